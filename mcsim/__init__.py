@@ -13,19 +13,19 @@ from mcsim.version import VERSION as __version__
 if TYPE_CHECKING:
     from mcsim.campaign.estimation import estimate
     from mcsim.campaign.realisation import simulate
-    from mcsim.campaign.results.estimator import EstimatorResult
-    from mcsim.campaign.results.reader import Results, load
     from mcsim.campaign.running import predict, reduce, run, run_shard
     from mcsim.estimators.custom import Setup
     from mcsim.report import plots
     from mcsim.report.page import write_report
+    from mcsim.results.estimator import EstimatorResult
+    from mcsim.results.reader import Results, load
 
 _MODULES = {
-    "EstimatorResult": "campaign.results.estimator",
-    "Results": "campaign.results.reader",
+    "EstimatorResult": "results.estimator",
+    "Results": "results.reader",
     "Setup": "estimators.custom",
     "estimate": "campaign.estimation",
-    "load": "campaign.results.reader",
+    "load": "results.reader",
     "predict": "campaign.running",
     "reduce": "campaign.running",
     "run": "campaign.running",

@@ -11,7 +11,7 @@ import tomli_w
 import mcsim
 from mcsim.campaign.experiment import Experiment
 from mcsim.campaign.observation import observe
-from mcsim.campaign.settings import file
+from mcsim.config import file
 from mcsim.workshop import Workshop
 
 C2 = {"method": "C2", "radius_deg": 25}

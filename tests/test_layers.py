@@ -8,7 +8,8 @@ from pathlib import Path
 import mcsim
 
 PACKAGE = Path(mcsim.__file__).parent
-ORDER = ["sphere", "sky", "estimators", "covariance", "validation", "campaign", "report", "cli"]
+SCIENCE = ["backends", "sphere", "observation", "filters", "covariance", "estimators", "inference"]
+ORDER = [*SCIENCE, "io", "results", "config", "api", "runtime", "campaign", "report", "cli"]
 
 
 def imports():
@@ -20,23 +21,25 @@ def imports():
                     yield path.relative_to(PACKAGE), (prefix + name.name).split(".")
 
 
-def test_a_layer_imports_only_those_below_it():
-    allowed = {layer: ORDER[: i + 1] + ["io"] * (i >= 5) for i, layer in enumerate(ORDER)}
-    allowed["io"] = ["sphere", "io"]
-    for path, (top, *rest) in imports():
-        if top == "mcsim" and rest and rest[0] in allowed:
-            assert rest[0] in allowed[path.parts[0]], path
+def test_a_layer_imports_only_those_before_it():
+    upward = {
+        (path.parts[0], rest[0])
+        for path, (top, *rest) in imports()
+        if top == "mcsim" and rest and rest[0] in ORDER[ORDER.index(path.parts[0]) + 1 :]
+    }
+    # These are left from when all of this was one package.
+    assert upward == {("covariance", "estimators"), ("results", "runtime"), ("config", "runtime")}
 
 
 def test_one_module_knows_of_mpi_and_the_science_of_no_files():
     users = {str(path) for path, names in imports() if names[0] == "mpi4py"}
-    assert users == {"campaign/parallel/team.py"}
-    assert not [p for p, n in imports() if n[0] in ("h5py", "astropy") and p.parts[0] in ORDER[:5]]
+    assert users == {"runtime/team.py"}
+    assert not [p for p, n in imports() if n[0] in ("h5py", "astropy") and p.parts[0] in SCIENCE]
 
 
 def test_help_and_status_import_nothing_heavy():
     script = (
-        "import sys, mcsim.cli.main, mcsim.campaign.store.status\n"
+        "import sys, mcsim.cli.main, mcsim.runtime.status\n"
         "print({'scipy', 'numba', 'healpy', 'mpi4py', 'matplotlib', 'h5py'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"

@@ -14,8 +14,8 @@ import pytest
 from campaigns import MPIEXEC
 
 import mcsim
-from mcsim.campaign.settings import file, keys
 from mcsim.cli.main import main
+from mcsim.config import file, keys
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -1,1 +1,1 @@
-"""The campaign file, set-up, block store, MPI driver and results."""
+"""The order in which run, predict, estimate and reduce do their work."""

@@ -14,22 +14,22 @@ from mcsim.arrays import Array
 from mcsim.campaign import given_maps
 from mcsim.campaign.experiment import announce, setting_up
 from mcsim.campaign.forecast import preview, write_forecast
-from mcsim.campaign.parallel.session import session
 from mcsim.campaign.reduction import new_results
-from mcsim.campaign.results import consistency
-from mcsim.campaign.results.reader import Results, load
 from mcsim.campaign.running import Overrides, PathLike, begin
-from mcsim.campaign.settings import file
-from mcsim.campaign.settings.decoding import decode, encode
-from mcsim.campaign.settings.definition import Campaign
-from mcsim.campaign.settings.file import CampaignLike
-from mcsim.campaign.store import hdf, stored
-from mcsim.campaign.store.manifest import NAME
-from mcsim.campaign.store.samples import Unpacker
+from mcsim.campaign.samples import Unpacker
+from mcsim.config import file
+from mcsim.config.decoding import decode, encode
+from mcsim.config.definition import Campaign
+from mcsim.config.file import CampaignLike
 from mcsim.errors import InputError
 from mcsim.io.maps import read_sky_map
 from mcsim.io.source import Reading, Source, checksum
-from mcsim.sky.simulator import Batch
+from mcsim.observation.simulator import Batch
+from mcsim.results import consistency, hdf
+from mcsim.results.reader import Results, load
+from mcsim.runtime import stored
+from mcsim.runtime.manifest import NAME
+from mcsim.runtime.session import session
 from mcsim.wording import counted
 
 MapLike = PathLike | Mapping[str, Any] | Array

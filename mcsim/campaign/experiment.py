@@ -11,23 +11,22 @@ from typing import Any
 import numpy as np
 
 from mcsim.arrays import Array
-from mcsim.campaign import needs
 from mcsim.campaign.given_maps import on_grid
 from mcsim.campaign.observation import Observation, observe
-from mcsim.campaign.parallel import stopping
-from mcsim.campaign.parallel.session import Session
-from mcsim.campaign.settings import identity
-from mcsim.campaign.settings.code import load_code
-from mcsim.campaign.settings.definition import Campaign
-from mcsim.campaign.settings.keys import EffectSettings
-from mcsim.campaign.settings.map_sets import MapSet, map_sets
-from mcsim.campaign.store.workshop import StoredWorkshop
+from mcsim.config import identity, needs
+from mcsim.config.code import load_code
+from mcsim.config.definition import Campaign
+from mcsim.config.keys import EffectSettings
+from mcsim.config.map_sets import MapSet, map_sets
 from mcsim.covariance.joint import Estimators
 from mcsim.errors import InputError, Stopped, about
 from mcsim.estimators.base import MapEstimator
 from mcsim.io import disk
 from mcsim.io.maps import read_sky_map
-from mcsim.sky.simulator import Batch, Effect, MapSource, Simulator
+from mcsim.observation.simulator import Batch, Effect, MapSource, Simulator
+from mcsim.runtime import stopping
+from mcsim.runtime.session import Session
+from mcsim.runtime.workshop import StoredWorkshop
 from mcsim.workshop import Workshop
 
 

@@ -11,20 +11,22 @@ import h5py
 import numpy as np
 
 from mcsim.arrays import Array
+from mcsim.backends.simd import buffers
 from mcsim.campaign.experiment import Experiment
-from mcsim.campaign.parallel.session import Session
-from mcsim.campaign.settings import identity
-from mcsim.campaign.settings.decoding import encode
-from mcsim.campaign.store import array_file, hdf
+from mcsim.config import identity
+from mcsim.config.decoding import encode
 from mcsim.errors import about
 from mcsim.estimators.hybrid import Combination
+from mcsim.inference.likelihood import Whitener
 from mcsim.io import disk
 from mcsim.io.covariances import read_covariance
 from mcsim.io.source import Source, checksum
-from mcsim.sphere import buffers, grid
+from mcsim.results import hdf
+from mcsim.runtime import array_file
+from mcsim.runtime.session import Session
+from mcsim.sphere import grid
 from mcsim.sphere.matrix import BlockMatrix
 from mcsim.sphere.spectra import SPECTRA
-from mcsim.validation.likelihood import Whitener
 from mcsim.version import FORMAT_VERSION, VERSION
 
 _PREVIEW_NSIDE = 128

@@ -6,17 +6,17 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mcsim.arrays import Array
-from mcsim.campaign.settings import inputs
-from mcsim.campaign.settings.definition import Campaign, correlated_terms
+from mcsim.config import inputs
+from mcsim.config.definition import Campaign, correlated_terms
 from mcsim.errors import InputError, about
 from mcsim.io.beams import read_beam
 from mcsim.io.maps import read_noise_matrix, read_weight_map, rotate_weight_map
 from mcsim.io.source import Reading, Source
 from mcsim.io.spectra import read_spectra
-from mcsim.sky import scan, theory
-from mcsim.sky.masks import galactic_mask
-from mcsim.sky.model import Sky
-from mcsim.sky.noise import Noise, Survey, WhiteNoise
+from mcsim.observation import scan, theory
+from mcsim.observation.masks import galactic_mask
+from mcsim.observation.model import Sky
+from mcsim.observation.noise import Noise, Survey, WhiteNoise
 from mcsim.sphere import grid
 from mcsim.sphere.frames import Frame
 from mcsim.sphere.pixel_window import pixel_window

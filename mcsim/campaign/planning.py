@@ -7,20 +7,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcsim.campaign import needs
+from mcsim.backends import threads
 from mcsim.campaign.experiment import announce
 from mcsim.campaign.observation import observe
-from mcsim.campaign.parallel.session import session
-from mcsim.campaign.results import checks
 from mcsim.campaign.running import Overrides, begin
-from mcsim.campaign.settings.decoding import encode
-from mcsim.campaign.settings.definition import Campaign, correlated_terms
-from mcsim.campaign.settings.file import CampaignLike
-from mcsim.campaign.settings.map_sets import map_sets, numbered_paths
+from mcsim.config import needs
+from mcsim.config.decoding import encode
+from mcsim.config.definition import Campaign, correlated_terms
+from mcsim.config.file import CampaignLike
+from mcsim.config.map_sets import map_sets, numbered_paths
 from mcsim.errors import about
 from mcsim.estimators.base import QuadraticRecipe, leaves
-from mcsim.sky.streams import Stream
-from mcsim.sphere import threads, transforms
+from mcsim.observation.streams import Stream
+from mcsim.results import checks
+from mcsim.runtime.session import session
+from mcsim.sphere import transforms
 from mcsim.sphere.wick import MOST_TASKS, Probes
 from mcsim.wording import counted, duration, gigabytes
 from mcsim.workshop import Workshop

@@ -7,15 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from mcsim.arrays import Array
-from mcsim.campaign import needs
 from mcsim.campaign.experiment import Experiment, announce
 from mcsim.campaign.observation import observe
-from mcsim.campaign.parallel.session import session
 from mcsim.campaign.running import Overrides, PathLike
-from mcsim.campaign.settings import file, inputs
-from mcsim.campaign.settings.file import CampaignLike
+from mcsim.config import file, inputs, needs
+from mcsim.config.file import CampaignLike
 from mcsim.errors import InputError, about
 from mcsim.io.maps import write_sky_map
+from mcsim.runtime.session import session
 from mcsim.workshop import Workshop
 
 

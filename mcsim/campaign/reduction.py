@@ -14,16 +14,17 @@ import h5py
 import numpy as np
 
 from mcsim.arrays import Array
-from mcsim.campaign import needs
-from mcsim.campaign.parallel.session import Session
-from mcsim.campaign.results.reader import Results
-from mcsim.campaign.settings.definition import Campaign
+from mcsim.campaign.samples import SampleFile, Unpacker
 from mcsim.campaign.statistics import Statistics
-from mcsim.campaign.store import array_file, blocks, hdf, stored
-from mcsim.campaign.store.manifest import RESULTS, Manifest
-from mcsim.campaign.store.samples import SampleFile, Unpacker
+from mcsim.config import needs
+from mcsim.config.definition import Campaign
 from mcsim.errors import InputError
 from mcsim.io import disk
+from mcsim.results import hdf
+from mcsim.results.reader import Results
+from mcsim.runtime import array_file, blocks, stored
+from mcsim.runtime.manifest import RESULTS, Manifest
+from mcsim.runtime.session import Session
 from mcsim.version import VERSION
 
 Share = list[tuple[blocks.Record, int]]  # records, and how many of their rows are wanted

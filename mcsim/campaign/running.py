@@ -6,21 +6,20 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from mcsim.campaign import needs
 from mcsim.campaign.experiment import Experiment, setting_up
 from mcsim.campaign.forecast import write_forecast
-from mcsim.campaign.parallel.session import Session, session
 from mcsim.campaign.reduction import new_results, reduce_blocks
-from mcsim.campaign.results.reader import Results, load
-from mcsim.campaign.settings import file, identity, inputs
-from mcsim.campaign.settings.decoding import encode
-from mcsim.campaign.settings.definition import Campaign
-from mcsim.campaign.settings.file import CampaignLike
-from mcsim.campaign.settings.map_sets import numbered_paths
 from mcsim.campaign.simulation import simulate_missing
-from mcsim.campaign.store import blocks, stored
-from mcsim.campaign.store.manifest import Manifest
+from mcsim.config import file, identity, inputs, needs
+from mcsim.config.decoding import encode
+from mcsim.config.definition import Campaign
+from mcsim.config.file import CampaignLike
+from mcsim.config.map_sets import numbered_paths
 from mcsim.errors import InputError, about
+from mcsim.results.reader import Results, load
+from mcsim.runtime import blocks, stored
+from mcsim.runtime.manifest import Manifest
+from mcsim.runtime.session import Session, session
 from mcsim.wording import counted, gigabytes
 
 PathLike = str | os.PathLike[str]

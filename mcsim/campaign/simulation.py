@@ -7,13 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from mcsim.arrays import Array
+from mcsim.backends.simd import buffers
 from mcsim.campaign.experiment import Experiment
-from mcsim.campaign.parallel import stopping
-from mcsim.campaign.parallel.session import Session
-from mcsim.campaign.store import blocks, stored
-from mcsim.campaign.store.manifest import Manifest
 from mcsim.errors import InputError
-from mcsim.sphere import buffers
+from mcsim.runtime import blocks, stopping, stored
+from mcsim.runtime.manifest import Manifest
+from mcsim.runtime.session import Session
 
 
 def simulate_missing(

@@ -9,18 +9,19 @@ import h5py
 import numpy as np
 
 from mcsim.arrays import Array
-from mcsim.campaign.parallel.team import Team
-from mcsim.campaign.settings.definition import Campaign
-from mcsim.campaign.store import hdf
-from mcsim.campaign.store.samples import INPUT_SPECTRA, SampleFile
-from mcsim.covariance import CORRECTED, corrected
+from mcsim.campaign.samples import INPUT_SPECTRA, SampleFile
+from mcsim.config.definition import Campaign
+from mcsim.covariance import CORRECTED
 from mcsim.covariance.cosmic_variance import cosmic_variance
 from mcsim.estimators.base import Layout
+from mcsim.inference import corrected
+from mcsim.inference.likelihood import Whitener
+from mcsim.inference.moments import Moments
+from mcsim.inference.scatter import FEWEST_TO_COMPARE, Scatter, band_modes
+from mcsim.results import hdf
+from mcsim.runtime.team import Team
 from mcsim.sphere.matrix import BlockMatrix
 from mcsim.sphere.spectra import SPECTRA
-from mcsim.validation.likelihood import Whitener
-from mcsim.validation.moments import Moments
-from mcsim.validation.scatter import FEWEST_TO_COMPARE, Scatter, band_modes
 
 # Takes a function that adds to the estimator's group, and calls it on the first rank alone.
 Writer = Callable[[Callable[[h5py.Group], Any]], None]

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import mcsim
-from mcsim.campaign.parallel.team import launcher_rank
 from mcsim.errors import CHECK_FAILED, InputError
+from mcsim.runtime.team import launcher_rank
 from mcsim.wording import duration, nearest
 
 # The exit status, and the text to print or a function that makes it.
@@ -35,7 +35,8 @@ def plan(arguments: Namespace) -> Outcome:
 
 
 def submit(arguments: Namespace) -> Outcome:
-    from mcsim.campaign import running, slurm
+    from mcsim.campaign import running
+    from mcsim.runtime import slurm
 
     out = output_folder(arguments)
     running.check_before_queueing(arguments.file, out, _overrides(arguments))
@@ -94,7 +95,7 @@ def estimate(arguments: Namespace) -> Outcome:
 
 
 def status(arguments: Namespace) -> Outcome:
-    from mcsim.campaign.store.status import status
+    from mcsim.runtime.status import status
 
     found = status(Path(arguments.out))
     lines = [
@@ -115,7 +116,7 @@ def reduce(arguments: Namespace) -> Outcome:
 
 
 def check(arguments: Namespace) -> Outcome:
-    from mcsim.campaign.results.checks import as_expected
+    from mcsim.results.checks import as_expected
 
     results = mcsim.load(arguments.out)
     return 0 if all(map(as_expected, results.verdicts)) else CHECK_FAILED, results.summary

@@ -6,10 +6,10 @@ import traceback
 from collections.abc import Sequence
 from contextlib import nullcontext
 
-from mcsim.campaign.parallel import stopping
-from mcsim.campaign.parallel.team import launcher_rank
 from mcsim.cli.parser import build_parser
 from mcsim.errors import BAD_INPUT, CRASHED, STOPPED, InputError, Stopped
+from mcsim.runtime import stopping
+from mcsim.runtime.team import launcher_rank
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -5,14 +5,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from mcsim.backends.simd import buffers
 from mcsim.covariance import MODELS
 from mcsim.covariance.cosmic_variance import cosmic_variance
 from mcsim.covariance.pair import Pair
 from mcsim.errors import about
 from mcsim.estimators.base import Estimator, Layout, Quadratic, Recipe, leaves
 from mcsim.estimators.hybrid import Combination
-from mcsim.sky.model import Sky
-from mcsim.sphere import buffers
+from mcsim.observation.model import Sky
 from mcsim.sphere.matrix import BlockMatrix
 from mcsim.workshop import Arrays, Workshop
 

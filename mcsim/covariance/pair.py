@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from mcsim.arrays import Array
 from mcsim.estimators.base import Quadratic
-from mcsim.sky.model import Sky
+from mcsim.observation.model import Sky
 from mcsim.sphere.matrix import BlockMatrix
 from mcsim.workshop import Workshop
 

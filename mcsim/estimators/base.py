@@ -13,8 +13,8 @@ from mcsim.arrays import Array
 from mcsim.errors import InputError
 from mcsim.estimators.bands import Bands, FlatIn
 from mcsim.estimators.cost import Cost, Size
-from mcsim.sky.model import Sky
-from mcsim.sky.simulator import Batch
+from mcsim.observation.model import Sky
+from mcsim.observation.simulator import Batch
 from mcsim.sphere.filters import Filter
 from mcsim.sphere.matrix import BlockMatrix
 from mcsim.sphere.spectra import SPECTRA

@@ -10,7 +10,7 @@ from msgspec import field
 from mcsim.arrays import Array
 from mcsim.errors import InputError
 from mcsim.estimators.base import Context, Layout, MapEstimator, Recipe
-from mcsim.sky.simulator import Batch
+from mcsim.observation.simulator import Batch
 from mcsim.sphere import pixels
 from mcsim.sphere.matrix import BlockMatrix
 

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from mcsim.arrays import Array
 from mcsim.estimators.base import Context, Layout, MapEstimator, Recipe
-from mcsim.sky.simulator import Batch
+from mcsim.observation.simulator import Batch
 from mcsim.sphere.matrix import BlockMatrix
 
 

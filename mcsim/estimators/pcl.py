@@ -8,14 +8,14 @@ from msgspec import Meta
 
 from mcsim.arrays import Array
 from mcsim.errors import InputError
-from mcsim.estimators import pure
-from mcsim.estimators.apodisation import Apodisation
 from mcsim.estimators.bands import decoupling
 from mcsim.estimators.base import Context, Layout, Quadratic, QuadraticRecipe, Recipe
 from mcsim.estimators.cost import Cost, Size
-from mcsim.estimators.dipole import WithoutDipole
-from mcsim.estimators.pseudo import Weighted
-from mcsim.sky.model import Sky
+from mcsim.filters import pure
+from mcsim.filters.apodisation import Apodisation
+from mcsim.filters.dipole import WithoutDipole
+from mcsim.filters.weighted import Weighted
+from mcsim.observation.model import Sky
 from mcsim.sphere.filters import Filter, LocalFilter
 from mcsim.sphere.matrix import BlockMatrix
 from mcsim.workshop import Arrays

@@ -10,13 +10,13 @@ from msgspec import Meta
 
 from mcsim.arrays import Array
 from mcsim.errors import InputError
-from mcsim.estimators import inverse_covariance
 from mcsim.estimators.bands import Bands, decoupling
 from mcsim.estimators.base import Context, Ell, Layout, Quadratic, QuadraticRecipe, Recipe
-from mcsim.estimators.compression import Compression, Harmonic, KeptPixels, Resampled
 from mcsim.estimators.cost import Cost, Size
-from mcsim.estimators.inverse_covariance import Group, InverseCovariance
-from mcsim.sky.model import Sky
+from mcsim.filters import inverse_covariance
+from mcsim.filters.compression import Compression, Harmonic, KeptPixels, Resampled
+from mcsim.filters.inverse_covariance import Group, InverseCovariance
+from mcsim.observation.model import Sky
 from mcsim.sphere import pixels, transforms, wick
 from mcsim.sphere.matrix import BlockMatrix
 from mcsim.sphere.modes import mode_count, multiplicity

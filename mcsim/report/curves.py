@@ -7,15 +7,15 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from mcsim.arrays import Array
-from mcsim.campaign.results.estimator import EstimatorResult
-from mcsim.campaign.results.reader import Results
 from mcsim.covariance.cosmic_variance import cosmic_variance
 from mcsim.estimators.bands import Bands
+from mcsim.inference.moments import Moments
+from mcsim.inference.scatter import FEWEST_TO_COMPARE
 from mcsim.report import style
+from mcsim.results.estimator import EstimatorResult
+from mcsim.results.reader import Results
 from mcsim.sphere.matrix import BlockMatrix
 from mcsim.sphere.spectra import SPECTRA
-from mcsim.validation.moments import Moments
-from mcsim.validation.scatter import FEWEST_TO_COMPARE
 
 _CHUNK_ROWS = 1024
 

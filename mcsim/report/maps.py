@@ -6,9 +6,9 @@ from matplotlib.colors import AsinhNorm, LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from mcsim.arrays import Array
-from mcsim.campaign.results.reader import Results
 from mcsim.errors import InputError
 from mcsim.report import style
+from mcsim.results.reader import Results
 from mcsim.wording import nearest
 
 _MOST_CELLS = 330  # about the pixels across a panel

@@ -13,12 +13,12 @@ import jinja2
 from matplotlib.figure import Figure
 from PIL import Image
 
-from mcsim.campaign.results import checks, summary
-from mcsim.campaign.results.reader import load
+from mcsim.inference.scatter import FEWEST_TO_COMPARE
 from mcsim.io import disk
 from mcsim.report import plots
+from mcsim.results import checks, summary
+from mcsim.results.reader import load
 from mcsim.sphere.spectra import SPECTRA
-from mcsim.validation.scatter import FEWEST_TO_COMPARE
 
 _DOTS_PER_INCH = 120
 

@@ -6,7 +6,7 @@ import ducc0
 import numpy as np
 
 from mcsim.arrays import Array
-from mcsim.sphere import threads
+from mcsim.backends import threads
 from mcsim.sphere.matrix import BlockMatrix
 from mcsim.sphere.modes import multiplicity, power
 from mcsim.sphere.transforms import analyse_map

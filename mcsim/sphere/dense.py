@@ -5,10 +5,10 @@ from scipy import linalg
 from scipy.linalg import blas
 
 from mcsim.arrays import Array
-from mcsim.sphere import threads
-from mcsim.sphere.compiling import kernel
-from mcsim.sphere.lanes import LANES, constant
-from mcsim.sphere.tiles import TILE, multiply_tile
+from mcsim.backends import threads
+from mcsim.backends.simd.compiling import kernel
+from mcsim.backends.simd.lanes import LANES, constant
+from mcsim.backends.simd.tiles import TILE, multiply_tile
 from mcsim.workshop import Workshop
 
 _STRIP = 512

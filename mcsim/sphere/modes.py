@@ -12,9 +12,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from mcsim.arrays import Array
-from mcsim.sphere import threads
-from mcsim.sphere.compiling import inline, kernel
-from mcsim.sphere.lanes import LANES, convert, load, store
+from mcsim.backends import threads
+from mcsim.backends.simd.compiling import inline, kernel
+from mcsim.backends.simd.lanes import LANES, convert, load, store
 from mcsim.sphere.spectra import FIELD_PAIRS, PAIR_INDEX
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from mcsim.arrays import Array
-from mcsim.sphere import buffers
-from mcsim.sphere.compiling import kernel
-from mcsim.sphere.lanes import LANES, constant, convert, load, store
+from mcsim.backends.simd import buffers
+from mcsim.backends.simd.compiling import kernel
+from mcsim.backends.simd.lanes import LANES, constant, convert, load, store
 from mcsim.sphere.transforms import is_zero
 
 

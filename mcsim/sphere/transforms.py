@@ -10,9 +10,11 @@ import ducc0
 import numpy as np
 
 from mcsim.arrays import Array
-from mcsim.sphere import buffers, fourier, grid, legendre, recursion, threads
-from mcsim.sphere.compiling import kernel
-from mcsim.sphere.lanes import LANES, constant
+from mcsim.backends import threads
+from mcsim.backends.simd import buffers, fourier, legendre, recursion
+from mcsim.backends.simd.compiling import kernel
+from mcsim.backends.simd.lanes import LANES, constant
+from mcsim.sphere import grid
 from mcsim.sphere.modes import from_alm, lmax_of, mode_count, to_alm
 
 _LARGEST_BATCHED_NSIDE = 512  # one batch at nside 1024 would take 7 GB

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from mcsim.arrays import Array
-from mcsim.sphere import buffers
+from mcsim.backends.simd import buffers
 from mcsim.sphere.matrix import BlockMatrix
 from mcsim.sphere.modes import mode_count, multiplicity, power
 from mcsim.sphere.spectra import FIELD_PAIRS, PAIR_INDEX, SPECTRA

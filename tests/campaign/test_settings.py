@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mcsim
-from mcsim.campaign.settings import file
-from mcsim.campaign.settings.decoding import encode
+from mcsim.config import file
+from mcsim.config.decoding import encode
 
 FULL = campaign(
     noise=NOISES["knee"],

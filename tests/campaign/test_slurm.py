@@ -11,8 +11,8 @@ import pytest
 from campaigns import MCSIM, campaign, run, write
 
 import mcsim
-from mcsim.campaign import slurm
 from mcsim.cli.main import main
+from mcsim.runtime import slurm
 
 SANDBOX = Path(
     os.environ.get("MCSIM_TEST_SLURM", Path(__file__).parents[3] / "shared" / "slurm-sandbox")

@@ -5,8 +5,8 @@ import pytest
 from campaigns import campaign, write
 
 import mcsim
-from mcsim.campaign.settings import file
 from mcsim.cli.main import main
+from mcsim.config import file
 
 
 @pytest.fixture

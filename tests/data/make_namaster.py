@@ -47,7 +47,7 @@ def namaster(table):
     import pymaster as nmt
 
     from mcsim.campaign.observation import observe
-    from mcsim.campaign.settings import file
+    from mcsim.config import file
     from mcsim.workshop import Workshop
 
     sky, pcl = observe(file.read(table), Workshop()).sky, table["estimators"]["pcl"]

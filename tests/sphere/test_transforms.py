@@ -8,7 +8,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mcsim.sphere import dense, grid, modes, threads, transforms
+from mcsim.backends import threads
+from mcsim.sphere import dense, grid, modes, transforms
 from mcsim.workshop import Workshop
 
 TOLERANCE = {np.float32: 3e-6, np.float64: 1e-12}
@@ -101,7 +102,7 @@ def test_inversion_in_place_is_as_good_as_its_condition_allows_on_any_threads(co
 def test_code_for_a_processor_without_wide_vectors_gives_the_same_sky(tmp_path):
     script = """
 import sys, numpy as np
-from mcsim.sky.streams import Stream
+from mcsim.observation.streams import Stream
 from mcsim.sphere import transforms
 np.save(sys.argv[1], transforms.synthesis(Stream(1, 0, 16).unit_modes(20, np.float32), 8))
 """

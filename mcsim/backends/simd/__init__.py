@@ -1,0 +1,1 @@
+"""Kernels that numba compiles, with one realisation in each SIMD lane."""

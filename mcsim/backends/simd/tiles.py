@@ -1,0 +1,76 @@
+"""The inner loop of a matrix product with a batch, summed in the processor's registers.
+
+With target = (out, o, step), table = (numbers, t, down, along) and source = (rows, s, stride),
+`multiply_tile(target, table, source, count, add)` computes, for r < TILE and j = 0,
+
+    out[o + r step + j] = sum over k < count of numbers[t + r down + k along] rows[s + k stride + j]
+
+and `multiply_complex_tile` does so for j = 0 and 1. `add` keeps what `out` held. `numbers` is
+addressed by element, the other two by row.
+"""
+
+from functools import partial
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from mcsim.backends.simd.lanes import FUSE, LANES, data_of, row_at, spread
+
+TILE = 8
+
+
+def _rows_at_once(context: Any, bits_per_row: int) -> int:
+    """How many rows of a tile can be summed in half of the vector registers."""
+    features = context.codegen().magic_tuple()[2]
+    register_bits = 32 * 512 if "+avx512f" in features else 16 * 256
+    return min(max(1, register_bits // 2 // bits_per_row), TILE)
+
+
+def _emit(context: Any, builder: Any, signature: Any, args: Any, columns: int) -> None:
+    def unpack(position: int) -> list[Any]:
+        array, *indices = cgutils.unpack_tuple(builder, args[position])
+        return [data_of(context, builder, array, signature.args[position][0]), *indices]
+
+    def offset(start: Any, times: Any, step: Any, extra: int = 0) -> Any:
+        times = start.type(times) if isinstance(times, int) else times
+        return builder.add(builder.add(start, builder.mul(times, step)), start.type(extra))
+
+    (out, o, step), (numbers, t, down, along), (rows, s, stride) = map(unpack, range(3))
+    dtype = signature.args[0][0].dtype
+    element = context.get_value_type(dtype)
+    zero = ir.VectorType(element, LANES)(None)
+    height = _rows_at_once(context, columns * LANES * dtype.bitwidth)
+    for top in range(0, TILE, height):
+        cells = [(r, j) for r in range(top, top + height) for j in range(columns)]
+        places = {c: row_at(builder, out, offset(o, c[0], step, c[1]), element) for c in cells}
+        sums = {c: cgutils.alloca_once_value(builder, zero) for c in cells}
+        with builder.if_then(args[4]):
+            for cell in cells:
+                builder.store(builder.load(places[cell], align=4), sums[cell])
+        with cgutils.for_range(builder, args[3]) as loop:
+            sources = [offset(s, loop.index, stride, j) for j in range(columns)]
+            values = [builder.load(row_at(builder, rows, i, element), align=4) for i in sources]
+            column = offset(t, loop.index, along)
+            for r, j in cells:
+                number = builder.load(builder.gep(numbers, [offset(column, r, down)]))
+                term = builder.fmul(spread(builder, number), values[j], flags=FUSE)
+                builder.store(builder.fadd(builder.load(sums[r, j]), term, flags=FUSE), sums[r, j])
+        for cell in cells:
+            builder.store(builder.load(sums[cell]), places[cell], align=4)
+
+
+def _product(columns: int) -> Any:
+    emit = partial(_emit, columns=columns)
+
+    @intrinsic
+    def multiply(_: Any, target: Any, table: Any, source: Any, count: Any, add: Any) -> Any:
+        plain = [types.Tuple(list(map(types.unliteral, t))) for t in (target, table, source)]
+        return types.void(*plain, types.intp, types.boolean), emit
+
+    return multiply
+
+
+multiply_tile, multiply_complex_tile = _product(1), _product(2)

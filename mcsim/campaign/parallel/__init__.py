@@ -1,1 +1,0 @@
-"""Ranks, threads and signals."""

@@ -1,1 +1,0 @@
-"""A results file as its readers see it: arrays, verdicts and summaries."""

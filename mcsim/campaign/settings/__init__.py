@@ -1,1 +1,0 @@
-"""The campaign file: its keys, their checks, and the files and code that they name."""

@@ -1,0 +1,58 @@
+"""The users' code that a campaign names."""
+
+import hashlib
+import importlib
+import importlib.util
+import inspect
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from mcsim.config.definition import Campaign
+from mcsim.errors import InputError
+from mcsim.io.source import checksum
+from mcsim.wording import nearest
+
+
+def load_code(campaign: Campaign, reference: str) -> Callable[..., Any]:
+    """The function behind "file.py:name", "package.module:name" or an object passed in Python."""
+    if reference in campaign.objects:
+        return campaign.objects[reference]
+    place, _, name = reference.rpartition(":")
+    if not place:
+        raise InputError(f'{reference!r} names no function. Write it as "file.py:function".')
+    try:
+        module = _import_file(place) if place.endswith(".py") else importlib.import_module(place)
+    except (ImportError, SyntaxError, TypeError) as error:
+        raise InputError(
+            f"{place} cannot be imported: {error}. Mend it or install what it needs."
+        ) from None
+    if not callable(function := getattr(module, name, None)):
+        public = [n for n, value in vars(module).items() if callable(value) and n[0] != "_"]
+        raise InputError(f"{place} has no function {name!r}. {nearest(name, public)}")
+    return function
+
+
+def _import_file(path: str) -> Any:
+    name = f"mcsim_user_{checksum(path)[:16]}"
+    if name not in sys.modules:
+        spec = importlib.util.spec_from_file_location(name, path)
+        assert spec is not None and spec.loader is not None
+        sys.modules[name] = importlib.util.module_from_spec(spec)
+        try:
+            spec.loader.exec_module(sys.modules[name])
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name]
+
+
+def code_checksum(campaign: Campaign, reference: str) -> str:
+    function = load_code(campaign, reference)
+    try:
+        text = inspect.getsource(
+            function if reference in campaign.objects else sys.modules[function.__module__]
+        )
+    except (AttributeError, KeyError, OSError, TypeError):
+        text = reference  # typed at a prompt, or compiled: there is no source to compare
+    return hashlib.sha256(text.encode()).hexdigest()

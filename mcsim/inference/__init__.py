@@ -1,0 +1,1 @@
+"""What samples say of a model: moments, verdicts, control variates and fits."""

@@ -1,0 +1,141 @@
+"""What a sample says of each band's mean and sigma, with bounds that allow for its shape."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from mcsim.arrays import Array
+from mcsim.inference.moments import Moments
+
+FEWEST_TO_COMPARE = 4  # realisations, for each half of them to have a variance
+_FAR_OFF = 1e6  # stands for the ratio of something to nothing
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """Every array is (spectrum, band). The whole variance is `variance` plus `known_variance`.
+
+    The second is the part that control variates give exactly. The other fields describe the rest.
+    """
+
+    count: Array
+    mean: Array
+    variance: Array
+    skewness: Array
+    excess_kurtosis: Array
+    known_variance: Array
+
+    @classmethod
+    def of(cls, moments: Moments, modes: Array, known_variance: Array | float = 0.0) -> "Scatter":
+        """`modes` (spectrum, band) is about how many modes of the sky a band power averages."""
+        # A sample that happens to lack outliers has a low variance and a low kurtosis together,
+        # and would vouch for itself. So the kurtosis is never put below that of a chi-squared.
+        kurtosis = np.maximum(moments.excess_kurtosis.reshape(modes.shape), 12 / modes)
+        mean, variance, skewness = (
+            a.reshape(modes.shape) for a in (moments.mean, moments.variance, moments.skewness)
+        )
+        whole = np.ones(modes.shape)
+        return cls(
+            moments.count * whole, mean, variance, skewness, kurtosis, known_variance * whole
+        )
+
+    def arrays(self) -> dict[str, Array]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __getitem__(self, index: Any) -> "Scatter":
+        return Scatter(**{name: array[index] for name, array in self.arrays().items()})
+
+    @property
+    def sigma(self) -> Array:
+        return np.sqrt(self.variance + self.known_variance)
+
+    @property
+    def freedom(self) -> Array:
+        """The degrees of freedom of the chi-squared that `variance` follows most nearly."""
+        return 2 * (self.count - 1).clip(1) / (2 + self.excess_kurtosis)
+
+    @property
+    def sampled_share(self) -> Array:
+        """How much of the whole variance is left to the sample."""
+        return ratio(self.variance, self.sigma**2)
+
+    @property
+    def sigma_error(self) -> Array:
+        """The relative uncertainty of `sigma`."""
+        return self.sampled_share / np.sqrt(2 * self.freedom)
+
+
+@dataclass(frozen=True)
+class SigmaDeviation:
+    """sigma_MC / sigma_model - 1."""
+
+    scatter: Scatter
+    model_variance: Array
+
+    @property
+    def value(self) -> Array:
+        return self._from(self.scatter.variance)
+
+    @property
+    def error(self) -> Array:
+        return (1 + self.value) * self.scatter.sigma_error
+
+    def bounds(self, tail: float) -> tuple[Array, Array]:
+        """The truth lies below the first, or above the second, each with chance `tail`."""
+        dof = self.scatter.freedom
+        low, high = (self.scatter.variance * dof / special.chdtri(dof, p) for p in (tail, 1 - tail))
+        return self._from(low), self._from(high)
+
+    def _from(self, variance: Array) -> Array:
+        return np.sqrt(ratio(variance + self.scatter.known_variance, self.model_variance)) - 1
+
+
+@dataclass(frozen=True)
+class Bias:
+    """(mean - expected) / sigma."""
+
+    scatter: Scatter
+    expected: Array
+
+    @property
+    def value(self) -> Array:
+        offset = self.scatter.mean - self.expected
+        return np.sign(offset) * ratio(np.abs(offset), self.scatter.sigma)
+
+    @property
+    def error(self) -> Array:
+        s, value = self.scatter, self.value
+        # Skewness ties the sample's sigma to its mean. That is counted where it adds to the error.
+        tied = (-value * s.skewness).clip(0) * s.sampled_share**1.5
+        return np.sqrt((s.sampled_share + tied) / s.count + (value * s.sigma_error) ** 2)
+
+    def bounds(self, tail: float) -> tuple[Array, Array]:
+        """Student's t, with the skewness taken out by Hall's (1992) transformation."""
+        count, skew = self.scatter.count, self.scatter.skewness
+
+        def reach(quantile: Array) -> Array:
+            y = quantile / np.sqrt(count) - skew / (6 * count)
+            root = np.cbrt(1 + skew * y)
+            return 3 * y / (root * root + root + 1) * np.sqrt(count) * self.error
+
+        quantile = -special.stdtrit((count - 1).clip(1), tail)
+        # The sample's skewness is itself uncertain, so it may widen a bound but never narrow one.
+        below = np.maximum(reach(quantile), quantile * self.error)
+        above = np.maximum(-reach(-quantile), quantile * self.error)
+        return self.value - below, self.value + above
+
+
+Deviation = SigmaDeviation | Bias
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    """top / bottom for top >= 0, where 0 / 0 is 1."""
+    otherwise = np.where((top == 0) & (bottom == 0), 1.0, _FAR_OFF)
+    return np.divide(top, bottom, out=otherwise, where=bottom > 0)
+
+
+def band_modes(ell_min: Array, ell_max: Array, sky_fraction: float) -> Array:
+    """About how many modes of the sky each band averages."""
+    return (((ell_max + 1) ** 2 - ell_min**2) * sky_fraction).clip(1)

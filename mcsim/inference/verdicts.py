@@ -1,0 +1,85 @@
+"""Whether a deviation lies within a tolerance in every band.
+
+"agrees" needs every band's confidence interval inside the tolerance. It is wrong only if the band
+that is truly outside passes, so the number of bands needs no allowance. "disagrees" needs one
+interval wholly outside, and since any band may do that by chance, those intervals are widened by
+Bonferroni's rule. Either way the chance of a wrong verdict is at most RISK.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy import special
+
+from mcsim.arrays import Array
+from mcsim.inference.scatter import Deviation
+
+RISK = 0.005  # half of the 1% that is promised; the rest covers the approximations in the bounds
+FEWEST_REALISATIONS = 50
+_MOST_REALISATIONS = 10**9
+
+Outcome = Literal["agrees", "disagrees", "undecided"]
+
+
+@dataclass(frozen=True)
+class Judgement:
+    outcome: Outcome
+    worst: tuple[int, ...]  # the band that weighs most against agreement
+    deviation: float
+    uncertainty: float
+    realisations_needed: int | None
+
+
+def judge(deviation: Deviation, tolerance: float) -> Judgement:
+    value, error, count = deviation.value, deviation.error, int(deviation.scatter.count.max())
+    excess = excess_over(deviation, tolerance)
+    low, high = deviation.bounds(RISK)
+    furthest = np.maximum(-low, high)
+    outcome: Outcome = "undecided"
+    if count >= FEWEST_REALISATIONS and excess.max() > 0:
+        outcome = "disagrees"
+    elif count >= FEWEST_REALISATIONS and furthest.max() <= tolerance:
+        outcome = "agrees"
+    worst = np.unravel_index(np.argmax(excess if outcome == "disagrees" else furthest), value.shape)
+    needed = None
+    if outcome == "undecided":
+        needed = max(realisations_needed(value, error, count, tolerance), count + count // 2)
+    return Judgement(
+        outcome, tuple(map(int, worst)), float(value[worst]), float(error[worst]), needed
+    )
+
+
+def excess_over(deviation: Deviation, tolerance: float) -> Array:
+    """Positive in the bands that are shown to lie outside the tolerance."""
+    low, high = deviation.bounds(RISK / (2 * deviation.value.size))
+    return np.maximum(low, -high) - tolerance
+
+
+def realisations_needed(value: Array, error: Array, count: int, tolerance: float) -> int:
+    """About how many would decide, if the deviations are what these suggest once noise is off."""
+    by_chance = largest_by_chance(20 * value.size)  # seldom reached, or noise would pass for truth
+    true = (np.abs(value) - by_chance * error).clip(0)
+    if true.max() > tolerance:
+        outside = true > tolerance
+        sigmas = 1 - special.ndtri(RISK / (2 * value.size))
+        factor = np.min(sigmas * error[outside] / (true[outside] - tolerance))
+    else:
+        # Only the noisiest bands stand a chance of being the last to pass.
+        spread = error / (tolerance - true).clip(1e-3 * tolerance)
+        rivals = int(np.sum(spread >= 0.8 * spread.max()))
+        factor = (largest_by_chance(10 * rivals) - special.ndtri(RISK)) * spread.max()
+    needed = np.clip(count * factor**2, FEWEST_REALISATIONS, _MOST_REALISATIONS)
+    step = 10 ** (int(np.log10(needed)) - 1)
+    return int(np.ceil(needed / step) * step)
+
+
+def largest_by_chance(count: int) -> float:
+    """The median of the largest magnitude among so many unit normal deviates."""
+    return float(special.ndtri((1 + 0.5 ** (1 / max(count, 1))) / 2))
+
+
+def longest_run(holds: Array) -> slice:
+    """The longest stretch of consecutive true entries."""
+    edges = np.flatnonzero(np.diff(np.r_[0, holds, 0])).reshape(-1, 2)
+    return slice(*edges[np.argmax(np.diff(edges))]) if len(edges) else slice(0, 0)

@@ -1,0 +1,1 @@
+"""What is observed: theory spectra, beam, scan, masks, noise and the random streams."""

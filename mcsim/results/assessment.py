@@ -1,0 +1,96 @@
+"""How well a model describes an estimator, boiled down to a row per spectrum."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from mcsim.arrays import Array
+from mcsim.inference import verdicts
+from mcsim.inference.scatter import FEWEST_TO_COMPARE
+from mcsim.results.estimator import EstimatorResult
+
+HOLDS_WITHIN = 0.03
+
+
+@dataclass(frozen=True)
+class Worst:
+    """The band that lies furthest off, in units of its own uncertainty."""
+
+    value: float
+    error: float
+    ell: float
+
+    @classmethod
+    def of(cls, values: Array, errors: Array, ell: Array, centre: float) -> "Worst":
+        band = np.argmax(np.abs(values - centre) / errors.clip(1e-12))
+        return cls(float(values[band]), float(errors[band]), float(ell[band]))
+
+
+@dataclass(frozen=True)
+class Row:
+    spectrum: str
+    mean_ratio: float  # sigma_MC / sigma_model, averaged over the bands
+    mean_ratio_error: float
+    worst_ratio: Worst
+    correlation_gap: float  # the largest difference of a correlation coefficient
+    correlation_noise: float  # what that would be by chance alone
+    holds: tuple[int, int] | None  # the longest range of l with no band shown to be off
+
+
+@dataclass(frozen=True)
+class ChiSquared:
+    """The realisations' chi-squared against the distribution that the model implies."""
+
+    freedom: int
+    mean: float  # per degree of freedom
+    mean_error: float
+    width: float  # over that of the distribution
+    beyond_99: float  # the share of realisations past its 99th percentile
+
+
+def worst_bias(estimator: EstimatorResult) -> list[Worst]:
+    return [Worst.of(*row, estimator.ell, 0) for row in zip(*estimator.bias(), strict=True)]
+
+
+def assess(estimator: EstimatorResult, model: str) -> list[Row]:
+    ratios, errors = estimator.sigma_ratio(model)
+    off = verdicts.excess_over(estimator.deviation(model), HOLDS_WITHIN) > 0
+    rows = []
+    for i, spectrum in enumerate(estimator.spectra):
+        gap = 0.0
+        for j, other in enumerate(estimator.spectra):
+            found, modelled = (estimator.correlation(spectrum, other, m) for m in (None, model))
+            gap = max(gap, np.abs(found - modelled).max())
+            if i == j:
+                # Two variances are correlated as the square of their bands' correlation.
+                mean_error = np.sqrt(errors[i] @ found**2 @ errors[i]) / len(estimator.ell)
+        run = verdicts.longest_run(~off[i])
+        ends = estimator.ell_min[run], estimator.ell_max[run]
+        chance = verdicts.largest_by_chance(ratios.size * len(estimator.ell))
+        rows.append(
+            Row(
+                spectrum,
+                float(ratios[i].mean()),
+                float(mean_error),
+                Worst.of(ratios[i], errors[i], estimator.ell, 1),
+                float(gap),
+                float(np.tanh(chance / np.sqrt(max(estimator.realisations - 3, 1)))),
+                (int(ends[0][0]), int(ends[1][-1])) if len(ends[0]) else None,
+            )
+        )
+    return rows
+
+
+def chi_squared(estimator: EstimatorResult, model: str) -> ChiSquared | None:
+    """None where the model is not positive definite."""
+    if model not in estimator.chi_squared or estimator.realisations < FEWEST_TO_COMPARE:
+        return None
+    values, freedom = estimator.chi_squared[model], estimator.expected.size
+    return ChiSquared(
+        freedom,
+        float(values.mean() / freedom),
+        float(values.std() / np.sqrt(len(values)) / freedom),
+        float(values.std() / np.sqrt(2 * freedom)),
+        float(np.mean(values > special.chdtri(freedom, 0.01))),
+    )

@@ -1,0 +1,165 @@
+"""A results file, opened for reading."""
+
+import json
+import os
+import tomllib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mcsim.arrays import Array
+from mcsim.errors import InputError
+from mcsim.results import checks, hdf, summary
+from mcsim.results.estimator import EstimatorResult
+from mcsim.runtime.manifest import RESULTS, check_format
+from mcsim.wording import nearest
+
+_CHUNK_ROWS = 1024
+
+
+@dataclass(frozen=True)
+class SkyResult:
+    """Spectra are raw C_l in µK². Maps are HEALPix RING, averaged down to nside 128 at most."""
+
+    nside: int
+    frame: str
+    r: float
+    sky_fraction: float
+    theory: Array  # (6, lmax + 1), with no beam
+    tensors: Array  # (6, lmax + 1), for r = 1
+    transfer: Array  # (2, lmax + 1): beam times pixel window, for T and for polarisation
+    mask: Array
+    hits: Array
+    example: Array  # T, Q, U of realisation 0, or of the map given to `estimate`
+
+
+class Results(Mapping[str, EstimatorResult]):
+    """The estimators of a campaign, by name. Arrays are read from the file when asked for."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        try:
+            self._file = hdf.reading(path)
+            check_format(int(self._file.attrs["format_version"]), path)
+            self._names = [hdf.unescape(name) for name in self._file["estimators"]]
+        except FileNotFoundError:
+            raise InputError(
+                f"{path}: there are no results here. Give the output folder of `mcsim run`; for a "
+                "run that is unfinished, `mcsim reduce` makes them."
+            ) from None
+        except (KeyError, OSError) as error:
+            raise InputError(
+                f"{path}: cannot be read as results ({error}). `mcsim reduce` makes them again."
+            ) from None
+
+    def __getitem__(self, name: str) -> EstimatorResult:
+        if name not in self._names:
+            raise KeyError(f"there is no estimator {name!r}. {nearest(name, self._names)}")
+        return EstimatorResult(name, self._file)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __repr__(self) -> str:
+        return f"<Results of {self.realisations} realisations: {', '.join(self)}>"
+
+    @property
+    def command(self) -> str:
+        """What made the file: "run", "predict" or "estimate"."""
+        return str(self._file.attrs["command"])
+
+    @property
+    def realisations(self) -> int:
+        return int(self._file.attrs["realisations"])
+
+    @property
+    def index(self) -> Array:
+        """The realisation in each row of `samples`. Only an unfinished run has gaps."""
+        return self._file["index"][()] if "index" in self._file else np.arange(self.realisations)
+
+    @property
+    def campaign(self) -> str:
+        """The resolved campaign file."""
+        return str(self._file.attrs["campaign"])
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        return tomllib.loads(self.campaign)
+
+    @cached_property
+    def provenance(self) -> dict[str, Any]:
+        """When and with which versions it was set up; the inputs' checksums, notes and warnings."""
+        return json.loads(self._file.attrs["provenance"])
+
+    @cached_property
+    def sky(self) -> SkyResult:
+        group = self._file["sky"]
+        arrays = {
+            name: group[name][()]
+            for name in ("theory", "tensors", "transfer", "mask", "hits", "example")
+        }
+        facts = group.attrs
+        return SkyResult(
+            int(facts["nside"]),
+            str(facts["frame"]),
+            float(facts["r"]),
+            float(facts["sky_fraction"]),
+            **arrays,
+        )
+
+    @cached_property
+    def verdicts(self) -> list[dict[str, Any]]:
+        """One for each of the campaign's checks, as in verdicts.json."""
+        return [
+            checks.verdict(check, self[check["estimator"]]) for check in self.settings["checks"]
+        ]
+
+    def summary(self) -> str:
+        """The tables that the commands print."""
+        planned = self.settings["run"]["realisations"]
+        return summary.summarise(
+            self.command, self.realisations, planned, list(self.values()), self.verdicts
+        )
+
+    def cross_covariance(self, first: str, second: str, model: str | None = None) -> Array:
+        """Between two estimators, as (S, B, S', B'): measured, or under a model that both have."""
+        one, other = self[first], self[second]
+        if first == second:
+            return one.covariance if model is None else one.predicted[model]
+        if model is None:
+            return self._measured_cross(one, other)
+        forward, backward = (
+            f"cross/{hdf.escape(a)}/{hdf.escape(b)}/{hdf.escape(model)}"
+            for a, b in [(first, second), (second, first)]
+        )
+        if forward in self._file:
+            return self._file[forward][()]
+        if backward in self._file:
+            return self._file[backward][()].transpose(2, 3, 0, 1)
+        raise InputError(
+            f"no {model} covariance between {first!r} and {second!r} is stored. Put an analytic "
+            "model in the `models` of both, and run again: the samples are kept."
+        )
+
+    def _measured_cross(self, one: EstimatorResult, other: EstimatorResult) -> Array:
+        if self.realisations < 2:
+            raise InputError("a measured covariance needs two realisations or more. Name a model.")
+        means = one.mean, other.mean
+        total = np.zeros(means[0].shape + means[1].shape)
+        for start in range(0, self.realisations, _CHUNK_ROWS):
+            rows = slice(start, start + _CHUNK_ROWS)
+            total += np.tensordot(one.rows(rows) - means[0], other.rows(rows) - means[1], (0, 0))
+        return total / (self.realisations - 1)
+
+
+def load(out: str | os.PathLike[str]) -> Results:
+    """Open the results in a campaign's output folder, or a results file itself."""
+    path = Path(out)
+    return Results(path if path.is_file() else path / RESULTS)

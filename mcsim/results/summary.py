@@ -1,0 +1,162 @@
+"""Results as text."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mcsim.inference.scatter import FEWEST_TO_COMPARE
+from mcsim.results import assessment, checks
+from mcsim.results.estimator import EstimatorResult
+from mcsim.wording import counted
+
+Table = tuple[Sequence[str], Sequence[Sequence[str]]]  # the header and the rows
+
+LEGEND = (
+    "worst: the band furthest off for its uncertainty, with its l. correlations: the largest\n"
+    "difference from the model, and (about what chance alone gives). holds: the longest range in\n"
+    f"which no band's sigma is shown to be off by more than {assessment.HOLDS_WITHIN:.0%}."
+)
+
+
+def summarise(
+    command: str,
+    realisations: int,
+    planned: int,
+    estimators: Sequence[EstimatorResult],
+    verdicts: Sequence[Mapping[str, Any]],
+) -> str:
+    if command == "estimate":
+        return "\n\n".join("\n".join(_band_powers(estimator)) for estimator in estimators)
+    heading = counted(realisations, "realisation")
+    if 0 < realisations < planned:
+        heading += f" of {planned:,}: the campaign is unfinished"
+    describe = _comparison if realisations >= FEWEST_TO_COMPARE else _prediction
+    sections = [heading, *("\n".join(describe(estimator)) for estimator in estimators)]
+    sections += [LEGEND] * (describe is _comparison)
+    return "\n\n".join([*sections, *([verdict_lines(verdicts)] if verdicts else [])])
+
+
+def verdict_lines(verdicts: Sequence[Mapping[str, Any]]) -> str:
+    lines = [f"checks: {sum(map(checks.as_expected, verdicts))} of {len(verdicts)} as expected"]
+    for entry in verdicts:
+        note = "" if checks.as_expected(entry) else f"  [expected: {entry['expect']}]"
+        lines.append(f"  {entry['verdict']:<10} {checks.subject(entry)}{note}")
+        lines += [f"{'':13}{text}" for text in (entry.get("claim"), checks.finding(entry)) if text]
+    return "\n".join(lines)
+
+
+def title(estimator: EstimatorResult) -> str:
+    bands = counted(len(estimator.ell), "band")
+    span = f"{bands} over l {estimator.ell_min[0]}-{estimator.ell_max[-1]}"
+    chosen = [f"{key} = {value:.3g}" for key, value in estimator.chosen.items()]
+    return f"{estimator.name} ({', '.join([estimator.kind, span, *chosen])})"
+
+
+def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Iterator[str]:
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    for row in (header, *rows):
+        yield (
+            "  "
+            + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
+        )
+
+
+def _worst(worst: assessment.Worst, sign: str = "") -> str:
+    return f"{worst.value:{sign}.3f} ± {worst.error:.3f} ({worst.ell:g})"
+
+
+def _comparison(estimator: EstimatorResult) -> Iterator[str]:
+    yield title(estimator)
+    if not estimator.predicted:
+        yield from _table(*model_table(estimator, None))
+    for model in estimator.predicted:
+        yield from _table(*model_table(estimator, model))
+        yield from (f"    {line}" for line in model_notes(estimator, model))
+    yield from (f"  {line}" for line in sample_notes(estimator))
+
+
+def model_table(estimator: EstimatorResult, model: str | None) -> Table:
+    biases = [_worst(worst, "+") for worst in assessment.worst_bias(estimator)]
+    if model is None:
+        return ["no model", "worst bias/sigma"], list(zip(estimator.spectra, biases, strict=True))
+    rows = [
+        (
+            row.spectrum,
+            bias,
+            f"{row.mean_ratio:.4f} ± {row.mean_ratio_error:.4f}",
+            _worst(row.worst_ratio),
+            f"{row.correlation_gap:.3f} ({row.correlation_noise:.3f})",
+            "l {}-{}".format(*row.holds) if row.holds else "nowhere",
+        )
+        for row, bias in zip(assessment.assess(estimator, model), biases, strict=True)
+    ]
+    return [model, "worst bias/sigma", "sigma_MC/model", "worst", "correlations", "holds"], rows
+
+
+def model_notes(estimator: EstimatorResult, model: str) -> Iterator[str]:
+    if not estimator.is_positive_definite(model):
+        yield "not positive definite, so chi-squared cannot be tested"
+    elif found := assessment.chi_squared(estimator, model):
+        yield (
+            f"chi-squared / {found.freedom}: mean {found.mean:.4f} ± {found.mean_error:.4f}, width "
+            f"{found.width:.2f} of nominal, {found.beyond_99:.1%} beyond the 99% point"
+        )
+    if (error := estimator.model_error(model)) is not None:
+        yield f"made with random probes: its own sigma is good to {error.max():.1%} rms"
+    if model in estimator.fits and len((fit := estimator.fits[model]).values) > 1:
+        name = "r" if fit.amplitude == "r" else f"{fit.amplitude} amplitude"
+        yield (
+            f"{name} = {fit.values.mean():.4g} (true {fit.truth:.4g}): sigma {fit.sigma:.3g} "
+            f"predicted, {fit.measured_sigma:.3g} measured; the 68% interval covers "
+            f"{fit.coverage:.1%}"
+        )
+
+
+def sample_notes(estimator: EstimatorResult) -> Iterator[str]:
+    if estimator.realisations <= estimator.expected.size + 2:
+        yield (
+            f"the measured covariance is stored, but tests that need its inverse cannot run on "
+            f"fewer than {estimator.expected.size + 3} realisations"
+        )
+    equivalent = np.median(estimator.equivalent_realisations, axis=1)
+    if (np.abs(equivalent / estimator.realisations - 1) > 1e-9).any():
+        worth = ", ".join(
+            f"{s} {n:,.0f}" for s, n in zip(estimator.spectra, equivalent, strict=True)
+        )
+        yield f"control variates: equivalent realisations for sigma, in the median band: {worth}"
+
+
+def _prediction(estimator: EstimatorResult) -> Iterator[str]:
+    yield title(estimator)
+    for model in estimator.predicted:
+        yield f"  {model}: {'; '.join(model_notes(estimator, model)) or 'positive definite'}"
+
+
+def _band_powers(estimator: EstimatorResult) -> Iterator[str]:
+    model, values = estimator.default_model, estimator.mean
+    errors = f"errors from {model}" if model else "no model gives errors"
+    yield f"{title(estimator)}: {estimator.flat_in} in µK², {errors}"
+    cells = np.char.mod("%+.4e", values)
+    if model:
+        cells = cells + np.char.mod(" ± %.1e", estimator.sigma(model))
+    spans = [
+        f"{a}" if a == b else f"{a}-{b}"
+        for a, b in zip(estimator.ell_min, estimator.ell_max, strict=True)
+    ]
+    yield from _table(
+        ["l", *estimator.spectra], [[span, *row] for span, row in zip(spans, cells.T, strict=True)]
+    )
+    yield from (f"  {consistency_line(test)}" for test in estimator.consistency)
+
+
+def consistency_line(test: Mapping[str, Any]) -> str:
+    if test["chi_squared"] is None:
+        return f"{test['spectrum']}: no chi-squared: the {test['model']} covariance has no inverse"
+    line = (
+        f"{test['spectrum']}: chi-squared {test['chi_squared']:.1f} for {test['freedom']} bands, "
+        f"probability to exceed {test['probability_to_exceed']:.3g}"
+    )
+    if "simulations" in test:
+        line += f"; {test['simulations_above']:,} of {test['simulations']:,} simulations lie higher"
+    return line

@@ -1,0 +1,1 @@
+"""Ranks, signals, the stored set-up, the block store and SLURM."""

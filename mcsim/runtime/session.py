@@ -1,0 +1,102 @@
+"""What surrounds any piece of work: ranks, threads, signals, progress and the way it fails."""
+
+import errno
+import os
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from tqdm import tqdm
+
+from mcsim.backends import threads
+from mcsim.backends.simd import buffers
+from mcsim.errors import BAD_INPUT, CRASHED, InputError, Stopped
+from mcsim.runtime import stopping, team
+
+_LOG_INTERVAL_S = 20.0  # between updates of a bar that goes to a file
+_MOST_THREADS_BY_DEFAULT = 8  # beyond this, more ranks do better than more threads
+
+
+@dataclass(frozen=True)
+class Session:
+    team: team.Team
+    threads: int
+    quiet: bool
+
+    def say(self, text: str) -> None:
+        if self.team.rank == 0 and not self.quiet:
+            tqdm.write(text, file=sys.stderr)
+
+    def warn(self, text: str) -> None:
+        if self.team.rank == 0:
+            tqdm.write(f"warning: {text}", file=sys.stderr)
+
+    def bar(self, label: str, total: int, **options: Any) -> tqdm:
+        interval = 0.2 if sys.stderr.isatty() else _LOG_INTERVAL_S
+        hidden = self.quiet or self.team.rank > 0
+        return tqdm(
+            desc=label, total=total, disable=hidden, mininterval=interval, maxinterval=60, **options
+        )
+
+    def stop_if_asked(self) -> None:
+        if self.team.any(stopping.requested()):
+            raise Stopped
+
+
+@contextmanager
+def session(quiet: bool) -> Iterator[Session]:
+    """A failure of all ranks is raised on each. A failure of some ends the rest at once."""
+    with stopping.listening():
+        ranks = team.current()
+        count = _threads(ranks.on_this_node)
+        try:
+            with threads.using(count), _explaining_system_errors():
+                yield Session(ranks, count, quiet)
+        except Stopped:
+            raise
+        except Exception as error:
+            if ranks.all_failed():
+                raise
+            refused = isinstance(error, InputError)
+            cause = error if refused else traceback.format_exc()
+            print(f"mcsim: rank {ranks.rank}: {cause}", file=sys.stderr)
+            ranks.abort(BAD_INPUT if refused else CRASHED)
+        finally:
+            buffers.release()
+
+
+def _threads(ranks_on_node: int) -> int:
+    """What the environment asks for, or else this rank's share of the cores."""
+    for variable in ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK"):
+        stated = os.environ.get(variable, "").split(",")[0]
+        if stated.isdigit() and int(stated) > 0:
+            return int(stated)
+    cores = os.cpu_count() or 1
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else cores
+    if "SLURM_JOB_ID" in os.environ:
+        return 1  # SLURM's own default for a task
+    return max(1, min(usable, cores // ranks_on_node, _MOST_THREADS_BY_DEFAULT))
+
+
+@contextmanager
+def _explaining_system_errors() -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise InputError(
+            "out of memory. Use fewer ranks on a node; `mcsim plan` gives the need."
+        ) from None
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise InputError(
+                f"{error.filename or 'the output folder'}: the disk is full ({error.strerror}). "
+                "The finished blocks are safe: make room, and run the same command again."
+            ) from None
+        if error.filename is None:
+            raise
+        raise InputError(
+            f"{error.filename}: {error.strerror}. Check the path and its permissions."
+        ) from None

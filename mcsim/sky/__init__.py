@@ -1,1 +1,0 @@
-"""What is simulated: spectra, scan, masks, noise and random streams."""

@@ -1,1 +1,0 @@
-"""Streaming moments, statistical tests and verdicts."""

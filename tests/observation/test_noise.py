@@ -1,0 +1,78 @@
+import healpy as hp
+import numpy as np
+import pytest
+from campaigns import NOISES, WHITE, assert_within_chance, campaign, experiment, predict, run
+
+import mcsim
+from mcsim.observation.streams import Stream
+
+COUPLED = {"kind": "pcl", "deconvolve": False, "models": []}
+
+
+def full_sky_bias(noise, folder, nside=32):
+    table = campaign(nside, noise, flat=COUPLED)
+    del table["mask"]
+    return predict(table, folder)["flat"].noise_bias[:3]
+
+
+def test_the_knee_doubles_the_power_at_its_multipole(tmp_path):
+    white = {"sigma_t_uk": 3.0, "sigma_p_uk": 1.0}
+    knee = {"ell_t": 20, "slope_t": -2.0, "ell_p": 10}
+    ratio = full_sky_bias(white | {"knee": knee}, tmp_path) / full_sky_bias(white, tmp_path)
+    ell = np.arange(2, 65)
+    np.testing.assert_allclose(ratio, 1 + np.array([(20 / ell) ** 2, 10 / ell, 10 / ell]), 5e-3)
+
+
+def test_the_stripes_fall_about_as_one_over_l(tmp_path):
+    white = full_sky_bias(WHITE, tmp_path)
+    excess = full_sky_bias(WHITE | {"stripes": {"knee_ell": 20}}, tmp_path) / white - 1
+    ell = np.arange(2, 65)
+    for power in excess:
+        slope, level = np.polyfit(np.log(ell[2:] / 20), np.log(power[2:]), 1)
+        assert slope == pytest.approx(-1, abs=0.15)
+        assert np.exp(level) == pytest.approx(1, abs=0.15)
+
+
+def test_pixels_are_drawn_with_their_full_matrix():
+    made = experiment(campaign(2, NOISES["matrix"]))
+    noise, maps = made.observation.sky.noise, np.zeros((3, 48, 4000))
+    noise.draw(maps, Stream(1, 0, 4000))
+    wanted = noise.white.covariance
+    variance = np.einsum("iip->ip", wanted)
+    scale = variance * variance[:, None]
+    assert np.abs(wanted[1, 2] / np.sqrt(scale[1, 2])).max() > 0.3
+    found = np.einsum("ipn,jpn->ijp", maps, maps) / 4000
+    assert_within_chance(found - wanted, np.sqrt((scale + wanted**2) / 4000))
+
+
+def test_a_matrix_from_a_file_is_the_same_noise(tmp_path):
+    table = campaign(8, NOISES["matrix"], low={"kind": "qml", "reshape": False, "bands": 3})
+    matrix = experiment(table).observation.sky.noise.white.covariance
+    names = ["II", "IQ", "IU", "QQ", "QU", "UU"]
+    entries = 1e-12 * matrix[np.triu_indices(3)]
+    hp.write_map(tmp_path / "n.fits", entries, column_names=names, column_units="K^2")
+    from_file = run(table | {"noise": {"matrix": tmp_path / "n.fits"}}, tmp_path / "file")["low"]
+    built_in = run(table, tmp_path / "built-in")["low"]
+    assert np.abs((from_file.samples - built_in.samples) / built_in.sigma()).max() < 1e-8
+
+
+def test_ignoring_stripes_biases_low_l_and_qml_that_knows_them_gains(tmp_path):
+    noise = {"hits": "planck", "sigma_t_uk": 1.0, "stripes": {"knee_ell": 30}}
+    qml = {"kind": "qml", "spectra": ["EE", "BB"]}
+    estimators = {"ignoring": qml | {"assume_noise": "white"}, "knowing": qml}
+    checks = [{"estimator": name, "ell": [2, 10], "tolerance": 0.15} for name in estimators]
+    results = run(campaign(8, noise, checks=checks, **estimators), tmp_path, 3000)
+    assert [entry["verdict"] for entry in results.verdicts] == ["disagrees", "agrees"]
+    assert results["knowing"].sigma().mean() < results["ignoring"].sigma().mean()
+
+
+def test_neither_noise_terms_nor_estimators_change_the_signal_or_the_white_noise():
+    def sky(noise, **estimators):
+        return mcsim.simulate(campaign(8, noise, **estimators), 21, quiet=True)
+
+    signal, white, both = sky(None), sky(WHITE), sky(NOISES["knee"], truth={"kind": "input"})
+    doubled = sky(WHITE | {"sigma_t_uk": 40.0, "sigma_p_uk": 0.4})
+    np.testing.assert_allclose(doubled - signal, 2 * (white - signal), atol=1e-11)
+    # What the knee adds is band-limited, which a new draw of the white noise would not be.
+    added = (both - white)[0, 0] * np.sqrt(experiment(campaign(8)).observation.sky.hits)
+    np.testing.assert_allclose(hp.alm2map(hp.map2alm(added, 16, iter=30), 8), added, atol=1e-8)
