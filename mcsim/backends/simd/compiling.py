@@ -4,6 +4,7 @@ import hashlib
 import os
 import pickle
 import sys
+import warnings
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,18 +13,50 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.serialize import dumps
 
 inline: Any = numba.njit(forceinline=True, error_model="numpy", _nrt=False)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    compiled = numba.njit(function, nogil=True, error_model="numpy")
-    # Without a writable folder, or with a numba that has moved these names, nothing is kept.
-    with suppress(RuntimeError, AttributeError):
-        compiled.enable_caching()
-        compiled._cache._cache_file = _MachineCode(Path(compiled._cache.cache_path), function)
+    """Compile a function on its first call, and keep the machine code for later processes.
+
+    The code is kept by `_MachineCode` or not at all, and never in numba's own store.
+    """
+    jit = numba.njit(nogil=True, error_model="numpy")
+    if not numba.config.DISABLE_JIT:
+        try:
+            return _with_our_store(jit(function), function)
+        except RuntimeError:  # numba found no writable folder.
+            pass
+        except (AttributeError, ImportError):
+            _warn_of_no_store()
+    # This is a new dispatcher, because the first may have been left with numba's store.
+    return jit(function)
+
+
+def _with_our_store(compiled: Any, function: Callable[..., Any]) -> Any:
+    """Replace numba's store, raising AttributeError or ImportError if a private name has moved."""
+    from numba.core.serialize import dumps
+
+    compiled.enable_caching()
+    # Assigning to a name that numba no longer uses would succeed, so it is read first.
+    theirs = compiled._cache._cache_file
+    if not (hasattr(theirs, "load") and hasattr(theirs, "save")):
+        raise AttributeError("numba's store has other methods")
+    compiled._cache._cache_file = _MachineCode(Path(compiled._cache.cache_path), function, dumps)
     return compiled
+
+
+@cache
+def _warn_of_no_store() -> None:
+    """Warn once in a process, however many kernels there are."""
+    warnings.warn(
+        f"mcsim cannot keep its compiled code with numba {numba.__version__}, so every run "
+        "compiles it again. Results are not affected. To start faster, install a version of numba "
+        "that mcsim supports; `pip check` names them.",
+        RuntimeWarning,
+        stacklevel=1,
+    )
 
 
 class _MachineCode:
@@ -33,8 +66,11 @@ class _MachineCode:
     handed each other's code. Nor does it notice a change in a function from another file.
     """
 
-    def __init__(self, folder: Path, function: Callable[..., Any]) -> None:
+    def __init__(
+        self, folder: Path, function: Callable[..., Any], dumps: Callable[[Any], bytes]
+    ) -> None:
         self._folder, self._name = folder, f"{function.__module__}.{function.__name__}"
+        self._dumps = dumps
 
     def _path(self, key: Any) -> Path:
         identity = repr((key, sys.version, numba.__version__, _sources_digest()))
@@ -48,7 +84,7 @@ class _MachineCode:
         return None
 
     def save(self, key: Any, code: Any) -> None:
-        temporary, data = self._folder / os.urandom(8).hex(), dumps(code)
+        temporary, data = self._folder / os.urandom(8).hex(), self._dumps(code)
         with suppress(OSError):
             try:
                 temporary.write_bytes(_checksum(data) + data)
@@ -63,8 +99,6 @@ def _checksum(data: bytes) -> bytes:
 
 @cache
 def _sources_digest() -> str:
-    """Of every file that can hold a kernel or a function that one inlines."""
-    package = Path(__file__).parents[2]
-    paths = sorted([*package.glob("backends/simd/*.py"), *package.glob("[os]*/*.py")])
-    sources = (path.read_bytes() for path in paths)
+    """A hash of this package's sources, which hold every kernel and all that a kernel inlines."""
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     return hashlib.sha256(b"".join(sources)).hexdigest()

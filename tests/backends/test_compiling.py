@@ -1,0 +1,124 @@
+"""The store of machine code, as a series of fresh processes meets it."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import mcsim
+from mcsim.backends.simd import compiling
+
+KERNELS = """
+from mcsim.backends.simd.compiling import kernel
+
+@kernel
+def double(x):
+    return 2 * x
+
+@kernel
+def square(x):
+    return x * x
+"""
+CALL = """
+from tiny import double, square
+assert (double(21), square(7)) == (42, 49)
+print(sum(len(f.stats.cache_misses) for f in (double, square)))
+"""
+# This gives numba a working store of its own under another private name.
+RENAME = """
+import inspect
+from numba.core import caching, dispatcher
+exec(inspect.getsource(caching).replace({!r}, {!r}), vars(caching))
+dispatcher.FunctionCache = caching.FunctionCache
+"""
+HIDE_DUMPS = """
+import sys, types
+from numba.core import serialize
+sys.modules[serialize.__name__] = without = types.ModuleType(serialize.__name__)
+vars(without).update({name: value for name, value in vars(serialize).items() if name != "dumps"})
+"""
+
+
+@pytest.fixture
+def run(tmp_path):
+    """Call two kernels in a new process. Returns how many were compiled, and the warnings."""
+    (tmp_path / "tiny.py").write_text(KERNELS)
+
+    def run(before=""):
+        environment = os.environ | {
+            "PYTHONPATH": str(Path(mcsim.__file__).parents[1]),
+            "PYTHONDONTWRITEBYTECODE": "1",
+            "NUMBA_CACHE_DIR": str(tmp_path / "cache"),
+            "XDG_CACHE_HOME": str(tmp_path / "home"),
+            "HOME": str(tmp_path / "home"),
+        }
+        command = [sys.executable, "-W", "always::RuntimeWarning", "-c", before + CALL]
+        done = subprocess.run(
+            command, cwd=tmp_path, env=environment, capture_output=True, text=True
+        )
+        assert done.returncode == 0, done.stderr
+        return int(done.stdout), done.stderr
+
+    return run
+
+
+def written(folder):
+    return sorted(path for path in folder.rglob("*") if path.is_file() and path.name != "tiny.py")
+
+
+def test_a_second_process_loads_the_code(run, tmp_path):
+    assert run() == (2, "")
+    assert [p.name.split("-")[0] for p in written(tmp_path)] == ["tiny.double", "tiny.square"]
+    assert run() == (0, "")
+
+
+def test_damaged_files_are_made_again(run, tmp_path):
+    run()
+    cut, changed = written(tmp_path)
+    cut.write_bytes(cut.read_bytes()[:100])
+    data = bytearray(changed.read_bytes())
+    data[len(data) // 2] ^= 1
+    changed.write_bytes(data)
+    assert run() == (2, "")
+    assert run() == (0, "")
+    assert written(tmp_path) == [cut, changed]
+
+
+@pytest.mark.parametrize(
+    "move",
+    [
+        RENAME.format("._cache_file", "._store"),
+        RENAME.format("def cache_path(", "def folder("),
+        RENAME.format("save(", "write("),
+        HIDE_DUMPS,
+    ],
+    ids=["_cache_file", "cache_path", "save", "dumps"],
+)
+def test_nothing_is_kept_if_a_private_name_moves(run, tmp_path, move):
+    compiled, warnings = run(move)
+    assert (compiled, written(tmp_path)) == (2, [])
+    assert warnings.count("RuntimeWarning: mcsim cannot keep its compiled code") == 1
+
+
+def test_no_folder_is_writable(run, tmp_path):
+    # A file stands in the way of each folder, since permissions would not stop root.
+    obstacles = [tmp_path / name for name in ("__pycache__", "cache", "home")]
+    for path in obstacles:
+        path.touch()
+    assert run() == (2, "")
+    assert written(tmp_path) == obstacles
+
+
+def test_the_digest_covers_the_sources_of_the_package_alone(tmp_path, monkeypatch):
+    (package := tmp_path / "backends" / "simd").mkdir(parents=True)
+    (tmp_path / "sphere").mkdir()
+    monkeypatch.setattr(compiling, "__file__", str(package / "compiling.py"))
+    digest = compiling._sources_digest.__wrapped__
+    before = digest()
+    for path in (package / "notes.txt", package.parent / "threads.py", tmp_path / "sphere/a.py"):
+        path.write_text("x = 1")
+    assert digest() == before
+    (package / "lanes.py").write_text("x = 1")
+    assert digest() != before
