@@ -21,7 +21,7 @@ _CHUNK = 2**18
 
 
 class _Method(msgspec.Struct, frozen=True, forbid_unknown_fields=True, tag_field="method"):
-    """What the methods share: the key `method` tells them apart."""
+    """The base of the methods. In a campaign file, the key `method` chooses among them."""
 
 
 class Iterative(_Method, frozen=True, tag="iterative"):
@@ -34,7 +34,7 @@ class Iterative(_Method, frozen=True, tag="iterative"):
     iterations: Annotated[int, msgspec.Meta(ge=1, le=100)] = 4
 
     def apply(self, mask: Array) -> Array:
-        """The tapered mask."""
+        """Return the mask multiplied by the taper."""
         seen = mask > 0
         # Dividing by this makes each pass a weighted mean of pixels, however coarse they are.
         total = _convolve(np.ones(mask.size), self.fwhm_deg)
@@ -45,23 +45,26 @@ class Iterative(_Method, frozen=True, tag="iterative"):
 
 
 class C1(_Method, frozen=True, tag="C1"):
-    """NaMaster's C1 taper, x - sin(2 pi x)/(2 pi), with x from 0 at the mask to 1 at the radius."""
+    """NaMaster's C1 taper, w = x - sin(2 pi x) / (2 pi).
+
+    At an angle theta from the nearest masked pixel, x = sin(theta / 2) / sin(radius / 2), up to 1.
+    """
 
     radius_deg: _Radius
 
     def apply(self, mask: Array) -> Array:
-        """The tapered mask."""
+        """Return the mask multiplied by the taper."""
         x = _relative_distance(mask > 0, self.radius_deg)
         return mask * (x - np.sin(2 * np.pi * x) / (2 * np.pi))
 
 
 class C2(_Method, frozen=True, tag="C2"):
-    """NaMaster's C2 taper, (1 - cos(pi x))/2, with x from 0 at the mask to 1 at the radius."""
+    """NaMaster's C2 taper, w = (1 - cos(pi x)) / 2, with x as in `C1`."""
 
     radius_deg: _Radius
 
     def apply(self, mask: Array) -> Array:
-        """The tapered mask."""
+        """Return the mask multiplied by the taper."""
         x = _relative_distance(mask > 0, self.radius_deg)
         return mask * (1 - np.cos(np.pi * x)) / 2
 
@@ -70,7 +73,7 @@ Apodisation: TypeAlias = Iterative | C1 | C2
 
 
 def _convolve(values: Array, fwhm_deg: float) -> Array:
-    """At each pixel, the sum of all pixels weighted by a Gaussian of their distance."""
+    """Return, at each pixel, the sum of all pixels weighted by a Gaussian of their distance."""
     lmax = int(np.ceil(14 / np.radians(fwhm_deg)))  # where the Gaussian has fallen to 2e-8
     transform = {"lmax": lmax, "spin": 0, **_base(values).sht_info()}
     beam = gaussian_beam(60 * fwhm_deg, lmax)
@@ -80,7 +83,7 @@ def _convolve(values: Array, fwhm_deg: float) -> Array:
 
 
 def _relative_distance(seen: Array, radius_deg: float) -> Array:
-    """The chord from each pixel to the nearest unseen one, over that of the radius; at most 1."""
+    """Return x of `C1`: the chord to the nearest unseen pixel, divided by the radius's chord."""
     base = _base(seen)
     # The nearest unseen pixel always has a seen neighbour. A missing neighbour is numbered -1.
     padded = np.append(seen, False)

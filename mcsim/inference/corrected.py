@@ -1,4 +1,4 @@
-"""A model's correlations with the variances of simulations, smoothed in l."""
+"""The corrected model, which keeps a model's correlations and takes simulated variances."""
 
 import numpy as np
 from scipy.interpolate import make_smoothing_spline
@@ -9,15 +9,20 @@ _FEWEST_TO_SMOOTH = 10
 
 
 def rescaling(model: Array, measured: Array, freedom: Array, ell: Array) -> Array:
-    """The factor (spectrum, band) on the model's sigma.
+    """Return the factor f, of shape (spectrum, band), by which to multiply a model's sigma.
 
-    `model` and `measured` are variances, the latter with `freedom` degrees of freedom. The
-    logarithm of their ratio is smoothed as far as cross-validation finds that it helps.
+    `model` and `measured` are variances, and `measured` has nu = `freedom` degrees of freedom. Then
+
+        2 ln f = ln(measured / model) + 1 / nu,
+
+    where 1 / nu removes the bias of the logarithm. With ten bands or more, this is smoothed in ln l
+    by a spline whose stiffness is chosen by cross-validation. Where a variance is not positive, f
+    is 1.
     """
     factors = np.ones_like(model)
     for factor, predicted, found, dof in zip(factors, model, measured, freedom, strict=True):
         usable = (predicted > 0) & (found > 0)
-        ratio = np.log(found[usable] / predicted[usable]) + 1 / dof[usable]  # a logarithm's bias
+        ratio = np.log(found[usable] / predicted[usable]) + 1 / dof[usable]
         if len(ratio) >= _FEWEST_TO_SMOOTH:
             x = np.log(ell[usable])
             x = (x - x[0]) / np.ptp(x) * len(x)

@@ -1,4 +1,4 @@
-"""A covariance put to use: chi-squared, the precision matrix and the fit of an amplitude."""
+"""Uses of a covariance: chi-squared, the precision matrix and the fit of an amplitude."""
 
 from dataclasses import dataclass
 
@@ -9,19 +9,27 @@ from scipy.linalg import blas, lapack
 from mcsim.arrays import Array
 from mcsim.errors import InputError
 
-_SMALLEST_PIVOT = 1e-6  # of the correlation matrix's Cholesky factor: below it, rounding rules
+# A smaller pivot in the correlation matrix's Cholesky factor would be mostly rounding error.
+_SMALLEST_PIVOT = 1e-6
 
 
 @dataclass(frozen=True)
 class Whitener:
-    """A covariance that has been found positive definite, as sigma and a Cholesky factor."""
+    """A positive definite covariance, held as C = D L L' D.
+
+    D is the diagonal matrix of `sigma`. L, the lower triangle of `factor`, is the Cholesky factor
+    of the correlation matrix.
+    """
 
     sigma: Array
     factor: Array
 
     @classmethod
     def of(cls, covariance: Array) -> "Whitener | None":
-        """None if the matrix is not positive definite. It is never repaired."""
+        """Factorise a covariance. Return None if it is not positive definite, or nearly singular.
+
+        The matrix is never repaired.
+        """
         size = int(np.sqrt(covariance.size))
         covariance = covariance.reshape(size, size)
         if not (covariance.diagonal() > 0).all():
@@ -35,23 +43,33 @@ class Whitener:
         )
 
     def chi_squared(self, residuals: Array) -> Array:
-        """For each row of `residuals`."""
+        """Return chi² = r' C^-1 r for each row r of `residuals`."""
         white = blas.dtrsm(1.0, self.factor, (residuals / self.sigma).T, lower=1, overwrite_b=1)
         return np.einsum("ij,ij->j", white, white)
 
     def solve(self, columns: Array) -> Array:
+        """Return C^-1 times the matrix `columns`."""
         scale = self.sigma[:, None]
         return linalg.cho_solve((self.factor, True), columns / scale) / scale
 
     def amplitude_weights(self, template: Array) -> tuple[Array, float]:
-        """u such that u . residual is the least-squares amplitude of `template`, and its sigma."""
+        """Return the weights u and the error sigma of a least-squares fit of a template t.
+
+        The amplitude fitted to a residual r is u . r, where
+
+            u = C^-1 t / (t' C^-1 t),    sigma = (t' C^-1 t)^(-1/2).
+        """
         weights = self.solve(template[:, None])[:, 0]
         information = weights @ template
         return weights / information, float(information**-0.5)
 
 
 def sample_precision_factor(realisations: int, size: int) -> float:
-    """What makes the inverse of a sample covariance unbiased (Hartlap et al. 2007)."""
+    """Return the factor that makes the inverse of a sample covariance unbiased.
+
+    For n realisations of p Gaussian values it is (n - p - 2) / (n - 1) (Hartlap et al. 2007).
+    Raises InputError unless n > p + 2.
+    """
     if realisations <= size + 2:
         raise InputError(
             f"{realisations} realisations cannot give the inverse covariance of {size} band "

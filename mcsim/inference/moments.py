@@ -11,7 +11,10 @@ from mcsim.sphere.dense import mirror_lower
 
 @dataclass
 class Moments:
-    """Sums of powers of the deviations from the mean, in double precision."""
+    """The running moments of each entry of a vector, in double precision.
+
+    `m2`, `m3` and `m4` are the sums M_k = sum over the samples of (x - mean)^k.
+    """
 
     count: int
     mean: Array
@@ -22,11 +25,12 @@ class Moments:
 
     @classmethod
     def empty(cls, size: int, *, covariance: bool) -> "Moments":
+        """Return the moments of no samples. With `covariance`, outer products are summed too."""
         mean, m2, m3, m4 = np.zeros((4, size))
         return cls(0, mean, m2, m3, m4, np.zeros((size, size)) if covariance else None)
 
     def add(self, rows: Array) -> None:
-        """Take in samples (realisation, entry)."""
+        """Add samples, given as an array of shape (realisation, entry)."""
         if len(rows):
             mean = rows.mean(axis=0, dtype=np.float64)
             deviations = rows - mean
@@ -36,6 +40,11 @@ class Moments:
             self.merge(Moments(len(rows), mean, squares.sum(axis=0), m3, m4, None))
 
     def merge(self, other: "Moments") -> "Moments":
+        """Add the samples that `other` describes to these, in place, and return self.
+
+        With d the difference of the two means, M_2 = M_2a + M_2b + d² n_a n_b / n. Pébay (2008)
+        gives the higher orders.
+        """
         if not other.count:
             return self
         count = self.count + other.count
@@ -67,14 +76,17 @@ class Moments:
 
     @property
     def variance(self) -> Array:
+        """The unbiased sample variance, M_2 / (n - 1)."""
         return self.m2 / max(self.count - 1, 1)
 
     @property
     def skewness(self) -> Array:
+        """The sample skewness (M_3 / n) / (M_2 / n)^(3/2), or 0 for a constant entry."""
         return self._standardised(self.m3, 3, 0)
 
     @property
     def excess_kurtosis(self) -> Array:
+        """The sample excess kurtosis (M_4 / n) / (M_2 / n)² - 3, or 0 for a constant entry."""
         return self._standardised(self.m4, 4, 3) - 3
 
     def _standardised(self, total: Array, order: int, where_constant: float) -> Array:
@@ -84,7 +96,7 @@ class Moments:
         )
 
     def take_covariance(self) -> Array:
-        """The sample covariance, made in the memory of the sums, which are then gone."""
+        """Return the sample covariance. It overwrites `products`, so it can be taken only once."""
         covariance, self.products = self.products, None
         assert covariance is not None
         covariance /= self.count - 1

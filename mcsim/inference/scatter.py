@@ -1,4 +1,4 @@
-"""What a sample says of each band's mean and sigma, with bounds that allow for its shape."""
+"""Each band's measured mean and sigma, with confidence bounds that allow for non-Gaussianity."""
 
 from dataclasses import dataclass, fields
 from typing import Any
@@ -9,15 +9,16 @@ from scipy import special
 from mcsim.arrays import Array
 from mcsim.inference.moments import Moments
 
-FEWEST_TO_COMPARE = 4  # realisations, for each half of them to have a variance
-_FAR_OFF = 1e6  # stands for the ratio of something to nothing
+FEWEST_TO_COMPARE = 4  # the fewest realisations whose two halves each have a variance
+_FAR_OFF = 1e6  # a finite stand-in for a division by zero
 
 
 @dataclass(frozen=True)
 class Scatter:
-    """Every array is (spectrum, band). The whole variance is `variance` plus `known_variance`.
+    """The sample moments of the band powers. Every array has the shape (spectrum, band).
 
-    The second is the part that control variates give exactly. The other fields describe the rest.
+    The whole variance is `variance` + `known_variance`. Control variates give `known_variance`
+    exactly; the variance, skewness and kurtosis here describe the part that they leave.
     """
 
     count: Array
@@ -29,9 +30,12 @@ class Scatter:
 
     @classmethod
     def of(cls, moments: Moments, modes: Array, known_variance: Array | float = 0.0) -> "Scatter":
-        """`modes` (spectrum, band) is about how many modes of the sky a band power averages."""
+        """Build the scatter from running moments.
+
+        `modes` (spectrum, band) is about how many modes of the sky each band power averages.
+        """
         # A sample that happens to lack outliers has a low variance and a low kurtosis together,
-        # and would vouch for itself. So the kurtosis is never put below that of a chi-squared.
+        # so its bounds would be too tight. The kurtosis is kept above a chi-squared's 12 / modes.
         kurtosis = np.maximum(moments.excess_kurtosis.reshape(modes.shape), 12 / modes)
         mean, variance, skewness = (
             a.reshape(modes.shape) for a in (moments.mean, moments.variance, moments.skewness)
@@ -42,6 +46,7 @@ class Scatter:
         )
 
     def arrays(self) -> dict[str, Array]:
+        """Return the fields by name, as they are stored in a results file."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def __getitem__(self, index: Any) -> "Scatter":
@@ -49,41 +54,51 @@ class Scatter:
 
     @property
     def sigma(self) -> Array:
+        """The standard deviation of each band power, including the known part of the variance."""
         return np.sqrt(self.variance + self.known_variance)
 
     @property
     def freedom(self) -> Array:
-        """The degrees of freedom of the chi-squared that `variance` follows most nearly."""
+        """The degrees of freedom of the chi-squared that `variance` follows most nearly.
+
+        For n samples with excess kurtosis kappa, this is nu = 2 (n - 1) / (2 + kappa).
+        """
         return 2 * (self.count - 1).clip(1) / (2 + self.excess_kurtosis)
 
     @property
     def sampled_share(self) -> Array:
-        """How much of the whole variance is left to the sample."""
+        """The fraction of the whole variance that is measured from the sample."""
         return ratio(self.variance, self.sigma**2)
 
     @property
     def sigma_error(self) -> Array:
-        """The relative uncertainty of `sigma`."""
+        """The relative uncertainty of `sigma`, which is `sampled_share` / sqrt(2 nu)."""
         return self.sampled_share / np.sqrt(2 * self.freedom)
 
 
 @dataclass(frozen=True)
 class SigmaDeviation:
-    """sigma_MC / sigma_model - 1."""
+    """How far the measured sigma lies from a model's sigma, in each band."""
 
     scatter: Scatter
     model_variance: Array
 
     @property
     def value(self) -> Array:
+        """The deviation sigma_MC / sigma_model - 1."""
         return self._from(self.scatter.variance)
 
     @property
     def error(self) -> Array:
+        """The Monte-Carlo standard error of `value`."""
         return (1 + self.value) * self.scatter.sigma_error
 
     def bounds(self, tail: float) -> tuple[Array, Array]:
-        """The truth lies below the first, or above the second, each with chance `tail`."""
+        """Return lower and upper bounds, each of which the truth passes with probability `tail`.
+
+        They take nu s² / sigma² to follow a chi-squared distribution with nu degrees of freedom,
+        where s² is the sample variance.
+        """
         dof = self.scatter.freedom
         low, high = (self.scatter.variance * dof / special.chdtri(dof, p) for p in (tail, 1 - tail))
         return self._from(low), self._from(high)
@@ -94,25 +109,30 @@ class SigmaDeviation:
 
 @dataclass(frozen=True)
 class Bias:
-    """(mean - expected) / sigma."""
+    """How far the measured mean lies from its expectation, in each band."""
 
     scatter: Scatter
     expected: Array
 
     @property
     def value(self) -> Array:
+        """The bias (mean - expected) / sigma."""
         offset = self.scatter.mean - self.expected
         return np.sign(offset) * ratio(np.abs(offset), self.scatter.sigma)
 
     @property
     def error(self) -> Array:
+        """The Monte-Carlo standard error of `value`, from the noise in both mean and sigma."""
         s, value = self.scatter, self.value
         # Skewness ties the sample's sigma to its mean. That is counted where it adds to the error.
         tied = (-value * s.skewness).clip(0) * s.sampled_share**1.5
         return np.sqrt((s.sampled_share + tied) / s.count + (value * s.sigma_error) ** 2)
 
     def bounds(self, tail: float) -> tuple[Array, Array]:
-        """Student's t, with the skewness taken out by Hall's (1992) transformation."""
+        """Return lower and upper bounds, each of which the truth passes with probability `tail`.
+
+        They come from Student's t, with the skewness taken out by Hall's (1992) transformation.
+        """
         count, skew = self.scatter.count, self.scatter.skewness
 
         def reach(quantile: Array) -> Array:
@@ -131,11 +151,11 @@ Deviation = SigmaDeviation | Bias
 
 
 def ratio(top: Array, bottom: Array) -> Array:
-    """top / bottom for top >= 0, where 0 / 0 is 1."""
+    """Return top / bottom for top >= 0. Here 0 / 0 is 1, and any other bottom <= 0 gives 1e6."""
     otherwise = np.where((top == 0) & (bottom == 0), 1.0, _FAR_OFF)
     return np.divide(top, bottom, out=otherwise, where=bottom > 0)
 
 
 def band_modes(ell_min: Array, ell_max: Array, sky_fraction: float) -> Array:
-    """About how many modes of the sky each band averages."""
+    """Return about how many modes each band averages: f_sky times the sum of 2l + 1, at least 1."""
     return (((ell_max + 1) ** 2 - ell_min**2) * sky_fraction).clip(1)

@@ -24,6 +24,11 @@ Outcome = Literal["agrees", "disagrees", "undecided"]
 
 @dataclass(frozen=True)
 class Judgement:
+    """A verdict, with the deviation and its uncertainty in the worst band.
+
+    `realisations_needed` is None unless the outcome is "undecided".
+    """
+
     outcome: Outcome
     worst: tuple[int, ...]  # the band that weighs most against agreement
     deviation: float
@@ -32,6 +37,10 @@ class Judgement:
 
 
 def judge(deviation: Deviation, tolerance: float) -> Judgement:
+    """Decide whether |deviation| <= tolerance in every band, by this module's rules.
+
+    With fewer than FEWEST_REALISATIONS, the outcome is always "undecided".
+    """
     value, error, count = deviation.value, deviation.error, int(deviation.scatter.count.max())
     excess = excess_over(deviation, tolerance)
     low, high = deviation.bounds(RISK)
@@ -51,14 +60,22 @@ def judge(deviation: Deviation, tolerance: float) -> Judgement:
 
 
 def excess_over(deviation: Deviation, tolerance: float) -> Array:
-    """Positive in the bands that are shown to lie outside the tolerance."""
+    """Return how far each band's Bonferroni interval lies beyond the tolerance.
+
+    The result is positive in the bands that are shown to lie outside it.
+    """
     low, high = deviation.bounds(RISK / (2 * deviation.value.size))
     return np.maximum(low, -high) - tolerance
 
 
 def realisations_needed(value: Array, error: Array, count: int, tolerance: float) -> int:
-    """About how many would decide, if the deviations are what these suggest once noise is off."""
-    by_chance = largest_by_chance(20 * value.size)  # seldom reached, or noise would pass for truth
+    """Estimate how many realisations would decide a check, rounded up to two digits.
+
+    `value` and `error` were measured on `count` realisations, and errors fall as 1 / sqrt(n). The
+    true deviations are taken to be |value| less what chance could explain.
+    """
+    # Noise seldom reaches this many errors, so it is seldom taken for a true deviation.
+    by_chance = largest_by_chance(20 * value.size)
     true = (np.abs(value) - by_chance * error).clip(0)
     if true.max() > tolerance:
         outside = true > tolerance
@@ -75,11 +92,14 @@ def realisations_needed(value: Array, error: Array, count: int, tolerance: float
 
 
 def largest_by_chance(count: int) -> float:
-    """The median of the largest magnitude among so many unit normal deviates."""
+    """Return the median of the largest |z| among `count` independent unit normal deviates.
+
+    It is the z that solves (2 Phi(z) - 1)^count = 1/2.
+    """
     return float(special.ndtri((1 + 0.5 ** (1 / max(count, 1))) / 2))
 
 
 def longest_run(holds: Array) -> slice:
-    """The longest stretch of consecutive true entries."""
+    """Return the slice of the longest stretch of true entries, which is empty if none is true."""
     edges = np.flatnonzero(np.diff(np.r_[0, holds, 0])).reshape(-1, 2)
     return slice(*edges[np.argmax(np.diff(edges))]) if len(edges) else slice(0, 0)

@@ -17,7 +17,7 @@ _ABANDONED_S = 86_400
 
 @contextmanager
 def atomically(path: Path) -> Iterator[Path]:
-    """Yields a temporary path beside `path`, which takes its place if all goes well."""
+    """Yield a temporary path to write to, which replaces `path` if the block raises no error."""
     temporary = temporary_for(path)
     try:
         with naming(path):
@@ -30,7 +30,7 @@ def atomically(path: Path) -> Iterator[Path]:
 
 @contextmanager
 def replacing(path: str | Path) -> Iterator[Path]:
-    """`atomically`, for a path that the user chose and may have to be told about."""
+    """Do as `atomically` does for a path that the user chose, raising InputError if it fails."""
     path = Path(path)
     try:
         if path.exists() and not path.is_file():
@@ -45,22 +45,26 @@ def replacing(path: str | Path) -> Iterator[Path]:
 
 
 def temporary_for(path: Path) -> Path:
+    """Return a unique name beside `path`. It holds the process id and host, which `sweep` reads."""
     # Writers choose their compression by the suffix, so it stays.
     return path.with_name(f".partial.{os.getpid()}.{_host()}.{os.urandom(4).hex()}{path.suffix}")
 
 
 def commit(temporary: Path, path: Path) -> None:
+    """Flush a temporary file to the disk, and then rename it to `path`."""
     with temporary.open("rb") as file:
         os.fsync(file.fileno())
     temporary.replace(path)
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write a UTF-8 text file atomically."""
     with atomically(path) as temporary:
         temporary.write_text(text, encoding="utf-8")
 
 
 def write_fully(file: io.RawIOBase, data: Any) -> None:
+    """Write all of a buffer to an unbuffered file, where one write may take only part of it."""
     remaining = memoryview(data).cast("B")
     while remaining:
         remaining = remaining[io.FileIO.write(file, remaining) or 0 :]
@@ -68,7 +72,7 @@ def write_fully(file: io.RawIOBase, data: Any) -> None:
 
 @contextmanager
 def naming(path: Path) -> Iterator[None]:
-    """A failed write does not say which file it was meant for."""
+    """Make an OSError name `path` when it would name a temporary file or no file at all."""
     try:
         yield
     except OSError as error:
@@ -78,7 +82,7 @@ def naming(path: Path) -> Iterator[None]:
 
 
 def sweep(folder: Path) -> None:
-    """Remove the temporary files of processes that were killed."""
+    """Remove the temporary files of dead processes on this host, and any that are a day old."""
     for path in folder.glob(".partial.*"):
         with suppress(OSError, ValueError):
             pid, host = path.name.split(".")[2:4]
@@ -100,9 +104,10 @@ def _alive(pid: int) -> bool:
 
 
 def lock(path: Path, waiting: Callable[[], None]) -> io.BufferedWriter:
-    """Wait for a lock, which lasts until the file is closed or the process dies.
+    """Wait for a lock on `path`, calling `waiting` between attempts, and return the open file.
 
-    It only saves runs from repeating each other's work, so a file system may lack locks.
+    The lock lasts until the file is closed or the process dies. It only saves runs from repeating
+    each other's work, so on a file system that lacks locks the file is returned unlocked.
     """
     file = path.open("ab")
     try:

@@ -6,7 +6,11 @@ from mcsim.io.source import Source, Unsettled
 
 
 def stated_fields(source: Source, names: Sequence[str], counts: Sequence[int]) -> list[int] | None:
-    """The positions that `source.field` picks, if it is given; `counts` is how many it may pick."""
+    """Return the positions of the columns that `source.field` picks, or None if it is not given.
+
+    `counts` lists how many columns may be picked. Raises Unsettled for any other number, and for a
+    column that is missing, ambiguous or picked twice.
+    """
     if source.field is None:
         return None
     fields = source.field if isinstance(source.field, tuple) else (source.field,)
@@ -27,9 +31,11 @@ def stated_fields(source: Source, names: Sequence[str], counts: Sequence[int]) -
 
 
 def which_field(cause: str, names: Sequence[str], count: int) -> Unsettled:
+    """Return the error that lists a file's columns and asks for `count` of them in `field`."""
     example = list(range(count)) if count > 1 else 0
     return Unsettled(f"{cause} (its columns: {labels(names, range(len(names)))})", field=example)
 
 
 def labels(names: Sequence[str], positions: Sequence[int]) -> str:
+    """List up to 50 columns for a message, in the form "0 I_STOKES, 1 Q_STOKES"."""
     return ", ".join(f"{i} {names[i]}".strip() for i in positions[:50])

@@ -20,14 +20,18 @@ _BYTE_ORDER_MARKS = {
 }
 _TYPOGRAPHY = {0x2212: "-", 0x2013: "-", 0xA0: " ", 0xFEFF: None, 0x200B: None, 0x1A: None}
 _TYPOGRAPHY |= {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # full-width forms
-_COMMENT = re.compile(r"(?:^|\s)#")  # not a spreadsheet's ",#REF!"
+_COMMENT = re.compile(r"(?:^|\s)#")  # This spares a spreadsheet's ",#REF!".
 # Fortran writes D for E, and drops the letter before a three-digit exponent.
 _FORTRAN_NUMBER = re.compile(r"([+-]?\d*\.?\d*)(?:[dD]([+-]?\d+)|(?<=\d)([+-]\d{3}))")
 
 
 @dataclass(frozen=True)
 class TextTable:
-    """Rows of numbers, NaN where a cell holds none, and the lines above them."""
+    """The numbers in a text file, with NaN where a cell holds none.
+
+    `line_numbers` gives each row's line in the file, and `preamble` holds the lines above the
+    first.
+    """
 
     rows: Array
     line_numbers: Array
@@ -35,12 +39,15 @@ class TextTable:
 
     @cached_property
     def filled(self) -> Array:
-        """Which columns hold any number. Spreadsheets leave empty ones, and users add notes."""
+        """Whether each column holds any number. A column may be empty, or hold a user's notes."""
         return np.count_nonzero(~np.isnan(self.rows), axis=0) > 0
 
 
 def read_text_table(path: str) -> TextTable:
-    """Read a table; refuse one that is ragged, interrupted by words, or mixes decimal marks."""
+    """Read a table of numbers from a text file.
+
+    Raises InputError if the table is ragged, is interrupted by words, or mixes decimal marks.
+    """
     preamble: list[str] = []
     rows: dict[int, list[float]] = {}
     decimal_marks: dict[str, int] = {}
@@ -74,7 +81,7 @@ def read_text_table(path: str) -> TextTable:
 
 
 def split_cells(line: str) -> list[str]:
-    """The cells of a line, whichever delimiter it uses."""
+    """Split a line into cells at semicolons, bars, commas or spaces, whichever it uses."""
     line = line.strip()
     words = line.split()
     # In "2 0,5 0,25" the commas are decimal; in "2, 5, 25" and "2,5,25" they part the cells.
@@ -91,7 +98,7 @@ def split_cells(line: str) -> list[str]:
 
 
 def parse_number(cell: str) -> float:
-    """The number in a cell, or NaN."""
+    """Return the number in a cell, or NaN if there is none. Fortran's exponents are understood."""
     try:
         return float(cell)
     except ValueError:
@@ -102,12 +109,12 @@ def parse_number(cell: str) -> float:
 
 
 def ascii_escaped(text: str) -> str:
-    """Text as one line of printable ASCII, which the codec "unicode_escape" restores."""
+    """Return text as one line of printable ASCII, which the codec "unicode_escape" restores."""
     return text.encode("unicode_escape").decode("ascii")
 
 
 def decode(data: bytes) -> str:
-    """Text in whichever encoding an editor saved it."""
+    """Decode text as UTF-16 or UTF-32 if it is so marked, else as UTF-8, else as Windows-1252."""
     encoding = next((e for marks, e in _BYTE_ORDER_MARKS.items() if data.startswith(marks)), None)
     try:
         text = data.decode(encoding or "utf-8")
@@ -119,7 +126,10 @@ def decode(data: bytes) -> str:
 
 
 def _is_data(filled: list[str], row: list[float], *, first: bool) -> bool:
-    """Whether a line is a row. A title may hold numbers too, so the first must be mostly such."""
+    """Return whether a line is a row of the table.
+
+    A title may hold numbers too, so most cells of the first row must be numbers.
+    """
     numbers = sum(not math.isnan(value) for value in row)
     if first and filled:
         numbers += sum(cell.lower() == "nan" for cell in filled)

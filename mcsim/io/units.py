@@ -14,16 +14,21 @@ _NOT_THERMODYNAMIC = re.compile(r"rj|antenna|rayleigh|brightness|jy|sr$")
 
 
 def is_stated(unit: str) -> bool:
+    """Return whether a header value says anything, unlike a blank, "unknown", "none" or "n/a"."""
     return unit.strip().lower() not in ("", "unknown", "none", "n/a")
 
 
 def plain_spelling(text: str) -> str:
-    """Lower case, with u for the Greek mu and 2 for its superscript."""
+    """Return text in lower case, with u for the Greek mu and plain digits for superscripts."""
     return unicodedata.normalize("NFKC", text).lower().replace("\N{GREEK SMALL LETTER MU}", "u")
 
 
 def to_microkelvin(unit: str, power: int) -> float:
-    """The factor that takes values in `unit` to µK (`power` 1) or µK² (`power` 2)."""
+    """Return the factor that takes values in `unit` to µK (`power` 1) or µK² (`power` 2).
+
+    "Dimensionless" values are taken as Delta T / T_CMB. Raises Unsettled if the unit is missing, is
+    unknown, or is not a thermodynamic temperature.
+    """
     example = "mK" if power == 1 else "uK^2"
     if not is_stated(unit):
         raise Unsettled("does not give its unit", units=example)

@@ -27,7 +27,10 @@ _CHUNK = 2**20
 
 
 def galactic_mask(nside: int, frame: Frame = "galactic", *, faint_sources: bool = False) -> Array:
-    """A RING map that is 0 on a ragged Galactic band, a few clouds and bright sources, else 1."""
+    """Return a RING mask that is 0 on a ragged Galactic band, clouds and sources, and 1 elsewhere.
+
+    Only the bright sources are masked, unless `faint_sources` is set.
+    """
     base = Healpix_Base(nside, "RING")
     to_frame = rotation("galactic", frame)
     mask = np.empty(base.npix())
@@ -44,6 +47,7 @@ def galactic_mask(nside: int, frame: Frame = "galactic", *, faint_sources: bool 
 
 
 def _outside_band(vectors: Array) -> Array:
+    """Return whether each unit vector, in Galactic coordinates, lies outside the band."""
     outside = np.abs(vectors[:, 2]) > 0.5  # the band nowhere reaches 30 degrees
     x, y, z = vectors[~outside].T
     longitude, latitude = np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arcsin(z))
@@ -53,7 +57,10 @@ def _outside_band(vectors: Array) -> Array:
 
 
 def _reach(longitude: Array, outline: tuple[int, ...], label: bytes) -> Array:
-    """One edge of the band: its outline, roughened every four degrees."""
+    """Return how far one edge of the band lies from the plane at each longitude, in degrees.
+
+    The edge is the smooth `outline`, roughened every four degrees.
+    """
     knots = np.arange(0, 360, 4)
     reach = _WIDTH_SCALE * np.interp(knots, np.arange(0, 360, 20), outline, period=360)
     reach *= 1 + _RAGGEDNESS * (2 * _uniform(label, knots.size) - 1)
@@ -61,7 +68,7 @@ def _reach(longitude: Array, outline: tuple[int, ...], label: bytes) -> Array:
 
 
 def _sources(faint: bool) -> Array:
-    """Discs spread over the sky. Faint sources have a radius of 0.6 degrees, bright ones twice."""
+    """Return the discs that mask point sources, as (longitude, latitude, radius) in degrees."""
     u, v, brightness = _uniform(b"sources", 3 * _SOURCE_COUNT).reshape(3, -1)
     latitude = np.degrees(np.arcsin(2 * v - 1))
     bright = brightness > 0.95
@@ -69,5 +76,5 @@ def _sources(faint: bool) -> Array:
 
 
 def _uniform(label: bytes, count: int) -> Array:
-    """Numbers in [0, 1) from a standard hash: unlike numpy's streams, they can never change."""
+    """Return numbers in [0, 1) made from a hash, which no new version of numpy can change."""
     return np.frombuffer(hashlib.shake_128(label).digest(4 * count), "<u4") / 2**32

@@ -19,7 +19,7 @@ from mcsim.arrays import Array
 from mcsim.errors import InputError
 from mcsim.sphere.frames import Frame, rotation
 
-# Below this fraction of the mean hits lies only the tail of the smoothing, not the scan.
+# A pixel below this fraction of the mean hits is reached only by the tail of the smoothing.
 _UNSEEN = 0.01
 # The crossings are good to about 1e-8, and an eigenvalue must stand well clear of that.
 _SMALLEST_EIGENVALUE = 1e-6
@@ -28,17 +28,17 @@ _CHUNK = 2**16
 
 
 class Scan(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """Circles about a spin axis that goes once round the ecliptic.
+    """A scan in circles about a spin axis that goes once round the ecliptic.
 
     Attributes
     ----------
     opening_angle_deg
         The radius of the circles.
     precession_deg
-        At ecliptic longitude phi, the latitude of the axis is this times sin(2 phi).
+        At ecliptic longitude phi, the latitude of the axis is `precession_deg` sin(2 phi).
     smoothing_deg
-        The sigma of the Gaussian that blurs the circles. The default is half a pixel side, but
-        at least half a degree.
+        The sigma of the Gaussian that blurs the circles. The default is half a pixel side, but at
+        least half a degree.
     """
 
     opening_angle_deg: Annotated[float, msgspec.Meta(ge=1, le=179)] = 85.0
@@ -47,7 +47,7 @@ class Scan(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 
 def scan_hits(scan: Scan, nside: int, frame: Frame) -> Array:
-    """The relative hits of each RING pixel, with mean 1 over the sphere and 0 where unseen.
+    """Return the relative hits of each RING pixel: 1 on average over the sphere, 0 where unseen.
 
     Raises InputError if the scan passes between all the pixel centres.
     """
@@ -60,7 +60,10 @@ def scan_hits(scan: Scan, nside: int, frame: Frame) -> Array:
 
 
 def scan_crossings(scan: Scan, nside: int, frame: Frame) -> Array:
-    """Each pixel's mean cos 2psi, sin 2psi, cos 4psi and sin 4psi: (4, npix), 0 where unseen."""
+    """Return the means of cos 2psi, sin 2psi, cos 4psi and sin 4psi over each pixel's samples.
+
+    The shape is (4, npix). All four are 0 in pixels that the scan does not see.
+    """
     hits, *moments = _moments(scan, nside, frame, orders=[0, 2, 4])
     seen = hits >= _UNSEEN
     crossings = np.zeros((4, hits.size))
@@ -70,10 +73,14 @@ def scan_crossings(scan: Scan, nside: int, frame: Frame) -> Array:
 
 
 def noise_shape(crossings: Array, detector_angles_deg: Sequence[float]) -> Array:
-    """Each pixel's noise covariance for unit sigma_T and hits: (6, npix), II IQ IU QQ QU UU.
+    """Return each pixel's noise covariance for unit sigma_T and unit hits.
 
-    Detectors of equal noise, at the given angles to the scan direction, each measure
-    T + Q cos 2g + U sin 2g. Raises InputError if they cannot tell T, Q and U apart in some pixel.
+    Detectors of equal noise lie at the given angles to the scan direction. One that is turned to
+    the angle g measures a . (T, Q, U), with a = (1, cos 2g, sin 2g). The covariance is the inverse
+    of <a a'>, averaged over the detectors and over the `crossings` of `scan_crossings`.
+
+    The shape is (6, npix), in the order II, IQ, IU, QQ, QU, UU. Raises InputError if the detectors
+    cannot tell T, Q and U apart in some pixel.
     """
     angles = np.asarray(detector_angles_deg, dtype=float)
     if angles.size == 0 or not np.isfinite(angles).all():
@@ -103,10 +110,11 @@ def noise_shape(crossings: Array, detector_angles_deg: Sequence[float]) -> Array
 def scan_circles(
     scan: Scan, nside: int, frame: Frame, count: int
 ) -> Iterator[tuple[Array, Array, Array]]:
-    """Samples along `count` circles whose axes are equally spaced in ecliptic longitude.
+    """Yield the samples of `count` circles whose axes are equally spaced in ecliptic longitude.
 
-    Yields the RING pixel, the phase and psi of each sample; there are four to a pixel side, and no
-    smoothing. The phase is 0 due ecliptic north of the axis, and turns right-handed about it.
+    Each circle gives three arrays: the RING pixel, the phase and psi of its samples, with angles in
+    radians. There are four samples to a pixel side, and no smoothing. The phase is 0 due ecliptic
+    north of the axis, and turns right-handed about it.
     """
     base = Healpix_Base(nside, "RING")
     cos_opening, sin_opening = cosdg(scan.opening_angle_deg), sindg(scan.opening_angle_deg)
@@ -125,7 +133,7 @@ def scan_circles(
 
 
 def _spin_axes(scan: Scan, frame: Frame, count: int) -> tuple[Array, Array]:
-    """Unit vectors along each axis, and at right angles to it towards ecliptic north."""
+    """Return unit vectors along each spin axis, and at right angles to it to ecliptic north."""
     longitude = 2 * np.pi * np.arange(count) / count
     latitude = np.radians(scan.precession_deg) * np.sin(2 * longitude)
     x, y, pole = rotation("ecliptic", frame).T
@@ -135,7 +143,10 @@ def _spin_axes(scan: Scan, frame: Frame, count: int) -> tuple[Array, Array]:
 
 
 def _moments(scan: Scan, nside: int, frame: Frame, orders: list[int]) -> list[Array]:
-    """Maps of the density of samples (mean 1) times cos(k psi) and, for k > 0, sin(k psi)."""
+    """Return maps of h <cos(k psi)> and, for k > 0, h <sin(k psi)>, for each k in `orders`.
+
+    Here h is the density of samples, whose mean over the sphere is 1.
+    """
     base = Healpix_Base(nside, "RING")
     default_deg = max(0.5, np.degrees(np.sqrt(base.pix_area())) / 2)
     sigma = np.radians(scan.smoothing_deg or default_deg)

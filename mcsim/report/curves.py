@@ -21,7 +21,32 @@ _CHUNK_ROWS = 1024
 
 
 def spectrum(results: Results, estimator: str, name: str) -> Figure:
-    """Band powers with the error of one sky, against theory; below, their residuals."""
+    """Plot an estimator's band powers against the theory, as D_l in µK².
+
+    A shaded band shows the error bar of one sky. If there are samples, a lower panel shows
+    (mean - expected) / sigma, shaded out to 2 / sqrt(n) for n realisations.
+
+    Parameters
+    ----------
+    results : Results
+        The results of a campaign.
+    estimator : str
+        The name of one of its estimators.
+    name : str
+        The spectrum, such as "TT" or "BB".
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure, which needs no display.
+
+    Raises
+    ------
+    KeyError
+        If there is no such estimator.
+    InputError
+        If it does not have this spectrum.
+    """
     result = results[estimator]
     row, ell, to_dl = result.position(name), result.ell, _to_dl(result)
     title, measured = f"{style.plain(estimator)}: {name}", result.realisations > 0
@@ -48,7 +73,32 @@ def spectrum(results: Results, estimator: str, name: str) -> Figure:
 
 
 def sigma_ratio(results: Results, estimator: str, name: str) -> Figure:
-    """The measured sigma over each model's. With no simulations, the best model stands for them."""
+    """Plot sigma_MC / sigma_model against l, with a line for each model.
+
+    A shaded band shows twice the Monte-Carlo uncertainty. With fewer than four realisations, the
+    estimator's `default_model` takes the place of the simulations.
+
+    Parameters
+    ----------
+    results : Results
+        The results of a campaign.
+    estimator : str
+        The name of one of its estimators.
+    name : str
+        The spectrum, such as "TT" or "BB".
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure, which needs no display.
+
+    Raises
+    ------
+    KeyError
+        If there is no such estimator.
+    InputError
+        If it does not have this spectrum.
+    """
     result = results[estimator]
     row, simulated = result.position(name), result.realisations >= FEWEST_TO_COMPARE
     figure, (axes,) = style.panels(f"{style.plain(estimator)}: {name}")
@@ -78,7 +128,23 @@ def sigma_ratio(results: Results, estimator: str, name: str) -> Figure:
 
 
 def errors(results: Results, name: str) -> Figure:
-    """Each deconvolved estimator's sigma over the cosmic variance of a full sky in its bands."""
+    """Plot each estimator's error bars over the cosmic variance of a full sky in the same bands.
+
+    Estimators that lack the spectrum or are not deconvolved are left out. If the cosmic variance is
+    zero in any band, the error bars of D_l are shown instead, in µK².
+
+    Parameters
+    ----------
+    results : Results
+        The results of a campaign.
+    name : str
+        The spectrum, such as "TT" or "BB".
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure, which needs no display.
+    """
     settings, theory = results.settings["estimators"], results.sky.theory
     shown = [
         result
@@ -103,7 +169,28 @@ def errors(results: Results, name: str) -> Figure:
 
 
 def chi_squared(results: Results, estimator: str) -> Figure:
-    """The realisations' chi-squared under each model, against the distribution for Gaussians."""
+    """Plot a histogram of the realisations' chi-squared per degree of freedom under each model.
+
+    The shaded histogram is the chi-squared distribution, which Gaussian band powers would follow.
+    Models that are not positive definite are left out.
+
+    Parameters
+    ----------
+    results : Results
+        The results of a campaign.
+    estimator : str
+        The name of one of its estimators.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure, which needs no display.
+
+    Raises
+    ------
+    KeyError
+        If there is no such estimator.
+    """
     result = results[estimator]
     freedom = result.expected.size
     figure, (axes,) = style.panels(f"{style.plain(estimator)}: χ² of {freedom} band powers")
@@ -121,7 +208,28 @@ def chi_squared(results: Results, estimator: str) -> Figure:
 
 
 def convergence(results: Results, estimator: str) -> Figure:
-    """How far sigma lies from each model's as realisations are added: the rms over all bands."""
+    """Plot the rms over all bands of sigma_MC / sigma_model - 1 as realisations are added.
+
+    For a right model it falls as 1 / sqrt(2 n). If no model is stored, the sigma of all the
+    realisations takes its place. The results must hold at least two realisations.
+
+    Parameters
+    ----------
+    results : Results
+        The results of a campaign.
+    estimator : str
+        The name of one of its estimators.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure, which needs no display.
+
+    Raises
+    ------
+    KeyError
+        If there is no such estimator.
+    """
     result = results[estimator]
     counts = np.unique(np.geomspace(2, max(result.realisations, 2), 24).round().astype(int))
     moments, sigmas = Moments.empty(result.expected.size, covariance=False), []
@@ -144,7 +252,11 @@ def convergence(results: Results, estimator: str) -> Figure:
 
 
 def _sigma(result: EstimatorResult) -> Array:
-    """That of the best model if it is exact or the simulations are too few; or else theirs."""
+    """Return the error bars to draw.
+
+    They are the default model's if it is exact or there are too few realisations, and otherwise the
+    measured ones.
+    """
     model = result.default_model
     if model != "exact" and result.realisations >= FEWEST_TO_COMPARE:
         return result.sigma()

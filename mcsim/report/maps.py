@@ -15,7 +15,26 @@ _MOST_CELLS = 330  # about the pixels across a panel
 
 
 def sky_map(results: Results, name: str) -> Figure:
-    """The "mask", the "hits", or "T", "Q" or "U" of one sky, in Mollweide's projection."""
+    """Draw the mask, the hits or one example sky in Mollweide's projection.
+
+    Parameters
+    ----------
+    results : Results
+        The results of a campaign.
+    name : {"mask", "hits", "T", "Q", "U"}
+        The map to draw. T, Q and U are in µK, and belong to realisation 0 or to the map given to
+        `estimate`. Their masked pixels are grey.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure, which needs no display.
+
+    Raises
+    ------
+    InputError
+        If `name` is none of these.
+    """
     sky = results.sky
     if name == "mask":
         return _mollweide(sky.mask, f"Mask, {sky.frame} frame", "weight", Normalize(0))
@@ -32,7 +51,27 @@ def sky_map(results: Results, name: str) -> Figure:
 
 
 def weight_map(results: Results, estimator: str) -> Figure:
-    """The pixel weights of a pcl estimator."""
+    """Draw the pixel weights of a PCL estimator in Mollweide's projection.
+
+    Parameters
+    ----------
+    results : Results
+        The results of a campaign.
+    estimator : str
+        The name of one of its estimators.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure, which needs no display.
+
+    Raises
+    ------
+    KeyError
+        If there is no such estimator.
+    InputError
+        If it has no map of weights.
+    """
     weight = results[estimator].weight
     if weight is None:
         raise InputError(f"{estimator!r} has no map of weights. Name a pcl estimator.")
@@ -62,7 +101,33 @@ def _mollweide(
 def correlation(
     results: Results, estimator: str, model: str | None = None, *, difference: bool = False
 ) -> Figure:
-    """The correlation matrix, measured or of a model; or the measured one less the model's."""
+    """Draw the correlation matrix of all an estimator's band powers.
+
+    A large matrix is reduced by drawing the entry of largest magnitude in each square.
+
+    Parameters
+    ----------
+    results : Results
+        The results of a campaign.
+    estimator : str
+        The name of one of its estimators.
+    model : str, optional
+        The model whose correlations are drawn. The default is the measured ones.
+    difference : bool, optional
+        Whether to draw the measured correlations minus the model's.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure, which needs no display.
+
+    Raises
+    ------
+    KeyError
+        If there is no such estimator.
+    InputError
+        If the model is not stored, or there are too few realisations to measure a covariance.
+    """
     result = results[estimator]
     bands, count = len(result.ell), len(result.spectra)
     step = -(-bands * count // _MOST_CELLS)
@@ -92,7 +157,7 @@ def correlation(
 
 
 def _pooled(block: Array, step: int) -> Array:
-    """The entry of largest size in each square, so that a coarse picture loses no feature."""
+    """Keep the entry of largest magnitude in each square, so that no feature is averaged away."""
     padded = np.pad(block, (0, -len(block) % step))
     squares = padded.reshape(len(padded) // step, step, -1, step)
     high, low = squares.max(axis=(1, 3)), squares.min(axis=(1, 3))

@@ -24,7 +24,25 @@ _DOTS_PER_INCH = 120
 
 
 def write_report(out: str | os.PathLike[str]) -> Path:
-    """Write report.html beside a campaign's results, and return its path."""
+    """Write report.html beside a campaign's results, replacing any that is there.
+
+    The page holds its own pictures and style, so it can be copied or sent alone.
+
+    Parameters
+    ----------
+    out : str or path-like
+        The campaign's output folder, or the results file itself.
+
+    Returns
+    -------
+    Path
+        The path of the report.
+
+    Raises
+    ------
+    InputError
+        If the results cannot be read, or the report cannot be written.
+    """
     results = load(out)
     environment = jinja2.Environment(
         autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined

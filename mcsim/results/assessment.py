@@ -1,4 +1,4 @@
-"""How well a model describes an estimator, boiled down to a row per spectrum."""
+"""Summaries of how well a covariance model describes an estimator's simulations."""
 
 from dataclasses import dataclass
 
@@ -15,7 +15,7 @@ HOLDS_WITHIN = 0.03
 
 @dataclass(frozen=True)
 class Worst:
-    """The band that lies furthest off, in units of its own uncertainty."""
+    """The value, error and multipole of the band that is the most standard errors off."""
 
     value: float
     error: float
@@ -23,37 +23,42 @@ class Worst:
 
     @classmethod
     def of(cls, values: Array, errors: Array, ell: Array, centre: float) -> "Worst":
+        """Find the band with the largest |value - centre| / error."""
         band = np.argmax(np.abs(values - centre) / errors.clip(1e-12))
         return cls(float(values[band]), float(errors[band]), float(ell[band]))
 
 
 @dataclass(frozen=True)
 class Row:
+    """The comparison of a model with the simulations, for one spectrum."""
+
     spectrum: str
     mean_ratio: float  # sigma_MC / sigma_model, averaged over the bands
     mean_ratio_error: float
     worst_ratio: Worst
     correlation_gap: float  # the largest difference of a correlation coefficient
-    correlation_noise: float  # what that would be by chance alone
+    correlation_noise: float  # the gap that Monte-Carlo noise alone would typically give
     holds: tuple[int, int] | None  # the longest range of l with no band shown to be off
 
 
 @dataclass(frozen=True)
 class ChiSquared:
-    """The realisations' chi-squared against the distribution that the model implies."""
+    """The realisations' chi-squared, compared with the distribution that the model implies."""
 
     freedom: int
-    mean: float  # per degree of freedom
+    mean: float  # the mean chi-squared per degree of freedom
     mean_error: float
-    width: float  # over that of the distribution
-    beyond_99: float  # the share of realisations past its 99th percentile
+    width: float  # the standard deviation divided by its nominal value, sqrt(2 freedom)
+    beyond_99: float  # the share of realisations past the nominal 99th percentile
 
 
 def worst_bias(estimator: EstimatorResult) -> list[Worst]:
+    """Return the band with the most significant bias in each spectrum."""
     return [Worst.of(*row, estimator.ell, 0) for row in zip(*estimator.bias(), strict=True)]
 
 
 def assess(estimator: EstimatorResult, model: str) -> list[Row]:
+    """Compare a model's sigmas and correlations with the measured ones, in a row per spectrum."""
     ratios, errors = estimator.sigma_ratio(model)
     off = verdicts.excess_over(estimator.deviation(model), HOLDS_WITHIN) > 0
     rows = []
@@ -83,7 +88,10 @@ def assess(estimator: EstimatorResult, model: str) -> list[Row]:
 
 
 def chi_squared(estimator: EstimatorResult, model: str) -> ChiSquared | None:
-    """None where the model is not positive definite."""
+    """Summarise the realisations' chi-squared under a model.
+
+    Returns None if the model is not positive definite, or if there are too few realisations.
+    """
     if model not in estimator.chi_squared or estimator.realisations < FEWEST_TO_COMPARE:
         return None
     values, freedom = estimator.chi_squared[model], estimator.expected.size

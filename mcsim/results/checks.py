@@ -1,4 +1,4 @@
-"""The verdict on one [[checks]] entry, and the sentence that tells it."""
+"""The verdict on one [[checks]] entry, and the words in which it is reported."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -13,6 +13,7 @@ from mcsim.results.estimator import EstimatorResult
 
 
 def verdict(check: Mapping[str, Any], estimator: EstimatorResult) -> dict[str, Any]:
+    """Judge one check, and return its entry for verdicts.json: its own keys and what was found."""
     low, high = check.get("ell", (0, np.inf))
     bands = np.flatnonzero((low <= estimator.ell) & (estimator.ell <= high))
     spectra, model = check.get("spectra", estimator.spectra), check.get("model")
@@ -47,7 +48,7 @@ def verdict(check: Mapping[str, Any], estimator: EstimatorResult) -> dict[str, A
 def realisations_for(
     check: Mapping[str, Any], ell_min: Array, ell_max: Array, spectra: int, sky_fraction: float
 ) -> int:
-    """About how many a check needs before it can agree, if there is no true deviation."""
+    """Estimate how many realisations a check needs to agree, if there is no true deviation."""
     kurtosis = np.tile(12 / band_modes(ell_min, ell_max, sky_fraction), spectra)
     error = np.sqrt((2 + kurtosis) / 4) if check.get("model") else np.ones(len(kurtosis))
     needed = verdicts.realisations_needed(0 * error, error, 1, check["tolerance"])
@@ -55,11 +56,12 @@ def realisations_for(
 
 
 def as_expected(entry: Mapping[str, Any]) -> bool:
+    """Return whether a verdict is the one that the check's `expect` names."""
     return bool(entry["verdict"] == entry["expect"])
 
 
 def subject(entry: Mapping[str, Any]) -> str:
-    """What a check is about, in a few words."""
+    """Say in a few words what a check tests: the estimator, spectra, multipoles and tolerance."""
     what = f"sigma against {entry['model']}" if "model" in entry else "bias"
     where = "l {}-{}".format(*entry["ell"]) if "ell" in entry else "all l"
     limit = (
@@ -70,7 +72,7 @@ def subject(entry: Mapping[str, Any]) -> str:
 
 
 def finding(entry: Mapping[str, Any]) -> str:
-    """What was measured for a check."""
+    """Say what a check found in its worst band, and how many realisations would decide it."""
     parts = []
     if entry["deviation"] is not None:
         value, error = entry["deviation"], entry["uncertainty"]

@@ -47,7 +47,19 @@ class _Stored(Mapping[str, Any]):
 
 @dataclass(frozen=True)
 class Fit:
-    """An amplitude fitted to each realisation, with one model's covariance."""
+    """An amplitude fitted to each realisation by least squares, with one model's covariance.
+
+    Attributes
+    ----------
+    amplitude : str
+        What was fitted: "r", or the name of the spectrum that is scaled.
+    truth : float
+        The amplitude with which the skies were simulated.
+    sigma : float
+        The error of one fit, as the model predicts it.
+    values : ndarray, shape (fits,)
+        The amplitude found in each realisation that was fitted.
+    """
 
     amplitude: str  # "r", or the spectrum that is scaled
     truth: float
@@ -56,16 +68,46 @@ class Fit:
 
     @property
     def measured_sigma(self) -> float:
+        """The sample standard deviation of `values`, to compare with `sigma`."""
         return float(self.values.std(ddof=1))
 
     @property
     def coverage(self) -> float:
-        """How often the 68% interval holds the truth."""
+        """The fraction of fits within `sigma` of the truth, which is 0.68 for a right model."""
         return float(np.mean(np.abs(self.values - self.truth) <= self.sigma))
 
 
 class EstimatorResult:
-    """S spectra in B bands, in µK². Where a method takes a `model`, None means the measured one."""
+    """The band powers of one estimator, with their measured and predicted covariances.
+
+    Get one from `Results`, as ``results[name]``. There are n realisations of S spectra in B bands.
+    Band powers are in µK², and covariances in µK⁴. Where a method takes a `model`, None means the
+    simulations. A member that needs more realisations than there are raises InputError.
+
+    Attributes
+    ----------
+    name : str
+        The estimator's name in the campaign.
+    kind : str
+        Its kind, such as "pcl", "qml" or "hybrid".
+    spectra : tuple of str
+        The names along the S axis, such as "TT" and "BB".
+    flat_in : {"Cl", "Dl"}
+        Whether a band power is a mean of C_l or of D_l = l (l + 1) C_l / (2 pi).
+    ell, ell_min, ell_max : ndarray, shape (B,)
+        The centres and the inclusive edges of the bands.
+    realisations : int
+        The number n of samples.
+    chosen : dict
+        What the estimator chose for itself, such as "transition_ell".
+    predicted : mapping of str to ndarray, shape (S, B, S, B)
+        The covariance that each model predicts.
+    chi_squared : mapping of str to ndarray, shape (n,)
+        Each realisation's chi-squared, under each positive definite model. The "corrected" model is
+        calibrated on the even rows, and has values for the odd rows alone.
+    fits : mapping of str to Fit
+        The fitted amplitudes under each model, if the campaign has a [fit] table.
+    """
 
     def __init__(self, name: str, file: h5py.File) -> None:
         self._file, self._group = file, hdf.subgroup(file, "estimators", name)
@@ -88,83 +130,210 @@ class EstimatorResult:
 
     @property
     def samples(self) -> Array:
-        """(n, S, B), all in memory. `rows` reads a part."""
+        """The band powers of every realisation, (n, S, B) in µK². `rows` reads only a part."""
         return self.rows(slice(None))
 
     def rows(self, rows: slice) -> Array:
+        """Read the band powers of some realisations.
+
+        Parameters
+        ----------
+        rows : slice
+            The rows of `samples` to read.
+
+        Returns
+        -------
+        ndarray, shape (rows, S, B)
+            The band powers in µK².
+        """
         return self._group["samples"][rows]
 
     @property
     def mean(self) -> Array:
+        """The mean of the samples, (S, B) in µK²."""
         return self._measured("mean")[()]
 
     @property
     def expected(self) -> Array:
+        """The expectation of the band powers, (S, B) in µK²: `windows` applied to the theory."""
         return self._group["expected"][()]
 
     @property
     def covariance(self) -> Array:
-        """The plain sample covariance (S, B, S, B)."""
+        """The sample covariance, (S, B, S, B) in µK⁴, over n - 1 and with no control variates."""
         return self._measured("covariance")[()]
 
     @property
     def windows(self) -> Array:
-        """(S, B, 6, lmax + 1): `expected` is their product with the theory."""
+        """The band-power window functions W, of shape (S, B, 6, lmax + 1).
+
+        They act on the raw theory: expected[s, b] = sum over x and l of W[s, b, x, l] C_l^x, where
+        x runs over TT, EE, BB, TE, TB and EB.
+        """
         return self._group["windows"][()]
 
     @property
     def noise_bias(self) -> Array | None:
-        """What a pcl or qml estimator subtracted, in band powers."""
+        """The noise that a PCL or QML estimator subtracted, (S, B) in µK², or else None."""
         return self._group["noise_bias"][()] if "noise_bias" in self._group else None
 
     @property
     def weight(self) -> Array | None:
-        """A pcl estimator's map of weights, at the resolution of `Results.sky`."""
+        """A PCL estimator's RING map of weights at the resolution of `Results.sky`, or None."""
         return self._group["weight"][()] if "weight" in self._group else None
 
     @property
     def controlled_mean(self) -> Array:
+        """The mean measured with control variates, (S, B) in µK².
+
+        Raises
+        ------
+        InputError
+            If the run did not set `run.control_variates`.
+        """
         return self._measured("controlled/mean")[()]
 
     @property
     def controlled_covariance(self) -> Array:
+        """The covariance measured with control variates, (S, B, S, B) in µK⁴.
+
+        Raises
+        ------
+        InputError
+            If the run did not set `run.control_variates`.
+        """
         return self._measured("controlled/covariance")[()]
 
     @property
     def equivalent_realisations(self) -> Array:
-        """How many plain realisations would give each sigma as well as these do (S, B)."""
+        """How many realisations without control variates would give each sigma as well, (S, B)."""
         plain = self._scatter("scatter").sigma_error
         return self.realisations * (plain / self.sigma_error().clip(1e-4 * plain)) ** 2
 
     @property
     def default_model(self) -> str | None:
-        """The most trusted of the stored models, those that are positive definite first."""
+        """The name of the most trusted stored model, or None if none is stored.
+
+        Positive definite models come first. Among them the order is "exact", "corrected",
+        "narrow_kernel", and then the rest.
+        """
         order = [model for model in (*_MOST_TRUSTED, *self.predicted) if model in self.predicted]
         return max(order, key=self.is_positive_definite, default=None)
 
     @property
     def consistency(self) -> list[dict[str, Any]]:
-        """For `estimate`: chi-squared against the theory, for each spectrum and for all."""
+        """The tests of an observed map against the theory, which only `estimate` makes.
+
+        There is a dict for each spectrum and, if there are several, one for "all". Its keys include
+        "spectrum", "model", "freedom", "chi_squared" and "probability_to_exceed" (the PTE). If the
+        covariance has no inverse, "chi_squared" is None and there is no PTE.
+        """
         return json.loads(self._group.attrs.get("consistency", "[]"))
 
     def is_positive_definite(self, model: str) -> bool:
+        """Say whether a model's covariance can be used in a likelihood.
+
+        Parameters
+        ----------
+        model : str
+            A key of `predicted`.
+
+        Returns
+        -------
+        bool
+            Whether the covariance is positive definite.
+
+        Raises
+        ------
+        InputError
+            If the model is not stored.
+        """
         return bool(self._matrix(model).attrs["positive_definite"])
 
     def model_error(self, model: str) -> Array | None:
-        """The rms relative error (S,) of a model's sigma, if it was made with `probes`."""
+        """Return the uncertainty that random `probes` leave in a model's sigma.
+
+        Parameters
+        ----------
+        model : str
+            A key of `predicted`.
+
+        Returns
+        -------
+        ndarray of shape (S,), or None
+            The rms relative error of sigma, or None if the model was made without probes.
+
+        Raises
+        ------
+        InputError
+            If the model is not stored.
+        """
         return self._matrix(model).attrs.get("sigma_error")
 
     def block(self, first: str, second: str, model: str | None = None) -> Array:
-        """The covariance (B, B) between two spectra; measured, with any control variates."""
+        """Return the covariance between the bands of two spectra.
+
+        Parameters
+        ----------
+        first, second : str
+            The spectra of the rows and of the columns, such as "TT" and "TE".
+        model : str, optional
+            A key of `predicted`. The default is the simulations, with any control variates.
+
+        Returns
+        -------
+        ndarray, shape (B, B)
+            The covariance in µK⁴.
+
+        Raises
+        ------
+        InputError
+            If a spectrum or the covariance is not stored.
+        """
         return self._matrix(model)[self.position(first), :, self.position(second)]
 
     def correlation(self, first: str, second: str, model: str | None = None) -> Array:
-        """`block` with the variances divided out; zero where one is not positive."""
+        """Return the correlation coefficients between the bands of two spectra.
+
+        Parameters
+        ----------
+        first, second : str
+            The spectra of the rows and of the columns.
+        model : str, optional
+            A key of `predicted`. The default is the simulations, with any control variates.
+
+        Returns
+        -------
+        ndarray, shape (B, B)
+            `block` divided by the two sigmas, or 0 where a variance is not positive.
+
+        Raises
+        ------
+        InputError
+            If a spectrum or the covariance is not stored.
+        """
         sigma, block = self.sigma(model), self.block(first, second, model)
         scale = np.outer(sigma[self.position(first)], sigma[self.position(second)])
         return np.divide(block, scale, out=np.zeros_like(block), where=scale > 0)
 
     def variance(self, model: str | None = None) -> Array:
+        """Return the variance of each band power.
+
+        Parameters
+        ----------
+        model : str, optional
+            A key of `predicted`. The default is the simulations, with any control variates.
+
+        Returns
+        -------
+        ndarray, shape (S, B)
+            The variances in µK⁴. An approximate model can give negative ones.
+
+        Raises
+        ------
+        InputError
+            If the model is not stored, or there are too few realisations for a measurement.
+        """
         if model is None:
             return self._best_scatter(None).sigma ** 2
         if model not in self._variances:
@@ -174,26 +343,99 @@ class EstimatorResult:
         return np.array(self._variances[model])
 
     def sigma(self, model: str | None = None) -> Array:
-        """The error bars (S, B). NaN where an approximate model's variance is negative."""
+        """Return the error bar of each band power, for one sky.
+
+        Parameters
+        ----------
+        model : str, optional
+            A key of `predicted`. The default is the simulations, with any control variates.
+
+        Returns
+        -------
+        ndarray, shape (S, B)
+            The standard deviations in µK², with NaN where a model's variance is negative.
+
+        Raises
+        ------
+        InputError
+            If the model is not stored, or there are too few realisations for a measurement.
+        """
         variance = self.variance(model)
         return np.sqrt(np.where(variance >= 0, variance, np.nan))
 
     def sigma_error(self) -> Array:
-        """The relative Monte-Carlo uncertainty (S, B) of the measured sigma."""
+        """Return the relative Monte-Carlo uncertainty of the measured sigma.
+
+        Returns
+        -------
+        ndarray, shape (S, B)
+            About 1 / sqrt(2 n) for Gaussian band powers, and less with control variates.
+
+        Raises
+        ------
+        InputError
+            If there are too few realisations.
+        """
         return self._best_scatter(None).sigma_error
 
     def sigma_ratio(self, model: str) -> tuple[Array, Array]:
-        """sigma_MC / sigma_model and its Monte-Carlo uncertainty, each (S, B)."""
+        """Compare the measured error bars with a model's.
+
+        Parameters
+        ----------
+        model : str
+            A key of `predicted`. "corrected" is compared with the realisations held out of it.
+
+        Returns
+        -------
+        ratio, uncertainty : ndarray, shape (S, B)
+            sigma_MC / sigma_model, and its Monte-Carlo standard error.
+
+        Raises
+        ------
+        InputError
+            If the model is not stored, or there are too few realisations for a measurement.
+        """
         deviation = self.deviation(model)
         return 1 + deviation.value, deviation.error
 
     def bias(self) -> tuple[Array, Array]:
-        """(mean - expected) / sigma and its Monte-Carlo uncertainty, each (S, B)."""
+        """Compare the measured mean with its expectation.
+
+        Returns
+        -------
+        bias, uncertainty : ndarray, shape (S, B)
+            (mean - expected) / sigma, and its Monte-Carlo standard error. Sigma is the measured
+            error bar of one sky. Control variates are used if the run has them.
+
+        Raises
+        ------
+        InputError
+            If there are too few realisations.
+        """
         deviation = self.deviation(None)
         return deviation.value, deviation.error
 
     def precision(self, model: str | None = None) -> Array:
-        """The inverse covariance (S, B, S, B). The measured one has Hartlap's correction."""
+        """Return the inverse of the covariance.
+
+        Parameters
+        ----------
+        model : str, optional
+            A key of `predicted`. By default the plain sample covariance is inverted, and multiplied
+            by (n - p - 2) / (n - 1), where p = S B, to remove its bias (Hartlap et al. 2007).
+
+        Returns
+        -------
+        ndarray, shape (S, B, S, B)
+            The precision matrix in µK⁻⁴.
+
+        Raises
+        ------
+        InputError
+            If the covariance is not stored or not positive definite, or is measured with n <= p +
+            2.
+        """
         size = len(self.spectra) * len(self.ell)
         factor = sample_precision_factor(self.realisations, size) if model is None else 1
         covariance = self.covariance if model is None else self._matrix(model)[()]
@@ -202,7 +444,25 @@ class EstimatorResult:
         )
 
     def table(self, model: str | None = None) -> Array:
-        """A record array with a row per spectrum and band, as pandas and astropy take it."""
+        """Return the band powers as a record array, which pandas and astropy accept.
+
+        Parameters
+        ----------
+        model : str, optional
+            The model that gives the errors. The default is the simulations, or `default_model` if
+            there are fewer than two.
+
+        Returns
+        -------
+        numpy.recarray, shape (S B,)
+            The fields are "spectrum", "ell", "ell_min" and "ell_max", and then "value", "expected"
+            and "sigma" in µK². The value is `mean`, or `expected` if there are no samples.
+
+        Raises
+        ------
+        InputError
+            If the model is not stored, or there are too few realisations for a measurement.
+        """
         columns = {
             "spectrum": np.array(self.spectra)[:, None],
             "ell": self.ell,
@@ -218,6 +478,21 @@ class EstimatorResult:
         )
 
     def write_table(self, path: str | os.PathLike[str], model: str | None = None) -> None:
+        """Write the values and sigmas of `table` as text, with a row for each band.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write. An existing file is replaced.
+        model : str, optional
+            The model that gives the errors. The default is the simulations, or `default_model` if
+            there are fewer than two.
+
+        Raises
+        ------
+        InputError
+            If the covariance is not stored, or the file cannot be written.
+        """
         model = self._model_or_default(model)
         export.write_table(
             os.fspath(path),
@@ -232,7 +507,22 @@ class EstimatorResult:
         )
 
     def write_sacc(self, path: str | os.PathLike[str], model: str | None = None) -> None:
-        """Raises InputError unless the covariance is positive definite."""
+        """Write the values of `table`, their windows and their covariance as a SACC file.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write. An existing file is replaced.
+        model : str, optional
+            The model that gives the errors. The default is the simulations, or `default_model` if
+            there are fewer than two.
+
+        Raises
+        ------
+        InputError
+            If the covariance is not stored or not positive definite, the sacc package is not
+            installed, or the file cannot be written.
+        """
         model = self._model_or_default(model)
         covariance = self._matrix(model)[()]
         self._whitener(covariance, model)
@@ -267,7 +557,23 @@ class EstimatorResult:
         )
 
     def position(self, spectrum: str) -> int:
-        """Where a spectrum stands on the S axis."""
+        """Return the index of a spectrum on the S axis.
+
+        Parameters
+        ----------
+        spectrum : str
+            One of `spectra`.
+
+        Returns
+        -------
+        int
+            Its position in `spectra`.
+
+        Raises
+        ------
+        InputError
+            If the estimator does not have this spectrum.
+        """
         if spectrum not in self.spectra:
             raise InputError(f"{self.name!r} has no {spectrum}. {nearest(spectrum, self.spectra)}")
         return self.spectra.index(spectrum)
@@ -304,7 +610,28 @@ class EstimatorResult:
     def deviation(
         self, model: str | None, spectra: Sequence[str] | None = None, bands: Array | None = None
     ) -> Bias | SigmaDeviation:
-        """Of sigma from a model's, or of the mean from `expected`, over some spectra and bands."""
+        """Return the deviation that a check judges, over some spectra and bands.
+
+        Parameters
+        ----------
+        model : str or None
+            The model whose sigma is compared with the measured one. With None, the mean is compared
+            with `expected` instead.
+        spectra : sequence of str, optional
+            The spectra to include. The default is all.
+        bands : ndarray of int, optional
+            The indices of the bands to include. The default is all.
+
+        Returns
+        -------
+        SigmaDeviation or Bias
+            Its `value` and `error` have the shape (spectra, bands).
+
+        Raises
+        ------
+        InputError
+            If a spectrum or the model is not stored, or there are too few realisations.
+        """
         rows = [self.position(name) for name in spectra or self.spectra]
         part = np.ix_(np.array(rows), np.arange(len(self.ell)) if bands is None else bands)
         scatter = self._best_scatter(model)[part]

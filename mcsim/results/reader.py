@@ -23,7 +23,31 @@ _CHUNK_ROWS = 1024
 
 @dataclass(frozen=True)
 class SkyResult:
-    """Spectra are raw C_l in µK². Maps are HEALPix RING, averaged down to nside 128 at most."""
+    """The sky and the instrument of a campaign.
+
+    The maps are in HEALPix RING order, averaged down to nside 128 if the campaign's is higher.
+
+    Attributes
+    ----------
+    nside : int
+        The resolution of the campaign.
+    frame : {"galactic", "ecliptic", "equatorial"}
+        The coordinate frame of the maps.
+    r : float
+        The tensor-to-scalar ratio.
+    sky_fraction : float
+        The fraction of pixels in which the mask is positive.
+    theory : ndarray, shape (6, lmax + 1)
+        Raw C_l in µK² with no beam, in the order TT, EE, BB, TE, TB, EB.
+    tensors : ndarray, shape (6, lmax + 1)
+        The tensor spectra for r = 1, in the same form.
+    transfer : ndarray, shape (2, lmax + 1)
+        The beam times the pixel window, for temperature and for polarisation.
+    mask, hits : ndarray, shape (npix,)
+        The mask, and the relative number of hits.
+    example : ndarray, shape (3, npix)
+        T, Q and U in µK of realisation 0, or of the map given to `estimate`.
+    """
 
     nside: int
     frame: str
@@ -38,7 +62,21 @@ class SkyResult:
 
 
 class Results(Mapping[str, EstimatorResult]):
-    """The estimators of a campaign, by name. Arrays are read from the file when asked for."""
+    """A campaign's results, as a mapping from estimator names to `EstimatorResult`.
+
+    Get one from `load`, `run`, `predict` or `estimate`. Arrays are read from the file when they are
+    asked for. An unknown name raises KeyError.
+
+    Parameters
+    ----------
+    path : Path
+        The results file, which is kept as the attribute `path`.
+
+    Raises
+    ------
+    InputError
+        If the file is missing or damaged, or has a format that this version cannot read.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -72,34 +110,40 @@ class Results(Mapping[str, EstimatorResult]):
 
     @property
     def command(self) -> str:
-        """What made the file: "run", "predict" or "estimate"."""
+        """The command that made the file: "run", "predict" or "estimate"."""
         return str(self._file.attrs["command"])
 
     @property
     def realisations(self) -> int:
+        """The number n of samples that each estimator has."""
         return int(self._file.attrs["realisations"])
 
     @property
     def index(self) -> Array:
-        """The realisation in each row of `samples`. Only an unfinished run has gaps."""
+        """The number of the realisation in each row of `samples`, of shape (n,).
+
+        Only an unfinished run has gaps.
+        """
         return self._file["index"][()] if "index" in self._file else np.arange(self.realisations)
 
     @property
     def campaign(self) -> str:
-        """The resolved campaign file."""
+        """The resolved campaign file, as TOML text."""
         return str(self._file.attrs["campaign"])
 
     @cached_property
     def settings(self) -> dict[str, Any]:
+        """The resolved campaign file, as nested dicts."""
         return tomllib.loads(self.campaign)
 
     @cached_property
     def provenance(self) -> dict[str, Any]:
-        """When and with which versions it was set up; the inputs' checksums, notes and warnings."""
+        """The date and versions of the set-up, and the inputs' checksums, notes and warnings."""
         return json.loads(self._file.attrs["provenance"])
 
     @cached_property
     def sky(self) -> SkyResult:
+        """The campaign's theory spectra, transfer functions, mask and hits, and one example sky."""
         group = self._file["sky"]
         arrays = {
             name: group[name][()]
@@ -116,20 +160,46 @@ class Results(Mapping[str, EstimatorResult]):
 
     @cached_property
     def verdicts(self) -> list[dict[str, Any]]:
-        """One for each of the campaign's checks, as in verdicts.json."""
+        """A dict for each of the campaign's checks, in order, as in verdicts.json.
+
+        It holds the check's own keys, the "verdict" ("agrees", "disagrees" or "undecided"), and the
+        "deviation" and "uncertainty" of the worst band. An undecided check also has
+        "realisations_needed".
+        """
         return [
             checks.verdict(check, self[check["estimator"]]) for check in self.settings["checks"]
         ]
 
     def summary(self) -> str:
-        """The tables that the commands print."""
+        """Return the tables that the commands print, as one string."""
         planned = self.settings["run"]["realisations"]
         return summary.summarise(
             self.command, self.realisations, planned, list(self.values()), self.verdicts
         )
 
     def cross_covariance(self, first: str, second: str, model: str | None = None) -> Array:
-        """Between two estimators, as (S, B, S', B'): measured, or under a model that both have."""
+        """Return the covariance between the band powers of two estimators.
+
+        Parameters
+        ----------
+        first, second : str
+            The names of the estimators.
+        model : str, optional
+            An analytic model that both list. The default is the plain sample covariance.
+
+        Returns
+        -------
+        ndarray, shape (S, B, S', B')
+            The covariance in µK⁴. The first two axes belong to `first`.
+
+        Raises
+        ------
+        KeyError
+            If an estimator is unknown, or one is named twice and lacks the model.
+        InputError
+            If the model is not stored for the pair, or a measurement has fewer than two
+            realisations.
+        """
         one, other = self[first], self[second]
         if first == second:
             return one.covariance if model is None else one.predicted[model]
@@ -160,6 +230,22 @@ class Results(Mapping[str, EstimatorResult]):
 
 
 def load(out: str | os.PathLike[str]) -> Results:
-    """Open the results in a campaign's output folder, or a results file itself."""
+    """Open the results of a campaign.
+
+    Parameters
+    ----------
+    out : str or path-like
+        The campaign's output folder, or the results file itself.
+
+    Returns
+    -------
+    Results
+        A mapping from estimator names to their results.
+
+    Raises
+    ------
+    InputError
+        If there are no results, or they cannot be read.
+    """
     path = Path(out)
     return Results(path if path.is_file() else path / RESULTS)

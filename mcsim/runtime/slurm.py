@@ -20,7 +20,7 @@ _WARNING_S = 180  # SLURM looks at its clock every 30 s, and may signal up to a 
 
 @dataclass(frozen=True)
 class Request:
-    """What to ask of SLURM. `ranks` is for each shard, if there are shards."""
+    """The resources to ask of SLURM. With shards, `ranks` is the number of ranks in each shard."""
 
     ranks: int
     threads: int
@@ -31,7 +31,11 @@ class Request:
 
 
 def scripts(file: Path, out: Path, options: Sequence[str], request: Request) -> dict[str, str]:
-    """The text of each script by its name, in the order that they must run."""
+    """Return the text of each job script by its file name, in the order that they must run.
+
+    `file` is the campaign file, and `options` are passed on to `mcsim run`. Raises InputError for a
+    directive that is not of the form --name=value, or a time limit that cannot be read.
+    """
     for directive in request.directives:
         if not re.fullmatch(r"--[a-z][a-z-]*(=[\w.,:@%&|*+/=\[\]-]+)?", directive, re.ASCII):
             raise InputError(
@@ -65,7 +69,7 @@ def scripts(file: Path, out: Path, options: Sequence[str], request: Request) -> 
 
 
 def _warning_seconds(directives: Sequence[str]) -> int:
-    """How long before its time limit a job is told to stop. A short job gets less."""
+    """Return how long before its time limit a job is told to stop: a third of it at most."""
     limits = [d.removeprefix("--time=") for d in directives if d.startswith("--time=")]
     if not limits:
         return _WARNING_S
@@ -81,7 +85,11 @@ def _warning_seconds(directives: Sequence[str]) -> int:
 
 
 def submit(named_scripts: dict[str, str], out: Path, wait: bool) -> list[str]:
-    """Each job waits for the one before it. Scripts and logs go to OUT/slurm."""
+    """Submit scripts so that each job starts once the one before it has succeeded.
+
+    Scripts and logs go to OUT/slurm. With `wait`, this returns only when the last job has ended.
+    Returns a line to print for each job, and raises InputError if one is refused or fails.
+    """
     folder, lines = out / "slurm", []
     after: list[str] = []
     try:
@@ -99,6 +107,7 @@ def submit(named_scripts: dict[str, str], out: Path, wait: bool) -> list[str]:
 
 
 def _sbatch(folder: Path, arguments: Sequence[str]) -> str:
+    """Run sbatch in `folder`, and return the job's id."""
     try:
         done = subprocess.run(
             ["sbatch", "--parsable", *arguments], cwd=folder, capture_output=True, text=True

@@ -10,6 +10,7 @@ _received: list[int] = []
 
 
 def requested() -> bool:
+    """Return whether a signal has asked the work to stop."""
     return bool(_received)
 
 
@@ -19,7 +20,11 @@ def _note(number: int, frame: object) -> None:
 
 @contextmanager
 def listening() -> Iterator[None]:
-    """May be nested. Python delivers signals to its main thread alone."""
+    """Within this block, USR1, TERM and Ctrl-C set the flag and do not end the process.
+
+    Blocks may be nested. Outside the main thread this does nothing, because Python lets only that
+    thread handle signals.
+    """
     in_main = threading.current_thread() is threading.main_thread()
     if not in_main or signal.getsignal(signal.SIGUSR1) is _note:
         yield

@@ -15,14 +15,14 @@ _CELESTIAL_POLE_LONGITUDE_DEG = 122.93192
 
 
 def rotation(source: Frame, target: Frame) -> Array:
-    """The 3x3 matrix R with ``v_target = R @ v_source``."""
+    """Return the 3x3 matrix R that changes a vector's frame: ``v_target = R @ v_source``."""
     if source == target:
         return np.eye(3)
     return _FROM_EQUATORIAL[target] @ _FROM_EQUATORIAL[source].T
 
 
 def _turn_axes(axis: int, angle_deg: float) -> Array:
-    """The change of coordinates when the axes turn anticlockwise about one of them."""
+    """Return the change of coordinates when the axes turn anticlockwise about one of them."""
     cos, sin = np.cos(np.radians(angle_deg)), np.sin(np.radians(angle_deg))
     matrix = np.eye(3)
     plane = [(axis + 1) % 3, (axis + 2) % 3]

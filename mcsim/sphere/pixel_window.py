@@ -16,14 +16,15 @@ from mcsim.arrays import Array
 from mcsim.errors import InputError
 
 _TERMS = 22  # sums the series to 1e-12 for the longest pixel at l = 4 nside
-_ORDER = 6  # of the Gauss-Legendre rule in each direction of each half of a pixel
+_ORDER = 6  # Gauss-Legendre nodes in each direction, in each half of a pixel
 _STRATA = 32  # shapes change slowly, so this many stand for any longer run of rings or pixels
 
 
 def pixel_window(nside: int, lmax: int) -> Array:
-    """The transfer functions of pixel averaging for temperature and polarisation, (2, lmax + 1).
+    """Return the pixel windows of temperature and of polarisation, with shape (2, lmax + 1).
 
-    That of polarisation is 1 for l < 2. Raises InputError for lmax above 4 nside.
+    Averaging over pixels multiplies C_l by the square of the window. The polarisation window is set
+    to 1 for l < 2. Raises InputError if lmax is above 4 nside.
     """
     if lmax > 4 * nside:
         raise InputError(
@@ -45,7 +46,7 @@ def pixel_window(nside: int, lmax: int) -> Array:
 
 
 def _separations(nside: int) -> tuple[Array, Array]:
-    """Values of x for pairs of points within a pixel, and their weights in the mean."""
+    """Return x for pairs of points that share a pixel, and each pair's weight in the mean."""
     # In the coordinates of _vectors a pixel is a diamond. Its upper and lower triangles are
     # integrated apart, since the projection has a kink between them in ring nside.
     nodes, node_weights = np.polynomial.legendre.leggauss(_ORDER)
@@ -63,23 +64,26 @@ def _separations(nside: int) -> tuple[Array, Array]:
 
 
 def _shapes(nside: int) -> Iterator[tuple[float, float, float]]:
-    """Pixels of one octant as (ring, place in the ring, how many pixels it stands for)."""
+    """Yield sample pixels of one octant, as (ring, place in the ring, pixels it stands for)."""
     for ring, rings in [*_strata(nside - 1), (nside, 1.0)]:
         for pixel, pixels in _strata(ring):
             yield ring, pixel - (ring + 1) / 2, rings * pixels
-    # Below the polar cap all pixels of a ring are alike. Half of the equator's are ours.
+    # Below the polar cap all pixels of a ring are alike. Half the equator is in this octant.
     for ring, rings in [*_strata(nside - 1), (nside, 0.5)]:
         yield nside + ring, 0, rings * nside
 
 
 def _strata(count: float) -> list[tuple[float, float]]:
-    """Positions and weights for a sum over 1, ..., count; exact up to _STRATA terms."""
+    """Return positions and weights for a sum over 1, ..., count, exact up to _STRATA terms."""
     strata = min(int(np.ceil(count)), _STRATA)
     return [(0.5 + (i + 0.5) * count / strata, count / strata) for i in range(strata)]
 
 
 def _vectors(nside: int, ring: Array, place: Array) -> Array:
-    """The HEALPix projection: rings count from the pole, and pixels from the middle of a face."""
+    """Return the unit vectors of points in the HEALPix projection.
+
+    `ring` counts rings from the pole, and `place` counts pixels from the middle of a face.
+    """
     depth = np.where(ring < nside, (ring / nside) ** 2, 2 * ring / nside - 1) / 3  # 1 - cos(theta)
     phi = np.pi / 2 * place / np.minimum(ring, nside)
     sin_theta = np.sqrt(depth * (2 - depth))

@@ -73,8 +73,8 @@ def adjoin_spin(maps: Array, spin: int, modes: Array, weight: Array | None = Non
     elif _is_batched(maps, spin, lmax):
         tables, rings, reach = _plan(nside, lmax, len(maps), maps.dtype)
         phases = legendre.empty_phases(tables, lmax, len(maps))
-        fourier.adjoin(rings, maps, constant(weight), reach, phases)
-        legendre.adjoin(tables, phases, modes)
+        fourier.adjoint(rings, maps, constant(weight), reach, phases)
+        legendre.adjoint(tables, phases, modes)
         modes[:, : spin**2] = 0
     else:
         for lane in range(maps.shape[2]):

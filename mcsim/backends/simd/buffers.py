@@ -17,6 +17,7 @@ _idle: defaultdict[int, list[Array]] = defaultdict(list)
 
 
 def empty(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Return an uninitialised array aligned to 64 bytes, in idle memory if there is any."""
     size = int(math.prod(shape)) * np.dtype(dtype).itemsize
     # Sizes are rounded up to one of two per octave, so that similar requests share memory.
     grain = 1 << max(size.bit_length() - 2, 12)
@@ -30,17 +31,19 @@ def empty(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
 
 
 def zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Return an aligned array of zeros."""
     array = empty(shape, dtype)
     array.fill(0)
     return array
 
 
 def copy(array: Array, dtype: DTypeLike | None = None) -> Array:
+    """Return an aligned, C-contiguous copy of an array, converted to `dtype` if one is given."""
     result = empty(array.shape, dtype or array.dtype)
     result[...] = array
     return result
 
 
 def release() -> None:
-    """Hand the idle memory back, between stages that need different sizes."""
+    """Free the idle memory. Call this between stages that need arrays of different sizes."""
     _idle.clear()

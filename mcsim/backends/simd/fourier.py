@@ -17,22 +17,27 @@ from mcsim.backends.simd.lanes import LANES, convert, load, prefetch, store
 from mcsim.backends.simd.tiles import TILE
 
 Complex = tuple[Array, Array]  # real and imaginary parts, each one vector of lanes
-Streams = tuple[Array, int, Array, int, int]  # phases and a row; maps and a row of either ring
+# The rows to prefetch: (phases, a row of them, maps, a northern row, a southern row).
+Streams = tuple[Array, int, Array, int, int]
 
 
 class Rings(NamedTuple):
-    """The northern rings and the equator. Rings of one length share their tables."""
+    """The geometry and FFT tables of the northern rings and the equator.
+
+    Rings of equal length share their entries in `place` and `roots`.
+    """
 
     length: Array
-    north: Array  # first pixel
-    south: Array  # first pixel of the twin; at the equator the ring itself
+    north: Array  # the first pixel of the ring
+    south: Array  # the first pixel of its southern twin; the equator is its own twin
     shifted: Array  # 1 where the first pixel lies half a step from longitude zero
-    table: Array  # where the entries for this length begin in `place`, and half that in `roots`
+    table: Array  # this length's entries begin at place[table] and at roots[2 * table]
     place: Array  # where the FFT leaves each output
     roots: Array  # cosine and sine of pi k / length, for k < 2 length
 
 
 def tabulate(geometry: dict[str, Array], dtype: np.dtype) -> Rings:
+    """Build the ring tables from ducc0's description of a grid, in the precision `dtype`."""
     count = (len(geometry["nphi"]) + 1) // 2
     length = geometry["nphi"][:count].astype(np.int64)
     start = geometry["ringstart"].astype(np.int64)
@@ -50,6 +55,7 @@ def tabulate(geometry: dict[str, Array], dtype: np.dtype) -> Rings:
 
 
 def _places(length: int) -> Array:
+    """Return where `_fft` leaves each output, which is at its index with the digits reversed."""
     digits, place = np.arange(length), np.zeros(length, np.int64)
     while length > 1:
         radix = _radix.py_func(length)
@@ -60,21 +66,28 @@ def _places(length: int) -> Array:
 
 
 def synthesise(rings: Rings, phases: Array, reach: Array, weight: Array, maps: Array) -> None:
+    """Fill `maps` (field, pixel, lane) with the Fourier sum of each ring, times `weight`.
+
+    A ring with phases F_m has the values f(phi) = sum over m of F_m exp(i m phi) + its complex
+    conjugate. `reach` gives, for each tile of rings, the number of m that are summed.
+    """
     threads.share(_synthesise, rings, phases, reach, maps, weight, _scratch(rings))
 
 
-def adjoin(rings: Rings, maps: Array, weight: Array, reach: Array, phases: Array) -> None:
+def adjoint(rings: Rings, maps: Array, weight: Array, reach: Array, phases: Array) -> None:
+    """Fill `phases` by applying the adjoint of `synthesise` to `maps`."""
     phases[len(rings.length) :] = 0  # the padding of a grid smaller than one chunk
-    threads.share(_adjoin, rings, phases, reach, maps, weight, _scratch(rings))
+    threads.share(_adjoint, rings, phases, reach, maps, weight, _scratch(rings))
 
 
 def _scratch(rings: Rings) -> Array:
-    # For each thread: one ring, and room for the sums of a large prime factor.
+    # Each thread gets one ring, and room for the sums of a large prime factor.
     return buffers.empty((threads.count(), 2, rings.length[-1], 2, LANES), rings.roots.dtype)
 
 
 @inline
 def _radix(length: int) -> int:
+    """Return the factor of `length` that the next FFT pass takes: 4, or else its least prime."""
     if length % 4 == 0:
         return 4
     radix = 2
@@ -106,6 +119,7 @@ def _plus_minus_i(a: Complex, b: Complex) -> tuple[Complex, Complex]:
 
 @inline
 def _turn(z: Complex, roots: Array, k: int) -> Complex:
+    """Multiply z by exp(i pi k / length)."""
     cosine, sine = roots[np.uint64(k), 0], roots[np.uint64(k), 1]
     return z[0] * cosine - z[1] * sine, z[0] * sine + z[1] * cosine
 
@@ -161,9 +175,10 @@ def _butterfly_odd(
 
 @kernel
 def _fft(ring: Array, roots: Array, sums: Array, streams: Streams) -> None:
-    """Sum z_k exp(2 pi i j k / length), by decimation in frequency.
+    """Compute y_j = sum over k of z_k exp(2 pi i j k / length) in place.
 
-    Memory would stand idle meanwhile, so this also fetches the rows that come next in `streams`.
+    The method is decimation in frequency, so y_j is left at `Rings.place`. The FFT works within the
+    cache, so it uses the time to prefetch the rows in `streams`, which are needed next.
     """
     length = span = len(roots) // 2
     phases, row, maps, north, south = streams
@@ -196,7 +211,7 @@ def _next(index: int, step: int, period: int) -> int:
 
 @inline
 def _entry(table: Array, index: int) -> Any:
-    """An unsigned index spares the test for one that counts from the end."""
+    """Return table[index]. With an unsigned index numba omits its test for a negative one."""
     return table[np.uint64(index)]
 
 
@@ -241,7 +256,7 @@ def _synthesise(
 
 
 @kernel
-def _adjoin(
+def _adjoint(
     rings: Rings,
     phases: Array,
     reach: Array,

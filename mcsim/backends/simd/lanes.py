@@ -23,13 +23,18 @@ FUSE = ("contract",)  # fused multiply-adds, and no other liberty with floating 
 
 
 def constant(values: Array) -> Array:
-    """A read-only view in double precision, so that a kernel is compiled for one array type."""
+    """Return the values as a read-only, contiguous float64 array.
+
+    numba compiles a kernel anew for each array type, so callers pass this one type alone.
+    """
     view = np.ascontiguousarray(values, np.float64).view()
     view.flags.writeable = False
     return view
 
 
 class Lanes(types.Type):
+    """The numba type of a vector of LANES numbers of type `dtype`."""
+
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
         super().__init__(f"Lanes({dtype})")
@@ -43,6 +48,7 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def spread(builder: Any, scalar: Any) -> Any:
+    """Emit the LLVM code that copies one number into every lane of a vector."""
     empty = ir.VectorType(scalar.type, LANES)(ir.Undefined)
     first = builder.insert_element(empty, scalar, _INDEX(0))
     return builder.shuffle_vector(first, empty, ir.VectorType(_INDEX, LANES)(None))
@@ -55,10 +61,12 @@ def _as_lanes(context: Any, builder: Any, value: Any, given: Any, wanted: Lanes)
 
 
 def data_of(context: Any, builder: Any, array: Any, array_type: Any) -> Any:
+    """Emit the LLVM code for a pointer to an array's first element."""
     return context.make_array(array_type)(context, builder, array).data
 
 
 def row_at(builder: Any, data: Any, row: Any, element: Any) -> Any:
+    """Emit the LLVM code for a pointer to the vector that starts at data[row * LANES]."""
     pointer = builder.gep(data, [builder.mul(row, row.type(LANES))])
     return builder.bitcast(pointer, ir.VectorType(element, LANES).as_pointer())
 
@@ -71,6 +79,8 @@ def _first_row(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 @intrinsic
 def load(_: Any, array: Any, row: Any) -> Any:
+    """Read one row of a batch as a vector."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_first_row(context, builder, signature, args), align=4)
 
@@ -79,7 +89,7 @@ def load(_: Any, array: Any, row: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, row: Any, value: Any) -> Any:
-    """Write a vector, or one number into every lane."""
+    """Write a vector to one row of a batch. A plain number is written to every lane."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         vector = _as_lanes(context, builder, args[2], value, Lanes(array.dtype))
@@ -90,7 +100,7 @@ def store(_: Any, array: Any, row: Any, value: Any) -> Any:
 
 @intrinsic
 def prefetch(_: Any, array: Any, row: Any) -> Any:
-    """Ask for a row ahead of its use. A row past the end does no harm."""
+    """Ask the processor to bring a row into its cache. A row past the end does no harm."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         start = builder.bitcast(_first_row(context, builder, signature, args), cgutils.voidptr_t)
@@ -105,7 +115,10 @@ def prefetch(_: Any, array: Any, row: Any) -> Any:
 
 @intrinsic
 def convert(_: Any, value: Any, like: Any) -> Any:
-    """The value in a number type, or in that of an array. One number fills every lane."""
+    """Convert a vector to the number type `like`, or to the type of the array `like`.
+
+    A plain number is converted and then copied into every lane.
+    """
     result = Lanes(like.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -125,7 +138,7 @@ def convert(_: Any, value: Any, like: Any) -> Any:
 
 @intrinsic
 def reinterpret(_: Any, value: Any, like: Any) -> Any:
-    """The same bits, read as another number type."""
+    """Read the bits of a vector as the number type `like`, without changing them."""
     result = Lanes(like.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -136,6 +149,8 @@ def reinterpret(_: Any, value: Any, like: Any) -> Any:
 
 @intrinsic
 def sqrt(_: Any, value: Any) -> Any:
+    """Return the square root of each lane."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         name = f"llvm.sqrt.v{LANES}f{value.dtype.bitwidth}"
         shape = ir.FunctionType(args[0].type, [args[0].type])
@@ -145,7 +160,7 @@ def sqrt(_: Any, value: Any) -> Any:
 
 
 def _define(symbol: Any, on_floats: str, on_integers: str) -> None:
-    """Give vectors a Python operator. Either operand may be a plain number."""
+    """Define a Python operator on vectors. Either operand may be a plain number."""
 
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:

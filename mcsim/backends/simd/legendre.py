@@ -21,18 +21,26 @@ _TINY = 1e-25  # keeps subnormal numbers, which are slow, out of the products
 
 
 def empty_phases(tables: Tables, lmax: int, fields: int) -> Array:
+    """Return an uninitialised array of phases for one field (spin 0) or two (spin 2)."""
     # An odd number of m keeps successive rings out of the same cache sets.
     shape = (len(tables.cosine), fields, (lmax + 1) | 1, 2, 2, LANES)
-    # Either spin gets the same memory, which is then still in the cache.
+    # Both spins ask for the same size, so they reuse one buffer that is still in the cache.
     return buffers.empty((2 // fields, *shape), tables.scale.dtype)[0]
 
 
 def synthesise(tables: Tables, modes: Array, phases: Array) -> None:
+    """Fill `phases` with the Legendre sums of `modes` (field, mode, lane).
+
+    For spin 0 these are F_m(theta) = sum over l of a_lm Y_lm(theta, 0), with F_0 halved. The terms
+    of even and odd l - m are kept apart: their sum is F_m on a northern ring, and their difference
+    is F_m on its southern twin.
+    """
     threads.share(_synthesise, tables, modes, phases, *_scratch(tables))
 
 
-def adjoin(tables: Tables, phases: Array, modes: Array) -> None:
-    threads.share(_adjoin, tables, modes, phases, *_scratch(tables))
+def adjoint(tables: Tables, phases: Array, modes: Array) -> None:
+    """Fill `modes` by applying the adjoint of `synthesise` to `phases`."""
+    threads.share(_adjoint, tables, modes, phases, *_scratch(tables))
 
 
 def _scratch(tables: Tables) -> tuple[Array, Array]:
@@ -45,11 +53,13 @@ def _scratch(tables: Tables) -> tuple[Array, Array]:
 
 @inline
 def _order(m: int, fields: int) -> int:
+    """Return the order of the scalar Legendre functions that are used for this m."""
     return abs(m - 2) if fields == 2 and m > 0 else m
 
 
 @inline
 def _recur(tables: Tables, order: int, chunk: int, count: int, functions: Array) -> None:
+    """Tabulate f_n of `Tables` for n < `count`, on the CHUNK rings that start at `chunk`."""
     row = chunk // LANES
     x, y = load(tables.cosine, row), load(tables.cosine, row + 1)
     row += order * (len(tables.cosine) // LANES)
@@ -65,7 +75,11 @@ def _recur(tables: Tables, order: int, chunk: int, count: int, functions: Array)
 
 @inline
 def _rotate(work: Array, n: int, cosine: float, sine: float) -> None:
-    """Rows 0 and 1 hold E + iB; rows 2 and 3 hold E - iB, whose functions are mirrored."""
+    """Apply one Givens rotation to the coefficients n and n + 1.
+
+    Each coefficient has four rows. Rows 0 and 1 hold E + iB. Rows 2 and 3 hold E - iB, whose
+    functions are mirrored about the equator, so they turn the other way.
+    """
     for j in range(4):
         turn = sine if j < 2 else -sine
         low, high = load(work, 4 * n + j), load(work, 4 * n + 4 + j)
@@ -75,7 +89,7 @@ def _rotate(work: Array, n: int, cosine: float, sine: float) -> None:
 
 @inline
 def _mode_row(ell: int, m: int) -> int:
-    """The row of the real part. For m > 0 the imaginary part follows it."""
+    """Return the row of the real part of mode (l, m). For m > 0 the imaginary part follows it."""
     return ell * ell + max(2 * m - 1, 0)
 
 
@@ -97,12 +111,17 @@ def _write_mode(modes: Array, row: int, m: int, real: Array, imaginary: Array) -
 
 @inline
 def _norm(m: int) -> float:
-    """The real modes' sqrt(2), and the half that comes of packing two rings into one FFT."""
+    """Return the factor that turns a real mode into the coefficient that the FFT expects.
+
+    For m > 0, a_lm is (real + i imaginary) / sqrt(2). The term m = 0 is halved, because the Fourier
+    step adds the complex conjugate of every term.
+    """
     return np.sqrt(0.5) if m else 0.5
 
 
 @inline
 def _gather_scalar(tables: Tables, modes: Array, m: int, lmax: int, work: Array) -> None:
+    """Copy the scaled coefficients of one m from `modes` into `work`."""
     for n in range(lmax + 1 - m):
         real, imaginary = _read_mode(modes, _mode_row(m + n, m), m)
         scale = _norm(m) * tables.scale[m, n]
@@ -112,6 +131,7 @@ def _gather_scalar(tables: Tables, modes: Array, m: int, lmax: int, work: Array)
 
 @inline
 def _scatter_scalar(tables: Tables, modes: Array, m: int, lmax: int, work: Array) -> None:
+    """Apply the adjoint of `_gather_scalar`."""
     for n in range(lmax + 1 - m):
         scale = _norm(m) * tables.scale[m, n]
         real, imaginary = load(work, 2 * n) * scale, load(work, 2 * n + 1) * scale
@@ -120,6 +140,7 @@ def _scatter_scalar(tables: Tables, modes: Array, m: int, lmax: int, work: Array
 
 @inline
 def _gather_spin(tables: Tables, modes: Array, m: int, lmax: int, work: Array) -> None:
+    """Turn the E and B modes of one m into scaled scalar coefficients of Q and U in `work`."""
     first, order = max(m, 2), _order(m, 2)
     count = lmax + 1 - first
     sign = -1.0 if m == 1 else 1.0
@@ -148,6 +169,7 @@ def _gather_spin(tables: Tables, modes: Array, m: int, lmax: int, work: Array) -
 
 @inline
 def _scatter_spin(tables: Tables, modes: Array, m: int, lmax: int, work: Array) -> None:
+    """Apply the adjoint of `_gather_spin`."""
     first, order = max(m, 2), _order(m, 2)
     count = lmax + 1 - first
     sign = -1.0 if m == 1 else 1.0
@@ -179,6 +201,7 @@ def _prefetch_tile(phases: Array, row: int, down: int) -> None:
 
 @inline
 def _first_tile(tables: Tables, order: int, count: int) -> int:
+    """Return the tile nearest the pole on which any of the first `count` functions matters."""
     tile = 0
     while tables.onset[order, tile] >= count:
         tile += 1
@@ -228,7 +251,7 @@ def _synthesise(
 
 
 @kernel
-def _adjoin(
+def _adjoint(
     tables: Tables,
     modes: Array,
     phases: Array,

@@ -14,9 +14,14 @@ _SPARE = 2 * TILE + 2  # rows that a tile may reach past lmax
 
 
 class Tables(NamedTuple):
-    """With n = l - order, the function is scale[order, n] f_n, and f_n = step x f_n-1 - f_n-2."""
+    """The coefficients of the recursion in l for the normalised Legendre functions.
 
-    cosine: Array  # (ring,) x, padded to whole chunks
+    With n = l - order and x = cos(theta),
+
+        Y_l,order(theta, 0) = scale[order, n] f_n,    f_n = step[order, n] x f_(n-1) - f_(n-2).
+    """
+
+    cosine: Array  # (ring,) x = cos(theta), padded to whole chunks
     start: Array  # (order, ring) f_0
     step: Array  # (order, n)
     scale: Array  # (order, n)
@@ -25,7 +30,7 @@ class Tables(NamedTuple):
 
 
 def tabulate(theta: Array, lmax: int, dtype: np.dtype) -> Tables:
-    """Tables for the northern rings at colatitudes `theta`, from the pole to the equator."""
+    """Build the tables for the northern rings, whose colatitudes `theta` run pole to equator."""
     theta = np.pad(theta, (0, -len(theta) % CHUNK), mode="edge")
     order = np.arange(lmax + 1.0)[:, None]
     ell = order + np.arange(1, lmax + _SPARE)
@@ -46,7 +51,10 @@ def tabulate(theta: Array, lmax: int, dtype: np.dtype) -> Tables:
 
 
 def _givens(lmax: int) -> Array:
-    """Rotations that lower a Jacobi parameter by two (Slevinsky 2019), in order of use."""
+    """Return the rotations that turn spin-2 coefficients into scalar ones, in order of use.
+
+    Each sweep lowers a parameter of the Jacobi polynomials by two (Slevinsky 2019).
+    """
     n = np.arange(lmax + 2.0)
 
     def lower_to(alpha: int, beta: int) -> Array:
@@ -66,6 +74,7 @@ def _givens(lmax: int) -> Array:
 
 @kernel
 def _find_onsets(cosine: Array, start: Array, step: Array, scale: Array, limit: float) -> Array:
+    """For each order and tile of rings, find the first n at which the function reaches `limit`."""
     onset = np.empty((len(start), len(cosine) // TILE), np.int64)
     for order in range(len(start)):
         for tile in range(onset.shape[1]):
@@ -79,7 +88,7 @@ def _find_onsets(cosine: Array, start: Array, step: Array, scale: Array, limit: 
 
 
 def reach(tables: Tables, lmax: int, fields: int) -> Array:
-    """For each tile of rings, the number of m that matter there."""
+    """Return, for each tile of rings, the number of m whose functions are not negligible there."""
     first_ell = tables.onset[: lmax + 1] + np.arange(lmax + 1)[:, None]
     orders = np.count_nonzero(first_ell <= lmax, axis=0)
     return np.minimum(orders + 2 * (fields - 1), lmax + 1)

@@ -23,13 +23,15 @@ TILE = 8
 
 
 def _rows_at_once(context: Any, bits_per_row: int) -> int:
-    """How many rows of a tile can be summed in half of the vector registers."""
+    """Return how many rows of a tile can be summed in half of the vector registers."""
     features = context.codegen().magic_tuple()[2]
     register_bits = 32 * 512 if "+avx512f" in features else 16 * 256
     return min(max(1, register_bits // 2 // bits_per_row), TILE)
 
 
 def _emit(context: Any, builder: Any, signature: Any, args: Any, columns: int) -> None:
+    """Emit the LLVM code of the sum in this module's docstring, for each j < `columns`."""
+
     def unpack(position: int) -> list[Any]:
         array, *indices = cgutils.unpack_tuple(builder, args[position])
         return [data_of(context, builder, array, signature.args[position][0]), *indices]
@@ -63,6 +65,7 @@ def _emit(context: Any, builder: Any, signature: Any, args: Any, columns: int) -
 
 
 def _product(columns: int) -> Any:
+    """Build the tile product for one column (real numbers) or two (complex numbers)."""
     emit = partial(_emit, columns=columns)
 
     @intrinsic
