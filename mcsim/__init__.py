@@ -11,6 +11,10 @@ from mcsim.errors import InputError, Stopped
 from mcsim.version import VERSION as __version__
 
 if TYPE_CHECKING:
+    from mcsim.api.building import build, hybrid, pcl, qml
+    from mcsim.api.estimator import Estimator
+    from mcsim.api.observation import Noise, Observation
+    from mcsim.api.reading import read_map, read_mask, read_spectra
     from mcsim.campaign.estimation import estimate
     from mcsim.campaign.realisation import simulate
     from mcsim.campaign.running import predict, reduce, run, run_shard
@@ -18,33 +22,48 @@ if TYPE_CHECKING:
     from mcsim.report import plots
     from mcsim.report.page import write_report
     from mcsim.results.estimator import EstimatorResult
+    from mcsim.results.labelled import BandPowers, Covariance, Windows
     from mcsim.results.reader import Results, load
 
-_MODULES = {
-    "EstimatorResult": "results.estimator",
-    "Results": "results.reader",
-    "Setup": "estimators.custom",
-    "estimate": "campaign.estimation",
-    "load": "results.reader",
-    "predict": "campaign.running",
-    "reduce": "campaign.running",
-    "run": "campaign.running",
-    "run_shard": "campaign.running",
-    "simulate": "campaign.realisation",
-    "write_report": "report.page",
+_NAMES_BY_MODULE = {
+    "api.building": ["build", "hybrid", "pcl", "qml"],
+    "api.estimator": ["Estimator"],
+    "api.observation": ["Noise", "Observation"],
+    "api.reading": ["read_map", "read_mask", "read_spectra"],
+    "campaign.estimation": ["estimate"],
+    "campaign.realisation": ["simulate"],
+    "campaign.running": ["predict", "reduce", "run", "run_shard"],
+    "estimators.custom": ["Setup"],
+    "report.page": ["write_report"],
+    "results.estimator": ["EstimatorResult"],
+    "results.labelled": ["BandPowers", "Covariance", "Windows"],
+    "results.reader": ["Results", "load"],
 }
 
 __all__ = [
+    "BandPowers",
+    "Covariance",
+    "Estimator",
     "EstimatorResult",
     "InputError",
+    "Noise",
+    "Observation",
     "Results",
     "Setup",
     "Stopped",
+    "Windows",
     "__version__",
+    "build",
     "estimate",
+    "hybrid",
     "load",
+    "pcl",
     "plots",
     "predict",
+    "qml",
+    "read_map",
+    "read_mask",
+    "read_spectra",
     "reduce",
     "run",
     "run_shard",
@@ -56,9 +75,10 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name == "plots":
         return importlib.import_module("mcsim.report.plots")
-    if name not in _MODULES:
-        raise AttributeError(f"module 'mcsim' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"mcsim.{_MODULES[name]}"), name)
+    for module, names in _NAMES_BY_MODULE.items():
+        if name in names:
+            return getattr(importlib.import_module(f"mcsim.{module}"), name)
+    raise AttributeError(f"module 'mcsim' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -9,10 +9,10 @@ import numpy as np
 import tomli_w
 
 import mcsim
-from mcsim.campaign.experiment import Experiment
-from mcsim.campaign.observation import observe
+from mcsim.api.experiment import Estimators, Experiment
+from mcsim.api.inputs import Inputs
+from mcsim.cache import SetupCache
 from mcsim.config import file
-from mcsim.workshop import Workshop
 
 C2 = {"method": "C2", "radius_deg": 25}
 WHITE = {"hits": "planck", "sigma_t_uk": 20.0, "sigma_p_uk": 0.2}
@@ -64,9 +64,16 @@ def command(*arguments, ranks=1, timeout=120, variables=None, **options):
 MPIEXEC = os.environ.get("MCSIM_TEST_MPIEXEC", f"{sys.prefix}/bin/mpiexec")
 
 
-def experiment(table):
-    definition, workshop = file.read(table), Workshop()
-    return Experiment(definition, observe(definition, workshop), workshop)
+def model_of(table):
+    """The arrays that a campaign's observation comes to."""
+    return Experiment.of(Inputs(file.read(table).settings), SetupCache()).model
+
+
+def built(table, name):
+    """One of a campaign's estimators, with its filter and matrices."""
+    definition = file.read(table)
+    experiment = Experiment.of(Inputs(definition.settings), SetupCache())
+    return Estimators(experiment, definition.specs)[name]
 
 
 def dense_noise(sky):

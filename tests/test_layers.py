@@ -27,8 +27,7 @@ def test_a_layer_imports_only_those_before_it():
         for path, (top, *rest) in imports()
         if top == "mcsim" and rest and rest[0] in ORDER[ORDER.index(path.parts[0]) + 1 :]
     }
-    # These are left from when all of this was one package.
-    assert upward == {("covariance", "estimators"), ("results", "runtime"), ("config", "runtime")}
+    assert not upward
 
 
 def test_one_module_knows_of_mpi_and_the_science_of_no_files():

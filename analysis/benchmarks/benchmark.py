@@ -148,11 +148,11 @@ def many_logs(scratch: Path) -> None:
     out = campaign.folder / "out"
     measure([*MCSIM, "run", campaign.file, "-o", out, "-n", count, "--shard", f"0/{count}", "-q"])
     manifest, rng = Manifest.read(out), np.random.default_rng(0)
-    size = manifest.block_size
+    size, (series,) = manifest.block_size, manifest.series_ids
     for rank in range(ranks):
-        with closing(Log(out, manifest.id, rank)) as log:
+        with closing(Log(out, rank)) as log:
             for first in range(rank * size, count, ranks * size):
-                log.append(first, rng.normal(size=(size, 8)), 1.0)
+                log.append(series, first, rng.normal(size=(size, 8)), 1.0)
     for command in ("status", "reduce"):
         usage = measure([*MCSIM, command, out])
         work = f"`mcsim {command}` on 1e7 rows of 8 bands in 1e4 logs"

@@ -7,24 +7,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mcsim import backends
+from mcsim.api.inputs import Inputs
 from mcsim.backends import threads
-from mcsim.campaign.experiment import announce
-from mcsim.campaign.observation import observe
-from mcsim.campaign.running import Overrides, begin
+from mcsim.cache import SetupCache
+from mcsim.campaign.setting_up import begin, observe
 from mcsim.config import needs
 from mcsim.config.decoding import encode
-from mcsim.config.definition import Campaign, correlated_terms
-from mcsim.config.file import CampaignLike
+from mcsim.config.definition import Campaign
+from mcsim.config.file import CampaignLike, Overrides
 from mcsim.config.map_sets import map_sets, numbered_paths
+from mcsim.covariance import EXACT
 from mcsim.errors import about
-from mcsim.estimators.base import QuadraticRecipe, leaves
+from mcsim.estimators.covariances import model_between, probes_between
+from mcsim.estimators.hybrid import HybridConfig
+from mcsim.estimators.quadratic import QuadraticConfig
 from mcsim.observation.streams import Stream
 from mcsim.results import checks
 from mcsim.runtime.session import session
 from mcsim.sphere import transforms
 from mcsim.sphere.wick import MOST_TASKS, Probes
 from mcsim.wording import counted, duration, gigabytes
-from mcsim.workshop import Workshop
 
 _LARGEST_TIMED_NSIDE = 256
 _EXACT_TRANSFORMS = 12  # for each mode, with the sums that follow
@@ -48,21 +51,18 @@ class Seconds:
 
 
 def plan(campaign: CampaignLike, overrides: Overrides, ranks: int, ranks_per_node: int) -> str:
+    """The text that `mcsim plan` prints."""
     with session(quiet=False) as work:
         definition, _ = begin(campaign, overrides, work)
         count = definition.settings.run.realisations
         with about(definition.name):
-            numbered_paths(definition)
-            observation = observe(definition, Workshop())
-        announce(observation, work)
-        fraction = float(np.mean(observation.sky.mask > 0))
-        needs.require_memory(definition, fraction, work)
+            numbered_paths(definition.settings)
+        model = observe(definition, Inputs(definition.settings), SetupCache(), work).model
+        fraction = model.sky_fraction
         if problem := needs.shortage(definition, fraction, ranks_per_node):
             work.warn(problem)
         with threads.using(1):
-            seconds = _seconds(
-                definition, fraction, _calibrate(definition, observation.sky.precision)
-            )
+            seconds = _seconds(definition, fraction, _calibrate(definition, model.precision))
 
     need = needs.needs(definition, fraction)
     node = need.node(ranks_per_node, needs.reducers(definition, count))
@@ -81,8 +81,8 @@ def plan(campaign: CampaignLike, overrides: Overrides, ranks: int, ranks_per_nod
         f"core-hours: {total / 3600:,.3g}",
         f"wall time: {duration(wall)}",
     ]
-    if any(recipe.kind == "custom" for recipe in definition.settings.estimators.values()) or (
-        definition.settings.effects or map_sets(definition)
+    if any(config.kind == "custom" for config in definition.settings.estimators.values()) or (
+        definition.settings.effects or map_sets(definition.settings)
     ):
         lines.append("the times leave out your own code, and the reading of your maps")
     return "\n".join(lines + _checks(definition, fraction))
@@ -105,11 +105,11 @@ def _checks(campaign: Campaign, sky_fraction: float) -> list[str]:
 def _calibrate(campaign: Campaign, precision: np.dtype) -> Speeds:
     """A grid too large to time quickly is scaled up from a smaller one of the same shape."""
     nside = campaign.settings.sky.nside
-    shrink, width = max(nside // _LARGEST_TIMED_NSIDE, 1), transforms.batch_width(nside)
+    shrink, width = max(nside // _LARGEST_TIMED_NSIDE, 1), backends.current().batch_width(nside)
     lmax = max(campaign.lmax // shrink, 2)
 
     def transform(dtype: np.dtype) -> float:
-        modes = Stream(0, 0, width).unit_modes(lmax, dtype)
+        modes = Stream(0, range(width)).unit_modes(lmax, dtype)
         both = _best(lambda: transforms.adjoint(transforms.synthesis(modes, nside // shrink), lmax))
         return both / (2 * width) * shrink**2.7  # the FFTs grow as nside^2, the rest as nside^3
 
@@ -128,8 +128,9 @@ def _best(work: Callable[[], object]) -> float:
 
 
 def _seconds(campaign: Campaign, sky_fraction: float, speeds: Speeds) -> Seconds:
-    costs, splits = needs.costs(campaign, sky_fraction), campaign.noise.splits
-    per_split = (_DRAWING_TRANSFORMS + len(correlated_terms(campaign.noise))) * speeds.transform
+    costs, noise = needs.costs(campaign, sky_fraction), campaign.settings.noise_keys
+    splits = noise.splits
+    per_split = (_DRAWING_TRANSFORMS + len(noise.correlated())) * speeds.transform
     serial = shared = reducing = 0.0
     for name, cost in costs.items():
         transform = speeds.precise_transform if cost.precise else speeds.transform
@@ -141,8 +142,7 @@ def _seconds(campaign: Campaign, sky_fraction: float, speeds: Speeds) -> Seconds
         serial += models * campaign.layouts[name].size ** 3 * speeds.flop
     for pair in _exact_pairs(campaign):
         lmax = min(campaign.layouts[name].bands.lmax for name in pair)
-        probes = max(campaign.settings.estimators[name].probes or 0 for name in pair)
-        modes = len(Probes(lmax, 1, probes or None).ell)
+        modes = len(Probes(lmax, 1, probes_between(*(campaign.specs[name] for name in pair))).ell)
         precise = any(costs[name].precise for name in pair)
         transform = speeds.precise_transform if precise else speeds.transform
         shared += modes * _EXACT_TRANSFORMS * transform * (1.3 if splits > 1 else 1)
@@ -151,12 +151,16 @@ def _seconds(campaign: Campaign, sky_fraction: float, speeds: Speeds) -> Seconds
 
 def _exact_pairs(campaign: Campaign) -> set[tuple[str, ...]]:
     """The pairs of pcl and qml estimators whose exact covariance something calls for."""
-    recipes = campaign.settings.estimators
-    weighed = [(r.weights_model, n, n) for n, r in recipes.items() if hasattr(r, "weights_model")]
+    specs = campaign.specs
+    weighed = [
+        (s.config.weights_model, n, n)
+        for n, s in specs.items()
+        if isinstance(s.config, HybridConfig)
+    ]
     return {
-        tuple(sorted(pair))
+        tuple(sorted([one.name, other.name]))
         for model, first, second in [*campaign.covariances(), *weighed]
-        for pair in itertools.product(leaves(first, recipes), leaves(second, recipes))
-        if all(isinstance(recipes[name], QuadraticRecipe) for name in pair)
-        if model == "exact" or any(recipes[n].allowed_models(recipes) != "all" for n in pair)
+        for one, other in itertools.product(specs[first].leaves, specs[second].leaves)
+        if isinstance(one.config, QuadraticConfig) and isinstance(other.config, QuadraticConfig)
+        if model_between(str(model), one, other) == EXACT
     }

@@ -6,16 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
+from mcsim.api.inputs import Inputs
+from mcsim.api.observation import realisation_number
 from mcsim.arrays import Array
-from mcsim.campaign.experiment import Experiment, announce
-from mcsim.campaign.observation import observe
-from mcsim.campaign.running import Overrides, PathLike
-from mcsim.config import file, inputs, needs
-from mcsim.config.file import CampaignLike
-from mcsim.errors import InputError, about
+from mcsim.cache import SetupCache
+from mcsim.campaign.setting_up import observe, require_memory
+from mcsim.config import file, inputs
+from mcsim.config.file import CampaignLike, Overrides, PathLike
+from mcsim.errors import about
 from mcsim.io.maps import write_sky_map
 from mcsim.runtime.session import session
-from mcsim.workshop import Workshop
 
 
 def simulate(
@@ -26,29 +26,52 @@ def simulate(
     overrides: Overrides = None,
     quiet: bool = False,
 ) -> Array:
-    """Realisation `index` as unmasked maps (split, 3, pixel) in µK; NaN where there are no hits.
+    """Draw one realisation of a campaign, as maps.
 
-    With `out` they are also written as FITS; splits get _split0, _split1 before its ending.
+    Parameters
+    ----------
+    campaign, overrides, quiet
+        As for `run`.
+    index : int
+        The realisation, from 0.
+    out : path, optional
+        A FITS file to write it to. Splits get ``_split0``, ``_split1`` before the ending.
+
+    Returns
+    -------
+    ndarray, shape (split, 3, pixel)
+        Unmasked T, Q and U in µK, with NaN where there are no hits. The split axis is always there.
+
+    Raises
+    ------
+    InputError
+        For bad input.
+
+    Examples
+    --------
+    >>> mcsim.simulate({"sky": {"nside": 4}, "estimators": {"flat": {"kind": "pcl"}}}, 7).shape
+    (1, 3, 192)
     """
-    if not 0 <= index < 2**63:
-        raise InputError(f"there is no realisation {index}. They count from 0.")
+    index = realisation_number(index)
     with session(quiet) as work:
         definition = file.read(campaign, overrides)
+        skies = replace(definition, specs={})  # no estimator is built, so none needs memory
         with about(definition.name):
-            inputs.checksums(definition)
-            needs.require_memory(replace(definition, layouts={}), 0.0, work)
-            observation = observe(definition, Workshop())
-            announce(observation, work)
-            maps = Experiment(definition, observation, Workshop()).simulator.maps(index)
-        maps[..., observation.sky.hits == 0] = np.nan
+            inputs.checksums(definition.settings)
+        require_memory(skies, 0.0, work)
+        experiment = observe(skies, Inputs(skies.settings), SetupCache(), work)
+        simulator = experiment.simulator(definition.settings.run.seed, definition.specs.values())
+        with about(definition.name):
+            maps = simulator.alone(index)
+        maps[..., experiment.model.hits == 0] = np.nan
         for split, path in enumerate(split_paths(Path(out), len(maps)) if out else ()):
             cards: dict[str, str | int] = {
                 "SEED": str(definition.settings.run.seed),
                 "INDEX": index,
                 "SPLIT": split,
             }
-            work.team.lead(
-                partial(write_sky_map, path, maps[split], frame=observation.frame, cards=cards)
+            work.team.on_root(
+                partial(write_sky_map, path, maps[split], frame=experiment.frame, cards=cards)
             )
     return maps
 

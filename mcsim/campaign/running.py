@@ -1,29 +1,26 @@
 """run, predict and reduce: the order in which a campaign's work is done."""
 
-import os
 import shutil
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-from mcsim.campaign.experiment import Experiment, setting_up
-from mcsim.campaign.forecast import write_forecast
-from mcsim.campaign.reduction import new_results, reduce_blocks
+from mcsim.api.experiment import Estimators
+from mcsim.campaign.draft import new_results
+from mcsim.campaign.prediction import write_prediction
+from mcsim.campaign.reduction import reduce_blocks
+from mcsim.campaign.setting_up import begin, observe, read_inputs
 from mcsim.campaign.simulation import simulate_missing
-from mcsim.config import file, identity, inputs, needs
-from mcsim.config.decoding import encode
+from mcsim.config import file, inputs, needs
 from mcsim.config.definition import Campaign
-from mcsim.config.file import CampaignLike
+from mcsim.config.file import CampaignLike, Overrides, PathLike
 from mcsim.config.map_sets import numbered_paths
 from mcsim.errors import InputError, about
 from mcsim.results.reader import Results, load
-from mcsim.runtime import blocks, stored
+from mcsim.runtime import blocks, folder, resuming
 from mcsim.runtime.manifest import Manifest
 from mcsim.runtime.session import Session, session
+from mcsim.runtime.stored_cache import StoredCache
 from mcsim.wording import counted, gigabytes
-
-PathLike = str | os.PathLike[str]
-Overrides = Mapping[str, Any] | None
 
 
 def run(
@@ -34,11 +31,40 @@ def run(
     overrides: Overrides = None,
     quiet: bool = False,
 ) -> Results:
-    """Simulate, estimate, reduce and compare. Run again, it resumes or extends.
+    """Simulate, estimate, reduce and compare.
 
-    `campaign` is a campaign file, or a dict of the same shape. `overrides` maps dotted keys to
-    values. Under an MPI launcher every rank must make the same call.
-    Raises InputError for bad input, and Stopped after USR1, TERM or Ctrl-C.
+    Run again, it resumes or extends. If estimators have been added, it computes only those. Under
+    an MPI launcher every rank must make the same call.
+
+    Parameters
+    ----------
+    campaign : path or dict
+        A campaign file, or a dict of the same shape. A dict takes arrays wherever it takes files.
+    out : path
+        The output folder.
+    realisations : int, optional
+        In place of ``run.realisations``.
+    overrides : dict, optional
+        Other values for some dotted keys, such as ``{"sky.nside": 32}``. None removes a key.
+    quiet : bool, default False
+        Whether to hide notes and progress. Warnings are always shown.
+
+    Returns
+    -------
+    Results
+
+    Raises
+    ------
+    InputError
+        For bad input, a full disk, or a folder that holds other skies.
+    Stopped
+        After USR1, TERM or Ctrl-C. What was finished is stored.
+
+    Examples
+    --------
+    >>> campaign = {"sky": {"nside": 4}, "estimators": {"flat": {"kind": "pcl"}}}
+    >>> mcsim.run(campaign, "example.out", realisations=10, quiet=True)["flat"].samples.shape
+    (10, 6, 7)
     """
     with session(quiet) as work:
         definition, manifest = _simulate(campaign, Path(out), realisations, overrides, (0, 1), work)
@@ -56,7 +82,20 @@ def run_shard(
     overrides: Overrides = None,
     quiet: bool = False,
 ) -> None:
-    """Simulate one of several shares of a campaign, numbered from 0 or from 1. See `reduce`."""
+    """Simulate one of several shares of a campaign. Once all are done, `reduce` follows.
+
+    Parameters
+    ----------
+    campaign, out, realisations, overrides, quiet
+        As for `run`. Shards may run at once into one folder.
+    shard, shards : int
+        This takes the blocks whose number is `shard` modulo `shards`, so it may count from 0 or 1.
+
+    Raises
+    ------
+    InputError, Stopped
+        As for `run`.
+    """
     if not 0 <= shard <= shards or shards < 1:
         raise InputError(f"there is no shard {shard}/{shards}. Give I/N with I from 0 to N - 1.")
     with session(quiet) as work:
@@ -64,9 +103,26 @@ def run_shard(
 
 
 def reduce(out: PathLike, *, quiet: bool = False) -> Results:
-    """Results from the blocks that are finished. It needs none of the input files."""
+    """Make the results from the blocks that are finished. It needs none of the input files.
+
+    Parameters
+    ----------
+    out : path
+        The output folder of a campaign, which may still be running.
+    quiet : bool, default False
+        Whether to hide notes.
+
+    Returns
+    -------
+    Results
+
+    Raises
+    ------
+    InputError
+        If the folder holds no finished block.
+    """
     with session(quiet) as work:
-        manifest = work.team.lead(lambda: Manifest.read(Path(out)))
+        manifest = work.team.on_root(lambda: Manifest.read(Path(out)))
         reduce_blocks(Path(out), file.read(manifest.settings), manifest, work)
     return load(out)
 
@@ -74,47 +130,58 @@ def reduce(out: PathLike, *, quiet: bool = False) -> Results:
 def predict(
     campaign: CampaignLike, out: PathLike, *, overrides: Overrides = None, quiet: bool = False
 ) -> Results:
-    """Expectations, windows and predicted covariances. A run into the same folder reuses them.
+    """Compute expectations, windows and covariances, with no simulation.
 
-    In the folder of a campaign that has begun, the results keep its samples.
+    Parameters
+    ----------
+    campaign, out, overrides, quiet
+        As for `run`, which reuses this work if it is given the same folder.
+
+    Returns
+    -------
+    Results
+        With no samples; but in the folder of a campaign that has begun, with those that it has.
+
+    Raises
+    ------
+    InputError, Stopped
+        As for `run`.
     """
     out = Path(out)
     with session(quiet) as work:
         definition, checksums = begin(campaign, overrides, work)
-        if work.team.lead(lambda: stored.manifest_to_resume(out, definition, checksums)):
-            _, manifest = _prepare(definition, checksums, out, work)
-            if work.team.lead(lambda: bool(blocks.list_logs(out))):
+        if work.team.on_root(lambda: resuming.manifest_to_resume(out, definition, checksums)):
+            manifest = _prepare(definition, checksums, out, work).manifest
+            if work.team.on_root(lambda: bool(blocks.list_logs(out))):
                 reduce_blocks(out, definition, manifest, work)
                 return load(out)
-            work.team.lead(lambda: stored.protect_results(out))
-        with setting_up(definition, checksums, out / "setup", work) as experiment:
-            forecast = write_forecast(experiment, checksums, out / "setup", work)
-        with new_results(out, forecast, definition, "predict", 0, work):
+            work.team.on_root(lambda: folder.protect_results(out))
+            prediction = out / "setup" / manifest.prediction
+        else:
+            found, cache = read_inputs(definition, work), StoredCache(out / "setup", work)
+            with cache.locked():
+                estimators = Estimators(observe(definition, found, cache, work), definition.specs)
+                prediction = write_prediction(
+                    definition, estimators, checksums, cache.folder, None, work
+                )
+        with new_results(out, prediction, definition, "predict", {}, work):
             pass
     return load(out)
-
-
-def begin(
-    campaign: CampaignLike, overrides: Overrides, work: Session
-) -> tuple[Campaign, dict[str, str]]:
-    """Read the campaign, and refuse what can be refused at once. Returns its inputs' checksums."""
-    if isinstance(campaign, Mapping) or any(map(callable, (overrides or {}).values())):
-        definition = file.read(campaign, overrides)  # Python objects cannot be sent between ranks
-    else:
-        definition = work.team.lead(lambda: file.read(campaign, overrides))
-    with about(definition.name):
-        checksums = work.team.lead(lambda: inputs.checksums(definition))
-    needs.require_memory(definition, 1.0 if definition.full_sky else 0.0, work)
-    return definition, checksums
 
 
 def check_before_queueing(campaign: CampaignLike, out: Path, overrides: Overrides) -> None:
     """Refuse now what a job would refuse at its start. The node's memory is not known here."""
     definition = file.read(campaign, overrides)
     with about(definition.name):
-        checksums = inputs.checksums(definition)
-        numbered_paths(definition)
-    stored.manifest_to_resume(out, definition, checksums)
+        checksums = inputs.checksums(definition.settings)
+        numbered_paths(definition.settings)
+    resuming.manifest_to_resume(out, definition, checksums)
+
+
+class _Prepared(NamedTuple):
+    estimators: Estimators
+    cache: StoredCache
+    manifest: Manifest
 
 
 def _simulate(
@@ -127,38 +194,36 @@ def _simulate(
 ) -> tuple[Campaign, Manifest]:
     count = {} if realisations is None else {"run.realisations": realisations}
     definition, checksums = begin(campaign, {**(overrides or {}), **count}, work)
-    experiment, manifest = _prepare(definition, checksums, out, work)
-    simulate_missing(experiment, out, manifest, shard, work)
+    estimators, cache, manifest = _prepare(definition, checksums, out, work)
+    simulate_missing(definition, estimators, cache, out, manifest, shard, work)
     return definition, manifest
 
 
-def _prepare(
-    campaign: Campaign, checksums: dict[str, str], out: Path, work: Session
-) -> tuple[Experiment, Manifest]:
+def _prepare(campaign: Campaign, checksums: dict[str, str], out: Path, work: Session) -> _Prepared:
     """Set up, and record in the folder which campaign it holds."""
-    known = work.team.lead(lambda: stored.manifest_to_resume(out, campaign, checksums))
-    numbered, stamps = stored.numbered_files(campaign, known, work)
+
+    def held() -> Manifest | None:
+        return work.team.on_root(lambda: resuming.manifest_to_resume(out, campaign, checksums))
+
+    numbered, stamps = folder.numbered_files(campaign, held(), work)
     checksums = checksums | numbered
-    work.team.lead(lambda: stored.manifest_to_resume(out, campaign, checksums))
+    found, cache = read_inputs(campaign, work, out, held()), StoredCache(out / "setup", work)
     work.say(f"{counted(work.team.size, 'rank')} with {counted(work.threads, 'thread')} each")
-    with setting_up(campaign, checksums, out / "setup", work) as experiment:
-        forecast = write_forecast(experiment, checksums, out / "setup", work)
-
-        def record() -> Manifest:
-            # Another run may have begun here while this one waited for the set-up.
-            known = stored.manifest_to_resume(out, campaign, checksums)
-            fresh = identity.digest(identity.identity(campaign.settings, checksums))
-            key, block_size = (
-                (known.id, known.block_size) if known else (fresh, campaign.block_size)
-            )
-            manifest = Manifest(
-                key, encode(campaign.settings), checksums, stamps, block_size, forecast.name
-            )
-            manifest.write(out)
-            _warn_of_disk(campaign, out, work)
-            return manifest
-
-        return experiment, work.team.lead(record)
+    with cache.locked():
+        known = held()  # another run may have begun here while this one waited
+        estimators = Estimators(observe(campaign, found, cache, work), campaign.specs)
+        prediction = write_prediction(campaign, estimators, checksums, cache.folder, known, work)
+        digests = estimators.experiment.digests
+        manifest = resuming.next_manifest(
+            held(), campaign, checksums, digests, stamps, prediction.name
+        )
+        work.team.on_root(lambda: manifest.write(out))
+    if known and (left_out := sorted(known.wanted.keys() - manifest.wanted.keys())):
+        work.say(
+            f"leaving out {', '.join(left_out)}: the blocks keep the samples, if you want them back"
+        )
+    work.team.on_root(lambda: _warn_of_disk(campaign, out, work))
+    return _Prepared(estimators, cache, manifest)
 
 
 def _warn_of_disk(campaign: Campaign, out: Path, work: Session) -> None:

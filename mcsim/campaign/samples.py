@@ -1,6 +1,5 @@
-"""From the rows of blocks to the `samples` of every estimator, written by all ranks at once."""
+"""From the rows of blocks to the `samples` of every estimator in a results file."""
 
-import io
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,99 +9,92 @@ import numpy as np
 
 from mcsim.arrays import Array
 from mcsim.config.definition import Campaign
-from mcsim.io import disk
-from mcsim.results import hdf
+from mcsim.errors import Stopped
+from mcsim.estimators.combination import combine
+from mcsim.results import hdf, layout
+from mcsim.results.names import INPUT_SPECTRA
+from mcsim.runtime import stopping
+from mcsim.runtime.finished import Finished
 from mcsim.sphere.matrix import BlockMatrix
 
-INPUT_SPECTRA = "/input"  # no estimator's key, since a name has its slashes escaped
 _CHUNK_BYTES = 1 << 23
 _FEWEST_ROWS = 256  # for a matrix product to be efficient
 
 
 @dataclass(frozen=True)
-class Unpacker:
-    """Splits rows by estimator, and forms the hybrids from them."""
+class Hybrids:
+    """The linear maps of a campaign's hybrids, as its prediction stores them."""
 
     campaign: Campaign
-    combinations: Mapping[str, Mapping[str, BlockMatrix]]
+    weights: Mapping[str, Mapping[str, BlockMatrix]]  # by the hybrid's name, then the input's
 
     @classmethod
-    def of(cls, campaign: Campaign, forecast: h5py.File) -> "Unpacker":
-        layouts = campaign.layouts
-        combinations = {
-            name: {
-                other: hdf.read_blocks(
-                    hdf.subgroup(forecast, "estimators", name, "combination")[hdf.escape(other)],
-                    layout.spectra,
-                    layouts[other].spectra,
-                )
-                for other in campaign.settings.estimators[name].needs()
-            }
-            for name, layout in layouts.items()
-            if name not in campaign.measured
-        }
-        return cls(campaign, combinations)
+    def of(cls, campaign: Campaign, file: h5py.File, names: Sequence[str]) -> "Hybrids":
+        """Those among these estimators, each of which must come after its inputs."""
+        hybrids = [name for name in names if name != INPUT_SPECTRA and campaign.specs[name].inputs]
+        return cls(campaign, {name: layout.read_combination(file, name) for name in hybrids})
 
-    def unpack(self, rows: Array, padded: int) -> dict[str, Array]:
-        """Samples (realisation, entry) by escaped name.
+    def complete(self, rows: Mapping[str, Array], width: int) -> dict[str, Array]:
+        """The rows (realisation, entry) of the other estimators, and with them the hybrids'.
 
-        The hybrids' products are always `padded` wide, so that they round alike in every run.
+        The products are always `width` wide, so that they round alike in every run.
         """
-        layouts, found, start = self.campaign.layouts, {}, 0
-        for name in self.campaign.measured:
-            found[name] = rows[:, start : (start := start + layouts[name].size)]
-        for name, weights in self.combinations.items():
-            total = np.zeros((*layouts[name].shape, padded))
-            for other, matrix in weights.items():
-                values = np.zeros((layouts[other].size, padded))
-                values[:, : len(rows)] = found[other].T
-                shaped = values.reshape(*layouts[other].shape, padded)
-                total += matrix.apply(shaped, layouts[name].spectra, layouts[other].spectra)
-            found[name] = total.reshape(-1, padded).T[: len(rows)]
-        escaped = {hdf.escape(name): samples for name, samples in found.items()}
-        return escaped | ({INPUT_SPECTRA: rows[:, start:]} if start < rows.shape[1] else {})
+        found, count = dict(rows), len(next(iter(rows.values())))
+        for name, weights in self.weights.items():
+            powers = {}
+            for other in weights:
+                padded = np.zeros((found[other].shape[1], width))
+                padded[:, :count] = found[other].T
+                powers[other] = padded.reshape(*self.campaign.layouts[other].shape, width)
+            found[name] = combine(weights, powers).reshape(-1, width).T[:count]
+        return found
 
 
-@dataclass(frozen=True)
-class SampleFile:
-    """Datasets of a results file, reached by their place in it, which HDF5 need not arbitrate."""
+def reserve(file: h5py.File, campaign: Campaign, counts: Mapping[str, int]) -> None:
+    """Make room for so many samples of each estimator; for none, if it is not in `counts`."""
+    shapes = {name: one.shape for name, one in campaign.layouts.items()}
+    if INPUT_SPECTRA in campaign.row_lengths:
+        shapes[INPUT_SPECTRA] = file["sky/theory"].shape
+    for name, shape in shapes.items():
+        file.create_dataset(layout.samples_path(name), (counts.get(name, 0), *shape), "<f8")
 
-    path: Path
-    places: Mapping[str, tuple[int, int]]  # the offset and the row length, by escaped name
 
-    @classmethod
-    def reserve(cls, file: h5py.File, path: Path, campaign: Campaign, count: int) -> "SampleFile":
-        places = {}
-        for name, layout in campaign.layouts.items():
-            group = hdf.subgroup(file, "estimators", name)
-            places[hdf.escape(name)] = (
-                hdf.reserve(group, "samples", (count, *layout.shape)),
-                layout.size,
+def copy_blocks(
+    file: h5py.File,
+    campaign: Campaign,
+    names: Sequence[str],
+    finished: Finished,
+    blocks: Sequence[tuple[int, int]],
+    block_size: int,
+) -> None:
+    """Fill the samples of these estimators from these blocks, a few megabytes at a time."""
+    hybrids = Hybrids.of(campaign, file, names)
+    lengths = {name: n for name, n in campaign.row_lengths.items() if name in names}
+    datasets = {name: file[layout.samples_path(name)] for name in names}
+    together, row = max(_CHUNK_BYTES // (8 * block_size * sum(lengths.values())), 1), 0
+    for start in range(0, len(blocks), together):
+        if stopping.requested():
+            raise Stopped
+        pieces = [
+            hybrids.complete(
+                {k: finished.rows(k, *block, n) for k, n in lengths.items()}, block_size
             )
-        if campaign.settings.run.control_variates:
-            shape = count, 6, campaign.lmax + 1
-            places[INPUT_SPECTRA] = hdf.reserve(file["sky"], "input_spectra", shape), 6 * shape[2]
-        return cls(path, places)
+            for block in blocks[start : start + together]
+        ]
+        for name, dataset in datasets.items():
+            rows = np.concatenate([piece[name] for piece in pieces])
+            dataset[row : row + len(rows)] = rows.reshape(-1, *dataset.shape[1:])
+        row += len(rows)
 
-    def write(self, first_row: int, pieces: Iterator[Mapping[str, Array]]) -> None:
-        with io.FileIO(self.path, "r+") as file:
-            for piece in pieces:
-                for key, samples in piece.items():
-                    offset, length = self.places[key]
-                    file.seek(offset + 8 * length * first_row)
-                    disk.write_fully(file, np.ascontiguousarray(samples, "<f8").data)
-                first_row += len(samples)
 
-    def chunks(self, rows: range, keys: Sequence[str]) -> Iterator[tuple[range, list[Array]]]:
-        """These rows of some datasets, a few megabytes at a time."""
-        step = max(_CHUNK_BYTES // (8 * sum(self.places[key][1] for key in keys)), _FEWEST_ROWS)
+def chunks(path: Path, names: Sequence[str], rows: range) -> Iterator[tuple[range, list[Array]]]:
+    """These rows of some estimators' samples as (realisation, entry), a few megabytes at a time."""
+    if not rows:
+        return
+    with hdf.reading(path) as file:
+        datasets = [file[layout.samples_path(name)] for name in names]
+        row_bytes = sum(dataset.nbytes // len(dataset) for dataset in datasets)
+        step = max(_CHUNK_BYTES // row_bytes, _FEWEST_ROWS)
         for start in range(rows.start, rows.stop, step):
             part = range(start, min(start + step, rows.stop))
-            yield part, [self._read(key, part) for key in keys]
-
-    def _read(self, key: str, rows: range) -> Array:
-        offset, length = self.places[key]
-        flat = np.fromfile(
-            self.path, "<f8", len(rows) * length, offset=offset + 8 * length * rows.start
-        )
-        return flat.reshape(len(rows), length)
+            yield part, [one[part.start : part.stop].reshape(len(part), -1) for one in datasets]

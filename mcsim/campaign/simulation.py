@@ -1,69 +1,109 @@
 """The main loop: each rank works through missing blocks, and waits for no other."""
 
 import time
+from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from mcsim import backends
+from mcsim.api.experiment import Estimators
 from mcsim.arrays import Array
-from mcsim.backends.simd import buffers
-from mcsim.campaign.experiment import Experiment
-from mcsim.errors import InputError
-from mcsim.runtime import blocks, stopping, stored
+from mcsim.config.definition import Campaign
+from mcsim.errors import InputError, about
+from mcsim.observation.simulator import Batch, Simulator
+from mcsim.results.names import INPUT_SPECTRA
+from mcsim.runtime import blocks, folder, stopping
 from mcsim.runtime.manifest import Manifest
 from mcsim.runtime.session import Session
+from mcsim.runtime.stored_cache import StoredCache
+
+
+class _Missing(NamedTuple):
+    first: int
+    size: int
+    names: Sequence[str]  # the estimators that lack it
 
 
 def simulate_missing(
-    experiment: Experiment, out: Path, manifest: Manifest, shard: tuple[int, int], session: Session
+    campaign: Campaign,
+    estimators: Estimators,
+    cache: StoredCache,
+    out: Path,
+    manifest: Manifest,
+    shard: tuple[int, int],
+    session: Session,
 ) -> None:
-    """Shard (i, n) takes the blocks whose number is i modulo n."""
+    """Compute what is missing. Shard (i, n) takes the blocks whose number is i modulo n."""
     team, (index, shards) = session.team, shard
-    done = stored.finished_blocks(out, manifest, session)
+    finished = folder.finished_blocks(out, manifest, session)
 
-    def divide() -> list[tuple[int, int, list[tuple[int, int]]]]:
-        wanted = list(stored.block_counts(manifest))[index % shards :: shards]
-        missing = [(first, n) for first, n in wanted if stored.record_count(done, first) < n]
-        counts = sum(n for _, n in wanted), sum(n for _, n in missing)
-        return [(*counts, missing[rank :: team.size]) for rank in range(team.size)]
+    def divide() -> list[tuple[int, int, list[str], list[_Missing]]]:
+        wanted = manifest.blocks()[index % shards :: shards]
+        missing = [_Missing(*one, names) for one in wanted if (names := finished.lacking(*one))]
+        needed = {name for block in missing for name in block.names}
+        totals = sum(size for _, size in wanted), sum(block.size for block in missing)
+        names = [name for name in campaign.specs if name in needed]
+        return [(*totals, names, missing[rank :: team.size]) for rank in range(team.size)]
 
-    total, left, mine = team.scatter(divide)
+    total, left, names, mine = team.scatter(divide)
     if left < total:
         session.say(f"{total - left} of {total} realisations are already stored")
+    if names and len(names) < len(manifest.wanted.keys() - {INPUT_SPECTRA}):
+        session.say(f"computing {', '.join(names)} alone: the other estimators keep their samples")
+    if unbuilt := [name for name in names if name not in estimators.built]:
+        with cache.locked(), about(campaign.name):
+            for name in unbuilt:
+                estimators[name]
+    simulator = estimators.experiment.simulator(campaign.settings.run.seed, campaign.specs.values())
 
     # The first rank stands for all in the progress bar.
-    scale = left / max(sum(count for _, count in mine), 1)
+    scale = left / max(sum(block.size for block in mine), 1)
     bar = session.bar("simulating", total, initial=total - left, unit=" skies", smoothing=0.05)
     with bar:
-        with closing(blocks.Log(out, manifest.id, team.rank)) as log:
+        with closing(blocks.Log(out, team.rank)) as log:
             counted = 0
-            for first, count in team.helping(mine):
+            for block in team.helping(mine):
                 start = time.perf_counter()
-                rows = _block(experiment, first, count)
+                rows = _rows(simulator, estimators, block)
                 if rows is None:
                     break
-                log.append(first, rows, time.perf_counter() - start)
-                counted += count
+                seconds = (time.perf_counter() - start) / len(rows)
+                # The oldest estimators say which blocks the results have, so they are stored last.
+                for name in sorted(rows, key=lambda name: -manifest.stored[name].generation):
+                    log.append(
+                        manifest.stored[name].series[-1].id, block.first, rows[name], seconds
+                    )
+                counted += block.size
                 bar.update(min(total - left + round(counted * scale), total) - bar.n)
-        buffers.release()
+        backends.current().release()
         session.stop_if_asked()
         bar.update(total - bar.n)
 
 
-def _block(experiment: Experiment, first: int, count: int) -> Array | None:
-    """None if a signal came meanwhile."""
-    width = experiment.observation.sky.batch_width
-    rows = np.empty((count, experiment.campaign.row_length))
-    for start in range(0, count, width):
+def _rows(simulator: Simulator, estimators: Estimators, block: _Missing) -> dict[str, Array] | None:
+    """Each estimator's rows (realisation, entry) of a block; None if a signal came meanwhile."""
+    parts: dict[str, list[Array]] = {name: [] for name in block.names}
+    for batch in simulator.batches(range(block.first, block.first + block.size)):
+        for name, found in parts.items():
+            found.append(_measure(estimators, name, batch).reshape(-1, batch.width).T[batch.wanted])
+        del batch  # so that the next one can have its memory
         if stopping.requested():
             return None
-        batch = experiment.simulator.batch(first + start, min(width, count - start))
-        rows[start : start + width] = experiment.rows(batch)
-        del batch  # so that the next one can have its memory
-    if not (finite := np.isfinite(rows).all(axis=1)).all():
+    rows = {name: np.concatenate(found) for name, found in parts.items()}
+    finite = np.all([np.isfinite(values).all(axis=1) for values in rows.values()], axis=0)
+    if not finite.all():
         raise InputError(
-            f"realisation {first + np.argmin(finite)} gives NaN or infinity, and was not stored. "
-            'Check the units of the inputs, or set run.precision = "double".'
+            f"realisation {block.first + np.argmin(finite)} gives NaN or infinity, and was not "
+            'stored. Check the units of the inputs, or set run.precision = "double".'
         )
     return rows
+
+
+def _measure(estimators: Estimators, name: str, batch: Batch) -> Array:
+    if name != INPUT_SPECTRA:
+        return estimators[name].measure(batch)
+    assert batch.input_spectra is not None
+    return batch.input_spectra

@@ -8,16 +8,16 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from mcsim.config.definition import Campaign
 from mcsim.errors import InputError
+from mcsim.io.objects import PythonObject
 from mcsim.io.source import checksum
 from mcsim.wording import nearest
 
 
-def load_code(campaign: Campaign, reference: str) -> Callable[..., Any]:
+def load_code(reference: str) -> Callable[..., Any]:
     """The function behind "file.py:name", "package.module:name" or an object passed in Python."""
-    if reference in campaign.objects:
-        return campaign.objects[reference]
+    if isinstance(reference, PythonObject):
+        return reference.value
     place, _, name = reference.rpartition(":")
     if not place:
         raise InputError(f'{reference!r} names no function. Write it as "file.py:function".')
@@ -47,11 +47,12 @@ def _import_file(path: str) -> Any:
     return sys.modules[name]
 
 
-def code_checksum(campaign: Campaign, reference: str) -> str:
-    function = load_code(campaign, reference)
+def code_checksum(reference: str) -> str:
+    """The SHA-256 of the source of a function, or of the whole file that it was named in."""
+    function = load_code(reference)
     try:
         text = inspect.getsource(
-            function if reference in campaign.objects else sys.modules[function.__module__]
+            function if isinstance(reference, PythonObject) else sys.modules[function.__module__]
         )
     except (AttributeError, KeyError, OSError, TypeError):
         text = reference  # typed at a prompt, or compiled: there is no source to compare

@@ -8,10 +8,12 @@ import msgspec
 from msgspec import Struct, inspect
 
 from mcsim.errors import InputError
+from mcsim.io.objects import PythonObject
 from mcsim.wording import nearest
 
 
 def decode(value: Any, annotation: Any, key: str = "") -> Any:
+    """A plain value as the type that is wanted. Raises InputError, naming `key`, if it is not."""
     is_union = typing.get_origin(annotation) in (typing.Union, types.UnionType)
     options = typing.get_args(annotation) if is_union else (annotation,)
     structs = [o for o in options if isinstance(o, type) and issubclass(o, Struct)]
@@ -25,6 +27,8 @@ def decode(value: Any, annotation: Any, key: str = "") -> Any:
     if isinstance(value, list | tuple) and container is tuple:
         return tuple(decode(item, members[0], f"{key}.{i}") for i, item in enumerate(value))
     try:
+        if isinstance(value, PythonObject):
+            return msgspec.convert(str(value), annotation) and value
         return msgspec.convert(value, annotation)
     except msgspec.ValidationError:
         wanted = _describe(inspect.type_info(annotation))

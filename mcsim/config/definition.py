@@ -1,91 +1,84 @@
 """A campaign whose settings have been checked and resolved."""
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import tomli_w
 
 from mcsim.config.decoding import encode
-from mcsim.config.keys import NoiseSettings, Settings
+from mcsim.config.keys import Settings
 from mcsim.covariance import CORRECTED
-from mcsim.estimators.base import Layout
-from mcsim.estimators.cost import Size
-from mcsim.sphere.transforms import batch_width
+from mcsim.estimators.bands import Layout
+from mcsim.estimators.base import Spec
+from mcsim.estimators.covariances import model_between
+from mcsim.results.names import INPUT_SPECTRA
+from mcsim.sphere import grid
 
 _BLOCK_PIXELS = 12 * 64**2 * 128  # a block of this many pixels in all takes about 0.1 s
 _LARGEST_BLOCK = 256
+_SMALLEST_BLOCK = 16  # or one realisation, where so many would take minutes
+_LARGEST_NSIDE_IN_BLOCKS = 512
 
 
 @dataclass(frozen=True)
 class Campaign:
     name: str  # for messages
     settings: Settings
-    layouts: Mapping[str, Layout]  # an estimator comes after those that it is built from
-    objects: Mapping[str, Callable[..., Any]]  # code that was passed in Python
+    specs: Mapping[str, Spec]  # an estimator comes after those that it is built from
 
-    @property
-    def noise(self) -> NoiseSettings:
-        return self.settings.noise or NoiseSettings()
+    @cached_property
+    def layouts(self) -> dict[str, Layout]:
+        return {name: spec.layout for name, spec in self.specs.items()}
 
     @property
     def lmax(self) -> int:
-        assert self.settings.sky.lmax is not None
-        return self.settings.sky.lmax
+        return self.settings.size().lmax
 
     @property
     def full_sky(self) -> bool:
-        """Whether that is plain from the settings alone."""
-        return (
-            self.settings.mask is None
-            and isinstance(self.noise.hits, str)
-            and not self.noise.matrix
-        )
+        """Whether the settings alone show that every pixel is kept."""
+        noise = self.settings.noise_keys
+        return self.settings.mask is None and isinstance(noise.hits, str) and not noise.matrix
 
     @property
     def toml(self) -> str:
         return tomli_w.dumps(encode(self.settings))
 
-    def size(self, sky_fraction: float) -> Size:
-        correlated = bool(correlated_terms(self.noise))
-        return Size(self.settings.sky.nside, self.lmax, sky_fraction, correlated)
-
     def analytic_models(self, name: str) -> list[str]:
-        """Those that are computed for this estimator, the one behind `corrected` included."""
-        recipe = self.settings.estimators[name]
-        models = [m for m in recipe.models or () if m != CORRECTED and m not in recipe.covariances]
-        if CORRECTED in (recipe.models or ()) and not recipe.covariances.keys() | models:
-            approximable = recipe.allowed_models(self.settings.estimators) == "all"
-            return ["narrow_kernel" if approximable else "exact"]
+        """The models that are computed for this estimator, the one behind `corrected` included."""
+        spec = self.specs[name]
+        listed, supplied = spec.config.models or (), spec.config.covariances
+        models = [model for model in listed if model != CORRECTED and model not in supplied]
+        if CORRECTED in listed and not (models or supplied):
+            return [model_between("narrow_kernel", spec, spec)]
         return models
 
     def covariances(self) -> list[tuple[str, str, str]]:
         """Each estimator under its models, and each pair under those that they share."""
         return [
             (model, first, second)
-            for first, second in itertools.combinations_with_replacement(self.layouts, 2)
+            for first, second in itertools.combinations_with_replacement(self.specs, 2)
             for model in self.analytic_models(first)
             if model in self.analytic_models(second)
         ]
 
     @property
-    def measured(self) -> list[str]:
-        """The estimators whose band powers the blocks hold, in the order that they hold them."""
-        return sorted(name for name in self.layouts if self.settings.estimators[name].reads_maps)
+    def row_lengths(self) -> dict[str, int]:
+        """How many numbers the blocks hold for a realisation, by estimator.
 
-    @property
-    def row_length(self) -> int:
-        """The numbers stored for a realisation. Control variates add its input spectra."""
-        powers = sum(self.layouts[name].size for name in self.measured)
-        return powers + 6 * (self.lmax + 1) * self.settings.run.control_variates
+        A hybrid has none, as it is formed from the others. Control variates add the sky's spectra.
+        """
+        lengths = {name: spec.layout.size for name, spec in self.specs.items() if not spec.inputs}
+        if self.settings.run.control_variates:
+            lengths[INPUT_SPECTRA] = len(self.settings.size().fields.spectra) * (self.lmax + 1)
+        return lengths
 
     @property
     def block_size(self) -> int:
+        """How many realisations are stored together. It depends on the grid alone."""
         nside = self.settings.sky.nside
-        return max(batch_width(nside), min(_BLOCK_PIXELS // (12 * nside**2), _LARGEST_BLOCK))
-
-
-def correlated_terms(noise: NoiseSettings) -> dict[str, Any]:
-    tables = {name: getattr(noise, name) for name in noise.__struct_fields__}
-    return {name: table for name, table in tables.items() if hasattr(table, "build")}
+        if nside > _LARGEST_NSIDE_IN_BLOCKS:
+            return 1
+        return max(_SMALLEST_BLOCK, min(_BLOCK_PIXELS // grid.pixel_count(nside), _LARGEST_BLOCK))

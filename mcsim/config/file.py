@@ -2,37 +2,50 @@
 
 import os
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from mcsim.config.decoding import decode
 from mcsim.config.definition import Campaign
 from mcsim.config.keys import Settings
+from mcsim.config.plain import plain
 from mcsim.config.resolution import resolve
 from mcsim.errors import InputError, about
 from mcsim.io import text as texts
 from mcsim.io.files import read_contents
 from mcsim.io.source import Source, reading
 
-CampaignLike = str | os.PathLike[str] | Mapping[str, Any]
-Objects = dict[str, Callable[..., Any]]
+PathLike = str | os.PathLike[str]
+CampaignLike = PathLike | Mapping[str, Any]
+Overrides = Mapping[str, Any] | None
 
 
-def read(campaign: CampaignLike, overrides: Mapping[str, Any] | None = None) -> Campaign:
-    """Check everything that can be checked without opening the files that the campaign names."""
-    objects: Objects = {}
-    if isinstance(campaign, Mapping):
-        name, folder, table = "the campaign", Path.cwd(), _plain(campaign, objects)
-    else:
-        path = Path(campaign)
-        name, folder, table = str(campaign), path.absolute().parent, _parse(path)
-    with about(name):
-        for key, value in (overrides or {}).items():
-            _override(table, key, _plain(value, objects))
-        return resolve(decode(table, Settings), name, folder, objects)
+class Draft(NamedTuple):
+    """A campaign as it was written, before any check."""
+
+    name: str  # for messages
+    folder: Path  # that its paths are relative to
+    table: Mapping[str, Any]
+
+    @classmethod
+    def of(cls, campaign: CampaignLike) -> "Draft":
+        if isinstance(campaign, Mapping):
+            return cls("the campaign", Path.cwd(), campaign)
+        return cls(str(campaign), Path(campaign).absolute().parent, _parse(Path(campaign)))
+
+    def resolved(self, overrides: Overrides) -> Campaign:
+        """Check everything that can be checked without opening the files that it names."""
+        with about(self.name):
+            table = plain(self.table)
+            for key, value in (overrides or {}).items():
+                _override(table, key, plain(value, tuple(_split(key))))
+            return resolve(decode(table, Settings), self.name, self.folder)
+
+
+def read(campaign: CampaignLike, overrides: Overrides = None) -> Campaign:
+    """The campaign of a file or a dict, with dotted keys set to other values."""
+    return Draft.of(campaign).resolved(overrides)
 
 
 def _parse(path: Path) -> dict[str, Any]:
@@ -49,22 +62,6 @@ def _parse(path: Path) -> dict[str, Any]:
                 f"is not valid TOML: {error}. Text needs straight quotes and numbers a decimal "
                 "point; `mcsim init` prints an example."
             ) from None
-
-
-def _plain(value: Any, objects: Objects) -> Any:
-    """A copy with only what TOML can hold. A function becomes a name, and goes into `objects`."""
-    if isinstance(value, Mapping):
-        return {key: _plain(item, objects) for key, item in value.items() if item is not None}
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if isinstance(value, list | tuple | range):
-        return [_plain(item, objects) for item in value]
-    if callable(value):
-        name = f"python object {getattr(value, '__qualname__', type(value).__qualname__)}"
-        while objects.setdefault(name, value) is not value:
-            name += "'"
-        return name
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def _override(table: Any, key: str, value: Any) -> None:

@@ -1,43 +1,42 @@
-"""Which settings decide the samples, and how two campaigns differ in them."""
+"""Which settings decide the samples, and how two campaigns differ in them.
+
+Files count by their contents and not by their paths, so a campaign may be moved.
+"""
 
 import hashlib
 import json
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from mcsim.config.decoding import decode, encode
-from mcsim.config.keys import Settings
-from mcsim.runtime.manifest import Manifest
+from msgspec import Struct
+
+from mcsim.config.decoding import encode
+from mcsim.config.keys import ObservationSettings
+from mcsim.estimators.base import EstimatorConfig
 
 Identity = dict[str, Any]  # by dotted key
 
-_SKY_SECTIONS = ("sky.", "noise.", "mask.", "run.precision")
 
-
-def identity(settings: Settings, checksums: Mapping[str, str]) -> Identity:
-    """Files count by their contents and not their paths, so a campaign may be moved."""
-    table = json.loads(json.dumps(encode(settings), default=str))
-    del table["run"]["realisations"], table["checks"]
-    table.pop("fit", None)
-    for name, recipe in settings.estimators.items():
-        for key in recipe.COMPARISON_KEYS:
-            table["estimators"][name].pop(key, None)
+def of_skies(settings: ObservationSettings, checksums: Mapping[str, str]) -> Identity:
+    """All that decides the simulated maps."""
+    table = {
+        k: v for k, v in as_json(settings).items() if k in ObservationSettings.__struct_fields__
+    }
+    del table["run"]["realisations"]
     table["effects"] = dict(enumerate(table["effects"]))
-    flat = dict(_flatten(table, ""))
-    for key, checksum in checksums.items():
-        if f"{key}.file" in flat:
-            flat[f"{key}.file"] = f"a file with SHA-256 {checksum[:16]}"
-        elif key in flat:
-            flat[key] = f"{flat[key].rpartition(':')[2]} in code with SHA-256 {checksum[:16]}"
+    flat = _with_checksums(dict(_flatten(table, "")), checksums)
     return {key: value for key, value in flat.items() if not key.endswith(".maps.file")}
 
 
-def stored_identity(manifest: Manifest) -> Identity:
-    # Decoding gives keys that are newer than the stored campaign their defaults.
-    return identity(decode(manifest.settings, Settings), manifest.checksums)
+def of_estimator(name: str, config: EstimatorConfig, checksums: Mapping[str, str]) -> Identity:
+    """All that decides one estimator's samples, given the maps."""
+    table = {k: v for k, v in as_json(config).items() if k not in config.COMPARISON_KEYS}
+    return _with_checksums(dict(_flatten(table, f"estimators.{name}.")), checksums)
 
 
 def differences(stored: Identity, now: Identity) -> list[str]:
+    """One phrase for each key that differs."""
+
     def show(value: Any) -> str:
         return "unset" if value is None else json.dumps(value, ensure_ascii=False)
 
@@ -46,12 +45,24 @@ def differences(stored: Identity, now: Identity) -> list[str]:
 
 
 def digest(value: Any) -> str:
+    """Eight bytes that tell one identity from another, as text."""
     return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:16]
 
 
-def sky_key(whole: Identity) -> str:
-    """What all of the set-up depends on."""
-    return digest({key: value for key, value in whole.items() if key.startswith(_SKY_SECTIONS)})
+def as_json(settings: Struct) -> dict[str, Any]:
+    """The settings as they come back from a JSON file."""
+    return json.loads(json.dumps(encode(settings), default=str))
+
+
+def _with_checksums(flat: Identity, checksums: Mapping[str, str]) -> Identity:
+    for key, checksum in checksums.items():
+        if f"{key}.file" in flat:
+            flat[f"{key}.file"] = f"an input with SHA-256 {checksum[:16]}"
+        elif key in flat:
+            # Format 1 put primes after the names of functions that were called alike.
+            function = flat[key].rpartition(":")[2].rstrip("'")
+            flat[key] = f"{function} in code with SHA-256 {checksum[:16]}"
+    return flat
 
 
 def _flatten(table: Mapping[Any, Any], prefix: str) -> Iterator[tuple[str, Any]]:

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from mcsim.config.code import code_checksum
-from mcsim.config.definition import Campaign
+from mcsim.config.keys import ObservationSettings, Settings
 from mcsim.errors import InputError, about
 from mcsim.io.source import Source, checksum
 from mcsim.observation.masks import BUILT_IN_MASKS
@@ -18,34 +18,41 @@ _BUILT_IN_NAMES = {
 }
 
 
-def sources(campaign: Campaign) -> dict[str, Source]:
-    """The single files that the sky is made from, by key."""
-    s, noise = campaign.settings, campaign.noise
+def sources(settings: ObservationSettings) -> dict[str, Source]:
+    """The single files and arrays that an observation is made from, by key."""
+    sky, noise, mask = settings.sky, settings.noise_keys, settings.mask
     given = {
-        "sky.spectra": s.sky.spectra,
-        "sky.beam": s.sky.beam,
+        "sky.spectra": sky.spectra,
+        "sky.beam": sky.beam,
         "noise.hits": noise.hits,
         "noise.matrix": noise.matrix,
-        "mask.source": s.mask and s.mask.source,
+        "mask.source": mask and mask.source,
     }
     return {key: source for key, source in given.items() if isinstance(source, Source)}
 
 
-def checksums(campaign: Campaign) -> dict[str, str]:
-    """Of the single files and of the users' code, by key."""
-    sums = {}
-    for key, source in sources(campaign).items():
+def require_named(settings: ObservationSettings) -> None:
+    """Raises InputError for what looks like a misspelt name of something built in."""
+    for key, source in sources(settings).items():
         path = Path(source.file)
-        if key in _BUILT_IN_NAMES and not path.suffix and not os.path.exists(path):  # noqa: PTH110
+        bare = not (source.is_array or path.suffix or os.path.exists(path))  # noqa: PTH110
+        if key in _BUILT_IN_NAMES and bare:
             hint = nearest(path.name, _BUILT_IN_NAMES[key])
             raise InputError(f"{key}: {path.name!r} is neither built in nor a file. {hint}")
+
+
+def checksums(settings: Settings) -> dict[str, str]:
+    """The checksums of a campaign's single files and of the users' code, by key."""
+    require_named(settings)
+    sums = {}
+    for key, source in sources(settings).items():
         with about(key):
-            sums[key] = checksum(path)
-    references = {f"effects.{i}.code": e.code for i, e in enumerate(campaign.settings.effects)}
-    for name, recipe in campaign.settings.estimators.items():
-        if hasattr(recipe, "code"):
-            references[f"estimators.{name}.code"] = recipe.code
+            sums[key] = checksum(source.file)
+    references = {f"effects.{i}.code": effect.code for i, effect in enumerate(settings.effects)}
+    for name, config in settings.estimators.items():
+        if hasattr(config, "code"):
+            references[f"estimators.{name}.code"] = config.code
     for key, reference in references.items():
         with about(key):
-            sums[key] = code_checksum(campaign, reference)
+            sums[key] = code_checksum(reference)
     return sums

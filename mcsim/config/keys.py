@@ -4,14 +4,17 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
-from mcsim.estimators import AnyRecipe
-from mcsim.estimators.base import Ell, Spectra
+from mcsim.estimators import AnyConfig
+from mcsim.estimators.base import Ell, SpectrumKinds
+from mcsim.estimators.cost import Size
 from mcsim.io.source import Source
 from mcsim.observation.knee import Knee
+from mcsim.observation.noise import CorrelatedConfig
 from mcsim.observation.scan import Scan
 from mcsim.observation.stripes import Stripes
 from mcsim.sphere.frames import Frame
 
+Nside = Annotated[int, Meta(ge=1, le=8192)]
 Level = Annotated[float, Meta(ge=0, le=1e9)]
 EllRange = tuple[Annotated[int, Meta(ge=0)], Annotated[int, Meta(ge=0)]]
 
@@ -30,7 +33,7 @@ class RunSettings(Struct, frozen=True):
 
 
 class SkySettings(Struct, frozen=True):
-    nside: Annotated[int, Meta(ge=1, le=8192)]
+    nside: Nside
     lmax: Ell | None = None
     spectra: str | Source = "planck2018"
     r: Annotated[float, Meta(ge=0, le=100)] | None = None
@@ -53,9 +56,14 @@ class NoiseSettings(Struct, frozen=True):
     detector_angles_deg: tuple[Annotated[float, Meta(ge=-360, le=360)], ...] | None = None
     matrix: str | Source | None = None
     maps: str | Numbered | None = None
-    # Correlated noise: any key whose table has build(Survey) -> NoiseTerm.
+    # Correlated noise: any key whose table is a CorrelatedConfig.
     knee: Knee | None = None
     stripes: Stripes | None = None
+
+    def correlated(self) -> dict[str, CorrelatedConfig]:
+        """The tables that add a term to the white noise, by key."""
+        tables = {name: getattr(self, name) for name in self.__struct_fields__}
+        return {name: table for name, table in tables.items() if hasattr(table, "build")}
 
 
 class MaskSettings(Struct, frozen=True):
@@ -77,19 +85,37 @@ class FitSettings(Struct, frozen=True):
 class Check(Struct, frozen=True):
     estimator: str | None = None
     model: str | None = None
-    spectra: Spectra | None = None
+    spectra: SpectrumKinds | None = None
     ell: EllRange | None = None
     tolerance: Annotated[float, Meta(gt=0, le=1e3)] = 0.05
     expect: Literal["agrees", "disagrees"] = "agrees"
     claim: str | None = None
 
 
-class Settings(Struct, frozen=True, kw_only=True):
+class ObservationSettings(Struct, frozen=True, kw_only=True):
+    """The sections that decide the simulated maps."""
+
     run: RunSettings = RunSettings()
     sky: SkySettings
     noise: NoiseSettings | None = None
     mask: MaskSettings | None = None
     effects: tuple[EffectSettings, ...] = ()
-    estimators: dict[str, AnyRecipe]
+
+    @property
+    def noise_keys(self) -> NoiseSettings:
+        """[noise], or the keys that mean no noise if the section is left out."""
+        return self.noise or NoiseSettings()
+
+    def size(self, sky_fraction: float = 1.0) -> Size:
+        """The size of an observation whose settings have been resolved."""
+        assert self.sky.lmax is not None
+        correlated = bool(self.noise_keys.correlated())
+        return Size(self.sky.nside, self.sky.lmax, sky_fraction, correlated)
+
+
+class Settings(ObservationSettings, frozen=True, kw_only=True):
+    """A whole campaign."""
+
+    estimators: dict[str, AnyConfig]
     fit: FitSettings | None = None
     checks: tuple[Check, ...] = ()

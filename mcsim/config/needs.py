@@ -1,16 +1,14 @@
 """The memory and disk that a campaign needs, and the refusal of one that cannot fit."""
 
-import os
-from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 
+from mcsim import backends
 from mcsim.config.definition import Campaign
-from mcsim.errors import InputError
+from mcsim.config.memory import available_memory
+from mcsim.covariance import EXACT
 from mcsim.estimators.cost import Cost
-from mcsim.io.files import physical_memory
-from mcsim.runtime.session import Session
-from mcsim.sphere import grid, transforms
+from mcsim.sphere import grid
+from mcsim.sphere.labels import SPECTRA, STOKES, TEB
 from mcsim.wording import gigabytes
 
 _INTERPRETER_BYTES = 2.3e8  # Python with numpy, scipy, numba and the kernels
@@ -43,8 +41,8 @@ class Needs:
 
 
 def costs(campaign: Campaign, sky_fraction: float) -> dict[str, Cost]:
-    size, recipes = campaign.size(sky_fraction), campaign.settings.estimators
-    return {name: recipes[name].cost(layout, size) for name, layout in campaign.layouts.items()}
+    size = campaign.settings.size(sky_fraction)
+    return {name: spec.config.cost(spec.layout, size) for name, spec in campaign.specs.items()}
 
 
 def reducers(campaign: Campaign, realisations: int) -> int:
@@ -55,18 +53,18 @@ def reducers(campaign: Campaign, realisations: int) -> int:
 
 
 def needs(campaign: Campaign, sky_fraction: float) -> Needs:
-    settings, lmax, splits = campaign.settings, campaign.lmax, campaign.noise.splits
+    settings, lmax, splits = campaign.settings, campaign.lmax, campaign.settings.noise_keys.splits
     nside, by_name = settings.sky.nside, costs(campaign, sky_fraction)
-    pixels, width = grid.pixel_count(nside), transforms.batch_width(nside)
+    pixels, width = grid.pixel_count(nside), backends.current().batch_width(nside)
     item = width * (4 if settings.run.precision == "single" else 8)
-    maps, modes = 3 * pixels * item, 3 * (lmax + 1) ** 2 * item
+    maps, modes = len(STOKES) * pixels * item, len(TEB) * (lmax + 1) ** 2 * item
     transform = 12 * (lmax + 1) * (2 * nside + 1) * item if width > 1 else 1.5 * maps + 3 * modes
     batch = transform + splits * maps + (1 + (splits > 1)) * modes
     probing = transform + 2 * maps + 4 * modes
     if any(cost.precise for cost in by_name.values()):
         batch += (transform + maps + 2 * modes) * 8 * width / item
         probing = (transform + 5 * maps + 4 * modes) * 8 * width / item
-    exact = any("exact" in campaign.analytic_models(name) for name in by_name)
+    exact = any(EXACT in campaign.analytic_models(name) for name in by_name)
     working = max(batch, probing * (exact or any(cost.precise for cost in by_name.values())))
 
     parts = {f"sky.nside = {nside}": (working + 8 * 12 * pixels, _smaller_grid(nside))}
@@ -74,9 +72,9 @@ def needs(campaign: Campaign, sky_fraction: float) -> Needs:
     for name, cost in by_name.items():
         layout, models = campaign.layouts[name], campaign.analytic_models(name)
         matrix, ells = 8 * layout.size**2, layout.bands.lmax + 1
-        filtered = 8 * len(layout.spectra) * 6 * ells**2 * bool(models)
+        filtered = 8 * len(layout.spectra) * len(SPECTRA) * ells**2 * bool(models)
         stored += cost.stored_bytes
-        fixed_disk += matrix * (1 + 2 * len(models)) + filtered * ("exact" in models)
+        fixed_disk += matrix * (1 + 2 * len(models)) + filtered * (EXACT in models)
         reducing = max(reducing, 2.3 * matrix)
         parts[f"the set-up of estimators.{name}"] = cost.setup_bytes, cost.cure
         parts[f"the covariance of estimators.{name}, {layout.size} entries squared"] = (
@@ -85,8 +83,8 @@ def needs(campaign: Campaign, sky_fraction: float) -> Needs:
         )
     largest = max(parts, key=lambda part: parts[part][0])
     per_realisation = 8 * (
-        2 * campaign.row_length
-        + sum(campaign.layouts[name].size for name in by_name if name not in campaign.measured)
+        2 * sum(campaign.row_lengths.values())
+        + sum(campaign.layouts[name].size for name in by_name if name not in campaign.row_lengths)
     )
     return Needs(
         shared=stored,
@@ -102,28 +100,6 @@ def _smaller_grid(nside: int) -> str:
     return f"lower it to {nside // 2}, or use fewer ranks on a node"
 
 
-def available_memory() -> float:
-    """The least of the machine's, the control group's and the SLURM job's, unless it is stated."""
-    if stated := os.environ.get("MCSIM_MEMORY_GB"):
-        try:
-            return float(stated) * 1e9
-        except ValueError:
-            raise InputError(f"MCSIM_MEMORY_GB is {stated!r}. Set it to a number.") from None
-    limits = [str(physical_memory())]
-    if os.environ.get("SLURM_MEM_PER_NODE", "").isdigit():
-        limits.append(str(int(os.environ["SLURM_MEM_PER_NODE"]) << 20))
-    root = Path("/sys/fs/cgroup")
-    with suppress(OSError):
-        own = root / Path("/proc/self/cgroup").read_text().strip().rpartition(":/")[2]
-        files = [folder / "memory.max" for folder in (own, *own.parents)]
-        limits += [
-            f.read_text().strip()
-            for f in (*files, root / "memory/memory.limit_in_bytes")
-            if f.is_file()
-        ]
-    return min(float(limit) for limit in limits if limit.isdigit() and int(limit) > 0)
-
-
 def shortage(campaign: Campaign, sky_fraction: float, ranks: int) -> str | None:
     """Why so many ranks cannot run the campaign on this machine, and what would fit."""
     need, have = needs(campaign, sky_fraction), available_memory()
@@ -135,9 +111,3 @@ def shortage(campaign: Campaign, sky_fraction: float, ranks: int) -> str | None:
         f"this needs {gigabytes(need.node(ranks, sharing))} on a node, and {gigabytes(have)} is "
         f"there. {f'Use at most {fitting} ranks on a node' if fitting else need.cure}."
     )
-
-
-def require_memory(campaign: Campaign, sky_fraction: float, session: Session) -> None:
-    ranks = session.team.on_this_node
-    if problem := session.team.lead(lambda: shortage(campaign, sky_fraction, ranks)):
-        raise InputError(f"{campaign.name}: {problem}")

@@ -3,18 +3,26 @@
 import graphlib
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from msgspec.structs import replace
 
-from mcsim.config.definition import Campaign, correlated_terms
-from mcsim.config.keys import Check, NoiseSettings, Numbered, Settings, SkySettings
+from mcsim.config.definition import Campaign
+from mcsim.config.keys import (
+    Check,
+    NoiseSettings,
+    Numbered,
+    ObservationSettings,
+    Settings,
+    SkySettings,
+)
 from mcsim.covariance import CORRECTED, MODELS
 from mcsim.errors import InputError, about
-from mcsim.estimators.base import Layout, Recipe
+from mcsim.estimators.base import EstimatorConfig, Spec
 from mcsim.estimators.cost import Size
+from mcsim.io.objects import stands_for_array
 from mcsim.io.source import Source
 from mcsim.observation.masks import BUILT_IN_MASKS
 from mcsim.observation.scan import Scan
@@ -22,39 +30,60 @@ from mcsim.observation.theory import BUILT_IN
 from mcsim.wording import nearest
 
 AnySource = TypeVar("AnySource", bound=Source)
+AnySettings = TypeVar("AnySettings", bound=ObservationSettings)
 _MOST_ESTIMATORS = 256
 
 
-def resolve(
-    settings: Settings, name: str, folder: Path, objects: Mapping[str, Callable[..., Any]]
-) -> Campaign:
+def resolve(settings: Settings, name: str, folder: Path) -> Campaign:
+    """A whole campaign, whose paths are relative to `folder`."""
+    settings = resolve_observation(settings, folder)
+    specs = _estimators(settings, folder)
+    checks = []
+    for number, check in enumerate(settings.checks):
+        with about(f"checks.{number}"):
+            checks.append(_check(check, specs))
+    if settings.run.control_variates:
+        _check_control_variates(settings)
+    configs = {name: specs[name].config for name in settings.estimators}
+    return Campaign(name, replace(settings, estimators=configs, checks=tuple(checks)), specs)
+
+
+def resolve_observation(settings: AnySettings, folder: Path) -> AnySettings:
+    """The sections that decide the maps."""
     sky = _sky(settings.sky, folder)
     noise = settings.noise and _noise(settings.noise, sky.nside, folder)
     mask = settings.mask and replace(
         settings.mask, source=_named_or_file(settings.mask.source, list(BUILT_IN_MASKS), folder)
     )
     effects = tuple(replace(e, code=_code(e.code, folder)) for e in settings.effects)
-    assert sky.lmax is not None
-    recipes, layouts = _estimators(settings, Size(sky.nside, sky.lmax), folder)
-    checks = []
-    for number, check in enumerate(settings.checks):
-        with about(f"checks.{number}"):
-            checks.append(_check(check, recipes, layouts))
-    if settings.run.control_variates:
-        _check_control_variates(settings)
-    resolved = replace(
-        settings,
-        sky=sky,
-        noise=noise,
-        mask=mask,
-        effects=effects,
-        estimators=recipes,
-        checks=tuple(checks),
+    return replace(settings, sky=sky, noise=noise, mask=mask, effects=effects)
+
+
+def resolve_estimator(
+    name: str,
+    config: EstimatorConfig,
+    size: Size,
+    inputs: Mapping[str, Spec],
+    folder: Path,
+    checked_models: Sequence[str] = (),
+) -> Spec:
+    """One estimator, with every key that it leaves to a default stated."""
+    config = config.with_defaults(size)
+    layout = config.layout(size, inputs)
+    config = replace(
+        _with_models(config, config.allowed_models(inputs), checked_models, folder),
+        lmax=layout.bands.lmax,
+        bands=config.bands or (None if inputs else 1),
+        flat_in=layout.bands.flat_in,
+        spectra=layout.names,
+        **({"code": _code(config.code, folder)} if hasattr(config, "code") else {}),
     )
-    return Campaign(name, resolved, layouts, objects)
+    return Spec(name, config, layout, inputs)
 
 
 def _path(text: str, folder: Path) -> str:
+    if stands_for_array(text):
+        return text
     return os.path.normpath(folder / os.path.expanduser(text))  # noqa: PTH111 (Path's may raise)
 
 
@@ -129,7 +158,7 @@ def _noise(noise: NoiseSettings, nside: int, folder: Path) -> NoiseSettings:
             (noise.sigma_p_uk, noise.depth_p_uk_arcmin),
         ]
     )
-    if not (t or p) and (terms := correlated_terms(noise)):
+    if not (t or p) and (terms := noise.correlated()):
         raise InputError(
             f"noise.{next(iter(terms))} is set against the white level. Add noise.sigma_t_uk."
         )
@@ -142,47 +171,37 @@ def _noise(noise: NoiseSettings, nside: int, folder: Path) -> NoiseSettings:
     )
 
 
-def _estimators(
-    settings: Settings, size: Size, folder: Path
-) -> tuple[dict[str, Any], dict[str, Layout]]:
-    recipes: dict[str, Recipe] = dict(settings.estimators)
-    if not 0 < len(recipes) <= _MOST_ESTIMATORS:
+def _estimators(settings: Settings, folder: Path) -> dict[str, Spec]:
+    """The estimators in an order in which each comes after its inputs."""
+    configs = settings.estimators
+    if not 0 < len(configs) <= _MOST_ESTIMATORS:
         raise InputError(
             f"there must be from 1 to {_MOST_ESTIMATORS} estimators: tables such as "
             '[estimators.flat], with kind = "pcl".'
         )
-    for name, recipe in recipes.items():
+    graph = {name: config.input_names() for name, config in configs.items()}
+    for name, inputs in graph.items():
         _check_name(name, "estimators")
-        for needed in recipe.needs():
-            if needed not in recipes:
+        for needed in inputs:
+            if needed not in configs:
                 raise InputError(
                     f"estimators.{name}: there is no estimator {needed!r}. "
-                    f"{nearest(needed, recipes)}"
+                    f"{nearest(needed, configs)}"
                 )
     try:
-        order = list(
-            graphlib.TopologicalSorter({n: r.needs() for n, r in recipes.items()}).static_order()
-        )
+        order = list(graphlib.TopologicalSorter(graph).static_order())
     except graphlib.CycleError as error:
         cycle = " <- ".join(error.args[1])
         raise InputError(f"estimators: the inputs form a cycle, {cycle}. Break it.") from None
-    layouts: dict[str, Layout] = {}
+    specs: dict[str, Spec] = {}
     for name in order:
+        checked = [c.model for c in settings.checks if c.model and c.estimator in (name, None)]
+        given = {other: specs[other] for other in graph[name]}
         with about(f"estimators.{name}"):
-            recipe = recipes[name].settled(size)
-            layout = recipe.layout(size, {n: (recipes[n], layouts[n]) for n in recipe.needs()})
-            checked = [c.model for c in settings.checks if c.model and c.estimator in (name, None)]
-            recipe = _with_models(recipe, checked, recipes, folder)
-            layouts[name] = layout
-            recipes[name] = replace(
-                recipe,
-                lmax=layout.bands.lmax,
-                bands=recipe.bands or (1 if recipe.reads_maps else None),
-                flat_in=layout.bands.flat_in,
-                spectra=layout.spectra,
-                **({"code": _code(recipe.code, folder)} if hasattr(recipe, "code") else {}),
+            specs[name] = resolve_estimator(
+                name, configs[name], settings.size(), given, folder, checked
             )
-    return recipes, layouts
+    return specs
 
 
 def _check_name(name: str, section: str) -> None:
@@ -193,45 +212,46 @@ def _check_name(name: str, section: str) -> None:
 
 
 def _with_models(
-    recipe: Recipe, checked: list[str], others: Mapping[str, Recipe], folder: Path
-) -> Recipe:
+    config: EstimatorConfig, analytic: Sequence[str], checked: Sequence[str], folder: Path
+) -> EstimatorConfig:
     """Its models are those listed, those that the user supplies, and those that a check names."""
     files = {
-        n: _path(f if isinstance(f, str) else f.get("file", ""), folder)
-        for n, f in recipe.covariances.items()
+        name: _path(file if isinstance(file, str) else file.get("file", ""), folder)
+        for name, file in config.covariances.items()
     }
     for name in files:
         _check_name(name, "covariances")
         if name in (*MODELS, CORRECTED):
             raise InputError(f"covariances.{name} has the name of a built-in model. Rename it.")
-    listed = recipe.default_models() if recipe.models is None else recipe.models
+    listed = config.default_models() if config.models is None else config.models
     models = tuple(dict.fromkeys([*listed, *files, *checked]))
-    scope = recipe.allowed_models(others)
-    allowed = [*{"all": MODELS, "exact": ["exact"], "none": []}[scope], *files]
-    allowed += [CORRECTED] * bool(allowed)
+    allowed = [*analytic, *files]
     for model in models:
-        if model not in (*MODELS, CORRECTED, *files):
-            raise InputError(
-                f"there is no model {model!r}. {nearest(model, [*MODELS, CORRECTED, *files])}"
-            )
-        if model not in allowed:
-            cure = (
-                f"Choose from {', '.join(allowed)}." if allowed else "Supply one in `covariances`."
-            )
-            raise InputError(f"the model {model!r} does not apply to this estimator. {cure}")
-    return replace(recipe, models=models, covariances=files)
+        require_model(model, allowed + [CORRECTED] * bool(allowed))
+    return replace(config, models=models, covariances=files)
 
 
-def _check(check: Check, recipes: Mapping[str, Recipe], layouts: Mapping[str, Layout]) -> Check:
-    if check.estimator is None and len(recipes) > 1:
-        raise InputError(f"`estimator` is missing. Choose from {', '.join(recipes)}.")
-    name = next(iter(recipes)) if check.estimator is None else check.estimator
-    if name not in recipes:
-        raise InputError(f"there is no estimator {name!r}. {nearest(name, recipes)}")
-    layout = layouts[name]
-    if missing := [s for s in check.spectra or () if s not in layout.spectra]:
+def require_model(model: str, allowed: Sequence[str]) -> None:
+    """Raises InputError, with what would do, unless the model is among those allowed."""
+    if model in allowed:
+        return
+    if model not in (*MODELS, CORRECTED):
+        known = dict.fromkeys([*MODELS, CORRECTED, *allowed])
+        raise InputError(f"there is no model {model!r}. {nearest(model, known)}")
+    cure = f"Choose from {', '.join(allowed)}." if allowed else "Supply one in `covariances`."
+    raise InputError(f"the model {model!r} does not apply to this estimator. {cure}")
+
+
+def _check(check: Check, specs: Mapping[str, Spec]) -> Check:
+    if check.estimator is None and len(specs) > 1:
+        raise InputError(f"`estimator` is missing. Choose from {', '.join(specs)}.")
+    name = next(iter(specs)) if check.estimator is None else check.estimator
+    if name not in specs:
+        raise InputError(f"there is no estimator {name!r}. {nearest(name, specs)}")
+    layout = specs[name].layout
+    if missing := [s for s in check.spectra or () if s not in layout.names]:
         raise InputError(
-            f"{name!r} does not estimate {missing[0]}. Choose from {', '.join(layout.spectra)}."
+            f"{name!r} does not estimate {missing[0]}. Choose from {', '.join(layout.names)}."
         )
     if not layout.bands.within(check.ell).any():
         raise InputError(
@@ -242,7 +262,7 @@ def _check(check: Check, recipes: Mapping[str, Recipe], layouts: Mapping[str, La
 
 
 def _check_control_variates(settings: Settings) -> None:
-    custom = any(recipe.kind == "custom" for recipe in settings.estimators.values())
+    custom = any(config.kind == "custom" for config in settings.estimators.values())
     if settings.effects or settings.sky.maps is not None or custom:
         raise InputError(
             "run.control_variates relies on the built-in signal and on exact windows, which "

@@ -1,20 +1,18 @@
-"""Analytic covariances. A new model is a file with a function of a Pair, named here.
-
-The function returns BlockMatrix.pack() of the band powers' covariance, made through the pair's
-workshop, and may add a "warning" and a "sigma_error".
-"""
+"""Analytic covariances. A new model is a file with a function of a `Pair`, named here."""
 
 from collections.abc import Callable
 
+from mcsim.cache import SetupCache
 from mcsim.covariance import exact, narrow_kernel, scalar
-from mcsim.covariance.pair import Pair
-from mcsim.workshop import Arrays
+from mcsim.covariance.pair import ModelCovariance, Pair
 
-MODELS: dict[str, Callable[[Pair], Arrays]] = {
+MODELS: dict[str, Callable[[Pair, SetupCache], ModelCovariance]] = {
     "scalar": scalar.covariance,
     "narrow_kernel": narrow_kernel.covariance,
     "exact": exact.covariance,
 }
 
+EXACT = "exact"
 # This one is made from simulations, so it exists only once they are reduced.
 CORRECTED = "corrected"
+MOST_TRUSTED_FIRST = (EXACT, CORRECTED, "narrow_kernel")

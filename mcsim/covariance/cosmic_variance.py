@@ -3,24 +3,29 @@
 import numpy as np
 
 from mcsim.arrays import Array
+from mcsim.sphere.labels import Fields
 from mcsim.sphere.matrix import BlockMatrix
 from mcsim.sphere.modes import multiplicity
-from mcsim.sphere.spectra import FIELD_PAIRS, PAIR_INDEX, SPECTRA
 
 
-def cosmic_variance(first: BlockMatrix, theory: Array, second: BlockMatrix) -> BlockMatrix:
-    """The covariance between two sets of windows on the sky's own spectra.
+def cosmic_variance(
+    first: BlockMatrix, second: BlockMatrix, theory: Array, fields: Fields
+) -> BlockMatrix:
+    """The covariance between two sets of windows on the sky's own spectra, by Knox's formula.
 
-    An estimator's mean, given those spectra, is its windows times them. So this is also the exact
-    covariance between any estimator and the `input` one.
+    Cov(ab, cd) = (C_ac C_bd + C_ad C_bc) / (2l + 1) at each l. Given the sky's own spectra, the
+    mean of a quadratic estimator is its windows times them. So this is also its exact covariance
+    with the `input` estimator.
     """
-    c = theory[PAIR_INDEX]
-    modes = multiplicity(theory.shape[1] - 1)
+    modes, row_of = multiplicity(theory.shape[1] - 1), fields.row
     weighted = (
-        ((row, SPECTRA[j]), block * variance / modes)
-        for (row, column), block in first.blocks.items()
-        for a, b in [FIELD_PAIRS[SPECTRA.index(column)]]
-        for j, (p, q) in enumerate(FIELD_PAIRS)
-        if np.any(variance := c[a, p] * c[b, q] + c[a, q] * c[b, p])
+        ((row, other), block * variance / modes)
+        for (row, (a, b)), block in first.blocks.items()
+        for other in fields.spectra
+        for c, d in [other]
+        if np.any(
+            variance := theory[row_of(a, c)] * theory[row_of(b, d)]
+            + theory[row_of(a, d)] * theory[row_of(b, c)]
+        )
     )
-    return BlockMatrix.summed(first.shape, weighted) @ second.T
+    return BlockMatrix.summed(first.rows, fields.spectra, first.shape, weighted) @ second.T

@@ -1,79 +1,118 @@
-"""The exact covariance: R = F1 (Y S Y' + N) F2', applied to every mode of the second filter."""
+"""The exact covariance of a Gaussian sky.
+
+The modes of two filters have the covariance R = F1 (Y S Y' + N) F2'. It is applied to every mode of
+the second filter, or to random probes, and `mcsim.sphere.wick` sums the results into a covariance
+G[R] of spectra. Where the weights on pairs of maps give the signal, mixed and noise parts the
+shares s, m and n, the whole is
+
+    m G[signal and noise] + (s - m) G[signal] + (n - m) G[noise].
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
 
+from mcsim import backends
 from mcsim.arrays import Array
-from mcsim.covariance.pair import Pair
+from mcsim.cache import Arrays, SetupCache, Tasks, step
+from mcsim.covariance.pair import ModelCovariance, Pair
+from mcsim.filters.base import Filter, Group, fields_of
+from mcsim.fingerprint import fingerprint
+from mcsim.observation.model import ObservationModel
+from mcsim.observation.noise import covariance_times
 from mcsim.sphere import transforms, wick
+from mcsim.sphere.labels import TEB
 from mcsim.sphere.matrix import BlockMatrix
 from mcsim.sphere.modes import lmax_of
-from mcsim.workshop import Arrays
 
 
-def covariance(pair: Pair) -> Arrays:
-    first, second = pair.first, pair.second
-    if first.filter.key == second.filter.key and first.known_covariance:
-        return _stored(pair, [first.known_covariance])
-    if not pair.probes:
-        return _stored(pair, [_filtered(pair, None, 0)])
-    # Two independent halves, whose difference measures the error of their mean.
-    return _stored(pair, [_filtered(pair, pair.probes // 2, seed) for seed in range(2)])
+def covariance(pair: Pair, cache: SetupCache) -> ModelCovariance:
+    first, second, (signal, mixed, noise) = pair.first, pair.second, pair.shares
+    one_filter = fingerprint(first.filter) == fingerprint(second.filter)
+    weights = float(mixed), float(signal - mixed), float(noise - mixed)
+    optimal = first.optimal_within if one_filter else ()
+
+    def of_spectra(limit: int | None, seed: int) -> BlockMatrix:
+        inputs = first.filter, second.filter, pair.observation, weights, optimal, limit, seed
+        return BlockMatrix.unpack(cache.gather(_of_spectra, *inputs))
+
+    if one_filter and first.known_covariance:
+        estimates = [first.known_covariance]
+    elif pair.probes:
+        # Two independent halves, whose difference measures the error of their mean.
+        estimates = [of_spectra(pair.probes // 2, seed) for seed in range(2)]
+    else:
+        estimates = [of_spectra(None, 0)]
+    return ModelCovariance.unpack(cache.once(_of_band_powers, pair, estimates))
 
 
-def _stored(pair: Pair, estimates: list[BlockMatrix]) -> Arrays:
-    def build() -> Arrays:
-        one, *others = map(pair.carry, estimates)
-        if not others:
-            return one.pack()
-        mean = (one + others[0]) * 0.5
-        if pair.first is not pair.second:
-            return mean.pack()
-        variance, half = (m.main_diagonal(pair.first.layout.spectra) for m in (mean, one))
-        error = np.divide(
-            half - variance, 2 * variance, out=np.zeros_like(half), where=variance != 0
-        )
-        return {**mean.pack(), "sigma_error": np.sqrt(np.mean(error**2, axis=1))}
-
-    return pair.workshop.once("exact covariance", f"{pair.key}{pair.probes}", build)
+@step("exact covariance", version=1)
+def _of_band_powers(pair: Pair, estimates: list[BlockMatrix]) -> Arrays:
+    one, *others = map(pair.propagate, estimates)
+    if not others:
+        return one.pack()
+    mean = (one + others[0]) * 0.5
+    if not pair.is_same:
+        return mean.pack()
+    variance, half = mean.main_diagonal(), one.main_diagonal()
+    error = np.divide(half - variance, 2 * variance, out=np.zeros_like(half), where=variance != 0)
+    return {**mean.pack(), "sigma_error": np.sqrt(np.mean(error**2, axis=1))}
 
 
-def _filtered(pair: Pair, limit: int | None, seed: int) -> BlockMatrix:
+@step("exact model", version=1)
+def _of_spectra(
+    first: Filter,
+    second: Filter,
+    observation: ObservationModel,
+    weights: tuple[float, float, float],
+    optimal: tuple[Group, ...],
+    limit: int | None,
+    seed: int,
+) -> Tasks:
     """The covariance of the filtered spectra, which estimators with the same filters share."""
-    first, second, sky = pair.first.filter, pair.second.filter, pair.sky
-    symmetric, splits = first.key == second.key, sky.noise.splits
-    optimal = pair.first.optimal_within if symmetric else ()
-    probes = wick.Probes(second.lmax, sky.batch_width, limit, seed)
+    symmetric = fingerprint(first) == fingerprint(second)
+    probes = wick.Probes(second.lmax, observation.batch_width, limit, seed)
+
+    def of_both(maps: Array, lmax: int, known: Group) -> Array:
+        spread = observation.covariance_times(maps)
+        if not known:
+            return first.apply(spread, lmax)
+        # Where F is Y' inverse(C), F C F' is just Y' F', which needs no dense product.
+        direct, stack = transforms.adjoint(maps, lmax), backends.current().stack
+        if rest := [field for field in fields_of(first) if field not in known]:
+            spread = stack([spread[i] if f in rest else None for i, f in enumerate(TEB)], float)
+            spread = first.apply(spread, lmax)
+        rows = [
+            direct[i] if f in known else spread[i] if f in rest else None for i, f in enumerate(TEB)
+        ]
+        return stack(rows, float)
+
+    def of_signal(maps: Array, lmax: int, known: Group) -> Array:
+        return first.apply(observation.signal_times(maps), lmax)
+
+    def of_noise(maps: Array, lmax: int, known: Group) -> Array:
+        return first.apply(covariance_times(observation.noise, maps), lmax)
+
+    parts = {f: w for f, w in zip((of_both, of_signal, of_noise), weights, strict=True) if w}
 
     def work(task: int) -> Arrays:
-        sums = wick.Sums(probes, task, first.lmax)
+        sums = wick.Sums(TEB, probes, task, first.lmax)
         for batch in probes.batches(task):
-            total: dict[int, Array] = {}
-            noise: dict[int, Array] = {}
-            for field in second.fields:
-                probe = probes.modes(batch, field, sky.precision)
+            responses: dict = {part: {} for part in parts}
+            for field in fields_of(second):
+                probe = probes.modes(batch, field, observation.precision)
+                # A symmetric matrix needs only its entries with l <= l'.
                 lmax = lmax_of(probe) if symmetric else first.lmax
+                known = next((group for group in optimal if field in group), ())
                 maps = second.adjoint(probe)
-                spread = sky.signal_times(maps)
-                sky.noise.add_covariance(spread, maps)
-                # Where F is Y' inverse(C), F C F' is just Y' F', which needs no dense product.
-                known = [f for group in optimal if field in group for f in group]
-                spread[known] = 0
-                total[field] = first.apply(spread, lmax)
-                if known:
-                    total[field][known] = transforms.adjoint(maps, lmax)[known]
-                if splits > 1:
-                    noise[field] = first.apply(sky.noise.covariance_times(maps), lmax)
-            sums.add(batch, total)
-            if noise:
-                # Cross-spectra of n splits have n / (n - 1) times the noise x noise variance.
-                sums.add(batch, noise, 1 / (splits - 1))
+                for part in parts:
+                    responses[part][field] = part(maps, lmax, known)
+            for part, weight in parts.items():
+                sums.add(batch, responses[part], weight)
         return sums.piece()
 
     def combine(pieces: Iterator[Arrays]) -> Arrays:
-        matrix = wick.assemble(pieces, first.lmax, second.lmax)
+        matrix = wick.assemble(TEB, pieces, first.lmax, second.lmax)
         return (wick.mirrored(matrix) if symmetric else matrix).pack()
 
-    key = repr((first.key, second.key, list(sky.noise.terms), limit, seed))
-    return BlockMatrix.unpack(pair.workshop.gather("exact model", key, probes.tasks, work, combine))
+    return Tasks(probes.tasks, work, combine)

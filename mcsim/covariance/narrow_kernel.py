@@ -1,21 +1,26 @@
-"""The narrow-kernel approximation: the scalar one, with the spectra as the weights couple them."""
+"""The narrow-kernel approximation (NKA), with the spectra as the weights couple them.
+
+It is the formula of `mcsim.covariance.contraction`, with each spectrum C replaced by
+M C / <w1 w2>, where M is the mode-coupling matrix between the two weights.
+"""
 
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.cache import Arrays, SetupCache, step
 from mcsim.covariance import contraction
-from mcsim.covariance.pair import Pair
+from mcsim.covariance.pair import ModelCovariance, Pair
 from mcsim.sphere.coupling import coupling_matrix
-from mcsim.workshop import Arrays
 
 
-def covariance(pair: Pair) -> Arrays:
-    def coupled_spectra() -> Array:
-        first, second = pair.weights
-        coupled = pair.first.coupled_signal
-        if coupled is None or pair.first is not pair.second:
-            lmax = max(pair.first.filter.lmax, pair.second.filter.lmax)
-            coupled = coupling_matrix(first, second, lmax, pair.sky.lmax).apply(pair.sky.signal)
-        return coupled / np.mean(first * second)
+def covariance(pair: Pair, cache: SetupCache) -> ModelCovariance:
+    return ModelCovariance.unpack(cache.once(_covariance, pair))
 
-    return contraction.covariance("narrow_kernel", pair, coupled_spectra)
+
+@step("narrow_kernel covariance", version=1)
+def _covariance(pair: Pair) -> Arrays:
+    (first, second), observation = pair.weights, pair.observation
+    coupled = pair.first.coupled_signal
+    if coupled is None or not pair.is_same:
+        lmax = max(pair.first.filter.lmax, pair.second.filter.lmax)
+        coupled = coupling_matrix(first, second, lmax, observation.lmax).apply(observation.signal)
+    return contraction.covariance("narrow_kernel", pair, coupled / np.mean(first * second))

@@ -1,37 +1,75 @@
-"""What a covariance model is asked about."""
+"""What a covariance model is asked about, and what it answers."""
 
 from dataclasses import dataclass
 
 from mcsim.arrays import Array
-from mcsim.estimators.base import Quadratic
-from mcsim.observation.model import Sky
+from mcsim.cache import Arrays
+from mcsim.filters.base import Filter, Group
+from mcsim.fingerprint import fingerprint
+from mcsim.observation.map_pairs import MapPairs, Shares
+from mcsim.observation.model import ObservationModel
 from mcsim.sphere.matrix import BlockMatrix
-from mcsim.workshop import Workshop
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuadraticForm:
+    """The band powers D sum_ij W_ij cl(F x_i, F x_j) of an observation's maps x."""
+
+    filter: Filter  # F
+    map_pairs: MapPairs  # W
+    decoupling: BlockMatrix  # D
+    observation: ObservationModel  # as the estimator takes it to be
+    weight: Array | None = None  # the filter's map of weights, if it has one
+
+    # What the set-up yields anyway, and spares the models from finding again.
+    coupled_signal: Array | None = None  # the mean of cl(F s, F s) for the signal s
+    known_covariance: BlockMatrix | None = None  # the exact one, of the spectra before D
+    optimal_within: tuple[Group, ...] = ()  # where F is Y' inverse(C), with the true C
 
 
 @dataclass(frozen=True)
 class Pair:
-    """Two estimators on one sky, or one estimator twice."""
+    """Two quadratic estimators of one observation, or one estimator twice."""
 
-    first: Quadratic
-    second: Quadratic
-    key: str  # for the workshop: it tells this pair from any other
-    workshop: Workshop
-    probes: int | None = None
+    first: QuadraticForm
+    second: QuadraticForm
+    probes: int | None = None  # random vectors for each multipole, in place of its modes
 
     @property
-    def sky(self) -> Sky:
-        """That of whichever estimator assumes more of the noise."""
-        return max(self.first.sky, self.second.sky, key=lambda sky: len(sky.noise.terms))
+    def is_same(self) -> bool:
+        return fingerprint(self.first) == fingerprint(self.second)
+
+    @property
+    def observation(self) -> ObservationModel:
+        """The observation with every noise term that either estimator allows for."""
+        assumed = self.first.observation, self.second.observation
+        return max(assumed, key=lambda observation: len(observation.noise.terms))
+
+    @property
+    def shares(self) -> Shares:
+        return self.first.map_pairs.shares(self.second.map_pairs)
 
     @property
     def weights(self) -> tuple[Array, Array]:
         assert self.first.weight is not None and self.second.weight is not None
         return self.first.weight, self.second.weight
 
-    def carry(self, filtered: BlockMatrix) -> BlockMatrix:
-        """From the covariance of the filtered spectra to that of the band powers."""
-        left = self.first.mixing @ filtered
-        if self.first is not self.second:
-            return left @ self.second.mixing.T
-        return left.symmetric_product(self.second.mixing.T)
+    def propagate(self, filtered: BlockMatrix) -> BlockMatrix:
+        """The covariance of the band powers, D1 V D2', from the covariance V of the spectra."""
+        left, right = self.first.decoupling @ filtered, self.second.decoupling.T
+        return left.symmetric_product(right) if self.is_same else left @ right
+
+
+@dataclass(frozen=True)
+class ModelCovariance:
+    """The covariance of band powers under a model, and what the model says of its own quality."""
+
+    matrix: BlockMatrix
+    warning: str = ""
+    sigma_error: Array | None = None  # the rms relative error of sigma in each spectrum
+
+    @classmethod
+    def unpack(cls, arrays: Arrays) -> "ModelCovariance":
+        """From a step's result: a packed matrix, and perhaps a "warning" or a "sigma_error"."""
+        warning = str(arrays.get("warning", ""))
+        return cls(BlockMatrix.unpack(arrays), warning, arrays.get("sigma_error"))

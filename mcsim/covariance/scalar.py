@@ -1,9 +1,17 @@
-"""The scalar approximation of Efstathiou (2006): the spectra are flat across the coupling."""
+"""The scalar approximation of Efstathiou (2006): the spectra are flat across the coupling.
 
+It is the formula of `mcsim.covariance.contraction`, with the signal's own spectra in it.
+"""
+
+from mcsim.cache import Arrays, SetupCache, step
 from mcsim.covariance import contraction
-from mcsim.covariance.pair import Pair
-from mcsim.workshop import Arrays
+from mcsim.covariance.pair import ModelCovariance, Pair
 
 
-def covariance(pair: Pair) -> Arrays:
-    return contraction.covariance("scalar", pair, lambda: pair.sky.signal)
+def covariance(pair: Pair, cache: SetupCache) -> ModelCovariance:
+    return ModelCovariance.unpack(cache.once(_covariance, pair))
+
+
+@step("scalar covariance", version=1)
+def _covariance(pair: Pair) -> Arrays:
+    return contraction.covariance("scalar", pair, pair.observation.signal)

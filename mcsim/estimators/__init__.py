@@ -1,9 +1,9 @@
-"""Estimators of band powers. A new kind is a Recipe in a file of its own, named here."""
+"""Estimators of band powers. A new kind is an `EstimatorConfig` in its own file, named here."""
 
-from mcsim.estimators.custom import Custom
-from mcsim.estimators.hybrid import Hybrid
-from mcsim.estimators.input import Input
-from mcsim.estimators.pcl import Pcl
-from mcsim.estimators.qml import Qml
+from mcsim.estimators.custom import CustomConfig
+from mcsim.estimators.hybrid import HybridConfig
+from mcsim.estimators.input import InputConfig
+from mcsim.estimators.pcl import PclConfig
+from mcsim.estimators.qml import QmlConfig
 
-AnyRecipe = Pcl | Qml | Hybrid | Input | Custom
+AnyConfig = PclConfig | QmlConfig | HybridConfig | InputConfig | CustomConfig

@@ -9,7 +9,8 @@ from scipy import linalg, sparse
 
 from mcsim.arrays import Array
 from mcsim.errors import InputError
-from mcsim.sphere.matrix import BlockMatrix
+from mcsim.sphere.labels import Fields, Spectrum, names
+from mcsim.sphere.matrix import BlockMatrix, Place
 
 FlatIn = Literal["Cl", "Dl"]
 
@@ -57,20 +58,20 @@ class Bands:
         return replace(self, edges=self.edges[: count + 1])
 
     def binning(self, lmax: int) -> Array:
-        """P (band, l): the mean of C_l, or of D_l, over each band."""
+        """The matrix P (band, l), which takes the mean of C_l, or of D_l, over each band."""
         return self._membership(lmax) * self._form(lmax) / np.diff(self.edges)[:, None]
 
     def unbinning(self, lmax: int) -> Array:
-        """Q (l, band): the C_l that a unit band power stands for."""
+        """The matrix Q (l, band), which gives the C_l that a unit band power stands for."""
         return (self._membership(lmax) / self._form(lmax)).T
 
     def bin(self, matrix: BlockMatrix) -> BlockMatrix:
-        """P times the matrix."""
+        """Average the rows of a matrix over each band, which is P times it."""
         binning = sparse.csr_array(self.binning(matrix.shape[0] - 1))
         return matrix.map(lambda block: binning @ block)
 
     def unbin(self, matrix: BlockMatrix) -> BlockMatrix:
-        """The matrix times Q."""
+        """Sum the columns of a matrix over each band, which is it times Q."""
         unbinning = sparse.csc_array(self.unbinning(matrix.shape[1] - 1))
         return matrix.map(lambda block: block @ unbinning)
 
@@ -83,10 +84,35 @@ class Bands:
         return ell * (ell + 1) / (2 * np.pi) if self.flat_in == "Dl" else np.ones(lmax + 1)
 
 
-def decoupling(coupling: BlockMatrix, transfer: Array, bands: Bands) -> BlockMatrix:
-    """inverse(P M t Q) P: bin the coupling with the beam in it, then invert.
+@dataclass(frozen=True)
+class Layout:
+    """What an estimator's numbers stand for."""
 
-    Raises InputError, with a band width that works, if the binned coupling is singular.
+    spectra: tuple[Spectrum, ...]
+    bands: Bands
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return names(self.spectra)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.spectra), len(self.bands)
+
+    @property
+    def size(self) -> int:
+        return len(self.spectra) * len(self.bands)
+
+    def binning(self, fields: Fields, lmax: int) -> BlockMatrix:
+        """P for each of its spectra, as a matrix that acts on all the spectra of these fields."""
+        return BlockMatrix.diagonal(self.bands.binning(lmax), fields.spectra).over(self.spectra)
+
+
+def decoupling(coupling: BlockMatrix, transfer: Array, bands: Bands) -> BlockMatrix:
+    """D = inverse(P M t Q) P: bin the coupling M with the transfer function t in it, then invert.
+
+    Spectra that M does not respond to are left out. Raises InputError, with a band width that
+    works, if the binned coupling is singular.
     """
     if _condition(coupling, bands) > _WORST_CONDITION:
         raise InputError(
@@ -94,22 +120,28 @@ def decoupling(coupling: BlockMatrix, transfer: Array, bands: Bands) -> BlockMat
             f"singular). {_wider_bands(coupling, bands)}"
         )
     binned = bands.unbin(bands.bin(coupling).scale_columns(transfer))
-    blocks: dict[tuple[str, str], Array] = {}
-    for group in binned.groups():
-        matrix = binned.square(group)
+    blocks: dict[Place, Array] = {}
+    for part in _invertible_parts(binned):
+        matrix = part.flat()
         rows = np.abs(matrix).max(axis=1)
         inverse = np.linalg.inv(matrix / rows[:, None]) / rows
-        shape = (len(group), len(bands)) * 2
-        blocks.update(BlockMatrix.from_dense(inverse.reshape(shape), group, group).blocks)
+        shape = (len(part.rows), len(bands)) * 2
+        blocks.update(BlockMatrix.from_dense(inverse.reshape(shape), part.rows, part.rows).blocks)
     binning = bands.binning(coupling.shape[0] - 1)
     band_of, weights = binning.argmax(axis=0), binning.sum(axis=0)
-    return BlockMatrix(binned.shape, blocks).map(lambda block: block[:, band_of] * weights)
+    return replace(binned, blocks=blocks).map(lambda block: block[:, band_of] * weights)
+
+
+def _invertible_parts(matrix: BlockMatrix) -> list[BlockMatrix]:
+    responding = [spectrum for spectrum in matrix.rows if (spectrum, spectrum) in matrix.blocks]
+    return matrix.over(responding, responding).linked()
 
 
 def _condition(coupling: BlockMatrix, bands: Bands) -> float:
-    binned, worst = bands.unbin(bands.bin(coupling)), 0.0
-    for group in binned.groups():
-        matrix = binned.square(group)
+    """The worst condition number of the binned coupling, once it is scaled to a unit diagonal."""
+    worst = 0.0
+    for part in _invertible_parts(bands.unbin(bands.bin(coupling))):
+        matrix = part.flat()
         scale = np.sqrt(np.abs(matrix.diagonal()))
         if not scale.all():
             return np.inf

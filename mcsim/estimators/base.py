@@ -1,115 +1,41 @@
-"""What every estimator is, and the settings that every kind takes."""
+"""What every estimator is, from its keys to the built thing.
+
+An `EstimatorConfig` holds the keys. Resolved against the size of an observation it becomes a
+`Spec`, which says what the estimator will give and costs nothing to make. Built on the observation
+itself it becomes an `Estimator`.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from typing import Annotated, Any, ClassVar, Literal, Protocol, Self
+from dataclasses import dataclass, field
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-import msgspec
 import numpy as np
 from msgspec import Meta, Struct
 
 from mcsim.arrays import Array
+from mcsim.cache import SetupCache
 from mcsim.errors import InputError
-from mcsim.estimators.bands import Bands, FlatIn
+from mcsim.estimators.bands import Bands, FlatIn, Layout
 from mcsim.estimators.cost import Cost, Size
-from mcsim.observation.model import Sky
+from mcsim.observation.model import ObservationModel
 from mcsim.observation.simulator import Batch
-from mcsim.sphere.filters import Filter
+from mcsim.sphere.labels import Field, Spectrum
 from mcsim.sphere.matrix import BlockMatrix
-from mcsim.sphere.spectra import SPECTRA
-from mcsim.workshop import Workshop
 
-Spectrum = Literal["TT", "EE", "BB", "TE", "TB", "EB"]
-Spectra = Annotated[tuple[Spectrum, ...], Meta(min_length=1)]
+SpectrumKinds = Annotated[
+    tuple[Literal["TT", "EE", "BB", "TE", "TB", "EB"], ...], Meta(min_length=1)
+]
 Ell = Annotated[int, Meta(ge=2, le=100_000)]
 
 
-@dataclass(frozen=True)
-class Layout:
-    """What an estimator's numbers stand for."""
-
-    spectra: tuple[str, ...]
-    bands: Bands
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.spectra), len(self.bands)
-
-    @property
-    def size(self) -> int:
-        return len(self.spectra) * len(self.bands)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Estimator:
-    """The mean of its band powers is `windows` times the theory, which has no beam in it."""
-
-    layout: Layout
-    windows: BlockMatrix
-    noise_bias: Array | None = None  # what has been subtracted, in band powers
-    weight: Array | None = None  # its map of weights, if it has one to show
-    facts: tuple[tuple[str, float | str], ...] = ()  # what it chose for itself
-
-
-@dataclass(frozen=True, kw_only=True)
-class MapEstimator(Estimator, ABC):
-    """An estimator that reads maps, as opposed to other estimators' results."""
-
-    @abstractmethod
-    def measure(self, batch: Batch) -> Array:
-        """Band powers (spectrum, band, realisation)."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class Quadratic(MapEstimator):
-    """The spectra of filtered maps, followed by a linear map."""
-
-    filter: Filter
-    mixing: BlockMatrix
-    sky: Sky  # as this estimator takes it to be
-    noise_bias: Array
-    # Of the filtered spectra, where the set-up yields them anyway.
-    known_covariance: BlockMatrix | None = None
-    coupled_signal: Array | None = None
-    # Sets of fields within which the filter is Y' inverse(C), with the true covariance C.
-    optimal_within: tuple[tuple[int, ...], ...] = ()
-
-    def measure(self, batch: Batch) -> Array:
-        powers = self.mixing.apply(batch.spectra(self.filter), self.layout.spectra)
-        return powers - self.noise_bias[..., None]
-
-
-class Context(Protocol):
-    """What a recipe may draw on."""
-
-    @property
-    def sky(self) -> Sky: ...
-
-    @property
-    def workshop(self) -> Workshop: ...
-
-    def estimator(self, name: str) -> Estimator: ...
-
-    def kind(self, name: str) -> str: ...
-
-    def key(self, name: str) -> str:
-        """A workshop key for everything that decides this estimator's results."""
-
-    def covariance(
-        self, model: str, first: str, second: str, probes: int | None
-    ) -> BlockMatrix: ...
-
-    def code(self, reference: str) -> Callable[..., Any]: ...
-
-
-class Recipe(Struct, frozen=True, kw_only=True, tag_field="kind"):
-    """The settings of one kind of estimator. A subclass's tag is its `kind`."""
+class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
+    """The keys that every kind takes. A subclass adds its own, and its tag is its `kind`."""
 
     lmax: Ell | None = None
     bands: Annotated[int, Meta(ge=1)] | Annotated[tuple[Ell, ...], Meta(min_length=2)] | None = None
     flat_in: FlatIn | None = None
-    spectra: Spectra | None = None
+    spectra: SpectrumKinds | None = None
     models: tuple[str, ...] | None = None
     probes: Annotated[int, Meta(ge=2, multiple_of=2)] | None = None
     covariances: dict[str, str | dict[Literal["file"], str]] = {}  # msgspec copies it
@@ -117,44 +43,45 @@ class Recipe(Struct, frozen=True, kw_only=True, tag_field="kind"):
     # These change what the samples are compared with, and no sample.
     COMPARISON_KEYS: ClassVar[tuple[str, ...]] = ("models", "probes", "covariances")
     reads_input_spectra: ClassVar[bool] = False
-    reads_maps: ClassVar[bool] = True
 
-    def build(self, layout: Layout, context: Context) -> Estimator:
+    @property
+    def kind(self) -> str:
+        return str(self.__struct_config__.tag)
+
+    def build(self, spec: "Spec", parts: "Parts") -> "Estimator":
+        """Do the set-up."""
         raise NotImplementedError
 
     def cost(self, layout: Layout, size: Size) -> Cost:
         """What it needs beyond its windows and covariances."""
         return Cost()
 
-    def allowed_models(self, others: Mapping[str, "Recipe"]) -> Literal["all", "exact", "none"]:
-        """Whether the models that assume plain weights apply, only `exact`, or no analytic one."""
-        return "exact"
+    def allowed_models(self, inputs: Mapping[str, "Spec"]) -> tuple[str, ...]:
+        """The analytic covariance models that apply to it. A kind has none unless it says so."""
+        return ()
 
     def default_models(self) -> tuple[str, ...]:
-        return ("exact",)
+        return ()
 
-    def settled(self, size: Size) -> Self:
-        """The recipe with the defaults filled in that depend on the sky."""
+    def with_defaults(self, size: Size) -> Self:
+        """The same keys, with those defaults filled in that depend on the observation."""
         return self
 
-    def needs(self) -> tuple[str, ...]:
-        """The names of the estimators that it is built from."""
+    def input_names(self) -> tuple[str, ...]:
+        """The estimators that it is a linear map of. One that has none reads the maps itself."""
         return ()
 
     def combinable(self) -> bool:
         """Whether it estimates the sky's own band powers, so that a hybrid may take it."""
         return False
 
-    @property
-    def kind(self) -> str:
-        return str(self.__struct_config__.tag)
+    def layout(self, size: Size, inputs: Mapping[str, "Spec"]) -> Layout:
+        """Its spectra and bands. Raises InputError for keys that cannot work together."""
+        return Layout(self._spectra(size), self._bands(size.lmax, "sky.lmax"))
 
-    def layout(self, size: Size, inputs: Mapping[str, tuple["Recipe", Layout]]) -> Layout:
-        """Raises InputError for settings that cannot work, before anything is built."""
-        return Layout(self._spectra(), self._bands(size.lmax, "sky.lmax"))
-
-    def _spectra(self) -> tuple[str, ...]:
-        return tuple(name for name in SPECTRA if name in (self.spectra or SPECTRA))
+    def _spectra(self, size: Size) -> tuple[Spectrum, ...]:
+        every = size.fields.spectra
+        return tuple(one for one in every if not self.spectra or one.name in self.spectra)
 
     def _bands(self, limit: int, limit_name: str) -> Bands:
         lmax, flat_in = self.lmax or limit, self.flat_in or "Cl"
@@ -171,30 +98,65 @@ class Recipe(Struct, frozen=True, kw_only=True, tag_field="kind"):
             )
         return Bands(self.bands, flat_in)
 
-    def key(self) -> str:
-        """A workshop key made of every setting that decides its results."""
-        return self._key(*(n for n in self.__struct_fields__ if n not in self.COMPARISON_KEYS))
 
-    def _key(self, *names: str) -> str:
-        """A workshop key made of these settings."""
-        return msgspec.json.encode([self.kind, *(getattr(self, name) for name in names)]).decode()
+@dataclass(frozen=True)
+class Spec:
+    """An estimator as it is known before any work is done."""
+
+    name: str
+    config: EstimatorConfig
+    layout: Layout
+    inputs: Mapping[str, "Spec"] = field(default_factory=dict)
+
+    @property
+    def allowed_models(self) -> tuple[str, ...]:
+        return self.config.allowed_models(self.inputs)
+
+    @property
+    def probes(self) -> int:
+        """Its own `probes`, or else the most that any input asks for; 0 if it takes every mode."""
+        return self.config.probes or max((one.probes for one in self.inputs.values()), default=0)
+
+    @property
+    def leaves(self) -> list["Spec"]:
+        """The estimators that read maps for it in the end; itself, if it has no inputs."""
+        return [leaf for one in self.inputs.values() for leaf in one.leaves] or [self]
 
 
-def leaves(name: str, recipes: Mapping[str, Recipe]) -> list[str]:
-    """The estimators that this one is built from in the end; itself, if it needs none."""
-    needed = recipes[name].needs()
-    return [leaf for other in needed for leaf in leaves(other, recipes)] if needed else [name]
+@dataclass(frozen=True)
+class Parts:
+    """All that an estimator is built from."""
+
+    observation: ObservationModel
+    cache: SetupCache
+    inputs: Mapping[str, "Estimator"] = field(default_factory=dict)
+    code: Callable[..., Any] | None = None  # the function that its key `code` names
 
 
-class QuadraticRecipe(Recipe, frozen=True, kw_only=True):
-    deconvolve: bool = True
-    remove_dipole: bool = False
-    assume_noise: Literal["full", "white"] = "full"
+@dataclass(frozen=True, kw_only=True)
+class Estimator(ABC):
+    """A map from skies to band powers, whose mean is `windows` times the theory with no beam."""
 
-    def combinable(self) -> bool:
-        return self.deconvolve
+    spec: Spec
+    observation: ObservationModel
+    windows: BlockMatrix
+    noise_bias: Array | None = None  # what has been subtracted, in band powers
+    weight: Array | None = None  # its map of weights, if it has one to show
+    chosen: Mapping[str, float] = field(default_factory=dict)  # what it chose for itself
 
-    def _assumed(self, sky: Sky) -> Sky:
-        if self.assume_noise == "full":
-            return sky
-        return replace(sky, noise=replace(sky.noise, correlated={}))
+    @abstractmethod
+    def measure(self, batch: Batch) -> Array:
+        """The band powers (spectrum, band, realisation) of a batch."""
+
+    def fields_read(self, spectrum: Spectrum) -> set[Field]:
+        """The fields whose maps it needs for one of its spectra."""
+        return set(spectrum)
+
+    @property
+    def layout(self) -> Layout:
+        return self.spec.layout
+
+    @property
+    def expected(self) -> Array:
+        """The mean band powers (spectrum, band)."""
+        return self.windows.apply(self.observation.theory)

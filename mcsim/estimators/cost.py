@@ -2,13 +2,18 @@
 
 from dataclasses import dataclass
 
+from mcsim.sphere.labels import TEB, Fields
+
 
 @dataclass(frozen=True)
 class Size:
+    """What is known of an observation before any map is made."""
+
     nside: int
     lmax: int
     sky_fraction: float = 1.0  # of the pixels, kept by the mask
     correlated_noise: bool = False
+    fields: Fields = TEB
 
 
 @dataclass(frozen=True)

@@ -1,24 +1,37 @@
 """The spectra of each realisation's own full-sky signal."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
 from mcsim.arrays import Array
-from mcsim.estimators.base import Context, Layout, MapEstimator, Recipe
+from mcsim.covariance import EXACT
+from mcsim.errors import InputError
+from mcsim.estimators.base import Estimator, EstimatorConfig, Parts, Spec
 from mcsim.observation.simulator import Batch
-from mcsim.sphere.matrix import BlockMatrix
 
 
 @dataclass(frozen=True, kw_only=True)
-class InputSpectra(MapEstimator):
+class InputSpectra(Estimator):
     def measure(self, batch: Batch) -> Array:
-        assert batch.input_spectra is not None
-        return self.windows.apply(batch.input_spectra, self.layout.spectra)
+        if batch.input_spectra is None:
+            raise InputError(
+                "an `input` estimator gives the spectra that a simulation was drawn with, which "
+                "maps do not hold. Use it in a campaign, and a pcl or qml estimator on maps."
+            )
+        return self.windows.apply(batch.input_spectra)
 
 
-class Input(Recipe, frozen=True, tag="input"):
+class InputConfig(EstimatorConfig, frozen=True, tag="input"):
     reads_input_spectra: ClassVar[bool] = True
 
-    def build(self, layout: Layout, context: Context) -> InputSpectra:
-        binning = layout.bands.binning(context.sky.lmax)
-        return InputSpectra(layout=layout, windows=BlockMatrix.diagonal(binning, layout.spectra))
+    def allowed_models(self, inputs: Mapping[str, Spec]) -> tuple[str, ...]:
+        return (EXACT,)
+
+    def default_models(self) -> tuple[str, ...]:
+        return (EXACT,)
+
+    def build(self, spec: Spec, parts: Parts) -> InputSpectra:
+        observation = parts.observation
+        windows = spec.layout.binning(observation.fields, observation.lmax)
+        return InputSpectra(spec=spec, observation=observation, windows=windows)

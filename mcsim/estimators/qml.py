@@ -1,39 +1,57 @@
-"""The quadratic maximum-likelihood estimator."""
+"""The quadratic maximum-likelihood estimator (Efstathiou 2006, sections 3.1 and 4.2).
 
-from collections.abc import Iterator, Mapping
+With C the covariance of the pixels x and P_l its derivative by one spectrum at multipole l,
+
+    y_l = x' E_l x - tr(N E_l),   E_l = inverse(C) P_l inverse(C) / 2,
+
+has the mean F C_l, where F_ll' = tr(E_l P_l') is the Fisher matrix. No P is ever formed: with the
+filter v = Y' inverse(C) x, the first term is g (2l + 1) cl(v, v), where g is a half for an
+auto-spectrum and otherwise 1. The band powers are y, binned and multiplied by the inverse of the
+binned F; or, in the paper's rescaled form, y divided by the sum of F along each row.
+"""
+
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 import msgspec
 import numpy as np
 from msgspec import Meta
 
-from mcsim.arrays import Array
+from mcsim.cache import Arrays, SetupCache, step
+from mcsim.covariance.pair import QuadraticForm
 from mcsim.errors import InputError
-from mcsim.estimators.bands import Bands, decoupling
-from mcsim.estimators.base import Context, Ell, Layout, Quadratic, QuadraticRecipe, Recipe
+from mcsim.estimators.bands import Bands, Layout, decoupling
+from mcsim.estimators.base import Ell, Parts, Spec
 from mcsim.estimators.cost import Cost, Size
+from mcsim.estimators.quadratic import Quadratic, QuadraticConfig
 from mcsim.filters import inverse_covariance
+from mcsim.filters.base import BY_SPIN, Group, fields_of
 from mcsim.filters.compression import Compression, Harmonic, KeptPixels, Resampled
-from mcsim.filters.inverse_covariance import Group, InverseCovariance
-from mcsim.observation.model import Sky
-from mcsim.sphere import pixels, transforms, wick
+from mcsim.filters.inverse_covariance import InverseCovariance
+from mcsim.filters.response import by_unit_modes, mode_pairs
+from mcsim.observation.map_pairs import MapPairs
+from mcsim.observation.model import ObservationModel
+from mcsim.sphere.labels import TEB
 from mcsim.sphere.matrix import BlockMatrix
-from mcsim.sphere.modes import mode_count, multiplicity
-from mcsim.sphere.spectra import FIELD_PAIRS
-from mcsim.workshop import Arrays, Workshop
+from mcsim.sphere.modes import mode_count
 
 _BUFFER_EDGES = (1, 2, 4, 8)  # bands past the last, estimated so that they do not leak in
-_AUTO = np.array([a == b for a, b in FIELD_PAIRS])
 
 
-class Qml(QuadraticRecipe, frozen=True, tag="qml"):
+class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
     nside: Annotated[int, Meta(ge=1, le=8192)] | None = None
     smooth_fwhm_deg: Annotated[float, Meta(gt=0, le=90)] | None = None
     compress_lmax: Ell | None = None
     reshape: bool = True
 
-    def layout(self, size: Size, inputs: Mapping[str, tuple[Recipe, Layout]]) -> Layout:
+    has_few_modes: ClassVar[bool] = True
+
+    def precedence(self) -> str:
+        compression = "nside", "smooth_fwhm_deg", "compress_lmax"
+        return self._as_text(*compression, "remove_dipole", "assume_noise")
+
+    def layout(self, size: Size, inputs: Mapping[str, Spec]) -> Layout:
         if self.compress_lmax and (self.nside or self.smooth_fwhm_deg):
             raise InputError(
                 "compress_lmax stands in place of nside and smooth_fwhm_deg. Keep one way."
@@ -48,10 +66,10 @@ class Qml(QuadraticRecipe, frozen=True, tag="qml"):
             )
         limit = self._band_limit(size.lmax)
         name = "sky.lmax" if limit == size.lmax else "what the compressed data hold"
-        recipe = self
+        config = self
         if self.nside and not self.lmax and not isinstance(self.bands, tuple):
-            recipe = msgspec.structs.replace(self, lmax=min(2 * self.nside, limit))
-        return Layout(self._spectra(), recipe._bands(limit, name))
+            config = msgspec.structs.replace(self, lmax=min(2 * self.nside, limit))
+        return Layout(self._spectra(size), config._bands(limit, name))
 
     def cost(self, layout: Layout, size: Size) -> Cost:
         modes = mode_count(self._with_buffer(layout.bands, size.lmax).lmax)
@@ -73,36 +91,36 @@ class Qml(QuadraticRecipe, frozen=True, tag="qml"):
             cure=f"set compress_lmax = {min(48, size.lmax)} and a lower lmax, or lower sky.lmax",
         )
 
-    def build(self, layout: Layout, context: Context) -> Quadratic:
-        sky, workshop = self._assumed(context.sky), context.workshop
-        bands, groups = self._with_buffer(layout.bands, sky.lmax), self._groups(layout)
-        filter = self._filter(sky, groups, bands.lmax, workshop)
-        measured = _response(filter, sky, workshop)
-        coupling = BlockMatrix.unpack(measured)
+    def build(self, spec: Spec, parts: Parts) -> Quadratic:
+        observation, cache, layout = self._assumed(parts.observation), parts.cache, spec.layout
+        bands = self._with_buffer(layout.bands, observation.lmax)
+        filter = self._filter(observation, self._groups(layout), bands.lmax, cache)
+        map_pairs = MapPairs.of_splits(observation.noise.splits)
+        response = cache.gather(by_unit_modes, filter, observation, bool(map_pairs.noise_share))
+        coupling = BlockMatrix.unpack(response)
+        solved = cache.once(
+            _solve, coupling, map_pairs, observation, layout, bands, self.deconvolve
+        )
+        matrix = BlockMatrix.unpack(solved, "decoupling ")
 
-        def solve() -> Arrays:
-            mixing = self._mixing(coupling, sky, bands).rows(layout.spectra)
-            mixing = mixing.map(lambda block: block[: len(layout.bands)])
-            windows = (mixing @ coupling).scale_columns(sky.spectrum_transfer)
-            return {**mixing.pack("mixing "), **windows.pack("windows ")}
-
-        solved = workshop.once("coupling", filter.key + repr((self.deconvolve, layout)), solve)
-        mixing = BlockMatrix.unpack(solved, "mixing ")
-        floor = inverse_covariance.noise_floor(sky) * np.isin(range(3), filter.fields)
-        optimal = groups if not floor.any() and sky.noise.splits == 1 else []
+        floor = dict(zip(TEB, np.sqrt(inverse_covariance.noise_floor(observation)), strict=True))
+        floored = [field for field in fields_of(filter) if floor[field]]
+        optimal = filter.groups if not floored and observation.noise.splits == 1 else ()
         return Quadratic(
-            layout=layout,
+            spec=spec,
+            observation=parts.observation,
             windows=BlockMatrix.unpack(solved, "windows "),
-            mixing=mixing,
-            noise_bias=mixing.apply(measured["bias"], layout.spectra),
-            filter=filter,
-            sky=sky,
-            known_covariance=_fisher_covariance(coupling) if len(optimal) == 1 else None,
-            optimal_within=tuple(optimal),
-            facts=tuple(
-                (f"noise_floor_{name}_uk", float(np.sqrt(variance)))
-                for name, variance in zip("tp", floor[:2], strict=True)
-                if variance
+            noise_bias=matrix.apply(map_pairs.noise_share * response["noise"]),
+            chosen={f"noise_floor_{'p' if f.polarised else 't'}_uk": floor[f] for f in floored},
+            form=QuadraticForm(
+                filter=filter,
+                map_pairs=map_pairs,
+                decoupling=matrix,
+                observation=observation,
+                known_covariance=(
+                    BlockMatrix.unpack(solved, "covariance ") if len(optimal) == 1 else None
+                ),
+                optimal_within=optimal,
             ),
         )
 
@@ -117,8 +135,9 @@ class Qml(QuadraticRecipe, frozen=True, tag="qml"):
         return replace(bands, edges=tuple(sorted({*bands.edges, *extra})))
 
     def _groups(self, layout: Layout) -> list[Group]:
-        letters = set("".join(layout.spectra))
-        groups: list[Group] = [(0,)] * ("T" in letters) + [(1, 2)] * bool(letters - {"T"})
+        """The fields that it filters, in the sets that its weights tie together."""
+        wanted = {field for spectrum in layout.spectra for field in spectrum}
+        groups = [group for group in BY_SPIN if wanted & set(group)]
         return groups if self.reshape else [sum(groups, ())]
 
     def _in_mode_space(self, size: Size) -> bool:
@@ -129,75 +148,53 @@ class Qml(QuadraticRecipe, frozen=True, tag="qml"):
         return not compressed and not correlated and fewer_modes
 
     def _filter(
-        self, sky: Sky, groups: list[Group], lmax: int, workshop: Workshop
+        self, observation: ObservationModel, groups: list[Group], lmax: int, cache: SetupCache
     ) -> InverseCovariance:
-        key = self._key(
-            "nside", "smooth_fwhm_deg", "compress_lmax", "remove_dipole", "assume_noise"
-        )
-        rest = groups, lmax, self.remove_dipole, f"{key}{groups}{lmax}", workshop
-        kept = sky.mask > 0
-        if self._in_mode_space(Size(sky.nside, sky.lmax, kept.mean(), bool(sky.noise.correlated))):
-            return inverse_covariance.in_mode_space(sky, *rest)
+        rest, kept = (groups, lmax, self.remove_dipole, cache), observation.kept
+        correlated = bool(observation.noise.correlated)
+        size = Size(observation.nside, observation.lmax, observation.sky_fraction, correlated)
+        if self._in_mode_space(size):
+            return inverse_covariance.in_mode_space(observation, *rest)
         compression: Compression = KeptPixels(kept)
         if self.compress_lmax:
-            compression = Harmonic(kept * sky.hits, self.compress_lmax)
+            compression = Harmonic(kept * observation.hits, self.compress_lmax)
         elif self.nside:
-            compression = Resampled.of(kept, self.nside, self.smooth_fwhm_deg or 80 / self.nside)
+            compression = Resampled(kept, self.nside, self.smooth_fwhm_deg or 80 / self.nside)
             if not compression.size:
                 raise InputError("the mask covers most of every coarse pixel. Raise nside.")
-        return inverse_covariance.in_data_space(sky, compression, *rest)
-
-    def _mixing(self, coupling: BlockMatrix, sky: Sky, bands: Bands) -> BlockMatrix:
-        """From the spectra of v to band powers, by way of the paper's y = g (2l + 1) cl(v, v)."""
-        to_y = _pair_counts(bands.lmax)
-        fisher = coupling.T.scale_columns(to_y).T
-        if self.deconvolve:
-            return decoupling(fisher, sky.spectrum_transfer, bands).scale_columns(to_y)
-        binned, binning = bands.unbin(bands.bin(fisher)), bands.binning(bands.lmax)
-        rescaling = {
-            (row, row): binning / block.sum(axis=1, keepdims=True)
-            for (row, column), block in binned.blocks.items()
-            if row == column
-        }
-        return BlockMatrix(binning.shape, rescaling).scale_columns(to_y)
+        return inverse_covariance.in_data_space(observation, compression, *rest)
 
 
-def _response(filter: InverseCovariance, sky: Sky, workshop: Workshop) -> Arrays:
-    """The coupling of the filtered spectra to the sky's, and their noise bias."""
-    probes = wick.Probes(filter.lmax, sky.batch_width)
-    biased = sky.noise.terms and sky.noise.splits == 1
+@step("QML decoupling", version=1)
+def _solve(
+    coupling: BlockMatrix,
+    map_pairs: MapPairs,
+    observation: ObservationModel,
+    layout: Layout,
+    bands: Bands,
+    deconvolve: bool,
+) -> Arrays:
+    """The matrix D from the spectra of v to band powers, and its windows. `bands` has a buffer.
 
-    def work(task: int) -> Arrays:
-        sums, bias = wick.Sums(probes, task, sky.lmax), np.zeros((6, filter.lmax + 1))
-        for batch in probes.batches(task):
-            maps = {c: filter.adjoint(probes.modes(batch, c, np.float64)) for c in filter.fields}
-            sums.add(batch, {c: transforms.adjoint(u, sky.lmax) for c, u in maps.items()})
-            for d in maps if biased else ():
-                noise = sky.noise.covariance_times(maps[d])
-                for c in (c for c in maps if c <= d):
-                    power = pixels.inner(maps[c], noise)[: len(batch)]
-                    np.add.at(bias[FIELD_PAIRS.index((c, d))], probes.ell[batch], power)
-        return {**sums.piece(), "bias": bias / multiplicity(filter.lmax)}
-
-    def combine(pieces: Iterator[Arrays]) -> Arrays:
-        bias = np.zeros((6, filter.lmax + 1))
-
-        def add_bias(piece: Arrays) -> Arrays:
-            bias[...] += piece["bias"]
-            return piece
-
-        products = wick.assemble(map(add_bias, pieces), sky.lmax, filter.lmax)
-        return {**products.T.scale_columns(_pair_counts(sky.lmax)).pack(), "bias": bias}
-
-    return workshop.gather("QML windows", filter.key, probes.tasks, work, combine)
+    It also gives the covariance that those spectra have if the weights are the true covariance:
+    <v v'> is then the response Y' inverse(C) Y itself, and Cov(y) is the Fisher matrix.
+    """
+    to_y, transfer = mode_pairs(bands.lmax), observation.spectrum_transfer
+    fisher = coupling.T.scale_columns(to_y).T
+    matrix = decoupling(fisher, transfer, bands) if deconvolve else _rescaling(fisher, bands)
+    matrix = matrix.scale_columns(to_y).over(layout.spectra)
+    matrix = matrix.map(lambda block: block[: len(layout.bands)])
+    windows = (matrix @ coupling).scale_columns(map_pairs.signal_share * transfer)
+    covariance = coupling.map(lambda block: block[:, : bands.lmax + 1]).scale_columns(1 / to_y)
+    return matrix.pack("decoupling ") | windows.pack("windows ") | covariance.pack("covariance ")
 
 
-def _pair_counts(lmax: int) -> Array:
-    """g (2l + 1) for each spectrum, where g is a half for an auto-spectrum."""
-    return np.where(_AUTO, 0.5, 1)[:, None] * multiplicity(lmax)
-
-
-def _fisher_covariance(coupling: BlockMatrix) -> BlockMatrix:
-    """Where Cw is the true covariance, <v v'> is the response Y' inverse(Cw) Y itself."""
-    count = coupling.shape[0]
-    return coupling.map(lambda block: block[:, :count]).scale_columns(1 / _pair_counts(count - 1))
+def _rescaling(fisher: BlockMatrix, bands: Bands) -> BlockMatrix:
+    """Bin y, and divide it by the sum of the Fisher matrix over the bands of its own spectrum."""
+    binned, binning = bands.unbin(bands.bin(fisher)), bands.binning(bands.lmax)
+    blocks = {
+        (row, row): binning / block.sum(axis=1, keepdims=True)
+        for (row, column), block in binned.blocks.items()
+        if row == column
+    }
+    return replace(binned, shape=binning.shape, blocks=blocks)

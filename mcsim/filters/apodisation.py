@@ -14,7 +14,7 @@ from ducc0.healpix import Healpix_Base
 from scipy.spatial import KDTree
 
 from mcsim.arrays import Array
-from mcsim.observation.theory import gaussian_beam
+from mcsim.observation.beams import gaussian_beam
 
 _Radius: TypeAlias = Annotated[float, msgspec.Meta(gt=0, le=90)]
 _CHUNK = 2**18

@@ -1,14 +1,15 @@
-"""The data that QML works on: a linear function D of the kept pixels, as (field, datum, lane)."""
+"""The data that QML works on: a linear function D of the kept pixels, as a batch of data."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from mcsim.arrays import Array
-from mcsim.backends.simd import buffers
-from mcsim.observation.theory import gaussian_beam
+from mcsim.observation.beams import gaussian_beam
 from mcsim.sphere import grid, modes, pixels, transforms
+from mcsim.sphere.labels import TEB
 
 _FAINTEST_SMOOTHING = 1e-3  # the Gaussian is cut off where it has fallen to this
 
@@ -16,7 +17,7 @@ _FAINTEST_SMOOTHING = 1e-3  # the Gaussian is cut off where it has fallen to thi
 class Compression(Protocol):
     @property
     def size(self) -> int:
-        """The number of data for each of the three fields."""
+        """The number of data for each field."""
 
     def apply(self, maps: Array) -> Array: ...
 
@@ -25,6 +26,8 @@ class Compression(Protocol):
 
 @dataclass(frozen=True)
 class KeptPixels:
+    """D picks the pixels that are kept."""
+
     kept: Array
 
     @property
@@ -35,14 +38,14 @@ class KeptPixels:
         return np.compress(self.kept, maps, axis=1)
 
     def adjoint(self, data: Array) -> Array:
-        maps = buffers.zeros((3, len(self.kept), data.shape[2]), data.dtype)
+        maps = np.zeros((len(data), len(self.kept), data.shape[2]), data.dtype)
         maps[:, self.kept] = data
         return maps
 
 
 @dataclass(frozen=True)
 class Harmonic:
-    """The modes of the weighted map. The weight is one per pixel, or a pixel matrix."""
+    """D = Y' w gives the modes of the weighted map, where w is a number or a matrix per pixel."""
 
     weight: Array
     lmax: int
@@ -67,17 +70,23 @@ class Harmonic:
 class Resampled:
     """The paper's way: mask, smooth, and sample at the centres of the kept coarse pixels."""
 
-    harmonic: Harmonic
-    smoothing: Array  # (l, 3, 3)
-    coarse: KeptPixels
+    kept: Array
+    nside: int  # of the coarse grid
+    fwhm_deg: float
 
-    @classmethod
-    def of(cls, kept: Array, nside: int, fwhm_deg: float) -> "Resampled":
-        beam = gaussian_beam(60 * fwhm_deg, 3 * grid.nside_of(len(kept)) - 1)
-        beam = beam[beam > _FAINTEST_SMOOTHING]
-        weight = kept.astype(float)
-        coarse = KeptPixels(grid.coarsen(weight, nside) > 0.5)
-        return cls(Harmonic(weight, len(beam) - 1), beam[:, None, None] * np.eye(3), coarse)
+    @cached_property
+    def smoothing(self) -> Array:
+        """The Gaussian, as a matrix over the fields for each multipole."""
+        beam = gaussian_beam(60 * self.fwhm_deg, 3 * grid.nside_of(len(self.kept)) - 1)
+        return beam[beam > _FAINTEST_SMOOTHING, None, None] * np.eye(len(TEB))
+
+    @cached_property
+    def harmonic(self) -> Harmonic:
+        return Harmonic(self.kept.astype(float), len(self.smoothing) - 1)
+
+    @cached_property
+    def coarse(self) -> KeptPixels:
+        return KeptPixels(grid.coarsen(self.harmonic.weight, self.nside) > 0.5)
 
     @property
     def size(self) -> int:
@@ -85,7 +94,7 @@ class Resampled:
 
     def apply(self, maps: Array) -> Array:
         smooth = modes.mix(self.smoothing, self.harmonic.apply(maps))
-        return self.coarse.apply(transforms.synthesis(smooth, grid.nside_of(len(self.coarse.kept))))
+        return self.coarse.apply(transforms.synthesis(smooth, self.nside))
 
     def adjoint(self, data: Array) -> Array:
         spread = transforms.adjoint(self.coarse.adjoint(data), self.harmonic.lmax)

@@ -1,4 +1,8 @@
-"""A filter that first fits out T's monopole and dipole, and what that does to its mean."""
+"""A filter that first fits out T's monopole and dipole, and what that does to its mean.
+
+With t the four templates, orthonormal on the kept pixels, the filter is F (1 - t t'). It differs
+from F by a matrix of rank four, so its coupling and noise bias differ from F's by a few transforms.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -6,117 +10,127 @@ from functools import cached_property
 
 import numpy as np
 
+from mcsim import backends
 from mcsim.arrays import Array
-from mcsim.backends.simd import buffers
-from mcsim.observation.model import Sky
+from mcsim.cache import Arrays, Tasks, step
+from mcsim.filters.base import BY_SPIN, LocalFilter
+from mcsim.observation.noise import NoiseModel, covariance_times
 from mcsim.sphere import grid, modes, transforms
-from mcsim.sphere.filters import LocalFilter
+from mcsim.sphere.labels import SPECTRA, TEB, Field, T
 from mcsim.sphere.matrix import BlockMatrix
-from mcsim.sphere.spectra import PAIR_INDEX, SPECTRA
-from mcsim.workshop import Arrays, Workshop
 
+_TEMPLATES = 4
+_ELLS_PER_TASK = 4
 # The fit takes in less and less of higher multipoles. Following each costs a dozen transforms.
 _HIGHEST_FITTED_ELL = 128
+_T = TEB.index(T)
 
 
 @dataclass(frozen=True)
 class WithoutDipole:
-    """Subtracts templates x (duals . T): an unweighted fit on the pixels that are kept."""
-
     inner: LocalFilter
     kept: Array
-    fields = (0, 1, 2)
-
-    @property
-    def key(self) -> str:
-        return f"no dipole {self.inner.key}"
+    groups = BY_SPIN
 
     @property
     def lmax(self) -> int:
         return self.inner.lmax
 
+    @property
+    def nside(self) -> int:
+        return grid.nside_of(len(self.kept))
+
     @cached_property
-    def _duals(self) -> Array:
-        """(4, pixel). The templates are made orthonormal, so they are their own duals."""
-        vectors = grid.directions(grid.nside_of(len(self.kept)))[self.kept]
-        basis = np.zeros((4, len(self.kept)))
+    def _templates(self) -> Array:
+        """t', as (template, pixel)."""
+        vectors = grid.directions(self.nside)[self.kept]
+        basis = np.zeros((_TEMPLATES, len(self.kept)))
         basis[:, self.kept] = np.linalg.qr(np.c_[np.ones(len(vectors)), vectors])[0].T
         return basis
 
     @cached_property
     def _filtered(self) -> Array:
-        """The T modes (mode, 4) of the templates."""
-        return self.inner.apply(self._as_maps(), self.lmax)[0].copy()
-
-    def _as_maps(self) -> Array:
-        maps = np.zeros((3, len(self.kept), 4))
-        maps[0] = self._duals.T
-        return maps
-
-    def apply(self, maps: Array, lmax: int) -> Array:
-        result = self.inner.apply(maps, lmax)
-        result[0] -= self._filtered[: result.shape[1]] @ (self._duals @ maps[0])
-        return result
-
-    def adjoint(self, values: Array) -> Array:
-        maps = self.inner.adjoint(values)
-        maps[0] -= self._duals.T @ (self._filtered[: values.shape[1]].T @ values[0])
-        return maps
-
-    def _cross(self, response: Array) -> Array:
-        """cl(template k, response to dual k) as (field, l, lane); lane j belongs to k = j mod 4."""
-        filtered = np.tile(self._filtered, response.shape[2] // 4)[None]
-        return modes.power(filtered, response, [(0, 0), (0, 1), (0, 2)])
-
-    def _template_power(self, amplitudes: Array) -> Array:
-        """The TT (l, ...) of templates whose amplitudes have the covariance (4, 4, ...)."""
-        templates = self._filtered.T[..., None]
-        gram = modes.power(templates, templates, list(np.ndindex(4, 4)))[..., 0]
-        return np.tensordot(gram.reshape(4, 4, -1), amplitudes, axes=([0, 1], [0, 1]))
-
-    def bias_change(self, sky: Sky) -> Array:
-        """What the fit adds to the noise bias (6, l)."""
-        noise = sky.noise.covariance_times(self._as_maps())
-        change = np.zeros((6, self.lmax + 1))
-        change[PAIR_INDEX[0]] = -self._cross(self.inner.apply(noise, self.lmax)).sum(axis=2)
-        change[0] = 2 * change[0] + self._template_power(self._duals @ noise[0])
-        return change
-
-    def coupling_change(self, sky: Sky, workshop: Workshop) -> BlockMatrix:
-        """What the fit adds to the coupling matrix."""
-        top = min(sky.lmax, _HIGHEST_FITTED_ELL)
-        per_task = max(sky.batch_width // 4, 1)
-
-        def work(task: int) -> Arrays:
-            ells = range(task * per_task, min((task + 1) * per_task, top + 1))
-            return {"columns": self._coupling_columns(sky, ells, 4 * per_task)}
-
-        def combine(pieces: Iterator[Arrays]) -> Arrays:
-            columns = np.concatenate([piece["columns"] for piece in pieces], axis=3)
-            change = BlockMatrix.from_dense(columns, SPECTRA, SPECTRA)
-            return change.map(lambda block: np.pad(block, [(0, 0), (0, sky.lmax - top)])).pack()
-
-        tasks = top // per_task + 1
-        return BlockMatrix.unpack(workshop.gather("dipole fit", self.key, tasks, work, combine))
+        """F t, as T modes (mode, template)."""
+        return np.array(self.inner.apply(self._as_maps(), self.lmax)[_T])
 
     @cached_property
     def _fitted(self) -> Array:
-        """How much of each sky mode (mode, 4) the fit takes for each template."""
-        lmax = min(3 * grid.nside_of(len(self.kept)) - 1, _HIGHEST_FITTED_ELL)
-        return transforms.adjoint(self._as_maps(), lmax)[0].copy()
+        """Y' t: how much of each mode of the sky (mode, template) the fit takes."""
+        lmax = min(3 * self.nside - 1, _HIGHEST_FITTED_ELL)
+        return np.array(transforms.adjoint(self._as_maps(), lmax)[_T])
 
-    def _coupling_columns(self, sky: Sky, ells: range, width: int) -> Array:
-        columns = np.zeros((6, self.lmax + 1, 6, len(ells)))
+    def _as_maps(self) -> Array:
+        return backends.current().stack(_alone(T, self._templates.T), np.float64)
+
+    def apply(self, maps: Array, lmax: int) -> Array:
+        fitted = self._filtered[: modes.mode_count(lmax)] @ (self._templates @ maps[_T])
+        return backends.current().add(self.inner.apply(maps, lmax), _alone(T, -fitted))
+
+    def adjoint(self, values: Array) -> Array:
+        fitted = self._templates.T @ (self._filtered[: values.shape[1]].T @ values[_T])
+        return backends.current().add(self.inner.adjoint(values), _alone(T, -fitted))
+
+    def noise_change(self, noise: NoiseModel) -> Array:
+        """What the fit adds to the noise bias (spectrum, l)."""
+        noisy = covariance_times(noise, self._as_maps())
+        change = self._cross_terms(self.inner.apply(noisy, self.lmax))[..., 0]
+        change[TEB.row(T, T)] += self._template_power(self._templates @ noisy[_T])
+        return change
+
+    def coupling_columns(self, ells: range, width: int) -> Array:
+        """What the fit adds to the coupling of these multipoles: (spectrum, l, spectrum, l')."""
+        columns = np.zeros((len(SPECTRA), self.lmax + 1, len(SPECTRA), len(ells)))
         parts = [slice(ell**2, (ell + 1) ** 2) for ell in ells]
-        for source in range(3):
-            probes = buffers.zeros((3, parts[-1].stop, width), np.float64)
-            for i, rows in enumerate(parts):
-                probes[source, rows, 4 * i : 4 * i + 4] = self._fitted[rows]
-            response = self.inner.apply(transforms.synthesis(probes, sky.nside), self.lmax)
-            cross = self._cross(response).reshape(3, self.lmax + 1, -1, 4).sum(axis=3)
-            for field in range(3):
-                row, column = PAIR_INDEX[0, field], PAIR_INDEX[0, source]
-                columns[row, :, column] -= (1 + (field == 0)) * cross[field, :, : len(ells)]
+        probes = np.zeros((parts[-1].stop, width))
+        for i, rows in enumerate(parts):
+            probes[rows, _TEMPLATES * i : _TEMPLATES * (i + 1)] = self._fitted[rows]
+        for source in TEB:
+            sky = backends.current().stack(_alone(source, probes), np.float64)
+            response = self.inner.apply(transforms.synthesis(sky, self.nside), self.lmax)
+            columns[:, :, TEB.row(T, source)] = self._cross_terms(response)[..., : len(ells)]
         grams = np.stack([self._fitted[rows].T @ self._fitted[rows] for rows in parts], axis=-1)
-        columns[0, :, 0] += self._template_power(grams)
+        columns[TEB.row(T, T), :, TEB.row(T, T)] += self._template_power(grams)
         return columns
+
+    def _cross_terms(self, response: Array) -> Array:
+        """The spectra of -F t t' C F' and its transpose, given F C t for one or more C in turn."""
+        sets = response.shape[2] // _TEMPLATES
+        filtered = np.tile(self._filtered, sets)[None]
+        cross = modes.power(filtered, response, [(0, TEB.index(field)) for field in TEB])
+        terms = np.zeros((len(SPECTRA), self.lmax + 1, sets))
+        for field, spectrum in zip(TEB, cross, strict=True):
+            summed = spectrum.reshape(-1, sets, _TEMPLATES).sum(axis=2)
+            terms[TEB.row(T, field)] = -(1 + (field == T)) * summed
+        return terms
+
+    def _template_power(self, amplitudes: Array) -> Array:
+        """The TT (l, ...) of F t A t' F', for covariances A (template, template, ...)."""
+        templates, square = self._filtered.T[..., None], (_TEMPLATES, _TEMPLATES)
+        gram = modes.power(templates, templates, list(np.ndindex(square)))[..., 0]
+        return np.tensordot(gram.reshape(*square, -1), amplitudes, axes=([0, 1], [0, 1]))
+
+
+@step("dipole fit", version=1)
+def coupling_change(filter: WithoutDipole, lmax_in: int) -> Tasks:
+    """What the fit adds to the coupling, as a packed matrix."""
+    ells = range(min(lmax_in, _HIGHEST_FITTED_ELL) + 1)
+    together = max(backends.current().batch_width(filter.nside) // _TEMPLATES, 1)
+
+    def work(task: int) -> Arrays:
+        mine = ells[task * _ELLS_PER_TASK :][:_ELLS_PER_TASK]
+        parts = [
+            filter.coupling_columns(mine[start : start + together], _TEMPLATES * together)
+            for start in range(0, len(mine), together)
+        ]
+        return {"columns": np.concatenate(parts, axis=3)}
+
+    def combine(pieces: Iterator[Arrays]) -> Arrays:
+        columns = np.concatenate([piece["columns"] for piece in pieces], axis=3)
+        change = BlockMatrix.from_dense(columns, SPECTRA, SPECTRA)
+        return change.map(lambda block: np.pad(block, [(0, 0), (0, lmax_in - ells[-1])])).pack()
+
+    return Tasks(-(-len(ells) // _ELLS_PER_TASK), work, combine)
+
+
+def _alone(field: Field, values: Array) -> list[Array | None]:
+    return [values if one == field else None for one in TEB]

@@ -1,25 +1,26 @@
 """QML's filter v = Y' inverse(Cw) x, by whichever of two routes needs the smaller matrix.
 
-Either way it is a compression followed by one dense matrix for each group of fields that Cw ties
+Cw = Y Sw Y' + Nw is the covariance that sets the weights (Efstathiou 2006, sections 3.1 and 4.2).
+Either route is a compression D, followed by one dense matrix for each group of fields that Cw ties
 together. Any Cw gives an unbiased estimator, because the windows are those of the filter as built.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from scipy import linalg
 
+from mcsim import backends
 from mcsim.arrays import Array
-from mcsim.backends.simd import buffers
+from mcsim.cache import Arrays, SetupCache, Tasks, step
+from mcsim.filters.base import Group, fields_of
 from mcsim.filters.compression import Compression, Harmonic
-from mcsim.observation.model import Sky
-from mcsim.sphere import dense, grid, modes, pixels, transforms
+from mcsim.observation.model import ObservationModel
+from mcsim.progress import Progress
+from mcsim.sphere import grid, modes, pixels, transforms
+from mcsim.sphere.labels import SPECTRA, STOKES, TEB, Field, T
 from mcsim.sphere.wick import Probes
-from mcsim.workshop import Arrays, Workshop
-
-Group = tuple[int, ...]  # consecutive fields
 
 # Both are shares of the largest C_l. Less noise than the first leaves Cw too near singular. With
 # the second, what leaks from E into an empty B stays well above the rounding of single precision.
@@ -32,92 +33,76 @@ _COLUMNS_PER_TASK = 64
 
 @dataclass(frozen=True)
 class InverseCovariance:
-    key: str
+    """It always works in double precision: its matrices cancel large modes to one part in 1e8."""
+
     lmax: int
     compression: Compression
     matrices: Mapping[Group, Array]  # (field, mode, the group's data)
 
     @property
-    def fields(self) -> Group:
-        return sum(self.matrices, ())
+    def groups(self) -> tuple[Group, ...]:
+        return tuple(self.matrices)
 
     def apply(self, maps: Array, lmax: int) -> Array:
-        # Always double: the matrices cancel the large modes of the data to one part in 1e8.
-        used = _span(self.fields)
-        wide = buffers.empty(maps.shape, np.float64)
-        wide[: used.start], wide[used], wide[used.stop :] = 0, maps[used], 0
-        data = self.compression.apply(wide)
-        result = buffers.zeros((3, modes.mode_count(lmax), maps.shape[2]), np.float64)
+        backend, count = backends.current(), modes.mode_count(lmax)
+        used = {field: maps[TEB.index(field)] for field in fields_of(self)}
+        data = self.compression.apply(_batch(used))
+        filtered = {}
         for group, matrix in self.matrices.items():
             stacked = data[_span(group)].reshape(-1, maps.shape[2])
-            if not transforms.is_zero(stacked):
-                for field, rows in zip(group, matrix, strict=True):
-                    dense.multiply(rows[: result.shape[1]], stacked, result[field])
-        return result
+            for field, rows in zip(group, matrix, strict=True):
+                filtered[field] = backend.multiply(rows[:count], stacked)
+        return _batch(filtered)
 
     def adjoint(self, values: Array) -> Array:
-        data = buffers.zeros((3, self.compression.size, values.shape[2]), np.float64)
+        backend, (_, count, width) = backends.current(), values.shape
+        data: dict[Field, Array] = {}
         for group, matrix in self.matrices.items():
-            stacked = data[_span(group)].reshape(-1, values.shape[2])
-            for field, rows in zip(group, matrix, strict=True):
-                # Probes are zero but for a few rows, and so cost next to nothing.
-                if not transforms.is_zero(values[field]):
-                    first = np.argmax(values[field].ravel() != 0) // values.shape[2]
-                    stacked += rows[first : values.shape[1]].T @ values[field, first:]
-        return self.compression.adjoint(data)
+            parts = [
+                backend.multiply_transposed(rows[:count], values[TEB.index(field)])
+                for field, rows in zip(group, matrix, strict=True)
+            ]
+            stacked = sum(parts[1:], parts[0])
+            data |= zip(group, stacked.reshape(len(group), -1, width), strict=True)
+        return self.compression.adjoint(_batch(data))
 
 
-def _span(group: Group) -> slice:
-    return slice(group[0], group[-1] + 1)
-
-
-def noise_floor(sky: Sky) -> Array:
+def noise_floor(observation: ObservationModel) -> Array:
     """The variance per pixel (T, Q, U) that Cw is given on top of a noise that is too low."""
-    largest = np.array([sky.signal[0].max(), *[sky.signal[1:3].max()] * 2])
-    scale = np.where(largest > 0, largest, 1) / grid.pixel_area(sky.nside)
-    if sky.noise.white is None:
+    peaks = {field: observation.signal[TEB.row(field, field)].max() for field in TEB}
+    largest = np.array(
+        [max(peaks[other] for other in TEB if other.polarised == one.polarised) for one in TEB]
+    )
+    scale = np.where(largest > 0, largest, 1) / grid.pixel_area(observation.nside)
+    if observation.noise.white is None:
         return _NOISE_FLOOR * scale
-    variance = pixels.diagonal(sky.noise.white.covariance)[:, sky.mask > 0]
+    variance = pixels.diagonal(observation.noise.white.covariance)[:, observation.kept]
     return _NOISE_FLOOR * scale * (np.median(variance, axis=1) < _LEAST_NOISE * scale)
 
 
 def in_mode_space(
-    sky: Sky, groups: list[Group], lmax: int, no_dipole: bool, key: str, workshop: Workshop
+    observation: ObservationModel,
+    groups: Sequence[Group],
+    lmax: int,
+    no_dipole: bool,
+    cache: SetupCache,
 ) -> InverseCovariance:
-    """Woodbury's identity: v = inverse(Sw) inverse(inverse(Sw) + A) Y' inverse(Nw) x.
+    """The filter by Woodbury's identity, for noise that is independent between pixels.
 
-    A is Y' inverse(Nw) Y. The noise must be independent between pixels.
+    v = inverse(Sw) inverse(inverse(Sw) + A) Y' inverse(Nw) x, where A = Y' inverse(Nw) Y.
     """
-    weight = workshop.once("QML weights", key, lambda: {"weight": _inverse_noise(sky, groups)})
-    compression = Harmonic(weight["weight"], sky.lmax)
-
-    def solve(group: Group) -> Arrays:
-        matrix = _information(sky, compression, group, workshop)
-        span, size = _span(group), compression.size
-        signal = modes.field_matrices(sky.signal)[:, span, span]
-        floor = _SIGNAL_FLOOR * (signal.diagonal(0, 1, 2) + 1 / matrix.diagonal().max())
-        prior = np.linalg.inv(signal + floor[..., None] * np.eye(len(group)))
-        if no_dipole and 0 in group:
-            prior[:2, 0] = prior[:2, :, 0] = 0  # infinite variance
-        blocks = matrix.reshape(len(group), size, len(group), size)
-        blocks[:, np.arange(size), :, np.arange(size)] += modes.per_mode(prior.T).T
-        dense.invert_in_place(matrix, workshop)
-        rows = matrix.reshape(len(group), size, -1)
-        for ell in range(lmax + 1):
-            part = rows[:, ell**2 : (ell + 1) ** 2]
-            part[...] = np.tensordot(prior[ell], part, axes=1)
-        return {"matrix": rows[:, : modes.mode_count(lmax)]}
-
-    matrices = {
-        group: workshop.once("QML matrix", f"{key}{group}", partial(solve, group))["matrix"]
-        for group in groups
-    }
-    return InverseCovariance(key, lmax, compression, matrices)
+    weight = cache.once(_inverse_noise, observation, groups)["weight"]
+    compression = Harmonic(weight, observation.lmax)
+    shared = observation, compression, lmax, no_dipole, cache.progress
+    matrices = {group: cache.once(_among_modes, group, *shared)["matrix"] for group in groups}
+    return InverseCovariance(lmax, compression, matrices)
 
 
-def _inverse_noise(sky: Sky, groups: list[Group]) -> Array:
-    kept, floor, white = sky.mask > 0, noise_floor(sky), sky.noise.white
-    covariance = white.covariance if white else np.zeros((3, len(kept)))
+@step("QML weights", version=1)
+def _inverse_noise(observation: ObservationModel, groups: Sequence[Group]) -> Arrays:
+    """The inverse of Nw in each kept pixel, with no terms between the groups."""
+    kept, floor, white = observation.kept, noise_floor(observation), observation.noise.white
+    covariance = white.covariance if white else np.zeros((len(STOKES), len(kept)))
     inverse = np.zeros_like(covariance)
     for span in map(_span, groups):
         if covariance.ndim == 2:
@@ -125,83 +110,115 @@ def _inverse_noise(sky: Sky, groups: list[Group]) -> Array:
         else:
             block = covariance[span, span][..., kept].T + np.diag(floor[span])
             inverse[span, span][..., kept] = np.linalg.inv(block).T
-    return inverse
+    return {"weight": inverse}
 
 
-def _information(sky: Sky, compression: Harmonic, group: Group, workshop: Workshop) -> Array:
-    """A, by applying it to unit modes."""
-    size, probes = compression.size, Probes(sky.lmax, sky.batch_width)
+@step("QML matrix of modes", version=1)
+def _among_modes(
+    group: Group,
+    observation: ObservationModel,
+    compression: Harmonic,
+    lmax: int,
+    no_dipole: bool,
+    progress: Progress,
+) -> Arrays:
+    """The rows of inverse(Sw) inverse(inverse(Sw) + A) up to `lmax`."""
+    matrix = _information(observation, compression, group, progress)
+    span, size = _span(group), compression.size
+    signal = TEB.matrices(observation.signal)[:, span, span]
+    floor = _SIGNAL_FLOOR * (signal.diagonal(0, 1, 2) + 1 / matrix.diagonal().max())
+    prior = np.linalg.inv(signal + floor[..., None] * np.eye(len(group)))
+    if no_dipole and T in group:
+        prior[:2, group.index(T)] = prior[:2, :, group.index(T)] = 0  # infinite variance
+    blocks = matrix.reshape(len(group), size, len(group), size)
+    blocks[:, np.arange(size), :, np.arange(size)] += modes.per_mode(prior.T).T
+    rows = backends.current().invert(matrix, progress).reshape(len(group), size, -1)
+    for ell in range(lmax + 1):
+        part = rows[:, ell**2 : (ell + 1) ** 2]
+        part[...] = np.tensordot(prior[ell], part, axes=1)
+    return {"matrix": rows[:, : modes.mode_count(lmax)]}
+
+
+def _information(
+    observation: ObservationModel, compression: Harmonic, group: Group, progress: Progress
+) -> Array:
+    """The information matrix A = Y' inverse(Nw) Y, built one column at a time."""
+    size, probes = compression.size, Probes(observation.lmax, observation.batch_width)
     matrix = np.empty((len(group), size, len(group) * size))
-    for task in workshop.steps("QML matrix", range(probes.tasks)):
+    for task in progress.steps("QML matrix", range(probes.tasks)):
         for batch in probes.batches(task):
             for rows, field in zip(matrix, group, strict=True):
-                maps = transforms.synthesis(probes.modes(batch, field, np.float64), sky.nside)
-                columns = compression.apply(maps)[_span(group), :, : len(batch)]
-                rows[batch.start : batch.stop] = columns.reshape(-1, len(batch)).T
+                unit = probes.modes(batch, field, np.float64)
+                columns = compression.apply(transforms.synthesis(unit, observation.nside))
+                rows[batch.start : batch.stop] = _as_rows(columns[_span(group)], len(batch))
     return matrix.reshape(len(group) * size, -1)
 
 
 def in_data_space(
-    sky: Sky,
+    observation: ObservationModel,
     compression: Compression,
-    groups: list[Group],
+    groups: Sequence[Group],
     lmax: int,
     no_dipole: bool,
-    key: str,
-    workshop: Workshop,
+    cache: SetupCache,
 ) -> InverseCovariance:
-    """v = (D Y)' inverse(D Cw D') D x, for any compression and any noise."""
-    if len(groups) > 1:
-        sky = replace(sky, theory=sky.theory * (np.arange(6) < 3)[:, None])
-    floor = noise_floor(sky)[:, None] * (sky.mask > 0)
-    size, width = compression.size, sky.batch_width
+    """The filter v = (D Y)' inverse(D Cw D') D x, for any compression and any noise."""
+    within = [one for one in SPECTRA if any(set(one) <= set(group) for group in groups)]
+    theory = TEB.only(within, observation.theory) if len(groups) > 1 else observation.theory
+    shared = replace(observation, theory=theory), compression, lmax, no_dipole
+    matrices = {group: cache.gather(_among_data, group, *shared)["matrix"] for group in groups}
+    return InverseCovariance(lmax, compression, matrices)
+
+
+@step("QML matrix", version=1)
+def _among_data(
+    group: Group,
+    observation: ObservationModel,
+    compression: Compression,
+    lmax: int,
+    no_dipole: bool,
+) -> Tasks:
+    """The matrix (D Y)' inverse(D Cw D'), whose two factors are built one datum at a time."""
+    floor = noise_floor(observation)[:, None] * observation.kept
+    size, width, span = compression.size, observation.batch_width, _span(group)
     starts = range(0, size, _COLUMNS_PER_TASK)
 
-    def columns(group: Group, field: int, start: int, count: int) -> tuple[Array, Array]:
-        unit = buffers.zeros((3, size, width), np.float64)
-        unit[field, start + np.arange(count), np.arange(count)] = 1
-        maps = compression.adjoint(unit)
-        seen = transforms.adjoint(maps, sky.lmax)
-        response = seen[_span(group), : modes.mode_count(lmax), :count].reshape(-1, count).T.copy()
-        total = transforms.synthesis(modes.mix(modes.field_matrices(sky.signal), seen), sky.nside)
-        sky.noise.add_covariance(total, maps)
+    def columns(field: Field, start: int, count: int) -> tuple[Array, Array]:
+        maps = compression.adjoint(_batch({field: np.eye(size, width, -start)}))
+        seen = transforms.adjoint(maps, observation.lmax)
+        response = _as_rows(seen[span, : modes.mode_count(lmax)], count)
+        signal = modes.mix(TEB.matrices(observation.signal), seen)
+        total = transforms.synthesis(signal, observation.nside)
+        total = observation.noise.add_covariance(total, maps)
         if floor.any():
-            pixels.add_product(total, floor, maps)
-        covariance = compression.apply(total)[_span(group), :, :count]
-        return covariance.reshape(-1, count).T.copy(), response
+            total = pixels.product(floor, maps, total)
+        return _as_rows(compression.apply(total)[span], count), response
 
-    def work(group: Group, task: int) -> Arrays:
+    def work(task: int) -> Arrays:
         field, start = group[task // len(starts)], starts[task % len(starts)]
         stop = min(start + _COLUMNS_PER_TASK, size)
-        parts = [columns(group, field, s, min(width, stop - s)) for s in range(start, stop, width)]
+        parts = [columns(field, s, min(width, stop - s)) for s in range(start, stop, width)]
         covariance, response = map(np.vstack, zip(*parts, strict=True))
         return {"covariance": covariance, "response": response}
 
-    def combine(group: Group, pieces: Iterator[Arrays]) -> Arrays:
+    def combine(pieces: Iterator[Arrays]) -> Arrays:
         data, row = len(group) * size, 0
         covariance = np.empty((data, data))
         response = np.empty((data, len(group) * modes.mode_count(lmax)))
         for piece in pieces:
             rows = slice(row, row := row + len(piece["covariance"]))
             covariance[rows], response[rows] = piece["covariance"], piece["response"]
-        solution = _solve(covariance, response, no_dipole and 0 in group)
+        solution = _solve(covariance, response, no_dipole and T in group)
         return {"matrix": solution.reshape(len(group), -1, data)}
 
-    matrices = {
-        group: workshop.gather(
-            "QML matrix",
-            f"{key}{group}",
-            len(group) * len(starts),
-            partial(work, group),
-            partial(combine, group),
-        )["matrix"]
-        for group in groups
-    }
-    return InverseCovariance(key, lmax, compression, matrices)
+    return Tasks(len(group) * len(starts), work, combine)
 
 
 def _solve(covariance: Array, response: Array, no_dipole: bool) -> Array:
-    """response' inverse(covariance), on those data that the others do not determine."""
+    """The product response' inverse(covariance), on the data that the others do not determine.
+
+    With `no_dipole`, the responses to T's modes of l < 2, which come first, are projected out.
+    """
     variance = covariance.diagonal()
     scale = np.divide(1, np.sqrt(variance.clip(0)), out=np.zeros(len(variance)), where=variance > 0)
     covariance *= scale
@@ -210,9 +227,24 @@ def _solve(covariance: Array, response: Array, no_dipole: bool) -> Array:
     used, factor = order[:rank] - 1, np.asfortranarray(factor[:rank, :rank])
     whitened = linalg.solve_triangular(factor, response[used] * scale[used, None], lower=True)
     if no_dipole:
-        templates = np.linalg.qr(whitened[:, :4])[0]
+        templates = np.linalg.qr(whitened[:, : modes.mode_count(1)])[0]
         whitened -= templates @ (templates.T @ whitened)
     solved = linalg.solve_triangular(factor, whitened, lower=True, trans="T", overwrite_b=True)
     solution = np.zeros(response.shape[::-1])
     solution[:, used] = solved.T * scale[used]
     return solution
+
+
+def _span(group: Group) -> slice:
+    """The rows of a group's fields, which stand together."""
+    return slice(TEB.index(group[0]), TEB.index(group[-1]) + 1)
+
+
+def _batch(fields: Mapping[Field, Array]) -> Array:
+    """A batch in double precision that holds these fields, and zeros for the others."""
+    return backends.current().stack([fields.get(field) for field in TEB], np.float64)
+
+
+def _as_rows(batch: Array, count: int) -> Array:
+    """A copy of the first `count` realisations of a batch, each as one row."""
+    return np.array(batch[..., :count].reshape(-1, count).T, order="C")

@@ -6,50 +6,61 @@ of a spin-s transform,
     B = B2[w P] + c1(l) B1[conj(w1) P] - c0(l) Y'[Im(conj(w2) P)]
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from mcsim import backends
 from mcsim.arrays import Array
-from mcsim.backends.simd import buffers
+from mcsim.backends.interface import Entries
+from mcsim.cache import Arrays, step
 from mcsim.errors import InputError
+from mcsim.filters.base import BY_SPIN
 from mcsim.filters.weighted import Weighted
 from mcsim.sphere import grid, pixels, spin_coupling, transforms
+from mcsim.sphere.labels import BB, EB, EE, STOKES, TB, TE, TEB, TT, B
 from mcsim.sphere.matrix import BlockMatrix
-from mcsim.sphere.modes import lmax_of, mode_count, per_mode
+from mcsim.sphere.modes import lmax_of, per_mode
 from mcsim.sphere.spin_coupling import Term
 
 _LARGEST_EDGE = 0.1  # of the weight's plateau, in the pixels that border on the cut
-_JACOBI_ITERATIONS = 3
+
+# The two extra terms are one batch: a scalar, and then the gradient and the curl of a vector.
+_EXTRA_SPINS = (0, 1)
+_SCALAR, _GRADIENT, _CURL = range(3)
+_T, _Q, _U = map(STOKES.index, "TQU")
 
 
-def derivatives(weight: Array) -> Array:
-    """The complex maps w1 and w2. Raises InputError unless the weight vanishes smoothly."""
+@step("derivatives", version=1)
+def derivatives(weight: Array) -> Arrays:
+    """The complex maps w1 and w2. Raises InputError unless the weight vanishes smoothly.
+
+    They are the spin-s syntheses of -sqrt((l + s)! / (l - s)!) w_lm, for s = 1 and 2.
+    """
     _check_edge(weight)
     nside = grid.nside_of(len(weight))
     lmax = 3 * nside - 1
     # The derivatives magnify quadrature errors by l^2, so the plain adjoint is not enough.
-    modes, smooth = np.zeros((2, mode_count(lmax), 1)), np.zeros((1, len(weight), 1))
-    for _ in range(_JACOBI_ITERATIONS + 1):
-        modes[0, :, 0] += transforms.analyse_map(weight - smooth[..., 0], lmax)[0]
-        transforms.synthesise_spin(modes[:1], 0, smooth)
+    (modes,) = transforms.analyse_iteratively(weight[None, :, None], lmax, spins=[0])
     ell = per_mode(np.arange(lmax + 1.0))[:, None]
-    maps = np.empty((2, 2, len(weight), 1))
-    transforms.synthesise_spin(-np.sqrt(ell * (ell + 1)) * modes, 1, maps[0])
-    transforms.synthesise_spin(-np.sqrt(np.abs((ell**2 - 1) * ell * (ell + 2))) * modes, 2, maps[1])
-    return (maps[:, 0, :, 0] + 1j * maps[:, 1, :, 0]) * (weight > 0)
+    maps = []
+    for spin, factor in {1: ell * (ell + 1), 2: np.abs((ell**2 - 1) * ell * (ell + 2))}.items():
+        gradient = backends.current().stack([-np.sqrt(factor) * modes, None], np.float64)
+        real, imaginary = transforms.synthesis(gradient, nside, spins=[spin])[..., 0]
+        maps.append((real + 1j * imaginary) * (weight > 0))
+    return {"maps": np.array(maps)}
 
 
 def _check_edge(weight: Array) -> None:
     edge = grid.border(weight > 0)
     plateau = np.quantile(weight[weight > 0], 0.8)  # below the peaks that deep hits give
-    step = np.sqrt(np.mean(weight[edge] ** 2)) / plateau if edge.any() else 0
-    if step > _LARGEST_EDGE:
+    height = np.sqrt(np.mean(weight[edge] ** 2)) / plateau if edge.any() else 0
+    if height > _LARGEST_EDGE:
         radius = np.ceil(6 * np.degrees(np.sqrt(4 * np.pi / len(weight))))
         raise InputError(
             "purify_b needs a weight that falls smoothly to zero, but this one is still "
-            f"{step:.2f} of its plateau at the edge of the mask. Set apodise = "
+            f"{height:.2f} of its plateau at the edge of the mask. Set apodise = "
             f'{{ method = "C2", radius_deg = {radius:.0f} }} or wider.'
         )
 
@@ -58,11 +69,7 @@ def _check_edge(weight: Array) -> None:
 class PureB:
     plain: Weighted
     derivatives: Array
-    fields = (0, 1, 2)
-
-    @property
-    def key(self) -> str:
-        return f"pure {self.plain.key}"
+    groups = BY_SPIN
 
     @property
     def lmax(self) -> int:
@@ -70,41 +77,41 @@ class PureB:
 
     @cached_property
     def _factors(self) -> Array:
-        """c1 and c0 for each l."""
+        """c1 = 2 / sqrt((l - 1)(l + 2)) and c0 = sqrt((l - 2)! / (l + 2)!), for each l."""
         ell = np.arange(2.0, self.lmax + 1)
         c1 = 2 / np.sqrt((ell - 1) * (ell + 2))
         return np.pad([c1, c1 / (2 * np.sqrt(ell * (ell + 1)))], [(0, 0), (2, 0)])
 
     @cached_property
-    def _spread(self) -> Array:
-        """The pixel matrix from (T, Q, U) to (-Im conj(w2) P, Re and Im of conj(w1) P)."""
+    def _to_extra(self) -> Entries:
+        """The pixel matrix from (Q, U) to -Im conj(w2) P, and to Re and Im of conj(w1) P."""
         w1, w2 = self.derivatives * (4 * np.pi / self.derivatives.shape[1])
-        zero = np.zeros(len(w1))
-        return np.array(
-            [[zero, w2.imag, -w2.real], [zero, w1.real, w1.imag], [zero, -w1.imag, w1.real]]
-        )
+        rows = {
+            _SCALAR: (w2.imag, -w2.real),
+            _GRADIENT: (w1.real, w1.imag),
+            _CURL: (-w1.imag, w1.real),
+        }
+        return {
+            (row, column): np.ascontiguousarray(factors)
+            for row, pair in rows.items()
+            for column, factors in zip((_Q, _U), pair, strict=True)
+        }
+
+    def _into_b(self, lmax: int) -> Entries:
+        """The factors with which the modes of the extra terms enter B."""
+        c1, c0 = per_mode(self._factors[:, : lmax + 1])
+        return {(TEB.index(B), _CURL): c1, (TEB.index(B), _SCALAR): c0}
 
     def apply(self, maps: Array, lmax: int) -> Array:
-        modes = self.plain.apply(maps, lmax)
-        spread, extra = pixels.product(self._spread, maps), buffers.empty(modes.shape, modes.dtype)
-        transforms.adjoin_spin(spread[:1], 0, extra[:1])
-        transforms.adjoin_spin(spread[1:], 1, extra[1:])
-        c1, c0 = per_mode(self._factors[:, : lmax + 1])
-        pixels.add_scaled(modes[2], c1, extra[2])
-        pixels.add_scaled(modes[2], c0, extra[0])
-        return modes
+        pointwise = backends.current().pointwise
+        extra = transforms.adjoint(pointwise(self._to_extra, maps), lmax, spins=_EXTRA_SPINS)
+        return pointwise(self._into_b(lmax), extra, self.plain.apply(maps, lmax))
 
     def adjoint(self, modes: Array) -> Array:
-        maps = self.plain.adjoint(modes)
-        extra = buffers.zeros(modes.shape, modes.dtype)
-        spread = buffers.empty(maps.shape, maps.dtype)
-        c1, c0 = per_mode(self._factors[:, : lmax_of(modes) + 1])
-        pixels.add_scaled(extra[2], c1, modes[2])
-        pixels.add_scaled(extra[0], c0, modes[2])
-        transforms.synthesise_spin(extra[:1], 0, spread[:1])
-        transforms.synthesise_spin(extra[1:], 1, spread[1:])
-        pixels.add_product(maps, self._spread.swapaxes(0, 1), spread)
-        return maps
+        pointwise, nside = backends.current().pointwise, grid.nside_of(len(self.plain.weight))
+        extra = pointwise(_transposed(self._into_b(lmax_of(modes))), modes)
+        spread = transforms.synthesis(extra, nside, spins=_EXTRA_SPINS)
+        return pointwise(_transposed(self._to_extra), spread, self.plain.adjoint(modes))
 
     def coupling(self, lmax_in: int, gain: Array | None = None) -> BlockMatrix:
         plain = self.plain.coupling(lmax_in, gain)
@@ -119,20 +126,28 @@ class PureB:
         b = [Term(2 - k, 2, -c / 2j, modes[k]) for k, c in enumerate([one, *self._factors])]
         e, b = ([*terms, *(term.conjugate() for term in terms)] for terms in (e, b))
         t = [Term(0, 0, np.ones(self.lmax + 1), modes[0])]
-        blocks = dict(plain.rows(("TT", "EE", "TE")).blocks)
-        for row, other in {"BB": b, "EB": e, "TB": t}.items():
+        blocks = dict(plain.over([TT, EE, TE]).blocks)
+        for row, other in {BB: b, EB: e, TB: t}.items():
             for column, block in spin_coupling.coupling(other, b, lmax_in).items():
                 blocks[row, column] = block
-        return BlockMatrix(plain.shape, blocks)
+        return replace(plain, blocks=blocks)
 
     def white_power(self, covariance: Array) -> Array:
-        spectra = self.plain.white_power(covariance)
-        scalar, (c1, c0) = self._spread[0], self._factors
-        with_scalar = np.array(
-            [sum(pixels.entry(covariance, a, b) * scalar[b] for b in range(3)) for a in range(3)]
-        )
-        _, q, u = pixels.diagonal(covariance)
-        vector = np.sum(self._spread[1] ** 2, axis=0) @ (q + u) / 2
-        spectra[2] += (c1**2 * vector + c0**2 * np.sum(scalar * with_scalar)) / (4 * np.pi)
-        spectra[4] += c0 * np.mean(self.plain.weight * with_scalar[0])
-        return spectra
+        """The extra terms add their own white power to BB, and the scalar one correlates with T."""
+        noise, to_extra, (c1, c0) = pixels.entries(covariance), self._to_extra, self._factors
+        with_scalar = {
+            a: sum(noise.get((a, b), 0) * to_extra[_SCALAR, b] for b in (_Q, _U))
+            for a in (_T, _Q, _U)
+        }
+        scalar = sum(to_extra[_SCALAR, a] @ with_scalar[a] for a in (_Q, _U))
+        gradient = to_extra[_GRADIENT, _Q] ** 2 + to_extra[_GRADIENT, _U] ** 2
+        vector = gradient @ (noise[_Q, _Q] + noise[_U, _U]) / 2
+        extra = {
+            BB: (c1**2 * vector + c0**2 * scalar) / (4 * np.pi),
+            TB: c0 * np.mean(self.plain.weight * with_scalar[_T]),
+        }
+        return self.plain.white_power(covariance) + TEB.table(extra)
+
+
+def _transposed(entries: Entries) -> Entries:
+    return {(column, row): factors for (row, column), factors in entries.items()}

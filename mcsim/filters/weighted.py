@@ -1,4 +1,4 @@
-"""The plain pseudo-C_l filter: weight the pixels, then transform."""
+"""The plain pseudo-C_l filter, F = Omega Y' w: weight the pixels, then transform."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,16 +6,17 @@ from functools import cached_property
 import numpy as np
 
 from mcsim.arrays import Array
+from mcsim.filters.base import BY_SPIN
 from mcsim.sphere import coupling, grid, pixels, transforms
+from mcsim.sphere.labels import BB, EE, TEB, TT
 from mcsim.sphere.matrix import BlockMatrix
 
 
 @dataclass(frozen=True)
 class Weighted:
-    key: str
-    lmax: int
     weight: Array
-    fields = (0, 1, 2)
+    lmax: int
+    groups = BY_SPIN
 
     @cached_property
     def _with_area(self) -> Array:
@@ -32,7 +33,8 @@ class Weighted:
         return coupling.coupling_matrix(weight, weight, self.lmax, lmax_in)
 
     def white_power(self, covariance: Array) -> Array:
+        """N_l = Omega <w² sigma²> over the sphere, with the mean of Q and U for EE and BB."""
         t, q, u = pixels.diagonal(covariance) @ self._with_area**2 / (4 * np.pi)
-        spectra = np.zeros((6, self.lmax + 1))
-        spectra[0], spectra[1:3, 2:] = t, (q + u) / 2
-        return spectra
+        ell = np.arange(self.lmax + 1)
+        polarised = (q + u) / 2 * (ell >= 2)
+        return TEB.table({TT: np.full(len(ell), t), EE: polarised, BB: polarised})

@@ -1,14 +1,35 @@
 """The corrected model, which keeps a model's correlations and takes simulated variances."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.interpolate import make_smoothing_spline
 
 from mcsim.arrays import Array
+from mcsim.inference.scatter import Scatter
 
 _FEWEST_TO_SMOOTH = 10
 
 
-def rescaling(model: Array, measured: Array, freedom: Array, ell: Array) -> Array:
+def base_model(models: Sequence[str]) -> str:
+    """Which of an estimator's models lends its correlations."""
+    return next((model for model in ("narrow_kernel", "scalar") if model in models), models[0])
+
+
+def calibrate(covariance: Array, scatter: Scatter, ell: Array) -> Array:
+    """The factors (spectrum, band) that bring a model's sigma to that of the simulations."""
+    freedom = scatter.freedom / scatter.sampled_share.clip(1e-3) ** 2
+    return _factors(np.einsum("sbsb->sb", covariance), scatter.sigma**2, freedom, ell)
+
+
+def rescale(spent: Array, factors: Array) -> Array:
+    """The covariance f V f, made in the memory of V (spectrum, band, spectrum, band)."""
+    spent *= factors
+    spent *= factors[..., None, None]
+    return spent
+
+
+def _factors(model: Array, measured: Array, freedom: Array, ell: Array) -> Array:
     """Return the factor f, of shape (spectrum, band), by which to multiply a model's sigma.
 
     `model` and `measured` are variances, and `measured` has nu = `freedom` degrees of freedom. Then

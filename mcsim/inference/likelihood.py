@@ -8,6 +8,7 @@ from scipy.linalg import blas, lapack
 
 from mcsim.arrays import Array
 from mcsim.errors import InputError
+from mcsim.sphere.matrix import BlockMatrix
 
 # A smaller pivot in the correlation matrix's Cholesky factor would be mostly rounding error.
 _SMALLEST_PIVOT = 1e-6
@@ -62,6 +63,11 @@ class Whitener:
         weights = self.solve(template[:, None])[:, 0]
         information = weights @ template
         return weights / information, float(information**-0.5)
+
+
+def is_positive_definite(covariance: BlockMatrix) -> bool:
+    """Whether every part of a covariance has a Cholesky factor."""
+    return all(Whitener.of(part.flat()) for part in covariance.linked())
 
 
 def sample_precision_factor(realisations: int, size: int) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from mcsim.arrays import Array
-from mcsim.sphere.dense import mirror_lower
+from mcsim.backends.dense import mirror_lower
 
 
 @dataclass

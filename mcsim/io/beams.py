@@ -70,6 +70,8 @@ def _beam_columns(table: Table) -> list[int]:
     if not any(table.names[i] for i in data):
         if len(data) == 1:
             return data
+        if table.format == "array" and len(data) == 2:  # as `transfer` is given back
+            return data
         if table.multipole_column is None and len(data) == 4:  # healpy's T, E, B, TE
             return data[:2]
     roles = iter(["T", "P"])

@@ -15,10 +15,12 @@ def read_covariance(source: Source, spectra_count: int, band_count: int) -> Read
     """A symmetric matrix as (S, B, S, B), stored so or as (S B, S B) with bands running fastest."""
     shape, size = (spectra_count, band_count) * 2, spectra_count * band_count
     with reading(source, "a covariance"), np.errstate(all="ignore"):
-        kind = file_format(source.file)
+        kind = "array" if source.is_array else file_format(source.file)
         if kind == "fits":
             raise InputError("is a FITS file; save the covariance as .npy or text")
-        if kind == "npy":
+        if kind == "array":
+            stored = source.array()[0]
+        elif kind == "npy":
             stored = read_npy(source.file)
         else:
             text = read_text_table(source.file)

@@ -11,7 +11,7 @@ from mcsim.arrays import Array
 from mcsim.errors import InputError
 from mcsim.io.disk import replacing
 from mcsim.io.text import ascii_escaped
-from mcsim.sphere.spectra import SPECTRA
+from mcsim.sphere.labels import SPECTRA, names
 from mcsim.version import VERSION
 
 _TRACER = "cmb"
@@ -45,7 +45,7 @@ def write_sacc(
     blocks = {
         f"{name}_from_{theory}": windows[i, :, j].T
         for i, name in enumerate(spectra)
-        for j, theory in enumerate(SPECTRA)
+        for j, theory in enumerate(names(SPECTRA))
     }
     data = sacc.Sacc()
     # The beam is 1 because the windows already hold whatever the estimator left in.

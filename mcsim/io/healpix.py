@@ -1,8 +1,8 @@
 """HEALPix maps in FITS and .npy files, whatever their layout, as a stream of pixels."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -90,8 +90,18 @@ class MapFile:
             yield pixels, values
 
 
-def open_map(source: Source) -> MapFile:
-    """Look at a map file, without yet reading a table's pixels."""
+def open_map(source: Source, unit: str = "", names: Iterable[Sequence[str]] = ()) -> MapFile:
+    """Look at a map file, without yet reading a table's pixels.
+
+    An array that was passed in Python has no header. It is taken to be RING and COSMO, in `unit`
+    unless it carries one, and its rows to have whichever of the `names` are as many as they are.
+    """
+    if source.is_array:
+        values, carried = source.array()
+        header = {"ORDERING": "RING", "POLCCONV": "COSMO", "BUNIT": carried or unit}
+        file = _from_array(source, header, values, ())
+        fitting = [list(some) for some in names if len(some) == len(file.names)]
+        return replace(file, names=fitting[0]) if fitting else file
     kind = file_format(source.file)
     if kind == "text":
         raise InputError("is not a map; give a HEALPix map as FITS, .fits.gz or .npy")

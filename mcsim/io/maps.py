@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from msgspec.structs import replace
 
 from mcsim.arrays import Array
 from mcsim.errors import InputError
@@ -13,10 +14,12 @@ from mcsim.io.disk import replacing
 from mcsim.io.fields import labels, stated_fields, which_field
 from mcsim.io.files import require_memory
 from mcsim.io.healpix import UNSEEN, MapFile, open_map
+from mcsim.io.objects import PythonObject
 from mcsim.io.source import Reading, Source, Unsettled, cure, reading
 from mcsim.io.text import ascii_escaped
 from mcsim.io.units import is_stated, to_microkelvin
-from mcsim.sphere.frames import Frame, rotation
+from mcsim.sphere.frames import Frame
+from mcsim.sphere.labels import STOKES
 
 _LAYOUT_FACTS = ("field", "hdu", "frame", "ordering")
 _POLARISED_FACTS = (*_LAYOUT_FACTS, "units", "convention")
@@ -32,19 +35,18 @@ _STOKES_BY_COUNT = {1: "I", 2: "QU", 3: "IQU"}
 # Typical pixel values, in µK. The ends catch a CMB map that is out by a factor of 1000.
 _PLAUSIBLE_T = (0.15, 1e4)
 _PLAUSIBLE_OTHERWISE = (1e-4, 1e4)
-_PIECE_PIXELS = 2**18
 
 
 def read_sky_map(source: Source) -> Reading:
     """T, Q, U as (3, npix) in µK, RING and COSMO; NaN where unseen, and for an absent field."""
     with reading(source, "a sky map", *_POLARISED_FACTS, flags=True):
-        file = open_map(source)
+        file = open_map(source, "uK", _STOKES_BY_COUNT.values())
         fields = stated_fields(source, file.names, (1, 2, 3)) or _stokes_fields(file.names)
         stokes = _STOKES_BY_COUNT[len(fields)]
         layout = file.describe(file.nside)
         factors, conversion = _conversion(file, fields, stokes, power=1)
-        require_memory((3, 12 * file.nside**2))
-        maps = np.full((3, 12 * file.nside**2), np.nan)
+        require_memory((len(STOKES), 12 * file.nside**2))
+        maps = np.full((len(STOKES), 12 * file.nside**2), np.nan)
         first = "IQU".index(stokes[0])
         for pixels, values in file.pieces(fields, file.nside):
             maps[first : first + len(fields), pixels] = factors * values
@@ -55,13 +57,17 @@ def read_sky_map(source: Source) -> Reading:
     parts = [f"{content} from columns {labels(file.names, fields)}", *layout, *conversion]
     if unseen.any():
         parts.append(f"{unseen.sum()} pixels unseen")
-    return Reading(maps, "; ".join(parts), _sky_warnings(source, maps), file.frame)
+    return Reading(maps, "; ".join(parts), unit_doubts(source, maps), file.frame)
 
 
-def read_weight_map(source: Source, nside: int) -> Reading:
-    """A mask or hit count as (npix,) in RING at `nside`, in its own frame; 0 where unseen."""
+def read_weight_map(source: Source, nside: int | None = None) -> Reading:
+    """A mask or hit count as (npix,) in RING and in its own frame; 0 where unseen.
+
+    It is regridded to `nside`, if that is given.
+    """
     with reading(source, "a mask or hit count", *_LAYOUT_FACTS):
         file = open_map(source)
+        nside = nside or file.nside
         fields = stated_fields(source, file.names, (1,)) or range(len(file.names))
         layout = file.describe(nside)
         coarse = _coarser(file.nside, nside)
@@ -84,30 +90,6 @@ def read_weight_map(source: Source, nside: int) -> Reading:
     return Reading(weights, "; ".join(parts), frame=file.frame)
 
 
-def rotate_weight_map(values: Array, source_frame: Frame, target_frame: Frame) -> Array:
-    """A RING weight map in another frame.
-
-    A pixel is zero if its centre falls in a zero pixel. Otherwise it is interpolated among the
-    neighbours that are not zero, so that a binary mask stays binary and keeps its area.
-    """
-    import healpy as hp
-
-    if source_frame == target_frame:
-        return values
-    nside = hp.npix2nside(values.size)
-    back = rotation(target_frame, source_frame)
-    rotated = np.zeros(values.size)
-    for first in range(0, values.size, _PIECE_PIXELS):
-        pixels = np.arange(first, min(first + _PIECE_PIXELS, values.size))
-        centres = back @ np.array(hp.pix2vec(nside, pixels))
-        kept = values[hp.vec2pix(nside, *centres)] > 0
-        neighbours, shares = hp.get_interp_weights(nside, *hp.vec2ang(centres.T))
-        near = values[neighbours]
-        total, share = (shares * near).sum(axis=0), (shares * (near > 0)).sum(axis=0)
-        rotated[pixels] = np.divide(total, share, np.zeros(pixels.size), where=kept & (share > 0))
-    return rotated
-
-
 def read_noise_matrix(source: Source, nside: int) -> Reading:
     """Each pixel's covariance II IQ IU QQ QU UU as (6, npix) in µK², COSMO; NaN where unseen.
 
@@ -115,17 +97,17 @@ def read_noise_matrix(source: Source, nside: int) -> Reading:
     covariance that keeps the white power.
     """
     with reading(source, "a noise matrix", *_POLARISED_FACTS):
-        file = open_map(source)
+        file = open_map(_as_entries(source), "uK^2", _ENTRIES_BY_COUNT.values())
         fields = stated_fields(source, file.names, (3, 6)) or _matrix_fields(file.names)
         entries = _ENTRIES_BY_COUNT[len(fields)]
         layout = file.describe(nside)
         factors, conversion = _conversion(file, fields, entries, power=2)
         coarse = _coarser(file.nside, nside)
-        total, count = np.zeros((6, 12 * coarse**2)), np.zeros(12 * coarse**2)
+        total, count = np.zeros((len(_MATRIX_ENTRIES), 12 * coarse**2)), np.zeros(12 * coarse**2)
         for pixels, values in file.pieces(fields, coarse):
             # Map-makers write zeros where they could not solve.
             seen = ~np.isnan(values).any(axis=0) & values.any(axis=0)
-            matrices = np.zeros((6, seen.sum()))
+            matrices = np.zeros((len(_MATRIX_ENTRIES), seen.sum()))
             matrices[[_MATRIX_ENTRIES.index(e) for e in entries]] = factors * values[:, seen]
             _require_covariances(matrices)
             np.add.at(count, pixels[seen], 1.0)
@@ -165,6 +147,17 @@ def write_sky_map(
         for key, value in cards.items():
             header.setdefault(key, ascii_escaped(value) if isinstance(value, str) else value)
         table.writeto(temporary)
+
+
+def _as_entries(source: Source) -> Source:
+    """Turn an array of whole matrices (Stokes, Stokes, pixel) into their distinct entries."""
+    if not source.is_array or (found := source.array())[0].shape[:-1] != (len(STOKES),) * 2:
+        return source
+    matrices, unit = found
+    if not np.allclose(matrices, matrices.swapaxes(0, 1), atol=0, equal_nan=True):
+        raise InputError("is not symmetric in its first two axes; give a covariance in each pixel")
+    entries = PythonObject.of_array(matrices[np.triu_indices(len(STOKES))])
+    return replace(source, file=entries, units=source.units or unit)
 
 
 def _stokes_fields(names: Sequence[str]) -> list[int]:
@@ -228,12 +221,15 @@ def _conversion(
     return factors, words
 
 
-def _sky_warnings(source: Source, maps: Array) -> tuple[str, ...]:
-    """Judge the unit by the first field that varies, with medians that the Galaxy cannot sway."""
-    for field, plausible in zip(maps, (_PLAUSIBLE_T, _PLAUSIBLE_OTHERWISE), strict=False):
-        sample = field[:: 1 + field.size // 2**20]
+def unit_doubts(
+    source: Source, maps: Array, stokes: str = STOKES, most_pixels: int = 2**20
+) -> tuple[str, ...]:
+    """Judge the unit by the first map that varies, with medians that the Galaxy cannot sway."""
+    for name, values in zip(stokes, maps, strict=True):
+        sample = values[:: 1 + values.size // most_pixels]
         sample = sample[np.isfinite(sample) & (sample != 0)]
         if sample.size and (spread := np.median(np.abs(sample - np.median(sample)))):
+            plausible = _PLAUSIBLE_T if name == "T" else _PLAUSIBLE_OTHERWISE
             return _absurd_size(source, spread, plausible, "uK")
     return ()
 
@@ -244,6 +240,11 @@ def _absurd_size(
     if plausible[0] <= size <= plausible[1]:
         return ()
     example = unit if size > plausible[1] else unit.removeprefix("u")
+    if source.is_array:
+        return (
+            f"{source.file}: a typical pixel fluctuates by {size:.3g} uK, which is implausible. "
+            f"If it is not in {unit}, convert it",
+        )
     return (
         f"{source.file}: in its stated unit a typical pixel fluctuates by {size:.3g} uK, which is "
         f"implausible. If the unit is wrong, {cure({'units': example}, flags=unit == 'uK')}",

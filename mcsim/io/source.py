@@ -13,6 +13,7 @@ import msgspec
 
 from mcsim.arrays import Array
 from mcsim.errors import InputError
+from mcsim.io import objects
 from mcsim.io.files import open_stored
 from mcsim.sphere.frames import Frame
 
@@ -32,6 +33,17 @@ class Source(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defau
     ordering: Literal["ring", "nested", "RING", "NESTED"] | None = None
     convention: Literal["COSMO", "IAU"] | None = None
 
+    @property
+    def is_array(self) -> bool:
+        """Whether an array stands in the place of `file`."""
+        return objects.stands_for_array(self.file)
+
+    def array(self) -> tuple[Array, str | None]:
+        """The numbers of that array, and the unit that it carries."""
+        if self.hdu is not None:
+            raise InputError("`hdu` does not apply to an array; remove it")
+        return objects.as_numbers(objects.held_array(self.file))
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -42,6 +54,11 @@ class Reading:
     warnings: tuple[str, ...] = ()
     frame: Frame | None = None
 
+    @property
+    def digest(self) -> str:
+        """A hash of the input as it was read, which changes if the file or its reading does."""
+        return objects.digest(self.values, self.frame)
+
 
 class Unsettled(InputError):
     """A doubt that the user can settle; the keywords are the facts to state, with examples."""
@@ -51,8 +68,11 @@ class Unsettled(InputError):
         self.examples = examples
 
 
-def checksum(path: str | Path) -> str:
-    """The SHA-256 of a file as it is stored."""
+def checksum(path: str) -> str:
+    """The SHA-256 of a file as it is stored, or of the array that stands in its place."""
+    if objects.stands_for_array(path):
+        with _naming(path):
+            return objects.digest(*objects.as_numbers(objects.held_array(path)))
     with _naming(path), open_stored(path) as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()
 

@@ -1,6 +1,7 @@
 """Theory spectra, as CAMB, CLASS, Planck and HEALPix write them."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from mcsim.errors import InputError
 from mcsim.io.source import Reading, Source, Unsettled, cure, reading
 from mcsim.io.tables import Table, read_table
 from mcsim.io.units import is_stated, plain_spelling, to_microkelvin
-from mcsim.sphere.spectra import SPECTRA
+from mcsim.sphere.labels import BB, EB, EE, SPECTRA, TB, TE, TEB, TT, Spectrum, T, names
 
 _HEALPIX_NAMES = {
     "TT": ("temperature", "temperaturecl"),
@@ -33,33 +34,40 @@ _EXAMPLE_COLUMNS = ("ell", "TT", "EE", "BB", "TE")
 # Median D_l in µK². The wide ranges still tell µK² from mK²; the narrow one is the CMB's own.
 _PLAUSIBLE_TT = (10.0, 1e5)
 _PLAUSIBLE_POLARISATION = (1e-5, 1e3)
+_ROUNDING = 1e-4  # of a table printed to five digits
 _SACHS_WOLFE_PLATEAU = (300.0, 5000.0)
 
 
-def read_spectra(source: Source, lmax: int) -> Reading:
-    """C_l as (6, lmax + 1) in µK², in the order TT EE BB TE TB EB; zero below l = 2."""
+def read_spectra(source: Source, lmax: int | None = None, *, parity_odd: bool = True) -> Reading:
+    """C_l as (spectrum, lmax + 1) in µK², in the order TT EE BB TE TB EB; zero below l = 2.
+
+    With no `lmax` it is the whole table. Without `parity_odd`, TB and EB are dropped.
+    """
     with (
         reading(source, "spectra", "columns", "form", "units", "hdu"),
         np.errstate(all="ignore"),
     ):
-        table = read_table(source)
+        table = _with_default_names(read_table(source))
+        lmax = table.last_multipole if lmax is None else lmax
         found, named_form = _spectrum_columns(table)
         aligned = table.by_multipole(list(found.values()), lmax, finite_from=2)
-        stored = np.zeros((6, aligned.shape[1]))
-        stored[[SPECTRA.index(name) for name in found], 2:] = aligned[:, 2:]
+        aligned[:, :2] = 0
+        stored = TEB.table(dict(zip(map(Spectrum.named, found), aligned, strict=True)))
 
-        shape = _apparent_form(stored[0])
-        form = source.form or named_form or _unstated_form(source, table, stored[0], shape)
+        tt = stored[TEB.row(T, T)]
+        shape = _apparent_form(tt)
+        form = source.form or named_form or _unstated_form(source, table, tt, shape)
         ell = np.arange(stored.shape[1])
         to_dl = np.maximum(ell * (ell + 1), 1) / (2 * np.pi)
 
-        unit = source.units or _unit_in_header(table, found)
+        unit = source.units or _unit_in_header(table, found) or "uK^2" * source.is_array
         factor = to_microkelvin(unit, 2) if unit else 1.0
         plausible = _is_plausible(factor * stored * (to_dl if (shape or form) == "Cl" else 1))
         if not unit and not plausible:
             raise Unsettled("gives no unit, and does not look like the CMB in uK^2", units="uK^2")
         cl = (factor * stored / (to_dl if form == "Dl" else 1))[:, : lmax + 1]
-        _require_physical(cl)
+        odd = TEB.only([TB, EB], cl).any()
+        cl = _physical(cl if parity_odd else TEB.only([TT, EE, BB, TE], cl))
 
     doubts = []
     if shape not in (None, form):
@@ -72,14 +80,25 @@ def read_spectra(source: Source, lmax: int) -> Reading:
             f"in {unit} its values are implausible for the CMB. "
             f"If the unit is wrong, {cure({'units': 'K^2' if factor == 1 else 'uK^2'})}"
         )
-    if cl[4:].any():
-        doubts.append("its TB and EB are not zero, and are dropped: the simulated sky has neither")
-        cl[4:] = 0
+    if odd and not parity_odd:
+        doubts.append(
+            "its TB and EB are dropped, as they were when this folder was begun. To simulate "
+            "them, run into a new folder"
+        )
     return Reading(
         cl,
         _describe(table, found, form, unit),
         tuple(f"{source.file}: {doubt}" for doubt in doubts),
     )
+
+
+def _with_default_names(table: Table) -> Table:
+    """An array's rows are the first spectra in mcsim's own order, if they are one, four or all."""
+    count, first = len(table.names), table.columns[0]
+    has_ell = len(first) > 1 and (np.diff(first) == 1).all()
+    if table.format != "array" or any(table.names) or has_ell or count not in (1, 4, len(SPECTRA)):
+        return table
+    return replace(table, names=list(names(SPECTRA[:count])))
 
 
 def _spectrum_columns(table: Table) -> tuple[dict[str, int], str | None]:
@@ -110,6 +129,8 @@ def _spectrum_columns(table: Table) -> tuple[dict[str, int], str | None]:
 def _which_columns(cause: str, table: Table) -> Unsettled:
     width = len(table.names)
     columns = [*_EXAMPLE_COLUMNS, *["-"] * width][:width]
+    if table.format == "array":
+        return Unsettled("does not say which spectra it holds", columns=names(SPECTRA)[:width])
     return Unsettled(cause, columns=columns, form="Dl", units="uK^2")
 
 
@@ -124,7 +145,7 @@ def _apparent_form(tt: Array) -> str | None:
 
 def _unstated_form(source: Source, table: Table, tt: Array, shape: str | None) -> str:
     """The form by the header's words or its writer's custom, if the values bear that out."""
-    if table.format == "FITS table" and table.multipole_column is None:
+    if table.format == "array" or (table.format == "FITS table" and table.multipole_column is None):
         return "Cl"
     prose = plain_spelling(table.preamble)
     mentioned = [form for form, pattern in _FORM_IN_PROSE.items() if pattern.search(prose)]
@@ -158,27 +179,34 @@ def _unit_in_header(table: Table, found: dict[str, int]) -> str | None:
 
 def _is_plausible(dl: Array) -> bool:
     """Whether D_l has a size that the CMB could have in µK²."""
-    tt, ee, bb = np.median(dl[:3, 2:201], axis=1) if dl.shape[1] > 2 else np.zeros(3)
+    tt, ee, bb = (np.median(dl[TEB.row(f, f), 2:201]) if dl.shape[1] > 2 else 0 for f in TEB)
     low, high = _PLAUSIBLE_TT if tt else _PLAUSIBLE_POLARISATION
     return bool(low < abs(tt or ee or bb) < high)
 
 
-def _require_physical(cl: Array) -> None:
-    """Refuse spectra that no sky can have, and mend a TE that rounding took just too far."""
+def _physical(cl: Array) -> Array:
+    """Refuse spectra that no sky can have, and mend cross-spectra that rounding took too far."""
     if not np.isfinite(cl).all():
         raise Unsettled("has values that overflow in uK^2", units="uK^2")
-    if (negative := np.argwhere(cl[:3].T < 0)).size:
+    variances = TEB.matrices(cl).diagonal(0, 1, 2)
+    if (negative := np.argwhere(variances < 0)).size:
         ell, row = negative[0]
+        name = SPECTRA[TEB.spectrum_rows[row, row]].name
         raise InputError(
-            f"{SPECTRA[row]} is negative at l = {ell}; give theory spectra, and check `columns`"
+            f"{name} is negative at l = {ell}; give theory spectra, and check `columns`"
         )
-    bound = np.sqrt(cl[0]) * np.sqrt(cl[1])
-    if (excess := np.flatnonzero(np.abs(cl[3]) > (1 + 1e-4) * bound)).size:
-        raise InputError(
-            f"TE^2 exceeds TT*EE at l = {excess[0]}, which no sky allows; "
-            "check the order of the columns, and state it with `columns`"
-        )
-    np.clip(cl[3], -bound, bound, out=cl[3])
+    cure = "which no sky allows; check the order of the columns, and state it with `columns`"
+    sigma = np.sqrt(variances.T)
+    bounds = np.array([sigma[a] * sigma[b] for a, b in TEB.pairs])
+    for spectrum, values, bound in zip(SPECTRA, cl, bounds, strict=True):
+        if (excess := np.flatnonzero(np.abs(values) > (1 + _ROUNDING) * bound)).size:
+            product = "*".join(Spectrum(field, field).name for field in spectrum)
+            raise InputError(f"{spectrum.name}^2 exceeds {product} at l = {excess[0]}, {cure}")
+    cl = np.where([[one.is_auto] for one in SPECTRA], cl, np.clip(cl, -bounds, bounds))
+    correlations = TEB.matrices(np.divide(cl, bounds, out=np.zeros_like(cl), where=bounds > 0))
+    if (excess := np.flatnonzero(np.linalg.eigvalsh(correlations)[:, 0] < -3 * _ROUNDING)).size:
+        raise InputError(f"TE, TB and EB are too large together at l = {excess[0]}, {cure}")
+    return cl
 
 
 def _describe(table: Table, found: dict[str, int], form: str, unit: str | None) -> str:
@@ -187,7 +215,7 @@ def _describe(table: Table, found: dict[str, int], form: str, unit: str | None) 
         parts[0] += " units, with T_CMB = 2.7255 K"
     if table.multipole_column is None:
         parts.append("rows taken as l = 0, 1, ...")
-    if missing := [name for name in SPECTRA[:4] if name not in found]:
+    if missing := [name for name in names([TT, EE, BB, TE]) if name not in found]:
         parts.append(f"{' '.join(missing)} missing, so zero")
     used = {*found.values(), table.multipole_column}
     if ignored := [name for i, name in enumerate(table.names) if i not in used]:

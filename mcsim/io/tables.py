@@ -39,6 +39,12 @@ class Table:
     def multipole_column(self) -> int | None:
         return next((i for i, key in enumerate(self.keys) if key in _MULTIPOLE_NAMES), None)
 
+    @property
+    def last_multipole(self) -> int:
+        """The highest l up to which the table has no gap."""
+        ell = np.unique(self._multipoles())
+        return int(ell[0]) + int(np.count_nonzero(ell == ell[0] + np.arange(ell.size))) - 1
+
     def by_multipole(self, chosen: list[int], lmax: int, *, finite_from: int) -> Array:
         """Columns indexed by l, as far as the table goes without a gap, which must reach `lmax`.
 
@@ -88,11 +94,15 @@ class Table:
 
 def read_table(source: Source) -> Table:
     """A table, its columns named by `source.columns` or else by its header."""
-    kind = file_format(source.file)
+    kind = "array" if source.is_array else file_format(source.file)
     if kind != "fits" and source.hdu is not None:
         raise InputError("`hdu` applies to FITS files only; remove it")
     if kind == "fits":
         table = _from_fits(source)
+    elif kind == "array":
+        values, unit = source.array()
+        table = _from_array(kind, values)
+        table = replace(table, units=(unit or "",) * len(table.names))
     elif kind == "npy":
         table = _from_array("npy", read_npy(source.file))
     else:

@@ -7,54 +7,57 @@ import numpy as np
 from msgspec import Meta, Struct
 
 from mcsim.arrays import Array
+from mcsim.cache import Arrays, SetupCache, step
 from mcsim.observation.noise import Survey
 from mcsim.observation.streams import Stream
 from mcsim.sphere import grid, modes, pixels, transforms
-from mcsim.sphere.filters import LocalFilter
+from mcsim.sphere.labels import BB, EE, TEB, TT
 
 KneeEll = Annotated[float, Meta(ge=0, le=1e5)]
 Slope = Annotated[float, Meta(ge=-6, lt=0)]
 
 
 class Knee(Struct, frozen=True):
+    """The multipoles at which it equals the white noise, and its slopes, for T and for P."""
+
     ell_t: KneeEll = 0.0
     ell_p: KneeEll = 0.0
     slope_t: Slope = -1.0
     slope_p: Slope = -1.0
 
-    def build(self, survey: Survey) -> "KneeNoise":
-        ell = np.arange(2.0, survey.lmax + 1)
-        spectra = np.zeros((6, survey.lmax + 1))
-        spectra[0, 2:] = (self.ell_t / ell) ** -self.slope_t
-        spectra[1:3, 2:] = (self.ell_p / ell) ** -self.slope_p
-        t, p = np.sqrt(survey.white.variances)
-        return KneeNoise(spectra * 4 * np.pi / len(t), np.array([t, p, p]))
+    def build(self, survey: Survey, cache: SetupCache) -> "ModulatedNoise":
+        return ModulatedNoise(**cache.once(_knee, self, survey))
+
+
+@step("knee", version=1)
+def _knee(knee: Knee, survey: Survey) -> Arrays:
+    """The spectrum Omega (l / knee)^slope, and a gain of the white noise's sigma in each pixel."""
+    ell = np.arange(2.0, survey.lmax + 1)
+    in_t, in_p = (knee.ell_t / ell) ** -knee.slope_t, (knee.ell_p / ell) ** -knee.slope_p
+    spectra = np.pad(TEB.table({TT: in_t, EE: in_p, BB: in_p}), [(0, 0), (2, 0)])
+    t, p = np.sqrt(survey.white.variances)
+    return {"spectra": spectra * 4 * np.pi / len(t), "gain": np.array([t, p, p])}
 
 
 @dataclass(frozen=True)
-class KneeNoise:
-    """An isotropic field with these spectra, times a gain in every pixel."""
+class ModulatedNoise:
+    """An isotropic field with these auto-spectra, times a gain g per pixel: N = g Y N_l Y' g."""
 
-    spectra: Array
-    gain: Array  # (field, pixel)
-
-    def draw(self, maps: Array, stream: Stream, scale: float) -> None:
-        unit = stream.unit_modes(self._lmax, maps.dtype)
-        self._add(maps, modes.mix(scale * np.sqrt(modes.field_matrices(self.spectra)), unit))
-
-    def add_covariance(self, total: Array, maps: Array) -> None:
-        seen = transforms.adjoint(pixels.product(self.gain, maps), self._lmax)
-        self._add(total, modes.mix(modes.field_matrices(self.spectra), seen))
-
-    def bias(self, filter: LocalFilter) -> Array:
-        in_t = (np.arange(6) == 0)[:, None]
-        t = filter.coupling(self._lmax, self.gain[0]).apply(self.spectra * in_t)
-        return t + filter.coupling(self._lmax, self.gain[1]).apply(self.spectra * ~in_t)
+    spectra: Array  # (spectrum, l)
+    gain: Array  # (Stokes, pixel), the same for Q and U
 
     @property
-    def _lmax(self) -> int:
+    def lmax(self) -> int:
         return self.spectra.shape[1] - 1
 
-    def _add(self, total: Array, field: Array) -> None:
-        maps = transforms.synthesis(field, grid.nside_of(total.shape[1]))
-        pixels.add_product(total, self.gain, maps)
+    def add_draw(self, spent: Array, stream: Stream, scale: float) -> Array:
+        unit = stream.unit_modes(self.lmax, spent.dtype)
+        return self._add(spent, modes.mix(scale * np.sqrt(TEB.matrices(self.spectra)), unit))
+
+    def add_covariance(self, spent: Array, maps: Array) -> Array:
+        seen = transforms.adjoint(pixels.product(self.gain, maps), self.lmax)
+        return self._add(spent, modes.mix(TEB.matrices(self.spectra), seen))
+
+    def _add(self, spent: Array, field: Array) -> Array:
+        maps = transforms.synthesis(field, grid.nside_of(spent.shape[1]))
+        return pixels.product(self.gain, maps, spent)

@@ -1,24 +1,28 @@
-"""The observed sky as a Gaussian model: all that estimators and covariance models may know."""
+"""An observation as a Gaussian model: all that estimators and covariance models may know of it."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from mcsim import backends
 from mcsim.arrays import Array
-from mcsim.observation.noise import Noise
+from mcsim.observation.noise import NoiseModel
 from mcsim.sphere import grid, modes, transforms
-from mcsim.sphere.spectra import FIELD_PAIRS
+from mcsim.sphere.labels import TEB, Fields
 
 
 @dataclass(frozen=True)
-class Sky:
-    theory: Array  # (6, l), raw C_l in µK²
+class ObservationModel:
+    """The maps are x = Y b a + n, where the modes a have the spectra `theory` and b is the beam."""
+
+    theory: Array  # (spectrum, l), raw C_l in µK²
     transfer: Array  # (2, l): beam times pixel window, for T and for polarisation
     mask: Array  # zero where a pixel is cut or has no hits
     hits: Array  # mean 1 where observed
-    noise: Noise
+    noise: NoiseModel
     precision: np.dtype  # of the transforms
+    fields: Fields = TEB
 
     @property
     def nside(self) -> int:
@@ -30,25 +34,38 @@ class Sky:
 
     @property
     def batch_width(self) -> int:
-        return transforms.batch_width(self.nside)
+        return backends.current().batch_width(self.nside)
+
+    @cached_property
+    def kept(self) -> Array:
+        """Which pixels the mask keeps."""
+        return self.mask > 0
+
+    @cached_property
+    def sky_fraction(self) -> float:
+        return float(self.kept.mean())
 
     @cached_property
     def field_transfer(self) -> Array:
-        return self.transfer[[0, 1, 1]]
+        """What the modes of each field are multiplied by on their way into the map."""
+        return self.transfer[[int(field.polarised) for field in self.fields]]
 
     @cached_property
     def spectrum_transfer(self) -> Array:
-        """What each of the six spectra is multiplied by on its way into the map."""
-        return np.array([self.field_transfer[a] * self.field_transfer[b] for a, b in FIELD_PAIRS])
+        """What each spectrum is multiplied by on its way into the map."""
+        transfer = self.field_transfer
+        return np.array([transfer[a] * transfer[b] for a, b in self.fields.pairs])
 
     @cached_property
     def signal(self) -> Array:
-        """The spectra of the signal in the map."""
+        """The spectra S of the signal in the map."""
         return self.theory * self.spectrum_transfer
 
+    def covariance_times(self, maps: Array) -> Array:
+        """The covariance of the pixels, C = Y S Y' + N, times a batch of maps."""
+        return self.noise.add_covariance(self.signal_times(maps), maps)
+
     def signal_times(self, maps: Array) -> Array:
-        """The signal's pixel covariance Y S Y' times `maps`."""
-        matrices = modes.field_matrices(self.signal)
-        return transforms.synthesis(
-            modes.mix(matrices, transforms.adjoint(maps, self.lmax)), self.nside
-        )
+        """The signal's part of that, Y S Y', times a batch of maps."""
+        seen = transforms.adjoint(maps, self.lmax)
+        return transforms.synthesis(modes.mix(self.fields.matrices(self.signal), seen), self.nside)

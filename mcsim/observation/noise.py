@@ -7,25 +7,23 @@ from typing import Protocol
 
 import numpy as np
 
+from mcsim import backends
 from mcsim.arrays import Array
-from mcsim.backends.simd import buffers
+from mcsim.cache import SetupCache
 from mcsim.observation.scan import Scan
 from mcsim.observation.streams import Stream
 from mcsim.sphere import pixels
-from mcsim.sphere.filters import LocalFilter
 from mcsim.sphere.frames import Frame
-from mcsim.workshop import Workshop
 
 
 class NoiseTerm(Protocol):
-    def draw(self, maps: Array, stream: Stream, scale: float) -> None:
-        """Add `scale` times one realisation to each lane of `maps`."""
+    """A frozen dataclass for noise of covariance N. Both methods use up the batch `spent`."""
 
-    def add_covariance(self, total: Array, maps: Array) -> None:
-        """Add this term's covariance matrix times `maps` to `total`."""
+    def add_draw(self, spent: Array, stream: Stream, scale: float) -> Array:
+        """The maps plus `scale` times one realisation of the noise each."""
 
-    def bias(self, filter: LocalFilter) -> Array:
-        """The mean spectra (6, l) of this term after the filter."""
+    def add_covariance(self, spent: Array, maps: Array) -> Array:
+        """The first batch of maps plus N times the second."""
 
 
 @dataclass(frozen=True)
@@ -36,9 +34,7 @@ class WhiteNoise:
 
     @classmethod
     def of(cls, covariance: Array) -> "WhiteNoise":
-        """From a pixel matrix, which is zero where nothing was observed."""
-        if covariance.ndim == 2:
-            return cls(np.sqrt(covariance))
+        """The noise that has this matrix in each pixel, which is zero where nothing was seen."""
         root, seen = np.zeros_like(covariance), covariance[0, 0] > 0
         root[..., seen] = np.linalg.cholesky(covariance[..., seen].T).transpose(1, 2, 0)
         return cls(root)
@@ -50,30 +46,24 @@ class WhiteNoise:
 
     @property
     def variances(self) -> tuple[Array, Array]:
-        """That of T, and the mean of those of Q and U."""
+        """The variance of T in each pixel, and the mean of the variances of Q and U."""
         t, q, u = pixels.diagonal(self.covariance)
         return t, (q + u) / 2
 
-    def draw(self, maps: Array, stream: Stream, scale: float) -> None:
+    def add_draw(self, spent: Array, stream: Stream, scale: float) -> Array:
         root = self.root if scale == 1 else scale * self.root
-        flat = maps.reshape(-1, maps.shape[2])
         if root.ndim == 2:
-            stream.add(flat, root.reshape(-1))
-        else:
-            pixels.add_product(
-                maps, root, stream.normals(len(flat), maps.dtype).reshape(maps.shape)
-            )
+            return stream.add_normals(spent, root)
+        deviates = stream.normals(root[0].size, spent.dtype).reshape(spent.shape)
+        return pixels.product(root, deviates, spent)
 
-    def add_covariance(self, total: Array, maps: Array) -> None:
-        pixels.add_product(total, self.covariance, maps)
-
-    def bias(self, filter: LocalFilter) -> Array:
-        return filter.white_power(self.covariance)
+    def add_covariance(self, spent: Array, maps: Array) -> Array:
+        return pixels.product(self.covariance, maps, spent)
 
 
 @dataclass(frozen=True)
-class Noise:
-    """The noise of the mean of all splits. Each of n splits has n times its covariance."""
+class NoiseModel:
+    """The noise N of the mean of all splits. Each of n splits has the covariance n N."""
 
     white: WhiteNoise | None = None
     correlated: Mapping[str, NoiseTerm] = field(default_factory=dict)
@@ -81,26 +71,26 @@ class Noise:
 
     @property
     def terms(self) -> dict[str, NoiseTerm]:
+        """All the terms, by the names of their random streams."""
         return {"white": self.white, **self.correlated} if self.white else {}
 
-    def draw(self, maps: Array, stream: Stream) -> None:
-        """Add the noise of one split."""
+    def add_draw(self, spent: Array, stream: Stream) -> Array:
+        """The maps, which are used up, plus the noise of one split."""
         for name, term in self.terms.items():
-            term.draw(maps, stream.branch(name), self.splits**0.5)
+            spent = term.add_draw(spent, stream.branch(name), self.splits**0.5)
+        return spent
 
-    def add_covariance(self, total: Array, maps: Array) -> None:
+    def add_covariance(self, spent: Array, maps: Array) -> Array:
+        """The first batch of maps, which is used up, plus N times the second."""
         for term in self.terms.values():
-            term.add_covariance(total, maps)
+            spent = term.add_covariance(spent, maps)
+        return spent
 
-    def covariance_times(self, maps: Array) -> Array:
-        total = buffers.zeros(maps.shape, maps.dtype)
-        self.add_covariance(total, maps)
-        return total
 
-    def bias(self, filter: LocalFilter) -> Array:
-        return sum(
-            (term.bias(filter) for term in self.terms.values()), np.zeros((6, filter.lmax + 1))
-        )
+def covariance_times(noise: NoiseModel | NoiseTerm, maps: Array) -> Array:
+    """N times a batch of maps."""
+    zeros = backends.current().stack(np.broadcast_to(0.0, maps.shape), maps.dtype)
+    return noise.add_covariance(zeros, maps)
 
 
 @dataclass(frozen=True)
@@ -112,4 +102,9 @@ class Survey:
     lmax: int
     scan: Scan | None  # None where the hits come from elsewhere
     frame: Frame
-    workshop: Workshop
+
+
+class CorrelatedConfig(Protocol):
+    """A table of [noise] that adds a term."""
+
+    def build(self, survey: Survey, cache: SetupCache) -> NoiseTerm: ...

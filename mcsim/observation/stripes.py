@@ -5,20 +5,22 @@ circles that cross it. The noise is Z g, with Z sparse and g a short vector of u
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated
 
 import numpy as np
 from msgspec import Meta, Struct
 from scipy import sparse
 
+from mcsim import backends
 from mcsim.arrays import Array
+from mcsim.cache import Arrays, SetupCache, step
 from mcsim.errors import InputError
 from mcsim.observation.noise import Survey
 from mcsim.observation.scan import Scan, scan_circles
 from mcsim.observation.streams import Stream
-from mcsim.sphere import grid, modes, transforms
-from mcsim.sphere.filters import LocalFilter
-from mcsim.workshop import Arrays
+from mcsim.sphere import grid
+from mcsim.sphere.labels import STOKES
 
 _MOST_ENTRIES = 5e8  # 6 GB
 
@@ -28,7 +30,7 @@ class Stripes(Struct, frozen=True):
     harmonics: Annotated[int, Meta(ge=0, le=64)] = 1
     circles: Annotated[int, Meta(ge=1)] | None = None
 
-    def build(self, survey: Survey) -> "StripeNoise":
+    def build(self, survey: Survey, cache: SetupCache) -> "LowRankNoise":
         scan, nside = survey.scan, grid.nside_of(len(survey.hits))
         if scan is None:
             raise InputError(
@@ -41,60 +43,62 @@ class Stripes(Struct, frozen=True):
                 f"the stripes need about {entries:.1e} matrix entries, and the limit is "
                 f"{_MOST_ENTRIES:.0e}. Lower `circles` or `harmonics`."
             )
-        parts = survey.workshop.once("stripes", "", lambda: self._spread(survey, scan, circles))
-        shape = 3 * len(survey.hits), 3 * circles * (1 + 2 * self.harmonics)
-        return StripeNoise(sparse.csc_array((parts["data"], parts["rows"], parts["starts"]), shape))
+        return LowRankNoise(len(survey.hits), **cache.once(_spread, self, survey, scan, circles))
 
-    def _spread(self, survey: Survey, scan: Scan, circles: int) -> Arrays:
-        pixels = len(survey.hits)
-        orders = np.arange(1, self.harmonics + 1)[:, None]
-        samples = np.zeros(pixels)
-        plain, turned = [], []
-        for pixel, phase, psi in scan_circles(scan, grid.nside_of(pixels), survey.frame, circles):
-            np.add.at(samples, pixel, 1)
-            waves = np.exp(1j * orders * phase) / np.sqrt(orders)
-            profiles = np.vstack([np.ones(len(phase)), waves.real, waves.imag])
-            binning = sparse.csc_array(
-                (np.ones(len(pixel)), pixel, np.arange(len(pixel) + 1)), (pixels, len(pixel))
-            )
-            plain.append(binning @ sparse.csc_array(profiles.T))
-            turned.append(binning @ sparse.csc_array((profiles * np.exp(2j * psi)).T))
 
-        seen = (samples > 0) & (survey.hits > 0)
-        mean = sparse.diags_array(np.divide(1, samples, out=np.zeros(pixels), where=seen))
-        t, p = mean @ sparse.hstack(plain), mean @ sparse.hstack(turned)
-        # Unit deviates give the stripes a spectrum of about `unit` / l.
-        unit = 4 * (1 + np.sum(1 / orders)) / (circles * np.sin(np.radians(scan.opening_angle_deg)))
-        unit *= np.sum(samples.mean() / samples[seen]) / pixels
-        white = np.mean(survey.white.variances, axis=1) * 4 * np.pi / pixels
-        t, p = (
-            z * np.sqrt(level * self.knee_ell / unit)
-            for z, level in zip((t, p), white, strict=True)
+@step("stripes", version=1)
+def _spread(stripes: Stripes, survey: Survey, scan: Scan, circles: int) -> Arrays:
+    """Z, whose columns are the maps of one profile along one circle, for T or for Q and U."""
+    pixels = len(survey.hits)
+    orders = np.arange(1, stripes.harmonics + 1)[:, None]
+    samples = np.zeros(pixels)
+    plain, turned = [], []
+    for pixel, phase, psi in scan_circles(scan, grid.nside_of(pixels), survey.frame, circles):
+        np.add.at(samples, pixel, 1)
+        waves = np.exp(1j * orders * phase) / np.sqrt(orders)
+        profiles = np.vstack([np.ones(len(phase)), waves.real, waves.imag])
+        binning = sparse.csc_array(
+            (np.ones(len(pixel)), pixel, np.arange(len(pixel) + 1)), (pixels, len(pixel))
         )
-        spread = sparse.block_array(
-            [[t, None, None], [None, p.real, -p.imag], [None, p.imag, p.real]], format="csc"
-        )
-        return {"data": spread.data, "rows": spread.indices, "starts": spread.indptr}
+        plain.append(binning @ sparse.csc_array(profiles.T))
+        turned.append(binning @ sparse.csc_array((profiles * np.exp(2j * psi)).T))
+
+    seen = (samples > 0) & (survey.hits > 0)
+    mean = sparse.diags_array(np.divide(1, samples, out=np.zeros(pixels), where=seen))
+    t, p = mean @ sparse.hstack(plain), mean @ sparse.hstack(turned)
+    # Unit deviates give the stripes a spectrum of about `unit` / l.
+    unit = 4 * (1 + np.sum(1 / orders)) / (circles * np.sin(np.radians(scan.opening_angle_deg)))
+    unit *= np.sum(samples.mean() / samples[seen]) / pixels
+    white = np.mean(survey.white.variances, axis=1) * 4 * np.pi / pixels
+    t, p = (
+        z * np.sqrt(level * stripes.knee_ell / unit) for z, level in zip((t, p), white, strict=True)
+    )
+    spread = sparse.block_array(
+        [[t, None, None], [None, p.real, -p.imag], [None, p.imag, p.real]], format="csc"
+    )
+    return {"data": spread.data, "rows": spread.indices, "starts": spread.indptr}
 
 
 @dataclass(frozen=True)
-class StripeNoise:
-    spread: sparse.csc_array  # Z, with rows (field, pixel)
+class LowRankNoise:
+    """N = Z Z', where Z is held as the three arrays of a matrix in sparse columns."""
 
-    def draw(self, maps: Array, stream: Stream, scale: float) -> None:
-        amplitudes = scale * stream.normals(self.spread.shape[1], np.float64)
-        maps += (self.spread @ amplitudes).reshape(maps.shape)
+    pixels: int
+    data: Array
+    rows: Array
+    starts: Array
 
-    def add_covariance(self, total: Array, maps: Array) -> None:
-        amplitudes = self.spread.T @ maps.reshape(-1, maps.shape[2])
-        total += (self.spread @ amplitudes).reshape(total.shape)
+    @cached_property
+    def spread(self) -> sparse.csc_array:
+        """Z, with rows (Stokes, pixel)."""
+        shape = len(STOKES) * self.pixels, len(self.starts) - 1
+        return sparse.csc_array((self.data, self.rows, self.starts), shape)
 
-    def bias(self, filter: LocalFilter) -> Array:
-        rows, rank = self.spread.shape
-        width = transforms.batch_width(grid.nside_of(rows // 3))
-        total = np.zeros((6, filter.lmax + 1))
-        for start in range(0, rank, width):
-            columns = self.spread[:, start : start + width].toarray(order="C")
-            filtered = filter.apply(columns.reshape(3, rows // 3, -1), filter.lmax)
-            total += modes.power(filtered, filtered).sum(axis=2)
-        return total
+    def add_draw(self, spent: Array, stream: Stream, scale: float) -> Array:
+        return self._add(spent, scale * stream.normals(self.spread.shape[1], np.float64))
+
+    def add_covariance(self, spent: Array, maps: Array) -> Array:
+        return self._add(spent, self.spread.T @ maps.reshape(-1, maps.shape[2]))
+
+    def _add(self, spent: Array, amplitudes: Array) -> Array:
+        return backends.current().add(spent, (self.spread @ amplitudes).reshape(spent.shape))

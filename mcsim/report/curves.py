@@ -8,14 +8,13 @@ from scipy import stats
 
 from mcsim.arrays import Array
 from mcsim.covariance.cosmic_variance import cosmic_variance
-from mcsim.estimators.bands import Bands
+from mcsim.estimators.bands import Bands, Layout
 from mcsim.inference.moments import Moments
 from mcsim.inference.scatter import FEWEST_TO_COMPARE
 from mcsim.report import style
 from mcsim.results.estimator import EstimatorResult
 from mcsim.results.reader import Results
-from mcsim.sphere.matrix import BlockMatrix
-from mcsim.sphere.spectra import SPECTRA
+from mcsim.sphere.labels import TEB, Spectrum
 
 _CHUNK_ROWS = 1024
 
@@ -53,7 +52,7 @@ def spectrum(results: Results, estimator: str, name: str) -> Figure:
     figure, axes = style.panels(title, (3, 1.3) if measured else (1,))
     top, bottom, expected, sigma = axes[0], axes[-1], result.expected[row], _sigma(result)[row]
     multipoles = np.arange(result.ell_min[0], result.ell_max[-1] + 1)
-    theory = results.sky.theory[SPECTRA.index(name), multipoles]
+    theory = results.sky.theory[TEB.row(*Spectrum.named(name)), multipoles]
     low, high = (expected - sigma) * to_dl, (expected + sigma) * to_dl
     top.plot(multipoles, theory * _dl_factor(multipoles), color="black", lw=1, label="theory")
     top.plot(ell, expected * to_dl, "--", color=style.COLOURS[1], lw=1, label="expected")
@@ -265,8 +264,8 @@ def _sigma(result: EstimatorResult) -> Array:
 
 def _cosmic_sigma(result: EstimatorResult, theory: Array, name: str) -> Array:
     bands = Bands((*result.ell_min, result.ell_max[-1] + 1), result.flat_in)
-    binning = BlockMatrix.diagonal(bands.binning(theory.shape[1] - 1), [name])
-    return np.sqrt(cosmic_variance(binning, theory, binning).main_diagonal([name])[0])
+    binning = Layout((Spectrum.named(name),), bands).binning(TEB, theory.shape[1] - 1)
+    return np.sqrt(cosmic_variance(binning, binning, theory, TEB).main_diagonal()[0])
 
 
 def _dl_factor(ell: Array) -> Array:

@@ -18,7 +18,7 @@ from mcsim.io import disk
 from mcsim.report import plots
 from mcsim.results import checks, summary
 from mcsim.results.reader import load
-from mcsim.sphere.spectra import SPECTRA
+from mcsim.sphere.labels import SPECTRA, names
 
 _DOTS_PER_INCH = 120
 
@@ -53,8 +53,8 @@ def write_report(out: str | os.PathLike[str]) -> Path:
         page = environment.from_string(text).render(
             results=results,
             name=results.path.absolute().parent.name,
-            simulated=results.command == "run" and results.realisations >= FEWEST_TO_COMPARE,
-            spectra=[s for s in SPECTRA if any(s in e.spectra for e in results.values())],
+            fewest_to_compare=FEWEST_TO_COMPARE,
+            spectra=[s for s in names(SPECTRA) if any(s in e.spectra for e in results.values())],
             as_expected=sum(map(checks.as_expected, results.verdicts)),
             plots=plots,
             checks=checks,

@@ -10,15 +10,13 @@ import h5py
 import numpy as np
 
 from mcsim.arrays import Array
-from mcsim.covariance import CORRECTED
+from mcsim.covariance import CORRECTED, MOST_TRUSTED_FIRST
 from mcsim.errors import InputError
 from mcsim.inference.likelihood import Whitener, sample_precision_factor
 from mcsim.inference.scatter import Bias, Scatter, SigmaDeviation
 from mcsim.io import export
 from mcsim.results import hdf
 from mcsim.wording import nearest
-
-_MOST_TRUSTED = ("exact", CORRECTED, "narrow_kernel")
 
 
 class _Stored(Mapping[str, Any]):
@@ -217,7 +215,9 @@ class EstimatorResult:
         Positive definite models come first. Among them the order is "exact", "corrected",
         "narrow_kernel", and then the rest.
         """
-        order = [model for model in (*_MOST_TRUSTED, *self.predicted) if model in self.predicted]
+        order = [
+            model for model in (*MOST_TRUSTED_FIRST, *self.predicted) if model in self.predicted
+        ]
         return max(order, key=self.is_positive_definite, default=None)
 
     @property

@@ -1,7 +1,7 @@
 """HDF5 as the results use it: safe on a full disk, with no locks, and with zero blocks left out."""
 
 import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -73,32 +73,11 @@ def subgroup(parent: h5py.Group, *names: str) -> h5py.Group:
     return parent
 
 
-def write_blocks(
-    group: h5py.Group, name: str, matrix: BlockMatrix, rows: Sequence[str], columns: Sequence[str]
-) -> h5py.Dataset:
+def write_blocks(group: h5py.Group, path: str, matrix: BlockMatrix) -> h5py.Dataset:
     """A dataset (row spectrum, row, column spectrum, column) whose zero blocks take no space."""
-    height, width = matrix.shape
+    (height, width), rows, columns = matrix.shape, matrix.rows, matrix.columns
     shape, chunks = (len(rows), height, len(columns), width), (1, height, 1, width)
-    dataset = group.create_dataset(escape(name), shape, "f8", chunks=chunks)
+    dataset = group.create_dataset(path, shape, "f8", chunks=chunks)
     for (row, column), block in matrix.blocks.items():
-        if row in rows and column in columns:
-            dataset[rows.index(row), :, columns.index(column)] = block
+        dataset[rows.index(row), :, columns.index(column)] = block
     return dataset
-
-
-def read_blocks(dataset: h5py.Dataset, rows: Sequence[str], columns: Sequence[str]) -> BlockMatrix:
-    blocks = {
-        (row, column): block
-        for i, row in enumerate(rows)
-        for j, column in enumerate(columns)
-        if (block := dataset[i, :, j]).any()
-    }
-    return BlockMatrix((dataset.shape[1], dataset.shape[3]), blocks)
-
-
-def reserve(group: h5py.Group, name: str, shape: tuple[int, ...]) -> int:
-    """Make a contiguous dataset of doubles, and return where its numbers are to go in the file."""
-    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-    properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-    dataset = group.create_dataset(name, shape, "<f8", dcpl=properties, fill_time="never")
-    return int(dataset.id.get_offset() or 0)

@@ -15,7 +15,9 @@ from mcsim.arrays import Array
 from mcsim.errors import InputError
 from mcsim.results import checks, hdf, summary
 from mcsim.results.estimator import EstimatorResult
-from mcsim.runtime.manifest import RESULTS, check_format
+from mcsim.results.layout import covariance_path
+from mcsim.results.names import RESULTS
+from mcsim.version import check_format
 from mcsim.wording import nearest
 
 _CHUNK_ROWS = 1024
@@ -115,7 +117,7 @@ class Results(Mapping[str, EstimatorResult]):
 
     @property
     def realisations(self) -> int:
-        """The number n of samples that each estimator has."""
+        """The number n of samples. An estimator that was added later has none until it has all."""
         return int(self._file.attrs["realisations"])
 
     @property
@@ -205,10 +207,7 @@ class Results(Mapping[str, EstimatorResult]):
             return one.covariance if model is None else one.predicted[model]
         if model is None:
             return self._measured_cross(one, other)
-        forward, backward = (
-            f"cross/{hdf.escape(a)}/{hdf.escape(b)}/{hdf.escape(model)}"
-            for a, b in [(first, second), (second, first)]
-        )
+        forward, backward = (covariance_path(model, *p) for p in [(first, second), (second, first)])
         if forward in self._file:
             return self._file[forward][()]
         if backward in self._file:

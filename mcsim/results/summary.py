@@ -31,9 +31,13 @@ def summarise(
     heading = counted(realisations, "realisation")
     if 0 < realisations < planned:
         heading += f" of {planned:,}: the campaign is unfinished"
-    describe = _comparison if realisations >= FEWEST_TO_COMPARE else _prediction
-    sections = [heading, *("\n".join(describe(estimator)) for estimator in estimators)]
-    sections += [LEGEND] * (describe is _comparison)
+    if behind := [one.name for one in estimators if one.realisations < realisations]:
+        heading += f"; none yet for {', '.join(behind)}"
+    sections = [heading]
+    for one in estimators:
+        describe = _comparison if one.realisations >= FEWEST_TO_COMPARE else _prediction
+        sections.append("\n".join(describe(one)))
+    sections += [LEGEND] * (realisations >= FEWEST_TO_COMPARE)
     return "\n\n".join([*sections, *([verdict_lines(verdicts)] if verdicts else [])])
 
 

@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 
 from mcsim.arrays import Array
+from mcsim.cache import Arrays
 from mcsim.io import disk
 from mcsim.version import FORMAT_VERSION
-from mcsim.workshop import Arrays
 
 _ALIGNMENT = 64
 _PIECE_BYTES = 1 << 24

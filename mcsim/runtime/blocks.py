@@ -1,14 +1,16 @@
 """The store of finished blocks: append-only logs of checksummed records, one log per rank and run.
 
-A record counts only if both of its checksums hold, so a block is stored whole or not at all.
+A record holds one estimator's rows for one block. It counts only if both of its checksums hold, so
+it is stored whole or not at all.
 """
 
 import io
 import os
 import struct
+import sys
 import time
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,7 +21,7 @@ from mcsim.io import disk
 from mcsim.version import FORMAT_VERSION
 
 _MAGIC = b"mcsimblk"
-# magic, format version, campaign, first, count, row length, end time, seconds, CRC of the rows
+# magic, format version, series, first, count, row length, end time, seconds, CRC of the rows
 _HEADER = struct.Struct("<8sI8sQIQddI")
 _HEADER_BYTES = _HEADER.size + 4  # with its own CRC
 _SYNC_INTERVAL_S = 2.0  # a kill loses nothing that was written; a node's crash, at most this
@@ -30,6 +32,7 @@ _FOLDERS = 64
 class Record:
     log: str
     offset: int  # of the rows
+    series: str
     first: int
     count: int
     row_length: int
@@ -63,16 +66,16 @@ class Damage:
 class Log:
     """Where one rank appends its blocks. No other process ever writes to the same file."""
 
-    def __init__(self, out: Path, campaign: str, rank: int) -> None:
+    def __init__(self, out: Path, rank: int) -> None:
         name = f"{time.strftime('%Y%m%d-%H%M%S')}-{rank}-{os.urandom(4).hex()}.log"
         self._path = out / "blocks" / f"{rank % _FOLDERS:02d}" / name
-        self._campaign = bytes.fromhex(campaign)
         self._file: io.FileIO | None = None
         self._synced = time.monotonic()
 
-    def append(self, first: int, rows: Array, seconds: float) -> None:
+    def append(self, series: str, first: int, rows: Array, seconds: float) -> None:
         rows = np.ascontiguousarray(rows, "<f8")
-        fields = self._campaign, first, *rows.shape, time.time(), seconds, zlib.crc32(rows.data)
+        crc = zlib.crc32(rows.data)
+        fields = bytes.fromhex(series), first, *rows.shape, time.time(), seconds, crc
         header = _HEADER.pack(_MAGIC, FORMAT_VERSION, *fields)
         with disk.naming(self._path):
             if self._file is None:
@@ -99,8 +102,8 @@ def list_logs(out: Path) -> list[str]:
     return sorted(map(str, out.glob("blocks/*/*.log")))
 
 
-def scan(log: str, campaign: str, *, verify: bool) -> Iterator[Record | Damage]:
-    """The records of a log. Without `verify` only their headers are read."""
+def scan(log: str, ids: Container[str], *, verify: bool) -> Iterator[Record | Damage]:
+    """The records of some series in a log. Without `verify` only their headers are read."""
     with Path(log).open("rb", buffering=0) as file:
         offset, end = 0, os.fstat(file.fileno()).st_size
         while offset < end:
@@ -110,14 +113,14 @@ def scan(log: str, campaign: str, *, verify: bool) -> Iterator[Record | Damage]:
                 yield Damage(log, offset, None)
                 offset = _next_header(file, offset + 1, end)
                 continue
-            _, _, owner, *fields = _HEADER.unpack(body)
-            record = Record(log, offset + _HEADER_BYTES, *fields)
+            _, _, series, *fields = _HEADER.unpack(body)
+            record = Record(log, offset + _HEADER_BYTES, sys.intern(series.hex()), *fields)
             whole = record.offset + record.size <= end
-            if whole and verify:
+            if whole and verify and record.series in ids:
                 whole = (
                     zlib.crc32(os.pread(file.fileno(), record.size, record.offset)) == record.crc
                 )
-            if owner.hex() == campaign:
+            if record.series in ids:
                 yield record if whole else Damage(log, offset, record.first)
             offset = record.offset + record.size
 
@@ -129,8 +132,3 @@ def _next_header(file: io.RawIOBase, start: int, end: int) -> int:
             return start + window.index(_MAGIC)
         start += max(len(window) - len(_MAGIC), 1)
     return end
-
-
-def fullest(records: Iterable[Record]) -> dict[int, Record]:
-    """One record for each block, by its first realisation. An extended run refills the last."""
-    return {r.first: r for r in sorted(records, key=lambda r: (r.first, r.count))}

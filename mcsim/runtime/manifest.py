@@ -1,38 +1,76 @@
 """OUT/campaign.json: what the blocks in a folder are blocks of."""
 
+import hashlib
 import json
-from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+import msgspec
+from msgspec import Struct
+
 from mcsim.errors import InputError
 from mcsim.io import disk
-from mcsim.version import FORMAT_VERSION, VERSION
+from mcsim.results.names import INPUT_SPECTRA
+from mcsim.version import FORMAT_VERSION, VERSION, check_format
 
 NAME = "campaign.json"
-RESULTS = "results.h5"
 
 
-@dataclass(frozen=True)
-class Manifest:
-    id: str  # every block carries it
+class Series(Struct, frozen=True):
+    """The records that carry this id hold an estimator's numbers, from `start` in each row."""
+
+    id: str
+    start: int = 0
+
+
+class Stored(Struct, frozen=True):
+    """An estimator whose samples the blocks hold, even while the campaign leaves it out."""
+
     settings: dict[str, Any]  # resolved
-    checksums: dict[str, str]  # of the input files and code, by key
-    stamps: dict[str, str]  # the size and time of numbered files, which spare hashing them again
-    block_size: int
-    forecast: str  # the file in OUT/setup with all of the results that needs no simulation
+    code: str | None  # the checksum of a user's code
+    generation: int  # 0 from the campaign's start, and higher for each later addition
+    series: list[Series]  # new records go into the last
+
+
+class Manifest(Struct, frozen=True, kw_only=True):
     format_version: int = FORMAT_VERSION
     mcsim_version: str = VERSION
+    id: str
+    settings: dict[str, Any]  # resolved
+    checksums: dict[str, str]  # of the input files and code, by key
+    readings: dict[str, str]  # the hashes of the inputs as they were read, by key
+    reading_version: int  # the format that began the campaign, whose way of reading it keeps
+    stamps: dict[str, str]  # the size and time of numbered files, which spare hashing them again
+    block_size: int
+    prediction: str  # the file in OUT/setup with all of the results that needs no simulation
+    stored: dict[str, Stored]  # by the estimator's name
 
     @property
     def realisations(self) -> int:
         return int(self.settings["run"]["realisations"])
 
+    @property
+    def wanted(self) -> dict[str, Stored]:
+        """What the campaign, as it now stands, stores of each realisation."""
+        present = [*self.settings["estimators"], INPUT_SPECTRA]
+        return {name: one for name, one in self.stored.items() if name in present}
+
+    @property
+    def series_ids(self) -> set[str]:
+        """The ids of the records that hold it."""
+        return {series.id for one in self.wanted.values() for series in one.series}
+
+    def blocks(self) -> list[tuple[int, int]]:
+        """The first realisation and the length of each block that the campaign calls for."""
+        wanted, size = self.realisations, self.block_size
+        return [(first, min(size, wanted - first)) for first in range(0, wanted, size)]
+
     def write(self, out: Path) -> None:
-        disk.write_text(out / NAME, json.dumps(asdict(self), indent=1, default=str) + "\n")
+        disk.write_text(out / NAME, json.dumps(msgspec.to_builtins(self), indent=1) + "\n")
 
     @classmethod
     def read(cls, out: Path) -> "Manifest":
+        """The manifest of a folder of any format, which is left as it is."""
         path = out / NAME
         if not path.is_file():
             raise InputError(
@@ -42,14 +80,37 @@ class Manifest:
         try:
             fields = json.loads(path.read_text(encoding="utf-8"))
             check_format(fields["format_version"], path)
-            return cls(**fields)
-        except (KeyError, TypeError, ValueError):
+            if fields["format_version"] == 1:
+                fields = _from_format_1(fields)
+            return msgspec.convert(fields, cls)
+        except (AttributeError, KeyError, TypeError, ValueError, msgspec.ValidationError):
             raise InputError(f"{path}: is damaged. Restore it, or run into a new folder.") from None
 
 
-def check_format(version: int, path: Path) -> None:
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{path}: has format version {version}, and mcsim {VERSION} reads up to "
-            f"{FORMAT_VERSION}. Upgrade mcsim."
-        )
+def series_id(campaign_id: str, name: str, identity: object) -> str:
+    """The id of an estimator's records. Runs that begin side by side arrive at the same one."""
+    text = json.dumps([campaign_id, name, identity], sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 has one series, whose rows hold all its estimators in the order of their names."""
+    tables = {n: t for n, t in sorted(old["settings"]["estimators"].items()) if "inputs" not in t}
+    if old["settings"]["run"]["control_variates"]:
+        tables[INPUT_SPECTRA] = {}
+    stored, start = {}, 0
+    for name, table in tables.items():
+        stored[name] = {
+            "settings": table,
+            "code": old["checksums"].get(f"estimators.{name}.code"),
+            "generation": 0,
+            "series": [{"id": old["id"], "start": start}, {"id": series_id(old["id"], name, None)}],
+        }
+        if table:
+            bands = table["bands"]
+            edges = (
+                bands if isinstance(bands, list) else [*range(2, table["lmax"] + 1, bands), None]
+            )
+            start += len(table["spectra"]) * (len(edges) - 1)
+    added = {"readings": {}, "reading_version": 1, "prediction": old["forecast"], "stored": stored}
+    return old | added

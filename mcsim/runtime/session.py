@@ -1,7 +1,6 @@
 """What surrounds any piece of work: ranks, threads, signals, progress and the way it fails."""
 
 import errno
-import os
 import sys
 import traceback
 from collections.abc import Iterator
@@ -11,13 +10,12 @@ from typing import Any
 
 from tqdm import tqdm
 
+from mcsim import backends
 from mcsim.backends import threads
-from mcsim.backends.simd import buffers
 from mcsim.errors import BAD_INPUT, CRASHED, InputError, Stopped
 from mcsim.runtime import stopping, team
 
 _LOG_INTERVAL_S = 20.0  # between updates of a bar that goes to a file
-_MOST_THREADS_BY_DEFAULT = 8  # beyond this, more ranks do better than more threads
 
 
 @dataclass(frozen=True)
@@ -51,7 +49,7 @@ def session(quiet: bool) -> Iterator[Session]:
     """A failure of all ranks is raised on each. A failure of some ends the rest at once."""
     with stopping.listening():
         ranks = team.current()
-        count = _threads(ranks.on_this_node)
+        count = threads.available(ranks.on_this_node)
         try:
             with threads.using(count), _explaining_system_errors():
                 yield Session(ranks, count, quiet)
@@ -65,20 +63,7 @@ def session(quiet: bool) -> Iterator[Session]:
             print(f"mcsim: rank {ranks.rank}: {cause}", file=sys.stderr)
             ranks.abort(BAD_INPUT if refused else CRASHED)
         finally:
-            buffers.release()
-
-
-def _threads(ranks_on_node: int) -> int:
-    """What the environment asks for, or else this rank's share of the cores."""
-    for variable in ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK"):
-        stated = os.environ.get(variable, "").split(",")[0]
-        if stated.isdigit() and int(stated) > 0:
-            return int(stated)
-    cores = os.cpu_count() or 1
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else cores
-    if "SLURM_JOB_ID" in os.environ:
-        return 1  # SLURM's own default for a task
-    return max(1, min(usable, cores // ranks_on_node, _MOST_THREADS_BY_DEFAULT))
+            backends.current().release()
 
 
 @contextmanager

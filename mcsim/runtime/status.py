@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mcsim.runtime import blocks
+from mcsim.runtime.finished import Finished
 from mcsim.runtime.manifest import Manifest
 
 
@@ -24,21 +25,25 @@ class Status:
 
 def status(out: Path) -> Status:
     manifest = Manifest.read(out)
-    wanted = manifest.realisations
-    found = (
-        r for log in blocks.list_logs(out) for r in blocks.scan(log, manifest.id, verify=False)
-    )
+    wanted, ids = manifest.realisations, manifest.series_ids
+    found = (r for log in blocks.list_logs(out) for r in blocks.scan(log, ids, verify=False))
     records = [record for record in found if isinstance(record, blocks.Record)]
     if not records:
         return Status(0, wanted, 0.0, 0.0, running=False)
-    done = sum(max(0, min(r.count, wanted - r.first)) for r in blocks.fullest(records).values())
+    finished, names = Finished.of(manifest, records), list(manifest.wanted)
+    done = sum(min(count, finished.count(names, first)) for first, count in manifest.blocks())
 
     latest = max(records, key=lambda record: record.finished)
     by_log = defaultdict(list)
     for record in records:
         by_log[record.log].append(record)
-    lately = latest.finished - max(1.0, 2 * latest.seconds)
+    # The estimators of a block have a record each, and share its seconds.
+    block_seconds = sum(r.seconds for r in by_log[latest.log] if r.first == latest.first)
+    lately = latest.finished - max(1.0, 2 * block_seconds)
     active = [log for log in by_log.values() if log[-1].finished >= lately]
-    rate = sum(sum(r.count for r in log) / sum(r.seconds for r in log) for log in active)
-    running = done < wanted and time.time() - latest.finished < max(10.0, 3 * latest.seconds)
+    rate = sum(
+        sum({r.first: r.count for r in log}.values()) / sum(r.seconds for r in log)
+        for log in active
+    )
+    running = done < wanted and time.time() - latest.finished < max(10.0, 3 * block_seconds)
     return Status(done, wanted, rate, sum(record.seconds for record in records), running)

@@ -53,8 +53,8 @@ class Team:
     def abort(self, status: int) -> None:
         raise SystemExit(status)
 
-    def lead(self, work: Callable[[], Value]) -> Value:
-        """The first rank does the work, and all get its result or its refusal."""
+    def on_root(self, work: Callable[[], Value]) -> Value:
+        """The first rank alone does the work, and all get its result or its refusal."""
         outcome: tuple[Any, Exception | None] = None, None
         if self.rank == 0:
             try:
@@ -69,7 +69,7 @@ class Team:
     def scatter(self, divide: Callable[[], list[Value]]) -> Value:
         """The first rank makes one value for each rank."""
         values: list[Value] = []
-        self.lead(lambda: values.extend(divide()))
+        self.on_root(lambda: values.extend(divide()))
         return self._deal(values)
 
 

@@ -1,1 +1,1 @@
-"""Transforms, harmonic modes, coupling kernels, pixel windows and frames."""
+"""The grid, harmonic modes and their labels, coupling matrices, Wick sums and frames."""

@@ -1,6 +1,5 @@
 """The HEALPix grid in RING order."""
 
-import functools
 import math
 
 import ducc0
@@ -19,12 +18,6 @@ def pixel_area(nside: int) -> float:
 
 def nside_of(pixels: int) -> int:
     return math.isqrt(pixels // 12)
-
-
-@functools.cache
-def geometry(nside: int) -> dict[str, Array]:
-    """The rings, as the keyword arguments of ducc0's transforms."""
-    return ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
 
 
 def directions(nside: int) -> Array:

@@ -2,114 +2,142 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from mcsim.arrays import Array
-from mcsim.sphere.spectra import SPECTRA
+from mcsim.sphere.labels import Spectrum, named, names
+
+Spectra = tuple[Spectrum, ...]
+Place = tuple[Spectrum, Spectrum]
 
 
 @dataclass(frozen=True)
 class BlockMatrix:
-    """One block of `shape` for each pair of spectrum names. A missing block is zero."""
+    """One block of `shape` for each row spectrum and column spectrum. A missing block is zero."""
 
+    rows: Spectra
+    columns: Spectra
     shape: tuple[int, int]
-    blocks: Mapping[tuple[str, str], Array]
+    blocks: Mapping[Place, Array]
 
     @classmethod
     def summed(
-        cls, shape: tuple[int, int], terms: Iterable[tuple[tuple[str, str], Array]]
+        cls,
+        rows: Spectra,
+        columns: Spectra,
+        shape: tuple[int, int],
+        terms: Iterable[tuple[Place, Array]],
     ) -> "BlockMatrix":
-        blocks: dict[tuple[str, str], Array] = {}
-        for pair, block in terms:
-            blocks[pair] = blocks[pair] + block if pair in blocks else block
-        return cls(shape, blocks)
+        """The matrix whose blocks are the sums of the terms that fall on them."""
+        blocks: dict[Place, Array] = {}
+        for place, block in terms:
+            blocks[place] = blocks[place] + block if place in blocks else block
+        return cls(rows, columns, shape, blocks)
 
     @classmethod
-    def diagonal(cls, block: Array, spectra: Sequence[str] = SPECTRA) -> "BlockMatrix":
-        """The same block for each spectrum."""
-        return cls(block.shape, {(name, name): block for name in spectra})
+    def diagonal(cls, block: Array, spectra: Spectra) -> "BlockMatrix":
+        """The matrix that applies the same block to each spectrum, and mixes none."""
+        return cls(spectra, spectra, block.shape, {(one, one): block for one in spectra})
 
     @classmethod
-    def from_dense(
-        cls, dense: Array, rows: Sequence[str] = SPECTRA, columns: Sequence[str] = SPECTRA
-    ) -> "BlockMatrix":
+    def from_dense(cls, dense: Array, rows: Spectra, columns: Spectra) -> "BlockMatrix":
+        """The inverse of `dense`. A dataset in a file is read one block at a time."""
         blocks = {
-            (row, column): dense[i, :, j].copy()
+            (row, column): np.array(block)
             for i, row in enumerate(rows)
             for j, column in enumerate(columns)
-            if dense[i, :, j].any()
+            if (block := dense[i, :, j]).any()
         }
-        return cls((dense.shape[1], dense.shape[3]), blocks)
+        return cls(rows, columns, (dense.shape[1], dense.shape[3]), blocks)
 
-    def dense(self, rows: Sequence[str] = SPECTRA, columns: Sequence[str] = SPECTRA) -> Array:
+    def dense(self) -> Array:
         """The array (row spectrum, row, column spectrum, column)."""
-        result = np.zeros((len(rows), self.shape[0], len(columns), self.shape[1]))
+        result = np.zeros((len(self.rows), self.shape[0], len(self.columns), self.shape[1]))
         for (row, column), block in self.blocks.items():
-            if row in rows and column in columns:
-                result[rows.index(row), :, columns.index(column)] = block
+            result[self.rows.index(row), :, self.columns.index(column)] = block
         return result
 
-    def square(self, spectra: Sequence[str]) -> Array:
-        return self.dense(spectra, spectra).reshape(len(spectra) * self.shape[0], -1)
+    def flat(self) -> Array:
+        """The ordinary matrix, in which the multipoles or bands of a spectrum stand together."""
+        return self.dense().reshape(len(self.rows) * self.shape[0], -1)
 
-    def groups(self, spectra: Sequence[str] | None = None) -> list[list[str]]:
-        """The sets of spectra that blocks link; by default, of those on the diagonal."""
-        names = spectra or [name for name in SPECTRA if (name, name) in self.blocks]
-        linked = [[(row, column) in self.blocks for column in names] for row in names]
-        count, labels = connected_components(np.array(linked), directed=False)
-        return [list(itertools.compress(names, labels == label)) for label in range(count)]
+    def over(
+        self, rows: Sequence[Spectrum], columns: Sequence[Spectrum] | None = None
+    ) -> "BlockMatrix":
+        """The matrix between these spectra. Those that it did not have get zeros."""
+        columns = self.columns if columns is None else columns
+        kept = {
+            (r, c): block for (r, c), block in self.blocks.items() if r in rows and c in columns
+        }
+        return BlockMatrix(tuple(rows), tuple(columns), self.shape, kept)
+
+    def linked(self) -> list["BlockMatrix"]:
+        """The square parts that no block ties together, which can be inverted one by one."""
+        links = [[(row, column) in self.blocks for column in self.rows] for row in self.rows]
+        count, part = connected_components(np.array(links), directed=False)
+        sets = (list(itertools.compress(self.rows, part == number)) for number in range(count))
+        return [self.over(spectra, spectra) for spectra in sets]
 
     def pack(self, prefix: str = "") -> dict[str, Array]:
-        """Named arrays, for a workshop to store."""
-        named = {f"{prefix}{row}.{column}": block for (row, column), block in self.blocks.items()}
-        return {f"{prefix}shape": np.array(self.shape), **named}
+        """Named arrays, for the cache to keep."""
+        arrays = {
+            "rows": np.array(names(self.rows)),
+            "columns": np.array(names(self.columns)),
+            "shape": np.array(self.shape),
+            **{_block_name(*place): block for place, block in self.blocks.items()},
+        }
+        return {prefix + name: array for name, array in arrays.items()}
 
     @classmethod
     def unpack(cls, arrays: Mapping[str, Array], prefix: str = "") -> "BlockMatrix":
-        names = {(row, column): f"{prefix}{row}.{column}" for row in SPECTRA for column in SPECTRA}
-        rows, columns = map(int, arrays[f"{prefix}shape"])
-        return cls(
-            (rows, columns), {p: arrays[name] for p, name in names.items() if name in arrays}
-        )
+        """The inverse of `pack`."""
+        rows, columns = (named(arrays[prefix + axis].tolist()) for axis in ("rows", "columns"))
+        blocks = {
+            place: arrays[name]
+            for place in itertools.product(rows, columns)
+            if (name := prefix + _block_name(*place)) in arrays
+        }
+        height, width = map(int, arrays[f"{prefix}shape"])
+        return cls(rows, columns, (height, width), blocks)
 
     def map(self, change: Callable[[Array], Array]) -> "BlockMatrix":
         """Slice, bin or scale every block alike."""
-        blocks = {pair: change(block) for pair, block in self.blocks.items()}
+        blocks = {place: change(block) for place, block in self.blocks.items()}
         first = next(iter(blocks.values())) if blocks else change(np.zeros(self.shape))
-        return BlockMatrix(first.shape, blocks)
-
-    def rows(self, spectra: Sequence[str]) -> "BlockMatrix":
-        return BlockMatrix(self.shape, {p: b for p, b in self.blocks.items() if p[0] in spectra})
+        return BlockMatrix(self.rows, self.columns, first.shape, blocks)
 
     def scale_columns(self, factors: Array) -> "BlockMatrix":
-        """Multiply by the diagonal matrix of `factors` (spectrum, column)."""
-        scaled = {p: block * factors[SPECTRA.index(p[1])] for p, block in self.blocks.items()}
-        return BlockMatrix(self.shape, scaled)
+        """Multiply from the right by the diagonal matrix of `factors` (column spectrum, column)."""
+        by_label = dict(zip(self.columns, factors, strict=True))
+        scaled = {place: block * by_label[place[1]] for place, block in self.blocks.items()}
+        return replace(self, blocks=scaled)
 
-    def main_diagonal(self, spectra: Sequence[str]) -> Array:
+    def main_diagonal(self) -> Array:
+        """The diagonal of a square matrix, as (spectrum, row)."""
         zero = np.zeros(self.shape)
-        return np.array([self.blocks.get((name, name), zero).diagonal() for name in spectra])
+        return np.array([self.blocks.get((one, one), zero).diagonal() for one in self.rows])
 
-    def apply(
-        self, values: Array, rows: Sequence[str] = SPECTRA, columns: Sequence[str] = SPECTRA
-    ) -> Array:
-        """The product with `values` (column spectrum, column) or (..., ..., realisation)."""
-        result = np.zeros((len(rows), self.shape[0], *values.shape[2:]))
-        for (row, column), block in sorted(self.blocks.items()):  # one order of summation
-            if row in rows and column in columns:
-                result[rows.index(row)] += block @ values[columns.index(column)]
+    def apply(self, values: Array) -> Array:
+        """The product with `values`: (column spectrum, column), or those and the realisation."""
+        by_label = dict(zip(self.columns, values, strict=True))
+        result = np.zeros((len(self.rows), self.shape[0], *values.shape[2:]))
+        for row, column in sorted(self.blocks):  # one order of summation, so one rounding
+            result[self.rows.index(row)] += self.blocks[row, column] @ by_label[column]
         return result
 
     @property
     def T(self) -> "BlockMatrix":
         flipped = {(column, row): block.T for (row, column), block in self.blocks.items()}
-        return BlockMatrix(self.shape[::-1], flipped)
+        return BlockMatrix(self.columns, self.rows, self.shape[::-1], flipped)
 
     def __add__(self, other: "BlockMatrix") -> "BlockMatrix":
-        return BlockMatrix.summed(self.shape, [*self.blocks.items(), *other.blocks.items()])
+        if (self.rows, self.columns) != (other.rows, other.columns):
+            raise ValueError("only matrices over the same spectra can be added")
+        terms = [*self.blocks.items(), *other.blocks.items()]
+        return BlockMatrix.summed(self.rows, self.columns, self.shape, terms)
 
     def __mul__(self, factor: float) -> "BlockMatrix":
         return self.map(lambda block: block * factor)
@@ -120,13 +148,26 @@ class BlockMatrix:
     def symmetric_product(self, other: "BlockMatrix") -> "BlockMatrix":
         """A product that is known to be symmetric, so that half of its blocks give the rest."""
         half = self._product(other, lambda row, column: row <= column)
-        return BlockMatrix(half.shape, {**half.T.blocks, **half.blocks})
+        return replace(half, blocks={**half.T.blocks, **half.blocks})
 
-    def _product(self, other: "BlockMatrix", wanted: Callable[[str, str], bool]) -> "BlockMatrix":
+    def _product(
+        self, other: "BlockMatrix", wanted: Callable[[Spectrum, Spectrum], bool]
+    ) -> "BlockMatrix":
         products = (
-            ((row, column), left @ right)
-            for (row, inner), left in sorted(self.blocks.items())
+            ((row, column), self.blocks[row, inner] @ right)
+            for row, inner in sorted(self.blocks)
             for (match, column), right in other.blocks.items()
             if inner == match and wanted(row, column)
         )
-        return BlockMatrix.summed((self.shape[0], other.shape[1]), products)
+        shape = self.shape[0], other.shape[1]
+        return BlockMatrix.summed(self.rows, other.columns, shape, products)
+
+
+def total(matrices: Iterable[BlockMatrix]) -> BlockMatrix:
+    """The sum of one or more matrices."""
+    first, *others = matrices
+    return sum(others, first)
+
+
+def _block_name(row: Spectrum, column: Spectrum) -> str:
+    return f"{row.name} {column.name}"

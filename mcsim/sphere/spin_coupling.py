@@ -13,8 +13,8 @@ import ducc0
 import numpy as np
 
 from mcsim.arrays import Array
+from mcsim.sphere.labels import TEB, Spectrum
 from mcsim.sphere.modes import multiplicity
-from mcsim.sphere.spectra import FIELD_PAIRS, SPECTRA
 from mcsim.sphere.transforms import analyse_map
 
 # The coefficients of T, Q + iU and Q - iU in terms of T, E and B, by spin.
@@ -23,6 +23,8 @@ _CONTENT = {0: np.array([1, 0, 0]), 2: -np.array([0, 1, 1j]), -2: -np.array([0, 
 
 @dataclass(frozen=True)
 class Term:
+    """One transform of a windowed map, with a factor for each multipole."""
+
     spin: int
     data_spin: int
     factor: Array  # (l,)
@@ -41,7 +43,7 @@ def window_modes(window: Array, spin: int, lmax: int) -> Array:
     return -((-1) ** spin) * (gradient - 1j * curl)
 
 
-def coupling(first: Sequence[Term], second: Sequence[Term], lmax_in: int) -> dict[str, Array]:
+def coupling(first: Sequence[Term], second: Sequence[Term], lmax_in: int) -> dict[Spectrum, Array]:
     """The mean spectrum between two fields, per unit of each of the sky's spectra."""
     lmax = len(first[0].factor) - 1
     top = lmax + lmax_in
@@ -59,19 +61,19 @@ def coupling(first: Sequence[Term], second: Sequence[Term], lmax_in: int) -> dic
             part = outgoing * np.outer(one.factor * other.factor.conj(), correlation * weights)
             integrands[spins] = integrands.get(spins, 0) + part
 
-    result: dict[str, Array] = {}
+    result: dict[Spectrum, Array] = {}
     for (left, right), integrand in integrands.items():
         incoming = np.array(list(_wigner(left, right, lmax_in, theta))).T * multiplicity(lmax_in)
         kernel = integrand.real @ incoming + 1j * (integrand.imag @ incoming)
         content = np.outer(_CONTENT[left], _CONTENT[right].conj())
-        for name, (a, b) in zip(SPECTRA, FIELD_PAIRS, strict=True):
+        for spectrum, (a, b) in zip(TEB.spectra, TEB.pairs, strict=True):
             if share := content[a, b] + content[b, a] * (a != b):
-                result[name] = result.get(name, 0) + (share * kernel).real
+                result[spectrum] = result.get(spectrum, 0) + (share * kernel).real
     return result
 
 
 def _wigner(m: int, n: int, lmax: int, theta: Array) -> Iterator[Array]:
-    """d^l_mn(theta) for l from 0 to lmax."""
+    """Wigner's functions d^l_mn(theta) for l from 0 to lmax, by their three-term recursion."""
     first, x = max(abs(m), abs(n)), np.cos(theta)
     a, b = abs(m - n), abs(m + n)
     sign = (-1) ** max(m - n, 0)

@@ -111,14 +111,16 @@ def test_no_folder_is_writable(run, tmp_path):
     assert written(tmp_path) == obstacles
 
 
-def test_the_digest_covers_the_sources_of_the_package_alone(tmp_path, monkeypatch):
+def test_the_digest_covers_the_sources_of_the_back_ends_alone(tmp_path, monkeypatch):
     (package := tmp_path / "backends" / "simd").mkdir(parents=True)
     (tmp_path / "sphere").mkdir()
     monkeypatch.setattr(compiling, "__file__", str(package / "compiling.py"))
     digest = compiling._sources_digest.__wrapped__
     before = digest()
-    for path in (package / "notes.txt", package.parent / "threads.py", tmp_path / "sphere/a.py"):
+    for path in (package / "notes.txt", tmp_path / "sphere/a.py"):
         path.write_text("x = 1")
     assert digest() == before
-    (package / "lanes.py").write_text("x = 1")
-    assert digest() != before
+    for path in (package / "lanes.py", package.parent / "philox.py"):
+        path.write_text("x = 1")
+        assert digest() != before
+        before = digest()

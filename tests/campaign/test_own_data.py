@@ -67,7 +67,7 @@ def test_a_map_of_t_alone_gives_tt_alone(tmp_path):
 @pytest.mark.parametrize(
     ("nside", "frame", "holes", "message"),
     [
-        (16, "G", 0, "has nside 16, and the campaign 8"),
+        (16, "G", 0, "has nside 16, and the observation 8"),
         (8, "E", 0, 'is in the ecliptic frame.*sky.frame = "ecliptic"'),
         (8, "G", 3, "unseen values in 3 pixels that the mask keeps"),
     ],

@@ -78,7 +78,8 @@ def test_a_damaged_block_is_named_and_redone(damage, finished, out, capsys):
     if damage == "truncated":
         del data[-100:]
     else:
-        data[data.index(b"mcsimblk", 1) + (20 if "header" in damage else 5000)] ^= 4
+        starts = [found.start() for found in re.finditer(b"mcsimblk", data)]  # two for each block
+        data[starts[2] + (20 if "header" in damage else 5000)] ^= 4
     log.write_bytes(data)
     run(TABLE, out)
     named = {"truncated": "block 5 ", "flipped": "block 1 ", "flipped header": "a block"}[damage]

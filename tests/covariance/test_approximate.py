@@ -5,7 +5,7 @@ import ducc0
 import healpy as hp
 import numpy as np
 import pytest
-from campaigns import WHITE, assert_within_chance, campaign, experiment, predict, run
+from campaigns import WHITE, assert_within_chance, built, campaign, model_of, predict, run
 
 ITERATIVE = {"method": "iterative", "fwhm_deg": 10, "iterations": 4}
 COUPLED = {"kind": "pcl", "deconvolve": False, "models": ["scalar", "narrow_kernel", "exact"]}
@@ -26,8 +26,7 @@ def kernels(u, v, lmax):
 
 def test_the_scalar_variances_are_the_papers_formulas(tmp_path):
     table = campaign(8, flat=COUPLED | {"epsilon": 0.2, "models": ["scalar"]})
-    made = experiment(table)
-    sky, s = made.observation.sky, made.estimators.estimator("flat").weight ** 2
+    sky, s = model_of(table), built(table, "flat").weight ** 2
     t, q = (s * variance * hp.nside2pixarea(8) for variance in sky.noise.white.variances)
     ss, st, sq, tt, tq, qq = (
         kernels(*p, 16) for p in [(s, s), (s, t), (s, q), (t, t), (t, q), (q, q)]
@@ -128,7 +127,15 @@ def test_corrected_mends_a_model_and_is_judged_on_other_realisations(tmp_path):
     # The calibration is at worst as uncertain as the judgement.
     assert_within_chance(ratio, np.sqrt(2) * error, centre=1)
     np.testing.assert_allclose(ratio, found.samples[1::2].std(0, ddof=1) / found.sigma("corrected"))
-    assert len(found.chi_squared.get("corrected", range(4000))) == 4000
+
+
+def test_chi_squared_under_corrected_is_that_of_the_realisations_held_out(tmp_path):
+    flat = {"kind": "pcl", "bands": 3, "models": ["exact", "corrected"]}
+    found = run(campaign(flat=flat), tmp_path, 1000)["flat"]
+    residuals = (found.samples[1::2] - found.expected).reshape(500, 30)
+    precision = np.linalg.inv(found.predicted["corrected"].reshape(30, 30))
+    wanted = np.einsum("ni,ij,nj->n", residuals, precision, residuals)
+    np.testing.assert_allclose(found.chi_squared["corrected"], wanted, rtol=1e-8)
 
 
 def test_rough_weights_and_a_faint_beam_are_warned_of(tmp_path):

@@ -9,9 +9,10 @@ from campaigns import (
     WHITE,
     assert_matches_simulations,
     assert_within_chance,
+    built,
     campaign,
     dense_noise,
-    experiment,
+    model_of,
     predict,
     run,
 )
@@ -29,11 +30,10 @@ def test_every_block_equals_brute_force(noise, splits, tmp_path):
         flat=COUPLED | {"apodise": C2, "lmax": 13},
         weighted=COUPLED | {"epsilon": 0.2, "lmax": 16},
     )
-    made = experiment(table)
-    sky, results = made.observation.sky, predict(table, tmp_path)
+    sky, results = model_of(table), predict(table, tmp_path)
     signal, noise = brute_force.signal_covariance(sky.signal, 8), dense_noise(sky)
     filters = {
-        name: brute_force.pseudo_filter(made.estimators.estimator(name).weight, lmax)
+        name: brute_force.pseudo_filter(built(table, name).weight, lmax)
         for name, lmax in [("flat", 13), ("weighted", 16)]
     }
 

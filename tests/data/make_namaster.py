@@ -46,11 +46,7 @@ def cases(public_data):
 def namaster(table):
     import pymaster as nmt
 
-    from mcsim.campaign.observation import observe
-    from mcsim.config import file
-    from mcsim.workshop import Workshop
-
-    sky, pcl = observe(file.read(table), Workshop()).sky, table["estimators"]["pcl"]
+    sky, pcl = mcsim.build(table)["pcl"].observation, table["estimators"]["pcl"]
     maps, weight = mcsim.simulate(table, INDEX)[0], np.array(sky.mask)
     if "apodise" in pcl:
         weight = nmt.mask_apodization(weight, pcl["apodise"]["radius_deg"], "C2")

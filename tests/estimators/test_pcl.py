@@ -4,7 +4,7 @@ import brute_force
 import healpy as hp
 import numpy as np
 import pytest
-from campaigns import C2, NOISES, WHITE, campaign, dense_noise, experiment, predict, run
+from campaigns import C2, NOISES, WHITE, built, campaign, dense_noise, model_of, predict, run
 
 import mcsim
 from mcsim.estimators.bands import Bands
@@ -28,7 +28,7 @@ def test_windows_bias_and_estimates_equal_brute_force(noise, remove_dipole, tmp_
     settings = {"kind": "pcl", "epsilon": 0.2, "bands": 3, "flat_in": "Dl", "lmax": 16}
     settings |= {"remove_dipole": remove_dipole, "models": []}
     table = campaign(noise=NOISES[noise], sky={"lmax": 23, "pixel_window": True}, flat=settings)
-    sky = experiment(table).observation.sky
+    sky = model_of(table)
     weight = sky.mask * sky.hits / (1 + 0.2 * sky.hits)
     matrix, coupling, bias = dense_pcl(sky, weight, 16, remove_dipole)
 
@@ -51,9 +51,8 @@ def test_windows_bias_and_estimates_equal_brute_force(noise, remove_dipole, tmp_
 
 def test_coupled_spectra_keep_the_beam_and_lose_the_noise(tmp_path):
     table = campaign(flat={"kind": "pcl", "deconvolve": False, "apodise": C2, "models": []})
-    made = experiment(table)
-    sky = made.observation.sky
-    _, coupling, bias = dense_pcl(sky, made.estimators.estimator("flat").weight, 16)
+    sky = model_of(table)
+    _, coupling, bias = dense_pcl(sky, built(table, "flat").weight, 16)
     found = predict(table, tmp_path)["flat"]
     wanted = np.tensordot(coupling, sky.theory)
     np.testing.assert_allclose(found.expected[:4], wanted[:4, 2:], rtol=1e-8)
@@ -102,6 +101,6 @@ def test_bands_start_at_two_and_the_last_may_be_narrower():
 
 
 def test_the_built_in_noise_is_uneven():
-    variance = experiment(campaign(16)).observation.sky.noise.white.covariance
+    variance = model_of(campaign(16)).noise.white.covariance
     assert np.mean(1 / variance[0]) == pytest.approx(WHITE["sigma_t_uk"] ** -2)
     assert variance[0].max() > 10 * variance[0].min()

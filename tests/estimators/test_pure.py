@@ -6,9 +6,10 @@ from campaigns import (
     NOISES,
     WHITE,
     assert_matches_simulations,
+    built,
     campaign,
     dense_noise,
-    experiment,
+    model_of,
     predict,
     run,
 )
@@ -29,8 +30,7 @@ def with_band_cut(table, folder):
 def test_coupling_bias_and_covariance_equal_brute_force(noise, tmp_path):
     table = campaign(8, NOISES[noise], pure=PURE | {"deconvolve": False, "lmax": 14})
     table = with_band_cut(table, tmp_path)
-    made = experiment(table)
-    sky, filter = made.observation.sky, made.estimators.estimator("pure").filter
+    sky, filter = model_of(table), built(table, "pure").form.filter
     units = np.eye(2304).reshape(3, 768, -1, 16)
     columns = [filter.apply(units[:, :, i].copy(), 14).reshape(-1, 16).copy() for i in range(144)]
     matrix = np.hstack(columns)

@@ -8,7 +8,7 @@ from campaigns import (
     assert_matches_simulations,
     campaign,
     dense_noise,
-    experiment,
+    model_of,
     predict,
     run,
 )
@@ -51,12 +51,12 @@ def literal_qml(sky, compression, reshape):
     ],
 )
 def test_estimates_and_covariance_equal_brute_force(noise, reshape, lmax, cut, tmp_path):
-    mask = experiment(campaign(4)).observation.sky.mask.copy()
+    mask = model_of(campaign(4)).mask.copy()
     mask[np.random.default_rng(0).permutation(np.flatnonzero(mask))[:cut]] = 0
     hp.write_map(tmp_path / "mask.fits", mask)
     table = campaign(4, NOISES[noise], sky={"lmax": lmax}, low={"kind": "qml", "reshape": reshape})
     table["mask"] = {"source": tmp_path / "mask.fits"}
-    sky = experiment(table).observation.sky
+    sky = model_of(table)
     kept = np.eye(576)[np.tile(mask > 0, 3)]
     e, fisher, bias, covariance = literal_qml(sky, kept, reshape)
     x = kept @ mcsim.simulate(table, 3, quiet=True).ravel()
@@ -76,7 +76,7 @@ def test_estimates_and_covariance_equal_brute_force(noise, reshape, lmax, cut, t
 
 def test_the_rescaled_form_equals_brute_force(tmp_path):
     table = campaign(4, sky={"beam_fwhm_arcmin": 0}, low={"kind": "qml", "deconvolve": False})
-    sky = experiment(table).observation.sky
+    sky = model_of(table)
     _, fisher, _, _ = literal_qml(sky, np.eye(576)[np.tile(sky.mask > 0, 3)], True)
     fisher = fisher.reshape(6, 7, 6, 7)
     wanted = np.tensordot(fisher, sky.theory[:, 2:]) / np.einsum("slsk->sl", fisher)
@@ -87,7 +87,7 @@ def test_the_rescaled_form_equals_brute_force(tmp_path):
 def test_harmonic_compression_equals_brute_force(noise, tmp_path):
     low = {"kind": "qml", "compress_lmax": 6}
     table = campaign(8, NOISES[noise], sky={"lmax": 6}, low=low)
-    sky = experiment(table).observation.sky
+    sky = model_of(table)
     compression = brute_force.pseudo_filter(sky.mask * sky.hits, 6)
     y = compression @ brute_force.synthesis_matrix(8, 6)
     total = compression @ (brute_force.signal_covariance(sky.signal, 8) + dense_noise(sky))
@@ -132,7 +132,7 @@ def test_no_masked_pixel_is_read(settings, tmp_path):
     )
     maps = mcsim.simulate(table, 0, quiet=True)[0]
     clean = mcsim.estimate(table, maps, tmp_path, quiet=True)["low"].samples
-    masked = experiment(table).observation.sky.mask == 0
+    masked = model_of(table).mask == 0
     for junk in (np.nan, 1e12):
         maps[:, masked] = junk
         assert np.array_equal(

@@ -14,10 +14,10 @@ from mcsim.io.maps import (
     read_noise_matrix,
     read_sky_map,
     read_weight_map,
-    rotate_weight_map,
     write_sky_map,
 )
 from mcsim.io.source import Source
+from mcsim.sphere.rotating import rotate_weight_map
 
 NSIDE, NPIX = 16, 3072
 SKY = np.random.default_rng(1).integers(-100, 100, (3, NPIX)).astype(float)

@@ -106,9 +106,8 @@ def test_missing_columns_are_zero_and_said_so(read):
         (CAMB + rows(), {"form": "Cl"}, 'form = "Dl"'),
         ("l Dl_TT\n" + rows("TT", 1 / TO_DL), {}, 'form = "Cl"'),
         (CAMB + rows(), {"units": "K^2"}, "implausible"),
-        ("l TT EE EB\n" + rows("TT EE BB"), {}, "dropped"),
     ],
-    ids=["Cl", "Dl", "unit", "EB"],
+    ids=["Cl", "Dl", "unit"],
 )
 def test_warnings(read, text, facts, warning):
     reading = read(text, **facts)

@@ -1,7 +1,7 @@
 import healpy as hp
 import numpy as np
 import pytest
-from campaigns import NOISES, WHITE, assert_within_chance, campaign, experiment, predict, run
+from campaigns import NOISES, WHITE, assert_within_chance, campaign, model_of, predict, run
 
 import mcsim
 from mcsim.observation.streams import Stream
@@ -34,9 +34,8 @@ def test_the_stripes_fall_about_as_one_over_l(tmp_path):
 
 
 def test_pixels_are_drawn_with_their_full_matrix():
-    made = experiment(campaign(2, NOISES["matrix"]))
-    noise, maps = made.observation.sky.noise, np.zeros((3, 48, 4000))
-    noise.draw(maps, Stream(1, 0, 4000))
+    noise = model_of(campaign(2, NOISES["matrix"])).noise
+    maps = noise.add_draw(np.zeros((3, 48, 4000)), Stream(1, range(4000)))
     wanted = noise.white.covariance
     variance = np.einsum("iip->ip", wanted)
     scale = variance * variance[:, None]
@@ -47,7 +46,7 @@ def test_pixels_are_drawn_with_their_full_matrix():
 
 def test_a_matrix_from_a_file_is_the_same_noise(tmp_path):
     table = campaign(8, NOISES["matrix"], low={"kind": "qml", "reshape": False, "bands": 3})
-    matrix = experiment(table).observation.sky.noise.white.covariance
+    matrix = model_of(table).noise.white.covariance
     names = ["II", "IQ", "IU", "QQ", "QU", "UU"]
     entries = 1e-12 * matrix[np.triu_indices(3)]
     hp.write_map(tmp_path / "n.fits", entries, column_names=names, column_units="K^2")
@@ -74,5 +73,5 @@ def test_neither_noise_terms_nor_estimators_change_the_signal_or_the_white_noise
     doubled = sky(WHITE | {"sigma_t_uk": 40.0, "sigma_p_uk": 0.4})
     np.testing.assert_allclose(doubled - signal, 2 * (white - signal), atol=1e-11)
     # What the knee adds is band-limited, which a new draw of the white noise would not be.
-    added = (both - white)[0, 0] * np.sqrt(experiment(campaign(8)).observation.sky.hits)
+    added = (both - white)[0, 0] * np.sqrt(model_of(campaign(8)).hits)
     np.testing.assert_allclose(hp.alm2map(hp.map2alm(added, 16, iter=30), 8), added, atol=1e-8)

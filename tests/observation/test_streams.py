@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from mcsim.backends import threads
+from mcsim.backends.simd import normals
 from mcsim.backends.simd.lanes import load, store
-from mcsim.observation import streams
 from mcsim.observation.streams import Stream
 
 
@@ -32,7 +32,7 @@ def test_the_reference_is_the_published_philox():
 
 @given(st.integers(0, 2**63), st.integers(0, 2**40), st.sampled_from([1, 16]), st.integers(0, 70))
 def test_a_deviate_is_the_documented_function_of_seed_index_and_position(seed, first, width, at):
-    stream = Stream(seed, first, width).branch("noise")
+    stream = Stream(seed, range(first, first + width)).branch("noise")
     index = first + width - 1
     words = plain_philox((at // 4, 0, index % 2**32, index >> 32), stream.key)
     wanted = [*plain_box_muller(*words[:2]), *plain_box_muller(*words[2:])][at % 4]
@@ -44,7 +44,7 @@ def test_the_extreme_words_give_finite_deviates():
 
     @numba.njit
     def transform(radial, angular, out):
-        first, second = streams._box_muller(load(radial, 0), load(angular, 0))
+        first, second = normals._box_muller(load(radial, 0), load(angular, 0))
         store(out, 0, first)
         store(out, 1, second)
 
@@ -58,7 +58,7 @@ def test_the_extreme_words_give_finite_deviates():
 
 
 def test_deviates_are_normal_and_streams_independent():
-    one, other = (Stream(1, 0, 16).branch(name).normals(2**16, np.float32) for name in "ab")
+    one, other = (Stream(1, range(16)).branch(name).normals(2**16, np.float32) for name in "ab")
     assert stats.kstest(one.ravel(), "norm").pvalue > 1e-3
     for a, b in [(one, other), (one[1:], one[:-1]), (one[:, 1:], one[:, :-1])]:
         assert abs(np.mean(a * b)) < 4 / np.sqrt(a.size)
@@ -66,5 +66,5 @@ def test_deviates_are_normal_and_streams_independent():
 
 def test_threads_and_the_band_limit_change_no_mode():
     with threads.using(3):
-        more = Stream(5, 32, 16).unit_modes(20, np.float32)
-    assert np.array_equal(more[:, :121], Stream(5, 32, 16).unit_modes(10, np.float32))
+        more = Stream(5, range(32, 48)).unit_modes(20, np.float32)
+    assert np.array_equal(more[:, :121], Stream(5, range(32, 48)).unit_modes(10, np.float32))

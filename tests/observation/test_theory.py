@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 from mcsim.errors import InputError
+from mcsim.observation.beams import gaussian_beam
 from mcsim.observation.theory import (
     BUILT_IN,
-    gaussian_beam,
     r_from_tt10,
     scalar_spectra,
     tensor_spectra,

@@ -8,9 +8,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mcsim.backends import threads
-from mcsim.sphere import dense, grid, modes, transforms
-from mcsim.workshop import Workshop
+from mcsim import backends
+from mcsim.backends import dense, threads
+from mcsim.backends.ducc import to_alm
+from mcsim.progress import Progress
+from mcsim.sphere import grid, modes, transforms
 
 TOLERANCE = {np.float32: 3e-6, np.float64: 1e-12}
 # The polar rings of nside 64 have every prime factor up to 61; lmax above 2 nside aliases.
@@ -35,17 +37,15 @@ def test_batches_equal_healpy(nside, lmax, dtype):
     maps = transforms.synthesis(values, nside, weight)
     back = transforms.adjoint(maps, lmax, weight)
     for lane in (0, 15):
-        wanted = hp.alm2map(modes.to_alm(values[..., lane].astype(float)), nside) * weight
+        wanted = hp.alm2map(to_alm(values[..., lane].astype(float)), nside) * weight
         assert relative_error(maps[..., lane], wanted) < TOLERANCE[dtype]
         alm = hp.map2alm(wanted * weight, lmax, iter=0) / hp.nside2pixarea(nside)
-        assert relative_error(modes.to_alm(back[..., lane]), alm) < TOLERANCE[dtype]
+        assert relative_error(to_alm(back[..., lane]), alm) < TOLERANCE[dtype]
 
 
 def test_the_largest_batched_grid_equals_ducc0():
     values = random_modes(1535, np.float32)[:1]
-    batch, single = (np.empty((1, 12 * 512**2, width), np.float32) for width in (16, 1))
-    transforms.synthesise_spin(values, 0, batch)
-    transforms.synthesise_spin(values[..., 3:4], 0, single)
+    batch, single = (transforms.synthesis(v, 512, spins=[0]) for v in (values, values[..., 3:4]))
     assert relative_error(batch[..., 3:4], single) < TOLERANCE[np.float32]
 
 
@@ -74,7 +74,7 @@ def test_coarsening_equals_healpy():
 
 def test_spectra_equal_healpy():
     values = random_modes(20)
-    wanted = hp.alm2cl(modes.to_alm(values[..., 5]))[[0, 1, 2, 3, 5, 4]]
+    wanted = hp.alm2cl(to_alm(values[..., 5]))[[0, 1, 2, 3, 5, 4]]
     for batch in (values, values[..., :6]):
         np.testing.assert_allclose(modes.power(batch, batch)[..., 5], wanted, atol=1e-14)
 
@@ -82,9 +82,10 @@ def test_spectra_equal_healpy():
 @pytest.mark.parametrize("rows", [3, 8, 21])
 def test_the_dense_product_equals_numpy(rows):
     rng = np.random.default_rng(0)
-    matrix, batch, out = rng.normal(size=(rows, 50)), rng.normal(size=(50, 16)), np.ones((rows, 16))
-    dense.multiply(matrix, batch, out)
-    np.testing.assert_allclose(out, matrix @ batch, atol=1e-13)
+    matrix, batch = rng.normal(size=(rows, 50)), rng.normal(size=(50, 16))
+    np.testing.assert_allclose(
+        backends.current().multiply(matrix, batch), matrix @ batch, atol=1e-13
+    )
 
 
 @pytest.mark.parametrize("condition", [1e2, 1e11])
@@ -94,7 +95,7 @@ def test_inversion_in_place_is_as_good_as_its_condition_allows_on_any_threads(co
     found = [np.tril(vectors * values @ vectors.T) for _ in range(2)]
     for matrix, count in zip(found, (1, 2), strict=True):
         with threads.using(count):
-            dense.invert_in_place(matrix, Workshop())
+            dense.invert_in_place(matrix, Progress())
     assert np.array_equal(*found)
     assert relative_error(found[0], vectors / values @ vectors.T) < 1e-15 * condition
 
@@ -104,7 +105,7 @@ def test_code_for_a_processor_without_wide_vectors_gives_the_same_sky(tmp_path):
 import sys, numpy as np
 from mcsim.observation.streams import Stream
 from mcsim.sphere import transforms
-np.save(sys.argv[1], transforms.synthesis(Stream(1, 0, 16).unit_modes(20, np.float32), 8))
+np.save(sys.argv[1], transforms.synthesis(Stream(1, range(16)).unit_modes(20, np.float32), 8))
 """
     generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
     for name, variables in {"native": {}, "generic": generic}.items():

@@ -99,6 +99,6 @@ def _checksum(data: bytes) -> bytes:
 
 @cache
 def _sources_digest() -> str:
-    """A hash of this package's sources, which hold every kernel and all that a kernel inlines."""
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    """A hash of the back ends' sources, which hold every kernel and all that a kernel inlines."""
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
     return hashlib.sha256(b"".join(sources)).hexdigest()

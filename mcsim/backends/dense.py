@@ -1,4 +1,4 @@
-"""Large dense matrices in double precision: their inverse, and their product with a batch."""
+"""The inverse of a large dense matrix in double precision, with no second copy of it."""
 
 import numpy as np
 from scipy import linalg
@@ -6,16 +6,13 @@ from scipy.linalg import blas
 
 from mcsim.arrays import Array
 from mcsim.backends import threads
-from mcsim.backends.simd.compiling import kernel
-from mcsim.backends.simd.lanes import LANES, constant
-from mcsim.backends.simd.tiles import TILE, multiply_tile
-from mcsim.workshop import Workshop
+from mcsim.progress import Progress
 
 _STRIP = 512
 
 
-def invert_in_place(matrix: Array, workshop: Workshop) -> None:
-    """Invert a positive definite matrix with no second copy of it, from its lower triangle.
+def invert_in_place(matrix: Array, progress: Progress) -> None:
+    """Invert a positive definite matrix from its lower triangle.
 
     This is Cholesky's inversion, in one sweep over strips. LAPACK's own can neither be stopped nor
     show progress, and OpenBLAS's crashes on several threads from about 16,000 rows.
@@ -29,7 +26,7 @@ def invert_in_place(matrix: Array, workshop: Workshop) -> None:
             product = scratch[: target.shape[0], : target.shape[1]]
             target -= np.matmul(panel[rows], panel[: rows.stop].T, out=product)
 
-    for pivot in workshop.steps("inverting", strips):
+    for pivot in progress.steps("inverting", strips):
         factor = linalg.cholesky(matrix[pivot, pivot], lower=True)
         panel = np.vstack([matrix[pivot, : pivot.start].T, matrix[pivot.start :, pivot]])
         panel[pivot] = -np.eye(len(factor))
@@ -49,21 +46,3 @@ def mirror_lower(matrix: Array) -> None:
         corner = matrix[rows, rows]
         corner[...] = np.tril(corner) + np.tril(corner, -1).T
         matrix[:start, rows] = matrix[rows, :start].T
-
-
-def multiply(matrix: Array, batch: Array, out: Array) -> None:
-    """For so few columns BLAS would spend most of its time in repacking the matrix."""
-    if batch.shape[1] == LANES and len(matrix) >= TILE:
-        threads.share(_multiply, constant(matrix), batch, out)
-    else:
-        np.matmul(matrix, batch, out=out)
-
-
-@kernel
-def _multiply(matrix: Array, batch: Array, out: Array, part: int, parts: int) -> None:
-    rows, columns = matrix.shape
-    for start in range(TILE * part, rows, TILE * parts):
-        top = min(start, rows - TILE)
-        multiply_tile(
-            (out, top, 1), (matrix, top * columns, columns, 1), (batch, 0, 1), columns, False
-        )

@@ -1,0 +1,215 @@
+"""The public functions that build estimators."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from mcsim.api.estimator import Estimator, require_same_observation
+from mcsim.api.experiment import Estimators, supplied_covariance
+from mcsim.api.observation import Observation
+from mcsim.api.working import warn, working
+from mcsim.config import file, memory
+from mcsim.config.decoding import decode
+from mcsim.config.file import CampaignLike, Overrides
+from mcsim.config.plain import plain
+from mcsim.config.resolution import resolve_estimator
+from mcsim.errors import InputError, about
+from mcsim.estimators import AnyConfig
+from mcsim.estimators.base import Spec
+
+
+def pcl(observation: Observation, **keys: Any) -> Estimator:
+    """Set up a pseudo-C_l (MASTER) estimator.
+
+    It weights the maps, takes their spectra, subtracts the noise bias, and undoes the binned
+    mode-coupling matrix and the beam. The keywords are the keys of a campaign's estimator.
+
+    Parameters
+    ----------
+    observation : Observation
+        The sky, beam, mask and noise of the maps.
+    bands : int or sequence of int, default 1
+        A width, from l = 2; or edges, so that ``[2, 10, 30]`` is l = 2 to 9 and 10 to 29.
+    lmax : int, optional
+        The last multipole, by default the observation's.
+    flat_in : {"Cl", "Dl"}, default "Cl"
+        Whether a band power is a mean of C_l or of l (l + 1) C_l / 2 pi.
+    spectra : sequence of str, optional
+        Some of TT, EE, BB, TE, TB and EB. By default it gives all, and always in that order.
+    apodise : dict, optional
+        A taper for the mask, such as ``{"method": "C2", "radius_deg": 10}``.
+    epsilon : float, optional
+        Weight the pixels by h / (1 + epsilon h), where h is the hits. 0 is inverse noise.
+    purify_b : bool, default False
+        Whether to take E's leakage out of B. The weight must then fall smoothly to zero.
+    deconvolve : bool, default True
+        If false, it gives the coupled spectra less the noise bias, with the beam left in.
+    remove_dipole : bool, default False
+        Whether to fit out T's monopole and dipole.
+    assume_noise : {"full", "white"}, default "full"
+        With "white", it and its covariances ignore the observation's 1/f noise.
+    models, probes, covariances : optional
+        The models among which `Estimator.covariance` chooses by default; an even number of random
+        vectors for each multipole, for a cheaper "exact"; and your own matrices, by name.
+
+    Returns
+    -------
+    Estimator
+
+    Raises
+    ------
+    InputError
+        If a keyword will not do, or if the mask leaves too little sky to tell the bands apart.
+
+    Examples
+    --------
+    >>> observation = mcsim.Observation(nside=16, mask="galactic")
+    >>> mcsim.pcl(observation, bands=10, apodise={"method": "C2", "radius_deg": 10})
+    <pcl estimator of TT EE BB TE TB EB in 4 bands over l 2-32>
+    """
+    return _build("pcl", observation, keys, {})
+
+
+def qml(observation: Observation, **keys: Any) -> Estimator:
+    """Set up a quadratic maximum-likelihood estimator.
+
+    It filters the maps by their inverse covariance, takes their spectra, subtracts the noise bias
+    and undoes the Fisher matrix. Above nside 32 or so, compress the data.
+
+    Parameters
+    ----------
+    observation : Observation
+        The sky, beam, mask and noise of the maps. Its theory sets the weights.
+    bands, lmax, flat_in, spectra, remove_dipole, assume_noise, models, probes, covariances
+        As for `pcl`. The `lmax` can be no more than the compressed data hold.
+    compress_lmax : int, optional
+        Keep only the modes of the hit-weighted map up to this multipole.
+    nside, smooth_fwhm_deg : int and float, optional
+        In place of that, smooth the masked map (by default by 80 degrees / nside) and resample it.
+    reshape : bool, default True
+        Whether to weight T and polarisation apart. If false, the weights are fully optimal.
+    deconvolve : bool, default True
+        If false, it gives the rescaled spectra, with the beam left in.
+
+    Returns
+    -------
+    Estimator
+
+    Raises
+    ------
+    InputError
+        If a keyword will not do, or if the matrices would not fit in memory.
+
+    Examples
+    --------
+    >>> observation = mcsim.Observation(nside=16, mask="galactic", noise=mcsim.Noise(sigma_p_uk=1))
+    >>> mcsim.qml(observation, bands=5, compress_lmax=16, lmax=11, spectra=["EE", "BB"])
+    <qml estimator of EE BB in 2 bands over l 2-11>
+    """
+    return _build("qml", observation, keys, {})
+
+
+def hybrid(inputs: Sequence[Estimator], **keys: Any) -> Estimator:
+    """Combine several estimators of one observation into the one of least variance.
+
+    Parameters
+    ----------
+    inputs : sequence of Estimator
+        Two or more deconvolved estimators with the same bands. At most one may be qml.
+    join : {"overwrite", "covariance"}, default "overwrite"
+        Whether qml replaces the rest up to the transition, or is one more input there.
+    transition_ell : int, optional
+        The last multipole that qml serves. By default it is chosen, and given in ``chosen``.
+    combine : {"per_spectrum", "all_spectra"}, default "per_spectrum"
+        The second gains a little, but lets an error in one spectrum reach the others.
+    weights_model : {"exact", "narrow_kernel"}, optional
+        The covariance that sets the weights; by default "exact" up to nside 64.
+    bands, lmax, flat_in, spectra, models, probes, covariances
+        As for `pcl`. The bands are by default those of the inputs.
+
+    Returns
+    -------
+    Estimator
+        It is applied to maps like any other.
+
+    Raises
+    ------
+    InputError
+        If a keyword will not do, or if the inputs cannot be combined.
+
+    Examples
+    --------
+    >>> observation = mcsim.Observation(nside=8, mask="galactic", noise=mcsim.Noise(sigma_p_uk=1))
+    >>> low = mcsim.qml(observation, bands=3, compress_lmax=10, lmax=7)
+    >>> best = mcsim.hybrid([low, mcsim.pcl(observation, bands=3)], transition_ell=7)
+    >>> best(observation.simulate(0)).shape
+    (6, 5)
+    """
+    if not isinstance(inputs, list | tuple) or len(set(map(id, inputs))) < max(len(inputs), 2):
+        raise InputError("a hybrid takes a list of two or more different estimators, each once.")
+    require_same_observation(list(inputs))
+    named = {f"input {number} ({one.kind})": one for number, one in enumerate(inputs)}
+    return _build("hybrid", inputs[0].observation, keys | {"inputs": list(named)}, named)
+
+
+def build(campaign: CampaignLike, *, overrides: Overrides = None) -> dict[str, Estimator]:
+    """Set up the estimators of a campaign in memory, with no folder.
+
+    Parameters
+    ----------
+    campaign : path or dict
+        A campaign file, or a dict of the same shape.
+    overrides : dict, optional
+        Other values for some dotted keys, such as ``{"sky.nside": 32}``.
+
+    Returns
+    -------
+    dict of Estimator
+        By name. They share one ``observation``, whose `simulate` gives the campaign's skies.
+
+    Raises
+    ------
+    InputError
+        For whatever `run` would refuse.
+
+    Examples
+    --------
+    >>> mcsim.build({"sky": {"nside": 8}, "estimators": {"flat": {"kind": "pcl", "bands": 5}}})
+    {'flat': <pcl estimator of TT EE BB TE TB EB in 3 bands over l 2-16>}
+    """
+    definition = file.read(campaign, overrides)
+    with about(definition.name):
+        observation = Observation._of(definition.settings)
+        for name, spec in definition.specs.items():
+            with about(f"estimators.{name}"):
+                _check_before_building(spec, observation)
+        estimators = Estimators(observation._experiment, definition.specs)
+        with working():
+            built = {name: estimators[name] for name in definition.settings.estimators}
+    warn(observation._experiment.warnings)
+    return {name: Estimator(observation, one) for name, one in built.items()}
+
+
+def _build(
+    kind: str, observation: Observation, keys: dict[str, Any], inputs: Mapping[str, Estimator]
+) -> Estimator:
+    if not isinstance(observation, Observation):
+        raise InputError(f"{kind} takes an mcsim.Observation first, and then keywords.")
+    if "kind" in keys:
+        raise InputError(f"`kind` is not a keyword of {kind}. Remove it.")
+    experiment = observation._experiment
+    config = decode(plain(keys | {"kind": kind}, ("estimators", kind)), AnyConfig)
+    specs = {name: one._built.spec for name, one in inputs.items()}
+    spec = resolve_estimator(kind, config, experiment.settings.size(), specs, Path.cwd())
+    _check_before_building(spec, observation)
+    with working():
+        built = experiment.build(spec, {name: one._built for name, one in inputs.items()})
+    return Estimator(observation, built)
+
+
+def _check_before_building(spec: Spec, observation: Observation) -> None:
+    size = observation._experiment.settings.size(observation.sky_fraction)
+    cost = spec.config.cost(spec.layout, size)
+    memory.require(max(cost.setup_bytes + cost.stored_bytes / 4, cost.stored_bytes), cost.cure)
+    for model in spec.config.covariances:
+        supplied_covariance(spec, model)

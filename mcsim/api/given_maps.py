@@ -1,0 +1,157 @@
+"""Sky maps that the user gives, as files or as arrays, fitted to an observation's grid."""
+
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mcsim import backends
+from mcsim.arrays import Array
+from mcsim.config.decoding import decode
+from mcsim.config.plain import plain
+from mcsim.errors import InputError, about
+from mcsim.io.maps import read_sky_map, unit_doubts
+from mcsim.io.objects import PythonObject, as_numbers
+from mcsim.io.source import Source, Unsettled
+from mcsim.io.units import to_microkelvin
+from mcsim.observation.model import ObservationModel
+from mcsim.observation.simulator import Batch
+from mcsim.sphere import grid
+from mcsim.sphere.frames import Frame
+from mcsim.sphere.labels import STOKES
+
+_STOKES_BY_LENGTH = {len(stokes): stokes for stokes in ("T", "QU", STOKES)}
+_UNSEEN_FROM = 1e30  # healpy's marker is -1.6375e30
+_PIXELS_TO_JUDGE_THE_UNIT = 2000
+
+
+@dataclass(frozen=True)
+class GivenMaps:
+    name: str  # for messages
+    values: Array  # (..., Stokes, pixel) in µK, RING and COSMO; NaN where unseen
+    stokes: str  # the maps along that axis: "T", "QU" or "TQU"
+    description: str
+    warnings: tuple[str, ...] = ()
+    frame: Frame | None = None
+
+    @classmethod
+    def read(cls, given: Any) -> "GivenMaps":
+        """Read a path, a table of a `file` and facts about it, or an array."""
+        if isinstance(given, str | os.PathLike | Mapping):
+            return cls.of_source(as_source(given, "map"))
+        name = PythonObject.of_array(given)
+        with about(name):
+            values = _in_microkelvin(given)
+        stokes = _STOKES_BY_LENGTH[values.shape[-2]]
+        first = values[(0,) * (values.ndim - 2)]
+        doubts = unit_doubts(Source(name), first, stokes, _PIXELS_TO_JUDGE_THE_UNIT)
+        description = "taken to be RING, COSMO and, unless it carries a unit, in µK"
+        return cls(name, values, stokes, description, doubts)._without_empty_maps()
+
+    @classmethod
+    def of_source(cls, source: Source) -> "GivenMaps":
+        found = read_sky_map(source)
+        maps = cls(
+            source.file, found.values, STOKES, found.description, found.warnings, found.frame
+        )
+        return maps._without_empty_maps()
+
+    def _without_empty_maps(self) -> "GivenMaps":
+        """Drop T, or Q and U, where none of their pixels is seen."""
+        first = self.values[(0,) * (self.values.ndim - 2)]
+        empty = {s for s, one in zip(self.stokes, first, strict=True) if _is_empty(one)}
+        stokes = "".join(s for s in self.stokes if not empty & set("T" if s == "T" else "QU"))
+        return self.only(stokes) if stokes else self
+
+    def only(self, stokes: str) -> "GivenMaps":
+        """The maps among these that it holds."""
+        rows = [row for row, name in enumerate(self.stokes) if name in stokes]
+        if len(rows) == len(self.stokes):
+            return self
+        kept = "".join(self.stokes[row] for row in rows)
+        return replace(self, values=self.values[..., rows, :], stokes=kept)
+
+    def on_grid(self, kept: Array, frame: Frame, needed: str) -> Array:
+        """The maps (..., T Q U, pixel), with zeros wherever they are unseen or absent.
+
+        Raises InputError unless they have the grid and the frame of the observation, and unless
+        the `needed` ones are seen in every pixel that is `kept`.
+        """
+        nside, wanted = grid.nside_of(self.values.shape[-1]), grid.nside_of(len(kept))
+        with about(self.name):
+            if nside != wanted:
+                raise InputError(
+                    f"has nside {nside}, and the observation {wanted}. Set sky.nside = {nside}: "
+                    "resampling a map would change its beam and noise."
+                )
+            if self.frame not in (None, frame):
+                raise InputError(
+                    f"is in the {self.frame} frame, and the observation in the {frame}. Set "
+                    f'sky.frame = "{self.frame}", which rotates the mask and hits to match.'
+                )
+            if set(needed) - set(self.stokes):
+                raise InputError(
+                    f"holds {', '.join(self.stokes)} alone, but the estimators need "
+                    f"{', '.join(needed)}. Give those maps, or list fewer `spectra`."
+                )
+            values = self._seen(kept, needed)
+        if self.stokes == STOKES:
+            return values
+        whole = np.zeros((*values.shape[:-2], len(STOKES), len(kept)))
+        whole[..., [STOKES.index(name) for name in self.stokes], :] = values
+        return whole
+
+    def _seen(self, kept: Array, needed: str) -> Array:
+        if not np.isnan(self.values.min()):
+            return self.values
+        unseen = np.isnan(self.only(needed).values).reshape(-1, len(kept)).any(axis=0)
+        if count := np.count_nonzero(unseen & kept):
+            raise InputError(
+                f"has NaN, infinite or unseen values in {count} pixels that the mask keeps. Give "
+                "a mask that is zero there."
+            )
+        return np.nan_to_num(self.values)
+
+
+def as_source(given: Any, key: str) -> Source:
+    """A path, an array, or a table of either as `file` with facts about it."""
+    table = plain(given if isinstance(given, Mapping) else {"file": given}, ("sky", "maps"))
+    return decode(table, Source, key)
+
+
+def batches(stack: Array, observation: ObservationModel) -> Iterator[Batch]:
+    """Maps (realisation, split, Stokes, pixel) as batches of doubles, with masked pixels zeroed."""
+    backend, start = backends.current(), 0
+    while start < len(stack):
+        # A whole batch takes as long as a few maps do one by one.
+        width = observation.batch_width if len(stack) - start > observation.batch_width // 4 else 1
+        some = np.where(observation.kept, stack[start : (start := start + width)], 0)
+        padded = (
+            np.pad(some, [(0, width - len(some)), *[(0, 0)] * 3]) if len(some) < width else some
+        )
+        splits = [backend.stack(maps, np.float64) for maps in np.moveaxis(padded, 0, -1)]
+        yield Batch(splits, range(len(some)))
+
+
+def _in_microkelvin(given: Any) -> Array:
+    values, unit = as_numbers(given)
+    values = np.atleast_2d(values.astype(np.float64, copy=False))
+    pixels = values.shape[-1]
+    on_a_grid = pixels == grid.pixel_count(grid.nside_of(pixels))
+    if not (values.size and on_a_grid and values.shape[-2] in _STOKES_BY_LENGTH):
+        raise InputError(
+            "is no HEALPix map. The last two axes must be Stokes, of length 3 (T, Q, U), 2 (Q, U) "
+            "or 1 (T), and 12 nside^2 pixels. For a stack of T maps, pass maps[:, None]."
+        )
+    if not -_UNSEEN_FROM < values.min() <= values.max() < _UNSEEN_FROM:
+        values = np.where(np.abs(values) < _UNSEEN_FROM, values, np.nan)
+    try:
+        return values * to_microkelvin(unit, 1) if unit else values
+    except Unsettled:
+        raise InputError(f"is in {unit}. Convert it to thermodynamic µK.") from None
+
+
+def _is_empty(values: Array) -> bool:
+    return bool(np.isnan(values[0]) and np.isnan(values).all())

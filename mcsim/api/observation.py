@@ -1,0 +1,233 @@
+"""The public `Observation` and `Noise`."""
+
+import operator
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mcsim.api.experiment import Experiment
+from mcsim.api.inputs import Inputs
+from mcsim.api.working import warn, working
+from mcsim.arrays import Array
+from mcsim.cache import SetupCache
+from mcsim.config import inputs, memory
+from mcsim.config.decoding import decode
+from mcsim.config.keys import NoiseSettings, ObservationSettings, RunSettings
+from mcsim.config.plain import plain
+from mcsim.config.resolution import resolve_observation
+from mcsim.errors import InputError
+from mcsim.sphere import grid
+from mcsim.sphere.labels import STOKES, names
+
+_BYTES_PER_PIXEL = 8 * 12  # the mask, the hits, the noise and what they are made from
+
+
+class Noise:
+    """The noise of an observation. The keywords are the keys of a campaign's ``[noise]``.
+
+    Parameters
+    ----------
+    hits : {"uniform", "planck"}, path or array of shape (pixel,), default "uniform"
+        The relative number of hits. Pixels that have none are masked.
+    sigma_t_uk, sigma_p_uk : float, optional
+        The white level of T, and of Q and U each, in a pixel with the mean hits. If only one is
+        given, the other follows from ``sigma_p_uk = sqrt(2) sigma_t_uk``.
+    depth_t_uk_arcmin, depth_p_uk_arcmin : float, optional
+        The same levels, as depths in µK arcmin.
+    splits : int, default 1
+        The number of maps with independent noise, whose mean has the stated level. With two or
+        more, estimators use only their cross-spectra.
+    scan, detector_angles_deg : dict and sequence of float, optional
+        The settings of the built-in scan, and detectors that give each pixel a full matrix.
+    matrix : path or array of shape (6, pixel), (3, 3, pixel) or (3, pixel), optional
+        The covariance of T, Q and U in each pixel, in µK², in place of the levels. The six are
+        II, IQ, IU, QQ, QU and UU, and the three are the variances.
+    knee, stripes : dict, optional
+        Two kinds of 1/f noise.
+    maps : path pattern or array of shape (realisation, [split,] Stokes, pixel), optional
+        Noise maps made elsewhere, which `Observation.simulate` then adds to the signal.
+
+    Raises
+    ------
+    InputError
+        If a keyword is unknown, or its value will not do.
+
+    Examples
+    --------
+    >>> mcsim.Noise(hits="planck", depth_p_uk_arcmin=3)
+    Noise(hits='planck', depth_p_uk_arcmin=3)
+    """
+
+    def __init__(self, **keys: Any) -> None:
+        self._table = plain(keys, ("noise",))
+        decode(self._table, NoiseSettings, "noise")
+
+    def __repr__(self) -> str:
+        return f"Noise({', '.join(f'{key}={value!r}' for key, value in self._table.items())})"
+
+
+class Observation:
+    """A sky, a beam, a mask and noise: all that an estimator needs to know of some maps.
+
+    The keywords are the keys of a campaign's ``[sky]``, and the four that follow them below.
+    Arrays are HEALPix RING maps in µK with the COSMO sign of U, or C_l in µK² from l = 0. In place
+    of a path or an array, a dict may give either as ``"file"`` and state facts about it, as in
+    ``{"file": mask, "ordering": "nested"}``.
+
+    Parameters
+    ----------
+    nside : int
+        The resolution, a power of two.
+    lmax : int, default 2 nside
+        The band limit of the signal, at most 3 nside - 1.
+    spectra : str, path, array or dict of arrays, default "planck2018"
+        The theory. The rows of an array are TT alone; or TT, EE, BB, TE; or those and TB, EB. A
+        dict names them itself, as in ``{"EE": ee, "BB": bb}``.
+    r, r_tt10 : float, default 0
+        The tensors to add to built-in spectra, as A_t/A_s or as the ratio of TT at l = 10.
+    beam_fwhm_arcmin : float, default 0
+        The width of a Gaussian beam.
+    beam : path or array of shape (l,) or (2, l), optional
+        Any other beam B_l: one for all, or one for T and one for polarisation.
+    pixel_window : bool, default False
+        Whether the maps have the HEALPix pixel window.
+    frame : {"galactic", "ecliptic", "equatorial"}, optional
+        By default the frame of the input files, or else the Galactic one.
+    maps : path pattern or array of shape (realisation, Stokes, pixel), optional
+        Signal maps made elsewhere, for `simulate` to use.
+    mask : {"galactic", "galactic_sources"}, path or array of shape (pixel,), optional
+        By default the full sky is kept.
+    noise : Noise, optional
+        By default there is none.
+    effects : sequence of dict, optional
+        Code that changes each simulated signal, as ``{"code": function, "options": {...}}``.
+    precision : {"single", "double"}, default "single"
+        That of the transforms in `simulate` and in the `exact` covariance. Maps that are given
+        to an estimator are always transformed in double precision.
+
+    Attributes
+    ----------
+    nside, lmax, splits, frame, r, sky_fraction
+        What the keywords came to.
+    spectra : tuple of str
+        The names of the rows of `theory`.
+    theory, tensors : ndarray, shape (6, lmax + 1)
+        Raw C_l in µK², and what r = 1 would add to them.
+    transfer : ndarray, shape (2, lmax + 1)
+        The beam times the pixel window, for T and for polarisation.
+    mask, hits : ndarray, shape (pixel,)
+        The mask, which is zero where there are no hits, and the hits with mean 1 where observed.
+    notes : list of str
+        What each file or array was taken to be.
+
+    Raises
+    ------
+    InputError
+        If a keyword is unknown, or a value or an input will not do. Doubts are Python warnings.
+
+    Examples
+    --------
+    >>> observation = mcsim.Observation(nside=8, mask="galactic", noise=mcsim.Noise(sigma_t_uk=2))
+    >>> observation.simulate(range(5), seed=1).shape
+    (5, 3, 768)
+    """
+
+    def __init__(
+        self,
+        *,
+        mask: Any = None,
+        noise: Noise | Mapping[str, Any] | None = None,
+        effects: Sequence[Mapping[str, Any]] = (),
+        precision: str = RunSettings().precision,
+        **sky: Any,
+    ) -> None:
+        is_section = mask is None or (isinstance(mask, Mapping) and "file" not in mask)
+        table = {
+            "run": {"precision": precision},
+            "sky": sky,
+            "noise": noise._table if isinstance(noise, Noise) else noise,
+            "mask": mask if is_section else {"source": mask},
+            "effects": effects,
+        }
+        self._set_up(resolve_observation(decode(plain(table), ObservationSettings), Path.cwd()))
+        warn(self._experiment.warnings)
+
+    @classmethod
+    def _of(cls, settings: ObservationSettings) -> "Observation":
+        observation = cls.__new__(cls)
+        observation._set_up(settings)
+        return observation
+
+    def _set_up(self, settings: ObservationSettings) -> None:
+        memory.require(_BYTES_PER_PIXEL * grid.pixel_count(settings.sky.nside), "lower nside")
+        inputs.require_named(settings)
+        with working():
+            self._experiment = experiment = Experiment.of(Inputs(settings), SetupCache())
+        model = experiment.model
+        self.nside, self.lmax, self.splits = model.nside, model.lmax, model.noise.splits
+        self.frame, self.r, self.sky_fraction = experiment.frame, experiment.r, model.sky_fraction
+        self.spectra, self.notes = names(model.fields.spectra), experiment.notes
+        self.theory, self.tensors, self.transfer = model.theory, experiment.tensors, model.transfer
+        self.mask, self.hits = model.mask, model.hits
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if hasattr(self, name):
+            raise AttributeError("an Observation cannot be changed. Make another.")
+        super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        noise = ", ".join(self._experiment.model.noise.terms) or "no"
+        splits = f" in {self.splits} splits" * (self.splits > 1)
+        return (
+            f"<Observation: nside {self.nside}, lmax {self.lmax}, {self.sky_fraction:.0%} of the "
+            f"sky, {noise} noise{splits}>"
+        )
+
+    def simulate(self, indices: int | Iterable[int], *, seed: int | None = None) -> Array:
+        """Draw skies with their noise: the very maps that a campaign with this seed estimates.
+
+        Parameters
+        ----------
+        indices : int or iterable of int
+            The realisations, which count from 0. Each depends only on its index and the seed.
+        seed : int, optional
+            By default it is 1, as in a campaign; after `build`, it is that campaign's.
+
+        Returns
+        -------
+        ndarray, shape ([realisation,] [split,] 3, pixel)
+            Unmasked T, Q and U in µK, with NaN where there are no hits. The first axis is dropped
+            for a single index, and the second if there is one split.
+
+        Raises
+        ------
+        InputError
+            If an index or the seed will not do, or if the maps would not fit in memory.
+        """
+        experiment = self._experiment
+        seed = experiment.settings.run.seed if seed is None else seed
+        seed = decode(plain({"seed": seed}), RunSettings).seed
+        if not isinstance(indices, Iterable):
+            return self.simulate([indices], seed=seed)[0]
+        wanted = indices if isinstance(indices, range) else list(indices)
+        shape = len(wanted), self.splits, len(STOKES), len(self.mask)
+        memory.require(8.0 * np.prod(shape, dtype=float), "simulate fewer realisations at a time")
+        numbers, maps, row = [realisation_number(one) for one in wanted], np.empty(shape), 0
+        with working():
+            for batch in experiment.simulator(seed).batches(numbers):
+                for split, values in enumerate(batch.splits):
+                    maps[row : row + len(batch.wanted), split] = np.moveaxis(values, -1, 0)[
+                        batch.wanted
+                    ]
+                row += len(batch.wanted)
+        maps[..., self.hits == 0] = np.nan
+        return maps if self.splits > 1 else maps[:, 0]
+
+
+def realisation_number(index: Any) -> int:
+    """An index as a plain number. Raises InputError if no realisation has it."""
+    if not (hasattr(index, "__index__") and 0 <= index < 2**63):
+        raise InputError(f"there is no realisation {index}. They count from 0.")
+    return operator.index(index)

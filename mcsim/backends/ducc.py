@@ -1,0 +1,198 @@
+"""The reference back end: ducc0's transforms, one map at a time, and plain numpy."""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+
+import ducc0
+import numpy as np
+from numpy.typing import DTypeLike
+
+from mcsim.arrays import Array
+from mcsim.backends import dense, philox, threads
+from mcsim.backends.interface import Entries, Key
+from mcsim.progress import Progress
+
+
+class DuccBackend:
+    """See `Backend` for what each method does."""
+
+    def batch_width(self, nside: int) -> int:
+        return 1
+
+    def stack(self, fields: Array | Sequence[Array | None], dtype: DTypeLike) -> Array:
+        shape = next(field.shape for field in fields if field is not None)
+        batch = self._empty((len(fields), *shape), dtype)
+        for row, field in zip(batch, fields, strict=True):
+            row[...] = 0 if field is None else field
+        return batch
+
+    def synthesis(
+        self, modes: Array, nside: int, spins: Sequence[int], weight: Array | None
+    ) -> Array:
+        maps = self._empty((len(modes), 12 * nside**2, modes.shape[2]), modes.dtype)
+        for spin, fields in _fields_by_spin(spins):
+            if lmax_of(modes) < spin or self._is_zero(modes[fields]):
+                maps[fields] = 0
+            else:
+                self._synthesis(np.ascontiguousarray(modes[fields]), spin, weight, maps[fields])
+        return maps
+
+    def adjoint(self, maps: Array, lmax: int, spins: Sequence[int], weight: Array | None) -> Array:
+        modes = self._empty((len(maps), (lmax + 1) ** 2, maps.shape[2]), maps.dtype)
+        for spin, fields in _fields_by_spin(spins):
+            if lmax < spin or self._is_zero(maps[fields]):
+                modes[fields] = 0
+            else:
+                self._adjoint(np.ascontiguousarray(maps[fields]), spin, weight, modes[fields])
+        return modes
+
+    def normals(self, keys: Sequence[Key], indices: range, count: int, dtype: DTypeLike) -> Array:
+        return np.array([philox.normals(key, indices, count) for key in keys], dtype)
+
+    def add_normals(self, spent: Array, sigma: Array, key: Key, indices: range) -> Array:
+        spent += sigma[..., None] * philox.normals(key, indices, sigma.size).reshape(spent.shape)
+        return spent
+
+    def mix(self, matrices: Array, spent: Array) -> Array:
+        ell = np.sqrt(np.arange(spent.shape[1])).astype(int)
+        return np.einsum("mab,bmr->amr", matrices[ell].astype(spent.dtype), spent, order="C")
+
+    def power(self, first: Array, second: Array, pairs: Sequence[tuple[int, int]]) -> Array:
+        ell = np.arange(lmax_of(first) + 1)
+        sums = np.zeros((len(pairs), len(ell), first.shape[2]))
+        rows = [a for a in range(len(first)) if not self._is_zero(first[a])]
+        columns = [b for b in range(len(second)) if not self._is_zero(second[b])]
+        if live := [i for i, (a, b) in enumerate(pairs) if a in rows and b in columns]:
+            sums[live] = self._sum_over_m(first, second, [pairs[i] for i in live])
+        sums /= (2 * ell + 1)[:, None]
+        return sums
+
+    def inner(self, first: Array, second: Array) -> Array:
+        return np.einsum("fpr,fpr->r", first, second, dtype=np.float64)
+
+    def add(self, spent: Array, fields: Array | Sequence[Array | None]) -> Array:
+        for row, field in zip(spent, fields, strict=True):
+            if field is not None:
+                row += field
+        return spent
+
+    def pointwise(self, entries: Entries, batch: Array, spent: Array | None = None) -> Array:
+        if spent is None:
+            spent = self._empty(batch.shape, batch.dtype)
+            spent.fill(0)
+        live = [not self._is_zero(field) for field in batch]
+        for (row, column), factors in entries.items():
+            if live[column]:
+                self._add_scaled(spent[row], factors, batch[column])
+        return spent
+
+    def multiply(self, matrix: Array, columns: Array) -> Array:
+        return matrix @ columns
+
+    def multiply_transposed(self, matrix: Array, columns: Array) -> Array:
+        # Unit modes are zero but for their last few rows, and so cost next to nothing.
+        if self._is_zero(columns):
+            return np.zeros((matrix.shape[1], columns.shape[1]))
+        first = np.argmax(columns.ravel() != 0) // columns.shape[1]
+        return matrix[first:].T @ columns[first:]
+
+    def invert(self, spent: Array, progress: Progress) -> Array:
+        dense.invert_in_place(spent, progress)
+        return spent
+
+    def release(self) -> None:
+        """It holds nothing."""
+
+    # The compiled kernels take over from here, where they can.
+
+    def _empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+        return np.empty(shape, dtype)
+
+    def _is_zero(self, array: Array) -> bool:
+        """Unit modes and maps of T alone leave whole fields empty, and those need no work."""
+        return not array.any()
+
+    def _synthesis(self, modes: Array, spin: int, weight: Array | None, maps: Array) -> None:
+        options = _options(maps, spin, lmax_of(modes))
+        for one in range(maps.shape[2]):
+            ducc0.sht.synthesis(alm=to_alm(modes[..., one]), map=maps[..., one], **options)
+        if weight is not None:
+            maps *= weight[:, None]
+
+    def _adjoint(self, maps: Array, spin: int, weight: Array | None, modes: Array) -> None:
+        lmax = lmax_of(modes)
+        for one in range(maps.shape[2]):
+            values = maps[..., one]
+            weighted = values if weight is None else np.multiply(values, weight, dtype=maps.dtype)
+            alm = ducc0.sht.adjoint_synthesis(map=weighted, **_options(maps, spin, lmax))
+            modes[..., one] = from_alm(alm, lmax)
+
+    def _sum_over_m(self, first: Array, second: Array, pairs: Sequence[tuple[int, int]]) -> Array:
+        starts = np.arange(lmax_of(first) + 1) ** 2
+        products = (np.multiply(first[a], second[b], dtype=np.float64) for a, b in pairs)
+        return np.array([np.add.reduceat(product, starts) for product in products])
+
+    def _add_scaled(self, total: Array, factors: Array, values: Array) -> None:
+        total += factors[:, None] * values
+
+
+def lmax_of(modes: Array) -> int:
+    """The band limit of modes (field, mode, ...)."""
+    return math.isqrt(modes.shape[1]) - 1
+
+
+def nside_of(maps: Array) -> int:
+    """The resolution of maps (field, pixel, ...)."""
+    return math.isqrt(maps.shape[1] // 12)
+
+
+@functools.cache
+def geometry(nside: int) -> dict[str, Array]:
+    """The rings of the grid, as the keyword arguments of ducc0's transforms."""
+    return ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
+
+
+def to_alm(modes: Array) -> Array:
+    """Real modes (field, mode) as complex coefficients, in the order of healpy and ducc0."""
+    lmax = lmax_of(modes)
+    rows = _alm_rows(lmax)
+    alm = np.empty((len(modes), len(rows)), np.result_type(modes, np.complex64))
+    alm.real = modes[:, rows]
+    alm.imag[:, : lmax + 1] = 0
+    alm.imag[:, lmax + 1 :] = modes[:, rows[lmax + 1 :] + 1]
+    alm[:, lmax + 1 :] *= math.sqrt(0.5)
+    return alm
+
+
+def from_alm(alm: Array, lmax: int) -> Array:
+    """The inverse of `to_alm`. It uses up `alm`."""
+    parts = alm.view(alm.real.dtype)
+    parts[:, 2 * (lmax + 1) :] *= math.sqrt(2)
+    return parts.take(_alm_places(lmax), axis=1)
+
+
+@functools.lru_cache(maxsize=2)
+def _alm_rows(lmax: int) -> Array:
+    """The real mode that holds the real part of each coefficient."""
+    squares = np.arange(lmax + 1) ** 2
+    return np.concatenate([squares[m:] + max(2 * m - 1, 0) for m in range(lmax + 1)])
+
+
+@functools.lru_cache(maxsize=2)
+def _alm_places(lmax: int) -> Array:
+    """Where each real mode stands among the real and imaginary parts of the coefficients."""
+    rows, places = _alm_rows(lmax), np.empty((lmax + 1) ** 2, np.intp)
+    places[rows] = 2 * np.arange(len(rows))
+    places[rows[lmax + 1 :] + 1] = 2 * np.arange(lmax + 1, len(rows)) + 1
+    return places
+
+
+def _fields_by_spin(spins: Sequence[int]) -> Iterator[tuple[int, slice]]:
+    start = 0
+    for spin in spins:
+        yield spin, slice(start, start := start + (2 if spin else 1))
+
+
+def _options(maps: Array, spin: int, lmax: int) -> dict[str, object]:
+    return {"spin": spin, "lmax": lmax, "nthreads": threads.count(), **geometry(nside_of(maps))}

@@ -1,0 +1,78 @@
+"""What a back end must be able to do."""
+
+from collections.abc import Mapping, Sequence
+from typing import Protocol
+
+from numpy.typing import DTypeLike
+
+from mcsim.arrays import Array
+from mcsim.progress import Progress
+
+Key = tuple[int, int]  # the two 32-bit words that select a random stream
+Entries = Mapping[tuple[int, int], Array]  # the factor at each position, by row and column
+
+
+class Backend(Protocol):
+    """Operations on batches, which have the axes (field, position, realisation).
+
+    A position is a HEALPix RING pixel or a real harmonic mode (see `mcsim.sphere.modes`). Any
+    numpy array of that shape is a batch too. A result has the precision of the batch that it
+    comes from.
+
+    Callers may read, slice and do arithmetic on the batches that they get, but never write into
+    them. An argument called `spent` is used up: the back end may put the result in its memory,
+    so the caller must go on with the result alone.
+    """
+
+    def batch_width(self, nside: int) -> int:
+        """How many realisations it prefers to take together on this grid."""
+
+    def stack(self, fields: Array | Sequence[Array | None], dtype: DTypeLike) -> Array:
+        """A new batch of these fields (position, realisation). None stands for zeros."""
+
+    def synthesis(
+        self, modes: Array, nside: int, spins: Sequence[int], weight: Array | None
+    ) -> Array:
+        """The maps w Y a, where Y is the spherical harmonics at the centres of the pixels.
+
+        Each spin in turn takes one field if it is 0, and two otherwise.
+        """
+
+    def adjoint(self, maps: Array, lmax: int, spins: Sequence[int], weight: Array | None) -> Array:
+        """The modes Y' w x, which is the exact transpose of `synthesis`."""
+
+    def normals(self, keys: Sequence[Key], indices: range, count: int, dtype: DTypeLike) -> Array:
+        """The first `count` unit normal deviates of these realisations, with a field per key."""
+
+    def add_normals(self, spent: Array, sigma: Array, key: Key, indices: range) -> Array:
+        """The batch plus sigma (field, position) times deviates of one stream, field by field."""
+
+    def mix(self, matrices: Array, spent: Array) -> Array:
+        """The fields of every mode, multiplied by the matrix (l, field, field) of its multipole."""
+
+    def power(self, first: Array, second: Array, pairs: Sequence[tuple[int, int]]) -> Array:
+        """The means over m of first[a] second[b], as doubles (pair (a, b), l, realisation)."""
+
+    def inner(self, first: Array, second: Array) -> Array:
+        """The sum of first x second over fields and positions, as a double per realisation."""
+
+    def add(self, spent: Array, fields: Array | Sequence[Array | None]) -> Array:
+        """The batch plus these fields, in the batch's precision. None stands for zeros."""
+
+    def pointwise(self, entries: Entries, batch: Array, spent: Array | None = None) -> Array:
+        """Add entries[row, column] x batch[column] to each row of `spent`, or of zeros.
+
+        The products are added in the order of the entries.
+        """
+
+    def multiply(self, matrix: Array, columns: Array) -> Array:
+        """A large dense matrix times (position, realisation), in double precision."""
+
+    def multiply_transposed(self, matrix: Array, columns: Array) -> Array:
+        """The same with the transpose of the matrix."""
+
+    def invert(self, spent: Array, progress: Progress) -> Array:
+        """The inverse of a positive definite matrix, of which only the lower triangle is read."""
+
+    def release(self) -> None:
+        """Hand back any memory that is held for reuse, between stages of different sizes."""

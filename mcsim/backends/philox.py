@@ -1,0 +1,42 @@
+"""The random streams, written plainly. The stored format fixes everything here.
+
+Philox4x32-10 (Salmon et al. 2011) turns a key and the counter (position // 4, 0, low and high word
+of the realisation) into four words. Box and Muller's formula turns each two words (u, v) into
+
+    sqrt(-2 ln((u + 1/2) / 2^32)) x (cos phi, sin phi),
+
+where the low 31 bits of v place phi in the half circle about zero, and its top bit mirrors it.
+"""
+
+import numpy as np
+
+from mcsim.arrays import Array
+from mcsim.backends.interface import Key
+
+ROUNDS = 10
+MULTIPLIERS = 0xD2511F53, 0xCD9E8D57
+KEY_STEPS = 0x9E3779B9, 0xBB67AE85
+LOW_WORD = 0xFFFFFFFF
+
+
+def normals(key: Key, indices: range, count: int) -> Array:
+    """Deviates (position, realisation), in single precision."""
+    index = np.array(indices, np.uint64)
+    counter = np.arange(-(-count // 4), dtype=np.uint64)[:, None]
+    a, b, c, d = np.broadcast_arrays(counter, np.uint64(0), index & LOW_WORD, index >> 32)
+    for number in range(ROUNDS):
+        first, second = a * MULTIPLIERS[0], c * MULTIPLIERS[1]
+        keys = [
+            (word + number * step) & LOW_WORD for word, step in zip(key, KEY_STEPS, strict=True)
+        ]
+        a, b = (second >> 32) ^ b ^ keys[0], second & LOW_WORD
+        c, d = (first >> 32) ^ d ^ keys[1], first & LOW_WORD
+    deviates = np.stack([*_box_muller(a, b), *_box_muller(c, d)], axis=1)
+    return deviates.reshape(-1, len(index))[:count].astype(np.float32)
+
+
+def _box_muller(radial: Array, angular: Array) -> tuple[Array, Array]:
+    uniform = (radial.astype(np.float32) + np.float32(0.5)).astype(np.float64) / 2**32
+    radius = np.sqrt(-2 * np.log(uniform))
+    angle = np.pi / 2**32 * ((angular << 1) | 1).astype(np.uint32).view(np.int32)
+    return radius * np.where(angular >> 31, -1, 1) * np.cos(angle), radius * np.sin(angle)

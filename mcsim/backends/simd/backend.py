@@ -1,0 +1,137 @@
+"""The back end of the compiled kernels.
+
+A full batch on a grid that fits goes through the kernels. Anything else is left to the reference
+back end, except the random numbers, whose bits must not depend on the width of a batch.
+"""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from mcsim.arrays import Array
+from mcsim.backends import threads
+from mcsim.backends.ducc import DuccBackend, geometry, lmax_of, nside_of
+from mcsim.backends.interface import Key
+from mcsim.backends.simd import buffers, fourier, legendre, normals, products, recursion
+from mcsim.backends.simd.lanes import LANES, constant
+from mcsim.backends.simd.tiles import TILE
+
+_LARGEST_BATCHED_NSIDE = 512  # one batch at nside 1024 would take 7 GB
+
+
+class SimdBackend(DuccBackend):
+    """See `Backend` for what each method does."""
+
+    def batch_width(self, nside: int) -> int:
+        return LANES if nside <= _LARGEST_BATCHED_NSIDE else 1
+
+    def normals(self, keys: Sequence[Key], indices: range, count: int, dtype: DTypeLike) -> Array:
+        deviates = buffers.empty((len(keys), count, len(indices)), dtype)
+        for key, field in zip(keys, deviates, strict=True):
+            normals.draw(field, key, indices)
+        return deviates
+
+    def add_normals(self, spent: Array, sigma: Array, key: Key, indices: range) -> Array:
+        spent = np.ascontiguousarray(spent)
+        normals.draw(spent.reshape(-1, len(indices)), key, indices, sigma.reshape(-1))
+        return spent
+
+    def mix(self, matrices: Array, spent: Array) -> Array:
+        if len(spent) != products.MIXED_FIELDS:
+            return super().mix(matrices, spent)
+        spent = np.ascontiguousarray(spent)
+        matrices = matrices[: lmax_of(spent) + 1].astype(spent.dtype)
+        threads.share(products.mix, matrices, spent.reshape(len(spent), -1), spent.shape[2])
+        return spent
+
+    def inner(self, first: Array, second: Array) -> Array:
+        if first.shape[2] != LANES:
+            return super().inner(first, second)
+        total = np.zeros(LANES)
+        for one, other in zip(first, second, strict=True):
+            if not (self._is_zero(one) or self._is_zero(other)):
+                products.add_inner(total, *map(np.ascontiguousarray, (one, other)))
+        return total
+
+    def multiply(self, matrix: Array, columns: Array) -> Array:
+        if self._is_zero(columns):
+            return np.zeros((len(matrix), columns.shape[1]))
+        if columns.shape[1] != LANES or len(matrix) < TILE:
+            return super().multiply(matrix, columns)
+        # For so few columns BLAS would spend most of its time in repacking the matrix.
+        result = buffers.empty((len(matrix), LANES), np.float64)
+        columns = np.ascontiguousarray(columns, np.float64)
+        threads.share(products.multiply, constant(matrix), columns, result)
+        return result
+
+    def release(self) -> None:
+        buffers.release()
+
+    def _empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+        return buffers.empty(shape, dtype)
+
+    def _is_zero(self, array: Array) -> bool:
+        return bool(products.is_zero(array.reshape(-1)))
+
+    def _synthesis(self, modes: Array, spin: int, weight: Array | None, maps: Array) -> None:
+        nside, lmax = nside_of(maps), lmax_of(modes)
+        if not self._is_batched(maps, spin, lmax):
+            return super()._synthesis(modes, spin, weight, maps)
+        tables, rings, reach = _plan(nside, lmax, len(modes), maps.dtype)
+        phases = legendre.empty_phases(tables, lmax, len(modes))
+        legendre.synthesise(tables, modes, phases)
+        weight = _ones(nside) if weight is None else weight
+        fourier.synthesise(rings, phases, reach, constant(weight), maps)
+
+    def _adjoint(self, maps: Array, spin: int, weight: Array | None, modes: Array) -> None:
+        nside, lmax = nside_of(maps), lmax_of(modes)
+        if not self._is_batched(maps, spin, lmax):
+            return super()._adjoint(maps, spin, weight, modes)
+        tables, rings, reach = _plan(nside, lmax, len(maps), maps.dtype)
+        phases = legendre.empty_phases(tables, lmax, len(maps))
+        weight = _ones(nside) if weight is None else weight
+        fourier.adjoint(rings, maps, constant(weight), reach, phases)
+        legendre.adjoint(tables, phases, modes)
+        modes[:, : spin**2] = 0
+
+    def _sum_over_m(self, first: Array, second: Array, pairs: Sequence[tuple[int, int]]) -> Array:
+        if first.shape[2] != LANES:
+            return super()._sum_over_m(first, second, pairs)
+        sums = np.empty((len(pairs), lmax_of(first) + 1, LANES))
+        first, second = np.ascontiguousarray(first), np.ascontiguousarray(second)
+        threads.share(products.sum_over_m, first, second, np.array(pairs), sums)
+        return sums
+
+    def _add_scaled(self, total: Array, factors: Array, values: Array) -> None:
+        if total.shape[1] != LANES or not total.flags.c_contiguous:
+            return super()._add_scaled(total, factors, values)
+        products.add_scaled(total, constant(factors), np.require(values, total.dtype, "C"))
+
+    def _is_batched(self, maps: Array, spin: int, lmax: int) -> bool:
+        return (
+            maps.shape[2] == LANES == self.batch_width(nside_of(maps))
+            and spin in (0, 2)
+            and lmax < 3 * _LARGEST_BATCHED_NSIDE
+        )
+
+
+@functools.lru_cache(maxsize=16)
+def _plan(
+    nside: int, lmax: int, fields: int, dtype: np.dtype
+) -> tuple[recursion.Tables, fourier.Rings, Array]:
+    tables, rings = _tables(nside, max(lmax, 3 * nside - 1), dtype)
+    return tables, rings, recursion.reach(tables, lmax, fields)
+
+
+@functools.lru_cache(maxsize=8)
+def _tables(nside: int, lmax: int, dtype: np.dtype) -> tuple[recursion.Tables, fourier.Rings]:
+    rings = geometry(nside)
+    northern = rings["theta"][: 2 * nside]
+    return recursion.tabulate(northern, lmax, dtype), fourier.tabulate(rings, dtype)
+
+
+@functools.lru_cache(maxsize=2)
+def _ones(nside: int) -> Array:
+    return np.ones(12 * nside**2)

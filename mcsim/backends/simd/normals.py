@@ -1,0 +1,117 @@
+"""The random streams of `mcsim.backends.philox`, in vector arithmetic.
+
+The logarithm, sine and cosine are short series in single precision, so that the deviates do not
+depend on any library of mathematical functions.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from mcsim.arrays import Array
+from mcsim.backends import threads
+from mcsim.backends.interface import Key
+from mcsim.backends.philox import KEY_STEPS, LOW_WORD, MULTIPLIERS, ROUNDS
+from mcsim.backends.simd.compiling import inline, kernel
+from mcsim.backends.simd.lanes import LANES, constant, convert, load, reinterpret, sqrt, store
+
+_SQRT_HALF_BITS = 0x3F3504F3
+_SIGN_BIT = 0x80000000
+
+
+def draw(target: Array, key: Key, indices: range, sigma: Array | None = None) -> None:
+    """Fill `target` (position, realisation) with deviates; or, with `sigma`, add that many."""
+    numbers = np.array(indices, np.uint64)
+    sigma = constant(np.empty(0) if sigma is None else sigma)
+    if len(numbers) == LANES:
+        threads.share(_draw_batch, target, sigma, key, numbers)
+    else:
+        counters = np.arange(LANES, dtype=np.uint64)
+        for lane, index in enumerate(numbers):
+            threads.share(_draw_one, target[:, lane], sigma, key, index, counters)
+
+
+@inline
+def _philox(counter: tuple[Any, Any, Any, Any], key: Key) -> tuple[Any, Any, Any, Any]:
+    """Each 32-bit word is the low half of a 64-bit lane, where its products are cheapest."""
+    a, b, c, d = counter
+    for step in range(ROUNDS):
+        first, second = (a & LOW_WORD) * MULTIPLIERS[0], (c & LOW_WORD) * MULTIPLIERS[1]
+        a, b = (second >> 32) ^ b ^ (key[0] + step * KEY_STEPS[0]), second
+        c, d = (first >> 32) ^ d ^ (key[1] + step * KEY_STEPS[1]), first
+    return (
+        convert(a, np.uint32),
+        convert(b, np.uint32),
+        convert(c, np.uint32),
+        convert(d, np.uint32),
+    )
+
+
+@inline
+def _box_muller(radial: Any, angular: Any) -> tuple[Any, Any]:
+    # The logarithm: split off the power of two, and sum the series of atanh for the rest.
+    # The exponent is raised by one, or else the word 0 would wrap it round.
+    bits = reinterpret(convert(radial, np.float32) + 0.5, np.uint32) - (_SQRT_HALF_BITS - 2**23)
+    octaves = convert(reinterpret(bits >> 23, np.int32) - 33, np.float32)
+    mantissa = reinterpret((bits & 0x7FFFFF) + _SQRT_HALF_BITS, np.float32)
+    s = (mantissa - 1.0) / (mantissa + 1.0)
+    z = s * s
+    series = s * (4.0 + z * (4 / 3 + z * (4 / 5 + z * (4 / 7 + z * (4 / 9)))))
+    radius = sqrt(octaves * (-2 * np.log(2.0)) - series)
+
+    # The angle: 31 bits cover the half circle about zero, and the top bit mirrors it.
+    x = convert(reinterpret((angular << 1) | 1, np.int32), np.float32) * (np.pi / 2**32)
+    z = x * x
+    sine = 1 / 362880 - z * (1 / 39916800)
+    sine = x * (1.0 + z * (-1 / 6 + z * (1 / 120 + z * (-1 / 5040 + z * sine))))
+    cosine = 1 / 40320 + z * (-1 / 3628800 + z * (1 / 479001600))
+    cosine = 1.0 + z * (-1 / 2 + z * (1 / 24 + z * (-1 / 720 + z * cosine)))
+    cosine = reinterpret(reinterpret(cosine, np.uint32) ^ (angular & _SIGN_BIT), np.float32)
+    return radius * cosine, radius * sine
+
+
+@inline
+def _four_normals(counter: Any, index: Any, key: Key) -> tuple[Any, Any, Any, Any]:
+    a, b, c, d = _philox((counter, convert(0, np.uint64), index, index >> 32), key)
+    return _box_muller(a, b) + _box_muller(c, d)
+
+
+@inline
+def _deposit(target: Array, sigma: Array, row: int, deviates: Any) -> None:
+    if row < len(target):
+        values = convert(deviates, target)
+        store(target, row, load(target, row) + values * sigma[row] if len(sigma) else values)
+
+
+@kernel
+def _draw_batch(
+    target: Array, sigma: Array, key: Key, indices: Array, part: int, parts: int
+) -> None:
+    counters = (len(target) + 3) // 4
+    for counter in range(part * counters // parts, (part + 1) * counters // parts):
+        a, b, c, d = _four_normals(convert(counter, indices), load(indices, 0), key)
+        _deposit(target, sigma, 4 * counter, a)
+        _deposit(target, sigma, 4 * counter + 1, b)
+        _deposit(target, sigma, 4 * counter + 2, c)
+        _deposit(target, sigma, 4 * counter + 3, d)
+
+
+@kernel
+def _draw_one(
+    target: Array,
+    sigma: Array,
+    key: Key,
+    index: int,
+    counters: Array,
+    part: int,
+    parts: int,
+) -> None:
+    """For a lone realisation the lanes hold successive counters."""
+    drawn = np.empty((4, LANES), np.float32)
+    for start in range(4 * LANES * part, len(target), 4 * LANES * parts):
+        deviates = _four_normals(load(counters, 0) + start // 4, convert(index, counters), key)
+        for word in range(4):
+            store(drawn, word, deviates[word])
+        for position in range(start, min(start + 4 * LANES, len(target))):
+            value = drawn[position % 4, (position - start) // 4]
+            target[position] = target[position] + value * sigma[position] if len(sigma) else value

@@ -1,0 +1,85 @@
+"""Kernels for the sums and products of batches. Those that take `part` are shared by threads."""
+
+import numpy as np
+
+from mcsim.arrays import Array
+from mcsim.backends.simd.compiling import inline, kernel
+from mcsim.backends.simd.lanes import convert, load, store
+from mcsim.backends.simd.tiles import TILE, multiply_tile
+
+MIXED_FIELDS = 3  # `mix` is unrolled for the T, E and B of one channel
+
+
+@kernel
+def mix(matrices: Array, flat: Array, width: int, part: int, parts: int) -> None:
+    """Multiply the fields of every mode, in place, by the matrix of its multipole."""
+    for ell in range(part, len(matrices), parts):
+        rows = slice(width * ell**2, width * (ell + 1) ** 2)
+        t, e, b = flat[0, rows], flat[1, rows], flat[2, rows]
+        (tt, te, tb), (et, ee, eb), (bt, be, bb) = matrices[ell]
+        for i in range(len(t)):
+            x, y, z = t[i], e[i], b[i]
+            t[i] = tt * x + te * y + tb * z
+            e[i] = et * x + ee * y + eb * z
+            b[i] = bt * x + be * y + bb * z
+
+
+@inline
+def _wide(modes: Array, row: int) -> Array:
+    return convert(load(modes, row), np.float64)
+
+
+@kernel
+def sum_over_m(
+    first: Array, second: Array, pairs: Array, sums: Array, part: int, parts: int
+) -> None:
+    """Fill `sums` (pair, l, lane) with the sums over m of first[a] second[b], in doubles."""
+    multipoles = sums.shape[1]
+    for ell in range(part, multipoles, parts):
+        for pair in range(len(pairs)):
+            a = pairs[pair, 0] * first.shape[1] + ell**2
+            b = pairs[pair, 1] * second.shape[1] + ell**2
+            real, imaginary = _wide(first, a) * _wide(second, b), convert(0.0, sums)
+            for j in range(1, 2 * ell, 2):
+                real = real + _wide(first, a + j) * _wide(second, b + j)
+                imaginary = imaginary + _wide(first, a + j + 1) * _wide(second, b + j + 1)
+            store(sums, pair * multipoles + ell, real + imaginary)
+
+
+@kernel
+def add_scaled(total: Array, factors: Array, values: Array) -> None:
+    """Add factors x values to one field, with one factor for each position."""
+    for pixel in range(len(total)):
+        store(total, pixel, load(total, pixel) + load(values, pixel) * factors[pixel])
+
+
+@kernel
+def add_inner(total: Array, one: Array, other: Array) -> None:
+    """Add the sum over positions of one x other to each lane of `total`."""
+    running = load(total, 0)
+    for pixel in range(len(one)):
+        running = running + convert(load(one, pixel) * load(other, pixel), total)
+    store(total, 0, running)
+
+
+@kernel
+def multiply(matrix: Array, batch: Array, out: Array, part: int, parts: int) -> None:
+    """Fill `out` with a dense matrix times a batch (position, lane)."""
+    rows, columns = matrix.shape
+    for start in range(TILE * part, rows, TILE * parts):
+        top = min(start, rows - TILE)
+        multiply_tile(
+            (out, top, 1), (matrix, top * columns, columns, 1), (batch, 0, 1), columns, False
+        )
+
+
+@kernel
+def is_zero(flat: Array) -> bool:
+    """Whether every number is zero. It stops soon after the first that is not."""
+    for start in range(0, len(flat), 1024):
+        piece, found = flat[start : start + 1024], False
+        for i in range(len(piece)):
+            found |= piece[i] != 0
+        if found:
+            return False
+    return True

@@ -1,0 +1,64 @@
+"""How every command begins: reading the campaign, and making its observation."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+from mcsim.api.experiment import Experiment
+from mcsim.api.inputs import Inputs
+from mcsim.cache import SetupCache
+from mcsim.config import inputs, needs
+from mcsim.config.definition import Campaign
+from mcsim.config.file import CampaignLike, Draft, Overrides
+from mcsim.errors import InputError, about
+from mcsim.runtime import resuming
+from mcsim.runtime.manifest import Manifest
+from mcsim.runtime.session import Session
+from mcsim.version import FORMAT_VERSION
+
+
+def begin(
+    given: CampaignLike, overrides: Overrides, session: Session
+) -> tuple[Campaign, dict[str, str]]:
+    """Read the campaign, and refuse what can be refused at once. Returns its inputs' checksums."""
+    # One rank reads a file. Every rank has a dict already, whose objects could not be sent.
+    in_python = isinstance(given, Mapping)
+    draft = Draft.of(given) if in_python else session.team.on_root(lambda: Draft.of(given))
+    campaign = draft.resolved(overrides)
+    with about(campaign.name):
+        checksums = session.team.on_root(lambda: inputs.checksums(campaign.settings))
+    require_memory(campaign, 1.0 if campaign.full_sky else 0.0, session)
+    return campaign, checksums
+
+
+def read_inputs(
+    campaign: Campaign, session: Session, out: Path = Path(), known: Manifest | None = None
+) -> Inputs:
+    """Have the first rank read the inputs, as the campaign `known` in `out` has read them."""
+    found = Inputs(campaign.settings, known.reading_version if known else FORMAT_VERSION)
+    with about(campaign.name):
+        found.summary = session.team.on_root(lambda: found.summary)
+    resuming.require_same_readings(out, known, found.summary.digests)
+    return found
+
+
+def observe(campaign: Campaign, found: Inputs, cache: SetupCache, session: Session) -> Experiment:
+    """Make the observation, and say what its inputs were taken to be."""
+    with about(campaign.name):
+        experiment = Experiment.of(found, cache)
+    announce(experiment.notes, experiment.warnings, session)
+    require_memory(campaign, experiment.model.sky_fraction, session)
+    return experiment
+
+
+def announce(notes: Iterable[str], warnings: Iterable[str], session: Session) -> None:
+    for note in notes:
+        session.say(note)
+    for warning in warnings:
+        session.warn(warning)
+
+
+def require_memory(campaign: Campaign, sky_fraction: float, session: Session) -> None:
+    """Raises InputError if the ranks of this node cannot hold the campaign."""
+    ranks = session.team.on_this_node
+    if problem := session.team.on_root(lambda: needs.shortage(campaign, sky_fraction, ranks)):
+        raise InputError(f"{campaign.name}: {problem}")

@@ -1,0 +1,37 @@
+"""An estimator that is a linear map of other estimators' band powers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from mcsim.arrays import Array
+from mcsim.estimators.base import Estimator
+from mcsim.observation.simulator import Batch
+from mcsim.sphere.labels import Field, Spectrum
+from mcsim.sphere.matrix import BlockMatrix
+
+
+def combine(weights: Mapping[str, BlockMatrix], powers: Mapping[str, Array]) -> Array:
+    """The sum over inputs k of H_k x_k, for band powers x_k (spectrum, band, realisation).
+
+    The band powers may have been measured just now, or stored long ago.
+    """
+    first, *others = (matrix.apply(powers[name]) for name, matrix in weights.items())
+    return sum(others, first)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Combination(Estimator):
+    inputs: Mapping[str, Estimator]
+    weights: Mapping[str, BlockMatrix]  # H_k, by the name of the input
+
+    def measure(self, batch: Batch) -> Array:
+        return combine(self.weights, {k: one.measure(batch) for k, one in self.inputs.items()})
+
+    def fields_read(self, spectrum: Spectrum) -> set[Field]:
+        return {
+            field
+            for name, matrix in self.weights.items()
+            for row, column in matrix.blocks
+            if row == spectrum
+            for field in self.inputs[name].fields_read(column)
+        }

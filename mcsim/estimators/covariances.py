@@ -1,0 +1,98 @@
+"""The covariance between any two estimators of one observation, under an analytic model."""
+
+from dataclasses import replace
+
+from mcsim.cache import SetupCache
+from mcsim.covariance import EXACT, MODELS
+from mcsim.covariance.cosmic_variance import cosmic_variance
+from mcsim.covariance.pair import ModelCovariance, Pair
+from mcsim.errors import InputError
+from mcsim.estimators.base import Estimator, Spec
+from mcsim.estimators.combination import Combination
+from mcsim.estimators.input import InputSpectra
+from mcsim.estimators.quadratic import Quadratic, QuadraticConfig
+from mcsim.sphere.matrix import total
+
+
+def model_between(model: str, first: Spec, second: Spec) -> str:
+    """The model that is used when this one is asked for.
+
+    Where an approximation does not apply to one of the two, as to QML or pure B, it is `exact`.
+    """
+    return model if model in first.allowed_models and model in second.allowed_models else EXACT
+
+
+def probes_between(first: Spec, second: Spec) -> int | None:
+    """The most probes that either estimator asks for; None if both take every mode."""
+    return max(first.probes, second.probes) or None
+
+
+def covariance(
+    model: str, first: Estimator, second: Estimator, probes: int | None, cache: SetupCache
+) -> ModelCovariance:
+    """Raises InputError for an estimator whose covariance no model can give."""
+    if isinstance(first, Combination):
+        # Cov(sum_k H_k x_k, y) = sum_k H_k Cov(x_k, y)
+        parts = (
+            first.weights[name] @ covariance(model, one, second, probes, cache).matrix
+            for name, one in first.inputs.items()
+        )
+        return ModelCovariance(total(parts))
+    if isinstance(second, Combination):
+        return _transposed(covariance(model, second, first, probes, cache))
+    if isinstance(first, Quadratic) and isinstance(second, Quadratic):
+        return _of_quadratics(model, first, second, probes, cache)
+    for one in (first, second):
+        if not isinstance(one, Quadratic | InputSpectra):
+            raise InputError(
+                f"{one.spec.name!r} is not a quadratic estimator of filtered maps, so no analytic "
+                "model gives its covariance. Measure it with a campaign, or supply one in "
+                "`covariances`."
+            )
+    theory, fields = first.observation.theory, first.observation.fields
+    return ModelCovariance(cosmic_variance(first.windows, second.windows, theory, fields))
+
+
+def prepare(
+    model: str, first: Estimator, second: Estimator, probes: int | None, cache: SetupCache
+) -> None:
+    """Put all that `covariance` needs in the cache, and leave the products of hybrids undone.
+
+    The ranks of a campaign do this together, and then one alone does the rest.
+    """
+    for one in _leaves(first):
+        for other in _leaves(second):
+            covariance(model, one, other, probes, cache)
+
+
+def _of_quadratics(
+    model: str, first: Quadratic, second: Quadratic, probes: int | None, cache: SetupCache
+) -> ModelCovariance:
+    # The exact model runs over the modes of the second, so that should have the fewer.
+    if _order(first) < _order(second):
+        return _transposed(_of_quadratics(model, second, first, probes, cache))
+    model = model_between(model, first.spec, second.spec)
+    if _config(second).has_few_modes:
+        probes = _config(second).probes
+    pair = Pair(first.form, second.form, probes if model == EXACT else None)
+    with cache.progress.working_on(" x ".join(dict.fromkeys([first.spec.name, second.spec.name]))):
+        return MODELS[model](pair, cache)
+
+
+def _order(estimator: Quadratic) -> tuple[int, str, str]:
+    return estimator.form.filter.lmax, _config(estimator).precedence(), estimator.spec.name
+
+
+def _config(estimator: Quadratic) -> QuadraticConfig:
+    assert isinstance(estimator.spec.config, QuadraticConfig)
+    return estimator.spec.config
+
+
+def _leaves(estimator: Estimator) -> list[Estimator]:
+    if not isinstance(estimator, Combination):
+        return [estimator]
+    return [leaf for one in estimator.inputs.values() for leaf in _leaves(one)]
+
+
+def _transposed(found: ModelCovariance) -> ModelCovariance:
+    return replace(found, matrix=found.matrix.T)

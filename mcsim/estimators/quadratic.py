@@ -1,0 +1,80 @@
+"""Quadratic estimators: a filter, a weight on each pair of maps, and a linear map."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, Literal
+
+import msgspec
+
+from mcsim.arrays import Array
+from mcsim.covariance import EXACT
+from mcsim.covariance.pair import QuadraticForm
+from mcsim.estimators.base import Estimator, EstimatorConfig, Spec
+from mcsim.fingerprint import fingerprint
+from mcsim.observation.model import ObservationModel
+from mcsim.observation.simulator import Batch
+from mcsim.sphere.labels import Field, Spectrum
+
+
+@dataclass(frozen=True, kw_only=True)
+class Quadratic(Estimator):
+    """The band powers D (sum_ij W_ij cl(F x_i, F x_j) - N), with N the noise's mean in the sum.
+
+    `noise_bias` is D N.
+    """
+
+    form: QuadraticForm
+    noise_bias: Array
+
+    def measure(self, batch: Batch) -> Array:
+        form, shared = self.form, batch.filtered_spectra
+        if self._spectra_key not in shared:
+            filtered = (form.filter.apply(maps, form.filter.lmax) for maps in batch.splits)
+            shared[self._spectra_key] = form.map_pairs.spectra(filtered)
+        return form.decoupling.apply(shared[self._spectra_key]) - self.noise_bias[..., None]
+
+    def fields_read(self, spectrum: Spectrum) -> set[Field]:
+        mixed = {
+            f for row, column in self.form.decoupling.blocks if row == spectrum for f in column
+        }
+        return {field for group in self.form.filter.groups if mixed & set(group) for field in group}
+
+    @cached_property
+    def _spectra_key(self) -> str:
+        return fingerprint((self.form.filter, self.form.map_pairs))
+
+
+class QuadraticConfig(EstimatorConfig, frozen=True, kw_only=True):
+    deconvolve: bool = True
+    remove_dipole: bool = False
+    assume_noise: Literal["full", "white"] = "full"
+
+    # Whether it has so few modes that another estimator's `probes` should not stand for them.
+    has_few_modes: ClassVar[bool] = False
+
+    def allowed_models(self, inputs: Mapping[str, Spec]) -> tuple[str, ...]:
+        return (EXACT,)
+
+    def default_models(self) -> tuple[str, ...]:
+        return (EXACT,)
+
+    def combinable(self) -> bool:
+        return self.deconvolve
+
+    def precedence(self) -> str:
+        """Between two filters of one lmax, `exact` probes the one whose text sorts first.
+
+        Any order is right. But it decides the rounding and the noise of the probes, and through a
+        hybrid's weights its samples, so the order of the existing kinds must never change.
+        """
+        return self._as_text()
+
+    def _as_text(self, *keys: str) -> str:
+        return msgspec.json.encode([self.kind, *(getattr(self, key) for key in keys)]).decode()
+
+    def _assumed(self, observation: ObservationModel) -> ObservationModel:
+        """The observation without the noise terms that the estimator is told to ignore."""
+        if self.assume_noise == "full":
+            return observation
+        return replace(observation, noise=replace(observation.noise, correlated={}))

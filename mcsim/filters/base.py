@@ -1,0 +1,46 @@
+"""What a filter is."""
+
+from typing import Protocol
+
+from mcsim.arrays import Array
+from mcsim.sphere.labels import B, E, Field, T
+from mcsim.sphere.matrix import BlockMatrix
+
+Group = tuple[Field, ...]  # fields that are made from the same maps
+
+BY_SPIN: tuple[Group, ...] = ((T,), (E, B))
+
+
+class Filter(Protocol):
+    """A linear map F from a batch of T, Q, U maps to one of T, E, B modes.
+
+    It is a frozen dataclass, so that its fingerprint tells it from any other.
+    """
+
+    @property
+    def lmax(self) -> int: ...
+
+    @property
+    def groups(self) -> tuple[Group, ...]:
+        """The fields that it gives, in sets that each read only their own maps. Others are zero."""
+
+    def apply(self, maps: Array, lmax: int) -> Array:
+        """The modes F x up to `lmax`, which is at most the filter's own."""
+
+    def adjoint(self, modes: Array) -> Array:
+        """The maps F' a, for modes up to any such `lmax`."""
+
+
+class LocalFilter(Filter, Protocol):
+    """A filter that only weights pixels before it transforms, and so has closed forms."""
+
+    def coupling(self, lmax_in: int, gain: Array | None = None) -> BlockMatrix:
+        """Its mean spectra per unit of a sky's, which is seen through a gain in each pixel."""
+
+    def white_power(self, covariance: Array) -> Array:
+        """Its mean spectra (spectrum, l) for independent pixels with these covariance matrices."""
+
+
+def fields_of(filter: Filter) -> list[Field]:
+    """The fields that a filter gives."""
+    return [field for group in filter.groups for field in group]

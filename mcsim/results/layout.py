@@ -1,0 +1,99 @@
+"""Where things stand in a results file: writing what needs no simulation, and reading it back."""
+
+from collections.abc import Mapping
+
+import h5py
+import numpy as np
+
+from mcsim.arrays import Array
+from mcsim.covariance.pair import ModelCovariance
+from mcsim.estimators.base import Estimator
+from mcsim.estimators.combination import Combination
+from mcsim.results import hdf
+from mcsim.results.names import INPUT_SPECTRA
+from mcsim.sphere import grid
+from mcsim.sphere.labels import SPECTRA, named
+from mcsim.sphere.matrix import BlockMatrix, Spectra
+
+_PREVIEW_NSIDE = 128
+
+
+def estimator_path(name: str) -> str:
+    return f"estimators/{hdf.escape(name)}"
+
+
+def samples_path(name: str) -> str:
+    """The dataset that holds an estimator's samples, or the skies' own spectra."""
+    return "sky/input_spectra" if name == INPUT_SPECTRA else f"{estimator_path(name)}/samples"
+
+
+def covariance_path(model: str, first: str, second: str) -> str:
+    """The dataset that holds a model's covariance of one estimator, or between two."""
+    if first == second:
+        return f"{estimator_path(first)}/predicted/{hdf.escape(model)}"
+    return "/".join(map(hdf.escape, ["cross", first, second, model]))
+
+
+def preview(values: Array) -> Array:
+    """Maps, coarse enough to plot and to keep."""
+    nside = min(grid.nside_of(values.shape[-1]), _PREVIEW_NSIDE)
+    return grid.coarsen(values, nside).astype(np.float32)
+
+
+def write_estimator(file: h5py.File, estimator: Estimator) -> None:
+    """Write all that is known of an estimator before any sky, except its covariances."""
+    group = hdf.subgroup(file, "estimators", estimator.spec.name)
+    layout, bands = estimator.layout, estimator.layout.bands
+    kind = estimator.spec.config.kind
+    group.attrs.update(kind=kind, spectra=list(layout.names), flat_in=bands.flat_in)
+    hdf.subgroup(group, "chosen").attrs.update(estimator.chosen)
+    hdf.subgroup(group, "predicted")
+    group.update(ell=bands.centres, ell_min=bands.ell_min, ell_max=bands.ell_max)
+    group["expected"] = estimator.expected
+    hdf.write_blocks(group, "windows", estimator.windows)
+    if estimator.noise_bias is not None:
+        group["noise_bias"] = estimator.noise_bias
+    if estimator.weight is not None:
+        group["weight"] = preview(estimator.weight)
+    if isinstance(estimator, Combination):
+        for other, weights in estimator.weights.items():
+            hdf.write_blocks(hdf.subgroup(group, "combination"), hdf.escape(other), weights)
+
+
+def copy_estimator(file: h5py.File, source: h5py.File, name: str) -> None:
+    """Take from another file what `write_estimator` wrote there."""
+    group, theirs = hdf.subgroup(file, "estimators", name), source[estimator_path(name)]
+    group.attrs.update(theirs.attrs)
+    hdf.subgroup(group, "predicted")
+    for member in theirs:
+        if member != "predicted":
+            source.copy(theirs[member], group, member)
+
+
+def write_covariance(
+    file: h5py.File, model: str, first: str, second: str, covariance: ModelCovariance
+) -> h5py.Dataset:
+    """Write a model's covariance of one estimator, or between two."""
+    dataset = hdf.write_blocks(file, covariance_path(model, first, second), covariance.matrix)
+    if covariance.sigma_error is not None:
+        dataset.attrs["sigma_error"] = covariance.sigma_error
+    return dataset
+
+
+def read_windows(file: h5py.File, name: str) -> BlockMatrix:
+    theory = named(file["sky"].attrs["spectra"]) if "spectra" in file["sky"].attrs else SPECTRA
+    dataset = file[estimator_path(name)]["windows"]
+    return BlockMatrix.from_dense(dataset, _spectra(file, name), theory)
+
+
+def read_combination(file: h5py.File, name: str) -> Mapping[str, BlockMatrix]:
+    """A hybrid's weights, by the name of each input."""
+    weights = {hdf.unescape(k): v for k, v in file[estimator_path(name)]["combination"].items()}
+    return {
+        other: BlockMatrix.from_dense(dataset, _spectra(file, name), _spectra(file, other))
+        for other, dataset in weights.items()
+    }
+
+
+def _spectra(file: h5py.File, name: str) -> Spectra:
+    return named(file[estimator_path(name)].attrs["spectra"])

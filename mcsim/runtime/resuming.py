@@ -1,0 +1,161 @@
+"""Whether a campaign may go on in a folder, and what the folder's manifest then becomes.
+
+The skies must be the same. Estimators may be added, left out and taken back, but one that has
+samples keeps its settings.
+"""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from mcsim.config import file, identity
+from mcsim.config.decoding import decode
+from mcsim.config.definition import Campaign
+from mcsim.config.map_sets import map_sets
+from mcsim.errors import InputError
+from mcsim.estimators import AnyConfig
+from mcsim.results.names import INPUT_SPECTRA, RESULTS
+from mcsim.runtime import blocks, folder
+from mcsim.runtime.manifest import NAME, Manifest, Series, Stored, series_id
+from mcsim.sphere.labels import stokes_of
+from mcsim.version import FORMAT_VERSION
+
+_MOST_NAMED = 10
+
+
+def manifest_to_resume(
+    out: Path, campaign: Campaign, checksums: Mapping[str, str]
+) -> Manifest | None:
+    """None for a folder with no campaign. Raises InputError if it holds a different one."""
+    if out.exists() and not out.is_dir():
+        raise InputError(f"{out}: is a file. Give a folder for the output.")
+    if not (out / NAME).exists():
+        if blocks.list_logs(out):
+            raise InputError(
+                f"{out}: holds blocks, but its {NAME} is gone. Restore it, or use a new folder."
+            )
+        folder.protect_results(out)
+        return None
+    known = Manifest.read(out)
+    # Reading the stored settings anew gives keys that are newer than them their defaults.
+    earlier = file.read(known.settings)
+    changes = identity.differences(
+        identity.of_skies(earlier.settings, known.checksums),
+        identity.of_skies(campaign.settings, checksums),
+    )
+    changes += [
+        f"the input of {key} has changed"
+        for key, value in checksums.items()
+        if ".maps." in key and known.checksums.get(key, value) != value
+    ]
+    cure = "Put them back to resume, or give a new output folder."
+    if not changes:
+        cure = "Put them back, and add the changed estimator under a new name."
+    for name in campaign.specs:
+        changed = estimator_changes(known, name, campaign, checksums)
+        changes += changed if changed and _has_samples(out, known, name) else []
+    if changes:
+        more = f"; and {len(changes) - _MOST_NAMED} more" if len(changes) > _MOST_NAMED else ""
+        raise InputError(
+            f"{out} holds a campaign with other settings or inputs than {campaign.name}: "
+            f"{'; '.join(changes[:_MOST_NAMED])}{more}. {cure}"
+        )
+    _protect_those_left_out(out, known, campaign)
+    if known.reading_version == 1:
+        _require_same_stokes(out, earlier, campaign)
+    return known
+
+
+def estimator_changes(
+    known: Manifest, name: str, campaign: Campaign, checksums: Mapping[str, str]
+) -> list[str]:
+    """How an estimator differs from the one that the folder knows by its name, if there is one."""
+    stored = known.stored.get(name)
+    table = stored.settings if stored else known.settings["estimators"].get(name)
+    if table is None:
+        return []
+    code = {f"estimators.{name}.code": stored.code} if stored and stored.code else {}
+    before = identity.of_estimator(name, decode(table, AnyConfig), code)
+    now = identity.of_estimator(name, campaign.specs[name].config, checksums)
+    return identity.differences(before, now)
+
+
+def require_same_readings(out: Path, known: Manifest | None, digests: Mapping[str, str]) -> None:
+    """Raises InputError if an input, though unchanged, no longer gives the same numbers."""
+    for key, digest in digests.items() if known else ():
+        if known and known.readings.get(key, digest) != digest:
+            raise InputError(
+                f"{key} is now read differently than when {out} was begun, and two kinds of sky "
+                f"must not be mixed. Go on with mcsim {known.mcsim_version}, or give a new output "
+                "folder. The stored results can still be read and reduced."
+            )
+
+
+def next_manifest(
+    known: Manifest | None,
+    campaign: Campaign,
+    checksums: Mapping[str, str],
+    readings: Mapping[str, str],
+    stamps: Mapping[str, str],
+    prediction: str,
+) -> Manifest:
+    """The manifest of a campaign that begins, or that goes on from the `known` one."""
+    key = known.id if known else identity.digest(identity.of_skies(campaign.settings, checksums))
+    stored = dict(known.stored) if known else {}
+    generation = max((one.generation + 1 for one in stored.values()), default=0)
+    for name, spec in campaign.specs.items():
+        if known and estimator_changes(known, name, campaign, checksums):
+            stored.pop(name, None)  # it has no samples, or it would have been refused
+        if spec.inputs:
+            continue
+        before = stored.get(name)
+        own = series_id(key, name, identity.of_estimator(name, spec.config, checksums))
+        stored[name] = Stored(
+            settings=identity.as_json(spec.config),
+            code=checksums.get(f"estimators.{name}.code"),
+            generation=before.generation
+            if before and known and name in known.wanted
+            else generation,
+            series=before.series if before else [Series(own)],
+        )
+    if INPUT_SPECTRA in campaign.row_lengths and INPUT_SPECTRA not in stored:
+        stored[INPUT_SPECTRA] = Stored({}, None, 0, [Series(series_id(key, INPUT_SPECTRA, None))])
+    return Manifest(
+        id=key,
+        settings=identity.as_json(campaign.settings),
+        checksums=dict(checksums),
+        readings=dict(readings),
+        reading_version=known.reading_version if known else FORMAT_VERSION,
+        stamps=dict(stamps),
+        block_size=known.block_size if known else campaign.block_size,
+        prediction=prediction,
+        stored=stored,
+    )
+
+
+def _has_samples(out: Path, known: Manifest, name: str) -> bool:
+    in_blocks = name in known.stored and folder.has_records(out, known, name)
+    return in_blocks or folder.simulated_rows(out, name) > 0
+
+
+def _protect_those_left_out(out: Path, known: Manifest, campaign: Campaign) -> None:
+    for name in known.wanted.keys() - campaign.row_lengths.keys():
+        if folder.simulated_rows(out, name) and not folder.has_records(out, known, name):
+            raise InputError(
+                f"{out / RESULTS} holds samples of {name!r} whose blocks are gone, and they would "
+                "be lost. Put that estimator back, or give a new output folder."
+            )
+
+
+def _require_same_stokes(out: Path, earlier: Campaign, campaign: Campaign) -> None:
+    """Format 1 zeroes the T, Q or U of numbered maps that no estimator needs; code may see it."""
+    before, now = (
+        stokes_of(field for one in c.layouts.values() for pair in one.spectra for field in pair)
+        for c in (earlier, campaign)
+    )
+    settings = campaign.settings
+    has_code = settings.effects or any(c.kind == "custom" for c in settings.estimators.values())
+    if before != now and has_code and map_sets(settings):
+        raise InputError(
+            f"{out} was begun in format 1, with only {', '.join(before)} of its numbered maps, "
+            f"and your code would now be given {', '.join(now)}. Give a new output folder."
+        )

@@ -1,0 +1,101 @@
+"""Set-up that is shared among the ranks, stored with the campaign and resumed after a stop."""
+
+import itertools
+import math
+import shutil
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from mcsim import backends
+from mcsim.cache import Arrays, SetupCache, Tasks
+from mcsim.errors import Stopped
+from mcsim.io import disk
+from mcsim.progress import Item, Progress
+from mcsim.runtime import array_file, stopping
+from mcsim.runtime.session import Session
+
+
+class _Bars(Progress):
+    def __init__(self, session: Session) -> None:
+        self._session = session
+
+    def steps(self, label: str, items: Sequence[Item]) -> Iterable[Item]:
+        title = f"{self.subject}: {label}" if self.subject else label
+        with self._session.bar(title, len(items), delay=1, unit="step") as bar:
+            for item in items:
+                if stopping.requested():
+                    raise Stopped
+                yield item
+                bar.update()
+
+
+class StoredCache(SetupCache):
+    """Every rank must ask for the same things in the same order, and do so within `locked`.
+
+    One rank alone may ask again for what all have had, so nothing is ever let go. The results are
+    files mapped into memory, of which a node holds one copy.
+    """
+
+    def __init__(self, folder: Path, session: Session) -> None:
+        super().__init__(_Bars(session), most_bytes=math.inf)
+        self.folder, self._session = folder, session
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other runs from making the same set-up meanwhile."""
+        waits, held = itertools.count(), []
+
+        def waiting() -> None:
+            if next(waits) == 0:
+                self._session.say(f"waiting for the set-up of another run in {self.folder}")
+            if stopping.requested():
+                raise Stopped
+
+        def claim() -> None:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            held.append(disk.lock(self.folder / "lock", waiting))
+            disk.sweep(self.folder)
+
+        try:
+            self._session.team.on_root(claim)
+            yield
+        finally:
+            for lock in held:
+                lock.close()
+
+    def _carry_out(self, label: str, key: str, tasks: Tasks) -> Arrays:
+        mine = self.folder / f"{label.replace(' ', '-')}-{key[:20]}.arrays"
+        path, stored = self._session.team.on_root(lambda: (mine, self._is_stored(mine)))
+        if not stored:
+            self._make(path, label, tasks)
+        return array_file.read(path)
+
+    def _is_stored(self, path: Path) -> bool:
+        sound = array_file.is_sound(path)
+        if not sound and path.exists():
+            self._session.warn(f"{path} is damaged, and will be made again")
+        return sound
+
+    def _make(self, path: Path, label: str, tasks: Tasks) -> None:
+        team, folder = self._session.team, path.with_suffix(".parts")
+        pieces = [folder / str(task) for task in range(tasks.number)]
+
+        def find_missing() -> list[int]:
+            if pieces:
+                folder.mkdir(exist_ok=True)
+            return [task for task, piece in enumerate(pieces) if not array_file.is_sound(piece)]
+
+        def finish() -> None:
+            backends.current().release()
+            if not array_file.is_sound(path):
+                array_file.write(path, tasks.combine(map(array_file.read, pieces)))
+            shutil.rmtree(folder, ignore_errors=True)
+
+        mine = team.on_root(find_missing)[team.rank :: team.size]
+        # Where files cannot be locked, another run may finish first and remove the folder.
+        with suppress(Stopped, FileNotFoundError):
+            for task in self.progress.steps(label, mine):
+                array_file.write(pieces[task], tasks.work(task))
+        self._session.stop_if_asked()
+        team.on_root(finish)
