@@ -1,6 +1,8 @@
-"""Runs every example in the README and the manual, page by page, and checks every job."""
+"""Runs every example in the README, the manual and the docstrings, and checks every job."""
 
 import contextlib
+import doctest
+import inspect
 import os
 import re
 import shlex
@@ -9,13 +11,18 @@ import sys
 import tomllib
 from pathlib import Path
 
+import healpy as hp
 import msgspec
+import numpy as np
 import pytest
 from campaigns import MPIEXEC
 
 import mcsim
 from mcsim.cli.main import main
 from mcsim.config import file, keys
+from mcsim.estimators.hybrid import HybridConfig
+from mcsim.estimators.pcl import PclConfig
+from mcsim.estimators.qml import QmlConfig
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -38,6 +45,18 @@ def run_line(line, data):
         subprocess.run([program, *arguments], check=True, env=os.environ | {"PATH": search})
 
 
+def write_a_users_map_and_mask():
+    """The files are as Planck's are: nested, in single precision, and the map in K."""
+    noise = mcsim.Noise(depth_p_uk_arcmin=5)
+    observation = mcsim.Observation(
+        nside=32, beam_fwhm_arcmin=120, pixel_window=True, mask="galactic", noise=noise
+    )
+    maps = np.where(observation.mask > 0, 1e-6 * observation.simulate(0), hp.UNSEEN)
+    form = {"nest": True, "dtype": np.float32, "coord": "G"}
+    hp.write_map("map.fits", hp.reorder(maps, r2n=True), column_units="K_CMB", **form)
+    hp.write_map("mask.fits", hp.reorder(observation.mask, r2n=True), **form)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_the_examples_and_links_work(page, tmp_path, monkeypatch, request):
     text, namespace = page.read_text(encoding="utf-8"), {}
@@ -51,6 +70,8 @@ def test_the_examples_and_links_work(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     for folder in ("jobs", "analysis"):
         Path(folder).symlink_to(ROOT / folder)
+    if '"map.fits"' in text or '"mask.fits"' in text:
+        write_a_users_map_and_mask()
     for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
         if named := re.match(r"# (\w+\.(toml|py))\n", block):
             Path(named[1]).write_text(block)
@@ -64,6 +85,55 @@ def test_the_examples_and_links_work(page, tmp_path, monkeypatch, request):
                 run_line(line, lambda: request.getfixturevalue("public_data"))
         else:
             assert language == "text"
+
+
+def test_the_README_opens_with_ten_lines_that_give_the_right_band_powers(tmp_path, monkeypatch):
+    text, found = PAGES[0].read_text(encoding="utf-8"), {}
+    block = re.search(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL)[1]
+    assert len(block.splitlines()) <= 10
+    monkeypatch.chdir(tmp_path)
+    write_a_users_map_and_mask()
+    exec(block, found)
+    deviations = (found["powers"] - found["estimator"].expected) / found["errors"]
+    assert 0.5 < deviations.std() < 1.5
+
+
+def public_objects():
+    """Every public name, with the methods and properties of the classes among them."""
+    for module in (mcsim, mcsim.plots):
+        for name in module.__all__:
+            yield name, (owner := getattr(module, name))
+            for member, value in inspect.getmembers(owner) if inspect.isclass(owner) else ():
+                is_public = not member.startswith("_") or member == "__call__"
+                if is_public and (inspect.isroutine(value) or isinstance(value, property)):
+                    yield f"{name}.{member}", value
+
+
+def test_the_examples_in_docstrings_work(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    parser, runner = doctest.DocTestParser(), doctest.DocTestRunner(verbose=False)
+    for name, value in public_objects():
+        names = {"mcsim": mcsim, "np": np, "hp": hp}
+        runner.run(parser.get_doctest(inspect.getdoc(value) or "", names, name, None, 0))
+    assert runner.failures == 0  # the runner has printed each of them
+    assert runner.tries >= 25
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "others"),
+    [
+        ("Observation", keys.SkySettings, {"mask", "noise", "effects", "precision"}),
+        ("Noise", keys.NoiseSettings, set()),
+        ("pcl", PclConfig, {"observation"}),
+        ("qml", QmlConfig, {"observation"}),
+        ("hybrid", HybridConfig, set()),
+    ],
+)
+def test_a_docstring_names_every_key_and_no_other(name, settings, others):
+    text = inspect.getdoc(getattr(mcsim, name))
+    section = re.search(r"^Parameters\n-+\n(.*?)\n\w+\n-+\n", text, re.MULTILINE | re.DOTALL)[1]
+    heads = [line.split(" : ")[0] for line in section.splitlines() if line[:1].strip()]
+    assert set(re.findall(r"\w+", " ".join(heads))) == {*settings.__struct_fields__, *others}
 
 
 def key_names(info):
