@@ -1,16 +1,16 @@
 """FITS tables and images, read a piece at a time.
 
-astropy parses the headers. The data are read here because astropy refuses repeated column names,
-holds a compressed file in memory whole, and believes whatever size a header claims.
+astropy parses the header cards, and turns the column formats into the numpy type of a row. Its
+`open` is not used because it refuses repeated column names, holds a compressed table in memory
+whole, and believes whatever size a header claims.
 """
 
 import io
 import math
-import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,39 +29,18 @@ MAX_HDUS = 1000
 _BLOCK = 2880
 _CARD = 80
 _PIECE_BYTES = 2**22
-_COLUMN_TYPES = {"L": "S1", "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
-_OTHER_WIDTHS = {"A": 1, "X": 1 / 8, "C": 8, "M": 16, "P": 8, "Q": 16}
-_IMAGE_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 
 Header = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Column:
-    """A numeric column: where it lies in a row, and how its bytes become numbers."""
+    """A numeric column, with `repeat` values in each row. FITS numbers columns from 1."""
 
+    number: int
     name: str
     unit: str
-    start: int
-    dtype: np.dtype
     repeat: int
-    scale: float = 1.0
-    zero: float = 0.0
-    null: object = None
-
-    def decode(self, rows: Array) -> Array:
-        """The values in rows of bytes, as a flat float64 array."""
-        stop = self.start + self.repeat * self.dtype.itemsize
-        stored = np.ascontiguousarray(rows[:, self.start : stop]).view(self.dtype).ravel()
-        if self.dtype == "S1":
-            return (stored == b"T").astype(float)
-        if self.dtype.kind == "S":
-            stored = np.array([parse_number(cell.decode("latin-1")) for cell in stored])
-        with np.errstate(all="ignore"):
-            values = stored.astype(float) * self.scale + self.zero
-        if self.dtype.kind in "iu" and isinstance(self.null, int):
-            values[stored == self.null] = np.nan
-        return values
 
 
 @dataclass(frozen=True)
@@ -92,62 +71,79 @@ class Hdu:
             raise InputError("is tile-compressed; unpack it with funpack")
         if len(self.shape) != 2 or self.header["BITPIX"] != 8:
             raise _damaged("NAXIS")
-        columns, end = [], 0
-        for n in range(1, _count(self.header, "TFIELDS") + 1):
-            start, width, dtype = self._layout(n, end)
-            end = start + width
-            if start < 0 or end > self.shape[1]:
-                raise _damaged(f"TFORM{n}")
-            if dtype is not None and width:
+        columns = []
+        for n, column in enumerate(self._layout(), start=1):
+            form = column.format
+            if column.ascii:  # A single character is taken for a flag, not a number.
+                repeat = int(form.format != "A" and form.width > 1)
+            else:
+                repeat = form.repeat if form.format in "LBIJKED" else 0
+            if repeat:
                 name, unit = (str(self.header.get(f"{key}{n}", "")) for key in ("TTYPE", "TUNIT"))
-                scaling = self._scaling(f"TSCAL{n}", f"TZERO{n}", f"TNULL{n}")
-                columns.append(Column(name, unit, start, dtype, width // dtype.itemsize, *scaling))
+                columns.append(Column(n, name, unit, repeat))
         if not columns:
             raise InputError(f"HDU {self.index} holds no numbers; choose another with `hdu`")
         return columns
 
     def pieces(self, columns: Sequence[Column]) -> Iterator[list[Array]]:
-        """The values of some columns, a few megabytes at a time."""
+        """The values of some columns as flat float64 arrays, a few megabytes at a time."""
         count, width = self.shape
-        step = max(1, _PIECE_BYTES // width)
+        step, row = max(1, _PIECE_BYTES // width), self._layout().dtype.newbyteorder(">")
         with open_contents(self.path) as stream:
             stream.seek(self.offset)
             for first in range(0, count, step):
-                data = stream.read(min(step, count - first) * width)
-                rows = np.frombuffer(data, np.uint8).reshape(-1, width)
-                yield [column.decode(rows) for column in columns]
+                size = min(step, count - first)
+                rows = np.ndarray(size, row, stream.read(size * width), strides=width)
+                yield [
+                    self._values(rows[str(n)].ravel(), f"TSCAL{n}", f"TZERO{n}", f"TNULL{n}")
+                    for n in (column.number for column in columns)
+                ]
 
     def image(self) -> Array:
-        dtype, size = np.dtype(_IMAGE_TYPES[self.header["BITPIX"]]), math.prod(self.shape)
+        """The values of an image, as a float64 array."""
+        from astropy.io.fits import BITPIX2DTYPE
+
+        dtype = np.dtype(BITPIX2DTYPE[self.header["BITPIX"]]).newbyteorder(">")
         with open_contents(self.path) as stream:
             stream.seek(self.offset)
-            data = np.frombuffer(stream.read(size * dtype.itemsize), np.uint8)
-        whole = Column("", "", 0, dtype, size, *self._scaling("BSCALE", "BZERO", "BLANK"))
-        return whole.decode(data[np.newaxis]).reshape(self.shape)
+            stored = np.frombuffer(stream.read(math.prod(self.shape) * dtype.itemsize), dtype)
+        return self._values(stored, "BSCALE", "BZERO", "BLANK").reshape(self.shape)
 
-    def _layout(self, n: int, previous_end: int) -> tuple[int, int, np.dtype | None]:
-        """The first byte, the width and, if it is numeric, the type of column n."""
-        form = str(self.header.get(f"TFORM{n}", "")).strip().upper()
-        if self.header["XTENSION"] == "TABLE":
-            if not (match := re.match(r"([AIFED])([1-9]\d{0,3})", form)):
-                raise _damaged(f"TFORM{n}")
-            # A single character would pass for a logical value, and is no use as a number.
-            numeric = match[1] != "A" and match[2] != "1"
-            dtype = np.dtype(f"S{match[2]}") if numeric else None
-            return _count(self.header, f"TBCOL{n}") - 1, int(match[2]), dtype
-        if not (match := re.match(r"(\d{0,12})([LBIJKEDAXCMPQ])", form)):
-            raise _damaged(f"TFORM{n}")
-        repeat, code = int(match[1] or 1), match[2]
-        if code in _OTHER_WIDTHS:
-            return previous_end, math.ceil(repeat * _OTHER_WIDTHS[code]), None
-        dtype = np.dtype(_COLUMN_TYPES[code])
-        return previous_end, repeat * dtype.itemsize, dtype
+    def _layout(self) -> Any:
+        """astropy's definitions of a table's columns, named by number so that no name repeats."""
+        from astropy.io import fits
 
-    def _scaling(self, scale: str, zero: str, null: str) -> tuple[float, float, object]:
+        text, columns = self.header["XTENSION"] == "TABLE", []
+        # astropy refuses a format with errors of many types.
+        with suppress(Exception), warnings.catch_warnings(action="ignore"):
+            for n in range(1, _count(self.header, "TFIELDS") + 1):
+                form = self.header[f"TFORM{n}"].strip().upper()
+                start = _count(self.header, f"TBCOL{n}") if text else None
+                if text and not (start and form[1].isdigit()):  # astropy would guess these.
+                    raise ValueError
+                form = "0A" if form.startswith(("0P", "0Q")) else form  # These take no room.
+                columns.append(fits.Column(str(n), form, start=start, ascii=text))
+            if (layout := fits.ColDefs(columns, ascii=text)).dtype.itemsize <= self.shape[1]:
+                return layout
+        raise _damaged("TFIELDS, a TFORM or a TBCOL")
+
+    def _values(self, stored: Array, scale: str, zero: str, null: str) -> Array:
+        """Apply the three keywords named: stored * scale + zero, or NaN where stored = null.
+
+        astropy would scale some images in single precision, and leave a table's nulls as numbers.
+        """
+        if stored.dtype == np.int8:  # Only logical columns have this type.
+            return (stored == ord("T")).astype(float)
+        if stored.dtype.kind == "S":  # astropy refuses cells such as "1.0-100" and "*****".
+            stored = np.array([parse_number(cell.decode("latin-1")) for cell in stored])
         for key in (scale, zero):
             if not isinstance(self.header.get(key, 0), int | float):
                 raise _damaged(key)
-        return self.header.get(scale, 1.0), self.header.get(zero, 0.0), self.header.get(null)
+        with np.errstate(all="ignore"):
+            values = stored.astype(float) * self.header.get(scale, 1) + self.header.get(zero, 0)
+        if stored.dtype.kind in "iu" and isinstance(self.header.get(null), int):
+            values[stored == self.header[null]] = np.nan
+        return values
 
 
 def list_hdus(path: str) -> list[Hdu]:
@@ -186,7 +182,7 @@ def candidate_hdus(source: Source) -> list[Hdu]:
         filled = named
     # Some writers describe the data in the primary header.
     shared = {k: v for k, v in hdus[0].header.items() if not hdus[0].has_data}
-    return [Hdu(h.path, h.index, shared | h.header, h.offset, h.shape) for h in filled]
+    return [replace(hdu, header=shared | hdu.header) for hdu in filled]
 
 
 def which_hdu(cause: str, hdus: Sequence[Hdu]) -> Unsettled:
@@ -231,7 +227,7 @@ def _read_header(block: bytes, stream: io.BufferedIOBase) -> Header:
 
 def _data_size(header: Header) -> tuple[tuple[int, ...], int]:
     """The shape of an HDU's data, slowest axis first, and their size in bytes."""
-    if header.get("BITPIX") not in _IMAGE_TYPES:
+    if header.get("BITPIX") not in (8, 16, 32, 64, -32, -64):
         raise _damaged("BITPIX")
     if (axes := _count(header, "NAXIS")) > 32:
         raise _damaged("NAXIS")
