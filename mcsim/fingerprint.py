@@ -25,6 +25,9 @@ def fingerprint(value: Any) -> str:
     if id(value) in _known:
         return _known[id(value)]
     if isinstance(value, np.ndarray):
+        whole = value.base
+        if id(whole) in _known and value.__array_interface__ == whole.T.__array_interface__:  # type: ignore[union-attr]
+            return fingerprint(("transposed", whole))
         digest = hashlib.sha256(f"{value.dtype.str}{value.shape}".encode())
         digest.update(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
         return digest.hexdigest()

@@ -21,7 +21,6 @@ TABLE = campaign(
     low={"kind": "qml", "bands": 3, "compress_lmax": 10},
     best={"kind": "hybrid", "inputs": ["flat", "low"]},
 )
-STORED = Path(__file__).parents[1] / "data" / "format-1"
 
 
 @pytest.fixture(scope="module")
@@ -189,18 +188,3 @@ def test_samples_that_are_not_finite_are_never_stored(tmp_path):
     ):
         run(table, tmp_path)
     assert status(tmp_path).done == 0
-
-
-def test_a_campaign_of_format_1_opens_extends_and_has_the_same_random_streams(tmp_path):
-    """If this fails, stored campaigns would change: raise FORMAT_VERSION and migrate them."""
-    out = Path(shutil.copytree(STORED / "out", tmp_path / "out"))
-    stored = mcsim.load(STORED / "out")
-    assert stored.verdicts[0]["verdict"] == "undecided"
-    mcsim.reduce(out, quiet=True)
-    assert np.array_equal(mcsim.load(out)["flat"].samples, stored["flat"].samples)
-    for results in (
-        run(STORED / "campaign.toml", folder, 40) for folder in (out, tmp_path / "new")
-    ):
-        assert results.realisations == 40
-        for name, old in stored.items():
-            assert np.abs((results[name].samples[:8] - old.samples) / old.sigma()).max() < 1e-4

@@ -1,0 +1,141 @@
+"""Every back end gives the same numbers, and the science works on any that keeps the interface."""
+
+import numpy as np
+import pytest
+from campaigns import NOISES, campaign, run
+
+import mcsim
+from mcsim import backends
+from mcsim.backends.ducc import DuccBackend
+from mcsim.backends.interface import Backend
+from mcsim.backends.simd.backend import SimdBackend
+
+OPERATIONS = [name for name in vars(Backend) if not name.startswith("_")]
+SPENT = {"add_normals": 0, "mix": 1, "add": 0, "pointwise": 2, "invert": 0}
+
+
+class Strict:
+    """As a GPU would be: another width, results that cannot be written, and nothing else to call.
+
+    What it is given as `spent` is filled with NaN, so that any later use of it shows.
+    """
+
+    def __getattr__(self, name):
+        assert name in OPERATIONS
+
+        def call(*arguments):
+            arguments, spent = list(arguments), None
+            if SPENT.get(name, np.inf) < len(arguments) and arguments[SPENT[name]] is not None:
+                spent = arguments[SPENT[name]]
+                arguments[SPENT[name]] = spent.copy()
+            result = getattr(DuccBackend(), name)(*arguments)
+            if spent is not None:
+                spent.flags.writeable = True
+                spent[...] = np.nan
+            if name not in ("release", "power", "inner", "invert"):
+                result = result.copy()
+                result.flags.writeable = False
+            return result
+
+        return call
+
+    def batch_width(self, nside):
+        return 6
+
+
+def batch(rng, positions, width, dtype):
+    values = rng.normal(size=(3, positions, width)).astype(dtype)
+    values[1:, :4] = 0
+    return values
+
+
+CASES = {
+    "stack": lambda r, w, t: ([None, *batch(r, 9, w, float)[1:]], t),
+    "synthesis": lambda r, w, t: (batch(r, 81, w, t), 4, (0, 2), r.uniform(size=192)),
+    "adjoint": lambda r, w, t: (batch(r, 192, w, t), 8, (0, 2), r.uniform(size=192)),
+    "normals": lambda r, w, t: ([(1, 2), (2**32 - 1, 5)], range(2**33, 2**33 + w), 71, t),
+    "add_normals": lambda r, w, t: (batch(r, 9, w, t), r.uniform(size=(3, 9)), (3, 4), range(w)),
+    "mix": lambda r, w, t: (r.normal(size=(12, 3, 3)), batch(r, 81, w, t)),
+    "power": lambda r, w, t: (batch(r, 81, w, t), batch(r, 81, w, t), [(0, 0), (2, 1)]),
+    "inner": lambda r, w, t: (batch(r, 50, w, t), batch(r, 50, w, t)),
+    "add": lambda r, w, t: (batch(r, 9, w, t), [None, *batch(r, 9, w, float)[1:]]),
+    "pointwise": lambda r, w, t: ({(2, 0): r.normal(size=9)}, *(batch(r, 9, w, t) for _ in "ab")),
+    "multiply": lambda r, w, t: (r.normal(size=(21, 9)), batch(r, 9, w, float)[1]),
+    "multiply_transposed": lambda r, w, t: (r.normal(size=(9, 21)), batch(r, 9, w, float)[1]),
+}
+
+
+def test_the_cases_cover_the_interface():
+    assert set(OPERATIONS) - set(CASES) == {"batch_width", "invert", "release"}
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("width", [1, 5, 16])
+@pytest.mark.parametrize("name", CASES)
+def test_the_kernels_equal_the_reference(name, width, dtype):
+    found, wanted = (
+        getattr(backend, name)(*CASES[name](np.random.default_rng(0), width, dtype))
+        for backend in (SimdBackend(), DuccBackend())
+    )
+    # The deviates are made in single precision, whatever holds them.
+    tolerance = 3e-6 if dtype is np.float32 or "normals" in name else 1e-12
+    assert found.dtype == wanted.dtype
+    assert np.abs(found - wanted).max() < tolerance * np.abs(wanted).max()
+
+
+def rotate(maps, rng):
+    return maps[[0, 2, 1]] * rng.uniform(0.9, 1.1)
+
+
+ESTIMATORS = {
+    "flat": {"kind": "pcl", "bands": 3, "remove_dipole": True, "models": ["scalar", "exact"]},
+    "pure": {"kind": "pcl", "deconvolve": False, "purify_b": True, "probes": 4},
+    "low": {"kind": "qml", "bands": 3, "compress_lmax": 5},
+    "coarse": {"kind": "qml", "nside": 2, "spectra": ["EE"]},
+    "whole": {"kind": "qml", "bands": 3, "assume_noise": "white"},
+    "best": {"kind": "hybrid", "inputs": ["flat", "low"]},
+    "truth": {"kind": "input"},
+}
+EVERY_NOISE = NOISES["matrix"] | NOISES["knee"] | {"stripes": {"knee_ell": 3, "circles": 6}}
+
+
+@pytest.mark.parametrize(
+    ("backend", "noise"),
+    [
+        (Strict(), EVERY_NOISE),
+        (Strict(), NOISES["white"] | {"splits": 3}),
+        (DuccBackend(), NOISES["white"]),
+    ],
+    ids=["strict", "strict with splits", "reference"],
+)
+def test_a_campaign_gives_the_same_results_and_the_same_store_on_any(backend, noise, tmp_path):
+    smooth = np.linspace(0, 1, 192).clip(0.03) - 0.03
+    table = campaign(4, noise, **ESTIMATORS) | {"mask": {"source": smooth}}
+    table["effects"] = [{"code": rotate}]
+    wanted = run(table, tmp_path / "kernels", 270)
+    with backends.using(backend):
+        found = run(table, tmp_path / "other", 270)
+    for name, one in wanted.items():
+        sigma = one.sigma()
+        assert np.abs((found[name].samples - one.samples) / sigma).max() < 1e-4
+        assert np.abs((found[name].expected - one.expected) / sigma).max() < 1e-9
+        assert np.abs(found[name].sigma("exact") / one.sigma("exact") - 1).max() < 1e-9
+    # No cache key and no block depends on the width of a batch.
+    names, sizes = (
+        [describe(tmp_path / folder) for folder in ("kernels", "other")]
+        for describe in (
+            lambda out: sorted(path.name for path in out.glob("setup/*")),
+            lambda out: [path.stat().st_size for path in out.glob("blocks/*/*")],
+        )
+    )
+    assert names[0] == names[1]
+    assert sizes[0] == sizes[1]
+
+
+def test_the_library_works_on_a_strict_back_end():
+    observation = mcsim.Observation(nside=4, mask="galactic", precision="double")
+    maps = observation.simulate(range(3, 20))
+    wanted = mcsim.pcl(observation, bands=3)
+    with backends.using(Strict()):
+        np.testing.assert_allclose(observation.simulate(range(3, 20)), maps, atol=1e-3)
+        np.testing.assert_allclose(wanted(maps), [wanted(one) for one in maps], rtol=1e-9)

@@ -1,0 +1,122 @@
+"""Campaigns of every format open, resume and extend.
+
+If one of these fails, stored campaigns would change: raise FORMAT_VERSION and migrate them.
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from campaigns import campaign, run
+
+import mcsim
+from mcsim.api import inputs
+from mcsim.runtime.status import status
+from mcsim.version import FORMAT_VERSION
+
+DATA = Path(__file__).parents[1] / "data"
+STORED = sorted(path.name for path in DATA.glob("format-*"))
+
+
+def copy(name, tmp_path):
+    out = Path(shutil.copytree(DATA / name / "out", tmp_path / "out"))
+    return DATA / name / "campaign.toml", out, mcsim.load(DATA / name / "out")
+
+
+def in_sigma(found, old):
+    return np.abs((found - old.samples) / old.sigma()).max()
+
+
+def test_the_present_format_has_a_stored_example():
+    assert f"format-{FORMAT_VERSION}" in STORED
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_it_opens_and_reduces_unchanged(name, tmp_path):
+    _, out, stored = copy(name, tmp_path)
+    manifest = (out / "campaign.json").read_bytes()
+    assert status(out).done == stored.realisations == 8
+    for name, found in mcsim.reduce(out, quiet=True).items():
+        assert in_sigma(found.samples, stored[name]) < (1e-12 if found.kind == "hybrid" else 1e-300)
+    assert (out / "campaign.json").read_bytes() == manifest
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_it_extends_with_the_same_skies_and_its_stored_covariances(name, tmp_path):
+    path, out, stored = copy(name, tmp_path)
+    exact = sorted(out.glob("setup/exact*"))
+    results = run(path, out, 300)  # which makes the first block anew, as it was not full
+    assert results.realisations == status(out).done == 300
+    # Transforms in single precision round differently from one kind of processor to another.
+    rounding = 1e-10 if stored.settings["run"]["precision"] == "double" else 1e-4
+    for name, old in stored.items():
+        assert in_sigma(results[name].samples[:8], old) < rounding
+        assert all(
+            np.array_equal(results[name].predicted[m], old.predicted[m]) for m in old.predicted
+        )
+    assert sorted(out.glob("setup/exact*")) == exact
+    assert json.loads((out / "campaign.json").read_text())["format_version"] == FORMAT_VERSION
+
+
+@pytest.mark.parametrize("name", ["format-1", "format-2"])
+def test_a_new_run_has_the_same_streams_expectations_and_covariances(name, tmp_path):
+    path, _, stored = copy(name, tmp_path)
+    results = run(path, tmp_path / "new")
+    for name, old in stored.items():
+        found, sigma = results[name], old.sigma("exact")
+        assert in_sigma(found.samples, old) < 1e-10
+        assert np.abs((found.expected - old.expected) / sigma).max() < 1e-10
+        difference = found.predicted["exact"] - old.predicted["exact"]
+        assert np.abs(difference / np.multiply.outer(sigma, sigma)).max() < 1e-10
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_it_takes_a_new_estimator_and_keeps_its_own_samples(name, tmp_path):
+    path, out, stored = copy(name, tmp_path)
+    twin = stored.settings["estimators"]["flat"]
+    results = run(path, out, **{"estimators.twin": twin})
+    rounding = 1e-10 if stored.settings["run"]["precision"] == "double" else 1e-4
+    assert np.array_equal(results["flat"].samples, stored["flat"].samples)
+    assert in_sigma(results["twin"].samples, stored["flat"]) < rounding
+    assert in_sigma(results["best"].samples, stored["best"]) < 1e-12
+
+
+def test_format_1_goes_on_without_the_tb_and_eb_that_it_dropped(tmp_path, capsys):
+    path, out, stored = copy("format-1-files", tmp_path)
+    for count in (20, 40):  # the second finds the folder in the present format
+        assert np.array_equal(run(path, out, count).sky.theory, stored.sky.theory)
+        assert "its TB and EB are dropped, as they were when" in capsys.readouterr().err
+    assert not stored.sky.theory[4:].any()
+    assert run(path, tmp_path / "new").sky.theory[4:, 2:].all()
+
+
+def test_a_hybrid_of_probes_is_made_again_as_format_1_made_it(tmp_path):
+    path, out, stored = copy("format-1-files", tmp_path)
+    shutil.rmtree(out / "setup")
+    assert in_sigma(run(path, out)["best"].samples, stored["best"]) < 1e-4
+
+
+def test_an_input_that_is_now_read_differently_gets_no_more_skies(tmp_path, monkeypatch):
+    table = campaign() | {"mask": {"source": np.linspace(1e-15, 1, 768)}}
+    samples, read = run(table, tmp_path, 20)["flat"].samples, inputs.read_weight_map
+
+    def rounding(source, nside):
+        found = read(source, nside)
+        found.values[found.values < 1e-12] = 0
+        return found
+
+    monkeypatch.setattr(inputs, "read_weight_map", rounding)
+    with pytest.raises(mcsim.InputError, match=r"mask\.source is now read differently"):
+        run(table, tmp_path, 40)
+    assert np.array_equal(mcsim.reduce(tmp_path, quiet=True)["flat"].samples, samples)
+
+
+@pytest.mark.parametrize("spoil", [lambda m: m | {"stored": 3}, lambda m: [m], lambda m: {}])
+def test_a_damaged_manifest_is_named(spoil, tmp_path):
+    _, out, _ = copy("format-2", tmp_path)
+    path = out / "campaign.json"
+    path.write_text(json.dumps(spoil(json.loads(path.read_text()))))
+    with pytest.raises(mcsim.InputError, match=r"campaign\.json: is damaged"):
+        status(out)

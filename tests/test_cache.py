@@ -1,0 +1,107 @@
+"""A key holds every input of a step, and the version of its algorithm."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pytest
+from campaigns import campaign, predict, run
+from hypothesis import given
+from hypothesis import strategies as st
+
+from mcsim import cache
+from mcsim.cache import SetupCache, Step, Tasks
+from mcsim.estimators import pcl
+from mcsim.fingerprint import fingerprint
+
+calls = []
+
+
+def double(values):
+    calls.append(values)
+    return {"twice": 2 * values}
+
+
+DOUBLE = Step("double", 1, double)
+
+
+@dataclass(frozen=True)
+class Holder:
+    values: object
+
+
+def test_the_data_and_the_version_are_in_the_key():
+    kept, values = SetupCache(), np.arange(1000.0)
+    calls.clear()
+    first = kept.once(DOUBLE, values)
+    assert kept.once(DOUBLE, values.copy()) is first
+    values[500] = 0
+    assert kept.once(DOUBLE, values)["twice"][500] == 0
+    kept.once(replace(DOUBLE, version=2), values)
+    assert len(calls) == 3
+    assert not first["twice"].flags.writeable
+
+
+def test_what_cannot_be_hashed_is_refused_and_never_left_out():
+    with pytest.raises(TypeError, match="function has no fingerprint"):
+        SetupCache().once(DOUBLE, Holder(double))
+    with pytest.raises(TypeError, match="not in its key"):
+        cache.step("closure", version=1)(lambda: {"hidden": calls})
+
+
+def test_tasks_are_combined_in_order():
+    def count(number):
+        return Tasks(number, lambda i: {"i": i}, lambda ps: {"all": np.array([p["i"] for p in ps])})
+
+    assert list(SetupCache().gather(Step("count", 1, count), 3)["all"]) == [0, 1, 2]
+
+
+def test_memory_holds_what_was_used_last():
+    kept, (a, b, c) = SetupCache(most_bytes=1700), np.arange(300.0).reshape(3, 100)
+    calls.clear()
+    for values in (a, b, a, c, a, b):
+        kept.once(DOUBLE, values)
+    assert [values[0] for values in calls] == [0, 100, 200, 100]
+
+
+VALUES = st.recursive(
+    st.none() | st.integers(-2, 2) | st.text("a,()'", max_size=2),
+    lambda inner: st.lists(inner, max_size=2) | st.builds(Holder, inner),
+    max_leaves=4,
+)
+
+
+@given(VALUES, VALUES)
+def test_only_equal_values_share_a_fingerprint(one, other):
+    assert (fingerprint(one) == fingerprint(other)) == (one == other)
+
+
+def test_an_array_counts_by_its_type_shape_and_numbers_and_not_by_its_strides():
+    values = np.arange(6.0).reshape(2, 3)
+    others = values.reshape(3, 2), values.view(np.int64), values[::-1]
+    assert len({fingerprint(one) for one in (values, *others)}) == 4
+    assert fingerprint(np.asfortranarray(values)) == fingerprint(values)
+
+
+def test_one_folder_never_serves_the_set_up_of_other_data(tmp_path):
+    masks = np.ones((2, 768))
+    masks[1, :200] = 0
+    shared = [
+        predict(campaign() | {"mask": {"source": m}}, tmp_path)["flat"].windows for m in masks
+    ]
+    alone = predict(campaign() | {"mask": {"source": masks[1]}}, tmp_path / "alone")["flat"].windows
+    assert np.array_equal(shared[1], alone)
+    assert not np.allclose(shared[0], alone)
+
+
+def test_a_new_version_of_an_algorithm_is_not_served_what_the_old_one_stored(tmp_path, monkeypatch):
+    before = run(campaign(), tmp_path)["flat"].windows
+
+    def mended(*inputs):
+        solved = dict(old.function(*inputs))
+        solved["windows TT TT"] = 2 * solved["windows TT TT"]
+        return solved
+
+    old = pcl._solve
+    monkeypatch.setattr(pcl, "_solve", replace(old, version=old.version + 1, function=mended))
+    monkeypatch.setitem(cache.ALGORITHM_VERSIONS, old.label, old.version + 1)
+    assert np.array_equal(run(campaign(), tmp_path)["flat"].windows[0], 2 * before[0])
