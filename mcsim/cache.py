@@ -59,6 +59,10 @@ class SetupCache:
         self._most_bytes = most_bytes
         self._kept: dict[str, Arrays] = {}
 
+    def __getstate__(self) -> dict[str, object]:
+        """A pickle leaves the results behind, as an estimator holds those that it needs."""
+        return self.__dict__ | {"_kept": {}}
+
     def once(
         self, step: Step[Inputs, Arrays], *inputs: Inputs.args, **named: Inputs.kwargs
     ) -> Arrays:

@@ -4,28 +4,27 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.api import given_maps
-from mcsim.api.given_maps import GivenMaps
+from mcsim.api.given_maps import GivenMaps, batches
 from mcsim.api.observation import Observation
-from mcsim.api.working import warn, working
+from mcsim.api.working import in_keywords, warn, working
 from mcsim.arrays import Array
 from mcsim.config.resolution import require_model
 from mcsim.covariance import CORRECTED, MOST_TRUSTED_FIRST
+from mcsim.covariance.pair import ModelCovariance
 from mcsim.errors import InputError
 from mcsim.estimators import base
 from mcsim.fingerprint import fingerprint
 from mcsim.inference.likelihood import is_positive_definite
-from mcsim.io.objects import is_array
 from mcsim.results.labelled import BandPowers, Covariance, Windows
-from mcsim.sphere.labels import stokes_of
-from mcsim.sphere.matrix import BlockMatrix
+from mcsim.sphere.labels import SPECTRA, stokes_of
 from mcsim.wording import counted
 
 
 class Estimator:
     """An estimator of band powers, set up once and then applied to any number of maps.
 
-    `pcl`, `qml`, `hybrid` and `build` make one. It has S spectra in B bands, in µK².
+    `pcl`, `qml`, `hybrid` and `build` make one. It has S spectra in B bands, in µK². To keep
+    it for another day with the same version of mcsim, pickle it.
 
     Attributes
     ----------
@@ -100,25 +99,21 @@ class Estimator:
         >>> powers.shape, powers["BB"].shape, powers.ell
         ((20, 6, 3), (20, 3), array([ 4.,  9., 14.]))
         """
-        model = self.observation._experiment.model
-        several = isinstance(maps, list | tuple) and maps and not is_array(maps)
-        several = several and not isinstance(maps[0], list | tuple | int | float)
-        given = [GivenMaps.read(one) for one in (maps if several else [maps])]
-        warn(text for one in given for text in one.warnings)
-        rows = self._rows_from(given)
-        needed = "".join(dict.fromkeys("".join(self._needs[row] for row in rows)))
-        values = [one.on_grid(model.kept, self.observation.frame, needed) for one in given]
-        stack, leading = self._by_realisation(np.array(values) if several else values[0])
-        with working():
+        experiment = self.observation._experiment
+        with in_keywords(), working():
+            given = GivenMaps.read(maps)
+            rows = self._rows_from(given.stokes)
+            needed = "".join(s for s in given.stokes if any(s in self._needs[r] for r in rows))
+            values = given.on_grid(experiment.model.kept, experiment.frame, needed)
+            stack, leading = self._by_realisation(values)
             measured = [
                 self._built.measure(batch)[..., batch.wanted]
-                for batch in given_maps.batches(stack, model)
+                for batch in batches(stack, experiment.model)
             ]
+        warn(given.warnings)
         powers = np.moveaxis(np.concatenate(measured, axis=2)[rows], 2, 0)
-        spectra = tuple(self.spectra[row] for row in rows)
-        return BandPowers(
-            powers.reshape(*leading, *powers.shape[1:]), spectra, self._built.layout.bands
-        )
+        spectra, bands = tuple(self.spectra[row] for row in rows), self._built.layout.bands
+        return BandPowers(powers.reshape(*leading, len(rows), len(bands)), spectra, bands)
 
     def covariance(self, model: str | None = None, other: "Estimator | None" = None) -> Covariance:
         """The covariance of its band powers under a model, for the observation's theory and noise.
@@ -150,9 +145,9 @@ class Estimator:
         >>> covariance.shape, covariance["EE", "BB"].shape, covariance.matrix.shape
         ((6, 3, 6, 3), (3, 3), (18, 18))
         """
-        matrix, doubts = self._covariance(model, other or self)
+        found, doubts = self._covariance(model, self if other is None else other)
         warn(doubts)
-        return Covariance(matrix, self._built.layout.bands)
+        return Covariance(found.matrix, self._built.layout.bands, found.sigma_error)
 
     def sigma(self, model: str | None = None) -> BandPowers:
         """The error bars of its band powers, which are the root of the diagonal of `covariance`.
@@ -167,48 +162,55 @@ class Estimator:
         BandPowers, shape (S, B)
             They are NaN where an approximate model's variance is negative.
         """
-        matrix, doubts = self._covariance(model, self)
+        found, doubts = self._covariance(model, self)
         warn(doubts)
-        variance = matrix.main_diagonal()
+        variance = found.matrix.main_diagonal()
         return self._labelled(np.sqrt(np.where(variance >= 0, variance, np.nan)))
 
-    def _covariance(self, model: str | None, other: "Estimator") -> tuple[BlockMatrix, list[str]]:
+    def _covariance(
+        self, model: str | None, other: "Estimator"
+    ) -> tuple[ModelCovariance, list[str]]:
+        """The covariance with another estimator or with itself, and the warnings about it."""
         require_same_observation([self, other])
-        spec, theirs = self._built.spec, other._built.spec
-        supplied = list(spec.config.covariances) if other is self else []
-        analytic = spec.allowed_models and theirs.allowed_models
-        allowed = [
-            *dict.fromkeys(spec.allowed_models + theirs.allowed_models if analytic else ()),
-            *supplied,
-        ]
+        model = self._default_model(other) if model is None else model
         if model == CORRECTED:
             raise InputError("the corrected model is made from simulations. Use it in a campaign.")
-        if model is None:
-            listed = [*(spec.config.models or ()), *spec.config.default_models()]
-            ranked = [one for one in (*MOST_TRUSTED_FIRST, *listed) if one in listed]
-            model = next((one for one in ranked if one in allowed), MOST_TRUSTED_FIRST[0])
-        require_model(model, allowed)
+        require_model(model, self._models_with(other))
         with working():
             found = self.observation._experiment.covariance(model, self._built, other._built)
-            doubts = [found.warning] if found.warning else []
-            if other is self and not is_positive_definite(found.matrix):
-                doubts.append(
-                    f"the {model} covariance is not positive definite, and is left as it is"
-                )
-        return found.matrix, doubts
+            unsound = other is self and not is_positive_definite(found.matrix)
+        doubt = f"the {model} covariance is not positive definite, and is left as it is"
+        return found, [text for text in (found.warning, doubt * unsound) if text]
+
+    def _models_with(self, other: "Estimator") -> list[str]:
+        """The models that can give its covariance with another estimator, or with itself."""
+        own, theirs = self._built.spec.allowed_models, other._built.spec.allowed_models
+        if other is self:
+            return [*own, *self._built.spec.config.covariances]
+        return list(dict.fromkeys(own + theirs)) if own and theirs else []
+
+    def _default_model(self, other: "Estimator") -> str:
+        config, usable = self._built.spec.config, self._models_with(other)
+        if not usable:
+            raise InputError(
+                "a custom estimator has no analytic covariance. Measure it on the skies of "
+                "`observation.simulate`, or supply one in `covariances`."
+            )
+        listed = [one for one in config.models or config.default_models() if one in usable]
+        return next(one for one in (*MOST_TRUSTED_FIRST, *usable) if one in (listed or usable))
 
     def _labelled(self, values: Array) -> BandPowers:
         return BandPowers(values, self.spectra, self._built.layout.bands)
 
-    def _rows_from(self, given: list[GivenMaps]) -> list[int]:
+    def _rows_from(self, stokes: str) -> list[int]:
         """The spectra that these maps can give."""
-        held = set.intersection(*(set(one.stokes) for one in given))
-        rows = [row for row, needs in enumerate(self._needs) if set(needs) <= held]
+        rows = [row for row, needs in enumerate(self._needs) if set(needs) <= set(stokes)]
         if not rows:
-            spectra = ["TT"] if "T" in held else ["EE", "BB", "EB"]
+            spectra = [one.name for one in SPECTRA if stokes_of(one) == stokes]
             raise InputError(
-                f"the maps hold {', '.join(given[0].stokes)} alone, and no spectrum of this "
-                f"estimator is made from that alone. Build one with spectra={spectra}."
+                f"the maps hold {', '.join(stokes)} alone, and each spectrum of this estimator "
+                'needs others too, as all do with reshape=False or combine="all_spectra". Build '
+                f"one with spectra={spectra}."
             )
         return rows
 

@@ -106,7 +106,7 @@ class Experiment:
         probes = covariances.probes_between(first.spec, second.spec)
         found = covariances.covariance(model, first, second, probes, self.cache)
         if first is not second:
-            return ModelCovariance(found.matrix)
+            return replace(found, sigma_error=None)
         return replace(found, matrix=(found.matrix + found.matrix.T) * 0.5)
 
     def _maps(self, files: MapSet | None, needed: str, whole_sky: bool) -> MapSource | None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from msgspec import structs
 
 from mcsim import backends
 from mcsim.arrays import Array
@@ -13,7 +14,7 @@ from mcsim.config.decoding import decode
 from mcsim.config.plain import plain
 from mcsim.errors import InputError, about
 from mcsim.io.maps import read_sky_map, unit_doubts
-from mcsim.io.objects import PythonObject, as_numbers
+from mcsim.io.objects import PythonObject, as_numbers, held_array, shape_of
 from mcsim.io.source import Source, Unsettled
 from mcsim.io.units import to_microkelvin
 from mcsim.observation.model import ObservationModel
@@ -38,9 +39,11 @@ class GivenMaps:
 
     @classmethod
     def read(cls, given: Any) -> "GivenMaps":
-        """Read a path, a table of a `file` and facts about it, or an array."""
+        """Read an array, a path, a table of either as `file` with facts about it, or a list."""
         if isinstance(given, str | os.PathLike | Mapping):
             return cls.of_source(as_source(given, "map"))
+        if isinstance(given, list | tuple) and _names_files(given):
+            return cls._stacked([cls.read(one) for one in given])
         name = PythonObject.of_array(given)
         with about(name):
             values = _in_microkelvin(given)
@@ -52,11 +55,27 @@ class GivenMaps:
 
     @classmethod
     def of_source(cls, source: Source) -> "GivenMaps":
+        if source.is_array and len(shape_of(stack := held_array(source.file))) > 2 and len(stack):
+            files = map(PythonObject.of_array, stack)
+            return cls._stacked([cls.of_source(structs.replace(source, file=one)) for one in files])
         found = read_sky_map(source)
         maps = cls(
             source.file, found.values, STOKES, found.description, found.warnings, found.frame
         )
         return maps._without_empty_maps()
+
+    @classmethod
+    def _stacked(cls, parts: list["GivenMaps"]) -> "GivenMaps":
+        first = parts[0]
+        for one in parts:
+            alike = one.values.shape == first.values.shape and one.stokes == first.stokes
+            if not alike or one.frame != first.frame:
+                raise InputError(
+                    f"{one.name} differs from {first.name} in its nside, its frame or which of "
+                    "T, Q and U it holds. Give maps of one observation."
+                )
+        warnings = tuple(dict.fromkeys(text for one in parts for text in one.warnings))
+        return replace(first, values=np.array([one.values for one in parts]), warnings=warnings)
 
     def _without_empty_maps(self) -> "GivenMaps":
         """Drop T, or Q and U, where none of their pixels is seen."""
@@ -133,6 +152,13 @@ def batches(stack: Array, observation: ObservationModel) -> Iterator[Batch]:
         )
         splits = [backend.stack(maps, np.float64) for maps in np.moveaxis(padded, 0, -1)]
         yield Batch(splits, range(len(some)))
+
+
+def _names_files(given: list[Any] | tuple[Any, ...]) -> bool:
+    """Whether a list, or a list of lists, holds paths or tables and not numbers."""
+    if given and isinstance(given[0], list | tuple):
+        return _names_files(given[0])
+    return any(isinstance(one, str | os.PathLike | Mapping) for one in given[:2])
 
 
 def _in_microkelvin(given: Any) -> Array:

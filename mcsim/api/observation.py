@@ -9,7 +9,7 @@ import numpy as np
 
 from mcsim.api.experiment import Experiment
 from mcsim.api.inputs import Inputs
-from mcsim.api.working import warn, working
+from mcsim.api.working import in_keywords, warn, working
 from mcsim.arrays import Array
 from mcsim.cache import SetupCache
 from mcsim.config import inputs, memory
@@ -151,7 +151,8 @@ class Observation:
             "mask": mask if is_section else {"source": mask},
             "effects": effects,
         }
-        self._set_up(resolve_observation(decode(plain(table), ObservationSettings), Path.cwd()))
+        with in_keywords():
+            self._set_up(resolve_observation(decode(plain(table), ObservationSettings), Path.cwd()))
         warn(self._experiment.warnings)
 
     @classmethod

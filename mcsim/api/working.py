@@ -1,11 +1,19 @@
 """What surrounds each call of the library: threads, memory and the way that it warns."""
 
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from mcsim import backends
 from mcsim.backends import threads
+from mcsim.config.keys import SkySettings
+from mcsim.errors import InputError
+
+_SECTION_PREFIX = re.compile(
+    rf"(?<![\w/])(?:sky\.(?=(?:{'|'.join(SkySettings.__struct_fields__)})\b)|run\.(?=precision))"
+    r"|(?<=^mask)\.source"
+)
 
 
 @contextmanager
@@ -16,6 +24,15 @@ def working() -> Iterator[None]:
             yield
         finally:
             backends.current().release()
+
+
+@contextmanager
+def in_keywords() -> Iterator[None]:
+    """Have refusals say `nside` and `mask`, where a campaign's say sky.nside and mask.source."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(_SECTION_PREFIX.sub("", str(error))) from None
 
 
 def warn(texts: Iterable[str]) -> None:

@@ -33,11 +33,9 @@ def covariance(
     """Raises InputError for an estimator whose covariance no model can give."""
     if isinstance(first, Combination):
         # Cov(sum_k H_k x_k, y) = sum_k H_k Cov(x_k, y)
-        parts = (
-            first.weights[name] @ covariance(model, one, second, probes, cache).matrix
-            for name, one in first.inputs.items()
-        )
-        return ModelCovariance(total(parts))
+        parts = {k: covariance(model, x, second, probes, cache) for k, x in first.inputs.items()}
+        warning = next((part.warning for part in parts.values() if part.warning), "")
+        return ModelCovariance(total(first.weights[k] @ parts[k].matrix for k in parts), warning)
     if isinstance(second, Combination):
         return _transposed(covariance(model, second, first, probes, cache))
     if isinstance(first, Quadratic) and isinstance(second, Quadratic):

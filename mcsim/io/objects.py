@@ -62,7 +62,10 @@ def as_numbers(values: Any) -> tuple[Array, str | None]:
         if len({part.shape for part in parts}) > 1 or len(set(units)) > 1:
             raise InputError("holds arrays of different shapes or units; make them alike")
         return np.array(parts), units[0]
-    array, mask = np.asarray(values), getattr(values, "mask", None)
+    try:
+        array, mask = np.asarray(values), getattr(values, "mask", None)
+    except ValueError:
+        raise InputError("has rows of different lengths; make them alike") from None
     if array.dtype.kind not in "biuf":
         raise InputError(f"holds values of type {array.dtype}; give real numbers")
     if isinstance(mask, np.ndarray | np.bool_) and mask.any():

@@ -34,6 +34,10 @@ _EXAMPLE_COLUMNS = ("ell", "TT", "EE", "BB", "TE")
 # Median D_l in µK². The wide ranges still tell µK² from mK²; the narrow one is the CMB's own.
 _PLAUSIBLE_TT = (10.0, 1e5)
 _PLAUSIBLE_POLARISATION = (1e-5, 1e3)
+_HEALPY_ORDER = (
+    "The rows end in TB, EB, where healpy's end in EB, TB; for those, give "
+    '{"file": array, "columns": ["TT", "EE", "BB", "TE", "EB", "TB"]}'
+)
 _ROUNDING = 1e-4  # of a table printed to five digits
 _SACHS_WOLFE_PLATEAU = (300.0, 5000.0)
 
@@ -67,7 +71,7 @@ def read_spectra(source: Source, lmax: int | None = None, *, parity_odd: bool = 
             raise Unsettled("gives no unit, and does not look like the CMB in uK^2", units="uK^2")
         cl = (factor * stored / (to_dl if form == "Dl" else 1))[:, : lmax + 1]
         odd = TEB.only([TB, EB], cl).any()
-        cl = _physical(cl if parity_odd else TEB.only([TT, EE, BB, TE], cl))
+        cl = _physical(cl if parity_odd else TEB.only([TT, EE, BB, TE], cl), source.is_array)
 
     doubts = []
     if shape not in (None, form):
@@ -80,6 +84,8 @@ def read_spectra(source: Source, lmax: int | None = None, *, parity_odd: bool = 
             f"in {unit} its values are implausible for the CMB. "
             f"If the unit is wrong, {cure({'units': 'K^2' if factor == 1 else 'uK^2'})}"
         )
+    if source.is_array and not source.columns and _has_healpy_order(cl):
+        doubts.append(f"its EB is large and its TB tiny, as if they were swapped. {_HEALPY_ORDER}")
     if odd and not parity_odd:
         doubts.append(
             "its TB and EB are dropped, as they were when this folder was begun. To simulate "
@@ -177,6 +183,12 @@ def _unit_in_header(table: Table, found: dict[str, int]) -> str | None:
     return re.sub(r"k(?!e)", "K", units[0].strip().replace("]", "")) if units else None
 
 
+def _has_healpy_order(cl: Array) -> bool:
+    """Whether EB exceeds TB, although E is far weaker than T."""
+    tt, ee, tb, eb = (np.abs(cl[TEB.row(*one)]).sum() for one in (TT, EE, TB, EB))
+    return bool(tb and tt > 100 * ee and eb > tb)
+
+
 def _is_plausible(dl: Array) -> bool:
     """Whether D_l has a size that the CMB could have in µK²."""
     tt, ee, bb = (np.median(dl[TEB.row(f, f), 2:201]) if dl.shape[1] > 2 else 0 for f in TEB)
@@ -184,7 +196,7 @@ def _is_plausible(dl: Array) -> bool:
     return bool(low < abs(tt or ee or bb) < high)
 
 
-def _physical(cl: Array) -> Array:
+def _physical(cl: Array, is_array: bool) -> Array:
     """Refuse spectra that no sky can have, and mend cross-spectra that rounding took too far."""
     if not np.isfinite(cl).all():
         raise Unsettled("has values that overflow in uK^2", units="uK^2")
@@ -200,6 +212,7 @@ def _physical(cl: Array) -> Array:
     bounds = np.array([sigma[a] * sigma[b] for a, b in TEB.pairs])
     for spectrum, values, bound in zip(SPECTRA, cl, bounds, strict=True):
         if (excess := np.flatnonzero(np.abs(values) > (1 + _ROUNDING) * bound)).size:
+            cure += f". {_HEALPY_ORDER}" * (is_array and spectrum == EB)
             product = "*".join(Spectrum(field, field).name for field in spectrum)
             raise InputError(f"{spectrum.name}^2 exceeds {product} at l = {excess[0]}, {cure}")
     cl = np.where([[one.is_auto] for one in SPECTRA], cl, np.clip(cl, -bounds, bounds))

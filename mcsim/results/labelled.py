@@ -9,6 +9,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from mcsim.arrays import Array
+from mcsim.errors import InputError
 from mcsim.estimators.bands import Bands
 from mcsim.sphere.labels import names
 from mcsim.sphere.matrix import BlockMatrix
@@ -49,6 +50,13 @@ class _Labelled(NDArrayOperatorsMixin):
         # In `x -= y` the name is bound to a new array, so what an estimator keeps stays as it is.
         if any(isinstance(target, _Labelled) for target in options.get("out", ())):
             del options["out"]
+        labelled = [one for one in inputs if isinstance(one, BandPowers)]
+        if len({one.spectra for one in labelled}) > 1:
+            held = " and ".join(" ".join(one.spectra) for one in labelled)
+            raise InputError(
+                f"these band powers hold different spectra, {held}, whose rows do not match. Pick "
+                'the same one from each, as in powers["TT"].'
+            )
         plain = (one.values if isinstance(one, _Labelled) else one for one in inputs)
         return getattr(ufunc, method)(*plain, **options)
 
@@ -153,6 +161,7 @@ class Windows(_LabelledMatrix):
     """
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Covariance(_LabelledMatrix):
     """A covariance in µK⁴, which passes for an array of shape (spectrum, band, spectrum, band).
 
@@ -169,7 +178,11 @@ class Covariance(_LabelledMatrix):
         The names of the spectra along the first and the third axis.
     ell, ell_min, ell_max, flat_in
         The bands along the second axis, as in `BandPowers`.
+    model_error : ndarray of shape (S,), or None
+        The rms relative error of sigma that ``probes`` leave in a pcl or qml estimator's "exact".
     """
+
+    model_error: Array | None = None
 
     @property
     def matrix(self) -> Array:

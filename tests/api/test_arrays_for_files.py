@@ -70,6 +70,14 @@ def test_d_l_given_for_c_l_gets_a_warning_whose_cure_works():
     np.testing.assert_allclose(cured.theory, MODEL.theory)
 
 
+def test_spectra_in_healpys_order_are_not_taken_in_silence():
+    tt, ee, bb, te = MODEL.theory[:4]
+    with pytest.warns(UserWarning, match="as if they were swapped.*healpy"):
+        mcsim.Observation(nside=8, spectra=[tt, ee, bb, te, 1e-4 * ee, 1e-4 * te])
+    with pytest.raises(mcsim.InputError, match=r"EB\^2 exceeds.*healpy"):
+        mcsim.Observation(nside=8, spectra=[tt, ee, bb, te, 0.1 * ee, 0.1 * te])
+
+
 def test_a_campaign_of_arrays_resumes_with_the_same_numbers_only_and_reduces_with_none(tmp_path):
     table = campaign() | {"mask": {"source": MASK}}
     first = run(table, tmp_path, 20)["flat"].samples

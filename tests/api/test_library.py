@@ -100,6 +100,8 @@ def test_only_the_input_estimator_is_given_cosmic_variance():
     for first, second in [(mine, mine), (mine, truth), (estimators["flat"], mine)]:
         with pytest.raises(mcsim.InputError, match="does not apply"):
             first.covariance("exact", second)
+        with pytest.raises(mcsim.InputError, match="has no analytic covariance"):
+            first.covariance(other=second)
         with pytest.raises(mcsim.InputError, match="'mine' is not a quadratic estimator"):
             covariances.covariance("exact", first._built, second._built, None, SetupCache())
 
@@ -185,7 +187,8 @@ def test_what_an_array_carries_is_honoured_and_masked_pixels_are_not_read(
     ]
     for form in forms:
         assert np.abs((flat(form) - wanted) / flat.sigma()).max() < 1e-10
-    assert flat([tmp_path / "m.fits"] * 2).shape == (2, 6, 5)
+    for stack in ([[tmp_path / "m.fits"] * 2], {"file": [[maps / 1e3] * 2], "units": "mK"}):
+        np.testing.assert_allclose(flat(stack), [[wanted] * 2], rtol=1e-9)
     hidden = np.ma.masked_array(maps, np.broadcast_to(np.arange(768) < 3, maps.shape))
     for form in (hidden, list(hidden)):
         with pytest.raises(mcsim.InputError, match="unseen values in 3 pixels that the mask keeps"):
@@ -226,6 +229,9 @@ def test_the_results_are_labelled_and_pass_for_arrays(made, flat, maps):
     with pytest.raises(KeyError, match=r"no spectrum 'BE'\. Choose from TT"):
         powers["BE"]
 
+    with pytest.raises(mcsim.InputError, match="different spectra, TT and TT EE BB"):
+        flat(maps[0]) - flat.expected
+
     expected = changed = flat.expected
     before = np.array(expected)
     changed -= 1
@@ -237,6 +243,24 @@ def test_a_model_that_cannot_hold_gives_a_warning():
     observation = mcsim.Observation(**SKY, noise=mcsim.Noise(**NOISES["knee"]))
     with pytest.warns(UserWarning, match="narrow_kernel model leaves out correlated noise"):
         mcsim.pcl(observation).sigma()
+    inputs = [mcsim.pcl(observation), mcsim.qml(observation, compress_lmax=6)]
+    with pytest.warns(UserWarning, match="narrow_kernel model leaves out correlated noise"):
+        mcsim.hybrid(inputs, weights_model="narrow_kernel").sigma()
+
+
+def test_the_default_model_is_the_most_trusted_of_those_listed(made):
+    for models, default in [(["scalar"], "scalar"), (["scalar", "exact"], "exact")]:
+        flat = mcsim.pcl(made[0], bands=3, spectra=["TT"], models=models, probes=4)
+        assert np.array_equal(flat.covariance(), flat.covariance(default))
+    assert 0 < flat.covariance().model_error[0] < 0.2
+
+
+def test_an_estimator_can_be_pickled_without_the_set_up_of_others(made, maps):
+    stored = {name: pickle.dumps(estimator) for name, estimator in made[1].items()}
+    assert len(stored["flat"]) < len(stored["low"]) / 2
+    again, best = pickle.loads(stored["best"]), made[1]["best"]
+    assert np.array_equal(again(maps), best(maps))
+    np.testing.assert_allclose(again.sigma(), best.sigma(), rtol=1e-10)
 
 
 def test_a_supplied_covariance_is_a_model(made):
@@ -248,7 +272,9 @@ def test_a_supplied_covariance_is_a_model(made):
     ("call", "message"),
     [
         (lambda o, e: mcsim.Observation(nsdie=8), "Did you mean `nside`"),
-        (lambda o, e: mcsim.Observation(nside=12), "power of two"),
+        (lambda o, e: mcsim.Observation(nside=12), "^nside must be a power of two"),
+        (lambda o, e: mcsim.Observation(nside=8, mask="sky.fits"), r"^mask: /.*/sky\.fits: cannot"),
+        (lambda o, e: e["flat"]([o.hits, o.hits[:12]]), "different shapes"),
         (lambda o, e: mcsim.Observation(nside=8, mask="galatic"), "Did you mean `galactic`"),
         (lambda o, e: mcsim.Observation(nside=8, mask=np.ones(700)), "not a whole HEALPix map"),
         (lambda o, e: mcsim.Observation(nside=8, mask=-np.ones(768)), "negative weights"),
