@@ -59,8 +59,8 @@ def at_low_ell(run):
     )
     yield (
         "Fig. 6: E leaks into PCL's B at 0.01 to 0.02 µK² in D_ℓ.",
-        f"at most {leak.max():.4f} µK² for ℓ ≤ 10",
-        0.01 <= round(leak.max(), 2) <= 0.02,  # the claim has one significant figure
+        f"at most {leak.max():.5f} µK² for ℓ ≤ 10",
+        0.01 <= leak.max() <= 0.02,
     )
     yield (
         "Fig. 6: QML's B stays below about 1e-4 µK².",
