@@ -1,10 +1,17 @@
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
 import healpy as hp
 import numpy as np
 import pytest
 from campaigns import NOISES, WHITE, assert_within_chance, campaign, model_of, predict, run
 
 import mcsim
+from mcsim.filters.response import noise_power
+from mcsim.filters.weighted import Weighted
+from mcsim.observation.noise import NoiseModel
 from mcsim.observation.streams import Stream
+from mcsim.sphere.labels import TEB
 
 COUPLED = {"kind": "pcl", "deconvolve": False, "models": []}
 
@@ -75,3 +82,21 @@ def test_neither_noise_terms_nor_estimators_change_the_signal_or_the_white_noise
     # What the knee adds is band-limited, which a new draw of the white noise would not be.
     added = (both - white)[0, 0] * np.sqrt(model_of(campaign(8)).hits)
     np.testing.assert_allclose(hp.alm2map(hp.map2alm(added, 16, iter=30), 8), added, atol=1e-8)
+
+
+@dataclass(frozen=True)
+class UnknownTerm:
+    """Noise of which nothing is known but its product with maps."""
+
+    add_covariance: Callable
+
+
+@pytest.mark.parametrize("name", NOISES)
+def test_a_new_term_gets_its_noise_bias_from_its_covariance_alone(name):
+    model = model_of(campaign(8, NOISES[name]))
+    filter = Weighted(model.mask * model.hits, model.lmax)
+    unknown = {key: UnknownTerm(term.add_covariance) for key, term in model.noise.terms.items()}
+    general = replace(model, noise=NoiseModel(unknown.pop("white"), unknown))
+    closed_form = noise_power(filter, model)
+    scale = np.sqrt([closed_form[a] * closed_form[b] for a, b in TEB.pairs])
+    assert np.all(np.abs(noise_power(filter, general) - closed_form) <= 1e-10 * scale)
