@@ -1,19 +1,22 @@
 """mcsim's speed and memory as ratios to its peers, measured in turn in one run.
 
 Run as ``python analysis/benchmarks/benchmark.py [NAME ...]``; `make benchmark` does. It prints the
-rows of the table in docs/speed.md. NAMASTER_PYTHON names a Python that has pymaster.
+rows of the table in docs/speed.md. NAMASTER_PYTHON names a Python that has pymaster, and
+OTHER_CHECKOUT a clone of another commit, which the benchmarks `*_against_other` compare with.
 """
 
 import os
 import sys
 import tempfile
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from measuring import MCSIM, Campaign, linear_algebra, measure
 
 NAMASTER = os.environ.get("NAMASTER_PYTHON")
+OTHER = os.environ.get("OTHER_CHECKOUT")
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"}
 
 
@@ -94,6 +97,19 @@ def two_ranks(scratch: Path) -> None:
     report(work, shown(two), f"one rank {shown(one)}", f"{one / two:.2f} times faster")
 
 
+def one_map(scratch: Path) -> None:
+    if not NAMASTER:
+        return print("one_map is skipped: set NAMASTER_PYTHON", file=sys.stderr)
+    for nside in (64, 256):
+        campaign = Campaign(scratch, nside, models=[])
+        campaign.set_up()
+        ours, peer = in_turn(
+            5, campaign.one_map, partial(campaign.peer, "namaster_one_map", python=NAMASTER)
+        )
+        work = f"the library: one map at nside {nside}"
+        report(work, shown(ours), f"NaMaster {shown(peer)}", f"{peer / ours:.1f} times faster")
+
+
 def narrow_kernel(scratch: Path) -> None:
     if not NAMASTER:
         return print("narrow_kernel is skipped: set NAMASTER_PYTHON", file=sys.stderr)
@@ -169,20 +185,52 @@ def start_up(scratch: Path) -> None:
         report(work, shown(ours), imports, f"{ours / peer:.2f} times as long")
 
 
+def here_and_other(scratch: Path, nside: int, **estimator: object) -> list[Campaign]:
+    if not OTHER:
+        sys.exit("set OTHER_CHECKOUT to a clone of the commit to compare with")
+    campaigns = [Campaign(scratch, nside, checkout, **estimator) for checkout in (None, OTHER)]
+    for campaign in campaigns:
+        campaign.set_up()
+    return campaigns
+
+
+def report_against_other(work: str, rounds: int, *measurements) -> None:
+    ours, other = in_turn(rounds, *measurements)
+    report(work, shown(ours), f"the other {shown(other)}", f"{ours / other:.2f} times as long")
+
+
+def realisations_against_other(scratch: Path) -> None:
+    for nside, few, many in [(64, 1024, 13312), (256, 32, 544), (512, 16, 144)]:
+        campaigns = here_and_other(scratch, nside, models=[])
+        timers = [lambda c=c, n=(few, many): c.realisation(*n).seconds for c in campaigns]
+        report_against_other(f"a realisation at nside {nside}", 5, *timers)
+
+
+def reduce_against_other(scratch: Path) -> None:
+    """Short rows spend the most on copying, and long ones on their moments."""
+    for nside, count in [(4, 1_000_000), (32, 100_000)]:
+        campaigns = here_and_other(scratch, nside)
+        for campaign in campaigns:
+            campaign.run(count, ranks=2)
+        for ranks in (1, 2):
+            work = f"`reduce` of {count} realisations at nside {nside}, on {ranks} rank(s)"
+            report_against_other(work, 5, *(partial(c.reduce, ranks) for c in campaigns))
+
+
 QUICK = [
     nside_64,
     without_avx512,
     two_ranks,
     nside_256,
     nside_512,
+    one_map,
     narrow_kernel,
     exact,
     qml,
     start_up,
 ]
-BENCHMARKS = {
-    benchmark.__name__: benchmark for benchmark in [*QUICK, nside_2048, large_qml, many_logs]
-}
+ON_REQUEST = [nside_2048, large_qml, many_logs, realisations_against_other, reduce_against_other]
+BENCHMARKS = {benchmark.__name__: benchmark for benchmark in QUICK + ON_REQUEST}
 
 if __name__ == "__main__":
     names = sys.argv[1:] or [benchmark.__name__ for benchmark in QUICK]

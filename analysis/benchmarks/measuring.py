@@ -25,6 +25,13 @@ mcsim.predict(file, out, quiet=True)
 print(time.perf_counter() - start)
 """
 
+_TIME_ONE_MAP = """
+import statistics, sys, timeit, mcsim
+estimator = mcsim.build(sys.argv[1])["timed"]
+maps = estimator.observation.simulate(0)
+print(statistics.median(timeit.repeat(lambda: estimator(maps), number=1, repeat=41)[1:]))
+"""
+
 
 @dataclass(frozen=True)
 class Usage:
@@ -47,7 +54,10 @@ def measure(command: list, variables: dict | None = None) -> Usage:
 class Campaign:
     """One estimator on a Planck-like sky, with lmax = 2 nside."""
 
-    def __init__(self, scratch: Path, nside: int, **estimator: object) -> None:
+    def __init__(
+        self, scratch: Path, nside: int, checkout: str | None = None, **estimator: object
+    ) -> None:
+        self.variables = {"PYTHONPATH": checkout, "PYTHONSAFEPATH": "1"} if checkout else {}
         self.nside, self.folder = nside, scratch / os.urandom(4).hex()
         self.folder.mkdir()
         self.file = self.folder / "campaign.toml"
@@ -63,14 +73,24 @@ class Campaign:
         """The seconds that `mcsim predict` takes. Later runs start from what it stores."""
         shutil.rmtree(self.folder / "out", ignore_errors=True)
         command = [sys.executable, "-c", _TIME_PREDICT, self.file, self.folder / "out"]
-        return float(measure(command).output)
+        return float(measure(command, self.variables).output)
+
+    def one_map(self) -> float:
+        """The seconds that the library's estimator, once built, takes for a map in memory."""
+        return float(measure([sys.executable, "-c", _TIME_ONE_MAP, self.file]).output)
 
     def run(self, count: int, ranks: int = 1, variables: dict | None = None) -> Usage:
         shutil.rmtree(self.folder / "out" / "blocks", ignore_errors=True)
         (self.folder / "out" / "results.h5").unlink(missing_ok=True)
-        launcher = [MPIEXEC, "-n", ranks] if ranks > 1 else []
         arguments = ["run", self.file, "-o", self.folder / "out", "-n", count, "-q"]
-        return measure([*launcher, *MCSIM, *arguments], variables)
+        return self._command(arguments, ranks, variables)
+
+    def reduce(self, ranks: int) -> float:
+        return self._command(["reduce", self.folder / "out", "-q"], ranks).seconds
+
+    def _command(self, arguments: list, ranks: int, variables: dict | None = None) -> Usage:
+        launcher = [MPIEXEC, "-n", ranks] if ranks > 1 else []
+        return measure([*launcher, *MCSIM, *arguments], self.variables | (variables or {}))
 
     def realisation(self, few: int, many: int, **options) -> Usage:
         """What one more adds to the whole of `mcsim run`, storage and reduction included."""

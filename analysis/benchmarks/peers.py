@@ -107,22 +107,38 @@ def _namaster_workspaces(p: Problem, t, pol):
     return [nmt.NmtWorkspace.from_fields(a, b, bands) for a, b in ((t, t), (t, pol), (pol, pol))]
 
 
-def namaster_loop(p: Problem):
-    import healpy as hp
+def _namaster_estimator(p: Problem):
+    """A function from maps to band powers, which keeps its workspaces."""
     import pymaster as nmt
 
     workspaces = _namaster_workspaces(p, *_namaster_fields(p, p.noise()))
 
-    def realisation():
-        maps = hp.alm2map(hp.synalm(p.spectra[:4], new=True), p.nside)
-        maps += p.noise()
+    def estimate(maps):
         t, pol = _namaster_fields(p, maps)
         return [
             workspace.decouple_cell(nmt.compute_coupled_cell(*pair))
             for workspace, pair in zip(workspaces, ((t, t), (t, pol), (pol, pol)), strict=True)
         ]
 
+    return estimate
+
+
+def namaster_loop(p: Problem):
+    import healpy as hp
+
+    estimate = _namaster_estimator(p)
+
+    def realisation():
+        maps = hp.alm2map(hp.synalm(p.spectra[:4], new=True), p.nside)
+        maps += p.noise()
+        return estimate(maps)
+
     return realisation
+
+
+def namaster_one_map(p: Problem):
+    estimate, maps = _namaster_estimator(p), p.noise()
+    return lambda: estimate(maps)
 
 
 def namaster_setup(p: Problem):
