@@ -2,14 +2,15 @@
 
 A piece of set-up is a plain function marked with `step`. Its key is a hash of its label, of the
 version of its algorithm and of all its arguments. A step sees nothing but those arguments, so no
-input can be missing from its key.
+input can be missing from its key. Code is not hashed: after a change to what a filter or a
+transform gives, raise the version of every step that calls on it.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, ParamSpec, TypeVar
 
-from mcsim.arrays import Array
+from mcsim.arrays import Array, read_only
 from mcsim.fingerprint import fingerprint, remember
 from mcsim.progress import Progress
 
@@ -18,6 +19,8 @@ Inputs = ParamSpec("Inputs")
 Output = TypeVar("Output")
 
 ALGORITHM_VERSIONS: dict[str, int] = {}  # of every step, by its label
+SAMPLE_VERSIONS: dict[str, int] = {}  # of those whose results shape the stored samples
+_owners: dict[str, str] = {}  # the function that has each label
 
 
 class Tasks(NamedTuple):
@@ -35,13 +38,23 @@ class Step(Generic[Inputs, Output]):
     function: Callable[Inputs, Output]
 
 
-def step(label: str, *, version: int) -> Callable[[Callable[Inputs, Output]], Step[Inputs, Output]]:
-    """Mark a function as set-up. Raise `version` whenever a change of code changes its result."""
+def step(
+    label: str, *, version: int, shapes_samples: bool = True
+) -> Callable[[Callable[Inputs, Output]], Step[Inputs, Output]]:
+    """Mark a function as set-up. Raise `version` whenever a change of code changes its result.
+
+    A stored campaign takes no more samples once a step that `shapes_samples` has a new version.
+    """
 
     def mark(function: Callable[Inputs, Output]) -> Step[Inputs, Output]:
         if "<locals>" in function.__qualname__:
             raise TypeError(f"the step {label!r} could read variables that are not in its key")
+        name = f"{function.__module__}.{function.__qualname__}"
+        if _owners.setdefault(label, name) != name:
+            raise TypeError(f"{name} would be given the results of {_owners[label]}: relabel it")
         ALGORITHM_VERSIONS[label] = version
+        if shapes_samples:
+            SAMPLE_VERSIONS[label] = version
         return Step(label, version, function)
 
     return mark
@@ -83,7 +96,7 @@ class SetupCache:
             return self._kept[key]
         arrays = self._kept[key] = self._carry_out(step.label, key, tasks)
         for name, array in arrays.items():
-            array.flags.writeable = False
+            read_only(array)
             # What made an array stands for its numbers in later keys. That spares hashing
             # gigabytes, and gives the same keys on processors that round differently.
             remember(array, fingerprint((key, name)))

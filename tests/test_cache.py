@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mcsim import cache
-from mcsim.cache import SetupCache, Step, Tasks
+from mcsim.cache import SetupCache, Step, Tasks, step
 from mcsim.estimators import pcl
 from mcsim.fingerprint import fingerprint
 
@@ -105,3 +105,13 @@ def test_a_new_version_of_an_algorithm_is_not_served_what_the_old_one_stored(tmp
     monkeypatch.setattr(pcl, "_solve", replace(old, version=old.version + 1, function=mended))
     monkeypatch.setitem(cache.ALGORITHM_VERSIONS, old.label, old.version + 1)
     assert np.array_equal(run(campaign(), tmp_path)["flat"].windows[0], 2 * before[0])
+
+
+def test_a_kept_matrix_and_its_transpose_have_different_keys():
+    matrix = SetupCache().once(DOUBLE, np.triu(np.ones((3, 3))))["twice"]
+    assert fingerprint(matrix.T) == fingerprint(matrix.T) != fingerprint(matrix)
+
+
+def test_two_steps_cannot_share_a_label():
+    with pytest.raises(TypeError, match="relabel it"):
+        step(pcl._weight.label, version=1)(double)

@@ -49,7 +49,7 @@ def write_a_users_map_and_mask():
     """The files are as Planck's are: nested, in single precision, and the map in K."""
     noise = mcsim.Noise(depth_p_uk_arcmin=5)
     observation = mcsim.Observation(
-        nside=32, beam_fwhm_arcmin=120, pixel_window=True, mask="galactic", noise=noise
+        nside=32, lmax=95, beam_fwhm_arcmin=120, pixel_window=True, mask="galactic", noise=noise
     )
     maps = np.where(observation.mask > 0, 1e-6 * observation.simulate(0), hp.UNSEEN)
     form = {"nest": True, "dtype": np.float32, "coord": "G"}

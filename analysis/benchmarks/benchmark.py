@@ -168,7 +168,7 @@ def many_logs(scratch: Path) -> None:
     for rank in range(ranks):
         with closing(Log(out, rank)) as log:
             for first in range(rank * size, count, ranks * size):
-                log.append(series, first, rng.normal(size=(size, 8)), 1.0)
+                log.append(first, {series: rng.normal(size=(size, 8))}, 1.0)
     for command in ("status", "reduce"):
         usage = measure([*MCSIM, command, out])
         work = f"`mcsim {command}` on 1e7 rows of 8 bands in 1e4 logs"

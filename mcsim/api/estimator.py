@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from mcsim.api.experiment import supplied_covariance
 from mcsim.api.given_maps import GivenMaps, batches
 from mcsim.api.observation import Observation
 from mcsim.api.working import in_keywords, warn, working
-from mcsim.arrays import Array
+from mcsim.arrays import Array, read_only
 from mcsim.config.resolution import require_model
 from mcsim.covariance import CORRECTED, MOST_TRUSTED_FIRST
 from mcsim.covariance.pair import ModelCovariance
 from mcsim.errors import InputError
 from mcsim.estimators import base
-from mcsim.fingerprint import fingerprint
 from mcsim.inference.likelihood import is_positive_definite
 from mcsim.results.labelled import BandPowers, Covariance, Windows
 from mcsim.sphere.labels import SPECTRA, stokes_of
@@ -46,6 +46,8 @@ class Estimator:
         What a pcl or qml estimator subtracts.
     weight : ndarray of shape (pixel,), or None
         A pcl estimator's map of weights.
+    models : tuple of str
+        The covariance models that apply to it. The first is the default of `sigma`.
     chosen : dict
         What it chose for itself, such as a hybrid's ``transition_ell``.
     """
@@ -54,17 +56,25 @@ class Estimator:
         self.observation, self._built = observation, built
         layout, bands = built.layout, built.layout.bands
         self.kind, self.spectra, self.flat_in = built.spec.config.kind, layout.names, bands.flat_in
-        self.ell, self.ell_min, self.ell_max = bands.centres, bands.ell_min, bands.ell_max
-        self.expected = self._labelled(built.expected)
+        self.ell, self.ell_min, self.ell_max = map(
+            read_only, (bands.centres, bands.ell_min, bands.ell_max)
+        )
+        self.expected = self._labelled(read_only(built.expected))
         self.windows = Windows(built.windows, bands)
         bias = built.noise_bias
-        self.noise_bias = None if bias is None else self._labelled(bias.copy())
-        self.weight, self.chosen = (
-            built.weight,
-            {k: np.array(v).item() for k, v in built.chosen.items()},
-        )
+        self.noise_bias = None if bias is None else self._labelled(read_only(bias.copy()))
+        self.weight = built.weight
+        self.chosen = {key: np.array(value).item() for key, value in built.chosen.items()}
+        self._supplied = {
+            model: supplied_covariance(built.spec, model) for model in built.spec.config.covariances
+        }
         # The maps that each spectrum is made from: "T", "QU" or "TQU".
         self._needs = [stokes_of(built.fields_read(one)) for one in layout.spectra]
+
+    @property
+    def models(self) -> tuple[str, ...]:
+        usable = self._models_with(self)
+        return tuple(dict.fromkeys([self._default_model(self), *usable])) if usable else ()
 
     def __repr__(self) -> str:
         span = f"{counted(len(self.ell), 'band')} over l {self.ell_min[0]}-{self.ell_max[-1]}"
@@ -78,9 +88,9 @@ class Estimator:
         maps : array of shape (..., [split,] Stokes, pixel)
             HEALPix RING maps in µK, with the COSMO sign of U and without the mask applied. The
             split axis is there only if the observation has splits. The Stokes axis holds T, Q, U;
-            or Q, U; or T. A single T map may be 1-D. Masked pixels are never read, and a masked
-            array or an astropy unit is honoured. A path may stand for one map, and a list of
-            paths for a stack or for the splits.
+            or Q, U; or T. A single T map may be 1-D. Masked pixels may hold anything, unless a
+            custom estimator reads them. A masked array or an astropy unit is honoured. A path may
+            stand for one map, and a list of paths for a stack or for the splits.
 
         Returns
         -------
@@ -145,9 +155,10 @@ class Estimator:
         >>> covariance.shape, covariance["EE", "BB"].shape, covariance.matrix.shape
         ((6, 3, 6, 3), (3, 3), (18, 18))
         """
-        found, doubts = self._covariance(model, self if other is None else other)
+        other = self if other is None else other
+        found, doubts = self._covariance(model, other)
         warn(doubts)
-        return Covariance(found.matrix, self._built.layout.bands, found.sigma_error)
+        return Covariance(found.matrix, self._built.layout.bands, other.ell, found.sigma_error)
 
     def sigma(self, model: str | None = None) -> BandPowers:
         """The error bars of its band powers, which are the root of the diagonal of `covariance`.
@@ -171,13 +182,18 @@ class Estimator:
         self, model: str | None, other: "Estimator"
     ) -> tuple[ModelCovariance, list[str]]:
         """The covariance with another estimator or with itself, and the warnings about it."""
+        if isinstance(model, Estimator):
+            raise InputError("the first argument is a model. Give the estimator as `other=`.")
         require_same_observation([self, other])
         model = self._default_model(other) if model is None else model
         if model == CORRECTED:
             raise InputError("the corrected model is made from simulations. Use it in a campaign.")
         require_model(model, self._models_with(other))
         with working():
-            found = self.observation._experiment.covariance(model, self._built, other._built)
+            if other is self and model in self._supplied:
+                found = ModelCovariance(self._supplied[model])
+            else:
+                found = self.observation._experiment.covariance(model, self._built, other._built)
             unsound = other is self and not is_positive_definite(found.matrix)
         doubt = f"the {model} covariance is not positive definite, and is left as it is"
         return found, [text for text in (found.warning, doubt * unsound) if text]
@@ -186,7 +202,7 @@ class Estimator:
         """The models that can give its covariance with another estimator, or with itself."""
         own, theirs = self._built.spec.allowed_models, other._built.spec.allowed_models
         if other is self:
-            return [*own, *self._built.spec.config.covariances]
+            return [*own, *self._supplied]
         return list(dict.fromkeys(own + theirs)) if own and theirs else []
 
     def _default_model(self, other: "Estimator") -> str:
@@ -231,7 +247,7 @@ def require_same_observation(estimators: list[Any]) -> None:
     for one in estimators:
         if not isinstance(one, Estimator):
             raise InputError(f"{repr(one)[:60]} is no estimator. Give what pcl or qml returned.")
-    if len({fingerprint(one.observation._experiment.model) for one in estimators}) > 1:
+    if len({one.observation._fingerprint for one in estimators}) > 1:
         raise InputError(
             "the estimators were built for different observations. Build them all from one."
         )

@@ -100,9 +100,7 @@ class Experiment:
         return estimator
 
     def covariance(self, model: str, first: Estimator, second: Estimator) -> ModelCovariance:
-        """The covariance under an analytic model; or, of one estimator, under a supplied one."""
-        if first is second and model in first.spec.config.covariances:
-            return ModelCovariance(supplied_covariance(first.spec, model))
+        """The covariance under an analytic model."""
         probes = covariances.probes_between(first.spec, second.spec)
         found = covariances.covariance(model, first, second, probes, self.cache)
         if first is not second:

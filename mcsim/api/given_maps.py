@@ -79,8 +79,7 @@ class GivenMaps:
 
     def _without_empty_maps(self) -> "GivenMaps":
         """Drop T, or Q and U, where none of their pixels is seen."""
-        first = self.values[(0,) * (self.values.ndim - 2)]
-        empty = {s for s, one in zip(self.stokes, first, strict=True) if _is_empty(one)}
+        empty = {s for row, s in enumerate(self.stokes) if _is_empty(self.values[..., row, :])}
         stokes = "".join(s for s in self.stokes if not empty & set("T" if s == "T" else "QU"))
         return self.only(stokes) if stokes else self
 
@@ -141,12 +140,11 @@ def as_source(given: Any, key: str) -> Source:
 
 
 def batches(stack: Array, observation: ObservationModel) -> Iterator[Batch]:
-    """Maps (realisation, split, Stokes, pixel) as batches of doubles, with masked pixels zeroed."""
+    """Maps (realisation, split, Stokes, pixel) as batches of doubles."""
     backend, start = backends.current(), 0
     while start < len(stack):
-        # A whole batch takes as long as a few maps do one by one.
-        width = observation.batch_width if len(stack) - start > observation.batch_width // 4 else 1
-        some = np.where(observation.kept, stack[start : (start := start + width)], 0)
+        width = backend.batch_width(observation.nside, len(stack) - start)
+        some = stack[start : (start := start + width)]
         padded = (
             np.pad(some, [(0, width - len(some)), *[(0, 0)] * 3]) if len(some) < width else some
         )
@@ -169,7 +167,8 @@ def _in_microkelvin(given: Any) -> Array:
     if not (values.size and on_a_grid and values.shape[-2] in _STOKES_BY_LENGTH):
         raise InputError(
             "is no HEALPix map. The last two axes must be Stokes, of length 3 (T, Q, U), 2 (Q, U) "
-            "or 1 (T), and 12 nside^2 pixels. For a stack of T maps, pass maps[:, None]."
+            "or 1 (T), and 12 nside^2 pixels. For a stack of T maps, pass maps[:, None]; for a raw "
+            "FITS column, column.ravel()."
         )
     if not -_UNSEEN_FROM < values.min() <= values.max() < _UNSEEN_FROM:
         values = np.where(np.abs(values) < _UNSEEN_FROM, values, np.nan)
@@ -180,4 +179,4 @@ def _in_microkelvin(given: Any) -> Array:
 
 
 def _is_empty(values: Array) -> bool:
-    return bool(np.isnan(values[0]) and np.isnan(values).all())
+    return bool(np.isnan(values.flat[0]) and np.isnan(values).all())

@@ -1,9 +1,10 @@
 """The public `Observation` and `Noise`."""
 
+import copy
 import operator
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from mcsim.config.keys import NoiseSettings, ObservationSettings, RunSettings
 from mcsim.config.plain import plain
 from mcsim.config.resolution import resolve_observation
 from mcsim.errors import InputError
+from mcsim.fingerprint import fingerprint
 from mcsim.sphere import grid
 from mcsim.sphere.labels import STOKES, names
 
@@ -61,7 +63,11 @@ class Noise:
     """
 
     def __init__(self, **keys: Any) -> None:
-        self._table = plain(keys, ("noise",))
+        # A later change to the caller's arrays must not matter. A stack of maps is too large.
+        kept = {
+            key: value if key == "maps" else copy.deepcopy(value) for key, value in keys.items()
+        }
+        self._table = plain(kept, ("noise",))
         decode(self._table, NoiseSettings, "noise")
 
     def __repr__(self) -> str:
@@ -83,8 +89,8 @@ class Observation:
     lmax : int, default 2 nside
         The band limit of the signal, at most 3 nside - 1.
     spectra : str, path, array or dict of arrays, default "planck2018"
-        The theory. The rows of an array are TT alone; or TT, EE, BB, TE; or those and TB, EB. A
-        dict names them itself, as in ``{"EE": ee, "BB": bb}``.
+        The theory. The rows of an array are TT alone; or TT, EE, BB, TE; or those and TB, EB,
+        where healpy has EB, TB. A dict names them itself, as in ``{"EE": ee, "BB": bb}``.
     r, r_tt10 : float, default 0
         The tensors to add to built-in spectra, as A_t/A_s or as the ratio of TT at l = 10.
     beam_fwhm_arcmin : float, default 0
@@ -147,7 +153,7 @@ class Observation:
         table = {
             "run": {"precision": precision},
             "sky": sky,
-            "noise": noise._table if isinstance(noise, Noise) else noise,
+            "noise": noise,
             "mask": mask if is_section else {"source": mask},
             "effects": effects,
         }
@@ -172,9 +178,11 @@ class Observation:
         self.spectra, self.notes = names(model.fields.spectra), experiment.notes
         self.theory, self.tensors, self.transfer = model.theory, experiment.tensors, model.transfer
         self.mask, self.hits = model.mask, model.hits
+        # It is kept, as a pickled copy of the model would no longer have the same one.
+        self._fingerprint = fingerprint(model)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if hasattr(self, name):
+        if hasattr(self, "_fingerprint"):
             raise AttributeError("an Observation cannot be changed. Make another.")
         super().__setattr__(name, value)
 
@@ -210,9 +218,9 @@ class Observation:
         experiment = self._experiment
         seed = experiment.settings.run.seed if seed is None else seed
         seed = decode(plain({"seed": seed}), RunSettings).seed
-        if not isinstance(indices, Iterable):
-            return self.simulate([indices], seed=seed)[0]
-        wanted = indices if isinstance(indices, range) else list(indices)
+        if not np.iterable(indices):
+            return self.simulate([realisation_number(indices)], seed=seed)[0]
+        wanted = indices if isinstance(indices, range) else list(cast(Iterable[int], indices))
         shape = len(wanted), self.splits, len(STOKES), len(self.mask)
         memory.require(8.0 * np.prod(shape, dtype=float), "simulate fewer realisations at a time")
         numbers, maps, row = [realisation_number(one) for one in wanted], np.empty(shape), 0

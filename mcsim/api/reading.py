@@ -3,7 +3,7 @@
 from typing import Any
 
 from mcsim.api.given_maps import GivenMaps, as_source
-from mcsim.api.working import warn
+from mcsim.api.working import facts_as_keywords, warn
 from mcsim.arrays import Array
 from mcsim.config.decoding import decode
 from mcsim.config.file import PathLike
@@ -42,7 +42,8 @@ def read_map(path: PathLike, **facts: Any) -> Array:
     >>> t.shape, float(t.max())
     ((1, 768), 100.0)
     """
-    found = GivenMaps.of_source(_source(path, facts))
+    with facts_as_keywords():
+        found = GivenMaps.of_source(_source(path, facts))
     warn(found.warnings)
     return found.values
 
@@ -76,7 +77,8 @@ def read_mask(path: PathLike, nside: int | None = None, **facts: Any) -> Array:
     (192,)
     """
     nside = decode(plain(nside), Nside | None, "nside")
-    return maps.read_weight_map(_source(path, facts), nside).values
+    with facts_as_keywords():
+        return maps.read_weight_map(_source(path, facts), nside).values
 
 
 def read_spectra(path: PathLike, lmax: int | None = None, **facts: Any) -> Array:
@@ -107,7 +109,8 @@ def read_spectra(path: PathLike, lmax: int | None = None, **facts: Any) -> Array
     >>> mcsim.read_spectra("dl.txt").shape
     (6, 31)
     """
-    found = spectra.read_spectra(_source(path, facts), decode(plain(lmax), Ell | None, "lmax"))
+    with facts_as_keywords():
+        found = spectra.read_spectra(_source(path, facts), decode(plain(lmax), Ell | None, "lmax"))
     warn(found.warnings)
     return found.values
 

@@ -10,14 +10,14 @@ from numpy.typing import DTypeLike
 
 from mcsim.arrays import Array
 from mcsim.backends import dense, philox, threads
-from mcsim.backends.interface import Entries, Key
+from mcsim.backends.interface import Entries, Key, lmax_of
 from mcsim.progress import Progress
 
 
 class DuccBackend:
     """See `Backend` for what each method does."""
 
-    def batch_width(self, nside: int) -> int:
+    def batch_width(self, nside: int, waiting: int | None = None) -> int:
         return 1
 
     def stack(self, fields: Array | Sequence[Array | None], dtype: DTypeLike) -> Array:
@@ -137,12 +137,7 @@ class DuccBackend:
         total += factors[:, None] * values
 
 
-def lmax_of(modes: Array) -> int:
-    """The band limit of modes (field, mode, ...)."""
-    return math.isqrt(modes.shape[1]) - 1
-
-
-def nside_of(maps: Array) -> int:
+def nside_of_maps(maps: Array) -> int:
     """The resolution of maps (field, pixel, ...)."""
     return math.isqrt(maps.shape[1] // 12)
 
@@ -195,4 +190,9 @@ def _fields_by_spin(spins: Sequence[int]) -> Iterator[tuple[int, slice]]:
 
 
 def _options(maps: Array, spin: int, lmax: int) -> dict[str, object]:
-    return {"spin": spin, "lmax": lmax, "nthreads": threads.count(), **geometry(nside_of(maps))}
+    return {
+        "spin": spin,
+        "lmax": lmax,
+        "nthreads": threads.count(),
+        **geometry(nside_of_maps(maps)),
+    }

@@ -1,5 +1,6 @@
 """What a back end must be able to do."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Protocol
 
@@ -10,6 +11,11 @@ from mcsim.progress import Progress
 
 Key = tuple[int, int]  # the two 32-bit words that select a random stream
 Entries = Mapping[tuple[int, int], Array]  # the factor at each position, by row and column
+
+
+def lmax_of(modes: Array) -> int:
+    """The band limit of a batch of modes."""
+    return math.isqrt(modes.shape[1]) - 1
 
 
 class Backend(Protocol):
@@ -24,8 +30,8 @@ class Backend(Protocol):
     so the caller must go on with the result alone.
     """
 
-    def batch_width(self, nside: int) -> int:
-        """How many realisations it prefers to take together on this grid."""
+    def batch_width(self, nside: int, waiting: int | None = None) -> int:
+        """How many realisations it prefers to take together, if no more than `waiting` are left."""
 
     def stack(self, fields: Array | Sequence[Array | None], dtype: DTypeLike) -> Array:
         """A new batch of these fields (position, realisation). None stands for zeros."""
@@ -72,7 +78,10 @@ class Backend(Protocol):
         """The same with the transpose of the matrix."""
 
     def invert(self, spent: Array, progress: Progress) -> Array:
-        """The inverse of a positive definite matrix, of which only the lower triangle is read."""
+        """The inverse of a positive definite matrix, of which only the lower triangle is read.
+
+        This is set-up, so the result is a numpy array that the caller owns and may write into.
+        """
 
     def release(self) -> None:
         """Hand back any memory that is held for reuse, between stages of different sizes."""

@@ -60,12 +60,15 @@ def new_results(
         samples.reserve(file, campaign, counts)
 
     def finish() -> None:
-        if count < min(kept := folder.simulated_rows(out), campaign.settings.run.realisations):
-            # A run has ended while this looked at its first blocks, or blocks have been lost.
-            session.say(
-                f"{path} has {kept} realisations and the blocks only {count}, so it is kept"
-            )
-            return
+        for name in campaign.specs:
+            kept, found = folder.simulated_rows(out, name), counts.get(name, 0)
+            if found < min(kept, campaign.settings.run.realisations):
+                # A run has ended while this looked at its first blocks, or blocks have been lost.
+                session.warn(
+                    f"{path} has {kept} realisations of {name!r} and the blocks now give only "
+                    f"{found}, so it is kept. `mcsim run` makes those that are missing"
+                )
+                return
         verdicts = Results(draft.path).verdicts
         disk.commit(draft.path, path)
         disk.write_text(out / "verdicts.json", json.dumps(verdicts, indent=1) + "\n")

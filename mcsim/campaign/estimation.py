@@ -17,12 +17,13 @@ from mcsim.campaign.draft import new_results
 from mcsim.campaign.prediction import write_prediction
 from mcsim.campaign.samples import Hybrids
 from mcsim.campaign.setting_up import announce, begin, observe, read_inputs
-from mcsim.config import file
+from mcsim.config import file, identity
 from mcsim.config.decoding import decode, encode
 from mcsim.config.definition import Campaign
 from mcsim.config.file import CampaignLike, Overrides, PathLike
 from mcsim.config.keys import RunSettings
 from mcsim.errors import InputError, about
+from mcsim.estimators import AnyConfig
 from mcsim.io.source import checksum
 from mcsim.results import consistency, layout
 from mcsim.results.reader import Results, load
@@ -104,7 +105,7 @@ def estimate(
             )
             with about(definition.name):
                 measuring = {name: estimators[name] for name in definition.row_lengths}
-        (batch,) = batches(splits[None], model)
+        (batch,) = batches(np.where(model.kept, splits, 0)[None], model)
         rows = {name: one.measure(batch)[..., 0].reshape(1, -1) for name, one in measuring.items()}
 
         def complete(results: h5py.File) -> None:
@@ -138,6 +139,11 @@ def _require_same(
             raise InputError(
                 f"{home} holds no samples of {name!r}. Add them with `mcsim run` into that folder."
             )
+        if spec.inputs:  # The manifest forgets a hybrid that a later run left out.
+            simulated_as = decode(finished.settings["estimators"][name], AnyConfig)
+            before, now = (identity.of_estimator(name, c, {}) for c in (simulated_as, spec.config))
+            if changes := identity.differences(before, now):
+                raise InputError(f"in {home}, {'; '.join(changes)}. Put that back.")
     run = decode(finished.settings["run"], RunSettings)
     settings = msgspec.structs.replace(campaign.settings, run=run)
     return resuming.manifest_to_resume(home, replace(campaign, settings=settings), checksums)
@@ -160,7 +166,7 @@ def _read_maps(maps: MapLike | Sequence[MapLike], campaign: Campaign) -> list[Gi
 
 
 def _for_map(campaign: Campaign, stokes: str) -> Campaign:
-    """Without what only simulations have, and without the spectra that the map cannot give."""
+    """The campaign without its checks, effects and fit, or spectra that need maps not given."""
     table = encode(campaign.settings)
     table.update(checks=[], effects=[], fit=None)
     table["run"]["control_variates"] = False

@@ -15,8 +15,8 @@ from mcsim.config.definition import Campaign
 from mcsim.errors import InputError
 from mcsim.results import hdf
 from mcsim.results.names import INPUT_SPECTRA
-from mcsim.runtime import array_file, folder
-from mcsim.runtime.finished import Finished
+from mcsim.runtime import array_file
+from mcsim.runtime.finished import Finished, finished_blocks
 from mcsim.runtime.manifest import Manifest
 from mcsim.runtime.session import Session
 
@@ -24,7 +24,7 @@ from mcsim.runtime.session import Session
 def reduce_blocks(out: Path, campaign: Campaign, manifest: Manifest, session: Session) -> None:
     """The first rank copies the samples into the results, and all share their statistics."""
     team, prediction = session.team, out / "setup" / manifest.prediction
-    finished = folder.finished_blocks(out, manifest, session)
+    finished = finished_blocks(out, manifest, session)
     blocks: list[tuple[int, int]] = []  # on the first rank
 
     def divide() -> list[tuple[list[str], int, range]]:
@@ -56,15 +56,19 @@ def reduce_blocks(out: Path, campaign: Campaign, manifest: Manifest, session: Se
 
 
 def _usable_blocks(manifest: Manifest, finished: Finished) -> list[tuple[int, int]]:
-    """The first realisation and the length of each block that the oldest estimators have."""
-    ages = {name: one.generation for name, one in manifest.wanted.items() if name != INPUT_SPECTRA}
-    oldest = [name for name in manifest.wanted if ages.get(name, 0) <= min(ages.values())]
-    blocks = ((first, min(n, finished.count(oldest, first))) for first, n in manifest.blocks())
-    return [(first, count) for first, count in blocks if count]
+    """The first realisation and the length of each block of the estimator that has the most."""
+    shared = [INPUT_SPECTRA] * (INPUT_SPECTRA in manifest.wanted)
+
+    def blocks_of(name: str) -> list[tuple[int, int]]:
+        held = ((first, min(n, finished.count([name, *shared], first))) for first, n in planned)
+        return [(first, count) for first, count in held if count]
+
+    planned, names = manifest.blocks(), [name for name in manifest.wanted if name not in shared]
+    return max(map(blocks_of, names), key=lambda blocks: sum(count for _, count in blocks))
 
 
 def _caught_up(campaign: Campaign, finished: Finished, blocks: list[tuple[int, int]]) -> list[str]:
-    """What has all of these blocks. An estimator that was added later may not have them yet."""
+    """The estimators that have samples for all of these blocks, as one added later may not."""
     behind = {name for block in blocks for name in finished.lacking(*block)}
     names = [n for n, spec in campaign.specs.items() if not behind & {s.name for s in spec.leaves}]
     return names + [INPUT_SPECTRA] * (INPUT_SPECTRA in campaign.row_lengths)

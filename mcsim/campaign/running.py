@@ -15,8 +15,9 @@ from mcsim.config.definition import Campaign
 from mcsim.config.file import CampaignLike, Overrides, PathLike
 from mcsim.config.map_sets import numbered_paths
 from mcsim.errors import InputError, about
+from mcsim.results.names import INPUT_SPECTRA
 from mcsim.results.reader import Results, load
-from mcsim.runtime import blocks, folder, resuming
+from mcsim.runtime import blocks, finished, folder, resuming
 from mcsim.runtime.manifest import Manifest
 from mcsim.runtime.session import Session, session
 from mcsim.runtime.stored_cache import StoredCache
@@ -152,10 +153,11 @@ def predict(
         definition, checksums = begin(campaign, overrides, work)
         if work.team.on_root(lambda: resuming.manifest_to_resume(out, definition, checksums)):
             manifest = _prepare(definition, checksums, out, work).manifest
-            if work.team.on_root(lambda: bool(blocks.list_logs(out))):
+            if work.team.on_root(lambda: _has_samples(out, manifest)):
                 reduce_blocks(out, definition, manifest, work)
                 return load(out)
-            work.team.on_root(lambda: folder.protect_results(out))
+            if not work.team.on_root(lambda: blocks.list_logs(out)):
+                work.team.on_root(lambda: folder.protect_results(out))
             prediction = out / "setup" / manifest.prediction
         else:
             found, cache = read_inputs(definition, work), StoredCache(out / "setup", work)
@@ -202,20 +204,23 @@ def _simulate(
 def _prepare(campaign: Campaign, checksums: dict[str, str], out: Path, work: Session) -> _Prepared:
     """Set up, and record in the folder which campaign it holds."""
 
-    def held() -> Manifest | None:
+    def stored_manifest() -> Manifest | None:
         return work.team.on_root(lambda: resuming.manifest_to_resume(out, campaign, checksums))
 
-    numbered, stamps = folder.numbered_files(campaign, held(), work)
+    numbered, stamps = folder.numbered_files(campaign, stored_manifest(), work)
     checksums = checksums | numbered
-    found, cache = read_inputs(campaign, work, out, held()), StoredCache(out / "setup", work)
+    found, cache = (
+        read_inputs(campaign, work, out, stored_manifest()),
+        StoredCache(out / "setup", work),
+    )
     work.say(f"{counted(work.team.size, 'rank')} with {counted(work.threads, 'thread')} each")
     with cache.locked():
-        known = held()  # another run may have begun here while this one waited
+        known = stored_manifest()  # another run may have begun here while this one waited
         estimators = Estimators(observe(campaign, found, cache, work), campaign.specs)
         prediction = write_prediction(campaign, estimators, checksums, cache.folder, known, work)
         digests = estimators.experiment.digests
         manifest = resuming.next_manifest(
-            held(), campaign, checksums, digests, stamps, prediction.name
+            stored_manifest(), campaign, checksums, digests, stamps, prediction.name
         )
         work.team.on_root(lambda: manifest.write(out))
     if known and (left_out := sorted(known.wanted.keys() - manifest.wanted.keys())):
@@ -224,6 +229,11 @@ def _prepare(campaign: Campaign, checksums: dict[str, str], out: Path, work: Ses
         )
     work.team.on_root(lambda: _warn_of_disk(campaign, out, work))
     return _Prepared(estimators, cache, manifest)
+
+
+def _has_samples(out: Path, manifest: Manifest) -> bool:
+    names = manifest.wanted.keys() - {INPUT_SPECTRA}
+    return any(finished.stored_rows(out, manifest, name) for name in names)
 
 
 def _warn_of_disk(campaign: Campaign, out: Path, work: Session) -> None:

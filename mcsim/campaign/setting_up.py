@@ -8,7 +8,7 @@ from mcsim.api.inputs import Inputs
 from mcsim.cache import SetupCache
 from mcsim.config import inputs, needs
 from mcsim.config.definition import Campaign
-from mcsim.config.file import CampaignLike, Draft, Overrides
+from mcsim.config.file import CampaignLike, Overrides, RawCampaign
 from mcsim.errors import InputError, about
 from mcsim.runtime import resuming
 from mcsim.runtime.manifest import Manifest
@@ -22,7 +22,9 @@ def begin(
     """Read the campaign, and refuse what can be refused at once. Returns its inputs' checksums."""
     # One rank reads a file. Every rank has a dict already, whose objects could not be sent.
     in_python = isinstance(given, Mapping)
-    draft = Draft.of(given) if in_python else session.team.on_root(lambda: Draft.of(given))
+    draft = (
+        RawCampaign.of(given) if in_python else session.team.on_root(lambda: RawCampaign.of(given))
+    )
     campaign = draft.resolved(overrides)
     with about(campaign.name):
         checksums = session.team.on_root(lambda: inputs.checksums(campaign.settings))

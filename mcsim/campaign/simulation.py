@@ -15,7 +15,8 @@ from mcsim.config.definition import Campaign
 from mcsim.errors import InputError, about
 from mcsim.observation.simulator import Batch, Simulator
 from mcsim.results.names import INPUT_SPECTRA
-from mcsim.runtime import blocks, folder, stopping
+from mcsim.runtime import blocks, stopping
+from mcsim.runtime.finished import finished_blocks
 from mcsim.runtime.manifest import Manifest
 from mcsim.runtime.session import Session
 from mcsim.runtime.stored_cache import StoredCache
@@ -38,7 +39,7 @@ def simulate_missing(
 ) -> None:
     """Compute what is missing. Shard (i, n) takes the blocks whose number is i modulo n."""
     team, (index, shards) = session.team, shard
-    finished = folder.finished_blocks(out, manifest, session)
+    finished = finished_blocks(out, manifest, session)
 
     def divide() -> list[tuple[int, int, list[str], list[_Missing]]]:
         wanted = manifest.blocks()[index % shards :: shards]
@@ -70,12 +71,8 @@ def simulate_missing(
                 rows = _rows(simulator, estimators, block)
                 if rows is None:
                     break
-                seconds = (time.perf_counter() - start) / len(rows)
-                # The oldest estimators say which blocks the results have, so they are stored last.
-                for name in sorted(rows, key=lambda name: -manifest.stored[name].generation):
-                    log.append(
-                        manifest.stored[name].series[-1].id, block.first, rows[name], seconds
-                    )
+                by_series = {manifest.stored[name].series[-1].id: rows[name] for name in rows}
+                log.append(block.first, by_series, time.perf_counter() - start)
                 counted += block.size
                 bar.update(min(total - left + round(counted * scale), total) - bar.n)
         backends.current().release()

@@ -102,6 +102,7 @@ def status(arguments: Namespace) -> Outcome:
         f"done: {found.done} of {found.realisations} realisations "
         f"({found.done / found.realisations:.0%})"
     ]
+    lines += [f"  {name} already has {count}" for name, count in found.ahead.items()]
     if found.rate:
         lines.append(f"rate: {found.rate:,.{0 if found.rate > 99 else 2}f} a second")
         lines.append(f"spent: {duration(found.core_seconds)} of the ranks' time")
@@ -153,11 +154,13 @@ def _summary(results: "mcsim.Results", *notes: str) -> Outcome:
 
 def _write_exports(results: "mcsim.Results", arguments: Namespace) -> list[str]:
     of_the_sky = [name for name in results if results[name].kind != "input"] or list(results)
-    name = arguments.estimator or of_the_sky[-1]
+    sampled = [name for name in of_the_sky if results[name].realisations]
+    name = arguments.estimator or (sampled or of_the_sky)[-1]
     if name not in results:
         raise InputError(f"--estimator: there is no {name!r}. {nearest(name, results)}")
     writers = {arguments.sacc: results[name].write_sacc, arguments.table: results[name].write_table}
     paths = [path for path in writers if path and launcher_rank() == 0]
     for path in paths:
         writers[path](path, arguments.model)
-    return [f"wrote {name} to {path}" for path in paths]
+    what = name if results[name].realisations else f"the expectation of {name}"
+    return [f"wrote {what} to {path}" for path in paths]

@@ -11,6 +11,18 @@ from mcsim.errors import InputError
 from mcsim.io.objects import PythonObject
 from mcsim.wording import nearest
 
+_OF_OTHER_PROGRAMS = {
+    "nest": 'State ordering = "nested" or "ring".',
+    "purify_e": "Only B can be purified, with `purify_b`.",
+}
+_LEVELS = "For a level in each pixel, give their inverse squares as `hits`, or a `matrix`."
+_OF_A_WRONG_VALUE = {
+    "noise": "In Python, give an mcsim.Noise.",
+    "beam": "That is a file or an array of B_l; a width is `beam_fwhm_arcmin`.",
+    "sigma_t_uk": _LEVELS,
+    "sigma_p_uk": _LEVELS,
+}
+
 
 def decode(value: Any, annotation: Any, key: str = "") -> Any:
     """A plain value as the type that is wanted. Raises InputError, naming `key`, if it is not."""
@@ -31,8 +43,8 @@ def decode(value: Any, annotation: Any, key: str = "") -> Any:
             return msgspec.convert(str(value), annotation) and value
         return msgspec.convert(value, annotation)
     except msgspec.ValidationError:
-        wanted = _describe(inspect.type_info(annotation))
-        raise InputError(f"{key}: {repr(value)[:60]} will not do. Give {wanted}.") from None
+        wanted, hint = _describe(inspect.type_info(annotation)), _hint(key, _OF_A_WRONG_VALUE)
+        raise InputError(f"{key}: {repr(value)[:60]} will not do. Give {wanted}.{hint}") from None
 
 
 def encode(value: Any) -> Any:
@@ -45,6 +57,11 @@ def encode(value: Any) -> Any:
     if isinstance(value, dict):
         return {name: encode(item) for name, item in value.items()}
     return [encode(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def _hint(key: str, hints: dict[str, str]) -> str:
+    name = key.rpartition(".")[2]
+    return f" {hints[name]}" if name in hints else ""
 
 
 def _struct(table: dict[str, Any], candidates: list[type[Struct]], key: str) -> Struct:
@@ -71,7 +88,9 @@ def _struct(table: dict[str, Any], candidates: list[type[Struct]], key: str) -> 
             cure = (
                 f"It belongs to {tag_field} = {owners[0]!r}." if owners else nearest(name, fields)
             )
-            raise InputError(f"{prefix}{name} is not a known key. {cure}")
+            raise InputError(
+                f"{prefix}{name} is not a known key.{_hint(name, _OF_OTHER_PROGRAMS) or ' ' + cure}"
+            )
     for name, field in fields.items():
         if field.required and name not in table:
             wanted = _describe(inspect.type_info(field.type))

@@ -21,7 +21,7 @@ CampaignLike = PathLike | Mapping[str, Any]
 Overrides = Mapping[str, Any] | None
 
 
-class Draft(NamedTuple):
+class RawCampaign(NamedTuple):
     """A campaign as it was written, before any check."""
 
     name: str  # for messages
@@ -29,7 +29,7 @@ class Draft(NamedTuple):
     table: Mapping[str, Any]
 
     @classmethod
-    def of(cls, campaign: CampaignLike) -> "Draft":
+    def of(cls, campaign: CampaignLike) -> "RawCampaign":
         if isinstance(campaign, Mapping):
             return cls("the campaign", Path.cwd(), campaign)
         return cls(str(campaign), Path(campaign).absolute().parent, _parse(Path(campaign)))
@@ -45,7 +45,7 @@ class Draft(NamedTuple):
 
 def read(campaign: CampaignLike, overrides: Overrides = None) -> Campaign:
     """The campaign of a file or a dict, with dotted keys set to other values."""
-    return Draft.of(campaign).resolved(overrides)
+    return RawCampaign.of(campaign).resolved(overrides)
 
 
 def _parse(path: Path) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mcsim.errors import InputError
 from mcsim.io.objects import PythonObject, is_array
 
 Key = tuple[Any, ...]  # the parts of a dotted key
@@ -24,20 +25,39 @@ _FILE_KEYS = {
 def plain(value: Any, key: Key = ()) -> Any:
     """A copy of the value of a key, in which functions and files' arrays are `PythonObject`."""
     if isinstance(value, Mapping):
-        if key == ("sky", "spectra") and "file" not in value and is_array(list(value.values())):
-            return plain({"file": list(value.values()), "columns": list(value)}, key)
+        arrays = {name: item for name, item in value.items() if is_array(item)}
+        if key == ("sky", "spectra") and "file" not in value and arrays:
+            facts = {name: item for name, item in value.items() if name not in arrays}
+            return plain({"file": list(arrays.values()), "columns": list(arrays), **facts}, key)
         if _is_covariance(key) and set(value) == {"file"}:
             return plain(value["file"], key)
         return {name: plain(item, (*key, name)) for name, item in value.items() if item is not None}
     if is_array(value) and _names_a_file(key):
         return PythonObject.of_array(value)
+    if isinstance(value, np.ndarray) and getattr(value, "unit", None) is not None:
+        raise InputError(
+            f"{_dotted(key)}: {value} is a quantity. Give a plain number, in the key's own unit."
+        )
+    if isinstance(value, np.ndarray) and key[-1:] == ("bands",) and not np.any(value % 1):
+        return value.astype(int).tolist()
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
+    if key == ("noise",) and hasattr(value, "_table"):  # an mcsim.Noise
+        return plain(value._table, key)
     if isinstance(value, list | tuple | range):
         return [plain(item, (*key, number)) for number, item in enumerate(value)]
     if callable(value):
+        if "options" in key[2:3]:
+            raise InputError(
+                f"{_dotted(key)} is a function, and options must be numbers, text or "
+                "lists, which can be stored. Call it from the code itself."
+            )
         return PythonObject.of_function(value)
     return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _dotted(key: Key) -> str:
+    return ".".join(map(str, key))
 
 
 def _names_a_file(key: Key) -> bool:

@@ -15,7 +15,7 @@ where {x, y} = (x_l y_l' + x_l' y_l) / 2. A source has spectra C and a window on
 
 Xi[u, v] is a coupling kernel of the two windows, whose kind follows from the spins of the fields.
 The second term is what the cut turns from E into B and back. With J the turn E -> B -> -E, it has
-K = (J C - C J') / 2, so that K_EB = (EE + BB) / 2 and K_TB = TE / 2.
+K = (J C - C J') / 2, so that K_EB = (EE + BB) / 2, K_TB = TE / 2 and K_TE = -TB / 2.
 """
 
 import itertools
@@ -32,7 +32,7 @@ from mcsim.sphere.labels import BB, EE, SPECTRA, TE, TEB, TT, B, E, Field, Spect
 from mcsim.sphere.matrix import BlockMatrix, Place
 from mcsim.sphere.modes import multiplicity
 
-_ROUGHEST = 0.3
+_ROUGHEST = 0.3  # it warns if a window has more than this share of its power beyond lmax / 2
 
 # The kind of Xi in the first term of G(ac, bd), by its two pairs of fields. B counts as E.
 _KERNEL_KINDS = {

@@ -1,9 +1,9 @@
 """The exact covariance of a Gaussian sky.
 
-The modes of two filters have the covariance R = F1 (Y S Y' + N) F2'. It is applied to every mode of
-the second filter, or to random probes, and `mcsim.sphere.wick` sums the results into a covariance
-G[R] of spectra. Where the weights on pairs of maps give the signal, mixed and noise parts the
-shares s, m and n, the whole is
+The modes of two filters have the covariance R = Phi1 (Y S Y' + N) Phi2'. It is applied to every
+mode of the second filter, or to random probes, and `mcsim.sphere.wick` sums the results into a
+covariance G[R] of spectra. Where the weights on pairs of maps give the signal, mixed and noise
+parts the shares s, m and n, the whole is
 
     m G[signal and noise] + (s - m) G[signal] + (n - m) G[noise].
 """
@@ -14,6 +14,7 @@ import numpy as np
 
 from mcsim import backends
 from mcsim.arrays import Array
+from mcsim.backends.interface import lmax_of
 from mcsim.cache import Arrays, SetupCache, Tasks, step
 from mcsim.covariance.pair import ModelCovariance, Pair
 from mcsim.filters.base import Filter, Group, fields_of
@@ -23,7 +24,6 @@ from mcsim.observation.noise import covariance_times
 from mcsim.sphere import transforms, wick
 from mcsim.sphere.labels import TEB
 from mcsim.sphere.matrix import BlockMatrix
-from mcsim.sphere.modes import lmax_of
 
 
 def covariance(pair: Pair, cache: SetupCache) -> ModelCovariance:
@@ -46,7 +46,7 @@ def covariance(pair: Pair, cache: SetupCache) -> ModelCovariance:
     return ModelCovariance.unpack(cache.once(_of_band_powers, pair, estimates))
 
 
-@step("exact covariance", version=1)
+@step("exact covariance", version=1, shapes_samples=False)
 def _of_band_powers(pair: Pair, estimates: list[BlockMatrix]) -> Arrays:
     one, *others = map(pair.propagate, estimates)
     if not others:
@@ -59,7 +59,7 @@ def _of_band_powers(pair: Pair, estimates: list[BlockMatrix]) -> Arrays:
     return {**mean.pack(), "sigma_error": np.sqrt(np.mean(error**2, axis=1))}
 
 
-@step("exact model", version=1)
+@step("exact model", version=1, shapes_samples=False)
 def _of_spectra(
     first: Filter,
     second: Filter,
@@ -73,27 +73,30 @@ def _of_spectra(
     symmetric = fingerprint(first) == fingerprint(second)
     probes = wick.Probes(second.lmax, observation.batch_width, limit, seed)
 
-    def of_both(maps: Array, lmax: int, known: Group) -> Array:
+    def of_signal_and_noise(maps: Array, lmax: int, optimal_group: Group) -> Array:
         spread = observation.covariance_times(maps)
-        if not known:
+        if not optimal_group:
             return first.apply(spread, lmax)
-        # Where F is Y' inverse(C), F C F' is just Y' F', which needs no dense product.
+        # Where Phi is Y' inverse(C), Phi C Phi' is just Y' Phi', which needs no dense product.
         direct, stack = transforms.adjoint(maps, lmax), backends.current().stack
-        if rest := [field for field in fields_of(first) if field not in known]:
+        if rest := [field for field in fields_of(first) if field not in optimal_group]:
             spread = stack([spread[i] if f in rest else None for i, f in enumerate(TEB)], float)
             spread = first.apply(spread, lmax)
         rows = [
-            direct[i] if f in known else spread[i] if f in rest else None for i, f in enumerate(TEB)
+            direct[i] if f in optimal_group else spread[i] if f in rest else None
+            for i, f in enumerate(TEB)
         ]
         return stack(rows, float)
 
-    def of_signal(maps: Array, lmax: int, known: Group) -> Array:
+    def of_signal(maps: Array, lmax: int, optimal_group: Group) -> Array:
         return first.apply(observation.signal_times(maps), lmax)
 
-    def of_noise(maps: Array, lmax: int, known: Group) -> Array:
+    def of_noise(maps: Array, lmax: int, optimal_group: Group) -> Array:
         return first.apply(covariance_times(observation.noise, maps), lmax)
 
-    parts = {f: w for f, w in zip((of_both, of_signal, of_noise), weights, strict=True) if w}
+    parts = {
+        f: w for f, w in zip((of_signal_and_noise, of_signal, of_noise), weights, strict=True) if w
+    }
 
     def work(task: int) -> Arrays:
         sums = wick.Sums(TEB, probes, task, first.lmax)
@@ -103,10 +106,10 @@ def _of_spectra(
                 probe = probes.modes(batch, field, observation.precision)
                 # A symmetric matrix needs only its entries with l <= l'.
                 lmax = lmax_of(probe) if symmetric else first.lmax
-                known = next((group for group in optimal if field in group), ())
+                optimal_group = next((group for group in optimal if field in group), ())
                 maps = second.adjoint(probe)
                 for part in parts:
-                    responses[part][field] = part(maps, lmax, known)
+                    responses[part][field] = part(maps, lmax, optimal_group)
             for part, weight in parts.items():
                 sums.add(batch, responses[part], weight)
         return sums.piece()

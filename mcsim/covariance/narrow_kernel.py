@@ -16,7 +16,7 @@ def covariance(pair: Pair, cache: SetupCache) -> ModelCovariance:
     return ModelCovariance.unpack(cache.once(_covariance, pair))
 
 
-@step("narrow_kernel covariance", version=1)
+@step("narrow_kernel covariance", version=1, shapes_samples=False)
 def _covariance(pair: Pair) -> Arrays:
     (first, second), observation = pair.weights, pair.observation
     coupled = pair.first.coupled_signal

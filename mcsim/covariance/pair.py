@@ -13,18 +13,18 @@ from mcsim.sphere.matrix import BlockMatrix
 
 @dataclass(frozen=True, kw_only=True)
 class QuadraticForm:
-    """The band powers D sum_ij W_ij cl(F x_i, F x_j) of an observation's maps x."""
+    """The band powers D sum_ij lambda_ij cl(Phi x_i, Phi x_j) of an observation's maps x."""
 
-    filter: Filter  # F
-    map_pairs: MapPairs  # W
+    filter: Filter  # Phi
+    map_pairs: MapPairs  # lambda
     decoupling: BlockMatrix  # D
     observation: ObservationModel  # as the estimator takes it to be
     weight: Array | None = None  # the filter's map of weights, if it has one
 
     # What the set-up yields anyway, and spares the models from finding again.
-    coupled_signal: Array | None = None  # the mean of cl(F s, F s) for the signal s
+    coupled_signal: Array | None = None  # the mean of cl(Phi s, Phi s) for the signal s
     known_covariance: BlockMatrix | None = None  # the exact one, of the spectra before D
-    optimal_within: tuple[Group, ...] = ()  # where F is Y' inverse(C), with the true C
+    optimal_within: tuple[Group, ...] = ()  # where Phi is Y' inverse(C), with the true C
 
 
 @dataclass(frozen=True)

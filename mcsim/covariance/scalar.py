@@ -12,6 +12,6 @@ def covariance(pair: Pair, cache: SetupCache) -> ModelCovariance:
     return ModelCovariance.unpack(cache.once(_covariance, pair))
 
 
-@step("scalar covariance", version=1)
+@step("scalar covariance", version=1, shapes_samples=False)
 def _covariance(pair: Pair) -> Arrays:
     return contraction.covariance("scalar", pair, pair.observation.signal)

@@ -135,7 +135,7 @@ class Parts:
 
 @dataclass(frozen=True, kw_only=True)
 class Estimator(ABC):
-    """A map from skies to band powers, whose mean is `windows` times the theory with no beam."""
+    """A map from skies to band powers. Their mean is `windows`, beam included, times raw C_l."""
 
     spec: Spec
     observation: ObservationModel

@@ -20,6 +20,8 @@ from mcsim.sphere.matrix import BlockMatrix
 class Setup:
     """What the code of a custom estimator is told. Maps are HEALPix RING.
 
+    The estimator must apply the mask itself. Where that is 0, its maps may hold anything.
+
     Attributes
     ----------
     nside, lmax : int

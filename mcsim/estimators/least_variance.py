@@ -56,7 +56,11 @@ class Stack:
         return variance
 
     def best_transition(self, low: str) -> int:
-        """The last multipole for QML to serve: all it can, or as far as the worst band gains."""
+        """The last multipole for QML to serve.
+
+        If QML overwrites the rest, it is the one for which the largest ratio of any band's variance
+        to that of its best input is least. Otherwise it is the end of QML's last band.
+        """
         count = shared_bands(self.inputs[low], self.layout)
         ends = self.layout.bands.ell_max[:count]
         if not self.overwrite:
@@ -116,7 +120,7 @@ class Stack:
         }
 
 
-@step("hybrid weights", version=1)
+@step("hybrid weights", version=1, shapes_samples=False)
 def solve(
     stack: Stack, windows: Sequence[BlockMatrix], transition: int | None, together: bool
 ) -> Arrays:

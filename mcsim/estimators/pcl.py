@@ -1,9 +1,9 @@
 """The pseudo-C_l estimator, or MASTER (Efstathiou 2006, sections 2 and 4.1).
 
-The filter is F = Omega Y' w. The mean of its spectra is M b² C + N, where M is the mode-coupling
+The filter is Phi = Omega Y' w. The mean of its spectra is M b² C + N, where M is the mode-coupling
 matrix, b the beam and N the noise bias. With P the binning and Q the unbinning, the band powers are
 
-    D (cl(F x, F x) - N),  with  D = inverse(P M b² Q) P,  and their windows are D M b².
+    D (cl(Phi x, Phi x) - N),  with  D = inverse(P M b² Q) P,  and their windows are D M b².
 """
 
 from collections.abc import Mapping

@@ -29,7 +29,7 @@ from mcsim.filters import inverse_covariance
 from mcsim.filters.base import BY_SPIN, Group, fields_of
 from mcsim.filters.compression import Compression, Harmonic, KeptPixels, Resampled
 from mcsim.filters.inverse_covariance import InverseCovariance
-from mcsim.filters.response import by_unit_modes, mode_pairs
+from mcsim.filters.response import by_unit_modes, fisher_factors
 from mcsim.observation.map_pairs import MapPairs
 from mcsim.observation.model import ObservationModel
 from mcsim.sphere.labels import TEB
@@ -179,7 +179,7 @@ def _solve(
     It also gives the covariance that those spectra have if the weights are the true covariance:
     <v v'> is then the response Y' inverse(C) Y itself, and Cov(y) is the Fisher matrix.
     """
-    to_y, transfer = mode_pairs(bands.lmax), observation.spectrum_transfer
+    to_y, transfer = fisher_factors(bands.lmax), observation.spectrum_transfer
     fisher = coupling.T.scale_columns(to_y).T
     matrix = decoupling(fisher, transfer, bands) if deconvolve else _rescaling(fisher, bands)
     matrix = matrix.scale_columns(to_y).over(layout.spectra)

@@ -19,9 +19,9 @@ from mcsim.sphere.labels import Field, Spectrum
 
 @dataclass(frozen=True, kw_only=True)
 class Quadratic(Estimator):
-    """The band powers D (sum_ij W_ij cl(F x_i, F x_j) - N), with N the noise's mean in the sum.
+    """The band powers D (sum_ij lambda_ij cl(Phi x_i, Phi x_j) - N).
 
-    `noise_bias` is D N.
+    N is the noise's mean in that sum, and `noise_bias` is D N.
     """
 
     form: QuadraticForm
@@ -50,7 +50,7 @@ class QuadraticConfig(EstimatorConfig, frozen=True, kw_only=True):
     remove_dipole: bool = False
     assume_noise: Literal["full", "white"] = "full"
 
-    # Whether it has so few modes that another estimator's `probes` should not stand for them.
+    # If true, its covariance with another estimator uses its own `probes`, and not the other's.
     has_few_modes: ClassVar[bool] = False
 
     def allowed_models(self, inputs: Mapping[str, Spec]) -> tuple[str, ...]:
@@ -63,7 +63,7 @@ class QuadraticConfig(EstimatorConfig, frozen=True, kw_only=True):
         return self.deconvolve
 
     def precedence(self) -> str:
-        """Between two filters of one lmax, `exact` probes the one whose text sorts first.
+        """A sort key: of two filters with one lmax, `exact` runs over the modes of the lower.
 
         Any order is right. But it decides the rounding and the noise of the probes, and through a
         hybrid's weights its samples, so the order of the existing kinds must never change.

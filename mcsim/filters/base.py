@@ -12,7 +12,7 @@ BY_SPIN: tuple[Group, ...] = ((T,), (E, B))
 
 
 class Filter(Protocol):
-    """A linear map F from a batch of T, Q, U maps to one of T, E, B modes.
+    """A linear map Phi from a batch of T, Q, U maps to one of T, E, B modes.
 
     It is a frozen dataclass, so that its fingerprint tells it from any other.
     """
@@ -25,10 +25,10 @@ class Filter(Protocol):
         """The fields that it gives, in sets that each read only their own maps. Others are zero."""
 
     def apply(self, maps: Array, lmax: int) -> Array:
-        """The modes F x up to `lmax`, which is at most the filter's own."""
+        """The modes Phi x up to `lmax`, which is at most the filter's own."""
 
     def adjoint(self, modes: Array) -> Array:
-        """The maps F' a, for modes up to any such `lmax`."""
+        """The maps Phi' a, for modes up to any such `lmax`."""
 
 
 class LocalFilter(Filter, Protocol):

@@ -1,4 +1,4 @@
-"""The data that QML works on: a linear function D of the kept pixels, as a batch of data."""
+"""The data that QML works on: a linear function Z of the kept pixels, as a batch of data."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,7 +26,7 @@ class Compression(Protocol):
 
 @dataclass(frozen=True)
 class KeptPixels:
-    """D picks the pixels that are kept."""
+    """Z picks the pixels that are kept."""
 
     kept: Array
 
@@ -45,7 +45,7 @@ class KeptPixels:
 
 @dataclass(frozen=True)
 class Harmonic:
-    """D = Y' w gives the modes of the weighted map, where w is a number or a matrix per pixel."""
+    """Z = Y' w gives the modes of the weighted map, where w is a number or a matrix per pixel."""
 
     weight: Array
     lmax: int

@@ -1,7 +1,7 @@
 """A filter that first fits out T's monopole and dipole, and what that does to its mean.
 
-With t the four templates, orthonormal on the kept pixels, the filter is F (1 - t t'). It differs
-from F by a matrix of rank four, so its coupling and noise bias differ from F's by a few transforms.
+With t the four templates, orthonormal on the kept pixels, the filter is Phi (1 - t t'). It differs
+from Phi by a matrix of rank four, so a few transforms give the change in its coupling and bias.
 """
 
 from collections.abc import Iterator
@@ -50,7 +50,7 @@ class WithoutDipole:
 
     @cached_property
     def _filtered(self) -> Array:
-        """F t, as T modes (mode, template)."""
+        """Phi t, as T modes (mode, template)."""
         return np.array(self.inner.apply(self._as_maps(), self.lmax)[_T])
 
     @cached_property
@@ -93,7 +93,7 @@ class WithoutDipole:
         return columns
 
     def _cross_terms(self, response: Array) -> Array:
-        """The spectra of -F t t' C F' and its transpose, given F C t for one or more C in turn."""
+        """The spectra of -Phi t t' C Phi' and its transpose, given Phi C t for each C in turn."""
         sets = response.shape[2] // _TEMPLATES
         filtered = np.tile(self._filtered, sets)[None]
         cross = modes.power(filtered, response, [(0, TEB.index(field)) for field in TEB])
@@ -104,7 +104,7 @@ class WithoutDipole:
         return terms
 
     def _template_power(self, amplitudes: Array) -> Array:
-        """The TT (l, ...) of F t A t' F', for covariances A (template, template, ...)."""
+        """The TT (l, ...) of Phi t A t' Phi', for covariances A (template, template, ...)."""
         templates, square = self._filtered.T[..., None], (_TEMPLATES, _TEMPLATES)
         gram = modes.power(templates, templates, list(np.ndindex(square)))[..., 0]
         return np.tensordot(gram.reshape(*square, -1), amplitudes, axes=([0, 1], [0, 1]))

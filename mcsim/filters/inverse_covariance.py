@@ -1,7 +1,7 @@
 """QML's filter v = Y' inverse(Cw) x, by whichever of two routes needs the smaller matrix.
 
 Cw = Y Sw Y' + Nw is the covariance that sets the weights (Efstathiou 2006, sections 3.1 and 4.2).
-Either route is a compression D, followed by one dense matrix for each group of fields that Cw ties
+Either route is a compression Z, followed by one dense matrix for each group of fields that Cw ties
 together. Any Cw gives an unbiased estimator, because the windows are those of the filter as built.
 """
 
@@ -162,7 +162,7 @@ def in_data_space(
     no_dipole: bool,
     cache: SetupCache,
 ) -> InverseCovariance:
-    """The filter v = (D Y)' inverse(D Cw D') D x, for any compression and any noise."""
+    """The filter v = (Z Y)' inverse(Z Cw Z') Z x, for any compression and any noise."""
     within = [one for one in SPECTRA if any(set(one) <= set(group) for group in groups)]
     theory = TEB.only(within, observation.theory) if len(groups) > 1 else observation.theory
     shared = replace(observation, theory=theory), compression, lmax, no_dipole
@@ -178,7 +178,7 @@ def _among_data(
     lmax: int,
     no_dipole: bool,
 ) -> Tasks:
-    """The matrix (D Y)' inverse(D Cw D'), whose two factors are built one datum at a time."""
+    """The matrix (Z Y)' inverse(Z Cw Z'), whose two factors are built one datum at a time."""
     floor = noise_floor(observation)[:, None] * observation.kept
     size, width, span = compression.size, observation.batch_width, _span(group)
     starts = range(0, size, _COLUMNS_PER_TASK)

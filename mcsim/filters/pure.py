@@ -13,7 +13,7 @@ import numpy as np
 
 from mcsim import backends
 from mcsim.arrays import Array
-from mcsim.backends.interface import Entries
+from mcsim.backends.interface import Entries, lmax_of
 from mcsim.cache import Arrays, step
 from mcsim.errors import InputError
 from mcsim.filters.base import BY_SPIN
@@ -21,7 +21,7 @@ from mcsim.filters.weighted import Weighted
 from mcsim.sphere import grid, pixels, spin_coupling, transforms
 from mcsim.sphere.labels import BB, EB, EE, STOKES, TB, TE, TEB, TT, B
 from mcsim.sphere.matrix import BlockMatrix
-from mcsim.sphere.modes import lmax_of, per_mode
+from mcsim.sphere.modes import per_mode
 from mcsim.sphere.spin_coupling import Term
 
 _LARGEST_EDGE = 0.1  # of the weight's plateau, in the pixels that border on the cut
@@ -117,7 +117,9 @@ class PureB:
         plain = self.plain.coupling(lmax_in, gain)
         windows = [self.plain.weight, *self.derivatives.conj()]
         modes = [
-            spin_coupling.window_modes(w if gain is None else w * gain, -k, self.lmax + lmax_in)
+            spin_coupling.spin_window_modes(
+                w if gain is None else w * gain, -k, self.lmax + lmax_in
+            )
             for k, w in enumerate(windows)
         ]
         one = (np.arange(self.lmax + 1) >= 2).astype(float)

@@ -1,10 +1,12 @@
 """The mean spectra that a filter gives for a sky and for noise.
 
-They come from closed forms where those exist, and otherwise from the filter's adjoint. With e a
-unit mode of multipole l in field c, and e* the same in field d,
+They come from closed forms where those exist, and otherwise from the filter's adjoint. The matrix
+R = Phi Y takes the sky's modes to the filtered ones, and its row for a unit mode e is Y' Phi' e.
+Then the filtered spectrum ab at l has the mean
 
-    the response of spectrum cd to the sky is that of Wick's sum over the modes Y' F' e,
-    the noise bias of spectrum cd is the mean over m of (F' e)' N (F' e*).
+    sum over the fields c, d and over l' of C^cd_l' sum_mm' R^ac_lm,l'm' R^bd_lm,l'm' / (2l + 1)
+
+from the sky, and the mean over m of (Phi' e^a_lm)' N (Phi' e^b_lm) from the noise.
 """
 
 import itertools
@@ -38,7 +40,8 @@ def _term_power(filter: LocalFilter, term: NoiseTerm, width: int) -> Array:
         case WhiteNoise():
             return filter.white_power(term.covariance)
         case ModulatedNoise():
-            for gain, spectra in zip(term.gain, ([TT], [EE, BB]), strict=False):
+            t_gain, p_gain, _ = term.gain  # U has the gain of Q
+            for gain, spectra in (t_gain, [TT]), (p_gain, [EE, BB]):
                 total += filter.coupling(term.lmax, gain).apply(TEB.only(spectra, term.spectra))
         case LowRankNoise():
             for start in range(0, term.spread.shape[1], width):
@@ -75,12 +78,12 @@ def by_unit_modes(filter: Filter, observation: ObservationModel, with_noise: boo
             return piece
 
         products = wick.assemble(TEB, map(add_noise, pieces), lmax, filter.lmax)
-        return {**products.T.scale_columns(mode_pairs(lmax)).pack(), "noise": noise}
+        return {**products.T.scale_columns(fisher_factors(lmax)).pack(), "noise": noise}
 
     return Tasks(probes.tasks, work, combine)
 
 
-def mode_pairs(lmax: int) -> Array:
+def fisher_factors(lmax: int) -> Array:
     """g (2l + 1) for each spectrum, where g is a half for an auto-spectrum and otherwise 1."""
     return np.array([[0.5 if one.is_auto else 1] for one in SPECTRA]) * multiplicity(lmax)
 
@@ -88,7 +91,7 @@ def mode_pairs(lmax: int) -> Array:
 def _adjoints(
     filter: Filter, probes: wick.Probes, task: int
 ) -> Iterator[tuple[range, dict[Field, Array]]]:
-    """The maps F' e for each batch of a task, with the unit modes e in each field in turn."""
+    """The maps Phi' e for each batch of a task, with the unit modes e in each field in turn."""
     for batch in probes.batches(task):
         fields = fields_of(filter)
         yield batch, {c: filter.adjoint(probes.modes(batch, c, np.float64)) for c in fields}

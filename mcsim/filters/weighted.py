@@ -1,4 +1,4 @@
-"""The plain pseudo-C_l filter, F = Omega Y' w: weight the pixels, then transform."""
+"""The plain pseudo-C_l filter, Phi = Omega Y' w: weight the pixels, then transform."""
 
 from dataclasses import dataclass
 from functools import cached_property

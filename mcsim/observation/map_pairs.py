@@ -2,9 +2,9 @@
 
 With x_i the filtered modes of map i, an estimator measures the spectra
 
-    sum over i and j of W_ij cl(x_i, x_j).
+    sum over i and j of lambda_ij cl(x_i, x_j).
 
-An auto-spectrum, the mean cross-spectrum of splits and a null test differ only in W.
+An auto-spectrum, the mean cross-spectrum of splits and a null test differ only in lambda.
 """
 
 from collections.abc import Iterable
@@ -28,7 +28,7 @@ class Shares(NamedTuple):
 
 @dataclass(frozen=True)
 class MapPairs:
-    """W = counts / divisor. It is symmetric, and whole numbers keep its sums exact."""
+    """lambda = counts / divisor. It is symmetric, and whole numbers keep its sums exact."""
 
     counts: Array
     divisor: int
@@ -41,20 +41,20 @@ class MapPairs:
 
     @property
     def signal_share(self) -> float:
-        """How much of the signal's spectrum is in the mean: the sum of W."""
+        """How much of the signal's spectrum is in the mean: the sum of lambda."""
         return int(self.counts.sum()) / self.divisor
 
     @property
     def noise_share(self) -> float:
-        """How much of the spectrum of N is in the mean: n tr W, as each of n maps has n N."""
+        """How much of the spectrum of N is in the mean: n tr lambda, as each map has n N."""
         return len(self.counts) * int(self.counts.trace()) / self.divisor
 
     def shares(self, other: "MapPairs") -> Shares:
-        """The factors in the covariance between the spectra of two weights, W and V.
+        """The factors in the covariance between the spectra of two weights, lambda and mu.
 
         Maps i and k have the covariance S + n N delta_ik. Wick's theorem then gives
-        (sum W)(sum V), n (W 1).(V 1) and n² tr(W V). All three are 1 for an auto-spectrum. For
-        cross-spectra the last is n / (n - 1).
+        (sum lambda)(sum mu), n (lambda 1).(mu 1) and n² tr(lambda mu). All three are 1 for an
+        auto-spectrum. For cross-spectra the last is n / (n - 1).
         """
         w, v, n = self.counts, other.counts, len(self.counts)
         sums = w.sum() * v.sum(), n * w.sum(axis=1) @ v.sum(axis=1), n**2 * np.sum(w * v)
@@ -62,7 +62,7 @@ class MapPairs:
 
     def spectra(self, filtered: Iterable[Array]) -> Array:
         """The weighted spectra (spectrum, l, realisation), from the filtered modes of each map."""
-        # The partner of map j is the sum of W_ij x_i over i < j. Building it from that of map
+        # The partner of map j is the sum of lambda_ij x_i over i < j. Building it from that of map
         # j - 1 takes one addition for each split, where a sum from scratch would take j.
         changes = np.diff(np.triu(self.counts, 1), axis=1, prepend=0)
         earlier: dict[int, Array] = {}

@@ -8,6 +8,7 @@ from scipy import stats
 
 from mcsim.arrays import Array
 from mcsim.covariance.cosmic_variance import cosmic_variance
+from mcsim.errors import InputError
 from mcsim.estimators.bands import Bands, Layout
 from mcsim.inference.moments import Moments
 from mcsim.inference.scatter import FEWEST_TO_COMPARE
@@ -156,7 +157,10 @@ def errors(results: Results, name: str) -> Figure:
     for result, floor, line in zip(shown, floors, style.lines(), strict=False):
         sigma = _sigma(result)[result.position(name)]
         values = sigma / floor if relative else sigma * _to_dl(result)
-        axes.plot(result.ell, values, label=style.plain(result.name), **line, **_markers(result))
+        label = result.name
+        if result.realisations < FEWEST_TO_COMPARE and result.default_model not in ("exact", None):
+            label += f" (by {result.default_model})"
+        axes.plot(result.ell, values, label=style.plain(label), **line, **_markers(result))
     if relative:
         axes.axhline(1, color=style.GREY, lw=0.8, label="cosmic variance")
     if 0 < 10 * axes.dataLim.ymin < axes.dataLim.ymax:
@@ -228,9 +232,13 @@ def convergence(results: Results, estimator: str) -> Figure:
     ------
     KeyError
         If there is no such estimator.
+    InputError
+        If it has fewer than two samples.
     """
     result = results[estimator]
-    counts = np.unique(np.geomspace(2, max(result.realisations, 2), 24).round().astype(int))
+    if result.realisations < 2:
+        raise InputError(f"{estimator!r} has too few samples to converge. Run more realisations.")
+    counts = np.unique(np.geomspace(2, result.realisations, 24).round().astype(int))
     moments, sigmas = Moments.empty(result.expected.size, covariance=False), []
     for count in counts:
         for start in range(moments.count, count, _CHUNK_ROWS):

@@ -12,8 +12,13 @@ from mcsim.inference.scatter import FEWEST_TO_COMPARE, band_modes
 from mcsim.results.estimator import EstimatorResult
 
 
-def verdict(check: Mapping[str, Any], estimator: EstimatorResult) -> dict[str, Any]:
-    """Judge one check, and return its entry for verdicts.json: its own keys and what was found."""
+def verdict(
+    check: Mapping[str, Any], estimator: EstimatorResult, others_have: int
+) -> dict[str, Any]:
+    """Judge one check, and return its entry for verdicts.json: its own keys and what was found.
+
+    An estimator that was added later needs as many realisations as the `others_have`.
+    """
     low, high = check.get("ell", (0, np.inf))
     bands = np.flatnonzero((low <= estimator.ell) & (estimator.ell <= high))
     spectra, model = check.get("spectra", estimator.spectra), check.get("model")
@@ -26,7 +31,7 @@ def verdict(check: Mapping[str, Any], estimator: EstimatorResult) -> dict[str, A
             "verdict": "undecided",
             "deviation": None,
             "uncertainty": None,
-            "realisations_needed": needed,
+            "realisations_needed": max(needed, others_have),
         }
     deviation = estimator.deviation(model, spectra, bands)
     judgement = verdicts.judge(deviation, check["tolerance"])

@@ -591,9 +591,8 @@ class EstimatorResult:
 
     def _measured(self, key: str) -> Any:
         if key not in self._group:
-            cure = (
-                "Set run.control_variates" if "controlled" in key else "Run more, or name a model"
-            )
+            cure = "Set run.control_variates" if "controlled" in key else "Run more"
+            cure += ", or name a model" * (key in ("scatter", "covariance"))
             raise InputError(
                 f"{self.name!r} has no {key} from {self.realisations} realisations. {cure}."
             )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from mcsim.arrays import Array
+from mcsim.arrays import Array, read_only
 from mcsim.errors import InputError
 from mcsim.estimators.bands import Bands
 from mcsim.sphere.labels import names
@@ -47,18 +47,28 @@ class _Labelled(NDArrayOperatorsMixin):
         return np.array(self.values, dtype, copy=copy)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        # In `x -= y` the name is bound to a new array, so what an estimator keeps stays as it is.
         if any(isinstance(target, _Labelled) for target in options.get("out", ())):
-            del options["out"]
-        labelled = [one for one in inputs if isinstance(one, BandPowers)]
-        if len({one.spectra for one in labelled}) > 1:
-            held = " and ".join(" ".join(one.spectra) for one in labelled)
+            return NotImplemented
+        powers = [one for one in inputs if isinstance(one, BandPowers)]
+        if len({one.spectra for one in powers}) > 1:
+            held = " and ".join(" ".join(one.spectra) for one in powers)
             raise InputError(
                 f"these band powers hold different spectra, {held}, whose rows do not match. Pick "
                 'the same one from each, as in powers["TT"].'
             )
+        if len({one.bands for one in powers}) > 1:
+            raise InputError(
+                "these band powers differ in their bands or in `flat_in`, so their columns do not "
+                "match. Build both estimators with the same, or work on their `values`."
+            )
         plain = (one.values if isinstance(one, _Labelled) else one for one in inputs)
         return getattr(ufunc, method)(*plain, **options)
+
+    def _not_in_place(self, other: Any) -> Any:
+        return NotImplemented
+
+    # So `x -= y` binds the name to a new array, and what an estimator keeps stays as it is.
+    __iadd__ = __isub__ = __imul__ = __itruediv__ = __ipow__ = _not_in_place
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or not hasattr(np.ndarray, name):
@@ -83,7 +93,8 @@ class _Labelled(NDArrayOperatorsMixin):
 class BandPowers(_Labelled):
     """Band powers in µK², which pass for an array of shape (..., spectrum, band).
 
-    ``powers["BB"]`` is one spectrum, of shape (..., band). An unknown name raises KeyError.
+    ``powers["BB"]`` is a copy of one spectrum, of shape (..., band). An unknown name raises
+    KeyError.
 
     Attributes
     ----------
@@ -103,7 +114,7 @@ class BandPowers(_Labelled):
 
     def __getitem__(self, index: Any) -> Array:
         if isinstance(index, str):
-            return self.values[..., _position(index, self.spectra), :]
+            return self.values[..., _position(index, self.spectra), :].copy()
         return self.values[index]
 
 
@@ -116,7 +127,7 @@ class _LabelledMatrix(_Labelled):
 
     @cached_property
     def values(self) -> Array:  # type: ignore[override]
-        return self.blocks.dense()
+        return read_only(self.blocks.dense())
 
     @property
     def spectra(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -178,15 +189,24 @@ class Covariance(_LabelledMatrix):
         The names of the spectra along the first and the third axis.
     ell, ell_min, ell_max, flat_in
         The bands along the second axis, as in `BandPowers`.
+    column_ell : ndarray, shape (B',)
+        The centres of the bands along the fourth axis.
     model_error : ndarray of shape (S,), or None
         The rms relative error of sigma that ``probes`` leave in a pcl or qml estimator's "exact".
     """
 
+    column_ell: Array
     model_error: Array | None = None
 
     @property
     def matrix(self) -> Array:
         return self.blocks.flat()
+
+    def diagonal(self) -> Array:
+        """The entries (spectrum, band) between each band power and itself: its variances."""
+        if self.spectra != self.column_spectra or not np.array_equal(self.ell, self.column_ell):
+            raise InputError("only a covariance between the same spectra and bands has a diagonal.")
+        return self.blocks.main_diagonal()
 
 
 def _position(name: str, spectra: Sequence[str]) -> int:

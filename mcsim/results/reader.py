@@ -169,7 +169,8 @@ class Results(Mapping[str, EstimatorResult]):
         "realisations_needed".
         """
         return [
-            checks.verdict(check, self[check["estimator"]]) for check in self.settings["checks"]
+            checks.verdict(check, self[check["estimator"]], self.realisations)
+            for check in self.settings["checks"]
         ]
 
     def summary(self) -> str:

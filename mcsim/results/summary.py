@@ -32,7 +32,7 @@ def summarise(
     if 0 < realisations < planned:
         heading += f" of {planned:,}: the campaign is unfinished"
     if behind := [one.name for one in estimators if one.realisations < realisations]:
-        heading += f"; none yet for {', '.join(behind)}"
+        heading += f"; none yet for {', '.join(behind)}, until `mcsim run` has made them all"
     sections = [heading]
     for one in estimators:
         describe = _comparison if one.realisations >= FEWEST_TO_COMPARE else _prediction

@@ -1,16 +1,17 @@
 """The store of finished blocks: append-only logs of checksummed records, one log per rank and run.
 
-A record holds one estimator's rows for one block. It counts only if both of its checksums hold, so
-it is stored whole or not at all.
+A record holds one estimator's rows for one block. The records that a rank writes together count
+only if all of them are there and their checksums hold, so a block is stored whole or not at all.
 """
 
 import io
+import itertools
 import os
 import struct
 import sys
 import time
 import zlib
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -21,8 +22,8 @@ from mcsim.io import disk
 from mcsim.version import FORMAT_VERSION
 
 _MAGIC = b"mcsimblk"
-# magic, format version, series, first, count, row length, end time, seconds, CRC of the rows
-_HEADER = struct.Struct("<8sI8sQIQddI")
+# magic, format version, companions, series, first, count, row length, end time, seconds, rows' CRC
+_HEADER = struct.Struct("<8sHH8sQIQddI")
 _HEADER_BYTES = _HEADER.size + 4  # with its own CRC
 _SYNC_INTERVAL_S = 2.0  # a kill loses nothing that was written; a node's crash, at most this
 _FOLDERS = 64
@@ -32,6 +33,7 @@ _FOLDERS = 64
 class Record:
     log: str
     offset: int  # of the rows
+    companions: int  # how many other records were written together with it
     series: str
     first: int
     count: int
@@ -72,19 +74,30 @@ class Log:
         self._file: io.FileIO | None = None
         self._synced = time.monotonic()
 
-    def append(self, series: str, first: int, rows: Array, seconds: float) -> None:
-        rows = np.ascontiguousarray(rows, "<f8")
-        crc = zlib.crc32(rows.data)
-        fields = bytes.fromhex(series), first, *rows.shape, time.time(), seconds, crc
-        header = _HEADER.pack(_MAGIC, FORMAT_VERSION, *fields)
+    def append(self, first: int, rows: Mapping[str, Array], seconds: float) -> None:
+        """Store the rows of one block for some series, by their ids, and the time they took."""
+        pieces: list[bytes | memoryview] = []
+        now, share = time.time(), seconds / len(rows)
+        for series, values in rows.items():
+            values = np.ascontiguousarray(values, "<f8")
+            fields = (
+                bytes.fromhex(series),
+                first,
+                *values.shape,
+                now,
+                share,
+                zlib.crc32(values.data),
+            )
+            header = _HEADER.pack(_MAGIC, FORMAT_VERSION, len(rows) - 1, *fields)
+            pieces += [header + zlib.crc32(header).to_bytes(4, "little"), values.data]
         with disk.naming(self._path):
             if self._file is None:
                 self._path.parent.mkdir(parents=True, exist_ok=True)
                 self._file = io.FileIO(self._path, "x")
             end = self._file.tell()
             try:
-                disk.write_fully(self._file, header + zlib.crc32(header).to_bytes(4, "little"))
-                disk.write_fully(self._file, rows.data)
+                for piece in pieces:
+                    disk.write_fully(self._file, piece)
             except OSError:
                 self._file.truncate(end)
                 raise
@@ -105,24 +118,44 @@ def list_logs(out: Path) -> list[str]:
 def scan(log: str, ids: Container[str], *, verify: bool) -> Iterator[Record | Damage]:
     """The records of some series in a log. Without `verify` only their headers are read."""
     with Path(log).open("rb", buffering=0) as file:
-        offset, end = 0, os.fstat(file.fileno()).st_size
-        while offset < end:
-            header = os.pread(file.fileno(), _HEADER_BYTES, offset)
-            body, crc = header[: _HEADER.size], int.from_bytes(header[_HEADER.size :], "little")
-            if len(header) < _HEADER_BYTES or zlib.crc32(body) != crc:
-                yield Damage(log, offset, None)
-                offset = _next_header(file, offset + 1, end)
-                continue
-            _, _, series, *fields = _HEADER.unpack(body)
-            record = Record(log, offset + _HEADER_BYTES, sys.intern(series.hex()), *fields)
-            whole = record.offset + record.size <= end
-            if whole and verify and record.series in ids:
-                whole = (
-                    zlib.crc32(os.pread(file.fileno(), record.size, record.offset)) == record.crc
-                )
-            if record.series in ids:
-                yield record if whole else Damage(log, offset, record.first)
-            offset = record.offset + record.size
+        end = os.fstat(file.fileno()).st_size
+
+        def is_whole(record: Record) -> bool:
+            if record.offset + record.size > end:
+                return False
+            if not (verify and record.series in ids):
+                return True
+            return zlib.crc32(os.pread(file.fileno(), record.size, record.offset)) == record.crc
+
+        for _, group in itertools.groupby(_headers(log, file, end), _written_together):
+            entries = list(group)
+            records = [entry for entry in entries if isinstance(entry, Record)]
+            wanted = [record for record in records if record.series in ids]
+            if not records:
+                yield from entries
+            elif len(records) > records[0].companions and all(map(is_whole, records)):
+                yield from wanted
+            elif wanted:
+                yield Damage(log, records[0].offset - _HEADER_BYTES, records[0].first)
+
+
+def _written_together(entry: Record | Damage) -> object:
+    return (entry.first, entry.finished) if isinstance(entry, Record) else entry
+
+
+def _headers(log: str, file: io.RawIOBase, end: int) -> Iterator[Record | Damage]:
+    offset = 0
+    while offset < end:
+        header = os.pread(file.fileno(), _HEADER_BYTES, offset)
+        body, crc = header[: _HEADER.size], int.from_bytes(header[_HEADER.size :], "little")
+        if len(header) < _HEADER_BYTES or zlib.crc32(body) != crc:
+            yield Damage(log, offset, None)
+            offset = _next_header(file, offset + 1, end)
+            continue
+        _, _, companions, series, *fields = _HEADER.unpack(body)
+        record = Record(log, offset + _HEADER_BYTES, companions, sys.intern(series.hex()), *fields)
+        yield record
+        offset = record.offset + record.size
 
 
 def _next_header(file: io.RawIOBase, start: int, end: int) -> int:

@@ -2,10 +2,18 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from mcsim.arrays import Array
+from mcsim.runtime import blocks
 from mcsim.runtime.blocks import Record
 from mcsim.runtime.manifest import Manifest
+
+if TYPE_CHECKING:  # `mcsim status` would be slow to import it
+    from mcsim.runtime.session import Session
+
+_MOST_NAMED = 10
 
 
 @dataclass(frozen=True)
@@ -43,3 +51,28 @@ class Finished:
         """An estimator's first rows of a block, each of which has `length` numbers."""
         record, start = self.records[name][first]
         return record.rows()[:count, start : start + length]
+
+
+def finished_blocks(out: Path, manifest: Manifest, session: "Session") -> Finished:
+    """The sound blocks, on the first rank. All ranks share the check."""
+    team, ids = session.team, manifest.series_ids
+    logs = team.on_root(lambda: blocks.list_logs(out))[team.rank :: team.size]
+    mine = [entry for log in logs for entry in blocks.scan(log, ids, verify=True)]
+    entries = [entry for part in team.gather(mine) for entry in part]
+    finished = Finished.of(manifest, (e for e in entries if isinstance(e, Record)))
+    damaged = [entry for entry in entries if isinstance(entry, blocks.Damage)]
+    missing = {first for first, n in manifest.blocks() if damaged and finished.lacking(first, n)}
+    damaged = [one for one in damaged if missing and (one.first is None or one.first in missing)]
+    for damage in damaged[:_MOST_NAMED]:
+        session.warn(f"{damage.describe(manifest.block_size)}; `mcsim run` redoes it")
+    if len(damaged) > _MOST_NAMED:
+        session.warn(f"and so are {len(damaged) - _MOST_NAMED} more blocks")
+    return finished
+
+
+def stored_rows(out: Path, manifest: Manifest, name: str) -> int:
+    """How many realisations of an estimator the blocks hold, even of one that is left out."""
+    ids = {series.id for series in manifest.stored[name].series}
+    entries = (one for log in blocks.list_logs(out) for one in blocks.scan(log, ids, verify=False))
+    blocks_held = sorted((one.first, one.count) for one in entries if isinstance(one, Record))
+    return sum(dict(blocks_held).values())

@@ -11,16 +11,12 @@ from mcsim.io.source import checksum
 from mcsim.results import hdf
 from mcsim.results.layout import samples_path
 from mcsim.results.names import RESULTS
-from mcsim.runtime import blocks
-from mcsim.runtime.finished import Finished
 from mcsim.runtime.manifest import Manifest
 from mcsim.runtime.session import Session
 
-_MOST_NAMED = 10
-
 
 def protect_results(out: Path) -> None:
-    """For a folder without blocks: its results, if they are a run's, could not be made again."""
+    """Raises InputError if a folder that has no blocks holds simulations in its results."""
     if simulated_rows(out):
         raise InputError(
             f"{out / RESULTS} holds simulations whose blocks are gone, and would be replaced. "
@@ -36,13 +32,6 @@ def simulated_rows(out: Path, name: str | None = None) -> int:
                 int(file.attrs["realisations"]) if name is None else len(file[samples_path(name)])
             )
     return 0
-
-
-def has_records(out: Path, manifest: Manifest, name: str) -> bool:
-    """Whether any block of this estimator is stored."""
-    ids = {series.id for series in manifest.stored[name].series}
-    entries = (one for log in blocks.list_logs(out) for one in blocks.scan(log, ids, verify=False))
-    return any(isinstance(entry, blocks.Record) for entry in entries)
 
 
 def numbered_files(
@@ -71,20 +60,3 @@ def numbered_files(
     mine = {key: digest(*files[key]) for key in new[team.rank :: team.size]}
     sums |= team.broadcast(team.merge(mine, lambda one, other: one | other))
     return sums, stamps | {key: stamp for key, (_, stamp) in files.items()}
-
-
-def finished_blocks(out: Path, manifest: Manifest, session: Session) -> Finished:
-    """The sound blocks, on the first rank. All ranks share the check."""
-    team, ids = session.team, manifest.series_ids
-    logs = team.on_root(lambda: blocks.list_logs(out))[team.rank :: team.size]
-    mine = [entry for log in logs for entry in blocks.scan(log, ids, verify=True)]
-    entries = [entry for part in team.gather(mine) for entry in part]
-    finished = Finished.of(manifest, (e for e in entries if isinstance(e, blocks.Record)))
-    damaged = [entry for entry in entries if isinstance(entry, blocks.Damage)]
-    missing = {first for first, n in manifest.blocks() if damaged and finished.lacking(first, n)}
-    damaged = [one for one in damaged if missing and (one.first is None or one.first in missing)]
-    for damage in damaged[:_MOST_NAMED]:
-        session.warn(f"{damage.describe(manifest.block_size)}; `mcsim run` redoes it")
-    if len(damaged) > _MOST_NAMED:
-        session.warn(f"and so are {len(damaged) - _MOST_NAMED} more blocks")
-    return finished

@@ -1,4 +1,4 @@
-"""OUT/campaign.json: what the blocks in a folder are blocks of."""
+"""OUT/campaign.json: the settings and inputs with which a folder's samples were made."""
 
 import hashlib
 import json
@@ -23,12 +23,11 @@ class Series(Struct, frozen=True):
     start: int = 0
 
 
-class Stored(Struct, frozen=True):
+class StoredEstimator(Struct, frozen=True):
     """An estimator whose samples the blocks hold, even while the campaign leaves it out."""
 
     settings: dict[str, Any]  # resolved
     code: str | None  # the checksum of a user's code
-    generation: int  # 0 from the campaign's start, and higher for each later addition
     series: list[Series]  # new records go into the last
 
 
@@ -40,24 +39,25 @@ class Manifest(Struct, frozen=True, kw_only=True):
     checksums: dict[str, str]  # of the input files and code, by key
     readings: dict[str, str]  # the hashes of the inputs as they were read, by key
     reading_version: int  # the format that began the campaign, whose way of reading it keeps
+    algorithms: dict[str, int]  # the versions of the steps that shape the samples, by label
     stamps: dict[str, str]  # the size and time of numbered files, which spare hashing them again
     block_size: int
     prediction: str  # the file in OUT/setup with all of the results that needs no simulation
-    stored: dict[str, Stored]  # by the estimator's name
+    stored: dict[str, StoredEstimator]  # by the estimator's name
 
     @property
     def realisations(self) -> int:
         return int(self.settings["run"]["realisations"])
 
     @property
-    def wanted(self) -> dict[str, Stored]:
+    def wanted(self) -> dict[str, StoredEstimator]:
         """What the campaign, as it now stands, stores of each realisation."""
         present = [*self.settings["estimators"], INPUT_SPECTRA]
         return {name: one for name, one in self.stored.items() if name in present}
 
     @property
     def series_ids(self) -> set[str]:
-        """The ids of the records that hold it."""
+        """The series of the estimators that are now in the campaign."""
         return {series.id for one in self.wanted.values() for series in one.series}
 
     def blocks(self) -> list[tuple[int, int]]:
@@ -103,7 +103,6 @@ def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
         stored[name] = {
             "settings": table,
             "code": old["checksums"].get(f"estimators.{name}.code"),
-            "generation": 0,
             "series": [{"id": old["id"], "start": start}, {"id": series_id(old["id"], name, None)}],
         }
         if table:
@@ -112,5 +111,5 @@ def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
                 bands if isinstance(bands, list) else [*range(2, table["lmax"] + 1, bands), None]
             )
             start += len(table["spectra"]) * (len(edges) - 1)
-    added = {"readings": {}, "reading_version": 1, "prediction": old["forecast"], "stored": stored}
-    return old | added
+    unrecorded: dict[str, Any] = {"readings": {}, "reading_version": 1, "algorithms": {}}
+    return old | unrecorded | {"prediction": old["forecast"], "stored": stored}

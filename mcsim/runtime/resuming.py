@@ -7,6 +7,7 @@ samples keeps its settings.
 from collections.abc import Mapping
 from pathlib import Path
 
+from mcsim.cache import SAMPLE_VERSIONS
 from mcsim.config import file, identity
 from mcsim.config.decoding import decode
 from mcsim.config.definition import Campaign
@@ -14,8 +15,8 @@ from mcsim.config.map_sets import map_sets
 from mcsim.errors import InputError
 from mcsim.estimators import AnyConfig
 from mcsim.results.names import INPUT_SPECTRA, RESULTS
-from mcsim.runtime import blocks, folder
-from mcsim.runtime.manifest import NAME, Manifest, Series, Stored, series_id
+from mcsim.runtime import blocks, finished, folder
+from mcsim.runtime.manifest import NAME, Manifest, Series, StoredEstimator, series_id
 from mcsim.sphere.labels import stokes_of
 from mcsim.version import FORMAT_VERSION
 
@@ -53,12 +54,15 @@ def manifest_to_resume(
     for name in campaign.specs:
         changed = estimator_changes(known, name, campaign, checksums)
         changes += changed if changed and _has_samples(out, known, name) else []
+    if any(" in code with SHA-256 " in change for change in changes):
+        cure += " All of a file's code counts, so put new functions in a new file."
     if changes:
         more = f"; and {len(changes) - _MOST_NAMED} more" if len(changes) > _MOST_NAMED else ""
         raise InputError(
             f"{out} holds a campaign with other settings or inputs than {campaign.name}: "
             f"{'; '.join(changes[:_MOST_NAMED])}{more}. {cure}"
         )
+    _require_same_algorithms(out, known)
     _protect_those_left_out(out, known, campaign)
     if known.reading_version == 1:
         _require_same_stokes(out, earlier, campaign)
@@ -101,7 +105,6 @@ def next_manifest(
     """The manifest of a campaign that begins, or that goes on from the `known` one."""
     key = known.id if known else identity.digest(identity.of_skies(campaign.settings, checksums))
     stored = dict(known.stored) if known else {}
-    generation = max((one.generation + 1 for one in stored.values()), default=0)
     for name, spec in campaign.specs.items():
         if known and estimator_changes(known, name, campaign, checksums):
             stored.pop(name, None)  # it has no samples, or it would have been refused
@@ -109,22 +112,22 @@ def next_manifest(
             continue
         before = stored.get(name)
         own = series_id(key, name, identity.of_estimator(name, spec.config, checksums))
-        stored[name] = Stored(
+        stored[name] = StoredEstimator(
             settings=identity.as_json(spec.config),
             code=checksums.get(f"estimators.{name}.code"),
-            generation=before.generation
-            if before and known and name in known.wanted
-            else generation,
             series=before.series if before else [Series(own)],
         )
     if INPUT_SPECTRA in campaign.row_lengths and INPUT_SPECTRA not in stored:
-        stored[INPUT_SPECTRA] = Stored({}, None, 0, [Series(series_id(key, INPUT_SPECTRA, None))])
+        stored[INPUT_SPECTRA] = StoredEstimator(
+            {}, None, [Series(series_id(key, INPUT_SPECTRA, None))]
+        )
     return Manifest(
         id=key,
         settings=identity.as_json(campaign.settings),
         checksums=dict(checksums),
         readings=dict(readings),
         reading_version=known.reading_version if known else FORMAT_VERSION,
+        algorithms=dict(SAMPLE_VERSIONS),
         stamps=dict(stamps),
         block_size=known.block_size if known else campaign.block_size,
         prediction=prediction,
@@ -133,13 +136,23 @@ def next_manifest(
 
 
 def _has_samples(out: Path, known: Manifest, name: str) -> bool:
-    in_blocks = name in known.stored and folder.has_records(out, known, name)
+    in_blocks = name in known.stored and finished.stored_rows(out, known, name) > 0
     return in_blocks or folder.simulated_rows(out, name) > 0
+
+
+def _require_same_algorithms(out: Path, known: Manifest) -> None:
+    changed = [k for k, now in SAMPLE_VERSIONS.items() if known.algorithms.get(k, 1) != now]
+    if changed and blocks.list_logs(out):
+        raise InputError(
+            f"mcsim now computes the {', '.join(changed)} differently than when {out} was begun, "
+            f"and two kinds of sample must not be mixed. Go on with mcsim {known.mcsim_version}, "
+            "or give a new output folder. The stored results can still be read and reduced."
+        )
 
 
 def _protect_those_left_out(out: Path, known: Manifest, campaign: Campaign) -> None:
     for name in known.wanted.keys() - campaign.row_lengths.keys():
-        if folder.simulated_rows(out, name) and not folder.has_records(out, known, name):
+        if folder.simulated_rows(out, name) > finished.stored_rows(out, known, name):
             raise InputError(
                 f"{out / RESULTS} holds samples of {name!r} whose blocks are gone, and they would "
                 "be lost. Put that estimator back, or give a new output folder."

@@ -2,9 +2,11 @@
 
 import time
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 
+from mcsim.results.names import INPUT_SPECTRA
 from mcsim.runtime import blocks
 from mcsim.runtime.finished import Finished
 from mcsim.runtime.manifest import Manifest
@@ -17,6 +19,9 @@ class Status:
     rate: float  # realisations a second, of the ranks that wrote last
     core_seconds: float
     running: bool
+    ahead: Mapping[str, int] = field(
+        default_factory=dict
+    )  # the estimators that have more than `done`
 
     @property
     def seconds_left(self) -> float | None:
@@ -31,7 +36,12 @@ def status(out: Path) -> Status:
     if not records:
         return Status(0, wanted, 0.0, 0.0, running=False)
     finished, names = Finished.of(manifest, records), list(manifest.wanted)
-    done = sum(min(count, finished.count(names, first)) for first, count in manifest.blocks())
+
+    def held_by(some: list[str]) -> int:
+        return sum(min(count, finished.count(some, first)) for first, count in manifest.blocks())
+
+    done, each = held_by(names), {name: held_by([name]) for name in names if name != INPUT_SPECTRA}
+    ahead = {name: count for name, count in each.items() if count > done}
 
     latest = max(records, key=lambda record: record.finished)
     by_log = defaultdict(list)
@@ -46,4 +56,4 @@ def status(out: Path) -> Status:
         for log in active
     )
     running = done < wanted and time.time() - latest.finished < max(10.0, 3 * block_seconds)
-    return Status(done, wanted, rate, sum(record.seconds for record in records), running)
+    return Status(done, wanted, rate, sum(record.seconds for record in records), running, ahead)

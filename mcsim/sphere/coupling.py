@@ -20,7 +20,7 @@ from mcsim.sphere.matrix import BlockMatrix
 from mcsim.sphere.modes import multiplicity, power
 from mcsim.sphere.transforms import analyse_map
 
-KINDS = ("00", "02", "++", "--")
+KERNEL_KINDS = ("00", "02", "++", "--")
 
 
 def window_modes(window: Array, lmax: int) -> Array:
@@ -41,7 +41,7 @@ def kernels(
     The 3j symbols are most of the cost, and one call shares them.
     """
     spectra = np.array([spectrum for spectrum, kinds in wanted for _ in kinds])
-    operations = [KINDS.index(kind) for _, kinds in wanted for kind in kinds]
+    operations = [KERNEL_KINDS.index(kind) for _, kinds in wanted for kind in kinds]
     result = np.zeros((len(operations), lmax + 1, lmax_in + 1))
     ducc0.misc.experimental.coupling_matrix_rect(
         spectra, operations, result, nthreads=threads.count()
@@ -60,7 +60,7 @@ def coupling_matrix(first: Array, second: Array, lmax: int, lmax_in: int) -> Blo
     """
     modes = window_modes(first, lmax + lmax_in)
     others = modes if second is first else window_modes(second, lmax + lmax_in)
-    (m,) = kernels([(window_spectrum(modes, others), KINDS)], lmax, lmax_in)
+    (m,) = kernels([(window_spectrum(modes, others), KERNEL_KINDS)], lmax, lmax_in)
     for kernel in m.values():
         kernel *= multiplicity(lmax_in)
     blocks = {

@@ -5,7 +5,6 @@ l, so that multipole l is rows l^2 to (l + 1)^2 and a lower band limit is a pref
 axes (field, mode, realisation); a batch of maps has (field, pixel, realisation).
 """
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,10 +16,6 @@ from mcsim.sphere.labels import TEB
 
 def mode_count(lmax: int) -> int:
     return (lmax + 1) ** 2
-
-
-def lmax_of(modes: Array) -> int:
-    return math.isqrt(modes.shape[1]) - 1
 
 
 def multiplicity(lmax: int) -> Array:

@@ -35,7 +35,7 @@ class Term:
         return Term(-self.spin, -self.data_spin, self.factor.conj(), self.window.conj())
 
 
-def window_modes(window: Array, spin: int, lmax: int) -> Array:
+def spin_window_modes(window: Array, spin: int, lmax: int) -> Array:
     """The complex modes of a complex map of spin 0, -1 or -2, with the sign that `Term` takes."""
     if spin == 0:
         return analyse_map(window[None], lmax)[0].astype(complex)

@@ -10,7 +10,7 @@ import astropy.units as u
 import healpy as hp
 import numpy as np
 import pytest
-from campaigns import NOISES, WHITE, campaign, run
+from campaigns import C2, NOISES, WHITE, campaign, run
 
 import mcsim
 from mcsim.cache import SetupCache
@@ -74,7 +74,7 @@ def test_it_gives_a_campaigns_rows_windows_and_covariances(noise, precision, rou
 
 def test_build_gives_a_campaigns_estimators_and_its_skies(tmp_path):
     def mine(setup):
-        return lambda maps: np.full((1, 15), maps[0, setup.mask > 0].std())
+        return lambda maps: np.full((1, 15), maps[0].std())
 
     custom = {"kind": "custom", "code": mine, "spectra": ["TT"]}
     table = campaign(run={"seed": 3}, mine=custom, truth={"kind": "input"}, **ESTIMATORS)
@@ -209,6 +209,8 @@ def test_no_input_is_changed_and_no_later_change_of_it_matters(maps):
     assert np.array_equal(given, maps)
     with pytest.raises(AttributeError, match="cannot be changed"):
         observation.mask = mask
+    with pytest.raises(AttributeError, match="cannot be changed"):
+        observation.beam_fwhm_arcmin = 60
     with pytest.raises(ValueError, match="read-only"):
         observation.mask[0] = 0
 
@@ -319,3 +321,101 @@ def test_splits_need_their_axis(maps):
     for wrong in (maps, maps[:2], np.array([maps] * 3)):
         with pytest.raises(mcsim.InputError, match="has 2 splits"):
             flat(wrong)
+
+
+def test_noise_and_supplied_covariances_are_copied_too():
+    hits, matrix = np.ones(768), 4 * np.eye(3)
+    noise = mcsim.Noise(hits=hits, sigma_t_uk=1)
+    hits[:100] = 0
+    observation = mcsim.Observation(**SKY, noise=noise)
+    assert observation.sky_fraction == 1
+    estimator = mcsim.pcl(observation, bands=5, spectra=["TT"], covariances={"mine": matrix})
+    matrix *= 100
+    for one in (estimator, pickle.loads(pickle.dumps(estimator))):
+        assert np.array_equal(one.sigma("mine"), [[2, 2, 2]])
+
+
+def test_what_an_estimator_keeps_cannot_be_edited(flat):
+    before = np.array(flat.expected)
+    bb, every = flat.expected["BB"], flat.expected
+    bb *= 2
+    every *= 2
+    assert np.array_equal(flat.expected, before)
+    assert np.array_equal(every, 2 * before)
+    for kept in (flat.expected, flat.noise_bias, flat.windows):
+        with pytest.raises(ValueError, match="read-only"):
+            np.asarray(kept)[0] = 0
+    with pytest.raises(TypeError):
+        np.multiply(flat.expected, 2, out=flat.expected)
+
+
+@pytest.mark.parametrize("keys", [{"bands": 3, "flat_in": "Dl"}, {"bands": 100}])
+def test_arithmetic_between_different_bands_is_refused(flat, keys):
+    with pytest.raises(mcsim.InputError, match="differ in their bands"):
+        mcsim.pcl(flat.observation, **keys).expected - flat.expected
+
+
+def test_an_estimator_from_a_pickle_joins_a_new_one(made, maps):
+    low, flat, best = (made[1][name] for name in ("low", "flat", "best"))
+    again = mcsim.hybrid([pickle.loads(pickle.dumps(low)), flat])
+    assert np.abs((again(maps) - best(maps)) / best.sigma()).max() < 1e-8
+
+
+def test_a_covariance_knows_its_diagonal_and_its_columns(made):
+    low, flat = made[1]["low"], made[1]["flat"]
+    assert np.array_equal(np.sqrt(flat.covariance().diagonal()), flat.sigma())
+    assert np.array_equal(flat.covariance("exact", low).column_ell, low.ell)
+    with pytest.raises(mcsim.InputError, match="has a diagonal"):
+        flat.covariance("exact", low).diagonal()
+
+
+@pytest.mark.parametrize(
+    "keys", [{}, {"remove_dipole": True}, {"nside": 4}, {"compress_lmax": 10}], ids=str
+)
+def test_masked_pixels_may_hold_anything(flat, keys):
+    observation = flat.observation
+    sky = observation.simulate(np.array(3))
+    spoilt = np.where(observation.mask > 0, sky, 1e14)
+    pure = mcsim.pcl(observation, bands=5, purify_b=True, apodise=C2 | {"radius_deg": 45})
+    for estimator in (mcsim.qml(observation, bands=3, **keys), flat, pure):
+        assert np.array_equal(estimator(spoilt), estimator(sky))
+
+
+def test_a_stack_in_which_one_map_lacks_q_and_u_is_refused(flat, maps):
+    stack = np.array([maps, maps])
+    stack[0, 1:] = np.nan
+    with pytest.raises(mcsim.InputError, match="unseen values"):
+        flat(stack)
+
+
+def test_forms_that_python_users_expect(flat, tmp_path):
+    observation, ell = flat.observation, np.arange(17)
+    assert flat.models[0] == "narrow_kernel"
+    assert set(flat.models) == {"narrow_kernel", "scalar", "exact"}
+    assert list(mcsim.pcl(observation, bands=np.linspace(2, 17, 4)).ell_min) == [2, 7, 12]
+    dl = observation.theory[1] * ell * (ell + 1) / (2 * np.pi)
+    from_dl = mcsim.Observation(nside=8, spectra={"EE": dl, "form": "Dl"})
+    np.testing.assert_allclose(from_dl.theory[1], observation.theory[1])
+    table = campaign(noise=None) | {"noise": mcsim.Noise(sigma_t_uk=1, splits=2)}
+    assert mcsim.build(table)["flat"].observation.splits == 2
+
+
+@pytest.mark.parametrize(
+    ("slip", "cure"),
+    [
+        (lambda f: mcsim.Observation(nside=8, beam_fwhm_arcmin=4 * u.deg), "Give a plain number"),
+        (lambda f: mcsim.Observation(nside=8, beam=240), "a width is `beam_fwhm_arcmin`"),
+        (lambda f: mcsim.Observation(nside=8, noise=5), r"give an mcsim\.Noise"),
+        (lambda f: mcsim.Noise(sigma_p_uk=np.ones(768)), "inverse squares as `hits`"),
+        (lambda f: mcsim.pcl(f.observation, purify_e=True), "Only B can be purified"),
+        (lambda f: f.covariance(f), "as `other=`"),
+        (lambda f: mcsim.read_map("m.fits", nest=True), 'ordering = "nested"'),
+        (lambda f: mcsim.read_map("m.fits"), 'by keyword, for example units = "mK"$'),
+        (lambda f: mcsim.build(campaign() | {"effects": [{"options": {"f": abs}}]}), "a function"),
+    ],
+)
+def test_slips_from_other_programs_get_their_cure(slip, cure, flat, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    hp.write_map("m.fits", np.ones(768), dtype=float)
+    with pytest.raises(mcsim.InputError, match=cure):
+        slip(flat)

@@ -39,7 +39,7 @@ class Strict:
 
         return call
 
-    def batch_width(self, nside):
+    def batch_width(self, nside, waiting=None):
         return 6
 
 

@@ -56,6 +56,7 @@ def measured(monkeypatch):
 
 
 def assert_same(results, wanted):
+    assert list(results) == list(results.settings["estimators"]) != []
     for name, found in results.items():
         assert np.array_equal(found.samples, wanted[name].samples[: results.realisations])
         assert list(found.predicted) == list(wanted[name].predicted)
@@ -102,7 +103,7 @@ def test_ranks_and_shards_share_the_new_work(at_once, out, tmp_path):
     path = write(table(**OLD, **NEW), tmp_path / "c.toml")
     done = command("run", path, "-o", out, "--shard", "0/2", ranks=2)
     assert "computing added alone" in done.stderr
-    assert status(out).done == 444
+    assert (status(out).done, status(out).ahead) == (444, {"flat": 700, "low": 700})
 
     # Until it has caught up, the others keep all their samples and it shows its predictions.
     halfway = mcsim.reduce(out, quiet=True)
@@ -118,6 +119,9 @@ def test_predict_shows_a_new_estimator_beside_the_samples_of_the_old(at_once, ou
     results = mcsim.predict(table(**two) | {"checks": checks}, out, quiet=True)
     assert (results["flat"].realisations, results["added"].realisations) == (700, 0)
     assert results.verdicts[0]["verdict"] == "undecided"
+    assert results.verdicts[0]["realisations_needed"] >= 700
+    with pytest.raises(mcsim.InputError, match="too few samples"):
+        mcsim.plots.convergence(results, "added")
     assert "has no samples yet" in mcsim.write_report(out).read_text()
 
 
@@ -160,3 +164,38 @@ def test_a_map_is_ranked_only_among_estimators_that_have_samples(out, tmp_path):
         table(low=OLD["low"]), maps, tmp_path / "map", simulations=out, quiet=True
     )
     assert found["low"].consistency[0]["simulations"] == 700
+
+
+@pytest.mark.parametrize("kept_bytes", [0, -8])
+def test_samples_whose_blocks_are_damaged_stay_in_the_results(out, kept_bytes):
+    earlier = set(out.glob("blocks/*/*"))
+    samples = run(table(**OLD, **NEW), out)["added"].samples
+    (log,) = set(out.glob("blocks/*/*")) - earlier
+    log.write_bytes(log.read_bytes()[:kept_bytes])
+    assert np.array_equal(mcsim.reduce(out, quiet=True)["added"].samples, samples)
+    with pytest.raises(mcsim.InputError, match="samples of 'added' whose blocks are gone"):
+        run(table(**OLD), out)
+    assert np.array_equal(run(table(**OLD, **NEW), out)["added"].samples, samples)
+
+
+def test_the_results_have_the_blocks_of_the_estimator_with_the_most(out):
+    assert mcsim.predict(table(added=NEW["added"]), out, quiet=True).realisations == 0
+    mcsim.run_shard(table(added=NEW["added"]), out, 0, 3, quiet=True)
+    results = mcsim.predict(table(added=NEW["added"], flat=OLD["flat"]), out, quiet=True)
+    assert [one.realisations for one in results.values()] == [0, 700]
+
+
+def test_a_block_that_a_kill_cut_between_two_estimators_counts_for_neither(out):
+    (log,) = out.glob("blocks/*/*")
+    data = log.read_bytes()
+    log.write_bytes(data[: data.rindex(b"mcsimblk")])
+    (out / "results.h5").unlink()
+    assert {one.realisations for one in mcsim.reduce(out, quiet=True).values()} == {512}
+
+
+def test_a_map_is_not_ranked_among_the_samples_of_another_hybrid(out, tmp_path):
+    mcsim.run_shard(table(flat=OLD["flat"], low=OLD["low"]), out, 0, 2, quiet=True)
+    changed = table(**OLD | {"best": OLD["best"] | {"transition_ell": 4}})
+    maps = mcsim.simulate(changed, 0, quiet=True)
+    with pytest.raises(mcsim.InputError, match="transition_ell was unset"):
+        mcsim.estimate(changed, maps, tmp_path / "map", simulations=out, quiet=True)

@@ -12,6 +12,7 @@ import pytest
 from campaigns import campaign, run
 
 import mcsim
+from mcsim import cache
 from mcsim.api import inputs
 from mcsim.runtime.status import status
 from mcsim.version import FORMAT_VERSION
@@ -38,8 +39,9 @@ def test_it_opens_and_reduces_unchanged(name, tmp_path):
     _, out, stored = copy(name, tmp_path)
     manifest = (out / "campaign.json").read_bytes()
     assert status(out).done == stored.realisations == 8
-    for name, found in mcsim.reduce(out, quiet=True).items():
-        assert in_sigma(found.samples, stored[name]) < (1e-12 if found.kind == "hybrid" else 1e-300)
+    results = mcsim.reduce(out, quiet=True)
+    for old in stored.values():
+        assert in_sigma(results[old.name].samples, old) <= (1e-12 if old.kind == "hybrid" else 0)
     assert (out / "campaign.json").read_bytes() == manifest
 
 
@@ -49,10 +51,8 @@ def test_it_extends_with_the_same_skies_and_its_stored_covariances(name, tmp_pat
     exact = sorted(out.glob("setup/exact*"))
     results = run(path, out, 300)  # which makes the first block anew, as it was not full
     assert results.realisations == status(out).done == 300
-    # Transforms in single precision round differently from one kind of processor to another.
-    rounding = 1e-10 if stored.settings["run"]["precision"] == "double" else 1e-4
     for name, old in stored.items():
-        assert in_sigma(results[name].samples[:8], old) < rounding
+        assert in_sigma(results[name].samples[:8], old) < 1e-10
         assert all(
             np.array_equal(results[name].predicted[m], old.predicted[m]) for m in old.predicted
         )
@@ -77,9 +77,8 @@ def test_it_takes_a_new_estimator_and_keeps_its_own_samples(name, tmp_path):
     path, out, stored = copy(name, tmp_path)
     twin = stored.settings["estimators"]["flat"]
     results = run(path, out, **{"estimators.twin": twin})
-    rounding = 1e-10 if stored.settings["run"]["precision"] == "double" else 1e-4
     assert np.array_equal(results["flat"].samples, stored["flat"].samples)
-    assert in_sigma(results["twin"].samples, stored["flat"]) < rounding
+    assert in_sigma(results["twin"].samples, stored["flat"]) < 1e-10
     assert in_sigma(results["best"].samples, stored["best"]) < 1e-12
 
 
@@ -95,7 +94,7 @@ def test_format_1_goes_on_without_the_tb_and_eb_that_it_dropped(tmp_path, capsys
 def test_a_hybrid_of_probes_is_made_again_as_format_1_made_it(tmp_path):
     path, out, stored = copy("format-1-files", tmp_path)
     shutil.rmtree(out / "setup")
-    assert in_sigma(run(path, out)["best"].samples, stored["best"]) < 1e-4
+    assert in_sigma(run(path, out)["best"].samples, stored["best"]) < 1e-10
 
 
 def test_an_input_that_is_now_read_differently_gets_no_more_skies(tmp_path, monkeypatch):
@@ -111,6 +110,15 @@ def test_an_input_that_is_now_read_differently_gets_no_more_skies(tmp_path, monk
     with pytest.raises(mcsim.InputError, match=r"mask\.source is now read differently"):
         run(table, tmp_path, 40)
     assert np.array_equal(mcsim.reduce(tmp_path, quiet=True)["flat"].samples, samples)
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_a_changed_algorithm_adds_no_samples_of_another_kind(name, tmp_path, monkeypatch):
+    path, out, stored = copy(name, tmp_path)
+    monkeypatch.setitem(cache.SAMPLE_VERSIONS, "weights", 2)
+    with pytest.raises(mcsim.InputError, match="now computes the weights differently"):
+        run(path, out, 20)
+    assert np.array_equal(mcsim.reduce(out, quiet=True)["flat"].samples, stored["flat"].samples)
 
 
 @pytest.mark.parametrize("spoil", [lambda m: m | {"stored": 3}, lambda m: [m], lambda m: {}])

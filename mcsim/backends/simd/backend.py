@@ -12,8 +12,8 @@ from numpy.typing import DTypeLike
 
 from mcsim.arrays import Array
 from mcsim.backends import threads
-from mcsim.backends.ducc import DuccBackend, geometry, lmax_of, nside_of
-from mcsim.backends.interface import Key
+from mcsim.backends.ducc import DuccBackend, geometry, nside_of_maps
+from mcsim.backends.interface import Key, lmax_of
 from mcsim.backends.simd import buffers, fourier, legendre, normals, products, recursion
 from mcsim.backends.simd.lanes import LANES, constant
 from mcsim.backends.simd.tiles import TILE
@@ -24,8 +24,10 @@ _LARGEST_BATCHED_NSIDE = 512  # one batch at nside 1024 would take 7 GB
 class SimdBackend(DuccBackend):
     """See `Backend` for what each method does."""
 
-    def batch_width(self, nside: int) -> int:
-        return LANES if nside <= _LARGEST_BATCHED_NSIDE else 1
+    def batch_width(self, nside: int, waiting: int | None = None) -> int:
+        # A whole batch takes as long as a few maps do one by one.
+        few = waiting is not None and waiting <= LANES // 4
+        return 1 if few or nside > _LARGEST_BATCHED_NSIDE else LANES
 
     def normals(self, keys: Sequence[Key], indices: range, count: int, dtype: DTypeLike) -> Array:
         deviates = buffers.empty((len(keys), count, len(indices)), dtype)
@@ -76,7 +78,7 @@ class SimdBackend(DuccBackend):
         return bool(products.is_zero(array.reshape(-1)))
 
     def _synthesis(self, modes: Array, spin: int, weight: Array | None, maps: Array) -> None:
-        nside, lmax = nside_of(maps), lmax_of(modes)
+        nside, lmax = nside_of_maps(maps), lmax_of(modes)
         if not self._is_batched(maps, spin, lmax):
             return super()._synthesis(modes, spin, weight, maps)
         tables, rings, reach = _plan(nside, lmax, len(modes), maps.dtype)
@@ -86,7 +88,7 @@ class SimdBackend(DuccBackend):
         fourier.synthesise(rings, phases, reach, constant(weight), maps)
 
     def _adjoint(self, maps: Array, spin: int, weight: Array | None, modes: Array) -> None:
-        nside, lmax = nside_of(maps), lmax_of(modes)
+        nside, lmax = nside_of_maps(maps), lmax_of(modes)
         if not self._is_batched(maps, spin, lmax):
             return super()._adjoint(maps, spin, weight, modes)
         tables, rings, reach = _plan(nside, lmax, len(maps), maps.dtype)
@@ -111,7 +113,7 @@ class SimdBackend(DuccBackend):
 
     def _is_batched(self, maps: Array, spin: int, lmax: int) -> bool:
         return (
-            maps.shape[2] == LANES == self.batch_width(nside_of(maps))
+            maps.shape[2] == LANES == self.batch_width(nside_of_maps(maps))
             and spin in (0, 2)
             and lmax < 3 * _LARGEST_BATCHED_NSIDE
         )
