@@ -85,7 +85,7 @@ def test_a_damaged_block_is_named_and_redone(damage, finished, out, capsys):
     assert re.search(f"{named}.*damaged in {re.escape(str(log))}", capsys.readouterr().err)
     assert_same_samples(out, finished)
     (redone,) = set(out.glob("blocks/*/*.log")) - {log}
-    assert redone.read_bytes().count(b"mcsimblk") == 1
+    assert redone.read_bytes().count(b"mcsimblk") == 2  # that one block, for each estimator
 
 
 def test_damaged_set_up_is_made_again(finished, out, capsys):
