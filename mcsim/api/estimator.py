@@ -14,7 +14,7 @@ from mcsim.covariance import CORRECTED, MOST_TRUSTED_FIRST
 from mcsim.covariance.pair import ModelCovariance
 from mcsim.errors import InputError
 from mcsim.estimators import base
-from mcsim.inference.likelihood import is_positive_definite
+from mcsim.inference.likelihood import indefinite_blocks
 from mcsim.results.labelled import BandPowers, Covariance, Windows
 from mcsim.sphere.labels import SPECTRA, stokes_of
 from mcsim.wording import counted
@@ -100,7 +100,8 @@ class Estimator:
         Raises
         ------
         InputError
-            If the maps do not fit the observation, or are unseen in a pixel that the mask keeps.
+            If the maps do not fit the observation, are unseen in a pixel that the mask keeps, or
+            are the same in two splits.
 
         Examples
         --------
@@ -116,11 +117,13 @@ class Estimator:
             needed = "".join(s for s in given.stokes if any(s in self._needs[r] for r in rows))
             values = given.on_grid(experiment.model.kept, experiment.frame, needed)
             stack, leading = self._by_realisation(values)
+            doubts = experiment.checks.require_distinct(stack, needed)
+            doubts += experiment.checks.doubts(given.name, stack, needed)
             measured = [
                 self._built.measure(batch)[..., batch.wanted]
                 for batch in batches(stack, experiment.model)
             ]
-        warn(given.warnings)
+        warn(doubts)
         powers = np.moveaxis(np.concatenate(measured, axis=2)[rows], 2, 0)
         spectra, bands = tuple(self.spectra[row] for row in rows), self._built.layout.bands
         return BandPowers(powers.reshape(*leading, len(rows), len(bands)), spectra, bands)
@@ -194,9 +197,9 @@ class Estimator:
                 found = ModelCovariance(self._supplied[model])
             else:
                 found = self.observation._experiment.covariance(model, self._built, other._built)
-            unsound = other is self and not is_positive_definite(found.matrix)
-        doubt = f"the {model} covariance is not positive definite, and is left as it is"
-        return found, [text for text in (found.warning, doubt * unsound) if text]
+            fault = indefinite_blocks(found.matrix) if other is self else ""
+        doubt = fault and f"the {model} covariance is not positive definite {fault}, and is left as it is"
+        return found, [text for text in (found.warning, doubt) if text]
 
     def _models_with(self, other: "Estimator") -> list[str]:
         """The models that can give its covariance with another estimator, or with itself."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from mcsim import backends
 from mcsim.api.assembly import assemble
 from mcsim.api.given_maps import GivenMaps
 from mcsim.api.inputs import Inputs
+from mcsim.api.map_checks import MapChecks
 from mcsim.arrays import Array
 from mcsim.cache import SetupCache
 from mcsim.config.code import load_code
@@ -77,6 +79,10 @@ class Experiment:
             cache=cache,
         )
 
+    @cached_property
+    def checks(self) -> MapChecks:
+        return MapChecks(self.model)
+
     def simulator(self, seed: int, specs: Collection[Spec] = ()) -> Simulator:
         """The skies of a seed, with all that these estimators need of them."""
         sets = map_sets(self.settings)
@@ -106,6 +112,19 @@ class Experiment:
         if first is not second:
             return replace(found, sigma_error=None)
         return replace(found, matrix=(found.matrix + found.matrix.T) * 0.5)
+
+    def doubts_about_map_sets(self) -> list[str]:
+        """Warnings about the first of the simulations that were made elsewhere."""
+        found = []
+        for key, files in map_sets(self.settings).items():
+            with about(key):
+                given = [GivenMaps.of_source(files.source(0, s)) for s in range(files.splits)]
+                maps = np.array([one.on_grid(self.model.kept, self.frame, "") for one in given])
+                stokes, is_signal = given[0].stokes, key == "sky.maps"
+                found += self.checks.require_distinct(maps, stokes)
+            name = f"{key}: {given[0].name}"
+            found += self.checks.doubts(name, maps, stokes, signal=is_signal, noise=not is_signal)
+        return found
 
     def _maps(self, files: MapSet | None, needed: str, whole_sky: bool) -> MapSource | None:
         if files is None:

@@ -13,7 +13,8 @@ from mcsim.arrays import Array
 from mcsim.config.decoding import decode
 from mcsim.config.plain import plain
 from mcsim.errors import InputError, about
-from mcsim.io.maps import read_sky_map, unit_doubts
+from mcsim.io.healpix import LARGEST_VALUE
+from mcsim.io.maps import read_sky_map
 from mcsim.io.objects import PythonObject, as_numbers, held_array, shape_of
 from mcsim.io.source import Source, Unsettled
 from mcsim.io.units import to_microkelvin
@@ -24,8 +25,6 @@ from mcsim.sphere.frames import Frame
 from mcsim.sphere.labels import STOKES
 
 _STOKES_BY_LENGTH = {len(stokes): stokes for stokes in ("T", "QU", STOKES)}
-_UNSEEN_FROM = 1e30  # healpy's marker is -1.6375e30
-_PIXELS_TO_JUDGE_THE_UNIT = 2000
 
 
 @dataclass(frozen=True)
@@ -34,7 +33,7 @@ class GivenMaps:
     values: Array  # (..., Stokes, pixel) in µK, RING and COSMO; NaN where unseen
     stokes: str  # the maps along that axis: "T", "QU" or "TQU"
     description: str
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()  # about the unit; `MapChecks` judges that better, where it can
     frame: Frame | None = None
 
     @classmethod
@@ -48,10 +47,8 @@ class GivenMaps:
         with about(name):
             values = _in_microkelvin(given)
         stokes = _STOKES_BY_LENGTH[values.shape[-2]]
-        first = values[(0,) * (values.ndim - 2)]
-        doubts = unit_doubts(Source(name), first, stokes, _PIXELS_TO_JUDGE_THE_UNIT)
         description = "taken to be RING, COSMO and, unless it carries a unit, in µK"
-        return cls(name, values, stokes, description, doubts)._without_empty_maps()
+        return cls(name, values, stokes, description)._without_empty_maps()
 
     @classmethod
     def of_source(cls, source: Source) -> "GivenMaps":
@@ -124,7 +121,7 @@ class GivenMaps:
     def _seen(self, kept: Array, needed: str) -> Array:
         if not np.isnan(self.values.min()):
             return self.values
-        unseen = np.isnan(self.only(needed).values).reshape(-1, len(kept)).any(axis=0)
+        unseen = np.isnan(self.only(needed).values).any(axis=tuple(range(self.values.ndim - 1)))
         if count := np.count_nonzero(unseen & kept):
             raise InputError(
                 f"has NaN, infinite or unseen values in {count} pixels that the mask keeps. Give "
@@ -170,8 +167,8 @@ def _in_microkelvin(given: Any) -> Array:
             "or 1 (T), and 12 nside^2 pixels. For a stack of T maps, pass maps[:, None]; for a raw "
             "FITS column, column.ravel()."
         )
-    if not -_UNSEEN_FROM < values.min() <= values.max() < _UNSEEN_FROM:
-        values = np.where(np.abs(values) < _UNSEEN_FROM, values, np.nan)
+    if not -LARGEST_VALUE < values.min() <= values.max() < LARGEST_VALUE:
+        values = np.where(np.abs(values) < LARGEST_VALUE, values, np.nan)
     try:
         return values * to_microkelvin(unit, 1) if unit else values
     except Unsettled:

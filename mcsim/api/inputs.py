@@ -8,7 +8,8 @@ from mcsim.config.inputs import sources
 from mcsim.config.keys import ObservationSettings
 from mcsim.errors import about
 from mcsim.io.beams import read_beam
-from mcsim.io.maps import read_noise_matrix, read_weight_map
+from mcsim.io.maps import read_noise_matrix
+from mcsim.io.weights import read_weight_map
 from mcsim.io.source import Reading, Source
 from mcsim.io.spectra import read_spectra
 from mcsim.version import FORMAT_VERSION
@@ -37,15 +38,13 @@ class Inputs:
 
     @cached_property
     def readings(self) -> dict[str, Reading]:
-        size = self.settings.size()
+        size, format_1 = self.settings.size(), self.reading_version == 1
         readers: dict[str, Callable[[Source], Reading]] = {
-            "sky.spectra": partial(
-                read_spectra, lmax=size.lmax, parity_odd=self.reading_version > 1
-            ),
+            "sky.spectra": partial(read_spectra, lmax=size.lmax, parity_odd=not format_1),
             "sky.beam": partial(read_beam, lmax=size.lmax),
-            "mask.source": partial(read_weight_map, nside=size.nside),
-            "noise.hits": partial(read_weight_map, nside=size.nside),
-            "noise.matrix": partial(read_noise_matrix, nside=size.nside),
+            "mask.source": partial(read_weight_map, nside=size.nside, literal=format_1),
+            "noise.hits": partial(read_weight_map, nside=size.nside, literal=format_1),
+            "noise.matrix": partial(read_noise_matrix, nside=size.nside, literal=format_1),
         }
         given, readings = sources(self.settings), {}
         for key in filter(given.__contains__, readers):

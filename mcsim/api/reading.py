@@ -10,7 +10,7 @@ from mcsim.config.file import PathLike
 from mcsim.config.keys import Nside
 from mcsim.config.plain import plain
 from mcsim.estimators.base import Ell
-from mcsim.io import maps, spectra
+from mcsim.io import spectra, weights
 from mcsim.io.source import Source
 
 
@@ -78,7 +78,9 @@ def read_mask(path: PathLike, nside: int | None = None, **facts: Any) -> Array:
     """
     nside = decode(plain(nside), Nside | None, "nside")
     with facts_as_keywords():
-        return maps.read_weight_map(_source(path, facts), nside).values
+        found = weights.read_weight_map(_source(path, facts), nside)
+    warn(found.warnings)
+    return found.values
 
 
 def read_spectra(path: PathLike, lmax: int | None = None, **facts: Any) -> Array:

@@ -25,6 +25,7 @@ from mcsim.config.keys import RunSettings
 from mcsim.errors import InputError, about
 from mcsim.estimators import AnyConfig
 from mcsim.io.source import checksum
+from mcsim.observation.model import ObservationModel
 from mcsim.results import consistency, layout
 from mcsim.results.reader import Results, load
 from mcsim.runtime import folder, resuming
@@ -88,7 +89,6 @@ def estimate(
         stokes = "".join(name for name in STOKES if all(name in one.stokes for one in given))
         definition = _for_map(whole, stokes)
         notes = [f"{one.name}: {one.description}" for one in given]
-        warnings = [text for one in given for text in one.warnings]
 
         found, cache = read_inputs(definition, work, home, known), StoredCache(home / "setup", work)
         with cache.locked():
@@ -97,6 +97,10 @@ def estimate(
             splits = np.array(
                 [o.only(stokes).on_grid(model.kept, experiment.frame, stokes) for o in given]
             )
+            warnings = experiment.checks.require_distinct(splits, stokes)
+            for one, values in zip(given, splits, strict=True):
+                warnings += experiment.checks.doubts(one.name, values, stokes)
+            warnings += _band_limit_warnings(definition, model)
             announce(notes, warnings, work)
             example = splits.mean(axis=0)
             work.team.on_root(lambda: out.mkdir(parents=True, exist_ok=True))
@@ -119,12 +123,24 @@ def estimate(
             for name, one in definition.layouts.items():
                 group = results[layout.estimator_path(name)]
                 group["samples"][0] = group["mean"] = powers[name].reshape(one.shape)
+                group["near_band_limit"] = one.bands.ell_max > model.trusted_lmax
                 consistency.add(name, results, None if finished is None else finished[name])
 
         counts = dict.fromkeys(definition.specs, 1)
         with new_results(out, prediction, definition, "estimate", counts, work) as draft:
             draft.edit(complete)
     return load(out)
+
+
+def _band_limit_warnings(campaign: Campaign, model: ObservationModel) -> list[str]:
+    last = model.trusted_lmax
+    if not (reaching := [name for name, one in campaign.layouts.items() if one.bands.lmax > last]):
+        return []
+    return [
+        f"the bands of {', '.join(reaching)} above l = {last} are near the band limit, and are "
+        "marked *. A sky with power beyond sky.lmax makes them too high, and faint spectra such "
+        "as BB suffer first. Leave them out, or use the map at a higher nside"
+    ]
 
 
 def _require_same(

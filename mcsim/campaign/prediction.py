@@ -23,7 +23,7 @@ from mcsim.covariance.pair import ModelCovariance
 from mcsim.errors import about
 from mcsim.estimators import covariances
 from mcsim.fingerprint import fingerprint
-from mcsim.inference.likelihood import is_positive_definite
+from mcsim.inference.likelihood import indefinite_blocks
 from mcsim.io import disk
 from mcsim.io.source import checksum
 from mcsim.results import hdf, layout
@@ -140,7 +140,10 @@ class _Writer:
                         layout.copy_estimator(file, source, name)
                     else:
                         layout.write_estimator(file, self.estimators[name])
-                self._write_provenance(file, checksums, self._write_covariances(file, source))
+                warnings = self._write_covariances(file, source)
+                if example is None:
+                    warnings += self.estimators.experiment.doubts_about_map_sets()
+                self._write_provenance(file, checksums, warnings)
             array_file.seal(temporary)
 
     def _write_sky(self, file: h5py.File, example: Array | None) -> None:
@@ -203,11 +206,10 @@ def _write_covariance(
     dataset = layout.write_covariance(file, model, first, second, found)
     if first != second:
         return []
-    sound = dataset.attrs["positive_definite"] = is_positive_definite(found.matrix)
-    unsound = f"the {model} covariance is not positive definite, and is stored as it is"
-    return [
-        f"estimators.{first}: {text}" for text in (unsound * (not sound), found.warning) if text
-    ]
+    fault = indefinite_blocks(found.matrix)
+    dataset.attrs["positive_definite"] = not fault
+    unsound = fault and f"the {model} covariance is not positive definite {fault}, and is stored as it is"
+    return [f"estimators.{first}: {text}" for text in (unsound, found.warning) if text]
 
 
 def _earlier_warnings(source: h5py.File, model: str, name: str) -> list[str]:

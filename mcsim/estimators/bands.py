@@ -108,6 +108,10 @@ class Layout:
         return BlockMatrix.diagonal(self.bands.binning(lmax), fields.spectra).over(self.spectra)
 
 
+class SingularCoupling(InputError):
+    """The bands cannot be told apart."""
+
+
 def decoupling(coupling: BlockMatrix, transfer: Array, bands: Bands) -> BlockMatrix:
     """D = inverse(P M t Q) P: bin the coupling M with the transfer function t in it, then invert.
 
@@ -115,7 +119,7 @@ def decoupling(coupling: BlockMatrix, transfer: Array, bands: Bands) -> BlockMat
     works, if the binned coupling is singular.
     """
     if _condition(coupling, bands) > _WORST_CONDITION:
-        raise InputError(
+        raise SingularCoupling(
             "the mask leaves too little sky to tell these bands apart (their coupling is "
             f"singular). {_wider_bands(coupling, bands)}"
         )

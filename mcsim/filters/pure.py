@@ -32,9 +32,13 @@ _SCALAR, _GRADIENT, _CURL = range(3)
 _T, _Q, _U = map(STOKES.index, "TQU")
 
 
+class SharpEdge(InputError):
+    """The weight does not vanish smoothly."""
+
+
 @step("derivatives", version=1)
 def derivatives(weight: Array) -> Arrays:
-    """The complex maps w1 and w2. Raises InputError unless the weight vanishes smoothly.
+    """The complex maps w1 and w2. Raises SharpEdge unless the weight vanishes smoothly.
 
     They are the spin-s syntheses of -sqrt((l + s)! / (l - s)!) w_lm, for s = 1 and 2.
     """
@@ -57,11 +61,9 @@ def _check_edge(weight: Array) -> None:
     plateau = np.quantile(weight[weight > 0], 0.8)  # below the peaks that deep hits give
     height = np.sqrt(np.mean(weight[edge] ** 2)) / plateau if edge.any() else 0
     if height > _LARGEST_EDGE:
-        radius = np.ceil(6 * np.degrees(np.sqrt(4 * np.pi / len(weight))))
-        raise InputError(
+        raise SharpEdge(
             "purify_b needs a weight that falls smoothly to zero, but this one is still "
-            f"{height:.2f} of its plateau at the edge of the mask. Set apodise = "
-            f'{{ method = "C2", radius_deg = {radius:.0f} }} or wider.'
+            f"{height:.2f} of its plateau at the edge of the mask."
         )
 
 

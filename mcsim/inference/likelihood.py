@@ -8,6 +8,7 @@ from scipy.linalg import blas, lapack
 
 from mcsim.arrays import Array
 from mcsim.errors import InputError
+from mcsim.sphere.labels import names
 from mcsim.sphere.matrix import BlockMatrix
 
 # A smaller pivot in the correlation matrix's Cholesky factor would be mostly rounding error.
@@ -65,9 +66,14 @@ class Whitener:
         return weights / information, float(information**-0.5)
 
 
-def is_positive_definite(covariance: BlockMatrix) -> bool:
-    """Whether every part of a covariance has a Cholesky factor."""
-    return all(Whitener.of(part.flat()) for part in covariance.linked())
+def indefinite_blocks(covariance: BlockMatrix) -> str:
+    """Where a covariance has no Cholesky factor, as in "in BB"; empty if it is positive definite."""
+    failing = [part for part in covariance.linked() if not Whitener.of(part.flat())]
+    spectra = [spectrum for part in failing for spectrum in part.rows]
+    alone = [one for one in spectra if not Whitener.of(covariance.over([one], [one]).flat())]
+    if alone:
+        return f"in {' '.join(names(alone))}"
+    return f"between {' '.join(names(spectra))}" if spectra else ""
 
 
 def sample_precision_factor(realisations: int, size: int) -> float:

@@ -47,13 +47,11 @@ def _with_multipoles(table: Table) -> Table:
     """Name the column of l in a table without a header."""
     if any(table.names):
         return table
-    first = table.columns[0]
-    # No beam is whole numbers that grow.
-    counts = np.all(first == np.floor(first)) and first.max() > 1
-    if len(table.names) > 1 and (counts or table.format == "text"):
+    if len(table.names) > 1 and table.counts_in_first_column:
         return replace(table, names=["ell", *table.names[1:]])
-    if table.format == "text":
-        raise Unsettled("has no column of l. If its rows are l = 0, 1, ...", columns=["T"])
+    if table.format == "text" and table.columns[0, 0] != 1:  # A beam is 1 at l = 0.
+        example = ["T", "P", *["-"] * len(table.names)][: len(table.names)]
+        raise Unsettled("has no column of l. If its rows are l = 0, 1, ...", columns=example)
     return table
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from mcsim.errors import InputError
 from mcsim.io.files import file_format, read_npy
 from mcsim.io.source import Reading, Source, reading
+from mcsim.io.tables import MOST_NUMBERS
 from mcsim.io.text import read_text_table
 
 # As a fraction of sigma_i sigma_j: enough for a matrix that was printed to five digits.
@@ -23,7 +24,7 @@ def read_covariance(source: Source, spectra_count: int, band_count: int) -> Read
         elif kind == "npy":
             stored = read_npy(source.file)
         else:
-            text = read_text_table(source.file)
+            text = read_text_table(source.file, size**2 + MOST_NUMBERS)
             stored = text.rows[:, text.filled]
         if stored.shape not in (shape, (size, size)):
             raise InputError(

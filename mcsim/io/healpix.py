@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
+from msgspec import structs
 
 from mcsim.arrays import Array
 from mcsim.errors import InputError
@@ -15,6 +17,9 @@ from mcsim.io.units import is_stated
 from mcsim.sphere.frames import Frame
 
 UNSEEN = -1.6375e30
+# No sky or variance is this large in any unit, and UNSEEN still is after a change of unit.
+LARGEST_VALUE = 1e17
+LAYOUT_FACTS = ("field", "hdu", "frame", "ordering")
 
 _PIECE_PIXELS = 2**20
 _MAX_ARRAY_FIELDS = 11  # fewer than the pixels of any map, so the two axes cannot be confused
@@ -40,6 +45,7 @@ class MapFile:
     units: list[str]
     stored_pieces: Callable[[Sequence[int]], Pieces]
     notes: tuple[str, ...] = ()
+    hdu: int | None = None  # its number, in a FITS table
 
     @property
     def nested(self) -> bool:
@@ -69,10 +75,10 @@ class MapFile:
             *self.notes,
         ]
 
-    def pieces(self, fields: Sequence[int], nside: int) -> Pieces:
+    def pieces(self, fields: Sequence[int], nside: int, largest: float = LARGEST_VALUE) -> Pieces:
         """Each stored value, NaN if unseen, with the RING pixel at `nside` that contains it.
 
-        `nside` may be lower than the file's, but not higher.
+        `nside` may be lower than the file's, but not higher. Values beyond `largest` are unseen.
         """
         import healpy as hp
 
@@ -80,7 +86,7 @@ class MapFile:
         bad = self.header.get("BAD_DATA")
         markers = {UNSEEN, bad} if isinstance(bad, int | float) else {UNSEEN}
         for pixels, values in self.stored_pieces(fields):
-            values[np.isinf(values)] = np.nan
+            values[np.abs(values) >= largest] = np.nan
             for marker in markers:
                 # The marker has often been through single precision.
                 values[np.abs(values - marker) <= 1e-6 * abs(marker)] = np.nan
@@ -117,6 +123,18 @@ def open_map(source: Source, unit: str = "", names: Iterable[Sequence[str]] = ()
     return _from_array(source, hdu.header, hdu.image(), notes)
 
 
+def open_extensions(source: Source) -> list[MapFile]:
+    """Every table of pixels in a FITS file that has several, whatever `hdu` says; else none."""
+    if source.is_array or file_format(source.file) != "fits":
+        return []
+    hdus = candidate_hdus(structs.replace(source, hdu=None))
+    tables = [hdu for hdu in hdus if hdu.is_table and stated_nside(hdu.header)]
+    if len(tables) > 1:
+        with suppress(InputError):  # Other extensions need not be maps.
+            return [_from_table(source, hdu, ()) for hdu in tables]
+    return []
+
+
 def _from_array(source: Source, header: Header, array: Array, notes: tuple[str, ...]) -> MapFile:
     fields = np.atleast_2d(array)
     fields = fields.T if len(fields) > _MAX_ARRAY_FIELDS else fields
@@ -138,8 +156,9 @@ def _from_array(source: Source, header: Header, array: Array, notes: tuple[str, 
 def _from_table(source: Source, hdu: Hdu, notes: tuple[str, ...]) -> MapFile:
     columns = hdu.columns()
     index = [column for column in columns if column.name.upper() in _INDEX_NAMES][:1]
-    if str(hdu.header.get("INDXSCHM", "")).upper() == "EXPLICIT":
-        index = index or columns[:1]
+    if not index and str(hdu.header.get("INDXSCHM", "")).upper() == "EXPLICIT":
+        index = columns[:1] if _starts_with_index(hdu) else []
+        notes += () if index else ("labelled EXPLICIT, but read as a whole map with no index",)
     repeat = (index or columns)[0].repeat
     fields = [column for column in columns if column not in index and column.repeat == repeat]
     length = hdu.shape[0] * repeat
@@ -168,7 +187,19 @@ def _from_table(source: Source, hdu: Hdu, notes: tuple[str, ...]) -> MapFile:
         notes += (f"{length} pixels listed by index",)
     names = [column.name for column in fields]
     units = [column.unit or str(hdu.header.get("BUNIT", "")) for column in fields]
-    return MapFile(source, hdu.header, nside, names, units, explicit if index else implicit, notes)
+    pieces = explicit if index else implicit
+    return MapFile(source, hdu.header, nside, names, units, pieces, notes, hdu.index)
+
+
+def _starts_with_index(hdu: Hdu) -> bool:
+    """Whether a table's first column is a pixel index. In a whole map that lists each pixel."""
+    first, *others = hdu.columns()
+    count = hdu.shape[0] * first.repeat
+    if count != 12 * (stated_nside(hdu.header) or 0) ** 2:
+        return True
+    (numbers,) = next(hdu.pieces([first]))
+    exist = np.all((numbers >= 0) & (numbers < count) & (numbers == numbers.round()))
+    return bool(others and exist and len(np.unique(numbers)) == len(numbers))
 
 
 def _whole_sky(npix: int, header: Header) -> int:
@@ -181,3 +212,23 @@ def _whole_sky(npix: int, header: Header) -> int:
             "or a partial one with a PIXEL column"
         )
     return nside
+
+
+def coarser(stored: int, wanted: int) -> int:
+    """The lower of two nsides, if the pixels of one nest in those of the other."""
+    if stored != wanted and not stored.bit_count() == wanted.bit_count() == 1:
+        raise InputError(
+            f"cannot be regridded from nside {stored} to {wanted}, as both must be powers of 2; "
+            f"give it at nside {wanted}"
+        )
+    return min(stored, wanted)
+
+
+def refine(values: Array, coarse: int, nside: int) -> Array:
+    """RING maps at a finer nside, each pixel taking the value of the one it lies in."""
+    import healpy as hp
+
+    if coarse == nside:
+        return values
+    parents = hp.ring2nest(nside, np.arange(12 * nside**2)) // (nside // coarse) ** 2
+    return values[..., hp.nest2ring(coarse, parents)]

@@ -1,9 +1,10 @@
-"""Sky maps, masks, hit counts and noise matrices."""
+"""Sky maps and noise matrices."""
 
 import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
@@ -13,7 +14,7 @@ from mcsim.errors import InputError
 from mcsim.io.disk import replacing
 from mcsim.io.fields import labels, stated_fields, which_field
 from mcsim.io.files import require_memory
-from mcsim.io.healpix import UNSEEN, MapFile, open_map
+from mcsim.io.healpix import LARGEST_VALUE, LAYOUT_FACTS, UNSEEN, MapFile, coarser, open_extensions, open_map, refine
 from mcsim.io.objects import PythonObject
 from mcsim.io.source import Reading, Source, Unsettled, cure, reading
 from mcsim.io.text import ascii_escaped
@@ -21,14 +22,14 @@ from mcsim.io.units import is_stated, to_microkelvin
 from mcsim.sphere.frames import Frame
 from mcsim.sphere.labels import STOKES
 
-_LAYOUT_FACTS = ("field", "hdu", "frame", "ordering")
-_POLARISED_FACTS = (*_LAYOUT_FACTS, "units", "convention")
+_POLARISED_FACTS = (*LAYOUT_FACTS, "units", "convention")
 _STOKES_NAMES = {
     "I": r"(STOKES_?)?[IT](_?STOKES|_?MAP)?|TEMP(ERATURE)?|INTENSITY|SIGNAL",
     "Q": r"(STOKES_?)?Q(_?STOKES|_?MAP|[_-]?POL\w*)?",
     "U": r"(STOKES_?)?U(_?STOKES|_?MAP|[_-]?POL\w*)?",
 }
 _NOT_SKY = re.compile(r"HIT|N_?OBS|COV|VAR|MASK|WEIGHT|SIGMA|RMS|ERR|NOISE|^[IQU]{2}$", re.I)
+_CUT_SKY_COLUMNS = ["SIGNAL", "N_OBS", "SERROR"]
 _MATRIX_ENTRIES = ("II", "IQ", "IU", "QQ", "QU", "UU")
 _ENTRIES_BY_COUNT = {3: ("II", "QQ", "UU"), 6: _MATRIX_ENTRIES}
 _STOKES_BY_COUNT = {1: "I", 2: "QU", 3: "IQU"}
@@ -37,64 +38,81 @@ _PLAUSIBLE_T = (0.15, 1e4)
 _PLAUSIBLE_OTHERWISE = (1e-4, 1e4)
 
 
+class _Part(NamedTuple):
+    """The columns of a file, or of one of its extensions, that hold some of I, Q and U."""
+
+    file: MapFile
+    fields: list[int]
+    stokes: str
+
+
 def read_sky_map(source: Source) -> Reading:
     """T, Q, U as (3, npix) in µK, RING and COSMO; NaN where unseen, and for an absent field."""
     with reading(source, "a sky map", *_POLARISED_FACTS, flags=True):
-        file = open_map(source, "uK", _STOKES_BY_COUNT.values())
-        fields = stated_fields(source, file.names, (1, 2, 3)) or _stokes_fields(file.names)
-        stokes = _STOKES_BY_COUNT[len(fields)]
-        layout = file.describe(file.nside)
-        factors, conversion = _conversion(file, fields, stokes, power=1)
-        require_memory((len(STOKES), 12 * file.nside**2))
-        maps = np.full((len(STOKES), 12 * file.nside**2), np.nan)
-        first = "IQU".index(stokes[0])
-        for pixels, values in file.pieces(fields, file.nside):
-            maps[first : first + len(fields), pixels] = factors * values
-        unseen = np.isnan(maps[first : first + len(fields)]).any(axis=0)
+        parts = _spread_over_extensions(source) or [_in_one_place(source)]
+        first, words = parts[0].file, []
+        layout = first.describe(first.nside)
+        require_memory((len(STOKES), 12 * first.nside**2))
+        maps = np.full((len(STOKES), 12 * first.nside**2), np.nan)
+        for file, fields, stokes in parts:
+            factors, conversion = _conversion(file, fields, stokes, power=1)
+            row, words = "IQU".index(stokes[0]), words + conversion
+            for pixels, values in file.pieces(fields, file.nside):
+                maps[row : row + len(fields), pixels] = factors * values
         if np.isnan(maps).all():
             raise InputError("has no observed pixel; check the file, or choose another `field`")
-    content = {"I": "T alone (no Q, U)", "QU": "Q and U alone (no T)", "IQU": "T, Q, U"}[stokes]
-    parts = [f"{content} from columns {labels(file.names, fields)}", *layout, *conversion]
-    if unseen.any():
-        parts.append(f"{unseen.sum()} pixels unseen")
-    return Reading(maps, "; ".join(parts), unit_doubts(source, maps), file.frame)
+    held = "".join(part.stokes for part in parts)
+    content = {"I": "T alone (no Q, U)", "QU": "Q and U alone (no T)", "IQU": "T, Q, U"}[held]
+    origin = f"columns {labels(first.names, parts[0].fields)}"
+    if len(parts) > 1:
+        origin = f"{len(parts)} extensions"
+    words = [f"{content} from {origin}", *layout, *dict.fromkeys(words)]
+    if unseen := np.count_nonzero(sum(np.isnan(maps["IQU".index(one)]) for one in held)):
+        words.append(f"{unseen} pixels unseen")
+    return Reading(maps, "; ".join(words), _unit_doubts(source, maps), first.frame)
 
 
-def read_weight_map(source: Source, nside: int | None = None) -> Reading:
-    """A mask or hit count as (npix,) in RING and in its own frame; 0 where unseen.
+def _in_one_place(source: Source) -> _Part:
+    file = open_map(source, "uK", _STOKES_BY_COUNT.values())
+    fields = stated_fields(source, file.names, (1, 2, 3)) or _stokes_fields(file.names)
+    return _Part(file, fields, _STOKES_BY_COUNT[len(fields)])
 
-    It is regridded to `nside`, if that is given.
+
+def _spread_over_extensions(source: Source) -> list[_Part]:
+    """I, Q and U where each has an extension of its own, as in HEALPix's cut-sky format.
+
+    They are known by the name of the column or of the extension. Three that all have that format's
+    columns are I, Q and U in turn.
     """
-    with reading(source, "a mask or hit count", *_LAYOUT_FACTS):
-        file = open_map(source)
-        nside = nside or file.nside
-        fields = stated_fields(source, file.names, (1,)) or range(len(file.names))
-        layout = file.describe(nside)
-        coarse = _coarser(file.nside, nside)
-        total = np.zeros(12 * coarse**2)
-        for pixels, values in file.pieces(fields, coarse):
-            values = np.nan_to_num(values, copy=False)
-            if (values != values[0]).any():
-                raise which_field("holds several different maps", file.names, 1)
-            if (values < 0).any():
-                raise InputError(
-                    f"has negative weights (such as {values.min():.3g}); a mask or hit count has "
-                    "none, so set them to 0, or choose another `field`"
-                )
-            np.add.at(total, pixels, values[0])
-        if not total.any():
-            raise InputError("is empty: every pixel is 0 or unseen; check the file and `field`")
-        weights = _refine(total / (file.nside // coarse) ** 2, coarse, nside)
-    parts = [f"weights from column {labels(file.names, fields[:1])}", *layout]
-    parts.append(f"{np.mean(weights > 0):.1%} of the sky above zero, any other pixel masked")
-    return Reading(weights, "; ".join(parts), frame=file.frame)
+    files = open_extensions(source)
+    sky = [[i for i, name in enumerate(f.names) if not _NOT_SKY.search(name)] for f in files]
+    single = [(f, fields) for f, fields in zip(files, sky, strict=True) if len(fields) == 1]
+    stokes = [_named_stokes(f.names[i], str(f.header.get("EXTNAME", ""))) for f, (i,) in single]
+    if stokes == ["I"] * len(STOKES) and all(f.names == _CUT_SKY_COLUMNS for f, _ in single):
+        stokes = list("IQU")
+    parts = [_Part(*one, name) for one, name in zip(single, stokes, strict=True) if name]
+    parts.sort(key=lambda part: part.stokes)
+    if "".join(part.stokes for part in parts) not in ("QU", "IQU") or single[0][0] is not files[0]:
+        return []
+    if len({(part.file.nside, part.file.frame) for part in parts}) > 1:
+        raise InputError("has I, Q and U in extensions of different nside or frame; make them alike")
+    if source.hdu is None and source.field is None:
+        return parts
+    if open_map(source).hdu in [part.file.hdu for part in parts if part.stokes != "I"]:
+        raise InputError("has Q and U in an extension each; leave out `hdu` and `field` to read both")
+    return []
 
 
-def read_noise_matrix(source: Source, nside: int) -> Reading:
+def _named_stokes(*names: str) -> str:
+    """The Stokes parameter that any of these names stands for, polarisation first; or ""."""
+    return next((one for one in "QUI" if _matching(_STOKES_NAMES[one], names)), "")
+
+
+def read_noise_matrix(source: Source, nside: int, *, literal: bool = False) -> Reading:
     """Each pixel's covariance II IQ IU QQ QU UU as (6, npix) in µK², COSMO; NaN where unseen.
 
     A larger pixel gets the covariance of the mean of its observed parts, and a smaller one the
-    covariance that keeps the white power.
+    covariance that keeps the white power. Unless it is `literal`, absurd variances are unseen.
     """
     with reading(source, "a noise matrix", *_POLARISED_FACTS):
         file = open_map(_as_entries(source), "uK^2", _ENTRIES_BY_COUNT.values())
@@ -102,9 +120,9 @@ def read_noise_matrix(source: Source, nside: int) -> Reading:
         entries = _ENTRIES_BY_COUNT[len(fields)]
         layout = file.describe(nside)
         factors, conversion = _conversion(file, fields, entries, power=2)
-        coarse = _coarser(file.nside, nside)
+        coarse = coarser(file.nside, nside)
         total, count = np.zeros((len(_MATRIX_ENTRIES), 12 * coarse**2)), np.zeros(12 * coarse**2)
-        for pixels, values in file.pieces(fields, coarse):
+        for pixels, values in file.pieces(fields, coarse, np.inf if literal else LARGEST_VALUE):
             # Map-makers write zeros where they could not solve.
             seen = ~np.isnan(values).any(axis=0) & values.any(axis=0)
             matrices = np.zeros((len(_MATRIX_ENTRIES), seen.sum()))
@@ -116,7 +134,7 @@ def read_noise_matrix(source: Source, nside: int) -> Reading:
         if not count.any():
             raise InputError("has no observed pixel; check the file, or choose another `field`")
         total /= np.where(count > 0, count**2, np.nan)
-        matrix = _refine(total, coarse, nside) * (nside // coarse) ** 2
+        matrix = refine(total, coarse, nside) * (nside // coarse) ** 2
     parts = [f"{' '.join(entries)} from columns {labels(file.names, fields)}", *layout, *conversion]
     parts.append(f"{np.isnan(matrix[0]).sum()} pixels unseen or zero")
     sigma = np.sqrt(np.nanmedian(matrix[[0, 3, 5]].max(axis=0)))
@@ -221,12 +239,10 @@ def _conversion(
     return factors, words
 
 
-def unit_doubts(
-    source: Source, maps: Array, stokes: str = STOKES, most_pixels: int = 2**20
-) -> tuple[str, ...]:
+def _unit_doubts(source: Source, maps: Array) -> tuple[str, ...]:
     """Judge the unit by the first map that varies, with medians that the Galaxy cannot sway."""
-    for name, values in zip(stokes, maps, strict=True):
-        sample = values[:: 1 + values.size // most_pixels]
+    for name, values in zip(STOKES, maps, strict=True):
+        sample = values[:: 1 + values.size // 2**20]
         sample = sample[np.isfinite(sample) & (sample != 0)]
         if sample.size and (spread := np.median(np.abs(sample - np.median(sample)))):
             plausible = _PLAUSIBLE_T if name == "T" else _PLAUSIBLE_OTHERWISE
@@ -266,23 +282,3 @@ def _require_covariances(matrices: Array) -> None:
         "Set them to NaN. If the columns are not in the order II IQ IU QQ QU UU",
         field=[0, 3, 4, 1, 5, 2],
     )
-
-
-def _coarser(stored: int, wanted: int) -> int:
-    """The lower of two nsides, if the pixels of one nest in those of the other."""
-    if stored != wanted and not stored.bit_count() == wanted.bit_count() == 1:
-        raise InputError(
-            f"cannot be regridded from nside {stored} to {wanted}, as both must be powers of 2; "
-            f"give it at nside {wanted}"
-        )
-    return min(stored, wanted)
-
-
-def _refine(values: Array, coarse: int, nside: int) -> Array:
-    """RING maps at a finer nside, each pixel taking the value of the one it lies in."""
-    import healpy as hp
-
-    if coarse == nside:
-        return values
-    parents = hp.ring2nest(nside, np.arange(12 * nside**2)) // (nside // coarse) ** 2
-    return values[..., hp.nest2ring(coarse, parents)]

@@ -1,12 +1,15 @@
 """Theory spectra, as CAMB, CLASS, Planck and HEALPix write them."""
 
+import json
 import re
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from mcsim.arrays import Array
 from mcsim.errors import InputError
+from mcsim.io import cmb_likeness
 from mcsim.io.source import Reading, Source, Unsettled, cure, reading
 from mcsim.io.tables import Table, read_table
 from mcsim.io.units import is_stated, plain_spelling, to_microkelvin
@@ -30,7 +33,6 @@ _FORM_IN_PROSE = {
     "Cl": re.compile(r"(?<![a-z])c_?(?:ell|l)s?(?![a-z])"),
 }
 _DL_FORMULA = re.compile(r"l ?\*? ?\((?:el)?l ?\+ ?1\).{0,12}2 ?\*? ?(?:pi|π)")
-_EXAMPLE_COLUMNS = ("ell", "TT", "EE", "BB", "TE")
 # Median D_l in µK². The wide ranges still tell µK² from mK²; the narrow one is the CMB's own.
 _PLAUSIBLE_TT = (10.0, 1e5)
 _PLAUSIBLE_POLARISATION = (1e-5, 1e3)
@@ -55,34 +57,46 @@ def read_spectra(source: Source, lmax: int | None = None, *, parity_odd: bool = 
         lmax = table.last_multipole if lmax is None else lmax
         found, named_form = _spectrum_columns(table)
         aligned = table.by_multipole(list(found.values()), lmax, finite_from=2)
+        shifted = table.multipole_column is None and cmb_likeness.starts_at_quadrupole(aligned[0])
         aligned[:, :2] = 0
         stored = TEB.table(dict(zip(map(Spectrum.named, found), aligned, strict=True)))
 
         tt = stored[TEB.row(T, T)]
-        shape = _apparent_form(tt)
+        shape = cmb_likeness.apparent_form(tt)
         form = source.form or named_form or _unstated_form(source, table, tt, shape)
-        ell = np.arange(stored.shape[1])
-        to_dl = np.maximum(ell * (ell + 1), 1) / (2 * np.pi)
+        to_dl = cmb_likeness.to_dl(stored.shape[1] - 1)
 
         unit = source.units or _unit_in_header(table, found) or "uK^2" * source.is_array
         factor = to_microkelvin(unit, 2) if unit else 1.0
         plausible = _is_plausible(factor * stored * (to_dl if (shape or form) == "Cl" else 1))
+        better = None if plausible else _better_unit(stored / (to_dl if (shape or form) == "Dl" else 1))
         if not unit and not plausible:
-            raise Unsettled("gives no unit, and does not look like the CMB in uK^2", units="uK^2")
+            cause = "gives no unit, and does not look like the CMB in uK^2"
+            if better:
+                raise Unsettled(cause, units=better)
+            raise InputError(f"{cause} or in another. Check `columns`, and state its `units`")
         cl = (factor * stored / (to_dl if form == "Dl" else 1))[:, : lmax + 1]
         odd = TEB.only([TB, EB], cl).any()
         cl = _physical(cl if parity_odd else TEB.only([TT, EE, BB, TE], cl), source.is_array)
 
     doubts = []
+    if shifted:
+        doubts.append(
+            "is read from l = 0, but its first rows look like l = 2, 3 and 4. If they are, put two "
+            "rows of zeros before them"
+        )
     if shape not in (None, form):
         doubts.append(
             f"is read as {form}, but its TT has the shape of {shape}. "
             f"If it is {shape}, {cure({'form': shape})}"
         )
     if not plausible:
+        advice = f". If the unit is wrong, {cure({'units': better})}" if better else ""
+        doubts.append(f"in {unit} its values are implausible for the CMB{advice}")
+    elif not doubts and (phrases := cmb_likeness.far_off(cl)):
         doubts.append(
-            f"in {unit} its values are implausible for the CMB. "
-            f"If the unit is wrong, {cure({'units': 'K^2' if factor == 1 else 'uK^2'})}"
+            f"at low l its {' and its '.join(phrases)}. If that is not meant, check the order of "
+            "the columns, and state it in `columns`"
         )
     if source.is_array and not source.columns and _has_healpy_order(cl):
         doubts.append(f"its EB is large and its TB tiny, as if they were swapped. {_HEALPY_ORDER}")
@@ -99,12 +113,17 @@ def read_spectra(source: Source, lmax: int | None = None, *, parity_odd: bool = 
 
 
 def _with_default_names(table: Table) -> Table:
-    """An array's rows are the first spectra in mcsim's own order, if they are one, four or all."""
-    count, first = len(table.names), table.columns[0]
-    has_ell = len(first) > 1 and (np.diff(first) == 1).all()
-    if table.format != "array" or any(table.names) or has_ell or count not in (1, 4, len(SPECTRA)):
+    """Name the spectra of an array that has no column of l, as CAMB and healpy give them.
+
+    In Python they are the first in mcsim's own order. In a file, the values must bear that out.
+    """
+    count = len(table.names)
+    if any(table.names) or table.counts_in_first_column or count not in (1, 4, len(SPECTRA)):
         return table
-    return replace(table, names=list(names(SPECTRA[:count])))
+    usual, found = list(names(SPECTRA[:count])), _recognised(table)
+    if table.format == "array" or (found and found[0] == usual):
+        return replace(table, names=usual)
+    return table
 
 
 def _spectrum_columns(table: Table) -> tuple[dict[str, int], str | None]:
@@ -113,6 +132,8 @@ def _spectrum_columns(table: Table) -> tuple[dict[str, int], str | None]:
     forms = set()
     for column, key in enumerate(table.keys):
         name = next((name for name, keys in _HEALPIX_NAMES.items() if key in keys), None)
+        if name in found and key[::-1] in table.keys[:column] and key != key[::-1]:
+            continue  # HEALPix's GT after its TG
         if match := _COLUMN_NAME.fullmatch(key):
             name = "".join(sorted(match[2].upper(), key="TEB".index))
             if name.lower() != match[2] and key.replace(match[2], name.lower()) in table.keys:
@@ -125,34 +146,51 @@ def _spectrum_columns(table: Table) -> tuple[dict[str, int], str | None]:
             found[name] = column
     if not found:
         raise _which_columns("has no header that names its columns as l, TT, EE, BB, TE", table)
-    if table.format == "text" and table.multipole_column is None:
+    if table.multipole_column is None and not _starts_at_zero(table):
         raise _which_columns("needs a column of l, as a text table may start at any l", table)
     if len(forms) > 1:
         raise _which_columns("mixes columns of C_l and of D_l", table)
     return found, forms.pop() if forms else None
 
 
-def _which_columns(cause: str, table: Table) -> Unsettled:
-    width = len(table.names)
-    columns = [*_EXAMPLE_COLUMNS, *["-"] * width][:width]
-    if table.format == "array":
-        return Unsettled("does not say which spectra it holds", columns=names(SPECTRA)[:width])
-    return Unsettled(cause, columns=columns, form="Dl", units="uK^2")
+def _which_columns(cause: str, table: Table) -> InputError:
+    """A request for `columns`, with an example only if there is one that fits the values."""
+    if table.format == "array" and not table.counts_in_first_column:
+        example = names(SPECTRA)[: len(table.names)]
+        return Unsettled("does not say which spectra it holds", columns=example)
+    if found := _recognised(table):
+        return Unsettled(cause, columns=found[0], form=found[1], units=found[2])
+    return InputError(
+        f"{cause}, and its values do not tell. Beside `file`, state its `form`, its `units`, and in "
+        f'`columns` a name for each of its {len(table.names)} columns: "ell", '
+        f'{", ".join(map(json.dumps, names(SPECTRA)))}, or "-" to skip one'
+    )
 
 
-def _apparent_form(tt: Array) -> str | None:
-    """The form by the slope of TT at low l, where D_l is flat and C_l falls as 1/l²."""
-    plateau = tt[2:41]
-    if plateau.size < 3 or not np.all((plateau > 0) & np.isfinite(plateau)):
+def _recognised(table: Table) -> tuple[list[str], str, str] | None:
+    """The columns, form and unit in which a table is like the CMB, if there are any."""
+    has_ell = table.counts_in_first_column
+    if len(table.names) == has_ell or not (has_ell or _starts_at_zero(table)):
         return None
-    slope = np.polyfit(np.log(2 + np.arange(plateau.size)), np.log(plateau), 1)[0]
-    return "Dl" if abs(slope) < 0.7 else "Cl" if slope < -1.2 else None
+    trial = replace(table, names=["ell"] * has_ell + ["-"] * (len(table.names) - has_ell))
+    with suppress(InputError):
+        columns = trial.by_multipole(list(range(has_ell, len(table.names))), 2, finite_from=2)
+        if found := cmb_likeness.recognise(columns):
+            return ["ell"] * has_ell + found[0], found[1], found[2]
+    return None
+
+
+def _starts_at_zero(table: Table) -> bool:
+    """Whether rows with no l are l = 0, 1, ... In text, only two rows of zeros show that."""
+    return table.format != "text" or not table.columns[:, :2].any()
 
 
 def _unstated_form(source: Source, table: Table, tt: Array, shape: str | None) -> str:
     """The form by the header's words or its writer's custom, if the values bear that out."""
     if table.format == "array" or (table.format == "FITS table" and table.multipole_column is None):
         return "Cl"
+    if table.multipole_column is None and shape and not table.preamble:
+        return shape
     prose = plain_spelling(table.preamble)
     mentioned = [form for form, pattern in _FORM_IN_PROSE.items() if pattern.search(prose)]
     if _DL_FORMULA.search(prose):
@@ -187,6 +225,12 @@ def _has_healpy_order(cl: Array) -> bool:
     """Whether EB exceeds TB, although E is far weaker than T."""
     tt, ee, tb, eb = (np.abs(cl[TEB.row(*one)]).sum() for one in (TT, EE, TB, EB))
     return bool(tb and tt > 100 * ee and eb > tb)
+
+
+def _better_unit(cl: Array) -> str | None:
+    """The unit in which TT, or else EE, has the size of the CMB's."""
+    spectrum = TT if cl[TEB.row(*TT)].any() else EE
+    return cmb_likeness.fitting_unit(cl[TEB.row(*spectrum)], spectrum)
 
 
 def _is_plausible(dl: Array) -> bool:

@@ -1,5 +1,6 @@
 """Functions of the multipole, tabulated in text, FITS or .npy files."""
 
+import itertools
 import re
 from dataclasses import dataclass, replace
 
@@ -7,16 +8,20 @@ import numpy as np
 
 from mcsim.arrays import Array
 from mcsim.errors import InputError
-from mcsim.io.files import MAX_SWOLLEN_BYTES, file_format, read_npy
+from mcsim.io.files import file_format, read_npy
 from mcsim.io.fits import candidate_hdus, stated_nside, which_hdu
 from mcsim.io.source import Source, Unsettled
 from mcsim.io.text import TextTable, read_text_table, split_cells
 from mcsim.io.units import plain_spelling
+from mcsim.sphere.labels import TEB
+
+MOST_NUMBERS = 2_000_000  # twenty columns up to l = 100 000
 
 _MULTIPOLE_NAMES = ("l", "ell", "ells", "ls", "el", "multipole", "multipoles", "multipolel")
 # WMAP's tables have a legend in place of names: "Column 2 = TT power spectrum".
 _LEGEND_ENTRY = re.compile(r"column (\d{1,3}) ?[=:](.*)", re.I)
 _LEGEND_SUBJECT = re.compile(r"multipole|\b[TEB]{2}(?= power spectrum)|beam(?= transfer)")
+_SPECTRUM_NAME = re.compile(r"(?:[cd](?:ell|l)?)?[tebp]{2}")
 _BRACKETED = re.compile(r"\[[^\[\]]*\]|\([^()]*\)")
 
 
@@ -38,6 +43,12 @@ class Table:
     @property
     def multipole_column(self) -> int | None:
         return next((i for i, key in enumerate(self.keys) if key in _MULTIPOLE_NAMES), None)
+
+    @property
+    def counts_in_first_column(self) -> bool:
+        """Whether the first column is whole numbers that pass 1, as no spectrum or beam is."""
+        first = self.columns[0]
+        return bool(np.all(first == np.floor(first)) and first.max() > 1 and np.ptp(first))
 
     @property
     def last_multipole(self) -> int:
@@ -125,8 +136,8 @@ def bare_name(name: str) -> str:
 
 
 def _from_text(path: str) -> Table:
-    text = read_text_table(path)
-    names = _legend_names(text) or _header_names(text)
+    text = read_text_table(path, MOST_NUMBERS)
+    names = _legend_names(text) or _header_names(text) or _names_in_prose(text)
     kept = [i for i, name in enumerate(names) if name or text.filled[i]]
     preamble = "\n".join(text.preamble)
     return Table("text", text.rows.T[kept], [names[i] for i in kept], preamble, text.line_numbers)
@@ -139,7 +150,7 @@ def _legend_names(text: TextTable) -> list[str] | None:
     return names if names[0] == "multipole" else None
 
 
-def _header_names(text: TextTable) -> list[str]:
+def _header_names(text: TextTable) -> list[str] | None:
     """The names in the last line that has one for each column, the multipole among them."""
     for line in reversed(text.preamble):
         line = re.sub(r"^[\s#%!]*(columns?\s*[:=])?", "", _BRACKETED.sub("", line), flags=re.I)
@@ -151,15 +162,46 @@ def _header_names(text: TextTable) -> list[str]:
                 return [names.pop(0) if filled else "" for filled in text.filled]
             if len(cells) == len(text.filled):
                 return [cell.strip() for cell in cells]
+    return None
+
+
+def _names_in_prose(text: TextTable) -> list[str]:
+    """The names in a sentence such as "The columns are: l, TT, TE, EE and BB", or blanks."""
+    for line in reversed(text.preamble):
+        words = [bare_name(word) for word in re.split(r"[\s,;]+", _BRACKETED.sub("", line))]
+        words = [word for word in words if word not in ("", "and")]
+        for start in (i for i, word in enumerate(words) if word in _MULTIPOLE_NAMES):
+            listed = [words[start], *itertools.takewhile(_SPECTRUM_NAME.fullmatch, words[start + 1 :])]
+            if len(listed) == len(text.filled) > 1:
+                return listed
     return [""] * len(text.filled)
 
 
 def _from_array(kind: str, array: Array) -> Table:
-    if array.ndim not in (1, 2) or not 0 < array.nbytes <= MAX_SWOLLEN_BYTES:
+    _require_modest(array.size)
+    if array.ndim == 3 and (len(TEB),) * 2 in (array.shape[:2], array.shape[1:]):
+        return _from_matrices(kind, array if len(array) == len(TEB) else np.moveaxis(array, 0, 2))
+    if array.ndim not in (1, 2) or not array.size:
         raise InputError(f"holds an array of shape {array.shape}; give a table with a row per l")
     columns = np.array(array, dtype=float, ndmin=2)
     columns = columns.T if len(columns) > columns.shape[1] else columns
     return Table(kind, columns, [""] * len(columns))
+
+
+def _from_matrices(kind: str, matrices: Array) -> Table:
+    """Spectra that are held as the matrix (T E B, T E B, l)."""
+    if not np.allclose(matrices, matrices.swapaxes(0, 1), atol=0, equal_nan=True):
+        raise InputError("is not symmetric in its two axes of T, E, B; give a table with a row per l")
+    columns = np.array([matrices[pair] for pair in TEB.pairs], dtype=float)
+    return Table(kind, columns, [spectrum.name for spectrum in TEB.spectra])
+
+
+def _require_modest(numbers: int) -> None:
+    if numbers > MOST_NUMBERS:
+        raise InputError(
+            f"holds more than the limit of {MOST_NUMBERS:,} numbers for a table; keep only the "
+            "rows and columns that you need"
+        )
 
 
 def _from_fits(source: Source) -> Table:
@@ -173,6 +215,7 @@ def _from_fits(source: Source) -> Table:
     npix = 12 * (stated_nside(hdu.header) or 0) ** 2
     if hdu.shape[0] * columns[0].repeat == npix or hdu.header.get("INDXSCHM") == "EXPLICIT":
         raise InputError("is a map; give a table with a row per l")
+    _require_modest(hdu.shape[0] * columns[0].repeat * len(columns))
     values = np.concatenate([np.array(piece) for piece in hdu.pieces(columns)], axis=1)
     units = tuple(column.unit for column in columns)
     return Table("FITS table", values, [column.name for column in columns], units=units)

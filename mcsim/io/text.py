@@ -23,6 +23,10 @@ _TYPOGRAPHY |= {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # f
 _COMMENT = re.compile(r"(?:^|\s)#")  # This spares a spreadsheet's ",#REF!".
 # Fortran writes D for E, and drops the letter before a three-digit exponent.
 _FORTRAN_NUMBER = re.compile(r"([+-]?\d*\.?\d*)(?:[dD]([+-]?\d+)|(?<=\d)([+-]\d{3}))")
+_GROUPED_NUMBER = re.compile(r"[+-]?\d{1,3}([.,])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+")
+_BYTES_PER_NUMBER = 32
+
+MOST_LINES = 250_000
 
 
 @dataclass(frozen=True)
@@ -43,18 +47,17 @@ class TextTable:
         return np.count_nonzero(~np.isnan(self.rows), axis=0) > 0
 
 
-def read_text_table(path: str) -> TextTable:
+def read_text_table(path: str, most_numbers: int) -> TextTable:
     """Read a table of numbers from a text file.
 
-    Raises InputError if the table is ragged, is interrupted by words, or mixes decimal marks.
+    Raises InputError if the table is ragged, is interrupted by words, mixes decimal marks, or has
+    more than about `most_numbers` cells.
     """
     preamble: list[str] = []
     rows: dict[int, list[float]] = {}
     decimal_marks: dict[str, int] = {}
-    for number, line in enumerate(
-        decode(read_contents(path)).translate(_TYPOGRAPHY).splitlines(), start=1
-    ):
-        cells = split_cells(_COMMENT.split(line, maxsplit=1)[0])
+    for number, line in enumerate(_lines(path, most_numbers), start=1):
+        cells = [_ungrouped(cell) for cell in split_cells(_COMMENT.split(line, maxsplit=1)[0])]
         filled = [cell for cell in cells if cell]
         row = [parse_number(cell.replace(",", ".")) for cell in cells]
         if _is_data(filled, row, first=not rows):
@@ -78,6 +81,26 @@ def read_text_table(path: str) -> TextTable:
             f"{decimal_marks[',']}; save it with one decimal mark and no thousands separators"
         )
     return TextTable(_rectangle(rows), np.array(list(rows)), preamble)
+
+
+def _lines(path: str, most_numbers: int) -> list[str]:
+    """The lines of a file, once it has proved small enough to be parsed in seconds."""
+    data = read_contents(path)
+    cells = max(len(data.split(maxsplit=most_numbers)), sum(map(data.count, b",;|")))
+    if cells > most_numbers or len(data) > _BYTES_PER_NUMBER * most_numbers:
+        raise InputError(
+            f"holds more than the limit of {most_numbers:,} numbers for this table; keep only the "
+            "rows and columns that you need"
+        )
+    if max(map(data.count, b"\n\r")) > MOST_LINES:
+        raise InputError(f"has more than the limit of {MOST_LINES:,} lines; keep only those you need")
+    return decode(data).translate(_TYPOGRAPHY).splitlines()
+
+
+def _ungrouped(cell: str) -> str:
+    """A number without its thousands separators, where its decimal mark shows which those are."""
+    grouped = _GROUPED_NUMBER.fullmatch(cell)
+    return cell.replace(grouped[1], "") if grouped else cell
 
 
 def split_cells(line: str) -> list[str]:

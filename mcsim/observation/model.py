@@ -11,6 +11,8 @@ from mcsim.observation.noise import NoiseModel
 from mcsim.sphere import grid, modes, transforms
 from mcsim.sphere.labels import TEB, Fields
 
+_FAINT_TRANSFER = 0.01
+
 
 @dataclass(frozen=True)
 class ObservationModel:
@@ -60,6 +62,17 @@ class ObservationModel:
     def signal(self) -> Array:
         """The spectra S of the signal in the map."""
         return self.theory * self.spectrum_transfer
+
+    @property
+    def trusted_lmax(self) -> int:
+        """The multipole up to which a real sky's power beyond `lmax` should hardly show.
+
+        The model has none, but the mask and the pixels bring it down into the last bands. That
+        does not happen if the beam has removed it.
+        """
+        if np.abs(self.transfer[:, -1]).max() < _FAINT_TRANSFER:
+            return self.lmax
+        return min(2 * self.nside, 3 * self.lmax // 4)
 
     def covariance_times(self, maps: Array) -> Array:
         """The covariance of the pixels, C = Y S Y' + N, times a batch of maps."""

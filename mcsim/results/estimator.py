@@ -181,6 +181,12 @@ class EstimatorResult:
         return self._group["weight"][()] if "weight" in self._group else None
 
     @property
+    def near_band_limit(self) -> Array:
+        """For each band, whether power beyond the band limit may bias an observed map's value."""
+        marked = self._group.get("near_band_limit")
+        return np.zeros(len(self.ell), bool) if marked is None else marked[()]
+
+    @property
     def controlled_mean(self) -> Array:
         """The mean measured with control variates, (S, B) in µK².
 
@@ -543,7 +549,10 @@ class EstimatorResult:
     def _labels(self, model: str | None) -> dict[str, str]:
         values = f"mean of {self.realisations} maps" if self.realisations else "expectation"
         covariance = model or f"measured on {self.realisations} realisations"
-        return {"estimator": self.name, "values": values, "covariance": covariance}
+        labels = {"estimator": self.name, "values": values, "covariance": covariance}
+        if self.near_band_limit.any():
+            labels["near_band_limit"] = f"the bands from l = {self.ell_min[self.near_band_limit][0]}"
+        return labels
 
     def _model_or_default(self, model: str | None) -> str | None:
         return self.default_model if model is None and self.realisations < 2 else model

@@ -145,12 +145,14 @@ def _band_powers(estimator: EstimatorResult) -> Iterator[str]:
     if model:
         cells = cells + np.char.mod(" ± %.1e", estimator.sigma(model))
     spans = [
-        f"{a}" if a == b else f"{a}-{b}"
-        for a, b in zip(estimator.ell_min, estimator.ell_max, strict=True)
+        (f"{a}" if a == b else f"{a}-{b}") + " *" * bool(marked)
+        for a, b, marked in zip(estimator.ell_min, estimator.ell_max, estimator.near_band_limit, strict=True)
     ]
     yield from _table(
         ["l", *estimator.spectra], [[span, *row] for span, row in zip(spans, cells.T, strict=True)]
     )
+    if estimator.near_band_limit.any():
+        yield "  * near the band limit: too high, if the map has power beyond it"
     yield from (f"  {consistency_line(test)}" for test in estimator.consistency)
 
 

@@ -98,12 +98,12 @@ def test_a_hybrid_of_probes_is_made_again_as_format_1_made_it(tmp_path):
 
 
 def test_an_input_that_is_now_read_differently_gets_no_more_skies(tmp_path, monkeypatch):
-    table = campaign() | {"mask": {"source": np.linspace(1e-15, 1, 768)}}
+    table = campaign() | {"mask": {"source": np.linspace(1e-10, 1, 768)}}
     samples, read = run(table, tmp_path, 20)["flat"].samples, inputs.read_weight_map
 
-    def rounding(source, nside):
+    def rounding(source, nside, literal):
         found = read(source, nside)
-        found.values[found.values < 1e-12] = 0
+        found.values[found.values < 1e-9] = 0
         return found
 
     monkeypatch.setattr(inputs, "read_weight_map", rounding)

@@ -1,3 +1,4 @@
+import re
 import brute_force
 import healpy as hp
 import numpy as np
@@ -65,3 +66,17 @@ def test_with_b_modes_it_matches_simulations(tmp_path):
 def test_a_weight_with_a_step_is_refused_with_the_cure(apodise, tmp_path):
     with pytest.raises(mcsim.InputError, match=r'falls smoothly to zero.*method = "C2"'):
         predict(campaign(32, pure=PURE | {"apodise": apodise}), tmp_path)
+
+
+@pytest.mark.parametrize("nside", [32, 64])
+def test_the_cure_that_a_refusal_offers_works(nside):
+    noise = {"hits": "planck", "sigma_t_uk": 1}
+    observation = mcsim.Observation(nside=nside, mask="galactic", noise=noise)
+    keys = {"bands": 8, "epsilon": 0, "apodise": {"method": "C2", "radius_deg": 11}}
+    with pytest.raises(mcsim.InputError, match=r"^purify_b (needs|takes)") as refusal:
+        mcsim.pcl(observation, purify_b=True, **keys)
+    if radius := re.search(r"radius_deg = (\d+)", str(refusal.value)):
+        keys["apodise"]["radius_deg"] = int(radius[1])
+    if "out `epsilon`" in str(refusal.value):
+        del keys["epsilon"]
+    assert np.isfinite(mcsim.pcl(observation, purify_b=True, **keys).expected).all()

@@ -13,10 +13,10 @@ from mcsim.io import fits as fits_reader
 from mcsim.io.maps import (
     read_noise_matrix,
     read_sky_map,
-    read_weight_map,
     write_sky_map,
 )
 from mcsim.io.source import Source
+from mcsim.io.weights import read_weight_map
 from mcsim.sphere.rotating import rotate_weight_map
 
 NSIDE, NPIX = 16, 3072
@@ -316,3 +316,35 @@ def test_any_header_value_gives_a_map_or_a_refusal(small_file, card, value):
         assert read_sky_map(Source(str(path))).values.shape == (3, 12)
     except InputError as error:
         assert str(error).startswith(str(path))
+
+
+@pytest.mark.parametrize("rows", [SKY, MASK], ids=["sky", "mask"])
+def test_a_whole_map_that_is_labelled_explicit_is_read(save, rows):
+    read = read_sky_map if rows is SKY else read_weight_map
+    reading = read(Source(save(rows, IQU[: np.ndim(rows) ** 2], INDXSCHM="EXPLICIT")))
+    assert_array_equal(reading.values, rows)
+    assert "labelled EXPLICIT, but read as a whole map" in reading.description
+
+
+@pytest.mark.parametrize(
+    ("extensions", "columns"),
+    [
+        (["", "", ""], ["SIGNAL"] * 3),
+        (["TEMPERATURE", "Q_POLARISATION", "U_POLARISATION"], ["SIGNAL"] * 3),
+        (["", "", ""], IQU),
+        (["Q_POLARISATION", "U_POLARISATION"], ["SIGNAL"] * 2),
+    ],
+)
+def test_a_cut_sky_file_with_an_extension_for_each_of_i_q_and_u(extensions, columns, tmp_path):
+    wanted, tables = np.full_like(SKY, np.nan), [fits.PrimaryHDU()]
+    for row, name, column in zip(range(3 - len(columns), 3), extensions, columns, strict=True):
+        pixels = np.arange(row, NPIX, 2)
+        wanted[row, pixels] = SKY[row, pixels]
+        held = {"PIXEL": pixels, column: SKY[row, pixels], "N_OBS": pixels, "SERROR": pixels}
+        header = fits.Header({"NSIDE": NSIDE, "ORDERING": "RING", "INDXSCHM": "EXPLICIT"})
+        made = [fits.Column(key, "D", "uK", array=values) for key, values in held.items()]
+        tables.append(fits.BinTableHDU.from_columns(made, header, name=name or None))
+    fits.HDUList(tables).writeto(path := str(tmp_path / "cut.fits"))
+    assert_array_equal(read_sky_map(Source(path)).values, wanted)
+    with pytest.raises(InputError, match="leave out `hdu` and `field`"):
+        read_sky_map(Source(path, hdu=2))

@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 
 from mcsim.errors import InputError
 from mcsim.io.beams import read_beam
-from mcsim.io.maps import read_sky_map, read_weight_map
+from mcsim.io.maps import read_sky_map
+from mcsim.io.weights import read_weight_map
 from mcsim.io.source import Source
 from mcsim.io.spectra import read_spectra
 

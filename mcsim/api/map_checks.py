@@ -1,0 +1,117 @@
+"""What is wrong with a map that shows only beside the observation that it is said to be of."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mcsim import backends
+from mcsim.arrays import Array
+from mcsim.errors import InputError
+from mcsim.observation.model import ObservationModel
+from mcsim.observation.streams import Stream
+from mcsim.sphere.labels import STOKES, B, E, T
+from mcsim.sphere.modes import multiplicity
+from mcsim.sphere.ordering import looks_nested
+
+_SAMPLE_PIXELS = 300
+_ABSURD_RATIO = 30  # half way, in the logarithm, to a unit that is wrong by 1000
+_SIGMA_PER_MEDIAN_DEVIATION = 1.4826  # of a Gaussian
+_GROUPS = {"T": slice(0, 1), "Q and U": slice(1, 3)}
+
+
+@dataclass(frozen=True)
+class MapChecks:
+    """Maps have the axes (..., T Q U, pixel), and `stokes` names those of them that are used."""
+
+    observation: ObservationModel
+
+    def doubts(
+        self, name: str, maps: Array, stokes: str, *, signal: bool = True, noise: bool = True
+    ) -> list[str]:
+        """Warnings about maps that should hold the signal, the noise of a split, or both."""
+        expected = np.hypot(signal * self._signal_spread, noise * self._noise_spread)
+        sample, found = maps[..., self._sample], []
+        for group, rows in _groups(stokes):
+            wanted, spreads = expected[rows].mean(), _spread(sample[..., rows, :]).mean(axis=-1)
+            if not wanted:
+                continue
+            too_small = (spreads > 0) & (spreads < wanted / _ABSURD_RATIO)
+            if (absurd := np.flatnonzero(too_small | (spreads > wanted * _ABSURD_RATIO))).size:
+                where = f" in map {absurd[0]}" * (spreads.size > 1)
+                found.append(
+                    f"{name}: the fluctuations of {group}{where} are {spreads.flat[absurd[0]]:.2g} "
+                    f"uK, which is implausible where the stated sky and noise give {wanted:.2g}. "
+                    "If its unit is wrong, convert it to uK or state its `units`; if not, check "
+                    "the noise level and the order of T, Q and U"
+                )
+            if count := self._empty_pixels(maps[..., rows, :]):
+                found.append(
+                    f"{name}: {count} pixels that the mask keeps are exactly 0 in {group}, and "
+                    "count as sky. If they hold no data, give a mask that is zero there"
+                )
+        if looks_nested(maps[(0,) * (maps.ndim - 2)][STOKES.index(stokes[0])]):
+            found.append(
+                f"{name}: is read as RING, but is far smoother as NESTED. If it is that, reorder "
+                "it or state its `ordering`"
+            )
+        return found
+
+    def require_distinct(self, splits: Array, stokes: str) -> list[str]:
+        """Raises InputError if two splits (..., split, Stokes, pixel) have the same noise.
+
+        Where the observation has no noise its own splits are alike, so that is only a warning.
+        """
+        sample, found = splits[..., self._sample], []
+        for group, rows in _groups(stokes):
+            for second in range(splits.shape[-3]):
+                earlier, one = sample[..., :second, rows, :], sample[..., second, None, rows, :]
+                same = (earlier == one).all(axis=(-2, -1)) & one.any(axis=(-2, -1))
+                if same.any():
+                    found.append(
+                        f"splits {np.argwhere(same)[0, -1]} and {second} are the same in {group}, "
+                        "so their noise would pass for signal. Give maps with independent noise, "
+                        "or one map with splits = 1."
+                    )
+                    if self._noise_spread[rows].any():
+                        raise InputError(found[-1])
+        return found[:1]
+
+    def _empty_pixels(self, maps: Array) -> int:
+        if maps.all():
+            return 0
+        empty = ~maps.any(axis=-2).reshape(-1, maps.shape[-1]).all(axis=0)
+        return int(np.count_nonzero(empty & self.observation.kept))
+
+    @cached_property
+    def _sample(self) -> Array:
+        """Some kept pixels, from all over the map."""
+        kept = np.flatnonzero(self.observation.kept)
+        return kept[:: 1 + len(kept) // _SAMPLE_PIXELS].copy()
+
+    @cached_property
+    def _signal_spread(self) -> Array:
+        """The rms of T, Q and U, from the sum of (2l + 1) C_l / 4 pi."""
+        observation = self.observation
+        variance = observation.signal @ multiplicity(observation.lmax) / (4 * np.pi)
+        t, e, b = (variance[observation.fields.row(field, field)] for field in (T, E, B))
+        return np.sqrt([t, (e + b) / 2, (e + b) / 2])
+
+    @cached_property
+    def _noise_spread(self) -> Array:
+        """The same for the noise of a split, from one draw, as its terms may be of any kind."""
+        shape = len(STOKES), len(self.observation.mask), 1
+        zeros = backends.current().stack(np.broadcast_to(0.0, shape), np.float64)
+        draw = self.observation.noise.add_draw(zeros, Stream(0, range(1)))
+        return _spread(draw[:, self._sample, 0])
+
+
+def _groups(stokes: str) -> Iterator[tuple[str, slice]]:
+    return ((group, rows) for group, rows in _GROUPS.items() if STOKES[rows] in stokes)
+
+
+def _spread(maps: Array) -> Array:
+    """The rms of each map, by a median that the Galaxy cannot sway."""
+    deviations = np.abs(maps - np.median(maps, axis=-1, keepdims=True))
+    return _SIGMA_PER_MEDIAN_DEVIATION * np.median(deviations, axis=-1)
