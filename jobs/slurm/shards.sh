@@ -16,6 +16,10 @@ trap 'warned=yes; [[ $step ]] && kill -USR1 "$step"' USR1
 # Load the cluster's MPI module and your Python here. Open MPI needs --mpi=pmix below.
 export OMP_NUM_THREADS=1
 
+out=$2
+stored() { find "$out/blocks" "$out/setup" -type f ! -name '.*' -printf '%p %s\n' 2>/dev/null | sort | cksum; }
+before=$(stored)
+
 status=75
 if [[ ! $warned ]]; then
     srun --kill-on-bad-exit --cpus-per-task=1 --mpi=pmi2 \
@@ -28,6 +32,11 @@ fi
 
 # Once one rank has stopped srun may kill the rest, so a warned job can end with other statuses.
 if ((status == 75)) || [[ $warned && $status != 0 && $status != 2 ]]; then
+    if [[ $warned && ${SLURM_RESTART_COUNT:-0} != 0 && $(stored) == "$before" ]]; then
+        echo "mcsim: nothing was stored since the last restart, so one step is longer than the" \
+            "time limit. Submit again with a longer --time." >&2
+        exit 2
+    fi
     scontrol requeue "${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID"
 fi
 exit "$status"

@@ -198,7 +198,10 @@ class Estimator:
             else:
                 found = self.observation._experiment.covariance(model, self._built, other._built)
             fault = indefinite_blocks(found.matrix) if other is self else ""
-        doubt = fault and f"the {model} covariance is not positive definite {fault}, and is left as it is"
+        doubt = (
+            fault
+            and f"the {model} covariance is not positive definite {fault}, and is left as it is"
+        )
         return found, [text for text in (found.warning, doubt) if text]
 
     def _models_with(self, other: "Estimator") -> list[str]:

@@ -110,7 +110,7 @@ class Experiment:
         probes = covariances.probes_between(first.spec, second.spec)
         found = covariances.covariance(model, first, second, probes, self.cache)
         if first is not second:
-            return replace(found, sigma_error=None)
+            return replace(found, band_error=None)
         return replace(found, matrix=(found.matrix + found.matrix.T) * 0.5)
 
     def doubts_about_map_sets(self) -> list[str]:

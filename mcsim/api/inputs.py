@@ -9,9 +9,9 @@ from mcsim.config.keys import ObservationSettings
 from mcsim.errors import about
 from mcsim.io.beams import read_beam
 from mcsim.io.maps import read_noise_matrix
-from mcsim.io.weights import read_weight_map
 from mcsim.io.source import Reading, Source
 from mcsim.io.spectra import read_spectra
+from mcsim.io.weights import read_weight_map
 from mcsim.version import FORMAT_VERSION
 
 

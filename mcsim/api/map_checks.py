@@ -51,7 +51,9 @@ class MapChecks:
                     f"{name}: {count} pixels that the mask keeps are exactly 0 in {group}, and "
                     "count as sky. If they hold no data, give a mask that is zero there"
                 )
-        if looks_nested(maps[(0,) * (maps.ndim - 2)][STOKES.index(stokes[0])]):
+        if looks_nested(
+            maps[(0,) * (maps.ndim - 2)][STOKES.index(stokes[0])], self.observation.kept
+        ):
             found.append(
                 f"{name}: is read as RING, but is far smoother as NESTED. If it is that, reorder "
                 "it or state its `ordering`"

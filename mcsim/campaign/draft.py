@@ -55,7 +55,11 @@ def new_results(
 
     def label(file: h5py.File) -> None:
         file.attrs.update(
-            mcsim_version=VERSION, realisations=count, campaign=campaign.toml, command=command
+            mcsim_version=VERSION,
+            realisations=count,
+            campaign=campaign.toml,
+            command=command,
+            sealed=True,
         )
         samples.reserve(file, campaign, counts)
 
@@ -70,6 +74,7 @@ def new_results(
                 )
                 return
         verdicts = Results(draft.path).verdicts
+        disk.seal(draft.path)
         disk.commit(draft.path, path)
         disk.write_text(out / "verdicts.json", json.dumps(verdicts, indent=1) + "\n")
 

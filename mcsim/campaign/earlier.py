@@ -13,8 +13,9 @@ from mcsim.cache import ALGORITHM_VERSIONS
 from mcsim.config import file
 from mcsim.config.definition import Campaign
 from mcsim.estimators.base import Spec
+from mcsim.io import disk
 from mcsim.results import hdf
-from mcsim.runtime import array_file, resuming
+from mcsim.runtime import resuming
 from mcsim.runtime.manifest import Manifest
 
 
@@ -53,7 +54,7 @@ class Earlier:
 
 def _is_current(path: Path) -> bool:
     """Whether a prediction is sound, and no algorithm has changed since it was made."""
-    if not array_file.is_sound(path):
+    if not disk.is_sound(path):
         return False
     with hdf.reading(path) as stored:
         versions = json.loads(stored.attrs["provenance"]).get("algorithms", {})

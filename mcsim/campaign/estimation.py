@@ -1,6 +1,8 @@
 """estimate: a campaign's estimators on one observed map."""
 
+import io
 import json
+import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -21,14 +23,19 @@ from mcsim.config import file, identity
 from mcsim.config.decoding import decode, encode
 from mcsim.config.definition import Campaign
 from mcsim.config.file import CampaignLike, Overrides, PathLike
-from mcsim.config.keys import RunSettings
+from mcsim.config.keys import FitSettings, RunSettings
+from mcsim.covariance import MEASURED
 from mcsim.errors import InputError, about
 from mcsim.estimators import AnyConfig
+from mcsim.estimators.bands import Layout
 from mcsim.io.source import checksum
 from mcsim.observation.model import ObservationModel
 from mcsim.results import consistency, layout
+from mcsim.results.estimator import EstimatorResult
+from mcsim.results.fitting import LinearFit
+from mcsim.results.names import RESULTS
 from mcsim.results.reader import Results, load
-from mcsim.runtime import folder, resuming
+from mcsim.runtime import folder, resuming, team
 from mcsim.runtime.manifest import NAME, Manifest
 from mcsim.runtime.session import session
 from mcsim.runtime.stored_cache import StoredCache
@@ -41,7 +48,7 @@ MapLike = PathLike | Mapping[str, Any] | Array
 def estimate(
     campaign: CampaignLike,
     maps: MapLike | Sequence[MapLike],
-    out: PathLike,
+    out: PathLike | None,
     *,
     simulations: PathLike | None = None,
     overrides: Overrides = None,
@@ -56,8 +63,8 @@ def estimate(
     maps : map, or list of one map for each split
         A map is a path, a table such as ``{"file": path, "units": "mK"}``, or an array (Stokes,
         pixel) in µK, RING and COSMO. From T alone, or Q and U alone, it gives those spectra.
-    out : path
-        The folder for the results.
+    out : path or None
+        The folder for the results. With None they are held in memory, and no file is left.
     simulations : path, optional
         The output folder of the same campaign. Its set-up is reused, and the map is ranked among
         its realisations.
@@ -72,6 +79,8 @@ def estimate(
     InputError
         If the maps do not fit the campaign, or if `out` holds simulations.
     """
+    if out is None:
+        return _in_memory(campaign, maps, simulations, overrides, quiet)
     out = Path(out)
     with session(quiet) as work:
         whole, checksums = begin(campaign, overrides, work)
@@ -124,12 +133,45 @@ def estimate(
                 group = results[layout.estimator_path(name)]
                 group["samples"][0] = group["mean"] = powers[name].reshape(one.shape)
                 group["near_band_limit"] = one.bands.ell_max > model.trusted_lmax
-                consistency.add(name, results, None if finished is None else finished[name])
+                simulated = None if finished is None else finished[name]
+                consistency.add(name, results, simulated)
+                if whole.settings.fit:
+                    _fit(results, name, one, whole.settings.fit, simulated)
 
         counts = dict.fromkeys(definition.specs, 1)
         with new_results(out, prediction, definition, "estimate", counts, work) as draft:
             draft.edit(complete)
     return load(out)
+
+
+def _in_memory(
+    campaign: CampaignLike,
+    maps: Any,
+    simulations: PathLike | None,
+    overrides: Overrides,
+    quiet: bool,
+) -> Results:
+    if team.current().size > 1:
+        raise InputError("several ranks share their work through a folder. Give one as `out`.")
+    with tempfile.TemporaryDirectory() as scratch:
+        options: dict[str, Any] = {"simulations": simulations, "overrides": overrides}
+        path = estimate(campaign, maps, scratch, quiet=quiet, **options).path
+        return Results(Path(RESULTS), io.BytesIO(path.read_bytes()))
+
+
+def _fit(
+    file: h5py.File, name: str, bands: Layout, keys: FitSettings, simulated: EstimatorResult | None
+) -> None:
+    """Fit the amplitude to the map, under each covariance that the estimator has."""
+    observed, group = EstimatorResult(name, file), file[layout.estimator_path(name)]
+    for model, covariance in observed.predicted.items():
+        measured_on = simulated.realisations if simulated and model == MEASURED else None
+        if fit := LinearFit.of(
+            file, name, bands, keys.amplitude, keys.ell, covariance, measured_on
+        ):
+            fit.write(
+                group, model, (observed.mean - observed.expected).reshape(1, -1) @ fit.weights
+            )
 
 
 def _band_limit_warnings(campaign: Campaign, model: ObservationModel) -> list[str]:

@@ -23,7 +23,7 @@ from mcsim.estimators.covariances import model_between, probes_between
 from mcsim.estimators.hybrid import HybridConfig
 from mcsim.estimators.quadratic import QuadraticConfig
 from mcsim.observation.streams import Stream
-from mcsim.results import checks
+from mcsim.results import checks, judging
 from mcsim.runtime.session import session
 from mcsim.sphere import transforms
 from mcsim.sphere.wick import MOST_TASKS, Probes
@@ -52,7 +52,7 @@ class Seconds:
 
 def plan(campaign: CampaignLike, overrides: Overrides, ranks: int, ranks_per_node: int) -> str:
     """The text that `mcsim plan` prints."""
-    with session(quiet=False) as work:
+    with session(quiet=False, resumable=False) as work:
         definition, _ = begin(campaign, overrides, work)
         count = definition.settings.run.realisations
         with about(definition.name):
@@ -94,7 +94,7 @@ def _checks(campaign: Campaign, sky_fraction: float) -> list[str]:
         entry, layout = encode(check), campaign.layouts[str(check.estimator)]
         bands, used = layout.bands, layout.bands.within(check.ell)
         spectra = len(check.spectra or layout.spectra)
-        needed = checks.realisations_for(
+        needed = judging.realisations_for(
             entry, bands.ell_min[used], bands.ell_max[used], spectra, sky_fraction
         )
         lines.append(f"  {needed:>9,}  {checks.subject(entry)}")

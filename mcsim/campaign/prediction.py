@@ -27,7 +27,6 @@ from mcsim.inference.likelihood import indefinite_blocks
 from mcsim.io import disk
 from mcsim.io.source import checksum
 from mcsim.results import hdf, layout
-from mcsim.runtime import array_file
 from mcsim.runtime.manifest import Manifest
 from mcsim.runtime.session import Session
 from mcsim.sphere.labels import names
@@ -54,7 +53,7 @@ def write_prediction(
     with about(campaign.name):
         checksums = {**checksums, **team.on_root(lambda: _check_supplied(campaign))}
     path = folder / f"prediction-{_key(campaign, estimators, checksums, example is None)[:20]}.h5"
-    if not team.on_root(lambda: array_file.is_sound(path)):
+    if not team.on_root(lambda: disk.is_sound(path)):
         earlier = team.on_root(lambda: Earlier.of(folder, known, campaign, checksums))
         writer = _Writer(campaign, estimators, earlier)
         with about(campaign.name):
@@ -144,7 +143,7 @@ class _Writer:
                 if example is None:
                     warnings += self.estimators.experiment.doubts_about_map_sets()
                 self._write_provenance(file, checksums, warnings)
-            array_file.seal(temporary)
+            disk.seal(temporary)
 
     def _write_sky(self, file: h5py.File, example: Array | None) -> None:
         experiment, group = self.estimators.experiment, file.create_group("sky")
@@ -208,7 +207,9 @@ def _write_covariance(
         return []
     fault = indefinite_blocks(found.matrix)
     dataset.attrs["positive_definite"] = not fault
-    unsound = fault and f"the {model} covariance is not positive definite {fault}, and is stored as it is"
+    unsound = (
+        fault and f"the {model} covariance is not positive definite {fault}, and is stored as it is"
+    )
     return [f"estimators.{first}: {text}" for text in (unsound, found.warning) if text]
 
 

@@ -12,9 +12,11 @@ from mcsim.arrays import Array
 from mcsim.cache import SetupCache
 from mcsim.campaign.setting_up import observe, require_memory
 from mcsim.config import file, inputs
+from mcsim.config.decoding import encode
 from mcsim.config.file import CampaignLike, Overrides, PathLike
 from mcsim.errors import about
 from mcsim.io.maps import write_sky_map
+from mcsim.io.outputs import protect_inputs
 from mcsim.runtime.session import session
 
 
@@ -53,8 +55,10 @@ def simulate(
     (1, 3, 192)
     """
     index = realisation_number(index)
-    with session(quiet) as work:
+    with session(quiet, resumable=False) as work:
         definition = file.read(campaign, overrides)
+        for path in split_paths(Path(out), definition.settings.noise_keys.splits) if out else ():
+            protect_inputs(path, encode(definition.settings), [definition.name])
         skies = replace(definition, specs={})  # no estimator is built, so none needs memory
         with about(definition.name):
             inputs.checksums(definition.settings)

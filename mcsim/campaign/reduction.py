@@ -13,11 +13,11 @@ from mcsim.campaign.statistics import Statistics
 from mcsim.config import needs
 from mcsim.config.definition import Campaign
 from mcsim.errors import InputError
-from mcsim.results import hdf
+from mcsim.io import disk
+from mcsim.results import hdf, layout
 from mcsim.results.names import INPUT_SPECTRA
-from mcsim.runtime import array_file
 from mcsim.runtime.finished import Finished, finished_blocks
-from mcsim.runtime.manifest import Manifest
+from mcsim.runtime.manifest import NAME, Manifest
 from mcsim.runtime.session import Session
 
 
@@ -28,9 +28,14 @@ def reduce_blocks(out: Path, campaign: Campaign, manifest: Manifest, session: Se
     blocks: list[tuple[int, int]] = []  # on the first rank
 
     def divide() -> list[tuple[list[str], int, range]]:
-        if not array_file.is_sound(prediction):
+        if not disk.is_sound(prediction):
             raise InputError(
                 f"{prediction} is gone or damaged. Run `mcsim run` into {out} to make it again."
+            )
+        if not _fits(prediction, campaign):
+            raise InputError(
+                f"{out / NAME}: is damaged, as its estimators are not those of {prediction.name}. "
+                f"Restore it, or run `mcsim run` into {out}."
             )
         blocks.extend(_usable_blocks(manifest, finished))
         if not blocks:
@@ -53,6 +58,15 @@ def reduce_blocks(out: Path, campaign: Campaign, manifest: Manifest, session: Se
             for name in filter(counts.__contains__, campaign.specs):
                 Statistics(name, campaign, predicted, draft, rows, count).reduce()
                 session.stop_if_asked()
+
+
+def _fits(prediction: Path, campaign: Campaign) -> bool:
+    """Whether a prediction has every estimator of a campaign, in its shape and with its models."""
+    with hdf.reading(prediction) as file:
+        means = [file.get(f"{layout.estimator_path(name)}/expected") for name in campaign.specs]
+        shapes = [getattr(mean, "shape", None) for mean in means]
+        has_models = all(layout.covariance_path(*one) in file for one in campaign.covariances())
+        return has_models and shapes == [one.shape for one in campaign.layouts.values()]
 
 
 def _usable_blocks(manifest: Manifest, finished: Finished) -> list[tuple[int, int]]:

@@ -1,27 +1,33 @@
 """run, predict and reduce: the order in which a campaign's work is done."""
 
-import shutil
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+
+from msgspec import structs
 
 from mcsim.api.experiment import Estimators
 from mcsim.campaign.draft import new_results
+from mcsim.campaign.extent import keeping_what_is_stored, with_realisations
 from mcsim.campaign.prediction import write_prediction
+from mcsim.campaign.preparing import Prepared, prepare
 from mcsim.campaign.reduction import reduce_blocks
 from mcsim.campaign.setting_up import begin, observe, read_inputs
 from mcsim.campaign.simulation import simulate_missing
-from mcsim.config import file, inputs, needs
+from mcsim.config import file, identity, inputs
 from mcsim.config.definition import Campaign
 from mcsim.config.file import CampaignLike, Overrides, PathLike
 from mcsim.config.map_sets import numbered_paths
 from mcsim.errors import InputError, about
-from mcsim.results.names import INPUT_SPECTRA
+from mcsim.inference import verdicts
+from mcsim.results.names import INPUT_SPECTRA, RESULTS
 from mcsim.results.reader import Results, load
 from mcsim.runtime import blocks, finished, folder, resuming
 from mcsim.runtime.manifest import Manifest
 from mcsim.runtime.session import Session, session
 from mcsim.runtime.stored_cache import StoredCache
-from mcsim.wording import counted, gigabytes
+from mcsim.wording import counted
+
+_COUNT = "run.realisations"
 
 
 def run(
@@ -31,6 +37,7 @@ def run(
     realisations: int | None = None,
     overrides: Overrides = None,
     quiet: bool = False,
+    until_decided: bool = False,
 ) -> Results:
     """Simulate, estimate, reduce and compare.
 
@@ -49,6 +56,8 @@ def run(
         Other values for some dotted keys, such as ``{"sky.nside": 32}``. None removes a key.
     quiet : bool, default False
         Whether to hide notes and progress. Warnings are always shown.
+    until_decided : bool, default False
+        Whether to stop short of ``run.realisations`` once every check is decided.
 
     Returns
     -------
@@ -68,9 +77,15 @@ def run(
     (10, 6, 7)
     """
     with session(quiet) as work:
-        definition, manifest = _simulate(campaign, Path(out), realisations, overrides, (0, 1), work)
-        reduce_blocks(Path(out), definition, manifest, work)
-    return load(out)
+        out = Path(out)
+        definition, checksums = _begin_in(out, campaign, realisations, overrides, work)
+        if until_decided and not definition.settings.checks:
+            raise InputError(f"{definition.name}: has no check to decide. Add one, as [[checks]].")
+        prepared = prepare(definition, checksums, out, work)
+        if not (until_decided and _is_decided_early(prepared, out, work)):
+            simulate_missing(prepared, out, (0, 1), work)
+            reduce_blocks(out, definition, prepared.manifest, work)
+    return Results(out / RESULTS)
 
 
 def run_shard(
@@ -100,7 +115,9 @@ def run_shard(
     if not 0 <= shard <= shards or shards < 1:
         raise InputError(f"there is no shard {shard}/{shards}. Give I/N with I from 0 to N - 1.")
     with session(quiet) as work:
-        _simulate(campaign, Path(out), realisations, overrides, (shard, shards), work)
+        out = Path(out)
+        prepared = prepare(*_begin_in(out, campaign, realisations, overrides, work), out, work)
+        simulate_missing(prepared, out, (shard, shards), work)
 
 
 def reduce(out: PathLike, *, quiet: bool = False) -> Results:
@@ -124,8 +141,8 @@ def reduce(out: PathLike, *, quiet: bool = False) -> Results:
     """
     with session(quiet) as work:
         manifest = work.team.on_root(lambda: Manifest.read(Path(out)))
-        reduce_blocks(Path(out), file.read(manifest.settings), manifest, work)
-    return load(out)
+        reduce_blocks(Path(out), resuming.stored_campaign(Path(out), manifest), manifest, work)
+    return Results(Path(out) / RESULTS)
 
 
 def predict(
@@ -150,9 +167,9 @@ def predict(
     """
     out = Path(out)
     with session(quiet) as work:
-        definition, checksums = begin(campaign, overrides, work)
+        definition, checksums = _begin_in(out, campaign, None, overrides, work)
         if work.team.on_root(lambda: resuming.manifest_to_resume(out, definition, checksums)):
-            manifest = _prepare(definition, checksums, out, work).manifest
+            manifest = prepare(definition, checksums, out, work).manifest
             if work.team.on_root(lambda: _has_samples(out, manifest)):
                 reduce_blocks(out, definition, manifest, work)
                 return load(out)
@@ -180,65 +197,43 @@ def check_before_queueing(campaign: CampaignLike, out: Path, overrides: Override
     resuming.manifest_to_resume(out, definition, checksums)
 
 
-class _Prepared(NamedTuple):
-    estimators: Estimators
-    cache: StoredCache
-    manifest: Manifest
+def _begin_in(
+    out: Path, campaign: CampaignLike, realisations: int | None, overrides: Overrides, work: Session
+) -> tuple[Campaign, dict[str, str]]:
+    """The campaign, with the realisations that it is to have in this folder, and its checksums."""
+    changes = {**(overrides or {}), **({} if realisations is None else {_COUNT: realisations})}
+    definition, checksums = begin(campaign, changes, work)
+    return keeping_what_is_stored(definition, _COUNT in changes, out, work), checksums
 
 
-def _simulate(
-    campaign: CampaignLike,
-    out: Path,
-    realisations: int | None,
-    overrides: Overrides,
-    shard: tuple[int, int],
-    work: Session,
-) -> tuple[Campaign, Manifest]:
-    count = {} if realisations is None else {"run.realisations": realisations}
-    definition, checksums = begin(campaign, {**(overrides or {}), **count}, work)
-    estimators, cache, manifest = _prepare(definition, checksums, out, work)
-    simulate_missing(definition, estimators, cache, out, manifest, shard, work)
-    return definition, manifest
+def _is_decided_early(prepared: Prepared, out: Path, work: Session) -> bool:
+    """Simulate and reduce up to each early look in turn, until every check is decided.
 
+    The looks share a small risk between them, so looking often makes no more verdicts wrong. Their
+    counts depend on the campaign alone.
+    """
+    whole = prepared.manifest
+    looks = verdicts.early_looks(whole.realisations, whole.block_size)
+    risk = verdicts.RISK_OF_EARLY_LOOKS / max(len(looks), 1)
+    already = work.team.on_root(lambda: folder.simulated_rows(out))
 
-def _prepare(campaign: Campaign, checksums: dict[str, str], out: Path, work: Session) -> _Prepared:
-    """Set up, and record in the folder which campaign it holds."""
+    def undecided() -> int:
+        entries = Results(out / RESULTS)._verdicts(risk)
+        return sum(entry["verdict"] == "undecided" for entry in entries)
 
-    def stored_manifest() -> Manifest | None:
-        return work.team.on_root(lambda: resuming.manifest_to_resume(out, campaign, checksums))
-
-    numbered, stamps = folder.numbered_files(campaign, stored_manifest(), work)
-    checksums = checksums | numbered
-    found, cache = (
-        read_inputs(campaign, work, out, stored_manifest()),
-        StoredCache(out / "setup", work),
-    )
-    work.say(f"{counted(work.team.size, 'rank')} with {counted(work.threads, 'thread')} each")
-    with cache.locked():
-        known = stored_manifest()  # another run may have begun here while this one waited
-        estimators = Estimators(observe(campaign, found, cache, work), campaign.specs)
-        prediction = write_prediction(campaign, estimators, checksums, cache.folder, known, work)
-        digests = estimators.experiment.digests
-        manifest = resuming.next_manifest(
-            stored_manifest(), campaign, checksums, digests, stamps, prediction.name
-        )
-        work.team.on_root(lambda: manifest.write(out))
-    if known and (left_out := sorted(known.wanted.keys() - manifest.wanted.keys())):
-        work.say(
-            f"leaving out {', '.join(left_out)}: the blocks keep the samples, if you want them back"
-        )
-    work.team.on_root(lambda: _warn_of_disk(campaign, out, work))
-    return _Prepared(estimators, cache, manifest)
+    for count in (look for look in looks if look >= already):
+        campaign = with_realisations(prepared.campaign, count)
+        manifest = structs.replace(whole, settings=identity.as_json(campaign.settings))
+        simulate_missing(prepared._replace(campaign=campaign, manifest=manifest), out, (0, 1), work)
+        reduce_blocks(out, campaign, manifest, work)
+        left = work.team.on_root(undecided)
+        work.say(f"after {count} realisations, {counted(left, 'check')} undecided")
+        if not left:
+            work.team.on_root(partial(manifest.write, out))
+            return True
+    return False
 
 
 def _has_samples(out: Path, manifest: Manifest) -> bool:
     names = manifest.wanted.keys() - {INPUT_SPECTRA}
     return any(finished.stored_rows(out, manifest, name) for name in names)
-
-
-def _warn_of_disk(campaign: Campaign, out: Path, work: Session) -> None:
-    need, free = needs.needs(campaign, 0).disk, shutil.disk_usage(out).free
-    if need > free and not blocks.list_logs(out):
-        work.warn(
-            f"the campaign needs about {gigabytes(need)} of disk, and {gigabytes(free)} is free"
-        )

@@ -11,15 +11,14 @@ import numpy as np
 from mcsim import backends
 from mcsim.api.experiment import Estimators
 from mcsim.arrays import Array
-from mcsim.config.definition import Campaign
+from mcsim.campaign import replay
+from mcsim.campaign.preparing import Prepared
 from mcsim.errors import InputError, about
 from mcsim.observation.simulator import Batch, Simulator
 from mcsim.results.names import INPUT_SPECTRA
 from mcsim.runtime import blocks, stopping
 from mcsim.runtime.finished import finished_blocks
-from mcsim.runtime.manifest import Manifest
 from mcsim.runtime.session import Session
-from mcsim.runtime.stored_cache import StoredCache
 
 
 class _Missing(NamedTuple):
@@ -29,15 +28,10 @@ class _Missing(NamedTuple):
 
 
 def simulate_missing(
-    campaign: Campaign,
-    estimators: Estimators,
-    cache: StoredCache,
-    out: Path,
-    manifest: Manifest,
-    shard: tuple[int, int],
-    session: Session,
+    prepared: Prepared, out: Path, shard: tuple[int, int], session: Session
 ) -> None:
     """Compute what is missing. Shard (i, n) takes the blocks whose number is i modulo n."""
+    campaign, estimators, cache, manifest = prepared
     team, (index, shards) = session.team, shard
     finished = finished_blocks(out, manifest, session)
 
@@ -54,11 +48,15 @@ def simulate_missing(
         session.say(f"{total - left} of {total} realisations are already stored")
     if names and len(names) < len(manifest.wanted.keys() - {INPUT_SPECTRA}):
         session.say(f"computing {', '.join(names)} alone: the other estimators keep their samples")
-    if unbuilt := [name for name in names if name not in estimators.built]:
+    replayed = team.on_root(lambda: replay.to_replay(campaign, finished, names))
+    if unbuilt := [name for name in (*names, *replayed) if name not in estimators.built]:
         with cache.locked(), about(campaign.name):
             for name in unbuilt:
                 estimators[name]
     simulator = estimators.experiment.simulator(campaign.settings.run.seed, campaign.specs.values())
+    team.on_root(
+        lambda: replay.require_same_samples(out, replayed, estimators, simulator, finished)
+    )
 
     # The first rank stands for all in the progress bar.
     scale = left / max(sum(block.size for block in mine), 1)

@@ -12,15 +12,15 @@ from mcsim.arrays import Array
 from mcsim.campaign import samples
 from mcsim.campaign.draft import Draft
 from mcsim.config.definition import Campaign
-from mcsim.covariance import CORRECTED
+from mcsim.covariance import CORRECTED, MEASURED
 from mcsim.estimators.bands import Layout
 from mcsim.inference import corrected
-from mcsim.inference.amplitude import Amplitude
 from mcsim.inference.control_variates import ControlVariates
 from mcsim.inference.likelihood import Whitener
 from mcsim.inference.moments import Moments
 from mcsim.inference.scatter import FEWEST_TO_COMPARE, Scatter, band_modes
 from mcsim.results import hdf, layout
+from mcsim.results.fitting import LinearFit
 from mcsim.results.names import INPUT_SPECTRA
 from mcsim.runtime.team import Team
 from mcsim.sphere.matrix import BlockMatrix
@@ -43,6 +43,8 @@ class Statistics:
             self._measure(controlled=True)
         for model in self._stored_models:
             self._apply(model, partial(self._predicted, model))
+        if self.campaign.settings.fit and not self._stored_models and self.count > 1:
+            self._apply(MEASURED, self._measured)
         models = self.campaign.specs[self.name].config.models or ()
         if CORRECTED in models and self.count >= FEWEST_TO_COMPARE:
             self._correct()
@@ -91,17 +93,19 @@ class Statistics:
     def _apply(self, model: str, covariance: Callable[[], Array]) -> None:
         """Each realisation's chi-squared and fitted amplitude, as this model would give them."""
         settings, whitener, fit = self.campaign.settings.fit, None, None
-        if self.rows:
+        measured_on = self.count if model == MEASURED and not self._stored_models else None
+        if self.rows and not measured_on:
             whitener = Whitener.of(covariance())
         if self.rows and settings:
-            fit = self._amplitude.weights(self._windows, self._layout, settings.ell, covariance())
+            what = self.name, self._layout, settings.amplitude, settings.ell
+            fit = LinearFit.of(self.prediction, *what, covariance(), measured_on)
         chi_squared, amplitudes = [np.empty(0)], [np.empty(0)]
         for _, residuals in self._chunks(controlled=False) if whitener or fit else ():
             residuals -= self._expected
             if whitener:
                 chi_squared.append(whitener.chi_squared(residuals))
             if fit:
-                amplitudes.append(residuals @ fit[0])
+                amplitudes.append(residuals @ fit.weights)
         gathered = self._team.gather((np.concatenate(chi_squared), np.concatenate(amplitudes)))
 
         def write(group: h5py.Group) -> None:
@@ -109,10 +113,8 @@ class Statistics:
             chi_squared, offsets = (np.concatenate(p)[judged] for p in zip(*gathered, strict=True))
             if whitener:
                 hdf.subgroup(group, "chi_squared")[hdf.escape(model)] = chi_squared
-            if fit and settings:
-                fits, truth = hdf.subgroup(group, "fit"), self._amplitude.truth
-                dataset = fits.create_dataset(hdf.escape(model), data=truth + offsets)
-                dataset.attrs.update(amplitude=settings.amplitude, truth=truth, sigma=fit[1])
+            if fit:
+                fit.write(group, model, offsets)
 
         self._write(write)
 
@@ -143,6 +145,10 @@ class Statistics:
     def _predicted(self, model: str) -> Array:
         return self.prediction[layout.covariance_path(model, self.name, self.name)][()]
 
+    def _measured(self) -> Array:
+        with hdf.reading(self.draft.path) as file:
+            return file[layout.estimator_path(self.name)]["covariance"][()]
+
     @property
     def _team(self) -> Team:
         return self.draft.session.team
@@ -168,12 +174,3 @@ class Statistics:
     def _variates(self) -> ControlVariates:
         fields = self.campaign.settings.size().fields
         return ControlVariates(self._windows, self.prediction["sky/theory"][()], fields)
-
-    @cached_property
-    def _amplitude(self) -> Amplitude:
-        settings, sky = self.campaign.settings, self.prediction["sky"]
-        assert settings.fit is not None
-        spectra = sky["theory"][()], sky["tensors"][()]
-        return Amplitude.named(
-            settings.fit.amplitude, *spectra, sky.attrs["r"], settings.size().fields
-        )

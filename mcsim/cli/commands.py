@@ -1,5 +1,7 @@
 """What each command does with its arguments. Heavy imports wait until a command needs them."""
 
+import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from importlib import resources
@@ -8,7 +10,8 @@ from typing import Any
 
 import mcsim
 from mcsim.errors import CHECK_FAILED, InputError
-from mcsim.runtime.team import launcher_rank
+from mcsim.io.outputs import protect_inputs
+from mcsim.runtime import launcher
 from mcsim.wording import duration, nearest
 
 # The exit status, and the text to print or a function that makes it.
@@ -50,23 +53,31 @@ def submit(arguments: Namespace) -> Outcome:
         arguments.mpi,
         directives,
         arguments.preamble,
+        arguments.reduce_ranks,
     )
     options = [f"--set={override.text}" for override in arguments.overrides]
     options += ["-n", str(arguments.realisations)] if arguments.realisations else []
+    if arguments.shards and arguments.until_decided:
+        raise InputError("a shard cannot see the verdicts. Leave out --shards or --until-decided.")
+    options += ["--until-decided"] * arguments.until_decided
     scripts = slurm.scripts(Path(arguments.file), out, options, request)
     if arguments.dry_run:
         return 0, "\n".join(scripts.values()).rstrip()
-    return 0, "\n".join(slurm.submit(scripts, out, arguments.wait))
+    return 0, "\n".join(slurm.submit(scripts, out, arguments.wait, arguments.shards))
 
 
 def run(arguments: Namespace) -> Outcome:
     out, options = output_folder(arguments), _options(arguments)
+    if arguments.shard and arguments.until_decided:
+        raise InputError("a shard cannot see the verdicts. Leave out --shard or --until-decided.")
     if arguments.shard:
         mcsim.run_shard(arguments.file, out, *arguments.shard, **options)
         return 0, "shard {}/{} is done; once all are, run `mcsim reduce` on {}".format(
             *arguments.shard, out
         )
-    return _summary(mcsim.run(arguments.file, out, **options))
+    return _summary(
+        mcsim.run(arguments.file, out, until_decided=arguments.until_decided, **options)
+    )
 
 
 def predict(arguments: Namespace) -> Outcome:
@@ -77,12 +88,15 @@ def simulate(arguments: Namespace) -> Outcome:
     from mcsim.campaign.realisation import split_paths
 
     overrides = _overrides(arguments)
-    maps = mcsim.simulate(arguments.file, arguments.index, arguments.out, overrides=overrides)
+    options: dict[str, Any] = {"overrides": overrides, "quiet": arguments.quiet}
+    maps = mcsim.simulate(arguments.file, arguments.index, arguments.out, **options)
     return 0, "\n".join(map(str, split_paths(Path(arguments.out), len(maps))))
 
 
 def estimate(arguments: Namespace) -> Outcome:
     facts = {fact: value for fact in _MAP_FACTS if (value := getattr(arguments, fact)) is not None}
+    for target in filter(None, (arguments.sacc, arguments.table)):
+        protect_inputs(target, {}, [arguments.file, *arguments.maps])
     maps = [{"file": path, **facts} for path in arguments.maps]
     results = mcsim.estimate(
         arguments.file,
@@ -118,9 +132,13 @@ def reduce(arguments: Namespace) -> Outcome:
 
 def check(arguments: Namespace) -> Outcome:
     from mcsim.results.checks import as_expected
+    from mcsim.runtime.manifest import is_behind
 
     results = mcsim.load(arguments.out)
-    return 0 if all(map(as_expected, results.verdicts)) else CHECK_FAILED, results.summary
+    behind = is_behind(results.path.parent, results.settings) and results.command == "run"
+    note = "\n\nthe campaign has changed since these results were made; `mcsim run` finishes it"
+    passes = all(map(as_expected, results.verdicts)) and not (results.unfinished or behind)
+    return 0 if passes else CHECK_FAILED, lambda: results.summary() + note * behind
 
 
 def report(arguments: Namespace) -> Outcome:
@@ -159,8 +177,11 @@ def _write_exports(results: "mcsim.Results", arguments: Namespace) -> list[str]:
     if name not in results:
         raise InputError(f"--estimator: there is no {name!r}. {nearest(name, results)}")
     writers = {arguments.sacc: results[name].write_sacc, arguments.table: results[name].write_table}
-    paths = [path for path in writers if path and launcher_rank() == 0]
-    for path in paths:
-        writers[path](path, arguments.model)
+    paths = [path for path in writers if path and launcher.rank() == 0]
+    with warnings.catch_warnings(record=True) as doubts:
+        for path in paths:
+            writers[path](path, arguments.model)
+    for text in dict.fromkeys(str(doubt.message) for doubt in doubts):
+        print(f"warning: {text}", file=sys.stderr)
     what = name if results[name].realisations else f"the expectation of {name}"
     return [f"wrote {what} to {path}" for path in paths]

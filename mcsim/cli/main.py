@@ -8,13 +8,12 @@ from contextlib import nullcontext
 
 from mcsim.cli.parser import build_parser
 from mcsim.errors import BAD_INPUT, CRASHED, STOPPED, InputError, Stopped
-from mcsim.runtime import stopping
-from mcsim.runtime.team import launcher_rank
+from mcsim.runtime import launcher, stopping
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     # Every rank comes to the same end, and the first speaks for all.
-    speaks = launcher_rank() == 0
+    speaks = launcher.rank() == 0
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
@@ -22,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = build_parser().parse_args(argv)
         # BLAS starts its threads when it is loaded, and mcsim would leave them idle.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-        with stopping.listening() if arguments.resumable else nullcontext():
+        with stopping.listening(impatient=True) if arguments.resumable else nullcontext():
             status, text = arguments.command(arguments)
         if speaks and text:
             print(text() if callable(text) else text, flush=True)
@@ -30,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except InputError as error:
         status, message = BAD_INPUT, f"mcsim: {error}"
     except (Stopped, KeyboardInterrupt):
-        status, message = STOPPED, "mcsim: stopped early. Run the same command again to resume."
+        status, message = STOPPED, stopping.MESSAGE
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0

@@ -44,7 +44,7 @@ def build_parser() -> argparse.ArgumentParser:
             )
         elif takes == "OUT":
             sub.add_argument("out", metavar="OUT", help="the campaign's output folder")
-        if resumable:
+        if resumable or takes == "FILE":
             sub.add_argument("-q", "--quiet", action="store_true", help="show no progress")
         return sub
 
@@ -64,6 +64,7 @@ def build_parser() -> argparse.ArgumentParser:
     _out(run)
     _realisations(run)
     run.add_argument("--shard", type=_shard, metavar="I/N", help="simulate only share I of N")
+    _until_decided(run)
 
     _submission(add(commands.submit, "write a SLURM script for the run, and submit it", "FILE"))
     _out(add(commands.predict, "windows and covariances, with no simulation", "FILE", True))
@@ -75,7 +76,7 @@ def build_parser() -> argparse.ArgumentParser:
     _estimation(add(commands.estimate, "the campaign's estimators on your map", "FILE", True))
     add(commands.status, "realisations done, rate and time left", "OUT")
     add(commands.reduce, "results from the blocks so far", "OUT", True)
-    add(commands.check, "the verdicts; status 1 unless all are as expected", "OUT")
+    add(commands.check, "the verdicts; status 1 unless finished and as expected", "OUT")
     add(commands.report, "write OUT/report.html", "OUT")
     _exports(add(commands.export, "write band powers as SACC or as a text table", "OUT"))
     return parser
@@ -89,6 +90,10 @@ def _submission(submit: argparse.ArgumentParser) -> None:
     add("--threads", type=_positive, default=1, metavar="N", help="of each rank (default 1)")
     add("--nodes", type=_positive, metavar="N", help="of each job")
     add("--shards", type=_positive, metavar="N", help="an array of N jobs, and then a reduce")
+    add(
+        "--reduce-ranks", type=_positive, default=1, metavar="N", help="of that reduce, on one node"
+    )
+    _until_decided(submit)
     add("--account")
     add("--partition")
     add("--time", help="the limit of each job, such as 2:00:00; the job requeues itself")
@@ -128,6 +133,12 @@ def _realisations(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _until_decided(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--until-decided", action="store_true", help="stop once every check is decided"
+    )
+
+
 def _exports(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--sacc", metavar="F", help="write band powers, windows and covariance here"
@@ -135,7 +146,7 @@ def _exports(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--table", metavar="F", help="write band powers and errors here, as text")
     parser.add_argument("--estimator", metavar="NAME", help="the one to write; by default the last")
     parser.add_argument(
-        "--model", help="whose covariance to write; by default the measured or the best"
+        "--model", help="whose covariance to write, or `simulations`; by default that or the best"
     )
 
 

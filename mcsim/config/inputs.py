@@ -55,4 +55,9 @@ def checksums(settings: Settings) -> dict[str, str]:
     for key, reference in references.items():
         with about(key):
             sums[key] = code_checksum(reference)
+            # What the name stands for may be defined elsewhere, as a partial is.
+            if (path := reference.rpartition(":")[0]).endswith(".py") and key.startswith(
+                "effects."
+            ):
+                sums[f"{key}.named_file"] = checksum(path)
     return sums

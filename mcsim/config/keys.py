@@ -30,6 +30,7 @@ class RunSettings(Struct, frozen=True):
     seed: Annotated[int, Meta(ge=0)] = 1
     precision: Literal["single", "double"] = "single"
     control_variates: bool = False
+    trust_code: bool = False
 
 
 class SkySettings(Struct, frozen=True):
@@ -85,6 +86,7 @@ class FitSettings(Struct, frozen=True):
 class Check(Struct, frozen=True):
     estimator: str | None = None
     model: str | None = None
+    quantity: Literal["sigma", "bias", "correlations", "chi_squared"] | None = None
     spectra: SpectrumKinds | None = None
     ell: EllRange | None = None
     tolerance: Annotated[float, Meta(gt=0, le=1e3)] = 0.05

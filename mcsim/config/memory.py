@@ -19,6 +19,9 @@ def available_memory() -> float:
     limits = [str(physical_memory())]
     if os.environ.get("SLURM_MEM_PER_NODE", "").isdigit():
         limits.append(str(int(os.environ["SLURM_MEM_PER_NODE"]) << 20))
+    per_cpu, cpus = (os.environ.get(v, "") for v in ("SLURM_MEM_PER_CPU", "SLURM_CPUS_ON_NODE"))
+    if per_cpu.isdigit() and cpus.isdigit():
+        limits.append(str(int(per_cpu) * int(cpus) << 20))
     root = Path("/sys/fs/cgroup")
     with suppress(OSError):
         own = root / Path("/proc/self/cgroup").read_text().strip().rpartition(":/")[2]

@@ -11,6 +11,8 @@ from mcsim.io.objects import PythonObject, is_array
 
 Key = tuple[Any, ...]  # the parts of a dotted key
 
+DEEPEST = 32
+
 _FILE_KEYS = {
     ("sky", "spectra"),
     ("sky", "beam"),
@@ -24,6 +26,8 @@ _FILE_KEYS = {
 
 def plain(value: Any, key: Key = ()) -> Any:
     """A copy of the value of a key, in which functions and files' arrays are `PythonObject`."""
+    if len(key) > DEEPEST:
+        raise InputError(f"{_dotted(key[:4])} is nested more than {DEEPEST} deep. Flatten it.")
     if isinstance(value, Mapping):
         arrays = {name: item for name, item in value.items() if is_array(item)}
         if key == ("sky", "spectra") and "file" not in value and arrays:

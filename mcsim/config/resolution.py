@@ -258,6 +258,13 @@ def _check(check: Check, specs: Mapping[str, Spec]) -> Check:
             f"no band of {name!r} has its centre in ell = {list(check.ell or ())}. Choose a range "
             f"within [{layout.bands.edges[0]}, {layout.bands.lmax}]."
         )
+    if check.quantity and (check.quantity == "bias") == bool(check.model):
+        cure = "Remove `model`" if check.model else 'Add one, such as model = "exact"'
+        needs = "no" if check.model else "a"
+        raise InputError(f'quantity = "{check.quantity}" takes {needs} model. {cure}.')
+    values = len(set(check.spectra or layout.names)) * layout.bands.within(check.ell).sum()
+    if check.quantity == "correlations" and values < 2:
+        raise InputError("one band power has no correlations. Widen `ell`, or add `spectra`.")
     return replace(check, estimator=name)
 
 

@@ -15,4 +15,5 @@ MODELS: dict[str, Callable[[Pair, SetupCache], ModelCovariance]] = {
 EXACT = "exact"
 # This one is made from simulations, so it exists only once they are reduced.
 CORRECTED = "corrected"
+MEASURED = "simulations"  # the name that a campaign's sample covariance has beside the models
 MOST_TRUSTED_FIRST = (EXACT, CORRECTED, "narrow_kernel")

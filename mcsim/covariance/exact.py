@@ -9,13 +9,13 @@ parts the shares s, m and n, the whole is
 """
 
 from collections.abc import Iterator
-
-import numpy as np
+from dataclasses import replace
 
 from mcsim import backends
 from mcsim.arrays import Array
 from mcsim.backends.interface import lmax_of
 from mcsim.cache import Arrays, SetupCache, Tasks, step
+from mcsim.covariance import probe_error
 from mcsim.covariance.pair import ModelCovariance, Pair
 from mcsim.filters.base import Filter, Group, fields_of
 from mcsim.fingerprint import fingerprint
@@ -43,20 +43,18 @@ def covariance(pair: Pair, cache: SetupCache) -> ModelCovariance:
         estimates = [of_spectra(pair.probes // 2, seed) for seed in range(2)]
     else:
         estimates = [of_spectra(None, 0)]
-    return ModelCovariance.unpack(cache.once(_of_band_powers, pair, estimates))
+    found = ModelCovariance.unpack(cache.once(_of_band_powers, pair, estimates))
+    if len(estimates) == 1 or not pair.is_same:
+        return found
+    one, other = estimates
+    error = probe_error.of_bands(pair.first.decoupling, one, other, found.matrix.main_diagonal())
+    return replace(found, band_error=error)
 
 
 @step("exact covariance", version=1, shapes_samples=False)
 def _of_band_powers(pair: Pair, estimates: list[BlockMatrix]) -> Arrays:
     one, *others = map(pair.propagate, estimates)
-    if not others:
-        return one.pack()
-    mean = (one + others[0]) * 0.5
-    if not pair.is_same:
-        return mean.pack()
-    variance, half = mean.main_diagonal(), one.main_diagonal()
-    error = np.divide(half - variance, 2 * variance, out=np.zeros_like(half), where=variance != 0)
-    return {**mean.pack(), "sigma_error": np.sqrt(np.mean(error**2, axis=1))}
+    return ((one + others[0]) * 0.5 if others else one).pack()
 
 
 @step("exact model", version=1, shapes_samples=False)

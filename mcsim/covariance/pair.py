@@ -66,10 +66,16 @@ class ModelCovariance:
 
     matrix: BlockMatrix
     warning: str = ""
-    sigma_error: Array | None = None  # the rms relative error of sigma in each spectrum
+    band_error: Array | None = (
+        None  # the relative error (spectrum, band) that probes leave in sigma
+    )
+
+    @property
+    def sigma_error(self) -> Array | None:
+        """The largest of those errors in each spectrum."""
+        return None if self.band_error is None else self.band_error.max(axis=1)
 
     @classmethod
     def unpack(cls, arrays: Arrays) -> "ModelCovariance":
-        """From a step's result: a packed matrix, and perhaps a "warning" or a "sigma_error"."""
-        warning = str(arrays.get("warning", ""))
-        return cls(BlockMatrix.unpack(arrays), warning, arrays.get("sigma_error"))
+        """From a step's result: a packed matrix, and perhaps a "warning"."""
+        return cls(BlockMatrix.unpack(arrays), str(arrays.get("warning", "")))

@@ -2,8 +2,11 @@
 
 from dataclasses import replace
 
+import numpy as np
+
+from mcsim.arrays import Array
 from mcsim.cache import SetupCache
-from mcsim.covariance import EXACT, MODELS
+from mcsim.covariance import EXACT, MODELS, leakage
 from mcsim.covariance.cosmic_variance import cosmic_variance
 from mcsim.covariance.pair import ModelCovariance, Pair
 from mcsim.errors import InputError
@@ -11,6 +14,7 @@ from mcsim.estimators.base import Estimator, Spec
 from mcsim.estimators.combination import Combination
 from mcsim.estimators.input import InputSpectra
 from mcsim.estimators.quadratic import Quadratic, QuadraticConfig
+from mcsim.sphere.labels import BB
 from mcsim.sphere.matrix import total
 
 
@@ -35,7 +39,9 @@ def covariance(
         # Cov(sum_k H_k x_k, y) = sum_k H_k Cov(x_k, y)
         parts = {k: covariance(model, x, second, probes, cache) for k, x in first.inputs.items()}
         warning = next((part.warning for part in parts.values() if part.warning), "")
-        return ModelCovariance(total(first.weights[k] @ parts[k].matrix for k in parts), warning)
+        matrix = total(first.weights[k] @ parts[k].matrix for k in parts)
+        error = _error_of_inputs(model, first, probes, cache) if first is second else None
+        return ModelCovariance(matrix, warning, error)
     if isinstance(second, Combination):
         return _transposed(covariance(model, second, first, probes, cache))
     if isinstance(first, Quadratic) and isinstance(second, Quadratic):
@@ -63,6 +69,21 @@ def prepare(
             covariance(model, one, other, probes, cache)
 
 
+def _error_of_inputs(
+    model: str, hybrid: Estimator, probes: int | None, cache: SetupCache
+) -> Array | None:
+    """The largest error that probes leave in any input's sigma, which stands for a hybrid's."""
+    errors = np.zeros(hybrid.layout.shape)
+    for leaf in _leaves(hybrid) if probes else ():
+        own = covariance(model, leaf, leaf, probes, cache).band_error
+        count = min(len(leaf.layout.bands), len(hybrid.layout.bands))
+        for row, spectrum in enumerate(hybrid.layout.spectra):
+            if own is not None and spectrum in leaf.layout.spectra:
+                theirs = own[leaf.layout.spectra.index(spectrum), :count]
+                errors[row, :count] = np.maximum(errors[row, :count], theirs)
+    return errors if errors.any() else None
+
+
 def _of_quadratics(
     model: str, first: Quadratic, second: Quadratic, probes: int | None, cache: SetupCache
 ) -> ModelCovariance:
@@ -74,7 +95,11 @@ def _of_quadratics(
         probes = _config(second).probes
     pair = Pair(first.form, second.form, probes if model == EXACT else None)
     with cache.progress.working_on(" x ".join(dict.fromkeys([first.spec.name, second.spec.name]))):
-        return MODELS[model](pair, cache)
+        found = MODELS[model](pair, cache)
+    if model == EXACT or first is not second or found.warning or BB not in first.layout.spectra:
+        return found
+    bands = first.layout.bands
+    return replace(found, warning=leakage.warning(model, first.form, bands.ell_min, bands.ell_max))
 
 
 def _order(estimator: Quadratic) -> tuple[int, str, str]:

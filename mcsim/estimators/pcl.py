@@ -70,14 +70,18 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
         except (pure.SharpEdge, SingularCoupling) as error:
             if not self.purify_b:
                 raise
-            raise self._explain_for_pure_b(error, spec, replace(parts, cache=SetupCache())) from None
+            raise self._explain_for_pure_b(
+                error, spec, replace(parts, cache=SetupCache())
+            ) from None
 
     def _explain_for_pure_b(self, error: InputError, spec: Spec, parts: Parts) -> InputError:
         """The true cause of a failure, with the least change to the weight that has been tried."""
 
         def works(**changes: Any) -> bool:
             with suppress(InputError):
-                return bool(structs.replace(self, remove_dipole=False, **changes)._build(spec, parts))
+                return bool(
+                    structs.replace(self, remove_dipole=False, **changes)._build(spec, parts)
+                )
             return False
 
         cause = str(error)
@@ -96,7 +100,11 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
             cure = f'Set apodise = {{ method = "C2", radius_deg = {radius} }}'
             if radius <= 90 and works(apodise=C2(radius)):
                 return InputError(f"{cause} {cure}.")
-            if radius <= 90 and self.epsilon is not None and works(apodise=C2(radius), epsilon=None):
+            if (
+                radius <= 90
+                and self.epsilon is not None
+                and works(apodise=C2(radius), epsilon=None)
+            ):
                 return InputError(f"{cause} {cure}, and leave out `epsilon`.")
         return InputError(f"{cause} No wider taper mends that here, so leave out `purify_b`.")
 

@@ -67,7 +67,7 @@ class Whitener:
 
 
 def indefinite_blocks(covariance: BlockMatrix) -> str:
-    """Where a covariance has no Cholesky factor, as in "in BB"; empty if it is positive definite."""
+    """Where a covariance has no Cholesky factor, as in "in BB"; empty if it has one."""
     failing = [part for part in covariance.linked() if not Whitener.of(part.flat())]
     spectra = [spectrum for part in failing for spectrum in part.rows]
     alone = [one for one in spectra if not Whitener.of(covariance.over([one], [one]).flat())]

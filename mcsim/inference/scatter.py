@@ -10,6 +10,7 @@ from mcsim.arrays import Array
 from mcsim.inference.moments import Moments
 
 FEWEST_TO_COMPARE = 4  # the fewest realisations whose two halves each have a variance
+_FREEDOM_OF_MODEL_ERROR = 8  # it is itself measured, on a dozen multipoles or more
 _FAR_OFF = 1e6  # a finite stand-in for a division by zero
 
 
@@ -82,6 +83,11 @@ class SigmaDeviation:
 
     scatter: Scatter
     model_variance: Array
+    model_error: Array | float = 0.0  # the relative error that probes leave in the model's sigma
+
+    @property
+    def count(self) -> int:
+        return int(self.scatter.count.max())
 
     @property
     def value(self) -> Array:
@@ -90,18 +96,21 @@ class SigmaDeviation:
 
     @property
     def error(self) -> Array:
-        """The Monte-Carlo standard error of `value`."""
-        return (1 + self.value) * self.scatter.sigma_error
+        """The standard error of `value`, from the simulations and from the model's probes."""
+        return (1 + self.value) * np.hypot(self.scatter.sigma_error, self.model_error)
 
     def bounds(self, tail: float) -> tuple[Array, Array]:
         """Return lower and upper bounds, each of which the truth passes with probability `tail`.
 
         They take nu s² / sigma² to follow a chi-squared distribution with nu degrees of freedom,
-        where s² is the sample variance.
+        where s² is the sample variance. The model's own error is added in quadrature.
         """
         dof = self.scatter.freedom
         low, high = (self.scatter.variance * dof / special.chdtri(dof, p) for p in (tail, 1 - tail))
-        return self._from(low), self._from(high)
+        value = self.value
+        own = special.stdtrit(_FREEDOM_OF_MODEL_ERROR, tail) * (1 + value) * self.model_error
+        below, above = value - self._from(low), self._from(high) - value
+        return value - np.hypot(below, own), value + np.hypot(above, own)
 
     def _from(self, variance: Array) -> Array:
         return np.sqrt(ratio(variance + self.scatter.known_variance, self.model_variance)) - 1
@@ -113,6 +122,10 @@ class Bias:
 
     scatter: Scatter
     expected: Array
+
+    @property
+    def count(self) -> int:
+        return int(self.scatter.count.max())
 
     @property
     def value(self) -> Array:
@@ -129,25 +142,26 @@ class Bias:
         return np.sqrt((s.sampled_share + tied) / s.count + (value * s.sigma_error) ** 2)
 
     def bounds(self, tail: float) -> tuple[Array, Array]:
-        """Return lower and upper bounds, each of which the truth passes with probability `tail`.
-
-        They come from Student's t, with the skewness taken out by Hall's (1992) transformation.
-        """
-        count, skew = self.scatter.count, self.scatter.skewness
-
-        def reach(quantile: Array) -> Array:
-            y = quantile / np.sqrt(count) - skew / (6 * count)
-            root = np.cbrt(1 + skew * y)
-            return 3 * y / (root * root + root + 1) * np.sqrt(count) * self.error
-
-        quantile = -special.stdtrit((count - 1).clip(1), tail)
-        # The sample's skewness is itself uncertain, so it may widen a bound but never narrow one.
-        below = np.maximum(reach(quantile), quantile * self.error)
-        above = np.maximum(-reach(-quantile), quantile * self.error)
-        return self.value - below, self.value + above
+        """Return lower and upper bounds, each of which the truth passes with probability `tail`."""
+        s = self.scatter
+        return bounds_of_mean(self.value, self.error, s.skewness, self.count, tail)
 
 
-Deviation = SigmaDeviation | Bias
+def bounds_of_mean(
+    value: Array, error: Array, skewness: Array, count: int, tail: float
+) -> tuple[Array, Array]:
+    """Bounds from Student's t, with the skewness taken out by Hall's (1992) transformation."""
+
+    def reach(quantile: float) -> Array:
+        y = quantile / np.sqrt(count) - skewness / (6 * count)
+        root = np.cbrt(1 + skewness * y)
+        return 3 * y / (root * root + root + 1) * np.sqrt(count) * error
+
+    quantile = -special.stdtrit(max(count - 1, 1), tail)
+    # The sample's skewness is itself uncertain, so it may widen a bound but never narrow one.
+    below = np.maximum(reach(quantile), quantile * error)
+    above = np.maximum(-reach(-quantile), quantile * error)
+    return value - below, value + above
 
 
 def ratio(top: Array, bottom: Array) -> Array:

@@ -7,19 +7,36 @@ Bonferroni's rule. Either way the chance of a wrong verdict is at most RISK.
 """
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, Protocol
 
 import numpy as np
 from scipy import special
 
 from mcsim.arrays import Array
-from mcsim.inference.scatter import Deviation
 
 RISK = 0.005  # half of the 1% that is promised; the rest covers the approximations in the bounds
+RISK_OF_EARLY_LOOKS = 0.002  # of all of them together, in a run that stops once it is decided
+HOLDS_WITHIN = 0.05  # the tolerance for a model that no check names
 FEWEST_REALISATIONS = 50
 _MOST_REALISATIONS = 10**9
 
 Outcome = Literal["agrees", "disagrees", "undecided"]
+
+
+class Deviation(Protocol):
+    """How far the simulations lie from a prediction, in each of some bands."""
+
+    @property
+    def count(self) -> int: ...
+
+    @property
+    def value(self) -> Array: ...
+
+    @property
+    def error(self) -> Array: ...
+
+    def bounds(self, tail: float) -> tuple[Array, Array]:
+        """Return lower and upper bounds, each of which the truth passes with probability `tail`."""
 
 
 @dataclass(frozen=True)
@@ -36,14 +53,14 @@ class Judgement:
     realisations_needed: int | None
 
 
-def judge(deviation: Deviation, tolerance: float) -> Judgement:
+def judge(deviation: Deviation, tolerance: float, risk: float = RISK) -> Judgement:
     """Decide whether |deviation| <= tolerance in every band, by this module's rules.
 
     With fewer than FEWEST_REALISATIONS, the outcome is always "undecided".
     """
-    value, error, count = deviation.value, deviation.error, int(deviation.scatter.count.max())
-    excess = excess_over(deviation, tolerance)
-    low, high = deviation.bounds(RISK)
+    value, error, count = deviation.value, deviation.error, deviation.count
+    excess = excess_over(deviation, tolerance, risk)
+    low, high = deviation.bounds(risk)
     furthest = np.maximum(-low, high)
     outcome: Outcome = "undecided"
     if count >= FEWEST_REALISATIONS and excess.max() > 0:
@@ -59,12 +76,27 @@ def judge(deviation: Deviation, tolerance: float) -> Judgement:
     )
 
 
-def excess_over(deviation: Deviation, tolerance: float) -> Array:
+def early_looks(planned: int, block: int) -> list[int]:
+    """The counts below `planned` at which a run may stop: whole blocks, each half as many more."""
+    looks, blocks = [], -(-FEWEST_REALISATIONS // block)
+    while blocks * block < planned:
+        looks.append(blocks * block)
+        blocks += -(-blocks // 2)
+    return looks
+
+
+def shown_within(deviation: Deviation, tolerance: float) -> Array:
+    """Return whether each band's interval lies inside the tolerance, as "agrees" needs of all."""
+    low, high = deviation.bounds(RISK)
+    return (np.maximum(-low, high) <= tolerance) & (deviation.count >= FEWEST_REALISATIONS)
+
+
+def excess_over(deviation: Deviation, tolerance: float, risk: float = RISK) -> Array:
     """Return how far each band's Bonferroni interval lies beyond the tolerance.
 
     The result is positive in the bands that are shown to lie outside it.
     """
-    low, high = deviation.bounds(RISK / (2 * deviation.value.size))
+    low, high = deviation.bounds(risk / (2 * deviation.value.size))
     return np.maximum(low, -high) - tolerance
 
 

@@ -47,7 +47,8 @@ def _with_multipoles(table: Table) -> Table:
     """Name the column of l in a table without a header."""
     if any(table.names):
         return table
-    if len(table.names) > 1 and table.counts_in_first_column:
+    grows = table.format == "text" and table.columns[0].max() > 2  # as the centres of bands do
+    if len(table.names) > 1 and (table.counts_in_first_column or grows):
         return replace(table, names=["ell", *table.names[1:]])
     if table.format == "text" and table.columns[0, 0] != 1:  # A beam is 1 at l = 0.
         example = ["T", "P", *["-"] * len(table.names)][: len(table.names)]

@@ -43,7 +43,7 @@ def far_off(cl: Array) -> list[str]:
 
 
 def starts_at_quadrupole(cl: Array) -> bool:
-    """Whether the first three entries fall as the CMB's C_l does from l = 2, as no monopole does."""
+    """Whether the first three entries fall as the CMB's C_l does from l = 2."""
     steps = cl[:2] / cl[1:3] if len(cl) > 2 and (cl[:3] > 0).all() else np.zeros(1)
     return bool(((steps > 1.3) & (steps < 2.6)).all())
 
@@ -56,7 +56,7 @@ def recognise(columns: Array) -> tuple[list[str], str, str] | None:
     form = apparent_form(columns[0])
     cl = columns / (to_dl(columns.shape[1] - 1) if form == "Dl" else 1)
     unit = fitting_unit(cl[0], TT)
-    if not (form and unit):
+    if not (form and unit and _has_shape_of_tt(cl[0])):
         return None
     names = [TT.name]
     for column in cl[1:] * to_microkelvin(unit, 2):
@@ -67,10 +67,17 @@ def recognise(columns: Array) -> tuple[list[str], str, str] | None:
     return names, form, unit
 
 
+def _has_shape_of_tt(cl: Array) -> bool:
+    """Whether C_l follows Planck's TT within cosmic variance, as EE in another unit does not."""
+    low, high = np.quantile(_ratios(cl, TT), [0.2, 0.8])
+    return bool(high < 3 * low)
+
+
 def _size(cl: Array, spectrum: Spectrum) -> float:
     """The median at low l of C_l over that spectrum of Planck's; NaN if there is none."""
+    return float(np.median(_ratios(cl, spectrum))) if len(cl) > 2 else np.nan
+
+
+def _ratios(cl: Array, spectrum: Spectrum) -> Array:
     lmax = min(len(cl) - 1, _LAST_ELL)
-    if lmax < 2:
-        return np.nan
-    planck = theory.scalar_spectra("planck2018", lmax)[TEB.row(*spectrum)]
-    return float(np.median(cl[2 : lmax + 1] / planck[2:]))
+    return cl[2 : lmax + 1] / theory.scalar_spectra("planck2018", lmax)[TEB.row(*spectrum), 2:]

@@ -14,7 +14,16 @@ from mcsim.errors import InputError
 from mcsim.io.disk import replacing
 from mcsim.io.fields import labels, stated_fields, which_field
 from mcsim.io.files import require_memory
-from mcsim.io.healpix import LARGEST_VALUE, LAYOUT_FACTS, UNSEEN, MapFile, coarser, open_extensions, open_map, refine
+from mcsim.io.healpix import (
+    LARGEST_VALUE,
+    LAYOUT_FACTS,
+    UNSEEN,
+    MapFile,
+    coarser,
+    open_extensions,
+    open_map,
+    refine,
+)
 from mcsim.io.objects import PythonObject
 from mcsim.io.source import Reading, Source, Unsettled, cure, reading
 from mcsim.io.text import ascii_escaped
@@ -50,7 +59,8 @@ def read_sky_map(source: Source) -> Reading:
     """T, Q, U as (3, npix) in µK, RING and COSMO; NaN where unseen, and for an absent field."""
     with reading(source, "a sky map", *_POLARISED_FACTS, flags=True):
         parts = _spread_over_extensions(source) or [_in_one_place(source)]
-        first, words = parts[0].file, []
+        first = parts[0].file
+        words: list[str] = []
         layout = first.describe(first.nside)
         require_memory((len(STOKES), 12 * first.nside**2))
         maps = np.full((len(STOKES), 12 * first.nside**2), np.nan)
@@ -95,11 +105,15 @@ def _spread_over_extensions(source: Source) -> list[_Part]:
     if "".join(part.stokes for part in parts) not in ("QU", "IQU") or single[0][0] is not files[0]:
         return []
     if len({(part.file.nside, part.file.frame) for part in parts}) > 1:
-        raise InputError("has I, Q and U in extensions of different nside or frame; make them alike")
+        raise InputError(
+            "has I, Q and U in extensions of different nside or frame; make them alike"
+        )
     if source.hdu is None and source.field is None:
         return parts
     if open_map(source).hdu in [part.file.hdu for part in parts if part.stokes != "I"]:
-        raise InputError("has Q and U in an extension each; leave out `hdu` and `field` to read both")
+        raise InputError(
+            "has Q and U in an extension each; leave out `hdu` and `field` to read both"
+        )
     return []
 
 

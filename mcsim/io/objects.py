@@ -36,10 +36,10 @@ class PythonObject(str):
         return str, (str(self),)
 
 
-def is_array(value: object) -> bool:
+def is_array(value: object, deepest: int = 8) -> bool:
     """Whether a value is an array, something that converts to one, or a nested list of such."""
     if isinstance(value, list | tuple):
-        return len(value) > 0 and all(map(is_array, value))
+        return bool(value and deepest) and all(is_array(item, deepest - 1) for item in value)
     return hasattr(value, "__array__") and not isinstance(value, np.generic)
 
 

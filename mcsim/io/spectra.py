@@ -69,7 +69,9 @@ def read_spectra(source: Source, lmax: int | None = None, *, parity_odd: bool = 
         unit = source.units or _unit_in_header(table, found) or "uK^2" * source.is_array
         factor = to_microkelvin(unit, 2) if unit else 1.0
         plausible = _is_plausible(factor * stored * (to_dl if (shape or form) == "Cl" else 1))
-        better = None if plausible else _better_unit(stored / (to_dl if (shape or form) == "Dl" else 1))
+        better = (
+            None if plausible else _better_unit(stored / (to_dl if (shape or form) == "Dl" else 1))
+        )
         if not unit and not plausible:
             cause = "gives no unit, and does not look like the CMB in uK^2"
             if better:
@@ -161,7 +163,7 @@ def _which_columns(cause: str, table: Table) -> InputError:
     if found := _recognised(table):
         return Unsettled(cause, columns=found[0], form=found[1], units=found[2])
     return InputError(
-        f"{cause}, and its values do not tell. Beside `file`, state its `form`, its `units`, and in "
+        f"{cause}, and its values do not tell. Beside `file`, state `form`, `units`, and in "
         f'`columns` a name for each of its {len(table.names)} columns: "ell", '
         f'{", ".join(map(json.dumps, names(SPECTRA)))}, or "-" to skip one'
     )

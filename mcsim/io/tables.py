@@ -171,7 +171,10 @@ def _names_in_prose(text: TextTable) -> list[str]:
         words = [bare_name(word) for word in re.split(r"[\s,;]+", _BRACKETED.sub("", line))]
         words = [word for word in words if word not in ("", "and")]
         for start in (i for i, word in enumerate(words) if word in _MULTIPOLE_NAMES):
-            listed = [words[start], *itertools.takewhile(_SPECTRUM_NAME.fullmatch, words[start + 1 :])]
+            listed = [
+                words[start],
+                *itertools.takewhile(_SPECTRUM_NAME.fullmatch, words[start + 1 :]),
+            ]
             if len(listed) == len(text.filled) > 1:
                 return listed
     return [""] * len(text.filled)
@@ -191,7 +194,9 @@ def _from_array(kind: str, array: Array) -> Table:
 def _from_matrices(kind: str, matrices: Array) -> Table:
     """Spectra that are held as the matrix (T E B, T E B, l)."""
     if not np.allclose(matrices, matrices.swapaxes(0, 1), atol=0, equal_nan=True):
-        raise InputError("is not symmetric in its two axes of T, E, B; give a table with a row per l")
+        raise InputError(
+            "is not symmetric in its two axes of T, E, B; give a table with a row per l"
+        )
     columns = np.array([matrices[pair] for pair in TEB.pairs], dtype=float)
     return Table(kind, columns, [spectrum.name for spectrum in TEB.spectra])
 

@@ -93,7 +93,9 @@ def _lines(path: str, most_numbers: int) -> list[str]:
             "rows and columns that you need"
         )
     if max(map(data.count, b"\n\r")) > MOST_LINES:
-        raise InputError(f"has more than the limit of {MOST_LINES:,} lines; keep only those you need")
+        raise InputError(
+            f"has more than the limit of {MOST_LINES:,} lines; keep only those you need"
+        )
     return decode(data).translate(_TYPOGRAPHY).splitlines()
 
 

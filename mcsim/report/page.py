@@ -79,16 +79,18 @@ def _embed(figure: Figure) -> str:
 def _sentence(entry: Mapping[str, Any]) -> str:
     """A verdict in plain words."""
     spectra = ", ".join(entry.get("spectra", ["all spectra"]))
-    where = "ℓ = {} to {}".format(*entry["ell"]) if "ell" in entry else "every ℓ"
-    if "model" in entry:
-        subject = f"the “{entry['model']}” error bars of “{entry['estimator']}” are"
-        within = f"within {100 * entry['tolerance']:g}% of the simulated scatter"
-    else:
-        subject = f"the mean of “{entry['estimator']}” is"
-        within = f"within {entry['tolerance']:g}σ of its expectation"
+    where = "ℓ = {} to {}".format(*entry["tested_ell"])
+    name, model, limit = entry["estimator"], entry.get("model"), checks.limit(entry)
+    subject, target = {
+        "bias": (f"the mean of “{name}” is", "its expectation"),
+        "sigma": (f"the “{model}” error bars of “{name}” are", "the simulated scatter"),
+        "correlations": (f"the “{model}” correlations of “{name}” are", "the simulated ones"),
+        "chi_squared": (f"the mean χ² of “{name}” under “{model}” is", "its nominal value"),
+    }[entry["quantity"]]
+    within = f"within {limit.replace(' sigma', 'σ')} of {target}"
     finding = {
         "agrees": f"{subject} {within}",
         "disagrees": f"{subject} not always {within}",
-        "undecided": f"there are too few realisations to tell whether {subject} {within}",
+        "undecided": f"these realisations cannot tell whether {subject} {within}",
     }
     return f"For {spectra} at {where}, {finding[entry['verdict']]}."

@@ -6,11 +6,10 @@ import numpy as np
 from scipy import special
 
 from mcsim.arrays import Array
+from mcsim.covariance import CORRECTED
 from mcsim.inference import verdicts
 from mcsim.inference.scatter import FEWEST_TO_COMPARE
 from mcsim.results.estimator import EstimatorResult
-
-HOLDS_WITHIN = 0.03
 
 
 @dataclass(frozen=True)
@@ -24,7 +23,7 @@ class Worst:
     @classmethod
     def of(cls, values: Array, errors: Array, ell: Array, centre: float) -> "Worst":
         """Find the band with the largest |value - centre| / error."""
-        band = np.argmax(np.abs(values - centre) / errors.clip(1e-12))
+        band = np.argmax(np.nan_to_num(np.abs(values - centre) / errors.clip(1e-12), nan=-1))
         return cls(float(values[band]), float(errors[band]), float(ell[band]))
 
 
@@ -38,7 +37,8 @@ class Row:
     worst_ratio: Worst
     correlation_gap: float  # the largest difference of a correlation coefficient
     correlation_noise: float  # the gap that Monte-Carlo noise alone would typically give
-    holds: tuple[int, int] | None  # the longest range of l with no band shown to be off
+    holds: tuple[int, int] | None  # the longest range of l in which every band is shown to be right
+    undecided: int  # the bands that are shown neither to be right nor to be wrong
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,11 @@ def worst_bias(estimator: EstimatorResult) -> list[Worst]:
 def assess(estimator: EstimatorResult, model: str) -> list[Row]:
     """Compare a model's sigmas and correlations with the measured ones, in a row per spectrum."""
     ratios, errors = estimator.sigma_ratio(model)
-    off = verdicts.excess_over(estimator.deviation(model), HOLDS_WITHIN) > 0
+    deviation, buried = estimator.deviation(model), estimator.buried_in_rounding()
+    right = verdicts.shown_within(deviation, verdicts.HOLDS_WITHIN)
+    wrong = (verdicts.excess_over(deviation, verdicts.HOLDS_WITHIN) > 0) & ~buried
+    wrong &= deviation.count >= verdicts.FEWEST_REALISATIONS
+    real = np.isfinite(ratios)  # as the model's variance may be negative
     rows = []
     for i, spectrum in enumerate(estimator.spectra):
         gap = 0.0
@@ -69,22 +73,31 @@ def assess(estimator: EstimatorResult, model: str) -> list[Row]:
             gap = max(gap, np.abs(found - modelled).max())
             if i == j:
                 # Two variances are correlated as the square of their bands' correlation.
-                mean_error = np.sqrt(errors[i] @ found**2 @ errors[i]) / len(estimator.ell)
-        run = verdicts.longest_run(~off[i])
+                own = np.where(real[i], errors[i], 0)
+                mean_error = np.sqrt(own @ found**2 @ own) / max(real[i].sum(), 1)
+        run = verdicts.longest_run(right[i])
         ends = estimator.ell_min[run], estimator.ell_max[run]
         chance = verdicts.largest_by_chance(ratios.size * len(estimator.ell))
         rows.append(
             Row(
                 spectrum,
-                float(ratios[i].mean()),
+                float(ratios[i, real[i]].mean()) if real[i].any() else np.nan,
                 float(mean_error),
                 Worst.of(ratios[i], errors[i], estimator.ell, 1),
                 float(gap),
                 float(np.tanh(chance / np.sqrt(max(estimator.realisations - 3, 1)))),
                 (int(ends[0][0]), int(ends[1][-1])) if len(ends[0]) else None,
+                int(np.sum(~right[i] & ~wrong[i])),
             )
         )
     return rows
+
+
+def realisations_to_show(estimator: EstimatorResult, model: str) -> int:
+    """About how many realisations would show a right model to hold in every band."""
+    error, count = estimator.sigma_error(), estimator.realisations
+    halved = 2 if model == CORRECTED else 1
+    return halved * verdicts.realisations_needed(0 * error, error, count, verdicts.HOLDS_WITHIN)
 
 
 def chi_squared(estimator: EstimatorResult, model: str) -> ChiSquared | None:

@@ -1,63 +1,12 @@
-"""The verdict on one [[checks]] entry, and the words in which it is reported."""
+"""The words in which a check and its verdict are reported."""
 
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 
-from mcsim.arrays import Array
-from mcsim.covariance import CORRECTED
-from mcsim.inference import verdicts
-from mcsim.inference.scatter import FEWEST_TO_COMPARE, band_modes
-from mcsim.results.estimator import EstimatorResult
-
-
-def verdict(
-    check: Mapping[str, Any], estimator: EstimatorResult, others_have: int
-) -> dict[str, Any]:
-    """Judge one check, and return its entry for verdicts.json: its own keys and what was found.
-
-    An estimator that was added later needs as many realisations as the `others_have`.
-    """
-    low, high = check.get("ell", (0, np.inf))
-    bands = np.flatnonzero((low <= estimator.ell) & (estimator.ell <= high))
-    spectra, model = check.get("spectra", estimator.spectra), check.get("model")
-    if estimator.realisations < FEWEST_TO_COMPARE:
-        needed = realisations_for(
-            check, estimator.ell_min[bands], estimator.ell_max[bands], len(spectra), 1.0
-        )
-        return {
-            **check,
-            "verdict": "undecided",
-            "deviation": None,
-            "uncertainty": None,
-            "realisations_needed": max(needed, others_have),
-        }
-    deviation = estimator.deviation(model, spectra, bands)
-    judgement = verdicts.judge(deviation, check["tolerance"])
-    spectrum, band = judgement.worst
-    entry = {
-        **check,
-        "verdict": judgement.outcome,
-        "deviation": judgement.deviation,
-        "uncertainty": judgement.uncertainty,
-        "worst_spectrum": spectra[spectrum],
-        "worst_ell": float(estimator.ell[bands[band]]),
-    }
-    if judgement.realisations_needed:
-        per_judged = round(estimator.realisations / deviation.scatter.count.max())
-        entry["realisations_needed"] = judgement.realisations_needed * per_judged
-    return entry
-
-
-def realisations_for(
-    check: Mapping[str, Any], ell_min: Array, ell_max: Array, spectra: int, sky_fraction: float
-) -> int:
-    """Estimate how many realisations a check needs to agree, if there is no true deviation."""
-    kurtosis = np.tile(12 / band_modes(ell_min, ell_max, sky_fraction), spectra)
-    error = np.sqrt((2 + kurtosis) / 4) if check.get("model") else np.ones(len(kurtosis))
-    needed = verdicts.realisations_needed(0 * error, error, 1, check["tolerance"])
-    return needed * (2 if check.get("model") == CORRECTED else 1)
+def quantity_of(check: Mapping[str, Any]) -> str:
+    """What a check judges: "bias", "sigma", "correlations" or "chi_squared"."""
+    return str(check.get("quantity") or ("sigma" if check.get("model") else "bias"))
 
 
 def as_expected(entry: Mapping[str, Any]) -> bool:
@@ -67,26 +16,37 @@ def as_expected(entry: Mapping[str, Any]) -> bool:
 
 def subject(entry: Mapping[str, Any]) -> str:
     """Say in a few words what a check tests: the estimator, spectra, multipoles and tolerance."""
-    what = f"sigma against {entry['model']}" if "model" in entry else "bias"
-    where = "l {}-{}".format(*entry["ell"]) if "ell" in entry else "all l"
-    limit = (
-        f"{100 * entry['tolerance']:g}%" if "model" in entry else f"{entry['tolerance']:g} sigma"
-    )
+    quantity, span = quantity_of(entry), entry.get("tested_ell") or entry.get("ell")
+    what = quantity if quantity == "bias" else f"{quantity} against {entry['model']}"
+    where = "l {}-{}".format(*span) if span else "all l"
     spectra = " ".join(entry.get("spectra", ["all spectra"]))
-    return f"{entry['estimator']}: {what}, {spectra}, {where}, within {limit}"
+    return f"{entry['estimator']}: {what}, {spectra}, {where}, within {limit(entry)}"
+
+
+def limit(entry: Mapping[str, Any]) -> str:
+    """A check's tolerance, with its unit."""
+    tolerance = entry["tolerance"]
+    absolute = {"bias": f"{tolerance:g} sigma", "correlations": f"{tolerance:g}"}
+    return absolute.get(quantity_of(entry), f"{100 * tolerance:g}%")
 
 
 def finding(entry: Mapping[str, Any]) -> str:
     """Say what a check found in its worst band, and how many realisations would decide it."""
-    parts = []
+    parts, quantity = [], quantity_of(entry)
     if entry["deviation"] is not None:
         value, error = entry["deviation"], entry["uncertainty"]
-        size = (
-            f"{value:+.1%} ± {error:.1%}"
-            if "model" in entry
-            else f"{value:+.3f} ± {error:.3f} sigma"
-        )
-        parts.append(f"worst {size} at {entry['worst_spectrum']} l = {entry['worst_ell']:g}")
+        size = f"{value:+.3f} ± {error:.3f}" + " sigma" * (quantity == "bias")
+        if quantity in ("sigma", "chi_squared"):
+            size = f"{value:+.1%} ± {error:.1%}"
+        places = [
+            f"{entry[f'{name}_spectrum']} l = {entry[f'{name}_ell']:g}"
+            for name in ("worst", "other")
+            if f"{name}_ell" in entry
+        ]
+        found = f"worst {size} at {' with '.join(places)}" if places else f"mean {size}"
+        parts.append(f"{found}, on {entry['realisations']:,} realisations")
+    if "planned" in entry:
+        parts.append(f"the campaign is unfinished, as {entry['planned']:,} are planned")
     if "realisations_needed" in entry:
         parts.append(f"about {entry['realisations_needed']:,} realisations would decide")
-    return "; ".join(parts)
+    return "; ".join([*parts, *([entry["remark"]] if "remark" in entry else [])])

@@ -8,12 +8,13 @@ import numpy as np
 from scipy import special
 
 from mcsim.arrays import Array
-from mcsim.covariance import CORRECTED
+from mcsim.covariance import CORRECTED, MEASURED
 from mcsim.inference.likelihood import Whitener
+from mcsim.inference.scatter import SigmaDeviation
+from mcsim.inference.verdicts import FEWEST_REALISATIONS
 from mcsim.results import hdf
 from mcsim.results.estimator import EstimatorResult
 
-MEASURED = "simulations"  # the name that a campaign's sample covariance has beside the models
 _CHUNK_ROWS = 1024
 
 
@@ -27,10 +28,26 @@ def add(name: str, file: h5py.File, simulated: EstimatorResult | None) -> None:
             if matrix is not None and model not in observed.predicted:
                 dataset = group["predicted"].create_dataset(model, data=matrix[rows][:, :, rows])
                 dataset.attrs["positive_definite"] = Whitener.of(dataset[()]) is not None
+    if simulated and simulated.realisations >= FEWEST_REALISATIONS:
+        for model in set(observed.predicted) - {MEASURED}:
+            dataset = group["predicted"][hdf.escape(model)]
+            dataset.attrs["refutation"] = _refutation(observed, model, simulated)
     if best := observed.default_model:
         sets = [[spectrum] for spectrum in observed.spectra]
         sets += [list(observed.spectra)] * (len(sets) > 1)
         group.attrs["consistency"] = json.dumps([_test(observed, s, best, simulated) for s in sets])
+
+
+def _refutation(observed: EstimatorResult, model: str, simulated: EstimatorResult) -> str:
+    """How the simulations refute one of the map's models, which they need not have stored."""
+    rows = [simulated.spectra.index(spectrum) for spectrum in observed.spectra]
+    variance, error = simulated.scatter.variance.copy(), np.zeros(simulated.expected.shape)
+    variance[rows], error[rows] = observed.variance(model), observed.model_error_by_band(model)
+    chi_squared = (
+        simulated.chi_squared.get(model) if observed.spectra == simulated.spectra else None
+    )
+    sigma = SigmaDeviation(simulated.scatter, variance, error)
+    return simulated._refutation_of(model, sigma, chi_squared)
 
 
 def _test(

@@ -2,20 +2,28 @@
 
 import json
 import os
+import tomllib
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
 from mcsim.arrays import Array
-from mcsim.covariance import CORRECTED, MOST_TRUSTED_FIRST
+from mcsim.covariance import CORRECTED, MEASURED, MOST_TRUSTED_FIRST
 from mcsim.errors import InputError
+from mcsim.inference import verdicts
 from mcsim.inference.likelihood import Whitener, sample_precision_factor
 from mcsim.inference.scatter import Bias, Scatter, SigmaDeviation
+from mcsim.inference.whole_matrix import ChiSquaredDeviation
 from mcsim.io import export
-from mcsim.results import hdf
+from mcsim.io.outputs import protect_inputs
+from mcsim.results import hdf, rounding
+from mcsim.sphere import grid
+from mcsim.sphere.labels import TEB, named
 from mcsim.wording import nearest
 
 
@@ -107,7 +115,8 @@ class EstimatorResult:
         The fitted amplitudes under each model, if the campaign has a [fit] table.
     """
 
-    def __init__(self, name: str, file: h5py.File) -> None:
+    def __init__(self, name: str, file: h5py.File, home: Path = Path()) -> None:
+        self._home = home  # the output folder
         self._file, self._group = file, hdf.subgroup(file, "estimators", name)
         self._variances: dict[str, list[Array]] = {}
         self.name = name
@@ -276,6 +285,58 @@ class EstimatorResult:
         """
         return self._matrix(model).attrs.get("sigma_error")
 
+    def model_error_by_band(self, model: str) -> Array:
+        """Return the same for each band power, (S, B). It is 0 for a model made without probes."""
+        facts = self._matrix(model).attrs
+        overall = np.reshape(facts.get("sigma_error", 0.0), (-1, 1))
+        return facts.get("band_error", overall) * np.ones(self.expected.shape)
+
+    def refutation(self, model: str | None) -> str:
+        """Say how the simulations refute a model; the text is empty if they do not.
+
+        They do if they show sigma in any band, or the mean chi², to be more than 5% off. For an
+        observed map they are those that `estimate` was given.
+        """
+        if model is None or self.realisations < verdicts.FEWEST_REALISATIONS:
+            return str(self._matrix(model).attrs.get("refutation", "")) if model else ""
+        return self._refutation_of(model, self.deviation(model), self.chi_squared.get(model))
+
+    def _refutation_of(
+        self, model: str, sigma: verdicts.Deviation, chi_squared: Array | None
+    ) -> str:
+        buried = self.buried_in_rounding()
+        excess = np.where(buried, 0, verdicts.excess_over(sigma, verdicts.HOLDS_WITHIN))
+        start = f"the simulations refute the {model} covariance of {self.name!r}:"
+        if excess.max() > 0:
+            row, band = np.unravel_index(excess.argmax(), excess.shape)
+            where, ratio = f"{self.spectra[row]} l = {self.ell[band]:g}", 1 + sigma.value[row, band]
+            size = f"{ratio:.3g} times its sigma" if ratio < 999 else "where it gives none"
+            return f"{start} at {where} they have a scatter {size}"
+        if chi_squared is not None and not buried.any():
+            mean = ChiSquaredDeviation(chi_squared / self.expected.size)
+            if verdicts.judge(mean, verdicts.HOLDS_WITHIN).outcome == "disagrees":
+                return f"{start} their mean chi-squared is {1 + mean.value[0]:.3g} of its nominal"
+        return ""
+
+    def buried_in_rounding(self) -> Array:
+        """Return whether each band power holds only the rounding of single precision, (S, B)."""
+        settings, sky = tomllib.loads(self._file.attrs["campaign"]), self._file["sky"]
+        noise = settings.get("noise", {})
+        given = "matrix" in noise or "maps" in noise or "maps" in settings["sky"]
+        if settings["run"]["precision"] == "double" or given or settings["effects"]:
+            return np.zeros(self.expected.shape, bool)
+        levels = [noise.get(f"sigma_{'p' if field.polarised else 't'}_uk", 0) for field in TEB]
+        beams = sky["transfer"][()][[int(field.polarised) for field in TEB]]
+        power = sky["theory"][()][[TEB.row(field, field) for field in TEB]] * beams**2
+        power += np.square(levels)[:, None] * grid.pixel_area(sky.attrs["nside"])
+        to_cl = 2 * np.pi / (self.ell * (self.ell + 1)) if self.flat_in == "Dl" else 1
+        return rounding.buried(named(self.spectra), self.ell, self.sigma() * to_cl, power)
+
+    @property
+    def scatter(self) -> Scatter:
+        """The moments of each band power over all realisations, with no control variates."""
+        return self._scatter("scatter")
+
     def block(self, first: str, second: str, model: str | None = None) -> Array:
         """Return the covariance between the bands of two spectra.
 
@@ -402,8 +463,8 @@ class EstimatorResult:
         InputError
             If the model is not stored, or there are too few realisations for a measurement.
         """
-        deviation = self.deviation(model)
-        return 1 + deviation.value, deviation.error
+        deviation, real = self.deviation(model), np.where(self.variance(model) < 0, np.nan, 1)
+        return real * (1 + deviation.value), real * deviation.error
 
     def bias(self) -> tuple[Array, Array]:
         """Compare the measured mean with its expectation.
@@ -499,6 +560,7 @@ class EstimatorResult:
         InputError
             If the covariance is not stored, or the file cannot be written.
         """
+        self._protect_inputs(path)
         model = self._model_or_default(model)
         export.write_table(
             os.fspath(path),
@@ -529,6 +591,7 @@ class EstimatorResult:
             If the covariance is not stored or not positive definite, the sacc package is not
             installed, or the file cannot be written.
         """
+        self._protect_inputs(path)
         model = self._model_or_default(model)
         covariance = self._matrix(model)[()]
         self._whitener(covariance, model)
@@ -543,6 +606,13 @@ class EstimatorResult:
             metadata=self._labels(model),
         )
 
+    def _protect_inputs(self, target: str | os.PathLike[str]) -> None:
+        facts = self._file.attrs
+        maps = json.loads(facts["provenance"])["checksums"]  # an observed map's key is its path
+        own = [*self._home.glob("*.h5"), *self._home.glob("*.json"), *self._home.glob("setup/*")]
+        others = [*maps, *own, *self._home.glob("blocks/*/*")]
+        protect_inputs(os.fspath(target), tomllib.loads(facts["campaign"]), others)
+
     def _values(self) -> Array:
         return self.mean if self.realisations else self.expected
 
@@ -550,11 +620,18 @@ class EstimatorResult:
         values = f"mean of {self.realisations} maps" if self.realisations else "expectation"
         covariance = model or f"measured on {self.realisations} realisations"
         labels = {"estimator": self.name, "values": values, "covariance": covariance}
+        if refutation := self.refutation(model):
+            labels["warning"] = refutation
+            warnings.warn(refutation, UserWarning, stacklevel=3)
         if self.near_band_limit.any():
-            labels["near_band_limit"] = f"the bands from l = {self.ell_min[self.near_band_limit][0]}"
+            labels["near_band_limit"] = (
+                f"the bands from l = {self.ell_min[self.near_band_limit][0]}"
+            )
         return labels
 
     def _model_or_default(self, model: str | None) -> str | None:
+        if model == MEASURED and model not in self.predicted and self.realisations > 1:
+            return None
         return self.default_model if model is None and self.realisations < 2 else model
 
     def _whitener(self, covariance: Array, model: str | None) -> Whitener:
@@ -645,7 +722,9 @@ class EstimatorResult:
         scatter = self._best_scatter(model)[part]
         if model is None:
             return Bias(scatter, self.expected[part])
-        return SigmaDeviation(scatter, self.variance(model)[part])
+        return SigmaDeviation(
+            scatter, self.variance(model)[part], self.model_error_by_band(model)[part]
+        )
 
 
 def _whole(dataset: h5py.Dataset) -> Array:

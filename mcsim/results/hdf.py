@@ -77,7 +77,8 @@ def write_blocks(group: h5py.Group, path: str, matrix: BlockMatrix) -> h5py.Data
     """A dataset (row spectrum, row, column spectrum, column) whose zero blocks take no space."""
     (height, width), rows, columns = matrix.shape, matrix.rows, matrix.columns
     shape, chunks = (len(rows), height, len(columns), width), (1, height, 1, width)
-    dataset = group.create_dataset(path, shape, "f8", chunks=chunks)
+    # Tracking their order lets its attributes be larger than 64 kB.
+    dataset = group.create_dataset(path, shape, "f8", chunks=chunks, track_order=True)
     for (row, column), block in matrix.blocks.items():
         dataset[rows.index(row), :, columns.index(column)] = block
     return dataset

@@ -76,7 +76,7 @@ def write_covariance(
     """Write a model's covariance of one estimator, or between two."""
     dataset = hdf.write_blocks(file, covariance_path(model, first, second), covariance.matrix)
     if covariance.sigma_error is not None:
-        dataset.attrs["sigma_error"] = covariance.sigma_error
+        dataset.attrs.update(sigma_error=covariance.sigma_error, band_error=covariance.band_error)
     return dataset
 
 

@@ -1,5 +1,6 @@
 """A results file, opened for reading."""
 
+import io
 import json
 import os
 import tomllib
@@ -9,11 +10,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 from mcsim.arrays import Array
 from mcsim.errors import InputError
-from mcsim.results import checks, hdf, summary
+from mcsim.inference import verdicts
+from mcsim.io import disk
+from mcsim.results import hdf, judging, summary
 from mcsim.results.estimator import EstimatorResult
 from mcsim.results.layout import covariance_path
 from mcsim.results.names import RESULTS
@@ -80,10 +84,10 @@ class Results(Mapping[str, EstimatorResult]):
         If the file is missing or damaged, or has a format that this version cannot read.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, contents: io.BytesIO | None = None) -> None:
         self.path = path
         try:
-            self._file = hdf.reading(path)
+            self._file = h5py.File(contents, "r") if contents else hdf.reading(path)
             check_format(int(self._file.attrs["format_version"]), path)
             self._names = [hdf.unescape(name) for name in self._file["estimators"]]
         except FileNotFoundError:
@@ -91,7 +95,7 @@ class Results(Mapping[str, EstimatorResult]):
                 f"{path}: there are no results here. Give the output folder of `mcsim run`; for a "
                 "run that is unfinished, `mcsim reduce` makes them."
             ) from None
-        except (KeyError, OSError) as error:
+        except (KeyError, OSError, RuntimeError, TypeError, ValueError) as error:
             raise InputError(
                 f"{path}: cannot be read as results ({error}). `mcsim reduce` makes them again."
             ) from None
@@ -99,7 +103,7 @@ class Results(Mapping[str, EstimatorResult]):
     def __getitem__(self, name: str) -> EstimatorResult:
         if name not in self._names:
             raise KeyError(f"there is no estimator {name!r}. {nearest(name, self._names)}")
-        return EstimatorResult(name, self._file)
+        return EstimatorResult(name, self._file, self.path.parent)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._names)
@@ -164,12 +168,23 @@ class Results(Mapping[str, EstimatorResult]):
     def verdicts(self) -> list[dict[str, Any]]:
         """A dict for each of the campaign's checks, in order, as in verdicts.json.
 
-        It holds the check's own keys, the "verdict" ("agrees", "disagrees" or "undecided"), and the
-        "deviation" and "uncertainty" of the worst band. An undecided check also has
-        "realisations_needed".
+        It holds the check's own keys, the "verdict" ("agrees", "disagrees" or "undecided"), the
+        "deviation" and "uncertainty" of the worst band, and the "quantity", "tested_ell" and
+        "realisations" that were judged. An undecided check also has "realisations_needed", or a
+        "remark" on why more would not help. In an unfinished campaign each has "planned".
         """
+        planned = {"planned": self.settings["run"]["realisations"]} if self.unfinished else {}
+        return [entry | planned for entry in self._verdicts(verdicts.RISK)]
+
+    @property
+    def unfinished(self) -> bool:
+        """Whether any estimator has fewer realisations than the campaign calls for."""
+        fewest = min(estimator.realisations for estimator in self.values())
+        return self.command == "run" and fewest < self.settings["run"]["realisations"]
+
+    def _verdicts(self, risk: float) -> list[dict[str, Any]]:
         return [
-            checks.verdict(check, self[check["estimator"]], self.realisations)
+            judging.verdict(check, self[check["estimator"]], self.realisations, risk)
             for check in self.settings["checks"]
         ]
 
@@ -247,5 +262,12 @@ def load(out: str | os.PathLike[str]) -> Results:
     InputError
         If there are no results, or they cannot be read.
     """
-    path = Path(out)
-    return Results(path if path.is_file() else path / RESULTS)
+    path = Path(out) if Path(out).is_file() else Path(out) / RESULTS
+    results = Results(path)
+    if "sealed" in results._file.attrs and not disk.is_sound(path):
+        cure = "`mcsim reduce`" if results.command == "run" else f"`mcsim {results.command}`"
+        raise InputError(
+            f"{path}: is damaged or has been edited, as its checksum does not hold. Copy it again, "
+            f"or make it anew with {cure}."
+        )
+    return results

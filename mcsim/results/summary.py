@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from mcsim.covariance import MEASURED
 from mcsim.inference.scatter import FEWEST_TO_COMPARE
+from mcsim.inference.verdicts import HOLDS_WITHIN
 from mcsim.results import assessment, checks
 from mcsim.results.estimator import EstimatorResult
 from mcsim.wording import counted
@@ -15,7 +17,7 @@ Table = tuple[Sequence[str], Sequence[Sequence[str]]]  # the header and the rows
 LEGEND = (
     "worst: the band furthest off for its uncertainty, with its l. correlations: the largest\n"
     "difference from the model, and (about what chance alone gives). holds: the longest range in\n"
-    f"which no band's sigma is shown to be off by more than {assessment.HOLDS_WITHIN:.0%}."
+    f"which every band's sigma is shown to be right within {HOLDS_WITHIN:.0%}."
 )
 
 
@@ -45,6 +47,7 @@ def verdict_lines(verdicts: Sequence[Mapping[str, Any]]) -> str:
     lines = [f"checks: {sum(map(checks.as_expected, verdicts))} of {len(verdicts)} as expected"]
     for entry in verdicts:
         note = "" if checks.as_expected(entry) else f"  [expected: {entry['expect']}]"
+        note += "  [see the remark]" * ("remark" in entry and entry["verdict"] == "agrees")
         lines.append(f"  {entry['verdict']:<10} {checks.subject(entry)}{note}")
         lines += [f"{'':13}{text}" for text in (entry.get("claim"), checks.finding(entry)) if text]
     return "\n".join(lines)
@@ -91,7 +94,11 @@ def model_table(estimator: EstimatorResult, model: str | None) -> Table:
             f"{row.mean_ratio:.4f} ± {row.mean_ratio_error:.4f}",
             _worst(row.worst_ratio),
             f"{row.correlation_gap:.3f} ({row.correlation_noise:.3f})",
-            "l {}-{}".format(*row.holds) if row.holds else "nowhere",
+            "l {}-{}".format(*row.holds)
+            if row.holds
+            else "undecided"
+            if row.undecided
+            else "nowhere",
         )
         for row, bias in zip(assessment.assess(estimator, model), biases, strict=True)
     ]
@@ -99,6 +106,12 @@ def model_table(estimator: EstimatorResult, model: str | None) -> Table:
 
 
 def model_notes(estimator: EstimatorResult, model: str) -> Iterator[str]:
+    if negative := np.count_nonzero(estimator.variance(model) < 0):
+        yield f"its variance is negative in {counted(int(negative), 'band')}, not in the ratios"
+    if estimator.realisations >= FEWEST_TO_COMPARE:
+        needed = assessment.realisations_to_show(estimator, model)
+        if needed > estimator.realisations:
+            yield f"to show that it holds in every band takes about {needed:,} realisations"
     if not estimator.is_positive_definite(model):
         yield "not positive definite, so chi-squared cannot be tested"
     elif found := assessment.chi_squared(estimator, model):
@@ -107,17 +120,33 @@ def model_notes(estimator: EstimatorResult, model: str) -> Iterator[str]:
             f"{found.width:.2f} of nominal, {found.beyond_99:.1%} beyond the 99% point"
         )
     if (error := estimator.model_error(model)) is not None:
-        yield f"made with random probes: its own sigma is good to {error.max():.1%} rms"
-    if model in estimator.fits and len((fit := estimator.fits[model]).values) > 1:
-        name = "r" if fit.amplitude == "r" else f"{fit.amplitude} amplitude"
-        yield (
+        yield f"made with random probes: its own sigma is uncertain by up to {error.max():.1%}"
+    if model in estimator.fits:
+        yield fit_line(estimator, model)
+
+
+def fit_line(estimator: EstimatorResult, model: str) -> str:
+    fit = estimator.fits[model]
+    name = "r" if fit.amplitude == "r" else f"{fit.amplitude} amplitude"
+    line = f"{name} = {fit.values[0]:.4g} ± {fit.sigma:.3g}, with the {model} covariance"
+    if len(fit.values) > 1:
+        line = (
             f"{name} = {fit.values.mean():.4g} (true {fit.truth:.4g}): sigma {fit.sigma:.3g} "
             f"predicted, {fit.measured_sigma:.3g} measured; the 68% interval covers "
             f"{fit.coverage:.1%}"
         )
+    refuted = model in estimator.predicted and estimator.refutation(model)
+    return line + "; the simulations refute that covariance" * bool(refuted)
 
 
 def sample_notes(estimator: EstimatorResult) -> Iterator[str]:
+    if MEASURED in estimator.fits and MEASURED not in estimator.predicted:
+        yield f"with the measured covariance, {fit_line(estimator, MEASURED)}"
+    if buried := np.count_nonzero(estimator.buried_in_rounding()):
+        yield (
+            f"{counted(int(buried), 'band power')} hold only the rounding of single precision, and "
+            'say nothing of any model: set run.precision = "double"'
+        )
     if estimator.realisations <= estimator.expected.size + 2:
         yield (
             f"the measured covariance is stored, but tests that need its inverse cannot run on "
@@ -146,7 +175,9 @@ def _band_powers(estimator: EstimatorResult) -> Iterator[str]:
         cells = cells + np.char.mod(" ± %.1e", estimator.sigma(model))
     spans = [
         (f"{a}" if a == b else f"{a}-{b}") + " *" * bool(marked)
-        for a, b, marked in zip(estimator.ell_min, estimator.ell_max, estimator.near_band_limit, strict=True)
+        for a, b, marked in zip(
+            estimator.ell_min, estimator.ell_max, estimator.near_band_limit, strict=True
+        )
     ]
     yield from _table(
         ["l", *estimator.spectra], [[span, *row] for span, row in zip(spans, cells.T, strict=True)]
@@ -154,6 +185,9 @@ def _band_powers(estimator: EstimatorResult) -> Iterator[str]:
     if estimator.near_band_limit.any():
         yield "  * near the band limit: too high, if the map has power beyond it"
     yield from (f"  {consistency_line(test)}" for test in estimator.consistency)
+    yield from (f"  {fit_line(estimator, model)}" for model in estimator.fits)
+    if refutation := estimator.refutation(model):
+        yield f"  warning: {refutation}. Export with --model {MEASURED}"
 
 
 def consistency_line(test: Mapping[str, Any]) -> str:

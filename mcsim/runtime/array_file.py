@@ -52,28 +52,6 @@ def _contiguous(array: Array) -> Iterator[Any]:
             yield from _contiguous(part)
 
 
-def seal(path: Path) -> None:
-    """Append a CRC to any file whose readers ignore what follows its end."""
-    crc = _crc(path)
-    with path.open("ab") as file:
-        file.write(crc.to_bytes(4, "little"))
-
-
-def is_sound(path: Path) -> bool:
-    try:
-        return _crc(path) == 0x2144DF1C  # what CRC-32 gives for any bytes followed by their own CRC
-    except FileNotFoundError:
-        return False
-
-
-def _crc(path: Path) -> int:
-    crc = 0
-    with path.open("rb") as file:
-        while piece := file.read(1 << 20):
-            crc = zlib.crc32(piece, crc)
-    return crc
-
-
 def read(path: Path) -> Arrays:
     with path.open("rb") as file:
         table, start = json.loads(file.readline())["arrays"], file.tell()

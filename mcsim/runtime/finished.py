@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mcsim.arrays import Array
+from mcsim.errors import InputError
 from mcsim.runtime import blocks
 from mcsim.runtime.blocks import Record
-from mcsim.runtime.manifest import Manifest
+from mcsim.runtime.manifest import NAME, Manifest
 
 if TYPE_CHECKING:  # `mcsim status` would be slow to import it
     from mcsim.runtime.session import Session
@@ -50,6 +51,11 @@ class Finished:
     def rows(self, name: str, first: int, count: int, length: int) -> Array:
         """An estimator's first rows of a block, each of which has `length` numbers."""
         record, start = self.records[name][first]
+        if start + length > record.row_length:
+            raise InputError(
+                f"the blocks in {record.log} do not have the rows that {NAME} says. Restore that "
+                "file, or run into a new folder."
+            )
         return record.rows()[:count, start : start + length]
 
 

@@ -44,7 +44,8 @@ def numbered_files(
         if stands_for_array(path):
             return checksum(path)
         found = Path(path).stat()
-        return f"{found.st_size} {found.st_mtime_ns}"
+        # A copy may keep the size and the time of the file that it replaces, but not the rest.
+        return f"{found.st_size} {found.st_mtime_ns} {found.st_ctime_ns} {found.st_ino}"
 
     def list_files() -> dict[str, tuple[str, str]]:
         with about(campaign.name):

@@ -3,10 +3,10 @@
 import hashlib
 import json
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import msgspec
-from msgspec import Struct
+from msgspec import Meta, Struct
 
 from mcsim.errors import InputError
 from mcsim.io import disk
@@ -19,8 +19,8 @@ NAME = "campaign.json"
 class Series(Struct, frozen=True):
     """The records that carry this id hold an estimator's numbers, from `start` in each row."""
 
-    id: str
-    start: int = 0
+    id: Annotated[str, Meta(pattern="^[0-9a-f]{16}$")]
+    start: Annotated[int, Meta(ge=0)] = 0
 
 
 class StoredEstimator(Struct, frozen=True):
@@ -28,7 +28,7 @@ class StoredEstimator(Struct, frozen=True):
 
     settings: dict[str, Any]  # resolved
     code: str | None  # the checksum of a user's code
-    series: list[Series]  # new records go into the last
+    series: Annotated[list[Series], Meta(min_length=1)]  # new records go into the last
 
 
 class Manifest(Struct, frozen=True, kw_only=True):
@@ -41,9 +41,16 @@ class Manifest(Struct, frozen=True, kw_only=True):
     reading_version: int  # the format that began the campaign, whose way of reading it keeps
     algorithms: dict[str, int]  # the versions of the steps that shape the samples, by label
     stamps: dict[str, str]  # the size and time of numbered files, which spare hashing them again
-    block_size: int
+    block_size: Annotated[int, Meta(ge=1)]
     prediction: str  # the file in OUT/setup with all of the results that needs no simulation
     stored: dict[str, StoredEstimator]  # by the estimator's name
+
+    def __post_init__(self) -> None:
+        run, estimators = self.settings["run"], self.settings["estimators"]
+        with_rows = [name for name, table in estimators.items() if "inputs" not in table]
+        needed = {*with_rows, *[INPUT_SPECTRA] * run["control_variates"]}
+        if not (with_rows and 0 < self.realisations <= 10**9 and needed == set(self.wanted)):
+            raise ValueError("the settings do not fit what is stored")
 
     @property
     def realisations(self) -> int:
@@ -83,8 +90,24 @@ class Manifest(Struct, frozen=True, kw_only=True):
             if fields["format_version"] == 1:
                 fields = _from_format_1(fields)
             return msgspec.convert(fields, cls)
-        except (AttributeError, KeyError, TypeError, ValueError, msgspec.ValidationError):
+        except (
+            AttributeError,
+            LookupError,
+            RecursionError,
+            TypeError,
+            ValueError,
+            msgspec.ValidationError,
+        ):
             raise InputError(f"{path}: is damaged. Restore it, or run into a new folder.") from None
+
+
+def is_behind(out: Path, settings: dict[str, Any]) -> bool:
+    """Whether results with these settings lack some of what the folder's campaign now asks for."""
+    if not (out / NAME).is_file():
+        return False
+    now = Manifest.read(out)
+    more = now.realisations > settings["run"]["realisations"]
+    return more or now.settings.get("checks") != settings["checks"]
 
 
 def series_id(campaign_id: str, name: str, identity: object) -> str:

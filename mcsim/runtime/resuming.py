@@ -38,15 +38,15 @@ def manifest_to_resume(
         return None
     known = Manifest.read(out)
     # Reading the stored settings anew gives keys that are newer than them their defaults.
-    earlier = file.read(known.settings)
-    changes = identity.differences(
-        identity.of_skies(earlier.settings, known.checksums),
-        identity.of_skies(campaign.settings, checksums),
-    )
+    earlier = stored_campaign(out, known)
+    skies = identity.of_skies(campaign.settings, checksums)
+    changes = identity.differences(identity.of_skies(earlier.settings, known.checksums), skies)
     changes += [
         f"the input of {key} has changed"
         for key, value in checksums.items()
-        if ".maps." in key and known.checksums.get(key, value) != value
+        if (".maps." in key or key.startswith("effects."))
+        and key not in skies
+        and known.checksums.get(key, value) != value
     ]
     cure = "Put them back to resume, or give a new output folder."
     if not changes:
@@ -67,6 +67,19 @@ def manifest_to_resume(
     if known.reading_version == 1:
         _require_same_stokes(out, earlier, campaign)
     return known
+
+
+def stored_campaign(out: Path, manifest: Manifest) -> Campaign:
+    """The campaign of a folder. Raises InputError if its settings have been spoilt."""
+    try:
+        campaign = file.read(manifest.settings)
+        for stored in manifest.stored.values():
+            decode(stored.settings or {"kind": "input"}, AnyConfig)
+    except InputError as error:
+        raise InputError(
+            f"{out / NAME}: is damaged ({error}). Restore it, or run into a new folder."
+        ) from None
+    return campaign
 
 
 def estimator_changes(

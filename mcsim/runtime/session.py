@@ -4,7 +4,7 @@ import errno
 import sys
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,9 +45,12 @@ class Session:
 
 
 @contextmanager
-def session(quiet: bool) -> Iterator[Session]:
-    """A failure of all ranks is raised on each. A failure of some ends the rest at once."""
-    with stopping.listening():
+def session(quiet: bool, *, resumable: bool = True) -> Iterator[Session]:
+    """A failure of all ranks is raised on each. A failure of some ends the rest at once.
+
+    Work that is not `resumable` has nothing to save, so signals act on it as they usually do.
+    """
+    with stopping.listening() if resumable else nullcontext():
         ranks = team.current()
         count = threads.available(ranks.on_this_node)
         try:

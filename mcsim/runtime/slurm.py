@@ -4,8 +4,9 @@ import re
 import shlex
 import subprocess
 import sys
+import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import resources
 from pathlib import Path
 
@@ -14,8 +15,10 @@ import jinja2
 from mcsim.errors import BAD_INPUT, STOPPED, InputError
 from mcsim.io import disk
 from mcsim.runtime import team
+from mcsim.wording import counted
 
 _WARNING_S = 180  # SLURM looks at its clock every 30 s, and may signal up to a minute early
+_SIZE_OPTIONS = ("--nodes", "--ntasks", "--ntasks-per-node", "--nodelist", "--array")
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,7 @@ class Request:
     mpi: str | None
     directives: Sequence[str]  # options of sbatch, as --name=value
     preamble: Sequence[str]  # lines of shell
+    reduce_ranks: int = 1  # of the reduce that follows shards, which has one node
 
 
 def scripts(file: Path, out: Path, options: Sequence[str], request: Request) -> dict[str, str]:
@@ -44,13 +48,15 @@ def scripts(file: Path, out: Path, options: Sequence[str], request: Request) -> 
             )
     text = resources.files("mcsim.data").joinpath("job.sh.jinja").read_text(encoding="utf-8")
     template = jinja2.Template(text, trim_blocks=True, keep_trailing_newline=True)
-    mpi = request.mpi or (team.srun_plugin() if request.ranks > 1 else "none")
 
-    def render(stage: str, arguments: Sequence[str], shards: int | None = None) -> str:
+    def render(stage: str, arguments: Sequence[str], request: Request) -> str:
+        mpi = request.mpi or (team.srun_plugin() if request.ranks > 1 else "none")
         return template.render(
             name=re.sub(r"[^\w.-]", "_", f"{file.stem}-{stage}", flags=re.ASCII),
             request=request,
-            shards=shards,
+            shards=request.shards,
+            requeue="--no-requeue" not in request.directives,
+            out=shlex.quote(folder),
             warning=_warning_seconds(request.directives),
             mpi=shlex.quote(mpi),
             command=shlex.join([sys.executable, "-m", "mcsim", *arguments]),
@@ -61,10 +67,14 @@ def scripts(file: Path, out: Path, options: Sequence[str], request: Request) -> 
     folder = str(out.absolute())
     run = ["run", str(file.absolute()), "-o", folder, *options]
     if not request.shards:
-        return {"run.sh": render("run", run)}
+        return {"run.sh": render("run", run, request)}
+    kept = [one for one in request.directives if one.partition("=")[0] not in _SIZE_OPTIONS]
+    small = replace(
+        request, ranks=request.reduce_ranks, shards=None, directives=[*kept, "--nodes=1"]
+    )
     return {
-        "shards.sh": render("shards", run, request.shards),
-        "reduce.sh": render("reduce", ["reduce", folder]),
+        "shards.sh": render("shards", run, request),
+        "reduce.sh": render("reduce", ["reduce", folder], small),
     }
 
 
@@ -84,13 +94,14 @@ def _warning_seconds(directives: Sequence[str]) -> int:
     return min(_WARNING_S, seconds // 3) or _WARNING_S
 
 
-def submit(named_scripts: dict[str, str], out: Path, wait: bool) -> list[str]:
+def submit(named_scripts: dict[str, str], out: Path, wait: bool, shards: int | None) -> list[str]:
     """Submit scripts so that each job starts once the one before it has succeeded.
 
     Scripts and logs go to OUT/slurm. With `wait`, this returns only when the last job has ended.
     Returns a line to print for each job, and raises InputError if one is refused or fails.
     """
     folder, lines = out / "slurm", []
+    jobs: list[str] = []
     after: list[str] = []
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -98,31 +109,56 @@ def submit(named_scripts: dict[str, str], out: Path, wait: bool) -> list[str]:
             disk.write_text(folder / name, text)
     except OSError as error:
         raise InputError(f"{folder}: {error.strerror}. Give another output folder.") from None
-    for number, name in enumerate(named_scripts, start=1):
-        waiting = ["--wait"] * (wait and number == len(named_scripts))
-        job = _sbatch(folder, [*after, *waiting, name])
-        after = [f"--dependency=afterok:{job}", "--kill-on-invalid-dep=yes"]
-        lines.append(f"submitted {folder / name} as job {job}")
+    for name in named_scripts:
+        jobs.append(_sbatch(folder, [*after, name], shards))
+        after = [f"--dependency=afterok:{jobs[-1]}", "--kill-on-invalid-dep=yes"]
+        lines.append(f"submitted {folder / name} as job {jobs[-1]}")
+    if wait:
+        _wait_for(jobs)
+        _require_success(folder, jobs, shards)
     return lines
 
 
-def _sbatch(folder: Path, arguments: Sequence[str]) -> str:
-    """Run sbatch in `folder`, and return the job's id."""
-    try:
-        done = subprocess.run(
-            ["sbatch", "--parsable", *arguments], cwd=folder, capture_output=True, text=True
+def _wait_for(jobs: Sequence[str]) -> None:
+    """Return once none of these jobs is in the queue. A busy controller may fail to answer."""
+    pause = 0.2
+    while True:
+        done = _ask("squeue", "--noheader", "--format=%F", f"--jobs={','.join(jobs)}")
+        if not done.stdout.strip() and (not done.returncode or "Invalid job id" in done.stderr):
+            return
+        time.sleep(pause := min(1.2 * pause, 30))
+
+
+def _require_success(folder: Path, jobs: Sequence[str], shards: int | None) -> None:
+    """Each script leaves a mark when it succeeds, as SLURM may keep no account of ended jobs."""
+    failed = [str(i) for i in range(shards or 0) if not (folder / f"{jobs[0]}_{i}.done").exists()]
+    if failed:
+        raise InputError(
+            f"job {jobs[0]} failed in {counted(len(failed), 'shard')}: {', '.join(failed[:50])}. "
+            f"Their logs in {folder} give the cause; submit again to do what is missing."
         )
+    if not (folder / f"{jobs[-1]}.done").exists():
+        raise InputError(f"job {jobs[-1]} failed. Its log in {folder} gives the cause.")
+
+
+def _sbatch(folder: Path, arguments: Sequence[str], shards: int | None) -> str:
+    """Run sbatch in `folder`, and return the job's id."""
+    done = _ask("sbatch", "--parsable", *arguments, folder=folder)
+    if job := re.search(r"^\d+", done.stdout, re.MULTILINE):
+        return job[0]
+    cure = "Check --account, --partition, --time and --ranks."
+    if shards and "array" in done.stderr:
+        most = re.search(r"MaxArraySize\s*=\s*(\d+)", _ask("scontrol", "show", "config").stdout)
+        if most and shards > int(most[1]):
+            cure = f"This cluster's MaxArraySize is {most[1]}: give that many --shards or fewer."
+    raise InputError(f"sbatch refused {folder / arguments[-1]}: {done.stderr.strip()}. {cure}")
+
+
+def _ask(*command: str, folder: Path | None = None) -> subprocess.CompletedProcess[str]:
+    try:
+        return subprocess.run(command, cwd=folder, capture_output=True, text=True)
     except FileNotFoundError:
         raise InputError(
-            "there is no sbatch here. Submit from the cluster's login node, or add --dry-run to "
-            "see the script."
+            f"there is no {command[0]} here. Submit from the cluster's login node, or add "
+            "--dry-run to see the script."
         ) from None
-    job = re.search(r"^\d+", done.stdout, re.MULTILINE)
-    if not job:
-        raise InputError(
-            f"sbatch refused {folder / arguments[-1]}: {done.stderr.strip()}. Check --account, "
-            "--partition, --time and --ranks."
-        )
-    if done.returncode:
-        raise InputError(f"job {job[0]} failed. Its log in {folder} gives the cause.")
-    return job[0]

@@ -3,17 +3,20 @@
 import itertools
 import math
 import shutil
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from mcsim import backends
 from mcsim.cache import Arrays, SetupCache, Tasks
-from mcsim.errors import Stopped
+from mcsim.errors import InputError, Stopped
 from mcsim.io import disk
 from mcsim.progress import Item, Progress
 from mcsim.runtime import array_file, stopping
 from mcsim.runtime.session import Session
+
+_VISIBLE_WITHIN_S = 10  # a network file system may take a moment
 
 
 class _Bars(Progress):
@@ -59,10 +62,29 @@ class StoredCache(SetupCache):
 
         try:
             self._session.team.on_root(claim)
+            self._require_shared()
             yield
         finally:
             for lock in held:
                 lock.close()
+
+    def _require_shared(self) -> None:
+        """Raises InputError unless every rank sees a file that the first has just made."""
+        team = self._session.team
+        if team.size == 1:
+            return
+        token = self.folder / team.on_root(lambda: disk.temporary_for(self.folder / "token").name)
+        team.on_root(token.touch)
+        deadline = time.monotonic() + _VISIBLE_WITHIN_S
+        while not (seen := token in self.folder.glob(".partial.*")) and time.monotonic() < deadline:
+            time.sleep(0.1)
+        hidden = team.any(not seen)
+        team.on_root(token.unlink)
+        if hidden:
+            raise InputError(
+                f"{self.folder.parent}: some ranks do not see this folder. Put it on a file system "
+                "that all nodes share, and give its whole path."
+            )
 
     def _carry_out(self, label: str, key: str, tasks: Tasks) -> Arrays:
         mine = self.folder / f"{label.replace(' ', '-')}-{key[:20]}.arrays"
@@ -72,7 +94,7 @@ class StoredCache(SetupCache):
         return array_file.read(path)
 
     def _is_stored(self, path: Path) -> bool:
-        sound = array_file.is_sound(path)
+        sound = disk.is_sound(path)
         if not sound and path.exists():
             self._session.warn(f"{path} is damaged, and will be made again")
         return sound
@@ -84,18 +106,23 @@ class StoredCache(SetupCache):
         def find_missing() -> list[int]:
             if pieces:
                 folder.mkdir(exist_ok=True)
-            return [task for task, piece in enumerate(pieces) if not array_file.is_sound(piece)]
+            return [task for task, piece in enumerate(pieces) if not disk.is_sound(piece)]
 
         def finish() -> None:
             backends.current().release()
-            if not array_file.is_sound(path):
-                array_file.write(path, tasks.combine(map(array_file.read, pieces)))
+            try:
+                if not disk.is_sound(path):
+                    array_file.write(path, tasks.combine(map(array_file.read, pieces)))
+            except FileNotFoundError:
+                if not disk.is_sound(path):
+                    raise
             shutil.rmtree(folder, ignore_errors=True)
 
         mine = team.on_root(find_missing)[team.rank :: team.size]
-        # Where files cannot be locked, another run may finish first and remove the folder.
+        # With no locks, another run may do some pieces, or all and remove the folder.
         with suppress(Stopped, FileNotFoundError):
             for task in self.progress.steps(label, mine):
-                array_file.write(pieces[task], tasks.work(task))
+                if not disk.is_sound(pieces[task]) and folder.exists():
+                    array_file.write(pieces[task], tasks.work(task))
         self._session.stop_if_asked()
         team.on_root(finish)

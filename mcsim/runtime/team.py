@@ -1,19 +1,17 @@
 """The ranks of a run. MPI is started only under a launcher; otherwise the team is one process."""
 
 import functools
-import os
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from mcsim.errors import InputError, Stopped
+from mcsim.runtime import launcher
 
 Value = TypeVar("Value")
 
-# In this order, because under mpiexec inside a SLURM job the last one counts its proxies.
-_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
-_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PALS_RANKID", "ALPS_APP_PE")
 _PATIENCE_S = 2.0
 
 
@@ -83,9 +81,15 @@ class MpiTeam(Team):
         self._node = mpi.COMM_WORLD.Split_type(mpi.COMM_TYPE_SHARED)
         self.on_this_node = self._node.Get_size()
         size = 16 * self.on_this_node * (self._node.Get_rank() == 0)
-        self._window = mpi.Win.Allocate_shared(size, comm=self._node)
+        self._window = None
+        with suppress(mpi.Exception):  # Some of Open MPI's components cannot share memory.
+            self._window = mpi.Win.Allocate_shared(size, comm=self._node)
+        if self.any(self._window is None):
+            self._window = None
 
     def helping(self, mine: Sequence[Value]) -> Iterator[Value]:
+        if self._window is None:
+            return iter(mine)
         # Each rank's items from `first` up to `stop` are still to do. No lock is needed.
         shared = memoryview(self._window.Shared_query(0)[0]).cast("q")
         first, stop = shared[: self.on_this_node], shared[self.on_this_node :]
@@ -153,12 +157,6 @@ def _wait(request: Any, seconds: float = float("inf")) -> bool:
     return True
 
 
-def launcher_rank() -> int:
-    """This process's rank as its launcher tells it, which needs no MPI."""
-    in_step = ["SLURM_PROCID"] * ("SLURM_STEP_NUM_TASKS" in os.environ)
-    return _first_of(*_RANK_VARIABLES, *in_step) or 0
-
-
 def srun_plugin() -> str:
     """What srun must speak to the MPI library that is here, which is loaded but not started."""
     import mpi4py
@@ -176,15 +174,10 @@ def srun_plugin() -> str:
     return "pmix" if MPI.get_vendor()[0] == "Open MPI" else "pmi2"
 
 
-def _first_of(*variables: str) -> int | None:
-    return next((int(os.environ[v]) for v in variables if os.environ.get(v, "").isdigit()), None)
-
-
 @functools.cache
 def current() -> Team:
-    launched = _first_of(*_SIZE_VARIABLES)
-    unknown_size = launched is None and _first_of(*_RANK_VARIABLES) is not None
-    if (launched or 1) == 1 and not unknown_size and "mpi4py.MPI" not in sys.modules:
+    launched = launcher.size()
+    if not launcher.may_have_others() and "mpi4py.MPI" not in sys.modules:
         return Team()
     try:
         from mpi4py import MPI
@@ -193,7 +186,7 @@ def current() -> Team:
             "this is one of several processes, but no MPI library can be loaded. Load the "
             "cluster's MPI module, or install mcsim's `mpich` extra."
         ) from None
-    if MPI.COMM_WORLD.Get_size() == 1 and (launched or 1) > 1:
+    if MPI.COMM_WORLD.Get_size() == 1 and launched > 1:
         raise InputError(
             f"the launcher started {launched} processes, but each takes itself for rank 0 of 1: it "
             f"does not speak to this MPI library ({MPI.get_vendor()[0]}). Use that library's own "

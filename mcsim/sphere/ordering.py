@@ -14,19 +14,24 @@ from mcsim.sphere import grid
 
 _PAIRS = 4000
 _LEAST_NSIDE = 8  # fewer pixels could seem smooth by chance
+_FEWEST_STEPS = 100
 _MUCH_SMOOTHER = 0.7
 
 
-def looks_nested(values: Array) -> bool:
-    """Whether a map is much smoother as NESTED than as RING. Pairs with a NaN are left out."""
+def looks_nested(values: Array, kept: Array | None = None) -> bool:
+    """Whether a map is much smoother as NESTED than as RING, in the pixels that are `kept`."""
     nside = grid.nside_of(len(values))
     if nside < _LEAST_NSIDE or nside.bit_count() != 1:
         return False
-    steps = [np.abs(values[a] - values[b]) for a, b in _neighbours(nside)]
-    ring, nested = (step[np.isfinite(step)] for step in steps)
-    if min(np.count_nonzero(ring), len(nested)) < 100:
+    ring, nested = (
+        np.abs(values[a] - values[b])[slice(None) if kept is None else kept[a] & kept[b]]
+        for a, b in _neighbours(nside)
+    )
+    if np.count_nonzero(ring) < _FEWEST_STEPS or len(nested) < _FEWEST_STEPS:
         return False
-    return bool(nested.mean() < _MUCH_SMOOTHER * ring.mean())
+    # A few bright pixels can sway a mean, but then its error is large too.
+    error = np.hypot(ring.std(), nested.std()) / np.sqrt(min(len(ring), len(values)))
+    return bool(nested.mean() < min(_MUCH_SMOOTHER * ring.mean(), ring.mean() - 4 * error))
 
 
 @functools.cache

@@ -16,7 +16,8 @@ import mcsim
 from mcsim.cache import SetupCache
 from mcsim.estimators import covariances
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+# The default sigma serves here as a scale, and need not hold for BB.
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*E leaks into B")
 
 SKY = {"nside": 8, "r": 0.5, "beam_fwhm_arcmin": 300}
 KEYS = {
@@ -196,7 +197,7 @@ def test_what_an_array_carries_is_honoured_and_masked_pixels_are_not_read(
 
 
 def test_a_map_in_kelvin_gets_a_warning(flat, maps):
-    with pytest.warns(UserWarning, match=r"implausible\. If it is not in uK, convert it"):
+    with pytest.warns(UserWarning, match="implausible .* convert it to uK"):
         flat(maps / 1e6)
 
 

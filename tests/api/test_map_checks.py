@@ -45,6 +45,9 @@ def warnings_of(request, flat, tmp_path):
 
 def test_sound_maps_get_no_warning(flat, sky, tmp_path):
     flat(flat.observation.simulate(range(200)))
+    galaxy = 1e4 * np.random.default_rng(0).exponential(size=768) * (flat.observation.mask == 0)
+    flat(sky + galaxy)
+    flat(sky + 1e5 * (np.arange(768) % 97 == 0))
     assert mcsim.estimate(TABLE, sky, tmp_path, quiet=True).provenance["warnings"] == []
 
 

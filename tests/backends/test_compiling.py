@@ -111,6 +111,22 @@ def test_no_folder_is_writable(run, tmp_path):
     assert written(tmp_path) == obstacles
 
 
+@pytest.mark.parametrize("read_only", ["cache", "/"])
+def test_code_in_a_read_only_folder_is_used(run, tmp_path, read_only):
+    # Permissions would not stop root, so numba's own test of a folder is made to fail.
+    refuse = f"""
+from numba.core.caching import _CacheLocator as Locator
+ensure = Locator.ensure_cache_path
+def refusing(self):
+    if self.get_cache_path().startswith({str(tmp_path / read_only.strip("/"))!r}):
+        raise PermissionError
+    ensure(self)
+Locator.ensure_cache_path = refusing
+"""
+    run()
+    assert run(refuse) == (0, "")
+
+
 def test_the_digest_covers_the_sources_of_the_back_ends_alone(tmp_path, monkeypatch):
     (package := tmp_path / "backends" / "simd").mkdir(parents=True)
     (tmp_path / "sphere").mkdir()

@@ -89,7 +89,7 @@ def test_hits_in_another_frame_are_rotated_and_their_zeros_masked(tmp_path):
     results = mcsim.predict(table, tmp_path / "out", quiet=True)
     centre = np.array(hp.pix2vec(16, np.arange(3072))) @ results.sky.hits
     np.testing.assert_allclose(np.ravel(hp.vec2ang(centre, lonlat=True)), [96.38, 29.81], atol=0.1)
-    assert "have no hits, and are masked" in results.provenance["notes"][-1]
+    assert any("have no hits, and are masked" in note for note in results.provenance["notes"])
 
 
 @pytest.mark.parametrize("from_files", [("sky",), ("noise",), ("sky", "noise")])

@@ -124,3 +124,62 @@ def test_refusals(flags, message, tmp_path, capsys, monkeypatch):
 )
 def test_a_short_job_is_warned_in_its_last_third(limit, seconds):
     assert slurm._warning_seconds([f"--time={limit}"]) == seconds
+
+
+def test_failed_shards_are_named_and_too_many_are_explained(in_slurm, tmp_path):
+    write(TABLE, tmp_path / "c.toml")
+    script = """
+        ! mcsim submit c.toml --shards 3 --wait 2>failed \\
+            --preamble 'test "$SLURM_ARRAY_TASK_ID" = 1 && exit 1'
+        ! mcsim submit c.toml --shards 5000 2>many
+    """
+    in_slurm(script + "true", tmp_path)
+    assert "failed in 1 shard: 1." in (tmp_path / "failed").read_text()
+    assert "MaxArraySize is 1001" in (tmp_path / "many").read_text()
+
+
+def test_a_job_that_gets_no_further_ends(in_slurm, tmp_path):
+    (tmp_path / "slow.py").write_text(
+        "import pathlib, time\n"
+        "def slow(maps, rng):\n"
+        "    if pathlib.Path(__file__ + '.once').exists():\n"
+        "        pathlib.Path(__file__ + '.stuck').touch()\n"
+        "        time.sleep(0.1)\n"
+        "    pathlib.Path(__file__ + '.once').touch()\n"
+        "    return maps\n"
+    )
+    write(TABLE | {"effects": [{"code": "slow.py:slow"}]}, tmp_path / "c.toml")
+    script = """
+        mcsim submit c.toml
+        for stops in 1 2; do
+            until [ -e slow.py.stuck ]; do sleep 0.1; done
+            scancel --batch --signal=USR1 1
+            until [ "$(grep -c 'stopped early' c.out/slurm/*.out)" = $stops ]; do sleep 0.1; done
+            rm slow.py.stuck
+        done
+        while [ -n "$(squeue -h)" ]; do sleep 0.2; done
+    """
+    assert in_slurm(script, tmp_path).count("one step is longer than the time limit") == 1
+
+
+def test_in_an_interactive_shell_it_is_one_rank_unless_launched(in_slurm, tmp_path):
+    write(TABLE, tmp_path / "c.toml")
+    line = shlex.join([*MCSIM, "run", "c.toml", "-n", "10"])
+    (tmp_path / "typed.sh").write_text(
+        '[ "$SLURM_PROCID" = 0 ] || exit 0\n'
+        f"{line} -o plain 2>plain.log\n"
+        f"srun --overlap --mpi=pmi2 -n 2 {line} -o launched 2>launched.log\n"
+        "true\n"
+    )
+    in_slurm("script -qec 'srun -n 2 --mpi=pmi2 --pty bash typed.sh' /dev/null", tmp_path)
+    assert "1 rank with" in (tmp_path / "plain.log").read_text()
+    assert "2 ranks with" in (tmp_path / "launched.log").read_text()
+
+
+def test_the_users_options_win_and_the_reduce_has_its_own_size(tmp_path):
+    request = slurm.Request(64, 1, 10, "pmi2", ["--nodes=4", "--no-requeue", "--mem=4G"], [])
+    shards, reduce = slurm.scripts(tmp_path / "c.toml", tmp_path, [], request).values()
+    assert "--requeue" not in shards
+    assert "scontrol requeue" not in shards
+    assert all(f"#SBATCH --{one}\n" in reduce for one in ("ntasks=1", "nodes=1", "mem=4G"))
+    assert "--nodes=4" not in reduce

@@ -1,11 +1,15 @@
 """The scalar, narrow-kernel and corrected models, and the errata of the paper."""
 
+import warnings
+
 import brute_force
 import ducc0
 import healpy as hp
 import numpy as np
 import pytest
-from campaigns import WHITE, assert_within_chance, built, campaign, model_of, predict, run
+from campaigns import C2, WHITE, assert_within_chance, built, campaign, model_of, predict, run
+
+import mcsim
 
 ITERATIVE = {"method": "iterative", "fwhm_deg": 10, "iterations": 4}
 COUPLED = {"kind": "pcl", "deconvolve": False, "models": ["scalar", "narrow_kernel", "exact"]}
@@ -147,3 +151,21 @@ def test_rough_weights_and_a_faint_beam_are_warned_of(tmp_path):
     warnings = "\n".join(predict(table, tmp_path / "out").provenance["warnings"])
     assert "too rough for the scalar model" in warnings
     assert "the beam falls below 0.01 at l = 27" in warnings
+
+
+def test_the_approximations_warn_where_leaked_e_makes_them_fail():
+    def compared(depth):
+        noise = {"depth_p_uk_arcmin": depth}
+        observation = mcsim.Observation(nside=16, mask="galactic", noise=noise)
+        flat = mcsim.pcl(observation, bands=[12, 22, 32], spectra=["BB"], apodise=C2)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            error = np.abs(flat.sigma("narrow_kernel") / flat.sigma("exact") - 1).max()
+        return error, [str(one.message) for one in caught]
+
+    error, (text,) = compared(0.5)
+    assert error > 0.05
+    assert "does not hold where E leaks into B" in text
+    error, texts = compared(100)
+    assert error < 0.01
+    assert not texts

@@ -1,4 +1,5 @@
 import re
+
 import brute_force
 import healpy as hp
 import numpy as np

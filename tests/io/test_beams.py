@@ -69,8 +69,9 @@ def test_an_unnormalised_beam_is_kept_with_a_warning(read):
     ("columns", "facts", "message"),
     [
         ([ELL, T, P], {}, r'columns = \["ell", "T", "P"\]'),
-        ([T], {}, "no column of l"),
-        ([T, P], {}, "not a multipole"),
+        ([T[2:]], {}, "no column of l"),
+        ([T, P], {}, r'columns = \["T", "P"\]'),
+        ([ELL + 0.5, P], {}, "not a multipole"),
         ([ELL, T], {"lmax": 31}, "ends at l = 30"),
         ([ELL, T], {"field": 0}, "picks the column of l"),
         ([ELL, -T], {}, "not positive"),

@@ -1,4 +1,4 @@
-"""Tables as other programs save them are read, and a cure that is offered gives the right values."""
+"""Tables as other programs save them are read, and an offered cure gives the right values."""
 
 import gzip
 import tomllib
@@ -48,7 +48,9 @@ def test_error_bars_are_not_offered_as_spectra(tmp_path):
 
 
 def test_names_are_found_in_a_sentence(tmp_path):
-    path = table(tmp_path / "t.txt", "TT TE EE BB", "Lensed. The columns are: ell, TT, TE, EE and BB.")
+    path = table(
+        tmp_path / "t.txt", "TT TE EE BB", "Lensed. The columns are: ell, TT, TE, EE and BB."
+    )
     assert_allclose(mcsim.read_spectra(path), CL)
     with pytest.warns(UserWarning, match="at low l its EE is .* times Planck's"):
         mcsim.read_spectra(path, columns=["ell", *DL], form="Dl", units="uK^2")

@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 from mcsim.errors import InputError
 from mcsim.io.beams import read_beam
 from mcsim.io.maps import read_sky_map
-from mcsim.io.weights import read_weight_map
 from mcsim.io.source import Source
 from mcsim.io.spectra import read_spectra
+from mcsim.io.weights import read_weight_map
 
 CAMB = {"columns": ("ell", "TT", "EE", "BB", "TE"), "form": "Dl"}
 WMAP7_W = "maps/wmap_band_iqumap_r9_7yr_W_v4_udgraded32.fits"
@@ -69,7 +69,8 @@ def test_one_map_in_other_forms(read, pattern, seen):
 )
 def test_weights_match_healpy(read, pattern):
     for path, reading in read(read_weight_map, pattern, 32):
-        assert_allclose(reading.values, hp.ud_grade(hp.read_map(path, dtype=float), 32))
+        wanted = hp.ud_grade(hp.read_map(path, dtype=float), 32)
+        assert_allclose(reading.values, np.where(wanted > 1e-12 * wanted.max(), wanted, 0))
 
 
 @pytest.mark.parametrize(
@@ -143,7 +144,7 @@ def test_white_noise_spectra(read):
 def test_band_powers_are_not_theory_spectra(public_data):
     paths = [*public_data.glob("namaster/bm_*"), public_data / "namaster/wmap9_VxW_binary.txt"]
     for path in paths:
-        with pytest.raises(InputError, match="columns = "):
+        with pytest.raises(InputError, match="its values do not tell"):
             read_spectra(Source(str(path)), 10)
 
 

@@ -13,7 +13,7 @@ from mcsim.io.spectra import read_spectra
 LMAX = 20
 ELL = np.arange(26)
 TO_DL = np.maximum(ELL * (ELL + 1), 1) / (2 * np.pi)
-DL = {"TT": 1000.0 + ELL, "EE": 0.5 + ELL / 8, "BB": ELL / 64, "TE": 3 - ELL / 4}
+DL = {"TT": 1000.0 + ELL, "EE": (4 + ELL) / 2048, "BB": ELL / 16384, "TE": (12 - ELL) / 16}
 CL = np.array([*DL.values(), 0 * ELL, 0 * ELL]) / TO_DL * (ELL >= 2)
 CAMB = "#  L  TT  EE  BB  TE\n"
 COLUMNS = ("ell", "TT", "EE", "BB", "TE")

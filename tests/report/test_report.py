@@ -63,7 +63,7 @@ def test_it_works_for_predictions_maps_and_unfinished_runs(tmp_path):
     )
     mcsim.run_shard(table, tmp_path / "unfinished", 0, 2, realisations=400, quiet=True)
     mcsim.reduce(tmp_path / "unfinished", quiet=True)
-    run(table, tmp_path / "too few realisations", 1)
+    run(table, tmp_path / "cannot tell", 1)
     for out in tmp_path.iterdir():
         body = mcsim.write_report(out).read_text().partition("</h1>")[2]
         assert out.name in body.partition('<h2 id="sky">')[0]

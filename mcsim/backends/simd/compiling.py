@@ -4,6 +4,7 @@ import hashlib
 import os
 import pickle
 import sys
+import tempfile
 import warnings
 import zlib
 from collections.abc import Callable
@@ -26,7 +27,7 @@ def kernel(function: Callable[..., Any]) -> Any:
     if not numba.config.DISABLE_JIT:
         try:
             return _with_our_store(jit(function), function)
-        except RuntimeError:  # numba found no writable folder.
+        except (RuntimeError, OSError):  # Not even a temporary folder can be made.
             pass
         except (AttributeError, ImportError):
             _warn_of_no_store()
@@ -38,7 +39,15 @@ def _with_our_store(compiled: Any, function: Callable[..., Any]) -> Any:
     """Replace numba's store, raising AttributeError or ImportError if a private name has moved."""
     from numba.core.serialize import dumps
 
-    compiled.enable_caching()
+    try:
+        compiled.enable_caching()
+    except RuntimeError:  # numba found no writable folder, and wants one even to read.
+        with tempfile.TemporaryDirectory() as scratch:
+            stated, numba.config.CACHE_DIR = numba.config.CACHE_DIR, scratch
+            try:
+                compiled.enable_caching()
+            finally:
+                numba.config.CACHE_DIR = stated
     # Assigning to a name that numba no longer uses would succeed, so it is read first.
     theirs = compiled._cache._cache_file
     if not (hasattr(theirs, "load") and hasattr(theirs, "save")):
@@ -70,17 +79,24 @@ class _MachineCode:
         self, folder: Path, function: Callable[..., Any], dumps: Callable[[Any], bytes]
     ) -> None:
         self._folder, self._name = folder, f"{function.__module__}.{function.__name__}"
-        self._dumps = dumps
+        self._dumps, self._beside_source = (
+            dumps,
+            Path(function.__code__.co_filename).parent / "__pycache__",
+        )
 
     def _path(self, key: Any) -> Path:
         identity = repr((key, sys.version, numba.__version__, _sources_digest()))
         return self._folder / f"{self._name}-{hashlib.sha256(identity.encode()).hexdigest()[:20]}"
 
     def load(self, key: Any) -> Any:
-        with suppress(OSError):
-            stored = self._path(key).read_bytes()
-            if stored[:4] == _checksum(stored[4:]):
-                return pickle.loads(stored[4:])
+        """Look also where numba would not, as it passes over folders that are read-only."""
+        stated = Path(numba.config.CACHE_DIR).glob("*") if numba.config.CACHE_DIR else ()
+        name = self._path(key).name
+        for folder in (self._folder, *stated, self._beside_source):
+            with suppress(OSError):
+                stored = (folder / name).read_bytes()
+                if stored[:4] == _checksum(stored[4:]):
+                    return pickle.loads(stored[4:])
         return None
 
     def save(self, key: Any, code: Any) -> None:

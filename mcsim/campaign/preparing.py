@@ -1,0 +1,61 @@
+"""The set-up of a campaign in its folder, and the record of which campaign that holds."""
+
+import shutil
+from pathlib import Path
+from typing import NamedTuple
+
+from mcsim.api.experiment import Estimators
+from mcsim.campaign.prediction import write_prediction
+from mcsim.campaign.setting_up import observe, read_inputs
+from mcsim.config import needs
+from mcsim.config.definition import Campaign
+from mcsim.runtime import blocks, folder, resuming
+from mcsim.runtime.manifest import Manifest
+from mcsim.runtime.session import Session
+from mcsim.runtime.stored_cache import StoredCache
+from mcsim.wording import counted, gigabytes
+
+
+class Prepared(NamedTuple):
+    campaign: Campaign
+    estimators: Estimators
+    cache: StoredCache
+    manifest: Manifest
+
+
+def prepare(campaign: Campaign, checksums: dict[str, str], out: Path, work: Session) -> Prepared:
+    """Set up, and record in the folder which campaign it holds."""
+
+    def stored_manifest() -> Manifest | None:
+        return work.team.on_root(lambda: resuming.manifest_to_resume(out, campaign, checksums))
+
+    numbered, stamps = folder.numbered_files(campaign, stored_manifest(), work)
+    checksums = checksums | numbered
+    found, cache = (
+        read_inputs(campaign, work, out, stored_manifest()),
+        StoredCache(out / "setup", work),
+    )
+    work.say(f"{counted(work.team.size, 'rank')} with {counted(work.threads, 'thread')} each")
+    with cache.locked():
+        known = stored_manifest()  # another run may have begun here while this one waited
+        estimators = Estimators(observe(campaign, found, cache, work), campaign.specs)
+        prediction = write_prediction(campaign, estimators, checksums, cache.folder, known, work)
+        digests = estimators.experiment.digests
+        manifest = resuming.next_manifest(
+            stored_manifest(), campaign, checksums, digests, stamps, prediction.name
+        )
+        work.team.on_root(lambda: manifest.write(out))
+    if known and (left_out := sorted(known.wanted.keys() - manifest.wanted.keys())):
+        work.say(
+            f"leaving out {', '.join(left_out)}: the blocks keep the samples, if you want them back"
+        )
+    work.team.on_root(lambda: _warn_of_disk(campaign, out, work))
+    return Prepared(campaign, estimators, cache, manifest)
+
+
+def _warn_of_disk(campaign: Campaign, out: Path, work: Session) -> None:
+    need, free = needs.needs(campaign, 0).disk, shutil.disk_usage(out).free
+    if need > free and not blocks.list_logs(out):
+        work.warn(
+            f"the campaign needs about {gigabytes(need)} of disk, and {gigabytes(free)} is free"
+        )

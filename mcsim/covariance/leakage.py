@@ -1,0 +1,38 @@
+"""Where E that the weights turn into B is too much of BB for an approximate model to hold.
+
+Those models take the coupled BB for a Gaussian field that fills the mask, whereas leaked E lies
+along its edges, and has far fewer modes.
+"""
+
+import numpy as np
+
+from mcsim.arrays import Array
+from mcsim.covariance.pair import QuadraticForm
+from mcsim.filters.weighted import Weighted
+from mcsim.sphere.labels import BB, TEB
+
+_LARGEST_SHARE = 0.2
+
+
+def shares(form: QuadraticForm) -> Array:
+    """For each multipole, the share of the mean pseudo-spectrum BB that has leaked into it."""
+    assert form.weight is not None and form.coupled_signal is not None
+    observation, row, lmax = form.observation, TEB.row(*BB), form.filter.lmax
+    own = np.mean(form.weight**2) * observation.signal[row, : lmax + 1]
+    white = observation.noise.white
+    noise = Weighted(form.weight, lmax).white_power(white.covariance)[row] if white else 0
+    whole = form.coupled_signal[row] + noise
+    return np.divide(form.coupled_signal[row] - own, whole, out=0 * own, where=whole > 0)
+
+
+def warning(model: str, form: QuadraticForm, ell_min: Array, ell_max: Array) -> str:
+    """A warning that names the bands of BB in which it is, or else an empty text."""
+    share = shares(form)
+    means = np.array([share[a : b + 1].mean() for a, b in zip(ell_min, ell_max, strict=True)])
+    if not (leaky := means > _LARGEST_SHARE).any():
+        return ""
+    return (
+        f"the {model} model does not hold where E leaks into B, giving up to {means.max():.0%} "
+        f"of BB in {leaky.sum()} of the bands over l {ell_min[leaky][0]}-{ell_max[leaky][-1]}; "
+        "use `exact` there, or a wider taper"
+    )

@@ -1,0 +1,54 @@
+"""The fit of [fit] under one covariance, as a results file stores it."""
+
+from dataclasses import dataclass
+
+import h5py
+
+from mcsim.arrays import Array
+from mcsim.estimators.bands import Layout
+from mcsim.inference.amplitude import Amplitude
+from mcsim.results import hdf, layout
+from mcsim.sphere.labels import TEB
+
+
+@dataclass(frozen=True)
+class LinearFit:
+    """The amplitude is `truth` plus `weights` times the flattened residuals."""
+
+    amplitude: str
+    truth: float
+    weights: Array
+    sigma: float
+
+    @classmethod
+    def of(
+        cls,
+        file: h5py.File,
+        name: str,
+        bands: Layout,
+        amplitude: str,
+        ell: tuple[int, int] | None,
+        covariance: Array,
+        measured_on: int | None = None,
+    ) -> "LinearFit | None":
+        """None if the estimator cannot fit it, or if the covariance has no inverse.
+
+        A covariance that was `measured_on` n realisations of p bands gives a variance that is too
+        low by (n - p) / (n - 1), which is put right.
+        """
+        sky = file["sky"]
+        model = Amplitude.named(
+            amplitude, sky["theory"][()], sky["tensors"][()], sky.attrs["r"], TEB
+        )
+        found = model.weights(layout.read_windows(file, name), bands, ell, covariance)
+        used = int(bands.bands.within(ell).sum())
+        if found is None or (measured_on is not None and measured_on <= used):
+            return None
+        factor = (measured_on - 1) / (measured_on - used) if measured_on else 1
+        return cls(amplitude, model.truth, found[0], found[1] * factor**0.5)
+
+    def write(self, group: h5py.Group, model: str, offsets: Array) -> None:
+        """Store the fitted values, which lie these `offsets` from the truth."""
+        fits = hdf.subgroup(group, "fit")
+        dataset = fits.create_dataset(hdf.escape(model), data=self.truth + offsets)
+        dataset.attrs.update(amplitude=self.amplitude, truth=self.truth, sigma=self.sigma)

@@ -1,0 +1,176 @@
+"""The verdict on one [[checks]] entry."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mcsim.arrays import Array
+from mcsim.covariance import CORRECTED
+from mcsim.inference import verdicts
+from mcsim.inference.likelihood import Whitener
+from mcsim.inference.scatter import FEWEST_TO_COMPARE, band_modes
+from mcsim.inference.whole_matrix import ChiSquaredDeviation, CorrelationDeviation
+from mcsim.results.checks import quantity_of
+from mcsim.results.estimator import EstimatorResult
+
+_CHUNK_ROWS = 1024
+
+
+def verdict(
+    check: Mapping[str, Any], estimator: EstimatorResult, others_have: int, risk: float
+) -> dict[str, Any]:
+    """Judge one check, and return its entry for verdicts.json: its own keys and what was found.
+
+    An estimator that was added later needs as many realisations as the `others_have`.
+    """
+    low, high = check.get("ell", (0, np.inf))
+    bands = np.flatnonzero((low <= estimator.ell) & (estimator.ell <= high))
+    spectra = list(dict.fromkeys(check.get("spectra", estimator.spectra)))
+    ell_min, ell_max = estimator.ell_min[bands], estimator.ell_max[bands]
+    entry = {
+        **check,
+        "quantity": quantity_of(check),
+        "tested_ell": [int(ell_min[0]), int(ell_max[-1])],
+        "realisations": estimator.realisations,
+        "verdict": "undecided",
+        "deviation": None,
+        "uncertainty": None,
+    }
+    if estimator.realisations < FEWEST_TO_COMPARE:
+        needed = realisations_for(check, ell_min, ell_max, len(spectra), 1.0)
+        return entry | {"realisations_needed": max(needed, others_have)}
+    tested = _Tested(estimator, check.get("model"), spectra, bands)
+    return entry | tested.judge(quantity_of(check), check["tolerance"], risk)
+
+
+def realisations_for(
+    check: Mapping[str, Any], ell_min: Array, ell_max: Array, spectra: int, sky_fraction: float
+) -> int:
+    """Estimate how many realisations a check needs to agree, if there is no true deviation."""
+    kurtosis = np.tile(12 / band_modes(ell_min, ell_max, sky_fraction), spectra)
+    match quantity_of(check):
+        case "bias":
+            variance = np.ones(len(kurtosis))
+        case "sigma":
+            variance = (2 + kurtosis) / 4
+        case "correlations":
+            variance = 1 + np.sqrt(np.outer(kurtosis[:1000], kurtosis[:1000])).ravel()
+        case _:
+            variance = np.mean(2 + spectra * kurtosis, keepdims=True) / len(kurtosis)
+    needed = verdicts.realisations_needed(0 * variance, np.sqrt(variance), 1, check["tolerance"])
+    return needed * (2 if check.get("model") == CORRECTED else 1)
+
+
+@dataclass(frozen=True)
+class _Tested:
+    """The band powers that a check covers."""
+
+    estimator: EstimatorResult
+    model: str | None
+    spectra: list[str]
+    bands: Array
+
+    def judge(self, quantity: str, tolerance: float, risk: float) -> dict[str, Any]:
+        estimator, model = self.estimator, self.model
+        if (buried := self._part(estimator.buried_in_rounding())).any():
+            return {
+                "remark": f"withheld: {self._name(int(np.argmax(buried)))} holds only the rounding "
+                'of single precision. Set run.precision = "double", in a new folder'
+            }
+        if model and (negative := self._part(estimator.variance(model)) < 0).any():
+            where = self._name(int(np.argmax(negative)))
+            return {
+                "verdict": "disagrees",
+                "remark": f"the model's variance is negative at {where}",
+            }
+        deviation, no_covariance = self._deviation(quantity), "the matrix is not positive definite"
+        if deviation is None:
+            return {
+                "verdict": "disagrees",
+                "remark": f"{no_covariance}, so it gives no chi-squared",
+            }
+        judgement = verdicts.judge(deviation, tolerance, risk)
+        found: dict[str, Any] = {
+            "verdict": judgement.outcome,
+            "deviation": judgement.deviation,
+            "uncertainty": judgement.uncertainty,
+            **self._place(quantity, judgement.worst),
+        }
+        if judgement.realisations_needed:
+            per_judged = round(estimator.realisations / deviation.count)
+            found["realisations_needed"] = judgement.realisations_needed * per_judged
+        if model and not estimator.is_positive_definite(model):
+            found["remark"] = f"{no_covariance}, so no likelihood can use it"
+        if quantity == "sigma" and model and judgement.outcome == "undecided":
+            own = self._part(estimator.model_error_by_band(model)).max()
+            if 3 * own > tolerance:
+                found["remark"] = f"the model's own error of {own:.1%} is too large. Raise `probes`"
+                del found["realisations_needed"]
+        return found
+
+    def _deviation(self, quantity: str) -> verdicts.Deviation | None:
+        if quantity == "correlations":
+            kurtosis = self._part(self.estimator.scatter.excess_kurtosis)
+            matrices = self._matrix(self.estimator.covariance), self._modelled()
+            return CorrelationDeviation.of(*matrices, kurtosis, self.estimator.realisations)
+        if quantity == "chi_squared":
+            values = self._chi_squared()
+            return None if values is None else ChiSquaredDeviation(values / len(self._entries))
+        return self.estimator.deviation(self.model, self.spectra, self.bands)
+
+    def _chi_squared(self) -> Array | None:
+        estimator = self.estimator
+        if len(self._entries) == estimator.expected.size:
+            return estimator.chi_squared.get(str(self.model))
+        if (whitener := Whitener.of(self._modelled())) is None:
+            return None
+        parts, expected = [], estimator.expected
+        for start in range(0, estimator.realisations, _CHUNK_ROWS):
+            residuals = estimator.rows(slice(start, start + _CHUNK_ROWS)) - expected
+            parts.append(
+                whitener.chi_squared(residuals.reshape(-1, expected.size)[:, self._entries])
+            )
+        return np.concatenate(parts)[slice(1, None, 2) if self.model == CORRECTED else slice(None)]
+
+    def _place(self, quantity: str, worst: tuple[int, ...]) -> dict[str, Any]:
+        """The keys that say where the worst band is, or the worst pair."""
+        if quantity == "chi_squared":
+            return {}
+        if quantity == "correlations":
+            pair = (int(side[worst]) for side in np.triu_indices(len(self._entries), 1))
+            places = dict(zip(("worst", "other"), map(self._unravel, pair), strict=True))
+        else:
+            places = {"worst": (worst[0], worst[1])}
+        return {
+            key: value
+            for name, (row, band) in places.items()
+            for key, value in [
+                (f"{name}_spectrum", self.spectra[row]),
+                (f"{name}_ell", float(self.estimator.ell[self.bands[band]])),
+            ]
+        }
+
+    @property
+    def _entries(self) -> Array:
+        """Their places among all the estimator's band powers, flattened."""
+        rows = np.array([self.estimator.position(name) for name in self.spectra])
+        return (rows[:, None] * len(self.estimator.ell) + self.bands).ravel()
+
+    def _part(self, values: Array) -> Array:
+        return values.ravel()[self._entries]
+
+    def _matrix(self, covariance: Array) -> Array:
+        size = self.estimator.expected.size
+        return covariance.reshape(size, size)[np.ix_(self._entries, self._entries)]
+
+    def _modelled(self) -> Array:
+        return self._matrix(self.estimator.predicted[str(self.model)])
+
+    def _unravel(self, entry: int) -> tuple[int, int]:
+        return divmod(entry, len(self.bands))
+
+    def _name(self, entry: int) -> str:
+        row, band = self._unravel(entry)
+        return f"{self.spectra[row]} l = {self.estimator.ell[self.bands[band]]:g}"

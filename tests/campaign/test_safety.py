@@ -1,0 +1,163 @@
+"""Stored samples are never mixed with others, cut short or trusted when damaged."""
+
+import copy
+import functools
+import json
+import os
+import shutil
+
+import h5py
+import healpy as hp
+import numpy as np
+import pytest
+from campaigns import campaign, run, write
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import mcsim
+from mcsim.cli.main import main
+
+TABLE = campaign(4, run={"realisations": 300}, flat={"kind": "pcl", "bands": 3, "models": []})
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    return run(TABLE, tmp_path_factory.mktemp("finished"), 1000)
+
+
+@pytest.fixture
+def out(finished, tmp_path):
+    return shutil.copytree(finished.path.parent, tmp_path / "out")
+
+
+def scale(maps, rng, k):
+    return maps * k
+
+
+def with_closure(k):
+    return lambda setup: lambda maps: np.full((1, 7), k * maps.std())
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        lambda k: {"effects": [{"code": functools.partial(scale, k=k)}]},
+        lambda k: {
+            "estimators.mine": {"kind": "custom", "spectra": ["TT"], "code": with_closure(k)}
+        },
+    ],
+    ids=["partial", "closure"],
+)
+def test_code_that_does_something_else_adds_no_samples(keys, tmp_path):
+    run(TABLE, tmp_path, 256, **keys(1))
+    with pytest.raises(mcsim.InputError, match="your code no longer gives the samples"):
+        run(TABLE, tmp_path, 300, **keys(1.01))
+    assert run(TABLE, tmp_path, 300, **keys(1)).realisations == 300
+    assert run(TABLE, tmp_path, 600, **keys(2), **{"run.trust_code": True}).realisations == 600
+
+
+def test_an_edit_of_the_file_of_a_partial_is_refused(tmp_path):
+    def with_rare(chance):
+        (tmp_path / "fx.py").write_text(
+            "import functools\n"
+            "def glitch(maps, rng, p): return maps * (1 + (rng.random() < p))\n"
+            f"rare = functools.partial(glitch, p={chance})\n"
+        )
+        return TABLE | {"effects": [{"code": f"{tmp_path}/fx.py:rare"}]}
+
+    run(with_rare(1e-6), tmp_path / "out", 256)
+    with pytest.raises(mcsim.InputError, match=r"effects\.0\.code"):
+        run(with_rare(1e-4), tmp_path / "out", 300)
+
+
+@pytest.mark.parametrize("second", ["other", "first"])
+def test_other_maps_of_the_same_sizes_and_times_are_refused(second, tmp_path):
+    def write_set(name, size):
+        for index in range(2):
+            maps = size * np.random.default_rng(index).normal(size=(3, 192))
+            hp.write_map(tmp_path / f"{name}{index}.fits", maps, column_units="uK", overwrite=True)
+            os.utime(tmp_path / f"{name}{index}.fits", (1e9, 1e9))
+        return {"sky.maps": f"{tmp_path}/{name}{{index}}.fits"}
+
+    run(TABLE, tmp_path / "out", 2, **write_set("first", 3))
+    with pytest.raises(mcsim.InputError, match=r"sky\.maps\.0\.0 has changed"):
+        run(TABLE, tmp_path / "out", 2, **write_set(second, 4))
+
+
+def test_a_flipped_bit_in_the_results_is_named_and_mended(finished, out):
+    with h5py.File(out / "results.h5") as file:
+        at = file["estimators/flat/scatter/variance"].id.get_offset()
+    data = bytearray((out / "results.h5").read_bytes())
+    data[at + 6] ^= 0x20
+    (out / "results.h5").write_bytes(data)
+    with pytest.raises(mcsim.InputError, match=r"is damaged .* `mcsim reduce`"):
+        mcsim.load(out)
+    mcsim.reduce(out, quiet=True)
+    assert np.array_equal(mcsim.load(out)["flat"].sigma(), finished["flat"].sigma())
+
+
+def test_only_an_explicit_number_shrinks_the_results(out, capsys):
+    assert mcsim.predict(TABLE, out, quiet=True).realisations == 1000
+    assert run(TABLE, out).realisations == 1000
+    assert run(TABLE, out, 500).realisations == 500
+    assert "-n 1000 brings them back" in capsys.readouterr().err
+    assert run(TABLE, out, 1000).realisations == 1000
+    shutil.rmtree(out / "blocks")
+    with pytest.raises(mcsim.InputError, match="those beyond 500 would be lost"):
+        run(TABLE, out, 500)
+    assert run(TABLE, out).realisations == 1000
+
+
+def test_no_output_takes_the_place_of_an_input(out, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    hp.write_map("mask.fits", np.ones(192), dtype=float)
+    write(TABLE | {"mask": {"source": "mask.fits"}}, tmp_path / "c.toml")
+    assert main(["simulate", "c.toml", "-o", "sky.fits", "-q"]) == 0
+    assert main(["plan", "c.toml", "-q"]) == 0
+    (tmp_path / "link.fits").symlink_to("mask.fits")
+    before = {path: path.read_bytes() for path in [*tmp_path.glob("*.*"), out / "results.h5"]}
+    for line in (
+        "simulate c.toml -o c.toml",
+        "simulate c.toml -o link.fits",
+        "estimate c.toml sky.fits -o map --table sky.fits",
+        "estimate c.toml sky.fits -o map --table mask.fits",
+        "export map --table sky.fits",
+        "export out --table out/results.h5",
+        "export out --table c.toml",
+    ):
+        assert main(line.split()) == 2, line
+        assert "is an input, and would be overwritten" in capsys.readouterr().err
+    assert all(path.read_bytes() == data for path, data in before.items())
+
+
+def test_options_nested_a_thousand_deep_are_refused(tmp_path, capsys):
+    path = write(TABLE | {"effects": [{"code": "os:abort"}]}, tmp_path / "c.toml")
+    assert main(["plan", str(path), "--set", f"effects.0.options{'.a' * 1000}=1"]) == 2
+    assert "nested more than 32 deep" in capsys.readouterr().err
+    for wrap in (lambda inner: {"a": inner}, lambda inner: [inner]):
+        deep = functools.reduce(lambda inner, _: wrap(inner), range(1000), 1)
+        with pytest.raises(mcsim.InputError, match="nested more than 32 deep"):
+            mcsim.build(TABLE | {"effects": [{"code": scale, "options": {"k": deep}}]})
+
+
+def places(value, place=()):
+    yield place
+    if isinstance(value, dict | list):
+        for key in value if isinstance(value, dict) else range(len(value)):
+            yield from places(value[key], (*place, key))
+
+
+@settings(max_examples=120, derandomize=True, deadline=None)
+@given(st.data(), st.sampled_from([None, "gone", 0, -1, 3, "x", [], {}, True]))
+def test_a_damaged_manifest_never_gives_a_traceback(finished, tmp_path_factory, data, spoilt):
+    out = shutil.copytree(finished.path.parent, tmp_path_factory.mktemp("spoilt") / "out")
+    manifest = json.loads((out / "campaign.json").read_text())
+    *parents, last = data.draw(st.sampled_from(list(places(manifest))[1:]))
+    table = functools.reduce(lambda inner, key: inner[key], parents, manifest)
+    table[last] = copy.copy(spoilt)
+    if spoilt == "gone":
+        del table[last]
+    (out / "campaign.json").write_text(json.dumps(manifest))
+    path = write(TABLE, out.parent / "c.toml")
+    for arguments in (["status", out], ["check", out], ["reduce", out], ["run", path, "-o", out]):
+        assert main(list(map(str, arguments))) in (0, 1, 2)

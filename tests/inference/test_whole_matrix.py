@@ -1,0 +1,92 @@
+"""Verdicts on correlations and chi², and repeated looks, for band powers whose truth is known.
+
+They are the TT, EE and TE of a few modes of a full sky, which are far from Gaussian.
+"""
+
+from collections import Counter
+
+import numpy as np
+import pytest
+from scipy import linalg
+
+from mcsim.inference import verdicts
+from mcsim.inference.likelihood import Whitener
+from mcsim.inference.moments import Moments
+from mcsim.inference.scatter import Scatter, SigmaDeviation
+from mcsim.inference.whole_matrix import ChiSquaredDeviation, CorrelationDeviation
+
+MODES, R = np.array([3, 5, 9, 25]), 0.6
+WICK = np.array([[2, 2 * R**2, 2 * R], [2 * R**2, 2, 2 * R], [2 * R, 2 * R, 1 + R**2]])
+COVARIANCE = linalg.block_diag(*(WICK / modes for modes in MODES))
+SIGMA = np.sqrt(COVARIANCE.diagonal())
+
+
+def residuals(rng, count):
+    columns = []
+    for modes in MODES:  # by Bartlett's decomposition
+        a, c, b = (
+            rng.chisquare(modes, count),
+            rng.chisquare(modes - 1, count),
+            rng.normal(size=count),
+        )
+        shared = R * np.sqrt(a) + np.sqrt(1 - R**2) * b
+        ee, te = shared**2 + (1 - R**2) * c, np.sqrt(a) * shared
+        columns += [a / modes - 1, ee / modes - 1, te / modes - R]
+    return np.transpose(columns)
+
+
+def scatter_of(rows):
+    moments = Moments.empty(rows.shape[1], covariance=False)
+    moments.add(rows)
+    return Scatter.of(moments, np.repeat(MODES, 3)[None].astype(float))
+
+
+def outcomes(deviations, tolerance):
+    return Counter(verdicts.judge(one, tolerance).outcome for one in deviations)
+
+
+def correlations(rows, model):
+    return CorrelationDeviation.of(
+        np.cov(rows.T), model, scatter_of(rows).excess_kurtosis[0], len(rows)
+    )
+
+
+@pytest.mark.parametrize("count", [60, 300, 2000])
+def test_at_most_one_verdict_in_a_hundred_is_wrong_at_the_very_edge(count):
+    rng, trials, tolerance = np.random.default_rng(count), 600, 7 / np.sqrt(count)
+    drawn = [residuals(rng, count) for _ in range(trials)]
+    chi_squared = [Whitener.of(COVARIANCE).chi_squared(rows) / len(SIGMA) for rows in drawn]
+    every, one_pair = 1 - np.eye(len(SIGMA)), np.zeros_like(COVARIANCE)
+    one_pair[0, 1] = 1
+    for sign in (1, -1):
+        for offsets, wrong in [(0.999 * every, "disagrees"), (1.001 * one_pair, "agrees")]:
+            model = COVARIANCE + sign * tolerance * offsets * np.outer(SIGMA, SIGMA)
+            assert outcomes((correlations(rows, model) for rows in drawn), tolerance)[wrong] <= 6
+            factor = 1 + sign * offsets.max() * tolerance / 2
+            means = (ChiSquaredDeviation(factor * values) for values in chi_squared)
+            assert outcomes(means, tolerance / 2)[wrong] <= 6
+
+
+def test_the_right_matrix_agrees_and_its_diagonal_alone_does_not():
+    rows = residuals(np.random.default_rng(1), 20000)
+    assert outcomes([correlations(rows, COVARIANCE)], 0.08) == {"agrees": 1}
+    assert outcomes([correlations(rows, np.diag(SIGMA**2))], 0.08) == {"disagrees": 1}
+
+
+def test_looking_many_times_keeps_the_one_in_a_hundred():
+    rng, planned, tolerance = np.random.default_rng(2), 3000, 0.15
+    looks, wrong = verdicts.early_looks(planned, 16), Counter()
+    assert len(looks) >= 10
+    risks = dict.fromkeys(looks, verdicts.RISK_OF_EARLY_LOOKS / len(looks))
+    for _ in range(500):
+        rows = residuals(rng, planned)
+        scatters = {count: scatter_of(rows[:count]) for count in (*looks, planned)}
+        for offset, bad in [(0.999, "disagrees"), (1.001 * (np.arange(12) == 0), "agrees")]:
+            variance = (SIGMA / (1 + offset * tolerance))[None] ** 2
+            for count, scatter in scatters.items():
+                risk = risks.get(count, verdicts.RISK)
+                outcome = verdicts.judge(SigmaDeviation(scatter, variance), tolerance, risk).outcome
+                if outcome != "undecided":
+                    break
+            wrong[bad] += outcome == bad
+    assert max(wrong.values()) <= 5
