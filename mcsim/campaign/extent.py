@@ -38,7 +38,7 @@ def keeping_what_is_stored(
             return wanted
         if not explicit:
             count = max(manifest.realisations, in_results)
-            session.say(f"going on with the {count} realisations of {out}; -n would set fewer")
+            session.warn(f"going on with the {count} realisations of {out}; -n would set fewer")
             return count
         if any(count < folder.simulated_rows(out, name) for name, count in in_blocks.items()):
             raise InputError(

@@ -45,7 +45,7 @@ def require_same_samples(
                 raise InputError(
                     f"your code no longer gives the samples of {name!r} that {out} holds. Put back "
                     "what it uses, or give a new output folder. If it only draws random numbers of "
-                    "its own, set run.trust_code = true."
+                    "its own, or only the processor has changed, set run.trust_code = true."
                 )
 
 

@@ -170,7 +170,7 @@ def predict(
         definition, checksums = _begin_in(out, campaign, None, overrides, work)
         if work.team.on_root(lambda: resuming.manifest_to_resume(out, definition, checksums)):
             manifest = prepare(definition, checksums, out, work).manifest
-            if work.team.on_root(lambda: _has_samples(out, manifest)):
+            if work.team.on_root(lambda: _most_rows(out, manifest)):
                 reduce_blocks(out, definition, manifest, work)
                 return load(out)
             if not work.team.on_root(lambda: blocks.list_logs(out)):
@@ -215,7 +215,7 @@ def _is_decided_early(prepared: Prepared, out: Path, work: Session) -> bool:
     whole = prepared.manifest
     looks = verdicts.early_looks(whole.realisations, whole.block_size)
     risk = verdicts.RISK_OF_EARLY_LOOKS / max(len(looks), 1)
-    already = work.team.on_root(lambda: folder.simulated_rows(out))
+    already = work.team.on_root(lambda: max(folder.simulated_rows(out), _most_rows(out, whole)))
 
     def undecided() -> int:
         entries = Results(out / RESULTS)._verdicts(risk)
@@ -234,6 +234,7 @@ def _is_decided_early(prepared: Prepared, out: Path, work: Session) -> bool:
     return False
 
 
-def _has_samples(out: Path, manifest: Manifest) -> bool:
+def _most_rows(out: Path, manifest: Manifest) -> int:
+    """The most realisations that the blocks hold of any estimator."""
     names = manifest.wanted.keys() - {INPUT_SPECTRA}
-    return any(finished.stored_rows(out, manifest, name) for name in names)
+    return max(finished.stored_rows(out, manifest, name) for name in names)

@@ -33,18 +33,19 @@ class LinearFit:
     ) -> "LinearFit | None":
         """None if the estimator cannot fit it, or if the covariance has no inverse.
 
-        A covariance that was `measured_on` n realisations of p bands gives a variance that is too
-        low by (n - p) / (n - 1), which is put right.
+        A covariance that was `measured_on` n realisations of p bands claims too low a variance,
+        and its noisy weights add to the true one. For a sky that is not among the n, the two
+        together are a factor of (n - 1)(n - 2) / ((n - p)(n - p - 1)), which `sigma` includes.
         """
         sky = file["sky"]
         model = Amplitude.named(
             amplitude, sky["theory"][()], sky["tensors"][()], sky.attrs["r"], TEB
         )
         found = model.weights(layout.read_windows(file, name), bands, ell, covariance)
-        used = int(bands.bands.within(ell).sum())
-        if found is None or (measured_on is not None and measured_on <= used):
+        n, p = measured_on, int(bands.bands.within(ell).sum())
+        if found is None or (n is not None and n <= p + 1):
             return None
-        factor = (measured_on - 1) / (measured_on - used) if measured_on else 1
+        factor = (n - 1) * (n - 2) / ((n - p) * (n - p - 1)) if n else 1
         return cls(amplitude, model.truth, found[0], found[1] * factor**0.5)
 
     def write(self, group: h5py.Group, model: str, offsets: Array) -> None:

@@ -129,7 +129,10 @@ def fit_line(estimator: EstimatorResult, model: str) -> str:
     fit = estimator.fits[model]
     name = "r" if fit.amplitude == "r" else f"{fit.amplitude} amplitude"
     line = f"{name} = {fit.values[0]:.4g} ± {fit.sigma:.3g}, with the {model} covariance"
-    if len(fit.values) > 1:
+    if len(fit.values) > 1 and model not in estimator.predicted:
+        # The skies that made the covariance cannot test it.
+        line = f"{name} = {fit.values.mean():.4g} (true {fit.truth:.4g}): sigma {fit.sigma:.3g}"
+    elif len(fit.values) > 1:
         line = (
             f"{name} = {fit.values.mean():.4g} (true {fit.truth:.4g}): sigma {fit.sigma:.3g} "
             f"predicted, {fit.measured_sigma:.3g} measured; the 68% interval covers "

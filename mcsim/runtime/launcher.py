@@ -24,7 +24,8 @@ def size() -> int:
 
 def may_have_others() -> bool:
     """Whether there are other processes, or only MPI can tell."""
-    return size() > 1 or bool(_numbers(*_WITH_NO_SIZE))
+    of_unknown_size = _WITH_NO_SIZE if _numbers(*_SIZES) else _RANKS
+    return size() > 1 or bool(_numbers(*of_unknown_size))
 
 
 def _numbers(*variables: str) -> list[int]:

@@ -10,6 +10,7 @@ from campaigns import campaign, command, run, write
 import mcsim
 from mcsim.cli.main import main
 from mcsim.results.assessment import assess
+from mcsim.results.fitting import LinearFit
 
 FLAT = {"kind": "pcl", "bands": 2, "spectra": ["TT", "EE", "TE"], "models": ["exact"]}
 
@@ -125,6 +126,8 @@ def test_until_decided_stops_at_the_same_count_on_any_ranks(tmp_path):
     )
     assert np.array_equal(mcsim.load(tmp_path / "three")["flat"].samples, alone["flat"].samples)
     assert main(["check", str(tmp_path / "three")]) == 0
+    mcsim.run_shard(path, tmp_path / "shard", 0, 1, realisations=3000, quiet=True)
+    assert mcsim.run(path, tmp_path / "shard", until_decided=True, quiet=True).realisations >= 3000
     strict = table({"tolerance": 1e-3}) | {"run": {"realisations": 700}}
     assert mcsim.run(strict, tmp_path / "all", until_decided=True, quiet=True).realisations == 700
 
@@ -175,3 +178,17 @@ def test_with_no_model_the_fit_takes_the_measured_covariance(out):
     assert results["flat"].fits["simulations"].sigma == pytest.approx(exact.sigma, rel=0.05)
     assert "with the measured covariance, EE amplitude" in results.summary()
     assert json.loads((out / "verdicts.json").read_text()) == []
+
+
+def test_a_fit_with_few_simulations_states_the_scatter_of_other_skies(finished):
+    flat, rng, (n, p) = finished["flat"], np.random.default_rng(0), (10, 4)
+    bands = mcsim.build(table())["flat"]._built.layout
+    covariance, sigmas, errors = flat.predicted["exact"].reshape(12, 12), [], []
+    for _ in range(800):
+        rows = rng.normal(size=(n, 12)) @ np.linalg.cholesky(covariance).T
+        fit = LinearFit.of(finished._file, "flat", bands, "EE", None, np.cov(rows.T), n)
+        sigmas.append(fit.sigma**2)
+        errors.append(fit.weights @ covariance @ fit.weights)
+    assert len(flat.ell) == p
+    differences = np.subtract(sigmas, errors)
+    assert abs(differences.mean()) < 4 * differences.std() / np.sqrt(len(differences))

@@ -35,6 +35,7 @@ def patched(folder, code):
         ({"PMI_SIZE": 1, "PMI_RANK": 0, "SLURM_STEP_NUM_TASKS": 4, "SLURM_PROCID": 2}, 2, True),
         ({"PMI_SIZE": 1, "PMIX_RANK": 0}, 0, True),
         ({"PMI_ID": 0}, 0, True),
+        ({"PMI_RANK": 0}, 0, True),
         ({"PMI_ID": 3}, 3, True),
         ({"PMI_SIZE": 1, "MPI_LOCALNRANKS": 1, "SLURM_STEP_NUM_TASKS": 2}, 0, False),
         (SHELL | {"SLURM_TASK_PID": 7}, 0, False),
