@@ -35,7 +35,7 @@ def of_bands(
 
 
 def _squared_terms(decoupling: BlockMatrix, matrix: BlockMatrix) -> Array:
-    """The squares of what each multipole adds to the diagonal of D matrix D': (spectrum, band, l)."""
+    """The squares (spectrum, band, l) of what each l adds to the diagonal of D matrix D'."""
     # An entry off the diagonal comes from the probes of its higher multipole, and counts twice.
     spread = decoupling @ matrix.map(lambda block: np.triu(block) + np.triu(block, 1))
     terms = np.zeros((len(decoupling.rows), *decoupling.shape))
