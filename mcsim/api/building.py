@@ -48,9 +48,11 @@ def pcl(observation: Observation, **keys: Any) -> Estimator:
         Whether to fit out T's monopole and dipole.
     assume_noise : {"full", "white"}, default "full"
         With "white", it and its covariances ignore the observation's 1/f noise.
+    exact_accuracy : float, optional
+        The rms error, such as 0.005, that "exact" may leave in each sigma. It is then far cheaper.
     models, probes, covariances : optional
         The models among which `Estimator.covariance` chooses by default; an even number of random
-        vectors for each multipole, for a cheaper "exact"; and your own matrices, by name.
+        vectors for each multipole, in place of `exact_accuracy`; and your own matrices, by name.
 
     Returns
     -------
@@ -80,8 +82,10 @@ def qml(observation: Observation, **keys: Any) -> Estimator:
     ----------
     observation : Observation
         The sky, beam, mask and noise of the maps. Its theory sets the weights.
-    bands, lmax, flat_in, spectra, remove_dipole, assume_noise, models, probes, covariances
+    bands, lmax, flat_in, spectra, remove_dipole, assume_noise
         As for `pcl`. The `lmax` can be no more than the compressed data hold.
+    exact_accuracy, models, probes, covariances
+        As for `pcl`.
     compress_lmax : int, optional
         Keep only the modes of the hit-weighted map up to this multipole.
     nside, smooth_fwhm_deg : int and float, optional
@@ -124,8 +128,9 @@ def hybrid(inputs: Sequence[Estimator], **keys: Any) -> Estimator:
         The second gains a little, but lets an error in one spectrum reach the others.
     weights_model : {"exact", "narrow_kernel"}, optional
         The covariance that sets the weights; by default "exact" up to nside 64.
-    bands, lmax, flat_in, spectra, models, probes, covariances
-        As for `pcl`. The bands are by default those of the inputs.
+    bands, lmax, flat_in, spectra, exact_accuracy, models, probes, covariances
+        As for `pcl`. The bands are by default those of the inputs. An `exact_accuracy` or `probes`
+        also serves the weights.
 
     Returns
     -------

@@ -136,7 +136,8 @@ class Estimator:
         model : {"scalar", "narrow_kernel", "exact"} or a name in ``covariances``, optional
             By default the most trusted of its ``models``, which is "narrow_kernel" for a plain
             pcl estimator and "exact" for pure B and qml. The cost of "exact" grows as lmax^5,
-            unless the estimator has ``probes``. Results are kept, so a second call is quick.
+            unless the estimator has ``exact_accuracy`` or ``probes``. Results are kept, so a
+            second call is quick.
         other : Estimator, optional
             Another estimator of the same observation, for the covariance between the two. Where
             an approximate model does not apply to one of them, that covariance is exact.
@@ -161,7 +162,9 @@ class Estimator:
         other = self if other is None else other
         found, doubts = self._covariance(model, other)
         warn(doubts)
-        return Covariance(found.matrix, self._built.layout.bands, other.ell, found.sigma_error)
+        bands, error = self._built.layout.bands, found.probe_error
+        worst = error.of_sigma(found.matrix).max(axis=1) if error else None
+        return Covariance(found.matrix, bands, other.ell, worst)
 
     def sigma(self, model: str | None = None) -> BandPowers:
         """The error bars of its band powers, which are the root of the diagonal of `covariance`.

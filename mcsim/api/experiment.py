@@ -107,10 +107,10 @@ class Experiment:
 
     def covariance(self, model: str, first: Estimator, second: Estimator) -> ModelCovariance:
         """The covariance under an analytic model."""
-        probes = covariances.probes_between(first.spec, second.spec)
-        found = covariances.covariance(model, first, second, probes, self.cache)
+        probing = covariances.probing_between(first.spec, second.spec)
+        found = covariances.covariance(model, first, second, probing, self.cache)
         if first is not second:
-            return replace(found, band_error=None)
+            return replace(found, probe_error=None)
         return replace(found, matrix=(found.matrix + found.matrix.T) * 0.5)
 
     def doubts_about_map_sets(self) -> list[str]:

@@ -42,7 +42,7 @@ class Earlier:
             )
 
         def has_same_probes(spec: Spec) -> bool:
-            same = spec.config.probes == before.specs[spec.name].config.probes
+            same = spec.config.probing == before.specs[spec.name].config.probing
             return same and all(map(has_same_probes, spec.inputs.values()))
 
         same = {name for name, spec in campaign.specs.items() if is_same(spec)}

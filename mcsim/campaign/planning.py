@@ -19,14 +19,14 @@ from mcsim.config.file import CampaignLike, Overrides
 from mcsim.config.map_sets import map_sets, numbered_paths
 from mcsim.covariance import EXACT
 from mcsim.errors import about
-from mcsim.estimators.covariances import model_between, probes_between
+from mcsim.estimators.covariances import model_between
 from mcsim.estimators.hybrid import HybridConfig
 from mcsim.estimators.quadratic import QuadraticConfig
 from mcsim.observation.streams import Stream
 from mcsim.results import checks, judging
 from mcsim.runtime.session import session
 from mcsim.sphere import transforms
-from mcsim.sphere.wick import MOST_TASKS, Probes
+from mcsim.sphere.wick import MOST_TASKS
 from mcsim.wording import counted, duration, gigabytes
 
 _LARGEST_TIMED_NSIDE = 256
@@ -142,7 +142,7 @@ def _seconds(campaign: Campaign, sky_fraction: float, speeds: Speeds) -> Seconds
         serial += models * campaign.layouts[name].size ** 3 * speeds.flop
     for pair in _exact_pairs(campaign):
         lmax = min(campaign.layouts[name].bands.lmax for name in pair)
-        modes = len(Probes(lmax, 1, probes_between(*(campaign.specs[name] for name in pair))).ell)
+        modes = (lmax + 1) ** 2
         precise = any(costs[name].precise for name in pair)
         transform = speeds.precise_transform if precise else speeds.transform
         shared += modes * _EXACT_TRANSFORMS * transform * (1.3 if splits > 1 else 1)

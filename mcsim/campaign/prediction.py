@@ -122,8 +122,8 @@ class _Writer:
         for model, first, second in self.campaign.covariances():
             if (model, first, second) not in self.earlier.covariances:
                 one, other = self.estimators[first], self.estimators[second]
-                probes = covariances.probes_between(one.spec, other.spec)
-                covariances.prepare(model, one, other, probes, self.estimators.experiment.cache)
+                probing = covariances.probing_between(one.spec, other.spec)
+                covariances.prepare(model, one, other, probing, self.estimators.experiment.cache)
         backends.current().release()
 
     def write(self, path: Path, checksums: Mapping[str, str], example: Array | None) -> None:

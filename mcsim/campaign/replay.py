@@ -40,7 +40,7 @@ def require_same_samples(
         count = min(finished.count(here, first), simulator.observation.batch_width)
         batch = next(simulator.batches(range(first, first + count)))
         for name in here:
-            now = estimators[name].measure(batch).reshape(-1, batch.width).T[batch.wanted]
+            now = batch.rows(estimators[name].measure(batch))
             if not _alike(now, finished.rows(name, first, *now.shape)):
                 raise InputError(
                     f"your code no longer gives the samples of {name!r} that {out} holds. Put back "

@@ -218,7 +218,7 @@ def _is_decided_early(prepared: Prepared, out: Path, work: Session) -> bool:
     already = work.team.on_root(lambda: max(folder.simulated_rows(out), _most_rows(out, whole)))
 
     def undecided() -> int:
-        entries = Results(out / RESULTS)._verdicts(risk)
+        entries = Results(out / RESULTS).verdicts_at(risk)
         return sum(entry["verdict"] == "undecided" for entry in entries)
 
     for count in (look for look in looks if look >= already):

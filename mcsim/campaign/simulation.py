@@ -83,7 +83,7 @@ def _rows(simulator: Simulator, estimators: Estimators, block: _Missing) -> dict
     parts: dict[str, list[Array]] = {name: [] for name in block.names}
     for batch in simulator.batches(range(block.first, block.first + block.size)):
         for name, found in parts.items():
-            found.append(_measure(estimators, name, batch).reshape(-1, batch.width).T[batch.wanted])
+            found.append(batch.rows(_measure(estimators, name, batch)))
         del batch  # so that the next one can have its memory
         if stopping.requested():
             return None

@@ -68,6 +68,8 @@ def resolve_estimator(
     checked_models: Sequence[str] = (),
 ) -> Spec:
     """One estimator, with every key that it leaves to a default stated."""
+    if config.probes and config.exact_accuracy:
+        raise InputError("probes and exact_accuracy both set the error of `exact`. Keep one.")
     config = config.with_defaults(size)
     layout = config.layout(size, inputs)
     config = replace(

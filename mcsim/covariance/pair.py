@@ -1,13 +1,18 @@
 """What a covariance model is asked about, and what it answers."""
 
 from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
 
 from mcsim.arrays import Array
 from mcsim.cache import Arrays
+from mcsim.covariance.probe_error import ProbeError
 from mcsim.filters.base import Filter, Group
 from mcsim.fingerprint import fingerprint
 from mcsim.observation.map_pairs import MapPairs, Shares
 from mcsim.observation.model import ObservationModel
+from mcsim.sphere.binning import Binning
 from mcsim.sphere.matrix import BlockMatrix
 
 
@@ -17,7 +22,8 @@ class QuadraticForm:
 
     filter: Filter  # Phi
     map_pairs: MapPairs  # lambda
-    decoupling: BlockMatrix  # D
+    decoupling: BlockMatrix  # D = K W, where K acts on bands
+    binning: Binning  # W
     observation: ObservationModel  # as the estimator takes it to be
     weight: Array | None = None  # the filter's map of weights, if it has one
 
@@ -26,6 +32,32 @@ class QuadraticForm:
     known_covariance: BlockMatrix | None = None  # the exact one, of the spectra before D
     optimal_within: tuple[Group, ...] = ()  # where Phi is Y' inverse(C), with the true C
 
+    @cached_property
+    def band_decoupling(self) -> BlockMatrix:
+        """K, over just those spectra that it reads."""
+        firsts, matrix = np.array(self.binning.edges[:-1]), self.decoupling
+        read = [one for one in matrix.columns if any(one == c for _, c in matrix.blocks)]
+        matrix = matrix.over(matrix.rows, read)
+        return matrix.map(lambda block: block[:, firsts] / self.binning.weights[firsts])
+
+
+@dataclass(frozen=True)
+class Probing:
+    """How far `exact` may use random vectors in place of the modes. By default it may not."""
+
+    per_multipole: int | None = None  # the key `probes`
+    accuracy: float | None = None  # the key `exact_accuracy`
+
+    def __bool__(self) -> bool:
+        return bool(self.per_multipole or self.accuracy)
+
+    @classmethod
+    def finest(cls, *several: "Probing") -> "Probing":
+        """The least error that any of these allows, or else the most probes."""
+        if accuracies := [one.accuracy for one in several if one.accuracy]:
+            return cls(accuracy=min(accuracies))
+        return cls(max((one.per_multipole or 0 for one in several), default=0) or None)
+
 
 @dataclass(frozen=True)
 class Pair:
@@ -33,7 +65,7 @@ class Pair:
 
     first: QuadraticForm
     second: QuadraticForm
-    probes: int | None = None  # random vectors for each multipole, in place of its modes
+    probing: Probing
 
     @property
     def is_same(self) -> bool:
@@ -66,14 +98,12 @@ class ModelCovariance:
 
     matrix: BlockMatrix
     warning: str = ""
-    band_error: Array | None = (
-        None  # the relative error (spectrum, band) that probes leave in sigma
-    )
+    probe_error: ProbeError | None = None
 
     @property
-    def sigma_error(self) -> Array | None:
-        """The largest of those errors in each spectrum."""
-        return None if self.band_error is None else self.band_error.max(axis=1)
+    def T(self) -> "ModelCovariance":
+        error = self.probe_error and self.probe_error.map(lambda sample: sample.T)
+        return ModelCovariance(self.matrix.T, self.warning, error)
 
     @classmethod
     def unpack(cls, arrays: Arrays) -> "ModelCovariance":

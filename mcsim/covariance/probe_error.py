@@ -1,44 +1,77 @@
-"""The error that random probes leave in the sigma of each band.
+"""The error that random probes leave in a covariance.
 
-The probes of different multipoles are independent. So the variance V_b of a band is a sum of
-independent terms, one for each multipole that is probed, and two independent estimates give
+The differences between the draws of a group of modes vary as the error of their mean does. They
+are dealt out to a few samples E_j, so for any linear function f of the covariance, such as one
+entry or one variance of a hybrid,
 
-    the square of its error = sum over l of ((first term_l - second term_l) / 2)².
+    the square of the error of f = sum over j of f(E_j)².
 """
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mcsim.arrays import Array
-from mcsim.sphere.matrix import BlockMatrix
-from mcsim.sphere.modes import multiplicity
+from mcsim.sphere.binning import Binning
+from mcsim.sphere.matrix import BlockMatrix, total
 
-_FEWEST_MULTIPOLES = 12  # an error that is measured on fewer is too uncertain
-
-
-def of_bands(
-    decoupling: BlockMatrix, one: BlockMatrix, other: BlockMatrix, variance: Array
-) -> Array:
-    """The relative error (spectrum, band) of sigma in the mean of two covariances of spectra."""
-    scale = np.divide(0.5, variance, out=np.zeros_like(variance), where=variance > 0) ** 2
-    squares = scale * _squared_terms(decoupling, one * 0.5 + other * -0.5).sum(axis=2)
-    # A probe averages over the modes of its multipole, so low multipoles are the noisiest.
-    per_mode = 1 / multiplicity(decoupling.shape[1] - 1)
-    sizes = scale * (_squared_terms(decoupling, one * 0.5 + other * 0.5) @ per_mode)
-
-    # A band that rests on a few multipoles may seem exact by chance. So it is given at least the
-    # relative error per term that the bands around it have.
-    bands, multipoles = decoupling.shape
-    reach = max(int(np.ceil((_FEWEST_MULTIPOLES * bands / multipoles - 1) / 2)), 1)
-    near = np.abs(np.subtract.outer(np.arange(bands), np.arange(bands))) <= reach
-    per_term = np.divide(squares, sizes, out=np.zeros_like(sizes), where=sizes > 0)
-    return np.sqrt(np.maximum(squares, sizes * (per_term @ near) / near.sum(axis=0)))
+ENOUGH_GROUPS = 12  # an error that is measured on fewer is too uncertain
+_MOST_BANDS_WITH_MANY_SAMPLES = 256
 
 
-def _squared_terms(decoupling: BlockMatrix, matrix: BlockMatrix) -> Array:
-    """The squares (spectrum, band, l) of what each l adds to the diagonal of D matrix D'."""
-    # An entry off the diagonal comes from the probes of its higher multipole, and counts twice.
-    spread = decoupling @ matrix.map(lambda block: np.triu(block) + np.triu(block, 1))
-    terms = np.zeros((len(decoupling.rows), *decoupling.shape))
-    for (row, column), block in decoupling.blocks.items():
-        terms[decoupling.rows.index(row)] += block * spread.blocks.get((row, column), 0)
-    return terms**2
+def sample_count(binning: Binning) -> int:
+    """How many samples are kept. Each is as large as the covariance."""
+    return 16 if len(binning) <= _MOST_BANDS_WITH_MANY_SAMPLES else 4
+
+
+@dataclass(frozen=True)
+class ProbeError:
+    samples: tuple[BlockMatrix, ...]  # E_j
+    binning: Binning  # the bands that were probed
+    groups: Array  # how many each of them has; as many as its modes if it is exact
+
+    def map(self, change: Callable[[BlockMatrix], BlockMatrix]) -> "ProbeError":
+        """The error of a linear function of the covariance."""
+        return replace(self, samples=tuple(map(change, self.samples)))
+
+    def __add__(self, other: "ProbeError") -> "ProbeError":
+        """The error of a sum of two covariances, whose bands agree as far as both go."""
+        count = min(len(self.samples), len(other.samples))
+        samples = [total(self.samples[j::count] + other.samples[j::count]) for j in range(count)]
+        short, long = sorted([self, other], key=lambda error: len(error.groups))
+        groups, both = long.groups.copy(), slice(len(short.groups))
+        probed = short.groups < short.binning.modes
+        groups[both] = np.where(probed, np.minimum(groups[both], short.groups), groups[both])
+        return ProbeError(tuple(samples), long.binning, groups)
+
+    def of_sigma(self, covariance: BlockMatrix) -> Array:
+        """The relative error (spectrum, band) of each sigma."""
+        squares = np.sum([sample.main_diagonal() ** 2 for sample in self.samples], axis=0)
+        squares = relative(squares, covariance.main_diagonal())
+        return np.sqrt(pooled(squares, self.binning, self.groups))
+
+
+def pooled(squares: Array, binning: Binning, groups: Array) -> Array:
+    """Steady the squared errors (spectrum, band) of the bands that have few groups.
+
+    Such a band may seem exact by chance. So it is given the mean of the probed bands around it, on
+    the rule that the square falls as the number of modes times that of groups.
+    """
+    count = min(squares.shape[1], len(groups))
+    groups, modes = groups[:count], binning.modes[:count]
+    freedom = np.where(groups < modes, np.minimum(groups, sample_count(binning)), 0)
+    scaled, result = squares[:, :count] * groups * modes * freedom, squares.copy()
+    for band in np.flatnonzero((freedom > 0) & (freedom < ENOUGH_GROUPS)):
+        for reach in range(1, count + 1):
+            near = slice(max(band - reach, 0), band + reach + 1)
+            if freedom[near].sum() >= ENOUGH_GROUPS:
+                break
+        mean = scaled[:, near].sum(axis=1) / freedom[near].sum()
+        result[:, band] = mean / (groups[band] * modes[band])
+    return result
+
+
+def relative(squares: Array, variance: Array) -> Array:
+    """The squared relative error of sigma, from the squared error of a variance."""
+    return np.divide(squares, 4 * variance**2, out=np.zeros_like(squares), where=variance != 0)

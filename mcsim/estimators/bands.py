@@ -9,8 +9,10 @@ from scipy import linalg, sparse
 
 from mcsim.arrays import Array
 from mcsim.errors import InputError
+from mcsim.sphere.binning import Binning
 from mcsim.sphere.labels import Fields, Spectrum, names
 from mcsim.sphere.matrix import BlockMatrix, Place
+from mcsim.sphere.modes import dl_factor
 
 FlatIn = Literal["Cl", "Dl"]
 
@@ -57,6 +59,13 @@ class Bands:
     def first(self, count: int) -> "Bands":
         return replace(self, edges=self.edges[: count + 1])
 
+    @property
+    def means(self) -> Binning:
+        """P, which takes the mean of C_l, or of D_l, over each band."""
+        widths = np.diff(self.edges)
+        shares = np.r_[np.zeros(self.edges[0]), np.repeat(1 / widths, widths)]
+        return Binning(self.edges, shares * self._form(self.lmax))
+
     def binning(self, lmax: int) -> Array:
         """The matrix P (band, l), which takes the mean of C_l, or of D_l, over each band."""
         return self._membership(lmax) * self._form(lmax) / np.diff(self.edges)[:, None]
@@ -80,8 +89,7 @@ class Bands:
         return (self.ell_min[:, None] <= ell) & (ell <= self.ell_max[:, None])
 
     def _form(self, lmax: int) -> Array:
-        ell = np.arange(lmax + 1).clip(1)
-        return ell * (ell + 1) / (2 * np.pi) if self.flat_in == "Dl" else np.ones(lmax + 1)
+        return dl_factor(np.arange(lmax + 1).clip(1)) if self.flat_in == "Dl" else np.ones(lmax + 1)
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from msgspec import Meta, Struct
 
 from mcsim.arrays import Array
 from mcsim.cache import SetupCache
+from mcsim.covariance.pair import Probing
 from mcsim.errors import InputError
 from mcsim.estimators.bands import Bands, FlatIn, Layout
 from mcsim.estimators.cost import Cost, Size
@@ -38,15 +39,25 @@ class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
     spectra: SpectrumKinds | None = None
     models: tuple[str, ...] | None = None
     probes: Annotated[int, Meta(ge=2, multiple_of=2)] | None = None
+    exact_accuracy: Annotated[float, Meta(ge=1e-5, le=0.1)] | None = None
     covariances: dict[str, str | dict[Literal["file"], str]] = {}  # msgspec copies it
 
     # These change what the samples are compared with, and no sample.
-    COMPARISON_KEYS: ClassVar[tuple[str, ...]] = ("models", "probes", "covariances")
+    COMPARISON_KEYS: ClassVar[tuple[str, ...]] = (
+        "models",
+        "probes",
+        "exact_accuracy",
+        "covariances",
+    )
     reads_input_spectra: ClassVar[bool] = False
 
     @property
     def kind(self) -> str:
         return str(self.__struct_config__.tag)
+
+    @property
+    def probing(self) -> Probing:
+        return Probing(self.probes, self.exact_accuracy)
 
     def build(self, spec: "Spec", parts: "Parts") -> "Estimator":
         """Do the set-up."""
@@ -113,9 +124,9 @@ class Spec:
         return self.config.allowed_models(self.inputs)
 
     @property
-    def probes(self) -> int:
-        """Its own `probes`, or else the most that any input asks for; 0 if it takes every mode."""
-        return self.config.probes or max((one.probes for one in self.inputs.values()), default=0)
+    def probing(self) -> Probing:
+        """Its own `probes` or `exact_accuracy`, or else the finest that any input asks for."""
+        return self.config.probing or Probing.finest(*(x.probing for x in self.inputs.values()))
 
     @property
     def leaves(self) -> list["Spec"]:

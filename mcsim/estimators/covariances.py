@@ -1,14 +1,13 @@
 """The covariance between any two estimators of one observation, under an analytic model."""
 
 from dataclasses import replace
+from functools import reduce
+from operator import add
 
-import numpy as np
-
-from mcsim.arrays import Array
 from mcsim.cache import SetupCache
 from mcsim.covariance import EXACT, MODELS, leakage
 from mcsim.covariance.cosmic_variance import cosmic_variance
-from mcsim.covariance.pair import ModelCovariance, Pair
+from mcsim.covariance.pair import ModelCovariance, Pair, Probing
 from mcsim.errors import InputError
 from mcsim.estimators.base import Estimator, Spec
 from mcsim.estimators.combination import Combination
@@ -26,26 +25,30 @@ def model_between(model: str, first: Spec, second: Spec) -> str:
     return model if model in first.allowed_models and model in second.allowed_models else EXACT
 
 
-def probes_between(first: Spec, second: Spec) -> int | None:
-    """The most probes that either estimator asks for; None if both take every mode."""
-    return max(first.probes, second.probes) or None
+def probing_between(first: Spec, second: Spec) -> Probing:
+    """The finer probing of the two. An estimator that asks for none has no say."""
+    return Probing.finest(first.probing, second.probing)
 
 
 def covariance(
-    model: str, first: Estimator, second: Estimator, probes: int | None, cache: SetupCache
+    model: str, first: Estimator, second: Estimator, probing: Probing, cache: SetupCache
 ) -> ModelCovariance:
     """Raises InputError for an estimator whose covariance no model can give."""
     if isinstance(first, Combination):
         # Cov(sum_k H_k x_k, y) = sum_k H_k Cov(x_k, y)
-        parts = {k: covariance(model, x, second, probes, cache) for k, x in first.inputs.items()}
+        parts = {k: covariance(model, x, second, probing, cache) for k, x in first.inputs.items()}
         warning = next((part.warning for part in parts.values() if part.warning), "")
         matrix = total(first.weights[k] @ parts[k].matrix for k in parts)
-        error = _error_of_inputs(model, first, probes, cache) if first is second else None
-        return ModelCovariance(matrix, warning, error)
+        errors = [
+            error.map(first.weights[k].__matmul__)
+            for k, part in parts.items()
+            if (error := part.probe_error)
+        ]
+        return ModelCovariance(matrix, warning, reduce(add, errors) if errors else None)
     if isinstance(second, Combination):
-        return _transposed(covariance(model, second, first, probes, cache))
+        return covariance(model, second, first, probing, cache).T
     if isinstance(first, Quadratic) and isinstance(second, Quadratic):
-        return _of_quadratics(model, first, second, probes, cache)
+        return _of_quadratics(model, first, second, probing, cache)
     for one in (first, second):
         if not isinstance(one, Quadratic | InputSpectra):
             raise InputError(
@@ -58,7 +61,7 @@ def covariance(
 
 
 def prepare(
-    model: str, first: Estimator, second: Estimator, probes: int | None, cache: SetupCache
+    model: str, first: Estimator, second: Estimator, probing: Probing, cache: SetupCache
 ) -> None:
     """Put all that `covariance` needs in the cache, and leave the products of hybrids undone.
 
@@ -66,34 +69,19 @@ def prepare(
     """
     for one in _leaves(first):
         for other in _leaves(second):
-            covariance(model, one, other, probes, cache)
-
-
-def _error_of_inputs(
-    model: str, hybrid: Estimator, probes: int | None, cache: SetupCache
-) -> Array | None:
-    """The largest error that probes leave in any input's sigma, which stands for a hybrid's."""
-    errors = np.zeros(hybrid.layout.shape)
-    for leaf in _leaves(hybrid) if probes else ():
-        own = covariance(model, leaf, leaf, probes, cache).band_error
-        count = min(len(leaf.layout.bands), len(hybrid.layout.bands))
-        for row, spectrum in enumerate(hybrid.layout.spectra):
-            if own is not None and spectrum in leaf.layout.spectra:
-                theirs = own[leaf.layout.spectra.index(spectrum), :count]
-                errors[row, :count] = np.maximum(errors[row, :count], theirs)
-    return errors if errors.any() else None
+            covariance(model, one, other, probing, cache)
 
 
 def _of_quadratics(
-    model: str, first: Quadratic, second: Quadratic, probes: int | None, cache: SetupCache
+    model: str, first: Quadratic, second: Quadratic, probing: Probing, cache: SetupCache
 ) -> ModelCovariance:
     # The exact model runs over the modes of the second, so that should have the fewer.
     if _order(first) < _order(second):
-        return _transposed(_of_quadratics(model, second, first, probes, cache))
+        return _of_quadratics(model, second, first, probing, cache).T
     model = model_between(model, first.spec, second.spec)
     if _config(second).has_few_modes:
-        probes = _config(second).probes
-    pair = Pair(first.form, second.form, probes if model == EXACT else None)
+        probing = _config(second).probing
+    pair = Pair(first.form, second.form, probing if model == EXACT else Probing())
     with cache.progress.working_on(" x ".join(dict.fromkeys([first.spec.name, second.spec.name]))):
         found = MODELS[model](pair, cache)
     if model == EXACT or first is not second or found.warning or BB not in first.layout.spectra:
@@ -115,7 +103,3 @@ def _leaves(estimator: Estimator) -> list[Estimator]:
     if not isinstance(estimator, Combination):
         return [estimator]
     return [leaf for one in estimator.inputs.values() for leaf in _leaves(one)]
-
-
-def _transposed(found: ModelCovariance) -> ModelCovariance:
-    return replace(found, matrix=found.matrix.T)

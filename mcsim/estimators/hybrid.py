@@ -112,11 +112,12 @@ class HybridConfig(EstimatorConfig, frozen=True, kw_only=True, tag="hybrid"):
             names=tuple(inputs),
             inputs={name: one.layout for name, one in inputs.items()},
             joint={
-                (a, b): covariance(model, inputs[a], inputs[b], self.probes, parts.cache).matrix
+                (a, b): covariance(model, inputs[a], inputs[b], self.probing, parts.cache).matrix
                 for a in inputs
                 for b in inputs
             },
             model=model,
+            accuracy=(model == EXACT and self.exact_accuracy) or 0.0,
             low=next((name for name in inputs if inputs[name].spec.config.kind == "qml"), None),
             overwrite=self.join == "overwrite",
         )

@@ -25,6 +25,7 @@ from mcsim.sphere.matrix import BlockMatrix, Spectra, total
 
 _APPROXIMATE_FROM_ELL = 12  # below this an approximate covariance gives wild weights
 _EIGENVALUE_CUT = {EXACT: 1e-6, "narrow_kernel": 1e-4}  # in units of the inputs' variance
+_CUT_PER_ERROR = 10  # below this the weights would follow the noise of the probes
 
 
 def shared_bands(one: Layout, other: Layout) -> int:
@@ -44,6 +45,7 @@ class Stack:
     inputs: Mapping[str, Layout]
     joint: Mapping[tuple[str, str], BlockMatrix]
     model: str  # that gave `joint`
+    accuracy: float  # the error that probes leave in its sigmas
     low: str | None  # the QML input, which serves the lowest bands
     overwrite: bool  # whether it replaces the rest there, or is one more input
 
@@ -107,7 +109,7 @@ class Stack:
             base.ravel(),
             place[differing],
             np.broadcast_to(base, place.shape)[differing],
-            _EIGENVALUE_CUT[self.model],
+            max(_EIGENVALUE_CUT[self.model], _CUT_PER_ERROR * self.accuracy),
         )
         if low and self.overwrite:
             weights[from_low.ravel()] = 0

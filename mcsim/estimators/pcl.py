@@ -132,6 +132,7 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
                 filter=fit or local,
                 map_pairs=map_pairs,
                 decoupling=BlockMatrix.unpack(solved, "decoupling "),
+                binning=spec.layout.bands.means,
                 observation=observation,
                 weight=weight,
                 coupled_signal=solved["coupled"],

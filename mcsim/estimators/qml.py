@@ -34,7 +34,7 @@ from mcsim.observation.map_pairs import MapPairs
 from mcsim.observation.model import ObservationModel
 from mcsim.sphere.labels import TEB
 from mcsim.sphere.matrix import BlockMatrix
-from mcsim.sphere.modes import mode_count
+from mcsim.sphere.modes import mode_count, multiplicity
 
 _BUFFER_EDGES = (1, 2, 4, 8)  # bands past the last, estimated so that they do not leak in
 
@@ -116,6 +116,7 @@ class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
                 filter=filter,
                 map_pairs=map_pairs,
                 decoupling=matrix,
+                binning=bands.means.times(multiplicity(bands.lmax)),
                 observation=observation,
                 known_covariance=(
                     BlockMatrix.unpack(solved, "covariance ") if len(optimal) == 1 else None

@@ -16,7 +16,7 @@ from mcsim.cache import Arrays, Tasks, step
 from mcsim.filters.base import BY_SPIN, LocalFilter
 from mcsim.observation.noise import NoiseModel, covariance_times
 from mcsim.sphere import grid, modes, transforms
-from mcsim.sphere.labels import SPECTRA, TEB, Field, T
+from mcsim.sphere.labels import SPECTRA, TEB, T
 from mcsim.sphere.matrix import BlockMatrix
 
 _TEMPLATES = 4
@@ -60,15 +60,15 @@ class WithoutDipole:
         return np.array(transforms.adjoint(self._as_maps(), lmax)[_T])
 
     def _as_maps(self) -> Array:
-        return backends.current().stack(_alone(T, self._templates.T), np.float64)
+        return modes.alone(T, self._templates.T, np.float64)
 
     def apply(self, maps: Array, lmax: int) -> Array:
         fitted = self._filtered[: modes.mode_count(lmax)] @ (self._templates @ maps[_T])
-        return backends.current().add(self.inner.apply(maps, lmax), _alone(T, -fitted))
+        return backends.current().add(self.inner.apply(maps, lmax), _in_t(-fitted))
 
     def adjoint(self, values: Array) -> Array:
         fitted = self._templates.T @ (self._filtered[: values.shape[1]].T @ values[_T])
-        return backends.current().add(self.inner.adjoint(values), _alone(T, -fitted))
+        return backends.current().add(self.inner.adjoint(values), _in_t(-fitted))
 
     def noise_change(self, noise: NoiseModel) -> Array:
         """What the fit adds to the noise bias (spectrum, l)."""
@@ -85,7 +85,7 @@ class WithoutDipole:
         for i, rows in enumerate(parts):
             probes[rows, _TEMPLATES * i : _TEMPLATES * (i + 1)] = self._fitted[rows]
         for source in TEB:
-            sky = backends.current().stack(_alone(source, probes), np.float64)
+            sky = modes.alone(source, probes, np.float64)
             response = self.inner.apply(transforms.synthesis(sky, self.nside), self.lmax)
             columns[:, :, TEB.row(T, source)] = self._cross_terms(response)[..., : len(ells)]
         grams = np.stack([self._fitted[rows].T @ self._fitted[rows] for rows in parts], axis=-1)
@@ -132,5 +132,5 @@ def coupling_change(filter: WithoutDipole, lmax_in: int) -> Tasks:
     return Tasks(-(-len(ells) // _ELLS_PER_TASK), work, combine)
 
 
-def _alone(field: Field, values: Array) -> list[Array | None]:
-    return [values if one == field else None for one in TEB]
+def _in_t(values: Array) -> list[Array | None]:
+    return [values if one == T else None for one in TEB]

@@ -20,7 +20,7 @@ from mcsim.observation.model import ObservationModel
 from mcsim.progress import Progress
 from mcsim.sphere import grid, modes, pixels, transforms
 from mcsim.sphere.labels import SPECTRA, STOKES, TEB, Field, T
-from mcsim.sphere.wick import Probes
+from mcsim.sphere.wick import UnitModes
 
 # Both are shares of the largest C_l. Less noise than the first leaves Cw too near singular. With
 # the second, what leaks from E into an empty B stays well above the rounding of single precision.
@@ -69,10 +69,7 @@ class InverseCovariance:
 
 def noise_floor(observation: ObservationModel) -> Array:
     """The variance per pixel (T, Q, U) that Cw is given on top of a noise that is too low."""
-    peaks = {field: observation.signal[TEB.row(field, field)].max() for field in TEB}
-    largest = np.array(
-        [max(peaks[other] for other in TEB if other.polarised == one.polarised) for one in TEB]
-    )
+    largest = modes.peak_of_spin(observation.signal[[TEB.row(one, one) for one in TEB]])
     scale = np.where(largest > 0, largest, 1) / grid.pixel_area(observation.nside)
     if observation.noise.white is None:
         return _NOISE_FLOOR * scale
@@ -143,12 +140,12 @@ def _information(
     observation: ObservationModel, compression: Harmonic, group: Group, progress: Progress
 ) -> Array:
     """The information matrix A = Y' inverse(Nw) Y, built one column at a time."""
-    size, probes = compression.size, Probes(observation.lmax, observation.batch_width)
+    size, units = compression.size, UnitModes(observation.lmax, observation.batch_width)
     matrix = np.empty((len(group), size, len(group) * size))
-    for task in progress.steps("QML matrix", range(probes.tasks)):
-        for batch in probes.batches(task):
+    for task in progress.steps("QML matrix", range(units.tasks)):
+        for batch in units.batches(task):
             for rows, field in zip(matrix, group, strict=True):
-                unit = probes.modes(batch, field, np.float64)
+                unit = modes.alone(field, units.modes(batch), np.float64)
                 columns = compression.apply(transforms.synthesis(unit, observation.nside))
                 rows[batch.start : batch.stop] = _as_rows(columns[_span(group)], len(batch))
     return matrix.reshape(len(group) * size, -1)

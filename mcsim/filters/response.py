@@ -24,7 +24,7 @@ from mcsim.observation.noise import NoiseModel, NoiseTerm, WhiteNoise, covarianc
 from mcsim.observation.stripes import LowRankNoise
 from mcsim.sphere import transforms, wick
 from mcsim.sphere.labels import BB, EE, SPECTRA, STOKES, TEB, TT, Field
-from mcsim.sphere.modes import multiplicity, power
+from mcsim.sphere.modes import alone, multiplicity, power
 
 
 def noise_power(filter: LocalFilter, observation: ObservationModel) -> Array:
@@ -49,10 +49,10 @@ def _term_power(filter: LocalFilter, term: NoiseTerm, width: int) -> Array:
                 filtered = filter.apply(columns.reshape(len(STOKES), term.pixels, -1), filter.lmax)
                 total += power(filtered, filtered).sum(axis=2)
         case _:
-            probes = wick.Probes(filter.lmax, width)
-            for task in range(probes.tasks):
-                for batch, maps in _adjoints(filter, probes, task):
-                    _add_noise(total, probes.ell[batch], maps, term)
+            units = wick.UnitModes(filter.lmax, width)
+            for task in range(units.tasks):
+                for batch, maps in _adjoints(filter, units, task):
+                    _add_noise(total, units.ell(batch), maps, term)
             total /= multiplicity(filter.lmax)
     return total
 
@@ -60,14 +60,14 @@ def _term_power(filter: LocalFilter, term: NoiseTerm, width: int) -> Array:
 @step("windows", version=1)
 def by_unit_modes(filter: Filter, observation: ObservationModel, with_noise: bool) -> Tasks:
     """The coupling of any filter's spectra to the sky's, as a packed matrix, and their "noise"."""
-    probes, lmax = wick.Probes(filter.lmax, observation.batch_width), observation.lmax
+    units, lmax = wick.UnitModes(filter.lmax, observation.batch_width), observation.lmax
 
     def work(task: int) -> Arrays:
-        sums, noise = wick.Sums(TEB, probes, task, lmax), _no_power(filter)
-        for batch, maps in _adjoints(filter, probes, task):
+        sums, noise = wick.Sums(TEB, units, task, lmax), _no_power(filter)
+        for batch, maps in _adjoints(filter, units, task):
             sums.add(batch, {c: transforms.adjoint(u, lmax) for c, u in maps.items()})
             if with_noise and observation.noise.terms:
-                _add_noise(noise, probes.ell[batch], maps, observation.noise)
+                _add_noise(noise, units.ell(batch), maps, observation.noise)
         return {**sums.piece(), "noise": noise / multiplicity(filter.lmax)}
 
     def combine(pieces: Iterator[Arrays]) -> Arrays:
@@ -80,7 +80,7 @@ def by_unit_modes(filter: Filter, observation: ObservationModel, with_noise: boo
         products = wick.assemble(TEB, map(add_noise, pieces), lmax, filter.lmax)
         return {**products.T.scale_columns(fisher_factors(lmax)).pack(), "noise": noise}
 
-    return Tasks(probes.tasks, work, combine)
+    return Tasks(units.tasks, work, combine)
 
 
 def fisher_factors(lmax: int) -> Array:
@@ -89,12 +89,12 @@ def fisher_factors(lmax: int) -> Array:
 
 
 def _adjoints(
-    filter: Filter, probes: wick.Probes, task: int
+    filter: Filter, units: wick.UnitModes, task: int
 ) -> Iterator[tuple[range, dict[Field, Array]]]:
     """The maps Phi' e for each batch of a task, with the unit modes e in each field in turn."""
-    for batch in probes.batches(task):
-        fields = fields_of(filter)
-        yield batch, {c: filter.adjoint(probes.modes(batch, c, np.float64)) for c in fields}
+    for batch in units.batches(task):
+        modes = units.modes(batch)
+        yield batch, {c: filter.adjoint(alone(c, modes, np.float64)) for c in fields_of(filter)}
 
 
 def _add_noise(

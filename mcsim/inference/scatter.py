@@ -1,5 +1,6 @@
 """Each band's measured mean and sigma, with confidence bounds that allow for non-Gaussianity."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -7,10 +8,10 @@ import numpy as np
 from scipy import special
 
 from mcsim.arrays import Array
+from mcsim.inference import model_error
 from mcsim.inference.moments import Moments
 
 FEWEST_TO_COMPARE = 4  # the fewest realisations whose two halves each have a variance
-_FREEDOM_OF_MODEL_ERROR = 8  # it is itself measured, on a dozen multipoles or more
 _FAR_OFF = 1e6  # a finite stand-in for a division by zero
 
 
@@ -108,9 +109,12 @@ class SigmaDeviation:
         dof = self.scatter.freedom
         low, high = (self.scatter.variance * dof / special.chdtri(dof, p) for p in (tail, 1 - tail))
         value = self.value
-        own = special.stdtrit(_FREEDOM_OF_MODEL_ERROR, tail) * (1 + value) * self.model_error
-        below, above = value - self._from(low), self._from(high) - value
-        return value - np.hypot(below, own), value + np.hypot(above, own)
+        # The model's error is even in its variance, and so is far larger on one side of the ratio.
+        change = 2 * model_error.reach(self.model_error, tail)
+        own = [
+            (1 + value) / np.sqrt(np.maximum(1 + c, 1 / _FAR_OFF)) - 1 for c in (change, -change)
+        ]
+        return together(value, (self._from(low), self._from(high)), own)
 
     def _from(self, variance: Array) -> Array:
         return np.sqrt(ratio(variance + self.scatter.known_variance, self.model_variance)) - 1
@@ -145,6 +149,12 @@ class Bias:
         """Return lower and upper bounds, each of which the truth passes with probability `tail`."""
         s = self.scatter
         return bounds_of_mean(self.value, self.error, s.skewness, self.count, tail)
+
+
+def together(value: Array, one: Sequence[Array], other: Sequence[Array]) -> tuple[Array, Array]:
+    """The bounds that two independent errors give in quadrature, from those that each gives."""
+    below, above = (np.hypot(a - value, b - value) for a, b in zip(one, other, strict=True))
+    return value - below, value + above
 
 
 def bounds_of_mean(

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import special
 
 from mcsim.arrays import Array
-from mcsim.inference.scatter import bounds_of_mean
+from mcsim.inference.model_error import ModelError, reach
+from mcsim.inference.scatter import bounds_of_mean, together
 
 _NEARLY_ONE = 1 - 1e-12
 
@@ -24,10 +25,16 @@ class CorrelationDeviation:
     modelled: Array
     kurtosis: Array  # sqrt(kappa1 kappa2)
     count: int
+    model_error: Array | float = 0.0
 
     @classmethod
     def of(
-        cls, measured: Array, modelled: Array, kurtosis: Array, count: int
+        cls,
+        measured: Array,
+        modelled: Array,
+        kurtosis: Array,
+        count: int,
+        error: ModelError | None = None,
     ) -> "CorrelationDeviation":
         """From two covariance matrices and each band's kurtosis, in the order of `triu_indices`."""
         first, second = np.triu_indices(len(kurtosis), 1)
@@ -38,7 +45,8 @@ class CorrelationDeviation:
             return np.divide(matrix[first, second], scale, out=0 * scale, where=scale > 0)
 
         joint = np.sqrt(kurtosis[first] * kurtosis[second])
-        return cls(correlations(measured), correlations(modelled), joint, count)
+        own = error.of_pairs(first, second) if error else 0.0
+        return cls(correlations(measured), correlations(modelled), joint, count, own)
 
     @property
     def value(self) -> Array:
@@ -46,13 +54,15 @@ class CorrelationDeviation:
 
     @property
     def error(self) -> Array:
-        return (1 - self.measured**2).clip(0) * self._error_of_z
+        return np.hypot((1 - self.measured**2).clip(0) * self._error_of_z, self.model_error)
 
     def bounds(self, tail: float) -> tuple[Array, Array]:
         """Return lower and upper bounds, each of which the truth passes with probability `tail`."""
         z = np.arctanh(self.measured.clip(-_NEARLY_ONE, _NEARLY_ONE))
-        reach = -special.stdtrit(max(self.count - 3, 1), tail) * self._error_of_z
-        return np.tanh(z - reach) - self.modelled, np.tanh(z + reach) - self.modelled
+        step = -special.stdtrit(max(self.count - 3, 1), tail) * self._error_of_z
+        value, own = self.value, reach(self.model_error, tail)
+        sampled = np.tanh(z - step) - self.modelled, np.tanh(z + step) - self.modelled
+        return together(value, sampled, (value - own, value + own))
 
     @property
     def _error_of_z(self) -> Array:
@@ -67,6 +77,7 @@ class ChiSquaredDeviation:
     """
 
     reduced: Array  # chi² per degree of freedom, of each realisation
+    model_error: float = 0.0  # the relative error that probes leave in its mean
 
     @property
     def count(self) -> int:
@@ -78,7 +89,7 @@ class ChiSquaredDeviation:
 
     @property
     def error(self) -> Array:
-        return self.reduced.std(ddof=1, keepdims=True) / np.sqrt(self.count)
+        return np.hypot(self._sampling_error, (1 + self.value) * self.model_error)
 
     def bounds(self, tail: float) -> tuple[Array, Array]:
         """Return lower and upper bounds, each of which the truth passes with probability `tail`."""
@@ -87,4 +98,11 @@ class ChiSquaredDeviation:
         # A sample that happens to lack outliers has a low mean, spread and skewness together. So
         # the last is kept above twice that of a gamma distribution, as sums of squares have.
         least = 4 * spread / mean if spread else 0.0
-        return bounds_of_mean(self.value, self.error, np.maximum(skewness, least), self.count, tail)
+        value, skewness = self.value, np.maximum(skewness, least)
+        sampled = bounds_of_mean(value, self._sampling_error, skewness, self.count, tail)
+        own = (1 + value) * reach(self.model_error, tail)
+        return together(value, sampled, (value - own, value + own))
+
+    @property
+    def _sampling_error(self) -> Array:
+        return self.reduced.std(ddof=1, keepdims=True) / np.sqrt(self.count)

@@ -32,6 +32,10 @@ class Batch:
     def width(self) -> int:
         return self.splits[0].shape[2]
 
+    def rows(self, values: Array) -> Array:
+        """Numbers (..., realisation) as one flat row for each realisation that is wanted."""
+        return values.reshape(-1, self.width).T[self.wanted]
+
     def maps(self, place: int) -> Array:
         """One realisation, as doubles (split, Stokes, pixel)."""
         return np.array([maps[..., place] for maps in self.splits], np.float64)

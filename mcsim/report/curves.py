@@ -16,8 +16,7 @@ from mcsim.report import style
 from mcsim.results.estimator import EstimatorResult
 from mcsim.results.reader import Results
 from mcsim.sphere.labels import TEB, Spectrum
-
-_CHUNK_ROWS = 1024
+from mcsim.sphere.modes import dl_factor
 
 
 def spectrum(results: Results, estimator: str, name: str) -> Figure:
@@ -55,7 +54,7 @@ def spectrum(results: Results, estimator: str, name: str) -> Figure:
     multipoles = np.arange(result.ell_min[0], result.ell_max[-1] + 1)
     theory = results.sky.theory[TEB.row(*Spectrum.named(name)), multipoles]
     low, high = (expected - sigma) * to_dl, (expected + sigma) * to_dl
-    top.plot(multipoles, theory * _dl_factor(multipoles), color="black", lw=1, label="theory")
+    top.plot(multipoles, theory * dl_factor(multipoles), color="black", lw=1, label="theory")
     top.plot(ell, expected * to_dl, "--", color=style.COLOURS[1], lw=1, label="expected")
     top.fill_between(ell, low, high, color=style.BAND, label="±σ of one sky")
     top.set_ylabel("$D_ℓ$ [µK²]")
@@ -241,8 +240,7 @@ def convergence(results: Results, estimator: str) -> Figure:
     counts = np.unique(np.geomspace(2, result.realisations, 24).round().astype(int))
     moments, sigmas = Moments.empty(result.expected.size, covariance=False), []
     for count in counts:
-        for start in range(moments.count, count, _CHUNK_ROWS):
-            rows = result.rows(slice(start, min(start + _CHUNK_ROWS, count)))
+        for rows in result.chunks(moments.count, count):
             moments.add(rows.reshape(len(rows), -1))
         sigmas.append(np.sqrt(moments.variance))
     figure, (axes,) = style.panels(f"{style.plain(estimator)}: convergence")
@@ -276,12 +274,8 @@ def _cosmic_sigma(result: EstimatorResult, theory: Array, name: str) -> Array:
     return np.sqrt(cosmic_variance(binning, binning, theory, TEB).main_diagonal()[0])
 
 
-def _dl_factor(ell: Array) -> Array:
-    return ell * (ell + 1) / (2 * np.pi)
-
-
 def _to_dl(result: EstimatorResult) -> Array:
-    return _dl_factor(result.ell) if result.flat_in == "Cl" else np.ones(len(result.ell))
+    return dl_factor(result.ell) if result.flat_in == "Cl" else np.ones(len(result.ell))
 
 
 def _ratio(top: Array, bottom: Array) -> Array:

@@ -9,6 +9,7 @@ from mcsim.arrays import Array
 from mcsim.covariance import CORRECTED
 from mcsim.inference import verdicts
 from mcsim.inference.scatter import FEWEST_TO_COMPARE
+from mcsim.inference.whole_matrix import ChiSquaredDeviation
 from mcsim.results.estimator import EstimatorResult
 
 
@@ -108,10 +109,11 @@ def chi_squared(estimator: EstimatorResult, model: str) -> ChiSquared | None:
     if model not in estimator.chi_squared or estimator.realisations < FEWEST_TO_COMPARE:
         return None
     values, freedom = estimator.chi_squared[model], estimator.expected.size
+    own = estimator.own_error(model).of_chi_squared
     return ChiSquared(
         freedom,
         float(values.mean() / freedom),
-        float(values.std() / np.sqrt(len(values)) / freedom),
+        float(ChiSquaredDeviation(values / freedom, own).error[0]),
         float(values.std() / np.sqrt(2 * freedom)),
         float(np.mean(values > special.chdtri(freedom, 0.01))),
     )

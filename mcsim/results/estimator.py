@@ -5,7 +5,7 @@ import os
 import tomllib
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +17,19 @@ from mcsim.covariance import CORRECTED, MEASURED, MOST_TRUSTED_FIRST
 from mcsim.errors import InputError
 from mcsim.inference import verdicts
 from mcsim.inference.likelihood import Whitener, sample_precision_factor
+from mcsim.inference.model_error import ModelError
 from mcsim.inference.scatter import Bias, Scatter, SigmaDeviation
 from mcsim.inference.whole_matrix import ChiSquaredDeviation
 from mcsim.io import export
 from mcsim.io.outputs import protect_inputs
-from mcsim.results import hdf, rounding
-from mcsim.sphere import grid
-from mcsim.sphere.labels import TEB, named
+from mcsim.results import hdf, layout, rounding
+from mcsim.results.fit import Fit
+from mcsim.results.refutation import refutation
+from mcsim.sphere.labels import named
+from mcsim.sphere.modes import dl_factor
 from mcsim.wording import nearest
+
+_CHUNK_ROWS = 1024
 
 
 class _Stored(Mapping[str, Any]):
@@ -49,38 +54,6 @@ class _Stored(Mapping[str, Any]):
 
     def __repr__(self) -> str:
         return f"<stored for {', '.join(self) or 'no model'}>"
-
-
-@dataclass(frozen=True)
-class Fit:
-    """An amplitude fitted to each realisation by least squares, with one model's covariance.
-
-    Attributes
-    ----------
-    amplitude : str
-        What was fitted: "r", or the name of the spectrum that is scaled.
-    truth : float
-        The amplitude with which the skies were simulated.
-    sigma : float
-        The error of one fit, as the model predicts it.
-    values : ndarray, shape (fits,)
-        The amplitude found in each realisation that was fitted.
-    """
-
-    amplitude: str  # "r", or the spectrum that is scaled
-    truth: float
-    sigma: float  # as the model predicts it
-    values: Array
-
-    @property
-    def measured_sigma(self) -> float:
-        """The sample standard deviation of `values`, to compare with `sigma`."""
-        return float(self.values.std(ddof=1))
-
-    @property
-    def coverage(self) -> float:
-        """The fraction of fits within `sigma` of the truth, which is 0.68 for a right model."""
-        return float(np.mean(np.abs(self.values - self.truth) <= self.sigma))
 
 
 class EstimatorResult:
@@ -130,7 +103,7 @@ class EstimatorResult:
         self.chosen = {key: value.item() for key, value in self._group["chosen"].attrs.items()}
         self.predicted: Mapping[str, Array] = _Stored(self._group["predicted"], _whole)
         self.chi_squared: Mapping[str, Array] = _Stored(self._group.get("chi_squared"), _whole)
-        self.fits: Mapping[str, Fit] = _Stored(self._group.get("fit"), _fit)
+        self.fits: Mapping[str, Fit] = _Stored(self._group.get("fit"), Fit.read)
 
     def __repr__(self) -> str:
         return f"<{self.kind} {self.name!r}: {' '.join(self.spectra)} in {len(self.ell)} bands>"
@@ -154,6 +127,25 @@ class EstimatorResult:
             The band powers in µK².
         """
         return self._group["samples"][rows]
+
+    def chunks(self, start: int = 0, stop: int | None = None) -> Iterator[Array]:
+        """Read the rows of `samples` from `start` to `stop`, in pieces that memory can hold."""
+        stop = self.realisations if stop is None else stop
+        for first in range(start, stop, _CHUNK_ROWS):
+            yield self.rows(slice(first, min(first + _CHUNK_ROWS, stop)))
+
+    def entries(self, spectra: Sequence[str], bands: Array | None = None) -> Array:
+        """Return the places of these spectra and bands among all band powers, flattened."""
+        rows = np.array([self.position(name) for name in spectra])[:, None]
+        return (
+            rows * len(self.ell) + (np.arange(len(self.ell)) if bands is None else bands)
+        ).ravel()
+
+    def chi_squared_of(self, entries: Array, whitener: Whitener) -> Array:
+        """Return each realisation's chi-squared over these `entries`, under their covariance."""
+        expected = self.expected
+        residuals = ((rows - expected).reshape(len(rows), -1)[:, entries] for rows in self.chunks())
+        return np.concatenate([whitener.chi_squared(part) for part in residuals])
 
     @property
     def mean(self) -> Array:
@@ -266,7 +258,7 @@ class EstimatorResult:
         return bool(self._matrix(model).attrs["positive_definite"])
 
     def model_error(self, model: str) -> Array | None:
-        """Return the uncertainty that random `probes` leave in a model's sigma.
+        """Return the uncertainty that random probes leave in a model's sigma.
 
         Parameters
         ----------
@@ -287,50 +279,41 @@ class EstimatorResult:
 
     def model_error_by_band(self, model: str) -> Array:
         """Return the same for each band power, (S, B). It is 0 for a model made without probes."""
-        facts = self._matrix(model).attrs
-        overall = np.reshape(facts.get("sigma_error", 0.0), (-1, 1))
-        return facts.get("band_error", overall) * np.ones(self.expected.shape)
+        return self.own_error(model).sigma.reshape(self.expected.shape)
 
-    def refutation(self, model: str | None) -> str:
+    def own_error(self, model: str) -> ModelError:
+        """Return what probes leave in a model's sigmas, correlations and mean chi-squared."""
+        return layout.read_model_error(self._matrix(model))
+
+    def refutation(self, model: str | None, simulated: "EstimatorResult | None" = None) -> str:
         """Say how the simulations refute a model; the text is empty if they do not.
 
-        They do if they show sigma in any band, or the mean chi², to be more than 5% off. For an
-        observed map they are those that `estimate` was given.
+        They do if they show sigma in any band, or the mean chi², to be more than 5% off. They are
+        its own, or those that `estimate` was given, or else the `simulated` of another campaign.
         """
-        if model is None or self.realisations < verdicts.FEWEST_REALISATIONS:
+        simulated = simulated or self
+        if model is None or simulated.realisations < verdicts.FEWEST_REALISATIONS:
             return str(self._matrix(model).attrs.get("refutation", "")) if model else ""
-        return self._refutation_of(model, self.deviation(model), self.chi_squared.get(model))
-
-    def _refutation_of(
-        self, model: str, sigma: verdicts.Deviation, chi_squared: Array | None
-    ) -> str:
-        buried = self.buried_in_rounding()
-        excess = np.where(buried, 0, verdicts.excess_over(sigma, verdicts.HOLDS_WITHIN))
-        start = f"the simulations refute the {model} covariance of {self.name!r}:"
-        if excess.max() > 0:
-            row, band = np.unravel_index(excess.argmax(), excess.shape)
-            where, ratio = f"{self.spectra[row]} l = {self.ell[band]:g}", 1 + sigma.value[row, band]
-            size = f"{ratio:.3g} times its sigma" if ratio < 999 else "where it gives none"
-            return f"{start} at {where} they have a scatter {size}"
-        if chi_squared is not None and not buried.any():
-            mean = ChiSquaredDeviation(chi_squared / self.expected.size)
-            if verdicts.judge(mean, verdicts.HOLDS_WITHIN).outcome == "disagrees":
-                return f"{start} their mean chi-squared is {1 + mean.value[0]:.3g} of its nominal"
-        return ""
+        rows, error = [simulated.position(name) for name in self.spectra], self.own_error(model)
+        scatter, mean = simulated._best_scatter(model)[rows], None
+        if self.spectra == simulated.spectra and model in simulated.chi_squared:
+            reduced = simulated.chi_squared[model] / self.expected.size
+            mean = ChiSquaredDeviation(reduced, simulated.own_error(model).of_chi_squared)
+        sigma = SigmaDeviation(scatter, self.variance(model), error.sigma.reshape(len(rows), -1))
+        subject, buried = f"the {model} covariance of {self.name!r}", simulated._buried[rows]
+        return refutation(subject, self.spectra, self.ell, sigma, mean, buried)
 
     def buried_in_rounding(self) -> Array:
         """Return whether each band power holds only the rounding of single precision, (S, B)."""
-        settings, sky = tomllib.loads(self._file.attrs["campaign"]), self._file["sky"]
-        noise = settings.get("noise", {})
-        given = "matrix" in noise or "maps" in noise or "maps" in settings["sky"]
-        if settings["run"]["precision"] == "double" or given or settings["effects"]:
+        return self._buried.copy()
+
+    @cached_property
+    def _buried(self) -> Array:
+        power = rounding.power_of_maps(self._file)
+        if power is None:
             return np.zeros(self.expected.shape, bool)
-        levels = [noise.get(f"sigma_{'p' if field.polarised else 't'}_uk", 0) for field in TEB]
-        beams = sky["transfer"][()][[int(field.polarised) for field in TEB]]
-        power = sky["theory"][()][[TEB.row(field, field) for field in TEB]] * beams**2
-        power += np.square(levels)[:, None] * grid.pixel_area(sky.attrs["nside"])
-        to_cl = 2 * np.pi / (self.ell * (self.ell + 1)) if self.flat_in == "Dl" else 1
-        return rounding.buried(named(self.spectra), self.ell, self.sigma() * to_cl, power)
+        sigma = self.sigma() / (dl_factor(self.ell) if self.flat_in == "Dl" else 1)
+        return rounding.buried(named(self.spectra), self.ell, sigma, power)
 
     @property
     def scatter(self) -> Scatter:
@@ -620,9 +603,9 @@ class EstimatorResult:
         values = f"mean of {self.realisations} maps" if self.realisations else "expectation"
         covariance = model or f"measured on {self.realisations} realisations"
         labels = {"estimator": self.name, "values": values, "covariance": covariance}
-        if refutation := self.refutation(model):
-            labels["warning"] = refutation
-            warnings.warn(refutation, UserWarning, stacklevel=3)
+        if refuted := self.refutation(model):
+            labels["warning"] = refuted
+            warnings.warn(refuted, UserWarning, stacklevel=3)
         if self.near_band_limit.any():
             labels["near_band_limit"] = (
                 f"the bands from l = {self.ell_min[self.near_band_limit][0]}"
@@ -729,8 +712,3 @@ class EstimatorResult:
 
 def _whole(dataset: h5py.Dataset) -> Array:
     return dataset[()]
-
-
-def _fit(dataset: h5py.Dataset) -> Fit:
-    facts = dataset.attrs
-    return Fit(str(facts["amplitude"]), float(facts["truth"]), float(facts["sigma"]), dataset[()])

@@ -2,20 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from mcsim.arrays import Array
 from mcsim.covariance import CORRECTED
-from mcsim.inference import verdicts
+from mcsim.inference import model_error, verdicts
 from mcsim.inference.likelihood import Whitener
 from mcsim.inference.scatter import FEWEST_TO_COMPARE, band_modes
 from mcsim.inference.whole_matrix import ChiSquaredDeviation, CorrelationDeviation
 from mcsim.results.checks import quantity_of
 from mcsim.results.estimator import EstimatorResult
-
-_CHUNK_ROWS = 1024
 
 
 def verdict(
@@ -103,22 +102,37 @@ class _Tested:
             found["realisations_needed"] = judgement.realisations_needed * per_judged
         if model and not estimator.is_positive_definite(model):
             found["remark"] = f"{no_covariance}, so no likelihood can use it"
-        if quantity == "sigma" and model and judgement.outcome == "undecided":
-            own = self._part(estimator.model_error_by_band(model)).max()
-            if 3 * own > tolerance:
-                found["remark"] = f"the model's own error of {own:.1%} is too large. Raise `probes`"
+        if model and judgement.outcome == "undecided":
+            own = self._own_error(quantity)
+            if model_error.reach(own, risk) > 0.9 * tolerance:
+                found["remark"] = (
+                    f"the model's own error of {own:.1%} is too large. Lower `exact_accuracy`, or "
+                    "raise `probes`"
+                )
                 del found["realisations_needed"]
         return found
 
-    def _deviation(self, quantity: str) -> verdicts.Deviation | None:
-        if quantity == "correlations":
-            kurtosis = self._part(self.estimator.scatter.excess_kurtosis)
-            matrices = self._matrix(self.estimator.covariance), self._modelled()
-            return CorrelationDeviation.of(*matrices, kurtosis, self.estimator.realisations)
+    def _own_error(self, quantity: str) -> float:
+        """The largest error that probes leave in what the check judges."""
         if quantity == "chi_squared":
-            values = self._chi_squared()
-            return None if values is None else ChiSquaredDeviation(values / len(self._entries))
-        return self.estimator.deviation(self.model, self.spectra, self.bands)
+            return self._error.of_chi_squared
+        return float((self._error.sigma if quantity == "sigma" else self._error.correlation).max())
+
+    @cached_property
+    def _error(self) -> model_error.ModelError:
+        return self.estimator.own_error(str(self.model))[self._entries]
+
+    def _deviation(self, quantity: str) -> verdicts.Deviation | None:
+        estimator = self.estimator
+        if quantity == "correlations":
+            kurtosis = self._part(estimator.scatter.excess_kurtosis)
+            matrices = self._matrix(estimator.covariance), self._modelled()
+            return CorrelationDeviation.of(*matrices, kurtosis, estimator.realisations, self._error)
+        if quantity != "chi_squared":
+            return estimator.deviation(self.model, self.spectra, self.bands)
+        if (values := self._chi_squared()) is None:
+            return None
+        return ChiSquaredDeviation(values / len(self._entries), self._error.of_chi_squared)
 
     def _chi_squared(self) -> Array | None:
         estimator = self.estimator
@@ -126,13 +140,8 @@ class _Tested:
             return estimator.chi_squared.get(str(self.model))
         if (whitener := Whitener.of(self._modelled())) is None:
             return None
-        parts, expected = [], estimator.expected
-        for start in range(0, estimator.realisations, _CHUNK_ROWS):
-            residuals = estimator.rows(slice(start, start + _CHUNK_ROWS)) - expected
-            parts.append(
-                whitener.chi_squared(residuals.reshape(-1, expected.size)[:, self._entries])
-            )
-        return np.concatenate(parts)[slice(1, None, 2) if self.model == CORRECTED else slice(None)]
+        values = estimator.chi_squared_of(self._entries, whitener)
+        return values[1::2] if self.model == CORRECTED else values
 
     def _place(self, quantity: str, worst: tuple[int, ...]) -> dict[str, Any]:
         """The keys that say where the worst band is, or the worst pair."""
@@ -152,11 +161,10 @@ class _Tested:
             ]
         }
 
-    @property
+    @cached_property
     def _entries(self) -> Array:
         """Their places among all the estimator's band powers, flattened."""
-        rows = np.array([self.estimator.position(name) for name in self.spectra])
-        return (rows[:, None] * len(self.estimator.ell) + self.bands).ravel()
+        return self.estimator.entries(self.spectra, self.bands)
 
     def _part(self, values: Array) -> Array:
         return values.ravel()[self._entries]

@@ -9,6 +9,7 @@ from mcsim.arrays import Array
 from mcsim.covariance.pair import ModelCovariance
 from mcsim.estimators.base import Estimator
 from mcsim.estimators.combination import Combination
+from mcsim.inference.model_error import ModelError
 from mcsim.results import hdf
 from mcsim.results.names import INPUT_SPECTRA
 from mcsim.sphere import grid
@@ -16,6 +17,7 @@ from mcsim.sphere.labels import SPECTRA, named
 from mcsim.sphere.matrix import BlockMatrix, Spectra
 
 _PREVIEW_NSIDE = 128
+_ERROR = "probe_error_"  # begins the attributes that hold a `ModelError`
 
 
 def estimator_path(name: str) -> str:
@@ -75,9 +77,19 @@ def write_covariance(
 ) -> h5py.Dataset:
     """Write a model's covariance of one estimator, or between two."""
     dataset = hdf.write_blocks(file, covariance_path(model, first, second), covariance.matrix)
-    if covariance.sigma_error is not None:
-        dataset.attrs.update(sigma_error=covariance.sigma_error, band_error=covariance.band_error)
+    if covariance.probe_error:
+        error = ModelError.of(covariance.probe_error, covariance.matrix)
+        dataset.attrs["sigma_error"] = error.sigma.reshape(dataset.shape[:2]).max(axis=1)
+        dataset.attrs.update({_ERROR + name: array for name, array in error.arrays().items()})
     return dataset
+
+
+def read_model_error(covariance: h5py.Dataset) -> ModelError:
+    """What probes left in a stored covariance. Format 1 has just the worst sigma of a spectrum."""
+    facts, (spectra, bands) = covariance.attrs, covariance.shape[:2]
+    if stored := {key.removeprefix(_ERROR): facts[key] for key in facts if key.startswith(_ERROR)}:
+        return ModelError(**stored)
+    return ModelError.from_sigma(np.repeat(facts.get("sigma_error", np.zeros(spectra)), bands))
 
 
 def read_windows(file: h5py.File, name: str) -> BlockMatrix:

@@ -24,8 +24,6 @@ from mcsim.results.names import RESULTS
 from mcsim.version import check_format
 from mcsim.wording import nearest
 
-_CHUNK_ROWS = 1024
-
 
 @dataclass(frozen=True)
 class SkyResult:
@@ -174,7 +172,7 @@ class Results(Mapping[str, EstimatorResult]):
         "remark" on why more would not help. In an unfinished campaign each has "planned".
         """
         planned = {"planned": self.settings["run"]["realisations"]} if self.unfinished else {}
-        return [entry | planned for entry in self._verdicts(verdicts.RISK)]
+        return [entry | planned for entry in self.verdicts_at(verdicts.RISK)]
 
     @property
     def unfinished(self) -> bool:
@@ -182,7 +180,8 @@ class Results(Mapping[str, EstimatorResult]):
         fewest = min(estimator.realisations for estimator in self.values())
         return self.command == "run" and fewest < self.settings["run"]["realisations"]
 
-    def _verdicts(self, risk: float) -> list[dict[str, Any]]:
+    def verdicts_at(self, risk: float) -> list[dict[str, Any]]:
+        """Judge the checks with this chance of a wrong verdict, in place of the usual 0.5%."""
         return [
             judging.verdict(check, self[check["estimator"]], self.realisations, risk)
             for check in self.settings["checks"]
@@ -234,13 +233,12 @@ class Results(Mapping[str, EstimatorResult]):
         )
 
     def _measured_cross(self, one: EstimatorResult, other: EstimatorResult) -> Array:
-        if self.realisations < 2:
+        if min(one.realisations, other.realisations) < 2:
             raise InputError("a measured covariance needs two realisations or more. Name a model.")
         means = one.mean, other.mean
         total = np.zeros(means[0].shape + means[1].shape)
-        for start in range(0, self.realisations, _CHUNK_ROWS):
-            rows = slice(start, start + _CHUNK_ROWS)
-            total += np.tensordot(one.rows(rows) - means[0], other.rows(rows) - means[1], (0, 0))
+        for rows, others in zip(one.chunks(), other.chunks(), strict=True):
+            total += np.tensordot(rows - means[0], others - means[1], (0, 0))
         return total / (self.realisations - 1)
 
 

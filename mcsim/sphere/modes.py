@@ -8,10 +8,11 @@ axes (field, mode, realisation); a batch of maps has (field, pixel, realisation)
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from mcsim import backends
 from mcsim.arrays import Array
-from mcsim.sphere.labels import TEB
+from mcsim.sphere.labels import TEB, Field
 
 
 def mode_count(lmax: int) -> int:
@@ -23,9 +24,25 @@ def multiplicity(lmax: int) -> Array:
     return 2 * np.arange(lmax + 1) + 1
 
 
+def dl_factor(ell: Array) -> Array:
+    """D_l / C_l = l (l + 1) / 2 pi."""
+    return ell * (ell + 1) / (2 * np.pi)
+
+
+def peak_of_spin(power: Array) -> Array:
+    """For each field, the largest C_l (field, l) among those that are made from the same maps."""
+    polarised = np.array([field.polarised for field in TEB])
+    return np.array([power[polarised == one].max() for one in polarised])
+
+
 def per_mode(per_ell: Array) -> Array:
     """Repeat the last axis, which runs over l, for each mode."""
     return np.repeat(per_ell, multiplicity(per_ell.shape[-1] - 1), axis=-1)
+
+
+def alone(field: Field, values: Array, dtype: DTypeLike) -> Array:
+    """A batch that has these values (position, realisation) in one field, and zeros elsewhere."""
+    return backends.current().stack([values if one == field else None for one in TEB], dtype)
 
 
 def mix(matrices: Array, spent: Array) -> Array:

@@ -1,7 +1,6 @@
 from functools import cache
 
 import brute_force
-import healpy as hp
 import numpy as np
 import pytest
 from campaigns import (
@@ -71,35 +70,6 @@ def test_it_matches_simulations_with_each_kind_of_noise(noise, tmp_path):
     scale = np.multiply.outer(results["flat"].sigma(), results["low"].sigma())
     assert np.abs(measured / scale).max() > 0.5, "a block of zeros would pass"
     assert_within_chance((measured - predicted) / scale, 2 / np.sqrt(12000))
-
-
-@pytest.mark.parametrize("bands", [1, 5])
-@pytest.mark.parametrize("patch", [False, True])
-def test_random_probes_state_their_own_error_in_each_band(patch, bands, tmp_path):
-    table = campaign(16, whole=COUPLED | {"bands": bands})
-    if patch:  # where the probes are far noisier
-        table["mask"] = {"source": np.clip(4 * hp.pix2vec(16, np.arange(3072))[0] - 2.4, 0, 1)}
-    exact = predict(table, tmp_path)["whole"]
-    table["estimators"]["whole"]["probes"] = 8
-    probed = predict(table, tmp_path)["whole"]
-    errors = probed.sigma("exact") / exact.sigma("exact") - 1
-    stated = probed.model_error_by_band("exact")
-    assert exact.model_error("exact") is None
-    assert np.array_equal(probed.model_error("exact"), stated.max(axis=1))
-    # Verdicts take these to follow Student's t with 8 degrees of freedom, whose rms is sqrt(8/6).
-    most = np.sqrt(8 / 6) * (1 + 3 / np.sqrt(2 * errors.size))
-    assert 0.4 < np.sqrt(np.mean((errors / stated) ** 2)) < most
-    assert np.abs(errors / stated).max() < 4
-
-
-def test_a_verdict_counts_the_error_of_the_probes(tmp_path):
-    flat = {"kind": "pcl", "bands": 10, "spectra": ["EE", "BB"], "probes": 2}
-    table = campaign(16, checks=[{"model": "exact", "tolerance": 0.02}], flat=flat)
-    table["mask"] = {"source": np.clip(4 * hp.pix2vec(16, np.arange(3072))[0] - 2.4, 0, 1)}
-    results = run(table, tmp_path, 10000)
-    assert np.abs(results["flat"].sigma_ratio("exact")[0] - 1).max() > 0.06
-    assert results.verdicts[0]["verdict"] == "undecided"
-    assert "Raise `probes`" in results.verdicts[0]["remark"]
 
 
 def test_the_covariance_with_the_input_spectra_matches_simulations(tmp_path):

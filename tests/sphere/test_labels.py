@@ -40,8 +40,8 @@ def test_every_pair_of_fields_is_one_spectrum_whose_name_gives_it_back(channels)
 
 def test_wicks_sums_and_knoxs_formula_agree_for_two_channels():
     theory, ell = theory_of(TWO), np.arange(LMAX + 1)
-    probes, count = wick.Probes(LMAX, width=16), modes.mode_count(LMAX)
-    sums, responses = wick.Sums(TWO, probes, 0, LMAX), {}
+    units, count = wick.UnitModes(LMAX, width=16), modes.mode_count(LMAX)
+    sums, responses = wick.Sums(TWO, units, 0, LMAX), {}
     for field in TWO:
         unit = np.zeros((len(TWO), count, 16))
         unit[TWO.index(field)] = np.eye(count)

@@ -1,0 +1,41 @@
+"""How many groups of probes each band is given, to meet an accuracy at the least cost."""
+
+import math
+
+import numpy as np
+
+from mcsim.arrays import Array
+from mcsim.covariance.probe_error import ENOUGH_GROUPS
+from mcsim.sphere.binning import Binning
+
+_ALIKE_WITHIN = 0.3  # bands whose centres differ by less than this share have about one error
+_MOST_GROWTH = 8  # the error of a few groups says little about that of many
+_MARGIN = 1.15  # a round that falls just short is wasted
+
+
+def first_groups(binning: Binning) -> Array:
+    """The fewest from which each band's error can be measured, with the help of its like."""
+    centres = binning.centres
+    low, high = (np.searchsorted(centres, centres * (1 + s * _ALIKE_WITHIN)) for s in (-1, 1))
+    # A first round is often done again, so a band that is cheap by modes goes without one.
+    return _rounded(ENOUGH_GROUPS / (high - low).clip(1), binning.modes, by_modes_from=1 / 12)
+
+
+def more_groups(binning: Binning, groups: Array, excess: Array) -> Array:
+    """For bands whose error is `excess` times too large, how many should do; otherwise 0."""
+    # The error falls as one over the root of the groups at worst, and often as one over the groups.
+    wanted = groups * np.minimum((_MARGIN * excess) ** 1.5, _MOST_GROWTH)
+    more = _rounded(np.maximum(wanted, 1.5 * groups), binning.modes, by_modes_from=1 / 3)
+    return np.where((excess > 1) & (groups < binning.modes), more, 0)
+
+
+def _rounded(groups: Array, modes: Array, by_modes_from: float) -> Array:
+    """Primes, which fall into step with no band's width; or the modes, if nearly as cheap."""
+    primes = np.array([_next_prime(math.ceil(count)) for count in groups])
+    return np.where(primes >= by_modes_from * modes, modes, primes)
+
+
+def _next_prime(number: int) -> int:
+    while any(number % factor == 0 for factor in range(2, math.isqrt(number) + 1)):
+        number += 1
+    return number

@@ -1,0 +1,172 @@
+"""`exact` by random probes, against `exact` by every mode."""
+
+from functools import cache
+
+import healpy as hp
+import numpy as np
+import pytest
+from campaigns import C2, NOISES, assert_matches_simulations, campaign, command, predict, run, write
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import mcsim
+from mcsim.covariance import allocation, probes
+from mcsim.sphere.binning import Binning
+
+PATCH = np.clip(4 * hp.pix2vec(16, np.arange(3072))[0] - 2.4, 0, 1)  # where probes are far noisier
+MASKS = {"galactic": "galactic", "patch": PATCH}
+
+
+@cache
+def observation(mask, splits=1):
+    noise = mcsim.Noise(**NOISES["knee"], splits=splits)
+    return mcsim.Observation(
+        nside=16, lmax=47, r=0.5, beam_fwhm_arcmin=150, mask=MASKS[mask], noise=noise
+    )
+
+
+def errors_of(probed, whole):
+    """The true and the stated error of each sigma."""
+    found, _ = probed._covariance("exact", probed)
+    true = (1 - whole.covariance("exact").diagonal() / found.matrix.main_diagonal()) / 2
+    return true, found.probe_error.of_sigma(found.matrix)
+
+
+def assert_honest(true, stated):
+    # Verdicts take these to follow Student's t with 8 degrees of freedom, whose rms is sqrt(8/6).
+    # The spectra of a band share their probes, so only the bands are counted as independent.
+    z = true / stated.clip(1e-6)
+    assert np.sqrt(np.mean(z**2)) < np.sqrt(8 / 6) * (1 + 3 / np.sqrt(2 * z.shape[1]))
+    assert np.abs(z).max() < 5
+
+
+@pytest.mark.parametrize("bands", [1, 5])
+@pytest.mark.parametrize("mask", MASKS)
+def test_probes_of_each_multipole_state_their_own_error(mask, bands):
+    keys = {"deconvolve": False, "bands": bands}
+    probed = mcsim.pcl(observation(mask), probes=8, **keys)
+    true, stated = errors_of(probed, mcsim.pcl(observation(mask), **keys))
+    assert_honest(true, stated)
+    assert np.sqrt(np.mean(true**2) / np.mean(stated**2)) > 0.3
+    assert np.array_equal(probed.covariance("exact").model_error, stated.max(axis=1))
+
+
+@pytest.mark.parametrize(
+    ("mask", "splits", "build", "keys"),
+    [
+        ("galactic", 1, mcsim.pcl, {"bands": 5, "apodise": C2, "flat_in": "Dl"}),
+        ("galactic", 2, mcsim.pcl, {"bands": [4, 9, 30, 41], "remove_dipole": True}),
+        ("galactic", 1, mcsim.pcl, {"bands": 8, "apodise": C2, "purify_b": True, "lmax": 33}),
+        ("patch", 1, mcsim.pcl, {"bands": 10, "spectra": ["EE", "BB"], "lmax": 41}),
+        ("galactic", 1, mcsim.qml, {"bands": 6, "compress_lmax": 24, "lmax": 19}),
+    ],
+)
+def test_an_accuracy_is_met_and_truly_so(mask, splits, build, keys):
+    sky = observation(mask, splits)
+    probed, whole = build(sky, exact_accuracy=0.01, **keys), build(sky, **keys)
+    true, stated = errors_of(probed, whole)
+    assert 0.002 < stated.max() <= 0.01
+    assert_honest(true, stated)
+    found, wanted = (one.covariance("exact").matrix for one in (probed, whole))
+    scale = np.sqrt(np.outer(wanted.diagonal(), wanted.diagonal()))
+    assert np.abs((found - wanted) / scale).max() < 0.06
+    assert whole.covariance("exact").model_error is None
+
+
+def test_an_accuracy_beyond_any_probes_gives_every_mode():
+    sky, keys = observation("galactic"), {"bands": 7, "lmax": 22}
+    pair = [mcsim.pcl(sky, exact_accuracy=1e-5, epsilon=e, **keys) for e in (0.0, 1.0)]
+    whole = [mcsim.pcl(sky, epsilon=e, **keys) for e in (0.0, 1.0)]
+    sigma = np.sqrt(whole[0].covariance("exact").diagonal()).ravel()
+    for other in range(2):
+        found, wanted = (x[0].covariance("exact", x[other]).matrix for x in (pair, whole))
+        assert np.abs((found - wanted) / np.outer(sigma, sigma)).max() < 1e-4
+
+
+def test_the_stated_error_is_the_scatter_over_other_signs(monkeypatch, tmp_path):
+    table = campaign(8, flat={"kind": "pcl", "bands": 5, "models": ["exact"]})
+    whole = predict(table, tmp_path / "whole")["flat"].predicted["exact"].reshape(18, 18)
+    table["estimators"]["flat"] |= {"probes": 6}
+    signs, true, stated = probes._signs, [], []
+    for seed in range(25):
+        monkeypatch.setattr(probes, "_signs", lambda key, n, seed=seed: signs([seed, *key], n))
+        flat = predict(table, tmp_path / str(seed))["flat"]
+        matrix, error = flat.predicted["exact"].reshape(18, 18), flat.own_error("exact")
+        ours, theirs = (m / np.sqrt(np.outer(m.diagonal(), m.diagonal())) for m in (matrix, whole))
+        sigma = np.sqrt(np.mean((1 - whole.diagonal() / matrix.diagonal()) ** 2)) / 2
+        chi_squared = np.trace(np.linalg.solve(matrix, whole)) / 18 - 1
+        true.append([sigma, chi_squared, (ours - theirs)[0, 1]])
+        stated.append(
+            [np.sqrt(np.mean(error.sigma**2)), error.of_chi_squared, error.of_pairs(0, 1)]
+        )
+    ratios = np.sqrt(np.mean(np.square(true), axis=0) / np.mean(np.square(stated), axis=0))
+    assert (ratios < 1 + 3 / np.sqrt(50)).all() and (ratios > [0.6, 0.5, 0.2]).all()
+
+
+def test_every_verdict_counts_the_error_of_the_probes(tmp_path):
+    flat = {"kind": "pcl", "bands": 10, "spectra": ["EE", "BB"], "probes": 2}
+    kinds = ("sigma", "correlations", "chi_squared")
+    checks = [{"model": "exact", "tolerance": 0.01, "quantity": kind} for kind in kinds]
+    results = run(
+        campaign(16, checks=checks, flat=flat) | {"mask": {"source": PATCH}}, tmp_path, 8000
+    )
+    assert np.abs(results["flat"].sigma_ratio("exact")[0] - 1).max() > 0.06
+    for entry in results.verdicts:
+        assert entry["verdict"] == "undecided" and "raise `probes`" in entry["remark"]
+    assert not results["flat"].refutation("exact")
+
+
+def test_a_hybrid_of_probed_inputs_keeps_its_gain_and_its_error_bars(tmp_path):
+    pcl = {"kind": "pcl", "bands": 4, "apodise": C2, "models": []}
+    table = campaign(
+        16,
+        run={"precision": "single"},
+        flat=pcl,
+        weighted=pcl | {"epsilon": 0.0},
+        low={"kind": "qml", "bands": 4, "compress_lmax": 16, "lmax": 9, "models": []},
+        best={"kind": "hybrid", "inputs": ["low", "flat", "weighted"]},
+    )
+    ideal = predict(table, tmp_path / "ideal")["best"].sigma("exact")
+    table["estimators"]["best"]["exact_accuracy"] = 0.005
+    best = run(table, tmp_path / "probed", 6000)["best"]
+    assert_matches_simulations(best)
+    assert 0 < best.model_error("exact").max() < 0.01
+    assert np.median(best.sigma("exact") / ideal) < 1.02
+    table["estimators"]["best"]["exact_accuracy"] = 0.01
+    with pytest.raises(mcsim.InputError, match=r"exact_accuracy was 0\.005"):
+        run(table, tmp_path / "probed", 6000)
+
+
+def test_ranks_give_the_same_matrix_and_a_new_accuracy_keeps_the_samples(tmp_path):
+    flat = {"kind": "pcl", "bands": 8, "models": ["exact"], "exact_accuracy": 0.02}
+    table = campaign(16, flat=flat)
+    done = command("run", write(table, tmp_path / "c.toml"), "-o", tmp_path / "two", ranks=2)
+    assert done.returncode == 0, done.stderr
+    one, two = run(table, tmp_path / "one")["flat"], mcsim.load(tmp_path / "two")["flat"]
+    assert np.array_equal(one.predicted["exact"], two.predicted["exact"])
+    blocks = {path: path.read_bytes() for path in (tmp_path / "one").glob("blocks/*/*")}
+    finer = run(table, tmp_path / "one", **{"estimators.flat.exact_accuracy": 0.003})["flat"]
+    assert finer.model_error("exact").max() <= 0.003 < two.model_error("exact").max()
+    assert blocks == {path: path.read_bytes() for path in (tmp_path / "one").glob("blocks/*/*")}
+
+
+def test_both_keys_at_once_are_refused():
+    with pytest.raises(mcsim.InputError, match="probes and exact_accuracy"):
+        mcsim.pcl(observation("galactic"), probes=4, exact_accuracy=0.01)
+
+
+@settings(max_examples=30, derandomize=True, deadline=None)
+@given(st.sets(st.integers(2, 24), min_size=2, max_size=6), st.floats(0, 30))
+def test_the_probes_of_a_band_cover_each_mode_with_its_weight(edges, excess):
+    edges = tuple(sorted(edges))
+    binning = Binning(edges, 1.0 + np.arange(edges[-1]))
+    first = allocation.first_groups(binning)
+    more = allocation.more_groups(binning, first, np.full(len(first), excess))
+    assert ((more == 0) | (more > first)).all()
+    ell = np.sqrt(np.arange(edges[-1] ** 2)).astype(int)
+    wanted = np.where(ell >= edges[0], binning.weights[ell] / (2 * ell + 1), 0)
+    for vectors in probes.ByBand(binning, np.maximum(first, more)), probes.ByMultipole(binning, 12):
+        covered = np.zeros(len(ell))
+        for number in range(len(vectors.bands)):
+            covered[vectors[number].rows] += vectors[number].weight * vectors[number].values ** 2
+        np.testing.assert_allclose(covered, wanted)
