@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 
 from mcsim.arrays import Array
 from mcsim.backends import dense, philox, threads
-from mcsim.backends.interface import Entries, Key, lmax_of
+from mcsim.backends.interface import SPINS, Entries, Key, Recipe, lmax_of
 from mcsim.progress import Progress
 
 
@@ -19,6 +19,9 @@ class DuccBackend:
 
     def batch_width(self, nside: int, waiting: int | None = None) -> int:
         return 1
+
+    def recipe_width(self, nside: int) -> int | None:
+        return None
 
     def stack(self, fields: Array | Sequence[Array | None], dtype: DTypeLike) -> Array:
         shape = next(field.shape for field in fields if field is not None)
@@ -31,7 +34,7 @@ class DuccBackend:
         self, modes: Array, nside: int, spins: Sequence[int], weight: Array | None
     ) -> Array:
         maps = self._empty((len(modes), 12 * nside**2, modes.shape[2]), modes.dtype)
-        for spin, fields in _fields_by_spin(spins):
+        for spin, fields in fields_by_spin(spins):
             if lmax_of(modes) < spin or self._is_zero(modes[fields]):
                 maps[fields] = 0
             else:
@@ -40,12 +43,21 @@ class DuccBackend:
 
     def adjoint(self, maps: Array, lmax: int, spins: Sequence[int], weight: Array | None) -> Array:
         modes = self._empty((len(maps), (lmax + 1) ** 2, maps.shape[2]), maps.dtype)
-        for spin, fields in _fields_by_spin(spins):
+        for spin, fields in fields_by_spin(spins):
             if lmax < spin or self._is_zero(maps[fields]):
                 modes[fields] = 0
             else:
                 self._adjoint(np.ascontiguousarray(maps[fields]), spin, weight, modes[fields])
         return modes
+
+    def adjoint_of_recipe(self, recipe: Recipe, lmax: int, weight: Array) -> Array:
+        unit = self.normals(
+            recipe.signal_keys, recipe.indices, len(recipe.roots) ** 2, recipe.dtype
+        )
+        maps = self.synthesis(self.mix(recipe.roots, unit), recipe.nside, SPINS, None)
+        if recipe.sigma is not None:
+            maps = self.add_normals(maps, recipe.sigma, recipe.noise_key, recipe.indices)
+        return self.adjoint(maps, lmax, SPINS, weight)
 
     def normals(self, keys: Sequence[Key], indices: range, count: int, dtype: DTypeLike) -> Array:
         return np.array([philox.normals(key, indices, count) for key in keys], dtype)
@@ -183,7 +195,8 @@ def _alm_places(lmax: int) -> Array:
     return places
 
 
-def _fields_by_spin(spins: Sequence[int]) -> Iterator[tuple[int, slice]]:
+def fields_by_spin(spins: Sequence[int]) -> Iterator[tuple[int, slice]]:
+    """Each spin with the fields that it takes."""
     start = 0
     for spin in spins:
         yield spin, slice(start, start := start + (2 if spin else 1))

@@ -2,20 +2,37 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
 from numpy.typing import DTypeLike
 
 from mcsim.arrays import Array
 from mcsim.progress import Progress
 
 Key = tuple[int, int]  # the two 32-bit words that select a random stream
+SPINS = (0, 2)  # of T, and of the pair (Q, U)
 Entries = Mapping[tuple[int, int], Array]  # the factor at each position, by row and column
 
 
 def lmax_of(modes: Array) -> int:
     """The band limit of a batch of modes."""
     return math.isqrt(modes.shape[1]) - 1
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A batch of T, Q, U maps that is never held whole: Y L g + sigma n, for deviates g and n."""
+
+    nside: int
+    indices: range  # of the realisations
+    dtype: np.dtype
+    roots: Array  # L, as (l, field, field)
+    signal_keys: Sequence[Key]  # of g, for each field
+    sigma: Array | None  # (field, pixel)
+    noise_key: Key
+    progress: Progress  # a batch may take minutes
 
 
 class Backend(Protocol):
@@ -33,6 +50,9 @@ class Backend(Protocol):
     def batch_width(self, nside: int, waiting: int | None = None) -> int:
         """How many realisations it prefers to take together, if no more than `waiting` are left."""
 
+    def recipe_width(self, nside: int) -> int | None:
+        """How many realisations it takes together as a `Recipe`; None if whole maps do as well."""
+
     def stack(self, fields: Array | Sequence[Array | None], dtype: DTypeLike) -> Array:
         """A new batch of these fields (position, realisation). None stands for zeros."""
 
@@ -46,6 +66,9 @@ class Backend(Protocol):
 
     def adjoint(self, maps: Array, lmax: int, spins: Sequence[int], weight: Array | None) -> Array:
         """The modes Y' w x, which is the exact transpose of `synthesis`."""
+
+    def adjoint_of_recipe(self, recipe: Recipe, lmax: int, weight: Array) -> Array:
+        """The T, E, B modes Y' w x, up to an `lmax` that is at most the signal's."""
 
     def normals(self, keys: Sequence[Key], indices: range, count: int, dtype: DTypeLike) -> Array:
         """The first `count` unit normal deviates of these realisations, with a field per key."""

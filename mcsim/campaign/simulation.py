@@ -1,8 +1,9 @@
 """The main loop: each rank works through missing blocks, and waits for no other."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,8 +14,9 @@ from mcsim.api.experiment import Estimators
 from mcsim.arrays import Array
 from mcsim.campaign import replay
 from mcsim.campaign.preparing import Prepared
-from mcsim.errors import InputError, about
+from mcsim.errors import InputError, Stopped, about
 from mcsim.observation.simulator import Batch, Simulator
+from mcsim.progress import Item, Progress
 from mcsim.results.names import INPUT_SPECTRA
 from mcsim.runtime import blocks, stopping
 from mcsim.runtime.finished import finished_blocks
@@ -58,6 +60,9 @@ def simulate_missing(
         lambda: replay.require_same_samples(out, replayed, estimators, simulator, finished)
     )
 
+    width = campaign.recipe_width(manifest.block_size)
+    maker = _Maker(simulator, estimators, campaign.by_recipe if width else set(), width or 0)
+
     # The first rank stands for all in the progress bar.
     scale = left / max(sum(block.size for block in mine), 1)
     bar = session.bar("simulating", total, initial=total - left, unit=" skies", smoothing=0.05)
@@ -66,8 +71,9 @@ def simulate_missing(
             counted = 0
             for block in team.helping(mine):
                 start = time.perf_counter()
-                rows = _rows(simulator, estimators, block)
-                if rows is None:
+                try:
+                    rows = maker.rows(block)
+                except Stopped:
                     break
                 by_series = {manifest.stored[name].series[-1].id: rows[name] for name in rows}
                 log.append(block.first, by_series, time.perf_counter() - start)
@@ -78,27 +84,50 @@ def simulate_missing(
         bar.update(total - bar.n)
 
 
-def _rows(simulator: Simulator, estimators: Estimators, block: _Missing) -> dict[str, Array] | None:
-    """Each estimator's rows (realisation, entry) of a block; None if a signal came meanwhile."""
-    parts: dict[str, list[Array]] = {name: [] for name in block.names}
-    for batch in simulator.batches(range(block.first, block.first + block.size)):
-        for name, found in parts.items():
-            found.append(batch.rows(_measure(estimators, name, batch)))
-        del batch  # so that the next one can have its memory
-        if stopping.requested():
-            return None
-    rows = {name: np.concatenate(found) for name, found in parts.items()}
-    finite = np.all([np.isfinite(values).all(axis=1) for values in rows.values()], axis=0)
-    if not finite.all():
-        raise InputError(
-            f"realisation {block.first + np.argmin(finite)} gives NaN or infinity, and was not "
-            'stored. Check the units of the inputs, or set run.precision = "double".'
+class _UntilStopped(Progress):
+    def steps(self, label: str, items: Sequence[Item]) -> Iterator[Item]:
+        for item in items:
+            _raise_if_stopped()
+            yield item
+
+
+def _raise_if_stopped() -> None:
+    if stopping.requested():
+        raise Stopped
+
+
+@dataclass(frozen=True)
+class _Maker:
+    simulator: Simulator
+    estimators: Estimators
+    by_recipe: set[str]  # the estimators that are given recipes, and not maps
+    recipe_width: int
+
+    def rows(self, block: _Missing) -> dict[str, Array]:
+        """Each estimator's rows (realisation, entry) of a block. Raises Stopped after a signal."""
+        indices, simulator = range(block.first, block.first + block.size), self.simulator
+        rows = self._measure(
+            [name for name in block.names if name in self.by_recipe],
+            simulator.recipes(indices, self.recipe_width, _UntilStopped()),
+        ) | self._measure(
+            [name for name in block.names if name not in self.by_recipe], simulator.batches(indices)
         )
-    return rows
+        finite = np.all([np.isfinite(values).all(axis=1) for values in rows.values()], axis=0)
+        if not finite.all():
+            raise InputError(
+                f"realisation {block.first + np.argmin(finite)} gives NaN or infinity, and was not "
+                'stored. Check the units of the inputs, or set run.precision = "double".'
+            )
+        return {name: rows[name] for name in block.names}
 
-
-def _measure(estimators: Estimators, name: str, batch: Batch) -> Array:
-    if name != INPUT_SPECTRA:
-        return estimators[name].measure(batch)
-    assert batch.input_spectra is not None
-    return batch.input_spectra
+    def _measure(self, names: list[str], batches: Iterator[Batch]) -> dict[str, Array]:
+        parts: dict[str, list[Array]] = {name: [] for name in names}
+        for batch in batches if names else ():
+            for name, found in parts.items():
+                own = name == INPUT_SPECTRA
+                values = batch.input_spectra if own else self.estimators[name].measure(batch)
+                assert values is not None
+                found.append(batch.rows(values))
+            del batch  # so that the next one can have its memory
+            _raise_if_stopped()
+        return {name: np.concatenate(found) for name, found in parts.items()}

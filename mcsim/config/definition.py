@@ -7,6 +7,7 @@ from functools import cached_property
 
 import tomli_w
 
+from mcsim import backends
 from mcsim.config.decoding import encode
 from mcsim.config.keys import Settings
 from mcsim.covariance import CORRECTED
@@ -18,8 +19,8 @@ from mcsim.sphere import grid
 
 _BLOCK_PIXELS = 12 * 64**2 * 128  # a block of this many pixels in all takes about 0.1 s
 _LARGEST_BLOCK = 256
-_SMALLEST_BLOCK = 16  # or one realisation, where so many would take minutes
-_LARGEST_NSIDE_IN_BLOCKS = 512
+_SMALLEST_BLOCK = 16  # or one realisation, where so many would each go alone and take minutes
+_LARGEST_NSIDE_IN_BLOCKS = 512  # for whole maps
 
 
 @dataclass(frozen=True)
@@ -76,9 +77,24 @@ class Campaign:
         return lengths
 
     @property
+    def by_recipe(self) -> set[str]:
+        """The rows of a block that can be made with no whole map, if the back end gains by that."""
+        settings, noise = self.settings, self.settings.noise_keys
+        tied = noise.correlated() or noise.matrix or noise.detector_angles_deg
+        if tied or settings.effects or settings.sky.maps or noise.maps:
+            return set()
+        whole = {name for name, spec in self.specs.items() if spec.config.needs_whole_maps()}
+        return self.row_lengths.keys() - whole
+
+    @property
     def block_size(self) -> int:
-        """How many realisations are stored together. It depends on the grid alone."""
+        """How many realisations a new folder stores together. It depends on no back end."""
         nside = self.settings.sky.nside
-        if nside > _LARGEST_NSIDE_IN_BLOCKS:
+        if nside > _LARGEST_NSIDE_IN_BLOCKS and self.by_recipe != self.row_lengths.keys():
             return 1
         return max(_SMALLEST_BLOCK, min(_BLOCK_PIXELS // grid.pixel_count(nside), _LARGEST_BLOCK))
+
+    def recipe_width(self, block_size: int) -> int | None:
+        """How many realisations of a block go together as recipes; None if all go as maps."""
+        width = backends.current().recipe_width(self.settings.sky.nside)
+        return width if width and self.by_recipe and block_size % width == 0 else None

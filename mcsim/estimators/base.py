@@ -82,6 +82,10 @@ class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
         """The estimators that it is a linear map of. One that has none reads the maps itself."""
         return ()
 
+    def needs_whole_maps(self) -> bool:
+        """Whether it cannot work on a batch of recipes, a few rings at a time."""
+        return True
+
     def combinable(self) -> bool:
         """Whether it estimates the sky's own band powers, so that a hybrid may take it."""
         return False

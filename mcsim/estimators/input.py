@@ -31,6 +31,9 @@ class InputConfig(EstimatorConfig, frozen=True, tag="input"):
     def default_models(self) -> tuple[str, ...]:
         return (EXACT,)
 
+    def needs_whole_maps(self) -> bool:
+        return False
+
     def build(self, spec: Spec, parts: Parts) -> InputSpectra:
         observation = parts.observation
         windows = spec.layout.binning(observation.fields, observation.lmax)

@@ -49,6 +49,9 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
     def default_models(self) -> tuple[str, ...]:
         return (EXACT,) if self.purify_b else ("scalar", "narrow_kernel")
 
+    def needs_whole_maps(self) -> bool:
+        return self.purify_b or self.remove_dipole
+
     def precedence(self) -> str:
         stages = "no dipole " * self.remove_dipole + "pure " * self.purify_b
         return stages + self._as_text("apodise", "epsilon")

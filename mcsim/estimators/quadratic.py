@@ -1,6 +1,6 @@
 """Quadratic estimators: a filter, a weight on each pair of maps, and a linear map."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, Literal
@@ -11,6 +11,7 @@ from mcsim.arrays import Array
 from mcsim.covariance import EXACT
 from mcsim.covariance.pair import QuadraticForm
 from mcsim.estimators.base import Estimator, EstimatorConfig, Spec
+from mcsim.filters.weighted import Weighted
 from mcsim.fingerprint import fingerprint
 from mcsim.observation.model import ObservationModel
 from mcsim.observation.simulator import Batch
@@ -30,8 +31,7 @@ class Quadratic(Estimator):
     def measure(self, batch: Batch) -> Array:
         form, shared = self.form, batch.filtered_spectra
         if self._spectra_key not in shared:
-            filtered = (form.filter.apply(maps, form.filter.lmax) for maps in batch.splits)
-            shared[self._spectra_key] = form.map_pairs.spectra(filtered)
+            shared[self._spectra_key] = form.map_pairs.spectra(self._filtered(batch))
         return form.decoupling.apply(shared[self._spectra_key]) - self.noise_bias[..., None]
 
     def fields_read(self, spectrum: Spectrum) -> set[Field]:
@@ -39,6 +39,13 @@ class Quadratic(Estimator):
             f for row, column in self.form.decoupling.blocks if row == spectrum for f in column
         }
         return {field for group in self.form.filter.groups if mixed & set(group) for field in group}
+
+    def _filtered(self, batch: Batch) -> Iterator[Array]:
+        filter = self.form.filter
+        if not batch.recipes:
+            return (filter.apply(maps, filter.lmax) for maps in batch.splits)
+        assert isinstance(filter, Weighted)
+        return map(filter.apply_to_recipe, batch.recipes)
 
     @cached_property
     def _spectra_key(self) -> str:

@@ -5,9 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from mcsim import backends
 from mcsim.arrays import Array
+from mcsim.backends.interface import Recipe
 from mcsim.filters.base import BY_SPIN
-from mcsim.sphere import coupling, grid, pixels, transforms
+from mcsim.sphere import coupling, grid, modes, pixels, transforms
 from mcsim.sphere.labels import BB, EE, TEB, TT
 from mcsim.sphere.matrix import BlockMatrix
 
@@ -25,8 +27,14 @@ class Weighted:
     def apply(self, maps: Array, lmax: int) -> Array:
         return transforms.adjoint(maps, lmax, self._with_area)
 
-    def adjoint(self, modes: Array) -> Array:
-        return transforms.synthesis(modes, grid.nside_of(len(self.weight)), self._with_area)
+    def apply_to_recipe(self, recipe: Recipe) -> Array:
+        """The same for maps that are too large to hold, or to copy their weight for."""
+        found = backends.current().adjoint_of_recipe(recipe, self.lmax, self.weight)
+        area = grid.pixel_area(recipe.nside) * np.eye(len(TEB))
+        return modes.mix(np.tile(area, (self.lmax + 1, 1, 1)), found)
+
+    def adjoint(self, values: Array) -> Array:
+        return transforms.synthesis(values, grid.nside_of(len(self.weight)), self._with_area)
 
     def coupling(self, lmax_in: int, gain: Array | None = None) -> BlockMatrix:
         weight = self.weight if gain is None else self.weight * gain

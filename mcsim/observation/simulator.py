@@ -9,9 +9,11 @@ import numpy as np
 
 from mcsim import backends
 from mcsim.arrays import Array
+from mcsim.backends.interface import Recipe
 from mcsim.observation.model import ObservationModel
 from mcsim.observation.streams import Stream
 from mcsim.observation.theory import cholesky
+from mcsim.progress import Progress
 from mcsim.sphere import modes, transforms
 from mcsim.sphere.labels import STOKES
 
@@ -21,16 +23,20 @@ MapSource = Callable[[int, int], Array]  # the map (Stokes, pixel) of a realisat
 
 @dataclass
 class Batch:
-    """The maps (Stokes, pixel, realisation) of each split. Some realisations may be padding."""
+    """The maps (Stokes, pixel, realisation) of each split. Some realisations may be padding.
+
+    For estimators that need no whole maps, it may hold the recipes of the splits in their place.
+    """
 
     splits: Sequence[Array]
     wanted: Sequence[int]  # the places of the others on the last axis
     input_spectra: Array | None = None  # (spectrum, l, realisation) of the signal, with no beam
+    recipes: Sequence[Recipe] = ()
     filtered_spectra: dict[str, Array] = field(default_factory=dict)  # for estimators to share
 
     @property
     def width(self) -> int:
-        return self.splits[0].shape[2]
+        return len(self.recipes[0].indices) if self.recipes else self.splits[0].shape[2]
 
     def rows(self, values: Array) -> Array:
         """Numbers (..., realisation) as one flat row for each realisation that is wanted."""
@@ -55,10 +61,41 @@ class Simulator:
 
         That is why its bits do not depend on which others are asked for.
         """
-        width = self.observation.batch_width
+        for stream, wanted in self._streams(indices, self.observation.batch_width):
+            yield self._simulate(stream, wanted)
+
+    def recipes(self, indices: Iterable[int], width: int, progress: Progress) -> Iterator[Batch]:
+        """The same realisations, with no map made. The sky must be the built-in one alone."""
+        observation, white = self.observation, self.observation.noise.white
+        assert not (self.effects or self.signal_maps or self.noise_maps)
+        assert not observation.noise.correlated and (white is None or white.root.ndim == 2)
+        splits = observation.noise.splits
+        sigma = None if white is None else white.root if splits == 1 else splits**0.5 * white.root
+        for stream, wanted in self._streams(indices, width):
+            signal, noise = stream.branch("signal"), stream.branch("noise")
+            recipes = [
+                Recipe(
+                    nside=observation.nside,
+                    indices=stream.indices,
+                    dtype=observation.precision,
+                    roots=self._observed_roots,
+                    signal_keys=signal.mode_keys,
+                    sigma=sigma,
+                    noise_key=noise.branch(split).branch("white").key,
+                    progress=progress,
+                )
+                for split in range(splits)
+            ]
+            input_spectra = None
+            if self.keep_input:
+                input_spectra = self._spectra_of(self._unit_modes(signal))
+                backends.current().release()
+            yield Batch((), wanted, input_spectra, recipes)
+
+    def _streams(self, indices: Iterable[int], width: int) -> Iterator[tuple[Stream, list[int]]]:
         for number, group in itertools.groupby(indices, lambda index: index // width):
             stream = Stream(self.seed, range(number * width, (number + 1) * width))
-            yield self._simulate(stream, [index % width for index in group])
+            yield stream, [index % width for index in group]
 
     def alone(self, index: int) -> Array:
         """One realisation (split, Stokes, pixel) without its batch, which it equals to rounding."""
@@ -86,18 +123,26 @@ class Simulator:
     def _roots(self) -> Array:
         return cholesky(self.observation.fields.matrices(self.observation.theory))
 
+    @cached_property
+    def _observed_roots(self) -> Array:
+        return self.observation.field_transfer.T[..., None] * self._roots
+
+    def _unit_modes(self, stream: Stream) -> Array:
+        return stream.unit_modes(self.observation.lmax, self.observation.precision)
+
     def _draw_signal(self, stream: Stream) -> tuple[Array, Array | None]:
         """The maps Y b L g, where g are unit deviates and L L' = C_l over the fields."""
-        observation, fields = self.observation, self.observation.fields
-        unit = stream.unit_modes(observation.lmax, observation.precision)
-        input_spectra = None
-        if self.keep_input:
-            rows, columns = zip(*fields.pairs, strict=True)
-            unit_power = modes.power(unit, unit)[fields.spectrum_rows].transpose(2, 3, 0, 1)
-            roots = self._roots[:, None]
-            input_spectra = (roots @ unit_power @ roots.mT)[..., rows, columns].transpose(2, 0, 1)
-        observed = modes.mix(observation.field_transfer.T[..., None] * self._roots, unit)
-        return transforms.synthesis(observed, observation.nside), input_spectra
+        unit = self._unit_modes(stream)
+        input_spectra = self._spectra_of(unit) if self.keep_input else None
+        observed = modes.mix(self._observed_roots, unit)
+        return transforms.synthesis(observed, self.observation.nside), input_spectra
+
+    def _spectra_of(self, unit: Array) -> Array:
+        """The spectra of the modes L g."""
+        fields, roots = self.observation.fields, self._roots[:, None]
+        rows, columns = zip(*fields.pairs, strict=True)
+        unit_power = modes.power(unit, unit)[fields.spectrum_rows].transpose(2, 3, 0, 1)
+        return (roots @ unit_power @ roots.mT)[..., rows, columns].transpose(2, 0, 1)
 
     def _with_effects(self, signal: Array, stream: Stream, wanted: Sequence[int]) -> Array:
         changed = np.array(signal)

@@ -34,14 +34,18 @@ class Stream:
         digest = hashlib.sha256(f"{self.seed}{self.name}".encode()).digest()
         return int.from_bytes(digest[:4], "little"), int.from_bytes(digest[4:8], "little")
 
+    @property
+    def mode_keys(self) -> list[Key]:
+        """The keys of its T, E and B modes."""
+        return [self.branch(kind).key for kind in KINDS]
+
     def normals(self, count: int, dtype: DTypeLike) -> Array:
         """Unit normal deviates (position, realisation)."""
         return backends.current().normals([self.key], self.indices, count, dtype)[0]
 
     def unit_modes(self, lmax: int, dtype: DTypeLike) -> Array:
         """T, E, B modes of unit variance. A higher `lmax` keeps the modes of a lower one."""
-        keys = [self.branch(kind).key for kind in KINDS]
-        return backends.current().normals(keys, self.indices, mode_count(lmax), dtype)
+        return backends.current().normals(self.mode_keys, self.indices, mode_count(lmax), dtype)
 
     def add_normals(self, spent: Array, sigma: Array) -> Array:
         """A batch, which is used up, plus deviates with this sigma (field, position)."""

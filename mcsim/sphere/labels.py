@@ -16,7 +16,6 @@ from mcsim.arrays import Array
 
 KINDS = "TEB"
 STOKES = "TQU"  # the maps of a channel, which stand in the same rows as its fields
-SPINS = (0, 2)  # of T, and of the pair (Q, U)
 
 
 class Field(NamedTuple):

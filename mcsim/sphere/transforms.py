@@ -6,8 +6,8 @@ import numpy as np
 
 from mcsim import backends
 from mcsim.arrays import Array
+from mcsim.backends.interface import SPINS
 from mcsim.sphere import grid
-from mcsim.sphere.labels import SPINS
 
 _JACOBI_ITERATIONS = 3
 

@@ -7,8 +7,9 @@ from campaigns import NOISES, campaign, run
 import mcsim
 from mcsim import backends
 from mcsim.backends.ducc import DuccBackend
-from mcsim.backends.interface import Backend
+from mcsim.backends.interface import Backend, Recipe
 from mcsim.backends.simd.backend import SimdBackend
+from mcsim.progress import Progress
 
 OPERATIONS = [name for name in vars(Backend) if not name.startswith("_")]
 SPENT = {"add_normals": 0, "mix": 1, "add": 0, "pointwise": 2, "invert": 0}
@@ -42,6 +43,9 @@ class Strict:
     def batch_width(self, nside, waiting=None):
         return 6
 
+    def recipe_width(self, nside):
+        return None
+
 
 def batch(rng, positions, width, dtype):
     values = rng.normal(size=(3, positions, width)).astype(dtype)
@@ -49,7 +53,14 @@ def batch(rng, positions, width, dtype):
     return values
 
 
+def recipe(rng, width, dtype):
+    roots, sigma = np.tril(rng.normal(size=(9, 3, 3))), rng.uniform(size=(3, 192))
+    keys, indices = [(1, 2), (3, 4), (5, 6)], range(32, 32 + width)
+    return Recipe(4, indices, np.dtype(dtype), roots, keys, sigma, (7, 8), Progress())
+
+
 CASES = {
+    "adjoint_of_recipe": lambda r, w, t: (recipe(r, w, t), 7, r.uniform(size=192)),
     "stack": lambda r, w, t: ([None, *batch(r, 9, w, float)[1:]], t),
     "synthesis": lambda r, w, t: (batch(r, 81, w, t), 4, (0, 2), r.uniform(size=192)),
     "adjoint": lambda r, w, t: (batch(r, 192, w, t), 8, (0, 2), r.uniform(size=192)),
@@ -66,7 +77,7 @@ CASES = {
 
 
 def test_the_cases_cover_the_interface():
-    assert set(OPERATIONS) - set(CASES) == {"batch_width", "invert", "release"}
+    assert set(OPERATIONS) - set(CASES) == {"batch_width", "recipe_width", "invert", "release"}
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -78,7 +89,7 @@ def test_the_kernels_equal_the_reference(name, width, dtype):
         for backend in (SimdBackend(), DuccBackend())
     )
     # The deviates are made in single precision, whatever holds them.
-    tolerance = 3e-6 if dtype is np.float32 or "normals" in name else 1e-12
+    tolerance = 3e-6 if dtype is np.float32 or "normals" in name or "recipe" in name else 1e-12
     assert found.dtype == wanted.dtype
     assert np.abs(found - wanted).max() < tolerance * np.abs(wanted).max()
 

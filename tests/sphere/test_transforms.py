@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 
+import ducc0
 import healpy as hp
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 from mcsim import backends
 from mcsim.backends import dense, threads
 from mcsim.backends.ducc import to_alm
+from mcsim.backends.simd import coefficients, legendre, recursion
 from mcsim.progress import Progress
 from mcsim.sphere import grid, modes, transforms
 
@@ -41,6 +43,32 @@ def test_batches_equal_healpy(nside, lmax, dtype):
         assert relative_error(maps[..., lane], wanted) < TOLERANCE[dtype]
         alm = hp.map2alm(wanted * weight, lmax, iter=0) / hp.nside2pixarea(nside)
         assert relative_error(to_alm(back[..., lane]), alm) < TOLERANCE[dtype]
+
+
+@pytest.mark.parametrize("dtype", TOLERANCE)
+@pytest.mark.parametrize(("nside", "lmax"), [(1, 1), (4, 11), (64, 191)])
+def test_batches_of_spin_1_equal_single_maps(nside, lmax, dtype):
+    values = random_modes(lmax, dtype)[:2]
+    values[1, 1:4] = 1
+    maps = transforms.synthesis(values, nside, spins=[1])
+    wanted = transforms.synthesis(values[..., :2].astype(float), nside, spins=[1])
+    assert relative_error(maps[..., :2], wanted) < TOLERANCE[dtype]
+    back, wanted = (transforms.adjoint(one, lmax, spins=[1]) for one in (maps, wanted))
+    assert relative_error(back[..., :2], wanted) < TOLERANCE[dtype]
+
+
+def test_functions_that_begin_too_small_for_a_double_come_out_right():
+    theta, lmax = np.linspace(0.35, 0.37, 32), 4000  # where sin(theta)^m is 1e-600 for m = 1300
+    tables = recursion.tabulate(theta, lmax, np.dtype(float))
+    values = np.zeros((1, (lmax + 1) ** 2, 16))  # takes memory only where it is written
+    values[0, lmax**2 + 2 * 1300 - 1] = np.sqrt(2)
+    phases = legendre.empty_phases(32, lmax, 1, np.dtype(float), 32)
+    legendre.synthesise(tables, coefficients.tabulate(0, lmax, float), values, phases, 0)
+    alm = np.zeros((1, lmax + 1), complex)
+    alm[0, lmax] = 1
+    order = {"mval": np.array([1300], np.uint64), "mstart": np.zeros(1, np.uint64)}
+    wanted = ducc0.sht.alm2leg(alm=alm, lmax=lmax, theta=theta, **order)[0, :, 0].real
+    assert relative_error(phases[:, 0, 1300, 0, 0, 0], wanted) < 1e-11 < np.abs(wanted).max()
 
 
 def test_the_largest_batched_grid_equals_ducc0():

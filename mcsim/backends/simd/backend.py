@@ -1,10 +1,9 @@
 """The back end of the compiled kernels.
 
-A full batch on a grid that fits goes through the kernels. Anything else is left to the reference
-back end, except the random numbers, whose bits must not depend on the width of a batch.
+A full batch goes through the kernels. Anything else is left to the reference back end,
+except the random numbers, whose bits must not depend on the width of a batch.
 """
 
-import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,13 +11,13 @@ from numpy.typing import DTypeLike
 
 from mcsim.arrays import Array
 from mcsim.backends import threads
-from mcsim.backends.ducc import DuccBackend, geometry, nside_of_maps
-from mcsim.backends.interface import Key, lmax_of
-from mcsim.backends.simd import buffers, fourier, legendre, normals, products, recursion
+from mcsim.backends.ducc import DuccBackend, nside_of_maps
+from mcsim.backends.interface import Key, Recipe, lmax_of
+from mcsim.backends.simd import buffers, normals, products, transforms
 from mcsim.backends.simd.lanes import LANES, constant
 from mcsim.backends.simd.tiles import TILE
 
-_LARGEST_BATCHED_NSIDE = 512  # one batch at nside 1024 would take 7 GB
+_LARGEST_NSIDE_OF_WHOLE_MAPS = 512  # one batch of them at nside 1024 would take 7 GB
 
 
 class SimdBackend(DuccBackend):
@@ -27,7 +26,15 @@ class SimdBackend(DuccBackend):
     def batch_width(self, nside: int, waiting: int | None = None) -> int:
         # A whole batch takes as long as a few maps do one by one.
         few = waiting is not None and waiting <= LANES // 4
-        return 1 if few or nside > _LARGEST_BATCHED_NSIDE else LANES
+        return 1 if few or nside > _LARGEST_NSIDE_OF_WHOLE_MAPS else LANES
+
+    def recipe_width(self, nside: int) -> int | None:
+        return LANES if nside > _LARGEST_NSIDE_OF_WHOLE_MAPS else None
+
+    def adjoint_of_recipe(self, recipe: Recipe, lmax: int, weight: Array) -> Array:
+        if len(recipe.indices) != LANES:
+            return super().adjoint_of_recipe(recipe, lmax, weight)
+        return transforms.adjoint_of_recipe(recipe, lmax, weight)
 
     def normals(self, keys: Sequence[Key], indices: range, count: int, dtype: DTypeLike) -> Array:
         deviates = buffers.empty((len(keys), count, len(indices)), dtype)
@@ -78,25 +85,14 @@ class SimdBackend(DuccBackend):
         return bool(products.is_zero(array.reshape(-1)))
 
     def _synthesis(self, modes: Array, spin: int, weight: Array | None, maps: Array) -> None:
-        nside, lmax = nside_of_maps(maps), lmax_of(modes)
-        if not self._is_batched(maps, spin, lmax):
+        if not self._is_batched(maps, spin, lmax_of(modes)):
             return super()._synthesis(modes, spin, weight, maps)
-        tables, rings, reach = _plan(nside, lmax, len(modes), maps.dtype)
-        phases = legendre.empty_phases(tables, lmax, len(modes))
-        legendre.synthesise(tables, modes, phases)
-        weight = _ones(nside) if weight is None else weight
-        fourier.synthesise(rings, phases, reach, constant(weight), maps)
+        transforms.synthesis(modes, spin, weight, maps)
 
     def _adjoint(self, maps: Array, spin: int, weight: Array | None, modes: Array) -> None:
-        nside, lmax = nside_of_maps(maps), lmax_of(modes)
-        if not self._is_batched(maps, spin, lmax):
+        if not self._is_batched(maps, spin, lmax_of(modes)):
             return super()._adjoint(maps, spin, weight, modes)
-        tables, rings, reach = _plan(nside, lmax, len(maps), maps.dtype)
-        phases = legendre.empty_phases(tables, lmax, len(maps))
-        weight = _ones(nside) if weight is None else weight
-        fourier.adjoint(rings, maps, constant(weight), reach, phases)
-        legendre.adjoint(tables, phases, modes)
-        modes[:, : spin**2] = 0
+        transforms.adjoint(maps, spin, weight, modes)
 
     def _sum_over_m(self, first: Array, second: Array, pairs: Sequence[tuple[int, int]]) -> Array:
         if first.shape[2] != LANES:
@@ -112,28 +108,4 @@ class SimdBackend(DuccBackend):
         products.add_scaled(total, constant(factors), np.require(values, total.dtype, "C"))
 
     def _is_batched(self, maps: Array, spin: int, lmax: int) -> bool:
-        return (
-            maps.shape[2] == LANES == self.batch_width(nside_of_maps(maps))
-            and spin in (0, 2)
-            and lmax < 3 * _LARGEST_BATCHED_NSIDE
-        )
-
-
-@functools.lru_cache(maxsize=16)
-def _plan(
-    nside: int, lmax: int, fields: int, dtype: np.dtype
-) -> tuple[recursion.Tables, fourier.Rings, Array]:
-    tables, rings = _tables(nside, max(lmax, 3 * nside - 1), dtype)
-    return tables, rings, recursion.reach(tables, lmax, fields)
-
-
-@functools.lru_cache(maxsize=8)
-def _tables(nside: int, lmax: int, dtype: np.dtype) -> tuple[recursion.Tables, fourier.Rings]:
-    rings = geometry(nside)
-    northern = rings["theta"][: 2 * nside]
-    return recursion.tabulate(northern, lmax, dtype), fourier.tabulate(rings, dtype)
-
-
-@functools.lru_cache(maxsize=2)
-def _ones(nside: int) -> Array:
-    return np.ones(12 * nside**2)
+        return maps.shape[2] == LANES and spin <= 2 and lmax < 3 * nside_of_maps(maps)

@@ -30,18 +30,15 @@ def empty(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     return array.reshape(shape)
 
 
-def zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """Return an aligned array of zeros."""
-    array = empty(shape, dtype)
-    array.fill(0)
-    return array
+def fresh(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Return aligned zeros, which take memory only from their first writing to their end.
 
-
-def copy(array: Array, dtype: DTypeLike | None = None) -> Array:
-    """Return an aligned, C-contiguous copy of an array, converted to `dtype` if one is given."""
-    result = empty(array.shape, dtype or array.dtype)
-    result[...] = array
-    return result
+    That is for arrays so large that the peak of memory matters more than the cost of their pages.
+    """
+    size = int(math.prod(shape)) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 def release() -> None:

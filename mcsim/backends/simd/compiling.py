@@ -16,6 +16,8 @@ from typing import Any
 import numba
 
 inline: Any = numba.njit(forceinline=True, error_model="numpy", _nrt=False)
+# An `inline` function counts no references, so one that returns an array must be this instead.
+spliced: Any = numba.njit(inline="always")
 
 
 def kernel(function: Callable[..., Any]) -> Any:

@@ -1,8 +1,7 @@
 """The Fourier half of a batched transform: between the phases of rings and their pixels.
 
-A northern ring and its southern twin are the real and imaginary parts of one complex FFT, which
-runs in place across the lanes. Polar rings have every multiple of four as a length, so any prime
-may be a factor.
+A northern ring and its southern twin are the real and imaginary parts of one complex FFT. Polar
+rings have every multiple of four as a length.
 """
 
 from typing import Any, NamedTuple
@@ -11,14 +10,22 @@ import numpy as np
 
 from mcsim.arrays import Array
 from mcsim.backends import threads
+from mcsim.backends.interface import Key
 from mcsim.backends.simd import buffers
-from mcsim.backends.simd.compiling import inline, kernel
-from mcsim.backends.simd.lanes import LANES, convert, load, prefetch, store
+from mcsim.backends.simd.compiling import inline, kernel, spliced
+from mcsim.backends.simd.fft import fft, get, places, plus_minus, plus_minus_i, put, turn
+from mcsim.backends.simd.lanes import LANES, convert, load, store
+from mcsim.backends.simd.normals import four_normals
 from mcsim.backends.simd.tiles import TILE
 
-Complex = tuple[Array, Array]  # real and imaginary parts, each one vector of lanes
-# The rows to prefetch: (phases, a row of them, maps, a northern row, a southern row).
-Streams = tuple[Array, int, Array, int, int]
+
+class Noise(NamedTuple):
+    """White noise for some fields of a batch."""
+
+    sigma: Array  # of every field and pixel, flattened; empty for no noise
+    first_field: int
+    key: Key
+    indices: Array  # of the realisations
 
 
 class Rings(NamedTuple):
@@ -49,20 +56,9 @@ def tabulate(geometry: dict[str, Array], dtype: np.dtype) -> Rings:
         start[::-1][:count].copy(),
         (geometry["phi0"][:count] > 0).astype(np.int64),
         (np.cumsum(distinct) - distinct)[which],
-        np.concatenate([_places(n) for n in distinct]),
+        np.concatenate([places(n) for n in distinct]),
         np.c_[np.cos(angles), np.sin(angles)].astype(dtype),
     )
-
-
-def _places(length: int) -> Array:
-    """Return where `_fft` leaves each output, which is at its index with the digits reversed."""
-    digits, place = np.arange(length), np.zeros(length, np.int64)
-    while length > 1:
-        radix = _radix.py_func(length)
-        length //= radix
-        place += digits % radix * length
-        digits //= radix
-    return place
 
 
 def synthesise(rings: Rings, phases: Array, reach: Array, weight: Array, maps: Array) -> None:
@@ -80,128 +76,18 @@ def adjoint(rings: Rings, maps: Array, weight: Array, reach: Array, phases: Arra
     threads.share(_adjoint, rings, phases, reach, maps, weight, _scratch(rings))
 
 
-def _scratch(rings: Rings) -> Array:
-    # Each thread gets one ring, and room for the sums of a large prime factor.
-    return buffers.empty((threads.count(), 2, rings.length[-1], 2, LANES), rings.roots.dtype)
-
-
-@inline
-def _radix(length: int) -> int:
-    """Return the factor of `length` that the next FFT pass takes: 4, or else its least prime."""
-    if length % 4 == 0:
-        return 4
-    radix = 2
-    while length % radix:
-        radix += 1
-    return radix
-
-
-@inline
-def _get(array: Array, index: int) -> Complex:
-    return load(array, 2 * index), load(array, 2 * index + 1)
-
-
-@inline
-def _put(array: Array, index: int, z: Complex) -> None:
-    store(array, 2 * index, z[0])
-    store(array, 2 * index + 1, z[1])
-
-
-@inline
-def _plus_minus(a: Complex, b: Complex) -> tuple[Complex, Complex]:
-    return (a[0] + b[0], a[1] + b[1]), (a[0] - b[0], a[1] - b[1])
-
-
-@inline
-def _plus_minus_i(a: Complex, b: Complex) -> tuple[Complex, Complex]:
-    return (a[0] - b[1], a[1] + b[0]), (a[0] + b[1], a[1] - b[0])
-
-
-@inline
-def _turn(z: Complex, roots: Array, k: int) -> Complex:
-    """Multiply z by exp(i pi k / length)."""
-    cosine, sine = roots[np.uint64(k), 0], roots[np.uint64(k), 1]
-    return z[0] * cosine - z[1] * sine, z[0] * sine + z[1] * cosine
-
-
-@inline
-def _butterfly_4(ring: Array, at: int, gap: int, roots: Array, angle: int) -> None:
-    even_sum, even_difference = _plus_minus(_get(ring, at), _get(ring, at + 2 * gap))
-    odd_sum, odd_difference = _plus_minus(_get(ring, at + gap), _get(ring, at + 3 * gap))
-    y0, y2 = _plus_minus(even_sum, odd_sum)
-    y1, y3 = _plus_minus_i(even_difference, odd_difference)
-    if angle:
-        y1, y2 = _turn(y1, roots, angle), _turn(y2, roots, 2 * angle)
-        y3 = _turn(y3, roots, 3 * angle)
-    _put(ring, at, y0)
-    _put(ring, at + gap, y1)
-    _put(ring, at + 2 * gap, y2)
-    _put(ring, at + 3 * gap, y3)
-
-
-@inline
-def _butterfly_2(ring: Array, at: int, gap: int, roots: Array, angle: int) -> None:
-    y0, y1 = _plus_minus(_get(ring, at), _get(ring, at + gap))
-    _put(ring, at, y0)
-    _put(ring, at + gap, _turn(y1, roots, angle))
-
-
-@inline
-def _butterfly_odd(
-    ring: Array, at: int, gap: int, roots: Array, angle: int, radix: int, sums: Array
+def there_and_back(
+    rings: Rings, phases: Array, first_ring: int, reach: Array, noise: Noise, weight: Array
 ) -> None:
-    half, circle = radix // 2, len(roots)
-    first = total = _get(ring, at)
-    for q in range(1, half + 1):
-        plus, minus = _plus_minus(_get(ring, at + q * gap), _get(ring, at + (radix - q) * gap))
-        _put(sums, 2 * q, plus)
-        _put(sums, 2 * q + 1, minus)
-        total = total[0] + plus[0], total[1] + plus[1]
-    _put(ring, at, total)
-    unit, zero = circle // radix, convert(0.0, ring)
-    for k in range(1, half + 1):
-        even, odd, index = first, (zero, zero), 0
-        for q in range(1, half + 1):
-            index += k * unit
-            index = index - circle if index >= circle else index
-            cosine, sine = roots[np.uint64(index), 0], roots[np.uint64(index), 1]
-            plus, minus = _get(sums, 2 * q), _get(sums, 2 * q + 1)
-            even = even[0] + plus[0] * cosine, even[1] + plus[1] * cosine
-            odd = odd[0] + minus[0] * sine, odd[1] + minus[1] * sine
-        up, down = _plus_minus_i(even, odd)
-        _put(ring, at + k * gap, _turn(up, roots, k * angle))
-        _put(ring, at + (radix - k) * gap, _turn(down, roots, (radix - k) * angle))
+    """Synthesise the rings of `phases`, add noise, weight, and put the adjoint in their place."""
+    phases[len(rings.length) - first_ring :] = 0
+    arguments = rings, phases, first_ring, reach, noise, weight, _scratch(rings)
+    threads.share(_there_and_back, *arguments)
 
 
-@kernel
-def _fft(ring: Array, roots: Array, sums: Array, streams: Streams) -> None:
-    """Compute y_j = sum over k of z_k exp(2 pi i j k / length) in place.
-
-    The method is decimation in frequency, so y_j is left at `Rings.place`. The FFT works within the
-    cache, so it uses the time to prefetch the rows in `streams`, which are needed next.
-    """
-    length = span = len(roots) // 2
-    phases, row, maps, north, south = streams
-    asked = 0
-    while span > 1:
-        radix = _radix(span)
-        gap, unit = span // radix, 2 * length // span
-        for block in range(0, length, span):
-            if radix == 4:
-                for j in range(gap):
-                    _butterfly_4(ring, block + j, gap, roots, j * unit)
-                    prefetch(maps, north + asked)
-                    prefetch(maps, south + asked)
-                    prefetch(phases, row + 2 * asked)
-                    prefetch(phases, row + 2 * asked + 1)
-                    asked += 1
-            elif radix == 2:
-                for j in range(gap):
-                    _butterfly_2(ring, block + j, gap, roots, j * unit)
-            else:
-                for j in range(gap):
-                    _butterfly_odd(ring, block + j, gap, roots, j * unit, radix, sums)
-        span = gap
+def _scratch(rings: Rings) -> Array:
+    # Each thread gets two rings, and room for the sums of a large prime factor.
+    return buffers.empty((threads.count(), 3, rings.length[-1], 2, LANES), rings.roots.dtype)
 
 
 @inline
@@ -213,6 +99,48 @@ def _next(index: int, step: int, period: int) -> int:
 def _entry(table: Array, index: int) -> Any:
     """Return table[index]. With an unsigned index numba omits its test for a negative one."""
     return table[np.uint64(index)]
+
+
+@spliced
+def _tables_of(rings: Rings, r: int) -> tuple[Array, Array]:
+    """Return the roots and the places of one ring."""
+    table = rings.table[r]
+    return rings.roots[2 * table : 2 * (table + rings.length[r])], rings.place[table:]
+
+
+@inline
+def _fold(rings: Rings, r: int, phases: Array, at: int, orders: int, ring: Array) -> None:
+    """Fill `ring` with the FFT's input, from the phases that begin at `at`."""
+    length, shifted, roots = rings.length[r], rings.shifted[r], _tables_of(rings, r)[0]
+    for row in range(2 * length):
+        store(ring, row, 0.0)
+    k = angle = 0
+    for m in range(orders):
+        upper, lower = plus_minus(get(phases, at + 2 * m), get(phases, at + 2 * m + 1))
+        up, down = plus_minus_i(turn(upper, roots, angle), turn(lower, roots, angle))
+        held = get(ring, k)
+        put(ring, k, (held[0] + up[0], held[1] + up[1]))
+        mirror = length - k if k else 0
+        held = get(ring, mirror)
+        put(ring, mirror, (held[0] + down[0], held[1] - down[1]))
+        k, angle = _next(k, 1, length), _next(angle, shifted, 2 * length)
+
+
+@inline
+def _unfold(rings: Rings, r: int, ring: Array, phases: Array, at: int, orders: int) -> None:
+    """Fill the phases that begin at `at` from the FFT's output, as the adjoint of `_fold`."""
+    length, shifted, (roots, place) = rings.length[r], rings.shifted[r], _tables_of(rings, r)
+    k = angle = 0
+    for m in range(orders):
+        up = get(ring, _entry(place, length - k if k else 0))
+        down = get(ring, _entry(place, k))
+        upper = up[0] + down[0], up[1] - down[1]
+        lower = up[1] + down[1], down[0] - up[0]
+        back = 2 * length - angle if angle else 0
+        even, odd = plus_minus(turn(upper, roots, back), turn(lower, roots, back))
+        put(phases, at + 2 * m, even)
+        put(phases, at + 2 * m + 1, odd)
+        k, angle = _next(k, 1, length), _next(angle, shifted, 2 * length)
 
 
 @kernel
@@ -230,27 +158,14 @@ def _synthesise(
     ring, sums = scratch[part, 0], scratch[part, 1]
     stride = 2 * phases.shape[2]
     for r in range(part, len(rings.length), parts):
-        length, table, shifted = rings.length[r], rings.table[r], rings.shifted[r]
-        roots, place = rings.roots[2 * table : 2 * (table + length)], rings.place[table:]
-        top, bottom = rings.north[r], rings.south[r]
+        (roots, place), top, bottom = _tables_of(rings, r), rings.north[r], rings.south[r]
         for field in range(fields):
-            at, north, south = (r * fields + field) * stride, top, bottom
-            north, south = north + field * pixels, south + field * pixels
-            for row in range(2 * length):
-                store(ring, row, 0.0)
-            k = angle = 0
-            for m in range(reach[r // TILE]):
-                upper, lower = _plus_minus(_get(phases, at + 2 * m), _get(phases, at + 2 * m + 1))
-                up, down = _plus_minus_i(_turn(upper, roots, angle), _turn(lower, roots, angle))
-                held = _get(ring, k)
-                _put(ring, k, (held[0] + up[0], held[1] + up[1]))
-                mirror = length - k if k else 0
-                held = _get(ring, mirror)
-                _put(ring, mirror, (held[0] + down[0], held[1] - down[1]))
-                k, angle = _next(k, 1, length), _next(angle, shifted, 2 * length)
-            _fft(ring, roots, sums, (phases, 2 * (at + stride), maps, north, south))
-            for j in range(length):
-                value = _get(ring, _entry(place, j))
+            at = (r * fields + field) * stride
+            north, south = top + field * pixels, bottom + field * pixels
+            _fold(rings, r, phases, at, reach[r // TILE], ring)
+            fft(ring, roots, sums, (phases, 2 * (at + stride), maps, north, south))
+            for j in range(rings.length[r]):
+                value = get(ring, _entry(place, j))
                 store(maps, south + j, value[1] * _entry(weight, bottom + j))
                 store(maps, north + j, value[0] * _entry(weight, top + j))
 
@@ -271,25 +186,64 @@ def _adjoint(
     stride = 2 * phases.shape[2]
     zero = convert(0.0, ring)
     for r in range(part, len(rings.length), parts):
-        length, table, shifted = rings.length[r], rings.table[r], rings.shifted[r]
-        roots, place = rings.roots[2 * table : 2 * (table + length)], rings.place[table:]
-        top, bottom = rings.north[r], rings.south[r]
+        length, top, bottom = rings.length[r], rings.north[r], rings.south[r]
         for field in range(fields):
-            at, north, south = (r * fields + field) * stride, top, bottom
-            north, south = north + field * pixels, south + field * pixels
+            at = (r * fields + field) * stride
+            north, south = top + field * pixels, bottom + field * pixels
             for j in range(length):
                 upper = load(maps, north + j) * _entry(weight, top + j)
                 lower = load(maps, south + j) * _entry(weight, bottom + j)
-                _put(ring, j, (upper, lower if bottom != top else zero))
-            _fft(ring, roots, sums, (phases, 2 * at, maps, north + length, south - length))
-            k = angle = 0
-            for m in range(reach[r // TILE]):
-                up = _get(ring, _entry(place, length - k if k else 0))
-                down = _get(ring, _entry(place, k))
-                upper = up[0] + down[0], up[1] - down[1]
-                lower = up[1] + down[1], down[0] - up[0]
-                back = 2 * length - angle if angle else 0
-                even, odd = _plus_minus(_turn(upper, roots, back), _turn(lower, roots, back))
-                _put(phases, at + 2 * m, even)
-                _put(phases, at + 2 * m + 1, odd)
-                k, angle = _next(k, 1, length), _next(angle, shifted, 2 * length)
+                put(ring, j, (upper, lower if bottom != top else zero))
+            streams = phases, 2 * at, maps, north + length, south - length
+            fft(ring, _tables_of(rings, r)[0], sums, streams)
+            _unfold(rings, r, ring, phases, at, reach[r // TILE])
+
+
+@inline
+def _observe(
+    noise: Noise, field: int, first: int, length: int, weight: Array, ring: Array, side: int
+) -> None:
+    """Add the noise to the northern or southern values in `ring`, and weight them."""
+    sigma, position = noise.sigma, (noise.first_field + field) * len(weight) + first
+    for j in range(0, length if len(sigma) else 0, 4):
+        counter = convert((position + j) // 4, noise.indices)
+        deviates = four_normals(counter, load(noise.indices, 0), noise.key)
+        for i in range(4):
+            row = 2 * (j + i) + side
+            added = convert(deviates[i], ring) * _entry(sigma, position + j + i)
+            store(ring, row, load(ring, row) + added)
+    for j in range(length):
+        store(ring, 2 * j + side, load(ring, 2 * j + side) * _entry(weight, first + j))
+
+
+@kernel
+def _there_and_back(
+    rings: Rings,
+    phases: Array,
+    first_ring: int,
+    reach: Array,
+    noise: Noise,
+    weight: Array,
+    scratch: Array,
+    part: int,
+    parts: int,
+) -> None:
+    fields, stride = phases.shape[1], 2 * phases.shape[2]
+    scrambled, sums, ring = scratch[part, 0], scratch[part, 1], scratch[part, 2]
+    for r in range(first_ring + part, min(first_ring + len(phases), len(rings.length)), parts):
+        (roots, place), length = _tables_of(rings, r), rings.length[r]
+        for field in range(fields):
+            at = ((r - first_ring) * fields + field) * stride
+            streams = phases, 2 * (at + stride), ring, 0, length
+            _fold(rings, r, phases, at, reach[r // TILE], scrambled)
+            fft(scrambled, roots, sums, streams)
+            for j in range(length):
+                put(ring, j, get(scrambled, _entry(place, j)))
+            _observe(noise, field, rings.north[r], length, weight, ring, 0)
+            if rings.south[r] != rings.north[r]:
+                _observe(noise, field, rings.south[r], length, weight, ring, 1)
+            else:
+                for j in range(length):
+                    store(ring, 2 * j + 1, 0.0)
+            fft(ring, roots, sums, streams)
+            _unfold(rings, r, ring, phases, at, reach[r // TILE])

@@ -71,7 +71,8 @@ def _box_muller(radial: Any, angular: Any) -> tuple[Any, Any]:
 
 
 @inline
-def _four_normals(counter: Any, index: Any, key: Key) -> tuple[Any, Any, Any, Any]:
+def four_normals(counter: Any, index: Any, key: Key) -> tuple[Any, Any, Any, Any]:
+    """Return the deviates of the positions from 4 `counter`, for the realisations `index`."""
     a, b, c, d = _philox((counter, convert(0, np.uint64), index, index >> 32), key)
     return _box_muller(a, b) + _box_muller(c, d)
 
@@ -89,7 +90,7 @@ def _draw_batch(
 ) -> None:
     counters = (len(target) + 3) // 4
     for counter in range(part * counters // parts, (part + 1) * counters // parts):
-        a, b, c, d = _four_normals(convert(counter, indices), load(indices, 0), key)
+        a, b, c, d = four_normals(convert(counter, indices), load(indices, 0), key)
         _deposit(target, sigma, 4 * counter, a)
         _deposit(target, sigma, 4 * counter + 1, b)
         _deposit(target, sigma, 4 * counter + 2, c)
@@ -109,7 +110,7 @@ def _draw_one(
     """For a lone realisation the lanes hold successive counters."""
     drawn = np.empty((4, LANES), np.float32)
     for start in range(4 * LANES * part, len(target), 4 * LANES * parts):
-        deviates = _four_normals(load(counters, 0) + start // 4, convert(index, counters), key)
+        deviates = four_normals(load(counters, 0) + start // 4, convert(index, counters), key)
         for word in range(4):
             store(drawn, word, deviates[word])
         for position in range(start, min(start + 4 * LANES, len(target))):

@@ -1,94 +1,134 @@
-"""The tables from which the Legendre functions and the spin rotations are recomputed."""
+"""The tables from which the Legendre functions are recomputed."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from mcsim.arrays import Array
-from mcsim.backends.simd.compiling import kernel
-from mcsim.backends.simd.lanes import LANES
+from mcsim.backends.simd.compiling import inline, kernel
+from mcsim.backends.simd.lanes import LANES, convert, load, store
 from mcsim.backends.simd.tiles import TILE
 
 CHUNK = 2 * LANES  # rings whose functions are tabulated together
-_SPARE = 2 * TILE + 2  # rows that a tile may reach past lmax
+STRIDE = 2 * TILE  # the functions that one tile of each parity takes
+BLOCK = 12 * STRIDE  # the functions that are tabulated at once, and stay in the first cache
+
+_SPARE = STRIDE + 2  # entries that a tile may reach past lmax
+_NEVER = 2**30
+_TINY = 1e-25  # keeps subnormal numbers, which are slow, out of the products
+_UNIT = 2.0**-400  # a function too small for a double is carried as a multiple of a power of this
 
 
 class Tables(NamedTuple):
     """The coefficients of the recursion in l for the normalised Legendre functions.
 
-    With n = l - order and x = cos(theta),
+    With n = l - order, i = first[order] + n and x = cos(theta),
 
-        Y_l,order(theta, 0) = scale[order, n] f_n,    f_n = step[order, n] x f_(n-1) - f_(n-2).
+        Y_l,order(theta, 0) = scale[i] f_n,    f_n = step[i] x f_(n-1) - f_(n-2).
+
+    Towards the poles the first functions are negligible, and from l = 1700 too small for a double.
+    So the recursion is taken up where they begin to matter.
     """
 
-    cosine: Array  # (ring,) x = cos(theta), padded to whole chunks
-    start: Array  # (order, ring) f_0
-    step: Array  # (order, n)
-    scale: Array  # (order, n)
+    cosine: Array  # (ring,) x, padded to whole chunks
+    first: Array  # (order,)
+    step: Array
+    scale: Array
     onset: Array  # (order, tile of rings) the first n that is not negligible
-    givens: Array  # (m, sweep, n, cosine or sine)
+    start: Array  # (order, chunk, 2, ring) f_n and f_(n-1), at the n that `beginning` gives
 
 
 def tabulate(theta: Array, lmax: int, dtype: np.dtype) -> Tables:
     """Build the tables for the northern rings, whose colatitudes `theta` run pole to equator."""
     theta = np.pad(theta, (0, -len(theta) % CHUNK), mode="edge")
-    order = np.arange(lmax + 1.0)[:, None]
-    ell = order + np.arange(1, lmax + _SPARE)
-    growth = np.sqrt((4 * ell**2 - 1) / (ell**2 - order**2))
-    scale = np.ones((lmax + 1, lmax + _SPARE))
-    for n in (2, 3):
-        scale[:, n::2] = np.cumprod((growth[:, 1:] / growth[:, :-1])[:, n - 2 :: 2], axis=1)
-    step = np.zeros_like(scale)
-    step[:, 1:] = growth * scale[:, :-1] / scale[:, 1:]
-
-    factors = np.r_[1 / np.sqrt(4 * np.pi), -np.sqrt(1 + 0.5 / np.arange(1, lmax + 1))]
-    start = np.cumprod(factors)[:, None] * np.sin(theta) ** order
-    start[np.abs(start) < 1e-290] = 0  # would not become significant below l = 1700
-    cosine = np.cos(theta)
-    negligible = np.finfo(dtype).eps / 100
-    onset = _find_onsets(cosine, start, step, scale, negligible)
-    return Tables(cosine, start, step, scale.astype(dtype), onset, _givens(lmax).astype(dtype))
-
-
-def _givens(lmax: int) -> Array:
-    """Return the rotations that turn spin-2 coefficients into scalar ones, in order of use.
-
-    Each sweep lowers a parameter of the Jacobi polynomials by two (Slevinsky 2019).
-    """
-    n = np.arange(lmax + 2.0)
-
-    def lower_to(alpha: int, beta: int) -> Array:
-        cosine_squared = (alpha + 1) * (2 * n + alpha + beta + 3)
-        sine_squared = (n + 1) * (n + beta + 1)
-        return np.sqrt(
-            np.c_[cosine_squared, sine_squared] / (cosine_squared + sine_squared)[:, None]
-        )
-
-    sweeps = [
-        [lower_to(0, 2), lower_to(0, 0) * [1, -1]],
-        [lower_to(1, 1), np.ones((len(n), 1)) * [1, 0]],
-        *([lower_to(m, m - 2), lower_to(m - 2, m - 2)] for m in range(2, lmax + 1)),
-    ]
-    return np.array(sweeps)
+    first = np.cumsum([0, *range(lmax + _SPARE, _SPARE - 1, -1)])
+    step, scale = np.zeros(first[-1]), np.ones(first[-1])
+    for order in range(lmax + 1):
+        ell = np.arange(order + 1.0, lmax + _SPARE)
+        growth = np.sqrt((4 * ell**2 - 1) / (ell**2 - order**2))
+        own = scale[first[order] : first[order + 1]]
+        for n in (2, 3):
+            own[n::2] = np.cumprod((growth[1:] / growth[:-1])[n - 2 :: 2])
+        step[first[order] + 1 : first[order + 1]] = growth * own[:-1] / own[1:]
+    onset = np.full((lmax + 1, len(theta) // TILE), _NEVER, np.int32)
+    start = np.zeros((lmax + 1, len(theta) // CHUNK, 2, CHUNK))
+    tables = Tables(np.cos(theta), first, step, scale, onset, start)
+    _find_onsets(tables, np.sin(theta), np.finfo(dtype).eps / 100)
+    return tables._replace(scale=scale.astype(dtype))
 
 
 @kernel
-def _find_onsets(cosine: Array, start: Array, step: Array, scale: Array, limit: float) -> Array:
-    """For each order and tile of rings, find the first n at which the function reaches `limit`."""
-    onset = np.empty((len(start), len(cosine) // TILE), np.int64)
-    for order in range(len(start)):
-        for tile in range(onset.shape[1]):
-            ring = TILE * tile + TILE - 1
-            n, before, now = 0, 0.0, start[order, ring]
-            while abs(now * scale[order, n]) < limit and n < step.shape[1] - 1:
-                n += 1
-                before, now = now, step[order, n] * cosine[ring] * now - before
-            onset[order, tile] = n
-    return onset
+def _find_onsets(tables: Tables, sine: Array, limit: float) -> None:
+    """Fill in `onset`, where the functions on a tile's last ring reach `limit`, and `start`."""
+    for chunk in range(0, len(sine), CHUNK):
+        x, tile = tables.cosine[chunk : chunk + CHUNK], chunk // TILE
+        lowest, lowest_powers = np.full(CHUNK, 1 / np.sqrt(4 * np.pi)), np.zeros(CHUNK)
+        for order in range(len(tables.onset)):
+            for j in range(CHUNK if order else 0):
+                lowest[j] *= -np.sqrt(1 + 0.5 / order) * sine[chunk + j]
+                if abs(lowest[j]) < _UNIT:
+                    lowest[j], lowest_powers[j] = lowest[j] / _UNIT, lowest_powers[j] + 1
+            now, before, powers = lowest.copy(), np.zeros(CHUNK), lowest_powers.copy()
+            waiting, first = CHUNK // TILE, tables.first[order]
+            for n in range(tables.first[order + 1] - first - 1):
+                if n % STRIDE == 0:
+                    for j in range(CHUNK):
+                        if powers[j] and abs(now[j]) > 1:
+                            now[j], before[j] = now[j] * _UNIT, before[j] * _UNIT
+                            powers[j] -= 1
+                        if waiting == CHUNK // TILE:
+                            size = 1.0 if powers[j] == 0 else _UNIT if powers[j] == 1 else 0.0
+                            tables.start[order, chunk // CHUNK, 0, j] = now[j] * size
+                            tables.start[order, chunk // CHUNK, 1, j] = before[j] * size
+                while waiting:
+                    j = TILE * waiting - 1
+                    if powers[j] or abs(now[j] * tables.scale[first + n]) < limit:
+                        break
+                    waiting -= 1
+                    tables.onset[order, tile + waiting] = n
+                if not waiting:
+                    break
+                step = tables.step[first + n + 1]
+                for j in range(CHUNK):
+                    before[j], now[j] = now[j], step * x[j] * now[j] - before[j]
+            if waiting == CHUNK // TILE:
+                break  # nor will any higher order reach these rings
 
 
-def reach(tables: Tables, lmax: int, fields: int) -> Array:
+def reach(tables: Tables, lmax: int, spin: int) -> Array:
     """Return, for each tile of rings, the number of m whose functions are not negligible there."""
-    first_ell = tables.onset[: lmax + 1] + np.arange(lmax + 1)[:, None]
-    orders = np.count_nonzero(first_ell <= lmax, axis=0)
-    return np.minimum(orders + 2 * (fields - 1), lmax + 1)
+    first_ell = tables.onset[: lmax + 1] + np.arange(lmax + 1, dtype=np.int32)[:, None]
+    return np.minimum(np.count_nonzero(first_ell <= lmax, axis=0) + spin, lmax + 1)
+
+
+@inline
+def beginning(tables: Tables, order: int, chunk: int, state: Array) -> int:
+    """Put the start of the recursion on a chunk of rings into `state`, and return its n."""
+    at = 4 * (order * tables.start.shape[1] + chunk // CHUNK)
+    for row in range(4):
+        store(state, row, load(tables.start, at + row))
+    return tables.onset[order, (chunk + CHUNK) // TILE - 1] // STRIDE * STRIDE
+
+
+@inline
+def recur(
+    tables: Tables, order: int, chunk: int, low: int, high: int, state: Array, functions: Array
+) -> None:
+    """Carry `state` from the even n = `low` to `high`, and tabulate the f_n on the way.
+
+    `functions` has the axes (parity of n, (n - low) // 2, ring).
+    """
+    at, row = np.uint64(tables.first[order] + low + 1), chunk // LANES
+    x, y = load(tables.cosine, row), load(tables.cosine, row + 1)
+    f, g, old_f, old_g = load(state, 0), load(state, 1), load(state, 2), load(state, 3)
+    for n in range(high - low):
+        row = (n & 1) * BLOCK + (n & ~1)
+        store(functions, row, convert(f + _TINY, functions))
+        store(functions, row + 1, convert(g + _TINY, functions))
+        step = tables.step[at + np.uint64(n)]
+        f, old_f = x * step * f - old_f, f
+        g, old_g = y * step * g - old_g, g
+    store(state, 0, f)
+    store(state, 1, g)
+    store(state, 2, old_f)
+    store(state, 3, old_g)

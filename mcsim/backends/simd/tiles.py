@@ -9,6 +9,7 @@ and `multiply_complex_tile` does so for j = 0 and 1. `add` keeps what `out` held
 addressed by element, the other two by row.
 """
 
+import itertools
 from functools import partial
 from typing import Any
 
@@ -22,11 +23,11 @@ from mcsim.backends.simd.lanes import FUSE, LANES, data_of, row_at, spread
 TILE = 8
 
 
-def _rows_at_once(context: Any, bits_per_row: int) -> int:
-    """Return how many rows of a tile can be summed in half of the vector registers."""
+def _at_once(context: Any, bits: int, columns: int) -> tuple[int, int]:
+    """Return how many rows and columns of a tile are summed together, in half of the registers."""
     features = context.codegen().magic_tuple()[2]
-    register_bits = 32 * 512 if "+avx512f" in features else 16 * 256
-    return min(max(1, register_bits // 2 // bits_per_row), TILE)
+    cells = (32 * 512 if "+avx512f" in features else 16 * 256) // 2 // (LANES * bits)
+    return min(cells, TILE), min(max(cells // TILE, 1), columns)
 
 
 def _emit(context: Any, builder: Any, signature: Any, args: Any, columns: int) -> None:
@@ -44,17 +45,20 @@ def _emit(context: Any, builder: Any, signature: Any, args: Any, columns: int) -
     dtype = signature.args[0][0].dtype
     element = context.get_value_type(dtype)
     zero = ir.VectorType(element, LANES)(None)
-    height = _rows_at_once(context, columns * LANES * dtype.bitwidth)
-    for top in range(0, TILE, height):
-        cells = [(r, j) for r in range(top, top + height) for j in range(columns)]
+    height, width = _at_once(context, dtype.bitwidth, columns)
+    for top, left in itertools.product(range(0, TILE, height), range(0, columns, width)):
+        cells = list(itertools.product(range(top, top + height), range(left, left + width)))
         places = {c: row_at(builder, out, offset(o, c[0], step, c[1]), element) for c in cells}
         sums = {c: cgutils.alloca_once_value(builder, zero) for c in cells}
         with builder.if_then(args[4]):
             for cell in cells:
                 builder.store(builder.load(places[cell], align=4), sums[cell])
         with cgutils.for_range(builder, args[3]) as loop:
-            sources = [offset(s, loop.index, stride, j) for j in range(columns)]
-            values = [builder.load(row_at(builder, rows, i, element), align=4) for i in sources]
+            sources = {j: offset(s, loop.index, stride, j) for j in range(left, left + width)}
+            values = {
+                j: builder.load(row_at(builder, rows, i, element), align=4)
+                for j, i in sources.items()
+            }
             column = offset(t, loop.index, along)
             for r, j in cells:
                 number = builder.load(builder.gep(numbers, [offset(column, r, down)]))

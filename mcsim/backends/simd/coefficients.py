@@ -1,0 +1,198 @@
+"""The modes of one m as coefficients of scalar Legendre functions, and back.
+
+As many sweeps of Givens rotations as the spin turn coefficients of order m into scalar ones of
+order |m - spin|, after which each of the two maps costs one scalar transform.
+
+The coefficients are held in `work`, with the axes (field, parity of n, n // 2, real or imaginary,
+lane), where n = l - order.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mcsim.arrays import Array
+from mcsim.backends.simd.compiling import inline
+from mcsim.backends.simd.lanes import convert, load, prefetch, store
+from mcsim.backends.simd.recursion import Tables
+
+
+class Spin(NamedTuple):
+    """A spin with its rotations, of which m has the cosine and sine givens[first[m] + n, sweep]."""
+
+    value: int
+    first: Array
+    givens: Array
+
+
+def tabulate(spin: int, lmax: int, dtype: np.dtype) -> Spin:
+    """Each sweep lowers a parameter of the Jacobi polynomials by two (Slevinsky 2019)."""
+    first = np.cumsum([0, *range(lmax + 2, 1, -1)])
+    givens = np.empty((first[-1], spin, 2), dtype)
+
+    def lower_to(alpha: int, beta: int, n: Array) -> Array:
+        squares = np.array([(alpha + 1) * (2 * n + alpha + beta + 3), (n + 1) * (n + beta + 1)])
+        return np.sqrt(squares / squares.sum(axis=0)).T
+
+    for m in range(lmax + 1 if spin else 0):
+        own, n = givens[first[m] : first[m + 1]], np.arange(lmax + 2.0 - m)
+        if m >= spin:
+            for sweep in range(spin):
+                own[:, sweep] = lower_to(m + spin - 2 - 2 * sweep, m - spin, n)
+        elif spin == 2 and m == 0:
+            own[:, 0], own[:, 1] = lower_to(0, 2, n), lower_to(0, 0, n) * [1, -1]
+        else:
+            own[:] = [1, 0]
+            if spin == 2:
+                own[:, 0] = lower_to(1, 1, n)
+    return Spin(spin, first, givens)
+
+
+@inline
+def order_of(m: int, spin: int) -> int:
+    """Return the order of the scalar Legendre functions that are used for this m."""
+    return 0 if spin == 2 and m == 0 else abs(m - spin)
+
+
+@inline
+def row_of(work: Array, field: int, n: int) -> int:
+    """Return the row of the real part of a coefficient. The imaginary part follows it."""
+    return 2 * ((2 * field + (n & 1)) * work.shape[2] + (n >> 1))
+
+
+@inline
+def gather(tables: Tables, spin: Spin, modes: Array, m: int, lmax: int, work: Array) -> None:
+    """Fill `work` with the scaled coefficients of one m."""
+    if spin.value:
+        _gather_spin(tables, spin, modes, m, lmax, work)
+        return
+    for n in range(lmax + 1 - m):
+        real, imaginary = _read_mode(modes, _mode_row(m + n, m), m)
+        scale = _norm(m) * tables.scale[tables.first[m] + n]
+        _put(work, 0, n, real * scale, imaginary * scale)
+
+
+@inline
+def scatter(
+    tables: Tables, spin: Spin, modes: Array, m: int, lmax: int, work: Array, add: bool
+) -> None:
+    """Apply the adjoint of `gather`. `add` keeps what `modes` held."""
+    if spin.value:
+        _scatter_spin(tables, spin, modes, m, lmax, work, add)
+        return
+    for n in range(lmax + 1 - m):
+        real, imaginary = _get(work, 0, n)
+        scale = _norm(m) * tables.scale[tables.first[m] + n]
+        _write_mode(modes, _mode_row(m + n, m), m, real * scale, imaginary * scale, add)
+
+
+@inline
+def _gather_spin(tables: Tables, spin: Spin, modes: Array, m: int, lmax: int, work: Array) -> None:
+    """Until the last step, the two fields of `work` hold E + iB and E - iB."""
+    first, order = max(m, spin.value), order_of(m, spin.value)
+    count, (plus, minus) = lmax + 1 - first, _signs(m, spin.value)
+    for n in range(count):
+        row = _mode_row(first + n, m)
+        er, ei = _read_mode(modes, row, m)
+        br, bi = _read_mode(modes, row + modes.shape[1], m)
+        _put(work, 0, n, (er - bi) * plus, (ei + br) * plus)
+        _put(work, 1, n, (er + bi) * minus, (ei - br) * minus)
+    for n in range(count, count + 2):
+        _put(work, 0, n, 0.0, 0.0)
+        _put(work, 1, n, 0.0, 0.0)
+    givens = spin.givens[spin.first[m] :]
+    for sweep in range(spin.value):
+        for n in range(count - 1 + sweep, -1, -1):
+            _rotate(work, n, givens[n, sweep, 0], givens[n, sweep, 1])
+    for n in range(lmax + 1 - order):
+        scale = -0.5 * _norm(m) * tables.scale[tables.first[order] + n]
+        (pr, pi), (mr, mi) = _get(work, 0, n), _get(work, 1, n)
+        _put(work, 0, n, (pr + mr) * scale, (pi + mi) * scale)
+        _put(work, 1, n, (pi - mi) * scale, (mr - pr) * scale)
+
+
+@inline
+def _scatter_spin(
+    tables: Tables, spin: Spin, modes: Array, m: int, lmax: int, work: Array, add: bool
+) -> None:
+    first, order = max(m, spin.value), order_of(m, spin.value)
+    count, (plus, minus) = lmax + 1 - first, _signs(m, spin.value)
+    for n in range(count + spin.value):
+        scale = -0.5 * _norm(m) * tables.scale[tables.first[order] + n]
+        (qr, qi), (ur, ui) = _get(work, 0, n), _get(work, 1, n)
+        _put(work, 0, n, (qr - ui) * scale, (qi + ur) * scale)
+        _put(work, 1, n, (qr + ui) * scale, (qi - ur) * scale)
+    givens = spin.givens[spin.first[m] :]
+    for sweep in range(spin.value - 1, -1, -1):
+        for n in range(count + sweep):
+            _rotate(work, n, givens[n, sweep, 0], -givens[n, sweep, 1])
+    for n in range(count):
+        (pr, pi), (mr, mi) = _get(work, 0, n), _get(work, 1, n)
+        pr, pi, mr, mi = pr * plus, pi * plus, mr * minus, mi * minus
+        row = _mode_row(first + n, m)
+        _write_mode(modes, row, m, pr + mr, pi + mi, add)
+        _write_mode(modes, row + modes.shape[1], m, pi - mi, mr - pr, add)
+
+
+@inline
+def _signs(m: int, spin: int) -> tuple[float, float]:
+    """Return the signs that the harmonics of spin s and -s have against the scalar ones."""
+    return -1.0 if spin == 1 else 1.0, -1.0 if m == spin - 1 else 1.0
+
+
+@inline
+def _rotate(work: Array, n: int, cosine: float, sine: float) -> None:
+    """Apply one Givens rotation to the coefficients n and n + 1.
+
+    The functions of E - iB are those of E + iB mirrored about the equator, and turn the other way.
+    """
+    for field in range(2):
+        turn = -sine if field else sine
+        (lr, li), (hr, hi) = _get(work, field, n), _get(work, field, n + 1)
+        _put(work, field, n, hr * turn + lr * cosine, hi * turn + li * cosine)
+        _put(work, field, n + 1, hr * cosine - lr * turn, hi * cosine - li * turn)
+
+
+@inline
+def _get(work: Array, field: int, n: int) -> tuple[Array, Array]:
+    row = row_of(work, field, n)
+    return load(work, row), load(work, row + 1)
+
+
+@inline
+def _put(work: Array, field: int, n: int, real: Array | float, imaginary: Array | float) -> None:
+    row = row_of(work, field, n)
+    store(work, row, real)
+    store(work, row + 1, imaginary)
+
+
+@inline
+def _mode_row(ell: int, m: int) -> int:
+    """Return the row of the real part of mode (l, m). For m > 0 the imaginary part follows it."""
+    return ell * ell + max(2 * m - 1, 0)
+
+
+@inline
+def _read_mode(modes: Array, row: int, m: int) -> tuple[Array, Array]:
+    prefetch(modes, row + 2)  # for the next m
+    prefetch(modes, row + 3)
+    return load(modes, row), load(modes, row + 1) if m else convert(0.0, modes)
+
+
+@inline
+def _write_mode(modes: Array, row: int, m: int, real: Array, imaginary: Array, add: bool) -> None:
+    prefetch(modes, row + 2)
+    prefetch(modes, row + 3)
+    store(modes, row, load(modes, row) + real if add else real)
+    if m:
+        store(modes, row + 1, load(modes, row + 1) + imaginary if add else imaginary)
+
+
+@inline
+def _norm(m: int) -> float:
+    """Return the factor that turns a real mode into the coefficient that the FFT expects.
+
+    For m > 0, a_lm is (real + i imaginary) / sqrt(2). The term m = 0 is halved, because the Fourier
+    step adds the complex conjugate of every term.
+    """
+    return np.sqrt(0.5) if m else 0.5

@@ -1,0 +1,141 @@
+"""A complex FFT that runs in place across the lanes, for a length with any prime factors."""
+
+import numpy as np
+
+from mcsim.arrays import Array
+from mcsim.backends.simd.compiling import inline, kernel
+from mcsim.backends.simd.lanes import convert, load, prefetch, store
+
+Complex = tuple[Array, Array]  # real and imaginary parts, each one vector of lanes
+# The rows to prefetch: (phases, a row of them, maps, a northern row, a southern row).
+Streams = tuple[Array, int, Array, int, int]
+
+
+def places(length: int) -> Array:
+    """Return where `fft` leaves each output, which is at its index with the digits reversed."""
+    digits, place = np.arange(length), np.zeros(length, np.int64)
+    while length > 1:
+        radix = _radix.py_func(length)
+        length //= radix
+        place += digits % radix * length
+        digits //= radix
+    return place
+
+
+@inline
+def _radix(length: int) -> int:
+    """Return the factor of `length` that the next FFT pass takes: 4, or else its least prime."""
+    if length % 4 == 0:
+        return 4
+    radix = 2
+    while length % radix:
+        radix += 1
+    return radix
+
+
+@inline
+def get(array: Array, index: int) -> Complex:
+    return load(array, 2 * index), load(array, 2 * index + 1)
+
+
+@inline
+def put(array: Array, index: int, z: Complex) -> None:
+    store(array, 2 * index, z[0])
+    store(array, 2 * index + 1, z[1])
+
+
+@inline
+def plus_minus(a: Complex, b: Complex) -> tuple[Complex, Complex]:
+    return (a[0] + b[0], a[1] + b[1]), (a[0] - b[0], a[1] - b[1])
+
+
+@inline
+def plus_minus_i(a: Complex, b: Complex) -> tuple[Complex, Complex]:
+    return (a[0] - b[1], a[1] + b[0]), (a[0] + b[1], a[1] - b[0])
+
+
+@inline
+def turn(z: Complex, roots: Array, k: int) -> Complex:
+    """Multiply z by exp(i pi k / length)."""
+    cosine, sine = roots[np.uint64(k), 0], roots[np.uint64(k), 1]
+    return z[0] * cosine - z[1] * sine, z[0] * sine + z[1] * cosine
+
+
+@inline
+def _butterfly_4(ring: Array, at: int, gap: int, roots: Array, angle: int) -> None:
+    even_sum, even_difference = plus_minus(get(ring, at), get(ring, at + 2 * gap))
+    odd_sum, odd_difference = plus_minus(get(ring, at + gap), get(ring, at + 3 * gap))
+    y0, y2 = plus_minus(even_sum, odd_sum)
+    y1, y3 = plus_minus_i(even_difference, odd_difference)
+    if angle:
+        y1, y2 = turn(y1, roots, angle), turn(y2, roots, 2 * angle)
+        y3 = turn(y3, roots, 3 * angle)
+    put(ring, at, y0)
+    put(ring, at + gap, y1)
+    put(ring, at + 2 * gap, y2)
+    put(ring, at + 3 * gap, y3)
+
+
+@inline
+def _butterfly_2(ring: Array, at: int, gap: int, roots: Array, angle: int) -> None:
+    y0, y1 = plus_minus(get(ring, at), get(ring, at + gap))
+    put(ring, at, y0)
+    put(ring, at + gap, turn(y1, roots, angle))
+
+
+@inline
+def _butterfly_odd(
+    ring: Array, at: int, gap: int, roots: Array, angle: int, radix: int, sums: Array
+) -> None:
+    half, circle = radix // 2, len(roots)
+    first = total = get(ring, at)
+    for q in range(1, half + 1):
+        plus, minus = plus_minus(get(ring, at + q * gap), get(ring, at + (radix - q) * gap))
+        put(sums, 2 * q, plus)
+        put(sums, 2 * q + 1, minus)
+        total = total[0] + plus[0], total[1] + plus[1]
+    put(ring, at, total)
+    unit, zero = circle // radix, convert(0.0, ring)
+    for k in range(1, half + 1):
+        even, odd, index = first, (zero, zero), 0
+        for q in range(1, half + 1):
+            index += k * unit
+            index = index - circle if index >= circle else index
+            cosine, sine = roots[np.uint64(index), 0], roots[np.uint64(index), 1]
+            plus, minus = get(sums, 2 * q), get(sums, 2 * q + 1)
+            even = even[0] + plus[0] * cosine, even[1] + plus[1] * cosine
+            odd = odd[0] + minus[0] * sine, odd[1] + minus[1] * sine
+        up, down = plus_minus_i(even, odd)
+        put(ring, at + k * gap, turn(up, roots, k * angle))
+        put(ring, at + (radix - k) * gap, turn(down, roots, (radix - k) * angle))
+
+
+@kernel
+def fft(ring: Array, roots: Array, sums: Array, streams: Streams) -> None:
+    """Compute y_j = sum over k of z_k exp(2 pi i j k / length) in place.
+
+    The method is decimation in frequency, so y_j is left where `places` says. The FFT works within
+    the cache, so it uses the time to prefetch the rows in `streams`, which are needed next.
+    """
+    length = span = len(roots) // 2
+    phases, row, maps, north, south = streams
+    asked = 0
+    while span > 1:
+        radix = _radix(span)
+        gap, unit = span // radix, 2 * length // span
+        for block in range(0, length, span):
+            if radix == 4:
+                for j in range(gap):
+                    _butterfly_4(ring, block + j, gap, roots, j * unit)
+                    prefetch(maps, north + asked)
+                    prefetch(maps, south + asked)
+                    prefetch(phases, row + 2 * asked)
+                    prefetch(phases, row + 2 * asked + 1)
+                    asked += 1
+            elif radix == 2:
+                for j in range(gap):
+                    _butterfly_2(ring, block + j, gap, roots, j * unit)
+            else:
+                for j in range(gap):
+                    _butterfly_odd(ring, block + j, gap, roots, j * unit, radix, sums)
+        span = gap

@@ -1,0 +1,100 @@
+"""Batched transforms, put together from their Legendre and Fourier halves."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from mcsim.arrays import Array
+from mcsim.backends.ducc import fields_by_spin, geometry, nside_of_maps
+from mcsim.backends.interface import SPINS, Recipe, lmax_of
+from mcsim.backends.simd import buffers, coefficients, fourier, legendre, normals, recursion
+from mcsim.backends.simd.lanes import LANES, constant
+
+# The rings times fields whose phases a recipe holds at once. Each such pass reads all the modes.
+_ROOM = 24 * recursion.CHUNK
+
+
+class _Plan(NamedTuple):
+    tables: recursion.Tables
+    rings: fourier.Rings
+    spin: coefficients.Spin
+    reach: Array
+
+
+def synthesis(modes: Array, spin: int, weight: Array | None, maps: Array) -> None:
+    """Fill `maps` with w Y a."""
+    plan, phases, weight = _whole(maps, lmax_of(modes), spin, weight)
+    legendre.synthesise(plan.tables, plan.spin, modes, phases, 0)
+    fourier.synthesise(plan.rings, phases, plan.reach, weight, maps)
+
+
+def adjoint(maps: Array, spin: int, weight: Array | None, modes: Array) -> None:
+    """Fill `modes` with Y' w x."""
+    plan, phases, weight = _whole(maps, lmax_of(modes), spin, weight)
+    fourier.adjoint(plan.rings, maps, weight, plan.reach, phases)
+    legendre.adjoint(plan.tables, plan.spin, phases, 0, modes, add=False)
+    modes[:, : spin**2] = 0
+
+
+def adjoint_of_recipe(recipe: Recipe, lmax: int, weight: Array) -> Array:
+    """The modes Y' w x, made a few hundred rings at a time. All threads work on the one batch."""
+    dtype, top = recipe.dtype, len(recipe.roots) - 1
+    result = buffers.fresh((len(recipe.signal_keys), (lmax + 1) ** 2, LANES), dtype)
+    sigma = constant(np.empty(0) if recipe.sigma is None else recipe.sigma.reshape(-1))
+    indices, weight = np.array(recipe.indices, np.uint64), constant(weight)
+    # With Q and U first, no more than four fields of modes are ever held.
+    for spin, fields in reversed(list(fields_by_spin(SPINS))):
+        plan, modes = _plan(recipe.nside, top, top, spin, dtype), _signal(recipe, fields)
+        noise = fourier.Noise(sigma, fields.start, recipe.noise_key, indices)
+        rings, at_once = len(plan.tables.cosine), _ROOM // len(modes)
+        for first in recipe.progress.steps("transforming", range(0, rings, at_once)):
+            count = min(at_once, rings - first)
+            phases = legendre.empty_phases(count, top, len(modes), dtype, _ROOM)
+            legendre.synthesise(plan.tables, plan.spin, modes, phases, first)
+            fourier.there_and_back(plan.rings, phases, first, plan.reach, noise, weight)
+            legendre.adjoint(plan.tables, plan.spin, phases, first, result[fields], add=True)
+            del phases  # so that the next can have its memory
+        del modes
+    return result
+
+
+def _signal(recipe: Recipe, fields: slice) -> Array:
+    """Some fields of the modes L g, for which no other field is held."""
+    roots = recipe.roots[:, fields]
+    modes = buffers.fresh((roots.shape[1], len(roots) ** 2, LANES), recipe.dtype)
+    for row, column in zip(*np.nonzero(roots.any(axis=0)), strict=True):
+        per_mode = np.repeat(roots[:, row, column], 2 * np.arange(len(roots)) + 1)
+        normals.draw(modes[row], recipe.signal_keys[column], recipe.indices, per_mode)
+    return modes
+
+
+def _whole(maps: Array, lmax: int, spin: int, weight: Array | None) -> tuple[_Plan, Array, Array]:
+    """The plan, the phases and the weight for a transform of whole maps."""
+    nside = nside_of_maps(maps)
+    plan = _plan(nside, 3 * nside - 1, lmax, spin, maps.dtype)
+    rings = len(plan.tables.cosine)
+    phases = legendre.empty_phases(rings, lmax, len(maps), maps.dtype, 2 * rings)
+    return plan, phases, constant(_ones(nside) if weight is None else weight)
+
+
+@functools.lru_cache(maxsize=32)
+def _plan(nside: int, top: int, lmax: int, spin: int, dtype: np.dtype) -> _Plan:
+    """Plans of any `lmax` share the tables that reach to `top`."""
+    tables, rings = _tables(nside, top, dtype)
+    return _Plan(tables, rings, _spin(spin, top, dtype), recursion.reach(tables, lmax, spin))
+
+
+@functools.lru_cache(maxsize=8)
+def _tables(nside: int, top: int, dtype: np.dtype) -> tuple[recursion.Tables, fourier.Rings]:
+    rings = geometry(nside)
+    northern = rings["theta"][: 2 * nside]
+    return recursion.tabulate(northern, top, dtype), fourier.tabulate(rings, dtype)
+
+
+_spin = functools.lru_cache(maxsize=16)(coefficients.tabulate)
+
+
+@functools.lru_cache(maxsize=2)
+def _ones(nside: int) -> Array:
+    return np.ones(12 * nside**2)

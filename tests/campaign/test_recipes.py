@@ -1,0 +1,89 @@
+"""Fine grids go without whole maps. Here the limits are lowered, so that coarse ones do."""
+
+import json
+import os
+import signal
+
+import numpy as np
+import pytest
+from campaigns import C2, NOISES, WHITE, campaign, run
+
+import mcsim
+from mcsim.backends.simd import backend, fourier, transforms
+from mcsim.config import definition, file
+
+ESTIMATORS = {
+    "flat": {"kind": "pcl", "bands": 8, "apodise": C2, "models": []},
+    "short": {"kind": "pcl", "bands": 8, "epsilon": 0.1, "lmax": 41, "models": []},
+    "truth": {"kind": "input", "bands": 8},
+}
+PURE = {"kind": "pcl", "bands": 8, "apodise": C2, "purify_b": True, "models": []}
+
+
+def as_if_fine(monkeypatch):
+    """Returns a list that grows with each pass over some rings."""
+    monkeypatch.setattr(backend, "_LARGEST_NSIDE_OF_WHOLE_MAPS", 16)
+    monkeypatch.setattr(definition, "_LARGEST_NSIDE_IN_BLOCKS", 16)
+    monkeypatch.setattr(definition, "_LARGEST_BLOCK", 16)
+    monkeypatch.setattr(transforms, "_ROOM", 64)
+    passes, real = [], fourier.there_and_back
+    monkeypatch.setattr(fourier, "there_and_back", lambda *given: passes.append(real(*given)))
+    return passes
+
+
+def assert_same_skies(found, wanted):
+    for name, one in wanted.items():
+        assert np.abs((found[name].samples - one.samples) / one.sigma()).max() < 1e-3
+
+
+@pytest.mark.parametrize("noise", [WHITE, WHITE | {"splits": 3}, None])
+def test_they_give_the_samples_of_whole_maps(noise, monkeypatch, tmp_path):
+    keys = {"precision": "single", "control_variates": True}
+    table = campaign(32, noise, run=keys, **ESTIMATORS)
+    wanted = run(table, tmp_path / "whole", 20)
+    passes = as_if_fine(monkeypatch)
+    found = run(table, tmp_path / "recipes", 20)
+    assert len(passes) == 2 * 2 * 3 * (noise or {}).get("splits", 1)
+    assert_same_skies(found, wanted)
+    np.testing.assert_allclose(found["flat"].controlled_mean, wanted["flat"].controlled_mean, 1e-2)
+
+
+def test_threads_and_a_stop_within_a_batch_change_no_bit(monkeypatch, tmp_path):
+    passes, table = as_if_fine(monkeypatch), campaign(32, flat=ESTIMATORS["flat"])
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    wanted = run(table, tmp_path / "one", 32)["flat"].samples
+    monkeypatch.setenv("OMP_NUM_THREADS", "3")
+    counting = fourier.there_and_back
+
+    def signalled(*given):
+        counting(*given)
+        if len(passes) == 6 + 4:
+            os.kill(os.getpid(), signal.SIGUSR1)
+
+    monkeypatch.setattr(fourier, "there_and_back", signalled)
+    with pytest.raises(mcsim.Stopped):
+        run(table, tmp_path / "three", 32)
+    assert len(passes) == 6 + 4
+    assert np.array_equal(run(table, tmp_path / "three", 32)["flat"].samples, wanted)
+
+
+def test_an_estimator_that_needs_whole_maps_can_join(monkeypatch, tmp_path):
+    table = campaign(32, flat=ESTIMATORS["flat"], pure=PURE)
+    wanted = run(table, tmp_path / "whole", 20)
+    passes = as_if_fine(monkeypatch)
+    run(campaign(32, flat=ESTIMATORS["flat"]), tmp_path / "added", 16)
+    assert_same_skies(run(table, tmp_path / "added", 20), wanted)
+    assert len(passes) == 2 * 3
+
+
+def test_a_folder_of_single_realisations_goes_on_as_it_began(monkeypatch, tmp_path):
+    passes = as_if_fine(monkeypatch)
+    run(campaign(32, flat=ESTIMATORS["flat"], pure=PURE), tmp_path, 2)
+    assert run(campaign(32, flat=ESTIMATORS["flat"]), tmp_path, 3).realisations == 3
+    assert json.loads((tmp_path / "campaign.json").read_text())["block_size"] == 1
+    assert not passes
+
+
+@pytest.mark.parametrize("noise", NOISES)
+def test_only_white_noise_of_independent_fields_has_a_recipe(noise):
+    assert file.read(campaign(1024, NOISES[noise])).block_size == (16 if noise == "white" else 1)
