@@ -20,6 +20,7 @@ K = (J C - C J') / 2, so that K_EB = (EE + BB) / 2, K_TB = TE / 2 and K_TE = -TB
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,8 +28,10 @@ import numpy as np
 from mcsim.arrays import Array
 from mcsim.cache import Arrays
 from mcsim.covariance.pair import Pair
-from mcsim.sphere import coupling, grid
-from mcsim.sphere.labels import BB, EE, SPECTRA, TE, TEB, TT, B, E, Field, Spectrum, T
+from mcsim.observation.map_pairs import Shares
+from mcsim.sphere import grid, kernels
+from mcsim.sphere.kernels import Product
+from mcsim.sphere.labels import BB, EE, TE, TEB, TT, B, E, Field, Spectrum, T
 from mcsim.sphere.matrix import BlockMatrix, Place
 from mcsim.sphere.modes import multiplicity
 
@@ -49,72 +52,90 @@ _KERNEL_KINDS = {
 
 
 class _Source(NamedTuple):
-    spectra: Array  # C, as (l, field, field)
-    turned: Array  # K, likewise
-    window: Array  # its modes
+    direct: Array  # for each entry of C, its number among the amplitudes; -1 where it is zero
+    turned: Array  # the same for K
     is_noise: bool
-
-
-class _Term(NamedTuple):
-    """One product {x, y} Xi[u, v] in one block of the covariance."""
-
-    place: Place
-    x: Array
-    y: Array
-    share: float  # of signal and noise, by the weights on pairs of maps
-    sources: tuple[int, int]  # u and v, in rising order
-    kind: str
 
 
 def covariance(model: str, pair: Pair, signal: Array) -> Arrays:
     """The packed covariance of band powers, if the signal behind the weights has these spectra."""
-    sources = _sources(pair, signal)
-    rows, columns = pair.first.filter.lmax + 1, pair.second.filter.lmax + 1
-    terms = list(_terms(pair, sources))
-    kernels = _kernels(terms, sources, rows - 1, columns - 1)
+    first, second = pair.first, pair.second
+    amplitudes: list[Array] = []
+    sources = _sources(signal, pair.observation.noise.white is not None, amplitudes)
+    windows = _window_spectra(pair)
+    rows, columns = first.band_decoupling.columns, second.band_decoupling.columns
+    # One estimator's matrix is symmetric, so half of its blocks give the rest.
+    places = [(r, c) for r in rows for c in columns if r <= c or not pair.is_same]
+    products = [one for place in places for one in _products(place, sources, pair.shares)]
+    blocks = kernels.binned_sums(products, amplitudes, windows, first.binning, second.binning)
+    found = {place: blocks[place] for place in places if place in blocks}
+    binned = BlockMatrix(rows, columns, (len(first.binning), len(second.binning)), found)
+    if pair.is_same:
+        binned = replace(binned, blocks={**binned.T.blocks, **binned.blocks})
+    return {**pair.decouple(binned).pack(), "warning": np.array(_warning(model, pair, windows[0]))}
 
-    def evaluate(term: _Term) -> Array:
-        x, y = term.x, term.y
-        product = np.c_[x[:rows], y[:rows]] @ (term.share / 2 * np.array([y, x])[:, :columns])
-        return product * kernels[term.sources][term.kind]
 
-    blocks = ((term.place, evaluate(term)) for term in terms)
-    filtered = BlockMatrix.summed(SPECTRA, SPECTRA, (rows, columns), blocks)
-    warning = _warning(model, pair, sources[0].window)
-    return {**pair.propagate(filtered).pack(), "warning": np.array(warning)}
+def _sources(signal: Array, has_noise: bool, amplitudes: list[Array]) -> list[_Source]:
+    """The signal, and then the white noise of T and of polarisation.
 
+    Each different function of l among their spectra is put into `amplitudes`.
+    """
 
-def _sources(pair: Pair, signal: Array) -> list[_Source]:
-    """The signal, and then the white noise of T and of polarisation."""
-    product, one = np.prod(pair.weights, axis=0), np.ones(signal.shape[1])
-    parts = [(signal, product)]
-    if white := pair.observation.noise.white:
-        area = grid.pixel_area(pair.observation.nside)
-        in_t, in_p = (product * variance * area for variance in white.variances)
-        parts += [(TEB.table({TT: one}), in_t), (TEB.table({EE: one, BB: one}), in_p)]
-    turn = np.zeros((len(TEB), len(TEB)))
+    def number(values: Array) -> int:
+        if not values.any():
+            return -1
+        same = [n for n, known in enumerate(amplitudes) if np.array_equal(known, values)]
+        amplitudes.extend([] if same else [values.copy()])
+        return same[0] if same else len(amplitudes) - 1
+
+    one, turn = np.ones(signal.shape[1]), np.zeros((len(TEB), len(TEB)))
     turn[TEB.index(E), TEB.index(B)], turn[TEB.index(B), TEB.index(E)] = 1, -1
-    lmax = pair.first.filter.lmax + pair.second.filter.lmax
+    tables = [signal, *[TEB.table({TT: one}), TEB.table({EE: one, BB: one})] * has_noise]
+    sources = []
+    for u, c in enumerate(map(TEB.matrices, tables)):
+        direct, turned = (
+            np.apply_along_axis(number, 0, m) for m in (c, (turn @ c - c @ turn.T) / 2)
+        )
+        sources.append(_Source(direct, turned, is_noise=u > 0))
+    return sources
+
+
+def _window_spectra(pair: Pair) -> list[Array]:
+    """The spectra between the windows of the sources, in the order that `_window_of` gives."""
+    product, top = np.multiply(*pair.weights), pair.first.filter.lmax + pair.second.filter.lmax
+    windows = [(1.0, kernels.window_alm(product, top))]
+    if white := pair.observation.noise.white:
+        area, (in_t, in_p) = grid.pixel_area(pair.observation.nside), white.variances
+        windows.append((area, kernels.window_alm(product * in_t, top)))
+        # Most often the two differ by a factor alone, which spares a transform.
+        ratio = in_p.sum() / in_t.sum() if in_t.any() else 0
+        if np.allclose(in_p, ratio * in_t, rtol=1e-13, atol=0):
+            windows.append((area * ratio, windows[1][1]))
+        else:
+            windows.append((area, kernels.window_alm(product * in_p, top)))
     return [
-        _Source(c, (turn @ c - c @ turn.T) / 2, coupling.window_modes(window, lmax), number > 0)
-        for number, (spectra, window) in enumerate(parts)
-        for c in [TEB.matrices(spectra)]
+        a * b * kernels.window_spectrum(one, other, top)
+        for u, (a, one) in enumerate(windows)
+        for b, other in windows[: u + 1]
     ]
 
 
-def _terms(pair: Pair, sources: list[_Source]) -> Iterator[_Term]:
-    """Every product in every block that is not zero."""
-    shares = pair.shares
-    for place in itertools.product(SPECTRA, SPECTRA):
-        (a, b), second = place
-        for c, d in (second, second[::-1]):
-            kind = _KERNEL_KINDS[frozenset([_by_spin(a, c), _by_spin(b, d)])]
-            ac, bd = (np.s_[:, TEB.index(one), TEB.index(other)] for one, other in [(a, c), (b, d)])
-            for (i, u), (j, v) in itertools.product(enumerate(sources), repeat=2):
-                share, both = float(shares[u.is_noise + v.is_noise]), (min(i, j), max(i, j))
-                direct = _Term(place, u.spectra[ac], v.spectra[bd], share, both, kind)
-                turned = _Term(place, u.turned[ac], v.turned[bd], share, both, "--")
-                yield from (t for t in (direct, turned) if share and t.x.any() and t.y.any())
+def _window_of(u: int, v: int) -> int:
+    return max(u, v) * (max(u, v) + 1) // 2 + min(u, v)
+
+
+def _products(place: Place, sources: list[_Source], shares: Shares) -> Iterator[Product]:
+    """Every product in one block that is not zero."""
+    (a, b), second = place
+    for c, d in (second, second[::-1]):
+        kind = _KERNEL_KINDS[frozenset([_by_spin(a, c), _by_spin(b, d)])]
+        ac, bd = (TEB.index(a), TEB.index(c)), (TEB.index(b), TEB.index(d))
+        for (i, u), (j, v) in itertools.product(enumerate(sources), repeat=2):
+            half, window = float(shares[u.is_noise + v.is_noise]) / 2, _window_of(i, j)
+            for x, y, own in (u.direct[ac], v.direct[bd], kind), (u.turned[ac], v.turned[bd], "--"):
+                if half and min(x, y) >= 0:
+                    yield Product(place, half, int(x), window, int(y), own)
+                    yield Product(place, half, int(y), window, int(x), own)
 
 
 def _by_spin(first: Field, second: Field) -> Spectrum:
@@ -123,28 +144,13 @@ def _by_spin(first: Field, second: Field) -> Spectrum:
     )
 
 
-def _kernels(
-    terms: list[_Term], sources: list[_Source], lmax: int, lmax_in: int
-) -> dict[tuple[int, int], dict[str, Array]]:
-    """The kernels that the terms call for, by pair of sources and by kind."""
-    kinds: dict[tuple[int, int], set[str]] = {}
-    for term in terms:
-        kinds.setdefault(term.sources, set()).add(term.kind)
-    wanted = [
-        (coupling.window_spectrum(sources[u].window, sources[v].window), sorted(needed))
-        for (u, v), needed in kinds.items()
-    ]
-    return dict(zip(kinds, coupling.kernels(wanted, lmax, lmax_in), strict=True)) if kinds else {}
-
-
 def _warning(model: str, pair: Pair, window: Array) -> str:
+    """`window` is the spectrum of w1 w2."""
     if pair.observation.noise.correlated:
         return f"the {model} model leaves out correlated noise; use `exact`"
-    lmax = pair.first.filter.lmax // 2
-    spectrum = coupling.window_spectrum(window, window)[: lmax + 1]
-    product = np.prod(pair.weights, axis=0)
-    rough = 1 - spectrum @ multiplicity(lmax) / (4 * np.pi * np.mean(product**2))
-    if rough > _ROUGHEST:
+    lmax, product = pair.first.filter.lmax // 2, np.multiply(*pair.weights)
+    whole = 4 * np.pi * (product @ product) / len(product)
+    if (rough := 1 - window[: lmax + 1] @ multiplicity(lmax) / whole) > _ROUGHEST:
         return (
             f"the weights are too rough for the {model} model to hold: {rough:.0%} of their "
             f"coupling reaches beyond l = {lmax}; apodise them, raise epsilon or use `exact`"

@@ -9,7 +9,7 @@ import numpy as np
 from mcsim.cache import Arrays, SetupCache, step
 from mcsim.covariance import contraction
 from mcsim.covariance.pair import ModelCovariance, Pair
-from mcsim.sphere.coupling import coupling_matrix
+from mcsim.sphere.coupling import Master
 
 
 def covariance(pair: Pair, cache: SetupCache) -> ModelCovariance:
@@ -22,5 +22,5 @@ def _covariance(pair: Pair) -> Arrays:
     coupled = pair.first.coupled_signal
     if coupled is None or not pair.is_same:
         lmax = max(pair.first.filter.lmax, pair.second.filter.lmax)
-        coupled = coupling_matrix(first, second, lmax, observation.lmax).apply(observation.signal)
+        coupled = Master.of(first, second, lmax, observation.lmax).apply(observation.signal)
     return contraction.covariance("narrow_kernel", pair, coupled / np.mean(first * second))

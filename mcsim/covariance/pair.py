@@ -88,7 +88,13 @@ class Pair:
 
     def propagate(self, filtered: BlockMatrix) -> BlockMatrix:
         """The covariance of the band powers, D1 V D2', from the covariance V of the spectra."""
-        left, right = self.first.decoupling @ filtered, self.second.decoupling.T
+        return self._between(self.first.decoupling @ filtered, self.second.decoupling.T)
+
+    def decouple(self, binned: BlockMatrix) -> BlockMatrix:
+        """The same, K1 G K2', from the covariance G of the binned spectra."""
+        return self._between(self.first.band_decoupling @ binned, self.second.band_decoupling.T)
+
+    def _between(self, left: BlockMatrix, right: BlockMatrix) -> BlockMatrix:
         return left.symmetric_product(right) if self.is_same else left @ right
 
 

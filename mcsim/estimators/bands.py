@@ -1,6 +1,6 @@
 """Bands of multipoles, and the linear map that undoes a coupling between them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -15,6 +15,7 @@ from mcsim.sphere.matrix import BlockMatrix, Place
 from mcsim.sphere.modes import dl_factor
 
 FlatIn = Literal["Cl", "Dl"]
+Binned = Callable[[Binning], BlockMatrix]  # gives a coupling, with its rows summed over bands
 
 # A covariance has the square of the coupling's condition number, and must survive rounding.
 _WORST_CONDITION = 1e6
@@ -74,10 +75,11 @@ class Bands:
         """The matrix Q (l, band), which gives the C_l that a unit band power stands for."""
         return (self._membership(lmax) / self._form(lmax)).T
 
-    def bin(self, matrix: BlockMatrix) -> BlockMatrix:
-        """Average the rows of a matrix over each band, which is P times it."""
-        binning = sparse.csr_array(self.binning(matrix.shape[0] - 1))
-        return matrix.map(lambda block: binning @ block)
+    def spread(self, matrix: BlockMatrix) -> BlockMatrix:
+        """A matrix that acts on bands, times P."""
+        weights = self.means.weights
+        band_of = (np.searchsorted(self.edges, range(len(weights)), side="right") - 1).clip(0)
+        return matrix.map(lambda block: block[:, band_of] * weights)
 
     def unbin(self, matrix: BlockMatrix) -> BlockMatrix:
         """Sum the columns of a matrix over each band, which is it times Q."""
@@ -120,28 +122,27 @@ class SingularCoupling(InputError):
     """The bands cannot be told apart."""
 
 
-def decoupling(coupling: BlockMatrix, transfer: Array, bands: Bands) -> BlockMatrix:
-    """D = inverse(P M t Q) P: bin the coupling M with the transfer function t in it, then invert.
+def decoupling(binned: Binned, transfer: Array, bands: Bands) -> tuple[BlockMatrix, BlockMatrix]:
+    """K = inverse(P M t Q), for a coupling M and a transfer function t; and P M itself.
 
     Spectra that M does not respond to are left out. Raises InputError, with a band width that
     works, if the binned coupling is singular.
     """
-    if _condition(coupling, bands) > _WORST_CONDITION:
+    rows = binned(bands.means)
+    if _condition(bands.unbin(rows)) > _WORST_CONDITION:
         raise SingularCoupling(
             "the mask leaves too little sky to tell these bands apart (their coupling is "
-            f"singular). {_wider_bands(coupling, bands)}"
+            f"singular). {_wider_bands(binned, bands)}"
         )
-    binned = bands.unbin(bands.bin(coupling).scale_columns(transfer))
+    square = bands.unbin(rows.scale_columns(transfer))
     blocks: dict[Place, Array] = {}
-    for part in _invertible_parts(binned):
+    for part in _invertible_parts(square):
         matrix = part.flat()
-        rows = np.abs(matrix).max(axis=1)
-        inverse = np.linalg.inv(matrix / rows[:, None]) / rows
+        sizes = np.abs(matrix).max(axis=1)
+        inverse = np.linalg.inv(matrix / sizes[:, None]) / sizes
         shape = (len(part.rows), len(bands)) * 2
         blocks.update(BlockMatrix.from_dense(inverse.reshape(shape), part.rows, part.rows).blocks)
-    binning = bands.binning(coupling.shape[0] - 1)
-    band_of, weights = binning.argmax(axis=0), binning.sum(axis=0)
-    return replace(binned, blocks=blocks).map(lambda block: block[:, band_of] * weights)
+    return replace(square, blocks=blocks), rows
 
 
 def _invertible_parts(matrix: BlockMatrix) -> list[BlockMatrix]:
@@ -149,10 +150,10 @@ def _invertible_parts(matrix: BlockMatrix) -> list[BlockMatrix]:
     return matrix.over(responding, responding).linked()
 
 
-def _condition(coupling: BlockMatrix, bands: Bands) -> float:
+def _condition(square: BlockMatrix) -> float:
     """The worst condition number of the binned coupling, once it is scaled to a unit diagonal."""
     worst = 0.0
-    for part in _invertible_parts(bands.unbin(bands.bin(coupling))):
+    for part in _invertible_parts(square):
         matrix = part.flat()
         scale = np.sqrt(np.abs(matrix.diagonal()))
         if not scale.all():
@@ -164,10 +165,11 @@ def _condition(coupling: BlockMatrix, bands: Bands) -> float:
     return worst
 
 
-def _wider_bands(coupling: BlockMatrix, bands: Bands) -> str:
+def _wider_bands(binned: Binned, bands: Bands) -> str:
     width = int(np.median(np.diff(bands.edges)))
     while width < bands.lmax:
         width += max(1, width // 4)
-        if _condition(coupling, Bands.of_width(width, bands.lmax, bands.flat_in)) < _GOOD_CONDITION:
+        wider = Bands.of_width(width, bands.lmax, bands.flat_in)
+        if _condition(wider.unbin(binned(wider.means))) < _GOOD_CONDITION:
             return f"Set bands = {width}."
     return "No band width mends that: keep more of the sky, or raise sky.nside and lmax."

@@ -33,6 +33,8 @@ from mcsim.filters.weighted import Weighted
 from mcsim.observation.map_pairs import MapPairs
 from mcsim.observation.model import ObservationModel
 from mcsim.sphere import grid
+from mcsim.sphere.binning import Binning
+from mcsim.sphere.labels import SPECTRA
 from mcsim.sphere.matrix import BlockMatrix
 
 _LARGEST_EXPONENT = 10
@@ -181,17 +183,27 @@ def _solve(
     With a `coupled_factor` nothing is deconvolved, and D is that factor times P.
     """
     coupling, transfer = local.coupling(observation.lmax), observation.spectrum_transfer
-    coupled = coupling.apply(observation.signal)
-    coupling = coupling + change if change else coupling
+    coupled, bands = coupling.apply(observation.signal), layout.bands
+
+    def binned(rows: Binning) -> BlockMatrix:
+        matrix = coupling.binned(rows)
+        if change is None:
+            return matrix
+        missing = [(0, 0), (0, matrix.shape[1] - change.shape[1])]
+        return matrix + rows.of_rows(change).map(lambda block: np.pad(block, missing))
+
     noise = 0 * coupled
     if map_pairs.noise_share:
         noise = noise_power(local, observation) + (
             fit.noise_change(observation.noise) if fit else 0
         )
     if coupled_factor is None:
-        matrix = decoupling(coupling, transfer, layout.bands).over(layout.spectra)
+        inverse, rows = decoupling(binned, transfer, bands)
     else:
-        matrix = layout.binning(observation.fields, layout.bands.lmax) * coupled_factor
-    windows = (matrix @ coupling).scale_columns(map_pairs.signal_share * transfer)
+        inverse = BlockMatrix.diagonal(coupled_factor * np.eye(len(bands)), SPECTRA)
+        rows = binned(bands.means)
+    inverse = inverse.over(layout.spectra)
+    matrix = bands.spread(inverse)
+    windows = (inverse @ rows).scale_columns(map_pairs.signal_share * transfer)
     spectra = {"bias": matrix.apply(map_pairs.noise_share * noise), "coupled": coupled}
     return matrix.pack("decoupling ") | windows.pack("windows ") | spectra

@@ -182,7 +182,10 @@ def _solve(
     """
     to_y, transfer = fisher_factors(bands.lmax), observation.spectrum_transfer
     fisher = coupling.T.scale_columns(to_y).T
-    matrix = decoupling(fisher, transfer, bands) if deconvolve else _rescaling(fisher, bands)
+    if deconvolve:
+        matrix = bands.spread(decoupling(lambda rows: rows.of_rows(fisher), transfer, bands)[0])
+    else:
+        matrix = _rescaling(fisher, bands)
     matrix = matrix.scale_columns(to_y).over(layout.spectra)
     matrix = matrix.map(lambda block: block[: len(layout.bands)])
     windows = (matrix @ coupling).scale_columns(map_pairs.signal_share * transfer)
@@ -192,7 +195,7 @@ def _solve(
 
 def _rescaling(fisher: BlockMatrix, bands: Bands) -> BlockMatrix:
     """Bin y, and divide it by the sum of the Fisher matrix over the bands of its own spectrum."""
-    binned, binning = bands.unbin(bands.bin(fisher)), bands.binning(bands.lmax)
+    binned, binning = bands.unbin(bands.means.of_rows(fisher)), bands.binning(bands.lmax)
     blocks = {
         (row, row): binning / block.sum(axis=1, keepdims=True)
         for (row, column), block in binned.blocks.items()

@@ -3,8 +3,8 @@
 from typing import Protocol
 
 from mcsim.arrays import Array
+from mcsim.sphere.coupling import Coupling
 from mcsim.sphere.labels import B, E, Field, T
-from mcsim.sphere.matrix import BlockMatrix
 
 Group = tuple[Field, ...]  # fields that are made from the same maps
 
@@ -34,7 +34,7 @@ class Filter(Protocol):
 class LocalFilter(Filter, Protocol):
     """A filter that only weights pixels before it transforms, and so has closed forms."""
 
-    def coupling(self, lmax_in: int, gain: Array | None = None) -> BlockMatrix:
+    def coupling(self, lmax_in: int, gain: Array | None = None) -> Coupling:
         """Its mean spectra per unit of a sky's, which is seen through a gain in each pixel."""
 
     def white_power(self, covariance: Array) -> Array:

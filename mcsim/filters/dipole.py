@@ -112,7 +112,7 @@ class WithoutDipole:
 
 @step("dipole fit", version=1)
 def coupling_change(filter: WithoutDipole, lmax_in: int) -> Tasks:
-    """What the fit adds to the coupling, as a packed matrix."""
+    """What the fit adds to the first columns of the coupling, as a packed matrix."""
     ells = range(min(lmax_in, _HIGHEST_FITTED_ELL) + 1)
     together = max(backends.current().batch_width(filter.nside) // _TEMPLATES, 1)
 
@@ -126,8 +126,7 @@ def coupling_change(filter: WithoutDipole, lmax_in: int) -> Tasks:
 
     def combine(pieces: Iterator[Arrays]) -> Arrays:
         columns = np.concatenate([piece["columns"] for piece in pieces], axis=3)
-        change = BlockMatrix.from_dense(columns, SPECTRA, SPECTRA)
-        return change.map(lambda block: np.pad(block, [(0, 0), (0, lmax_in - ells[-1])])).pack()
+        return BlockMatrix.from_dense(columns, SPECTRA, SPECTRA).pack()
 
     return Tasks(-(-len(ells) // _ELLS_PER_TASK), work, combine)
 

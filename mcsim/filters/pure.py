@@ -6,7 +6,7 @@ of a spin-s transform,
     B = B2[w P] + c1(l) B1[conj(w1) P] - c0(l) Y'[Im(conj(w2) P)]
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -19,8 +19,8 @@ from mcsim.errors import InputError
 from mcsim.filters.base import BY_SPIN
 from mcsim.filters.weighted import Weighted
 from mcsim.sphere import grid, pixels, spin_coupling, transforms
-from mcsim.sphere.labels import BB, EB, EE, STOKES, TB, TE, TEB, TT, B
-from mcsim.sphere.matrix import BlockMatrix
+from mcsim.sphere.coupling import Coupling
+from mcsim.sphere.labels import BB, EB, STOKES, TB, TEB, B
 from mcsim.sphere.modes import per_mode
 from mcsim.sphere.spin_coupling import Term
 
@@ -115,26 +115,26 @@ class PureB:
         spread = transforms.synthesis(extra, nside, spins=_EXTRA_SPINS)
         return pointwise(_transposed(self._to_extra), spread, self.plain.adjoint(modes))
 
-    def coupling(self, lmax_in: int, gain: Array | None = None) -> BlockMatrix:
-        plain = self.plain.coupling(lmax_in, gain)
-        windows = [self.plain.weight, *self.derivatives.conj()]
+    def coupling(self, lmax_in: int, gain: Array | None = None) -> Coupling:
+        windows, top = [self.plain.weight, *self.derivatives.conj()], self.lmax + lmax_in
         modes = [
-            spin_coupling.spin_window_modes(
-                w if gain is None else w * gain, -k, self.lmax + lmax_in
-            )
+            spin_coupling.spin_window_modes(w if gain is None else w * gain, -k, top)
             for k, w in enumerate(windows)
         ]
         one = (np.arange(self.lmax + 1) >= 2).astype(float)
         # E + iB is minus the sum of the terms; E and B are its real and imaginary parts.
-        e = [Term(2, 2, -one / 2, modes[0])]
-        b = [Term(2 - k, 2, -c / 2j, modes[k]) for k, c in enumerate([one, *self._factors])]
+        e = [Term(2, 2, -0.5, one, modes[0])]
+        b = [Term(2 - k, 2, 0.5j, c, modes[k]) for k, c in enumerate([one, *self._factors])]
         e, b = ([*terms, *(term.conjugate() for term in terms)] for terms in (e, b))
-        t = [Term(0, 0, np.ones(self.lmax + 1), modes[0])]
-        blocks = dict(plain.over([TT, EE, TE]).blocks)
-        for row, other in {BB: b, EB: e, TB: t}.items():
-            for column, block in spin_coupling.coupling(other, b, lmax_in).items():
-                blocks[row, column] = block
-        return replace(plain, blocks=blocks)
+        t = [Term(0, 0, 1, np.ones(self.lmax + 1), modes[0])]
+        pure = {BB: b, EB: e, TB: t}
+        integrals = [
+            integral._replace(shares={k: v for k, v in integral.shares.items() if k[0] not in pure})
+            for integral in self.plain.coupling(lmax_in, gain).integrals
+        ]
+        for row, other in pure.items():
+            integrals += spin_coupling.integrals(row, other, b)
+        return Coupling(self.lmax, lmax_in, integrals)
 
     def white_power(self, covariance: Array) -> Array:
         """The extra terms add their own white power to BB, and the scalar one correlates with T."""

@@ -9,9 +9,9 @@ from mcsim import backends
 from mcsim.arrays import Array
 from mcsim.backends.interface import Recipe
 from mcsim.filters.base import BY_SPIN
-from mcsim.sphere import coupling, grid, modes, pixels, transforms
+from mcsim.sphere import grid, modes, pixels, transforms
+from mcsim.sphere.coupling import Coupling, Master
 from mcsim.sphere.labels import BB, EE, TEB, TT
-from mcsim.sphere.matrix import BlockMatrix
 
 
 @dataclass(frozen=True)
@@ -36,9 +36,9 @@ class Weighted:
     def adjoint(self, values: Array) -> Array:
         return transforms.synthesis(values, grid.nside_of(len(self.weight)), self._with_area)
 
-    def coupling(self, lmax_in: int, gain: Array | None = None) -> BlockMatrix:
+    def coupling(self, lmax_in: int, gain: Array | None = None) -> Coupling:
         weight = self.weight if gain is None else self.weight * gain
-        return coupling.coupling_matrix(weight, weight, self.lmax, lmax_in)
+        return Master.of(weight, weight, self.lmax, lmax_in)
 
     def white_power(self, covariance: Array) -> Array:
         """N_l = Omega <w² sigma²> over the sphere, with the mean of Q and U for EE and BB."""

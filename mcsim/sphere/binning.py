@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from mcsim.arrays import Array
+from mcsim.sphere.matrix import BlockMatrix
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,10 @@ class Binning:
         ell = np.arange(self.edges[0], self.edges[-1])
         starts = np.subtract(self.edges, self.edges[0])
         return sparse.csr_array((self.weights[ell], ell, starts), (len(self), self.lmax + 1))
+
+    def of_rows(self, matrix: BlockMatrix) -> BlockMatrix:
+        """W times each block of a matrix."""
+        return matrix.map(lambda block: self.matrix @ block)
 
     def times(self, factors: Array) -> "Binning":
         """W diag(factors), for factors that reach at least to its last multipole."""

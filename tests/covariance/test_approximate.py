@@ -10,6 +10,8 @@ import pytest
 from campaigns import C2, WHITE, assert_within_chance, built, campaign, model_of, predict, run
 
 import mcsim
+from mcsim.sphere import kernels as sphere_kernels
+from mcsim.sphere import quadrature
 
 ITERATIVE = {"method": "iterative", "fwhm_deg": 10, "iterations": 4}
 COUPLED = {"kind": "pcl", "deconvolve": False, "models": ["scalar", "narrow_kernel", "exact"]}
@@ -45,6 +47,26 @@ def test_the_scalar_variances_are_the_papers_formulas(tmp_path):
     found = predict(table, tmp_path)["flat"]
     for name, block in wanted.items():
         np.testing.assert_allclose(found.block(name, name, "scalar").diagonal(), block.diagonal())
+
+
+@pytest.mark.parametrize("noise", [None, WHITE, WHITE | {"detector_angles_deg": [0, 60]}])
+def test_bands_summed_inside_the_integral_equal_those_summed_after(noise, monkeypatch, tmp_path):
+    flat = {"kind": "pcl", "bands": 7, "apodise": C2, "flat_in": "Dl"}
+    other = {"kind": "pcl", "bands": [3, 9, 20, 31], "epsilon": 0.1, "spectra": ["TE", "BB"]}
+    table = campaign(16, noise, {"lmax": 47}, flat=flat, other=other)
+    monkeypatch.setattr(quadrature, "_MOST_NODES", 20)
+    with monkeypatch.context() as patch:
+        patch.setattr(sphere_kernels, "by_3j", None)
+        inside = predict(table, tmp_path / "inside")
+    monkeypatch.setattr(sphere_kernels, "_NARROWEST_FOR_QUADRATURE", 100)
+    after = predict(table, tmp_path / "after")
+    for first, second in ("flat", "flat"), ("flat", "other"), ("other", "other"):
+        sigma = [np.abs(after[name].variance("narrow_kernel")) ** 0.5 for name in (first, second)]
+        found, wanted = (
+            x.cross_covariance(first, second, "narrow_kernel") for x in (inside, after)
+        )
+        assert np.abs((found - wanted) / np.multiply.outer(*sigma)).max() < 1e-9
+        assert np.abs((inside[first].expected - after[first].expected) / sigma[0]).max() < 1e-9
 
 
 @pytest.mark.parametrize("splits", [1, 3])

@@ -23,9 +23,9 @@ def dense_pcl(sky, weight, lmax, remove_dipole=False):
 
 
 @pytest.mark.parametrize("noise", NOISES)
-@pytest.mark.parametrize("remove_dipole", [False, True])
-def test_windows_bias_and_estimates_equal_brute_force(noise, remove_dipole, tmp_path):
-    settings = {"kind": "pcl", "epsilon": 0.2, "bands": 3, "flat_in": "Dl", "lmax": 16}
+@pytest.mark.parametrize(("remove_dipole", "width"), [(False, 3), (True, 3), (True, 5)])
+def test_windows_bias_and_estimates_equal_brute_force(noise, remove_dipole, width, tmp_path):
+    settings = {"kind": "pcl", "epsilon": 0.2, "bands": width, "flat_in": "Dl", "lmax": 16}
     settings |= {"remove_dipole": remove_dipole, "models": []}
     table = campaign(noise=NOISES[noise], sky={"lmax": 23, "pixel_window": True}, flat=settings)
     sky = model_of(table)
@@ -33,19 +33,19 @@ def test_windows_bias_and_estimates_equal_brute_force(noise, remove_dipole, tmp_
     matrix, coupling, bias = dense_pcl(sky, weight, 16, remove_dipole)
 
     ell = np.arange(17)
-    member = np.array([(low <= ell) & (ell < low + 3) for low in range(2, 17, 3)])
+    member = np.array([(low <= ell) & (ell < low + width) for low in range(2, 17, width)])
     form = ell.clip(1) * (ell + 1) / (2 * np.pi)
-    binning, unbinning = (np.kron(np.eye(6), m) for m in (member * form / 3, (member / form).T))
+    binning, unbinning = (np.kron(np.eye(6), m) for m in (member * form / width, (member / form).T))
     square = coupling[..., :17].reshape(102, 102)
     decoupling = np.linalg.solve(binning @ square @ unbinning, binning)
-    windows = np.tensordot(decoupling.reshape(6, 5, 6, 17), coupling)
+    windows = np.tensordot(decoupling.reshape(6, -1, 6, 17), coupling)
     modes = matrix @ mcsim.simulate(table, 19, quiet=True).ravel()
     estimate = decoupling @ (brute_force.mean_spectra(np.outer(modes, modes)) - bias).ravel()
 
     found = run(table, tmp_path)["flat"]
     sigma = found.sigma()
     assert np.abs((found.expected - np.tensordot(windows, sky.theory)) / sigma).max() < 1e-8
-    assert np.abs((found.samples[19] - estimate.reshape(6, 5)) / sigma).max() < 1e-8
+    assert np.abs((found.samples[19] - estimate.reshape(6, -1)) / sigma).max() < 1e-8
     assert np.abs(found.windows - windows)[..., 2:].max() < 1e-8 * np.abs(windows).max()
 
 
