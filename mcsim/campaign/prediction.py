@@ -17,7 +17,7 @@ from mcsim.api.experiment import Estimators, supplied_covariance
 from mcsim.arrays import Array
 from mcsim.cache import ALGORITHM_VERSIONS
 from mcsim.campaign.earlier import Earlier
-from mcsim.config import identity
+from mcsim.config import effort, identity
 from mcsim.config.definition import Campaign
 from mcsim.covariance.pair import ModelCovariance
 from mcsim.errors import about
@@ -55,6 +55,8 @@ def write_prediction(
     path = folder / f"prediction-{_key(campaign, estimators, checksums, example is None)[:20]}.h5"
     if not team.on_root(lambda: disk.is_sound(path)):
         earlier = team.on_root(lambda: Earlier.of(folder, known, campaign, checksums))
+        for advice in effort.advice(campaign, experiment.model.sky_fraction, earlier.estimators):
+            session.say(advice)
         writer = _Writer(campaign, estimators, earlier)
         with about(campaign.name):
             writer.prepare()

@@ -6,8 +6,8 @@ from msgspec import Meta, Struct
 
 from mcsim.estimators import AnyConfig
 from mcsim.estimators.base import Ell, SpectrumKinds
-from mcsim.estimators.cost import Size
 from mcsim.io.source import Source
+from mcsim.observation.cost import Size
 from mcsim.observation.knee import Knee
 from mcsim.observation.noise import CorrelatedConfig
 from mcsim.observation.scan import Scan

@@ -3,15 +3,18 @@
 from dataclasses import dataclass
 
 from mcsim import backends
+from mcsim.config import effort
 from mcsim.config.definition import Campaign
 from mcsim.config.memory import available_memory
-from mcsim.covariance import EXACT
-from mcsim.estimators.cost import Cost
-from mcsim.sphere import grid
+from mcsim.covariance import CORRECTED, EXACT
+from mcsim.covariance.probe_error import sample_count
+from mcsim.estimators.base import Spec
+from mcsim.observation.cost import Cost
+from mcsim.sphere import kernels
 from mcsim.sphere.labels import SPECTRA, STOKES, TEB
 from mcsim.wording import gigabytes
 
-_INTERPRETER_BYTES = 2.3e8  # Python with numpy, scipy, numba and the kernels
+_INTERPRETER_BYTES = 2.4e8  # Python with numpy, scipy, numba and the kernels
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,7 @@ class Needs:
     """In bytes. Set-up, simulation and reduction follow each other, so their peaks do not add."""
 
     shared: float  # the set-up, held once per node
+    mapped: float  # covariances that are read once, and that the system can drop again
     simulating: float  # each rank
     setting_up: float  # the first rank; the others need no more than for simulating
     reducing: float  # each rank that takes part
@@ -40,11 +44,6 @@ class Needs:
         return max(stages)
 
 
-def costs(campaign: Campaign, sky_fraction: float) -> dict[str, Cost]:
-    size = campaign.settings.size(sky_fraction)
-    return {name: spec.config.cost(spec.layout, size) for name, spec in campaign.specs.items()}
-
-
 def reducers(campaign: Campaign, realisations: int) -> int:
     """How many ranks can gain by sharing the reduction: each must hold a whole covariance."""
     return max(
@@ -53,34 +52,36 @@ def reducers(campaign: Campaign, realisations: int) -> int:
 
 
 def needs(campaign: Campaign, sky_fraction: float) -> Needs:
-    settings, lmax, splits = campaign.settings, campaign.lmax, campaign.settings.noise_keys.splits
-    nside, by_name = settings.sky.nside, costs(campaign, sky_fraction)
-    pixels, width = grid.pixel_count(nside), backends.current().batch_width(nside)
-    item = width * (4 if settings.run.precision == "single" else 8)
-    maps, modes = len(STOKES) * pixels * item, len(TEB) * (lmax + 1) ** 2 * item
-    transform = 12 * (lmax + 1) * (2 * nside + 1) * item if width > 1 else 1.5 * maps + 3 * modes
-    batch = transform + splits * maps + (1 + (splits > 1)) * modes
-    probing = transform + 2 * maps + 4 * modes
-    if any(cost.precise for cost in by_name.values()):
-        batch += (transform + maps + 2 * modes) * 8 * width / item
-        probing = (transform + 5 * maps + 4 * modes) * 8 * width / item
-    exact = any(EXACT in campaign.analytic_models(name) for name in by_name)
-    working = max(batch, probing * (exact or any(cost.precise for cost in by_name.values())))
-
-    parts = {f"sky.nside = {nside}": (working + 8 * 12 * pixels, _smaller_grid(nside))}
-    stored, reducing, fixed_disk = 8.0 * 5 * pixels, 0.0, 0.0
+    settings, by_name = campaign.settings, effort.costs(campaign, sky_fraction)
+    size, working = settings.size(), _working_bytes(campaign, by_name)
+    parts = {
+        f"sky.nside = {size.nside}": (max(working, 8 * 14 * size.pixels), _smaller(size.nside))
+    }
+    stored = 4e6 + 8.0 * size.pixels * (2 + (9 if _ties_fields(campaign) else 3))
+    for name, config in settings.noise_keys.correlated().items():
+        cost = config.cost(size)
+        parts[f"noise.{name}"], stored = (cost.setup_bytes, cost.cure), stored + cost.stored_bytes
+    reducing = measured = 0.0
     for name, cost in by_name.items():
         layout, models = campaign.layouts[name], campaign.analytic_models(name)
-        matrix, ells = 8 * layout.size**2, layout.bands.lmax + 1
-        filtered = 8 * len(layout.spectra) * len(SPECTRA) * ells**2 * bool(models)
+        matrix = 8 * layout.size**2
+        narrow = EXACT in models or not kernels.are_wide(layout.bands.means)
+        kernel = 8 * 20 * layout.bands.lmax**2 * (bool(models) and narrow)
+        kernel *= EXACT not in models or not campaign.specs[name].probing
         stored += cost.stored_bytes
-        fixed_disk += matrix * (1 + 2 * len(models)) + filtered * (EXACT in models)
+        copies = (
+            1
+            + settings.run.control_variates
+            + (CORRECTED in (campaign.specs[name].config.models or ()))
+        )
+        measured += cost.stored_bytes * (not cost.precise) / 2 + copies * matrix
         reducing = max(reducing, 2.3 * matrix)
         parts[f"the set-up of estimators.{name}"] = cost.setup_bytes, cost.cure
         parts[f"the covariance of estimators.{name}, {layout.size} entries squared"] = (
-            max(2.3 * matrix, filtered + matrix),
+            max(2.3 * matrix, kernel + matrix),
             "widen its bands, lower its lmax or list fewer spectra",
         )
+    cached, written = _covariance_bytes(campaign)
     largest = max(parts, key=lambda part: parts[part][0])
     per_realisation = 8 * (
         2 * sum(campaign.row_lengths.values())
@@ -88,15 +89,61 @@ def needs(campaign: Campaign, sky_fraction: float) -> Needs:
     )
     return Needs(
         shared=stored,
+        mapped=cached,
         simulating=_INTERPRETER_BYTES + working,
         setting_up=_INTERPRETER_BYTES + max(size for size, _ in parts.values()),
         reducing=_INTERPRETER_BYTES + reducing,
-        disk=stored + fixed_disk + per_realisation * settings.run.realisations,
+        disk=stored + cached + 2 * written + measured + per_realisation * settings.run.realisations,
         cure=f"The largest part is {largest}: {parts[largest][1]}",
     )
 
 
-def _smaller_grid(nside: int) -> str:
+def _ties_fields(campaign: Campaign) -> bool:
+    noise = campaign.settings.noise_keys
+    return bool(noise.matrix or noise.detector_angles_deg)
+
+
+def _working_bytes(campaign: Campaign, by_name: dict[str, Cost]) -> float:
+    """What one rank holds while it simulates or probes."""
+    size, splits = campaign.settings.size(), campaign.settings.noise_keys.splits
+    width = backends.current().batch_width(size.nside)
+    number = 4 if campaign.settings.run.precision == "single" else 8
+    maps, modes = len(STOKES) * size.pixels, len(TEB) * (size.lmax + 1) ** 2
+    transform = 16 * (size.lmax + 1) * size.nside if width > 1 else 1.5 * maps + 3 * modes
+    batch = number * width * (transform + splits * maps + (1 + (splits > 1)) * modes)
+    if together := campaign.recipe_width(campaign.block_size):
+        tables = 40 * size.lmax**2 + 3000 * number * together * size.lmax
+        batch = tables + number * together * modes * (4 / 3 + min(splits - 1, 2))
+    probing = 0.0
+    if any(EXACT in campaign.analytic_models(name) for name in by_name):
+        probing = number * width * (transform + 4 * maps + 5 * modes)
+    if any(cost.precise for cost in by_name.values()):
+        batch += 8 * width * (transform + maps + 2 * modes)
+        probing = 8 * width * (transform + 5 * maps + 4 * modes)
+    if any(cost.shared.precise_transforms for cost in by_name.values()):
+        probing = max(probing, 8 * width * (transform + 2 * maps + 3 * modes))
+    return 1.15 * max(batch, probing)  # with the tables, and what is held for reuse
+
+
+def _covariance_bytes(campaign: Campaign) -> tuple[float, float]:
+    """The bytes that the models take among the set-up, and in a prediction."""
+
+    def blocks(model: str, one: Spec, other: Spec) -> float:
+        filled = 1 if model == EXACT else 20 / 36  # the even and the odd spectra are independent
+        return 8 * filled * one.layout.size * other.layout.size
+
+    cached = 0.0
+    for model, one, other, probing in effort.pairs(campaign):
+        cached += blocks(model, one, other) * (
+            1 + 2 * sample_count(other.layout.bands.means) * bool(probing)
+        )
+        if model == EXACT and not probing:
+            cached += 8 * len(SPECTRA) ** 2 * one.layout.bands.lmax * other.layout.bands.lmax
+    specs = campaign.specs
+    return cached, sum(blocks(model, specs[a], specs[b]) for model, a, b in campaign.covariances())
+
+
+def _smaller(nside: int) -> str:
     return f"lower it to {nside // 2}, or use fewer ranks on a node"
 
 

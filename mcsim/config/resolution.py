@@ -21,9 +21,9 @@ from mcsim.config.keys import (
 from mcsim.covariance import CORRECTED, MODELS
 from mcsim.errors import InputError, about
 from mcsim.estimators.base import EstimatorConfig, Spec
-from mcsim.estimators.cost import Size
 from mcsim.io.objects import stands_for_array
 from mcsim.io.source import Source
+from mcsim.observation.cost import Size
 from mcsim.observation.masks import BUILT_IN_MASKS
 from mcsim.observation.scan import Scan
 from mcsim.observation.theory import BUILT_IN

@@ -29,6 +29,17 @@ def more_groups(binning: Binning, groups: Array, excess: Array) -> Array:
     return np.where((excess > 1) & (groups < binning.modes), more, 0)
 
 
+def expected_probes(binning: Binning, accuracy: float, sky_fraction: float, leaky: bool) -> int:
+    """A guess at how many probes will be needed, fitted to a Planck mask and to a small patch.
+
+    Without pure B, the lowest bands of BB are `leaky`: their few modes need many more.
+    """
+    first, modes = first_groups(binning), binning.modes
+    error = 0.25 * (1 + leaky * 25 / binning.centres) / np.sqrt(modes * sky_fraction**2)
+    last = (error / accuracy) ** 1.6
+    return int(np.minimum(2 * first + 3 * last * (last > first), modes + 2 * first).sum())
+
+
 def _rounded(groups: Array, modes: Array, by_modes_from: float) -> Array:
     """Primes, which fall into step with no band's width; or the modes, if nearly as cheap."""
     primes = np.array([_next_prime(math.ceil(count)) for count in groups])

@@ -18,7 +18,7 @@ from mcsim.cache import SetupCache
 from mcsim.covariance.pair import Probing
 from mcsim.errors import InputError
 from mcsim.estimators.bands import Bands, FlatIn, Layout
-from mcsim.estimators.cost import Cost, Size
+from mcsim.observation.cost import Cost, Size
 from mcsim.observation.model import ObservationModel
 from mcsim.observation.simulator import Batch
 from mcsim.sphere.labels import Field, Spectrum

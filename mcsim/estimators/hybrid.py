@@ -13,9 +13,9 @@ from mcsim.estimators import least_variance
 from mcsim.estimators.bands import Layout
 from mcsim.estimators.base import Ell, EstimatorConfig, Parts, Spec
 from mcsim.estimators.combination import Combination
-from mcsim.estimators.cost import Cost, Size
 from mcsim.estimators.covariances import covariance
 from mcsim.estimators.least_variance import Stack, shared_bands
+from mcsim.observation.cost import Cost, Size, Work
 from mcsim.sphere.matrix import BlockMatrix
 
 _EXACT_UP_TO_NSIDE = 64  # beyond this the exact covariance costs more than most campaigns
@@ -101,7 +101,7 @@ class HybridConfig(EstimatorConfig, frozen=True, kw_only=True, tag="hybrid"):
         return Cost(
             stored_bytes=8 * spectra * bands * (joint + 3 * size.lmax),
             setup_bytes=8 * 6 * joint**2,
-            setup_flops=spectra / together * 5 * joint**3,
+            serial=Work(flops=spectra / together * 10 * joint**3, calls=1e5),
         )
 
     def build(self, spec: Spec, parts: Parts) -> Combination:

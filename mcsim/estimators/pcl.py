@@ -22,7 +22,6 @@ from mcsim.covariance.pair import QuadraticForm
 from mcsim.errors import InputError
 from mcsim.estimators.bands import Layout, SingularCoupling, decoupling
 from mcsim.estimators.base import Parts, Spec
-from mcsim.estimators.cost import Cost, Size
 from mcsim.estimators.quadratic import Quadratic, QuadraticConfig
 from mcsim.filters import dipole, pure
 from mcsim.filters.apodisation import C2, Apodisation
@@ -30,9 +29,10 @@ from mcsim.filters.base import LocalFilter
 from mcsim.filters.dipole import WithoutDipole
 from mcsim.filters.response import noise_power
 from mcsim.filters.weighted import Weighted
+from mcsim.observation.cost import Cost, Size, Work
 from mcsim.observation.map_pairs import MapPairs
 from mcsim.observation.model import ObservationModel
-from mcsim.sphere import grid
+from mcsim.sphere import grid, kernels
 from mcsim.sphere.binning import Binning
 from mcsim.sphere.labels import SPECTRA
 from mcsim.sphere.matrix import BlockMatrix
@@ -59,14 +59,25 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
         return stages + self._as_text("apodise", "epsilon")
 
     def cost(self, layout: Layout, size: Size) -> Cost:
-        (spectra, bands), ells = layout.shape, layout.bands.lmax + 1
+        (_, bands), ells, pixels = layout.shape, layout.bands.lmax + 1, size.pixels
+        blocks, pairs = 16 if self.purify_b else 8, ells * size.lmax
+        setup = Work(windows=1, flops=150 * bands**2 * size.lmax, passes=10 * pixels, calls=3e4)
+        setup += Work(passes=100 * pairs + 150 * bands * size.lmax, flops=16 * bands * pairs)
+        if not kernels.are_wide(layout.bands.means):
+            setup += Work(symbols=ells * pairs)
+        if self.purify_b:
+            setup += Work(windows=32, passes=1200 * pairs + 200 * pixels, flops=100 * bands * pairs)
+        if self.apodise:
+            setup += self.apodise.work(size)
+        fit = Work(precise_transforms=12 * min(size.lmax, 128), passes=1e4 * pixels)
+        each = Work(transforms=1 + self.purify_b, flops=2 * blocks * bands * ells, passes=pairs)
         return Cost(
-            stored_bytes=8 * (8 * bands * (ells + size.lmax) + 12 * size.nside**2),
-            setup_bytes=8 * (16 * ells * size.lmax + 24 * bands * size.lmax),
-            setup_flops=40 * ells * size.lmax**2 + 50 * bands**2 * size.lmax,
-            setup_transforms=1500 * self.remove_dipole,
-            flops=3 * spectra * bands * ells,
-            transforms=1 + self.purify_b,
+            stored_bytes=8
+            * (blocks * bands * (ells + size.lmax) + pixels * (1 + 4 * self.purify_b)),
+            setup_bytes=8 * (4 * blocks * bands * size.lmax + (8 + 30 * self.purify_b) * pixels),
+            serial=setup,
+            shared=fit * self.remove_dipole,
+            each=each + Work(passes=4 * pixels) * (self.purify_b + self.remove_dipole),
         )
 
     def build(self, spec: Spec, parts: Parts) -> Quadratic:

@@ -23,13 +23,13 @@ from mcsim.covariance.pair import QuadraticForm
 from mcsim.errors import InputError
 from mcsim.estimators.bands import Bands, Layout, decoupling
 from mcsim.estimators.base import Ell, Parts, Spec
-from mcsim.estimators.cost import Cost, Size
 from mcsim.estimators.quadratic import Quadratic, QuadraticConfig
 from mcsim.filters import inverse_covariance
 from mcsim.filters.base import BY_SPIN, Group, fields_of
 from mcsim.filters.compression import Compression, Harmonic, KeptPixels, Resampled
 from mcsim.filters.inverse_covariance import InverseCovariance
 from mcsim.filters.response import by_unit_modes, fisher_factors
+from mcsim.observation.cost import Cost, Size, Work
 from mcsim.observation.map_pairs import MapPairs
 from mcsim.observation.model import ObservationModel
 from mcsim.sphere.labels import TEB
@@ -83,10 +83,15 @@ class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
         return Cost(
             stored_bytes=stored,
             setup_bytes=8 * largest * data * (data if by_modes else 2 * data + 4 * modes),
-            setup_flops=np.sum(groups**3) * data**2 * (data if by_modes else data / 3 + 2 * modes),
-            setup_transforms=np.sum(groups**2) / 3 * (2 * modes + (2 if by_modes else 4) * data),
-            flops=stored / 4,
-            transforms=1,
+            serial=Work(
+                flops=np.sum(groups**3) * data**2 * (data if by_modes else data + 2 * modes)
+            ),
+            shared=Work(
+                precise_transforms=np.sum(groups**2) / 3 * (modes + (1 if by_modes else 2) * data),
+                flops=stored / 4 * modes * 2,
+                passes=np.sum(groups) * (modes + data) * 3 * size.pixels,
+            ),
+            each=Work(precise_transforms=0.7, flops=stored / 2, passes=3 * size.pixels),
             precise=True,
             cure=f"set compress_lmax = {min(48, size.lmax)} and a lower lmax, or lower sky.lmax",
         )

@@ -15,6 +15,7 @@ from scipy.spatial import KDTree
 
 from mcsim.arrays import Array
 from mcsim.observation.beams import gaussian_beam
+from mcsim.observation.cost import Size, Work
 
 _Radius: TypeAlias = Annotated[float, msgspec.Meta(gt=0, le=90)]
 _CHUNK = 2**18
@@ -22,6 +23,10 @@ _CHUNK = 2**18
 
 class _Method(msgspec.Struct, frozen=True, forbid_unknown_fields=True, tag_field="method"):
     """The base of the methods. In a campaign file, the key `method` chooses among them."""
+
+    def work(self, size: Size) -> Work:
+        """What it takes, which for most is a search for each pixel's nearest edge."""
+        return Work(calls=3 * size.pixels)
 
 
 class Iterative(_Method, frozen=True, tag="iterative"):
@@ -42,6 +47,10 @@ class Iterative(_Method, frozen=True, tag="iterative"):
         for _ in range(self.iterations):
             taper = seen * np.clip(_convolve(taper, self.fwhm_deg) / total, 0, 1)
         return mask * taper
+
+    def work(self, size: Size) -> Work:
+        share = _lmax_for(self.fwhm_deg) / (2 * size.lmax)
+        return Work(windows=2 * share**2, passes=30 * size.pixels) * (self.iterations + 1)
 
 
 class C1(_Method, frozen=True, tag="C1"):
@@ -72,9 +81,14 @@ class C2(_Method, frozen=True, tag="C2"):
 Apodisation: TypeAlias = Iterative | C1 | C2
 
 
+def _lmax_for(fwhm_deg: float) -> int:
+    """The multipole at which a Gaussian has fallen to 2e-8."""
+    return int(np.ceil(14 / np.radians(fwhm_deg)))
+
+
 def _convolve(values: Array, fwhm_deg: float) -> Array:
     """Return, at each pixel, the sum of all pixels weighted by a Gaussian of their distance."""
-    lmax = int(np.ceil(14 / np.radians(fwhm_deg)))  # where the Gaussian has fallen to 2e-8
+    lmax = _lmax_for(fwhm_deg)
     transform = {"lmax": lmax, "spin": 0, **_base(values).sht_info()}
     beam = gaussian_beam(60 * fwhm_deg, lmax)
     alm = ducc0.sht.adjoint_synthesis(map=values[None], **transform)

@@ -8,6 +8,7 @@ from msgspec import Meta, Struct
 
 from mcsim.arrays import Array
 from mcsim.cache import Arrays, SetupCache, step
+from mcsim.observation.cost import Cost, Size, Work
 from mcsim.observation.noise import Survey
 from mcsim.observation.streams import Stream
 from mcsim.sphere import grid, modes, pixels, transforms
@@ -27,6 +28,11 @@ class Knee(Struct, frozen=True):
 
     def build(self, survey: Survey, cache: SetupCache) -> "ModulatedNoise":
         return ModulatedNoise(**cache.once(_knee, self, survey))
+
+    def cost(self, size: Size) -> Cost:
+        draw = Work(transforms=1, deviates=3 * size.lmax**2, passes=size.pixels)
+        bias = Work(windows=2, passes=100 * size.lmax**2)
+        return Cost(stored_bytes=8 * 3 * size.pixels, serial=bias, each=draw)
 
 
 @step("knee", version=1)

@@ -10,6 +10,7 @@ import numpy as np
 from mcsim import backends
 from mcsim.arrays import Array
 from mcsim.cache import SetupCache
+from mcsim.observation.cost import Cost, Size
 from mcsim.observation.scan import Scan
 from mcsim.observation.streams import Stream
 from mcsim.sphere import pixels
@@ -108,3 +109,6 @@ class CorrelatedConfig(Protocol):
     """A table of [noise] that adds a term."""
 
     def build(self, survey: Survey, cache: SetupCache) -> NoiseTerm: ...
+
+    def cost(self, size: Size) -> Cost:
+        """What the term needs. Its `serial` work is that of one PCL estimator's noise bias."""

@@ -16,6 +16,7 @@ from mcsim import backends
 from mcsim.arrays import Array
 from mcsim.cache import Arrays, SetupCache, step
 from mcsim.errors import InputError
+from mcsim.observation.cost import Cost, Size, Work
 from mcsim.observation.noise import Survey
 from mcsim.observation.scan import Scan, scan_circles
 from mcsim.observation.streams import Stream
@@ -36,14 +37,28 @@ class Stripes(Struct, frozen=True):
             raise InputError(
                 'stripes follow the circles of the built-in scan. Set hits = "planck".'
             )
-        circles = self.circles or 8 * nside
-        entries = 5 * circles * 8 * nside * (1 + 2 * self.harmonics)
+        circles, entries = self.circles or 8 * nside, self._entries(nside)
         if entries > _MOST_ENTRIES:
             raise InputError(
                 f"the stripes need about {entries:.1e} matrix entries, and the limit is "
                 f"{_MOST_ENTRIES:.0e}. Lower `circles` or `harmonics`."
             )
         return LowRankNoise(len(survey.hits), **cache.once(_spread, self, survey, scan, circles))
+
+    def cost(self, size: Size) -> Cost:
+        entries = min(self._entries(size.nside), _MOST_ENTRIES)  # more is refused for its own sake
+        columns = 3 * entries / (5 * 8 * size.nside)
+        return Cost(
+            stored_bytes=15 * entries,
+            setup_bytes=65 * entries,
+            serial=Work(precise_transforms=0.6, passes=6 * size.pixels) * columns,
+            each=Work(passes=0.8 * entries + 6 * size.pixels),
+            cure="lower `circles` or `harmonics`",
+        )
+
+    def _entries(self, nside: int) -> int:
+        """About how many Z has: five for each of a circle's pixels and profiles."""
+        return 5 * (self.circles or 8 * nside) * 8 * nside * (1 + 2 * self.harmonics)
 
 
 @step("stripes", version=1)

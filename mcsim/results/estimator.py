@@ -92,6 +92,7 @@ class EstimatorResult:
         self._home = home  # the output folder
         self._file, self._group = file, hdf.subgroup(file, "estimators", name)
         self._variances: dict[str, list[Array]] = {}
+        self._scatters: dict[str, dict[str, Array]] = {}
         self.name = name
         self.kind = str(self._group.attrs["kind"])
         self.spectra = tuple(map(str, self._group.attrs["spectra"]))
@@ -668,7 +669,9 @@ class EstimatorResult:
         return self._group[key]
 
     def _scatter(self, key: str) -> Scatter:
-        return Scatter(**{name: dataset[()] for name, dataset in self._measured(key).items()})
+        if key not in self._scatters:
+            self._scatters[key] = {name: data[()] for name, data in self._measured(key).items()}
+        return Scatter(**{name: array.copy() for name, array in self._scatters[key].items()})
 
     def _best_scatter(self, model: str | None) -> Scatter:
         if model == CORRECTED:

@@ -1,0 +1,84 @@
+"""What `mcsim plan` foretells, as ratios to what `mcsim run` then takes on one core.
+
+Run as ``python analysis/benchmarks/plan_accuracy.py [NAME ...]``. docs/clusters.md quotes it.
+"""
+
+import re
+import sys
+import tempfile
+from pathlib import Path
+
+import tomli_w
+from measuring import MCSIM, measure
+
+C2 = {"apodise": {"method": "C2", "radius_deg": 10}}
+PROBED = C2 | {"bands": 10, "models": ["exact"], "exact_accuracy": 0.005}
+SECONDS = {"s": 1, "min": 60, "h": 3600}
+
+
+def campaign(nside: int, count: int, noise: dict | None = None, run: dict | None = None, **named):
+    return {
+        "run": {"realisations": count, **(run or {})},
+        "sky": {"nside": nside, "beam_fwhm_arcmin": 3840 / nside},
+        "noise": {"hits": "planck", "depth_t_uk_arcmin": 30, **(noise or {})},
+        "mask": {},
+        "estimators": {name: {"kind": "pcl"} | keys for name, keys in named.items()},
+    }
+
+
+CAMPAIGNS = {
+    "ten_estimators": campaign(64, 128, **{f"e{n}": {"epsilon": n / 10} for n in range(10)}),
+    "stripes": campaign(64, 128, {"stripes": {"knee_ell": 30, "harmonics": 4}}, p={"models": []}),
+    "many_skies": campaign(64, 10_000, run={"control_variates": True}, p={}),
+    "unit_bands": campaign(256, 64, p={}),
+    "wide_bands": campaign(512, 32, p=C2 | {"bands": 20}),
+    "no_whole_maps": campaign(1024, 16, p={"bands": 30, "models": ["narrow_kernel"]}),
+    "exact": campaign(32, 5000, p={"models": ["exact"]}, q={"epsilon": 0.1, "models": ["exact"]}),
+    "probed": campaign(128, 128, p=PROBED),
+    "pure_b": campaign(128, 256, p=PROBED | {"purify_b": True}),
+    "qml": campaign(16, 2000, p={"kind": "qml"}),
+    "hybrid": campaign(
+        64,
+        1000,
+        p=C2 | {"bands": 4},
+        w=C2 | {"bands": 4, "epsilon": 0.1},
+        q={"kind": "qml", "bands": 4, "compress_lmax": 24, "lmax": 17},
+        h={"kind": "hybrid", "inputs": ["p", "w", "q"], "weights_model": "narrow_kernel"},
+    ),
+    "knee_and_splits": campaign(
+        128,
+        256,
+        {"knee": {"ell_t": 20, "ell_p": 20}, "splits": 3},
+        p={"bands": 8, "remove_dipole": True, "models": []},
+    ),
+    "double": campaign(
+        128,
+        300,
+        {"detector_angles_deg": [0, 60]},
+        {"precision": "double"},
+        p={"bands": 2, "apodise": {"method": "iterative"}, "models": ["corrected"]},
+    ),
+}
+
+
+def compare(name: str, folder: Path) -> None:
+    file, out = folder / "campaign.toml", folder / "out"
+    file.write_text(tomli_w.dumps(CAMPAIGNS[name]))
+    text = measure([*MCSIM, "plan", file, "-q"]).output
+    number, unit = re.search(r"wall time: (\S+) (\w+)", text).groups()
+    memory, disk = (float(re.search(rf"{key}: (\S+) GB", text)[1]) for key in ("per node", "disk"))
+    usage = measure([*MCSIM, "run", file, "-o", out, "-q"])
+    stored = sum(path.stat().st_size for path in out.rglob("*")) / 1e9
+    cells = [
+        f"{float(number) * SECONDS[unit] / usage.seconds:.2f} of {usage.seconds:.0f} s",
+        f"{memory / usage.gigabytes:.2f} of {usage.gigabytes:.2f} GB",
+        f"{disk / stored:.2f} of {stored:.2f} GB",
+    ]
+    print(f"| {name} | {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    print("| campaign | time | memory | disk |\n| --- | --- | --- | --- |")
+    for name in sys.argv[1:] or CAMPAIGNS:
+        with tempfile.TemporaryDirectory() as scratch:
+            compare(name, Path(scratch))

@@ -1,0 +1,151 @@
+"""How much work a campaign is, counted from the sizes of its parts."""
+
+import itertools
+from collections.abc import Collection
+from typing import NamedTuple
+
+from mcsim.config.definition import Campaign
+from mcsim.covariance import EXACT, allocation
+from mcsim.covariance.pair import Probing
+from mcsim.estimators.base import Spec
+from mcsim.estimators.covariances import model_between, probing_between
+from mcsim.estimators.hybrid import HybridConfig
+from mcsim.estimators.quadratic import QuadraticConfig
+from mcsim.observation.cost import Cost, Work
+from mcsim.sphere import kernels
+from mcsim.sphere.modes import mode_count
+
+ADVISED_ACCURACY = 0.005
+_WORTH_ADVISING = 10  # times less work
+_BUFFER = 8  # about how far QML's filter reaches past its last band
+
+
+class Effort(NamedTuple):
+    serial: Work  # on the first rank, before and after the simulations
+    shared: Work  # set-up that the ranks divide
+    realisation: Work
+
+
+class LeafPair(NamedTuple):
+    """A covariance between two pcl or qml estimators. The second has the fewer modes."""
+
+    model: str
+    first: Spec
+    second: Spec
+    probing: Probing
+
+
+def costs(campaign: Campaign, sky_fraction: float) -> dict[str, Cost]:
+    size = campaign.settings.size(sky_fraction)
+    return {name: spec.config.cost(spec.layout, size) for name, spec in campaign.specs.items()}
+
+
+def pairs(campaign: Campaign) -> list[LeafPair]:
+    """All that the models of a campaign and the weights of its hybrids call for."""
+    specs = campaign.specs
+    asked = [
+        (model, specs[a], specs[b], probing_between(specs[a], specs[b]))
+        for model, a, b in campaign.covariances()
+    ] + [
+        (str(spec.config.weights_model), spec, spec, spec.config.probing)
+        for spec in specs.values()
+        if isinstance(spec.config, HybridConfig)
+    ]
+    found = {}
+    for model, first, second, probing in asked:
+        for leaves in itertools.product(first.leaves, second.leaves):
+            other, one = sorted(leaves, key=lambda spec: (spec.layout.bands.lmax, spec.name))
+            if isinstance(one.config, QuadraticConfig) and isinstance(
+                other.config, QuadraticConfig
+            ):
+                own = model_between(model, one, other)
+                used = other.config.probing if other.config.has_few_modes else probing
+                used = used if own == EXACT else Probing()
+                found[own, one.name, other.name, used] = LeafPair(own, one, other, used)
+    return list(found.values())
+
+
+def effort(campaign: Campaign, sky_fraction: float, disk_bytes: float) -> Effort:
+    settings, by_name = campaign.settings, costs(campaign, sky_fraction)
+    size, noise = settings.size(), settings.noise_keys
+    terms = [config.cost(size) for config in noise.correlated().values()]
+    signal = Work(transforms=1, deviates=3 * size.lmax**2, passes=size.lmax**2)
+    white = Work(deviates=3 * size.pixels * bool(settings.noise))
+    white += Work(passes=8 * size.pixels) * bool(noise.matrix or noise.detector_angles_deg)
+    per_split = sum((cost.each for cost in [*terms, *by_name.values()]), white)
+    each = signal + per_split * noise.splits
+    if campaign.recipe_width(campaign.block_size):  # the signal is made anew for each use
+        each += signal * (noise.splits * len(campaign.by_recipe) - 1)
+
+    # Every stored byte is written and summed, and an example sky is drawn alone.
+    serial = Work(passes=4 * disk_bytes, windows=2, calls=3e5)
+    serial = sum((cost.serial for cost in by_name.values()), serial)
+    shared = sum((cost.shared for cost in by_name.values()), Work())
+    for spec in campaign.specs.values():
+        models, entries = len(spec.config.models or ()), spec.layout.size
+        if spec.config.kind == "pcl" and noise.splits == 1:
+            serial = sum((term.serial for term in terms), serial)
+        serial += Work(flops=entries**3, passes=20 * entries**2, calls=2e5) * (0.5 + models)
+        each += Work(flops=entries**2, passes=40 * entries) * (1 + models)
+    for pair in pairs(campaign):
+        if pair.model == EXACT:
+            one = _probe(campaign, by_name[pair.first.name], by_name[pair.second.name], terms)
+            shared += one * _probes(pair.second, pair.probing, size.lmax, sky_fraction)
+        else:
+            serial += _approximation(pair, size.pixels)
+    return Effort(serial, shared, each)
+
+
+def advice(campaign: Campaign, sky_fraction: float, done: Collection[str] = ()) -> list[str]:
+    """A line for each estimator, but those `done`, whose `exact` probes would make much quicker."""
+    lines = []
+    for name, spec in campaign.specs.items():
+        config = spec.config
+        weighs = isinstance(config, HybridConfig) and config.weights_model == EXACT
+        by_modes = EXACT in campaign.analytic_models(name) and not spec.probing
+        leaves = [one for one in spec.leaves if isinstance(one.config, QuadraticConfig)]
+        if name in done or not leaves or not (by_modes or (weighs and not config.probing)):
+            continue
+        slow, quick = (
+            sum(_probes(one, probing, campaign.lmax, sky_fraction) for one in leaves)
+            for probing in (Probing(), Probing(accuracy=ADVISED_ACCURACY))
+        )
+        if slow >= _WORTH_ADVISING * quick:
+            lines.append(
+                f"estimators.{name}: exact_accuracy = {ADVISED_ACCURACY} would make `exact` about "
+                f"{float(f'{slow / quick:.2g}'):,.0f} times quicker, with an error of "
+                f"{ADVISED_ACCURACY:.1%} in each sigma"
+            )
+    return lines
+
+
+def _probes(spec: Spec, probing: Probing, lmax: int, sky_fraction: float) -> float:
+    """How many vectors `exact` applies the covariance to."""
+    bands = spec.layout.bands
+    if probing.accuracy:
+        leaky = spec.config.kind == "pcl" and not getattr(spec.config, "purify_b", False)
+        return allocation.expected_probes(bands.means, probing.accuracy, sky_fraction, leaky)
+    if probing.per_multipole:
+        return probing.per_multipole * (bands.lmax + 1)
+    return mode_count(min(bands.lmax + _BUFFER * (spec.config.kind == "qml"), lmax))
+
+
+def _probe(campaign: Campaign, first: Cost, second: Cost, terms: list[Cost]) -> Work:
+    """One vector in each of three fields. T alone, or Q and U, is only a part of a transform."""
+    size, noise = campaign.settings.size(), campaign.settings.noise_keys
+    sky = Work(precise_transforms=4.3) if second.precise else Work(transforms=4.3)
+    last = first.each * (2 if second.precise and not first.precise else 1)
+    work = second.each * 1.7 + sky + last * 2.7 + Work(passes=6 * size.pixels)
+    work = sum((term.each * 5 for term in terms), work)
+    return work * (1.3 if noise.splits > 1 else 1)
+
+
+def _approximation(pair: LeafPair, pixels: int) -> Work:
+    left, right = pair.first.layout.bands, pair.second.layout.bands
+    both, bands = left.lmax * right.lmax, len(left) * len(right)
+    work = Work(windows=2, passes=20 * pixels + 100 * bands, flops=120 * bands**1.5, calls=3e4)
+    if pair.model == "narrow_kernel" and pair.first is not pair.second:
+        work += Work(windows=2, passes=60 * both)
+    if kernels.are_wide(left.means) and kernels.are_wide(right.means):
+        return work + Work(passes=300 * both, flops=500 * bands * left.lmax)
+    return work + Work(symbols=3 * both * left.lmax, passes=600 * both)
