@@ -189,7 +189,7 @@ def build(campaign: CampaignLike, *, overrides: Overrides = None) -> dict[str, E
             with about(f"estimators.{name}"):
                 _check_before_building(spec, observation)
         estimators = Estimators(observation._experiment, definition.specs)
-        with working():
+        with working(observation._experiment.settings):
             built = {name: estimators[name] for name in definition.settings.estimators}
     warn(observation._experiment.warnings)
     return {name: Estimator(observation, one) for name, one in built.items()}
@@ -207,7 +207,7 @@ def _build(
     specs = {name: one._built.spec for name, one in inputs.items()}
     spec = resolve_estimator(kind, config, experiment.settings.size(), specs, Path.cwd())
     _check_before_building(spec, observation)
-    with working():
+    with working(observation._experiment.settings):
         built = experiment.build(spec, {name: one._built for name, one in inputs.items()})
     return Estimator(observation, built)
 

@@ -111,7 +111,7 @@ class Estimator:
         ((20, 6, 3), (20, 3), array([ 4.,  9., 14.]))
         """
         experiment = self.observation._experiment
-        with in_keywords(), working():
+        with in_keywords(), working(experiment.settings):
             given = GivenMaps.read(maps)
             rows = self._rows_from(given.stokes)
             needed = "".join(s for s in given.stokes if any(s in self._needs[r] for r in rows))
@@ -195,7 +195,7 @@ class Estimator:
         if model == CORRECTED:
             raise InputError("the corrected model is made from simulations. Use it in a campaign.")
         require_model(model, self._models_with(other))
-        with working():
+        with working(self.observation._experiment.settings):
             if other is self and model in self._supplied:
                 found = ModelCovariance(self._supplied[model])
             else:

@@ -8,10 +8,12 @@ from typing import Any, cast
 
 import numpy as np
 
+from mcsim import backends
 from mcsim.api.experiment import Experiment
 from mcsim.api.inputs import Inputs
 from mcsim.api.working import in_keywords, warn, working
 from mcsim.arrays import Array
+from mcsim.backends.jax import starting
 from mcsim.cache import SetupCache
 from mcsim.config import inputs, memory
 from mcsim.config.decoding import decode
@@ -77,7 +79,7 @@ class Noise:
 class Observation:
     """A sky, a beam, a mask and noise: all that an estimator needs to know of some maps.
 
-    The keywords are the keys of a campaign's ``[sky]``, and the four that follow them below.
+    The keywords are the keys of a campaign's ``[sky]``, and the five that follow them below.
     Arrays are HEALPix RING maps in µK with the COSMO sign of U, or C_l in µK² from l = 0. In place
     of a path or an array, a dict may give either as ``"file"`` and state facts about it, as in
     ``{"file": mask, "ordering": "nested"}``.
@@ -112,6 +114,8 @@ class Observation:
     precision : {"single", "double"}, default "single"
         That of the transforms in `simulate` and in the `exact` covariance. Maps that are given
         to an estimator are always transformed in double precision.
+    backend : {"cpu", "jax"}, default "cpu"
+        With "jax", it and its estimators work on a GPU.
 
     Attributes
     ----------
@@ -147,11 +151,12 @@ class Observation:
         noise: Noise | Mapping[str, Any] | None = None,
         effects: Sequence[Mapping[str, Any]] = (),
         precision: str = RunSettings().precision,
+        backend: str = RunSettings().backend,
         **sky: Any,
     ) -> None:
         is_section = mask is None or (isinstance(mask, Mapping) and "file" not in mask)
         table = {
-            "run": {"precision": precision},
+            "run": {"precision": precision, "backend": backend},
             "sky": sky,
             "noise": noise,
             "mask": mask if is_section else {"source": mask},
@@ -170,8 +175,10 @@ class Observation:
     def _set_up(self, settings: ObservationSettings) -> None:
         memory.require(_BYTES_PER_PIXEL * grid.pixel_count(settings.sky.nside), "lower nside")
         inputs.require_named(settings)
-        with working():
+        with working(settings):
             self._experiment = experiment = Experiment.of(Inputs(settings), SetupCache())
+            if settings.run.backend == "jax" and not backends.current().accelerator():
+                experiment.warnings.append(starting.ON_CPU)
         model = experiment.model
         self.nside, self.lmax, self.splits = model.nside, model.lmax, model.noise.splits
         self.frame, self.r, self.sky_fraction = experiment.frame, experiment.r, model.sky_fraction
@@ -224,12 +231,11 @@ class Observation:
         shape = len(wanted), self.splits, len(STOKES), len(self.mask)
         memory.require(8.0 * np.prod(shape, dtype=float), "simulate fewer realisations at a time")
         numbers, maps, row = [realisation_number(one) for one in wanted], np.empty(shape), 0
-        with working():
+        with working(experiment.settings):
             for batch in experiment.simulator(seed).batches(numbers):
                 for split, values in enumerate(batch.splits):
-                    maps[row : row + len(batch.wanted), split] = np.moveaxis(values, -1, 0)[
-                        batch.wanted
-                    ]
+                    found = np.moveaxis(np.asarray(values), -1, 0)[batch.wanted]
+                    maps[row : row + len(found), split] = found
                 row += len(batch.wanted)
         maps[..., self.hits == 0] = np.nan
         return maps if self.splits > 1 else maps[:, 0]

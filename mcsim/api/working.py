@@ -7,19 +7,37 @@ from contextlib import contextmanager
 
 from mcsim import backends
 from mcsim.backends import threads
-from mcsim.config.keys import SkySettings
+from mcsim.backends.jax import starting
+from mcsim.config.keys import ObservationSettings, SkySettings
 from mcsim.errors import InputError
 
 _SECTION_PREFIX = re.compile(
-    rf"(?<![\w/])(?:sky\.(?=(?:{'|'.join(SkySettings.__struct_fields__)})\b)|run\.(?=precision))"
+    rf"(?<![\w/])(?:sky\.(?=(?:{'|'.join(SkySettings.__struct_fields__)})\b)|run\.(?=precision|backend))"
     r"|(?<=^mask)\.source"
 )
 
 
 @contextmanager
-def working() -> Iterator[None]:
+def on_backend(
+    settings: ObservationSettings, place_on_node: int = 0, ranks_on_node: int = 1
+) -> Iterator[None]:
+    """Do the work within on the back end that `run.backend` names."""
+    if settings.run.backend == "cpu":
+        yield
+        return
+    device = starting.device(place_on_node, ranks_on_node)
+    from mcsim.backends.jax.backend import JaxBackend  # which needs JAX
+
+    size = 4 if settings.run.precision == "single" else 8
+    backend = JaxBackend(device, size, settings.noise_keys.splits)
+    with backends.using(backend), starting.explaining_a_full_card():
+        yield
+
+
+@contextmanager
+def working(settings: ObservationSettings) -> Iterator[None]:
     """Use this machine's cores as a campaign's rank would, and keep no scratch memory after."""
-    with threads.using(threads.available()):
+    with threads.using(threads.available()), on_backend(settings):
         try:
             yield
         finally:

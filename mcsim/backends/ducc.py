@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 import ducc0
 import numpy as np
 from numpy.typing import DTypeLike
+from scipy.sparse import sparray
 
 from mcsim.arrays import Array
 from mcsim.backends import dense, philox, threads
@@ -16,6 +17,9 @@ from mcsim.progress import Progress
 
 class DuccBackend:
     """See `Backend` for what each method does."""
+
+    def accelerator(self) -> str | None:
+        return None
 
     def batch_width(self, nside: int, waiting: int | None = None) -> int:
         return 1
@@ -99,15 +103,18 @@ class DuccBackend:
                 self._add_scaled(spent[row], factors, batch[column])
         return spent
 
-    def multiply(self, matrix: Array, columns: Array) -> Array:
-        return matrix @ columns
+    def multiply(self, matrix: Array, columns: Array, rows: int | None = None) -> Array:
+        return matrix[:rows] @ columns
 
     def multiply_transposed(self, matrix: Array, columns: Array) -> Array:
         # Unit modes are zero but for their last few rows, and so cost next to nothing.
         if self._is_zero(columns):
             return np.zeros((matrix.shape[1], columns.shape[1]))
         first = np.argmax(columns.ravel() != 0) // columns.shape[1]
-        return matrix[first:].T @ columns[first:]
+        return matrix[first : len(columns)].T @ columns[first:]
+
+    def multiply_sparse(self, matrix: sparray, columns: Array) -> Array:
+        return matrix @ columns
 
     def invert(self, spent: Array, progress: Progress) -> Array:
         dense.invert_in_place(spent, progress)

@@ -7,6 +7,7 @@ from typing import Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike
+from scipy.sparse import sparray
 
 from mcsim.arrays import Array
 from mcsim.progress import Progress
@@ -44,8 +45,12 @@ class Backend(Protocol):
 
     Callers may read, slice and do arithmetic on the batches that they get, but never write into
     them. An argument called `spent` is used up: the back end may put the result in its memory,
-    so the caller must go on with the result alone.
+    so the caller must go on with the result alone. An array that serves every batch should be
+    read-only, so that a device may keep its copy.
     """
+
+    def accelerator(self) -> str | None:
+        """The kind of device that holds its batches; None if they are in the host's memory."""
 
     def batch_width(self, nside: int, waiting: int | None = None) -> int:
         """How many realisations it prefers to take together, if no more than `waiting` are left."""
@@ -94,11 +99,14 @@ class Backend(Protocol):
         The products are added in the order of the entries.
         """
 
-    def multiply(self, matrix: Array, columns: Array) -> Array:
-        """A large dense matrix times (position, realisation), in double precision."""
+    def multiply(self, matrix: Array, columns: Array, rows: int | None = None) -> Array:
+        """The first `rows` of a large dense matrix times (position, realisation), as doubles."""
 
     def multiply_transposed(self, matrix: Array, columns: Array) -> Array:
-        """The same with the transpose of the matrix."""
+        """The same with the transpose of its first rows, as many as `columns` has."""
+
+    def multiply_sparse(self, matrix: sparray, columns: Array) -> Array:
+        """The same with a sparse matrix, which must not change."""
 
     def invert(self, spent: Array, progress: Progress) -> Array:
         """The inverse of a positive definite matrix, of which only the lower triangle is read.

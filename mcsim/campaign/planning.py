@@ -7,6 +7,7 @@ import numpy as np
 
 from mcsim import backends
 from mcsim.api.inputs import Inputs
+from mcsim.arrays import Array
 from mcsim.backends import threads
 from mcsim.cache import SetupCache
 from mcsim.campaign.setting_up import begin, observe
@@ -42,10 +43,10 @@ def plan(campaign: CampaignLike, overrides: Overrides, ranks: int, ranks_per_nod
             work.warn(problem)
         with threads.using(1):
             speeds = _calibrate(definition, model.precision)
+        need = needs.needs(definition, fraction)
+        counts = effort.effort(definition, fraction, need.disk)
 
-    need = needs.needs(definition, fraction)
     node = need.node(ranks_per_node, needs.reducers(definition, count))
-    counts = effort.effort(definition, fraction, need.disk)
     serial, shared, each = (part.seconds(speeds) for part in counts)
     working = min(ranks, -(-count // definition.block_size))
     wall = start + serial + shared / min(ranks, MOST_TASKS) + count * each / working
@@ -60,6 +61,8 @@ def plan(campaign: CampaignLike, overrides: Overrides, ranks: int, ranks_per_nod
         f"core-hours: {(start + serial + shared + count * each) / 3600:,.3g}",
         f"wall time: {duration(wall)}",
     ]
+    if definition.settings.run.backend == "jax":
+        lines.append("the times leave out JAX's compiling, and hold for the device that is here")
     if any(config.kind == "custom" for config in definition.settings.estimators.values()) or (
         definition.settings.effects or map_sets(definition.settings)
     ):
@@ -92,7 +95,7 @@ def _calibrate(campaign: Campaign, precision: np.dtype) -> Work:
 
     def transform(dtype: np.dtype, width: int) -> float:
         modes = Stream(0, range(width)).unit_modes(lmax, dtype)
-        both = _best(lambda: transforms.adjoint(transforms.synthesis(modes, nside), lmax))
+        both = _best(lambda: _awaited(transforms.adjoint(transforms.synthesis(modes, nside), lmax)))
         return both / (2 * width) * shrink**_GROWTH
 
     usual = transform(precision, campaign.recipe_width(campaign.block_size) or whole)
@@ -103,11 +106,16 @@ def _calibrate(campaign: Campaign, precision: np.dtype) -> Work:
         precise_transforms=transform(np.dtype(float), whole),
         windows=_best(lambda: kernels.window_alm(window, 2 * lmax)) * shrink**_GROWTH,
         symbols=_best(lambda: kernels.by_3j([(np.ones(401), "++")] * 4, 200, 200)) / 200**3,
-        deviates=_best(lambda: stream.normals(10**5, precision)) / (10**5 * whole),
+        deviates=_best(lambda: _awaited(stream.normals(10**5, precision))) / (10**5 * whole),
         flops=_best(lambda: matrix @ matrix) / 2e9,
         passes=_best(lambda: np.concatenate([matrix + matrix] * 4)) / 5e6,
         calls=_best(lambda: [small + small for _ in range(10**4)]) / 1e4,
     )
+
+
+def _awaited(batch: Array) -> float:
+    """A device returns before it has finished, unless a number is asked of it."""
+    return float(batch[(0,) * batch.ndim])
 
 
 def _best(work: Callable[[], object]) -> float:

@@ -3,8 +3,11 @@
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
+from mcsim import backends
 from mcsim.api.experiment import Experiment
 from mcsim.api.inputs import Inputs
+from mcsim.api.working import on_backend
+from mcsim.backends.jax import starting
 from mcsim.cache import SetupCache
 from mcsim.config import inputs, needs
 from mcsim.config.definition import Campaign
@@ -28,8 +31,25 @@ def begin(
     campaign = draft.resolved(overrides)
     with about(campaign.name):
         checksums = session.team.on_root(lambda: inputs.checksums(campaign.settings))
+    _start_backend(campaign, session)
     require_memory(campaign, 1.0 if campaign.full_sky else 0.0, session)
     return campaign, checksums
+
+
+def _start_backend(campaign: Campaign, session: Session) -> None:
+    settings, team = campaign.settings, session.team
+    session.lasting.enter_context(on_backend(settings, team.place_on_node, team.on_this_node))
+    if settings.run.backend == "cpu":
+        return
+    backend = backends.current()
+    if accelerator := backend.accelerator():
+        session.say(
+            f"JAX on {accelerator}, in batches of {backend.batch_width(settings.sky.nside)}"
+        )
+    else:
+        session.warn(starting.ON_CPU)
+    if settings.effects or any(one.kind == "custom" for one in settings.estimators.values()):
+        session.say("your own code runs on the host, one realisation at a time")
 
 
 def read_inputs(

@@ -1,5 +1,6 @@
 """The main loop: each rank works through missing blocks, and waits for no other."""
 
+import itertools
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import closing
@@ -37,19 +38,24 @@ def simulate_missing(
     team, (index, shards) = session.team, shard
     finished = finished_blocks(out, manifest, session)
 
-    def divide() -> list[tuple[int, int, list[str], list[_Missing]]]:
+    def divide() -> list[tuple[int, int, list[str], list[list[_Missing]]]]:
         wanted = manifest.blocks()[index % shards :: shards]
         missing = [_Missing(*one, names) for one in wanted if (names := finished.lacking(*one))]
         needed = {name for block in missing for name in block.names}
         totals = sum(size for _, size in wanted), sum(block.size for block in missing)
         names = [name for name in campaign.specs if name in needed]
-        return [(*totals, names, missing[rank :: team.size]) for rank in range(team.size)]
+        # A GPU's batch may span several blocks, which then go together.
+        width = estimators.experiment.model.batch_width
+        groups = [list(one) for _, one in itertools.groupby(missing, lambda b: b.first // width)]
+        return [(*totals, names, groups[rank :: team.size]) for rank in range(team.size)]
 
     total, left, names, mine = team.scatter(divide)
     if left < total:
         session.say(f"{total - left} of {total} realisations are already stored")
     if names and len(names) < len(manifest.wanted.keys() - {INPUT_SPECTRA}):
         session.say(f"computing {', '.join(names)} alone: the other estimators keep their samples")
+    if shards > 1 and estimators.experiment.model.batch_width > manifest.block_size:
+        session.warn("each shard makes whole batches for a part of their blocks; use more ranks")
     replayed = team.on_root(lambda: replay.to_replay(campaign, finished, names))
     if unbuilt := [name for name in (*names, *replayed) if name not in estimators.built]:
         with cache.locked(), about(campaign.name):
@@ -64,20 +70,22 @@ def simulate_missing(
     maker = _Maker(simulator, estimators, campaign.by_recipe if width else set(), width or 0)
 
     # The first rank stands for all in the progress bar.
-    scale = left / max(sum(block.size for block in mine), 1)
+    scale = left / max(sum(block.size for group in mine for block in group), 1)
     bar = session.bar("simulating", total, initial=total - left, unit=" skies", smoothing=0.05)
     with bar:
         with closing(blocks.Log(out, team.rank)) as log:
             counted = 0
-            for block in team.helping(mine):
+            for group in team.helping(mine):
                 start = time.perf_counter()
                 try:
-                    rows = maker.rows(block)
+                    made = maker.rows(group)
                 except Stopped:
                     break
-                by_series = {manifest.stored[name].series[-1].id: rows[name] for name in rows}
-                log.append(block.first, by_series, time.perf_counter() - start)
-                counted += block.size
+                seconds = (time.perf_counter() - start) / len(group)
+                for block, rows in zip(group, made, strict=True):
+                    by_series = {manifest.stored[name].series[-1].id: rows[name] for name in rows}
+                    log.append(block.first, by_series, seconds)
+                    counted += block.size
                 bar.update(min(total - left + round(counted * scale), total) - bar.n)
         backends.current().release()
         session.stop_if_asked()
@@ -103,22 +111,25 @@ class _Maker:
     by_recipe: set[str]  # the estimators that are given recipes, and not maps
     recipe_width: int
 
-    def rows(self, block: _Missing) -> dict[str, Array]:
-        """Each estimator's rows (realisation, entry) of a block. Raises Stopped after a signal."""
-        indices, simulator = range(block.first, block.first + block.size), self.simulator
-        rows = self._measure(
-            [name for name in block.names if name in self.by_recipe],
-            simulator.recipes(indices, self.recipe_width, _UntilStopped()),
-        ) | self._measure(
-            [name for name in block.names if name not in self.by_recipe], simulator.batches(indices)
-        )
+    def rows(self, group: list[_Missing]) -> list[dict[str, Array]]:
+        """Each estimator's rows (realisation, entry) of some blocks. A signal raises Stopped."""
+        indices = [block.first + place for block in group for place in range(block.size)]
+        names = list(dict.fromkeys(name for block in group for name in block.names))
+        recipes = self.simulator.recipes(indices, self.recipe_width, _UntilStopped())
+        rows = self._measure([name for name in names if name in self.by_recipe], recipes)
+        whole = [name for name in names if name not in self.by_recipe]
+        rows |= self._measure(whole, self.simulator.batches(indices))
         finite = np.all([np.isfinite(values).all(axis=1) for values in rows.values()], axis=0)
         if not finite.all():
             raise InputError(
-                f"realisation {block.first + np.argmin(finite)} gives NaN or infinity, and was not "
+                f"realisation {indices[np.argmin(finite)]} gives NaN or infinity, and was not "
                 'stored. Check the units of the inputs, or set run.precision = "double".'
             )
-        return {name: rows[name] for name in block.names}
+        stops = itertools.accumulate(block.size for block in group)
+        return [
+            {name: rows[name][stop - block.size : stop] for name in block.names}
+            for block, stop in zip(group, stops, strict=True)
+        ]
 
     def _measure(self, names: list[str], batches: Iterator[Batch]) -> dict[str, Array]:
         parts: dict[str, list[Array]] = {name: [] for name in names}

@@ -46,8 +46,11 @@ def submit(arguments: Namespace) -> Outcome:
     named = {name: getattr(arguments, name) for name in ("account", "partition", "time", "nodes")}
     directives = [f"--{name}={value}" for name, value in named.items() if value is not None]
     directives += [f"--{option.lstrip('-')}" for option in arguments.sbatch]
+    if arguments.gpus and arguments.ranks not in (None, arguments.gpus):
+        raise InputError("--gpus starts one rank for each GPU. Leave out --ranks.")
+    directives += ["--gpus-per-task=1"] if arguments.gpus else []
     request = slurm.Request(
-        arguments.ranks,
+        arguments.gpus or arguments.ranks or 1,
         arguments.threads,
         arguments.shards,
         arguments.mpi,
@@ -56,6 +59,7 @@ def submit(arguments: Namespace) -> Outcome:
         arguments.reduce_ranks,
     )
     options = [f"--set={override.text}" for override in arguments.overrides]
+    options += ["--set=run.backend=jax"] if arguments.gpus else []
     options += ["-n", str(arguments.realisations)] if arguments.realisations else []
     if arguments.shards and arguments.until_decided:
         raise InputError("a shard cannot see the verdicts. Leave out --shards or --until-decided.")

@@ -86,7 +86,8 @@ def _submission(submit: argparse.ArgumentParser) -> None:
     _out(submit)
     _realisations(submit)
     add = submit.add_argument
-    add("--ranks", type=_positive, default=1, metavar="N", help="of each job (default 1)")
+    add("--ranks", type=_positive, metavar="N", help="of each job (default 1)")
+    add("--gpus", type=_positive, metavar="N", help="of each job, with a rank for each, on JAX")
     add("--threads", type=_positive, default=1, metavar="N", help="of each rank (default 1)")
     add("--nodes", type=_positive, metavar="N", help="of each job")
     add("--shards", type=_positive, metavar="N", help="an array of N jobs, and then a reduce")

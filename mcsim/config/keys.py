@@ -29,6 +29,7 @@ class RunSettings(Struct, frozen=True):
     realisations: Annotated[int, Meta(ge=1, le=10**9)] = 10_000
     seed: Annotated[int, Meta(ge=0)] = 1
     precision: Literal["single", "double"] = "single"
+    backend: Literal["cpu", "jax"] = "cpu"
     control_variates: bool = False
     trust_code: bool = False
 

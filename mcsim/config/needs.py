@@ -15,6 +15,7 @@ from mcsim.sphere.labels import SPECTRA, STOKES, TEB
 from mcsim.wording import gigabytes
 
 _INTERPRETER_BYTES = 2.4e8  # Python with numpy, scipy, numba and the kernels
+_JAX_BYTES = 5e8  # its compiler, and what that has made
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,9 @@ def _ties_fields(campaign: Campaign) -> bool:
 def _working_bytes(campaign: Campaign, by_name: dict[str, Cost]) -> float:
     """What one rank holds while it simulates or probes."""
     size, splits = campaign.settings.size(), campaign.settings.noise_keys.splits
-    width = backends.current().batch_width(size.nside)
+    # With a GPU the host holds no batch, but only a lone map now and then.
+    on_host = not backends.current().accelerator()
+    width = backends.current().batch_width(size.nside) if on_host else 1
     number = 4 if campaign.settings.run.precision == "single" else 8
     maps, modes = len(STOKES) * size.pixels, len(TEB) * (size.lmax + 1) ** 2
     transform = 16 * (size.lmax + 1) * size.nside if width > 1 else 1.5 * maps + 3 * modes
@@ -122,6 +125,8 @@ def _working_bytes(campaign: Campaign, by_name: dict[str, Cost]) -> float:
         probing = 8 * width * (transform + 5 * maps + 4 * modes)
     if any(cost.shared.precise_transforms for cost in by_name.values()):
         probing = max(probing, 8 * width * (transform + 2 * maps + 3 * modes))
+    if campaign.settings.run.backend == "jax":
+        return _JAX_BYTES + (3 if on_host else 1) * max(batch, probing)
     return 1.15 * max(batch, probing)  # with the tables, and what is held for reuse
 
 

@@ -38,7 +38,7 @@ def _of_band_powers(pair: Pair, of_spectra: BlockMatrix) -> Arrays:
 def _of_spectra(operator: ModeCovariance) -> Tasks:
     """The covariance of the filtered spectra, which estimators with the same filters share."""
     first, second, symmetric = operator.first, operator.second, operator.is_symmetric
-    units = wick.UnitModes(second.lmax, operator.observation.batch_width)
+    units = wick.UnitModes(second.lmax, operator.observation.nside)
 
     def work(task: int) -> Arrays:
         sums = wick.Sums(TEB, units, task, first.lmax)

@@ -77,7 +77,7 @@ def _columns(wanted: _Wanted, probes: Probes) -> Tasks:
 
     The first along the second axis is G itself, and the rest are the samples of its error.
     """
-    schedule = wick.Schedule(len(probes.bands), wanted.operator.observation.batch_width)
+    schedule = wick.Schedule(len(probes.bands), wanted.operator.observation.nside)
     samples = probe_error.sample_count(probes.binning)
     shape = 1 + samples, len(wanted.columns), len(wanted.rows), len(wanted.binning)
 

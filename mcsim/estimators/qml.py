@@ -18,6 +18,7 @@ import msgspec
 import numpy as np
 from msgspec import Meta
 
+from mcsim.arrays import read_only
 from mcsim.cache import Arrays, SetupCache, step
 from mcsim.covariance.pair import QuadraticForm
 from mcsim.errors import InputError
@@ -163,7 +164,7 @@ class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
             return inverse_covariance.in_mode_space(observation, *rest)
         compression: Compression = KeptPixels(kept)
         if self.compress_lmax:
-            compression = Harmonic(kept * observation.hits, self.compress_lmax)
+            compression = Harmonic(read_only(kept * observation.hits), self.compress_lmax)
         elif self.nside:
             compression = Resampled(kept, self.nside, self.smooth_fwhm_deg or 80 / self.nside)
             if not compression.size:

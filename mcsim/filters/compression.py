@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.arrays import Array, read_only
 from mcsim.observation.beams import gaussian_beam
 from mcsim.sphere import grid, modes, pixels, transforms
 from mcsim.sphere.labels import TEB
@@ -35,12 +35,10 @@ class KeptPixels:
         return int(self.kept.sum())
 
     def apply(self, maps: Array) -> Array:
-        return np.compress(self.kept, maps, axis=1)
+        return maps.take(np.flatnonzero(self.kept), axis=1)
 
     def adjoint(self, data: Array) -> Array:
-        maps = np.zeros((len(data), len(self.kept), data.shape[2]), data.dtype)
-        maps[:, self.kept] = data
-        return maps
+        return data.take((self.kept.cumsum() - 1).clip(0), axis=1) * self.kept[:, None]
 
 
 @dataclass(frozen=True)
@@ -82,7 +80,7 @@ class Resampled:
 
     @cached_property
     def harmonic(self) -> Harmonic:
-        return Harmonic(self.kept.astype(float), len(self.smoothing) - 1)
+        return Harmonic(read_only(self.kept.astype(float)), len(self.smoothing) - 1)
 
     @cached_property
     def coarse(self) -> KeptPixels:

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from mcsim import backends
-from mcsim.arrays import Array
+from mcsim.arrays import Array, read_only
 from mcsim.cache import Arrays, Tasks, step
 from mcsim.filters.base import BY_SPIN, LocalFilter
 from mcsim.observation.noise import NoiseModel, covariance_times
@@ -46,12 +46,12 @@ class WithoutDipole:
         vectors = grid.directions(self.nside)[self.kept]
         basis = np.zeros((_TEMPLATES, len(self.kept)))
         basis[:, self.kept] = np.linalg.qr(np.c_[np.ones(len(vectors)), vectors])[0].T
-        return basis
+        return read_only(basis)
 
     @cached_property
     def _filtered(self) -> Array:
         """Phi t, as T modes (mode, template)."""
-        return np.array(self.inner.apply(self._as_maps(), self.lmax)[_T])
+        return read_only(np.array(self.inner.apply(self._as_maps(), self.lmax)[_T]))
 
     @cached_property
     def _fitted(self) -> Array:
@@ -63,18 +63,22 @@ class WithoutDipole:
         return modes.alone(T, self._templates.T, np.float64)
 
     def apply(self, maps: Array, lmax: int) -> Array:
-        fitted = self._filtered[: modes.mode_count(lmax)] @ (self._templates @ maps[_T])
-        return backends.current().add(self.inner.apply(maps, lmax), _in_t(-fitted))
+        backend = backends.current()
+        amplitudes = backend.multiply(self._templates, maps[_T])
+        fitted = backend.multiply(self._filtered, amplitudes, modes.mode_count(lmax))
+        return backend.add(self.inner.apply(maps, lmax), _in_t(-fitted))
 
     def adjoint(self, values: Array) -> Array:
-        fitted = self._templates.T @ (self._filtered[: values.shape[1]].T @ values[_T])
-        return backends.current().add(self.inner.adjoint(values), _in_t(-fitted))
+        backend = backends.current()
+        amplitudes = backend.multiply_transposed(self._filtered, values[_T])
+        fitted = backend.multiply_transposed(self._templates, amplitudes)
+        return backend.add(self.inner.adjoint(values), _in_t(-fitted))
 
     def noise_change(self, noise: NoiseModel) -> Array:
         """What the fit adds to the noise bias (spectrum, l)."""
         noisy = covariance_times(noise, self._as_maps())
         change = self._cross_terms(self.inner.apply(noisy, self.lmax))[..., 0]
-        change[TEB.row(T, T)] += self._template_power(self._templates @ noisy[_T])
+        change[TEB.row(T, T)] += self._template_power(self._templates @ np.asarray(noisy[_T]))
         return change
 
     def coupling_columns(self, ells: range, width: int) -> Array:
@@ -114,7 +118,8 @@ class WithoutDipole:
 def coupling_change(filter: WithoutDipole, lmax_in: int) -> Tasks:
     """What the fit adds to the first columns of the coupling, as a packed matrix."""
     ells = range(min(lmax_in, _HIGHEST_FITTED_ELL) + 1)
-    together = max(backends.current().batch_width(filter.nside) // _TEMPLATES, 1)
+    width = backends.current().batch_width(filter.nside, _TEMPLATES * _ELLS_PER_TASK)
+    together = max(width // _TEMPLATES, 1)
 
     def work(task: int) -> Arrays:
         mine = ells[task * _ELLS_PER_TASK :][:_ELLS_PER_TASK]

@@ -51,15 +51,15 @@ class InverseCovariance:
         for group, matrix in self.matrices.items():
             stacked = data[_span(group)].reshape(-1, maps.shape[2])
             for field, rows in zip(group, matrix, strict=True):
-                filtered[field] = backend.multiply(rows[:count], stacked)
+                filtered[field] = backend.multiply(rows, stacked, count)
         return _batch(filtered)
 
     def adjoint(self, values: Array) -> Array:
-        backend, (_, count, width) = backends.current(), values.shape
+        backend, width = backends.current(), values.shape[2]
         data: dict[Field, Array] = {}
         for group, matrix in self.matrices.items():
             parts = [
-                backend.multiply_transposed(rows[:count], values[TEB.index(field)])
+                backend.multiply_transposed(rows, values[TEB.index(field)])
                 for field, rows in zip(group, matrix, strict=True)
             ]
             stacked = sum(parts[1:], parts[0])
@@ -140,7 +140,7 @@ def _information(
     observation: ObservationModel, compression: Harmonic, group: Group, progress: Progress
 ) -> Array:
     """The information matrix A = Y' inverse(Nw) Y, built one column at a time."""
-    size, units = compression.size, UnitModes(observation.lmax, observation.batch_width)
+    size, units = compression.size, UnitModes(observation.lmax, observation.nside)
     matrix = np.empty((len(group), size, len(group) * size))
     for task in progress.steps("QML matrix", range(units.tasks)):
         for batch in units.batches(task):
@@ -177,7 +177,8 @@ def _among_data(
 ) -> Tasks:
     """The matrix (Z Y)' inverse(Z Cw Z'), whose two factors are built one datum at a time."""
     floor = noise_floor(observation)[:, None] * observation.kept
-    size, width, span = compression.size, observation.batch_width, _span(group)
+    size, span = compression.size, _span(group)
+    width = backends.current().batch_width(observation.nside, _COLUMNS_PER_TASK)
     starts = range(0, size, _COLUMNS_PER_TASK)
 
     def columns(field: Field, start: int, count: int) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from mcsim import backends
-from mcsim.arrays import Array
+from mcsim.arrays import Array, read_only
 from mcsim.backends.interface import Entries, lmax_of
 from mcsim.cache import Arrays, step
 from mcsim.errors import InputError
@@ -21,7 +21,7 @@ from mcsim.filters.weighted import Weighted
 from mcsim.sphere import grid, pixels, spin_coupling, transforms
 from mcsim.sphere.coupling import Coupling
 from mcsim.sphere.labels import BB, EB, STOKES, TB, TEB, B
-from mcsim.sphere.modes import per_mode
+from mcsim.sphere.modes import mode_count, per_mode
 from mcsim.sphere.spin_coupling import Term
 
 _LARGEST_EDGE = 0.1  # of the weight's plateau, in the pixels that border on the cut
@@ -94,14 +94,18 @@ class PureB:
             _CURL: (-w1.imag, w1.real),
         }
         return {
-            (row, column): np.ascontiguousarray(factors)
+            (row, column): read_only(np.array(factors))
             for row, pair in rows.items()
             for column, factors in zip((_Q, _U), pair, strict=True)
         }
 
+    @cached_property
+    def _mode_factors(self) -> Array:
+        return read_only(per_mode(self._factors))
+
     def _into_b(self, lmax: int) -> Entries:
         """The factors with which the modes of the extra terms enter B."""
-        c1, c0 = per_mode(self._factors[:, : lmax + 1])
+        c1, c0 = self._mode_factors[:, : mode_count(lmax)]
         return {(TEB.index(B), _CURL): c1, (TEB.index(B), _SCALAR): c0}
 
     def apply(self, maps: Array, lmax: int) -> Array:

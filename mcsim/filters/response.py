@@ -30,11 +30,11 @@ from mcsim.sphere.modes import alone, multiplicity, power
 def noise_power(filter: LocalFilter, observation: ObservationModel) -> Array:
     """The mean spectra (spectrum, l) of the filtered noise."""
     terms = observation.noise.terms.values()
-    powers = (_term_power(filter, term, observation.batch_width) for term in terms)
+    powers = (_term_power(filter, term, observation.nside) for term in terms)
     return sum(powers, _no_power(filter))
 
 
-def _term_power(filter: LocalFilter, term: NoiseTerm, width: int) -> Array:
+def _term_power(filter: LocalFilter, term: NoiseTerm, nside: int) -> Array:
     total = _no_power(filter)
     match term:
         case WhiteNoise():
@@ -44,12 +44,13 @@ def _term_power(filter: LocalFilter, term: NoiseTerm, width: int) -> Array:
             for gain, spectra in (t_gain, [TT]), (p_gain, [EE, BB]):
                 total += filter.coupling(term.lmax, gain).apply(TEB.only(spectra, term.spectra))
         case LowRankNoise():
+            width = backends.current().batch_width(nside, term.spread.shape[1])
             for start in range(0, term.spread.shape[1], width):
                 columns = term.spread[:, start : start + width].toarray(order="C")
                 filtered = filter.apply(columns.reshape(len(STOKES), term.pixels, -1), filter.lmax)
                 total += power(filtered, filtered).sum(axis=2)
         case _:
-            units = wick.UnitModes(filter.lmax, width)
+            units = wick.UnitModes(filter.lmax, nside)
             for task in range(units.tasks):
                 for batch, maps in _adjoints(filter, units, task):
                     _add_noise(total, units.ell(batch), maps, term)
@@ -60,7 +61,7 @@ def _term_power(filter: LocalFilter, term: NoiseTerm, width: int) -> Array:
 @step("windows", version=1)
 def by_unit_modes(filter: Filter, observation: ObservationModel, with_noise: bool) -> Tasks:
     """The coupling of any filter's spectra to the sky's, as a packed matrix, and their "noise"."""
-    units, lmax = wick.UnitModes(filter.lmax, observation.batch_width), observation.lmax
+    units, lmax = wick.UnitModes(filter.lmax, observation.nside), observation.lmax
 
     def work(task: int) -> Arrays:
         sums, noise = wick.Sums(TEB, units, task, lmax), _no_power(filter)

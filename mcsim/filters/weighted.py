@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mcsim import backends
-from mcsim.arrays import Array
+from mcsim.arrays import Array, read_only
 from mcsim.backends.interface import Recipe
 from mcsim.filters.base import BY_SPIN
 from mcsim.sphere import grid, modes, pixels, transforms
@@ -22,7 +22,7 @@ class Weighted:
 
     @cached_property
     def _with_area(self) -> Array:
-        return self.weight * (4 * np.pi / len(self.weight))
+        return read_only(self.weight * (4 * np.pi / len(self.weight)))
 
     def apply(self, maps: Array, lmax: int) -> Array:
         return transforms.adjoint(maps, lmax, self._with_area)

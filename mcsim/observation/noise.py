@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from mcsim import backends
-from mcsim.arrays import Array
+from mcsim.arrays import Array, read_only
 from mcsim.cache import SetupCache
 from mcsim.observation.cost import Cost, Size
 from mcsim.observation.scan import Scan
@@ -43,7 +43,19 @@ class WhiteNoise:
     @cached_property
     def covariance(self) -> Array:
         root = self.root
-        return root**2 if root.ndim == 2 else np.einsum("ikp,jkp->ijp", root, root, order="C")
+        if root.ndim == 2:
+            return read_only(root**2)
+        return read_only(np.einsum("ikp,jkp->ijp", root, root, order="C"))
+
+    def scaled_root(self, scale: float) -> Array:
+        """`root` times a factor. It is kept, as every batch asks for the same."""
+        if scale not in self._scaled_roots:
+            self._scaled_roots[scale] = read_only(scale * self.root)
+        return self._scaled_roots[scale]
+
+    @cached_property
+    def _scaled_roots(self) -> dict[float, Array]:
+        return {1: self.root}
 
     @property
     def variances(self) -> tuple[Array, Array]:
@@ -52,7 +64,7 @@ class WhiteNoise:
         return t, (q + u) / 2
 
     def add_draw(self, spent: Array, stream: Stream, scale: float) -> Array:
-        root = self.root if scale == 1 else scale * self.root
+        root = self.scaled_root(scale)
         if root.ndim == 2:
             return stream.add_normals(spent, root)
         deviates = stream.normals(root[0].size, spent.dtype).reshape(spent.shape)

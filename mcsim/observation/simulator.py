@@ -44,7 +44,7 @@ class Batch:
 
     def maps(self, place: int) -> Array:
         """One realisation, as doubles (split, Stokes, pixel)."""
-        return np.array([maps[..., place] for maps in self.splits], np.float64)
+        return np.array([np.asarray(maps[..., place]) for maps in self.splits], np.float64)
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Simulator:
         assert not (self.effects or self.signal_maps or self.noise_maps)
         assert not observation.noise.correlated and (white is None or white.root.ndim == 2)
         splits = observation.noise.splits
-        sigma = None if white is None else white.root if splits == 1 else splits**0.5 * white.root
+        sigma = None if white is None else white.scaled_root(splits**0.5)
         for stream, wanted in self._streams(indices, width):
             signal, noise = stream.branch("signal"), stream.branch("noise")
             recipes = [

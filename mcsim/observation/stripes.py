@@ -112,8 +112,15 @@ class LowRankNoise:
     def add_draw(self, spent: Array, stream: Stream, scale: float) -> Array:
         return self._add(spent, scale * stream.normals(self.spread.shape[1], np.float64))
 
+    @cached_property
+    def _transposed(self) -> sparse.csr_array:
+        return self.spread.T
+
     def add_covariance(self, spent: Array, maps: Array) -> Array:
-        return self._add(spent, self.spread.T @ maps.reshape(-1, maps.shape[2]))
+        flat = maps.reshape(-1, maps.shape[2])
+        return self._add(spent, backends.current().multiply_sparse(self._transposed, flat))
 
     def _add(self, spent: Array, amplitudes: Array) -> Array:
-        return backends.current().add(spent, (self.spread @ amplitudes).reshape(spent.shape))
+        backend = backends.current()
+        maps = backend.multiply_sparse(self.spread, amplitudes)
+        return backend.add(spent, maps.reshape(spent.shape))

@@ -4,7 +4,7 @@ import errno
 import sys
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +23,7 @@ class Session:
     team: team.Team
     threads: int
     quiet: bool
+    lasting: ExitStack  # for whatever must end with the session
 
     def say(self, text: str) -> None:
         if self.team.rank == 0 and not self.quiet:
@@ -54,8 +55,8 @@ def session(quiet: bool, *, resumable: bool = True) -> Iterator[Session]:
         ranks = team.current()
         count = threads.available(ranks.on_this_node)
         try:
-            with threads.using(count), _explaining_system_errors():
-                yield Session(ranks, count, quiet)
+            with threads.using(count), _explaining_system_errors(), ExitStack() as lasting:
+                yield Session(ranks, count, quiet, lasting)
         except Stopped:
             raise
         except Exception as error:

@@ -18,7 +18,14 @@ from mcsim.runtime import team
 from mcsim.wording import counted
 
 _WARNING_S = 180  # SLURM looks at its clock every 30 s, and may signal up to a minute early
-_SIZE_OPTIONS = ("--nodes", "--ntasks", "--ntasks-per-node", "--nodelist", "--array")
+_SIZE_OPTIONS = (
+    "--nodes",
+    "--ntasks",
+    "--ntasks-per-node",
+    "--nodelist",
+    "--array",
+    "--gpus-per-task",
+)
 
 
 @dataclass(frozen=True)

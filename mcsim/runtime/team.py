@@ -18,7 +18,7 @@ _PATIENCE_S = 2.0
 class Team:
     """One process. Every method is collective, except `abort`."""
 
-    rank, size, on_this_node = 0, 1, 1
+    rank, size, place_on_node, on_this_node = 0, 1, 0, 1
 
     def broadcast(self, value: Value) -> Value:
         return value
@@ -79,8 +79,8 @@ class MpiTeam(Team):
         self._failures = mpi.COMM_WORLD.Dup()
         self.rank, self.size = self._world.Get_rank(), self._world.Get_size()
         self._node = mpi.COMM_WORLD.Split_type(mpi.COMM_TYPE_SHARED)
-        self.on_this_node = self._node.Get_size()
-        size = 16 * self.on_this_node * (self._node.Get_rank() == 0)
+        self.place_on_node, self.on_this_node = self._node.Get_rank(), self._node.Get_size()
+        size = 16 * self.on_this_node * (self.place_on_node == 0)
         self._window = None
         with suppress(mpi.Exception):  # Some of Open MPI's components cannot share memory.
             self._window = mpi.Win.Allocate_shared(size, comm=self._node)
@@ -93,7 +93,7 @@ class MpiTeam(Team):
         # Each rank's items from `first` up to `stop` are still to do. No lock is needed.
         shared = memoryview(self._window.Shared_query(0)[0]).cast("q")
         first, stop = shared[: self.on_this_node], shared[self.on_this_node :]
-        me = self._node.Get_rank()
+        me = self.place_on_node
         first[me], stop[me] = 0, len(mine)
         items = self._node.allgather(mine)
 

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mcsim import backends
 from mcsim.arrays import Array
 from mcsim.sphere.labels import Field, Fields
 from mcsim.sphere.matrix import BlockMatrix, Place
@@ -24,10 +25,14 @@ _TASK_GRAIN = 16  # the tasks are stored, so their bounds must not follow the ba
 
 @dataclass(frozen=True)
 class Schedule:
-    """Some numbered vectors, cut into tasks and into batches of `width`."""
+    """Some numbered vectors, cut into tasks and into batches for the maps of a grid."""
 
     count: int
-    width: int
+    nside: int
+
+    @property
+    def width(self) -> int:
+        return backends.current().batch_width(self.nside, self._per_task)
 
     @property
     def tasks(self) -> int:
@@ -46,8 +51,8 @@ class Schedule:
 class UnitModes(Schedule):
     """Every mode up to a multipole, as a vector of its own."""
 
-    def __init__(self, lmax: int, width: int) -> None:
-        super().__init__(mode_count(lmax), width)
+    def __init__(self, lmax: int, nside: int) -> None:
+        super().__init__(mode_count(lmax), nside)
 
     def ell(self, batch: range) -> Array:
         """The multipole of each mode."""

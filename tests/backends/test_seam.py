@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 from campaigns import NOISES, campaign, run
+from operations import CASES, rotate
 
 import mcsim
 from mcsim import backends
 from mcsim.backends.ducc import DuccBackend
-from mcsim.backends.interface import Backend, Recipe
+from mcsim.backends.interface import Backend
 from mcsim.backends.simd.backend import SimdBackend
-from mcsim.progress import Progress
 
 OPERATIONS = [name for name in vars(Backend) if not name.startswith("_")]
 SPENT = {"add_normals": 0, "mix": 1, "add": 0, "pointwise": 2, "invert": 0}
@@ -43,41 +43,21 @@ class Strict:
     def batch_width(self, nside, waiting=None):
         return 6
 
+    def accelerator(self):
+        return None
+
     def recipe_width(self, nside):
         return None
 
 
-def batch(rng, positions, width, dtype):
-    values = rng.normal(size=(3, positions, width)).astype(dtype)
-    values[1:, :4] = 0
-    return values
-
-
-def recipe(rng, width, dtype):
-    roots, sigma = np.tril(rng.normal(size=(9, 3, 3))), rng.uniform(size=(3, 192))
-    keys, indices = [(1, 2), (3, 4), (5, 6)], range(32, 32 + width)
-    return Recipe(4, indices, np.dtype(dtype), roots, keys, sigma, (7, 8), Progress())
-
-
-CASES = {
-    "adjoint_of_recipe": lambda r, w, t: (recipe(r, w, t), 7, r.uniform(size=192)),
-    "stack": lambda r, w, t: ([None, *batch(r, 9, w, float)[1:]], t),
-    "synthesis": lambda r, w, t: (batch(r, 81, w, t), 4, (0, 2), r.uniform(size=192)),
-    "adjoint": lambda r, w, t: (batch(r, 192, w, t), 8, (0, 2), r.uniform(size=192)),
-    "normals": lambda r, w, t: ([(1, 2), (2**32 - 1, 5)], range(2**33, 2**33 + w), 71, t),
-    "add_normals": lambda r, w, t: (batch(r, 9, w, t), r.uniform(size=(3, 9)), (3, 4), range(w)),
-    "mix": lambda r, w, t: (r.normal(size=(12, 3, 3)), batch(r, 81, w, t)),
-    "power": lambda r, w, t: (batch(r, 81, w, t), batch(r, 81, w, t), [(0, 0), (2, 1)]),
-    "inner": lambda r, w, t: (batch(r, 50, w, t), batch(r, 50, w, t)),
-    "add": lambda r, w, t: (batch(r, 9, w, t), [None, *batch(r, 9, w, float)[1:]]),
-    "pointwise": lambda r, w, t: ({(2, 0): r.normal(size=9)}, *(batch(r, 9, w, t) for _ in "ab")),
-    "multiply": lambda r, w, t: (r.normal(size=(21, 9)), batch(r, 9, w, float)[1]),
-    "multiply_transposed": lambda r, w, t: (r.normal(size=(9, 21)), batch(r, 9, w, float)[1]),
-}
-
-
 def test_the_cases_cover_the_interface():
-    assert set(OPERATIONS) - set(CASES) == {"batch_width", "recipe_width", "invert", "release"}
+    assert set(OPERATIONS) - set(CASES) == {
+        "accelerator",
+        "batch_width",
+        "recipe_width",
+        "invert",
+        "release",
+    }
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -92,10 +72,6 @@ def test_the_kernels_equal_the_reference(name, width, dtype):
     tolerance = 3e-6 if dtype is np.float32 or "normals" in name or "recipe" in name else 1e-12
     assert found.dtype == wanted.dtype
     assert np.abs(found - wanted).max() < tolerance * np.abs(wanted).max()
-
-
-def rotate(maps, rng):
-    return maps[[0, 2, 1]] * rng.uniform(0.9, 1.1)
 
 
 ESTIMATORS = {

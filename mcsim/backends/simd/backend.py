@@ -64,7 +64,8 @@ class SimdBackend(DuccBackend):
                 products.add_inner(total, *map(np.ascontiguousarray, (one, other)))
         return total
 
-    def multiply(self, matrix: Array, columns: Array) -> Array:
+    def multiply(self, matrix: Array, columns: Array, rows: int | None = None) -> Array:
+        matrix = matrix[:rows]
         if self._is_zero(columns):
             return np.zeros((len(matrix), columns.shape[1]))
         if columns.shape[1] != LANES or len(matrix) < TILE:

@@ -1,0 +1,175 @@
+"""The back end whose batches live on a device.
+
+A lone map is not worth its compilation, and is left to the reference back end on the host.
+"""
+
+import functools
+import math
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy.sparse import sparray
+
+from mcsim.arrays import Array
+from mcsim.backends.ducc import DuccBackend, geometry, nside_of_maps
+from mcsim.backends.interface import Entries, Key, lmax_of
+from mcsim.backends.jax import constants, harmonics, normals, operations, rings, sparse
+from mcsim.backends.jax.constants import on_device
+from mcsim.progress import Progress
+
+_HOST_BYTES = 4e9  # what stands for a card's memory on the CPU
+_WIDEST, _WIDEST_ON_HOST = 1024, 32
+_WORKING_MAPS = 12  # a batch's transforms and probes hold about as much as so many sets of maps
+_BATCH_SHARE, _TABLE_SHARE = 0.6, 0.08  # of the memory; the second for each spin and band limit
+
+_padded: dict[int, sparse.Padded] = {}  # by the id of a matrix, while it lives
+
+
+def _lone_on_host(position: int, width: Callable[[Any], int]) -> Callable[..., Any]:
+    """Hand a method's work to the reference back end where an argument is one realisation."""
+
+    def decorate(method: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(method)
+        def choose(self: "JaxBackend", *arguments: Any) -> Any:
+            lone = width(arguments[position]) == 1
+            return (getattr(DuccBackend, method.__name__) if lone else method)(self, *arguments)
+
+        return choose
+
+    return decorate
+
+
+def _width(batch: Any) -> int:
+    """The realisations in a batch, or in a list of fields."""
+    if isinstance(batch, list | tuple):
+        batch = next(field for field in batch if field is not None)
+    return int(batch.shape[-1])
+
+
+class JaxBackend(DuccBackend):
+    """See `Backend` for what each method does."""
+
+    def __init__(self, device: Any, bytes_per_number: int, splits: int) -> None:
+        self._device, self._per_pixel = device, 3 * bytes_per_number * (_WORKING_MAPS + splits)
+        self._bytes = (device.memory_stats() or {}).get("bytes_limit", _HOST_BYTES)
+
+    def accelerator(self) -> str | None:
+        return None if self._device.platform == "cpu" else str(self._device.device_kind)
+
+    def batch_width(self, nside: int, waiting: int | None = None) -> int:
+        fitting = _BATCH_SHARE * self._bytes / (12 * nside**2 * self._per_pixel)
+        widest = _WIDEST if self.accelerator() else _WIDEST_ON_HOST
+        width = min(2 ** int(math.log2(max(fitting, 2))), widest)
+        return width if waiting is None else min(width, 1 << (waiting - 1).bit_length())
+
+    @_lone_on_host(0, _width)
+    def stack(self, fields: Array | Sequence[Array | None], dtype: DTypeLike) -> Any:
+        if not isinstance(fields, list | tuple):
+            return on_device(fields, dtype)
+        zeros = jnp.zeros(next(field.shape for field in fields if field is not None), dtype)
+        return jnp.stack([zeros if field is None else on_device(field, dtype) for field in fields])
+
+    @_lone_on_host(0, _width)
+    def synthesis(
+        self, modes: Array, nside: int, spins: Sequence[int], weight: Array | None
+    ) -> Any:
+        top = _band_limit(nside, lmax_of(modes))
+        padded = jnp.pad(on_device(modes), [(0, 0), (0, (top + 1) ** 2 - modes.shape[1]), (0, 0)])
+        plans = [self._plan(nside, top, spin, modes.dtype) for spin in spins]
+        weights = None if weight is None else on_device(weight, modes.dtype)
+        return operations.synthesis(plans, tuple(spins), padded, weights)
+
+    @_lone_on_host(0, _width)
+    def adjoint(self, maps: Array, lmax: int, spins: Sequence[int], weight: Array | None) -> Any:
+        nside = nside_of_maps(maps)
+        plans = [self._plan(nside, _band_limit(nside, lmax), spin, maps.dtype) for spin in spins]
+        weights = None if weight is None else on_device(weight, maps.dtype)
+        return operations.adjoint(plans, tuple(spins), on_device(maps), weights)[
+            :, : (lmax + 1) ** 2
+        ]
+
+    @_lone_on_host(1, len)
+    def normals(self, keys: Sequence[Key], indices: range, count: int, dtype: DTypeLike) -> Any:
+        numbers = np.array(indices, np.uint64)
+        fields = [normals.deviates(np.array(key, np.uint64), numbers, count) for key in keys]
+        return jnp.stack(fields).astype(dtype)
+
+    @_lone_on_host(0, _width)
+    def add_normals(self, spent: Array, sigma: Array, key: Key, indices: range) -> Any:
+        words = np.array(key, np.uint64), np.array(indices, np.uint64)
+        return operations.add_normals(on_device(spent), on_device(sigma, spent.dtype), *words)
+
+    @_lone_on_host(1, _width)
+    def mix(self, matrices: Array, spent: Array) -> Any:
+        return operations.mix(on_device(matrices, spent.dtype), on_device(spent))
+
+    @_lone_on_host(0, _width)
+    def power(self, first: Array, second: Array, pairs: Sequence[tuple[int, int]]) -> Array:
+        return np.array(
+            operations.power(on_device(first), on_device(second), tuple(map(tuple, pairs)))
+        )
+
+    @_lone_on_host(0, _width)
+    def inner(self, first: Array, second: Array) -> Array:
+        return np.array(jnp.sum(on_device(first, float) * on_device(second, float), axis=(0, 1)))
+
+    @_lone_on_host(0, _width)
+    def add(self, spent: Array, fields: Array | Sequence[Array | None]) -> Any:
+        return on_device(spent) + self.stack(fields, spent.dtype)
+
+    @_lone_on_host(1, _width)
+    def pointwise(self, entries: Entries, batch: Array, spent: Array | None = None) -> Any:
+        total = jnp.zeros(batch.shape, batch.dtype) if spent is None else on_device(spent)
+        factors = [on_device(values, total.dtype) for values in entries.values()]
+        return operations.pointwise(tuple(entries), factors, on_device(batch, total.dtype), total)
+
+    @_lone_on_host(1, _width)
+    def multiply(self, matrix: Array, columns: Array, rows: int | None = None) -> Any:
+        return (on_device(matrix) @ on_device(columns, float))[:rows]
+
+    @_lone_on_host(1, _width)
+    def multiply_transposed(self, matrix: Array, columns: Array) -> Any:
+        padded = jnp.pad(on_device(columns, float), [(0, len(matrix) - len(columns)), (0, 0)])
+        return jnp.tensordot(on_device(matrix), padded, (0, 0))
+
+    @_lone_on_host(1, _width)
+    def multiply_sparse(self, matrix: sparray, columns: Array) -> Any:
+        if id(matrix) not in _padded:
+            _padded[id(matrix)] = sparse.pad(matrix)
+            weakref.finalize(matrix, _padded.pop, id(matrix), None)
+        return sparse.multiply(_padded[id(matrix)], on_device(columns, float))
+
+    def invert(self, spent: Array, progress: Progress) -> Array:
+        spent[...] = operations.invert(spent)
+        if not np.isfinite(spent.diagonal()).all():
+            raise np.linalg.LinAlgError("the matrix is not positive definite")
+        return spent
+
+    def release(self) -> None:
+        constants.forget()
+
+    def _plan(self, nside: int, lmax: int, spin: int, dtype: np.dtype) -> operations.Plan:
+        room, dtype = _TABLE_SHARE * self._bytes, np.dtype(dtype)
+        return _harmonics(nside, lmax, spin, dtype, room), _rings(nside, lmax, dtype)
+
+
+def _band_limit(nside: int, lmax: int) -> int:
+    """One of a few that is at least `lmax`, as each is compiled anew."""
+    usual = [top for top in (nside // 2, 2 * nside) if top >= max(lmax, 16)]
+    return min(usual, default=max(lmax, 3 * nside - 1))
+
+
+@functools.lru_cache(maxsize=5)
+def _harmonics(
+    nside: int, lmax: int, spin: int, dtype: np.dtype, room: float
+) -> harmonics.Harmonics:
+    return harmonics.tabulate(geometry(nside)["theta"], lmax, spin, dtype, room)
+
+
+@functools.lru_cache(maxsize=4)
+def _rings(nside: int, lmax: int, dtype: np.dtype) -> rings.Rings:
+    return rings.tabulate(geometry(nside), lmax, dtype)

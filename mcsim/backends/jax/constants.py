@@ -1,0 +1,38 @@
+"""Copies on the device of the host's arrays that cannot change, such as weights and matrices."""
+
+import weakref
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import DTypeLike
+
+_copies: dict[int, dict[tuple[Any, ...], jax.Array]] = {}  # by the array that owns the memory
+
+
+def on_device(values: Any, dtype: DTypeLike | None = None) -> jax.Array:
+    """The values on the device. A read-only array is sent once, and kept while it lives."""
+    if not isinstance(values, np.ndarray):
+        return jnp.asarray(values, dtype)
+    if values.size and not any(values.strides):
+        return jnp.full(values.shape, values.flat[0], dtype or values.dtype)
+    owner = values
+    while isinstance(owner.base, np.ndarray):
+        owner = owner.base
+    if owner.flags.writeable:
+        return jnp.array(values, dtype)
+    if id(owner) not in _copies:
+        _copies[id(owner)] = {}
+        weakref.finalize(owner, _copies.pop, id(owner), None)
+    copies, types = _copies[id(owner)], (values.dtype, np.dtype(dtype or values.dtype))
+    key = values.ctypes.data, values.shape, values.strides, types
+    if key not in copies:
+        copies[key] = jnp.array(values, dtype)
+    return copies[key]
+
+
+def forget() -> None:
+    """Let go of every copy."""
+    for copies in _copies.values():
+        copies.clear()

@@ -1,0 +1,159 @@
+"""The Legendre half of a transform on the device: one matrix product for each m.
+
+With T_lm(theta) the harmonics of spin s at longitude 0, a field Z = Q + iU has the phases
+
+    F_m(theta) = sum over l of z_lm T_lm(theta),   where z_lm = -(E_lm + i B_lm),
+    F_-m(theta) = sum over l of (-1)^(l + m + s) (-conj E_lm - i conj B_lm) T_lm(pi - theta).
+
+A field of spin 0 is the real part of Z, and has no phases of negative m. Phases are real, with the
+axes (m, ring, part, realisation); the parts are the real and imaginary F_m, and then those of F_-m.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import gammaln
+
+from mcsim.arrays import Array
+
+_TIERS = 4  # higher m have fewer multipoles, so each tier of m has shorter tables than the last
+_ORDERS_AT_ONCE = 32
+_BINARY_STEP = 500  # a function too small for a double is carried times a power of 2^500
+
+
+class Tier(NamedTuple):
+    """Some m, and their multipoles l = max(m, s) + n, as arrays (m, n) unless it says otherwise."""
+
+    real_rows: Array  # the row of each mode's real part; one past the last mode where there is none
+    imaginary_rows: Array
+    mirror: Array  # (-1)^(l + m + s), and 0 for m = 0
+    size: Array  # (m,) from a real mode to a coefficient
+    recursion: Array  # (m, n, 3) the a, b, c of T_(n+1) = (a cos(theta) + b) T_n + c T_(n-1)
+    first: Array  # (m, 4) the sign and the logarithm of T_0, and its powers of sin and cos theta/2
+    table: jax.Array | None = None  # (m, n, ring), if the device has room for it
+
+
+class Harmonics(NamedTuple):
+    theta: Array
+    tiers: tuple[Tier, ...]
+    places: Array  # of each mode, among the tiers' real and imaginary parts laid end to end
+
+
+def tabulate(theta: Array, lmax: int, spin: int, dtype: np.dtype, room: float) -> Harmonics:
+    """What the transforms of one spin need. The functions are kept if they fit in `room` bytes."""
+    count = min(_TIERS, -(-(lmax + 1) // _ORDERS_AT_ONCE))
+    pieces = np.array_split(np.arange(0, lmax + 1, _ORDERS_AT_ONCE), count)
+    stops = [*(piece[0] for piece in pieces[1:]), lmax + 1]
+    tiers = [
+        _tier(np.arange(p[0], stop), lmax, spin, dtype)
+        for p, stop in zip(pieces, stops, strict=True)
+    ]
+    rows = np.concatenate([np.r_[t.real_rows.ravel(), t.imaginary_rows.ravel()] for t in tiers])
+    places = np.full((lmax + 1) ** 2 + 1, len(rows), np.int32)
+    places[rows] = np.arange(len(rows))
+    if len(rows) // 2 * len(theta) * dtype.itemsize <= room:
+        whole = jax.jit(_functions, static_argnums=3)
+        tiers = [t._replace(table=whole(theta, t.recursion, t.first, dtype)) for t in tiers]
+    return jax.device_put(Harmonics(theta, tuple(tiers), places[:-1]))
+
+
+def _tier(orders: Array, lmax: int, spin: int, dtype: np.dtype) -> Tier:
+    m = orders[:, None]
+    ell = np.maximum(m, spin) + np.arange(max(lmax + 1 - max(orders[0], spin), 1))
+    real = np.where(ell <= lmax, ell**2 + np.maximum(2 * m - 1, 0), (lmax + 1) ** 2)
+    imaginary = np.where((ell <= lmax) & (m > 0), real + 1, (lmax + 1) ** 2)
+
+    def ladder(ell: Array) -> Array:
+        """The factor of T_l in cos(theta) T_(l-1)."""
+        squares = ell.astype(float) ** 2
+        return np.sqrt(
+            (squares - m**2) * (squares - spin**2) / (squares * (4 * squares - 1)).clip(1)
+        )
+
+    up, centre = ladder(ell + 1), -m * spin / (ell * (ell + 1.0)).clip(1)
+    a, b = orders + spin, np.abs(orders - spin)
+    logarithm = gammaln(a + b + 2) - gammaln(a + 1) - gammaln(b + 1) - np.log(4 * np.pi)
+    return Tier(
+        real.astype(np.int32),
+        imaginary.astype(np.int32),
+        ((-1) ** (ell + m + spin) * (m > 0)).astype(dtype),
+        np.where(orders == 0, 1, np.sqrt(0.5 if spin else 2)).astype(dtype) * (-1 if spin else 1),
+        np.stack([1 / up, -centre / up, -ladder(ell) / up], axis=-1),
+        np.c_[(-1.0) ** orders, logarithm / 2, a, b],
+    )
+
+
+def _functions(
+    theta: jax.Array, recursion: jax.Array, first: jax.Array, dtype: np.dtype
+) -> jax.Array:
+    """T_lm as (m, n, ring), by its recursion in double precision."""
+    sign, logarithm, a, b = first.T[..., None]
+    logarithm = logarithm + a * jnp.log(jnp.sin(theta / 2)) + b * jnp.log(jnp.cos(theta / 2))
+    unit, x = _BINARY_STEP * np.log(2), jnp.cos(theta)
+    powers = jnp.floor(-logarithm / unit).clip(0)
+    lowest = sign * jnp.exp(logarithm + unit * powers)
+
+    def step(
+        state: tuple[jax.Array, ...], factors: jax.Array
+    ) -> tuple[tuple[jax.Array, ...], jax.Array]:
+        (before, now, powers), (slope, offset, back) = state, factors[..., None]
+        after = (slope * x + offset) * now + back * before
+        grown = (powers > 0) & (jnp.abs(after) > 1)
+        factor = jnp.where(grown, 2.0**-_BINARY_STEP, 1.0)
+        return (now * factor, after * factor, powers - grown), (now * (powers == 0)).astype(dtype)
+
+    table = jax.lax.scan(step, (0 * lowest, lowest, powers), recursion.transpose(1, 2, 0))[1]
+    return table.swapaxes(0, 1)
+
+
+def _product(form: str, theta: Array, tier: Tier, values: jax.Array) -> jax.Array:
+    """The product of each m's table with its values, in the full precision of their type."""
+    if tier.table is not None:
+        return jnp.einsum(form, tier.table, values, precision="highest")
+
+    def of_one_order(given: tuple[jax.Array, ...]) -> jax.Array:
+        recursion, first, own = (array[None] for array in given)
+        table = _functions(jnp.asarray(theta), recursion, first, values.dtype)
+        return jnp.einsum(form, table, own, precision="highest")[0]
+
+    return jax.lax.map(
+        of_one_order, (tier.recursion, tier.first, values), batch_size=_ORDERS_AT_ONCE
+    )
+
+
+def synthesise(harmonics: Harmonics, modes: jax.Array) -> jax.Array:
+    """The phases of modes (field, mode, realisation)."""
+    modes, phases = jnp.pad(modes, [(0, 0), (0, 1), (0, 0)]), []
+    for tier in harmonics.tiers:
+        real, imaginary = modes[:, tier.real_rows], modes[:, tier.imaginary_rows]
+        parts = [real[0], imaginary[0]]
+        if len(modes) == 2:
+            (er, br), (ei, bi), mirror = real, imaginary, tier.mirror[..., None]
+            parts = [er - bi, ei + br, mirror * (er + bi), mirror * (br - ei)]
+        values = jnp.stack(parts, axis=2) * tier.size[:, None, None, None]
+        phases.append(_product("mnr,mnpx->mrpx", harmonics.theta, tier, values))
+    return _mirrored(jnp.concatenate(phases))
+
+
+def adjoint(harmonics: Harmonics, phases: jax.Array) -> jax.Array:
+    """The transpose of `synthesise`. It only gathers, as sums into an array have no fixed order."""
+    phases, start, found = _mirrored(phases), 0, []
+    fields, width = phases.shape[2] // 2, phases.shape[3]
+    for tier in harmonics.tiers:
+        own = phases[start : (start := start + len(tier.size))]
+        values = _product("mnr,mrpx->mnpx", harmonics.theta, tier, own)
+        pr, pi, *negative = jnp.moveaxis(values * tier.size[:, None, None, None], 2, 0)
+        parts = [[pr, pi]]
+        if negative:
+            mr, mi = (tier.mirror[..., None] * part for part in negative)
+            parts = [[pr + mr, pi - mi], [pi + mi, mr - pr]]
+        found.append(jnp.array(parts).reshape(fields, -1, width))
+    found.append(jnp.zeros((fields, 1, width), phases.dtype))
+    return jnp.concatenate(found, axis=1)[:, harmonics.places]
+
+
+def _mirrored(phases: jax.Array) -> jax.Array:
+    """Turn the rings of the negative m from north to south."""
+    return jnp.concatenate([phases[:, :, :2], phases[:, ::-1, 2:]], axis=2)

@@ -1,0 +1,89 @@
+"""The compiled operations on batches. Their tables are arguments, and so are not compiled in."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+
+from mcsim.backends.ducc import fields_by_spin
+from mcsim.backends.jax import harmonics, normals, rings
+
+Plan = tuple[harmonics.Harmonics, rings.Rings]
+
+
+@functools.partial(jax.jit, static_argnames="spins")
+def synthesis(plans: list[Plan], spins: tuple[int, ...], modes: Any, weight: Any) -> jax.Array:
+    """The maps w Y a."""
+    maps = jnp.concatenate(
+        [
+            rings.synthesise(grid, harmonics.synthesise(functions, modes[fields]))
+            for (functions, grid), (_, fields) in zip(plans, fields_by_spin(spins), strict=True)
+        ]
+    )
+    return maps if weight is None else maps * weight[:, None]
+
+
+@functools.partial(jax.jit, static_argnames="spins")
+def adjoint(plans: list[Plan], spins: tuple[int, ...], maps: Any, weight: Any) -> jax.Array:
+    """The modes Y' w x."""
+    maps = maps if weight is None else maps * weight[:, None]
+    return jnp.concatenate(
+        [
+            harmonics.adjoint(functions, rings.adjoint(grid, maps[fields]))
+            for (functions, grid), (_, fields) in zip(plans, fields_by_spin(spins), strict=True)
+        ]
+    )
+
+
+@jax.jit
+def add_normals(batch: jax.Array, sigma: jax.Array, key: jax.Array, indices: jax.Array) -> Any:
+    """The batch plus sigma times deviates."""
+    return batch + sigma[..., None] * normals.deviates(key, indices, sigma.size).reshape(
+        batch.shape
+    )
+
+
+@jax.jit
+def mix(matrices: jax.Array, modes: jax.Array) -> jax.Array:
+    """Each mode times the matrix of its multipole."""
+    ell = jnp.sqrt(jnp.arange(modes.shape[1]) + 0.5).astype(int)
+    return (matrices[ell].transpose(1, 2, 0)[..., None] * modes).sum(axis=1)
+
+
+@functools.partial(jax.jit, static_argnames="pairs")
+def power(first: jax.Array, second: jax.Array, pairs: tuple[tuple[int, int], ...]) -> jax.Array:
+    """The modes of l and of lmax - l together are always 2 lmax + 2, and so make a rectangle."""
+    lmax = math.isqrt(first.shape[1]) - 1
+    low, place = jnp.arange(lmax // 2 + 1)[:, None], jnp.arange(2 * lmax + 2)
+    is_low = place <= 2 * low
+    rows = jnp.where(is_low, low**2 + place, (lmax - low) ** 2 + place - 2 * low - 1)
+    sums = []
+    for a, b in pairs:
+        products = first[a][rows].astype(float) * second[b][rows]
+        lower, upper = (
+            jnp.where(side[..., None], products, 0).sum(1) for side in (is_low, ~is_low)
+        )
+        sums.append(jnp.concatenate([lower, upper[: (lmax + 1) // 2][::-1]]))
+    return jnp.stack(sums) / (2 * jnp.arange(lmax + 1) + 1)[:, None]
+
+
+@functools.partial(jax.jit, static_argnames="places")
+def pointwise(
+    places: tuple[tuple[int, int], ...], factors: list[Any], batch: Any, total: Any
+) -> Any:
+    """The total, with factors x batch[column] added to the row of each place."""
+    rows = list(total)
+    for (row, column), values in zip(places, factors, strict=True):
+        rows[row] = rows[row] + values[:, None] * batch[column]
+    return jnp.stack(rows)
+
+
+@jax.jit
+def invert(lower: jax.Array) -> jax.Array:
+    """The inverse of a positive definite matrix, from its lower triangle."""
+    factor = jax.lax.linalg.cholesky(lower, symmetrize_input=False)
+    root = solve_triangular(factor, jnp.eye(len(lower)), lower=True)
+    return root.T @ root

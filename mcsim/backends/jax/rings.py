@@ -1,0 +1,96 @@
+"""The Fourier half of a transform on the device: z_j = sum over m of F_m exp(i m phi_j).
+
+The rings of the equatorial belt have one length, and are one FFT. Each polar ring has its own, so
+they go by Bluestein's convolution, in which 2 m j = m² + j² - (j - m)².
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.fft import next_fast_len
+
+from mcsim.arrays import Array
+
+
+class Group(NamedTuple):
+    """Rings that are transformed together, padded to the longest."""
+
+    rings: Array
+    pixels: Array  # (ring, j); one past the last pixel for the padding
+    before: Array  # (ring, m from -lmax) the factor on each phase
+    kernel: Array | None = None  # (ring, k) the transform of the chirp that is convolved with
+    after: Array | None = None  # (ring, j) the factor on each pixel
+
+
+class Rings(NamedTuple):
+    groups: tuple[Group, ...]
+    pixel_places: Array  # among the groups' pixels laid end to end
+    ring_places: Array
+
+
+def tabulate(geometry: dict[str, Array], lmax: int, dtype: np.dtype) -> Rings:
+    """The groups of rings, from ducc0's description of a grid."""
+    lengths, starts = (geometry[key].astype(np.int64) for key in ("nphi", "ringstart"))
+    m, kind, groups = np.arange(-lmax, lmax + 1), np.result_type(dtype, np.complex64), []
+    # The belt, and the shorter and the longer half of the polar rings.
+    labels = 2 * lengths // lengths.max()
+    for label in np.unique(labels):
+        rings = np.flatnonzero(labels == label)
+        n, j = lengths[rings, None], np.arange(lengths[rings].max())
+        pixels = np.where(j < n, starts[rings, None] + j, lengths.sum()).astype(np.int32)
+        before, convolution = np.exp(1j * m * geometry["phi0"][rings, None]), []
+        if label < 2:
+            size = next_fast_len(len(m) + len(j) - 1, real=True)
+            lags = (np.arange(size) + 2 * lmax) % size - lmax  # j - m, where m begins at -lmax
+            convolution = [np.fft.fft(_chirp(lags, n).conj()), _chirp(j, n)]
+            before *= _chirp(m, n)
+        groups.append(Group(rings, pixels, *(one.astype(kind) for one in (before, *convolution))))
+    order = np.concatenate([group.pixels.ravel() for group in groups])
+    pixel_places = np.argsort(order, kind="stable")[: lengths.sum()].astype(np.int32)
+    ring_places = np.argsort(np.concatenate([group.rings for group in groups]))
+    return jax.device_put(Rings(tuple(groups), pixel_places, ring_places))
+
+
+def _chirp(k: Array, length: Array) -> Array:
+    """exp(i pi k² / length), with the angle reduced in whole numbers."""
+    return np.exp(1j * np.pi * (k * k % (2 * length)) / length)
+
+
+def synthesise(rings: Rings, phases: jax.Array) -> jax.Array:
+    """The maps (field, pixel, realisation) of the phases that `harmonics` gives."""
+    fields, lmax, width = phases.shape[2] // 2, len(phases) - 1, phases.shape[3]
+    halves = jax.lax.complex(phases[:, :, 0::2], phases[:, :, 1::2]).transpose(2, 3, 1, 0)
+    negative = halves[1, ..., :0:-1] if fields == 2 else jnp.zeros_like(halves[0, ..., 1:])
+    every, found = jnp.concatenate([negative, halves[0]], axis=-1), []
+    for group in rings.groups:
+        own, length = every[:, group.rings] * group.before, group.pixels.shape[1]
+        if group.kernel is None:
+            lead = -lmax % length
+            own = jnp.pad(own, [(0, 0), (0, 0), (lead, -(lead + 2 * lmax + 1) % length)])
+            values = jnp.fft.ifft(own.reshape(*own.shape[:2], -1, length).sum(2), norm="forward")
+        else:
+            spread = jnp.fft.fft(own, group.kernel.shape[1]) * group.kernel
+            values = jnp.fft.ifft(spread)[..., :length] * group.after
+        found.append(values.reshape(width, -1))
+    z = jnp.concatenate(found, axis=1).T[rings.pixel_places]
+    return jnp.stack([z.real, z.imag][:fields])
+
+
+def adjoint(rings: Rings, maps: jax.Array) -> jax.Array:
+    """The transpose of `synthesise`."""
+    z = jax.lax.complex(maps[0], maps[1] if len(maps) == 2 else jnp.zeros_like(maps[0]))
+    z, found = jnp.pad(z, [(0, 1), (0, 0)]), []
+    for group in rings.groups:
+        own = z[group.pixels].transpose(2, 0, 1)
+        orders, length = group.before.shape[1], group.pixels.shape[1]
+        if group.kernel is None or group.after is None:
+            values = jnp.fft.fft(own)[..., (np.arange(orders) - orders // 2) % length]
+        else:
+            spread = jnp.fft.fft(own * group.after.conj(), group.kernel.shape[1])
+            values = jnp.fft.ifft(spread * group.kernel.conj())[..., :orders]
+        found.append(values * group.before.conj())
+    every = jnp.concatenate(found, axis=1)[:, rings.ring_places].T
+    halves = [every[orders // 2 :], every[orders // 2 :: -1]][: len(maps)]
+    return jnp.stack([part for half in halves for part in (half.real, half.imag)], axis=2)

@@ -1,0 +1,45 @@
+"""Arguments for each operation of a back end, from a generator, a width and a type."""
+
+import numpy as np
+from scipy import sparse
+
+from mcsim.backends.interface import Recipe
+from mcsim.progress import Progress
+
+
+def batch(rng, positions, width, dtype):
+    values = rng.normal(size=(3, positions, width)).astype(dtype)
+    values[1:, :4] = 0
+    return values
+
+
+def uneven_rows(rng):
+    return sparse.csc_array(np.tril(rng.normal(size=(30, 40)), -2))
+
+
+def recipe(rng, width, dtype):
+    roots, sigma = np.tril(rng.normal(size=(9, 3, 3))), rng.uniform(size=(3, 192))
+    keys, indices = [(1, 2), (3, 4), (5, 6)], range(32, 32 + width)
+    return Recipe(4, indices, np.dtype(dtype), roots, keys, sigma, (7, 8), Progress())
+
+
+CASES = {
+    "adjoint_of_recipe": lambda r, w, t: (recipe(r, w, t), 7, r.uniform(size=192)),
+    "stack": lambda r, w, t: ([None, *batch(r, 9, w, float)[1:]], t),
+    "synthesis": lambda r, w, t: (batch(r, 81, w, t), 4, (0, 2), r.uniform(size=192)),
+    "adjoint": lambda r, w, t: (batch(r, 192, w, t), 8, (0, 2), r.uniform(size=192)),
+    "normals": lambda r, w, t: ([(1, 2), (2**32 - 1, 5)], range(2**33, 2**33 + w), 71, t),
+    "add_normals": lambda r, w, t: (batch(r, 9, w, t), r.uniform(size=(3, 9)), (3, 4), range(w)),
+    "mix": lambda r, w, t: (r.normal(size=(12, 3, 3)), batch(r, 81, w, t)),
+    "power": lambda r, w, t: (batch(r, 81, w, t), batch(r, 81, w, t), [(0, 0), (2, 1)]),
+    "inner": lambda r, w, t: (batch(r, 50, w, t), batch(r, 50, w, t)),
+    "add": lambda r, w, t: (batch(r, 9, w, t), [None, *batch(r, 9, w, float)[1:]]),
+    "pointwise": lambda r, w, t: ({(2, 0): r.normal(size=9)}, *(batch(r, 9, w, t) for _ in "ab")),
+    "multiply": lambda r, w, t: (r.normal(size=(21, 9)), batch(r, 9, w, float)[1], 17),
+    "multiply_sparse": lambda r, w, t: (uneven_rows(r), batch(r, 40, w, float)[0]),
+    "multiply_transposed": lambda r, w, t: (r.normal(size=(12, 21)), batch(r, 9, w, float)[1]),
+}
+
+
+def rotate(maps, rng):
+    return maps[[0, 2, 1]] * rng.uniform(0.9, 1.1)
