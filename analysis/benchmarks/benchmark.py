@@ -1,8 +1,9 @@
 """mcsim's speed and memory as ratios to its peers, measured in turn in one run.
 
 Run as ``python analysis/benchmarks/benchmark.py [NAME ...]``; `make benchmark` does. It prints the
-rows of the table in docs/speed.md. NAMASTER_PYTHON names a Python that has pymaster, and
-OTHER_CHECKOUT a clone of another commit, which the benchmarks `*_against_other` compare with.
+rows of the table in docs/speed.md. NAMASTER_PYTHON names a Python that has pymaster and pywiggle,
+SO_HITS the Simons Observatory's map of hits, and OTHER_CHECKOUT a clone of another commit, which
+the benchmarks `*_against_other` compare with.
 """
 
 import os
@@ -13,140 +14,222 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from measuring import MCSIM, Campaign, linear_algebra, measure
+from measuring import MCSIM, Campaign, in_turn, measure, of_size, ratio, report, shown
+
+from mcsim.backends.jax.starting import cards
 
 NAMASTER = os.environ.get("NAMASTER_PYTHON")
+SO_HITS = os.environ.get("SO_HITS")
 OTHER = os.environ.get("OTHER_CHECKOUT")
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"}
+TAPERED = {"bands": 10, "apodise": {"method": "C2", "radius_deg": 10}, "models": []}
+# For each nside, the two runs whose difference is timed.
+COUNTS = {64: (512, 8704), 256: (16, 208), 512: (16, 64), 1024: (16, 32), 2048: (16, 32)}
 
 
-def report(work: str, ours: str, peer: str, ratio: str) -> None:
-    print(f"| {work} | {ours} | {peer} | {ratio} |", flush=True)
+def skipped(what: str) -> None:
+    print(f"skipped for want of {what}", file=sys.stderr)
 
 
-def shown(seconds: float) -> str:
-    return f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
+def one_more(campaign: Campaign, **options) -> float:
+    return campaign.realisation(*COUNTS[campaign.nside], **options).seconds
 
 
-def in_turn(rounds: int, *measurements) -> list[float]:
-    """The median of each. Taking turns spreads any change in the machine's speed over all."""
-    return np.median([[m() for m in measurements] for _ in range(rounds)], axis=0).tolist()
-
-
-def realisations(campaign: Campaign, few: int, many: int, rounds: int) -> None:
+def realisations(campaign: Campaign, rounds: int) -> None:
     nside, memory = campaign.nside, []
     campaign.set_up()
 
     def ours() -> float:
-        usage = campaign.realisation(few, many)
+        usage = campaign.realisation(*COUNTS[nside])
         memory.append(usage.gigabytes)
         return usage.seconds
 
-    peers = {"ducc0": lambda: campaign.peer("ducc0_loop")}
-    if nside <= 512:
-        peers["healpy"] = lambda: campaign.peer("healpy_loop")
+    peers = {
+        "ducc0": lambda: campaign.peer("ducc0_loop", 2),
+        "at its best": lambda: campaign.peer("ducc0_at_its_best", 2),
+    }
+    if nside <= 256:
+        peers["healpy"] = lambda: campaign.peer("healpy_loop", 2)
     if NAMASTER and nside <= 256:
-        peers["NaMaster"] = lambda: campaign.peer("namaster_loop", python=NAMASTER)
+        peers["NaMaster"] = lambda: campaign.peer("namaster_loop", 2, NAMASTER)
     seconds, *others = in_turn(rounds, ours, *peers.values())
     # Three scalar Legendre passes each way, over the northern rings, on complex numbers.
     flops = 3 * 2 * (2 * nside + 1) * (nside + 1) * 2 * nside * 4
-    share = flops / seconds / (2 * 2000**2 / linear_algebra("single_product", 2000))
+    share = flops / np.median(seconds) / (2 * 2000**2 / of_size("single_product", 2000).seconds)
     report(
         f"a realisation at nside {nside}",
         f"{shown(seconds)}, {max(memory):.2f} GB, {share:.0%} of the product rate",
         ", ".join(f"{name} {shown(t)}" for name, t in zip(peers, others, strict=True)),
-        ", ".join(f"{t / seconds:.1f}" for t in others) + " times faster",
+        ", ".join(ratio(t, seconds) for t in others) + " times faster",
     )
 
 
 def nside_64(scratch: Path) -> None:
-    realisations(Campaign(scratch, 64), 1024, 17408, rounds=3)
+    realisations(Campaign(scratch, 64), rounds=3)
 
 
 def nside_256(scratch: Path) -> None:
-    realisations(Campaign(scratch, 256), 32, 672, rounds=3)
+    realisations(Campaign(scratch, 256), rounds=3)
 
 
 def nside_512(scratch: Path) -> None:
-    realisations(Campaign(scratch, 512), 16, 272, rounds=1)
+    realisations(Campaign(scratch, 512, bands=10, models=[]), rounds=3)
+
+
+def nside_1024(scratch: Path) -> None:
+    realisations(Campaign(scratch, 1024, bands=30, models=[]), rounds=3)
 
 
 def nside_2048(scratch: Path) -> None:
-    realisations(Campaign(scratch, 2048, bands=30, models=[]), 1, 4, rounds=1)
+    campaign = Campaign(scratch, 2048, bands=30, models=[])
+    realisations(campaign, rounds=1)
+    usage = campaign.run(16, variables={"OMP_NUM_THREADS": "2"})
+    found = f"{shown(usage.seconds / 16)}, {usage.gigabytes:.2f} GB"
+    report("the same on two threads, with a sixteenth of the start-up", found, "", "")
+
+
+def on_a_gpu(scratch: Path) -> None:
+    if not cards():
+        return skipped("a GPU")
+    counts = {64: 2**18, 256: 2**15, 512: 2**13, 1024: 2**10, 2048: 2**7}
+    on_jax, threads = {"run": {"backend": "jax"}}, {"OMP_NUM_THREADS": "8"}
+    for nside, count in counts.items():
+        campaign = Campaign(scratch, nside, sections=on_jax, bands=nside // 64, models=[])
+        campaign.set_up()
+        campaign.run(count // 8)  # which fills the store of compiled code
+        timer = partial(campaign.realisation, count // 8, count, variables=threads)
+        ours, peer = in_turn(3, lambda t=timer: t().seconds, partial(campaign.peer, "ducc0_loop"))
+        work = f"a realisation at nside {nside}, on a GPU"
+        report(work, shown(ours), f"ducc0 {shown(peer)}", f"{ratio(peer, ours)} times faster")
+    usage = Campaign(scratch, 64, sections=on_jax, kind="qml").run(256, variables=threads)
+    report("QML on T/Q/U, nside 64, on a GPU", shown(usage.seconds), "", "")
 
 
 def without_avx512(scratch: Path) -> None:
+    if "avx512f" not in Path("/proc/cpuinfo").read_text():
+        return skipped("AVX-512 to go without")
     campaign = Campaign(scratch, 64)
     campaign.run(16, variables=AVX2)
-    ours, peer = in_turn(
-        3,
-        lambda: campaign.realisation(1024, 9216, variables=AVX2).seconds,
-        lambda: campaign.peer("ducc0_loop"),
-    )
+    timers = partial(one_more, campaign, variables=AVX2), partial(campaign.peer, "ducc0_loop")
+    ours, peer = in_turn(3, *timers)
     work = "at nside 64, with mcsim's kernels held to AVX2"
-    report(work, shown(ours), f"ducc0 {shown(peer)}", f"{peer / ours:.1f} times faster")
+    report(work, shown(ours), f"ducc0 {shown(peer)}", f"{ratio(peer, ours)} times faster")
 
 
 def two_ranks(scratch: Path) -> None:
     campaign = Campaign(scratch, 64)
     campaign.set_up()
-    two, one = in_turn(
-        3, *(lambda n=n: campaign.realisation(2048, 26624, ranks=n).seconds for n in (2, 1))
-    )
+    two, one = in_turn(3, *(partial(one_more, campaign, ranks=ranks) for ranks in (2, 1)))
     work = "at nside 64, on two ranks"
-    report(work, shown(two), f"one rank {shown(one)}", f"{one / two:.2f} times faster")
+    report(work, shown(two), f"one rank {shown(one)}", f"{ratio(one, two)} times faster")
+
+
+def pure_b(scratch: Path) -> None:
+    campaigns = [Campaign(scratch, 256, purify_b=pure, **TAPERED) for pure in (True, False)]
+    for campaign in campaigns:
+        campaign.set_up()
+    pure, plain = in_turn(3, *(partial(one_more, campaign) for campaign in campaigns))
+    work = "a pure-B realisation at nside 256"
+    report(work, shown(pure), f"a plain one {shown(plain)}", f"{ratio(pure, plain)} times as long")
 
 
 def one_map(scratch: Path) -> None:
     if not NAMASTER:
-        return print("one_map is skipped: set NAMASTER_PYTHON", file=sys.stderr)
+        return skipped("NAMASTER_PYTHON")
     for nside in (64, 256):
         campaign = Campaign(scratch, nside, models=[])
         campaign.set_up()
         ours, peer = in_turn(
-            5, campaign.one_map, partial(campaign.peer, "namaster_one_map", python=NAMASTER)
+            3, campaign.one_map, partial(campaign.peer, "namaster_one_map", python=NAMASTER)
         )
         work = f"the library: one map at nside {nside}"
-        report(work, shown(ours), f"NaMaster {shown(peer)}", f"{peer / ours:.1f} times faster")
+        report(work, shown(ours), f"NaMaster {shown(peer)}", f"{ratio(peer, ours)} times faster")
+
+
+def set_up_beside_namaster(campaign: Campaign, rounds: int) -> None:
+    if not NAMASTER:
+        return skipped("NAMASTER_PYTHON")
+    timers = campaign.set_up, partial(campaign.peer, "namaster_setup", 1, NAMASTER)
+    ours, peer = in_turn(rounds, *timers)
+    report(
+        f"set-up with `narrow_kernel`, lmax {2 * campaign.nside}, bands of {campaign.width}",
+        f"{shown(ours)}, {campaign.set_up_gigabytes:.1f} GB",
+        f"NaMaster {shown(peer)}",
+        f"{ratio(peer, ours)} times faster",
+    )
 
 
 def narrow_kernel(scratch: Path) -> None:
+    set_up_beside_namaster(Campaign(scratch, 256, models=["narrow_kernel"]), rounds=3)
+    set_up_beside_namaster(Campaign(scratch, 512, bands=40, models=["narrow_kernel"]), rounds=1)
+
+
+def large_narrow_kernel(scratch: Path) -> None:
+    set_up_beside_namaster(Campaign(scratch, 2048, bands=40, models=["narrow_kernel"]), rounds=1)
+
+
+def couplings(scratch: Path) -> None:
     if not NAMASTER:
-        return print("narrow_kernel is skipped: set NAMASTER_PYTHON", file=sys.stderr)
-    campaign = Campaign(scratch, 256, models=["narrow_kernel"])
-    ours, peer = in_turn(3, campaign.set_up, lambda: campaign.peer("namaster_setup", 1, NAMASTER))
-    work = "set-up with `narrow_kernel`, lmax 512, all blocks"
-    report(work, shown(ours), f"NaMaster {shown(peer)}", f"{peer / ours:.1f} times faster")
+        return skipped("NAMASTER_PYTHON")
+    works = ("mcsim_couplings", sys.executable), ("pywiggle_couplings", NAMASTER)
+    usages = [[of_size(work, 4096, python) for work, python in works] for _ in range(3)]
+    ours, peer = np.array([[usage.seconds for usage in both] for both in usages]).T
+    report(
+        "the couplings alone, lmax 4096, bands of 40",
+        f"{shown(ours)}, {usages[0][0].gigabytes:.2f} GB",
+        f"pywiggle {shown(peer)}, {usages[0][1].gigabytes:.2f} GB",
+        f"{ratio(peer, ours)} times faster",
+    )
 
 
 def exact(scratch: Path) -> None:
     campaign = Campaign(scratch, 64, models=["exact"])
     ours, peer = campaign.set_up(), 129**2 * campaign.peer("ducc0_exact_mode", 8)
-    work = "`exact` at nside 64, lmax 128"
-    report(
-        work, shown(ours), f"ducc0, mode by mode, {shown(peer)}", f"{peer / ours:.1f} times faster"
-    )
+    work, other = "`exact` by every mode at nside 64", f"ducc0, mode by mode, {shown(peer)}"
+    report(work, shown(ours), other, f"{ratio(peer, ours)} times faster")
+
+
+def probed_beside_realisations(scratch: Path, nside: int, name: str, **keys) -> None:
+    campaign = Campaign(scratch, nside, exact_accuracy=0.005, **TAPERED | keys)
+    campaign.set_up()
+    ours, one = in_turn(1, campaign.exact, partial(one_more, campaign))
+    work = f"`exact` to 0.5% at nside {nside}, {name}"
+    report(work, shown(ours), f"a realisation {shown(one)}", f"{ratio(ours, one)} realisations")
+
+
+def probed(scratch: Path, nsides: tuple[int, ...] = (64, 256)) -> None:
+    for nside in nsides:
+        probed_beside_realisations(scratch, nside, "plain")
+        probed_beside_realisations(scratch, nside, "pure B", purify_b=True)
+
+
+def large_probed(scratch: Path) -> None:
+    probed(scratch, (512,))
+
+
+def probed_on_a_patch(scratch: Path) -> None:
+    if not SO_HITS:
+        return skipped("SO_HITS")
+    hits = {"noise": {"hits": SO_HITS, "depth_p_uk_arcmin": 3.7}}
+    for name, keys in {"even weights": {}, "weighted by the hits": {"epsilon": 0.0}}.items():
+        probed_beside_realisations(scratch, 64, f"Simons hits, {name}", sections=hits, **keys)
 
 
 def qml(scratch: Path) -> None:
     size = 2 * 65**2
     for fields, spectra in [("T/Q/U", {}), ("Q/U", {"spectra": ["EE", "BB", "EB"]})]:
         campaign = Campaign(scratch, 32, kind="qml", **spectra)
-        ours, peer = campaign.set_up(), linear_algebra("inversion", size)
+        ours, peer = campaign.set_up(), of_size("inversion", size).seconds
         work = f"QML on {fields}, nside 32, lmax 64: set-up with its covariance"
-        report(
-            work,
-            shown(ours),
-            f"Cholesky inversion {shown(peer)}",
-            f"{ours / peer:.1f} times as long",
-        )
+        other = f"Cholesky inversion {shown(peer)}"
+        report(work, shown(ours), other, f"{ratio(ours, peer)} times as long")
     ours, peer = in_turn(
-        3, lambda: campaign.realisation(256, 3328).seconds, lambda: linear_algebra("product", size)
+        3,
+        lambda: campaign.realisation(256, 1792).seconds,
+        lambda: of_size("product", size).seconds,
     )
-    work = "QML on Q/U: a realisation"
-    report(
-        work, shown(ours), f"its matrix product {shown(peer)}", f"{ours / peer:.2f} times as long"
-    )
+    work, other = "QML on Q/U: a realisation", f"its matrix product {shown(peer)}"
+    report(work, shown(ours), other, f"{ratio(ours, peer)} times as long")
 
 
 def large_qml(scratch: Path) -> None:
@@ -182,7 +265,7 @@ def start_up(scratch: Path) -> None:
         commands = [[*MCSIM, *arguments], [sys.executable, "-c", "import numpy, h5py"]]
         ours, peer = in_turn(9, *(lambda c=c: measure(c).seconds for c in commands))
         work, imports = f"`mcsim {arguments[0]}`", f"importing numpy and h5py {shown(peer)}"
-        report(work, shown(ours), imports, f"{ours / peer:.2f} times as long")
+        report(work, shown(ours), imports, f"{ratio(ours, peer)} times as long")
 
 
 def here_and_other(scratch: Path, nside: int, **estimator: object) -> list[Campaign]:
@@ -196,7 +279,7 @@ def here_and_other(scratch: Path, nside: int, **estimator: object) -> list[Campa
 
 def report_against_other(work: str, rounds: int, *measurements) -> None:
     ours, other = in_turn(rounds, *measurements)
-    report(work, shown(ours), f"the other {shown(other)}", f"{ours / other:.2f} times as long")
+    report(work, shown(ours), f"the other {shown(other)}", f"{ratio(ours, other)} times as long")
 
 
 def realisations_against_other(scratch: Path) -> None:
@@ -223,13 +306,27 @@ QUICK = [
     two_ranks,
     nside_256,
     nside_512,
+    nside_1024,
+    on_a_gpu,
+    pure_b,
     one_map,
     narrow_kernel,
+    couplings,
     exact,
+    probed,
+    probed_on_a_patch,
     qml,
     start_up,
 ]
-ON_REQUEST = [nside_2048, large_qml, many_logs, realisations_against_other, reduce_against_other]
+ON_REQUEST = [
+    nside_2048,
+    large_narrow_kernel,
+    large_probed,
+    large_qml,
+    many_logs,
+    realisations_against_other,
+    reduce_against_other,
+]
 BENCHMARKS = {benchmark.__name__: benchmark for benchmark in QUICK + ON_REQUEST}
 
 if __name__ == "__main__":

@@ -33,6 +33,19 @@ print(statistics.median(timeit.repeat(lambda: estimator(maps), number=1, repeat=
 """
 
 
+_TIME_EXACT = """
+import sys, time, mcsim
+def timed(overrides):
+    estimator = mcsim.build(sys.argv[1], overrides=overrides)["timed"]
+    start = time.perf_counter()
+    estimator.covariance("exact")
+    return time.perf_counter() - start
+timed({"sky.nside": 16, "sky.lmax": 32, "estimators.timed.deconvolve": False,
+       "estimators.timed.apodise": {"method": "C2", "radius_deg": 30}, "noise.hits": "planck"})
+print(timed({}))
+"""
+
+
 @dataclass(frozen=True)
 class Usage:
     seconds: float
@@ -51,15 +64,43 @@ def measure(command: list, variables: dict | None = None) -> Usage:
     return Usage(time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9, output)
 
 
+def in_turn(rounds: int, *measurements) -> np.ndarray:
+    """Seconds (measurement, round). Taking turns spreads any change of the machine over all."""
+    return np.array([[measurement() for measurement in measurements] for _ in range(rounds)]).T
+
+
+def shown(seconds) -> str:
+    """The median of some times."""
+    seconds = np.median(seconds)
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
+
+
+def ratio(top, bottom) -> str:
+    """The median of the rounds' ratios, and their range."""
+    ratios = np.atleast_1d(np.divide(top, bottom))
+    median, low, high = (f"{float(f'{x:.3g}'):g}" for x in np.percentile(ratios, [50, 0, 100]))
+    return f"{median} ({low}–{high})" if len(ratios) > 1 else median
+
+
+def report(*cells: str) -> None:
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
 class Campaign:
     """One estimator on a Planck-like sky, with lmax = 2 nside."""
 
     def __init__(
-        self, scratch: Path, nside: int, checkout: str | None = None, **estimator: object
+        self,
+        scratch: Path,
+        nside: int,
+        checkout: str | None = None,
+        sections: dict | None = None,
+        **estimator: object,
     ) -> None:
         self.variables = {"PYTHONPATH": checkout, "PYTHONSAFEPATH": "1"} if checkout else {}
         self.nside, self.folder = nside, scratch / os.urandom(4).hex()
         self.folder.mkdir()
+        self.width = estimator.get("bands", 1)
         self.file = self.folder / "campaign.toml"
         table = {
             "sky": {"nside": nside, "beam_fwhm_arcmin": 3840 / nside},
@@ -67,13 +108,21 @@ class Campaign:
             "mask": {"source": "galactic"},
             "estimators": {"timed": {"kind": "pcl"} | estimator},
         }
-        self.file.write_text(tomli_w.dumps(table))
+        if "noise" in (sections or {}):  # its hits are then the mask
+            del table["mask"]
+        self.file.write_text(tomli_w.dumps(table | (sections or {})))
 
     def set_up(self) -> float:
         """The seconds that `mcsim predict` takes. Later runs start from what it stores."""
         shutil.rmtree(self.folder / "out", ignore_errors=True)
         command = [sys.executable, "-c", _TIME_PREDICT, self.file, self.folder / "out"]
-        return float(measure(command, self.variables).output)
+        usage = measure(command, self.variables)
+        self.set_up_gigabytes = usage.gigabytes
+        return float(usage.output)
+
+    def exact(self) -> float:
+        """The seconds that the library's estimator, once built, takes for `exact`."""
+        return float(measure([sys.executable, "-W", "ignore", "-c", _TIME_EXACT, self.file]).output)
 
     def one_map(self) -> float:
         """The seconds that the library's estimator, once built, takes for a map in memory."""
@@ -112,10 +161,10 @@ class Campaign:
         # The stored maps are coarser at high nside. The times do not depend on their values.
         weight, hits = (np.resize(values, pixels).astype(float) for values in (sky.mask, sky.hits))
         spectra = sky.theory * sky.transfer[0] ** 2
-        np.savez(path, spectra=spectra, weight=weight, sigma=np.tile(hits**-0.5, (3, 1)))
+        np.savez(path, spectra=spectra, weight=weight, sigma=hits**-0.5, width=self.width)
 
 
-def linear_algebra(work: str, size: int) -> float:
-    """Seconds for a Cholesky inversion, or for a product with each of 512 columns."""
-    script = Path(__file__).with_name("peers.py")
-    return float(measure([sys.executable, script, work, size, 3]).output)
+def of_size(work: str, size: int, python: str = sys.executable) -> Usage:
+    """A work of `peers` that needs only a size, such as a Cholesky inversion."""
+    usage = measure([python, Path(__file__).with_name("peers.py"), work, size, 3])
+    return Usage(float(usage.output), usage.gigabytes, "")

@@ -1,8 +1,8 @@
 """What users run today: plain loops on ducc0, healpy and NaMaster, for the work that mcsim does.
 
 Run as ``python peers.py WORK INPUT SECONDS``; it prints the seconds that the work takes once.
-INPUT is a file of arrays, or the size of a matrix.
-It does not import mcsim, so NaMaster may live in an environment of its own.
+INPUT is a file of arrays, or a size.
+Only `mcsim_couplings` imports mcsim, so NaMaster may live in an environment of its own.
 """
 
 import sys
@@ -18,6 +18,10 @@ class Problem:
     def __init__(self, path: str) -> None:
         inputs = np.load(path)
         self.spectra, self.weight, self.sigma = inputs["spectra"], inputs["weight"], inputs["sigma"]
+        self.sigma, self.width = (
+            np.broadcast_to(self.sigma, (3, len(self.sigma))),
+            int(inputs["width"]),
+        )
         self.nside, self.lmax = int(np.sqrt(len(self.weight) / 12)), self.spectra.shape[1] - 1
         self.area_weight = self.weight * 4 * np.pi / len(self.weight)
         self.ell = np.concatenate([np.arange(m, self.lmax + 1) for m in range(self.lmax + 1)])
@@ -35,19 +39,21 @@ class Problem:
 
 
 class Ducc:
-    """Transforms of T, Q and U on one thread, in double precision."""
+    """Transforms of T, Q and U on one thread, in the precision of their input."""
 
-    def __init__(self, p: Problem) -> None:
+    def __init__(self, p: Problem, **options: bool) -> None:
         import ducc0
 
         self.sht, self.p = ducc0.sht, p
-        self.rings = ducc0.healpix.Healpix_Base(p.nside, "RING").sht_info()
+        self.rings = ducc0.healpix.Healpix_Base(p.nside, "RING").sht_info() | options
 
     def synthesis(self, alm: np.ndarray) -> np.ndarray:
-        return self._each_spin(self.sht.synthesis, "alm", alm, "map", (len(self.p.weight), float))
+        return self._each_spin(
+            self.sht.synthesis, "alm", alm, "map", (len(self.p.weight), alm.real.dtype)
+        )
 
     def adjoint(self, maps: np.ndarray) -> np.ndarray:
-        layout = len(self.p.ell), complex
+        layout = len(self.p.ell), np.result_type(maps, np.complex64)
         return self._each_spin(self.sht.adjoint_synthesis, "map", maps, "alm", layout)
 
     def _each_spin(self, transform, source, values, target, layout) -> np.ndarray:
@@ -59,26 +65,33 @@ class Ducc:
         return result
 
 
-def ducc0_loop(p: Problem):
+def ducc0_loop(p: Problem, real=np.float64, **options: bool):
     import healpy as hp
 
-    ducc = Ducc(p)
+    ducc, pair = Ducc(p, **options), np.result_type(real, np.complex64)
     tt, ee, bb, te = p.spectra[:4, p.ell]
     shared = np.divide(te, np.sqrt(tt), out=np.zeros(len(tt)), where=tt > 0)
-    roots = np.sqrt([tt, ee - shared**2, bb])
+    roots = np.sqrt([tt, ee - shared**2, bb]).astype(real)
+    shared, sigma, weight = (values.astype(real) for values in (shared, p.sigma[0], p.area_weight))
 
     def realisation():
-        unit = p.rng.standard_normal((3, 2 * len(p.ell))).view(complex)
+        unit = p.rng.standard_normal((3, 2 * len(p.ell)), real).view(pair)
         unit[:, p.lmax + 1 :] *= np.sqrt(0.5)
         unit[:, : p.lmax + 1].imag = 0
         alm = roots * unit
         alm[1] += shared * unit[0]
         maps = ducc.synthesis(alm)
-        maps += p.noise()
-        maps *= p.area_weight
-        return p.decouple(np.array(hp.alm2cl(ducc.adjoint(maps))))
+        noise = p.rng.standard_normal(maps.shape, real)
+        noise *= sigma
+        maps += noise
+        maps *= weight
+        return p.decouple(np.array(hp.alm2cl(ducc.adjoint(maps).astype(complex, copy=False))))
 
     return realisation
+
+
+def ducc0_at_its_best(p: Problem):
+    return ducc0_loop(p, np.float32, theta_interpol=True)
 
 
 def healpy_loop(p: Problem):
@@ -103,7 +116,7 @@ def _namaster_fields(p: Problem, maps):
 def _namaster_workspaces(p: Problem, t, pol):
     import pymaster as nmt
 
-    bands = nmt.NmtBin.from_lmax_linear(p.lmax, 1)
+    bands = nmt.NmtBin.from_lmax_linear(p.lmax, p.width)
     return [nmt.NmtWorkspace.from_fields(a, b, bands) for a, b in ((t, t), (t, pol), (pol, pol))]
 
 
@@ -164,6 +177,34 @@ def namaster_setup(p: Problem):
                 nmt.gaussian_covariance(shared, a, b, c, d, *spectra, workspaces[i], workspaces[j])
 
     return setup
+
+
+def _couplings_problem(lmax: int) -> tuple[np.ndarray, np.ndarray]:
+    """The spectrum of a mask, and the edges of bands of 40."""
+    return 1 / (1 + np.arange(2 * lmax + 1)) ** 3, np.r_[np.arange(2, lmax, 40), lmax + 1]
+
+
+def pywiggle_couplings(lmax: int):
+    """The binned coupling matrices of all six spectra."""
+    import pywiggle
+
+    window, edges = _couplings_problem(lmax)
+
+    def couplings():
+        wiggle = pywiggle.Wiggle(lmax, bin_edges=np.minimum(edges, lmax), verbose=False)
+        kinds = ("TT", "TE", "+", "-")
+        return [wiggle.get_coupling_matrix_from_mask_cls(window, kind) for kind in kinds]
+
+    return couplings
+
+
+def mcsim_couplings(lmax: int):
+    """The same with their columns left unbinned, as the windows need them."""
+    from mcsim.estimators.bands import Bands
+    from mcsim.sphere.coupling import Master
+
+    window, edges = _couplings_problem(lmax)
+    return lambda: Master.of_spectrum(window, lmax, lmax).binned(Bands(tuple(edges)).means)
 
 
 def ducc0_exact_mode(p: Problem):

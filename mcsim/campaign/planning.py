@@ -106,7 +106,8 @@ def _calibrate(campaign: Campaign, precision: np.dtype) -> Work:
         precise_transforms=transform(np.dtype(float), whole),
         windows=_best(lambda: kernels.window_alm(window, 2 * lmax)) * shrink**_GROWTH,
         symbols=_best(lambda: kernels.by_3j([(np.ones(401), "++")] * 4, 200, 200)) / 200**3,
-        deviates=_best(lambda: _awaited(stream.normals(10**5, precision))) / (10**5 * whole),
+        deviates=_best(lambda: _awaited(stream.normals(len(window), precision)))
+        / (len(window) * whole),
         flops=_best(lambda: matrix @ matrix) / 2e9,
         passes=_best(lambda: np.concatenate([matrix + matrix] * 4)) / 5e6,
         calls=_best(lambda: [small + small for _ in range(10**4)]) / 1e4,

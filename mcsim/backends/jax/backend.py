@@ -23,8 +23,8 @@ from mcsim.progress import Progress
 
 _HOST_BYTES = 4e9  # what stands for a card's memory on the CPU
 _WIDEST, _WIDEST_ON_HOST = 1024, 32
-_WORKING_MAPS = 12  # a batch's transforms and probes hold about as much as so many sets of maps
-_BATCH_SHARE, _TABLE_SHARE = 0.6, 0.08  # of the memory; the second for each spin and band limit
+_WORKING_MAPS = 8  # a batch's transforms and probes hold about as much as so many sets of maps
+_BATCH_SHARE, _TABLE_SHARE = 0.5, 0.1  # of the memory; the second for each spin and band limit
 
 _padded: dict[int, sparse.Padded] = {}  # by the id of a matrix, while it lives
 
@@ -163,7 +163,7 @@ def _band_limit(nside: int, lmax: int) -> int:
     return min(usual, default=max(lmax, 3 * nside - 1))
 
 
-@functools.lru_cache(maxsize=5)
+@functools.lru_cache(maxsize=4)
 def _harmonics(
     nside: int, lmax: int, spin: int, dtype: np.dtype, room: float
 ) -> harmonics.Harmonics:
