@@ -122,7 +122,7 @@ def test_the_examples_in_docstrings_work(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("name", "settings", "others"),
     [
-        ("Observation", keys.SkySettings, {"mask", "noise", "effects", "precision"}),
+        ("Observation", keys.SkySettings, {"mask", "noise", "effects", "precision", "backend"}),
         ("Noise", keys.NoiseSettings, set()),
         ("pcl", PclConfig, {"observation"}),
         ("qml", QmlConfig, {"observation"}),

@@ -10,6 +10,8 @@ import pytest
 from campaigns import MCSIM, MPIEXEC, campaign, command, run, write
 
 import mcsim
+from mcsim.campaign import planning
+from mcsim.cli.main import main
 from mcsim.config import memory
 from mcsim.runtime import launcher
 
@@ -117,3 +119,13 @@ def test_a_step_that_does_not_return_can_be_ended(arguments, signals, status, tm
         assert process.wait(30) == status
     finally:
         process.kill()
+
+
+def test_the_first_ctrl_c_ends_a_plan(tmp_path, monkeypatch):
+    def interrupted(*arguments):
+        os.kill(os.getpid(), signal.SIGINT)
+        time.sleep(1)
+        pytest.fail("it went on")
+
+    monkeypatch.setattr(planning, "_calibrate", interrupted)
+    assert main(["plan", str(write(TABLE, tmp_path / "c.toml")), "-q"]) == 75

@@ -1,0 +1,53 @@
+"""The true rms error of sigma under `exact_accuracy`, over the error that it claims.
+
+Run as ``python analysis/probe_accuracy.py [SO_HITS]``, with the Simons Observatory's map of hits if
+you have it. The truth is `exact` by every mode. docs/methods.md quotes the result.
+"""
+
+import sys
+import tempfile
+
+import numpy as np
+
+import mcsim
+from mcsim.covariance import probes
+
+ACCURACY, DRAWS = 0.005, 5
+RANGES = [(2, 31), (32, 64), (65, 128)]
+TAPERED = {"kind": "pcl", "bands": 10, "apodise": {"method": "C2", "radius_deg": 12}}
+PLANCK = {"noise": {"hits": "planck", "depth_p_uk_arcmin": 5}, "mask": {}}
+
+
+def predicted(table: dict, **keys: object) -> mcsim.EstimatorResult:
+    with tempfile.TemporaryDirectory() as out:
+        changes = {f"estimators.p.{key}": value for key, value in keys.items()}
+        return mcsim.predict(table, out, overrides=changes, quiet=True)["p"]
+
+
+def compare(name: str, nside: int, sections: dict, **keys: object) -> None:
+    sky = {"nside": nside, "r": 0.01, "beam_fwhm_arcmin": 1920 / nside}
+    table = {"sky": sky, "estimators": {"p": TAPERED | {"models": ["exact"]} | keys}} | sections
+    whole, signs, true, claimed = predicted(table), probes._signs, [], []
+    for draw in range(DRAWS):  # the product always takes the same signs, which are but one trial
+        probes._signs = lambda seed, count, draw=draw: signs([*seed, draw], count)
+        probed = predicted(table, exact_accuracy=ACCURACY)
+        true.append(probed.sigma("exact") / whole.sigma("exact") - 1)
+        claimed.append(probed.model_error_by_band("exact"))
+    probes._signs = signs
+    cells = []
+    for low, high in RANGES:
+        if (inside := (low <= whole.ell) & (whole.ell <= high)).any():
+            rms = [np.sqrt(np.mean(np.array(one)[..., inside] ** 2)) for one in (true, claimed)]
+            cells.append(f"{rms[0] / rms[1]:.2f} of {rms[1]:.2%}")
+    print(f"| {name}, nside {nside} | {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    print(f"| | {' | '.join(f'l {low}-{high}' for low, high in RANGES)} |")
+    for nside in (32, 64):
+        compare("plain", nside, PLANCK)
+        compare("pure B", nside, PLANCK, purify_b=True)
+        for hits in sys.argv[1:]:
+            compare(
+                "Simons hits", nside, {"noise": {"hits": hits, "depth_p_uk_arcmin": 3.7}}, epsilon=0
+            )

@@ -1,0 +1,67 @@
+"""What `plan` counts. Its times are for `analysis/benchmarks/plan_accuracy.py` to measure."""
+
+import pytest
+from campaigns import C2, NOISES, WHITE, campaign, run
+
+import mcsim
+from mcsim.backends.ducc import DuccBackend
+from mcsim.config import effort, file, needs
+
+PCL = {"kind": "pcl", "bands": 10}
+STRIPES = WHITE | {"stripes": {"knee_ell": 30, "harmonics": 4}}
+
+
+def counted(table):
+    definition = file.read(table)
+    return effort.effort(definition, 0.8, 0)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        campaign(32, **{f"e{n}": {"kind": "pcl", "epsilon": n / 4} for n in range(5)}),
+        campaign(32, STRIPES, flat={"kind": "pcl", "assume_noise": "white", "models": []}),
+        campaign(16, run={"realisations": 6000, "control_variates": True}),
+    ],
+    ids=["many estimators", "stripes", "many skies"],
+)
+def test_the_disk_is_foretold_within_half(table, tmp_path):
+    run(table, tmp_path)
+    used = sum(path.stat().st_size for path in tmp_path.rglob("*"))
+    assert 1 / 1.5 < needs.needs(file.read(table), 0.8).disk / used < 1.5
+
+
+def test_every_pair_of_estimators_and_every_column_of_stripes_is_counted(tmp_path, monkeypatch):
+    table = campaign(8, **{f"e{n}": {"kind": "pcl", "epsilon": n} for n in range(10)})
+    assert len(effort.pairs(file.read(table))) == 2 * 55
+    table, calls, adjoint = campaign(8, STRIPES), [], DuccBackend.adjoint
+
+    def counting(self, maps, *others):
+        calls.append(maps.shape[2] * (len(maps) == 3))
+        return adjoint(self, maps, *others)
+
+    monkeypatch.setattr(DuccBackend, "adjoint", counting)
+    run(table, tmp_path, 1)
+    # Each column is T alone or Q and U, and so a part of a transform.
+    assert counted(table).serial.precise_transforms == pytest.approx(0.6 * sum(calls), rel=0.05)
+
+
+def test_probes_are_advised_where_they_save_tenfold_and_nowhere_else(tmp_path, capsys, monkeypatch):
+    def advice(nside, **estimators):
+        return effort.advice(file.read(campaign(nside, NOISES["white"], **estimators)), 0.8)
+
+    pure = PCL | {"apodise": C2, "purify_b": True}
+    assert "estimators.pure: exact_accuracy = 0.005 would" in advice(256, pure=pure)[0]
+    assert not advice(16, pure=pure)
+    assert not advice(
+        256, pure=pure | {"exact_accuracy": 0.01}, flat=PCL, other=pure | {"probes": 4}
+    )
+    probed = PCL | {"models": ["exact"], "exact_accuracy": 0.005}
+    best = {"kind": "hybrid", "inputs": ["one", "other"]}
+    (line,) = advice(64, one=probed, other=probed | {"epsilon": 0}, best=best)
+    assert line.startswith("estimators.best")
+
+    monkeypatch.setattr(effort, "_WORTH_ADVISING", 0)
+    for said in (True, False):  # once it is computed there is nothing to save
+        mcsim.run(campaign(4, flat=PCL | {"models": ["exact"]}), tmp_path)
+        assert ("exact_accuracy" in capsys.readouterr().err) == said
