@@ -111,7 +111,8 @@ class Experiment:
         found = covariances.covariance(model, first, second, probing, self.cache)
         if first is not second:
             return replace(found, probe_error=None)
-        return replace(found, matrix=(found.matrix + found.matrix.T) * 0.5)
+        warning = found.warning or covariances.doubt_about_probes(model, found, probing)
+        return replace(found, matrix=(found.matrix + found.matrix.T) * 0.5, warning=warning)
 
     def doubts_about_map_sets(self) -> list[str]:
         """Warnings about the first of the simulations that were made elsewhere."""

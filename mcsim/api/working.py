@@ -19,7 +19,7 @@ _SECTION_PREFIX = re.compile(
 
 @contextmanager
 def on_backend(
-    settings: ObservationSettings, place_on_node: int = 0, ranks_on_node: int = 1
+    settings: ObservationSettings, place_on_node: int | None = None, ranks_on_node: int = 1
 ) -> Iterator[None]:
     """Do the work within on the back end that `run.backend` names."""
     if settings.run.backend == "cpu":
@@ -28,7 +28,8 @@ def on_backend(
     device = starting.device(place_on_node, ranks_on_node)
     from mcsim.backends.jax.backend import JaxBackend  # which needs JAX
 
-    size = 4 if settings.run.precision == "single" else 8
+    kinds = {config.kind for config in getattr(settings, "estimators", {}).values()}
+    size = 4 if settings.run.precision == "single" and "qml" not in kinds else 8
     backend = JaxBackend(device, size, settings.noise_keys.splits)
     with backends.using(backend), starting.explaining_a_full_card():
         yield

@@ -24,6 +24,9 @@ class DuccBackend:
     def batch_width(self, nside: int, waiting: int | None = None) -> int:
         return 1
 
+    def band_limit(self, nside: int, lmax: int) -> int:
+        return lmax
+
     def recipe_width(self, nside: int) -> int | None:
         return None
 

@@ -55,6 +55,9 @@ class Backend(Protocol):
     def batch_width(self, nside: int, waiting: int | None = None) -> int:
         """How many realisations it prefers to take together, if no more than `waiting` are left."""
 
+    def band_limit(self, nside: int, lmax: int) -> int:
+        """The band limit from `lmax` up that it prefers, for work whose own keeps changing."""
+
     def recipe_width(self, nside: int) -> int | None:
         """How many realisations it takes together as a `Recipe`; None if whole maps do as well."""
 

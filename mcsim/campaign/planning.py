@@ -16,7 +16,9 @@ from mcsim.config.decoding import encode
 from mcsim.config.definition import Campaign
 from mcsim.config.file import CampaignLike, Overrides
 from mcsim.config.map_sets import map_sets, numbered_paths
+from mcsim.covariance import EXACT
 from mcsim.errors import about
+from mcsim.inference.model_error import accuracy_for
 from mcsim.observation.cost import Work
 from mcsim.observation.streams import Stream
 from mcsim.results import checks, judging
@@ -54,11 +56,13 @@ def plan(campaign: CampaignLike, overrides: Overrides, ranks: int, ranks_per_nod
         f"{definition.name}: {counted(count, 'realisation')} on {counted(ranks, 'rank')}",
         f"memory per rank: {gigabytes(need.simulating)}, and up to {gigabytes(need.rank)} in "
         "set-up or reduction",
-        f"memory per node: {gigabytes(node + need.mapped)} with {counted(ranks_per_node, 'rank')}",
+        f"memory per node: {gigabytes(node + need.mapped)} with {counted(ranks_per_node, 'rank')}"
+        + f", of which {gigabytes(need.mapped)} are files that need not stay in it"
+        * (need.mapped > 0.05 * node),
         f"disk: {gigabytes(need.disk)}",
         f"set-up: {duration(start + serial + shared)} of one core",
-        f"a realisation: {1e3 * each:,.3g} ms",
-        f"core-hours: {(start + serial + shared + count * each) / 3600:,.3g}",
+        f"a realisation: {_rounded(1e3 * each)} ms",
+        f"core-hours: {_rounded((start + serial + shared + count * each) / 3600)}",
         f"wall time: {duration(wall)}",
     ]
     if definition.settings.run.backend == "jax":
@@ -68,6 +72,10 @@ def plan(campaign: CampaignLike, overrides: Overrides, ranks: int, ranks_per_nod
     ):
         lines.append("the times leave out your own code, and the reading of your maps")
     return "\n".join(lines + effort.advice(definition, fraction) + _checks(definition, fraction))
+
+
+def _rounded(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
 def _checks(campaign: Campaign, sky_fraction: float) -> list[str]:
@@ -80,6 +88,10 @@ def _checks(campaign: Campaign, sky_fraction: float) -> list[str]:
             entry, bands.ell_min[used], bands.ell_max[used], spectra, sky_fraction
         )
         lines.append(f"  {needed:>9,}  {checks.subject(entry)}")
+        accuracy = campaign.specs[str(check.estimator)].probing.accuracy
+        most = accuracy_for(check.tolerance)
+        if check.model == EXACT and (accuracy or 0) > most:
+            lines.append(f"{'':13}and an exact_accuracy of {most:.2g} or less")
     heading = "realisations that each check needs, if there is no true deviation:"
     return [heading, *lines] if lines else []
 
@@ -98,7 +110,7 @@ def _calibrate(campaign: Campaign, precision: np.dtype) -> Work:
         both = _best(lambda: _awaited(transforms.adjoint(transforms.synthesis(modes, nside), lmax)))
         return both / (2 * width) * shrink**_GROWTH
 
-    usual = transform(precision, campaign.recipe_width(campaign.block_size) or whole)
+    usual = transform(precision, campaign.recipe_width or whole)
     stream, window = Stream(0, range(whole)), np.ones(12 * nside**2)
     matrix, small = np.ones((1000, 1000)), np.ones(4)
     return Work(

@@ -188,13 +188,14 @@ def predict(
     return load(out)
 
 
-def check_before_queueing(campaign: CampaignLike, out: Path, overrides: Overrides) -> None:
+def check_before_queueing(campaign: CampaignLike, out: Path, overrides: Overrides) -> Campaign:
     """Refuse now what a job would refuse at its start. The node's memory is not known here."""
     definition = file.read(campaign, overrides)
     with about(definition.name):
         checksums = inputs.checksums(definition.settings)
         numbered_paths(definition.settings)
     resuming.manifest_to_resume(out, definition, checksums)
+    return definition
 
 
 def _begin_in(
@@ -202,7 +203,7 @@ def _begin_in(
 ) -> tuple[Campaign, dict[str, str]]:
     """The campaign, with the realisations that it is to have in this folder, and its checksums."""
     changes = {**(overrides or {}), **({} if realisations is None else {_COUNT: realisations})}
-    definition, checksums = begin(campaign, changes, work)
+    definition, checksums = begin(campaign, changes, work, out)
     return keeping_what_is_stored(definition, _COUNT in changes, out, work), checksums
 
 
@@ -219,7 +220,7 @@ def _is_decided_early(prepared: Prepared, out: Path, work: Session) -> bool:
 
     def undecided() -> int:
         entries = Results(out / RESULTS).verdicts_at(risk)
-        return sum(entry["verdict"] == "undecided" for entry in entries)
+        return sum("realisations_needed" in entry for entry in entries)  # no sky helps the rest
 
     for count in (look for look in looks if look >= already):
         campaign = with_realisations(prepared.campaign, count)
@@ -227,7 +228,7 @@ def _is_decided_early(prepared: Prepared, out: Path, work: Session) -> bool:
         simulate_missing(prepared._replace(campaign=campaign, manifest=manifest), out, (0, 1), work)
         reduce_blocks(out, campaign, manifest, work)
         left = work.team.on_root(undecided)
-        work.say(f"after {count} realisations, {counted(left, 'check')} undecided")
+        work.say(f"after {count} realisations, {counted(left, 'check')} to decide")
         if not left:
             work.team.on_root(partial(manifest.write, out))
             return True

@@ -1,6 +1,8 @@
 """How every command begins: reading the campaign, and making its observation."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from mcsim import backends
@@ -20,7 +22,7 @@ from mcsim.version import FORMAT_VERSION
 
 
 def begin(
-    given: CampaignLike, overrides: Overrides, session: Session
+    given: CampaignLike, overrides: Overrides, session: Session, out: Path | None = None
 ) -> tuple[Campaign, dict[str, str]]:
     """Read the campaign, and refuse what can be refused at once. Returns its inputs' checksums."""
     # One rank reads a file. Every rank has a dict already, whose objects could not be sent.
@@ -29,11 +31,21 @@ def begin(
         RawCampaign.of(given) if in_python else session.team.on_root(lambda: RawCampaign.of(given))
     )
     campaign = draft.resolved(overrides)
+    if out is not None:
+        size = session.team.on_root(lambda: _stored_block_size(out))
+        campaign = replace(campaign, stored_block_size=size)
     with about(campaign.name):
         checksums = session.team.on_root(lambda: inputs.checksums(campaign.settings))
     _start_backend(campaign, session)
     require_memory(campaign, 1.0 if campaign.full_sky else 0.0, session)
     return campaign, checksums
+
+
+def _stored_block_size(out: Path) -> int | None:
+    """It decides how much memory a rank needs. A fault of the folder is for later to explain."""
+    with suppress(InputError):
+        return Manifest.read(out).block_size
+    return None
 
 
 def _start_backend(campaign: Campaign, session: Session) -> None:

@@ -4,7 +4,7 @@ import itertools
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -66,7 +66,7 @@ def simulate_missing(
         lambda: replay.require_same_samples(out, replayed, estimators, simulator, finished)
     )
 
-    width = campaign.recipe_width(manifest.block_size)
+    width = replace(campaign, stored_block_size=manifest.block_size).recipe_width
     maker = _Maker(simulator, estimators, campaign.by_recipe if width else set(), width or 0)
 
     # The first rank stands for all in the progress bar.

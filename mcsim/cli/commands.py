@@ -42,13 +42,11 @@ def submit(arguments: Namespace) -> Outcome:
     from mcsim.runtime import slurm
 
     out = output_folder(arguments)
-    running.check_before_queueing(arguments.file, out, _overrides(arguments))
+    campaign = running.check_before_queueing(arguments.file, out, _overrides(arguments))
     named = {name: getattr(arguments, name) for name in ("account", "partition", "time", "nodes")}
     directives = [f"--{name}={value}" for name, value in named.items() if value is not None]
     directives += [f"--{option.lstrip('-')}" for option in arguments.sbatch]
-    if arguments.gpus and arguments.ranks not in (None, arguments.gpus):
-        raise InputError("--gpus starts one rank for each GPU. Leave out --ranks.")
-    directives += ["--gpus-per-task=1"] if arguments.gpus else []
+    directives += _for_gpus(arguments, campaign.settings.run.backend, directives)
     request = slurm.Request(
         arguments.gpus or arguments.ranks or 1,
         arguments.threads,
@@ -68,6 +66,19 @@ def submit(arguments: Namespace) -> Outcome:
     if arguments.dry_run:
         return 0, "\n".join(scripts.values()).rstrip()
     return 0, "\n".join(slurm.submit(scripts, out, arguments.wait, arguments.shards))
+
+
+def _for_gpus(arguments: Namespace, backend: str, directives: list[str]) -> list[str]:
+    """The directives that --gpus adds."""
+    if not arguments.gpus:
+        if backend == "jax" and not any("gpu" in directive for directive in directives):
+            print("warning: the job asks for no GPU, which JAX wants; add --gpus", file=sys.stderr)
+        return []
+    if arguments.ranks not in (None, arguments.gpus):
+        raise InputError("--gpus starts one rank for each GPU. Leave out --ranks.")
+    if _overrides(arguments).get("run.backend", "jax") != "jax":
+        raise InputError("--gpus needs the back end on JAX. Leave out --set run.backend.")
+    return ["--gpus-per-task=1"]
 
 
 def run(arguments: Namespace) -> Outcome:

@@ -28,6 +28,7 @@ class Campaign:
     name: str  # for messages
     settings: Settings
     specs: Mapping[str, Spec]  # an estimator comes after those that it is built from
+    stored_block_size: int | None = None  # that of the folder which it goes on in
 
     @cached_property
     def layouts(self) -> dict[str, Layout]:
@@ -81,20 +82,23 @@ class Campaign:
         """The rows of a block that can be made with no whole map, if the back end gains by that."""
         settings, noise = self.settings, self.settings.noise_keys
         tied = noise.correlated() or noise.matrix or noise.detector_angles_deg
-        if tied or settings.effects or settings.sky.maps or noise.maps:
+        if tied or settings.effects or settings.sky.maps or noise.maps or settings.run.low_memory:
             return set()
         whole = {name for name, spec in self.specs.items() if spec.config.needs_whole_maps()}
         return self.row_lengths.keys() - whole
 
     @property
     def block_size(self) -> int:
-        """How many realisations a new folder stores together. It depends on no back end."""
+        """How many realisations are stored together. It depends on no back end."""
+        if self.stored_block_size:
+            return self.stored_block_size
         nside = self.settings.sky.nside
         if nside > _LARGEST_NSIDE_IN_BLOCKS and self.by_recipe != self.row_lengths.keys():
             return 1
         return max(_SMALLEST_BLOCK, min(_BLOCK_PIXELS // grid.pixel_count(nside), _LARGEST_BLOCK))
 
-    def recipe_width(self, block_size: int) -> int | None:
+    @property
+    def recipe_width(self) -> int | None:
         """How many realisations of a block go together as recipes; None if all go as maps."""
         width = backends.current().recipe_width(self.settings.sky.nside)
-        return width if width and self.by_recipe and block_size % width == 0 else None
+        return width if width and self.by_recipe and self.block_size % width == 0 else None

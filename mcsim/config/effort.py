@@ -8,7 +8,7 @@ from mcsim.config.definition import Campaign
 from mcsim.covariance import EXACT, allocation
 from mcsim.covariance.pair import Probing
 from mcsim.estimators.base import Spec
-from mcsim.estimators.covariances import model_between, probing_between
+from mcsim.estimators.covariances import model_between, probing_between, probing_of_leaves
 from mcsim.estimators.hybrid import HybridConfig
 from mcsim.estimators.quadratic import QuadraticConfig
 from mcsim.observation.cost import Cost, Work
@@ -47,7 +47,7 @@ def pairs(campaign: Campaign) -> list[LeafPair]:
         (model, specs[a], specs[b], probing_between(specs[a], specs[b]))
         for model, a, b in campaign.covariances()
     ] + [
-        (str(spec.config.weights_model), spec, spec, spec.config.probing)
+        (str(spec.config.weights_model), spec, spec, spec.config.weights_probing)
         for spec in specs.values()
         if isinstance(spec.config, HybridConfig)
     ]
@@ -59,8 +59,7 @@ def pairs(campaign: Campaign) -> list[LeafPair]:
                 other.config, QuadraticConfig
             ):
                 own = model_between(model, one, other)
-                used = other.config.probing if other.config.has_few_modes else probing
-                used = used if own == EXACT else Probing()
+                used = probing_of_leaves(own, other, probing)
                 found[own, one.name, other.name, used] = LeafPair(own, one, other, used)
     return list(found.values())
 
@@ -74,7 +73,7 @@ def effort(campaign: Campaign, sky_fraction: float, disk_bytes: float) -> Effort
     white += Work(passes=8 * size.pixels) * bool(noise.matrix or noise.detector_angles_deg)
     per_split = sum((cost.each for cost in [*terms, *by_name.values()]), white)
     each = signal + per_split * noise.splits
-    if campaign.recipe_width(campaign.block_size):  # the signal is made anew for each use
+    if campaign.recipe_width:  # the signal is made anew for each use
         each += signal * (noise.splits * len(campaign.by_recipe) - 1)
 
     # Every stored byte is written and summed, and an example sky is drawn alone.
@@ -100,11 +99,9 @@ def advice(campaign: Campaign, sky_fraction: float, done: Collection[str] = ()) 
     """A line for each estimator, but those `done`, whose `exact` probes would make much quicker."""
     lines = []
     for name, spec in campaign.specs.items():
-        config = spec.config
-        weighs = isinstance(config, HybridConfig) and config.weights_model == EXACT
         by_modes = EXACT in campaign.analytic_models(name) and not spec.probing
         leaves = [one for one in spec.leaves if isinstance(one.config, QuadraticConfig)]
-        if name in done or not leaves or not (by_modes or (weighs and not config.probing)):
+        if name in done or not leaves or not (by_modes or spec.config.weighs_by_modes()):
             continue
         slow, quick = (
             sum(_probes(one, probing, campaign.lmax, sky_fraction) for one in leaves)

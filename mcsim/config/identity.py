@@ -22,7 +22,8 @@ def of_skies(settings: ObservationSettings, checksums: Mapping[str, str]) -> Ide
     table = {
         k: v for k, v in as_json(settings).items() if k in ObservationSettings.__struct_fields__
     }
-    del table["run"]["realisations"], table["run"]["trust_code"], table["run"]["backend"]
+    for key in ("realisations", "trust_code", "backend", "low_memory"):
+        del table["run"][key]
     table["effects"] = dict(enumerate(table["effects"]))
     flat = _with_checksums(dict(_flatten(table, "")), checksums)
     return {key: value for key, value in flat.items() if not key.endswith(".maps.file")}

@@ -30,6 +30,7 @@ class RunSettings(Struct, frozen=True):
     seed: Annotated[int, Meta(ge=0)] = 1
     precision: Literal["single", "double"] = "single"
     backend: Literal["cpu", "jax"] = "cpu"
+    low_memory: bool = False
     control_variates: bool = False
     trust_code: bool = False
 

@@ -66,9 +66,11 @@ def needs(campaign: Campaign, sky_fraction: float) -> Needs:
     for name, cost in by_name.items():
         layout, models = campaign.layouts[name], campaign.analytic_models(name)
         matrix = 8 * layout.size**2
-        narrow = EXACT in models or not kernels.are_wide(layout.bands.means)
-        kernel = 8 * 20 * layout.bands.lmax**2 * (bool(models) and narrow)
-        kernel *= EXACT not in models or not campaign.specs[name].probing
+        probing = EXACT in models and campaign.specs[name].probing
+        by_kernels = set(models) - {EXACT} and not kernels.are_wide(layout.bands.means)
+        by_modes = EXACT in models and not probing
+        beside = 8 * 20 * layout.bands.lmax**2 * bool(by_kernels or by_modes)
+        beside = max(beside, (sample_count(layout.bands.means) + 6) * matrix * bool(probing))
         stored += cost.stored_bytes
         copies = (
             1
@@ -79,7 +81,7 @@ def needs(campaign: Campaign, sky_fraction: float) -> Needs:
         reducing = max(reducing, 2.3 * matrix)
         parts[f"the set-up of estimators.{name}"] = cost.setup_bytes, cost.cure
         parts[f"the covariance of estimators.{name}, {layout.size} entries squared"] = (
-            max(2.3 * matrix, kernel + matrix),
+            max(2.3 * matrix, beside + matrix),
             "widen its bands, lower its lmax or list fewer spectra",
         )
     cached, written = _covariance_bytes(campaign)
@@ -114,7 +116,7 @@ def _working_bytes(campaign: Campaign, by_name: dict[str, Cost]) -> float:
     maps, modes = len(STOKES) * size.pixels, len(TEB) * (size.lmax + 1) ** 2
     transform = 16 * (size.lmax + 1) * size.nside if width > 1 else 1.5 * maps + 3 * modes
     batch = number * width * (transform + splits * maps + (1 + (splits > 1)) * modes)
-    if together := campaign.recipe_width(campaign.block_size):
+    if together := campaign.recipe_width:
         tables = 40 * size.lmax**2 + 3000 * number * together * size.lmax
         batch = tables + number * together * modes * (4 / 3 + min(splits - 1, 2))
     probing = 0.0
@@ -159,7 +161,12 @@ def shortage(campaign: Campaign, sky_fraction: float, ranks: int) -> str | None:
     if need.node(ranks, sharing) <= have:
         return None
     fitting = max((n for n in range(1, ranks) if need.node(n, sharing) <= have), default=0)
+    cure = need.cure
+    if fitting:
+        cure = f"Use at most {fitting} ranks on a node, with more threads each"
+    if campaign.recipe_width:
+        cure += "; or set run.low_memory = true, which is several times slower"
     return (
         f"this needs {gigabytes(need.node(ranks, sharing))} on a node, and {gigabytes(have)} is "
-        f"there. {f'Use at most {fitting} ranks on a node' if fitting else need.cure}."
+        f"there. {cure}."
     )

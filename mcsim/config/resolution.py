@@ -18,7 +18,7 @@ from mcsim.config.keys import (
     Settings,
     SkySettings,
 )
-from mcsim.covariance import CORRECTED, MODELS
+from mcsim.covariance import CORRECTED, EXACT, MODELS
 from mcsim.errors import InputError, about
 from mcsim.estimators.base import EstimatorConfig, Spec
 from mcsim.io.objects import stands_for_array
@@ -226,6 +226,8 @@ def _with_models(
         if name in (*MODELS, CORRECTED):
             raise InputError(f"covariances.{name} has the name of a built-in model. Rename it.")
     listed = config.default_models() if config.models is None else config.models
+    if config.models is None and config.exact_accuracy and EXACT in analytic:
+        listed = (*listed, EXACT)
     models = tuple(dict.fromkeys([*listed, *files, *checked]))
     allowed = [*analytic, *files]
     for model in models:

@@ -56,7 +56,8 @@ def pooled(squares: Array, binning: Binning, groups: Array) -> Array:
     """Steady the squared errors (spectrum, band) of the bands that have few groups.
 
     Such a band may seem exact by chance. So it is given the mean of the probed bands around it, on
-    the rule that the square falls as the number of modes times that of groups.
+    the rule that the square falls as the number of modes times that of groups. It keeps its own
+    where that is larger by more than chance would often make it.
     """
     count = min(squares.shape[1], len(groups))
     groups, modes = groups[:count], binning.modes[:count]
@@ -68,7 +69,8 @@ def pooled(squares: Array, binning: Binning, groups: Array) -> Array:
             if freedom[near].sum() >= ENOUGH_GROUPS:
                 break
         mean = scaled[:, near].sum(axis=1) / freedom[near].sum()
-        result[:, band] = mean / (groups[band] * modes[band])
+        own = squares[:, band] * freedom[band] / (freedom[band] + 2)
+        result[:, band] = np.maximum(mean / (groups[band] * modes[band]), own)
     return result
 
 

@@ -5,6 +5,7 @@ that of the binned spectra. One probe gives a whole column of G, so a band costs
 and not a few for each of its modes.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -22,7 +23,6 @@ from mcsim.sphere import wick
 from mcsim.sphere.binning import Binning
 from mcsim.sphere.labels import TEB
 from mcsim.sphere.matrix import BlockMatrix, Spectra
-from mcsim.sphere.modes import mode_count
 
 
 @dataclass(frozen=True)
@@ -39,8 +39,9 @@ class _Wanted:
     def of(cls, pair: Pair) -> "_Wanted":
         first, second, operator = pair.first, pair.second, ModeCovariance.of(pair)
         rows, columns = first.band_decoupling.columns, second.band_decoupling.columns
-        square = rows == columns and fingerprint(first.binning) == fingerprint(second.binning)
-        upper = bool(pair.probing.per_multipole) and square and operator.is_symmetric
+        same = operator.is_symmetric and fingerprint(first.binning) == fingerprint(second.binning)
+        if upper := same and bool(pair.probing.per_multipole):
+            rows = columns = tuple(one for one in TEB.spectra if one in rows + columns)
         return cls(operator, rows, columns, first.binning, upper)
 
 
@@ -77,7 +78,9 @@ def _columns(wanted: _Wanted, probes: Probes) -> Tasks:
 
     The first along the second axis is G itself, and the rest are the samples of its error.
     """
-    schedule = wick.Schedule(len(probes.bands), wanted.operator.observation.nside)
+    schedule = wick.Schedule(
+        len(probes.bands), wanted.operator.observation.nside, probes.binning.lmax
+    )
     samples = probe_error.sample_count(probes.binning)
     shape = 1 + samples, len(wanted.columns), len(wanted.rows), len(wanted.binning)
 
@@ -87,7 +90,7 @@ def _columns(wanted: _Wanted, probes: Probes) -> Tasks:
         sums = np.zeros((len(bands), *shape))
         for batch in batches:
             vectors = [probes[number] for number in batch]
-            results = _results(wanted, vectors, schedule.width)
+            results = _results(wanted, vectors, schedule)
             for band, vector, result in zip(probes.bands[batch], vectors, results, strict=True):
                 column = sums[np.searchsorted(bands, band)]
                 column[0] += result
@@ -105,16 +108,16 @@ def _columns(wanted: _Wanted, probes: Probes) -> Tasks:
     return Tasks(schedule.tasks, work, combine)
 
 
-def _results(wanted: _Wanted, vectors: Sequence[Probe], width: int) -> Array:
+def _results(wanted: _Wanted, vectors: Sequence[Probe], schedule: wick.Schedule) -> Array:
     """What each probe of a batch adds to its band's column of G, as (probe, cd, ab, band)."""
     count, lmax = len(vectors), wanted.binning.lmax
     ell = np.sqrt([vector.rows.max() for vector in vectors]).astype(int)
-    modes = np.zeros((mode_count(ell.max()), width), wanted.operator.observation.precision)
+    modes = schedule.empty(int(ell.max()), wanted.operator.observation.precision)
     for place, vector in enumerate(vectors):
         modes[vector.rows, place] = vector.values
     fields = [field for field in TEB if any(field in one for one in wanted.columns)]
-    spectra = np.zeros((len(TEB.spectra), len(TEB.spectra), lmax + 1, width))
-    reach = int(ell.max()) if wanted.upper else lmax
+    spectra = np.zeros((len(TEB.spectra), len(TEB.spectra), lmax + 1, schedule.width))
+    reach = math.isqrt(len(modes)) - 1 if wanted.upper else lmax
     for weight, responses in wanted.operator.responses(modes, fields, reach):
         for cd, ab, term in wick.products(TEB, responses):
             spectra[cd, ab, : len(term)] += weight * term

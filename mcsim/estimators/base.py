@@ -86,6 +86,10 @@ class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
         """Whether it cannot work on a batch of recipes, a few rings at a time."""
         return True
 
+    def weighs_by_modes(self) -> bool:
+        """Whether it has weights from `exact` by every mode, which would magnify probes' noise."""
+        return False
+
     def combinable(self) -> bool:
         """Whether it estimates the sky's own band powers, so that a hybrid may take it."""
         return False
@@ -130,7 +134,14 @@ class Spec:
     @property
     def probing(self) -> Probing:
         """Its own `probes` or `exact_accuracy`, or else the finest that any input asks for."""
-        return self.config.probing or Probing.finest(*(x.probing for x in self.inputs.values()))
+        return self.config.probing or self.finest_of(*self.inputs.values())
+
+    def finest_of(self, *others: "Spec") -> Probing:
+        """The finest probing of some estimators, without any accuracy that would not serve it."""
+        asked = [one.probing for one in others]
+        if self.config.weighs_by_modes():
+            asked = [Probing(one.per_multipole) for one in asked]
+        return Probing.finest(*asked)
 
     @property
     def leaves(self) -> list["Spec"]:

@@ -27,7 +27,29 @@ def model_between(model: str, first: Spec, second: Spec) -> str:
 
 def probing_between(first: Spec, second: Spec) -> Probing:
     """The finer probing of the two. An estimator that asks for none has no say."""
-    return Probing.finest(first.probing, second.probing)
+    strict = first if first.config.weighs_by_modes() else second
+    return strict.finest_of(first, second)
+
+
+def probing_of_leaves(model: str, fewer_modes: Spec, asked: Probing) -> Probing:
+    """What is used between two pcl or qml estimators, of which this is the one that is probed."""
+    config = fewer_modes.config
+    assert isinstance(config, QuadraticConfig)
+    if model != EXACT:
+        return Probing()
+    return Probing(config.probes) if config.has_few_modes and not asked.accuracy else asked
+
+
+def doubt_about_probes(model: str, found: ModelCovariance, probing: Probing) -> str:
+    """A warning if a hybrid's weights have made the error far larger than was asked for."""
+    if not (found.probe_error and probing.accuracy):
+        return ""
+    if (worst := found.probe_error.of_sigma(found.matrix).max()) <= 3 * probing.accuracy:
+        return ""
+    return (
+        f"the {model} model has an error of up to {worst:.1%} in sigma, as the weights magnify the "
+        'noise of the probes; give the hybrid weights_model = "exact" and its own exact_accuracy'
+    )
 
 
 def covariance(
@@ -79,9 +101,7 @@ def _of_quadratics(
     if _order(first) < _order(second):
         return _of_quadratics(model, second, first, probing, cache).T
     model = model_between(model, first.spec, second.spec)
-    if _config(second).has_few_modes:
-        probing = _config(second).probing
-    pair = Pair(first.form, second.form, probing if model == EXACT else Probing())
+    pair = Pair(first.form, second.form, probing_of_leaves(model, second.spec, probing))
     with cache.progress.working_on(" x ".join(dict.fromkeys([first.spec.name, second.spec.name]))):
         found = MODELS[model](pair, cache)
     if model == EXACT or first is not second or found.warning or BB not in first.layout.spectra:

@@ -8,6 +8,7 @@ import numpy as np
 from msgspec import Meta
 
 from mcsim.covariance import EXACT, MODELS
+from mcsim.covariance.pair import Probing
 from mcsim.errors import InputError
 from mcsim.estimators import least_variance
 from mcsim.estimators.bands import Layout
@@ -35,6 +36,14 @@ class HybridConfig(EstimatorConfig, frozen=True, kw_only=True, tag="hybrid"):
 
     def combinable(self) -> bool:
         return True
+
+    @property
+    def weights_probing(self) -> Probing:
+        """Only its own keys serve the weights, so that its inputs' may change."""
+        return self.probing if self.weights_model == EXACT else Probing()
+
+    def weighs_by_modes(self) -> bool:
+        return self.weights_model == EXACT and not self.probing
 
     def allowed_models(self, inputs: Mapping[str, Spec]) -> tuple[str, ...]:
         return tuple(m for m in MODELS if any(m in one.allowed_models for one in inputs.values()))
@@ -105,19 +114,19 @@ class HybridConfig(EstimatorConfig, frozen=True, kw_only=True, tag="hybrid"):
         )
 
     def build(self, spec: Spec, parts: Parts) -> Combination:
-        model, inputs = self.weights_model, parts.inputs
+        model, probing, inputs = self.weights_model, self.weights_probing, parts.inputs
         assert model is not None
         stack = Stack(
             layout=spec.layout,
             names=tuple(inputs),
             inputs={name: one.layout for name, one in inputs.items()},
             joint={
-                (a, b): covariance(model, inputs[a], inputs[b], self.probing, parts.cache).matrix
+                (a, b): covariance(model, inputs[a], inputs[b], probing, parts.cache).matrix
                 for a in inputs
                 for b in inputs
             },
             model=model,
-            accuracy=(model == EXACT and self.exact_accuracy) or 0.0,
+            accuracy=probing.accuracy or 0.0,
             low=next((name for name in inputs if inputs[name].spec.config.kind == "qml"), None),
             overwrite=self.join == "overwrite",
         )

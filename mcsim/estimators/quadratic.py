@@ -57,7 +57,7 @@ class QuadraticConfig(EstimatorConfig, frozen=True, kw_only=True):
     remove_dipole: bool = False
     assume_noise: Literal["full", "white"] = "full"
 
-    # If true, its covariance with another estimator uses its own probing, and not the other's.
+    # If true, its covariance with another estimator uses its own `probes`, and not the other's.
     has_few_modes: ClassVar[bool] = False
 
     def allowed_models(self, inputs: Mapping[str, Spec]) -> tuple[str, ...]:

@@ -68,3 +68,8 @@ class ModelError:
 def reach(error: Array | float, tail: float) -> Array:
     """How far the truth lies beyond a model with the probability `tail`, by Student's t."""
     return -special.stdtrit(_FREEDOM, tail) * error
+
+
+def accuracy_for(tolerance: float) -> float:
+    """The largest error of sigma that leaves a check some of its tolerance for the simulations."""
+    return tolerance / 4

@@ -27,7 +27,7 @@ from mcsim.results.fit import Fit
 from mcsim.results.refutation import refutation
 from mcsim.sphere.labels import named
 from mcsim.sphere.modes import dl_factor
-from mcsim.wording import nearest
+from mcsim.wording import counted, nearest
 
 _CHUNK_ROWS = 1024
 
@@ -281,6 +281,15 @@ class EstimatorResult:
     def model_error_by_band(self, model: str) -> Array:
         """Return the same for each band power, (S, B). It is 0 for a model made without probes."""
         return self.own_error(model).sigma.reshape(self.expected.shape)
+
+    def probe_remark(self, model: str) -> str:
+        """Say what error random probes leave in a model; the text is empty if they leave none."""
+        error = self.model_error(model)
+        if error is None or not error.any():
+            return ""
+        return (
+            f"made with random probes, which leave {error.max():.2%} rms in the worst band's sigma"
+        )
 
     def own_error(self, model: str) -> ModelError:
         """Return what probes leave in a model's sigmas, correlations and mean chi-squared."""
@@ -601,9 +610,13 @@ class EstimatorResult:
         return self.mean if self.realisations else self.expected
 
     def _labels(self, model: str | None) -> dict[str, str]:
-        values = f"mean of {self.realisations} maps" if self.realisations else "expectation"
+        values = (
+            f"mean of {counted(self.realisations, 'map')}" if self.realisations else "expectation"
+        )
         covariance = model or f"measured on {self.realisations} realisations"
         labels = {"estimator": self.name, "values": values, "covariance": covariance}
+        if model and (remark := self.probe_remark(model)):
+            labels["accuracy"] = remark
         if refuted := self.refutation(model):
             labels["warning"] = refuted
             warnings.warn(refuted, UserWarning, stacklevel=3)
@@ -621,9 +634,12 @@ class EstimatorResult:
     def _whitener(self, covariance: Array, model: str | None) -> Whitener:
         if whitener := Whitener.of(covariance):
             return whitener
+        cure = "Use the exact model, wider bands or more realisations."
+        if model and self.probe_remark(model):
+            cure = "Set a lower `exact_accuracy`, in place of any `probes`, or widen the bands."
         raise InputError(
             f"the {model or 'measured'} covariance of {self.name!r} is not positive definite, "
-            "so no likelihood can use it. Use the exact model, wider bands or more realisations."
+            f"so no likelihood can use it. {cure}"
         )
 
     def position(self, spectrum: str) -> int:

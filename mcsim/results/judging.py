@@ -80,16 +80,10 @@ class _Tested:
             }
         if model and (negative := self._part(estimator.variance(model)) < 0).any():
             where = self._name(int(np.argmax(negative)))
-            return {
-                "verdict": "disagrees",
-                "remark": f"the model's variance is negative at {where}",
-            }
+            return self._unsound(f"the model's variance is negative at {where}", tolerance)
         deviation, no_covariance = self._deviation(quantity), "the matrix is not positive definite"
         if deviation is None:
-            return {
-                "verdict": "disagrees",
-                "remark": f"{no_covariance}, so it gives no chi-squared",
-            }
+            return self._unsound(f"{no_covariance}, so it gives no chi-squared", tolerance)
         judgement = verdicts.judge(deviation, tolerance, risk)
         found: dict[str, Any] = {
             "verdict": judgement.outcome,
@@ -106,11 +100,24 @@ class _Tested:
             own = self._own_error(quantity)
             if model_error.reach(own, risk) > 0.9 * tolerance:
                 found["remark"] = (
-                    f"the model's own error of {own:.1%} is too large. Lower `exact_accuracy`, or "
-                    "raise `probes`"
+                    f"the error of {own:.2%} that probes leave in the model fills the tolerance. "
+                    + self._finer_probes(tolerance)
                 )
                 del found["realisations_needed"]
         return found
+
+    def _unsound(self, fault: str, tolerance: float) -> dict[str, Any]:
+        """The verdict on a matrix that is no covariance."""
+        if not self._error.sigma.any():
+            return {"verdict": "disagrees", "remark": fault}
+        return {"remark": f"{fault}; its probes may be to blame. {self._finer_probes(tolerance)}"}
+
+    def _finer_probes(self, tolerance: float) -> str:
+        accuracy = min(model_error.accuracy_for(tolerance), self._error.sigma.max() / 2)
+        where = (
+            "a new hybrid like it" if self.estimator.kind == "hybrid" else repr(self.estimator.name)
+        )
+        return f"Give {where} an `exact_accuracy` of {accuracy:.2g}, in place of any `probes`"
 
     def _own_error(self, quantity: str) -> float:
         """The largest error that probes leave in what the check judges."""

@@ -192,7 +192,7 @@ class Covariance(_LabelledMatrix):
     column_ell : ndarray, shape (B',)
         The centres of the bands along the fourth axis.
     model_error : ndarray of shape (S,), or None
-        The largest relative error of sigma that random probes leave in any band of "exact".
+        The rms relative error of sigma that random probes leave in the worst band of "exact".
     """
 
     column_ell: Array

@@ -110,7 +110,7 @@ def model_notes(estimator: EstimatorResult, model: str) -> Iterator[str]:
         yield f"its variance is negative in {counted(int(negative), 'band')}, not in the ratios"
     if estimator.realisations >= FEWEST_TO_COMPARE:
         needed = assessment.realisations_to_show(estimator, model)
-        if needed > estimator.realisations:
+        if needed > estimator.realisations and not estimator.refutation(model):
             yield f"to show that it holds in every band takes about {needed:,} realisations"
     if not estimator.is_positive_definite(model):
         yield "not positive definite, so chi-squared cannot be tested"
@@ -119,8 +119,8 @@ def model_notes(estimator: EstimatorResult, model: str) -> Iterator[str]:
             f"chi-squared / {found.freedom}: mean {found.mean:.4f} ± {found.mean_error:.4f}, width "
             f"{found.width:.2f} of nominal, {found.beyond_99:.1%} beyond the 99% point"
         )
-    if (error := estimator.model_error(model)) is not None:
-        yield f"made with random probes: its own sigma is uncertain by up to {error.max():.1%}"
+    if remark := estimator.probe_remark(model):
+        yield remark
     if model in estimator.fits:
         yield fit_line(estimator, model)
 
@@ -187,6 +187,8 @@ def _band_powers(estimator: EstimatorResult) -> Iterator[str]:
     )
     if estimator.near_band_limit.any():
         yield "  * near the band limit: too high, if the map has power beyond it"
+    if model and (remark := estimator.probe_remark(model)):
+        yield f"  {model} is {remark}"
     yield from (f"  {consistency_line(test)}" for test in estimator.consistency)
     yield from (f"  {fit_line(estimator, model)}" for model in estimator.fits)
     if refutation := estimator.refutation(model):

@@ -12,6 +12,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from mcsim import backends
 from mcsim.arrays import Array
@@ -29,6 +30,7 @@ class Schedule:
 
     count: int
     nside: int
+    lmax: int  # of the vectors
 
     @property
     def width(self) -> int:
@@ -42,6 +44,11 @@ class Schedule:
     def _per_task(self) -> int:
         return _TASK_GRAIN * -(-self.count // (_TASK_GRAIN * MOST_TASKS))
 
+    def empty(self, highest: int, dtype: DTypeLike = float) -> Array:
+        """One field of zeros (mode, realisation), for vectors that reach this multipole."""
+        lmax = min(backends.current().band_limit(self.nside, highest), self.lmax)
+        return np.zeros((mode_count(lmax), self.width), dtype)
+
     def batches(self, task: int) -> Iterator[range]:
         stop = min((task + 1) * self._per_task, self.count)
         for start in range(task * self._per_task, stop, self.width):
@@ -52,7 +59,7 @@ class UnitModes(Schedule):
     """Every mode up to a multipole, as a vector of its own."""
 
     def __init__(self, lmax: int, nside: int) -> None:
-        super().__init__(mode_count(lmax), nside)
+        super().__init__(mode_count(lmax), nside, lmax)
 
     def ell(self, batch: range) -> Array:
         """The multipole of each mode."""
@@ -60,7 +67,7 @@ class UnitModes(Schedule):
 
     def modes(self, batch: range) -> Array:
         """One field (mode, realisation), with one of these modes in each realisation."""
-        modes = np.zeros((mode_count(self.ell(batch)[-1]), self.width))
+        modes = self.empty(int(self.ell(batch)[-1]))
         modes[batch, range(len(batch))] = 1
         return modes
 

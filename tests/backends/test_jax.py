@@ -202,7 +202,6 @@ def test_each_rank_is_shown_a_card_of_its_own(monkeypatch):
         starting._take_one(starting.cards(), 0, 4)
     starting._take_one(starting.cards(), 1, 3)
     assert starting.cards() == ["6"]
-    monkeypatch.setenv("SLURM_GPUS_PER_TASK", "1")
     starting._take_one(starting.cards(), 2, 3)
     assert starting.cards() == ["6"]
 
@@ -216,5 +215,8 @@ def test_submit_and_plan_know_of_it(tmp_path, capsys):
     assert "gpus" not in reduce
     assert main(["submit", path, *options, "--ranks", "8"]) == 2
     assert "one rank for each GPU" in capsys.readouterr().err
+    assert main(["submit", path, *options, "--set", "run.backend=cpu"]) == 2
+    assert main(["submit", path, *options[:2], "--dry-run", "--set", "run.backend=jax"]) == 0
+    assert "asks for no GPU" in capsys.readouterr().err
     assert main(["plan", path, "--set", "run.backend=jax"]) == 0
     assert "JAX's compiling" in capsys.readouterr().out

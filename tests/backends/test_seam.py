@@ -46,6 +46,9 @@ class Strict:
     def accelerator(self):
         return None
 
+    def band_limit(self, nside, lmax):
+        return lmax + 3
+
     def recipe_width(self, nside):
         return None
 
@@ -53,6 +56,7 @@ class Strict:
 def test_the_cases_cover_the_interface():
     assert set(OPERATIONS) - set(CASES) == {
         "accelerator",
+        "band_limit",
         "batch_width",
         "recipe_width",
         "invert",

@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from campaigns import C2, NOISES, WHITE, campaign, run
 
 import mcsim
 from mcsim.backends.simd import backend, fourier, transforms
-from mcsim.config import definition, file
+from mcsim.config import definition, file, needs
 
 ESTIMATORS = {
     "flat": {"kind": "pcl", "bands": 8, "apodise": C2, "models": []},
@@ -87,3 +88,18 @@ def test_a_folder_of_single_realisations_goes_on_as_it_began(monkeypatch, tmp_pa
 @pytest.mark.parametrize("noise", NOISES)
 def test_only_white_noise_of_independent_fields_has_a_recipe(noise):
     assert file.read(campaign(1024, NOISES[noise])).block_size == (16 if noise == "white" else 1)
+
+
+def test_a_node_too_small_for_recipes_is_offered_single_maps(monkeypatch):
+    monkeypatch.setenv("MCSIM_MEMORY_GB", "22")
+    table = campaign(1024, run={"precision": "single"}, flat=ESTIMATORS["flat"])
+    assert "run.low_memory = true" in needs.shortage(file.read(table), 0.8, 16)
+    assert not needs.shortage(file.read(table, {"run.low_memory": True}), 0.8, 16)
+    assert not needs.shortage(replace(file.read(table), stored_block_size=1), 0.8, 16)
+
+
+def test_low_memory_may_change_between_runs(monkeypatch, tmp_path):
+    passes, table = as_if_fine(monkeypatch), campaign(32, flat=ESTIMATORS["flat"])
+    run(table, tmp_path, 16)
+    assert run(table, tmp_path, 18, **{"run.low_memory": True}).realisations == 18
+    assert len(passes) == 3

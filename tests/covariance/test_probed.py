@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mcsim
-from mcsim.covariance import allocation, probes
+from mcsim.covariance import allocation, probe_error, probes
 from mcsim.sphere.binning import Binning
 
 PATCH = np.clip(4 * hp.pix2vec(16, np.arange(3072))[0] - 2.4, 0, 1)  # where probes are far noisier
@@ -112,11 +112,11 @@ def test_every_verdict_counts_the_error_of_the_probes(tmp_path):
     )
     assert np.abs(results["flat"].sigma_ratio("exact")[0] - 1).max() > 0.06
     for entry in results.verdicts:
-        assert entry["verdict"] == "undecided" and "raise `probes`" in entry["remark"]
+        assert entry["verdict"] == "undecided" and "in place of any `probes`" in entry["remark"]
     assert not results["flat"].refutation("exact")
 
 
-def test_a_hybrid_of_probed_inputs_keeps_its_gain_and_its_error_bars(tmp_path):
+def test_a_hybrid_with_an_accuracy_keeps_its_gain_and_its_error_bars(tmp_path):
     pcl = {"kind": "pcl", "bands": 4, "apodise": C2, "models": []}
     table = campaign(
         16,
@@ -135,6 +135,53 @@ def test_a_hybrid_of_probed_inputs_keeps_its_gain_and_its_error_bars(tmp_path):
     table["estimators"]["best"]["exact_accuracy"] = 0.01
     with pytest.raises(mcsim.InputError, match=r"exact_accuracy was 0\.005"):
         run(table, tmp_path / "probed", 6000)
+
+
+def test_an_inputs_accuracy_reaches_neither_the_weights_nor_the_error_bars_of_a_hybrid():
+    def hybrid(**keys):
+        alike = [mcsim.pcl(sky, bands=4, lmax=17, epsilon=e, **keys) for e in (1.0, 0.7)]
+        low = mcsim.qml(sky, bands=4, compress_lmax=12, lmax=9, **keys)
+        return mcsim.hybrid([low, *alike], join="covariance")
+
+    sky = observation("galactic")
+    plain, probed, maps = hybrid(), hybrid(exact_accuracy=0.02), sky.simulate(0)
+    assert np.array_equal(probed(maps), plain(maps))
+    assert np.array_equal(probed.covariance("exact"), plain.covariance("exact"))
+
+
+def test_weights_that_magnify_the_noise_of_probes_get_a_warning_with_a_cure():
+    sky = mcsim.Observation(nside=16, mask="galactic", noise=mcsim.Noise(**NOISES["white"]))
+    alike = [mcsim.pcl(sky, bands=4, epsilon=e, exact_accuracy=0.005) for e in (1.0, 0.7)]
+    with pytest.warns(UserWarning, match="the weights magnify the noise of the probes"):
+        mcsim.hybrid(alike, weights_model="narrow_kernel").covariance("exact")
+    cured = mcsim.hybrid(alike, weights_model="exact", exact_accuracy=0.005)
+    assert cured.covariance("exact").model_error.max() < 0.015
+
+
+def test_a_band_unlike_its_neighbours_keeps_its_own_error():
+    binning, groups = Binning((20, 30, 40, 50, 60), np.ones(60)), np.full(4, 5)
+    found = probe_error.pooled(np.array([[0.0, 1.0, 0.0, 0.0]]), binning, groups)[0]
+    assert found[1] > 0.7 and found[0] > 0.2
+
+
+def test_an_accuracy_makes_exact_the_default_model():
+    flat = mcsim.pcl(observation("galactic"), bands=8, exact_accuracy=0.02)
+    assert np.array_equal(flat.sigma(), flat.sigma("exact"))
+
+
+def test_a_matrix_that_probes_have_broken_is_not_taken_for_a_wrong_model(tmp_path, capsys):
+    checks = [{"model": "exact", "quantity": "chi_squared"}]
+    table = campaign(16, checks=checks, flat={"kind": "pcl", "bands": 3, "probes": 2})
+    table |= {"mask": {"source": np.clip(PATCH + hp.pix2vec(16, np.arange(3072))[2], 0, 1)}}
+    results = mcsim.run(table, tmp_path, realisations=10**5, quiet=True, until_decided=True)
+    assert not results["flat"].is_positive_definite("exact")
+    assert results.realisations < 1000, "no more skies could decide it"
+    (entry,) = results.verdicts
+    assert entry["verdict"] == "undecided" and "`exact_accuracy`" in entry["remark"]
+    with pytest.raises(mcsim.InputError, match="exact_accuracy"):
+        results["flat"].precision("exact")
+    results["flat"].write_table(tmp_path / "bands.txt", "exact")
+    assert "random probes" in (tmp_path / "bands.txt").read_text()
 
 
 def test_ranks_give_the_same_matrix_and_a_new_accuracy_keeps_the_samples(tmp_path):

@@ -24,6 +24,7 @@ from mcsim.progress import Progress
 _HOST_BYTES = 4e9  # what stands for a card's memory on the CPU
 _WIDEST, _WIDEST_ON_HOST = 1024, 32
 _WORKING_MAPS = 8  # a batch's transforms and probes hold about as much as so many sets of maps
+_INVERSION_COPIES = 4  # a matrix that the device cannot hold so often is inverted on the host
 _BATCH_SHARE, _TABLE_SHARE = 0.5, 0.1  # of the memory; the second for each spin and band limit
 
 _padded: dict[int, sparse.Padded] = {}  # by the id of a matrix, while it lives
@@ -66,6 +67,11 @@ class JaxBackend(DuccBackend):
         width = min(2 ** int(math.log2(max(fitting, 2))), widest)
         return width if waiting is None else min(width, 1 << (waiting - 1).bit_length())
 
+    def band_limit(self, nside: int, lmax: int) -> int:
+        # There are only a few, as each is compiled anew.
+        usual = [top for top in (nside // 2, 2 * nside) if top >= max(lmax, 16)]
+        return min(usual, default=max(lmax, 3 * nside - 1))
+
     @_lone_on_host(0, _width)
     def stack(self, fields: Array | Sequence[Array | None], dtype: DTypeLike) -> Any:
         if not isinstance(fields, list | tuple):
@@ -77,7 +83,7 @@ class JaxBackend(DuccBackend):
     def synthesis(
         self, modes: Array, nside: int, spins: Sequence[int], weight: Array | None
     ) -> Any:
-        top = _band_limit(nside, lmax_of(modes))
+        top = self.band_limit(nside, lmax_of(modes))
         padded = jnp.pad(on_device(modes), [(0, 0), (0, (top + 1) ** 2 - modes.shape[1]), (0, 0)])
         plans = [self._plan(nside, top, spin, modes.dtype) for spin in spins]
         weights = None if weight is None else on_device(weight, modes.dtype)
@@ -86,7 +92,9 @@ class JaxBackend(DuccBackend):
     @_lone_on_host(0, _width)
     def adjoint(self, maps: Array, lmax: int, spins: Sequence[int], weight: Array | None) -> Any:
         nside = nside_of_maps(maps)
-        plans = [self._plan(nside, _band_limit(nside, lmax), spin, maps.dtype) for spin in spins]
+        plans = [
+            self._plan(nside, self.band_limit(nside, lmax), spin, maps.dtype) for spin in spins
+        ]
         weights = None if weight is None else on_device(weight, maps.dtype)
         return operations.adjoint(plans, tuple(spins), on_device(maps), weights)[
             :, : (lmax + 1) ** 2
@@ -144,6 +152,9 @@ class JaxBackend(DuccBackend):
         return sparse.multiply(_padded[id(matrix)], on_device(columns, float))
 
     def invert(self, spent: Array, progress: Progress) -> Array:
+        if _INVERSION_COPIES * spent.nbytes > 0.8 * self._bytes:
+            return super().invert(spent, progress)
+        self.release()
         spent[...] = operations.invert(spent)
         if not np.isfinite(spent.diagonal()).all():
             raise np.linalg.LinAlgError("the matrix is not positive definite")
@@ -157,19 +168,13 @@ class JaxBackend(DuccBackend):
         return _harmonics(nside, lmax, spin, dtype, room), _rings(nside, lmax, dtype)
 
 
-def _band_limit(nside: int, lmax: int) -> int:
-    """One of a few that is at least `lmax`, as each is compiled anew."""
-    usual = [top for top in (nside // 2, 2 * nside) if top >= max(lmax, 16)]
-    return min(usual, default=max(lmax, 3 * nside - 1))
-
-
-@functools.lru_cache(maxsize=4)
+@functools.lru_cache(maxsize=32)  # more than one campaign can use, so that none is made twice
 def _harmonics(
     nside: int, lmax: int, spin: int, dtype: np.dtype, room: float
 ) -> harmonics.Harmonics:
     return harmonics.tabulate(geometry(nside)["theta"], lmax, spin, dtype, room)
 
 
-@functools.lru_cache(maxsize=4)
+@functools.lru_cache(maxsize=16)
 def _rings(nside: int, lmax: int, dtype: np.dtype) -> rings.Rings:
     return rings.tabulate(geometry(nside), lmax, dtype)

@@ -1,7 +1,7 @@
 """Which device a process gets, and what is said when it can get none."""
 
-import functools
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,6 +11,11 @@ from mcsim.errors import InputError
 
 ON_CPU = 'JAX has no GPU here and runs on the CPU, where the back end "cpu" is faster'
 
+_PLACES = ("OMPI_COMM_WORLD_LOCAL_RANK", "MPI_LOCALRANKID", "SLURM_LOCALID")
+_FULL = re.compile(
+    "RESOURCE_EXHAUSTED|OUT_OF_MEMORY|ALLOC_FAILED|failed to (allocate|create cu)", re.I
+)
+_started: list[Any] = []
 _REPEATABLE = "--xla_gpu_exclude_nondeterministic_ops=true"
 _CURE = 'set run.backend = "cpu"'
 
@@ -22,9 +27,19 @@ def cards() -> list[str]:
     return [str(number) for number, _ in enumerate(Path("/dev").glob("nvidia[0-9]*"))]
 
 
-@functools.cache
-def device(place_on_node: int, ranks_on_node: int) -> Any:
-    """Start JAX on this rank's own GPU, or on the CPU of a machine that has none and wants none."""
+def device(place_on_node: int | None = None, ranks_on_node: int = 1) -> Any:
+    """Start JAX on this rank's own GPU, or on the CPU of a machine that has none and wants none.
+
+    A process that does not know its place on the node takes it from its launcher. It starts once.
+    """
+    if not _started:
+        stated = [os.environ[name] for name in _PLACES if os.environ.get(name, "").isdigit()]
+        place = int([*stated, "0"][0]) if place_on_node is None else place_on_node
+        _started.append(_start(place, ranks_on_node))
+    return _started[0]
+
+
+def _start(place_on_node: int, ranks_on_node: int) -> Any:
     on_cpu = os.environ.get("JAX_PLATFORMS") == "cpu"
     if found := [] if on_cpu else cards():
         _take_one(found, place_on_node, ranks_on_node)
@@ -32,8 +47,8 @@ def device(place_on_node: int, ranks_on_node: int) -> Any:
         import jax
     except ImportError:
         raise InputError(
-            'run.backend = "jax" needs JAX. Install mcsim\'s `jax` extra, and for a GPU also '
-            f'"jax[cuda12]"; or {_CURE}.'
+            'run.backend = "jax" needs JAX. Install it with `pip install "jax[cuda12]"`, or plain '
+            f'"jax" for a CPU; or {_CURE}.'
         ) from None
     jax.config.update("jax_enable_x64", True)
     try:
@@ -56,14 +71,13 @@ def device(place_on_node: int, ranks_on_node: int) -> Any:
 
 def _take_one(found: list[str], place_on_node: int, ranks_on_node: int) -> None:
     """JAX takes most of every card that it sees, so it is shown just one."""
-    if ranks_on_node > 1 and not (len(found) == 1 and "SLURM_GPUS_PER_TASK" in os.environ):
-        if len(found) < ranks_on_node:
-            raise InputError(
-                f"each rank needs a GPU of its own, but this node has {len(found)} for "
-                f"{ranks_on_node} ranks. Start {len(found)} on each node."
-            )
-        found = found[place_on_node:]
-    os.environ["CUDA_VISIBLE_DEVICES"] = found[0]
+    bound = len(found) == 1 and "CUDA_VISIBLE_DEVICES" in os.environ  # by the launcher
+    if len(found) < ranks_on_node and not bound:
+        raise InputError(
+            f"each rank needs a GPU of its own, but this node has {len(found)} for "
+            f"{ranks_on_node} ranks. Start {len(found)} on each node."
+        )
+    os.environ["CUDA_VISIBLE_DEVICES"] = found[place_on_node % len(found)]
     os.environ["XLA_FLAGS"] = f"{_REPEATABLE} {os.environ.get('XLA_FLAGS', '')}"
 
 
@@ -80,9 +94,9 @@ def explaining_a_full_card() -> Iterator[None]:
     try:
         yield
     except (RuntimeError, ValueError) as error:
-        if "RESOURCE_EXHAUSTED" not in str(error):
+        if not _FULL.search(str(error)):
             raise
         raise InputError(
             "the GPU is out of memory; what was finished is kept. See with `nvidia-smi` that "
-            f"nothing else uses it. If so, it is too small for this campaign: {_CURE}."
+            f"no other rank or job uses it. If so, it is too small for this campaign: {_CURE}."
         ) from None
