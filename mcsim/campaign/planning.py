@@ -52,13 +52,13 @@ def plan(campaign: CampaignLike, overrides: Overrides, ranks: int, ranks_per_nod
     serial, shared, each = (part.seconds(speeds) for part in counts)
     working = min(ranks, -(-count // definition.block_size))
     wall = start + serial + shared / min(ranks, MOST_TASKS) + count * each / working
+    files = f", of which {gigabytes(need.mapped)} are files that need not stay in it"
     lines = [
         f"{definition.name}: {counted(count, 'realisation')} on {counted(ranks, 'rank')}",
         f"memory per rank: {gigabytes(need.simulating)}, and up to {gigabytes(need.rank)} in "
         "set-up or reduction",
         f"memory per node: {gigabytes(node + need.mapped)} with {counted(ranks_per_node, 'rank')}"
-        + f", of which {gigabytes(need.mapped)} are files that need not stay in it"
-        * (need.mapped > 0.05 * node),
+        + (files if need.mapped > 0.05 * node else ""),
         f"disk: {gigabytes(need.disk)}",
         f"set-up: {duration(start + serial + shared)} of one core",
         f"a realisation: {_rounded(1e3 * each)} ms",

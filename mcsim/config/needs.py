@@ -10,6 +10,7 @@ from mcsim.covariance import CORRECTED, EXACT
 from mcsim.covariance.probe_error import sample_count
 from mcsim.estimators.base import Spec
 from mcsim.observation.cost import Cost
+from mcsim.results.names import PREVIEW_NSIDE
 from mcsim.sphere import kernels
 from mcsim.sphere.labels import SPECTRA, STOKES, TEB
 from mcsim.wording import gigabytes
@@ -58,7 +59,7 @@ def needs(campaign: Campaign, sky_fraction: float) -> Needs:
     parts = {
         f"sky.nside = {size.nside}": (max(working, 8 * 14 * size.pixels), _smaller(size.nside))
     }
-    stored = 4e6 + 8.0 * size.pixels * (2 + (9 if _ties_fields(campaign) else 3))
+    stored = 8.0 * size.pixels * (2 + (9 if _ties_fields(campaign) else 3))
     for name, config in settings.noise_keys.correlated().items():
         cost = config.cost(size)
         parts[f"noise.{name}"], stored = (cost.setup_bytes, cost.cure), stored + cost.stored_bytes
@@ -85,6 +86,7 @@ def needs(campaign: Campaign, sky_fraction: float) -> Needs:
             "widen its bands, lower its lmax or list fewer spectra",
         )
     cached, written = _covariance_bytes(campaign)
+    written += 4 * (5 + len(by_name)) * min(size.pixels, 12 * PREVIEW_NSIDE**2)
     largest = max(parts, key=lambda part: parts[part][0])
     per_realisation = 8 * (
         2 * sum(campaign.row_lengths.values())

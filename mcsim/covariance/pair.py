@@ -65,7 +65,7 @@ class Pair:
 
     first: QuadraticForm
     second: QuadraticForm
-    probing: Probing
+    probing: Probing = Probing()
 
     @property
     def is_same(self) -> bool:

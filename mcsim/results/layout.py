@@ -11,12 +11,11 @@ from mcsim.estimators.base import Estimator
 from mcsim.estimators.combination import Combination
 from mcsim.inference.model_error import ModelError
 from mcsim.results import hdf
-from mcsim.results.names import INPUT_SPECTRA
+from mcsim.results.names import INPUT_SPECTRA, PREVIEW_NSIDE
 from mcsim.sphere import grid
 from mcsim.sphere.labels import SPECTRA, named
 from mcsim.sphere.matrix import BlockMatrix, Spectra
 
-_PREVIEW_NSIDE = 128
 _ERROR = "probe_error_"  # begins the attributes that hold a `ModelError`
 
 
@@ -38,7 +37,7 @@ def covariance_path(model: str, first: str, second: str) -> str:
 
 def preview(values: Array) -> Array:
     """Maps, coarse enough to plot and to keep."""
-    nside = min(grid.nside_of(values.shape[-1]), _PREVIEW_NSIDE)
+    nside = min(grid.nside_of(values.shape[-1]), PREVIEW_NSIDE)
     return grid.coarsen(values, nside).astype(np.float32)
 
 

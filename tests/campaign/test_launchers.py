@@ -128,4 +128,9 @@ def test_the_first_ctrl_c_ends_a_plan(tmp_path, monkeypatch):
         pytest.fail("it went on")
 
     monkeypatch.setattr(planning, "_calibrate", interrupted)
-    assert main(["plan", str(write(TABLE, tmp_path / "c.toml")), "-q"]) == 75
+    # A shell has its background jobs ignore Ctrl-C, and this may be one.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        assert main(["plan", str(write(TABLE, tmp_path / "c.toml")), "-q"]) == 75
+    finally:
+        signal.signal(signal.SIGINT, before)

@@ -171,8 +171,8 @@ def test_an_accuracy_makes_exact_the_default_model():
 
 def test_a_matrix_that_probes_have_broken_is_not_taken_for_a_wrong_model(tmp_path, capsys):
     checks = [{"model": "exact", "quantity": "chi_squared"}]
-    table = campaign(16, checks=checks, flat={"kind": "pcl", "bands": 3, "probes": 2})
-    table |= {"mask": {"source": np.clip(PATCH + hp.pix2vec(16, np.arange(3072))[2], 0, 1)}}
+    flat = {"kind": "pcl", "bands": 5, "probes": 2}
+    table = campaign(16, None, {"r": 0.0}, checks=checks, flat=flat)
     results = mcsim.run(table, tmp_path, realisations=10**5, quiet=True, until_decided=True)
     assert not results["flat"].is_positive_definite("exact")
     assert results.realisations < 1000, "no more skies could decide it"
