@@ -119,7 +119,7 @@ def _working_bytes(campaign: Campaign, by_name: dict[str, Cost]) -> float:
     transform = 16 * (size.lmax + 1) * size.nside if width > 1 else 1.5 * maps + 3 * modes
     batch = number * width * (transform + splits * maps + (1 + (splits > 1)) * modes)
     if together := campaign.recipe_width:
-        tables = 40 * size.lmax**2 + 3000 * number * together * size.lmax
+        tables = 40 * size.lmax**2 + 1.3e7 * number * together
         batch = tables + number * together * modes * (4 / 3 + min(splits - 1, 2))
     probing = 0.0
     if any(EXACT in campaign.analytic_models(name) for name in by_name):

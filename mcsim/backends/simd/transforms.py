@@ -11,8 +11,8 @@ from mcsim.backends.interface import SPINS, Recipe, lmax_of
 from mcsim.backends.simd import buffers, coefficients, fourier, legendre, normals, recursion
 from mcsim.backends.simd.lanes import LANES, constant
 
-# The rings times fields whose phases a recipe holds at once. Each such pass reads all the modes.
-_ROOM = 24 * recursion.CHUNK
+# The phases that a recipe holds at once, as rings x fields x lmax. Each such pass reads all modes.
+_PHASES = 768 * 4096
 
 
 class _Plan(NamedTuple):
@@ -43,14 +43,16 @@ def adjoint_of_recipe(recipe: Recipe, lmax: int, weight: Array) -> Array:
     result = buffers.fresh((len(recipe.signal_keys), (lmax + 1) ** 2, LANES), dtype)
     sigma = constant(np.empty(0) if recipe.sigma is None else recipe.sigma.reshape(-1))
     indices, weight = np.array(recipe.indices, np.uint64), constant(weight)
+    room = max(_PHASES // top // (2 * recursion.CHUNK), 1) * 2 * recursion.CHUNK
+    room = min(room, 4 * max(recipe.nside, recursion.CHUNK))
     # With Q and U first, no more than four fields of modes are ever held.
     for spin, fields in reversed(list(fields_by_spin(SPINS))):
         plan, modes = _plan(recipe.nside, top, top, spin, dtype), _signal(recipe, fields)
         noise = fourier.Noise(sigma, fields.start, recipe.noise_key, indices)
-        rings, at_once = len(plan.tables.cosine), _ROOM // len(modes)
+        rings, at_once = len(plan.tables.cosine), room // len(modes)
         for first in recipe.progress.steps("transforming", range(0, rings, at_once)):
             count = min(at_once, rings - first)
-            phases = legendre.empty_phases(count, top, len(modes), dtype, _ROOM)
+            phases = legendre.empty_phases(count, top, len(modes), dtype, room)
             legendre.synthesise(plan.tables, plan.spin, modes, phases, first)
             fourier.there_and_back(plan.rings, phases, first, plan.reach, noise, weight)
             legendre.adjoint(plan.tables, plan.spin, phases, first, result[fields], add=True)
