@@ -1,4 +1,4 @@
-"""The memory and disk that a campaign needs, and the refusal of one that cannot fit."""
+"""The memory that a campaign needs, and the refusal of one that cannot fit."""
 
 from dataclasses import dataclass
 
@@ -6,16 +6,16 @@ from mcsim import backends
 from mcsim.config import effort
 from mcsim.config.definition import Campaign
 from mcsim.config.memory import available_memory
-from mcsim.covariance import CORRECTED, EXACT
+from mcsim.config.storage import storage
+from mcsim.covariance import EXACT
 from mcsim.covariance.probe_error import sample_count
-from mcsim.estimators.base import Spec
 from mcsim.observation.cost import Cost
-from mcsim.results.names import PREVIEW_NSIDE
 from mcsim.sphere import kernels
-from mcsim.sphere.labels import SPECTRA, STOKES, TEB
+from mcsim.sphere.labels import STOKES, TEB
 from mcsim.wording import gigabytes
 
 _INTERPRETER_BYTES = 2.4e8  # Python with numpy, scipy, numba and the kernels
+_COPIES_IN_REDUCING = 2.3  # of a covariance
 _JAX_BYTES = 5e8  # its compiler, and what that has made
 
 
@@ -56,56 +56,29 @@ def reducers(campaign: Campaign, realisations: int) -> int:
 def needs(campaign: Campaign, sky_fraction: float) -> Needs:
     settings, by_name = campaign.settings, effort.costs(campaign, sky_fraction)
     size, working = settings.size(), _working_bytes(campaign, by_name)
-    parts = {
-        f"sky.nside = {size.nside}": (max(working, 8 * 14 * size.pixels), _smaller(size.nside))
-    }
-    stored = 8.0 * size.pixels * (2 + (9 if _ties_fields(campaign) else 3))
+    observing = max(working, 8 * 14 * size.pixels)
+    parts = {f"sky.nside = {size.nside}": (observing, _smaller(size.nside))}
     for name, config in settings.noise_keys.correlated().items():
         cost = config.cost(size)
-        parts[f"noise.{name}"], stored = (cost.setup_bytes, cost.cure), stored + cost.stored_bytes
-    reducing = measured = 0.0
+        parts[f"noise.{name}"] = cost.setup_bytes, cost.cure
     for name, cost in by_name.items():
-        layout, models = campaign.layouts[name], campaign.analytic_models(name)
-        matrix = 8 * layout.size**2
-        probing = EXACT in models and campaign.specs[name].probing
-        by_kernels = set(models) - {EXACT} and not kernels.are_wide(layout.bands.means)
-        by_modes = EXACT in models and not probing
-        beside = 8 * 20 * layout.bands.lmax**2 * bool(by_kernels or by_modes)
-        beside = max(beside, (sample_count(layout.bands.means) + 6) * matrix * bool(probing))
-        stored += cost.stored_bytes
-        copies = (
-            1
-            + settings.run.control_variates
-            + (CORRECTED in (campaign.specs[name].config.models or ()))
-        )
-        measured += cost.stored_bytes * (not cost.precise) / 2 + copies * matrix
-        reducing = max(reducing, 2.3 * matrix)
+        entries = campaign.layouts[name].size
         parts[f"the set-up of estimators.{name}"] = cost.setup_bytes, cost.cure
-        parts[f"the covariance of estimators.{name}, {layout.size} entries squared"] = (
-            max(2.3 * matrix, beside + matrix),
+        parts[f"the covariance of estimators.{name}, {entries} entries squared"] = (
+            _covariance_bytes(campaign, name),
             "widen its bands, lower its lmax or list fewer spectra",
         )
-    cached, written = _covariance_bytes(campaign)
-    written += 4 * (5 + len(by_name)) * min(size.pixels, 12 * PREVIEW_NSIDE**2)
-    largest = max(parts, key=lambda part: parts[part][0])
-    per_realisation = 8 * (
-        2 * sum(campaign.row_lengths.values())
-        + sum(campaign.layouts[name].size for name in by_name if name not in campaign.row_lengths)
-    )
+    largest, stored = max(parts, key=lambda part: parts[part][0]), storage(campaign, sky_fraction)
+    longest = max((layout.size for layout in campaign.layouts.values()), default=0)
     return Needs(
-        shared=stored,
-        mapped=cached,
+        shared=stored.in_use,
+        mapped=stored.covariances,
         simulating=_INTERPRETER_BYTES + working,
-        setting_up=_INTERPRETER_BYTES + max(size for size, _ in parts.values()),
-        reducing=_INTERPRETER_BYTES + reducing,
-        disk=stored + cached + 2 * written + measured + per_realisation * settings.run.realisations,
+        setting_up=_INTERPRETER_BYTES + parts[largest][0],
+        reducing=_INTERPRETER_BYTES + _COPIES_IN_REDUCING * 8 * longest**2,
+        disk=stored.total,
         cure=f"The largest part is {largest}: {parts[largest][1]}",
     )
-
-
-def _ties_fields(campaign: Campaign) -> bool:
-    noise = campaign.settings.noise_keys
-    return bool(noise.matrix or noise.detector_angles_deg)
 
 
 def _working_bytes(campaign: Campaign, by_name: dict[str, Cost]) -> float:
@@ -134,22 +107,17 @@ def _working_bytes(campaign: Campaign, by_name: dict[str, Cost]) -> float:
     return 1.15 * max(batch, probing)  # with the tables, and what is held for reuse
 
 
-def _covariance_bytes(campaign: Campaign) -> tuple[float, float]:
-    """The bytes that the models take among the set-up, and in a prediction."""
-
-    def blocks(model: str, one: Spec, other: Spec) -> float:
-        filled = 1 if model == EXACT else 20 / 36  # the even and the odd spectra are independent
-        return 8 * filled * one.layout.size * other.layout.size
-
-    cached = 0.0
-    for model, one, other, probing in effort.pairs(campaign):
-        cached += blocks(model, one, other) * (
-            1 + 2 * sample_count(other.layout.bands.means) * bool(probing)
-        )
-        if model == EXACT and not probing:
-            cached += 8 * len(SPECTRA) ** 2 * one.layout.bands.lmax * other.layout.bands.lmax
-    specs = campaign.specs
-    return cached, sum(blocks(model, specs[a], specs[b]) for model, a, b in campaign.covariances())
+def _covariance_bytes(campaign: Campaign, name: str) -> float:
+    """The most that is held while one estimator's covariances are made or reduced."""
+    spec, models = campaign.specs[name], campaign.analytic_models(name)
+    matrix, binning = 8 * spec.layout.size**2, spec.layout.bands.means
+    held = [_COPIES_IN_REDUCING * matrix]
+    if EXACT in models and spec.probing:
+        held.append((sample_count(binning) + 7) * matrix)
+    by_modes = EXACT in models and not spec.probing
+    if by_modes or (set(models) - {EXACT} and not kernels.are_wide(binning)):
+        held.append(matrix + 8 * 20 * binning.lmax**2)
+    return max(held)
 
 
 def _smaller(nside: int) -> str:

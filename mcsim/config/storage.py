@@ -1,0 +1,65 @@
+"""How many bytes a campaign stores, counted from the sizes of its parts."""
+
+from dataclasses import dataclass
+
+from mcsim.config import effort
+from mcsim.config.definition import Campaign
+from mcsim.covariance import CORRECTED, EXACT
+from mcsim.covariance.probe_error import sample_count
+from mcsim.estimators.base import Spec
+from mcsim.results.names import PREVIEW_NSIDE
+from mcsim.sphere import grid
+from mcsim.sphere.labels import SPECTRA
+
+
+@dataclass(frozen=True)
+class Storage:
+    in_use: float  # the set-up that the simulations need
+    covariances: float  # the rest of the set-up, which is read once
+    predicted: float  # on disk twice: in the prediction, and in the results
+    measured: float  # the samples and their statistics
+
+    @property
+    def total(self) -> float:
+        return self.in_use + self.covariances + 2 * self.predicted + self.measured
+
+
+def storage(campaign: Campaign, sky_fraction: float) -> Storage:
+    settings, costs = campaign.settings, effort.costs(campaign, sky_fraction).values()
+    size, noise, specs = settings.size(), settings.noise_keys, campaign.specs
+    maps = 2 + (9 if noise.matrix or noise.detector_angles_deg else 3)  # with the mask and hits
+    terms = [config.cost(size) for config in noise.correlated().values()]
+    previews = 4 * (5 + len(specs)) * min(size.pixels, grid.pixel_count(PREVIEW_NSIDE))
+    windows = sum(cost.stored_bytes / 4 for cost in costs if not cost.precise)
+    models = sum(_matrix(model, specs[a], specs[b]) for model, a, b in campaign.covariances())
+    return Storage(
+        in_use=8 * maps * size.pixels + sum(cost.stored_bytes for cost in [*terms, *costs]),
+        covariances=sum(map(_set_up_of, effort.pairs(campaign))),
+        predicted=previews + windows + models,
+        measured=_measured(campaign),
+    )
+
+
+def _matrix(model: str, first: Spec, second: Spec) -> float:
+    filled = 1 if model == EXACT else 20 / 36  # the even and the odd spectra are independent
+    return 8 * filled * first.layout.size * second.layout.size
+
+
+def _set_up_of(pair: effort.LeafPair) -> float:
+    model, first, second, probing = pair
+    matrix = _matrix(model, first, second)
+    if probing:
+        return matrix * (1 + 2 * sample_count(second.layout.bands.means))
+    of_spectra = 8 * len(SPECTRA) ** 2 * first.layout.bands.lmax * second.layout.bands.lmax
+    return matrix + (of_spectra if model == EXACT else 0)
+
+
+def _measured(campaign: Campaign) -> float:
+    run, specs, stored = campaign.settings.run, campaign.specs, campaign.row_lengths
+    # Samples stand in the blocks and in the results, but a hybrid's in the results alone.
+    formed = sum(spec.layout.size for name, spec in specs.items() if name not in stored)
+    matrices = sum(
+        (1 + run.control_variates + (CORRECTED in (spec.config.models or ()))) * spec.layout.size**2
+        for spec in specs.values()
+    )
+    return 8 * (matrices + run.realisations * (2 * sum(stored.values()) + formed))
