@@ -19,7 +19,10 @@ MPIEXEC = str(Path(sys.executable).with_name("mpiexec"))
 _TIME_PREDICT = """
 import sys, time, mcsim
 file, out = sys.argv[1:]
-mcsim.predict(file, out + "-warm", overrides={"sky.nside": 8, "sky.lmax": 16}, quiet=True)
+small = {"sky.nside": 8, "sky.lmax": 16}
+if "purify_b" in open(file).read():
+    small |= {"estimators.timed.purify_b": False}
+mcsim.predict(file, out + "-warm", overrides=small, quiet=True)
 start = time.perf_counter()
 mcsim.predict(file, out, quiet=True)
 print(time.perf_counter() - start)
