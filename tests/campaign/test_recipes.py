@@ -26,7 +26,7 @@ def as_if_fine(monkeypatch):
     monkeypatch.setattr(backend, "_LARGEST_NSIDE_OF_WHOLE_MAPS", 16)
     monkeypatch.setattr(definition, "_LARGEST_NSIDE_IN_BLOCKS", 16)
     monkeypatch.setattr(definition, "_LARGEST_BLOCK", 16)
-    monkeypatch.setattr(transforms, "_PHASES", 1)
+    monkeypatch.setattr(transforms, "_ROOM", 64)
     passes, real = [], fourier.there_and_back
     monkeypatch.setattr(fourier, "there_and_back", lambda *given: passes.append(real(*given)))
     return passes

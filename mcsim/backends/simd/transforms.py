@@ -11,8 +11,9 @@ from mcsim.backends.interface import SPINS, Recipe, lmax_of
 from mcsim.backends.simd import buffers, coefficients, fourier, legendre, normals, recursion
 from mcsim.backends.simd.lanes import LANES, constant
 
-# The phases that a recipe holds at once, as rings x fields x lmax. Each such pass reads all modes.
-_PHASES = 768 * 4096
+# The rings times fields whose phases a recipe holds at once. Each such pass reads all the modes,
+# so more are quicker, but on the finest grids memory matters more.
+_ROOM, _ROOM_ABOVE_NSIDE_1024 = 48 * recursion.CHUNK, 16 * recursion.CHUNK
 
 
 class _Plan(NamedTuple):
@@ -43,7 +44,7 @@ def adjoint_of_recipe(recipe: Recipe, lmax: int, weight: Array) -> Array:
     result = buffers.fresh((len(recipe.signal_keys), (lmax + 1) ** 2, LANES), dtype)
     sigma = constant(np.empty(0) if recipe.sigma is None else recipe.sigma.reshape(-1))
     indices, weight = np.array(recipe.indices, np.uint64), constant(weight)
-    room = max(_PHASES // top // (2 * recursion.CHUNK), 1) * 2 * recursion.CHUNK
+    room = _ROOM if recipe.nside <= 1024 else _ROOM_ABOVE_NSIDE_1024
     room = min(room, 4 * max(recipe.nside, recursion.CHUNK))
     # With Q and U first, no more than four fields of modes are ever held.
     for spin, fields in reversed(list(fields_by_spin(SPINS))):
