@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, ParamSpec, TypeVar
 
+from mcsim import backends
 from mcsim.arrays import Array, read_only
 from mcsim.fingerprint import fingerprint, remember
 from mcsim.progress import Progress
@@ -88,6 +89,10 @@ class SetupCache:
     ) -> Arrays:
         """The result of a step that returns its work as tasks."""
         return self._result(step, (inputs, named), step.function(*inputs, **named))
+
+    def release(self) -> None:
+        """Hand back what memory can be spared, between two stages of the work."""
+        backends.current().release()
 
     def _result(self, step: Step[Inputs, Output], inputs: object, tasks: Tasks) -> Arrays:
         key = fingerprint((step.label, step.version, inputs))

@@ -31,6 +31,14 @@ def skipped(what: str) -> None:
     print(f"skipped for want of {what}", file=sys.stderr)
 
 
+def compile_kernels(scratch: Path) -> None:
+    """A first run of each kind compiles its kernels, which no timed run should wait for."""
+    Campaign(scratch, 32, exact_accuracy=0.05, **TAPERED | {"models": ["exact"]}).run(32)
+    Campaign(scratch, 64, purify_b=True, **TAPERED).run(32)
+    Campaign(scratch, 8, kind="qml").run(32)
+    Campaign(scratch, 1024, sections={"sky": {"nside": 1024, "lmax": 16}}, models=[]).run(16)
+
+
 def one_more(campaign: Campaign, **options) -> float:
     return campaign.realisation(*COUNTS[campaign.nside], **options).seconds
 
@@ -149,13 +157,17 @@ def one_map(scratch: Path) -> None:
 def set_up_beside_namaster(campaign: Campaign, rounds: int) -> None:
     if not NAMASTER:
         return skipped("NAMASTER_PYTHON")
-    timers = campaign.set_up, partial(campaign.peer, "namaster_setup", 1, NAMASTER)
-    ours, peer = in_turn(rounds, *timers)
+    ours, whole, peer = in_turn(
+        rounds,
+        partial(campaign.in_the_library, "narrow_kernel"),
+        campaign.set_up,
+        partial(campaign.peer, "namaster_setup", 1, NAMASTER),
+    )
     report(
         f"set-up with `narrow_kernel`, lmax {2 * campaign.nside}, bands of {campaign.width}",
-        f"{shown(ours)}, {campaign.set_up_gigabytes:.1f} GB",
+        f"{shown(ours)}; all of `predict` {shown(whole)}, {campaign.set_up_gigabytes:.2f} GB",
         f"NaMaster {shown(peer)}",
-        f"{ratio(peer, ours)} times faster",
+        f"{ratio(peer, ours)}; {ratio(peer, whole)} times faster",
     )
 
 
@@ -192,7 +204,8 @@ def exact(scratch: Path) -> None:
 def probed_beside_realisations(scratch: Path, nside: int, name: str, **keys) -> None:
     campaign = Campaign(scratch, nside, exact_accuracy=0.005, **TAPERED | keys)
     campaign.set_up()
-    ours, one = in_turn(1, campaign.exact, partial(one_more, campaign))
+    timer = partial(campaign.in_the_library, "exact", "alone")
+    ours, one = in_turn(1, timer, partial(one_more, campaign))
     work = f"`exact` to 0.5% at nside {nside}, {name}"
     report(work, shown(ours), f"a realisation {shown(one)}", f"{ratio(ours, one)} realisations")
 
@@ -335,6 +348,6 @@ if __name__ == "__main__":
         sys.exit(f"choose from {', '.join(BENCHMARKS)}")
     report("work", "mcsim", "peer", "ratio")
     report(*["---"] * 4)
-    for name in names:
+    for benchmark in (compile_kernels, *(BENCHMARKS[name] for name in names)):
         with tempfile.TemporaryDirectory() as scratch:
-            BENCHMARKS[name](Path(scratch))
+            benchmark(Path(scratch))

@@ -36,15 +36,22 @@ print(statistics.median(timeit.repeat(lambda: estimator(maps), number=1, repeat=
 """
 
 
-_TIME_EXACT = """
-import sys, time, mcsim
+_TIME_COVARIANCE = """
+import sys, time, mcsim, tomllib
+file, model, part = sys.argv[1:]
 def timed(overrides):
-    estimator = mcsim.build(sys.argv[1], overrides=overrides)["timed"]
+    table = tomllib.load(open(file, "rb"))
+    keys = table["estimators"]["timed"] | overrides.pop("timed", {})
+    del keys["kind"]
+    table["estimators"] = {"none": {"kind": "input"}}
+    observation = mcsim.build(table, overrides=overrides)["none"].observation
     start = time.perf_counter()
-    estimator.covariance("exact")
+    estimator = mcsim.pcl(observation, **keys)
+    start = start if part == "whole" else time.perf_counter()
+    estimator.covariance(model)
     return time.perf_counter() - start
-timed({"sky.nside": 16, "sky.lmax": 32, "estimators.timed.deconvolve": False,
-       "estimators.timed.apodise": {"method": "C2", "radius_deg": 30}, "noise.hits": "planck"})
+timed({"sky.nside": 16, "sky.lmax": 32, "noise.hits": "planck",
+       "timed": {"deconvolve": False, "apodise": {"method": "C2", "radius_deg": 30}}})
 print(timed({}))
 """
 
@@ -123,9 +130,10 @@ class Campaign:
         self.set_up_gigabytes = usage.gigabytes
         return float(usage.output)
 
-    def exact(self) -> float:
-        """The seconds that the library's estimator, once built, takes for `exact`."""
-        return float(measure([sys.executable, "-W", "ignore", "-c", _TIME_EXACT, self.file]).output)
+    def in_the_library(self, model: str, part: str = "whole") -> float:
+        """The seconds of a covariance "alone", or of the "whole" with its estimator's set-up."""
+        command = [sys.executable, "-W", "ignore", "-c", _TIME_COVARIANCE, self.file, model, part]
+        return float(measure(command).output)
 
     def one_map(self) -> float:
         """The seconds that the library's estimator, once built, takes for a map in memory."""

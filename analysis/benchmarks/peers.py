@@ -159,6 +159,7 @@ def namaster_setup(p: Problem):
     import pymaster as nmt
 
     tt, ee, bb, te, zero, _ = p.spectra
+    every_spin = {} if nmt.__version__.startswith("2.") else {"all_spins": True}
 
     def setup():
         t, pol = _namaster_fields(p, p.noise())
@@ -169,7 +170,7 @@ def namaster_setup(p: Problem):
             for w, c in zip(workspaces, theory, strict=True)
         ]
         # T and P share their weight, so one covariance workspace serves every block.
-        shared = nmt.NmtCovarianceWorkspace.from_fields(pol, pol)
+        shared = nmt.NmtCovarianceWorkspace.from_fields(pol, pol, **every_spin)
         spins = [(0, 0), (0, 2), (2, 2)]
         for i, (a, b) in enumerate(spins):
             for j, (c, d) in enumerate(spins[i:], i):

@@ -126,7 +126,7 @@ def _maps(
         raise InputError("the mask keeps no pixel that has hits. Check the frames of both files.")
     stated = stated or _white_from_levels(noise, hits, frame)
     if stated:
-        t, p = (np.sqrt(np.median(variance[mask > 0])) for variance in stated.variances)
+        t, p = stated.median_sigmas(mask > 0)
         notes.append(f"noise: the median kept pixel has sigma {t:.5g} uK in T, {p:.5g} in Q and U")
     return {"mask": mask, "hits": hits} | ({"noise": stated.root} if stated else {})
 

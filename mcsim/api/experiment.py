@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from mcsim import backends
 from mcsim.api.assembly import assemble
 from mcsim.api.given_maps import GivenMaps
 from mcsim.api.inputs import Inputs
@@ -102,7 +101,7 @@ class Experiment:
         code = load_code(spec.config.code) if hasattr(spec.config, "code") else None
         with self.cache.progress.working_on(spec.name):
             estimator = spec.config.build(spec, Parts(self.model, self.cache, inputs, code))
-        backends.current().release()
+        self.cache.release()
         return estimator
 
     def covariance(self, model: str, first: Estimator, second: Estimator) -> ModelCovariance:

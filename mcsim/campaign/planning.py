@@ -23,7 +23,7 @@ from mcsim.observation.cost import Work
 from mcsim.observation.streams import Stream
 from mcsim.results import checks, judging
 from mcsim.runtime.session import session
-from mcsim.sphere import kernels, transforms
+from mcsim.sphere import kernels, transforms, windows
 from mcsim.sphere.wick import MOST_TASKS
 from mcsim.wording import counted, duration, gigabytes
 
@@ -116,7 +116,7 @@ def _calibrate(campaign: Campaign, precision: np.dtype) -> Work:
     return Work(
         transforms=usual,
         precise_transforms=transform(np.dtype(float), whole),
-        windows=_best(lambda: kernels.window_alm(window, 2 * lmax)) * shrink**_GROWTH,
+        windows=_best(lambda: windows.cross_spectrum(window, window, 2 * lmax)) * shrink**_GROWTH,
         symbols=_best(lambda: kernels.by_3j([(np.ones(401), "++")] * 4, 200, 200)) / 200**3,
         deviates=_best(lambda: _awaited(stream.normals(len(window), precision)))
         / (len(window) * whole),

@@ -10,9 +10,7 @@ from importlib import metadata
 from pathlib import Path
 
 import h5py
-import numpy as np
 
-from mcsim import backends
 from mcsim.api.experiment import Estimators, supplied_covariance
 from mcsim.arrays import Array
 from mcsim.cache import ALGORITHM_VERSIONS
@@ -27,6 +25,7 @@ from mcsim.inference.likelihood import indefinite_blocks
 from mcsim.io import disk
 from mcsim.io.source import checksum
 from mcsim.results import hdf, layout
+from mcsim.results.names import PREVIEW_NSIDE
 from mcsim.runtime.manifest import Manifest
 from mcsim.runtime.session import Session
 from mcsim.sphere.labels import names
@@ -126,7 +125,7 @@ class _Writer:
                 one, other = self.estimators[first], self.estimators[second]
                 probing = covariances.probing_between(one.spec, other.spec)
                 covariances.prepare(model, one, other, probing, self.estimators.experiment.cache)
-        backends.current().release()
+        self.estimators.experiment.cache.release()
 
     def write(self, path: Path, checksums: Mapping[str, str], example: Array | None) -> None:
         earlier = self.earlier
@@ -158,12 +157,15 @@ class _Writer:
             spectra=list(names(model.fields.spectra)),
         )
         group.update(theory=model.theory, tensors=experiment.tensors, transfer=model.transfer)
+        group.update(mask=layout.preview(model.mask), hits=layout.preview(model.hits))
+        experiment.cache.release()
         if example is None:
             specs, seed = self.campaign.specs.values(), self.campaign.settings.run.seed
-            example = experiment.simulator(seed, specs).alone(0).mean(axis=0)
-        maps = layout.preview(np.vstack([model.mask, model.hits, example]))
-        group.update(mask=maps[0], hits=maps[1], example=maps[2:])
-        backends.current().release()
+            example = experiment.simulator(seed, specs).coarsened(
+                0, min(model.nside, PREVIEW_NSIDE)
+            )
+        group["example"] = layout.preview(example)
+        experiment.cache.release()
 
     def _write_covariances(self, file: h5py.File, source: h5py.File) -> list[str]:
         """Write or copy every covariance, and return the warnings about them."""

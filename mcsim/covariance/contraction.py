@@ -29,7 +29,7 @@ from mcsim.arrays import Array
 from mcsim.cache import Arrays
 from mcsim.covariance.pair import Pair
 from mcsim.observation.map_pairs import Shares
-from mcsim.sphere import grid, kernels
+from mcsim.sphere import grid, kernels, windows
 from mcsim.sphere.kernels import Product
 from mcsim.sphere.labels import BB, EE, TE, TEB, TT, B, E, Field, Spectrum, T
 from mcsim.sphere.matrix import BlockMatrix, Place
@@ -62,17 +62,17 @@ def covariance(model: str, pair: Pair, signal: Array) -> Arrays:
     first, second = pair.first, pair.second
     amplitudes: list[Array] = []
     sources = _sources(signal, pair.observation.noise.white is not None, amplitudes)
-    windows = _window_spectra(pair)
+    spectra = _window_spectra(pair)
     rows, columns = first.band_decoupling.columns, second.band_decoupling.columns
     # One estimator's matrix is symmetric, so half of its blocks give the rest.
     places = [(r, c) for r in rows for c in columns if r <= c or not pair.is_same]
     products = [one for place in places for one in _products(place, sources, pair.shares)]
-    blocks = kernels.binned_sums(products, amplitudes, windows, first.binning, second.binning)
+    blocks = kernels.binned_sums(products, amplitudes, spectra, first.binning, second.binning)
     found = {place: blocks[place] for place in places if place in blocks}
     binned = BlockMatrix(rows, columns, (len(first.binning), len(second.binning)), found)
     if pair.is_same:
         binned = replace(binned, blocks={**binned.T.blocks, **binned.blocks})
-    return {**pair.decouple(binned).pack(), "warning": np.array(_warning(model, pair, windows[0]))}
+    return {**pair.decouple(binned).pack(), "warning": np.array(_warning(model, pair, spectra[0]))}
 
 
 def _sources(signal: Array, has_noise: bool, amplitudes: list[Array]) -> list[_Source]:
@@ -102,22 +102,21 @@ def _sources(signal: Array, has_noise: bool, amplitudes: list[Array]) -> list[_S
 
 def _window_spectra(pair: Pair) -> list[Array]:
     """The spectra between the windows of the sources, in the order that `_window_of` gives."""
-    product, top = np.multiply(*pair.weights), pair.first.filter.lmax + pair.second.filter.lmax
-    windows = [(1.0, kernels.window_alm(product, top))]
-    if white := pair.observation.noise.white:
-        area, (in_t, in_p) = grid.pixel_area(pair.observation.nside), white.variances
-        windows.append((area, kernels.window_alm(product * in_t, top)))
-        # Most often the two differ by a factor alone, which spares a transform.
-        ratio = in_p.sum() / in_t.sum() if in_t.any() else 0
-        if np.allclose(in_p, ratio * in_t, rtol=1e-13, atol=0):
-            windows.append((area * ratio, windows[1][1]))
-        else:
-            windows.append((area, kernels.window_alm(product * in_p, top)))
-    return [
-        a * b * kernels.window_spectrum(one, other, top)
-        for u, (a, one) in enumerate(windows)
-        for b, other in windows[: u + 1]
-    ]
+    (first, second), white = pair.weights, pair.observation.noise.white
+    nside, top = pair.observation.nside, pair.first.filter.lmax + pair.second.filter.lmax
+    # Most often the noise of T and of polarisation differ by a factor, which spares a transform.
+    ratio = white.polarised_ratio if white else None
+
+    def distinct(pixels: slice) -> list[Array]:
+        product = first[pixels] * second[pixels]
+        variances = white.at(pixels).variances if white else ()
+        return [product, *(product * one for one in variances[: 2 if ratio is None else 1])]
+
+    found, area = windows.spectra(distinct, nside, top), grid.pixel_area(nside)
+    sources = [(1.0, 0)]  # the factor of each, and its number among the distinct
+    if white:
+        sources += [(area, 1), (area, 2) if ratio is None else (area * ratio, 1)]
+    return [a * b * found[i, j] for u, (a, i) in enumerate(sources) for b, j in sources[: u + 1]]
 
 
 def _window_of(u: int, v: int) -> int:

@@ -20,7 +20,7 @@ def shares(form: QuadraticForm) -> Array:
     observation, row, lmax = form.observation, TEB.row(*BB), form.filter.lmax
     own = np.mean(form.weight**2) * observation.signal[row, : lmax + 1]
     white = observation.noise.white
-    noise = Weighted(form.weight, lmax).white_power(white.covariance)[row] if white else 0
+    noise = Weighted(form.weight, lmax).white_power(white)[row] if white else 0
     whole = form.coupled_signal[row] + noise
     return np.divide(form.coupled_signal[row] - own, whole, out=0 * own, where=whole > 0)
 

@@ -4,8 +4,6 @@ It is the formula of `mcsim.covariance.contraction`, with each spectrum C replac
 M C / <w1 w2>, where M is the mode-coupling matrix between the two weights.
 """
 
-import numpy as np
-
 from mcsim.cache import Arrays, SetupCache, step
 from mcsim.covariance import contraction
 from mcsim.covariance.pair import ModelCovariance, Pair
@@ -23,4 +21,4 @@ def _covariance(pair: Pair) -> Arrays:
     if coupled is None or not pair.is_same:
         lmax = max(pair.first.filter.lmax, pair.second.filter.lmax)
         coupled = Master.of(first, second, lmax, observation.lmax).apply(observation.signal)
-    return contraction.covariance("narrow_kernel", pair, coupled / np.mean(first * second))
+    return contraction.covariance("narrow_kernel", pair, coupled * len(first) / (first @ second))

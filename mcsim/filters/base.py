@@ -3,6 +3,7 @@
 from typing import Protocol
 
 from mcsim.arrays import Array
+from mcsim.observation.noise import WhiteNoise
 from mcsim.sphere.coupling import Coupling
 from mcsim.sphere.labels import B, E, Field, T
 
@@ -37,8 +38,8 @@ class LocalFilter(Filter, Protocol):
     def coupling(self, lmax_in: int, gain: Array | None = None) -> Coupling:
         """Its mean spectra per unit of a sky's, which is seen through a gain in each pixel."""
 
-    def white_power(self, covariance: Array) -> Array:
-        """Its mean spectra (spectrum, l) for independent pixels with these covariance matrices."""
+    def white_power(self, white: WhiteNoise) -> Array:
+        """Its mean spectra (spectrum, l) for noise that is independent between pixels."""
 
 
 def fields_of(filter: Filter) -> list[Field]:

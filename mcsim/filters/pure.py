@@ -18,6 +18,7 @@ from mcsim.cache import Arrays, step
 from mcsim.errors import InputError
 from mcsim.filters.base import BY_SPIN
 from mcsim.filters.weighted import Weighted
+from mcsim.observation.noise import WhiteNoise
 from mcsim.sphere import grid, pixels, spin_coupling, transforms
 from mcsim.sphere.coupling import Coupling
 from mcsim.sphere.labels import BB, EB, STOKES, TB, TEB, B
@@ -140,9 +141,9 @@ class PureB:
             integrals += spin_coupling.integrals(row, other, b)
         return Coupling(self.lmax, lmax_in, integrals)
 
-    def white_power(self, covariance: Array) -> Array:
+    def white_power(self, white: WhiteNoise) -> Array:
         """The extra terms add their own white power to BB, and the scalar one correlates with T."""
-        noise, to_extra, (c1, c0) = pixels.entries(covariance), self._to_extra, self._factors
+        noise, to_extra, (c1, c0) = pixels.entries(white.covariance), self._to_extra, self._factors
         with_scalar = {
             a: sum(noise.get((a, b), 0) * to_extra[_SCALAR, b] for b in (_Q, _U))
             for a in (_T, _Q, _U)
@@ -154,7 +155,7 @@ class PureB:
             BB: (c1**2 * vector + c0**2 * scalar) / (4 * np.pi),
             TB: c0 * np.mean(self.plain.weight * with_scalar[_T]),
         }
-        return self.plain.white_power(covariance) + TEB.table(extra)
+        return self.plain.white_power(white) + TEB.table(extra)
 
 
 def _transposed(entries: Entries) -> Entries:

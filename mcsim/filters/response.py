@@ -38,7 +38,7 @@ def _term_power(filter: LocalFilter, term: NoiseTerm, nside: int) -> Array:
     total = _no_power(filter)
     match term:
         case WhiteNoise():
-            return filter.white_power(term.covariance)
+            return filter.white_power(term)
         case ModulatedNoise():
             t_gain, p_gain, _ = term.gain  # U has the gain of Q
             for gain, spectra in (t_gain, [TT]), (p_gain, [EE, BB]):

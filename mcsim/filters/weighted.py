@@ -9,7 +9,8 @@ from mcsim import backends
 from mcsim.arrays import Array, read_only
 from mcsim.backends.interface import Recipe
 from mcsim.filters.base import BY_SPIN
-from mcsim.sphere import grid, modes, pixels, transforms
+from mcsim.observation.noise import WhiteNoise
+from mcsim.sphere import grid, modes, transforms
 from mcsim.sphere.coupling import Coupling, Master
 from mcsim.sphere.labels import BB, EE, TEB, TT
 
@@ -40,9 +41,10 @@ class Weighted:
         weight = self.weight if gain is None else self.weight * gain
         return Master.of(weight, weight, self.lmax, lmax_in)
 
-    def white_power(self, covariance: Array) -> Array:
+    def white_power(self, white: WhiteNoise) -> Array:
         """N_l = Omega <w² sigma²> over the sphere, with the mean of Q and U for EE and BB."""
-        t, q, u = pixels.diagonal(covariance) @ self._with_area**2 / (4 * np.pi)
+        sums = [np.array(part.variances) @ self.weight[at] ** 2 for at, part in white.pieces()]
+        t, p = 4 * np.pi * np.sum(sums, axis=0) / len(self.weight) ** 2
         ell = np.arange(self.lmax + 1)
-        polarised = (q + u) / 2 * (ell >= 2)
+        polarised = p * (ell >= 2)
         return TEB.table({TT: np.full(len(ell), t), EE: polarised, BB: polarised})

@@ -1,6 +1,6 @@
 """Noise as a sum of Gaussian terms, the first of which is white."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol
@@ -13,7 +13,7 @@ from mcsim.cache import SetupCache
 from mcsim.observation.cost import Cost, Size
 from mcsim.observation.scan import Scan
 from mcsim.observation.streams import Stream
-from mcsim.sphere import pixels
+from mcsim.sphere import grid, pixels
 from mcsim.sphere.frames import Frame
 
 
@@ -57,11 +57,36 @@ class WhiteNoise:
     def _scaled_roots(self) -> dict[float, Array]:
         return {1: self.root}
 
+    def at(self, pixels: slice) -> "WhiteNoise":
+        """The noise of just these pixels."""
+        return WhiteNoise(self.root[..., pixels])
+
+    def pieces(self) -> Iterator[tuple[slice, "WhiteNoise"]]:
+        """The pixels in parts, each with its noise."""
+        return ((piece, self.at(piece)) for piece in grid.pieces(self.root.shape[-1]))
+
     @property
     def variances(self) -> tuple[Array, Array]:
         """The variance of T in each pixel, and the mean of the variances of Q and U."""
         t, q, u = pixels.diagonal(self.covariance)
         return t, (q + u) / 2
+
+    @cached_property
+    def polarised_ratio(self) -> float | None:
+        """The second of `variances` over the first, if that is the same in every pixel."""
+        first = np.argmax(pixels.diagonal(self.root)[0] > 0)
+        (t,), (p,) = self.at(slice(first, first + 1)).variances
+        ratio, parts = p / t if t else 0.0, (part.variances for _, part in self.pieces())
+        same = all(np.allclose(p, ratio * t, rtol=1e-13, atol=0) for t, p in parts)
+        return float(ratio) if same else None
+
+    def median_sigmas(self, kept: Array) -> list[float]:
+        """The roots of the medians of `variances` over some pixels, to single precision."""
+        values, filled = np.empty((2, np.count_nonzero(kept)), np.float32), 0
+        for at, part in self.pieces():
+            own = np.array(part.variances)[:, kept[at]]
+            values[:, filled : (filled := filled + own.shape[1])] = own
+        return [float(np.median(row, overwrite_input=True)) ** 0.5 for row in values]
 
     def add_draw(self, spent: Array, stream: Stream, scale: float) -> Array:
         root = self.scaled_root(scale)

@@ -14,7 +14,7 @@ from mcsim.observation.model import ObservationModel
 from mcsim.observation.streams import Stream
 from mcsim.observation.theory import cholesky
 from mcsim.progress import Progress
-from mcsim.sphere import modes, transforms
+from mcsim.sphere import grid, modes, transforms
 from mcsim.sphere.labels import STOKES
 
 Effect = Callable[[Array, np.random.Generator], Array]  # changes one signal map (Stokes, pixel)
@@ -100,6 +100,11 @@ class Simulator:
     def alone(self, index: int) -> Array:
         """One realisation (split, Stokes, pixel) without its batch, which it equals to rounding."""
         return self._simulate(Stream(self.seed, range(index, index + 1)), [0]).maps(0)
+
+    def coarsened(self, index: int, nside: int) -> Array:
+        """The mean of one realisation's splits (Stokes, pixel), on a grid that is no finer."""
+        splits = self._simulate(Stream(self.seed, range(index, index + 1)), [0]).splits
+        return np.mean([grid.coarsen(np.asarray(maps[..., 0]), nside) for maps in splits], axis=0)
 
     def _simulate(self, stream: Stream, wanted: Sequence[int]) -> Batch:
         backend, noise = backends.current(), self.observation.noise

@@ -60,3 +60,13 @@ def read(path: Path) -> Arrays:
         name: np.ndarray(shape, dtype, memory, start + offset)
         for name, (dtype, shape, offset) in table.items()
     }
+
+
+def page_out(arrays: Arrays) -> None:
+    """Stop counting what `read` gave as this process's memory, until it is next used.
+
+    The system could drop those pages at any time, but a batch system may end a job that has them.
+    """
+    memory: object = next(iter(arrays.values())).base if arrays else None
+    if isinstance(memory, mmap.mmap):
+        memory.madvise(mmap.MADV_DONTNEED)

@@ -8,7 +8,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from mcsim import backends
 from mcsim.cache import Arrays, SetupCache, Tasks
 from mcsim.errors import InputError, Stopped
 from mcsim.io import disk
@@ -68,6 +67,11 @@ class StoredCache(SetupCache):
             for lock in held:
                 lock.close()
 
+    def release(self) -> None:
+        super().release()
+        for arrays in self._kept.values():
+            array_file.page_out(arrays)
+
     def _require_shared(self) -> None:
         """Raises InputError unless every rank sees a file that the first has just made."""
         team = self._session.team
@@ -109,7 +113,7 @@ class StoredCache(SetupCache):
             return [task for task, piece in enumerate(pieces) if not disk.is_sound(piece)]
 
         def finish() -> None:
-            backends.current().release()
+            self.release()
             try:
                 if not disk.is_sound(path):
                     array_file.write(path, tasks.combine(map(array_file.read, pieces)))

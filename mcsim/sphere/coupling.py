@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcsim.arrays import Array
-from mcsim.sphere import kernels, quadrature
+from mcsim.sphere import kernels, quadrature, windows
 from mcsim.sphere.binning import Binning
 from mcsim.sphere.labels import BB, EB, EE, SPECTRA, TB, TE, TT
 from mcsim.sphere.matrix import BlockMatrix, Place
@@ -109,10 +109,7 @@ class Master(Coupling):
 
     @classmethod
     def of(cls, first: Array, second: Array, lmax: int, lmax_in: int) -> "Master":
-        top = lmax + lmax_in
-        one = kernels.window_alm(first, top)
-        other = one if second is first else kernels.window_alm(second, top)
-        return cls.of_spectrum(kernels.window_spectrum(one, other, top), lmax, lmax_in)
+        return cls.of_spectrum(windows.cross_spectrum(first, second, lmax + lmax_in), lmax, lmax_in)
 
     @classmethod
     def of_spectrum(cls, window: Array, lmax: int, lmax_in: int) -> "Master":

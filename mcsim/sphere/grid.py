@@ -1,11 +1,14 @@
 """The HEALPix grid in RING order."""
 
 import math
+from collections.abc import Iterator
 
 import ducc0
 import numpy as np
 
 from mcsim.arrays import Array
+
+_PIECE = 2**20
 
 
 def pixel_count(nside: int) -> int:
@@ -25,17 +28,23 @@ def directions(nside: int) -> Array:
     return ducc0.healpix.Healpix_Base(nside, "RING").pix2vec(np.arange(pixel_count(nside)))
 
 
+def pieces(pixels: int) -> Iterator[slice]:
+    """A map in parts, so that the arithmetic on a fine grid needs no copies of the whole."""
+    return (slice(first, min(first + _PIECE, pixels)) for first in range(0, pixels, _PIECE))
+
+
 def coarsen(values: Array, nside: int) -> Array:
     """The mean of maps (..., pixel) over each pixel of a grid that is no finer."""
     fine, coarse = (
         ducc0.healpix.Healpix_Base(n, "RING") for n in (nside_of(values.shape[-1]), nside)
     )
-    parts = fine.npix() // coarse.npix()
-    owner = coarse.nest2ring(np.arange(coarse.npix()))[
-        fine.ring2nest(np.arange(fine.npix())) // parts
-    ]
-    sums = [np.bincount(owner, one) for one in values.reshape(-1, fine.npix())]
-    return np.reshape(sums, (*values.shape[:-1], -1)) / parts
+    parts, maps = fine.npix() // coarse.npix(), values.reshape(-1, fine.npix())
+    nested = np.zeros((len(maps), coarse.npix()))
+    for piece in pieces(fine.npix()):
+        owner = fine.ring2nest(np.arange(piece.start, piece.stop)) // parts
+        nested += [np.bincount(owner, one[piece], coarse.npix()) for one in maps]
+    sums = nested[:, coarse.ring2nest(np.arange(coarse.npix()))]
+    return sums.reshape(*values.shape[:-1], -1) / parts
 
 
 def border(kept: Array) -> Array:

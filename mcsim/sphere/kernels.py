@@ -20,8 +20,7 @@ import numpy as np
 
 from mcsim.arrays import Array
 from mcsim.backends import threads
-from mcsim.backends.ducc import geometry
-from mcsim.sphere import grid, quadrature
+from mcsim.sphere import quadrature
 from mcsim.sphere.binning import Binning
 from mcsim.sphere.modes import multiplicity
 from mcsim.sphere.quadrature import Spins
@@ -50,24 +49,6 @@ class Product(NamedTuple):
 def are_wide(binning: Binning) -> bool:
     """Whether the bands are wide enough to be summed inside the integral."""
     return _NARROWEST_FOR_QUADRATURE * len(binning) <= binning.lmax
-
-
-def window_alm(window: Array, lmax: int) -> Array:
-    """A window's coefficients. To be exact on the grid, `lmax` is the sum of the two to couple."""
-    nside = grid.nside_of(len(window))
-    options = {"spin": 0, "lmax": lmax, "nthreads": threads.count(), **geometry(nside)}
-    (alm,) = ducc0.sht.adjoint_synthesis(map=np.asarray(window, np.float64)[None], **options)
-    alm *= grid.pixel_area(nside)
-    return alm
-
-
-def window_spectrum(first: Array, second: Array, lmax: int) -> Array:
-    """The cross-spectrum W_L of the coefficients of two windows, which stand in order of m."""
-    sums, start = np.zeros(lmax + 1), 0
-    for m in range(lmax + 1):
-        own = slice(start, start := start + lmax + 1 - m)
-        sums[m:] += (2 if m else 1) * (first[own] * second[own].conj()).real
-    return sums / multiplicity(lmax)
 
 
 def by_3j(wanted: Sequence[tuple[Array, str]], lmax: int, lmax_in: int) -> Array:

@@ -9,8 +9,9 @@ from campaigns import NOISES, WHITE, assert_within_chance, campaign, model_of, p
 import mcsim
 from mcsim.filters.response import noise_power
 from mcsim.filters.weighted import Weighted
-from mcsim.observation.noise import NoiseModel
+from mcsim.observation.noise import NoiseModel, WhiteNoise
 from mcsim.observation.streams import Stream
+from mcsim.sphere import grid
 from mcsim.sphere.labels import TEB
 
 COUPLED = {"kind": "pcl", "deconvolve": False, "models": []}
@@ -100,3 +101,19 @@ def test_a_new_term_gets_its_noise_bias_from_its_covariance_alone(name):
     closed_form = noise_power(filter, model)
     scale = np.sqrt([closed_form[a] * closed_form[b] for a, b in TEB.pairs])
     assert np.all(np.abs(noise_power(filter, general) - closed_form) <= 1e-10 * scale)
+
+
+def test_white_noise_in_pieces_is_that_of_the_whole_map(monkeypatch):
+    monkeypatch.setattr(grid, "_PIECE", 100)
+    rng = np.random.default_rng(0)
+    shape, weight = rng.random(768) * (np.arange(768) > 150), rng.random(768)
+    root, kept = np.outer([1, 2, 3], shape), weight > 0.5
+    white = WhiteNoise(root)
+    assert white.polarised_ratio == pytest.approx(6.5, rel=1e-14)
+    medians = np.sqrt(np.median(shape[kept] ** 2) * np.array([1, 6.5]))
+    np.testing.assert_allclose(white.median_sigmas(kept), medians, rtol=1e-6)
+    level = 4 * np.pi / 768 * np.mean((weight * shape) ** 2)
+    power = Weighted(weight, 4).white_power(white)[:3, 4]
+    np.testing.assert_allclose(power, level * np.array([1, 6.5, 6.5]), rtol=1e-14)
+    root[2, -1] *= 1.001
+    assert WhiteNoise(root).polarised_ratio is None

@@ -1,0 +1,98 @@
+"""The spectra of windows on the sky, such as a weight, or its square times the noise.
+
+To be exact on the grid they must reach the sum of the two band limits that they couple, where their
+coefficients would outweigh the maps. So only each ring's Fourier series is held, and the Legendre
+step is taken for a few m at a time.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import ducc0
+import numpy as np
+
+from mcsim.arrays import Array
+from mcsim.backends import threads
+from mcsim.backends.ducc import geometry
+from mcsim.sphere import grid
+from mcsim.sphere.modes import multiplicity
+
+Windows = Callable[[slice], Sequence[Array]]  # the values of each window in some pixels
+
+_RINGS_AT_ONCE, _ORDERS_AT_ONCE = 256, 128
+
+
+class _Rings(NamedTuple):
+    """Some rings, with their phases F_m = sum over pixels of w exp(-i m phi)."""
+
+    theta: Array
+    length: Array
+    shifted: Array  # whether the first pixel lies half a step from longitude zero
+    series: Array  # (window, ring, m), up to half the length
+
+    def phases(self, orders: Array) -> Array:
+        """F_m for any m. For n pixels F_(m + n) = ±F_m, by the shift, and F_(-m) = F_m*."""
+        length = self.length[:, None]
+        turns, rest = np.divmod(orders + length // 2, length)
+        rest -= length // 2
+        found = np.take_along_axis(self.series, np.abs(rest)[None], axis=2)
+        np.conjugate(found, out=found, where=rest < 0)
+        return np.negative(found, out=found, where=self.shifted[:, None] & (turns % 2 == 1))
+
+
+def spectra(windows: Windows, nside: int, lmax: int) -> Array:
+    """The cross-spectra W_L, as (window, window, L)."""
+    groups = list(_ring_groups(windows, nside))
+    theta, count = np.concatenate([group.theta for group in groups]), len(groups[0].series)
+    sums = np.zeros((count, count, lmax + 1))
+    for first in range(0, lmax + 1 if len(theta) else 0, _ORDERS_AT_ONCE):
+        orders = np.arange(first, min(first + _ORDERS_AT_ONCE, lmax + 1))
+        phases = np.concatenate([group.phases(orders) for group in groups], axis=1)
+        alm = [_coefficients(one, theta, orders, lmax)[:, first:] for one in phases]
+        both_signs = np.where(orders, 2.0, 1.0)
+        for u, v in zip(*np.tril_indices(count), strict=True):
+            sums[u, v, first:] += both_signs @ (alm[u] * alm[v].conj()).real
+            sums[v, u] = sums[u, v]
+    return sums * grid.pixel_area(nside) ** 2 / multiplicity(lmax)
+
+
+def cross_spectrum(first: Array, second: Array, lmax: int) -> Array:
+    """The spectrum W_L between two whole maps, which may be the same one."""
+    maps = [first] if second is first else [first, second]
+    nside = grid.nside_of(len(first))
+    return spectra(lambda pixels: [one[pixels] for one in maps], nside, lmax)[0, -1]
+
+
+def _ring_groups(windows: Windows, nside: int) -> Iterator[_Rings]:
+    """Rings on which every window is zero are left out, so a small patch costs less."""
+    rings = geometry(nside)
+    for first in range(0, len(rings["nphi"]), _RINGS_AT_ONCE):
+        theta, nphi, phi0, starts = (
+            rings[key][first : first + _RINGS_AT_ONCE]
+            for key in ("theta", "nphi", "phi0", "ringstart")
+        )
+        series = ducc0.sht.map2leg(
+            map=np.array(windows(slice(int(starts[0]), int(starts[-1] + nphi[-1]))), np.float64),
+            nphi=nphi,
+            phi0=phi0,
+            ringstart=starts - starts[0],
+            mmax=int(nphi.max()) // 2,
+            nthreads=threads.count(),
+        )
+        seen = series.any(axis=(0, 2))
+        yield _Rings(theta[seen], nphi[seen].astype(np.int32), phi0[seen] > 0, series[:, seen])
+
+
+def _coefficients(phases: Array, theta: Array, orders: Array, lmax: int) -> Array:
+    """The sums over rings of F_m Y_lm(theta, 0), as (m, l)."""
+    alm = np.zeros((len(orders), lmax + 1), complex)
+    ducc0.sht.leg2alm(
+        leg=phases[None],
+        alm=alm.reshape(1, -1),
+        lmax=lmax,
+        theta=theta,
+        mval=orders.astype(np.uintp),
+        mstart=np.arange(len(orders), dtype=np.uintp) * (lmax + 1),
+        nthreads=threads.count(),
+    )
+    return alm
