@@ -32,7 +32,9 @@ class Quadratic(Estimator):
         form, shared = self.form, batch.filtered_spectra
         if self._spectra_key not in shared:
             shared[self._spectra_key] = form.map_pairs.spectra(self._filtered(batch))
-        return form.decoupling.apply(shared[self._spectra_key]) - self.noise_bias[..., None]
+        return (
+            form.decoupling.apply_to_batch(shared[self._spectra_key]) - self.noise_bias[..., None]
+        )
 
     def fields_read(self, spectrum: Spectrum) -> set[Field]:
         mixed = {

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from mcsim import backends
 from mcsim.arrays import Array
 from mcsim.sphere.labels import Spectrum, named, names
 
@@ -127,6 +128,15 @@ class BlockMatrix:
         for row, column in sorted(self.blocks):  # one order of summation, so one rounding
             result[self.rows.index(row)] += self.blocks[row, column] @ by_label[column]
         return result
+
+    def apply_to_batch(self, values: Array) -> Array:
+        """The same for a batch, with the products left to the back end."""
+        backend, by_label = backends.current(), dict(zip(self.columns, values, strict=True))
+        sums = dict.fromkeys(self.rows, np.zeros((self.shape[0], values.shape[2])))
+        for row, column in sorted(self.blocks):
+            term = backend.multiply(self.blocks[row, column], by_label[column])
+            sums[row] = sums[row] + np.asarray(term)
+        return np.array(list(sums.values()))
 
     @property
     def T(self) -> "BlockMatrix":
