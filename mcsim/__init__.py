@@ -13,7 +13,7 @@ from mcsim.version import VERSION as __version__
 if TYPE_CHECKING:
     from mcsim.api.building import build, hybrid, pcl, qml
     from mcsim.api.estimator import Estimator
-    from mcsim.api.observation import Noise, Observation
+    from mcsim.api.observation import Channel, Noise, Observation
     from mcsim.api.reading import read_map, read_mask, read_spectra
     from mcsim.campaign.estimation import estimate
     from mcsim.campaign.realisation import simulate
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 _NAMES_BY_MODULE = {
     "api.building": ["build", "hybrid", "pcl", "qml"],
     "api.estimator": ["Estimator"],
-    "api.observation": ["Noise", "Observation"],
+    "api.observation": ["Channel", "Noise", "Observation"],
     "api.reading": ["read_map", "read_mask", "read_spectra"],
     "campaign.estimation": ["estimate"],
     "campaign.realisation": ["simulate"],
@@ -42,6 +42,7 @@ _NAMES_BY_MODULE = {
 
 __all__ = [
     "BandPowers",
+    "Channel",
     "Covariance",
     "Estimator",
     "EstimatorResult",

@@ -19,6 +19,8 @@ Arrays = dict[str, Array]
 Inputs = ParamSpec("Inputs")
 Output = TypeVar("Output")
 
+_LAYOUT = 2  # of the steps' arrays. Raising it has all set-up made again, and bars no campaign
+
 ALGORITHM_VERSIONS: dict[str, int] = {}  # of every step, by its label
 SAMPLE_VERSIONS: dict[str, int] = {}  # of those whose results shape the stored samples
 _owners: dict[str, str] = {}  # the function that has each label
@@ -95,7 +97,7 @@ class SetupCache:
         backends.current().release()
 
     def _result(self, step: Step[Inputs, Output], inputs: object, tasks: Tasks) -> Arrays:
-        key = fingerprint((step.label, step.version, inputs))
+        key = fingerprint((_LAYOUT, step.label, step.version, inputs))
         if key in self._kept:
             self._kept[key] = self._kept.pop(key)
             return self._kept[key]

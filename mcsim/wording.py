@@ -1,7 +1,10 @@
 """Small pieces of messages."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+
+MOST_LISTED = 9  # spectra; more are summarised
+_MOST_OFFERED = 30
 
 
 def nearest(name: object, known: Iterable[str]) -> str:
@@ -12,7 +15,10 @@ def nearest(name: object, known: Iterable[str]) -> str:
     close = starting or difflib.get_close_matches(str(name).lower(), lower, 1, cutoff=0.55)
     if not known:
         return "There are none."
-    return f"Did you mean `{lower[close[0]]}`?" if close else f"Choose from {', '.join(known)}."
+    if close:
+        return f"Did you mean `{lower[close[0]]}`?"
+    more = f", and {len(known) - _MOST_OFFERED:,} more" * (len(known) > _MOST_OFFERED)
+    return f"Choose from {', '.join(known[:_MOST_OFFERED])}{more}."
 
 
 def gigabytes(size: float) -> str:
@@ -27,3 +33,10 @@ def duration(seconds: float) -> str:
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def listing(spectra: Sequence[str]) -> str:
+    """The names of some spectra, or the first and the last of many."""
+    if len(spectra) <= MOST_LISTED:
+        return " ".join(spectra)
+    return f"{len(spectra):,} spectra ({spectra[0]} to {spectra[-1]})"

@@ -50,25 +50,25 @@ def pseudo_filter(weight, lmax):
     return y.T * np.tile(weight, 3) * 4 * np.pi / len(weight)
 
 
-def _by_field(matrix):
+def by_field(matrix):
     return matrix.reshape(3, len(matrix) // 3, 3, -1).transpose(0, 2, 1, 3)
 
 
-def _averaging(modes):
+def averaging(modes):
     ell = ell_of_modes(int(np.sqrt(modes)) - 1)
     return (ell == np.unique(ell)[:, None]) / (2 * ell + 1)
 
 
 def mean_spectra(covariance):
     """The mean spectra (6, l) of modes that have this covariance."""
-    r = _by_field(covariance)
-    return np.array([_averaging(r.shape[2]) @ r[a, b].diagonal() for a, b in PAIRS])
+    r = by_field(covariance)
+    return np.array([averaging(r.shape[2]) @ r[a, b].diagonal() for a, b in PAIRS])
 
 
 def spectra_covariance(one, other=None):
     """Wick's theorem, where `one` links the first factors of two spectra and `other` the second."""
-    r, s = _by_field(one), _by_field(one if other is None else other)
-    left, right = _averaging(r.shape[2]), _averaging(r.shape[3])
+    r, s = by_field(one), by_field(one if other is None else other)
+    left, right = averaging(r.shape[2]), averaging(r.shape[3])
     blocks = [
         [left @ (r[a, c] * s[b, d] + r[a, d] * s[b, c]) @ right.T for c, d in PAIRS]
         for a, b in PAIRS
@@ -89,8 +89,8 @@ def split_covariance(signal, noise, splits):
 
 def coupling(filter_matrix, nside, lmax):
     """The mean spectra (6, l, 6, l') of the filtered modes per unit of each C_l'."""
-    response = _by_field(filter_matrix @ synthesis_matrix(nside, lmax))
-    left, right = _averaging(response.shape[2]), _averaging(response.shape[3]) > 0
+    response = by_field(filter_matrix @ synthesis_matrix(nside, lmax))
+    left, right = averaging(response.shape[2]), averaging(response.shape[3]) > 0
     blocks = [
         [
             left @ sum(response[a, p] * response[b, q] for p, q in {(c, d), (d, c)}) @ right.T

@@ -64,9 +64,14 @@ def command(*arguments, ranks=1, timeout=120, variables=None, **options):
 MPIEXEC = os.environ.get("MCSIM_TEST_MPIEXEC", f"{sys.prefix}/bin/mpiexec")
 
 
-def model_of(table):
+def observation_of(table):
     """The arrays that a campaign's observation comes to."""
     return Experiment.of(Inputs(file.read(table).settings), SetupCache()).model
+
+
+def model_of(table):
+    """Those of its only channel."""
+    return observation_of(table).first
 
 
 def built(table, name):

@@ -19,8 +19,9 @@ def uneven_rows(rng):
 
 def recipe(rng, width, dtype):
     roots, sigma = np.tril(rng.normal(size=(9, 3, 3))), rng.uniform(size=(3, 192))
-    keys, indices = [(1, 2), (3, 4), (5, 6)], range(32, 32 + width)
-    return Recipe(4, indices, np.dtype(dtype), roots, keys, sigma, (7, 8), Progress())
+    signal = [([(1, 2), (3, 4), (5, 6)], roots), ([(9, 2), (9, 4), (9, 6)], roots[::-1].copy())]
+    indices = range(32, 32 + width)
+    return Recipe(4, indices, np.dtype(dtype), signal, sigma, (7, 8), Progress())
 
 
 CASES = {

@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 
 from mcsim import cache
 from mcsim.cache import SetupCache, Step, Tasks, step
-from mcsim.estimators import pcl
+from mcsim.estimators import master, pcl
 from mcsim.fingerprint import fingerprint
+from mcsim.sphere.matrix import BlockMatrix
 
 calls = []
 
@@ -98,11 +99,10 @@ def test_a_new_version_of_an_algorithm_is_not_served_what_the_old_one_stored(tmp
 
     def mended(*inputs):
         solved = dict(old.function(*inputs))
-        solved["windows TT TT"] = 2 * solved["windows TT TT"]
-        return solved
+        return solved | (BlockMatrix.unpack(solved, "0 windows ") * 2).pack("0 windows ")
 
-    old = pcl._solve
-    monkeypatch.setattr(pcl, "_solve", replace(old, version=old.version + 1, function=mended))
+    old = master._solve
+    monkeypatch.setattr(master, "_solve", replace(old, version=old.version + 1, function=mended))
     monkeypatch.setitem(cache.ALGORITHM_VERSIONS, old.label, old.version + 1)
     assert np.array_equal(run(campaign(), tmp_path)["flat"].windows[0], 2 * before[0])
 

@@ -122,7 +122,12 @@ def test_the_examples_in_docstrings_work(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("name", "settings", "others"),
     [
-        ("Observation", keys.SkySettings, {"mask", "noise", "effects", "precision", "backend"}),
+        (
+            "Observation",
+            keys.SkySettings,
+            {"mask", "noise", "channels", "foregrounds", "effects", "precision", "backend"},
+        ),
+        ("Channel", keys.ChannelSettings, set()),
         ("Noise", keys.NoiseSettings, set()),
         ("pcl", PclConfig, {"observation"}),
         ("qml", QmlConfig, {"observation"}),

@@ -205,7 +205,9 @@ def mcsim_couplings(lmax: int):
     from mcsim.sphere.coupling import Master
 
     window, edges = _couplings_problem(lmax)
-    return lambda: Master.of_spectrum(window, lmax, lmax).binned(Bands(tuple(edges)).means)
+    return lambda: Master.of_spectra(window[None, None], lmax, lmax).binned(
+        Bands(tuple(edges)).means
+    )
 
 
 def ducc0_exact_mode(p: Problem):

@@ -1,142 +1,251 @@
-"""From the keys of sky, noise and mask, and the inputs that they name, to the arrays of a model."""
+"""From the keys of an observation, and the inputs that they name, to the arrays of its model."""
 
-from collections.abc import Mapping
-from typing import TypeVar
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
-from msgspec import Struct, structs
 
+from mcsim.api.footprint import Footprints, where_seen
 from mcsim.api.inputs import Inputs
 from mcsim.arrays import Array
 from mcsim.cache import Arrays, SetupCache, step
-from mcsim.config.keys import MaskSettings, NoiseSettings, SkySettings
-from mcsim.errors import InputError, about
-from mcsim.io.source import Reading, Source
-from mcsim.observation import beams, scan, theory, white
-from mcsim.observation.masks import galactic_mask
-from mcsim.observation.noise import WhiteNoise
-from mcsim.sphere import grid
+from mcsim.config.inputs import sources
+from mcsim.config.keys import (
+    ChannelSettings,
+    ForegroundSettings,
+    ForegroundsSettings,
+    MaskSettings,
+    NoiseSettings,
+    SkySettings,
+)
+from mcsim.errors import about
+from mcsim.io.source import Source
+from mcsim.observation import beams, foregrounds, theory
+from mcsim.observation.components import CMB, Component, joint_spectra
+from mcsim.observation.model import ChannelModel, ObservationModel
+from mcsim.observation.noise import NoiseModel, Survey, WhiteNoise
+from mcsim.observation.passband import Passband
+from mcsim.sphere import pixels
 from mcsim.sphere.frames import Frame
+from mcsim.sphere.labels import Fields, between
 from mcsim.sphere.pixel_window import pixel_window
-from mcsim.sphere.rotating import rotate_weight_map
 
-Section = TypeVar("Section", bound=Struct | None)
+_PRECISIONS = {"single": "float32", "double": "float64"}
 
-# A matrix cannot be rotated, so its frame comes first.
-_MAPS = ("noise.matrix", "mask.source", "noise.hits")
+Channels = Sequence[tuple[str, ChannelSettings]]
 
 
-def assemble(inputs: Inputs, cache: SetupCache) -> Arrays:
-    """The spectra, the transfer function and the maps of an observation, with notes on them."""
-    sky, noise, mask = inputs.settings.sky, inputs.settings.noise, inputs.settings.mask
-    return cache.once(_assemble, _pathless(sky), _pathless(noise), _pathless(mask), inputs)
+@dataclass(frozen=True)
+class Assembly:
+    model: ObservationModel
+    components: Mapping[str, Component]  # the CMB, and then the foregrounds
+    passbands: Mapping[str, Passband]  # of the channels that have a frequency
+    frame: Frame
+    r: float  # A_t/A_s in the theory
+    tensors: Array  # the spectra of r = 1
+    notes: list[str]
+    warnings: list[str]
 
 
-def _pathless(section: Section) -> Section:
-    """The keys without the paths, which change nothing: `inputs` stands for what they hold."""
-    if section is None:
-        return section
-    files = [name for name, value in structs.asdict(section).items() if isinstance(value, Source)]
-    return structs.replace(section, **dict.fromkeys(files, Source("")))
+def assemble(inputs: Inputs, cache: SetupCache) -> Assembly:
+    settings, names = inputs.settings, tuple(inputs.settings.every_channel)
+    keys = inputs.by_contents(settings)
+    made = cache.once(
+        _assemble, keys.sky, list(keys.every_channel.items()), keys.foregrounds, inputs
+    )
+    inputs.forget_numbers()
+    frame, precision = made["frame"].item(), np.dtype(_PRECISIONS[settings.run.precision])
+    channels, passbands = {}, {}
+    for number, (name, channel) in enumerate(settings.every_channel.items()):
+        own = {role: made[place] for role, place in made[f"channel {number}"].tolist()}
+        with about(name and f"channels.{name}"):
+            noise = _noise(channel.noise_keys, own, settings.size().lmax, frame, cache)
+        arrays = {role: own[role] for role in ("theory", "transfer", "mask", "hits")}
+        channels[name] = ChannelModel(**arrays, noise=noise, precision=precision)
+        if "passband" in own:
+            passbands[name] = Passband(*own["passband"])
+    return Assembly(
+        model=ObservationModel(channels, Fields(names), made["theory"]),
+        components=_components(made, settings.foregrounds, names),
+        passbands=passbands,
+        frame=frame,
+        r=made["r"].item(),
+        tensors=made["tensors"],
+        notes=made["notes"].tolist(),
+        warnings=made["warnings"].tolist(),
+    )
+
+
+def with_mask(
+    model: ObservationModel, keys: MaskSettings, inputs: Inputs, frame: Frame, cache: SetupCache
+) -> ObservationModel:
+    """The observation with another mask, whose keys are those of `Inputs.by_contents`."""
+    mask = cache.once(_mask, keys, model.nside, frame, inputs)["mask"]
+    inputs.forget_numbers()
+    return model.changed(lambda one: replace(one, mask=cache.once(_seen, mask, one.hits)["mask"]))
+
+
+@step("estimator's mask", version=1)
+def _mask(keys: MaskSettings, nside: int, frame: Frame, inputs: Inputs) -> Arrays:
+    return {"mask": Footprints(inputs, frame).mask(keys)}
+
+
+@step("mask where seen", version=1)
+def _seen(mask: Array, hits: Array) -> Arrays:
+    return {"mask": where_seen(mask, hits)}
 
 
 @step("observation", version=1)
 def _assemble(
-    sky: SkySettings, noise: NoiseSettings | None, mask: MaskSettings | None, inputs: Inputs
+    sky: SkySettings, channels: Channels, galaxy: ForegroundsSettings | None, inputs: Inputs
 ) -> Arrays:
-    readings = inputs.readings
-    spectra = _theory(sky, readings) | {"transfer": _transfer(sky, readings)}
-    warnings = beams.warnings_about(spectra["transfer"])
-    stated = [sky.frame, *(readings[key].frame for key in _MAPS if key in readings)]
-    frame: Frame = next((one for one in stated if one), "galactic")
-    notes: list[str] = []
-    given = {key: _in_frame(key, readings[key], frame, notes) for key in readings if key in _MAPS}
-    maps = _maps(sky.nside, noise or NoiseSettings(), mask, frame, given, notes)
-    if noise and "noise" not in maps:
-        warnings.append("[noise] sets no level, so the models assume no noise; add sigma_t_uk")
-    texts = {"frame": frame, "notes": notes, "warnings": warnings}
-    return spectra | maps | {key: np.array(text, str) for key, text in texts.items()}
+    """The arrays of the sky, and for each channel a list of its arrays' roles and names.
+
+    Channels that have the same mask or hits are given one array, and so share all later set-up.
+    """
+    frame, fields = _frame(sky, channels, inputs), Fields(tuple(name for name, _ in channels))
+    footprints, warnings = Footprints(inputs, frame), list[str]()
+    passbands = {name: band for name, keys in channels if (band := _passband(keys, inputs))}
+    made = _cmb(sky, inputs)
+    for name, emitter in galaxy.present.items() if galaxy else ():
+        made |= _foreground(name, emitter, passbands, made["cmb"].shape[1] - 1, inputs)
+    components = _components(made, galaxy, fields.channels)
+    made["theory"] = joint_spectra(list(components.values()), fields)
+    names: dict[int, str] = {}
+    for number, (name, keys) in enumerate(channels):
+        with about(name and f"channels.{name}"):
+            own, note, doubts = _channel(sky, keys, footprints, inputs)
+        own["theory"] = made["theory"][fields.rows(between(name, name))]
+        if band := passbands.get(name):
+            own["passband"] = np.array([band.ghz, band.transmission])
+            note = "; ".join(filter(None, [_conversions(name, band, components), note]))
+        subject = f"channels.{name}: " * bool(name)
+        footprints.notes += [subject + note] * bool(note)
+        warnings += [subject + doubt for doubt in doubts]
+        places = {role: names.setdefault(id(one), f"{role} {number}") for role, one in own.items()}
+        made |= {places[role]: one for role, one in own.items()}
+        made[f"channel {number}"] = np.array(list(places.items()))
+    transfers = [one for name, one in made.items() if name.startswith("transfer ")]
+    warnings = beams.warnings_about(transfers) + warnings
+    texts = {"frame": frame, "notes": footprints.notes + _not_drawn(galaxy), "warnings": warnings}
+    return made | {key: np.array(text, str) for key, text in texts.items()}
 
 
-def _theory(sky: SkySettings, readings: Mapping[str, Reading]) -> Arrays:
-    """The theory, the spectra of tensors with r = 1, and the r that the theory holds."""
+def _frame(sky: SkySettings, channels: Channels, inputs: Inputs) -> Frame:
+    """The first that is stated. A matrix cannot be rotated, so its frame comes first."""
+    sections = [(one.noise_keys.matrix, one.mask, one.noise_keys.hits) for _, one in channels]
+    maps = sources(tuple(zip(*sections, strict=True))).values()
+    return next(filter(None, [sky.frame, *(inputs[one].frame for one in maps)]), "galactic")
+
+
+def _cmb(sky: SkySettings, inputs: Inputs) -> Arrays:
+    """Its spectra, those of tensors with r = 1, and the r that it holds."""
     assert sky.lmax is not None
-    if reading := readings.get("sky.spectra"):
+    if isinstance(sky.spectra, Source):
         shown = min(sky.lmax, theory.HIGHEST_ELL)
         tensors = np.pad(
             theory.tensor_spectra("planck2018", shown), [(0, 0), (0, sky.lmax - shown)]
         )
-        return {"theory": reading.values, "tensors": tensors, "r": np.array(0.0)}
-    name = str(sky.spectra)
+        return {"cmb": inputs[sky.spectra].values, "tensors": tensors, "r": np.array(0.0)}
     with about("sky.spectra"):
-        r = theory.r_from_tt10(name, sky.r_tt10) if sky.r_tt10 else sky.r or 0.0
-        scalars, tensors = (
-            theory.scalar_spectra(name, sky.lmax),
-            theory.tensor_spectra(name, sky.lmax),
-        )
-    return {"theory": scalars + r * tensors, "tensors": tensors, "r": np.array(r)}
+        r = theory.r_from_tt10(sky.spectra, sky.r_tt10) if sky.r_tt10 else sky.r or 0.0
+        scalars = theory.scalar_spectra(sky.spectra, sky.lmax)
+        tensors = theory.tensor_spectra(sky.spectra, sky.lmax)
+    return {"cmb": scalars + r * tensors, "tensors": tensors, "r": np.array(r)}
 
 
-def _transfer(sky: SkySettings, readings: Mapping[str, Reading]) -> Array:
-    assert sky.lmax is not None
-    reading = readings.get("sky.beam")
-    gaussian = beams.gaussian_beam(sky.beam_fwhm_arcmin or 0, sky.lmax)
-    transfer = reading.values if reading else np.array([gaussian, gaussian])
-    return transfer * pixel_window(sky.nside, sky.lmax) if sky.pixel_window else transfer
+def _passband(keys: ChannelSettings, inputs: Inputs) -> Passband | None:
+    if isinstance(keys.bandpass, Source):
+        return Passband(*inputs[keys.bandpass].values)
+    return Passband.at(keys.frequency_ghz) if keys.frequency_ghz else None
 
 
-def _in_frame(key: str, reading: Reading, frame: Frame, notes: list[str]) -> Array:
-    if reading.frame is None:
-        notes.append(f"{key}: states no frame, and is taken to be {frame}")
-    if reading.frame is None or reading.frame == frame:
-        return reading.values
-    if reading.values.ndim > 1:
-        raise InputError(
-            f'{key} is in the {reading.frame} frame. Set sky.frame = "{reading.frame}".'
-        )
-    notes.append(f"{key}: rotated from the {reading.frame} to the {frame} frame")
-    return rotate_weight_map(reading.values, reading.frame, frame)
-
-
-def _maps(
-    nside: int,
-    noise: NoiseSettings,
-    mask_keys: MaskSettings | None,
-    frame: Frame,
-    given: Mapping[str, Array],
-    notes: list[str],
+def _foreground(
+    name: str, keys: ForegroundSettings, bands: Mapping[str, Passband], lmax: int, inputs: Inputs
 ) -> Arrays:
-    """The mask, the hits and, if there is any noise, the root of its white part."""
-    mask, hits = given.get("mask.source"), given.get("noise.hits")
-    if mask_keys is None:
-        mask = np.ones(grid.pixel_count(nside))
-    elif mask is None:
-        mask = galactic_mask(nside, frame, faint_sources=mask_keys.source == "galactic_sources")
-    if noise.scan:
-        with about("noise.scan"):
-            hits = scan.scan_hits(noise.scan, nside, frame)
-    stated = None
-    if "noise.matrix" in given:
-        stated, hits = white.from_matrix(given["noise.matrix"], mask, hits)
-    hits = np.ones(len(mask)) if hits is None else hits / hits[hits > 0].mean()
-    if unseen := np.count_nonzero(mask[hits == 0]):
-        notes.append(f"{unseen} pixels have no hits, and are masked")
-    mask = mask * (hits > 0)
-    if not mask.any():
-        raise InputError("the mask keeps no pixel that has hits. Check the frames of both files.")
-    stated = stated or _white_from_levels(noise, hits, frame)
-    if stated:
-        t, p = stated.median_sigmas(mask > 0)
-        notes.append(f"noise: the median kept pixel has sigma {t:.5g} uK in T, {p:.5g} in Q and U")
-    return {"mask": mask, "hits": hits} | ({"noise": stated.root} if stated else {})
+    """Its spectra at the pivot, and its scaling in each channel."""
+    assert keys.beta is not None and keys.pivot_ghz is not None
+    if isinstance(keys.spectra, Source):
+        spectra = inputs[keys.spectra].values
+    else:
+        kinds = "tt", "ee", "bb"
+        amplitudes = [getattr(keys, f"amplitude_{kind}_uk2") for kind in kinds]
+        spectra = foregrounds.power_laws(
+            amplitudes, [getattr(keys, f"alpha_{k}") for k in kinds], lmax
+        )
+    emission = foregrounds.emission(keys.beta, keys.temperature_k)
+    scalings = [band.scaling(emission, keys.pivot_ghz) for band in bands.values()]
+    return {name: spectra, f"{name} scalings": np.array(scalings)}
 
 
-def _white_from_levels(noise: NoiseSettings, hits: Array, frame: Frame) -> WhiteNoise | None:
-    levels = noise.sigma_t_uk or 0.0, noise.sigma_p_uk or 0.0
-    if not any(levels):
-        return None
-    if noise.scan is None or noise.detector_angles_deg is None:
-        return white.from_levels(*levels, hits)
-    crossings = scan.scan_crossings(noise.scan, grid.nside_of(len(hits)), frame)
-    with about("noise.detector_angles_deg"):
-        return white.from_detectors(*levels, hits, crossings, noise.detector_angles_deg)
+def _components(
+    made: Arrays, galaxy: ForegroundsSettings | None, channels: Sequence[str]
+) -> dict[str, Component]:
+    components = {CMB: Component(made["cmb"], {CMB: 1.0})}
+    for name in galaxy.present if galaxy else ():
+        assert galaxy is not None
+        scalings = dict(zip(channels, made[f"{name} scalings"].tolist(), strict=True))
+        components[name] = Component(
+            made[name], foregrounds.shares(name, galaxy.correlation), scalings
+        )
+    return components
+
+
+def _conversions(channel: str, band: Passband, components: Mapping[str, Component]) -> str:
+    scalings = [f"{k} x {one.scaling(channel):.4g}" for k, one in components.items() if k != CMB]
+    return ", ".join([f"1 uK_RJ = {band.cmb_per_antenna:.5g} uK_CMB", *scalings])
+
+
+def _not_drawn(galaxy: ForegroundsSettings | None) -> list[str]:
+    return [
+        f"foregrounds.{name} is in the model, and is not drawn: "
+        + ("its maps stand in for it" if keys.maps else "other maps must hold it")
+        for name, keys in (galaxy.present.items() if galaxy else ())
+        if not keys.simulate
+    ]
+
+
+def _channel(
+    sky: SkySettings, keys: ChannelSettings, footprints: Footprints, inputs: Inputs
+) -> tuple[Arrays, str, list[str]]:
+    """A channel's arrays by their roles, a note on its noise, and any warnings."""
+    assert sky.lmax is not None
+    gaussian = beams.gaussian_beam(keys.beam_fwhm_arcmin or 0, sky.lmax)
+    transfer = (
+        inputs[keys.beam].values if isinstance(keys.beam, Source) else np.array([gaussian] * 2)
+    )
+    if sky.pixel_window:
+        transfer = transfer * pixel_window(sky.nside, sky.lmax)
+    beams.require_something_left(transfer)
+    warnings, footprint = [], footprints.of(keys.mask, keys.noise_keys)
+    own = {"transfer": transfer, "mask": footprint.mask, "hits": footprint.hits}
+    if not (whites := footprints.white_noise(keys.noise_keys, footprint)):
+        if keys.noise:
+            warnings.append("[noise] sets no level, so the models assume no noise; add sigma_t_uk")
+        return own, "", warnings
+    own["noise"] = whites[0].root
+    if footprint.split_hits is not None:
+        own |= {"split hits": footprint.split_hits, "parts": np.array([w.root for w in whites[1:]])}
+    t, p = whites[0].median_sigmas(pixels.in_any(footprint.mask))
+    note = f"noise: the median kept pixel has sigma {t:.5g} uK in T, {p:.5g} in Q and U"
+    return own, note, warnings
+
+
+def _noise(
+    keys: NoiseSettings, own: Arrays, lmax: int, frame: Frame, cache: SetupCache
+) -> NoiseModel:
+    def with_correlated(root: Array, hits: Array, splits: int) -> NoiseModel:
+        white, terms = WhiteNoise(root), {}
+        for name, config in keys.correlated().items():
+            with about(f"noise.{name}"):
+                terms[name] = config.build(Survey(white, hits, lmax, keys.scan, frame), cache)
+        return NoiseModel(white, terms, splits)
+
+    if "noise" not in own:
+        return NoiseModel(splits=keys.splits)
+    if "parts" not in own:
+        return with_correlated(own["noise"], own["hits"], keys.splits)
+    parts = zip(own["parts"], own["split hits"], strict=True)
+    return NoiseModel.of_parts(
+        WhiteNoise(own["noise"]), [with_correlated(*one, 1) for one in parts]
+    )

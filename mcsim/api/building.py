@@ -6,11 +6,13 @@ from typing import Any
 
 from mcsim.api.estimator import Estimator, require_same_observation
 from mcsim.api.experiment import Estimators, supplied_covariance
+from mcsim.api.inputs import Inputs
 from mcsim.api.observation import Observation
-from mcsim.api.working import warn, working
+from mcsim.api.working import in_keywords, warn, working
 from mcsim.config import file, memory
 from mcsim.config.decoding import decode
 from mcsim.config.file import CampaignLike, Overrides
+from mcsim.config.inputs import require_named, sources
 from mcsim.config.plain import plain
 from mcsim.config.resolution import resolve_estimator
 from mcsim.errors import InputError, about
@@ -35,7 +37,12 @@ def pcl(observation: Observation, **keys: Any) -> Estimator:
     flat_in : {"Cl", "Dl"}, default "Cl"
         Whether a band power is a mean of C_l or of l (l + 1) C_l / 2 pi.
     spectra : sequence of str, optional
-        Some of TT, EE, BB, TE, TB and EB. By default it gives all, and always in that order.
+        Some of TT, EE, BB, TE, TB and EB. By default it gives all, and always in that order. With
+        channels, "EB" stands for all of that kind and BE too, and "EB:f093:f145" for one.
+    channels : sequence of str, optional
+        The channels to use, by default all.
+    mask : optional
+        A mask in place of the observation's, in any of the same forms.
     apodise : dict, optional
         A taper for the mask, such as ``{"method": "C2", "radius_deg": 10}``.
     epsilon : float, optional
@@ -82,7 +89,7 @@ def qml(observation: Observation, **keys: Any) -> Estimator:
     ----------
     observation : Observation
         The sky, beam, mask and noise of the maps. Its theory sets the weights.
-    bands, lmax, flat_in, spectra, remove_dipole, assume_noise
+    bands, lmax, flat_in, spectra, channels, mask, remove_dipole, assume_noise
         As for `pcl`. The `lmax` can be no more than the compressed data hold.
     exact_accuracy, models, probes, covariances
         As for `pcl`.
@@ -128,7 +135,7 @@ def hybrid(inputs: Sequence[Estimator], **keys: Any) -> Estimator:
         The second gains a little, but lets an error in one spectrum reach the others.
     weights_model : {"exact", "narrow_kernel"}, optional
         The covariance that sets the weights; by default "exact" up to nside 64.
-    bands, lmax, flat_in, spectra, exact_accuracy, models, probes, covariances
+    bands, lmax, flat_in, spectra, channels, exact_accuracy, models, probes, covariances
         As for `pcl`. The bands are by default those of the inputs. An `exact_accuracy` or `probes`
         also serves the weights.
 
@@ -207,8 +214,11 @@ def _build(
     specs = {name: one._built.spec for name, one in inputs.items()}
     spec = resolve_estimator(kind, config, experiment.settings.size(), specs, Path.cwd())
     _check_before_building(spec, observation)
-    with working(observation._experiment.settings):
-        built = experiment.build(spec, {name: one._built for name, one in inputs.items()})
+    require_named(named := sources(spec.config, f"estimators.{kind}"))
+    files = Inputs(experiment.settings, sources=named)
+    with in_keywords(), working(experiment.settings):
+        built = experiment.build(spec, {name: one._built for name, one in inputs.items()}, files)
+    warn(files.summary.warnings, depth=2)
     return Estimator(observation, built)
 
 

@@ -4,20 +4,23 @@ from typing import Any
 
 import numpy as np
 
+from mcsim.api.channel_maps import ChannelChecks, read_channels
 from mcsim.api.experiment import supplied_covariance
-from mcsim.api.given_maps import GivenMaps, batches
+from mcsim.api.given_maps import batches
+from mcsim.api.map_checks import MapChecks
 from mcsim.api.observation import Observation
 from mcsim.api.working import in_keywords, warn, working
 from mcsim.arrays import Array, read_only
 from mcsim.config.resolution import require_model
 from mcsim.covariance import CORRECTED, MOST_TRUSTED_FIRST
 from mcsim.covariance.pair import ModelCovariance
-from mcsim.errors import InputError
+from mcsim.errors import InputError, about
 from mcsim.estimators import base
 from mcsim.inference.likelihood import indefinite_blocks
+from mcsim.observation.model import by_channel
 from mcsim.results.labelled import BandPowers, Covariance, Windows
-from mcsim.sphere.labels import SPECTRA, stokes_of
-from mcsim.wording import counted
+from mcsim.sphere.labels import SPECTRA, STOKES, stokes_of
+from mcsim.wording import counted, listing
 
 
 class Estimator:
@@ -34,6 +37,8 @@ class Estimator:
         Such as "pcl".
     spectra : tuple of str
         The names of its spectra.
+    channels : tuple of str
+        The channels that it reads; empty if the observation has none.
     ell, ell_min, ell_max : ndarray, shape (B,)
         The centres and the inclusive edges of its bands.
     flat_in : {"Cl", "Dl"}
@@ -41,11 +46,12 @@ class Estimator:
     expected : BandPowers, shape (S, B)
         Its mean for the observation's theory. Compare with this, and not with binned theory.
     windows : Windows, shape (S, B, 6, lmax + 1)
-        Its mean per unit of any theory.
+        Its mean per unit of any theory. With channels, the third axis has the nine spectra of
+        each spectrum's own pair of them.
     noise_bias : BandPowers or None
         What a pcl or qml estimator subtracts.
     weight : ndarray of shape (pixel,), or None
-        A pcl estimator's map of weights.
+        A pcl estimator's map of weights, with the axes of the observation's `mask`.
     models : tuple of str
         The covariance models that apply to it. The first is the default of `sigma`.
     chosen : dict
@@ -60,16 +66,24 @@ class Estimator:
             read_only, (bands.centres, bands.ell_min, bands.ell_max)
         )
         self.expected = self._labelled(read_only(built.expected))
-        self.windows = Windows(built.windows, bands)
+        named = built.observation.fields.are_named
+        self.channels = layout.channels if named else ()
+        self.windows = Windows(built.windows.by_own_pair() if named else built.windows, bands)
         bias = built.noise_bias
         self.noise_bias = None if bias is None else self._labelled(read_only(bias.copy()))
-        self.weight = built.weight
+        self.weight = by_channel(built.pixel_weights.values()) if built.pixel_weights else None
         self.chosen = {key: np.array(value).item() for key, value in built.chosen.items()}
         self._supplied = {
             model: supplied_covariance(built.spec, model) for model in built.spec.config.covariances
         }
         # The maps that each spectrum is made from: "T", "QU" or "TQU".
         self._needs = [stokes_of(built.fields_read(one)) for one in layout.spectra]
+        experiment, read = observation._experiment, built.spec.channels_read
+        kept = {name: built.kept(name) for name in read}
+        self._checks = {
+            name: MapChecks(experiment.model.channels[name], kept[name]) for name in read
+        }
+        self._between = ChannelChecks(experiment, kept)
 
     @property
     def models(self) -> tuple[str, ...]:
@@ -78,19 +92,20 @@ class Estimator:
 
     def __repr__(self) -> str:
         span = f"{counted(len(self.ell), 'band')} over l {self.ell_min[0]}-{self.ell_max[-1]}"
-        return f"<{self.kind} estimator of {' '.join(self.spectra)} in {span}>"
+        return f"<{self.kind} estimator of {listing(self.spectra)} in {span}>"
 
     def __call__(self, maps: Any) -> BandPowers:
         """Estimate the band powers of a map, or of each in a stack.
 
         Parameters
         ----------
-        maps : array of shape (..., [split,] Stokes, pixel)
+        maps : array of shape (..., [channel,] [split,] Stokes, pixel)
             HEALPix RING maps in µK, with the COSMO sign of U and without the mask applied. The
-            split axis is there only if the observation has splits. The Stokes axis holds T, Q, U;
-            or Q, U; or T. A single T map may be 1-D. Masked pixels may hold anything, unless a
-            custom estimator reads them. A masked array or an astropy unit is honoured. A path may
-            stand for one map, and a list of paths for a stack or for the splits.
+            channel and split axes are there only if the observation has several. The Stokes axis
+            holds T, Q, U; or Q, U; or T. A single T map may be 1-D. Masked pixels may hold
+            anything, unless a custom estimator reads them. A masked array or an astropy unit is
+            honoured. A path may stand for one map, and a list of paths for any axis. In place of
+            the channel axis, a dict may give the maps of each channel by its name.
 
         Returns
         -------
@@ -112,17 +127,22 @@ class Estimator:
         """
         experiment = self.observation._experiment
         with in_keywords(), working(experiment.settings):
-            given = GivenMaps.read(maps)
-            rows = self._rows_from(given.stokes)
-            needed = "".join(s for s in given.stokes if any(s in self._needs[r] for r in rows))
-            values = given.on_grid(experiment.model.kept, experiment.frame, needed)
-            stack, leading = self._by_realisation(values)
-            doubts = experiment.checks.require_distinct(stack, needed)
-            doubts += experiment.checks.doubts(given.name, stack, needed)
-            measured = [
-                self._built.measure(batch)[..., batch.wanted]
-                for batch in batches(stack, experiment.model)
-            ]
+            given = read_channels(maps, experiment, list(self._checks))
+            stokes = "".join(s for s in STOKES if all(s in one.stokes for one in given.values()))
+            rows = self._rows_from(stokes)
+            needed = "".join(s for s in stokes if any(s in self._needs[row] for row in rows))
+            stacks, shapes, doubts = {}, set(), []
+            for name, checks in self._checks.items():
+                values = experiment.on_grid(given[name], name, checks.kept, needed)
+                stacks[name], leading = self._by_realisation(values)
+                with about(name and f"in {name}"):
+                    doubts += checks.require_distinct(stacks[name], needed)
+                doubts += checks.doubts(given[name].name, stacks[name], needed)
+                shapes.add(leading)
+            if len(shapes) > 1:
+                raise InputError("the channels have different numbers of maps. Give each as many.")
+            doubts += self._between.doubts(stacks, needed)
+            measured = [self._built.measure(batch)[..., batch.wanted] for batch in batches(stacks)]
         warn(doubts)
         powers = np.moveaxis(np.concatenate(measured, axis=2)[rows], 2, 0)
         spectra, bands = tuple(self.spectra[row] for row in rows), self._built.layout.bands

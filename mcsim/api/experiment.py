@@ -1,13 +1,14 @@
 """An observation made ready: what the library's objects and a campaign both work through."""
 
+import inspect
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from mcsim.api.assembly import assemble
+from mcsim.api.assembly import Assembly, assemble, with_mask
 from mcsim.api.given_maps import GivenMaps
 from mcsim.api.inputs import Inputs
 from mcsim.api.map_checks import MapChecks
@@ -15,92 +16,68 @@ from mcsim.arrays import Array
 from mcsim.cache import SetupCache
 from mcsim.config.code import load_code
 from mcsim.config.keys import EffectSettings, ObservationSettings
-from mcsim.config.map_sets import MapSet, map_sets
+from mcsim.config.map_sets import MapSet, checked_map_sets
 from mcsim.covariance.pair import ModelCovariance
 from mcsim.errors import InputError, about
 from mcsim.estimators import covariances
 from mcsim.estimators.base import Estimator, Parts, Spec
 from mcsim.io.covariances import read_covariance
 from mcsim.io.source import Source
+from mcsim.observation.components import CMB
 from mcsim.observation.model import ObservationModel
-from mcsim.observation.noise import NoiseModel, Survey, WhiteNoise
 from mcsim.observation.simulator import Effect, MapSource, Simulator
-from mcsim.sphere.frames import Frame
 from mcsim.sphere.labels import stokes_of
 from mcsim.sphere.matrix import BlockMatrix
 
-_PRECISIONS = {"single": "float32", "double": "float64"}
-
 
 @dataclass(frozen=True)
-class Experiment:
-    settings: ObservationSettings
-    model: ObservationModel
-    frame: Frame
-    r: float  # A_t/A_s in the theory
-    tensors: Array  # the spectra of r = 1
-    digests: Mapping[str, str]  # of each input as it was read
-    reading_version: int
-    notes: list[str]  # what each input was taken to be
-    warnings: list[str]
+class Experiment(Assembly):
+    inputs: Inputs
     cache: SetupCache
 
     @classmethod
     def of(cls, inputs: Inputs, cache: SetupCache) -> "Experiment":
-        settings, noise, read = inputs.settings, inputs.settings.noise_keys, inputs.summary
-        made = assemble(inputs, cache)
-        frame, hits = made["frame"].item(), made["hits"]
-        white = WhiteNoise(made["noise"]) if "noise" in made else None
-        correlated = {}
-        for name, config in noise.correlated().items():
-            assert white is not None
-            with about(f"noise.{name}"):
-                survey = Survey(white, hits, settings.size().lmax, noise.scan, frame)
-                correlated[name] = config.build(survey, cache)
-        inputs.forget_numbers()
-        return cls(
-            settings=settings,
-            model=ObservationModel(
-                theory=made["theory"],
-                transfer=made["transfer"],
-                mask=made["mask"],
-                hits=hits,
-                noise=NoiseModel(white, correlated, noise.splits),
-                precision=np.dtype(_PRECISIONS[settings.run.precision]),
-            ),
-            frame=frame,
-            r=made["r"].item(),
-            tensors=made["tensors"],
-            digests=read.digests,
-            reading_version=inputs.reading_version,
-            notes=read.notes + made["notes"].tolist(),
-            warnings=read.warnings + made["warnings"].tolist(),
-            cache=cache,
-        )
+        read, made = inputs.summary, assemble(inputs, cache)
+        made = replace(made, notes=read.notes + made.notes, warnings=read.warnings + made.warnings)
+        return cls(**vars(made), inputs=inputs, cache=cache)
 
-    @cached_property
-    def checks(self) -> MapChecks:
-        return MapChecks(self.model)
+    @property
+    def settings(self) -> ObservationSettings:
+        return self.inputs.settings
+
+    @property
+    def digests(self) -> Mapping[str, str]:
+        """Of each input as it was read."""
+        return self.inputs.summary.digests
 
     def simulator(self, seed: int, specs: Collection[Spec] = ()) -> Simulator:
         """The skies of a seed, with all that these estimators need of them."""
-        sets = map_sets(self.settings)
-        needed = stokes_of(field for spec in specs for one in spec.layout.spectra for field in one)
+        settings, sets = self.settings, checked_map_sets(self.settings)
         whole_sky = any(spec.config.reads_input_spectra for spec in specs)
+        drawn = [CMB] * (settings.sky.maps is None)
+        drawn += [name for name, keys in settings.every_foreground.items() if keys.simulate]
         return Simulator(
             self.model,
             seed,
-            effects=[_effect(effect) for effect in self.settings.effects],
-            signal_maps=self._maps(sets.get("sky.maps"), needed, whole_sky),
-            noise_maps=self._maps(sets.get("noise.maps"), needed, whole_sky=False),
-            keep_input=whole_sky or self.settings.run.control_variates,
+            components=[self.components[name] for name in drawn],
+            signal_maps=[self._maps(one, specs, whole_sky) for one in sets if one.noise_of is None],
+            noise_maps={
+                one.noise_of: self._maps(one, specs, whole_sky=False)
+                for one in sets
+                if one.noise_of is not None
+            },
+            effects=[_effect(effect) for effect in settings.effects],
+            keep_input=whole_sky or settings.run.control_variates,
         )
 
-    def build(self, spec: Spec, inputs: Mapping[str, Estimator]) -> Estimator:
-        """Do an estimator's set-up."""
+    def build(
+        self, spec: Spec, inputs: Mapping[str, Estimator], files: Inputs | None = None
+    ) -> Estimator:
+        """Do an estimator's set-up. `files` are those of its mask, if it is not the campaign's."""
         code = load_code(spec.config.code) if hasattr(spec.config, "code") else None
         with self.cache.progress.working_on(spec.name):
-            estimator = spec.config.build(spec, Parts(self.model, self.cache, inputs, code))
+            parts = Parts(self._masked_for(spec, files or self.inputs), self.cache, inputs, code)
+            estimator = spec.config.build(spec, parts)
         self.cache.release()
         return estimator
 
@@ -113,33 +90,65 @@ class Experiment:
         warning = found.warning or covariances.doubt_about_probes(model, found, probing)
         return replace(found, matrix=(found.matrix + found.matrix.T) * 0.5, warning=warning)
 
-    def doubts_about_map_sets(self) -> list[str]:
-        """Warnings about the first of the simulations that were made elsewhere."""
-        found = []
-        for key, files in map_sets(self.settings).items():
-            with about(key):
-                given = [GivenMaps.of_source(files.source(0, s)) for s in range(files.splits)]
-                maps = np.array([one.on_grid(self.model.kept, self.frame, "") for one in given])
-                stokes, is_signal = given[0].stokes, key == "sky.maps"
-                found += self.checks.require_distinct(maps, stokes)
-            name = f"{key}: {given[0].name}"
-            found += self.checks.doubts(name, maps, stokes, signal=is_signal, noise=not is_signal)
-        return found
+    def kept(self, specs: Collection[Spec], channel: str) -> Array:
+        """The pixels (Stokes, pixel) of a channel that any of these estimators may read."""
+        models = [self._masked_for(leaf, self.inputs) for spec in specs for leaf in spec.leaves]
+        kept = [model.channels[channel].kept_by_stokes for model in models or [self.model]]
+        return np.logical_or.reduce(kept) if len(set(map(id, kept))) > 1 else kept[0]
 
-    def _maps(self, files: MapSet | None, needed: str, whole_sky: bool) -> MapSource | None:
-        if files is None:
-            return None
-        kept = self.model.kept | whole_sky
+    def on_grid(self, maps: GivenMaps, channel: str, kept: Array, needed: str) -> Array:
+        """A channel's maps (..., T Q U, pixel) in µK of the CMB, checked by `GivenMaps.on_grid`."""
+        return maps.thermodynamic(self.passbands.get(channel)).on_grid(kept, self.frame, needed)
 
-        def read(index: int, split: int) -> Array:
-            source = files.source(index, split)
+    def remarks_on_map_sets(self) -> tuple[list[str], list[str]]:
+        """Notes and warnings about the first of the simulations that were made elsewhere."""
+        notes, warnings = [], []
+        for files in checked_map_sets(self.settings):
+            for name in files.served:
+                channel, band = self.model.channels[name], self.passbands.get(name)
+                kept, is_noise = channel.kept_by_stokes, files.noise_of is not None
+                with about(files.key):
+                    sources = [files.source(0, split, name) for split in range(files.splits)]
+                    given = [GivenMaps.of_source(one, antenna=bool(band)) for one in sources]
+                    maps = np.array([self.on_grid(one, name, kept, "") for one in given])
+                    checks, first = MapChecks(channel, kept), given[0]
+                    warnings += checks.require_distinct(maps, first.stokes)
+                subject = f"{files.key}: {first.name}"
+                if np.any(first.antenna):
+                    notes.append(f"{subject}: {first.thermodynamic(band).description}")
+                warnings += checks.doubts(
+                    subject, maps, first.stokes, signal=self._signal_in(files, name), noise=is_noise
+                )
+        return notes, warnings
+
+    def _signal_in(self, files: MapSet, channel: str) -> Array:
+        """The spectra that a set's maps should have, in which any that are not drawn may be."""
+        held = [name for name, keys in self.settings.every_foreground.items() if not keys.simulate]
+        held = [CMB, *held] if files.key == "sky.maps" else held * (files.noise_of is None)
+        transfer = self.model.channels[channel].spectrum_transfer
+        parts = (self.components[name] for name in held)
+        return transfer * sum(one.spectra * one.scaling(channel) ** 2 for one in parts)
+
+    def _masked_for(self, spec: Spec, files: Inputs) -> ObservationModel:
+        if spec.config.own_mask is None:
+            return self.model
+        keys = files.by_contents(spec.config.own_mask, f"estimators.{spec.name}.mask")
+        return with_mask(self.model, keys, files, self.frame, self.cache)
+
+    def _maps(self, files: MapSet, specs: Collection[Spec], whole_sky: bool) -> MapSource:
+        needed = stokes_of(field for spec in specs for one in spec.layout.spectra for field in one)
+        kept, is_fixed = {name: self.kept(specs, name) for name in files.served}, files.is_fixed
+
+        @lru_cache(maxsize=int(is_fixed))
+        def read(index: int, split: int, channel: str) -> Array:
+            source = files.source(index, split, channel)
             with about(files.key):
-                maps = GivenMaps.of_source(source)
-                if self.reading_version == 1 and needed:
+                maps = GivenMaps.of_source(source, antenna=channel in self.passbands)
+                if self.inputs.reading_version == 1 and needed:
                     maps = maps.only(needed) if set(needed) <= set(maps.stokes) else maps
-                return maps.on_grid(kept, self.frame, needed or maps.stokes)
+                return self.on_grid(maps, channel, kept[channel] | whole_sky, needed or maps.stokes)
 
-        return read
+        return lambda index, split, channel: read(0 if is_fixed else index, split, channel)
 
 
 @dataclass(frozen=True)
@@ -168,9 +177,11 @@ def supplied_covariance(spec: Spec, model: str) -> BlockMatrix:
 
 def _effect(settings: EffectSettings) -> Effect:
     function = load_code(settings.code)
+    asks = "channel" not in settings.options and _has_parameter(function, "channel")
 
-    def effect(maps: Array, rng: np.random.Generator) -> Array:
-        changed: Any = function(maps, rng, **settings.options)
+    def effect(maps: Array, rng: np.random.Generator, channel: str) -> Array:
+        named = {"channel": channel} if asks and channel else {}
+        changed: Any = function(maps, rng, **settings.options, **named)
         if np.shape(changed) != maps.shape or not np.isfinite(changed).all():
             raise InputError(
                 f"{settings.code} must return finite T, Q, U maps of shape {maps.shape}."
@@ -178,3 +189,10 @@ def _effect(settings: EffectSettings) -> Effect:
         return changed
 
     return effect
+
+
+def _has_parameter(function: Any, name: str) -> bool:
+    try:
+        return name in inspect.signature(function).parameters
+    except (TypeError, ValueError):  # compiled code may have no signature
+        return False

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,9 @@ from mcsim.io.healpix import LARGEST_VALUE
 from mcsim.io.maps import read_sky_map
 from mcsim.io.objects import PythonObject, as_numbers, held_array, shape_of
 from mcsim.io.source import Source, Unsettled
-from mcsim.io.units import to_microkelvin
-from mcsim.observation.model import ObservationModel
-from mcsim.observation.simulator import Batch
+from mcsim.io.units import to_microkelvin, without_antenna
+from mcsim.observation.batch import Batch
+from mcsim.observation.passband import Passband
 from mcsim.sphere import grid
 from mcsim.sphere.frames import Frame
 from mcsim.sphere.labels import STOKES
@@ -35,31 +36,33 @@ class GivenMaps:
     description: str
     warnings: tuple[str, ...] = ()  # about the unit; `MapChecks` judges that better, where it can
     frame: Frame | None = None
+    antenna: Array | bool = False  # whether the µK of all, or of each, are Rayleigh-Jeans ones
 
     @classmethod
-    def read(cls, given: Any) -> "GivenMaps":
-        """Read an array, a path, a table of either as `file` with facts about it, or a list."""
+    def read(cls, given: Any, antenna: bool = False) -> "GivenMaps":
+        """Read an array, a path, a table of either as `file` with facts about it, or a list.
+
+        Rayleigh-Jeans units are refused unless `antenna` is set.
+        """
         if isinstance(given, str | os.PathLike | Mapping):
-            return cls.of_source(as_source(given, "map"))
+            return cls.of_source(as_source(given, "map"), antenna)
         if isinstance(given, list | tuple) and _names_files(given):
-            return cls._stacked([cls.read(one) for one in given])
+            return cls._stacked([cls.read(one, antenna) for one in given])
         name = PythonObject.of_array(given)
         with about(name):
-            values = _in_microkelvin(given)
+            values, antenna = _in_microkelvin(given, antenna)
         stokes = _STOKES_BY_LENGTH[values.shape[-2]]
         description = "taken to be RING, COSMO and, unless it carries a unit, in µK"
-        return cls(name, values, stokes, description)._without_empty_maps()
+        return cls(name, values, stokes, description, antenna=antenna)._without_empty_maps()
 
     @classmethod
-    def of_source(cls, source: Source) -> "GivenMaps":
+    def of_source(cls, source: Source, antenna: bool = False) -> "GivenMaps":
         if source.is_array and len(shape_of(stack := held_array(source.file))) > 2 and len(stack):
-            files = map(PythonObject.of_array, stack)
-            return cls._stacked([cls.of_source(structs.replace(source, file=one)) for one in files])
-        found = read_sky_map(source)
-        maps = cls(
-            source.file, found.values, STOKES, found.description, found.warnings, found.frame
-        )
-        return maps._without_empty_maps()
+            each = (structs.replace(source, file=PythonObject.of_array(one)) for one in stack)
+            return cls._stacked([cls.of_source(one, antenna) for one in each])
+        found = read_sky_map(source, antenna=antenna)
+        facts = found.description, found.warnings, found.frame, found.antenna
+        return cls(source.file, found.values, STOKES, *facts)._without_empty_maps()
 
     @classmethod
     def _stacked(cls, parts: list["GivenMaps"]) -> "GivenMaps":
@@ -72,7 +75,32 @@ class GivenMaps:
                     "T, Q and U it holds. Give maps of one observation."
                 )
         warnings = tuple(dict.fromkeys(text for one in parts for text in one.warnings))
-        return replace(first, values=np.array([one.values for one in parts]), warnings=warnings)
+        antenna = np.array([np.broadcast_to(one.antenna, one.values.shape[:-2]) for one in parts])
+        values = np.array([one.values for one in parts])
+        return replace(first, values=values, warnings=warnings, antenna=antenna)
+
+    def at(self, axis: int, place: int, name: str) -> "GivenMaps":
+        """The maps at one place along an axis of the stack."""
+        index: Any = *[slice(None)] * axis, place
+        antenna = np.broadcast_to(self.antenna, self.values.shape[:-2])[index]
+        return replace(self, name=name, values=self.values[index], antenna=antenna)
+
+    def thermodynamic(self, passband: Passband | None) -> "GivenMaps":
+        """The maps in µK of the CMB, for a channel that has this passband."""
+        if not np.any(self.antenna):
+            return self
+        if passband is None:
+            raise InputError(
+                f"{self.name}: is in Rayleigh-Jeans units, whose conversion depends on the "
+                "frequency. Give its channel a frequency_ghz or a bandpass."
+            )
+        factor = passband.cmb_per_antenna
+        return replace(
+            self,
+            values=self.values * np.where(self.antenna, factor, 1)[..., None, None],
+            description=f"{self.description}; converted with 1 uK_RJ = {factor:.5g} uK_CMB",
+            antenna=False,
+        )
 
     def _without_empty_maps(self) -> "GivenMaps":
         """Drop T, or Q and U, where none of their pixels is seen."""
@@ -92,9 +120,9 @@ class GivenMaps:
         """The maps (..., T Q U, pixel), with zeros wherever they are unseen or absent.
 
         Raises InputError unless they have the grid and the frame of the observation, and unless
-        the `needed` ones are seen in every pixel that is `kept`.
+        the `needed` ones are seen in every pixel that is `kept`, which is (Stokes, pixel).
         """
-        nside, wanted = grid.nside_of(self.values.shape[-1]), grid.nside_of(len(kept))
+        nside, wanted = grid.nside_of(self.values.shape[-1]), grid.nside_of(kept.shape[1])
         with about(self.name):
             if nside != wanted:
                 raise InputError(
@@ -114,15 +142,17 @@ class GivenMaps:
             values = self._seen(kept, needed)
         if self.stokes == STOKES:
             return values
-        whole = np.zeros((*values.shape[:-2], len(STOKES), len(kept)))
+        whole = np.zeros((*values.shape[:-2], *kept.shape))
         whole[..., [STOKES.index(name) for name in self.stokes], :] = values
         return whole
 
     def _seen(self, kept: Array, needed: str) -> Array:
         if not np.isnan(self.values.min()):
             return self.values
-        unseen = np.isnan(self.only(needed).values).any(axis=tuple(range(self.values.ndim - 1)))
-        if count := np.count_nonzero(unseen & kept):
+        used = self.only(needed)
+        unseen = np.isnan(used.values).any(axis=tuple(range(self.values.ndim - 2)))
+        unseen &= kept[[STOKES.index(name) for name in used.stokes]]
+        if count := np.count_nonzero(unseen.any(axis=0)):
             raise InputError(
                 f"has NaN, infinite or unseen values in {count} pixels that the mask keeps. Give "
                 "a mask that is zero there."
@@ -136,17 +166,21 @@ def as_source(given: Any, key: str) -> Source:
     return decode(table, Source, key)
 
 
-def batches(stack: Array, observation: ObservationModel) -> Iterator[Batch]:
-    """Maps (realisation, split, Stokes, pixel) as batches of doubles."""
-    backend, start = backends.current(), 0
-    while start < len(stack):
-        width = backend.batch_width(observation.nside, len(stack) - start)
-        some = stack[start : (start := start + width)]
-        padded = (
-            np.pad(some, [(0, width - len(some)), *[(0, 0)] * 3]) if len(some) < width else some
-        )
-        splits = [backend.stack(maps, np.float64) for maps in np.moveaxis(padded, 0, -1)]
-        yield Batch(splits, range(len(some)))
+def batches(stacks: Mapping[str, Array]) -> Iterator[Batch]:
+    """Each channel's maps (realisation, split, Stokes, pixel) as batches of doubles."""
+    count, *_, pixels = next(iter(stacks.values())).shape
+    start = 0
+    while start < count:
+        width = backends.current().batch_width(grid.nside_of(pixels), count - start)
+        make = partial(_splits, stacks, slice(start, start + width), width)
+        yield Batch(make, width, range(min(width, count - start)))
+        start += width
+
+
+def _splits(stacks: Mapping[str, Array], rows: slice, width: int, channel: str) -> list[Array]:
+    some = stacks[channel][rows]
+    padded = np.pad(some, [(0, width - len(some)), *[(0, 0)] * 3]) if len(some) < width else some
+    return [backends.current().stack(maps, np.float64) for maps in np.moveaxis(padded, 0, -1)]
 
 
 def _names_files(given: list[Any] | tuple[Any, ...]) -> bool:
@@ -156,8 +190,10 @@ def _names_files(given: list[Any] | tuple[Any, ...]) -> bool:
     return any(isinstance(one, str | os.PathLike | Mapping) for one in given[:2])
 
 
-def _in_microkelvin(given: Any) -> Array:
+def _in_microkelvin(given: Any, antenna: bool) -> tuple[Array, bool]:
+    """The numbers, and whether their µK are Rayleigh-Jeans ones, as `antenna` allows."""
     values, unit = as_numbers(given)
+    plain = without_antenna(unit) if unit and antenna else None
     values = np.atleast_2d(values.astype(np.float64, copy=False))
     pixels = values.shape[-1]
     on_a_grid = pixels == grid.pixel_count(grid.nside_of(pixels))
@@ -170,7 +206,7 @@ def _in_microkelvin(given: Any) -> Array:
     if not -LARGEST_VALUE < values.min() <= values.max() < LARGEST_VALUE:
         values = np.where(np.abs(values) < LARGEST_VALUE, values, np.nan)
     try:
-        return values * to_microkelvin(unit, 1) if unit else values
+        return values * to_microkelvin(plain or unit, 1) if unit else values, bool(plain)
     except Unsettled:
         raise InputError(f"is in {unit}. Convert it to thermodynamic µK.") from None
 

@@ -1,17 +1,20 @@
-"""The files and arrays of an observation, as they are read."""
+"""The files and arrays that some settings name, as they are read."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
-from mcsim.config.inputs import sources
+from mcsim.config import inputs
+from mcsim.config.inputs import Keys
 from mcsim.config.keys import ObservationSettings
 from mcsim.errors import about
+from mcsim.io.bandpasses import read_bandpass
 from mcsim.io.beams import read_beam
 from mcsim.io.maps import read_noise_matrix
 from mcsim.io.source import Reading, Source
-from mcsim.io.spectra import read_spectra
+from mcsim.io.spectra import read_foreground_spectra, read_spectra
 from mcsim.io.weights import read_weight_map
+from mcsim.observation.passband import Passband
 from mcsim.version import FORMAT_VERSION
 
 
@@ -31,40 +34,77 @@ class Inputs:
     of sky are never mixed. That is `reading_version`.
     """
 
+    fingerprint = "in the keys"  # which `by_contents` has made to say what each input holds
+
     def __init__(
-        self, settings: ObservationSettings, reading_version: int = FORMAT_VERSION
+        self,
+        settings: ObservationSettings,
+        reading_version: int = FORMAT_VERSION,
+        sources: Mapping[str, Source] | None = None,
     ) -> None:
         self.settings, self.reading_version = settings, reading_version
-
-    @cached_property
-    def readings(self) -> dict[str, Reading]:
-        size, format_1 = self.settings.size(), self.reading_version == 1
-        readers: dict[str, Callable[[Source], Reading]] = {
-            "sky.spectra": partial(read_spectra, lmax=size.lmax, parity_odd=not format_1),
-            "sky.beam": partial(read_beam, lmax=size.lmax),
-            "mask.source": partial(read_weight_map, nside=size.nside, literal=format_1),
-            "noise.hits": partial(read_weight_map, nside=size.nside, literal=format_1),
-            "noise.matrix": partial(read_noise_matrix, nside=size.nside, literal=format_1),
-        }
-        given, readings = sources(self.settings), {}
-        for key in filter(given.__contains__, readers):
-            with about(key):
-                readings[key] = readers[key](given[key])
-        return readings
+        self._sources = inputs.sources(settings) if sources is None else sources
+        self._readings: dict[str, Reading] = {}
 
     @cached_property
     def summary(self) -> Summary:
-        given, readings = sources(self.settings), self.readings.items()
-        return Summary(
-            {key: reading.digest for key, reading in readings},
-            [f"{key}: {given[key].file}: {reading.description}" for key, reading in readings],
-            [warning for _, reading in readings for warning in reading.warnings],
-        )
+        digests, notes, warnings = dict[str, str](), list[str](), list[str]()
+        for first, *others in self._alike:
+            reading = self._reading(first)
+            digests |= dict.fromkeys([first, *others], reading.digest)
+            more = f" (and {len(others)} more)" * bool(others)
+            notes.append(f"{first}{more}: {self._sources[first].file}: {reading.description}")
+            warnings += reading.warnings
+        return Summary(digests, notes, warnings)
+
+    def by_contents(self, keys: Keys, section: str = "") -> Keys:
+        """The keys with a digest in place of each path, which changes nothing itself."""
+        digests = self.summary.digests
+        return inputs.with_sources(keys, lambda key, _: Source(digests.get(key, "")), section)
+
+    def key_of(self, source: Source) -> str:
+        """The first key that has an input of `by_contents`."""
+        return next(key for key, digest in self.summary.digests.items() if digest == source.file)
+
+    def __getitem__(self, source: Source) -> Reading:
+        """The numbers behind an input of `by_contents`."""
+        return self._reading(self.key_of(source))
 
     def forget_numbers(self) -> None:
         """Let go of the maps that were read, once the observation has been made from them."""
-        self.__dict__.pop("readings", None)
+        self._readings.clear()
 
-    @property
-    def fingerprint(self) -> Mapping[str, str]:
-        return self.summary.digests
+    @cached_property
+    def _alike(self) -> list[list[str]]:
+        """The keys, in sets that name one input for one purpose, as many channels may."""
+        sets: dict[object, list[str]] = {}
+        for key, source in self._sources.items():
+            purpose = key if inputs.role(key) == "foreground" else inputs.role(key)
+            sets.setdefault((purpose, inputs.sameness(source)), []).append(key)
+        return list(sets.values())
+
+    def _reading(self, key: str) -> Reading:
+        if key not in self._readings:
+            with about(key):
+                self._readings[key] = self._read(key, self._sources[key])
+        return self._readings[key]
+
+    def _read(self, key: str, source: Source) -> Reading:
+        size, format_1 = self.settings.size(), self.reading_version == 1
+        match inputs.role(key):
+            case "spectra":
+                return read_spectra(source, size.lmax, parity_odd=not format_1)
+            case "foreground":
+                pivot = self.settings.every_foreground[key.split(".")[1]].pivot_ghz
+                assert pivot is not None
+                return read_foreground_spectra(
+                    source, size.lmax, Passband.at(pivot).cmb_per_antenna
+                )
+            case "beam":
+                return read_beam(source, size.lmax)
+            case "bandpass":
+                return read_bandpass(source)
+            case "matrix":
+                return read_noise_matrix(source, size.nside, literal=format_1)
+        literal = format_1 and not key.startswith("estimators.")
+        return read_weight_map(source, size.nside, literal=literal)

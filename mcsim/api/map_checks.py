@@ -9,9 +9,9 @@ import numpy as np
 from mcsim import backends
 from mcsim.arrays import Array
 from mcsim.errors import InputError
-from mcsim.observation.model import ObservationModel
+from mcsim.observation.model import ChannelModel
 from mcsim.observation.streams import Stream
-from mcsim.sphere.labels import STOKES, B, E, T
+from mcsim.sphere.labels import STOKES, TEB
 from mcsim.sphere.modes import multiplicity
 from mcsim.sphere.ordering import looks_nested
 
@@ -25,16 +25,24 @@ _GROUPS = {"T": slice(0, 1), "Q and U": slice(1, 3)}
 class MapChecks:
     """Maps have the axes (..., T Q U, pixel), and `stokes` names those of them that are used."""
 
-    observation: ObservationModel
+    channel: ChannelModel
+    kept: Array  # (Stokes, pixel): where the maps are used
 
     def doubts(
-        self, name: str, maps: Array, stokes: str, *, signal: bool = True, noise: bool = True
+        self,
+        name: str,
+        maps: Array,
+        stokes: str,
+        *,
+        signal: Array | None = None,
+        noise: bool = True,
     ) -> list[str]:
-        """Warnings about maps that should hold the signal, the noise of a split, or both."""
-        expected = np.hypot(signal * self._signal_spread, noise * self._noise_spread)
-        sample, found = maps[..., self._sample], []
+        """Warnings about maps of one split. They may lack its noise, or have another `signal`."""
+        spread = _signal_spread(self.channel.signal if signal is None else signal)
+        found = []
         for group, rows in _groups(stokes):
-            wanted, spreads = expected[rows].mean(), _spread(sample[..., rows, :]).mean(axis=-1)
+            wanted = np.hypot(spread[rows], noise * self._noise_spread[rows]).mean()
+            spreads = spread_of(maps[..., rows, self._samples[group]]).mean(axis=-1)
             if not wanted:
                 continue
             too_small = (spreads > 0) & (spreads < wanted / _ABSURD_RATIO)
@@ -46,14 +54,13 @@ class MapChecks:
                     "If its unit is wrong, convert it to uK or state its `units`; if not, check "
                     "the noise level and the order of T, Q and U"
                 )
-            if count := self._empty_pixels(maps[..., rows, :]):
+            if count := _empty_pixels(maps[..., rows, :], self.kept[rows.start]):
                 found.append(
                     f"{name}: {count} pixels that the mask keeps are exactly 0 in {group}, and "
                     "count as sky. If they hold no data, give a mask that is zero there"
                 )
-        if looks_nested(
-            maps[(0,) * (maps.ndim - 2)][STOKES.index(stokes[0])], self.observation.kept
-        ):
+        row = STOKES.index(stokes[0])
+        if looks_nested(maps[(0,) * (maps.ndim - 2)][row], self.kept[row]):
             found.append(
                 f"{name}: is read as RING, but is far smoother as NESTED. If it is that, reorder "
                 "it or state its `ordering`"
@@ -65,8 +72,9 @@ class MapChecks:
 
         Where the observation has no noise its own splits are alike, so that is only a warning.
         """
-        sample, found = splits[..., self._sample], []
+        found = []
         for group, rows in _groups(stokes):
+            sample = splits[..., self._samples[group]]
             for second in range(splits.shape[-3]):
                 earlier, one = sample[..., :second, rows, :], sample[..., second, None, rows, :]
                 same = (earlier == one).all(axis=(-2, -1)) & one.any(axis=(-2, -1))
@@ -80,40 +88,40 @@ class MapChecks:
                         raise InputError(found[-1])
         return found[:1]
 
-    def _empty_pixels(self, maps: Array) -> int:
-        if maps.all():
-            return 0
-        empty = ~maps.any(axis=-2).reshape(-1, maps.shape[-1]).all(axis=0)
-        return int(np.count_nonzero(empty & self.observation.kept))
-
     @cached_property
-    def _sample(self) -> Array:
-        """Some kept pixels, from all over the map."""
-        kept = np.flatnonzero(self.observation.kept)
-        return kept[:: 1 + len(kept) // _SAMPLE_PIXELS].copy()
-
-    @cached_property
-    def _signal_spread(self) -> Array:
-        """The rms of T, Q and U, from the sum of (2l + 1) C_l / 4 pi."""
-        observation = self.observation
-        variance = observation.signal @ multiplicity(observation.lmax) / (4 * np.pi)
-        t, e, b = (variance[observation.fields.row(field, field)] for field in (T, E, B))
-        return np.sqrt([t, (e + b) / 2, (e + b) / 2])
+    def _samples(self) -> dict[str, Array]:
+        """For each group of maps, some kept pixels from all over the sky."""
+        kept = {group: np.flatnonzero(self.kept[rows.start]) for group, rows in _GROUPS.items()}
+        return {group: at[:: 1 + len(at) // _SAMPLE_PIXELS].copy() for group, at in kept.items()}
 
     @cached_property
     def _noise_spread(self) -> Array:
-        """The same for the noise of a split, from one draw, as its terms may be of any kind."""
-        shape = len(STOKES), len(self.observation.mask), 1
-        zeros = backends.current().stack(np.broadcast_to(0.0, shape), np.float64)
-        draw = self.observation.noise.add_draw(zeros, Stream(0, range(1)))
-        return _spread(draw[:, self._sample, 0])
+        """The rms of the noise of a split, from one draw, as its terms may be of any kind."""
+        zeros = backends.current().stack(np.broadcast_to(0.0, (*self.kept.shape, 1)), np.float64)
+        draw = np.asarray(self.channel.noise.add_draw(zeros, Stream(0, range(1))))
+        groups = _GROUPS.items()
+        return np.concatenate([spread_of(draw[rows, self._samples[k], 0]) for k, rows in groups])
+
+
+def _signal_spread(spectra: Array) -> Array:
+    """The rms of T, Q and U, from the sum of (2l + 1) C_l / 4 pi."""
+    variance = spectra @ multiplicity(spectra.shape[1] - 1) / (4 * np.pi)
+    t, e, b = (variance[TEB.row(field, field)] for field in TEB)
+    return np.sqrt([t, (e + b) / 2, (e + b) / 2])
+
+
+def _empty_pixels(maps: Array, kept: Array) -> int:
+    if maps.all():
+        return 0
+    empty = ~maps.any(axis=-2).reshape(-1, maps.shape[-1]).all(axis=0)
+    return int(np.count_nonzero(empty & kept))
 
 
 def _groups(stokes: str) -> Iterator[tuple[str, slice]]:
     return ((group, rows) for group, rows in _GROUPS.items() if STOKES[rows] in stokes)
 
 
-def _spread(maps: Array) -> Array:
+def spread_of(maps: Array) -> Array:
     """The rms of each map, by a median that the Galaxy cannot sway."""
     deviations = np.abs(maps - np.median(maps, axis=-1, keepdims=True))
     return _SIGMA_PER_MEDIAN_DEVIATION * np.median(deviations, axis=-1)

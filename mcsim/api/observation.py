@@ -1,4 +1,4 @@
-"""The public `Observation` and `Noise`."""
+"""The public `Observation`, `Noise` and `Channel`."""
 
 import copy
 import operator
@@ -16,25 +16,44 @@ from mcsim.arrays import Array
 from mcsim.backends.jax import starting
 from mcsim.cache import SetupCache
 from mcsim.config import inputs, memory
+from mcsim.config.channels import settings_of
 from mcsim.config.decoding import decode
-from mcsim.config.keys import NoiseSettings, ObservationSettings, RunSettings
+from mcsim.config.keys import ChannelSettings, NoiseSettings, ObservationSettings, RunSettings
+from mcsim.config.observing import resolve_observation
 from mcsim.config.plain import plain
-from mcsim.config.resolution import resolve_observation
 from mcsim.errors import InputError
 from mcsim.fingerprint import fingerprint
+from mcsim.observation.model import by_channel
 from mcsim.sphere import grid
-from mcsim.sphere.labels import STOKES, names
+from mcsim.sphere.labels import NINE, SPECTRA, STOKES, names
+from mcsim.sphere.pairs import by_pair
+from mcsim.wording import counted
 
 _BYTES_PER_PIXEL = 8 * 12  # the mask, the hits, the noise and what they are made from
 
 
-class Noise:
+class _Keys:
+    """A table of a campaign's keys, which is checked at once."""
+
+    def __init__(self, keys: Mapping[str, Any], section: tuple[str, ...], kind: type) -> None:
+        # A later change to the caller's arrays must not matter. A stack of maps is too large.
+        kept = {k: v if k in ("maps", "noise") else copy.deepcopy(v) for k, v in keys.items()}
+        self._table = plain(kept, section)
+        decode(self._table, kind, section[0].removesuffix("s"))
+
+    def __repr__(self) -> str:
+        keys = ", ".join(f"{key}={value!r}" for key, value in self._table.items())
+        return f"{type(self).__name__}({keys})"
+
+
+class Noise(_Keys):
     """The noise of an observation. The keywords are the keys of a campaign's ``[noise]``.
 
     Parameters
     ----------
-    hits : {"uniform", "planck"}, path or array of shape (pixel,), default "uniform"
-        The relative number of hits. Pixels that have none are masked.
+    hits : {"uniform", "planck", "ground"}, path or array of shape (pixel,), default "uniform"
+        The relative number of hits, or a list of those of each split. Pixels that have none are
+        masked.
     sigma_t_uk, sigma_p_uk : float, optional
         The white level of T, and of Q and U each, in a pixel with the mean hits. If only one is
         given, the other follows from ``sigma_p_uk = sqrt(2) sigma_t_uk``.
@@ -65,21 +84,46 @@ class Noise:
     """
 
     def __init__(self, **keys: Any) -> None:
-        # A later change to the caller's arrays must not matter. A stack of maps is too large.
-        kept = {
-            key: value if key == "maps" else copy.deepcopy(value) for key, value in keys.items()
-        }
-        self._table = plain(kept, ("noise",))
-        decode(self._table, NoiseSettings, "noise")
+        super().__init__(keys, ("noise",), NoiseSettings)
 
-    def __repr__(self) -> str:
-        return f"Noise({', '.join(f'{key}={value!r}' for key, value in self._table.items())})"
+
+class Channel(_Keys):
+    """One channel of an observation. The keywords are the keys of a campaign's ``[channels.NAME]``.
+
+    Parameters
+    ----------
+    frequency_ghz : float, optional
+        Foregrounds and Rayleigh-Jeans units need this, or a `bandpass`.
+    bandpass : path or array of shape (2, n), optional
+        Frequencies in GHz, and the transmission at each. Its normalisation does not matter.
+    beam_fwhm_arcmin, beam : optional
+        As for `Observation`, whose beam is the default.
+    noise : Noise or dict, optional
+        The keys in which its noise differs from the observation's. All have the same `splits`.
+    mask : optional
+        As for `Observation`, whose mask is the default.
+
+    Raises
+    ------
+    InputError
+        If a keyword is unknown, or its value will not do.
+
+    Examples
+    --------
+    >>> channels = {f"f{ghz}": mcsim.Channel(frequency_ghz=ghz) for ghz in (90, 150)}
+    >>> observation = mcsim.Observation(nside=8, channels=channels, foregrounds={"dust": {}})
+    >>> observation.simulate(0).shape, observation.theory["f90", "f150"].shape
+    ((2, 3, 768), (9, 17))
+    """
+
+    def __init__(self, **keys: Any) -> None:
+        super().__init__(keys, ("channels", ""), ChannelSettings)
 
 
 class Observation:
     """A sky, a beam, a mask and noise: all that an estimator needs to know of some maps.
 
-    The keywords are the keys of a campaign's ``[sky]``, and the five that follow them below.
+    The keywords are the keys of a campaign's ``[sky]``, and the seven that follow them below.
     Arrays are HEALPix RING maps in µK with the COSMO sign of U, or C_l in µK² from l = 0. In place
     of a path or an array, a dict may give either as ``"file"`` and state facts about it, as in
     ``{"file": mask, "ordering": "nested"}``.
@@ -106,9 +150,14 @@ class Observation:
     maps : path pattern or array of shape (realisation, Stokes, pixel), optional
         Signal maps made elsewhere, for `simulate` to use.
     mask : {"galactic", "galactic_sources"}, path or array of shape (pixel,), optional
-        By default the full sky is kept.
+        By default the full sky is kept. A list is multiplied, and ``{"source": ..., "source_p":
+        ...}`` gives one mask for T and another for Q and U.
     noise : Noise, optional
         By default there is none.
+    channels : dict of Channel, optional
+        By name. Each takes the beam, the mask and the noise above, except where it has its own.
+    foregrounds : dict, optional
+        The keys of ``[foregrounds]``, such as ``{"dust": {"beta": 1.6}, "synchrotron": {}}``.
     effects : sequence of dict, optional
         Code that changes each simulated signal, as ``{"code": function, "options": {...}}``.
     precision : {"single", "double"}, default "single"
@@ -121,14 +170,20 @@ class Observation:
     ----------
     nside, lmax, splits, frame, r, sky_fraction
         What the keywords came to.
+    channels : tuple of str
+        Their names, in order; empty if there are none.
     spectra : tuple of str
-        The names of the rows of `theory`.
-    theory, tensors : ndarray, shape (6, lmax + 1)
-        Raw C_l in µK², and what r = 1 would add to them.
-    transfer : ndarray, shape (2, lmax + 1)
+        The names of the rows of `theory`, or of each pair's.
+    theory : ndarray, shape (6, lmax + 1)
+        Raw C_l in µK². With channels it is (pair, 9, lmax + 1) and holds the foregrounds too:
+        ``theory["f093", "f145"]`` is one pair's, and ``theory["EB:f093:f145"]`` one spectrum.
+    tensors : ndarray, shape (6, lmax + 1)
+        What r = 1 would add to the CMB.
+    transfer : ndarray, shape ([channel,] 2, lmax + 1)
         The beam times the pixel window, for T and for polarisation.
-    mask, hits : ndarray, shape (pixel,)
+    mask, hits : ndarray, shape ([channel,] pixel)
         The mask, which is zero where there are no hits, and the hits with mean 1 where observed.
+        If T and polarisation are masked differently, the mask has an axis of 2 before the pixels.
     notes : list of str
         What each file or array was taken to be.
 
@@ -149,21 +204,26 @@ class Observation:
         *,
         mask: Any = None,
         noise: Noise | Mapping[str, Any] | None = None,
+        channels: Mapping[str, Channel | Mapping[str, Any]] | None = None,
+        foregrounds: Mapping[str, Any] | None = None,
         effects: Sequence[Mapping[str, Any]] = (),
         precision: str = RunSettings().precision,
         backend: str = RunSettings().backend,
         **sky: Any,
     ) -> None:
-        is_section = mask is None or (isinstance(mask, Mapping) and "file" not in mask)
         table = {
             "run": {"precision": precision, "backend": backend},
             "sky": sky,
             "noise": noise,
-            "mask": mask if is_section else {"source": mask},
+            "mask": mask,
+            "channels": channels,
+            "foregrounds": foregrounds,
             "effects": effects,
         }
         with in_keywords():
-            self._set_up(resolve_observation(decode(plain(table), ObservationSettings), Path.cwd()))
+            self._set_up(
+                resolve_observation(settings_of(plain(table), ObservationSettings), Path.cwd())
+            )
         warn(self._experiment.warnings)
 
     @classmethod
@@ -173,18 +233,21 @@ class Observation:
         return observation
 
     def _set_up(self, settings: ObservationSettings) -> None:
-        memory.require(_BYTES_PER_PIXEL * grid.pixel_count(settings.sky.nside), "lower nside")
-        inputs.require_named(settings)
+        pixels = grid.pixel_count(settings.sky.nside) * (1 + len(settings.every_channel)) / 2
+        memory.require(_BYTES_PER_PIXEL * pixels, "lower nside")
+        inputs.require_named(inputs.sources(settings))
         with working(settings):
             self._experiment = experiment = Experiment.of(Inputs(settings), SetupCache())
             if settings.run.backend == "jax" and not backends.current().accelerator():
                 experiment.warnings.append(starting.ON_CPU)
         model = experiment.model
-        self.nside, self.lmax, self.splits = model.nside, model.lmax, model.noise.splits
+        self.nside, self.lmax, self.splits = model.nside, model.lmax, model.splits
         self.frame, self.r, self.sky_fraction = experiment.frame, experiment.r, model.sky_fraction
-        self.spectra, self.notes = names(model.fields.spectra), experiment.notes
-        self.theory, self.tensors, self.transfer = model.theory, experiment.tensors, model.transfer
-        self.mask, self.hits = model.mask, model.hits
+        fields, self.notes, self.tensors = model.fields, experiment.notes, experiment.tensors
+        self.channels = fields.channels if fields.are_named else ()
+        self.spectra = names(NINE if fields.are_named else SPECTRA)
+        self.theory = by_pair(model.theory, fields)
+        self.transfer = by_channel(one.transfer for one in model.channels.values())
         # It is kept, as a pickled copy of the model would no longer have the same one.
         self._fingerprint = fingerprint(model)
 
@@ -193,12 +256,23 @@ class Observation:
             raise AttributeError("an Observation cannot be changed. Make another.")
         super().__setattr__(name, value)
 
+    @property
+    def mask(self) -> Array:
+        return by_channel(one.mask for one in self._experiment.model.channels.values())
+
+    @property
+    def hits(self) -> Array:
+        return by_channel(one.hits for one in self._experiment.model.channels.values())
+
     def __repr__(self) -> str:
-        noise = ", ".join(self._experiment.model.noise.terms) or "no"
+        models = self._experiment.model.channels.values()
+        terms = dict.fromkeys(name.split()[0] for one in models for name in one.noise.terms)
+        noise = ", ".join(terms) or "no"
+        channels = f"{counted(len(self.channels), 'channel')}, " * bool(self.channels)
         splits = f" in {self.splits} splits" * (self.splits > 1)
         return (
-            f"<Observation: nside {self.nside}, lmax {self.lmax}, {self.sky_fraction:.0%} of the "
-            f"sky, {noise} noise{splits}>"
+            f"<Observation: {channels}nside {self.nside}, lmax {self.lmax}, "
+            f"{self.sky_fraction:.0%} of the sky, {noise} noise{splits}>"
         )
 
     def simulate(self, indices: int | Iterable[int], *, seed: int | None = None) -> Array:
@@ -213,9 +287,9 @@ class Observation:
 
         Returns
         -------
-        ndarray, shape ([realisation,] [split,] 3, pixel)
+        ndarray, shape ([realisation,] [channel,] [split,] 3, pixel)
             Unmasked T, Q and U in µK, with NaN where there are no hits. The first axis is dropped
-            for a single index, and the second if there is one split.
+            for a single index, and the next two where there is one channel or one split.
 
         Raises
         ------
@@ -228,17 +302,19 @@ class Observation:
         if not np.iterable(indices):
             return self.simulate([realisation_number(indices)], seed=seed)[0]
         wanted = indices if isinstance(indices, range) else list(cast(Iterable[int], indices))
-        shape = len(wanted), self.splits, len(STOKES), len(self.mask)
+        channels = experiment.model.channels
+        shape = len(wanted), len(channels), self.splits, len(STOKES), grid.pixel_count(self.nside)
         memory.require(8.0 * np.prod(shape, dtype=float), "simulate fewer realisations at a time")
         numbers, maps, row = [realisation_number(one) for one in wanted], np.empty(shape), 0
         with working(experiment.settings):
             for batch in experiment.simulator(seed).batches(numbers):
-                for split, values in enumerate(batch.splits):
-                    found = np.moveaxis(np.asarray(values), -1, 0)[batch.wanted]
-                    maps[row : row + len(found), split] = found
-                row += len(batch.wanted)
-        maps[..., self.hits == 0] = np.nan
-        return maps if self.splits > 1 else maps[:, 0]
+                rows = maps[row : (row := row + len(batch.wanted))]
+                for place, name in enumerate(channels):
+                    for split, values in enumerate(batch.splits(name)):
+                        rows[:, place, split] = np.moveaxis(np.asarray(values), -1, 0)[batch.wanted]
+        for place, channel in enumerate(channels.values()):
+            maps[:, place][..., channel.hits == 0] = np.nan
+        return maps.squeeze(tuple(axis for axis in (1, 2) if shape[axis] == 1))
 
 
 def realisation_number(index: Any) -> int:

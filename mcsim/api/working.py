@@ -13,7 +13,7 @@ from mcsim.errors import InputError
 
 _SECTION_PREFIX = re.compile(
     rf"(?<![\w/])(?:sky\.(?=(?:{'|'.join(SkySettings.__struct_fields__)})\b)|run\.(?=precision|backend))"
-    r"|(?<=^mask)\.source"
+    r"|(?<=^mask)\.source\b|^estimators\.\w+\.(?=mask)"
 )
 
 
@@ -30,7 +30,7 @@ def on_backend(
 
     kinds = {config.kind for config in getattr(settings, "estimators", {}).values()}
     size = 4 if settings.run.precision == "single" and "qml" not in kinds else 8
-    backend = JaxBackend(device, size, settings.noise_keys.splits)
+    backend = JaxBackend(device, size, settings.splits)
     with backends.using(backend), starting.explaining_a_full_card():
         yield
 
@@ -64,7 +64,7 @@ def in_keywords() -> Iterator[None]:
         raise InputError(_SECTION_PREFIX.sub("", str(error))) from None
 
 
-def warn(texts: Iterable[str]) -> None:
+def warn(texts: Iterable[str], depth: int = 1) -> None:
     """Give what a campaign prints as warnings to Python's, at the line of the user's call."""
     for text in texts:
-        warnings.warn(text, UserWarning, stacklevel=3)
+        warnings.warn(text, UserWarning, stacklevel=2 + depth)

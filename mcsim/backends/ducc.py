@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import ducc0
 import numpy as np
@@ -41,27 +42,29 @@ class DuccBackend:
         self, modes: Array, nside: int, spins: Sequence[int], weight: Array | None
     ) -> Array:
         maps = self._empty((len(modes), 12 * nside**2, modes.shape[2]), modes.dtype)
-        for spin, fields in fields_by_spin(spins):
+        for (spin, fields), own in zip(fields_by_spin(spins), by_spin(weight, spins), strict=True):
             if lmax_of(modes) < spin or self._is_zero(modes[fields]):
                 maps[fields] = 0
             else:
-                self._synthesis(np.ascontiguousarray(modes[fields]), spin, weight, maps[fields])
+                self._synthesis(np.ascontiguousarray(modes[fields]), spin, own, maps[fields])
         return maps
 
     def adjoint(self, maps: Array, lmax: int, spins: Sequence[int], weight: Array | None) -> Array:
         modes = self._empty((len(maps), (lmax + 1) ** 2, maps.shape[2]), maps.dtype)
-        for spin, fields in fields_by_spin(spins):
+        for (spin, fields), own in zip(fields_by_spin(spins), by_spin(weight, spins), strict=True):
             if lmax < spin or self._is_zero(maps[fields]):
                 modes[fields] = 0
             else:
-                self._adjoint(np.ascontiguousarray(maps[fields]), spin, weight, modes[fields])
+                self._adjoint(np.ascontiguousarray(maps[fields]), spin, own, modes[fields])
         return modes
 
     def adjoint_of_recipe(self, recipe: Recipe, lmax: int, weight: Array) -> Array:
-        unit = self.normals(
-            recipe.signal_keys, recipe.indices, len(recipe.roots) ** 2, recipe.dtype
-        )
-        maps = self.synthesis(self.mix(recipe.roots, unit), recipe.nside, SPINS, None)
+        count = len(recipe.signal[0][1]) ** 2
+        parts = [
+            self.mix(roots, self.normals(keys, recipe.indices, count, recipe.dtype))
+            for keys, roots in recipe.signal
+        ]
+        maps = self.synthesis(sum(parts[1:], parts[0]), recipe.nside, SPINS, None)
         if recipe.sigma is not None:
             maps = self.add_normals(maps, recipe.sigma, recipe.noise_key, recipe.indices)
         return self.adjoint(maps, lmax, SPINS, weight)
@@ -210,6 +213,11 @@ def fields_by_spin(spins: Sequence[int]) -> Iterator[tuple[int, slice]]:
     start = 0
     for spin in spins:
         yield spin, slice(start, start := start + (2 if spin else 1))
+
+
+def by_spin(weight: Any, spins: Sequence[int]) -> list[Any]:
+    """The weight of each spin, from None, from one map or from a map for each."""
+    return [weight] * len(spins) if weight is None or weight.ndim == 1 else list(weight)
 
 
 def _options(maps: Array, spin: int, lmax: int) -> dict[str, object]:

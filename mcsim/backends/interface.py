@@ -24,13 +24,12 @@ def lmax_of(modes: Array) -> int:
 
 @dataclass(frozen=True)
 class Recipe:
-    """A batch of T, Q, U maps that is never held whole: Y L g + sigma n, for deviates g and n."""
+    """A batch of T, Q, U maps that is never held whole: Y sum(L g) + sigma n, for deviates g, n."""
 
     nside: int
     indices: range  # of the realisations
     dtype: np.dtype
-    roots: Array  # L, as (l, field, field)
-    signal_keys: Sequence[Key]  # of g, for each field
+    signal: Sequence[tuple[Sequence[Key], Array]]  # each term's keys of g, and L (l, field, field)
     sigma: Array | None  # (field, pixel)
     noise_key: Key
     progress: Progress  # a batch may take minutes
@@ -69,7 +68,8 @@ class Backend(Protocol):
     ) -> Array:
         """The maps w Y a, where Y is the spherical harmonics at the centres of the pixels.
 
-        Each spin in turn takes one field if it is 0, and two otherwise.
+        Each spin in turn takes one field if it is 0, and two otherwise. The weight is one map, or
+        one for each spin.
         """
 
     def adjoint(self, maps: Array, lmax: int, spins: Sequence[int], weight: Array | None) -> Array:

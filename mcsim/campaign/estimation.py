@@ -13,8 +13,9 @@ import msgspec
 import numpy as np
 
 from mcsim.api.experiment import Estimators
-from mcsim.api.given_maps import GivenMaps, batches
+from mcsim.api.given_maps import batches
 from mcsim.arrays import Array
+from mcsim.campaign import observed
 from mcsim.campaign.draft import new_results
 from mcsim.campaign.prediction import write_prediction
 from mcsim.campaign.samples import Hybrids
@@ -28,9 +29,10 @@ from mcsim.covariance import MEASURED
 from mcsim.errors import InputError, about
 from mcsim.estimators import AnyConfig
 from mcsim.estimators.bands import Layout
+from mcsim.estimators.base import measure_all
 from mcsim.io.source import checksum
 from mcsim.observation.model import ObservationModel
-from mcsim.results import consistency, layout
+from mcsim.results import consistency, layout, sky
 from mcsim.results.estimator import EstimatorResult
 from mcsim.results.fitting import LinearFit
 from mcsim.results.names import RESULTS
@@ -40,7 +42,6 @@ from mcsim.runtime.manifest import NAME, Manifest
 from mcsim.runtime.session import session
 from mcsim.runtime.stored_cache import StoredCache
 from mcsim.sphere.labels import STOKES, stokes_of
-from mcsim.wording import counted
 
 MapLike = PathLike | Mapping[str, Any] | Array
 
@@ -60,9 +61,10 @@ def estimate(
     ----------
     campaign, overrides, quiet
         As for `run`.
-    maps : map, or list of one map for each split
+    maps : map, or list of maps by channel and then by split
         A map is a path, a table such as ``{"file": path, "units": "mK"}``, or an array (Stokes,
-        pixel) in µK, RING and COSMO. From T alone, or Q and U alone, it gives those spectra.
+        pixel) in µK, RING and COSMO. From T alone, or Q and U alone, it gives those spectra. The
+        list may be flat or nested, or a dict by the names of the channels.
     out : path or None
         The folder for the results. With None they are held in memory, and no file is left.
     simulations : path, optional
@@ -94,40 +96,40 @@ def estimate(
         if simulations is not None:
             finished = load(home)
             known = _require_same(home, whole, checksums, finished)
-        given = _read_maps(maps, whole)
-        stokes = "".join(name for name in STOKES if all(name in one.stokes for one in given))
+        given = observed.read(maps, whole)
+        every = [one for splits in given.values() for one in splits]
+        stokes = "".join(name for name in STOKES if all(name in one.stokes for one in every))
         definition = _for_map(whole, stokes)
-        notes = [f"{one.name}: {one.description}" for one in given]
 
         found, cache = read_inputs(definition, work, home, known), StoredCache(home / "setup", work)
         with cache.locked():
             experiment = observe(definition, found, cache, work)
             estimators, model = Estimators(experiment, definition.specs), experiment.model
-            splits = np.array(
-                [o.only(stokes).on_grid(model.kept, experiment.frame, stokes) for o in given]
-            )
-            warnings = experiment.checks.require_distinct(splits, stokes)
-            for one, values in zip(given, splits, strict=True):
-                warnings += experiment.checks.doubts(one.name, values, stokes)
+            splits, notes, warnings = observed.checked(given, stokes, experiment, definition.specs)
             warnings += _band_limit_warnings(definition, model)
             announce(notes, warnings, work)
-            example = splits.mean(axis=0)
+            example = {name: maps.mean(axis=0) for name, maps in splits.items()}
             work.team.on_root(lambda: out.mkdir(parents=True, exist_ok=True))
             prediction = write_prediction(
                 definition, estimators, checksums, cache.folder, known, work, example
             )
             with about(definition.name):
                 measuring = {name: estimators[name] for name in definition.row_lengths}
-        (batch,) = batches(np.where(model.kept, splits, 0)[None], model)
-        rows = {name: one.measure(batch)[..., 0].reshape(1, -1) for name, one in measuring.items()}
+            stacks = {
+                name: np.where(experiment.kept(definition.specs.values(), name), maps, 0)[None]
+                for name, maps in splits.items()
+            }
+        (batch,) = batches(stacks)
+        measured = zip(measuring, measure_all(list(measuring.values()), batch), strict=True)
+        rows = {name: values[..., 0].reshape(1, -1) for name, values in measured}
 
         def complete(results: h5py.File) -> None:
             provenance = json.loads(results.attrs["provenance"])
             provenance["notes"] += notes
             provenance["warnings"] += warnings
-            provenance["checksums"] |= {one.name: checksum(one.name) for one in given}
+            provenance["checksums"] |= {one.name: checksum(one.name) for one in every}
             results.attrs["provenance"] = json.dumps(provenance)
-            results["sky/example"][...] = layout.preview(example)
+            results["sky/example"][...] = sky.previews(example.values())
             powers = Hybrids.of(definition, results, list(definition.specs)).complete(rows, 1)
             for name, one in definition.layouts.items():
                 group = results[layout.estimator_path(name)]
@@ -205,22 +207,6 @@ def _require_same(
     run = decode(finished.settings["run"], RunSettings)
     settings = msgspec.structs.replace(campaign.settings, run=run)
     return resuming.manifest_to_resume(home, replace(campaign, settings=settings), checksums)
-
-
-def _read_maps(maps: MapLike | Sequence[MapLike], campaign: Campaign) -> list[GivenMaps]:
-    several = isinstance(maps, list | tuple) or (isinstance(maps, np.ndarray) and maps.ndim == 3)
-    items: list[Any] = list(maps) if several else [maps]  # type: ignore[arg-type]
-    splits = campaign.settings.noise_keys.splits
-    if len(items) != splits:
-        raise InputError(
-            f"{campaign.name}: noise.splits is {splits}, but {counted(len(items), 'map')} came. "
-            f"Give one map per split, or set noise.splits = {len(items)}."
-        )
-    given = [GivenMaps.read(item) for item in items]
-    for one in given:
-        if one.values.ndim > 2:
-            raise InputError(f"{one.name} is a stack. Give one map, or use `mcsim.build`.")
-    return given
 
 
 def _for_map(campaign: Campaign, stokes: str) -> Campaign:

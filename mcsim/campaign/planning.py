@@ -18,6 +18,7 @@ from mcsim.config.file import CampaignLike, Overrides
 from mcsim.config.map_sets import map_sets, numbered_paths
 from mcsim.covariance import EXACT
 from mcsim.errors import about
+from mcsim.estimators.selection import selected
 from mcsim.inference.model_error import accuracy_for
 from mcsim.observation.cost import Work
 from mcsim.observation.streams import Stream
@@ -83,7 +84,7 @@ def _checks(campaign: Campaign, sky_fraction: float) -> list[str]:
     for check in campaign.settings.checks:
         entry, layout = encode(check), campaign.layouts[str(check.estimator)]
         bands, used = layout.bands, layout.bands.within(check.ell)
-        spectra = len(check.spectra or layout.spectra)
+        spectra = len(selected(layout.spectra, check.spectra))
         needed = judging.realisations_for(
             entry, bands.ell_min[used], bands.ell_max[used], spectra, sky_fraction
         )
@@ -116,7 +117,7 @@ def _calibrate(campaign: Campaign, precision: np.dtype) -> Work:
     return Work(
         transforms=usual,
         precise_transforms=transform(np.dtype(float), whole),
-        windows=_best(lambda: windows.cross_spectrum(window, window, 2 * lmax)) * shrink**_GROWTH,
+        windows=_best(lambda: windows.cross_spectra(window, window, 2 * lmax)) * shrink**_GROWTH,
         symbols=_best(lambda: kernels.by_3j([(np.ones(401), "++")] * 4, 200, 200)) / 200**3,
         deviates=_best(lambda: _awaited(stream.normals(len(window), precision)))
         / (len(window) * whole),

@@ -24,11 +24,12 @@ from mcsim.fingerprint import fingerprint
 from mcsim.inference.likelihood import indefinite_blocks
 from mcsim.io import disk
 from mcsim.io.source import checksum
-from mcsim.results import hdf, layout
+from mcsim.observation.components import CMB
+from mcsim.observation.simulator import Simulator
+from mcsim.results import hdf, layout, sky
 from mcsim.results.names import PREVIEW_NSIDE
 from mcsim.runtime.manifest import Manifest
 from mcsim.runtime.session import Session
-from mcsim.sphere.labels import names
 from mcsim.version import FORMAT_VERSION, VERSION
 
 _LIBRARIES = ("numpy", "scipy", "numba", "ducc0", "healpy", "h5py", "mpi4py")
@@ -41,12 +42,12 @@ def write_prediction(
     folder: Path,
     known: Manifest | None,
     session: Session,
-    example: Array | None = None,
+    example: Mapping[str, Array] | None = None,
 ) -> Path:
     """The ranks build the estimators and covariances together, and the first writes them.
 
     A prediction that is already in `folder` is kept, and whatever that of the `known` campaign
-    shares with this one is copied. `example` is a map to show in place of a simulated one.
+    shares with this one is copied. `example` has maps to show in place of simulated ones.
     """
     team, experiment = session.team, estimators.experiment
     with about(campaign.name):
@@ -56,13 +57,16 @@ def write_prediction(
         earlier = team.on_root(lambda: Earlier.of(folder, known, campaign, checksums))
         for advice in effort.advice(campaign, experiment.model.sky_fraction, earlier.estimators):
             session.say(advice)
-        writer = _Writer(campaign, estimators, earlier)
         with about(campaign.name):
+            seed, specs = campaign.settings.run.seed, campaign.specs.values()
+            skies = None if example else experiment.simulator(seed, specs)
+            writer = _Writer(campaign, estimators, earlier, skies)
             writer.prepare()
             team.on_root(lambda: writer.write(path, checksums, example))
-    choices, warnings = team.on_root(lambda: _remarks(path))
-    for choice in choices:
-        session.say(choice)
+    notes, warnings = team.on_root(lambda: _remarks(path))
+    for note in notes:
+        if note not in experiment.notes:
+            session.say(note)
     for warning in warnings:
         if warning not in experiment.warnings:
             session.warn(warning)
@@ -99,14 +103,15 @@ def _check_supplied(campaign: Campaign) -> dict[str, str]:
 
 
 def _remarks(path: Path) -> tuple[list[str], list[str]]:
-    """What the estimators chose for themselves, and the warnings."""
+    """The notes, with what the estimators chose for themselves, and the warnings."""
     with hdf.reading(path) as file:
         choices = [
             f"{hdf.unescape(name)}: {key} = {value:.3g}"
             for name, group in file["estimators"].items()
             for key, value in group["chosen"].attrs.items()
         ]
-        return choices, json.loads(file.attrs["provenance"])["warnings"]
+        provenance = json.loads(file.attrs["provenance"])
+        return provenance["notes"] + choices, provenance["warnings"]
 
 
 @dataclass(frozen=True)
@@ -114,6 +119,7 @@ class _Writer:
     campaign: Campaign
     estimators: Estimators
     earlier: Earlier
+    simulator: Simulator | None  # for an example of the maps, if none is given
 
     def prepare(self) -> None:
         """Do, on all ranks together, whatever set-up cannot be copied."""
@@ -127,8 +133,10 @@ class _Writer:
                 covariances.prepare(model, one, other, probing, self.estimators.experiment.cache)
         self.estimators.experiment.cache.release()
 
-    def write(self, path: Path, checksums: Mapping[str, str], example: Array | None) -> None:
-        earlier = self.earlier
+    def write(
+        self, path: Path, checksums: Mapping[str, str], example: Mapping[str, Array] | None
+    ) -> None:
+        earlier, experiment = self.earlier, self.estimators.experiment
         with disk.atomically(path) as temporary:
             with (
                 hdf.writing(temporary, "w") as file,
@@ -141,30 +149,22 @@ class _Writer:
                     else:
                         layout.write_estimator(file, self.estimators[name])
                 warnings = self._write_covariances(file, source)
-                if example is None:
-                    warnings += self.estimators.experiment.doubts_about_map_sets()
-                self._write_provenance(file, checksums, warnings)
+                notes, doubts = ([], []) if example else experiment.remarks_on_map_sets()
+                self._write_provenance(file, checksums, notes, warnings + doubts)
             disk.seal(temporary)
 
-    def _write_sky(self, file: h5py.File, example: Array | None) -> None:
-        experiment, group = self.estimators.experiment, file.create_group("sky")
-        model = experiment.model
-        group.attrs.update(
-            nside=model.nside,
-            frame=experiment.frame,
-            r=experiment.r,
-            sky_fraction=model.sky_fraction,
-            spectra=list(names(model.fields.spectra)),
-        )
-        group.update(theory=model.theory, tensors=experiment.tensors, transfer=model.transfer)
-        group.update(mask=layout.preview(model.mask), hits=layout.preview(model.hits))
+    def _write_sky(self, file: h5py.File, example: Mapping[str, Array] | None) -> None:
+        experiment = self.estimators.experiment
+        model, cmb = experiment.model, experiment.components[CMB].spectra
+        group = sky.write_model(file, model, cmb, experiment.passbands)
+        group.attrs.update(frame=experiment.frame, r=experiment.r)
+        group["tensors"] = experiment.tensors
         experiment.cache.release()
         if example is None:
-            specs, seed = self.campaign.specs.values(), self.campaign.settings.run.seed
-            example = experiment.simulator(seed, specs).coarsened(
-                0, min(model.nside, PREVIEW_NSIDE)
-            )
-        group["example"] = layout.preview(example)
+            assert self.simulator is not None
+            nside = min(model.nside, PREVIEW_NSIDE)
+            example = {name: self.simulator.coarsened(0, name, nside) for name in model.channels}
+        group["example"] = sky.previews(example.values())
         experiment.cache.release()
 
     def _write_covariances(self, file: h5py.File, source: h5py.File) -> list[str]:
@@ -186,7 +186,7 @@ class _Writer:
         return warnings
 
     def _write_provenance(
-        self, file: h5py.File, checksums: Mapping[str, str], warnings: list[str]
+        self, file: h5py.File, checksums: Mapping[str, str], notes: list[str], warnings: list[str]
     ) -> None:
         experiment = self.estimators.experiment
         provenance = {
@@ -197,7 +197,7 @@ class _Writer:
             "machine": platform.machine(),
             "checksums": checksums,
             "readings": experiment.digests,
-            "notes": experiment.notes,
+            "notes": experiment.notes + notes,
             "warnings": experiment.warnings + warnings,
         }
         file.attrs.update(format_version=FORMAT_VERSION, provenance=json.dumps(provenance))

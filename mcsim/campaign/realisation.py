@@ -14,6 +14,7 @@ from mcsim.campaign.setting_up import observe, require_memory
 from mcsim.config import file, inputs
 from mcsim.config.decoding import encode
 from mcsim.config.file import CampaignLike, Overrides, PathLike
+from mcsim.config.keys import ObservationSettings
 from mcsim.errors import about
 from mcsim.io.maps import write_sky_map
 from mcsim.io.outputs import protect_inputs
@@ -37,12 +38,14 @@ def simulate(
     index : int
         The realisation, from 0.
     out : path, optional
-        A FITS file to write it to. Splits get ``_split0``, ``_split1`` before the ending.
+        A FITS file to write it to. Channels and splits get their own, as in
+        ``MAP_f093_split0.fits``.
 
     Returns
     -------
-    ndarray, shape (split, 3, pixel)
-        Unmasked T, Q and U in µK, with NaN where there are no hits. The split axis is always there.
+    ndarray, shape ([channel,] split, 3, pixel)
+        Unmasked T, Q and U in µK, with NaN where there are no hits. The split axis is always there,
+        and that of the channels if there are several.
 
     Raises
     ------
@@ -57,34 +60,37 @@ def simulate(
     index = realisation_number(index)
     with session(quiet, resumable=False) as work:
         definition = file.read(campaign, overrides)
-        for path in split_paths(Path(out), definition.settings.noise_keys.splits) if out else ():
+        paths = map_paths(Path(out), definition.settings) if out else {}
+        for path in paths.values():
             protect_inputs(path, encode(definition.settings), [definition.name])
         skies = replace(definition, specs={})  # no estimator is built, so none needs memory
         with about(definition.name):
             inputs.checksums(definition.settings)
         require_memory(skies, 0.0, work)
         experiment = observe(skies, Inputs(skies.settings), SetupCache(), work)
-        simulator = experiment.simulator(definition.settings.run.seed, definition.specs.values())
+        seed, channels = definition.settings.run.seed, experiment.model.channels
         with about(definition.name):
-            maps = simulator.alone(index)
-        maps[..., experiment.model.hits == 0] = np.nan
-        for split, path in enumerate(split_paths(Path(out), len(maps)) if out else ()):
-            cards: dict[str, str | int] = {
-                "SEED": str(definition.settings.run.seed),
-                "INDEX": index,
-                "SPLIT": split,
-            }
+            simulator = experiment.simulator(seed, definition.specs.values())
+            maps = {name: simulator.alone(index, name) for name in channels}
+        for name, channel in channels.items():
+            maps[name][..., channel.hits == 0] = np.nan
+        for (name, split), path in paths.items():
+            cards: dict[str, str | int] = {"SEED": str(seed), "INDEX": index, "SPLIT": split}
+            cards |= {"CHANNEL": name} if name else {}
             work.team.on_root(
-                partial(write_sky_map, path, maps[split], frame=experiment.frame, cards=cards)
+                partial(write_sky_map, path, maps[name][split], frame=experiment.frame, cards=cards)
             )
-    return maps
+    first, *others = maps.values()
+    return np.array([first, *others]) if others else first
 
 
-def split_paths(path: Path, splits: int) -> list[Path]:
+def map_paths(path: Path, settings: ObservationSettings) -> dict[tuple[str, int], Path]:
+    """The file of each channel and split."""
     ending = "".join(path.suffixes[-2:] if path.suffix == ".gz" else path.suffixes[-1:])
-    stem = path.name.removesuffix(ending)
-    return (
-        [path]
-        if splits == 1
-        else [path.with_name(f"{stem}_split{i}{ending}") for i in range(splits)]
-    )
+    stem, splits = path.name.removesuffix(ending), settings.splits
+    return {
+        (name, split): path.parent
+        / (stem + f"_{name}" * bool(name) + f"_split{split}" * (splits > 1) + ending)
+        for name in settings.every_channel
+        for split in range(splits)
+    }

@@ -54,7 +54,7 @@ def reserve(file: h5py.File, campaign: Campaign, counts: Mapping[str, int]) -> N
     """Make room for so many samples of each estimator; for none, if it is not in `counts`."""
     shapes = {name: one.shape for name, one in campaign.layouts.items()}
     if INPUT_SPECTRA in campaign.row_lengths:
-        shapes[INPUT_SPECTRA] = file["sky/theory"].shape
+        shapes[INPUT_SPECTRA] = len(campaign.settings.size().fields.spectra), campaign.lmax + 1
     for name, shape in shapes.items():
         file.create_dataset(layout.samples_path(name), (counts.get(name, 0), *shape), "<f8")
 

@@ -3,7 +3,7 @@
 import itertools
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -15,8 +15,12 @@ from mcsim.api.experiment import Estimators
 from mcsim.arrays import Array
 from mcsim.campaign import replay
 from mcsim.campaign.preparing import Prepared
+from mcsim.config.definition import Campaign
+from mcsim.config.map_sets import map_sets
 from mcsim.errors import InputError, Stopped, about
-from mcsim.observation.simulator import Batch, Simulator
+from mcsim.estimators.base import measure_all
+from mcsim.observation.batch import Batch
+from mcsim.observation.simulator import Simulator
 from mcsim.progress import Item, Progress
 from mcsim.results.names import INPUT_SPECTRA
 from mcsim.runtime import blocks, stopping
@@ -61,7 +65,9 @@ def simulate_missing(
         with cache.locked(), about(campaign.name):
             for name in unbuilt:
                 estimators[name]
-    simulator = estimators.experiment.simulator(campaign.settings.run.seed, campaign.specs.values())
+    with cache.locked() if _sets_up_masks(campaign) else nullcontext():
+        seed, specs = campaign.settings.run.seed, campaign.specs.values()
+        simulator = estimators.experiment.simulator(seed, specs)
     team.on_root(
         lambda: replay.require_same_samples(out, replayed, estimators, simulator, finished)
     )
@@ -90,6 +96,12 @@ def simulate_missing(
         backends.current().release()
         session.stop_if_asked()
         bar.update(total - bar.n)
+
+
+def _sets_up_masks(campaign: Campaign) -> bool:
+    """Maps from files must be seen wherever an estimator's own mask keeps them."""
+    own = any(spec.config.own_mask for spec in campaign.specs.values())
+    return own and bool(map_sets(campaign.settings))
 
 
 class _UntilStopped(Progress):
@@ -134,11 +146,14 @@ class _Maker:
     def _measure(self, names: list[str], batches: Iterator[Batch]) -> dict[str, Array]:
         parts: dict[str, list[Array]] = {name: [] for name in names}
         for batch in batches if names else ():
-            for name, found in parts.items():
-                own = name == INPUT_SPECTRA
-                values = batch.input_spectra if own else self.estimators[name].measure(batch)
+            estimators = {name: self.estimators[name] for name in names if name != INPUT_SPECTRA}
+            found = dict(
+                zip(estimators, measure_all(list(estimators.values()), batch), strict=True)
+            )
+            for name, rows in parts.items():
+                values = found.get(name, batch.input_spectra)
                 assert values is not None
-                found.append(batch.rows(values))
+                rows.append(batch.rows(values))
             del batch  # so that the next one can have its memory
             _raise_if_stopped()
         return {name: np.concatenate(found) for name, found in parts.items()}

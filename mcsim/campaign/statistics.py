@@ -19,7 +19,7 @@ from mcsim.inference.control_variates import ControlVariates
 from mcsim.inference.likelihood import Whitener
 from mcsim.inference.moments import Moments
 from mcsim.inference.scatter import FEWEST_TO_COMPARE, Scatter, band_modes
-from mcsim.results import hdf, layout
+from mcsim.results import hdf, layout, sky
 from mcsim.results.fitting import LinearFit
 from mcsim.results.names import INPUT_SPECTRA
 from mcsim.runtime.team import Team
@@ -172,5 +172,6 @@ class Statistics:
 
     @cached_property
     def _variates(self) -> ControlVariates:
-        fields = self.campaign.settings.size().fields
-        return ControlVariates(self._windows, self.prediction["sky/theory"][()], fields)
+        return ControlVariates(
+            self._windows, sky.read_theory(self.prediction), sky.read_fields(self.prediction)
+        )

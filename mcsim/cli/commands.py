@@ -4,6 +4,7 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
+from functools import partial
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -100,15 +101,18 @@ def predict(arguments: Namespace) -> Outcome:
 
 
 def simulate(arguments: Namespace) -> Outcome:
-    from mcsim.campaign.realisation import split_paths
+    from mcsim.campaign.realisation import map_paths
+    from mcsim.config.file import read
 
     overrides = _overrides(arguments)
     options: dict[str, Any] = {"overrides": overrides, "quiet": arguments.quiet}
-    maps = mcsim.simulate(arguments.file, arguments.index, arguments.out, **options)
-    return 0, "\n".join(map(str, split_paths(Path(arguments.out), len(maps))))
+    mcsim.simulate(arguments.file, arguments.index, arguments.out, **options)
+    paths = map_paths(Path(arguments.out), read(arguments.file, overrides).settings)
+    return 0, "\n".join(map(str, paths.values()))
 
 
 def estimate(arguments: Namespace) -> Outcome:
+    _require_sacc(arguments)
     facts = {fact: value for fact in _MAP_FACTS if (value := getattr(arguments, fact)) is not None}
     for target in filter(None, (arguments.sacc, arguments.table)):
         protect_inputs(target, {}, [arguments.file, *arguments.maps])
@@ -163,6 +167,7 @@ def report(arguments: Namespace) -> Outcome:
 def export(arguments: Namespace) -> Outcome:
     if not (arguments.sacc or arguments.table):
         raise InputError("there is nothing to write. Give --sacc F, --table F or both.")
+    _require_sacc(arguments)
     return 0, "\n".join(_write_exports(mcsim.load(arguments.out), arguments))
 
 
@@ -185,13 +190,26 @@ def _summary(results: "mcsim.Results", *notes: str) -> Outcome:
     return 0, lambda: "\n".join([results.summary(), "", f"results: {results.path}", *notes])
 
 
+def _require_sacc(arguments: Namespace) -> None:
+    if (arguments.layout or arguments.subtract_leakage) and not arguments.sacc:
+        raise InputError("--layout and --subtract-leakage shape a SACC file. Add --sacc F.")
+
+
 def _write_exports(results: "mcsim.Results", arguments: Namespace) -> list[str]:
     of_the_sky = [name for name in results if results[name].kind != "input"] or list(results)
     sampled = [name for name in of_the_sky if results[name].realisations]
     name = arguments.estimator or (sampled or of_the_sky)[-1]
     if name not in results:
         raise InputError(f"--estimator: there is no {name!r}. {nearest(name, results)}")
-    writers = {arguments.sacc: results[name].write_sacc, arguments.table: results[name].write_table}
+    as_sacc = partial(
+        results[name].write_sacc,
+        layout=arguments.layout,
+        subtract_leakage=arguments.subtract_leakage,
+    )
+    writers: dict[str, Callable[..., None]] = {
+        arguments.sacc: as_sacc,
+        arguments.table: results[name].write_table,
+    }
     paths = [path for path in writers if path and launcher.rank() == 0]
     with warnings.catch_warnings(record=True) as doubts:
         for path in paths:

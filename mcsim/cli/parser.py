@@ -50,7 +50,11 @@ def build_parser() -> argparse.ArgumentParser:
 
     init = add(commands.init, "print a commented campaign file", "")
     init.add_argument(
-        "name", metavar="NAME", nargs="?", default="basic", help="basic (the default) or hybrid"
+        "name",
+        metavar="NAME",
+        nargs="?",
+        default="basic",
+        help="basic (the default), hybrid, so_sat, litebird or planck",
     )
 
     plan = add(commands.plan, "check a file; print memory, disk and core-hours", "FILE")
@@ -69,7 +73,9 @@ def build_parser() -> argparse.ArgumentParser:
     _submission(add(commands.submit, "write a SLURM script for the run, and submit it", "FILE"))
     _out(add(commands.predict, "windows and covariances, with no simulation", "FILE", True))
 
-    simulate = add(commands.simulate, "write one realisation as a T, Q, U map per split", "FILE")
+    simulate = add(
+        commands.simulate, "write one realisation as a map per channel and split", "FILE"
+    )
     simulate.add_argument("--index", type=int, default=0, metavar="I", help="from 0 (the default)")
     simulate.add_argument("-o", "--out", required=True, metavar="MAP.fits")
 
@@ -106,7 +112,7 @@ def _submission(submit: argparse.ArgumentParser) -> None:
 
 
 def _estimation(estimate: argparse.ArgumentParser) -> None:
-    estimate.add_argument("maps", metavar="MAP", nargs="+", help="one for each split")
+    estimate.add_argument("maps", metavar="MAP", nargs="+", help="by channel, and then by split")
     estimate.add_argument("-o", "--out", required=True, metavar="OUT", help="the output folder")
     estimate.add_argument(
         "--simulations", metavar="DIR", help="rank the map among this finished campaign"
@@ -143,6 +149,14 @@ def _until_decided(parser: argparse.ArgumentParser) -> None:
 def _exports(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--sacc", metavar="F", help="write band powers, windows and covariance here"
+    )
+    parser.add_argument(
+        "--layout", choices=["bbpower", "mflike"], help="the likelihood that is to read that file"
+    )
+    parser.add_argument(
+        "--subtract-leakage",
+        action="store_true",
+        help="take from it what other spectra of the theory add to each, such as EE to BB",
     )
     parser.add_argument("--table", metavar="F", help="write band powers and errors here, as text")
     parser.add_argument("--estimator", metavar="NAME", help="the one to write; by default the last")

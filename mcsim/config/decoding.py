@@ -18,6 +18,8 @@ _OF_OTHER_PROGRAMS = {
 _LEVELS = "For a level in each pixel, give their inverse squares as `hits`, or a `matrix`."
 _OF_A_WRONG_VALUE = {
     "noise": "In Python, give an mcsim.Noise.",
+    "channels": "For an observation that is a table for each, by its name.",
+    "frequency_ghz": "The unit is GHz.",
     "beam": "That is a file or an array of B_l; a width is `beam_fwhm_arcmin`.",
     "sigma_t_uk": _LEVELS,
     "sigma_p_uk": _LEVELS,
@@ -36,6 +38,9 @@ def decode(value: Any, annotation: Any, key: str = "") -> Any:
         return {
             str(name): decode(item, members[1], f"{key}.{name}") for name, item in value.items()
         }
+    lists = [option for option in options if typing.get_origin(option) is tuple]
+    if isinstance(value, list | tuple) and structs and lists:  # of files
+        return decode(value, lists[0], key)
     if isinstance(value, list | tuple) and container is tuple:
         return tuple(decode(item, members[0], f"{key}.{i}") for i, item in enumerate(value))
     try:
@@ -119,6 +124,8 @@ def _describe(info: inspect.Type) -> str:
             return "text in quotes"
         case inspect.VarTupleType(item_type=inspect.StructType()):
             return "tables in double brackets, such as [[checks]]"
+        case inspect.VarTupleType(item_type=inspect.UnionType()):
+            return "a list of those"
         case inspect.VarTupleType(item_type=item, min_length=least):
             return f"a list{f' of {least} or more' if least else ''}, each {_describe(item)}"
         case inspect.TupleType(item_types=items):

@@ -41,8 +41,10 @@ class Campaign:
     @property
     def full_sky(self) -> bool:
         """Whether the settings alone show that every pixel is kept."""
-        noise = self.settings.noise_keys
-        return self.settings.mask is None and isinstance(noise.hits, str) and not noise.matrix
+        return not any(
+            one.mask or one.noise_keys.matrix or one.noise_keys.hits not in ("uniform", "planck")
+            for one in self.settings.every_channel.values()
+        ) and not any(spec.config.own_mask for spec in self.specs.values())
 
     @property
     def toml(self) -> str:
@@ -80,9 +82,12 @@ class Campaign:
     @property
     def by_recipe(self) -> set[str]:
         """The rows of a block that can be made with no whole map, if the back end gains by that."""
-        settings, noise = self.settings, self.settings.noise_keys
-        tied = noise.correlated() or noise.matrix or noise.detector_angles_deg
-        if tied or settings.effects or settings.sky.maps or noise.maps or settings.run.low_memory:
+        settings = self.settings
+        tied = any(
+            noise.correlated() or noise.matrix or noise.detector_angles_deg or noise.maps
+            for noise in settings.noises
+        )
+        if tied or settings.effects or settings.reads_signal or settings.run.low_memory:
             return set()
         whole = {name for name, spec in self.specs.items() if spec.config.needs_whole_maps()}
         return self.row_lengths.keys() - whole

@@ -1,10 +1,11 @@
 """How much work a campaign is, counted from the sizes of its parts."""
 
 import itertools
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from mcsim.config.definition import Campaign
+from mcsim.config.keys import ObservationSettings
 from mcsim.covariance import EXACT, allocation
 from mcsim.covariance.pair import Probing
 from mcsim.estimators.base import Spec
@@ -40,6 +41,19 @@ def costs(campaign: Campaign, sky_fraction: float) -> dict[str, Cost]:
     return {name: spec.config.cost(spec.layout, size) for name, spec in campaign.specs.items()}
 
 
+def noise_terms(settings: ObservationSettings) -> list[Cost]:
+    """What the correlated noise of all the channels needs."""
+    size = settings.size()
+    return [one.cost(size) for noise in settings.noises for one in noise.correlated().values()]
+
+
+def spectra_read(spec: Spec) -> int:
+    """About how many spectra of the filtered maps an estimator needs, as a mask mixes E and B."""
+    spins = {frozenset((f.channel, f.polarised) for f in one): one for one in spec.layout.spectra}
+    sizes = ((1 + a.polarised, 1 + b.polarised, len(key)) for key, (a, b) in spins.items())
+    return sum(m * n if different == 2 else m * (m + 1) // 2 for m, n, different in sizes)
+
+
 def pairs(campaign: Campaign) -> list[LeafPair]:
     """All that the models of a campaign and the weights of its hybrids call for."""
     specs = campaign.specs
@@ -66,29 +80,32 @@ def pairs(campaign: Campaign) -> list[LeafPair]:
 
 def effort(campaign: Campaign, sky_fraction: float, disk_bytes: float) -> Effort:
     settings, by_name = campaign.settings, costs(campaign, sky_fraction)
-    size, noise = settings.size(), settings.noise_keys
-    terms = [config.cost(size) for config in noise.correlated().values()]
-    signal = Work(transforms=1, deviates=3 * size.lmax**2, passes=size.lmax**2)
-    white = Work(deviates=3 * size.pixels * bool(settings.noise))
-    white += Work(passes=8 * size.pixels) * bool(noise.matrix or noise.detector_angles_deg)
+    size, terms, channels = settings.size(), noise_terms(settings), len(settings.every_channel)
+    modes = Work(deviates=3 * size.lmax**2, passes=size.lmax**2)
+    signal = (Work(transforms=1) + modes * (1 + len(settings.every_foreground))) * channels
+    white = Work()
+    for channel in settings.every_channel.values():
+        if noise := channel.noise:
+            tied = bool(noise.matrix or noise.detector_angles_deg)
+            white += Work(deviates=3 * size.pixels, passes=8 * size.pixels * tied)
     per_split = sum((cost.each for cost in [*terms, *by_name.values()]), white)
-    each = signal + per_split * noise.splits
+    each = signal + per_split * size.splits
     if campaign.recipe_width:  # the signal is made anew for each use
-        each += signal * (noise.splits * len(campaign.by_recipe) - 1)
+        each += signal * (size.splits * len(campaign.by_recipe) - 1)
 
     # Every stored byte is written and summed, and an example sky is drawn alone.
-    serial = Work(passes=4 * disk_bytes, windows=2, calls=3e5)
+    serial = Work(passes=4 * disk_bytes, windows=2 * channels, calls=3e5)
     serial = sum((cost.serial for cost in by_name.values()), serial)
     shared = sum((cost.shared for cost in by_name.values()), Work())
     for spec in campaign.specs.values():
         models, entries = len(spec.config.models or ()), spec.layout.size
-        if spec.config.kind == "pcl" and noise.splits == 1:
+        if spec.config.kind == "pcl" and size.splits == 1:
             serial = sum((term.serial for term in terms), serial)
         serial += Work(flops=entries**3, passes=20 * entries**2, calls=2e5) * (0.5 + models)
         each += Work(flops=entries**2, passes=40 * entries) * (1 + models)
     for pair in pairs(campaign):
         if pair.model == EXACT:
-            one = _probe(campaign, by_name[pair.first.name], by_name[pair.second.name], terms)
+            one = _probe(campaign, pair, by_name, terms)
             shared += one * _probes(pair.second, pair.probing, size.lmax, sky_fraction)
         else:
             serial += _approximation(pair, size.pixels)
@@ -127,22 +144,41 @@ def _probes(spec: Spec, probing: Probing, lmax: int, sky_fraction: float) -> flo
     return mode_count(min(bands.lmax + _BUFFER * (spec.config.kind == "qml"), lmax))
 
 
-def _probe(campaign: Campaign, first: Cost, second: Cost, terms: list[Cost]) -> Work:
+def _probe(
+    campaign: Campaign, pair: LeafPair, by_name: Mapping[str, Cost], terms: list[Cost]
+) -> Work:
     """One vector in each of three fields. T alone, or Q and U, is only a part of a transform."""
-    size, noise = campaign.settings.size(), campaign.settings.noise_keys
-    sky = Work(precise_transforms=4.3) if second.precise else Work(transforms=4.3)
-    last = first.each * (2 if second.precise and not first.precise else 1)
-    work = second.each * 1.7 + sky + last * 2.7 + Work(passes=6 * size.pixels)
-    work = sum((term.each * 5 for term in terms), work)
-    return work * (1.3 if noise.splits > 1 else 1)
+    size, first, second = (
+        campaign.settings.size(),
+        by_name[pair.first.name],
+        by_name[pair.second.name],
+    )
+    rows, columns = len(pair.first.layout.channels), len(pair.second.layout.channels)
+    inputs = min(columns, size.footprints if pair.second.config.kind == "pcl" else columns)
+    # Channels with one filter give each other the same, and each has its noise too.
+    outputs = rows * columns if inputs > 1 else rows * (columns + 1) / 2
+    outputs += 0.3 * (size.splits > 1) * (1 if rows == 1 else rows + 1.7 * columns)
+    sky = Work(precise_transforms=1) if second.precise else Work(transforms=1)
+    last = first.each * ((2 if second.precise and not first.precise else 1) / rows)
+    work = (second.each * (1.7 / columns) + sky * 1.6) * inputs
+    work += ((sky + last) * 2.7 + Work(passes=6 * size.pixels)) * outputs
+    products = spectra_read(pair.first) * spectra_read(pair.second) * (rows > 1)
+    work += Work(passes=products * pair.first.layout.bands.lmax**2 / 8)
+    return sum((term.each * 5 for term in terms), work)
 
 
 def _approximation(pair: LeafPair, pixels: int) -> Work:
     left, right = pair.first.layout.bands, pair.second.layout.bands
     both, bands = left.lmax * right.lmax, len(left) * len(right)
-    work = Work(windows=2, passes=20 * pixels + 100 * bands, flops=120 * bands**1.5, calls=3e4)
+    blocks = max(spectra_read(pair.first) * spectra_read(pair.second) / 36, 1)  # of one channel's
+    work = Work(
+        windows=2 / blocks,
+        passes=20 * pixels / blocks + 100 * bands,
+        flops=120 * bands**1.5,
+        calls=3e4,
+    )
     if pair.model == "narrow_kernel" and pair.first is not pair.second:
         work += Work(windows=2, passes=60 * both)
     if kernels.are_wide(left.means) and kernels.are_wide(right.means):
-        return work + Work(passes=300 * both, flops=500 * bands * left.lmax)
-    return work + Work(symbols=3 * both * left.lmax, passes=600 * both)
+        return (work + Work(passes=300 * both, flops=500 * bands * left.lmax)) * blocks
+    return (work + Work(passes=600 * both)) * blocks + Work(symbols=3 * both * left.lmax)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from mcsim.config.decoding import decode
+from mcsim.config.channels import settings_of
 from mcsim.config.definition import Campaign
 from mcsim.config.keys import Settings
 from mcsim.config.plain import plain
@@ -40,7 +40,7 @@ class RawCampaign(NamedTuple):
             table = plain(self.table)
             for key, value in (overrides or {}).items():
                 _override(table, key, plain(value, tuple(_split(key))))
-            return resolve(decode(table, Settings), self.name, self.folder)
+            return resolve(settings_of(table, Settings), self.name, self.folder)
 
 
 def read(campaign: CampaignLike, overrides: Overrides = None) -> Campaign:

@@ -16,6 +16,8 @@ from mcsim.estimators.base import EstimatorConfig
 
 Identity = dict[str, Any]  # by dotted key
 
+_LISTS_OF_FILES = ("hits", "source", "source_p")
+
 
 def of_skies(settings: ObservationSettings, checksums: Mapping[str, str]) -> Identity:
     """All that decides the simulated maps."""
@@ -25,6 +27,8 @@ def of_skies(settings: ObservationSettings, checksums: Mapping[str, str]) -> Ide
     for key in ("realisations", "trust_code", "backend", "low_memory"):
         del table["run"][key]
     table["effects"] = dict(enumerate(table["effects"]))
+    if settings.channels:
+        table["the order of the channels"] = list(settings.channels)
     flat = _with_checksums(dict(_flatten(table, "")), checksums)
     return {key: value for key, value in flat.items() if not key.endswith(".maps.file")}
 
@@ -70,5 +74,7 @@ def _flatten(table: Mapping[Any, Any], prefix: str) -> Iterator[tuple[str, Any]]
     for key, value in table.items():
         if isinstance(value, dict):
             yield from _flatten(value, f"{prefix}{key}.")
+        elif isinstance(value, list) and key in _LISTS_OF_FILES and ".options." not in prefix:
+            yield from _flatten(dict(enumerate(value)), f"{prefix}{key}.")
         else:
             yield f"{prefix}{key}", value

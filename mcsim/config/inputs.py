@@ -1,53 +1,88 @@
 """The files that a campaign names, and the checksums by which a change of its inputs shows."""
 
 import os
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any, TypeVar
+
+from msgspec import Struct, structs
 
 from mcsim.config.code import code_checksum
-from mcsim.config.keys import ObservationSettings, Settings
+from mcsim.config.keys import Numbered, Settings
+from mcsim.config.observing import BUILT_IN_HITS
 from mcsim.errors import InputError, about
 from mcsim.io.source import Source, checksum
 from mcsim.observation.masks import BUILT_IN_MASKS
 from mcsim.observation.theory import BUILT_IN
 from mcsim.wording import nearest
 
+Keys = TypeVar("Keys")
+
 _BUILT_IN_NAMES = {
-    "sky.spectra": BUILT_IN,
-    "noise.hits": ("uniform", "planck"),
-    "mask.source": BUILT_IN_MASKS,
+    "spectra": BUILT_IN,
+    "hits": BUILT_IN_HITS,
+    "source": BUILT_IN_MASKS,
+    "source_p": BUILT_IN_MASKS,
 }
 
 
-def sources(settings: ObservationSettings) -> dict[str, Source]:
-    """The single files and arrays that an observation is made from, by key."""
-    sky, noise, mask = settings.sky, settings.noise_keys, settings.mask
-    given = {
-        "sky.spectra": sky.spectra,
-        "sky.beam": sky.beam,
-        "noise.hits": noise.hits,
-        "noise.matrix": noise.matrix,
-        "mask.source": mask and mask.source,
-    }
-    return {key: source for key, source in given.items() if isinstance(source, Source)}
+def with_sources(keys: Keys, change: Callable[[str, Source], Any], section: str = "") -> Keys:
+    """The same keys, with each file or array changed by a function of its dotted key and itself."""
+
+    def within(name: object, value: Any) -> Any:
+        return with_sources(value, change, f"{section}.{name}" if section else str(name))
+
+    changed: Any = keys
+    if isinstance(keys, Source):
+        changed = change(section, keys)
+    elif isinstance(keys, Struct):
+        changed = structs.replace(
+            keys, **{k: within(k, v) for k, v in structs.asdict(keys).items()}
+        )
+    elif isinstance(keys, dict):
+        changed = {name: within(name, value) for name, value in keys.items()}
+    elif isinstance(keys, tuple):
+        changed = tuple(within(number, value) for number, value in enumerate(keys))
+    return changed
 
 
-def require_named(settings: ObservationSettings) -> None:
+def sources(keys: object, section: str = "") -> dict[str, Source]:
+    """The single files and arrays that some settings name, by key."""
+    found: dict[str, Source] = {}
+    with_sources(keys, found.setdefault, section)
+    return {key: source for key, source in found.items() if not isinstance(source, Numbered)}
+
+
+def role(key: str) -> str:
+    """What the input of a key is for: its last word, such as "hits" in noise.hits.1."""
+    word = next(part for part in reversed(key.split(".")) if not part.isdigit())
+    return "foreground" if key.startswith("foregrounds.") else word
+
+
+def sameness(source: Source) -> tuple[Source, int]:
+    """What is equal for two keys that name the same file, or hold the same array."""
+    return source, id(getattr(source.file, "value", None))
+
+
+def require_named(given: Mapping[str, Source]) -> None:
     """Raises InputError for what looks like a misspelt name of something built in."""
-    for key, source in sources(settings).items():
+    for key, source in given.items():
         path = Path(source.file)
         bare = not (source.is_array or path.suffix or os.path.exists(path))  # noqa: PTH110
-        if key in _BUILT_IN_NAMES and bare:
-            hint = nearest(path.name, _BUILT_IN_NAMES[key])
+        if role(key) in _BUILT_IN_NAMES and bare:
+            hint = nearest(path.name, _BUILT_IN_NAMES[role(key)])
             raise InputError(f"{key}: {path.name!r} is neither built in nor a file. {hint}")
 
 
 def checksums(settings: Settings) -> dict[str, str]:
     """The checksums of a campaign's single files and of the users' code, by key."""
-    require_named(settings)
-    sums = {}
-    for key, source in sources(settings).items():
-        with about(key):
-            sums[key] = checksum(source.file)
+    require_named(given := sources(settings))
+    sums, known = {}, {}
+    for key, source in given.items():
+        if sameness(source) not in known:
+            with about(key):
+                known[sameness(source)] = checksum(source.file)
+        sums[key] = known[sameness(source)]
     references = {f"effects.{i}.code": effect.code for i, effect in enumerate(settings.effects)}
     for name, config in settings.estimators.items():
         if hasattr(config, "code"):

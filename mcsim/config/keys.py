@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta, Struct
 
 from mcsim.estimators import AnyConfig
-from mcsim.estimators.base import Ell, SpectrumKinds
+from mcsim.estimators.base import Ell, Names
 from mcsim.io.source import Source
 from mcsim.observation.cost import Size
 from mcsim.observation.knee import Knee
@@ -13,14 +13,19 @@ from mcsim.observation.noise import CorrelatedConfig
 from mcsim.observation.scan import Scan
 from mcsim.observation.stripes import Stripes
 from mcsim.sphere.frames import Frame
+from mcsim.sphere.labels import Fields
 
 Nside = Annotated[int, Meta(ge=1, le=8192)]
 Level = Annotated[float, Meta(ge=0, le=1e9)]
 EllRange = tuple[Annotated[int, Meta(ge=0)], Annotated[int, Meta(ge=0)]]
+BeamWidth = Annotated[float, Meta(ge=0, le=10_800)]
+Frequency = Annotated[float, Meta(ge=1, le=1500)]
+Slope = Annotated[float, Meta(ge=-10, le=10)]
+Maps = str | Source | tuple[str | Source, ...]
 
 
 class Numbered(Source, frozen=True):
-    """A set of maps. `file` holds {index}, and {split} too for the noise of splits."""
+    """A set of maps. `file` holds {index}, and also {split} and {channel} where those differ."""
 
     first_index: Annotated[int, Meta(ge=0)] = 0
 
@@ -41,7 +46,7 @@ class SkySettings(Struct, frozen=True):
     spectra: str | Source = "planck2018"
     r: Annotated[float, Meta(ge=0, le=100)] | None = None
     r_tt10: Annotated[float, Meta(ge=0, le=100)] | None = None
-    beam_fwhm_arcmin: Annotated[float, Meta(ge=0, le=10_800)] | None = None
+    beam_fwhm_arcmin: BeamWidth | None = None
     beam: str | Source | None = None
     pixel_window: bool = False
     frame: Frame | None = None
@@ -49,7 +54,7 @@ class SkySettings(Struct, frozen=True):
 
 
 class NoiseSettings(Struct, frozen=True):
-    hits: str | Source = "uniform"
+    hits: Maps = "uniform"  # a list has one for each split
     sigma_t_uk: Level | None = None
     sigma_p_uk: Level | None = None
     depth_t_uk_arcmin: Level | None = None
@@ -70,7 +75,52 @@ class NoiseSettings(Struct, frozen=True):
 
 
 class MaskSettings(Struct, frozen=True):
-    source: str | Source = "galactic"
+    source: Maps = "galactic"  # a list is multiplied
+    source_p: Maps | None = None
+
+
+class ChannelSettings(Struct, frozen=True):
+    """Once resolved, it also holds all that it takes from [sky], [noise] and [mask]."""
+
+    frequency_ghz: Frequency | None = None
+    bandpass: str | Source | None = None
+    beam_fwhm_arcmin: BeamWidth | None = None
+    beam: str | Source | None = None
+    noise: NoiseSettings | None = None
+    mask: MaskSettings | None = None
+
+    @property
+    def noise_keys(self) -> NoiseSettings:
+        """Its noise, or the keys that mean no noise if it has none."""
+        return self.noise or NoiseSettings()
+
+
+class ForegroundSettings(Struct, frozen=True):
+    """The defaults, which differ between foregrounds, are in `mcsim.config.foregrounds`."""
+
+    amplitude_tt_uk2: Level | None = None
+    amplitude_ee_uk2: Level | None = None
+    amplitude_bb_uk2: Level | None = None
+    alpha_tt: Slope | None = None
+    alpha_ee: Slope | None = None
+    alpha_bb: Slope | None = None
+    spectra: str | Source | None = None
+    beta: Slope | None = None
+    pivot_ghz: Frequency | None = None
+    temperature_k: Annotated[float, Meta(ge=2, le=1000)] | None = None
+    maps: str | Numbered | None = None
+    simulate: bool | None = None
+
+
+class ForegroundsSettings(Struct, frozen=True):
+    dust: ForegroundSettings | None = None
+    synchrotron: ForegroundSettings | None = None
+    correlation: Annotated[float, Meta(ge=-1, le=1)] = 0.0
+
+    @property
+    def present(self) -> dict[str, ForegroundSettings]:
+        tables = {"dust": self.dust, "synchrotron": self.synchrotron}
+        return {name: table for name, table in tables.items() if table is not None}
 
 
 class EffectSettings(Struct, frozen=True):
@@ -89,7 +139,7 @@ class Check(Struct, frozen=True):
     estimator: str | None = None
     model: str | None = None
     quantity: Literal["sigma", "bias", "correlations", "chi_squared"] | None = None
-    spectra: SpectrumKinds | None = None
+    spectra: Names | None = None
     ell: EllRange | None = None
     tolerance: Annotated[float, Meta(gt=0, le=1e3)] = 0.05
     expect: Literal["agrees", "disagrees"] = "agrees"
@@ -103,18 +153,54 @@ class ObservationSettings(Struct, frozen=True, kw_only=True):
     sky: SkySettings
     noise: NoiseSettings | None = None
     mask: MaskSettings | None = None
+    channels: dict[str, ChannelSettings] = {}  # msgspec copies it
+    foregrounds: ForegroundsSettings | None = None
     effects: tuple[EffectSettings, ...] = ()
 
     @property
-    def noise_keys(self) -> NoiseSettings:
-        """[noise], or the keys that mean no noise if the section is left out."""
-        return self.noise or NoiseSettings()
+    def every_channel(self) -> dict[str, ChannelSettings]:
+        """[channels]; or else the only one, without a name, that the other sections describe."""
+        width, beam = self.sky.beam_fwhm_arcmin, self.sky.beam
+        return self.channels or {
+            "": ChannelSettings(None, None, width, beam, self.noise, self.mask)
+        }
+
+    @property
+    def every_foreground(self) -> dict[str, ForegroundSettings]:
+        return self.foregrounds.present if self.foregrounds else {}
+
+    @property
+    def noises(self) -> list[NoiseSettings]:
+        """That of each channel."""
+        return [channel.noise_keys for channel in self.every_channel.values()]
+
+    @property
+    def splits(self) -> int:
+        return self.noise.splits if self.noise else 1
+
+    @property
+    def reads_signal(self) -> bool:
+        """Whether any of the signal comes from maps that were made elsewhere."""
+        return bool(self.sky.maps or any(one.maps for one in self.every_foreground.values()))
 
     def size(self, sky_fraction: float = 1.0) -> Size:
         """The size of an observation whose settings have been resolved."""
         assert self.sky.lmax is not None
-        correlated = bool(self.noise_keys.correlated())
-        return Size(self.sky.nside, self.sky.lmax, sky_fraction, correlated)
+        channels = self.every_channel
+        return Size(
+            self.sky.nside,
+            self.sky.lmax,
+            sky_fraction,
+            correlated_noise=any(noise.correlated() for noise in self.noises),
+            fields=Fields(tuple(channels)),
+            splits=self.splits,
+            footprints=len({(one.mask, one.noise_keys.hits) for one in channels.values()}),
+        )
+
+
+def key_in(channel: str, key: str) -> str:
+    """Where a key such as "noise.hits" or "sky.beam" stands for a channel, which may be unnamed."""
+    return f"channels.{channel}.{key.removeprefix('sky.')}" if channel else key
 
 
 class Settings(ObservationSettings, frozen=True, kw_only=True):

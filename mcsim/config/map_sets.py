@@ -1,12 +1,14 @@
 """Simulations made elsewhere, as sets of numbered files or as stacks of arrays."""
 
+import itertools
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from mcsim.config.keys import Numbered, ObservationSettings
+from mcsim.config.inputs import sameness
+from mcsim.config.keys import Numbered, ObservationSettings, key_in
 from mcsim.errors import InputError, about
 from mcsim.io.objects import PythonObject, held_array, shape_of
 from mcsim.io.source import Source
@@ -17,70 +19,139 @@ class MapSet:
     key: str
     numbered: Numbered
     splits: int
+    channels: tuple[str, ...]  # all of the observation's
+    noise_of: str | None = None  # the channel whose noise it is; None for a signal
 
-    def source(self, index: int, split: int) -> Source:
-        """The map of one realisation and split."""
-        number = index + self.numbered.first_index
-        file = self._array(number, split) if self.numbered.is_array else self._file(number, split)
+    @property
+    def served(self) -> tuple[str, ...]:
+        """The channels that it has maps for."""
+        return self.channels if self.noise_of is None else (self.noise_of,)
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether every realisation has the same map, as that of a foreground may."""
+        if self.numbered.is_array:
+            return "realisation" not in self._axes()
+        return self._file(0, 0, "") == self._file(1, 0, "")
+
+    def source(self, index: int, split: int, channel: str) -> Source:
+        """The map of one realisation, split and channel."""
+        find = self._array if self.numbered.is_array else self._file
         facts = {name: getattr(self.numbered, name) for name in Source.__struct_fields__}
-        return replace(Source(**facts), file=file)
-
-    def _array(self, number: int, split: int) -> str:
-        with about(f"{self.key}: {self.numbered.file}"):
-            stack = held_array(self.numbered.file)
-            axes = ["realisation", *["split"] * (self.splits > 1), "Stokes", "pixel"]
-            shape = shape_of(stack)
-            if len(shape) != len(axes) or (self.splits > 1 and shape[1] != self.splits):
-                raise InputError(
-                    f"must have the axes ({', '.join(axes)}), as noise.splits is {self.splits}."
-                )
-            if number >= len(stack):
-                count = max(len(stack) - self.numbered.first_index, 0)
-                raise InputError(f"has no map {number}. Supply it, or run {count} realisations.")
-        return PythonObject.of_array(stack[number][split] if self.splits > 1 else stack[number])
-
-    def _file(self, number: int, split: int) -> str:
-        try:
-            return self.numbered.file.format(index=number, split=split)
-        except (AttributeError, IndexError, KeyError, TypeError, ValueError):
-            raise InputError(
-                f"{self.key}: {self.numbered.file} may hold only {{index}} and {{split}} in "
-                "braces, as in cmb_{index:04d}.fits."
-            ) from None
+        return replace(
+            Source(**facts), file=find(index + self.numbered.first_index, split, channel)
+        )
 
     def files(self, realisations: int) -> Iterator[tuple[str, str]]:
         """A key and a path or array for each map. Raises InputError if one is missing."""
-        if not self.numbered.is_array:
-            self._check_pattern()
-        for index in range(realisations):
-            for split in range(self.splits):
-                source = self.source(index, split)
+        count = 1 if self.is_fixed else realisations
+        for index in range(count):
+            for channel, split in itertools.product(self.served, range(self.splits)):
+                source = self.source(index, split, channel)
                 if not (source.is_array or os.path.exists(source.file)):  # noqa: PTH110 (no raise)
-                    cure = f"or run {index} realisations" if index else "or set first_index"
-                    raise InputError(f"{self.key}: {source.file} is missing. Supply it, {cure}.")
-                yield f"{self.key}.{index}.{split}", source.file
+                    cure = f", or run {index} realisations" if index else ", or set first_index"
+                    cure *= not self.is_fixed
+                    raise InputError(f"{self.key}: {source.file} is missing. Supply it{cure}.")
+                yield f"{self.key}.{index}.{split}" + f".{channel}" * bool(channel), source.file
 
-    def _check_pattern(self) -> None:
-        if self._file(0, 0) == self._file(1, 0):
+    def require_sound(self) -> None:
+        """Raises InputError if it gives one file where different ones are needed."""
+        if self.numbered.is_array:
+            return
+        if self.is_fixed and not self._is_foreground:
             raise InputError(
                 f"{self.key} names one file only. Put {{index}} where the number goes."
             )
-        if self.splits > 1 and self._file(0, 0) == self._file(0, 1):
+        if self.splits > 1 and self._file(0, 0, "") == self._file(0, 1, ""):
             raise InputError(f"{self.key} gives all splits one file. Put {{split}} in it, from 0.")
+        if len({self._file(0, 0, name) for name in self.served}) < len(self.served):
+            raise InputError(f"{self.key} gives all channels one file. Put {{channel}} in it.")
+
+    def sameness(self) -> object:
+        """What is equal for two channels that would be given the same noise."""
+        if not self.numbered.is_array:
+            return self._file(0, 0, self.served[0])
+        return self.served if "channel" in self._axes() else sameness(self.numbered)
+
+    @property
+    def _is_foreground(self) -> bool:
+        return self.key.startswith("foregrounds.")
+
+    def _axes(self) -> list[str]:
+        """Those before Stokes. A foreground may lack the first, and noise that of the channel."""
+        lengths = {"channel": len(self.channels), "split": self.splits}
+        axes = ["realisation", *(name for name, length in lengths.items() if length > 1)]
+        with about(f"{self.key}: {self.numbered.file}"):
+            shape = shape_of(held_array(self.numbered.file))[:-2]
+            spare = "realisation" if self._is_foreground else "channel" * bool(self.noise_of)
+            if len(shape) == len(axes) - 1 and spare in axes:
+                axes.remove(spare)
+            if len(shape) != len(axes) or any(
+                lengths.get(name, length) != length
+                for name, length in zip(axes, shape, strict=True)
+            ):
+                channels = f" and there are {len(self.channels)} channels" * ("channel" in axes)
+                raise InputError(
+                    f"must have the axes ({', '.join(axes)}, Stokes, pixel), as noise.splits is "
+                    f"{self.splits}{channels}."
+                )
+        return axes
+
+    def _array(self, number: int, split: int, channel: str) -> str:
+        axes, maps = self._axes(), held_array(self.numbered.file)
+        if "realisation" in axes and number >= len(maps):
+            count = max(len(maps) - self.numbered.first_index, 0)
+            raise InputError(
+                f"{self.key}: {self.numbered.file}: has no map {number}. Supply it, or run {count} "
+                "realisations."
+            )
+        places = {"realisation": number, "channel": self.channels.index(channel), "split": split}
+        for axis in axes:
+            maps = maps[places[axis]]
+        return PythonObject.of_array(maps)
+
+    def _file(self, number: int, split: int, channel: str) -> str:
+        named = {"channel": channel} if self.channels[0] else {}
+        try:
+            return self.numbered.file.format(index=number, split=split, **named)
+        except (AttributeError, IndexError, KeyError, TypeError, ValueError):
+            raise InputError(
+                f"{self.key}: {self.numbered.file} may hold only {'{channel}, ' * bool(named)}"
+                "{index} and {split} in braces, as in cmb_{index:04d}.fits."
+            ) from None
 
 
-def map_sets(settings: ObservationSettings) -> dict[str, MapSet]:
-    """The sets that stand in for the signal and for the noise, by key."""
-    noise = settings.noise_keys
-    given = {"sky.maps": (settings.sky.maps, 1), "noise.maps": (noise.maps, noise.splits)}
-    return {
-        key: MapSet(key, maps, splits)
-        for key, (maps, splits) in given.items()
-        if isinstance(maps, Numbered)
-    }
+def map_sets(settings: ObservationSettings) -> list[MapSet]:
+    """The sets that stand in for the signal, for a foreground and for a channel's noise."""
+    channels = tuple(settings.every_channel)
+    signals = {"sky.maps": settings.sky.maps}
+    signals |= {f"foregrounds.{k}.maps": one.maps for k, one in settings.every_foreground.items()}
+    sets = [
+        MapSet(k, maps, 1, channels) for k, maps in signals.items() if isinstance(maps, Numbered)
+    ]
+    noises = [
+        MapSet(key_in(name, "noise.maps"), noise.maps, noise.splits, channels, name)
+        for name, noise in zip(channels, settings.noises, strict=True)
+        if isinstance(noise.maps, Numbered)
+    ]
+    return sets + noises
+
+
+def checked_map_sets(settings: ObservationSettings) -> list[MapSet]:
+    """The same. Raises InputError if one map would be used where different ones are needed."""
+    sets = map_sets(settings)
+    for one in sets:
+        one.require_sound()
+    noises = [one.sameness() for one in sets if one.noise_of]
+    if len(set(noises)) < len(noises):
+        raise InputError(
+            "noise.maps gives two channels the same maps, whose noise would pass for signal. Put "
+            "{channel} in the name of the files, or give an array an axis of channels."
+        )
+    return sets
 
 
 def numbered_paths(settings: ObservationSettings) -> dict[str, str]:
     """Every map of the sets, by key. Raises InputError at the first that is missing."""
     count = settings.run.realisations
-    return dict(file for maps in map_sets(settings).values() for file in maps.files(count))
+    return dict(file for maps in checked_map_sets(settings) for file in maps.files(count))

@@ -1,6 +1,7 @@
 """The memory that a campaign needs, and the refusal of one that cannot fit."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
 from mcsim import backends
 from mcsim.config import effort
@@ -9,13 +10,15 @@ from mcsim.config.memory import available_memory
 from mcsim.config.storage import storage
 from mcsim.covariance import EXACT
 from mcsim.covariance.probe_error import sample_count
+from mcsim.estimators.bands import Bands, Layout
 from mcsim.observation.cost import Cost
 from mcsim.sphere import kernels
-from mcsim.sphere.labels import STOKES, TEB
+from mcsim.sphere.labels import BB, STOKES, TEB
 from mcsim.wording import gigabytes
 
 _INTERPRETER_BYTES = 2.4e8  # Python with numpy, scipy, numba and the kernels
 _COPIES_IN_REDUCING = 2.3  # of a covariance
+_BYTES_OF_A_BLOCK = 300  # beyond its numbers
 _JAX_BYTES = 5e8  # its compiler, and what that has made
 
 
@@ -56,9 +59,9 @@ def reducers(campaign: Campaign, realisations: int) -> int:
 def needs(campaign: Campaign, sky_fraction: float) -> Needs:
     settings, by_name = campaign.settings, effort.costs(campaign, sky_fraction)
     size, working = settings.size(), _working_bytes(campaign, by_name)
-    observing = max(working, 8 * 14 * size.pixels)
+    observing = max(working, 8 * (11 + 3 * len(size.fields.channels)) * size.pixels)
     parts = {f"sky.nside = {size.nside}": (observing, _smaller(size.nside))}
-    for name, config in settings.noise_keys.correlated().items():
+    for name, config in (term for noise in settings.noises for term in noise.correlated().items()):
         cost = config.cost(size)
         parts[f"noise.{name}"] = cost.setup_bytes, cost.cure
     for name, cost in by_name.items():
@@ -83,7 +86,7 @@ def needs(campaign: Campaign, sky_fraction: float) -> Needs:
 
 def _working_bytes(campaign: Campaign, by_name: dict[str, Cost]) -> float:
     """What one rank holds while it simulates or probes."""
-    size, splits = campaign.settings.size(), campaign.settings.noise_keys.splits
+    size, splits = campaign.settings.size(), campaign.settings.splits
     # With a GPU the host holds no batch, but only a lone map now and then.
     on_host = not backends.current().accelerator()
     width = backends.current().batch_width(size.nside) if on_host else 1
@@ -94,9 +97,16 @@ def _working_bytes(campaign: Campaign, by_name: dict[str, Cost]) -> float:
     if together := campaign.recipe_width:
         tables = 40 * size.lmax**2 + 1.3e7 * number * together
         batch = tables + number * together * modes * (4 / 3 + min(splits - 1, 2))
-    probing = 0.0
-    if any(EXACT in campaign.analytic_models(name) for name in by_name):
-        probing = number * width * (transform + 4 * maps + 5 * modes)
+    # Between channels, the filtered modes of all are held, and each probe has an output in all.
+    held, probing = 0.0, 0.0
+    for name, spec in campaign.specs.items():
+        channels, own = len(spec.layout.channels), len(TEB) * (spec.layout.bands.lmax + 1) ** 2
+        fields = (2 * effort.spectra_read(spec)) ** 0.5
+        outputs = (channels > 1) * (fields**2 / len(TEB) + channels**2 / 2 + 2 * fields) * own
+        held += (channels > 1 and not spec.inputs) * channels * own
+        if EXACT in campaign.analytic_models(name):
+            probing = max(probing, number * width * (transform + 4 * maps + 5 * modes + outputs))
+    batch += number * (together or width) * held
     if any(cost.precise for cost in by_name.values()):
         batch += 8 * width * (transform + maps + 2 * modes)
         probing = 8 * width * (transform + 5 * maps + 4 * modes)
@@ -111,12 +121,14 @@ def _covariance_bytes(campaign: Campaign, name: str) -> float:
     """The most that is held while one estimator's covariances are made or reduced."""
     spec, models = campaign.specs[name], campaign.analytic_models(name)
     matrix, binning = 8 * spec.layout.size**2, spec.layout.bands.means
-    held = [_COPIES_IN_REDUCING * matrix]
+    read = effort.spectra_read(spec) ** 2
+    blocks = read * (8 * len(binning) ** 2 + _BYTES_OF_A_BLOCK)
+    held = [_COPIES_IN_REDUCING * matrix, *[3 * blocks] * bool(models)]
     if EXACT in models and spec.probing:
-        held.append((sample_count(binning) + 7) * matrix)
+        held.append((sample_count(binning) + 7) * blocks)
     by_modes = EXACT in models and not spec.probing
     if by_modes or (set(models) - {EXACT} and not kernels.are_wide(binning)):
-        held.append(matrix + 8 * 20 * binning.lmax**2)
+        held.append(matrix + 8 * max(20, by_modes * read) * binning.lmax**2)
     return max(held)
 
 
@@ -134,9 +146,40 @@ def shortage(campaign: Campaign, sky_fraction: float, ranks: int) -> str | None:
     cure = need.cure
     if fitting:
         cure = f"Use at most {fitting} ranks on a node, with more threads each"
+    elif smaller := _what_would_fit(campaign, sky_fraction, have):
+        cure += f". It would fit with {smaller}"
     if campaign.recipe_width:
         cure += "; or set run.low_memory = true, which is several times slower"
     return (
         f"this needs {gigabytes(need.node(ranks, sharing))} on a node, and {gigabytes(have)} is "
         f"there. {cure}."
     )
+
+
+def _what_would_fit(campaign: Campaign, sky_fraction: float, have: float) -> str:
+    """The least changes to the longest estimator that let one rank run the campaign, if any do."""
+    if not campaign.specs:
+        return ""
+    spec = max(campaign.specs.values(), key=lambda one: one.layout.size * one.layout.shape[0])
+    spectra, bands, channels = spec.layout.spectra, spec.layout.bands, spec.layout.channels
+
+    def fits(layout: Layout) -> bool:
+        specs = {**campaign.specs, spec.name: replace(spec, layout=layout)}
+        return needs(replace(campaign, specs=specs), sky_fraction).node(1, 1) <= have
+
+    def among(used: Sequence[str]) -> Layout:
+        return Layout(tuple(one for one in spectra if set(one.channels) <= set(used)), bands)
+
+    wider = sorted({round(1.3**power) for power in range(1, 30)})
+    of_bb = tuple(one for one in spectra if one.plain == BB)
+    choices: list[Iterable[tuple[str, Layout]]] = [
+        (
+            (f"bands = {w}", Layout(spectra, Bands.of_width(w, bands.lmax)))
+            for w in wider
+            if 3 * w < bands.lmax
+        ),
+        [('spectra = ["BB"]', Layout(of_bb, bands))] * bool(of_bb),
+        ((f"{n} of its `channels`", among(channels[:n])) for n in range(len(channels) - 1, 1, -1)),
+    ]
+    found = [next((text for text, one in each if one.size and fits(one)), "") for each in choices]
+    return ", or with ".join(filter(None, found)) + f" in estimators.{spec.name}" * any(found)

@@ -13,14 +13,14 @@ Key = tuple[Any, ...]  # the parts of a dotted key
 
 DEEPEST = 32
 
-_FILE_KEYS = {
+_LISTS_OF_FILES = {("noise", "hits"), ("mask", "source"), ("mask", "source_p")}
+_FILE_KEYS = _LISTS_OF_FILES | {
     ("sky", "spectra"),
     ("sky", "beam"),
+    ("sky", "bandpass"),
     ("sky", "maps"),
-    ("noise", "hits"),
     ("noise", "matrix"),
     ("noise", "maps"),
-    ("mask", "source"),
 }
 
 
@@ -28,9 +28,14 @@ def plain(value: Any, key: Key = ()) -> Any:
     """A copy of the value of a key, in which functions and files' arrays are `PythonObject`."""
     if len(key) > DEEPEST:
         raise InputError(f"{_dotted(key[:4])} is nested more than {DEEPEST} deep. Flatten it.")
+    like = _like(key)
+    if like == ("mask",) and value is not None and not _is_section(value):
+        return plain({"source": value}, key)
+    if like in _LISTS_OF_FILES and isinstance(value, list | tuple):
+        return [plain(item, (*key, number)) for number, item in enumerate(value)]
     if isinstance(value, Mapping):
         arrays = {name: item for name, item in value.items() if is_array(item)}
-        if key == ("sky", "spectra") and "file" not in value and arrays:
+        if like == ("sky", "spectra") and "file" not in value and arrays:
             facts = {name: item for name, item in value.items() if name not in arrays}
             return plain({"file": list(arrays.values()), "columns": list(arrays), **facts}, key)
         if _is_covariance(key) and set(value) == {"file"}:
@@ -46,7 +51,7 @@ def plain(value: Any, key: Key = ()) -> Any:
         return value.astype(int).tolist()
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
-    if key == ("noise",) and hasattr(value, "_table"):  # an mcsim.Noise
+    if like in (("noise",), ("channel",)) and hasattr(value, "_table"):  # a Noise or a Channel
         return plain(value._table, key)
     if isinstance(value, list | tuple | range):
         return [plain(item, (*key, number)) for number, item in enumerate(value)]
@@ -64,8 +69,26 @@ def _dotted(key: Key) -> str:
     return ".".join(map(str, key))
 
 
+def _like(key: Key) -> Key:
+    """The key of the main sections that takes the same kind of value as this one."""
+    match key:
+        case ("channels", _):
+            return ("channel",)
+        case ("channels", _, "noise" | "mask", *_) | ("estimators", _, "mask", *_):
+            return key[2:]
+        case ("channels" | "foregrounds", _, _, *_):
+            return "sky", *key[2:]
+    return key
+
+
+def _is_section(value: Any) -> bool:
+    return isinstance(value, Mapping) and "file" not in value
+
+
 def _names_a_file(key: Key) -> bool:
-    return (key[:2] in _FILE_KEYS and key[2:] in ((), ("file",))) or _is_covariance(key)
+    like = _like(key)
+    rest = like[3:] if like[2:] and isinstance(like[2], int) else like[2:]
+    return (like[:2] in _FILE_KEYS and rest in ((), ("file",))) or _is_covariance(key)
 
 
 def _is_covariance(key: Key) -> bool:

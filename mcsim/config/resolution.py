@@ -1,36 +1,24 @@
 """Fills in the defaults that depend on other keys, and refuses keys that cannot go together."""
 
 import graphlib
-import math
-import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TypeVar
+from typing import Any
 
 from msgspec.structs import replace
 
+from mcsim.config import paths
+from mcsim.config.decoding import decode
 from mcsim.config.definition import Campaign
-from mcsim.config.keys import (
-    Check,
-    NoiseSettings,
-    Numbered,
-    ObservationSettings,
-    Settings,
-    SkySettings,
-)
+from mcsim.config.keys import Check, MaskSettings, Settings
+from mcsim.config.observing import resolve_mask, resolve_observation
 from mcsim.covariance import CORRECTED, EXACT, MODELS
 from mcsim.errors import InputError, about
 from mcsim.estimators.base import EstimatorConfig, Spec
-from mcsim.io.objects import stands_for_array
-from mcsim.io.source import Source
+from mcsim.estimators.selection import selected
 from mcsim.observation.cost import Size
-from mcsim.observation.masks import BUILT_IN_MASKS
-from mcsim.observation.scan import Scan
-from mcsim.observation.theory import BUILT_IN
 from mcsim.wording import nearest
 
-AnySource = TypeVar("AnySource", bound=Source)
-AnySettings = TypeVar("AnySettings", bound=ObservationSettings)
 _MOST_ESTIMATORS = 256
 
 
@@ -48,17 +36,6 @@ def resolve(settings: Settings, name: str, folder: Path) -> Campaign:
     return Campaign(name, replace(settings, estimators=configs, checks=tuple(checks)), specs)
 
 
-def resolve_observation(settings: AnySettings, folder: Path) -> AnySettings:
-    """The sections that decide the maps."""
-    sky = _sky(settings.sky, folder)
-    noise = settings.noise and _noise(settings.noise, sky.nside, folder)
-    mask = settings.mask and replace(
-        settings.mask, source=_named_or_file(settings.mask.source, list(BUILT_IN_MASKS), folder)
-    )
-    effects = tuple(replace(e, code=_code(e.code, folder)) for e in settings.effects)
-    return replace(settings, sky=sky, noise=noise, mask=mask, effects=effects)
-
-
 def resolve_estimator(
     name: str,
     config: EstimatorConfig,
@@ -72,105 +49,20 @@ def resolve_estimator(
         raise InputError("probes and exact_accuracy both set the error of `exact`. Keep one.")
     config = config.with_defaults(size)
     layout = config.layout(size, inputs)
+    named: dict[str, Any] = {}
+    if hasattr(config, "code"):
+        named["code"] = paths.code(config.code, folder)
+    if config.own_mask is not None:
+        named["mask"] = resolve_mask(decode(config.own_mask, MaskSettings, "mask"), folder)
     config = replace(
         _with_models(config, config.allowed_models(inputs), checked_models, folder),
         lmax=layout.bands.lmax,
         bands=config.bands or (None if inputs else 1),
         flat_in=layout.bands.flat_in,
         spectra=layout.names,
-        **({"code": _code(config.code, folder)} if hasattr(config, "code") else {}),
+        **named,
     )
     return Spec(name, config, layout, inputs)
-
-
-def _path(text: str, folder: Path) -> str:
-    if stands_for_array(text):
-        return text
-    return os.path.normpath(folder / os.path.expanduser(text))  # noqa: PTH111 (Path's may raise)
-
-
-def _file(given: str | AnySource, folder: Path, kind: type[AnySource]) -> AnySource:
-    source = kind(given) if isinstance(given, str) else given
-    return replace(source, file=_path(source.file, folder))
-
-
-def _named_or_file(given: str | Source, names: list[str], folder: Path) -> str | Source:
-    return given if given in names else _file(given, folder, Source)
-
-
-def _code(reference: str, folder: Path) -> str:
-    path, colon, function = reference.rpartition(":")
-    return f"{_path(path, folder)}:{function}" if colon and path.endswith(".py") else reference
-
-
-def _only_one(table: object, section: str, *keys: str) -> None:
-    stated = [f"{section}.{key}" for key in keys if getattr(table, key) is not None]
-    if len(stated) > 1:
-        raise InputError(f"{' and '.join(stated)} both set the same thing. Keep one.")
-
-
-def _sky(sky: SkySettings, folder: Path) -> SkySettings:
-    if sky.nside & (sky.nside - 1):
-        raise InputError(
-            f"sky.nside must be a power of two, such as {2 ** sky.nside.bit_length()}."
-        )
-    if (sky.lmax or 0) >= 3 * sky.nside:
-        raise InputError(
-            f"sky.lmax = {sky.lmax} is more than the pixels can hold. Lower it to 3 nside - 1 = "
-            f"{3 * sky.nside - 1}, or raise sky.nside."
-        )
-    _only_one(sky, "sky", "r", "r_tt10")
-    _only_one(sky, "sky", "beam", "beam_fwhm_arcmin")
-    spectra = _named_or_file(sky.spectra, list(BUILT_IN), folder)
-    if isinstance(spectra, Source) and (sky.r or sky.r_tt10):
-        raise InputError(
-            "sky.r adds tensors to built-in spectra only. Remove it, and put them in the file."
-        )
-    return replace(
-        sky,
-        lmax=sky.lmax or 2 * sky.nside,
-        spectra=spectra,
-        r=None if sky.r_tt10 is not None else sky.r or 0.0,
-        beam=None if sky.beam is None else _file(sky.beam, folder, Source),
-        beam_fwhm_arcmin=(sky.beam_fwhm_arcmin or 0.0) if sky.beam is None else None,
-        maps=None if sky.maps is None else _file(sky.maps, folder, Numbered),
-    )
-
-
-def _noise(noise: NoiseSettings, nside: int, folder: Path) -> NoiseSettings:
-    _only_one(noise, "noise", "sigma_t_uk", "depth_t_uk_arcmin", "matrix")
-    _only_one(noise, "noise", "sigma_p_uk", "depth_p_uk_arcmin", "matrix")
-    _only_one(noise, "noise", "detector_angles_deg", "matrix")
-    for key in ("scan", "detector_angles_deg"):
-        if getattr(noise, key) is not None and noise.hits != "planck":
-            raise InputError(f'noise.{key} describes the built-in scan. Set noise.hits = "planck".')
-    noise = replace(
-        noise,
-        hits=_named_or_file(noise.hits, ["uniform", "planck"], folder),
-        scan=(noise.scan or Scan()) if noise.hits == "planck" else None,
-        maps=None if noise.maps is None else _file(noise.maps, folder, Numbered),
-    )
-    if noise.matrix is not None:
-        return replace(noise, matrix=_file(noise.matrix, folder, Source))
-    side_arcmin = 60 * math.degrees(math.sqrt(math.pi / 3) / nside)
-    t, p = (
-        sigma if depth is None else depth / side_arcmin
-        for sigma, depth in [
-            (noise.sigma_t_uk, noise.depth_t_uk_arcmin),
-            (noise.sigma_p_uk, noise.depth_p_uk_arcmin),
-        ]
-    )
-    if not (t or p) and (terms := noise.correlated()):
-        raise InputError(
-            f"noise.{next(iter(terms))} is set against the white level. Add noise.sigma_t_uk."
-        )
-    return replace(
-        noise,
-        sigma_t_uk=(p or 0) / math.sqrt(2) if t is None else t,
-        sigma_p_uk=(t or 0) * math.sqrt(2) if p is None else p,
-        depth_t_uk_arcmin=None,
-        depth_p_uk_arcmin=None,
-    )
 
 
 def _estimators(settings: Settings, folder: Path) -> dict[str, Spec]:
@@ -218,7 +110,7 @@ def _with_models(
 ) -> EstimatorConfig:
     """Its models are those listed, those that the user supplies, and those that a check names."""
     files = {
-        name: _path(file if isinstance(file, str) else file.get("file", ""), folder)
+        name: paths.path(file if isinstance(file, str) else file.get("file", ""), folder)
         for name, file in config.covariances.items()
     }
     for name in files:
@@ -253,10 +145,8 @@ def _check(check: Check, specs: Mapping[str, Spec]) -> Check:
     if name not in specs:
         raise InputError(f"there is no estimator {name!r}. {nearest(name, specs)}")
     layout = specs[name].layout
-    if missing := [s for s in check.spectra or () if s not in layout.names]:
-        raise InputError(
-            f"{name!r} does not estimate {missing[0]}. Choose from {', '.join(layout.names)}."
-        )
+    with about(f"among the spectra of {name!r}"):
+        spectra = selected(layout.spectra, check.spectra)
     if not layout.bands.within(check.ell).any():
         raise InputError(
             f"no band of {name!r} has its centre in ell = {list(check.ell or ())}. Choose a range "
@@ -266,7 +156,7 @@ def _check(check: Check, specs: Mapping[str, Spec]) -> Check:
         cure = "Remove `model`" if check.model else 'Add one, such as model = "exact"'
         needs = "no" if check.model else "a"
         raise InputError(f'quantity = "{check.quantity}" takes {needs} model. {cure}.')
-    values = len(set(check.spectra or layout.names)) * layout.bands.within(check.ell).sum()
+    values = len(spectra) * layout.bands.within(check.ell).sum()
     if check.quantity == "correlations" and values < 2:
         raise InputError("one band power has no correlations. Widen `ell`, or add `spectra`.")
     return replace(check, estimator=name)
@@ -274,8 +164,10 @@ def _check(check: Check, specs: Mapping[str, Spec]) -> Check:
 
 def _check_control_variates(settings: Settings) -> None:
     custom = any(config.kind == "custom" for config in settings.estimators.values())
-    if settings.effects or settings.sky.maps is not None or custom:
+    if settings.effects or settings.reads_signal or custom:
         raise InputError(
             "run.control_variates relies on the built-in signal and on exact windows, which "
-            "effects, sky.maps and custom estimators do not have. Turn it off."
+            "effects, sky.maps, foregrounds' maps and custom estimators do not have. Turn it off."
         )
+    if not all(one.simulate for one in settings.every_foreground.values()):
+        raise InputError("run.control_variates needs every foreground simulated. Turn it off.")

@@ -1,15 +1,16 @@
 """How many bytes a campaign stores, counted from the sizes of its parts."""
 
+import math
 from dataclasses import dataclass
 
 from mcsim.config import effort
 from mcsim.config.definition import Campaign
+from mcsim.config.keys import NoiseSettings
 from mcsim.covariance import CORRECTED, EXACT
 from mcsim.covariance.probe_error import sample_count
 from mcsim.estimators.base import Spec
 from mcsim.results.names import PREVIEW_NSIDE
 from mcsim.sphere import grid
-from mcsim.sphere.labels import SPECTRA
 
 
 @dataclass(frozen=True)
@@ -26,10 +27,10 @@ class Storage:
 
 def storage(campaign: Campaign, sky_fraction: float) -> Storage:
     settings, costs = campaign.settings, effort.costs(campaign, sky_fraction).values()
-    size, noise, specs = settings.size(), settings.noise_keys, campaign.specs
-    maps = 2 + (9 if noise.matrix or noise.detector_angles_deg else 3)  # with the mask and hits
-    terms = [config.cost(size) for config in noise.correlated().values()]
-    previews = 4 * (5 + len(specs)) * min(size.pixels, grid.pixel_count(PREVIEW_NSIDE))
+    size, specs, channels = settings.size(), campaign.specs, len(settings.every_channel)
+    maps = 2 * size.footprints + sum(map(_noise_maps, settings.noises))  # with the masks and hits
+    terms = effort.noise_terms(settings)
+    previews = 4 * channels * (5 + len(specs)) * min(size.pixels, grid.pixel_count(PREVIEW_NSIDE))
     windows = sum(cost.stored_bytes / 4 for cost in costs if not cost.precise)
     models = sum(_matrix(model, specs[a], specs[b]) for model, a, b in campaign.covariances())
     return Storage(
@@ -38,6 +39,12 @@ def storage(campaign: Campaign, sky_fraction: float) -> Storage:
         predicted=previews + windows + models,
         measured=_measured(campaign),
     )
+
+
+def _noise_maps(noise: NoiseSettings) -> int:
+    if isinstance(noise.hits, tuple):
+        return 3 + 4 * noise.splits
+    return 9 if noise.matrix or noise.detector_angles_deg else 3
 
 
 def _matrix(model: str, first: Spec, second: Spec) -> float:
@@ -49,8 +56,13 @@ def _set_up_of(pair: effort.LeafPair) -> float:
     model, first, second, probing = pair
     matrix = _matrix(model, first, second)
     if probing:
-        return matrix * (1 + 2 * sample_count(second.layout.bands.means))
-    of_spectra = 8 * len(SPECTRA) ** 2 * first.layout.bands.lmax * second.layout.bands.lmax
+        sums = 8 * math.prod(
+            effort.spectra_read(one) * len(one.layout.bands) for one in (first, second)
+        )
+        return matrix + (matrix + sums) * sample_count(second.layout.bands.means)
+    of_spectra = 8 * math.prod(
+        effort.spectra_read(one) * one.layout.bands.lmax for one in (first, second)
+    )
     return matrix + (of_spectra if model == EXACT else 0)
 
 

@@ -18,10 +18,11 @@ def cosmic_variance(
     with the `input` estimator.
     """
     modes, row_of = multiplicity(theory.shape[1] - 1), fields.row
+    read = sorted({column for _, column in second.blocks})
     weighted = (
         ((row, other), block * variance / modes)
         for (row, (a, b)), block in first.blocks.items()
-        for other in fields.spectra
+        for other in read
         for c, d in [other]
         if np.any(
             variance := theory[row_of(a, c)] * theory[row_of(b, d)]

@@ -9,25 +9,27 @@ import numpy as np
 from mcsim.arrays import Array
 from mcsim.covariance.pair import QuadraticForm
 from mcsim.filters.weighted import Weighted
+from mcsim.sphere import pixels
 from mcsim.sphere.labels import BB, TEB
 
 _LARGEST_SHARE = 0.2
 
 
-def shares(form: QuadraticForm) -> Array:
-    """For each multipole, the share of the mean pseudo-spectrum BB that has leaked into it."""
-    assert form.weight is not None and form.coupled_signal is not None
-    observation, row, lmax = form.observation, TEB.row(*BB), form.filter.lmax
-    own = np.mean(form.weight**2) * observation.signal[row, : lmax + 1]
-    white = observation.noise.white
-    noise = Weighted(form.weight, lmax).white_power(white)[row] if white else 0
-    whole = form.coupled_signal[row] + noise
-    return np.divide(form.coupled_signal[row] - own, whole, out=0 * own, where=whole > 0)
+def shares(form: QuadraticForm, name: str) -> Array:
+    """For each multipole, the share of a channel's mean pseudo-spectrum BB that has leaked in."""
+    assert form.coupled_signal is not None
+    channel, weight, row = form.observation.channels[name], form.weights[name], TEB.row(*BB)
+    coupled = form.coupled_signal[form.observation.fields.row(*BB.of(name, name))]
+    polarised = pixels.of_spin(weight, polarised=True)
+    own = polarised @ polarised / len(polarised) * channel.signal[row, : form.lmax + 1]
+    white = channel.noise.white
+    whole = coupled + (Weighted(weight, form.lmax).white_power(white)[row] if white else 0)
+    return np.divide(coupled - own, whole, out=0 * own, where=whole > 0)
 
 
 def warning(model: str, form: QuadraticForm, ell_min: Array, ell_max: Array) -> str:
     """A warning that names the bands of BB in which it is, or else an empty text."""
-    share = shares(form)
+    share = np.max([shares(form, name) for name in form.weights], axis=0)
     means = np.array([share[a : b + 1].mean() for a, b in zip(ell_min, ell_max, strict=True)])
     if not (leaky := means > _LARGEST_SHARE).any():
         return ""

@@ -1,13 +1,16 @@
-"""The covariance R = Phi1 (Y S Y' + N) Phi2' between the modes of two filters, as an operator.
+"""The covariance R = Phi1 (Y S Y' + N) Phi2' between the modes of two estimators, as an operator.
 
 Wick's theorem turns it into a covariance G[R] of spectra. Where the weights on pairs of maps give
 the signal, mixed and noise parts the shares s, m and n, the whole is
 
     m G[signal and noise] + (s - m) G[signal] + (n - m) G[noise].
+
+The last term is there for each channel by itself, as only its own spectra leave out pairs of maps.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 from mcsim import backends
 from mcsim.arrays import Array
@@ -15,65 +18,154 @@ from mcsim.covariance.pair import Pair
 from mcsim.filters.base import Filter, Group, fields_of
 from mcsim.fingerprint import fingerprint
 from mcsim.observation.model import ObservationModel
-from mcsim.observation.noise import covariance_times
+from mcsim.observation.noise import NoiseModel, covariance_times
 from mcsim.sphere import transforms
-from mcsim.sphere.labels import TEB, Field
-from mcsim.sphere.modes import alone
+from mcsim.sphere.labels import TEB, Field, Fields, fields_in
+from mcsim.sphere.matrix import Spectra
+from mcsim.sphere.modes import alone, mix
+from mcsim.sphere.wick import Response
 
-Responses = dict[Field, Array]  # the operator's output, by the field that its input was put in
+Responses = dict[Field, Response]  # the operator's output, by the field that its input was put in
 
 
 @dataclass(frozen=True)
 class ModeCovariance:
-    first: Filter
-    second: Filter
+    first: Mapping[str, Filter]  # by channel
+    second: Mapping[str, Filter]
+    rows: Spectra  # those of the first's modes that are wanted
+    columns: Spectra
     observation: ObservationModel
-    weights: tuple[float, float, float]  # m, s - m and n - m
+    shares: tuple[float, float, float]  # s, m and n
     optimal: tuple[Group, ...]  # where both filters are Y' inverse(C), with the true C
 
     @classmethod
     def of(cls, pair: Pair) -> "ModeCovariance":
-        first, second, (signal, mixed, noise) = pair.first.filter, pair.second.filter, pair.shares
-        weights = float(mixed), float(signal - mixed), float(noise - mixed)
-        optimal = pair.first.optimal_within if fingerprint(first) == fingerprint(second) else ()
-        return cls(first, second, pair.observation, weights, optimal)
+        first, second, (signal, mixed, noise) = pair.first, pair.second, map(float, pair.shares)
+        same = fingerprint(first.filters) == fingerprint(second.filters)
+        return cls(
+            first.filters,
+            second.filters,
+            first.spectra_read,
+            second.spectra_read,
+            pair.observation,
+            (signal, mixed, noise),
+            first.optimal_within if same else (),
+        )
+
+    @cached_property
+    def has_one_filter(self) -> bool:
+        return fingerprint(self.first) == fingerprint(self.second)
 
     @property
     def is_symmetric(self) -> bool:
-        return fingerprint(self.first) == fingerprint(self.second)
+        return self.has_one_filter and self.rows == self.columns
 
-    def responses(
-        self, modes: Array, fields: Iterable[Field], lmax: int
-    ) -> list[tuple[float, Responses]]:
+    @property
+    def limits(self) -> tuple[int, int]:
+        """The lmax of the first filters, and of the second."""
+        return next(iter(self.first.values())).lmax, next(iter(self.second.values())).lmax
+
+    def responses(self, modes: Array, lmax: int) -> Iterator[tuple[float, Responses]]:
         """For each part, its weight and its output up to `lmax` for modes put in each field."""
-        every: tuple[Callable[[Array, int, Field], Array], ...]
-        every = self._of_signal_and_noise, self._of_signal, self._of_noise
-        parts = [(weight, part) for weight, part in zip(self.weights, every, strict=True) if weight]
-        found: list[tuple[float, Responses]] = [(weight, {}) for weight, _ in parts]
-        for field in fields:
-            maps = self.second.adjoint(alone(field, modes, self.observation.precision))
-            for (_, part), (_, responses) in zip(parts, found, strict=True):
-                responses[field] = part(maps, lmax, field)
-        return found
+        signal, mixed, _ = self.shares
+        parts = {"both": mixed, "signal": signal - mixed}
+        found: dict[object, tuple[float, Responses]] = {}
+        for fields in self._alike_inputs:
+            filter = self.second[fields[0].channel]
+            maps = filter.adjoint(alone(fields[0].plain, modes, self.observation.precision))
+            probe = _Probe(self, maps, fields[0].plain, lmax)
+            for field in fields:
+                for part, weight in parts.items():
+                    if weight:
+                        response = probe.of_sky(field.channel, with_noise=part == "both")
+                        found.setdefault(part, (weight, {}))[1][field] = response
+                for number, (weight, noise) in enumerate(self._noise_parts(field.channel)):
+                    response = probe.of_noise(field.channel, noise)
+                    found.setdefault((field.channel, number), (weight, {}))[1][field] = response
+        yield from found.values()
 
-    def _of_signal_and_noise(self, maps: Array, lmax: int, field: Field) -> Array:
-        spread = self.observation.covariance_times(maps)
-        optimal = next((group for group in self.optimal if field in group), ())
+    @cached_property
+    def outputs(self) -> dict[str, list[Field]]:
+        """The fields that the rows are made from, by channel."""
+        fields = fields_in(self.rows)
+        return {f.channel: [one for one in fields if one.channel == f.channel] for f in fields}
+
+    @cached_property
+    def _alike_inputs(self) -> list[list[Field]]:
+        """The fields of the columns, in sets that share a kind and a filter, and so their maps."""
+        sets: dict[tuple[str, str], list[Field]] = {}
+        for field in fields_in(self.columns):
+            sets.setdefault((field.kind, fingerprint(self.second[field.channel])), []).append(field)
+        return list(sets.values())
+
+    def _noise_parts(self, channel: str) -> list[tuple[float, NoiseModel]]:
+        noise, (_, mixed, share) = self.observation.channels[channel].noise, self.shares
+        if channel not in self.outputs or not noise.terms:
+            return []
+        (whole, _), *others = noise.with_itself(share)
+        return [(whole - mixed, noise), *others] if whole != mixed else []
+
+
+class _Probe:
+    """The rest of the operator, for the maps Phi2' z of one batch of vectors z."""
+
+    def __init__(self, operator: ModeCovariance, maps: Array, field: Field, lmax: int) -> None:
+        self._operator, self._maps, self._field, self._lmax = operator, maps, field, lmax
+        self._observation = operator.observation
+        self._between: dict[tuple[str, bytes], Array] = {}
+
+    def of_sky(self, source: str, with_noise: bool) -> Response:
+        """The output in every channel, if the maps are those of the channel `source`."""
+        outputs = self._operator.outputs
+        found = {
+            name: self._with_noise(name)
+            if with_noise and name == source
+            else self._signal(name, source)
+            for name in outputs
+        }
+        if len(found) == 1:
+            ((name, only),) = found.items()
+            return Response(tuple(Fields((name,))), only)
+        fields = tuple(field for own in outputs.values() for field in own)
+        rows = [found[field.channel][TEB.index(field.plain)] for field in fields]
+        return Response(fields, backends.current().stack(rows, rows[0].dtype))
+
+    def of_noise(self, name: str, noise: NoiseModel) -> Response:
+        filtered = self._operator.first[name].apply(covariance_times(noise, self._maps), self._lmax)
+        return Response(tuple(Fields((name,))), filtered)
+
+    @cached_property
+    def _seen(self) -> Array:
+        return transforms.adjoint(self._maps, self._observation.lmax)
+
+    def _spread(self, spectra: Array) -> Array:
+        """The maps Y S Y' Phi2' z."""
+        seen = backends.current().stack(self._seen, self._seen.dtype)
+        return transforms.synthesis(mix(spectra, seen), self._observation.nside)
+
+    def _spectra(self, name: str, source: str) -> Array:
+        return self._observation.fields.block(self._observation.signal, name, source)
+
+    def _signal(self, name: str, source: str) -> Array:
+        """Two channels with one filter most often give each other the same, which is done once."""
+        filter, spectra = self._operator.first[name], self._spectra(name, source)
+        if (key := (fingerprint(filter), spectra.tobytes())) not in self._between:
+            self._between[key] = filter.apply(self._spread(spectra), self._lmax)
+        return self._between[key]
+
+    def _with_noise(self, name: str) -> Array:
+        filter, noise = self._operator.first[name], self._observation.channels[name].noise
+        spread = noise.add_covariance(self._spread(self._spectra(name, name)), self._maps)
+        optimal = next((group for group in self._operator.optimal if self._field in group), ())
         if not optimal:
-            return self.first.apply(spread, lmax)
+            return filter.apply(spread, self._lmax)
         # Where Phi is Y' inverse(C), Phi C Phi' is just Y' Phi', which needs no dense product.
-        direct, stack = transforms.adjoint(maps, lmax), backends.current().stack
-        if rest := [other for other in fields_of(self.first) if other not in optimal]:
+        direct, stack = transforms.adjoint(self._maps, self._lmax), backends.current().stack
+        if rest := [other for other in fields_of(filter) if other not in optimal]:
             spread = stack([spread[i] if f in rest else None for i, f in enumerate(TEB)], float)
-            spread = self.first.apply(spread, lmax)
+            spread = filter.apply(spread, self._lmax)
         rows = [
             direct[i] if f in optimal else spread[i] if f in rest else None
             for i, f in enumerate(TEB)
         ]
         return stack(rows, float)
-
-    def _of_signal(self, maps: Array, lmax: int, field: Field) -> Array:
-        return self.first.apply(self.observation.signal_times(maps), lmax)
-
-    def _of_noise(self, maps: Array, lmax: int, field: Field) -> Array:
-        return self.first.apply(covariance_times(self.observation.noise, maps), lmax)

@@ -1,6 +1,7 @@
 """What a covariance model is asked about, and what it answers."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -13,31 +14,43 @@ from mcsim.fingerprint import fingerprint
 from mcsim.observation.map_pairs import MapPairs, Shares
 from mcsim.observation.model import ObservationModel
 from mcsim.sphere.binning import Binning
-from mcsim.sphere.matrix import BlockMatrix
+from mcsim.sphere.matrix import BlockMatrix, Spectra
 
 
 @dataclass(frozen=True, kw_only=True)
 class QuadraticForm:
-    """The band powers D sum_ij lambda_ij cl(Phi x_i, Phi x_j) of an observation's maps x."""
+    """The band powers D sum_ij lambda_ij cl(Phi x_i, Phi x_j) of an observation's maps x.
 
-    filter: Filter  # Phi
-    map_pairs: MapPairs  # lambda
+    Between two channels, whose noise is independent, every pair of splits has the same lambda.
+    """
+
+    filters: Mapping[str, Filter]  # Phi, by channel; all have one lmax
+    map_pairs: MapPairs  # lambda, within a channel
     decoupling: BlockMatrix  # D = K W, where K acts on bands
     binning: Binning  # W
     observation: ObservationModel  # as the estimator takes it to be
-    weight: Array | None = None  # the filter's map of weights, if it has one
+    weights: Mapping[str, Array] = field(default_factory=dict)  # those of the filters, if any
 
     # What the set-up yields anyway, and spares the models from finding again.
     coupled_signal: Array | None = None  # the mean of cl(Phi s, Phi s) for the signal s
     known_covariance: BlockMatrix | None = None  # the exact one, of the spectra before D
     optimal_within: tuple[Group, ...] = ()  # where Phi is Y' inverse(C), with the true C
 
+    @property
+    def lmax(self) -> int:
+        return next(iter(self.filters.values())).lmax
+
+    @cached_property
+    def spectra_read(self) -> Spectra:
+        """The spectra of the filtered modes that D acts on."""
+        read = {column for _, column in self.decoupling.blocks}
+        return tuple(one for one in self.decoupling.columns if one in read)
+
     @cached_property
     def band_decoupling(self) -> BlockMatrix:
-        """K, over just those spectra that it reads."""
-        firsts, matrix = np.array(self.binning.edges[:-1]), self.decoupling
-        read = [one for one in matrix.columns if any(one == c for _, c in matrix.blocks)]
-        matrix = matrix.over(matrix.rows, read)
+        """K, over just those spectra."""
+        firsts = np.array(self.binning.edges[:-1])
+        matrix = self.decoupling.over(self.decoupling.rows, self.spectra_read)
         return matrix.map(lambda block: block[:, firsts] / self.binning.weights[firsts])
 
 
@@ -75,16 +88,11 @@ class Pair:
     def observation(self) -> ObservationModel:
         """The observation with every noise term that either estimator allows for."""
         assumed = self.first.observation, self.second.observation
-        return max(assumed, key=lambda observation: len(observation.noise.terms))
+        return max(assumed, key=lambda one: sum(len(c.noise.terms) for c in one.channels.values()))
 
     @property
     def shares(self) -> Shares:
         return self.first.map_pairs.shares(self.second.map_pairs)
-
-    @property
-    def weights(self) -> tuple[Array, Array]:
-        assert self.first.weight is not None and self.second.weight is not None
-        return self.first.weight, self.second.weight
 
     def propagate(self, filtered: BlockMatrix) -> BlockMatrix:
         """The covariance of the band powers, D1 V D2', from the covariance V of the spectra."""

@@ -21,7 +21,6 @@ from mcsim.covariance.probes import ByBand, ByMultipole, Probe, Probes
 from mcsim.fingerprint import fingerprint
 from mcsim.sphere import wick
 from mcsim.sphere.binning import Binning
-from mcsim.sphere.labels import TEB
 from mcsim.sphere.matrix import BlockMatrix, Spectra
 
 
@@ -30,19 +29,26 @@ class _Wanted:
     """The part of G that two estimators read."""
 
     operator: ModeCovariance
-    rows: Spectra
-    columns: Spectra
     binning: Binning  # W1
     upper: bool  # whether it is found as U + U', where U has the entries of V with l <= l'
 
     @classmethod
     def of(cls, pair: Pair) -> "_Wanted":
         first, second, operator = pair.first, pair.second, ModeCovariance.of(pair)
-        rows, columns = first.band_decoupling.columns, second.band_decoupling.columns
-        same = operator.is_symmetric and fingerprint(first.binning) == fingerprint(second.binning)
+        same = operator.has_one_filter and fingerprint(first.binning) == fingerprint(second.binning)
         if upper := same and bool(pair.probing.per_multipole):
-            rows = columns = tuple(one for one in TEB.spectra if one in rows + columns)
-        return cls(operator, rows, columns, first.binning, upper)
+            read = {*operator.rows, *operator.columns}
+            both = tuple(one for one in pair.observation.fields.spectra if one in read)
+            operator = replace(operator, rows=both, columns=both)
+        return cls(operator, first.binning, upper)
+
+    @property
+    def rows(self) -> Spectra:
+        return self.operator.rows
+
+    @property
+    def columns(self) -> Spectra:
+        return self.operator.columns
 
 
 def covariance(pair: Pair, cache: SetupCache) -> ModelCovariance:
@@ -115,18 +121,19 @@ def _results(wanted: _Wanted, vectors: Sequence[Probe], schedule: wick.Schedule)
     modes = schedule.empty(int(ell.max()), wanted.operator.observation.precision)
     for place, vector in enumerate(vectors):
         modes[vector.rows, place] = vector.values
-    fields = [field for field in TEB if any(field in one for one in wanted.columns)]
-    spectra = np.zeros((len(TEB.spectra), len(TEB.spectra), lmax + 1, schedule.width))
     reach = math.isqrt(len(modes)) - 1 if wanted.upper else lmax
-    for weight, responses in wanted.operator.responses(modes, fields, reach):
-        for cd, ab, term in wick.products(TEB, responses):
-            spectra[cd, ab, : len(term)] += weight * term
-    columns, rows = ([TEB.row(*one) for one in some] for some in (wanted.columns, wanted.rows))
-    spectra = spectra[np.ix_(columns, rows)][..., :count] * [one.weight for one in vectors]
+    factors = np.outer(np.ones(lmax + 1), [one.weight for one in vectors])
     if wanted.upper:
-        spectra *= np.heaviside(ell - np.arange(lmax + 1)[:, None], 0.5)
-    binned = wanted.binning.matrix @ np.moveaxis(spectra, 2, 0).reshape(lmax + 1, -1)
-    return binned.reshape(-1, len(columns), len(rows), count).transpose(3, 1, 2, 0)
+        factors *= np.heaviside(ell - np.arange(lmax + 1)[:, None], 0.5)
+    found = np.zeros((count, len(wanted.columns), len(wanted.rows), len(wanted.binning)))
+    for weight, responses in wanted.operator.responses(modes, reach):
+        for column, rows, terms in wick.products(responses, wanted.rows, wanted.columns):
+            terms = (weight * terms[:, : lmax + 1, :count] * factors[: terms.shape[1]]).swapaxes(
+                0, 1
+            )
+            binned = wanted.binning.matrix[:, : len(terms)] @ terms.reshape(len(terms), -1)
+            found[:, column, rows] += binned.reshape(-1, len(rows), count).T
+    return found
 
 
 def _binned(pair: Pair, rounds: Sequence[Arrays]) -> Iterator[BlockMatrix]:
@@ -150,8 +157,8 @@ def _next_round(pair: Pair, rounds: Sequence[Arrays], groups: Array) -> Arrays:
     def by_probed_band(binned: BlockMatrix) -> Array:
         """What each column of G adds to each variance, as (spectrum, band, column)."""
         left, terms = decoupling @ binned, np.zeros((len(decoupling.rows), *decoupling.shape))
-        for place, block in decoupling.blocks.items():
-            terms[decoupling.rows.index(place[0])] += block * left.blocks.get(place, 0)
+        for place, (row, _, block) in zip(decoupling.blocks, decoupling.numbered(), strict=True):
+            terms[row] += block * left.blocks.get(place, 0)
         return terms
 
     terms = map(by_probed_band, _binned(pair, rounds))

@@ -14,4 +14,5 @@ def covariance(pair: Pair, cache: SetupCache) -> ModelCovariance:
 
 @step("scalar covariance", version=1, shapes_samples=False)
 def _covariance(pair: Pair) -> Arrays:
-    return contraction.covariance("scalar", pair, pair.observation.signal)
+    fields, signal = pair.observation.fields, pair.observation.signal
+    return contraction.covariance("scalar", pair, lambda a, c: fields.nine(signal, a, c))

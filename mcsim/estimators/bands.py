@@ -10,7 +10,7 @@ from scipy import linalg, sparse
 from mcsim.arrays import Array
 from mcsim.errors import InputError
 from mcsim.sphere.binning import Binning
-from mcsim.sphere.labels import Fields, Spectrum, names
+from mcsim.sphere.labels import Fields, Spectrum, fields_in, names
 from mcsim.sphere.matrix import BlockMatrix, Place
 from mcsim.sphere.modes import dl_factor
 
@@ -104,6 +104,11 @@ class Layout:
     @property
     def names(self) -> tuple[str, ...]:
         return names(self.spectra)
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        """Those that its spectra are made from."""
+        return tuple(dict.fromkeys(field.channel for field in fields_in(self.spectra)))
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -6,7 +6,7 @@ itself it becomes an `Estimator`.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -18,15 +18,14 @@ from mcsim.cache import SetupCache
 from mcsim.covariance.pair import Probing
 from mcsim.errors import InputError
 from mcsim.estimators.bands import Bands, FlatIn, Layout
+from mcsim.estimators.selection import require_channel, selected
+from mcsim.observation.batch import Batch
 from mcsim.observation.cost import Cost, Size
 from mcsim.observation.model import ObservationModel
-from mcsim.observation.simulator import Batch
 from mcsim.sphere.labels import Field, Spectrum
 from mcsim.sphere.matrix import BlockMatrix
 
-SpectrumKinds = Annotated[
-    tuple[Literal["TT", "EE", "BB", "TE", "TB", "EB"], ...], Meta(min_length=1)
-]
+Names = Annotated[tuple[str, ...], Meta(min_length=1)]
 Ell = Annotated[int, Meta(ge=2, le=100_000)]
 
 
@@ -36,7 +35,8 @@ class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
     lmax: Ell | None = None
     bands: Annotated[int, Meta(ge=1)] | Annotated[tuple[Ell, ...], Meta(min_length=2)] | None = None
     flat_in: FlatIn | None = None
-    spectra: SpectrumKinds | None = None
+    spectra: Names | None = None
+    channels: Names | None = None
     models: tuple[str, ...] | None = None
     probes: Annotated[int, Meta(ge=2, multiple_of=2)] | None = None
     exact_accuracy: Annotated[float, Meta(ge=1e-5, le=0.1)] | None = None
@@ -54,6 +54,11 @@ class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
     @property
     def kind(self) -> str:
         return str(self.__struct_config__.tag)
+
+    @property
+    def own_mask(self) -> Any:
+        """The keys of a mask that it uses in place of the observation's, or None."""
+        return getattr(self, "mask", None)
 
     @property
     def probing(self) -> Probing:
@@ -99,8 +104,11 @@ class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
         return Layout(self._spectra(size), self._bands(size.lmax, "sky.lmax"))
 
     def _spectra(self, size: Size) -> tuple[Spectrum, ...]:
-        every = size.fields.spectra
-        return tuple(one for one in every if not self.spectra or one.name in self.spectra)
+        fields = size.fields
+        for name in self.channels or ():
+            require_channel(name, fields)
+        used = set(self.channels or fields.channels)
+        return selected([one for one in fields.spectra if set(one.channels) <= used], self.spectra)
 
     def _bands(self, limit: int, limit_name: str) -> Bands:
         lmax, flat_in = self.lmax or limit, self.flat_in or "Cl"
@@ -148,6 +156,11 @@ class Spec:
         """The estimators that read maps for it in the end; itself, if it has no inputs."""
         return [leaf for one in self.inputs.values() for leaf in one.leaves] or [self]
 
+    @property
+    def channels_read(self) -> tuple[str, ...]:
+        """The channels whose maps it needs. A hybrid needs all that its inputs do."""
+        return tuple(dict.fromkeys(name for leaf in self.leaves for name in leaf.layout.channels))
+
 
 @dataclass(frozen=True)
 class Parts:
@@ -167,12 +180,19 @@ class Estimator(ABC):
     observation: ObservationModel
     windows: BlockMatrix
     noise_bias: Array | None = None  # what has been subtracted, in band powers
-    weight: Array | None = None  # its map of weights, if it has one to show
+    pixel_weights: Mapping[str, Array] = field(default_factory=dict)  # to show, by channel
     chosen: Mapping[str, float] = field(default_factory=dict)  # what it chose for itself
 
     @abstractmethod
     def measure(self, batch: Batch) -> Array:
         """The band powers (spectrum, band, realisation) of a batch."""
+
+    def take_in(self, batch: Batch, channel: str) -> None:  # noqa: B027 (most have no need)
+        """Keep what it needs of one channel's maps, so that `measure` need not ask for them."""
+
+    def kept(self, channel: str) -> Array:
+        """The pixels (Stokes, pixel) of a channel that it may read."""
+        return self.observation.channels[channel].kept_by_stokes
 
     def fields_read(self, spectrum: Spectrum) -> set[Field]:
         """The fields whose maps it needs for one of its spectra."""
@@ -186,3 +206,11 @@ class Estimator(ABC):
     def expected(self) -> Array:
         """The mean band powers (spectrum, band)."""
         return self.windows.apply(self.observation.theory)
+
+
+def measure_all(estimators: Sequence[Estimator], batch: Batch) -> list[Array]:
+    """The band powers of each, for which no channel's maps are made twice."""
+    for channel in estimators[0].observation.channels if estimators else ():
+        for estimator in estimators:
+            estimator.take_in(batch, channel)
+    return [estimator.measure(batch) for estimator in estimators]

@@ -3,9 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
+
 from mcsim.arrays import Array
-from mcsim.estimators.base import Estimator
-from mcsim.observation.simulator import Batch
+from mcsim.estimators.base import Estimator, measure_all
+from mcsim.observation.batch import Batch
 from mcsim.sphere.labels import Field, Spectrum
 from mcsim.sphere.matrix import BlockMatrix
 
@@ -25,7 +27,15 @@ class Combination(Estimator):
     weights: Mapping[str, BlockMatrix]  # H_k, by the name of the input
 
     def measure(self, batch: Batch) -> Array:
-        return combine(self.weights, {k: one.measure(batch) for k, one in self.inputs.items()})
+        powers = measure_all(list(self.inputs.values()), batch)
+        return combine(self.weights, dict(zip(self.inputs, powers, strict=True)))
+
+    def take_in(self, batch: Batch, channel: str) -> None:
+        for one in self.inputs.values():
+            one.take_in(batch, channel)
+
+    def kept(self, channel: str) -> Array:
+        return np.logical_or.reduce([one.kept(channel) for one in self.inputs.values()])
 
     def fields_read(self, spectrum: Spectrum) -> set[Field]:
         return {

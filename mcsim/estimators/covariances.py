@@ -104,14 +104,16 @@ def _of_quadratics(
     pair = Pair(first.form, second.form, probing_of_leaves(model, second.spec, probing))
     with cache.progress.working_on(" x ".join(dict.fromkeys([first.spec.name, second.spec.name]))):
         found = MODELS[model](pair, cache)
-    if model == EXACT or first is not second or found.warning or BB not in first.layout.spectra:
+    if model == EXACT or first is not second or found.warning:
+        return found
+    if not any(one.plain == BB for one in first.layout.spectra):
         return found
     bands = first.layout.bands
     return replace(found, warning=leakage.warning(model, first.form, bands.ell_min, bands.ell_max))
 
 
 def _order(estimator: Quadratic) -> tuple[int, str, str]:
-    return estimator.form.filter.lmax, _config(estimator).precedence(), estimator.spec.name
+    return estimator.form.lmax, _config(estimator).precedence(), estimator.spec.name
 
 
 def _config(estimator: Quadratic) -> QuadraticConfig:

@@ -10,17 +10,21 @@ from msgspec import field
 from mcsim.arrays import Array
 from mcsim.errors import InputError
 from mcsim.estimators.base import Estimator, EstimatorConfig, Parts, Spec
-from mcsim.observation.simulator import Batch
+from mcsim.observation.batch import Batch
+from mcsim.observation.model import ChannelModel, by_channel
 from mcsim.sphere import pixels
-from mcsim.sphere.labels import STOKES
+from mcsim.sphere.labels import NINE, SPECTRA, STOKES
 from mcsim.sphere.matrix import BlockMatrix
+from mcsim.sphere.pairs import by_pair
 
 
 @dataclass(frozen=True)
 class Setup:
     """What the code of a custom estimator is told. Maps are HEALPix RING.
 
-    The estimator must apply the mask itself. Where that is 0, its maps may hold anything.
+    The estimator must apply the mask itself. Where that is 0, its maps may hold anything. With
+    several channels, they have a first axis more, as have `mask`, `hits`, `noise_variance` and
+    `transfer`.
 
     Attributes
     ----------
@@ -33,7 +37,8 @@ class Setup:
     binning : ndarray, shape (band, lmax + 1)
         The matrix that takes the mean of C_l, or of D_l, over each band.
     mask, hits : ndarray, shape (pixel,)
-        The mask, and the hits with mean 1 where observed.
+        The mask, and the hits with mean 1 where observed. A mask that differs between T and
+        polarisation has the shape (2, pixel).
     noise_variance : ndarray, shape (3, pixel)
         The white noise of T, Q and U in the mean of the splits, in µK².
     splits : int
@@ -41,7 +46,10 @@ class Setup:
     transfer : ndarray, shape (2, lmax + 1)
         The beam times the pixel window, for T and for polarisation.
     theory : ndarray, shape (6, lmax + 1)
-        Raw C_l in µK², in the order TT, EE, BB, TE, TB, EB.
+        Raw C_l in µK², in the order TT, EE, BB, TE, TB, EB. With channels it is as in
+        `mcsim.Observation`.
+    channels : tuple of str
+        The names of the channels whose maps it is given; empty if the observation has none.
     """
 
     nside: int
@@ -56,6 +64,7 @@ class Setup:
     splits: int
     transfer: Array
     theory: Array
+    channels: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,8 +74,10 @@ class UserEstimator(Estimator):
 
     def measure(self, batch: Batch) -> Array:
         powers = np.zeros((*self.layout.shape, batch.width))
+        every = [batch.splits(channel) for channel in self.layout.channels]
         for place in batch.wanted:
-            result = self.function(*batch.maps(place))
+            maps = np.array([[np.asarray(one[..., place]) for one in own] for own in every], float)
+            result = self.function(*(maps.swapaxes(0, 1) if len(every) > 1 else maps[0]))
             powers[..., place] = _checked(result, self.layout.shape, f"the result of {self.code}")
         return powers
 
@@ -76,11 +87,15 @@ class CustomConfig(EstimatorConfig, frozen=True, kw_only=True, tag="custom"):
 
     code: str
     options: dict[str, Any] = field(default_factory=dict)
+    mask: Any = None  # the keys of [mask], which are resolved where files are known
 
     def build(self, spec: Spec, parts: Parts) -> UserEstimator:
         assert parts.code is not None
         observation, layout, bands = parts.observation, spec.layout, spec.layout.bands
-        white, silent = observation.noise.white, np.zeros((len(STOKES), len(observation.mask)))
+        channels, fields = (
+            [observation.channels[name] for name in layout.channels],
+            observation.fields,
+        )
         setup = Setup(
             nside=observation.nside,
             lmax=observation.lmax,
@@ -88,24 +103,33 @@ class CustomConfig(EstimatorConfig, frozen=True, kw_only=True, tag="custom"):
             ell_min=bands.ell_min,
             ell_max=bands.ell_max,
             binning=bands.binning(observation.lmax),
-            mask=np.array(observation.mask),
-            hits=np.array(observation.hits),
-            noise_variance=np.array(pixels.diagonal(white.covariance)) if white else silent,
-            splits=observation.noise.splits,
-            transfer=np.array(observation.transfer),
-            theory=np.array(observation.theory),
+            mask=np.array(by_channel(one.mask for one in channels)),
+            hits=np.array(by_channel(one.hits for one in channels)),
+            noise_variance=np.array(by_channel(map(_white_variance, channels))),
+            splits=observation.splits,
+            transfer=np.array(by_channel(one.transfer for one in channels)),
+            theory=by_pair(np.array(observation.theory), fields),
+            channels=layout.channels if fields.are_named else (),
         )
         function = parts.code(setup, **self.options)
         if not callable(function):
             raise InputError(f"{self.code} must return the function that takes the maps.")
         windows = layout.binning(observation.fields, observation.lmax)
         if hasattr(function, "windows"):
-            shape = *layout.shape, *observation.theory.shape
+            columns = NINE if fields.are_named else SPECTRA
+            shape = *layout.shape, len(columns), observation.lmax + 1
             dense = _checked(function.windows, shape, f"`windows` of {self.code}")
-            windows = BlockMatrix.from_dense(dense, layout.spectra, observation.fields.spectra)
+            windows = BlockMatrix.from_dense(dense, layout.spectra, columns).by_all_pairs(fields)
         return UserEstimator(
             spec=spec, observation=observation, windows=windows, function=function, code=self.code
         )
+
+
+def _white_variance(channel: ChannelModel) -> Array:
+    white = channel.noise.white
+    return (
+        pixels.diagonal(white.covariance) if white else np.zeros((len(STOKES), len(channel.hits)))
+    )
 
 
 def _checked(values: Any, shape: tuple[int, ...], what: str) -> Array:

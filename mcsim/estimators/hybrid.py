@@ -83,10 +83,12 @@ class HybridConfig(EstimatorConfig, frozen=True, kw_only=True, tag="hybrid"):
                 raise InputError(
                     f"transition_ell lies above the lmax of {name!r}, {other.bands.lmax}. Lower it."
                 )
-        common = [
-            s for s in self._spectra(size) if all(s in inputs[name].layout.spectra for name in main)
-        ]
-        if not common or (self.spectra and len(common) < len(self._spectra(size))):
+        config = self
+        if size.fields.are_named and not self.channels:
+            config = msgspec.structs.replace(self, channels=inputs[longest].layout.channels)
+        wanted, held = config._spectra(size), [set(inputs[name].layout.spectra) for name in main]
+        common = [one for one in wanted if all(one in spectra for spectra in held)]
+        if not common or ((self.spectra or self.channels) and len(common) < len(wanted)):
             raise InputError(
                 f"not all of {', '.join(main)} estimate these spectra. Align `spectra`."
             )

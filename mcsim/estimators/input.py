@@ -8,7 +8,7 @@ from mcsim.arrays import Array
 from mcsim.covariance import EXACT
 from mcsim.errors import InputError
 from mcsim.estimators.base import Estimator, EstimatorConfig, Parts, Spec
-from mcsim.observation.simulator import Batch
+from mcsim.observation.batch import Batch
 
 
 @dataclass(frozen=True, kw_only=True)

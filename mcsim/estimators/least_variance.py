@@ -11,6 +11,8 @@ Directions in which d hardly varies are dropped. The mean of d is zero, so H x i
 if V is wrong.
 """
 
+import itertools
+import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -21,7 +23,7 @@ from mcsim.cache import Arrays, step
 from mcsim.covariance import EXACT
 from mcsim.estimators.bands import Layout
 from mcsim.sphere.labels import Spectrum
-from mcsim.sphere.matrix import BlockMatrix, Spectra, total
+from mcsim.sphere.matrix import BlockMatrix, Spectra, joined, total
 
 _APPROXIMATE_FROM_ELL = 12  # below this an approximate covariance gives wild weights
 _EIGENVALUE_CUT = {EXACT: 1e-6, "narrow_kernel": 1e-4}  # in units of the inputs' variance
@@ -128,15 +130,17 @@ def solve(
 ) -> Arrays:
     """H, packed by the number of each input, and the hybrid's windows from the inputs' own.
 
-    With `together` all spectra are combined at once, and otherwise each with its own kind alone.
+    With `together` all spectra of a pair of channels are combined at once, and otherwise each with
+    its own kind alone.
     """
     spectra = stack.layout.spectra
     transition = transition or (stack.best_transition(stack.low) if stack.low else 0)
     served = int(np.sum(stack.layout.bands.ell_max <= transition))
-    sets = [spectra] if together else [(spectrum,) for spectrum in spectra]
+    key = operator.attrgetter("channels" if together else "name")
+    sets = [tuple(some) for _, some in itertools.groupby(spectra, key)]
     parts = [stack.weights(some, served) for some in sets]
     weights = [
-        total(part[name].over(spectra, stack.inputs[name].spectra) for part in parts)
+        joined((part[name] for part in parts), spectra, stack.inputs[name].spectra)
         for name in stack.names
     ]
     solved = total(h @ own for h, own in zip(weights, windows, strict=True)).pack("windows ")

@@ -20,22 +20,22 @@ from mcsim.cache import Arrays, SetupCache, step
 from mcsim.covariance import EXACT, MODELS
 from mcsim.covariance.pair import QuadraticForm
 from mcsim.errors import InputError
-from mcsim.estimators.bands import Layout, SingularCoupling, decoupling
+from mcsim.estimators import master
+from mcsim.estimators.bands import Layout, SingularCoupling
 from mcsim.estimators.base import Parts, Spec
 from mcsim.estimators.quadratic import Quadratic, QuadraticConfig
-from mcsim.filters import dipole, pure
+from mcsim.filters import pure
 from mcsim.filters.apodisation import C2, Apodisation
 from mcsim.filters.base import LocalFilter
 from mcsim.filters.dipole import WithoutDipole
 from mcsim.filters.response import noise_power
 from mcsim.filters.weighted import Weighted
+from mcsim.fingerprint import fingerprint
 from mcsim.observation.cost import Cost, Size, Work
 from mcsim.observation.map_pairs import MapPairs
-from mcsim.observation.model import ObservationModel
+from mcsim.observation.model import ChannelModel
 from mcsim.sphere import grid, kernels
-from mcsim.sphere.binning import Binning
-from mcsim.sphere.labels import SPECTRA
-from mcsim.sphere.matrix import BlockMatrix
+from mcsim.sphere.labels import between
 
 _LARGEST_EXPONENT = 10
 
@@ -60,24 +60,34 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
 
     def cost(self, layout: Layout, size: Size) -> Cost:
         (_, bands), ells, pixels = layout.shape, layout.bands.lmax + 1, size.pixels
-        blocks, pairs = 16 if self.purify_b else 8, ells * size.lmax
-        setup = Work(windows=1, flops=150 * bands**2 * size.lmax, passes=10 * pixels, calls=3e4)
-        setup += Work(passes=100 * pairs + 150 * bands * size.lmax, flops=16 * bands * pairs)
+        channels, pairs = len(layout.channels), ells * size.lmax
+        weights = min(channels, 1 if self.mask and self.epsilon is None else size.footprints)
+        blocks = (16 if self.purify_b else 8) * (channels + 0.8 * channels * (channels - 1))
+        coupling = Work(windows=1, passes=100 * pairs + 10 * pixels, flops=16 * bands * pairs)
         if not kernels.are_wide(layout.bands.means):
-            setup += Work(symbols=ells * pairs)
+            coupling += Work(symbols=ells * pairs)
         if self.purify_b:
-            setup += Work(windows=32, passes=1200 * pairs + 200 * pixels, flops=100 * bands * pairs)
+            coupling += Work(
+                windows=32, passes=1200 * pairs + 200 * pixels, flops=100 * bands * pairs
+            )
+        setup = coupling * (weights + min(weights**2, channels * (channels - 1) / 2))
+        setup += (
+            Work(flops=19 * bands**2 * size.lmax, passes=19 * bands * size.lmax, calls=4e3) * blocks
+        )
         if self.apodise:
-            setup += self.apodise.work(size)
-        fit = Work(precise_transforms=12 * min(size.lmax, 128), passes=1e4 * pixels)
-        each = Work(transforms=1 + self.purify_b, flops=2 * blocks * bands * ells, passes=pairs)
+            setup += self.apodise.work(size) * weights
+        fit = Work(precise_transforms=12 * min(size.lmax, 128), passes=1e4 * pixels) * weights**2
+        each = Work(transforms=1 + self.purify_b, passes=pairs) * channels
+        each += Work(
+            flops=2 * blocks * bands * ells, passes=blocks * ells**2 / 16 * (channels > 1)
+        ) * (1 / size.splits)
         return Cost(
             stored_bytes=8
-            * (blocks * bands * (ells + size.lmax) + pixels * (1 + 4 * self.purify_b)),
+            * (blocks * bands * (ells + size.lmax) + weights * pixels * (1 + 4 * self.purify_b)),
             setup_bytes=8 * (4 * blocks * bands * size.lmax + (8 + 30 * self.purify_b) * pixels),
             serial=setup,
             shared=fit * self.remove_dipole,
-            each=each + Work(passes=4 * pixels) * (self.purify_b + self.remove_dipole),
+            each=each + Work(passes=4 * pixels * channels) * (self.purify_b + self.remove_dipole),
         )
 
     def build(self, spec: Spec, parts: Parts) -> Quadratic:
@@ -125,96 +135,89 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
         return InputError(f"{cause} No wider taper mends that here, so leave out `purify_b`.")
 
     def _build(self, spec: Spec, parts: Parts) -> Quadratic:
-        observation, cache = self._assumed(parts.observation), parts.cache
-        inputs = observation.mask, observation.hits, self.apodise, self.epsilon
-        made = cache.once(_weight, *inputs)
-        weight, scale = made["weight"], made["scale"].item()
-        local = self._local_filter(weight, spec.layout.bands.lmax, cache)
-        fit, change = None, None
-        if self.remove_dipole:
-            fit = WithoutDipole(local, observation.kept)
-            change = BlockMatrix.unpack(cache.gather(dipole.coupling_change, fit, observation.lmax))
-        map_pairs = MapPairs.of_splits(observation.noise.splits)
-        factor = None if self.deconvolve else scale**2
-        solved = cache.once(_solve, local, fit, change, map_pairs, observation, spec.layout, factor)
+        observation, cache, layout = self._assumed(parts.observation), parts.cache, spec.layout
+        channels = {name: observation.channels[name] for name in layout.channels}
+        made = {name: self._weight(channel, cache) for name, channel in channels.items()}
+        weights = {name: one["weight"] for name, one in made.items()}
+        scales = {name: one["scale"].item() for name, one in made.items()}
+        filters = self._filters(channels, weights, layout.bands.lmax, cache)
+        map_pairs = MapPairs.of_splits(observation.splits)
+        solved = master.solve(
+            filters, observation, layout, None if self.deconvolve else scales, cache
+        )
+        noise = np.zeros_like(solved.coupled)
+        for name, channel in channels.items() if map_pairs.noise_share else ():
+            rows = observation.fields.rows(between(name, name))
+            noise[rows] = cache.once(_noise, filters[name], channel)["power"]
+        lost = max(one["lost"].item() for one in made.values())
         return Quadratic(
             spec=spec,
             observation=parts.observation,
-            windows=BlockMatrix.unpack(solved, "windows "),
-            noise_bias=solved["bias"],
-            weight=weight if scale == 1 else read_only(scale * weight),
-            chosen={"weight_lost_to_taper": made["lost"].item()} if self.apodise else {},
+            windows=solved.windows,
+            noise_bias=solved.decoupling.apply(map_pairs.noise_share * noise),
+            pixel_weights={
+                name: weight if scales[name] == 1 else read_only(scales[name] * weight)
+                for name, weight in weights.items()
+            },
+            chosen={"weight_lost_to_taper": lost} if self.apodise else {},
             form=QuadraticForm(
-                filter=fit or local,
+                filters=filters,
                 map_pairs=map_pairs,
-                decoupling=BlockMatrix.unpack(solved, "decoupling "),
-                binning=spec.layout.bands.means,
+                decoupling=solved.decoupling,
+                binning=layout.bands.means,
                 observation=observation,
-                weight=weight,
-                coupled_signal=solved["coupled"],
+                weights=weights,
+                coupled_signal=solved.coupled,
             ),
         )
 
-    def _local_filter(self, weight: Array, lmax: int, cache: SetupCache) -> LocalFilter:
-        plain = Weighted(weight, lmax)
-        if self.purify_b:
-            return pure.PureB(plain, cache.once(pure.derivatives, weight)["maps"])
-        return plain
+    def _weight(self, channel: ChannelModel, cache: SetupCache) -> Arrays:
+        hits = None if self.epsilon is None else (channel.hits, self.epsilon)
+        return cache.once(_weight, channel.mask, self.apodise, hits)
+
+    def _filters(
+        self,
+        channels: Mapping[str, ChannelModel],
+        weights: Mapping[str, Array],
+        lmax: int,
+        cache: SetupCache,
+    ) -> dict[str, LocalFilter | WithoutDipole]:
+        """Channels with the same weight get the same object, and so share what it holds."""
+        distinct: dict[str, LocalFilter | WithoutDipole] = {}
+        for name, weight in weights.items():
+            local: LocalFilter = (plain := Weighted(weight, lmax))
+            if self.purify_b:
+                local = pure.PureB(plain, cache.once(pure.derivatives, weight)["maps"])
+            kept = channels[name].kept_by_stokes[0]
+            distinct.setdefault(
+                fingerprint(weight), WithoutDipole(local, kept) if self.remove_dipole else local
+            )
+        return {name: distinct[fingerprint(weight)] for name, weight in weights.items()}
 
 
 @step("weights", version=1)
-def _weight(mask: Array, hits: Array, apodise: Apodisation | None, epsilon: float | None) -> Arrays:
-    """w = the tapered mask, times h / (1 + epsilon h) for the hits h if epsilon is given.
+def _weight(
+    mask: Array, apodise: Apodisation | None, by_hits: tuple[Array, float] | None
+) -> Arrays:
+    """w = the tapered mask, times h / (1 + epsilon h) if the hits h and epsilon are given.
 
     A mask of an extreme size is divided by a "scale", as its square could overflow.
     """
     exponent = round(np.log2(mask.max()))
     scale = 2.0**exponent if abs(exponent) > _LARGEST_EXPONENT else 1.0
-    weight = (apodise.apply(mask) if apodise else mask) / scale
+    weight = (np.apply_along_axis(apodise.apply, -1, mask) if apodise else mask) / scale
     lost = 1 - scale * weight.sum() / mask.sum()
-    if epsilon is not None:
+    if by_hits:
+        hits, epsilon = by_hits
         weight = weight * hits / (1 + epsilon * hits)
-    if not weight.any():
+    if not weight.any(axis=-1).all():
         raise InputError("the apodisation leaves no weight anywhere. Make it narrower.")
     return {"weight": weight, "scale": np.array(scale), "lost": np.array(lost)}
 
 
-@step("PCL decoupling", version=1)
-def _solve(
-    local: LocalFilter,
-    fit: WithoutDipole | None,
-    change: BlockMatrix | None,
-    map_pairs: MapPairs,
-    observation: ObservationModel,
-    layout: Layout,
-    coupled_factor: float | None,
-) -> Arrays:
-    """D, the windows and the noise bias. `change` is what the fit of a dipole adds to M.
-
-    With a `coupled_factor` nothing is deconvolved, and D is that factor times P.
-    """
-    coupling, transfer = local.coupling(observation.lmax), observation.spectrum_transfer
-    coupled, bands = coupling.apply(observation.signal), layout.bands
-
-    def binned(rows: Binning) -> BlockMatrix:
-        matrix = coupling.binned(rows)
-        if change is None:
-            return matrix
-        missing = [(0, 0), (0, matrix.shape[1] - change.shape[1])]
-        return matrix + rows.of_rows(change).map(lambda block: np.pad(block, missing))
-
-    noise = 0 * coupled
-    if map_pairs.noise_share:
-        noise = noise_power(local, observation) + (
-            fit.noise_change(observation.noise) if fit else 0
-        )
-    if coupled_factor is None:
-        inverse, rows = decoupling(binned, transfer, bands)
-    else:
-        inverse = BlockMatrix.diagonal(coupled_factor * np.eye(len(bands)), SPECTRA)
-        rows = binned(bands.means)
-    inverse = inverse.over(layout.spectra)
-    matrix = bands.spread(inverse)
-    windows = (inverse @ rows).scale_columns(map_pairs.signal_share * transfer)
-    spectra = {"bias": matrix.apply(map_pairs.noise_share * noise), "coupled": coupled}
-    return matrix.pack("decoupling ") | windows.pack("windows ") | spectra
+@step("PCL noise", version=1)
+def _noise(filter: LocalFilter | WithoutDipole, channel: ChannelModel) -> Arrays:
+    """The mean spectra of a channel's filtered noise."""
+    if isinstance(filter, WithoutDipole):
+        return {"power": noise_power(filter.inner, channel) + filter.noise_change(channel.noise)}
+    return {"power": noise_power(filter, channel)}

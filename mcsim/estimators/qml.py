@@ -27,12 +27,12 @@ from mcsim.estimators.base import Ell, Parts, Spec
 from mcsim.estimators.quadratic import Quadratic, QuadraticConfig
 from mcsim.filters import inverse_covariance
 from mcsim.filters.base import BY_SPIN, Group, fields_of
-from mcsim.filters.compression import Compression, Harmonic, KeptPixels, Resampled
+from mcsim.filters.compression import Compression, CutFirst, Harmonic, KeptPixels, Resampled
 from mcsim.filters.inverse_covariance import InverseCovariance
 from mcsim.filters.response import by_unit_modes, fisher_factors
 from mcsim.observation.cost import Cost, Size, Work
 from mcsim.observation.map_pairs import MapPairs
-from mcsim.observation.model import ObservationModel
+from mcsim.observation.model import ChannelModel, ObservationModel
 from mcsim.sphere.labels import TEB
 from mcsim.sphere.matrix import BlockMatrix
 from mcsim.sphere.modes import mode_count, multiplicity
@@ -81,7 +81,7 @@ class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
             data = 12 * (self.nside or size.nside) ** 2 * size.sky_fraction
         groups = np.array([len(group) for group in self._groups(layout)])
         largest, stored = groups.max() ** 2, 8 * np.sum(groups**2) * modes * data
-        return Cost(
+        one = Cost(
             stored_bytes=stored,
             setup_bytes=8 * largest * data * (data if by_modes else 2 * data + 4 * modes),
             serial=Work(
@@ -96,22 +96,30 @@ class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
             precise=True,
             cure=f"set compress_lmax = {min(48, size.lmax)} and a lower lmax, or lower sky.lmax",
         )
+        return one.repeated(len(layout.channels))
 
     def build(self, spec: Spec, parts: Parts) -> Quadratic:
         observation, cache, layout = self._assumed(parts.observation), parts.cache, spec.layout
         bands = self._with_buffer(layout.bands, observation.lmax)
-        filter = self._filter(observation, self._groups(layout), bands.lmax, cache)
-        map_pairs = MapPairs.of_splits(observation.noise.splits)
-        response = cache.gather(by_unit_modes, filter, observation, bool(map_pairs.noise_share))
+        filters = {
+            name: self._filter(observation.channels[name], self._groups(layout), bands.lmax, cache)
+            for name in layout.channels
+        }
+        map_pairs = MapPairs.of_splits(observation.splits)
+        response = cache.gather(by_unit_modes, filters, observation, bool(map_pairs.noise_share))
         coupling = BlockMatrix.unpack(response)
         solved = cache.once(
             _solve, coupling, map_pairs, observation, layout, bands, self.deconvolve
         )
         matrix = BlockMatrix.unpack(solved, "decoupling ")
 
-        floor = dict(zip(TEB, np.sqrt(inverse_covariance.noise_floor(observation)), strict=True))
+        floors = [inverse_covariance.noise_floor(observation.channels[name]) for name in filters]
+        floor, (filter, *others) = (
+            dict(zip(TEB, np.max(floors, axis=0) ** 0.5, strict=True)),
+            filters.values(),
+        )
         floored = [field for field in fields_of(filter) if floor[field]]
-        optimal = filter.groups if not floored and observation.noise.splits == 1 else ()
+        optimal = () if floored or others or observation.splits > 1 else filter.groups
         return Quadratic(
             spec=spec,
             observation=parts.observation,
@@ -119,7 +127,7 @@ class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
             noise_bias=matrix.apply(map_pairs.noise_share * response["noise"]),
             chosen={f"noise_floor_{'p' if f.polarised else 't'}_uk": floor[f] for f in floored},
             form=QuadraticForm(
-                filter=filter,
+                filters=filters,
                 map_pairs=map_pairs,
                 decoupling=matrix,
                 binning=bands.means.times(multiplicity(bands.lmax)),
@@ -143,7 +151,7 @@ class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
 
     def _groups(self, layout: Layout) -> list[Group]:
         """The fields that it filters, in the sets that its weights tie together."""
-        wanted = {field for spectrum in layout.spectra for field in spectrum}
+        wanted = {field.plain for spectrum in layout.spectra for field in spectrum}
         groups = [group for group in BY_SPIN if wanted & set(group)]
         return groups if self.reshape else [sum(groups, ())]
 
@@ -155,21 +163,24 @@ class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
         return not compressed and not correlated and fewer_modes
 
     def _filter(
-        self, observation: ObservationModel, groups: list[Group], lmax: int, cache: SetupCache
+        self, channel: ChannelModel, groups: list[Group], lmax: int, cache: SetupCache
     ) -> InverseCovariance:
-        rest, kept = (groups, lmax, self.remove_dipole, cache), observation.kept
-        correlated = bool(observation.noise.correlated)
-        size = Size(observation.nside, observation.lmax, observation.sky_fraction, correlated)
+        rest, kept = (groups, lmax, self.remove_dipole, cache), channel.kept
+        size = Size(
+            channel.nside, channel.lmax, channel.sky_fraction, bool(channel.noise.correlated)
+        )
         if self._in_mode_space(size):
-            return inverse_covariance.in_mode_space(observation, *rest)
+            return inverse_covariance.in_mode_space(channel, *rest)
         compression: Compression = KeptPixels(kept)
         if self.compress_lmax:
-            compression = Harmonic(read_only(kept * observation.hits), self.compress_lmax)
+            compression = Harmonic(read_only(kept * channel.hits), self.compress_lmax)
         elif self.nside:
             compression = Resampled(kept, self.nside, self.smooth_fwhm_deg or 80 / self.nside)
             if not compression.size:
                 raise InputError("the mask covers most of every coarse pixel. Raise nside.")
-        return inverse_covariance.in_data_space(observation, compression, *rest)
+        if channel.mask.ndim > 1:
+            compression = CutFirst(read_only(channel.kept_by_stokes.astype(float)), compression)
+        return inverse_covariance.in_data_space(channel, compression, *rest)
 
 
 @step("QML decoupling", version=1)
@@ -186,7 +197,7 @@ def _solve(
     It also gives the covariance that those spectra have if the weights are the true covariance:
     <v v'> is then the response Y' inverse(C) Y itself, and Cov(y) is the Fisher matrix.
     """
-    to_y, transfer = fisher_factors(bands.lmax), observation.spectrum_transfer
+    to_y, transfer = fisher_factors(observation.fields, bands.lmax), observation.spectrum_transfer
     fisher = coupling.T.scale_columns(to_y).T
     if deconvolve:
         matrix = bands.spread(decoupling(lambda rows: rows.of_rows(fisher), transfer, bands)[0])

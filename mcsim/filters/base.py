@@ -1,6 +1,6 @@
 """What a filter is."""
 
-from typing import Protocol
+from typing import Protocol, Self
 
 from mcsim.arrays import Array
 from mcsim.observation.noise import WhiteNoise
@@ -37,6 +37,9 @@ class LocalFilter(Filter, Protocol):
 
     def coupling(self, lmax_in: int, gain: Array | None = None) -> Coupling:
         """Its mean spectra per unit of a sky's, which is seen through a gain in each pixel."""
+
+    def cross_coupling(self, other: Self, lmax_in: int) -> Coupling:
+        """The same for its nine spectra with a filter of its own kind, on another channel."""
 
     def white_power(self, white: WhiteNoise) -> Array:
         """Its mean spectra (spectrum, l) for noise that is independent between pixels."""

@@ -65,6 +65,24 @@ class Harmonic:
 
 
 @dataclass(frozen=True)
+class CutFirst:
+    """Z for masks that differ between T and polarisation: each is cut before the `inner` Z."""
+
+    kept: Array  # (Stokes, pixel), as numbers
+    inner: Compression
+
+    @property
+    def size(self) -> int:
+        return self.inner.size
+
+    def apply(self, maps: Array) -> Array:
+        return self.inner.apply(pixels.product(self.kept, maps))
+
+    def adjoint(self, data: Array) -> Array:
+        return pixels.product(self.kept, self.inner.adjoint(data))
+
+
+@dataclass(frozen=True)
 class Resampled:
     """The paper's way: mask, smooth, and sample at the centres of the kept coarse pixels."""
 

@@ -4,6 +4,7 @@ With t the four templates, orthonormal on the kept pixels, the filter is Phi (1 
 from Phi by a matrix of rank four, so a few transforms give the change in its coupling and bias.
 """
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,7 +17,7 @@ from mcsim.cache import Arrays, Tasks, step
 from mcsim.filters.base import BY_SPIN, LocalFilter
 from mcsim.observation.noise import NoiseModel, covariance_times
 from mcsim.sphere import grid, modes, transforms
-from mcsim.sphere.labels import SPECTRA, TEB, T
+from mcsim.sphere.labels import NINE, SPECTRA, TEB, TT, Spectrum, T
 from mcsim.sphere.matrix import BlockMatrix
 
 _TEMPLATES = 4
@@ -77,46 +78,65 @@ class WithoutDipole:
     def noise_change(self, noise: NoiseModel) -> Array:
         """What the fit adds to the noise bias (spectrum, l)."""
         noisy = covariance_times(noise, self._as_maps())
-        change = self._cross_terms(self.inner.apply(noisy, self.lmax))[..., 0]
-        change[TEB.row(T, T)] += self._template_power(self._templates @ np.asarray(noisy[_T]))
-        return change
+        half = self._cross_terms(self.inner.apply(noisy, self.lmax))[..., 0]
+        amplitudes = self._templates @ np.asarray(noisy[_T])
+        changes = {Spectrum(T, field): half[row] for row, field in enumerate(TEB)}
+        return TEB.table(changes | {TT: 2 * half[_T] + self._template_power(self, amplitudes)})
 
-    def coupling_columns(self, ells: range, width: int) -> Array:
-        """What the fit adds to the coupling of these multipoles: (spectrum, l, spectrum, l')."""
-        columns = np.zeros((len(SPECTRA), self.lmax + 1, len(SPECTRA), len(ells)))
+    def coupling_columns(self, other: "WithoutDipole", ells: range, width: int) -> Array:
+        """What two fits add to the coupling of these multipoles: (spectrum, l, spectrum, l').
+
+        The spectra are the nine between this filter's modes and the other's.
+        """
+        columns = np.zeros((len(NINE), self.lmax + 1, len(NINE), len(ells)))
+        own = self._against(other, ells, width)
+        theirs = own if other is self else other._against(self, ells, width)
+        for (i, field), (j, source) in itertools.product(enumerate(TEB), repeat=2):
+            columns[NINE.index(Spectrum(T, field)), :, NINE.index(Spectrum(T, source))] += own[j, i]
+            columns[NINE.index(Spectrum(field, T)), :, NINE.index(Spectrum(source, T))] += theirs[
+                j, i
+            ]
         parts = [slice(ell**2, (ell + 1) ** 2) for ell in ells]
-        probes = np.zeros((parts[-1].stop, width))
-        for i, rows in enumerate(parts):
-            probes[rows, _TEMPLATES * i : _TEMPLATES * (i + 1)] = self._fitted[rows]
-        for source in TEB:
-            sky = modes.alone(source, probes, np.float64)
-            response = self.inner.apply(transforms.synthesis(sky, self.nside), self.lmax)
-            columns[:, :, TEB.row(T, source)] = self._cross_terms(response)[..., : len(ells)]
-        grams = np.stack([self._fitted[rows].T @ self._fitted[rows] for rows in parts], axis=-1)
-        columns[TEB.row(T, T), :, TEB.row(T, T)] += self._template_power(grams)
+        grams = np.stack([self._fitted[rows].T @ other._fitted[rows] for rows in parts], axis=-1)
+        columns[NINE.index(TT), :, NINE.index(TT)] += self._template_power(other, grams)
         return columns
 
+    def _against(self, other: "WithoutDipole", ells: range, width: int) -> Array:
+        """The spectra of -Phi t t' C Phi_other', as (source, field, l, l').
+
+        C links T at l' with the sky's field `source`, and `field` is that of the other's modes.
+        """
+        probes = np.zeros(((ells[-1] + 1) ** 2, width))
+        for i, ell in enumerate(ells):
+            rows = slice(ell**2, (ell + 1) ** 2)
+            probes[rows, _TEMPLATES * i : _TEMPLATES * (i + 1)] = self._fitted[rows]
+        skies = (
+            transforms.synthesis(modes.alone(one, probes, np.float64), self.nside) for one in TEB
+        )
+        terms = [self._cross_terms(other.inner.apply(maps, self.lmax)) for maps in skies]
+        return np.array(terms)[..., : len(ells)]
+
     def _cross_terms(self, response: Array) -> Array:
-        """The spectra of -Phi t t' C Phi' and its transpose, given Phi C t for each C in turn."""
+        """The spectra (field, l, set) of -Phi t r', for each set of four filtered maps r."""
         sets = response.shape[2] // _TEMPLATES
         filtered = np.tile(self._filtered, sets)[None]
         cross = modes.power(filtered, response, [(0, TEB.index(field)) for field in TEB])
-        terms = np.zeros((len(SPECTRA), self.lmax + 1, sets))
-        for field, spectrum in zip(TEB, cross, strict=True):
-            summed = spectrum.reshape(-1, sets, _TEMPLATES).sum(axis=2)
-            terms[TEB.row(T, field)] = -(1 + (field == T)) * summed
-        return terms
+        return -cross.reshape(len(TEB), -1, sets, _TEMPLATES).sum(axis=3)
 
-    def _template_power(self, amplitudes: Array) -> Array:
+    def _template_power(self, other: "WithoutDipole", amplitudes: Array) -> Array:
         """The TT (l, ...) of Phi t A t' Phi', for covariances A (template, template, ...)."""
-        templates, square = self._filtered.T[..., None], (_TEMPLATES, _TEMPLATES)
-        gram = modes.power(templates, templates, list(np.ndindex(square)))[..., 0]
+        own, theirs = (one._filtered.T[..., None] for one in (self, other))
+        square = _TEMPLATES, _TEMPLATES
+        gram = modes.power(own, theirs, list(np.ndindex(square)))[..., 0]
         return np.tensordot(gram.reshape(*square, -1), amplitudes, axes=([0, 1], [0, 1]))
 
 
 @step("dipole fit", version=1)
-def coupling_change(filter: WithoutDipole, lmax_in: int) -> Tasks:
-    """What the fit adds to the first columns of the coupling, as a packed matrix."""
+def coupling_change(filter: WithoutDipole, other: WithoutDipole | None, lmax_in: int) -> Tasks:
+    """What the fit adds to the first columns of the coupling, as a packed matrix.
+
+    It is that of one channel's own spectra, or of those with an `other` channel's filter.
+    """
     ells = range(min(lmax_in, _HIGHEST_FITTED_ELL) + 1)
     width = backends.current().batch_width(filter.nside, _TEMPLATES * _ELLS_PER_TASK)
     together = max(width // _TEMPLATES, 1)
@@ -124,14 +144,15 @@ def coupling_change(filter: WithoutDipole, lmax_in: int) -> Tasks:
     def work(task: int) -> Arrays:
         mine = ells[task * _ELLS_PER_TASK :][:_ELLS_PER_TASK]
         parts = [
-            filter.coupling_columns(mine[start : start + together], _TEMPLATES * together)
+            filter.coupling_columns(other or filter, mine[start:][:together], _TEMPLATES * together)
             for start in range(0, len(mine), together)
         ]
         return {"columns": np.concatenate(parts, axis=3)}
 
     def combine(pieces: Iterator[Arrays]) -> Arrays:
         columns = np.concatenate([piece["columns"] for piece in pieces], axis=3)
-        return BlockMatrix.from_dense(columns, SPECTRA, SPECTRA).pack()
+        change = BlockMatrix.from_dense(columns, NINE, NINE)
+        return (change if other else change.over(SPECTRA).by_all_pairs(TEB)).pack()
 
     return Tasks(-(-len(ells) // _ELLS_PER_TASK), work, combine)
 

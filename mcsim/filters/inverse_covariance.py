@@ -16,7 +16,7 @@ from mcsim.arrays import Array
 from mcsim.cache import Arrays, SetupCache, Tasks, step
 from mcsim.filters.base import Group, fields_of
 from mcsim.filters.compression import Compression, Harmonic
-from mcsim.observation.model import ObservationModel
+from mcsim.observation.model import ChannelModel
 from mcsim.progress import Progress
 from mcsim.sphere import grid, modes, pixels, transforms
 from mcsim.sphere.labels import SPECTRA, STOKES, TEB, Field, T
@@ -67,18 +67,21 @@ class InverseCovariance:
         return self.compression.adjoint(_batch(data))
 
 
-def noise_floor(observation: ObservationModel) -> Array:
+def noise_floor(channel: ChannelModel) -> Array:
     """The variance per pixel (T, Q, U) that Cw is given on top of a noise that is too low."""
-    largest = modes.peak_of_spin(observation.signal[[TEB.row(one, one) for one in TEB]])
-    scale = np.where(largest > 0, largest, 1) / grid.pixel_area(observation.nside)
-    if observation.noise.white is None:
+    largest = modes.peak_of_spin(channel.signal[[TEB.row(one, one) for one in TEB]])
+    scale = np.where(largest > 0, largest, 1) / grid.pixel_area(channel.nside)
+    if channel.noise.white is None:
         return _NOISE_FLOOR * scale
-    variance = pixels.diagonal(observation.noise.white.covariance)[:, observation.kept]
-    return _NOISE_FLOOR * scale * (np.median(variance, axis=1) < _LEAST_NOISE * scale)
+    variances = zip(
+        pixels.diagonal(channel.noise.white.covariance), channel.kept_by_stokes, strict=True
+    )
+    medians = np.array([np.median(variance[kept]) for variance, kept in variances])
+    return _NOISE_FLOOR * scale * (medians < _LEAST_NOISE * scale)
 
 
 def in_mode_space(
-    observation: ObservationModel,
+    channel: ChannelModel,
     groups: Sequence[Group],
     lmax: int,
     no_dipole: bool,
@@ -88,17 +91,17 @@ def in_mode_space(
 
     v = inverse(Sw) inverse(inverse(Sw) + A) Y' inverse(Nw) x, where A = Y' inverse(Nw) Y.
     """
-    weight = cache.once(_inverse_noise, observation, groups)["weight"]
-    compression = Harmonic(weight, observation.lmax)
-    shared = observation, compression, lmax, no_dipole, cache.progress
+    weight = cache.once(_inverse_noise, channel, groups)["weight"]
+    compression = Harmonic(weight, channel.lmax)
+    shared = channel, compression, lmax, no_dipole, cache.progress
     matrices = {group: cache.once(_among_modes, group, *shared)["matrix"] for group in groups}
     return InverseCovariance(lmax, compression, matrices)
 
 
 @step("QML weights", version=1)
-def _inverse_noise(observation: ObservationModel, groups: Sequence[Group]) -> Arrays:
+def _inverse_noise(channel: ChannelModel, groups: Sequence[Group]) -> Arrays:
     """The inverse of Nw in each kept pixel, with no terms between the groups."""
-    kept, floor, white = observation.kept, noise_floor(observation), observation.noise.white
+    kept, floor, white = channel.kept, noise_floor(channel), channel.noise.white
     covariance = white.covariance if white else np.zeros((len(STOKES), len(kept)))
     inverse = np.zeros_like(covariance)
     for span in map(_span, groups):
@@ -106,23 +109,25 @@ def _inverse_noise(observation: ObservationModel, groups: Sequence[Group]) -> Ar
             inverse[span, kept] = 1 / (covariance[span, kept] + floor[span, None])
         else:
             block = covariance[span, span][..., kept].T + np.diag(floor[span])
+            used = channel.kept_by_stokes[span, kept].T
+            block = np.where(used[:, :, None] & used[:, None], block, np.eye(used.shape[1]))
             inverse[span, span][..., kept] = np.linalg.inv(block).T
-    return {"weight": inverse}
+    return {"weight": inverse * channel.kept_by_stokes}
 
 
 @step("QML matrix of modes", version=1)
 def _among_modes(
     group: Group,
-    observation: ObservationModel,
+    channel: ChannelModel,
     compression: Harmonic,
     lmax: int,
     no_dipole: bool,
     progress: Progress,
 ) -> Arrays:
     """The rows of inverse(Sw) inverse(inverse(Sw) + A) up to `lmax`."""
-    matrix = _information(observation, compression, group, progress)
+    matrix = _information(channel, compression, group, progress)
     span, size = _span(group), compression.size
-    signal = TEB.matrices(observation.signal)[:, span, span]
+    signal = TEB.matrices(channel.signal)[:, span, span]
     floor = _SIGNAL_FLOOR * (signal.diagonal(0, 1, 2) + 1 / matrix.diagonal().max())
     prior = np.linalg.inv(signal + floor[..., None] * np.eye(len(group)))
     if no_dipole and T in group:
@@ -137,22 +142,22 @@ def _among_modes(
 
 
 def _information(
-    observation: ObservationModel, compression: Harmonic, group: Group, progress: Progress
+    channel: ChannelModel, compression: Harmonic, group: Group, progress: Progress
 ) -> Array:
     """The information matrix A = Y' inverse(Nw) Y, built one column at a time."""
-    size, units = compression.size, UnitModes(observation.lmax, observation.nside)
+    size, units = compression.size, UnitModes(channel.lmax, channel.nside)
     matrix = np.empty((len(group), size, len(group) * size))
     for task in progress.steps("QML matrix", range(units.tasks)):
         for batch in units.batches(task):
             for rows, field in zip(matrix, group, strict=True):
                 unit = modes.alone(field, units.modes(batch), np.float64)
-                columns = compression.apply(transforms.synthesis(unit, observation.nside))
+                columns = compression.apply(transforms.synthesis(unit, channel.nside))
                 rows[batch.start : batch.stop] = _as_rows(columns[_span(group)], len(batch))
     return matrix.reshape(len(group) * size, -1)
 
 
 def in_data_space(
-    observation: ObservationModel,
+    channel: ChannelModel,
     compression: Compression,
     groups: Sequence[Group],
     lmax: int,
@@ -161,8 +166,8 @@ def in_data_space(
 ) -> InverseCovariance:
     """The filter v = (Z Y)' inverse(Z Cw Z') Z x, for any compression and any noise."""
     within = [one for one in SPECTRA if any(set(one) <= set(group) for group in groups)]
-    theory = TEB.only(within, observation.theory) if len(groups) > 1 else observation.theory
-    shared = replace(observation, theory=theory), compression, lmax, no_dipole
+    theory = TEB.only(within, channel.theory) if len(groups) > 1 else channel.theory
+    shared = replace(channel, theory=theory), compression, lmax, no_dipole
     matrices = {group: cache.gather(_among_data, group, *shared)["matrix"] for group in groups}
     return InverseCovariance(lmax, compression, matrices)
 
@@ -170,24 +175,24 @@ def in_data_space(
 @step("QML matrix", version=1)
 def _among_data(
     group: Group,
-    observation: ObservationModel,
+    channel: ChannelModel,
     compression: Compression,
     lmax: int,
     no_dipole: bool,
 ) -> Tasks:
     """The matrix (Z Y)' inverse(Z Cw Z'), whose two factors are built one datum at a time."""
-    floor = noise_floor(observation)[:, None] * observation.kept
+    floor = noise_floor(channel)[:, None] * channel.kept_by_stokes
     size, span = compression.size, _span(group)
-    width = backends.current().batch_width(observation.nside, _COLUMNS_PER_TASK)
+    width = backends.current().batch_width(channel.nside, _COLUMNS_PER_TASK)
     starts = range(0, size, _COLUMNS_PER_TASK)
 
     def columns(field: Field, start: int, count: int) -> tuple[Array, Array]:
         maps = compression.adjoint(_batch({field: np.eye(size, width, -start)}))
-        seen = transforms.adjoint(maps, observation.lmax)
+        seen = transforms.adjoint(maps, channel.lmax)
         response = _as_rows(seen[span, : modes.mode_count(lmax)], count)
-        signal = modes.mix(TEB.matrices(observation.signal), seen)
-        total = transforms.synthesis(signal, observation.nside)
-        total = observation.noise.add_covariance(total, maps)
+        signal = modes.mix(TEB.matrices(channel.signal), seen)
+        total = transforms.synthesis(signal, channel.nside)
+        total = channel.noise.add_covariance(total, maps)
         if floor.any():
             total = pixels.product(floor, maps, total)
         return _as_rows(compression.apply(total)[span], count), response

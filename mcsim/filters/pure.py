@@ -6,6 +6,7 @@ of a spin-s transform,
     B = B2[w P] + c1(l) B1[conj(w1) P] - c0(l) Y'[Im(conj(w2) P)]
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,7 +22,7 @@ from mcsim.filters.weighted import Weighted
 from mcsim.observation.noise import WhiteNoise
 from mcsim.sphere import grid, pixels, spin_coupling, transforms
 from mcsim.sphere.coupling import Coupling
-from mcsim.sphere.labels import BB, EB, STOKES, TB, TEB, B
+from mcsim.sphere.labels import BB, STOKES, TB, TEB, B, E, Field, T
 from mcsim.sphere.modes import mode_count, per_mode
 from mcsim.sphere.spin_coupling import Term
 
@@ -43,6 +44,7 @@ def derivatives(weight: Array) -> Arrays:
 
     They are the spin-s syntheses of -sqrt((l + s)! / (l - s)!) w_lm, for s = 1 and 2.
     """
+    weight = pixels.of_spin(weight, polarised=True)
     _check_edge(weight)
     nside = grid.nside_of(len(weight))
     lmax = 3 * nside - 1
@@ -115,31 +117,37 @@ class PureB:
         return pointwise(self._into_b(lmax), extra, self.plain.apply(maps, lmax))
 
     def adjoint(self, modes: Array) -> Array:
-        pointwise, nside = backends.current().pointwise, grid.nside_of(len(self.plain.weight))
+        pointwise, nside = backends.current().pointwise, self.plain.nside
         extra = pointwise(_transposed(self._into_b(lmax_of(modes))), modes)
         spread = transforms.synthesis(extra, nside, spins=_EXTRA_SPINS)
         return pointwise(_transposed(self._to_extra), spread, self.plain.adjoint(modes))
 
     def coupling(self, lmax_in: int, gain: Array | None = None) -> Coupling:
-        windows, top = [self.plain.weight, *self.derivatives.conj()], self.lmax + lmax_in
-        modes = [
-            spin_coupling.spin_window_modes(w if gain is None else w * gain, -k, top)
-            for k, w in enumerate(windows)
-        ]
+        terms = self._terms(self.lmax + lmax_in, gain)
+        return _purified(self.plain.coupling(lmax_in, gain), terms, terms)
+
+    def cross_coupling(self, other: "PureB", lmax_in: int) -> Coupling:
+        own = self._terms(self.lmax + lmax_in)
+        theirs = own if other is self else other._terms(self.lmax + lmax_in)
+        return _purified(self.plain.cross_coupling(other.plain, lmax_in), own, theirs)
+
+    def _terms(self, top: int, gain: Array | None = None) -> dict[Field, list[Term]]:
+        """Each of its fields as a sum of transforms of windowed maps."""
+
+        def modes_of(window: Array, spin: int) -> Array:
+            gained = window if gain is None else window * gain
+            return spin_coupling.spin_window_modes(gained, spin, top)
+
+        weight = self.plain.weight
+        windows = pixels.of_spin(weight, polarised=True), *self.derivatives.conj()
+        modes = [modes_of(window, -k) for k, window in enumerate(windows)]
         one = (np.arange(self.lmax + 1) >= 2).astype(float)
         # E + iB is minus the sum of the terms; E and B are its real and imaginary parts.
         e = [Term(2, 2, -0.5, one, modes[0])]
         b = [Term(2 - k, 2, 0.5j, c, modes[k]) for k, c in enumerate([one, *self._factors])]
         e, b = ([*terms, *(term.conjugate() for term in terms)] for terms in (e, b))
-        t = [Term(0, 0, 1, np.ones(self.lmax + 1), modes[0])]
-        pure = {BB: b, EB: e, TB: t}
-        integrals = [
-            integral._replace(shares={k: v for k, v in integral.shares.items() if k[0] not in pure})
-            for integral in self.plain.coupling(lmax_in, gain).integrals
-        ]
-        for row, other in pure.items():
-            integrals += spin_coupling.integrals(row, other, b)
-        return Coupling(self.lmax, lmax_in, integrals)
+        of_t = modes[0] if weight.ndim == 1 else modes_of(weight[0], 0)
+        return {T: [Term(0, 0, 1, np.ones(self.lmax + 1), of_t)], E: e, B: b}
 
     def white_power(self, white: WhiteNoise) -> Array:
         """The extra terms add their own white power to BB, and the scalar one correlates with T."""
@@ -153,9 +161,23 @@ class PureB:
         vector = gradient @ (noise[_Q, _Q] + noise[_U, _U]) / 2
         extra = {
             BB: (c1**2 * vector + c0**2 * scalar) / (4 * np.pi),
-            TB: c0 * np.mean(self.plain.weight * with_scalar[_T]),
+            TB: c0 * np.mean(pixels.of_spin(self.plain.weight, polarised=False) * with_scalar[_T]),
         }
         return self.plain.white_power(white) + TEB.table(extra)
+
+
+def _purified(
+    plain: Coupling, first: Mapping[Field, list[Term]], second: Mapping[Field, list[Term]]
+) -> Coupling:
+    """The plain coupling, with new rows for the spectra that hold B."""
+    integrals = [
+        integral._replace(shares={k: v for k, v in integral.shares.items() if B not in k[0]})
+        for integral in plain.integrals
+    ]
+    for row in plain.spectra:
+        if B in row:
+            integrals += spin_coupling.integrals(row, first[row[0]], second[row[1]], plain.spectra)
+    return Coupling(plain.lmax, plain.lmax_in, integrals, plain.spectra)
 
 
 def _transposed(entries: Entries) -> Entries:

@@ -19,18 +19,18 @@ from mcsim.arrays import Array
 from mcsim.cache import Arrays, Tasks, step
 from mcsim.filters.base import Filter, LocalFilter, fields_of
 from mcsim.observation.knee import ModulatedNoise
-from mcsim.observation.model import ObservationModel
+from mcsim.observation.model import ChannelModel, ObservationModel
 from mcsim.observation.noise import NoiseModel, NoiseTerm, WhiteNoise, covariance_times
 from mcsim.observation.stripes import LowRankNoise
 from mcsim.sphere import transforms, wick
-from mcsim.sphere.labels import BB, EE, SPECTRA, STOKES, TEB, TT, Field
+from mcsim.sphere.labels import BB, EE, SPECTRA, STOKES, TEB, TT, Field, Fields, between
 from mcsim.sphere.modes import alone, multiplicity, power
 
 
-def noise_power(filter: LocalFilter, observation: ObservationModel) -> Array:
+def noise_power(filter: LocalFilter, channel: ChannelModel) -> Array:
     """The mean spectra (spectrum, l) of the filtered noise."""
-    terms = observation.noise.terms.values()
-    powers = (_term_power(filter, term, observation.nside) for term in terms)
+    terms = channel.noise.terms.values()
+    powers = (_term_power(filter, term, channel.nside) for term in terms)
     return sum(powers, _no_power(filter))
 
 
@@ -52,50 +52,62 @@ def _term_power(filter: LocalFilter, term: NoiseTerm, nside: int) -> Array:
         case _:
             units = wick.UnitModes(filter.lmax, nside)
             for task in range(units.tasks):
-                for batch, maps in _adjoints(filter, units, task):
-                    _add_noise(total, units.ell(batch), maps, term)
+                for batch in units.batches(task):
+                    _add_noise(total, units.ell(batch), _adjoints(filter, units, batch), term)
             total /= multiplicity(filter.lmax)
     return total
 
 
 @step("windows", version=1)
-def by_unit_modes(filter: Filter, observation: ObservationModel, with_noise: bool) -> Tasks:
-    """The coupling of any filter's spectra to the sky's, as a packed matrix, and their "noise"."""
-    units, lmax = wick.UnitModes(filter.lmax, observation.nside), observation.lmax
+def by_unit_modes(
+    filters: Mapping[str, Filter], observation: ObservationModel, with_noise: bool
+) -> Tasks:
+    """The coupling of any filters' spectra to the sky's, as a packed matrix, and their "noise".
+
+    There is one filter for each of some channels, and all have the same `lmax`.
+    """
+    fields, lmax, first = observation.fields, observation.lmax, next(iter(filters.values()))
+    units = wick.UnitModes(first.lmax, observation.nside)
+    spectra = tuple(one for one in fields.spectra if set(one.channels) <= filters.keys())
 
     def work(task: int) -> Arrays:
-        sums, noise = wick.Sums(TEB, units, task, lmax), _no_power(filter)
-        for batch, maps in _adjoints(filter, units, task):
-            sums.add(batch, {c: transforms.adjoint(u, lmax) for c, u in maps.items()})
-            if with_noise and observation.noise.terms:
-                _add_noise(noise, units.ell(batch), maps, observation.noise)
-        return {**sums.piece(), "noise": noise / multiplicity(filter.lmax)}
+        sums = wick.Sums(spectra, spectra, units, task, lmax)
+        noise = np.zeros((len(fields.spectra), first.lmax + 1))
+        for batch in units.batches(task):
+            responses = {}
+            for name, filter in filters.items():
+                maps, sky = _adjoints(filter, units, batch), tuple(Fields((name,)))
+                for c, u in maps.items():
+                    responses[c.of(name)] = wick.Response(sky, transforms.adjoint(u, lmax))
+                if with_noise and (model := observation.channels[name].noise).terms:
+                    _add_noise(own := _no_power(filter), units.ell(batch), maps, model)
+                    noise[fields.rows(between(name, name))] += own
+            sums.add(batch, responses)
+        return {**sums.piece(), "noise": noise / multiplicity(first.lmax)}
 
     def combine(pieces: Iterator[Arrays]) -> Arrays:
-        noise = _no_power(filter)
+        noise = np.zeros((len(fields.spectra), first.lmax + 1))
 
         def add_noise(piece: Arrays) -> Arrays:
             noise[...] += piece["noise"]
             return piece
 
-        products = wick.assemble(TEB, map(add_noise, pieces), lmax, filter.lmax)
-        return {**products.T.scale_columns(fisher_factors(lmax)).pack(), "noise": noise}
+        products = wick.assemble(spectra, spectra, map(add_noise, pieces), lmax, first.lmax)
+        coupling = products.T.over(fields.spectra, fields.spectra)
+        return {**coupling.scale_columns(fisher_factors(fields, lmax)).pack(), "noise": noise}
 
     return Tasks(units.tasks, work, combine)
 
 
-def fisher_factors(lmax: int) -> Array:
+def fisher_factors(fields: Fields, lmax: int) -> Array:
     """g (2l + 1) for each spectrum, where g is a half for an auto-spectrum and otherwise 1."""
-    return np.array([[0.5 if one.is_auto else 1] for one in SPECTRA]) * multiplicity(lmax)
+    return np.array([[0.5 if one.is_auto else 1] for one in fields.spectra]) * multiplicity(lmax)
 
 
-def _adjoints(
-    filter: Filter, units: wick.UnitModes, task: int
-) -> Iterator[tuple[range, dict[Field, Array]]]:
-    """The maps Phi' e for each batch of a task, with the unit modes e in each field in turn."""
-    for batch in units.batches(task):
-        modes = units.modes(batch)
-        yield batch, {c: filter.adjoint(alone(c, modes, np.float64)) for c in fields_of(filter)}
+def _adjoints(filter: Filter, units: wick.UnitModes, batch: range) -> dict[Field, Array]:
+    """The maps Phi' e, with the unit modes e in each field in turn."""
+    modes = units.modes(batch)
+    return {c: filter.adjoint(alone(c, modes, np.float64)) for c in fields_of(filter)}
 
 
 def _add_noise(

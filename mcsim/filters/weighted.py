@@ -12,18 +12,22 @@ from mcsim.filters.base import BY_SPIN
 from mcsim.observation.noise import WhiteNoise
 from mcsim.sphere import grid, modes, transforms
 from mcsim.sphere.coupling import Coupling, Master
-from mcsim.sphere.labels import BB, EE, TEB, TT
+from mcsim.sphere.labels import BB, EE, NINE, TEB, TT
 
 
 @dataclass(frozen=True)
 class Weighted:
-    weight: Array
+    weight: Array  # one map, or two: for T and for polarisation
     lmax: int
     groups = BY_SPIN
 
+    @property
+    def nside(self) -> int:
+        return grid.nside_of(self.weight.shape[-1])
+
     @cached_property
     def _with_area(self) -> Array:
-        return read_only(self.weight * (4 * np.pi / len(self.weight)))
+        return read_only(self.weight * grid.pixel_area(self.nside))
 
     def apply(self, maps: Array, lmax: int) -> Array:
         return transforms.adjoint(maps, lmax, self._with_area)
@@ -35,16 +39,22 @@ class Weighted:
         return modes.mix(np.tile(area, (self.lmax + 1, 1, 1)), found)
 
     def adjoint(self, values: Array) -> Array:
-        return transforms.synthesis(values, grid.nside_of(len(self.weight)), self._with_area)
+        return transforms.synthesis(values, self.nside, self._with_area)
 
     def coupling(self, lmax_in: int, gain: Array | None = None) -> Coupling:
         weight = self.weight if gain is None else self.weight * gain
         return Master.of(weight, weight, self.lmax, lmax_in)
 
+    def cross_coupling(self, other: "Weighted", lmax_in: int) -> Coupling:
+        return Master.of(self.weight, other.weight, self.lmax, lmax_in, NINE)
+
     def white_power(self, white: WhiteNoise) -> Array:
         """N_l = Omega <w² sigma²> over the sphere, with the mean of Q and U for EE and BB."""
-        sums = [np.array(part.variances) @ self.weight[at] ** 2 for at, part in white.pieces()]
-        t, p = 4 * np.pi * np.sum(sums, axis=0) / len(self.weight) ** 2
+        sums = [
+            np.vecdot(np.array(part.variances), self.weight[..., at] ** 2)
+            for at, part in white.pieces()
+        ]
+        t, p = np.sum(sums, axis=0) * grid.pixel_area(self.nside) ** 2 / (4 * np.pi)
         ell = np.arange(self.lmax + 1)
         polarised = p * (ell >= 2)
         return TEB.table({TT: np.full(len(ell), t), EE: polarised, BB: polarised})

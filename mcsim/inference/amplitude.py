@@ -12,27 +12,30 @@ import numpy as np
 from mcsim.arrays import Array
 from mcsim.estimators.bands import Layout
 from mcsim.inference.likelihood import Whitener
-from mcsim.sphere.labels import BB, Fields, Spectrum
+from mcsim.sphere.labels import BB, TEB, Fields, Spectrum
 from mcsim.sphere.matrix import BlockMatrix
 
 
 @dataclass(frozen=True)
 class Amplitude:
-    """A parameter that the theory depends on linearly, and the spectrum that it is fitted to."""
+    """A parameter that enters the theory linearly, and the kind of spectrum to fit it to."""
 
     truth: float
     spectrum: Spectrum
     shape: Array  # (spectrum, l): what a unit of it adds to the theory
 
     @classmethod
-    def named(
-        cls, name: str, theory: Array, tensors: Array, r: float, fields: Fields
-    ) -> "Amplitude":
-        """The tensor-to-scalar ratio "r", or the factor on the spectrum of this name."""
-        if name == "r":
-            return cls(r, BB, tensors)
-        spectrum = Spectrum.named(name)
-        return cls(1.0, spectrum, fields.only([spectrum], theory))
+    def named(cls, name: str, cmb: Array, tensors: Array, r: float, fields: Fields) -> "Amplitude":
+        """The tensor-to-scalar ratio "r", or the factor on the CMB's spectrum of this name."""
+        spectrum = BB if name == "r" else Spectrum.named(name)
+        own = tensors if name == "r" else TEB.only([spectrum], cmb)
+        shape = own[TEB.rows(one.plain for one in fields.spectra)]
+        return cls(r if name == "r" else 1.0, spectrum, shape)
+
+    def used(self, layout: Layout, ell: Sequence[int] | None) -> Array:
+        """Which of the flattened band powers it is fitted to."""
+        rows = [self.spectrum.name in spectrum.every_name for spectrum in layout.spectra]
+        return np.outer(rows, layout.bands.within(ell)).ravel()
 
     def weights(
         self, windows: BlockMatrix, layout: Layout, ell: Sequence[int] | None, covariance: Array
@@ -42,9 +45,7 @@ class Amplitude:
         It is None if the bands in the range `ell` do not respond, or if their covariance has no
         inverse.
         """
-        template = windows.apply(self.shape).ravel()
-        rows = [spectrum == self.spectrum for spectrum in layout.spectra]
-        used = np.outer(rows, layout.bands.within(ell)).ravel()
+        template, used = windows.apply(self.shape).ravel(), self.used(layout, ell)
         if not template[used].any():
             return None
         whitener = Whitener.of(covariance.reshape(layout.size, -1)[np.ix_(used, used)])

@@ -37,6 +37,6 @@ class ControlVariates:
     def whole_covariance(self, spent: Array) -> Array:
         """Add the known part to the covariance (S, B, S, B) of the controlled rows, in place."""
         known = self.known_covariance
-        for (row, column), block in known.blocks.items():
-            spent[known.rows.index(row), :, known.columns.index(column)] += block
+        for row, column, block in known.numbered():
+            spent[row, :, column] += block
         return spent

@@ -10,6 +10,7 @@ from mcsim.arrays import Array
 from mcsim.errors import InputError
 from mcsim.sphere.labels import names
 from mcsim.sphere.matrix import BlockMatrix
+from mcsim.wording import listing
 
 # A smaller pivot in the correlation matrix's Cholesky factor would be mostly rounding error.
 _SMALLEST_PIVOT = 1e-6
@@ -72,8 +73,8 @@ def indefinite_blocks(covariance: BlockMatrix) -> str:
     spectra = [spectrum for part in failing for spectrum in part.rows]
     alone = [one for one in spectra if not Whitener.of(covariance.over([one], [one]).flat())]
     if alone:
-        return f"in {' '.join(names(alone))}"
-    return f"between {' '.join(names(spectra))}" if spectra else ""
+        return f"in {listing(names(alone))}"
+    return f"between {listing(names(spectra))}" if spectra else ""
 
 
 def sample_precision_factor(realisations: int, size: int) -> float:

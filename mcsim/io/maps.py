@@ -27,7 +27,7 @@ from mcsim.io.healpix import (
 from mcsim.io.objects import PythonObject
 from mcsim.io.source import Reading, Source, Unsettled, cure, reading
 from mcsim.io.text import ascii_escaped
-from mcsim.io.units import is_stated, to_microkelvin
+from mcsim.io.units import is_stated, to_microkelvin, without_antenna
 from mcsim.sphere.frames import Frame
 from mcsim.sphere.labels import STOKES
 
@@ -55,8 +55,11 @@ class _Part(NamedTuple):
     stokes: str
 
 
-def read_sky_map(source: Source) -> Reading:
-    """T, Q, U as (3, npix) in µK, RING and COSMO; NaN where unseen, and for an absent field."""
+def read_sky_map(source: Source, *, antenna: bool = False) -> Reading:
+    """T, Q, U as (3, npix) in µK, RING and COSMO; NaN where unseen, and for an absent field.
+
+    With `antenna`, those may be Rayleigh-Jeans µK, and the reading then says so.
+    """
     with reading(source, "a sky map", *_POLARISED_FACTS, flags=True):
         parts = _spread_over_extensions(source) or [_in_one_place(source)]
         first = parts[0].file
@@ -64,8 +67,10 @@ def read_sky_map(source: Source) -> Reading:
         layout = first.describe(first.nside)
         require_memory((len(STOKES), 12 * first.nside**2))
         maps = np.full((len(STOKES), 12 * first.nside**2), np.nan)
+        units = [unit for file, fields, _ in parts for unit in _units(file, fields)]
+        antenna = antenna and all(map(without_antenna, units))
         for file, fields, stokes in parts:
-            factors, conversion = _conversion(file, fields, stokes, power=1)
+            factors, conversion = _conversion(file, fields, stokes, power=1, antenna=antenna)
             row, words = "IQU".index(stokes[0]), words + conversion
             for pixels, values in file.pieces(fields, file.nside):
                 maps[row : row + len(fields), pixels] = factors * values
@@ -79,7 +84,7 @@ def read_sky_map(source: Source) -> Reading:
     words = [f"{content} from {origin}", *layout, *dict.fromkeys(words)]
     if unseen := np.count_nonzero(sum(np.isnan(maps["IQU".index(one)]) for one in held)):
         words.append(f"{unseen} pixels unseen")
-    return Reading(maps, "; ".join(words), _unit_doubts(source, maps), first.frame)
+    return Reading(maps, "; ".join(words), _unit_doubts(source, maps), first.frame, antenna)
 
 
 def _in_one_place(source: Source) -> _Part:
@@ -225,17 +230,26 @@ def _matching(pattern: str, names: Sequence[str]) -> list[int]:
     return [i for i, name in enumerate(names) if re.fullmatch(pattern, name.strip(), re.I)]
 
 
-def _conversion(
-    file: MapFile, fields: Sequence[int], quantities: Sequence[str], power: int
-) -> tuple[Array, list[str]]:
-    """The factors (fields, 1) that give µK to some power in COSMO, and words for them."""
+def _units(file: MapFile, fields: Sequence[int]) -> list[str]:
     units = [file.source.units or file.units[i] for i in fields]
     # Some writers label the first column only.
     stated = list(dict.fromkeys(filter(is_stated, units)))
-    units = stated * len(fields) if len(stated) == 1 else units
-    factors = np.array([[to_microkelvin(unit, power)] for unit in units])
-    words = [f"in {', '.join(stated)}"]
-    if factors.min() != 1 or factors.max() != 1:
+    return stated * len(fields) if len(stated) == 1 else units
+
+
+def _conversion(
+    file: MapFile,
+    fields: Sequence[int],
+    quantities: Sequence[str],
+    power: int,
+    antenna: bool = False,
+) -> tuple[Array, list[str]]:
+    """The factors (fields, 1) that give µK to some power in COSMO, and words for them."""
+    units = _units(file, fields)
+    plain = [str(without_antenna(unit)) for unit in units] if antenna else units
+    factors = np.array([[to_microkelvin(unit, power)] for unit in plain])
+    words = [f"in {', '.join(dict.fromkeys(units))}"]
+    if not antenna and (factors.min() != 1 or factors.max() != 1):
         words[0] += " converted to uK" + "^2" * (power == 2)
     if odd_in_u := [i for i, name in enumerate(quantities) if name.count("U") == 1]:
         keys = [key for key in ("POLCCONV", "POL_CONV", "POLCONV") if key in file.header]

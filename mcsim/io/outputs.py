@@ -31,6 +31,7 @@ def _named_files(table: Any, key: str = "") -> Iterator[str]:
 def _is(target: str | Path, name: str) -> bool:
     """Whether a file exists and is the one of this name, which may be a pattern with {index}."""
     pattern = r"\s*\d+".join(map(re.escape, re.split(r"\{(?:index|split)[^{}]*\}", name)))
+    pattern = pattern.replace(re.escape("{channel}"), r"[\w-]+")
     with suppress(OSError, ValueError):
         in_set = Path(target).exists() and re.fullmatch(pattern, os.path.abspath(target))  # noqa: PTH100
         return bool(in_set) or Path(target).samefile(name)

@@ -53,6 +53,7 @@ class Reading:
     description: str
     warnings: tuple[str, ...] = ()
     frame: Frame | None = None
+    antenna: bool = False  # whether its µK are Rayleigh-Jeans ones
 
     @property
     def digest(self) -> str:

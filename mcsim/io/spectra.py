@@ -12,7 +12,7 @@ from mcsim.errors import InputError
 from mcsim.io import cmb_likeness
 from mcsim.io.source import Reading, Source, Unsettled, cure, reading
 from mcsim.io.tables import Table, read_table
-from mcsim.io.units import is_stated, plain_spelling, to_microkelvin
+from mcsim.io.units import is_stated, plain_spelling, to_microkelvin, without_antenna
 from mcsim.sphere.labels import BB, EB, EE, SPECTRA, TB, TE, TEB, TT, Spectrum, T, names
 
 _HEALPIX_NAMES = {
@@ -112,6 +112,32 @@ def read_spectra(source: Source, lmax: int | None = None, *, parity_odd: bool = 
         _describe(table, found, form, unit),
         tuple(f"{source.file}: {doubt}" for doubt in doubts),
     )
+
+
+def read_foreground_spectra(source: Source, lmax: int, cmb_per_antenna: float) -> Reading:
+    """The same for a foreground at its pivot. Its values can tell nothing that the file leaves out.
+
+    Rayleigh-Jeans units are converted by the square of `cmb_per_antenna`.
+    """
+    with reading(source, "spectra", "columns", "form", "units", "hdu"), np.errstate(all="ignore"):
+        table = read_table(source)
+        if source.is_array:
+            table = _with_default_names(table)
+        if not any(table.names):
+            example = ["ell", "EE", "BB", *["-"] * len(table.names)][: len(table.names)]
+            raise Unsettled("has no header that names its columns", columns=example)
+        found, named_form = _spectrum_columns(table)
+        aligned = table.by_multipole(list(found.values()), lmax, finite_from=2)
+        aligned[:, :2] = 0
+        stored = TEB.table(dict(zip(map(Spectrum.named, found), aligned, strict=True)))
+        form = source.form or named_form or _unstated_form(source, table, stored[0], None)
+        unit = source.units or _unit_in_header(table, found) or "uK^2" * source.is_array
+        plain = without_antenna(unit)
+        factor = to_microkelvin(plain or unit, 2) * (cmb_per_antenna**2 if plain else 1)
+        to_cl = 1 / cmb_likeness.to_dl(stored.shape[1] - 1) if form == "Dl" else 1
+        cl = _physical((factor * stored * to_cl)[:, : lmax + 1], source.is_array)
+    converted = f"; converted to uK_CMB^2 at the pivot, by a factor of {factor:.5g}" * bool(plain)
+    return Reading(cl, _describe(table, found, form, unit) + converted)
 
 
 def _with_default_names(table: Table) -> Table:
@@ -217,7 +243,11 @@ def _unit_in_header(table: Table, found: dict[str, int]) -> str | None:
     else:
         units = [unit for i, unit in enumerate(table.units) if i in found.values()]
         units = list(filter(is_stated, units))
-    if len({to_microkelvin(unit, 2) for unit in units}) > 1:
+    antenna = [without_antenna(unit) for unit in units]
+    if (
+        len({plain or to_microkelvin(unit, 2) for unit, plain in zip(units, antenna, strict=True)})
+        > 1
+    ):
         listing = ", ".join(dict.fromkeys(unit.strip() for unit in units))
         raise Unsettled(f"mentions several units ({listing})", units="uK^2")
     return re.sub(r"k(?!e)", "K", units[0].strip().replace("]", "")) if units else None

@@ -10,6 +10,7 @@ T_CMB_UK = 2.7255e6
 _PREFIXES = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "mu": 1.0, "micro": 1.0, "n": 1e-3}
 _TEMPERATURE = re.compile(rf"({'|'.join(_PREFIXES)})k(?:elvins?)?(2|squared)?")
 _THERMODYNAMIC = re.compile(r"thermodynamic|thermo|t?cmb|[\s_,()\[\]{}^*$\\-]")
+_ANTENNA = re.compile(r"rj|antenna|rayleighjeans")
 _NOT_THERMODYNAMIC = re.compile(r"rj|antenna|rayleigh|brightness|jy|sr$")
 
 
@@ -21,6 +22,12 @@ def is_stated(unit: str) -> bool:
 def plain_spelling(text: str) -> str:
     """Return text in lower case, with u for the Greek mu and plain digits for superscripts."""
     return unicodedata.normalize("NFKC", text).lower().replace("\N{GREEK SMALL LETTER MU}", "u")
+
+
+def without_antenna(unit: str) -> str | None:
+    """Return a Rayleigh-Jeans unit such as "uK_RJ" as plain "uk", or None if it is no such unit."""
+    plain, count = _ANTENNA.subn("", _THERMODYNAMIC.sub("", plain_spelling(unit)))
+    return plain if count and _TEMPERATURE.fullmatch(plain) else None
 
 
 def to_microkelvin(unit: str, power: int) -> float:
@@ -38,7 +45,8 @@ def to_microkelvin(unit: str, power: int) -> float:
     if _NOT_THERMODYNAMIC.search(spelling):
         raise Unsettled(
             f"is in {unit!r}, an antenna or flux unit whose conversion depends on the passband. "
-            "Convert it to thermodynamic temperature. If the label is wrong",
+            "Convert it to thermodynamic temperature; a sky map in K_RJ is converted for you if "
+            "its channel has a frequency. If the label is wrong",
             units=example,
         )
     match = _TEMPERATURE.fullmatch(spelling)

@@ -1,5 +1,7 @@
 """The transfer function of the instrument and the pixels."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from mcsim.arrays import Array
@@ -16,13 +18,23 @@ def gaussian_beam(fwhm_arcmin: float, lmax: int) -> Array:
     return np.exp(-ell * (ell + 1) * sigma**2 / 2)
 
 
-def warnings_about(transfer: Array) -> list[str]:
-    """Warn of a transfer function that grows faint. Raises InputError if nothing is left of it."""
-    weakest = np.abs(transfer[:, 2:]).min(axis=0)
-    if weakest.min() >= _FAINT:
-        return []
-    faint = 2 + np.argmax(weakest < _FAINT)
-    cause = f"the beam falls below {_FAINT} at l = {faint}, and to {weakest.min():.1e} by sky.lmax"
-    if weakest.min() < _LOST:
+def require_something_left(transfer: Array) -> None:
+    """Raises InputError if a transfer function leaves nothing of the sky by its last multipole."""
+    if np.abs(transfer[:, 2:]).min() < _LOST:
+        faint, cause = _fading(transfer)
         raise InputError(f"{cause}, where nothing is left of the sky. Set sky.lmax = {faint}.")
-    return [f"{cause}: deconvolving it magnifies noise and leakage; lower lmax"]
+
+
+def warnings_about(transfers: Sequence[Array]) -> list[str]:
+    """Warn if even the best of them grows faint. That some channels' do is to be expected."""
+    best = max(transfers, key=lambda transfer: np.abs(transfer[:, 2:]).min())
+    if np.abs(best[:, 2:]).min() >= _FAINT:
+        return []
+    return [f"{_fading(best)[1]}: deconvolving it magnifies noise and leakage; lower lmax"]
+
+
+def _fading(transfer: Array) -> tuple[int, str]:
+    weakest = np.abs(transfer[:, 2:]).min(axis=0)
+    faint = 2 + int(np.argmax(weakest < _FAINT))
+    cause = f"the beam falls below {_FAINT} at l = {faint}, and to {weakest.min():.1e} by sky.lmax"
+    return faint, cause

@@ -1,6 +1,6 @@
 """What a part of a campaign will need, reckoned from sizes alone and so known before any work."""
 
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 
 from mcsim.sphere.labels import TEB, Fields
 
@@ -14,6 +14,8 @@ class Size:
     sky_fraction: float = 1.0  # of the pixels, kept by the mask
     correlated_noise: bool = False
     fields: Fields = TEB
+    splits: int = 1
+    footprints: int = 1  # how many different masks or hits the channels have
 
     @property
     def pixels(self) -> int:
@@ -53,3 +55,8 @@ class Cost:
     each: Work = Work()  # for each realisation and split
     precise: bool = False  # whether its transforms are in double precision whatever the run's
     cure: str = "lower its lmax or widen its bands"
+
+    def repeated(self, count: int) -> "Cost":
+        """That of doing the same for so many channels, one after another."""
+        works = {name: getattr(self, name) * count for name in ("serial", "shared", "each")}
+        return replace(self, stored_bytes=count * self.stored_bytes, **works)

@@ -1,47 +1,48 @@
 """An observation as a Gaussian model: all that estimators and covariance models may know of it."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from mcsim import backends
-from mcsim.arrays import Array
+from mcsim.arrays import Array, read_only
 from mcsim.observation.noise import NoiseModel
-from mcsim.sphere import grid, modes, transforms
+from mcsim.sphere import grid, pixels
 from mcsim.sphere.labels import TEB, Fields
 
 _FAINT_TRANSFER = 0.01
 
 
 @dataclass(frozen=True)
-class ObservationModel:
-    """The maps are x = Y b a + n, where the modes a have the spectra `theory` and b is the beam."""
+class ChannelModel:
+    """One channel alone: x = Y b a + n, where b is the beam and a has the spectra `theory`."""
 
     theory: Array  # (spectrum, l), raw C_l in µK²
     transfer: Array  # (2, l): beam times pixel window, for T and for polarisation
-    mask: Array  # zero where a pixel is cut or has no hits
+    mask: Array  # zero where a pixel is cut or has no hits; or two, for T and for polarisation
     hits: Array  # mean 1 where observed
     noise: NoiseModel
     precision: np.dtype  # of the transforms
-    fields: Fields = TEB
 
     @property
     def nside(self) -> int:
-        return grid.nside_of(len(self.mask))
+        return grid.nside_of(len(self.hits))
 
     @property
     def lmax(self) -> int:
         return self.theory.shape[1] - 1
 
-    @property
-    def batch_width(self) -> int:
-        return backends.current().batch_width(self.nside)
-
     @cached_property
     def kept(self) -> Array:
-        """Which pixels the mask keeps."""
-        return self.mask > 0
+        """Which pixels the mask keeps, in T or in polarisation."""
+        return pixels.in_any(self.mask)
+
+    @cached_property
+    def kept_by_stokes(self) -> Array:
+        """Which it keeps in each, as (Stokes, pixel)."""
+        return pixels.by_stokes(self.kept if self.mask.ndim == 1 else self.mask > 0)
 
     @cached_property
     def sky_fraction(self) -> float:
@@ -50,13 +51,13 @@ class ObservationModel:
     @cached_property
     def field_transfer(self) -> Array:
         """What the modes of each field are multiplied by on their way into the map."""
-        return self.transfer[[int(field.polarised) for field in self.fields]]
+        return self.transfer[[int(field.polarised) for field in TEB]]
 
     @cached_property
     def spectrum_transfer(self) -> Array:
         """What each spectrum is multiplied by on its way into the map."""
         transfer = self.field_transfer
-        return np.array([transfer[a] * transfer[b] for a, b in self.fields.pairs])
+        return np.array([transfer[a] * transfer[b] for a, b in TEB.pairs])
 
     @cached_property
     def signal(self) -> Array:
@@ -74,11 +75,67 @@ class ObservationModel:
             return self.lmax
         return min(2 * self.nside, 3 * self.lmax // 4)
 
-    def covariance_times(self, maps: Array) -> Array:
-        """The covariance of the pixels, C = Y S Y' + N, times a batch of maps."""
-        return self.noise.add_covariance(self.signal_times(maps), maps)
 
-    def signal_times(self, maps: Array) -> Array:
-        """The signal's part of that, Y S Y', times a batch of maps."""
-        seen = transforms.adjoint(maps, self.lmax)
-        return transforms.synthesis(modes.mix(self.fields.matrices(self.signal), seen), self.nside)
+@dataclass(frozen=True)
+class ObservationModel:
+    """Channels on one grid, which see one sky and have independent noise."""
+
+    channels: Mapping[str, ChannelModel]  # the only one may have the name ""
+    fields: Fields
+    theory: Array  # (spectrum, l), raw C_l in µK² between all the fields
+
+    @property
+    def first(self) -> ChannelModel:
+        return self.channels[self.fields.channels[0]]
+
+    @property
+    def nside(self) -> int:
+        return self.first.nside
+
+    @property
+    def lmax(self) -> int:
+        return self.first.lmax
+
+    @property
+    def precision(self) -> np.dtype:
+        return self.first.precision
+
+    @property
+    def splits(self) -> int:
+        return self.first.noise.splits
+
+    @property
+    def batch_width(self) -> int:
+        return backends.current().batch_width(self.nside)
+
+    @property
+    def sky_fraction(self) -> float:
+        """That of the channel which keeps the most."""
+        return max(channel.sky_fraction for channel in self.channels.values())
+
+    @property
+    def trusted_lmax(self) -> int:
+        return min(channel.trusted_lmax for channel in self.channels.values())
+
+    @cached_property
+    def spectrum_transfer(self) -> Array:
+        """What each spectrum is multiplied by on its way into the maps."""
+        transfer = np.vstack([self.channels[name].field_transfer for name in self.fields.channels])
+        return np.array([transfer[a] * transfer[b] for a, b in self.fields.pairs])
+
+    @cached_property
+    def signal(self) -> Array:
+        """The spectra S of the signal in the maps."""
+        return self.theory * self.spectrum_transfer
+
+    def changed(self, change: Callable[[ChannelModel], ChannelModel]) -> "ObservationModel":
+        """The same sky, with one change to each channel."""
+        return replace(self, channels={name: change(one) for name, one in self.channels.items()})
+
+
+def by_channel(arrays: Iterable[Array]) -> Array:
+    """One array for each channel as users get them: with a first axis, unless there is just one."""
+    first, *others = arrays
+    if others and all(one is first for one in others):
+        return np.broadcast_to(first, (1 + len(others), *first.shape))
+    return read_only(np.array(np.broadcast_arrays(first, *others))) if others else first

@@ -1,7 +1,7 @@
 """Noise as a sum of Gaussian terms, the first of which is white."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -71,13 +71,16 @@ class WhiteNoise:
         t, q, u = pixels.diagonal(self.covariance)
         return t, (q + u) / 2
 
-    @cached_property
-    def polarised_ratio(self) -> float | None:
-        """The second of `variances` over the first, if that is the same in every pixel."""
-        first = np.argmax(pixels.diagonal(self.root)[0] > 0)
-        (t,), (p,) = self.at(slice(first, first + 1)).variances
-        ratio, parts = p / t if t else 0.0, (part.variances for _, part in self.pieces())
-        same = all(np.allclose(p, ratio * t, rtol=1e-13, atol=0) for t, p in parts)
+    def ratio(self, polarised: bool, other: "WhiteNoise", other_polarised: bool) -> float | None:
+        """One of its `variances` over one of another's, if that is the same in every pixel."""
+        seen = int(np.argmax(pixels.diagonal(other.root)[2 * other_polarised] > 0))
+
+        def both(piece: slice) -> tuple[Array, Array]:
+            return self.at(piece).variances[polarised], other.at(piece).variances[other_polarised]
+
+        (mine,), (theirs,) = both(slice(seen, seen + 1))
+        ratio, parts = mine / theirs if theirs else 0.0, map(both, grid.pieces(self.root.shape[-1]))
+        same = all(np.allclose(x, ratio * y, rtol=1e-13, atol=0) for x, y in parts)
         return float(ratio) if same else None
 
     def median_sigmas(self, kept: Array) -> list[float]:
@@ -101,21 +104,53 @@ class WhiteNoise:
 
 @dataclass(frozen=True)
 class NoiseModel:
-    """The noise N of the mean of all splits. Each of n splits has the covariance n N."""
+    """The noise N of the mean of all splits. Each of n splits has the covariance n N.
+
+    Where their hits differ, N is the sum of `parts`, and split i has n² times part i.
+    """
 
     white: WhiteNoise | None = None
     correlated: Mapping[str, NoiseTerm] = field(default_factory=dict)
     splits: int = 1
+    parts: tuple["NoiseModel", ...] = ()
+
+    @classmethod
+    def of_parts(cls, white: WhiteNoise, parts: Sequence["NoiseModel"]) -> "NoiseModel":
+        """Uneven splits. `white` is the sum of their white terms."""
+        correlated = {
+            f"{name} {number}": term
+            for number, part in enumerate(parts)
+            for name, term in part.correlated.items()
+        }
+        return cls(white, correlated, len(parts), tuple(parts))
 
     @property
     def terms(self) -> dict[str, NoiseTerm]:
         """All the terms, by the names of their random streams."""
         return {"white": self.white, **self.correlated} if self.white else {}
 
-    def add_draw(self, spent: Array, stream: Stream) -> Array:
+    def only_white(self) -> "NoiseModel":
+        return replace(self, correlated={}, parts=tuple(map(NoiseModel.only_white, self.parts)))
+
+    def of_split(self, split: int) -> tuple["NoiseModel", float]:
+        """A noise, and the factor on it that gives that of one split."""
+        return (self.parts[split], self.splits) if self.parts else (self, self.splits**0.5)
+
+    def with_itself(self, share: float) -> list[tuple[float, "NoiseModel"]]:
+        """The term of noise x noise in a covariance, as factors on such terms of other noises.
+
+        `share` is its factor for even splits. Cross-spectra pair each part with all the others.
+        """
+        if not self.parts:
+            return [(share, self)]
+        share *= self.splits / (self.splits - 1)
+        return [(share, self), *((-share, part) for part in self.parts)]
+
+    def add_draw(self, spent: Array, stream: Stream, split: int = 0) -> Array:
         """The maps, which are used up, plus the noise of one split."""
-        for name, term in self.terms.items():
-            spent = term.add_draw(spent, stream.branch(name), self.splits**0.5)
+        noise, scale = self.of_split(split)
+        for name, term in noise.terms.items():
+            spent = term.add_draw(spent, stream.branch(name), scale)
         return spent
 
     def add_covariance(self, spent: Array, maps: Array) -> Array:

@@ -1,59 +1,37 @@
 """From a seed and an index to the maps of a batch of realisations."""
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from mcsim import backends
 from mcsim.arrays import Array
 from mcsim.backends.interface import Recipe
+from mcsim.observation.batch import Batch
+from mcsim.observation.components import Component, roots_by_stream
 from mcsim.observation.model import ObservationModel
 from mcsim.observation.streams import Stream
-from mcsim.observation.theory import cholesky
 from mcsim.progress import Progress
 from mcsim.sphere import grid, modes, transforms
-from mcsim.sphere.labels import STOKES
+from mcsim.sphere.labels import STOKES, TEB
 
-Effect = Callable[[Array, np.random.Generator], Array]  # changes one signal map (Stokes, pixel)
-MapSource = Callable[[int, int], Array]  # the map (Stokes, pixel) of a realisation and a split
-
-
-@dataclass
-class Batch:
-    """The maps (Stokes, pixel, realisation) of each split. Some realisations may be padding.
-
-    For estimators that need no whole maps, it may hold the recipes of the splits in their place.
-    """
-
-    splits: Sequence[Array]
-    wanted: Sequence[int]  # the places of the others on the last axis
-    input_spectra: Array | None = None  # (spectrum, l, realisation) of the signal, with no beam
-    recipes: Sequence[Recipe] = ()
-    filtered_spectra: dict[str, Array] = field(default_factory=dict)  # for estimators to share
-
-    @property
-    def width(self) -> int:
-        return len(self.recipes[0].indices) if self.recipes else self.splits[0].shape[2]
-
-    def rows(self, values: Array) -> Array:
-        """Numbers (..., realisation) as one flat row for each realisation that is wanted."""
-        return values.reshape(-1, self.width).T[self.wanted]
-
-    def maps(self, place: int) -> Array:
-        """One realisation, as doubles (split, Stokes, pixel)."""
-        return np.array([np.asarray(maps[..., place]) for maps in self.splits], np.float64)
+Effect = Callable[[Array, np.random.Generator, str], Array]  # changes a channel's signal map
+MapSource = Callable[[int, int, str], Array]  # the map of a realisation, a split and a channel
 
 
 @dataclass(frozen=True)
 class Simulator:
+    """Draws the skies of an observation. One map has the axes (Stokes, pixel)."""
+
     observation: ObservationModel
     seed: int
+    components: Sequence[Component]  # those that are drawn
+    signal_maps: Sequence[MapSource] = ()  # those that were made elsewhere
+    noise_maps: Mapping[str, MapSource] = field(default_factory=dict)  # in place of a channel's
     effects: Sequence[Effect] = ()
-    signal_maps: MapSource | None = None  # simulations made elsewhere, in place of the built-in
-    noise_maps: MapSource | None = None
     keep_input: bool = False  # whether a batch carries the spectra of its own full-sky signal
 
     def batches(self, indices: Iterable[int]) -> Iterator[Batch]:
@@ -62,109 +40,154 @@ class Simulator:
         That is why its bits do not depend on which others are asked for.
         """
         for stream, wanted in self._streams(indices, self.observation.batch_width):
-            yield self._simulate(stream, wanted)
+            yield self._batch(stream, wanted)
 
     def recipes(self, indices: Iterable[int], width: int, progress: Progress) -> Iterator[Batch]:
         """The same realisations, with no map made. The sky must be the built-in one alone."""
-        observation, white = self.observation, self.observation.noise.white
         assert not (self.effects or self.signal_maps or self.noise_maps)
-        assert not observation.noise.correlated and (white is None or white.root.ndim == 2)
-        splits = observation.noise.splits
-        sigma = None if white is None else white.scaled_root(splits**0.5)
         for stream, wanted in self._streams(indices, width):
-            signal, noise = stream.branch("signal"), stream.branch("noise")
-            recipes = [
-                Recipe(
-                    nside=observation.nside,
-                    indices=stream.indices,
-                    dtype=observation.precision,
-                    roots=self._observed_roots,
-                    signal_keys=signal.mode_keys,
-                    sigma=sigma,
-                    noise_key=noise.branch(split).branch("white").key,
-                    progress=progress,
-                )
-                for split in range(splits)
-            ]
-            input_spectra = None
-            if self.keep_input:
-                input_spectra = self._spectra_of(self._unit_modes(signal))
-                backends.current().release()
-            yield Batch((), wanted, input_spectra, recipes)
+            batch, splits = self._batch(stream, wanted), range(self.observation.splits)
+            batch.recipes = {
+                channel: [self._recipe(stream, channel, split, progress) for split in splits]
+                for channel in self.observation.channels
+            }
+            backends.current().release()
+            yield batch
+
+    def alone(self, index: int, channel: str) -> Array:
+        """One realisation (split, Stokes, pixel) without its batch, which it equals to rounding."""
+        splits = self._maps(Stream(self.seed, range(index, index + 1)), [0], channel)
+        return np.array([np.asarray(maps[..., 0]) for maps in splits], np.float64)
+
+    def coarsened(self, index: int, channel: str, nside: int) -> Array:
+        """The mean of one realisation's splits, on a grid that is no finer."""
+        splits = self._maps(Stream(self.seed, range(index, index + 1)), [0], channel)
+        return np.mean([grid.coarsen(np.asarray(maps[..., 0]), nside) for maps in splits], axis=0)
 
     def _streams(self, indices: Iterable[int], width: int) -> Iterator[tuple[Stream, list[int]]]:
         for number, group in itertools.groupby(indices, lambda index: index // width):
             stream = Stream(self.seed, range(number * width, (number + 1) * width))
             yield stream, [index % width for index in group]
 
-    def alone(self, index: int) -> Array:
-        """One realisation (split, Stokes, pixel) without its batch, which it equals to rounding."""
-        return self._simulate(Stream(self.seed, range(index, index + 1)), [0]).maps(0)
+    def _batch(self, stream: Stream, wanted: Sequence[int]) -> Batch:
+        spectra = self._input_spectra(stream, wanted) if self.keep_input else None
+        return Batch(partial(self._maps, stream, wanted), len(stream.indices), wanted, spectra)
 
-    def coarsened(self, index: int, nside: int) -> Array:
-        """The mean of one realisation's splits (Stokes, pixel), on a grid that is no finer."""
-        splits = self._simulate(Stream(self.seed, range(index, index + 1)), [0]).splits
-        return np.mean([grid.coarsen(np.asarray(maps[..., 0]), nside) for maps in splits], axis=0)
+    def _recipe(self, stream: Stream, channel: str, split: int, progress: Progress) -> Recipe:
+        noise, scale = self.observation.channels[channel].noise.of_split(split)
+        assert not noise.correlated and (noise.white is None or noise.white.root.ndim == 2)
+        roots = self._observed_roots[channel]
+        return Recipe(
+            nside=self.observation.nside,
+            indices=stream.indices,
+            dtype=self.observation.precision,
+            signal=[(stream.branch(name).mode_keys, one) for name, one in roots.items()],
+            sigma=noise.white.scaled_root(scale) if noise.white else None,
+            noise_key=_noise_stream(stream, channel, split).branch("white").key,
+            progress=progress,
+        )
 
-    def _simulate(self, stream: Stream, wanted: Sequence[int]) -> Batch:
-        backend, noise = backends.current(), self.observation.noise
-        if self.signal_maps:
-            signal = self._read(self.signal_maps, stream, wanted, 0)
-            input_spectra = self._analyse(signal) if self.keep_input else None
-        else:
-            signal, input_spectra = self._draw_signal(stream.branch("signal"))
+    def _maps(self, stream: Stream, wanted: Sequence[int], channel: str) -> list[Array]:
+        backend, noise = backends.current(), self.observation.channels[channel].noise
+        signal = self._signal(stream, wanted, channel)
         if self.effects:
-            signal = self._with_effects(signal, stream.branch("effect"), wanted)
+            signal = self._with_effects(signal, stream.branch("effect"), wanted, channel)
         splits = []
         for split in range(noise.splits):
             maps = signal if split == noise.splits - 1 else backend.stack(signal, signal.dtype)
-            if self.noise_maps:
-                splits.append(backend.add(maps, self._read(self.noise_maps, stream, wanted, split)))
+            if source := self.noise_maps.get(channel):
+                splits.append(
+                    backend.add(maps, self._read([source], stream, wanted, split, channel))
+                )
             else:
-                splits.append(noise.add_draw(maps, stream.branch("noise").branch(split)))
-        return Batch(splits, wanted, input_spectra)
+                splits.append(noise.add_draw(maps, _noise_stream(stream, channel, split), split))
+        return splits
+
+    def _signal(self, stream: Stream, wanted: Sequence[int], channel: str) -> Array:
+        """The maps Y b a of the modes that are drawn, plus those that are read."""
+        if not self.components:
+            return self._read(self.signal_maps, stream, wanted, 0, channel)
+        drawn = self._modes(stream, self._observed_roots[channel])
+        maps = transforms.synthesis(drawn, self.observation.nside)
+        if not self.signal_maps:
+            return maps
+        return backends.current().add(
+            maps, self._read(self.signal_maps, stream, wanted, 0, channel)
+        )
 
     @cached_property
-    def _roots(self) -> Array:
-        return cholesky(self.observation.fields.matrices(self.observation.theory))
+    def _observed_roots(self) -> dict[str, dict[str, Array]]:
+        """b L, by channel and then by stream."""
+        return {
+            name: {
+                stream: channel.field_transfer.T[..., None] * roots
+                for stream, roots in roots_by_stream(self.components, name).items()
+            }
+            for name, channel in self.observation.channels.items()
+        }
 
-    @cached_property
-    def _observed_roots(self) -> Array:
-        return self.observation.field_transfer.T[..., None] * self._roots
+    def _modes(self, stream: Stream, roots: Mapping[str, Array]) -> Array:
+        """The sum of L g over the streams. Each channel draws g anew, so that none is held."""
+        lmax, precision = self.observation.lmax, self.observation.precision
+        terms = (
+            modes.mix(one, stream.branch(name).unit_modes(lmax, precision))
+            for name, one in roots.items()
+        )
+        total = next(terms)
+        for term in terms:
+            total = backends.current().add(total, term)
+        return total
 
-    def _unit_modes(self, stream: Stream) -> Array:
-        return stream.unit_modes(self.observation.lmax, self.observation.precision)
+    def _input_spectra(self, stream: Stream, wanted: Sequence[int]) -> Array:
+        """The spectra between all the fields of the full sky, with no beam."""
+        fields = self.observation.fields
+        every = [self._raw_modes(stream, wanted, channel) for channel in fields.channels]
+        whole = every[0]
+        if len(every) > 1:
+            whole = backends.current().stack([row for one in every for row in one], whole.dtype)
+        return modes.power(whole, whole, fields.pairs)
 
-    def _draw_signal(self, stream: Stream) -> tuple[Array, Array | None]:
-        """The maps Y b L g, where g are unit deviates and L L' = C_l over the fields."""
-        unit = self._unit_modes(stream)
-        input_spectra = self._spectra_of(unit) if self.keep_input else None
-        observed = modes.mix(self._observed_roots, unit)
-        return transforms.synthesis(observed, self.observation.nside), input_spectra
+    def _raw_modes(self, stream: Stream, wanted: Sequence[int], channel: str) -> Array:
+        """Those of maps that were made elsewhere are measured, and have the beam taken out."""
+        parts = (
+            [self._modes(stream, roots_by_stream(self.components, channel))]
+            if self.components
+            else []
+        )
+        if self.signal_maps:
+            maps = self._read(self.signal_maps, stream, wanted, 0, channel)
+            beams = self.observation.channels[channel].field_transfer.T[..., None]
+            found = transforms.analyse_iteratively(maps, self.observation.lmax)
+            parts.append(modes.mix(np.eye(len(TEB)) / beams, found))
+        return sum(parts[1:], parts[0])
 
-    def _spectra_of(self, unit: Array) -> Array:
-        """The spectra of the modes L g."""
-        fields, roots = self.observation.fields, self._roots[:, None]
-        rows, columns = zip(*fields.pairs, strict=True)
-        unit_power = modes.power(unit, unit)[fields.spectrum_rows].transpose(2, 3, 0, 1)
-        return (roots @ unit_power @ roots.mT)[..., rows, columns].transpose(2, 0, 1)
-
-    def _with_effects(self, signal: Array, stream: Stream, wanted: Sequence[int]) -> Array:
+    def _with_effects(
+        self, signal: Array, stream: Stream, wanted: Sequence[int], channel: str
+    ) -> Array:
         changed = np.array(signal)
         for place in set(wanted):
             for number, effect in enumerate(self.effects):
                 rng = stream.branch(number).generator(stream.indices[place])
-                changed[..., place] = effect(changed[..., place].astype(np.float64), rng)
+                changed[..., place] = effect(changed[..., place].astype(np.float64), rng, channel)
         return changed
 
-    def _read(self, source: MapSource, stream: Stream, wanted: Sequence[int], split: int) -> Array:
-        shape = len(STOKES), len(self.observation.mask), len(stream.indices)
+    def _read(
+        self,
+        sources: Sequence[MapSource],
+        stream: Stream,
+        wanted: Sequence[int],
+        split: int,
+        channel: str,
+    ) -> Array:
+        shape = len(STOKES), grid.pixel_count(self.observation.nside), len(stream.indices)
         maps = np.zeros(shape, self.observation.precision)
-        for place in wanted:
-            maps[..., place] = source(stream.indices[place], split)
+        for place in set(wanted):
+            maps[..., place] = sum(
+                source(stream.indices[place], split, channel) for source in sources
+            )
         return maps
 
-    def _analyse(self, maps: Array) -> Array:
-        """The spectra of full-sky maps whose modes were not drawn here, with the beam taken out."""
-        found = transforms.analyse_iteratively(maps, self.observation.lmax)
-        return modes.power(found, found) / self.observation.spectrum_transfer[..., None]
+
+def _noise_stream(stream: Stream, channel: str, split: int) -> Stream:
+    """A channel's noise follows from its name, and so not from which others there are."""
+    return stream.branch(f"noise of {channel}" if channel else "noise").branch(split)

@@ -15,7 +15,7 @@ from mcsim.inference.scatter import FEWEST_TO_COMPARE
 from mcsim.report import style
 from mcsim.results.estimator import EstimatorResult
 from mcsim.results.reader import Results
-from mcsim.sphere.labels import TEB, Spectrum
+from mcsim.sphere.labels import TEB, Fields, Spectrum
 from mcsim.sphere.modes import dl_factor
 
 
@@ -52,7 +52,7 @@ def spectrum(results: Results, estimator: str, name: str) -> Figure:
     figure, axes = style.panels(title, (3, 1.3) if measured else (1,))
     top, bottom, expected, sigma = axes[0], axes[-1], result.expected[row], _sigma(result)[row]
     multipoles = np.arange(result.ell_min[0], result.ell_max[-1] + 1)
-    theory = results.sky.theory[TEB.row(*Spectrum.named(name)), multipoles]
+    theory = _theory(results, Spectrum.named(name))[multipoles]
     low, high = (expected - sigma) * to_dl, (expected + sigma) * to_dl
     top.plot(multipoles, theory * dl_factor(multipoles), color="black", lw=1, label="theory")
     top.plot(ell, expected * to_dl, "--", color=style.COLOURS[1], lw=1, label="expected")
@@ -144,13 +144,13 @@ def errors(results: Results, name: str) -> Figure:
     matplotlib.figure.Figure
         A new figure, which needs no display.
     """
-    settings, theory = results.settings["estimators"], results.sky.theory
+    settings = results.settings["estimators"]
     shown = [
         result
         for result in results.values()
         if name in result.spectra and settings[result.name].get("deconvolve", True)
     ]
-    floors = [_cosmic_sigma(result, theory, name) for result in shown]
+    floors = [_cosmic_sigma(results, result, name) for result in shown]
     relative = all((floor > 0).all() for floor in floors)
     figure, (axes,) = style.panels(f"Errors of {name}")
     for result, floor, line in zip(shown, floors, style.lines(), strict=False):
@@ -268,10 +268,20 @@ def _sigma(result: EstimatorResult) -> Array:
     return result.sigma(model) if model else np.full(result.expected.shape, np.nan)
 
 
-def _cosmic_sigma(result: EstimatorResult, theory: Array, name: str) -> Array:
-    bands = Bands((*result.ell_min, result.ell_max[-1] + 1), result.flat_in)
-    binning = Layout((Spectrum.named(name),), bands).binning(TEB, theory.shape[1] - 1)
-    return np.sqrt(cosmic_variance(binning, binning, theory, TEB).main_diagonal()[0])
+def _theory(results: Results, spectrum: Spectrum) -> Array:
+    sky = results.sky
+    return sky.theory[spectrum.name if sky.channels else TEB.row(*spectrum)]
+
+
+def _cosmic_sigma(results: Results, result: EstimatorResult, name: str) -> Array:
+    spectrum, bands = (
+        Spectrum.named(name),
+        Bands((*result.ell_min, result.ell_max[-1] + 1), result.flat_in),
+    )
+    fields = Fields(tuple(dict.fromkeys(spectrum.channels)))
+    theory = np.array([_theory(results, one) for one in fields.spectra])
+    binning = Layout((spectrum,), bands).binning(fields, theory.shape[1] - 1)
+    return np.sqrt(cosmic_variance(binning, binning, theory, fields).main_diagonal()[0])
 
 
 def _to_dl(result: EstimatorResult) -> Array:

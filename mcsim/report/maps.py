@@ -1,5 +1,7 @@
 """Pictures of maps and matrices."""
 
+from collections.abc import Sequence
+
 import healpy as hp
 import numpy as np
 from matplotlib.colors import AsinhNorm, LogNorm, Normalize
@@ -9,12 +11,15 @@ from mcsim.arrays import Array
 from mcsim.errors import InputError
 from mcsim.report import style
 from mcsim.results.reader import Results
+from mcsim.results.tables import has_many
+from mcsim.sphere import pixels
+from mcsim.sphere.labels import fields_in, named
 from mcsim.wording import nearest
 
 _MOST_CELLS = 330  # about the pixels across a panel
 
 
-def sky_map(results: Results, name: str) -> Figure:
+def sky_map(results: Results, name: str, channel: str | None = None) -> Figure:
     """Draw the mask, the hits or one example sky in Mollweide's projection.
 
     Parameters
@@ -23,7 +28,10 @@ def sky_map(results: Results, name: str) -> Figure:
         The results of a campaign.
     name : {"mask", "hits", "T", "Q", "U"}
         The map to draw. T, Q and U are in µK, and belong to realisation 0 or to the map given to
-        `estimate`. Their masked pixels are grey.
+        `estimate`. Their masked pixels are grey. Where T has a mask of its own, the mean of the
+        two is drawn.
+    channel : str, optional
+        The default is the first.
 
     Returns
     -------
@@ -33,24 +41,26 @@ def sky_map(results: Results, name: str) -> Figure:
     Raises
     ------
     InputError
-        If `name` is none of these.
+        If `name` is none of these, or there is no such channel.
     """
     sky = results.sky
+    of, (mask, hits, example) = _of_channel(sky.channels, channel, sky.mask, sky.hits, sky.example)
     if name == "mask":
-        return _mollweide(sky.mask, f"Mask, {sky.frame} frame", "weight", Normalize(0))
+        both = np.atleast_2d(mask).mean(axis=0)
+        return _mollweide(both, f"Mask{of}, {sky.frame} frame", "weight", Normalize(0))
     if name == "hits":
-        hits = np.where(sky.hits > 0, sky.hits, np.nan)
+        hits = np.where(hits > 0, hits, np.nan)
         norm = LogNorm() if np.nanmax(hits) > 10 * np.nanmin(hits) else Normalize(0)
-        return _mollweide(hits, "Hits", "hits over their mean", norm)
+        return _mollweide(hits, f"Hits{of}", "hits over their mean", norm)
     if name not in ("T", "Q", "U"):
         raise InputError(f"there is no map {name!r}. {nearest(name, ['mask', 'hits', *'TQU'])}")
-    values = np.where(sky.mask > 0, sky.example["TQU".index(name)], np.nan)
+    values = np.where(pixels.by_stokes(mask) > 0, example, np.nan)["TQU".index(name)]
     limit = float(np.nanquantile(np.abs(values), 0.995)) or 1.0
     source = "your map" if results.command == "estimate" else "realisation 0"
-    return _mollweide(values, f"{name} of {source}", "µK", Normalize(-limit, limit), "RdBu_r")
+    return _mollweide(values, f"{name}{of} of {source}", "µK", Normalize(-limit, limit), "RdBu_r")
 
 
-def weight_map(results: Results, estimator: str) -> Figure:
+def weight_map(results: Results, estimator: str, channel: str | None = None) -> Figure:
     """Draw the pixel weights of a PCL estimator in Mollweide's projection.
 
     Parameters
@@ -59,6 +69,8 @@ def weight_map(results: Results, estimator: str) -> Figure:
         The results of a campaign.
     estimator : str
         The name of one of its estimators.
+    channel : str, optional
+        The default is the first that it uses.
 
     Returns
     -------
@@ -75,7 +87,19 @@ def weight_map(results: Results, estimator: str) -> Figure:
     weight = results[estimator].weight
     if weight is None:
         raise InputError(f"{estimator!r} has no map of weights. Name a pcl estimator.")
-    return _mollweide(weight, f"Weights of {style.plain(estimator)}", "weight", Normalize(0))
+    used = [field.channel for field in fields_in(named(results[estimator].spectra))]
+    of, (weight,) = _of_channel(list(filter(None, dict.fromkeys(used))), channel, weight)
+    title = f"Weights of {style.plain(estimator)}{of}"
+    return _mollweide(np.atleast_2d(weight).mean(axis=0), title, "weight", Normalize(0))
+
+
+def _of_channel(channels: Sequence[str], name: str | None, *maps: Array) -> tuple[str, list[Array]]:
+    """Words for a title, and one channel's part of some arrays."""
+    if name is not None and name not in channels:
+        raise InputError(f"there is no channel {name!r}. {nearest(name, channels)}")
+    place = 0 if name is None else channels.index(name)
+    own = [one[place] if len(channels) > 1 else one for one in maps]
+    return f" in {channels[place]}" if channels else "", own
 
 
 def _mollweide(
@@ -130,26 +154,43 @@ def correlation(
     """
     result = results[estimator]
     bands, count = len(result.ell), len(result.spectra)
-    step = -(-bands * count // _MOST_CELLS)
+    step = min(-(-bands * count // _MOST_CELLS), bands)
 
-    def block(first: str, second: str) -> Array:
-        values = result.correlation(first, second, model)
-        return _pooled(result.correlation(first, second) - values if difference else values, step)
+    def row(spectrum: str) -> Array:
+        values = result.correlations_of(spectrum, model)
+        values = result.correlations_of(spectrum) - values if difference else values
+        return np.hstack([_pooled(block, step) for block in values.swapaxes(0, 1)])
 
-    image = np.block([[block(a, b) for b in result.spectra] for a in result.spectra])
+    image = np.vstack([row(spectrum) for spectrum in result.spectra])
+    image = _pooled(image, max(len(image) // _MOST_CELLS, 1))
     limit = max(float(np.abs(image).max()), 0.05) if difference else 1.0
     what = "measured" if model is None else style.plain(model)
     figure = Figure(figsize=(4.8, 4.2))
     axes = figure.add_axes((0.1, 0.12, 0.7, 0.8))
     norm = AsinhNorm(0.05, -limit, limit)  # or the few large entries would hide the many small
     shown = axes.imshow(image, cmap="RdBu_r", norm=norm, extent=(0, count, count, 0))
+    labels = [
+        one.first.channel if has_many(result) else one.plain.name for one in named(result.spectra)
+    ]
+    edges = np.array(
+        [
+            i
+            for i in range(count + 1)
+            if not 0 < i < count or not has_many(result) or labels[i] != labels[i - 1]
+        ]
+    )
+    wide = np.diff(edges) > count / 25  # enough to hold a label
     for axis in (axes.xaxis, axes.yaxis):
-        axis.set_ticks(np.arange(count) + 0.5, result.spectra)
-        axis.set_ticks(np.arange(1, count), minor=True)
+        axis.set_ticks(((edges[1:] + edges[:-1]) / 2)[wide], np.array(labels)[edges[:-1]][wide])
+        axis.set_ticks(edges[1:-1], minor=True)
+    if has_many(result):
+        axes.tick_params(labelsize=7)
+        axes.tick_params(axis="x", rotation=45)
     axes.tick_params(which="both", length=0)
     axes.grid(which="minor", color=style.GREY, linewidth=0.4)
     axes.set_title(f"{style.plain(estimator)}: {'measured − ' * difference}{what}", fontsize=11)
-    axes.set_xlabel(f"ℓ = {result.ell_min[0]} to {result.ell_max[-1]} in each block")
+    span = f"ℓ = {result.ell_min[0]} to {result.ell_max[-1]} in each"
+    axes.set_xlabel(f"by first channel; {span} spectrum" if has_many(result) else f"{span} block")
     ticks = [t for t in (-1, -0.3, -0.1, -0.03, 0, 0.03, 0.1, 0.3, 1) if abs(t) <= limit]
     bar = figure.add_axes((0.81, 0.12, 0.025, 0.8))
     figure.colorbar(shown, bar, label="correlation", ticks=ticks, format="%g").minorticks_off()

@@ -16,11 +16,12 @@ from PIL import Image
 from mcsim.inference.scatter import FEWEST_TO_COMPARE
 from mcsim.io import disk
 from mcsim.report import plots
-from mcsim.results import checks, summary
+from mcsim.results import checks, summary, tables
 from mcsim.results.reader import load
-from mcsim.sphere.labels import SPECTRA, names
+from mcsim.sphere.labels import Fields, names
 
 _DOTS_PER_INCH = 120
+_MOST_SHOWN = 9  # channels, and spectra that estimators are compared in
 
 
 def write_report(out: str | os.PathLike[str]) -> Path:
@@ -44,6 +45,12 @@ def write_report(out: str | os.PathLike[str]) -> Path:
         If the results cannot be read, or the report cannot be written.
     """
     results = load(out)
+    shown = {
+        name: tables.worth_showing(one, one.realisations >= FEWEST_TO_COMPARE)
+        for name, one in results.items()
+    }
+    channels = results.sky.channels
+    order = names(Fields(channels or ("",)).spectra)
     environment = jinja2.Environment(
         autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
     )
@@ -54,7 +61,12 @@ def write_report(out: str | os.PathLike[str]) -> Path:
             results=results,
             name=results.path.absolute().parent.name,
             fewest_to_compare=FEWEST_TO_COMPARE,
-            spectra=[s for s in names(SPECTRA) if any(s in e.spectra for e in results.values())],
+            shown=shown,
+            spectra=sorted({one for own in shown.values() for one in own}, key=order.index)[
+                :_MOST_SHOWN
+            ],
+            channels=channels[:: -(-len(channels) // _MOST_SHOWN) or 1],
+            model_table=tables.model_table,
             as_expected=sum(map(checks.as_expected, results.verdicts)),
             plots=plots,
             checks=checks,

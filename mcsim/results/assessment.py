@@ -20,12 +20,13 @@ class Worst:
     value: float
     error: float
     ell: float
+    significance: float  # how many
 
     @classmethod
     def of(cls, values: Array, errors: Array, ell: Array, centre: float) -> "Worst":
         """Find the band with the largest |value - centre| / error."""
-        band = np.argmax(np.nan_to_num(np.abs(values - centre) / errors.clip(1e-12), nan=-1))
-        return cls(float(values[band]), float(errors[band]), float(ell[band]))
+        off = np.nan_to_num(np.abs(values - centre) / errors.clip(1e-12), nan=-1)
+        return cls(*(float(each[np.argmax(off)]) for each in (values, errors, ell, off)))
 
 
 @dataclass(frozen=True)
@@ -68,14 +69,11 @@ def assess(estimator: EstimatorResult, model: str) -> list[Row]:
     real = np.isfinite(ratios)  # as the model's variance may be negative
     rows = []
     for i, spectrum in enumerate(estimator.spectra):
-        gap = 0.0
-        for j, other in enumerate(estimator.spectra):
-            found, modelled = (estimator.correlation(spectrum, other, m) for m in (None, model))
-            gap = max(gap, np.abs(found - modelled).max())
-            if i == j:
-                # Two variances are correlated as the square of their bands' correlation.
-                own = np.where(real[i], errors[i], 0)
-                mean_error = np.sqrt(own @ found**2 @ own) / max(real[i].sum(), 1)
+        found, modelled = (estimator.correlations_of(spectrum, one) for one in (None, model))
+        gap = np.abs(found - modelled).max()
+        # Two variances are correlated as the square of their bands' correlation.
+        own = np.where(real[i], errors[i], 0)
+        mean_error = np.sqrt(own @ found[:, i] ** 2 @ own) / max(real[i].sum(), 1)
         run = verdicts.longest_run(right[i])
         ends = estimator.ell_min[run], estimator.ell_max[run]
         chance = verdicts.largest_by_chance(ratios.size * len(estimator.ell))

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from mcsim.wording import listing
+
 
 def quantity_of(check: Mapping[str, Any]) -> str:
     """What a check judges: "bias", "sigma", "correlations" or "chi_squared"."""
@@ -19,7 +21,7 @@ def subject(entry: Mapping[str, Any]) -> str:
     quantity, span = quantity_of(entry), entry.get("tested_ell") or entry.get("ell")
     what = quantity if quantity == "bias" else f"{quantity} against {entry['model']}"
     where = "l {}-{}".format(*span) if span else "all l"
-    spectra = " ".join(entry.get("spectra", ["all spectra"]))
+    spectra = listing(entry.get("spectra", ["all spectra"]))
     return f"{entry['estimator']}: {what}, {spectra}, {where}, within {limit(entry)}"
 
 

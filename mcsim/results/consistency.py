@@ -18,7 +18,7 @@ def add(name: str, file: h5py.File, simulated: EstimatorResult | None) -> None:
     """Store the tests with the estimator, and the covariances that only simulations give."""
     group, observed = hdf.subgroup(file, "estimators", name), EstimatorResult(name, file)
     if simulated and simulated.realisations > 1:
-        rows = [simulated.spectra.index(spectrum) for spectrum in observed.spectra]
+        rows = [simulated.position(spectrum) for spectrum in observed.spectra]
         matrices = {CORRECTED: simulated.predicted.get(CORRECTED), MEASURED: simulated.covariance}
         for model, matrix in matrices.items():
             if matrix is not None and model not in observed.predicted:
@@ -40,7 +40,7 @@ def _test(
     freedom = len(spectra) * len(observed.ell)
     test = {"spectrum": "all" if spectra[1:] else spectra[0], "model": model, "freedom": freedom}
     whitener = Whitener.of(
-        np.block([[observed.block(a, b, model) for b in spectra] for a in spectra])
+        observed.predicted[model] if spectra[1:] else observed.block(spectra[0], spectra[0], model)
     )
     if whitener is None:
         return test | {"chi_squared": None}

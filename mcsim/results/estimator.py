@@ -20,14 +20,15 @@ from mcsim.inference.likelihood import Whitener, sample_precision_factor
 from mcsim.inference.model_error import ModelError
 from mcsim.inference.scatter import Bias, Scatter, SigmaDeviation
 from mcsim.inference.whole_matrix import ChiSquaredDeviation
-from mcsim.io import export
+from mcsim.io import export, sacc_files
 from mcsim.io.outputs import protect_inputs
-from mcsim.results import hdf, layout, rounding
+from mcsim.results import hdf, leakage, rounding, sky
 from mcsim.results.fit import Fit
+from mcsim.results.layout import read_model_error
 from mcsim.results.refutation import refutation
-from mcsim.sphere.labels import named
+from mcsim.sphere.labels import Spectrum, named
 from mcsim.sphere.modes import dl_factor
-from mcsim.wording import counted, nearest
+from mcsim.wording import counted, listing, nearest
 
 _CHUNK_ROWS = 1024
 
@@ -70,7 +71,7 @@ class EstimatorResult:
     kind : str
         Its kind, such as "pcl", "qml" or "hybrid".
     spectra : tuple of str
-        The names along the S axis, such as "TT" and "BB".
+        The names along the S axis, such as "TT" and "BB", or "EB:f093:f145" with channels.
     flat_in : {"Cl", "Dl"}
         Whether a band power is a mean of C_l or of D_l = l (l + 1) C_l / (2 pi).
     ell, ell_min, ell_max : ndarray, shape (B,)
@@ -107,7 +108,7 @@ class EstimatorResult:
         self.fits: Mapping[str, Fit] = _Stored(self._group.get("fit"), Fit.read)
 
     def __repr__(self) -> str:
-        return f"<{self.kind} {self.name!r}: {' '.join(self.spectra)} in {len(self.ell)} bands>"
+        return f"<{self.kind} {self.name!r}: {listing(self.spectra)} in {len(self.ell)} bands>"
 
     @property
     def samples(self) -> Array:
@@ -144,9 +145,13 @@ class EstimatorResult:
 
     def chi_squared_of(self, entries: Array, whitener: Whitener) -> Array:
         """Return each realisation's chi-squared over these `entries`, under their covariance."""
-        expected = self.expected
-        residuals = ((rows - expected).reshape(len(rows), -1)[:, entries] for rows in self.chunks())
-        return np.concatenate([whitener.chi_squared(part) for part in residuals])
+        first, last = entries.min() // len(self.ell), entries.max() // len(self.ell)
+        expected, values = self.expected[first : last + 1], []
+        for start in range(0, self.realisations, _CHUNK_ROWS):
+            rows = self._group["samples"][start : start + _CHUNK_ROWS, first : last + 1] - expected
+            residuals = rows.reshape(len(rows), -1)[:, entries - first * len(self.ell)]
+            values.append(whitener.chi_squared(residuals))
+        return np.concatenate(values)
 
     @property
     def mean(self) -> Array:
@@ -168,7 +173,8 @@ class EstimatorResult:
         """The band-power window functions W, of shape (S, B, 6, lmax + 1).
 
         They act on the raw theory: expected[s, b] = sum over x and l of W[s, b, x, l] C_l^x, where
-        x runs over TT, EE, BB, TE, TB and EB.
+        x runs over TT, EE, BB, TE, TB and EB. With channels it goes on over ET, BT and BE, and C is
+        ``sky.theory`` for the pair of channels of the spectrum s.
         """
         return self._group["windows"][()]
 
@@ -179,7 +185,7 @@ class EstimatorResult:
 
     @property
     def weight(self) -> Array | None:
-        """A PCL estimator's RING map of weights at the resolution of `Results.sky`, or None."""
+        """A PCL estimator's RING map of weights, like `Results.sky.mask` in its axes, or None."""
         return self._group["weight"][()] if "weight" in self._group else None
 
     @property
@@ -293,7 +299,7 @@ class EstimatorResult:
 
     def own_error(self, model: str) -> ModelError:
         """Return what probes leave in a model's sigmas, correlations and mean chi-squared."""
-        return layout.read_model_error(self._matrix(model))
+        return read_model_error(self._matrix(model))
 
     def refutation(self, model: str | None, simulated: "EstimatorResult | None" = None) -> str:
         """Say how the simulations refute a model; the text is empty if they do not.
@@ -372,9 +378,13 @@ class EstimatorResult:
         InputError
             If a spectrum or the covariance is not stored.
         """
-        sigma, block = self.sigma(model), self.block(first, second, model)
-        scale = np.outer(sigma[self.position(first)], sigma[self.position(second)])
-        return np.divide(block, scale, out=np.zeros_like(block), where=scale > 0)
+        return self.correlations_of(first, model)[:, self.position(second)]
+
+    def correlations_of(self, spectrum: str, model: str | None = None) -> Array:
+        """Return the same between the bands of one spectrum and all band powers, (B, S, B)."""
+        sigma, row = self.sigma(model), self.position(spectrum)
+        scale = np.multiply.outer(sigma[row], sigma)
+        return np.divide(self._matrix(model)[row], scale, out=np.zeros_like(scale), where=scale > 0)
 
     def variance(self, model: str | None = None) -> Array:
         """Return the variance of each band power.
@@ -567,8 +577,18 @@ class EstimatorResult:
             comments=[f"{key}: {value}" for key, value in self._labels(model).items()],
         )
 
-    def write_sacc(self, path: str | os.PathLike[str], model: str | None = None) -> None:
+    def write_sacc(
+        self,
+        path: str | os.PathLike[str],
+        model: str | None = None,
+        *,
+        layout: str | None = None,
+        subtract_leakage: bool = False,
+    ) -> None:
         """Write the values of `table`, their windows and their covariance as a SACC file.
+
+        A point has one window there. If that leaves out any leakage, such as that of EE into BB,
+        a warning gives its size.
 
         Parameters
         ----------
@@ -577,6 +597,10 @@ class EstimatorResult:
         model : str, optional
             The model that gives the errors. The default is the simulations, or `default_model` if
             there are fewer than two.
+        layout : {"bbpower", "mflike"}, optional
+            The likelihood that is to read it. The first takes E and B alone.
+        subtract_leakage : bool, default False
+            Whether to take the leakage of the campaign's theory out of the values.
 
         Raises
         ------
@@ -586,18 +610,32 @@ class EstimatorResult:
         """
         self._protect_inputs(path)
         model = self._model_or_default(model)
-        covariance = self._matrix(model)[()]
-        self._whitener(covariance, model)
-        export.write_sacc(
-            os.fspath(path),
-            spectra=self.spectra,
+        rows = sacc_files.rows_for(layout, named(self.spectra))
+        spectra, windows = named(self.spectra[row] for row in rows), self.windows[rows]
+        covariance = self._matrix(model)[()][rows][:, :, rows]
+        sigma = self._whitener(covariance, model).sigma.reshape(len(rows), -1)
+        theory, fields = sky.read_theory(self._file), sky.read_fields(self._file)
+        leaked, labels = leakage.by_source(spectra, windows, theory, fields), self._labels(model)
+        size, where = leakage.largest(spectra, self.ell, leaked, sigma)
+        if subtract_leakage or layout:
+            labels["leakage"] = f"{'subtracted' if subtract_leakage else 'left in'}, {where}"
+        found = sacc_files.Measurement(
+            spectra=spectra,
             ell=self.ell,
-            values=self._values(),
-            windows=self.windows,
+            values=self._values()[rows] - subtract_leakage * leaked.sum(axis=2),
+            windows=windows,
             covariance=covariance,
             flat_in=self.flat_in,
-            metadata=self._labels(model),
+            passbands=sky.read_passbands(self._file),
         )
+        sacc_files.write_sacc(os.fspath(path), found, layout, labels)
+        if size > leakage.WORTH_SAYING and not subtract_leakage:
+            warnings.warn(
+                f"a likelihood that gives each spectrum one window misses leakage of {where}; "
+                "--subtract-leakage, or subtract_leakage=True, takes out that of this theory",
+                UserWarning,
+                stacklevel=2,
+            )
 
     def _protect_inputs(self, target: str | os.PathLike[str]) -> None:
         facts = self._file.attrs
@@ -660,9 +698,15 @@ class EstimatorResult:
         InputError
             If the estimator does not have this spectrum.
         """
-        if spectrum not in self.spectra:
+        if spectrum not in self._positions:
             raise InputError(f"{self.name!r} has no {spectrum}. {nearest(spectrum, self.spectra)}")
-        return self.spectra.index(spectrum)
+        return self._positions[spectrum]
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        """Each spectrum may be named with its two fields in either order."""
+        pairs = enumerate(named(self.spectra))
+        return {Spectrum(*f).name: row for row, one in pairs for f in (one, one[::-1])}
 
     def _matrix(self, model: str | None) -> h5py.Dataset:
         if model is None:

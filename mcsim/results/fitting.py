@@ -7,8 +7,7 @@ import h5py
 from mcsim.arrays import Array
 from mcsim.estimators.bands import Layout
 from mcsim.inference.amplitude import Amplitude
-from mcsim.results import hdf, layout
-from mcsim.sphere.labels import TEB
+from mcsim.results import hdf, layout, sky
 
 
 @dataclass(frozen=True)
@@ -37,12 +36,10 @@ class LinearFit:
         and its noisy weights add to the true one. For a sky that is not among the n, the two
         together are a factor of (n - 1)(n - 2) / ((n - p)(n - p - 1)), which `sigma` includes.
         """
-        sky = file["sky"]
-        model = Amplitude.named(
-            amplitude, sky["theory"][()], sky["tensors"][()], sky.attrs["r"], TEB
-        )
+        tensors, r = file["sky/tensors"][()], file["sky"].attrs["r"]
+        model = Amplitude.named(amplitude, sky.read_cmb(file), tensors, r, sky.read_fields(file))
         found = model.weights(layout.read_windows(file, name), bands, ell, covariance)
-        n, p = measured_on, int(bands.bands.within(ell).sum())
+        n, p = measured_on, int(model.used(bands, ell).sum())
         if found is None or (n is not None and n <= p + 1):
             return None
         factor = (n - 1) * (n - 2) / ((n - p) * (n - p - 1)) if n else 1

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 
 from mcsim.io import disk
 from mcsim.sphere.matrix import BlockMatrix
@@ -79,6 +80,6 @@ def write_blocks(group: h5py.Group, path: str, matrix: BlockMatrix) -> h5py.Data
     shape, chunks = (len(rows), height, len(columns), width), (1, height, 1, width)
     # Tracking their order lets its attributes be larger than 64 kB.
     dataset = group.create_dataset(path, shape, "f8", chunks=chunks, track_order=True)
-    for (row, column), block in matrix.blocks.items():
-        dataset[rows.index(row), :, columns.index(column)] = block
+    for row, column, block in matrix.numbered():
+        dataset.id.write_direct_chunk((row, 0, column, 0), np.asarray(block, "=f8").tobytes())
     return dataset

@@ -9,12 +9,14 @@ import numpy as np
 
 from mcsim.arrays import Array
 from mcsim.covariance import CORRECTED
+from mcsim.estimators.selection import selected
 from mcsim.inference import model_error, verdicts
 from mcsim.inference.likelihood import Whitener
 from mcsim.inference.scatter import FEWEST_TO_COMPARE, band_modes
 from mcsim.inference.whole_matrix import ChiSquaredDeviation, CorrelationDeviation
 from mcsim.results.checks import quantity_of
 from mcsim.results.estimator import EstimatorResult
+from mcsim.sphere.labels import named, names
 
 
 def verdict(
@@ -26,7 +28,7 @@ def verdict(
     """
     low, high = check.get("ell", (0, np.inf))
     bands = np.flatnonzero((low <= estimator.ell) & (estimator.ell <= high))
-    spectra = list(dict.fromkeys(check.get("spectra", estimator.spectra)))
+    spectra = list(names(selected(named(estimator.spectra), check.get("spectra"))))
     ell_min, ell_max = estimator.ell_min[bands], estimator.ell_max[bands]
     entry = {
         **check,

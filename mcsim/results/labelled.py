@@ -13,7 +13,7 @@ from mcsim.errors import InputError
 from mcsim.estimators.bands import Bands
 from mcsim.sphere.labels import names
 from mcsim.sphere.matrix import BlockMatrix
-from mcsim.wording import counted
+from mcsim.wording import counted, listing, nearest
 
 
 class _Labelled(NDArrayOperatorsMixin):
@@ -51,7 +51,7 @@ class _Labelled(NDArrayOperatorsMixin):
             return NotImplemented
         powers = [one for one in inputs if isinstance(one, BandPowers)]
         if len({one.spectra for one in powers}) > 1:
-            held = " and ".join(" ".join(one.spectra) for one in powers)
+            held = " and ".join(listing(one.spectra) for one in powers)
             raise InputError(
                 f"these band powers hold different spectra, {held}, whose rows do not match. Pick "
                 'the same one from each, as in powers["TT"].'
@@ -86,7 +86,7 @@ class _Labelled(NDArrayOperatorsMixin):
 
     def __repr__(self) -> str:
         span = f"{counted(len(self.bands), 'band')} over l {self.ell_min[0]}-{self.ell_max[-1]}"
-        return f"<{type(self).__name__} {self.shape}: {' '.join(self.spectra)} in {span}>"
+        return f"<{type(self).__name__} {self.shape}: {listing(self.spectra)} in {span}>"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -159,7 +159,8 @@ class Windows(_LabelledMatrix):
 
     The mean band powers are ``np.tensordot(windows, theory)``, for raw C_l with no beam.
     ``windows["BB", "EE"]`` is the response (band, l) of BB to the theory's EE, and
-    ``windows["BB"]`` that to its own spectrum.
+    ``windows["BB"]`` that to its own spectrum. With channels, the third axis holds the nine spectra
+    of each row's own pair of channels, as in ``windows["BB:f093:f145", "EE"]``.
 
     Attributes
     ----------
@@ -170,6 +171,12 @@ class Windows(_LabelledMatrix):
     ell, ell_min, ell_max, flat_in
         The bands, as in `BandPowers`.
     """
+
+    def __getitem__(self, index: Any) -> Array:
+        if isinstance(index, str):
+            own = self.blocks.rows[_position(index, self.spectra)]
+            index = index, own.plain.name
+        return super().__getitem__(index)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -210,6 +217,9 @@ class Covariance(_LabelledMatrix):
 
 
 def _position(name: str, spectra: Sequence[str]) -> int:
+    if name.count(":") == 2 and name not in spectra:  # the same, with its fields in turn
+        kinds, first, second = name.split(":")
+        name = other if (other := f"{kinds[::-1]}:{second}:{first}") in spectra else name
     if name not in spectra:
-        raise KeyError(f"there is no spectrum {name!r}. Choose from {', '.join(spectra)}.")
+        raise KeyError(f"there is no spectrum {name!r}. {nearest(name, spectra)}")
     return spectra.index(name)

@@ -5,15 +5,13 @@ from collections.abc import Mapping
 import h5py
 import numpy as np
 
-from mcsim.arrays import Array
 from mcsim.covariance.pair import ModelCovariance
 from mcsim.estimators.base import Estimator
 from mcsim.estimators.combination import Combination
 from mcsim.inference.model_error import ModelError
-from mcsim.results import hdf
-from mcsim.results.names import INPUT_SPECTRA, PREVIEW_NSIDE
-from mcsim.sphere import grid
-from mcsim.sphere.labels import SPECTRA, named
+from mcsim.results import hdf, sky
+from mcsim.results.names import INPUT_SPECTRA
+from mcsim.sphere.labels import NINE, SPECTRA, named
 from mcsim.sphere.matrix import BlockMatrix, Spectra
 
 _ERROR = "probe_error_"  # begins the attributes that hold a `ModelError`
@@ -35,12 +33,6 @@ def covariance_path(model: str, first: str, second: str) -> str:
     return "/".join(map(hdf.escape, ["cross", first, second, model]))
 
 
-def preview(values: Array) -> Array:
-    """Maps, coarse enough to plot and to keep."""
-    nside = min(grid.nside_of(values.shape[-1]), PREVIEW_NSIDE)
-    return grid.coarsen(values, nside).astype(np.float32)
-
-
 def write_estimator(file: h5py.File, estimator: Estimator) -> None:
     """Write all that is known of an estimator before any sky, except its covariances."""
     group = hdf.subgroup(file, "estimators", estimator.spec.name)
@@ -51,11 +43,12 @@ def write_estimator(file: h5py.File, estimator: Estimator) -> None:
     hdf.subgroup(group, "predicted")
     group.update(ell=bands.centres, ell_min=bands.ell_min, ell_max=bands.ell_max)
     group["expected"] = estimator.expected
-    hdf.write_blocks(group, "windows", estimator.windows)
+    windows, are_named = estimator.windows, estimator.observation.fields.are_named
+    hdf.write_blocks(group, "windows", windows.by_own_pair() if are_named else windows)
     if estimator.noise_bias is not None:
         group["noise_bias"] = estimator.noise_bias
-    if estimator.weight is not None:
-        group["weight"] = preview(estimator.weight)
+    if estimator.pixel_weights:
+        group["weight"] = sky.previews(estimator.pixel_weights.values())
     if isinstance(estimator, Combination):
         for other, weights in estimator.weights.items():
             hdf.write_blocks(hdf.subgroup(group, "combination"), hdf.escape(other), weights)
@@ -92,9 +85,10 @@ def read_model_error(covariance: h5py.Dataset) -> ModelError:
 
 
 def read_windows(file: h5py.File, name: str) -> BlockMatrix:
-    theory = named(file["sky"].attrs["spectra"]) if "spectra" in file["sky"].attrs else SPECTRA
-    dataset = file[estimator_path(name)]["windows"]
-    return BlockMatrix.from_dense(dataset, _spectra(file, name), theory)
+    """They act on the spectra between all the fields."""
+    fields, dataset = sky.read_fields(file), file[estimator_path(name)]["windows"]
+    columns = NINE if fields.are_named else SPECTRA
+    return BlockMatrix.from_dense(dataset, _spectra(file, name), columns).by_all_pairs(fields)
 
 
 def read_combination(file: h5py.File, name: str) -> Mapping[str, BlockMatrix]:

@@ -21,6 +21,8 @@ from mcsim.results import hdf, judging, summary
 from mcsim.results.estimator import EstimatorResult
 from mcsim.results.layout import covariance_path
 from mcsim.results.names import RESULTS
+from mcsim.results.sky import read_fields, read_theory
+from mcsim.sphere.pairs import by_pair
 from mcsim.version import check_format
 from mcsim.wording import nearest
 
@@ -30,6 +32,7 @@ class SkyResult:
     """The sky and the instrument of a campaign.
 
     The maps are in HEALPix RING order, averaged down to nside 128 if the campaign's is higher.
+    With several channels, they and `transfer` have a first axis more.
 
     Attributes
     ----------
@@ -42,15 +45,18 @@ class SkyResult:
     sky_fraction : float
         The fraction of pixels in which the mask is positive.
     theory : ndarray, shape (6, lmax + 1)
-        Raw C_l in µK² with no beam, in the order TT, EE, BB, TE, TB, EB.
+        Raw C_l in µK² with no beam, in the order TT, EE, BB, TE, TB, EB. With channels it is
+        (pair, 9, lmax + 1): ``theory["f093", "f145"]`` has those six and ET, BT and BE.
     tensors : ndarray, shape (6, lmax + 1)
-        The tensor spectra for r = 1, in the same form.
+        The tensor spectra for r = 1.
     transfer : ndarray, shape (2, lmax + 1)
         The beam times the pixel window, for temperature and for polarisation.
     mask, hits : ndarray, shape (npix,)
-        The mask, and the relative number of hits.
+        The mask, and the relative number of hits. The mask is (2, npix) if T has its own.
     example : ndarray, shape (3, npix)
         T, Q and U in µK of realisation 0, or of the map given to `estimate`.
+    channels : tuple of str
+        The names of the channels; empty if there are none.
     """
 
     nside: int
@@ -63,6 +69,7 @@ class SkyResult:
     mask: Array
     hits: Array
     example: Array  # T, Q, U of realisation 0, or of the map given to `estimate`
+    channels: tuple[str, ...] = ()
 
 
 class Results(Mapping[str, EstimatorResult]):
@@ -149,16 +156,19 @@ class Results(Mapping[str, EstimatorResult]):
     def sky(self) -> SkyResult:
         """The campaign's theory spectra, transfer functions, mask and hits, and one example sky."""
         group = self._file["sky"]
-        arrays = {
-            name: group[name][()]
-            for name in ("theory", "tensors", "transfer", "mask", "hits", "example")
-        }
-        facts = group.attrs
+        names = "tensors", "transfer", "mask", "hits", "example"
+        arrays, facts, fields = (
+            {k: group[k][()] for k in names},
+            group.attrs,
+            read_fields(self._file),
+        )
         return SkyResult(
             int(facts["nside"]),
             str(facts["frame"]),
             float(facts["r"]),
             float(facts["sky_fraction"]),
+            theory=by_pair(read_theory(self._file), fields),
+            channels=fields.channels if fields.are_named else (),
             **arrays,
         )
 

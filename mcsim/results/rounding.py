@@ -5,41 +5,53 @@ the whole of a field that has no signal or noise of its own, unless the mask lea
 """
 
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import h5py
 import numpy as np
 
 from mcsim.arrays import Array
+from mcsim.results import sky
 from mcsim.sphere import grid
-from mcsim.sphere.labels import TEB, Spectrum
+from mcsim.sphere.labels import TEB, Fields, Spectrum
 from mcsim.sphere.modes import peak_of_spin
 
 _BURIED = 1e-11  # of the strongest power; a thousand times the rounding
 
 
-def power_of_maps(results: h5py.File) -> Array | None:
-    """The C_l (field, l) of a campaign's maps; None if they are doubles, or not its own."""
-    settings, sky = tomllib.loads(results.attrs["campaign"]), results["sky"]
-    noise = settings.get("noise", {})
-    given = "matrix" in noise or "maps" in noise or "maps" in settings["sky"]
+def power_of_maps(results: h5py.File) -> dict[str, Array] | None:
+    """The C_l (field, l) of each channel's maps; None if they are doubles, or not mcsim's own."""
+    settings, fields = tomllib.loads(results.attrs["campaign"]), sky.read_fields(results)
+    noises = [one.get("noise", {}) for one in settings.get("channels", {"": settings}).values()]
+    galaxy = [one for one in settings.get("foregrounds", {}).values() if isinstance(one, dict)]
+    given = any("matrix" in one or "maps" in one for one in (settings["sky"], *noises, *galaxy))
     if settings["run"]["precision"] == "double" or given or settings["effects"]:
         return None
-    levels = [noise.get(f"sigma_{'p' if field.polarised else 't'}_uk", 0) for field in TEB]
-    beams = sky["transfer"][()][[int(field.polarised) for field in TEB]]
-    signal = sky["theory"][()][[TEB.row(field, field) for field in TEB]] * beams**2
-    return signal + np.square(levels)[:, None] * grid.pixel_area(sky.attrs["nside"])
+    theory, area = sky.read_theory(results), grid.pixel_area(results["sky"].attrs["nside"])
+    transfers, power = results["sky/transfer"][()].reshape(len(noises), 2, -1), {}
+    for name, noise, transfer in zip(fields.channels, noises, transfers, strict=True):
+        levels = [noise.get(f"sigma_{'p' if field.polarised else 't'}_uk", 0) for field in TEB]
+        signal = theory[[fields.row(field.of(name), field.of(name)) for field in TEB]]
+        beams = transfer[[int(field.polarised) for field in TEB]]
+        power[name] = signal * beams**2 + np.square(levels)[:, None] * area
+    return power
 
 
-def buried(spectra: Sequence[Spectrum], ell: Array, sigma: Array, power: Array) -> Array:
+def buried(
+    spectra: Sequence[Spectrum], ell: Array, sigma: Array, power: Mapping[str, Array]
+) -> Array:
     """A flag for each band power (spectrum, band) that has this measured `sigma`.
 
-    `power` (field, l) is the C_l of the maps, with their beam and noise.
+    `power` (field, l) is the C_l of each channel's maps, with their beam and noise.
     """
-    peaks = dict(zip(TEB, peak_of_spin(power), strict=True))
+    fields = Fields(tuple(power))
+    peaks = dict(
+        zip(fields, np.concatenate([peak_of_spin(one) for one in power.values()]), strict=True)
+    )
+    at_centres = dict(zip(fields, np.vstack(list(power.values()))[:, ell.astype(int)], strict=True))
     flags = np.zeros(sigma.shape, bool)
     for row, spectrum in enumerate(spectra):
-        empty = [power[TEB.index(f), ell.astype(int)] < _BURIED * peaks[f] for f in spectrum]
+        empty = [at_centres[f] < _BURIED * peaks[f] for f in spectrum]
         floor = np.sqrt(
             peaks[spectrum.first] * peaks[spectrum.second] * _BURIED ** np.sum(empty, 0)
         )

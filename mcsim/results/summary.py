@@ -10,9 +10,8 @@ from mcsim.inference.scatter import FEWEST_TO_COMPARE
 from mcsim.inference.verdicts import HOLDS_WITHIN
 from mcsim.results import assessment, checks
 from mcsim.results.estimator import EstimatorResult
+from mcsim.results.tables import MOST_OF_THE_WORST, by_kind, has_many, model_table
 from mcsim.wording import counted
-
-Table = tuple[Sequence[str], Sequence[Sequence[str]]]  # the header and the rows
 
 LEGEND = (
     "worst: the band furthest off for its uncertainty, with its l. correlations: the largest\n"
@@ -57,6 +56,8 @@ def title(estimator: EstimatorResult) -> str:
     bands = counted(len(estimator.ell), "band")
     span = f"{bands} over l {estimator.ell_min[0]}-{estimator.ell_max[-1]}"
     chosen = [f"{key} = {value:.3g}" for key, value in estimator.chosen.items()]
+    if has_many(estimator):
+        span = f"{len(estimator.spectra):,} spectra in {span}"
     return f"{estimator.name} ({', '.join([estimator.kind, span, *chosen])})"
 
 
@@ -69,10 +70,6 @@ def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Iterator[str
         )
 
 
-def _worst(worst: assessment.Worst, sign: str = "") -> str:
-    return f"{worst.value:{sign}.3f} ± {worst.error:.3f} ({worst.ell:g})"
-
-
 def _comparison(estimator: EstimatorResult) -> Iterator[str]:
     yield title(estimator)
     if not estimator.predicted:
@@ -81,28 +78,6 @@ def _comparison(estimator: EstimatorResult) -> Iterator[str]:
         yield from _table(*model_table(estimator, model))
         yield from (f"    {line}" for line in model_notes(estimator, model))
     yield from (f"  {line}" for line in sample_notes(estimator))
-
-
-def model_table(estimator: EstimatorResult, model: str | None) -> Table:
-    biases = [_worst(worst, "+") for worst in assessment.worst_bias(estimator)]
-    if model is None:
-        return ["no model", "worst bias/sigma"], list(zip(estimator.spectra, biases, strict=True))
-    rows = [
-        (
-            row.spectrum,
-            bias,
-            f"{row.mean_ratio:.4f} ± {row.mean_ratio_error:.4f}",
-            _worst(row.worst_ratio),
-            f"{row.correlation_gap:.3f} ({row.correlation_noise:.3f})",
-            "l {}-{}".format(*row.holds)
-            if row.holds
-            else "undecided"
-            if row.undecided
-            else "nowhere",
-        )
-        for row, bias in zip(assessment.assess(estimator, model), biases, strict=True)
-    ]
-    return [model, "worst bias/sigma", "sigma_MC/model", "worst", "correlations", "holds"], rows
 
 
 def model_notes(estimator: EstimatorResult, model: str) -> Iterator[str]:
@@ -157,9 +132,8 @@ def sample_notes(estimator: EstimatorResult) -> Iterator[str]:
         )
     equivalent = np.median(estimator.equivalent_realisations, axis=1)
     if (np.abs(equivalent / estimator.realisations - 1) > 1e-9).any():
-        worth = ", ".join(
-            f"{s} {n:,.0f}" for s, n in zip(estimator.spectra, equivalent, strict=True)
-        )
+        kinds = by_kind(estimator.spectra).items()
+        worth = ", ".join(f"{kind} {np.median(equivalent[rows]):,.0f}" for kind, rows in kinds)
         yield f"control variates: equivalent realisations for sigma, in the median band: {worth}"
 
 
@@ -170,10 +144,23 @@ def _prediction(estimator: EstimatorResult) -> Iterator[str]:
 
 
 def _band_powers(estimator: EstimatorResult) -> Iterator[str]:
-    model, values = estimator.default_model, estimator.mean
+    model = estimator.default_model
     errors = f"errors from {model}" if model else "no model gives errors"
     yield f"{title(estimator)}: {estimator.flat_in} in µK², {errors}"
-    cells = np.char.mod("%+.4e", values)
+    if has_many(estimator):
+        yield "  they are in the results, and --table F writes them as text"
+    else:
+        yield from _values(estimator, model)
+    if model and (remark := estimator.probe_remark(model)):
+        yield f"  {model} is {remark}"
+    yield from (f"  {line}" for line in consistency_lines(estimator))
+    yield from (f"  {fit_line(estimator, model)}" for model in estimator.fits)
+    if refutation := estimator.refutation(model):
+        yield f"  warning: {refutation}. Export with --model {MEASURED}"
+
+
+def _values(estimator: EstimatorResult, model: str | None) -> Iterator[str]:
+    cells = np.char.mod("%+.4e", estimator.mean)
     if model:
         cells = cells + np.char.mod(" ± %.1e", estimator.sigma(model))
     spans = [
@@ -187,15 +174,22 @@ def _band_powers(estimator: EstimatorResult) -> Iterator[str]:
     )
     if estimator.near_band_limit.any():
         yield "  * near the band limit: too high, if the map has power beyond it"
-    if model and (remark := estimator.probe_remark(model)):
-        yield f"  {model} is {remark}"
-    yield from (f"  {consistency_line(test)}" for test in estimator.consistency)
-    yield from (f"  {fit_line(estimator, model)}" for model in estimator.fits)
-    if refutation := estimator.refutation(model):
-        yield f"  warning: {refutation}. Export with --model {MEASURED}"
 
 
-def consistency_line(test: Mapping[str, Any]) -> str:
+def consistency_lines(estimator: EstimatorResult) -> list[str]:
+    """The tests of an observed map; of many, the test of all and then the least probable."""
+    tests = estimator.consistency
+    if not (tests and has_many(estimator)):
+        return list(map(_consistency_line, tests))
+    *each, whole = tests
+    worst = sorted(each, key=lambda test: test.get("probability_to_exceed", 0))[:MOST_OF_THE_WORST]
+    heading = (
+        f"the least probable of {len(each):,}, where chance alone gives about {1 / len(each):.1g}:"
+    )
+    return [_consistency_line(whole), heading, *map(_consistency_line, worst)]
+
+
+def _consistency_line(test: Mapping[str, Any]) -> str:
     if test["chi_squared"] is None:
         return f"{test['spectrum']}: no chi-squared: the {test['model']} covariance has no inverse"
     line = (

@@ -29,6 +29,7 @@ class StoredEstimator(Struct, frozen=True):
     settings: dict[str, Any]  # resolved
     code: str | None  # the checksum of a user's code
     series: Annotated[list[Series], Meta(min_length=1)]  # new records go into the last
+    checksums: dict[str, str] = {}  # of the files of its own mask, by key
 
 
 class Manifest(Struct, frozen=True, kw_only=True):

@@ -91,7 +91,8 @@ def estimator_changes(
     if table is None:
         return []
     code = {f"estimators.{name}.code": stored.code} if stored and stored.code else {}
-    before = identity.of_estimator(name, decode(table, AnyConfig), code)
+    files = stored.checksums if stored else {}
+    before = identity.of_estimator(name, decode(table, AnyConfig), code | files)
     now = identity.of_estimator(name, campaign.specs[name].config, checksums)
     return identity.differences(before, now)
 
@@ -99,7 +100,12 @@ def estimator_changes(
 def require_same_readings(out: Path, known: Manifest | None, digests: Mapping[str, str]) -> None:
     """Raises InputError if an input, though unchanged, no longer gives the same numbers."""
     for key, digest in digests.items() if known else ():
-        if known and known.readings.get(key, digest) != digest:
+        # An estimator that has no samples yet may have changed its mask.
+        if (
+            known
+            and known.readings.get(key, digest) != digest
+            and not key.startswith("estimators.")
+        ):
             raise InputError(
                 f"{key} is now read differently than when {out} was begun, and two kinds of sky "
                 f"must not be mixed. Go on with mcsim {known.mcsim_version}, or give a new output "
@@ -129,6 +135,9 @@ def next_manifest(
             settings=identity.as_json(spec.config),
             code=checksums.get(f"estimators.{name}.code"),
             series=before.series if before else [Series(own)],
+            checksums={
+                k: v for k, v in checksums.items() if k.startswith(f"estimators.{name}.mask.")
+            },
         )
     if INPUT_SPECTRA in campaign.row_lengths and INPUT_SPECTRA not in stored:
         stored[INPUT_SPECTRA] = StoredEstimator(

@@ -26,6 +26,14 @@ class Field(NamedTuple):
     def polarised(self) -> bool:
         return self.kind != "T"
 
+    @property
+    def plain(self) -> "Field":
+        """The same field with no channel, as a filter knows it."""
+        return Field(self.kind)
+
+    def of(self, channel: str) -> "Field":
+        return Field(self.kind, channel)
+
 
 class Spectrum(NamedTuple):
     first: Field
@@ -45,6 +53,25 @@ class Spectrum(NamedTuple):
     @property
     def is_auto(self) -> bool:
         return self.first == self.second
+
+    @property
+    def channels(self) -> tuple[str, str]:
+        return self.first.channel, self.second.channel
+
+    @property
+    def plain(self) -> "Spectrum":
+        """The same kind of spectrum, with no channels."""
+        return Spectrum(self.first.plain, self.second.plain)
+
+    def of(self, first: str, second: str) -> "Spectrum":
+        """The same kind of spectrum, between these channels."""
+        return Spectrum(self.first.of(first), self.second.of(second))
+
+    @property
+    def every_name(self) -> set[str]:
+        """Its name and its kind, with the two fields in either order. So "EB" also names BE."""
+        both = self, Spectrum(self.second, self.first)
+        return {one.name for either in both for one in (either, either.plain)}
 
 
 @dataclass(frozen=True)
@@ -66,13 +93,16 @@ class Fields:
     @cached_property
     def spectra(self) -> tuple[Spectrum, ...]:
         """TT, EE, BB, TE, TB and EB of each pair of channels; between two, also ET, BT and BE."""
-        within = [*zip(KINDS, KINDS, strict=True), *itertools.combinations(KINDS, 2)]
-        between = within + [(b, a) for a, b in within if a != b]
-        return tuple(
-            Spectrum(Field(a, first), Field(b, second))
-            for first, second in itertools.combinations_with_replacement(self.channels, 2)
-            for a, b in (within if first == second else between)
-        )
+        return tuple(one for pair in self.channel_pairs for one in between(*pair))
+
+    @cached_property
+    def channel_pairs(self) -> tuple[tuple[str, str], ...]:
+        return tuple(itertools.combinations_with_replacement(self.channels, 2))
+
+    @property
+    def are_named(self) -> bool:
+        """Whether the observation has a table of channels."""
+        return bool(self.channels[0])
 
     @cached_property
     def pairs(self) -> tuple[tuple[int, int], ...]:
@@ -91,6 +121,18 @@ class Fields:
         """The row of the spectrum between two fields, in either order."""
         return int(self.spectrum_rows[self.index(first), self.index(second)])
 
+    def rows(self, spectra: Iterable[Spectrum]) -> list[int]:
+        return [self.row(*one) for one in spectra]
+
+    def nine(self, table: Array, first: str, second: str) -> Array:
+        """The rows of a table between two channels, in the order of `NINE`."""
+        return table[self.rows(one.of(first, second) for one in NINE)]
+
+    def block(self, table: Array, first: str, second: str) -> Array:
+        """The same as a matrix for each multipole: (l, field of the first, field of the second)."""
+        rows = [[self.row(a.of(first), b.of(second)) for b in TEB] for a in TEB]
+        return np.ascontiguousarray(np.moveaxis(table[rows], -1, 0))
+
     def table(self, spectra: Mapping[Spectrum, Array]) -> Array:
         """An array (spectrum, ...) that holds these spectra, and is zero for the others."""
         zero = np.zeros_like(next(iter(spectra.values())), float)
@@ -104,6 +146,18 @@ class Fields:
     def matrices(self, table: Array) -> Array:
         """A table (spectrum, l) as one symmetric matrix for each multipole: (l, field, field)."""
         return np.ascontiguousarray(np.moveaxis(table[self.spectrum_rows], -1, 0))
+
+
+def between(first: str, second: str) -> tuple[Spectrum, ...]:
+    """The six spectra of a channel with itself, or the nine of two."""
+    return tuple(one.of(first, second) for one in (SPECTRA if first == second else NINE))
+
+
+def fields_in(spectra: Iterable[Spectrum]) -> tuple[Field, ...]:
+    """The fields that these spectra are made from, in the order of their channels and kinds."""
+    found = list(itertools.chain(*spectra))
+    channels = dict.fromkeys(field.channel for field in found)
+    return tuple(filter(set(found).__contains__, Fields(tuple(channels))))
 
 
 def names(spectra: Iterable[Spectrum]) -> tuple[str, ...]:
@@ -125,4 +179,6 @@ def stokes_of(fields: Iterable[Field]) -> str:
 # The fields and the spectra of one channel, which are what a batch holds and a filter gives.
 TEB = Fields()
 T, E, B = TEB
-TT, EE, BB, TE, TB, EB = SPECTRA = TEB.spectra
+NINE = named(["TT", "EE", "BB", "TE", "TB", "EB", "ET", "BT", "BE"])  # between two sets of them
+TT, EE, BB, TE, TB, EB, ET, BT, BE = NINE
+SPECTRA = NINE[:6]

@@ -1,7 +1,8 @@
 """Matrices over (spectrum, multipole or band), of which most blocks are zero."""
 
 import itertools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,10 +10,12 @@ from scipy.sparse.csgraph import connected_components
 
 from mcsim import backends
 from mcsim.arrays import Array
-from mcsim.sphere.labels import Spectrum, named, names
+from mcsim.sphere.labels import NINE, Fields, Spectrum, named, names
 
 Spectra = tuple[Spectrum, ...]
 Place = tuple[Spectrum, Spectrum]
+
+_MOST_PACKED_APART = 81  # the many small blocks of several channels are packed as one array
 
 
 @dataclass(frozen=True)
@@ -45,21 +48,26 @@ class BlockMatrix:
 
     @classmethod
     def from_dense(cls, dense: Array, rows: Spectra, columns: Spectra) -> "BlockMatrix":
-        """The inverse of `dense`. A dataset in a file is read one block at a time."""
+        """The inverse of `dense`. A dataset in a file is read one spectrum at a time."""
         blocks = {
             (row, column): np.array(block)
             for i, row in enumerate(rows)
-            for j, column in enumerate(columns)
-            if (block := dense[i, :, j]).any()
+            for column, block in zip(columns, dense[i].swapaxes(0, 1), strict=True)
+            if block.any()
         }
         return cls(rows, columns, (dense.shape[1], dense.shape[3]), blocks)
 
     def dense(self) -> Array:
         """The array (row spectrum, row, column spectrum, column)."""
         result = np.zeros((len(self.rows), self.shape[0], len(self.columns), self.shape[1]))
-        for (row, column), block in self.blocks.items():
-            result[self.rows.index(row), :, self.columns.index(column)] = block
+        for row, column, block in self.numbered():
+            result[row, :, column] = block
         return result
+
+    def numbered(self) -> Iterator[tuple[int, int, Array]]:
+        """Each block, after the numbers of its row and its column."""
+        rows, columns = _positions(self.rows), _positions(self.columns)
+        return ((rows[r], columns[c], block) for (r, c), block in self.blocks.items())
 
     def flat(self) -> Array:
         """The ordinary matrix, in which the multipoles or bands of a spectrum stand together."""
@@ -70,36 +78,65 @@ class BlockMatrix:
     ) -> "BlockMatrix":
         """The matrix between these spectra. Those that it did not have get zeros."""
         columns = self.columns if columns is None else columns
-        kept = {
-            (r, c): block for (r, c), block in self.blocks.items() if r in rows and c in columns
-        }
+        down, along = set(rows), set(columns)
+        kept = {(r, c): block for (r, c), block in self.blocks.items() if r in down and c in along}
         return BlockMatrix(tuple(rows), tuple(columns), self.shape, kept)
+
+    def of_channels(self, first: str, second: str) -> "BlockMatrix":
+        """A matrix among plain spectra, as one among those of a pair of channels."""
+        rows, columns = (
+            tuple(one.of(first, second) for one in side) for side in (self.rows, self.columns)
+        )
+        blocks = {(rows[i], columns[j]): block for i, j, block in self.numbered()}
+        return BlockMatrix(rows, columns, self.shape, blocks)
+
+    def by_own_pair(self) -> "BlockMatrix":
+        """Windows, with the nine spectra of each row's own pair of channels as their columns."""
+        assert all(row.channels == column.channels for row, column in self.blocks)
+        blocks = {(row, column.plain): block for (row, column), block in self.blocks.items()}
+        return BlockMatrix(self.rows, NINE, self.shape, blocks)
+
+    def by_all_pairs(self, fields: Fields) -> "BlockMatrix":
+        """The inverse of `by_own_pair`. Within one channel, ET counts as TE, and so on."""
+        terms = (
+            ((row, fields.spectra[fields.row(*column.of(*row.channels))]), block)
+            for (row, column), block in self.blocks.items()
+        )
+        return BlockMatrix.summed(self.rows, fields.spectra, self.shape, terms)
 
     def linked(self) -> list["BlockMatrix"]:
         """The square parts that no block ties together, which can be inverted one by one."""
-        links = [[(row, column) in self.blocks for column in self.rows] for row in self.rows]
-        count, part = connected_components(np.array(links), directed=False)
+        links = np.zeros((len(self.rows),) * 2, bool)
+        for row, column, _ in self.numbered():
+            links[row, column] = True
+        count, part = connected_components(links, directed=False)
         sets = (list(itertools.compress(self.rows, part == number)) for number in range(count))
         return [self.over(spectra, spectra) for spectra in sets]
 
     def pack(self, prefix: str = "") -> dict[str, Array]:
         """Named arrays, for the cache to keep."""
+        numbered = list(self.numbered())
         arrays = {
             "rows": np.array(names(self.rows)),
             "columns": np.array(names(self.columns)),
             "shape": np.array(self.shape),
-            **{_block_name(*place): block for place, block in self.blocks.items()},
+            "places": np.array([place for *place, _ in numbered], int),
         }
+        blocks = [block for *_, block in numbered]
+        if len(blocks) > _MOST_PACKED_APART:
+            arrays["blocks"] = np.array(blocks)
+        else:
+            arrays |= {str(number): block for number, block in enumerate(blocks)}
         return {prefix + name: array for name, array in arrays.items()}
 
     @classmethod
     def unpack(cls, arrays: Mapping[str, Array], prefix: str = "") -> "BlockMatrix":
         """The inverse of `pack`."""
         rows, columns = (named(arrays[prefix + axis].tolist()) for axis in ("rows", "columns"))
+        together = arrays.get(f"{prefix}blocks")
         blocks = {
-            place: arrays[name]
-            for place in itertools.product(rows, columns)
-            if (name := prefix + _block_name(*place)) in arrays
+            (rows[i], columns[j]): arrays[f"{prefix}{n}"] if together is None else together[n]
+            for n, (i, j) in enumerate(arrays[f"{prefix}places"].tolist())
         }
         height, width = map(int, arrays[f"{prefix}shape"])
         return cls(rows, columns, (height, width), blocks)
@@ -125,14 +162,15 @@ class BlockMatrix:
         """The product with `values`: (column spectrum, column), or those and the realisation."""
         by_label = dict(zip(self.columns, values, strict=True))
         result = np.zeros((len(self.rows), self.shape[0], *values.shape[2:]))
+        rows = _positions(self.rows)
         for row, column in sorted(self.blocks):  # one order of summation, so one rounding
-            result[self.rows.index(row)] += self.blocks[row, column] @ by_label[column]
+            result[rows[row]] += self.blocks[row, column] @ by_label[column]
         return result
 
-    def apply_to_batch(self, values: Array) -> Array:
-        """The same for a batch, with the products left to the back end."""
-        backend, by_label = backends.current(), dict(zip(self.columns, values, strict=True))
-        sums = dict.fromkeys(self.rows, np.zeros((self.shape[0], values.shape[2])))
+    def apply_to_batch(self, by_label: Mapping[Spectrum, Array]) -> Array:
+        """The same for the spectra of a batch, with the products left to the back end."""
+        backend, width = backends.current(), next(iter(by_label.values())).shape[1]
+        sums = dict.fromkeys(self.rows, np.zeros((self.shape[0], width)))
         for row, column in sorted(self.blocks):
             term = backend.multiply(self.blocks[row, column], by_label[column])
             sums[row] = sums[row] + np.asarray(term)
@@ -163,11 +201,14 @@ class BlockMatrix:
     def _product(
         self, other: "BlockMatrix", wanted: Callable[[Spectrum, Spectrum], bool]
     ) -> "BlockMatrix":
+        by_row = defaultdict(list)
+        for (inner, column), right in other.blocks.items():
+            by_row[inner].append((column, right))
         products = (
             ((row, column), self.blocks[row, inner] @ right)
             for row, inner in sorted(self.blocks)
-            for (match, column), right in other.blocks.items()
-            if inner == match and wanted(row, column)
+            for column, right in by_row[inner]
+            if wanted(row, column)
         )
         shape = self.shape[0], other.shape[1]
         return BlockMatrix.summed(self.rows, other.columns, shape, products)
@@ -179,5 +220,12 @@ def total(matrices: Iterable[BlockMatrix]) -> BlockMatrix:
     return sum(others, first)
 
 
-def _block_name(row: Spectrum, column: Spectrum) -> str:
-    return f"{row.name} {column.name}"
+def joined(parts: Iterable[BlockMatrix], rows: Spectra, columns: Spectra) -> BlockMatrix:
+    """The matrix between these spectra that holds the blocks of one or more others."""
+    parts = list(parts)
+    blocks = {place: block for part in parts for place, block in part.blocks.items()}
+    return BlockMatrix(rows, columns, parts[0].shape, blocks).over(rows, columns)
+
+
+def _positions(spectra: Spectra) -> dict[Spectrum, int]:
+    return {spectrum: number for number, spectrum in enumerate(spectra)}

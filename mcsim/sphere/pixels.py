@@ -4,10 +4,26 @@ import numpy as np
 
 from mcsim import backends
 from mcsim.arrays import Array
+from mcsim.sphere.labels import STOKES
 
 
 def diagonal(matrix: Array) -> Array:
     return matrix if matrix.ndim == 2 else np.einsum("iip->ip", matrix)
+
+
+def by_stokes(maps: Array) -> Array:
+    """One map for all, or one for T and one for polarisation, as (Stokes, pixel)."""
+    return np.broadcast_to(maps, (len(STOKES), len(maps))) if maps.ndim == 1 else maps[[0, 1, 1]]
+
+
+def of_spin(maps: Array, polarised: bool) -> Array:
+    """From the same, the map for T or that for polarisation."""
+    return maps if maps.ndim == 1 else maps[int(polarised)]
+
+
+def in_any(masks: Array) -> Array:
+    """The pixels that a mask keeps, or that either of two does."""
+    return masks > 0 if masks.ndim == 1 else masks.max(axis=0) > 0
 
 
 def entries(matrix: Array) -> dict[tuple[int, int], Array]:

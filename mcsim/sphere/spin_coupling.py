@@ -14,7 +14,8 @@ import numpy as np
 
 from mcsim.arrays import Array
 from mcsim.sphere.coupling import Integral, Outgoing
-from mcsim.sphere.labels import TEB, Spectrum
+from mcsim.sphere.labels import SPECTRA, TEB, Spectrum
+from mcsim.sphere.matrix import Spectra
 from mcsim.sphere.quadrature import Spins
 from mcsim.sphere.transforms import analyse_map
 
@@ -47,7 +48,9 @@ def spin_window_modes(window: Array, spin: int, lmax: int) -> Array:
     return -((-1) ** spin) * (gradient - 1j * curl)
 
 
-def integrals(row: Spectrum, first: Sequence[Term], second: Sequence[Term]) -> list[Integral]:
+def integrals(
+    row: Spectrum, first: Sequence[Term], second: Sequence[Term], spectra: Spectra
+) -> list[Integral]:
     """The row of a coupling matrix that gives the mean spectrum between two fields."""
     by_data: dict[Spins, list[Outgoing]] = {}
     for one, other in itertools.product(first, second):
@@ -64,10 +67,12 @@ def integrals(row: Spectrum, first: Sequence[Term], second: Sequence[Term]) -> l
     result = []
     for (left, right), outgoing in by_data.items():
         content = np.outer(_CONTENT[left], _CONTENT[right].conj())
+        if spectra == SPECTRA:  # ET is then TE, and so on
+            content = content + content.T - np.diag(content.diagonal())
         shares = {
             (row, column): share
-            for column, (a, b) in zip(TEB.spectra, TEB.pairs, strict=True)
-            if (share := content[a, b] + content[b, a] * (a != b))
+            for column in spectra
+            if (share := content[TEB.index(column.first), TEB.index(column.second)])
         }
         result.append(Integral(outgoing, (left, right), shares))
     return result

@@ -15,14 +15,14 @@ _JACOBI_ITERATIONS = 3
 def synthesis(
     modes: Array, nside: int, weight: Array | None = None, spins: Sequence[int] = SPINS
 ) -> Array:
-    """The maps w Y a, with one weight per pixel; by default T, Q, U from T, E, B."""
+    """The maps w Y a, with one weight or one for each spin; by default T, Q, U from T, E, B."""
     return backends.current().synthesis(modes, nside, spins, weight)
 
 
 def adjoint(
     maps: Array, lmax: int, weight: Array | None = None, spins: Sequence[int] = SPINS
 ) -> Array:
-    """The modes Y' w x, with one weight per pixel; by default T, E, B from T, Q, U."""
+    """The modes Y' w x, with one weight or one for each spin; by default T, E, B from T, Q, U."""
     return backends.current().adjoint(maps, lmax, spins, weight)
 
 

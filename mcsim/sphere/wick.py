@@ -7,17 +7,20 @@ field c, and v^c_a its field a. Then (Camphuis et al. 2022, here with polarisati
         = mean over the modes of l' of [cl(v^c_a, v^d_b) + cl(v^d_a, v^c_b)]_l
 """
 
-import itertools
+import functools
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
+from scipy import sparse
 
 from mcsim import backends
 from mcsim.arrays import Array
-from mcsim.sphere.labels import Field, Fields
-from mcsim.sphere.matrix import BlockMatrix, Place
+from mcsim.sphere.labels import Field
+from mcsim.sphere.matrix import BlockMatrix, Place, Spectra
 from mcsim.sphere.modes import mode_count, power
 
 MOST_TASKS = 128
@@ -72,56 +75,89 @@ class UnitModes(Schedule):
         return modes
 
 
-def products(fields: Fields, responses: Mapping[Field, Array]) -> Iterator[tuple[int, int, Array]]:
-    """The terms (l, realisation) of cl(v^c_a, v^d_b) + cl(v^d_a, v^c_b), with their cd and ab.
+class Response(NamedTuple):
+    """An operator's output for a batch. It is zero in any field that it does not hold."""
 
-    `responses` holds v^c, the operator's output for vectors put in field c, for some fields c.
+    fields: tuple[Field, ...]
+    modes: Array
+
+
+def products(
+    responses: Mapping[Field, Response], rows: Spectra, columns: Spectra
+) -> Iterator[tuple[int, Array, Array]]:
+    """The terms cl(v^c_a, v^d_b) + cl(v^d_a, v^c_b), where `responses` holds v^c for some fields c.
+
+    For each column cd it gives its number, the numbers of those rows ab that can have a term, and
+    their terms (row, l, realisation).
     """
-    rows = range(len(fields))
-    for cd, (c, d) in enumerate(fields.spectra):
+    for number, (c, d) in enumerate(columns):
         if c in responses and d in responses:
-            pairs = [(a, b) for a, b in itertools.product(rows, rows) if a <= b or c != d]
-            for (a, b), term in zip(pairs, power(responses[c], responses[d], pairs), strict=True):
-                yield cd, fields.spectrum_rows[a, b], (2 if c == d or a == b else 1) * term
+            first, second = responses[c], responses[d]
+            pairs, live, adding = _pairing(first.fields, second.fields, rows, c == d)
+            if pairs:
+                found = power(first.modes, second.modes, pairs)
+                terms = adding @ found.reshape(len(pairs), -1)
+                yield number, live, terms.reshape(-1, *found.shape[1:])
+
+
+@functools.lru_cache(maxsize=1024)
+def _pairing(
+    first: tuple[Field, ...], second: tuple[Field, ...], rows: Spectra, same: bool
+) -> tuple[list[tuple[int, int]], Array, sparse.csr_array]:
+    """The pairs of fields to multiply, the rows that they enter, and the matrix that adds them."""
+    entries = [
+        (row, (min(pair), max(pair)) if same else pair)
+        for row, (a, b) in enumerate(rows)
+        for x, y in [(a, b), (b, a)]
+        if x in first and y in second
+        for pair in [(first.index(x), second.index(y))]
+    ]
+    pairs = {pair: number for number, pair in enumerate(sorted({pair for _, pair in entries}))}
+    live, places = np.unique(np.array([row for row, _ in entries], int), return_inverse=True)
+    where = places, np.array([pairs[pair] for _, pair in entries], int)
+    adding = sparse.csr_array((np.ones(len(entries)), where), (len(live), len(pairs)))
+    return list(pairs), live, adding
 
 
 class Sums:
-    """The sums over the unit modes of one task, as (l', spectrum cd, spectrum ab, l)."""
+    """The sums over the unit modes of one task, as a matrix (l, l') for each row and column."""
 
-    def __init__(self, fields: Fields, units: UnitModes, task: int, lmax: int) -> None:
-        batches, count = list(units.batches(task)), len(fields.spectra)
-        self._fields, self._units = fields, units
+    def __init__(
+        self, rows: Spectra, columns: Spectra, units: UnitModes, task: int, lmax: int
+    ) -> None:
+        batches = list(units.batches(task))
+        self._spectra, self._units = (rows, columns), units
         self._first, last = units.ell(batches[0])[0], units.ell(batches[-1])[-1]
-        self._values = np.zeros((last + 1 - self._first, count, count, lmax + 1))
+        self._shape = lmax + 1, last + 1 - self._first
+        self._blocks: dict[tuple[int, int], Array] = defaultdict(lambda: np.zeros(self._shape))
 
-    def add(self, batch: range, responses: Mapping[Field, Array], weight: float = 1.0) -> None:
+    def add(self, batch: range, responses: Mapping[Field, Response], weight: float = 1.0) -> None:
         """Take in the operator's output for a batch, as `products` does."""
         ell = self._units.ell(batch)
-        share = np.zeros((self._units.width, ell[-1] + 1 - ell[0]))
-        share[np.arange(len(ell)), ell - ell[0]] = weight / (2 * ell + 1)
-        target = self._values[ell[0] - self._first : ell[-1] + 1 - self._first]
-        for cd, ab, term in products(self._fields, responses):
-            target[:, cd, ab, : len(term)] += (term @ share).T
+        share = np.zeros((self._units.width, self._shape[1]))
+        share[np.arange(len(ell)), ell - self._first] = weight / (2 * ell + 1)
+        for column, rows, terms in products(responses, *self._spectra):
+            for row, block in zip(rows.tolist(), terms @ share, strict=True):
+                self._blocks[row, column][: len(block)] += block
 
     def piece(self) -> dict[str, Array]:
         """The sums as named arrays, for `assemble`."""
-        return {"first": np.array(self._first), "sums": self._values}
+        kept = {place: block for place, block in self._blocks.items() if block.any()}
+        arrays = {"first": self._first, "places": list(kept), "sums": list(kept.values())}
+        return {name: np.array(values) for name, values in arrays.items()}
 
 
 def assemble(
-    fields: Fields, pieces: Iterable[dict[str, Array]], lmax: int, probed_lmax: int
+    rows: Spectra, columns: Spectra, pieces: Iterable[dict[str, Array]], lmax: int, probed_lmax: int
 ) -> BlockMatrix:
     """The tasks' sums as one matrix, with rows (ab, l) and columns (cd, l')."""
-    spectra, shape = fields.spectra, (lmax + 1, probed_lmax + 1)
-    blocks: dict[Place, Array] = {}
+    shape = lmax + 1, probed_lmax + 1
+    blocks: dict[Place, Array] = defaultdict(lambda: np.zeros(shape))
     for piece in pieces:
-        first, sums = int(piece["first"]), piece["sums"]
-        for cd, ab in zip(*np.nonzero(sums.any(axis=(0, 3))), strict=True):
-            place = spectra[ab], spectra[cd]
-            if place not in blocks:
-                blocks[place] = np.zeros(shape)
-            blocks[place][:, first : first + len(sums)] += sums[:, cd, ab].T
-    return BlockMatrix(spectra, spectra, shape, blocks)
+        first = int(piece["first"])
+        for (row, column), sums in zip(piece["places"].tolist(), piece["sums"], strict=True):
+            blocks[rows[row], columns[column]][:, first : first + sums.shape[1]] += sums
+    return BlockMatrix(rows, columns, shape, dict(blocks))
 
 
 def mirrored(upper: BlockMatrix) -> BlockMatrix:

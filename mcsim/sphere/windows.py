@@ -56,11 +56,12 @@ def spectra(windows: Windows, nside: int, lmax: int) -> Array:
     return sums * grid.pixel_area(nside) ** 2 / multiplicity(lmax)
 
 
-def cross_spectrum(first: Array, second: Array, lmax: int) -> Array:
-    """The spectrum W_L between two whole maps, which may be the same one."""
-    maps = [first] if second is first else [first, second]
-    nside = grid.nside_of(len(first))
-    return spectra(lambda pixels: [one[pixels] for one in maps], nside, lmax)[0, -1]
+def cross_spectra(first: Array, second: Array, lmax: int) -> Array:
+    """W_L (first, second, L) between two sets of whole maps, each of which may be just one."""
+    rows, columns = np.atleast_2d(first), np.atleast_2d(second)
+    maps = list(rows) if second is first else [*rows, *columns]
+    found = spectra(lambda pixels: [one[pixels] for one in maps], grid.nside_of(len(maps[0])), lmax)
+    return found[: len(rows), -len(columns) :]
 
 
 def _ring_groups(windows: Windows, nside: int) -> Iterator[_Rings]:

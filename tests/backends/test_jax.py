@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pytest
+import two_channels
 from campaigns import NOISES, WHITE, campaign, command, run, write
 from operations import CASES, rotate
 
@@ -220,3 +221,12 @@ def test_submit_and_plan_know_of_it(tmp_path, capsys):
     assert "asks for no GPU" in capsys.readouterr().err
     assert main(["plan", path, "--set", "run.backend=jax"]) == 0
     assert "JAX's compiling" in capsys.readouterr().out
+
+
+def test_channels_give_the_samples_and_the_covariance_of_the_cpu(tmp_path):
+    pure = two_channels.pure(4) | {"bands": 4, "spectra": ["BB", "TE"], "exact_accuracy": 0.05}
+    table = two_channels.campaign(4, 2, pure=pure)
+    wanted = run(table, tmp_path / "cpu", 8)["pure"]
+    found, sigma = run(table, tmp_path / "jax", 8, **ON_JAX)["pure"], wanted.sigma("exact")
+    assert np.abs((found.samples - wanted.samples) / sigma).max() < 1e-3
+    np.testing.assert_allclose(found.sigma("exact"), sigma, rtol=1e-6)

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import two_channels
 from campaigns import C2, NOISES, WHITE, campaign, run
 
 import mcsim
@@ -103,3 +104,14 @@ def test_low_memory_may_change_between_runs(monkeypatch, tmp_path):
     run(table, tmp_path, 16)
     assert run(table, tmp_path, 18, **{"run.low_memory": True}).realisations == 18
     assert len(passes) == 3
+
+
+def test_channels_with_their_foregrounds_and_uneven_splits_need_no_whole_maps(
+    monkeypatch, tmp_path
+):
+    table = two_channels.campaign(32, 2, flat=ESTIMATORS["flat"] | {"apodise": None})
+    table["run"]["precision"] = "single"
+    wanted = run(table, tmp_path / "whole", 16)
+    passes = as_if_fine(monkeypatch)
+    assert_same_skies(run(table, tmp_path / "fine", 16), wanted)
+    assert passes

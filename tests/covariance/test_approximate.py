@@ -32,7 +32,7 @@ def kernels(u, v, lmax):
 
 def test_the_scalar_variances_are_the_papers_formulas(tmp_path):
     table = campaign(8, flat=COUPLED | {"epsilon": 0.2, "models": ["scalar"]})
-    sky, s = model_of(table), built(table, "flat").weight ** 2
+    sky, s = model_of(table), built(table, "flat").pixel_weights[""] ** 2
     t, q = (s * variance * hp.nside2pixarea(8) for variance in sky.noise.white.variances)
     ss, st, sq, tt, tq, qq = (
         kernels(*p, 16) for p in [(s, s), (s, t), (s, q), (t, t), (t, q), (q, q)]

@@ -33,7 +33,7 @@ def test_every_block_equals_brute_force(noise, splits, tmp_path):
     sky, results = model_of(table), predict(table, tmp_path)
     signal, noise = brute_force.signal_covariance(sky.signal, 8), dense_noise(sky)
     filters = {
-        name: brute_force.pseudo_filter(built(table, name).weight, lmax)
+        name: brute_force.pseudo_filter(built(table, name).pixel_weights[""], lmax)
         for name, lmax in [("flat", 13), ("weighted", 16)]
     }
 

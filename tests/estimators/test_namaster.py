@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from data import make_namaster_channels as channels
 from data.make_namaster import INDEX, STORED, cases
 
 import mcsim
@@ -29,3 +30,12 @@ def test_pure_b_agrees_to_a_small_part_of_sigma(tmp_path):
     ell, difference = differences("pure", tmp_path)
     # NaMaster cuts the weight's spectrum off at 3 nside, which shows in its coupling near 2 nside.
     assert difference[:, ell < 110].max() < 0.05
+
+
+def test_they_are_the_same_between_channels_whose_t_and_polarisation_are_masked_apart():
+    flat = mcsim.build(channels.case())["flat"]
+    powers, theirs = flat(flat.observation.simulate(channels.INDEX)), np.load(channels.STORED)
+    sigma = flat.sigma()
+    assert len(theirs) == 36  # each of the 21 spectra, with its fields in either order
+    for name in theirs:
+        assert np.abs((powers[name] - theirs[name]) / sigma[name]).max() < 1e-6

@@ -52,7 +52,7 @@ def test_windows_bias_and_estimates_equal_brute_force(noise, remove_dipole, widt
 def test_coupled_spectra_keep_the_beam_and_lose_the_noise(tmp_path):
     table = campaign(flat={"kind": "pcl", "deconvolve": False, "apodise": C2, "models": []})
     sky = model_of(table)
-    _, coupling, bias = dense_pcl(sky, built(table, "flat").weight, 16)
+    _, coupling, bias = dense_pcl(sky, built(table, "flat").pixel_weights[""], 16)
     found = predict(table, tmp_path)["flat"]
     wanted = np.tensordot(coupling, sky.theory)
     np.testing.assert_allclose(found.expected[:4], wanted[:4, 2:], rtol=1e-8)

@@ -32,7 +32,7 @@ def with_band_cut(table, folder):
 def test_coupling_bias_and_covariance_equal_brute_force(noise, tmp_path):
     table = campaign(8, NOISES[noise], pure=PURE | {"deconvolve": False, "lmax": 14})
     table = with_band_cut(table, tmp_path)
-    sky, filter = model_of(table), built(table, "pure").form.filter
+    sky, filter = model_of(table), built(table, "pure").form.filters[""]
     units = np.eye(2304).reshape(3, 768, -1, 16)
     columns = [filter.apply(units[:, :, i].copy(), 14).reshape(-1, 16).copy() for i in range(144)]
     matrix = np.hstack(columns)

@@ -5,11 +5,18 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from mcsim.errors import InputError
-from mcsim.io.export import write_sacc, write_table
+from mcsim.io import sacc_files
+from mcsim.io.export import write_table
+from mcsim.sphere.labels import named
 
 THEORY = ("TT", "EE", "BB", "TE", "TB", "EB")
 TYPES = dict(zip(THEORY, ("cl_00", "cl_ee", "cl_bb", "cl_0e", "cl_0b", "cl_eb"), strict=True))
 TEXT = "données 'x'\n1 2 3"
+
+
+def write_sacc(path, spectra, metadata, **rest):
+    found = sacc_files.Measurement(spectra=named(spectra), **rest)
+    sacc_files.write_sacc(path, found, None, metadata)
 
 
 def band_powers(spectra=("BB", "TE"), bands=3):

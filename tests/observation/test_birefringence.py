@@ -66,7 +66,7 @@ def test_pcl_and_qml_equal_brute_force(tmp_path):
     # QML's own shortcut for its covariance holds only if its weights know of EB.
     form = built(table, "low").form
     units = np.eye(576).reshape(3, 192, 576)
-    filter = form.filter.apply(units, 8).reshape(-1, 576)
+    filter = form.filters[""].apply(units, 8).reshape(-1, 576)
     spread = brute_force.spectra_covariance(filter @ total @ filter.T)
     wanted = brute_force.carry(form.decoupling.dense(), spread, form.decoupling.dense())
     assert brute_force.covariance_error(results["low"].predicted["exact"], wanted) < 1e-8

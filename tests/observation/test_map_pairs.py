@@ -42,7 +42,7 @@ def test_the_exact_covariance_is_wicks_sum_over_four_maps(first, second):
     pair = Pair(*(replace(form, map_pairs=WEIGHTS[name]) for name in (first, second)))
     found = MODELS["exact"](pair, SetupCache()).matrix.dense()
 
-    model, filter = form.observation, brute_force.pseudo_filter(form.weight, 6)
+    model, filter = form.observation.first, brute_force.pseudo_filter(form.weights[""], 6)
     signal = filter @ brute_force.signal_covariance(model.signal, 4) @ filter.T
     link = [signal, signal + 3 * filter @ dense_noise(model) @ filter.T]
     parts = {k: brute_force.spectra_covariance(link[k[0]], link[k[1]]) for k in np.ndindex(2, 2)}

@@ -109,11 +109,11 @@ def test_white_noise_in_pieces_is_that_of_the_whole_map(monkeypatch):
     shape, weight = rng.random(768) * (np.arange(768) > 150), rng.random(768)
     root, kept = np.outer([1, 2, 3], shape), weight > 0.5
     white = WhiteNoise(root)
-    assert white.polarised_ratio == pytest.approx(6.5, rel=1e-14)
+    assert white.ratio(True, white, False) == pytest.approx(6.5, rel=1e-14)
     medians = np.sqrt(np.median(shape[kept] ** 2) * np.array([1, 6.5]))
     np.testing.assert_allclose(white.median_sigmas(kept), medians, rtol=1e-6)
     level = 4 * np.pi / 768 * np.mean((weight * shape) ** 2)
     power = Weighted(weight, 4).white_power(white)[:3, 4]
     np.testing.assert_allclose(power, level * np.array([1, 6.5, 6.5]), rtol=1e-14)
     root[2, -1] *= 1.001
-    assert WhiteNoise(root).polarised_ratio is None
+    assert WhiteNoise(root).ratio(True, white, False) is None

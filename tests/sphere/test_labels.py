@@ -41,13 +41,13 @@ def test_every_pair_of_fields_is_one_spectrum_whose_name_gives_it_back(channels)
 def test_wicks_sums_and_knoxs_formula_agree_for_two_channels():
     theory, ell = theory_of(TWO), np.arange(LMAX + 1)
     units, count = wick.UnitModes(LMAX, nside=4), modes.mode_count(LMAX)
-    sums, responses = wick.Sums(TWO, units, 0, LMAX), {}
+    sums, responses = wick.Sums(TWO.spectra, TWO.spectra, units, 0, LMAX), {}
     for field in TWO:
         unit = np.zeros((len(TWO), count, 16))
         unit[TWO.index(field)] = np.eye(count)
-        responses[field] = modes.mix(TWO.matrices(theory), unit)
+        responses[field] = wick.Response(tuple(TWO), modes.mix(TWO.matrices(theory), unit))
     sums.add(range(count), responses)
-    found = wick.assemble(TWO, [sums.piece()], LMAX, LMAX).dense()
+    found = wick.assemble(TWO.spectra, TWO.spectra, [sums.piece()], LMAX, LMAX).dense()
 
     c = TWO.matrices(theory)
     wanted = np.zeros_like(found)

@@ -22,9 +22,9 @@ def test_the_spectra_equal_those_of_healpy_far_beyond_the_grid(nside, lmax):
 def test_rings_that_no_window_reaches_change_nothing():
     maps = np.random.default_rng(0).random((2, 12 * 128**2))
     maps[:, : 8 * 128**2] = maps[0, 11 * 128**2 :] = 0
-    found = windows.cross_spectrum(*maps, 300)
+    found = windows.cross_spectra(*maps, 300)[0, 0]
     np.testing.assert_allclose(found, by_healpy(maps, 300)[0, 1], rtol=1e-9, atol=1e-18)
-    assert not windows.cross_spectrum(0 * maps[0], 0 * maps[1], 300).any()
+    assert not windows.cross_spectra(0 * maps[0], 0 * maps[1], 300).any()
 
 
 def test_coarsening_in_pieces_equals_healpy():

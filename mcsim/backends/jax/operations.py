@@ -23,19 +23,27 @@ def synthesis(plans: list[Plan], spins: tuple[int, ...], modes: Any, weight: Any
             for (functions, grid), (_, fields) in zip(plans, fields_by_spin(spins), strict=True)
         ]
     )
-    return maps if weight is None else maps * weight[:, None]
+    return _weighted(maps, weight, spins)
 
 
 @functools.partial(jax.jit, static_argnames="spins")
 def adjoint(plans: list[Plan], spins: tuple[int, ...], maps: Any, weight: Any) -> jax.Array:
     """The modes Y' w x."""
-    maps = maps if weight is None else maps * weight[:, None]
+    maps = _weighted(maps, weight, spins)
     return jnp.concatenate(
         [
             harmonics.adjoint(functions, rings.adjoint(grid, maps[fields]))
             for (functions, grid), (_, fields) in zip(plans, fields_by_spin(spins), strict=True)
         ]
     )
+
+
+def _weighted(maps: jax.Array, weight: Any, spins: tuple[int, ...]) -> jax.Array:
+    if weight is not None and weight.ndim == 2:
+        weight = weight[
+            jnp.array([n for n, spin in enumerate(spins) for _ in range(1 + (spin > 0))])
+        ]
+    return maps if weight is None else maps * weight[..., None]
 
 
 @jax.jit

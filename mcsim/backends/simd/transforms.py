@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcsim.arrays import Array
-from mcsim.backends.ducc import fields_by_spin, geometry, nside_of_maps
+from mcsim.backends.ducc import by_spin, fields_by_spin, geometry, nside_of_maps
 from mcsim.backends.interface import SPINS, Recipe, lmax_of
 from mcsim.backends.simd import buffers, coefficients, fourier, legendre, normals, recursion
 from mcsim.backends.simd.lanes import LANES, constant
@@ -40,10 +40,10 @@ def adjoint(maps: Array, spin: int, weight: Array | None, modes: Array) -> None:
 
 def adjoint_of_recipe(recipe: Recipe, lmax: int, weight: Array) -> Array:
     """The modes Y' w x, made a few hundred rings at a time. All threads work on the one batch."""
-    dtype, top = recipe.dtype, len(recipe.roots) - 1
-    result = buffers.fresh((len(recipe.signal_keys), (lmax + 1) ** 2, LANES), dtype)
+    dtype, top = recipe.dtype, len(recipe.signal[0][1]) - 1
+    result = buffers.fresh((len(recipe.signal[0][0]), (lmax + 1) ** 2, LANES), dtype)
     sigma = constant(np.empty(0) if recipe.sigma is None else recipe.sigma.reshape(-1))
-    indices, weight = np.array(recipe.indices, np.uint64), constant(weight)
+    indices, weights = np.array(recipe.indices, np.uint64), by_spin(constant(weight), SPINS)
     room = _ROOM if recipe.nside <= 1024 else _ROOM_ABOVE_NSIDE_1024
     room = min(room, 4 * max(recipe.nside, recursion.CHUNK))
     # With Q and U first, no more than four fields of modes are ever held.
@@ -55,7 +55,7 @@ def adjoint_of_recipe(recipe: Recipe, lmax: int, weight: Array) -> Array:
             count = min(at_once, rings - first)
             phases = legendre.empty_phases(count, top, len(modes), dtype, room)
             legendre.synthesise(plan.tables, plan.spin, modes, phases, first)
-            fourier.there_and_back(plan.rings, phases, first, plan.reach, noise, weight)
+            fourier.there_and_back(plan.rings, phases, first, plan.reach, noise, weights[spin > 0])
             legendre.adjoint(plan.tables, plan.spin, phases, first, result[fields], add=True)
             del phases  # so that the next can have its memory
         del modes
@@ -64,11 +64,13 @@ def adjoint_of_recipe(recipe: Recipe, lmax: int, weight: Array) -> Array:
 
 def _signal(recipe: Recipe, fields: slice) -> Array:
     """Some fields of the modes L g, for which no other field is held."""
-    roots = recipe.roots[:, fields]
-    modes = buffers.fresh((roots.shape[1], len(roots) ** 2, LANES), recipe.dtype)
-    for row, column in zip(*np.nonzero(roots.any(axis=0)), strict=True):
-        per_mode = np.repeat(roots[:, row, column], 2 * np.arange(len(roots)) + 1)
-        normals.draw(modes[row], recipe.signal_keys[column], recipe.indices, per_mode)
+    ells = len(recipe.signal[0][1])
+    modes = buffers.fresh((fields.stop - fields.start, ells**2, LANES), recipe.dtype)
+    for keys, every in recipe.signal:
+        roots = every[:, fields]
+        for row, column in zip(*np.nonzero(roots.any(axis=0)), strict=True):
+            per_mode = np.repeat(roots[:, row, column], 2 * np.arange(ells) + 1)
+            normals.draw(modes[row], keys[column], recipe.indices, per_mode)
     return modes
 
 

@@ -1,0 +1,130 @@
+"""From the keys of a mask and of noise, and the inputs that they name, to maps.
+
+The keys are those of `Inputs.by_contents`. So equal keys give equal maps, which are made once.
+"""
+
+from functools import cache, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from mcsim.api.inputs import Inputs
+from mcsim.arrays import Array
+from mcsim.config.keys import Maps, MaskSettings, NoiseSettings
+from mcsim.errors import InputError, about
+from mcsim.io.source import Source
+from mcsim.observation import scan, white
+from mcsim.observation.ground import ground_hits
+from mcsim.observation.masks import galactic_mask
+from mcsim.observation.noise import WhiteNoise
+from mcsim.sphere import grid, pixels
+from mcsim.sphere.frames import Frame
+from mcsim.sphere.rotating import rotate_weight_map
+
+
+class Footprint(NamedTuple):
+    mask: Array  # zero where there are no hits; two maps if T's differs from polarisation's
+    hits: Array  # mean 1 where observed
+    split_hits: Array | None  # (split, pixel), whose sum is `hits`; None if the splits are even
+    stated_noise: WhiteNoise | None  # that of a matrix
+
+
+class Footprints:
+    """Makes the maps of an observation's channels, and keeps notes on what it did."""
+
+    def __init__(self, inputs: Inputs, frame: Frame) -> None:
+        self.notes: list[str] = []
+        self._inputs, self._frame, self._nside = inputs, frame, inputs.settings.sky.nside
+        self._made: dict[object, Footprint] = {}
+        self._given = cache(self._in_frame)
+
+    def of(self, mask: MaskSettings | None, noise: NoiseSettings) -> Footprint:
+        placing = NoiseSettings(noise.hits, scan=noise.scan, matrix=noise.matrix)
+        if (mask, placing) not in self._made:
+            self._made[mask, placing] = self._footprint(mask, placing)
+        return self._made[mask, placing]
+
+    def mask(self, keys: MaskSettings | None) -> Array:
+        """The product of its maps; or that for T and that for polarisation, if they differ."""
+        if keys is None:
+            return np.ones(grid.pixel_count(self._nside))
+        of_t = self._product(keys.source)
+        of_p = of_t if keys.source_p is None else self._product(keys.source_p)
+        return of_t if of_p is of_t or np.array_equal(of_t, of_p) else np.array([of_t, of_p])
+
+    def white_noise(self, noise: NoiseSettings, footprint: Footprint) -> list[WhiteNoise]:
+        """That of the mean of the splits, and then its parts if they are uneven; or nothing."""
+        levels = noise.sigma_t_uk or 0.0, noise.sigma_p_uk or 0.0
+        if footprint.stated_noise or not any(levels):
+            return [footprint.stated_noise] if footprint.stated_noise else []
+        if footprint.split_hits is not None:
+            parts = [
+                white.from_levels(*levels, noise.splits**2 * one) for one in footprint.split_hits
+            ]
+            return [WhiteNoise(np.sqrt(sum(part.root**2 for part in parts))), *parts]
+        if noise.scan is None or noise.detector_angles_deg is None:
+            return [white.from_levels(*levels, footprint.hits)]
+        crossings = scan.scan_crossings(noise.scan, self._nside, self._frame)
+        with about("noise.detector_angles_deg"):
+            return [
+                white.from_detectors(*levels, footprint.hits, crossings, noise.detector_angles_deg)
+            ]
+
+    def _footprint(self, mask_keys: MaskSettings | None, noise: NoiseSettings) -> Footprint:
+        mask, hits, by_split, stated = self.mask(mask_keys), self._hits(noise), None, None
+        if hits is not None and hits.ndim > 1:
+            by_split = hits * (hits > 0).all(axis=0)
+            if not (hits := by_split.sum(axis=0)).any():
+                raise InputError("no pixel has hits in every split. Check the files of noise.hits.")
+            by_split /= hits[hits > 0].mean()
+        if isinstance(noise.matrix, Source):
+            entries = self._given(noise.matrix)
+            stated, hits = white.from_matrix(entries, pixels.in_any(mask), hits)
+        hits = np.ones(mask.shape[-1]) if hits is None else hits / hits[hits > 0].mean()
+        if unseen := np.count_nonzero(pixels.in_any(mask)[hits == 0]):
+            some = " in some split" * (by_split is not None)
+            self.notes.append(f"{unseen} pixels have no hits{some}, and are masked")
+        return Footprint(where_seen(mask, hits), hits, by_split, stated)
+
+    def _hits(self, noise: NoiseSettings) -> Array | None:
+        if isinstance(noise.hits, tuple):
+            return np.array([self._given(one) for one in noise.hits])
+        if isinstance(noise.hits, Source):
+            return self._given(noise.hits)
+        if noise.scan:
+            with about("noise.scan"):
+                return scan.scan_hits(noise.scan, self._nside, self._frame)
+        return ground_hits(self._nside, self._frame) if noise.hits == "ground" else None
+
+    def _product(self, listed: Maps) -> Array:
+        factors = (
+            self._given(one)
+            if isinstance(one, Source)
+            else galactic_mask(self._nside, self._frame, faint_sources=one == "galactic_sources")
+            for one in (listed if isinstance(listed, tuple) else (listed,))
+        )
+        product = reduce(np.multiply, factors)
+        if not product.any():
+            raise InputError("the masks in the list share no pixel. Check their frames and order.")
+        return product
+
+    def _in_frame(self, source: Source) -> Array:
+        reading, key, frame = self._inputs[source], self._inputs.key_of(source), self._frame
+        if reading.frame is None:
+            self.notes.append(f"{key}: states no frame, and is taken to be {frame}")
+        if reading.frame is None or reading.frame == frame:
+            return reading.values
+        if reading.values.ndim > 1:
+            raise InputError(
+                f'{key} is in the {reading.frame} frame. Set sky.frame = "{reading.frame}".'
+            )
+        self.notes.append(f"{key}: rotated from the {reading.frame} to the {frame} frame")
+        return rotate_weight_map(reading.values, reading.frame, frame)
+
+
+def where_seen(mask: Array, hits: Array) -> Array:
+    """The mask, without the pixels that have no hits. Raises InputError if nothing is left."""
+    mask = mask * (hits > 0)
+    if not mask.any(axis=-1).all():
+        raise InputError("the mask keeps no pixel that has hits. Check the frames of both files.")
+    return mask

@@ -1,0 +1,177 @@
+"""The defaults and the refusals of the sections that decide the maps."""
+
+import math
+import re
+from collections.abc import Collection
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from mcsim.config import paths
+from mcsim.config.channels import AnySettings
+from mcsim.config.foregrounds import resolve_foregrounds
+from mcsim.config.keys import (
+    ChannelSettings,
+    Maps,
+    MaskSettings,
+    NoiseSettings,
+    Numbered,
+    ObservationSettings,
+    SkySettings,
+)
+from mcsim.errors import InputError, about
+from mcsim.io.source import Source
+from mcsim.observation.masks import BUILT_IN_MASKS
+from mcsim.observation.scan import Scan
+from mcsim.observation.theory import BUILT_IN
+
+BUILT_IN_HITS = ("uniform", "planck", "ground")
+_MOST_CHANNELS = 64
+_MOST_MULTIPLIED = 64
+_CHANNEL_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,23}")  # it goes into the names of files
+
+
+def resolve_observation(settings: AnySettings, folder: Path) -> AnySettings:
+    """The settings with every default stated, and with their paths taken from `folder`."""
+    sky, noise = _sky(settings.sky, folder), settings.noise
+    return replace(
+        settings,
+        sky=sky,
+        noise=_noise(noise, sky.nside, folder) if noise and not settings.channels else noise,
+        mask=settings.mask and resolve_mask(settings.mask, folder),
+        channels=_channels(settings, folder),
+        foregrounds=resolve_foregrounds(settings, folder),
+        effects=tuple(replace(e, code=paths.code(e.code, folder)) for e in settings.effects),
+    )
+
+
+def resolve_mask(mask: MaskSettings, folder: Path) -> MaskSettings:
+    for key in mask.__struct_fields__:
+        given = getattr(mask, key)
+        if isinstance(given, tuple) and not 0 < len(given) <= _MOST_MULTIPLIED:
+            raise InputError(f"mask.{key} must list from 1 to {_MOST_MULTIPLIED} masks.")
+        if given is not None:
+            mask = replace(mask, **{key: _maps(given, BUILT_IN_MASKS, folder)})
+    return mask
+
+
+def _maps(given: Maps, names: Collection[str], folder: Path) -> Maps:
+    listed = given if isinstance(given, tuple) else (given,)
+    first, *others = (paths.named_or_file(one, names, folder) for one in listed)
+    return (first, *others) if others else first
+
+
+def _only_one(table: object, section: str, *keys: str) -> None:
+    stated = [f"{section}{key}" for key in keys if getattr(table, key) is not None]
+    if len(stated) > 1:
+        raise InputError(f"{' and '.join(stated)} both set the same thing. Keep one.")
+
+
+def _sky(sky: SkySettings, folder: Path) -> SkySettings:
+    if sky.nside & (sky.nside - 1):
+        raise InputError(
+            f"sky.nside must be a power of two, such as {2 ** sky.nside.bit_length()}."
+        )
+    if (sky.lmax or 0) >= 3 * sky.nside:
+        raise InputError(
+            f"sky.lmax = {sky.lmax} is more than the pixels can hold. Lower it to 3 nside - 1 = "
+            f"{3 * sky.nside - 1}, or raise sky.nside."
+        )
+    _only_one(sky, "sky.", "r", "r_tt10")
+    _only_one(sky, "sky.", "beam", "beam_fwhm_arcmin")
+    spectra = paths.named_or_file(sky.spectra, BUILT_IN, folder)
+    if isinstance(spectra, Source) and (sky.r or sky.r_tt10):
+        raise InputError(
+            "sky.r adds tensors to built-in spectra only. Remove it, and put them in the file."
+        )
+    return replace(
+        sky,
+        lmax=sky.lmax or 2 * sky.nside,
+        spectra=spectra,
+        r=None if sky.r_tt10 is not None else sky.r or 0.0,
+        beam=paths.file(sky.beam, folder, Source),
+        beam_fwhm_arcmin=(sky.beam_fwhm_arcmin or 0.0) if sky.beam is None else None,
+        maps=paths.file(sky.maps, folder, Numbered),
+    )
+
+
+def _channels(settings: ObservationSettings, folder: Path) -> dict[str, ChannelSettings]:
+    if len(settings.channels) > _MOST_CHANNELS:
+        raise InputError(f"there may be at most {_MOST_CHANNELS} channels. Combine some.")
+    resolved, folded = {}, [name.lower() for name in settings.channels]
+    for name, channel in settings.channels.items():
+        if not _CHANNEL_NAME.fullmatch(name) or name == "file":
+            raise InputError(
+                f"channels: {name[:40]!r} cannot be a name. Use up to 24 letters, digits, _ and -, "
+                "such as `f093`."
+            )
+        if folded.count(name.lower()) > 1:
+            raise InputError(f"channels: {name!r} differs from another only in case. Rename it.")
+        with about(f"channels.{name}"):
+            resolved[name] = _channel(channel, settings, folder)
+    return resolved
+
+
+def _channel(keys: ChannelSettings, settings: ObservationSettings, folder: Path) -> ChannelSettings:
+    _only_one(keys, "", "frequency_ghz", "bandpass")
+    _only_one(keys, "", "beam", "beam_fwhm_arcmin")
+    if keys.noise and keys.noise.splits != settings.splits:
+        raise InputError("all channels have the same number of splits. Set `splits` in [noise].")
+    return replace(
+        keys,
+        bandpass=paths.file(keys.bandpass, folder, Source),
+        beam=paths.file(keys.beam, folder, Source),
+        beam_fwhm_arcmin=(keys.beam_fwhm_arcmin or 0.0) if keys.beam is None else None,
+        noise=keys.noise and _noise(keys.noise, settings.sky.nside, folder),
+        mask=keys.mask and resolve_mask(keys.mask, folder),
+    )
+
+
+def _noise(noise: NoiseSettings, nside: int, folder: Path) -> NoiseSettings:
+    _only_one(noise, "noise.", "sigma_t_uk", "depth_t_uk_arcmin", "matrix")
+    _only_one(noise, "noise.", "sigma_p_uk", "depth_p_uk_arcmin", "matrix")
+    _only_one(noise, "noise.", "detector_angles_deg", "matrix")
+    noise = replace(noise, hits=_hits(noise, folder))
+    for key in ("scan", "detector_angles_deg"):
+        if getattr(noise, key) is not None and noise.hits != "planck":
+            raise InputError(f'noise.{key} describes the built-in scan. Set noise.hits = "planck".')
+    noise = replace(
+        noise,
+        scan=(noise.scan or Scan()) if noise.hits == "planck" else None,
+        maps=paths.file(noise.maps, folder, Numbered),
+    )
+    if noise.matrix is not None:
+        return replace(noise, matrix=paths.file(noise.matrix, folder, Source))
+    side_arcmin = 60 * math.degrees(math.sqrt(math.pi / 3) / nside)
+    t, p = (
+        sigma if depth is None else depth / side_arcmin
+        for sigma, depth in [
+            (noise.sigma_t_uk, noise.depth_t_uk_arcmin),
+            (noise.sigma_p_uk, noise.depth_p_uk_arcmin),
+        ]
+    )
+    if not (t or p) and (terms := noise.correlated()):
+        raise InputError(
+            f"noise.{next(iter(terms))} is set against the white level. Add noise.sigma_t_uk."
+        )
+    return replace(
+        noise,
+        sigma_t_uk=(p or 0) / math.sqrt(2) if t is None else t,
+        sigma_p_uk=(t or 0) * math.sqrt(2) if p is None else p,
+        depth_t_uk_arcmin=None,
+        depth_p_uk_arcmin=None,
+    )
+
+
+def _hits(noise: NoiseSettings, folder: Path) -> Maps:
+    if isinstance(noise.hits, tuple) and len(noise.hits) != noise.splits:
+        raise InputError(
+            f"noise.hits lists {len(noise.hits)} maps, and noise.splits is {noise.splits}. Give "
+            "one for each split, or one for all without a list."
+        )
+    hits = _maps(noise.hits, BUILT_IN_HITS, folder)
+    if isinstance(hits, tuple) and noise.matrix is not None:
+        raise InputError("noise.matrix holds for all splits alike. Give it one map of `hits`.")
+    if isinstance(hits, tuple) and not all(isinstance(one, Source) for one in hits):
+        raise InputError("built-in hits are the same in every split. Name them without a list.")
+    return hits

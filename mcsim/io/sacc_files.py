@@ -1,0 +1,137 @@
+"""Band powers as SACC, in mcsim's own layout or in that of a likelihood.
+
+SACC gives a point one window, which here is that of its own spectrum. The tracers' beams are 1,
+because the windows already hold whatever the estimator left in.
+"""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from mcsim.arrays import Array
+from mcsim.errors import InputError
+from mcsim.io.disk import replacing
+from mcsim.io.text import ascii_escaped
+from mcsim.observation.passband import Passband
+from mcsim.sphere.labels import NINE, SPECTRA, TT, Field, Spectrum, fields_in, names
+from mcsim.sphere.modes import dl_factor
+from mcsim.version import VERSION
+from mcsim.wording import nearest
+
+LAYOUTS = ("bbpower", "mflike")
+_ONLY_TRACER = "cmb"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Measurement:
+    spectra: Sequence[Spectrum]
+    ell: Array  # the centres of the bands
+    values: Array  # (S, B)
+    windows: Array  # (S, B, 6 or 9, lmax + 1), against the spectra of each one's own channels
+    covariance: Array  # (S, B, S, B)
+    flat_in: Literal["Cl", "Dl"]
+    passbands: Mapping[str, Passband] = field(default_factory=dict)
+
+    @property
+    def own_windows(self) -> Array:
+        """The response (S, B, l) of each spectrum to the same one of the theory."""
+        kinds = [NINE.index(one.plain) for one in self.spectra]
+        return self.windows[range(len(kinds)), :, kinds]
+
+
+def rows_for(layout: str | None, spectra: Sequence[Spectrum]) -> list[int]:
+    """The spectra that a layout holds. Raises InputError if its likelihood could not use them."""
+    if layout not in (None, *LAYOUTS):
+        raise InputError(f"there is no layout {layout!r}. {nearest(layout, LAYOUTS)}")
+    if layout != "bbpower":
+        return list(range(len(spectra)))
+    rows = [row for row, one in enumerate(spectra) if all(f.polarised for f in one)]
+    fields = fields_in(spectra[row] for row in rows)
+    kinds, channels = ({getattr(f, part) for f in fields} for part in Field._fields)
+    if not rows or len(rows) < (count := len(kinds) * len(channels)) * (count + 1) // 2:
+        raise InputError(
+            "BBPower needs BB between all the channels that are used, or EE, BB and EB. Export an "
+            'estimator that has spectra = ["BB"], or ["EE", "BB", "EB"].'
+        )
+    return rows
+
+
+def write_sacc(
+    path: str | Path, found: Measurement, layout: str | None, metadata: Mapping[str, str]
+) -> None:
+    try:
+        import sacc
+    except ImportError:
+        raise InputError(
+            f"{path}: writing SACC needs the sacc package; install it with `pip install sacc`"
+        ) from None
+
+    data, multipoles, windows = sacc.Sacc(), np.arange(found.windows.shape[-1]), found.own_windows
+    if layout == "mflike":  # its windows act on D_l, which is not defined at l = 0
+        multipoles, windows = multipoles[2:], windows[..., 2:] / dl_factor(multipoles[2:])
+    tracers = _add_tracers(data, found, layout, multipoles)
+    for spectrum, row, weights in zip(found.spectra, found.values, windows, strict=True):
+        first, second = spectrum
+        # MFLike calls both TE and ET "cl_0e", and tells them apart by the tracers' spins.
+        turned = layout == "mflike" and not second.polarised
+        kinds = second.kind + first.kind if turned else first.kind + second.kind
+        data_type, pair = "cl_" + kinds.lower().replace("t", "0"), (tracers[first], tracers[second])
+        window = sacc.BandpowerWindow(multipoles, weights.T)
+        for band, value in enumerate(row):
+            tags = {"ell": float(found.ell[band]), "window": window, "window_ind": band}
+            data.add_data_point(data_type, pair, float(value), **tags)
+    data.add_covariance(np.reshape(found.covariance, (found.values.size, found.values.size)))
+    own = {"mcsim_version": VERSION, "flat_in": found.flat_in, "units": "uK^2"}
+    own |= {"layout": layout} if layout else {}
+    data.metadata.update({key: ascii_escaped(text) for key, text in {**metadata, **own}.items()})
+    with replacing(path) as temporary, warnings.catch_warnings(action="ignore"):
+        data.save_fits(str(temporary))
+
+
+def _add_tracers(
+    data: Any, found: Measurement, layout: str | None, multipoles: Array
+) -> dict[Field, str]:
+    """Add the tracers, and return the name of each field's."""
+    fields = fields_in(found.spectra)
+    channels = list(dict.fromkeys(one.channel for one in fields))
+    common = {"ell": multipoles, "beam": np.ones(len(multipoles)), "map_unit": "uK_CMB"}
+    spin = 0 if all(one.plain == TT for one in found.spectra) else 2
+    if layout is None and len(channels) == 1:
+        # It has room for every block, such as "BB_from_EE", laid out like a window's weights.
+        blocks = {
+            f"{spectrum.plain.name}_from_{theory}": found.windows[i, :, j].T
+            for i, spectrum in enumerate(found.spectra)
+            for j, theory in enumerate(names(SPECTRA))
+        }
+        data.add_tracer("Map", _ONLY_TRACER, spin=spin, beam_extra=blocks, **common)
+        return dict.fromkeys(fields, _ONLY_TRACER)
+    for name in channels:
+        if name in found.passbands:
+            band = _sampled(found.passbands[name], layout)
+            spins = {f"{name}_s0": 0, f"{name}_s2": 2} if layout == "mflike" else {name: spin}
+            for tracer, own in spins.items():
+                quantity = "cmb_polarization" if own else "cmb_temperature"
+                data.add_tracer("NuMap", tracer, quantity=quantity, spin=own, **band, **common)
+        elif layout:
+            table = f"[channels.{name}]" if name else "a table such as [channels.f150]"
+            raise InputError(
+                f"the {layout} layout holds each channel's frequency. Give frequency_ghz in "
+                f"{table}, and run into a new folder."
+            )
+        else:
+            data.add_tracer("Map", name, spin=spin, **common)
+    return {f: f.channel + f"_s{2 * f.polarised}" * (layout == "mflike") for f in fields}
+
+
+def _sampled(band: Passband, layout: str | None) -> dict[str, Any]:
+    """BBPower weighs the samples by their spacing, the two at the ends in full."""
+    ghz, transmission = band.ghz, band.transmission.copy()
+    if layout == "bbpower" and len(ghz) == 1:
+        ghz, transmission = ghz + np.array([-1, 0, 1]) * min(ghz[0] / 2, 1), np.array([0, 1.0, 0])
+    elif layout == "bbpower":
+        transmission[[0, -1]] /= 2
+    return {"nu": ghz, "bandpass": transmission, "nu_unit": "GHz"}

@@ -1,0 +1,37 @@
+"""Some realisations' maps, which are made or read one channel at a time."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from mcsim.arrays import Array
+from mcsim.backends.interface import Recipe
+
+
+@dataclass
+class Batch:
+    """Some realisations may be padding.
+
+    For estimators that need no whole maps, it may hold the recipes of the splits in their place.
+    """
+
+    make: Callable[
+        [str], Sequence[Array]
+    ]  # a channel's maps (Stokes, pixel, realisation), by split
+    width: int
+    wanted: Sequence[int]  # the places on the last axis of those that are not padding
+    input_spectra: Array | None = None  # (spectrum, l, realisation) of the signal, with no beam
+    recipes: Mapping[str, Sequence[Recipe]] = field(default_factory=dict)
+    filtered: dict[tuple[str, str], Any] = field(default_factory=dict)  # for estimators to share
+    _held: dict[str, Sequence[Array]] = field(default_factory=dict)
+
+    def splits(self, channel: str) -> Sequence[Array]:
+        """The maps of one channel. They are kept until another's are asked for."""
+        if channel not in self._held:
+            self._held.clear()
+            self._held[channel] = self.make(channel)
+        return self._held[channel]
+
+    def rows(self, values: Array) -> Array:
+        """Numbers (..., realisation) as one flat row for each realisation that is wanted."""
+        return values.reshape(-1, self.width).T[self.wanted]

@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+from astropy.io import fits
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from mcsim.errors import InputError
+from mcsim.io.bandpasses import read_bandpass
+from mcsim.io.source import Source
+from mcsim.observation.passband import Passband
+
+GHZ, SHAPE = np.array([80.0, 90, 100, 110]), np.array([0.2, 1, 0.8, 0.1])
+
+
+def read(tmp_path, columns, header="", **facts):
+    np.savetxt(tmp_path / "band.txt", np.transpose(columns), header=header)
+    return read_bandpass(Source(str(tmp_path / "band.txt"), **facts))
+
+
+@pytest.mark.parametrize(
+    ("columns", "header", "facts"),
+    [
+        ([GHZ, 3 * SHAPE], "", {}),
+        ([GHZ[::-1], SHAPE[::-1], SHAPE], "freq [GHz], response, error", {}),
+        ([1e9 * GHZ, SHAPE], "frequency_Hz transmission", {}),
+        ([1e9 * GHZ, SHAPE], "", {"units": "Hz"}),
+        ([GHZ / 29.9792458, SHAPE], "wavenumber (cm^-1)", {}),
+        ([SHAPE, 1e3 * GHZ], "", {"field": (1, 0), "units": "MHz"}),
+        ([[0, *GHZ], [0, *SHAPE]], "", {}),
+    ],
+)
+def test_the_forms_in_which_it_comes(columns, header, facts, tmp_path):
+    np.testing.assert_allclose(read(tmp_path, columns, header, **facts).values, [GHZ, SHAPE])
+
+
+def test_a_fits_table_states_its_own_unit(tmp_path):
+    columns = [fits.Column("WAVENUMBER", "D", "1/cm", array=GHZ / 29.9792458)]
+    columns.append(fits.Column("TRANSMISSION", "D", array=SHAPE))
+    fits.BinTableHDU.from_columns(columns).writeto(tmp_path / "band.fits")
+    found = read_bandpass(Source(str(tmp_path / "band.fits")))
+    np.testing.assert_allclose(found.values, [GHZ, SHAPE])
+    assert "in 1/cm converted to GHz" in found.description
+
+
+def test_plancks_own_file_gives_its_published_conversion(public_data):
+    source = Source(str(public_data / "beams/LFI_RIMO_R3.31.fits"), hdu="BANDPASS_030")
+    band = Passband(*read_bandpass(source).values)
+    assert band.mean(lambda ghz: ghz) == pytest.approx(28.4, abs=0.5)
+
+
+@pytest.mark.parametrize(
+    ("columns", "header", "message"),
+    [
+        ([1e9 * GHZ, SHAPE], "", 'as GHz is no microwave frequency. If it is in Hz.* units = "Hz"'),
+        ([1e9 * GHZ, SHAPE], "nu (GHz)", 'units = "Hz"'),
+        ([GHZ - 85, SHAPE], "", "the negative frequency -5"),
+        ([SHAPE, GHZ], "", r"do not steadily rise or fall.* field = \[1, 0\]"),
+        ([GHZ, 10 * np.log10(SHAPE)], "", "not its dB"),
+        ([GHZ, [1, 2, np.nan, 1]], "", "not finite"),
+        ([300 / GHZ, SHAPE], "wavelength (mm)", "in which unit"),
+        ([GHZ / 30, SHAPE], "wavenumber", 'units = "1/cm"'),
+        ([GHZ], "", "has one column"),
+    ],
+)
+def test_what_cannot_be_a_bandpass_is_refused(columns, header, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, columns, header)
+
+
+@settings(derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
+@given(st.lists(st.tuples(st.floats(-1, 3000), st.floats()), min_size=1, max_size=5))
+def test_any_numbers_are_refused_or_give_a_sound_conversion(tmp_path, rows):
+    try:
+        band = Passband(*read(tmp_path, np.transpose(sorted(rows))).values)
+    except InputError:
+        return
+    assert 0.99 < band.cmb_per_antenna < np.inf
