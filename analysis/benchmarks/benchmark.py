@@ -14,6 +14,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from channels import many_channels, so_sat
 from measuring import MCSIM, Campaign, in_turn, measure, of_size, ratio, report, shown
 
 from mcsim.backends.jax.starting import cards
@@ -337,6 +338,8 @@ ON_REQUEST = [
     large_probed,
     large_qml,
     many_logs,
+    so_sat,
+    many_channels,
     realisations_against_other,
     reduce_against_other,
 ]

@@ -122,6 +122,23 @@ class Campaign:
             del table["mask"]
         self.file.write_text(tomli_w.dumps(table | (sections or {})))
 
+    @classmethod
+    def of_table(cls, scratch: Path, table: dict) -> "Campaign":
+        campaign = cls(scratch, table["sky"]["nside"])
+        campaign.file.write_text(tomli_w.dumps(table))
+        return campaign
+
+    def command(self, name: str, *options: object, ranks: int = 1) -> Usage:
+        return self._command([name, self.file, "-o", self.folder / "out", "-q", *options], ranks)
+
+    def simulating(self, count: int) -> Usage:
+        """What a realisation takes by the rank's own clock, without set-up and reduction."""
+        from mcsim.runtime.status import status
+
+        shutil.rmtree(self.folder / "out" / "blocks", ignore_errors=True)
+        usage = self.command("run", "-n", count, "--shard", "0/1")
+        return Usage(status(self.folder / "out").core_seconds / count, usage.gigabytes, "")
+
     def set_up(self) -> float:
         """The seconds that `mcsim predict` takes. Later runs start from what it stores."""
         shutil.rmtree(self.folder / "out", ignore_errors=True)

@@ -1,6 +1,7 @@
 """Bandpasses: a table of the transmission against the frequency."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 from scipy import constants
@@ -10,11 +11,13 @@ from mcsim.errors import InputError
 from mcsim.io.fields import labels, stated_fields
 from mcsim.io.source import Reading, Source, Unsettled, reading
 from mcsim.io.tables import Table, read_table
+from mcsim.io.text import parse_number, split_cells
 from mcsim.io.units import is_stated, plain_spelling
 
 _GHZ = {"Hz": 1e-9, "MHz": 1e-3, "GHz": 1.0, "THz": 1e3, "1/cm": constants.c / 1e7}
 _UNIT = re.compile(r"(?<![a-z])(?:[mgt]?hz|1 ?/ ?cm|cm\W{0,3}[-−]1|icm)(?![a-z])")
 _WAVELENGTH = re.compile(r"wavelength|lambda|micron")
+_NAMES = "freq|nu$|nughz|ghz|wavenumber", "trans|respons|band|weight|gain"
 _CENTRES_GHZ = (1, 1500)
 _MOST_NEGATIVE = 0.1  # of the peak. A measured bandpass scatters about zero in its wings
 
@@ -22,10 +25,10 @@ _MOST_NEGATIVE = 0.1  # of the peak. A measured bandpass scatters about zero in 
 def read_bandpass(source: Source) -> Reading:
     """The rows (2, n) of rising frequencies in GHz and of the transmission, whose peak is 1."""
     with reading(source, "a bandpass", "field", "units", "hdu"), np.errstate(all="ignore"):
-        table = read_table(source)
+        table = _with_names(read_table(source))
         if len(table.names) < 2:
             raise InputError("has one column; give one of frequency and one of transmission")
-        chosen = stated_fields(source, table.names, (2,)) or [0, 1]
+        chosen = stated_fields(source, table.names, (2,)) or _columns(table)
         frequency, transmission = _checked(*table.columns[chosen])
         centre = float(np.average(frequency, weights=_shares(frequency, transmission)))
         unit = _unit(source, table, chosen[0], centre)
@@ -37,6 +40,23 @@ def read_bandpass(source: Source) -> Reading:
         f"frequency and transmission from columns {labels(table.names, chosen)}, in "
         f"{taken}{converted}; centred on {ghz * centre:.5g} GHz",
     )
+
+
+def _with_names(table: Table) -> Table:
+    """The names in a text's last line before its rows, unless that is a spoilt row."""
+    line = table.preamble.strip().rpartition("\n")[2].strip()
+    cells = split_cells(line.lstrip("#%! "))
+    if any(table.names) or len(cells) != len(table.names):
+        return table
+    if line[0] not in "#%!" and np.isfinite(list(map(parse_number, cells))).any():
+        raise InputError(f"{line[:40]!r} is not a row of numbers; mend it, or start it with #")
+    return replace(table, names=cells)
+
+
+def _columns(table: Table) -> list[int]:
+    """Those that are named as the frequency and the transmission, or else the first two."""
+    found = [[i for i, key in enumerate(table.keys) if re.match(start, key)] for start in _NAMES]
+    return [own[0] for own in found] if all(found) else [0, 1]
 
 
 def _checked(frequency: Array, transmission: Array) -> tuple[Array, Array]:

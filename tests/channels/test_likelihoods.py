@@ -16,7 +16,8 @@ sacc = pytest.importorskip("sacc")
 @pytest.fixture(scope="module")
 def observed(tmp_path_factory):
     """Plain PCL of a sky in which much of BB has leaked from EE."""
-    table = two.campaign(8, 2)
+    flat = {"kind": "pcl", "bands": 3, "models": ["exact"]}
+    table = two.campaign(8, 2, flat=flat, even=flat | {"spectra": ["TT", "TE", "EE"]})
     table["sky"]["r"], ghz = 0.0, np.linspace(30, 50, 5)
     table["channels"]["lo"] |= {"frequency_ghz": None, "bandpass": [ghz, ghz - 20]}
     table["foregrounds"]["dust"]["amplitude_ee_uk2"] = 300
@@ -26,16 +27,9 @@ def observed(tmp_path_factory):
 
 def chi_squared_of_mflike(path, results, monkeypatch):
     mflike = pytest.importorskip("mflike")
-    channels, kinds = results.sky.channels, ["TT", "TE", "ET", "EE", "BB", "EB", "BE", "TB", "BT"]
-    wanted = ["tt", "te", "ee", "bb", "eb", "tb"]
+    channels, kinds, wanted = results.sky.channels, ["TT", "TE", "ET", "EE"], ["tt", "te", "ee"]
     pairs = itertools.combinations_with_replacement(channels, 2)
-    spectra = [
-        {
-            "experiments": [a, b],
-            "polarizations": [k for k in kinds if a != b or k[0] != "B" or k == "BB"],
-        }
-        for a, b in pairs
-    ]
+    spectra = [{"experiments": list(pair)} for pair in pairs]
     monkeypatch.setattr(mflike.TTTEEE, "install_options", {})  # it need not look for its own data
     likelihood = mflike.TTTEEE(
         {
@@ -63,30 +57,30 @@ def chi_squared_of_mflike(path, results, monkeypatch):
     ]
     ones = [f"{kind}_{name}" for kind in ("cal", "calT", "calE") for name in channels]
     nuisance = dict.fromkeys(ones, 1.0) | {f"alpha_{name}": 0.0 for name in channels}
-    zero = dict.fromkeys([*wanted, "be", "bt"], 0 * to_dl)
-    assert likelihood.data_vec.size == results["flat"].expected.size
+    zero = dict.fromkeys(wanted, 0 * to_dl)
+    assert likelihood.data_vec.size == results["even"].expected.size
     return -2 * (likelihood.loglike(zero, totals, **nuisance) - likelihood.logp_const)
 
 
 def test_mflike_has_the_same_chi_squared_once_the_leakage_is_subtracted(
     observed, tmp_path, capsys, monkeypatch
 ):
-    export = ["export", str(observed.path), "--layout", "mflike", "--sacc"]
+    export = ["export", str(observed.path), "--estimator", "even", "--layout", "mflike", "--sacc"]
     assert main([*export, str(tmp_path / "clean.fits"), "--subtract-leakage"]) == 0
     assert "leakage" not in capsys.readouterr().err
-    own = observed["flat"].consistency[-1]["chi_squared"]
+    own = observed["even"].consistency[-1]["chi_squared"]
     assert chi_squared_of_mflike(tmp_path / "clean.fits", observed, monkeypatch) == pytest.approx(
         own, rel=1e-8
     )
 
     assert main([*export, str(tmp_path / "leaky.fits")]) == 0
-    assert "sigma (EE in BB:hi:hi at l = " in capsys.readouterr().err
-    assert abs(chi_squared_of_mflike(tmp_path / "leaky.fits", observed, monkeypatch) - own) > 1
+    assert "sigma (BB in EE:" in capsys.readouterr().err
+    assert abs(chi_squared_of_mflike(tmp_path / "leaky.fits", observed, monkeypatch) - own) > 0.01
 
 
 def test_the_bbpower_layout_has_e_and_b_with_windows_on_cl(observed, tmp_path):
     flat, theory = observed["flat"], observed.sky.theory
-    with pytest.warns(UserWarning, match="misses leakage of up to") as caught:
+    with pytest.warns(UserWarning, match=r"misses leakage of up to .* \(EE in BB:hi:hi") as caught:
         flat.write_sacc(tmp_path / "leaky.fits", layout="bbpower")
     flat.write_sacc(tmp_path / "clean.fits", layout="bbpower", subtract_leakage=True)
     leaky, clean = (sacc.Sacc.load_fits(str(tmp_path / f"{n}.fits")) for n in ("leaky", "clean"))

@@ -26,11 +26,23 @@ def read(tmp_path, columns, header="", **facts):
         ([1e9 * GHZ, SHAPE], "", {"units": "Hz"}),
         ([GHZ / 29.9792458, SHAPE], "wavenumber (cm^-1)", {}),
         ([SHAPE, 1e3 * GHZ], "", {"field": (1, 0), "units": "MHz"}),
+        ([SHAPE, GHZ], "response frequency", {}),
         ([[0, *GHZ], [0, *SHAPE]], "", {}),
     ],
 )
 def test_the_forms_in_which_it_comes(columns, header, facts, tmp_path):
     np.testing.assert_allclose(read(tmp_path, columns, header, **facts).values, [GHZ, SHAPE])
+
+
+def test_a_spoilt_first_row_is_not_taken_for_a_header(tmp_path):
+    (tmp_path / "band.csv").write_text("gain,GHz\n1,90\n0.8,100\n")
+    assert read_bandpass(Source(str(tmp_path / "band.csv"))).values.tolist() == [
+        [90, 100],
+        [1, 0.8],
+    ]
+    (tmp_path / "band.csv").write_text("GHz,gain\nn/a,0.25\n90,1\n100,0.8\n")
+    with pytest.raises(InputError, match=r"'n/a,0\.25' is not a row of numbers"):
+        read_bandpass(Source(str(tmp_path / "band.csv")))
 
 
 def test_a_fits_table_states_its_own_unit(tmp_path):
@@ -42,7 +54,7 @@ def test_a_fits_table_states_its_own_unit(tmp_path):
     assert "in 1/cm converted to GHz" in found.description
 
 
-def test_plancks_own_file_gives_its_published_conversion(public_data):
+def test_plancks_own_file_has_its_published_centre(public_data):
     source = Source(str(public_data / "beams/LFI_RIMO_R3.31.fits"), hdu="BANDPASS_030")
     band = Passband(*read_bandpass(source).values)
     assert band.mean(lambda ghz: ghz) == pytest.approx(28.4, abs=0.5)
