@@ -4,12 +4,14 @@ from collections.abc import Sequence
 
 import healpy as hp
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import AsinhNorm, LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from mcsim.arrays import Array
 from mcsim.errors import InputError
 from mcsim.report import style
+from mcsim.results.estimator import EstimatorResult
 from mcsim.results.reader import Results
 from mcsim.results.tables import has_many
 from mcsim.sphere import pixels
@@ -127,7 +129,8 @@ def correlation(
 ) -> Figure:
     """Draw the correlation matrix of all an estimator's band powers.
 
-    A large matrix is reduced by drawing the entry of largest magnitude in each square.
+    A large matrix is reduced by drawing the entry of largest magnitude in each square. With
+    more than nine spectra, a square is a pair of them.
 
     Parameters
     ----------
@@ -154,7 +157,7 @@ def correlation(
     """
     result = results[estimator]
     bands, count = len(result.ell), len(result.spectra)
-    step = min(-(-bands * count // _MOST_CELLS), bands)
+    step = bands if has_many(result) else -(-bands * count // _MOST_CELLS)
 
     def row(spectrum: str) -> Array:
         values = result.correlations_of(spectrum, model)
@@ -169,32 +172,33 @@ def correlation(
     axes = figure.add_axes((0.1, 0.12, 0.7, 0.8))
     norm = AsinhNorm(0.05, -limit, limit)  # or the few large entries would hide the many small
     shown = axes.imshow(image, cmap="RdBu_r", norm=norm, extent=(0, count, count, 0))
-    labels = [
-        one.first.channel if has_many(result) else one.plain.name for one in named(result.spectra)
-    ]
-    edges = np.array(
-        [
-            i
-            for i in range(count + 1)
-            if not 0 < i < count or not has_many(result) or labels[i] != labels[i - 1]
-        ]
-    )
-    wide = np.diff(edges) > count / 25  # enough to hold a label
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_ticks(((edges[1:] + edges[:-1]) / 2)[wide], np.array(labels)[edges[:-1]][wide])
-        axis.set_ticks(edges[1:-1], minor=True)
-    if has_many(result):
-        axes.tick_params(labelsize=7)
-        axes.tick_params(axis="x", rotation=45)
+    _label_blocks(axes, result)
     axes.tick_params(which="both", length=0)
     axes.grid(which="minor", color=style.GREY, linewidth=0.4)
     axes.set_title(f"{style.plain(estimator)}: {'measured − ' * difference}{what}", fontsize=11)
-    span = f"ℓ = {result.ell_min[0]} to {result.ell_max[-1]} in each"
-    axes.set_xlabel(f"by first channel; {span} spectrum" if has_many(result) else f"{span} block")
     ticks = [t for t in (-1, -0.3, -0.1, -0.03, 0, 0.03, 0.1, 0.3, 1) if abs(t) <= limit]
     bar = figure.add_axes((0.81, 0.12, 0.025, 0.8))
     figure.colorbar(shown, bar, label="correlation", ticks=ticks, format="%g").minorticks_off()
     return figure
+
+
+def _label_blocks(axes: Axes, result: EstimatorResult) -> None:
+    """Name each spectrum; or, of many, each run that has the same first channel."""
+    many, count = has_many(result), len(result.spectra)
+    labels = [one.first.channel if many else one.name for one in named(result.spectra)]
+    edges = np.array([0, *(i for i in range(1, count) if labels[i] != labels[i - 1]), count])
+    wide = np.diff(edges) > count / 25  # enough to hold a label
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_ticks(((edges[1:] + edges[:-1]) / 2)[wide], np.array(labels)[edges[:-1]][wide])
+        axis.set_ticks(edges[1:-1], minor=True)
+    if many:
+        axes.tick_params(labelsize=7, labelbottom=False)
+        axes.set_xlabel("the largest in each pair of spectra, by first channel")
+        return
+    if ":" in labels[0]:
+        axes.tick_params(labelbottom=False)
+        axes.set_yticklabels([label.replace(":", "\n") for label in labels], fontsize=6)
+    axes.set_xlabel(f"ℓ = {result.ell_min[0]} to {result.ell_max[-1]} in each block")
 
 
 def _pooled(block: Array, step: int) -> Array:
