@@ -62,7 +62,7 @@ def configuration(results, folder: Path) -> dict:
             "config_copy": str(folder / "copy.yml"),
             "compute_dell": True,
             "data": {"cells_coadded": data, "cells_coadded_cov": data},
-            "map_sets": {name: {} for name in results.sky.channels},
+            "map_sets": {name: {} for name in sorted(results.sky.channels)},
         },
         "BBCompSep": {
             "output_dir": str(folder),

@@ -85,7 +85,27 @@ def with_mask(
     return model.changed(lambda one: replace(one, mask=cache.once(_seen, mask, one.hits)["mask"]))
 
 
-@step("estimator's mask", version=1)
+def remarks_on_own_masks(
+    observed: Inputs, own: Inputs, frame: Frame
+) -> tuple[list[str], list[str]]:
+    """Notes and warnings on estimators' masks that are rotated.
+
+    They have no say in the frame, as adding an estimator must not change the skies.
+    """
+    stated = [
+        one for key, one in observed.summary.frames.items() if not key.startswith("estimators.")
+    ]
+    rotated = [
+        f"{key}: rotated from the {theirs} to the {frame} frame"
+        for key, theirs in own.summary.frames.items()
+        if key.startswith("estimators.") and theirs not in (None, frame)
+    ]
+    if observed.settings.sky.frame or any(stated):
+        return rotated, []
+    return [], [f"{text}, which is the maps' only by default; state sky.frame" for text in rotated]
+
+
+@step("mask of an estimator", version=1)
 def _mask(keys: MaskSettings, nside: int, frame: Frame, inputs: Inputs) -> Arrays:
     return {"mask": Footprints(inputs, frame).mask(keys)}
 

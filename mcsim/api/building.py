@@ -4,8 +4,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from mcsim.api.assembly import remarks_on_own_masks
 from mcsim.api.estimator import Estimator, require_same_observation
-from mcsim.api.experiment import Estimators, supplied_covariance
+from mcsim.api.experiment import Estimators, Experiment, supplied_covariance
 from mcsim.api.inputs import Inputs
 from mcsim.api.observation import Observation
 from mcsim.api.working import in_keywords, warn, working
@@ -194,7 +195,7 @@ def build(campaign: CampaignLike, *, overrides: Overrides = None) -> dict[str, E
         observation = Observation._of(definition.settings)
         for name, spec in definition.specs.items():
             with about(f"estimators.{name}"):
-                _check_before_building(spec, observation)
+                _check_before_building(spec, observation._experiment)
         estimators = Estimators(observation._experiment, definition.specs)
         with working(observation._experiment.settings):
             built = {name: estimators[name] for name in definition.settings.estimators}
@@ -213,17 +214,18 @@ def _build(
     config = decode(plain(keys | {"kind": kind}, ("estimators", kind)), AnyConfig)
     specs = {name: one._built.spec for name, one in inputs.items()}
     spec = resolve_estimator(kind, config, experiment.settings.size(), specs, Path.cwd())
-    _check_before_building(spec, observation)
-    require_named(named := sources(spec.config, f"estimators.{kind}"))
-    files = Inputs(experiment.settings, sources=named)
     with in_keywords(), working(experiment.settings):
+        require_named(named := sources(spec.config, f"estimators.{kind}"))
+        files = Inputs(experiment.settings, sources=named)
+        _check_before_building(spec, experiment, files)
         built = experiment.build(spec, {name: one._built for name, one in inputs.items()}, files)
-    warn(files.summary.warnings, depth=2)
+    _, doubts = remarks_on_own_masks(experiment.inputs, files, experiment.frame)
+    warn(files.summary.warnings + doubts, depth=2)
     return Estimator(observation, built)
 
 
-def _check_before_building(spec: Spec, observation: Observation) -> None:
-    size = observation._experiment.settings.size(observation.sky_fraction)
+def _check_before_building(spec: Spec, experiment: Experiment, files: Inputs | None = None) -> None:
+    size = experiment.settings.size(experiment.sky_fraction([spec], files))
     cost = spec.config.cost(spec.layout, size)
     memory.require(max(cost.setup_bytes + cost.stored_bytes / 4, cost.stored_bytes), cost.cure)
     for model in spec.config.covariances:

@@ -3,7 +3,7 @@
 import itertools
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -57,27 +57,32 @@ def read_channels(maps: Any, experiment: Experiment, needed: Sequence[str]) -> d
 
 
 def require_in_order(files: Mapping[str, Any]) -> None:
-    """Raises InputError if each channel's files bear the name of one, and some that of another."""
-
-    def called(given: Any) -> set[str]:
-        if isinstance(given, list | tuple):
-            return set().union(*map(called, given))
-        path = given.get("file") if isinstance(given, Mapping) else given
-        if not isinstance(path, str | os.PathLike):
-            return set()
-        words = {name: rf"(?<![^\W_]){re.escape(name)}(?![^\W_])" for name in files}
-        found = [name for name, word in words.items() if re.search(word, Path(path).name)]
-        return {name for name in found if not any(name in other != name for other in found)}
-
-    names = {channel: called(given) for channel, given in files.items()}
-    if set().union(*names.values()) != set(files) or len(set(map(frozenset, names.values()))) < 2:
+    """Raises InputError if the files bear their channels' names, and one is out of its place."""
+    called = [
+        (name, _channels_in(path, files)) for name, own in files.items() for path in _paths(own)
+    ]
+    if set().union(*(names for _, names in called)) != set(files):
         return
-    for channel, found in names.items():
-        if others := sorted(found - {channel}):
+    in_all = set.intersection(*(names for _, names in called))
+    for channel, names in called:
+        if (others := sorted(names - in_all)) and channel not in others and channel not in in_all:
             raise InputError(
                 f"a map whose name has {others[0]!r} in it stands in the place of {channel!r}. "
                 f"Give the maps by channel, in the order {', '.join(files)}, and then by split."
             )
+
+
+def _paths(given: Any) -> list[Path]:
+    if isinstance(given, list | tuple):
+        return [path for one in given for path in _paths(one)]
+    path = given.get("file") if isinstance(given, Mapping) else given
+    return [Path(path)] if isinstance(path, str | os.PathLike) else []
+
+
+def _channels_in(path: Path, channels: Iterable[str]) -> set[str]:
+    """Those that stand as whole words in its name; of "f90" and "f90_b", only the longer."""
+    found = [k for k in channels if re.search(rf"(?<![^\W_]){re.escape(k)}(?![^\W_])", path.name)]
+    return {name for name in found if not any(name in other != name for other in found)}
 
 
 @dataclass(frozen=True)

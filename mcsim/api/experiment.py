@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.api.assembly import Assembly, assemble, with_mask
+from mcsim.api.assembly import Assembly, assemble, remarks_on_own_masks, with_mask
 from mcsim.api.given_maps import GivenMaps
 from mcsim.api.inputs import Inputs
 from mcsim.api.map_checks import MapChecks
@@ -38,7 +38,9 @@ class Experiment(Assembly):
     @classmethod
     def of(cls, inputs: Inputs, cache: SetupCache) -> "Experiment":
         read, made = inputs.summary, assemble(inputs, cache)
-        made = replace(made, notes=read.notes + made.notes, warnings=read.warnings + made.warnings)
+        notes, warnings = remarks_on_own_masks(inputs, inputs, made.frame)
+        notes, warnings = read.notes + made.notes + notes, read.warnings + made.warnings + warnings
+        made = replace(made, notes=notes, warnings=warnings)
         return cls(**vars(made), inputs=inputs, cache=cache)
 
     @property
@@ -92,9 +94,15 @@ class Experiment(Assembly):
 
     def kept(self, specs: Collection[Spec], channel: str) -> Array:
         """The pixels (Stokes, pixel) of a channel that any of these estimators may read."""
-        models = [self._masked_for(leaf, self.inputs) for spec in specs for leaf in spec.leaves]
+        leaves = [leaf for spec in specs for leaf in spec.leaves if channel in leaf.layout.channels]
+        models = [self._masked_for(leaf, self.inputs) for leaf in leaves]
         kept = [model.channels[channel].kept_by_stokes for model in models or [self.model]]
         return np.logical_or.reduce(kept) if len(set(map(id, kept))) > 1 else kept[0]
+
+    def sky_fraction(self, specs: Collection[Spec], files: Inputs | None = None) -> float:
+        """The most that any of these estimators keeps of any channel."""
+        models = [self._masked_for(spec, files or self.inputs) for spec in specs if not spec.inputs]
+        return max(model.sky_fraction for model in models or [self.model])
 
     def on_grid(self, maps: GivenMaps, channel: str, kept: Array, needed: str) -> Array:
         """A channel's maps (..., T Q U, pixel) in µK of the CMB, checked by `GivenMaps.on_grid`."""

@@ -15,6 +15,7 @@ from mcsim.io.source import Reading, Source
 from mcsim.io.spectra import read_foreground_spectra, read_spectra
 from mcsim.io.weights import read_weight_map
 from mcsim.observation.passband import Passband
+from mcsim.sphere.frames import Frame
 from mcsim.version import FORMAT_VERSION
 
 
@@ -23,6 +24,7 @@ class Summary:
     """What the inputs were found to be, without their numbers."""
 
     digests: Mapping[str, str]  # of each as it was read, by key
+    frames: Mapping[str, Frame | None]
     notes: list[str]
     warnings: list[str]
 
@@ -55,7 +57,8 @@ class Inputs:
             more = f" (and {len(others)} more)" * bool(others)
             notes.append(f"{first}{more}: {self._sources[first].file}: {reading.description}")
             warnings += reading.warnings
-        return Summary(digests, notes, warnings)
+        frames = {key: self._reading(keys[0]).frame for keys in self._alike for key in keys}
+        return Summary(digests, frames, notes, warnings)
 
     def by_contents(self, keys: Keys, section: str = "") -> Keys:
         """The keys with a digest in place of each path, which changes nothing itself."""

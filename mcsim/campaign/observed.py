@@ -19,17 +19,13 @@ from mcsim.wording import counted
 def read(maps: Any, campaign: Campaign) -> dict[str, list[GivenMaps]]:
     """The map of each split, by channel."""
     channels, splits = campaign.settings.every_channel, campaign.settings.splits
-    if named := by_name(maps, campaign.settings.size().fields, list(channels)):
-        items = {name: _flat(one) for name, one in named.items()}
+    with about(campaign.name):
+        items = by_name(maps, campaign.settings.size().fields, list(channels))
+        if items is None:
+            require_in_order(items := _by_place(maps, list(channels), splits))
         for name, own in items.items():
-            with about(f"{campaign.name}: for {name}"):
-                _require_count(len(own), [name], splits)
-    else:
-        flat = _flat(maps)
-        with about(campaign.name):
-            _require_count(len(flat), list(channels), splits)
-            items = {name: flat[i * splits : (i + 1) * splits] for i, name in enumerate(channels)}
-            require_in_order(items)
+            with about(name and f"for {name}"):
+                items[name] = _by_split(own, splits, lone=not name)
     antenna = any(one.frequency_ghz or one.bandpass for one in channels.values())
     given = {name: [GivenMaps.read(item, antenna) for item in own] for name, own in items.items()}
     for one in (one for own in given.values() for one in own):
@@ -62,25 +58,34 @@ def checked(
     return maps, notes, warnings + ChannelChecks(experiment, kept).doubts(stacks, stokes)
 
 
-def _flat(maps: Any, deepest: int = 2) -> list[Any]:
-    """The maps of a list or an array, which may be by channel and then by split."""
-    nested = isinstance(maps, list | tuple) or (isinstance(maps, np.ndarray) and maps.ndim > 2)
-    is_t_q_u = deepest < 2 and nested and all(getattr(one, "ndim", 0) == 1 for one in maps)
-    if not (nested and deepest) or is_t_q_u:
-        return [maps]
-    return [one for part in maps for one in _flat(part, deepest - 1)]
+def _is_nested(maps: Any) -> bool:
+    return isinstance(maps, list | tuple) or (isinstance(maps, np.ndarray) and maps.ndim > 2)
 
 
-def _require_count(count: int, channels: list[str], splits: int) -> None:
-    if count == len(channels) * splits:
-        return
+def _by_place(maps: Any, channels: list[str], splits: int) -> dict[str, Any]:
+    """Each channel's part of a list or an array, which is flat or has an entry for each."""
     if len(channels) == 1:
-        raise InputError(
-            f"noise.splits is {splits}, but {counted(count, 'map')} came. Give one map per split, "
-            f"or set noise.splits = {count}."
-        )
+        return {channels[0]: maps}
+    items = list(maps) if _is_nested(maps) else [maps]
+    if len(items) == len(channels) and (splits == 1 or all(map(_is_nested, items))):
+        return dict(zip(channels, items, strict=True))
+    if len(items) == len(channels) * splits:
+        return {name: items[i * splits : (i + 1) * splits] for i, name in enumerate(channels)}
     raise InputError(
         f"{len(channels)} channels in {counted(splits, 'split')} need {len(channels) * splits} "
-        f"maps, but {count} came. Give them by channel, in the order {', '.join(channels)}, and "
-        "then by split."
+        f"maps, but {len(items)} came. Give them by channel, in the order {', '.join(channels)}, "
+        "and then by split."
     )
+
+
+def _by_split(maps: Any, splits: int, lone: bool) -> list[Any]:
+    """The list of a `lone` unnamed channel is of splits. Another's may be of its T, Q and U."""
+    items = list(maps) if _is_nested(maps) else [maps]
+    if splits == 1 and not lone and all(getattr(one, "ndim", 0) == 1 for one in items):
+        return [maps]
+    if len(items) != splits:
+        raise InputError(
+            f"noise.splits is {splits}, but {counted(len(items), 'map')} came. Give one map per "
+            f"split, or set noise.splits = {len(items)}."
+        )
+    return items

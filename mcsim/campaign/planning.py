@@ -39,13 +39,13 @@ def plan(campaign: CampaignLike, overrides: Overrides, ranks: int, ranks_per_nod
         count = definition.settings.run.realisations
         with about(definition.name):
             numbered_paths(definition.settings)
-        model = observe(definition, Inputs(definition.settings), SetupCache(), work).model
+        experiment = observe(definition, Inputs(definition.settings), SetupCache(), work)
         start = time.thread_time()  # a run does all this too
-        fraction = model.sky_fraction
+        fraction = experiment.sky_fraction(definition.specs.values())
         if problem := needs.shortage(definition, fraction, ranks_per_node):
             work.warn(problem)
         with threads.using(1):
-            speeds = _calibrate(definition, model.precision)
+            speeds = _calibrate(definition, experiment.model.precision)
         need = needs.needs(definition, fraction)
         counts = effort.effort(definition, fraction, need.disk)
 

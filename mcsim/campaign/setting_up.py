@@ -80,7 +80,9 @@ def observe(campaign: Campaign, found: Inputs, cache: SetupCache, session: Sessi
     with about(campaign.name):
         experiment = Experiment.of(found, cache)
     announce(experiment.notes, experiment.warnings, session)
-    require_memory(campaign, experiment.model.sky_fraction, session)
+    with about(campaign.name):
+        fraction = experiment.sky_fraction(campaign.specs.values())
+    require_memory(campaign, fraction, session)
     return experiment
 
 

@@ -3,7 +3,7 @@
 import itertools
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import closing, nullcontext
+from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -15,8 +15,6 @@ from mcsim.api.experiment import Estimators
 from mcsim.arrays import Array
 from mcsim.campaign import replay
 from mcsim.campaign.preparing import Prepared
-from mcsim.config.definition import Campaign
-from mcsim.config.map_sets import map_sets
 from mcsim.errors import InputError, Stopped, about
 from mcsim.estimators.base import measure_all
 from mcsim.observation.batch import Batch
@@ -65,9 +63,7 @@ def simulate_missing(
         with cache.locked(), about(campaign.name):
             for name in unbuilt:
                 estimators[name]
-    with cache.locked() if _sets_up_masks(campaign) else nullcontext():
-        seed, specs = campaign.settings.run.seed, campaign.specs.values()
-        simulator = estimators.experiment.simulator(seed, specs)
+    simulator = estimators.experiment.simulator(campaign.settings.run.seed, campaign.specs.values())
     team.on_root(
         lambda: replay.require_same_samples(out, replayed, estimators, simulator, finished)
     )
@@ -96,12 +92,6 @@ def simulate_missing(
         backends.current().release()
         session.stop_if_asked()
         bar.update(total - bar.n)
-
-
-def _sets_up_masks(campaign: Campaign) -> bool:
-    """Maps from files must be seen wherever an estimator's own mask keeps them."""
-    own = any(spec.config.own_mask for spec in campaign.specs.values())
-    return own and bool(map_sets(campaign.settings))
 
 
 class _UntilStopped(Progress):

@@ -44,15 +44,19 @@ class MapSet:
 
     def files(self, realisations: int) -> Iterator[tuple[str, str]]:
         """A key and a path or array for each map. Raises InputError if one is missing."""
-        count = 1 if self.is_fixed else realisations
-        for index in range(count):
+        fixed = self.is_fixed
+        for index in range(1 if fixed else realisations):
             for channel, split in itertools.product(self.served, range(self.splits)):
                 source = self.source(index, split, channel)
                 if not (source.is_array or os.path.exists(source.file)):  # noqa: PTH110 (no raise)
                     cure = f", or run {index} realisations" if index else ", or set first_index"
-                    cure *= not self.is_fixed
+                    cure *= not fixed
                     raise InputError(f"{self.key}: {source.file} is missing. Supply it{cure}.")
-                yield f"{self.key}.{index}.{split}" + f".{channel}" * bool(channel), source.file
+                yield (
+                    f"{self.key}.{'fixed' if fixed else index}.{split}"
+                    + f".{channel}" * bool(channel),
+                    source.file,
+                )
 
     def require_sound(self) -> None:
         """Raises InputError if it gives one file where different ones are needed."""
@@ -70,7 +74,7 @@ class MapSet:
     def sameness(self) -> object:
         """What is equal for two channels that would be given the same noise."""
         if not self.numbered.is_array:
-            return self._file(0, 0, self.served[0])
+            return self._file(self.numbered.first_index, 0, self.served[0])
         return self.served if "channel" in self._axes() else sameness(self.numbered)
 
     @property

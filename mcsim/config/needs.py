@@ -168,17 +168,19 @@ def _what_would_fit(campaign: Campaign, sky_fraction: float, have: float) -> str
         return needs(replace(campaign, specs=specs), sky_fraction).node(1, 1) <= have
 
     def among(used: Sequence[str]) -> Layout:
-        return Layout(tuple(one for one in spectra if set(one.channels) <= set(used)), bands)
+        return replace(
+            spec.layout, spectra=tuple(s for s in spectra if set(s.channels) <= set(used))
+        )
 
     wider = sorted({round(1.3**power) for power in range(1, 30)})
     of_bb = tuple(one for one in spectra if one.plain == BB)
     choices: list[Iterable[tuple[str, Layout]]] = [
         (
-            (f"bands = {w}", Layout(spectra, Bands.of_width(w, bands.lmax)))
+            (f"bands = {w}", replace(spec.layout, bands=Bands.of_width(w, bands.lmax)))
             for w in wider
             if 3 * w < bands.lmax
         ),
-        [('spectra = ["BB"]', Layout(of_bb, bands))] * bool(of_bb),
+        [('spectra = ["BB"]', replace(spec.layout, spectra=of_bb))] * bool(of_bb),
         ((f"{n} of its `channels`", among(channels[:n])) for n in range(len(channels) - 1, 1, -1)),
     ]
     found = [next((text for text, one in each if one.size and fits(one)), "") for each in choices]

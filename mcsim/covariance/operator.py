@@ -112,23 +112,29 @@ class _Probe:
     def __init__(self, operator: ModeCovariance, maps: Array, field: Field, lmax: int) -> None:
         self._operator, self._maps, self._field, self._lmax = operator, maps, field, lmax
         self._observation = operator.observation
-        self._between: dict[tuple[str, bytes], Array] = {}
+        self._known: dict[object, list[Array]] = {}
 
     def of_sky(self, source: str, with_noise: bool) -> Response:
         """The output in every channel, if the maps are those of the channel `source`."""
-        outputs = self._operator.outputs
-        found = {
-            name: self._with_noise(name)
-            if with_noise and name == source
-            else self._signal(name, source)
-            for name in outputs
-        }
-        if len(found) == 1:
-            ((name, only),) = found.items()
-            return Response(tuple(Fields((name,))), only)
-        fields = tuple(field for own in outputs.values() for field in own)
-        rows = [found[field.channel][TEB.index(field.plain)] for field in fields]
-        return Response(fields, backends.current().stack(rows, rows[0].dtype))
+        outputs, rows, places = self._operator.outputs, list[Array](), {}
+        if len(outputs) == 1:
+            (name,) = outputs
+            return Response(tuple(Fields((name,))), self._output(name, source, with_noise))
+        for name, own in outputs.items():
+            # Two channels with one filter most often give each other the same, which is done once.
+            filter, kinds = self._operator.first[name], tuple(TEB.index(f.plain) for f in own)
+            noisy = name if with_noise and name == source else None
+            key = fingerprint(filter), self._spectra(name, source).tobytes(), kinds, noisy
+            if key not in self._known:
+                modes = self._output(name, source, with_noise)
+                self._known[key] = [modes[kind] for kind in kinds]
+            places[key] = range(len(rows), len(rows) + len(own))
+            rows += self._known[key]
+        whole = backends.current().stack(rows, rows[0].dtype)
+        self._known |= {
+            key: [whole[row] for row in own] for key, own in places.items()
+        }  # no copies
+        return Response(tuple(field for own in outputs.values() for field in own), whole)
 
     def of_noise(self, name: str, noise: NoiseModel) -> Response:
         filtered = self._operator.first[name].apply(covariance_times(noise, self._maps), self._lmax)
@@ -146,12 +152,11 @@ class _Probe:
     def _spectra(self, name: str, source: str) -> Array:
         return self._observation.fields.block(self._observation.signal, name, source)
 
-    def _signal(self, name: str, source: str) -> Array:
-        """Two channels with one filter most often give each other the same, which is done once."""
-        filter, spectra = self._operator.first[name], self._spectra(name, source)
-        if (key := (fingerprint(filter), spectra.tobytes())) not in self._between:
-            self._between[key] = filter.apply(self._spread(spectra), self._lmax)
-        return self._between[key]
+    def _output(self, name: str, source: str, with_noise: bool) -> Array:
+        if with_noise and name == source:
+            return self._with_noise(name)
+        spread = self._spread(self._spectra(name, source))
+        return self._operator.first[name].apply(spread, self._lmax)
 
     def _with_noise(self, name: str) -> Array:
         filter, noise = self._operator.first[name], self._observation.channels[name].noise

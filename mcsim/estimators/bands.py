@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy import linalg, sparse
 from mcsim.arrays import Array
 from mcsim.errors import InputError
 from mcsim.sphere.binning import Binning
-from mcsim.sphere.labels import Fields, Spectrum, fields_in, names
+from mcsim.sphere.labels import TEB, Fields, Spectrum, names
 from mcsim.sphere.matrix import BlockMatrix, Place
 from mcsim.sphere.modes import dl_factor
 
@@ -100,15 +101,17 @@ class Layout:
 
     spectra: tuple[Spectrum, ...]
     bands: Bands
+    fields: Fields = TEB  # all of the observation's
 
     @property
     def names(self) -> tuple[str, ...]:
         return names(self.spectra)
 
-    @property
+    @cached_property
     def channels(self) -> tuple[str, ...]:
         """Those that its spectra are made from."""
-        return tuple(dict.fromkeys(field.channel for field in fields_in(self.spectra)))
+        used = {field.channel for spectrum in self.spectra for field in spectrum}
+        return tuple(filter(used.__contains__, self.fields.channels))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -118,9 +121,11 @@ class Layout:
     def size(self) -> int:
         return len(self.spectra) * len(self.bands)
 
-    def binning(self, fields: Fields, lmax: int) -> BlockMatrix:
-        """P for each of its spectra, as a matrix that acts on all the spectra of these fields."""
-        return BlockMatrix.diagonal(self.bands.binning(lmax), fields.spectra).over(self.spectra)
+    def binning(self, lmax: int) -> BlockMatrix:
+        """P for each of its spectra, as a matrix that acts on all the spectra of the fields."""
+        return BlockMatrix.diagonal(self.bands.binning(lmax), self.fields.spectra).over(
+            self.spectra
+        )
 
 
 class SingularCoupling(InputError):

@@ -101,7 +101,7 @@ class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
 
     def layout(self, size: Size, inputs: Mapping[str, "Spec"]) -> Layout:
         """Its spectra and bands. Raises InputError for keys that cannot work together."""
-        return Layout(self._spectra(size), self._bands(size.lmax, "sky.lmax"))
+        return Layout(self._spectra(size), self._bands(size.lmax, "sky.lmax"), size.fields)
 
     def _spectra(self, size: Size) -> tuple[Spectrum, ...]:
         fields = size.fields

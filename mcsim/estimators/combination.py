@@ -35,7 +35,8 @@ class Combination(Estimator):
             one.take_in(batch, channel)
 
     def kept(self, channel: str) -> Array:
-        return np.logical_or.reduce([one.kept(channel) for one in self.inputs.values()])
+        reading = [one for one in self.inputs.values() if channel in one.spec.channels_read]
+        return np.logical_or.reduce([one.kept(channel) for one in reading])
 
     def fields_read(self, spectrum: Spectrum) -> set[Field]:
         return {

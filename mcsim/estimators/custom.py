@@ -114,7 +114,7 @@ class CustomConfig(EstimatorConfig, frozen=True, kw_only=True, tag="custom"):
         function = parts.code(setup, **self.options)
         if not callable(function):
             raise InputError(f"{self.code} must return the function that takes the maps.")
-        windows = layout.binning(observation.fields, observation.lmax)
+        windows = layout.binning(observation.lmax)
         if hasattr(function, "windows"):
             columns = NINE if fields.are_named else SPECTRA
             shape = *layout.shape, len(columns), observation.lmax + 1

@@ -88,12 +88,16 @@ class HybridConfig(EstimatorConfig, frozen=True, kw_only=True, tag="hybrid"):
             config = msgspec.structs.replace(self, channels=inputs[longest].layout.channels)
         wanted, held = config._spectra(size), [set(inputs[name].layout.spectra) for name in main]
         common = [one for one in wanted if all(one in spectra for spectra in held)]
-        if not common or ((self.spectra or self.channels) and len(common) < len(wanted)):
+        lacking = set(self.channels or ()) - {f.channel for one in common for f in one}
+        if not common or lacking or (self.spectra and len(common) < len(wanted)):
             raise InputError(
                 f"not all of {', '.join(main)} estimate these spectra. Align `spectra`."
             )
+        for name in inputs.keys() - main:
+            if not set(common) & set(inputs[name].layout.spectra):
+                raise InputError(f"{name!r} has none of the hybrid's spectra. Align `spectra`.")
         count = int(np.sum(bands.ell_max <= (self.lmax or bands.lmax)))
-        layout = Layout(tuple(common), bands.first(count))
+        layout = Layout(tuple(common), bands.first(count), size.fields)
         stated = self._bands(bands.lmax, f"the lmax of {longest!r}") if self.bands else layout.bands
         if (
             not count

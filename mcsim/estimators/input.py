@@ -36,5 +36,5 @@ class InputConfig(EstimatorConfig, frozen=True, tag="input"):
 
     def build(self, spec: Spec, parts: Parts) -> InputSpectra:
         observation = parts.observation
-        windows = spec.layout.binning(observation.fields, observation.lmax)
+        windows = spec.layout.binning(observation.lmax)
         return InputSpectra(spec=spec, observation=observation, windows=windows)

@@ -70,7 +70,7 @@ class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
         config = self
         if self.nside and not self.lmax and not isinstance(self.bands, tuple):
             config = msgspec.structs.replace(self, lmax=min(2 * self.nside, limit))
-        return Layout(self._spectra(size), config._bands(limit, name))
+        return Layout(self._spectra(size), config._bands(limit, name), size.fields)
 
     def cost(self, layout: Layout, size: Size) -> Cost:
         modes = mode_count(self._with_buffer(layout.bands, size.lmax).lmax)

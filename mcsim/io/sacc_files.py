@@ -6,7 +6,7 @@ because the windows already hold whatever the estimator left in.
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -42,22 +42,28 @@ class Measurement:
         kinds = [NINE.index(one.plain) for one in self.spectra]
         return self.windows[range(len(kinds)), :, kinds]
 
-
-def rows_for(layout: str | None, spectra: Sequence[Spectrum]) -> list[int]:
-    """The spectra that a layout holds. Raises InputError if its likelihood could not use them."""
-    if layout not in (None, *LAYOUTS):
-        raise InputError(f"there is no layout {layout!r}. {nearest(layout, LAYOUTS)}")
-    if layout != "bbpower":
-        return list(range(len(spectra)))
-    rows = [row for row, one in enumerate(spectra) if all(f.polarised for f in one)]
-    fields = fields_in(spectra[row] for row in rows)
-    kinds, channels = ({getattr(f, part) for f in fields} for part in Field._fields)
-    if not rows or len(rows) < (count := len(kinds) * len(channels)) * (count + 1) // 2:
-        raise InputError(
-            "BBPower needs BB between all the channels that are used, or EE, BB and EB. Export an "
-            'estimator that has spectra = ["BB"], or ["EE", "BB", "EB"].'
+    def for_layout(self, layout: str | None) -> "Measurement":
+        """The spectra that a layout holds. Raises InputError if its likelihood cannot use them."""
+        if layout not in (None, *LAYOUTS):
+            raise InputError(f"there is no layout {layout!r}. {nearest(layout, LAYOUTS)}")
+        if layout != "bbpower":
+            return self
+        rows = [row for row, one in enumerate(self.spectra) if all(f.polarised for f in one)]
+        spectra = [self.spectra[row] for row in rows]
+        fields = fields_in(spectra)
+        count = len({one.kind for one in fields}) * len({one.channel for one in fields})
+        if not rows or len(rows) < count * (count + 1) // 2:
+            raise InputError(
+                "BBPower needs BB between all the channels that are used, or EE, BB and EB. Export "
+                'an estimator that has spectra = ["BB"], or ["EE", "BB", "EB"].'
+            )
+        return replace(
+            self,
+            spectra=spectra,
+            values=self.values[rows],
+            windows=self.windows[rows],
+            covariance=self.covariance[rows][:, :, rows],
         )
-    return rows
 
 
 def write_sacc(
@@ -76,6 +82,8 @@ def write_sacc(
     tracers = _add_tracers(data, found, layout, multipoles)
     for spectrum, row, weights in zip(found.spectra, found.values, windows, strict=True):
         first, second = spectrum
+        if layout == "bbpower" and second.channel < first.channel:  # it sorts their names
+            first, second = second, first
         # MFLike calls both TE and ET "cl_0e", and tells them apart by the tracers' spins.
         turned = layout == "mflike" and not second.polarised
         kinds = second.kind + first.kind if turned else first.kind + second.kind

@@ -280,7 +280,7 @@ def _cosmic_sigma(results: Results, result: EstimatorResult, name: str) -> Array
     )
     fields = Fields(tuple(dict.fromkeys(spectrum.channels)))
     theory = np.array([_theory(results, one) for one in fields.spectra])
-    binning = Layout((spectrum,), bands).binning(fields, theory.shape[1] - 1)
+    binning = Layout((spectrum,), bands, fields).binning(theory.shape[1] - 1)
     return np.sqrt(cosmic_variance(binning, binning, theory, fields).main_diagonal()[0])
 
 

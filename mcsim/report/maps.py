@@ -15,7 +15,7 @@ from mcsim.results.estimator import EstimatorResult
 from mcsim.results.reader import Results
 from mcsim.results.tables import has_many
 from mcsim.sphere import pixels
-from mcsim.sphere.labels import fields_in, named
+from mcsim.sphere.labels import named
 from mcsim.wording import nearest
 
 _MOST_CELLS = 330  # about the pixels across a panel
@@ -89,8 +89,8 @@ def weight_map(results: Results, estimator: str, channel: str | None = None) -> 
     weight = results[estimator].weight
     if weight is None:
         raise InputError(f"{estimator!r} has no map of weights. Name a pcl estimator.")
-    used = [field.channel for field in fields_in(named(results[estimator].spectra))]
-    of, (weight,) = _of_channel(list(filter(None, dict.fromkeys(used))), channel, weight)
+    used = {name for one in named(results[estimator].spectra) for name in one.channels}
+    of, (weight,) = _of_channel([k for k in results.sky.channels if k in used], channel, weight)
     title = f"Weights of {style.plain(estimator)}{of}"
     return _mollweide(np.atleast_2d(weight).mean(axis=0), title, "weight", Normalize(0))
 

@@ -20,7 +20,7 @@ class Worst:
     value: float
     error: float
     ell: float
-    significance: float  # how many
+    significance: float  # in standard errors
 
     @classmethod
     def of(cls, values: Array, errors: Array, ell: Array, centre: float) -> "Worst":
@@ -39,8 +39,8 @@ class Row:
     worst_ratio: Worst
     correlation_gap: float  # the largest difference of a correlation coefficient
     correlation_noise: float  # the gap that Monte-Carlo noise alone would typically give
-    holds: tuple[int, int] | None  # the longest range of l in which every band is shown to be right
-    undecided: int  # the bands that are shown neither to be right nor to be wrong
+    right: Array  # for each band, whether its sigma is shown to be right
+    wrong: Array  # and whether it is shown to be wrong
 
 
 @dataclass(frozen=True)
@@ -74,8 +74,6 @@ def assess(estimator: EstimatorResult, model: str) -> list[Row]:
         # Two variances are correlated as the square of their bands' correlation.
         own = np.where(real[i], errors[i], 0)
         mean_error = np.sqrt(own @ found[:, i] ** 2 @ own) / max(real[i].sum(), 1)
-        run = verdicts.longest_run(right[i])
-        ends = estimator.ell_min[run], estimator.ell_max[run]
         chance = verdicts.largest_by_chance(ratios.size * len(estimator.ell))
         rows.append(
             Row(
@@ -85,8 +83,8 @@ def assess(estimator: EstimatorResult, model: str) -> list[Row]:
                 Worst.of(ratios[i], errors[i], estimator.ell, 1),
                 float(gap),
                 float(np.tanh(chance / np.sqrt(max(estimator.realisations - 3, 1)))),
-                (int(ends[0][0]), int(ends[1][-1])) if len(ends[0]) else None,
-                int(np.sum(~right[i] & ~wrong[i])),
+                right[i],
+                wrong[i],
             )
         )
     return rows

@@ -22,9 +22,10 @@ from mcsim.inference.scatter import Bias, Scatter, SigmaDeviation
 from mcsim.inference.whole_matrix import ChiSquaredDeviation
 from mcsim.io import export, sacc_files
 from mcsim.io.outputs import protect_inputs
-from mcsim.results import hdf, leakage, rounding, sky
+from mcsim.results import hdf, rounding, sky
 from mcsim.results.fit import Fit
 from mcsim.results.layout import read_model_error
+from mcsim.results.leakage import Leakage
 from mcsim.results.refutation import refutation
 from mcsim.sphere.labels import Spectrum, named
 from mcsim.sphere.modes import dl_factor
@@ -610,32 +611,24 @@ class EstimatorResult:
         """
         self._protect_inputs(path)
         model = self._model_or_default(model)
-        rows = sacc_files.rows_for(layout, named(self.spectra))
-        spectra, windows = named(self.spectra[row] for row in rows), self.windows[rows]
-        covariance = self._matrix(model)[()][rows][:, :, rows]
-        sigma = self._whitener(covariance, model).sigma.reshape(len(rows), -1)
-        theory, fields = sky.read_theory(self._file), sky.read_fields(self._file)
-        leaked, labels = leakage.by_source(spectra, windows, theory, fields), self._labels(model)
-        size, where = leakage.largest(spectra, self.ell, leaked, sigma)
-        if subtract_leakage or layout:
-            labels["leakage"] = f"{'subtracted' if subtract_leakage else 'left in'}, {where}"
-        found = sacc_files.Measurement(
-            spectra=spectra,
+        whole = sacc_files.Measurement(
+            spectra=named(self.spectra),
             ell=self.ell,
-            values=self._values()[rows] - subtract_leakage * leaked.sum(axis=2),
-            windows=windows,
-            covariance=covariance,
+            values=self._values(),
+            windows=self.windows,
+            covariance=self._matrix(model)[()],
             flat_in=self.flat_in,
             passbands=sky.read_passbands(self._file),
         )
+        self._whitener((found := whole.for_layout(layout)).covariance, model)
+        leaked = Leakage.of(found, sky.read_theory(self._file), sky.read_fields(self._file))
+        labels = self._labels(model)
+        if subtract_leakage or layout:
+            labels["leakage"] = f"{'subtracted' if subtract_leakage else 'left in'}, {leaked.words}"
+        found = leaked.taken_from(found) if subtract_leakage else found
         sacc_files.write_sacc(os.fspath(path), found, layout, labels)
-        if size > leakage.WORTH_SAYING and not subtract_leakage:
-            warnings.warn(
-                f"a likelihood that gives each spectrum one window misses leakage of {where}; "
-                "--subtract-leakage, or subtract_leakage=True, takes out that of this theory",
-                UserWarning,
-                stacklevel=2,
-            )
+        if leaked.warning and not subtract_leakage:
+            warnings.warn(leaked.warning, UserWarning, stacklevel=2)
 
     def _protect_inputs(self, target: str | os.PathLike[str]) -> None:
         facts = self._file.attrs

@@ -1,33 +1,41 @@
 """What one window for each spectrum leaves out: the part of its mean that other spectra give."""
 
-from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mcsim.arrays import Array
-from mcsim.sphere.labels import NINE, Fields, Spectrum
+from mcsim.io.sacc_files import Measurement
+from mcsim.sphere.labels import NINE, Fields
 
-WORTH_SAYING = 0.01  # in sigma
-
-
-def by_source(spectra: Sequence[Spectrum], windows: Array, theory: Array, fields: Fields) -> Array:
-    """What each other spectrum of the theory adds to the band powers, as (S, B, 6 or 9)."""
-    parts = np.zeros(windows.shape[:3])
-    for row, spectrum in enumerate(spectra):
-        own_pair = fields.nine(theory, *spectrum.channels)[: windows.shape[2]]
-        parts[row] = np.einsum("bxl,xl->bx", windows[row], own_pair)
-        parts[row, :, NINE.index(spectrum.plain)] = 0
-    return parts
+_WORTH_SAYING = 0.01  # in sigma
 
 
-def largest(
-    spectra: Sequence[Spectrum], ell: Array, parts: Array, sigma: Array
-) -> tuple[float, str]:
-    """The largest leakage in sigma, and words that say what and where it is."""
-    sizes = parts.sum(axis=2) / sigma
-    row, band = divmod(int(np.argmax(np.abs(sizes))), len(ell))
-    size, source = abs(float(sizes[row, band])), NINE[np.argmax(np.abs(parts[row, band]))]
-    return (
-        size,
-        f"up to {size:.2g} sigma ({source.name} in {spectra[row].name} at l = {ell[band]:g})",
-    )
+@dataclass(frozen=True)
+class Leakage:
+    values: Array  # (S, B)
+    largest: float  # in sigma
+    words: str  # its size, and what and where it is
+
+    @classmethod
+    def of(cls, found: Measurement, theory: Array, fields: Fields) -> "Leakage":
+        parts = np.zeros(found.windows.shape[:3])  # by the spectrum of the theory that gives them
+        for row, spectrum in enumerate(found.spectra):
+            own_pair = fields.nine(theory, *spectrum.channels)[: found.windows.shape[2]]
+            parts[row] = np.einsum("bxl,xl->bx", found.windows[row], own_pair)
+            parts[row, :, NINE.index(spectrum.plain)] = 0
+        sizes = np.abs(parts.sum(axis=2)) / np.sqrt(np.einsum("ijij->ij", found.covariance))
+        row, band = divmod(int(sizes.argmax()), len(found.ell))
+        source = NINE[np.abs(parts[row, band]).argmax()].name
+        where = f"{source} in {found.spectra[row].name} at l = {found.ell[band]:g}"
+        return cls(parts.sum(axis=2), sizes.max(), f"up to {sizes.max():.2g} sigma ({where})")
+
+    @property
+    def warning(self) -> str:
+        return (
+            f"a likelihood that gives each spectrum one window misses leakage of {self.words}; "
+            "--subtract-leakage, or subtract_leakage=True, takes out that of this theory"
+        ) * bool(self.largest > _WORTH_SAYING)
+
+    def taken_from(self, found: Measurement) -> Measurement:
+        return replace(found, values=found.values - self.values)

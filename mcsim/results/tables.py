@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mcsim.inference import verdicts
 from mcsim.results import assessment
 from mcsim.results.assessment import Row, Worst
 from mcsim.results.estimator import EstimatorResult
@@ -33,7 +34,7 @@ def model_table(estimator: EstimatorResult, model: str | None) -> Table:
 
     def cells(label: str, among: list[int]) -> list[str]:
         bias = _worst([biases[i] for i in among], "+")
-        return [label, bias, *(_compared([rows[i] for i in among]) if rows else ())]
+        return [label, bias, *(_compared(estimator, [rows[i] for i in among]) if rows else ())]
 
     sets = {name: [row] for row, name in enumerate(spectra)}
     if has_many(estimator):
@@ -67,15 +68,15 @@ def _worst(several: Sequence[Worst], sign: str = "") -> str:
     return f"{worst.value:{sign}.3f} ± {worst.error:.3f} ({worst.ell:g})"
 
 
-def _compared(rows: Sequence[Row]) -> list[str]:
+def _compared(estimator: EstimatorResult, rows: Sequence[Row]) -> list[str]:
     """The spectra of a kind may be fully correlated, so their mean is given their mean error."""
     ratio, error = np.mean([(row.mean_ratio, row.mean_ratio_error) for row in rows], axis=0)
     gap = max(rows, key=lambda row: row.correlation_gap)
-    lows, highs = zip(*(row.holds or (1, 0) for row in rows), strict=True)
-    if max(lows) <= min(highs):
-        holds = f"l {max(lows)}-{min(highs)}"
+    right, wrong = np.all([r.right for r in rows], axis=0), np.any([r.wrong for r in rows], axis=0)
+    if len(starts := estimator.ell_min[run := verdicts.longest_run(right)]):
+        holds = f"l {starts[0]}-{estimator.ell_max[run][-1]}"
     else:
-        holds = "undecided" if any(row.undecided for row in rows) else "nowhere"
+        holds = "nowhere" if wrong.all() else "undecided"
     return [
         f"{ratio:.4f} ± {error:.4f}",
         _worst([row.worst_ratio for row in rows]),

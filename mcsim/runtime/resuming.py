@@ -48,6 +48,7 @@ def manifest_to_resume(
         and key not in skies
         and known.checksums.get(key, value) != value
     ]
+    changes += _changed_kinds_of_maps(known, campaign)
     cure = "Put them back to resume, or give a new output folder."
     if not changes:
         cure = "Put them back, and add the changed estimator under a new name."
@@ -155,6 +156,19 @@ def next_manifest(
         prediction=prediction,
         stored=stored,
     )
+
+
+def _changed_kinds_of_maps(known: Manifest, campaign: Campaign) -> list[str]:
+    """A foreground's maps may be one for each realisation, or one for all."""
+    kinds = {True: "one for all realisations", False: "numbered"}
+    return [
+        f"{one.key} were {kinds[not one.is_fixed]} and are now {kinds[one.is_fixed]}"
+        for one in map_sets(campaign.settings)
+        if one.key.startswith("foregrounds.")
+        and any(
+            k.startswith(f"{one.key}.{0 if one.is_fixed else 'fixed'}.") for k in known.checksums
+        )
+    ]
 
 
 def _has_samples(out: Path, known: Manifest, name: str) -> bool:

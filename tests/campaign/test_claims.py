@@ -96,11 +96,11 @@ def test_an_unfinished_campaign_does_not_pass(tmp_path, capsys):
 
 def test_a_small_run_does_not_say_that_a_model_holds(tmp_path):
     small = run(table(), tmp_path, 100)
-    assert {row.holds for row in assess(small["flat"], "exact")} == {None}
+    assert not any(row.right.any() for row in assess(small["flat"], "exact"))
     assert "undecided" in small.summary()
     needed = small.summary().split("takes about ")[1].split()[0].replace(",", "")
     enough = run(table(), tmp_path, 2 * int(needed))
-    assert {row.holds for row in assess(enough["flat"], "exact")} == {(2, 8)}
+    assert enough.summary().count("  l 2-8\n") == len(assess(enough["flat"], "exact"))
 
 
 def test_rounding_that_buries_b_gets_no_verdict(tmp_path):

@@ -94,6 +94,7 @@ def test_a_missing_swapped_or_repeated_map_is_named(finished):
         (maps[::2] + maps[1::2], "has 'f100' in it stands in the place of 'f030'"),
         ({"f030": maps[:2], "f100": maps[2:4]}, "the maps of the channel 'f220' are missing"),
         ({"f30": maps[:2]}, "no channel 'f30'. Did you mean `f030`"),
+        (arrays.swapaxes(0, 1), "need 6 maps, but 2 came"),
         (arrays[[0, 1, 1]], "the channels f100 and f220 are given the same map"),
     ]:
         with pytest.raises(mcsim.InputError, match=message):
@@ -103,6 +104,78 @@ def test_a_missing_swapped_or_repeated_map_is_named(finished):
         flat(arrays[:2])
     with pytest.warns(UserWarning, match="the maps of f030 and f220 look swapped"):
         flat(arrays[::-1])
+
+
+def test_maps_by_split_and_then_by_channel_are_refused_even_if_those_are_as_many(finished):
+    path, _, maps = finished
+    with pytest.raises(mcsim.InputError, match="has 'f100' in it stands in the place of 'f030'"):
+        mcsim.estimate(path, maps[0:4:2] + maps[1:4:2], None, overrides={"channels.f220": None})
+
+
+def test_lists_of_t_maps_or_of_t_q_and_u_are_told_from_splits(finished):
+    path, results, _ = finished
+    maps, flat = mcsim.simulate(path, 2, quiet=True), results["flat"]
+    found = mcsim.estimate(path, [list(one[:, 0]) for one in maps], None, quiet=True)["flat"]
+    np.testing.assert_allclose(
+        found.mean[1], flat.samples[2, flat.position(found.spectra[1])], 1e-4
+    )
+    whole = {"overrides": {"noise.splits": 1}, "quiet": True}
+    named = {name: list(one[0]) for name, one in zip(results.sky.channels, maps, strict=True)}
+    one, other = (mcsim.estimate(path, m, None, **whole)["flat"] for m in (named, maps[:, 0]))
+    assert np.array_equal(one.mean, other.mean)
+
+
+def test_an_estimators_mask_says_that_it_is_rotated_and_needs_only_its_own_channels(
+    tmp_path, capsys
+):
+    hp.write_map(tmp_path / "own.fits", np.linspace(0.1, 1, 768), coord="C")
+    wide = FLAT | {"mask": tmp_path / "own.fits", "channels": ["f030"]}
+    table = three(estimators={"flat": FLAT, "wide": wide})
+    maps = mcsim.simulate(table, 0, quiet=True)
+    assert "equatorial to the galactic frame, which is the maps' only by" in capsys.readouterr().err
+    observation = mcsim.build(three())["flat"].observation
+    maps[1:, ..., observation.mask[1] == 0] = np.nan
+    assert np.isfinite(mcsim.estimate(table, maps, None, quiet=True)["wide"].mean).all()
+    with pytest.warns(UserWarning, match="rotated from the equatorial"):
+        mcsim.pcl(observation, bands=5, mask=tmp_path / "own.fits")
+
+
+def test_qml_is_costed_with_its_own_mask(monkeypatch):
+    observation, patch = mcsim.Observation(nside=32), np.arange(12288) < 100
+    monkeypatch.setenv("MCSIM_MEMORY_GB", "0.3")
+    with pytest.raises(mcsim.InputError, match="this needs"):
+        mcsim.qml(observation, bands=[2, 30], spectra=["TT"])
+    assert mcsim.qml(observation, bands=[2, 30], spectra=["TT"], mask=patch, deconvolve=False)
+
+
+def test_a_hybrid_takes_some_channels_and_refuses_a_qml_that_has_none_of_its_spectra():
+    observation = mcsim.Observation(
+        nside=4, noise={"sigma_p_uk": 1}, channels={k: {} for k in "abc"}
+    )
+    inputs = [mcsim.pcl(observation, bands=4, spectra=["EE"], mask=m) for m in (None, "galactic")]
+    assert mcsim.hybrid(inputs, channels=["a", "c"]).spectra == ("EE:a:a", "EE:a:c", "EE:c:c")
+    with pytest.raises(mcsim.InputError, match="has none of the hybrid's spectra"):
+        mcsim.hybrid([mcsim.qml(observation, bands=4, channels=["b"]), *inputs], channels=["a"])
+    assert mcsim.pcl(observation, spectra=["EE:a:c", "BB:b:c"]).channels == ("a", "b", "c")
+
+
+def test_a_kind_holds_nowhere_if_one_of_its_spectra_is_refuted_everywhere(finished, tmp_path):
+    path, results, _ = finished
+    covariance, row = results["flat"].predicted["exact"], results["flat"].position("EE:f100:f100")
+    covariance[row] *= 9
+    covariance[:, :, row] *= 9
+    text = run(path, tmp_path, 300, **{"estimators.flat.covariances.mine": covariance}).summary()
+    rows = [
+        line.split()[-1] for line in text.partition("  mine ")[2].splitlines() if "all 6" in line
+    ]
+    assert rows == ["undecided", "nowhere", "undecided"]
+
+
+def test_a_foreground_cannot_change_from_numbered_maps_to_a_fixed_one(tmp_path):
+    table, maps = three(), np.random.default_rng(0).normal(size=(4, 3, 3, 768))
+    run(table, tmp_path, 4, **{"foregrounds.dust.maps": maps})
+    with pytest.raises(mcsim.InputError, match="were numbered and are now one for all"):
+        run(table, tmp_path, 4, **{"foregrounds.dust.maps": maps[0]})
 
 
 @pytest.mark.filterwarnings("error")

@@ -89,8 +89,8 @@ def test_the_bbpower_layout_has_e_and_b_with_windows_on_cl(observed, tmp_path):
     assert f"subtracted, up to {size:.2g} sigma" in clean.metadata["leakage"]
 
     assert len(clean.mean) == 10 * len(flat.ell)
-    assert not len(clean.indices("cl_be", ("lo", "lo")))
-    for kinds, a, b in [("BB", "lo", "hi"), ("BE", "lo", "hi"), ("EE", "hi", "hi")]:
+    assert clean.get_tracer_combinations("cl_be") == [("hi", "lo")]
+    for kinds, a, b in [("BB", "hi", "lo"), ("BE", "hi", "lo"), ("EE", "hi", "hi")]:
         _, values, rows = clean.get_ell_cl(f"cl_{kinds.lower()}", a, b, return_ind=True)
         model = theory[f"{kinds}:{a}:{b}"] @ clean.get_bandpower_windows(rows).weight
         wanted = (flat.mean - flat.expected)[flat.position(f"{kinds}:{a}:{b}")]
@@ -109,6 +109,7 @@ def test_twelve_channels_read_back_with_every_block_in_its_place(layout, twelve,
     for row, name in enumerate(flat.spectra):
         _, a, b = name.split(":")
         tracers = [f"{one}_s2" if layout == "mflike" else one for one in (a, b)]
+        tracers = sorted(tracers) if layout == "bbpower" else tracers
         places += list(rows := data.indices("cl_bb", tuple(tracers)))
         window = data.get_bandpower_windows(rows)
         ell = window.values

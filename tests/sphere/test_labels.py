@@ -70,7 +70,7 @@ def test_matrices_of_two_channels_are_decoupled_and_stored_by_block():
     matrix = BlockMatrix.unpack(bands.spread(inverse).pack())
     assert len(matrix.blocks) == 22
     theory = theory_of(TWO) * (np.arange(4) >= 2)
-    binned = Layout(spectra, bands).binning(TWO, LMAX).apply(theory)
+    binned = Layout(spectra, bands, TWO).binning(LMAX).apply(theory)
     np.testing.assert_allclose((matrix @ coupling).apply(theory), binned)
 
 
