@@ -60,7 +60,7 @@ def test_it_extends_with_the_same_skies_and_its_stored_covariances(name, tmp_pat
     assert json.loads((out / "campaign.json").read_text())["format_version"] == FORMAT_VERSION
 
 
-@pytest.mark.parametrize("name", ["format-1", "format-2"])
+@pytest.mark.parametrize("name", ["format-1", "format-2", "format-2-channels"])
 def test_a_new_run_has_the_same_streams_expectations_and_covariances(name, tmp_path):
     path, _, stored = copy(name, tmp_path)
     results = run(path, tmp_path / "new")

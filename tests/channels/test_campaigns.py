@@ -142,7 +142,7 @@ def test_an_estimators_mask_says_that_it_is_rotated_and_needs_only_its_own_chann
 
 def test_qml_is_costed_with_its_own_mask(monkeypatch):
     observation, patch = mcsim.Observation(nside=32), np.arange(12288) < 100
-    monkeypatch.setenv("MCSIM_MEMORY_GB", "0.3")
+    monkeypatch.setenv("MCSIM_MEMORY_GB", "0.1")
     with pytest.raises(mcsim.InputError, match="this needs"):
         mcsim.qml(observation, bands=[2, 30], spectra=["TT"])
     assert mcsim.qml(observation, bands=[2, 30], spectra=["TT"], mask=patch, deconvolve=False)
