@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from mcsim.report.page import write_report
     from mcsim.results.estimator import EstimatorResult
     from mcsim.results.labelled import BandPowers, Covariance, Windows
+    from mcsim.results.null_tests import NullTests
     from mcsim.results.reader import Results, load
 
 _NAMES_BY_MODULE = {
@@ -37,6 +38,7 @@ _NAMES_BY_MODULE = {
     "report.page": ["write_report"],
     "results.estimator": ["EstimatorResult"],
     "results.labelled": ["BandPowers", "Covariance", "Windows"],
+    "results.null_tests": ["NullTests"],
     "results.reader": ["Results", "load"],
 }
 
@@ -48,6 +50,7 @@ __all__ = [
     "EstimatorResult",
     "InputError",
     "Noise",
+    "NullTests",
     "Observation",
     "Results",
     "Setup",

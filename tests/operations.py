@@ -36,6 +36,11 @@ CASES = {
     "inner": lambda r, w, t: (batch(r, 50, w, t), batch(r, 50, w, t)),
     "add": lambda r, w, t: (batch(r, 9, w, t), [None, *batch(r, 9, w, float)[1:]]),
     "pointwise": lambda r, w, t: ({(2, 0): r.normal(size=9)}, *(batch(r, 9, w, t) for _ in "ab")),
+    "cut_rings": lambda r, w, t: (
+        batch(r, 192, w, t),
+        3,
+        r.uniform(size=192) * (np.arange(192) < 168),
+    ),
     "multiply": lambda r, w, t: (r.normal(size=(21, 9)), batch(r, 9, w, float)[1], 17),
     "multiply_sparse": lambda r, w, t: (uneven_rows(r), batch(r, 40, w, float)[0]),
     "multiply_transposed": lambda r, w, t: (r.normal(size=(12, 21)), batch(r, 9, w, float)[1]),

@@ -2,28 +2,32 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from msgspec import structs
 
 from mcsim.api.footprint import Footprints, where_seen
 from mcsim.api.inputs import Inputs
+from mcsim.api.noise_and_filter import filter_of, noise_of
 from mcsim.arrays import Array
 from mcsim.cache import Arrays, SetupCache, step
-from mcsim.config.inputs import sources
+from mcsim.config.inputs import role, sources
 from mcsim.config.keys import (
     ChannelSettings,
+    FilterSettings,
     ForegroundSettings,
     ForegroundsSettings,
     MaskSettings,
-    NoiseSettings,
+    ObservationSettings,
     SkySettings,
 )
 from mcsim.errors import about
+from mcsim.filters.templates import Templates
 from mcsim.io.source import Source
 from mcsim.observation import beams, foregrounds, theory
 from mcsim.observation.components import CMB, Component, joint_spectra
 from mcsim.observation.model import ChannelModel, ObservationModel
-from mcsim.observation.noise import NoiseModel, Survey, WhiteNoise
 from mcsim.observation.passband import Passband
 from mcsim.sphere import pixels
 from mcsim.sphere.frames import Frame
@@ -50,20 +54,26 @@ class Assembly:
 def assemble(inputs: Inputs, cache: SetupCache) -> Assembly:
     settings, names = inputs.settings, tuple(inputs.settings.every_channel)
     keys = inputs.by_contents(settings)
-    made = cache.once(
-        _assemble, keys.sky, list(keys.every_channel.items()), keys.foregrounds, inputs
-    )
-    inputs.forget_numbers()
+    # Of a filter, only a matrix has a say here, by its frame.
+    each = [
+        (name, structs.replace(one, filter=one.filter and FilterSettings(matrix=one.filter.matrix)))
+        for name, one in keys.every_channel.items()
+    ]
+    made = cache.once(_assemble, keys.sky, each, keys.foregrounds, inputs)
     frame, precision = made["frame"].item(), np.dtype(_PRECISIONS[settings.run.precision])
     channels, passbands = {}, {}
-    for number, (name, channel) in enumerate(settings.every_channel.items()):
+    for number, (name, channel) in enumerate(keys.every_channel.items()):
         own = {role: made[place] for role, place in made[f"channel {number}"].tolist()}
         with about(name and f"channels.{name}"):
-            noise = _noise(channel.noise_keys, own, settings.size().lmax, frame, cache)
+            noise, cut = noise_of(channel.noise_keys, own, frame, inputs, cache), channel.filter
+            map_filter = filter_of(cut, name, own["hits"], frame, inputs, cache) if cut else None
         arrays = {role: own[role] for role in ("theory", "transfer", "mask", "hits")}
-        channels[name] = ChannelModel(**arrays, noise=noise, precision=precision)
+        channels[name] = ChannelModel(
+            **arrays, noise=noise, precision=precision, map_filter=map_filter
+        )
         if "passband" in own:
             passbands[name] = Passband(*own["passband"])
+    inputs.forget_numbers()
     return Assembly(
         model=ObservationModel(channels, Fields(names), made["theory"]),
         components=_components(made, settings.foregrounds, names),
@@ -74,6 +84,38 @@ def assemble(inputs: Inputs, cache: SetupCache) -> Assembly:
         notes=made["notes"].tolist(),
         warnings=made["warnings"].tolist(),
     )
+
+
+def on_finer_grid(settings: ObservationSettings, cache: SetupCache) -> Assembly:
+    """The same sky and beams at `simulate_nside`, up to twice that multipole, and nothing else."""
+    sky, nside = settings.sky, settings.sky.simulate_nside
+    assert nside is not None and sky.lmax is not None
+    lmax = max(min(2 * nside, theory.HIGHEST_ELL), sky.lmax)
+    bare: dict[str, Any] = {"noise": None, "mask": None, "filter": None}
+    finer = ObservationSettings(
+        run=settings.run,
+        sky=structs.replace(sky, nside=nside, lmax=lmax),
+        channels={name: structs.replace(one, **bare) for name, one in settings.channels.items()},
+        foregrounds=settings.foregrounds,
+    )
+    with about(f"sky.simulate_nside = {nside} draws skies up to l = {lmax}"):
+        return assemble(Inputs(finer), cache)
+
+
+def templates_of(
+    files: Sequence[Source], frame: Frame, inputs: Inputs, cache: SetupCache
+) -> Templates:
+    """The maps of an estimator's `deproject`, whose keys are those of `Inputs.by_contents`."""
+    for source in files:
+        inputs.require_frame(source, frame)
+    maps = cache.once(_templates, files, inputs)["maps"]
+    inputs.forget_numbers()
+    return Templates(tuple(f"deproject.{number}" for number in range(len(files))), maps)
+
+
+@step("templates", version=1)
+def _templates(files: Sequence[Source], inputs: Inputs) -> Arrays:
+    return {"maps": np.array([inputs[source].values for source in files])}
 
 
 def with_mask(
@@ -98,7 +140,9 @@ def remarks_on_own_masks(
     rotated = [
         f"{key}: rotated from the {theirs} to the {frame} frame"
         for key, theirs in own.summary.frames.items()
-        if key.startswith("estimators.") and theirs not in (None, frame)
+        if key.startswith("estimators.")
+        and role(key) != "deproject"
+        and theirs not in (None, frame)
     ]
     if observed.settings.sky.frame or any(stated):
         return rotated, []
@@ -153,7 +197,11 @@ def _assemble(
 
 def _frame(sky: SkySettings, channels: Channels, inputs: Inputs) -> Frame:
     """The first that is stated. A matrix cannot be rotated, so its frame comes first."""
-    sections = [(one.noise_keys.matrix, one.mask, one.noise_keys.hits) for _, one in channels]
+    sections = [
+        (noise.matrix, noise.covariance, one.filter, one.mask, noise.hits)
+        for _, one in channels
+        for noise in [one.noise_keys]
+    ]
     maps = sources(tuple(zip(*sections, strict=True))).values()
     return next(filter(None, [sky.frame, *(inputs[one].frame for one in maps)]), "galactic")
 
@@ -236,36 +284,28 @@ def _channel(
     )
     if sky.pixel_window:
         transfer = transfer * pixel_window(sky.nside, sky.lmax)
-    beams.require_something_left(transfer)
-    warnings, footprint = [], footprints.of(keys.mask, keys.noise_keys)
+    if sky.simulate_nside == sky.nside:  # skies are only drawn there, and nothing is deconvolved
+        transfer = beams.without_the_lost(transfer)
+    else:
+        beams.require_something_left(transfer)
+    noise, footprint = keys.noise_keys, footprints.of(keys.mask, keys.noise_keys)
     own = {"transfer": transfer, "mask": footprint.mask, "hits": footprint.hits}
-    if not (whites := footprints.white_noise(keys.noise_keys, footprint)):
-        if keys.noise:
-            warnings.append("[noise] sets no level, so the models assume no noise; add sigma_t_uk")
-        return own, "", warnings
+    if isinstance(noise.spectrum, Source):
+        beam = pixels.by_stokes(transfer) if noise.spectrum.deconvolved else 1
+        own["spectrum"] = inputs[noise.spectrum].values * beam**2
+    whites = footprints.white_noise(noise, footprint)
+    if footprint.split_hits is not None and (whites or noise.spectrum):
+        own["split hits"] = footprint.split_hits
+    if not whites:
+        silent = bool(keys.noise) and not noise.links_pixels
+        return (
+            own,
+            "",
+            ["[noise] sets no level, so the models assume no noise; add sigma_t_uk"] * silent,
+        )
     own["noise"] = whites[0].root
-    if footprint.split_hits is not None:
-        own |= {"split hits": footprint.split_hits, "parts": np.array([w.root for w in whites[1:]])}
+    if whites[1:]:
+        own["parts"] = np.array([part.root for part in whites[1:]])
     t, p = whites[0].median_sigmas(pixels.in_any(footprint.mask))
     note = f"noise: the median kept pixel has sigma {t:.5g} uK in T, {p:.5g} in Q and U"
-    return own, note, warnings
-
-
-def _noise(
-    keys: NoiseSettings, own: Arrays, lmax: int, frame: Frame, cache: SetupCache
-) -> NoiseModel:
-    def with_correlated(root: Array, hits: Array, splits: int) -> NoiseModel:
-        white, terms = WhiteNoise(root), {}
-        for name, config in keys.correlated().items():
-            with about(f"noise.{name}"):
-                terms[name] = config.build(Survey(white, hits, lmax, keys.scan, frame), cache)
-        return NoiseModel(white, terms, splits)
-
-    if "noise" not in own:
-        return NoiseModel(splits=keys.splits)
-    if "parts" not in own:
-        return with_correlated(own["noise"], own["hits"], keys.splits)
-    parts = zip(own["parts"], own["split hits"], strict=True)
-    return NoiseModel.of_parts(
-        WhiteNoise(own["noise"]), [with_correlated(*one, 1) for one in parts]
-    )
+    return own, note + ", before the other terms" * bool(noise.spectrum or noise.covariance), []

@@ -32,9 +32,9 @@ def pcl(observation: Observation, **keys: Any) -> Estimator:
     observation : Observation
         The sky, beam, mask and noise of the maps.
     bands : int or sequence of int, default 1
-        A width, from l = 2; or edges, so that ``[2, 10, 30]`` is l = 2 to 9 and 10 to 29.
-    lmax : int, optional
-        The last multipole, by default the observation's.
+        A width, from `lmin`; or edges, so that ``[2, 10, 30]`` is l = 2 to 9 and 10 to 29.
+    lmin, lmax : int, optional
+        The first and the last multipole, by default 2 and the observation's.
     flat_in : {"Cl", "Dl"}, default "Cl"
         Whether a band power is a mean of C_l or of l (l + 1) C_l / 2 pi.
     spectra : sequence of str, optional
@@ -54,6 +54,16 @@ def pcl(observation: Observation, **keys: Any) -> Estimator:
         If false, it gives the coupled spectra less the noise bias, with the beam left in.
     remove_dipole : bool, default False
         Whether to fit out T's monopole and dipole.
+    deproject : list of maps, optional
+        Templates to fit out of the maps, under the square of the weight. T is fitted apart from Q
+        and U. The windows and the noise bias allow for it.
+    difference : list of one or two pairs, optional
+        Make it a null test: ``[[0, 1], [2, 3]]`` is (0 - 1) x (2 - 3), of splits or named channels.
+    noise_bias : {"model", "simulations"}, default "model"
+        The second is the mean over the noise's ``maps``.
+    window_accuracy : float, optional
+        For filtered maps, the rms error that probes may leave in each band's mean, in units of its
+        sigma. By default there is none up to the band limit 69, and 0.02 beyond.
     assume_noise : {"full", "white"}, default "full"
         With "white", it and its covariances ignore the observation's 1/f noise.
     exact_accuracy : float, optional
@@ -90,9 +100,9 @@ def qml(observation: Observation, **keys: Any) -> Estimator:
     ----------
     observation : Observation
         The sky, beam, mask and noise of the maps. Its theory sets the weights.
-    bands, lmax, flat_in, spectra, channels, mask, remove_dipole, assume_noise
+    bands, lmin, lmax, flat_in, spectra, channels, mask, remove_dipole, assume_noise
         As for `pcl`. The `lmax` can be no more than the compressed data hold.
-    exact_accuracy, models, probes, covariances
+    deproject, difference, noise_bias, exact_accuracy, models, probes, covariances
         As for `pcl`.
     compress_lmax : int, optional
         Keep only the modes of the hit-weighted map up to this multipole.
@@ -199,7 +209,8 @@ def build(campaign: CampaignLike, *, overrides: Overrides = None) -> dict[str, E
         estimators = Estimators(observation._experiment, definition.specs)
         with working(observation._experiment.settings):
             built = {name: estimators[name] for name in definition.settings.estimators}
-    warn(observation._experiment.warnings)
+    own = [f"estimators.{name}: {text}" for name, one in built.items() for text in one.warnings]
+    warn(observation._experiment.warnings + own)
     return {name: Estimator(observation, one) for name, one in built.items()}
 
 
@@ -220,7 +231,7 @@ def _build(
         _check_before_building(spec, experiment, files)
         built = experiment.build(spec, {name: one._built for name, one in inputs.items()}, files)
     _, doubts = remarks_on_own_masks(experiment.inputs, files, experiment.frame)
-    warn(files.summary.warnings + doubts, depth=2)
+    warn([*files.summary.warnings, *doubts, *built.warnings], depth=2)
     return Estimator(observation, built)
 
 

@@ -115,7 +115,7 @@ class ChannelChecks:
         at, channels = self._samples[a][row], self.experiment.model.channels
         first, second = stacks[a][:, :, None, row, at], stacks[b][:, None, :, row, at]
         same = (first == second).all(axis=-1) & first.any(axis=-1)
-        if same.any() and (channels[a].noise.white or channels[b].noise.white):
+        if same.any() and (channels[a].noise.terms or channels[b].noise.terms):
             raise InputError(
                 f"the channels {a} and {b} are given the same map, whose noise would pass for "
                 "signal. Give each its own."

@@ -9,13 +9,15 @@ from mcsim.api.experiment import supplied_covariance
 from mcsim.api.given_maps import batches
 from mcsim.api.map_checks import MapChecks
 from mcsim.api.observation import Observation
+from mcsim.api.premasked import unweighted
 from mcsim.api.working import in_keywords, warn, working
 from mcsim.arrays import Array, read_only
 from mcsim.config.resolution import require_model
-from mcsim.covariance import CORRECTED, MOST_TRUSTED_FIRST
+from mcsim.covariance import CORRECTED, EXACT, MOST_TRUSTED_FIRST
 from mcsim.covariance.pair import ModelCovariance
 from mcsim.errors import InputError, about
 from mcsim.estimators import base
+from mcsim.estimators.covariances import require_adjoint
 from mcsim.inference.likelihood import indefinite_blocks
 from mcsim.observation.model import by_channel
 from mcsim.results.labelled import BandPowers, Covariance, Windows
@@ -47,7 +49,12 @@ class Estimator:
         Its mean for the observation's theory. Compare with this, and not with binned theory.
     windows : Windows, shape (S, B, 6, lmax + 1)
         Its mean per unit of any theory. With channels, the third axis has the nine spectra of
-        each spectrum's own pair of them.
+        each spectrum's own pair of them; for a difference of channels, those of all pairs.
+    expected_error, windows_error : BandPowers, and Windows or None
+        The rms errors that random probes leave in those two, where the maps are filtered.
+    transfer, transfer_error : BandPowers or None
+        For a pcl estimator of filtered maps, the share of a flat spectrum that the filter leaves in
+        each band, and its error. The band powers are already corrected for the filter.
     noise_bias : BandPowers or None
         What a pcl or qml estimator subtracts.
     weight : ndarray of shape (pixel,), or None
@@ -68,7 +75,8 @@ class Estimator:
         self.expected = self._labelled(read_only(built.expected))
         named = built.observation.fields.are_named
         self.channels = layout.channels if named else ()
-        self.windows = Windows(built.windows.by_own_pair() if named else built.windows, bands)
+        self.windows = Windows(built.as_shown(built.windows), bands)
+        self._set_calibration()
         bias = built.noise_bias
         self.noise_bias = None if bias is None else self._labelled(read_only(bias.copy()))
         self.weight = by_channel(built.pixel_weights.values()) if built.pixel_weights else None
@@ -85,6 +93,19 @@ class Estimator:
         }
         self._between = ChannelChecks(experiment, kept)
 
+    def _set_calibration(self) -> None:
+        built = self._built
+        self.transfer: BandPowers | None = None
+        self.transfer_error: BandPowers | None = None
+        self.expected_error = self._labelled(read_only(built.expected_error))
+        self.windows_error: Windows | None = None
+        if (known := built.calibration) and known.transfer is not None:
+            self.transfer, self.transfer_error = map(
+                self._labelled, read_only(known.transfer.copy())
+            )
+        if known and known.windows_error is not None:
+            self.windows_error = Windows(built.as_shown(known.windows_error), built.layout.bands)
+
     @property
     def models(self) -> tuple[str, ...]:
         usable = self._models_with(self)
@@ -94,7 +115,7 @@ class Estimator:
         span = f"{counted(len(self.ell), 'band')} over l {self.ell_min[0]}-{self.ell_max[-1]}"
         return f"<{self.kind} estimator of {listing(self.spectra)} in {span}>"
 
-    def __call__(self, maps: Any) -> BandPowers:
+    def __call__(self, maps: Any, *, premasked: bool = False) -> BandPowers:
         """Estimate the band powers of a map, or of each in a stack.
 
         Parameters
@@ -105,7 +126,10 @@ class Estimator:
             holds T, Q, U; or Q, U; or T. A single T map may be 1-D. Masked pixels may hold
             anything, unless a custom estimator reads them. A masked array or an astropy unit is
             honoured. A path may stand for one map, and a list of paths for any axis. In place of
-            the channel axis, a dict may give the maps of each channel by its name.
+            the channel axis, a dict may give the maps of each channel by its name. If the
+            observation has a filter, the maps are taken to have been through it.
+        premasked : bool, default False
+            Whether the maps already carry its `weight`, or the mask if it has none.
 
         Returns
         -------
@@ -134,6 +158,7 @@ class Estimator:
             stacks, shapes, doubts = {}, set(), []
             for name, checks in self._checks.items():
                 values = experiment.on_grid(given[name], name, checks.kept, needed)
+                values = unweighted(values, given[name].premasked | premasked, [self._built], name)
                 stacks[name], leading = self._by_realisation(values)
                 with about(name and f"in {name}"):
                     doubts += checks.require_distinct(stacks[name], needed)
@@ -214,6 +239,7 @@ class Estimator:
         model = self._default_model(other) if model is None else model
         if model == CORRECTED:
             raise InputError("the corrected model is made from simulations. Use it in a campaign.")
+        require_adjoint(model, self._built.spec)
         require_model(model, self._models_with(other))
         with working(self.observation._experiment.settings):
             if other is self and model in self._supplied:
@@ -237,6 +263,7 @@ class Estimator:
     def _default_model(self, other: "Estimator") -> str:
         config, usable = self._built.spec.config, self._models_with(other)
         if not usable:
+            require_adjoint(EXACT, self._built.spec)
             raise InputError(
                 "a custom estimator has no analytic covariance. Measure it on the skies of "
                 "`observation.simulate`, or supply one in `covariances`."

@@ -1,6 +1,5 @@
 """An observation made ready: what the library's objects and a campaign both work through."""
 
-import inspect
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
@@ -8,19 +7,26 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.api.assembly import Assembly, assemble, remarks_on_own_masks, with_mask
+from mcsim.api.assembly import (
+    Assembly,
+    assemble,
+    on_finer_grid,
+    remarks_on_own_masks,
+    templates_of,
+    with_mask,
+)
 from mcsim.api.given_maps import GivenMaps
 from mcsim.api.inputs import Inputs
 from mcsim.api.map_checks import MapChecks
 from mcsim.arrays import Array
 from mcsim.cache import SetupCache
-from mcsim.config.code import load_code
-from mcsim.config.keys import EffectSettings, ObservationSettings
+from mcsim.config.code import has_parameter, load_code
+from mcsim.config.keys import EffectSettings, ObservationSettings, key_in
 from mcsim.config.map_sets import MapSet, checked_map_sets
 from mcsim.covariance.pair import ModelCovariance
 from mcsim.errors import InputError, about
 from mcsim.estimators import covariances
-from mcsim.estimators.base import Estimator, Parts, Spec
+from mcsim.estimators.base import Estimator, NoiseMaps, Parts, Spec
 from mcsim.io.covariances import read_covariance
 from mcsim.io.source import Source
 from mcsim.observation.components import CMB
@@ -34,6 +40,7 @@ from mcsim.sphere.matrix import BlockMatrix
 class Experiment(Assembly):
     inputs: Inputs
     cache: SetupCache
+    finer: Assembly | None  # the sky on the grid of `simulate_nside`
 
     @classmethod
     def of(cls, inputs: Inputs, cache: SetupCache) -> "Experiment":
@@ -41,7 +48,10 @@ class Experiment(Assembly):
         notes, warnings = remarks_on_own_masks(inputs, inputs, made.frame)
         notes, warnings = read.notes + made.notes + notes, read.warnings + made.warnings + warnings
         made = replace(made, notes=notes, warnings=warnings)
-        return cls(**vars(made), inputs=inputs, cache=cache)
+        finer = (
+            on_finer_grid(inputs.settings, cache) if inputs.settings.sky.simulate_nside else None
+        )
+        return cls(**vars(made), inputs=inputs, cache=cache, finer=finer)
 
     @property
     def settings(self) -> ObservationSettings:
@@ -58,6 +68,11 @@ class Experiment(Assembly):
         whole_sky = any(spec.config.reads_input_spectra for spec in specs)
         drawn = [CMB] * (settings.sky.maps is None)
         drawn += [name for name, keys in settings.every_foreground.items() if keys.simulate]
+        finer = (
+            None
+            if self.finer is None
+            else Simulator(self.finer.model, seed, [self.finer.components[name] for name in drawn])
+        )
         return Simulator(
             self.model,
             seed,
@@ -70,6 +85,7 @@ class Experiment(Assembly):
             },
             effects=[_effect(effect) for effect in settings.effects],
             keep_input=whole_sky or settings.run.control_variates,
+            finer=finer,
         )
 
     def build(
@@ -78,7 +94,13 @@ class Experiment(Assembly):
         """Do an estimator's set-up. `files` are those of its mask, if it is not the campaign's."""
         code = load_code(spec.config.code) if hasattr(spec.config, "code") else None
         with self.cache.progress.working_on(spec.name):
-            parts = Parts(self._masked_for(spec, files or self.inputs), self.cache, inputs, code)
+            files = files or self.inputs
+            parts = Parts(self._masked_for(spec, files), self.cache, inputs, code)
+            if spec.config.templates:
+                keys = files.by_contents(spec.config.templates, f"estimators.{spec.name}.deproject")
+                parts = replace(parts, templates=templates_of(keys, self.frame, files, self.cache))
+            if spec.config.averages_noise_maps:
+                parts = replace(parts, noise_maps=self._noise_maps(spec, parts.observation))
             estimator = spec.config.build(spec, parts)
         self.cache.release()
         return estimator
@@ -119,7 +141,8 @@ class Experiment(Assembly):
                     sources = [files.source(0, split, name) for split in range(files.splits)]
                     given = [GivenMaps.of_source(one, antenna=bool(band)) for one in sources]
                     maps = np.array([self.on_grid(one, name, kept, "") for one in given])
-                    checks, first = MapChecks(channel, kept), given[0]
+                    seen = channel if files.numbered.filtered else replace(channel, map_filter=None)
+                    checks, first = MapChecks(seen, kept), given[0]
                     warnings += checks.require_distinct(maps, first.stokes)
                 subject = f"{files.key}: {first.name}"
                 if np.any(first.antenna):
@@ -143,9 +166,35 @@ class Experiment(Assembly):
         keys = files.by_contents(spec.config.own_mask, f"estimators.{spec.name}.mask")
         return with_mask(self.model, keys, files, self.frame, self.cache)
 
+    def _noise_maps(self, spec: Spec, masked: ObservationModel) -> NoiseMaps:
+        sets = {one.noise_of: one for one in checked_map_sets(self.settings)}
+        if lacking := [name for name in spec.layout.channels if name not in sets]:
+            raise InputError(
+                f'noise_bias = "simulations" is the mean over {key_in(lacking[0], "noise.maps")}, '
+                "which is not given. Add it, or leave out `noise_bias`."
+            )
+        if (count := min(sets[name].count() for name in spec.layout.channels)) < 2:
+            raise InputError('noise_bias = "simulations" needs two noise maps or more. Add some.')
+        sources = {
+            name: self._source(sets[name], [spec], {name: masked.channels[name].kept_by_stokes})
+            for name in spec.layout.channels
+        }
+        skies = Simulator(self.model, 0, components=(), noise_maps=sources)
+        return NoiseMaps(skies.batches, count, self.inputs.digest_of_noise_maps)
+
     def _maps(self, files: MapSet, specs: Collection[Spec], whole_sky: bool) -> MapSource:
+        kept = {name: self.kept(specs, name) | whole_sky for name in files.served}
+        return self._source(files, specs, kept)
+
+    def _source(
+        self, files: MapSet, specs: Collection[Spec], kept: Mapping[str, Array]
+    ) -> MapSource:
+        """The maps of a set, which must hold all the `kept` pixels, and all that a filter reads."""
         needed = stokes_of(field for spec in specs for one in spec.layout.spectra for field in one)
-        kept, is_fixed = {name: self.kept(specs, name) for name in files.served}, files.is_fixed
+        is_fixed, is_filtered, kept = files.is_fixed, bool(files.numbered.filtered), dict(kept)
+        for name in kept:
+            if (channel := self.model.channels[name]).map_filter and not is_filtered:
+                kept[name] = kept[name] | (channel.hits > 0)
 
         @lru_cache(maxsize=int(is_fixed))
         def read(index: int, split: int, channel: str) -> Array:
@@ -154,9 +203,9 @@ class Experiment(Assembly):
                 maps = GivenMaps.of_source(source, antenna=channel in self.passbands)
                 if self.inputs.reading_version == 1 and needed:
                     maps = maps.only(needed) if set(needed) <= set(maps.stokes) else maps
-                return self.on_grid(maps, channel, kept[channel] | whole_sky, needed or maps.stokes)
+                return self.on_grid(maps, channel, kept[channel], needed or maps.stokes)
 
-        return lambda index, split, channel: read(0 if is_fixed else index, split, channel)
+        return MapSource(lambda index, *rest: read(0 if is_fixed else index, *rest), is_filtered)
 
 
 @dataclass(frozen=True)
@@ -185,7 +234,7 @@ def supplied_covariance(spec: Spec, model: str) -> BlockMatrix:
 
 def _effect(settings: EffectSettings) -> Effect:
     function = load_code(settings.code)
-    asks = "channel" not in settings.options and _has_parameter(function, "channel")
+    asks = "channel" not in settings.options and has_parameter(function, "channel")
 
     def effect(maps: Array, rng: np.random.Generator, channel: str) -> Array:
         named = {"channel": channel} if asks and channel else {}
@@ -197,10 +246,3 @@ def _effect(settings: EffectSettings) -> Effect:
         return changed
 
     return effect
-
-
-def _has_parameter(function: Any, name: str) -> bool:
-    try:
-        return name in inspect.signature(function).parameters
-    except (TypeError, ValueError):  # compiled code may have no signature
-        return False

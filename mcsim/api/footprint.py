@@ -40,6 +40,8 @@ class Footprints:
 
     def of(self, mask: MaskSettings | None, noise: NoiseSettings) -> Footprint:
         placing = NoiseSettings(noise.hits, scan=noise.scan, matrix=noise.matrix)
+        if noise.covariance:  # it stands for the hits, unless other noise is set against them
+            placing = noise
         if (mask, placing) not in self._made:
             self._made[mask, placing] = self._footprint(mask, placing)
         return self._made[mask, placing]
@@ -80,11 +82,27 @@ class Footprints:
         if isinstance(noise.matrix, Source):
             entries = self._given(noise.matrix)
             stated, hits = white.from_matrix(entries, pixels.in_any(mask), hits)
+        if isinstance(noise.covariance, Source):
+            hits = self._hits_of_matrix(noise, hits)
         hits = np.ones(mask.shape[-1]) if hits is None else hits / hits[hits > 0].mean()
         if unseen := np.count_nonzero(pixels.in_any(mask)[hits == 0]):
             some = " in some split" * (by_split is not None)
             self.notes.append(f"{unseen} pixels have no hits{some}, and are masked")
         return Footprint(where_seen(mask, hits), hits, by_split, stated)
+
+    def _hits_of_matrix(self, noise: NoiseSettings, stated: Array | None) -> Array:
+        """Zero where a dense matrix has no noise. If it is the whole noise, 1 over its variance."""
+        source = noise.covariance
+        assert isinstance(source, Source)
+        diagonal = self._given(source).diagonal().reshape(-1, grid.pixel_count(self._nside))
+        diagonal = diagonal[diagonal.any(axis=1)]
+        if not (seen := diagonal.all(axis=0) & (True if stated is None else stated > 0)).any():
+            raise InputError(
+                "noise.covariance has no pixel with hits and all its variances. Check it."
+            )
+        if stated is not None or noise.sigma_t_uk or noise.sigma_p_uk or noise.spectrum:
+            return np.where(seen, 1.0 if stated is None else stated, 0)
+        return seen * np.where(seen, diagonal.mean(axis=0), 1) ** (1 if source.inverse else -1)
 
     def _hits(self, noise: NoiseSettings) -> Array | None:
         if isinstance(noise.hits, tuple):
@@ -115,9 +133,7 @@ class Footprints:
         if reading.frame is None or reading.frame == frame:
             return reading.values
         if reading.values.ndim > 1:
-            raise InputError(
-                f'{key} is in the {reading.frame} frame. Set sky.frame = "{reading.frame}".'
-            )
+            self._inputs.require_frame(source, frame)
         self.notes.append(f"{key}: rotated from the {reading.frame} to the {frame} frame")
         return rotate_weight_map(reading.values, reading.frame, frame)
 

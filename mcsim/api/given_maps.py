@@ -37,6 +37,7 @@ class GivenMaps:
     warnings: tuple[str, ...] = ()  # about the unit; `MapChecks` judges that better, where it can
     frame: Frame | None = None
     antenna: Array | bool = False  # whether the µK of all, or of each, are Rayleigh-Jeans ones
+    premasked: Array | bool = False  # and whether they carry the weight
 
     @classmethod
     def read(cls, given: Any, antenna: bool = False) -> "GivenMaps":
@@ -61,7 +62,13 @@ class GivenMaps:
             each = (structs.replace(source, file=PythonObject.of_array(one)) for one in stack)
             return cls._stacked([cls.of_source(one, antenna) for one in each])
         found = read_sky_map(source, antenna=antenna)
-        facts = found.description, found.warnings, found.frame, found.antenna
+        facts = (
+            found.description,
+            found.warnings,
+            found.frame,
+            found.antenna,
+            bool(source.premasked),
+        )
         return cls(source.file, found.values, STOKES, *facts)._without_empty_maps()
 
     @classmethod
@@ -75,15 +82,25 @@ class GivenMaps:
                     "T, Q and U it holds. Give maps of one observation."
                 )
         warnings = tuple(dict.fromkeys(text for one in parts for text in one.warnings))
-        antenna = np.array([np.broadcast_to(one.antenna, one.values.shape[:-2]) for one in parts])
+        antenna, premasked = np.swapaxes([one._flags() for one in parts], 0, 1)
         values = np.array([one.values for one in parts])
-        return replace(first, values=values, warnings=warnings, antenna=antenna)
+        return replace(
+            first, values=values, warnings=warnings, antenna=antenna, premasked=premasked
+        )
+
+    def _flags(self) -> list[Array]:
+        """`antenna` and `premasked`, for each map of the stack."""
+        return [
+            np.broadcast_to(one, self.values.shape[:-2]) for one in (self.antenna, self.premasked)
+        ]
 
     def at(self, axis: int, place: int, name: str) -> "GivenMaps":
         """The maps at one place along an axis of the stack."""
         index: Any = *[slice(None)] * axis, place
-        antenna = np.broadcast_to(self.antenna, self.values.shape[:-2])[index]
-        return replace(self, name=name, values=self.values[index], antenna=antenna)
+        antenna, premasked = (flags[index] for flags in self._flags())
+        return replace(
+            self, name=name, values=self.values[index], antenna=antenna, premasked=premasked
+        )
 
     def thermodynamic(self, passband: Passband | None) -> "GivenMaps":
         """The maps in µK of the CMB, for a channel that has this passband."""

@@ -4,14 +4,20 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
+from msgspec.structs import replace
+
 from mcsim.config import inputs
 from mcsim.config.inputs import Keys
 from mcsim.config.keys import ObservationSettings
-from mcsim.errors import about
+from mcsim.config.map_sets import map_sets
+from mcsim.errors import InputError, about
+from mcsim.fingerprint import fingerprint
 from mcsim.io.bandpasses import read_bandpass
 from mcsim.io.beams import read_beam
-from mcsim.io.maps import read_noise_matrix
-from mcsim.io.source import Reading, Source
+from mcsim.io.maps import read_noise_matrix, read_template
+from mcsim.io.noise_spectra import read_noise_spectrum
+from mcsim.io.pixel_matrices import read_dense_covariance, read_filter_matrix
+from mcsim.io.source import Reading, Source, checksum
 from mcsim.io.spectra import read_foreground_spectra, read_spectra
 from mcsim.io.weights import read_weight_map
 from mcsim.observation.passband import Passband
@@ -62,12 +68,34 @@ class Inputs:
 
     def by_contents(self, keys: Keys, section: str = "") -> Keys:
         """The keys with a digest in place of each path, which changes nothing itself."""
-        digests = self.summary.digests
-        return inputs.with_sources(keys, lambda key, _: Source(digests.get(key, "")), section)
+
+        def by_digest(key: str, source: Source) -> Source:
+            digest = self.summary.digests.get(key, "")
+            return Source(digest, inverse=source.inverse, deconvolved=source.deconvolved)
+
+        return inputs.with_sources(keys, by_digest, section)
+
+    @cached_property
+    def digest_of_noise_maps(self) -> str:
+        """That of all the noise maps that were made elsewhere, and of what is stated about them."""
+        sets = [one for one in map_sets(self.settings) if one.noise_of is not None]
+        paths = [path for one in sets for _, path in one.files(one.count())]
+        return fingerprint(
+            [[replace(one.numbered, file="") for one in sets], [*map(checksum, paths)]]
+        )
 
     def key_of(self, source: Source) -> str:
         """The first key that has an input of `by_contents`."""
         return next(key for key, digest in self.summary.digests.items() if digest == source.file)
+
+    def naming(self, source: Source) -> str:
+        """Its key and its file, for a message."""
+        return f"{(key := self.key_of(source))}: {self._sources[key].file}"
+
+    def require_frame(self, source: Source, frame: Frame) -> None:
+        """Raises InputError if an input that cannot be rotated states another frame."""
+        if (own := self.summary.frames[key := self.key_of(source)]) not in (None, frame):
+            raise InputError(f'{key} is in the {own} frame. Set sky.frame = "{own}".')
 
     def __getitem__(self, source: Source) -> Reading:
         """The numbers behind an input of `by_contents`."""
@@ -109,5 +137,13 @@ class Inputs:
                 return read_bandpass(source)
             case "matrix":
                 return read_noise_matrix(source, size.nside, literal=format_1)
+            case "spectrum":
+                return read_noise_spectrum(source, size.lmax)
+            case "covariance":
+                return read_dense_covariance(source, size.nside)
+            case "filter":
+                return read_filter_matrix(source, size.nside)
+            case "deproject":
+                return read_template(source, size.nside)
         literal = format_1 and not key.startswith("estimators.")
         return read_weight_map(source, size.nside, literal=literal)

@@ -11,8 +11,9 @@ from mcsim.arrays import Array
 from mcsim.errors import InputError
 from mcsim.observation.model import ChannelModel
 from mcsim.observation.streams import Stream
-from mcsim.sphere.labels import STOKES, TEB
-from mcsim.sphere.modes import multiplicity
+from mcsim.sphere import transforms
+from mcsim.sphere.labels import BB, EE, STOKES, TEB, TT
+from mcsim.sphere.modes import mix, multiplicity
 from mcsim.sphere.ordering import looks_nested
 
 _SAMPLE_PIXELS = 300
@@ -45,7 +46,8 @@ class MapChecks:
             spreads = spread_of(maps[..., rows, self._samples[group]]).mean(axis=-1)
             if not wanted:
                 continue
-            too_small = (spreads > 0) & (spreads < wanted / _ABSURD_RATIO)
+            least = wanted * self._share_left[rows].mean() / _ABSURD_RATIO
+            too_small = (spreads > 0) & (spreads < least)
             if (absurd := np.flatnonzero(too_small | (spreads > wanted * _ABSURD_RATIO))).size:
                 where = f" in map {absurd[0]}" * (spreads.size > 1)
                 found.append(
@@ -95,12 +97,25 @@ class MapChecks:
         return {group: at[:: 1 + len(at) // _SAMPLE_PIXELS].copy() for group, at in kept.items()}
 
     @cached_property
+    def _share_left(self) -> Array:
+        """What the channel's filter leaves of the rms of a sky, by Stokes parameter."""
+        if (map_filter := self.channel.map_filter) is None:
+            return np.ones(len(STOKES))
+        roots = np.sqrt(TEB.matrices(TEB.only([TT, EE, BB], self.channel.signal)))
+        unit = Stream(0, range(1)).unit_modes(self.channel.lmax, np.float64)
+        sky = transforms.synthesis(mix(roots, unit), self.channel.nside)
+        before = self._spreads(sky)
+        return np.minimum(self._spreads(map_filter.apply(sky)) / np.where(before > 0, before, 1), 1)
+
+    def _spreads(self, batch: Array) -> Array:
+        maps, groups = np.asarray(batch), _GROUPS.items()
+        return np.concatenate([spread_of(maps[rows, self._samples[k], 0]) for k, rows in groups])
+
+    @cached_property
     def _noise_spread(self) -> Array:
         """The rms of the noise of a split, from one draw, as its terms may be of any kind."""
         zeros = backends.current().stack(np.broadcast_to(0.0, (*self.kept.shape, 1)), np.float64)
-        draw = np.asarray(self.channel.noise.add_draw(zeros, Stream(0, range(1))))
-        groups = _GROUPS.items()
-        return np.concatenate([spread_of(draw[rows, self._samples[k], 0]) for k, rows in groups])
+        return self._spreads(self.channel.noise.add_draw(zeros, Stream(0, range(1))))
 
 
 def _signal_spread(spectra: Array) -> Array:

@@ -67,10 +67,17 @@ class Noise(_Keys):
     matrix : path or array of shape (6, pixel), (3, 3, pixel) or (3, pixel), optional
         The covariance of T, Q and U in each pixel, in µK², in place of the levels. The six are
         II, IQ, IU, QQ, QU and UU, and the three are the variances.
+    spectrum : path, array or dict of arrays, optional
+        N_l in µK² at the mean hits, in the rows TT, EE, BB, or as ``{"EE": nl}``. If the beam is
+        divided out of it, state ``"deconvolved": True``.
+    covariance : path or array of shape (3 pixel, 3 pixel) or (2 pixel, 2 pixel), optional
+        A dense matrix of T, Q and U or of Q and U, in µK². For an inverse, here or in `matrix`,
+        state ``"inverse": True``. All the terms that are given are added.
     knee, stripes : dict, optional
         Two kinds of 1/f noise.
     maps : path pattern or array of shape (realisation, [split,] Stokes, pixel), optional
-        Noise maps made elsewhere, which `Observation.simulate` then adds to the signal.
+        Noise maps made elsewhere, which `Observation.simulate` then adds to the signal. With
+        ``{"file": maps, "count": n}``, n of them are used in turn.
 
     Raises
     ------
@@ -100,8 +107,8 @@ class Channel(_Keys):
         As for `Observation`, whose beam is the default.
     noise : Noise or dict, optional
         The keys in which its noise differs from the observation's. All have the same `splits`.
-    mask : optional
-        As for `Observation`, whose mask is the default.
+    mask, filter : optional
+        As for `Observation`, whose own are the defaults. ``filter={}`` means none.
 
     Raises
     ------
@@ -123,7 +130,7 @@ class Channel(_Keys):
 class Observation:
     """A sky, a beam, a mask and noise: all that an estimator needs to know of some maps.
 
-    The keywords are the keys of a campaign's ``[sky]``, and the seven that follow them below.
+    The keywords are the keys of a campaign's ``[sky]``, and the eight that follow them below.
     Arrays are HEALPix RING maps in µK with the COSMO sign of U, or C_l in µK² from l = 0. In place
     of a path or an array, a dict may give either as ``"file"`` and state facts about it, as in
     ``{"file": mask, "ordering": "nested"}``.
@@ -145,6 +152,8 @@ class Observation:
         Any other beam B_l: one for all, or one for T and one for polarisation.
     pixel_window : bool, default False
         Whether the maps have the HEALPix pixel window.
+    simulate_nside : int, optional
+        A finer grid, on which skies are drawn and then averaged down. It implies `pixel_window`.
     frame : {"galactic", "ecliptic", "equatorial"}, optional
         By default the frame of the input files, or else the Galactic one.
     maps : path pattern or array of shape (realisation, Stokes, pixel), optional
@@ -154,6 +163,9 @@ class Observation:
         ...}`` gives one mask for T and another for Q and U.
     noise : Noise, optional
         By default there is none.
+    filter : dict, optional
+        What map-making does to signal and noise alike: ``{"m_cut": 4}``, ``{"ell_cut": 30}``,
+        ``{"matrix": sparse}`` or ``{"code": function, "adjoint": function}``.
     channels : dict of Channel, optional
         By name. Each takes the beam, the mask and the noise above, except where it has its own.
     foregrounds : dict, optional
@@ -204,6 +216,7 @@ class Observation:
         *,
         mask: Any = None,
         noise: Noise | Mapping[str, Any] | None = None,
+        filter: Mapping[str, Any] | None = None,
         channels: Mapping[str, Channel | Mapping[str, Any]] | None = None,
         foregrounds: Mapping[str, Any] | None = None,
         effects: Sequence[Mapping[str, Any]] = (),
@@ -216,6 +229,7 @@ class Observation:
             "sky": sky,
             "noise": noise,
             "mask": mask,
+            "filter": filter,
             "channels": channels,
             "foregrounds": foregrounds,
             "effects": effects,
@@ -269,10 +283,11 @@ class Observation:
         terms = dict.fromkeys(name.split()[0] for one in models for name in one.noise.terms)
         noise = ", ".join(terms) or "no"
         channels = f"{counted(len(self.channels), 'channel')}, " * bool(self.channels)
+        filtered = ", filtered" * self._experiment.model.is_filtered
         splits = f" in {self.splits} splits" * (self.splits > 1)
         return (
             f"<Observation: {channels}nside {self.nside}, lmax {self.lmax}, "
-            f"{self.sky_fraction:.0%} of the sky, {noise} noise{splits}>"
+            f"{self.sky_fraction:.0%} of the sky, {noise} noise{splits}{filtered}>"
         )
 
     def simulate(self, indices: int | Iterable[int], *, seed: int | None = None) -> Array:
@@ -288,8 +303,8 @@ class Observation:
         Returns
         -------
         ndarray, shape ([realisation,] [channel,] [split,] 3, pixel)
-            Unmasked T, Q and U in µK, with NaN where there are no hits. The first axis is dropped
-            for a single index, and the next two where there is one channel or one split.
+            Unmasked T, Q and U in µK, after any filter, with NaN where there are no hits. The first
+            axis is dropped for a single index, and the next two for one channel or one split.
 
         Raises
         ------

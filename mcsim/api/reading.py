@@ -9,6 +9,7 @@ from mcsim.config.decoding import decode
 from mcsim.config.file import PathLike
 from mcsim.config.keys import Nside
 from mcsim.config.plain import plain
+from mcsim.errors import InputError
 from mcsim.estimators.base import Ell
 from mcsim.io import spectra, weights
 from mcsim.io.source import Source
@@ -44,6 +45,8 @@ def read_map(path: PathLike, **facts: Any) -> Array:
     """
     with facts_as_keywords():
         found = GivenMaps.of_source(_source(path, facts))
+    if found.premasked:
+        raise InputError("an array cannot say that it is `premasked`. Tell the estimator that.")
     warn(found.warnings)
     return found.values
 

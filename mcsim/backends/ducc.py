@@ -109,6 +109,15 @@ class DuccBackend:
                 self._add_scaled(spent[row], factors, batch[column])
         return spent
 
+    def cut_rings(self, spent: Array, orders: int, weight: Array) -> Array:
+        rings = geometry(nside_of_maps(spent))
+        for start, length in zip(rings["ringstart"].tolist(), rings["nphi"].tolist(), strict=True):
+            ring = slice(start, start + length)
+            series = np.fft.rfft(spent[:, ring] * (own := weight[ring, None]), axis=1)
+            series[:, :orders] = 0
+            spent[:, ring] = np.fft.irfft(series, length, axis=1) * own
+        return spent
+
     def multiply(self, matrix: Array, columns: Array, rows: int | None = None) -> Array:
         return matrix[:rows] @ columns
 

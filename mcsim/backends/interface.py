@@ -102,6 +102,9 @@ class Backend(Protocol):
         The products are added in the order of the entries.
         """
 
+    def cut_rings(self, spent: Array, orders: int, weight: Array) -> Array:
+        """The maps w R w x, where R takes from each ring its Fourier modes with |m| < `orders`."""
+
     def multiply(self, matrix: Array, columns: Array, rows: int | None = None) -> Array:
         """The first `rows` of a large dense matrix times (position, realisation), as doubles."""
 

@@ -4,7 +4,7 @@ import io
 import json
 import tempfile
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +24,7 @@ from mcsim.config import file, identity
 from mcsim.config.decoding import decode, encode
 from mcsim.config.definition import Campaign
 from mcsim.config.file import CampaignLike, Overrides, PathLike
-from mcsim.config.keys import FitSettings, RunSettings
+from mcsim.config.keys import FitSettings, NullTestSettings, RunSettings
 from mcsim.covariance import MEASURED
 from mcsim.errors import InputError, about
 from mcsim.estimators import AnyConfig
@@ -32,7 +32,7 @@ from mcsim.estimators.bands import Layout
 from mcsim.estimators.base import measure_all
 from mcsim.io.source import checksum
 from mcsim.observation.model import ObservationModel
-from mcsim.results import consistency, layout, sky
+from mcsim.results import consistency, layout, null_tests, sky
 from mcsim.results.estimator import EstimatorResult
 from mcsim.results.fitting import LinearFit
 from mcsim.results.names import RESULTS
@@ -64,7 +64,8 @@ def estimate(
     maps : map, or list of maps by channel and then by split
         A map is a path, a table such as ``{"file": path, "units": "mK"}``, or an array (Stokes,
         pixel) in µK, RING and COSMO. From T alone, or Q and U alone, it gives those spectra. The
-        list may be flat or nested, or a dict by the names of the channels.
+        list may be flat or nested, or a dict by the names of the channels. A map that already
+        carries the estimators' weight has ``"premasked": True`` in its table.
     out : path or None
         The folder for the results. With None they are held in memory, and no file is left.
     simulations : path, optional
@@ -74,7 +75,7 @@ def estimate(
     Returns
     -------
     Results
-        With one sample, and each estimator's ``consistency``.
+        With one sample, each estimator's ``consistency``, and any ``null_tests``.
 
     Raises
     ------
@@ -105,7 +106,7 @@ def estimate(
         with cache.locked():
             experiment = observe(definition, found, cache, work)
             estimators, model = Estimators(experiment, definition.specs), experiment.model
-            splits, notes, warnings = observed.checked(given, stokes, experiment, definition.specs)
+            splits, notes, warnings = observed.checked(given, stokes, estimators)
             warnings += _band_limit_warnings(definition, model)
             announce(notes, warnings, work)
             example = {name: maps.mean(axis=0) for name, maps in splits.items()}
@@ -137,8 +138,9 @@ def estimate(
                 group["near_band_limit"] = one.bands.ell_max > model.trusted_lmax
                 simulated = None if finished is None else finished[name]
                 consistency.add(name, results, simulated)
-                if whole.settings.fit:
+                if whole.settings.fit and not definition.specs[name].config.is_null_test:
                     _fit(results, name, one, whole.settings.fit, simulated)
+            _add_null_tests(results, definition, finished)
 
         counts = dict.fromkeys(definition.specs, 1)
         with new_results(out, prediction, definition, "estimate", counts, work) as draft:
@@ -174,6 +176,20 @@ def _fit(
             fit.write(
                 group, model, (observed.mean - observed.expected).reshape(1, -1) @ fit.weights
             )
+
+
+def _add_null_tests(file: h5py.File, campaign: Campaign, simulations: Results | None) -> None:
+    names = [name for name, spec in campaign.specs.items() if spec.config.is_null_test]
+    if not names:
+        return
+    own = {name: EstimatorResult(name, file) for name in names}
+    powers = {name: dict(zip(one.spectra, one.mean, strict=True)) for name, one in own.items()}
+    rate = (campaign.settings.null_tests or NullTestSettings()).false_alarm_rate
+    if simulations is None:
+        found = null_tests.judged(powers, own, np.arange(0), rate)
+    else:
+        found = null_tests.judged(powers, simulations, simulations.independent_rows, rate)
+    file["null_tests"] = json.dumps(asdict(found))
 
 
 def _band_limit_warnings(campaign: Campaign, model: ObservationModel) -> list[str]:

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from mcsim.api.channel_maps import ChannelChecks, by_name, require_in_order
-from mcsim.api.experiment import Experiment
+from mcsim.api.experiment import Estimators
 from mcsim.api.given_maps import GivenMaps
 from mcsim.api.map_checks import MapChecks
+from mcsim.api.premasked import unweighted
 from mcsim.arrays import Array
 from mcsim.config.definition import Campaign
 from mcsim.errors import InputError, about
-from mcsim.estimators.base import Spec
 from mcsim.wording import counted
 
 
@@ -37,10 +37,10 @@ def read(maps: Any, campaign: Campaign) -> dict[str, list[GivenMaps]]:
 def checked(
     given: Mapping[str, list[GivenMaps]],
     stokes: str,
-    experiment: Experiment,
-    specs: Mapping[str, Spec],
+    estimators: Estimators,
 ) -> tuple[dict[str, Array], list[str], list[str]]:
     """Each channel's maps (split, T Q U, pixel), with the notes and the warnings about them."""
+    experiment, specs = estimators.experiment, estimators.specs
     kept = {name: experiment.kept(specs.values(), name) for name in given}
     maps, notes, warnings = {}, [], []
     for name, own in given.items():
@@ -50,6 +50,10 @@ def checked(
         maps[name] = np.array(
             [one.only(stokes).on_grid(kept[name], experiment.frame, stokes) for one in splits]
         )
+        if any(flags := [bool(one.premasked) for one in splits]):
+            built = [estimators[other] for other in specs]
+            maps[name] = unweighted(maps[name], np.array(flags), built, name)
+            notes.append(f"{f'{name}: ' * bool(name)}premasked, so the weight is not applied again")
         with about(name and f"in {name}"):
             warnings += checks.require_distinct(maps[name], stokes)
         for one, values in zip(splits, maps[name], strict=True):

@@ -77,15 +77,20 @@ def _key(
     campaign: Campaign, estimators: Estimators, checksums: Mapping[str, str], simulated: bool
 ) -> str:
     """A hash of all that a prediction depends on."""
+    experiment = estimators.experiment
+    unstated = [one.map_filter for one in experiment.model.channels.values() if one.map_filter]
+    averaged = any(spec.config.averages_noise_maps for spec in campaign.specs.values())
     return fingerprint(
         [
             identity.of_skies(campaign.settings, checksums),
-            estimators.experiment.digests,
+            experiment.digests,
             [(name, identity.as_json(one)) for name, one in campaign.settings.estimators.items()],
             {key: value for key, value in checksums.items() if key.startswith("estimators.")},
             simulated,
             ALGORITHM_VERSIONS,
             VERSION,
+            *unstated,
+            *([experiment.inputs.digest_of_noise_maps] if averaged else []),
         ]
     )
 
@@ -148,7 +153,7 @@ class _Writer:
                         layout.copy_estimator(file, source, name)
                     else:
                         layout.write_estimator(file, self.estimators[name])
-                warnings = self._write_covariances(file, source)
+                warnings = layout.read_warnings(file) + self._write_covariances(file, source)
                 notes, doubts = ([], []) if example else experiment.remarks_on_map_sets()
                 self._write_provenance(file, checksums, notes, warnings + doubts)
             disk.seal(temporary)

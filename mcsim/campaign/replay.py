@@ -24,7 +24,7 @@ def to_replay(campaign: Campaign, finished: Finished, extended: list[str]) -> li
     if campaign.settings.run.trust_code or not extended:
         return []
     stored = [name for name in campaign.specs if finished.records.get(name)]
-    if campaign.settings.effects:
+    if campaign.settings.runs_code:
         return stored
     return [
         name for name in stored if name in extended and campaign.specs[name].config.kind == "custom"

@@ -60,7 +60,7 @@ def _start_backend(campaign: Campaign, session: Session) -> None:
         )
     else:
         session.warn(starting.ON_CPU)
-    if settings.effects or any(one.kind == "custom" for one in settings.estimators.values()):
+    if settings.runs_code or any(one.kind == "custom" for one in settings.estimators.values()):
         session.say("your own code runs on the host, one realisation at a time")
 
 
@@ -71,6 +71,8 @@ def read_inputs(
     found = Inputs(campaign.settings, known.reading_version if known else FORMAT_VERSION)
     with about(campaign.name):
         found.summary = session.team.on_root(lambda: found.summary)
+        if any(spec.config.averages_noise_maps for spec in campaign.specs.values()):
+            found.digest_of_noise_maps = session.team.on_root(lambda: found.digest_of_noise_maps)
     resuming.require_same_readings(out, known, found.summary.digests)
     return found
 

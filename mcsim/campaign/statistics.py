@@ -12,10 +12,12 @@ from mcsim.arrays import Array
 from mcsim.campaign import samples
 from mcsim.campaign.draft import Draft
 from mcsim.config.definition import Campaign
+from mcsim.config.keys import FitSettings
 from mcsim.covariance import CORRECTED, MEASURED
 from mcsim.estimators.bands import Layout
 from mcsim.inference import corrected
 from mcsim.inference.control_variates import ControlVariates
+from mcsim.inference.groups import GroupSums
 from mcsim.inference.likelihood import Whitener
 from mcsim.inference.moments import Moments
 from mcsim.inference.scatter import FEWEST_TO_COMPARE, Scatter, band_modes
@@ -43,7 +45,7 @@ class Statistics:
             self._measure(controlled=True)
         for model in self._stored_models:
             self._apply(model, partial(self._predicted, model))
-        if self.campaign.settings.fit and not self._stored_models and self.count > 1:
+        if self._fit_keys and not self._stored_models and self.count > 1:
             self._apply(MEASURED, self._measured)
         models = self.campaign.specs[self.name].config.models or ()
         if CORRECTED in models and self.count >= FEWEST_TO_COMPARE:
@@ -52,13 +54,17 @@ class Statistics:
     def _measure(self, controlled: bool) -> None:
         """The mean, the covariance and the moments of each band power."""
         moments, shape = self._moments(controlled), self._layout.shape
+        groups = self._group_sums(controlled, moments)
 
         def write(group: h5py.Group) -> None:
             target = group.create_group("controlled") if controlled else group
             target["mean"] = moments.mean.reshape(shape)
             if self.count < 2:
                 return
-            target.create_group("scatter").update(self._scatter(moments, controlled).arrays())
+            scatter = self._scatter(moments, controlled)
+            if groups:
+                scatter, group.attrs["noise_maps"] = scatter.in_groups(groups), len(groups.counts)
+            target.create_group("scatter").update(scatter.arrays())
             covariance = moments.take_covariance().reshape(shape * 2)
             target["covariance"] = (
                 self._variates.whole_covariance(covariance) if controlled else covariance
@@ -92,7 +98,7 @@ class Statistics:
 
     def _apply(self, model: str, covariance: Callable[[], Array]) -> None:
         """Each realisation's chi-squared and fitted amplitude, as this model would give them."""
-        settings, whitener, fit = self.campaign.settings.fit, None, None
+        settings, whitener, fit = self._fit_keys, None, None
         measured_on = self.count if model == MEASURED and not self._stored_models else None
         if self.rows and not measured_on:
             whitener = Whitener.of(covariance())
@@ -126,6 +132,22 @@ class Statistics:
             moments.add(values if parity is None else values[(parity - part.start) % 2 :: 2])
         return self._team.merge(moments, Moments.merge)
 
+    def _group_sums(self, controlled: bool, moments: Moments) -> GroupSums | None:
+        """The sums over the samples that share each noise map; None if no two share one."""
+        if (count := self.campaign.reused_noise_maps) is None:
+            return None
+        with hdf.reading(self.draft.path) as file:
+            labels = file["index"][()] % count
+        if len(np.unique(labels)) in (1, len(labels)):
+            return None
+        mean, sums = (
+            self._team.on_root(lambda: moments.mean),
+            GroupSums.empty(count, self._layout.size),
+        )
+        for part, values in self._chunks(controlled):
+            sums.add(labels[part.start : part.stop], values - mean)
+        return self._team.merge(sums, GroupSums.merge)
+
     def _scatter(self, moments: Moments, controlled: bool) -> Scatter:
         spectra, bands = self._layout.spectra, self._layout.bands
         modes = band_modes(
@@ -148,6 +170,14 @@ class Statistics:
     def _measured(self) -> Array:
         with hdf.reading(self.draft.path) as file:
             return file[layout.estimator_path(self.name)]["covariance"][()]
+
+    @property
+    def _fit_keys(self) -> FitSettings | None:
+        return (
+            None
+            if self.campaign.specs[self.name].config.is_null_test
+            else self.campaign.settings.fit
+        )
 
     @property
     def _team(self) -> Team:

@@ -18,7 +18,7 @@ from mcsim.wording import duration, nearest
 # The exit status, and the text to print or a function that makes it.
 Outcome = tuple[int, str | Callable[[], str]]
 
-_MAP_FACTS = ("units", "convention", "frame", "ordering", "field", "hdu")
+_MAP_FACTS = ("units", "convention", "frame", "ordering", "field", "hdu", "key", "premasked")
 
 
 def init(arguments: Namespace) -> Outcome:
@@ -114,7 +114,7 @@ def simulate(arguments: Namespace) -> Outcome:
 def estimate(arguments: Namespace) -> Outcome:
     _require_sacc(arguments)
     facts = {fact: value for fact in _MAP_FACTS if (value := getattr(arguments, fact)) is not None}
-    for target in filter(None, (arguments.sacc, arguments.table)):
+    for target in filter(None, (arguments.sacc, arguments.table, arguments.transfer)):
         protect_inputs(target, {}, [arguments.file, *arguments.maps])
     maps = [{"file": path, **facts} for path in arguments.maps]
     results = mcsim.estimate(
@@ -157,6 +157,7 @@ def check(arguments: Namespace) -> Outcome:
     behind = is_behind(results.path.parent, results.settings) and results.command == "run"
     note = "\n\nthe campaign has changed since these results were made; `mcsim run` finishes it"
     passes = all(map(as_expected, results.verdicts)) and not (results.unfinished or behind)
+    passes &= results.null_tests is None or results.null_tests.verdict == "passes"
     return 0 if passes else CHECK_FAILED, lambda: results.summary() + note * behind
 
 
@@ -165,8 +166,8 @@ def report(arguments: Namespace) -> Outcome:
 
 
 def export(arguments: Namespace) -> Outcome:
-    if not (arguments.sacc or arguments.table):
-        raise InputError("there is nothing to write. Give --sacc F, --table F or both.")
+    if not (arguments.sacc or arguments.table or arguments.transfer):
+        raise InputError("there is nothing to write. Give --sacc F, --table F or --transfer F.")
     _require_sacc(arguments)
     return 0, "\n".join(_write_exports(mcsim.load(arguments.out), arguments))
 
@@ -196,7 +197,10 @@ def _require_sacc(arguments: Namespace) -> None:
 
 
 def _write_exports(results: "mcsim.Results", arguments: Namespace) -> list[str]:
-    of_the_sky = [name for name in results if results[name].kind != "input"] or list(results)
+    of_the_sky = [k for k, one in results.items() if one.kind != "input" and not one.is_null_test]
+    if arguments.transfer and not (arguments.sacc or arguments.table):
+        of_the_sky = [name for name in of_the_sky if results[name].transfer is not None]
+    of_the_sky = of_the_sky or list(results)
     sampled = [name for name in of_the_sky if results[name].realisations]
     name = arguments.estimator or (sampled or of_the_sky)[-1]
     if name not in results:
@@ -209,6 +213,7 @@ def _write_exports(results: "mcsim.Results", arguments: Namespace) -> list[str]:
     writers: dict[str, Callable[..., None]] = {
         arguments.sacc: as_sacc,
         arguments.table: results[name].write_table,
+        arguments.transfer: lambda path, model: results[name].write_transfer(path),
     }
     paths = [path for path in writers if path and launcher.rank() == 0]
     with warnings.catch_warnings(record=True) as doubts:
@@ -217,4 +222,5 @@ def _write_exports(results: "mcsim.Results", arguments: Namespace) -> list[str]:
     for text in dict.fromkeys(str(doubt.message) for doubt in doubts):
         print(f"warning: {text}", file=sys.stderr)
     what = name if results[name].realisations else f"the expectation of {name}"
-    return [f"wrote {what} to {path}" for path in paths]
+    others = {arguments.transfer: f"the transfer function of {name}"}
+    return [f"wrote {others.get(path, what)} to {path}" for path in paths]

@@ -125,6 +125,10 @@ def _estimation(estimate: argparse.ArgumentParser) -> None:
         "--field", type=lambda text: text.split(","), help="the columns, such as 0,1,2"
     )
     estimate.add_argument("--hdu", type=lambda text: int(text) if text.isdigit() else text)
+    estimate.add_argument("--key", help="the array to take from an .npz file")
+    estimate.add_argument(
+        "--premasked", action="store_true", default=None, help="the maps carry the weight already"
+    )
     _exports(estimate)
 
 
@@ -159,6 +163,7 @@ def _exports(parser: argparse.ArgumentParser) -> None:
         help="take from it what other spectra of the theory add to each, such as EE to BB",
     )
     parser.add_argument("--table", metavar="F", help="write band powers and errors here, as text")
+    parser.add_argument("--transfer", metavar="F", help="write the filter's transfer function here")
     parser.add_argument("--estimator", metavar="NAME", help="the one to write; by default the last")
     parser.add_argument(
         "--model", help="whose covariance to write, or `simulations`; by default that or the best"

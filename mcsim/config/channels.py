@@ -1,4 +1,4 @@
-"""What a channel takes from [sky], [noise] and [mask], where it states nothing of its own."""
+"""What a channel takes from [sky], [noise], [mask] and [filter], where it states nothing itself."""
 
 from typing import Any, TypeVar
 
@@ -23,9 +23,9 @@ def settings_of(table: Table, kind: type[AnySettings]) -> AnySettings:
     settings: AnySettings = decode(table, kind)  # so that a refusal names the key as it was written
     if not settings.channels:
         return settings
-    shared: Table = {key: table[key] for key in ("noise", "mask") if key in table}
+    shared: Table = {key: table[key] for key in ("noise", "mask", "filter") if key in table}
     shared |= {key: table["sky"][key] for key in _BEAM & table["sky"].keys()}
-    spread = {key: value for key, value in table.items() if key != "mask"}
+    spread = {key: value for key, value in table.items() if key not in ("mask", "filter")}
     spread["sky"] = {key: value for key, value in table["sky"].items() if key not in _BEAM}
     spread["channels"] = {name: _over(shared, own) for name, own in table["channels"].items()}
     if "noise" in table:
@@ -37,7 +37,7 @@ def _over(shared: Table, own: Table) -> Table:
     displaced = {key for rivals in _RIVALS if rivals & own.keys() for key in rivals}
     merged = {key: value for key, value in shared.items() if key not in displaced} | own
     for key, value in own.items():
-        if _is_section(value) and _is_section(shared.get(key)):
+        if _is_section(value) and _is_section(shared.get(key)) and key != "filter":
             merged[key] = _over(shared[key], value)
     return merged
 

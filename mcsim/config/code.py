@@ -33,6 +33,13 @@ def load_code(reference: str) -> Callable[..., Any]:
     return function
 
 
+def has_parameter(function: Any, name: str) -> bool:
+    try:
+        return name in inspect.signature(function).parameters
+    except (TypeError, ValueError):  # compiled code may have no signature
+        return False
+
+
 def _import_file(path: str) -> Any:
     name = f"mcsim_user_{checksum(path)[:16]}"
     if name not in sys.modules:

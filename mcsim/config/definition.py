@@ -42,9 +42,16 @@ class Campaign:
     def full_sky(self) -> bool:
         """Whether the settings alone show that every pixel is kept."""
         return not any(
-            one.mask or one.noise_keys.matrix or one.noise_keys.hits not in ("uniform", "planck")
+            one.mask or noise.matrix or noise.covariance or noise.hits not in ("uniform", "planck")
             for one in self.settings.every_channel.values()
+            for noise in [one.noise_keys]
         ) and not any(spec.config.own_mask for spec in self.specs.values())
+
+    @property
+    def reused_noise_maps(self) -> int | None:
+        """How many noise maps there are, if that is fewer than the realisations."""
+        count = self.settings.noise_map_count
+        return count if count and count < self.settings.run.realisations else None
 
     @property
     def toml(self) -> str:
@@ -84,10 +91,11 @@ class Campaign:
         """The rows of a block that can be made with no whole map, if the back end gains by that."""
         settings = self.settings
         tied = any(
-            noise.correlated() or noise.matrix or noise.detector_angles_deg or noise.maps
+            noise.links_pixels or noise.matrix or noise.detector_angles_deg or noise.maps
             for noise in settings.noises
         )
-        if tied or settings.effects or settings.reads_signal or settings.run.low_memory:
+        changed = settings.effects or settings.filters or settings.sky.simulate_nside
+        if tied or changed or settings.reads_signal or settings.run.low_memory:
             return set()
         whole = {name for name, spec in self.specs.items() if spec.config.needs_whole_maps()}
         return self.row_lengths.keys() - whole

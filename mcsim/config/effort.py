@@ -11,13 +11,13 @@ from mcsim.covariance.pair import Probing
 from mcsim.estimators.base import Spec
 from mcsim.estimators.covariances import model_between, probing_between, probing_of_leaves
 from mcsim.estimators.hybrid import HybridConfig
-from mcsim.estimators.quadratic import QuadraticConfig
+from mcsim.estimators.quadratic_config import QuadraticConfig
 from mcsim.observation.cost import Cost, Work
 from mcsim.sphere import kernels
 from mcsim.sphere.modes import mode_count
 
 ADVISED_ACCURACY = 0.005
-_WORTH_ADVISING = 10  # times less work
+WORTH_ADVISING = 10  # times less work
 _BUFFER = 8  # about how far QML's filter reaches past its last band
 
 
@@ -43,13 +43,25 @@ def costs(campaign: Campaign, sky_fraction: float) -> dict[str, Cost]:
 
 def noise_terms(settings: ObservationSettings) -> list[Cost]:
     """What the correlated noise of all the channels needs."""
+    return [cost for noise in settings.noises for cost in noise.costs(settings.size()).values()]
+
+
+def filtering(settings: ObservationSettings) -> Work:
+    """What the filters of all channels take for one split. A matrix or code is a guess."""
     size = settings.size()
-    return [one.cost(size) for noise in settings.noises for one in noise.correlated().values()]
+    costly = Work(transforms=4, passes=12 * size.pixels)
+    each = (
+        Work(passes=3 * size.pixels) if one.m_cut else costly for one in settings.filters.values()
+    )
+    return sum(each, Work())
 
 
 def spectra_read(spec: Spec) -> int:
     """About how many spectra of the filtered maps an estimator needs, as a mask mixes E and B."""
-    spins = {frozenset((f.channel, f.polarised) for f in one): one for one in spec.layout.spectra}
+    spins = {
+        frozenset((f.channel, f.polarised) for f in one): one
+        for one in spec.layout.measured.spectra
+    }
     sizes = ((1 + a.polarised, 1 + b.polarised, len(key)) for key, (a, b) in spins.items())
     return sum(m * n if different == 2 else m * (m + 1) // 2 for m, n, different in sizes)
 
@@ -83,7 +95,8 @@ def effort(campaign: Campaign, sky_fraction: float, disk_bytes: float) -> Effort
     size, terms, channels = settings.size(), noise_terms(settings), len(settings.every_channel)
     modes = Work(deviates=3 * size.lmax**2, passes=size.lmax**2)
     signal = (Work(transforms=1) + modes * (1 + len(settings.every_foreground))) * channels
-    white = Work()
+    signal *= ((settings.sky.simulate_nside or size.nside) / size.nside) ** 2.6
+    white = filtering(settings)
     for channel in settings.every_channel.values():
         if noise := channel.noise:
             tied = bool(noise.matrix or noise.detector_angles_deg)
@@ -117,20 +130,25 @@ def advice(campaign: Campaign, sky_fraction: float, done: Collection[str] = ()) 
     lines = []
     for name, spec in campaign.specs.items():
         by_modes = EXACT in campaign.analytic_models(name) and not spec.probing
-        leaves = [one for one in spec.leaves if isinstance(one.config, QuadraticConfig)]
-        if name in done or not leaves or not (by_modes or spec.config.weighs_by_modes()):
+        if name in done or not (by_modes or spec.config.weighs_by_modes()):
             continue
-        slow, quick = (
-            sum(_probes(one, probing, campaign.lmax, sky_fraction) for one in leaves)
-            for probing in (Probing(), Probing(accuracy=ADVISED_ACCURACY))
-        )
-        if slow >= _WORTH_ADVISING * quick:
+        if (gain := gain_of_probes(spec, campaign.lmax, sky_fraction)) >= WORTH_ADVISING:
             lines.append(
                 f"estimators.{name}: exact_accuracy = {ADVISED_ACCURACY} would make `exact` about "
-                f"{float(f'{slow / quick:.2g}'):,.0f} times quicker, with an error of "
+                f"{float(f'{gain:.2g}'):,.0f} times quicker, with an error of "
                 f"{ADVISED_ACCURACY:.1%} in each sigma"
             )
     return lines
+
+
+def gain_of_probes(spec: Spec, lmax: int, sky_fraction: float) -> float:
+    """About how many times less work `exact` is at the advised accuracy than by every mode."""
+    leaves = [one for one in spec.leaves if isinstance(one.config, QuadraticConfig)]
+    slow, quick = (
+        sum(_probes(one, probing, lmax, sky_fraction) for one in leaves)
+        for probing in (Probing(), Probing(accuracy=ADVISED_ACCURACY))
+    )
+    return slow / quick if leaves else 1.0
 
 
 def _probes(spec: Spec, probing: Probing, lmax: int, sky_fraction: float) -> float:
@@ -164,6 +182,7 @@ def _probe(
     work += ((sky + last) * 2.7 + Work(passes=6 * size.pixels)) * outputs
     products = spectra_read(pair.first) * spectra_read(pair.second) * (rows > 1)
     work += Work(passes=products * pair.first.layout.bands.lmax**2 / 8)
+    work += filtering(campaign.settings) * (3 * (1 + columns))
     return sum((term.each * 5 for term in terms), work)
 
 

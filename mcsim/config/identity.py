@@ -16,7 +16,7 @@ from mcsim.estimators.base import EstimatorConfig
 
 Identity = dict[str, Any]  # by dotted key
 
-_LISTS_OF_FILES = ("hits", "source", "source_p")
+_LISTS_OF_FILES = ("hits", "source", "source_p", "deproject")
 
 
 def of_skies(settings: ObservationSettings, checksums: Mapping[str, str]) -> Identity:

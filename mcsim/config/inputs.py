@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from msgspec import Struct, structs
 
 from mcsim.config.code import code_checksum
-from mcsim.config.keys import Numbered, Settings
+from mcsim.config.keys import Numbered, Settings, key_in
 from mcsim.config.observing import BUILT_IN_HITS
 from mcsim.errors import InputError, about
 from mcsim.io.source import Source, checksum
@@ -56,6 +56,8 @@ def sources(keys: object, section: str = "") -> dict[str, Source]:
 def role(key: str) -> str:
     """What the input of a key is for: its last word, such as "hits" in noise.hits.1."""
     word = next(part for part in reversed(key.split(".")) if not part.isdigit())
+    if key.split(".")[-2:] == ["filter", "matrix"]:
+        return "filter"
     return "foreground" if key.startswith("foregrounds.") else word
 
 
@@ -84,6 +86,9 @@ def checksums(settings: Settings) -> dict[str, str]:
                 known[sameness(source)] = checksum(source.file)
         sums[key] = known[sameness(source)]
     references = {f"effects.{i}.code": effect.code for i, effect in enumerate(settings.effects)}
+    for name, keys in settings.filters.items():
+        named = {"filter.code": keys.code, "filter.adjoint": keys.adjoint}
+        references |= {key_in(name, key): code for key, code in named.items() if code}
     for name, config in settings.estimators.items():
         if hasattr(config, "code"):
             references[f"estimators.{name}.code"] = config.code
@@ -91,8 +96,7 @@ def checksums(settings: Settings) -> dict[str, str]:
         with about(key):
             sums[key] = code_checksum(reference)
             # What the name stands for may be defined elsewhere, as a partial is.
-            if (path := reference.rpartition(":")[0]).endswith(".py") and key.startswith(
-                "effects."
-            ):
+            path = reference.rpartition(":")[0]
+            if path.endswith(".py") and not key.startswith("estimators."):
                 sums[f"{key}.named_file"] = checksum(path)
     return sums

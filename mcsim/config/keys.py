@@ -6,9 +6,11 @@ from msgspec import Meta, Struct
 
 from mcsim.estimators import AnyConfig
 from mcsim.estimators.base import Ell, Names
+from mcsim.inference.null_tests import FALSE_ALARM_RATE
 from mcsim.io.source import Source
-from mcsim.observation.cost import Size
-from mcsim.observation.knee import Knee
+from mcsim.observation.cost import Cost, Size
+from mcsim.observation.knee import Knee, modulated_cost
+from mcsim.observation.measured_noise import dense_cost
 from mcsim.observation.noise import CorrelatedConfig
 from mcsim.observation.scan import Scan
 from mcsim.observation.stripes import Stripes
@@ -28,6 +30,8 @@ class Numbered(Source, frozen=True):
     """A set of maps. `file` holds {index}, and also {split} and {channel} where those differ."""
 
     first_index: Annotated[int, Meta(ge=0)] = 0
+    count: Annotated[int, Meta(ge=2)] | None = None  # of noise maps, which are then used in turn
+    filtered: bool | None = None  # whether they have been through [filter] already
 
 
 class RunSettings(Struct, frozen=True):
@@ -49,6 +53,7 @@ class SkySettings(Struct, frozen=True):
     beam_fwhm_arcmin: BeamWidth | None = None
     beam: str | Source | None = None
     pixel_window: bool = False
+    simulate_nside: Nside | None = None
     frame: Frame | None = None
     maps: str | Numbered | None = None
 
@@ -63,6 +68,8 @@ class NoiseSettings(Struct, frozen=True):
     scan: Scan | None = None
     detector_angles_deg: tuple[Annotated[float, Meta(ge=-360, le=360)], ...] | None = None
     matrix: str | Source | None = None
+    spectrum: str | Source | None = None
+    covariance: str | Source | None = None
     maps: str | Numbered | None = None
     # Correlated noise: any key whose table is a CorrelatedConfig.
     knee: Knee | None = None
@@ -73,6 +80,28 @@ class NoiseSettings(Struct, frozen=True):
         tables = {name: getattr(self, name) for name in self.__struct_fields__}
         return {name: table for name, table in tables.items() if hasattr(table, "build")}
 
+    def costs(self, size: Size) -> dict[str, Cost]:
+        """What each term that is not white needs, by key."""
+        costs = {name: table.cost(size) for name, table in self.correlated().items()}
+        costs |= {"spectrum": modulated_cost(size)} if self.spectrum else {}
+        return costs | ({"covariance": dense_cost(size)} if self.covariance else {})
+
+    @property
+    def links_pixels(self) -> bool:
+        """Whether it has a term that is not white."""
+        return bool(self.correlated() or self.spectrum or self.covariance)
+
+
+class FilterSettings(Struct, frozen=True):
+    """What map-making does to signal and noise alike: one of the first four, or nothing."""
+
+    m_cut: Annotated[int, Meta(ge=0, le=100_000)] | None = None
+    ell_cut: Annotated[int, Meta(ge=0, le=100_000)] | None = None
+    matrix: str | Source | None = None
+    code: str | None = None
+    adjoint: str | None = None  # the code of its transpose
+    options: dict[str, Any] = {}  # msgspec copies it
+
 
 class MaskSettings(Struct, frozen=True):
     source: Maps = "galactic"  # a list is multiplied
@@ -80,7 +109,7 @@ class MaskSettings(Struct, frozen=True):
 
 
 class ChannelSettings(Struct, frozen=True):
-    """Once resolved, it also holds all that it takes from [sky], [noise] and [mask]."""
+    """Once resolved, it also holds all that it takes from [sky], [noise], [mask] and [filter]."""
 
     frequency_ghz: Frequency | None = None
     bandpass: str | Source | None = None
@@ -88,6 +117,7 @@ class ChannelSettings(Struct, frozen=True):
     beam: str | Source | None = None
     noise: NoiseSettings | None = None
     mask: MaskSettings | None = None
+    filter: FilterSettings | None = None
 
     @property
     def noise_keys(self) -> NoiseSettings:
@@ -135,6 +165,10 @@ class FitSettings(Struct, frozen=True):
     ell: EllRange | None = None
 
 
+class NullTestSettings(Struct, frozen=True):
+    false_alarm_rate: Annotated[float, Meta(ge=1e-6, le=0.5)] = FALSE_ALARM_RATE
+
+
 class Check(Struct, frozen=True):
     estimator: str | None = None
     model: str | None = None
@@ -153,6 +187,7 @@ class ObservationSettings(Struct, frozen=True, kw_only=True):
     sky: SkySettings
     noise: NoiseSettings | None = None
     mask: MaskSettings | None = None
+    filter: FilterSettings | None = None
     channels: dict[str, ChannelSettings] = {}  # msgspec copies it
     foregrounds: ForegroundsSettings | None = None
     effects: tuple[EffectSettings, ...] = ()
@@ -162,7 +197,7 @@ class ObservationSettings(Struct, frozen=True, kw_only=True):
         """[channels]; or else the only one, without a name, that the other sections describe."""
         width, beam = self.sky.beam_fwhm_arcmin, self.sky.beam
         return self.channels or {
-            "": ChannelSettings(None, None, width, beam, self.noise, self.mask)
+            "": ChannelSettings(None, None, width, beam, self.noise, self.mask, self.filter)
         }
 
     @property
@@ -175,6 +210,22 @@ class ObservationSettings(Struct, frozen=True, kw_only=True):
         return [channel.noise_keys for channel in self.every_channel.values()]
 
     @property
+    def filters(self) -> dict[str, FilterSettings]:
+        """Those of the channels that have one."""
+        return {name: one.filter for name, one in self.every_channel.items() if one.filter}
+
+    @property
+    def noise_map_count(self) -> int | None:
+        """How many noise maps are used in turn, if that is stated."""
+        counts = (noise.maps.count for noise in self.noises if isinstance(noise.maps, Numbered))
+        return next(filter(None, counts), None)
+
+    @property
+    def runs_code(self) -> bool:
+        """Whether the users' code has a part in the maps."""
+        return bool(self.effects or any(one.code for one in self.filters.values()))
+
+    @property
     def splits(self) -> int:
         return self.noise.splits if self.noise else 1
 
@@ -182,6 +233,14 @@ class ObservationSettings(Struct, frozen=True, kw_only=True):
     def reads_signal(self) -> bool:
         """Whether any of the signal comes from maps that were made elsewhere."""
         return bool(self.sky.maps or any(one.maps for one in self.every_foreground.values()))
+
+    @property
+    def _is_an_experiment(self) -> bool:
+        """Whether it has channels, a filter or measured noise, or several masks or hits."""
+        noise, mask = self.noise or NoiseSettings(), self.mask or MaskSettings()
+        listed = any(isinstance(one, tuple) for one in (noise.hits, mask.source)) or mask.source_p
+        measured = noise.spectrum or noise.covariance or self.sky.simulate_nside
+        return bool(self.channels or self.filter or listed or measured)
 
     def size(self, sky_fraction: float = 1.0) -> Size:
         """The size of an observation whose settings have been resolved."""
@@ -191,7 +250,10 @@ class ObservationSettings(Struct, frozen=True, kw_only=True):
             self.sky.nside,
             self.sky.lmax,
             sky_fraction,
-            correlated_noise=any(noise.correlated() for noise in self.noises),
+            correlated_noise=any(noise.links_pixels for noise in self.noises),
+            filtered=bool(self.filters),
+            has_adjoint=all(one.adjoint or not one.code for one in self.filters.values()),
+            probed_by_default=self._is_an_experiment,
             fields=Fields(tuple(channels)),
             splits=self.splits,
             footprints=len({(one.mask, one.noise_keys.hits) for one in channels.values()}),
@@ -208,4 +270,5 @@ class Settings(ObservationSettings, frozen=True, kw_only=True):
 
     estimators: dict[str, AnyConfig]
     fit: FitSettings | None = None
+    null_tests: NullTestSettings | None = None
     checks: tuple[Check, ...] = ()

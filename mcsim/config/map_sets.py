@@ -7,11 +7,14 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from mcsim.config.inputs import sameness
+from mcsim.config.channels import AnySettings
+from mcsim.config.inputs import sameness, with_sources
 from mcsim.config.keys import Numbered, ObservationSettings, key_in
 from mcsim.errors import InputError, about
 from mcsim.io.objects import PythonObject, held_array, shape_of
 from mcsim.io.source import Source
+
+_LONGEST_GAP = 20  # a file that lies within so many of the last shows that one is missing
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,7 @@ class MapSet:
     def source(self, index: int, split: int, channel: str) -> Source:
         """The map of one realisation, split and channel."""
         find = self._array if self.numbered.is_array else self._file
+        index = index % self.numbered.count if self.numbered.count else index
         facts = {name: getattr(self.numbered, name) for name in Source.__struct_fields__}
         return replace(
             Source(**facts), file=find(index + self.numbered.first_index, split, channel)
@@ -45,12 +49,11 @@ class MapSet:
     def files(self, realisations: int) -> Iterator[tuple[str, str]]:
         """A key and a path or array for each map. Raises InputError if one is missing."""
         fixed = self.is_fixed
-        for index in range(1 if fixed else realisations):
+        for index in range(1 if fixed else self.numbered.count or realisations):
             for channel, split in itertools.product(self.served, range(self.splits)):
                 source = self.source(index, split, channel)
                 if not (source.is_array or os.path.exists(source.file)):  # noqa: PTH110 (no raise)
-                    cure = f", or run {index} realisations" if index else ", or set first_index"
-                    cure *= not fixed
+                    cure = "" if fixed else self._with_only(index)
                     raise InputError(f"{self.key}: {source.file} is missing. Supply it{cure}.")
                 yield (
                     f"{self.key}.{'fixed' if fixed else index}.{split}"
@@ -58,8 +61,38 @@ class MapSet:
                     source.file,
                 )
 
+    def count(self) -> int:
+        """How many realisations it has maps for: the number stated, or those before any gap."""
+        first, channel = self.numbered.first_index, self.served[0]
+        if self.numbered.count or self.numbered.is_array:
+            return self.numbered.count or max(len(held_array(self.numbered.file)) - first, 0)
+
+        def exists(index: int) -> bool:
+            return os.path.exists(self._file(first + index, 0, channel))  # noqa: PTH110
+
+        count = next(index for index in itertools.count() if not exists(index))
+        if count < 2 or any(map(exists, range(count, count + _LONGEST_GAP))):
+            missing = self._file(first + count, 0, channel)
+            raise InputError(
+                f"{self.key}: {missing} is missing. Supply it{self._with_only(count)}."
+            )
+        return count
+
+    def _with_only(self, count: int) -> str:
+        """What can be done with so many maps, if there are no more."""
+        if not count:
+            return ", or set first_index"
+        again = f"set count = {count} beside `file`, to use each noise map with many skies"
+        if self.numbered.count:
+            return f", or {again}" * (count > 1)
+        return f", or run {count} realisations" + f", or {again}" * (self._is_noise and count > 1)
+
     def require_sound(self) -> None:
         """Raises InputError if it gives one file where different ones are needed."""
+        if self.numbered.count and not self._is_noise:
+            raise InputError(f"{self.key}: only noise maps can be used again. Remove `count`.")
+        if self.numbered.premasked is not None:
+            raise InputError(f"{self.key}: `premasked` is for the maps of `estimate`. Remove it.")
         if self.numbered.is_array:
             return
         if self.is_fixed and not self._is_foreground:
@@ -76,6 +109,10 @@ class MapSet:
         if not self.numbered.is_array:
             return self._file(self.numbered.first_index, 0, self.served[0])
         return self.served if "channel" in self._axes() else sameness(self.numbered)
+
+    @property
+    def _is_noise(self) -> bool:
+        return self.noise_of is not None
 
     @property
     def _is_foreground(self) -> bool:
@@ -106,8 +143,8 @@ class MapSet:
         if "realisation" in axes and number >= len(maps):
             count = max(len(maps) - self.numbered.first_index, 0)
             raise InputError(
-                f"{self.key}: {self.numbered.file}: has no map {number}. Supply it, or run {count} "
-                "realisations."
+                f"{self.key}: {self.numbered.file}: has no map {number}. Supply "
+                f"it{self._with_only(count)}."
             )
         places = {"realisation": number, "channel": self.channels.index(channel), "split": split}
         for axis in axes:
@@ -146,6 +183,8 @@ def checked_map_sets(settings: ObservationSettings) -> list[MapSet]:
     sets = map_sets(settings)
     for one in sets:
         one.require_sound()
+    if len({one.numbered.count for one in sets if one.noise_of is not None}) > 1:
+        raise InputError("the channels' noise.maps differ in `count`. Give all the same.")
     noises = [one.sameness() for one in sets if one.noise_of]
     if len(set(noises)) < len(noises):
         raise InputError(
@@ -153,6 +192,23 @@ def checked_map_sets(settings: ObservationSettings) -> list[MapSet]:
             "{channel} in the name of the files, or give an array an axis of channels."
         )
     return sets
+
+
+def with_noise_maps_counted(settings: AnySettings) -> AnySettings:
+    """The settings with `count` stated, which a noise bias that is made from the maps rests on."""
+    if settings.noise_map_count:
+        return settings
+    counts = [one.count() for one in checked_map_sets(settings) if one.noise_of is not None]
+    if len(set(counts)) > 1:
+        raise InputError(
+            f"the channels have from {min(counts)} to {max(counts)} noise maps. Set count = "
+            f"{min(counts)} in noise.maps."
+        )
+
+    def counted(key: str, source: Source) -> Source:
+        return replace(source, count=counts[0]) if key.endswith("noise.maps") else source
+
+    return with_sources(settings, counted)
 
 
 def numbered_paths(settings: ObservationSettings) -> dict[str, str]:

@@ -61,8 +61,7 @@ def needs(campaign: Campaign, sky_fraction: float) -> Needs:
     size, working = settings.size(), _working_bytes(campaign, by_name)
     observing = max(working, 8 * (11 + 3 * len(size.fields.channels)) * size.pixels)
     parts = {f"sky.nside = {size.nside}": (observing, _smaller(size.nside))}
-    for name, config in (term for noise in settings.noises for term in noise.correlated().items()):
-        cost = config.cost(size)
+    for name, cost in (term for noise in settings.noises for term in noise.costs(size).items()):
         parts[f"noise.{name}"] = cost.setup_bytes, cost.cure
     for name, cost in by_name.items():
         entries = campaign.layouts[name].size
@@ -107,6 +106,10 @@ def _working_bytes(campaign: Campaign, by_name: dict[str, Cost]) -> float:
         if EXACT in campaign.analytic_models(name):
             probing = max(probing, number * width * (transform + 4 * maps + 5 * modes + outputs))
     batch += number * (together or width) * held
+    if finer := campaign.settings.sky.simulate_nside:
+        batch += number * backends.current().batch_width(finer) * 120 * finer**2
+    if size.filtered:
+        probing = max(probing, number * width * (transform + 3 * maps + 7 * modes))
     if any(cost.precise for cost in by_name.values()):
         batch += 8 * width * (transform + maps + 2 * modes)
         probing = 8 * width * (transform + 5 * maps + 4 * modes)
@@ -176,7 +179,10 @@ def _what_would_fit(campaign: Campaign, sky_fraction: float, have: float) -> str
     of_bb = tuple(one for one in spectra if one.plain == BB)
     choices: list[Iterable[tuple[str, Layout]]] = [
         (
-            (f"bands = {w}", replace(spec.layout, bands=Bands.of_width(w, bands.lmax)))
+            (
+                f"bands = {w}",
+                replace(spec.layout, bands=Bands.of_width(w, bands.lmax, lmin=bands.edges[0])),
+            )
             for w in wider
             if 3 * w < bands.lmax
         ),

@@ -12,6 +12,7 @@ from mcsim.config.channels import AnySettings
 from mcsim.config.foregrounds import resolve_foregrounds
 from mcsim.config.keys import (
     ChannelSettings,
+    FilterSettings,
     Maps,
     MaskSettings,
     NoiseSettings,
@@ -39,7 +40,8 @@ def resolve_observation(settings: AnySettings, folder: Path) -> AnySettings:
         sky=sky,
         noise=_noise(noise, sky.nside, folder) if noise and not settings.channels else noise,
         mask=settings.mask and resolve_mask(settings.mask, folder),
-        channels=_channels(settings, folder),
+        filter=_filter(settings.filter, sky, folder),
+        channels=_channels(replace(settings, sky=sky), folder),
         foregrounds=resolve_foregrounds(settings, folder),
         effects=tuple(replace(e, code=paths.code(e.code, folder)) for e in settings.effects),
     )
@@ -77,6 +79,11 @@ def _sky(sky: SkySettings, folder: Path) -> SkySettings:
             f"sky.lmax = {sky.lmax} is more than the pixels can hold. Lower it to 3 nside - 1 = "
             f"{3 * sky.nside - 1}, or raise sky.nside."
         )
+    finer = None if sky.simulate_nside == sky.nside else sky.simulate_nside
+    if finer and (finer < sky.nside or finer & (finer - 1)):
+        raise InputError(
+            f"sky.simulate_nside must be a power of two above sky.nside, such as {4 * sky.nside}."
+        )
     _only_one(sky, "sky.", "r", "r_tt10")
     _only_one(sky, "sky.", "beam", "beam_fwhm_arcmin")
     spectra = paths.named_or_file(sky.spectra, BUILT_IN, folder)
@@ -87,6 +94,8 @@ def _sky(sky: SkySettings, folder: Path) -> SkySettings:
     return replace(
         sky,
         lmax=sky.lmax or 2 * sky.nside,
+        simulate_nside=finer,
+        pixel_window=sky.pixel_window or bool(finer),
         spectra=spectra,
         r=None if sky.r_tt10 is not None else sky.r or 0.0,
         beam=paths.file(sky.beam, folder, Source),
@@ -124,6 +133,27 @@ def _channel(keys: ChannelSettings, settings: ObservationSettings, folder: Path)
         beam_fwhm_arcmin=(keys.beam_fwhm_arcmin or 0.0) if keys.beam is None else None,
         noise=keys.noise and _noise(keys.noise, settings.sky.nside, folder),
         mask=keys.mask and resolve_mask(keys.mask, folder),
+        filter=_filter(keys.filter, settings.sky, folder),
+    )
+
+
+def _filter(keys: FilterSettings | None, sky: SkySettings, folder: Path) -> FilterSettings | None:
+    """None for a table that asks for nothing, as that of a channel without the shared one."""
+    if keys is None:
+        return None
+    _only_one(keys, "filter.", "m_cut", "ell_cut", "matrix", "code")
+    if (keys.adjoint or keys.options) and not keys.code:
+        raise InputError("filter.adjoint and filter.options go with filter.code. Add that.")
+    for key in ("m_cut", "ell_cut"):
+        if (getattr(keys, key) or 0) > (sky.lmax or 0):
+            raise InputError(f"filter.{key} removes all up to sky.lmax, {sky.lmax}. Lower it.")
+    if not (keys.m_cut or keys.ell_cut or keys.matrix is not None or keys.code):
+        return None
+    return replace(
+        keys,
+        matrix=paths.file(keys.matrix, folder, Source),
+        code=keys.code and paths.code(keys.code, folder),
+        adjoint=keys.adjoint and paths.code(keys.adjoint, folder),
     )
 
 
@@ -139,6 +169,8 @@ def _noise(noise: NoiseSettings, nside: int, folder: Path) -> NoiseSettings:
         noise,
         scan=(noise.scan or Scan()) if noise.hits == "planck" else None,
         maps=paths.file(noise.maps, folder, Numbered),
+        spectrum=paths.file(noise.spectrum, folder, Source),
+        covariance=paths.file(noise.covariance, folder, Source),
     )
     if noise.matrix is not None:
         return replace(noise, matrix=paths.file(noise.matrix, folder, Source))
@@ -170,8 +202,9 @@ def _hits(noise: NoiseSettings, folder: Path) -> Maps:
             "one for each split, or one for all without a list."
         )
     hits = _maps(noise.hits, BUILT_IN_HITS, folder)
-    if isinstance(hits, tuple) and noise.matrix is not None:
-        raise InputError("noise.matrix holds for all splits alike. Give it one map of `hits`.")
+    for key in ("matrix", "covariance"):
+        if isinstance(hits, tuple) and getattr(noise, key) is not None:
+            raise InputError(f"noise.{key} holds for all splits alike. Give it one map of `hits`.")
     if isinstance(hits, tuple) and not all(isinstance(one, Source) for one in hits):
         raise InputError("built-in hits are the same in every split. Name them without a list.")
     return hits

@@ -13,7 +13,8 @@ Key = tuple[Any, ...]  # the parts of a dotted key
 
 DEEPEST = 32
 
-_LISTS_OF_FILES = {("noise", "hits"), ("mask", "source"), ("mask", "source_p")}
+_TEMPLATES = "estimator", "deproject"
+_LISTS_OF_FILES = {("noise", "hits"), ("mask", "source"), ("mask", "source_p"), _TEMPLATES}
 _FILE_KEYS = _LISTS_OF_FILES | {
     ("sky", "spectra"),
     ("sky", "beam"),
@@ -21,6 +22,9 @@ _FILE_KEYS = _LISTS_OF_FILES | {
     ("sky", "maps"),
     ("noise", "matrix"),
     ("noise", "maps"),
+    ("noise", "spectrum"),
+    ("noise", "covariance"),
+    ("filter", "matrix"),
 }
 
 
@@ -35,7 +39,7 @@ def plain(value: Any, key: Key = ()) -> Any:
         return [plain(item, (*key, number)) for number, item in enumerate(value)]
     if isinstance(value, Mapping):
         arrays = {name: item for name, item in value.items() if is_array(item)}
-        if like == ("sky", "spectra") and "file" not in value and arrays:
+        if like in (("sky", "spectra"), ("noise", "spectrum")) and "file" not in value and arrays:
             facts = {name: item for name, item in value.items() if name not in arrays}
             return plain({"file": list(arrays.values()), "columns": list(arrays), **facts}, key)
         if _is_covariance(key) and set(value) == {"file"}:
@@ -56,7 +60,7 @@ def plain(value: Any, key: Key = ()) -> Any:
     if isinstance(value, list | tuple | range):
         return [plain(item, (*key, number)) for number, item in enumerate(value)]
     if callable(value):
-        if "options" in key[2:3]:
+        if "options" in (*key[2:3], *like[1:2]):
             raise InputError(
                 f"{_dotted(key)} is a function, and options must be numbers, text or "
                 "lists, which can be stored. Call it from the code itself."
@@ -74,8 +78,10 @@ def _like(key: Key) -> Key:
     match key:
         case ("channels", _):
             return ("channel",)
-        case ("channels", _, "noise" | "mask", *_) | ("estimators", _, "mask", *_):
+        case ("channels", _, "noise" | "mask" | "filter", *_) | ("estimators", _, "mask", *_):
             return key[2:]
+        case ("estimators", _, "deproject", *_):
+            return *_TEMPLATES, *key[3:]
         case ("channels" | "foregrounds", _, _, *_):
             return "sky", *key[2:]
     return key

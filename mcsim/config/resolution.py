@@ -1,5 +1,6 @@
 """Fills in the defaults that depend on other keys, and refuses keys that cannot go together."""
 
+import dataclasses
 import graphlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -7,24 +8,31 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from mcsim.config import paths
+from mcsim.config import effort, paths
 from mcsim.config.decoding import decode
 from mcsim.config.definition import Campaign
 from mcsim.config.keys import Check, MaskSettings, Settings
+from mcsim.config.map_sets import map_sets, with_noise_maps_counted
 from mcsim.config.observing import resolve_mask, resolve_observation
 from mcsim.covariance import CORRECTED, EXACT, MODELS
 from mcsim.errors import InputError, about
 from mcsim.estimators.base import EstimatorConfig, Spec
+from mcsim.estimators.covariances import require_adjoint
 from mcsim.estimators.selection import selected
+from mcsim.io.source import Source
 from mcsim.observation.cost import Size
 from mcsim.wording import nearest
 
 _MOST_ESTIMATORS = 256
+_MOST_TEMPLATES = 256
+_USUAL_SKY_FRACTION = 0.7  # no mask has been read yet
 
 
 def resolve(settings: Settings, name: str, folder: Path) -> Campaign:
     """A whole campaign, whose paths are relative to `folder`."""
     settings = resolve_observation(settings, folder)
+    if any(config.averages_noise_maps for config in settings.estimators.values()):
+        settings = with_noise_maps_counted(settings)
     specs = _estimators(settings, folder)
     checks = []
     for number, check in enumerate(settings.checks):
@@ -33,7 +41,9 @@ def resolve(settings: Settings, name: str, folder: Path) -> Campaign:
     if settings.run.control_variates:
         _check_control_variates(settings)
     configs = {name: specs[name].config for name in settings.estimators}
-    return Campaign(name, replace(settings, estimators=configs, checks=tuple(checks)), specs)
+    campaign = Campaign(name, replace(settings, estimators=configs, checks=tuple(checks)), specs)
+    _check_maps_made_elsewhere(campaign)
+    return campaign
 
 
 def resolve_estimator(
@@ -54,15 +64,37 @@ def resolve_estimator(
         named["code"] = paths.code(config.code, folder)
     if config.own_mask is not None:
         named["mask"] = resolve_mask(decode(config.own_mask, MaskSettings, "mask"), folder)
+    if config.templates:
+        named["deproject"] = _templates(config.templates, folder)
+    has_exact = size.has_adjoint or config.reads_input_spectra
     config = replace(
-        _with_models(config, config.allowed_models(inputs), checked_models, folder),
+        _with_models(Spec(name, config, layout, inputs, has_exact), checked_models, folder),
         lmax=layout.bands.lmax,
         bands=config.bands or (None if inputs else 1),
         flat_in=layout.bands.flat_in,
         spectra=layout.names,
         **named,
     )
-    return Spec(name, config, layout, inputs)
+    return _with_accuracy(Spec(name, config, layout, inputs, has_exact), size)
+
+
+def _with_accuracy(spec: Spec, size: Size) -> Spec:
+    """Let `exact` use probes where that saves much, unless format 1 could hold the campaign."""
+    config = spec.config
+    own = config.own_mask or config.templates or config.is_null_test or config.averages_noise_maps
+    if config.probing or EXACT not in spec.allowed_models or not (size.probed_by_default or own):
+        return spec
+    if effort.gain_of_probes(spec, size.lmax, _USUAL_SKY_FRACTION) < effort.WORTH_ADVISING:
+        return spec
+    return dataclasses.replace(spec, config=replace(config, exact_accuracy=effort.ADVISED_ACCURACY))
+
+
+def _templates(given: Any, folder: Path) -> tuple[Source | None, ...]:
+    listed = given if isinstance(given, list | tuple) else [given]
+    if len(listed) > _MOST_TEMPLATES:
+        raise InputError(f"`deproject` may list at most {_MOST_TEMPLATES} templates.")
+    files = (decode(one, str | Source, f"deproject.{n}") for n, one in enumerate(listed))
+    return tuple(paths.file(one, folder, Source) for one in files)
 
 
 def _estimators(settings: Settings, folder: Path) -> dict[str, Spec]:
@@ -105,10 +137,9 @@ def _check_name(name: str, section: str) -> None:
         )
 
 
-def _with_models(
-    config: EstimatorConfig, analytic: Sequence[str], checked: Sequence[str], folder: Path
-) -> EstimatorConfig:
+def _with_models(spec: Spec, checked: Sequence[str], folder: Path) -> EstimatorConfig:
     """Its models are those listed, those that the user supplies, and those that a check names."""
+    config, analytic = spec.config, spec.allowed_models
     files = {
         name: paths.path(file if isinstance(file, str) else file.get("file", ""), folder)
         for name, file in config.covariances.items()
@@ -117,12 +148,14 @@ def _with_models(
         _check_name(name, "covariances")
         if name in (*MODELS, CORRECTED):
             raise InputError(f"covariances.{name} has the name of a built-in model. Rename it.")
-    listed = config.default_models() if config.models is None else config.models
+    usual = tuple(model for model in config.default_models() if model in analytic)
+    listed = usual if config.models is None else config.models
     if config.models is None and config.exact_accuracy and EXACT in analytic:
         listed = (*listed, EXACT)
     models = tuple(dict.fromkeys([*listed, *files, *checked]))
     allowed = [*analytic, *files]
     for model in models:
+        require_adjoint(model, spec)
         require_model(model, allowed + [CORRECTED] * bool(allowed))
     return replace(config, models=models, covariances=files)
 
@@ -169,5 +202,27 @@ def _check_control_variates(settings: Settings) -> None:
             "run.control_variates relies on the built-in signal and on exact windows, which "
             "effects, sky.maps, foregrounds' maps and custom estimators do not have. Turn it off."
         )
+    if settings.sky.simulate_nside:
+        raise InputError(
+            "run.control_variates relies on windows, which know nothing of the power that "
+            "sky.simulate_nside adds. Turn it off."
+        )
     if not all(one.simulate for one in settings.every_foreground.values()):
         raise InputError("run.control_variates needs every foreground simulated. Turn it off.")
+
+
+def _check_maps_made_elsewhere(campaign: Campaign) -> None:
+    settings, configs = campaign.settings, campaign.settings.estimators
+    signals = [one for one in map_sets(settings) if one.noise_of is None]
+    filtered = [one.key for one in signals if one.numbered.filtered and settings.filters]
+    for name, config in configs.items():
+        if filtered and config.reads_input_spectra:
+            raise InputError(
+                f"estimators.{name} needs the sky as it was before the filter, and {filtered[0]} "
+                "are filtered. Leave that estimator out."
+            )
+        if campaign.reused_noise_maps and CORRECTED in (config.models or ()):
+            raise InputError(
+                f"estimators.{name}: the corrected model is tested on independent skies, and these "
+                f"share noise maps. Leave it out, or run {campaign.reused_noise_maps} realisations."
+            )

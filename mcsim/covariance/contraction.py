@@ -12,6 +12,7 @@ where {x, y} = (x_l y_l' + x_l' y_l) / 2. A source has spectra C and a window on
     the signal                      its own spectra,        w1 w2
     the white noise of T            TT = 1,                 w1 w2 Omega sigma_T²
     the white noise of Q and U      EE = BB = 1,            w1 w2 Omega sigma_P²
+    a noise N_l with the gain g     N_l,                    w1 w2 g²
 
 Here w1 is the weight of a and w2 that of c, and noise links two fields of one channel alone.
 Xi[u, v] is a coupling kernel of the two windows, whose kind follows from the spins of the fields.
@@ -27,7 +28,8 @@ import numpy as np
 from mcsim.arrays import Array
 from mcsim.cache import Arrays
 from mcsim.covariance.pair import Pair
-from mcsim.covariance.sources import Signal, Source, Sources
+from mcsim.covariance.sources import Modulated, Signal, Source, Sources
+from mcsim.observation.knee import ModulatedNoise
 from mcsim.sphere import kernels
 from mcsim.sphere.kernels import Product
 from mcsim.sphere.labels import EE, TE, TT, E, Field, Spectrum, T
@@ -50,9 +52,9 @@ _KERNEL_KINDS = {
 }
 
 
-def covariance(model: str, pair: Pair, signal: Signal) -> Arrays:
-    """The packed covariance of band powers, if the signal behind the weights has these spectra."""
-    first, second, sources = pair.first, pair.second, Sources(pair, signal)
+def covariance(model: str, pair: Pair, signal: Signal, modulated: Modulated) -> Arrays:
+    """The packed covariance of band powers, if what is behind the weights has these spectra."""
+    first, second, sources = pair.first, pair.second, Sources(pair, signal, modulated)
     rows, columns, same = first.spectra_read, second.spectra_read, pair.is_same
     # One estimator's matrix is symmetric, so half of its blocks give the rest.
     places = [(r, c) for r in rows for c in columns if r <= c or not same]
@@ -87,17 +89,17 @@ def _pairs_of_sources(
     sources: Sources, ac: tuple[Field, Field], bd: tuple[Field, Field]
 ) -> Iterator[tuple[float, Source, Source]]:
     """The terms of G(ac, bd), each with the share that the weights on pairs of maps give it."""
-    signal, mixed, noise = sources.shares
-    (s, t), (m, n) = (
-        [find(*link) for link in (ac, bd)] for find in (sources.signal, sources.noise)
-    )
-    terms = [(signal, s, t), (mixed, s, n), (mixed, m, t)]
-    if m and n and ac[0].channel != bd[0].channel:
-        terms.append((1.0, m, n))
+    shares, channel = sources.shares, ac[0].channel
+    s, t, m, n = sources.signal(*ac), sources.signal(*bd), sources.noise(*ac), sources.noise(*bd)
+    terms = [(shares.signal, [s], [t]), (shares.mixed, [s], n), (shares.mixed, m, [t])]
+    if m and n and channel != bd[0].channel:
+        terms.append((shares.signal, m, n))
     elif m and n:
-        parts = enumerate(sources.noise_of(ac[0].channel).with_itself(noise))
-        terms += [(share, sources.noise(*ac, i), sources.noise(*bd, i)) for i, (share, _) in parts]
-    return ((share, u, v) for share, u, v in terms if u and v)
+        for (i, j), share in np.ndenumerate(shares.of_noise(sources.noise_of(channel))):
+            terms.append((share, sources.noise(*ac, i), sources.noise(*bd, j)))
+    return (
+        (float(share), u, v) for share, left, right in terms if share for u in left for v in right
+    )
 
 
 def _by_spin(first: Field, second: Field) -> Spectrum:
@@ -107,7 +109,12 @@ def _by_spin(first: Field, second: Field) -> Spectrum:
 
 
 def _warning(model: str, pair: Pair, sources: Sources, spectra: Array) -> str:
-    if any(channel.noise.correlated for channel in pair.observation.channels.values()):
+    if pair.first.transfer is not None:
+        return (
+            f"the {model} model only rescales by the transfer function of the filter; use `exact`"
+        )
+    terms = (t for one in pair.observation.channels.values() for t in one.noise.correlated.values())
+    if not all(isinstance(term, ModulatedNoise) for term in terms):
         return f"the {model} model leaves out correlated noise; use `exact`"
     lmax, rough = pair.first.lmax // 2, 0.0
     for number, whole in sources.powers_of_weights().items():

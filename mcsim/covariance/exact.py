@@ -18,7 +18,7 @@ from mcsim.sphere.matrix import BlockMatrix
 
 def covariance(pair: Pair, cache: SetupCache) -> ModelCovariance:
     operator = ModeCovariance.of(pair)
-    if operator.has_one_filter and pair.first.known_covariance:
+    if operator.has_one_filter and pair.first.known_covariance and pair.second.known_covariance:
         of_spectra = pair.first.known_covariance
     elif pair.probing:
         return probed.covariance(pair, cache)

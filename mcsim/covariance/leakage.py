@@ -9,6 +9,7 @@ import numpy as np
 from mcsim.arrays import Array
 from mcsim.covariance.pair import QuadraticForm
 from mcsim.filters.weighted import Weighted
+from mcsim.observation.knee import ModulatedNoise
 from mcsim.sphere import pixels
 from mcsim.sphere.labels import BB, TEB
 
@@ -22,8 +23,11 @@ def shares(form: QuadraticForm, name: str) -> Array:
     coupled = form.coupled_signal[form.observation.fields.row(*BB.of(name, name))]
     polarised = pixels.of_spin(weight, polarised=True)
     own = polarised @ polarised / len(polarised) * channel.signal[row, : form.lmax + 1]
-    white = channel.noise.white
+    white = channel.noise.within_pixels
     whole = coupled + (Weighted(weight, form.lmax).white_power(white)[row] if white else 0)
+    for term in channel.noise.correlated.values():
+        if isinstance(term, ModulatedNoise):
+            whole += np.mean((polarised * term.gain[1]) ** 2) * term.spectra[row, : form.lmax + 1]
     return np.divide(coupled - own, whole, out=0 * own, where=whole > 0)
 
 

@@ -12,6 +12,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from mcsim import backends
 from mcsim.arrays import Array
 from mcsim.covariance.pair import Pair
@@ -27,6 +29,8 @@ from mcsim.sphere.wick import Response
 
 Responses = dict[Field, Response]  # the operator's output, by the field that its input was put in
 
+_ROUNDING = 1e-12
+
 
 @dataclass(frozen=True)
 class ModeCovariance:
@@ -35,20 +39,22 @@ class ModeCovariance:
     rows: Spectra  # those of the first's modes that are wanted
     columns: Spectra
     observation: ObservationModel
-    shares: tuple[float, float, float]  # s, m and n
+    shares: tuple[float, float]  # s and m
+    noise_shares: Mapping[str, Array]  # n, between the distinct parts of each channel's noise
     optimal: tuple[Group, ...]  # where both filters are Y' inverse(C), with the true C
 
     @classmethod
     def of(cls, pair: Pair) -> "ModeCovariance":
-        first, second, (signal, mixed, noise) = pair.first, pair.second, map(float, pair.shares)
+        first, second, shares = pair.first, pair.second, pair.shares
         same = fingerprint(first.filters) == fingerprint(second.filters)
         return cls(
-            first.filters,
-            second.filters,
+            first.from_sky,
+            second.from_sky,
             first.spectra_read,
             second.spectra_read,
             pair.observation,
-            (signal, mixed, noise),
+            (float(shares.signal), float(shares.mixed)),
+            {name: shares.of_noise(one.noise) for name, one in pair.observation.channels.items()},
             first.optimal_within if same else (),
         )
 
@@ -67,7 +73,7 @@ class ModeCovariance:
 
     def responses(self, modes: Array, lmax: int) -> Iterator[tuple[float, Responses]]:
         """For each part, its weight and its output up to `lmax` for modes put in each field."""
-        signal, mixed, _ = self.shares
+        signal, mixed = self.shares
         parts = {"both": mixed, "signal": signal - mixed}
         found: dict[object, tuple[float, Responses]] = {}
         for fields in self._alike_inputs:
@@ -79,8 +85,7 @@ class ModeCovariance:
                     if weight:
                         response = probe.of_sky(field.channel, with_noise=part == "both")
                         found.setdefault(part, (weight, {}))[1][field] = response
-                for number, (weight, noise) in enumerate(self._noise_parts(field.channel)):
-                    response = probe.of_noise(field.channel, noise)
+                for number, (weight, response) in enumerate(self._of_noise(probe, field.channel)):
                     found.setdefault((field.channel, number), (weight, {}))[1][field] = response
         yield from found.values()
 
@@ -98,12 +103,21 @@ class ModeCovariance:
             sets.setdefault((field.kind, fingerprint(self.second[field.channel])), []).append(field)
         return list(sets.values())
 
-    def _noise_parts(self, channel: str) -> list[tuple[float, NoiseModel]]:
-        noise, (_, mixed, share) = self.observation.channels[channel].noise, self.shares
-        if channel not in self.outputs or not noise.terms:
-            return []
-        (whole, _), *others = noise.with_itself(share)
-        return [(whole - mixed, noise), *others] if whole != mixed else []
+    def _of_noise(self, probe: "_Probe", channel: str) -> Iterator[tuple[float, Response]]:
+        """The sum of (n_ij - m) G[part i, part j], as a sum of squares by its eigenvectors."""
+        noise = self.observation.channels[channel].noise
+        weights, vectors = np.linalg.eigh(self.noise_shares[channel] - self.shares[1])
+        if channel not in self.outputs or not noise.terms or not weights.any():
+            return
+        parts = [probe.of_noise(channel, part) for part in noise.distinct_parts]
+        for weight, vector in zip(weights.tolist(), vectors.T.tolist(), strict=True):
+            if abs(weight) > _ROUNDING * np.abs(weights).max():
+                terms = (
+                    [x * part for x, part in zip(vector, parts, strict=True)]
+                    if parts[1:]
+                    else parts
+                )
+                yield weight, Response(tuple(Fields((channel,))), sum(terms[1:], terms[0]))
 
 
 class _Probe:
@@ -131,14 +145,12 @@ class _Probe:
             places[key] = range(len(rows), len(rows) + len(own))
             rows += self._known[key]
         whole = backends.current().stack(rows, rows[0].dtype)
-        self._known |= {
-            key: [whole[row] for row in own] for key, own in places.items()
-        }  # no copies
+        # Views of the whole let the modes that it was made from go.
+        self._known |= {key: [whole[row] for row in own] for key, own in places.items()}
         return Response(tuple(field for own in outputs.values() for field in own), whole)
 
-    def of_noise(self, name: str, noise: NoiseModel) -> Response:
-        filtered = self._operator.first[name].apply(covariance_times(noise, self._maps), self._lmax)
-        return Response(tuple(Fields((name,))), filtered)
+    def of_noise(self, name: str, noise: NoiseModel) -> Array:
+        return self._operator.first[name].apply(covariance_times(noise, self._maps), self._lmax)
 
     @cached_property
     def _seen(self) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +11,7 @@ from mcsim.arrays import Array
 from mcsim.cache import Arrays
 from mcsim.covariance.probe_error import ProbeError
 from mcsim.filters.base import Filter, Group
+from mcsim.filters.composed import after
 from mcsim.fingerprint import fingerprint
 from mcsim.observation.map_pairs import MapPairs, Shares
 from mcsim.observation.model import ObservationModel
@@ -30,6 +32,8 @@ class QuadraticForm:
     binning: Binning  # W
     observation: ObservationModel  # as the estimator takes it to be
     weights: Mapping[str, Array] = field(default_factory=dict)  # those of the filters, if any
+    transfer: Array | None = None  # (spectrum, band): the share that the maps' filter leaves
+    noise_maps: int = 0  # how many the noise bias is the mean of; none, if it is the model's
 
     # What the set-up yields anyway, and spares the models from finding again.
     coupled_signal: Array | None = None  # the mean of cl(Phi s, Phi s) for the signal s
@@ -39,6 +43,12 @@ class QuadraticForm:
     @property
     def lmax(self) -> int:
         return next(iter(self.filters.values())).lmax
+
+    @cached_property
+    def from_sky(self) -> dict[str, Filter]:
+        """Phi F, which takes the signal and the noise from before the maps' own filter F."""
+        channels = self.observation.channels
+        return {name: after(channels[name], one) for name, one in self.filters.items()}
 
     @cached_property
     def spectra_read(self) -> Spectra:
@@ -52,6 +62,14 @@ class QuadraticForm:
         firsts = np.array(self.binning.edges[:-1])
         matrix = self.decoupling.over(self.decoupling.rows, self.spectra_read)
         return matrix.map(lambda block: block[:, firsts] / self.binning.weights[firsts])
+
+    @cached_property
+    def decoupling_of_unfiltered(self) -> BlockMatrix:
+        """K times the root of `transfer`, as if F removed that share of each band's modes."""
+        if self.transfer is None:
+            return self.band_decoupling
+        shares = self.transfer[self.observation.fields.rows(self.spectra_read)]
+        return self.band_decoupling.scale_columns(np.sqrt(shares.clip(0)))
 
 
 @dataclass(frozen=True)
@@ -86,21 +104,27 @@ class Pair:
 
     @property
     def observation(self) -> ObservationModel:
-        """The observation with every noise term that either estimator allows for."""
+        """The observation with every noise term that either allows for, in the finer precision."""
         assumed = self.first.observation, self.second.observation
-        return max(assumed, key=lambda one: sum(len(c.noise.terms) for c in one.channels.values()))
+        terms = [sum(len(c.noise.terms) for c in one.channels.values()) for one in assumed]
+        ranks = [(count, one.precision.itemsize) for count, one in zip(terms, assumed, strict=True)]
+        return assumed[ranks.index(max(ranks))]
 
     @property
     def shares(self) -> Shares:
-        return self.first.map_pairs.shares(self.second.map_pairs)
+        """A noise bias from n - 1 other noise maps adds its own scatter to that of the noise."""
+        shares = self.first.map_pairs.shares(self.second.map_pairs)
+        count = min(self.first.noise_maps, self.second.noise_maps)
+        return shares.with_more_noise(Fraction(count, count - 1)) if count else shares
 
     def propagate(self, filtered: BlockMatrix) -> BlockMatrix:
         """The covariance of the band powers, D1 V D2', from the covariance V of the spectra."""
         return self._between(self.first.decoupling @ filtered, self.second.decoupling.T)
 
     def decouple(self, binned: BlockMatrix) -> BlockMatrix:
-        """The same, K1 G K2', from the covariance G of the binned spectra."""
-        return self._between(self.first.band_decoupling @ binned, self.second.band_decoupling.T)
+        """The same, K1 G K2', from the covariance G that the binned spectra have with no F."""
+        left, right = (form.decoupling_of_unfiltered for form in (self.first, self.second))
+        return self._between(left @ binned, right.T)
 
     def _between(self, left: BlockMatrix, right: BlockMatrix) -> BlockMatrix:
         return left.symmetric_product(right) if self.is_same else left @ right

@@ -17,11 +17,11 @@ from mcsim.covariance import allocation, probe_error
 from mcsim.covariance.operator import ModeCovariance
 from mcsim.covariance.pair import ModelCovariance, Pair
 from mcsim.covariance.probe_error import ProbeError
-from mcsim.covariance.probes import ByBand, ByMultipole, Probe, Probes
 from mcsim.fingerprint import fingerprint
 from mcsim.sphere import wick
 from mcsim.sphere.binning import Binning
 from mcsim.sphere.matrix import BlockMatrix, Spectra
+from mcsim.sphere.probes import ByBand, ByMultipole, Probe, Probes
 
 
 @dataclass(frozen=True)
@@ -75,6 +75,7 @@ def _refined(pair: Pair, cache: SetupCache) -> tuple[Array, list[Arrays]]:
         groups = np.maximum(groups, again)
         rounds.append(cache.gather(_columns, wanted, ByBand(binning, again)))
         again = cache.once(_next_round, pair, rounds, groups)["groups"]
+        cache.release()
     return groups, rounds
 
 

@@ -15,4 +15,6 @@ def covariance(pair: Pair, cache: SetupCache) -> ModelCovariance:
 @step("scalar covariance", version=1, shapes_samples=False)
 def _covariance(pair: Pair) -> Arrays:
     fields, signal = pair.observation.fields, pair.observation.signal
-    return contraction.covariance("scalar", pair, lambda a, c: fields.nine(signal, a, c))
+    return contraction.covariance(
+        "scalar", pair, lambda a, c: fields.nine(signal, a, c), lambda _, term: term.spectra
+    )

@@ -13,11 +13,13 @@ import numpy as np
 from mcsim.arrays import Array
 from mcsim.covariance.pair import Pair
 from mcsim.fingerprint import fingerprint
+from mcsim.observation.knee import ModulatedNoise
 from mcsim.observation.noise import NoiseModel, WhiteNoise
 from mcsim.sphere import grid, pixels, windows
 from mcsim.sphere.labels import NINE, TEB, B, E, Field, Spectrum
 
 Signal = Callable[[str, str], Array]  # the nine spectra behind the weights, between two channels
+Modulated = Callable[[str, ModulatedNoise], Array]  # the six of a term of a channel's noise
 
 _TURN = np.zeros((len(TEB), len(TEB)))  # J
 _TURN[TEB.index(E), TEB.index(B)], _TURN[TEB.index(B), TEB.index(E)] = 1, -1
@@ -42,15 +44,17 @@ class _Window(NamedTuple):
 
 
 class Sources:
-    def __init__(self, pair: Pair, signal: Signal) -> None:
-        self.shares = tuple(map(float, pair.shares))
+    def __init__(self, pair: Pair, signal: Signal, modulated: Modulated) -> None:
+        self.shares = pair.shares
         self.amplitudes: list[Array] = []
         self.signal, self.noise = cache(self._signal), cache(self._noise)
         self._pair, self._spectra, self._observation = pair, cache(signal), pair.observation
+        self._modulated = modulated
         self._numbers: dict[bytes, int] = {}
         self._windows: dict[tuple[object, ...], _Window] = {}
         self._variances: list[tuple[WhiteNoise, bool]] = []
-        self._variance = cache(self._find_variance)
+        self._variances_met: dict[tuple[int, bool], tuple[int, float]] = {}
+        self._gains: dict[int, WhiteNoise] = {}  # g², by the term that has the gain g
 
     def noise_of(self, channel: str) -> NoiseModel:
         return self._observation.channels[channel].noise
@@ -77,18 +81,25 @@ class Sources:
         matrices = nine[[[NINE.index(Spectrum(x, y)) for y in TEB] for x in TEB]].transpose(2, 0, 1)
         return Source(*self._amplitudes(matrices, a, c), self._window(a, c, None), 1.0)
 
-    def _noise(self, a: Field, c: Field, part: int = 0) -> Source | None:
-        """That of the mean of the splits, or of a later entry of `NoiseModel.with_itself`."""
-        if (
-            a.channel != c.channel
-            or a.polarised != c.polarised
-            or not self.noise_of(a.channel).white
-        ):
-            return None
-        number, ratio = self._variance(a.channel, part, a.polarised)
-        unit = np.tile(np.eye(len(TEB)), (self._observation.lmax + 1, 1, 1))
-        factor = ratio * grid.pixel_area(self._observation.nside)
-        return Source(*self._amplitudes(unit, a, c), self._window(a, c, number), factor)
+    def _noise(self, a: Field, c: Field, part: int | None = None) -> list[Source]:
+        """Those of the mean of the splits, or of one of its `distinct_parts`."""
+        if a.channel != c.channel or a.polarised != c.polarised:
+            return []
+        noise = self.noise_of(a.channel)
+        noise = noise if part is None else noise.distinct_parts[part]
+        terms = []
+        if white := noise.within_pixels:
+            unit = np.tile(np.eye(len(TEB)), (self._observation.lmax + 1, 1, 1))
+            terms.append((white, unit, grid.pixel_area(self._observation.nside)))
+        for term in noise.correlated.values():
+            if isinstance(term, ModulatedNoise):
+                gain = self._gains.setdefault(id(term), WhiteNoise(term.gain))
+                terms.append((gain, TEB.matrices(self._modulated(a.channel, term)), 1.0))
+        return [
+            Source(*self._amplitudes(matrices, a, c), self._window(a, c, number), ratio * factor)
+            for variance, matrices, factor in terms
+            for number, ratio in [self._variance(variance, a.polarised)]
+        ]
 
     def _amplitudes(self, matrices: Array, a: Field, c: Field) -> tuple[int | None, int | None]:
         entry = slice(None), TEB.index(a.plain), TEB.index(c.plain)
@@ -103,10 +114,13 @@ class Sources:
             self.amplitudes.append(values.copy())
         return number
 
-    def _find_variance(self, channel: str, part: int, polarised: bool) -> tuple[int, float]:
+    def _variance(self, white: WhiteNoise, polarised: bool) -> tuple[int, float]:
+        if (key := (id(white), polarised)) not in self._variances_met:
+            self._variances_met[key] = self._find_variance(white, polarised)
+        return self._variances_met[key]
+
+    def _find_variance(self, white: WhiteNoise, polarised: bool) -> tuple[int, float]:
         """Most variances differ from an earlier one by a factor alone, which spares a transform."""
-        white = self.noise_of(channel).with_itself(1)[part][1].white
-        assert white is not None
         for number, known in enumerate(self._variances):
             if (ratio := white.ratio(polarised, *known)) is not None:
                 return number, ratio

@@ -21,6 +21,7 @@ Binned = Callable[[Binning], BlockMatrix]  # gives a coupling, with its rows sum
 # A covariance has the square of the coupling's condition number, and must survive rounding.
 _WORST_CONDITION = 1e6
 _GOOD_CONDITION = 1e2
+_LEAST_LEFT = 1e-6  # of a band's power, after a filter
 
 
 @dataclass(frozen=True)
@@ -31,8 +32,8 @@ class Bands:
     flat_in: FlatIn = "Cl"
 
     @classmethod
-    def of_width(cls, width: int, lmax: int, flat_in: FlatIn = "Cl") -> "Bands":
-        return cls((*range(2, lmax + 1, width), lmax + 1), flat_in)
+    def of_width(cls, width: int, lmax: int, flat_in: FlatIn = "Cl", lmin: int = 2) -> "Bands":
+        return cls((*range(lmin, lmax + 1, width), lmax + 1), flat_in)
 
     def __len__(self) -> int:
         return len(self.edges) - 1
@@ -102,15 +103,21 @@ class Layout:
     spectra: tuple[Spectrum, ...]
     bands: Bands
     fields: Fields = TEB  # all of the observation's
+    made_from: tuple[Spectrum, ...] = ()  # for a difference of channels, the spectra between those
 
     @property
     def names(self) -> tuple[str, ...]:
         return names(self.spectra)
 
+    @property
+    def measured(self) -> "Layout":
+        """That of the spectra which are measured for it. Most often it is itself."""
+        return Layout(self.made_from, self.bands, self.fields) if self.made_from else self
+
     @cached_property
     def channels(self) -> tuple[str, ...]:
         """Those that its spectra are made from."""
-        used = {field.channel for spectrum in self.spectra for field in spectrum}
+        used = {field.channel for spectrum in self.measured.spectra for field in spectrum}
         return tuple(filter(used.__contains__, self.fields.channels))
 
     @property
@@ -155,6 +162,32 @@ def decoupling(binned: Binned, transfer: Array, bands: Bands) -> tuple[BlockMatr
     return replace(square, blocks=blocks), rows
 
 
+def require_enough_left(binned: BlockMatrix, flat: Array, bands: Bands, label: str) -> None:
+    """Raises InputError, with bands that will do, if a filter has made this coupling singular.
+
+    `flat` (spectrum, band) is the response that a flat spectrum would have without the filter.
+    """
+    square = bands.unbin(binned)
+    left = square.main_diagonal() * np.diff(bands.edges) / bands.unbinning(bands.lmax).sum(axis=0)
+
+    def will_do(first: int) -> bool:
+        part = square.map(lambda block: block[first:, first:])
+        return bool((left >= _LEAST_LEFT * flat)[:, first:].all()) and (
+            _condition(part) <= _WORST_CONDITION
+        )
+
+    if will_do(0):
+        return
+    first = next(filter(will_do, range(1, len(bands))), None)
+    fault = f"{label}the filter leaves too little of"
+    if first is None:
+        raise InputError(f"{fault} the sky to tell these bands apart. Widen them, or lower lmax.")
+    raise InputError(
+        f"{fault} the bands below l = {bands.edges[first]} to measure them. Set lmin = "
+        f"{bands.edges[first]}."
+    )
+
+
 def _invertible_parts(matrix: BlockMatrix) -> list[BlockMatrix]:
     responding = [spectrum for spectrum in matrix.rows if (spectrum, spectrum) in matrix.blocks]
     return matrix.over(responding, responding).linked()
@@ -179,7 +212,7 @@ def _wider_bands(binned: Binned, bands: Bands) -> str:
     width = int(np.median(np.diff(bands.edges)))
     while width < bands.lmax:
         width += max(1, width // 4)
-        wider = Bands.of_width(width, bands.lmax, bands.flat_in)
+        wider = Bands.of_width(width, bands.lmax, bands.flat_in, bands.edges[0])
         if _condition(wider.unbin(binned(wider.means))) < _GOOD_CONDITION:
             return f"Set bands = {width}."
     return "No band width mends that: keep more of the sky, or raise sky.nside and lmax."

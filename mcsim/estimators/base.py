@@ -6,7 +6,7 @@ itself it becomes an `Estimator`.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -15,10 +15,13 @@ from msgspec import Meta, Struct
 
 from mcsim.arrays import Array
 from mcsim.cache import SetupCache
+from mcsim.covariance import EXACT
 from mcsim.covariance.pair import Probing
 from mcsim.errors import InputError
 from mcsim.estimators.bands import Bands, FlatIn, Layout
+from mcsim.estimators.calibration import Calibration
 from mcsim.estimators.selection import require_channel, selected
+from mcsim.filters.templates import Templates
 from mcsim.observation.batch import Batch
 from mcsim.observation.cost import Cost, Size
 from mcsim.observation.model import ObservationModel
@@ -32,6 +35,7 @@ Ell = Annotated[int, Meta(ge=2, le=100_000)]
 class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
     """The keys that every kind takes. A subclass adds its own, and its tag is its `kind`."""
 
+    lmin: Ell | None = None
     lmax: Ell | None = None
     bands: Annotated[int, Meta(ge=1)] | Annotated[tuple[Ell, ...], Meta(min_length=2)] | None = None
     flat_in: FlatIn | None = None
@@ -59,6 +63,20 @@ class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
     def own_mask(self) -> Any:
         """The keys of a mask that it uses in place of the observation's, or None."""
         return getattr(self, "mask", None)
+
+    @property
+    def templates(self) -> Any:
+        """The files that it fits out of the maps, or None."""
+        return getattr(self, "deproject", None)
+
+    @property
+    def averages_noise_maps(self) -> bool:
+        """Whether its noise bias is the mean over noise.maps."""
+        return getattr(self, "noise_bias", None) == "simulations"
+
+    @property
+    def is_null_test(self) -> bool:
+        return getattr(self, "difference", None) is not None
 
     @property
     def probing(self) -> Probing:
@@ -101,7 +119,10 @@ class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
 
     def layout(self, size: Size, inputs: Mapping[str, "Spec"]) -> Layout:
         """Its spectra and bands. Raises InputError for keys that cannot work together."""
-        return Layout(self._spectra(size), self._bands(size.lmax, "sky.lmax"), size.fields)
+        return self._layout(size, self._bands(size.lmax, "sky.lmax"))
+
+    def _layout(self, size: Size, bands: Bands) -> Layout:
+        return Layout(self._spectra(size), bands, size.fields)
 
     def _spectra(self, size: Size) -> tuple[Spectrum, ...]:
         fields = size.fields
@@ -114,8 +135,10 @@ class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
         lmax, flat_in = self.lmax or limit, self.flat_in or "Cl"
         if lmax > limit:
             raise InputError(f"lmax = {lmax} lies above {limit_name}, {limit}. Lower it.")
+        if (lmin := self.lmin or 2) > lmax:
+            raise InputError(f"lmin = {lmin} lies above lmax, {lmax}. Lower it.")
         if not isinstance(self.bands, tuple):
-            return Bands.of_width(self.bands or 1, lmax, flat_in)
+            return Bands.of_width(self.bands or 1, lmax, flat_in, lmin)
         if (np.diff(self.bands) <= 0).any():
             raise InputError("the edges in `bands` must rise. Sort them and drop repeats.")
         if self.bands[-1] > lmax + 1:
@@ -123,7 +146,9 @@ class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
                 f"the last band ends at l = {self.bands[-1] - 1}, above lmax, {lmax}. "
                 f"Make the last edge in `bands` {lmax + 1} or less."
             )
-        return Bands(self.bands, flat_in)
+        if len(edges := tuple(edge for edge in self.bands if edge >= lmin)) < 2:
+            raise InputError(f"no band begins at or above lmin = {lmin}. Lower it.")
+        return Bands(edges, flat_in)
 
 
 @dataclass(frozen=True)
@@ -134,10 +159,12 @@ class Spec:
     config: EstimatorConfig
     layout: Layout
     inputs: Mapping[str, "Spec"] = field(default_factory=dict)
+    has_exact: bool = True  # which needs the adjoint of the maps' filters
 
     @property
     def allowed_models(self) -> tuple[str, ...]:
-        return self.config.allowed_models(self.inputs)
+        models = self.config.allowed_models(self.inputs)
+        return tuple(model for model in models if self.has_exact or model != EXACT)
 
     @property
     def probing(self) -> Probing:
@@ -163,6 +190,15 @@ class Spec:
 
 
 @dataclass(frozen=True)
+class NoiseMaps:
+    """The noise maps that were made elsewhere, as they are after any filter."""
+
+    batches: Callable[[Iterable[int]], Iterator[Batch]]
+    count: int
+    fingerprint: str
+
+
+@dataclass(frozen=True)
 class Parts:
     """All that an estimator is built from."""
 
@@ -170,6 +206,8 @@ class Parts:
     cache: SetupCache
     inputs: Mapping[str, "Estimator"] = field(default_factory=dict)
     code: Callable[..., Any] | None = None  # the function that its key `code` names
+    templates: Templates = field(default_factory=Templates)  # those that its key `deproject` names
+    noise_maps: NoiseMaps | None = None  # if it averages them
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -182,6 +220,8 @@ class Estimator(ABC):
     noise_bias: Array | None = None  # what has been subtracted, in band powers
     pixel_weights: Mapping[str, Array] = field(default_factory=dict)  # to show, by channel
     chosen: Mapping[str, float] = field(default_factory=dict)  # what it chose for itself
+    calibration: Calibration | None = None  # if the maps are filtered
+    warnings: Sequence[str] = ()
 
     @abstractmethod
     def measure(self, batch: Batch) -> Array:
@@ -206,6 +246,16 @@ class Estimator(ABC):
     def expected(self) -> Array:
         """The mean band powers (spectrum, band)."""
         return self.windows.apply(self.observation.theory)
+
+    @property
+    def expected_error(self) -> Array:
+        """The rms error that random probes leave in those."""
+        return self.calibration.expected_error if self.calibration else np.zeros(self.layout.shape)
+
+    def as_shown(self, windows: BlockMatrix) -> BlockMatrix:
+        """Windows as users get them: on the spectra of each row's own channels, if it has any."""
+        by_own = self.observation.fields.are_named and not self.layout.made_from
+        return windows.by_own_pair() if by_own else windows
 
 
 def measure_all(estimators: Sequence[Estimator], batch: Batch) -> list[Array]:

@@ -46,3 +46,10 @@ class Combination(Estimator):
             if row == spectrum
             for field in self.inputs[name].fields_read(column)
         }
+
+
+def leaves(estimator: Estimator) -> list[Estimator]:
+    """The estimators that read maps for it in the end; itself, if it has no inputs."""
+    if not isinstance(estimator, Combination):
+        return [estimator]
+    return [leaf for one in estimator.inputs.values() for leaf in leaves(one)]

@@ -4,17 +4,22 @@ from dataclasses import replace
 from functools import reduce
 from operator import add
 
+import numpy as np
+
 from mcsim.cache import SetupCache
 from mcsim.covariance import EXACT, MODELS, leakage
 from mcsim.covariance.cosmic_variance import cosmic_variance
 from mcsim.covariance.pair import ModelCovariance, Pair, Probing
 from mcsim.errors import InputError
 from mcsim.estimators.base import Estimator, Spec
-from mcsim.estimators.combination import Combination
+from mcsim.estimators.combination import Combination, leaves
 from mcsim.estimators.input import InputSpectra
-from mcsim.estimators.quadratic import Quadratic, QuadraticConfig
+from mcsim.estimators.quadratic import Quadratic
+from mcsim.estimators.quadratic_config import QuadraticConfig
 from mcsim.sphere.labels import BB
 from mcsim.sphere.matrix import total
+
+_LEFT_BY_ROUNDING = 1e-14  # of the variance of the terms of a difference
 
 
 def model_between(model: str, first: Spec, second: Spec) -> str:
@@ -23,6 +28,15 @@ def model_between(model: str, first: Spec, second: Spec) -> str:
     Where an approximation does not apply to one of the two, as to QML or pure B, it is `exact`.
     """
     return model if model in first.allowed_models and model in second.allowed_models else EXACT
+
+
+def require_adjoint(model: str, spec: Spec) -> None:
+    """Raises InputError if this is `exact`, and the maps' filter is code without its transpose."""
+    if model == EXACT and not spec.has_exact:
+        raise InputError(
+            "the exact model needs the transpose of filter.code. Give that as filter.adjoint, or "
+            "leave the model out and use the covariance of the simulations."
+        )
 
 
 def probing_between(first: Spec, second: Spec) -> Probing:
@@ -89,8 +103,8 @@ def prepare(
 
     The ranks of a campaign do this together, and then one alone does the rest.
     """
-    for one in _leaves(first):
-        for other in _leaves(second):
+    for one in leaves(first):
+        for other in leaves(second):
             covariance(model, one, other, probing, cache)
 
 
@@ -101,15 +115,40 @@ def _of_quadratics(
     if _order(first) < _order(second):
         return _of_quadratics(model, second, first, probing, cache).T
     model = model_between(model, first.spec, second.spec)
+    require_adjoint(model, first.spec)
     pair = Pair(first.form, second.form, probing_of_leaves(model, second.spec, probing))
     with cache.progress.working_on(" x ".join(dict.fromkeys([first.spec.name, second.spec.name]))):
         found = MODELS[model](pair, cache)
-    if model == EXACT or first is not second or found.warning:
+    if first is second and first.layout.made_from:
+        return replace(found, warning=_doubt_about_rounding(first, found))
+    if (
+        model == EXACT
+        or first is not second
+        or found.warning
+        or not first.form.map_pairs.signal_share
+    ):
         return found
     if not any(one.plain == BB for one in first.layout.spectra):
         return found
     bands = first.layout.bands
     return replace(found, warning=leakage.warning(model, first.form, bands.ell_min, bands.ell_max))
+
+
+def _doubt_about_rounding(null: Quadratic, found: ModelCovariance) -> str:
+    """A warning if a difference of channels cancels more of the variance than doubles hold."""
+    form, bands = null.form, null.layout.bands
+    if form.coupled_signal is None:
+        return ""
+    terms = form.decoupling.map(np.abs).apply(np.abs(form.coupled_signal))
+    lost = np.abs(found.matrix.main_diagonal()) < _LEFT_BY_ROUNDING * terms**2 / bands.means.modes
+    if not lost.any():
+        return ""
+    rows, last = np.flatnonzero(lost.any(axis=1)), np.flatnonzero(lost.any(axis=0))[-1]
+    return (
+        f"the {EXACT} model is lost in rounding in {', '.join(null.layout.names[i] for i in rows)} "
+        f"up to l = {bands.ell_max[last]}, where the sky is so far above the noise; set lmin above "
+        "that, or use the covariance of the simulations"
+    )
 
 
 def _order(estimator: Quadratic) -> tuple[int, str, str]:
@@ -119,9 +158,3 @@ def _order(estimator: Quadratic) -> tuple[int, str, str]:
 def _config(estimator: Quadratic) -> QuadraticConfig:
     assert isinstance(estimator.spec.config, QuadraticConfig)
     return estimator.spec.config
-
-
-def _leaves(estimator: Estimator) -> list[Estimator]:
-    if not isinstance(estimator, Combination):
-        return [estimator]
-    return [leaf for one in estimator.inputs.values() for leaf in _leaves(one)]

@@ -126,7 +126,7 @@ class CustomConfig(EstimatorConfig, frozen=True, kw_only=True, tag="custom"):
 
 
 def _white_variance(channel: ChannelModel) -> Array:
-    white = channel.noise.white
+    white = channel.noise.within_pixels
     return (
         pixels.diagonal(white.covariance) if white else np.zeros((len(STOKES), len(channel.hits)))
     )

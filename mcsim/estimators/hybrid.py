@@ -13,7 +13,8 @@ from mcsim.errors import InputError
 from mcsim.estimators import least_variance
 from mcsim.estimators.bands import Layout
 from mcsim.estimators.base import Ell, EstimatorConfig, Parts, Spec
-from mcsim.estimators.combination import Combination
+from mcsim.estimators.calibration import Calibration
+from mcsim.estimators.combination import Combination, combine
 from mcsim.estimators.covariances import covariance
 from mcsim.estimators.least_variance import Stack, shared_bands
 from mcsim.observation.cost import Cost, Size, Work
@@ -52,7 +53,9 @@ class HybridConfig(EstimatorConfig, frozen=True, kw_only=True, tag="hybrid"):
         return (self.weights_model or EXACT,)
 
     def with_defaults(self, size: Size) -> "HybridConfig":
-        default = EXACT if size.nside <= _EXACT_UP_TO_NSIDE else "narrow_kernel"
+        default = (
+            EXACT if size.nside <= _EXACT_UP_TO_NSIDE and size.has_adjoint else "narrow_kernel"
+        )
         return msgspec.structs.replace(self, weights_model=self.weights_model or default)
 
     def layout(self, size: Size, inputs: Mapping[str, Spec]) -> Layout:
@@ -61,8 +64,8 @@ class HybridConfig(EstimatorConfig, frozen=True, kw_only=True, tag="hybrid"):
         for name, one in inputs.items():
             if not one.config.combinable():
                 raise InputError(
-                    f"the input {name!r} is coupled, or of a kind with no model of its own. "
-                    "Combine deconvolved pcl, qml or hybrid estimators."
+                    f"the input {name!r} is coupled, a null test, or of a kind with no model of "
+                    "its own. Combine deconvolved pcl, qml or hybrid estimators."
                 )
         main = [name for name, one in inputs.items() if one.config.kind != "qml"]
         if len(inputs) - len(main) > 1:
@@ -77,7 +80,7 @@ class HybridConfig(EstimatorConfig, frozen=True, kw_only=True, tag="hybrid"):
             if not shared or shared < min(len(other.bands), len(bands)) - 1:
                 raise InputError(
                     f"the inputs {name!r} and {longest!r} have different bands. Give them the same "
-                    "`bands` and `flat_in`."
+                    "`bands`, `lmin` and `flat_in`."
                 )
             if name not in main and (self.transition_ell or 0) > other.bands.lmax:
                 raise InputError(
@@ -102,10 +105,12 @@ class HybridConfig(EstimatorConfig, frozen=True, kw_only=True, tag="hybrid"):
         if (
             not count
             or stated.edges != layout.bands.edges
+            or self.lmin not in (None, bands.edges[0])
             or self.flat_in not in (None, bands.flat_in)
         ):
             raise InputError(
-                f"a hybrid takes its bands from {longest!r}. Remove `bands`, `flat_in` and `lmax`."
+                f"a hybrid takes its bands from {longest!r}. Remove `bands`, `flat_in`, `lmin` "
+                "and `lmax`."
             )
         return layout
 
@@ -141,11 +146,18 @@ class HybridConfig(EstimatorConfig, frozen=True, kw_only=True, tag="hybrid"):
         solved = parts.cache.once(
             least_variance.solve, stack, windows, self.transition_ell, together
         )
+        weights = {name: BlockMatrix.unpack(solved, f"{n} ") for n, name in enumerate(inputs)}
+        errors = {
+            name: one.calibration.mean_errors for name, one in inputs.items() if one.calibration
+        }
         return Combination(
             spec=spec,
             observation=parts.observation,
             windows=BlockMatrix.unpack(solved, "windows "),
             chosen={"transition_ell": int(solved["transition"])} if stack.low else {},
             inputs=inputs,
-            weights={name: BlockMatrix.unpack(solved, f"{n} ") for n, name in enumerate(inputs)},
+            weights=weights,
+            calibration=Calibration(combine({k: weights[k] for k in errors}, errors))
+            if errors
+            else None,
         )

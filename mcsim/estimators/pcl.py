@@ -20,15 +20,21 @@ from mcsim.cache import Arrays, SetupCache, step
 from mcsim.covariance import EXACT, MODELS
 from mcsim.covariance.pair import QuadraticForm
 from mcsim.errors import InputError
-from mcsim.estimators import master
+from mcsim.estimators import calibration
 from mcsim.estimators.bands import Layout, SingularCoupling
 from mcsim.estimators.base import Parts, Spec
-from mcsim.estimators.quadratic import Quadratic, QuadraticConfig
+from mcsim.estimators.calibration import Calibration
+from mcsim.estimators.master import Master
+from mcsim.estimators.quadratic import Quadratic
+from mcsim.estimators.quadratic_config import QuadraticConfig
 from mcsim.filters import pure
 from mcsim.filters.apodisation import C2, Apodisation
 from mcsim.filters.base import LocalFilter
-from mcsim.filters.dipole import WithoutDipole
-from mcsim.filters.response import noise_power
+from mcsim.filters.composed import after
+from mcsim.filters.deprojected import Deprojected, fit_before
+from mcsim.filters.forward import NOISE_SAMPLES
+from mcsim.filters.response import local_noise
+from mcsim.filters.templates import TemplateFit
 from mcsim.filters.weighted import Weighted
 from mcsim.fingerprint import fingerprint
 from mcsim.observation.cost import Cost, Size, Work
@@ -36,6 +42,7 @@ from mcsim.observation.map_pairs import MapPairs
 from mcsim.observation.model import ChannelModel
 from mcsim.sphere import grid, kernels
 from mcsim.sphere.labels import between
+from mcsim.sphere.modes import mode_count
 
 _LARGEST_EXPONENT = 10
 
@@ -44,15 +51,21 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
     apodise: Apodisation | None = None
     epsilon: Annotated[float, Meta(ge=0, le=1e6)] | None = None
     purify_b: bool = False
+    window_accuracy: Annotated[float, Meta(ge=1e-3, le=0.3)] | None = None
 
     def allowed_models(self, inputs: Mapping[str, Spec]) -> tuple[str, ...]:
-        return (EXACT,) if self.purify_b else tuple(MODELS)
+        return (EXACT,) if self.purify_b or self.subtracts_channels else tuple(MODELS)
 
     def default_models(self) -> tuple[str, ...]:
-        return (EXACT,) if self.purify_b else ("scalar", "narrow_kernel")
+        return (EXACT,) if self.purify_b or self.subtracts_channels else ("scalar", "narrow_kernel")
+
+    def with_defaults(self, size: Size) -> "PclConfig":
+        """The approximate models do not hold for filtered maps."""
+        by_exact = self.models is None and size.filtered and size.has_adjoint
+        return structs.replace(self, models=(EXACT,)) if by_exact else self
 
     def needs_whole_maps(self) -> bool:
-        return self.purify_b or self.remove_dipole
+        return bool(self.purify_b or self.remove_dipole or self.deproject)
 
     def precedence(self) -> str:
         stages = "no dipole " * self.remove_dipole + "pure " * self.purify_b
@@ -76,29 +89,50 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
         )
         if self.apodise:
             setup += self.apodise.work(size) * weights
-        fit = Work(precise_transforms=12 * min(size.lmax, 128), passes=1e4 * pixels) * weights**2
+        templates = 3 * len(self.deproject or ()) + 4 * self.remove_dipole  # counting each map
+        shared = Work(precise_transforms=3, passes=20 * pixels) * (templates * bands * weights**2)
+        shared += self._work_of_a_filter(layout, size) * (weights * (weights + 1) / 2)
         each = Work(transforms=1 + self.purify_b, passes=pairs) * channels
         each += Work(
             flops=2 * blocks * bands * ells, passes=blocks * ells**2 / 16 * (channels > 1)
         ) * (1 / size.splits)
         return Cost(
             stored_bytes=8
-            * (blocks * bands * (ells + size.lmax) + weights * pixels * (1 + 4 * self.purify_b)),
-            setup_bytes=8 * (4 * blocks * bands * size.lmax + (8 + 30 * self.purify_b) * pixels),
+            * (
+                blocks * bands * (ells + size.lmax)
+                + weights * pixels * (1 + 4 * self.purify_b + 2 * templates)
+                + 20 * blocks * bands * size.lmax * size.filtered
+            ),
+            setup_bytes=8
+            * (
+                4 * blocks * bands * size.lmax
+                + (8 + 30 * self.purify_b + 3 * templates) * pixels
+                + 300 * bands * size.lmax * size.filtered
+            ),
             serial=setup,
-            shared=fit * self.remove_dipole,
-            each=each + Work(passes=4 * pixels * channels) * (self.purify_b + self.remove_dipole),
+            shared=shared,
+            each=each + Work(passes=4 * pixels * channels) * (self.purify_b + (templates > 0)),
         )
 
-    def build(self, spec: Spec, parts: Parts) -> Quadratic:
+    def _work_of_a_filter(self, layout: Layout, size: Size) -> Work:
+        """That of the windows and the noise bias. How many probes they need is a guess."""
+        if not size.filtered:
+            return Work()
+        accuracy, vectors = self.window_accuracy, float(mode_count(size.lmax))
+        if not calibration.is_by_modes(size.lmax, accuracy):
+            groups = 0.5 / (accuracy or calibration.USUAL_ACCURACY)
+            vectors = min(vectors, 6 * size.lmax + 2 * groups * layout.bands.lmax)
+        one = Work(transforms=2 + self.purify_b, passes=6 * size.pixels)
+        return one * (1.7 * vectors + calibration.noise_draws(accuracy) * (size.splits == 1))
+
+    def of_spectra(self, spec: Spec, parts: Parts) -> Quadratic:
         try:
             return self._build(spec, parts)
         except (pure.SharpEdge, SingularCoupling) as error:
             if not self.purify_b:
                 raise
-            raise self._explain_for_pure_b(
-                error, spec, replace(parts, cache=SetupCache())
-            ) from None
+            unfiltered = parts.observation.changed(lambda one: replace(one, map_filter=None))
+            raise self._explain_for_pure_b(error, spec, Parts(unfiltered, SetupCache())) from None
 
     def _explain_for_pure_b(self, error: InputError, spec: Spec, parts: Parts) -> InputError:
         """The true cause of a failure, with the least change to the weight that has been tried."""
@@ -135,31 +169,35 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
         return InputError(f"{cause} No wider taper mends that here, so leave out `purify_b`.")
 
     def _build(self, spec: Spec, parts: Parts) -> Quadratic:
-        observation, cache, layout = self._assumed(parts.observation), parts.cache, spec.layout
+        observation, cache, layout = parts.observation, parts.cache, spec.layout
         channels = {name: observation.channels[name] for name in layout.channels}
         made = {name: self._weight(channel, cache) for name, channel in channels.items()}
         weights = {name: one["weight"] for name, one in made.items()}
         scales = {name: one["scale"].item() for name, one in made.items()}
-        filters = self._filters(channels, weights, layout.bands.lmax, cache)
-        map_pairs = MapPairs.of_splits(observation.splits)
-        solved = master.solve(
-            filters, observation, layout, None if self.deconvolve else scales, cache
-        )
-        noise = np.zeros_like(solved.coupled)
-        for name, channel in channels.items() if map_pairs.noise_share else ():
-            rows = observation.fields.rows(between(name, name))
-            noise[rows] = cache.once(_noise, filters[name], channel)["power"]
+        filters, warnings = self._filters(weights, layout.bands.lmax, parts)
+        map_pairs, coupled = self._map_pairs(observation), None if self.deconvolve else scales
+        solved = Master(
+            filters, weights, observation, layout, coupled, self.window_accuracy, cache
+        ).solve()
+        noise, noise_errors = self._noise(filters, map_pairs, spec, parts)
+        known, rows = None, observation.fields.rows(layout.spectra)
+        if is_filtered := any(channel.map_filter for channel in channels.values()):
+            share = map_pairs.signal_share
+            errors = share * solved.mean_errors[rows] + solved.decoupling.apply(noise_errors)
+            known = Calibration(errors, solved.windows_error * share, solved.transfer[:, rows])
         lost = max(one["lost"].item() for one in made.values())
         return Quadratic(
             spec=spec,
-            observation=parts.observation,
-            windows=solved.windows,
-            noise_bias=solved.decoupling.apply(map_pairs.noise_share * noise),
+            observation=observation,
+            windows=solved.windows if map_pairs.signal_share else solved.windows * 0,
+            noise_bias=solved.decoupling.apply(noise),
             pixel_weights={
                 name: weight if scales[name] == 1 else read_only(scales[name] * weight)
                 for name, weight in weights.items()
             },
             chosen={"weight_lost_to_taper": lost} if self.apodise else {},
+            calibration=known,
+            warnings=warnings,
             form=QuadraticForm(
                 filters=filters,
                 map_pairs=map_pairs,
@@ -167,32 +205,68 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
                 binning=layout.bands.means,
                 observation=observation,
                 weights=weights,
+                transfer=solved.transfer[0] if is_filtered else None,
                 coupled_signal=solved.coupled,
             ),
         )
+
+    def _noise(
+        self,
+        filters: Mapping[str, LocalFilter | Deprojected],
+        map_pairs: MapPairs,
+        spec: Spec,
+        parts: Parts,
+    ) -> tuple[Array, Array]:
+        """The noise in the pseudo-spectra (spectrum, l), and the samples of its error."""
+        observation, cache = parts.observation, parts.cache
+        noise = np.zeros((len(observation.fields.spectra), spec.layout.bands.lmax + 1))
+        errors = np.zeros((*noise.shape, NOISE_SAMPLES * observation.is_filtered))
+        for name, filter in () if parts.noise_maps else filters.items():
+            channel, rows = observation.channels[name], observation.fields.rows(between(name, name))
+            for factor, part in map_pairs.noise_in_mean(channel.noise):
+                if channel.map_filter:
+                    power, error = calibration.noise_power(
+                        after(channel, filter),
+                        part,
+                        channel,
+                        self.window_accuracy,
+                        spec.has_exact,
+                        cache,
+                    )
+                    errors[rows] += factor * error
+                else:
+                    power = cache.once(local_noise, filter, part, channel.nside)["power"]
+                noise[rows] += factor * power
+        return noise, errors
 
     def _weight(self, channel: ChannelModel, cache: SetupCache) -> Arrays:
         hits = None if self.epsilon is None else (channel.hits, self.epsilon)
         return cache.once(_weight, channel.mask, self.apodise, hits)
 
     def _filters(
-        self,
-        channels: Mapping[str, ChannelModel],
-        weights: Mapping[str, Array],
-        lmax: int,
-        cache: SetupCache,
-    ) -> dict[str, LocalFilter | WithoutDipole]:
+        self, weights: Mapping[str, Array], lmax: int, parts: Parts
+    ) -> tuple[dict[str, LocalFilter | Deprojected], list[str]]:
         """Channels with the same weight get the same object, and so share what it holds."""
-        distinct: dict[str, LocalFilter | WithoutDipole] = {}
+        templates, cache = replace(parts.templates, dipole=self.remove_dipole), parts.cache
+        distinct: dict[str, LocalFilter | Deprojected] = {}
+        warnings = []
         for name, weight in weights.items():
+            if (key := fingerprint(weight)) in distinct:
+                continue
             local: LocalFilter = (plain := Weighted(weight, lmax))
             if self.purify_b:
                 local = pure.PureB(plain, cache.once(pure.derivatives, weight)["maps"])
-            kept = channels[name].kept_by_stokes[0]
-            distinct.setdefault(
-                fingerprint(weight), WithoutDipole(local, kept) if self.remove_dipole else local
-            )
-        return {name: distinct[fingerprint(weight)] for name, weight in weights.items()}
+            distinct[key] = local
+            if templates:
+                # Templates are fitted under the square of the weight, and a dipole alone evenly.
+                kept = parts.observation.channels[name].kept_by_stokes[0]
+                metric = (weight, True) if templates.names else (kept, False)
+                fit = cache.once(fit_before, local, templates, *metric)
+                distinct[key] = Deprojected(local, TemplateFit.of(fit))
+                warnings += [
+                    f"in {name}, " * bool(name) + text for text in fit["warnings"].tolist()
+                ]
+        return {name: distinct[fingerprint(weight)] for name, weight in weights.items()}, warnings
 
 
 @step("weights", version=1)
@@ -213,11 +287,3 @@ def _weight(
     if not weight.any(axis=-1).all():
         raise InputError("the apodisation leaves no weight anywhere. Make it narrower.")
     return {"weight": weight, "scale": np.array(scale), "lost": np.array(lost)}
-
-
-@step("PCL noise", version=1)
-def _noise(filter: LocalFilter | WithoutDipole, channel: ChannelModel) -> Arrays:
-    """The mean spectra of a channel's filtered noise."""
-    if isinstance(filter, WithoutDipole):
-        return {"power": noise_power(filter.inner, channel) + filter.noise_change(channel.noise)}
-    return {"power": noise_power(filter, channel)}

@@ -19,15 +19,24 @@ import numpy as np
 from msgspec import Meta
 
 from mcsim.arrays import read_only
-from mcsim.cache import Arrays, SetupCache, step
+from mcsim.cache import Arrays, step
 from mcsim.covariance.pair import QuadraticForm
 from mcsim.errors import InputError
 from mcsim.estimators.bands import Bands, Layout, decoupling
 from mcsim.estimators.base import Ell, Parts, Spec
-from mcsim.estimators.quadratic import Quadratic, QuadraticConfig
+from mcsim.estimators.quadratic import Quadratic
+from mcsim.estimators.quadratic_config import QuadraticConfig
 from mcsim.filters import inverse_covariance
 from mcsim.filters.base import BY_SPIN, Group, fields_of
-from mcsim.filters.compression import Compression, CutFirst, Harmonic, KeptPixels, Resampled
+from mcsim.filters.composed import after
+from mcsim.filters.compression import (
+    Compression,
+    CutFirst,
+    Harmonic,
+    KeptPixels,
+    Resampled,
+    without_templates,
+)
 from mcsim.filters.inverse_covariance import InverseCovariance
 from mcsim.filters.response import by_unit_modes, fisher_factors
 from mcsim.observation.cost import Cost, Size, Work
@@ -53,6 +62,11 @@ class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
         return self._as_text(*compression, "remove_dipole", "assume_noise")
 
     def layout(self, size: Size, inputs: Mapping[str, Spec]) -> Layout:
+        if not size.has_adjoint:
+            raise InputError(
+                "qml needs the transpose of filter.code for its weights. Give that as "
+                "filter.adjoint, or use a pcl estimator."
+            )
         if self.compress_lmax and (self.nside or self.smooth_fwhm_deg):
             raise InputError(
                 "compress_lmax stands in place of nside and smooth_fwhm_deg. Keep one way."
@@ -70,7 +84,7 @@ class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
         config = self
         if self.nside and not self.lmax and not isinstance(self.bands, tuple):
             config = msgspec.structs.replace(self, lmax=min(2 * self.nside, limit))
-        return Layout(self._spectra(size), config._bands(limit, name), size.fields)
+        return self._layout(size, config._bands(limit, name))
 
     def cost(self, layout: Layout, size: Size) -> Cost:
         modes = mode_count(self._with_buffer(layout.bands, size.lmax).lmax)
@@ -98,15 +112,17 @@ class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
         )
         return one.repeated(len(layout.channels))
 
-    def build(self, spec: Spec, parts: Parts) -> Quadratic:
-        observation, cache, layout = self._assumed(parts.observation), parts.cache, spec.layout
+    def of_spectra(self, spec: Spec, parts: Parts) -> Quadratic:
+        observation, cache, layout = parts.observation, parts.cache, spec.layout
         bands = self._with_buffer(layout.bands, observation.lmax)
-        filters = {
-            name: self._filter(observation.channels[name], self._groups(layout), bands.lmax, cache)
-            for name in layout.channels
-        }
-        map_pairs = MapPairs.of_splits(observation.splits)
-        response = cache.gather(by_unit_modes, filters, observation, bool(map_pairs.noise_share))
+        channels = {name: observation.channels[name] for name in layout.channels}
+        filters, warnings = {}, []
+        for name, channel in channels.items():
+            filters[name], own = self._filter(channel, self._groups(layout), bands.lmax, parts)
+            warnings += [f"in {name}, " * bool(name) + text for text in own]
+        map_pairs = self._map_pairs(observation)
+        from_sky = {name: after(channels[name], filter) for name, filter in filters.items()}
+        response = cache.gather(by_unit_modes, from_sky, observation, map_pairs)
         coupling = BlockMatrix.unpack(response)
         solved = cache.once(
             _solve, coupling, map_pairs, observation, layout, bands, self.deconvolve
@@ -119,12 +135,14 @@ class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
             filters.values(),
         )
         floored = [field for field in fields_of(filter) if floor[field]]
-        optimal = () if floored or others or observation.splits > 1 else filter.groups
+        plain = not (floored or others or parts.noise_maps or observation.splits > 1)
+        optimal = filter.groups if plain else ()
         return Quadratic(
             spec=spec,
-            observation=parts.observation,
+            observation=observation,
             windows=BlockMatrix.unpack(solved, "windows "),
-            noise_bias=matrix.apply(map_pairs.noise_share * response["noise"]),
+            noise_bias=matrix.apply(response["noise"]),
+            warnings=warnings,
             chosen={f"noise_floor_{'p' if f.polarised else 't'}_uk": floor[f] for f in floored},
             form=QuadraticForm(
                 filters=filters,
@@ -160,17 +178,33 @@ class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
         correlated = size.correlated_noise and self.assume_noise == "full"
         # The pixel route takes about twice the work for a matrix of the same size.
         fewer_modes = mode_count(size.lmax) < 1.3 * 12 * size.nside**2 * size.sky_fraction
-        return not compressed and not correlated and fewer_modes
+        tied = bool(self.deproject) and not self.reshape  # T is fitted apart from Q and U
+        return fewer_modes and not (compressed or correlated or size.filtered or tied)
 
     def _filter(
-        self, channel: ChannelModel, groups: list[Group], lmax: int, cache: SetupCache
-    ) -> InverseCovariance:
-        rest, kept = (groups, lmax, self.remove_dipole, cache), channel.kept
+        self, channel: ChannelModel, groups: list[Group], lmax: int, parts: Parts
+    ) -> tuple[InverseCovariance, list[str]]:
+        """A channel's filter, and the warnings about its templates."""
+        cache, templates = parts.cache, parts.templates
+        correlated, filtered = bool(channel.noise.correlated), bool(channel.map_filter)
         size = Size(
-            channel.nside, channel.lmax, channel.sky_fraction, bool(channel.noise.correlated)
+            channel.nside, channel.lmax, channel.sky_fraction, correlated, filtered=filtered
         )
+        compression: Compression
         if self._in_mode_space(size):
-            return inverse_covariance.in_mode_space(channel, *rest)
+            weight = inverse_covariance.inverse_noise(channel, groups, cache)
+            route, compression = inverse_covariance.in_mode_space, Harmonic(weight, channel.lmax)
+        else:
+            weight = channel.kept_by_stokes * channel.hits
+            route, compression = inverse_covariance.in_data_space, self._compression(channel)
+        # A dipole alone is given an infinite variance, which needs no fit.
+        templates = replace(templates, dipole=self.remove_dipole) if templates else templates
+        cleaned, warnings = without_templates(compression, templates, weight, cache)
+        no_dipole = self.remove_dipole and not templates
+        return route(channel, cleaned, groups, lmax, no_dipole, cache), warnings
+
+    def _compression(self, channel: ChannelModel) -> Compression:
+        kept = channel.kept
         compression: Compression = KeptPixels(kept)
         if self.compress_lmax:
             compression = Harmonic(read_only(kept * channel.hits), self.compress_lmax)
@@ -180,7 +214,7 @@ class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
                 raise InputError("the mask covers most of every coarse pixel. Raise nside.")
         if channel.mask.ndim > 1:
             compression = CutFirst(read_only(channel.kept_by_stokes.astype(float)), compression)
-        return inverse_covariance.in_data_space(channel, compression, *rest)
+        return compression
 
 
 @step("QML decoupling", version=1)

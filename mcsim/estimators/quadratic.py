@@ -1,21 +1,17 @@
 """Quadratic estimators: a filter, a weight on each pair of maps, and a linear map."""
 
 import itertools
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Literal, NamedTuple
-
-import msgspec
+from typing import NamedTuple
 
 from mcsim.arrays import Array
-from mcsim.covariance import EXACT
 from mcsim.covariance.pair import QuadraticForm
-from mcsim.estimators.base import Estimator, EstimatorConfig, Spec
+from mcsim.estimators.base import Estimator
 from mcsim.filters.weighted import Weighted
 from mcsim.fingerprint import fingerprint
 from mcsim.observation.batch import Batch
-from mcsim.observation.model import ObservationModel
 from mcsim.sphere.labels import TEB, Field, Spectrum, between
 from mcsim.sphere.modes import power
 
@@ -29,6 +25,7 @@ class Quadratic(Estimator):
 
     form: QuadraticForm
     noise_bias: Array
+    of_noise_maps: Array | None = None  # (spectrum, band, map), if `noise_bias` is their mean
 
     def measure(self, batch: Batch) -> Array:
         for channel in self.form.filters:
@@ -42,7 +39,7 @@ class Quadratic(Estimator):
                 pairs = [(TEB.index(x.plain), TEB.index(y.plain)) for x, y in wanted]
                 found = power(first.total, second.total, pairs) / self.observation.splits**2
                 spectra |= zip(wanted, found, strict=True)
-        return self.form.decoupling.apply_to_batch(spectra) - self.noise_bias[..., None]
+        return self.form.decoupling.apply_to_batch(spectra) - self._bias_in(batch)
 
     def take_in(self, batch: Batch, channel: str) -> None:
         if channel not in self._keys or (channel, self._keys[channel]) in batch.filtered:
@@ -51,11 +48,14 @@ class Quadratic(Estimator):
 
         def summed(modes: Array) -> Array:
             nonlocal total
-            if len(self._keys) > 1:
+            if self._has_cross_spectra:
                 total = modes if total is None else total + modes
             return modes
 
-        spectra = self.form.map_pairs.spectra(map(summed, self._filtered(batch, channel)))
+        splits: Iterable[Array] = self._filtered(batch, channel)
+        if self.form.map_pairs.differences:  # the many null tests of one filter share its modes
+            splits = batch.modes(channel, fingerprint(self.form.filters[channel]), splits)
+        spectra = self.form.map_pairs.spectra(map(summed, splits))
         batch.filtered[channel, self._keys[channel]] = _Filtered(spectra, total)
 
     def fields_read(self, spectrum: Spectrum) -> set[Field]:
@@ -68,6 +68,14 @@ class Quadratic(Estimator):
             for field in group
         }
 
+    def _bias_in(self, batch: Batch) -> Array:
+        """A simulation's own noise map is left out of the mean that is subtracted from it."""
+        mean, each = self.noise_bias[..., None], self.of_noise_maps
+        if each is None or batch.indices is None:
+            return mean
+        count = each.shape[2]
+        return (count * mean - each[..., [index % count for index in batch.indices]]) / (count - 1)
+
     def _filtered(self, batch: Batch, channel: str) -> Iterator[Array]:
         filter = self.form.filters[channel]
         if not batch.recipes:
@@ -79,9 +87,12 @@ class Quadratic(Estimator):
     def _keys(self) -> dict[str, str]:
         """For each channel, what tells its filtered spectra from another estimator's."""
         filters, map_pairs = self.form.filters, self.form.map_pairs
-        return {
-            name: fingerprint((one, map_pairs, len(filters) > 1)) for name, one in filters.items()
-        }
+        crossed = self._has_cross_spectra
+        return {name: fingerprint((one, map_pairs, crossed)) for name, one in filters.items()}
+
+    @cached_property
+    def _has_cross_spectra(self) -> bool:
+        return any(a != b for a, b in self._read_by_pair)
 
     @cached_property
     def _read_by_pair(self) -> dict[tuple[str, str], list[Spectrum]]:
@@ -99,39 +110,3 @@ class _Filtered(NamedTuple):
 
     spectra: Array  # (spectrum, l, realisation), of the channel itself
     total: Array | None  # the sum of its splits' modes, for the spectra with other channels
-
-
-class QuadraticConfig(EstimatorConfig, frozen=True, kw_only=True):
-    deconvolve: bool = True
-    remove_dipole: bool = False
-    assume_noise: Literal["full", "white"] = "full"
-    mask: Any = None  # the keys of [mask], which are resolved where files are known
-
-    # If true, its covariance with another estimator uses its own `probes`, and not the other's.
-    has_few_modes: ClassVar[bool] = False
-
-    def allowed_models(self, inputs: Mapping[str, Spec]) -> tuple[str, ...]:
-        return (EXACT,)
-
-    def default_models(self) -> tuple[str, ...]:
-        return (EXACT,)
-
-    def combinable(self) -> bool:
-        return self.deconvolve
-
-    def precedence(self) -> str:
-        """A sort key: of two filters with one lmax, `exact` runs over the modes of the lower.
-
-        Any order is right. But it decides the rounding and the noise of the probes, and through a
-        hybrid's weights its samples, so the order of the existing kinds must never change.
-        """
-        return self._as_text()
-
-    def _as_text(self, *keys: str) -> str:
-        return msgspec.json.encode([self.kind, *(getattr(self, key) for key in keys)]).decode()
-
-    def _assumed(self, observation: ObservationModel) -> ObservationModel:
-        """The observation without the noise terms that the estimator is told to ignore."""
-        if self.assume_noise == "full":
-            return observation
-        return observation.changed(lambda one: replace(one, noise=one.noise.only_white()))

@@ -7,6 +7,8 @@ from typing import Protocol
 import numpy as np
 
 from mcsim.arrays import Array, read_only
+from mcsim.cache import Arrays, SetupCache, step
+from mcsim.filters.templates import TemplateFit, Templates, fitted
 from mcsim.observation.beams import gaussian_beam
 from mcsim.sphere import grid, modes, pixels, transforms
 from mcsim.sphere.labels import TEB
@@ -80,6 +82,39 @@ class CutFirst:
 
     def adjoint(self, data: Array) -> Array:
         return pixels.product(self.kept, self.inner.adjoint(data))
+
+
+@dataclass(frozen=True)
+class WithoutTemplates:
+    """Z for maps from which templates are first fitted out."""
+
+    inner: Compression
+    fit: TemplateFit
+
+    @property
+    def size(self) -> int:
+        return self.inner.size
+
+    def apply(self, maps: Array) -> Array:
+        return self.fit.subtracted(self.inner.apply(maps), maps)
+
+    def adjoint(self, data: Array) -> Array:
+        return self.fit.subtracted_adjoint(self.inner.adjoint(data), data)
+
+
+def without_templates(
+    inner: Compression, templates: Templates, weight: Array, cache: SetupCache
+) -> tuple[Compression, list[str]]:
+    """The compression after a fit under this matrix in each pixel, and the fit's warnings."""
+    if not templates:
+        return inner, []
+    made = cache.once(_fit, inner, templates, weight)
+    return WithoutTemplates(inner, TemplateFit.of(made)), made["warnings"].tolist()
+
+
+@step("QML fit of templates", version=1)
+def _fit(inner: Compression, templates: Templates, weight: Array) -> Arrays:
+    return fitted(templates, weight, inner.apply)
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from mcsim import backends
 from mcsim.arrays import Array
 from mcsim.cache import Arrays, SetupCache, Tasks, step
 from mcsim.filters.base import Group, fields_of
-from mcsim.filters.compression import Compression, Harmonic
+from mcsim.filters.compression import Compression
 from mcsim.observation.model import ChannelModel
 from mcsim.progress import Progress
 from mcsim.sphere import grid, modes, pixels, transforms
@@ -28,6 +28,7 @@ _LEAST_NOISE = 1e-11
 _NOISE_FLOOR = 1e-7
 _SIGNAL_FLOOR = 1e-12  # of the noise: it makes Sw invertible, and changes nothing else
 _RANK_CUT = 1e-10
+_NO_VARIANCE = 1e-22  # of the largest: a datum that a template has emptied holds only rounding
 _COLUMNS_PER_TASK = 64
 
 
@@ -68,31 +69,37 @@ class InverseCovariance:
 
 
 def noise_floor(channel: ChannelModel) -> Array:
-    """The variance per pixel (T, Q, U) that Cw is given on top of a noise that is too low."""
+    """The variance per pixel (T, Q, U) that Cw is given on top of a noise that is too low.
+
+    A map-maker's filter leaves no noise at all in some modes.
+    """
     largest = modes.peak_of_spin(channel.signal[[TEB.row(one, one) for one in TEB]])
     scale = np.where(largest > 0, largest, 1) / grid.pixel_area(channel.nside)
-    if channel.noise.white is None:
+    if (white := channel.noise.within_pixels) is None or channel.map_filter:
         return _NOISE_FLOOR * scale
-    variances = zip(
-        pixels.diagonal(channel.noise.white.covariance), channel.kept_by_stokes, strict=True
-    )
+    variances = zip(pixels.diagonal(white.covariance), channel.kept_by_stokes, strict=True)
     medians = np.array([np.median(variance[kept]) for variance, kept in variances])
     return _NOISE_FLOOR * scale * (medians < _LEAST_NOISE * scale)
 
 
+def inverse_noise(channel: ChannelModel, groups: Sequence[Group], cache: SetupCache) -> Array:
+    """The inverse of a white Nw, as a matrix in each pixel."""
+    return cache.once(_inverse_noise, channel, groups)["weight"]
+
+
 def in_mode_space(
     channel: ChannelModel,
+    compression: Compression,
     groups: Sequence[Group],
     lmax: int,
     no_dipole: bool,
     cache: SetupCache,
 ) -> InverseCovariance:
-    """The filter by Woodbury's identity, for noise that is independent between pixels.
+    """The filter by Woodbury's identity, for the compression Y' inverse(Nw).
 
-    v = inverse(Sw) inverse(inverse(Sw) + A) Y' inverse(Nw) x, where A = Y' inverse(Nw) Y.
+    v = inverse(Sw) inverse(inverse(Sw) + A) Y' inverse(Nw) x, where A = Y' inverse(Nw) Y. A fit of
+    templates under inverse(Nw) is the same as an infinite noise in each.
     """
-    weight = cache.once(_inverse_noise, channel, groups)["weight"]
-    compression = Harmonic(weight, channel.lmax)
     shared = channel, compression, lmax, no_dipole, cache.progress
     matrices = {group: cache.once(_among_modes, group, *shared)["matrix"] for group in groups}
     return InverseCovariance(lmax, compression, matrices)
@@ -119,7 +126,7 @@ def _inverse_noise(channel: ChannelModel, groups: Sequence[Group]) -> Arrays:
 def _among_modes(
     group: Group,
     channel: ChannelModel,
-    compression: Harmonic,
+    compression: Compression,
     lmax: int,
     no_dipole: bool,
     progress: Progress,
@@ -142,7 +149,7 @@ def _among_modes(
 
 
 def _information(
-    channel: ChannelModel, compression: Harmonic, group: Group, progress: Progress
+    channel: ChannelModel, compression: Compression, group: Group, progress: Progress
 ) -> Array:
     """The information matrix A = Y' inverse(Nw) Y, built one column at a time."""
     size, units = compression.size, UnitModes(channel.lmax, channel.nside)
@@ -164,7 +171,7 @@ def in_data_space(
     no_dipole: bool,
     cache: SetupCache,
 ) -> InverseCovariance:
-    """The filter v = (Z Y)' inverse(Z Cw Z') Z x, for any compression and any noise."""
+    """The filter v = (Z F Y)' inverse(Z F Cw F' Z') Z x, for any compression, noise and F."""
     within = [one for one in SPECTRA if any(set(one) <= set(group) for group in groups)]
     theory = TEB.only(within, channel.theory) if len(groups) > 1 else channel.theory
     shared = replace(channel, theory=theory), compression, lmax, no_dipole
@@ -187,14 +194,17 @@ def _among_data(
     starts = range(0, size, _COLUMNS_PER_TASK)
 
     def columns(field: Field, start: int, count: int) -> tuple[Array, Array]:
-        maps = compression.adjoint(_batch({field: np.eye(size, width, -start)}))
+        maps = last = compression.adjoint(_batch({field: np.eye(size, width, -start)}))
+        if channel.map_filter:
+            maps = channel.map_filter.adjoint(backends.current().stack(last, np.float64))
         seen = transforms.adjoint(maps, channel.lmax)
         response = _as_rows(seen[span, : modes.mode_count(lmax)], count)
         signal = modes.mix(TEB.matrices(channel.signal), seen)
         total = transforms.synthesis(signal, channel.nside)
         total = channel.noise.add_covariance(total, maps)
+        total = channel.map_filter.apply(total) if channel.map_filter else total
         if floor.any():
-            total = pixels.product(floor, maps, total)
+            total = pixels.product(floor, last, total)
         return _as_rows(compression.apply(total)[span], count), response
 
     def work(task: int) -> Arrays:
@@ -223,7 +233,8 @@ def _solve(covariance: Array, response: Array, no_dipole: bool) -> Array:
     With `no_dipole`, the responses to T's modes of l < 2, which come first, are projected out.
     """
     variance = covariance.diagonal()
-    scale = np.divide(1, np.sqrt(variance.clip(0)), out=np.zeros(len(variance)), where=variance > 0)
+    varies = variance > _NO_VARIANCE * variance.max()
+    scale = np.divide(1, np.sqrt(variance.clip(0)), out=np.zeros(len(variance)), where=varies)
     covariance *= scale
     covariance *= scale[:, None]
     factor, order, rank, _ = linalg.lapack.dpstrf(covariance.T, _RANK_CUT, lower=1, overwrite_a=1)

@@ -18,20 +18,26 @@ from mcsim import backends
 from mcsim.arrays import Array
 from mcsim.cache import Arrays, Tasks, step
 from mcsim.filters.base import Filter, LocalFilter, fields_of
+from mcsim.filters.deprojected import Deprojected
 from mcsim.observation.knee import ModulatedNoise
-from mcsim.observation.model import ChannelModel, ObservationModel
+from mcsim.observation.map_pairs import MapPairs
+from mcsim.observation.measured_noise import DenseNoise
+from mcsim.observation.model import ObservationModel
 from mcsim.observation.noise import NoiseModel, NoiseTerm, WhiteNoise, covariance_times
 from mcsim.observation.stripes import LowRankNoise
-from mcsim.sphere import transforms, wick
+from mcsim.sphere import grid, transforms, wick
 from mcsim.sphere.labels import BB, EE, SPECTRA, STOKES, TEB, TT, Field, Fields, between
 from mcsim.sphere.modes import alone, multiplicity, power
 
 
-def noise_power(filter: LocalFilter, channel: ChannelModel) -> Array:
-    """The mean spectra (spectrum, l) of the filtered noise."""
-    terms = channel.noise.terms.values()
-    powers = (_term_power(filter, term, channel.nside) for term in terms)
-    return sum(powers, _no_power(filter))
+@step("PCL noise", version=1)
+def local_noise(filter: LocalFilter | Deprojected, noise: NoiseModel, nside: int) -> Arrays:
+    """The mean spectra (spectrum, l) of the filtered noise, as "power"."""
+    local = filter.inner if isinstance(filter, Deprojected) else filter
+    total = sum((_term_power(local, t, nside) for t in noise.terms.values()), _no_power(filter))
+    return {
+        "power": total + filter.noise_change(noise) if isinstance(filter, Deprojected) else total
+    }
 
 
 def _term_power(filter: LocalFilter, term: NoiseTerm, nside: int) -> Array:
@@ -46,21 +52,45 @@ def _term_power(filter: LocalFilter, term: NoiseTerm, nside: int) -> Array:
         case LowRankNoise():
             width = backends.current().batch_width(nside, term.spread.shape[1])
             for start in range(0, term.spread.shape[1], width):
-                columns = term.spread[:, start : start + width].toarray(order="C")
-                filtered = filter.apply(columns.reshape(len(STOKES), term.pixels, -1), filter.lmax)
-                total += power(filtered, filtered).sum(axis=2)
+                total += _of_columns(filter, term.spread[:, start : start + width].toarray(), nside)
+        case DenseNoise():
+            width = backends.current().batch_width(nside, term.root.shape[1])
+            for start in range(0, term.root.shape[1], width):
+                total += _of_columns(filter, term.root[:, start : start + width], nside)
         case _:
-            units = wick.UnitModes(filter.lmax, nside)
-            for task in range(units.tasks):
-                for batch in units.batches(task):
-                    _add_noise(total, units.ell(batch), _adjoints(filter, units, batch), term)
-            total /= multiplicity(filter.lmax)
+            tasks = noise_by_modes.function(filter, term, nside)
+            return tasks.combine(map(tasks.work, range(tasks.number)))["power"]
     return total
+
+
+def _of_columns(filter: Filter, columns: Array, nside: int) -> Array:
+    """The sum of the spectra of some columns of a root of N, whose rows may leave out T."""
+    maps = np.zeros((len(STOKES), grid.pixel_count(nside), columns.shape[1]))
+    maps.reshape(-1, columns.shape[1])[-len(columns) :] = columns
+    filtered = filter.apply(maps, filter.lmax)
+    return np.asarray(power(filtered, filtered)).sum(axis=2)
+
+
+@step("noise by modes", version=1)
+def noise_by_modes(filter: Filter, noise: NoiseModel | NoiseTerm, nside: int) -> Tasks:
+    """The same "power" for any filter that has an adjoint, and any noise."""
+    units = wick.UnitModes(filter.lmax, nside)
+
+    def work(task: int) -> Arrays:
+        total = _no_power(filter)
+        for batch in units.batches(task):
+            _add_noise(total, units.ell(batch), _adjoints(filter, units, batch), noise)
+        return {"power": total / multiplicity(filter.lmax)}
+
+    def combine(pieces: Iterator[Arrays]) -> Arrays:
+        return {"power": sum((piece["power"] for piece in pieces), _no_power(filter))}
+
+    return Tasks(units.tasks, work, combine)
 
 
 @step("windows", version=1)
 def by_unit_modes(
-    filters: Mapping[str, Filter], observation: ObservationModel, with_noise: bool
+    filters: Mapping[str, Filter], observation: ObservationModel, map_pairs: MapPairs
 ) -> Tasks:
     """The coupling of any filters' spectra to the sky's, as a packed matrix, and their "noise".
 
@@ -79,9 +109,9 @@ def by_unit_modes(
                 maps, sky = _adjoints(filter, units, batch), tuple(Fields((name,)))
                 for c, u in maps.items():
                     responses[c.of(name)] = wick.Response(sky, transforms.adjoint(u, lmax))
-                if with_noise and (model := observation.channels[name].noise).terms:
-                    _add_noise(own := _no_power(filter), units.ell(batch), maps, model)
-                    noise[fields.rows(between(name, name))] += own
+                for factor, part in map_pairs.noise_in_mean(observation.channels[name].noise):
+                    _add_noise(own := _no_power(filter), units.ell(batch), maps, part)
+                    noise[fields.rows(between(name, name))] += factor * own
             sums.add(batch, responses)
         return {**sums.piece(), "noise": noise / multiplicity(first.lmax)}
 

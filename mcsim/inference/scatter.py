@@ -1,7 +1,7 @@
 """Each band's measured mean and sigma, with confidence bounds that allow for non-Gaussianity."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from scipy import special
 
 from mcsim.arrays import Array
 from mcsim.inference import model_error
+from mcsim.inference.groups import GroupSums
 from mcsim.inference.moments import Moments
 
 FEWEST_TO_COMPARE = 4  # the fewest realisations whose two halves each have a variance
@@ -20,7 +21,8 @@ class Scatter:
     """The sample moments of the band powers. Every array has the shape (spectrum, band).
 
     The whole variance is `variance` + `known_variance`. Control variates give `known_variance`
-    exactly; the variance, skewness and kurtosis here describe the part that they leave.
+    exactly; the variance, skewness and kurtosis here describe the part that they leave. The last
+    four are there if samples share noise maps: see `mcsim.inference.groups`.
     """
 
     count: Array
@@ -29,6 +31,10 @@ class Scatter:
     skewness: Array
     excess_kurtosis: Array
     known_variance: Array
+    groups: Array | None = None
+    between: Array | None = None  # the part of `variance` that lies between the groups
+    between_freedom: Array | None = None
+    within_freedom: Array | None = None
 
     @classmethod
     def of(cls, moments: Moments, modes: Array, known_variance: Array | float = 0.0) -> "Scatter":
@@ -47,9 +53,25 @@ class Scatter:
             moments.count * whole, mean, variance, skewness, kurtosis, known_variance * whole
         )
 
+    def in_groups(self, sums: GroupSums) -> "Scatter":
+        """The same for samples in groups. The skewness becomes that of the groups' means."""
+        second, third, fourth = (sums.of_means(k).reshape(self.mean.shape) for k in (2, 3, 4))
+        scale, groups = np.where(second > 0, second, 1), max(sums.groups, 2)
+        kurtosis = np.maximum(fourth / scale**2 - 3, self.excess_kurtosis)
+        within = sums.within_freedom.reshape(self.mean.shape)
+        return replace(
+            self,
+            skewness=third / scale**1.5,
+            groups=np.full(self.mean.shape, groups),
+            between=np.minimum(second * self.count / (self.count - 1), self.variance),
+            between_freedom=2 * (groups - 1) / (2 + kurtosis),
+            within_freedom=np.minimum(within, self.freedom),
+        )
+
     def arrays(self) -> dict[str, Array]:
         """Return the fields by name, as they are stored in a results file."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        every = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: array for name, array in every.items() if array is not None}
 
     def __getitem__(self, index: Any) -> "Scatter":
         return Scatter(**{name: array[index] for name, array in self.arrays().items()})
@@ -68,14 +90,38 @@ class Scatter:
         return 2 * (self.count - 1).clip(1) / (2 + self.excess_kurtosis)
 
     @property
+    def parts(self) -> list[tuple[Array, Array]]:
+        """The independent parts of `variance`, each with its degrees of freedom."""
+        if self.between is None or self.between_freedom is None or self.within_freedom is None:
+            return [(self.variance, self.freedom)]
+        within = self.variance - self.between
+        return [(self.between, self.between_freedom), (within, self.within_freedom)]
+
+    @property
+    def independent(self) -> int:
+        """How many independent samples, or groups of them, there are."""
+        return int((self.count if self.groups is None else self.groups).max())
+
+    @property
+    def shared_share(self) -> Array:
+        """The fraction of the whole variance that the samples of a group have in common."""
+        if self.between is None or self.groups is None:
+            return np.zeros(self.mean.shape)
+        by_chance = (
+            (self.variance - self.between) * self.groups / (self.count - self.groups).clip(1)
+        )
+        return (self.between - by_chance).clip(0) / np.where(self.sigma > 0, self.sigma, 1) ** 2
+
+    @property
     def sampled_share(self) -> Array:
         """The fraction of the whole variance that is measured from the sample."""
         return ratio(self.variance, self.sigma**2)
 
     @property
     def sigma_error(self) -> Array:
-        """The relative uncertainty of `sigma`, which is `sampled_share` / sqrt(2 nu)."""
-        return self.sampled_share / np.sqrt(2 * self.freedom)
+        """The relative uncertainty of `sigma`, to which each part adds its share / sqrt(2 nu)."""
+        squares = [ratio(part, self.sigma**2) ** 2 / (2 * freedom) for part, freedom in self.parts]
+        return np.sqrt(np.sum(squares, axis=0))
 
 
 @dataclass(frozen=True)
@@ -104,10 +150,17 @@ class SigmaDeviation:
         """Return lower and upper bounds, each of which the truth passes with probability `tail`.
 
         They take nu s² / sigma² to follow a chi-squared distribution with nu degrees of freedom,
-        where s² is the sample variance. The model's own error is added in quadrature.
+        for each part s² of the sample variance. The parts' reaches, and the model's own error, are
+        added in quadrature.
         """
-        dof = self.scatter.freedom
-        low, high = (self.scatter.variance * dof / special.chdtri(dof, p) for p in (tail, 1 - tail))
+        s = self.scatter
+        below, above = (
+            np.linalg.norm([v * dof / special.chdtri(dof, p) - v for v, dof in s.parts], axis=0)
+            for p in (tail, 1 - tail)
+        )
+        if s.between is not None:  # the groups' own mean has taken a part of their scatter
+            above = above + (s.between + above) / (s.independent - 1) * ratio(s.between, s.variance)
+        low, high = (s.variance - below).clip(0), s.variance + above
         value = self.value
         # The model's error is even in its variance, and so is far larger on one side of the ratio.
         change = 2 * model_error.reach(self.model_error, tail)
@@ -126,6 +179,7 @@ class Bias:
 
     scatter: Scatter
     expected: Array
+    expected_error: Array | float = 0.0  # what probes leave in it, where the maps are filtered
 
     @property
     def count(self) -> int:
@@ -139,16 +193,35 @@ class Bias:
 
     @property
     def error(self) -> Array:
-        """The Monte-Carlo standard error of `value`, from the noise in both mean and sigma."""
-        s, value = self.scatter, self.value
-        # Skewness ties the sample's sigma to its mean. That is counted where it adds to the error.
-        tied = (-value * s.skewness).clip(0) * s.sampled_share**1.5
-        return np.sqrt((s.sampled_share + tied) / s.count + (value * s.sigma_error) ** 2)
+        """The standard error of `value`, from the simulations and from any probes."""
+        return np.hypot(self._sampling_error, self.own_error)
+
+    @property
+    def own_error(self) -> Array:
+        """That from the probes alone."""
+        sigma = self.scatter.sigma
+        return np.divide(self.expected_error, sigma, out=np.zeros(sigma.shape), where=sigma > 0)
 
     def bounds(self, tail: float) -> tuple[Array, Array]:
         """Return lower and upper bounds, each of which the truth passes with probability `tail`."""
-        s = self.scatter
-        return bounds_of_mean(self.value, self.error, s.skewness, self.count, tail)
+        s, value, own = self.scatter, self.value, model_error.reach(self.own_error, tail)
+        sampled = bounds_of_mean(value, self._sampling_error, s.skewness, s.independent, tail)
+        return together(value, sampled, (value - own, value + own))
+
+    @property
+    def _sampling_error(self) -> Array:
+        """It comes from the noise in both the mean and sigma."""
+        s, value, share, count = (
+            self.scatter,
+            self.value,
+            self.scatter.sampled_share,
+            self.scatter.count,
+        )
+        if s.between is not None and s.groups is not None:
+            share, count = ratio(s.between, s.sigma**2), s.groups - 1
+        # Skewness ties the sample's sigma to its mean. That is counted where it adds to the error.
+        tied = (-value * s.skewness).clip(0) * share**1.5
+        return np.sqrt((share + tied) / count + (value * s.sigma_error) ** 2)
 
 
 def together(value: Array, one: Sequence[Array], other: Sequence[Array]) -> tuple[Array, Array]:

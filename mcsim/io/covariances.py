@@ -3,7 +3,8 @@
 import numpy as np
 
 from mcsim.errors import InputError
-from mcsim.io.files import file_format, read_npy
+from mcsim.io.files import file_format
+from mcsim.io.numpy_files import read_npy
 from mcsim.io.source import Reading, Source, reading
 from mcsim.io.tables import MOST_NUMBERS
 from mcsim.io.text import read_text_table
@@ -22,7 +23,7 @@ def read_covariance(source: Source, spectra_count: int, band_count: int) -> Read
         if kind == "array":
             stored = source.array()[0]
         elif kind == "npy":
-            stored = read_npy(source.file)
+            stored = read_npy(source)
         else:
             text = read_text_table(source.file, size**2 + MOST_NUMBERS)
             stored = text.rows[:, text.filled]

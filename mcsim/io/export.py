@@ -15,7 +15,6 @@ def write_table(
     path: str | Path,
     *,
     spectra: Sequence[str],
-    ell: Array,
     ell_min: Array,
     ell_max: Array,
     values: Array,
@@ -24,10 +23,25 @@ def write_table(
     comments: Sequence[str],
 ) -> None:
     """Write a row per band: its centre and edges, then each spectrum (S, B) and its error."""
-    columns = {"ell": ell, "ell_min": ell_min, "ell_max": ell_max}
+    comments = [*comments, f"Band powers ({flat_in}) in uK^2"]
+    write_columns(path, flat_in, spectra, ell_min, ell_max, values, sigma, comments)
+
+
+def write_columns(
+    path: str | Path,
+    quantity: str,
+    spectra: Sequence[str],
+    ell_min: Array,
+    ell_max: Array,
+    values: Array,
+    sigma: Array,
+    comments: Sequence[str],
+) -> None:
+    """The same for any quantity that has a value in each band."""
+    columns = {"ell": (ell_min + ell_max) / 2, "ell_min": ell_min, "ell_max": ell_max}
     for name, row, error in zip(spectra, values, sigma, strict=True):
-        columns |= {f"{flat_in}_{name}": row, f"sigma_{name}": error}
-    lines = [*comments, f"Band powers ({flat_in}) in uK^2; edges are inclusive", " ".join(columns)]
+        columns |= {f"{quantity}_{name}": row, f"sigma_{name}": error}
+    lines = [*comments[:-1], f"{comments[-1]}; edges are inclusive", " ".join(columns)]
     # Escapes keep a comment on its own line, and the file readable in any locale.
     header = "\n".join(map(ascii_escaped, lines))
     formats = ["%8.10g", "%6d", "%6d"] + ["% .16e"] * (2 * len(spectra))

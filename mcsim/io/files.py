@@ -5,20 +5,17 @@ import io
 import math
 import os
 import stat
-import warnings
 from pathlib import Path
 from typing import Literal
 
-import numpy as np
-
-from mcsim.arrays import Array
 from mcsim.errors import InputError
 
 MAX_SWOLLEN_BYTES = 2**28
 """The most that is read of a text file, or of a compressed file that is not a HEALPix map."""
 
+_ZIP = b"PK\x03\x04"
 _OTHER_FORMATS = {
-    b"PK\x03\x04": "a zip archive (.zip, .npz or .xlsx)",
+    _ZIP: "a zip archive of other things than arrays (.zip or .xlsx)",
     b"\x89HDF": "an HDF5 file",
     b"\xfd7zXZ": "compressed with xz",
     b"BZh9": "compressed with bzip2",
@@ -43,8 +40,18 @@ def open_contents(path: str) -> io.BufferedIOBase:
     return gzip.GzipFile(path) if is_compressed(path) else open_stored(path)
 
 
+def is_npz(path: str) -> bool:
+    """Whether a file is a zip archive that begins with one of numpy's arrays."""
+    with open_stored(path) as stream:
+        header = stream.read(30)
+        name = stream.read(int.from_bytes(header[26:28], "little"))
+    return header.startswith(_ZIP) and name.endswith(b".npy")
+
+
 def file_format(path: str) -> Literal["fits", "npy", "text"]:
-    """The format by content, since names mislead."""
+    """The format by content, since names mislead. An .npz file counts as "npy"."""
+    if is_npz(path):
+        return "npy"
     with open_contents(path) as stream:
         start = stream.read(32)
     if not start:
@@ -69,23 +76,6 @@ def read_contents(path: str) -> bytes:
                     "compressed arrays; save it as an uncompressed .npy file"
                 )
     return b"".join(pieces)
-
-
-def read_npy(path: str) -> Array:
-    """A real array, mapped from the disk if possible, and never unpickled."""
-    contents = io.BytesIO(read_contents(path)) if is_compressed(path) else None
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            array = np.load(
-                contents or path, mmap_mode=None if contents else "r", allow_pickle=False
-            )
-    except Exception as error:  # numpy's header parser lets out errors of many types
-        raise InputError(
-            f"is truncated, or is not an array of numbers ({error}); save it again with numpy.save"
-        ) from None
-    if array.dtype.kind not in "biuf":
-        raise InputError(f"holds values of type {array.dtype}; save plain real numbers")
-    return array
 
 
 def physical_memory() -> int:

@@ -10,8 +10,9 @@ from msgspec import structs
 
 from mcsim.arrays import Array
 from mcsim.errors import InputError
-from mcsim.io.files import file_format, read_npy
+from mcsim.io.files import file_format
 from mcsim.io.fits import Hdu, Header, candidate_hdus, stated_nside
+from mcsim.io.numpy_files import read_npy
 from mcsim.io.source import Source, Unsettled
 from mcsim.io.units import is_stated
 from mcsim.sphere.frames import Frame
@@ -114,7 +115,7 @@ def open_map(source: Source, unit: str = "", names: Iterable[Sequence[str]] = ()
     if kind == "npy":
         if source.hdu is not None:
             raise InputError("`hdu` does not apply to a .npy file; remove it")
-        return _from_array(source, {}, read_npy(source.file), ())
+        return _from_array(source, {}, read_npy(source), ())
     hdus = candidate_hdus(source)
     hdu = next((hdu for hdu in hdus if "NSIDE" in hdu.header), hdus[0])
     notes = (f"HDU {hdu.index} {hdu.name}".strip(),) if len(hdus) > 1 or source.hdu else ()

@@ -27,7 +27,8 @@ from mcsim.io.healpix import (
 from mcsim.io.objects import PythonObject
 from mcsim.io.source import Reading, Source, Unsettled, cure, reading
 from mcsim.io.text import ascii_escaped
-from mcsim.io.units import is_stated, to_microkelvin, without_antenna
+from mcsim.io.units import is_stated, reciprocal, to_microkelvin, without_antenna
+from mcsim.sphere import grid
 from mcsim.sphere.frames import Frame
 from mcsim.sphere.labels import STOKES
 
@@ -42,6 +43,7 @@ _CUT_SKY_COLUMNS = ["SIGNAL", "N_OBS", "SERROR"]
 _MATRIX_ENTRIES = ("II", "IQ", "IU", "QQ", "QU", "UU")
 _ENTRIES_BY_COUNT = {3: ("II", "QQ", "UU"), 6: _MATRIX_ENTRIES}
 _STOKES_BY_COUNT = {1: "I", 2: "QU", 3: "IQU"}
+_SINGULAR = 1e-5  # the determinant of a correlation matrix that single precision cannot invert
 # Typical pixel values, in µK. The ends catch a CMB map that is out by a factor of 1000.
 _PLAUSIBLE_T = (0.15, 1e4)
 _PLAUSIBLE_OTHERWISE = (1e-4, 1e4)
@@ -60,7 +62,7 @@ def read_sky_map(source: Source, *, antenna: bool = False) -> Reading:
 
     With `antenna`, those may be Rayleigh-Jeans µK, and the reading then says so.
     """
-    with reading(source, "a sky map", *_POLARISED_FACTS, flags=True):
+    with reading(source, "a sky map", *_POLARISED_FACTS, "premasked", flags=True):
         parts = _spread_over_extensions(source) or [_in_one_place(source)]
         first = parts[0].file
         words: list[str] = []
@@ -85,6 +87,23 @@ def read_sky_map(source: Source, *, antenna: bool = False) -> Reading:
     if unseen := np.count_nonzero(sum(np.isnan(maps["IQU".index(one)]) for one in held)):
         words.append(f"{unseen} pixels unseen")
     return Reading(maps, "; ".join(words), _unit_doubts(source, maps), first.frame, antenna)
+
+
+def read_template(source: Source, nside: int) -> Reading:
+    """A template as (3, npix), in any unit: NaN where unseen, and zero for an absent field."""
+    with reading(source, "a template", *_POLARISED_FACTS):
+        pass  # it refuses the facts that only a sky map has
+    found = read_sky_map(replace(source, units="uK"))
+    if (stored := grid.nside_of(found.values.shape[1])) < nside or stored.bit_count() != 1:
+        raise InputError(
+            f"{source.file}: has nside {stored}, and the observation {nside}. Give the template at "
+            f"nside {nside}, or on a finer grid"
+        )
+    maps = np.where(np.isnan(found.values).all(axis=1, keepdims=True), 0, found.values)
+    description = found.description.replace("; in uK", "")
+    if stored > nside:
+        maps, description = grid.coarsen(maps, nside), f"{description}; averaged to nside {nside}"
+    return Reading(maps, description, frame=found.frame)
 
 
 def _in_one_place(source: Source) -> _Part:
@@ -133,7 +152,7 @@ def read_noise_matrix(source: Source, nside: int, *, literal: bool = False) -> R
     A larger pixel gets the covariance of the mean of its observed parts, and a smaller one the
     covariance that keeps the white power. Unless it is `literal`, absurd variances are unseen.
     """
-    with reading(source, "a noise matrix", *_POLARISED_FACTS):
+    with reading(source, "a noise matrix", *_POLARISED_FACTS, "inverse"):
         file = open_map(_as_entries(source), "uK^2", _ENTRIES_BY_COUNT.values())
         fields = stated_fields(source, file.names, (3, 6)) or _matrix_fields(file.names)
         entries = _ENTRIES_BY_COUNT[len(fields)]
@@ -141,7 +160,9 @@ def read_noise_matrix(source: Source, nside: int, *, literal: bool = False) -> R
         factors, conversion = _conversion(file, fields, entries, power=2)
         coarse = coarser(file.nside, nside)
         total, count = np.zeros((len(_MATRIX_ENTRIES), 12 * coarse**2)), np.zeros(12 * coarse**2)
-        for pixels, values in file.pieces(fields, coarse, np.inf if literal else LARGEST_VALUE):
+        largest = LARGEST_VALUE**1.5 if source.inverse else np.inf if literal else LARGEST_VALUE
+        for pixels, values in file.pieces(fields, coarse, largest):
+            values = _inverted(values) if source.inverse else values
             # Map-makers write zeros where they could not solve.
             seen = ~np.isnan(values).any(axis=0) & values.any(axis=0)
             matrices = np.zeros((len(_MATRIX_ENTRIES), seen.sum()))
@@ -155,10 +176,43 @@ def read_noise_matrix(source: Source, nside: int, *, literal: bool = False) -> R
         total /= np.where(count > 0, count**2, np.nan)
         matrix = refine(total, coarse, nside) * (nside // coarse) ** 2
     parts = [f"{' '.join(entries)} from columns {labels(file.names, fields)}", *layout, *conversion]
-    parts.append(f"{np.isnan(matrix[0]).sum()} pixels unseen or zero")
+    lost = "unseen, zero or singular, and the rest inverted" if source.inverse else "unseen or zero"
+    parts.append(f"{np.isnan(matrix[0]).sum()} pixels {lost}")
     sigma = np.sqrt(np.nanmedian(matrix[[0, 3, 5]].max(axis=0)))
-    doubts = _absurd_size(source, sigma, (1e-3, 1e4), "uK^2")
+    doubts = doubts_about_noise(source, sigma)
     return Reading(matrix, "; ".join(parts), doubts, file.frame)
+
+
+def doubts_about_noise(source: Source, sigma: float) -> tuple[str, ...]:
+    """Warnings about a covariance whose typical pixel has this sigma, in µK."""
+    if source.inverse is None and re.search(r"(?<![a-z])inv|inv(?![a-z])", Path(source.file).name):
+        advice = cure({"inverse": True})
+        return (f"{source.file}: is read as a covariance. If it is the inverse of one, {advice}",)
+    return _absurd_size(source, sigma, (1e-3, 1e4), "uK^2")
+
+
+def covariance_unit(source: Source, unit: str) -> str:
+    """The unit of a covariance, from that of the file that holds it or its inverse."""
+    if (plain := reciprocal(unit)) and not source.inverse:
+        raise Unsettled(f"is in {unit}, as the inverse of a covariance is", inverse=True)
+    return plain or unit
+
+
+def _inverted(entries: Array) -> Array:
+    """The inverse of each pixel's matrix, from its six entries or its diagonal; NaN if singular."""
+    with np.errstate(all="ignore"):
+        if len(entries) == len(STOKES):
+            return np.where(entries != 0, 1 / entries, np.nan)
+        _require_covariances(entries[:, np.isfinite(entries).all(axis=0)])
+        ii, iq, iu, qq, qu, uu = entries
+        cofactors = np.array(
+            [
+                *(qq * uu - qu**2, iu * qu - iq * uu, iq * qu - iu * qq),
+                *(ii * uu - iu**2, iq * iu - ii * qu, ii * qq - iq**2),
+            ]
+        )
+        determinant = np.sum(entries[:3] * cofactors[:3], axis=0)
+        return np.where(determinant > _SINGULAR * ii * qq * uu, cofactors / determinant, np.nan)
 
 
 def write_sky_map(
@@ -247,6 +301,7 @@ def _conversion(
     """The factors (fields, 1) that give µK to some power in COSMO, and words for them."""
     units = _units(file, fields)
     plain = [str(without_antenna(unit)) for unit in units] if antenna else units
+    plain = [covariance_unit(file.source, unit) for unit in plain] if power == 2 else plain
     factors = np.array([[to_microkelvin(unit, power)] for unit in plain])
     words = [f"in {', '.join(dict.fromkeys(units))}"]
     if not antenna and (factors.min() != 1 or factors.max() != 1):

@@ -40,7 +40,11 @@ def is_array(value: object, deepest: int = 8) -> bool:
     """Whether a value is an array, something that converts to one, or a nested list of such."""
     if isinstance(value, list | tuple):
         return bool(value and deepest) and all(is_array(item, deepest - 1) for item in value)
-    return hasattr(value, "__array__") and not isinstance(value, np.generic)
+    return is_sparse(value) or (hasattr(value, "__array__") and not isinstance(value, np.generic))
+
+
+def is_sparse(value: object) -> bool:
+    return hasattr(value, "tocsr")
 
 
 def stands_for_array(file: str) -> bool:
@@ -57,6 +61,8 @@ def held_array(file: str) -> Any:
 
 def as_numbers(values: Any) -> tuple[Array, str | None]:
     """Real numbers with NaN wherever the array is masked, and the unit that it carries, if any."""
+    if is_sparse(values):
+        raise InputError("is a sparse matrix, which only a filter takes; give a dense array")
     if isinstance(values, list | tuple) and is_array(values):
         parts, units = zip(*map(as_numbers, values), strict=True)
         if len({part.shape for part in parts}) > 1 or len(set(units)) > 1:
@@ -84,6 +90,13 @@ def digest(values: Array, label: str | None) -> str:
         piece = flat[start : start + 2**20].astype("<f8") + 0.0  # which turns -0 into 0
         total.update(np.where(np.isnan(piece), np.nan, piece).data)
     return total.hexdigest()
+
+
+def digest_of_sparse(matrix: Any, label: str | None = None) -> str:
+    """The same for a sparse matrix."""
+    rows = matrix.tocsr()
+    parts = (digest(one, label) for one in (rows.data.real, rows.indices, rows.indptr))
+    return hashlib.sha256("".join(parts).encode()).hexdigest()
 
 
 def shape_of(values: Any) -> tuple[int, ...]:

@@ -24,8 +24,8 @@ def _named_files(table: Any, key: str = "") -> Iterator[str]:
     elif isinstance(table, list):
         for value in table:
             yield from _named_files(value)
-    elif key in ("file", "code"):
-        yield str(table).rpartition(":")[0] if key == "code" else str(table)
+    elif key in ("file", "code", "adjoint"):
+        yield str(table) if key == "file" else str(table).rpartition(":")[0]
 
 
 def _is(target: str | Path, name: str) -> bool:

@@ -14,10 +14,10 @@ import msgspec
 from mcsim.arrays import Array
 from mcsim.errors import InputError
 from mcsim.io import objects
-from mcsim.io.files import open_stored
+from mcsim.io.files import is_npz, open_stored
 from mcsim.sphere.frames import Frame
 
-_FLAGS = ("units", "convention", "frame", "ordering", "field")
+_FLAGS = ("units", "convention", "frame", "ordering", "field", "key")
 
 
 class Source(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -32,6 +32,10 @@ class Source(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defau
     frame: Frame | None = None
     ordering: Literal["ring", "nested", "RING", "NESTED"] | None = None
     convention: Literal["COSMO", "IAU"] | None = None
+    key: str | None = None  # the array to take from an .npz file
+    inverse: bool | None = None
+    deconvolved: bool | None = None
+    premasked: bool | None = None
 
     @property
     def is_array(self) -> bool:
@@ -58,6 +62,8 @@ class Reading:
     @property
     def digest(self) -> str:
         """A hash of the input as it was read, which changes if the file or its reading does."""
+        if objects.is_sparse(self.values):
+            return objects.digest_of_sparse(self.values, self.frame)
         return objects.digest(self.values, self.frame)
 
 
@@ -73,7 +79,9 @@ def checksum(path: str) -> str:
     """The SHA-256 of a file as it is stored, or of the array that stands in its place."""
     if objects.stands_for_array(path):
         with _naming(path):
-            return objects.digest(*objects.as_numbers(objects.held_array(path)))
+            if objects.is_sparse(held := objects.held_array(path)):
+                return objects.digest_of_sparse(held)
+            return objects.digest(*objects.as_numbers(held))
     with _naming(path), open_stored(path) as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()
 
@@ -86,8 +94,10 @@ def reading(source: Source, kind: str, *facts: str, flags: bool = False) -> Iter
     """
     with _naming(source.file):
         for fact in source.__struct_fields__:
-            if fact not in ("file", *facts) and getattr(source, fact) is not None:
+            if fact not in ("file", "key", *facts) and getattr(source, fact) is not None:
                 raise InputError(f"`{fact}` does not apply to {kind}; remove it")
+        if source.key is not None and (source.is_array or not is_npz(source.file)):
+            raise InputError("`key` applies to .npz files only; remove it")
         try:
             yield
         except Unsettled as doubt:

@@ -66,7 +66,7 @@ def read_spectra(source: Source, lmax: int | None = None, *, parity_odd: bool = 
         form = source.form or named_form or _unstated_form(source, table, tt, shape)
         to_dl = cmb_likeness.to_dl(stored.shape[1] - 1)
 
-        unit = source.units or _unit_in_header(table, found) or "uK^2" * source.is_array
+        unit = source.units or unit_in_header(table, found) or "uK^2" * source.is_array
         factor = to_microkelvin(unit, 2) if unit else 1.0
         plausible = _is_plausible(factor * stored * (to_dl if (shape or form) == "Cl" else 1))
         better = (
@@ -131,7 +131,7 @@ def read_foreground_spectra(source: Source, lmax: int, cmb_per_antenna: float) -
         aligned[:, :2] = 0
         stored = TEB.table(dict(zip(map(Spectrum.named, found), aligned, strict=True)))
         form = source.form or named_form or _unstated_form(source, table, stored[0], None)
-        unit = source.units or _unit_in_header(table, found) or "uK^2" * source.is_array
+        unit = source.units or unit_in_header(table, found) or "uK^2" * source.is_array
         plain = without_antenna(unit)
         factor = to_microkelvin(plain or unit, 2) * (cmb_per_antenna**2 if plain else 1)
         to_cl = 1 / cmb_likeness.to_dl(stored.shape[1] - 1) if form == "Dl" else 1
@@ -237,7 +237,8 @@ def _unstated_form(source: Source, table: Table, tt: Array, shape: str | None) -
     )
 
 
-def _unit_in_header(table: Table, found: dict[str, int]) -> str | None:
+def unit_in_header(table: Table, found: dict[str, int]) -> str | None:
+    """The unit that a table gives for these of its columns, if it gives any."""
     if table.format == "text":
         units = _UNIT_IN_PROSE.findall(plain_spelling(table.preamble).replace("\\", ""))
     else:

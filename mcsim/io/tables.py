@@ -8,8 +8,9 @@ import numpy as np
 
 from mcsim.arrays import Array
 from mcsim.errors import InputError
-from mcsim.io.files import file_format, read_npy
+from mcsim.io.files import file_format
 from mcsim.io.fits import candidate_hdus, stated_nside, which_hdu
+from mcsim.io.numpy_files import read_columns, read_npy
 from mcsim.io.source import Source, Unsettled
 from mcsim.io.text import TextTable, read_text_table, split_cells
 from mcsim.io.units import plain_spelling
@@ -56,7 +57,13 @@ class Table:
         ell = np.unique(self._multipoles())
         return int(ell[0]) + int(np.count_nonzero(ell == ell[0] + np.arange(ell.size))) - 1
 
-    def by_multipole(self, chosen: list[int], lmax: int, *, finite_from: int) -> Array:
+    @property
+    def first_multipole(self) -> int:
+        return int(self._multipoles().min())
+
+    def by_multipole(
+        self, chosen: list[int], lmax: int, *, finite_from: int, latest_start: int = 2
+    ) -> Array:
         """Columns indexed by l, as far as the table goes without a gap, which must reach `lmax`.
 
         They are finite from l = `finite_from` to `lmax`, and zero before the table starts.
@@ -66,7 +73,7 @@ class Table:
         ell = ell[rows]
         if (repeats := ell[1:][np.diff(ell) == 0]).size:
             raise InputError(f"has l = {repeats[0]:.0f} more than once; keep one row for each l")
-        if ell[0] > 2:
+        if ell[0] > latest_start:
             raise InputError(f"starts at l = {ell[0]:.0f}; give every l from 2 to lmax = {lmax}")
         first = int(ell[0])
         count = np.count_nonzero(ell == first + np.arange(ell.size))
@@ -114,8 +121,10 @@ def read_table(source: Source) -> Table:
         values, unit = source.array()
         table = _from_array(kind, values)
         table = replace(table, units=(unit or "",) * len(table.names))
+    elif kind == "npy" and (named := read_columns(source, MOST_NUMBERS)):
+        table = Table("npy", np.array(list(named.values()), float), list(named))
     elif kind == "npy":
-        table = _from_array("npy", read_npy(source.file))
+        table = _from_array("npy", read_npy(source))
     else:
         table = _from_text(source.file)
     if source.columns is None:

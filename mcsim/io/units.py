@@ -54,3 +54,9 @@ def to_microkelvin(unit: str, power: int) -> float:
         known = "K, mK, uK or nK" + (", squared" if power == 2 else "")
         raise Unsettled(f"the unit {unit!r} is not {known}", units=example)
     return _PREFIXES[match[1]] ** power
+
+
+def reciprocal(unit: str) -> str | None:
+    """Return the unit of a covariance whose inverse is in "mK^-2" or "1/mK^2", or else None."""
+    plain, count = re.subn(r"^\s*1\s*/|-\s*(?=2\W*$)", "", unit.replace("⁻²", "^-2"))
+    return plain if count == 1 else None

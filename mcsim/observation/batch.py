@@ -1,6 +1,6 @@
 """Some realisations' maps, which are made or read one channel at a time."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,8 +22,10 @@ class Batch:
     wanted: Sequence[int]  # the places on the last axis of those that are not padding
     input_spectra: Array | None = None  # (spectrum, l, realisation) of the signal, with no beam
     recipes: Mapping[str, Sequence[Recipe]] = field(default_factory=dict)
+    indices: range | None = None  # the numbers of the realisations, if they are simulated
     filtered: dict[tuple[str, str], Any] = field(default_factory=dict)  # for estimators to share
     _held: dict[str, Sequence[Array]] = field(default_factory=dict)
+    _modes: dict[tuple[str, str], Sequence[Array]] = field(default_factory=dict)
 
     def splits(self, channel: str) -> Sequence[Array]:
         """The maps of one channel. They are kept until another's are asked for."""
@@ -31,6 +33,13 @@ class Batch:
             self._held.clear()
             self._held[channel] = self.make(channel)
         return self._held[channel]
+
+    def modes(self, channel: str, key: str, make: Iterable[Array]) -> Sequence[Array]:
+        """A filter's modes of each split. They are kept until any others are asked for."""
+        if (channel, key) not in self._modes:
+            self._modes.clear()
+            self._modes[channel, key] = list(make)
+        return self._modes[channel, key]
 
     def rows(self, values: Array) -> Array:
         """Numbers (..., realisation) as one flat row for each realisation that is wanted."""

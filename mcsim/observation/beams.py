@@ -25,6 +25,11 @@ def require_something_left(transfer: Array) -> None:
         raise InputError(f"{cause}, where nothing is left of the sky. Set sky.lmax = {faint}.")
 
 
+def without_the_lost(transfer: Array) -> Array:
+    """A transfer function that is zero where nothing is left, as tiny numbers are slow."""
+    return transfer * (np.abs(transfer) >= _LOST)
+
+
 def warnings_about(transfers: Sequence[Array]) -> list[str]:
     """Warn if even the best of them grows faint. That some channels' do is to be expected."""
     best = max(transfers, key=lambda transfer: np.abs(transfer[:, 2:]).min())

@@ -30,9 +30,13 @@ class Knee(Struct, frozen=True):
         return ModulatedNoise(**cache.once(_knee, self, survey))
 
     def cost(self, size: Size) -> Cost:
-        draw = Work(transforms=1, deviates=3 * size.lmax**2, passes=size.pixels)
-        bias = Work(windows=2, passes=100 * size.lmax**2)
-        return Cost(stored_bytes=8 * 3 * size.pixels, serial=bias, each=draw)
+        return modulated_cost(size)
+
+
+def modulated_cost(size: Size) -> Cost:
+    draw = Work(transforms=1, deviates=3 * size.lmax**2, passes=size.pixels)
+    bias = Work(windows=2, passes=100 * size.lmax**2)
+    return Cost(stored_bytes=8 * 3 * size.pixels, serial=bias, each=draw)
 
 
 @step("knee", version=1)

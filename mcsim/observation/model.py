@@ -8,6 +8,7 @@ import numpy as np
 
 from mcsim import backends
 from mcsim.arrays import Array, read_only
+from mcsim.observation.map_filters import MapFilter
 from mcsim.observation.noise import NoiseModel
 from mcsim.sphere import grid, pixels
 from mcsim.sphere.labels import TEB, Fields
@@ -17,7 +18,7 @@ _FAINT_TRANSFER = 0.01
 
 @dataclass(frozen=True)
 class ChannelModel:
-    """One channel alone: x = Y b a + n, where b is the beam and a has the spectra `theory`."""
+    """One channel alone: x = F (Y b a + n), where b is the beam and a has the spectra `theory`."""
 
     theory: Array  # (spectrum, l), raw C_l in µK²
     transfer: Array  # (2, l): beam times pixel window, for T and for polarisation
@@ -25,6 +26,7 @@ class ChannelModel:
     hits: Array  # mean 1 where observed
     noise: NoiseModel
     precision: np.dtype  # of the transforms
+    map_filter: MapFilter | None = None  # F
 
     @property
     def nside(self) -> int:
@@ -103,6 +105,10 @@ class ObservationModel:
     @property
     def splits(self) -> int:
         return self.first.noise.splits
+
+    @property
+    def is_filtered(self) -> bool:
+        return any(channel.map_filter for channel in self.channels.values())
 
     @property
     def batch_width(self) -> int:

@@ -36,7 +36,7 @@ class WhiteNoise:
     @classmethod
     def of(cls, covariance: Array) -> "WhiteNoise":
         """The noise that has this matrix in each pixel, which is zero where nothing was seen."""
-        root, seen = np.zeros_like(covariance), covariance[0, 0] > 0
+        root, seen = np.zeros_like(covariance), (pixels.diagonal(covariance) > 0).all(axis=0)
         root[..., seen] = np.linalg.cholesky(covariance[..., seen].T).transpose(1, 2, 0)
         return cls(root)
 
@@ -46,6 +46,16 @@ class WhiteNoise:
         if root.ndim == 2:
             return read_only(root**2)
         return read_only(np.einsum("ikp,jkp->ijp", root, root, order="C"))
+
+    def __add__(self, other: "WhiteNoise") -> "WhiteNoise":
+        """The sum of two independent noises."""
+        if self.root.ndim == other.root.ndim == 2:
+            return WhiteNoise(np.hypot(self.root, other.root))
+        unit = np.eye(len(self.root))[..., None]
+        first, second = (
+            one.covariance if one.root.ndim == 3 else unit * one.covariance for one in (self, other)
+        )
+        return WhiteNoise.of(first + second)
 
     def scaled_root(self, scale: float) -> Array:
         """`root` times a factor. It is kept, as every batch asks for the same."""
@@ -115,7 +125,7 @@ class NoiseModel:
     parts: tuple["NoiseModel", ...] = ()
 
     @classmethod
-    def of_parts(cls, white: WhiteNoise, parts: Sequence["NoiseModel"]) -> "NoiseModel":
+    def of_parts(cls, white: WhiteNoise | None, parts: Sequence["NoiseModel"]) -> "NoiseModel":
         """Uneven splits. `white` is the sum of their white terms."""
         correlated = {
             f"{name} {number}": term
@@ -127,24 +137,27 @@ class NoiseModel:
     @property
     def terms(self) -> dict[str, NoiseTerm]:
         """All the terms, by the names of their random streams."""
-        return {"white": self.white, **self.correlated} if self.white else {}
+        return {"white": self.white, **self.correlated} if self.white else {**self.correlated}
+
+    @cached_property
+    def within_pixels(self) -> WhiteNoise | None:
+        """The white term, and the variances of a dense matrix, which holds its own white noise."""
+        others = (getattr(term, "within_pixels", None) for term in self.correlated.values())
+        found = list(filter(None, [self.white, *others]))
+        return sum(found[1:], found[0]) if found else None
 
     def only_white(self) -> "NoiseModel":
-        return replace(self, correlated={}, parts=tuple(map(NoiseModel.only_white, self.parts)))
+        parts = tuple(map(NoiseModel.only_white, self.parts))
+        return replace(self, white=self.within_pixels, correlated={}, parts=parts)
 
     def of_split(self, split: int) -> tuple["NoiseModel", float]:
         """A noise, and the factor on it that gives that of one split."""
         return (self.parts[split], self.splits) if self.parts else (self, self.splits**0.5)
 
-    def with_itself(self, share: float) -> list[tuple[float, "NoiseModel"]]:
-        """The term of noise x noise in a covariance, as factors on such terms of other noises.
-
-        `share` is its factor for even splits. Cross-spectra pair each part with all the others.
-        """
-        if not self.parts:
-            return [(share, self)]
-        share *= self.splits / (self.splits - 1)
-        return [(share, self), *((-share, part) for part in self.parts)]
+    @property
+    def distinct_parts(self) -> tuple["NoiseModel", ...]:
+        """The parts of uneven splits; or else itself, as all the parts are then alike."""
+        return self.parts or (self,)
 
     def add_draw(self, spent: Array, stream: Stream, split: int = 0) -> Array:
         """The maps, which are used up, plus the noise of one split."""

@@ -2,10 +2,12 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from mcsim import backends
 from mcsim.arrays import Array
@@ -19,7 +21,13 @@ from mcsim.sphere import grid, modes, transforms
 from mcsim.sphere.labels import STOKES, TEB
 
 Effect = Callable[[Array, np.random.Generator, str], Array]  # changes a channel's signal map
-MapSource = Callable[[int, int, str], Array]  # the map of a realisation, a split and a channel
+
+
+class MapSource(NamedTuple):
+    """Maps that were made elsewhere."""
+
+    read: Callable[[int, int, str], Array]  # that of a realisation, a split and a channel
+    filtered: bool = False  # whether they have been through the channel's filter
 
 
 @dataclass(frozen=True)
@@ -33,6 +41,7 @@ class Simulator:
     noise_maps: Mapping[str, MapSource] = field(default_factory=dict)  # in place of a channel's
     effects: Sequence[Effect] = ()
     keep_input: bool = False  # whether a batch carries the spectra of its own full-sky signal
+    finer: "Simulator | None" = None  # it draws the same components, on a grid to average down from
 
     def batches(self, indices: Iterable[int]) -> Iterator[Batch]:
         """These realisations, in order. Each always has the same place in a batch.
@@ -71,7 +80,8 @@ class Simulator:
 
     def _batch(self, stream: Stream, wanted: Sequence[int]) -> Batch:
         spectra = self._input_spectra(stream, wanted) if self.keep_input else None
-        return Batch(partial(self._maps, stream, wanted), len(stream.indices), wanted, spectra)
+        make = partial(self._maps, stream, wanted)
+        return Batch(make, len(stream.indices), wanted, spectra, indices=stream.indices)
 
     def _recipe(self, stream: Stream, channel: str, split: int, progress: Progress) -> Recipe:
         noise, scale = self.observation.channels[channel].noise.of_split(split)
@@ -88,32 +98,61 @@ class Simulator:
         )
 
     def _maps(self, stream: Stream, wanted: Sequence[int], channel: str) -> list[Array]:
-        backend, noise = backends.current(), self.observation.channels[channel].noise
-        signal = self._signal(stream, wanted, channel)
+        """F (signal + noise) for each split, plus whatever is read and has been through F."""
+        backend, model = backends.current(), self.observation.channels[channel]
+        noise, source = model.noise, self.noise_maps.get(channel)
+
+        def is_late(one: MapSource) -> bool:
+            return one.filtered and model.map_filter is not None
+
+        early = [one for one in self.signal_maps if not is_late(one)]
+        late = list(filter(is_late, self.signal_maps))
+        signal = self._signal(stream, wanted, channel, early)
         if self.effects:
             signal = self._with_effects(signal, stream.branch("effect"), wanted, channel)
+        added = self._read(late, stream, wanted, 0, channel) if late else None
         splits = []
         for split in range(noise.splits):
             maps = signal if split == noise.splits - 1 else backend.stack(signal, signal.dtype)
-            if source := self.noise_maps.get(channel):
-                splits.append(
-                    backend.add(maps, self._read([source], stream, wanted, split, channel))
-                )
-            else:
-                splits.append(noise.add_draw(maps, _noise_stream(stream, channel, split), split))
+            if source is None:
+                maps = noise.add_draw(maps, _noise_stream(stream, channel, split), split)
+            elif not is_late(source):
+                maps = backend.add(maps, self._read([source], stream, wanted, split, channel))
+            maps = model.map_filter.apply(maps) if model.map_filter else maps
+            if source is not None and is_late(source):
+                maps = backend.add(maps, self._read([source], stream, wanted, split, channel))
+            splits.append(maps if added is None else backend.add(maps, added))
         return splits
 
-    def _signal(self, stream: Stream, wanted: Sequence[int], channel: str) -> Array:
+    def _signal(
+        self, stream: Stream, wanted: Sequence[int], channel: str, sources: Sequence[MapSource]
+    ) -> Array:
         """The maps Y b a of the modes that are drawn, plus those that are read."""
         if not self.components:
-            return self._read(self.signal_maps, stream, wanted, 0, channel)
-        drawn = self._modes(stream, self._observed_roots[channel])
-        maps = transforms.synthesis(drawn, self.observation.nside)
-        if not self.signal_maps:
+            return self._read(sources, stream, wanted, 0, channel)
+        maps = self._drawn(stream, channel)
+        if not sources:
             return maps
-        return backends.current().add(
-            maps, self._read(self.signal_maps, stream, wanted, 0, channel)
-        )
+        return backends.current().add(maps, self._read(sources, stream, wanted, 0, channel))
+
+    def _drawn(self, stream: Stream, channel: str) -> Array:
+        nside, backend = self.observation.nside, backends.current()
+        if self.finer is None:
+            return transforms.synthesis(self._modes(stream, self._observed_roots[channel]), nside)
+        width, parts = self.finer.observation.batch_width, []
+        for start in range(0, len(stream.indices), width):
+            fine = self.finer._drawn(
+                replace(stream, indices=stream.indices[start:][:width]), channel
+            )
+            parts.append(
+                [np.asarray(backend.multiply_sparse(self._averaging, one)) for one in fine]
+            )
+        return backend.stack(np.concatenate(parts, axis=2), self.observation.precision)
+
+    @cached_property
+    def _averaging(self) -> sparse.csr_array:
+        assert self.finer is not None
+        return grid.averaging(self.finer.observation.nside, self.observation.nside)
 
     @cached_property
     def _observed_roots(self) -> dict[str, dict[str, Array]]:
@@ -183,7 +222,7 @@ class Simulator:
         maps = np.zeros(shape, self.observation.precision)
         for place in set(wanted):
             maps[..., place] = sum(
-                source(stream.indices[place], split, channel) for source in sources
+                source.read(stream.indices[place], split, channel) for source in sources
             )
         return maps
 

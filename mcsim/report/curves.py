@@ -52,9 +52,10 @@ def spectrum(results: Results, estimator: str, name: str) -> Figure:
     figure, axes = style.panels(title, (3, 1.3) if measured else (1,))
     top, bottom, expected, sigma = axes[0], axes[-1], result.expected[row], _sigma(result)[row]
     multipoles = np.arange(result.ell_min[0], result.ell_max[-1] + 1)
-    theory = _theory(results, Spectrum.named(name))[multipoles]
     low, high = (expected - sigma) * to_dl, (expected + sigma) * to_dl
-    top.plot(multipoles, theory * dl_factor(multipoles), color="black", lw=1, label="theory")
+    if not result.is_null_test:
+        theory = _theory(results, Spectrum.named(name))[multipoles] * dl_factor(multipoles)
+        top.plot(multipoles, theory, color="black", lw=1, label="theory")
     top.plot(ell, expected * to_dl, "--", color=style.COLOURS[1], lw=1, label="expected")
     top.fill_between(ell, low, high, color=style.BAND, label="±σ of one sky")
     top.set_ylabel("$D_ℓ$ [µK²]")
@@ -129,8 +130,8 @@ def sigma_ratio(results: Results, estimator: str, name: str) -> Figure:
 def errors(results: Results, name: str) -> Figure:
     """Plot each estimator's error bars over the cosmic variance of a full sky in the same bands.
 
-    Estimators that lack the spectrum or are not deconvolved are left out. If the cosmic variance is
-    zero in any band, the error bars of D_l are shown instead, in µK².
+    Null tests and estimators that lack the spectrum or are coupled are left out. If that variance
+    is zero in any band, the error bars of D_l are shown instead, in µK².
 
     Parameters
     ----------
@@ -149,6 +150,7 @@ def errors(results: Results, name: str) -> Figure:
         result
         for result in results.values()
         if name in result.spectra and settings[result.name].get("deconvolve", True)
+        if not result.is_null_test
     ]
     floors = [_cosmic_sigma(results, result, name) for result in shown]
     relative = all((floor > 0).all() for floor in floors)

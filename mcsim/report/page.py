@@ -49,6 +49,9 @@ def write_report(out: str | os.PathLike[str]) -> Path:
         name: tables.worth_showing(one, one.realisations >= FEWEST_TO_COMPARE)
         for name, one in results.items()
     }
+    of_the_sky = {
+        one for name, own in shown.items() if not results[name].is_null_test for one in own
+    }
     channels = results.sky.channels
     order = names(Fields(channels or ("",)).spectra)
     environment = jinja2.Environment(
@@ -62,9 +65,7 @@ def write_report(out: str | os.PathLike[str]) -> Path:
             name=results.path.absolute().parent.name,
             fewest_to_compare=FEWEST_TO_COMPARE,
             shown=shown,
-            spectra=sorted({one for own in shown.values() for one in own}, key=order.index)[
-                :_MOST_SHOWN
-            ],
+            spectra=sorted(of_the_sky, key=order.index)[:_MOST_SHOWN],
             channels=channels[:: -(-len(channels) // _MOST_SHOWN) or 1],
             model_table=tables.model_table,
             as_expected=sum(map(checks.as_expected, results.verdicts)),

@@ -82,12 +82,18 @@ def assess(estimator: EstimatorResult, model: str) -> list[Row]:
                 float(mean_error),
                 Worst.of(ratios[i], errors[i], estimator.ell, 1),
                 float(gap),
-                float(np.tanh(chance / np.sqrt(max(estimator.realisations - 3, 1)))),
+                float(np.tanh(chance / np.sqrt(max(_independent(estimator) - 3, 1)))),
                 right[i],
                 wrong[i],
             )
         )
     return rows
+
+
+def _independent(estimator: EstimatorResult) -> float:
+    """About how many independent samples would measure the correlations as well."""
+    scatter = estimator.scatter
+    return 1 / (1 / estimator.realisations + scatter.shared_share.max() ** 2 / scatter.independent)
 
 
 def realisations_to_show(estimator: EstimatorResult, model: str) -> int:
@@ -109,7 +115,7 @@ def chi_squared(estimator: EstimatorResult, model: str) -> ChiSquared | None:
     return ChiSquared(
         freedom,
         float(values.mean() / freedom),
-        float(ChiSquaredDeviation(values / freedom, own).error[0]),
+        float(ChiSquaredDeviation(values / freedom, own, estimator.noise_map_numbers).error[0]),
         float(values.std() / np.sqrt(2 * freedom)),
         float(np.mean(values > special.chdtri(freedom, 0.01))),
     )

@@ -79,6 +79,8 @@ class EstimatorResult:
         The centres and the inclusive edges of the bands.
     realisations : int
         The number n of samples.
+    is_null_test : bool
+        Whether it has a `difference`.
     chosen : dict
         What the estimator chose for itself, such as "transition_ell".
     predicted : mapping of str to ndarray, shape (S, B, S, B)
@@ -103,6 +105,7 @@ class EstimatorResult:
             self._group[k][()] for k in ("ell", "ell_min", "ell_max")
         )
         self.realisations = len(self._group["samples"])
+        self.is_null_test = "null_test" in self._group.attrs
         self.chosen = {key: value.item() for key, value in self._group["chosen"].attrs.items()}
         self.predicted: Mapping[str, Array] = _Stored(self._group["predicted"], _whole)
         self.chi_squared: Mapping[str, Array] = _Stored(self._group.get("chi_squared"), _whole)
@@ -175,19 +178,47 @@ class EstimatorResult:
 
         They act on the raw theory: expected[s, b] = sum over x and l of W[s, b, x, l] C_l^x, where
         x runs over TT, EE, BB, TE, TB and EB. With channels it goes on over ET, BT and BE, and C is
-        ``sky.theory`` for the pair of channels of the spectrum s.
+        ``sky.theory`` for the pair of channels of the spectrum s. For a difference of channels, x
+        runs over the spectra of all pairs: six for a channel with itself, and nine for two.
         """
         return self._group["windows"][()]
 
     @property
+    def expected_error(self) -> Array:
+        """The rms error that probes leave in `expected`, (S, B). It is 0 for unfiltered maps."""
+        error = self._optional("expected_error")
+        return np.zeros(self.expected.shape) if error is None else error
+
+    @property
+    def windows_error(self) -> Array | None:
+        """The same for each entry of `windows`, for a PCL estimator of filtered maps; or None."""
+        return self._optional("windows_error")
+
+    @property
+    def transfer(self) -> Array | None:
+        """The share (S, B) of a flat spectrum that the filter leaves in a PCL estimator, or None.
+
+        The band powers are already corrected for the filter, by the whole of its coupling.
+        """
+        return self._optional("transfer")
+
+    @property
+    def transfer_error(self) -> Array | None:
+        """The rms error that probes leave in `transfer`, (S, B), or None."""
+        return self._optional("transfer_error")
+
+    def _optional(self, key: str) -> Array | None:
+        return self._group[key][()] if key in self._group else None
+
+    @property
     def noise_bias(self) -> Array | None:
         """The noise that a PCL or QML estimator subtracted, (S, B) in µK², or else None."""
-        return self._group["noise_bias"][()] if "noise_bias" in self._group else None
+        return self._optional("noise_bias")
 
     @property
     def weight(self) -> Array | None:
         """A PCL estimator's RING map of weights, like `Results.sky.mask` in its axes, or None."""
-        return self._group["weight"][()] if "weight" in self._group else None
+        return self._optional("weight")
 
     @property
     def near_band_limit(self) -> Array:
@@ -315,7 +346,8 @@ class EstimatorResult:
         scatter, mean = simulated._best_scatter(model)[rows], None
         if self.spectra == simulated.spectra and model in simulated.chi_squared:
             reduced = simulated.chi_squared[model] / self.expected.size
-            mean = ChiSquaredDeviation(reduced, simulated.own_error(model).of_chi_squared)
+            own = simulated.own_error(model).of_chi_squared
+            mean = ChiSquaredDeviation(reduced, own, simulated.noise_map_numbers)
         sigma = SigmaDeviation(scatter, self.variance(model), error.sigma.reshape(len(rows), -1))
         subject, buried = f"the {model} covariance of {self.name!r}", simulated._buried[rows]
         return refutation(subject, self.spectra, self.ell, sigma, mean, buried)
@@ -327,10 +359,16 @@ class EstimatorResult:
     @cached_property
     def _buried(self) -> Array:
         power = rounding.power_of_maps(self._file)
-        if power is None:
+        if power is None or self.is_null_test:
             return np.zeros(self.expected.shape, bool)
         sigma = self.sigma() / (dl_factor(self.ell) if self.flat_in == "Dl" else 1)
         return rounding.buried(named(self.spectra), self.ell, sigma, power)
+
+    @cached_property
+    def noise_map_numbers(self) -> Array | None:
+        """For each sample, the number of its noise map, if some share one; otherwise None."""
+        count = self._group.attrs.get("noise_maps")
+        return None if count is None else self._file["index"][()] % count
 
     @property
     def scatter(self) -> Scatter:
@@ -569,7 +607,6 @@ class EstimatorResult:
         export.write_table(
             os.fspath(path),
             spectra=self.spectra,
-            ell=self.ell,
             ell_min=self.ell_min,
             ell_max=self.ell_max,
             values=self._values(),
@@ -577,6 +614,45 @@ class EstimatorResult:
             flat_in=self.flat_in,
             comments=[f"{key}: {value}" for key, value in self._labels(model).items()],
         )
+
+    def write_transfer(self, path: str | os.PathLike[str]) -> None:
+        """Write `transfer` and its error as text, with a row for each band.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write. An existing file is replaced.
+
+        Raises
+        ------
+        InputError
+            If it has no transfer function, or the file cannot be written.
+        """
+        values, errors = self.transfer_with_error()
+        self._protect_inputs(path)
+        comments = [
+            f"estimator: {self.name}",
+            "The share of a flat spectrum that the filter leaves",
+        ]
+        export.write_columns(
+            os.fspath(path),
+            "transfer",
+            self.spectra,
+            self.ell_min,
+            self.ell_max,
+            values,
+            errors,
+            comments,
+        )
+
+    def transfer_with_error(self) -> tuple[Array, Array]:
+        """Return `transfer` and `transfer_error`, or raise InputError if there are none."""
+        if self.transfer is None or self.transfer_error is None:
+            raise InputError(
+                f"{self.name!r} has no transfer function. Choose a pcl estimator of maps that have "
+                "a [filter], and that is no difference of channels."
+            )
+        return self.transfer, self.transfer_error
 
     def write_sacc(
         self,
@@ -609,6 +685,10 @@ class EstimatorResult:
             If the covariance is not stored or not positive definite, the sacc package is not
             installed, or the file cannot be written.
         """
+        if self.is_null_test:
+            raise InputError(
+                f"{self.name!r} is a null test, which no likelihood reads. Write a table."
+            )
         self._protect_inputs(path)
         model = self._model_or_default(model)
         whole = sacc_files.Measurement(
@@ -648,6 +728,8 @@ class EstimatorResult:
         labels = {"estimator": self.name, "values": values, "covariance": covariance}
         if model and (remark := self.probe_remark(model)):
             labels["accuracy"] = remark
+        if model is None and self.noise_map_numbers is not None:
+            labels["covariance"] += f", which share {self.noise_map_numbers.max() + 1} noise maps"
         if refuted := self.refutation(model):
             labels["warning"] = refuted
             warnings.warn(refuted, UserWarning, stacklevel=3)
@@ -760,7 +842,7 @@ class EstimatorResult:
         part = np.ix_(np.array(rows), np.arange(len(self.ell)) if bands is None else bands)
         scatter = self._best_scatter(model)[part]
         if model is None:
-            return Bias(scatter, self.expected[part])
+            return Bias(scatter, self.expected[part], self.expected_error[part])
         return SigmaDeviation(
             scatter, self.variance(model)[part], self.model_error_by_band(model)[part]
         )

@@ -12,7 +12,7 @@ from mcsim.covariance import CORRECTED
 from mcsim.estimators.selection import selected
 from mcsim.inference import model_error, verdicts
 from mcsim.inference.likelihood import Whitener
-from mcsim.inference.scatter import FEWEST_TO_COMPARE, band_modes
+from mcsim.inference.scatter import FEWEST_TO_COMPARE, Bias, band_modes
 from mcsim.inference.whole_matrix import ChiSquaredDeviation, CorrelationDeviation
 from mcsim.results.checks import quantity_of
 from mcsim.results.estimator import EstimatorResult
@@ -98,15 +98,47 @@ class _Tested:
             found["realisations_needed"] = judgement.realisations_needed * per_judged
         if model and not estimator.is_positive_definite(model):
             found["remark"] = f"{no_covariance}, so no likelihood can use it"
-        if model and judgement.outcome == "undecided":
-            own = self._own_error(quantity)
-            if model_error.reach(own, risk) > 0.9 * tolerance:
-                found["remark"] = (
-                    f"the error of {own:.2%} that probes leave in the model fills the tolerance. "
-                    + self._finer_probes(tolerance)
-                )
-                del found["realisations_needed"]
+        if judgement.outcome == "undecided" and (
+            bar := self._bar(quantity, deviation, tolerance, risk)
+        ):
+            found["remark"] = bar
+            del found["realisations_needed"]
         return found
+
+    def _bar(
+        self, quantity: str, deviation: verdicts.Deviation, tolerance: float, risk: float
+    ) -> str:
+        """Why no number of skies would decide, if there is a reason."""
+        own = (
+            deviation.own_error.max() if isinstance(deviation, Bias) else self._own_error(quantity)
+        )
+        if model_error.reach(own, risk) > 0.9 * tolerance:
+            if isinstance(deviation, Bias):
+                return (
+                    f"the error of {own:.2g} sigma that probes leave in the windows fills the "
+                    f"tolerance. Use an estimator with a `window_accuracy` of {tolerance / 5:.2g}"
+                )
+            return (
+                f"the error of {own:.2%} that probes leave in the model fills the tolerance. "
+                + self._finer_probes(tolerance)
+            )
+        shared, maps = (
+            self._part(self.estimator.scatter.shared_share),
+            self.estimator.scatter.independent,
+        )
+        variance = {
+            "bias": shared.max(),
+            "sigma": shared.max() ** 2 / 2,
+            "correlations": shared.max() ** 2,
+            "chi_squared": 2 * np.mean(shared**2) / len(shared),
+        }[quantity]
+        if model_error.reach(np.sqrt(variance / maps), risk) <= 0.9 * tolerance:
+            return ""
+        error = np.full(1 if quantity == "chi_squared" else len(shared), np.sqrt(variance))
+        return (
+            f"the skies share {maps} noise maps, whose own scatter fills the tolerance. About "
+            f"{verdicts.realisations_needed(0 * error, error, 1, tolerance):,} of them would decide"
+        )
 
     def _unsound(self, fault: str, tolerance: float) -> dict[str, Any]:
         """The verdict on a matrix that is no covariance."""
@@ -136,12 +168,18 @@ class _Tested:
         if quantity == "correlations":
             kurtosis = self._part(estimator.scatter.excess_kurtosis)
             matrices = self._matrix(estimator.covariance), self._modelled()
-            return CorrelationDeviation.of(*matrices, kurtosis, estimator.realisations, self._error)
+            found = CorrelationDeviation.of(
+                *matrices, kurtosis, estimator.realisations, self._error
+            )
+            if estimator.noise_map_numbers is None:
+                return found
+            return found.in_groups(estimator.scatter[np.divmod(self._entries, len(estimator.ell))])
         if quantity != "chi_squared":
             return estimator.deviation(self.model, self.spectra, self.bands)
         if (values := self._chi_squared()) is None:
             return None
-        return ChiSquaredDeviation(values / len(self._entries), self._error.of_chi_squared)
+        own, labels = self._error.of_chi_squared, estimator.noise_map_numbers
+        return ChiSquaredDeviation(values / len(self._entries), own, labels)
 
     def _chi_squared(self) -> Array | None:
         estimator = self.estimator

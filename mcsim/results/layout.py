@@ -1,5 +1,6 @@
 """Where things stand in a results file: writing what needs no simulation, and reading it back."""
 
+import json
 from collections.abc import Mapping
 
 import h5py
@@ -11,7 +12,7 @@ from mcsim.estimators.combination import Combination
 from mcsim.inference.model_error import ModelError
 from mcsim.results import hdf, sky
 from mcsim.results.names import INPUT_SPECTRA
-from mcsim.sphere.labels import NINE, SPECTRA, named
+from mcsim.sphere.labels import NINE, named
 from mcsim.sphere.matrix import BlockMatrix, Spectra
 
 _ERROR = "probe_error_"  # begins the attributes that hold a `ModelError`
@@ -43,8 +44,17 @@ def write_estimator(file: h5py.File, estimator: Estimator) -> None:
     hdf.subgroup(group, "predicted")
     group.update(ell=bands.centres, ell_min=bands.ell_min, ell_max=bands.ell_max)
     group["expected"] = estimator.expected
-    windows, are_named = estimator.windows, estimator.observation.fields.are_named
-    hdf.write_blocks(group, "windows", windows.by_own_pair() if are_named else windows)
+    hdf.write_blocks(group, "windows", estimator.as_shown(estimator.windows))
+    if estimator.spec.config.is_null_test:
+        group.attrs["null_test"] = True
+    if estimator.warnings:
+        group["warnings"] = json.dumps(list(estimator.warnings))
+    if known := estimator.calibration:
+        group["expected_error"] = known.expected_error
+        if known.transfer is not None:
+            group["transfer"], group["transfer_error"] = known.transfer
+        if known.windows_error is not None:
+            hdf.write_blocks(group, "windows_error", estimator.as_shown(known.windows_error))
     if estimator.noise_bias is not None:
         group["noise_bias"] = estimator.noise_bias
     if estimator.pixel_weights:
@@ -52,6 +62,15 @@ def write_estimator(file: h5py.File, estimator: Estimator) -> None:
     if isinstance(estimator, Combination):
         for other, weights in estimator.weights.items():
             hdf.write_blocks(hdf.subgroup(group, "combination"), hdf.escape(other), weights)
+
+
+def read_warnings(file: h5py.File) -> list[str]:
+    """Those that the estimators gave as they were built."""
+    return [
+        f"estimators.{hdf.unescape(name)}: {text}"
+        for name, group in file["estimators"].items()
+        for text in (json.loads(group["warnings"][()]) if "warnings" in group else ())
+    ]
 
 
 def copy_estimator(file: h5py.File, source: h5py.File, name: str) -> None:
@@ -87,8 +106,9 @@ def read_model_error(covariance: h5py.Dataset) -> ModelError:
 def read_windows(file: h5py.File, name: str) -> BlockMatrix:
     """They act on the spectra between all the fields."""
     fields, dataset = sky.read_fields(file), file[estimator_path(name)]["windows"]
-    columns = NINE if fields.are_named else SPECTRA
-    return BlockMatrix.from_dense(dataset, _spectra(file, name), columns).by_all_pairs(fields)
+    if dataset.shape[2] == len(fields.spectra):
+        return BlockMatrix.from_dense(dataset, _spectra(file, name), fields.spectra)
+    return BlockMatrix.from_dense(dataset, _spectra(file, name), NINE).by_all_pairs(fields)
 
 
 def read_combination(file: h5py.File, name: str) -> Mapping[str, BlockMatrix]:

@@ -16,11 +16,13 @@ import numpy as np
 from mcsim.arrays import Array
 from mcsim.errors import InputError
 from mcsim.inference import verdicts
+from mcsim.inference.null_tests import FALSE_ALARM_RATE
 from mcsim.io import disk
-from mcsim.results import hdf, judging, summary
+from mcsim.results import hdf, judging, null_tests, summary
 from mcsim.results.estimator import EstimatorResult
 from mcsim.results.layout import covariance_path
 from mcsim.results.names import RESULTS
+from mcsim.results.null_tests import NullTests
 from mcsim.results.sky import read_fields, read_theory
 from mcsim.sphere.pairs import by_pair
 from mcsim.version import check_format
@@ -197,12 +199,71 @@ class Results(Mapping[str, EstimatorResult]):
             for check in self.settings["checks"]
         ]
 
+    @property
+    def null_tests(self) -> NullTests | None:
+        """Those of the maps that were given to `estimate`; None if there are none."""
+        stored = self._file.get("null_tests")
+        return None if stored is None else NullTests(**json.loads(stored[()]))
+
+    def null_tests_of(
+        self, powers: Mapping[str, Any], false_alarm_rate: float | None = None
+    ) -> NullTests:
+        """Judge the null tests of some maps, by ranking them among this campaign's realisations.
+
+        Parameters
+        ----------
+        powers : mapping of str to array of shape (S, B)
+            The band powers of the maps, by the names of estimators that have a `difference`.
+            Other estimators of the campaign are passed over.
+        false_alarm_rate : float, optional
+            How often clean maps are to fail. By default it is the campaign's, or 0.05.
+
+        Returns
+        -------
+        NullTests
+
+        Raises
+        ------
+        InputError
+            If none is a null test, or band powers do not fit their estimator.
+        """
+        keys = self.settings.get("null_tests", {})
+        rate = (
+            keys.get("false_alarm_rate", FALSE_ALARM_RATE)
+            if false_alarm_rate is None
+            else false_alarm_rate
+        )
+        if not 0 < rate <= 0.5:
+            raise InputError(f"false_alarm_rate = {rate} must lie above 0, and be at most 0.5.")
+        observed = {
+            name: null_tests.by_spectrum(self[name], powers[name])
+            for name in powers
+            if self[name].is_null_test
+        }
+        if not observed:
+            raise InputError("none of these is a null test. Give an estimator a `difference`.")
+        ranked = self.command == "run" and all(self[name].realisations for name in observed)
+        return null_tests.judged(
+            observed, self, self.independent_rows if ranked else np.arange(0), rate
+        )
+
+    @property
+    def independent_rows(self) -> Array:
+        """All the rows of `samples`; or, if they share noise maps, the first of each map."""
+        numbers = next((one.noise_map_numbers for one in self.values() if one.realisations), None)
+        return (
+            np.arange(self.realisations)
+            if numbers is None
+            else np.unique(numbers, return_index=True)[1]
+        )
+
     def summary(self) -> str:
         """Return the tables that the commands print, as one string."""
         planned = self.settings["run"]["realisations"]
-        return summary.summarise(
+        tables = summary.summarise(
             self.command, self.realisations, planned, list(self.values()), self.verdicts
         )
+        return f"{tables}\n\n{self.null_tests}" if self.null_tests else tables
 
     def cross_covariance(self, first: str, second: str, model: str | None = None) -> Array:
         """Return the covariance between the band powers of two estimators.

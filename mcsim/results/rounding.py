@@ -24,7 +24,8 @@ def power_of_maps(results: h5py.File) -> dict[str, Array] | None:
     settings, fields = tomllib.loads(results.attrs["campaign"]), sky.read_fields(results)
     noises = [one.get("noise", {}) for one in settings.get("channels", {"": settings}).values()]
     galaxy = [one for one in settings.get("foregrounds", {}).values() if isinstance(one, dict)]
-    given = any("matrix" in one or "maps" in one for one in (settings["sky"], *noises, *galaxy))
+    files = {"matrix", "maps", "spectrum", "covariance"}
+    given = any(files & one.keys() for one in (settings["sky"], *noises, *galaxy))
     if settings["run"]["precision"] == "double" or given or settings["effects"]:
         return None
     theory, area = sky.read_theory(results), grid.pixel_area(results["sky"].attrs["nside"])

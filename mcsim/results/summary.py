@@ -34,6 +34,11 @@ def summarise(
         heading += f" of {planned:,}: the campaign is unfinished"
     if behind := [one.name for one in estimators if one.realisations < realisations]:
         heading += f"; none yet for {', '.join(behind)}, until `mcsim run` has made them all"
+    numbers = next((one.noise_map_numbers for one in estimators if one.realisations), None)
+    if numbers is not None:
+        heading += (
+            f"; they share {numbers.max() + 1:,} noise maps, which the uncertainties allow for"
+        )
     sections = [heading]
     for one in estimators:
         describe = _comparison if one.realisations >= FEWEST_TO_COMPARE else _prediction
@@ -58,7 +63,8 @@ def title(estimator: EstimatorResult) -> str:
     chosen = [f"{key} = {value:.3g}" for key, value in estimator.chosen.items()]
     if has_many(estimator):
         span = f"{len(estimator.spectra):,} spectra in {span}"
-    return f"{estimator.name} ({', '.join([estimator.kind, span, *chosen])})"
+    kind = estimator.kind + " null test" * estimator.is_null_test
+    return f"{estimator.name} ({', '.join([kind, span, *chosen])})"
 
 
 def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Iterator[str]:
@@ -85,7 +91,8 @@ def model_notes(estimator: EstimatorResult, model: str) -> Iterator[str]:
         yield f"its variance is negative in {counted(int(negative), 'band')}, not in the ratios"
     if estimator.realisations >= FEWEST_TO_COMPARE:
         needed = assessment.realisations_to_show(estimator, model)
-        if needed > estimator.realisations and not estimator.refutation(model):
+        independent = estimator.noise_map_numbers is None
+        if needed > estimator.realisations and independent and not estimator.refutation(model):
             yield f"to show that it holds in every band takes about {needed:,} realisations"
     if not estimator.is_positive_definite(model):
         yield "not positive definite, so chi-squared cannot be tested"
@@ -130,6 +137,9 @@ def sample_notes(estimator: EstimatorResult) -> Iterator[str]:
             f"the measured covariance is stored, but tests that need its inverse cannot run on "
             f"fewer than {estimator.expected.size + 3} realisations"
         )
+    if (errors := estimator.expected_error).any():
+        worst = np.max(errors / np.where(estimator.sigma() > 0, estimator.sigma(), np.inf))
+        yield f"probes of the filter leave {worst:.2g} sigma rms in the worst band's expectation"
     equivalent = np.median(estimator.equivalent_realisations, axis=1)
     if (np.abs(equivalent / estimator.realisations - 1) > 1e-9).any():
         kinds = by_kind(estimator.spectra).items()
@@ -147,13 +157,14 @@ def _band_powers(estimator: EstimatorResult) -> Iterator[str]:
     model = estimator.default_model
     errors = f"errors from {model}" if model else "no model gives errors"
     yield f"{title(estimator)}: {estimator.flat_in} in µK², {errors}"
-    if has_many(estimator):
+    if has_many(estimator) or estimator.is_null_test:
         yield "  they are in the results, and --table F writes them as text"
     else:
         yield from _values(estimator, model)
     if model and (remark := estimator.probe_remark(model)):
         yield f"  {model} is {remark}"
-    yield from (f"  {line}" for line in consistency_lines(estimator))
+    if not estimator.is_null_test:  # those are judged together
+        yield from (f"  {line}" for line in consistency_lines(estimator))
     yield from (f"  {fit_line(estimator, model)}" for model in estimator.fits)
     if refutation := estimator.refutation(model):
         yield f"  warning: {refutation}. Export with --model {MEASURED}"

@@ -40,11 +40,15 @@ def manifest_to_resume(
     # Reading the stored settings anew gives keys that are newer than them their defaults.
     earlier = stored_campaign(out, known)
     skies = identity.of_skies(campaign.settings, checksums)
-    changes = identity.differences(identity.of_skies(earlier.settings, known.checksums), skies)
+    before = identity.of_skies(earlier.settings, known.checksums)
+    if (campaign.settings.noise_map_count or 0) >= earlier.settings.run.realisations:
+        # To state how many noise maps there are changes no sky that has one of its own.
+        before = {key: now for key, now in skies.items() if key.endswith(".maps.count")} | before
+    changes = identity.differences(before, skies)
     changes += [
         f"the input of {key} has changed"
         for key, value in checksums.items()
-        if (".maps." in key or key.startswith("effects."))
+        if (".maps." in key or key.startswith("effects.") or key.endswith(".named_file"))
         and key not in skies
         and known.checksums.get(key, value) != value
     ]
@@ -131,14 +135,13 @@ def next_manifest(
         if spec.inputs:
             continue
         before = stored.get(name)
+        own_files = f"estimators.{name}.mask.", f"estimators.{name}.deproject."
         own = series_id(key, name, identity.of_estimator(name, spec.config, checksums))
         stored[name] = StoredEstimator(
             settings=identity.as_json(spec.config),
             code=checksums.get(f"estimators.{name}.code"),
             series=before.series if before else [Series(own)],
-            checksums={
-                k: v for k, v in checksums.items() if k.startswith(f"estimators.{name}.mask.")
-            },
+            checksums={k: v for k, v in checksums.items() if k.startswith(own_files)},
         )
     if INPUT_SPECTRA in campaign.row_lengths and INPUT_SPECTRA not in stored:
         stored[INPUT_SPECTRA] = StoredEstimator(

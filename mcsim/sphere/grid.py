@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import ducc0
 import numpy as np
+from scipy import sparse
 
 from mcsim.arrays import Array
 
@@ -45,6 +46,18 @@ def coarsen(values: Array, nside: int) -> Array:
         nested += [np.bincount(owner, one[piece], coarse.npix()) for one in maps]
     sums = nested[:, coarse.ring2nest(np.arange(coarse.npix()))]
     return sums.reshape(*values.shape[:-1], -1) / parts
+
+
+def averaging(fine: int, nside: int) -> sparse.csr_array:
+    """The matrix that does the same to maps of the finer grid."""
+    large, small = (ducc0.healpix.Healpix_Base(n, "RING") for n in (nside, fine))
+    parts = small.npix() // large.npix()
+    nested = parts * large.ring2nest(np.arange(large.npix()))[:, None] + np.arange(parts)
+    shares, starts = (
+        np.full(small.npix(), 1 / parts, np.float32),
+        parts * np.arange(large.npix() + 1),
+    )
+    return sparse.csr_array((shares, small.nest2ring(nested.ravel()), starts))
 
 
 def border(kept: Array) -> Array:

@@ -182,3 +182,4 @@ T, E, B = TEB
 NINE = named(["TT", "EE", "BB", "TE", "TB", "EB", "ET", "BT", "BE"])  # between two sets of them
 TT, EE, BB, TE, TB, EB, ET, BT, BE = NINE
 SPECTRA = NINE[:6]
+NINE_PAIRS = [(TEB.index(a), TEB.index(b)) for a, b in NINE]  # the rows of their fields

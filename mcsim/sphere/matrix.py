@@ -227,5 +227,17 @@ def joined(parts: Iterable[BlockMatrix], rows: Spectra, columns: Spectra) -> Blo
     return BlockMatrix(rows, columns, parts[0].shape, blocks).over(rows, columns)
 
 
+def from_columns(pieces: Iterable[Mapping[str, Array]], width: int) -> BlockMatrix:
+    """The sum of one or more packed matrices, each of which holds the columns "at" some places."""
+    blocks: dict[Place, Array] = {}
+    for piece in pieces:
+        part = BlockMatrix.unpack(piece)
+        for place, block in part.blocks.items():
+            if place not in blocks:
+                blocks[place] = np.zeros((len(block), width))
+            blocks[place][:, piece["at"]] += block
+    return replace(part, shape=(part.shape[0], width), blocks=blocks)
+
+
 def _positions(spectra: Spectra) -> dict[Spectrum, int]:
     return {spectrum: number for number, spectrum in enumerate(spectra)}

@@ -12,7 +12,7 @@ from mcsim.backends.interface import Backend
 from mcsim.backends.simd.backend import SimdBackend
 
 OPERATIONS = [name for name in vars(Backend) if not name.startswith("_")]
-SPENT = {"add_normals": 0, "mix": 1, "add": 0, "pointwise": 2, "invert": 0}
+SPENT = {"add_normals": 0, "mix": 1, "add": 0, "pointwise": 2, "cut_rings": 0, "invert": 0}
 
 
 class Strict:

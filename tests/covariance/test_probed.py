@@ -10,7 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mcsim
-from mcsim.covariance import allocation, probe_error, probes
+from mcsim.covariance import allocation, probe_error
+from mcsim.sphere import probes
 from mcsim.sphere.binning import Binning
 
 PATCH = np.clip(4 * hp.pix2vec(16, np.arange(3072))[0] - 2.4, 0, 1)  # where probes are far noisier

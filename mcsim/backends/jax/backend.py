@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.sparse import sparray
 
-from mcsim.arrays import Array
+from mcsim.arrays import Array, read_only
 from mcsim.backends.ducc import DuccBackend, geometry, nside_of_maps
 from mcsim.backends.interface import Entries, Key, lmax_of
 from mcsim.backends.jax import constants, harmonics, normals, operations, rings, sparse
@@ -135,6 +135,13 @@ class JaxBackend(DuccBackend):
         factors = [on_device(values, total.dtype) for values in entries.values()]
         return operations.pointwise(tuple(entries), factors, on_device(batch, total.dtype), total)
 
+    @_lone_on_host(0, _width)
+    def cut_rings(self, spent: Array, orders: int, weight: Array) -> Any:
+        layout = map(on_device, _padded_rings(nside_of_maps(spent)))
+        return operations.cut_rings(
+            on_device(spent), orders, on_device(weight, spent.dtype), *layout
+        )
+
     @_lone_on_host(1, _width)
     def multiply(self, matrix: Array, columns: Array, rows: int | None = None) -> Any:
         return (on_device(matrix) @ on_device(columns, float))[:rows]
@@ -178,3 +185,12 @@ def _harmonics(
 @functools.lru_cache(maxsize=16)
 def _rings(nside: int, lmax: int, dtype: np.dtype) -> rings.Rings:
     return rings.tabulate(geometry(nside), lmax, dtype)
+
+
+@functools.lru_cache(maxsize=4)
+def _padded_rings(nside: int) -> tuple[Array, Array, Array]:
+    """The rings as rows of one length: their pixels, their own lengths, and each pixel's place."""
+    starts, lengths = (geometry(nside)[key].astype(int)[:, None] for key in ("ringstart", "nphi"))
+    along = np.arange(4 * nside)
+    arrays = starts + along % lengths, lengths, np.flatnonzero(along < lengths)
+    return read_only(arrays[0]), read_only(arrays[1]), read_only(arrays[2])

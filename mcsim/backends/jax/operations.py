@@ -89,6 +89,22 @@ def pointwise(
     return jnp.stack(rows)
 
 
+@functools.partial(jax.jit, static_argnames="orders")
+def cut_rings(
+    maps: jax.Array, orders: int, weight: jax.Array, pixels: Any, lengths: Any, places: Any
+) -> jax.Array:
+    """The maps w (1 - B'B) w x, where the rows of B are a ring's lowest cosines and sines."""
+    along, m = jnp.arange(pixels.shape[1]), jnp.arange(orders)[:, None, None]
+    angles = 2 * jnp.pi * (m * along % lengths) / lengths
+    scale = jnp.sqrt(jnp.where(m > 0, 2, 1) / lengths) * (along < lengths)
+    basis = jnp.concatenate([scale * jnp.cos(angles), scale * jnp.sin(angles)]).astype(maps.dtype)
+    by_ring = (maps * weight[:, None])[:, pixels]
+    amplitudes = jnp.einsum("kip,fipr->fikr", basis, by_ring, precision="highest")
+    rest = by_ring - jnp.einsum("kip,fikr->fipr", basis, amplitudes, precision="highest")
+    rest = jnp.where((lengths >= 2 * orders)[..., None], rest, 0)
+    return rest.reshape(len(maps), -1, maps.shape[2])[:, places] * weight[:, None]
+
+
 @jax.jit
 def invert(lower: jax.Array) -> jax.Array:
     """The inverse of a positive definite matrix, from its lower triangle."""

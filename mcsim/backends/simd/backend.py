@@ -11,9 +11,9 @@ from numpy.typing import DTypeLike
 
 from mcsim.arrays import Array
 from mcsim.backends import threads
-from mcsim.backends.ducc import DuccBackend, nside_of_maps
+from mcsim.backends.ducc import DuccBackend, geometry, nside_of_maps
 from mcsim.backends.interface import Key, Recipe, lmax_of
-from mcsim.backends.simd import buffers, normals, products, transforms
+from mcsim.backends.simd import buffers, normals, products, ring_cut, transforms
 from mcsim.backends.simd.lanes import LANES, constant
 from mcsim.backends.simd.tiles import TILE
 
@@ -63,6 +63,15 @@ class SimdBackend(DuccBackend):
             if not (self._is_zero(one) or self._is_zero(other)):
                 products.add_inner(total, *map(np.ascontiguousarray, (one, other)))
         return total
+
+    def cut_rings(self, spent: Array, orders: int, weight: Array) -> Array:
+        if spent.shape[2] != LANES or orders > ring_cut.MOST_ORDERS:
+            return super().cut_rings(spent, orders, weight)
+        spent, rings = np.ascontiguousarray(spent), geometry(nside_of_maps(spent))
+        order = np.argsort(rings["nphi"], kind="stable")
+        starts, lengths = (rings[key][order].astype(np.int64) for key in ("ringstart", "nphi"))
+        threads.share(ring_cut.cut, spent, starts, lengths, constant(weight), orders)
+        return spent
 
     def multiply(self, matrix: Array, columns: Array, rows: int | None = None) -> Array:
         matrix = matrix[:rows]

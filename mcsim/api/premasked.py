@@ -1,0 +1,49 @@
+"""Maps that already carry an estimator's weight, which is divided out of them."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from mcsim.arrays import Array
+from mcsim.errors import InputError
+from mcsim.estimators.base import Estimator
+from mcsim.estimators.combination import leaves
+from mcsim.sphere import pixels
+
+
+def unweighted(
+    maps: Array, premasked: Array | bool, estimators: Iterable[Estimator], channel: str
+) -> Array:
+    """The maps (..., Stokes, pixel), of which some or all are `premasked`, without their weight.
+
+    Raises InputError unless all the estimators that read the channel have one weight.
+    """
+    if not np.any(premasked):
+        return maps
+    readers = [
+        leaf for one in estimators for leaf in leaves(one) if channel in leaf.layout.channels
+    ]
+    if not readers:
+        return maps
+    weight, *others = (_weight(one, channel) for one in readers)
+    for other, theirs in zip(readers[1:], others, strict=True):
+        if not np.array_equal(weight, theirs):
+            raise InputError(
+                f"a premasked map carries one weight, but {readers[0].spec.name!r} and "
+                f"{other.spec.name!r} weight the pixels differently. Give the map without its "
+                "weight, or keep only the estimators that have that one."
+            )
+    for one in readers:
+        if getattr(one.spec.config, "remove_dipole", False) and not weight[one.kept(channel)].all():
+            raise InputError(
+                "remove_dipole reads kept pixels in which a premasked map has no weight. Give the "
+                "map without its weight."
+            )
+    factors = np.divide(1, weight, out=np.zeros(weight.shape), where=weight > 0)
+    return np.where(np.asarray(premasked)[..., None, None], maps * factors, maps)
+
+
+def _weight(estimator: Estimator, channel: str) -> Array:
+    """That of a pcl estimator; any other's is the mask."""
+    mask = estimator.observation.channels[channel].mask
+    return pixels.by_stokes(estimator.pixel_weights.get(channel, mask))

@@ -1,0 +1,60 @@
+"""The kernel that takes the lowest Fourier modes out of each ring, by projection."""
+
+import numpy as np
+
+from mcsim.arrays import Array
+from mcsim.backends.simd.compiling import kernel, spliced
+from mcsim.backends.simd.lanes import LANES, load, store
+from mcsim.backends.simd.tiles import TILE, multiply_tile
+
+MOST_ORDERS = 80  # its cost grows with their number, and beyond this an FFT is quicker
+_PADDING = 16  # room for a last tile, and a stride that is no power of two
+
+
+@spliced
+def _fill_basis(basis: Array, length: int, orders: int) -> None:
+    """The orthonormal rows 1, cos phi, sin phi, cos 2 phi and so on, for a ring of this length."""
+    angles, scale = 2 * np.pi / length * np.arange(length), np.sqrt(2 / length)
+    cosine, sine = scale * np.cos(angles), scale * np.sin(angles)
+    basis[0, :length] = length**-0.5
+    for m in range(1, orders):
+        turn = 0
+        for pixel in range(length):
+            basis[2 * m - 1, pixel], basis[2 * m, pixel] = cosine[turn], sine[turn]
+            turn += m - length * (turn + m >= length)
+
+
+@kernel
+def cut(
+    maps: Array, starts: Array, lengths: Array, weight: Array, orders: int, part: int, parts: int
+) -> None:
+    """Make the maps w (1 - B'B) w x in place. Rings of one length should stand together."""
+    count, stride = 2 * orders - 1, lengths.max() + _PADDING
+    basis = np.zeros((count + TILE, stride), maps.dtype)
+    amplitudes, low = (
+        np.zeros((count + TILE, LANES), maps.dtype),
+        np.zeros((stride, LANES), maps.dtype),
+    )
+    held = 0
+    for ring in range(part, len(starts), parts):
+        first, length = starts[ring], lengths[ring]
+        own = weight[first : first + length]
+        if length <= count or not own.any():
+            maps[:, first : first + length] = 0
+            continue
+        if length != held:
+            _fill_basis(basis, length, orders)
+            held = length
+        for field in range(len(maps)):
+            row = field * maps.shape[1] + first
+            for pixel in range(length):
+                store(maps, row + pixel, load(maps, row + pixel) * own[pixel])
+            for top in range(0, count, TILE):
+                table = basis, top * stride, stride, 1
+                multiply_tile((amplitudes, top, 1), table, (maps, row, 1), length, False)
+            for top in range(0, length, TILE):
+                multiply_tile(
+                    (low, top, 1), (basis, top, 1, stride), (amplitudes, 0, 1), count, False
+                )
+            for pixel in range(length):
+                store(maps, row + pixel, (load(maps, row + pixel) - load(low, pixel)) * own[pixel])

@@ -1,0 +1,135 @@
+"""A local filter that first fits out templates, and what that does to its mean spectra.
+
+The filter is Phi - f u', with f = Phi t. Let H = Phi - f u' / 2 take out half of the fit. For any
+covariance C of the maps, the fits of two filters add
+
+    - f1 u1' C H2' - H1 C u2 f2'
+
+to the covariance of their modes. That has a low rank, so a few transforms give its spectra.
+"""
+
+import functools
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mcsim.arrays import Array
+from mcsim.cache import Arrays, SetupCache, Tasks, step
+from mcsim.filters.base import BY_SPIN, LocalFilter
+from mcsim.filters.templates import TemplateFit, Templates, fitted
+from mcsim.observation.noise import NoiseModel, covariance_times
+from mcsim.sphere import grid, modes, transforms, wick
+from mcsim.sphere.binning import Binning
+from mcsim.sphere.labels import NINE, NINE_PAIRS, SPECTRA, STOKES, TEB, Spectrum
+from mcsim.sphere.matrix import BlockMatrix, from_columns
+
+
+@dataclass(frozen=True)
+class Deprojected:
+    inner: LocalFilter
+    fit: TemplateFit
+    groups = BY_SPIN
+
+    @property
+    def lmax(self) -> int:
+        return self.inner.lmax
+
+    def apply(self, maps: Array, lmax: int) -> Array:
+        return self.fit.subtracted(self.inner.apply(maps, lmax), maps)
+
+    def adjoint(self, values: Array) -> Array:
+        return self.fit.subtracted_adjoint(self.inner.adjoint(values), values)
+
+    @functools.cached_property
+    def halved(self) -> "Deprojected":
+        """H."""
+        return replace(self, fit=replace(self.fit, strength=0.5))
+
+    def each_template(self) -> Iterator[tuple[Array, Array]]:
+        """The maps u and the modes f of each template, as batches of one."""
+        for rows, duals, passed in self.fit.spins:
+            for number, dual in enumerate(duals):
+                maps = np.zeros((len(STOKES), len(dual) // len(passed), 1))
+                filtered = np.zeros((len(TEB), passed.shape[1], 1))
+                maps[rows], filtered[rows] = dual.reshape(maps[rows].shape), passed[..., [number]]
+                yield maps, filtered
+
+    def noise_change(self, noise: NoiseModel) -> Array:
+        """What the fit adds to the mean spectra (spectrum, l) of the noise."""
+        change = np.zeros((len(SPECTRA), self.lmax + 1))
+        for dual, filtered in self.each_template():
+            other = self.halved.apply(covariance_times(noise, dual), self.lmax)
+            change -= np.asarray(modes.power(filtered, other) + modes.power(other, filtered))[
+                ..., 0
+            ]
+        return change
+
+
+@step("fit of templates", version=1)
+def fit_before(filter: LocalFilter, templates: Templates, weight: Array, squared: bool) -> Arrays:
+    """The fit under one weight, or one for each spin, or under its square."""
+    by_stokes = np.atleast_2d(weight)[[0, -1, -1]] ** (1 + squared)
+    return fitted(templates, by_stokes, lambda maps: filter.apply(maps, filter.lmax))
+
+
+def coupling_change(
+    first: Deprojected, second: Deprojected, rows: Binning, lmax: int, cache: SetupCache
+) -> BlockMatrix:
+    """What the fits add to the binned coupling of the nine spectra between two filters."""
+
+    def one_side(one: Deprojected, other: Deprojected) -> BlockMatrix:
+        if not one.fit.spins:
+            return BlockMatrix(NINE, NINE, (len(rows), lmax + 1), {})
+        return BlockMatrix.unpack(cache.gather(_one_side, one, other, rows, lmax)).T
+
+    theirs = one_side(second, first)
+    exchanged = {
+        (Spectrum(*row[::-1]), Spectrum(*column[::-1])): block
+        for (row, column), block in theirs.blocks.items()
+    }
+    return one_side(first, second) + replace(theirs, blocks=exchanged)
+
+
+@step("coupling of templates", version=1)
+def _one_side(first: Deprojected, second: Deprojected, rows: Binning, lmax: int) -> Tasks:
+    """The transposed coupling of - f1 u1' C H2', for a sky C = Y C_l Y'.
+
+    Its spectrum ab, summed over a band with the weights W, is - (Y' u1)' C_l Y' H2' (W f1), where
+    field a of f1 is put in field b. So one transform gives the band's row for every l of the sky.
+    """
+    _, duals, passed = first.fit.spins[0]
+    nside, count = grid.nside_of(duals.shape[1] // len(passed)), sum(map(len, first.fit.duals))
+    schedule = wick.Schedule(count * len(rows), nside, rows.lmax)
+    shares = modes.per_mode(rows.weights / modes.multiplicity(rows.lmax))
+
+    @functools.cache
+    def templates() -> tuple[Array, ...]:
+        """Y' u1 and f1, each as (field, mode, template)."""
+        each = [(transforms.adjoint(u, lmax), f) for u, f in first.each_template()]
+        return tuple(np.concatenate(one, axis=2) for one in zip(*each, strict=True))
+
+    def terms(batch: range, bands: Array) -> Iterator[tuple[tuple[Spectrum, Spectrum], Array]]:
+        seen, filtered = templates()
+        own = np.resize(np.array(batch) // len(rows), schedule.width)
+        seen, into = seen.take(own, axis=2), np.equal.outer(np.array(batch) % len(rows), bands)
+        for a, b in itertools.product(TEB, repeat=2):
+            values = schedule.empty(rows.lmax)
+            for place, number in enumerate(batch):
+                band = slice(*np.square(rows.edges[number % len(rows) :][:2]))
+                values[band, place] = shares[band] * filtered[TEB.index(a), band, own[place]]
+            if values.any():
+                maps = second.halved.adjoint(modes.alone(b, values, np.float64))
+                found = np.asarray(modes.power(seen, transforms.adjoint(maps, lmax), NINE_PAIRS))
+                found = -modes.multiplicity(lmax)[:, None] * found[..., : len(batch)] @ into
+                named = zip(NINE, found, strict=True)
+                yield from (((cd, Spectrum(a, b)), block) for cd, block in named if block.any())
+
+    def work(task: int) -> Arrays:
+        batches = list(schedule.batches(task))
+        bands = np.unique(np.concatenate(batches) % len(rows))
+        found = itertools.chain.from_iterable(terms(batch, bands) for batch in batches)
+        return {"at": bands, **BlockMatrix.summed(NINE, NINE, (lmax + 1, len(bands)), found).pack()}
+
+    return Tasks(schedule.tasks, work, lambda pieces: from_columns(pieces, len(rows)).pack())

@@ -1,0 +1,90 @@
+"""Plots of what a filter leaves, and of null tests."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from mcsim.errors import InputError
+from mcsim.report import style
+from mcsim.results.reader import Results
+from mcsim.sphere.labels import named
+
+_MOST_LINES = 9
+_MOST_TESTS = 30
+
+
+def transfer(results: Results, estimator: str) -> Figure:
+    """Plot the share of a flat spectrum that the filter leaves in each band, with its error.
+
+    Parameters
+    ----------
+    results : Results
+        The results of a campaign that has a filter.
+    estimator : str
+        The name of one of its pcl estimators. Its auto-spectra are shown, if it has any.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure, which needs no display.
+
+    Raises
+    ------
+    KeyError
+        If there is no such estimator.
+    InputError
+        If it has no transfer function.
+    """
+    result = results[estimator]
+    values, errors = result.transfer_with_error()
+    rows = [row for row, one in enumerate(named(result.spectra)) if one.is_auto]
+    rows = rows or list(range(len(values)))
+    figure, (axes,) = style.panels(f"{style.plain(estimator)}: transfer function")
+    for row, line in zip(rows[:: -(-len(rows) // _MOST_LINES)], style.lines(), strict=False):
+        label = style.plain(result.spectra[row])
+        axes.errorbar(result.ell, values[row], errors[row], label=label, marker=".", **line)
+    axes.axhline(1, color=style.GREY, lw=0.6)
+    axes.set_ylim(bottom=0)
+    axes.set_ylabel("share of the power that is left")
+    style.multipole_axis(axes)
+    style.legend(axes)
+    return figure
+
+
+def null_tests(results: Results) -> Figure:
+    """Plot the probability to exceed of each null test, or of the 30 least probable.
+
+    Parameters
+    ----------
+    results : Results
+        What `estimate` gave for a campaign whose estimators include a `difference`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure, which needs no display.
+
+    Raises
+    ------
+    InputError
+        If the results hold no null tests.
+    """
+    found = results.null_tests
+    if found is None or not found.tests:
+        raise InputError("there are no null tests here. Give `estimate` maps, and a `difference`.")
+    tests, count = found.worst_first()[:_MOST_TESTS], len(found.tests)
+    verdict = "is undecided" if found.verdict == "undecided" else found.verdict
+    figure, (axes,) = style.panels(f"Null tests: the set of {count} {verdict}")
+    figure.set_figheight(1.6 + 0.2 * len(tests))
+    values, places = (
+        [max(test["probability_to_exceed"], 1e-8) for test in tests],
+        np.arange(len(tests)),
+    )
+    axes.semilogx((places + 1) / (count + 1), places, color=style.BAND, lw=5, label="chance alone")
+    axes.semilogx(values, places, "o", color=style.COLOURS[0], ms=4, label="your maps")
+    if found.simulations:
+        label = "above every simulation"
+        axes.axvline(1 / (found.simulations + 1), color=style.GREY, lw=0.8, ls=":", label=label)
+    axes.set_yticks(places, [style.plain(f"{t['estimator']} {t['spectrum']}") for t in tests])
+    axes.set(xlabel="probability to exceed", ylim=(len(tests) - 0.5, -0.5))
+    style.legend(axes)
+    return figure
