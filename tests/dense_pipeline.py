@@ -16,6 +16,7 @@ SEEN = np.tile(HITS > 0, 3)
 PER_HIT = np.divide(HITS[HITS > 0].mean(), HITS, out=0 * HITS, where=HITS > 0)
 WHITE = {"hits": HITS, "sigma_t_uk": 20.0, "sigma_p_uk": 0.2}
 WHITE_MATRIX = np.diag(np.outer([400, 0.04, 0.04], PER_HIT).ravel())
+PURE = {"purify_b": True, "mask": (1.1 - Y - Z).clip(0) ** 2}  # it falls smoothly to zero
 
 
 def observation(**keys):

@@ -142,6 +142,24 @@ def pure_b(scratch: Path) -> None:
     report(work, shown(pure), f"a plain one {shown(plain)}", f"{ratio(pure, plain)} times as long")
 
 
+def pipelines(scratch: Path) -> None:
+    for number, maps in enumerate(np.random.default_rng(0).normal(size=(5, 3, 12 * 256**2))):
+        np.save(scratch / f"t{number}.npy", maps)
+    templates = [{"file": str(scratch / f"t{n}.npy"), "ordering": "ring"} for n in range(5)]
+    rough = TAPERED | {"lmin": 32, "window_accuracy": 0.3}
+    campaigns = {
+        "plain": Campaign(scratch, 256, **rough),
+        "with `m_cut = 30`": Campaign(scratch, 256, sections={"filter": {"m_cut": 30}}, **rough),
+        "with five templates of T, Q and U": Campaign(scratch, 256, deproject=templates, **rough),
+    }
+    for campaign in campaigns.values():
+        campaign.command("predict")
+    plain, *others = in_turn(3, *(partial(one_more, campaign) for campaign in campaigns.values()))
+    for name, seconds in zip(list(campaigns)[1:], others, strict=True):
+        work, peer = f"a realisation at nside 256 {name}", f"a plain one {shown(plain)}"
+        report(work, shown(seconds), peer, f"{ratio(seconds, plain)} times as long")
+
+
 def one_map(scratch: Path) -> None:
     if not NAMASTER:
         return skipped("NAMASTER_PYTHON")
@@ -323,6 +341,7 @@ QUICK = [
     nside_1024,
     on_a_gpu,
     pure_b,
+    pipelines,
     one_map,
     narrow_kernel,
     couplings,

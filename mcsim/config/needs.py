@@ -101,7 +101,7 @@ def _working_bytes(campaign: Campaign, by_name: dict[str, Cost]) -> float:
     for name, spec in campaign.specs.items():
         channels, own = len(spec.layout.channels), len(TEB) * (spec.layout.bands.lmax + 1) ** 2
         fields = (2 * effort.spectra_read(spec)) ** 0.5
-        outputs = (channels > 1) * (fields**2 / len(TEB) + channels**2 / 2 + 2 * fields) * own
+        outputs = (channels > 1) * (fields**2 / len(TEB) + channels**2 / 2 + fields / 2) * own
         held += (channels > 1 and not spec.inputs) * channels * own
         if EXACT in campaign.analytic_models(name):
             probing = max(probing, number * width * (transform + 4 * maps + 5 * modes + outputs))

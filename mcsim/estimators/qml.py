@@ -22,7 +22,7 @@ from mcsim.arrays import read_only
 from mcsim.cache import Arrays, step
 from mcsim.covariance.pair import QuadraticForm
 from mcsim.errors import InputError
-from mcsim.estimators.bands import Bands, Layout, decoupling
+from mcsim.estimators.bands import Bands, Layout, decoupling, require_enough_left
 from mcsim.estimators.base import Ell, Parts, Spec
 from mcsim.estimators.quadratic import Quadratic
 from mcsim.estimators.quadratic_config import QuadraticConfig
@@ -47,6 +47,7 @@ from mcsim.sphere.matrix import BlockMatrix
 from mcsim.sphere.modes import mode_count, multiplicity
 
 _BUFFER_EDGES = (1, 2, 4, 8)  # bands past the last, estimated so that they do not leak in
+_RANGE_OF_FISHER = 1e-16  # between its least and its largest band, at the very most
 
 
 class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
@@ -233,6 +234,8 @@ def _solve(
     """
     to_y, transfer = fisher_factors(observation.fields, bands.lmax), observation.spectrum_transfer
     fisher = coupling.T.scale_columns(to_y).T
+    if deconvolve and observation.is_filtered:
+        _require_enough_left(bands.means.of_rows(fisher), bands)
     if deconvolve:
         matrix = bands.spread(decoupling(lambda rows: rows.of_rows(fisher), transfer, bands)[0])
     else:
@@ -242,6 +245,14 @@ def _solve(
     windows = (matrix @ coupling).scale_columns(map_pairs.signal_share * transfer)
     covariance = coupling.map(lambda block: block[:, : bands.lmax + 1]).scale_columns(1 / to_y)
     return matrix.pack("decoupling ") | windows.pack("windows ") | covariance.pack("covariance ")
+
+
+def _require_enough_left(fisher: BlockMatrix, bands: Bands) -> None:
+    """A band that a filter has emptied has only rounding for its Fisher information."""
+    parts = [one for one in fisher.rows if (one, one) in fisher.blocks]
+    own = fisher.over(parts, parts)
+    largest = np.array([[own.blocks[one, one].max()] for one in parts])
+    require_enough_left(own, _RANGE_OF_FISHER * largest * np.ones(len(bands)), bands, "")
 
 
 def _rescaling(fisher: BlockMatrix, bands: Bands) -> BlockMatrix:

@@ -54,14 +54,18 @@ class Scatter:
         )
 
     def in_groups(self, sums: GroupSums) -> "Scatter":
-        """The same for samples in groups. The skewness becomes that of the groups' means."""
+        """The same for samples in groups.
+
+        The skewness becomes that of the groups' means. As few may lack outliers by chance, it is
+        kept above that of a chi-squared with their kurtosis.
+        """
         second, third, fourth = (sums.of_means(k).reshape(self.mean.shape) for k in (2, 3, 4))
         scale, groups = np.where(second > 0, second, 1), max(sums.groups, 2)
         kurtosis = np.maximum(fourth / scale**2 - 3, self.excess_kurtosis)
         within = sums.within_freedom.reshape(self.mean.shape)
         return replace(
             self,
-            skewness=third / scale**1.5,
+            skewness=np.maximum(third / scale**1.5, np.sqrt(kurtosis / 1.5)),
             groups=np.full(self.mean.shape, groups),
             between=np.minimum(second * self.count / (self.count - 1), self.variance),
             between_freedom=2 * (groups - 1) / (2 + kurtosis),

@@ -114,7 +114,7 @@ class ChiSquaredDeviation:
         skewness = np.mean((samples - mean) ** 3) / spread**3 if spread else 0.0
         # A sample that happens to lack outliers has a low mean, spread and skewness together. So
         # the last is kept above twice that of a gamma distribution, as sums of squares have.
-        least = 4 * spread / mean if spread else 0.0
+        least = 4 * self.reduced.std() / mean if spread else 0.0
         value, skewness = self.value, np.maximum(skewness, least)
         sampled = bounds_of_mean(value, self._sampling_error, skewness, len(samples), tail)
         own = (1 + value) * reach(self.model_error, tail)

@@ -164,7 +164,7 @@ def _header_names(text: TextTable) -> list[str] | None:
     for line in reversed(text.preamble):
         line = re.sub(r"^[\s#%!]*(columns?\s*[:=])?", "", _BRACKETED.sub("", line), flags=re.I)
         for cells in (split_cells(line), re.split(r"[,\t]", line), re.split(r"\s{2,}", line)):
-            if not any(bare_name(cell) in _MULTIPOLE_NAMES for cell in cells):
+            if "=" in cells or not any(bare_name(cell) in _MULTIPOLE_NAMES for cell in cells):
                 continue
             names = [cell.strip() for cell in cells if bare_name(cell)]
             if len(names) == text.filled.sum():

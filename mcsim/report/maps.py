@@ -90,6 +90,11 @@ def weight_map(results: Results, estimator: str, channel: str | None = None) -> 
     if weight is None:
         raise InputError(f"{estimator!r} has no map of weights. Name a pcl estimator.")
     used = {name for one in named(results[estimator].spectra) for name in one.channels}
+    used |= {
+        name
+        for pair in results.settings["estimators"][estimator].get("difference", ())
+        for name in pair
+    }
     of, (weight,) = _of_channel([k for k in results.sky.channels if k in used], channel, weight)
     title = f"Weights of {style.plain(estimator)}{of}"
     return _mollweide(np.atleast_2d(weight).mean(axis=0), title, "weight", Normalize(0))

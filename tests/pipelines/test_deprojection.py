@@ -8,13 +8,12 @@ import numpy as np
 import pytest
 import two_channels
 from data import make_namaster_templates
-from dense_pipeline import LMAX, PIXELS
+from dense_pipeline import LMAX, PIXELS, PURE
 
 import mcsim
 
 TEMPLATES = dense.templates()
 DIPOLE = [np.array([one, 0 * one, 0 * one]) for one in (np.ones(PIXELS), dense.X, dense.Y, dense.Z)]
-PURE = {"purify_b": True, "apodise": {"method": "C2", "radius_deg": 45}}
 ESTIMATORS = {
     "pcl": (mcsim.pcl, {"epsilon": 0.3}),
     "pure": (mcsim.pcl, PURE),
@@ -44,7 +43,7 @@ def test_a_template_at_a_thousand_times_the_signal_changes_nothing(name):
     maps = sky.simulate(0)
     added = (
         1e3
-        * np.nanstd(maps, axis=1, keepdims=True)
+        * np.nanstd(maps, axis=1)[[0, 1, 1], None]
         * (TEMPLATES[0] - 0.5 * TEMPLATES[1] + DIPOLE[2])
     )
     with pytest.warns(UserWarning, match="implausible"):

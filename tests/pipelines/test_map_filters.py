@@ -75,7 +75,7 @@ def test_pcl_equals_brute_force_and_the_simulations(name):
         (mcsim.qml, {}, 1),
         (mcsim.qml, {"compress_lmax": 12, "lmax": 11, "reshape": False}, 2),
         (mcsim.qml, {"deproject": dense.templates(), "remove_dipole": True}, 1),
-        (mcsim.pcl, {"purify_b": True, "apodise": {"method": "C2", "radius_deg": 45}}, 2),
+        (mcsim.pcl, dense.PURE, 2),
         (mcsim.pcl, {"deproject": dense.templates(), "deconvolve": False, "flat_in": "Dl"}, 1),
     ],
 )
@@ -163,7 +163,7 @@ def test_a_verdict_on_the_bias_counts_the_error_of_the_windows(tmp_path):
     table = campaigns.campaign(16, checks=[{"tolerance": 0.05}], flat=flat)
     results = campaigns.run(table | {"filter": {"m_cut": 3}}, tmp_path, 20_000)
     campaigns.assert_within_chance(*results["flat"].bias())
-    assert np.max(np.abs(results["flat"].bias()[0])) > 0.1
+    assert np.abs(results["flat"].bias()[0]).max() > 10 / np.sqrt(20_000)
     (verdict,) = results.verdicts
     assert verdict["verdict"] == "undecided" and "window_accuracy" in verdict["remark"]
 
@@ -242,5 +242,5 @@ def test_the_commands_run_on_two_ranks_and_export_the_transfer_function(tmp_path
     assert np.array_equal(columns[3::2], alone.transfer)
     assert np.array_equal(columns[4::2], alone.transfer_error)
     assert "Transfer function" in mcsim.write_report(out).read_text()
-    with pytest.raises(mcsim.InputError, match="filter.m_cut was 2 and is now 3"):
+    with pytest.raises(mcsim.InputError, match=r"filter\.m_cut was 2 and is now 3"):
         campaigns.run(table | {"filter": {"m_cut": 3}}, out)

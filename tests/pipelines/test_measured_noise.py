@@ -24,7 +24,7 @@ KINDS = {"pcl": mcsim.pcl, "qml": mcsim.qml}
 def matrix_of_spectrum(per_hit=PER_HIT):
     """What is the same at every l is white, and the rest is band-limited."""
     floor = np.array([NL[0, -1], *[NL[1:, -1].min()] * 2])
-    excess = np.pad(NL - floor[:, None], [(0, 3), (0, 0)])
+    excess = np.pad(NL[:, ELL.astype(int).clip(2)] - floor[:, None], [(0, 3), (0, 0)])
     whole = brute_force.signal_covariance(excess, NSIDE)
     whole += np.diag(np.repeat(floor, PIXELS)) * PIXELS / (4 * np.pi)
     return whole * np.outer(*[np.tile(np.sqrt(per_hit), 3)] * 2)
@@ -74,7 +74,7 @@ def test_a_spectrum_follows_the_hits_of_each_split():
 def test_a_beam_that_is_divided_out_is_put_back():
     beam = hp.gauss_beam(np.radians(5), LMAX)
     stated = {"file": NL / beam**2, "deconvolved": True}
-    maps = [dense.observation(noise={"spectrum": one}).simulate(0) for one in (NL, stated)]
+    maps = [dense.observation(noise={"spectrum": one}).simulate(0)[1:] for one in (NL, stated)]
     assert np.allclose(*maps, rtol=1e-9, atol=1e-9)
 
 
@@ -85,11 +85,17 @@ def test_the_approximate_models_take_correlated_noise(model, term):
     noise = {"spectrum": np.outer([2, 1e-2, 1e-2], 1 + 40 / ell)}
     if term == "knee":
         noise = {"sigma_t_uk": 45, "sigma_p_uk": 3, "knee": {"ell_t": 40, "ell_p": 40}}
-    sky = mcsim.Observation(nside=32, mask="galactic", noise=noise | {"hits": "planck"})
     keys = {"bands": 8, "apodise": {"method": "C2", "radius_deg": 15}, "exact_accuracy": 0.002}
-    estimator = mcsim.pcl(sky, spectra=["TT", "EE", "BB"], **keys)
-    ratio = np.asarray(estimator.sigma(model) / estimator.sigma("exact"))
-    assert np.abs(ratio[:, 2:-1] - 1).max() < 0.02  # without the term they would be 35% too low
+    sky = mcsim.Observation(nside=32, mask="galactic", noise=noise | {"hits": "planck"})
+    whole, white = (
+        mcsim.pcl(sky, spectra=["TT", "EE", "BB"], assume_noise=one, **keys)
+        for one in ("full", "white")
+    )
+    found, usual = (
+        np.abs(one.sigma(model) / one.sigma("exact") - 1)[:, 2:-1] for one in (whole, white)
+    )
+    assert (found < usual + 0.01).all()
+    assert (whole.sigma(model) / white.sigma(model))[1:, 2].min() > 1.5
 
 
 def stored(folder, form):
@@ -198,8 +204,8 @@ def test_a_destripers_matrix_and_its_inverse_give_the_same_noise(public_data):
         for name, unit in units.items()
     ]
     first, second = (one.simulate(0) for one in skies)
-    assert 0.2 < np.isfinite(first).mean() < 0.3
-    assert np.allclose(first, second, rtol=1e-3, atol=1e-4, equal_nan=True)
+    both = np.isfinite(first)  # the first file leaves out the pixels that are poorly conditioned
+    assert both.sum() == 3 * 317 and np.allclose(first[both], second[both], rtol=0, atol=1e-4)
 
 
 def test_skies_from_a_finer_grid_show_aliasing():

@@ -1,5 +1,7 @@
 """Noise maps that were made elsewhere: as the noise bias, and used with many skies."""
 
+from collections import Counter
+
 import campaigns
 import dense_pipeline as dense
 import numpy as np
@@ -41,9 +43,10 @@ def test_the_noise_bias_is_the_mean_of_the_other_maps(tmp_path, kind):
     assert np.abs((found.samples - wanted) / found.sigma("exact")).max() < 1e-8
 
 
+@pytest.mark.filterwarnings("ignore:.*implausible for the CMB")
 def test_exact_counts_the_scatter_of_such_a_bias():
     """With three maps and no sky, the other two add half of the variance again."""
-    quiet = {"spectra": 1e-12 * mcsim.Observation(nside=8).theory}
+    quiet = {"spectra": 1e-12 * mcsim.Observation(nside=8).theory, "r": 0}
     sky = dense.observation(**quiet, noise=NOISE | {"maps": noise_maps(3)})
     model, maps = (mcsim.pcl(sky, bands=5, noise_bias=one) for one in ("model", "simulations"))
     for name in ("exact", "scalar"):
@@ -75,7 +78,7 @@ def test_files_are_counted_and_a_changed_one_is_noticed(tmp_path):
     alone = campaigns.run(table, tmp_path / "alone", 600)["flat"]
     assert np.allclose(results["flat"].bias(), alone.bias(), rtol=1e-9)
     np.save(tmp_path / "n3.npy", maps)
-    with pytest.raises(mcsim.InputError, match=r"n3\.npy"):
+    with pytest.raises(mcsim.InputError, match=r"noise\.maps\.3\.0 has changed"):
         campaigns.run(table, tmp_path / "out", 700)
 
 
@@ -111,7 +114,7 @@ def test_a_campaign_of_30_maps_and_3000_skies_refutes_no_right_model(tmp_path, b
 def test_with_30_maps_and_3000_skies_at_most_one_verdict_in_a_hundred_is_wrong(noise_share):
     """Three bands of 5, 20 and 60 modes, whose truth is known and lies just at each tolerance."""
     rng, modes, labels = np.random.default_rng(4), np.array([5, 20, 60]), np.arange(3000) % 30
-    variance, trials, wrong = (2 / modes)[None], 500, dict[str, int]()
+    variance, trials, wrong = (2 / modes)[None], 1000, Counter()
     for _ in range(trials):
         # Given a noise map's power, a band is a noncentral chi-squared.
         noise = noise_share * rng.chisquare(modes, (30, 3))[labels]
@@ -138,6 +141,5 @@ def test_with_30_maps_and_3000_skies_at_most_one_verdict_in_a_hundred_is_wrong(n
             for name, deviation in deviations.items():
                 # A hair within the tolerance "disagrees" is wrong, and a hair outside "agrees".
                 outcome = verdicts.judge(deviation, 0.1).outcome
-                wrong[name, outcome] = wrong.get((name, outcome), 0) + 1
-    decided = {key: count for key, count in wrong.items() if key[1] != "undecided"}
-    assert max(decided.values(), default=0) <= 0.01 * 2 * trials, decided
+                wrong[name, sign] += outcome != "undecided"
+    assert max(wrong.values()) <= 0.01 * trials, wrong
