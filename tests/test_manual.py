@@ -125,7 +125,16 @@ def test_the_examples_in_docstrings_work(tmp_path, monkeypatch):
         (
             "Observation",
             keys.SkySettings,
-            {"mask", "noise", "channels", "foregrounds", "effects", "precision", "backend"},
+            {
+                "mask",
+                "noise",
+                "filter",
+                "channels",
+                "foregrounds",
+                "effects",
+                "precision",
+                "backend",
+            },
         ),
         ("Channel", keys.ChannelSettings, set()),
         ("Noise", keys.NoiseSettings, set()),

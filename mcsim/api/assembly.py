@@ -107,7 +107,11 @@ def templates_of(
 ) -> Templates:
     """The maps of an estimator's `deproject`, whose keys are those of `Inputs.by_contents`."""
     for source in files:
-        inputs.require_frame(source, frame)
+        if (own := inputs.summary.frames[inputs.key_of(source)]) not in (None, frame):
+            raise InputError(
+                f"{inputs.naming(source)}: is in the {own} frame, and the maps in the {frame}. "
+                "Rotate the template, as with healpy's Rotator."
+            )
     maps = cache.once(_templates, files, inputs)["maps"]
     inputs.forget_numbers()
     return Templates(tuple(f"deproject.{number}" for number in range(len(files))), maps)
@@ -197,10 +201,10 @@ def _assemble(
 
 def _frame(sky: SkySettings, channels: Channels, inputs: Inputs) -> Frame:
     """The first that is stated. A matrix cannot be rotated, so its frame comes first."""
+    noises = [one.noise_keys for _, one in channels]
     sections = [
         (noise.matrix, noise.covariance, one.filter, one.mask, noise.hits)
-        for _, one in channels
-        for noise in [one.noise_keys]
+        for noise, (_, one) in zip(noises, channels, strict=True)
     ]
     maps = sources(tuple(zip(*sections, strict=True))).values()
     return next(filter(None, [sky.frame, *(inputs[one].frame for one in maps)]), "galactic")
@@ -279,20 +283,21 @@ def _channel(
     """A channel's arrays by their roles, a note on its noise, and any warnings."""
     assert sky.lmax is not None
     gaussian = beams.gaussian_beam(keys.beam_fwhm_arcmin or 0, sky.lmax)
-    transfer = (
+    transfer = beam = (
         inputs[keys.beam].values if isinstance(keys.beam, Source) else np.array([gaussian] * 2)
     )
     if sky.pixel_window:
         transfer = transfer * pixel_window(sky.nside, sky.lmax)
-    if sky.simulate_nside == sky.nside:  # skies are only drawn there, and nothing is deconvolved
+    is_finer_grid = sky.simulate_nside == sky.nside  # as only `on_finer_grid` makes it
+    if is_finer_grid:  # nothing is deconvolved there
         transfer = beams.without_the_lost(transfer)
     else:
         beams.require_something_left(transfer)
     noise, footprint = keys.noise_keys, footprints.of(keys.mask, keys.noise_keys)
     own = {"transfer": transfer, "mask": footprint.mask, "hits": footprint.hits}
     if isinstance(noise.spectrum, Source):
-        beam = pixels.by_stokes(transfer) if noise.spectrum.deconvolved else 1
-        own["spectrum"] = inputs[noise.spectrum].values * beam**2
+        divided = pixels.by_stokes(beam) ** 2 if noise.spectrum.deconvolved else 1
+        own["spectrum"] = inputs[noise.spectrum].values * divided
     whites = footprints.white_noise(noise, footprint)
     if footprint.split_hits is not None and (whites or noise.spectrum):
         own["split hits"] = footprint.split_hits

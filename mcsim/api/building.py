@@ -146,7 +146,7 @@ def hybrid(inputs: Sequence[Estimator], **keys: Any) -> Estimator:
         The second gains a little, but lets an error in one spectrum reach the others.
     weights_model : {"exact", "narrow_kernel"}, optional
         The covariance that sets the weights; by default "exact" up to nside 64.
-    bands, lmax, flat_in, spectra, channels, exact_accuracy, models, probes, covariances
+    bands, lmin, lmax, flat_in, spectra, channels, exact_accuracy, models, probes, covariances
         As for `pcl`. The bands are by default those of the inputs. An `exact_accuracy` or `probes`
         also serves the weights.
 

@@ -278,6 +278,7 @@ class Estimator:
         """The spectra that these maps can give."""
         rows = [row for row, needs in enumerate(self._needs) if set(needs) <= set(stokes)]
         if not rows:
+            self._built.observation.require_all_stokes(stokes)
             spectra = [one.name for one in SPECTRA if stokes_of(one) == stokes]
             raise InputError(
                 f"the maps hold {', '.join(stokes)} alone, and each spectrum of this estimator "

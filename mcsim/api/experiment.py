@@ -20,7 +20,7 @@ from mcsim.api.inputs import Inputs
 from mcsim.api.map_checks import MapChecks
 from mcsim.arrays import Array
 from mcsim.cache import SetupCache
-from mcsim.config.code import has_parameter, load_code
+from mcsim.config.code import has_parameter, load_code, require_arguments
 from mcsim.config.keys import EffectSettings, ObservationSettings, key_in
 from mcsim.config.map_sets import MapSet, checked_map_sets
 from mcsim.covariance.pair import ModelCovariance
@@ -32,7 +32,7 @@ from mcsim.io.source import Source
 from mcsim.observation.components import CMB
 from mcsim.observation.model import ObservationModel
 from mcsim.observation.simulator import Effect, MapSource, Simulator
-from mcsim.sphere.labels import stokes_of
+from mcsim.sphere.labels import STOKES, stokes_of
 from mcsim.sphere.matrix import BlockMatrix
 
 
@@ -195,6 +195,8 @@ class Experiment(Assembly):
         for name in kept:
             if (channel := self.model.channels[name]).map_filter and not is_filtered:
                 kept[name] = kept[name] | (channel.hits > 0)
+            if needed and channel.filter_mixes_spins:
+                needed = STOKES
 
         @lru_cache(maxsize=int(is_fixed))
         def read(index: int, split: int, channel: str) -> Array:
@@ -235,6 +237,9 @@ def supplied_covariance(spec: Spec, model: str) -> BlockMatrix:
 def _effect(settings: EffectSettings) -> Effect:
     function = load_code(settings.code)
     asks = "channel" not in settings.options and has_parameter(function, "channel")
+    require_arguments(
+        settings.code, function, 2, settings.options | ({"channel": ""} if asks else {})
+    )
 
     def effect(maps: Array, rng: np.random.Generator, channel: str) -> Array:
         named = {"channel": channel} if asks and channel else {}

@@ -1,6 +1,7 @@
 """What is wrong with a map that shows only beside the observation that it is said to be of."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -40,13 +41,13 @@ class MapChecks:
     ) -> list[str]:
         """Warnings about maps of one split. They may lack its noise, or have another `signal`."""
         spread = _signal_spread(self.channel.signal if signal is None else signal)
-        found = []
+        found, (share_left, filled) = [], self._through_filter
         for group, rows in _groups(stokes):
             wanted = np.hypot(spread[rows], noise * self._noise_spread[rows]).mean()
             spreads = spread_of(maps[..., rows, self._samples[group]]).mean(axis=-1)
             if not wanted:
                 continue
-            least = wanted * self._share_left[rows].mean() / _ABSURD_RATIO
+            least = wanted * share_left[rows].mean() / _ABSURD_RATIO
             too_small = (spreads > 0) & (spreads < least)
             if (absurd := np.flatnonzero(too_small | (spreads > wanted * _ABSURD_RATIO))).size:
                 where = f" in map {absurd[0]}" * (spreads.size > 1)
@@ -56,7 +57,7 @@ class MapChecks:
                     "If its unit is wrong, convert it to uK or state its `units`; if not, check "
                     "the noise level and the order of T, Q and U"
                 )
-            if count := _empty_pixels(maps[..., rows, :], self.kept[rows.start]):
+            if count := _empty_pixels(maps[..., rows, :], filled[rows.start]):
                 found.append(
                     f"{name}: {count} pixels that the mask keeps are exactly 0 in {group}, and "
                     "count as sky. If they hold no data, give a mask that is zero there"
@@ -97,15 +98,18 @@ class MapChecks:
         return {group: at[:: 1 + len(at) // _SAMPLE_PIXELS].copy() for group, at in kept.items()}
 
     @cached_property
-    def _share_left(self) -> Array:
-        """What the channel's filter leaves of the rms of a sky, by Stokes parameter."""
-        if (map_filter := self.channel.map_filter) is None:
-            return np.ones(len(STOKES))
-        roots = np.sqrt(TEB.matrices(TEB.only([TT, EE, BB], self.channel.signal)))
-        unit = Stream(0, range(1)).unit_modes(self.channel.lmax, np.float64)
-        sky = transforms.synthesis(mix(roots, unit), self.channel.nside)
-        before = self._spreads(sky)
-        return np.minimum(self._spreads(map_filter.apply(sky)) / np.where(before > 0, before, 1), 1)
+    def _through_filter(self) -> tuple[Array, Array]:
+        """The share of a sky's rms that any filter leaves, and the kept pixels that it fills."""
+        if (map_filter := self.channel.map_filter) is not None:
+            roots = np.sqrt(TEB.matrices(TEB.only([TT, EE, BB], self.channel.signal)))
+            unit = Stream(0, range(1)).unit_modes(self.channel.lmax, np.float64)
+            sky = transforms.synthesis(mix(roots, unit), self.channel.nside)
+            before = self._spreads(sky)
+            with suppress(InputError):  # a pickle may have lost the users' function
+                after = map_filter.apply(sky)
+                share = np.minimum(self._spreads(after) / np.where(before > 0, before, 1), 1)
+                return share, self.kept & (np.asarray(after)[..., 0] != 0)
+        return np.full(len(STOKES), float(map_filter is None)), self.kept
 
     def _spreads(self, batch: Array) -> Array:
         maps, groups = np.asarray(batch), _GROUPS.items()

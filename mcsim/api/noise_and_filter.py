@@ -3,7 +3,9 @@
 The keys are those of `Inputs.by_contents`.
 """
 
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ import numpy as np
 from mcsim.api.inputs import Inputs
 from mcsim.arrays import Array
 from mcsim.cache import Arrays, SetupCache, step
-from mcsim.config.code import code_checksum, has_parameter, load_code
+from mcsim.config.code import code_checksum, has_parameter, load_code, require_arguments
 from mcsim.config.keys import FilterSettings, NoiseSettings
 from mcsim.errors import InputError, about
 from mcsim.fingerprint import fingerprint
@@ -19,7 +21,7 @@ from mcsim.io.pixel_matrices import noise_root
 from mcsim.io.source import Source
 from mcsim.observation import map_filters
 from mcsim.observation.knee import ModulatedNoise
-from mcsim.observation.map_filters import MapFilter, MapFunction
+from mcsim.observation.map_filters import MapFilter
 from mcsim.observation.measured_noise import DenseNoise, split_spectrum
 from mcsim.observation.noise import NoiseModel, NoiseTerm, Survey, WhiteNoise
 from mcsim.sphere.frames import Frame
@@ -30,7 +32,7 @@ def noise_of(
 ) -> NoiseModel:
     """The sum of all the terms that are stated. `own` holds the channel's arrays by their roles."""
 
-    def model(root: Array | None, hits: Array, splits: int) -> NoiseModel:
+    def model(root: Array | None, hits: Array, splits: int, share: float) -> NoiseModel:
         white, terms = None if root is None else WhiteNoise(root), dict[str, NoiseTerm]()
         for name, config in keys.correlated().items():
             assert white is not None
@@ -38,10 +40,7 @@ def noise_of(
                 survey = Survey(white, hits, own["transfer"].shape[1] - 1, keys.scan, frame)
                 terms[name] = config.build(survey, cache)
         if "spectrum" in own:
-            # The mean of n splits has 1 / n² of the noise of each.
-            made = cache.once(
-                split_spectrum, own["spectrum"], hits, (keys.splits // splits) ** -2, white
-            )
+            made = cache.once(split_spectrum, own["spectrum"], hits, share, white)
             white = WhiteNoise(made["root"])
             if made["spectra"].any():
                 terms["spectrum"] = ModulatedNoise(made["spectra"], made["gain"])
@@ -52,9 +51,10 @@ def noise_of(
         return NoiseModel(white, terms, splits)
 
     if "split hits" not in own:
-        return model(own.get("noise"), own["hits"], keys.splits)
+        return model(own.get("noise"), own["hits"], keys.splits, 1.0)
     roots = own.get("parts", [None] * keys.splits)
-    parts = [model(*one, 1) for one in zip(roots, own["split hits"], strict=True)]
+    # The mean of n splits has 1 / n² of the noise of each.
+    parts = [model(*one, 1, keys.splits**-2) for one in zip(roots, own["split hits"], strict=True)]
     root = own.get("noise")
     if "spectrum" in own:
         root = cache.once(_sum, [part.white for part in parts if part.white])["root"]
@@ -86,11 +86,10 @@ def filter_of(
         inputs.require_frame(keys.matrix, frame)
         return map_filters.SparseFilter(**cache.once(_sparse, keys.matrix, seen, inputs))
     assert keys.code is not None
-    function = _function(keys.code, keys.options, channel)
-    transpose = _function(keys.adjoint, keys.options, channel) if keys.adjoint else None
-    sources = [code_checksum(code) for code in (keys.code, keys.adjoint) if code]
-    stated = fingerprint([sources, repr(keys.options)])
-    return map_filters.CodeFilter(seen, function, transpose, stated).checked()
+    function = _UserFunction.of(keys.code, keys.options, channel)
+    transpose = _UserFunction.of(keys.adjoint, keys.options, channel) if keys.adjoint else None
+    stated = [(code_checksum(one.code), repr(one.options)) for one in (function, transpose) if one]
+    return map_filters.CodeFilter(seen, function, transpose, fingerprint(stated)).checked()
 
 
 @step("pixels that are seen", version=1)
@@ -103,18 +102,33 @@ def _sparse(source: Source, seen: Array, inputs: Inputs) -> Arrays:
     return map_filters.SparseFilter.arrays_of(inputs[source].values, seen)
 
 
-def _function(code: str, options: dict[str, Any], channel: str) -> MapFunction:
-    function = load_code(code)
-    if channel and "channel" not in options and has_parameter(function, "channel"):
-        options = options | {"channel": channel}
-    return partial(_call, code, partial(function, **options))
+@dataclass(frozen=True)
+class _UserFunction:
+    """The users' function of one map. A pickle holds only its name, and loads it again."""
 
+    code: str
+    options: dict[str, Any]
 
-def _call(code: str, function: MapFunction, maps: Array) -> Array:
-    filtered = function(maps)
-    if np.shape(filtered) != maps.shape or not np.isfinite(filtered).all():
-        raise InputError(
-            f"{code} must return finite T, Q, U maps of shape {maps.shape}. Make it give zero "
-            "where nothing is seen."
-        )
-    return np.asarray(filtered)
+    @classmethod
+    def of(cls, code: str, options: dict[str, Any], channel: str) -> "_UserFunction":
+        function = load_code(code)
+        if channel and "channel" not in options and has_parameter(function, "channel"):
+            options = options | {"channel": channel}
+        require_arguments(code, function, 1, options)
+        return cls(code, options)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"code": self.code, "options": self.options}
+
+    def __call__(self, maps: Array) -> Array:
+        filtered = self._function(maps, **self.options)
+        if (shape := np.shape(filtered)) != maps.shape:
+            found = "None" if filtered is None else f"the shape {shape}"
+            raise InputError(f"{self.code} gives {found}. Make it return T, Q, U as {maps.shape}.")
+        if not np.isfinite(filtered).all():
+            raise InputError(f"{self.code} gives NaN or infinity. Make it give zero there.")
+        return np.asarray(filtered)
+
+    @cached_property
+    def _function(self) -> Callable[..., Any]:
+        return load_code(self.code)

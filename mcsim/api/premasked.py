@@ -39,8 +39,16 @@ def unweighted(
                 "remove_dipole reads kept pixels in which a premasked map has no weight. Give the "
                 "map without its weight."
             )
+    flagged = np.asarray(premasked)[..., None, None]
+    if count := np.count_nonzero(
+        np.any((maps != 0) & flagged & (weight == 0), axis=tuple(range(maps.ndim - 1)))
+    ):
+        raise InputError(
+            f"a premasked map is zero wherever the weight is, but this one is not in {count} "
+            "pixels. Leave out `premasked`, or give the weight that the map carries."
+        )
     factors = np.divide(1, weight, out=np.zeros(weight.shape), where=weight > 0)
-    return np.where(np.asarray(premasked)[..., None, None], maps * factors, maps)
+    return np.where(flagged, maps * factors, maps)
 
 
 def _weight(estimator: Estimator, channel: str) -> Array:

@@ -106,8 +106,10 @@ def estimate(
         with cache.locked():
             experiment = observe(definition, found, cache, work)
             estimators, model = Estimators(experiment, definition.specs), experiment.model
+            model.require_all_stokes(stokes)
             splits, notes, warnings = observed.checked(given, stokes, estimators)
             warnings += _band_limit_warnings(definition, model)
+            warnings += _left_out(whole, definition, stokes)
             announce(notes, warnings, work)
             example = {name: maps.mean(axis=0) for name, maps in splits.items()}
             work.team.on_root(lambda: out.mkdir(parents=True, exist_ok=True))
@@ -190,6 +192,21 @@ def _add_null_tests(file: h5py.File, campaign: Campaign, simulations: Results | 
     else:
         found = null_tests.judged(powers, simulations, simulations.independent_rows, rate)
     file["null_tests"] = json.dumps(asdict(found))
+
+
+def _left_out(whole: Campaign, applied: Campaign, stokes: str) -> list[str]:
+    """A warning of the estimators, and of the null tests' spectra, that the maps cannot give."""
+    lost = [
+        name
+        for name, spec in whole.specs.items()
+        if not spec.config.reads_input_spectra
+        if name not in applied.specs
+        or (spec.config.is_null_test and spec.layout.size > applied.layouts[name].size)
+    ]
+    text = (
+        f"the maps hold {', '.join(stokes)} alone, so all or part of {', '.join(lost)} is left out"
+    )
+    return [text] * bool(lost)
 
 
 def _band_limit_warnings(campaign: Campaign, model: ObservationModel) -> list[str]:

@@ -78,7 +78,7 @@ def _key(
 ) -> str:
     """A hash of all that a prediction depends on."""
     experiment = estimators.experiment
-    unstated = [one.map_filter for one in experiment.model.channels.values() if one.map_filter]
+    map_filters = [one.map_filter for one in experiment.model.channels.values() if one.map_filter]
     averaged = any(spec.config.averages_noise_maps for spec in campaign.specs.values())
     return fingerprint(
         [
@@ -89,7 +89,7 @@ def _key(
             simulated,
             ALGORITHM_VERSIONS,
             VERSION,
-            *unstated,
+            *map_filters,
             *([experiment.inputs.digest_of_noise_maps] if averaged else []),
         ]
     )

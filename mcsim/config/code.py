@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 from mcsim.errors import InputError
-from mcsim.io.objects import PythonObject
+from mcsim.io.objects import PythonObject, stands_for_function
 from mcsim.io.source import checksum
 from mcsim.wording import nearest
 
@@ -18,6 +18,8 @@ def load_code(reference: str) -> Callable[..., Any]:
     """The function behind "file.py:name", "package.module:name" or an object passed in Python."""
     if isinstance(reference, PythonObject):
         return reference.value
+    if stands_for_function(reference):
+        raise InputError(f"the {reference} was passed in Python and is not stored. Pass it again.")
     place, _, name = reference.rpartition(":")
     if not place:
         raise InputError(f'{reference!r} names no function. Write it as "file.py:function".')
@@ -31,6 +33,20 @@ def load_code(reference: str) -> Callable[..., Any]:
         public = [n for n, value in vars(module).items() if callable(value) and n[0] != "_"]
         raise InputError(f"{place} has no function {name!r}. {nearest(name, public)}")
     return function
+
+
+def require_arguments(reference: str, function: Any, count: int, options: dict[str, Any]) -> None:
+    """Raises InputError unless a function takes so many arguments, and then these options."""
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(*range(count), **options)
+    except TypeError as error:
+        raise InputError(
+            f"{reference} cannot be called so: {error}. It takes {signature}; mend `options`."
+        ) from None
 
 
 def has_parameter(function: Any, name: str) -> bool:

@@ -35,7 +35,7 @@ _CHANNEL_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,23}")  # it goes into th
 def resolve_observation(settings: AnySettings, folder: Path) -> AnySettings:
     """The settings with every default stated, and with their paths taken from `folder`."""
     sky, noise = _sky(settings.sky, folder), settings.noise
-    return replace(
+    resolved = replace(
         settings,
         sky=sky,
         noise=_noise(noise, sky.nside, folder) if noise and not settings.channels else noise,
@@ -45,6 +45,13 @@ def resolve_observation(settings: AnySettings, folder: Path) -> AnySettings:
         foregrounds=resolve_foregrounds(settings, folder),
         effects=tuple(replace(e, code=paths.code(e.code, folder)) for e in settings.effects),
     )
+    signals = [sky.maps, *(one.maps for one in resolved.every_foreground.values())]
+    if resolved.effects and resolved.filters and any(getattr(m, "filtered", None) for m in signals):
+        raise InputError(
+            "effects act on the signal before the filter, and its maps are `filtered` already. "
+            "Give them unfiltered, or leave out the effects."
+        )
+    return resolved
 
 
 def resolve_mask(mask: MaskSettings, folder: Path) -> MaskSettings:
@@ -141,7 +148,9 @@ def _filter(keys: FilterSettings | None, sky: SkySettings, folder: Path) -> Filt
     """None for a table that asks for nothing, as that of a channel without the shared one."""
     if keys is None:
         return None
-    _only_one(keys, "filter.", "m_cut", "ell_cut", "matrix", "code")
+    kinds = [k for k in ("m_cut", "ell_cut", "matrix", "code") if getattr(keys, k) is not None]
+    if kinds[1:]:
+        raise InputError(f"filter has {' and '.join(kinds)}. Keep one, or do both in `code`.")
     if (keys.adjoint or keys.options) and not keys.code:
         raise InputError("filter.adjoint and filter.options go with filter.code. Add that.")
     for key in ("m_cut", "ell_cut"):

@@ -82,6 +82,8 @@ def _with_accuracy(spec: Spec, size: Size) -> Spec:
     """Let `exact` use probes where that saves much, unless format 1 could hold the campaign."""
     config = spec.config
     own = config.own_mask or config.templates or config.is_null_test or config.averages_noise_maps
+    if spec.inputs:  # a hybrid's own accuracy would change its samples
+        return spec
     if config.probing or EXACT not in spec.allowed_models or not (size.probed_by_default or own):
         return spec
     if effort.gain_of_probes(spec, size.lmax, _USUAL_SKY_FRACTION) < effort.WORTH_ADVISING:

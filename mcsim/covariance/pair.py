@@ -106,7 +106,7 @@ class Pair:
     def observation(self) -> ObservationModel:
         """The observation with every noise term that either allows for, in the finer precision."""
         assumed = self.first.observation, self.second.observation
-        terms = [sum(len(c.noise.terms) for c in one.channels.values()) for one in assumed]
+        terms = [sum(len(c.noise.correlated) for c in one.channels.values()) for one in assumed]
         ranks = [(count, one.precision.itemsize) for count, one in zip(terms, assumed, strict=True)]
         return assumed[ranks.index(max(ranks))]
 

@@ -7,10 +7,8 @@ is their band powers that are: C_ac - C_ad - C_bc + C_bd. Either way TE is the m
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Annotated
 
 import numpy as np
-from msgspec import Meta
 
 from mcsim.errors import InputError
 from mcsim.estimators.selection import require_channel
@@ -19,7 +17,7 @@ from mcsim.observation.map_pairs import MapPairs
 from mcsim.sphere.labels import Fields
 from mcsim.sphere.matrix import BlockMatrix, Spectra
 
-Pairs = Annotated[tuple[tuple[int | str, int | str], ...], Meta(min_length=1, max_length=2)]
+Pairs = tuple[tuple[int | str, ...] | int | str, ...]  # `Difference.of` checks its shape
 
 
 @dataclass(frozen=True)
@@ -29,6 +27,13 @@ class Difference:
     @property
     def is_of_channels(self) -> bool:
         return isinstance(self.pairs[0][0], str)
+
+    @classmethod
+    def of(cls, given: Pairs) -> "Difference":
+        pairs = [one for one in given if isinstance(one, tuple) and len(one) == 2]
+        if len(pairs) != len(given) or len(pairs) not in (1, 2):
+            raise InputError("difference takes one pair or two, as [[0, 1]] or [[0, 1], [2, 3]].")
+        return cls(pairs)
 
     def require_sound(self, size: Size) -> None:
         """Raises InputError unless it names splits, or channels, that the observation has."""

@@ -25,7 +25,7 @@ from mcsim.estimators.calibration import Judged
 from mcsim.filters import forward
 from mcsim.filters.base import LocalFilter
 from mcsim.filters.composed import after
-from mcsim.filters.deprojected import Deprojected, coupling_change
+from mcsim.filters.deprojected import Deprojected, coupling_change, sides_of_change
 from mcsim.filters.forward import NOISE_SAMPLES, Probed
 from mcsim.filters.response import local_noise
 from mcsim.fingerprint import fingerprint
@@ -87,11 +87,11 @@ class Master:
                     for name in (name for name in parts if f"{number} {name} shape" in solved):
                         matrix = BlockMatrix.unpack(solved, f"{number} {name} ")
                         parts[name].append(matrix.of_channels(*pair))
-        matrix, windows, error = (
-            joined(p, self.layout.spectra, fields.spectra) for p in parts.values()
-        )
-        coupled, errors, transfer = tables.values()
-        return Solved(matrix, windows, coupled, error, errors, np.moveaxis(transfer, 2, 0))
+        whole = {
+            k: joined(found, self.layout.spectra, fields.spectra) for k, found in parts.items()
+        }
+        tables["transfer"] = np.moveaxis(tables["transfer"], 2, 0)
+        return Solved(**whole, **tables)  # type: ignore[arg-type]
 
     def _alike(self) -> list[list[Channels]]:
         """The pairs of channels, in sets that have the same two filters."""
@@ -107,9 +107,12 @@ class Master:
         observation, bands, cache = self.observation, self.layout.bands, self.cache
         first, second = (self.filters[name] for name in pairs[0])
         channels = [observation.channels[name] for name in pairs[0]]
-        is_filtered, change = any(one.map_filter for one in channels), None
+        is_filtered, change = (
+            any(one.map_filter for one in channels),
+            list[Arrays | None]([None, None]),
+        )
         if isinstance(first, Deprojected) and isinstance(second, Deprojected) and not is_filtered:
-            change = coupling_change(first, second, bands.means, observation.lmax, cache)
+            change = sides_of_change(first, second, bands.means, observation.lmax, cache)
         results = []
         for auto in (True, False):
             if some := [(a, b) for a, b in pairs if (a == b) == auto]:
@@ -130,11 +133,11 @@ class Master:
         )
         judged = [] if by_modes else list(map(self._judged, pairs))
         rounds = calibration.probed_rounds(wanted, judged, self.accuracy, cache)
-        return [
-            (some, {"coupled": plain["coupled"], **cache.once(_solve_filtered, *asked)})
-            for some, plain in results
-            for asked in [(wanted, rounds, plain["flat"], bands, [*map(self._particulars, some)])]
-        ]
+        for number, (some, plain) in enumerate(results):
+            each = list(map(self._particulars, some))
+            solved = cache.once(_solve_filtered, wanted, rounds, plain["flat"], bands, each)
+            results[number] = some, {"coupled": plain["coupled"], **solved}
+        return results
 
     def _particulars(self, pair: Channels) -> _Pair:
         (a, b), spectra, wanted = pair, between(*pair), set(self.layout.spectra)
@@ -178,7 +181,7 @@ def _among(spectra: Spectra, coupling: BlockMatrix) -> BlockMatrix:
 def _solve(
     first: LocalFilter,
     second: LocalFilter | None,
-    change: BlockMatrix | None,
+    change: Sequence[Arrays | None],
     bands: Bands,
     pairs: Sequence[_Pair],
 ) -> Arrays:
@@ -190,7 +193,7 @@ def _solve(
     lmax = pairs[0].signal.shape[1] - 1
     coupling = first.cross_coupling(second, lmax) if second else first.coupling(lmax)
     own = coupling.binned(bands.means)
-    own = own + _among(own.rows, change) if change else own
+    own = total([own, *(_among(own.rows, term) for term in coupling_change(change))])
 
     def binned(rows: Binning) -> BlockMatrix:
         return own if rows.edges == bands.edges else coupling.binned(rows)

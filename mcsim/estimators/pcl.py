@@ -221,7 +221,9 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
         observation, cache = parts.observation, parts.cache
         noise = np.zeros((len(observation.fields.spectra), spec.layout.bands.lmax + 1))
         errors = np.zeros((*noise.shape, NOISE_SAMPLES * observation.is_filtered))
-        for name, filter in () if parts.noise_maps else filters.items():
+        if parts.noise_maps:  # their mean takes its place
+            return noise, errors
+        for name, filter in filters.items():
             channel, rows = observation.channels[name], observation.fields.rows(between(name, name))
             for factor, part in map_pairs.noise_in_mean(channel.noise):
                 if channel.map_filter:

@@ -72,17 +72,17 @@ class QuadraticConfig(EstimatorConfig, frozen=True, kw_only=True):
 
     @property
     def subtracts_channels(self) -> bool:
-        return bool(self.difference and Difference(self.difference).is_of_channels)
+        return bool(self.difference and Difference.of(self.difference).is_of_channels)
 
     def _map_pairs(self, observation: ObservationModel) -> MapPairs:
         if self.difference:
-            return Difference(self.difference).map_pairs(observation.splits)
+            return Difference.of(self.difference).map_pairs(observation.splits)
         return MapPairs.of_splits(observation.splits)
 
     def _layout(self, size: Size, bands: Bands) -> Layout:
         if self.difference is None:
             return super()._layout(size, bands)
-        difference, fields = Difference(self.difference), size.fields
+        difference, fields = Difference.of(self.difference), size.fields
         difference.require_sound(size)
         if not difference.is_of_channels:
             every = msgspec.structs.replace(self, spectra=None)._spectra(size)
@@ -98,7 +98,7 @@ class QuadraticConfig(EstimatorConfig, frozen=True, kw_only=True):
     def _differenced(self, whole: Quadratic, spec: Spec) -> Quadratic:
         """The difference of channels, from the spectra between them."""
         layout, form, known = spec.layout, whole.form, whole.calibration
-        difference = Difference(self.difference or ())
+        difference = Difference.of(self.difference or ())
         matrix = difference.between_channels(layout.spectra, layout.fields, len(layout.bands))
         # Its covariance is what is left of far larger terms.
         precise = form.observation.changed(lambda one: replace(one, precision=np.dtype(float)))

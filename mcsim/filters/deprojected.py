@@ -10,7 +10,7 @@ to the covariance of their modes. That has a low rank, so a few transforms give 
 
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -74,22 +74,24 @@ def fit_before(filter: LocalFilter, templates: Templates, weight: Array, squared
     return fitted(templates, by_stokes, lambda maps: filter.apply(maps, filter.lmax))
 
 
-def coupling_change(
+def sides_of_change(
     first: Deprojected, second: Deprojected, rows: Binning, lmax: int, cache: SetupCache
-) -> BlockMatrix:
-    """What the fits add to the binned coupling of the nine spectra between two filters."""
+) -> list[Arrays | None]:
+    """The two terms of `coupling_change`, as the cache holds them."""
+    both = (first, second), (second, first)
+    return [cache.gather(_one_side, a, b, rows, lmax) if a.fit.spins else None for a, b in both]
 
-    def one_side(one: Deprojected, other: Deprojected) -> BlockMatrix:
-        if not one.fit.spins:
-            return BlockMatrix(NINE, NINE, (len(rows), lmax + 1), {})
-        return BlockMatrix.unpack(cache.gather(_one_side, one, other, rows, lmax)).T
 
-    theirs = one_side(second, first)
-    exchanged = {
-        (Spectrum(*row[::-1]), Spectrum(*column[::-1])): block
-        for (row, column), block in theirs.blocks.items()
-    }
-    return one_side(first, second) + replace(theirs, blocks=exchanged)
+def coupling_change(sides: Sequence[Arrays | None]) -> list[BlockMatrix]:
+    """The terms that the fits add to the binned coupling of the nine spectra of two filters."""
+    own, theirs = (BlockMatrix.unpack(one).T if one else None for one in sides)
+    if theirs:
+        exchanged = {
+            (Spectrum(*row[::-1]), Spectrum(*column[::-1])): block
+            for (row, column), block in theirs.blocks.items()
+        }
+        theirs = replace(theirs, blocks=exchanged)
+    return [one for one in (own, theirs) if one]
 
 
 @step("coupling of templates", version=1)
@@ -117,7 +119,7 @@ def _one_side(first: Deprojected, second: Deprojected, rows: Binning, lmax: int)
         for a, b in itertools.product(TEB, repeat=2):
             values = schedule.empty(rows.lmax)
             for place, number in enumerate(batch):
-                band = slice(*np.square(rows.edges[number % len(rows) :][:2]))
+                band = rows.modes_of(number % len(rows))
                 values[band, place] = shares[band] * filtered[TEB.index(a), band, own[place]]
             if values.any():
                 maps = second.halved.adjoint(modes.alone(b, values, np.float64))

@@ -87,7 +87,7 @@ def _columns(source: Source, table: Table) -> tuple[dict[str, int], list[str], s
     if chosen := stated_fields(source, table.names, (1, 2, 3)):
         if ell in chosen:
             raise Unsettled("`field` picks the column of l, which counts as a column", field=1)
-        return dict(zip(_AUTOS, chosen, strict=False)), [], "Cl"
+        return _picked(table, chosen)
     found, crossed, forms = dict[str, int](), list[str](), set[str]()
     for column, key in enumerate(table.keys):
         match = _COLUMN_NAME.fullmatch(key)
@@ -106,6 +106,15 @@ def _columns(source: Source, table: Table) -> tuple[dict[str, int], list[str], s
     return found, crossed, forms.pop()
 
 
+def _picked(table: Table, chosen: list[int]) -> tuple[dict[str, int], list[str], str]:
+    """Columns that `field` picks are what their names say, or else TT, EE and BB in turn."""
+    matches = [match for i in chosen if (match := _COLUMN_NAME.fullmatch(table.keys[i]))]
+    kinds = [_KINDS.get(match[2], match[2].upper()) for match in matches]
+    is_named = len({*kinds} & {*_AUTOS}) == len(chosen)
+    form = "Dl" if any("d" in (match[1], match[3]) for match in matches) else "Cl"
+    return dict(zip(kinds if is_named else _AUTOS, chosen, strict=False)), [], form
+
+
 def _doubts(source: Source, spectra: Array, crossed: list[str]) -> tuple[str, ...]:
     doubts = [f"its {', '.join(crossed)} is left out, as noise is taken to have none"] * bool(
         crossed
@@ -115,7 +124,7 @@ def _doubts(source: Source, spectra: Array, crossed: list[str]) -> tuple[str, ..
     rise = max((row[-1] / row[row > 0].min() for row in levels.T if row[-1] > 0), default=0)
     if source.deconvolved is None and rise > _RISE:
         doubts.append(
-            f"rises by a factor of {rise:.3g} towards its end, as if a beam had been divided out, "
+            f"rises {rise:.3g}-fold by its last row, as if a beam had been divided out, "
             f"and is taken to be the map's own. If one has been, {cure({'deconvolved': True})}; "
             "false silences this"
         )

@@ -22,6 +22,8 @@ def read_npy(source: Source) -> Array:
     if is_npz(source.file):
         names = list(_sizes(source.file))
         chosen = names[0] if source.key is None and len(names) == 1 else source.key
+        if chosen is None and {"data", "format", "shape"} <= set(names):
+            raise InputError("holds a sparse matrix, which only filter.matrix takes; save it dense")
         if chosen not in names:
             cause = "holds several arrays" if chosen is None else f"has no array {chosen!r}"
             raise Unsettled(f"{cause} (its arrays: {', '.join(names[:_MOST_NAMED])})", key=names[0])

@@ -52,6 +52,10 @@ def stands_for_array(file: str) -> bool:
     return str(file).startswith(f"{_ARRAY} of shape (")
 
 
+def stands_for_function(code: str) -> bool:
+    return code.startswith(f"{_FUNCTION} ")
+
+
 def held_array(file: str) -> Any:
     """The array that stands in a file's place. Raises InputError if only its text is left."""
     if not isinstance(file, PythonObject):

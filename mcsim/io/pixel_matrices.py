@@ -116,6 +116,8 @@ def _stokes(shape: tuple[int, ...], nside: int) -> str:
         return by_size[shape[0]]
     fitting = [2**k for k in range(14) for n in (24, 36) if shape == (n * 4**k,) * 2]
     cure = f"Set sky.nside = {fitting[0]}" if fitting else "Give it a row for every pixel"
+    if shape == (pixels, pixels):
+        cure = "For T alone, put it in the first corner of a matrix of zeros for T, Q and U"
     raise InputError(
         f"has the shape {shape}, but at nside {nside} it must be {3 * pixels} square for T, Q and "
         f"U, or {2 * pixels} for Q and U. {cure}"

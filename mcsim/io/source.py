@@ -101,7 +101,9 @@ def reading(source: Source, kind: str, *facts: str, flags: bool = False) -> Iter
         try:
             yield
         except Unsettled as doubt:
-            raise InputError(f"{doubt}; {cure(doubt.examples, flags=flags)}") from None
+            raise InputError(
+                f"{doubt}{',' if '. If ' in str(doubt) else ';'} {cure(doubt.examples, flags=flags)}"
+            ) from None
 
 
 def cure(examples: dict[str, object], *, flags: bool = False) -> str:

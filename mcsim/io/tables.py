@@ -80,7 +80,8 @@ class Table:
         if (last := first + count - 1) < lmax:
             fault = "ends at" if count == ell.size else "has a gap after"
             raise InputError(
-                f"{fault} l = {last}; give every l up to lmax = {lmax}, or lower lmax to {last}"
+                f"{fault} l = {last}; give every l up to lmax = {lmax}, "
+                + (f"or lower lmax to {last}" if count == ell.size else "as by interpolation")
             )
         values = np.zeros((len(chosen), last + 1))
         values[:, first:] = self.columns[chosen][:, rows[:count]]

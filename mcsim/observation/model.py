@@ -8,10 +8,11 @@ import numpy as np
 
 from mcsim import backends
 from mcsim.arrays import Array, read_only
+from mcsim.errors import InputError
 from mcsim.observation.map_filters import MapFilter
 from mcsim.observation.noise import NoiseModel
 from mcsim.sphere import grid, pixels
-from mcsim.sphere.labels import TEB, Fields
+from mcsim.sphere.labels import STOKES, TEB, Fields
 
 _FAINT_TRANSFER = 0.01
 
@@ -49,6 +50,16 @@ class ChannelModel:
     @cached_property
     def sky_fraction(self) -> float:
         return float(self.kept.mean())
+
+    @cached_property
+    def filter_mixes_spins(self) -> bool:
+        """Whether F turns any T into Q and U, or the other way."""
+        if self.map_filter is None:
+            return False
+        maps = np.random.default_rng(0).normal(size=(3, len(self.hits), 2))
+        maps[1:, :, 0] = maps[0, :, 1] = 0
+        found = np.asarray(self.map_filter.apply(backends.current().stack(maps, float)))
+        return bool(found[1:, :, 0].any() or found[0, :, 1].any())
 
     @cached_property
     def field_transfer(self) -> Array:
@@ -137,6 +148,14 @@ class ObservationModel:
     def changed(self, change: Callable[[ChannelModel], ChannelModel]) -> "ObservationModel":
         """The same sky, with one change to each channel."""
         return replace(self, channels={name: change(one) for name, one in self.channels.items()})
+
+    def require_all_stokes(self, stokes: str) -> None:
+        """Raises InputError for maps that lack T, or Q and U, if a filter mixes those."""
+        if stokes != STOKES and any(one.filter_mixes_spins for one in self.channels.values()):
+            raise InputError(
+                f"the maps hold {', '.join(stokes)} alone, but the filter mixes T with Q and U, "
+                "and that is undone with all three. Give them all."
+            )
 
 
 def by_channel(arrays: Iterable[Array]) -> Array:

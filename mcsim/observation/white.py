@@ -40,7 +40,8 @@ def from_matrix(entries: Array, mask: Array, hits: Array | None) -> tuple[WhiteN
     if count := np.count_nonzero(seen & ~sound & (mask > 0)) or (not sound.any() and len(mask)):
         raise InputError(
             f"noise.matrix is not safely positive definite in {count} pixels that the mask "
-            "keeps. Mask them, and check that the columns are II, IQ, IU, QQ, QU, UU."
+            "keeps. Mask them, and check that the columns are II, IQ, IU, QQ, QU, UU. For an "
+            "inverse, state inverse = true."
         )
     hits = _per_hit(ii * sound) if hits is None else hits * sound
     return WhiteNoise.of((entries * sound)[_ENTRIES]), hits

@@ -48,8 +48,7 @@ def sky_map(results: Results, name: str, channel: str | None = None) -> Figure:
     sky = results.sky
     of, (mask, hits, example) = _of_channel(sky.channels, channel, sky.mask, sky.hits, sky.example)
     if name == "mask":
-        both = np.atleast_2d(mask).mean(axis=0)
-        return _mollweide(both, f"Mask{of}, {sky.frame} frame", "weight", Normalize(0))
+        return _of_weights(mask, f"Mask{of}, {sky.frame} frame")
     if name == "hits":
         hits = np.where(hits > 0, hits, np.nan)
         norm = LogNorm() if np.nanmax(hits) > 10 * np.nanmin(hits) else Normalize(0)
@@ -97,7 +96,13 @@ def weight_map(results: Results, estimator: str, channel: str | None = None) -> 
     }
     of, (weight,) = _of_channel([k for k in results.sky.channels if k in used], channel, weight)
     title = f"Weights of {style.plain(estimator)}{of}"
-    return _mollweide(np.atleast_2d(weight).mean(axis=0), title, "weight", Normalize(0))
+    return _of_weights(weight, title)
+
+
+def _of_weights(weights: Array, title: str) -> Figure:
+    """Where T has a map of its own, it is that of polarisation which is shown."""
+    label = "weight" if weights.ndim == 1 else "weight of Q and U; T has its own"
+    return _mollweide(np.atleast_2d(weights)[-1], title, label, Normalize(0))
 
 
 def _of_channel(channels: Sequence[str], name: str | None, *maps: Array) -> tuple[str, list[Array]]:

@@ -73,8 +73,9 @@ def null_tests(results: Results) -> Figure:
         raise InputError("there are no null tests here. Give `estimate` maps, and a `difference`.")
     tests, count = found.worst_first()[:_MOST_TESTS], len(found.tests)
     verdict = "is undecided" if found.verdict == "undecided" else found.verdict
-    figure, (axes,) = style.panels(f"Null tests: the set of {count} {verdict}")
-    figure.set_figheight(1.6 + 0.2 * len(tests))
+    figure, (axes,) = style.panels(f"The set of {count} {verdict}")
+    figure.set_figheight(height := 1.8 + 0.2 * len(tests))
+    axes.set_position((0.4, 0.55 / height, 0.57, 1 - 0.9 / height))
     values, places = (
         [max(test["probability_to_exceed"], 1e-8) for test in tests],
         np.arange(len(tests)),
@@ -84,7 +85,9 @@ def null_tests(results: Results) -> Figure:
     if found.simulations:
         label = "above every simulation"
         axes.axvline(1 / (found.simulations + 1), color=style.GREY, lw=0.8, ls=":", label=label)
-    axes.set_yticks(places, [style.plain(f"{t['estimator']} {t['spectrum']}") for t in tests])
+    axes.set_yticks(
+        places, [style.plain(f"{t['estimator']} {t['spectrum']}") for t in tests], fontsize=8
+    )
     axes.set(xlabel="probability to exceed", ylim=(len(tests) - 0.5, -0.5))
     style.legend(axes)
     return figure

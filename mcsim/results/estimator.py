@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 
 from mcsim.arrays import Array
-from mcsim.covariance import CORRECTED, MEASURED, MOST_TRUSTED_FIRST
+from mcsim.covariance import CORRECTED, EXACT, MEASURED, MOST_TRUSTED_FIRST
 from mcsim.errors import InputError
 from mcsim.inference import verdicts
 from mcsim.inference.likelihood import Whitener, sample_precision_factor
@@ -750,6 +750,13 @@ class EstimatorResult:
         cure = "Use the exact model, wider bands or more realisations."
         if model and self.probe_remark(model):
             cure = "Set a lower `exact_accuracy`, in place of any `probes`, or widen the bands."
+        if model == EXACT and not self.probe_remark(model):
+            cure = "Widen the bands."
+        if len(sky.read_fields(self._file).channels) > 1:
+            cure += (
+                " Channels whose maps are nearly the same, as in T far above the noise, do this "
+                'too: then keep fewer `channels`, or `spectra` such as ["EE", "BB"].'
+            )
         raise InputError(
             f"the {model or 'measured'} covariance of {self.name!r} is not positive definite, "
             f"so no likelihood can use it. {cure}"

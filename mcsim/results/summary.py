@@ -158,7 +158,7 @@ def _band_powers(estimator: EstimatorResult) -> Iterator[str]:
     errors = f"errors from {model}" if model else "no model gives errors"
     yield f"{title(estimator)}: {estimator.flat_in} in µK², {errors}"
     if has_many(estimator) or estimator.is_null_test:
-        yield "  they are in the results, and --table F writes them as text"
+        yield "  its band powers are in the results, and --table F writes them as text"
     else:
         yield from _values(estimator, model)
     if model and (remark := estimator.probe_remark(model)):

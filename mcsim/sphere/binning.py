@@ -44,6 +44,10 @@ class Binning:
         starts = np.subtract(self.edges, self.edges[0])
         return sparse.csr_array((self.weights[ell], ell, starts), (len(self), self.lmax + 1))
 
+    def modes_of(self, band: int) -> slice:
+        """Where a band's modes stand among those of a field."""
+        return slice(self.edges[band] ** 2, self.edges[band + 1] ** 2)
+
     def of_rows(self, matrix: BlockMatrix) -> BlockMatrix:
         """W times each block of a matrix."""
         return matrix.map(lambda block: self.matrix @ block)

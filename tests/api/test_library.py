@@ -243,7 +243,7 @@ def test_the_results_are_labelled_and_pass_for_arrays(made, flat, maps):
 
 
 def test_a_model_that_cannot_hold_gives_a_warning():
-    observation = mcsim.Observation(**SKY, noise=mcsim.Noise(**NOISES["knee"]))
+    observation = mcsim.Observation(**SKY, noise=mcsim.Noise(**NOISES["stripes"]))
     with pytest.warns(UserWarning, match="narrow_kernel model leaves out correlated noise"):
         mcsim.pcl(observation).sigma()
     inputs = [mcsim.pcl(observation), mcsim.qml(observation, compress_lmax=6)]

@@ -61,7 +61,7 @@ def test_probes_are_advised_where_they_save_tenfold_and_nowhere_else(tmp_path, c
     (line,) = advice(64, one=probed, other=probed | {"epsilon": 0}, best=best)
     assert line.startswith("estimators.best")
 
-    monkeypatch.setattr(effort, "_WORTH_ADVISING", 0)
+    monkeypatch.setattr(effort, "WORTH_ADVISING", 0)
     for said in (True, False):  # once it is computed there is nothing to save
         mcsim.run(campaign(4, flat=PCL | {"models": ["exact"]}), tmp_path)
         assert ("exact_accuracy" in capsys.readouterr().err) == said

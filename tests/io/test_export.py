@@ -35,7 +35,7 @@ def band_powers(spectra=("BB", "TE"), bands=3):
 def table():
     low = np.array([2, 6, 10])
     values = np.random.default_rng(4).normal(size=(2, 3))
-    edges = {"ell": low + 1.5, "ell_min": low, "ell_max": low + 3}
+    edges = {"ell_min": low, "ell_max": low + 3}
     labels = {"spectra": ("BB", "TE"), "flat_in": "Dl", "comments": [TEXT]}
     return {"values": values, "sigma": values**2} | edges | labels
 
@@ -70,7 +70,7 @@ def test_table_reads_back(tmp_path):
     given = table()
     write_table(path := tmp_path / "out.txt", **given)
     columns = np.loadtxt(path).T
-    assert_array_equal(columns[:3], [given["ell"], given["ell_min"], given["ell_max"]])
+    assert_array_equal(columns[:3], [given["ell_min"] + 1.5, given["ell_min"], given["ell_max"]])
     assert_array_equal(columns[3::2], given["values"])
     assert_array_equal(columns[4::2], given["sigma"])
     assert "# ell ell_min ell_max Dl_BB sigma_BB Dl_TE sigma_TE\n" in path.read_text()

@@ -7,7 +7,7 @@ import pytest
 from campaigns import NOISES, WHITE, assert_within_chance, campaign, model_of, predict, run
 
 import mcsim
-from mcsim.filters.response import noise_power
+from mcsim.filters.response import local_noise
 from mcsim.filters.weighted import Weighted
 from mcsim.observation.noise import NoiseModel, WhiteNoise
 from mcsim.observation.streams import Stream
@@ -98,9 +98,12 @@ def test_a_new_term_gets_its_noise_bias_from_its_covariance_alone(name):
     filter = Weighted(model.mask * model.hits, model.lmax)
     unknown = {key: UnknownTerm(term.add_covariance) for key, term in model.noise.terms.items()}
     general = replace(model, noise=NoiseModel(unknown.pop("white"), unknown))
-    closed_form = noise_power(filter, model)
+    closed_form = local_noise.function(filter, model.noise, model.nside)["power"]
     scale = np.sqrt([closed_form[a] * closed_form[b] for a, b in TEB.pairs])
-    assert np.all(np.abs(noise_power(filter, general) - closed_form) <= 1e-10 * scale)
+    assert np.all(
+        np.abs(local_noise.function(filter, general.noise, model.nside)["power"] - closed_form)
+        <= 1e-10 * scale
+    )
 
 
 def test_white_noise_in_pieces_is_that_of_the_whole_map(monkeypatch):

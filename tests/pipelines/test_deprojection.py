@@ -138,6 +138,8 @@ def test_a_premasked_map_gives_the_same_band_powers(keys):
     maps = estimator.observation.simulate(range(2))
     wanted, weighted = estimator(maps), maps * estimator.weight
     assert np.allclose(estimator(weighted, premasked=True), wanted, rtol=1e-9)
+    with pytest.raises(mcsim.InputError, match="Leave out `premasked`"):
+        estimator(maps, premasked=True)
     mixed = [{"file": weighted[0], "premasked": True}, {"file": maps[1]}]
     assert np.allclose(estimator(mixed), wanted, rtol=1e-9)
 
@@ -163,4 +165,6 @@ def test_the_command_takes_premasked_maps_if_there_is_one_weight(tmp_path):
     assert np.allclose(mcsim.load(tmp_path / "out")["flat"].mean, estimator(maps), rtol=1e-9)
     table["estimators"]["sharp"] = {"kind": "pcl", "bands": 3}
     with pytest.raises(mcsim.InputError, match="'flat' and 'sharp' weight the pixels differently"):
-        mcsim.estimate(table, {"file": maps, "premasked": True}, None, quiet=True)
+        mcsim.estimate(
+            table, {"file": maps * estimator.weight, "premasked": True}, None, quiet=True
+        )

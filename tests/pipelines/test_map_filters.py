@@ -185,10 +185,11 @@ def test_bands_that_the_filter_empties_are_refused_with_a_cure():
     [
         ({"code": np.tanh}, "filter.code is not linear"),
         ({"code": lambda maps: maps + 1}, "filter.code is not linear"),
-        ({"code": lambda maps: maps[0]}, "must return finite T, Q, U maps"),
+        ({"code": lambda maps: maps[0]}, r"gives the shape \(768,\)"),
+        ({"code": cut_orders, "options": {"order": 2}}, "cannot be called so"),
         ({"code": by_matrix, "adjoint": by_matrix}, "not the transpose"),
         ({"matrix": sparse.eye_array(100)}, "must be 2304 square"),
-        ({"m_cut": 2, "ell_cut": 3}, "both set the same thing"),
+        ({"m_cut": 2, "ell_cut": 3}, "has m_cut and ell_cut"),
         ({"m_cut": 17}, "removes all"),
     ],
 )
@@ -244,3 +245,33 @@ def test_the_commands_run_on_two_ranks_and_export_the_transfer_function(tmp_path
     assert "Transfer function" in mcsim.write_report(out).read_text()
     with pytest.raises(mcsim.InputError, match=r"filter\.m_cut was 2 and is now 3"):
         campaigns.run(table | {"filter": {"m_cut": 3}}, out)
+
+
+def test_a_filter_that_mixes_t_with_polarisation_needs_all_three_maps():
+    table = campaigns.campaign() | {"filter": {"matrix": MATRIX}}
+    estimator = mcsim.build(table)["flat"]
+    maps = estimator.observation.simulate(0)
+    with pytest.raises(mcsim.InputError, match="the filter mixes T with Q and U"):
+        estimator(maps[1:])
+    with pytest.raises(mcsim.InputError, match="the filter mixes T with Q and U"):
+        mcsim.estimate(table, maps[1:], None, quiet=True)
+    sky = dense.observation(filter={"matrix": MATRIX}, noise=dense.WHITE | {"maps": [maps[1:]] * 2})
+    with pytest.raises(mcsim.InputError, match="the estimators need T, Q, U"):
+        mcsim.pcl(sky, bands=5, spectra=["BB"], noise_bias="simulations")
+
+
+def test_code_that_is_told_its_channel_shares_no_windows():
+    def gain(maps, channel):
+        return maps * (1.0002 if channel == "b" else 1)
+
+    sky = mcsim.Observation(nside=4, channels={"a": {}, "b": {}}, filter={"code": gain})
+    estimator = mcsim.pcl(sky, spectra=["TT"])
+    assert np.allclose(estimator.transfer["TT:b:b"], 1.0002**2, rtol=1e-9)
+    maps = sky.simulate(0)
+    assert np.array_equal(pickle.loads(pickle.dumps(estimator))(maps), estimator(maps))
+
+
+def test_effects_cannot_reach_maps_that_are_filtered_already():
+    maps = {"file": np.ones((2, 3, PIXELS)), "filtered": True}
+    with pytest.raises(mcsim.InputError, match="effects act on the signal before the filter"):
+        dense.observation(filter={"m_cut": 1}, maps=maps, effects=[{"code": lambda x, rng: 2 * x}])

@@ -74,7 +74,8 @@ def test_a_spectrum_follows_the_hits_of_each_split():
 def test_a_beam_that_is_divided_out_is_put_back():
     beam = hp.gauss_beam(np.radians(5), LMAX)
     stated = {"file": NL / beam**2, "deconvolved": True}
-    maps = [dense.observation(noise={"spectrum": one}).simulate(0)[1:] for one in (NL, stated)]
+    skies = [dense.observation(noise={"spectrum": one}, pixel_window=True) for one in (NL, stated)]
+    maps = [sky.simulate(0)[1:] for sky in skies]
     assert np.allclose(*maps, rtol=1e-9, atol=1e-9)
 
 
@@ -163,6 +164,15 @@ def test_a_table_gives_its_values_from_any_first_multipole(tmp_path_factory, fir
     np.savetxt(path, np.c_[ELL, values.T][first:], header=header, delimiter=gap)
     found = read_noise_spectrum(Source(str(path)), LMAX).values
     assert np.allclose(found, NL[:, np.arange(LMAX + 1).clip(max(first, 2))], rtol=1e-12)
+    picked = read_noise_spectrum(Source(str(path), field=2), LMAX).values
+    assert np.array_equal(picked, [0 * found[0], found[1], found[1]])
+
+
+def test_a_covariance_with_an_estimator_that_ignores_a_dense_matrix_has_that_matrix():
+    sky = dense.observation(noise={"covariance": dense_matrix()})
+    whole, white = (mcsim.pcl(sky, bands=5, assume_noise=one) for one in ("full", "white"))
+    for found in (whole.covariance("exact", white), white.covariance("exact", whole)):
+        assert brute_force.covariance_error(found.values, whole.covariance("exact").values) < 1e-8
 
 
 def test_the_table_of_the_simons_observatory_is_read_as_it_is(public_data):

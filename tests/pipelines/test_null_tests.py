@@ -150,13 +150,15 @@ def test_a_gain_error_of_one_per_cent_is_caught(twenty, tmp_path):
     )
     assert (
         "the set of 20 tests fails" in found.summary()
-        and "20 tests fails" in mcsim.write_report(tmp_path / "gain").read_text()
+        and "set of 20 tests fails" in mcsim.write_report(tmp_path / "gain").read_text()
     )
     assert [campaigns.command("check", tmp_path / one).returncode for one in ("clean", "gain")] == [
         0,
         1,
     ]
     assert mcsim.estimate(table, maps, None, quiet=True).null_tests.verdict == "fails"
+    of_t = mcsim.estimate(table, maps[:, :1], None, quiet=True).provenance["warnings"]
+    assert any("T alone, so all or part of null 0" in text for text in of_t)
 
 
 def test_too_few_simulations_leave_the_set_undecided(twenty):
@@ -181,7 +183,8 @@ def test_each_of_the_maps_has_its_own_rank_as_the_observed_one(seed, tests, coun
         ([[1, 1]], "takes 1 from itself"),
         ([[0, "lo"]], "mixes splits and channels"),
         ([["lo", "high"]], "no channel 'high'"),
-        ([[0, 1]] * 3, "difference"),
+        ([[0, 1]] * 3, "one pair or two"),
+        ([0, 1], "one pair or two"),
     ],
 )
 def test_a_difference_that_cannot_be_is_refused(pairs, message):
