@@ -87,8 +87,9 @@ def main(out: str, clone: str, python: str) -> None:
         )
         # JSON is YAML too.
         (folder / "config.yml").write_text(json.dumps(configuration(results, folder)))
+        # With -P, the script's own folder, which has a types.py, is not searched for modules.
         script = Path(clone) / "bbpower" / "compsep_nopipe.py"
-        subprocess.run([python, script, "--config", folder / "config.yml"], check=True)
+        subprocess.run([python, "-P", script, "--config", folder / "config.yml"], check=True)
         fit = dict(np.load(folder / "fisher.npz"))
     truths = {"r_tensor": results.sky.r, "A_lens": 1.0}
     for name in ("dust", "synchrotron"):

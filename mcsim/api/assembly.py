@@ -22,7 +22,7 @@ from mcsim.config.keys import (
     ObservationSettings,
     SkySettings,
 )
-from mcsim.errors import about
+from mcsim.errors import InputError, about
 from mcsim.filters.templates import Templates
 from mcsim.io.source import Source
 from mcsim.observation import beams, foregrounds, theory

@@ -101,9 +101,8 @@ def reading(source: Source, kind: str, *facts: str, flags: bool = False) -> Iter
         try:
             yield
         except Unsettled as doubt:
-            raise InputError(
-                f"{doubt}{',' if '. If ' in str(doubt) else ';'} {cure(doubt.examples, flags=flags)}"
-            ) from None
+            joint = "," if ". If " in str(doubt) else ";"
+            raise InputError(f"{doubt}{joint} {cure(doubt.examples, flags=flags)}") from None
 
 
 def cure(examples: dict[str, object], *, flags: bool = False) -> str:
