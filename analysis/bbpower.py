@@ -1,8 +1,9 @@
 """BBPower's component separation, on the BB that mcsim exports for it.
 
 Run as ``python analysis/bbpower.py OUT CLONE PYTHON``. OUT holds a run of `mcsim init so_sat`,
-CLONE is the repository simonsobs/BBPower, and PYTHON has what its compsep_nopipe.py imports. The
-mean of n realisations is fitted, so each value should be right to its sigma over the root of n.
+CLONE is the repository simonsobs/BBPower, and PYTHON has what its compsep_nopipe.py imports,
+with sympy 1.10. The mean of n realisations is fitted, so each value should be right to its sigma
+over the root of n.
 """
 
 import json

@@ -24,7 +24,10 @@ for name, sky in zip(
 
 # Thirty noise maps, with stripes that the campaign's own model does not have.
 noise = {"hits": "planck", "depth_p_uk_arcmin": 30, "stripes": {"knee_ell": 20}}
-skies = [mcsim.Observation(nside=16, noise=one).simulate(range(30)) for one in (noise, None)]
+skies = [
+    mcsim.Observation(nside=16, noise=one, precision="double").simulate(range(30))
+    for one in (noise, None)
+]
 for index, maps in enumerate(np.subtract(*skies)):
     path = folder / f"noise_{index:02d}.fits"
     hp.write_map(path, maps, column_units="uK", dtype=np.float32, overwrite=True)
