@@ -10,7 +10,7 @@ from mcsim.api.experiment import Estimators, Experiment, supplied_covariance
 from mcsim.api.inputs import Inputs
 from mcsim.api.observation import Observation
 from mcsim.api.working import in_keywords, warn, working
-from mcsim.config import file, memory
+from mcsim.config import file, memory, solvers
 from mcsim.config.decoding import decode
 from mcsim.config.file import CampaignLike, Overrides
 from mcsim.config.inputs import require_named, sources
@@ -94,7 +94,7 @@ def qml(observation: Observation, **keys: Any) -> Estimator:
     """Set up a quadratic maximum-likelihood estimator.
 
     It filters the maps by their inverse covariance, takes their spectra, subtracts the noise bias
-    and undoes the Fisher matrix. Above nside 32 or so, compress the data.
+    and undoes the Fisher matrix. Above nside 32 or so, compress the data or iterate.
 
     Parameters
     ----------
@@ -104,6 +104,12 @@ def qml(observation: Observation, **keys: Any) -> Estimator:
         As for `pcl`. The `lmax` can be no more than the compressed data hold.
     deproject, difference, noise_bias, exact_accuracy, models, probes, covariances
         As for `pcl`.
+    solver : {"dense", "iterative"}, optional
+        By default it is dense if its matrices fit in memory. The other needs none.
+    variance_loss : float, default 0.02
+        The share of the variance that too few steps of the iteration may cost, from l = 10.
+    steps, window_accuracy : optional
+        In place of that, their number; and as for `pcl`, by default 0.025 beyond l = 33.
     compress_lmax : int, optional
         Keep only the modes of the hit-weighted map up to this multipole.
     nside, smooth_fwhm_deg : int and float, optional
@@ -200,9 +206,15 @@ def build(campaign: CampaignLike, *, overrides: Overrides = None) -> dict[str, E
     >>> mcsim.build({"sky": {"nside": 8}, "estimators": {"flat": {"kind": "pcl", "bands": 5}}})
     {'flat': <pcl estimator of TT EE BB TE TB EB in 3 bands over l 2-16>}
     """
-    definition = file.read(campaign, overrides)
+    raw = file.RawCampaign.of(campaign)
+    definition = raw.resolved(overrides)
     with about(definition.name):
         observation = Observation._of(definition.settings)
+        names = solvers.iterating(
+            definition, {}, lambda one: observation._experiment.sky_fraction([one])
+        )
+    definition = raw.resolved(overrides, names) if names else definition
+    with about(definition.name):
         for name, spec in definition.specs.items():
             with about(f"estimators.{name}"):
                 _check_before_building(spec, observation._experiment)
@@ -228,6 +240,11 @@ def _build(
     with in_keywords(), working(experiment.settings):
         require_named(named := sources(spec.config, f"estimators.{kind}"))
         files = Inputs(experiment.settings, sources=named)
+        if solvers.must_iterate(
+            spec, experiment.settings.size, lambda: experiment.sky_fraction([spec], files)
+        ):
+            config = solvers.with_iteration(config)
+            spec = resolve_estimator(kind, config, experiment.settings.size(), specs, Path.cwd())
         _check_before_building(spec, experiment, files)
         built = experiment.build(spec, {name: one._built for name, one in inputs.items()}, files)
     _, doubts = remarks_on_own_masks(experiment.inputs, files, experiment.frame)
@@ -237,7 +254,6 @@ def _build(
 
 def _check_before_building(spec: Spec, experiment: Experiment, files: Inputs | None = None) -> None:
     size = experiment.settings.size(experiment.sky_fraction([spec], files))
-    cost = spec.config.cost(spec.layout, size)
-    memory.require(max(cost.setup_bytes + cost.stored_bytes / 4, cost.stored_bytes), cost.cure)
+    memory.require(solvers.bytes_to_build(spec, size), spec.config.cost(spec.layout, size).cure)
     for model in spec.config.covariances:
         supplied_covariance(spec, model)

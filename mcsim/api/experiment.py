@@ -89,13 +89,19 @@ class Experiment(Assembly):
         )
 
     def build(
-        self, spec: Spec, inputs: Mapping[str, Estimator], files: Inputs | None = None
+        self,
+        spec: Spec,
+        inputs: Mapping[str, Estimator],
+        files: Inputs | None = None,
+        earlier: Mapping[str, float] | None = None,
     ) -> Estimator:
         """Do an estimator's set-up. `files` are those of its mask, if it is not the campaign's."""
         code = load_code(spec.config.code) if hasattr(spec.config, "code") else None
         with self.cache.progress.working_on(spec.name):
             files = files or self.inputs
-            parts = Parts(self._masked_for(spec, files), self.cache, inputs, code)
+            parts = Parts(
+                self._masked_for(spec, files), self.cache, inputs, code, earlier=earlier or {}
+            )
             if spec.config.templates:
                 keys = files.by_contents(spec.config.templates, f"estimators.{spec.name}.deproject")
                 parts = replace(parts, templates=templates_of(keys, self.frame, files, self.cache))
@@ -216,13 +222,21 @@ class Estimators:
 
     experiment: Experiment
     specs: Mapping[str, Spec]
+    earlier: Mapping[str, Mapping[str, float]] = field(default_factory=dict)  # what each chose
     built: dict[str, Estimator] = field(default_factory=dict)
+
+    @property
+    def coefficients(self) -> dict[str, Mapping[str, float]]:
+        """What those that iterate have chosen, as far as they are built."""
+        return {name: one.chosen for name, one in self.built.items() if one.spec.config.iterates}
 
     def __getitem__(self, name: str) -> Estimator:
         if name not in self.built:
             inputs = {other: self[other] for other in self.specs[name].inputs}
             with about(f"estimators.{name}"):
-                self.built[name] = self.experiment.build(self.specs[name], inputs)
+                self.built[name] = self.experiment.build(
+                    self.specs[name], inputs, earlier=self.earlier.get(name)
+                )
         return self.built[name]
 
 

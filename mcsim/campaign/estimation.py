@@ -86,7 +86,9 @@ def estimate(
         return _in_memory(campaign, maps, simulations, overrides, quiet)
     out = Path(out)
     with session(quiet) as work:
-        whole, checksums = begin(campaign, overrides, work)
+        whole, checksums = begin(
+            campaign, overrides, work, simulations=Path(simulations) if simulations else None
+        )
         if (out / NAME).exists():
             raise InputError(
                 f"{out} holds a campaign, whose results would be replaced. Give another output "
@@ -105,7 +107,8 @@ def estimate(
         found, cache = read_inputs(definition, work, home, known), StoredCache(home / "setup", work)
         with cache.locked():
             experiment = observe(definition, found, cache, work)
-            estimators, model = Estimators(experiment, definition.specs), experiment.model
+            chosen = resuming.stored_choices(known, definition, checksums)
+            estimators, model = Estimators(experiment, definition.specs, chosen), experiment.model
             model.require_all_stokes(stokes)
             splits, notes, warnings = observed.checked(given, stokes, estimators)
             warnings += _band_limit_warnings(definition, model)

@@ -38,11 +38,18 @@ def prepare(campaign: Campaign, checksums: dict[str, str], out: Path, work: Sess
     work.say(f"{counted(work.team.size, 'rank')} with {counted(work.threads, 'thread')} each")
     with cache.locked():
         known = stored_manifest()  # another run may have begun here while this one waited
-        estimators = Estimators(observe(campaign, found, cache, work), campaign.specs)
+        chosen = resuming.stored_choices(known, campaign, checksums)
+        estimators = Estimators(observe(campaign, found, cache, work), campaign.specs, chosen)
         prediction = write_prediction(campaign, estimators, checksums, cache.folder, known, work)
         digests = estimators.experiment.digests
         manifest = resuming.next_manifest(
-            stored_manifest(), campaign, checksums, digests, stamps, prediction.name
+            stored_manifest(),
+            campaign,
+            checksums,
+            digests,
+            stamps,
+            prediction.name,
+            estimators.coefficients,
         )
         work.team.on_root(lambda: manifest.write(out))
     if known and (left_out := sorted(known.wanted.keys() - manifest.wanted.keys())):

@@ -13,7 +13,7 @@ from mcsim.campaign.preparing import Prepared, prepare
 from mcsim.campaign.reduction import reduce_blocks
 from mcsim.campaign.setting_up import begin, observe, read_inputs
 from mcsim.campaign.simulation import simulate_missing
-from mcsim.config import file, identity, inputs
+from mcsim.config import file, identity, inputs, solvers
 from mcsim.config.definition import Campaign
 from mcsim.config.file import CampaignLike, Overrides, PathLike
 from mcsim.config.map_sets import numbered_paths
@@ -190,7 +190,8 @@ def predict(
 
 def check_before_queueing(campaign: CampaignLike, out: Path, overrides: Overrides) -> Campaign:
     """Refuse now what a job would refuse at its start. The node's memory is not known here."""
-    definition = file.read(campaign, overrides)
+    raw, stored = file.RawCampaign.of(campaign), resuming.stored_estimators(out)
+    definition = raw.resolved(overrides, solvers.iterating(raw.resolved(overrides), stored, None))
     with about(definition.name):
         checksums = inputs.checksums(definition.settings)
         numbered_paths(definition.settings)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 from mcsim import backends
@@ -11,7 +12,7 @@ from mcsim.api.inputs import Inputs
 from mcsim.api.working import on_backend
 from mcsim.backends.jax import starting
 from mcsim.cache import SetupCache
-from mcsim.config import inputs, needs
+from mcsim.config import inputs, needs, solvers
 from mcsim.config.definition import Campaign
 from mcsim.config.file import CampaignLike, Overrides, RawCampaign
 from mcsim.errors import InputError, about
@@ -22,7 +23,11 @@ from mcsim.version import FORMAT_VERSION
 
 
 def begin(
-    given: CampaignLike, overrides: Overrides, session: Session, out: Path | None = None
+    given: CampaignLike,
+    overrides: Overrides,
+    session: Session,
+    out: Path | None = None,
+    simulations: Path | None = None,
 ) -> tuple[Campaign, dict[str, str]]:
     """Read the campaign, and refuse what can be refused at once. Returns its inputs' checksums."""
     # One rank reads a file. Every rank has a dict already, whose objects could not be sent.
@@ -31,6 +36,9 @@ def begin(
         RawCampaign.of(given) if in_python else session.team.on_root(lambda: RawCampaign.of(given))
     )
     campaign = draft.resolved(overrides)
+    if names := session.team.on_root(lambda: _iterating(campaign, out or simulations)):
+        campaign = draft.resolved(overrides, names)
+        session.say(f"{', '.join(names)}: the iterative solver, as the dense one did not fit")
     if out is not None:
         size = session.team.on_root(lambda: _stored_block_size(out))
         campaign = replace(campaign, stored_block_size=size)
@@ -39,6 +47,17 @@ def begin(
     _start_backend(campaign, session)
     require_memory(campaign, 1.0 if campaign.full_sky else 0.0, session)
     return campaign, checksums
+
+
+def _iterating(campaign: Campaign, folder: Path | None) -> list[str]:
+    @cache
+    def experiment() -> Experiment:
+        inputs.checksums(campaign.settings)
+        return Experiment.of(Inputs(campaign.settings), SetupCache())
+
+    with about(campaign.name):
+        stored = resuming.stored_estimators(folder) if folder else {}
+        return solvers.iterating(campaign, stored, lambda spec: experiment().sky_fraction([spec]))
 
 
 def _stored_block_size(out: Path) -> int | None:

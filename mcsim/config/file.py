@@ -2,7 +2,7 @@
 
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -34,12 +34,17 @@ class RawCampaign(NamedTuple):
             return cls("the campaign", Path.cwd(), campaign)
         return cls(str(campaign), Path(campaign).absolute().parent, _parse(Path(campaign)))
 
-    def resolved(self, overrides: Overrides) -> Campaign:
-        """Check everything that can be checked without opening the files that it names."""
+    def resolved(self, overrides: Overrides, iterating: Sequence[str] = ()) -> Campaign:
+        """Check everything that can be checked without opening the files that it names.
+
+        The estimators that are `iterating` are given that solver.
+        """
         with about(self.name):
             table = plain(self.table)
             for key, value in (overrides or {}).items():
                 _override(table, key, plain(value, tuple(_split(key))))
+            for name in iterating:
+                table["estimators"][name]["solver"] = "iterative"
             return resolve(settings_of(table, Settings), self.name, self.folder)
 
 

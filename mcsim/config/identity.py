@@ -36,6 +36,8 @@ def of_skies(settings: ObservationSettings, checksums: Mapping[str, str]) -> Ide
 def of_estimator(name: str, config: EstimatorConfig, checksums: Mapping[str, str]) -> Identity:
     """All that decides one estimator's samples, given the maps."""
     table = {k: v for k, v in as_json(config).items() if k not in config.COMPARISON_KEYS}
+    if table.get("solver") == "dense":  # which is what no solver means, once it is stored
+        del table["solver"]
     return _with_checksums(dict(_flatten(table, f"estimators.{name}.")), checksums)
 
 

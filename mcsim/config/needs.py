@@ -108,6 +108,10 @@ def _working_bytes(campaign: Campaign, by_name: dict[str, Cost]) -> float:
     batch += number * (together or width) * held
     if finer := campaign.settings.sky.simulate_nside:
         batch += number * backends.current().batch_width(finer) * 120 * finer**2
+    if any(spec.config.iterates for spec in campaign.specs.values()):
+        batch, probing = (
+            one + number * width * (2 * maps + 6 * modes) for one in (batch, max(batch, probing))
+        )
     if size.filtered:
         probing = max(probing, number * width * (transform + 3 * maps + 7 * modes))
     if any(cost.precise for cost in by_name.values()):

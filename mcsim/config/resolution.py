@@ -18,6 +18,7 @@ from mcsim.covariance import CORRECTED, EXACT, MODELS
 from mcsim.errors import InputError, about
 from mcsim.estimators.base import EstimatorConfig, Spec
 from mcsim.estimators.covariances import require_adjoint
+from mcsim.estimators.hybrid import HybridConfig
 from mcsim.estimators.selection import selected
 from mcsim.io.source import Source
 from mcsim.observation.cost import Size
@@ -57,6 +58,8 @@ def resolve_estimator(
     """One estimator, with every key that it leaves to a default stated."""
     if config.probes and config.exact_accuracy:
         raise InputError("probes and exact_accuracy both set the error of `exact`. Keep one.")
+    if isinstance(config, HybridConfig) and any(one.iterates for one in inputs.values()):
+        config = replace(config, weights_model=config.weights_model or "exact")
     config = config.with_defaults(size)
     layout = config.layout(size, inputs)
     named: dict[str, Any] = {}
@@ -82,9 +85,10 @@ def _with_accuracy(spec: Spec, size: Size) -> Spec:
     """Let `exact` use probes where that saves much, unless format 1 could hold the campaign."""
     config = spec.config
     own = config.own_mask or config.templates or config.is_null_test or config.averages_noise_maps
-    if spec.inputs:  # a hybrid's own accuracy would change its samples
+    if spec.inputs and not spec.iterates:  # a hybrid's own accuracy would change its samples
         return spec
-    if config.probing or EXACT not in spec.allowed_models or not (size.probed_by_default or own):
+    is_new = size.probed_by_default or own or spec.iterates
+    if config.probing or EXACT not in spec.allowed_models or not is_new:
         return spec
     if effort.gain_of_probes(spec, size.lmax, _USUAL_SKY_FRACTION) < effort.WORTH_ADVISING:
         return spec

@@ -42,11 +42,11 @@ def expected_probes(binning: Binning, accuracy: float, sky_fraction: float, leak
 
 def _rounded(groups: Array, modes: Array, by_modes_from: float) -> Array:
     """Primes, which fall into step with no band's width; or the modes, if nearly as cheap."""
-    primes = np.array([_next_odd_prime(math.ceil(count)) for count in groups])
+    primes = np.array([next_odd_prime(math.ceil(count)) for count in groups])
     return np.where(primes >= by_modes_from * modes, modes, primes)
 
 
-def _next_odd_prime(number: int) -> int:
+def next_odd_prime(number: int) -> int:
     """Two groups gain nothing on one where a mask is even about the equator. One stays one."""
     number |= 1
     while any(number % factor == 0 for factor in range(3, math.isqrt(number) + 1)):

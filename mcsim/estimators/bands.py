@@ -83,6 +83,13 @@ class Bands:
         band_of = (np.searchsorted(self.edges, range(len(weights)), side="right") - 1).clip(0)
         return matrix.map(lambda block: block[:, band_of] * weights)
 
+    def merged(self, binned: BlockMatrix, rows: Binning) -> BlockMatrix:
+        """A matrix whose rows are these bands, as it would roughly be for wider ones."""
+        if rows.edges == self.edges:
+            return binned
+        shares = rows.matrix @ self.unbinning(rows.lmax)
+        return binned.map(lambda block: shares @ block)
+
     def unbin(self, matrix: BlockMatrix) -> BlockMatrix:
         """Sum the columns of a matrix over each band, which is it times Q."""
         unbinning = sparse.csc_array(self.unbinning(matrix.shape[1] - 1))

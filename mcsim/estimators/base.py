@@ -75,6 +75,10 @@ class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
         return getattr(self, "noise_bias", None) == "simulations"
 
     @property
+    def iterates(self) -> bool:
+        return getattr(self, "solver", None) == "iterative"
+
+    @property
     def is_null_test(self) -> bool:
         return getattr(self, "difference", None) is not None
 
@@ -184,6 +188,11 @@ class Spec:
         return [leaf for one in self.inputs.values() for leaf in one.leaves] or [self]
 
     @property
+    def iterates(self) -> bool:
+        """Whether it is, or is made from, a qml estimator with the iterative solver."""
+        return any(leaf.config.iterates for leaf in self.leaves)
+
+    @property
     def channels_read(self) -> tuple[str, ...]:
         """The channels whose maps it needs. A hybrid needs all that its inputs do."""
         return tuple(dict.fromkeys(name for leaf in self.leaves for name in leaf.layout.channels))
@@ -208,6 +217,7 @@ class Parts:
     code: Callable[..., Any] | None = None  # the function that its key `code` names
     templates: Templates = field(default_factory=Templates)  # those that its key `deproject` names
     noise_maps: NoiseMaps | None = None  # if it averages them
+    earlier: Mapping[str, float] = field(default_factory=dict)  # its `chosen` in a stored campaign
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -220,7 +230,7 @@ class Estimator(ABC):
     noise_bias: Array | None = None  # what has been subtracted, in band powers
     pixel_weights: Mapping[str, Array] = field(default_factory=dict)  # to show, by channel
     chosen: Mapping[str, float] = field(default_factory=dict)  # what it chose for itself
-    calibration: Calibration | None = None  # if the maps are filtered
+    calibration: Calibration | None = None  # if the maps are filtered, or it iterates
     warnings: Sequence[str] = ()
 
     @abstractmethod

@@ -32,7 +32,7 @@ _MAIN_SHARE = 0.3  # of the largest part of a band's error
 
 @dataclass(frozen=True)
 class Calibration:
-    """How well an estimator of filtered maps knows its own response."""
+    """How well an estimator knows a response that has no closed form."""
 
     mean_errors: Array  # (spectrum, band, sample): their squares add up to the mean's squared error
     windows_error: BlockMatrix | None = None  # the rms error of each entry
@@ -133,6 +133,10 @@ def noise_power(
     if has_adjoint and (is_by_modes(filter.lmax, accuracy) or mode_count(filter.lmax) <= count):
         return cache.gather(response.noise_by_modes, filter, noise, channel.nside)["power"], 0.0
     asked = filter, noise, channel.nside, channel.precision, count
-    sets = cache.gather(forward.noise_draws, *asked)["spectra"]
-    mean = sets.mean(axis=2)
+    return mean_and_errors(cache.gather(forward.noise_draws, *asked)["spectra"])
+
+
+def mean_and_errors(sets: Array) -> tuple[Array, Array]:
+    """The mean over the last axis, and samples of its error along that axis."""
+    mean = sets.mean(axis=-1)
     return mean, (sets - mean[..., None]) / np.sqrt(NOISE_SAMPLES * (NOISE_SAMPLES - 1))

@@ -51,7 +51,6 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
     apodise: Apodisation | None = None
     epsilon: Annotated[float, Meta(ge=0, le=1e6)] | None = None
     purify_b: bool = False
-    window_accuracy: Annotated[float, Meta(ge=1e-3, le=0.3)] | None = None
 
     def allowed_models(self, inputs: Mapping[str, Spec]) -> tuple[str, ...]:
         return (EXACT,) if self.purify_b or self.subtracts_channels else tuple(MODELS)

@@ -12,7 +12,8 @@ binned F; or, in the paper's rescaled form, y divided by the sum of F along each
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Annotated, ClassVar
+from functools import partial
+from typing import Annotated, ClassVar, Literal
 
 import msgspec
 import numpy as np
@@ -22,11 +23,14 @@ from mcsim.arrays import read_only
 from mcsim.cache import Arrays, step
 from mcsim.covariance.pair import QuadraticForm
 from mcsim.errors import InputError
+from mcsim.estimators import iterative
 from mcsim.estimators.bands import Bands, Layout, decoupling, require_enough_left
 from mcsim.estimators.base import Ell, Parts, Spec
+from mcsim.estimators.calibration import Calibration
 from mcsim.estimators.quadratic import Quadratic
 from mcsim.estimators.quadratic_config import QuadraticConfig
 from mcsim.filters import inverse_covariance
+from mcsim.filters.backward import Filtered
 from mcsim.filters.base import BY_SPIN, Group, fields_of
 from mcsim.filters.composed import after
 from mcsim.filters.compression import (
@@ -43,10 +47,11 @@ from mcsim.observation.cost import Cost, Size, Work
 from mcsim.observation.map_pairs import MapPairs
 from mcsim.observation.model import ChannelModel, ObservationModel
 from mcsim.sphere.labels import TEB
-from mcsim.sphere.matrix import BlockMatrix
+from mcsim.sphere.matrix import BlockMatrix, total
 from mcsim.sphere.modes import mode_count, multiplicity
 
 _BUFFER_EDGES = (1, 2, 4, 8)  # bands past the last, estimated so that they do not leak in
+_USUAL_STEPS = 64
 _RANGE_OF_FISHER = 1e-16  # between its least and its largest band, at the very most
 
 
@@ -55,8 +60,20 @@ class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
     smooth_fwhm_deg: Annotated[float, Meta(gt=0, le=90)] | None = None
     compress_lmax: Ell | None = None
     reshape: bool = True
+    solver: Literal["dense", "iterative"] | None = None  # dense, unless that does not fit
+    variance_loss: Annotated[float, Meta(ge=0.01, le=1)] | None = None
+    steps: Annotated[int, Meta(ge=1, le=5000)] | None = None
 
     has_few_modes: ClassVar[bool] = True
+
+    @property
+    def may_iterate(self) -> bool:
+        """Whether its other keys allow the iterative solver."""
+        return self.reshape and not (self.nside or self.compress_lmax)
+
+    def with_defaults(self, size: Size) -> "QmlConfig":
+        asks = self.solver is None and (self.steps or self.variance_loss)
+        return msgspec.structs.replace(self, solver="iterative") if asks else self
 
     def precedence(self) -> str:
         compression = "nside", "smooth_fwhm_deg", "compress_lmax"
@@ -68,6 +85,17 @@ class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
                 "qml needs the transpose of filter.code for its weights. Give that as "
                 "filter.adjoint, or use a pcl estimator."
             )
+        if self.iterates and not self.may_iterate:
+            raise InputError(
+                "the iterative solver works on the whole map, with T and polarisation apart. "
+                "Remove `nside`, `compress_lmax` and `reshape`, or use the dense one."
+            )
+        if (self.steps or self.variance_loss) and not self.iterates:
+            raise InputError(
+                '`steps` and `variance_loss` go with solver = "iterative". Remove them.'
+            )
+        if self.steps and self.variance_loss:
+            raise InputError("steps and variance_loss both set how long it iterates. Keep one.")
         if self.compress_lmax and (self.nside or self.smooth_fwhm_deg):
             raise InputError(
                 "compress_lmax stands in place of nside and smooth_fwhm_deg. Keep one way."
@@ -88,6 +116,8 @@ class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
         return self._layout(size, config._bands(limit, name))
 
     def cost(self, layout: Layout, size: Size) -> Cost:
+        if self.iterates:
+            return self._cost_of_iterating(layout, size).repeated(len(layout.channels))
         modes = mode_count(self._with_buffer(layout.bands, size.lmax).lmax)
         by_modes = self._in_mode_space(size)
         if self.compress_lmax or by_modes:
@@ -109,11 +139,88 @@ class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
             ),
             each=Work(precise_transforms=0.7, flops=stored / 2, passes=3 * size.pixels),
             precise=True,
-            cure=f"set compress_lmax = {min(48, size.lmax)} and a lower lmax, or lower sky.lmax",
+            cure=f"set compress_lmax = {min(48, size.lmax)} and a lower lmax, or lower sky.lmax"
+            + ', or set solver = "iterative"' * self.may_iterate,
         )
         return one.repeated(len(layout.channels))
 
+    def _cost_of_iterating(self, layout: Layout, size: Size) -> Cost:
+        """How many steps it will choose is a guess."""
+        bands, groups = self._with_buffer(layout.bands, size.lmax), self._groups(layout)
+        fields, accuracy = sum(map(len, groups)), self.window_accuracy
+        share = fields / len(TEB) * (self.steps or _USUAL_STEPS) * (1 + size.correlated_noise)
+        each = Work(transforms=2, passes=3 * size.lmax**2 + 9 * size.pixels * size.filtered) * share
+        vectors = float(mode_count(bands.lmax))
+        skies = 200.0  # to choose the steps
+        if not iterative.is_by_modes(bands.lmax, accuracy):
+            vectors = 2.0 * iterative.shape_groups(bands.means, size.sky_fraction or 1).sum()
+            draws = 0.5 * (accuracy or iterative.USUAL_ACCURACY) ** -2 * (size.splits == 1)
+            skies += 2 * iterative.first_lattices(accuracy) + draws
+        windows = 8 * 30 * len(layout.channels) * len(bands) * size.lmax
+        return Cost(
+            stored_bytes=8 * 2 * size.pixels + 3 * windows,
+            setup_bytes=8 * 80 * size.lmax**2 + 6 * windows * len(layout.channels),
+            serial=each * 200,
+            shared=each * (vectors * max(map(len, groups)) + skies - 200),
+            each=each,
+            cure="lower sky.lmax",
+        )
+
     def of_spectra(self, spec: Spec, parts: Parts) -> Quadratic:
+        return self._iterative(spec, parts) if self.iterates else self._dense(spec, parts)
+
+    def _iterative(self, spec: Spec, parts: Parts) -> Quadratic:
+        observation, cache, layout = parts.observation, parts.cache, spec.layout
+        bands, map_pairs = (
+            self._with_buffer(layout.bands, observation.lmax),
+            self._map_pairs(observation),
+        )
+        channels = {name: observation.channels[name] for name in layout.channels}
+        filters, chosen, warnings = iterative.Tuner(
+            self._groups(layout),
+            layout.bands.means,
+            bands.lmax,
+            replace(parts.templates, dipole=self.remove_dipole),
+            self.variance_loss or iterative.USUAL_LOSS,
+            self.steps,
+            parts.earlier,
+            cache,
+        ).tuned(channels)
+        binning = bands.means.times(multiplicity(bands.lmax))
+        wanted = Filtered(
+            {name: after(channels[name], one) for name, one in filters.items()}, observation
+        )
+        lattices = int(parts.earlier.get("lattices", 0)) or None
+        found = iterative.response(
+            wanted, binning, map_pairs, self.window_accuracy, lattices, cache
+        )
+        inverse = _band_inverse(found.coupling, observation, bands, self.deconvolve)
+        inverse = inverse.over(layout.spectra).map(lambda block: block[: len(layout.bands)])
+        beams, known = map_pairs.signal_share * observation.spectrum_transfer, None
+        if found.mean_errors is not None:
+            squares = total((inverse @ one).map(np.square) for one in found.coupling_samples)
+            known = Calibration(
+                inverse.apply(found.mean_errors), squares.map(np.sqrt).scale_columns(np.abs(beams))
+            )
+        to_spectra = np.tile(multiplicity(bands.lmax), (len(inverse.columns), 1))
+        return Quadratic(
+            spec=spec,
+            observation=observation,
+            windows=(inverse @ found.coupling).scale_columns(beams),
+            noise_bias=inverse.apply(found.offset),
+            chosen=chosen | ({"lattices": found.lattices} if found.lattices else {}),
+            calibration=known,
+            warnings=warnings,
+            form=QuadraticForm(
+                filters=filters,
+                map_pairs=map_pairs,
+                decoupling=bands.spread(inverse).scale_columns(to_spectra),
+                binning=binning,
+                observation=observation,
+            ),
+        )
+
+    def _dense(self, spec: Spec, parts: Parts) -> Quadratic:
         observation, cache, layout = parts.observation, parts.cache, spec.layout
         bands = self._with_buffer(layout.bands, observation.lmax)
         channels = {name: observation.channels[name] for name in layout.channels}
@@ -216,6 +323,21 @@ class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
         if channel.mask.ndim > 1:
             compression = CutFirst(read_only(channel.kept_by_stokes.astype(float)), compression)
         return compression
+
+
+def _band_inverse(
+    coupling: BlockMatrix, observation: ObservationModel, bands: Bands, deconvolve: bool
+) -> BlockMatrix:
+    """K, which acts on the binned spectra of v, from their coupling to the sky."""
+    if not deconvolve:
+        square = bands.unbin(coupling)
+        own = {
+            (r, c): np.diag(1 / one.sum(axis=1)) for (r, c), one in square.blocks.items() if r == c
+        }
+        return replace(square, blocks=own)
+    if observation.is_filtered:
+        _require_enough_left(coupling, bands)
+    return decoupling(partial(bands.merged, coupling), observation.spectrum_transfer, bands)[0]
 
 
 @step("QML decoupling", version=1)

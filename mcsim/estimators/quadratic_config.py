@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import msgspec
 import numpy as np
@@ -29,6 +29,7 @@ class QuadraticConfig(EstimatorConfig, frozen=True, kw_only=True):
     assume_noise: Literal["full", "white"] = "full"
     noise_bias: Literal["model", "simulations"] | None = None
     difference: Pairs | None = None
+    window_accuracy: Annotated[float, msgspec.Meta(ge=1e-3, le=0.3)] | None = None
     # These two are resolved where files are known.
     mask: Any = None  # the keys of [mask]
     deproject: Any = None

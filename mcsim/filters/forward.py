@@ -9,7 +9,7 @@ of those modes, as in `mcsim.sphere.probes`, and its draws then sample their own
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -129,7 +129,7 @@ def noise_draws(
 
     def total(start: int, used: int) -> Array:
         stream = Stream(0, range(start, start + width)).branch("noise bias")
-        maps = replace(noise, splits=1, parts=()).add_draw(backend.stack(zeros, precision), stream)
+        maps = noise.of_the_mean.add_draw(backend.stack(zeros, precision), stream)
         filtered = filter.apply(maps, filter.lmax)
         return np.asarray(modes.power(filtered, filtered))[..., :used].sum(axis=2)
 

@@ -150,6 +150,11 @@ class NoiseModel:
         parts = tuple(map(NoiseModel.only_white, self.parts))
         return replace(self, white=self.within_pixels, correlated={}, parts=parts)
 
+    @property
+    def of_the_mean(self) -> "NoiseModel":
+        """The same noise as that of one map."""
+        return replace(self, splits=1, parts=())
+
     def of_split(self, split: int) -> tuple["NoiseModel", float]:
         """A noise, and the factor on it that gives that of one split."""
         return (self.parts[split], self.splits) if self.parts else (self, self.splits**0.5)

@@ -18,6 +18,7 @@ LEGEND = (
     "difference from the model, and (about what chance alone gives). holds: the longest range in\n"
     f"which every band's sigma is shown to be right within {HOLDS_WITHIN:.0%}."
 )
+_DETAILS = ("level_", "lattices")  # of what an estimator chose, which its title leaves out
 
 
 def summarise(
@@ -60,7 +61,11 @@ def verdict_lines(verdicts: Sequence[Mapping[str, Any]]) -> str:
 def title(estimator: EstimatorResult) -> str:
     bands = counted(len(estimator.ell), "band")
     span = f"{bands} over l {estimator.ell_min[0]}-{estimator.ell_max[-1]}"
-    chosen = [f"{key} = {value:.3g}" for key, value in estimator.chosen.items()]
+    chosen = [
+        f"{key} = {value:.3g}"
+        for key, value in estimator.chosen.items()
+        if not (key.startswith(_DETAILS) or " of " in key)
+    ]
     if has_many(estimator):
         span = f"{len(estimator.spectra):,} spectra in {span}"
     kind = estimator.kind + " null test" * estimator.is_null_test
@@ -139,7 +144,7 @@ def sample_notes(estimator: EstimatorResult) -> Iterator[str]:
         )
     if (errors := estimator.expected_error).any():
         worst = np.max(errors / np.where(estimator.sigma() > 0, estimator.sigma(), np.inf))
-        yield f"probes of the filter leave {worst:.2g} sigma rms in the worst band's expectation"
+        yield f"probes of the windows leave {worst:.2g} sigma rms in the worst band's expectation"
     equivalent = np.median(estimator.equivalent_realisations, axis=1)
     if (np.abs(equivalent / estimator.realisations - 1) > 1e-9).any():
         kinds = by_kind(estimator.spectra).items()

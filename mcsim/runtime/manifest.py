@@ -29,7 +29,8 @@ class StoredEstimator(Struct, frozen=True):
     settings: dict[str, Any]  # resolved
     code: str | None  # the checksum of a user's code
     series: Annotated[list[Series], Meta(min_length=1)]  # new records go into the last
-    checksums: dict[str, str] = {}  # of the files of its own mask, by key
+    checksums: dict[str, str] = {}  # of the files of its own mask and templates, by key
+    chosen: dict[str, int | float] = {}  # the coefficients of an iteration
 
 
 class Manifest(Struct, frozen=True, kw_only=True):

@@ -5,7 +5,9 @@ samples keeps its settings.
 """
 
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from mcsim.cache import SAMPLE_VERSIONS
 from mcsim.config import file, identity
@@ -87,6 +89,13 @@ def stored_campaign(out: Path, manifest: Manifest) -> Campaign:
     return campaign
 
 
+def stored_estimators(out: Path) -> dict[str, dict[str, Any]]:
+    """The settings of those that a folder knows. A fault of the folder is for later to explain."""
+    with suppress(InputError):
+        return {name: one.settings for name, one in Manifest.read(out).stored.items()}
+    return {}
+
+
 def estimator_changes(
     known: Manifest, name: str, campaign: Campaign, checksums: Mapping[str, str]
 ) -> list[str]:
@@ -100,6 +109,18 @@ def estimator_changes(
     before = identity.of_estimator(name, decode(table, AnyConfig), code | files)
     now = identity.of_estimator(name, campaign.specs[name].config, checksums)
     return identity.differences(before, now)
+
+
+def stored_choices(
+    known: Manifest | None, campaign: Campaign, checksums: Mapping[str, str]
+) -> dict[str, dict[str, float]]:
+    """What the estimators that have not changed chose for themselves when they were first built."""
+    if known is None:
+        return {}
+    same = (
+        name for name in campaign.specs if not estimator_changes(known, name, campaign, checksums)
+    )
+    return {name: known.stored[name].chosen for name in same if name in known.stored}
 
 
 def require_same_readings(out: Path, known: Manifest | None, digests: Mapping[str, str]) -> None:
@@ -125,6 +146,7 @@ def next_manifest(
     readings: Mapping[str, str],
     stamps: Mapping[str, str],
     prediction: str,
+    chosen: Mapping[str, Mapping[str, float]],
 ) -> Manifest:
     """The manifest of a campaign that begins, or that goes on from the `known` one."""
     key = known.id if known else identity.digest(identity.of_skies(campaign.settings, checksums))
@@ -142,6 +164,7 @@ def next_manifest(
             code=checksums.get(f"estimators.{name}.code"),
             series=before.series if before else [Series(own)],
             checksums={k: v for k, v in checksums.items() if k.startswith(own_files)},
+            chosen=dict(chosen.get(name, before.chosen if before else {})),
         )
     if INPUT_SPECTRA in campaign.row_lengths and INPUT_SPECTRA not in stored:
         stored[INPUT_SPECTRA] = StoredEstimator(

@@ -72,7 +72,7 @@ class ByBand:
         ell = np.sqrt(rows).astype(int)
         mine = np.lexsort((ell, rows - ell**2))[group::count]
         shares = self.binning.weights[ell[mine]] / (2 * ell[mine] + 1)
-        values = _signs([low, high, count, group, draw], len(mine)) * np.sqrt(shares / shares.max())
+        values = signs([low, high, count, group, draw], len(mine)) * np.sqrt(shares / shares.max())
         errors = group + _STRIDE * band, _contrasts(draws)[:, draw]
         return Probe(rows[mine], values, shares.max() / draws, *errors)
 
@@ -116,7 +116,7 @@ class ByMultipole:
         if self._by_modes[ell]:
             return Probe(rows[[draw]], np.ones(1), weight)
         earlier = int(np.minimum(multiplicity(ell - 1), half).sum())
-        values = _signs([draw // half, earlier + draw % half], len(rows)) / np.sqrt(half)
+        values = signs([draw // half, earlier + draw % half], len(rows)) / np.sqrt(half)
         errors = (self.draws - 1) * ell, _contrasts(self.draws)[:, draw]
         return Probe(rows, values, weight / 2, *errors)
 
@@ -127,5 +127,6 @@ def _contrasts(draws: int) -> Array:
     return linalg.helmert(draws) * np.sqrt(draws / max(draws - 1, 1))
 
 
-def _signs(seed: list[int], count: int) -> Array:
+def signs(seed: list[int], count: int) -> Array:
+    """Random ones and minus ones, which are the same in every version of numpy."""
     return 2.0 * (np.random.PCG64(seed).random_raw(count) & 1) - 1

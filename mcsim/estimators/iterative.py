@@ -1,0 +1,226 @@
+"""QML with no matrix: the choice of its filter, and its windows and noise bias from probes."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mcsim.arrays import Array
+from mcsim.cache import SetupCache
+from mcsim.covariance.allocation import next_odd_prime
+from mcsim.estimators import calibration
+from mcsim.filters import backward, forward, tuning
+from mcsim.filters.backward import Filtered
+from mcsim.filters.base import Group, fields_of
+from mcsim.filters.iterated import Iterated, Schedule
+from mcsim.filters.templates import Templates
+from mcsim.filters.weighting import weighting_of
+from mcsim.observation.map_pairs import MapPairs
+from mcsim.observation.model import ChannelModel
+from mcsim.sphere import grid
+from mcsim.sphere.binning import Binning
+from mcsim.sphere.labels import TEB, Spectrum, between
+from mcsim.sphere.matrix import BlockMatrix
+from mcsim.sphere.modes import mode_count
+from mcsim.sphere.probes import ByBand
+
+USUAL_LOSS = 0.02  # of the variance
+USUAL_ACCURACY = 0.025  # of a band's sigma
+FEW_MODES = 1200  # so many cost no more than the probes and the skies
+_MODES_PROBED = 1000  # a band's groups times its modes on the sky, for 3% in its windows' shape
+_MOST_GROUPS = 5000
+
+
+class Tuned(NamedTuple):
+    filters: dict[str, Iterated]
+    chosen: dict[str, float]
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class Tuner:
+    """What a stored campaign chose `earlier` is used again, so that its samples stay alike."""
+
+    groups: Sequence[Group]
+    bands: Binning  # those that are reported
+    lmax: int  # of the filter
+    templates: Templates
+    loss: float  # that is allowed
+    steps: int | None
+    earlier: Mapping[str, float]
+    cache: SetupCache
+
+    def tuned(self, channels: Mapping[str, ChannelModel]) -> Tuned:
+        filters, chosen, warnings = {}, dict[str, float](), list[str]()
+        for name, channel in channels.items():
+            weighting, floors, doubts = weighting_of(
+                channel, self.bands.lmax, self.templates, self.cache
+            )
+            warnings += [f"in {name}, " * bool(name) + text for text in doubts]
+            schedules = {}
+            for group in self.groups:
+                polarised = group[0].polarised
+                spin = "p" if polarised else "t"
+                keys = [
+                    f"{key}_{spin}{f' of {name}' * bool(name)}"
+                    for key in ("steps", "level", "variance_loss")
+                ]
+                if self.earlier.keys() >= set(keys):
+                    steps, level, loss = (self.earlier[key] for key in keys)
+                else:
+                    level = self.cache.once(tuning.level, weighting, group)["level"].item()
+                    asked = channel, weighting, group, level, self.bands, self.loss, self.steps
+                    found = self.cache.once(tuning.steps, *asked, self.cache.progress)
+                    steps, loss = found["steps"].item(), float(f"{found['loss']:.2g}")
+                schedules[group] = Schedule(int(steps), float(level))
+                chosen |= zip(keys, (steps, level, loss), strict=True)
+                if floor := floors[int(polarised)].item():
+                    key = f"noise_floor_{spin}_uk"
+                    chosen[key] = max(floor, chosen.get(key, 0))
+                if loss > self.loss and not self.steps:
+                    warnings.append(
+                        f"{keys[0]} = {steps}, the most that it chooses, may still add {loss:.0%} "
+                        "to the variance of the worst band; set more `steps`, or raise lmin"
+                    )
+            filters[name] = Iterated(weighting, tuning.auto_spectra(channel), schedules, self.lmax)
+        return Tuned(filters, chosen, warnings)
+
+
+class Response(NamedTuple):
+    """The mean of the binned spectra of the filtered maps: coupling times signal, plus `offset`."""
+
+    coupling: BlockMatrix
+    coupling_samples: list[BlockMatrix]  # of the error of its shape
+    offset: Array  # (spectrum, band): the noise, and what the coupling misses of the signal
+    mean_errors: Array | None  # (spectrum, band, sample); None if all is exact
+    lattices: int
+
+
+def is_by_modes(lmax: int, accuracy: float | None) -> bool:
+    """Whether the windows are exact, for this value of the key `window_accuracy`."""
+    return accuracy is None and mode_count(lmax) <= FEW_MODES
+
+
+def shape_groups(binning: Binning, sky_fraction: float) -> Array:
+    """How many groups of probes each band is given, for the shape of its windows."""
+    wanted = (_MODES_PROBED / (binning.modes * sky_fraction)).clip(3)
+    groups = np.array([next_odd_prime(math.ceil(count)) for count in wanted])
+    return np.where(3 * groups >= binning.modes, binning.modes, groups)
+
+
+def first_lattices(accuracy: float | None) -> int:
+    return next_odd_prime(math.ceil(0.5 * (accuracy or USUAL_ACCURACY) ** -1.5))
+
+
+def response(
+    wanted: Filtered,
+    binning: Binning,
+    map_pairs: MapPairs,
+    accuracy: float | None,
+    lattices: int | None,
+    cache: SetupCache,
+) -> Response:
+    """`lattices` is the number that an earlier set-up arrived at, if there was one."""
+    observation, by_modes = wanted.observation, is_by_modes(binning.lmax, accuracy)
+    groups = binning.modes if by_modes else shape_groups(binning, observation.sky_fraction)
+    found = cache.gather(backward.rows, wanted, ByBand(binning, groups), map_pairs)
+    coupling, *samples = backward.coupling_and_samples(found)
+    if by_modes:
+        return Response(coupling, samples, found["noise"], None, 0)
+    noise, errors = _noise(wanted, binning, map_pairs, accuracy or USUAL_ACCURACY, cache)
+    if not map_pairs.signal_share:
+        return Response(coupling, samples, noise, errors, 0)
+    count = lattices or first_lattices(accuracy)
+    while True:
+        signal = cache.gather(backward.signal, wanted, binning, count)
+        excess = _worst_error(wanted, binning, signal["mean"], signal["samples"]) / (
+            accuracy or USUAL_ACCURACY
+        )
+        if lattices or excess <= 1.3 or count >= _MOST_GROUPS:
+            break
+        count = next_odd_prime(
+            math.ceil(min(count * 2 ** math.ceil(1.5 * math.log2(excess)), _MOST_GROUPS))
+        )
+    coupling = _rescaled(coupling, signal["mean"], wanted)
+    missed = signal["mean"] - coupling.apply(observation.signal)
+    return Response(coupling, samples, noise + missed, errors + signal["samples"], count)
+
+
+def _rescaled(coupling: BlockMatrix, measured: Array, wanted: Filtered) -> BlockMatrix:
+    """Each row of TT, EE and BB, times the factor that gives the signal its measured mean.
+
+    The row of two different fields takes the geometric mean of their factors.
+    """
+    fields, signal = wanted.observation.fields, wanted.observation.signal
+    predicted, gains = coupling.apply(signal), np.ones(measured.shape)
+    for row, column, block in coupling.numbered():
+        first, second = fields.spectra[row]
+        if row == column and first.kind == second.kind:
+            # A spectrum that holds little but leakage says nothing of its own windows.
+            is_own = (block @ signal[row] > predicted[row] / 2) & (predicted[row] > 0)
+            np.divide(
+                measured[row], predicted[row], out=gains[row], where=is_own & (measured[row] > 0)
+            )
+
+    def gain(spectrum: Spectrum) -> Array:
+        own = [
+            Spectrum(field.of(spectrum.first.channel), field.of(spectrum.second.channel))
+            for field in spectrum
+        ]
+        return np.sqrt(gains[fields.rows(own)].prod(axis=0))[:, None]
+
+    return replace(
+        coupling, blocks={at: gain(at[0]) * block for at, block in coupling.blocks.items()}
+    )
+
+
+def _worst_error(wanted: Filtered, binning: Binning, mean: Array, samples: Array) -> float:
+    """The largest error of an auto-spectrum's signal, in units of its sigma by Knox's formula."""
+    observation, worst = wanted.observation, 0.0
+    for name, filter in wanted.filters.items():
+        channel = observation.channels[name]
+        scatter = np.sqrt(2 / (binning.modes * channel.sky_fraction).clip(1))
+        shares = 1 - _noise_shares(channel)[:, binning.centres.astype(int)]
+        for field in fields_of(filter):
+            row = observation.fields.row(field.of(name), field.of(name))
+            error = np.linalg.norm(samples[row], axis=1) * shares[TEB.index(field)]
+            sigma = mean[row] * scatter
+            worst = max(worst, np.divide(error, sigma, out=0 * sigma, where=sigma > 0).max())
+    return worst
+
+
+def _noise_shares(channel: ChannelModel) -> Array:
+    """About how much of each field's power (field, l) is white noise."""
+    signal, white = tuning.auto_spectra(channel), channel.noise.within_pixels
+    if white is None:
+        return np.zeros(signal.shape)
+    t, p = np.square(white.median_sigmas(channel.kept)) * grid.pixel_area(channel.nside)
+    noise = np.array([[t], [p], [p]])
+    return np.divide(noise, signal + noise, out=np.zeros(signal.shape), where=noise > 0)
+
+
+def _noise(
+    wanted: Filtered, binning: Binning, map_pairs: MapPairs, accuracy: float, cache: SetupCache
+) -> tuple[Array, Array]:
+    """The binned noise bias and the samples of its error. A small share needs fewer draws."""
+    fields = wanted.observation.fields
+    sets = np.zeros((len(fields.spectra), len(binning), forward.NOISE_SAMPLES))
+    for name, filter in wanted.filters.items():
+        channel, used = wanted.observation.channels[name], [*map(TEB.index, fields_of(filter))]
+        share = _noise_shares(channel)[used, binning.edges[0] : binning.lmax + 1].max()
+        share = 1.0 if channel.noise.correlated or not map_pairs.signal_share else round(share, 1)
+        for factor, part in map_pairs.noise_in_mean(channel.noise):
+            asked = (
+                filter,
+                part,
+                channel.nside,
+                channel.precision,
+                calibration.noise_draws(accuracy / max(share, 0.1)),
+            )
+            spectra = cache.gather(forward.noise_draws, *asked)["spectra"]
+            sets[fields.rows(between(name, name))] += factor * np.array(
+                [binning.matrix @ one for one in spectra]
+            )
+    return calibration.mean_and_errors(sets)
