@@ -31,7 +31,7 @@ from mcsim.observation.model import ChannelModel, ObservationModel
 from mcsim.observation.passband import Passband
 from mcsim.sphere import pixels
 from mcsim.sphere.frames import Frame
-from mcsim.sphere.labels import Fields, between
+from mcsim.sphere.labels import BB, TEB, Fields, between
 from mcsim.sphere.pixel_window import pixel_window
 
 _PRECISIONS = {"single": "float32", "double": "float64"}
@@ -221,8 +221,8 @@ def _cmb(sky: SkySettings, inputs: Inputs) -> Arrays:
         return {"cmb": inputs[sky.spectra].values, "tensors": tensors, "r": np.array(0.0)}
     with about("sky.spectra"):
         r = theory.r_from_tt10(sky.spectra, sky.r_tt10) if sky.r_tt10 else sky.r or 0.0
-        scalars = theory.scalar_spectra(sky.spectra, sky.lmax)
-        tensors = theory.tensor_spectra(sky.spectra, sky.lmax)
+        scalars, tensors = theory.built_in(sky.spectra, sky.lmax, sky.tau)
+    scalars[TEB.row(*BB)] *= 1 if sky.a_lens is None else sky.a_lens
     return {"cmb": scalars + r * tensors, "tensors": tensors, "r": np.array(r)}
 
 

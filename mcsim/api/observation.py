@@ -146,6 +146,8 @@ class Observation:
         where healpy has EB, TB. A dict names them itself, as in ``{"EE": ee, "BB": bb}``.
     r, r_tt10 : float, default 0
         The tensors to add to built-in spectra, as A_t/A_s or as the ratio of TT at l = 10.
+    a_lens, tau : float, optional
+        The factor on their lensing BB, which delensing lowers; and the optical depth.
     beam_fwhm_arcmin : float, default 0
         The width of a Gaussian beam.
     beam : path or array of shape (l,) or (2, l), optional

@@ -61,6 +61,8 @@ def new_results(
             command=command,
             sealed=True,
         )
+        if campaign.settings.fit and campaign.settings.fit.parameters:
+            file.attrs["likelihoods"] = list(campaign.settings.fit.likelihoods)
         samples.reserve(file, campaign, counts)
 
     def finish() -> None:

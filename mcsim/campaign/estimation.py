@@ -15,7 +15,7 @@ import numpy as np
 from mcsim.api.experiment import Estimators
 from mcsim.api.given_maps import batches
 from mcsim.arrays import Array
-from mcsim.campaign import observed
+from mcsim.campaign import observed, pixel_fits
 from mcsim.campaign.draft import new_results
 from mcsim.campaign.prediction import write_prediction
 from mcsim.campaign.samples import Hybrids
@@ -24,7 +24,7 @@ from mcsim.config import file, identity
 from mcsim.config.decoding import decode, encode
 from mcsim.config.definition import Campaign
 from mcsim.config.file import CampaignLike, Overrides, PathLike
-from mcsim.config.keys import FitSettings, NullTestSettings, RunSettings
+from mcsim.config.keys import NullTestSettings, RunSettings
 from mcsim.covariance import MEASURED
 from mcsim.errors import InputError, about
 from mcsim.estimators import AnyConfig
@@ -32,7 +32,7 @@ from mcsim.estimators.bands import Layout
 from mcsim.estimators.base import measure_all
 from mcsim.io.source import checksum
 from mcsim.observation.model import ObservationModel
-from mcsim.results import consistency, layout, null_tests, sky
+from mcsim.results import consistency, hdf, layout, null_tests, parameter_fits, sky
 from mcsim.results.estimator import EstimatorResult
 from mcsim.results.fitting import LinearFit
 from mcsim.results.names import RESULTS
@@ -121,6 +121,10 @@ def estimate(
             )
             with about(definition.name):
                 measuring = {name: estimators[name] for name in definition.row_lengths}
+            likelihood = None
+            if pixel_fits.is_wanted(whole):
+                with hdf.reading(prediction) as predicted:
+                    likelihood = pixel_fits.likelihood_of(whole, experiment, predicted)
             stacks = {
                 name: np.where(experiment.kept(definition.specs.values(), name), maps, 0)[None]
                 for name, maps in splits.items()
@@ -144,7 +148,9 @@ def estimate(
                 simulated = None if finished is None else finished[name]
                 consistency.add(name, results, simulated)
                 if whole.settings.fit and not definition.specs[name].config.is_null_test:
-                    _fit(results, name, one, whole.settings.fit, simulated)
+                    _fit(results, name, one, whole, simulated)
+            if likelihood:
+                pixel_fits.add_of_maps(results, likelihood, splits, stokes)
             _add_null_tests(results, definition, finished)
 
         counts = dict.fromkeys(definition.specs, 1)
@@ -169,9 +175,16 @@ def _in_memory(
 
 
 def _fit(
-    file: h5py.File, name: str, bands: Layout, keys: FitSettings, simulated: EstimatorResult | None
+    file: h5py.File, name: str, bands: Layout, campaign: Campaign, simulated: EstimatorResult | None
 ) -> None:
-    """Fit the amplitude to the map, under each covariance that the estimator has."""
+    """Fit the map, under each covariance that the estimator has."""
+    keys = campaign.settings.fit
+    if keys is None or keys.amplitude is None:
+        counts = {MEASURED: simulated.realisations} if simulated else {}
+        parameter_fits.add_without_simulations(
+            file, identity.as_json(campaign.settings), name, counts
+        )
+        return
     observed, group = EstimatorResult(name, file), file[layout.estimator_path(name)]
     for model, covariance in observed.predicted.items():
         measured_on = simulated.realisations if simulated and model == MEASURED else None

@@ -164,6 +164,9 @@ class _Writer:
         group = sky.write_model(file, model, cmb, experiment.passbands)
         group.attrs.update(frame=experiment.frame, r=experiment.r)
         group["tensors"] = experiment.tensors
+        for name, keys in experiment.settings.every_foreground.items():
+            if keys.spectra is not None:
+                group[f"foregrounds/{name}"] = experiment.components[name].spectra
         experiment.cache.release()
         if example is None:
             assert self.simulator is not None

@@ -7,7 +7,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from mcsim.campaign import samples
+from mcsim.campaign import pixel_fits, samples
 from mcsim.campaign.draft import new_results
 from mcsim.campaign.statistics import Statistics
 from mcsim.config import needs
@@ -49,6 +49,8 @@ def reduce_blocks(out: Path, campaign: Campaign, manifest: Manifest, session: Se
     def copy(file: h5py.File) -> None:
         file["index"] = np.concatenate([np.arange(first, first + n) for first, n in blocks])
         samples.copy_blocks(file, campaign, names, finished, blocks, manifest.block_size)
+        if pixel_fits.is_wanted(campaign):
+            pixel_fits.copy_into(file, out, campaign, manifest)
 
     names, count, rows = team.scatter(divide)
     counts = dict.fromkeys(names, count)

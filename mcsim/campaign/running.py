@@ -3,9 +3,11 @@
 from functools import partial
 from pathlib import Path
 
+import h5py
 from msgspec import structs
 
 from mcsim.api.experiment import Estimators
+from mcsim.campaign import pixel_fits
 from mcsim.campaign.draft import new_results
 from mcsim.campaign.extent import keeping_what_is_stored, with_realisations
 from mcsim.campaign.prediction import write_prediction
@@ -19,6 +21,7 @@ from mcsim.config.file import CampaignLike, Overrides, PathLike
 from mcsim.config.map_sets import numbered_paths
 from mcsim.errors import InputError, about
 from mcsim.inference import verdicts
+from mcsim.results import parameter_fits
 from mcsim.results.names import INPUT_SPECTRA, RESULTS
 from mcsim.results.reader import Results, load
 from mcsim.runtime import blocks, finished, folder, resuming
@@ -84,6 +87,7 @@ def run(
         prepared = prepare(definition, checksums, out, work)
         if not (until_decided and _is_decided_early(prepared, out, work)):
             simulate_missing(prepared, out, (0, 1), work)
+            pixel_fits.make(prepared, out, work)
             reduce_blocks(out, definition, prepared.manifest, work)
     return Results(out / RESULTS)
 
@@ -183,9 +187,17 @@ def predict(
                 prediction = write_prediction(
                     definition, estimators, checksums, cache.folder, None, work
                 )
-        with new_results(out, prediction, definition, "predict", {}, work):
-            pass
+        with new_results(out, prediction, definition, "predict", {}, work) as draft:
+            draft.edit(partial(_forecast, definition))
     return load(out)
+
+
+def _forecast(campaign: Campaign, results: h5py.File) -> None:
+    """Store the sigma of each of the fit's `parameters`."""
+    keys, settings = campaign.settings.fit, identity.as_json(campaign.settings)
+    for name, spec in campaign.specs.items():
+        if keys and keys.parameters and not spec.config.is_null_test:
+            parameter_fits.add_without_simulations(results, settings, name, {})
 
 
 def check_before_queueing(campaign: CampaignLike, out: Path, overrides: Overrides) -> Campaign:
@@ -226,7 +238,9 @@ def _is_decided_early(prepared: Prepared, out: Path, work: Session) -> bool:
     for count in (look for look in looks if look >= already):
         campaign = with_realisations(prepared.campaign, count)
         manifest = structs.replace(whole, settings=identity.as_json(campaign.settings))
-        simulate_missing(prepared._replace(campaign=campaign, manifest=manifest), out, (0, 1), work)
+        so_far = prepared._replace(campaign=campaign, manifest=manifest)
+        simulate_missing(so_far, out, (0, 1), work)
+        pixel_fits.make(so_far, out, work)
         reduce_blocks(out, campaign, manifest, work)
         left = work.team.on_root(undecided)
         work.say(f"after {count} realisations, {counted(left, 'check')} to decide")

@@ -11,19 +11,23 @@ import numpy as np
 from mcsim.arrays import Array
 from mcsim.campaign import samples
 from mcsim.campaign.draft import Draft
+from mcsim.config import identity
 from mcsim.config.definition import Campaign
 from mcsim.config.keys import FitSettings
 from mcsim.covariance import CORRECTED, MEASURED
+from mcsim.errors import InputError
 from mcsim.estimators.bands import Layout
 from mcsim.inference import corrected
 from mcsim.inference.control_variates import ControlVariates
+from mcsim.inference.fitter import Fitted
 from mcsim.inference.groups import GroupSums
 from mcsim.inference.likelihood import Whitener
 from mcsim.inference.moments import Moments
 from mcsim.inference.scatter import FEWEST_TO_COMPARE, Scatter, band_modes
-from mcsim.results import hdf, layout, sky
+from mcsim.results import hdf, layout, parameter_fits, sky
 from mcsim.results.fitting import LinearFit
 from mcsim.results.names import INPUT_SPECTRA
+from mcsim.results.parameter_fits import PIXEL, BandFit
 from mcsim.runtime.team import Team
 from mcsim.sphere.matrix import BlockMatrix
 
@@ -102,7 +106,9 @@ class Statistics:
         measured_on = self.count if model == MEASURED and not self._stored_models else None
         if self.rows and not measured_on:
             whitener = Whitener.of(covariance())
-        if self.rows and settings:
+        if settings and settings.parameters:
+            self._fit_parameters(model, covariance, measured_on)
+        if self.rows and settings and settings.amplitude:
             what = self.name, self._layout, settings.amplitude, settings.ell
             fit = LinearFit.of(self.prediction, *what, covariance(), measured_on)
         chi_squared, amplitudes = [np.empty(0)], [np.empty(0)]
@@ -123,6 +129,23 @@ class Statistics:
                 fit.write(group, model, offsets)
 
         self._write(write)
+
+    def _fit_parameters(
+        self, model: str, covariance: Callable[[], Array], measured_on: int | None
+    ) -> None:
+        settings = identity.as_json(self.campaign.settings)
+        for likelihood in (one for one in settings["fit"]["likelihood"] if one != PIXEL):
+            fit, reason = None, ""
+            try:
+                if self.rows:
+                    fit = BandFit.of(
+                        self.prediction, settings, self.name, likelihood, covariance(), measured_on
+                    )
+            except InputError as error:
+                reason = str(error)
+            mine = [fit.fit(rows) for _, rows in self._chunks(controlled=False)] if fit else []
+            parts = [part for each in self._team.gather(mine) for part in each]
+            self._write(partial(_store_fits, likelihood, model, fit, parts, reason))
 
     def _moments(self, controlled: bool, parity: int | None = None) -> Moments:
         """The moments of all rows with their covariance, or of the even or odd rows without."""
@@ -205,3 +228,19 @@ class Statistics:
         return ControlVariates(
             self._windows, sky.read_theory(self.prediction), sky.read_fields(self.prediction)
         )
+
+
+def _store_fits(
+    likelihood: str,
+    model: str,
+    fit: BandFit | None,
+    parts: list[Fitted],
+    reason: str,
+    group: h5py.Group,
+) -> None:
+    if fit is None:
+        parameter_fits.write_failure(group, likelihood, model, reason)
+        return
+    judged, fitter = slice(1, None, 2) if model == CORRECTED else slice(None), fit.fitter
+    fitted = Fitted(*(one[judged] for one in Fitted.joined(parts, len(fitter.sigma))))
+    parameter_fits.write(group, likelihood, model, fitter.sky, fitter.sigma, fitted)

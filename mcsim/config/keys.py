@@ -6,6 +6,7 @@ from msgspec import Meta, Struct
 
 from mcsim.estimators import AnyConfig
 from mcsim.estimators.base import Ell, Names
+from mcsim.inference.coverage import Side
 from mcsim.inference.null_tests import FALSE_ALARM_RATE
 from mcsim.io.source import Source
 from mcsim.observation.cost import Cost, Size
@@ -14,6 +15,7 @@ from mcsim.observation.measured_noise import dense_cost
 from mcsim.observation.noise import CorrelatedConfig
 from mcsim.observation.scan import Scan
 from mcsim.observation.stripes import Stripes
+from mcsim.observation.theory import DEPTHS
 from mcsim.sphere.frames import Frame
 from mcsim.sphere.labels import Fields
 
@@ -23,6 +25,7 @@ EllRange = tuple[Annotated[int, Meta(ge=0)], Annotated[int, Meta(ge=0)]]
 BeamWidth = Annotated[float, Meta(ge=0, le=10_800)]
 Frequency = Annotated[float, Meta(ge=1, le=1500)]
 Slope = Annotated[float, Meta(ge=-10, le=10)]
+Likelihood = Literal["gaussian", "hl", "pixel"]
 Maps = str | Source | tuple[str | Source, ...]
 
 
@@ -50,6 +53,8 @@ class SkySettings(Struct, frozen=True):
     spectra: str | Source = "planck2018"
     r: Annotated[float, Meta(ge=0, le=100)] | None = None
     r_tt10: Annotated[float, Meta(ge=0, le=100)] | None = None
+    a_lens: Annotated[float, Meta(ge=0, le=100)] | None = None
+    tau: Annotated[float, Meta(ge=DEPTHS[0], le=DEPTHS[1])] | None = None
     beam_fwhm_arcmin: BeamWidth | None = None
     beam: str | Source | None = None
     pixel_window: bool = False
@@ -161,8 +166,16 @@ class EffectSettings(Struct, frozen=True):
 
 
 class FitSettings(Struct, frozen=True):
-    amplitude: Literal["r", "TT", "EE", "BB", "TE"] = "r"
+    amplitude: Literal["r", "TT", "EE", "BB", "TE"] | None = None
     ell: EllRange | None = None
+    parameters: Names | None = None
+    likelihood: Likelihood | Annotated[tuple[Likelihood, ...], Meta(min_length=1)] | None = None
+    spectra: Names | None = None
+
+    @property
+    def likelihoods(self) -> tuple[Likelihood, ...]:
+        """Those that `parameters` are fitted with."""
+        return (self.likelihood,) if isinstance(self.likelihood, str) else self.likelihood or ()
 
 
 class NullTestSettings(Struct, frozen=True):
@@ -172,12 +185,17 @@ class NullTestSettings(Struct, frozen=True):
 class Check(Struct, frozen=True):
     estimator: str | None = None
     model: str | None = None
-    quantity: Literal["sigma", "bias", "correlations", "chi_squared"] | None = None
+    quantity: Literal["sigma", "bias", "correlations", "chi_squared", "coverage"] | None = None
     spectra: Names | None = None
     ell: EllRange | None = None
     tolerance: Annotated[float, Meta(gt=0, le=1e3)] = 0.05
     expect: Literal["agrees", "disagrees"] = "agrees"
     claim: str | None = None
+    # Of coverage.
+    parameter: str | None = None
+    likelihood: Likelihood | None = None
+    level: Annotated[float, Meta(ge=0.5, le=0.9999)] | None = None
+    side: Side | None = None
 
 
 class ObservationSettings(Struct, frozen=True, kw_only=True):

@@ -98,6 +98,13 @@ def _sky(sky: SkySettings, folder: Path) -> SkySettings:
         raise InputError(
             "sky.r adds tensors to built-in spectra only. Remove it, and put them in the file."
         )
+    if (sky.tau is not None and spectra != "planck2018") or (
+        sky.a_lens is not None and isinstance(spectra, Source)
+    ):
+        raise InputError(
+            'sky.tau changes the spectra "planck2018" only, and sky.a_lens any that are built in. '
+            "Remove it, and put its effect in the file."
+        )
     return replace(
         sky,
         lmax=sky.lmax or 2 * sky.nside,

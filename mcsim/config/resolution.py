@@ -11,7 +11,8 @@ from msgspec.structs import replace
 from mcsim.config import effort, paths
 from mcsim.config.decoding import decode
 from mcsim.config.definition import Campaign
-from mcsim.config.keys import Check, MaskSettings, Settings
+from mcsim.config.fits import resolve_coverage, resolve_fit
+from mcsim.config.keys import Check, FitSettings, MaskSettings, Settings
 from mcsim.config.map_sets import map_sets, with_noise_maps_counted
 from mcsim.config.observing import resolve_mask, resolve_observation
 from mcsim.covariance import CORRECTED, EXACT, MODELS
@@ -34,11 +35,14 @@ def resolve(settings: Settings, name: str, folder: Path) -> Campaign:
     settings = resolve_observation(settings, folder)
     if any(config.averages_noise_maps for config in settings.estimators.values()):
         settings = with_noise_maps_counted(settings)
+    if settings.fit:
+        with about("fit"):
+            settings = replace(settings, fit=resolve_fit(settings.fit, settings))
     specs = _estimators(settings, folder)
     checks = []
     for number, check in enumerate(settings.checks):
         with about(f"checks.{number}"):
-            checks.append(_check(check, specs))
+            checks.append(_check(check, specs, settings.fit))
     if settings.run.control_variates:
         _check_control_variates(settings)
     configs = {name: specs[name].config for name in settings.estimators}
@@ -177,12 +181,20 @@ def require_model(model: str, allowed: Sequence[str]) -> None:
     raise InputError(f"the model {model!r} does not apply to this estimator. {cure}")
 
 
-def _check(check: Check, specs: Mapping[str, Spec]) -> Check:
+def _check(check: Check, specs: Mapping[str, Spec], fit: FitSettings | None) -> Check:
     if check.estimator is None and len(specs) > 1:
         raise InputError(f"`estimator` is missing. Choose from {', '.join(specs)}.")
     name = next(iter(specs)) if check.estimator is None else check.estimator
     if name not in specs:
         raise InputError(f"there is no estimator {name!r}. {nearest(name, specs)}")
+    if check.quantity == "coverage":
+        return resolve_coverage(
+            replace(check, estimator=name), fit, specs[name].config.is_null_test
+        )
+    if check.parameter or check.likelihood or check.level or check.side:
+        raise InputError(
+            '`parameter`, `likelihood`, `level` and `side` need quantity = "coverage".'
+        )
     layout = specs[name].layout
     with about(f"among the spectra of {name!r}"):
         spectra = selected(layout.spectra, check.spectra)

@@ -67,6 +67,24 @@ class Harmonic:
 
 
 @dataclass(frozen=True)
+class KeptModes:
+    """The same for one weight of T and another of polarisation."""
+
+    weight: Array
+    lmax: int
+
+    @property
+    def size(self) -> int:
+        return modes.mode_count(self.lmax)
+
+    def apply(self, maps: Array) -> Array:
+        return transforms.adjoint(maps, self.lmax, self.weight)
+
+    def adjoint(self, data: Array) -> Array:
+        return transforms.synthesis(data, grid.nside_of(self.weight.shape[1]), self.weight)
+
+
+@dataclass(frozen=True)
 class CutFirst:
     """Z for masks that differ between T and polarisation: each is cut before the `inner` Z."""
 

@@ -27,7 +27,7 @@ _LADDER = (4, 6, 8, 11, 16, 23, 32, 45, 64, 90, 128, 181, 256, MOST_STEPS)
 _FINER = 3  # a filter of so many times more steps stands for the converged one
 _MARGIN = 1.04  # above Lanczos's estimate, which can only be too low
 _SKIES = 16
-_LOSS_PER_MISMATCH = 3
+_LOSS_PER_MISMATCH = 4  # as found against dense QML
 
 
 def auto_spectra(channel: ChannelModel) -> Array:
@@ -68,7 +68,7 @@ def steps(
     """The fewest "steps" whose "loss" of variance in the worst band is allowed, or those stated.
 
     The loss follows from the correlation rho of its modes with those of the converged filter. It is
-    about 3 (1 - rho²).
+    about 4 (1 - rho²).
     """
     maps, rows = _skies(channel), [TEB.index(field) for field in group]
     judged = np.array(bands.edges[:-1]) >= min(FIRST_JUDGED_ELL, bands.edges[-2])

@@ -47,8 +47,12 @@ class Whitener:
 
     def chi_squared(self, residuals: Array) -> Array:
         """Return chi² = r' C^-1 r for each row r of `residuals`."""
-        white = blas.dtrsm(1.0, self.factor, (residuals / self.sigma).T, lower=1, overwrite_b=1)
+        white = self.whiten(residuals).T
         return np.einsum("ij,ij->j", white, white)
+
+    def whiten(self, residuals: Array) -> Array:
+        """Return the rows inverse(D L) r, whose squares add up to chi²."""
+        return blas.dtrsm(1.0, self.factor, (residuals / self.sigma).T, lower=1, overwrite_b=1).T
 
     def solve(self, columns: Array) -> Array:
         """Return C^-1 times the matrix `columns`."""

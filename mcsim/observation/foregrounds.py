@@ -15,7 +15,7 @@ from mcsim.sphere.modes import dl_factor
 PIVOT_ELL = 80
 
 
-def emission(beta: float, temperature_k: float | None) -> Emission:
+def emission(beta: Array | float, temperature_k: Array | float | None) -> Emission:
     """nu^beta; or with a temperature the modified black body nu^(beta + 1) / (e^(h nu/kT) - 1)."""
     if temperature_k is None:
         return lambda ghz: ghz**beta

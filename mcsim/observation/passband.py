@@ -34,20 +34,23 @@ class Passband:
     def at(cls, ghz: float) -> "Passband":
         return cls(np.array([float(ghz)]), np.ones(1))
 
-    def mean(self, emission: Emission) -> float:
-        """The antenna temperature that it measures, by the trapezoid rule."""
+    def mean(self, emission: Emission) -> Array:
+        """The antenna temperature that it measures, by the trapezoid rule along the last axis."""
         if len(self.ghz) == 1:
-            return float(emission(self.ghz)[0])
+            return emission(self.ghz)[..., 0]
         weight = self.transmission / self.transmission.max() * self.ghz**2
-        total = np.trapezoid(weight * emission(self.ghz), self.ghz)
-        return float(total / np.trapezoid(weight, self.ghz))
+        return np.trapezoid(weight * emission(self.ghz), self.ghz) / np.trapezoid(weight, self.ghz)
 
     @property
     def cmb_per_antenna(self) -> float:
         """The µK of the CMB that one µK of antenna temperature is taken for."""
-        return 1 / self.mean(cmb)
+        return 1 / float(self.mean(cmb))
 
     def scaling(self, emission: Emission, pivot_ghz: float) -> float:
         """What it sees of this emission in µK of the CMB, for each such µK at the pivot."""
+        return float(self.scalings(emission, pivot_ghz))
+
+    def scalings(self, emission: Emission, pivot_ghz: float) -> Array:
+        """The same for an emission that has a row for each of many values of its parameters."""
         own, pivot = (b.mean(emission) * b.cmb_per_antenna for b in (self, self.at(pivot_ghz)))
         return own / pivot

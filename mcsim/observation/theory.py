@@ -1,6 +1,7 @@
 """The built-in theory spectra, and the Cholesky factor from which a sky is drawn."""
 
-from functools import cache
+from collections.abc import Sequence
+from functools import cache, lru_cache
 from importlib.resources import files
 
 import numpy as np
@@ -12,6 +13,8 @@ from mcsim.sphere.labels import BB, EE, TE, TEB, TT, T
 
 HIGHEST_ELL = 6200
 BUILT_IN = ("planck2018", "efstathiou2006")
+PLANCK_DEPTH = 0.05430842  # the tau of planck2018
+DEPTHS = 0.01, 0.15  # those that are tabulated
 
 _TABULATED = TT, EE, BB, TE
 
@@ -28,6 +31,38 @@ def scalar_spectra(name: str, lmax: int) -> Array:
 def tensor_spectra(name: str, lmax: int) -> Array:
     """The spectra that tensors add to `scalar_spectra` for r = 1, n_t = 0 and pivot 0.05/Mpc."""
     return _spectra(name, lmax, first_column=1 + len(_TABULATED))
+
+
+def built_in(name: str, lmax: int, tau: float | None = None) -> Array:
+    """Its scalar and its tensor spectra; for planck2018, at any optical depth."""
+    both = np.array([scalar_spectra(name, lmax), tensor_spectra(name, lmax)])
+    return both if tau is None else both + change_with_depth([tau], lmax)[0]
+
+
+def change_with_depth(taus: Sequence[float] | Array, lmax: int) -> Array:
+    """What another tau adds to planck2018 at a fixed A_s exp(-2 tau): (tau, scalar or tensor, 6, l)."""
+    return _by_depth(lmax)(taus)
+
+
+@lru_cache(maxsize=4)
+def _by_depth(lmax: int) -> CubicSpline:
+    """Beyond the table's last multipole, only the lensing BB goes on changing, in proportion."""
+    with (files("mcsim.data") / "reionisation.txt").open() as text:
+        table = np.loadtxt(text)
+    taus = np.unique(table[:, 0])
+    listed, ell = table[table[:, 0] == taus[0], 1], np.arange(2, lmax + 1)
+    dl = CubicSpline(listed, table[:, 2:].reshape(len(taus), len(listed), -1), axis=1)(
+        ell.clip(max=listed[-1])
+    )
+    own = CubicSpline(taus, dl)(PLANCK_DEPTH)
+    changes = (dl - own) * (2 * np.pi * (ell <= listed[-1]) / (ell * (ell + 1)))[:, None]
+    row = _TABULATED.index(BB)
+    changes[..., row] = (dl[..., row] / own[:, row] - 1) * scalar_spectra("planck2018", lmax)[
+        TEB.row(*BB), 2:
+    ]
+    whole = np.zeros((len(taus), 2, len(TEB.spectra), lmax + 1))
+    whole[:, :, TEB.rows(_TABULATED), 2:] = changes.mT.reshape(len(taus), 2, len(_TABULATED), -1)
+    return CubicSpline(taus, whole)
 
 
 def r_from_tt10(name: str, r_tt10: float) -> float:

@@ -91,6 +91,16 @@ def _embed(figure: Figure) -> str:
 
 def _sentence(entry: Mapping[str, Any]) -> str:
     """A verdict in plain words."""
+    if entry["quantity"] == "coverage":
+        found = {
+            "agrees": "holds",
+            "disagrees": "does not hold",
+            "undecided": "may or may not hold",
+        }
+        return (
+            f"For “{entry['estimator']}”, {checks.interval(entry)} {found[entry['verdict']]} the "
+            f"truth as often as it says, within {checks.limit(entry)}."
+        )
     spectra = ", ".join(entry.get("spectra", ["all spectra"]))
     where = "ℓ = {} to {}".format(*entry["tested_ell"])
     name, model, limit = entry["estimator"], entry.get("model"), checks.limit(entry)

@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
+from mcsim.inference.coverage import ONE_SIGMA
 from mcsim.wording import listing
 
 
 def quantity_of(check: Mapping[str, Any]) -> str:
-    """What a check judges: "bias", "sigma", "correlations" or "chi_squared"."""
+    """What a check judges: "bias", "sigma", "correlations", "chi_squared" or "coverage"."""
     return str(check.get("quantity") or ("sigma" if check.get("model") else "bias"))
 
 
@@ -19,10 +20,20 @@ def as_expected(entry: Mapping[str, Any]) -> bool:
 def subject(entry: Mapping[str, Any]) -> str:
     """Say in a few words what a check tests: the estimator, spectra, multipoles and tolerance."""
     quantity, span = quantity_of(entry), entry.get("tested_ell") or entry.get("ell")
+    if quantity == "coverage":
+        return f"{entry['estimator']}: coverage of {interval(entry)}, within {limit(entry)}"
     what = quantity if quantity == "bias" else f"{quantity} against {entry['model']}"
     where = "l {}-{}".format(*span) if span else "all l"
     spectra = listing(entry.get("spectra", ["all spectra"]))
     return f"{entry['estimator']}: {what}, {spectra}, {where}, within {limit(entry)}"
+
+
+def interval(entry: Mapping[str, Any]) -> str:
+    """The interval whose coverage a check judges."""
+    kind = {"both": "interval of", "upper": "upper limit on", "lower": "lower limit on"}
+    basis = entry["likelihood"] + f", {entry.get('model')}" * (entry["likelihood"] != "pixel")
+    level = f"{100 * entry.get('level', ONE_SIGMA):.3g}%"
+    return f"the {level} {kind[entry.get('side', 'both')]} {entry['parameter']} ({basis})"
 
 
 def limit(entry: Mapping[str, Any]) -> str:
@@ -46,6 +57,10 @@ def finding(entry: Mapping[str, Any]) -> str:
             if f"{name}_ell" in entry
         ]
         found = f"worst {size} at {' with '.join(places)}" if places else f"mean {size}"
+        if quantity == "coverage":
+            found = (
+                f"it holds the truth in {entry.get('level', ONE_SIGMA) + value:.1%} ± {error:.1%}"
+            )
         parts.append(f"{found}, on {entry['realisations']:,} realisations")
     if "planned" in entry:
         parts.append(f"the campaign is unfinished, as {entry['planned']:,} are planned")

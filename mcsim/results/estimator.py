@@ -26,6 +26,7 @@ from mcsim.results import hdf, rounding, sky
 from mcsim.results.fit import Fit
 from mcsim.results.layout import read_model_error
 from mcsim.results.leakage import Leakage
+from mcsim.results.parameter_fits import PIXEL
 from mcsim.results.refutation import refutation
 from mcsim.sphere.labels import Spectrum, named
 from mcsim.sphere.modes import dl_factor
@@ -89,7 +90,7 @@ class EstimatorResult:
         Each realisation's chi-squared, under each positive definite model. The "corrected" model is
         calibrated on the even rows, and has values for the odd rows alone.
     fits : mapping of str to Fit
-        The fitted amplitudes under each model, if the campaign has a [fit] table.
+        The fit of the amplitude, or of the first of the parameters, under each model. See `fit`.
     """
 
     def __init__(self, name: str, file: h5py.File, home: Path = Path()) -> None:
@@ -110,6 +111,11 @@ class EstimatorResult:
         self.predicted: Mapping[str, Array] = _Stored(self._group["predicted"], _whole)
         self.chi_squared: Mapping[str, Array] = _Stored(self._group.get("chi_squared"), _whole)
         self.fits: Mapping[str, Fit] = _Stored(self._group.get("fit"), Fit.read)
+        for likelihood in list(self._fit_groups)[:1]:
+            sound = (
+                m for m, one in self._fit_groups[likelihood].items() if "failure" not in one.attrs
+            )
+            self.fits = {m: next(iter(self.all_fits(m, likelihood).values())) for m in sound}
 
     def __repr__(self) -> str:
         return f"<{self.kind} {self.name!r}: {listing(self.spectra)} in {len(self.ell)} bands>"
@@ -275,6 +281,65 @@ class EstimatorResult:
         covariance has no inverse, "chi_squared" is None and there is no PTE.
         """
         return json.loads(self._group.attrs.get("consistency", "[]"))
+
+    def fit(self, parameter: str, model: str | None = None, likelihood: str | None = None) -> Fit:
+        """Return the fits of one parameter to every realisation.
+
+        Parameters
+        ----------
+        parameter : str
+            One of the `parameters` of the campaign's [fit], or its `amplitude`.
+        model : str, optional
+            The covariance, by default `default_model`. The pixel likelihood uses none.
+        likelihood : {"gaussian", "hl", "pixel"}, optional
+            By default the first of [fit].
+
+        Returns
+        -------
+        Fit
+
+        Raises
+        ------
+        InputError
+            If there is no such fit, with the reason.
+        """
+        found = self.all_fits(model, likelihood)
+        if parameter not in found:
+            raise InputError(f"{parameter!r} was not fitted. {nearest(parameter, found)}")
+        return found[parameter]
+
+    def all_fits(self, model: str | None = None, likelihood: str | None = None) -> dict[str, Fit]:
+        """Return the same for all the parameters, by name."""
+        model, groups = model or self.default_model or MEASURED, self._fit_groups
+        likelihood = likelihood or next(iter(groups), "gaussian")
+        if not groups and likelihood == "gaussian" and model in self.fits:
+            return {self.fits[model].amplitude: self.fits[model]}
+        own = groups.get(likelihood, {}).get(PIXEL if likelihood == PIXEL else model)
+        if own is None:
+            raise InputError(
+                f"{self.name!r} has no {likelihood} fit under {model!r}. It needs [fit], band powers "
+                "that respond to it, and a covariance of them with an inverse."
+            )
+        return Fit.all_of(own, likelihood)
+
+    @property
+    def fit_kinds(self) -> list[tuple[str, str]]:
+        """The model and the likelihood of each fit that was tried."""
+        tried = [(model, kind) for kind, own in self._fit_groups.items() for model in own]
+        return tried or [(model, "gaussian") for model in self.fits]
+
+    @cached_property
+    def _fit_groups(self) -> dict[str, dict[str, h5py.Group]]:
+        """Those of `parameters`, by likelihood and by model. The pixels' serve every estimator."""
+        every = {
+            **self._group.get("fits", {}),
+            **({} if self.is_null_test else self._file.get("fits", {})),
+        }
+        order = self._file.attrs.get("likelihoods", []) if every else []
+        return {
+            k: {hdf.unescape(m): one for m, one in every[k].items()}
+            for k in [*filter(every.__contains__, order), *every]
+        }
 
     def is_positive_definite(self, model: str) -> bool:
         """Say whether a model's covariance can be used in a likelihood.

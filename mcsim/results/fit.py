@@ -1,39 +1,76 @@
-"""An amplitude fitted to every realisation, as a results file holds it."""
+"""One parameter, fitted to every realisation, as a results file holds it."""
 
 from dataclasses import dataclass
 
 import h5py
 import numpy as np
+from scipy import integrate
 
 from mcsim.arrays import Array
+from mcsim.errors import InputError
+from mcsim.inference.coverage import ONE_SIGMA, Side, covers
 
 
 @dataclass(frozen=True)
 class Fit:
-    """An amplitude fitted to each realisation by least squares, with one model's covariance.
+    """A parameter fitted to each realisation, under one likelihood and one model's covariance.
 
     Attributes
     ----------
     amplitude : str
-        What was fitted: "r", or the name of the spectrum that is scaled.
+        What was fitted: "r", the name of a spectrum that is scaled, or any other parameter.
     truth : float
-        The amplitude with which the skies were simulated.
+        The value with which the skies were simulated.
     sigma : float
-        The error of one fit, as the model predicts it.
+        The error of one fit, as the model predicts it, with any other parameters marginalised.
     values : ndarray, shape (fits,)
-        The amplitude found in each realisation that was fitted.
+        The best fit to each realisation.
+    pulls : ndarray, shape (fits,)
+        How many sigmas each lies above the truth, by the rise of its profile likelihood there.
+    converged : ndarray of bool, shape (fits,)
+        Whether each fit converged. One that did not keeps its last value.
+    likelihood : {"gaussian", "hl", "pixel"}
+        The one that was used.
+    posterior : ndarray of shape (2, n), or None
+        For a map given to `estimate`, a grid of values and the marginal density for a flat prior.
     """
 
-    amplitude: str  # "r", or the spectrum that is scaled
+    amplitude: str
     truth: float
-    sigma: float  # as the model predicts it
+    sigma: float
     values: Array
+    pulls: Array
+    converged: Array
+    likelihood: str = "gaussian"
+    posterior: Array | None = None
 
     @classmethod
     def read(cls, dataset: h5py.Dataset) -> "Fit":
-        facts = dataset.attrs
+        """The linear fit of `amplitude`."""
+        facts, values = dataset.attrs, dataset[()]
         truth, sigma = float(facts["truth"]), float(facts["sigma"])
-        return cls(str(facts["amplitude"]), truth, sigma, dataset[()])
+        pulls, converged = (values - truth) / sigma, np.ones(len(values), bool)
+        return cls(str(facts["amplitude"]), truth, sigma, values, pulls, converged)
+
+    @classmethod
+    def all_of(cls, group: h5py.Group, likelihood: str) -> dict[str, "Fit"]:
+        """Those of `parameters`, by name. Raises InputError with the reason if there are none."""
+        facts = group.attrs
+        if "failure" in facts:
+            raise InputError(f"there is no {likelihood} fit: {facts['failure']}.")
+        return {
+            str(name): cls(
+                str(name),
+                float(facts["truth"][k]),
+                float(facts["sigma"][k]),
+                group["values"][()][:, k],
+                group["pulls"][()][:, k],
+                group["converged"][()],
+                likelihood,
+                group[f"posterior {k}"][()] if f"posterior {k}" in group else None,
+            )
+            for k, name in enumerate(facts["parameters"])
+        }
 
     @property
     def measured_sigma(self) -> float:
@@ -42,5 +79,29 @@ class Fit:
 
     @property
     def coverage(self) -> float:
-        """The fraction of fits within `sigma` of the truth, which is 0.68 for a right model."""
-        return float(np.mean(np.abs(self.values - self.truth) <= self.sigma))
+        """The fraction of one-sigma intervals that hold the truth, which should be 0.683."""
+        return self.coverage_at(ONE_SIGMA)
+
+    def coverage_at(self, level: float, side: Side = "both") -> float:
+        """Return the fraction of the intervals of a level, such as 0.95, that hold the truth.
+
+        The `side` may be "upper" or "lower", for such a limit. A fit that did not converge misses.
+        """
+        return float(np.mean(covers(self.pulls, level, side) & self.converged))
+
+    def interval(self, level: float = ONE_SIGMA) -> tuple[float, float]:
+        """Return the interval with equal tails that holds this share of the `posterior`."""
+        return self._quantile((1 - level) / 2), self._quantile((1 + level) / 2)
+
+    def upper_limit(self, level: float = 0.95) -> float:
+        """Return the value below which this share of the `posterior` lies, if it cannot be negative."""
+        return self._quantile(level, lowest=0.0)
+
+    def _quantile(self, share: float, lowest: float = -np.inf) -> float:
+        if self.posterior is None:
+            raise InputError("only a map that `estimate` fits with `parameters` has a posterior.")
+        grid, density = self.posterior
+        fine = np.linspace(max(grid[0], lowest), max(grid[-1], lowest), 20_001)
+        values = np.exp(np.interp(fine, grid, np.log(density.clip(1e-300))))
+        below = integrate.cumulative_trapezoid(values, fine, initial=0)
+        return float(np.interp(share * below[-1], below, fine))

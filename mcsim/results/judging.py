@@ -9,14 +9,17 @@ import numpy as np
 
 from mcsim.arrays import Array
 from mcsim.covariance import CORRECTED
+from mcsim.errors import InputError
 from mcsim.estimators.selection import selected
 from mcsim.inference import model_error, verdicts
+from mcsim.inference.coverage import ONE_SIGMA, CoverageDeviation, covers
 from mcsim.inference.likelihood import Whitener
 from mcsim.inference.scatter import FEWEST_TO_COMPARE, Bias, band_modes
 from mcsim.inference.whole_matrix import ChiSquaredDeviation, CorrelationDeviation
 from mcsim.results.checks import quantity_of
 from mcsim.results.estimator import EstimatorResult
 from mcsim.sphere.labels import named, names
+from mcsim.wording import counted
 
 
 def verdict(
@@ -39,11 +42,36 @@ def verdict(
         "deviation": None,
         "uncertainty": None,
     }
+    if estimator.realisations >= FEWEST_TO_COMPARE and quantity_of(check) == "coverage":
+        return entry | _coverage(check, estimator, risk)
     if estimator.realisations < FEWEST_TO_COMPARE:
         needed = realisations_for(check, ell_min, ell_max, len(spectra), 1.0)
         return entry | {"realisations_needed": max(needed, others_have)}
     tested = _Tested(estimator, check.get("model"), spectra, bands)
     return entry | tested.judge(quantity_of(check), check["tolerance"], risk)
+
+
+def _coverage(check: Mapping[str, Any], estimator: EstimatorResult, risk: float) -> dict[str, Any]:
+    try:
+        fit = estimator.fit(check["parameter"], check.get("model"), check["likelihood"])
+    except InputError as reason:
+        return {"remark": str(reason)}
+    level, tolerance = check.get("level", ONE_SIGMA), check["tolerance"]
+    covered = covers(fit.pulls, level, check.get("side", "both"))
+    deviation = CoverageDeviation(covered, fit.converged, level, estimator.noise_map_numbers)
+    judgement = verdicts.judge(deviation, tolerance, risk)
+    found: dict[str, Any] = {
+        "verdict": judgement.outcome,
+        "deviation": judgement.deviation,
+        "uncertainty": judgement.uncertainty,
+    }
+    if failed := int(np.sum(~fit.converged)):
+        found["remark"] = f"{counted(failed, 'fit')} did not converge, and may or may not cover"
+    if judgement.realisations_needed and failed < tolerance * deviation.count:
+        found["realisations_needed"] = judgement.realisations_needed * round(
+            estimator.realisations / deviation.count
+        )
+    return found
 
 
 def realisations_for(
@@ -54,6 +82,8 @@ def realisations_for(
     match quantity_of(check):
         case "bias":
             variance = np.ones(len(kurtosis))
+        case "coverage":
+            variance = np.array([(level := check.get("level", ONE_SIGMA)) * (1 - level)])
         case "sigma":
             variance = (2 + kurtosis) / 4
         case "correlations":

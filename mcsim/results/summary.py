@@ -6,10 +6,14 @@ from typing import Any
 import numpy as np
 
 from mcsim.covariance import MEASURED
+from mcsim.errors import InputError
 from mcsim.inference.scatter import FEWEST_TO_COMPARE
+from mcsim.inference.sky_model import SCALED
 from mcsim.inference.verdicts import HOLDS_WITHIN
 from mcsim.results import assessment, checks
 from mcsim.results.estimator import EstimatorResult
+from mcsim.results.fit import Fit
+from mcsim.results.parameter_fits import PIXEL
 from mcsim.results.tables import MOST_OF_THE_WORST, by_kind, has_many, model_table
 from mcsim.wording import counted
 
@@ -108,30 +112,50 @@ def model_notes(estimator: EstimatorResult, model: str) -> Iterator[str]:
         )
     if remark := estimator.probe_remark(model):
         yield remark
-    if model in estimator.fits:
-        yield fit_line(estimator, model)
+    yield from fit_lines(estimator, model)
 
 
-def fit_line(estimator: EstimatorResult, model: str) -> str:
-    fit = estimator.fits[model]
-    name = "r" if fit.amplitude == "r" else f"{fit.amplitude} amplitude"
-    line = f"{name} = {fit.values[0]:.4g} ± {fit.sigma:.3g}, with the {model} covariance"
-    if len(fit.values) > 1 and model not in estimator.predicted:
-        # The skies that made the covariance cannot test it.
-        line = f"{name} = {fit.values.mean():.4g} (true {fit.truth:.4g}): sigma {fit.sigma:.3g}"
-    elif len(fit.values) > 1:
-        line = (
-            f"{name} = {fit.values.mean():.4g} (true {fit.truth:.4g}): sigma {fit.sigma:.3g} "
-            f"predicted, {fit.measured_sigma:.3g} measured; the 68% interval covers "
-            f"{fit.coverage:.1%}"
-        )
-    refuted = model in estimator.predicted and estimator.refutation(model)
-    return line + "; the simulations refute that covariance" * bool(refuted)
+def fit_lines(estimator: EstimatorResult, model: str) -> Iterator[str]:
+    """A line for each parameter and likelihood that was fitted under a model, or in pixels."""
+    for likelihood in (kind for own, kind in estimator.fit_kinds if own == model):
+        try:
+            fits = list(estimator.all_fits(model, likelihood).values())
+        except InputError as reason:
+            yield str(reason)
+            continue
+        refuted = model in estimator.predicted and estimator.refutation(model)
+        for fit in fits:
+            yield _fit_line(
+                fit, model, tested=model in (*estimator.predicted, PIXEL)
+            ) + "; the simulations refute that covariance" * bool(refuted)
+        if failed := int(np.sum(~fits[0].converged)):
+            yield f"{failed:,} of the {likelihood} fits did not converge, and count as misses"
+
+
+def _fit_line(fit: Fit, model: str, tested: bool) -> str:
+    """The skies that made a covariance cannot have `tested` it."""
+    name = f"{fit.amplitude} amplitude" if fit.amplitude in SCALED else fit.amplitude
+    name = f"{fit.likelihood}: " * (fit.likelihood != "gaussian") + name
+    if not len(fit.values):
+        return f"{name} = {fit.truth:.4g}: sigma {fit.sigma:.3g} predicted"
+    if len(fit.values) == 1:
+        error, basis = f"± {fit.sigma:.3g}", f", with the {model} covariance" * (model != PIXEL)
+        if fit.posterior is not None:
+            error = "(68% of its posterior in {:.4g} to {:.4g})".format(*fit.interval())
+            error += f"; r < {fit.upper_limit():.3g} at 95%" if fit.amplitude == "r" else ""
+        return f"{name} = {fit.values[0]:.4g} {error}{basis}"
+    line = f"{name} = {fit.values.mean():.4g} (true {fit.truth:.4g}): sigma {fit.sigma:.3g}"
+    if not tested:
+        return line
+    return f"{line} predicted, {fit.measured_sigma:.3g} measured; the 68% interval covers {fit.coverage:.1%}"
 
 
 def sample_notes(estimator: EstimatorResult) -> Iterator[str]:
-    if MEASURED in estimator.fits and MEASURED not in estimator.predicted:
-        yield f"with the measured covariance, {fit_line(estimator, MEASURED)}"
+    if MEASURED not in estimator.predicted:
+        yield from (
+            f"with the measured covariance, {one}" for one in fit_lines(estimator, MEASURED)
+        )
+    yield from fit_lines(estimator, PIXEL)
     if buried := np.count_nonzero(estimator.buried_in_rounding()):
         yield (
             f"{counted(int(buried), 'band power')} hold only the rounding of single precision, and "
@@ -155,7 +179,8 @@ def sample_notes(estimator: EstimatorResult) -> Iterator[str]:
 def _prediction(estimator: EstimatorResult) -> Iterator[str]:
     yield title(estimator)
     for model in estimator.predicted:
-        yield f"  {model}: {'; '.join(model_notes(estimator, model)) or 'positive definite'}"
+        first, *others = list(model_notes(estimator, model)) or ["positive definite"]
+        yield from (f"  {model}: {first}", *(f"    {line}" for line in others))
 
 
 def _band_powers(estimator: EstimatorResult) -> Iterator[str]:
@@ -170,7 +195,9 @@ def _band_powers(estimator: EstimatorResult) -> Iterator[str]:
         yield f"  {model} is {remark}"
     if not estimator.is_null_test:  # those are judged together
         yield from (f"  {line}" for line in consistency_lines(estimator))
-    yield from (f"  {fit_line(estimator, model)}" for model in estimator.fits)
+    yield from (
+        f"  {line}" for own in (*estimator.predicted, PIXEL) for line in fit_lines(estimator, own)
+    )
     if refutation := estimator.refutation(model):
         yield f"  warning: {refutation}. Export with --model {MEASURED}"
 

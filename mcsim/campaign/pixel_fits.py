@@ -1,0 +1,141 @@
+"""The fits of the pixel likelihood. They need the maps, so they make the skies again."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from mcsim.api.experiment import Experiment
+from mcsim.arrays import Array
+from mcsim.cache import Arrays, Tasks, step
+from mcsim.campaign.preparing import Prepared
+from mcsim.config import fits, identity
+from mcsim.config.definition import Campaign
+from mcsim.errors import InputError, about
+from mcsim.inference.fitter import Fitted
+from mcsim.inference.pixel_likelihood import Data, PixelLikelihood
+from mcsim.io import disk
+from mcsim.observation.simulator import Simulator
+from mcsim.results import hdf, parameter_fits
+from mcsim.results.parameter_fits import PIXEL
+from mcsim.runtime import array_file
+from mcsim.runtime.manifest import Manifest
+from mcsim.runtime.session import Session
+from mcsim.sphere.labels import stokes_of
+
+_STORED_TOGETHER = 16_384
+_SKIES_OF_A_TASK = 1024
+
+
+def is_wanted(campaign: Campaign) -> bool:
+    return campaign.settings.fit is not None and PIXEL in campaign.settings.fit.likelihoods
+
+
+def make(prepared: Prepared, out: Path, session: Session) -> None:
+    """Fit every realisation, unless the folder has the fits already. All ranks share the work."""
+    campaign, estimators, cache, manifest = prepared
+    path, count = _path(out, campaign, manifest), manifest.realisations
+    if not is_wanted(campaign) or session.team.on_root(lambda: _stored_count(path)) >= count:
+        return
+    simulator = estimators.experiment.simulator(campaign.settings.run.seed, campaign.specs.values())
+    with (
+        cache.locked(),
+        about(campaign.name),
+        hdf.reading(out / "setup" / manifest.prediction) as file,
+    ):
+        likelihood = likelihood_of(campaign, estimators.experiment, file)
+        parts = [
+            cache.gather(
+                _fits,
+                likelihood,
+                _Skies(simulator, manifest.id),
+                start,
+                min(start + _STORED_TOGETHER, count),
+            )
+            for start in range(0, count, _STORED_TOGETHER)
+        ]
+
+    def store() -> None:
+        path.parent.mkdir(exist_ok=True)
+        whole = {key: np.concatenate([part[key] for part in parts]) for key in Fitted._fields}
+        array_file.write(path, whole | {"sigma": likelihood.sigma})
+
+    session.team.on_root(store)
+
+
+def copy_into(file: h5py.File, out: Path, campaign: Campaign, manifest: Manifest) -> None:
+    """Put the stored fits of a results file's realisations in it."""
+    path, index = _path(out, campaign, manifest), file["index"][()]
+    if _stored_count(path) <= index.max():
+        reason = "it makes the skies again, which `mcsim run` does once they are all simulated"
+        parameter_fits.write_failure(file, PIXEL, PIXEL, reason)
+        return
+    stored, sky = (
+        array_file.read(path),
+        parameter_fits.sky_model(file, identity.as_json(campaign.settings)),
+    )
+    fitted = Fitted(*(stored[key][index] for key in Fitted._fields))
+    parameter_fits.write(file, PIXEL, PIXEL, sky, stored["sigma"], fitted)
+
+
+def likelihood_of(
+    campaign: Campaign, experiment: Experiment, prediction: h5py.File
+) -> PixelLikelihood:
+    keys, cache = campaign.settings.fit, experiment.cache
+    assert keys is not None
+    data = Data.of(experiment.model, fits.fields_of_pixels(keys), fits.range_of_pixels(keys), cache)
+    with about("fit"):
+        return PixelLikelihood.of(
+            parameter_fits.sky_model(prediction, identity.as_json(campaign.settings)), data, cache
+        )
+
+
+def add_of_maps(
+    file: h5py.File, likelihood: PixelLikelihood, maps: Mapping[str, Array], stokes: str
+) -> None:
+    """Store the fit and the posteriors of each channel's observed maps (split, Stokes, pixel)."""
+    if missing := set(stokes_of(likelihood.data.fields)) - set(stokes):
+        raise InputError(
+            f"the pixel likelihood needs {', '.join(sorted(missing))} too. Give those maps."
+        )
+    data = likelihood.data.of_splits({name: list(own[..., None]) for name, own in maps.items()})
+    on_grid = likelihood.on_grid(data)
+    found = likelihood.fit(on_grid), likelihood.posteriors(on_grid[0])
+    parameter_fits.write(file, PIXEL, PIXEL, likelihood.sky, likelihood.sigma, *found)
+
+
+@dataclass(frozen=True)
+class _Skies:
+    simulator: Simulator
+    fingerprint: str  # the id of their campaign
+
+
+@step("pixel fits", version=1, shapes_samples=False)
+def _fits(likelihood: PixelLikelihood, skies: _Skies, start: int, stop: int) -> Tasks:
+    starts = range(start, stop, _SKIES_OF_A_TASK)
+
+    def work(task: int) -> Arrays:
+        parts = []
+        for batch in skies.simulator.batches(range(starts[task], stop)[:_SKIES_OF_A_TASK]):
+            data = likelihood.data.of_splits(
+                {name: batch.splits(name) for name in likelihood.data.compressions}
+            )
+            parts.append(data[:, batch.wanted])
+        return likelihood.fit(likelihood.on_grid(np.hstack(parts)))._asdict()
+
+    def combine(pieces: Iterator[Arrays]) -> Arrays:
+        every = list(pieces)
+        return {key: np.concatenate([piece[key] for piece in every]) for key in Fitted._fields}
+
+    return Tasks(len(starts), work, combine)
+
+
+def _path(out: Path, campaign: Campaign, manifest: Manifest) -> Path:
+    keys = identity.as_json(campaign.settings).get("fit", {}) | {"likelihood": PIXEL}
+    return out / "fits" / f"pixel-{identity.digest([manifest.id, keys])}.arrays"
+
+
+def _stored_count(path: Path) -> int:
+    return len(array_file.read(path)["converged"]) if disk.is_sound(path) else 0

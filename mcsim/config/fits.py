@@ -1,0 +1,126 @@
+"""The defaults and the refusals of [fit], and of the checks of its coverage."""
+
+from msgspec.structs import replace
+
+from mcsim.config.keys import Check, FitSettings, ObservationSettings
+from mcsim.errors import InputError
+from mcsim.estimators.selection import selected
+from mcsim.inference import pixel_likelihood
+from mcsim.inference.sky_model import KINDS, SCALED
+from mcsim.sphere.labels import B, E, Field, T
+from mcsim.sphere.modes import mode_count
+from mcsim.wording import nearest
+
+_OF_POWER_LAWS = [key for kind in KINDS for key in (f"amplitude_{kind}_uk2", f"alpha_{kind}")]
+
+
+def resolve_fit(keys: FitSettings, settings: ObservationSettings) -> FitSettings:
+    """Either `amplitude` is stated, for the linear fit, or else `parameters` and all that they need."""
+    if keys.amplitude and keys.parameters:
+        raise InputError(
+            "`amplitude` is one parameter, in place of `parameters`. Keep one of them."
+        )
+    if not (keys.parameters or keys.likelihood or keys.spectra):
+        return replace(keys, amplitude=keys.amplitude or "r")
+    names, known = keys.parameters or (keys.amplitude or "r",), _parameters(settings)
+    for name in names:
+        if name == "tau" and name not in known:
+            raise InputError('tau is tabulated for sky.spectra = "planck2018" alone. Use those.')
+        if name not in known:
+            raise InputError(f"this sky has no parameter {name!r}. {nearest(name, known)}")
+        if names.count(name) > 1:
+            raise InputError(f"`parameters` has {name!r} twice. Name each once.")
+    spectra = (
+        keys.spectra or tuple(dict.fromkeys(filter(None, map(_spectrum_of, names)))) or ("BB",)
+    )
+    selected(settings.size().fields.spectra, spectra)
+    likelihoods = tuple(
+        dict.fromkeys(replace(keys, likelihood=keys.likelihood or "gaussian").likelihoods)
+    )
+    resolved = FitSettings(None, keys.ell, names, likelihoods, spectra)
+    if "pixel" in likelihoods:
+        _check_pixels(resolved, settings)
+    return resolved
+
+
+def fields_of_pixels(keys: FitSettings) -> tuple[Field, ...]:
+    """Those that the pixel likelihood reads. A mask mixes E with B, so it takes both or neither."""
+    kinds = {kind for name in keys.spectra or () for kind in name[:2]}
+    return (T,) * ("T" in kinds) + (E, B) * bool(kinds - {"T"})
+
+
+def range_of_pixels(keys: FitSettings) -> tuple[int, int]:
+    assert keys.ell is not None
+    return max(keys.ell[0], 2), keys.ell[1]
+
+
+def resolve_coverage(check: Check, keys: FitSettings | None, is_null_test: bool) -> Check:
+    """A check of coverage, with the parameter and the likelihood that it judges."""
+    if keys is None or is_null_test:
+        raise InputError(
+            'quantity = "coverage" judges the fits to an estimator of the sky. Add [fit].'
+        )
+    if check.spectra or check.ell:
+        raise InputError("coverage is that of the whole fit. Put `spectra` and `ell` in [fit].")
+    parameters, likelihoods = (
+        keys.parameters or (str(keys.amplitude),),
+        keys.likelihoods or ("gaussian",),
+    )
+    check = replace(
+        check,
+        parameter=check.parameter or parameters[0],
+        likelihood=check.likelihood or likelihoods[0],
+    )
+    for name, known in (check.parameter, parameters), (check.likelihood, likelihoods):
+        if name not in known:
+            raise InputError(
+                f"[fit] has no {name!r}. Add it there, or choose from {', '.join(known)}."
+            )
+    if not check.model and check.likelihood != "pixel":
+        raise InputError('quantity = "coverage" takes a model. Add one, such as model = "exact".')
+    return check
+
+
+def _parameters(settings: ObservationSettings) -> list[str]:
+    names = ["r", "a_lens", *["tau"] * (settings.sky.spectra == "planck2018"), *SCALED]
+    for name, keys in settings.every_foreground.items():
+        names += [
+            f"{name}.{key}"
+            for key in ("beta", "temperature_k", *_OF_POWER_LAWS)
+            if getattr(keys, key) is not None
+        ]
+    return names + ["correlation"] * (len(settings.every_foreground) > 1)
+
+
+def _spectrum_of(parameter: str) -> str | None:
+    """The spectrum that it is fitted to by default, if it has one of its own."""
+    own = {"r": "BB", "a_lens": "BB", "tau": "EE"} | {name: name for name in SCALED}
+    return own.get(parameter) or next(
+        (kind.upper() for kind in KINDS if f"_{kind}" in parameter), None
+    )
+
+
+def _check_pixels(keys: FitSettings, settings: ObservationSettings) -> None:
+    size, most = settings.size(), pixel_likelihood.MOST_PARAMETERS
+    if len(keys.parameters or ()) > most:
+        raise InputError(
+            f'the pixel likelihood takes at most {most} parameters. Fit fewer, or use "hl".'
+        )
+    if keys.ell is None or not 2 <= keys.ell[1] <= size.lmax or keys.ell[0] > keys.ell[1]:
+        raise InputError(
+            f"the pixel likelihood is for low multipoles. Give ell = [2, {min(12, size.lmax)}], say."
+        )
+    if not size.has_adjoint:
+        raise InputError(
+            "the pixel likelihood needs the transpose of filter.code. Add filter.adjoint."
+        )
+    (low, high), fields = (
+        range_of_pixels(keys),
+        len(fields_of_pixels(keys)) * len(size.fields.channels),
+    )
+    if (count := fields * (mode_count(high) - low**2)) > pixel_likelihood.MOST_DATA:
+        last = int((pixel_likelihood.MOST_DATA / fields + low**2) ** 0.5) - 1
+        raise InputError(
+            f"the pixel likelihood would have {count:,} data, and takes at most "
+            f"{pixel_likelihood.MOST_DATA:,}. End `ell` at {last}."
+        )

@@ -1,0 +1,67 @@
+"""How often an interval holds the truth."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy import special
+
+from mcsim.arrays import Array
+
+Side = Literal["both", "upper", "lower"]
+
+ONE_SIGMA = float(special.erf(0.5**0.5))
+
+
+def covers(pulls: Array, level: float, side: Side = "both") -> Array:
+    """Whether each fit's two-sided interval, or its upper or lower limit, holds the truth."""
+    if side == "both":
+        return np.abs(pulls) <= special.ndtri((1 + level) / 2)
+    return (pulls if side == "lower" else -pulls) <= special.ndtri(level)
+
+
+@dataclass(frozen=True)
+class CoverageDeviation:
+    """The share of the intervals that hold the truth, less their level.
+
+    A fit that did not converge counts as a miss, and the upper bound counts it as a hit.
+    """
+
+    covered: Array
+    converged: Array
+    level: float
+    labels: Array | None = None  # the number of each one's noise map, if some share one
+
+    @property
+    def count(self) -> int:
+        return len(self.covered)
+
+    @property
+    def value(self) -> Array:
+        return np.mean(self.covered & self.converged, keepdims=True) - self.level
+
+    @property
+    def error(self) -> Array:
+        return np.full(1, np.sqrt(self.level * (1 - self.level) / self._independent))
+
+    def bounds(self, tail: float) -> tuple[Array, Array]:
+        """Return Clopper and Pearson's bounds, which the truth passes with probability `tail`."""
+        count = self._independent
+        least, most = (
+            count * np.mean(one)
+            for one in (self.covered & self.converged, self.covered | ~self.converged)
+        )
+        low = special.betaincinv(least, count - least + 1, tail) if least else 0.0
+        high = special.betaincinv(most + 1, count - most, 1 - tail) if most < count else 1.0
+        return np.array([low - self.level]), np.array([high - self.level])
+
+    @property
+    def _independent(self) -> float:
+        """How many independent fits they are worth. Few groups may scatter little by chance."""
+        if self.labels is None:
+            return self.count
+        share, groups = self.covered.mean(), np.unique(self.labels, return_inverse=True)[1]
+        sums = np.bincount(groups, self.covered - share)
+        variance = np.sum(sums**2) / self.count**2 * (1 + 2 * np.sqrt(2 / len(sums)))
+        worth = share * (1 - share) / variance if variance else len(sums)
+        return float(np.clip(worth, len(sums), self.count))

@@ -1,0 +1,232 @@
+"""The exact likelihood of the maps at low l: -2 ln L = d' inverse(C) d + ln det C.
+
+The data d are the modes, within a range of l, of each channel's map under its mask and its hits.
+Their covariance C is exact. It is factorised at each point of a grid of one or two parameters.
+"""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from mcsim import backends
+from mcsim.arrays import Array, read_only
+from mcsim.cache import Arrays, SetupCache, Tasks, step
+from mcsim.filters.compression import Compression, KeptModes, without_templates
+from mcsim.filters.templates import Templates
+from mcsim.inference import fitter
+from mcsim.inference.fitter import Fitted
+from mcsim.inference.sky_model import SkyModel
+from mcsim.observation.model import ObservationModel
+from mcsim.observation.noise import covariance_times
+from mcsim.sphere import modes, transforms, wick
+from mcsim.sphere.labels import TEB, Field, T
+
+MOST_PARAMETERS = 2
+MOST_DATA = 3000
+_POINTS = {1: 101, 2: 46}  # along each axis of the grid
+_LEAST_VARIANCE = 1e-9  # a combination of the data that varies less is determined by the rest
+_LEAST_SHAPE = 1e-7  # of the ways in which the spectra change over the grid
+
+
+@dataclass(frozen=True)
+class Data:
+    """What d is."""
+
+    observation: ObservationModel
+    compressions: Mapping[str, Compression]
+    fields: tuple[Field, ...]  # of each channel
+    ell: tuple[int, int]
+
+    @classmethod
+    def of(
+        cls,
+        observation: ObservationModel,
+        fields: Sequence[Field],
+        ell: tuple[int, int],
+        cache: SetupCache,
+    ) -> "Data":
+        """T's monopole and dipole are fitted out."""
+        compressions = {}
+        for name, channel in observation.channels.items():
+            weight = channel.kept_by_stokes * channel.hits
+            inner = KeptModes(read_only(weight[:2].copy()), ell[1])
+            compressions[name] = without_templates(
+                inner, Templates(dipole=T in fields), weight, cache
+            )[0]
+        return cls(observation, compressions, tuple(fields), ell)
+
+    @property
+    def modes(self) -> range:
+        return range(self.ell[0] ** 2, modes.mode_count(self.ell[1]))
+
+    def of_channel(self, name: str, maps: Array) -> Array:
+        """That channel's part, as (datum, realisation)."""
+        found = np.asarray(self.compressions[name].apply(maps), float)
+        return found[[*map(TEB.index, self.fields)], self.modes.start :].reshape(-1, maps.shape[2])
+
+    def of_splits(self, splits: Mapping[str, Sequence[Array]]) -> Array:
+        """The data of the mean of each channel's splits."""
+        each = [
+            np.mean([self.of_channel(k, maps) for maps in splits[k]], axis=0)
+            for k in self.compressions
+        ]
+        return np.concatenate(each)
+
+
+@step("covariances of the pixel likelihood", version=1, shapes_samples=False)
+def _covariances(data: Data, spectra: Array) -> Tasks:
+    """The "matrices" of d: first that of the noise, and then that of each table of raw spectra."""
+    observation, backend = data.observation, backends.current()
+    schedule = wick.Schedule(len(data.modes), observation.nside, data.ell[1])
+    columns = list(itertools.product(data.compressions, data.fields, range(schedule.tasks)))
+    signals = spectra * observation.spectrum_transfer
+
+    def seen(name: str, maps: Array) -> Array:
+        map_filter = observation.channels[name].map_filter
+        return data.of_channel(name, map_filter.apply(maps) if map_filter else maps)
+
+    def of_batch(source: str, field: Field, batch: range) -> Array:
+        channel, unit = observation.channels[source], schedule.empty(data.ell[1])
+        unit[np.add(batch, data.modes.start), range(len(batch))] = 1
+        maps = data.compressions[source].adjoint(modes.alone(field, unit, np.float64))
+        maps = channel.map_filter.adjoint(maps) if channel.map_filter else maps
+        noise, sky = (
+            seen(source, covariance_times(channel.noise, maps)),
+            transforms.adjoint(maps, observation.lmax),
+        )
+        found = [np.concatenate([noise * (name == source) for name in data.compressions])]
+        for signal in signals:
+            each = []
+            for name in data.compressions:
+                mixed = modes.mix(
+                    observation.fields.block(signal, name, source), backend.stack(sky, float)
+                )
+                each.append(seen(name, transforms.synthesis(mixed, observation.nside)))
+            found.append(np.concatenate(each))
+        return np.array(found)[..., : len(batch)]
+
+    def work(task: int) -> Arrays:
+        source, field, own = columns[task]
+        return {
+            "columns": np.concatenate(
+                [of_batch(source, field, b) for b in schedule.batches(own)], axis=2
+            )
+        }
+
+    def combine(pieces: Iterator[Arrays]) -> Arrays:
+        return {"matrices": np.concatenate([piece["columns"] for piece in pieces], axis=2)}
+
+    return Tasks(len(columns), work, combine)
+
+
+@dataclass(frozen=True)
+class PixelLikelihood:
+    sky: SkyModel
+    data: Data
+    sigma: Array  # by the Fisher matrix at the truth
+    axes: Sequence[Array]  # of the grid; each holds the truth
+    whitening: Array  # it makes C the identity at the truth
+    shapes: Array  # (shape, datum, datum): the changes of that C
+    amounts: Array  # (point of the grid, shape)
+
+    @classmethod
+    def of(cls, sky: SkyModel, data: Data, cache: SetupCache) -> "PixelLikelihood":
+        """Raises InputError if the data do not tell the parameters."""
+        steps = fitter.first_steps(sky)
+        own, *moved = sky.spectra(np.vstack([sky.truth, sky.truth + np.diag(steps)]))
+        tables = np.array([own, *(moved - own) / steps[:, None, None]])
+        found = cache.once(_whitened, cache.gather(_covariances, data, tables)["matrices"])
+        information = np.einsum("iab,jab->ij", *[found["changes"]] * 2) / 2
+        sigma = np.sqrt(fitter.covariance_from(information, sky.names).diagonal())
+        # Rounding makes the grid the same on every machine.
+        axes = [
+            fitter.grid_about(centre, float(f"{size:.2g}"), bounds, _POINTS[len(sigma)])
+            for centre, size, bounds in zip(sky.truth, sigma, sky.bounds.T, strict=True)
+        ]
+        grid = cache.once(_shapes, sky, axes)
+        changes = cache.gather(_covariances, data, grid["shapes"])["matrices"]
+        shapes = cache.once(_through, found["whitening"], changes)["shapes"]
+        return cls(sky, data, sigma, axes, found["whitening"], shapes, grid["amounts"])
+
+    def on_grid(self, data: Array) -> Array:
+        """-2 ln L (realisation, axis, ...) of data (datum, realisation); infinite where C is no covariance."""
+        white, found = self.whitening @ data, np.full((len(self.amounts), data.shape[1]), np.inf)
+        for point, amounts in enumerate(self.amounts):
+            matrix = np.eye(len(white)) + np.tensordot(amounts, self.shapes, 1)
+            factor, failed = linalg.lapack.dpotrf(matrix, lower=1)
+            if not failed:
+                solved = linalg.solve_triangular(factor, white, lower=True, check_finite=False)
+                found[point] = np.sum(solved**2, axis=0) + 2 * np.log(factor.diagonal()).sum()
+        return found.T.reshape(-1, *map(len, self.axes))
+
+    def fit(self, on_grid: Array) -> Fitted:
+        """A best fit on an edge of the grid has not converged, unless the parameter ends there."""
+        values, pulls, converged = [], [], np.ones(len(on_grid), bool)
+        for k, (axis, truth) in enumerate(zip(self.axes, self.sky.truth, strict=True)):
+            profile = np.moveaxis(on_grid, 1 + k, 1)
+            if len(self.axes) > 1:
+                profile = _least_along(self.axes[1 - k], profile)[1]
+            best, least = _least_along(axis, profile)
+            rise = (profile[:, np.searchsorted(axis, truth)] - least).clip(0)
+            values.append(best)
+            pulls.append(np.sign(best - truth) * np.sqrt(rise))
+            converged &= ~np.isin(best, np.setdiff1d(axis[[0, -1]], self.sky.bounds[:, k]))
+        return Fitted(np.transpose(values), np.transpose(pulls), converged)
+
+    def posteriors(self, on_grid: Array) -> list[Array]:
+        """For one realisation, each parameter's grid and marginal density."""
+        whole, found = np.exp(-(on_grid - on_grid.min()) / 2), []
+        for k, axis in enumerate(self.axes):
+            own = np.trapezoid(whole, self.axes[1 - k], axis=1 - k) if whole.ndim > 1 else whole
+            found.append(np.array([axis, own / np.trapezoid(own, axis)]))
+        return found
+
+
+@step("whitening of the pixel likelihood", version=1, shapes_samples=False)
+def _whitened(matrices: Array) -> Arrays:
+    noise, signal, *changes = matrices
+    sizes = np.sqrt((noise + signal).diagonal())
+    scale = np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
+    values, vectors = np.linalg.eigh((noise + signal) * np.outer(scale, scale))
+    kept = values > _LEAST_VARIANCE * values[-1]
+    whitening = (vectors[:, kept] / np.sqrt(values[kept])).T * scale
+    return {"whitening": whitening, "changes": whitening @ np.array(changes) @ whitening.T}
+
+
+@step("shapes of the pixel likelihood", version=1, shapes_samples=False)
+def _shapes(sky: SkyModel, axes: Sequence[Array]) -> Arrays:
+    """A few tables of spectra, and the amounts of them by which each point differs from the truth."""
+    points = np.array(list(itertools.product(*axes)))
+    changes = sky.spectra(points) - sky.spectra(sky.truth[None])
+    scale = np.abs(changes).max(axis=0)
+    live = scale > 0
+    left, sizes, right = np.linalg.svd(changes[:, live] / scale[live], full_matrices=False)
+    count = np.count_nonzero(sizes > _LEAST_SHAPE * sizes[0])
+    shapes = np.zeros((count, *scale.shape))
+    shapes[:, live] = right[:count] * scale[live]
+    return {"shapes": shapes, "amounts": left[:, :count] * sizes[:count]}
+
+
+@step("changes of the pixel likelihood", version=1, shapes_samples=False)
+def _through(whitening: Array, matrices: Array) -> Arrays:
+    return {"shapes": whitening @ matrices[1:] @ whitening.T}
+
+
+def _least_along(axis: Array, values: Array) -> tuple[Array, Array]:
+    """Where values are least along their last axis, and that least, by a parabola through three."""
+    lowest = values.argmin(axis=-1)[..., None]
+    near = lowest.clip(1, len(axis) - 2) + np.arange(-1, 2)
+    (x0, x1, x2), (y0, y1, y2) = (
+        np.moveaxis(a, -1, 0) for a in (axis[near], np.take_along_axis(values, near, -1))
+    )
+    plain = axis[lowest[..., 0]], values.min(axis=-1)
+    with np.errstate(all="ignore"):
+        before = (y1 - y0) / (x1 - x0)
+        bend = ((y2 - y1) / (x2 - x1) - before) / (x2 - x0)
+        place = (x0 + x1) / 2 - before / (2 * bend)
+        least = y1 + (place - x1) * (before + bend * (place - x0))
+    sound = np.isfinite(least) & (bend > 0) & (x0 < place) & (place < x2)
+    return np.where(sound, place, plain[0]), np.where(sound, least, plain[1])

@@ -1,0 +1,167 @@
+"""The fits of [fit]'s `parameters`: their model, from a results file, and how it stores them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import h5py
+import numpy as np
+
+from mcsim.arrays import Array
+from mcsim.errors import InputError
+from mcsim.inference import band_likelihoods
+from mcsim.inference.fitter import Fitted, Fitter
+from mcsim.inference.likelihood import Whitener
+from mcsim.inference.sky_model import SCALED, BandModel, SkyModel
+from mcsim.observation import theory
+from mcsim.results import hdf, sky
+from mcsim.results.layout import estimator_path
+from mcsim.sphere.labels import BB, TEB, Spectrum, named
+
+PIXEL = "pixel"
+
+
+def sky_model(file: h5py.File, settings: Mapping[str, Any]) -> SkyModel:
+    """That of a results file, whose campaign has these resolved settings."""
+    keys, cmb, group = settings["sky"], sky.read_cmb(file), file["sky"]
+    stated = {"r": float(group.attrs["r"]), "a_lens": keys.get("a_lens", 1.0)}
+    stated |= {"tau": keys.get("tau", theory.PLANCK_DEPTH), **dict.fromkeys(SCALED, 1.0)}
+    lensing = cmb[TEB.row(*BB)]
+    if isinstance(keys["spectra"], str):
+        scalars = theory.built_in(keys["spectra"], cmb.shape[1] - 1, keys.get("tau"))[0]
+        lensing = scalars[TEB.row(*BB)]
+    for name, table in settings.get("foregrounds", {}).items():
+        own = (
+            {f"{name}.{k}": v for k, v in table.items()}
+            if isinstance(table, dict)
+            else {name: table}
+        )
+        stated |= {key: value for key, value in own.items() if isinstance(value, float)}
+    fields, bands = sky.read_fields(file), sky.read_passbands(file)
+    return SkyModel(
+        names=tuple(settings["fit"]["parameters"]),
+        stated=stated,
+        fields=fields,
+        cmb=cmb,
+        tensors=group["tensors"][()],
+        lensing=lensing,
+        tables={name: one[()] for name, one in group.get("foregrounds", {}).items()},
+        passbands=[bands[name] for name in fields.channels if name in bands],
+    )
+
+
+@dataclass(frozen=True)
+class BandFit:
+    """The fit to an estimator's band powers, under one likelihood and one covariance."""
+
+    fitter: Fitter
+    used: Array  # the places of its data among the flattened band powers
+    sigma: Array
+
+    @classmethod
+    def of(
+        cls,
+        file: h5py.File,
+        settings: Mapping[str, Any],
+        name: str,
+        likelihood: str,
+        covariance: Array,
+        measured_on: int | None = None,
+    ) -> "BandFit":
+        """Raises InputError with the reason why there can be none.
+
+        A covariance that was `measured_on` n skies is widened, so that the intervals of P parameters
+        from p band powers cover for another sky: by (n - 1)(n - 2) / ((n - p + P - 1)(n - p + P - 2)).
+        """
+        group, keys, model = file[estimator_path(name)], settings["fit"], sky_model(file, settings)
+        every, ell = named(group.attrs["spectra"]), group["ell"][()]
+        low, high = keys.get("ell", (0, np.inf))
+        rows = [row for row, one in enumerate(every) if one.every_name & set(keys["spectra"])]
+        bands = np.flatnonzero((low <= ell) & (ell <= high))
+        if not (rows and bands.size):
+            raise InputError("it has no band power among the fit's `spectra` and `ell`")
+        used = np.add.outer(np.multiply(rows, len(ell)), bands).ravel()
+        matrix = covariance.reshape(len(every) * len(ell), -1)[np.ix_(used, used)]
+        if n := measured_on:
+            spare = n - len(used) + len(model.names) - 1
+            matrix = (
+                matrix * (n - 1) * (n - 2) / (spare * (spare - 1))
+                if n > len(used) + 2
+                else 0 * matrix
+            )
+        if (whitener := Whitener.of(matrix)) is None:
+            raise InputError("the covariance of these band powers has no inverse")
+        spectra, expected = [every[row] for row in rows], group["expected"][rows][:, bands]
+        mean = BandModel(model, spectra, np.array([group["windows"][row][bands] for row in rows]))
+        deviations: band_likelihoods.Deviations = band_likelihoods.gaussian
+        if likelihood == "hl":
+            noise = group["noise_bias"][rows][:, bands] if "noise_bias" in group else None
+            variance, modes = (
+                matrix.diagonal().reshape(expected.shape),
+                _modes(file, group, spectra)[:, bands],
+            )
+            deviations = band_likelihoods.HamimecheLewis.of(
+                spectra, expected, variance, modes, noise
+            )
+        fitter = Fitter(
+            model,
+            lambda data, points: whitener.whiten(deviations(data, mean(points))),
+            expected.ravel(),
+        )
+        return cls(fitter, used, fitter.sigma)
+
+    def fit(self, rows: Array) -> Fitted:
+        return self.fitter.fit(rows[:, self.used])
+
+
+def _modes(file: h5py.File, group: h5py.Group, spectra: Sequence[Spectrum]) -> Array:
+    """About how many modes each band (spectrum, band) has, from <w²>² / <w⁴> of the weight."""
+    weights = group["weight"][()] if "weight" in group else file["sky/mask"][()] > 0
+    squares = np.asarray(weights, float).reshape(-1, weights.shape[-1]) ** 2
+    squares /= squares.max(axis=1, keepdims=True)
+    fraction = np.mean(squares.mean(axis=1) ** 2 / np.mean(squares**2, axis=1))
+    modes = (group["ell_max"][()] + 1) ** 2 - group["ell_min"][()] ** 2
+    return np.tile((fraction * modes).clip(1), (len(spectra), 1))
+
+
+def write(
+    parent: h5py.Group,
+    likelihood: str,
+    model: str,
+    sky: SkyModel,
+    sigma: Array,
+    fitted: Fitted | None = None,
+    posteriors: Sequence[Array] = (),
+) -> None:
+    """Store fits under an estimator's group; or, for the pixel likelihood, under the file's root."""
+    group = hdf.subgroup(parent, "fits", likelihood, model)
+    group.attrs.update(parameters=list(sky.names), truth=sky.truth, sigma=sigma)
+    group.update((fitted or Fitted.joined([], len(sigma)))._asdict())
+    group.update({f"posterior {k}": one for k, one in enumerate(posteriors)})
+
+
+def write_failure(parent: h5py.Group, likelihood: str, model: str, reason: object) -> None:
+    hdf.subgroup(parent, "fits", likelihood, model).attrs["failure"] = str(reason)
+
+
+def add_without_simulations(
+    file: h5py.File, settings: Mapping[str, Any], name: str, measured_on: Mapping[str, int]
+) -> None:
+    """Store an estimator's sigmas under each model, and the fit and posteriors of its map, if any."""
+    group = file[estimator_path(name)]
+    data = group["samples"][()].reshape(-1, group["expected"].size)
+    for likelihood in (one for one in settings["fit"]["likelihood"] if one != PIXEL):
+        for key, covariance in group["predicted"].items():
+            model = hdf.unescape(key)
+            try:
+                fit = BandFit.of(
+                    file, settings, name, likelihood, covariance[()], measured_on.get(model)
+                )
+            except InputError as reason:
+                write_failure(group, likelihood, model, reason)
+                continue
+            fitted = fit.fit(data)
+            posteriors = (
+                fit.fitter.posteriors(data[0, fit.used], fitted.values[0]) if len(data) else []
+            )
+            write(group, likelihood, model, fit.fitter.sky, fit.sigma, fitted, posteriors)
