@@ -6,6 +6,8 @@ all the bands at once. Each has random signs on a sparse lattice in l and m, so 
 couples its modes, and the lattices of all together hold every mode once.
 """
 
+import functools
+import math
 import operator
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -137,9 +139,11 @@ def signal(wanted: Filtered, binning: Binning, groups: int) -> Tasks:
         roots = cholesky(fields.matrices(observation.signal))
         values = np.zeros((len(fields), len(ell), schedule.width), observation.precision)
         for place, number in enumerate(batch):
-            own = np.flatnonzero(lattice == number // 2)
-            drawn = signs([groups, number], len(fields) * len(own)).reshape(len(own), len(fields))
-            values[:, own, place] = np.matvec(roots[ell[own]], drawn).T
+            # A mode's independent parts, such as the two of E, lie on different lattices.
+            for part in range(len(fields)):
+                own = np.flatnonzero((lattice + part * groups // len(fields)) % groups == number // 2)
+                drawn = signs([groups, number, part], len(own))
+                values[:, own, place] += roots[ell[own], :, part].T * drawn
         return values
 
     def spectra(batch: range) -> Array:
@@ -173,8 +177,9 @@ def signal(wanted: Filtered, binning: Binning, groups: int) -> Tasks:
     return Tasks(schedule.tasks, work, combine)
 
 
+@functools.cache
 def _shear(groups: int) -> int:
     """The step in a mode's place, from one l to the next, that keeps a lattice's points apart."""
-    shears, down = np.arange(1, groups)[:, None], np.arange(1, groups)
+    shears, down = np.arange(1, groups)[:, None], np.arange(1, math.isqrt(groups) + 2)
     along = (shears * down + groups // 2) % groups - groups // 2
     return 1 + int(np.argmax(np.hypot(down, along / 2).min(axis=1)))  # m has two places

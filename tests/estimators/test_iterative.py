@@ -1,0 +1,142 @@
+"""QML with no matrix, against brute force, the dense solver and simulations."""
+
+import json
+
+import campaigns
+import dense_pipeline as dense
+import numpy as np
+import pytest
+import two_channels
+
+import mcsim
+from mcsim.config import memory, solvers
+from mcsim.filters import tuning
+
+ITERATIVE = {"kind": "qml", "solver": "iterative", "bands": 5}
+
+
+def iterative(sky, **keys):
+    return mcsim.qml(sky, **{"solver": "iterative", "bands": 5} | keys)
+
+
+@pytest.mark.parametrize(
+    ("splits", "keys"),
+    [(1, {}), (2, {}), (1, {"deproject": dense.templates(), "remove_dipole": True})],
+)
+def test_however_few_the_steps_it_equals_brute_force(splits, keys):
+    estimator = iterative(dense.observation(noise=dense.WHITE | {"splits": splits}), steps=3, **keys)
+    dense.assert_equals_dense(estimator, dense.filter_of(estimator), dense.WHITE_MATRIX)
+
+
+def test_it_equals_brute_force_behind_a_map_filter():
+    estimator = iterative(dense.observation(filter={"m_cut": 2}), steps=4)
+    filter = dense.filter_of(estimator)
+    dense.assert_equals_dense(estimator, filter, dense.WHITE_MATRIX, dense.order_cut(2))
+
+
+def test_it_comes_to_the_dense_filter():
+    sky = dense.observation(noise=dense.WHITE | {"sigma_p_uk": 1.0})
+    keys = {"bands": 5, "spectra": ["EE", "BB", "EB"]}
+    found, wanted = iterative(sky, steps=300, **keys), mcsim.qml(sky, solver="dense", **keys)
+    maps = sky.simulate(range(3))
+    assert np.abs((found(maps) - wanted(maps)) / wanted.sigma("exact")).max() < 0.02
+
+
+def test_a_template_at_a_thousand_times_the_signal_changes_nothing():
+    sky, templates = dense.observation(), dense.templates()
+    estimator, maps = iterative(sky, steps=6, deproject=templates), sky.simulate(0)
+    added = 1e3 * np.nanstd(maps, axis=1)[[0, 1, 1], None] * templates[0]
+    with pytest.warns(UserWarning, match="implausible"):
+        change = estimator(maps + added) - estimator(maps)
+    assert np.abs(change / estimator.sigma("exact")).max() < 1e-7
+
+
+@pytest.mark.parametrize("noise", ["knee", "stripes", "matrix"])
+def test_with_any_noise_it_agrees_with_the_simulations(noise, tmp_path):
+    keys = ITERATIVE | {"steps": 6, "models": ["exact"]}
+    table = campaigns.campaign(noise=campaigns.NOISES[noise], low=keys)
+    campaigns.assert_matches_simulations(campaigns.run(table, tmp_path, 2000)["low"])
+
+
+def test_with_channels_and_in_a_hybrid_it_agrees_with_the_simulations(tmp_path):
+    keys = {"bands": 5, "spectra": ["EE", "BB"], "models": ["exact"]}
+    table = two_channels.campaign(
+        splits=2,
+        low=ITERATIVE | keys | {"steps": 6},
+        flat={"kind": "pcl"} | keys,
+        both={"kind": "hybrid", "inputs": ["low", "flat"], "models": ["exact"]},
+    )
+    for estimator in campaigns.run(table, tmp_path, 1500).values():
+        campaigns.assert_matches_simulations(estimator)
+
+
+@pytest.mark.parametrize("splits", [1, 2])
+def test_probed_windows_leave_no_bias_at_another_r(splits):
+    keys = {"nside": 16, "beam_fwhm_arcmin": 100, "mask": "galactic"}
+    noise = {"hits": "planck", "depth_p_uk_arcmin": 10, "splits": splits}
+    sky = mcsim.Observation(**keys, noise=noise, r=0.01)
+    shared = {"steps": 8, "spectra": ["EE", "BB"]}
+    exact, probed = iterative(sky, **shared), iterative(sky, window_accuracy=0.025, **shared)
+    sigma = np.asarray(exact.sigma("exact"))
+    for r in (0.01, 0.1):
+        other = mcsim.Observation(**keys, noise=noise, r=r)
+        maps = other.simulate(range(400))
+        # On the same skies, their difference has almost no scatter.
+        left = [
+            np.mean(one(maps), axis=0) - np.asarray(one.bandpowers(other.theory))
+            for one in (exact, probed)
+        ]
+        scatter = np.std(exact(maps), axis=0)
+        assert np.abs(np.subtract(*left) / np.maximum(sigma, scatter)).max() < 0.1
+
+
+def test_more_steps_are_chosen_for_a_smaller_loss_and_that_loss_holds():
+    sky = mcsim.Observation(
+        nside=8, lmax=23, mask="galactic", noise={"hits": "planck", "depth_p_uk_arcmin": 20}
+    )
+    keys = {"spectra": ["EE", "BB"], "bands": [2, 10, 15, 20]}
+    best = np.asarray(mcsim.qml(sky, solver="dense", **keys).sigma("exact"))
+    steps = []
+    for loss in (0.3, 0.02):
+        estimator = iterative(sky, variance_loss=loss, **keys)
+        steps.append(estimator.chosen["steps_p"])
+        assert ((np.asarray(estimator.sigma("exact")) / best)[:, 1:] ** 2 < 1 + loss).all()
+    assert steps[0] < steps[1]
+
+
+def test_an_iteration_that_diverges_is_refused_before_any_sky(tmp_path, monkeypatch):
+    monkeypatch.setattr(tuning, "_MARGIN", 0.3)
+    with pytest.raises(mcsim.InputError, match="the iteration diverges"):
+        campaigns.run(campaigns.campaign(low=ITERATIVE), tmp_path)
+    assert not list(tmp_path.rglob("*.log"))
+
+
+def test_it_is_chosen_where_dense_does_not_fit_and_is_kept_on_any_machine(tmp_path, monkeypatch):
+    keys = {"kind": "qml", "bands": 8, "spectra": ["BB"], "variance_loss": 0.5, "models": []}
+    table = campaigns.campaign(16, low=keys)
+    with monkeypatch.context() as small:
+        small.setattr(solvers, "_SHARE_OF_MEMORY", 1e6 / memory.available_memory())
+        first = campaigns.run(table, tmp_path / "resumed", 16)
+    assert first.settings["estimators"]["low"]["solver"] == "iterative"
+    table["estimators"]["low"]["solver"] = "iterative"
+    whole = campaigns.run(table, tmp_path / "whole", 300)["low"].samples
+    del table["estimators"]["low"]["solver"]
+    for path in (tmp_path / "resumed" / "setup").glob("*.arrays"):
+        path.unlink()
+    monkeypatch.setattr(tuning, "_MARGIN", 2.0)  # another machine might find another level
+    resumed = campaigns.run(table, tmp_path / "resumed", 300)["low"].samples
+    assert np.array_equal(resumed, whole)
+    assert "steps_p" in json.dumps(json.loads((tmp_path / "resumed/manifest.json").read_text()))
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"reshape": False}, "reshape"),
+        ({"compress_lmax": 8}, "compress_lmax"),
+        ({"solver": "dense", "steps": 5}, "steps"),
+    ],
+)
+def test_keys_that_cannot_go_together_are_refused_by_name(keys, message):
+    with pytest.raises(mcsim.InputError, match=message):
+        iterative(dense.observation(), **keys)

@@ -1,0 +1,225 @@
+"""Fits of several parameters under three likelihoods, and the verdict on their coverage."""
+
+import brute_force
+import campaigns
+import numpy as np
+import pytest
+import two_channels
+from campaigns import assert_within_chance
+from scipy import optimize, stats
+
+import mcsim
+from mcsim.cache import SetupCache
+from mcsim.inference import fitter, verdicts
+from mcsim.inference.band_likelihoods import HamimecheLewis
+from mcsim.inference.coverage import CoverageDeviation
+from mcsim.inference.pixel_likelihood import Data, PixelLikelihood
+from mcsim.results import hdf, parameter_fits
+from mcsim.sphere.labels import B, E, named
+
+FLAT = {"kind": "pcl", "bands": 3, "spectra": ["EE", "BB", "EB"], "models": ["exact"]}
+GALAXY = [
+    "r",
+    "dust.amplitude_bb_uk2",
+    "dust.alpha_bb",
+    "dust.beta",
+    "dust.temperature_k",
+    "synchrotron.beta",
+    "synchrotron.amplitude_ee_uk2",
+    "correlation",
+]
+
+
+def with_fit(checks=(), sky=None, **keys):
+    return campaigns.campaign(flat=FLAT, checks=checks, sky=sky) | {"fit": keys}
+
+
+def sky_model_of(table, out):
+    results = campaigns.predict(table, out)
+    with hdf.reading(out / "results.h5") as file:
+        return parameter_fits.sky_model(file, results.settings)
+
+
+def test_on_the_full_sky_hamimeche_and_lewis_is_the_exact_likelihood():
+    rng, counts = np.random.default_rng(0), 2 * np.arange(2, 12) + 1
+    pairs = [(0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)]
+    first, second = np.transpose(pairs)
+    sizes = np.outer(*[[30, 0.3, 0.02]] * 2)
+    fiducial, model = (
+        stats.wishart(8, np.eye(3) / 8).rvs(len(counts), rng) * sizes for _ in range(2)
+    )
+    drawn = np.array([stats.wishart(n, c / n).rvs(1, rng) for n, c in zip(counts, fiducial, strict=True)])
+    noise = np.diag([10, 0.01, 1e-4]) * np.ones((len(counts), 1, 1))
+    fiducial, model, drawn = (one + noise for one in (fiducial, model, drawn))
+    c = fiducial
+    knox = np.array(
+        [[c[:, a, x] * c[:, b, y] + c[:, a, y] * c[:, b, x] for x, y in pairs] for a, b in pairs]
+    ) / counts
+
+    def bands(matrices):
+        return matrices[:, first, second].T
+
+    likelihood = HamimecheLewis.of(
+        named(["TT", "EE", "BB", "TE", "TB", "EB"]),
+        bands(fiducial - noise),
+        np.einsum("iil->il", knox),
+        counts,
+        bands(noise),
+    )
+    x = likelihood(*(bands(one - noise).reshape(1, -1) for one in (drawn, model))).reshape(6, -1)
+    found = sum(x[:, i] @ np.linalg.solve(knox[..., i], x[:, i]) for i in range(len(counts)))
+    ratio = drawn @ np.linalg.inv(model)
+    exact = counts @ (np.einsum("lii->l", ratio) - np.linalg.slogdet(ratio)[1] - 3)
+    assert found == pytest.approx(exact, rel=1e-10)
+
+
+def test_negative_band_powers_give_no_nan(tmp_path):
+    table = with_fit(parameters=["r"], likelihood="hl", spectra=["EE", "BB", "EB"])
+    table["noise"] |= {"splits": 2, "sigma_p_uk": 2.0}
+    flat = campaigns.run(table, tmp_path, 300)["flat"]
+    assert (flat.samples[:, 1] < 0).mean() > 0.2
+    assert np.isfinite([flat.fit("r").values, flat.fit("r").pulls]).all()
+
+
+def test_one_gaussian_parameter_is_the_amplitude(tmp_path):
+    old = campaigns.run(with_fit(amplitude="r"), tmp_path)["flat"].fits["exact"]
+    table = with_fit(parameters=["r"])
+    new = campaigns.run(table, tmp_path)["flat"].fit("r", "exact")
+    assert np.abs(new.values - old.values).max() < 1e-4 * old.sigma
+    assert np.allclose(new.pulls, old.pulls, atol=1e-4)
+    assert (new.sigma, new.truth) == pytest.approx((old.sigma, old.truth), rel=1e-6)
+
+
+def test_the_model_at_another_point_is_the_sky_of_that_campaign(tmp_path):
+    table = two_channels.campaign(flat=FLAT | {"models": []})
+    table["fit"] = {"parameters": [*GALAXY, "a_lens", "tau"], "spectra": ["EE", "BB"]}
+    model = sky_model_of(table, tmp_path)
+    point = 0.2, 3.0, -0.6, 1.7, 15.0, -2.8, 1.0, -0.4, 0.3, 0.08
+    table["sky"] |= {"r": point[0], "a_lens": point[-2], "tau": point[-1]}
+    table["foregrounds"]["correlation"] = point[-3]
+    for name, value in zip(GALAXY[1:-1], point[1:], strict=False):
+        table["foregrounds"][name.split(".")[0]][name.split(".")[1]] = value
+    wanted = campaigns.observation_of(table)
+    found = model.spectra(np.array([point]))[0] * wanted.spectrum_transfer
+    assert np.allclose(found, wanted.signal, rtol=1e-9, atol=1e-18)
+
+
+def test_the_bump_of_ee_grows_about_as_tau_squared():
+    low, own, high = (mcsim.Observation(nside=64, tau=t).theory for t in (0.04, 0.05430842, 0.08))
+    assert np.allclose(own, mcsim.Observation(nside=64).theory, rtol=1e-9)
+    assert 3 < high[1, 3] / low[1, 3] < 4.4
+    assert high[0, 120] / low[0, 120] == pytest.approx(1, abs=0.005)
+
+
+def test_foregrounds_are_fitted_as_scipy_fits_them_and_cover(tmp_path):
+    table = two_channels.campaign(flat=FLAT | {"spectra": ["BB"]})
+    names = ["r", "dust.amplitude_bb_uk2", "dust.alpha_bb"]
+    table["fit"] = {"parameters": names, "likelihood": ["gaussian", "hl"]}
+    results = campaigns.run(table, tmp_path, 1000)
+    flat = results["flat"]
+    fits = [flat.fit(name, "exact") for name in names]
+    with hdf.reading(tmp_path / "results.h5") as file:
+        own = parameter_fits.BandFit.of(
+            file, results.settings, "flat", "gaussian", flat.predicted["exact"]
+        ).fitter
+    for row in range(3):
+        data = flat.samples[row].reshape(1, -1)
+        best = optimize.least_squares(lambda x, d=data: own.residuals(d, x[None])[0], own.sky.truth)
+        assert np.allclose((best.x - [f.values[row] for f in fits]) / own.sigma, 0, atol=0.01)
+    assert_within_chance(fits[0].coverage, (0.683 * 0.317 / 1000) ** 0.5, 0.683)
+    assert flat.fit("r", "exact", "hl").converged.mean() > 0.98
+
+
+def test_a_fit_that_does_not_converge_is_counted_and_reported(tmp_path, monkeypatch):
+    monkeypatch.setattr(fitter, "_MOST_ITERATIONS", 1)
+    check = {"quantity": "coverage", "model": "exact"}
+    results = campaigns.run(with_fit([check], parameters=["r"], likelihood="hl"), tmp_path, 200)
+    fit = results["flat"].fit("r")
+    assert len(fit.values) == 200
+    assert (failed := np.sum(~fit.converged)) > 100
+    assert f"{failed} of the hl fits did not converge" in results.summary()
+    assert results.verdicts[0]["verdict"] == "undecided"
+
+
+def test_the_pixel_likelihood_equals_brute_force(tmp_path):
+    table = with_fit(parameters=["r"], likelihood="pixel", ell=[2, 6])
+    model, observation = sky_model_of(table, tmp_path), campaigns.observation_of(table)
+    sky, cache = observation.first, SetupCache()
+    likelihood = PixelLikelihood.of(model, Data.of(observation, (E, B), (2, 6), cache), cache)
+    y = brute_force.synthesis_matrix(8, 6).T.reshape(3, 49, -1)[1:, 4:].reshape(90, -1)
+    y = y * np.tile(sky.kept * sky.hits, 3)
+    maps = np.random.default_rng(0).normal(size=(3, 768, 2))
+    data, wanted = y @ maps.reshape(-1, 2), []
+    places = [30, 40, 60, 80]
+    for r in likelihood.axes[0][places]:
+        spectra = model.spectra(np.array([[r]]))[0] * observation.spectrum_transfer
+        matrix = y @ (brute_force.signal_covariance(spectra, 8) + campaigns.dense_noise(sky)) @ y.T
+        wanted.append(np.sum(data * np.linalg.solve(matrix, data), 0) + np.linalg.slogdet(matrix)[1])
+    found = likelihood.on_grid(likelihood.data.of_channel("", maps)).T[places]
+    assert np.allclose(np.diff(found, axis=0), np.diff(wanted, axis=0), rtol=1e-6)
+
+
+@pytest.mark.parametrize("parameters", [["tau"], ["r", "EE"]])
+def test_the_pixel_likelihood_covers_and_keeps_the_samples(parameters, tmp_path):
+    before = np.array(campaigns.run(with_fit(amplitude="r"), tmp_path, 1000)["flat"].samples)
+    check = {"quantity": "coverage", "tolerance": 0.1}
+    table = with_fit([check], parameters=parameters, likelihood="pixel", ell=[2, 8])
+    results = campaigns.run(table, tmp_path, 1000)
+    assert np.array_equal(results["flat"].samples, before)
+    assert results.verdicts[0]["verdict"] == "agrees"
+    assert len(list((tmp_path / "fits").iterdir())) == 1
+
+
+def test_coverage_refutes_errors_that_are_too_small(tmp_path):
+    check = {"quantity": "coverage", "model": "scalar", "level": 0.95}
+    table = with_fit([check], {"r": 0}, parameters=["r"])
+    table["estimators"]["flat"] = FLAT | {"models": ["scalar"]}  # it leaves out the leakage
+    table["noise"]["sigma_p_uk"] = 0.01
+    assert campaigns.run(table, tmp_path, 1000).verdicts[0]["verdict"] == "disagrees"
+
+
+@pytest.mark.parametrize(("share", "wrong"), [(0.655, "disagrees"), (0.645, "agrees")])
+def test_at_most_one_verdict_on_coverage_in_a_hundred_is_wrong(share, wrong):
+    rng, converged = np.random.default_rng(1), np.ones(3000, bool)
+    found = [
+        verdicts.judge(CoverageDeviation(rng.random(3000) < share, converged, 0.68), 0.03, 0.01)
+        for _ in range(500)
+    ]
+    assert sum(one.outcome == wrong for one in found) <= 5
+
+
+@pytest.mark.parametrize("parameters", [["r"], ["r", "EE"]])
+def test_a_map_gets_the_fits_of_its_realisation_and_a_posterior(parameters, tmp_path):
+    table = with_fit(parameters=parameters, likelihood=["gaussian", "hl", "pixel"], ell=[2, 8])
+    simulated = campaigns.run(table, tmp_path / "out", 16)["flat"]
+    maps = mcsim.build(table)["flat"].observation.simulate(3)
+    observed = mcsim.estimate(table, maps, tmp_path / "own", quiet=True)["flat"]
+    for likelihood in table["fit"]["likelihood"]:
+        fit, wanted = (one.fit("r", "exact", likelihood) for one in (observed, simulated))
+        assert fit.values[0] == pytest.approx(wanted.values[3], abs=1e-3 * fit.sigma)
+        assert fit.interval()[0] < fit.values[0] < fit.interval()[1] < fit.upper_limit()
+    if parameters == ["r"]:  # the model is linear, so the Gaussian posterior is known
+        fit = observed.fit("r", "exact")
+        assert np.allclose((fit.interval() - fit.values[0]) / fit.sigma, [-1, 1], atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"parameters": ["r"], "amplitude": "r"}, "Keep one of them"),
+        ({"parameters": ["alens"]}, "no parameter 'alens'.*a_lens"),
+        ({"parameters": ["dust.beta"]}, "no parameter 'dust.beta'"),
+        ({"parameters": ["r", "r"]}, "twice"),
+        ({"likelihood": "pixel"}, r"Give ell = \[2, 12\]"),
+        ({"likelihood": "pixel", "parameters": ["r", "tau", "EE"], "ell": [2, 5]}, "at most 2"),
+    ],
+)
+def test_a_fit_that_cannot_be_made_is_refused(keys, message, tmp_path):
+    with pytest.raises(mcsim.InputError, match=message):
+        campaigns.run(with_fit(**keys), tmp_path)
+
+
+def test_parameters_that_the_data_cannot_tell_apart_are_named(tmp_path):
+    flat = campaigns.run(with_fit(parameters=["r", "a_lens"], ell=[2, 4]), tmp_path, 16)["flat"]
+    with pytest.raises(mcsim.InputError, match="cannot tell r from"):
+        flat.fit("r")
