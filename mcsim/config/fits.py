@@ -15,7 +15,7 @@ _OF_POWER_LAWS = [key for kind in KINDS for key in (f"amplitude_{kind}_uk2", f"a
 
 
 def resolve_fit(keys: FitSettings, settings: ObservationSettings) -> FitSettings:
-    """Either `amplitude` is stated, for the linear fit, or else `parameters` and all that they need."""
+    """The keys state `amplitude`, for the linear fit, or `parameters` and all that they need."""
     if keys.amplitude and keys.parameters:
         raise InputError(
             "`amplitude` is one parameter, in place of `parameters`. Keep one of them."
@@ -108,7 +108,7 @@ def _check_pixels(keys: FitSettings, settings: ObservationSettings) -> None:
         )
     if keys.ell is None or not 2 <= keys.ell[1] <= size.lmax or keys.ell[0] > keys.ell[1]:
         raise InputError(
-            f"the pixel likelihood is for low multipoles. Give ell = [2, {min(12, size.lmax)}], say."
+            f"the pixel likelihood is for low multipoles. Give ell = [2, {min(12, size.lmax)}]."
         )
     if not size.has_adjoint:
         raise InputError(

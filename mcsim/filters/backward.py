@@ -141,7 +141,9 @@ def signal(wanted: Filtered, binning: Binning, groups: int) -> Tasks:
         for place, number in enumerate(batch):
             # A mode's independent parts, such as the two of E, lie on different lattices.
             for part in range(len(fields)):
-                own = np.flatnonzero((lattice + part * groups // len(fields)) % groups == number // 2)
+                own = np.flatnonzero(
+                    (lattice + part * groups // len(fields)) % groups == number // 2
+                )
                 drawn = signs([groups, number, part], len(own))
                 values[:, own, place] += roots[ell[own], :, part].T * drawn
         return values

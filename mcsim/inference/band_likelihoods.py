@@ -26,8 +26,8 @@ class HamimecheLewis:
 
     The matrices are over fields: Chat is measured, C is the model's and Cf the fiducial one, and
     each has an offset for the noise. With g(x) = sign(x - 1) sqrt(2 (x - ln x - 1)) it is exact on
-    the full sky (Hamimeche and Lewis 2008). A measured cross-spectrum may be negative, and then g(x)
-    is -g(-x) (Mangilli et al. 2015).
+    the full sky (Hamimeche and Lewis 2008). A measured cross-spectrum may be negative, and then
+    g(x) is -g(-x) (Mangilli et al. 2015).
     """
 
     groups: Sequence[Array]  # for each set of fields that belong together, the rows between them
@@ -89,8 +89,9 @@ def _groups(spectra: Sequence[Spectrum]) -> list[Array]:
         ]
     except KeyError as missing:
         first, *others = sorted(missing.args[0])
+        lacking = Spectrum(first, *others or [first]).name
         raise InputError(
-            f"Hamimeche and Lewis's likelihood also needs {Spectrum(first, *others or [first]).name}. "
+            f"Hamimeche and Lewis's likelihood also needs {lacking}. "
             "Add that to the `spectra` of the estimator and of the fit"
         ) from None
 

@@ -1,8 +1,8 @@
 """Least squares in several parameters, for many realisations at once, by Gauss and Newton.
 
 An interval is that of the profile likelihood: the values at which -2 ln L, with the other
-parameters fitted again, lies within z² of its least. So it holds the truth if the pull, which is the
-signed root of that rise at the truth, is within z.
+parameters fitted again, lies within z² of its least. So it holds the truth if the pull, which is
+the signed root of that rise at the truth, is within z.
 """
 
 from collections.abc import Callable

@@ -152,7 +152,7 @@ class PixelLikelihood:
         return cls(sky, data, sigma, axes, found["whitening"], shapes, grid["amounts"])
 
     def on_grid(self, data: Array) -> Array:
-        """-2 ln L (realisation, axis, ...) of data (datum, realisation); infinite where C is no covariance."""
+        """-2 ln L (sky, axis, ...) of data (datum, sky); infinite where C is no covariance."""
         white, found = self.whitening @ data, np.full((len(self.amounts), data.shape[1]), np.inf)
         for point, amounts in enumerate(self.amounts):
             matrix = np.eye(len(white)) + np.tensordot(amounts, self.shapes, 1)
@@ -198,7 +198,7 @@ def _whitened(matrices: Array) -> Arrays:
 
 @step("shapes of the pixel likelihood", version=1, shapes_samples=False)
 def _shapes(sky: SkyModel, axes: Sequence[Array]) -> Arrays:
-    """A few tables of spectra, and the amounts of them by which each point differs from the truth."""
+    """A few tables of spectra, and the amounts of them that lead from the truth to each point."""
     points = np.array(list(itertools.product(*axes)))
     changes = sky.spectra(points) - sky.spectra(sky.truth[None])
     scale = np.abs(changes).max(axis=0)

@@ -40,7 +40,7 @@ def built_in(name: str, lmax: int, tau: float | None = None) -> Array:
 
 
 def change_with_depth(taus: Sequence[float] | Array, lmax: int) -> Array:
-    """What another tau adds to planck2018 at a fixed A_s exp(-2 tau): (tau, scalar or tensor, 6, l)."""
+    """What tau adds to planck2018 at a fixed A_s exp(-2 tau): (tau, scalar or tensor, 6, l)."""
     return _by_depth(lmax)(taus)
 
 

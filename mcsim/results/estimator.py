@@ -317,8 +317,8 @@ class EstimatorResult:
         own = groups.get(likelihood, {}).get(PIXEL if likelihood == PIXEL else model)
         if own is None:
             raise InputError(
-                f"{self.name!r} has no {likelihood} fit under {model!r}. It needs [fit], band powers "
-                "that respond to it, and a covariance of them with an inverse."
+                f"{self.name!r} has no {likelihood} fit under {model!r}. It needs [fit], band "
+                "powers that respond to it, and a covariance of them with an inverse."
             )
         return Fit.all_of(own, likelihood)
 

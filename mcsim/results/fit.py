@@ -94,7 +94,7 @@ class Fit:
         return self._quantile((1 - level) / 2), self._quantile((1 + level) / 2)
 
     def upper_limit(self, level: float = 0.95) -> float:
-        """Return the value below which this share of the `posterior` lies, if it cannot be negative."""
+        """Return the value below which this share of the `posterior` above zero lies."""
         return self._quantile(level, lowest=0.0)
 
     def _quantile(self, share: float, lowest: float = -np.inf) -> float:

@@ -70,8 +70,9 @@ class BandFit:
     ) -> "BandFit":
         """Raises InputError with the reason why there can be none.
 
-        A covariance that was `measured_on` n skies is widened, so that the intervals of P parameters
-        from p band powers cover for another sky: by (n - 1)(n - 2) / ((n - p + P - 1)(n - p + P - 2)).
+        A covariance that was `measured_on` n skies is widened, so that the intervals of P
+        parameters from p band powers cover for another sky. The factor is
+        (n - 1)(n - 2) / ((n - p + P - 1)(n - p + P - 2)).
         """
         group, keys, model = file[estimator_path(name)], settings["fit"], sky_model(file, settings)
         every, ell = named(group.attrs["spectra"]), group["ell"][()]
@@ -133,7 +134,7 @@ def write(
     fitted: Fitted | None = None,
     posteriors: Sequence[Array] = (),
 ) -> None:
-    """Store fits under an estimator's group; or, for the pixel likelihood, under the file's root."""
+    """Store fits under an estimator's group, or the pixel likelihood's under the file's root."""
     group = hdf.subgroup(parent, "fits", likelihood, model)
     group.attrs.update(parameters=list(sky.names), truth=sky.truth, sigma=sigma)
     group.update((fitted or Fitted.joined([], len(sigma)))._asdict())
@@ -147,7 +148,7 @@ def write_failure(parent: h5py.Group, likelihood: str, model: str, reason: objec
 def add_without_simulations(
     file: h5py.File, settings: Mapping[str, Any], name: str, measured_on: Mapping[str, int]
 ) -> None:
-    """Store an estimator's sigmas under each model, and the fit and posteriors of its map, if any."""
+    """Store an estimator's sigmas under each model, and the fit and posteriors of any map."""
     group = file[estimator_path(name)]
     data = group["samples"][()].reshape(-1, group["expected"].size)
     for likelihood in (one for one in settings["fit"]["likelihood"] if one != PIXEL):

@@ -147,7 +147,8 @@ def _fit_line(fit: Fit, model: str, tested: bool) -> str:
     line = f"{name} = {fit.values.mean():.4g} (true {fit.truth:.4g}): sigma {fit.sigma:.3g}"
     if not tested:
         return line
-    return f"{line} predicted, {fit.measured_sigma:.3g} measured; the 68% interval covers {fit.coverage:.1%}"
+    line += f" predicted, {fit.measured_sigma:.3g} measured"
+    return f"{line}; the 68% interval covers {fit.coverage:.1%}"
 
 
 def sample_notes(estimator: EstimatorResult) -> Iterator[str]:

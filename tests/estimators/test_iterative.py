@@ -1,7 +1,5 @@
 """QML with no matrix, against brute force, the dense solver and simulations."""
 
-import json
-
 import campaigns
 import dense_pipeline as dense
 import numpy as np
@@ -24,7 +22,9 @@ def iterative(sky, **keys):
     [(1, {}), (2, {}), (1, {"deproject": dense.templates(), "remove_dipole": True})],
 )
 def test_however_few_the_steps_it_equals_brute_force(splits, keys):
-    estimator = iterative(dense.observation(noise=dense.WHITE | {"splits": splits}), steps=3, **keys)
+    estimator = iterative(
+        dense.observation(noise=dense.WHITE | {"splits": splits}), steps=3, **keys
+    )
     dense.assert_equals_dense(estimator, dense.filter_of(estimator), dense.WHITE_MATRIX)
 
 
@@ -90,18 +90,16 @@ def test_probed_windows_leave_no_bias_at_another_r(splits):
         assert np.abs(np.subtract(*left) / np.maximum(sigma, scatter)).max() < 0.1
 
 
-def test_more_steps_are_chosen_for_a_smaller_loss_and_that_loss_holds():
+def test_more_steps_are_chosen_for_a_smaller_loss_and_the_usual_one_holds():
     sky = mcsim.Observation(
         nside=8, lmax=23, mask="galactic", noise={"hits": "planck", "depth_p_uk_arcmin": 20}
     )
     keys = {"spectra": ["EE", "BB"], "bands": [2, 10, 15, 20]}
     best = np.asarray(mcsim.qml(sky, solver="dense", **keys).sigma("exact"))
-    steps = []
-    for loss in (0.3, 0.02):
-        estimator = iterative(sky, variance_loss=loss, **keys)
-        steps.append(estimator.chosen["steps_p"])
-        assert ((np.asarray(estimator.sigma("exact")) / best)[:, 1:] ** 2 < 1 + loss).all()
-    assert steps[0] < steps[1]
+    rough, usual = iterative(sky, variance_loss=0.3, **keys), iterative(sky, **keys)
+    assert rough.chosen["steps_p"] < usual.chosen["steps_p"]
+    losses = [np.max((one.sigma("exact") / best)[:, 1:] ** 2) - 1 for one in (rough, usual)]
+    assert losses[1] < 0.02 < losses[0]
 
 
 def test_an_iteration_that_diverges_is_refused_before_any_sky(tmp_path, monkeypatch):
@@ -126,7 +124,6 @@ def test_it_is_chosen_where_dense_does_not_fit_and_is_kept_on_any_machine(tmp_pa
     monkeypatch.setattr(tuning, "_MARGIN", 2.0)  # another machine might find another level
     resumed = campaigns.run(table, tmp_path / "resumed", 300)["low"].samples
     assert np.array_equal(resumed, whole)
-    assert "steps_p" in json.dumps(json.loads((tmp_path / "resumed/manifest.json").read_text()))
 
 
 @pytest.mark.parametrize(

@@ -48,13 +48,21 @@ def test_on_the_full_sky_hamimeche_and_lewis_is_the_exact_likelihood():
     fiducial, model = (
         stats.wishart(8, np.eye(3) / 8).rvs(len(counts), rng) * sizes for _ in range(2)
     )
-    drawn = np.array([stats.wishart(n, c / n).rvs(1, rng) for n, c in zip(counts, fiducial, strict=True)])
+    drawn = np.array(
+        [stats.wishart(n, c / n).rvs(1, rng) for n, c in zip(counts, fiducial, strict=True)]
+    )
     noise = np.diag([10, 0.01, 1e-4]) * np.ones((len(counts), 1, 1))
     fiducial, model, drawn = (one + noise for one in (fiducial, model, drawn))
     c = fiducial
-    knox = np.array(
-        [[c[:, a, x] * c[:, b, y] + c[:, a, y] * c[:, b, x] for x, y in pairs] for a, b in pairs]
-    ) / counts
+    knox = (
+        np.array(
+            [
+                [c[:, a, x] * c[:, b, y] + c[:, a, y] * c[:, b, x] for x, y in pairs]
+                for a, b in pairs
+            ]
+        )
+        / counts
+    )
 
     def bands(matrices):
         return matrices[:, first, second].T
@@ -154,7 +162,9 @@ def test_the_pixel_likelihood_equals_brute_force(tmp_path):
     for r in likelihood.axes[0][places]:
         spectra = model.spectra(np.array([[r]]))[0] * observation.spectrum_transfer
         matrix = y @ (brute_force.signal_covariance(spectra, 8) + campaigns.dense_noise(sky)) @ y.T
-        wanted.append(np.sum(data * np.linalg.solve(matrix, data), 0) + np.linalg.slogdet(matrix)[1])
+        wanted.append(
+            np.sum(data * np.linalg.solve(matrix, data), 0) + np.linalg.slogdet(matrix)[1]
+        )
     found = likelihood.on_grid(likelihood.data.of_channel("", maps)).T[places]
     assert np.allclose(np.diff(found, axis=0), np.diff(wanted, axis=0), rtol=1e-6)
 
@@ -174,7 +184,8 @@ def test_coverage_refutes_errors_that_are_too_small(tmp_path):
     check = {"quantity": "coverage", "model": "scalar", "level": 0.95}
     table = with_fit([check], {"r": 0}, parameters=["r"])
     table["estimators"]["flat"] = FLAT | {"models": ["scalar"]}  # it leaves out the leakage
-    table["noise"]["sigma_p_uk"] = 0.01
+    table["noise"]["sigma_p_uk"] = 0.001
+    table["sky"]["beam_fwhm_arcmin"] = 60
     assert campaigns.run(table, tmp_path, 1000).verdicts[0]["verdict"] == "disagrees"
 
 
