@@ -10,7 +10,7 @@ from measuring import Campaign, in_turn, ratio, report, shown
 
 def published(name: str) -> dict:
     table = tomllib.loads(resources.files("mcsim.data").joinpath(f"{name}.toml").read_text())
-    return table | {"checks": []}
+    return {key: value for key, value in table.items() if key not in ("checks", "fit")}
 
 
 def so_sat(scratch: Path) -> None:

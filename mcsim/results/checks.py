@@ -58,9 +58,8 @@ def finding(entry: Mapping[str, Any]) -> str:
         ]
         found = f"worst {size} at {' with '.join(places)}" if places else f"mean {size}"
         if quantity == "coverage":
-            found = (
-                f"it holds the truth in {entry.get('level', ONE_SIGMA) + value:.1%} ± {error:.1%}"
-            )
+            share, form = entry.get("level", ONE_SIGMA) + value, ".2%" if error < 1e-3 else ".1%"
+            found = f"it holds the truth in {share:{form}} ± {error:{form}}"
         parts.append(f"{found}, on {entry['realisations']:,} realisations")
     if "planned" in entry:
         parts.append(f"the campaign is unfinished, as {entry['planned']:,} are planned")

@@ -83,7 +83,7 @@ def test_probed_windows_leave_no_bias_at_another_r(splits):
         maps = other.simulate(range(400))
         # On the same skies, their difference has almost no scatter.
         left = [
-            np.mean(one(maps), axis=0) - np.asarray(one.bandpowers(other.theory))
+            np.mean(one(maps), axis=0) - np.tensordot(one.windows, other.theory)
             for one in (exact, probed)
         ]
         scatter = np.std(exact(maps), axis=0)

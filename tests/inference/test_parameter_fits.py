@@ -181,12 +181,13 @@ def test_the_pixel_likelihood_covers_and_keeps_the_samples(parameters, tmp_path)
 
 
 def test_coverage_refutes_errors_that_are_too_small(tmp_path):
-    check = {"quantity": "coverage", "model": "scalar", "level": 0.95}
-    table = with_fit([check], {"r": 0}, parameters=["r"])
-    table["estimators"]["flat"] = FLAT | {"models": ["scalar"]}  # it leaves out the leakage
-    table["noise"]["sigma_p_uk"] = 0.001
-    table["sky"]["beam_fwhm_arcmin"] = 60
-    assert campaigns.run(table, tmp_path, 1000).verdicts[0]["verdict"] == "disagrees"
+    exact = campaigns.run(with_fit(parameters=["r", "EE"]), tmp_path, 1000)["flat"].predicted["exact"]
+    np.save(tmp_path / "half.npy", exact / 2)
+    checks = [{"quantity": "coverage", "model": one, "tolerance": 0.08} for one in ("exact", "half")]
+    table = with_fit(checks, parameters=["r", "EE"])
+    table["estimators"]["flat"] = FLAT | {"covariances": {"half": str(tmp_path / "half.npy")}}
+    found = campaigns.run(table, tmp_path, 1000).verdicts
+    assert [one["verdict"] for one in found] == ["agrees", "disagrees"]
 
 
 @pytest.mark.parametrize(("share", "wrong"), [(0.655, "disagrees"), (0.645, "agrees")])
