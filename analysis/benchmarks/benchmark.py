@@ -9,6 +9,7 @@ the benchmarks `*_against_other` compare with.
 import os
 import sys
 import tempfile
+import tomllib
 from contextlib import closing
 from functools import partial
 from pathlib import Path
@@ -22,6 +23,7 @@ from mcsim.backends.jax.starting import cards
 NAMASTER = os.environ.get("NAMASTER_PYTHON")
 SO_HITS = os.environ.get("SO_HITS")
 OTHER = os.environ.get("OTHER_CHECKOUT")
+JOBS = Path(__file__).parents[2] / "jobs"
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"}
 TAPERED = {"bands": 10, "apodise": {"method": "C2", "radius_deg": 10}, "models": []}
 # For each nside, the two runs whose difference is timed.
@@ -158,6 +160,30 @@ def pipelines(scratch: Path) -> None:
     for name, seconds in zip(list(campaigns)[1:], others, strict=True):
         work, peer = f"a realisation at nside 256 {name}", f"a plain one {shown(plain)}"
         report(work, shown(seconds), peer, f"{ratio(seconds, plain)} times as long")
+
+
+def iterative_qml(scratch: Path) -> None:
+    if not SO_HITS:
+        return skipped("SO_HITS")
+    table = tomllib.loads((JOBS / "optimal_b_modes.toml").read_text())
+    table["noise"]["hits"] = SO_HITS
+    keys = {key: table["estimators"]["optimal"][key] for key in ("spectra", "lmin", "lmax")}
+    plain = table | {"estimators": {"plain": {"kind": "pcl"} | TAPERED | keys}}
+    ours, peer = (Campaign.of_table(scratch, one) for one in (table, plain))
+    set_up = ours.command("predict")
+    each, pcl = in_turn(
+        3, lambda: ours.simulating(32).seconds, lambda: peer.simulating(256).seconds
+    )
+    work = "iterative QML of Q and U at nside 256"
+    report(
+        f"{work}: a realisation", shown(each), f"PCL {shown(pcl)}", f"{ratio(each, pcl)} as long"
+    )
+    report(
+        f"{work}: set-up with `exact` to 2%",
+        f"{set_up.seconds / 60:.0f} min, {set_up.gigabytes:.2f} GB",
+        "its realisation",
+        f"{ratio(set_up.seconds, each)} realisations",
+    )
 
 
 def one_map(scratch: Path) -> None:
@@ -356,6 +382,7 @@ ON_REQUEST = [
     large_narrow_kernel,
     large_probed,
     large_qml,
+    iterative_qml,
     many_logs,
     so_sat,
     many_channels,

@@ -181,9 +181,13 @@ def test_the_pixel_likelihood_covers_and_keeps_the_samples(parameters, tmp_path)
 
 
 def test_coverage_refutes_errors_that_are_too_small(tmp_path):
-    exact = campaigns.run(with_fit(parameters=["r", "EE"]), tmp_path, 1000)["flat"].predicted["exact"]
+    exact = campaigns.run(with_fit(parameters=["r", "EE"]), tmp_path, 1000)["flat"].predicted[
+        "exact"
+    ]
     np.save(tmp_path / "half.npy", exact / 2)
-    checks = [{"quantity": "coverage", "model": one, "tolerance": 0.08} for one in ("exact", "half")]
+    checks = [
+        {"quantity": "coverage", "model": one, "tolerance": 0.08} for one in ("exact", "half")
+    ]
     table = with_fit(checks, parameters=["r", "EE"])
     table["estimators"]["flat"] = FLAT | {"covariances": {"half": str(tmp_path / "half.npy")}}
     found = campaigns.run(table, tmp_path, 1000).verdicts
