@@ -227,8 +227,9 @@ class Estimators:
 
     @property
     def coefficients(self) -> dict[str, Mapping[str, float]]:
-        """What those that iterate have chosen, as far as they are built."""
-        return {name: one.chosen for name, one in self.built.items() if one.spec.config.iterates}
+        """What those that iterate have chosen. Any that has not yet done so is built."""
+        iterating = (name for name, spec in self.specs.items() if spec.config.iterates)
+        return {name: self.earlier.get(name) or self[name].chosen for name in iterating}
 
     def __getitem__(self, name: str) -> Estimator:
         if name not in self.built:

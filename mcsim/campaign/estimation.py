@@ -121,10 +121,15 @@ def estimate(
             )
             with about(definition.name):
                 measuring = {name: estimators[name] for name in definition.row_lengths}
-            likelihood = None
+            add_pixel_fit = None
             if pixel_fits.is_wanted(whole):
+                if any(one.premasked for one in every):
+                    raise InputError(
+                        "the pixel likelihood cannot read a premasked map. Give the map without "
+                        'its weight, or remove "pixel" from fit.likelihood.'
+                    )
                 with hdf.reading(prediction) as predicted:
-                    likelihood = pixel_fits.likelihood_of(whole, experiment, predicted)
+                    add_pixel_fit = pixel_fits.of_maps(whole, experiment, predicted, splits, stokes)
             stacks = {
                 name: np.where(experiment.kept(definition.specs.values(), name), maps, 0)[None]
                 for name, maps in splits.items()
@@ -149,8 +154,10 @@ def estimate(
                 consistency.add(name, results, simulated)
                 if whole.settings.fit and not definition.specs[name].config.is_null_test:
                     _fit(results, name, one, whole, simulated)
-            if likelihood:
-                pixel_fits.add_of_maps(results, likelihood, splits, stokes)
+            if add_pixel_fit:
+                add_pixel_fit(results)
+            if whole.settings.fit and whole.settings.fit.parameters:
+                results.attrs["likelihoods"] = list(whole.settings.fit.likelihoods)
             _add_null_tests(results, definition, finished)
 
         counts = dict.fromkeys(definition.specs, 1)

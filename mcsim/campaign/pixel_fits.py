@@ -1,7 +1,8 @@
 """The fits of the pixel likelihood. They need the maps, so they make the skies again."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -14,7 +15,7 @@ from mcsim.campaign.preparing import Prepared
 from mcsim.config import fits, identity
 from mcsim.config.definition import Campaign
 from mcsim.errors import InputError, about
-from mcsim.inference.fitter import Fitted
+from mcsim.inference.fitter import WIDENINGS, Fitted, is_whole
 from mcsim.inference.pixel_likelihood import Data, PixelLikelihood
 from mcsim.io import disk
 from mcsim.observation.simulator import Simulator
@@ -39,6 +40,8 @@ def make(prepared: Prepared, out: Path, session: Session) -> None:
     path, count = _path(out, campaign, manifest), manifest.realisations
     if not is_wanted(campaign) or session.team.on_root(lambda: _stored_count(path)) >= count:
         return
+    if campaign.settings.reads_signal or any(noise.maps for noise in campaign.settings.noises):
+        _require_checked_pixels(campaign, estimators.experiment)
     simulator = estimators.experiment.simulator(campaign.settings.run.seed, campaign.specs.values())
     with (
         cache.locked(),
@@ -81,29 +84,52 @@ def copy_into(file: h5py.File, out: Path, campaign: Campaign, manifest: Manifest
 
 
 def likelihood_of(
-    campaign: Campaign, experiment: Experiment, prediction: h5py.File
+    campaign: Campaign, experiment: Experiment, prediction: h5py.File, widening: int = 1
 ) -> PixelLikelihood:
     keys, cache = campaign.settings.fit, experiment.cache
     assert keys is not None
     data = Data.of(experiment.model, fits.fields_of_pixels(keys), fits.range_of_pixels(keys), cache)
     with about("fit"):
-        return PixelLikelihood.of(
-            parameter_fits.sky_model(prediction, identity.as_json(campaign.settings)), data, cache
-        )
+        sky = parameter_fits.sky_model(prediction, identity.as_json(campaign.settings))
+        return PixelLikelihood.of(sky, data, cache, widening)
 
 
-def add_of_maps(
-    file: h5py.File, likelihood: PixelLikelihood, maps: Mapping[str, Array], stokes: str
-) -> None:
-    """Store the fit and the posteriors of each channel's observed maps (split, Stokes, pixel)."""
-    if missing := set(stokes_of(likelihood.data.fields)) - set(stokes):
-        raise InputError(
-            f"the pixel likelihood needs {', '.join(sorted(missing))} too. Give those maps."
-        )
-    data = likelihood.data.of_splits({name: list(own[..., None]) for name, own in maps.items()})
-    on_grid = likelihood.on_grid(data)
-    found = likelihood.fit(on_grid), likelihood.posteriors(on_grid[0])
-    parameter_fits.write(file, PIXEL, PIXEL, likelihood.sky, likelihood.sigma, *found)
+def of_maps(
+    campaign: Campaign,
+    experiment: Experiment,
+    prediction: h5py.File,
+    maps: Mapping[str, Array],
+    stokes: str,
+) -> Callable[[h5py.File], None]:
+    """Fit each channel's observed maps (split, Stokes, pixel), and return what stores the result.
+
+    The grid is widened until it holds the posteriors.
+    """
+    _require_checked_pixels(campaign, experiment)
+    splits = {name: list(own[..., None]) for name, own in maps.items()}
+    for widening in WIDENINGS:
+        likelihood = likelihood_of(campaign, experiment, prediction, widening)
+        if missing := set(stokes_of(likelihood.data.fields)) - set(stokes):
+            raise InputError(
+                f"the pixel likelihood needs {', '.join(sorted(missing))} too. Give those maps."
+            )
+        on_grid, sky = likelihood.on_grid(likelihood.data.of_splits(splits)), likelihood.sky
+        posteriors = likelihood.posteriors(on_grid[0])
+        if all(map(is_whole, posteriors, sky.bounds.T)):
+            found = sky, likelihood.sigma, likelihood.fit(on_grid), posteriors
+            return lambda file: parameter_fits.write(file, PIXEL, PIXEL, *found)
+    reason = "its posterior reaches too far. Bring the values in [sky] nearer to the map's"
+    return partial(parameter_fits.write_failure, likelihood=PIXEL, model=PIXEL, reason=reason)
+
+
+def _require_checked_pixels(campaign: Campaign, experiment: Experiment) -> None:
+    """Maps from files are checked, and kept, only where an estimator reads them."""
+    for name, channel in experiment.model.channels.items():
+        if (channel.kept_by_stokes & ~experiment.kept(campaign.specs.values(), name)).any():
+            raise InputError(
+                "the pixel likelihood reads all that [mask] keeps, but the estimators' own masks "
+                "keep less. Put that narrower mask in [mask]."
+            )
 
 
 @dataclass(frozen=True)

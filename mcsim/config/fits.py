@@ -22,10 +22,17 @@ def resolve_fit(keys: FitSettings, settings: ObservationSettings) -> FitSettings
         )
     if not (keys.parameters or keys.likelihood or keys.spectra):
         return replace(keys, amplitude=keys.amplitude or "r")
+    if keys.ell and keys.ell[0] > keys.ell[1]:
+        raise InputError(f"`ell` runs backwards. Write {list(keys.ell[::-1])}.")
     names, known = keys.parameters or (keys.amplitude or "r",), _parameters(settings)
     for name in names:
         if name == "tau" and name not in known:
             raise InputError('tau is tabulated for sky.spectra = "planck2018" alone. Use those.')
+        if (owner := name.split(".")[0]) in {
+            "dust",
+            "synchrotron",
+        } - settings.every_foreground.keys():
+            raise InputError(f"this sky has no parameter {name!r}. Add [foregrounds.{owner}].")
         if name not in known:
             raise InputError(f"this sky has no parameter {name!r}. {nearest(name, known)}")
         if names.count(name) > 1:
@@ -60,6 +67,8 @@ def resolve_coverage(check: Check, keys: FitSettings | None, is_null_test: bool)
         raise InputError(
             'quantity = "coverage" judges the fits to an estimator of the sky. Add [fit].'
         )
+    if check.tolerance >= 1:
+        raise InputError("the `tolerance` on coverage is a share, so 5% is 0.05. Give one below 1.")
     if check.spectra or check.ell:
         raise InputError("coverage is that of the whole fit. Put `spectra` and `ell` in [fit].")
     parameters, likelihoods = (
@@ -106,9 +115,15 @@ def _check_pixels(keys: FitSettings, settings: ObservationSettings) -> None:
         raise InputError(
             f'the pixel likelihood takes at most {most} parameters. Fit fewer, or use "hl".'
         )
-    if keys.ell is None or not 2 <= keys.ell[1] <= size.lmax or keys.ell[0] > keys.ell[1]:
+    if keys.ell is None or not 2 <= keys.ell[1] <= size.lmax:
         raise InputError(
-            f"the pixel likelihood is for low multipoles. Give ell = [2, {min(12, size.lmax)}]."
+            f"the pixel likelihood needs an `ell` that ends within sky.lmax, which is {size.lmax}. "
+            f"Give ell = [2, {min(12, size.lmax)}]."
+        )
+    if any(noise.maps and not noise.has_model for noise in settings.noises):
+        raise InputError(
+            "the pixel likelihood takes its noise from the model, and not from noise.maps. State "
+            'their level, as with depth_p_uk_arcmin, or use "hl".'
         )
     if not size.has_adjoint:
         raise InputError(

@@ -92,6 +92,12 @@ class NoiseSettings(Struct, frozen=True):
         return costs | ({"covariance": dense_cost(size)} if self.covariance else {})
 
     @property
+    def has_model(self) -> bool:
+        """Whether it states any noise, apart from maps."""
+        levels = self.sigma_t_uk, self.sigma_p_uk, self.depth_t_uk_arcmin, self.depth_p_uk_arcmin
+        return bool(any(levels) or self.matrix or self.links_pixels)
+
+    @property
     def links_pixels(self) -> bool:
         """Whether it has a term that is not white."""
         return bool(self.correlated() or self.spectrum or self.covariance)

@@ -27,6 +27,7 @@ from mcsim.sphere.modes import mode_count
 from mcsim.sphere.probes import ByBand
 
 USUAL_LOSS = 0.02  # of the variance
+_LARGE_LOSS = 0.2  # of which even stated steps are warned
 USUAL_ACCURACY = 0.025  # of a band's sigma
 FEW_MODES = 1200  # so many cost no more than the probes and the skies
 _MODES_PROBED = 1000  # a band's groups times its modes on the sky, for 3% in its windows' shape
@@ -79,10 +80,10 @@ class Tuner:
                 if floor := floors[int(polarised)].item():
                     key = f"noise_floor_{spin}_uk"
                     chosen[key] = max(floor, chosen.get(key, 0))
-                if loss > self.loss and not self.steps:
+                if loss > (_LARGE_LOSS if self.steps else self.loss):
                     warnings.append(
-                        f"{keys[0]} = {steps}, the most that it chooses, may still add {loss:.0%} "
-                        "to the variance of the worst band; set more `steps`, or raise lmin"
+                        f"{keys[0]} = {steps} may add {loss:.0%} to the variance of the worst band "
+                        f"from l = {tuning.FIRST_JUDGED_ELL}, and more below; set more `steps`"
                     )
             filters[name] = Iterated(weighting, tuning.auto_spectra(channel), schedules, self.lmax)
         return Tuned(filters, chosen, warnings)
@@ -96,6 +97,7 @@ class Response(NamedTuple):
     offset: Array  # (spectrum, band): the noise, and what the coupling misses of the signal
     mean_errors: Array | None  # (spectrum, band, sample); None if all is exact
     lattices: int
+    missed: Array | None = None  # that second part of the offset
 
 
 def is_by_modes(lmax: int, accuracy: float | None) -> bool:
@@ -145,7 +147,7 @@ def response(
         )
     coupling = _rescaled(coupling, signal["mean"], wanted)
     missed = signal["mean"] - coupling.apply(observation.signal)
-    return Response(coupling, samples, noise + missed, errors + signal["samples"], count)
+    return Response(coupling, samples, noise + missed, errors + signal["samples"], count, missed)
 
 
 def _rescaled(coupling: BlockMatrix, measured: Array, wanted: Filtered) -> BlockMatrix:

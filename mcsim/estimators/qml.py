@@ -208,6 +208,7 @@ class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
             observation=observation,
             windows=(inverse @ found.coupling).scale_columns(beams),
             noise_bias=inverse.apply(found.offset),
+            missed_signal=0.0 if found.missed is None else inverse.apply(found.missed),
             chosen=chosen | ({"lattices": found.lattices} if found.lattices else {}),
             calibration=known,
             warnings=warnings,

@@ -26,6 +26,7 @@ class Quadratic(Estimator):
     form: QuadraticForm
     noise_bias: Array
     of_noise_maps: Array | None = None  # (spectrum, band, map), if `noise_bias` is their mean
+    missed_signal: Array | float = 0.0  # the part of `noise_bias` that corrects probed windows
 
     def measure(self, batch: Batch) -> Array:
         for channel in self.form.filters:

@@ -124,5 +124,6 @@ def _with_bias_of_maps(estimator: Quadratic, parts: Parts) -> Quadratic:
     raw = replace(estimator, noise_bias=np.zeros_like(estimator.noise_bias))
     measuring = noise_maps.Measuring(raw, fingerprint(estimator.form))
     each = parts.cache.gather(noise_maps.band_powers, measuring, parts.noise_maps)["powers"]
+    each = each + np.expand_dims(estimator.missed_signal, -1)
     form = replace(estimator.form, noise_maps=parts.noise_maps.count, known_covariance=None)
     return replace(estimator, noise_bias=each.mean(axis=2), of_noise_maps=each, form=form)

@@ -23,6 +23,9 @@ _AT_A_KINK = 1e-2  # the same, where no step helps
 _STEP = 1e-4  # of a sigma, for derivatives
 _MOST_DEGENERATE = 1e-10
 _NUMBERS_AT_ONCE = 2**21
+_NEGLIGIBLE = 1e-4  # of a posterior's peak
+
+WIDENINGS = 1, 3, 9, 27, 81  # of a grid, until it holds a posterior
 
 
 class Fitted(NamedTuple):
@@ -75,6 +78,12 @@ def density(grid: Array, minus_two_log: Array) -> Array:
     return values / np.trapezoid(values, grid)
 
 
+def is_whole(posterior: Array, bounds: Array) -> bool:
+    """Whether a grid and its density end only where that is negligible, or at a bound."""
+    ends, heights = posterior[:, [0, -1]]
+    return bool(np.all((ends == bounds) | (heights <= _NEGLIGIBLE * posterior[1].max())))
+
+
 @dataclass(frozen=True)
 class Fitter:
     sky: SkyModel
@@ -101,17 +110,23 @@ class Fitter:
         parts = [self._fit(data[at : at + together]) for at in range(0, len(data), together)]
         return Fitted.joined(parts, len(self.sigma))
 
-    def posteriors(self, data: Array, best: Array) -> list[Array]:
-        """For one realisation, each parameter's grid and marginal density, by Laplace's method."""
-        found = []
-        for k, bounds in enumerate(self.sky.bounds.T):
-            grid = grid_about(best[k], self.sigma[k], bounds, 161)
-            rows, starts = np.tile(data, (len(grid), 1)), np.tile(best, (len(grid), 1))
-            least = self._least(rows, self._moved(rows, starts, k, grid), fixed=k)
-            rest = np.delete(np.delete(least.curvature, k, axis=1), k, axis=2)
-            volume = np.linalg.slogdet(rest + 1e-6 * np.eye(len(best) - 1))[1]
-            found.append(np.array([grid, density(grid, least.chi_squared + volume)]))
-        return found
+    def posteriors(self, data: Array, best: Array) -> list[Array | None]:
+        """For one realisation, each parameter's grid and marginal density, if that has an end."""
+
+        def whole(k: int, bounds: Array) -> Array | None:
+            grids = (grid_about(best[k], n * self.sigma[k], bounds, 161) for n in WIDENINGS)
+            tried = (self._posterior(data, best, k, grid) for grid in grids)
+            return next((one for one in tried if is_whole(one, bounds)), None)
+
+        return [whole(k, bounds) for k, bounds in enumerate(self.sky.bounds.T)]
+
+    def _posterior(self, data: Array, best: Array, k: int, grid: Array) -> Array:
+        """The other parameters are marginalised by Laplace's method."""
+        rows, starts = np.tile(data, (len(grid), 1)), np.tile(best, (len(grid), 1))
+        least = self._least(rows, self._moved(rows, starts, k, grid), fixed=k)
+        rest = np.delete(np.delete(least.curvature, k, axis=1), k, axis=2)
+        volume = np.linalg.slogdet(rest + 1e-6 * np.eye(len(best) - 1))[1]
+        return np.array([grid, density(grid, least.chi_squared + volume)])
 
     def _fit(self, data: Array) -> Fitted:
         truth = self.sky.truth

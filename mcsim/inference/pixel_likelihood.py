@@ -133,7 +133,9 @@ class PixelLikelihood:
     amounts: Array  # (point of the grid, shape)
 
     @classmethod
-    def of(cls, sky: SkyModel, data: Data, cache: SetupCache) -> "PixelLikelihood":
+    def of(
+        cls, sky: SkyModel, data: Data, cache: SetupCache, widening: int = 1
+    ) -> "PixelLikelihood":
         """Raises InputError if the data do not tell the parameters."""
         steps = fitter.first_steps(sky)
         own, *moved = sky.spectra(np.vstack([sky.truth, sky.truth + np.diag(steps)]))
@@ -142,8 +144,9 @@ class PixelLikelihood:
         information = np.einsum("iab,jab->ij", *[found["changes"]] * 2) / 2
         sigma = np.sqrt(fitter.covariance_from(information, sky.names).diagonal())
         # Rounding makes the grid the same on every machine.
+        points = _POINTS[len(sigma)] * (1 if widening == 1 else 2)
         axes = [
-            fitter.grid_about(centre, float(f"{size:.2g}"), bounds, _POINTS[len(sigma)])
+            fitter.grid_about(centre, widening * float(f"{size:.2g}"), bounds, points)
             for centre, size, bounds in zip(sky.truth, sigma, sky.bounds.T, strict=True)
         ]
         grid = cache.once(_shapes, sky, axes)

@@ -314,6 +314,8 @@ class EstimatorResult:
         likelihood = likelihood or next(iter(groups), "gaussian")
         if not groups and likelihood == "gaussian" and model in self.fits:
             return {self.fits[model].amplitude: self.fits[model]}
+        if groups and likelihood not in groups:
+            raise InputError(f"there is no {likelihood!r} fit. Choose from {', '.join(groups)}.")
         own = groups.get(likelihood, {}).get(PIXEL if likelihood == PIXEL else model)
         if own is None:
             raise InputError(

@@ -1,6 +1,7 @@
 """One parameter, fitted to every realisation, as a results file holds it."""
 
 from dataclasses import dataclass
+from typing import get_args
 
 import h5py
 import numpy as np
@@ -87,21 +88,34 @@ class Fit:
 
         The `side` may be "upper" or "lower", for such a limit. A fit that did not converge misses.
         """
+        _require_share(level)
+        if side not in get_args(Side):
+            raise InputError(f"there is no side {side!r}. Choose from {', '.join(get_args(Side))}.")
         return float(np.mean(covers(self.pulls, level, side) & self.converged))
 
     def interval(self, level: float = ONE_SIGMA) -> tuple[float, float]:
         """Return the interval with equal tails that holds this share of the `posterior`."""
+        _require_share(level)
         return self._quantile((1 - level) / 2), self._quantile((1 + level) / 2)
 
     def upper_limit(self, level: float = 0.95) -> float:
         """Return the value below which this share of the `posterior` above zero lies."""
+        _require_share(level)
         return self._quantile(level, lowest=0.0)
 
     def _quantile(self, share: float, lowest: float = -np.inf) -> float:
         if self.posterior is None:
-            raise InputError("only a map that `estimate` fits with `parameters` has a posterior.")
+            raise InputError(
+                "there is no posterior. That needs a map that `estimate` fits with `parameters`, "
+                "and data that bound this one."
+            )
         grid, density = self.posterior
         fine = np.linspace(max(grid[0], lowest), max(grid[-1], lowest), 20_001)
         values = np.exp(np.interp(fine, grid, np.log(density.clip(1e-300))))
         below = integrate.cumulative_trapezoid(values, fine, initial=0)
         return float(np.interp(share * below[-1], below, fine))
+
+
+def _require_share(level: float) -> None:
+    if not 0 < level < 1:
+        raise InputError(f"a level is a share, such as 0.95, and not {level:g}.")

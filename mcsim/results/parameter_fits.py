@@ -132,13 +132,13 @@ def write(
     sky: SkyModel,
     sigma: Array,
     fitted: Fitted | None = None,
-    posteriors: Sequence[Array] = (),
+    posteriors: Sequence[Array | None] = (),
 ) -> None:
     """Store fits under an estimator's group, or the pixel likelihood's under the file's root."""
     group = hdf.subgroup(parent, "fits", likelihood, model)
     group.attrs.update(parameters=list(sky.names), truth=sky.truth, sigma=sigma)
     group.update((fitted or Fitted.joined([], len(sigma)))._asdict())
-    group.update({f"posterior {k}": one for k, one in enumerate(posteriors)})
+    group.update({f"posterior {k}": one for k, one in enumerate(posteriors) if one is not None})
 
 
 def write_failure(parent: h5py.Group, likelihood: str, model: str, reason: object) -> None:

@@ -17,6 +17,8 @@ from mcsim.results.parameter_fits import PIXEL
 from mcsim.results.tables import MOST_OF_THE_WORST, by_kind, has_many, model_table
 from mcsim.wording import counted
 
+_FAR = 3  # sigmas between a map's fit and the theory of its covariance
+
 LEGEND = (
     "worst: the band furthest off for its uncertainty, with its l. correlations: the largest\n"
     "difference from the model, and (about what chance alone gives). holds: the longest range in\n"
@@ -143,6 +145,8 @@ def _fit_line(fit: Fit, model: str, tested: bool) -> str:
         if fit.posterior is not None:
             error = "(68% of its posterior in {:.4g} to {:.4g})".format(*fit.interval())
             error += f"; r < {fit.upper_limit():.3g} at 95%" if fit.amplitude == "r" else ""
+        if model != PIXEL and abs(fit.values[0] - fit.truth) > _FAR * fit.sigma:
+            basis += f"; those errors are for {fit.truth:.4g}, so move the campaign to this fit"
         return f"{name} = {fit.values[0]:.4g} {error}{basis}"
     line = f"{name} = {fit.values.mean():.4g} (true {fit.truth:.4g}): sigma {fit.sigma:.3g}"
     if not tested:

@@ -2,6 +2,7 @@
 
 import campaigns
 import dense_pipeline as dense
+import healpy as hp
 import numpy as np
 import pytest
 import two_channels
@@ -9,6 +10,8 @@ import two_channels
 import mcsim
 from mcsim.config import memory, solvers
 from mcsim.filters import tuning
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*set more `steps`")
 
 ITERATIVE = {"kind": "qml", "solver": "iterative", "bands": 5}
 
@@ -114,6 +117,7 @@ def test_it_is_chosen_where_dense_does_not_fit_and_is_kept_on_any_machine(tmp_pa
     table = campaigns.campaign(16, low=keys)
     with monkeypatch.context() as small:
         small.setattr(solvers, "_SHARE_OF_MEMORY", 1e6 / memory.available_memory())
+        campaigns.predict(table, tmp_path / "resumed")
         first = campaigns.run(table, tmp_path / "resumed", 16)
     assert first.settings["estimators"]["low"]["solver"] == "iterative"
     table["estimators"]["low"]["solver"] = "iterative"
@@ -137,3 +141,26 @@ def test_it_is_chosen_where_dense_does_not_fit_and_is_kept_on_any_machine(tmp_pa
 def test_keys_that_cannot_go_together_are_refused_by_name(keys, message):
     with pytest.raises(mcsim.InputError, match=message):
         iterative(dense.observation(), **keys)
+
+
+def test_a_noise_bias_from_maps_keeps_the_calibration_of_probed_windows(tmp_path):
+    for index in range(2):
+        hp.write_map(tmp_path / f"{index}.fits", np.full((3, 768), 1e-9), column_units="uK")
+    keys = ITERATIVE | {"steps": 4, "window_accuracy": 0.1, "spectra": ["BB"], "models": []}
+    noise = {"maps": {"file": str(tmp_path / "{index}.fits"), "count": 2}}
+    table = campaigns.campaign(noise=noise, a=keys, b=keys | {"noise_bias": "simulations"})
+    model, maps = (campaigns.built(table, name).noise_bias for name in "ab")
+    assert model.any()
+    assert np.allclose(maps, model, rtol=1e-4, atol=0)
+
+
+def test_jax_gives_the_same_band_powers(tmp_path):
+    pytest.importorskip("jax")
+    table = campaigns.campaign(low=ITERATIVE | {"steps": 3, "spectra": ["EE"], "models": []})
+    cpu, jax = (
+        campaigns.run(table, tmp_path / one, 16, **{"run.backend": one})["low"]
+        for one in ("cpu", "jax")
+    )
+    assert np.abs((jax.expected - cpu.expected) / cpu.sigma()).max() < 1e-8
+    # Each back end rounds the random deviates in its own way.
+    assert np.abs((jax.samples - cpu.samples) / cpu.sigma()).max() < 1e-3

@@ -225,6 +225,7 @@ def test_a_map_gets_the_fits_of_its_realisation_and_a_posterior(parameters, tmp_
         ({"parameters": ["r"], "amplitude": "r"}, "Keep one of them"),
         ({"parameters": ["alens"]}, "no parameter 'alens'.*a_lens"),
         ({"parameters": ["dust.beta"]}, "no parameter 'dust.beta'"),
+        ({"parameters": ["r"], "ell": [9, 2]}, r"Write \[2, 9\]"),
         ({"parameters": ["r", "r"]}, "twice"),
         ({"likelihood": "pixel"}, r"Give ell = \[2, 12\]"),
         ({"likelihood": "pixel", "parameters": ["r", "tau", "EE"], "ell": [2, 5]}, "at most 2"),
@@ -239,3 +240,25 @@ def test_parameters_that_the_data_cannot_tell_apart_are_named(tmp_path):
     flat = campaigns.run(with_fit(parameters=["r", "a_lens"], ell=[2, 4]), tmp_path, 16)["flat"]
     with pytest.raises(mcsim.InputError, match="cannot tell r from"):
         flat.fit("r")
+
+
+def test_the_pixel_posterior_of_a_map_does_not_depend_on_the_campaigns_value(tmp_path):
+    tables = [with_fit(sky={"r": r}, likelihood="pixel", ell=[2, 8]) for r in (0, 1.0)]
+    maps = mcsim.build(tables[1])["flat"].observation.simulate(3)
+    far, near = (mcsim.estimate(one, maps, None, quiet=True)["flat"].fit("r") for one in tables)
+    assert far.converged.all()
+    found, wanted = ([*one.values, *one.interval(), one.upper_limit()] for one in (far, near))
+    assert np.allclose(found, wanted, atol=0.02 * near.sigma)
+    with pytest.raises(mcsim.InputError, match="a level is a share"):
+        far.interval(68)
+
+
+def test_the_pixel_likelihood_refuses_pixels_and_noise_that_it_does_not_know(tmp_path):
+    table = with_fit(likelihood="pixel", ell=[2, 8])
+    maps = mcsim.build(table)["flat"].observation.simulate(3)
+    table["estimators"]["flat"] = FLAT | {"mask": {"source": np.arange(768) < 500}}
+    with pytest.raises(mcsim.InputError, match="Put that narrower mask in"):
+        mcsim.estimate(table, maps, None, quiet=True)
+    table["noise"] = {"maps": str(tmp_path / "noise_{index}.fits")}
+    with pytest.raises(mcsim.InputError, match="takes its noise from the model"):
+        campaigns.run(table, tmp_path)
