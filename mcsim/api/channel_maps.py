@@ -4,6 +4,7 @@ import itertools
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -144,7 +145,9 @@ class ChannelChecks:
         """The roughness of one sky of the model."""
         skies = Simulator(self.experiment.model, 0, list(self.experiment.components.values()))
         rows = range(len(STOKES))
-        return {name: self._roughness(name, skies.alone(0, name), rows) for name in self.kept}
+        with suppress(InputError):  # a pickle may have lost the users' filter
+            return {name: self._roughness(name, skies.alone(0, name), rows) for name in self.kept}
+        return {name: np.full(len(STOKES), np.nan) for name in self.kept}
 
 
 def _size(values: Array) -> float:

@@ -19,6 +19,7 @@ _UNIT = re.compile(r"(?<![a-z])(?:[mgt]?hz|1 ?/ ?cm|cm\W{0,3}[-−]1|icm)(?![a-z
 _WAVELENGTH = re.compile(r"wavelength|lambda|micron")
 _NAMES = "freq|nu$|nughz|ghz|wavenumber", "trans|respons|band|weight|gain"
 _CENTRES_GHZ = (1, 1500)
+_AS_ZERO = 1e-12  # of the highest frequency
 _MOST_NEGATIVE = 0.1  # of the peak. A measured bandpass scatters about zero in its wings
 
 
@@ -71,7 +72,7 @@ def _checked(frequency: Array, transmission: Array) -> tuple[Array, Array]:
             "If they are in another column",
             field=[1, 0],
         )
-    order = np.argsort(frequency)[np.sort(frequency) > 0]
+    order = np.argsort(frequency)[np.sort(frequency) > _AS_ZERO * frequency.max()]
     frequency, transmission = frequency[order], transmission[order]
     peak = transmission.max(initial=0)
     if peak <= 0 or transmission.min() < -_MOST_NEGATIVE * peak:

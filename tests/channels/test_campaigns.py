@@ -144,8 +144,9 @@ def test_qml_is_costed_with_its_own_mask(monkeypatch):
     observation, patch = mcsim.Observation(nside=32), np.arange(12288) < 100
     monkeypatch.setenv("MCSIM_MEMORY_GB", "0.1")
     with pytest.raises(mcsim.InputError, match="this needs"):
-        mcsim.qml(observation, bands=[2, 30], spectra=["TT"])
-    assert mcsim.qml(observation, bands=[2, 30], spectra=["TT"], mask=patch, deconvolve=False)
+        mcsim.qml(observation, bands=[2, 30], spectra=["TT"], solver="dense")
+    keys = {"mask": patch, "deconvolve": False, "solver": "dense"}
+    assert mcsim.qml(observation, bands=[2, 30], spectra=["TT"], **keys)
 
 
 def test_a_hybrid_takes_some_channels_and_refuses_a_qml_that_has_none_of_its_spectra():

@@ -88,9 +88,9 @@ def test_the_stated_error_is_the_scatter_over_other_signs(monkeypatch, tmp_path)
     table = campaign(8, flat={"kind": "pcl", "bands": 5, "models": ["exact"]})
     whole = predict(table, tmp_path / "whole")["flat"].predicted["exact"].reshape(18, 18)
     table["estimators"]["flat"] |= {"probes": 6}
-    signs, true, stated = probes._signs, [], []
+    signs, true, stated = probes.signs, [], []
     for seed in range(25):
-        monkeypatch.setattr(probes, "_signs", lambda key, n, seed=seed: signs([seed, *key], n))
+        monkeypatch.setattr(probes, "signs", lambda key, n, seed=seed: signs([seed, *key], n))
         flat = predict(table, tmp_path / str(seed))["flat"]
         matrix, error = flat.predicted["exact"].reshape(18, 18), flat.own_error("exact")
         ours, theirs = (m / np.sqrt(np.outer(m.diagonal(), m.diagonal())) for m in (matrix, whole))

@@ -139,7 +139,7 @@ def test_a_premasked_map_gives_the_same_band_powers(keys):
     wanted, weighted = estimator(maps), maps * estimator.weight
     assert np.allclose(estimator(weighted, premasked=True), wanted, rtol=1e-9)
     with pytest.raises(mcsim.InputError, match="Leave out `premasked`"):
-        estimator(maps, premasked=True)
+        estimator(np.where(estimator.weight > 0, weighted, 1), premasked=True)
     mixed = [{"file": weighted[0], "premasked": True}, {"file": maps[1]}]
     assert np.allclose(estimator(mixed), wanted, rtol=1e-9)
 

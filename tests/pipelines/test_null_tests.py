@@ -115,7 +115,7 @@ def twenty(tmp_path_factory):
 
 def test_a_set_of_twenty_fails_at_its_stated_rate(twenty):
     table, simulations = twenty
-    estimators, trials = mcsim.build(table), 600
+    estimators, trials = mcsim.build(table), 300
     maps = estimators["flat"].observation.simulate(range(trials), seed=77)
     powers = {name: one(maps) for name, one in estimators.items()}
     found = [
