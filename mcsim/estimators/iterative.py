@@ -137,44 +137,37 @@ def response(
     count = lattices or first_lattices(accuracy)
     while True:
         signal = cache.gather(backward.signal, wanted, binning, count)
-        excess = _worst_error(wanted, binning, signal["mean"], signal["samples"]) / (
-            accuracy or USUAL_ACCURACY
-        )
+        mean = signal["mean"].sum(axis=0)
+        worst = _worst_error(wanted, binning, mean, signal["samples"])
+        excess = worst / (accuracy or USUAL_ACCURACY)
         if lattices or excess <= 1.3 or count >= _MOST_GROUPS:
             break
         count = next_odd_prime(
             math.ceil(min(count * 2 ** math.ceil(1.5 * math.log2(excess)), _MOST_GROUPS))
         )
     coupling = _rescaled(coupling, signal["mean"], wanted)
-    missed = signal["mean"] - coupling.apply(observation.signal)
+    missed = mean - coupling.apply(observation.signal)
     return Response(coupling, samples, noise + missed, errors + signal["samples"], count, missed)
 
 
 def _rescaled(coupling: BlockMatrix, measured: Array, wanted: Filtered) -> BlockMatrix:
-    """Each row of TT, EE and BB, times the factor that gives the signal its measured mean.
+    """The coupling, scaled so that each family of the signal gives TT, EE and BB as `measured`.
 
-    The row of two different fields takes the geometric mean of their factors.
+    The response of a field to a family takes the root of that factor, in every other block too.
     """
-    fields, signal = wanted.observation.fields, wanted.observation.signal
-    predicted, gains = coupling.apply(signal), np.ones(measured.shape)
-    for row, column, block in coupling.numbered():
-        first, second = fields.spectra[row]
-        if row == column and first.kind == second.kind:
-            # A spectrum that holds little but leakage says nothing of its own windows.
-            is_own = (block @ signal[row] > predicted[row] / 2) & (predicted[row] > 0)
-            np.divide(
-                measured[row], predicted[row], out=gains[row], where=is_own & (measured[row] > 0)
-            )
+    fields, roots = wanted.observation.fields, backward.signal_roots(wanted.observation)
+    first, second = np.transpose(fields.pairs)
+    signals = np.einsum("flsp,flsp->fsl", roots[:, :, first], roots[:, :, second])
+    predicted = np.array([coupling.apply(one) for one in signals])
+    are_known = (predicted > 0) & (measured > 0)
+    gains = np.sqrt(np.divide(measured, predicted, out=np.ones(measured.shape), where=are_known))
 
-    def gain(spectrum: Spectrum) -> Array:
-        own = [
-            Spectrum(field.of(spectrum.first.channel), field.of(spectrum.second.channel))
-            for field in spectrum
-        ]
-        return np.sqrt(gains[fields.rows(own)].prod(axis=0))[:, None]
+    def gain(row: Spectrum, column: Spectrum) -> Array:
+        own = [Spectrum(field, field).of(*row.channels) for field in row]
+        return gains[[*map(backward.family, column)], fields.rows(own)].prod(axis=0)[:, None]
 
     return replace(
-        coupling, blocks={at: gain(at[0]) * block for at, block in coupling.blocks.items()}
+        coupling, blocks={at: gain(*at) * block for at, block in coupling.blocks.items()}
     )
 
 

@@ -155,7 +155,7 @@ class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
         if not iterative.is_by_modes(bands.lmax, accuracy):
             vectors = 2.0 * iterative.shape_groups(bands.means, size.sky_fraction or 1).sum()
             draws = 0.5 * (accuracy or iterative.USUAL_ACCURACY) ** -2 * (size.splits == 1)
-            skies += 2 * iterative.first_lattices(accuracy) + draws
+            skies += 4 * iterative.first_lattices(accuracy) + draws
         windows = 8 * 30 * len(layout.channels) * len(bands) * size.lmax
         return Cost(
             stored_bytes=8 * 2 * size.pixels + 3 * windows,

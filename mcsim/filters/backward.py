@@ -3,7 +3,8 @@
 A probe of one band, sent back through the adjoint, gives that band's windows at every multipole of
 the sky. A few give their shape well enough, but not their size. That comes from skies which cover
 all the bands at once. Each has random signs on a sparse lattice in l and m, so that the mask hardly
-couples its modes, and the lattices of all together hold every mode once.
+couples its modes, and the lattices of all together hold every mode once. B has skies of its own, as
+the leakage of E would hide its size.
 """
 
 import functools
@@ -29,6 +30,8 @@ from mcsim.sphere.binning import Binning
 from mcsim.sphere.labels import TEB, Field, Fields, Spectrum
 from mcsim.sphere.matrix import BlockMatrix, Place, Spectra, from_columns
 from mcsim.sphere.probes import ByBand, signs
+
+FAMILIES = 2  # of fields, which have separate skies
 
 
 @dataclass(frozen=True)
@@ -122,30 +125,43 @@ def _noise(
                 )
 
 
+def family(field: Field) -> int:
+    """1 for B, and 0 for T and E."""
+    return int(field.kind == "B")
+
+
+def signal_roots(observation: ObservationModel) -> Array:
+    """L (family, l, field, part), where the signal's covariance is the sum of both L L'."""
+    fields = observation.fields
+    own = np.equal.outer(range(FAMILIES), [family(field) for field in fields])
+    return own[:, None, None] * cholesky(fields.matrices(observation.signal))
+
+
 @step("signal through a costly filter", version=1)
 def signal(wanted: Filtered, binning: Binning, groups: int) -> Tasks:
-    """The "mean" (spectrum, band) of the observation's signal, and the "samples" of its error.
+    """The "mean" (family, spectrum, band) of the signal, and "samples" of the error of its sum.
 
-    Each of so many lattices is drawn twice, with other signs.
+    Each of so many lattices is drawn twice for each family, with other signs.
     """
     observation, lmax = wanted.observation, wanted.observation.lmax
-    fields, schedule = observation.fields, wick.Schedule(2 * groups, observation.nside, lmax)
+    families = 1 + max(family(f) for one in wanted.filters.values() for f in fields_of(one))
+    fields = observation.fields
+    schedule = wick.Schedule(2 * groups * families, observation.nside, lmax)
     shape = len(fields.spectra), len(binning)
 
     def skies(batch: range) -> Array:
         """The modes (field of every channel, mode, sky)."""
         ell = modes.per_mode(np.arange(lmax + 1))
         lattice = (np.arange(len(ell)) - ell**2 + _shear(groups) * ell) % groups
-        roots = cholesky(fields.matrices(observation.signal))
+        roots = signal_roots(observation)
         values = np.zeros((len(fields), len(ell), schedule.width), observation.precision)
         for place, number in enumerate(batch):
+            which, group = divmod(number // 2, groups)
             # A mode's independent parts, such as the two of E, lie on different lattices.
             for part in range(len(fields)):
-                own = np.flatnonzero(
-                    (lattice + part * groups // len(fields)) % groups == number // 2
-                )
+                own = np.flatnonzero((lattice + part * groups // len(fields)) % groups == group)
                 drawn = signs([groups, number, part], len(own))
-                values[:, own, place] += roots[ell[own], :, part].T * drawn
+                values[:, own, place] += roots[which, ell[own], :, part].T * drawn
         return values
 
     def spectra(batch: range) -> Array:
@@ -163,10 +179,10 @@ def signal(wanted: Filtered, binning: Binning, groups: int) -> Tasks:
         return found
 
     def work(task: int) -> Arrays:
-        mean, samples = np.zeros(shape), np.zeros((*shape, NOISE_SAMPLES))
+        mean, samples = np.zeros((FAMILIES, *shape)), np.zeros((*shape, NOISE_SAMPLES))
         for batch in schedule.batches(task):
             found, numbers = spectra(batch), np.array(batch)
-            mean += found.sum(axis=2)
+            np.add.at(mean, numbers // (2 * groups), np.moveaxis(found, 2, 0))
             samples += (
                 found * (-1.0) ** numbers @ np.eye(NOISE_SAMPLES)[numbers // 2 % NOISE_SAMPLES]
             )

@@ -93,6 +93,13 @@ def test_probed_windows_leave_no_bias_at_another_r(splits):
         assert np.abs(np.subtract(*left) / np.maximum(sigma, scatter)).max() < 0.1
 
 
+def test_probed_windows_of_b_have_their_size_although_e_leaks_into_them():
+    sky = mcsim.Observation(nside=16, mask="galactic", noise={"depth_p_uk_arcmin": 60})
+    keys = {"steps": 4, "spectra": ["EE", "BB"], "bands": [2, 10, 20, 30]}
+    exact, probed = iterative(sky, **keys), iterative(sky, window_accuracy=0.025, **keys)
+    np.testing.assert_allclose(probed.sigma("exact"), exact.sigma("exact"), rtol=0.01)
+
+
 def test_more_steps_are_chosen_for_a_smaller_loss_and_the_usual_one_holds():
     sky = mcsim.Observation(
         nside=8, lmax=23, mask="galactic", noise={"hits": "planck", "depth_p_uk_arcmin": 20}
