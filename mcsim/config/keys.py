@@ -292,6 +292,7 @@ def key_in(channel: str, key: str) -> str:
 class Settings(ObservationSettings, frozen=True, kw_only=True):
     """A whole campaign."""
 
+    title: Annotated[str, Meta(min_length=1, max_length=200)] | None = None  # of its report
     estimators: dict[str, AnyConfig]
     fit: FitSettings | None = None
     null_tests: NullTestSettings | None = None
