@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from mcsim.campaign.running import predict, reduce, run, run_shard
     from mcsim.estimators.custom import Setup
     from mcsim.report import plots
+    from mcsim.report.comparison import Comparison, compare
     from mcsim.report.page import write_report
     from mcsim.results.estimator import EstimatorResult
     from mcsim.results.labelled import BandPowers, Covariance, Windows
@@ -35,6 +36,7 @@ _NAMES_BY_MODULE = {
     "campaign.realisation": ["simulate"],
     "campaign.running": ["predict", "reduce", "run", "run_shard"],
     "estimators.custom": ["Setup"],
+    "report.comparison": ["Comparison", "compare"],
     "report.page": ["write_report"],
     "results.estimator": ["EstimatorResult"],
     "results.labelled": ["BandPowers", "Covariance", "Windows"],
@@ -45,6 +47,7 @@ _NAMES_BY_MODULE = {
 __all__ = [
     "BandPowers",
     "Channel",
+    "Comparison",
     "Covariance",
     "Estimator",
     "EstimatorResult",
@@ -58,6 +61,7 @@ __all__ = [
     "Windows",
     "__version__",
     "build",
+    "compare",
     "estimate",
     "hybrid",
     "load",

@@ -12,6 +12,9 @@ class Progress:
 
     subject = ""
 
+    def expect(self, seconds: float) -> None:
+        """Say about how long the rest of the set-up will take."""
+
     def steps(self, label: str, items: Sequence[Item]) -> Iterable[Item]:
         """Go through the items of a long loop."""
         return items

@@ -35,6 +35,11 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def joined(words: Sequence[str]) -> str:
+    """Such as "TT, EE and BB"."""
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
 def listing(spectra: Sequence[str]) -> str:
     """The names of some spectra, or the first and the last of many."""
     if len(spectra) <= MOST_LISTED:

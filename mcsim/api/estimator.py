@@ -20,6 +20,7 @@ from mcsim.estimators import base
 from mcsim.estimators.covariances import require_adjoint
 from mcsim.inference.likelihood import indefinite_blocks
 from mcsim.observation.model import by_channel
+from mcsim.results import display
 from mcsim.results.labelled import BandPowers, Covariance, Windows
 from mcsim.sphere.labels import SPECTRA, STOKES, stokes_of
 from mcsim.wording import counted, listing
@@ -114,6 +115,16 @@ class Estimator:
     def __repr__(self) -> str:
         span = f"{counted(len(self.ell), 'band')} over l {self.ell_min[0]}-{self.ell_max[-1]}"
         return f"<{self.kind} estimator of {listing(self.spectra)} in {span}>"
+
+    def _repr_html_(self) -> str:
+        chosen = ", ".join(f"{key} = {value:.3g}" for key, value in self.chosen.items())
+        rows = [
+            ("observation", repr(self.observation)[1:-1].partition(": ")[2]),
+            ("covariance models, the default first", ", ".join(self.models) or "none"),
+            ("it chose", chosen),
+        ]
+        expected = display.band_powers("Its mean for the theory:", self, self.expected.values)
+        return display.facts(repr(self)[1:-1], rows) + expected
 
     def __call__(self, maps: Any, *, premasked: bool = False) -> BandPowers:
         """Estimate the band powers of a map, or of each in a stack.

@@ -10,7 +10,7 @@ from typing import Any
 
 import h5py
 
-from mcsim.campaign import samples
+from mcsim.campaign import costs, samples
 from mcsim.config.definition import Campaign
 from mcsim.io import disk
 from mcsim.results import hdf
@@ -44,8 +44,9 @@ def new_results(
     command: str,
     counts: Mapping[str, int],
     session: Session,
+    seconds: float | None = None,
 ) -> Iterator[Draft]:
-    """The prediction, with room for so many samples of each estimator."""
+    """The prediction, with room for so many samples of each estimator, of `seconds` each."""
     team, path, count = session.team, out / RESULTS, max(counts.values(), default=0)
     draft = Draft(team.on_root(lambda: disk.temporary_for(path)), session)
 
@@ -63,6 +64,7 @@ def new_results(
         )
         if campaign.settings.fit and campaign.settings.fit.parameters:
             file.attrs["likelihoods"] = list(campaign.settings.fit.likelihoods)
+        costs.write(file, campaign, seconds)
         samples.reserve(file, campaign, counts)
 
     def finish() -> None:

@@ -1,6 +1,5 @@
 """What each command does with its arguments. Heavy imports wait until a command needs them."""
 
-import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
@@ -12,7 +11,7 @@ from typing import Any
 import mcsim
 from mcsim.errors import CHECK_FAILED, InputError
 from mcsim.io.outputs import protect_inputs
-from mcsim.runtime import launcher
+from mcsim.runtime import launcher, warning_list
 from mcsim.wording import duration, nearest
 
 # The exit status, and the text to print or a function that makes it.
@@ -73,7 +72,7 @@ def _for_gpus(arguments: Namespace, backend: str, directives: list[str]) -> list
     """The directives that --gpus adds."""
     if not arguments.gpus:
         if backend == "jax" and not any("gpu" in directive for directive in directives):
-            print("warning: the job asks for no GPU, which JAX wants; add --gpus", file=sys.stderr)
+            _warn("the job asks for no GPU, which JAX wants; add --gpus")
         return []
     if arguments.ranks not in (None, arguments.gpus):
         raise InputError("--gpus starts one rank for each GPU. Leave out --ranks.")
@@ -91,13 +90,13 @@ def run(arguments: Namespace) -> Outcome:
         return 0, "shard {}/{} is done; once all are, run `mcsim reduce` on {}".format(
             *arguments.shard, out
         )
-    return _summary(
-        mcsim.run(arguments.file, out, until_decided=arguments.until_decided, **options)
-    )
+    results = mcsim.run(arguments.file, out, until_decided=arguments.until_decided, **options)
+    return _summary(results, arguments)
 
 
 def predict(arguments: Namespace) -> Outcome:
-    return _summary(mcsim.predict(arguments.file, output_folder(arguments), **_options(arguments)))
+    results = mcsim.predict(arguments.file, output_folder(arguments), **_options(arguments))
+    return _summary(results, arguments)
 
 
 def simulate(arguments: Namespace) -> Outcome:
@@ -124,7 +123,7 @@ def estimate(arguments: Namespace) -> Outcome:
         simulations=arguments.simulations,
         **_options(arguments),
     )
-    return _summary(results, *_write_exports(results, arguments))
+    return _summary(results, arguments, *_write_exports(results, arguments))
 
 
 def status(arguments: Namespace) -> Outcome:
@@ -146,7 +145,7 @@ def status(arguments: Namespace) -> Outcome:
 
 
 def reduce(arguments: Namespace) -> Outcome:
-    return _summary(mcsim.reduce(arguments.out, quiet=arguments.quiet))
+    return _summary(mcsim.reduce(arguments.out, quiet=arguments.quiet), arguments)
 
 
 def check(arguments: Namespace) -> Outcome:
@@ -158,11 +157,17 @@ def check(arguments: Namespace) -> Outcome:
     note = "\n\nthe campaign has changed since these results were made; `mcsim run` finishes it"
     passes = all(map(as_expected, results.verdicts)) and not (results.unfinished or behind)
     passes &= results.null_tests is None or results.null_tests.verdict == "passes"
+    _repeat_warnings(results)
     return 0 if passes else CHECK_FAILED, lambda: results.summary() + note * behind
 
 
 def report(arguments: Namespace) -> Outcome:
     return 0, str(mcsim.write_report(arguments.out))
+
+
+def compare(arguments: Namespace) -> Outcome:
+    comparison = mcsim.compare(arguments.outs)
+    return 0, str(comparison.write_page(arguments.out) if arguments.out else comparison)
 
 
 def export(arguments: Namespace) -> Outcome:
@@ -187,8 +192,21 @@ def _overrides(arguments: Namespace) -> dict[str, Any]:
     return overrides
 
 
-def _summary(results: "mcsim.Results", *notes: str) -> Outcome:
-    return 0, lambda: "\n".join([results.summary(), "", f"results: {results.path}", *notes])
+def _summary(results: "mcsim.Results", arguments: Namespace, *notes: str) -> Outcome:
+    _repeat_warnings(results)
+    if arguments.verbose:
+        return 0, lambda: "\n".join([results.summary(), "", f"results: {results.path}", *notes])
+    return 0, lambda: "\n\n".join([results.brief(), *["\n".join(notes)] * bool(notes)])
+
+
+def _repeat_warnings(results: "mcsim.Results") -> None:
+    for text in results.provenance["warnings"]:
+        _warn(text)
+
+
+def _warn(text: str) -> None:
+    if launcher.rank() == 0:
+        warning_list.warn(text, at_once=False)
 
 
 def _require_sacc(arguments: Namespace) -> None:
@@ -220,7 +238,7 @@ def _write_exports(results: "mcsim.Results", arguments: Namespace) -> list[str]:
         for path in paths:
             writers[path](path, arguments.model)
     for text in dict.fromkeys(str(doubt.message) for doubt in doubts):
-        print(f"warning: {text}", file=sys.stderr)
+        _warn(text)
     what = name if results[name].realisations else f"the expectation of {name}"
     others = {arguments.transfer: f"the transfer function of {name}"}
     return [f"wrote {others.get(path, what)} to {path}" for path in paths]

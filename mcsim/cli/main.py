@@ -8,7 +8,7 @@ from contextlib import nullcontext
 
 from mcsim.cli.parser import build_parser
 from mcsim.errors import BAD_INPUT, CRASHED, STOPPED, InputError, Stopped
-from mcsim.runtime import launcher, stopping
+from mcsim.runtime import launcher, stopping, warning_list
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -21,10 +21,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = build_parser().parse_args(argv)
         # BLAS starts its threads when it is loaded, and mcsim would leave them idle.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-        with stopping.listening(impatient=True) if arguments.resumable else nullcontext():
-            status, text = arguments.command(arguments)
-        if speaks and text:
-            print(text() if callable(text) else text, flush=True)
+        with warning_list.gathered():
+            with stopping.listening(impatient=True) if arguments.resumable else nullcontext():
+                status, text = arguments.command(arguments)
+            if speaks and text:
+                print(text() if callable(text) else text, flush=True)
         return status
     except InputError as error:
         status, message = BAD_INPUT, f"mcsim: {error}"

@@ -46,6 +46,8 @@ def build_parser() -> argparse.ArgumentParser:
             sub.add_argument("out", metavar="OUT", help="the campaign's output folder")
         if resumable or takes == "FILE":
             sub.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+        if resumable:
+            sub.add_argument("-v", "--verbose", action="store_true", help="print all the tables")
         return sub
 
     init = add(commands.init, "print a commented campaign file", "")
@@ -82,8 +84,17 @@ def build_parser() -> argparse.ArgumentParser:
     _estimation(add(commands.estimate, "the campaign's estimators on your map", "FILE", True))
     add(commands.status, "realisations done, rate and time left", "OUT")
     add(commands.reduce, "results from the blocks so far", "OUT", True)
-    add(commands.check, "the verdicts; status 1 unless finished and as expected", "OUT")
+    add(
+        commands.check,
+        "all the tables and verdicts; status 1 unless finished and as expected",
+        "OUT",
+    )
     add(commands.report, "write OUT/report.html", "OUT")
+    compare = add(commands.compare, "set two or more campaigns side by side", "")
+    compare.add_argument(
+        "outs", metavar="OUT", nargs="+", help="their folders; the first is the base"
+    )
+    compare.add_argument("-o", "--out", metavar="PAGE.html", help="write a page with figures")
     _exports(add(commands.export, "write band powers as SACC or as a text table", "OUT"))
     return parser
 

@@ -1,27 +1,25 @@
-"""The report: one HTML file that holds its own pictures and style, and no script."""
+"""The report: the answers on its first screen, and the details folded below them."""
 
-import base64
-import io
 import os
-import warnings
-from collections.abc import Mapping
-from importlib import resources
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import jinja2
-from matplotlib.figure import Figure
-from PIL import Image
-
-from mcsim.inference.scatter import FEWEST_TO_COMPARE
-from mcsim.io import disk
-from mcsim.report import plots
-from mcsim.results import checks, summary, tables
+from mcsim.inference.verdicts import FEWEST_REALISATIONS
+from mcsim.report import band_charts, pages, plots, sample_charts
+from mcsim.report.band_charts import BandCharts
+from mcsim.report.browser import Browser
+from mcsim.results import answers, checks, description, summary, tables
+from mcsim.results.display import Table
+from mcsim.results.estimator import EstimatorResult
+from mcsim.results.fit import Fit
 from mcsim.results.reader import load
-from mcsim.sphere.labels import Fields, names
+from mcsim.sphere.labels import named
+from mcsim.wording import listing
 
-_DOTS_PER_INCH = 120
 _MOST_SHOWN = 9  # channels, and spectra that estimators are compared in
+_ROOM_FOR_SPECTRA = 5.5e6  # characters of the page
+_MOST_WITH_PICTURES = 8  # estimators
 
 
 def write_report(out: str | os.PathLike[str]) -> Path:
@@ -45,48 +43,62 @@ def write_report(out: str | os.PathLike[str]) -> Path:
         If the results cannot be read, or the report cannot be written.
     """
     results = load(out)
-    shown = {
-        name: tables.worth_showing(one, one.realisations >= FEWEST_TO_COMPARE)
-        for name, one in results.items()
-    }
-    of_the_sky = {
-        one for name, own in shown.items() if not results[name].is_null_test for one in own
-    }
-    channels = results.sky.channels
-    order = names(Fields(channels or ("",)).spectra)
-    environment = jinja2.Environment(
-        autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
+    every, channels = [BandCharts(results, one) for one in results.estimators], results.sky.channels
+    room = _ROOM_FOR_SPECTRA / len(every)
+    pictured = sorted(results.estimators, key=lambda one: one.is_null_test)[:_MOST_WITH_PICTURES]
+    return pages.write(
+        results.path.with_name("report.html"),
+        "report.html.jinja",
+        results=results,
+        across=answers.table(results.estimators, results.ranking),
+        instrument=description.instrument(results.settings),
+        sky=description.sky(results.settings, results.sky.r),
+        estimators=[(one.estimator, one, Browser.of(one, pages.draw, room)) for one in every],
+        errors=[band_charts.errors(every, name) for name in _compared(results.estimators)],
+        pictured=pictured,
+        channels=channels[:: -(-len(channels) // _MOST_SHOWN) or 1],
+        plots=plots,
+        samples=sample_charts,
+        checks=checks,
+        summary=summary,
+        tables=tables,
+        fit_table=_fit_table,
+        sentence=_sentence,
     )
-    text = resources.files("mcsim.report").joinpath("report.html.jinja").read_text("utf-8")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the captions have the true names
-        page = environment.from_string(text).render(
-            results=results,
-            name=results.path.absolute().parent.name,
-            fewest_to_compare=FEWEST_TO_COMPARE,
-            shown=shown,
-            spectra=sorted(of_the_sky, key=order.index)[:_MOST_SHOWN],
-            channels=channels[:: -(-len(channels) // _MOST_SHOWN) or 1],
-            model_table=tables.model_table,
-            as_expected=sum(map(checks.as_expected, results.verdicts)),
-            plots=plots,
-            checks=checks,
-            summary=summary,
-            embed=_embed,
-            sentence=_sentence,
-        )
-    path = results.path.with_name("report.html")
-    with disk.replacing(path) as temporary:
-        temporary.write_text(page, encoding="utf-8", errors="backslashreplace")
-    return path
 
 
-def _embed(figure: Figure) -> str:
-    """A PNG with a palette, which is a third the size."""
-    full, small = io.BytesIO(), io.BytesIO()
-    figure.savefig(full, format="png", dpi=_DOTS_PER_INCH, pil_kwargs={"compress_level": 0})
-    Image.open(full).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(small, "png")
-    return "data:image/png;base64," + base64.b64encode(small.getvalue()).decode()
+def _compared(estimators: Sequence[EstimatorResult]) -> list[str]:
+    """The spectra of the sky; or, of many, some of their auto-spectra."""
+    names = [name for one in estimators if not one.is_null_test for name in one.spectra]
+    spectra = named(dict.fromkeys(names))
+    if len(spectra) > _MOST_SHOWN:
+        spectra = tuple(one for one in spectra if one.is_auto) or spectra
+        spectra = tuple(sorted(spectra, key=lambda one: one.first.kind))
+    return [one.name for one in spectra[:_MOST_SHOWN]]
+
+
+def _fit_table(fits: Mapping[str, Mapping[str, Fit]], is_map: bool) -> Table:
+    """A row for each parameter, covariance and likelihood."""
+    header = ["parameter", "covariance, likelihood", "the campaign's value", "σ claimed"]
+    if is_map:
+        header += ["best fit", "68% of the posterior"]
+    else:
+        header += ["σ measured", "mean fit", "the 68% interval holds the truth"]
+
+    def row(label: str, fit: Fit) -> list[str]:
+        cells = [fit.amplitude, label, f"{fit.truth:.4g}", f"{fit.sigma:.3g}"]
+        count = int((~fit.converged).sum())
+        failed = f"; {count:,} did not converge" * bool(count)
+        if is_map:
+            span = "–" if fit.posterior is None else "{:.4g} to {:.4g}".format(*fit.interval())
+            return [*cells, f"{fit.values[0]:.4g}{failed}", span]
+        if len(fit.values) < FEWEST_REALISATIONS:
+            return [*cells, "–", "–", "–"]
+        mean = f"{fit.values.mean():.4g} ± {fit.measured_sigma / len(fit.values) ** 0.5:.1g}"
+        covers = "not tested" if label.startswith("simulations,") else f"in {fit.coverage:.1%}"
+        return [*cells, f"{fit.measured_sigma:.3g}", mean, covers + failed]
+
+    return Table(header, [row(*pair) for own in fits.values() for pair in own.items()])
 
 
 def _sentence(entry: Mapping[str, Any]) -> str:
@@ -101,7 +113,7 @@ def _sentence(entry: Mapping[str, Any]) -> str:
             f"For “{entry['estimator']}”, {checks.interval(entry)} {found[entry['verdict']]} the "
             f"truth as often as it says, within {checks.limit(entry)}."
         )
-    spectra = ", ".join(entry.get("spectra", ["all spectra"]))
+    spectra = listing(entry.get("spectra", ["all spectra"]))
     where = "ℓ = {} to {}".format(*entry["tested_ell"])
     name, model, limit = entry["estimator"], entry.get("model"), checks.limit(entry)
     subject, target = {

@@ -1,31 +1,19 @@
 """How every plot looks. The colours are Okabe and Ito's, which suit colour-blind readers."""
 
-import itertools
-from collections.abc import Iterator
-from typing import Any
-
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+DASHES = ("-", "--", "-.", ":")
 GREY = "#555555"
 BAND = "#d9d9d9"
 
 _SIZE = 4.8, 3.5
-_LONGEST_LABEL = 28
 
 
-def lines() -> Iterator[dict[str, Any]]:
-    """Successive styles, which differ in dashes as well as in colour."""
-    dashes = itertools.cycle(["-", "--", "-.", ":"])
-    for colour, dash in zip(itertools.cycle(COLOURS), dashes):
-        yield {"color": colour, "linestyle": dash, "linewidth": 1.3}
-
-
-def plain(text: str) -> str:
+def plain(text: str, longest: int = 28) -> str:
     """A user's name as matplotlib will show it: not as mathematics, and never hidden."""
-    short = text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
+    short = text if len(text) <= longest else text[: longest - 1] + "…"
     return " " * short.startswith("_") + short.replace("$", r"\$")
 
 
@@ -38,13 +26,6 @@ def panels(title: str, heights: tuple[float, ...] = (1,)) -> tuple[Figure, list[
     )
     grid[0, 0].set_title(title, fontsize=11)
     return figure, list(grid[:, 0])
-
-
-def multipole_axis(axes: Axes) -> None:
-    axes.set(xscale="log", xlabel="multipole ℓ")
-    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axes.xaxis.set_minor_formatter(NullFormatter())
 
 
 def legend(axes: Axes) -> None:

@@ -10,7 +10,9 @@ from mcsim.covariance import CORRECTED
 from mcsim.inference import verdicts
 from mcsim.inference.scatter import FEWEST_TO_COMPARE
 from mcsim.inference.whole_matrix import ChiSquaredDeviation
-from mcsim.results.estimator import EstimatorResult
+from mcsim.results.tested import TestedResult
+
+UNBIASED_WITHIN = 0.1  # sigma: the tolerance for a mean that no check names
 
 
 @dataclass(frozen=True)
@@ -54,18 +56,27 @@ class ChiSquared:
     beyond_99: float  # the share of realisations past the nominal 99th percentile
 
 
-def worst_bias(estimator: EstimatorResult) -> list[Worst]:
+def worst_bias(estimator: TestedResult) -> list[Worst]:
     """Return the band with the most significant bias in each spectrum."""
     return [Worst.of(*row, estimator.ell, 0) for row in zip(*estimator.bias(), strict=True)]
 
 
-def assess(estimator: EstimatorResult, model: str) -> list[Row]:
+def shown(estimator: TestedResult, model: str | None) -> tuple[Array, Array]:
+    """Whether each band's sigma is shown to be right, and whether it is shown to be wrong.
+
+    With no model it is the same for the mean. What holds only rounding is never wrong.
+    """
+    deviation = estimator.deviation(model)
+    tolerance = verdicts.HOLDS_WITHIN if model else UNBIASED_WITHIN
+    wrong = (verdicts.excess_over(deviation, tolerance) > 0) & ~estimator.buried_in_rounding()
+    enough = deviation.count >= verdicts.FEWEST_REALISATIONS
+    return verdicts.shown_within(deviation, tolerance), wrong & enough
+
+
+def assess(estimator: TestedResult, model: str) -> list[Row]:
     """Compare a model's sigmas and correlations with the measured ones, in a row per spectrum."""
     ratios, errors = estimator.sigma_ratio(model)
-    deviation, buried = estimator.deviation(model), estimator.buried_in_rounding()
-    right = verdicts.shown_within(deviation, verdicts.HOLDS_WITHIN)
-    wrong = (verdicts.excess_over(deviation, verdicts.HOLDS_WITHIN) > 0) & ~buried
-    wrong &= deviation.count >= verdicts.FEWEST_REALISATIONS
+    right, wrong = shown(estimator, model)
     real = np.isfinite(ratios)  # as the model's variance may be negative
     rows = []
     for i, spectrum in enumerate(estimator.spectra):
@@ -90,20 +101,20 @@ def assess(estimator: EstimatorResult, model: str) -> list[Row]:
     return rows
 
 
-def _independent(estimator: EstimatorResult) -> float:
+def _independent(estimator: TestedResult) -> float:
     """About how many independent samples would measure the correlations as well."""
     scatter = estimator.scatter
     return 1 / (1 / estimator.realisations + scatter.shared_share.max() ** 2 / scatter.independent)
 
 
-def realisations_to_show(estimator: EstimatorResult, model: str) -> int:
+def realisations_to_show(estimator: TestedResult, model: str) -> int:
     """About how many realisations would show a right model to hold in every band."""
     error, count = estimator.sigma_error(), estimator.realisations
     halved = 2 if model == CORRECTED else 1
     return halved * verdicts.realisations_needed(0 * error, error, count, verdicts.HOLDS_WITHIN)
 
 
-def chi_squared(estimator: EstimatorResult, model: str) -> ChiSquared | None:
+def chi_squared(estimator: TestedResult, model: str) -> ChiSquared | None:
     """Summarise the realisations' chi-squared under a model.
 
     Returns None if the model is not positive definite, or if there are too few realisations.

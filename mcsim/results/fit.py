@@ -10,6 +10,7 @@ from scipy import integrate
 from mcsim.arrays import Array
 from mcsim.errors import InputError
 from mcsim.inference.coverage import ONE_SIGMA, Side, covers
+from mcsim.wording import counted
 
 
 @dataclass(frozen=True)
@@ -45,13 +46,24 @@ class Fit:
     likelihood: str = "gaussian"
     posterior: Array | None = None
 
+    def __repr__(self) -> str:
+        return (
+            f"<Fit of {self.amplitude} to {counted(len(self.values), 'map')} ({self.likelihood}): "
+            f"true {self.truth:.4g}, sigma {self.sigma:.3g}>"
+        )
+
+    @classmethod
+    def linear(cls, amplitude: str, truth: float, sigma: float, values: Array) -> "Fit":
+        """That of an amplitude, whose likelihood is a Gaussian."""
+        pulls, converged = (values - truth) / sigma, np.ones(len(values), bool)
+        return cls(amplitude, truth, sigma, values, pulls, converged)
+
     @classmethod
     def read(cls, dataset: h5py.Dataset) -> "Fit":
-        """The linear fit of `amplitude`."""
-        facts, values = dataset.attrs, dataset[()]
+        """The stored fit of `amplitude`."""
+        facts = dataset.attrs
         truth, sigma = float(facts["truth"]), float(facts["sigma"])
-        pulls, converged = (values - truth) / sigma, np.ones(len(values), bool)
-        return cls(str(facts["amplitude"]), truth, sigma, values, pulls, converged)
+        return cls.linear(str(facts["amplitude"]), truth, sigma, dataset[()])
 
     @classmethod
     def all_of(cls, group: h5py.Group, likelihood: str) -> dict[str, "Fit"]:
@@ -75,8 +87,8 @@ class Fit:
 
     @property
     def measured_sigma(self) -> float:
-        """The sample standard deviation of `values`, to compare with `sigma`."""
-        return float(self.values.std(ddof=1))
+        """The sample standard deviation of `values`, to compare with `sigma`; NaN of one."""
+        return float(self.values.std(ddof=1)) if len(self.values) > 1 else np.nan
 
     @property
     def coverage(self) -> float:
@@ -91,6 +103,8 @@ class Fit:
         _require_share(level)
         if side not in get_args(Side):
             raise InputError(f"there is no side {side!r}. Choose from {', '.join(get_args(Side))}.")
+        if len(self.values) < 2:  # as of an observed map, whose truth is unknown
+            return np.nan
         return float(np.mean(covers(self.pulls, level, side) & self.converged))
 
     def interval(self, level: float = ONE_SIGMA) -> tuple[float, float]:

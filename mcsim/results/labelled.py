@@ -11,6 +11,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from mcsim.arrays import Array, read_only
 from mcsim.errors import InputError
 from mcsim.estimators.bands import Bands
+from mcsim.results import display
 from mcsim.sphere.labels import names
 from mcsim.sphere.matrix import BlockMatrix
 from mcsim.wording import counted, listing, nearest
@@ -111,6 +112,11 @@ class BandPowers(_Labelled):
     values: Array
     spectra: tuple[str, ...]
     bands: Bands
+
+    def _repr_html_(self) -> str:
+        stack = self.values.reshape(-1, *self.shape[-2:])
+        title = f"The mean band powers of {len(stack):,} maps" if len(stack) > 1 else "Band powers"
+        return display.band_powers(f"{title}, of the shape {self.shape}", self, stack.mean(axis=0))
 
     def __getitem__(self, index: Any) -> Array:
         if isinstance(index, str):

@@ -12,6 +12,7 @@ from mcsim.covariance import CORRECTED, MEASURED, MOST_TRUSTED_FIRST
 from mcsim.errors import InputError
 from mcsim.inference import null_tests
 from mcsim.inference.likelihood import Whitener
+from mcsim.results import display
 from mcsim.results.estimator import EstimatorResult
 from mcsim.wording import counted
 
@@ -49,6 +50,15 @@ class NullTests:
         return "\n".join(
             [self.headline, *(f"  {_line(test)}" for test in self.worst_first()[:_MOST_LISTED])]
         )
+
+    def _repr_html_(self) -> str:
+        header = ["estimator", "spectrum", "χ²", "bands", "probability to exceed"]
+        rows = [
+            [t["estimator"], t["spectrum"], f"{t['chi_squared']:.1f}", str(t["freedom"]), chance]
+            for t in self.worst_first()[:_MOST_LISTED]
+            for chance in [f"{t['probability_to_exceed']:.3g}"]
+        ]
+        return display.paragraph(f"{self.headline}.") + display.Table(header, rows).html()
 
     def worst_first(self) -> list[dict[str, Any]]:
         """Return the tests, from the least probable on."""

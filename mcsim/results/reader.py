@@ -18,11 +18,23 @@ from mcsim.errors import InputError
 from mcsim.inference import verdicts
 from mcsim.inference.null_tests import FALSE_ALARM_RATE
 from mcsim.io import disk
-from mcsim.results import hdf, judging, null_tests, summary
+from mcsim.results import (
+    answers,
+    brief,
+    checks,
+    description,
+    display,
+    hdf,
+    judging,
+    null_tests,
+    summary,
+)
+from mcsim.results.answers import Answer
 from mcsim.results.estimator import EstimatorResult
 from mcsim.results.layout import covariance_path
 from mcsim.results.names import RESULTS
 from mcsim.results.null_tests import NullTests
+from mcsim.results.ranking import Ranking
 from mcsim.results.sky import read_fields, read_theory
 from mcsim.sphere.pairs import by_pair
 from mcsim.version import check_format
@@ -120,6 +132,49 @@ class Results(Mapping[str, EstimatorResult]):
 
     def __repr__(self) -> str:
         return f"<Results of {self.realisations} realisations: {', '.join(self)}>"
+
+    def _repr_html_(self) -> str:
+        parts = [display.paragraph(f"{self.extent}.", f"{self.title}.")]
+        parts += [display.paragraph(a.text, f"{a.question} {a.headline}.") for a in self.answers]
+        parts.append(answers.table(self.estimators, self.ranking).html())
+        if self.verdicts:
+            rows = [[one["verdict"], one["expect"], checks.subject(one)] for one in self.verdicts]
+            parts.append(display.Table(["verdict", "expected", "check"], rows).html())
+        if self.null_tests:
+            parts.append(display.paragraph(f"{self.null_tests.headline}."))
+        parts += [display.paragraph(text, "Warning.") for text in self.provenance["warnings"]]
+        return "".join(parts)
+
+    @cached_property
+    def estimators(self) -> list[EstimatorResult]:
+        """Its values, in order. They are kept, with all that has been worked out of them."""
+        return list(self.values())
+
+    @property
+    def title(self) -> str:
+        """The campaign's `title`, or else one that says what it is about."""
+        return description.title(self.settings, self.command, self.estimators)
+
+    @property
+    def extent(self) -> str:
+        """How many skies there are, and of what size, in words."""
+        fraction = float(self._file["sky"].attrs["sky_fraction"])
+        return description.extent(self.settings, self.command, self.realisations, fraction)
+
+    @cached_property
+    def ranking(self) -> Ranking:
+        """The estimators of the sky, side by side."""
+        return Ranking.of(self.estimators, self.settings)
+
+    @property
+    def best(self) -> str | None:
+        """The name of the estimator to use, or None if they cannot be ranked."""
+        return self.ranking.best.estimator.name if self.ranking.best else None
+
+    @cached_property
+    def answers(self) -> list[Answer]:
+        """The report's three answers, each with its `question`, `headline` and `text`."""
+        return answers.answers(self.command, self.estimators, self.ranking)
 
     @property
     def command(self) -> str:
@@ -257,11 +312,15 @@ class Results(Mapping[str, EstimatorResult]):
             else np.unique(numbers, return_index=True)[1]
         )
 
+    def brief(self) -> str:
+        """Return the one screen that the commands print."""
+        return brief.brief(self)
+
     def summary(self) -> str:
-        """Return the tables that the commands print, as one string."""
+        """Return the tables that `--verbose` and `check` print, as one string."""
         planned = self.settings["run"]["realisations"]
         tables = summary.summarise(
-            self.command, self.realisations, planned, list(self.values()), self.verdicts
+            self.command, self.realisations, planned, self.estimators, self.verdicts
         )
         return f"{tables}\n\n{self.null_tests}" if self.null_tests else tables
 

@@ -1,4 +1,4 @@
-"""Results as text."""
+"""Results as text, with all their tables."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -11,6 +11,7 @@ from mcsim.inference.scatter import FEWEST_TO_COMPARE
 from mcsim.inference.sky_model import SCALED
 from mcsim.inference.verdicts import HOLDS_WITHIN
 from mcsim.results import assessment, checks
+from mcsim.results.display import Table
 from mcsim.results.estimator import EstimatorResult
 from mcsim.results.fit import Fit
 from mcsim.results.parameter_fits import PIXEL
@@ -78,23 +79,18 @@ def title(estimator: EstimatorResult) -> str:
     return f"{estimator.name} ({', '.join([kind, span, *chosen])})"
 
 
-def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Iterator[str]:
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    for row in (header, *rows):
-        yield (
-            "  "
-            + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
-        )
-
-
 def _comparison(estimator: EstimatorResult) -> Iterator[str]:
     yield title(estimator)
     if not estimator.predicted:
-        yield from _table(*model_table(estimator, None))
+        yield from model_table(estimator, None).lines()
     for model in estimator.predicted:
-        yield from _table(*model_table(estimator, model))
-        yield from (f"    {line}" for line in model_notes(estimator, model))
-    yield from (f"  {line}" for line in sample_notes(estimator))
+        yield from model_table(estimator, model).lines()
+        notes = *model_notes(estimator, model), *fit_lines(estimator, model)
+        yield from (f"    {line}" for line in notes)
+    if MEASURED not in estimator.predicted:
+        measured = fit_lines(estimator, MEASURED)
+        yield from (f"  with the measured covariance, {line}" for line in measured)
+    yield from (f"  {line}" for line in (*fit_lines(estimator, PIXEL), *sample_notes(estimator)))
 
 
 def model_notes(estimator: EstimatorResult, model: str) -> Iterator[str]:
@@ -114,7 +110,6 @@ def model_notes(estimator: EstimatorResult, model: str) -> Iterator[str]:
         )
     if remark := estimator.probe_remark(model):
         yield remark
-    yield from fit_lines(estimator, model)
 
 
 def fit_lines(estimator: EstimatorResult, model: str) -> Iterator[str]:
@@ -132,6 +127,15 @@ def fit_lines(estimator: EstimatorResult, model: str) -> Iterator[str]:
             ) + "; the simulations refute that covariance" * bool(refuted)
         if failed := int(np.sum(~fits[0].converged)):
             yield f"{failed:,} of the {likelihood} fits did not converge, and count as misses"
+
+
+def failed_fits(estimator: EstimatorResult) -> Iterator[str]:
+    """The reason for each fit that was tried and could not be made."""
+    for model, likelihood in estimator.fit_kinds:
+        try:
+            estimator.all_fits(model, likelihood)
+        except InputError as reason:
+            yield f"With {model}, {reason}"
 
 
 def _fit_line(fit: Fit, model: str, tested: bool) -> str:
@@ -156,11 +160,6 @@ def _fit_line(fit: Fit, model: str, tested: bool) -> str:
 
 
 def sample_notes(estimator: EstimatorResult) -> Iterator[str]:
-    if MEASURED not in estimator.predicted:
-        yield from (
-            f"with the measured covariance, {one}" for one in fit_lines(estimator, MEASURED)
-        )
-    yield from fit_lines(estimator, PIXEL)
     if buried := np.count_nonzero(estimator.buried_in_rounding()):
         yield (
             f"{counted(int(buried), 'band power')} hold only the rounding of single precision, and "
@@ -184,7 +183,8 @@ def sample_notes(estimator: EstimatorResult) -> Iterator[str]:
 def _prediction(estimator: EstimatorResult) -> Iterator[str]:
     yield title(estimator)
     for model in estimator.predicted:
-        first, *others = list(model_notes(estimator, model)) or ["positive definite"]
+        notes = [*model_notes(estimator, model), *fit_lines(estimator, model)]
+        first, *others = notes or ["positive definite"]
         yield from (f"  {model}: {first}", *(f"    {line}" for line in others))
 
 
@@ -217,9 +217,8 @@ def _values(estimator: EstimatorResult, model: str | None) -> Iterator[str]:
             estimator.ell_min, estimator.ell_max, estimator.near_band_limit, strict=True
         )
     ]
-    yield from _table(
-        ["l", *estimator.spectra], [[span, *row] for span, row in zip(spans, cells.T, strict=True)]
-    )
+    rows = [[span, *row] for span, row in zip(spans, cells.T, strict=True)]
+    yield from Table(["l", *estimator.spectra], rows).lines()
     if estimator.near_band_limit.any():
         yield "  * near the band limit: too high, if the map has power beyond it"
 

@@ -13,7 +13,7 @@ from tqdm import tqdm
 from mcsim import backends
 from mcsim.backends import threads
 from mcsim.errors import BAD_INPUT, CRASHED, InputError, Stopped
-from mcsim.runtime import stopping, team
+from mcsim.runtime import stopping, team, warning_list
 
 _LOG_INTERVAL_S = 20.0  # between updates of a bar that goes to a file
 
@@ -31,7 +31,7 @@ class Session:
 
     def warn(self, text: str) -> None:
         if self.team.rank == 0:
-            tqdm.write(f"warning: {text}", file=sys.stderr)
+            warning_list.warn(text)
 
     def bar(self, label: str, total: int, **options: Any) -> tqdm:
         interval = 0.2 if sys.stderr.isatty() else _LOG_INTERVAL_S

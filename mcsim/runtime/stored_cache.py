@@ -4,32 +4,18 @@ import itertools
 import math
 import shutil
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from mcsim.cache import Arrays, SetupCache, Tasks
 from mcsim.errors import InputError, Stopped
 from mcsim.io import disk
-from mcsim.progress import Item, Progress
 from mcsim.runtime import array_file, stopping
 from mcsim.runtime.session import Session
+from mcsim.runtime.setup_bar import SetupBar
 
 _VISIBLE_WITHIN_S = 10  # a network file system may take a moment
-
-
-class _Bars(Progress):
-    def __init__(self, session: Session) -> None:
-        self._session = session
-
-    def steps(self, label: str, items: Sequence[Item]) -> Iterable[Item]:
-        title = f"{self.subject}: {label}" if self.subject else label
-        with self._session.bar(title, len(items), delay=1, unit="step") as bar:
-            for item in items:
-                if stopping.requested():
-                    raise Stopped
-                yield item
-                bar.update()
 
 
 class StoredCache(SetupCache):
@@ -40,7 +26,8 @@ class StoredCache(SetupCache):
     """
 
     def __init__(self, folder: Path, session: Session) -> None:
-        super().__init__(_Bars(session), most_bytes=math.inf)
+        self._bar = SetupBar(session)
+        super().__init__(self._bar, most_bytes=math.inf)
         self.folder, self._session = folder, session
 
     @contextmanager
@@ -62,7 +49,9 @@ class StoredCache(SetupCache):
         try:
             self._session.team.on_root(claim)
             self._require_shared()
-            yield
+            self._bar.resumes = any(self.folder.glob("*.arrays"))
+            with self._bar.shown():
+                yield
         finally:
             for lock in held:
                 lock.close()

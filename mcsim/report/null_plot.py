@@ -1,4 +1,4 @@
-"""Plots of what a filter leaves, and of null tests."""
+"""The plot of the null tests of observed maps."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -6,48 +6,8 @@ from matplotlib.figure import Figure
 from mcsim.errors import InputError
 from mcsim.report import style
 from mcsim.results.reader import Results
-from mcsim.sphere.labels import named
 
-_MOST_LINES = 9
 _MOST_TESTS = 30
-
-
-def transfer(results: Results, estimator: str) -> Figure:
-    """Plot the share of a flat spectrum that the filter leaves in each band, with its error.
-
-    Parameters
-    ----------
-    results : Results
-        The results of a campaign that has a filter.
-    estimator : str
-        The name of one of its pcl estimators. Its auto-spectra are shown, if it has any.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-        A new figure, which needs no display.
-
-    Raises
-    ------
-    KeyError
-        If there is no such estimator.
-    InputError
-        If it has no transfer function.
-    """
-    result = results[estimator]
-    values, errors = result.transfer_with_error()
-    rows = [row for row, one in enumerate(named(result.spectra)) if one.is_auto]
-    rows = rows or list(range(len(values)))
-    figure, (axes,) = style.panels(f"{style.plain(estimator)}: transfer function")
-    for row, line in zip(rows[:: -(-len(rows) // _MOST_LINES)], style.lines(), strict=False):
-        label = style.plain(result.spectra[row])
-        axes.errorbar(result.ell, values[row], errors[row], label=label, marker=".", **line)
-    axes.axhline(1, color=style.GREY, lw=0.6)
-    axes.set_ylim(bottom=0)
-    axes.set_ylabel("share of the power that is left")
-    style.multipole_axis(axes)
-    style.legend(axes)
-    return figure
 
 
 def null_tests(results: Results) -> Figure:

@@ -1,0 +1,68 @@
+"""What a campaign's set-up and each of its estimators cost, from the counts of their operations."""
+
+import dataclasses
+
+import h5py
+import numpy as np
+from msgspec import structs
+
+from mcsim.campaign import speeds
+from mcsim.config import effort
+from mcsim.config.definition import Campaign
+from mcsim.estimators.base import Spec
+from mcsim.results.layout import estimator_path
+from mcsim.runtime.finished import Finished
+from mcsim.runtime.session import Session
+from mcsim.sphere.wick import MOST_TASKS
+
+
+def of_setup(campaign: Campaign, sky_fraction: float, session: Session) -> float:
+    """About how many seconds the set-up will take on these ranks, or 0 on a GPU."""
+    if campaign.settings.run.backend != "cpu":
+        return 0.0
+    counts, typical = effort.effort(campaign, sky_fraction, 0), speeds.typical(campaign)
+    work = counts.serial + counts.shared * (1 / min(session.team.size, MOST_TASKS))
+    return work.seconds(typical) / session.threads
+
+
+def measured_seconds(finished: Finished) -> float:
+    """What a realisation took a rank. A median leaves out the blocks that compiled kernels."""
+    by_block: dict[int, set] = {}
+    for records in finished.records.values():
+        for first, (record, _) in records.items():
+            by_block.setdefault(first, set()).add(record)
+    return float(np.median([sum(r.seconds / r.count for r in one) for one in by_block.values()]))
+
+
+def write(file: h5py.File, campaign: Campaign, seconds: float | None = None) -> None:
+    """Store the seconds of a realisation and of the set-up, for each estimator if it were alone.
+
+    They are those of a typical core, scaled to the `seconds` of a whole realisation if given.
+    """
+    fraction, typical = float(file["sky"].attrs["sky_fraction"]), speeds.typical(campaign)
+    specs = {name: _as_chosen(spec, file) for name, spec in campaign.specs.items()}
+
+    def cost(names: set[str]) -> np.ndarray:
+        some = {name: spec for name, spec in specs.items() if name in names}
+        counts = effort.effort(dataclasses.replace(campaign, specs=some), fraction, 0)
+        works = counts.realisation, counts.serial + counts.shared
+        return np.array([one.seconds(typical) for one in works])
+
+    scale = seconds / cost(set(specs))[0] if seconds else 1.0
+    for name, spec in specs.items():
+        if all(leaf.config.kind != "custom" for leaf in spec.leaves):
+            own = cost(_with_inputs(spec)) * [scale, 1]
+            file[estimator_path(name)].attrs["seconds"] = own
+
+
+def _as_chosen(spec: Spec, file: h5py.File) -> Spec:
+    """An iterative estimator with the number of steps that it arrived at."""
+    chosen = file[estimator_path(spec.name)]["chosen"].attrs
+    steps = [int(count) for key, count in chosen.items() if key.startswith("steps_")]
+    if not steps:
+        return spec
+    return dataclasses.replace(spec, config=structs.replace(spec.config, steps=max(steps)))
+
+
+def _with_inputs(spec: Spec) -> set[str]:
+    return {spec.name}.union(*map(_with_inputs, spec.inputs.values()))

@@ -1,0 +1,162 @@
+"""Charts of band powers and of their errors, against the multipole."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from mcsim.arrays import Array
+from mcsim.covariance import EXACT
+from mcsim.covariance.cosmic_variance import cosmic_variance
+from mcsim.estimators.bands import Bands, Layout
+from mcsim.inference.scatter import FEWEST_TO_COMPARE
+from mcsim.report import charts, style
+from mcsim.report.charts import Chart, Panel, Series
+from mcsim.results.estimator import EstimatorResult
+from mcsim.results.reader import Results
+from mcsim.sphere.labels import TEB, Fields, Spectrum, named
+from mcsim.sphere.modes import dl_factor
+
+_MOST_OF_THEORY = 130  # points
+_MOST_LINES = 9
+
+
+class BandCharts:
+    """Those of one estimator. It reads each array once, as a page asks for many spectra."""
+
+    def __init__(self, results: Results, estimator: EstimatorResult) -> None:
+        self.results, self.estimator = results, estimator
+        self.scale = charts.scale_of_bands(estimator.ell_min, estimator.ell_max)
+        self.is_simulated = estimator.realisations >= FEWEST_TO_COMPARE
+        self._to_dl = dl_factor(estimator.ell) if estimator.flat_in == "Cl" else 1.0
+
+    def spectrum(self, name: str) -> Chart:
+        result, row = self.estimator, self.estimator.position(name)
+        ell, to_dl, expected, sigma = result.ell, self._to_dl, self._expected[row], self.sigma[row]
+        is_map, count = self.results.command == "estimate", result.realisations
+        top = [] if result.is_null_test else [self._theory(name)]
+        top += [Series("expected", ell, expected * to_dl, colour=style.COLOURS[1], dashes="--")]
+        if not is_map:
+            top += [Series("±σ of one sky", ell, expected * to_dl, "band", sigma * to_dl)]
+        panels = [Panel("Dℓ in µK²", top, height=3)]
+        if count:
+            mean, blue = self._mean[row], style.COLOURS[0]
+            label, bars = ("your map", sigma * to_dl) if is_map else ("mean of the skies", 0.0)
+            top.append(
+                Series(
+                    label, ell, mean * to_dl, "points", np.nan_to_num(bars) if is_map else 0.0, blue
+                )
+            )
+            chance = Series("", ell, 0 * ell, "band", 2 / count**0.5)
+            residuals = Series("", ell, ratio(mean - expected, sigma), "points", colour=blue)
+            panels.append(Panel("residual in σ", [chance, residuals], 0, height=1.4))
+        return Chart(f"{result.name}: {name}", panels, scale=self.scale)
+
+    def sigma_ratio(self, name: str) -> Chart:
+        result, row, series = self.estimator, self.estimator.position(name), []
+        if self.is_simulated:
+            ones, error = np.ones(len(result.ell)), 2 * self._sigma_error[row]
+            series.append(Series("chance, to 2σ", result.ell, ones, "band", error))
+        for number, (model, ratios) in enumerate(self._ratios.items()):
+            series.append(Series.numbered(number, model, result.ell, ratios[row]))
+        top = "measured σ" if self.is_simulated else f"σ of {result.default_model}"
+        panel = charts.of_ratios(f"{top} over the model's", series)
+        return Chart(f"{result.name}: errors of {name}", [panel], scale=self.scale)
+
+    def transfer(self) -> Chart:
+        result, (values, errors) = self.estimator, self.estimator.transfer_with_error()
+        rows = [row for row, one in enumerate(named(result.spectra)) if one.is_auto]
+        rows = rows or list(range(len(values)))
+        series = []
+        for number, row in enumerate(rows[:: -(-len(rows) // _MOST_LINES)]):
+            line = Series.numbered(number, result.spectra[row], result.ell, values[row])
+            series += [
+                line,
+                Series("", result.ell, values[row], "points", errors[row], line.colour),
+            ]
+        panel = Panel("share of the power that is left", series, 1)
+        return Chart(f"{result.name}: transfer function", [panel], scale=self.scale)
+
+    @cached_property
+    def sigma(self) -> Array:
+        """The error bars to draw: the measured ones, unless `exact` stands or the skies are few."""
+        result, advice = self.estimator, self.estimator.advice
+        if self.is_simulated and (advice.model != EXACT or EXACT in advice.faults):
+            return result.sigma()
+        return result.sigma(advice.model) if advice.model else np.full(self._expected.shape, np.nan)
+
+    def sigma_of_dl(self, name: str) -> Array:
+        return self.sigma[self.estimator.position(name)] * self._to_dl
+
+    def over_cosmic_variance(self, name: str) -> Array:
+        """Its sigma over that of a full sky with no noise; NaN where that is zero."""
+        result, spectrum = self.estimator, Spectrum.named(name)
+        bands = Bands((*result.ell_min, result.ell_max[-1] + 1), result.flat_in)
+        fields = Fields(tuple(dict.fromkeys(spectrum.channels)))
+        theory = np.array([self._theory_of(one) for one in fields.spectra])
+        binning = Layout((spectrum,), bands, fields).binning(theory.shape[1] - 1)
+        floor = cosmic_variance(binning, binning, theory, fields).main_diagonal()[0]
+        return ratio(self.sigma[result.position(name)], np.sqrt(floor))
+
+    def _theory(self, name: str) -> Series:
+        span = self.estimator.ell_min[0], self.estimator.ell_max[-1]
+        spaced = np.geomspace if self.scale == "log" else np.linspace
+        ell = np.unique(spaced(*span, _MOST_OF_THEORY).round().astype(int))
+        values = self._theory_of(Spectrum.named(name))[ell] * dl_factor(ell)
+        return Series("theory", ell, values, colour="#000000")
+
+    def _theory_of(self, spectrum: Spectrum) -> Array:
+        sky = self.results.sky
+        return sky.theory[spectrum.name if sky.channels else TEB.row(*spectrum)]
+
+    @cached_property
+    def _expected(self) -> Array:
+        return self.estimator.expected
+
+    @cached_property
+    def _mean(self) -> Array:
+        return self.estimator.mean
+
+    @cached_property
+    def _sigma_error(self) -> Array:
+        return self.estimator.sigma_error()
+
+    @cached_property
+    def _ratios(self) -> dict[str, Array]:
+        result = self.estimator
+
+        def of(model: str) -> Array:
+            if not self.is_simulated:
+                return ratio(result.sigma(result.default_model), result.sigma(model))
+            return np.where(result.sigma(model) > 0, result.sigma_ratio(model)[0], np.nan)
+
+        return {model: of(model) for model in result.predicted}
+
+
+def errors(every: Sequence[BandCharts], name: str) -> Chart:
+    """The sigma of one spectrum, for each deconvolved estimator of the sky that has it."""
+    shown = [
+        one
+        for one in every
+        if name in one.estimator.spectra and not one.estimator.is_null_test
+        if one.results.settings["estimators"][one.estimator.name].get("deconvolve", True)
+    ]
+    values = [one.over_cosmic_variance(name) for one in shown]
+    relative = all(np.isfinite(own).all() for own in values if np.isfinite(own).any())
+    relative &= any(np.isfinite(own).any() for own in values)
+    values, series = values if relative else [one.sigma_of_dl(name) for one in shown], []
+    for number, (one, own) in enumerate(zip(shown, values, strict=True)):
+        result, model = one.estimator, one.estimator.advice.model
+        by = f" (by {model})" * (not one.is_simulated and model not in (EXACT, None))
+        series.append(Series.numbered(number, result.name + by, result.ell, own))
+    label = "σ over a full sky's without noise" if relative else "σ of Dℓ in µK²"
+    low, high = Panel(label, series).limits
+    panel = Panel(
+        label, series, 1 if relative else None, "log" if 0 < 10 * low < high else "linear"
+    )
+    is_log = any(one.scale == "log" for one in shown)
+    return Chart(f"Errors of {name}", [panel], scale="log" if is_log else "linear")
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    return np.divide(top, bottom, out=np.full(top.shape, np.nan), where=bottom > 0)

@@ -1,0 +1,86 @@
+"""What a plot of curves shows. `drawing` makes a figure of it, and `svg` a part of a page."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from mcsim.arrays import Array
+from mcsim.report import style
+
+Scale = Literal["linear", "log", "ratio"]
+
+RATIO_TICKS = np.array([0.1, 0.5, 0.8, 0.9, 1, 1.1, 1.2, 1.5, 2, 3, 5, 10, 30, 100, 1000])
+MULTIPOLE = "multipole ℓ"
+
+_UNEVEN = 3  # bands that differ so much in width get a logarithmic axis
+
+
+@dataclass(frozen=True)
+class Series:
+    """A "band" is shaded from y - error to y + error, and "points" have that as error bars."""
+
+    label: str
+    x: Array
+    y: Array
+    kind: Literal["line", "points", "band"] = "line"
+    error: Array | float = 0.0
+    colour: str = style.BAND
+    dashes: str = "-"
+
+    @classmethod
+    def numbered(cls, number: int, label: str, x: Array, y: Array) -> "Series":
+        """One of several lines, which differ in dashes as well as in colour."""
+        colour, dashes = (own[number % len(own)] for own in (style.COLOURS, style.DASHES))
+        return cls(label, x, y, colour=colour, dashes=dashes)
+
+    @property
+    def ends(self) -> tuple[Array, Array]:
+        return self.y - self.error, self.y + self.error
+
+
+@dataclass(frozen=True)
+class Panel:
+    label: str  # of the y axis
+    series: Sequence[Series]
+    level: float | None = None  # where a thin line marks what is expected
+    scale: Scale = "linear"
+    height: float = 1.0
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The range that holds all its finite values."""
+        own = [end for one in self.series for end in one.ends]
+        values = np.concatenate([*own, [] if self.level is None else [self.level]])
+        values = values[np.isfinite(values) & ((values > 0) | (self.scale != "log"))]
+        return (float(values.min()), float(values.max())) if len(values) else (1.0, 1.0)
+
+
+@dataclass(frozen=True)
+class Chart:
+    title: str
+    panels: Sequence[Panel]  # above one another
+    label: str = MULTIPOLE  # of the x axis
+    scale: Scale = "linear"
+
+
+def scale_of_bands(ell_min: Array, ell_max: Array) -> Scale:
+    """Linear, unless the bands widen. The first and the last may be cut short."""
+    widths = ell_max + 1 - ell_min
+    inner = widths[1:-1] if len(widths) > 3 else widths
+    return "log" if inner.max() >= _UNEVEN * inner.min() else "linear"
+
+
+def of_ratios(label: str, series: Sequence[Series]) -> Panel:
+    """Ratios about 1. The scale is squeezed far from 1, or a failure would flatten the rest."""
+    is_wide = Panel(label, series).limits[1] > 1.5
+    return Panel(label, series, 1, "ratio" if is_wide else "linear")
+
+
+def squeeze(ratio: Array) -> Array:
+    return np.arcsinh((ratio - 1) / 0.1)
+
+
+def unsqueeze(height: Array) -> Array:
+    return 1 + 0.1 * np.sinh(height)

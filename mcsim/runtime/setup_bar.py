@@ -1,0 +1,92 @@
+"""One progress bar for the whole of a campaign's set-up, with the time that is left."""
+
+import threading
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from tqdm import tqdm
+
+from mcsim.errors import Stopped
+from mcsim.progress import Item, Progress
+from mcsim.runtime import stopping
+from mcsim.runtime.session import Session
+from mcsim.wording import duration
+
+_SHOWN_AFTER_S = 1.0
+
+
+@dataclass
+class _Loop:
+    label: str
+    total: int
+    start: float
+    done: int = 0
+    seconds_each: float = 0.0
+
+
+class SetupBar(Progress):
+    """The time left is what was expected of the whole, or what the present loop needs if more.
+
+    A thread draws it, as one step may be a single call that takes minutes.
+    """
+
+    def __init__(self, session: Session) -> None:
+        self._session, self._start, self._end = session, time.monotonic(), 0.0
+        self._loop: _Loop | None = None
+        self.resumes = False  # whether a part of the set-up may be stored already
+
+    def expect(self, seconds: float) -> None:
+        self._end = 0.0 if self.resumes else time.monotonic() + seconds
+
+    def steps(self, label: str, items: Sequence[Item]) -> Iterable[Item]:
+        title = f"{self.subject}: {label}" if self.subject else label
+        self._loop = loop = _Loop(title, len(items), time.monotonic())
+        for item in items:
+            if stopping.requested():
+                raise Stopped
+            yield item
+            self._loop, loop.done = loop, loop.done + 1
+            loop.seconds_each = (time.monotonic() - loop.start) / loop.done
+
+    @contextmanager
+    def shown(self) -> Iterator[None]:
+        """Draw the bar while the work within goes on."""
+        form = "{desc} |{bar}| {elapsed}{postfix}"
+        self._start, ended = time.monotonic(), threading.Event()
+
+        def draw() -> None:
+            if ended.wait(_SHOWN_AFTER_S):
+                return
+            with self._session.bar("set-up", 1, bar_format=form, leave=False) as bar:
+                while not bar.disable:
+                    self._draw(bar)
+                    if ended.wait(bar.mininterval):
+                        break
+
+        thread = threading.Thread(target=draw, daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            ended.set()
+            thread.join()
+            self._loop, self._end = None, 0.0
+
+    def time_left(self) -> tuple[float, str]:
+        """The seconds that are known to be left, and the same in words."""
+        now, loop = time.monotonic(), self._loop
+        of_loop = loop.start + loop.total * loop.seconds_each - now if loop else 0.0
+        if self._end > now:
+            left = max(self._end - now, of_loop)
+            return left, f"about {duration(max(left, 1))} left"
+        if of_loop > 0:
+            return of_loop, f"about {duration(max(of_loop, 1))} left in this step"
+        return 0.0, "longer than was expected" if self._end else ""
+
+    def _draw(self, bar: tqdm) -> None:
+        (left, words), spent = self.time_left(), time.monotonic() - self._start
+        bar.n = spent / (spent + left) if left else bar.n
+        bar.set_description_str(f"set-up, {self._loop.label}" if self._loop else "set-up", False)
+        bar.set_postfix_str(words)
