@@ -1,11 +1,12 @@
 """The keys of a campaign file, with their types, bounds and defaults."""
 
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
 from mcsim.estimators import AnyConfig
 from mcsim.estimators.base import Ell, Names
+from mcsim.inference.band_likelihoods import LIKELIHOODS
 from mcsim.inference.coverage import Side
 from mcsim.inference.null_tests import FALSE_ALARM_RATE
 from mcsim.io.source import Source
@@ -25,8 +26,11 @@ EllRange = tuple[Annotated[int, Meta(ge=0)], Annotated[int, Meta(ge=0)]]
 BeamWidth = Annotated[float, Meta(ge=0, le=10_800)]
 Frequency = Annotated[float, Meta(ge=1, le=1500)]
 Slope = Annotated[float, Meta(ge=-10, le=10)]
-Likelihood = Literal["gaussian", "hl", "pixel"]
 Maps = str | Source | tuple[str | Source, ...]
+if TYPE_CHECKING:  # a type checker cannot read the names from a dict
+    Likelihood = str
+else:
+    Likelihood = Literal[*LIKELIHOODS, "pixel"]
 
 
 class Numbered(Source, frozen=True):

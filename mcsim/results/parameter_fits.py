@@ -9,7 +9,8 @@ import numpy as np
 
 from mcsim.arrays import Array
 from mcsim.errors import InputError
-from mcsim.inference import band_likelihoods
+from mcsim.inference.band_likelihoods import LIKELIHOODS
+from mcsim.inference.band_likelihoods.base import Fiducial
 from mcsim.inference.fitter import Fitted, Fitter
 from mcsim.inference.likelihood import Whitener
 from mcsim.inference.sky_model import SCALED, BandModel, SkyModel
@@ -22,7 +23,7 @@ PIXEL = "pixel"
 
 
 def sky_model(file: h5py.File, settings: Mapping[str, Any]) -> SkyModel:
-    """That of a results file, whose campaign has these resolved settings."""
+    """The model of the sky in a results file, whose campaign has these resolved settings."""
     keys, cmb, group = settings["sky"], sky.read_cmb(file), file["sky"]
     stated = {"r": float(group.attrs["r"]), "a_lens": keys.get("a_lens", 1.0)}
     stated |= {"tau": keys.get("tau", theory.PLANCK_DEPTH), **dict.fromkeys(SCALED, 1.0)}
@@ -68,7 +69,7 @@ class BandFit:
         covariance: Array,
         measured_on: int | None = None,
     ) -> "BandFit":
-        """Raises InputError with the reason why there can be none.
+        """Set up the fit, or raise InputError with the reason why there can be none.
 
         A covariance that was `measured_on` n skies is widened, so that the intervals of P
         parameters from p band powers cover for another sky. The factor is
@@ -94,16 +95,14 @@ class BandFit:
             raise InputError("the covariance of these band powers has no inverse")
         spectra, expected = [every[row] for row in rows], group["expected"][rows][:, bands]
         mean = BandModel(model, spectra, np.array([group["windows"][row][bands] for row in rows]))
-        deviations: band_likelihoods.Deviations = band_likelihoods.gaussian
-        if likelihood == "hl":
-            noise = group["noise_bias"][rows][:, bands] if "noise_bias" in group else None
-            variance, modes = (
-                matrix.diagonal().reshape(expected.shape),
-                _modes(file, group, spectra)[:, bands],
-            )
-            deviations = band_likelihoods.HamimecheLewis.of(
-                spectra, expected, variance, modes, noise
-            )
+        fiducial = Fiducial(
+            spectra,
+            expected,
+            variance=matrix.diagonal().reshape(expected.shape),
+            modes=_modes(file, group, spectra)[:, bands],
+            noise=group["noise_bias"][rows][:, bands] if "noise_bias" in group else None,
+        )
+        deviations = LIKELIHOODS[likelihood](fiducial)
         fitter = Fitter(
             model,
             lambda data, points: whitener.whiten(deviations(data, mean(points))),

@@ -11,7 +11,7 @@ from scipy import optimize, stats
 import mcsim
 from mcsim.cache import SetupCache
 from mcsim.inference import fitter, verdicts
-from mcsim.inference.band_likelihoods import HamimecheLewis
+from mcsim.inference.band_likelihoods.hamimeche_lewis import HamimecheLewis
 from mcsim.inference.coverage import CoverageDeviation
 from mcsim.inference.pixel_likelihood import Data, PixelLikelihood
 from mcsim.results import hdf, parameter_fits

@@ -1,8 +1,4 @@
-"""Likelihoods of band powers. Each is -2 ln L = X' inverse(M) X, for their covariance M.
-
-A likelihood is thus a function that gives X from the measured band powers and their mean under a
-model. The Gaussian one has their difference.
-"""
+"""Hamimeche and Lewis's likelihood, which allows for the skewness of bands with few modes."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,13 +7,14 @@ import numpy as np
 
 from mcsim.arrays import Array
 from mcsim.errors import InputError
+from mcsim.inference.band_likelihoods.base import Deviations, Fiducial
 from mcsim.sphere.labels import Field, Spectrum
 
-Deviations = Callable[[Array, Array], Array]  # both, and the result, are (point, band power)
 
-
-def gaussian(measured: Array, mean: Array) -> Array:
-    return measured - mean
+def deviations(fiducial: Fiducial) -> Deviations:
+    return HamimecheLewis.of(
+        fiducial.spectra, fiducial.expected, fiducial.variance, fiducial.modes, fiducial.noise
+    )
 
 
 @dataclass(frozen=True)
