@@ -19,9 +19,8 @@ from mcsim.errors import InputError, about
 from mcsim.fingerprint import fingerprint
 from mcsim.io.pixel_matrices import noise_root
 from mcsim.io.source import Source
-from mcsim.observation import map_filters
 from mcsim.observation.knee import ModulatedNoise
-from mcsim.observation.map_filters import MapFilter
+from mcsim.observation.map_filters import CodeFilter, MapFilter, SeenSky, SparseFilter
 from mcsim.observation.measured_noise import DenseNoise, split_spectrum
 from mcsim.observation.noise import NoiseModel, NoiseTerm, Survey, WhiteNoise
 from mcsim.sphere.frames import Frame
@@ -78,18 +77,16 @@ def filter_of(
 ) -> MapFilter:
     """The filter that the keys ask for. The users' code is first tried on random maps."""
     seen = cache.once(_seen, hits)["seen"]
-    if keys.m_cut:
-        return map_filters.OrderCut(seen, keys.m_cut)
-    if keys.ell_cut:
-        return map_filters.MultipoleCut(seen, keys.ell_cut)
+    if config := keys.built_in:
+        return config.build(SeenSky(seen, hits, frame), cache)
     if isinstance(keys.matrix, Source):
         inputs.require_frame(keys.matrix, frame)
-        return map_filters.SparseFilter(**cache.once(_sparse, keys.matrix, seen, inputs))
+        return SparseFilter(**cache.once(_sparse, keys.matrix, seen, inputs))
     assert keys.code is not None
     function = _UserFunction.of(keys.code, keys.options, channel)
     transpose = _UserFunction.of(keys.adjoint, keys.options, channel) if keys.adjoint else None
     stated = [(code_checksum(one.code), repr(one.options)) for one in (function, transpose) if one]
-    return map_filters.CodeFilter(seen, function, transpose, fingerprint(stated)).checked()
+    return CodeFilter(seen, function, transpose, fingerprint(stated)).checked()
 
 
 @step("pixels that are seen", version=1)
@@ -99,7 +96,7 @@ def _seen(hits: Array) -> Arrays:
 
 @step("sparse filter", version=1)
 def _sparse(source: Source, seen: Array, inputs: Inputs) -> Arrays:
-    return map_filters.SparseFilter.arrays_of(inputs[source].values, seen)
+    return SparseFilter.arrays_of(inputs[source].values, seen)
 
 
 @dataclass(frozen=True)

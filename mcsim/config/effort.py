@@ -49,11 +49,9 @@ def noise_terms(settings: ObservationSettings) -> list[Cost]:
 def filtering(settings: ObservationSettings) -> Work:
     """What the filters of all channels take for one split. A matrix or code is a guess."""
     size = settings.size()
-    costly = Work(transforms=4, passes=12 * size.pixels)
-    each = (
-        Work(passes=3 * size.pixels) if one.m_cut else costly for one in settings.filters.values()
-    )
-    return sum(each, Work())
+    guess = Work(transforms=4, passes=12 * size.pixels)
+    configs = (keys.built_in for keys in settings.filters.values())
+    return sum((config.work(size) if config else guess for config in configs), Work())
 
 
 def spectra_read(spec: Spec) -> int:

@@ -11,7 +11,9 @@ from mcsim.inference.coverage import Side
 from mcsim.inference.null_tests import FALSE_ALARM_RATE
 from mcsim.io.source import Source
 from mcsim.observation.cost import Cost, Size
+from mcsim.observation.cuts import MultipoleCutConfig, OrderCutConfig
 from mcsim.observation.knee import Knee, modulated_cost
+from mcsim.observation.map_filters import FilterConfig
 from mcsim.observation.measured_noise import dense_cost
 from mcsim.observation.noise import CorrelatedConfig
 from mcsim.observation.scan import Scan
@@ -108,7 +110,7 @@ class NoiseSettings(Struct, frozen=True):
 
 
 class FilterSettings(Struct, frozen=True):
-    """What map-making does to signal and noise alike: one of the first four, or nothing."""
+    """What map-making does to signal and noise alike. At most one kind of filter is stated."""
 
     m_cut: Annotated[int, Meta(ge=0, le=100_000)] | None = None
     ell_cut: Annotated[int, Meta(ge=0, le=100_000)] | None = None
@@ -116,6 +118,23 @@ class FilterSettings(Struct, frozen=True):
     code: str | None = None
     adjoint: str | None = None  # the code of its transpose
     options: dict[str, Any] = {}  # msgspec copies it
+    # Another kind: any key whose table is a FilterConfig.
+
+    @property
+    def kinds(self) -> list[str]:
+        """The keys that are stated, apart from those that only go with `code`."""
+        keys = (key for key in self.__struct_fields__ if key not in ("adjoint", "options"))
+        return [key for key in keys if getattr(self, key) is not None]
+
+    @property
+    def built_in(self) -> FilterConfig | None:
+        """The filter that is asked for, unless it is the users' own `matrix` or `code`."""
+        if self.m_cut:
+            return OrderCutConfig(self.m_cut)
+        if self.ell_cut:
+            return MultipoleCutConfig(self.ell_cut)
+        tables = (getattr(self, key) for key in self.kinds)
+        return next((table for table in tables if hasattr(table, "build")), None)
 
 
 class MaskSettings(Struct, frozen=True):

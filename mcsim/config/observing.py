@@ -152,18 +152,16 @@ def _channel(keys: ChannelSettings, settings: ObservationSettings, folder: Path)
 
 
 def _filter(keys: FilterSettings | None, sky: SkySettings, folder: Path) -> FilterSettings | None:
-    """None for a table that asks for nothing, as that of a channel without the shared one."""
+    """The checked keys, or None if they ask for nothing: so a channel drops the shared filter."""
     if keys is None:
         return None
-    kinds = [k for k in ("m_cut", "ell_cut", "matrix", "code") if getattr(keys, k) is not None]
-    if kinds[1:]:
+    if len(kinds := keys.kinds) > 1:
         raise InputError(f"filter has {' and '.join(kinds)}. Keep one, or do both in `code`.")
     if (keys.adjoint or keys.options) and not keys.code:
         raise InputError("filter.adjoint and filter.options go with filter.code. Add that.")
-    for key in ("m_cut", "ell_cut"):
-        if (getattr(keys, key) or 0) > (sky.lmax or 0):
-            raise InputError(f"filter.{key} removes all up to sky.lmax, {sky.lmax}. Lower it.")
-    if not (keys.m_cut or keys.ell_cut or keys.matrix is not None or keys.code):
+    if config := keys.built_in:
+        config.check(sky.lmax or 0)
+    elif keys.matrix is None and not keys.code:
         return None
     return replace(
         keys,

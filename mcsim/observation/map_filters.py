@@ -1,6 +1,7 @@
 """What map-making does to signal and noise alike: a linear map F, from maps to maps.
 
-Each begins by zeroing the pixels that have no hits, which `seen` marks with 0 among its ones.
+Each begins by zeroing the pixels that have no hits: `seen` is 0 there, and 1 elsewhere. This module
+says what a filter is, and holds the two that users supply, as a matrix or as code.
 """
 
 from collections.abc import Callable
@@ -13,9 +14,11 @@ from scipy import sparse
 
 from mcsim import backends
 from mcsim.arrays import Array
+from mcsim.cache import SetupCache
 from mcsim.errors import InputError
 from mcsim.fingerprint import fingerprint
-from mcsim.sphere import grid, pixels, transforms
+from mcsim.observation.cost import Size, Work
+from mcsim.sphere.frames import Frame
 from mcsim.sphere.labels import STOKES
 
 MapFunction = Callable[[Array], Array]  # of one map (Stokes, pixel)
@@ -34,34 +37,25 @@ class MapFilter(Protocol):
 
 
 @dataclass(frozen=True)
-class OrderCut:
-    """It removes the Fourier modes with |m| < `orders` from each ring of T, Q and U."""
+class SeenSky:
+    """What a filter is built from."""
 
     seen: Array
-    orders: int
-
-    def apply(self, spent: Array) -> Array:
-        return backends.current().cut_rings(spent, self.orders, self.seen)
-
-    adjoint = apply
+    hits: Array
+    frame: Frame
 
 
-@dataclass(frozen=True)
-class MultipoleCut:
-    """It fits the multipoles below `first` to the whole sphere, and subtracts them."""
+class FilterConfig(Protocol):
+    """A table of [filter] that asks for one kind of filter."""
 
-    seen: Array
-    first: int
+    def check(self, lmax: int) -> None:
+        """Raises InputError if its keys cannot work on a sky with this band limit."""
 
-    def apply(self, spent: Array) -> Array:
-        maps = _times(self.seen, spent)
-        low = transforms.analyse_iteratively(maps, self.first - 1)
-        rest = backends.current().add(
-            maps, transforms.synthesis(-low, grid.nside_of(len(self.seen)))
-        )
-        return _times(self.seen, rest)
+    def build(self, sky: SeenSky, cache: SetupCache) -> MapFilter:
+        """Do the set-up."""
 
-    adjoint = apply
+    def work(self, size: Size) -> Work:
+        """What filtering one map of T, Q and U takes."""
 
 
 @dataclass(frozen=True)
@@ -117,8 +111,9 @@ class CodeFilter:
         return _one_by_one(lambda maps: transpose(maps) * self.seen, spent)
 
     def checked(self) -> "CodeFilter":
-        """Itself, known also by what it does to random maps, which its source alone cannot tell.
+        """The same filter, once it has been tried on random maps.
 
+        What it does to them joins its `identity`, as the code may read data that have changed.
         Raises InputError unless F (a x + y) = a F x + F y, and y' (F x) = (F' y)' x.
         """
         x, y = np.random.default_rng(0).normal(size=(2, len(STOKES), len(self.seen), 1))
@@ -146,10 +141,6 @@ class CodeFilter:
         size = np.linalg.norm(x)
         marks = [np.vdot(y, of_x) / size, np.vdot(x, of_y) / size, np.linalg.norm(of_x) / size]
         return replace(self, identity=f"{self.identity} {np.round(marks, 3) + 0.0}")
-
-
-def _times(factors: Array, maps: Array) -> Array:
-    return pixels.product(pixels.by_stokes(factors), maps)
 
 
 def _sparse_times(matrix: sparse.sparray, maps: Array) -> Array:
