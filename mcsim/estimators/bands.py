@@ -22,6 +22,7 @@ Binned = Callable[[Binning], BlockMatrix]  # gives a coupling, with its rows sum
 _WORST_CONDITION = 1e6
 _GOOD_CONDITION = 1e2
 _LEAST_LEFT = 1e-6  # of a band's power, after a filter
+_RANGE_OF_FISHER = 1e-16  # between its least and its largest band, at the very most
 
 
 @dataclass(frozen=True)
@@ -193,6 +194,14 @@ def require_enough_left(binned: BlockMatrix, flat: Array, bands: Bands, label: s
         f"{fault} the bands below l = {bands.edges[first]} to measure them. Set lmin = "
         f"{bands.edges[first]}."
     )
+
+
+def require_enough_information(fisher: BlockMatrix, bands: Bands) -> None:
+    """The same for QML: a band that a filter has emptied has only rounding in the Fisher matrix."""
+    parts = [one for one in fisher.rows if (one, one) in fisher.blocks]
+    own = fisher.over(parts, parts)
+    largest = np.array([[own.blocks[one, one].max()] for one in parts])
+    require_enough_left(own, _RANGE_OF_FISHER * largest * np.ones(len(bands)), bands, "")
 
 
 def _invertible_parts(matrix: BlockMatrix) -> list[BlockMatrix]:

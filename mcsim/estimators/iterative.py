@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,28 +11,132 @@ import numpy as np
 from mcsim.arrays import Array
 from mcsim.cache import SetupCache
 from mcsim.covariance.allocation import next_odd_prime
+from mcsim.covariance.pair import QuadraticForm
 from mcsim.estimators import calibration
+from mcsim.estimators.bands import Bands, Layout, decoupling, require_enough_information
+from mcsim.estimators.base import Parts, Spec
+from mcsim.estimators.calibration import Calibration
+from mcsim.estimators.quadratic import Quadratic
 from mcsim.filters import backward, forward, tuning
 from mcsim.filters.backward import Filtered
 from mcsim.filters.base import Group, fields_of
+from mcsim.filters.composed import after
 from mcsim.filters.iterated import Iterated, Schedule
 from mcsim.filters.templates import Templates
 from mcsim.filters.weighting import weighting_of
+from mcsim.observation.cost import Cost, Size, Work
 from mcsim.observation.map_pairs import MapPairs
-from mcsim.observation.model import ChannelModel
+from mcsim.observation.model import ChannelModel, ObservationModel
 from mcsim.sphere import grid
 from mcsim.sphere.binning import Binning
 from mcsim.sphere.labels import TEB, Spectrum, between
-from mcsim.sphere.matrix import BlockMatrix
-from mcsim.sphere.modes import mode_count
+from mcsim.sphere.matrix import BlockMatrix, total
+from mcsim.sphere.modes import mode_count, multiplicity
 from mcsim.sphere.probes import ByBand
 
 USUAL_LOSS = 0.02  # of the variance
-_LARGE_LOSS = 0.2  # of which even stated steps are warned
+_LARGE_LOSS = 0.2  # beyond this it warns, even if `steps` is stated
 USUAL_ACCURACY = 0.025  # of a band's sigma
 FEW_MODES = 1200  # so many cost no more than the probes and the skies
 _MODES_PROBED = 1000  # a band's groups times its modes on the sky, for 3% in its windows' shape
 _MOST_GROUPS = 5000
+_USUAL_STEPS = 64
+
+
+@dataclass(frozen=True, kw_only=True)
+class IterativeSolver:
+    """Fields that have the name of a key of qml hold that key."""
+
+    bands: Bands  # with the buffer above those that are reported
+    groups: list[Group]
+    deconvolve: bool
+    remove_dipole: bool
+    steps: int | None
+    variance_loss: float | None
+    window_accuracy: float | None
+
+    def cost(self, layout: Layout, size: Size) -> Cost:
+        """What one channel needs. How many steps it will choose is a guess."""
+        bands, groups = self.bands, self.groups
+        fields, accuracy = sum(map(len, groups)), self.window_accuracy
+        share = fields / len(TEB) * (self.steps or _USUAL_STEPS) * (1 + size.correlated_noise)
+        each = Work(transforms=2, passes=3 * size.lmax**2 + 9 * size.pixels * size.filtered) * share
+        vectors = float(mode_count(bands.lmax))
+        skies = 200.0  # to choose the steps
+        if not is_by_modes(bands.lmax, accuracy):
+            vectors = 2.0 * shape_groups(bands.means, size.sky_fraction or 1).sum()
+            draws = 0.5 * (accuracy or USUAL_ACCURACY) ** -2 * (size.splits == 1)
+            skies += 4 * first_lattices(accuracy) + draws
+        windows = 8 * 30 * len(layout.channels) * len(bands) * size.lmax
+        return Cost(
+            stored_bytes=8 * 2 * size.pixels + 3 * windows,
+            setup_bytes=8 * 80 * size.lmax**2 + 6 * windows * len(layout.channels),
+            serial=each * 200,
+            shared=each * (vectors * max(map(len, groups)) + skies - 200),
+            each=each,
+            cure="lower sky.lmax",
+        )
+
+    def build(self, spec: Spec, parts: Parts, map_pairs: MapPairs) -> Quadratic:
+        observation, cache, layout, bands = parts.observation, parts.cache, spec.layout, self.bands
+        channels = {name: observation.channels[name] for name in layout.channels}
+        filters, chosen, warnings = Tuner(
+            self.groups,
+            layout.bands.means,
+            bands.lmax,
+            replace(parts.templates, dipole=self.remove_dipole),
+            self.variance_loss or USUAL_LOSS,
+            self.steps,
+            parts.earlier,
+            cache,
+        ).tuned(channels)
+        binning = bands.means.times(multiplicity(bands.lmax))
+        wanted = Filtered(
+            {name: after(channels[name], one) for name, one in filters.items()}, observation
+        )
+        lattices = int(parts.earlier.get("lattices", 0)) or None
+        found = response(wanted, binning, map_pairs, self.window_accuracy, lattices, cache)
+        inverse = _band_inverse(found.coupling, observation, bands, self.deconvolve)
+        inverse = inverse.over(layout.spectra).map(lambda block: block[: len(layout.bands)])
+        beams, known = map_pairs.signal_share * observation.spectrum_transfer, None
+        if found.mean_errors is not None:
+            squares = total((inverse @ one).map(np.square) for one in found.coupling_samples)
+            known = Calibration(
+                inverse.apply(found.mean_errors), squares.map(np.sqrt).scale_columns(np.abs(beams))
+            )
+        to_spectra = np.tile(multiplicity(bands.lmax), (len(inverse.columns), 1))
+        return Quadratic(
+            spec=spec,
+            observation=observation,
+            windows=(inverse @ found.coupling).scale_columns(beams),
+            noise_bias=inverse.apply(found.offset),
+            missed_signal=0.0 if found.missed is None else inverse.apply(found.missed),
+            chosen=chosen | ({"lattices": found.lattices} if found.lattices else {}),
+            calibration=known,
+            warnings=warnings,
+            form=QuadraticForm(
+                filters=filters,
+                map_pairs=map_pairs,
+                decoupling=bands.spread(inverse).scale_columns(to_spectra),
+                binning=binning,
+                observation=observation,
+            ),
+        )
+
+
+def _band_inverse(
+    coupling: BlockMatrix, observation: ObservationModel, bands: Bands, deconvolve: bool
+) -> BlockMatrix:
+    """K, which acts on the binned spectra of v, from their coupling to the sky."""
+    if not deconvolve:
+        square = bands.unbin(coupling)
+        own = {
+            (r, c): np.diag(1 / one.sum(axis=1)) for (r, c), one in square.blocks.items() if r == c
+        }
+        return replace(square, blocks=own)
+    if observation.is_filtered:
+        require_enough_information(coupling, bands)
+    return decoupling(partial(bands.merged, coupling), observation.spectrum_transfer, bands)[0]
 
 
 class Tuned(NamedTuple):
@@ -42,7 +147,10 @@ class Tuned(NamedTuple):
 
 @dataclass(frozen=True)
 class Tuner:
-    """What a stored campaign chose `earlier` is used again, so that its samples stay alike."""
+    """It chooses each channel's filter, with as many steps as the allowed loss of variance needs.
+
+    What a stored campaign chose `earlier` is used again, so that its samples stay alike.
+    """
 
     groups: Sequence[Group]
     bands: Binning  # those that are reported
@@ -124,7 +232,10 @@ def response(
     lattices: int | None,
     cache: SetupCache,
 ) -> Response:
-    """`lattices` is the number that an earlier set-up arrived at, if there was one."""
+    """Measure the response of the filters: by every mode if they are few, or else by probes.
+
+    `lattices` is the number that an earlier set-up arrived at, if there was one.
+    """
     observation, by_modes = wanted.observation, is_by_modes(binning.lmax, accuracy)
     groups = binning.modes if by_modes else shape_groups(binning, observation.sky_fraction)
     found = cache.gather(backward.rows, wanted, ByBand(binning, groups), map_pairs)
