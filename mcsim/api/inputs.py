@@ -14,7 +14,8 @@ from mcsim.errors import InputError, about
 from mcsim.fingerprint import fingerprint
 from mcsim.io.bandpasses import read_bandpass
 from mcsim.io.beams import read_beam
-from mcsim.io.maps import read_noise_matrix, read_template
+from mcsim.io.maps import read_template
+from mcsim.io.noise_matrix import read_noise_matrix
 from mcsim.io.noise_spectra import read_noise_spectrum
 from mcsim.io.pixel_matrices import read_dense_covariance, read_filter_matrix
 from mcsim.io.source import Reading, Source, checksum

@@ -11,9 +11,10 @@ from mcsim.errors import InputError
 from mcsim.io import objects
 from mcsim.io.files import file_format, require_memory
 from mcsim.io.fits import candidate_hdus, which_hdu
-from mcsim.io.maps import covariance_unit, doubts_about_noise
+from mcsim.io.noise_matrix import doubts_about_noise
 from mcsim.io.numpy_files import read_npy, read_sparse
 from mcsim.io.source import Reading, Source, reading
+from mcsim.io.stokes_columns import covariance_unit
 from mcsim.io.units import is_stated, to_microkelvin
 from mcsim.sphere import grid
 from mcsim.sphere.labels import STOKES

@@ -10,11 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from mcsim.errors import InputError
 from mcsim.io import fits as fits_reader
-from mcsim.io.maps import (
-    read_noise_matrix,
-    read_sky_map,
-    write_sky_map,
-)
+from mcsim.io.maps import read_sky_map, write_sky_map
+from mcsim.io.noise_matrix import read_noise_matrix
 from mcsim.io.source import Source
 from mcsim.io.weights import read_weight_map
 from mcsim.sphere.rotating import rotate_weight_map
