@@ -1,29 +1,27 @@
 """From the keys of an observation, and the inputs that they name, to the arrays of its model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from msgspec import structs
 
-from mcsim.api.footprint import Footprints, where_seen
+from mcsim.api.footprint import Footprints
 from mcsim.api.inputs import Inputs
 from mcsim.api.noise_and_filter import filter_of, noise_of
 from mcsim.arrays import Array
 from mcsim.cache import Arrays, SetupCache, step
-from mcsim.config.inputs import role, sources
+from mcsim.config.inputs import sources
 from mcsim.config.keys import (
     ChannelSettings,
     FilterSettings,
     ForegroundSettings,
     ForegroundsSettings,
-    MaskSettings,
     ObservationSettings,
     SkySettings,
 )
-from mcsim.errors import InputError, about
-from mcsim.filters.templates import Templates
+from mcsim.errors import about
 from mcsim.io.source import Source
 from mcsim.observation import beams, foregrounds, theory
 from mcsim.observation.components import CMB, Component, joint_spectra
@@ -52,9 +50,10 @@ class Assembly:
 
 
 def assemble(inputs: Inputs, cache: SetupCache) -> Assembly:
+    """The model of the observation whose settings `inputs` holds."""
     settings, names = inputs.settings, tuple(inputs.settings.every_channel)
     keys = inputs.by_contents(settings)
-    # Of a filter, only a matrix has a say here, by its frame.
+    # A change of filter must not redo this step. Only a matrix matters to it, by its frame.
     each = [
         (name, structs.replace(one, filter=one.filter and FilterSettings(matrix=one.filter.matrix)))
         for name, one in keys.every_channel.items()
@@ -102,67 +101,6 @@ def on_finer_grid(settings: ObservationSettings, cache: SetupCache) -> Assembly:
         return assemble(Inputs(finer), cache)
 
 
-def templates_of(
-    files: Sequence[Source], frame: Frame, inputs: Inputs, cache: SetupCache
-) -> Templates:
-    """The maps of an estimator's `deproject`, whose keys are those of `Inputs.by_contents`."""
-    for source in files:
-        if (own := inputs.summary.frames[inputs.key_of(source)]) not in (None, frame):
-            raise InputError(
-                f"{inputs.naming(source)}: is in the {own} frame, and the maps in the {frame}. "
-                "Rotate the template, as with healpy's Rotator."
-            )
-    maps = cache.once(_templates, files, inputs)["maps"]
-    inputs.forget_numbers()
-    return Templates(tuple(f"deproject.{number}" for number in range(len(files))), maps)
-
-
-@step("templates", version=1)
-def _templates(files: Sequence[Source], inputs: Inputs) -> Arrays:
-    return {"maps": np.array([inputs[source].values for source in files])}
-
-
-def with_mask(
-    model: ObservationModel, keys: MaskSettings, inputs: Inputs, frame: Frame, cache: SetupCache
-) -> ObservationModel:
-    """The observation with another mask, whose keys are those of `Inputs.by_contents`."""
-    mask = cache.once(_mask, keys, model.nside, frame, inputs)["mask"]
-    inputs.forget_numbers()
-    return model.changed(lambda one: replace(one, mask=cache.once(_seen, mask, one.hits)["mask"]))
-
-
-def remarks_on_own_masks(
-    observed: Inputs, own: Inputs, frame: Frame
-) -> tuple[list[str], list[str]]:
-    """Notes and warnings on estimators' masks that are rotated.
-
-    They have no say in the frame, as adding an estimator must not change the skies.
-    """
-    stated = [
-        one for key, one in observed.summary.frames.items() if not key.startswith("estimators.")
-    ]
-    rotated = [
-        f"{key}: rotated from the {theirs} to the {frame} frame"
-        for key, theirs in own.summary.frames.items()
-        if key.startswith("estimators.")
-        and role(key) != "deproject"
-        and theirs not in (None, frame)
-    ]
-    if observed.settings.sky.frame or any(stated):
-        return rotated, []
-    return [], [f"{text}, which is the maps' only by default; state sky.frame" for text in rotated]
-
-
-@step("mask of an estimator", version=1)
-def _mask(keys: MaskSettings, nside: int, frame: Frame, inputs: Inputs) -> Arrays:
-    return {"mask": Footprints(inputs, frame).mask(keys)}
-
-
-@step("mask where seen", version=1)
-def _seen(mask: Array, hits: Array) -> Arrays:
-    return {"mask": where_seen(mask, hits)}
-
-
 @step("observation", version=1)
 def _assemble(
     sky: SkySettings, channels: Channels, galaxy: ForegroundsSettings | None, inputs: Inputs
@@ -200,7 +138,7 @@ def _assemble(
 
 
 def _frame(sky: SkySettings, channels: Channels, inputs: Inputs) -> Frame:
-    """The first that is stated. A matrix cannot be rotated, so its frame comes first."""
+    """sky.frame, or else the first that a file states. Matrices lead, as they cannot be rotated."""
     noises = [one.noise_keys for _, one in channels]
     sections = [
         (noise.matrix, noise.covariance, one.filter, one.mask, noise.hits)
@@ -211,7 +149,7 @@ def _frame(sky: SkySettings, channels: Channels, inputs: Inputs) -> Frame:
 
 
 def _cmb(sky: SkySettings, inputs: Inputs) -> Arrays:
-    """Its spectra, those of tensors with r = 1, and the r that it holds."""
+    """The CMB's spectra, those of tensors with r = 1, and the r that it holds."""
     assert sky.lmax is not None
     if isinstance(sky.spectra, Source):
         shown = min(sky.lmax, theory.HIGHEST_ELL)
@@ -235,7 +173,7 @@ def _passband(keys: ChannelSettings, inputs: Inputs) -> Passband | None:
 def _foreground(
     name: str, keys: ForegroundSettings, bands: Mapping[str, Passband], lmax: int, inputs: Inputs
 ) -> Arrays:
-    """Its spectra at the pivot, and its scaling in each channel."""
+    """A foreground's spectra at the pivot, and its scaling in each channel."""
     assert keys.beta is not None and keys.pivot_ghz is not None
     if isinstance(keys.spectra, Source):
         spectra = inputs[keys.spectra].values
@@ -303,11 +241,8 @@ def _channel(
         own["split hits"] = footprint.split_hits
     if not whites:
         silent = bool(keys.noise) and not noise.links_pixels
-        return (
-            own,
-            "",
-            ["[noise] sets no level, so the models assume no noise; add sigma_t_uk"] * silent,
-        )
+        warning = "[noise] sets no level, so the models assume no noise; add sigma_t_uk"
+        return own, "", [warning] * silent
     own["noise"] = whites[0].root
     if whites[1:]:
         own["parts"] = np.array([part.root for part in whites[1:]])

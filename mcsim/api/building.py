@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from mcsim.api.assembly import remarks_on_own_masks
 from mcsim.api.estimator import Estimator, require_same_observation
+from mcsim.api.estimator_inputs import remarks_on_own_masks
 from mcsim.api.experiment import Estimators, Experiment, supplied_covariance
 from mcsim.api.inputs import Inputs
 from mcsim.api.observation import Observation

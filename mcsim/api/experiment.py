@@ -7,14 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.api.assembly import (
-    Assembly,
-    assemble,
-    on_finer_grid,
-    remarks_on_own_masks,
-    templates_of,
-    with_mask,
-)
+from mcsim.api.assembly import Assembly, assemble, on_finer_grid
+from mcsim.api.estimator_inputs import remarks_on_own_masks, templates_of, with_mask
 from mcsim.api.given_maps import GivenMaps
 from mcsim.api.inputs import Inputs
 from mcsim.api.map_checks import MapChecks
