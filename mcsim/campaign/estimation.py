@@ -228,6 +228,7 @@ def _left_out(whole: Campaign, applied: Campaign, stokes: str) -> list[str]:
     ]
     text = (
         f"the maps hold {', '.join(stokes)} alone, so all or part of {', '.join(lost)} is left out"
+        "; give maps of T, Q and U to have it all"
     )
     return [text] * bool(lost)
 

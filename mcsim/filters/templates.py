@@ -55,7 +55,10 @@ def fitted(templates: Templates, weight: Array, inner: Callable[[Array], Array])
         for name, maps in templates.of_spin(rows, pixels):
             empty.discard(name)
             if own.any() and (fault := basis.take(name, maps)) and name:
-                warnings.append(f"{name}: {fault} in {spin}, and is left out there")
+                warnings.append(
+                    f"{name}: {fault} in {spin}, and is left out there; if that is not meant, give "
+                    "another map for it"
+                )
         made[f"duals of {spin}"] = np.reshape(basis.duals, (len(basis.duals), len(own) * pixels))
         made[f"passed of {spin}"] = _passed(inner, basis.templates, rows, pixels)
     warnings += [f"{name}: is zero, and is left out" for name in templates.names if name in empty]

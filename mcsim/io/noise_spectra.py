@@ -116,9 +116,12 @@ def _picked(table: Table, chosen: list[int]) -> tuple[dict[str, int], list[str],
 
 
 def _doubts(source: Source, spectra: Array, crossed: list[str]) -> tuple[str, ...]:
-    doubts = [f"its {', '.join(crossed)} is left out, as noise is taken to have none"] * bool(
-        crossed
-    )
+    doubts = []
+    if crossed:
+        doubts.append(
+            f"its {', '.join(crossed)} is left out, as noise is taken to have none. If that "
+            "matters, give the noise as a `matrix` or a `covariance`"
+        )
     stretches = np.array_split(spectra, min(20, spectra.shape[1]), axis=1)
     levels = np.array([np.median(one, axis=1) for one in stretches])
     rise = max((row[-1] / row[row > 0].min() for row in levels.T if row[-1] > 0), default=0)

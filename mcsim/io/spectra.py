@@ -93,8 +93,10 @@ def read_spectra(source: Source, lmax: int | None = None, *, parity_odd: bool = 
             f"If it is {shape}, {cure({'form': shape})}"
         )
     if not plausible:
-        advice = f". If the unit is wrong, {cure({'units': better})}" if better else ""
-        doubts.append(f"in {unit} its values are implausible for the CMB{advice}")
+        advice = "If that is not meant, check its `columns`, `form` and `units`"
+        if better:
+            advice = f"If the unit is wrong, {cure({'units': better})}"
+        doubts.append(f"in {unit} its values are implausible for the CMB. {advice}")
     elif not doubts and (phrases := cmb_likeness.far_off(cl)):
         doubts.append(
             f"at low l its {' and its '.join(phrases)}. If that is not meant, check the order of "
