@@ -53,7 +53,7 @@ class Experiment(Assembly):
 
     @property
     def digests(self) -> Mapping[str, str]:
-        """Of each input as it was read."""
+        """The hash of each input as it was read, by key."""
         return self.inputs.summary.digests
 
     def simulator(self, seed: int, specs: Collection[Spec] = ()) -> Simulator:

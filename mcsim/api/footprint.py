@@ -55,7 +55,7 @@ class Footprints:
         return of_t if of_p is of_t or np.array_equal(of_t, of_p) else np.array([of_t, of_p])
 
     def white_noise(self, noise: NoiseSettings, footprint: Footprint) -> list[WhiteNoise]:
-        """That of the mean of the splits, and then its parts if they are uneven; or nothing."""
+        """The white noise of the splits' mean, and then its parts if they are uneven; or none."""
         levels = noise.sigma_t_uk or 0.0, noise.sigma_p_uk or 0.0
         if footprint.stated_noise or not any(levels):
             return [footprint.stated_noise] if footprint.stated_noise else []

@@ -78,7 +78,7 @@ class Inputs:
 
     @cached_property
     def digest_of_noise_maps(self) -> str:
-        """That of all the noise maps that were made elsewhere, and of what is stated about them."""
+        """A hash of all the noise maps that were made elsewhere, and of what is stated of them."""
         sets = [one for one in map_sets(self.settings) if one.noise_of is not None]
         paths = [path for one in sets for _, path in one.files(one.count())]
         return fingerprint(

@@ -52,6 +52,6 @@ def unweighted(
 
 
 def _weight(estimator: Estimator, channel: str) -> Array:
-    """That of a pcl estimator; any other's is the mask."""
+    """The weight (Stokes, pixel) of a pcl estimator. For any other kind it is the mask."""
     mask = estimator.observation.channels[channel].mask
     return pixels.by_stokes(estimator.pixel_weights.get(channel, mask))

@@ -30,7 +30,7 @@ class Hybrids:
 
     @classmethod
     def of(cls, campaign: Campaign, file: h5py.File, names: Sequence[str]) -> "Hybrids":
-        """Those among these estimators, each of which must come after its inputs."""
+        """The hybrids among these estimators, each of which must come after its inputs."""
         hybrids = [name for name in names if name != INPUT_SPECTRA and campaign.specs[name].inputs]
         return cls(campaign, {name: layout.read_combination(file, name) for name in hybrids})
 

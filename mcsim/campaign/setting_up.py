@@ -61,7 +61,7 @@ def _iterating(campaign: Campaign, folder: Path | None) -> list[str]:
 
 
 def _stored_block_size(out: Path) -> int | None:
-    """It decides how much memory a rank needs. A fault of the folder is for later to explain."""
+    """The folder's block size, which decides a rank's memory. Its faults are reported later."""
     with suppress(InputError):
         return Manifest.read(out).block_size
     return None

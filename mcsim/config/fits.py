@@ -51,7 +51,7 @@ def resolve_fit(keys: FitSettings, settings: ObservationSettings) -> FitSettings
 
 
 def fields_of_pixels(keys: FitSettings) -> tuple[Field, ...]:
-    """Those that the pixel likelihood reads. A mask mixes E with B, so it takes both or neither."""
+    """The fields that the pixel likelihood reads: E and B go together, as a mask mixes them."""
     kinds = {kind for name in keys.spectra or () for kind in name[:2]}
     return (T,) * ("T" in kinds) + (E, B) * bool(kinds - {"T"})
 

@@ -203,7 +203,7 @@ class FitSettings(Struct, frozen=True):
 
     @property
     def likelihoods(self) -> tuple[Likelihood, ...]:
-        """Those that `parameters` are fitted with."""
+        """The likelihoods that `parameters` are fitted with."""
         return (self.likelihood,) if isinstance(self.likelihood, str) else self.likelihood or ()
 
 
@@ -253,12 +253,12 @@ class ObservationSettings(Struct, frozen=True, kw_only=True):
 
     @property
     def noises(self) -> list[NoiseSettings]:
-        """That of each channel."""
+        """The keys of each channel's noise."""
         return [channel.noise_keys for channel in self.every_channel.values()]
 
     @property
     def filters(self) -> dict[str, FilterSettings]:
-        """Those of the channels that have one."""
+        """The keys of the filter of each channel that has one."""
         return {name: one.filter for name, one in self.every_channel.items() if one.filter}
 
     @property

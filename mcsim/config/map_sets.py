@@ -119,7 +119,7 @@ class MapSet:
         return self.key.startswith("foregrounds.")
 
     def _axes(self) -> list[str]:
-        """Those before Stokes. A foreground may lack the first, and noise that of the channel."""
+        """The axes before Stokes. A foreground may lack realisations, and noise channels."""
         lengths = {"channel": len(self.channels), "split": self.splits}
         axes = ["realisation", *(name for name, length in lengths.items() if length > 1)]
         with about(f"{self.key}: {self.numbered.file}"):
@@ -179,7 +179,7 @@ def map_sets(settings: ObservationSettings) -> list[MapSet]:
 
 
 def checked_map_sets(settings: ObservationSettings) -> list[MapSet]:
-    """The same. Raises InputError if one map would be used where different ones are needed."""
+    """The `map_sets`. Raises InputError if one map would serve where different ones are needed."""
     sets = map_sets(settings)
     for one in sets:
         one.require_sound()

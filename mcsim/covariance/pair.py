@@ -122,7 +122,7 @@ class Pair:
         return self._between(self.first.decoupling @ filtered, self.second.decoupling.T)
 
     def decouple(self, binned: BlockMatrix) -> BlockMatrix:
-        """The same, K1 G K2', from the covariance G that the binned spectra have with no F."""
+        """The band powers' covariance K1 G K2', where G is that of binned spectra with no F."""
         left, right = (form.decoupling_of_unfiltered for form in (self.first, self.second))
         return self._between(left @ binned, right.T)
 

@@ -82,7 +82,7 @@ class Sources:
         return Source(*self._amplitudes(matrices, a, c), self._window(a, c, None), 1.0)
 
     def _noise(self, a: Field, c: Field, part: int | None = None) -> list[Source]:
-        """Those of the mean of the splits, or of one of its `distinct_parts`."""
+        """The sources of the noise in the mean of the splits, or in one of its `distinct_parts`."""
         if a.channel != c.channel or a.polarised != c.polarised:
             return []
         noise = self.noise_of(a.channel)

@@ -119,12 +119,12 @@ class Layout:
 
     @property
     def measured(self) -> "Layout":
-        """That of the spectra which are measured for it. Most often it is itself."""
+        """The layout of the spectra that are measured to form these. Most often it is the same."""
         return Layout(self.made_from, self.bands, self.fields) if self.made_from else self
 
     @cached_property
     def channels(self) -> tuple[str, ...]:
-        """Those that its spectra are made from."""
+        """The channels that its spectra are made from."""
         used = {field.channel for spectrum in self.measured.spectra for field in spectrum}
         return tuple(filter(used.__contains__, self.fields.channels))
 
@@ -197,7 +197,7 @@ def require_enough_left(binned: BlockMatrix, flat: Array, bands: Bands, label: s
 
 
 def require_enough_information(fisher: BlockMatrix, bands: Bands) -> None:
-    """The same for QML: a band that a filter has emptied has only rounding in the Fisher matrix."""
+    """Raises InputError if a filter has left a band only rounding for its Fisher information."""
     parts = [one for one in fisher.rows if (one, one) in fisher.blocks]
     own = fisher.over(parts, parts)
     largest = np.array([[own.blocks[one, one].max()] for one in parts])

@@ -209,7 +209,7 @@ def _solve(
 def _solve_filtered(
     wanted: Probed, rounds: Sequence[Arrays], flat: Array, bands: Bands, pairs: Sequence[_Pair]
 ) -> Arrays:
-    """The same from a probed coupling, with its errors and the share of `flat` that is left."""
+    """Each pair's D and windows from a probed coupling, and the share of `flat` that is left."""
     spectra = NINE[: len(flat)]
     own, *samples = map(functools.partial(_among, spectra), forward.merged(wanted, rounds))
     squares = _response_to_flat(total(sample.map(np.square) for sample in samples))

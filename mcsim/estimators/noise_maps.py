@@ -20,7 +20,7 @@ class Measuring:
 
 @step("bias of the noise maps", version=1)
 def band_powers(measuring: Measuring, maps: NoiseMaps) -> Tasks:
-    """Those of each noise map, as "powers" (spectrum, band, map).
+    """The band powers of each noise map, as "powers" (spectrum, band, map).
 
     They are zero between two channels, whose noise is taken to be independent.
     """

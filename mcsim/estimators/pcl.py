@@ -114,7 +114,7 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
         )
 
     def _work_of_a_filter(self, layout: Layout, size: Size) -> Work:
-        """That of the windows and the noise bias. How many probes they need is a guess."""
+        """The work of the windows and the noise bias of filtered maps. Its probes are a guess."""
         if not size.filtered:
             return Work()
         accuracy, vectors = self.window_accuracy, float(mode_count(size.lmax))

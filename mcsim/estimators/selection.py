@@ -16,7 +16,7 @@ def require_channel(name: str, fields: Fields) -> None:
 
 
 def selected(spectra: Sequence[Spectrum], wanted: Sequence[str] | None) -> tuple[Spectrum, ...]:
-    """Those that any of these names or kinds stands for, or all. Each must stand for some."""
+    """The spectra that any of these names or kinds stands for, or all. Each must match some."""
     called = {one: one.every_name for one in spectra}
     known = set().union(*called.values())
     for name in wanted or ():

@@ -39,7 +39,7 @@ class LocalFilter(Filter, Protocol):
         """Its mean spectra per unit of a sky's, which is seen through a gain in each pixel."""
 
     def cross_coupling(self, other: Self, lmax_in: int) -> Coupling:
-        """The same for its nine spectra with a filter of its own kind, on another channel."""
+        """The coupling of its nine spectra with a filter of its own kind, on another channel."""
 
     def white_power(self, white: WhiteNoise) -> Array:
         """Its mean spectra (spectrum, l) for noise that is independent between pixels."""

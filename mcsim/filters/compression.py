@@ -68,7 +68,7 @@ class Harmonic:
 
 @dataclass(frozen=True)
 class KeptModes:
-    """The same for one weight of T and another of polarisation."""
+    """Z = Y' w, as in `Harmonic`, for one weight of T and another of polarisation."""
 
     weight: Array
     lmax: int

@@ -34,7 +34,10 @@ _COLUMNS_PER_TASK = 64
 
 @dataclass(frozen=True)
 class InverseCovariance:
-    """It always works in double precision: its matrices cancel large modes to one part in 1e8."""
+    """QML's filter v = Y' inverse(C) x, as dense matrices that act on the compressed data.
+
+    It always works in double precision: its matrices cancel large modes to one part in 1e8.
+    """
 
     lmax: int
     compression: Compression

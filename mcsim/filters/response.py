@@ -73,7 +73,7 @@ def _of_columns(filter: Filter, columns: Array, nside: int) -> Array:
 
 @step("noise by modes", version=1)
 def noise_by_modes(filter: Filter, noise: NoiseModel | NoiseTerm, nside: int) -> Tasks:
-    """The same "power" for any filter that has an adjoint, and any noise."""
+    """The mean spectra (spectrum, l) of any filtered noise, as "power", from the adjoint."""
     units = wick.UnitModes(filter.lmax, nside)
 
     def work(task: int) -> Arrays:

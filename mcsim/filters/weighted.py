@@ -33,7 +33,7 @@ class Weighted:
         return transforms.adjoint(maps, lmax, self._with_area)
 
     def apply_to_recipe(self, recipe: Recipe) -> Array:
-        """The same for maps that are too large to hold, or to copy their weight for."""
+        """The modes Phi x of maps that are too large to hold. The weight is not copied either."""
         found = backends.current().adjoint_of_recipe(recipe, self.lmax, self.weight)
         area = grid.pixel_area(recipe.nside) * np.eye(len(TEB))
         return modes.mix(np.tile(area, (self.lmax + 1, 1, 1)), found)

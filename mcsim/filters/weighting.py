@@ -93,7 +93,7 @@ class Weighting:
 def weighting_of(
     channel: ChannelModel, lmax: int, templates: Templates, cache: SetupCache
 ) -> tuple[Weighting, Array, list[str]]:
-    """That of a channel, for bands up to `lmax`; its floors of T and P in µK; and any warnings."""
+    """A channel's weighting up to `lmax`, its noise floors of T and P in µK, and any warnings."""
     made = cache.once(_inverse_variance, channel, lmax)
     weight, damping, fit, warnings = made["weight"], None, None, []
     if channel.noise.correlated:

@@ -92,7 +92,7 @@ class Fitter:
 
     @cached_property
     def covariance(self) -> Array:
-        """That of the parameters, by the Fisher matrix at the truth."""
+        """The covariance of the parameters, by the Fisher matrix at the truth."""
         steps, truth = first_steps(self.sky), self.sky.truth
         points = np.vstack([truth, truth + np.diag(steps)])
         centre, *moved = self.residuals(np.tile(self.expected, (len(points), 1)), points)

@@ -32,7 +32,7 @@ def ranked(observed: Array, simulated: Array, freedom: Array) -> tuple[Array, fl
 
 
 def modelled(observed: Array, freedom: Array) -> tuple[Array, float]:
-    """The same by the chi² distribution and Bonferroni's rule, where there are no simulations."""
+    """Each test's probability to exceed, by the chi² distribution, and the set's, by Bonferroni."""
     exceed = special.chdtrc(freedom, observed)
     return exceed, float(min(len(exceed) * exceed.min(), 1))
 

@@ -202,7 +202,7 @@ class Bias:
 
     @property
     def own_error(self) -> Array:
-        """That from the probes alone."""
+        """The standard error of `value` from the probes alone."""
         sigma = self.scatter.sigma
         return np.divide(self.expected_error, sigma, out=np.zeros(sigma.shape), where=sigma > 0)
 
@@ -214,7 +214,7 @@ class Bias:
 
     @property
     def _sampling_error(self) -> Array:
-        """It comes from the noise in both the mean and sigma."""
+        """The standard error of `value` from the simulations' noise in both the mean and sigma."""
         s, value, share, count = (
             self.scatter,
             self.value,

@@ -55,7 +55,7 @@ def _with_names(table: Table) -> Table:
 
 
 def _columns(table: Table) -> list[int]:
-    """Those that are named as the frequency and the transmission, or else the first two."""
+    """The columns that are named as the frequency and the transmission, or else the first two."""
     found = [[i for i, key in enumerate(table.keys) if re.match(start, key)] for start in _NAMES]
     return [own[0] for own in found] if all(found) else [0, 1]
 

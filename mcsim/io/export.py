@@ -37,7 +37,7 @@ def write_columns(
     sigma: Array,
     comments: Sequence[str],
 ) -> None:
-    """The same for any quantity that has a value in each band."""
+    """Write a row per band for any quantity that has a value and an error in each."""
     columns = {"ell": (ell_min + ell_max) / 2, "ell_min": ell_min, "ell_max": ell_max}
     for name, row, error in zip(spectra, values, sigma, strict=True):
         columns |= {f"{quantity}_{name}": row, f"sigma_{name}": error}

@@ -97,7 +97,7 @@ def digest(values: Array, label: str | None) -> str:
 
 
 def digest_of_sparse(matrix: Any, label: str | None = None) -> str:
-    """The same for a sparse matrix."""
+    """The `digest` of a sparse matrix."""
     rows = matrix.tocsr()
     parts = (digest(one, label) for one in (rows.data.real, rows.indices, rows.indptr))
     return hashlib.sha256("".join(parts).encode()).hexdigest()

@@ -117,7 +117,7 @@ def read_spectra(source: Source, lmax: int | None = None, *, parity_odd: bool = 
 
 
 def read_foreground_spectra(source: Source, lmax: int, cmb_per_antenna: float) -> Reading:
-    """The same for a foreground at its pivot. Its values can tell nothing that the file leaves out.
+    """A foreground's C_l at its pivot. Unlike the CMB's, its values cannot show its form or unit.
 
     Rayleigh-Jeans units are converted by the square of `cmb_per_antenna`.
     """

@@ -60,6 +60,6 @@ class Cost:
     cure: str = "lower its lmax or widen its bands"
 
     def repeated(self, count: int) -> "Cost":
-        """That of doing the same for so many channels, one after another."""
+        """The cost of doing the same for so many channels, one after another."""
         works = {name: getattr(self, name) * count for name in ("serial", "shared", "each")}
         return replace(self, stored_bytes=count * self.stored_bytes, **works)

@@ -127,7 +127,7 @@ class ObservationModel:
 
     @property
     def sky_fraction(self) -> float:
-        """That of the channel which keeps the most."""
+        """The largest share of the sky that any channel keeps."""
         return max(channel.sky_fraction for channel in self.channels.values())
 
     @property

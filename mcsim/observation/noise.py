@@ -152,7 +152,7 @@ class NoiseModel:
 
     @property
     def of_the_mean(self) -> "NoiseModel":
-        """The same noise as that of one map."""
+        """The noise of the mean of the splits, as that of an observation with one split."""
         return replace(self, splits=1, parts=())
 
     def of_split(self, split: int) -> tuple["NoiseModel", float]:

@@ -187,7 +187,7 @@ class Simulator:
         return modes.power(whole, whole, fields.pairs)
 
     def _raw_modes(self, stream: Stream, wanted: Sequence[int], channel: str) -> Array:
-        """Those of maps that were made elsewhere are measured, and have the beam taken out."""
+        """The sky's modes with no beam. Maps made elsewhere are transformed to find theirs."""
         parts = (
             [self._modes(stream, roots_by_stream(self.components, channel))]
             if self.components

@@ -65,7 +65,7 @@ def write_estimator(file: h5py.File, estimator: Estimator) -> None:
 
 
 def read_warnings(file: h5py.File) -> list[str]:
-    """Those that the estimators gave as they were built."""
+    """The warnings that the estimators gave as they were built."""
     return [
         f"estimators.{hdf.unescape(name)}: {text}"
         for name, group in file["estimators"].items()

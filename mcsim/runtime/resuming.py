@@ -28,7 +28,7 @@ _MOST_NAMED = 10
 def manifest_to_resume(
     out: Path, campaign: Campaign, checksums: Mapping[str, str]
 ) -> Manifest | None:
-    """None for a folder with no campaign. Raises InputError if it holds a different one."""
+    """The folder's manifest, or None. Raises InputError if it holds a different campaign."""
     if out.exists() and not out.is_dir():
         raise InputError(f"{out}: is a file. Give a folder for the output.")
     if not (out / NAME).exists():

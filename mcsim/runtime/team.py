@@ -16,7 +16,7 @@ _PATIENCE_S = 2.0
 
 
 class Team:
-    """One process. Every method is collective, except `abort`."""
+    """The ranks of a run, here one alone. All must call each method together, except `abort`."""
 
     rank, size, place_on_node, on_this_node = 0, 1, 0, 1
 

@@ -129,7 +129,7 @@ class Fields:
         return table[self.rows(one.of(first, second) for one in NINE)]
 
     def block(self, table: Array, first: str, second: str) -> Array:
-        """The same as a matrix for each multipole: (l, field of the first, field of the second)."""
+        """A table between two channels as matrices: (l, the first's field, the second's field)."""
         rows = [[self.row(a.of(first), b.of(second)) for b in TEB] for a in TEB]
         return np.ascontiguousarray(np.moveaxis(table[rows], -1, 0))
 

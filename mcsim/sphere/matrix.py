@@ -168,7 +168,7 @@ class BlockMatrix:
         return result
 
     def apply_to_batch(self, by_label: Mapping[Spectrum, Array]) -> Array:
-        """The same for the spectra of a batch, with the products left to the back end."""
+        """The product with the spectra of a batch, which the back end works out."""
         backend, width = backends.current(), next(iter(by_label.values())).shape[1]
         sums = dict.fromkeys(self.rows, np.zeros((self.shape[0], width)))
         for row, column in sorted(self.blocks):
