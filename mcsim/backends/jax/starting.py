@@ -9,7 +9,10 @@ from typing import Any
 
 from mcsim.errors import InputError
 
-ON_CPU = 'JAX has no GPU here and runs on the CPU, where the back end "cpu" is faster'
+ON_CPU = (
+    'JAX has no GPU here and runs on the CPU, where the back end "cpu" is faster; use that, or run '
+    "where JAX finds a GPU"
+)
 
 _PLACES = ("OMPI_COMM_WORLD_LOCAL_RANK", "MPI_LOCALRANKID", "SLURM_LOCALID")
 _FULL = re.compile(
