@@ -14,7 +14,8 @@ from mcsim.errors import InputError, about
 from mcsim.fingerprint import fingerprint
 from mcsim.io.bandpasses import read_bandpass
 from mcsim.io.beams import read_beam
-from mcsim.io.maps import read_noise_matrix, read_template
+from mcsim.io.maps import read_template
+from mcsim.io.noise_matrix import read_noise_matrix
 from mcsim.io.noise_spectra import read_noise_spectrum
 from mcsim.io.pixel_matrices import read_dense_covariance, read_filter_matrix
 from mcsim.io.source import Reading, Source, checksum
@@ -77,7 +78,7 @@ class Inputs:
 
     @cached_property
     def digest_of_noise_maps(self) -> str:
-        """That of all the noise maps that were made elsewhere, and of what is stated about them."""
+        """A hash of all the noise maps that were made elsewhere, and of what is stated of them."""
         sets = [one for one in map_sets(self.settings) if one.noise_of is not None]
         paths = [path for one in sets for _, path in one.files(one.count())]
         return fingerprint(

@@ -1,16 +1,19 @@
 """The keys of a campaign file, with their types, bounds and defaults."""
 
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
 from mcsim.estimators import AnyConfig
 from mcsim.estimators.base import Ell, Names
+from mcsim.inference.band_likelihoods import LIKELIHOODS
 from mcsim.inference.coverage import Side
 from mcsim.inference.null_tests import FALSE_ALARM_RATE
 from mcsim.io.source import Source
 from mcsim.observation.cost import Cost, Size
+from mcsim.observation.cuts import MultipoleCutConfig, OrderCutConfig
 from mcsim.observation.knee import Knee, modulated_cost
+from mcsim.observation.map_filters import FilterConfig
 from mcsim.observation.measured_noise import dense_cost
 from mcsim.observation.noise import CorrelatedConfig
 from mcsim.observation.scan import Scan
@@ -25,8 +28,11 @@ EllRange = tuple[Annotated[int, Meta(ge=0)], Annotated[int, Meta(ge=0)]]
 BeamWidth = Annotated[float, Meta(ge=0, le=10_800)]
 Frequency = Annotated[float, Meta(ge=1, le=1500)]
 Slope = Annotated[float, Meta(ge=-10, le=10)]
-Likelihood = Literal["gaussian", "hl", "pixel"]
 Maps = str | Source | tuple[str | Source, ...]
+if TYPE_CHECKING:  # a type checker cannot read the names from a dict
+    Likelihood = str
+else:
+    Likelihood = Literal[*LIKELIHOODS, "pixel"]
 
 
 class Numbered(Source, frozen=True):
@@ -104,7 +110,7 @@ class NoiseSettings(Struct, frozen=True):
 
 
 class FilterSettings(Struct, frozen=True):
-    """What map-making does to signal and noise alike: one of the first four, or nothing."""
+    """What map-making does to signal and noise alike. At most one kind of filter is stated."""
 
     m_cut: Annotated[int, Meta(ge=0, le=100_000)] | None = None
     ell_cut: Annotated[int, Meta(ge=0, le=100_000)] | None = None
@@ -112,6 +118,23 @@ class FilterSettings(Struct, frozen=True):
     code: str | None = None
     adjoint: str | None = None  # the code of its transpose
     options: dict[str, Any] = {}  # msgspec copies it
+    # Another kind: any key whose table is a FilterConfig.
+
+    @property
+    def kinds(self) -> list[str]:
+        """The keys that are stated, apart from those that only go with `code`."""
+        keys = (key for key in self.__struct_fields__ if key not in ("adjoint", "options"))
+        return [key for key in keys if getattr(self, key) is not None]
+
+    @property
+    def built_in(self) -> FilterConfig | None:
+        """The filter that is asked for, unless it is the users' own `matrix` or `code`."""
+        if self.m_cut:
+            return OrderCutConfig(self.m_cut)
+        if self.ell_cut:
+            return MultipoleCutConfig(self.ell_cut)
+        tables = (getattr(self, key) for key in self.kinds)
+        return next((table for table in tables if hasattr(table, "build")), None)
 
 
 class MaskSettings(Struct, frozen=True):
@@ -180,7 +203,7 @@ class FitSettings(Struct, frozen=True):
 
     @property
     def likelihoods(self) -> tuple[Likelihood, ...]:
-        """Those that `parameters` are fitted with."""
+        """The likelihoods that `parameters` are fitted with."""
         return (self.likelihood,) if isinstance(self.likelihood, str) else self.likelihood or ()
 
 
@@ -230,12 +253,12 @@ class ObservationSettings(Struct, frozen=True, kw_only=True):
 
     @property
     def noises(self) -> list[NoiseSettings]:
-        """That of each channel."""
+        """The keys of each channel's noise."""
         return [channel.noise_keys for channel in self.every_channel.values()]
 
     @property
     def filters(self) -> dict[str, FilterSettings]:
-        """Those of the channels that have one."""
+        """The keys of the filter of each channel that has one."""
         return {name: one.filter for name, one in self.every_channel.items() if one.filter}
 
     @property

@@ -22,6 +22,7 @@ Binned = Callable[[Binning], BlockMatrix]  # gives a coupling, with its rows sum
 _WORST_CONDITION = 1e6
 _GOOD_CONDITION = 1e2
 _LEAST_LEFT = 1e-6  # of a band's power, after a filter
+_RANGE_OF_FISHER = 1e-16  # between its least and its largest band, at the very most
 
 
 @dataclass(frozen=True)
@@ -118,12 +119,12 @@ class Layout:
 
     @property
     def measured(self) -> "Layout":
-        """That of the spectra which are measured for it. Most often it is itself."""
+        """The layout of the spectra that are measured to form these. Most often it is the same."""
         return Layout(self.made_from, self.bands, self.fields) if self.made_from else self
 
     @cached_property
     def channels(self) -> tuple[str, ...]:
-        """Those that its spectra are made from."""
+        """The channels that its spectra are made from."""
         used = {field.channel for spectrum in self.measured.spectra for field in spectrum}
         return tuple(filter(used.__contains__, self.fields.channels))
 
@@ -193,6 +194,14 @@ def require_enough_left(binned: BlockMatrix, flat: Array, bands: Bands, label: s
         f"{fault} the bands below l = {bands.edges[first]} to measure them. Set lmin = "
         f"{bands.edges[first]}."
     )
+
+
+def require_enough_information(fisher: BlockMatrix, bands: Bands) -> None:
+    """Raises InputError if a filter has left a band only rounding for its Fisher information."""
+    parts = [one for one in fisher.rows if (one, one) in fisher.blocks]
+    own = fisher.over(parts, parts)
+    largest = np.array([[own.blocks[one, one].max()] for one in parts])
+    require_enough_left(own, _RANGE_OF_FISHER * largest * np.ones(len(bands)), bands, "")
 
 
 def _invertible_parts(matrix: BlockMatrix) -> list[BlockMatrix]:

@@ -93,8 +93,10 @@ def read_spectra(source: Source, lmax: int | None = None, *, parity_odd: bool = 
             f"If it is {shape}, {cure({'form': shape})}"
         )
     if not plausible:
-        advice = f". If the unit is wrong, {cure({'units': better})}" if better else ""
-        doubts.append(f"in {unit} its values are implausible for the CMB{advice}")
+        advice = "If that is not meant, check its `columns`, `form` and `units`"
+        if better:
+            advice = f"If the unit is wrong, {cure({'units': better})}"
+        doubts.append(f"in {unit} its values are implausible for the CMB. {advice}")
     elif not doubts and (phrases := cmb_likeness.far_off(cl)):
         doubts.append(
             f"at low l its {' and its '.join(phrases)}. If that is not meant, check the order of "
@@ -115,7 +117,7 @@ def read_spectra(source: Source, lmax: int | None = None, *, parity_odd: bool = 
 
 
 def read_foreground_spectra(source: Source, lmax: int, cmb_per_antenna: float) -> Reading:
-    """The same for a foreground at its pivot. Its values can tell nothing that the file leaves out.
+    """A foreground's C_l at its pivot. Unlike the CMB's, its values cannot show its form or unit.
 
     Rayleigh-Jeans units are converted by the square of `cmb_per_antenna`.
     """
