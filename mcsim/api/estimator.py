@@ -17,7 +17,7 @@ from mcsim.covariance import CORRECTED, EXACT, MOST_TRUSTED_FIRST
 from mcsim.covariance.pair import ModelCovariance
 from mcsim.errors import InputError, about
 from mcsim.estimators import base
-from mcsim.estimators.covariances import require_adjoint
+from mcsim.estimators.covariances import cure_of_indefinite, require_adjoint
 from mcsim.inference.likelihood import indefinite_blocks
 from mcsim.observation.model import by_channel
 from mcsim.results import display
@@ -258,9 +258,9 @@ class Estimator:
             else:
                 found = self.observation._experiment.covariance(model, self._built, other._built)
             fault = indefinite_blocks(found.matrix) if other is self else ""
-        doubt = (
-            fault
-            and f"the {model} covariance is not positive definite {fault}, and is left as it is"
+        cure = cure_of_indefinite(model, found)
+        doubt = fault and (
+            f"the {model} covariance is not positive definite {fault}, and is left as it is; {cure}"
         )
         return found, [text for text in (found.warning, doubt) if text]
 

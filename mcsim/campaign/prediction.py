@@ -17,7 +17,6 @@ from mcsim.cache import ALGORITHM_VERSIONS
 from mcsim.campaign.earlier import Earlier
 from mcsim.config import effort, identity
 from mcsim.config.definition import Campaign
-from mcsim.covariance import EXACT, MODELS
 from mcsim.covariance.pair import ModelCovariance
 from mcsim.errors import about
 from mcsim.estimators import covariances
@@ -222,19 +221,9 @@ def _write_covariance(
     dataset.attrs["positive_definite"] = not fault
     unsound = fault and (
         f"the {model} covariance is not positive definite {fault}, and is stored as it is; "
-        f"{_cure_of_indefinite(model, found)}"
+        f"{covariances.cure_of_indefinite(model, found)}"
     )
     return [f"estimators.{first}: {text}" for text in (unsound, found.warning) if text]
-
-
-def _cure_of_indefinite(model: str, found: ModelCovariance) -> str:
-    if model not in MODELS:
-        return "check the matrix in `covariances`, and the order of its spectra and bands"
-    if model != EXACT:
-        return "widen the bands, or use `exact`"
-    if found.probe_error:
-        return "set a lower `exact_accuracy`, in place of any `probes`, or widen the bands"
-    return "widen the bands, or keep fewer `spectra` or `channels`"
 
 
 def _earlier_warnings(source: h5py.File, model: str, name: str) -> list[str]:

@@ -64,5 +64,6 @@ def _warn_of_disk(campaign: Campaign, out: Path, work: Session) -> None:
     need, free = needs.needs(campaign, 0).disk, shutil.disk_usage(out).free
     if need > free and not blocks.list_logs(out):
         work.warn(
-            f"the campaign needs about {gigabytes(need)} of disk, and {gigabytes(free)} is free"
+            f"the campaign needs about {gigabytes(need)} of disk, and {gigabytes(free)} is "
+            "free; make room, or run fewer realisations"
         )

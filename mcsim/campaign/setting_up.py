@@ -12,6 +12,7 @@ from mcsim.api.inputs import Inputs
 from mcsim.api.working import on_backend
 from mcsim.backends.jax import starting
 from mcsim.cache import SetupCache
+from mcsim.campaign import costs
 from mcsim.config import inputs, needs, solvers
 from mcsim.config.definition import Campaign
 from mcsim.config.file import CampaignLike, Overrides, RawCampaign
@@ -104,6 +105,7 @@ def observe(campaign: Campaign, found: Inputs, cache: SetupCache, session: Sessi
     with about(campaign.name):
         fraction = experiment.sky_fraction(campaign.specs.values())
     require_memory(campaign, fraction, session)
+    cache.progress.expect(costs.of_setup(campaign, fraction, session))
     return experiment
 
 

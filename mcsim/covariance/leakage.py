@@ -31,14 +31,14 @@ def shares(form: QuadraticForm, name: str) -> Array:
     return np.divide(coupled - own, whole, out=0 * own, where=whole > 0)
 
 
-def warning(model: str, form: QuadraticForm, ell_min: Array, ell_max: Array) -> str:
-    """A warning that names the bands of BB in which it is, or else an empty text."""
+def warning(model: str, form: QuadraticForm, ell_min: Array, ell_max: Array) -> tuple[str, int]:
+    """A warning that names the leaky bands of BB, or else an empty text; and their last l."""
     share = np.max([shares(form, name) for name in form.weights], axis=0)
     means = np.array([share[a : b + 1].mean() for a, b in zip(ell_min, ell_max, strict=True)])
     if not (leaky := means > _LARGEST_SHARE).any():
-        return ""
+        return "", 0
     return (
         f"the {model} model does not hold where E leaks into B, giving up to {means.max():.0%} "
         f"of BB in {leaky.sum()} of the bands over l {ell_min[leaky][0]}-{ell_max[leaky][-1]}; "
         "use `exact` there, or a wider taper"
-    )
+    ), int(ell_max[leaky][-1])

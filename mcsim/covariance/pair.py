@@ -137,11 +137,12 @@ class ModelCovariance:
     matrix: BlockMatrix
     warning: str = ""
     probe_error: ProbeError | None = None
+    last_warned_ell: int | None = None  # if the warning is only of the bands up to there
 
     @property
     def T(self) -> "ModelCovariance":
         error = self.probe_error and self.probe_error.map(lambda sample: sample.T)
-        return ModelCovariance(self.matrix.T, self.warning, error)
+        return ModelCovariance(self.matrix.T, self.warning, error, self.last_warned_ell)
 
     @classmethod
     def unpack(cls, arrays: Arrays) -> "ModelCovariance":

@@ -73,7 +73,7 @@ def covariance(
     if isinstance(first, Combination):
         # Cov(sum_k H_k x_k, y) = sum_k H_k Cov(x_k, y)
         parts = {k: covariance(model, x, second, probing, cache) for k, x in first.inputs.items()}
-        warning = next((part.warning for part in parts.values() if part.warning), "")
+        warning = next((one.warning for k, one in parts.items() if _bears_on(first, k, one)), "")
         matrix = total(first.weights[k] @ parts[k].matrix for k in parts)
         errors = [
             error.map(first.weights[k].__matmul__)
@@ -131,7 +131,17 @@ def _of_quadratics(
     if not any(one.plain == BB for one in first.layout.spectra):
         return found
     bands = first.layout.bands
-    return replace(found, warning=leakage.warning(model, first.form, bands.ell_min, bands.ell_max))
+    warning, last = leakage.warning(model, first.form, bands.ell_min, bands.ell_max)
+    return replace(found, warning=warning, last_warned_ell=last)
+
+
+def _bears_on(hybrid: Combination, name: str, found: ModelCovariance) -> bool:
+    """Whether a warning about an input matters, as QML may stand in its place in those bands."""
+    if not found.warning or found.last_warned_ell is None:
+        return bool(found.warning)
+    warned = hybrid.layout.bands.ell_min <= found.last_warned_ell
+    blocks = hybrid.weights[name].blocks
+    return any(block[warned].any() for (row, _), block in blocks.items() if row.plain == BB)
 
 
 def _doubt_about_rounding(null: Quadratic, found: ModelCovariance) -> str:
@@ -158,3 +168,14 @@ def _order(estimator: Quadratic) -> tuple[int, str, str]:
 def _config(estimator: Quadratic) -> QuadraticConfig:
     assert isinstance(estimator.spec.config, QuadraticConfig)
     return estimator.spec.config
+
+
+def cure_of_indefinite(model: str, found: ModelCovariance) -> str:
+    """What to do about a covariance that is not positive definite."""
+    if model not in MODELS:
+        return "check the matrix in `covariances`, and the order of its spectra and bands"
+    if model != EXACT:
+        return "widen the bands, or use `exact`"
+    if found.probe_error:
+        return "set a lower `exact_accuracy`, in place of any `probes`, or widen the bands"
+    return "widen the bands, or keep fewer `spectra` or `channels`"

@@ -61,7 +61,8 @@ def fitted(templates: Templates, weight: Array, inner: Callable[[Array], Array])
                 )
         made[f"duals of {spin}"] = np.reshape(basis.duals, (len(basis.duals), len(own) * pixels))
         made[f"passed of {spin}"] = _passed(inner, basis.templates, rows, pixels)
-    warnings += [f"{name}: is zero, and is left out" for name in templates.names if name in empty]
+    zero = [name for name in templates.names if name in empty]
+    warnings += [f"{name}: is zero, and is left out; remove it from `deproject`" for name in zero]
     return made | {"warnings": np.array(warnings, str)}
 
 

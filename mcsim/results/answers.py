@@ -9,7 +9,7 @@ from mcsim.covariance import MEASURED
 from mcsim.results.display import Table
 from mcsim.results.estimator import EstimatorResult
 from mcsim.results.ranking import Entry, Ranking
-from mcsim.wording import duration
+from mcsim.wording import duration, joined
 
 _HEADLINES = {
     "holds": "Yes",
@@ -34,20 +34,26 @@ def answers(command: str, estimators: Sequence[EstimatorResult], ranking: Rankin
     entry = ranking.best or next(iter(ranking.entries), None)
     estimator = entry.estimator if entry else estimators[0]
     second = consistency(estimator) if command == "estimate" else choice(ranking)
-    return [_trust(estimator, estimators), second, parameter(entry, ranking, command)]
+    return [_trust(estimator, estimators, entry), second, parameter(entry, ranking, command)]
 
 
-def _trust(estimator: EstimatorResult, estimators: Sequence[EstimatorResult]) -> Answer:
-    advice, text = estimator.advice, f"For “{estimator.name}”: {estimator.advice.sentence}"
+def _trust(
+    estimator: EstimatorResult, estimators: Sequence[EstimatorResult], entry: Entry | None
+) -> Answer:
+    advice, sentence = estimator.advice, estimator.advice.sentence
+    text = f"For “{estimator.name}”, {sentence[0].lower()}{sentence[1:]}"
     headline, state = _HEADLINES[advice.state], advice.state
     if advice.ell and advice.ell != (estimator.ell_min[0], estimator.ell_max[-1]):
         headline += ", for ℓ {}-{}".format(*advice.ell)
     if advice.state == "fails" and advice.model != MEASURED:
         headline = "No"
+    if entry and entry.fit and entry.miscovers and advice.state in ("holds", "undecided"):
+        headline, state = _HEADLINES["in part"], "in part"
+        text += f" But the 68% interval on {entry.fit.amplitude} covers {entry.fit.coverage:.1%}."
     if advice.bias:
         headline, state = f"{headline}, but its mean is biased", "fails"
     refuted = [
-        f"{model} for “{one.name}”, which fails {fault}"
+        f"{model} for “{one.name}”: it fails {fault}"
         for one in [estimator, *estimators]
         for model, fault in one.advice.faults.items()
         if model != one.advice.model and one.advice.state != "fails"
@@ -70,11 +76,11 @@ def choice(ranking: Ranking) -> Answer:
     if ranking.is_by_parameter and (own := best.parameter_sigma):
         what, ratios = f"σ({ranking.parameter})", [(o.parameter_sigma or 0) / own for o in others]
     else:
-        what, (own, _) = "σ of a typical band", best.relative_sigma() or (1.0, 1.0)
+        what, (own, _) = "σ in a typical band", best.relative_sigma() or (1.0, 1.0)
         ratios = [(one.relative_sigma() or [0])[0] / own for one in others]
     ranked = sorted((r, one.estimator.name) for r, one in zip(ratios, others, strict=True) if r)
-    listed = ", ".join(f"{ratio:.2f} for “{name}”" for ratio, name in ranked[:4])
-    text = f"Over its own, {what} is {listed}." if ranked else "No other has a band in common."
+    listed = joined([f"“{name}” has {ratio:.2f} times" for ratio, name in ranked[:4]] or [""])
+    text = f"Against its {what}, {listed} as much." if ranked else "No other has a band in common."
     if biased := [f"“{one.estimator.name}”" for one in others if one.estimator.advice.bias]:
         text += f" Shown to be biased: {', '.join(biased[:4])}."
     return Answer(question, f"Use “{best.estimator.name}”", text)

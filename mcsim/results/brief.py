@@ -47,7 +47,7 @@ def _verdicts(results: "Results") -> Iterator[str]:
 def _note(entry: Mapping[str, Any]) -> str:
     notes = [f"expected: {entry['expect']}"] * (not checks.as_expected(entry))
     notes += ["as expected"] * (entry["verdict"] == entry["expect"] == "disagrees")
-    notes += ["see its remark"] * ("remark" in entry)
+    notes += ["has a remark"] * ("remark" in entry)
     return f"  [{'; '.join(notes)}]" if notes else ""
 
 

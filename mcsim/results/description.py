@@ -82,8 +82,8 @@ def _channel(keys: Settings, nside: int) -> dict[str, str]:
     return {
         "frequency": f"{ghz:g} GHz" if ghz else _name(keys.get("bandpass")),
         "beam": f"{width:g} arcmin" if width else _name(keys.get("beam")) or "none",
-        "depth of T; of Q and U, in µK arcmin": (
-            "{:.3g}; {:.3g}".format(*depths) if any(depths) else "no white noise"
+        "depth in µK arcmin": (
+            "{:.3g} in T, {:.3g} in Q, U".format(*depths) if any(depths) else "no white noise"
         ),
         "other noise": ", ".join(other),
         "hits": _name(noise.get("hits")),

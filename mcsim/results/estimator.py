@@ -241,7 +241,8 @@ class EstimatorResult(TestedResult):
             labels["covariance"] += f", which share {self.noise_map_numbers.max() + 1} noise maps"
         if refuted := self.refutation(model):
             labels["warning"] = refuted
-            warnings.warn(refuted, UserWarning, stacklevel=3)
+            cure = f"export with --model {MEASURED}, or with a model that holds"
+            warnings.warn(f"{refuted}; {cure}", UserWarning, stacklevel=3)
         if self.near_band_limit.any():
             labels["near_band_limit"] = (
                 f"the bands from l = {self.ell_min[self.near_band_limit][0]}"

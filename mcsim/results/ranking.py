@@ -10,13 +10,15 @@ import numpy as np
 from mcsim.arrays import Array
 from mcsim.covariance import EXACT, MEASURED
 from mcsim.errors import InputError
-from mcsim.inference.verdicts import FEWEST_REALISATIONS
+from mcsim.inference.coverage import ONE_SIGMA, CoverageDeviation, covers
+from mcsim.inference.verdicts import FEWEST_REALISATIONS, judge
 from mcsim.results.estimator import EstimatorResult
 from mcsim.results.fit import Fit
 from mcsim.results.parameter_fits import PIXEL
 from mcsim.sphere.labels import named
 
 _AS_GOOD = 1.01  # within this factor of the best, the cheaper estimator wins
+_COVERS_WITHIN = 0.025
 _MOST_FITTED_UNASKED = 6000  # band powers
 
 Band = tuple[str, int, int, str]  # its spectrum, its edges, and what it is flat in
@@ -38,12 +40,23 @@ class Entry:
         return enough and self.fit_model != MEASURED
 
     @property
+    def miscovers(self) -> bool:
+        """Whether the 68% interval is shown to miss by more than 5% in sigma would make it."""
+        if self.fit is None or not self.is_fit_tested:
+            return False
+        labels = self.estimator.noise_map_numbers
+        labels = None if labels is None else labels[: len(self.fit.values)]
+        covered = covers(self.fit.pulls, ONE_SIGMA)
+        deviation = CoverageDeviation(covered, self.fit.converged, ONE_SIGMA, labels)
+        return judge(deviation, _COVERS_WITHIN).outcome == "disagrees"
+
+    @property
     def parameter_sigma(self) -> float | None:
         """The claimed error if its model stands, as that has no noise; otherwise the scatter."""
         if self.fit is None:
             return None
-        doubted = self.is_fit_tested and self.fit_model in self.estimator.advice.faults
-        return self.fit.measured_sigma if doubted else self.fit.sigma
+        refuted = self.is_fit_tested and self.fit_model in self.estimator.advice.faults
+        return self.fit.measured_sigma if refuted or self.miscovers else self.fit.sigma
 
     def relative_sigma(self, kind: str | None = None) -> tuple[float, float] | None:
         """The geometric mean and the largest of `relative`, in one kind of spectrum or in all."""
@@ -127,8 +140,11 @@ def main_fit(
         )
         is_sound = estimator.realisations < 2 or not estimator.buried_in_rounding().any()
         has_b = any(name.startswith("BB") for name in estimator.spectra)
-        fit = estimator.fit_of_r(advised) if advised and is_simple and is_sound and has_b else None
-        return fit, advised if fit else None
+        models = [advised, *[MEASURED] * (estimator.realisations >= FEWEST_REALISATIONS)]
+        for one in filter(None, models) if is_simple and is_sound and has_b else ():
+            if fit := estimator.fit_of_r(one):
+                return fit, one
+        return None, None
     tried = sorted(
         estimator.fit_kinds,
         key=lambda one: (one[1] == PIXEL, one[0] != advised, one[0] != estimator.default_model),

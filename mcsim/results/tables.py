@@ -33,7 +33,7 @@ TERSE = Words(
 )
 IN_FULL = Words(
     [
-        "bias in the worst band, in σ",
+        "bias over σ, in the worst band",
         "measured σ over the model's, on average",
         "the same in the worst band",
         "largest error of a correlation",

@@ -72,7 +72,9 @@ def finished_blocks(out: Path, manifest: Manifest, session: "Session") -> Finish
     for damage in damaged[:_MOST_NAMED]:
         session.warn(f"{damage.describe(manifest.block_size)}; `mcsim run` redoes it")
     if len(damaged) > _MOST_NAMED:
-        session.warn(f"and so are {len(damaged) - _MOST_NAMED} more blocks")
+        session.warn(
+            f"and so are {len(damaged) - _MOST_NAMED} more blocks; `mcsim run` redoes them"
+        )
     return finished
 
 

@@ -15,7 +15,7 @@ from mcsim.backends import threads
 from mcsim.errors import BAD_INPUT, CRASHED, InputError, Stopped
 from mcsim.runtime import stopping, team, warning_list
 
-_LOG_INTERVAL_S = 20.0  # between updates of a bar that goes to a file
+LOG_INTERVAL_S = 20.0  # between updates of a bar that goes to a file
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Session:
             warning_list.warn(text)
 
     def bar(self, label: str, total: int, **options: Any) -> tqdm:
-        interval = 0.2 if sys.stderr.isatty() else _LOG_INTERVAL_S
+        interval = 0.2 if sys.stderr.isatty() else LOG_INTERVAL_S
         hidden = self.quiet or self.team.rank > 0
         return tqdm(
             desc=label, total=total, disable=hidden, mininterval=interval, maxinterval=60, **options

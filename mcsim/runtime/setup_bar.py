@@ -1,17 +1,16 @@
 """One progress bar for the whole of a campaign's set-up, with the time that is left."""
 
+import sys
 import threading
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from tqdm import tqdm
-
 from mcsim.errors import Stopped
 from mcsim.progress import Item, Progress
 from mcsim.runtime import stopping
-from mcsim.runtime.session import Session
+from mcsim.runtime.session import LOG_INTERVAL_S, Session
 from mcsim.wording import duration
 
 _SHOWN_AFTER_S = 1.0
@@ -52,20 +51,10 @@ class SetupBar(Progress):
 
     @contextmanager
     def shown(self) -> Iterator[None]:
-        """Draw the bar while the work within goes on."""
-        form = "{desc} |{bar}| {elapsed}{postfix}"
+        """Draw the bar while the work within goes on; or, into a file, write a line at times."""
         self._start, ended = time.monotonic(), threading.Event()
-
-        def draw() -> None:
-            if ended.wait(_SHOWN_AFTER_S):
-                return
-            with self._session.bar("set-up", 1, bar_format=form, leave=False) as bar:
-                while not bar.disable:
-                    self._draw(bar)
-                    if ended.wait(bar.mininterval):
-                        break
-
-        thread = threading.Thread(target=draw, daemon=True)
+        show = self._draw if sys.stderr.isatty() else self._log
+        thread = threading.Thread(target=show, args=[ended], daemon=True)
         thread.start()
         try:
             yield
@@ -85,8 +74,22 @@ class SetupBar(Progress):
             return of_loop, f"about {duration(max(of_loop, 1))} left in this step"
         return 0.0, "longer than was expected" if self._end else ""
 
-    def _draw(self, bar: tqdm) -> None:
-        (left, words), spent = self.time_left(), time.monotonic() - self._start
-        bar.n = spent / (spent + left) if left else bar.n
-        bar.set_description_str(f"set-up, {self._loop.label}" if self._loop else "set-up", False)
-        bar.set_postfix_str(words)
+    @property
+    def _title(self) -> str:
+        return f"set-up, {loop.label}" if (loop := self._loop) else "set-up"
+
+    def _draw(self, ended: threading.Event) -> None:
+        if ended.wait(_SHOWN_AFTER_S):
+            return
+        form = "{desc} |{bar}| {elapsed}{postfix}"
+        with self._session.bar("set-up", 1, bar_format=form, leave=False) as bar:
+            while not (bar.disable or ended.wait(bar.mininterval)):
+                (left, words), spent = self.time_left(), time.monotonic() - self._start
+                bar.n = spent / (spent + left) if left else bar.n
+                bar.set_description_str(self._title, refresh=False)
+                bar.set_postfix_str(words)
+
+    def _log(self, ended: threading.Event) -> None:
+        while not ended.wait(LOG_INTERVAL_S):
+            spent = f"{self._title}: {duration(time.monotonic() - self._start)} gone"
+            self._session.say(", ".join(filter(None, [spent, self.time_left()[1]])))

@@ -107,7 +107,7 @@ def test_a_campaign_keeps_those_warnings(tmp_path):
     flat = {"kind": "pcl", "bands": 5, "deproject": [0 * TEMPLATES[0]]}
     campaigns.run(campaigns.campaign(flat=flat), tmp_path)
     again = campaigns.run(campaigns.campaign(flat=flat, other={"kind": "input"}), tmp_path)
-    assert "estimators.flat: deproject.0: is zero, and is left out" in again.provenance["warnings"]
+    assert "estimators.flat: deproject.0: is zero, and is" in "".join(again.provenance["warnings"])
 
 
 def test_a_template_of_one_pixel_masks_that_pixel_for_qml():
