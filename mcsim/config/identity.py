@@ -29,7 +29,7 @@ def of_skies(settings: ObservationSettings, checksums: Mapping[str, str]) -> Ide
     table["effects"] = dict(enumerate(table["effects"]))
     if settings.channels:
         table["the order of the channels"] = list(settings.channels)
-    flat = _with_checksums(dict(flattened(table, "")), checksums)
+    flat = _with_checksums(dict(_flatten(table, "")), checksums)
     return {key: value for key, value in flat.items() if not key.endswith(".maps.file")}
 
 
@@ -38,7 +38,7 @@ def of_estimator(name: str, config: EstimatorConfig, checksums: Mapping[str, str
     table = {k: v for k, v in as_json(config).items() if k not in config.COMPARISON_KEYS}
     if table.get("solver") == "dense":  # which is what no solver means, once it is stored
         del table["solver"]
-    return _with_checksums(dict(flattened(table, f"estimators.{name}.")), checksums)
+    return _with_checksums(dict(_flatten(table, f"estimators.{name}.")), checksums)
 
 
 def differences(stored: Identity, now: Identity) -> list[str]:
@@ -72,12 +72,11 @@ def _with_checksums(flat: Identity, checksums: Mapping[str, str]) -> Identity:
     return flat
 
 
-def flattened(table: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """The values of nested tables, by their dotted keys."""
+def _flatten(table: Mapping[Any, Any], prefix: str) -> Iterator[tuple[str, Any]]:
     for key, value in table.items():
         if isinstance(value, dict):
-            yield from flattened(value, f"{prefix}{key}.")
+            yield from _flatten(value, f"{prefix}{key}.")
         elif isinstance(value, list) and key in _LISTS_OF_FILES and ".options." not in prefix:
-            yield from flattened(dict(enumerate(value)), f"{prefix}{key}.")
+            yield from _flatten(dict(enumerate(value)), f"{prefix}{key}.")
         else:
             yield f"{prefix}{key}", value

@@ -1,16 +1,15 @@
 """compare: two or more campaigns side by side, as text or as a page."""
 
-import json
 import os
 import textwrap
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mcsim.config import identity
 from mcsim.errors import InputError
 from mcsim.report import charts
 from mcsim.report.charts import Chart, Series
@@ -18,11 +17,12 @@ from mcsim.results import checks, display
 from mcsim.results.display import Table
 from mcsim.results.reader import Results, load
 from mcsim.results.side_by_side import Side, SideBySide
-from mcsim.sphere.labels import named
+from mcsim.sphere.labels import NINE, named
 from mcsim.wording import counted, joined
 
 _MOST_CAMPAIGNS, _MOST_SETTINGS, _MOST_CHARTS = 12, 30, 9
 _LONGEST_VALUE, _WIDTH = 40, 100
+_OF_THE_SKIES = ("sky", "noise", "channels", "foregrounds", "filter", "effects")
 
 
 def compare(outs: Sequence[str | os.PathLike[str] | Results]) -> "Comparison":
@@ -83,6 +83,8 @@ class Comparison:
         self.notes = [
             f"{e.name} is left out, as {e.obstacle}." for e in matched if e not in self.sides
         ]
+        if any(row[0].split(".")[0] in _OF_THE_SKIES for row in self.settings.rows):
+            self.notes.append("They differ in what is simulated, and not only in the estimator.")
         used = {(side.label, side.estimator.name) for one in matched for side in one.sides}
         for label, results in campaigns.items():
             if alone := [name for name in results if (label, name) not in used]:
@@ -149,12 +151,10 @@ class Comparison:
     @cached_property
     def settings(self) -> Table:
         """A row for each key that differs. A file counts by its contents."""
-        tables = [_settings(one) for one in self._campaigns.values()]
-        keys = dict.fromkeys(key for table in tables for key in table)
-        differing = [key for key in keys if any(t.get(key) != tables[0].get(key) for t in tables)]
-        rows = [[key, *_values([t.get(key) for t in tables])] for key in differing[:_MOST_SETTINGS]]
+        differing = list(_differences([_settings(one) for one in self._campaigns.values()]))
+        rows = [[key, *_values(values)] for key, values in differing[:_MOST_SETTINGS]]
         if more := len(differing[_MOST_SETTINGS:]):
-            rows.append([f"and {counted(more, 'other key')}", *[""] * len(tables)])
+            rows.append([f"and {counted(more, 'other key')}", *[""] * len(self._campaigns)])
         return Table(["settings that differ", *self._campaigns], rows)
 
     @cached_property
@@ -191,36 +191,59 @@ def _matched(campaigns: dict[str, Results]) -> list[SideBySide]:
     return [SideBySide(" / ".join(best), sides(best))]
 
 
-def _settings(results: Results) -> dict[str, Any]:
-    table = {
-        key: value for key, value in results.settings.items() if key not in ("checks", "title")
-    }
-    table["effects"] = dict(enumerate(table["effects"]))
-    flat, sums = dict(identity.flattened(table)), results.provenance["checksums"]
-    for key, checksum in sums.items():
-        for place in filter(flat.__contains__, (f"{key}.file", key)):
-            flat[place] = _File(Path(flat[place]).name, checksum)
-    return flat
-
-
+@dataclass(frozen=True)
 class _File:
-    def __init__(self, name: str, checksum: str) -> None:
-        self.name, self.checksum = name, checksum
+    checksum: str
+    name: str = field(compare=False)
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _File) and other.checksum == self.checksum
+
+def _settings(results: Results) -> dict[str, Any]:
+    """The resolved settings as nested tables, with each file known by its checksum."""
+    sums = results.provenance["checksums"]
+
+    def marked(value: Any, key: str) -> Any:
+        if isinstance(value, list) and any(isinstance(one, dict) for one in value):
+            value = dict(enumerate(value))
+        if isinstance(value, dict):
+            return {str(name): marked(one, f"{key}.{name}") for name, one in value.items()}
+        if isinstance(value, str) and (checksum := sums.get(key[1:].removesuffix(".file"))):
+            return _File(checksum, Path(value).name)
+        return sorted(value) if key.endswith(".models") else value
+
+    return marked({k: v for k, v in results.settings.items() if k not in ("checks", "title")}, "")
+
+
+def _differences(values: Sequence[Any], key: str = "") -> Iterator[tuple[str, Sequence[Any]]]:
+    """The dotted keys whose values differ. A table that some lack is one difference."""
+    if all(isinstance(value, dict) for value in values):
+        for name in dict.fromkeys(name for value in values for name in value):
+            yield from _differences([value.get(name) for value in values], f"{key}.{name}")
+    elif any(value != values[0] for value in values):
+        yield key[1:], values
 
 
 def _values(values: Sequence[Any]) -> Iterator[str]:
-    for value in values:
-        if isinstance(value, _File):
-            yield f"{value.name[:_LONGEST_VALUE]} ({value.checksum[:6]})"
-        elif isinstance(value, float):
-            yield f"{value:.6g}"
-        else:
-            text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
-            short = text if len(text) <= _LONGEST_VALUE else f"{text[:19]} … {text[-18:]}"
-            yield "unset" if value is None else short
+    for text in map(_text, values):
+        yield text if len(text) <= _LONGEST_VALUE else f"{text[:28]} … {text[-9:]}"
+
+
+def _text(value: Any) -> str:
+    match value:
+        case None:
+            return "unset"
+        case _File():
+            return f"{value.name} ({value.checksum[:6]})"
+        case bool():
+            return str(value).lower()
+        case float():
+            return f"{value:.6g}"
+        case list():
+            return f"[{', '.join(map(_text, value))}]"
+        case {"file": file}:
+            return _text(file)
+        case dict():
+            return ", ".join(f"{name} = {_text(one)}" for name, one in value.items())
+    return str(value)
 
 
 def _charts(side: SideBySide) -> Iterator[Chart]:
@@ -230,7 +253,7 @@ def _charts(side: SideBySide) -> Iterator[Chart]:
     spectra, edges = named(side.spectra), np.transpose(side.bands)
     rows = [i for i, one in enumerate(spectra) if one.is_auto or len(spectra) <= _MOST_CHARTS]
     ratios = [side.sigma_ratios(number) for number in range(1, len(side.sides))]
-    for row in sorted(rows or range(len(spectra)), key=lambda i: spectra[i].first.kind)[
+    for row in sorted(rows or range(len(spectra)), key=lambda i: NINE.index(spectra[i].plain))[
         :_MOST_CHARTS
     ]:
         series = []

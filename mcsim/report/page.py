@@ -83,7 +83,7 @@ def _fit_table(fits: Mapping[str, Mapping[str, Fit]], is_map: bool) -> Table:
     if is_map:
         header += ["best fit", "68% of the posterior"]
     else:
-        header += ["σ measured", "mean fit", "the 68% interval holds the truth"]
+        header += ["σ measured", "mean fit", "68% interval covers"]
 
     def row(label: str, fit: Fit) -> list[str]:
         cells = [fit.amplitude, label, f"{fit.truth:.4g}", f"{fit.sigma:.3g}"]

@@ -52,6 +52,8 @@ def _trust(
         text += f" But the 68% interval on {entry.fit.amplitude} covers {entry.fit.coverage:.1%}."
     if advice.bias:
         headline, state = f"{headline}, but its mean is biased", "fails"
+    if advice.state == "undecided" and advice.realisations_needed:
+        text += f" About {advice.realisations_needed:,} skies would decide."
     refuted = [
         f"{model} for “{one.name}”: it fails {fault}"
         for one in [estimator, *estimators]
@@ -70,7 +72,7 @@ def choice(ranking: Ranking) -> Answer:
             question, f"“{best.estimator.name}” is the only one" if best else "None", text
         )
     if best is None:
-        text = "They share no band. Give them the same `bands`, or add [fit]."
+        text = "They share too few bands. Give them the same `bands`, or add [fit]."
         return Answer(question, "They cannot be ranked", text)
     others = [one for one in ranking.entries if one is not best]
     if ranking.is_by_parameter and (own := best.parameter_sigma):
@@ -79,8 +81,10 @@ def choice(ranking: Ranking) -> Answer:
         what, (own, _) = "σ in a typical band", best.relative_sigma() or (1.0, 1.0)
         ratios = [(one.relative_sigma() or [0])[0] / own for one in others]
     ranked = sorted((r, one.estimator.name) for r, one in zip(ratios, others, strict=True) if r)
-    listed = joined([f"“{name}” has {ratio:.2f} times" for ratio, name in ranked[:4]] or [""])
-    text = f"Against its {what}, {listed} as much." if ranked else "No other has a band in common."
+    listed = joined([f"{ratio:.2f} with “{name}”" for ratio, name in ranked[:4]] or [""])
+    text = f"Relative to it, {what} is {listed}." if ranked else "No other has a band in common."
+    if (other := ranking.best_by_bands) and other is not best:
+        text += f" By σ in a typical band, “{other.estimator.name}” is the best."
     if biased := [f"“{one.estimator.name}”" for one in others if one.estimator.advice.bias]:
         text += f" Shown to be biased: {', '.join(biased[:4])}."
     return Answer(question, f"Use “{best.estimator.name}”", text)

@@ -3,11 +3,11 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from mcsim.arrays import Array
 from mcsim.covariance import EXACT, MEASURED
 from mcsim.errors import InputError
 from mcsim.inference.coverage import ONE_SIGMA, CoverageDeviation, covers
@@ -15,13 +15,13 @@ from mcsim.inference.verdicts import FEWEST_REALISATIONS, judge
 from mcsim.results.estimator import EstimatorResult
 from mcsim.results.fit import Fit
 from mcsim.results.parameter_fits import PIXEL
-from mcsim.sphere.labels import named
+from mcsim.results.stored import StoredResult
 
 _AS_GOOD = 1.01  # within this factor of the best, the cheaper estimator wins
 _COVERS_WITHIN = 0.025
 _MOST_FITTED_UNASKED = 6000  # band powers
 
-Band = tuple[str, int, int, str]  # its spectrum, its edges, and what it is flat in
+Band = tuple[str, int, int, str]  # its spectrum, its edges, and the first estimator with such bands
 
 
 @dataclass(frozen=True)
@@ -104,26 +104,32 @@ class Ranking:
         """Whether the choice goes by the error of a parameter that was fitted to band powers."""
         return sum(bool(one.fit and one.fit.likelihood != PIXEL) for one in self.entries) > 1
 
-    @property
+    @cached_property
     def best(self) -> Entry | None:
-        """That with the least error of the parameter; or else of the band powers, of those that
-        have the most multipoles. One that is biased comes last. It is None if they share nothing.
-        """
+        """That with the least error of the parameter, or else `best_by_bands`."""
+        if not self.is_by_parameter:
+            return self.best_by_bands
+        return _least(_unbiased([(s, one) for one in self.entries if (s := one.parameter_sigma)]))
+
+    @cached_property
+    def best_by_bands(self) -> Entry | None:
+        """That with the least sigma, of those with the most multipoles; None if none compare."""
         if len(self.entries) == 1:
             return self.entries[0]
-        if self.is_by_parameter:
-            scored = [(one.parameter_sigma, one) for one in self.entries if one.parameter_sigma]
-        else:
-            scored = [(own[0], one) for one in self.entries if (own := one.relative_sigma())]
-        scored = [pair for pair in scored if not pair[1].estimator.advice.bias] or scored
-        if not scored:
-            return None
-        if not self.is_by_parameter:
-            widest = max(_reach(one) for _, one in scored)
-            scored = [pair for pair in scored if _reach(pair[1]) == widest]
-        least = min(score for score, _ in scored)
-        good = [one for score, one in scored if score <= _AS_GOOD * least]
-        return min(good, key=lambda one: (-_reach(one), (one.estimator.seconds or [np.inf])[0]))
+        scored = _unbiased([(s[0], one) for one in self.entries if (s := one.relative_sigma())])
+        widest = max((_reach(one) for _, one in scored), default=0)
+        return _least([pair for pair in scored if _reach(pair[1]) == widest])
+
+
+def _unbiased(scored: list[tuple[float, Entry]]) -> list[tuple[float, Entry]]:
+    """Those that are not shown to be biased; or all, if all are."""
+    return [pair for pair in scored if not pair[1].estimator.advice.bias] or scored
+
+
+def _least(scored: list[tuple[float, Entry]]) -> Entry | None:
+    """Of those that are as good, that with the most multipoles, and then the cheapest."""
+    good = [one for score, one in scored if score <= _AS_GOOD * min(s for s, _ in scored)]
+    return min(good, key=lambda e: (-_reach(e), (e.estimator.seconds or [np.inf])[0]), default=None)
 
 
 def main_fit(
@@ -156,6 +162,13 @@ def main_fit(
     return None, None
 
 
+def have_like_bands(one: StoredResult, other: StoredResult) -> bool:
+    """Whether they share most bands where their ranges overlap, and not just one by chance."""
+    own, theirs = (set(zip(e.ell_min, e.ell_max, strict=True)) for e in (one, other))
+    overlap = min(one.ell_max[-1], other.ell_max[-1]) + 1 - max(one.ell_min[0], other.ell_min[0])
+    return 0 < overlap <= 2 * sum(high + 1 - low for low, high in own & theirs)
+
+
 def _reach(entry: Entry) -> int:
     one = entry.estimator
     return len(one.spectra) * int(one.ell_max[-1] + 1 - one.ell_min[0])
@@ -163,19 +176,21 @@ def _reach(entry: Entry) -> int:
 
 def _sigmas(estimators: Sequence[EstimatorResult]) -> tuple[str, dict[str, dict[Band, float]]]:
     """All come from one source: `exact` if it stands for each, or else the simulations."""
+    basis = "each one's model"
+    models = [one.advice.model if one.advice.model in one.predicted else None for one in estimators]
     if all(one.advice.model == EXACT and EXACT not in one.advice.faults for one in estimators):
-        return "the exact model", {e.name: _by_band(e, e.sigma(EXACT)) for e in estimators}
-    if all(one.realisations >= FEWEST_REALISATIONS for one in estimators):
-        return "the simulations", {e.name: _by_band(e, e.sigma()) for e in estimators}
-    models = {e.name: e.advice.model if e.advice.model in e.predicted else None for e in estimators}
-    return "each one's model", {e.name: _by_band(e, e.sigma(models[e.name])) for e in estimators}
+        basis = "the exact model"
+    elif all(one.realisations >= FEWEST_REALISATIONS for one in estimators):
+        basis, models = "the simulations", [None] * len(estimators)
 
+    def by_band(one: EstimatorResult, model: str | None) -> dict[Band, float]:
+        like = next(e for e in estimators if e.flat_in == one.flat_in and have_like_bands(e, one))
+        edges = list(zip(one.ell_min.tolist(), one.ell_max.tolist(), strict=True))
+        return {
+            (spectrum, *band, like.name): value
+            for spectrum, row in zip(one.spectra, one.sigma(model).tolist(), strict=True)
+            for band, value in zip(edges, row, strict=True)
+            if value > 0
+        }
 
-def _by_band(estimator: EstimatorResult, sigma: Array) -> dict[Band, float]:
-    edges = list(zip(estimator.ell_min.tolist(), estimator.ell_max.tolist(), strict=True))
-    return {
-        (spectrum.name, *band, estimator.flat_in): value
-        for spectrum, row in zip(named(estimator.spectra), sigma.tolist(), strict=True)
-        for band, value in zip(edges, row, strict=True)
-        if value > 0
-    }
+    return basis, {one.name: by_band(one, m) for one, m in zip(estimators, models, strict=True)}

@@ -16,12 +16,13 @@ from mcsim.results import answers, assessment
 from mcsim.results.display import Table
 from mcsim.results.estimator import EstimatorResult
 from mcsim.results.parameter_fits import PIXEL
-from mcsim.results.ranking import Entry, main_fit
+from mcsim.results.ranking import Entry, have_like_bands, main_fit
 from mcsim.results.reader import Results
 from mcsim.results.tables import by_kind
 
 _RISK = 0.01  # of naming a winner among equals
 _NO_DIFFERENCE = 0.002
+_NO_WINNER = "No difference is shown"
 
 
 @dataclass(frozen=True)
@@ -68,8 +69,9 @@ class SideBySide:
             return "they have no spectrum in common. Give them the same `spectra` and channels"
         if len(forms := dict.fromkeys(side.form for side in self.sides)) > 1:
             return f"they hold {' and '.join(forms)}. Give them the same `flat_in` and `deconvolve`"
-        if not self.bands:
-            return "they have no band in common. Give them the same `bands` and `lmin`"
+        first = self.sides[0].estimator
+        if not (self.bands and all(have_like_bands(first, one.estimator) for one in self.sides)):
+            return "they have few bands in common, or none. Give them the same `bands` and `lmin`"
         if lacking := [side.label for side in self.sides if side.estimator.advice.model is None]:
             return f"{lacking[0]} has neither a model nor enough skies. Run more, or add `models`"
         return ""
@@ -117,31 +119,31 @@ class SideBySide:
     @cached_property
     def conclusion(self) -> tuple[str, str]:
         """A headline and its reason. It goes by the parameter, or else by all the band powers."""
-        numbers, every = range(len(self.sides)), range(len(self.spectra))
-        if self.parameter and all(one.entry.fit_model != PIXEL for one in self.sides):
-            what, scores = f"σ({self.parameter})", self._log_parameter
-        elif self.obstacle:
-            return (
-                "They cannot be ranked",
-                f"Their band powers cannot be compared: {self.obstacle}.",
-            )
+        by_bands, every = None, range(len(self.spectra))
+        if not self.obstacle:
+            typical = [self._typical(number, every) for number in range(len(self.sides))]
+            by_bands = self._winner("σ in a typical band", typical)
+        if not self.parameter or any(one.entry.fit_model == PIXEL for one in self.sides):
+            reason = f"Their band powers cannot be compared: {self.obstacle}."
+            headline, text = by_bands or ("They cannot be ranked", reason)
         else:
-            what, scores = "σ in a typical band", [self._typical(n, every) for n in numbers]
+            headline, text = self._winner(f"σ({self.parameter})", self._log_parameter)
+            if by_bands and by_bands[0] not in (headline, _NO_WINNER):
+                text += f" By σ in a typical band, {by_bands[0]} is better."
         biased = [side.label for side in self.sides if side.estimator.advice.bias]
-        order = sorted(numbers, key=lambda n: (self.sides[n].label in biased, scores[n][0]))
-        best, second = (self.sides[n].label for n in order[:2])
-        gap, error = map(float, jackknife.estimate(scores[order[1]] - scores[order[0]]))
-        caution = f" Shown to be biased: {', '.join(biased)}." * bool(biased)
+        return headline, text + f" Shown to be biased: {', '.join(biased)}." * bool(biased)
+
+    def _winner(self, what: str, logarithms: Sequence[Array]) -> tuple[str, str]:
+        """The side with the least of something, unless that is biased and another is not."""
+        is_biased = [bool(side.estimator.advice.bias) for side in self.sides]
+        a, b, *_ = sorted(range(len(self.sides)), key=lambda n: (is_biased[n], logarithms[n][0]))
+        best, second = self.sides[a].label, self.sides[b].label
+        gap, error = map(float, jackknife.estimate(logarithms[b] - logarithms[a]))
         size = f"{abs(np.expm1(-gap)):.1%}" + f" ± {np.exp(-gap) * error:.1%}" * bool(error)
-        text = f"Its {what} is {size} {'below' if gap >= 0 else 'above'} that of {second}.{caution}"
-        if (second in biased) != (best in biased):
-            return best, text
-        if gap > max(-special.ndtri(_RISK / len(self.sides)) * error, _NO_DIFFERENCE):
-            return best, text
-        return (
-            "No difference is shown",
-            f"{what} differs by {size} between {best} and {second}.{caution}",
-        )
+        by_chance = max(-special.ndtri(_RISK / len(self.sides)) * error, _NO_DIFFERENCE)
+        if gap > by_chance or is_biased[a] != is_biased[b]:
+            return best, f"Its {what} is {size} {'below' if gap > 0 else 'above'} that of {second}."
+        return _NO_WINNER, f"{what} differs by {size} between {best} and {second}."
 
     @cached_property
     def table(self) -> Table:
@@ -162,7 +164,10 @@ class SideBySide:
             for side in self.sides
         )
         span = f"{len(self.bands)} bands over ℓ {self.bands[0][0]}-{self.bands[-1][1]}"
-        return [f"Only the spectra and the {span} that all have are compared."] * (not whole)
+        notes = ["A ratio of σ is for a typical band. The extreme is the band furthest from 1."]
+        return notes + [f"Only the spectra and the {span} that all have are compared."] * (
+            not whole
+        )
 
     def _rows_of_sigma(self) -> Iterator[list[str]]:
         others, ell = range(1, len(self.sides)), np.mean(self.bands, axis=1)
@@ -174,7 +179,7 @@ class SideBySide:
 
         for kind, rows in by_kind(self.spectra).items():
             cells = (f"{_shown(*self.typical_ratio(n, rows))} ({extreme(n, rows)})" for n in others)
-            yield [f"σ({kind}) over the first's: typical (furthest)", "1", *cells]
+            yield [f"σ({kind}) over the first's (extreme)", "1", *cells]
 
     def _rows_of_bias(self) -> Iterator[list[str]]:
         if not self.is_simulated:
@@ -187,9 +192,9 @@ class SideBySide:
             return f"{one.value:+.3f} ± {one.error:.3f} at {name} ℓ = {one.ell:g}"
 
         own = ([self._common(side, one) for one in side.estimator.bias()] for side in self.sides)
-        yield ["bias in σ, in the worst band", *(worst(*pair) for pair in own)]
+        yield ["bias over σ, in the worst band", *(worst(*pair) for pair in own)]
         changes = (worst(*self.bias_changes(n)) for n in range(1, len(self.sides)))
-        yield ["bias less the first's, in the worst band", "0", *changes]
+        yield ["the same less the first's", "0", *changes]
 
     def _rows_of_parameter(self) -> Iterator[list[str]]:
         if not (name := self.parameter):
@@ -202,7 +207,7 @@ class SideBySide:
         yield [f"σ({name}) over the first's", "1", *ratios]
         if self._fits_are_tested:
             shifts = (jackknife.estimate(own.mean) for own in self._fits)
-            yield [f"mean {name} less the truth", *(f"{v:+.2g} ± {e:.1g}" for v, e in shifts)]
+            yield [f"mean {name} less the truth", *(f"{v:+.2g} ± {e:.2g}" for v, e in shifts)]
 
     def _log_ratios(self, number: int) -> Array:
         first, own = self._band_powers[0].sigma, self._band_powers[number].sigma

@@ -25,8 +25,8 @@ def test_run_prints_results_and_check_sets_the_exit_status(cli):
     shown = cli("run c.toml")
     assert "simulating" in shown.err
     assert "simulating" not in shown.out
-    assert re.search(r"undecided .*\n.*about [\d,]+ realisations would decide", shown.out)
-    cli("check c.out", 1)
+    needed = re.search(r"undecided (?s:.*)run again with -n (\d+)", shown.out)[1]
+    assert f"about {int(needed):,} realisations would decide" in cli("check c.out", 1).out
     cli("run c.toml -n 3000")
     assert "1 of 1 as expected" in cli("check c.out").out
     assert "done: 3000 of 3000" in cli("status c.out").out

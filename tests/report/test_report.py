@@ -5,8 +5,11 @@ import numpy as np
 import pytest
 from campaigns import campaign, predict, run
 from matplotlib.figure import Figure
+from scipy.stats import norm
 
 import mcsim
+from mcsim.report import svg
+from mcsim.report.charts import Chart, Panel, Series
 
 HOSTILE = "<script>document.title='hacked'</script> $x^{ / é"
 FLAT = {"kind": "pcl", "bands": 2, "spectra": ["EE", "BB"], "models": ["exact", "corrected"]}
@@ -16,7 +19,9 @@ CHECKS = [{"estimator": HOSTILE, "model": "exact", "tolerance": 0.2, "claim": HO
 @pytest.fixture(scope="module")
 def results(tmp_path_factory):
     out = tmp_path_factory.mktemp("report") / "<script>'a b'"
-    return run(campaign(checks=CHECKS, **{HOSTILE: FLAT}) | {"fit": {}}, out, 1500)
+    return run(
+        campaign(checks=CHECKS, **{HOSTILE: FLAT}) | {"fit": {}, "title": HOSTILE}, out, 1500
+    )
 
 
 @pytest.fixture(scope="module")
@@ -34,15 +39,27 @@ def test_the_page_stands_alone_and_reads_well_at_any_width(results, browser):
     page.on("pageerror", trouble.append)
     page.on("request", lambda r: r.url.startswith(("data:", "file:")) or trouble.append(r.url))
     page.goto(path.as_uri())
+    page.set_viewport_size({"width": 1400, "height": 800})
+    for first_screen in (".answers", ".facts"):
+        box = page.locator(first_screen).bounding_box()
+        assert box["y"] + box["height"] < 800
+    assert page.locator("svg:visible, img:visible").count() == 0
+    page.evaluate("document.querySelectorAll('details').forEach(one => one.open = true)")
     for width in (360, 1400):
         page.set_viewport_size({"width": width, "height": 800})
         assert page.evaluate("document.documentElement.scrollWidth") <= width
         sizes = page.evaluate("[...document.images].map(i => [i.naturalWidth, i.width, !!i.alt])")
-        assert len(sizes) == 19
+        assert len(sizes) == 11
         assert all(natural > 500 and shown >= 320 and words for natural, shown, words in sizes)
+    for name in ("BB", "EE"):
+        page.locator(f".cells td[title={name}] a").click()
+        assert (
+            page.locator(".spectrum:visible figcaption").first.inner_text() == f"{HOSTILE}: {name}"
+        )
+        assert page.locator(".spectrum:visible").count() == 1
     assert not trouble
     assert page.locator("script").count() == 0
-    assert page.title() == "<script>'a b': mcsim report"
+    assert page.title() == page.locator("h1").inner_text() == HOSTILE
     verdict = page.locator(".verdict").first.inner_text()
     assert f"the “exact” error bars of “{HOSTILE}” are within 20%" in verdict
     assert "Agrees, as expected" in verdict
@@ -63,10 +80,11 @@ def test_it_works_for_predictions_maps_and_unfinished_runs(tmp_path):
     )
     mcsim.run_shard(table, tmp_path / "unfinished", 0, 2, realisations=400, quiet=True)
     mcsim.reduce(tmp_path / "unfinished", quiet=True)
-    run(table, tmp_path / "cannot tell", 1)
+    run(table, tmp_path / "Not tested", 1)
     for out in tmp_path.iterdir():
-        body = mcsim.write_report(out).read_text().partition("</h1>")[2]
-        assert out.name in body.partition('<h2 id="sky">')[0]
+        title, _, body = mcsim.write_report(out).read_text().partition("</h1>")
+        assert out.name in body.partition("<h2>Details")[0]
+        assert "BB, for ℓ 2-16" in title
 
 
 def test_plots_are_figures_of_the_stored_numbers(results):
@@ -78,3 +96,47 @@ def test_plots_are_figures_of_the_stored_numbers(results):
     assert "µK²" in mcsim.plots.spectrum(results, HOSTILE, "EE").axes[0].get_ylabel()
     measured = mcsim.plots.correlation(results, HOSTILE).axes[0].images[0].get_array()
     np.testing.assert_allclose(measured, np.corrcoef(results[HOSTILE].samples.reshape(1500, -1).T))
+
+
+def test_a_page_draws_a_value_where_its_axis_says():
+    chart = Chart(
+        "",
+        [Panel("", [Series("", np.array([10, 20, 30]), np.array([1, np.nan, 100]))], scale="log")],
+    )
+    drawing = svg.drawing_of(chart)
+    x, y = ({text: place for place, text in one.axis.ticks} for one in (drawing, drawing.frames[0]))
+    assert drawing.frames[0].marks[0].path == f"M{x['10']} {y['1']}M{x['30']} {y['100']}"
+    assert y["10"] == pytest.approx((y["1"] + y["100"]) / 2, abs=1)
+
+
+@pytest.mark.parametrize(
+    ("bands", "scale"), [(1, "linear"), (4, "linear"), ([2, 3, 4, 6, 10, 17], "log")]
+)
+def test_linear_bands_get_a_linear_axis(bands, scale, tmp_path):
+    found = predict(campaign(flat={"kind": "pcl", "bands": bands, "spectra": ["EE"]}), tmp_path)
+    assert mcsim.plots.spectrum(found, "flat", "EE").axes[0].get_xscale() == scale
+
+
+def test_coverage_is_that_of_the_fits_and_a_map_has_error_bars_and_a_posterior(results, tmp_path):
+    lines = {
+        line.get_label(): line for line in mcsim.plots.coverage(results, HOSTILE).axes[0].lines
+    }
+    level, excess = lines["exact, gaussian"].get_xydata()[10]
+    pulls = results[HOSTILE].fits["exact"].pulls
+    assert level + excess == pytest.approx(
+        100 * np.mean(np.abs(pulls) < norm.isf(0.5 - level / 200))
+    )
+
+    table = campaign(flat=FLAT | {"models": ["exact"]}) | {"fit": {"parameters": ["r"]}}
+    found = mcsim.estimate(table, mcsim.simulate(table, 0, quiet=True), tmp_path, quiet=True)
+    flat = found["flat"]
+    r, density = mcsim.plots.posterior(found, "flat").axes[0].lines[0].get_data()
+    np.testing.assert_allclose(
+        density, norm.pdf(r, flat.fit("r").values[0], flat.fit("r").sigma), rtol=0.02
+    )
+    (bars,) = mcsim.plots.spectrum(found, "flat", "BB").axes[0].collections
+    lengths = np.diff(np.array(bars.get_segments())[:, :, 1]).ravel()
+    np.testing.assert_allclose(lengths, flat.sigma("exact")[1] * flat.ell * (flat.ell + 1) / np.pi)
+    with pytest.raises(mcsim.InputError, match="many skies"):
+        mcsim.plots.coverage(found, "flat")
+    assert "posterior of r" in mcsim.write_report(tmp_path).read_text()

@@ -1,0 +1,159 @@
+"""The advice on each estimator, the choice among them, and the one screen that says both."""
+
+import re
+import sys
+import time
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+from campaigns import campaign, predict, run, write
+
+import mcsim
+from mcsim.cli.main import main
+from mcsim.runtime import warning_list
+from mcsim.runtime.session import session
+from mcsim.runtime.setup_bar import SetupBar
+
+KEYS = {"bands": 3, "spectra": ["EE", "BB"]}
+FLAT = {"kind": "pcl"} | KEYS
+QUIET = {"hits": "planck", "sigma_p_uk": 0.02}
+
+
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    """On a sharp mask E leaks into PCL's B, which the scalar model misses and QML avoids."""
+    table = campaign(
+        noise=QUIET,
+        sky={"r": 0.01},
+        flat=FLAT | {"models": ["scalar", "exact"]},
+        rough=FLAT | {"models": ["scalar"]},
+        bare=FLAT | {"models": []},
+        low={"kind": "qml"} | KEYS,
+    )
+    return run(table, tmp_path_factory.mktemp("answers"), 12_000)
+
+
+def test_the_advice_is_a_model_that_the_simulations_bear_out(results):
+    advice = results["flat"].advice
+    assert (advice.model, advice.state, advice.ell) == ("exact", "holds", (2, 16))
+    assert np.abs(results["flat"].sigma() / results["flat"].sigma("exact") - 1).max() < 0.05
+    assert list(advice.faults) == ["scalar"]
+    assert results["rough"].advice.state in ("fails", "in part")
+    assert (results["bare"].advice.model, results["bare"].advice.state) == (
+        "simulations",
+        "untested",
+    )
+    assert 'add "exact" to the `models` of rough' in results.brief()
+
+
+def test_the_best_has_the_least_error_of_r_and_the_table_gives_the_others_over_it(results):
+    assert results.best == "low"
+    entries = {entry.estimator.name: entry for entry in results.ranking.entries}
+    # With no [fit], r is the least-squares amplitude of the tensors in BB.
+    flat = results["flat"]
+    template = np.tensordot(flat.windows[1], results.sky.tensors)
+    wanted = (template @ np.linalg.solve(flat.block("BB", "BB", "exact"), template)) ** -0.5
+    assert entries["flat"].parameter_sigma == pytest.approx(wanted)
+    assert results.answers[2].headline == f"σ(r) = {entries['low'].parameter_sigma:.3g}"
+    ratios = flat.sigma()[1] / np.minimum(flat.sigma(), results["low"].sigma())[1]
+    typical = np.exp(np.log(ratios).mean())
+    assert entries["flat"].relative_sigma("BB") == pytest.approx((typical, ratios.max()))
+    # A refuted model is not believed: its estimator is ranked by the scatter of its fits.
+    rough = entries["rough"]
+    assert rough.fit_model == "simulations" or rough.parameter_sigma == rough.fit.measured_sigma
+    assert results["low"].seconds[0] > results["bare"].seconds[0] > 0
+
+
+def test_a_small_run_claims_only_what_it_has_shown(tmp_path):
+    table = campaign(flat=FLAT | {"models": ["exact"]})
+    assert predict(table, tmp_path)["flat"].advice.state == "untested"
+    assert run(table, tmp_path, 20).answers[0].headline == "Not tested"
+    small = run(table, tmp_path, 400)
+    advice = small["flat"].advice
+    assert (advice.state, advice.ell) == ("undecided", None)
+    assert f"-n {advice.realisations_needed}" in small.brief()
+    bound = int(re.search(r"within (\d+)%", advice.words)[1]) / 100
+    for tolerance, verdict in [(bound, "agrees"), (bound - 0.011, "undecided")]:
+        table["checks"] = [{"model": "exact", "tolerance": tolerance}]
+        assert run(table, tmp_path, 400).verdicts[0]["verdict"] == verdict
+
+
+def test_a_bias_is_said_and_its_estimator_is_not_chosen(tmp_path):
+    noise = QUIET | {"sigma_p_uk": 0.3, "knee": {"ell_p": 8}}
+    table = campaign(noise=noise, blind=FLAT | {"assume_noise": "white"}, aware=FLAT)
+    found = run(table, tmp_path, 500)
+    assert found["blind"].advice.bias.startswith("biased by +")
+    assert (found["aware"].advice.bias, found.best) == ("", "aware")
+    assert "Shown to be biased: “blind”" in found.answers[1].text
+
+
+def test_a_run_ends_in_one_screen_and_then_its_warnings(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    checks = [{"estimator": "e0", "tolerance": 1 + k} for k in range(11)]
+    many = {f"e{k}": FLAT | {"models": ["scalar"] * (k == 0)} for k in range(9)}
+    write(campaign(noise=QUIET, sky={"r": 0.0}, checks=checks, **many), tmp_path / "c.toml")
+    monkeypatch.setattr("sys.stderr", sys.stdout)
+    assert main(["run", "c.toml", "-q"]) == 0
+    lines = capsys.readouterr().out.splitlines()
+    warnings = [line for line in lines if line.startswith("warning: ")]
+    assert warnings and warnings == lines[-len(warnings) :] == list(dict.fromkeys(warnings))
+    assert len(lines) - len(warnings) <= 34
+    starts = [line.split(" ")[0] for line in lines]
+    assert starts.index("checks:") < starts.index("estimator") < starts.index("next:")
+    (export,) = (line.split("#")[0].split()[1:] for line in lines if "mcsim export" in line)
+    assert main(export) == 0
+    for arguments in (["run", "c.toml", "-q", "--verbose"], ["check", "c.out"]):
+        main(arguments)
+        assert mcsim.load("c.out").summary() in capsys.readouterr().out
+
+
+def test_a_long_command_also_shows_its_warnings_early(monkeypatch, capsys):
+    monkeypatch.setattr(warning_list, "_PATIENCE_S", 0.0)
+    with warning_list.gathered():
+        time.sleep(0.2)
+        warning_list.warn("mind this")
+        assert capsys.readouterr().err == "warning: mind this\n"
+    assert capsys.readouterr().err == "warning: mind this\n"
+
+
+def test_the_set_up_gives_the_time_left(monkeypatch):
+    clock = [0.0]
+    monkeypatch.setattr("mcsim.runtime.setup_bar.time.monotonic", lambda: clock[0])
+    with session(quiet=True) as work:
+        bar = SetupBar(work)
+        bar.expect(100)
+        steps = iter(bar.steps("slow", range(10)))
+        next(steps)
+        assert bar.time_left() == (100, "about 100 s left")
+        clock[0] = 30
+        next(steps)  # nine more of 30 s are more than was expected
+        assert bar.time_left()[0] == 270
+        clock[0] = 200
+        assert bar.time_left()[1] == "about 100 s left in this step"
+
+
+class Tags(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.text = set(), ""
+        self.feed(html)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_a_notebook_shows_the_numbers_and_users_text_stays_text(tmp_path):
+    name = "<img src=x> $a$"
+    table = campaign(**{name: FLAT | {"models": ["exact"]}}) | {"title": name}
+    found, estimator = run(table, tmp_path, 60), mcsim.build(table)[name]
+    powers = estimator(estimator.observation.simulate(range(3)))
+    shown = [Tags(one._repr_html_()) for one in (found, found[name], estimator, powers)]
+    assert all(one.tags <= {"p", "b", "span", "table", "tr", "th", "td"} for one in shown)
+    assert name in shown[0].text and found.answers[2].headline in shown[0].text
+    assert f"{found[name].mean[1, 2]:.4g} ± {found[name].sigma()[1, 2]:.2g}" in shown[1].text
+    assert f"{estimator.expected[1, 2]:.4g}" in shown[2].text
+    assert f"{powers['BB'][:, 2].mean():.4g}" in shown[3].text

@@ -1,0 +1,132 @@
+"""Campaigns side by side."""
+
+import shutil
+
+import healpy as hp
+import numpy as np
+import pytest
+from campaigns import assert_within_chance, campaign, predict, run
+
+import mcsim
+from mcsim.cli.main import main
+from mcsim.inference import jackknife
+from mcsim.inference.jackknife import Replicas
+
+FLAT = {"kind": "pcl", "bands": 3, "spectra": ["EE", "BB"], "models": ["exact"]}
+
+
+def tapered(radius, seed=1, **keys):
+    flat = FLAT | {"apodise": {"method": "C2", "radius_deg": radius}} | keys
+    return campaign(run={"seed": seed}, checks=[{"tolerance": 0.5}], flat=flat)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    home = tmp_path_factory.mktemp("compare")
+    run(tapered(15), home / "narrow", 1000)
+    run(tapered(22), home / "wide", 1500)
+    run(tapered(22, seed=2), home / "other seed", 1000)
+    return home
+
+
+def test_the_ratios_are_those_of_the_exact_model_and_one_seed_makes_them_precise(folder):
+    narrow, wide = (mcsim.load(folder / name)["flat"] for name in ("narrow", "wide"))
+    truth, errors = wide.sigma("exact") / narrow.sigma("exact"), {}
+    for name in ("wide", "other seed"):
+        (side,) = mcsim.compare([folder / "narrow", folder / name]).sides
+        ratios, errors[name] = side.sigma_ratios(1)
+        assert_within_chance(ratios, errors[name], truth)
+        assert_within_chance(*side.bias_changes(1))
+        claimed = [one.entry.fit.sigma for one in side.sides]
+        assert_within_chance(*side.parameter_ratio(1), claimed[1] / claimed[0])
+    assert np.median(errors["other seed"] / errors["wide"]) > 3
+    (side,) = mcsim.compare([folder / "narrow", folder / "wide"]).sides
+    shared = wide.samples[:1000].std(axis=0) / narrow.samples.std(axis=0)
+    np.testing.assert_allclose(side.sigma_ratios(1)[0], shared)
+
+
+def test_the_jackknife_gives_the_scatter_of_a_paired_ratio():
+    rng, labels = np.random.default_rng(1), np.arange(600)
+    first = rng.normal(size=(600, 2000))
+    second = 2 * (0.9 * first + np.sqrt(1 - 0.9**2) * rng.normal(size=first.shape))
+    a, b = (Replicas.of([(labels, rows)], 99).sigma for rows in (first, second))
+    values, errors = jackknife.estimate(np.log(b / a))
+    # For Gaussians of correlation rho its variance is (1 - rho²) / n.
+    assert np.sqrt(np.mean(errors**2)) == pytest.approx(np.sqrt((1 - 0.9**2) / 600), rel=0.02)
+    assert np.std((values - np.log(2)) / errors) == pytest.approx(1, abs=4 / np.sqrt(4000) + 0.02)
+
+
+def test_the_command_says_what_differs_and_which_is_better(folder, capsys, monkeypatch):
+    monkeypatch.chdir(folder)
+    assert main(["compare", "narrow", "wide"]) == 0
+    text = capsys.readouterr().out
+    rows = mcsim.compare(["narrow", "wide"]).settings.rows
+    assert rows == [
+        ["run.realisations", "1000", "1500"],
+        ["estimators.flat.apodise.radius_deg", "15", "22"],
+    ]
+    assert "sky by sky, on 1,000 skies" in text and "agrees" in text
+    assert "Which is better, for flat? narrow." in text
+    assert mcsim.compare(["wide", "other seed"]).sides[0].conclusion[0] == "No difference is shown"
+
+
+def test_the_page_keeps_names_as_text(folder, tmp_path):
+    hostile = shutil.copytree(folder / "wide", tmp_path / "<script>a")
+    assert (
+        main(["compare", str(folder / "narrow"), str(hostile), "-o", str(tmp_path / "p.html")]) == 0
+    )
+    page = (tmp_path / "p.html").read_text()
+    assert "<script" not in page and "&lt;script&gt;a" in page and page.count("<svg") == 2
+
+
+def test_predictions_compare_by_their_models_and_files_by_their_contents(tmp_path):
+    mask = np.abs(hp.pix2vec(8, np.arange(768))[2]) > 0.2
+    for name, values in {"a": mask, "b": mask, "c": mask & (np.arange(768) > 99)}.items():
+        hp.write_map(tmp_path / f"{name}.fits", values.astype(float))
+        predict(
+            campaign(flat=FLAT) | {"mask": {"source": str(tmp_path / f"{name}.fits")}},
+            tmp_path / name,
+        )
+    assert not mcsim.compare([tmp_path / "a", tmp_path / "b"]).settings.rows
+    found = mcsim.compare([tmp_path / "a", tmp_path / "c"])
+    assert [row[0] for row in found.settings.rows] == ["mask.source.file"]
+    a, c = (mcsim.load(tmp_path / name)["flat"].sigma("exact") for name in "ac")
+    np.testing.assert_allclose(found.sides[0].sigma_ratios(1)[0], c / a)
+    assert "no sky has tested" in found.basis
+
+
+@pytest.mark.parametrize(
+    ("keys", "reason"),
+    [
+        ({"spectra": ["TT"]}, "no spectrum in common"),
+        ({"spectra": ["EE"], "bands": 4}, "few bands in common"),
+        ({"spectra": ["EE"], "flat_in": "Dl"}, "Cl and Dl"),
+        ({"spectra": ["EE"], "deconvolve": False}, "coupled Cl"),
+        ({"models": []}, "neither a model nor enough skies"),
+    ],
+)
+def test_those_that_cannot_be_compared_get_the_reason(keys, reason, folder, tmp_path):
+    predict(tapered(15, **keys), tmp_path)
+    with pytest.raises(mcsim.InputError, match=reason):
+        mcsim.compare([folder / "narrow", tmp_path])
+
+
+def test_other_bands_leave_the_parameter_to_compare(folder, tmp_path):
+    predict(tapered(15, bands=4), tmp_path)
+    text = str(mcsim.compare([folder / "narrow", tmp_path]))
+    assert "σ(r) over the first's" in text and "few bands in common" in text
+
+
+def test_bad_arguments_get_one_message(folder, tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(folder)
+    mcsim.estimate(tapered(15), mcsim.simulate(tapered(15), 0, quiet=True), tmp_path, quiet=True)
+    for arguments, message in [
+        (["narrow"], "from 2 to 12"),
+        (["narrow", "./narrow"], "named twice"),
+        (["narrow", "nowhere"], "no results here"),
+        (["narrow", str(tmp_path)], "one map"),
+        (["narrow", "wide", "-o", "wide/results.h5"], "ends in .html"),
+    ]:
+        capsys.readouterr()
+        assert main(["compare", *arguments]) == 2
+        assert message in capsys.readouterr().err
