@@ -3,7 +3,6 @@
 import dataclasses
 
 import h5py
-import numpy as np
 from msgspec import structs
 
 from mcsim.campaign import speeds
@@ -11,7 +10,6 @@ from mcsim.config import effort
 from mcsim.config.definition import Campaign
 from mcsim.estimators.base import Spec
 from mcsim.results.layout import estimator_path
-from mcsim.runtime.finished import Finished
 from mcsim.runtime.session import Session
 from mcsim.sphere.wick import MOST_TASKS
 
@@ -25,34 +23,16 @@ def of_setup(campaign: Campaign, sky_fraction: float, session: Session) -> float
     return work.seconds(typical) / session.threads
 
 
-def measured_seconds(finished: Finished) -> float:
-    """What a realisation took a rank. A median leaves out the blocks that compiled kernels."""
-    by_block: dict[int, set] = {}
-    for records in finished.records.values():
-        for first, (record, _) in records.items():
-            by_block.setdefault(first, set()).add(record)
-    return float(np.median([sum(r.seconds / r.count for r in one) for one in by_block.values()]))
-
-
-def write(file: h5py.File, campaign: Campaign, seconds: float | None = None) -> None:
-    """Store the seconds of a realisation and of the set-up, for each estimator if it were alone.
-
-    They are those of a typical core, scaled to the `seconds` of a whole realisation if given.
-    """
+def write(file: h5py.File, campaign: Campaign) -> None:
+    """Store the seconds of a realisation and of the set-up, for each estimator if it were alone."""
     fraction, typical = float(file["sky"].attrs["sky_fraction"]), speeds.typical(campaign)
     specs = {name: _as_chosen(spec, file) for name, spec in campaign.specs.items()}
-
-    def cost(names: set[str]) -> np.ndarray:
-        some = {name: spec for name, spec in specs.items() if name in names}
-        counts = effort.effort(dataclasses.replace(campaign, specs=some), fraction, 0)
-        works = counts.realisation, counts.serial + counts.shared
-        return np.array([one.seconds(typical) for one in works])
-
-    scale = seconds / cost(set(specs))[0] if seconds else 1.0
     for name, spec in specs.items():
         if all(leaf.config.kind != "custom" for leaf in spec.leaves):
-            own = cost(_with_inputs(spec)) * [scale, 1]
-            file[estimator_path(name)].attrs["seconds"] = own
+            alone = {one: specs[one] for one in filter(_with_inputs(spec).__contains__, specs)}
+            counts = effort.effort(dataclasses.replace(campaign, specs=alone), fraction, 0)
+            works = counts.realisation, counts.serial + counts.shared
+            file[estimator_path(name)].attrs["seconds"] = [one.seconds(typical) for one in works]
 
 
 def _as_chosen(spec: Spec, file: h5py.File) -> Spec:

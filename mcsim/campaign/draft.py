@@ -44,9 +44,8 @@ def new_results(
     command: str,
     counts: Mapping[str, int],
     session: Session,
-    seconds: float | None = None,
 ) -> Iterator[Draft]:
-    """The prediction, with room for so many samples of each estimator, of `seconds` each."""
+    """The prediction, with room for so many samples of each estimator."""
     team, path, count = session.team, out / RESULTS, max(counts.values(), default=0)
     draft = Draft(team.on_root(lambda: disk.temporary_for(path)), session)
 
@@ -64,7 +63,7 @@ def new_results(
         )
         if campaign.settings.fit and campaign.settings.fit.parameters:
             file.attrs["likelihoods"] = list(campaign.settings.fit.likelihoods)
-        costs.write(file, campaign, seconds)
+        costs.write(file, campaign)
         samples.reserve(file, campaign, counts)
 
     def finish() -> None:

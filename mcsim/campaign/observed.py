@@ -13,6 +13,7 @@ from mcsim.api.premasked import unweighted
 from mcsim.arrays import Array
 from mcsim.config.definition import Campaign
 from mcsim.errors import InputError, about
+from mcsim.sphere.labels import fields_in, stokes_of
 from mcsim.wording import counted
 
 
@@ -43,6 +44,8 @@ def checked(
     experiment, specs = estimators.experiment, estimators.specs
     kept = {name: experiment.kept(specs.values(), name) for name in given}
     maps, notes, warnings = {}, [], []
+    used = stokes_of(field for one in specs.values() for field in fields_in(one.layout.spectra))
+    read = "".join(name for name in stokes if name in used)
     for name, own in given.items():
         splits = [one.thermodynamic(experiment.passbands.get(name)) for one in own]
         notes += [f"{one.name}{f' ({name})' * bool(name)}: {one.description}" for one in splits]
@@ -55,7 +58,8 @@ def checked(
             maps[name] = unweighted(maps[name], np.array(flags), built, name)
             notes.append(f"{f'{name}: ' * bool(name)}premasked, so the weight is not applied again")
         with about(name and f"in {name}"):
-            warnings += checks.require_distinct(maps[name], stokes)
+            if checks.require_distinct(maps[name], stokes):  # but warn only of those in use
+                warnings += checks.require_distinct(maps[name], read)
         for one, values in zip(splits, maps[name], strict=True):
             warnings += checks.doubts(one.name, values, stokes)
     stacks = {name: values[None] for name, values in maps.items()}

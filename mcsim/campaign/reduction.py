@@ -7,7 +7,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from mcsim.campaign import costs, pixel_fits, samples
+from mcsim.campaign import pixel_fits, samples
 from mcsim.campaign.draft import new_results
 from mcsim.campaign.statistics import Statistics
 from mcsim.config import needs
@@ -54,8 +54,7 @@ def reduce_blocks(out: Path, campaign: Campaign, manifest: Manifest, session: Se
 
     names, count, rows = team.scatter(divide)
     counts = dict.fromkeys(names, count)
-    seconds = team.on_root(lambda: costs.measured_seconds(finished))
-    with new_results(out, prediction, campaign, "run", counts, session, seconds) as draft:
+    with new_results(out, prediction, campaign, "run", counts, session) as draft:
         draft.edit(copy)
         with hdf.reading(prediction) if rows else nullcontext() as predicted:
             for name in filter(counts.__contains__, campaign.specs):

@@ -1,6 +1,7 @@
 """The main loop: each rank works through missing blocks, and waits for no other."""
 
 import itertools
+import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import closing
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from tqdm import tqdm
 
 from mcsim import backends
 from mcsim.api.experiment import Estimators
@@ -69,11 +71,12 @@ def simulate_missing(
     )
 
     width = replace(campaign, stored_block_size=manifest.block_size).recipe_width
-    maker = _Maker(simulator, estimators, campaign.by_recipe if width else set(), width or 0)
 
     # The first rank stands for all in the progress bar.
     scale = left / max(sum(block.size for group in mine for block in group), 1)
     bar = session.bar("simulating", total, initial=total - left, unit=" skies", smoothing=0.05)
+    by_recipe = campaign.by_recipe if width else set()
+    maker = _Maker(simulator, estimators, by_recipe, width or 0, _WithinBatch(bar))
     with bar:
         with closing(blocks.Log(out, team.rank)) as log:
             counted = 0
@@ -94,11 +97,18 @@ def simulate_missing(
         bar.update(total - bar.n)
 
 
-class _UntilStopped(Progress):
+class _WithinBatch(Progress):
+    """One batch of a fine grid may take minutes, so its steps are shown and may be stopped."""
+
+    def __init__(self, bar: tqdm) -> None:
+        self._bar = bar
+
     def steps(self, label: str, items: Sequence[Item]) -> Iterator[Item]:
-        for item in items:
+        for number, item in enumerate(items):
             _raise_if_stopped()
+            self._bar.set_postfix_str(f"{label} {number / len(items):.0%}", sys.stderr.isatty())
             yield item
+        self._bar.set_postfix_str("", refresh=False)
 
 
 def _raise_if_stopped() -> None:
@@ -112,12 +122,13 @@ class _Maker:
     estimators: Estimators
     by_recipe: set[str]  # the estimators that are given recipes, and not maps
     recipe_width: int
+    progress: Progress
 
     def rows(self, group: list[_Missing]) -> list[dict[str, Array]]:
         """Each estimator's rows (realisation, entry) of some blocks. A signal raises Stopped."""
         indices = [block.first + place for block in group for place in range(block.size)]
         names = list(dict.fromkeys(name for block in group for name in block.names))
-        recipes = self.simulator.recipes(indices, self.recipe_width, _UntilStopped())
+        recipes = self.simulator.recipes(indices, self.recipe_width, self.progress)
         rows = self._measure([name for name in names if name in self.by_recipe], recipes)
         whole = [name for name in names if name not in self.by_recipe]
         rows |= self._measure(whole, self.simulator.batches(indices))

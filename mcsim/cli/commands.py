@@ -167,7 +167,9 @@ def report(arguments: Namespace) -> Outcome:
 
 def compare(arguments: Namespace) -> Outcome:
     comparison = mcsim.compare(arguments.outs)
-    return 0, str(comparison.write_page(arguments.out) if arguments.out else comparison)
+    if not arguments.out:
+        return 0, str(comparison)
+    return 0, f"{comparison.conclusions}\n{comparison.write_page(arguments.out)}"
 
 
 def export(arguments: Namespace) -> Outcome:
@@ -215,6 +217,8 @@ def _require_sacc(arguments: Namespace) -> None:
 
 
 def _write_exports(results: "mcsim.Results", arguments: Namespace) -> list[str]:
+    from mcsim.covariance import MEASURED
+
     of_the_sky = [k for k, one in results.items() if one.kind != "input" and not one.is_null_test]
     if arguments.transfer and not (arguments.sacc or arguments.table):
         of_the_sky = [name for name in of_the_sky if results[name].transfer is not None]
@@ -240,5 +244,9 @@ def _write_exports(results: "mcsim.Results", arguments: Namespace) -> list[str]:
     for text in dict.fromkeys(str(doubt.message) for doubt in doubts):
         _warn(text)
     what = name if results[name].realisations else f"the expectation of {name}"
+    measured = MEASURED if results[name].realisations > 1 else None
+    what += (
+        f", with the covariance of {arguments.model or measured or results[name].default_model},"
+    )
     others = {arguments.transfer: f"the transfer function of {name}"}
     return [f"wrote {others.get(path, what)} to {path}" for path in paths]

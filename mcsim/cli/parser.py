@@ -177,7 +177,9 @@ def _exports(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--transfer", metavar="F", help="write the filter's transfer function here")
     parser.add_argument("--estimator", metavar="NAME", help="the one to write; by default the last")
     parser.add_argument(
-        "--model", help="whose covariance to write, or `simulations`; by default that or the best"
+        "--model",
+        help="whose covariance to write; by default `simulations`, which is the measured one, "
+        "or without simulations the most trusted model's",
     )
 
 

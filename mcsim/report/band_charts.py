@@ -47,7 +47,7 @@ class BandCharts:
                     label, ell, mean * to_dl, "points", np.nan_to_num(bars) if is_map else 0.0, blue
                 )
             )
-            chance = Series("", ell, 0 * ell, "band", 2 / count**0.5)
+            chance = Series("chance, to 2σ", ell, 0 * ell, "band", 2 / count**0.5, style.CHANCE)
             residuals = Series("", ell, ratio(mean - expected, sigma), "points", colour=blue)
             panels.append(Panel("residual in σ", [chance, residuals], 0, height=1.4))
         return Chart(f"{result.name}: {name}", panels, scale=self.scale)
@@ -56,7 +56,7 @@ class BandCharts:
         result, row, series = self.estimator, self.estimator.position(name), []
         if self.is_simulated:
             ones, error = np.ones(len(result.ell)), 2 * self._sigma_error[row]
-            series.append(Series("chance, to 2σ", result.ell, ones, "band", error))
+            series.append(Series("chance, to 2σ", result.ell, ones, "band", error, style.CHANCE))
         for number, (model, ratios) in enumerate(self._ratios.items()):
             series.append(Series.numbered(number, model, result.ell, ratios[row]))
         top = "measured σ" if self.is_simulated else f"σ of {result.default_model}"
@@ -139,7 +139,7 @@ def errors(every: Sequence[BandCharts], name: str) -> Chart:
         one
         for one in every
         if name in one.estimator.spectra and not one.estimator.is_null_test
-        if one.results.settings["estimators"][one.estimator.name].get("deconvolve", True)
+        if not one.estimator.is_coupled
     ]
     values = [one.over_cosmic_variance(name) for one in shown]
     relative = all(np.isfinite(own).all() for own in values if np.isfinite(own).any())

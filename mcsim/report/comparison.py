@@ -88,7 +88,7 @@ class Comparison:
         used = {(side.label, side.estimator.name) for one in matched for side in one.sides}
         for label, results in campaigns.items():
             if alone := [name for name in results if (label, name) not in used]:
-                self.notes.append(f"Left out of {label}, as not all have them: {', '.join(alone)}.")
+                self.notes.append(f"Not compared, of {label}: {', '.join(alone)}.")
 
     def __str__(self) -> str:
         lines = [*textwrap.wrap(self.basis, _WIDTH), ""]
@@ -97,13 +97,7 @@ class Comparison:
             lines += ["", f"estimator {side.name}", *side.table.lines(_WIDTH), *side.notes]
         lines += ["", *self.verdicts.lines()] if self.verdicts.rows else []
         lines += ["", *self.notes] if self.notes else []
-        lines.append("")
-        for side in self.sides:
-            headline, reason = side.conclusion
-            lines += textwrap.wrap(
-                f"Which is better, for {side.name}? {headline}. {reason}", _WIDTH
-            )
-        return "\n".join(lines)
+        return "\n".join([*lines, "", self.conclusions])
 
     def __repr__(self) -> str:
         return f"<Comparison of {', '.join(self._campaigns)}>"
@@ -136,16 +130,24 @@ class Comparison:
         return f"{joined(others)} against {first}"
 
     @property
+    def conclusions(self) -> str:
+        """Which campaign is better, for each estimator."""
+        each = ("Which is better, for {}? {}. {}".format(e.name, *e.conclusion) for e in self.sides)
+        return "\n".join(textwrap.fill(text, _WIDTH) for text in each)
+
+    @property
     def basis(self) -> str:
         """What the comparison rests on, in words."""
         side = max(self.sides, key=lambda one: one.is_simulated)
         if (shared := side.shared_skies) is not None:
             return f"They share a seed, so they are compared sky by sky, on {len(shared):,} skies."
         if not side.is_simulated:
-            return "Not all have 50 skies, so their models are compared, which no sky has tested."
+            return (
+                "Not all have 50 skies and 10 noise maps, so what their models predict is compared."
+            )
         return (
-            "They have no skies in common, so their scatter counts in full. With the same run.seed "
-            "they would be compared sky by sky, which is far more precise."
+            "They have too few skies in common, so their scatter counts in full. The same run.seed "
+            "and realisations would compare them sky by sky, which is far more precise."
         )
 
     @cached_property
@@ -185,7 +187,8 @@ def _matched(campaigns: dict[str, Results]) -> list[SideBySide]:
         ]
 
     first, *others = campaigns.values()
-    if shared := [name for name in first if all(name in other for other in others)]:
+    shared = [name for name in first if all(name in other for other in others)]
+    if shared := [name for name in shared if not first[name].is_null_test] or shared:
         return [SideBySide(name, sides([name] * len(campaigns))) for name in shared]
     best = [one.best or next(iter(one)) for one in campaigns.values()]
     return [SideBySide(" / ".join(best), sides(best))]

@@ -25,7 +25,7 @@ def figure_of(chart: Chart) -> Figure:
         else:
             axes.set_yscale(panel.scale)
         axes.set_ylabel(style.plain(panel.label, 48), fontsize=9)
-        style.legend(axes)
+    style.legend(figure)
     every[-1].set(xlabel=style.plain(chart.label, 48), xscale=chart.scale)
     if chart.scale == "log" and chart.label == charts.MULTIPOLE:
         every[-1].xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))

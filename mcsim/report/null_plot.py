@@ -34,20 +34,20 @@ def null_tests(results: Results) -> Figure:
     tests, count = found.worst_first()[:_MOST_TESTS], len(found.tests)
     verdict = "is undecided" if found.verdict == "undecided" else found.verdict
     figure, (axes,) = style.panels(f"The set of {count} {verdict}")
-    figure.set_figheight(height := 1.8 + 0.2 * len(tests))
-    axes.set_position((0.4, 0.55 / height, 0.57, 1 - 0.9 / height))
+    figure.set_figheight(2.0 + 0.2 * len(tests))
     values, places = (
         [max(test["probability_to_exceed"], 1e-8) for test in tests],
         np.arange(len(tests)),
     )
-    axes.semilogx((places + 1) / (count + 1), places, color=style.BAND, lw=5, label="chance alone")
+    axes.semilogx(
+        (places + 1) / (count + 1), places, color=style.CHANCE, lw=5, label="chance alone"
+    )
     axes.semilogx(values, places, "o", color=style.COLOURS[0], ms=4, label="your maps")
-    if found.simulations:
-        label = "above every simulation"
-        axes.axvline(1 / (found.simulations + 1), color=style.GREY, lw=0.8, ls=":", label=label)
+    limit, label = found.false_alarm_rate / count, "the set fails near here"
+    axes.axvline(limit, color=style.COLOURS[1], lw=1, ls="--", label=label)
     axes.set_yticks(
         places, [style.plain(f"{t['estimator']} {t['spectrum']}") for t in tests], fontsize=8
     )
     axes.set(xlabel="probability to exceed", ylim=(len(tests) - 0.5, -0.5))
-    style.legend(axes)
+    style.legend(figure)
     return figure

@@ -13,6 +13,7 @@ from mcsim.results import answers, checks, description, summary, tables
 from mcsim.results.display import Table
 from mcsim.results.estimator import EstimatorResult
 from mcsim.results.fit import Fit
+from mcsim.results.parameter_fits import PIXEL
 from mcsim.results.reader import load
 from mcsim.sphere.labels import named
 from mcsim.wording import listing
@@ -77,7 +78,7 @@ def _compared(estimators: Sequence[EstimatorResult]) -> list[str]:
     return [one.name for one in spectra[:_MOST_SHOWN]]
 
 
-def _fit_table(fits: Mapping[str, Mapping[str, Fit]], is_map: bool) -> Table:
+def _fit_table(estimator: EstimatorResult, is_map: bool) -> Table:
     """A row for each parameter, covariance and likelihood."""
     header = ["parameter", "covariance, likelihood", "the campaign's value", "σ claimed"]
     if is_map:
@@ -94,10 +95,13 @@ def _fit_table(fits: Mapping[str, Mapping[str, Fit]], is_map: bool) -> Table:
             return [*cells, f"{fit.values[0]:.4g}{failed}", span]
         if len(fit.values) < FEWEST_REALISATIONS:
             return [*cells, "–", "–", "–"]
-        mean = f"{fit.values.mean():.4g} ± {fit.measured_sigma / len(fit.values) ** 0.5:.1g}"
-        covers = "not tested" if label.startswith("simulations,") else f"in {fit.coverage:.1%}"
+        error = fit.measured_sigma / estimator.independent_fits(fit) ** 0.5
+        mean = f"{fit.values.mean():.4g} ± {error:.1g}"
+        is_tested = estimator.predicted or fit.likelihood == PIXEL
+        covers = f"{fit.coverage:.1%}" if is_tested else "not tested"
         return [*cells, f"{fit.measured_sigma:.3g}", mean, covers + failed]
 
+    fits = sample_charts.every_fit(estimator)
     return Table(header, [row(*pair) for own in fits.values() for pair in own.items()])
 
 

@@ -41,7 +41,7 @@ def convergence(result: EstimatorResult) -> Chart:
             moments.add(rows.reshape(len(rows), -1))
         sigmas.append(np.sqrt(moments.variance))
     chance = (2 * counts) ** -0.5
-    series = [Series("chance alone", counts, chance, "band", 0.1 * chance)]
+    series = [Series("chance alone", counts, chance, "band", 0.1 * chance, style.CHANCE)]
     models = {model: result.sigma(model).ravel() for model in result.predicted}
     for number, (label, sigma) in enumerate((models or {"all skies": sigmas.pop()}).items()):
         if (used := sigma > 0).any() and sigmas:
@@ -64,6 +64,8 @@ def every_fit(result: EstimatorResult) -> dict[str, dict[str, Fit]]:
 
 def fits_of(result: EstimatorResult, parameter: str | None) -> dict[str, Fit]:
     """Those of one parameter, by default the first. Raises InputError if there are none."""
+    if result.is_null_test:
+        raise InputError(f"{result.name!r} is a null test, and has no fit. Name another estimator.")
     if not (found := every_fit(result)):
         raise InputError(f"{result.name!r} has no fit. Add [fit] to the campaign, and run again.")
     if parameter is not None and parameter not in found:
@@ -84,7 +86,7 @@ def posterior(name: str, fits: dict[str, Fit]) -> Chart:
             )
         elif fit.posterior is not None:
             grid, density = fit.posterior
-            kept = np.flatnonzero(density > 1e-5 * density.max())
+            kept = np.flatnonzero(density > 1e-4 * density.max())
             series.append(Series.numbered(number, label, grid[kept], density[kept]))
         elif not count or fit.likelihood == "gaussian":
             grid = centre + fit.sigma * np.linspace(-4.5, 4.5, 91)
@@ -103,7 +105,7 @@ def coverage(name: str, fits: dict[str, Fit]) -> Chart:
     if (count := min(len(fit.values) for fit in fits.values())) < 2:
         raise InputError("coverage needs the fits of many skies. Give the results of `mcsim run`.")
     claimed, chance = 100 * _LEVELS, 200 * np.sqrt(_LEVELS * (1 - _LEVELS) / count)
-    series = [Series("chance, to 2σ", claimed, 0 * claimed, "band", chance)]
+    series = [Series("chance, to 2σ", claimed, 0 * claimed, "band", chance, style.CHANCE)]
     for number, (label, fit) in enumerate(fits.items()):
         covered = 100 * np.array([fit.coverage_at(level) for level in _LEVELS])
         series.append(Series.numbered(number, label, claimed, covered - claimed))

@@ -11,8 +11,9 @@ from mcsim.inference import verdicts
 from mcsim.inference.verdicts import FEWEST_REALISATIONS, HOLDS_WITHIN
 from mcsim.results import assessment
 from mcsim.results.tested import TestedResult
+from mcsim.wording import listing
 
-State = Literal["holds", "in part", "fails", "undecided", "untested"]
+State = Literal["holds", "in part", "fails", "undecided", "not refuted", "untested"]
 
 _WORTH_STATING = 0.5  # a looser bound on sigma says nothing
 
@@ -26,8 +27,9 @@ class Advice:
     model : str or None
         The most trusted model that the simulations do not refute. If they refute all, it is the one
         that holds over the most bands, or else "simulations". It is None if there are no errors.
-    state : {"holds", "in part", "fails", "undecided", "untested"}
-        "in part" if that model is shown to be wrong elsewhere, and "fails" if every model is.
+    state : {"holds", "in part", "fails", "undecided", "not refuted", "untested"}
+        "holds" needs at least half the bands. It is "in part" if that model is shown to be wrong
+        elsewhere, and "fails" if every model is.
     ell : tuple of int, or None
         The longest range in which its sigma is shown to be right within 5%, in every spectrum.
     words : str
@@ -47,6 +49,11 @@ class Advice:
     bias: str = ""
     faults: dict[str, str] = field(default_factory=dict)
     realisations_needed: int | None = None
+
+    @property
+    def is_refuted(self) -> bool:
+        """Whether every model is shown to be wrong somewhere."""
+        return self.state in ("fails", "in part")
 
     @property
     def sentence(self) -> str:
@@ -78,11 +85,15 @@ def advise(estimator: TestedResult) -> Advice:
         words = "hold within {:.0%} for ℓ {}-{}".format(HOLDS_WITHIN, *span)
     if model in faults:
         return Advice(model, "in part", f"{words}, but fail {faults[model]}", span, bias, faults)
-    if run.stop - run.start == len(estimator.ell):
-        return Advice(model, "holds", words, span, bias, faults)
-    state: State = "holds" if span else "undecided"
-    words += _looser_bound(estimator, model, elsewhere=bool(span))
-    return Advice(model, state, words, span, bias, faults, _needed(estimator, model))
+    share, needed = (run.stop - run.start) / len(estimator.ell), None
+    if share < 1:
+        words += _looser_bound(estimator, model, elsewhere=bool(span))
+        needed = _needed(estimator, model)
+    state: State = "holds" if share >= 0.5 else "undecided"
+    if (buried := np.asarray(estimator.buried_in_rounding().any(axis=1))).any():
+        names = listing([name for name, one in zip(estimator.spectra, buried, strict=True) if one])
+        state, words = "undecided", f"{words}; but only rounding is left in {names}"
+    return Advice(model, state, words, span, bias, faults, needed)
 
 
 def _without_simulations(estimator: TestedResult, models: list[str]) -> Advice:
@@ -98,7 +109,10 @@ def _without_simulations(estimator: TestedResult, models: list[str]) -> Advice:
         return Advice(model, "fails", words, faults=faults)
     words = "are not tested: that takes a run of " + f"{FEWEST_REALISATIONS} skies or more"
     if estimator.was_judged(model):
-        words = "are not refuted by the simulations"
+        words = "are not refuted by the simulations, whose own report says how well they hold"
+        return Advice(model, "not refuted", words, faults=faults)
+    if count := estimator.measured_on(model):
+        words = f"are those measured on {count:,} simulations"
     return Advice(model, "untested", words, faults=faults)
 
 
@@ -106,16 +120,19 @@ def _fault(estimator: TestedResult, model: str) -> str:
     """How a model fails, in words that follow "fail"; empty if it is not known to."""
     refutation = estimator.refutation(model)
     if refutation and estimator.realisations < FEWEST_REALISATIONS:
-        return f"({refutation.rpartition(': ')[2].replace('they have', 'the simulations have')})"
+        return "against the simulations"
     if refutation and (wrong := assessment.shown(estimator, model)[1]).any():
         if (negative := estimator.variance(model) < 0).any():
             return f"with a negative variance at {_place(estimator, negative)}"
+        if (empty := wrong & (estimator.variance(model) == 0)).any():
+            return f"with no variance at {_place(estimator, empty)}"
         excess = np.where(wrong, estimator.deviation(model).value, 0)
         size = excess.flat[np.abs(excess).argmax()]
-        amount = f"{abs(size):.0%}" if size < 1 else f"a factor of {1 + size:.2g}"
+        amount = f"{abs(size):.0%}" if size < 1 else f"a factor of {1 + size:,.1f}"
         return f"by {amount} at {_place(estimator, np.abs(excess))}"
-    if refutation and (found := assessment.chi_squared(estimator, model)):
-        return f"in the correlations (mean χ² of {found.mean:.3g} for each band)"
+    if refutation:
+        found = assessment.chi_squared(estimator, model)
+        return f"with a mean χ² of {found.mean:.3g} for each band" if found else "somewhere"
     return "" if estimator.is_positive_definite(model) else "as a matrix (not positive definite)"
 
 

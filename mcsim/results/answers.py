@@ -1,24 +1,29 @@
 """The three questions that a user comes with, answered in plain words."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcsim.covariance import MEASURED
+from mcsim.covariance import EXACT, MEASURED
 from mcsim.results.display import Table
 from mcsim.results.estimator import EstimatorResult
-from mcsim.results.ranking import Entry, Ranking
-from mcsim.wording import duration, joined
+from mcsim.results.main_fit import MainFit
+from mcsim.results.parameter_fits import PIXEL
+from mcsim.results.ranking import AS_GOOD, Entry, Ranking, Score
+from mcsim.wording import counted, duration, joined
 
 _HEADLINES = {
     "holds": "Yes",
     "in part": "In part",
     "fails": "Only the measured ones",
     "undecided": "Not decided yet",
+    "not refuted": "As far as was tested",
     "untested": "Not tested",
 }
 _IMPROBABLE = 0.01
+_MOST_NAMED = 4
+_SURE = (EXACT, MEASURED, None)
 _FAR = 3  # sigmas
 
 
@@ -29,12 +34,20 @@ class Answer(NamedTuple):
     state: str = "neutral"  # or that of an `Advice`
 
 
-def answers(command: str, estimators: Sequence[EstimatorResult], ranking: Ranking) -> list[Answer]:
+def answers(
+    command: str,
+    estimators: Sequence[EstimatorResult],
+    ranking: Ranking,
+    settings: Mapping[str, Any],
+) -> list[Answer]:
     """They are about the best estimator; or the first, if none is."""
     entry = ranking.best or next(iter(ranking.entries), None)
     estimator = entry.estimator if entry else estimators[0]
     second = consistency(estimator) if command == "estimate" else choice(ranking)
-    return [_trust(estimator, estimators, entry), second, parameter(entry, ranking, command)]
+    _, last_ell = settings.get("fit", {}).get("ell", (0, np.inf))
+    # `estimate` has a warning of its own for the bands near the limit.
+    third = parameter(entry, command, 0 if command == "estimate" else last_ell)
+    return [_trust(estimator, estimators, entry), second, third]
 
 
 def _trust(
@@ -43,13 +56,17 @@ def _trust(
     advice, sentence = estimator.advice, estimator.advice.sentence
     text = f"For “{estimator.name}”, {sentence[0].lower()}{sentence[1:]}"
     headline, state = _HEADLINES[advice.state], advice.state
-    if advice.ell and advice.ell != (estimator.ell_min[0], estimator.ell_max[-1]):
+    if (
+        advice.state != "undecided"
+        and advice.ell
+        and advice.ell != (estimator.ell_min[0], estimator.ell_max[-1])
+    ):
         headline += ", for ℓ {}-{}".format(*advice.ell)
     if advice.state == "fails" and advice.model != MEASURED:
         headline = "No"
-    if entry and entry.fit and entry.miscovers and advice.state in ("holds", "undecided"):
+    if entry and (main := entry.main) and main.miscovers and state in ("holds", "undecided"):
         headline, state = _HEADLINES["in part"], "in part"
-        text += f" But the 68% interval on {entry.fit.amplitude} covers {entry.fit.coverage:.1%}."
+        text += f" But the 68% interval on {main.fit.amplitude} covers {main.fit.coverage:.1%}."
     if advice.bias:
         headline, state = f"{headline}, but its mean is biased", "fails"
     if advice.state == "undecided" and advice.realisations_needed:
@@ -72,54 +89,90 @@ def choice(ranking: Ranking) -> Answer:
             question, f"“{best.estimator.name}” is the only one" if best else "None", text
         )
     if best is None:
-        text = "They share too few bands. Give them the same `bands`, or add [fit]."
+        text = "That needs two with errors, and with the same spectra and bands or a fit."
         return Answer(question, "They cannot be ranked", text)
-    others = [one for one in ranking.entries if one is not best]
-    if ranking.is_by_parameter and (own := best.parameter_sigma):
-        what, ratios = f"σ({ranking.parameter})", [(o.parameter_sigma or 0) / own for o in others]
-    else:
-        what, (own, _) = "σ in a typical band", best.relative_sigma() or (1.0, 1.0)
-        ratios = [(one.relative_sigma() or [0])[0] / own for one in others]
-    ranked = sorted((r, one.estimator.name) for r, one in zip(ratios, others, strict=True) if r)
-    listed = joined([f"{ratio:.2f} with “{name}”" for ratio, name in ranked[:4]] or [""])
-    text = f"Relative to it, {what} is {listed}." if ranked else "No other has a band in common."
-    if (other := ranking.best_by_bands) and other is not best:
-        text += f" By σ in a typical band, “{other.estimator.name}” is the best."
-    if biased := [f"“{one.estimator.name}”" for one in others if one.estimator.advice.bias]:
-        text += f" Shown to be biased: {', '.join(biased[:4])}."
+    scores = {one.entry.estimator.name: one for one in ranking.by_parameter or ranking.by_bands}
+    what = f"σ({ranking.parameter})" if ranking.by_parameter else "σ in a typical band"
+    own = scores[best.estimator.name]
+
+    def relative(one: Score) -> str:
+        ratio, noise = one.value / own.value, np.hypot(one.noise, own.noise)
+        error = f" ± {ratio * noise:.2f}" * bool(ratio * noise >= 0.005)
+        return f"{ratio:.2f}{error} with “{one.entry.estimator.name}”"
+
+    others = sorted((one for one in scores.values() if one is not own), key=lambda one: one.value)
+    text = f"Relative to it, {what} is {joined([*map(relative, others[:_MOST_NAMED])] or ['–'])}."
+    every = [one.estimator for one in ranking.entries]
+    if any(e.advice.state == "untested" and e.advice.model not in _SURE for e in every):
+        text += " That rests on approximate models, which no sky has tested."
+    by_bands, typical = ranking.best_by_bands, best.relative_sigma() or (0, 0)
+    if by_bands and typical[0] > (1 + AS_GOOD) * (by_bands.relative_sigma() or typical)[0]:
+        text += f" By σ in a typical band, “{by_bands.estimator.name}” is the best."
+    text += _naming("Not compared", [one for one in every if one.name not in scores])
+    text += _naming("Shown to be biased", [one for one in every if one.advice.bias])
     return Answer(question, f"Use “{best.estimator.name}”", text)
 
 
-def parameter(entry: Entry | None, ranking: Ranking, command: str) -> Answer:
+def _naming(words: str, estimators: Sequence[EstimatorResult]) -> str:
+    names = [f"“{one.name}”" for one in estimators[:_MOST_NAMED]]
+    return f" {words}: {', '.join(names)}{' and more' * (len(estimators) > len(names))}." * bool(
+        names
+    )
+
+
+def parameter(entry: Entry | None, command: str, last_ell: float) -> Answer:
+    """`last_ell` is the centre of the last band that may be fitted."""
     question = "What does it do to my parameter?"
-    if entry is None or entry.fit is None:
-        text = "Name it in the `parameters` of [fit]. That keeps the stored samples."
+    if entry is None or entry.main is None:
+        text = 'Name it under [fit], as in parameters = ["tau"]. That keeps the stored samples.'
         if entry and entry.estimator.fit_kinds:
             text = "The fit that [fit] asks for could not be made. The tables give the reason."
         return Answer(question, "No parameter is fitted", text)
-    fit, name = entry.fit, entry.fit.amplitude
-    source = "the pixels" if fit.likelihood == "pixel" else f"the {entry.fit_model} covariance"
-    text = f"That is for “{entry.estimator.name}” with {source}"
-    text += "." if entry.estimator.fit_kinds else ", and r alone fitted to all of BB."
+    main, fit, name = entry.main, entry.main.fit, entry.main.fit.amplitude
+    text = _basis(main, last_ell)
+    headline = f"σ({name}) = {main.sigma:.3g}"
     if command == "estimate":
-        headline = f"{name} = {fit.values[0]:.3g} ± {fit.sigma:.2g}"
-        if fit.posterior is not None:
-            text += " 68% of its posterior lies from {:.3g} to {:.3g}".format(*fit.interval())
-            text += f", and r < {fit.upper_limit():.3g} at 95%." if name == "r" else "."
-        if fit.likelihood != "pixel" and abs(fit.values[0] - fit.truth) > _FAR * fit.sigma:
-            text += f" The errors are those of {fit.truth:.3g}, so move the campaign to this fit."
-        return Answer(question, headline, text)
-    if entry.is_fit_tested:
-        count, scatter = len(fit.values), fit.measured_sigma
+        headline, text = f"{name} = {fit.values[0]:.3g} ± {fit.sigma:.2g}", text + _of_a_map(main)
+    elif main.is_tested:
+        count, scatter = entry.estimator.independent_fits(fit), fit.measured_sigma
         shift, chance = (fit.values.mean() - fit.truth) / scatter, np.sqrt(0.683 * 0.317 / count)
         text += (
             f" It claims {fit.sigma:.3g}, and the fits scatter by {scatter:.3g}. Their mean lies "
-            f"{shift:+.2f}σ ± {count**-0.5:.2f}σ from the true {fit.truth:.3g}, and the 68% "
+            f"{shift:+z.2f}σ ± {count**-0.5:.2f}σ from the true {fit.truth:.3g}, and the 68% "
             f"interval holds that in {fit.coverage:.1%} ± {chance:.1%} of the skies."
         )
-    if failed := int(np.sum(~fit.converged)):
-        text += f" {failed:,} of the fits did not converge."
-    return Answer(question, f"σ({name}) = {entry.parameter_sigma:.3g}", text)
+    failed = f"{main.failures:,} of {counted(len(fit.values), 'fit')} did not converge"
+    if not main.mostly_converged:
+        return Answer(question, failed, f"{headline}. {text} Fit fewer parameters.", "fails")
+    return Answer(question, headline, text + f" {failed}." * bool(main.failures))
+
+
+def _basis(main: MainFit, last_ell: float) -> str:
+    """What was fitted, to what and how."""
+    estimator, others = main.estimator, main.others
+    source = f"“{estimator.name}” with the {main.model} covariance"
+    source += ", which is refuted" * (main.model in estimator.advice.faults)
+    source += f" and the {main.fit.likelihood} likelihood" * (main.fit.likelihood != "gaussian")
+    text = f"That is from {'the likelihood of the pixels' if main.model == PIXEL else source}; "
+    if not estimator.fit_kinds:
+        return f"{text}r alone is fitted to all of BB."
+    names = joined(others) if 0 < len(others) <= 2 else f"{len(others)} other parameters"
+    text += f"it is marginalised over {names}." if others else "all else is held fixed."
+    if estimator.ell_max[estimator.ell <= last_ell].max(initial=0) > estimator.trusted_lmax:
+        text += (
+            f" A real map needs a higher sky.lmax for the bands above ℓ = {estimator.trusted_lmax}."
+        )
+    return text
+
+
+def _of_a_map(main: MainFit) -> str:
+    fit, text = main.fit, ""
+    if fit.posterior is not None:
+        text += " 68% of its posterior lies from {:.3g} to {:.3g}".format(*fit.interval())
+        text += f", and r < {fit.upper_limit():.3g} at 95%." if fit.amplitude == "r" else "."
+    if main.model != PIXEL and abs(fit.values[0] - fit.truth) > _FAR * fit.sigma:
+        text += f" The errors are those of {fit.truth:.3g}, so move the campaign to this fit."
+    return text
 
 
 def consistency(estimator: EstimatorResult) -> Answer:
@@ -135,12 +188,14 @@ def consistency(estimator: EstimatorResult) -> Answer:
         f"χ² is {test['chi_squared']:.1f} for {test['freedom']:,} band powers of "
         f"“{estimator.name}”, with a probability to exceed of {probability:.2g}{basis}."
     )
+    if test["model"] in estimator.advice.faults and "simulations" not in test:
+        return Answer(question, "Not decided", f"{text} But its covariance is refuted.")
     if test.get("simulations_above") == 0:  # a few simulations cannot say how improbable
         probability = min(probability, test["probability_to_exceed"])
     if probability < _IMPROBABLE:
         return Answer(question, "No, it lies too far from it", text, "fails")
-    if test["probability_to_exceed"] > 1 - _IMPROBABLE:
-        return Answer(question, "Too well: are its errors too large?", text, "in part")
+    if min(probability, test["probability_to_exceed"]) > 1 - _IMPROBABLE:
+        return Answer(question, "Too well", f"{text} Its errors may be too large.", "in part")
     return Answer(question, "Yes", text, "holds")
 
 
@@ -149,12 +204,12 @@ def table(estimators: Sequence[EstimatorResult], ranking: Ranking) -> Table:
     entries, kinds = {one.estimator.name: one for one in ranking.entries}, ranking.kinds
     fitted = [f"σ({ranking.parameter})"] * bool(ranking.parameter)
     header = ["estimator", "covariance to use", "its error bars"]
-    header += [*(f"σ({kind}) over the best" for kind in kinds), *fitted, "cost on one core"]
+    header += [*(f"σ({kind}) over the best" for kind in kinds), *fitted, "cost on a typical core"]
 
     def row(one: EstimatorResult) -> list[str]:
         entry, advice = entries.get(one.name), one.advice
         relative = [entry and entry.relative_sigma(kind) for kind in kinds]
-        sigma = entry and entry.parameter_sigma
+        sigma = entry and entry.main and entry.main.sigma
         return [
             one.name,
             advice.model or "none",

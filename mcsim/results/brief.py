@@ -25,7 +25,7 @@ def brief(results: "Results") -> str:
         _verdicts(results),
         _advice(estimators),
         _conclusions(results),
-        ["next:", *(f"  {step}" for step in next_steps(results))],
+        ["next:", *steps] if (steps := [f"  {one}" for one in next_steps(results)]) else [],
     ]
     return "\n\n".join("\n".join(lines) for lines in map(list, sections) if lines)
 
@@ -66,7 +66,7 @@ def _advice(estimators: Sequence[EstimatorResult]) -> Iterator[str]:
 
 
 def _in_trouble(estimator: EstimatorResult) -> bool:
-    return bool(estimator.advice.bias) or estimator.advice.state in ("fails", "in part")
+    return bool(estimator.advice.bias) or estimator.advice.is_refuted
 
 
 def _conclusions(results: "Results") -> Iterator[str]:
@@ -86,14 +86,18 @@ def next_steps(results: "Results") -> Iterator[str]:
         yield "`mcsim run` into the same folder tests these errors, and reuses the set-up"
     elif results.unfinished:
         yield "`mcsim run` finishes the campaign"
+    elif results.command == "run" and results.realisations < FEWEST_REALISATIONS:
+        yield f"run again with a larger -n: below {FEWEST_REALISATIONS} skies nothing is tested"
     elif results.command == "run" and (needed := _realisations_needed(results)):
         yield f"run again with -n {needed}, which should decide what is undecided"
-    refuted = [one for one in estimators if one.advice.state in ("fails", "in part")]
+    refuted = [one for one in estimators if one.advice.is_refuted]
     if names := [e.name for e in refuted if EXACT not in e.predicted and e.kind != "custom"]:
         yield f'add "exact" to the `models` of {joined(names[:4])}; a new run keeps the samples'
     if buried := [e for e in estimators if e.realisations > 1 and e.buried_in_rounding().any()]:
         count = counted(int(buried[0].buried_in_rounding().sum()), "band power")
         yield f'set run.precision = "double": {count} of {buried[0].name} hold only rounding'
+    if not results.path.exists():  # they are held in memory
+        return
     yield f"mcsim report {out}  # the figures; `mcsim check` prints all the tables"
     if (best := results.ranking.best) and (model := best.estimator.advice.model):
         chosen = f"--estimator {shlex.quote(best.estimator.name)} --model {shlex.quote(model)}"
@@ -106,5 +110,4 @@ def _realisations_needed(results: "Results") -> int:
         return max(entry.get("realisations_needed", 0) for entry in results.verdicts)
     best = results.ranking.best
     advice = (best.estimator if best else results.estimators[0]).advice
-    is_small = results.realisations < FEWEST_REALISATIONS
-    return 1000 if is_small else advice.realisations_needed or 0
+    return advice.realisations_needed or 0

@@ -24,6 +24,8 @@ def add(name: str, file: h5py.File, simulated: EstimatorResult | None) -> None:
             if matrix is not None and model not in observed.predicted:
                 dataset = group["predicted"].create_dataset(model, data=matrix[rows][:, :, rows])
                 dataset.attrs["positive_definite"] = Whitener.of(dataset[()]) is not None
+                if model == MEASURED:
+                    dataset.attrs["realisations"] = simulated.realisations
     if simulated and simulated.realisations >= FEWEST_REALISATIONS:
         for model in set(observed.predicted) - {MEASURED}:
             dataset = group["predicted"][hdf.escape(model)]

@@ -79,14 +79,20 @@ def _channel(keys: Settings, nside: int) -> dict[str, str]:
     cuts = [f"{key} = {filter[key]}" for key in ("m_cut", "ell_cut") if filter.get(key)]
     ghz, width = keys.get("frequency_ghz"), keys.get("beam_fwhm_arcmin")
     other = [words for key, words in _OTHER_NOISE.items() if key in noise]
+    is_alone = "matrix" in noise or ("covariance" in noise and not (any(depths) or other[1:]))
+    by_matrix = is_alone and noise["hits"] == "uniform"
     return {
         "frequency": f"{ghz:g} GHz" if ghz else _name(keys.get("bandpass")),
         "beam": f"{width:g} arcmin" if width else _name(keys.get("beam")) or "none",
         "depth in µK arcmin": (
-            "{:.3g} in T, {:.3g} in Q, U".format(*depths) if any(depths) else "no white noise"
+            "{:.3g} in T, {:.3g} in Q, U".format(*depths)
+            if any(depths)
+            else ""
+            if other
+            else "no noise"
         ),
         "other noise": ", ".join(other),
-        "hits": _name(noise.get("hits")),
+        "hits": "those of the matrix" if by_matrix else _name(noise.get("hits")),
         "splits": str(noise["splits"]) if noise.get("splits", 1) > 1 else "",
         "mask": _name(keys.get("mask", {}).get("source")),
         "filter": cuts[0] if cuts else "your own" * bool(filter),

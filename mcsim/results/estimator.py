@@ -11,6 +11,7 @@ import numpy as np
 from mcsim.arrays import Array
 from mcsim.covariance import MEASURED
 from mcsim.errors import InputError
+from mcsim.inference.verdicts import FEWEST_REALISATIONS
 from mcsim.io import export, sacc_files
 from mcsim.io.outputs import protect_inputs
 from mcsim.results import display, sky
@@ -61,13 +62,13 @@ class EstimatorResult(TestedResult):
         return advise(self)
 
     def _repr_html_(self) -> str:
-        model = self._model_or_default(None)
-        has_errors = model is not None or self.realisations > 1
+        model, count = self.advice.model, self.realisations
+        values = f"the mean of {counted(count, 'map')}" if count else "its expectation"
         return display.band_powers(
-            f"{self.kind} estimator “{self.name}”. {self.advice.sentence}",
+            f"“{self.name}” ({self.kind}): {values}. {self.advice.sentence}",
             self,
             self._values(),
-            self.sigma(model) if has_errors else None,
+            self.sigma(self._model_or_default(model)) if model else None,
         )
 
     def table(self, model: str | None = None) -> Array:
@@ -239,6 +240,14 @@ class EstimatorResult(TestedResult):
             labels["accuracy"] = remark
         if model is None and self.noise_map_numbers is not None:
             labels["covariance"] += f", which share {self.noise_map_numbers.max() + 1} noise maps"
+        if model is None and self.predicted and self.realisations < FEWEST_REALISATIONS:
+            warnings.warn(
+                f"the errors are measured on only {self.realisations} realisations, and so are "
+                f"uncertain by {self.sigma_error().max():.0%}; export with --model "
+                f"{self.default_model}",
+                UserWarning,
+                stacklevel=3,
+            )
         if refuted := self.refutation(model):
             labels["warning"] = refuted
             cure = f"export with --model {MEASURED}, or with a model that holds"

@@ -47,9 +47,10 @@ class Fit:
     posterior: Array | None = None
 
     def __repr__(self) -> str:
+        found = f"{self.values.mean():.4g}, " if len(self.values) else ""
         return (
             f"<Fit of {self.amplitude} to {counted(len(self.values), 'map')} ({self.likelihood}): "
-            f"true {self.truth:.4g}, sigma {self.sigma:.3g}>"
+            f"{found}sigma {self.sigma:.3g}; the campaign has {self.truth:.4g}>"
         )
 
     @classmethod

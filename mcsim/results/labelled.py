@@ -115,7 +115,7 @@ class BandPowers(_Labelled):
 
     def _repr_html_(self) -> str:
         stack = self.values.reshape(-1, *self.shape[-2:])
-        title = f"The mean band powers of {len(stack):,} maps" if len(stack) > 1 else "Band powers"
+        title = f"The mean over {len(stack):,} maps" if len(stack) > 1 else "Values by band"
         return display.band_powers(f"{title}, of the shape {self.shape}", self, stack.mean(axis=0))
 
     def __getitem__(self, index: Any) -> Array:

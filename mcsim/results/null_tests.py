@@ -80,7 +80,7 @@ class NullTests:
             )
         basis = f"among {self.simulations:,} simulations"
         if not self.simulations:
-            basis = "by the chi-squared distribution, which --simulations would replace"
+            basis = "or less, by the chi-squared distribution, which --simulations would replace"
         return (
             f"{subject} {self.verdict}, with a probability of {self.probability:.3g} {basis} "
             f"(it fails at {self.false_alarm_rate:g})"

@@ -174,7 +174,7 @@ class Results(Mapping[str, EstimatorResult]):
     @cached_property
     def answers(self) -> list[Answer]:
         """The report's three answers, each with its `question`, `headline` and `text`."""
-        return answers.answers(self.command, self.estimators, self.ranking)
+        return answers.answers(self.command, self.estimators, self.ranking, self.settings)
 
     @property
     def command(self) -> str:

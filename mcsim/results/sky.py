@@ -28,6 +28,7 @@ def write_model(
     group, fields, channels = file.create_group("sky"), model.fields, model.channels.values()
     spectra = list(names(NINE if fields.are_named else SPECTRA))
     group.attrs.update(nside=model.nside, sky_fraction=model.sky_fraction, spectra=spectra)
+    group.attrs["trusted_lmax"] = model.trusted_lmax
     group["theory"] = np.asarray(by_pair(model.theory, fields))
     group["transfer"] = by_channel(one.transfer for one in channels)
     group["mask"] = previews(one.mask for one in channels)

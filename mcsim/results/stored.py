@@ -1,6 +1,7 @@
 """What a results file holds of one estimator, read as it is asked for."""
 
 import json
+import tomllib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -332,6 +333,28 @@ class StoredResult:
         """Say whether `estimate` set a model against the simulations that it was given."""
         return "refutation" in self._matrix(model).attrs
 
+    def measured_on(self, model: str) -> int | None:
+        """Return how many skies a covariance was measured on, or None for a model's."""
+        if model in self.predicted:
+            return self._matrix(model).attrs.get("realisations")
+        return self.realisations
+
+    def independent_fits(self, fit: Fit) -> int:
+        """Return how many of the fits are surely independent: one for each shared noise map."""
+        numbers = self.noise_map_numbers
+        return len(fit.values) if numbers is None else min(len(fit.values), numbers.max() + 1)
+
+    @property
+    def trusted_lmax(self) -> float:
+        """The multipole above which a real sky's power beyond the band limit may show."""
+        return self._file["sky"].attrs.get("trusted_lmax", np.inf)
+
+    @cached_property
+    def is_coupled(self) -> bool:
+        """Whether it has `deconvolve = false`, so that its size depends on its weights."""
+        keys = tomllib.loads(self._file.attrs["campaign"])["estimators"][self.name]
+        return not keys.get("deconvolve", True)
+
     def probe_remark(self, model: str) -> str:
         """Say what error random probes leave in a model; the text is empty if they leave none."""
         error = self.model_error(model)
@@ -410,7 +433,7 @@ class StoredResult:
 
     @property
     def seconds(self) -> tuple[float, float] | None:
-        """About what a realisation and the set-up would take one core with this estimator alone.
+        """About what a realisation and the set-up take a typical core, with this estimator alone.
 
         It is None for a custom estimator, and for results that mcsim 0.1 made.
         """

@@ -21,7 +21,7 @@ from mcsim.results.stored import CHUNK_ROWS, StoredResult
 from mcsim.sphere.labels import named
 from mcsim.sphere.modes import dl_factor
 
-_MOST_FITTED = 100_000  # realisations, in a fit that was not asked for
+_MOST_READ = 10**8  # band powers of all the skies, for a fit that was not asked for
 
 
 class TestedResult(StoredResult):
@@ -260,6 +260,8 @@ class TestedResult(StoredResult):
         if whitener := Whitener.of(covariance):
             return whitener
         cure = "Use the exact model, wider bands or more realisations."
+        if not model and (usual := self.default_model) and self.is_positive_definite(usual):
+            cure = f"Name a model, as with --model {usual}, or run more realisations."
         if model and self.probe_remark(model):
             cure = "Set a lower `exact_accuracy`, in place of any `probes`, or widen the bands."
         if model == EXACT and not self.probe_remark(model):
@@ -320,14 +322,15 @@ class TestedResult(StoredResult):
 
     def fit_of_r(self, model: str) -> Fit | None:
         """Fit r alone to all of BB now, as `amplitude = "r"` would. It is None if it cannot be."""
-        measured_on = self.realisations if model not in self.predicted else None
-        covariance = self.covariance if measured_on else self.predicted[model]
+        measured_on = self.measured_on(model)
+        covariance = self.covariance if model not in self.predicted else self._matrix(model)[()]
         bands = Bands((*self.ell_min, self.ell_max[-1] + 1), self.flat_in)
         layout = Layout(named(self.spectra), bands, sky.read_fields(self._file))
         fit = LinearFit.of(self._file, self.name, layout, "r", None, covariance, measured_on)
         if fit is None:
             return None
-        expected, chunks = self.expected, self.chunks(0, min(self.realisations, _MOST_FITTED))
+        expected = self.expected
+        chunks = self.chunks(0, min(self.realisations, _MOST_READ // expected.size))
         offsets = [(rows - expected).reshape(len(rows), -1) @ fit.weights for rows in chunks]
         values = fit.truth + np.concatenate([[], *offsets])
         return Fit.linear("r", fit.truth, fit.sigma, values[1::2] if model == CORRECTED else values)

@@ -54,14 +54,14 @@ def test_the_best_has_the_least_error_of_r_and_the_table_gives_the_others_over_i
     flat = results["flat"]
     template = np.tensordot(flat.windows[1], results.sky.tensors)
     wanted = (template @ np.linalg.solve(flat.block("BB", "BB", "exact"), template)) ** -0.5
-    assert entries["flat"].parameter_sigma == pytest.approx(wanted)
-    assert results.answers[2].headline == f"σ(r) = {entries['low'].parameter_sigma:.3g}"
+    assert entries["flat"].main.sigma == pytest.approx(wanted)
+    assert results.answers[2].headline == f"σ(r) = {entries['low'].main.sigma:.3g}"
     ratios = flat.sigma()[1] / np.minimum(flat.sigma(), results["low"].sigma())[1]
     typical = np.exp(np.log(ratios).mean())
     assert entries["flat"].relative_sigma("BB") == pytest.approx((typical, ratios.max()))
     # A refuted model is not believed: its estimator is ranked by the scatter of its fits.
-    rough = entries["rough"]
-    assert rough.fit_model == "simulations" or rough.parameter_sigma == rough.fit.measured_sigma
+    rough = entries["rough"].main
+    assert rough.model == "simulations" or rough.sigma == rough.fit.measured_sigma
     assert results["low"].seconds[0] > results["bare"].seconds[0] > 0
 
 
@@ -86,6 +86,29 @@ def test_a_bias_is_said_and_its_estimator_is_not_chosen(tmp_path):
     assert found["blind"].advice.bias.startswith("biased by +")
     assert (found["aware"].advice.bias, found.best) == ("", "aware")
     assert "Shown to be biased: “blind”" in found.answers[1].text
+
+
+@pytest.mark.parametrize("fit", [{"parameters": ["tau"]}, {"amplitude": "r", "ell": [5, 8]}, None])
+def test_the_answer_for_a_map_is_the_fit_that_was_asked_for(fit, tmp_path):
+    table = campaign(4, flat=FLAT | {"models": []}) | ({"fit": fit} if fit else {})
+    claimed = run(table, tmp_path / "skies", 60).ranking.best.main.fit
+    maps = mcsim.simulate(table, 77, quiet=True)
+    found = mcsim.estimate(
+        table, maps, tmp_path / "map", simulations=tmp_path / "skies", quiet=True
+    )
+    value = (found["flat"].fits["simulations"] if fit else found.ranking.best.main.fit).values[0]
+    assert found.answers[2].headline == f"{claimed.amplitude} = {value:.3g} ± {claimed.sigma:.2g}"
+
+
+def test_those_that_cannot_be_ranked_are_named_and_do_not_win(tmp_path):
+    exact = FLAT | {"models": ["exact"]}
+    table = campaign(4, tt=exact | {"spectra": ["TT"]}, a=exact, b=exact | {"epsilon": 0.0})
+    fit = {"parameters": ["r"], "likelihood": ["gaussian", "pixel"], "ell": [2, 8]}
+    found = run(table | {"fit": fit}, tmp_path / "fitted", 8)
+    assert found.best in ("a", "b") and "Not compared: “tt”" in found.answers[1].text
+    of_e = exact | {"spectra": ["EE"]}
+    found = predict(campaign(4, a=of_e, b=of_e | {"bands": 2}), tmp_path / "other bands")
+    assert (found.best, found.answers[1].headline) == (None, "They cannot be ranked")
 
 
 def test_a_run_ends_in_one_screen_and_then_its_warnings(tmp_path, capsys, monkeypatch):

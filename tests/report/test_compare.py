@@ -1,6 +1,7 @@
 """Campaigns side by side."""
 
 import shutil
+from itertools import combinations
 
 import healpy as hp
 import numpy as np
@@ -37,7 +38,7 @@ def test_the_ratios_are_those_of_the_exact_model_and_one_seed_makes_them_precise
         ratios, errors[name] = side.sigma_ratios(1)
         assert_within_chance(ratios, errors[name], truth)
         assert_within_chance(*side.bias_changes(1))
-        claimed = [one.entry.fit.sigma for one in side.sides]
+        claimed = [one.main.fit.sigma for one in side.sides]
         assert_within_chance(*side.parameter_ratio(1), claimed[1] / claimed[0])
     assert np.median(errors["other seed"] / errors["wide"]) > 3
     (side,) = mcsim.compare([folder / "narrow", folder / "wide"]).sides
@@ -70,6 +71,14 @@ def test_the_command_says_what_differs_and_which_is_better(folder, capsys, monke
     assert mcsim.compare(["wide", "other seed"]).sides[0].conclusion[0] == "No difference is shown"
 
 
+@pytest.mark.parametrize(("models", "count"), [([], 200), (["corrected"], 80)])
+def test_an_error_that_was_itself_measured_makes_no_winner_among_equals(models, count, tmp_path):
+    table = campaign(4, flat=FLAT | {"models": models})
+    every = [run(table, tmp_path / str(seed), count, **{"run.seed": seed}) for seed in range(4)]
+    winners = [mcsim.compare(pair).sides[0].conclusion[0] for pair in combinations(every, 2)]
+    assert set(winners) == {"No difference is shown"}
+
+
 def test_the_page_keeps_names_as_text(folder, tmp_path):
     hostile = shutil.copytree(folder / "wide", tmp_path / "<script>a")
     assert (
@@ -92,7 +101,7 @@ def test_predictions_compare_by_their_models_and_files_by_their_contents(tmp_pat
     assert [row[0] for row in found.settings.rows] == ["mask.source.file"]
     a, c = (mcsim.load(tmp_path / name)["flat"].sigma("exact") for name in "ac")
     np.testing.assert_allclose(found.sides[0].sigma_ratios(1)[0], c / a)
-    assert "no sky has tested" in found.basis
+    assert "what their models predict" in found.basis
 
 
 @pytest.mark.parametrize(
@@ -101,7 +110,7 @@ def test_predictions_compare_by_their_models_and_files_by_their_contents(tmp_pat
         ({"spectra": ["TT"]}, "no spectrum in common"),
         ({"spectra": ["EE"], "bands": 4}, "few bands in common"),
         ({"spectra": ["EE"], "flat_in": "Dl"}, "Cl and Dl"),
-        ({"spectra": ["EE"], "deconvolve": False}, "coupled Cl"),
+        ({"spectra": ["EE"], "deconvolve": False}, "coupled spectra"),
         ({"models": []}, "neither a model nor enough skies"),
     ],
 )
