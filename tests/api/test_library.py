@@ -288,7 +288,10 @@ def test_a_supplied_covariance_is_a_model(made):
         (lambda o, e: mcsim.pcl(o, reshape=False), "belongs to kind = 'qml'"),
         (lambda o, e: mcsim.pcl(o, lmax=40), "lies above sky.lmax"),
         (lambda o, e: mcsim.pcl(o.mask), "takes an mcsim.Observation"),
-        (lambda o, e: mcsim.qml(mcsim.Observation(nside=256)), "needs .* GB.*compress_lmax = 48"),
+        (
+            lambda o, e: mcsim.qml(mcsim.Observation(nside=256), solver="dense"),
+            "needs .* GB.*compress_lmax = 48",
+        ),
         (lambda o, e: mcsim.hybrid([e["flat"]]), "two or more different"),
         (lambda o, e: mcsim.hybrid([e["flat"], "low"]), "'low' is no estimator"),
         (lambda o, e: mcsim.hybrid([e["low"], mcsim.pcl(o, bands=4)]), "have different bands"),

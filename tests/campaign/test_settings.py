@@ -86,4 +86,4 @@ def test_paths_are_relative_to_the_file(tmp_path):
 
 def test_a_job_larger_than_memory_is_refused_with_what_would_fit(tmp_path):
     with pytest.raises(mcsim.InputError, match=r"needs [\d,]+ GB.*set compress_lmax = 48"):
-        predict(campaign(256, low={"kind": "qml"}), tmp_path)
+        predict(campaign(256, low={"kind": "qml", "solver": "dense"}), tmp_path)
