@@ -14,6 +14,9 @@ install: .venv/installed
 .venv/installed: setup.cfg
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable ".[mpich,dev]"
+	@# A small campaign compiles the kernels, which the first real one would otherwise wait for.
+	$(BIN)/mcsim run jobs/warm_up.toml --quiet -o .venv/warm-up >/dev/null
+	rm -r .venv/warm-up
 	touch $@
 
 demo: install

@@ -129,7 +129,7 @@ def parameter(entry: Entry | None, command: str, last_ell: float) -> Answer:
             text = "The fit that [fit] asks for could not be made. The tables give the reason."
         return Answer(question, "No parameter is fitted", text)
     main, fit, name = entry.main, entry.main.fit, entry.main.fit.amplitude
-    text = _basis(main, last_ell)
+    text = _basis(main)
     headline = f"σ({name}) = {main.sigma:.3g}"
     if command == "estimate":
         headline, text = f"{name} = {fit.values[0]:.3g} ± {fit.sigma:.2g}", text + _of_a_map(main)
@@ -141,13 +141,16 @@ def parameter(entry: Entry | None, command: str, last_ell: float) -> Answer:
             f"{shift:+z.2f}σ ± {count**-0.5:.2f}σ from the true {fit.truth:.3g}, and the 68% "
             f"interval holds that in {fit.coverage:.1%} ± {chance:.1%} of the skies."
         )
+    fitted, limit = entry.estimator.ell <= last_ell, entry.estimator.trusted_lmax
+    if entry.estimator.fit_kinds and entry.estimator.ell_max[fitted].max(initial=0) > limit:
+        text += f" A real map needs a higher sky.lmax for the bands above ℓ = {limit}."
     failed = f"{main.failures:,} of {counted(len(fit.values), 'fit')} did not converge"
     if not main.mostly_converged:
         return Answer(question, failed, f"{headline}. {text} Fit fewer parameters.", "fails")
     return Answer(question, headline, text + f" {failed}." * bool(main.failures))
 
 
-def _basis(main: MainFit, last_ell: float) -> str:
+def _basis(main: MainFit) -> str:
     """What was fitted, to what and how."""
     estimator, others = main.estimator, main.others
     source = f"“{estimator.name}” with the {main.model} covariance"
@@ -157,12 +160,7 @@ def _basis(main: MainFit, last_ell: float) -> str:
     if not estimator.fit_kinds:
         return f"{text}r alone is fitted to all of BB."
     names = joined(others) if 0 < len(others) <= 2 else f"{len(others)} other parameters"
-    text += f"it is marginalised over {names}." if others else "all else is held fixed."
-    if estimator.ell_max[estimator.ell <= last_ell].max(initial=0) > estimator.trusted_lmax:
-        text += (
-            f" A real map needs a higher sky.lmax for the bands above ℓ = {estimator.trusted_lmax}."
-        )
-    return text
+    return text + (f"it is marginalised over {names}." if others else "all else is held fixed.")
 
 
 def _of_a_map(main: MainFit) -> str:

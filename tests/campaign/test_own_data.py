@@ -35,7 +35,7 @@ def test_simulate_then_estimate_gives_that_row(splits, precision, rounding, tmp_
     files = capsys.readouterr().out.split()
     flags = ["-o", str(out), "--simulations", str(tmp_path / "run"), "--sacc", str(tmp_path / "s")]
     assert main(["estimate", str(path), *files, *flags]) == 0
-    assert "probability to exceed" in capsys.readouterr().out
+    assert "probability to exceed" in " ".join(capsys.readouterr().out.split())
 
     found = mcsim.load(out)
     assert (len(files), list(found)) == (splits, list(ESTIMATORS))

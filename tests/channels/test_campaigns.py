@@ -204,7 +204,7 @@ def test_the_summary_and_the_report_lead_with_kinds_and_the_worst(finished):
     worst = np.maximum(np.abs(ratio - 1) / error, np.abs(bias) / bias_error).max(axis=1).argmax()
     assert re.findall(r"worst: (\S+)", text)[0] == flat.spectra[worst]
     page = mcsim.write_report(results.path).read_text()
-    assert "f030, f100, f220" in page and page.count("<img") < 45
+    assert "<th>f030</th><th>f100</th><th>f220</th>" in page and page.count("<img") < 45
 
 
 def test_ranks_give_the_same_bits_and_an_added_estimator_keeps_its_mask(finished, tmp_path):

@@ -177,6 +177,6 @@ def test_a_notebook_shows_the_numbers_and_users_text_stays_text(tmp_path):
     shown = [Tags(one._repr_html_()) for one in (found, found[name], estimator, powers)]
     assert all(one.tags <= {"p", "b", "span", "table", "tr", "th", "td"} for one in shown)
     assert name in shown[0].text and found.answers[2].headline in shown[0].text
-    assert f"{found[name].mean[1, 2]:.4g} ± {found[name].sigma()[1, 2]:.2g}" in shown[1].text
+    assert f"{found[name].mean[1, 2]:.4g} ± {found[name].sigma('exact')[1, 2]:.2g}" in shown[1].text
     assert f"{estimator.expected[1, 2]:.4g}" in shown[2].text
     assert f"{powers['BB'][:, 2].mean():.4g}" in shown[3].text
