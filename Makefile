@@ -14,6 +14,7 @@ install: .venv/installed
 .venv/installed: setup.cfg
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable ".[mpich,dev]"
+	$(BIN)/python -m compileall -q mcsim
 	@# A small campaign compiles the kernels, which the first real one would otherwise wait for.
 	$(BIN)/mcsim run jobs/warm_up.toml --quiet -o .venv/warm-up >/dev/null
 	rm -r .venv/warm-up
@@ -24,7 +25,7 @@ demo: install
 	@printf '\nThe report is '; $(BIN)/mcsim report $(OUT)/demo
 
 test: install
-	$(BIN)/pytest --numprocesses 3 --dist loadfile
+	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
 lint: install
 	$(BIN)/ruff check .

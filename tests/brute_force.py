@@ -1,6 +1,6 @@
 """Slow and obvious references: dense matrices, made with healpy alone."""
 
-from functools import cache
+from functools import cache, lru_cache
 
 import healpy as hp
 import numpy as np
@@ -34,8 +34,13 @@ def mode_covariance(spectra):
 
 
 def signal_covariance(spectra, nside):
-    y = synthesis_matrix(nside, spectra.shape[1] - 1)
-    return y @ mode_covariance(spectra) @ y.T
+    return _signal_covariance(tuple(map(tuple, spectra)), nside).copy()
+
+
+@lru_cache(maxsize=2)
+def _signal_covariance(spectra, nside):
+    y = synthesis_matrix(nside, len(spectra[0]) - 1)
+    return y @ mode_covariance(np.array(spectra)) @ y.T
 
 
 def pixel_matrix(entries):

@@ -5,6 +5,8 @@ import hypothesis
 import pytest
 
 os.environ["OMP_NUM_THREADS"] = "1"  # the tests themselves run side by side
+os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"  # compiling is most of JAX's time
 pytest.register_assert_rewrite("campaigns")
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

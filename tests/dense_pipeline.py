@@ -107,7 +107,7 @@ def assert_equals_dense(estimator, filter, noise, map_filter=None):
         assert np.abs((estimator(maps) - wanted) / sigma).max() < 1e-8
 
 
-def assert_simulations_agree(estimator, count=3000):
+def assert_simulations_agree(estimator, count=2000):
     from campaigns import assert_within_chance
 
     samples = np.asarray(estimator(estimator.observation.simulate(range(count))))

@@ -17,8 +17,6 @@ from mcsim.cli.main import main
 from mcsim.config import definition
 from mcsim.progress import Progress
 
-os.environ["JAX_PLATFORMS"] = "cpu"
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"  # compiling is most of the time
 jax = pytest.importorskip("jax")
 pytestmark = pytest.mark.filterwarnings("ignore:JAX has no GPU")
 

@@ -127,7 +127,8 @@ def test_twenty_kills_on_changing_rank_counts_change_no_bit(reference, tmp_path)
         # The first few come in the set-up, the last few in the reduction, the rest among blocks.
         reducing, before = kill >= 17, (activity(), set(out.glob(".partial.*")))
         pause = 0 if reducing else 2e-3
-        with started("run", path, "-o", out, ranks=(1, 2, 1, 3)[kill % 4], pause=pause) as process:
+        ranks = (1, 2, 1, 1, 3)[kill % 5]
+        with started("run", path, "-o", out, ranks=ranks, pause=pause) as process:
             if reducing:
                 wait_until(lambda old=before[1]: set(out.glob(".partial.*")) - old, process)
             else:

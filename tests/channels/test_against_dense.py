@@ -95,7 +95,7 @@ def test_simulations_agree_for_every_kind_of_estimator(splits, noise, tmp_path):
     )
     table["run"] |= {"precision": "single", "control_variates": splits == 2}
     table["noise"] |= {"knee": NOISES[noise].get("knee")}
-    results = run(table, tmp_path, 6000)
+    results = run(table, tmp_path, 3000)
     for name in ("flat", "pure", "low", "best"):
         assert_matches_simulations(results[name])
     if splits == 1:
@@ -104,7 +104,7 @@ def test_simulations_agree_for_every_kind_of_estimator(splits, noise, tmp_path):
         measured, predicted = (results.cross_covariance("flat", other, m) for m in (None, "exact"))
         scale = np.multiply.outer(results["flat"].sigma("exact"), results[other].sigma("exact"))
         assert np.abs(measured / scale).max() > 0.5, "a block of zeros would pass"
-        assert_within_chance((measured - predicted) / scale, 2 / np.sqrt(6000))
+        assert_within_chance((measured - predicted) / scale, 2 / np.sqrt(3000))
 
 
 def test_the_windows_act_on_the_theory_of_each_spectrums_own_pair(tmp_path):

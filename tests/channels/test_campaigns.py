@@ -70,7 +70,7 @@ def test_the_files_of_simulate_give_estimate_the_campaigns_row(finished, tmp_pat
         "f030_split1.fits",
         "f100_split0.fits",
     ]
-    options = ["-o", str(tmp_path), "--simulations", str(results.path.parent), "-q"]
+    options = ["-o", str(tmp_path), "--simulations", str(results.path.parent), "-q", "-v"]
     assert main(["estimate", str(path), *maps, *options]) == 0
     found, said = mcsim.load(tmp_path)["flat"], capsys.readouterr()
     assert np.abs((found.mean - results["flat"].samples[2]) / found.sigma("exact")).max() < 1e-3

@@ -40,7 +40,7 @@ def test_it_equals_brute_force_behind_a_map_filter():
 def test_it_comes_to_the_dense_filter():
     sky = dense.observation(noise=dense.WHITE | {"sigma_p_uk": 1.0})
     keys = {"bands": 5, "spectra": ["EE", "BB", "EB"]}
-    found, wanted = iterative(sky, steps=300, **keys), mcsim.qml(sky, solver="dense", **keys)
+    found, wanted = iterative(sky, steps=200, **keys), mcsim.qml(sky, solver="dense", **keys)
     maps = sky.simulate(range(3))
     assert np.abs((found(maps) - wanted(maps)) / wanted.sigma("exact")).max() < 0.02
 

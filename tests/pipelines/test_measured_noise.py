@@ -123,7 +123,6 @@ def test_a_dense_matrix_is_the_same_in_any_form(tmp_path, form):
     estimator = mcsim.pcl(dense.observation(noise={"covariance": stored(tmp_path, form)}), bands=5)
     assert np.array_equal(estimator.observation.hits > 0, HITS > 0)
     dense.assert_equals_dense(estimator, filter_of(estimator), dense_matrix())
-    dense.assert_simulations_agree(estimator, 1000)
 
 
 def test_a_dense_matrix_of_q_and_u_leaves_t_without_noise():

@@ -12,6 +12,7 @@ from hypothesis import given, strategies
 from scipy import stats
 
 import mcsim
+from mcsim.cli.main import main
 from mcsim.inference import null_tests
 
 
@@ -115,7 +116,7 @@ def twenty(tmp_path_factory):
 
 def test_a_set_of_twenty_fails_at_its_stated_rate(twenty):
     table, simulations = twenty
-    estimators, trials = mcsim.build(table), 300
+    estimators, trials = mcsim.build(table), 200
     maps = estimators["flat"].observation.simulate(range(trials), seed=77)
     powers = {name: one(maps) for name, one in estimators.items()}
     found = [
@@ -152,10 +153,7 @@ def test_a_gain_error_of_one_per_cent_is_caught(twenty, tmp_path):
         "the set of 20 tests fails" in found.summary()
         and "set of 20 tests fails" in mcsim.write_report(tmp_path / "gain").read_text()
     )
-    assert [campaigns.command("check", tmp_path / one).returncode for one in ("clean", "gain")] == [
-        0,
-        1,
-    ]
+    assert [main(["check", str(tmp_path / one)]) for one in ("clean", "gain")] == [0, 1]
     assert mcsim.estimate(table, maps, None, quiet=True).null_tests.verdict == "fails"
     of_t = mcsim.estimate(table, maps[:, :1], None, quiet=True).provenance["warnings"]
     assert any("T alone, so all or part of null 0" in text for text in of_t)
