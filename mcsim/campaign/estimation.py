@@ -238,8 +238,8 @@ def _band_limit_warnings(campaign: Campaign, model: ObservationModel) -> list[st
     if not (reaching := [name for name, one in campaign.layouts.items() if one.bands.lmax > last]):
         return []
     return [
-        f"the bands of {', '.join(reaching)} above l = {last} are near the band limit, and are "
-        "marked *. A sky with power beyond sky.lmax makes them too high, and faint spectra such "
+        f"the bands of {', '.join(reaching)} above l = {last} are near the band limit (* in "
+        "tables). A sky with power beyond sky.lmax makes them too high, and faint spectra such "
         "as BB suffer first. Leave them out, or use the map at a higher nside"
     ]
 

@@ -48,6 +48,9 @@ def null_tests(results: Results) -> Figure:
     axes.set_yticks(
         places, [style.plain(f"{t['estimator']} {t['spectrum']}") for t in tests], fontsize=8
     )
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter("")
+    axes.set_xlim(min(*values, limit, 0.02) / 2, 1.2)
     axes.set(xlabel="probability to exceed", ylim=(len(tests) - 0.5, -0.5))
     style.legend(figure)
     return figure

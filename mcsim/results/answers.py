@@ -193,7 +193,8 @@ def consistency(estimator: EstimatorResult) -> Answer:
     if probability < _IMPROBABLE:
         return Answer(question, "No, it lies too far from it", text, "fails")
     if min(probability, test["probability_to_exceed"]) > 1 - _IMPROBABLE:
-        return Answer(question, "Too well", f"{text} Its errors may be too large.", "in part")
+        text += " One sky in a hundred does so by chance; or its errors are too large."
+        return Answer(question, "Too well", text, "in part")
     return Answer(question, "Yes", text, "holds")
 
 

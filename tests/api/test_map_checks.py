@@ -148,3 +148,14 @@ def test_the_pixel_sigma_and_the_weight_lost_to_a_taper_are_told():
     tapered = mcsim.pcl(observation, lmax=20, bands=10, apodise=C2)
     lost = 1 - tapered.weight.sum() / observation.mask.sum()
     assert tapered.chosen == {"weight_lost_to_taper": pytest.approx(lost)}
+
+
+@pytest.mark.parametrize(("spectra", "warned"), [(["EE"], False), (["TT"], True)])
+def test_splits_that_are_alike_in_t_matter_only_where_t_is_used(spectra, warned):
+    table = {
+        "sky": {"nside": 4},
+        "noise": {"sigma_t_uk": 0, "sigma_p_uk": 1, "splits": 2},
+        "estimators": {"flat": {"kind": "pcl", "spectra": spectra}},
+    }
+    found = mcsim.estimate(table, mcsim.simulate(table, 0, quiet=True), None, quiet=True)
+    assert any("the same in T" in text for text in found.provenance["warnings"]) == warned
