@@ -56,11 +56,8 @@ def _trust(
     advice, sentence = estimator.advice, estimator.advice.sentence
     text = f"For “{estimator.name}”, {sentence[0].lower()}{sentence[1:]}"
     headline, state = _HEADLINES[advice.state], advice.state
-    if (
-        advice.state != "undecided"
-        and advice.ell
-        and advice.ell != (estimator.ell_min[0], estimator.ell_max[-1])
-    ):
+    whole = estimator.ell_min[0], estimator.ell_max[-1]
+    if state != "undecided" and advice.ell and advice.ell != whole:
         headline += ", for ℓ {}-{}".format(*advice.ell)
     if advice.state == "fails" and advice.model != MEASURED:
         headline = "No"
@@ -115,9 +112,8 @@ def choice(ranking: Ranking) -> Answer:
 
 def _naming(words: str, estimators: Sequence[EstimatorResult]) -> str:
     names = [f"“{one.name}”" for one in estimators[:_MOST_NAMED]]
-    return f" {words}: {', '.join(names)}{' and more' * (len(estimators) > len(names))}." * bool(
-        names
-    )
+    names += ["more"] * (len(estimators) > _MOST_NAMED)
+    return f" {words}: {joined(names)}." if names else ""
 
 
 def parameter(entry: Entry | None, command: str, last_ell: float) -> Answer:
