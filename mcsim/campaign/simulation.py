@@ -105,15 +105,10 @@ class _WithinBatch(Progress):
 
     def steps(self, label: str, items: Sequence[Item]) -> Iterator[Item]:
         for number, item in enumerate(items):
-            _raise_if_stopped()
+            stopping.raise_if_requested()
             self._bar.set_postfix_str(f"{label} {number / len(items):.0%}", sys.stderr.isatty())
             yield item
         self._bar.set_postfix_str("", refresh=False)
-
-
-def _raise_if_stopped() -> None:
-    if stopping.requested():
-        raise Stopped
 
 
 @dataclass(frozen=True)
@@ -156,5 +151,5 @@ class _Maker:
                 assert values is not None
                 rows.append(batch.rows(values))
             del batch  # so that the next one can have its memory
-            _raise_if_stopped()
+            stopping.raise_if_requested()
         return {name: np.concatenate(found) for name, found in parts.items()}

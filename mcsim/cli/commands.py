@@ -219,7 +219,7 @@ def _require_sacc(arguments: Namespace) -> None:
 def _write_exports(results: "mcsim.Results", arguments: Namespace) -> list[str]:
     from mcsim.covariance import MEASURED
 
-    of_the_sky = [k for k, one in results.items() if one.kind != "input" and not one.is_null_test]
+    of_the_sky = [k for k, one in results.items() if one.is_of_the_sky]
     if arguments.transfer and not (arguments.sacc or arguments.table):
         of_the_sky = [name for name in of_the_sky if results[name].transfer is not None]
     of_the_sky = of_the_sky or list(results)
@@ -244,9 +244,7 @@ def _write_exports(results: "mcsim.Results", arguments: Namespace) -> list[str]:
     for text in dict.fromkeys(str(doubt.message) for doubt in doubts):
         _warn(text)
     what = name if results[name].realisations else f"the expectation of {name}"
-    measured = MEASURED if results[name].realisations > 1 else None
-    what += (
-        f", with the covariance of {arguments.model or measured or results[name].default_model},"
-    )
+    model = results[name].model_or_default(arguments.model) or MEASURED
+    what += f", with the covariance of {model},"
     others = {arguments.transfer: f"the transfer function of {name}"}
     return [f"wrote {others.get(path, what)} to {path}" for path in paths]

@@ -60,8 +60,7 @@ def judge(deviation: Deviation, tolerance: float, risk: float = RISK) -> Judgeme
     """
     value, error, count = deviation.value, deviation.error, deviation.count
     excess = excess_over(deviation, tolerance, risk)
-    low, high = deviation.bounds(risk)
-    furthest = np.maximum(-low, high)
+    furthest = furthest_off(deviation, risk)
     outcome: Outcome = "undecided"
     if count >= FEWEST_REALISATIONS and excess.max() > 0:
         outcome = "disagrees"
@@ -85,10 +84,15 @@ def early_looks(planned: int, block: int) -> list[int]:
     return looks
 
 
+def furthest_off(deviation: Deviation, risk: float = RISK) -> Array:
+    """Return how far each band's interval reaches from zero, on either side."""
+    low, high = deviation.bounds(risk)
+    return np.maximum(-low, high)
+
+
 def shown_within(deviation: Deviation, tolerance: float) -> Array:
     """Return whether each band's interval lies inside the tolerance, as "agrees" needs of all."""
-    low, high = deviation.bounds(RISK)
-    return (np.maximum(-low, high) <= tolerance) & (deviation.count >= FEWEST_REALISATIONS)
+    return (furthest_off(deviation) <= tolerance) & (deviation.count >= FEWEST_REALISATIONS)
 
 
 def excess_over(deviation: Deviation, tolerance: float, risk: float = RISK) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from mcsim.arrays import Array
 from mcsim.covariance import EXACT
 from mcsim.covariance.cosmic_variance import cosmic_variance
-from mcsim.estimators.bands import Bands, Layout
+from mcsim.estimators.bands import Layout
 from mcsim.inference.scatter import FEWEST_TO_COMPARE
 from mcsim.report import charts, style
 from mcsim.report.charts import Chart, Panel, Series
@@ -41,12 +41,9 @@ class BandCharts:
         panels = [Panel("Dℓ in µK²", top, height=3)]
         if count:
             mean, blue = self._mean[row], style.COLOURS[0]
-            label, bars = ("your map", sigma * to_dl) if is_map else ("mean of the skies", 0.0)
-            top.append(
-                Series(
-                    label, ell, mean * to_dl, "points", np.nan_to_num(bars) if is_map else 0.0, blue
-                )
-            )
+            label = "your map" if is_map else "mean of the skies"
+            bars = np.nan_to_num(sigma * to_dl) if is_map else 0.0
+            top.append(Series(label, ell, mean * to_dl, "points", bars, blue))
             chance = Series("chance, to 2σ", ell, 0 * ell, "band", 2 / count**0.5, style.CHANCE)
             residuals = Series("", ell, ratio(mean - expected, sigma), "points", colour=blue)
             panels.append(Panel("residual in σ", [chance, residuals], 0, height=1.4))
@@ -70,10 +67,7 @@ class BandCharts:
         series = []
         for number, row in enumerate(rows[:: -(-len(rows) // _MOST_LINES)]):
             line = Series.numbered(number, result.spectra[row], result.ell, values[row])
-            series += [
-                line,
-                Series("", result.ell, values[row], "points", errors[row], line.colour),
-            ]
+            series += line.with_bars(errors[row])
         panel = Panel("share of the power that is left", series, 1)
         return Chart(f"{result.name}: transfer function", [panel], scale=self.scale)
 
@@ -91,10 +85,9 @@ class BandCharts:
     def over_cosmic_variance(self, name: str) -> Array:
         """Its sigma over that of a full sky with no noise; NaN where that is zero."""
         result, spectrum = self.estimator, Spectrum.named(name)
-        bands = Bands((*result.ell_min, result.ell_max[-1] + 1), result.flat_in)
         fields = Fields(tuple(dict.fromkeys(spectrum.channels)))
         theory = np.array([self._theory_of(one) for one in fields.spectra])
-        binning = Layout((spectrum,), bands, fields).binning(theory.shape[1] - 1)
+        binning = Layout((spectrum,), result.bands, fields).binning(theory.shape[1] - 1)
         floor = cosmic_variance(binning, binning, theory, fields).main_diagonal()[0]
         return ratio(self.sigma[result.position(name)], np.sqrt(floor))
 

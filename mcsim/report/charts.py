@@ -35,6 +35,10 @@ class Series:
         colour, dashes = (own[number % len(own)] for own in (style.COLOURS, style.DASHES))
         return cls(label, x, y, colour=colour, dashes=dashes)
 
+    def with_bars(self, error: Array) -> list["Series"]:
+        """This line, and its points with error bars in the same colour."""
+        return [self, Series("", self.x, self.y, "points", error, self.colour)]
+
     @property
     def ends(self) -> tuple[Array, Array]:
         return self.y - self.error, self.y + self.error

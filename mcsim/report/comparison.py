@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mcsim.errors import InputError
-from mcsim.report import charts
+from mcsim.report import charts, pages
 from mcsim.report.charts import Chart, Series
 from mcsim.results import checks, display
 from mcsim.results.display import Table
@@ -117,8 +117,6 @@ class Comparison:
         InputError
             If the name does not end in .html, or the file cannot be written.
         """
-        from mcsim.report import pages  # which imports matplotlib
-
         if Path(path).suffix.lower() not in (".html", ".htm"):
             raise InputError(f"{path}: is no name for a page. Give one that ends in .html.")
         return pages.write(Path(path), "comparison.html.jinja", comparison=self, charts=_charts)
@@ -264,6 +262,6 @@ def _charts(side: SideBySide) -> Iterator[Chart]:
             line = Series.numbered(
                 number, side.sides[number + 1].label, edges.mean(axis=0), values[row]
             )
-            series += [line, Series("", line.x, line.y, "points", errors[row], line.colour)]
+            series += line.with_bars(errors[row])
         panel = charts.of_ratios(f"σ over that of {side.sides[0].label[:20]}", series)
         yield Chart(f"Errors of {side.spectra[row]}", [panel], scale=charts.scale_of_bands(*edges))

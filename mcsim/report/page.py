@@ -88,8 +88,7 @@ def _fit_table(estimator: EstimatorResult, is_map: bool) -> Table:
 
     def row(label: str, fit: Fit) -> list[str]:
         cells = [fit.amplitude, label, f"{fit.truth:.4g}", f"{fit.sigma:.3g}"]
-        count = int((~fit.converged).sum())
-        failed = f"; {count:,} did not converge" * bool(count)
+        failed = f"; {fit.failures:,} did not converge" * bool(fit.failures)
         if is_map:
             span = "–" if fit.posterior is None else "{:.4g} to {:.4g}".format(*fit.interval())
             return [*cells, f"{fit.values[0]:.4g}{failed}", span]

@@ -1,7 +1,7 @@
 """A chart as the few numbers that a page needs to draw it.
 
-A page holds hundreds of charts, and each of these takes a hundredth of a figure's time and a tenth
-of its size. The template writes every label, so that all text is escaped in one place.
+A page holds hundreds of charts, which would be too slow and too large as matplotlib's figures.
+The template writes every label, so that all text is escaped in one place.
 """
 
 from collections.abc import Callable, Iterable

@@ -56,6 +56,11 @@ class Advice:
         return self.state in ("fails", "in part")
 
     @property
+    def phrase(self) -> str:
+        """The `words` and any bias, for a cell of a table."""
+        return self.words + f"; {self.bias}" * bool(self.bias)
+
+    @property
     def sentence(self) -> str:
         """All of it in plain words."""
         source = f"The {self.model} model's" if self.model not in (None, MEASURED) else "Its"
@@ -107,7 +112,7 @@ def _without_simulations(estimator: TestedResult, models: list[str]) -> Advice:
     if model == MEASURED and faults:
         words = f"are the measured ones; every model fails, {models[0]} {faults[models[0]]}"
         return Advice(model, "fails", words, faults=faults)
-    words = "are not tested: that takes a run of " + f"{FEWEST_REALISATIONS} skies or more"
+    words = f"are not tested: that takes a run of {FEWEST_REALISATIONS} skies or more"
     if estimator.was_judged(model):
         words = "are not refuted by the simulations, whose own report says how well they hold"
         return Advice(model, "not refuted", words, faults=faults)
@@ -157,8 +162,7 @@ def _run_that_holds(estimator: TestedResult, model: str) -> slice:
 def _looser_bound(estimator: TestedResult, model: str, elsewhere: bool) -> str:
     """The least tolerance at which a check of every band would agree."""
     deviation = estimator.deviation(model)
-    low, high = deviation.bounds(verdicts.RISK)
-    furthest = np.where(estimator.buried_in_rounding(), 0, np.maximum(-low, high)).max()
+    furthest = np.where(estimator.buried_in_rounding(), 0, verdicts.furthest_off(deviation)).max()
     if not (0 < furthest < _WORTH_STATING and deviation.count >= FEWEST_REALISATIONS):
         return ", and are undecided elsewhere" if elsewhere else "are undecided"
     bound = f"within {np.ceil(100 * furthest):.0f}%"

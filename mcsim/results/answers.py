@@ -24,7 +24,6 @@ _HEADLINES = {
 _IMPROBABLE = 0.01
 _MOST_NAMED = 4
 _SURE = (EXACT, MEASURED, None)
-_FAR = 3  # sigmas
 
 
 class Answer(NamedTuple):
@@ -140,10 +139,10 @@ def parameter(entry: Entry | None, command: str, last_ell: float) -> Answer:
     fitted, limit = entry.estimator.ell <= last_ell, entry.estimator.trusted_lmax
     if entry.estimator.fit_kinds and entry.estimator.ell_max[fitted].max(initial=0) > limit:
         text += f" A real map needs a higher sky.lmax for the bands above ℓ = {limit}."
-    failed = f"{main.failures:,} of {counted(len(fit.values), 'fit')} did not converge"
+    failed = f"{fit.failures:,} of {counted(len(fit.values), 'fit')} did not converge"
     if not main.mostly_converged:
         return Answer(question, failed, f"{headline}. {text} Fit fewer parameters.", "fails")
-    return Answer(question, headline, text + f" {failed}." * bool(main.failures))
+    return Answer(question, headline, text + f" {failed}." * bool(fit.failures))
 
 
 def _basis(main: MainFit) -> str:
@@ -164,7 +163,7 @@ def _of_a_map(main: MainFit) -> str:
     if fit.posterior is not None:
         text += " 68% of its posterior lies from {:.3g} to {:.3g}".format(*fit.interval())
         text += f", and r < {fit.upper_limit():.3g} at 95%." if fit.amplitude == "r" else "."
-    if main.model != PIXEL and abs(fit.values[0] - fit.truth) > _FAR * fit.sigma:
+    if main.model != PIXEL and fit.is_far_off:
         text += f" The errors are those of {fit.truth:.3g}, so move the campaign to this fit."
     return text
 
@@ -208,7 +207,7 @@ def table(estimators: Sequence[EstimatorResult], ranking: Ranking) -> Table:
         return [
             one.name,
             advice.model or "none",
-            advice.words + f"; {advice.bias}" * bool(advice.bias),
+            advice.phrase,
             *("{:.2f}, at most {:.2f}".format(*pair) if pair else "–" for pair in relative),
             *[f"{sigma:.3g}" if sigma else "–"] * len(fitted),
             cost(one),

@@ -55,11 +55,8 @@ def _advice(estimators: Sequence[EstimatorResult]) -> Iterator[str]:
     """Of many, those of the sky come first, and then those in trouble."""
     if len(estimators) > _MOST_ESTIMATORS:
         estimators = sorted(estimators, key=lambda one: (one.is_null_test, not _in_trouble(one)))
-    rows = [
-        [one.name, advice.model or "none", "; ".join(filter(None, [advice.words, advice.bias]))]
-        for one in estimators[:_MOST_ESTIMATORS]
-        for advice in [one.advice]
-    ]
+    first = estimators[:_MOST_ESTIMATORS]
+    rows = [[one.name, one.advice.model or "none", one.advice.phrase] for one in first]
     yield from (line[2:] for line in Table(["estimator", "use", "its error bars"], rows).lines())
     if more := estimators[_MOST_ESTIMATORS:]:
         yield f"and {len(more)} more, {sum(map(_in_trouble, more))} of them biased or refuted"

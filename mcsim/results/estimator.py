@@ -68,7 +68,7 @@ class EstimatorResult(TestedResult):
             f"“{self.name}” ({self.kind}): {values}. {self.advice.sentence}",
             self,
             self._values(),
-            self.sigma(self._model_or_default(model)) if model else None,
+            self.sigma(self.model_or_default(model)) if model else None,
         )
 
     def table(self, model: str | None = None) -> Array:
@@ -98,7 +98,7 @@ class EstimatorResult(TestedResult):
             "ell_max": self.ell_max,
             "value": self._values(),
             "expected": self.expected,
-            "sigma": self.sigma(self._model_or_default(model)),
+            "sigma": self.sigma(self.model_or_default(model)),
         }
         flat = [column.ravel() for column in np.broadcast_arrays(*columns.values())]
         return np.rec.fromarrays(
@@ -122,7 +122,7 @@ class EstimatorResult(TestedResult):
             If the covariance is not stored, or the file cannot be written.
         """
         self._protect_inputs(path)
-        model = self._model_or_default(model)
+        model = self.model_or_default(model)
         export.write_table(
             os.fspath(path),
             spectra=self.spectra,
@@ -200,7 +200,7 @@ class EstimatorResult(TestedResult):
                 f"{self.name!r} is a null test, which no likelihood reads. Write a table."
             )
         self._protect_inputs(path)
-        model = self._model_or_default(model)
+        model = self.model_or_default(model)
         whole = sacc_files.Measurement(
             spectra=named(self.spectra),
             ell=self.ell,
@@ -258,7 +258,8 @@ class EstimatorResult(TestedResult):
             )
         return labels
 
-    def _model_or_default(self, model: str | None) -> str | None:
+    def model_or_default(self, model: str | None) -> str | None:
+        """Return the model that an export takes for this one, or None for the simulations."""
         if model == MEASURED and model not in self.predicted and self.realisations > 1:
             return None
         return self.default_model if model is None and self.realisations < 2 else model

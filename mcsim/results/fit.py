@@ -12,6 +12,8 @@ from mcsim.errors import InputError
 from mcsim.inference.coverage import ONE_SIGMA, Side, covers
 from mcsim.wording import counted
 
+_FAR = 3  # sigmas
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -90,6 +92,16 @@ class Fit:
     def measured_sigma(self) -> float:
         """The sample standard deviation of `values`, to compare with `sigma`; NaN of one."""
         return float(self.values.std(ddof=1)) if len(self.values) > 1 else np.nan
+
+    @property
+    def failures(self) -> int:
+        """How many of the fits did not converge."""
+        return int(np.sum(~self.converged))
+
+    @property
+    def is_far_off(self) -> bool:
+        """Whether a map's fit lies too far from the theory that its covariance was made for."""
+        return bool(abs(self.values[0] - self.truth) > _FAR * self.sigma)
 
     @property
     def coverage(self) -> float:

@@ -65,7 +65,7 @@ def _coverage(check: Mapping[str, Any], estimator: EstimatorResult, risk: float)
         "deviation": judgement.deviation,
         "uncertainty": judgement.uncertainty,
     }
-    if failed := int(np.sum(~fit.converged)):
+    if failed := fit.failures:
         found["remark"] = f"{counted(failed, 'fit')} did not converge, and may or may not cover"
     if judgement.realisations_needed and failed < tolerance * deviation.count:
         found["realisations_needed"] = judgement.realisations_needed * round(

@@ -84,12 +84,8 @@ class MainFit:
         return [name for name in every if name != self.fit.amplitude]
 
     @property
-    def failures(self) -> int:
-        return int(np.sum(~self.fit.converged))
-
-    @property
     def mostly_converged(self) -> bool:
-        return self.failures <= _MOST_FAILED * len(self.fit.values)
+        return self.fit.failures <= _MOST_FAILED * len(self.fit.values)
 
     @cached_property
     def miscovers(self) -> bool:

@@ -47,7 +47,7 @@ class Ranking:
     @classmethod
     def of(cls, estimators: Sequence[EstimatorResult], settings: Mapping[str, Any]) -> "Ranking":
         """Null tests and the skies' own spectra are no rivals. Coupled spectra are, in a fit."""
-        of_the_sky = [one for one in estimators if one.kind != "input" and not one.is_null_test]
+        of_the_sky = [one for one in estimators if one.is_of_the_sky]
         rivals = [one for one in of_the_sky if one.advice.model and not one.is_coupled]
         alike = (
             [e for e in rivals if e.flat_in == one.flat_in and have_like_bands(e, one)]
@@ -109,7 +109,7 @@ class Ranking:
 
 def have_like_bands(one: StoredResult, other: StoredResult) -> bool:
     """Whether they share most bands where their ranges overlap, and not just one by chance."""
-    own, theirs = (set(zip(e.ell_min, e.ell_max, strict=True)) for e in (one, other))
+    own, theirs = set(one.spans), set(other.spans)
     overlap = min(one.ell_max[-1], other.ell_max[-1]) + 1 - max(one.ell_min[0], other.ell_min[0])
     return 0 < overlap <= 2 * sum(high + 1 - low for low, high in own & theirs)
 
@@ -149,7 +149,7 @@ def _sigmas(estimators: Sequence[EstimatorResult]) -> tuple[str, dict[str, dict[
         basis, models = "the simulations", [None] * len(estimators)
 
     def by_band(one: EstimatorResult, model: str | None) -> dict[Band, float]:
-        edges = list(zip(one.ell_min.tolist(), one.ell_max.tolist(), strict=True))
+        edges = one.spans
         return {
             (spectrum, *band): value
             for spectrum, row in zip(one.spectra, one.sigma(model).tolist(), strict=True)

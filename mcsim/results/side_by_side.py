@@ -39,11 +39,6 @@ class Side:
         main = MainFit.of(self.estimator, self.results.settings)
         return main if main and main.mostly_converged else None
 
-    @property
-    def bands(self) -> list[tuple[int, int]]:
-        ends = self.estimator.ell_min.tolist(), self.estimator.ell_max.tolist()
-        return list(zip(*ends, strict=True))
-
 
 @dataclass(frozen=True)
 class SideBySide:
@@ -57,7 +52,7 @@ class SideBySide:
 
     @cached_property
     def bands(self) -> list[tuple[int, int]]:
-        return sorted(set.intersection(*(set(side.bands) for side in self.sides)))
+        return sorted(set.intersection(*(set(side.estimator.spans) for side in self.sides)))
 
     @cached_property
     def obstacle(self) -> str:
@@ -101,7 +96,7 @@ class SideBySide:
 
     def sigma_ratios(self, number: int) -> tuple[Array, Array]:
         """A side's sigma over the first's (spectrum, band), and its error."""
-        return _as_ratio(self._log_ratios(number))
+        return _as_ratio(self._log_ratios[number])
 
     def typical_ratio(self, number: int, rows: Sequence[int]) -> tuple[Array, Array]:
         """The geometric mean of those in some spectra, and its error."""
@@ -231,13 +226,19 @@ class SideBySide:
             shifts = (jackknife.estimate(own.mean) for own in self._fits)
             yield [f"mean {name} less the truth", *(f"{v:+.2g} ± {e:.2g}" for v, e in shifts)]
 
-    def _log_ratios(self, number: int) -> Array:
-        first, own = self._band_powers[0].sigma, self._band_powers[number].sigma
-        real = (first > 0) & (own > 0)
-        return np.log(np.divide(own, first, out=np.ones(own.shape), where=real))
+    @cached_property
+    def _log_ratios(self) -> list[Array]:
+        """Each side's sigma over the first's."""
+        first = self._band_powers[0].sigma
+
+        def of(own: Array) -> Array:
+            real = (first > 0) & (own > 0)
+            return np.log(np.divide(own, first, out=np.ones(own.shape), where=real))
+
+        return [of(one.sigma) for one in self._band_powers]
 
     def _typical(self, number: int, rows: Sequence[int]) -> Array:
-        return self._log_ratios(number)[:, rows].mean(axis=(1, 2))
+        return self._log_ratios[number][:, rows].mean(axis=(1, 2))
 
     @cached_property
     def _band_powers(self) -> list[Replicas]:
@@ -315,7 +316,7 @@ class SideBySide:
 
     def _common(self, side: Side, values: Array) -> Array:
         """The spectra and bands that all have, from the last two axes."""
-        rows, own = [side.estimator.position(name) for name in self.spectra], side.bands
+        rows, own = [side.estimator.position(name) for name in self.spectra], side.estimator.spans
         return values[..., rows, :][..., [own.index(band) for band in self.bands]]
 
 

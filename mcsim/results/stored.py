@@ -13,6 +13,7 @@ import numpy as np
 from mcsim.arrays import Array
 from mcsim.covariance import MEASURED, MOST_TRUSTED_FIRST
 from mcsim.errors import InputError
+from mcsim.estimators.bands import Bands
 from mcsim.inference.model_error import ModelError
 from mcsim.results import hdf
 from mcsim.results.fit import Fit
@@ -343,6 +344,21 @@ class StoredResult:
         """Return how many of the fits are surely independent: one for each shared noise map."""
         numbers = self.noise_map_numbers
         return len(fit.values) if numbers is None else min(len(fit.values), numbers.max() + 1)
+
+    @property
+    def bands(self) -> Bands:
+        """Its bands, as the science code takes them."""
+        return Bands((*self.ell_min, self.ell_max[-1] + 1), self.flat_in)
+
+    @property
+    def spans(self) -> list[tuple[int, int]]:
+        """The first and the last multipole of each band."""
+        return list(zip(self.ell_min.tolist(), self.ell_max.tolist(), strict=True))
+
+    @property
+    def is_of_the_sky(self) -> bool:
+        """Whether it estimates the sky from maps, and so is no null test or input spectrum."""
+        return self.kind != "input" and not self.is_null_test
 
     @property
     def trusted_lmax(self) -> float:

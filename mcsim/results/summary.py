@@ -18,8 +18,6 @@ from mcsim.results.parameter_fits import PIXEL
 from mcsim.results.tables import MOST_OF_THE_WORST, by_kind, has_many, model_table
 from mcsim.wording import counted
 
-_FAR = 3  # sigmas between a map's fit and the theory of its covariance
-
 LEGEND = (
     "worst: the band furthest off for its uncertainty, with its l. correlations: the largest\n"
     "difference from the model, and (about what chance alone gives). holds: the longest range in\n"
@@ -125,7 +123,7 @@ def fit_lines(estimator: EstimatorResult, model: str) -> Iterator[str]:
             yield _fit_line(
                 fit, model, tested=model in (*estimator.predicted, PIXEL)
             ) + "; the simulations refute that covariance" * bool(refuted)
-        if failed := int(np.sum(~fits[0].converged)):
+        if failed := fits[0].failures:
             yield f"{failed:,} of the {likelihood} fits did not converge, and count as misses"
 
 
@@ -149,7 +147,7 @@ def _fit_line(fit: Fit, model: str, tested: bool) -> str:
         if fit.posterior is not None:
             error = "(68% of its posterior in {:.4g} to {:.4g})".format(*fit.interval())
             error += f"; r < {fit.upper_limit():.3g} at 95%" if fit.amplitude == "r" else ""
-        if model != PIXEL and abs(fit.values[0] - fit.truth) > _FAR * fit.sigma:
+        if model != PIXEL and fit.is_far_off:
             basis += f"; those errors are for {fit.truth:.4g}, so move the campaign to this fit"
         return f"{name} = {fit.values[0]:.4g} {error}{basis}"
     line = f"{name} = {fit.values.mean():.4g} (true {fit.truth:.4g}): sigma {fit.sigma:.3g}"

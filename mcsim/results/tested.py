@@ -8,7 +8,7 @@ import numpy as np
 from mcsim.arrays import Array
 from mcsim.covariance import CORRECTED, EXACT
 from mcsim.errors import InputError
-from mcsim.estimators.bands import Bands, Layout
+from mcsim.estimators.bands import Layout
 from mcsim.inference import verdicts
 from mcsim.inference.likelihood import Whitener, sample_precision_factor
 from mcsim.inference.scatter import Bias, Scatter, SigmaDeviation
@@ -324,8 +324,7 @@ class TestedResult(StoredResult):
         """Fit r alone to all of BB now, as `amplitude = "r"` would. It is None if it cannot be."""
         measured_on = self.measured_on(model)
         covariance = self.covariance if model not in self.predicted else self._matrix(model)[()]
-        bands = Bands((*self.ell_min, self.ell_max[-1] + 1), self.flat_in)
-        layout = Layout(named(self.spectra), bands, sky.read_fields(self._file))
+        layout = Layout(named(self.spectra), self.bands, sky.read_fields(self._file))
         fit = LinearFit.of(self._file, self.name, layout, "r", None, covariance, measured_on)
         if fit is None:
             return None

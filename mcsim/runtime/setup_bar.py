@@ -7,7 +7,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from mcsim.errors import Stopped
 from mcsim.progress import Item, Progress
 from mcsim.runtime import stopping
 from mcsim.runtime.session import LOG_INTERVAL_S, Session
@@ -43,8 +42,7 @@ class SetupBar(Progress):
         title = f"{self.subject}: {label}" if self.subject else label
         self._loop = loop = _Loop(title, len(items), time.monotonic())
         for item in items:
-            if stopping.requested():
-                raise Stopped
+            stopping.raise_if_requested()
             yield item
             self._loop, loop.done = loop, loop.done + 1
             loop.seconds_each = (time.monotonic() - loop.start) / loop.done

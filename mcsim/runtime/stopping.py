@@ -10,7 +10,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
-from mcsim.errors import STOPPED
+from mcsim.errors import STOPPED, Stopped
 
 MESSAGE = "mcsim: stopped early. Run the same command again to resume."
 
@@ -23,6 +23,12 @@ _received: list[tuple[int, float]] = []
 def requested() -> bool:
     """Return whether a signal has asked the work to stop."""
     return bool(_received)
+
+
+def raise_if_requested() -> None:
+    """Raises Stopped on this rank alone, if a signal has come."""
+    if requested():
+        raise Stopped
 
 
 def _is_second(number: int, earlier: list[tuple[int, float]]) -> bool:

@@ -38,8 +38,7 @@ class StoredCache(SetupCache):
         def waiting() -> None:
             if next(waits) == 0:
                 self._session.say(f"waiting for the set-up of another run in {self.folder}")
-            if stopping.requested():
-                raise Stopped
+            stopping.raise_if_requested()
 
         def claim() -> None:
             self.folder.mkdir(parents=True, exist_ok=True)
