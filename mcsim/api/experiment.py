@@ -114,6 +114,11 @@ class Experiment(Assembly):
         warning = found.warning or covariances.doubt_about_probes(model, found, probing)
         return replace(found, matrix=(found.matrix + found.matrix.T) * 0.5, warning=warning)
 
+    def withheld(self, estimator: Estimator) -> Array:
+        """Which band powers (spectrum, band) a real sky's power beyond the band limit spoils."""
+        layout = estimator.layout
+        return np.broadcast_to(layout.bands.ell_max > self.model.trusted_lmax, layout.shape)
+
     def kept(self, specs: Collection[Spec], channel: str) -> Array:
         """The pixels (Stokes, pixel) of a channel that any of these estimators may read."""
         leaves = [leaf for spec in specs for leaf in spec.leaves if channel in leaf.layout.channels]

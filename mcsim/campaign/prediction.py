@@ -152,7 +152,8 @@ class _Writer:
                     if name in earlier.estimators:
                         layout.copy_estimator(file, source, name)
                     else:
-                        layout.write_estimator(file, self.estimators[name])
+                        estimator = self.estimators[name]
+                        layout.write_estimator(file, estimator, experiment.withheld(estimator))
                 warnings = layout.read_warnings(file) + self._write_covariances(file, source)
                 notes, doubts = ([], []) if example else experiment.remarks_on_map_sets()
                 self._write_provenance(file, checksums, notes, warnings + doubts)

@@ -28,6 +28,7 @@ class Campaign:
     name: str  # for messages
     settings: Settings
     specs: Mapping[str, Spec]  # an estimator comes after those that it is built from
+    left_out: frozenset[str]  # `Settings.left_out`, of the settings as they were written
     stored_block_size: int | None = None  # that of the folder which it goes on in
 
     @cached_property

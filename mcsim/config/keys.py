@@ -63,7 +63,7 @@ class SkySettings(Struct, frozen=True):
     tau: Annotated[float, Meta(ge=DEPTHS[0], le=DEPTHS[1])] | None = None
     beam_fwhm_arcmin: BeamWidth | None = None
     beam: str | Source | None = None
-    pixel_window: bool = False
+    pixel_window: bool | None = None
     simulate_nside: Nside | None = None
     frame: Frame | None = None
     maps: str | Numbered | None = None
@@ -280,6 +280,23 @@ class ObservationSettings(Struct, frozen=True, kw_only=True):
     def reads_signal(self) -> bool:
         """Whether any of the signal comes from maps that were made elsewhere."""
         return bool(self.sky.maps or any(one.maps for one in self.every_foreground.values()))
+
+    def left_out(self) -> frozenset[str]:
+        """The keys of the instrument that are not stated, asked before defaults are filled in.
+
+        They are "sky.pixel_window", and the `key_in` of "sky.beam" and "noise" for each channel.
+        A given map that contradicts the default of such a key is refused.
+        """
+        keys: dict[str, list[object]] = {
+            "sky.pixel_window": [self.sky.pixel_window, self.sky.simulate_nside]
+        }
+        for name, channel in self.every_channel.items():
+            noise = channel.noise_keys
+            levels = noise.sigma_t_uk, noise.sigma_p_uk, noise.depth_t_uk_arcmin
+            others = noise.depth_p_uk_arcmin, noise.matrix, noise.spectrum, noise.covariance
+            keys[key_in(name, "sky.beam")] = [channel.beam, channel.beam_fwhm_arcmin]
+            keys[key_in(name, "noise")] = [*levels, *others, noise.maps]
+        return frozenset(key for key, values in keys.items() if all(v is None for v in values))
 
     @property
     def _is_an_experiment(self) -> bool:

@@ -109,7 +109,7 @@ def _sky(sky: SkySettings, folder: Path) -> SkySettings:
         sky,
         lmax=sky.lmax or 2 * sky.nside,
         simulate_nside=finer,
-        pixel_window=sky.pixel_window or bool(finer),
+        pixel_window=bool(sky.pixel_window or finer),
         spectra=spectra,
         r=None if sky.r_tt10 is not None else sky.r or 0.0,
         beam=paths.file(sky.beam, folder, Source),

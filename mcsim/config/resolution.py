@@ -32,6 +32,7 @@ _USUAL_SKY_FRACTION = 0.7  # no mask has been read yet
 
 def resolve(settings: Settings, name: str, folder: Path) -> Campaign:
     """A whole campaign, whose paths are relative to `folder`."""
+    left_out = settings.left_out()
     settings = resolve_observation(settings, folder)
     if any(config.averages_noise_maps for config in settings.estimators.values()):
         settings = with_noise_maps_counted(settings)
@@ -46,7 +47,8 @@ def resolve(settings: Settings, name: str, folder: Path) -> Campaign:
     if settings.run.control_variates:
         _check_control_variates(settings)
     configs = {name: specs[name].config for name in settings.estimators}
-    campaign = Campaign(name, replace(settings, estimators=configs, checks=tuple(checks)), specs)
+    settings = replace(settings, estimators=configs, checks=tuple(checks))
+    campaign = Campaign(name, settings, specs, left_out)
     _check_maps_made_elsewhere(campaign)
     return campaign
 

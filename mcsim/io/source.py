@@ -36,6 +36,7 @@ class Source(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defau
     inverse: bool | None = None
     deconvolved: bool | None = None
     premasked: bool | None = None
+    band_limited: bool | None = None  # a map that was synthesised up to sky.lmax
 
     @property
     def is_array(self) -> bool:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import h5py
 import numpy as np
 
+from mcsim.arrays import Array
 from mcsim.covariance.pair import ModelCovariance
 from mcsim.estimators.base import Estimator
 from mcsim.estimators.combination import Combination
@@ -34,7 +35,7 @@ def covariance_path(model: str, first: str, second: str) -> str:
     return "/".join(map(hdf.escape, ["cross", first, second, model]))
 
 
-def write_estimator(file: h5py.File, estimator: Estimator) -> None:
+def write_estimator(file: h5py.File, estimator: Estimator, withheld: Array) -> None:
     """Write all that is known of an estimator before any sky, except its covariances."""
     group = hdf.subgroup(file, "estimators", estimator.spec.name)
     layout, bands = estimator.layout, estimator.layout.bands
@@ -43,7 +44,7 @@ def write_estimator(file: h5py.File, estimator: Estimator) -> None:
     hdf.subgroup(group, "chosen").attrs.update(estimator.chosen)
     hdf.subgroup(group, "predicted")
     group.update(ell=bands.centres, ell_min=bands.ell_min, ell_max=bands.ell_max)
-    group["expected"] = estimator.expected
+    group["expected"], group["withheld"] = estimator.expected, withheld
     hdf.write_blocks(group, "windows", estimator.as_shown(estimator.windows))
     if estimator.spec.config.is_null_test:
         group.attrs["null_test"] = True

@@ -176,6 +176,11 @@ class StoredResult:
         return self._optional("weight")
 
     @property
+    def withheld(self) -> Array | None:
+        """Which band powers (S, B) a real map loses; None if the results do not say."""
+        return self._optional("withheld")
+
+    @property
     def near_band_limit(self) -> Array:
         """For each band, whether power beyond the band limit may bias an observed map's value."""
         marked = self._group.get("near_band_limit")

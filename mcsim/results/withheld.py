@@ -1,0 +1,31 @@
+"""The words for the bands that are withheld from a real map."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mcsim.arrays import Array
+from mcsim.wording import MOST_LISTED, counted
+
+CAUSE = "a real sky's power beyond the band limit would bias them"
+CURES = (
+    "use a map of higher nside, raise sky.lmax or taper the mask; if the map was synthesised up to "
+    "sky.lmax, state band_limited"
+)
+
+
+def bands_in_words(spectra: Sequence[str], ell_min: Array, ell_max: Array, flags: Array) -> str:
+    """Name the flagged band powers (spectrum, band), as in "TT, TE at l 52-64; BB at l 42-64"."""
+    by_range: dict[str, list[str]] = {}
+    for name, row in zip(spectra, flags, strict=True):
+        starts, stops = np.flatnonzero(np.diff(np.r_[0, row, 0])).reshape(-1, 2).T
+        runs = [(ell_min[a], ell_max[b - 1]) for a, b in zip(starts, stops, strict=True)]
+        if len(runs) > 3:
+            by_range.setdefault(f"in some bands of l {runs[0][0]}-{runs[-1][1]}", []).append(name)
+        elif runs:
+            spans = (f"{first}" if first == last else f"{first}-{last}" for first, last in runs)
+            by_range.setdefault(f"at l {', '.join(spans)}", []).append(name)
+    if sum(map(len, by_range.values())) > MOST_LISTED:
+        first = ell_min[flags.any(axis=0)][0]
+        return f"{counted(int(flags.sum()), 'band power')} of {flags.size:,}, from l = {first}"
+    return "; ".join(f"{', '.join(names)} {where}" for where, names in by_range.items())
