@@ -59,7 +59,10 @@ def assemble(inputs: Inputs, cache: SetupCache) -> Assembly:
         for name, one in keys.every_channel.items()
     ]
     made = cache.once(_assemble, keys.sky, each, keys.foregrounds, inputs)
-    frame, precision = made["frame"].item(), np.dtype(_PRECISIONS[settings.run.precision])
+    frame, precision = (
+        made["frame"].item(),
+        np.dtype(_PRECISIONS[settings.run.precision or "single"]),
+    )
     channels, passbands = {}, {}
     for number, (name, channel) in enumerate(keys.every_channel.items()):
         own = {role: made[place] for role, place in made[f"channel {number}"].tolist()}

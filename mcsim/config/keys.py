@@ -46,7 +46,7 @@ class Numbered(Source, frozen=True):
 class RunSettings(Struct, frozen=True):
     realisations: Annotated[int, Meta(ge=1, le=10**9)] = 10_000
     seed: Annotated[int, Meta(ge=0)] = 1
-    precision: Literal["single", "double"] = "single"
+    precision: Literal["single", "double"] | None = "single"
     backend: Literal["cpu", "jax"] = "cpu"
     low_memory: bool = False
     control_variates: bool = False

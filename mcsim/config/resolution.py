@@ -94,7 +94,8 @@ def _with_accuracy(spec: Spec, size: Size) -> Spec:
     if spec.inputs and not spec.iterates:  # a hybrid's own accuracy would change its samples
         return spec
     is_new = size.probed_by_default or own or spec.iterates
-    if config.probing or EXACT not in spec.allowed_models or not is_new:
+    stated = config.probes or config.exact_accuracy is not None
+    if stated or EXACT not in spec.allowed_models or not is_new:
         return spec
     if effort.gain_of_probes(spec, size.lmax, _USUAL_SKY_FRACTION) < effort.WORTH_ADVISING:
         return spec

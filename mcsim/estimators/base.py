@@ -43,7 +43,7 @@ class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
     channels: Names | None = None
     models: tuple[str, ...] | None = None
     probes: Annotated[int, Meta(ge=2, multiple_of=2)] | None = None
-    exact_accuracy: Annotated[float, Meta(ge=1e-5, le=0.1)] | None = None
+    exact_accuracy: Annotated[float, Meta(ge=0, le=0.1)] | None = None  # 0 is every mode
     covariances: dict[str, str | dict[Literal["file"], str]] = {}  # msgspec copies it
 
     # These change what the samples are compared with, and no sample.
@@ -84,7 +84,7 @@ class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
 
     @property
     def probing(self) -> Probing:
-        return Probing(self.probes, self.exact_accuracy)
+        return Probing(self.probes, self.exact_accuracy or None)
 
     def build(self, spec: "Spec", parts: "Parts") -> "Estimator":
         """Do the set-up."""

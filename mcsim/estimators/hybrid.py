@@ -25,7 +25,8 @@ _EXACT_UP_TO_NSIDE = 64  # beyond this the exact covariance costs more than most
 
 class HybridConfig(EstimatorConfig, frozen=True, kw_only=True, tag="hybrid"):
     inputs: Annotated[tuple[str, ...], Meta(min_length=2)]
-    join: Literal["overwrite", "covariance"] = "overwrite"
+    join: Literal["where_better", "overwrite", "covariance"] = "overwrite"
+    allow_for_aliasing: bool = False
     transition_ell: Ell | None = None
     combine: Literal["per_spectrum", "all_spectra"] = "per_spectrum"
     weights_model: Literal["exact", "narrow_kernel"] | None = None

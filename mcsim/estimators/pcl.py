@@ -67,7 +67,7 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
         return bool(self.purify_b or self.remove_dipole or self.deproject)
 
     def precedence(self) -> str:
-        stages = "no dipole " * self.remove_dipole + "pure " * self.purify_b
+        stages = "no dipole " * bool(self.remove_dipole) + "pure " * self.purify_b
         return stages + self._as_text("apodise", "epsilon")
 
     def cost(self, layout: Layout, size: Size) -> Cost:
@@ -88,7 +88,9 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
         )
         if self.apodise:
             setup += self.apodise.work(size) * weights
-        templates = 3 * len(self.deproject or ()) + 4 * self.remove_dipole  # counting each map
+        templates = 3 * len(self.deproject or ()) + 4 * bool(
+            self.remove_dipole
+        )  # counting each map
         shared = Work(precise_transforms=3, passes=20 * pixels) * (templates * bands * weights**2)
         shared += self._work_of_a_filter(layout, size) * (weights * (weights + 1) / 2)
         each = Work(transforms=1 + self.purify_b, passes=pairs) * channels
@@ -248,7 +250,7 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
         self, weights: Mapping[str, Array], lmax: int, parts: Parts
     ) -> tuple[dict[str, LocalFilter | Deprojected], list[str]]:
         """Channels with the same weight get the same object, and so share what it holds."""
-        templates, cache = replace(parts.templates, dipole=self.remove_dipole), parts.cache
+        templates, cache = replace(parts.templates, dipole=bool(self.remove_dipole)), parts.cache
         distinct: dict[str, LocalFilter | Deprojected] = {}
         warnings = []
         for name, weight in weights.items():

@@ -39,6 +39,7 @@ class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
     smooth_fwhm_deg: Annotated[float, Meta(gt=0, le=90)] | None = None
     compress_lmax: Ell | None = None
     reshape: bool = True
+    allow_for_aliasing: bool = False
     solver: Literal["dense", "iterative"] | None = None  # dense, unless that does not fit
     variance_loss: Annotated[float, Meta(ge=0.01, le=1)] | None = None
     steps: Annotated[int, Meta(ge=1, le=5000)] | None = None
@@ -111,7 +112,7 @@ class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
                 bands=bands,
                 groups=groups,
                 deconvolve=self.deconvolve,
-                remove_dipole=self.remove_dipole,
+                remove_dipole=bool(self.remove_dipole),
                 steps=self.steps,
                 variance_loss=self.variance_loss,
                 window_accuracy=self.window_accuracy,
@@ -120,7 +121,7 @@ class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
             bands=bands,
             groups=groups,
             deconvolve=self.deconvolve,
-            remove_dipole=self.remove_dipole,
+            remove_dipole=bool(self.remove_dipole),
             nside=self.nside,
             smooth_fwhm_deg=self.smooth_fwhm_deg,
             compress_lmax=self.compress_lmax,
