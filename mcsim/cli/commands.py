@@ -17,7 +17,8 @@ from mcsim.wording import duration, nearest
 # The exit status, and the text to print or a function that makes it.
 Outcome = tuple[int, str | Callable[[], str]]
 
-_MAP_FACTS = ("units", "convention", "frame", "ordering", "field", "hdu", "key", "premasked")
+_MAP_FACTS = ("units", "convention", "frame", "ordering", "field", "hdu", "key")
+_MAP_FACTS += ("premasked", "band_limited")
 
 
 def init(arguments: Namespace) -> Outcome:

@@ -138,7 +138,15 @@ def _estimation(estimate: argparse.ArgumentParser) -> None:
     estimate.add_argument("--hdu", type=lambda text: int(text) if text.isdigit() else text)
     estimate.add_argument("--key", help="the array to take from an .npz file")
     estimate.add_argument(
-        "--premasked", action="store_true", default=None, help="the maps carry the weight already"
+        "--premasked",
+        action=argparse.BooleanOptionalAction,
+        help="whether the maps carry the estimators' weight already",
+    )
+    estimate.add_argument(
+        "--band-limited",
+        action="store_true",
+        default=None,
+        help="the maps were synthesised up to sky.lmax, so no band is withheld",
     )
     _exports(estimate)
 
