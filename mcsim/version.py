@@ -4,10 +4,10 @@ from pathlib import Path
 
 from mcsim.errors import InputError
 
-VERSION = "0.2.0"
+VERSION = "0.3.0"
 
 # It covers the layout of every stored file, the random streams, and how inputs are read.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def check_format(version: int, path: Path) -> None:

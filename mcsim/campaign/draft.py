@@ -18,7 +18,7 @@ from mcsim.results.names import RESULTS
 from mcsim.results.reader import Results
 from mcsim.runtime import folder
 from mcsim.runtime.session import Session
-from mcsim.version import VERSION
+from mcsim.version import FORMAT_VERSION, VERSION
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,7 @@ def new_results(
 
     def label(file: h5py.File) -> None:
         file.attrs.update(
+            format_version=FORMAT_VERSION,  # that of the settings, even on an older prediction
             mcsim_version=VERSION,
             realisations=count,
             campaign=campaign.toml,

@@ -202,8 +202,10 @@ def _forecast(campaign: Campaign, results: h5py.File) -> None:
 
 def check_before_queueing(campaign: CampaignLike, out: Path, overrides: Overrides) -> Campaign:
     """Refuse now what a job would refuse at its start. The node's memory is not known here."""
-    raw, stored = file.RawCampaign.of(campaign), resuming.stored_estimators(out)
-    definition = raw.resolved(overrides, solvers.iterating(raw.resolved(overrides), stored, None))
+    raw, known = file.RawCampaign.of(campaign), resuming.manifest_if_any(out)
+    stored, pins = (known.estimator_settings, known.pins) if known else ({}, {})
+    iterating = solvers.iterating(raw.resolved(overrides, pins=pins), stored, None)
+    definition = raw.resolved(overrides, iterating, pins)
     with about(definition.name):
         checksums = inputs.checksums(definition.settings)
         numbered_paths(definition.settings)

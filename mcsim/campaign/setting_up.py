@@ -1,7 +1,6 @@
 """How every command begins: reading the campaign, and making its observation."""
 
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -36,13 +35,19 @@ def begin(
     draft = (
         RawCampaign.of(given) if in_python else session.team.on_root(lambda: RawCampaign.of(given))
     )
-    campaign = draft.resolved(overrides)
-    if names := session.team.on_root(lambda: _iterating(campaign, out or simulations)):
-        campaign = draft.resolved(overrides, names)
+    known = session.team.on_root(lambda: resuming.manifest_if_any(out or simulations))
+    pins = known.pins if known else {}
+    campaign = draft.resolved(overrides, pins=pins)
+    if pins:
+        session.say(
+            f"{out or simulations} was begun before mcsim 0.3, so its sky and its estimators keep "
+            "the defaults of that time. A new folder takes today's, which suit a real map"
+        )
+    if names := session.team.on_root(lambda: _iterating(campaign, known)):
+        campaign = draft.resolved(overrides, names, pins)
         session.say(f"{', '.join(names)}: the iterative solver, as the dense one did not fit")
-    if out is not None:
-        size = session.team.on_root(lambda: _stored_block_size(out))
-        campaign = replace(campaign, stored_block_size=size)
+    if out and known:
+        campaign = replace(campaign, stored_block_size=known.block_size)
     with about(campaign.name):
         checksums = session.team.on_root(lambda: inputs.checksums(campaign.settings))
     _start_backend(campaign, session)
@@ -50,22 +55,15 @@ def begin(
     return campaign, checksums
 
 
-def _iterating(campaign: Campaign, folder: Path | None) -> list[str]:
+def _iterating(campaign: Campaign, known: Manifest | None) -> list[str]:
     @cache
     def experiment() -> Experiment:
         inputs.checksums(campaign.settings)
         return Experiment.of(Inputs(campaign.settings), SetupCache())
 
     with about(campaign.name):
-        stored = resuming.stored_estimators(folder) if folder else {}
+        stored = known.estimator_settings if known else {}
         return solvers.iterating(campaign, stored, lambda spec: experiment().sky_fraction([spec]))
-
-
-def _stored_block_size(out: Path) -> int | None:
-    """The folder's block size, which decides a rank's memory. Its faults are reported later."""
-    with suppress(InputError):
-        return Manifest.read(out).block_size
-    return None
 
 
 def _start_backend(campaign: Campaign, session: Session) -> None:

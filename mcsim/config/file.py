@@ -15,6 +15,7 @@ from mcsim.errors import InputError, about
 from mcsim.io import text as texts
 from mcsim.io.files import read_contents
 from mcsim.io.source import Source, reading
+from mcsim.results import migration
 
 PathLike = str | os.PathLike[str]
 CampaignLike = PathLike | Mapping[str, Any]
@@ -34,15 +35,22 @@ class RawCampaign(NamedTuple):
             return cls("the campaign", Path.cwd(), campaign)
         return cls(str(campaign), Path(campaign).absolute().parent, _parse(Path(campaign)))
 
-    def resolved(self, overrides: Overrides, iterating: Sequence[str] = ()) -> Campaign:
+    def resolved(
+        self,
+        overrides: Overrides,
+        iterating: Sequence[str] = (),
+        pins: dict[str, Any] | None = None,
+    ) -> Campaign:
         """Check everything that can be checked without opening the files that it names.
 
-        The estimators that are `iterating` are given that solver.
+        The estimators that are `iterating` are given that solver. `pins` are the defaults of the
+        earlier format that began the campaign's folder.
         """
         with about(self.name):
             table = plain(self.table)
             for key, value in (overrides or {}).items():
                 _override(table, key, plain(value, tuple(_split(key))))
+            migration.pin(table, pins or {})
             for name in iterating:
                 table["estimators"][name]["solver"] = "iterative"
             return resolve(settings_of(table, Settings), self.name, self.folder)

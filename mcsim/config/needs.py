@@ -89,7 +89,7 @@ def _working_bytes(campaign: Campaign, by_name: dict[str, Cost]) -> float:
     # With a GPU the host holds no batch, but only a lone map now and then.
     on_host = not backends.current().accelerator()
     width = backends.current().batch_width(size.nside) if on_host else 1
-    number = 4 if campaign.settings.run.precision == "single" else 8
+    number = 8 if campaign.settings.run.precision == "double" else 4
     maps, modes = len(STOKES) * size.pixels, len(TEB) * (size.lmax + 1) ** 2
     transform = 16 * (size.lmax + 1) * size.nside if width > 1 else 1.5 * maps + 3 * modes
     batch = number * width * (transform + splits * maps + (1 + (splits > 1)) * modes)

@@ -10,10 +10,13 @@ from msgspec import Meta, Struct
 
 from mcsim.errors import InputError
 from mcsim.io import disk
+from mcsim.results import migration
 from mcsim.results.names import INPUT_SPECTRA
 from mcsim.version import FORMAT_VERSION, VERSION, check_format
 
 NAME = "campaign.json"
+_CHECKSUM = "sha256"  # the field that holds the hash of all the others
+_WITHOUT_CHECKSUM = (1, 2)  # the formats that had none
 
 
 class Series(Struct, frozen=True):
@@ -46,6 +49,7 @@ class Manifest(Struct, frozen=True, kw_only=True):
     block_size: Annotated[int, Meta(ge=1)]
     prediction: str  # the file in OUT/setup with all of the results that needs no simulation
     stored: dict[str, StoredEstimator]  # by the estimator's name
+    pins: dict[str, Any] = {}  # the defaults of the earlier format that began it, if one did
 
     def __post_init__(self) -> None:
         run, estimators = self.settings["run"], self.settings["estimators"]
@@ -65,6 +69,11 @@ class Manifest(Struct, frozen=True, kw_only=True):
         return {name: one for name, one in self.stored.items() if name in present}
 
     @property
+    def estimator_settings(self) -> dict[str, dict[str, Any]]:
+        """The settings of every estimator that has rows, even one that is left out."""
+        return {name: estimator.settings for name, estimator in self.stored.items()}
+
+    @property
     def series_ids(self) -> set[str]:
         """The series of the estimators that are now in the campaign."""
         return {series.id for one in self.wanted.values() for series in one.series}
@@ -75,11 +84,13 @@ class Manifest(Struct, frozen=True, kw_only=True):
         return [(first, min(size, wanted - first)) for first in range(0, wanted, size)]
 
     def write(self, out: Path) -> None:
-        disk.write_text(out / NAME, json.dumps(msgspec.to_builtins(self), indent=1) + "\n")
+        fields = msgspec.to_builtins(self)
+        fields[_CHECKSUM] = _checksum(fields)
+        disk.write_text(out / NAME, json.dumps(fields, indent=1) + "\n")
 
     @classmethod
     def read(cls, out: Path) -> "Manifest":
-        """The manifest of a folder of any format, which is left as it is."""
+        """Return a folder's manifest in today's format. The file is left as it is."""
         path = out / NAME
         if not path.is_file():
             raise InputError(
@@ -87,11 +98,9 @@ class Manifest(Struct, frozen=True, kw_only=True):
                 "writes to, or wait for its set-up to end."
             )
         try:
-            fields = json.loads(path.read_text(encoding="utf-8"))
-            check_format(fields["format_version"], path)
-            if fields["format_version"] == 1:
-                fields = _from_format_1(fields)
-            return msgspec.convert(fields, cls)
+            fields = _verified(json.loads(path.read_text(encoding="utf-8")), path)
+            migrated = migration.manifest(fields) | {"format_version": FORMAT_VERSION}
+            return msgspec.convert(migrated, cls)
         except (
             AttributeError,
             LookupError,
@@ -118,23 +127,19 @@ def series_id(campaign_id: str, name: str, identity: object) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
-def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 has one series, whose rows hold all its estimators in the order of their names."""
-    tables = {n: t for n, t in sorted(old["settings"]["estimators"].items()) if "inputs" not in t}
-    if old["settings"]["run"]["control_variates"]:
-        tables[INPUT_SPECTRA] = {}
-    stored, start = {}, 0
-    for name, table in tables.items():
-        stored[name] = {
-            "settings": table,
-            "code": old["checksums"].get(f"estimators.{name}.code"),
-            "series": [{"id": old["id"], "start": start}, {"id": series_id(old["id"], name, None)}],
-        }
-        if table:
-            bands = table["bands"]
-            edges = (
-                bands if isinstance(bands, list) else [*range(2, table["lmax"] + 1, bands), None]
-            )
-            start += len(table["spectra"]) * (len(edges) - 1)
-    unrecorded: dict[str, Any] = {"readings": {}, "reading_version": 1, "algorithms": {}}
-    return old | unrecorded | {"prediction": old["forecast"], "stored": stored}
+def _checksum(fields: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(fields).encode()).hexdigest()
+
+
+def _verified(fields: dict[str, Any], path: Path) -> dict[str, Any]:
+    """Return the fields without their checksum. Raises ValueError if they do not match it."""
+    stated, version = fields.pop(_CHECKSUM, None), fields["format_version"]
+    if stated == _checksum(fields) or (stated is None and version in _WITHOUT_CHECKSUM):
+        check_format(version, path)
+        return fields
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path}: is damaged, or else has format version {version}, and mcsim {VERSION} reads "
+            f"up to {FORMAT_VERSION}. Upgrade mcsim if a later one wrote it; if not, restore it."
+        )
+    raise ValueError("the checksum does not match")

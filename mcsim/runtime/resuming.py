@@ -5,9 +5,7 @@ samples keeps its settings.
 """
 
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from mcsim.cache import SAMPLE_VERSIONS
 from mcsim.config import file, identity
@@ -89,11 +87,9 @@ def stored_campaign(out: Path, manifest: Manifest) -> Campaign:
     return campaign
 
 
-def stored_estimators(out: Path) -> dict[str, dict[str, Any]]:
-    """The settings of those that a folder knows. A fault of the folder is for later to explain."""
-    with suppress(InputError):
-        return {name: one.settings for name, one in Manifest.read(out).stored.items()}
-    return {}
+def manifest_if_any(out: Path | None) -> Manifest | None:
+    """Return the manifest of a folder in which a campaign has begun, and otherwise None."""
+    return Manifest.read(out) if out and (out / NAME).is_file() else None
 
 
 def estimator_changes(
@@ -181,6 +177,7 @@ def next_manifest(
         block_size=known.block_size if known else campaign.block_size,
         prediction=prediction,
         stored=stored,
+        pins=known.pins if known else {},
     )
 
 
