@@ -1,5 +1,6 @@
 """The public `Estimator`."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from mcsim.estimators import base
 from mcsim.estimators.covariances import cure_of_indefinite, require_adjoint
 from mcsim.inference.likelihood import indefinite_blocks
 from mcsim.observation.model import by_channel
-from mcsim.results import display
+from mcsim.results import display, withheld
 from mcsim.results.labelled import BandPowers, Covariance, Windows
 from mcsim.sphere.labels import SPECTRA, STOKES, stokes_of
 from mcsim.wording import counted, listing
@@ -56,6 +57,9 @@ class Estimator:
     transfer, transfer_error : BandPowers or None
         For a pcl estimator of filtered maps, the share of a flat spectrum that the filter leaves in
         each band, and its error. The band powers are already corrected for the filter.
+    withheld : ndarray of bool, shape (S, B)
+        The bands that a real sky's power beyond the observation's `lmax` would spoil. They are NaN
+        in the band powers of any map that is not ``band_limited``.
     noise_bias : BandPowers or None
         What a pcl or qml estimator subtracts.
     weight : ndarray of shape (pixel,), or None
@@ -112,6 +116,11 @@ class Estimator:
         usable = self._models_with(self)
         return tuple(dict.fromkeys([self._default_model(self), *usable])) if usable else ()
 
+    @cached_property
+    def withheld(self) -> Array:
+        with working(self.observation._experiment.settings):
+            return read_only(np.array(self.observation._experiment.withheld(self._built)))
+
     def __repr__(self) -> str:
         span = f"{counted(len(self.ell), 'band')} over l {self.ell_min[0]}-{self.ell_max[-1]}"
         return f"<{self.kind} estimator of {listing(self.spectra)} in {span}>"
@@ -126,7 +135,9 @@ class Estimator:
         expected = display.band_powers("Its mean for the theory:", self, self.expected.values)
         return display.facts(repr(self)[1:-1], rows) + expected
 
-    def __call__(self, maps: Any, *, premasked: bool = False) -> BandPowers:
+    def __call__(
+        self, maps: Any, *, premasked: bool = False, band_limited: bool | None = None
+    ) -> BandPowers:
         """Estimate the band powers of a map, or of each in a stack.
 
         Parameters
@@ -141,6 +152,9 @@ class Estimator:
             observation has a filter, the maps are taken to have been through it.
         premasked : bool, default False
             Whether the maps already carry its `weight`, or the mask if it has none.
+        band_limited : bool, optional
+            Whether the maps were synthesised up to the observation's `lmax`, so that no band is
+            `withheld`. What `simulate` gives says so itself. Other maps count as real skies.
 
         Returns
         -------
@@ -179,9 +193,18 @@ class Estimator:
                 raise InputError("the channels have different numbers of maps. Give each as many.")
             doubts += self._between.doubts(stacks, needed)
             measured = [self._built.measure(batch)[..., batch.wanted] for batch in batches(stacks)]
-        warn(doubts)
         powers = np.moveaxis(np.concatenate(measured, axis=2)[rows], 2, 0)
         spectra, bands = tuple(self.spectra[row] for row in rows), self._built.layout.bands
+        limits = [one._flags()[2].reshape(len(powers), -1) for one in given.values()]
+        real = np.hstack(limits).max(axis=1) > self.observation.lmax
+        real[:] = real if band_limited is None else not band_limited
+        if real.any() and (lost := self.withheld[rows]).any():
+            if lost.all():
+                raise InputError(f"every band is withheld, as {withheld.CAUSE}; {withheld.CURES}.")
+            powers[real[:, None, None] & lost] = np.nan
+            words = withheld.bands_in_words(spectra, self.ell_min, self.ell_max, lost)
+            doubts.append(f"{words} are withheld (NaN), as {withheld.CAUSE}; {withheld.CURES}")
+        warn(doubts)
         return BandPowers(powers.reshape(*leading, len(rows), len(bands)), spectra, bands)
 
     def covariance(self, model: str | None = None, other: "Estimator | None" = None) -> Covariance:

@@ -14,6 +14,7 @@ from mcsim.arrays import Array
 from mcsim.config.decoding import decode
 from mcsim.config.plain import plain
 from mcsim.errors import InputError, about
+from mcsim.io.band_limited import band_limit_of
 from mcsim.io.healpix import LARGEST_VALUE
 from mcsim.io.maps import read_sky_map
 from mcsim.io.objects import PythonObject, as_numbers, held_array, shape_of
@@ -38,6 +39,7 @@ class GivenMaps:
     frame: Frame | None = None
     antenna: Array | bool = False  # whether the µK of all, or of each, are Rayleigh-Jeans ones
     premasked: Array | bool = False  # and whether they carry the weight
+    band_limit: Array | float = np.inf  # 0 if `band_limited` is stated
 
     @classmethod
     def read(cls, given: Any, antenna: bool = False) -> "GivenMaps":
@@ -54,7 +56,10 @@ class GivenMaps:
             values, antenna = _in_microkelvin(given, antenna)
         stokes = _STOKES_BY_LENGTH[values.shape[-2]]
         description = "taken to be RING, COSMO and, unless it carries a unit, in µK"
-        return cls(name, values, stokes, description, antenna=antenna)._without_empty_maps()
+        limit = band_limit_of(given) or np.inf
+        return cls(
+            name, values, stokes, description, antenna=antenna, band_limit=limit
+        )._without_empty_maps()
 
     @classmethod
     def of_source(cls, source: Source, antenna: bool = False) -> "GivenMaps":
@@ -68,6 +73,7 @@ class GivenMaps:
             found.frame,
             found.antenna,
             bool(source.premasked),
+            {True: 0, False: np.inf, None: found.band_limit or np.inf}[source.band_limited],
         )
         return cls(source.file, found.values, STOKES, *facts)._without_empty_maps()
 
@@ -82,24 +88,35 @@ class GivenMaps:
                     "T, Q and U it holds. Give maps of one observation."
                 )
         warnings = tuple(dict.fromkeys(text for one in parts for text in one.warnings))
-        antenna, premasked = np.swapaxes([one._flags() for one in parts], 0, 1)
+        antenna, premasked, limit = np.swapaxes([one._flags() for one in parts], 0, 1)
         values = np.array([one.values for one in parts])
         return replace(
-            first, values=values, warnings=warnings, antenna=antenna, premasked=premasked
+            first,
+            values=values,
+            warnings=warnings,
+            antenna=antenna > 0,
+            premasked=premasked > 0,
+            band_limit=limit,
         )
 
     def _flags(self) -> list[Array]:
         """`antenna` and `premasked`, for each map of the stack."""
         return [
-            np.broadcast_to(one, self.values.shape[:-2]) for one in (self.antenna, self.premasked)
+            np.broadcast_to(one, self.values.shape[:-2])
+            for one in (self.antenna, self.premasked, self.band_limit)
         ]
 
     def at(self, axis: int, place: int, name: str) -> "GivenMaps":
         """The maps at one place along an axis of the stack."""
         index: Any = *[slice(None)] * axis, place
-        antenna, premasked = (flags[index] for flags in self._flags())
+        antenna, premasked, limit = (flags[index] for flags in self._flags())
         return replace(
-            self, name=name, values=self.values[index], antenna=antenna, premasked=premasked
+            self,
+            name=name,
+            values=self.values[index],
+            antenna=antenna,
+            premasked=premasked,
+            band_limit=limit,
         )
 
     def thermodynamic(self, passband: Passband | None) -> "GivenMaps":

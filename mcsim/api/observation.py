@@ -23,6 +23,7 @@ from mcsim.config.observing import resolve_observation
 from mcsim.config.plain import plain
 from mcsim.errors import InputError
 from mcsim.fingerprint import fingerprint
+from mcsim.io.band_limited import with_band_limit
 from mcsim.observation.model import by_channel
 from mcsim.sphere import grid
 from mcsim.sphere.labels import NINE, SPECTRA, STOKES, names
@@ -307,6 +308,8 @@ class Observation:
         ndarray, shape ([realisation,] [channel,] [split,] 3, pixel)
             Unmasked T, Q and U in µK, after any filter, with NaN where there are no hits. The first
             axis is dropped for a single index, and the next two for one channel or one split.
+            The array states that it is ``band_limited``, so estimators withhold none of its bands.
+            It does not with `simulate_nside`, `effects`, or signal maps that were made elsewhere.
 
         Raises
         ------
@@ -331,7 +334,14 @@ class Observation:
                         rows[:, place, split] = np.moveaxis(np.asarray(values), -1, 0)[batch.wanted]
         for place, channel in enumerate(channels.values()):
             maps[:, place][..., channel.hits == 0] = np.nan
-        return maps.squeeze(tuple(axis for axis in (1, 2) if shape[axis] == 1))
+        maps = maps.squeeze(tuple(axis for axis in (1, 2) if shape[axis] == 1))
+        return with_band_limit(maps, band_limit_of_skies(experiment.settings))
+
+
+def band_limit_of_skies(settings: ObservationSettings) -> int | None:
+    """Return sky.lmax if the simulated signal is known to hold nothing beyond it, or else None."""
+    foreign = settings.sky.simulate_nside or settings.reads_signal or settings.effects
+    return None if foreign else settings.sky.lmax
 
 
 def realisation_number(index: Any) -> int:

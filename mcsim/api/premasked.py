@@ -34,10 +34,13 @@ def unweighted(
                 "weight, or keep only the estimators that have that one."
             )
     for one in readers:
-        if getattr(one.spec.config, "remove_dipole", False) and not weight[one.kept(channel)].all():
+        if (
+            getattr(one.spec.config, "remove_dipole", None) == "unweighted"
+            and not weight[one.kept(channel)].all()
+        ):
             raise InputError(
-                "remove_dipole reads kept pixels in which a premasked map has no weight. Give the "
-                "map without its weight."
+                'remove_dipole = "unweighted" reads kept pixels in which a premasked map has no '
+                "weight. Give the map without its weight, or leave out `remove_dipole`."
             )
     flagged = np.asarray(premasked)[..., None, None]
     if count := np.count_nonzero(

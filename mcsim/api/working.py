@@ -29,7 +29,7 @@ def on_backend(
     from mcsim.backends.jax.backend import JaxBackend  # which needs JAX
 
     kinds = {config.kind for config in getattr(settings, "estimators", {}).values()}
-    size = 4 if settings.run.precision == "single" and "qml" not in kinds else 8
+    size = 4 if settings.run.precision != "double" and "qml" not in kinds else 8
     backend = JaxBackend(device, size, settings.splits)
     with backends.using(backend), starting.explaining_a_full_card():
         yield

@@ -31,8 +31,7 @@ from mcsim.estimators import AnyConfig
 from mcsim.estimators.bands import Layout
 from mcsim.estimators.base import measure_all
 from mcsim.io.source import checksum
-from mcsim.observation.model import ObservationModel
-from mcsim.results import consistency, hdf, layout, null_tests, parameter_fits, sky
+from mcsim.results import consistency, hdf, layout, null_tests, parameter_fits, sky, withheld
 from mcsim.results.estimator import EstimatorResult
 from mcsim.results.fitting import LinearFit
 from mcsim.results.names import RESULTS
@@ -111,7 +110,13 @@ def estimate(
             estimators, model = Estimators(experiment, definition.specs, chosen), experiment.model
             model.require_all_stokes(stokes)
             splits, notes, warnings = observed.checked(given, stokes, estimators)
-            warnings += _band_limit_warnings(definition, model)
+            real = any(np.max(one.band_limit) > model.lmax for one in every)
+            lost = {
+                name: experiment.withheld(estimators[name]) if real else np.zeros(one.shape, bool)
+                for name, one in definition.layouts.items()
+            }
+            if all(flags.all() for flags in lost.values()):
+                raise InputError(f"every band is withheld, as {withheld.CAUSE}; {withheld.CURES}.")
             warnings += _left_out(whole, definition, stokes)
             announce(notes, warnings, work)
             example = {name: maps.mean(axis=0) for name, maps in splits.items()}
@@ -148,8 +153,8 @@ def estimate(
             powers = Hybrids.of(definition, results, list(definition.specs)).complete(rows, 1)
             for name, one in definition.layouts.items():
                 group = results[layout.estimator_path(name)]
-                group["samples"][0] = group["mean"] = powers[name].reshape(one.shape)
-                group["near_band_limit"] = one.bands.ell_max > model.trusted_lmax
+                kept = np.where(lost[name], np.nan, powers[name].reshape(one.shape))
+                group["samples"][0] = group["mean"] = kept
                 simulated = None if finished is None else finished[name]
                 consistency.add(name, results, simulated)
                 if whole.settings.fit and not definition.specs[name].config.is_null_test:
@@ -231,17 +236,6 @@ def _left_out(whole: Campaign, applied: Campaign, stokes: str) -> list[str]:
         "; give maps of T, Q and U to have it all"
     )
     return [text] * bool(lost)
-
-
-def _band_limit_warnings(campaign: Campaign, model: ObservationModel) -> list[str]:
-    last = model.trusted_lmax
-    if not (reaching := [name for name, one in campaign.layouts.items() if one.bands.lmax > last]):
-        return []
-    return [
-        f"the bands of {', '.join(reaching)} above l = {last} are near the band limit (* in "
-        "tables). A sky with power beyond sky.lmax makes them too high, and faint spectra such "
-        "as BB suffer first. Leave them out, or use the map at a higher nside"
-    ]
 
 
 def _require_same(

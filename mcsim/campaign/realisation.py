@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from mcsim.api.inputs import Inputs
-from mcsim.api.observation import realisation_number
+from mcsim.api.observation import band_limit_of_skies, realisation_number
 from mcsim.arrays import Array
 from mcsim.cache import SetupCache
 from mcsim.campaign.setting_up import observe, require_memory
@@ -16,6 +16,7 @@ from mcsim.config.decoding import encode
 from mcsim.config.file import CampaignLike, Overrides, PathLike
 from mcsim.config.keys import ObservationSettings
 from mcsim.errors import about
+from mcsim.io.band_limited import with_band_limit
 from mcsim.io.maps import write_sky_map
 from mcsim.io.outputs import protect_inputs
 from mcsim.runtime.session import session
@@ -45,7 +46,8 @@ def simulate(
     -------
     ndarray, shape ([channel,] split, 3, pixel)
         Unmasked T, Q and U in µK, with NaN where there are no hits. The split axis is always there,
-        and that of the channels if there are several.
+        and that of the channels if there are several. The array and the files state that they are
+        ``band_limited``, as those of `Observation.simulate` do.
 
     Raises
     ------
@@ -74,6 +76,8 @@ def simulate(
             maps = {name: simulator.alone(index, name) for name in channels}
         for name, channel in channels.items():
             maps[name][..., channel.hits == 0] = np.nan
+        lmax = band_limit_of_skies(definition.settings)
+        maps = {name: with_band_limit(splits, lmax) for name, splits in maps.items()}
         for (name, split), path in paths.items():
             cards: dict[str, str | int] = {"SEED": str(seed), "INDEX": index, "SPLIT": split}
             cards |= {"CHANNEL": name} if name else {}
@@ -81,7 +85,7 @@ def simulate(
                 partial(write_sky_map, path, maps[name][split], frame=experiment.frame, cards=cards)
             )
     first, *others = maps.values()
-    return np.array([first, *others]) if others else first
+    return np.stack([first, *others]) if others else first
 
 
 def map_paths(path: Path, settings: ObservationSettings) -> dict[tuple[str, int], Path]:

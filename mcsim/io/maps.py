@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from msgspec.structs import replace
 
 from mcsim.arrays import Array
 from mcsim.errors import InputError
+from mcsim.io.band_limited import band_limit_of
 from mcsim.io.disk import replacing
 from mcsim.io.fields import labels, stated_fields, which_field
 from mcsim.io.files import require_memory
@@ -20,6 +22,7 @@ from mcsim.io.healpix import (
     open_extensions,
     open_map,
 )
+from mcsim.io.objects import held_array
 from mcsim.io.source import Reading, Source, reading
 from mcsim.io.stokes_columns import (
     POLARISED_FACTS,
@@ -40,11 +43,17 @@ _STOKES_NAMES = {
     "U": r"(STOKES_?)?U(_?STOKES|_?MAP|[_-]?POL\w*)?",
 }
 _NOT_SKY = re.compile(r"HIT|N_?OBS|COV|VAR|MASK|WEIGHT|SIGMA|RMS|ERR|NOISE|^[IQU]{2}$", re.I)
+_BAND_LIMIT_CARD = "BANDLIM"
 _CUT_SKY_COLUMNS = ["SIGNAL", "N_OBS", "SERROR"]
 _STOKES_BY_COUNT = {1: "I", 2: "QU", 3: "IQU"}
 # Typical pixel values, in µK. The ends catch a CMB map that is out by a factor of 1000.
 _PLAUSIBLE_T = (0.15, 1e4)
 _PLAUSIBLE_OTHERWISE = (1e-4, 1e4)
+
+
+@dataclass(frozen=True)
+class SkyMap(Reading):
+    band_limit: int | None = None  # the multipole up to which it says that it was synthesised
 
 
 class _Part(NamedTuple):
@@ -55,12 +64,12 @@ class _Part(NamedTuple):
     stokes: str
 
 
-def read_sky_map(source: Source, *, antenna: bool = False) -> Reading:
+def read_sky_map(source: Source, *, antenna: bool = False) -> SkyMap:
     """T, Q, U as (3, npix) in µK, RING and COSMO; NaN where unseen, and for an absent field.
 
     With `antenna`, those may be Rayleigh-Jeans µK, and the reading then says so.
     """
-    with reading(source, "a sky map", *POLARISED_FACTS, "premasked", flags=True):
+    with reading(source, "a sky map", *POLARISED_FACTS, "premasked", "band_limited", flags=True):
         parts = _spread_over_extensions(source) or [_in_one_place(source)]
         first = parts[0].file
         words: list[str] = []
@@ -84,7 +93,18 @@ def read_sky_map(source: Source, *, antenna: bool = False) -> Reading:
     words = [f"{content} from {origin}", *layout, *dict.fromkeys(words)]
     if unseen := np.count_nonzero(sum(np.isnan(maps["IQU".index(one)]) for one in held)):
         words.append(f"{unseen} pixels unseen")
-    return Reading(maps, "; ".join(words), _unit_doubts(source, maps), first.frame, antenna)
+    if band_limit := _band_limit(first):
+        words.append(f"synthesised up to l = {band_limit}")
+    doubts = _unit_doubts(source, maps)
+    return SkyMap(maps, "; ".join(words), doubts, first.frame, antenna, band_limit)
+
+
+def _band_limit(file: MapFile) -> int | None:
+    """Return the band limit that a file's header states, or an array that stands in its place."""
+    if file.source.is_array:
+        return band_limit_of(held_array(file.source.file))
+    stated = file.header.get(_BAND_LIMIT_CARD)
+    return stated if type(stated) is int and stated > 0 else None
 
 
 def read_template(source: Source, nside: int) -> Reading:
@@ -160,6 +180,8 @@ def write_sky_map(
     header.update(PIXTYPE="HEALPIX", ORDERING="RING", NSIDE=hp.npix2nside(maps.shape[1]))
     header.update(INDXSCHM="IMPLICIT", OBJECT="FULLSKY", FIRSTPIX=0, LASTPIX=maps.shape[1] - 1)
     header.update(POLAR=True, POLCCONV="COSMO", BAD_DATA=UNSEEN)
+    if band_limit := band_limit_of(maps):
+        header[_BAND_LIMIT_CARD] = band_limit, "the signal was synthesised up to this multipole"
     if frame:
         header["COORDSYS"] = {"galactic": "G", "ecliptic": "E", "equatorial": "C"}[frame]
     # astropy warns of long keywords, which it then writes properly as HIERARCH cards.
