@@ -15,10 +15,11 @@ _TEMPERATURE = re.compile(rf"{_BEAM}?(?:t|i|temp|temperature|int)(?:beam)?")
 _POLARISATION = re.compile(rf"{_BEAM}?(?:p|e|pol|polari[sz]ation|gradient|grad)(?:beam)?")
 
 
-def read_beam(source: Source, lmax: int) -> Reading:
-    """B_l as (2, lmax + 1), for T and for polarisation. It is not renormalised."""
+def read_beam(source: Source, lmax: int | None = None) -> Reading:
+    """B_l as (2, lmax + 1), for T and for polarisation. With no `lmax` it is the whole table."""
     with reading(source, "a beam", "columns", "field", "hdu"):
         table = _with_multipoles(read_table(source))
+        lmax = table.last_multipole if lmax is None else lmax
         chosen = stated_fields(source, table.names, (1, 2)) or _beam_columns(table)
         if table.multipole_column in chosen:
             raise Unsettled("`field` picks the column of l, which counts as a column", field=1)

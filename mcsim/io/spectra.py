@@ -116,7 +116,7 @@ def read_spectra(source: Source, lmax: int | None = None, *, parity_odd: bool = 
     )
 
 
-def read_foreground_spectra(source: Source, lmax: int, cmb_per_antenna: float) -> Reading:
+def read_foreground_spectra(source: Source, lmax: int | None, cmb_per_antenna: float) -> Reading:
     """A foreground's C_l at its pivot. Unlike the CMB's, its values cannot show its form or unit.
 
     Rayleigh-Jeans units are converted by the square of `cmb_per_antenna`.
@@ -128,6 +128,7 @@ def read_foreground_spectra(source: Source, lmax: int, cmb_per_antenna: float) -
         if not any(table.names):
             example = ["ell", "EE", "BB", *["-"] * len(table.names)][: len(table.names)]
             raise Unsettled("has no header that names its columns", columns=example)
+        lmax = table.last_multipole if lmax is None else lmax
         found, named_form = _spectrum_columns(table)
         aligned = table.by_multipole(list(found.values()), lmax, finite_from=2)
         aligned[:, :2] = 0

@@ -12,7 +12,7 @@ from mcsim.io.files import file_format
 from mcsim.io.fits import candidate_hdus, stated_nside, which_hdu
 from mcsim.io.numpy_files import read_columns, read_npy
 from mcsim.io.source import Source, Unsettled
-from mcsim.io.text import TextTable, read_text_table, split_cells
+from mcsim.io.text import TextTable, is_comment, parse_number, read_text_table, split_cells
 from mcsim.io.units import plain_spelling
 from mcsim.sphere.labels import TEB
 
@@ -23,7 +23,9 @@ _MULTIPOLE_NAMES = ("l", "ell", "ells", "ls", "el", "multipole", "multipoles", "
 _LEGEND_ENTRY = re.compile(r"column (\d{1,3}) ?[=:](.*)", re.I)
 _LEGEND_SUBJECT = re.compile(r"multipole|\b[TEB]{2}(?= power spectrum)|beam(?= transfer)")
 _SPECTRUM_NAME = re.compile(r"(?:[cd](?:ell|l)?)?[tebp]{2}")
+_FIRST_NAME = re.compile(r"(?:l|ells?|multipole|f|nu|freq[a-z]*)(?:[a-z]?hz)?|ghz")
 _BRACKETED = re.compile(r"\[[^\[\]]*\]|\([^()]*\)")
+_NAME_AND_UNIT = re.compile(rf"[^\s(\[]+(?:\s*(?:{_BRACKETED.pattern}))?")
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,7 @@ class Table:
             multipole, column = bad[0, 0] + finite_from, chosen[bad[0, 1]]
             raise InputError(
                 f"column {self.names[column] or column} has no finite number at l = {multipole}"
-                f"{self._where(rows[multipole - first])}; mend that value"
+                f"{self.where(rows[multipole - first])}; mend that value"
             )
         return values
 
@@ -102,13 +104,23 @@ class Table:
         if not whole.all():
             row = int(np.argmin(whole))
             raise InputError(
-                f"l = {ell[row]:g}{self._where(row)} is not a multipole; give one row for each "
+                f"l = {ell[row]:g}{self.where(row)} is not a multipole; give one row for each "
                 "whole l, not bands, and check `columns`"
             )
         return ell.round()
 
-    def _where(self, row: int) -> str:
+    def where(self, row: int) -> str:
+        """Return " (line 7)" for a row of a text file, and nothing for other tables."""
         return "" if self.line_numbers is None else f" (line {self.line_numbers[row]})"
+
+    def require_finite(self, chosen: list[int]) -> None:
+        """Refuse the first row that lacks a finite number in one of these columns."""
+        if (bad := np.argwhere(~np.isfinite(self.columns[chosen].T))).size:
+            row, column = bad[0, 0], chosen[bad[0, 1]]
+            raise InputError(
+                f"column {self.names[column] or column} has no finite number"
+                f"{self.where(row) or f' in row {row}'}; mend or remove that row"
+            )
 
 
 def read_table(source: Source) -> Table:
@@ -137,6 +149,39 @@ def read_table(source: Source) -> Table:
             columns=[*source.columns, *["-"] * len(table.names)][: len(table.names)],
         )
     return replace(table, names=list(source.columns))
+
+
+def with_header(table: Table) -> Table:
+    """Name the columns of a text table by the last line above its rows, if that fits them.
+
+    Raises InputError if that line is a spoilt row. In a table that may start anywhere, its loss
+    would not otherwise show.
+    """
+    lines = [(n, line.strip()) for n, line in enumerate(table.preamble.split("\n"), start=1)]
+    lines = [(number, line) for number, line in lines if line.strip(",;| \t")]
+    for number, line in [(n, line) for n, line in lines if not is_comment(line)][-1:]:
+        if _is_spoilt_row(line, len(table.names)):
+            raise InputError(
+                f"line {number} is not a row of numbers ({line[:40]!r}); mend it, or put # and a "
+                "space before it"
+            )
+    if any(table.names) or not lines:
+        return table
+    line = lines[-1][1].lstrip("#%! ")
+    for cells in (split_cells(line), re.split(r"[,\t]|\s{2,}", line), _NAME_AND_UNIT.findall(line)):
+        if len(names := [cell.strip() for cell in cells if cell.strip()]) == len(table.names):
+            return replace(table, names=names)
+    return table
+
+
+def _is_spoilt_row(line: str, width: int) -> bool:
+    """Return whether a line above a table is more like one of its rows than like a title."""
+    cells, words = split_cells(line), re.split(r"[\s,;|]+", line)
+    if _FIRST_NAME.fullmatch(bare_name(cells[0])):  # a header may name its columns by numbers
+        return False
+    numbers = sum(np.isfinite(parse_number(word)) for word in words)
+    is_as_wide = len(cells) == width and numbers > 0
+    return is_as_wide or 2 * numbers > len(words) or line.startswith("#")
 
 
 def bare_name(name: str) -> str:

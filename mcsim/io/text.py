@@ -20,7 +20,8 @@ _BYTE_ORDER_MARKS = {
 }
 _TYPOGRAPHY = {0x2212: "-", 0x2013: "-", 0xA0: " ", 0xFEFF: None, 0x200B: None, 0x1A: None}
 _TYPOGRAPHY |= {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # full-width forms
-_COMMENT = re.compile(r"(?:^|\s)#")  # This spares a spreadsheet's ",#REF!".
+# A spreadsheet's errors, such as #REF!, are cells and not comments.
+_COMMENT = re.compile(r"(?:^|\s)#(?!N/A|DIV/0!|[A-Z]{3,6}[!?](?:[\s,;|]|$))")
 # Fortran writes D for E, and drops the letter before a three-digit exponent.
 _FORTRAN_NUMBER = re.compile(r"([+-]?\d*\.?\d*)(?:[dD]([+-]?\d+)|(?<=\d)([+-]\d{3}))")
 _GROUPED_NUMBER = re.compile(r"[+-]?\d{1,3}([.,])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+")
@@ -120,6 +121,11 @@ def split_cells(line: str) -> list[str]:
                 cells = line.split(delimiter)
             return [cell.strip().strip("'") for cell in cells]
     return [word.strip("\"'") for word in words]
+
+
+def is_comment(line: str) -> bool:
+    """Return whether a line starts with the comment mark of Python, MATLAB or Fortran."""
+    return bool(_COMMENT.match(line)) or line.startswith(("%", "!"))
 
 
 def parse_number(cell: str) -> float:
