@@ -27,7 +27,7 @@ from mcsim.inference.scatter import FEWEST_TO_COMPARE, Scatter, band_modes
 from mcsim.results import hdf, layout, parameter_fits, sky
 from mcsim.results.fitting import LinearFit
 from mcsim.results.names import INPUT_SPECTRA
-from mcsim.results.parameter_fits import PIXEL, BandFit
+from mcsim.results.parameter_fits import BandFit
 from mcsim.runtime.team import Team
 from mcsim.sphere.matrix import BlockMatrix
 
@@ -134,7 +134,12 @@ class Statistics:
         self, model: str, covariance: Callable[[], Array], measured_on: int | None
     ) -> None:
         settings = identity.as_json(self.campaign.settings)
-        for likelihood in (one for one in settings["fit"]["likelihood"] if one != PIXEL):
+        likelihoods = self._team.on_root(
+            lambda: parameter_fits.band_likelihoods(
+                self.prediction[layout.estimator_path(self.name)], settings["fit"]
+            )
+        )
+        for likelihood in likelihoods:
             fit, reason = None, ""
             try:
                 if self.rows:

@@ -213,8 +213,8 @@ def _warn(text: str) -> None:
 
 
 def _require_sacc(arguments: Namespace) -> None:
-    if (arguments.layout or arguments.subtract_leakage) and not arguments.sacc:
-        raise InputError("--layout and --subtract-leakage shape a SACC file. Add --sacc F.")
+    if (arguments.layout or arguments.subtract_leakage is not None) and not arguments.sacc:
+        raise InputError("--layout and --[no-]subtract-leakage shape a SACC file. Add --sacc F.")
 
 
 def _write_exports(results: "mcsim.Results", arguments: Namespace) -> list[str]:
@@ -231,7 +231,7 @@ def _write_exports(results: "mcsim.Results", arguments: Namespace) -> list[str]:
     as_sacc = partial(
         results[name].write_sacc,
         layout=arguments.layout,
-        subtract_leakage=arguments.subtract_leakage,
+        subtract_leakage=arguments.subtract_leakage is not False,
     )
     writers: dict[str, Callable[..., None]] = {
         arguments.sacc: as_sacc,

@@ -178,16 +178,17 @@ def _exports(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--subtract-leakage",
-        action="store_true",
-        help="take from it what other spectra of the theory add to each, such as EE to BB",
+        action=argparse.BooleanOptionalAction,
+        help="take from it what other spectra of the theory add to each, such as EE to BB "
+        "(the default)",
     )
     parser.add_argument("--table", metavar="F", help="write band powers and errors here, as text")
     parser.add_argument("--transfer", metavar="F", help="write the filter's transfer function here")
     parser.add_argument("--estimator", metavar="NAME", help="the one to write; by default the last")
     parser.add_argument(
         "--model",
-        help="whose covariance to write; by default `simulations`, which is the measured one, "
-        "or without simulations the most trusted model's",
+        help="whose covariance to write; by default the one that the results advise. "
+        "`simulations` is the measured one",
     )
 
 

@@ -2,10 +2,11 @@
 
 from msgspec.structs import replace
 
-from mcsim.config.keys import Check, FitSettings, ObservationSettings
+from mcsim.config.keys import Check, FitSettings, ObservationSettings, Settings
 from mcsim.errors import InputError
 from mcsim.estimators.selection import selected
 from mcsim.inference import pixel_likelihood
+from mcsim.inference.band_likelihoods import LIKELIHOODS
 from mcsim.inference.sky_model import KINDS, SCALED
 from mcsim.sphere.labels import B, E, Field, T
 from mcsim.sphere.modes import mode_count
@@ -14,16 +15,21 @@ from mcsim.wording import nearest
 _OF_POWER_LAWS = [key for kind in KINDS for key in (f"amplitude_{kind}_uk2", f"alpha_{kind}")]
 
 
-def resolve_fit(keys: FitSettings, settings: ObservationSettings) -> FitSettings:
-    """The keys state `amplitude`, for the linear fit, or `parameters` and all that they need."""
+def resolve_fit(keys: FitSettings, settings: Settings) -> FitSettings:
+    """The keys state `amplitude`, for the linear fit, or `parameters` and their `spectra`.
+
+    QML's default likelihood depends on the modes of its bands, which are not known yet. So in a
+    campaign with QML, a `likelihood` that is left out stays so, and `amplitude` has no default.
+    """
     if keys.amplitude and keys.parameters:
         raise InputError(
             "`amplitude` is one parameter, in place of `parameters`. Keep one of them."
         )
-    if not (keys.parameters or keys.likelihood or keys.spectra):
-        return replace(keys, amplitude=keys.amplitude or "r")
     if keys.ell and keys.ell[0] > keys.ell[1]:
         raise InputError(f"`ell` runs backwards. Write {list(keys.ell[::-1])}.")
+    has_qml = any(config.kind == "qml" for config in settings.estimators.values())
+    if not (keys.parameters or keys.likelihood or keys.spectra) and (keys.amplitude or not has_qml):
+        return replace(keys, amplitude=keys.amplitude or "r")
     names, known = keys.parameters or (keys.amplitude or "r",), _parameters(settings)
     for name in names:
         if name == "tau" and name not in known:
@@ -41,10 +47,8 @@ def resolve_fit(keys: FitSettings, settings: ObservationSettings) -> FitSettings
         keys.spectra or tuple(dict.fromkeys(filter(None, map(_spectrum_of, names)))) or ("BB",)
     )
     selected(settings.size().fields.spectra, spectra)
-    likelihoods = tuple(
-        dict.fromkeys(replace(keys, likelihood=keys.likelihood or "gaussian").likelihoods)
-    )
-    resolved = FitSettings(None, keys.ell, names, likelihoods, spectra)
+    likelihoods = tuple(dict.fromkeys(keys.likelihoods or (() if has_qml else ("gaussian",))))
+    resolved = FitSettings(None, keys.ell, names, likelihoods or None, spectra)
     if "pixel" in likelihoods:
         _check_pixels(resolved, settings)
     return resolved
@@ -71,16 +75,17 @@ def resolve_coverage(check: Check, keys: FitSettings | None, is_null_test: bool)
         raise InputError("the `tolerance` on coverage is a share, so 5% is 0.05. Give one below 1.")
     if check.spectra or check.ell:
         raise InputError("coverage is that of the whole fit. Put `spectra` and `ell` in [fit].")
-    parameters, likelihoods = (
-        keys.parameters or (str(keys.amplitude),),
-        keys.likelihoods or ("gaussian",),
-    )
+    parameters = keys.parameters or (str(keys.amplitude),)
+    likelihoods = keys.likelihoods if keys.parameters else ("gaussian",)
     check = replace(
         check,
         parameter=check.parameter or parameters[0],
-        likelihood=check.likelihood or likelihoods[0],
+        likelihood=check.likelihood or next(iter(likelihoods), None),
     )
-    for name, known in (check.parameter, parameters), (check.likelihood, likelihoods):
+    choices = [(check.parameter, parameters)]
+    if check.likelihood:
+        choices.append((check.likelihood, likelihoods or tuple(LIKELIHOODS)))
+    for name, known in choices:
         if name not in known:
             raise InputError(
                 f"[fit] has no {name!r}. Add it there, or choose from {', '.join(known)}."

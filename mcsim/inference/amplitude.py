@@ -38,19 +38,19 @@ class Amplitude:
         return np.outer(rows, layout.bands.within(ell)).ravel()
 
     def weights(
-        self, windows: BlockMatrix, layout: Layout, ell: Sequence[int] | None, covariance: Array
+        self, windows: BlockMatrix, used: Array, covariance: Array
     ) -> tuple[Array, float] | None:
         """The u for which u . d is the amplitude of a residual d, and that amplitude's sigma.
 
-        It is None if the bands in the range `ell` do not respond, or if their covariance has no
+        It is None if the band powers that are `used` do not respond, or if their covariance has no
         inverse.
         """
-        template, used = windows.apply(self.shape).ravel(), self.used(layout, ell)
+        template = windows.apply(self.shape).ravel()
         if not template[used].any():
             return None
-        whitener = Whitener.of(covariance.reshape(layout.size, -1)[np.ix_(used, used)])
+        whitener = Whitener.of(covariance.reshape(len(used), -1)[np.ix_(used, used)])
         if whitener is None:
             return None
-        weights = np.zeros(layout.size)
+        weights = np.zeros(len(used))
         weights[used], sigma = whitener.amplitude_weights(template[used])
         return weights, sigma

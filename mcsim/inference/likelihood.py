@@ -93,3 +93,14 @@ def sample_precision_factor(realisations: int, size: int) -> float:
             f"powers. Run more than {size + 2}, widen the bands or use a model."
         )
     return (realisations - size - 2) / (realisations - 1)
+
+
+def parameter_error_factor(realisations: int, size: int) -> float:
+    """Return how much more a parameter scatters than an unbiased sample precision claims.
+
+    The noise in that precision makes the fit's weights worse (Dodelson and Schneider 2013), and
+    its claim too small. For one parameter, n realisations and p Gaussian values the variances have
+    the ratio (n - 2)(n - p - 2) / ((n - p)(n - p - 1)). For more parameters it is a little less.
+    """
+    spare = realisations - size
+    return float(np.sqrt((realisations - 2) * (spare - 2) / (spare * (spare - 1))))

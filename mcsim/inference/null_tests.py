@@ -9,9 +9,9 @@ are and for how they are correlated.
 from typing import Literal
 
 import numpy as np
-from scipy import special
 
 from mcsim.arrays import Array
+from mcsim.inference.exceeding import by_gamma
 
 Verdict = Literal["passes", "fails", "undecided"]
 
@@ -31,9 +31,9 @@ def ranked(observed: Array, simulated: Array, freedom: Array) -> tuple[Array, fl
     return exceed[0], float(as_bad.mean())
 
 
-def modelled(observed: Array, freedom: Array) -> tuple[Array, float]:
-    """Each test's probability to exceed, by the chi² distribution, and the set's, by Bonferroni."""
-    exceed = special.chdtrc(freedom, observed)
+def modelled(observed: Array, freedom: Array, variance: Array) -> tuple[Array, float]:
+    """Each test's probability to exceed, by a gamma distribution, and the set's, by Bonferroni."""
+    exceed = by_gamma(observed, freedom, variance)
     return exceed, float(min(len(exceed) * exceed.min(), 1))
 
 

@@ -21,6 +21,11 @@ _BOUNDS |= dict.fromkeys(["beta", *(f"alpha_{kind}" for kind in KINDS)], (-10, 1
 Term = tuple[Array, Array]  # factors (point, channel, channel), and spectra (point, nine, l)
 
 
+def prior_of(name: str) -> tuple[float, float]:
+    """The ends of a parameter's flat prior. An amplitude may be negative, so none is biased."""
+    return _BOUNDS.get(name.split(".")[-1], (-np.inf, np.inf))
+
+
 @dataclass(frozen=True)
 class SkyModel:
     """A point is a value for each of `names`. At `truth` the spectra are the campaign's."""
@@ -40,10 +45,8 @@ class SkyModel:
 
     @cached_property
     def bounds(self) -> Array:
-        """(lowest and highest, parameter). An amplitude may be negative, so that none is biased."""
-        return np.transpose(
-            [_BOUNDS.get(name.split(".")[-1], (-np.inf, np.inf)) for name in self.names]
-        )
+        """The ends of the priors, as (lowest and highest, parameter)."""
+        return np.transpose([prior_of(name) for name in self.names])
 
     def spectra(self, points: Array) -> Array:
         """The raw C_l (point, spectrum, l) between all the fields."""

@@ -22,9 +22,14 @@ def write_table(
     flat_in: Literal["Cl", "Dl"],
     comments: Sequence[str],
 ) -> None:
-    """Write a row per band: its centre and edges, then each spectrum (S, B) and its error."""
+    """Write a row per band: its centre and edges, then each spectrum (S, B) and its error.
+
+    A value that is NaN has no error either, and a band that has no value has no row.
+    """
     comments = [*comments, f"Band powers ({flat_in}) in uK^2"]
-    write_columns(path, flat_in, spectra, ell_min, ell_max, values, sigma, comments)
+    sigma, bands = np.where(np.isnan(values), np.nan, sigma), np.isfinite(values).any(axis=0)
+    columns = (column[..., bands] for column in (ell_min, ell_max, values, sigma))
+    write_columns(path, flat_in, spectra, *columns, comments=comments)
 
 
 def write_columns(

@@ -2,22 +2,25 @@
 
 import json
 import os
-import tomllib
 import warnings
+from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from mcsim.arrays import Array
 from mcsim.covariance import MEASURED
 from mcsim.errors import InputError
+from mcsim.inference.likelihood import parameter_error_factor, sample_precision_factor
 from mcsim.inference.verdicts import FEWEST_REALISATIONS
 from mcsim.io import export, sacc_files
 from mcsim.io.outputs import protect_inputs
-from mcsim.results import display, sky
+from mcsim.results import display, migration, parameter_fits, sky
 from mcsim.results.advice import Advice, advise
 from mcsim.results.leakage import Leakage
 from mcsim.results.tested import TestedResult
+from mcsim.results.withheld import bands_in_words
 from mcsim.sphere.labels import named
 from mcsim.wording import counted
 
@@ -27,7 +30,8 @@ class EstimatorResult(TestedResult):
 
     Get one from `Results`, as ``results[name]``. There are n realisations of S spectra in B bands.
     Band powers are in µK², and covariances in µK⁴. Where a method takes a `model`, None means the
-    simulations. A member that needs more realisations than there are raises InputError.
+    simulations; but tables and exports then follow the `advice`. A member that needs more
+    realisations than there are raises InputError.
 
     Attributes
     ----------
@@ -61,6 +65,11 @@ class EstimatorResult(TestedResult):
         """The covariance to use, and where the simulations have shown it to hold."""
         return advise(self)
 
+    @cached_property
+    def modes(self) -> Array:
+        """About how many modes of the weighted sky each band has, (B,)."""
+        return parameter_fits.band_modes(self._group)
+
     def _repr_html_(self) -> str:
         model, count = self.advice.model, self.realisations
         values = f"the mean of {counted(count, 'map')}" if count else "its expectation"
@@ -77,14 +86,15 @@ class EstimatorResult(TestedResult):
         Parameters
         ----------
         model : str, optional
-            The model that gives the errors. The default is the simulations, or `default_model` if
-            there are fewer than two.
+            The model that gives the errors. The default is that of `advice`, and "simulations"
+            names the measured ones.
 
         Returns
         -------
         numpy.recarray, shape (S B,)
             The fields are "spectrum", "ell", "ell_min" and "ell_max", and then "value", "expected"
-            and "sigma" in µK². The value is `mean`, or `expected` if there are no samples.
+            and "sigma" in µK². The value is `mean`, or `expected` if there are no samples. The band
+            powers that are withheld from an observed map have no row.
 
         Raises
         ------
@@ -100,7 +110,8 @@ class EstimatorResult(TestedResult):
             "expected": self.expected,
             "sigma": self.sigma(self.model_or_default(model)),
         }
-        flat = [column.ravel() for column in np.broadcast_arrays(*columns.values())]
+        kept = np.isfinite(self._values())
+        flat = [column[kept] for column in np.broadcast_arrays(*columns.values())]
         return np.rec.fromarrays(
             flat, [(name, a.dtype) for name, a in zip(columns, flat, strict=True)]
         )
@@ -108,13 +119,15 @@ class EstimatorResult(TestedResult):
     def write_table(self, path: str | os.PathLike[str], model: str | None = None) -> None:
         """Write the values and sigmas of `table` as text, with a row for each band.
 
+        A band that is withheld in some spectra has NaN there, and in all of them has no row.
+
         Parameters
         ----------
         path : str or path-like
             The file to write. An existing file is replaced.
         model : str, optional
-            The model that gives the errors. The default is the simulations, or `default_model` if
-            there are fewer than two.
+            The model that gives the errors. The default is that of `advice`, and "simulations"
+            names the measured ones.
 
         Raises
         ------
@@ -170,29 +183,30 @@ class EstimatorResult(TestedResult):
         model: str | None = None,
         *,
         layout: str | None = None,
-        subtract_leakage: bool = False,
+        subtract_leakage: bool = True,
     ) -> None:
         """Write the values of `table`, their windows and their covariance as a SACC file.
 
-        A point has one window there. If that leaves out any leakage, such as that of EE into BB,
-        a warning gives its size.
+        A point has one window there, so the leakage of other spectra, such as EE into BB, is
+        subtracted. A measured covariance is scaled so that its inverse is unbiased, and the
+        metadata's "parameter_error_factor" says by how much a parameter's error must then grow.
 
         Parameters
         ----------
         path : str or path-like
             The file to write. An existing file is replaced.
         model : str, optional
-            The model that gives the errors. The default is the simulations, or `default_model` if
-            there are fewer than two.
+            The model that gives the errors. The default is that of `advice`, and "simulations"
+            names the measured ones.
         layout : {"bbpower", "mflike"}, optional
             The likelihood that is to read it. The first takes E and B alone.
-        subtract_leakage : bool, default False
+        subtract_leakage : bool, default True
             Whether to take the leakage of the campaign's theory out of the values.
 
         Raises
         ------
         InputError
-            If the covariance is not stored or not positive definite, the sacc package is not
+            If the covariance is not stored or has no unbiased inverse, the sacc package is not
             installed, or the file cannot be written.
         """
         if self.is_null_test:
@@ -206,26 +220,52 @@ class EstimatorResult(TestedResult):
             ell=self.ell,
             values=self._values(),
             windows=self.windows,
-            covariance=self._matrix(model)[()],
+            covariance=self._matrix(model)[()] if model else self.covariance,
             flat_in=self.flat_in,
             passbands=sky.read_passbands(self._file),
         )
-        self._whitener((found := whole.for_layout(layout)).covariance, model)
+        found = whole.for_layout(layout)
         leaked = Leakage.of(found, sky.read_theory(self._file), sky.read_fields(self._file))
-        labels = self._labels(model)
-        if subtract_leakage or layout:
-            labels["leakage"] = f"{'subtracted' if subtract_leakage else 'left in'}, {leaked.words}"
+        found, scaling = self._with_unbiased_inverse(found, model)
+        self._whitener(found.kept_covariance, model)
+        labels = self._labels(model) | scaling
+        labels["leakage"] = f"{'subtracted' if subtract_leakage else 'left in'}, {leaked.words}"
         found = leaked.taken_from(found) if subtract_leakage else found
         sacc_files.write_sacc(os.fspath(path), found, layout, labels)
+        if scaling:
+            warnings.warn(f"the covariance is {scaling['scaling']}", UserWarning, stacklevel=2)
         if leaked.warning and not subtract_leakage:
             warnings.warn(leaked.warning, UserWarning, stacklevel=2)
+
+    def _with_unbiased_inverse(
+        self, found: sacc_files.Measurement, model: str | None
+    ) -> tuple[sacc_files.Measurement, dict[str, Any]]:
+        """Scale a covariance if it was measured, and return what the metadata must say of that."""
+        if not (count := self.measured_on(model or MEASURED)):
+            return found, {}
+        if "noise_maps" in (self._matrix(model) if model else self._group).attrs:
+            raise InputError(
+                f"the skies of {self.name!r} share noise maps, so their covariance has no unbiased "
+                "inverse. Export a model's, or run no more skies than there are noise maps."
+            )
+        size = int(found.kept.sum())
+        scale, factor = (
+            1 / sample_precision_factor(count, size),
+            parameter_error_factor(count, size),
+        )
+        words = (
+            f"measured on {count:,} skies, and multiplied by {scale:.3g} so that its inverse over "
+            f"all {size:,} points is unbiased; multiply the errors of parameters by {factor:.3g}"
+        )
+        scaling = {"scaling": words, "covariance_factor": scale, "parameter_error_factor": factor}
+        return replace(found, covariance=scale * found.covariance), scaling
 
     def _protect_inputs(self, target: str | os.PathLike[str]) -> None:
         facts = self._file.attrs
         maps = json.loads(facts["provenance"])["checksums"]  # an observed map's key is its path
         own = [*self._home.glob("*.h5"), *self._home.glob("*.json"), *self._home.glob("setup/*")]
         others = [*maps, *own, *self._home.glob("blocks/*/*")]
-        protect_inputs(os.fspath(target), tomllib.loads(facts["campaign"]), others)
+        protect_inputs(os.fspath(target), migration.settings_of_results(facts), others)
 
     def _values(self) -> Array:
         return self.mean if self.realisations else self.expected
@@ -250,9 +290,13 @@ class EstimatorResult(TestedResult):
             )
         if refuted := self.refutation(model):
             labels["warning"] = refuted
-            cure = f"export with --model {MEASURED}, or with a model that holds"
+            cure = "add `exact` to its models"
+            if self.advice.model != model:
+                cure = f"leave out the model, and the export takes {self.advice.model}"
             warnings.warn(f"{refuted}; {cure}", UserWarning, stacklevel=3)
-        if self.near_band_limit.any():
+        if (withheld := np.isnan(self._values())).any():
+            labels["withheld"] = bands_in_words(self.spectra, self.ell_min, self.ell_max, withheld)
+        elif self.near_band_limit.any():  # as older results mark their bands
             labels["near_band_limit"] = (
                 f"the bands from l = {self.ell_min[self.near_band_limit][0]}"
             )
@@ -260,6 +304,6 @@ class EstimatorResult(TestedResult):
 
     def model_or_default(self, model: str | None) -> str | None:
         """Return the model that an export takes for this one, or None for the simulations."""
-        if model == MEASURED and model not in self.predicted and self.realisations > 1:
-            return None
-        return self.default_model if model is None and self.realisations < 2 else model
+        model = model or self.advice.model
+        is_own = model == MEASURED and model not in self.predicted and self.realisations > 1
+        return None if is_own else model

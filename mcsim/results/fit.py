@@ -1,6 +1,7 @@
 """One parameter, fitted to every realisation, as a results file holds it."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import get_args
 
 import h5py
@@ -10,9 +11,12 @@ from scipy import integrate
 from mcsim.arrays import Array
 from mcsim.errors import InputError
 from mcsim.inference.coverage import ONE_SIGMA, Side, covers
+from mcsim.inference.sky_model import prior_of
 from mcsim.wording import counted
 
 _FAR = 3  # sigmas
+_CUT_OFF = np.exp(-2)  # of a posterior's peak: a Gaussian has this height at two sigmas
+_FEW_ON_EDGE = 0.02  # the share of fits that lie beyond two sigmas on one side
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,8 @@ class Fit:
         The one that was used.
     posterior : ndarray of shape (2, n), or None
         For a map given to `estimate`, a grid of values and the marginal density for a flat prior.
+    others : mapping of str to ndarray, shape (fits,)
+        The best fits of the parameters that were fitted with this one.
     """
 
     amplitude: str
@@ -47,12 +53,14 @@ class Fit:
     converged: Array
     likelihood: str = "gaussian"
     posterior: Array | None = None
+    others: Mapping[str, Array] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         found = f"{self.values.mean():.4g}, " if len(self.values) else ""
         return (
             f"<Fit of {self.amplitude} to {counted(len(self.values), 'map')} ({self.likelihood}): "
-            f"{found}sigma {self.sigma:.3g}; the campaign has {self.truth:.4g}>"
+            f"{found}sigma {self.sigma:.3g}; the campaign has {self.truth:.4g}"
+            f"{'; on the edge of its prior' if self.on_edge.any() else ''}>"
         )
 
     @classmethod
@@ -74,18 +82,20 @@ class Fit:
         facts = group.attrs
         if "failure" in facts:
             raise InputError(f"there is no {likelihood} fit: {facts['failure']}.")
+        best = dict(zip(map(str, facts["parameters"]), group["values"][()].T, strict=True))
         return {
-            str(name): cls(
-                str(name),
+            name: cls(
+                name,
                 float(facts["truth"][k]),
                 float(facts["sigma"][k]),
-                group["values"][()][:, k],
+                best[name],
                 group["pulls"][()][:, k],
                 group["converged"][()],
                 likelihood,
                 group[f"posterior {k}"][()] if f"posterior {k}" in group else None,
+                {other: values for other, values in best.items() if other != name},
             )
-            for k, name in enumerate(facts["parameters"])
+            for k, name in enumerate(best)
         }
 
     @property
@@ -102,6 +112,44 @@ class Fit:
     def is_far_off(self) -> bool:
         """Whether a map's fit lies too far from the theory that its covariance was made for."""
         return bool(abs(self.values[0] - self.truth) > _FAR * self.sigma)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The ends of the parameter's flat prior, which are infinite for an amplitude."""
+        return prior_of(self.amplitude)
+
+    @property
+    def on_edge(self) -> Array:
+        """Whether each best fit lies on an end of the prior, so that it is only a limit."""
+        return np.isin(self.values, self.bounds)
+
+    @property
+    def edge_remark(self) -> str:
+        """How a prior has shaped this fit, in sentences; the text is empty if none has."""
+        sentences, count = [], len(self.values)
+        for name, values in {self.amplitude: self.values, **self.others}.items():
+            on_edge = np.count_nonzero(np.isin(values, prior_of(name)))
+            if count == 1 and on_edge:
+                effect = "it is only a limit, and sigma is not its error"
+                if name != self.amplitude:
+                    effect = f"the fit of {self.amplitude} rests on that prior"
+                sentences.append(
+                    f"The best fit of {name} lies on the edge of its prior, {values[0]:g}, so "
+                    f"{effect}."
+                )
+            elif on_edge > _FEW_ON_EDGE * count:
+                sentences.append(
+                    f"In {on_edge:,} of {count:,} fits {name} lies on the edge of its prior, which "
+                    f"shifts the mean and narrows the scatter of {self.amplitude}."
+                )
+        if self.posterior is not None and not self.on_edge.any():
+            grid, density = self.posterior
+            for end in grid[np.isin(grid, self.bounds) & (density > _CUT_OFF * density.max())]:
+                sentences.append(
+                    f"The prior cuts off the posterior of {self.amplitude} at {end:g}, which "
+                    "narrows its interval."
+                )
+        return " ".join(sentences)
 
     @property
     def coverage(self) -> float:
@@ -121,13 +169,24 @@ class Fit:
         return float(np.mean(covers(self.pulls, level, side) & self.converged))
 
     def interval(self, level: float = ONE_SIGMA) -> tuple[float, float]:
-        """Return the interval with equal tails that holds this share of the `posterior`."""
+        """Return the interval with equal tails that holds this share of the `posterior`.
+
+        Raises InputError if the best fit lies on an edge of the prior, as the data then bound the
+        parameter on one side at most.
+        """
         _require_share(level)
+        if self.posterior is not None and self.on_edge[0]:
+            raise InputError(f"{self.edge_remark} It has no interval. Read its `posterior`.")
         return self._quantile((1 - level) / 2), self._quantile((1 + level) / 2)
 
     def upper_limit(self, level: float = 0.95) -> float:
-        """Return the value below which this share of the `posterior` above zero lies."""
+        """Return the value below which this share of the `posterior` above zero lies.
+
+        Raises InputError if the best fit lies on the upper edge of the prior.
+        """
         _require_share(level)
+        if self.posterior is not None and self.values[0] == self.bounds[1]:
+            raise InputError(f"{self.edge_remark} It has no upper limit. Read its `posterior`.")
         return self._quantile(level, lowest=0.0)
 
     def _quantile(self, share: float, lowest: float = -np.inf) -> float:

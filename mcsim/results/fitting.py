@@ -3,11 +3,17 @@
 from dataclasses import dataclass
 
 import h5py
+import numpy as np
 
 from mcsim.arrays import Array
 from mcsim.estimators.bands import Layout
 from mcsim.inference.amplitude import Amplitude
 from mcsim.results import hdf, layout, sky
+
+
+def usable(group: h5py.Group) -> Array:
+    """Return which of an estimator's band powers (S, B) are not withheld from an observed map."""
+    return np.isfinite(group["mean" if "mean" in group else "expected"][()])
 
 
 @dataclass(frozen=True)
@@ -38,12 +44,17 @@ class LinearFit:
         """
         tensors, r = file["sky/tensors"][()], file["sky"].attrs["r"]
         model = Amplitude.named(amplitude, sky.read_cmb(file), tensors, r, sky.read_fields(file))
-        found = model.weights(layout.read_windows(file, name), bands, ell, covariance)
-        n, p = measured_on, int(model.used(bands, ell).sum())
+        used = model.used(bands, ell) & usable(file[layout.estimator_path(name)]).ravel()
+        found = model.weights(layout.read_windows(file, name), used, covariance)
+        n, p = measured_on, int(used.sum())
         if found is None or (n is not None and n <= p + 1):
             return None
         factor = (n - 1) * (n - 2) / ((n - p) * (n - p - 1)) if n else 1
         return cls(amplitude, model.truth, found[0], found[1] * factor**0.5)
+
+    def offsets(self, residuals: Array) -> Array:
+        """Return how far each row's fit lies from the truth. A withheld value has no weight."""
+        return np.where(self.weights == 0, 0, residuals) @ self.weights
 
     def write(self, group: h5py.Group, model: str, offsets: Array) -> None:
         """Store the fitted values, which lie these `offsets` from the truth."""

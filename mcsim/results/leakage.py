@@ -25,6 +25,7 @@ class Leakage:
             parts[row] = np.einsum("bxl,xl->bx", found.windows[row], own_pair)
             parts[row, :, NINE.index(spectrum.plain)] = 0
         sizes = np.abs(parts.sum(axis=2)) / np.sqrt(np.einsum("ijij->ij", found.covariance))
+        sizes[~found.kept] = 0
         row, band = divmod(int(sizes.argmax()), len(found.ell))
         source = NINE[np.abs(parts[row, band]).argmax()].name
         where = f"{source} in {found.spectra[row].name} at l = {found.ell[band]:g}"
@@ -32,10 +33,12 @@ class Leakage:
 
     @property
     def warning(self) -> str:
+        if self.largest <= _WORTH_SAYING:
+            return ""
         return (
             f"a likelihood that gives each spectrum one window misses leakage of {self.words}; "
-            "--subtract-leakage, or subtract_leakage=True, takes out that of this theory"
-        ) * bool(self.largest > _WORTH_SAYING)
+            "by default, that of this theory is subtracted"
+        )
 
     def taken_from(self, found: Measurement) -> Measurement:
-        return replace(found, values=found.values - self.values)
+        return replace(found, values=found.values - self.values, leakage_subtracted=True)

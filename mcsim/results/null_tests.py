@@ -13,6 +13,7 @@ from mcsim.errors import InputError
 from mcsim.inference import null_tests
 from mcsim.inference.likelihood import Whitener
 from mcsim.results import display
+from mcsim.results.consistency import variance_by_modes
 from mcsim.results.estimator import EstimatorResult
 from mcsim.wording import counted
 
@@ -33,8 +34,8 @@ class NullTests:
     false_alarm_rate : float
         How often clean maps fail.
     simulations : int
-        How many the maps were ranked among. With none, the probabilities are those of the
-        chi-squared distribution, and the set's is Bonferroni's bound.
+        How many the maps were ranked among. With none, the probabilities are those of a gamma
+        distribution that allows for each band's few modes, and the set's is Bonferroni's bound.
     tests : list of dict
         Each has its "estimator", "spectrum", "model", "freedom", "chi_squared" and
         "probability_to_exceed". The model is None where the simulations' sigmas stood in for one.
@@ -80,7 +81,7 @@ class NullTests:
             )
         basis = f"among {self.simulations:,} simulations"
         if not self.simulations:
-            basis = "or less, by the chi-squared distribution, which --simulations would replace"
+            basis = "or less, by a gamma distribution, which --simulations would replace"
         return (
             f"{subject} {self.verdict}, with a probability of {self.probability:.3g} {basis} "
             f"(it fails at {self.false_alarm_rate:g})"
@@ -97,9 +98,9 @@ def _line(test: Mapping[str, Any]) -> str:
 def by_spectrum(estimator: EstimatorResult, powers: Any) -> dict[str, Array]:
     """Band powers (S, B) by their spectra. Those of the library may hold only some spectra."""
     spectra, values = getattr(powers, "spectra", estimator.spectra), np.asarray(powers, float)
-    if values.shape != (len(spectra), len(estimator.ell)) or not np.isfinite(values).all():
+    if values.shape != (len(spectra), len(estimator.ell)) or np.isinf(values).any():
         raise InputError(
-            f"the band powers of {estimator.name!r} must be finite, and of the shape "
+            f"the band powers of {estimator.name!r} must be finite or withheld, and of the shape "
             f"{estimator.expected.shape}. Give those of one set of maps."
         )
     return dict(zip(spectra, values, strict=True))
@@ -110,48 +111,69 @@ def judged(
     estimators: Mapping[str, EstimatorResult],
     rows: Array,
     false_alarm_rate: float,
+    drawn: Mapping[str, Array] | None = None,
 ) -> NullTests:
-    """Judge band powers, by estimator and spectrum, among these rows of the estimators' samples."""
-    tests, simulated = [], []
+    """Judge band powers, by estimator and spectrum, among these rows of the estimators' samples.
+
+    With no rows, the band powers that were `drawn` take their place if they are enough for the
+    false-alarm rate. Band powers that are withheld, and so are NaN, are left out.
+    """
+    skies = {
+        name: estimators[name].rows(slice(rows.max(initial=-1) + 1))[rows] for name in observed
+    }
+    if (
+        not len(rows)
+        and drawn
+        and all(
+            name in drawn and (len(drawn[name]) + 1) * false_alarm_rate >= 1 for name in observed
+        )
+    ):
+        skies = {name: drawn[name] for name in observed}
+    count = min(map(len, skies.values()))
+    tests, simulated, variances = [], [], []
     for name, spectra in observed.items():
         estimator = estimators[name]
-        samples = estimator.rows(slice(rows.max(initial=-1) + 1))[rows]
         for spectrum, values in spectra.items():
-            row = estimator.position(spectrum)
-            residuals = np.vstack([values, samples[:, row]]) - estimator.expected[row]
-            if found := _chi_squared(estimator, spectrum, residuals):
+            row, bands = estimator.position(spectrum), np.flatnonzero(np.isfinite(values))
+            residuals = np.vstack([values, skies[name][:, row]]) - estimator.expected[row]
+            if bands.size and (found := _chi_squared(estimator, spectrum, bands, residuals)):
                 model, (own, *others) = found
                 test = {"estimator": name, "spectrum": spectrum, "model": model}
-                tests.append(test | {"freedom": len(values), "chi_squared": float(own)})
+                tests.append(test | {"freedom": len(bands), "chi_squared": float(own)})
                 simulated.append(others)
+                entries = estimator.entries([spectrum], bands)
+                variances.append(variance_by_modes(estimator, entries))
     if not tests:
-        return NullTests("undecided", 1.0, false_alarm_rate, len(rows), [])
+        return NullTests("undecided", 1.0, false_alarm_rate, count, [])
     values, freedom = (
         np.array([test[key] for test in tests]) for key in ("chi_squared", "freedom")
     )
-    if len(rows):
+    if count:
         each, whole = null_tests.ranked(values, np.transpose(simulated), freedom)
     else:
-        each, whole = null_tests.modelled(values, freedom)
+        each, whole = null_tests.modelled(values, freedom, np.array(variances))
     return NullTests(
-        null_tests.verdict(whole, 1 / (len(rows) + 1) if len(rows) else 0, false_alarm_rate),
+        null_tests.verdict(whole, 1 / (count + 1) if count else 0, false_alarm_rate),
         whole,
         false_alarm_rate,
-        len(rows),
+        count,
         [test | {"probability_to_exceed": float(p)} for test, p in zip(tests, each, strict=True)],
     )
 
 
 def _chi_squared(
-    estimator: EstimatorResult, spectrum: str, residuals: Array
+    estimator: EstimatorResult, spectrum: str, bands: Array, residuals: Array
 ) -> tuple[str | None, Array] | None:
-    """The best model with an inverse, and each row's chi² under it.
+    """The best model with an inverse, and each row's chi² under it in these bands.
 
     It must treat all rows alike, so it is none that was made from the simulations alone.
     """
+    residuals = residuals[:, bands]
     models = dict.fromkeys([*MOST_TRUSTED_FIRST, *estimator.predicted])
     for model in (m for m in models if m in estimator.predicted and m not in (CORRECTED, MEASURED)):
-        if whitener := Whitener.of(estimator.block(spectrum, spectrum, model)):
+        if whitener := Whitener.of(
+            estimator.block(spectrum, spectrum, model)[np.ix_(bands, bands)]
+        ):
             return model, whitener.chi_squared(residuals)
     squares = residuals**2
     if len(squares) < 2 or not squares.any(axis=0).all():

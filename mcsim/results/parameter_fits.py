@@ -9,17 +9,20 @@ import numpy as np
 
 from mcsim.arrays import Array
 from mcsim.errors import InputError
-from mcsim.inference.band_likelihoods import LIKELIHOODS
+from mcsim.inference.band_likelihoods import LIKELIHOODS, hamimeche_lewis
 from mcsim.inference.band_likelihoods.base import Fiducial
 from mcsim.inference.fitter import Fitted, Fitter
 from mcsim.inference.likelihood import Whitener
 from mcsim.inference.sky_model import SCALED, BandModel, SkyModel
 from mcsim.observation import theory
 from mcsim.results import hdf, sky
+from mcsim.results.fitting import usable
 from mcsim.results.layout import estimator_path
-from mcsim.sphere.labels import BB, TEB, Spectrum, named
+from mcsim.results.withheld import CAUSE, CURES
+from mcsim.sphere.labels import BB, TEB, named
 
 PIXEL = "pixel"
+_FEW_MODES = 200  # a band power of so many has a skewness of 0.2
 
 
 def sky_model(file: h5py.File, settings: Mapping[str, Any]) -> SkyModel:
@@ -75,23 +78,22 @@ class BandFit:
         parameters from p band powers cover for another sky. The factor is
         (n - 1)(n - 2) / ((n - p + P - 1)(n - p + P - 2)).
         """
-        group, keys, model = file[estimator_path(name)], settings["fit"], sky_model(file, settings)
-        every, ell = named(group.attrs["spectra"]), group["ell"][()]
-        low, high = keys.get("ell", (0, np.inf))
-        rows = [row for row, one in enumerate(every) if one.every_name & set(keys["spectra"])]
-        bands = np.flatnonzero((low <= ell) & (ell <= high))
+        group, model = file[estimator_path(name)], sky_model(file, settings)
+        every, (rows, bands) = named(group.attrs["spectra"]), _fitted(group, settings["fit"])
         if not (rows and bands.size):
             raise InputError("it has no band power among the fit's `spectra` and `ell`")
-        used = np.add.outer(np.multiply(rows, len(ell)), bands).ravel()
-        matrix = covariance.reshape(len(every) * len(ell), -1)[np.ix_(used, used)]
+        used = np.add.outer(np.multiply(rows, len(group["ell"])), bands).ravel()
+        if not (kept := usable(group).ravel()[used]).any():
+            raise InputError(f"all its band powers in the fit are withheld, as {CAUSE}; {CURES}")
+        matrix = covariance.reshape(group["expected"].size, -1)[np.ix_(used, used)]
         if n := measured_on:
-            spare = n - len(used) + len(model.names) - 1
+            spare = n - kept.sum() + len(model.names) - 1
             matrix = (
                 matrix * (n - 1) * (n - 2) / (spare * (spare - 1))
-                if n > len(used) + 2
+                if n > kept.sum() + 2
                 else 0 * matrix
             )
-        if (whitener := Whitener.of(matrix)) is None:
+        if (whitener := Whitener.of(matrix[np.ix_(kept, kept)])) is None:
             raise InputError("the covariance of these band powers has no inverse")
         spectra, expected = [every[row] for row in rows], group["expected"][rows][:, bands]
         mean = BandModel(model, spectra, np.array([group["windows"][row][bands] for row in rows]))
@@ -99,13 +101,13 @@ class BandFit:
             spectra,
             expected,
             variance=matrix.diagonal().reshape(expected.shape),
-            modes=_modes(file, group, spectra)[:, bands],
+            modes=np.tile(band_modes(group)[bands], (len(rows), 1)),
             noise=group["noise_bias"][rows][:, bands] if "noise_bias" in group else None,
         )
         deviations = LIKELIHOODS[likelihood](fiducial)
         fitter = Fitter(
             model,
-            lambda data, points: whitener.whiten(deviations(data, mean(points))),
+            lambda data, points: whitener.whiten(deviations(data, mean(points))[:, kept]),
             expected.ravel(),
         )
         return cls(fitter, used, fitter.sigma)
@@ -114,14 +116,36 @@ class BandFit:
         return self.fitter.fit(rows[:, self.used])
 
 
-def _modes(file: h5py.File, group: h5py.Group, spectra: Sequence[Spectrum]) -> Array:
-    """About how many modes each band (spectrum, band) has, from <w²>² / <w⁴> of the weight."""
-    weights = group["weight"][()] if "weight" in group else file["sky/mask"][()] > 0
+def band_likelihoods(group: h5py.Group, keys: Mapping[str, Any]) -> list[str]:
+    """Return the likelihoods that [fit] names for band powers, or else this estimator's default.
+
+    That is "hl" for QML if a fitted band has few modes. It is never that for PCL, whose band
+    powers on a sharp mask are too far from the Wishart distribution that "hl" assumes.
+    """
+    if stated := keys.get("likelihood"):
+        return [likelihood for likelihood in stated if likelihood != PIXEL]
+    every, (rows, bands) = named(group.attrs["spectra"]), _fitted(group, keys)
+    is_skewed = group.attrs["kind"] == "qml" and (band_modes(group)[bands] < _FEW_MODES).any()
+    can_be = hamimeche_lewis.applies_to([every[row] for row in rows])
+    return ["hl" if is_skewed and can_be else "gaussian"]
+
+
+def _fitted(group: h5py.Group, keys: Mapping[str, Any]) -> tuple[list[int], Array]:
+    """The places of an estimator's spectra, and of its bands, that [fit] selects."""
+    every, ell = named(group.attrs["spectra"]), group["ell"][()]
+    low, high = keys.get("ell", (0, np.inf))
+    rows = [row for row, spectrum in enumerate(every) if spectrum.every_name & set(keys["spectra"])]
+    return rows, np.flatnonzero((low <= ell) & (ell <= high))
+
+
+def band_modes(group: h5py.Group) -> Array:
+    """About how many modes each band of an estimator has, from <w²>² / <w⁴> of the weight."""
+    weights = group["weight"][()] if "weight" in group else group.file["sky/mask"][()] > 0
     squares = np.asarray(weights, float).reshape(-1, weights.shape[-1]) ** 2
     squares /= squares.max(axis=1, keepdims=True)
     fraction = np.mean(squares.mean(axis=1) ** 2 / np.mean(squares**2, axis=1))
     modes = (group["ell_max"][()] + 1) ** 2 - group["ell_min"][()] ** 2
-    return np.tile((fraction * modes).clip(1), (len(spectra), 1))
+    return (fraction * modes).clip(1)
 
 
 def write(
@@ -150,7 +174,7 @@ def add_without_simulations(
     """Store an estimator's sigmas under each model, and the fit and posteriors of any map."""
     group = file[estimator_path(name)]
     data = group["samples"][()].reshape(-1, group["expected"].size)
-    for likelihood in (one for one in settings["fit"]["likelihood"] if one != PIXEL):
+    for likelihood in band_likelihoods(group, settings["fit"]):
         for key, covariance in group["predicted"].items():
             model = hdf.unescape(key)
             try:

@@ -49,7 +49,7 @@ def test_a_difference_of_uneven_splits_equals_brute_force(build, pairs):
     maps = np.nan_to_num(sky.simulate(0))
     a, b = (plain @ (one @ maps.reshape(4, -1)) for one in (left, right))
     measured = np.tensordot(matrix, brute_force.mean_spectra(np.outer(a, b) + np.outer(b, a)) / 2)
-    assert np.abs((null(maps) + bias - measured) / sigma).max() < 1e-8
+    assert np.abs((null(maps, band_limited=True) + bias - measured) / sigma).max() < 1e-8
 
 
 def test_the_approximate_models_hold_for_a_difference_of_splits():

@@ -51,7 +51,10 @@ class HamimecheLewis:
         return cls(_groups(spectra), offset, expected + offset)
 
     def __call__(self, measured: Array, mean: Array) -> Array:
-        """It is NaN where the model's matrix is not positive definite."""
+        """It is NaN where the model's matrix is not positive definite.
+
+        A band whose measured matrix has withheld entries keeps the Gaussian deviations.
+        """
         found, model = (
             one.reshape(len(one), *self.offset.shape) + self.offset for one in (measured, mean)
         )
@@ -67,8 +70,18 @@ class HamimecheLewis:
             changed = _between(
                 _of_eigenvalues(np.sqrt, fiducial / scale), _of_eigenvalues(_g, ratio)
             )
-            result[:, rows] = np.moveaxis(changed * scale, 1, -1)
+            is_whole = np.isfinite(found[:, rows]).all(axis=(1, 2), keepdims=True)
+            plain = found[:, rows] - model[:, rows]
+            result[:, rows] = np.where(is_whole, np.moveaxis(changed * scale, 1, -1), plain)
         return result.reshape(measured.shape)
+
+
+def applies_to(spectra: Sequence[Spectrum]) -> bool:
+    """Whether these spectra fill the matrices of the fields that they link."""
+    try:
+        return bool(_groups(spectra))
+    except InputError:
+        return False
 
 
 def _groups(spectra: Sequence[Spectrum]) -> list[Array]:
