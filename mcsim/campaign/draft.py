@@ -88,6 +88,7 @@ def new_results(
             draft.edit(label)
             yield draft
             team.on_root(finish)
+            disk.refresh(path)  # every rank goes on to read it
     finally:
         if team.rank == 0:
             draft.path.unlink(missing_ok=True)

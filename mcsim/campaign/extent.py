@@ -8,8 +8,7 @@ from msgspec import structs
 from mcsim.config.definition import Campaign
 from mcsim.errors import InputError
 from mcsim.results.names import RESULTS
-from mcsim.runtime import finished, folder
-from mcsim.runtime.manifest import NAME, Manifest
+from mcsim.runtime import finished, folder, resuming
 from mcsim.runtime.session import Session
 
 
@@ -28,9 +27,9 @@ def keeping_what_is_stored(
     wanted = campaign.settings.run.realisations
 
     def choose() -> int:
-        if not (out / NAME).is_file():
+        manifest, in_results = resuming.manifest_if_any(out), folder.simulated_rows(out)
+        if manifest is None:
             return wanted
-        manifest, in_results = Manifest.read(out), folder.simulated_rows(out)
         if wanted >= max(manifest.realisations, in_results):
             return wanted
         in_blocks = {name: finished.stored_rows(out, manifest, name) for name in manifest.wanted}

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mcsim.api.experiment import Estimators
+from mcsim.campaign import replay
 from mcsim.campaign.prediction import write_prediction
 from mcsim.campaign.setting_up import observe, read_inputs
 from mcsim.config import needs
@@ -40,6 +41,7 @@ def prepare(campaign: Campaign, checksums: dict[str, str], out: Path, work: Sess
         known = stored_manifest()  # another run may have begun here while this one waited
         chosen = resuming.stored_choices(known, campaign, checksums)
         estimators = Estimators(observe(campaign, found, cache, work), campaign.specs, chosen)
+        trace = replay.require_same_code(out, campaign, known, estimators, work)
         prediction = write_prediction(campaign, estimators, checksums, cache.folder, known, work)
         digests = estimators.experiment.digests
         manifest = resuming.next_manifest(
@@ -50,6 +52,7 @@ def prepare(campaign: Campaign, checksums: dict[str, str], out: Path, work: Sess
             stamps,
             prediction.name,
             estimators.coefficients,
+            trace,
         )
         work.team.on_root(lambda: manifest.write(out))
     if known and (left_out := sorted(known.wanted.keys() - manifest.wanted.keys())):

@@ -54,6 +54,8 @@ def reduce_blocks(out: Path, campaign: Campaign, manifest: Manifest, session: Se
 
     names, count, rows = team.scatter(divide)
     counts = dict.fromkeys(names, count)
+    if rows:
+        disk.refresh(prediction)  # which another host may have just made
     with new_results(out, prediction, campaign, "run", counts, session) as draft:
         draft.edit(copy)
         with hdf.reading(prediction) if rows else nullcontext() as predicted:

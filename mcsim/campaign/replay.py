@@ -1,26 +1,70 @@
-"""Whether the users' code still does what it did, by drawing some stored realisations again.
+"""Whether the users' code still does what it did when a folder's samples were made.
 
 A checksum of the source cannot see a changed argument of a partial, a closure, an imported module
-or a data file. The samples themselves can.
+or a data file. So the code is run. The manifest holds a trace of what the effects and the filters
+make of one sky, and stored realisations are drawn and measured again.
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from msgspec import structs
 
-from mcsim.api.experiment import Estimators
+from mcsim.api.experiment import Estimators, Experiment
 from mcsim.arrays import Array
+from mcsim.campaign.setting_up import read_inputs
 from mcsim.config.definition import Campaign
-from mcsim.errors import InputError
+from mcsim.errors import InputError, about
+from mcsim.observation.components import CMB
 from mcsim.observation.simulator import Simulator
-from mcsim.runtime.finished import Finished
+from mcsim.observation.streams import Stream
+from mcsim.runtime.finished import Finished, finished_blocks
+from mcsim.runtime.manifest import Manifest, Trace
+from mcsim.runtime.session import Session
 
-# Of the scatter. Single precision rounds this differently from one kind of processor to another.
-_ROUNDING = 1e-3
+# Single precision rounds differently from one kind of processor to another. These allow for that.
+_ROUNDING = 1e-3  # of the scatter of a band power
+_ROUNDING_OF_MAPS = 1e-4  # of the rms of one Stokes parameter
+_ROUNDING_BETWEEN_MAPS = 1e-6  # of the largest such rms, as code may mix T into Q and U
+_PROJECTIONS = 6
+
+
+def require_same_code(
+    out: Path, campaign: Campaign, known: Manifest | None, estimators: Estimators, session: Session
+) -> Trace:
+    """Raise InputError if the users' code has changed since the `known` campaign ran in `out`.
+
+    It must come before anything is predicted with that code, and within the lock of the set-up.
+    Returns the trace for the folder's next manifest. Code with random numbers of its own has none,
+    and is refused only when more samples are asked of it.
+    """
+    settings, team = campaign.settings, session.team
+    stored = known.trace if known else {}
+    custom = [name for name, spec in campaign.specs.items() if spec.config.kind == "custom"]
+    if not (settings.runs_code or custom) or (known and settings.run.trust_code):
+        return stored
+    if estimators.experiment.settings != settings:  # `estimate` leaves out what a map does not need
+        inputs, cache = read_inputs(campaign, session, out, known), estimators.experiment.cache
+        estimators = Estimators(Experiment.of(inputs, cache), campaign.specs, estimators.earlier)
+    experiment, trace = estimators.experiment, {}
+    if settings.runs_code:
+        with about(campaign.name):
+            trace = team.on_root(lambda: _trace(experiment))
+        if stored and not _same_trace(trace, stored):
+            raise _refusal("the samples", out)
+        if not stored and not team.on_root(lambda: _same_trace(trace, _trace(experiment))):
+            return {}
+    if known:
+        # A folder of format 1 or 2 has no trace yet, so its samples must vouch for the first one.
+        names = list(campaign.specs) if trace and not stored else custom
+        _replay_stored(out, names, known, estimators, campaign, session)
+    return stored or trace
 
 
 def to_replay(campaign: Campaign, finished: Finished, extended: list[str]) -> list[str]:
-    """The estimators whose stored samples would be set beside new ones from the users' code."""
+    """Return the estimators whose samples would be set beside new ones from the users' code."""
     if campaign.settings.run.trust_code or not extended:
         return []
     stored = [name for name in campaign.specs if finished.records.get(name)]
@@ -34,21 +78,94 @@ def to_replay(campaign: Campaign, finished: Finished, extended: list[str]) -> li
 def require_same_samples(
     out: Path, names: list[str], estimators: Estimators, simulator: Simulator, finished: Finished
 ) -> None:
-    """Raises InputError unless the first stored batch of each estimator comes out again."""
+    """Raise InputError unless the first stored batch of each estimator comes out again."""
+    for name, rows in _first_rows(names, estimators, simulator, finished).items():
+        if not _are_stored(rows, name, finished):
+            raise _refusal(f"the samples of {name!r}", out)
+
+
+def _replay_stored(
+    out: Path,
+    names: Sequence[str],
+    known: Manifest,
+    estimators: Estimators,
+    campaign: Campaign,
+    session: Session,
+) -> None:
+    """Raise InputError if one of these estimators repeats itself, but not its stored samples."""
+    tables = {name: known.stored[name].settings for name in names if name in known.stored}
+    if not tables:
+        return
+    # The manifest's own settings lack an estimator that is now taken back.
+    with_these = structs.replace(known, settings=known.settings | {"estimators": tables})
+    finished = finished_blocks(out, with_these, session)
+    held = session.team.on_root(lambda: [name for name in tables if finished.records[name]])
+    with about(campaign.name):
+        for name in held:
+            estimators[name]
+    simulator = estimators.experiment.simulator(
+        known.settings["run"]["seed"], campaign.specs.values()
+    )
+
+    def compare() -> None:
+        for name, rows in _first_rows(held, estimators, simulator, finished).items():
+            if not _are_stored(rows, name, finished):
+                again = _first_rows([name], estimators, simulator, finished)[name]
+                if _alike(rows, again):
+                    raise _refusal(f"the samples of {name!r}", out)
+
+    session.team.on_root(compare)
+
+
+def _first_rows(
+    names: Sequence[str], estimators: Estimators, simulator: Simulator, finished: Finished
+) -> dict[str, Array]:
+    """Measure each estimator's first stored batch again."""
+    rows = {}
     for first in sorted({min(finished.records[name]) for name in names}):
         here = [name for name in names if min(finished.records[name]) == first]
         count = min(finished.count(here, first), simulator.observation.batch_width)
         batch = next(simulator.batches(range(first, first + count)))
-        for name in here:
-            now = batch.rows(estimators[name].measure(batch))
-            if not _alike(now, finished.rows(name, first, *now.shape)):
-                raise InputError(
-                    f"your code no longer gives the samples of {name!r} that {out} holds. Put back "
-                    "what it uses, or give a new output folder. If it only draws random numbers of "
-                    "its own, or only the processor has changed, set run.trust_code = true."
-                )
+        rows |= {name: batch.rows(estimators[name].measure(batch)) for name in here}
+    return rows
+
+
+def _are_stored(rows: Array, name: str, finished: Finished) -> bool:
+    return _alike(rows, finished.rows(name, min(finished.records[name]), *rows.shape))
 
 
 def _alike(now: Array, stored: Array) -> bool:
     scale = stored.std(axis=0) + _ROUNDING * np.abs(stored) if len(stored) > 1 else np.abs(stored)
     return bool((np.abs(now - stored) <= _ROUNDING * scale).all())
+
+
+def _trace(experiment: Experiment) -> Trace:
+    """Pass one drawn sky through the code, and project each channel's maps on random vectors."""
+    drawn = [experiment.components[name] for name in (CMB, *experiment.settings.every_foreground)]
+    simulator = replace(
+        experiment.simulator(0), components=drawn, signal_maps=(), noise_maps={}, finer=None
+    )
+    trace = {}
+    for name in experiment.model.channels:
+        maps = simulator.alone(0, name).mean(axis=0)
+        streams = (Stream(0, range(k, k + 1)).branch("trace") for k in range(_PROJECTIONS))
+        vectors = (np.asarray(stream.normals(maps.shape[1], np.float64)) for stream in streams)
+        trace[name] = np.hstack([maps @ vector for vector in vectors]).tolist()
+    return trace
+
+
+def _same_trace(now: Trace, stored: Trace) -> bool:
+    for name, projections in stored.items():
+        rms = np.sqrt(np.mean(np.square(projections), axis=1, keepdims=True))
+        allowed = _ROUNDING_OF_MAPS * rms + _ROUNDING_BETWEEN_MAPS * rms.max()
+        if not (np.abs(np.array(now[name]) - projections) <= allowed).all():
+            return False
+    return True
+
+
+def _refusal(what: str, out: Path) -> InputError:
+    return InputError(
+        f"your code no longer gives {what} that {out} holds. Put back what it uses, or give a new "
+        "output folder. If it only draws random numbers of its own, or only the processor has "
+        "changed, set run.trust_code = true."
+    )

@@ -1,20 +1,25 @@
 """The memory that a campaign needs, and the refusal of one that cannot fit."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
+from msgspec import structs
+
 from mcsim import backends
-from mcsim.config import effort
+from mcsim.config import effort, file
+from mcsim.config.decoding import encode
 from mcsim.config.definition import Campaign
 from mcsim.config.memory import available_memory
 from mcsim.config.storage import storage
 from mcsim.covariance import EXACT
 from mcsim.covariance.probe_error import sample_count
+from mcsim.errors import InputError
 from mcsim.estimators.bands import Bands, Layout
 from mcsim.observation.cost import Cost
 from mcsim.sphere import kernels
 from mcsim.sphere.labels import BB, STOKES, TEB
-from mcsim.wording import gigabytes
+from mcsim.wording import counted, gigabytes
 
 _INTERPRETER_BYTES = 2.4e8  # Python with numpy, scipy, numba and the kernels
 _COPIES_IN_REDUCING = 2.3  # of a covariance
@@ -60,7 +65,8 @@ def needs(campaign: Campaign, sky_fraction: float) -> Needs:
     settings, by_name = campaign.settings, effort.costs(campaign, sky_fraction)
     size, working = settings.size(), _working_bytes(campaign, by_name)
     observing = max(working, 8 * (11 + 3 * len(size.fields.channels)) * size.pixels)
-    parts = {f"sky.nside = {size.nside}": (observing, _smaller(size.nside))}
+    grid = "simulate_nside" if _bytes_of_finer_grid(campaign) > observing / 2 else "nside"
+    parts = {f"sky.{grid} = {getattr(settings.sky, grid)}": (observing, "lower it")}
     for name, cost in (term for noise in settings.noises for term in noise.costs(size).items()):
         parts[f"noise.{name}"] = cost.setup_bytes, cost.cure
     for name, cost in by_name.items():
@@ -89,7 +95,7 @@ def _working_bytes(campaign: Campaign, by_name: dict[str, Cost]) -> float:
     # With a GPU the host holds no batch, but only a lone map now and then.
     on_host = not backends.current().accelerator()
     width = backends.current().batch_width(size.nside) if on_host else 1
-    number = 8 if campaign.settings.run.precision == "double" else 4
+    number = _bytes_of_a_number(campaign)
     maps, modes = len(STOKES) * size.pixels, len(TEB) * (size.lmax + 1) ** 2
     transform = 16 * (size.lmax + 1) * size.nside if width > 1 else 1.5 * maps + 3 * modes
     batch = number * width * (transform + splits * maps + (1 + (splits > 1)) * modes)
@@ -106,8 +112,7 @@ def _working_bytes(campaign: Campaign, by_name: dict[str, Cost]) -> float:
         if EXACT in campaign.analytic_models(name):
             probing = max(probing, number * width * (transform + 4 * maps + 5 * modes + outputs))
     batch += number * (together or width) * held
-    if finer := campaign.settings.sky.simulate_nside:
-        batch += number * backends.current().batch_width(finer) * 120 * finer**2
+    batch += _bytes_of_finer_grid(campaign)
     if any(spec.config.iterates for spec in campaign.specs.values()):
         batch, probing = (
             one + number * width * (2 * maps + 6 * modes) for one in (batch, max(batch, probing))
@@ -122,6 +127,17 @@ def _working_bytes(campaign: Campaign, by_name: dict[str, Cost]) -> float:
     if campaign.settings.run.backend == "jax":
         return _JAX_BYTES + (3 if on_host else 1) * max(batch, probing)
     return 1.15 * max(batch, probing)  # with the tables, and what is held for reuse
+
+
+def _bytes_of_a_number(campaign: Campaign) -> int:
+    return 8 if campaign.settings.run.precision == "double" else 4
+
+
+def _bytes_of_finer_grid(campaign: Campaign) -> float:
+    """What the skies of `simulate_nside` take before they are averaged down."""
+    if finer := campaign.settings.sky.simulate_nside:
+        return _bytes_of_a_number(campaign) * backends.current().batch_width(finer) * 120 * finer**2
+    return 0.0
 
 
 def _covariance_bytes(campaign: Campaign, name: str) -> float:
@@ -139,10 +155,6 @@ def _covariance_bytes(campaign: Campaign, name: str) -> float:
     return max(held)
 
 
-def _smaller(nside: int) -> str:
-    return f"lower it to {nside // 2}, or use fewer ranks on a node"
-
-
 def shortage(campaign: Campaign, sky_fraction: float, ranks: int) -> str | None:
     """Why so many ranks cannot run the campaign on this machine, and what would fit."""
     need, have = needs(campaign, sky_fraction), available_memory()
@@ -151,11 +163,17 @@ def shortage(campaign: Campaign, sky_fraction: float, ranks: int) -> str | None:
         return None
     fitting = max((n for n in range(1, ranks) if need.node(n, sharing) <= have), default=0)
     cure = need.cure
-    if fitting:
-        cure = f"Use at most {fitting} ranks on a node, with more threads each"
-    elif smaller := _what_would_fit(campaign, sky_fraction, have):
-        cure += f". It would fit with {smaller}"
-    if campaign.recipe_width:
+
+    def fits(changed: Campaign) -> bool:
+        return needs(changed, sky_fraction).node(ranks if fitting else 1, sharing) <= have
+
+    if have <= _INTERPRETER_BYTES:
+        cure = f"Python and its libraries alone take {gigabytes(_INTERPRETER_BYTES)}: ask for more"
+    elif fitting:
+        cure = f"Use at most {counted(fitting, 'rank')} on a node, with more threads each"
+    elif changes := [*_estimator_that_fits(campaign, fits), *_grids_that_fit(campaign, fits)]:
+        cure += f". It would fit with {'; or with '.join(changes)}"
+    if campaign.recipe_width and fits(_changed(campaign, "run", low_memory=True)):
         cure += "; or set run.low_memory = true, which is several times slower"
     return (
         f"this needs {gigabytes(need.node(ranks, sharing))} on a node, and {gigabytes(have)} is "
@@ -163,16 +181,41 @@ def shortage(campaign: Campaign, sky_fraction: float, ranks: int) -> str | None:
     )
 
 
-def _what_would_fit(campaign: Campaign, sky_fraction: float, have: float) -> str:
-    """The least changes to the longest estimator that let one rank run the campaign, if any do."""
+def _changed(campaign: Campaign, section: str, **keys: object) -> Campaign:
+    table = structs.replace(getattr(campaign.settings, section), **keys)
+    return replace(campaign, settings=structs.replace(campaign.settings, **{section: table}))
+
+
+def _grids_that_fit(campaign: Campaign, fits: Callable[[Campaign], bool]) -> list[str]:
+    """Name the finest `simulate_nside` that fits, or else the finest `nside`, if any does."""
+    sky = campaign.settings.sky
+    finer = sky.simulate_nside or 0
+    while (finer := finer // 2) >= sky.nside:
+        if fits(_changed(campaign, "sky", simulate_nside=finer if finer > sky.nside else None)):
+            return [f"sky.simulate_nside = {finer}"]
+    table, nside = encode(campaign.settings), sky.nside
+    while nside := nside // 2:
+        # The band limits were filled in for the present grid, and shrink with it.
+        lmax = min(campaign.lmax, 2 * nside)
+        table["sky"].update(nside=nside, lmax=lmax)
+        for estimator in table["estimators"].values():
+            estimator["lmax"] = min(estimator["lmax"], lmax)
+        with suppress(InputError):  # other keys, such as the edges of bands, may not allow it
+            if fits(file.read(table) if campaign.specs else replace(file.read(table), specs={})):
+                return [f"sky.nside = {nside}"]
+    return []
+
+
+def _estimator_that_fits(campaign: Campaign, fits: Callable[[Campaign], bool]) -> list[str]:
+    """Name the least changes to the longest estimator that let the campaign fit, if any do."""
     if not campaign.specs:
-        return ""
+        return []
     spec = max(campaign.specs.values(), key=lambda one: one.layout.size * one.layout.shape[0])
     spectra, bands, channels = spec.layout.spectra, spec.layout.bands, spec.layout.channels
 
-    def fits(layout: Layout) -> bool:
+    def will_do(layout: Layout) -> bool:
         specs = {**campaign.specs, spec.name: replace(spec, layout=layout)}
-        return needs(replace(campaign, specs=specs), sky_fraction).node(1, 1) <= have
+        return bool(layout.size) and fits(replace(campaign, specs=specs))
 
     def among(used: Sequence[str]) -> Layout:
         return replace(
@@ -193,5 +236,6 @@ def _what_would_fit(campaign: Campaign, sky_fraction: float, have: float) -> str
         [('spectra = ["BB"]', replace(spec.layout, spectra=of_bb))] * bool(of_bb),
         ((f"{n} of its `channels`", among(channels[:n])) for n in range(len(channels) - 1, 1, -1)),
     ]
-    found = [next((text for text, one in each if one.size and fits(one)), "") for each in choices]
-    return ", or with ".join(filter(None, found)) + f" in estimators.{spec.name}" * any(found)
+    least = [next((text for text, layout in each if will_do(layout)), "") for each in choices]
+    changes = ", or with ".join(filter(None, least))
+    return [f"{changes} in estimators.{spec.name}"] if changes else []

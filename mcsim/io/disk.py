@@ -14,6 +14,7 @@ from typing import Any
 from mcsim.errors import InputError
 
 _ABANDONED_S = 86_400
+_CRC_OF_SEALED = 0x2144DF1C  # what CRC-32 gives for any bytes followed by their own CRC
 
 
 @contextmanager
@@ -135,15 +136,51 @@ def seal(path: Path) -> None:
 
 
 def is_sound(path: Path) -> bool:
+    """Return whether a sealed file is there and whole, even if another host has just made it."""
     try:
-        return _crc(path) == 0x2144DF1C  # what CRC-32 gives for any bytes followed by their own CRC
+        return _crc(path) == _CRC_OF_SEALED
     except FileNotFoundError:
         return False
 
 
+def open_shared(path: Path) -> io.BufferedReader:
+    """Open a file for reading, even if another host has just made it."""
+    try:
+        return path.open("rb")
+    except FileNotFoundError:
+        refresh(path)
+        return path.open("rb")
+
+
+def is_there(path: Path) -> bool:
+    """Return whether a file or a folder exists, even if another host has just made it."""
+    if not path.exists():
+        refresh(path)
+    return path.exists()
+
+
+def make_folder(path: Path) -> None:
+    """Make a folder with its parents, unless another host has done so or is doing so."""
+    if not is_there(path):
+        make_folder(path.parent)
+        with suppress(FileExistsError):
+            path.mkdir()
+
+
+def refresh(path: Path) -> None:
+    """Make this host forget what it last saw under a name.
+
+    An NFS client remembers for up to a minute that a file was missing, or which file had the name,
+    unless it lists the folder. It may remember the same of that folder.
+    """
+    with suppress(OSError):
+        if is_there(path.parent):
+            list(path.parent.iterdir())
+
+
 def _crc(path: Path) -> int:
     crc = 0
-    with path.open("rb") as file:
+    with open_shared(path) as file:
         while piece := file.read(1 << 20):
             crc = zlib.crc32(piece, crc)
     return crc

@@ -24,6 +24,7 @@ _OLD_DEFAULTS: dict[str, tuple[Any, ...]] = {
     "precision": ("single",),
     "pixel_window": (False,),
     "amplitude_ee_uk2": (3.2,),
+    "amplitude": ("r",),
     "likelihood": (["gaussian"],),
     "remove_dipole": (False, "unweighted"),  # the second is what `true` meant
     "allow_for_aliasing": (False,),
@@ -31,6 +32,7 @@ _OLD_DEFAULTS: dict[str, tuple[Any, ...]] = {
     "weights_model": ("exact", "narrow_kernel"),
     "join": ("overwrite",),
 }
+_KIND = ("kind", "inputs")  # the keys by which an estimator is known again under its name
 
 
 def settings(stored: Table, version: int) -> Table:
@@ -73,8 +75,10 @@ def pin(campaign: Table, pins: Table) -> None:
         sky["pixel_window"] = True
     if "spectra" not in synchrotron:
         _fill(synchrotron, pins.get("synchrotron", {}))
-    if "parameters" in fit or "spectra" in fit:  # a fit of one `amplitude` takes no likelihood
-        _fill(fit, pins.get("fit", {}))
+    by_parameters = fit.keys() & {"parameters", "spectra", "likelihood"}
+    key = "likelihood" if by_parameters else "amplitude"  # the two never go together
+    if key in pins.get("fit", {}):
+        fit.setdefault(key, pins["fit"][key])
     for name, pinned in pins.get("estimators", {}).items():
         _pin_estimator(_section(campaign, "estimators", name), pinned)
 
@@ -98,9 +102,8 @@ def _pins(fields: Table) -> Table:
         return {key: value for key, value in table.items() if value in _OLD_DEFAULTS.get(key, ())}
 
     def of_estimator(table: Table) -> Table:
-        return defaults(table) | {
-            key: table[key] for key in ("kind", "inputs", "models", "covariances") if key in table
-        }
+        models = {"models": list(table["models"]), "supplied": list(table.get("covariances", ()))}
+        return defaults(table) | models | {key: table[key] for key in _KIND if key in table}
 
     resolved = fields["settings"]
     with_samples = {name: entry["settings"] for name, entry in fields["stored"].items()}
@@ -117,10 +120,10 @@ def _pins(fields: Table) -> Table:
 
 
 def _pin_estimator(table: Table, pinned: Table) -> None:
-    if any(table.get(key) != pinned.get(key) for key in ("kind", "inputs")):
+    if any(table.get(key) != pinned.get(key) for key in _KIND):
         return  # another estimator has taken the name
     # The stored models include the supplied ones, and some of those may since have been removed.
-    removed = pinned.pop("covariances", {}).keys() - _section(table, "covariances").keys()
+    removed = pinned.pop("supplied") - _section(table, "covariances").keys()
     models = [model for model in pinned.pop("models") if model not in removed]
     if "exact" in models or not table.get("exact_accuracy"):  # which asks for `exact`
         pinned["models"] = models

@@ -53,7 +53,7 @@ def _contiguous(array: Array) -> Iterator[Any]:
 
 
 def read(path: Path) -> Arrays:
-    with path.open("rb") as file:
+    with disk.open_shared(path) as file:
         table, start = json.loads(file.readline())["arrays"], file.tell()
         memory = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
     return {

@@ -92,7 +92,7 @@ class Log:
             pieces += [header + zlib.crc32(header).to_bytes(4, "little"), values.data]
         with disk.naming(self._path):
             if self._file is None:
-                self._path.parent.mkdir(parents=True, exist_ok=True)
+                disk.make_folder(self._path.parent)
                 self._file = io.FileIO(self._path, "x")
             end = self._file.tell()
             try:
@@ -112,7 +112,7 @@ class Log:
 
 
 def list_logs(out: Path) -> list[str]:
-    return sorted(map(str, out.glob("blocks/*/*.log")))
+    return sorted(map(str, out.glob("blocks/*/*.log"))) if disk.is_there(out / "blocks") else []
 
 
 def scan(log: str, ids: Container[str], *, verify: bool) -> Iterator[Record | Damage]:

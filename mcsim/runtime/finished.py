@@ -1,6 +1,6 @@
 """Which blocks a folder holds, for each estimator."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -81,6 +81,17 @@ def finished_blocks(out: Path, manifest: Manifest, session: "Session") -> Finish
 def stored_rows(out: Path, manifest: Manifest, name: str) -> int:
     """How many realisations of an estimator the blocks hold, even of one that is left out."""
     ids = {series.id for series in manifest.stored[name].series}
-    entries = (one for log in blocks.list_logs(out) for one in blocks.scan(log, ids, verify=False))
-    blocks_held = sorted((one.first, one.count) for one in entries if isinstance(one, Record))
+    blocks_held = sorted((record.first, record.count) for record in _records(out, ids))
     return sum(dict(blocks_held).values())
+
+
+def extent(out: Path, manifest: Manifest) -> int:
+    """Return the index after the last realisation in the blocks, even if -n has since been cut."""
+    ids = {series.id for stored in manifest.stored.values() for series in stored.series}
+    return max((record.first + record.count for record in _records(out, ids)), default=0)
+
+
+def _records(out: Path, ids: Container[str]) -> Iterator[Record]:
+    """The records of some series, of which only the headers are checked."""
+    for log in blocks.list_logs(out):
+        yield from (e for e in blocks.scan(log, ids, verify=False) if isinstance(e, Record))

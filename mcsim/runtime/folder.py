@@ -6,6 +6,7 @@ from pathlib import Path
 from mcsim.config.definition import Campaign
 from mcsim.config.map_sets import numbered_paths
 from mcsim.errors import InputError, about
+from mcsim.io import disk
 from mcsim.io.objects import stands_for_array
 from mcsim.io.source import checksum
 from mcsim.results import hdf
@@ -26,6 +27,7 @@ def protect_results(out: Path) -> None:
 
 def simulated_rows(out: Path, name: str | None = None) -> int:
     """How many realisations a folder's results have, or one estimator in them; 0 if unreadable."""
+    disk.refresh(out / RESULTS)
     with suppress(OSError, KeyError), hdf.reading(out / RESULTS) as file:
         if file.attrs["command"] == "run":
             return (

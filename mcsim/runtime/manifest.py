@@ -18,6 +18,9 @@ NAME = "campaign.json"
 _CHECKSUM = "sha256"  # the field that holds the hash of all the others
 _WITHOUT_CHECKSUM = (1, 2)  # the formats that had none
 
+# What the users' effects and filters make of one sky, as (Stokes, projection) by channel.
+Trace = dict[str, list[list[float]]]
+
 
 class Series(Struct, frozen=True):
     """The records that carry this id hold an estimator's numbers, from `start` in each row."""
@@ -50,6 +53,7 @@ class Manifest(Struct, frozen=True, kw_only=True):
     prediction: str  # the file in OUT/setup with all of the results that needs no simulation
     stored: dict[str, StoredEstimator]  # by the estimator's name
     pins: dict[str, Any] = {}  # the defaults of the earlier format that began it, if one did
+    trace: Trace = {}
 
     def __post_init__(self) -> None:
         run, estimators = self.settings["run"], self.settings["estimators"]
@@ -92,7 +96,7 @@ class Manifest(Struct, frozen=True, kw_only=True):
     def read(cls, out: Path) -> "Manifest":
         """Return a folder's manifest in today's format. The file is left as it is."""
         path = out / NAME
-        if not path.is_file():
+        if not disk.is_there(path):
             raise InputError(
                 f"{out}: no campaign has begun to simulate here. Give the folder that `mcsim run` "
                 "writes to, or wait for its set-up to end."
@@ -114,7 +118,7 @@ class Manifest(Struct, frozen=True, kw_only=True):
 
 def is_behind(out: Path, settings: dict[str, Any]) -> bool:
     """Whether results with these settings lack some of what the folder's campaign now asks for."""
-    if not (out / NAME).is_file():
+    if not disk.is_there(out / NAME):
         return False
     now = Manifest.read(out)
     more = now.realisations > settings["run"]["realisations"]

@@ -14,9 +14,10 @@ from mcsim.config.definition import Campaign
 from mcsim.config.map_sets import map_sets
 from mcsim.errors import InputError
 from mcsim.estimators import AnyConfig
+from mcsim.io import disk
 from mcsim.results.names import INPUT_SPECTRA, RESULTS
 from mcsim.runtime import blocks, finished, folder
-from mcsim.runtime.manifest import NAME, Manifest, Series, StoredEstimator, series_id
+from mcsim.runtime.manifest import NAME, Manifest, Series, StoredEstimator, Trace, series_id
 from mcsim.sphere.labels import stokes_of
 from mcsim.version import FORMAT_VERSION
 
@@ -29,19 +30,20 @@ def manifest_to_resume(
     """The folder's manifest, or None. Raises InputError if it holds a different campaign."""
     if out.exists() and not out.is_dir():
         raise InputError(f"{out}: is a file. Give a folder for the output.")
-    if not (out / NAME).exists():
+    known = manifest_if_any(out)
+    if known is None:
         if blocks.list_logs(out):
             raise InputError(
                 f"{out}: holds blocks, but its {NAME} is gone. Restore it, or use a new folder."
             )
         folder.protect_results(out)
         return None
-    known = Manifest.read(out)
     # Reading the stored settings anew gives keys that are newer than them their defaults.
     earlier = stored_campaign(out, known)
     skies = identity.of_skies(campaign.settings, checksums)
     before = identity.of_skies(earlier.settings, known.checksums)
-    if (campaign.settings.noise_map_count or 0) >= earlier.settings.run.realisations:
+    count = None if earlier.settings.noise_map_count else campaign.settings.noise_map_count
+    if count and count >= max(known.realisations, finished.extent(out, known)):
         # To state how many noise maps there are changes no sky that has one of its own.
         before = {key: now for key, now in skies.items() if key.endswith(".maps.count")} | before
     changes = identity.differences(before, skies)
@@ -89,7 +91,10 @@ def stored_campaign(out: Path, manifest: Manifest) -> Campaign:
 
 def manifest_if_any(out: Path | None) -> Manifest | None:
     """Return the manifest of a folder in which a campaign has begun, and otherwise None."""
-    return Manifest.read(out) if out and (out / NAME).is_file() else None
+    if out is None:
+        return None
+    disk.refresh(out / NAME)  # a run on another host may have just written it, or replaced it
+    return Manifest.read(out) if (out / NAME).is_file() else None
 
 
 def estimator_changes(
@@ -143,6 +148,7 @@ def next_manifest(
     stamps: Mapping[str, str],
     prediction: str,
     chosen: Mapping[str, Mapping[str, float]],
+    trace: Trace,
 ) -> Manifest:
     """The manifest of a campaign that begins, or that goes on from the `known` one."""
     key = known.id if known else identity.digest(identity.of_skies(campaign.settings, checksums))
@@ -178,6 +184,7 @@ def next_manifest(
         prediction=prediction,
         stored=stored,
         pins=known.pins if known else {},
+        trace=trace,
     )
 
 

@@ -14,6 +14,7 @@ import jinja2
 
 from mcsim.errors import BAD_INPUT, STOPPED, InputError
 from mcsim.io import disk
+from mcsim.results.names import RESULTS
 from mcsim.runtime import team
 from mcsim.wording import counted
 
@@ -122,6 +123,7 @@ def submit(named_scripts: dict[str, str], out: Path, wait: bool, shards: int | N
         lines.append(f"submitted {folder / name} as job {jobs[-1]}")
     if wait:
         _wait_for(jobs)
+        disk.refresh(out / RESULTS)  # this host looked for the job's files before it wrote them
         _require_success(folder, jobs, shards)
     return lines
 
@@ -138,13 +140,15 @@ def _wait_for(jobs: Sequence[str]) -> None:
 
 def _require_success(folder: Path, jobs: Sequence[str], shards: int | None) -> None:
     """Each script leaves a mark when it succeeds, as SLURM may keep no account of ended jobs."""
-    failed = [str(i) for i in range(shards or 0) if not (folder / f"{jobs[0]}_{i}.done").exists()]
+    failed = [
+        str(i) for i in range(shards or 0) if not disk.is_there(folder / f"{jobs[0]}_{i}.done")
+    ]
     if failed:
         raise InputError(
             f"job {jobs[0]} failed in {counted(len(failed), 'shard')}: {', '.join(failed[:50])}. "
             f"Their logs in {folder} give the cause; submit again to do what is missing."
         )
-    if not (folder / f"{jobs[-1]}.done").exists():
+    if not disk.is_there(folder / f"{jobs[-1]}.done"):
         raise InputError(f"job {jobs[-1]} failed. Its log in {folder} gives the cause.")
 
 

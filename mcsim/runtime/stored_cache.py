@@ -41,7 +41,7 @@ class StoredCache(SetupCache):
             stopping.raise_if_requested()
 
         def claim() -> None:
-            self.folder.mkdir(parents=True, exist_ok=True)
+            disk.make_folder(self.folder)
             held.append(disk.lock(self.folder / "lock", waiting))
             disk.sweep(self.folder)
 
@@ -68,7 +68,7 @@ class StoredCache(SetupCache):
         token = self.folder / team.on_root(lambda: disk.temporary_for(self.folder / "token").name)
         team.on_root(token.touch)
         deadline = time.monotonic() + _VISIBLE_WITHIN_S
-        while not (seen := token in self.folder.glob(".partial.*")) and time.monotonic() < deadline:
+        while not (seen := disk.is_there(token)) and time.monotonic() < deadline:
             time.sleep(0.1)
         hidden = team.any(not seen)
         team.on_root(token.unlink)
@@ -97,7 +97,7 @@ class StoredCache(SetupCache):
 
         def find_missing() -> list[int]:
             if pieces:
-                folder.mkdir(exist_ok=True)
+                disk.make_folder(folder)
             return [task for task, piece in enumerate(pieces) if not disk.is_sound(piece)]
 
         def finish() -> None:
@@ -114,7 +114,7 @@ class StoredCache(SetupCache):
         # With no locks, another run may do some pieces, or all and remove the folder.
         with suppress(Stopped, FileNotFoundError):
             for task in self.progress.steps(label, mine):
-                if not disk.is_sound(pieces[task]) and folder.exists():
+                if not disk.is_sound(pieces[task]) and disk.is_there(folder):
                     array_file.write(pieces[task], tasks.work(task))
         self._session.stop_if_asked()
         team.on_root(finish)

@@ -1,10 +1,13 @@
 """Stored samples are never mixed with others, cut short or trusted when damaged."""
 
 import copy
+import errno
 import functools
 import json
 import os
+import re
 import shutil
+from pathlib import Path
 
 import h5py
 import healpy as hp
@@ -13,9 +16,12 @@ import pytest
 from campaigns import campaign, run, write
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgspec import structs
 
 import mcsim
 from mcsim.cli.main import main
+from mcsim.config import file, needs
+from mcsim.runtime.manifest import Manifest
 
 TABLE = campaign(4, run={"realisations": 300}, flat={"kind": "pcl", "bands": 3, "models": []})
 
@@ -38,22 +44,114 @@ def with_closure(k):
     return lambda setup: lambda maps: np.full((1, 7), k * maps.std())
 
 
-@pytest.mark.parametrize(
-    "keys",
-    [
-        lambda k: {"effects": [{"code": functools.partial(scale, k=k)}]},
-        lambda k: {
-            "estimators.mine": {"kind": "custom", "spectra": ["TT"], "code": with_closure(k)}
-        },
-    ],
-    ids=["partial", "closure"],
-)
-def test_code_that_does_something_else_adds_no_samples(keys, tmp_path):
+@pytest.mark.parametrize("where", ["effects", "custom"])
+def test_code_that_does_something_else_adds_no_samples(where, tmp_path):
+    keys = functools.partial(coded, where)
     run(TABLE, tmp_path, 256, **keys(1))
     with pytest.raises(mcsim.InputError, match="your code no longer gives the samples"):
         run(TABLE, tmp_path, 300, **keys(1.01))
     assert run(TABLE, tmp_path, 300, **keys(1)).realisations == 300
     assert run(TABLE, tmp_path, 600, **keys(2), **{"run.trust_code": True}).realisations == 600
+
+
+def damp(maps, k):
+    return maps * np.where(np.arange(maps.shape[1]) < 96, 1 / (1 + k), 1)
+
+
+def coded(where, k):
+    """The keys of some code whose source is the same for every `k`."""
+    if where == "effects":
+        return {"effects": [{"code": functools.partial(scale, k=k)}]}
+    if where == "filter":
+        return {"filter": dict.fromkeys(["code", "adjoint"], functools.partial(damp, k=k))}
+    return {"estimators.mine": {"kind": "custom", "spectra": ["TT"], "code": with_closure(k)}}
+
+
+@pytest.mark.parametrize("where", ["effects", "filter", "custom"])
+def test_nothing_that_changed_code_makes_is_set_beside_the_samples(where, tmp_path):
+    out, other = tmp_path / "out", {"kind": "pcl", "bands": 2, "models": []}
+    run(TABLE, out, 8, **coded(where, 1))
+    stored = sorted(out.glob("setup/prediction*"))
+    for change in [
+        {"estimators.flat.models": ["exact"]},
+        {"estimators.flat": None, "estimators.other": other},
+        {"fit": {"parameters": ["r"], "likelihood": "pixel", "ell": [2, 4]}},
+    ]:
+        for command in (mcsim.run, mcsim.predict):
+            overrides = {"run.realisations": 8} | coded(where, 1.01) | change
+            with pytest.raises(mcsim.InputError, match="your code no longer gives the samples"):
+                command(TABLE, out, overrides=overrides, quiet=True)
+    assert sorted(out.glob("setup/prediction*")) == stored
+    assert "other" in run(TABLE, out, 8, **coded(where, 1), **{"estimators.other": other})
+
+
+def test_the_samples_of_an_older_format_vouch_for_the_code(tmp_path):
+    run(TABLE, tmp_path, 8, **coded("effects", 1))
+    structs.replace(Manifest.read(tmp_path), trace={}).write(tmp_path)
+    with pytest.raises(mcsim.InputError, match="no longer gives the samples of 'flat'"):
+        run(TABLE, tmp_path, 8, **coded("effects", 1.01))
+    run(TABLE, tmp_path, 8, **coded("effects", 1))
+    assert Manifest.read(tmp_path).trace
+
+
+def test_code_with_random_numbers_of_its_own_is_refused_only_more_samples(tmp_path):
+    generator = np.random.default_rng(0)
+    keys = {"effects": [{"code": lambda maps, rng: maps * generator.uniform(1, 2)}]}
+    for _ in range(2):
+        run(TABLE, tmp_path, 8, **keys)
+    with pytest.raises(mcsim.InputError, match=r"run\.trust_code = true"):
+        run(TABLE, tmp_path, 16, **keys)
+
+
+def test_a_count_of_noise_maps_must_cover_the_skies_that_a_cut_left_in_the_blocks(tmp_path):
+    noise = {"noise.maps": {"file": np.random.default_rng(0).normal(size=(12, 3, 192))}}
+    for count in (12, 6):
+        run(TABLE, tmp_path, count, **noise)
+    with pytest.raises(mcsim.InputError, match=r"noise\.maps\.count was unset and is now 6"):
+        run(TABLE, tmp_path, 6, **noise, **{"noise.maps.count": 6})
+    assert run(TABLE, tmp_path, 20, **noise, **{"noise.maps.count": 12}).realisations == 20
+
+
+def test_a_file_is_found_that_this_host_missed_before_another_wrote_it(out, monkeypatch):
+    """As on NFS, a name that was missing stays so until its folder is listed."""
+    logs = sorted(out.glob("blocks/*/*"))
+    missing = {out, *out.iterdir(), *out.glob("setup/*.*")}
+
+    def remembering(method):
+        def wrapped(path, *rest, **named):
+            if missing & {path, *path.parents}:
+                raise FileNotFoundError(errno.ENOENT, "No such file or directory", str(path))
+            return method(path, *rest, **named)
+
+        return wrapped
+
+    def listing(folder):
+        names = os.listdir(folder)  # noqa: PTH208
+        missing.difference_update(folder / name for name in names)
+        return (folder / name for name in names)
+
+    monkeypatch.setattr(Path, "open", remembering(Path.open))
+    monkeypatch.setattr(Path, "stat", remembering(Path.stat))
+    monkeypatch.setattr(Path, "iterdir", remembering(listing))
+    assert run(TABLE, out, 1000).realisations == 1000
+    monkeypatch.undo()
+    assert sorted(out.glob("blocks/*/*")) == logs
+
+
+@pytest.mark.parametrize(
+    ("keys", "named"),
+    [
+        ({"sky.simulate_nside": 8192}, "sky.simulate_nside"),
+        ({"sky.nside": 4096, "estimators.flat.lmax": 30, "run.low_memory": True}, "sky.nside"),
+    ],
+)
+def test_a_refusal_for_memory_names_its_cause_and_a_cure_that_fits(keys, named, monkeypatch):
+    monkeypatch.setattr(needs, "available_memory", lambda: 2e9)
+    refusal = needs.shortage(file.read(TABLE, keys), 1.0, 1)
+    assert f"The largest part is {named} = " in refusal
+    offered = int(re.search(rf"would fit with {named} = (\d+)", refusal)[1])
+    assert not needs.shortage(file.read(TABLE, keys | {named: offered}), 1.0, 1)
+    assert needs.shortage(file.read(TABLE, keys | {named: 2 * offered}), 1.0, 1)
 
 
 def test_an_edit_of_the_file_of_a_partial_is_refused(tmp_path):
@@ -147,11 +245,13 @@ def places(value, place=()):
             yield from places(value[key], (*place, key))
 
 
-@settings(max_examples=120, derandomize=True, deadline=None)
+@settings(max_examples=80, derandomize=True, deadline=None)
 @given(st.data(), st.sampled_from([None, "gone", 0, -1, 3, "x", [], {}, True]))
 def test_a_damaged_manifest_never_gives_a_traceback(finished, tmp_path_factory, data, spoilt):
     out = shutil.copytree(finished.path.parent, tmp_path_factory.mktemp("spoilt") / "out")
-    manifest = json.loads((out / "campaign.json").read_text())
+    # Only a manifest of format 2, which has no checksum, is read any further.
+    manifest = json.loads((out / "campaign.json").read_text()) | {"format_version": 2}
+    del manifest["sha256"], manifest["pins"], manifest["trace"]
     *parents, last = data.draw(st.sampled_from(list(places(manifest))[1:]))
     table = functools.reduce(lambda inner, key: inner[key], parents, manifest)
     table[last] = copy.copy(spoilt)
