@@ -1,22 +1,23 @@
 """Skies that `estimate` draws for itself, to rank a map among where it is given no simulations."""
 
+from dataclasses import replace
+
 import h5py
 import numpy as np
 
 from mcsim.api.experiment import Estimators
 from mcsim.arrays import Array
+from mcsim.campaign import speeds
 from mcsim.campaign.samples import Hybrids
 from mcsim.config.definition import Campaign
-from mcsim.errors import Stopped
+from mcsim.config.effort import effort
 from mcsim.estimators.base import measure_all
 from mcsim.observation.simulator import Simulator
-from mcsim.results.layout import estimator_path
-from mcsim.runtime import stopping
 from mcsim.runtime.team import Team
 
 _MOST_SKIES = 999
 _FEWEST_SKIES = 199  # a rank among fewer is no better than a count of the modes
-_SECONDS = 20  # of a typical core; they may also take as long as the set-up did
+_SECONDS = 20  # of a typical core; they may also take a quarter as long as the set-up
 _FIRST_INDEX = 2**30  # beyond the skies of any campaign, one of which may be the map
 
 
@@ -28,30 +29,37 @@ def draw(
     All ranks share the work, and the first gets the result. It is empty if the skies would cost
     too much, or if the noise comes from files. A custom estimator, of unknown cost, is left out.
     """
-    groups = {name: prediction[estimator_path(name)] for name in campaign.specs}
-    seconds = {name: g.attrs["seconds"] for name, g in groups.items() if "seconds" in g.attrs}
-    names = [name for name in campaign.row_lengths if name in seconds]
-    if not names or any(noise.maps for noise in campaign.settings.noises):
+    specs = {
+        name: spec
+        for name, spec in campaign.specs.items()
+        if all(leaf.config.kind != "custom" for leaf in spec.leaves)
+    }
+    if not specs or any(noise.maps for noise in campaign.settings.noises):
         return {}
-    each_sky, setup = np.sum([seconds[name] for name in names], axis=0)
-    count = min(int(max(_SECONDS, setup) / each_sky), _MOST_SKIES)
-    if count < _FEWEST_SKIES:
+    campaign = replace(campaign, specs=specs)
+    if (count := _affordable(campaign, estimators.experiment.model.sky_fraction)) < _FEWEST_SKIES:
         return {}
 
+    names = list(campaign.row_lengths)
     experiment, measuring = estimators.experiment, [estimators[name] for name in names]
     components = list(experiment.components.values())
     simulator = Simulator(experiment.model, campaign.settings.run.seed, components)
-    start, stop = (_FIRST_INDEX + count * rank // team.size for rank in (team.rank, team.rank + 1))
-    parts = []
-    for batch in simulator.batches(range(start, stop)):
-        parts.append([batch.rows(powers) for powers in measure_all(measuring, batch)])
-        if stopping.requested():
-            break
-    if team.any(stopping.requested()):
-        raise Stopped
+    width, parts = experiment.model.batch_width, []
+    mine = range(0, count, width)[team.rank :: team.size]
+    for start in experiment.cache.progress.steps("skies to rank the map among", mine):
+        indices = [_FIRST_INDEX + index for index in range(start, min(start + width, count))]
+        for batch in simulator.batches(indices):
+            parts.append([batch.rows(powers) for powers in measure_all(measuring, batch)])
     parts = [part for of_rank in team.gather(parts) for part in of_rank]
     if not parts:
         return {}
     rows = dict(zip(names, map(np.concatenate, zip(*parts, strict=True)), strict=True))
-    rows = Hybrids.of(campaign, prediction, list(seconds)).complete(rows, count)
+    rows = Hybrids.of(campaign, prediction, list(specs)).complete(rows, count)
     return {name: rows[name].reshape(count, *campaign.layouts[name].shape) for name in rows}
+
+
+def _affordable(campaign: Campaign, sky_fraction: float) -> int:
+    """How many skies to draw. Nothing is timed, so every machine draws as many."""
+    work, typical = effort(campaign, sky_fraction, 0), speeds.typical(campaign)
+    seconds = max(_SECONDS, (work.serial + work.shared).seconds(typical) / 4)
+    return min(int(seconds / work.realisation.seconds(typical)), _MOST_SKIES)
