@@ -1,7 +1,7 @@
 """An estimator that the user wrote."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -35,7 +35,8 @@ class Setup:
     ell_min, ell_max : ndarray, shape (band,)
         The inclusive edges of its bands.
     binning : ndarray, shape (band, lmax + 1)
-        The matrix that takes the mean of C_l, or of D_l, over each band.
+        The matrix that takes the mean of C_l, or of D_l, over each band. An estimator whose mean
+        is just that says so by ``estimate.windows = setup.binning``.
     mask, hits : ndarray, shape (pixel,)
         The mask, and the hits with mean 1 where observed. A mask that differs between T and
         polarisation has the shape (2, pixel).
@@ -71,6 +72,11 @@ class Setup:
 class UserEstimator(Estimator):
     function: Callable[..., Any]
     code: str
+
+    @property
+    def has_windows(self) -> bool:
+        """Whether the code states its windows. Otherwise `windows` is only the binning."""
+        return hasattr(self.function, "windows")
 
     def measure(self, batch: Batch) -> Array:
         powers = np.zeros((*self.layout.shape, batch.width))
@@ -115,7 +121,10 @@ class CustomConfig(EstimatorConfig, frozen=True, kw_only=True, tag="custom"):
         if not callable(function):
             raise InputError(f"{self.code} must return the function that takes the maps.")
         windows = layout.binning(observation.lmax)
-        if hasattr(function, "windows"):
+        if np.shape(stated := getattr(function, "windows", ())) == setup.binning.shape:
+            block = _checked(stated, setup.binning.shape, f"`windows` of {self.code}")
+            windows = replace(windows, blocks=dict.fromkeys(windows.blocks, block))
+        elif hasattr(function, "windows"):
             columns = NINE if fields.are_named else SPECTRA
             shape = *layout.shape, len(columns), observation.lmax + 1
             dense = _checked(function.windows, shape, f"`windows` of {self.code}")

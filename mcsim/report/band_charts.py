@@ -1,21 +1,19 @@
 """Charts of band powers and of their errors, against the multipole."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from mcsim.arrays import Array
 from mcsim.covariance import EXACT
-from mcsim.covariance.cosmic_variance import cosmic_variance
-from mcsim.estimators.bands import Layout
 from mcsim.inference.scatter import FEWEST_TO_COMPARE
 from mcsim.report import charts, style
 from mcsim.report.charts import Chart, Panel, Series
 from mcsim.results.estimator import EstimatorResult
 from mcsim.results.reader import Results
-from mcsim.sphere.labels import TEB, Fields, Spectrum, named
-from mcsim.sphere.modes import dl_factor
+from mcsim.sphere.labels import TEB, Spectrum, named
+from mcsim.sphere.modes import dl_factor, multiplicity
 
 _MOST_OF_THEORY = 130  # points
 _MOST_LINES = 9
@@ -35,18 +33,21 @@ class BandCharts:
         ell, to_dl, expected, sigma = result.ell, self._to_dl, self._expected[row], self.sigma[row]
         is_map, count = self.results.command == "estimate", result.realisations
         top = [] if result.is_null_test else [self._theory(name)]
-        top += [Series("expected", ell, expected * to_dl, colour=style.COLOURS[1], dashes="--")]
+        label = "expected" if result.has_windows else "binned theory"
+        top += [Series(label, ell, expected * to_dl, colour=style.COLOURS[1], dashes="--")]
         if not is_map:
             top += [Series("±σ of one sky", ell, expected * to_dl, "band", sigma * to_dl)]
         panels = [Panel("Dℓ in µK²", top, height=3)]
         if count:
             mean, blue = self._mean[row], style.COLOURS[0]
+            kept = np.isfinite(mean)  # the others are withheld from a real map
             label = "your map" if is_map else "mean of the skies"
-            bars = np.nan_to_num(sigma * to_dl) if is_map else 0.0
-            top.append(Series(label, ell, mean * to_dl, "points", bars, blue))
+            bars = np.nan_to_num(sigma * to_dl)[kept] if is_map else 0.0
+            top.append(Series(label, ell[kept], (mean * to_dl)[kept], "points", bars, blue))
             chance = Series("chance, to 2σ", ell, 0 * ell, "band", 2 / count**0.5, style.CHANCE)
-            residuals = Series("", ell, ratio(mean - expected, sigma), "points", colour=blue)
-            panels.append(Panel("residual in σ", [chance, residuals], 0, height=1.4))
+            residuals = ratio(mean - expected, sigma)[kept]
+            points = Series("", ell[kept], residuals, "points", colour=blue)
+            panels.append(Panel("residual in σ", [chance, points], 0, height=1.4))
         return Chart(f"{result.name}: {name}", panels, scale=self.scale)
 
     def sigma_ratio(self, name: str) -> Chart:
@@ -73,23 +74,35 @@ class BandCharts:
 
     @cached_property
     def sigma(self) -> Array:
-        """The error bars to draw: the measured ones, unless `exact` stands or the skies are few."""
-        result, advice = self.estimator, self.estimator.advice
-        if self.is_simulated and (advice.model != EXACT or EXACT in advice.faults):
-            return result.sigma()
-        return result.sigma(advice.model) if advice.model else np.full(self._expected.shape, np.nan)
+        """The error bars to draw."""
+        return self._errors_by(self.estimator.sigma)
 
-    def sigma_of_dl(self, name: str) -> Array:
-        return self.sigma[self.estimator.position(name)] * self._to_dl
+    def comparable_sigma_of_dl(self, name: str) -> Array:
+        return self._comparable_sigma[self.estimator.position(name)] * self._to_dl
 
     def over_cosmic_variance(self, name: str) -> Array:
-        """Its sigma over that of a full sky with no noise; NaN where that is zero."""
-        result, spectrum = self.estimator, Spectrum.named(name)
-        fields = Fields(tuple(dict.fromkeys(spectrum.channels)))
-        theory = np.array([self._theory_of(one) for one in fields.spectra])
-        binning = Layout((spectrum,), result.bands, fields).binning(theory.shape[1] - 1)
-        floor = cosmic_variance(binning, binning, theory, fields).main_diagonal()[0]
-        return ratio(self.sigma[result.position(name)], np.sqrt(floor))
+        """Its comparable sigma over the least that a full sky allows; NaN where that is zero.
+
+        With the shape S_l of the theory, a band's amplitude has the Fisher information
+        sum of (2l + 1) S_l² / (C_aa C_bb + C_ab²).
+        """
+        result, (a, b) = self.estimator, Spectrum.named(name)
+        aa, bb, ab = (self._theory_of(Spectrum(*pair)) for pair in [(a, a), (b, b), (a, b)])
+        shape, binning = result.shape_of_theory(name), result.bands.binning(len(ab) - 1)
+        information = np.nan_to_num(ratio(multiplicity(len(ab) - 1) * shape**2, aa * bb + ab**2))
+        floor = ratio(binning @ shape, np.sqrt((binning > 0) @ information))
+        return ratio(self._comparable_sigma[result.position(name)], floor)
+
+    @cached_property
+    def _comparable_sigma(self) -> Array:
+        return self._errors_by(self.estimator.comparable_sigma)
+
+    def _errors_by(self, sigma: Callable[[str | None], Array]) -> Array:
+        """The measured errors, unless `exact` stands or the skies are few."""
+        advice = self.estimator.advice
+        if self.is_simulated and (advice.model != EXACT or EXACT in advice.faults):
+            return sigma(None)
+        return sigma(advice.model) if advice.model else np.full(self._expected.shape, np.nan)
 
     def _theory(self, name: str) -> Series:
         span = self.estimator.ell_min[0], self.estimator.ell_max[-1]
@@ -127,17 +140,17 @@ class BandCharts:
 
 
 def errors(every: Sequence[BandCharts], name: str) -> Chart:
-    """The sigma of one spectrum, for each deconvolved estimator of the sky that has it."""
+    """The comparable sigma of one spectrum, for each deconvolved estimator that has it."""
     shown = [
         one
         for one in every
         if name in one.estimator.spectra and not one.estimator.is_null_test
-        if not one.estimator.is_coupled
+        if one.estimator.has_windows and not one.estimator.is_coupled
     ]
     values = [one.over_cosmic_variance(name) for one in shown]
     relative = all(np.isfinite(own).all() for own in values if np.isfinite(own).any())
     relative &= any(np.isfinite(own).any() for own in values)
-    values, series = values if relative else [one.sigma_of_dl(name) for one in shown], []
+    values, series = values if relative else [one.comparable_sigma_of_dl(name) for one in shown], []
     for number, (one, own) in enumerate(zip(shown, values, strict=True)):
         result, model = one.estimator, one.estimator.advice.model
         by = f" (by {model})" * (not one.is_simulated and model not in (EXACT, None))

@@ -84,6 +84,8 @@ def _of_simulations(result: EstimatorResult, model: str | None) -> list[Cell]:
         size = f"{bias.value:+.3f}σ ± {bias.error:.3f}σ"
         words = f"The mean is furthest off at ℓ = {bias.ell:g}, by {size}."
         text, concern = f"{bias.value:+.2f}σ", bias.significance
+        if not result.has_windows:
+            words, text, concern = "The mean is not judged, as no windows are stated.", "·", 0.0
         if model:
             own = worst[row]
             words = (
@@ -101,7 +103,9 @@ def _of_a_map(result: EstimatorResult) -> list[Cell]:
     tests = {test["spectrum"]: test for test in result.consistency}
 
     def cell(name: str) -> Cell:
-        if (test := tests.get(name, {})).get("chi_squared") is None:
+        if result.left_out[result.position(name)].all():
+            return Cell(name, words="All its bands are withheld.")
+        if (test := tests.get(name, {})).get("chi_squared") is None or not result.has_windows:
             return Cell(name)
         probability, freedom = test["probability_to_exceed"], test["freedom"]
         words = (

@@ -12,7 +12,8 @@ def spectrum(results: Results, estimator: str, name: str) -> Figure:
     """Plot an estimator's band powers against the theory, as D_l in µK².
 
     A shaded band shows the error of one sky, and an observed map has error bars. If there are n
-    samples, a lower panel shows (mean - expected) / sigma, shaded out to 2 / sqrt(n).
+    samples, a lower panel shows (mean - expected) / sigma, shaded out to 2 / sqrt(n). Band
+    powers that were withheld from a map are not drawn.
 
     Parameters
     ----------
@@ -71,8 +72,9 @@ def sigma_ratio(results: Results, estimator: str, name: str) -> Figure:
 def errors(results: Results, name: str) -> Figure:
     """Plot each estimator's error bars over the cosmic variance of a full sky in the same bands.
 
-    Null tests and estimators that lack the spectrum or are coupled are left out. If that variance
-    is zero in any band, the error bars of D_l are shown instead, in µK².
+    The error bars are each one's `comparable_sigma`, which allows for its windows. Null tests are
+    left out, and so are estimators that lack the spectrum, are coupled or state no windows. If that
+    variance is zero in any band, the error bars of D_l are shown instead, in µK².
 
     Parameters
     ----------

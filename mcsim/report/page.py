@@ -1,9 +1,8 @@
 """The report: the answers on its first screen, and the details folded below them."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from mcsim.inference.verdicts import FEWEST_REALISATIONS
 from mcsim.report import band_charts, pages, plots, sample_charts
@@ -16,7 +15,6 @@ from mcsim.results.fit import Fit
 from mcsim.results.parameter_fits import PIXEL
 from mcsim.results.reader import load
 from mcsim.sphere.labels import named
-from mcsim.wording import listing
 
 _MOST_SHOWN = 9  # channels, and spectra that estimators are compared in
 _ROOM_FOR_SPECTRA = 5.5e6  # characters of the page
@@ -64,7 +62,6 @@ def write_report(out: str | os.PathLike[str]) -> Path:
         summary=summary,
         tables=tables,
         fit_table=_fit_table,
-        sentence=_sentence,
     )
 
 
@@ -90,7 +87,9 @@ def _fit_table(estimator: EstimatorResult, is_map: bool) -> Table:
         cells = [fit.amplitude, label, f"{fit.truth:.4g}", f"{fit.sigma:.3g}"]
         failed = f"; {fit.failures:,} did not converge" * bool(fit.failures)
         if is_map:
-            span = "–" if fit.posterior is None else "{:.4g} to {:.4g}".format(*fit.interval())
+            span = "on the edge of its prior" if fit.on_edge[0] else "–"
+            if fit.posterior is not None and not fit.on_edge[0]:
+                span = "{:.4g} to {:.4g}".format(*fit.interval())
             return [*cells, f"{fit.values[0]:.4g}{failed}", span]
         if len(fit.values) < FEWEST_REALISATIONS:
             return [*cells, "–", "–", "–"]
@@ -102,33 +101,3 @@ def _fit_table(estimator: EstimatorResult, is_map: bool) -> Table:
 
     fits = sample_charts.every_fit(estimator)
     return Table(header, [row(*pair) for own in fits.values() for pair in own.items()])
-
-
-def _sentence(entry: Mapping[str, Any]) -> str:
-    """A verdict in plain words."""
-    if entry["quantity"] == "coverage":
-        found = {
-            "agrees": "holds",
-            "disagrees": "does not hold",
-            "undecided": "may or may not hold",
-        }
-        return (
-            f"For “{entry['estimator']}”, {checks.interval(entry)} {found[entry['verdict']]} the "
-            f"truth as often as it says, within {checks.limit(entry)}."
-        )
-    spectra = listing(entry.get("spectra", ["all spectra"]))
-    where = "ℓ = {} to {}".format(*entry["tested_ell"])
-    name, model, limit = entry["estimator"], entry.get("model"), checks.limit(entry)
-    subject, target = {
-        "bias": (f"the mean of “{name}” is", "its expectation"),
-        "sigma": (f"the “{model}” error bars of “{name}” are", "the simulated scatter"),
-        "correlations": (f"the “{model}” correlations of “{name}” are", "the simulated ones"),
-        "chi_squared": (f"the mean χ² of “{name}” under “{model}” is", "its nominal value"),
-    }[entry["quantity"]]
-    within = f"within {limit.replace(' sigma', 'σ')} of {target}"
-    finding = {
-        "agrees": f"{subject} {within}",
-        "disagrees": f"{subject} not always {within}",
-        "undecided": f"these realisations cannot tell whether {subject} {within}",
-    }
-    return f"For {spectra} at {where}, {finding[entry['verdict']]}."

@@ -1,12 +1,13 @@
 """Which covariance to use for an estimator, and what the simulations have shown of it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Literal
 
 import numpy as np
 
 from mcsim.arrays import Array
-from mcsim.covariance import EXACT, MEASURED, MOST_TRUSTED_FIRST
+from mcsim.covariance import MEASURED, MOST_TRUSTED_FIRST
 from mcsim.inference import verdicts
 from mcsim.inference.verdicts import FEWEST_REALISATIONS, HOLDS_WITHIN
 from mcsim.results import assessment
@@ -20,18 +21,18 @@ _WORTH_STATING = 0.5  # a looser bound on sigma says nothing
 
 @dataclass(frozen=True)
 class Advice:
-    """The covariance to use for an estimator.
+    """The covariance to use for an estimator. Tables and exports take it by default.
 
     Attributes
     ----------
     model : str or None
-        The most trusted model that the simulations do not refute. If they refute all, it is the one
-        that holds over the most bands, or else "simulations". It is None if there are no errors.
+        The most trusted model that is positive definite and that the simulations do not refute. If
+        there is no such model, it is "simulations". It is None if there are no errors at all.
     state : {"holds", "in part", "fails", "undecided", "not refuted", "untested"}
-        "holds" needs at least half the bands. It is "in part" if that model is shown to be wrong
-        elsewhere, and "fails" if every model is.
+        It is "holds" if that model is shown to be right in every band, and "in part" if a model is
+        shown to be right in some. It is "fails" if every model is faulty and none holds anywhere.
     ell : tuple of int, or None
-        The longest range in which its sigma is shown to be right within 5%, in every spectrum.
+        The longest range in which a model's sigma is shown to be right within 5% in all spectra.
     words : str
         The same in a phrase.
     bias : str
@@ -52,66 +53,75 @@ class Advice:
 
     @property
     def is_refuted(self) -> bool:
-        """Whether every model is shown to be wrong somewhere."""
-        return self.state in ("fails", "in part")
+        """Whether it has models, and every one of them is faulty."""
+        return bool(self.faults) and self.model in (MEASURED, *self.faults)
 
     @property
     def phrase(self) -> str:
         """The `words` and any bias, for a cell of a table."""
-        return self.words + f"; {self.bias}" * bool(self.bias)
+        return f"{self.words}; {self.bias}" if self.bias else self.words
 
     @property
     def sentence(self) -> str:
         """All of it in plain words."""
-        source = f"The {self.model} model's" if self.model not in (None, MEASURED) else "Its"
-        return f"{source} error bars {self.words}." + f" It is {self.bias}." * bool(self.bias)
+        whose = "Its" if self.model in (None, MEASURED) else f"The {self.model} model's"
+        bias = f" Its mean is {self.bias}." if self.bias else ""
+        return f"{whose} error bars {self.words}.{bias}"
 
 
 def advise(estimator: TestedResult) -> Advice:
     known = [model for model in MOST_TRUSTED_FIRST if model in estimator.predicted]
     models = list(dict.fromkeys([*known, *estimator.predicted]))
-    if estimator.realisations < FEWEST_REALISATIONS:
-        return _without_simulations(estimator, models)
-    bias, faults = _bias(estimator), {m: fault for m in models if (fault := _fault(estimator, m))}
-    runs = {model: _run_that_holds(estimator, model) for model in models}
-    sound = [model for model in models if model not in faults]
-    partly = [model for model in models if runs[model].stop]
-    if not (sound or partly):
-        words = f"are measured to {estimator.sigma_error().max():.1%}"
-        if not models:
-            return Advice(MEASURED, "untested", f"{words}, and no model is tested", bias=bias)
-        words += f"; every model fails, {models[0]} {faults[models[0]]}"
-        return Advice(MEASURED, "fails", words, None, bias, faults)
-    model = max(sound or partly, key=lambda one: runs[one].stop - runs[one].start)
-    model = EXACT if EXACT in sound else model
-    run, span, words = runs[model], None, ""
-    if run.stop:
-        span = int(estimator.ell_min[run][0]), int(estimator.ell_max[run][-1])
-        words = "hold within {:.0%} for ℓ {}-{}".format(HOLDS_WITHIN, *span)
-    if model in faults:
-        return Advice(model, "in part", f"{words}, but fail {faults[model]}", span, bias, faults)
-    share, needed = (run.stop - run.start) / len(estimator.ell), None
-    if share < 1:
-        words += _looser_bound(estimator, model, elsewhere=bool(span))
-        needed = _needed(estimator, model)
-    state: State = "holds" if share >= 0.5 else "undecided"
-    if (buried := np.asarray(estimator.buried_in_rounding().any(axis=1))).any():
-        names = listing([name for name, one in zip(estimator.spectra, buried, strict=True) if one])
-        state, words = "undecided", f"{words}; but only rounding is left in {names}"
-    return Advice(model, state, words, span, bias, faults, needed)
-
-
-def _without_simulations(estimator: TestedResult, models: list[str]) -> Advice:
-    """Those of a map may have been refuted by the simulations that `estimate` was given."""
     faults = {model: fault for model in models if (fault := _fault(estimator, model))}
-    model = next((one for one in models if one not in faults), estimator.default_model)
+    model = next((model for model in models if model not in faults), None)
+    if estimator.realisations < FEWEST_REALISATIONS:
+        return _without_simulations(estimator, model or estimator.default_model, faults)
+    advice = _of_sound(estimator, model) if model else _of_measured(estimator, faults)
+    return replace(advice, bias=_bias(estimator), faults=faults)
+
+
+def _of_sound(estimator: TestedResult, model: str) -> Advice:
+    """The advice to use a model that nothing refutes."""
+    span = _span_that_holds(estimator, model)
+    advice = Advice(model, "holds", f"hold {_within(span)}" if span else "", span)
+    if span != (estimator.ell_min[0], estimator.ell_max[-1]):
+        advice = replace(
+            advice,
+            state="in part" if span else "undecided",
+            words=advice.words + _looser_bound(estimator, model, elsewhere=bool(span)),
+            realisations_needed=_needed(estimator, model),
+        )
+    if (buried := np.asarray(estimator.buried_in_rounding().any(axis=1))).any():
+        names = listing(list(compress(estimator.spectra, buried)))
+        words = f"{advice.words}; but only rounding is left in {names}"
+        return replace(advice, state="undecided", words=words)
+    return advice
+
+
+def _of_measured(estimator: TestedResult, faults: dict[str, str]) -> Advice:
+    """The advice to use the measured covariance, where there is no model or all have `faults`."""
+    words = f"are measured to {estimator.sigma_error().max():.1%}"
+    if not faults:
+        return Advice(MEASURED, "untested", f"{words}, and no model is tested")
+    for model, fault in faults.items():
+        # Where the whole matrix is at fault, no range of it is known to be sound.
+        is_local = assessment.shown(estimator, model)[1].any()
+        if is_local and (span := _span_that_holds(estimator, model)):
+            words += f"; {model} holds {_within(span)}, but fails {fault}"
+            return Advice(MEASURED, "in part", words, span)
+    return Advice(MEASURED, "fails", f"{words}; {_all_fail(faults)}")
+
+
+def _without_simulations(
+    estimator: TestedResult, model: str | None, faults: dict[str, str]
+) -> Advice:
+    """The models of a map may have been refuted by the simulations that `estimate` was given."""
     if model is None:
-        return Advice(None, "untested", "are unknown: it has no model, and too few skies")
+        return Advice(None, "untested", "are unknown: there is no model, and too few skies")
     if model in faults:
         return Advice(model, "fails", f"fail {faults[model]}", faults=faults)
     if model == MEASURED and faults:
-        words = f"are the measured ones; every model fails, {models[0]} {faults[models[0]]}"
-        return Advice(model, "fails", words, faults=faults)
+        return Advice(model, "fails", f"are the measured ones; {_all_fail(faults)}", faults=faults)
     words = f"are not tested: that takes a run of {FEWEST_REALISATIONS} skies or more"
     if estimator.was_judged(model):
         words = "are not refuted by the simulations, whose own report says how well they hold"
@@ -119,6 +129,15 @@ def _without_simulations(estimator: TestedResult, models: list[str]) -> Advice:
     if count := estimator.measured_on(model):
         words = f"are those measured on {count:,} simulations"
     return Advice(model, "untested", words, faults=faults)
+
+
+def _all_fail(faults: dict[str, str]) -> str:
+    model, fault = next(iter(faults.items()))
+    return f"{model} fails {fault}" + (", and no other model holds" if len(faults) > 1 else "")
+
+
+def _within(span: tuple[int, int]) -> str:
+    return f"within {HOLDS_WITHIN:.0%} for ℓ {span[0]}-{span[1]}"
 
 
 def _fault(estimator: TestedResult, model: str) -> str:
@@ -154,9 +173,10 @@ def _place(estimator: TestedResult, sizes: Array) -> str:
     return f"{estimator.spectra[row]} ℓ = {estimator.ell[band]:g}"
 
 
-def _run_that_holds(estimator: TestedResult, model: str) -> slice:
+def _span_that_holds(estimator: TestedResult, model: str) -> tuple[int, int] | None:
     right, buried = assessment.shown(estimator, model)[0], estimator.buried_in_rounding()
-    return verdicts.longest_run(np.asarray((right | buried).all(axis=0) & ~buried.all(axis=0)))
+    run = verdicts.longest_run(np.asarray((right | buried).all(axis=0) & ~buried.all(axis=0)))
+    return (int(estimator.ell_min[run][0]), int(estimator.ell_max[run][-1])) if run.stop else None
 
 
 def _looser_bound(estimator: TestedResult, model: str, elsewhere: bool) -> str:
@@ -169,7 +189,7 @@ def _looser_bound(estimator: TestedResult, model: str, elsewhere: bool) -> str:
     if elsewhere:
         return f", and {bound} elsewhere"
     span = f"ℓ {estimator.ell_min[0]}-{estimator.ell_max[-1]}"
-    return f"hold {bound} for {span}; {HOLDS_WITHIN:.0%} is undecided"
+    return f"hold {bound} for {span}; the skies are too few to test {HOLDS_WITHIN:.0%}"
 
 
 def _needed(estimator: TestedResult, model: str) -> int | None:

@@ -64,8 +64,11 @@ def worst_bias(estimator: TestedResult) -> list[Worst]:
 def shown(estimator: TestedResult, model: str | None) -> tuple[Array, Array]:
     """Whether each band's sigma is shown to be right, and whether it is shown to be wrong.
 
-    With no model it is the same for the mean. What holds only rounding is never wrong.
+    With no model it is the same for the mean. What holds only rounding is never wrong, and nothing
+    is shown of a mean whose expectation is unknown.
     """
+    if model is None and not estimator.has_windows:
+        return np.zeros(estimator.expected.shape, bool), np.zeros(estimator.expected.shape, bool)
     deviation = estimator.deviation(model)
     tolerance = verdicts.HOLDS_WITHIN if model else UNBIASED_WITHIN
     wrong = (verdicts.excess_over(deviation, tolerance) > 0) & ~estimator.buried_in_rounding()
@@ -117,9 +120,11 @@ def realisations_to_show(estimator: TestedResult, model: str) -> int:
 def chi_squared(estimator: TestedResult, model: str) -> ChiSquared | None:
     """Summarise the realisations' chi-squared under a model.
 
-    Returns None if the model is not positive definite, or if there are too few realisations.
+    Returns None if the model is not positive definite, if there are too few realisations, or if
+    their expectation is unknown.
     """
-    if model not in estimator.chi_squared or estimator.realisations < FEWEST_TO_COMPARE:
+    is_known = estimator.has_windows and estimator.realisations >= FEWEST_TO_COMPARE
+    if model not in estimator.chi_squared or not is_known:
         return None
     values, freedom = estimator.chi_squared[model], estimator.expected.size
     own = estimator.own_error(model).of_chi_squared

@@ -1,7 +1,7 @@
 """What a campaign simulated, in words, from its resolved settings."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -35,8 +35,8 @@ def title(settings: Settings, command: str, estimators: Sequence[StoredResult]) 
     return f"{_SUBJECTS[command]} {what}{channels}, for ℓ {span[0]}-{span[1]}"
 
 
-def extent(settings: Settings, command: str, realisations: int, sky_fraction: float) -> str:
-    """How many skies there are, and of what size."""
+def extent(settings: Settings, command: str, realisations: int, shares: Iterable[float]) -> str:
+    """How many skies there are, of what size, and what `shares` of them the estimators use."""
     what = {"estimate": "An observed map", "predict": "Predictions with no simulation"}.get(
         command, counted(realisations, "realisation")
     )
@@ -45,7 +45,68 @@ def extent(settings: Settings, command: str, realisations: int, sky_fraction: fl
         what += f" of {planned:,} (the campaign is unfinished)"
     if channels := settings.get("channels"):
         what += f" in {counted(len(channels), 'channel')}"
-    return f"{what} at nside {settings['sky']['nside']}, on {sky_fraction:.0%} of the sky"
+    return f"{what} at nside {settings['sky']['nside']}, on {_percentages(shares)} of the sky"
+
+
+def sky_used(estimator: StoredResult) -> str:
+    """The share of the sky that an estimator uses, in T and in polarisation if they differ."""
+    shares = estimator.sky_fractions
+    t, p = (
+        _percentages(share for field, share in shares.items() if field.polarised == polarised)
+        for polarised in (False, True)
+    )
+    return _by_stokes(t, p) or "–"
+
+
+def _percentages(shares: Iterable[float]) -> str:
+    """Such as "40%" or "40% to 79%"; empty if there are none."""
+    ordered = sorted(shares)
+    ends = (
+        f"{share:.0%}" if share >= 0.095 else f"{share:.1%}" for share in ordered[:1] + ordered[-1:]
+    )
+    return " to ".join(dict.fromkeys(ends))
+
+
+def _by_stokes(t: str, p: str) -> str:
+    return f"T: {t}; Q, U: {p}" if t and p and t != p else t or p
+
+
+def basis(settings: Settings, command: str) -> str:
+    """The skies that a verdict rests on, in a sentence."""
+    if command != "run":
+        return (
+            "The models assume a sky that is Gaussian, band-limited at "
+            f"ℓ = {settings['sky']['lmax']}, and drawn from the stated theory and noise."
+        )
+    keys, channels = settings["sky"], settings.get("channels") or {"": settings}
+    tables = {"signal": keys, **settings.get("foregrounds", {})}
+    from_files = [
+        name for name, table in tables.items() if isinstance(table, dict) and "maps" in table
+    ]
+    if any("maps" in channel.get("noise", {}) for channel in channels.values()):
+        from_files.append("noise")
+    effects = counted(len(settings["effects"]), "effect") if settings["effects"] else ""
+    if from_files:
+        changed = f", changed by {effects} of yours" if effects else ""
+        return (
+            f"This rests on your own maps of {joined(from_files)}{changed}. It holds for a real "
+            "sky only as far as they are like one."
+        )
+    if finer := keys.get("simulate_nside"):
+        skies = f"drawn at nside {finer}, so that they have power beyond ℓ = {keys['lmax']}"
+    else:
+        skies = f"band-limited at ℓ = {keys['lmax']}"
+    if effects:
+        return (
+            f"This rests on skies that were {skies}, and then changed by {effects} of yours. The "
+            "models that are judged leave that change out."
+        )
+    if finer:
+        return f"This rests on Gaussian skies of the stated theory. They were {skies}."
+    return (
+        f"This rests on skies that are Gaussian, {skies}, and drawn from the very model that is "
+        "judged."
+    )
 
 
 def sky(settings: Settings, r: float) -> str:
@@ -94,7 +155,9 @@ def _channel(keys: Settings, nside: int) -> dict[str, str]:
         "other noise": ", ".join(other),
         "hits": "those of the matrix" if by_matrix else _name(noise.get("hits")),
         "splits": str(noise["splits"]) if noise.get("splits", 1) > 1 else "",
-        "mask": _name(keys.get("mask", {}).get("source")),
+        "mask": _by_stokes(
+            *(_name(keys.get("mask", {}).get(key)) for key in ("source", "source_p"))
+        ),
         "filter": cuts[0] if cuts else "your own" * bool(filter),
     }
 

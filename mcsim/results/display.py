@@ -7,7 +7,10 @@ from collections.abc import Iterator, Sequence
 from html import escape
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from mcsim.arrays import Array
+from mcsim.results import withheld
 
 _MOST_ROWS, _MOST_COLUMNS = 12, 6
 _NARROWEST = 32  # characters of a cell that is folded
@@ -52,25 +55,32 @@ def facts(title: str, rows: Sequence[tuple[str, object]]) -> str:
 
 
 def band_powers(title: str, labels: Any, values: Array, errors: Array | None = None) -> str:
-    """The first and last bands of the first spectra. `labels` has the spectra and the bands."""
-    spectra, count = labels.spectra[:_MOST_COLUMNS], len(labels.ell)
+    """The first and last bands of the first spectra. `labels` has the spectra and the bands.
+
+    Values that are NaN were withheld from a real map. They are left out, and a line names them.
+    """
+    spectra, missing = labels.spectra[:_MOST_COLUMNS], np.isnan(values)
+    bands = np.flatnonzero(~missing.all(axis=0)).tolist()
+
+    def cell(row: int, band: int) -> str:
+        error = "" if errors is None else f" ± {errors[row, band]:.2g}"
+        return "–" if missing[row, band] else f"{values[row, band]:.4g}{error}"
 
     def row(band: int) -> list[str]:
         low, high = labels.ell_min[band], labels.ell_max[band]
-        cells = [
-            f"{values[i, band]:.4g}" + ("" if errors is None else f" ± {errors[i, band]:.2g}")
-            for i in range(len(spectra))
-        ]
+        cells = [cell(i, band) for i in range(len(spectra))]
         return [f"{low}" if low == high else f"{low}-{high}", *cells]
 
     half = _MOST_ROWS // 2
-    shown = range(count) if count <= _MOST_ROWS else [*range(half), *range(count - half, count)]
-    rows = [row(band) for band in shown]
-    rows[half:half] = [["…"] * (len(spectra) + 1)] * (count > _MOST_ROWS)
+    rows = [row(band) for band in bands]
+    if len(rows) > _MOST_ROWS:
+        rows[half:-half] = [["…"] * (len(spectra) + 1)]
     note = f"{labels.flat_in[0]}ℓ in µK²" + ", with the error of one sky" * (errors is not None)
     if len(labels.spectra) > len(spectra):
         note += f". These are the first {len(spectra)} of {len(labels.spectra):,} spectra"
-    return paragraph(title) + Table(["ℓ", *spectra], rows).html() + paragraph(f"{note}.")
+    lost = withheld.line(labels.spectra, labels.ell_min, labels.ell_max, missing)
+    table = Table(["ℓ", *spectra], rows).html()
+    return paragraph(title) + table + paragraph(f"{note}. {lost}".strip())
 
 
 def _text(text: str) -> str:

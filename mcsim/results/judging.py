@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mcsim.arrays import Array
-from mcsim.covariance import CORRECTED
+from mcsim.covariance import CORRECTED, EXACT, MEASURED, MODELS
 from mcsim.errors import InputError
 from mcsim.estimators.selection import selected
 from mcsim.inference import model_error, verdicts
@@ -16,10 +16,15 @@ from mcsim.inference.coverage import ONE_SIGMA, CoverageDeviation, covers
 from mcsim.inference.likelihood import Whitener
 from mcsim.inference.scatter import FEWEST_TO_COMPARE, Bias, band_modes
 from mcsim.inference.whole_matrix import ChiSquaredDeviation, CorrelationDeviation
-from mcsim.results.checks import quantity_of
+from mcsim.results.checks import has_failed, quantity_of
 from mcsim.results.estimator import EstimatorResult
+from mcsim.results.stored import NO_WINDOWS
+from mcsim.results.withheld import bands_in_words
 from mcsim.sphere.labels import named, names
 from mcsim.wording import counted
+
+_NEED_THE_EXPECTATION = ("bias", "chi_squared", "coverage")
+_ROUNDING = 1e-3  # in an eigenvalue of correlations, as of a matrix that was written as text
 
 
 def verdict(
@@ -42,18 +47,41 @@ def verdict(
         "deviation": None,
         "uncertainty": None,
     }
-    if estimator.realisations >= FEWEST_TO_COMPARE and quantity_of(check) == "coverage":
-        return entry | _coverage(check, estimator, risk)
+    if not estimator.has_windows and quantity_of(check) in _NEED_THE_EXPECTATION:
+        return entry | {"remark": f"withheld: {NO_WINDOWS}"}
     if estimator.realisations < FEWEST_TO_COMPARE:
         needed = realisations_for(check, ell_min, ell_max, len(spectra), 1.0)
         return entry | {"realisations_needed": max(needed, others_have)}
-    tested = _Tested(estimator, check.get("model"), spectra, bands)
-    return entry | tested.judge(quantity_of(check), check["tolerance"], risk)
+    if quantity_of(check) == "coverage":
+        entry |= _coverage(check, estimator, risk)
+    else:
+        tested = _Tested(estimator, check.get("model"), spectra, bands)
+        entry |= tested.judge(quantity_of(check), check["tolerance"], risk)
+    if has_failed(entry):
+        return entry | {"cure": _cure(entry, estimator)}
+    entry.pop("failed_bands", None)
+    return entry
+
+
+def _cure(entry: Mapping[str, Any], estimator: EstimatorResult) -> str:
+    """What to do about a check that failed."""
+    model, advised = entry.get("model"), estimator.advice.model
+    if entry["verdict"] == "agrees":
+        return "Remove its `expect`, or lower its tolerance."
+    if entry["quantity"] == "bias":
+        return "Leave those bands out, or make the estimator allow for all that the skies hold."
+    if model not in (advised, None) and advised in estimator.predicted:
+        return f"Use the {advised} covariance in its place."
+    if model and EXACT not in estimator.predicted and estimator.kind != "custom":
+        return f'Add "{EXACT}" to the `models` of {estimator.name}, and use that.'
+    if entry["quantity"] == "coverage":
+        return "Try another fit.likelihood, or leave the lowest bands out with fit.ell."
+    return f"Use the measured covariance, with `mcsim export --model {MEASURED}`."
 
 
 def _coverage(check: Mapping[str, Any], estimator: EstimatorResult, risk: float) -> dict[str, Any]:
     try:
-        fit = estimator.fit(check["parameter"], check.get("model"), check["likelihood"])
+        fit = estimator.fit(check["parameter"], check.get("model"), check.get("likelihood"))
     except InputError as reason:
         return {"remark": str(reason)}
     level, tolerance = check.get("level", ONE_SIGMA), check["tolerance"]
@@ -61,6 +89,7 @@ def _coverage(check: Mapping[str, Any], estimator: EstimatorResult, risk: float)
     deviation = CoverageDeviation(covered, fit.converged, level, estimator.noise_map_numbers)
     judgement = verdicts.judge(deviation, tolerance, risk)
     found: dict[str, Any] = {
+        "likelihood": fit.likelihood,
         "verdict": judgement.outcome,
         "deviation": judgement.deviation,
         "uncertainty": judgement.uncertainty,
@@ -123,6 +152,14 @@ class _Tested:
             "uncertainty": judgement.uncertainty,
             **self._place(quantity, judgement.worst),
         }
+        if judgement.outcome == "disagrees" and quantity != "chi_squared":
+            failed = verdicts.excess_over(deviation, tolerance, risk) > 0
+            found["failed_bands"] = self._bands_in_words(quantity, failed)
+        if judgement.outcome != "disagrees" and self._is_no_covariance():
+            fault = (
+                "the matrix is no covariance, as it gives some sums of bands a negative variance"
+            )
+            return self._unsound(f"{fault}, so no likelihood can use it", tolerance)
         if judgement.realisations_needed:
             per_judged = round(estimator.realisations / deviation.count)
             found["realisations_needed"] = judgement.realisations_needed * per_judged
@@ -134,6 +171,28 @@ class _Tested:
             found["remark"] = bar
             del found["realisations_needed"]
         return found
+
+    def _bands_in_words(self, quantity: str, flags: Array) -> str:
+        """Name the flagged band powers; for correlations, those in any flagged pair."""
+        if quantity == "correlations":
+            pairs = np.array(np.triu_indices(len(self._entries), 1))
+            flags = np.isin(np.arange(len(self._entries)), pairs[:, flags])
+        low, high = self.estimator.ell_min[self.bands], self.estimator.ell_max[self.bands]
+        return bands_in_words(self.spectra, low, high, flags.reshape(len(self.spectra), -1))
+
+    def _is_no_covariance(self) -> bool:
+        """Whether the model has a negative eigenvalue that neither rounding nor probes explain.
+
+        A user's matrix is judged whole. An approximation is only claimed where it is tested.
+        """
+        estimator, model = self.estimator, self.model
+        if not model or estimator.is_positive_definite(model) or self._error.sigma.any():
+            return False
+        size, is_supplied = estimator.expected.size, model not in (*MODELS, CORRECTED)
+        matrix = estimator.predicted[model].reshape(size, size) if is_supplied else self._modelled()
+        scale = np.sqrt(np.abs(matrix.diagonal()))
+        scale[scale == 0] = 1
+        return bool(np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0] < -_ROUNDING)
 
     def _bar(
         self, quantity: str, deviation: verdicts.Deviation, tolerance: float, risk: float

@@ -9,11 +9,12 @@ import numpy as np
 from mcsim.arrays import Array
 from mcsim.covariance.pair import ModelCovariance
 from mcsim.estimators.base import Estimator
-from mcsim.estimators.combination import Combination
+from mcsim.estimators.combination import Combination, leaves
+from mcsim.estimators.custom import UserEstimator
 from mcsim.inference.model_error import ModelError
 from mcsim.results import hdf, sky
 from mcsim.results.names import INPUT_SPECTRA
-from mcsim.sphere.labels import NINE, named
+from mcsim.sphere.labels import NINE, Field, fields_in, named
 from mcsim.sphere.matrix import BlockMatrix, Spectra
 
 _ERROR = "probe_error_"  # begins the attributes that hold a `ModelError`
@@ -41,6 +42,8 @@ def write_estimator(file: h5py.File, estimator: Estimator, withheld: Array) -> N
     layout, bands = estimator.layout, estimator.layout.bands
     kind = estimator.spec.config.kind
     group.attrs.update(kind=kind, spectra=list(layout.names), flat_in=bands.flat_in)
+    if isinstance(estimator, UserEstimator):
+        group.attrs["has_windows"] = estimator.has_windows
     hdf.subgroup(group, "chosen").attrs.update(estimator.chosen)
     hdf.subgroup(group, "predicted")
     group.update(ell=bands.centres, ell_min=bands.ell_min, ell_max=bands.ell_max)
@@ -48,6 +51,9 @@ def write_estimator(file: h5py.File, estimator: Estimator, withheld: Array) -> N
     hdf.write_blocks(group, "windows", estimator.as_shown(estimator.windows))
     if estimator.spec.config.is_null_test:
         group.attrs["null_test"] = True
+    else:
+        fields = fields_in(layout.spectra)
+        group.attrs["sky_fractions"] = [_sky_fraction(estimator, field) for field in fields]
     if estimator.warnings:
         group["warnings"] = json.dumps(list(estimator.warnings))
     if known := estimator.calibration:
@@ -63,6 +69,18 @@ def write_estimator(file: h5py.File, estimator: Estimator, withheld: Array) -> N
     if isinstance(estimator, Combination):
         for other, weights in estimator.weights.items():
             hdf.write_blocks(hdf.subgroup(group, "combination"), hdf.escape(other), weights)
+
+
+def _sky_fraction(estimator: Estimator, field: Field) -> float:
+    """The share of the pixels of a field's maps that have any weight in an estimator."""
+    spin = -1 if field.polarised else 0
+    used = [
+        one.kept(field.channel)[spin]
+        & (np.atleast_2d(one.pixel_weights.get(field.channel, 1))[spin] > 0)
+        for one in leaves(estimator)
+        if field in fields_in(one.layout.spectra)
+    ]
+    return float(np.any(used, axis=0).mean())
 
 
 def read_warnings(file: h5py.File) -> list[str]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -12,13 +12,17 @@ from mcsim.arrays import Array
 from mcsim.covariance import CORRECTED, MEASURED
 from mcsim.errors import InputError
 from mcsim.inference.coverage import ONE_SIGMA, CoverageDeviation, covers
-from mcsim.inference.verdicts import FEWEST_REALISATIONS, judge
+from mcsim.inference.scatter import bounds_of_mean
+from mcsim.inference.verdicts import FEWEST_REALISATIONS, RISK, judge
+from mcsim.results.assessment import UNBIASED_WITHIN
 from mcsim.results.estimator import EstimatorResult
 from mcsim.results.fit import Fit
 from mcsim.results.parameter_fits import PIXEL
+from mcsim.sphere.labels import named
 
 _COVERS_WITHIN = 0.025  # what 5% in sigma does to the 68% interval
 _MOST_FAILED = 0.1
+_FEWEST_FOR_A_BIAS = 10  # skies; a large bias shows long before an error bar can be tested
 _MOST_FITTED_UNASKED = 6000  # band powers
 
 
@@ -29,18 +33,19 @@ class MainFit:
     estimator: EstimatorResult
     fit: Fit
     model: str
+    keys: Mapping[str, Any] = field(default_factory=dict)  # those of [fit]
 
     @classmethod
     def of(cls, estimator: EstimatorResult, settings: Mapping[str, Any]) -> "MainFit | None":
         """With no [fit], r is fitted now, unless foregrounds would have to be held fixed."""
-        if estimator.is_null_test:
+        if estimator.is_null_test or not estimator.has_windows:
             return None
         if estimator.fit_kinds or "fit" in settings:
-            return cls._stored(estimator)
+            return cls._stored(estimator, settings.get("fit", {}))
         return None if "foregrounds" in settings else cls._unasked(estimator)
 
     @classmethod
-    def _stored(cls, estimator: EstimatorResult) -> "MainFit | None":
+    def _stored(cls, estimator: EstimatorResult, keys: Mapping[str, Any]) -> "MainFit | None":
         advised, usual = estimator.advice.model, estimator.default_model
         kinds = sorted(
             estimator.fit_kinds, key=lambda k: (k[1] == PIXEL, k[0] != advised, k[0] != usual)
@@ -48,7 +53,7 @@ class MainFit:
         for model, likelihood in kinds:
             with suppress(InputError):
                 fits = estimator.all_fits(model, likelihood)
-                return cls(estimator, fits.get("r") or next(iter(fits.values())), model)
+                return cls(estimator, fits.get("r") or next(iter(fits.values())), model, keys)
         return None
 
     @classmethod
@@ -58,8 +63,11 @@ class MainFit:
             return None
         if estimator.realisations > 1 and estimator.buried_in_rounding().any():
             return None
-        is_measured = estimator.realisations >= FEWEST_REALISATIONS
-        for model in filter(None, [estimator.advice.model, MEASURED if is_measured else None]):
+        is_measured, advice = estimator.realisations >= FEWEST_REALISATIONS, estimator.advice
+        # Too few skies may leave only a refuted model, which is then judged by its fits' scatter.
+        for model in filter(
+            None, [advice.model, *([MEASURED, *advice.faults] if is_measured else [])]
+        ):
             if fit := estimator.fit_of_r(model):
                 return cls(estimator, fit, model)
         return None
@@ -86,6 +94,49 @@ class MainFit:
     @property
     def mostly_converged(self) -> bool:
         return self.fit.failures <= _MOST_FAILED * len(self.fit.values)
+
+    @cached_property
+    def biases(self) -> dict[str, float]:
+        """The shift, in sigma, of each parameter whose fits are shown to be over 0.1 sigma off.
+
+        It covers every likelihood under this covariance. Any but the main one is in the name.
+        """
+        fits = {self.fit.amplitude: self.fit}
+        for model, likelihood in self.estimator.fit_kinds:
+            suffix = "" if likelihood == self.fit.likelihood else f" ({likelihood} likelihood)"
+            with suppress(InputError):
+                if model == self.model:
+                    every = self.estimator.all_fits(model, likelihood)
+                    fits |= {name + suffix: fit for name, fit in every.items()}
+        tail = RISK / (2 * len(fits))
+        return {
+            name: self.shift(fit)[0] for name, fit in fits.items() if self._is_biased(fit, tail)
+        }
+
+    def shift(self, fit: Fit) -> tuple[float, float]:
+        """The mean of the fits less the truth, over their scatter, and its standard error."""
+        scatter = fit.measured_sigma or fit.sigma  # all may lie on the edge of a prior
+        shift = float(fit.values.mean() - fit.truth) / scatter
+        return shift, float(np.sqrt((1 + shift**2 / 2) / self.estimator.independent_fits(fit)))
+
+    def _is_biased(self, fit: Fit, tail: float) -> bool:
+        if (count := self.estimator.independent_fits(fit)) < _FEWEST_FOR_A_BIAS:
+            return False
+        offsets = (fit.values - fit.values.mean()) / (fit.measured_sigma or fit.sigma)
+        shift, error = np.array(self.shift(fit))
+        low, high = bounds_of_mean(shift, error, np.mean(offsets**3), count, tail)
+        return bool(max(low, -high) > UNBIASED_WITHIN)
+
+    @property
+    def lost_bands(self) -> Array:
+        """Which of the fitted band powers (S, B) a real map would lose; none for a map itself."""
+        estimator, keys = self.estimator, self.keys
+        if estimator.withheld is None or estimator.is_observed or self.model == PIXEL:
+            return np.zeros(estimator.expected.shape, bool)
+        amplitude = self.fit.amplitude
+        wanted = set(keys.get("spectra") or ["BB" if amplitude == "r" else amplitude])
+        rows = [bool(spectrum.every_name & wanted) for spectrum in named(estimator.spectra)]
+        return estimator.withheld & np.outer(rows, estimator.bands.within(keys.get("ell")))
 
     @cached_property
     def miscovers(self) -> bool:

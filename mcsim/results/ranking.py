@@ -21,11 +21,16 @@ Band = tuple[str, int, int]  # its spectrum and its edges
 
 @dataclass(frozen=True)
 class Entry:
-    """One estimator of the sky. `relative` is its sigma over the least that any has, by band."""
+    """One estimator of the sky. `relative` is its comparable sigma over the least, by band."""
 
     estimator: EstimatorResult
     relative: Mapping[Band, float]
     main: MainFit | None
+
+    @property
+    def is_biased(self) -> bool:
+        """Whether its band powers or a parameter are shown to be biased."""
+        return bool(self.estimator.advice.bias or (self.main and self.main.biases))
 
     def relative_sigma(self, kind: str | None = None) -> tuple[float, float] | None:
         """The geometric mean and the largest of `relative`, in one kind of spectrum or in all."""
@@ -47,13 +52,16 @@ class Ranking:
     @classmethod
     def of(cls, estimators: Sequence[EstimatorResult], settings: Mapping[str, Any]) -> "Ranking":
         """Null tests and the skies' own spectra are no rivals. Coupled spectra are, in a fit."""
-        of_the_sky = [one for one in estimators if one.is_of_the_sky]
-        rivals = [one for one in of_the_sky if one.advice.model and not one.is_coupled]
+        of_the_sky = [one for one in estimators if one.is_of_the_sky and not one.left_out.all()]
+        rivals = [
+            one for one in of_the_sky if one.advice.model and one.has_windows and not one.is_coupled
+        ]
         alike = (
             [e for e in rivals if e.flat_in == one.flat_in and have_like_bands(e, one)]
             for one in rivals
         )
-        basis, sigmas = _sigmas(max(alike, key=len, default=[]))
+        compared = max(alike, key=len, default=[])
+        basis, sigmas = _sigmas(compared if len(compared) > 1 else [])
         by_band: dict[Band, list[float]] = {}
         for own in sigmas.values():
             for band, value in own.items():
@@ -116,7 +124,7 @@ def have_like_bands(one: StoredResult, other: StoredResult) -> bool:
 
 def _unbiased(scores: list[Score]) -> list[Score]:
     """Those that are not shown to be biased; or all, if all are."""
-    return [one for one in scores if not one.entry.estimator.advice.bias] or scores
+    return [one for one in scores if not one.entry.is_biased] or scores
 
 
 def _least(scores: list[Score]) -> Entry | None:
@@ -135,8 +143,9 @@ def _least(scores: list[Score]) -> Entry | None:
 
 
 def _reach(entry: Entry) -> int:
-    one = entry.estimator
-    return len(one.spectra) * int(one.ell_max[-1] + 1 - one.ell_min[0])
+    """How many multipoles it has in all its spectra, without any that a map has lost."""
+    estimator = entry.estimator
+    return int(np.sum(~estimator.left_out * (estimator.ell_max + 1 - estimator.ell_min)))
 
 
 def _sigmas(estimators: Sequence[EstimatorResult]) -> tuple[str, dict[str, dict[Band, float]]]:
@@ -149,10 +158,10 @@ def _sigmas(estimators: Sequence[EstimatorResult]) -> tuple[str, dict[str, dict[
         basis, models = "the simulations", [None] * len(estimators)
 
     def by_band(one: EstimatorResult, model: str | None) -> dict[Band, float]:
-        edges = one.spans
+        edges, sigma = one.spans, np.where(one.left_out, 0, one.comparable_sigma(model))
         return {
             (spectrum, *band): value
-            for spectrum, row in zip(one.spectra, one.sigma(model).tolist(), strict=True)
+            for spectrum, row in zip(one.spectra, sigma.tolist(), strict=True)
             for band, value in zip(edges, row, strict=True)
             if value > 0
         }

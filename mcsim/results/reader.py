@@ -136,6 +136,7 @@ class Results(Mapping[str, EstimatorResult]):
     def _repr_html_(self) -> str:
         parts = [display.paragraph(f"{self.extent}.", f"{self.title}.")]
         parts += [display.paragraph(a.text, f"{a.question} {a.headline}.") for a in self.answers]
+        parts += [display.paragraph(self.withheld_line)] if self.withheld_line else []
         parts.append(answers.table(self.estimators, self.ranking).html())
         if self.verdicts:
             rows = [[one["verdict"], one["expect"], checks.subject(one)] for one in self.verdicts]
@@ -158,8 +159,14 @@ class Results(Mapping[str, EstimatorResult]):
     @property
     def extent(self) -> str:
         """How many skies there are, and of what size, in words."""
-        fraction = float(self._file["sky"].attrs["sky_fraction"])
-        return description.extent(self.settings, self.command, self.realisations, fraction)
+        shares = [share for one in self.estimators for share in one.sky_fractions.values()]
+        shares = shares or [float(self._file["sky"].attrs["sky_fraction"])]
+        return description.extent(self.settings, self.command, self.realisations, shares)
+
+    @property
+    def withheld_line(self) -> str:
+        """The bands that a real map loses, or that the given map lost, with the cures."""
+        return answers.withheld_bands(self.command, self.estimators, self.ranking)
 
     @cached_property
     def ranking(self) -> Ranking:
@@ -174,7 +181,8 @@ class Results(Mapping[str, EstimatorResult]):
     @cached_property
     def answers(self) -> list[Answer]:
         """The report's three answers, each with its `question`, `headline` and `text`."""
-        return answers.answers(self.command, self.estimators, self.ranking, self.settings)
+        verdicts = self.verdicts if self.command == "run" else []
+        return answers.answers(self.command, self.estimators, self.ranking, self.settings, verdicts)
 
     @property
     def command(self) -> str:
@@ -236,7 +244,8 @@ class Results(Mapping[str, EstimatorResult]):
         It holds the check's own keys, the "verdict" ("agrees", "disagrees" or "undecided"), the
         "deviation" and "uncertainty" of the worst band, and the "quantity", "tested_ell" and
         "realisations" that were judged. An undecided check also has "realisations_needed", or a
-        "remark" on why more would not help. In an unfinished campaign each has "planned".
+        "remark" on why more would not help. One that disagrees against what it expects has
+        its "failed_bands" and a "cure". In an unfinished campaign each has "planned".
         """
         planned = {"planned": self.settings["run"]["realisations"]} if self.unfinished else {}
         return [entry | planned for entry in self.verdicts_at(verdicts.RISK)]

@@ -26,7 +26,8 @@ def power_of_maps(results: h5py.File) -> dict[str, Array] | None:
     galaxy = [one for one in settings.get("foregrounds", {}).values() if isinstance(one, dict)]
     files = {"matrix", "maps", "spectrum", "covariance"}
     given = any(files & one.keys() for one in (settings["sky"], *noises, *galaxy))
-    if settings["run"]["precision"] == "double" or given or settings["effects"]:
+    precision = results["sky"].attrs.get("precision") or settings["run"]["precision"]
+    if precision == "double" or given or settings["effects"]:
         return None
     theory, area = sky.read_theory(results), grid.pixel_area(results["sky"].attrs["nside"])
     transfers, power = results["sky/transfer"][()].reshape(len(noises), 2, -1), {}

@@ -61,6 +61,8 @@ class SideBySide:
             return "they have no spectrum in common. Give them the same `spectra` and channels"
         if any(side.estimator.is_coupled for side in self.sides):
             return "the size of coupled spectra depends on the weights. Remove `deconvolve = false`"
+        if not all(side.estimator.has_windows for side in self.sides):
+            return "a custom estimator states no windows. Give its function the attribute `windows`"
         if len({side.estimator.flat_in for side in self.sides}) > 1:
             return "they hold Cl and Dl. Give them the same `flat_in`"
         first = self.sides[0].estimator
@@ -122,7 +124,10 @@ class SideBySide:
         """A headline and its reason. It goes by the parameter, or else by all the band powers."""
         by_bands, every = None, range(len(self.spectra))
         if not self.obstacle:
-            typical = [self._typical(number, every) for number in range(len(self.sides))]
+            typical = [
+                self._typical(number, every) + self._effect_of_windows(side)
+                for number, side in enumerate(self.sides)
+            ]
             by_bands = self._winner("σ in a typical band", typical)
         if not self.parameter or any(main.model == PIXEL for main in self._mains):
             reason = f"Their band powers cannot be compared: {self.obstacle}."
@@ -138,6 +143,19 @@ class SideBySide:
             text += f" {side.label} is {advice.bias}." * bool(advice.bias)
             text += f" No model holds in all bands of {side.label}." * advice.is_refuted
         return headline, text
+
+    def _effect_of_windows(self, side: Side) -> float:
+        """The logarithm of the factor that makes a side's typical sigma comparable."""
+        estimator, model = side.estimator, side.estimator.advice.model
+        model = model if model in estimator.predicted else None
+        bare, comparable = (
+            self._common(side, sigma(model))
+            for sigma in (estimator.sigma, estimator.comparable_sigma)
+        )
+        real = (bare > 0) & (comparable > 0)
+        return float(
+            np.log(np.divide(comparable, bare, out=np.ones(bare.shape), where=real)).mean()
+        )
 
     def _winner(
         self,
@@ -180,7 +198,8 @@ class SideBySide:
         )
         span = f"{len(self.bands)} bands over ℓ {self.bands[0][0]}-{self.bands[-1][1]}"
         notes = [
-            "A ratio of σ is for a typical band. In brackets is the band that is furthest from 1."
+            "A ratio of σ is for a typical band. In brackets is the band that is furthest from 1. "
+            "These are bare ratios; the choice of the better one also allows for the windows."
         ]
         return notes + [f"Only the spectra and the {span} that all have are compared."] * (
             not whole

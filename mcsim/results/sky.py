@@ -10,7 +10,7 @@ from mcsim.observation.model import ObservationModel, by_channel
 from mcsim.observation.passband import Passband
 from mcsim.results.names import PREVIEW_NSIDE
 from mcsim.sphere import grid
-from mcsim.sphere.labels import NINE, SPECTRA, TEB, Fields, between, names
+from mcsim.sphere.labels import NINE, SPECTRA, TEB, Field, Fields, between, names
 from mcsim.sphere.pairs import by_pair
 
 
@@ -28,7 +28,7 @@ def write_model(
     group, fields, channels = file.create_group("sky"), model.fields, model.channels.values()
     spectra = list(names(NINE if fields.are_named else SPECTRA))
     group.attrs.update(nside=model.nside, sky_fraction=model.sky_fraction, spectra=spectra)
-    group.attrs["trusted_lmax"] = model.trusted_lmax
+    group.attrs["precision"] = "double" if model.precision == np.float64 else "single"
     group["theory"] = np.asarray(by_pair(model.theory, fields))
     group["transfer"] = by_channel(one.transfer for one in channels)
     group["mask"] = previews(one.mask for one in channels)
@@ -43,6 +43,13 @@ def write_model(
 def read_fields(file: h5py.File) -> Fields:
     channels = file["sky"].attrs.get("channels")
     return TEB if channels is None else Fields(tuple(map(str, channels)))
+
+
+def read_kept_shares(file: h5py.File, fields: Iterable[Field]) -> list[float]:
+    """The share of the sky that the observation's mask keeps in each field."""
+    channels, masks = read_fields(file).channels, file["sky/mask"][()]
+    by_spin = (masks > 0).mean(axis=-1).reshape(len(channels), -1)
+    return [float(by_spin[channels.index(f.channel), -1 if f.polarised else 0]) for f in fields]
 
 
 def read_theory(file: h5py.File) -> Array:

@@ -15,14 +15,18 @@ from mcsim.covariance import MEASURED, MOST_TRUSTED_FIRST
 from mcsim.errors import InputError
 from mcsim.estimators.bands import Bands
 from mcsim.inference.model_error import ModelError
-from mcsim.results import hdf
+from mcsim.results import hdf, sky
 from mcsim.results.fit import Fit
 from mcsim.results.layout import read_model_error
 from mcsim.results.parameter_fits import PIXEL
-from mcsim.sphere.labels import Spectrum, named
+from mcsim.sphere.labels import NINE, Field, Spectrum, fields_in, named
 from mcsim.wording import listing, nearest
 
 CHUNK_ROWS = 1024
+NO_WINDOWS = (
+    "its expectation is unknown, because its code states no windows. Give the function that it "
+    "returns the attribute `windows`, which is `setup.binning` if each band is a plain mean"
+)
 
 
 class _Stored(Mapping[str, Any]):
@@ -181,10 +185,49 @@ class StoredResult:
         return self._optional("withheld")
 
     @property
+    def is_observed(self) -> bool:
+        """Whether its one sample is the map that was given to `estimate`."""
+        return bool(self._file.attrs.get("command") == "estimate")
+
+    @property
+    def left_out(self) -> Array:
+        """Which band powers (S, B) were withheld from the map given to `estimate`, and are NaN."""
+        return np.isnan(self.mean if self.is_observed else self.expected)
+
+    @property
     def near_band_limit(self) -> Array:
-        """For each band, whether power beyond the band limit may bias an observed map's value."""
-        marked = self._group.get("near_band_limit")
-        return np.zeros(len(self.ell), bool) if marked is None else marked[()]
+        """For each band, whether power beyond the band limit may bias an observed map's value.
+
+        Such a band is `left_out` in some spectrum. Earlier releases only marked it.
+        """
+        marked = self._optional("near_band_limit")
+        return np.asarray(self.left_out.any(axis=0)) if marked is None else marked
+
+    @cached_property
+    def has_windows(self) -> bool:
+        """Whether `windows` and `expected` are known, and not the mere binning of the theory.
+
+        They are unknown for a custom estimator that states no windows.
+        """
+        if self.kind != "custom" or "has_windows" in self._group.attrs:
+            return bool(self._group.attrs.get("has_windows", True))
+        own = self.own_windows(self.spectra[0])  # earlier releases did not store the fact
+        return not np.array_equal(own, self.bands.binning(own.shape[1] - 1))
+
+    def own_windows(self, spectrum: str) -> Array:
+        """Return the response (B, lmax + 1) of a spectrum's bands to the same in the theory."""
+        row = self.position(spectrum)
+        return self._group["windows"][row, :, NINE.index(Spectrum.named(self.spectra[row]).plain)]
+
+    @property
+    def sky_fractions(self) -> dict[Field, float]:
+        """The share of each field's pixels that it uses; empty unless `is_of_the_sky`."""
+        if not self.is_of_the_sky:
+            return {}
+        fields = fields_in(named(self.spectra))
+        stored = self._group.attrs.get("sky_fractions")
+        shares = sky.read_kept_shares(self._file, fields) if stored is None else stored.tolist()
+        return dict(zip(fields, shares, strict=True))
 
     @property
     def controlled_mean(self) -> Array:
@@ -364,11 +407,6 @@ class StoredResult:
     def is_of_the_sky(self) -> bool:
         """Whether it estimates the sky from maps, and so is no null test or input spectrum."""
         return self.kind != "input" and not self.is_null_test
-
-    @property
-    def trusted_lmax(self) -> float:
-        """The multipole above which a real sky's power beyond the band limit may show."""
-        return self._file["sky"].attrs.get("trusted_lmax", np.inf)
 
     @cached_property
     def is_coupled(self) -> bool:

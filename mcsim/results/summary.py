@@ -10,18 +10,19 @@ from mcsim.errors import InputError
 from mcsim.inference.scatter import FEWEST_TO_COMPARE
 from mcsim.inference.sky_model import SCALED
 from mcsim.inference.verdicts import HOLDS_WITHIN
-from mcsim.results import assessment, checks
+from mcsim.results import assessment, checks, withheld
 from mcsim.results.display import Table
 from mcsim.results.estimator import EstimatorResult
 from mcsim.results.fit import Fit
 from mcsim.results.parameter_fits import PIXEL
+from mcsim.results.stored import NO_WINDOWS
 from mcsim.results.tables import MOST_OF_THE_WORST, by_kind, has_many, model_table
 from mcsim.wording import counted
 
 LEGEND = (
     "worst: the band furthest off for its uncertainty, with its l. correlations: the largest\n"
     "difference from the model, and (about what chance alone gives). holds: the longest range in\n"
-    f"which every band's sigma is shown to be right within {HOLDS_WITHIN:.0%}."
+    f"which every band's sigma is shown to be right within {HOLDS_WITHIN:.0%}, and where any fails."
 )
 _DETAILS = ("level_", "lattices")  # of what an estimator chose, which its title leaves out
 
@@ -59,7 +60,8 @@ def verdict_lines(verdicts: Sequence[Mapping[str, Any]]) -> str:
         note = "" if checks.as_expected(entry) else f"  [expected: {entry['expect']}]"
         note += "  [see the remark]" * ("remark" in entry and entry["verdict"] == "agrees")
         lines.append(f"  {entry['verdict']:<10} {checks.subject(entry)}{note}")
-        lines += [f"{'':13}{text}" for text in (entry.get("claim"), checks.finding(entry)) if text]
+        texts = entry.get("claim"), checks.finding(entry), entry.get("cure")
+        lines += [f"{'':13}{text}" for text in texts if text]
     return "\n".join(lines)
 
 
@@ -112,6 +114,8 @@ def model_notes(estimator: EstimatorResult, model: str) -> Iterator[str]:
 
 def fit_lines(estimator: EstimatorResult, model: str) -> Iterator[str]:
     """A line for each parameter and likelihood that was fitted under a model, or in pixels."""
+    if not estimator.has_windows:  # the fits would take the binned theory for its expectation
+        return
     for likelihood in (kind for own, kind in estimator.fit_kinds if own == model):
         try:
             fits = list(estimator.all_fits(model, likelihood).values())
@@ -123,6 +127,8 @@ def fit_lines(estimator: EstimatorResult, model: str) -> Iterator[str]:
             yield _fit_line(
                 fit, model, tested=model in (*estimator.predicted, PIXEL)
             ) + "; the simulations refute that covariance" * bool(refuted)
+        if remark := fits[0].edge_remark:
+            yield remark
         if failed := fits[0].failures:
             yield f"{failed:,} of the {likelihood} fits did not converge, and count as misses"
 
@@ -144,7 +150,9 @@ def _fit_line(fit: Fit, model: str, tested: bool) -> str:
         return f"{name} = {fit.truth:.4g}: sigma {fit.sigma:.3g} predicted"
     if len(fit.values) == 1:
         error, basis = f"± {fit.sigma:.3g}", f", with the {model} covariance" * (model != PIXEL)
-        if fit.posterior is not None:
+        if fit.on_edge[0]:
+            error = "(on the edge of its prior)"
+        elif fit.posterior is not None:
             error = "(68% of its posterior in {:.4g} to {:.4g})".format(*fit.interval())
             error += f"; r < {fit.upper_limit():.3g} at 95%" if fit.amplitude == "r" else ""
         if model != PIXEL and fit.is_far_off:
@@ -158,6 +166,8 @@ def _fit_line(fit: Fit, model: str, tested: bool) -> str:
 
 
 def sample_notes(estimator: EstimatorResult) -> Iterator[str]:
+    if not estimator.has_windows:
+        yield f"its mean is not judged: {NO_WINDOWS}"
     if buried := np.count_nonzero(estimator.buried_in_rounding()):
         yield (
             f"{counted(int(buried), 'band power')} hold only the rounding of single precision, and "
@@ -187,37 +197,45 @@ def _prediction(estimator: EstimatorResult) -> Iterator[str]:
 
 
 def _band_powers(estimator: EstimatorResult) -> Iterator[str]:
-    model = estimator.default_model
+    model = estimator.advice.model
     errors = f"errors from {model}" if model else "no model gives errors"
     yield f"{title(estimator)}: {estimator.flat_in} in µK², {errors}"
     if has_many(estimator) or estimator.is_null_test:
         yield "  its band powers are in the results, and --table F writes them as text"
     else:
         yield from _values(estimator, model)
+    bands = estimator.spectra, estimator.ell_min, estimator.ell_max
+    if lost := withheld.line(*bands, estimator.left_out):
+        yield f"  {lost}"
     if model and (remark := estimator.probe_remark(model)):
         yield f"  {model} is {remark}"
-    if not estimator.is_null_test:  # those are judged together
+    if not estimator.has_windows:
+        yield f"  it is not set against the theory: {NO_WINDOWS}"
+    elif not estimator.is_null_test:  # those are judged together
         yield from (f"  {line}" for line in consistency_lines(estimator))
     yield from (
         f"  {line}" for own in (*estimator.predicted, PIXEL) for line in fit_lines(estimator, own)
     )
-    if refutation := estimator.refutation(model):
-        yield f"  warning: {refutation}. Export with --model {MEASURED}"
+    refutations = map(estimator.refutation, estimator.predicted)
+    yield from (f"  {refutation}" for refutation in refutations if refutation)
 
 
 def _values(estimator: EstimatorResult, model: str | None) -> Iterator[str]:
-    cells = np.char.mod("%+.4e", estimator.mean)
+    cells, left_out = np.char.mod("%+.4e", estimator.mean), estimator.left_out
     if model:
-        cells = cells + np.char.mod(" ± %.1e", estimator.sigma(model))
-    spans = [
-        (f"{a}" if a == b else f"{a}-{b}") + " *" * bool(marked)
-        for a, b, marked in zip(
-            estimator.ell_min, estimator.ell_max, estimator.near_band_limit, strict=True
-        )
+        cells = np.char.add(cells, np.char.mod(" ± %.1e", estimator.sigma(model)))
+    cells = np.where(left_out, "–", cells)
+    marked = estimator.near_band_limit & ~left_out.any(axis=0)  # by an earlier release
+    rows = [
+        [
+            (f"{low}" if low == high else f"{low}-{high}") + (" *" if marked[band] else ""),
+            *cells[:, band],
+        ]
+        for band, (low, high) in enumerate(estimator.spans)
+        if not left_out[:, band].all()
     ]
-    rows = [[span, *row] for span, row in zip(spans, cells.T, strict=True)]
     yield from Table(["l", *estimator.spectra], rows).lines()
-    if estimator.near_band_limit.any():
+    if marked.any():
         yield "  * near the band limit: too high, if the map has power beyond it"
 
 

@@ -10,6 +10,7 @@ from mcsim.results import assessment
 from mcsim.results.assessment import Row, Worst
 from mcsim.results.display import Table
 from mcsim.results.tested import TestedResult
+from mcsim.results.withheld import ranges_in_words
 from mcsim.sphere.labels import SPECTRA, named
 from mcsim.wording import MOST_LISTED
 
@@ -23,6 +24,7 @@ class Words(NamedTuple):
     band: str
     correlations: str
     span: str
+    symbol: str  # of the multipole
 
 
 TERSE = Words(
@@ -30,6 +32,7 @@ TERSE = Words(
     "({:g})",
     "{:.3f} ({:.3f})",
     "l {}-{}",
+    "l",
 )
 IN_FULL = Words(
     [
@@ -42,6 +45,7 @@ IN_FULL = Words(
     "at ℓ = {:g}",
     "{:.3f}; chance gives {:.3f}",
     "for ℓ {}-{}",
+    "ℓ",
 )
 
 
@@ -63,7 +67,8 @@ def model_table(estimator: TestedResult, model: str | None, words: Words = TERSE
 
     def cells(label: str, among: list[int]) -> list[str]:
         compared = _compared(estimator, [rows[i] for i in among], words) if rows else []
-        return [label, _worst([biases[i] for i in among], words, "+"), *compared]
+        bias = _worst([biases[i] for i in among], words, "+")
+        return [label, bias if estimator.has_windows else "no windows", *compared]
 
     sets = {name: [row] for row, name in enumerate(spectra)}
     if has_many(estimator):
@@ -90,13 +95,13 @@ def _compared(estimator: TestedResult, rows: Sequence[Row], words: Words) -> lis
     ratio, error = np.mean([(row.mean_ratio, row.mean_ratio_error) for row in rows], axis=0)
     gap = max(rows, key=lambda row: row.correlation_gap)
     right, wrong = np.all([r.right for r in rows], axis=0), np.any([r.wrong for r in rows], axis=0)
-    if len(starts := estimator.ell_min[run := verdicts.longest_run(right)]):
-        holds = words.span.format(starts[0], estimator.ell_max[run][-1])
-    else:
-        holds = "nowhere" if wrong.all() else "undecided"
+    low, high, run = estimator.ell_min, estimator.ell_max, verdicts.longest_run(right)
+    holds = [words.span.format(low[run][0], high[run][-1])] if run.stop else []
+    if wrong.any():
+        holds.append(f"fails {ranges_in_words(low, high, wrong, words.symbol)}")
     return [
         f"{ratio:.4f} ± {error:.4f}",
         _worst([row.worst_ratio for row in rows], words),
         words.correlations.format(gap.correlation_gap, gap.correlation_noise),
-        holds,
+        "; ".join(holds) or "undecided",
     ]

@@ -18,7 +18,7 @@ from mcsim.results.fit import Fit
 from mcsim.results.fitting import LinearFit
 from mcsim.results.refutation import refutation
 from mcsim.results.stored import CHUNK_ROWS, StoredResult
-from mcsim.sphere.labels import named
+from mcsim.sphere.labels import Spectrum, named
 from mcsim.sphere.modes import dl_factor
 
 _MOST_READ = 10**8  # band powers of all the skies, for a fit that was not asked for
@@ -54,7 +54,11 @@ class TestedResult(StoredResult):
             return str(self._matrix(model).attrs.get("refutation", "")) if model else ""
         rows, error = [simulated.position(name) for name in self.spectra], self.own_error(model)
         scatter, mean = simulated._best_scatter(model)[rows], None
-        if self.spectra == simulated.spectra and model in simulated.chi_squared:
+        if (
+            self.spectra == simulated.spectra
+            and model in simulated.chi_squared
+            and self.has_windows
+        ):
             reduced = simulated.chi_squared[model] / self.expected.size
             own = simulated.own_error(model).of_chi_squared
             mean = ChiSquaredDeviation(reduced, own, simulated.noise_map_numbers)
@@ -176,6 +180,37 @@ class TestedResult(StoredResult):
         variance = self.variance(model)
         return np.sqrt(np.where(variance >= 0, variance, np.nan))
 
+    def comparable_sigma(self, model: str | None = None) -> Array:
+        """Return error bars (S, B) in µK² that can be compared between estimators.
+
+        A bare sigma is small if the windows are low, or favour the faint multipoles of a band, or
+        borrow from its neighbours. This one is the error of the theory's amplitude in each band,
+        times the theory's plain mean there. With the response R_bc = sum over l in c of W_bl C_l,
+        the amplitudes have the covariance R^-1 V R^-T, which no mixing of the bands changes.
+        """
+        binning = self.bands.binning(self._theory.shape[1] - 1)
+
+        def of(name: str) -> Array:
+            shape = self.shape_of_theory(name)
+            response = (self.own_windows(name) * shape) @ (binning > 0).T
+            unmixing = np.linalg.pinv(response / (binning @ shape))
+            variance = np.sum(unmixing @ self.block(name, name, model) * unmixing, axis=1)
+            return np.sqrt(np.where(variance >= 0, variance, np.nan))
+
+        return np.array([of(name) for name in self.spectra])
+
+    def shape_of_theory(self, spectrum: str) -> Array:
+        """Return sqrt(C_aa C_bb) for the spectrum ab; or a flat shape, if a band has no power."""
+        fields, lmax = sky.read_fields(self._file), self._theory.shape[1] - 1
+        first, second = (self._theory[fields.row(one, one)] for one in Spectrum.named(spectrum))
+        shape = np.sqrt((first * second).clip(0))
+        is_positive = (self.bands.binning(lmax) @ shape > 0).all()
+        return shape if is_positive else self.bands.unbinning(lmax).sum(axis=1)
+
+    @cached_property
+    def _theory(self) -> Array:
+        return sky.read_theory(self._file)
+
     def sigma_error(self) -> Array:
         """Return the relative Monte-Carlo uncertainty of the measured sigma.
 
@@ -219,7 +254,8 @@ class TestedResult(StoredResult):
         -------
         bias, uncertainty : ndarray, shape (S, B)
             (mean - expected) / sigma, and its Monte-Carlo standard error. Sigma is the measured
-            error bar of one sky. Control variates are used if the run has them.
+            error bar of one sky. Control variates are used if the run has them. Unless
+            `has_windows`, it is only the distance from the binned theory.
 
         Raises
         ------
@@ -237,6 +273,8 @@ class TestedResult(StoredResult):
         model : str, optional
             A key of `predicted`. By default the plain sample covariance is inverted, and multiplied
             by (n - p - 2) / (n - 1), where p = S B, to remove its bias (Hartlap et al. 2007).
+            That needs n independent skies. If they share noise maps, only the first sky of each
+            map is used.
 
         Returns
         -------
@@ -249,12 +287,24 @@ class TestedResult(StoredResult):
             If the covariance is not stored or not positive definite, or is measured with n <= p +
             2.
         """
-        size = len(self.spectra) * len(self.ell)
-        factor = sample_precision_factor(self.realisations, size) if model is None else 1
-        covariance = self.covariance if model is None else self._matrix(model)[()]
-        return factor * self._whitener(covariance, model).solve(np.eye(size)).reshape(
-            covariance.shape
-        )
+        size, numbers = self.expected.size, self.noise_map_numbers
+        if model is not None:
+            factor, covariance = 1.0, self._matrix(model)[()]
+        elif numbers is None:
+            factor, covariance = sample_precision_factor(self.realisations, size), self.covariance
+        else:
+            rows = np.sort(np.unique(numbers, return_index=True)[1])
+            if len(rows) <= size + 2:
+                raise InputError(
+                    f"the skies share {len(rows)} noise maps, which cannot give the inverse "
+                    f"covariance of {size} band powers. Give more than {size + 2} noise maps, "
+                    "widen the bands or name a model."
+                )
+            factor = sample_precision_factor(len(rows), size)
+            covariance = np.cov(self._group["samples"][rows].reshape(len(rows), size).T, ddof=1)
+            covariance = covariance.reshape(self.expected.shape * 2)
+        inverse = self._whitener(covariance, model).solve(np.eye(size))
+        return factor * inverse.reshape(covariance.shape)
 
     def _whitener(self, covariance: Array, model: str | None) -> Whitener:
         if whitener := Whitener.of(covariance):
@@ -330,6 +380,6 @@ class TestedResult(StoredResult):
             return None
         expected = self.expected
         chunks = self.chunks(0, min(self.realisations, _MOST_READ // expected.size))
-        offsets = [(rows - expected).reshape(len(rows), -1) @ fit.weights for rows in chunks]
+        offsets = [fit.offsets((rows - expected).reshape(len(rows), -1)) for rows in chunks]
         values = fit.truth + np.concatenate([[], *offsets])
         return Fit.linear("r", fit.truth, fit.sigma, values[1::2] if model == CORRECTED else values)

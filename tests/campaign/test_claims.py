@@ -61,8 +61,9 @@ def test_a_verdict_names_what_was_tested_and_a_matrix_that_is_no_covariance(fini
     absurd = {"absurd": np.outer(sigma, sigma) * (5 - 4 * np.eye(len(sigma)))}
     check = {"model": "absurd", "ell": [2, 2000], "tolerance": 0.3}
     results = run(table(check, check | {"quantity": "chi_squared"}, covariances=absurd), out)
-    assert outcomes(results) == ["agrees", "disagrees"]
-    for words in ("l 2-8, within 30%", "on 6,000 realisations", "no likelihood can use it"):
+    assert outcomes(results) == ["disagrees", "disagrees"]
+    assert main(["check", str(out)]) == 1
+    for words in ("l 2-8, within 30%", "is no covariance", "no likelihood can use it"):
         assert words in results.summary()
     assert "not positive definite in TT EE TE" in results.provenance["warnings"][-1]
 
@@ -144,20 +145,20 @@ def test_what_is_exported_or_fitted_with_a_refuted_model_says_so(tmp_path, capsy
     fits = found["flat"].fits
     assert fits["simulations"].sigma / fits["exact"].sigma == pytest.approx(9, rel=0.25)
     assert "refute the exact covariance" in found.summary()
-    for folder, model in [("map", []), ("simulated", ["--model", "exact"])]:
+    assert "errors from simulations" in found.summary()
+    for results in (found, simulated):
+        assert (results["flat"].advice.model, results["flat"].advice.is_refuted) == (
+            "simulations",
+            True,
+        )
+        (advised,) = (line for line in results.brief().splitlines() if "mcsim export" in line)
+        assert "--model simulations" in advised
+        export = ["export", str(results.path.parent), "--table", str(tmp_path / "t")]
         capsys.readouterr()
-        assert main(["export", str(tmp_path / folder), "--table", str(tmp_path / "t"), *model]) == 0
+        assert main([*export, "--model", "exact"]) == 0
         assert "warning: the simulations refute the exact" in capsys.readouterr().err
         assert "warning: the simulations refute" in (tmp_path / "t").read_text()
-        main(
-            [
-                "export",
-                str(tmp_path / folder),
-                "--table",
-                str(tmp_path / "t"),
-                "--model=simulations",
-            ]
-        )
+        assert main(export) == 0
         assert "refute" not in capsys.readouterr().err + (tmp_path / "t").read_text()
 
 

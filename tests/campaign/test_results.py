@@ -25,7 +25,7 @@ def out(tmp_path_factory):
 
 def test_h5py_alone_reads_the_documented_layout(out):
     with h5py.File(out / "results.h5") as file:
-        assert (file.attrs["format_version"], file.attrs["realisations"]) == (2, 4000)
+        assert (file.attrs["format_version"], file.attrs["realisations"]) == (3, 4000)
         assert file.attrs["mcsim_version"] == mcsim.__version__
         assert tomllib.loads(file.attrs["campaign"])["sky"]["lmax"] == 16
         flat = file["estimators/flat"]

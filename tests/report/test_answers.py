@@ -56,7 +56,8 @@ def test_the_best_has_the_least_error_of_r_and_the_table_gives_the_others_over_i
     wanted = (template @ np.linalg.solve(flat.block("BB", "BB", "exact"), template)) ** -0.5
     assert entries["flat"].main.sigma == pytest.approx(wanted)
     assert results.answers[2].headline == f"σ(r) = {entries['low'].main.sigma:.3g}"
-    ratios = flat.sigma()[1] / np.minimum(flat.sigma(), results["low"].sigma())[1]
+    own, low = flat.comparable_sigma()[1], results["low"].comparable_sigma()[1]
+    ratios = own / np.minimum(own, low)
     typical = np.exp(np.log(ratios).mean())
     assert entries["flat"].relative_sigma("BB") == pytest.approx((typical, ratios.max()))
     # A refuted model is not believed: its estimator is ranked by the scatter of its fits.
