@@ -1,8 +1,8 @@
 """The files and arrays that some settings name, as they are read."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 from msgspec.structs import replace
 
@@ -18,7 +18,7 @@ from mcsim.io.maps import read_template
 from mcsim.io.noise_matrix import read_noise_matrix
 from mcsim.io.noise_spectra import read_noise_spectrum
 from mcsim.io.pixel_matrices import read_dense_covariance, read_filter_matrix
-from mcsim.io.source import Reading, Source, checksum
+from mcsim.io.source import Question, Reading, Source, checksum
 from mcsim.io.spectra import read_foreground_spectra, read_spectra
 from mcsim.io.weights import read_weight_map
 from mcsim.observation.passband import Passband
@@ -34,6 +34,16 @@ class Summary:
     frames: Mapping[str, Frame | None]
     notes: list[str]
     warnings: list[str]
+
+
+def at_face_value(read: Callable[[Source], Reading], source: Source) -> Reading:
+    """Read an input as formats 1 and 2 did, with the facts that override any doubt about it."""
+    try:
+        return read(source)
+    except Question as question:
+        if (stated := source.stating(question.override)) == source:
+            raise
+    return at_face_value(read, stated)
 
 
 class Inputs:
@@ -118,7 +128,9 @@ class Inputs:
     def _reading(self, key: str) -> Reading:
         if key not in self._readings:
             with about(key):
-                self._readings[key] = self._read(key, self._sources[key])
+                read, source = partial(self._read, key), self._sources[key]
+                is_old = self.reading_version < 3
+                self._readings[key] = at_face_value(read, source) if is_old else read(source)
         return self._readings[key]
 
     def _read(self, key: str, source: Source) -> Reading:
@@ -135,7 +147,7 @@ class Inputs:
             case "beam":
                 return read_beam(source, size.lmax)
             case "bandpass":
-                return read_bandpass(source)
+                return read_bandpass(source, literal=self.reading_version < 3)
             case "matrix":
                 return read_noise_matrix(source, size.nside, literal=format_1)
             case "spectrum":

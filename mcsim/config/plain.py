@@ -1,7 +1,7 @@
 """From values that were passed in Python to the tables that a campaign file could hold."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,14 +15,15 @@ DEEPEST = 32
 
 _TEMPLATES = "estimator", "deproject"
 _LISTS_OF_FILES = {("noise", "hits"), ("mask", "source"), ("mask", "source_p"), _TEMPLATES}
-_FILE_KEYS = _LISTS_OF_FILES | {
-    ("sky", "spectra"),
+_SPECTRA = {("sky", "spectra"), ("noise", "spectrum")}
+_FILE_KEYS = {
+    *_LISTS_OF_FILES,
+    *_SPECTRA,
     ("sky", "beam"),
     ("sky", "bandpass"),
     ("sky", "maps"),
     ("noise", "matrix"),
     ("noise", "maps"),
-    ("noise", "spectrum"),
     ("noise", "covariance"),
     ("filter", "matrix"),
 }
@@ -39,12 +40,14 @@ def plain(value: Any, key: Key = ()) -> Any:
         return [plain(item, (*key, number)) for number, item in enumerate(value)]
     if isinstance(value, Mapping):
         arrays = {name: item for name, item in value.items() if is_array(item)}
-        if like in (("sky", "spectra"), ("noise", "spectrum")) and "file" not in value and arrays:
+        if like in _SPECTRA and "file" not in value and arrays:
             facts = {name: item for name, item in value.items() if name not in arrays}
             return plain({"file": list(arrays.values()), "columns": list(arrays), **facts}, key)
         if _is_covariance(key) and set(value) == {"file"}:
             return plain(value["file"], key)
         return {name: plain(item, (*key, name)) for name, item in value.items() if item is not None}
+    if like[:2] in _SPECTRA and _names_a_file(key) and isinstance(value, list | tuple):
+        value = _with_zeros_for_none(value)
     if is_array(value) and _names_a_file(key):
         return PythonObject.of_array(value)
     if isinstance(value, np.ndarray) and getattr(value, "unit", None) is not None:
@@ -67,6 +70,14 @@ def plain(value: Any, key: Key = ()) -> Any:
             )
         return PythonObject.of_function(value)
     return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _with_zeros_for_none(spectra: Sequence[Any]) -> list[Any]:
+    """Return a list of spectra with zeros in the place of None, which healpy allows."""
+    example = next((row for row in spectra if hasattr(row, "shape")), None)
+    if example is None:
+        return list(spectra)
+    return [np.zeros_like(example) if row is None else row for row in spectra]
 
 
 def _dotted(key: Key) -> str:

@@ -28,6 +28,13 @@ def apparent_form(tt: Array) -> str | None:
     return "Dl" if abs(slope) < 0.7 else "Cl" if slope < -1.2 else None
 
 
+def apparent_form_of_ee(ee: Array) -> str | None:
+    """The form in which EE in µK² is near Planck's, if it is far from it in the other."""
+    sizes = {"Cl": ee, "Dl": ee / to_dl(len(ee) - 1)}
+    near = [form for form, cl in sizes.items() if 1 / _FITS < _size(cl, EE, 200) < _FITS]
+    return near[0] if len(near) == 1 else None
+
+
 def fitting_unit(cl: Array, spectrum: Spectrum) -> str | None:
     """The unit in which this C_l is nearest to Planck's, if it is near in any."""
     ratios = {unit: _size(cl, spectrum) * to_microkelvin(unit, 2) for unit in UNITS}
@@ -42,12 +49,6 @@ def far_off(cl: Array) -> list[str]:
     return phrases + [f"BB is {bb:.2g} times Planck's EE"] * (bb > _FAR_OFF)
 
 
-def starts_at_quadrupole(cl: Array) -> bool:
-    """Whether the first three entries fall as the CMB's C_l does from l = 2."""
-    steps = cl[:2] / cl[1:3] if len(cl) > 2 and (cl[:3] > 0).all() else np.zeros(1)
-    return bool(((steps > 1.3) & (steps < 2.6)).all())
-
-
 def recognise(columns: Array) -> tuple[list[str], str, str] | None:
     """The names, form and unit that fit columns (column, l), of which the first must be TT.
 
@@ -56,28 +57,29 @@ def recognise(columns: Array) -> tuple[list[str], str, str] | None:
     form = apparent_form(columns[0])
     cl = columns / (to_dl(columns.shape[1] - 1) if form == "Dl" else 1)
     unit = fitting_unit(cl[0], TT)
-    if not (form and unit and _has_shape_of_tt(cl[0])):
+    if not (form and unit and has_shape_of(cl[0], TT)):
         return None
     names = [TT.name]
     for column in cl[1:] * to_microkelvin(unit, 2):
         fits = [one for one in (EE, TE) if 1 / _FITS < _size(column, one) < _FITS]
         fits += [BB] * bool(EE.name in names and 0 <= _size(column, EE) < _FITS)
-        allowed = [one.name for one in fits if not (one.is_auto and (column[2:] < 0).any())]
+        is_negative = (column[2 : _LAST_ELL + 1] < 0).any()
+        allowed = [one.name for one in fits if not (one.is_auto and is_negative)]
         names.append(next((name for name in allowed if name not in names), "-"))
     return names, form, unit
 
 
-def _has_shape_of_tt(cl: Array) -> bool:
-    """Whether C_l follows Planck's TT within cosmic variance, as EE in another unit does not."""
-    low, high = np.quantile(_ratios(cl, TT), [0.2, 0.8])
+def has_shape_of(cl: Array, spectrum: Spectrum) -> bool:
+    """Whether C_l follows that spectrum of Planck's within cosmic variance, in any unit."""
+    low, high = np.quantile(_ratios(cl, spectrum), [0.2, 0.8])
     return bool(high < 3 * low)
 
 
-def _size(cl: Array, spectrum: Spectrum) -> float:
+def _size(cl: Array, spectrum: Spectrum, last: int = _LAST_ELL) -> float:
     """The median at low l of C_l over that spectrum of Planck's; NaN if there is none."""
-    return float(np.median(_ratios(cl, spectrum))) if len(cl) > 2 else np.nan
+    return float(np.median(_ratios(cl, spectrum, last))) if len(cl) > 2 else np.nan
 
 
-def _ratios(cl: Array, spectrum: Spectrum) -> Array:
-    lmax = min(len(cl) - 1, _LAST_ELL)
+def _ratios(cl: Array, spectrum: Spectrum, last: int = _LAST_ELL) -> Array:
+    lmax = min(len(cl) - 1, last)
     return cl[2 : lmax + 1] / theory.scalar_spectra("planck2018", lmax)[TEB.row(*spectrum), 2:]

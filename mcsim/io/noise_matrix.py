@@ -17,17 +17,20 @@ from mcsim.io.healpix import (
     refine,
 )
 from mcsim.io.objects import PythonObject
-from mcsim.io.source import Reading, Source, Unsettled, cure, reading
+from mcsim.io.source import Reading, Source, Unsettled, reading
 from mcsim.io.stokes_columns import (
     POLARISED_FACTS,
     conversion_of,
-    doubts_about_size,
     matching,
+    units_of,
 )
+from mcsim.io.weights import doubts_about_map
 from mcsim.sphere.labels import STOKES
 
 _MATRIX_ENTRIES = ("II", "IQ", "IU", "QQ", "QU", "UU")
 _ENTRIES_BY_COUNT = {3: ("II", "QQ", "UU"), 6: _MATRIX_ENTRIES}
+_INVERSE = re.compile(r"(?<![a-z])(?:inv|ivar|icov)|inv(?![a-z])")
+_PLAUSIBLE_SIGMA = 1e-3, 1e4  # in µK
 _SINGULAR = 1e-5  # the determinant of a correlation matrix that single precision cannot invert
 
 
@@ -60,20 +63,39 @@ def read_noise_matrix(source: Source, nside: int, *, literal: bool = False) -> R
             raise InputError("has no observed pixel; check the file, or choose another `field`")
         total /= np.where(count > 0, count**2, np.nan)
         matrix = refine(total, coarse, nside) * (nside // coarse) ** 2
+        doubts = doubts_about_map(file, fields[-1], total[-1])
+        variance = float(np.nanmedian(matrix[[0, 3, 5]].max(axis=0)))
+        doubts += doubts_about_noise(source, variance, units_of(file, fields)[0])
     parts = [f"{' '.join(entries)} from columns {labels(file.names, fields)}", *layout, *conversion]
     lost = "unseen, zero or singular, and the rest inverted" if source.inverse else "unseen or zero"
     parts.append(f"{np.isnan(matrix[0]).sum()} pixels {lost}")
-    sigma = np.sqrt(np.nanmedian(matrix[[0, 3, 5]].max(axis=0)))
-    doubts = doubts_about_noise(source, sigma)
     return Reading(matrix, "; ".join(parts), doubts, file.frame)
 
 
-def doubts_about_noise(source: Source, sigma: float) -> tuple[str, ...]:
-    """Warnings about a covariance whose typical pixel has this sigma, in µK."""
-    if source.inverse is None and re.search(r"(?<![a-z])inv|inv(?![a-z])", Path(source.file).name):
-        advice = cure({"inverse": True})
-        return (f"{source.file}: is read as a covariance. If it is the inverse of one, {advice}",)
-    return doubts_about_size(source, sigma, (1e-3, 1e4), "uK^2")
+def doubts_about_noise(source: Source, variance: float, unit: str) -> tuple[str, ...]:
+    """Ask whether a covariance is its inverse, or in another unit, if its name or size says so.
+
+    `variance` is that of a typical pixel in µK², and `unit` the one that the file is read in. A
+    size that is implausible in a unit that the user states gives only a warning.
+    """
+    if source.inverse is None and _INVERSE.search(Path(source.file).name.lower()):
+        raise Unsettled(
+            "is named as the inverse of a covariance is. For the covariance itself, state "
+            "inverse = false. If it is the inverse",
+            {"inverse": False},
+            inverse=True,
+        )
+    low, high = _PLAUSIBLE_SIGMA
+    if low <= variance**0.5 <= high:
+        return ()
+    doubt = f"in {unit} a typical pixel's noise is {variance**0.5:.3g} uK, which is implausible"
+    if source.units is not None:
+        return (f"{source.file}: {doubt}. Check its `units` and `inverse`",)
+    raise Unsettled(
+        f'{doubt}. Beside `file`, state units = "uK^2", "mK^2" or "K^2", and inverse = true if it '
+        "is the inverse of a covariance",
+        {"units": unit},
+    )
 
 
 def _inverted(entries: Array) -> Array:

@@ -13,9 +13,10 @@ from mcsim.io.files import file_format, require_memory
 from mcsim.io.fits import candidate_hdus, which_hdu
 from mcsim.io.noise_matrix import doubts_about_noise
 from mcsim.io.numpy_files import read_npy, read_sparse
-from mcsim.io.source import Reading, Source, reading
+from mcsim.io.source import Reading, Source, Unsettled, reading
 from mcsim.io.stokes_columns import covariance_unit
 from mcsim.io.units import is_stated, to_microkelvin
+from mcsim.io.weights import doubts_about_ordering
 from mcsim.sphere import grid
 from mcsim.sphere.labels import STOKES
 
@@ -41,12 +42,13 @@ def read_dense_covariance(source: Source, nside: int) -> Reading:
         matrix *= scale * signs
         matrix *= signs[:, None]
         _require_symmetric(matrix)
-    variances = matrix.diagonal()[matrix.diagonal() > 0] ** (-1 if source.inverse else 1)
+        _require_ordering(source, header, matrix.diagonal(), stokes)
+        variances = matrix.diagonal()[matrix.diagonal() > 0] ** (-1 if source.inverse else 1)
+        doubts = doubts_about_noise(source, float(np.median(variances)), unit)
     what = "the inverse of a covariance" if source.inverse else "a covariance"
     parts = [f"{what} of {', '.join(stokes)} in {unit}", *layout]
     parts += [f"{len(matrix) - len(variances)} rows are zero"] * (len(variances) < len(matrix))
     parts += ["it adds no noise to T"] * ("T" not in stokes)
-    doubts = doubts_about_noise(source, float(np.median(variances)) ** 0.5)
     return Reading(matrix, "; ".join(parts), doubts, source.frame)
 
 
@@ -87,6 +89,7 @@ def read_filter_matrix(source: Source, nside: int) -> Reading:
         matrix.sum_duplicates()
         if not matrix.nnz:
             raise InputError("is zero, and would leave nothing of the maps; check the file")
+        _require_ordering(source, {}, matrix.diagonal(), stokes)
     parts = [f"{matrix.nnz:,} entries, on {', '.join(stokes)}", *layout]
     parts += ["T is left as it is"] * ("T" not in stokes)
     return Reading(matrix, "; ".join(parts), frame=source.frame)
@@ -123,6 +126,23 @@ def _stokes(shape: tuple[int, ...], nside: int) -> str:
         f"has the shape {shape}, but at nside {nside} it must be {3 * pixels} square for T, Q and "
         f"U, or {2 * pixels} for Q and U. {cure}"
     )
+
+
+def _require_ordering(
+    source: Source, header: dict[str, object], diagonal: Array, stokes: str
+) -> None:
+    """Ask for the `ordering` of a file that has none, or of a matrix whose diagonal belies it."""
+    if source.ordering:
+        return
+    stated = "RING" if source.is_array else str(header.get("ORDERING", "")).strip().upper()
+    if stated == "RING":
+        doubts_about_ordering(source, diagonal.reshape(len(stokes), -1)[-1])
+    elif not stated.startswith("NEST"):
+        raise Unsettled(
+            "does not say whether its pixels are RING or NESTED. Beside `file`, state "
+            'ordering = "ring" or ordering = "nested"',
+            {"ordering": "ring"},
+        )
 
 
 def _to_ring_and_cosmo(

@@ -3,11 +3,11 @@
 import hashlib
 import json
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
 import msgspec
 
@@ -36,7 +36,17 @@ class Source(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defau
     inverse: bool | None = None
     deconvolved: bool | None = None
     premasked: bool | None = None
-    band_limited: bool | None = None  # a map that was synthesised up to sky.lmax
+    band_limited: bool | None = None  # a map synthesised up to sky.lmax; spectra that end in zeros
+    first_ell: Annotated[int, msgspec.Meta(ge=0)] | None = None  # of a table with no column of l
+    normalise: bool | None = None  # whether a beam is to be divided by its value at l = 0
+    squared: bool | None = None  # whether a beam's table holds the square of B_l
+    range_ghz: tuple[float, float] | None = None  # the rows of a bandpass that are kept
+    response: Literal["intensity", "rayleigh_jeans"] | None = None  # what a bandpass responds to
+
+    def stating(self, facts: Mapping[str, object]) -> "Source":
+        """Return the same file with these facts stated too."""
+        frozen = {key: tuple(v) if isinstance(v, list) else v for key, v in facts.items()}
+        return msgspec.structs.replace(self, **frozen)
 
     @property
     def is_array(self) -> bool:
@@ -69,11 +79,29 @@ class Reading:
 
 
 class Unsettled(InputError):
-    """A doubt that the user can settle; the keywords are the facts to state, with examples."""
+    """A doubt that the user can settle. The keywords are the facts to state, if the file shows any.
 
-    def __init__(self, cause: str, **examples: object) -> None:
+    The `override` holds the facts under which the file is taken at face value.
+    """
+
+    def __init__(
+        self, cause: str, override: Mapping[str, object] | None = None, /, **examples: object
+    ) -> None:
         super().__init__(cause)
-        self.examples = examples
+        self.override, self.examples = override or {}, examples
+
+    @property
+    def cause(self) -> str:
+        """The doubt, without the condition that leads to its cure."""
+        return str(self).partition(". If ")[0]
+
+
+class Question(InputError):
+    """A doubt as the user is told it, with its cure."""
+
+    def __init__(self, message: str, override: Mapping[str, object] | None = None) -> None:
+        super().__init__(message)
+        self.override = override or {}
 
 
 def checksum(path: str) -> str:
@@ -103,18 +131,23 @@ def reading(source: Source, kind: str, *facts: str, flags: bool = False) -> Iter
             yield
         except Unsettled as doubt:
             joint = "," if ". If " in str(doubt) else ";"
-            raise InputError(f"{doubt}{joint} {cure(doubt.examples, flags=flags)}") from None
+            offer = f"{joint} {cure(doubt.examples, flags=flags)}" if doubt.examples else ""
+            raise Question(f"{doubt}{offer}", doubt.override) from None
+
+
+def as_keys(facts: Mapping[str, object]) -> str:
+    """Return facts as they are typed in a campaign file."""
+    return ", ".join(f"{key} = {json.dumps(value)}" for key, value in facts.items())
 
 
 def cure(examples: dict[str, object], *, flags: bool = False) -> str:
     """How to state some facts about a file."""
-    keys = ", ".join(f"{key} = {json.dumps(value)}" for key, value in examples.items())
     options = " ".join(
         f"--{key} {','.join(map(str, value)) if isinstance(value, list) else value}"
         for key, value in examples.items()
         if flags and key in _FLAGS
     )
-    text = f"state it beside `file`, for example {keys}"
+    text = f"state it beside `file`, for example {as_keys(examples)}"
     return f"{text} (for mcsim estimate: {options})" if options else text
 
 
@@ -123,7 +156,8 @@ def _naming(path: str | Path) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        error.args = (f"{path}: {error}",)
+        raise
     except MemoryError:
         raise InputError(f"{path}: does not fit in memory; use a smaller file") from None
     except (OSError, EOFError, zlib.error) as error:

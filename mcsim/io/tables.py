@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from mcsim.errors import InputError
 from mcsim.io.files import file_format
 from mcsim.io.fits import candidate_hdus, stated_nside, which_hdu
 from mcsim.io.numpy_files import read_columns, read_npy
-from mcsim.io.source import Source, Unsettled
+from mcsim.io.source import Reading, Source, Unsettled, as_keys
 from mcsim.io.text import TextTable, is_comment, parse_number, read_text_table, split_cells
 from mcsim.io.units import plain_spelling
 from mcsim.sphere.labels import TEB
@@ -22,7 +23,7 @@ _MULTIPOLE_NAMES = ("l", "ell", "ells", "ls", "el", "multipole", "multipoles", "
 # WMAP's tables have a legend in place of names: "Column 2 = TT power spectrum".
 _LEGEND_ENTRY = re.compile(r"column (\d{1,3}) ?[=:](.*)", re.I)
 _LEGEND_SUBJECT = re.compile(r"multipole|\b[TEB]{2}(?= power spectrum)|beam(?= transfer)")
-_SPECTRUM_NAME = re.compile(r"(?:[cd](?:ell|l)?)?[tebp]{2}")
+_SPECTRUM_NAME = re.compile(r"(?:[cd](?:ell|l)?)?(?:[tebpkd]{2}|phiphi|[te]phi)")
 _FIRST_NAME = re.compile(r"(?:l|ells?|multipole|f|nu|freq[a-z]*)(?:[a-z]?hz)?|ghz")
 _BRACKETED = re.compile(r"\[[^\[\]]*\]|\([^()]*\)")
 _NAME_AND_UNIT = re.compile(rf"[^\s(\[]+(?:\s*(?:{_BRACKETED.pattern}))?")
@@ -38,6 +39,7 @@ class Table:
     preamble: str = ""
     line_numbers: Array | None = None
     units: tuple[str, ...] = ()
+    first_ell: int | None = None  # as the user states it
 
     @property
     def keys(self) -> list[str]:
@@ -97,7 +99,9 @@ class Table:
 
     def _multipoles(self) -> Array:
         if self.multipole_column is None:
-            return np.arange(self.columns.shape[1], dtype=float)
+            return np.arange(self.columns.shape[1], dtype=float) + (self.first_ell or 0)
+        if self.first_ell is not None:
+            raise InputError("has a column of l, so `first_ell` does not apply; remove it")
         ell = self.columns[self.multipole_column]
         with np.errstate(all="ignore"):
             whole = (ell >= 0) & (np.abs(ell - ell.round()) < 1e-6)
@@ -108,6 +112,13 @@ class Table:
                 "whole l, not bands, and check `columns`"
             )
         return ell.round()
+
+    @property
+    def remarks(self) -> list[str]:
+        """Words on how its rows were numbered, if it has no column of l."""
+        if self.multipole_column is not None:
+            return []
+        return [f"rows taken as l = {self.first_multipole}, {self.first_multipole + 1}, ..."]
 
     def where(self, row: int) -> str:
         """Return " (line 7)" for a row of a text file, and nothing for other tables."""
@@ -140,38 +151,76 @@ def read_table(source: Source) -> Table:
         table = _from_array("npy", read_npy(source))
     else:
         table = _from_text(source.file)
-    if source.columns is None:
-        return table
-    if len(source.columns) != len(table.names):
-        raise Unsettled(
+    return _as_stated(table, source)
+
+
+def interpret(source: Source, read: Callable[[Source, Table], Reading]) -> Reading:
+    """Read a table with `read`. Any facts that a refusal offers have been tried, and work."""
+    table = read_table(source)
+
+    def attempt(source: Source, offered: set[str]) -> Reading:
+        try:
+            return read(source, _as_stated(table, source))
+        except Unsettled as doubt:
+            if not doubt.examples:
+                raise
+            if doubt.examples.keys() <= offered:
+                raise Unsettled(doubt.cause, doubt.override) from None
+            try:
+                attempt(source.stating(doubt.examples), offered | doubt.examples.keys())
+            except InputError as fault:
+                raise _joined(doubt, fault) from None
+            raise
+
+    return attempt(source, set())
+
+
+def _joined(doubt: Unsettled, fault: InputError) -> Unsettled:
+    """Return one refusal for a doubt and for the fault that remains once its offer is taken."""
+    if isinstance(fault, Unsettled) and fault.examples:
+        examples = doubt.examples | fault.examples
+        return Unsettled(f"{doubt.cause}. A further doubt: {fault}", doubt.override, **examples)
+    return Unsettled(
+        f"{doubt.cause}. With {as_keys(doubt.examples)} beside `file`, this would remain: {fault}",
+        doubt.override,
+    )
+
+
+def _as_stated(table: Table, source: Source) -> Table:
+    if source.columns is not None and len(source.columns) != len(table.names):
+        raise InputError(
             f"has {len(table.names)} columns but `columns` names {len(source.columns)}. "
-            'Every column needs a name, or "-" to skip it',
-            columns=[*source.columns, *["-"] * len(table.names)][: len(table.names)],
+            'Give every column a name, or "-" to skip it'
         )
-    return replace(table, names=list(source.columns))
+    return replace(table, names=list(source.columns or table.names), first_ell=source.first_ell)
 
 
 def with_header(table: Table) -> Table:
-    """Name the columns of a text table by the last line above its rows, if that fits them.
-
-    Raises InputError if that line is a spoilt row. In a table that may start anywhere, its loss
-    would not otherwise show.
-    """
-    lines = [(n, line.strip()) for n, line in enumerate(table.preamble.split("\n"), start=1)]
-    lines = [(number, line) for number, line in lines if line.strip(",;| \t")]
-    for number, line in [(n, line) for n, line in lines if not is_comment(line)][-1:]:
-        if _is_spoilt_row(line, len(table.names)):
-            raise InputError(
-                f"line {number} is not a row of numbers ({line[:40]!r}); mend it, or put # and a "
-                "space before it"
-            )
-    if any(table.names) or not lines:
+    """Name the columns of a text table by the last line above its rows, if that fits them."""
+    require_sound_first_row(table)
+    if any(table.names):
         return table
-    line = lines[-1][1].lstrip("#%! ")
+    line = _last_line_above(table)[1].lstrip("#%! ")
     for cells in (split_cells(line), re.split(r"[,\t]|\s{2,}", line), _NAME_AND_UNIT.findall(line)):
         if len(names := [cell.strip() for cell in cells if cell.strip()]) == len(table.names):
             return replace(table, names=names)
     return table
+
+
+def require_sound_first_row(table: Table) -> None:
+    """Refuse a spoilt first row. It passes for a title, and a table may start anywhere."""
+    number, line = _last_line_above(table)
+    if line and not is_comment(line) and _is_spoilt_row(line, len(table.names)):
+        raise InputError(
+            f"line {number} is not a row of numbers ({line[:40]!r}); mend it, or put # and a "
+            "space before it"
+        )
+
+
+def _last_line_above(table: Table) -> tuple[int, str]:
+    """Return the number and the text of the last line above a table's rows that is not empty."""
+    lines = enumerate(table.preamble.split("\n"), start=1)
+    return max(((n, line.strip()) for n, line in lines if line.strip(",;| \t")), default=(0, ""))
 
 
 def _is_spoilt_row(line: str, width: int) -> bool:

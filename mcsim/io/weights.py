@@ -5,8 +5,8 @@ import numpy as np
 from mcsim.arrays import Array
 from mcsim.errors import InputError
 from mcsim.io.fields import labels, stated_fields, which_field
-from mcsim.io.healpix import LARGEST_VALUE, LAYOUT_FACTS, coarser, open_map, refine
-from mcsim.io.source import Reading, Source, cure, reading
+from mcsim.io.healpix import LARGEST_VALUE, LAYOUT_FACTS, MapFile, coarser, open_map, refine
+from mcsim.io.source import Reading, Source, Unsettled, cure, reading
 from mcsim.sphere.ordering import looks_nested
 
 # A mask may have any scale, so only what UNSEEN times UNSEEN leaves is too large for a weight.
@@ -46,16 +46,39 @@ def read_weight_map(source: Source, nside: int | None = None, *, literal: bool =
         total /= (file.nside // coarse) ** 2
         # Negative weights show how far the rounding reaches.
         rounded = [] if literal else _to_zero(total, max(_DOUBLE_ROUNDING * highest, -2 * lowest))
+        doubts = doubts_about_map(file, fields[0], total)
         weights = refine(total, coarse, nside)
     parts = [f"weights from column {labels(file.names, fields[:1])}", *layout, *rounded]
     parts.append(f"{np.mean(weights > 0):.1%} of the sky above zero, any other pixel masked")
-    doubts = []
-    if coarse == file.nside and not file.nested and looks_nested(total):
-        doubts.append(
-            f"{source.file}: is read as RING, but is far smoother as NESTED. If it is that, "
-            f"{cure({'ordering': 'nested'})}"
-        )
-    return Reading(weights, "; ".join(parts), tuple(doubts), file.frame)
+    return Reading(weights, "; ".join(parts), doubts, file.frame)
+
+
+def doubts_about_ordering(source: Source, values: Array) -> tuple[str, ...]:
+    """Ask for `ordering` if a map that was read as RING is far smoother as NESTED.
+
+    If the user has stated the ordering, return a warning instead.
+    """
+    if not looks_nested(np.nan_to_num(values)):
+        return ()
+    doubt = "is read as RING, but is far smoother as NESTED"
+    if source.ordering:
+        return (f"{source.file}: {doubt}. If it is that, {cure({'ordering': 'nested'})}",)
+    raise Unsettled(
+        f'{doubt}. To keep that reading, state ordering = "ring". If it is NESTED',
+        {"ordering": "ring"},
+        ordering="nested",
+    )
+
+
+def doubts_about_map(file: MapFile, field: int, regridded: Array) -> tuple[str, ...]:
+    """Test the ordering of a map on its own grid. A finer file is too large to hold for that."""
+    is_whole = len(regridded) == 12 * file.nside**2
+    if file.nested or not (is_whole or file.source.is_array):
+        return ()
+    if is_whole:
+        return doubts_about_ordering(file.source, regridded)
+    pieces = [values[0] for _, values in file.pieces([field], file.nside)]
+    return doubts_about_ordering(file.source, np.concatenate(pieces))
 
 
 def _to_zero(weights: Array, rounding: float) -> list[str]:

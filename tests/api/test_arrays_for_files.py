@@ -62,20 +62,10 @@ def test_an_array_may_come_in_other_forms(key, form):
     np.testing.assert_allclose(found.simulate(0), wanted.simulate(0), rtol=1e-9)
 
 
-def test_d_l_given_for_c_l_gets_a_warning_whose_cure_works():
-    dl = MODEL.theory * np.arange(17) * np.arange(1, 18) / (2 * np.pi)
-    with pytest.warns(UserWarning, match='has the shape of Dl.*form = "Dl"'):
-        mcsim.Observation(nside=8, spectra=dl)
-    cured = mcsim.Observation(nside=8, spectra={"file": dl, "form": "Dl"})
-    np.testing.assert_allclose(cured.theory, MODEL.theory)
-
-
-def test_spectra_in_healpys_order_are_not_taken_in_silence():
-    tt, ee, bb, te = MODEL.theory[:4]
-    with pytest.warns(UserWarning, match="as if they were swapped.*healpy"):
-        mcsim.Observation(nside=8, spectra=[tt, ee, bb, te, 1e-4 * ee, 1e-4 * te])
-    with pytest.raises(mcsim.InputError, match=r"EB\^2 exceeds.*healpy"):
-        mcsim.Observation(nside=8, spectra=[tt, ee, bb, te, 0.1 * ee, 0.1 * te])
+def test_none_among_spectra_is_zero():
+    tt, ee, _, te = MODEL.theory[:4]
+    sky = mcsim.Observation(nside=8, spectra=[tt, ee, None, te])
+    assert np.array_equal(sky.theory[:4], [tt, ee, 0 * tt, te])
 
 
 def test_a_campaign_of_arrays_resumes_with_the_same_numbers_only_and_reduces_with_none(tmp_path):

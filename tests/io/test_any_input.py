@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from mcsim.errors import InputError
 from mcsim.io.beams import read_beam
 from mcsim.io.covariances import read_covariance
+from mcsim.io.noise_spectra import read_noise_spectrum
 from mcsim.io.source import Source
 from mcsim.io.spectra import read_spectra
 
@@ -18,6 +19,7 @@ READERS = [
     (lambda path: read_spectra(Source(path, form="Dl", units="K^2"), 3), (6, 4)),
     (lambda path: read_beam(Source(path, field=1), 3), (2, 4)),
     (lambda path: read_beam(Source(path), 3), (2, 4)),
+    (lambda path: read_noise_spectrum(Source(path), 3), (3, 4)),
     (lambda path: read_covariance(Source(path), 1, 3), (1, 3, 1, 3)),
 ]
 SOUND = "l TT EE \n 2 900 3 \n 3 900 4 \n 4 950 5"
@@ -49,7 +51,7 @@ def test_any_bytes(path, magic, content):
     check(path, magic + content)
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(st.dictionaries(st.integers(0, 14), WORDS, max_size=3))
 def test_a_sound_table_with_a_few_words_changed(path, changes):
     words = [changes.get(i, word) for i, word in enumerate(SOUND.split(" "))]

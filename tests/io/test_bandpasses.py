@@ -3,13 +3,15 @@ import pytest
 from astropy.io import fits
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from scipy.integrate import quad
 
 from mcsim.errors import InputError
 from mcsim.io.bandpasses import read_bandpass
+from mcsim.io.objects import PythonObject
 from mcsim.io.source import Source
 from mcsim.observation.passband import Passband
 
-GHZ, SHAPE = np.array([80.0, 90, 100, 110]), np.array([0.2, 1, 0.8, 0.1])
+GHZ, SHAPE = np.array([80.0, 81, 82, 83]), np.array([0.2, 1, 0.8, 0.1])
 
 
 def read(tmp_path, columns, header="", **facts):
@@ -35,14 +37,55 @@ def test_the_forms_in_which_it_comes(columns, header, facts, tmp_path):
 
 
 def test_a_spoilt_first_row_is_not_taken_for_a_header(tmp_path):
-    (tmp_path / "band.csv").write_text("gain,GHz\n1,90\n0.8,100\n")
+    (tmp_path / "band.csv").write_text("gain,GHz\n1,90\n0.8,90.1\n")
     assert read_bandpass(Source(str(tmp_path / "band.csv"))).values.tolist() == [
-        [90, 100],
+        [90, 90.1],
         [1, 0.8],
     ]
-    (tmp_path / "band.csv").write_text("GHz,gain\nn/a,0.25\n90,1\n100,0.8\n")
-    with pytest.raises(InputError, match=r"'n/a,0\.25' is not a row of numbers"):
-        read_bandpass(Source(str(tmp_path / "band.csv")))
+    for row in ("n/a,0.25", "#REF!,1", "#N/A,#N/A", "about 80,1", "80 GHz,1", "80,#VALUE!"):
+        (tmp_path / "band.csv").write_text(f"GHz,gain\n{row}\n90,1\n100,0.8\n")
+        with pytest.raises(InputError, match="line 2"):
+            read_bandpass(Source(str(tmp_path / "band.csv")))
+
+
+@pytest.mark.parametrize(
+    ("ghz", "shape"),
+    [
+        ([195, 255], [1, 1]),
+        ([195, 195, 255, 255], [0, 1, 1, 0]),
+        ([300, 255, 255, 195, 195, 0], [0, 0, 1, 1, 0, 0]),
+        ([20, 27, 35], [0, 1, 0]),
+    ],
+)
+@pytest.mark.parametrize(("response", "power"), [("intensity", 2), ("rayleigh_jeans", 0)])
+def test_a_few_corners_give_the_integral_over_the_band(ghz, shape, response, power, tmp_path):
+    band = Passband(*read(tmp_path, [ghz, shape], response=response).values)
+    corners = np.array([ghz, shape])[:, :: 1 if ghz[0] < ghz[-1] else -1]
+
+    def integral(index):
+        def weighted(nu):
+            return np.interp(nu, *corners) * nu ** (power + index)
+
+        return quad(weighted, min(ghz), max(ghz), points=ghz)[0]
+
+    for index in (-3, 1.6):
+        wanted = integral(index) / integral(0)
+        assert band.mean(lambda nu, n=index: nu**n) == pytest.approx(wanted, rel=1e-4)
+
+
+def test_two_edges_in_an_array_may_lie_along_either_axis():
+    edges = np.array([[195, 1], [255, 1]])
+    first, second = (read_bandpass(Source(PythonObject.of_array(a))) for a in (edges, edges.T))
+    assert first.digest == second.digest
+    assert first.values[0, [0, -1]].tolist() == [195, 255]
+
+
+@pytest.mark.parametrize("centre", [27, 150, 545])
+def test_a_smooth_band_with_its_errors_and_faint_wings_is_left_as_it_is(centre, tmp_path):
+    ghz = centre * np.arange(0.3, 2, 0.04)
+    shape = np.exp(-(((ghz / centre - 1.02) / 0.15) ** 2)) + 1e-5 * np.cos(ghz)
+    reading = read(tmp_path, [ghz, shape, 0.01 + 0.02 * shape])
+    assert np.array_equal(reading.values, [ghz, shape / shape.max()])
 
 
 def test_a_fits_table_states_its_own_unit(tmp_path):
@@ -68,7 +111,7 @@ def test_plancks_own_file_has_its_published_centre(public_data):
         ([GHZ - 85, SHAPE], "", "the negative frequency -5"),
         ([SHAPE, GHZ], "", r"do not steadily rise or fall.* field = \[1, 0\]"),
         ([GHZ, 10 * np.log10(SHAPE)], "", "not its dB"),
-        ([GHZ, [1, 2, np.nan, 1]], "", "not finite"),
+        ([GHZ, [1, 2, np.nan, 1]], "", r"no finite number \(line 3\)"),
         ([300 / GHZ, SHAPE], "wavelength (mm)", "in which unit"),
         ([GHZ / 30, SHAPE], "wavenumber", 'units = "1/cm"'),
         ([GHZ], "", "has one column"),

@@ -59,18 +59,22 @@ def test_one_of_several_tables(tmp_path):
         read_beam(Source(path), 30)
 
 
-def test_an_unnormalised_beam_is_kept_with_a_warning(read):
-    reading = read([ELL, 50 * T])
-    assert reading.values[0, 0] == 50
-    assert "not near 1" in reading.warnings[0]
+def test_a_beam_may_be_kept_as_it_is_or_read_to_its_end(read):
+    assert_allclose(read([ELL, 50 * T], lmax=None, normalise=False).values, [50 * T] * 2)
+
+
+def test_a_wide_beam_from_l_2_counts_as_normalised(read):
+    wide = hp.gauss_beam(0.7, 30)
+    assert wide[2] < 0.8
+    assert_allclose(read([ELL[2:], wide[2:]]).values[0, 2:], wide[2:21])
 
 
 @pytest.mark.parametrize(
     ("columns", "facts", "message"),
     [
-        ([ELL, T, P], {}, r'columns = \["ell", "T", "P"\]'),
+        ([ELL, T, P], {}, r"field = \[1, 2\]"),
         ([T[2:]], {}, "no column of l"),
-        ([T, P], {}, r'columns = \["T", "P"\]'),
+        ([T, P], {}, r"field = \[0, 1\]"),
         ([ELL + 0.5, P], {}, "not a multipole"),
         ([ELL, T], {"lmax": 31}, "ends at l = 30"),
         ([ELL, T], {"field": 0}, "picks the column of l"),

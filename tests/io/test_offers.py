@@ -85,15 +85,6 @@ def test_healpys_beam_saved_as_text(polarised, tmp_path):
     assert_allclose(read_beam(Source(str(tmp_path / "b.txt")), 40).values, wanted)
 
 
-@pytest.mark.parametrize(
-    ("spectra", "doubt"),
-    [(CL[:4, 2:], "look like l = 2"), (CL[[0, 3, 1, 2]], "EE is"), ({"EE": DL["EE"]}, "EE is")],
-)
-def test_slips_in_an_array_get_a_warning(spectra, doubt):
-    with pytest.warns(UserWarning, match=doubt):
-        mcsim.Observation(nside=16, lmax=20, spectra=spectra)
-
-
 @pytest.mark.parametrize("row", ['{},"1,040.5"', "{};1.040,5", "{} 1,040.5"])
 def test_thousands_separators(row, tmp_path):
     (tmp_path / "t.csv").write_text("\n".join(["ell,Dl_TT", *map(row.format, range(2, 9))]))

@@ -104,12 +104,11 @@ def test_missing_columns_are_zero_and_said_so(read):
     ("text", "facts", "warning"),
     [
         (CAMB + rows(), {"form": "Cl"}, 'form = "Dl"'),
-        ("l Dl_TT\n" + rows("TT", 1 / TO_DL), {}, 'form = "Cl"'),
         (CAMB + rows(), {"units": "K^2"}, "implausible"),
     ],
-    ids=["Cl", "Dl", "unit"],
+    ids=["form", "unit"],
 )
-def test_warnings(read, text, facts, warning):
+def test_a_stated_fact_that_the_values_belie_gets_a_warning(read, text, facts, warning):
     reading = read(text, **facts)
     assert [warning in line for line in reading.warnings] == [True]
     assert not reading.values[4:].any()
@@ -125,6 +124,7 @@ REFUSALS = {
     "whether it holds C_l.*Dl": (rows(), {"columns": COLUMNS}),
     'whether it holds C_l.*form = "Cl"': (CAMB + rows(scale=1 / TO_DL), {}),
     "no unit.*units = ": (CAMB + rows(scale=1e-12), {"form": "Dl"}),
+    'read as Dl.*example form = "Cl"': ("l Dl_TT\n" + rows("TT", 1 / TO_DL), {}),
     "several units": ("# uK^2 or K^2\n" + CAMB + rows(), {}),
     "has 5 columns but `columns` names 2": (rows(), {"columns": ("ell", "TT")}),
     "needs a column of l": (rows(), {"columns": ("-", *COLUMNS[1:])}),
