@@ -25,7 +25,7 @@ from mcsim.estimators.calibration import Judged
 from mcsim.filters import forward
 from mcsim.filters.base import LocalFilter
 from mcsim.filters.composed import after
-from mcsim.filters.deprojected import Deprojected, coupling_change, sides_of_change
+from mcsim.filters.deprojected import FilterWithFit, coupling_change
 from mcsim.filters.forward import NOISE_SAMPLES, Probed
 from mcsim.filters.response import local_noise
 from mcsim.fingerprint import fingerprint
@@ -59,7 +59,7 @@ class _Pair(NamedTuple):
 
 @dataclass(frozen=True)
 class Master:
-    filters: Mapping[str, LocalFilter | Deprojected]
+    filters: Mapping[str, LocalFilter | FilterWithFit]
     weights: Mapping[str, Array]
     observation: ObservationModel
     layout: Layout
@@ -111,8 +111,15 @@ class Master:
             any(one.map_filter for one in channels),
             list[Arrays | None]([None, None]),
         )
-        if isinstance(first, Deprojected) and isinstance(second, Deprojected) and not is_filtered:
-            change = sides_of_change(first, second, bands.means, observation.lmax, cache)
+        if (
+            isinstance(first, FilterWithFit)
+            and isinstance(second, FilterWithFit)
+            and not is_filtered
+        ):
+            change = [
+                own.side_of_change(other, bands.means, observation.lmax, cache)
+                for own, other in [(first, second), (second, first)]
+            ]
         results = []
         for auto in (True, False):
             if some := [(a, b) for a, b in pairs if (a == b) == auto]:
@@ -168,8 +175,8 @@ class Master:
         return Judged(signal, (power(pair[0]), power(pair[1])), float(f"{fraction:.3g}"))
 
 
-def _local(filter: LocalFilter | Deprojected) -> LocalFilter:
-    return filter.inner if isinstance(filter, Deprojected) else filter
+def _local(filter: LocalFilter | FilterWithFit) -> LocalFilter:
+    return filter.inner if isinstance(filter, FilterWithFit) else filter
 
 
 def _among(spectra: Spectra, coupling: BlockMatrix) -> BlockMatrix:

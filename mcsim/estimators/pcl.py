@@ -31,7 +31,8 @@ from mcsim.filters import pure
 from mcsim.filters.apodisation import C2, Apodisation
 from mcsim.filters.base import LocalFilter
 from mcsim.filters.composed import after
-from mcsim.filters.deprojected import Deprojected, fit_before
+from mcsim.filters.deprojected import Deprojected, FilterWithFit, fit_before
+from mcsim.filters.dipole import WithoutDipole
 from mcsim.filters.forward import NOISE_SAMPLES
 from mcsim.filters.response import local_noise
 from mcsim.filters.templates import TemplateFit
@@ -41,7 +42,7 @@ from mcsim.observation.cost import Cost, Size, Work
 from mcsim.observation.map_pairs import MapPairs
 from mcsim.observation.model import ChannelModel
 from mcsim.sphere import grid, kernels
-from mcsim.sphere.labels import between
+from mcsim.sphere.labels import between, fields_in
 from mcsim.sphere.modes import mode_count
 
 _LARGEST_EXPONENT = 10
@@ -64,7 +65,7 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
         return structs.replace(self, models=(EXACT,)) if by_exact else self
 
     def needs_whole_maps(self) -> bool:
-        return bool(self.purify_b or self.remove_dipole or self.deproject)
+        return bool(self.purify_b or self.remove_dipole == "unweighted" or self.deproject)
 
     def precedence(self) -> str:
         stages = "no dipole " * bool(self.remove_dipole) + "pure " * self.purify_b
@@ -175,7 +176,7 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
         made = {name: self._weight(channel, cache) for name, channel in channels.items()}
         weights = {name: one["weight"] for name, one in made.items()}
         scales = {name: one["scale"].item() for name, one in made.items()}
-        filters, warnings = self._filters(weights, layout.bands.lmax, parts)
+        filters, warnings = self._filters(weights, layout, parts)
         map_pairs, coupled = self._map_pairs(observation), None if self.deconvolve else scales
         solved = Master(
             filters, weights, observation, layout, coupled, self.window_accuracy, cache
@@ -213,7 +214,7 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
 
     def _noise(
         self,
-        filters: Mapping[str, LocalFilter | Deprojected],
+        filters: Mapping[str, LocalFilter | FilterWithFit],
         map_pairs: MapPairs,
         spec: Spec,
         parts: Parts,
@@ -242,26 +243,33 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
                 noise[rows] += factor * power
         return noise, errors
 
+    def _fits_dipole(self, layout: Layout) -> bool:
+        has_t = any(not field.polarised for field in fields_in(layout.measured.spectra))
+        return bool(self.remove_dipole) and has_t
+
     def _weight(self, channel: ChannelModel, cache: SetupCache) -> Arrays:
         hits = None if self.epsilon is None else (channel.hits, self.epsilon)
         return cache.once(_weight, channel.mask, self.apodise, hits)
 
     def _filters(
-        self, weights: Mapping[str, Array], lmax: int, parts: Parts
-    ) -> tuple[dict[str, LocalFilter | Deprojected], list[str]]:
+        self, weights: Mapping[str, Array], layout: Layout, parts: Parts
+    ) -> tuple[dict[str, LocalFilter | FilterWithFit], list[str]]:
         """Channels with the same weight get the same object, and so share what it holds."""
-        templates, cache = replace(parts.templates, dipole=bool(self.remove_dipole)), parts.cache
-        distinct: dict[str, LocalFilter | Deprojected] = {}
+        templates = replace(parts.templates, dipole=self._fits_dipole(layout))
+        cache, lmax = parts.cache, layout.bands.lmax
+        distinct: dict[str, LocalFilter | FilterWithFit] = {}
         warnings = []
         for name, weight in weights.items():
             if (key := fingerprint(weight)) in distinct:
                 continue
-            local: LocalFilter = (plain := Weighted(weight, lmax))
+            local: Weighted | pure.PureB = (plain := Weighted(weight, lmax))
             if self.purify_b:
                 local = pure.PureB(plain, cache.once(pure.derivatives, weight)["maps"])
             distinct[key] = local
-            if templates:
-                # Templates are fitted under the square of the weight, and a dipole alone evenly.
+            if templates and not templates.names and self.remove_dipole != "unweighted":
+                distinct[key] = WithoutDipole.of(local, cache)
+            elif templates:
+                # Templates are fitted under the square of the weight.
                 kept = parts.observation.channels[name].kept_by_stokes[0]
                 metric = (weight, True) if templates.names else (kept, False)
                 fit = cache.once(fit_before, local, templates, *metric)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from mcsim.arrays import Array
 from mcsim.covariance.pair import QuadraticForm
 from mcsim.estimators.base import Estimator
+from mcsim.filters.dipole import WithoutDipole
 from mcsim.filters.weighted import Weighted
 from mcsim.fingerprint import fingerprint
 from mcsim.observation.batch import Batch
@@ -81,7 +82,7 @@ class Quadratic(Estimator):
         filter = self.form.filters[channel]
         if not batch.recipes:
             return (filter.apply(maps, filter.lmax) for maps in batch.splits(channel))
-        assert isinstance(filter, Weighted)
+        assert isinstance(filter, Weighted | WithoutDipole)
         return map(filter.apply_to_recipe, batch.recipes[channel])
 
     @cached_property

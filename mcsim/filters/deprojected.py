@@ -10,6 +10,7 @@ to the covariance of their modes. That has a low rank, so a few transforms give 
 
 import functools
 import itertools
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -26,15 +27,70 @@ from mcsim.sphere.labels import NINE, NINE_PAIRS, SPECTRA, STOKES, TEB, Spectrum
 from mcsim.sphere.matrix import BlockMatrix, from_columns
 
 
-@dataclass(frozen=True)
-class Deprojected:
+class FilterWithFit(ABC):
+    """The filter Phi - f u', for an `inner` filter Phi."""
+
     inner: LocalFilter
-    fit: TemplateFit
     groups = BY_SPIN
 
     @property
     def lmax(self) -> int:
         return self.inner.lmax
+
+    @property
+    @abstractmethod
+    def nside(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def template_count(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def halved(self) -> "FilterWithFit":
+        """H, which takes out half of the fit."""
+
+    @abstractmethod
+    def apply(self, maps: Array, lmax: int) -> Array: ...
+
+    @abstractmethod
+    def adjoint(self, values: Array) -> Array: ...
+
+    @abstractmethod
+    def each_template(self) -> Iterator[tuple[Array, Array]]:
+        """The maps u and the modes f of each template, as batches of one."""
+
+    def noise_change(self, noise: NoiseModel) -> Array:
+        """What the fit adds to the mean spectra (spectrum, l) of the noise."""
+        change = np.zeros((len(SPECTRA), self.lmax + 1))
+        for dual, filtered in self.each_template():
+            other = self.halved.apply(covariance_times(noise, dual), self.lmax)
+            both = modes.power(filtered, other) + modes.power(other, filtered)
+            change -= np.asarray(both)[..., 0]
+        return change
+
+    def side_of_change(
+        self, other: "FilterWithFit", rows: Binning, lmax: int, cache: SetupCache
+    ) -> Arrays | None:
+        """The term of `coupling_change` that its own fit gives, as the cache holds it."""
+        return cache.gather(_one_side, self, other, rows, lmax) if self.template_count else None
+
+
+@dataclass(frozen=True)
+class Deprojected(FilterWithFit):
+    """The filter that fits out any templates, which it holds as maps."""
+
+    inner: LocalFilter
+    fit: TemplateFit
+
+    @property
+    def nside(self) -> int:
+        _, duals, passed = self.fit.spins[0]
+        return grid.nside_of(duals.shape[1] // len(passed))
+
+    @property
+    def template_count(self) -> int:
+        return sum(map(len, self.fit.duals))
 
     def apply(self, maps: Array, lmax: int) -> Array:
         return self.fit.subtracted(self.inner.apply(maps, lmax), maps)
@@ -42,13 +98,11 @@ class Deprojected:
     def adjoint(self, values: Array) -> Array:
         return self.fit.subtracted_adjoint(self.inner.adjoint(values), values)
 
-    @functools.cached_property
+    @property
     def halved(self) -> "Deprojected":
-        """H."""
         return replace(self, fit=replace(self.fit, strength=0.5))
 
     def each_template(self) -> Iterator[tuple[Array, Array]]:
-        """The maps u and the modes f of each template, as batches of one."""
         for rows, duals, passed in self.fit.spins:
             for number, dual in enumerate(duals):
                 maps = np.zeros((len(STOKES), len(dual) // len(passed), 1))
@@ -56,30 +110,12 @@ class Deprojected:
                 maps[rows], filtered[rows] = dual.reshape(maps[rows].shape), passed[..., [number]]
                 yield maps, filtered
 
-    def noise_change(self, noise: NoiseModel) -> Array:
-        """What the fit adds to the mean spectra (spectrum, l) of the noise."""
-        change = np.zeros((len(SPECTRA), self.lmax + 1))
-        for dual, filtered in self.each_template():
-            other = self.halved.apply(covariance_times(noise, dual), self.lmax)
-            change -= np.asarray(modes.power(filtered, other) + modes.power(other, filtered))[
-                ..., 0
-            ]
-        return change
-
 
 @step("fit of templates", version=1)
 def fit_before(filter: LocalFilter, templates: Templates, weight: Array, squared: bool) -> Arrays:
     """The fit under one weight, or one for each spin, or under its square."""
     by_stokes = np.atleast_2d(weight)[[0, -1, -1]] ** (1 + squared)
     return fitted(templates, by_stokes, lambda maps: filter.apply(maps, filter.lmax))
-
-
-def sides_of_change(
-    first: Deprojected, second: Deprojected, rows: Binning, lmax: int, cache: SetupCache
-) -> list[Arrays | None]:
-    """The two terms of `coupling_change`, as the cache holds them."""
-    both = (first, second), (second, first)
-    return [cache.gather(_one_side, a, b, rows, lmax) if a.fit.spins else None for a, b in both]
 
 
 def coupling_change(sides: Sequence[Arrays | None]) -> list[BlockMatrix]:
@@ -95,15 +131,13 @@ def coupling_change(sides: Sequence[Arrays | None]) -> list[BlockMatrix]:
 
 
 @step("coupling of templates", version=1)
-def _one_side(first: Deprojected, second: Deprojected, rows: Binning, lmax: int) -> Tasks:
+def _one_side(first: FilterWithFit, second: FilterWithFit, rows: Binning, lmax: int) -> Tasks:
     """The transposed coupling of - f1 u1' C H2', for a sky C = Y C_l Y'.
 
     Its spectrum ab, summed over a band with the weights W, is - (Y' u1)' C_l Y' H2' (W f1), where
     field a of f1 is put in field b. So one transform gives the band's row for every l of the sky.
     """
-    _, duals, passed = first.fit.spins[0]
-    nside, count = grid.nside_of(duals.shape[1] // len(passed)), sum(map(len, first.fit.duals))
-    schedule = wick.Schedule(count * len(rows), nside, rows.lmax)
+    schedule = wick.Schedule(first.template_count * len(rows), first.nside, rows.lmax)
     shares = modes.per_mode(rows.weights / modes.multiplicity(rows.lmax))
 
     @functools.cache

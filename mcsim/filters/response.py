@@ -18,7 +18,7 @@ from mcsim import backends
 from mcsim.arrays import Array
 from mcsim.cache import Arrays, Tasks, step
 from mcsim.filters.base import Filter, LocalFilter, fields_of
-from mcsim.filters.deprojected import Deprojected
+from mcsim.filters.deprojected import FilterWithFit
 from mcsim.observation.knee import ModulatedNoise
 from mcsim.observation.map_pairs import MapPairs
 from mcsim.observation.measured_noise import DenseNoise
@@ -31,12 +31,12 @@ from mcsim.sphere.modes import alone, multiplicity, power
 
 
 @step("PCL noise", version=1)
-def local_noise(filter: LocalFilter | Deprojected, noise: NoiseModel, nside: int) -> Arrays:
+def local_noise(filter: LocalFilter | FilterWithFit, noise: NoiseModel, nside: int) -> Arrays:
     """The mean spectra (spectrum, l) of the filtered noise, as "power"."""
-    local = filter.inner if isinstance(filter, Deprojected) else filter
+    local = filter.inner if isinstance(filter, FilterWithFit) else filter
     total = sum((_term_power(local, t, nside) for t in noise.terms.values()), _no_power(filter))
     return {
-        "power": total + filter.noise_change(noise) if isinstance(filter, Deprojected) else total
+        "power": total + filter.noise_change(noise) if isinstance(filter, FilterWithFit) else total
     }
 
 

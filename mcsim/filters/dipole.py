@@ -1,0 +1,176 @@
+"""A local filter that fits out T's monopole and dipole under its own weight.
+
+Let f_k = Phi Y_k be the filtered modes of the four harmonics of l <= 1, and G their own first four
+rows. The weighted least-squares fit is inverse(G) times the first four modes of Phi x, so the
+filter is
+
+    Phi x - g (Phi x)_(l <= 1),  with  g = f inverse(G).
+
+It works on modes alone, and so needs no whole map.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mcsim import backends
+from mcsim.arrays import Array
+from mcsim.backends.interface import Recipe
+from mcsim.cache import Arrays, SetupCache, step
+from mcsim.filters.base import LocalFilter
+from mcsim.filters.deprojected import FilterWithFit
+from mcsim.filters.pure import PureB
+from mcsim.filters.weighted import Weighted
+from mcsim.sphere import grid, modes, transforms
+from mcsim.sphere.binning import Binning
+from mcsim.sphere.labels import NINE, B, T
+from mcsim.sphere.matrix import BlockMatrix
+
+_FITTED = modes.mode_count(1)
+_RANK_CUT = 1e-10  # on a tiny patch, the monopole and one part of the dipole are the same
+_EXACT_UP_TO_NSIDE = 64
+_LAST_SINGLE_ELL = 12  # higher multipoles are taken in groups
+_GROWTH_OF_GROUPS = 2 ** (1 / 2)
+_LEAST_PIXELS = 8000  # that the mask keeps on a coarse grid
+
+
+@dataclass(frozen=True)
+class WithoutDipole(FilterWithFit):
+    inner: Weighted | PureB
+    spread: Array  # g, as (mode, 4)
+    power: Array  # the sum over k of cl(f_k, g_k), by l
+    strength: float = 1.0  # the share of the fit that is taken out
+
+    @classmethod
+    def of(cls, inner: Weighted | PureB, cache: SetupCache) -> "WithoutDipole":
+        made = cache.once(_harmonics, _plain(inner))
+        return cls(inner, made["spread"], made["power"])
+
+    @property
+    def nside(self) -> int:
+        return _plain(self.inner).nside
+
+    @property
+    def template_count(self) -> int:
+        return _FITTED
+
+    @property
+    def halved(self) -> "WithoutDipole":
+        return replace(self, strength=0.5)
+
+    def apply(self, maps: Array, lmax: int) -> Array:
+        return self._subtracted(self.inner.apply(maps, max(lmax, 1)))[:, : modes.mode_count(lmax)]
+
+    def apply_to_recipe(self, recipe: Recipe) -> Array:
+        """The filtered modes of maps that are too large to hold."""
+        assert isinstance(self.inner, Weighted)
+        return self._subtracted(self.inner.apply_to_recipe(recipe))
+
+    def adjoint(self, values: Array) -> Array:
+        values = np.pad(values, [(0, 0), (0, max(_FITTED - values.shape[1], 0)), (0, 0)])
+        values[0, :_FITTED] -= self.strength * self.spread[: values.shape[1]].T @ values[0]
+        return self.inner.adjoint(values)
+
+    def each_template(self) -> Iterator[tuple[Array, Array]]:
+        for unit, spread in zip(np.eye(_FITTED), self.spread.T, strict=True):
+            dual = _plain(self.inner).adjoint(modes.alone(T, unit[:, None], float))
+            yield dual, np.asarray(modes.alone(T, spread[:, None], float))
+
+    def side_of_change(
+        self, other: FilterWithFit, rows: Binning, lmax: int, cache: SetupCache
+    ) -> Arrays | None:
+        """On a fine grid, the change is found for groups of multipoles, each on a coarser grid.
+
+        Within a group, and above the last, a multipole's row is in proportion to its `power`.
+        """
+        if self.nside <= _EXACT_UP_TO_NSIDE:
+            return super().side_of_change(other, rows, lmax, cache)
+        assert isinstance(other, WithoutDipole)
+        tiers = []
+        for nside, groups in _groups_by_grid(_plain(self.inner), rows.edges[0]):
+            first, second = (
+                WithoutDipole.of(_coarsened(each.inner, nside, groups.lmax, cache), cache)
+                for each in (self, other)
+            )
+            side = FilterWithFit.side_of_change(first, second, groups, min(lmax, 3 * nside), cache)
+            tiers.append((groups, first.power, side))
+        return cache.once(
+            _shared_out, self.power, tiers, rows, lmax, isinstance(other.inner, PureB)
+        )
+
+    def _subtracted(self, spent: Array) -> Array:
+        backend, count = backends.current(), spent.shape[1]
+        amplitudes = -self.strength * spent[0, :_FITTED]
+        return backend.add(spent, [backend.multiply(self.spread, amplitudes, count), None, None])
+
+
+def _plain(filter: LocalFilter) -> Weighted:
+    """The filter that gives the same modes of T."""
+    return filter.plain if isinstance(filter, PureB) else filter  # type: ignore[return-value]
+
+
+@step("filtered monopole and dipole", version=1)
+def _harmonics(filter: Weighted) -> Arrays:
+    """g as "spread", and its "power"."""
+    weight = np.atleast_2d(filter.weight)[0] * grid.pixel_area(filter.nside)
+    filtered = np.empty((modes.mode_count(filter.lmax), _FITTED))
+    for number, unit in enumerate(np.eye(_FITTED)):
+        harmonic = transforms.synthesis(unit[None, :, None], filter.nside, spins=[0])
+        filtered[:, number] = transforms.adjoint(harmonic, filter.lmax, weight, spins=[0])[0, :, 0]
+    spread = filtered @ np.linalg.pinv(filtered[:_FITTED], _RANK_CUT, hermitian=True)
+    sums = np.add.reduceat(np.vecdot(filtered, spread), np.arange(filter.lmax + 1) ** 2)
+    return {"spread": spread, "power": sums / modes.multiplicity(filter.lmax)}
+
+
+def _groups_by_grid(filter: Weighted, lmin: int) -> Iterator[tuple[int, Binning]]:
+    """Groups of multipoles up to l = nside, with the coarsest grid that holds them and the mask."""
+    finest, last = filter.nside // 2, min(filter.lmax, filter.nside)
+    wide = last / _GROWTH_OF_GROUPS ** np.arange(40)
+    edges = np.unique([*range(2, _LAST_SINGLE_ELL + 1), *wide[wide > _LAST_SINGLE_ELL].round()]) + 1
+    edges = np.r_[2, edges[edges <= last + 1]].astype(int)
+    edges = edges[min(np.searchsorted(edges, lmin, "right") - 1, len(edges) - 2) :]
+    fraction = np.mean(np.atleast_2d(filter.weight)[0] > 0)
+    needed = np.maximum((edges[1:] - 1) / 2, np.sqrt(_LEAST_PIXELS / (12 * fraction)))
+    grids = np.minimum(2 ** np.ceil(np.log2(needed)), finest).astype(int)
+    for nside in np.unique(grids).tolist():
+        (places,) = np.nonzero(grids == nside)
+        own = tuple(edges[places[0] : places[-1] + 2].tolist())
+        yield nside, Binning(own, modes.multiplicity(own[-1] - 1).astype(float))
+
+
+def _coarsened(filter: LocalFilter, nside: int, lmax: int, cache: SetupCache) -> Weighted:
+    weight = _plain(filter).weight
+    if (finer := 2 * nside) < _plain(filter).nside:  # each grid is made from the next, only once
+        weight = _coarsened(filter, finer, lmax, cache).weight
+    return Weighted(cache.once(_coarse_weight, weight, nside)["weight"], lmax)
+
+
+@step("weights on a coarser grid", version=1)
+def _coarse_weight(weight: Array, nside: int) -> Arrays:
+    return {"weight": grid.coarsen(weight, nside)}
+
+
+@step("coupling of the dipole", version=1)
+def _shared_out(
+    power: Array,
+    tiers: Sequence[tuple[Binning, Array, Arrays | None]],
+    rows: Binning,
+    lmax: int,
+    pure_b: bool,
+) -> Arrays:
+    """The transposed change of the coupling, from that of groups of multipoles on coarse grids."""
+    terms = []
+    for groups, coarse_power, side in tiers:
+        assert side is not None
+        stop = None if groups is tiers[-1][0] else groups.lmax + 1
+        ell = np.arange(rows.lmax + 1)[groups.edges[0] : stop]
+        group = np.minimum(np.searchsorted(groups.edges, ell, "right"), len(groups)) - 1
+        shares = np.zeros((rows.lmax + 1, len(groups)))
+        shares[ell, group] = power[ell] / (groups.matrix @ coarse_power)[group].clip(1e-300)
+        by_band = (rows.matrix @ shares).T
+        for (sky, measured), block in BlockMatrix.unpack(side).blocks.items():
+            if not (pure_b and B in measured and B not in sky):  # no E leaks into a pure B
+                padded = np.pad(block, [(0, lmax + 1 - len(block)), (0, 0)])
+                terms.append(((sky, measured), padded @ by_band))
+    return BlockMatrix.summed(NINE, NINE, (lmax + 1, len(rows)), terms).pack()
