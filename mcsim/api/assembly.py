@@ -1,7 +1,7 @@
 """From the keys of an observation, and the inputs that they name, to the arrays of its model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -76,8 +76,12 @@ def assemble(inputs: Inputs, cache: SetupCache) -> Assembly:
         if "passband" in own:
             passbands[name] = Passband(*own["passband"])
     inputs.forget_numbers()
+    model = ObservationModel(channels, Fields(names), made["theory"])
+    is_buried = (channel.is_buried_by_single_precision for channel in channels.values())
+    if settings.run.precision is None and any(is_buried):
+        model = model.changed(lambda channel: replace(channel, precision=np.dtype(np.float64)))
     return Assembly(
-        model=ObservationModel(channels, Fields(names), made["theory"]),
+        model=model,
         components=_components(made, settings.foregrounds, names),
         passbands=passbands,
         frame=frame,
@@ -160,6 +164,12 @@ def _cmb(sky: SkySettings, inputs: Inputs) -> Arrays:
             theory.tensor_spectra("planck2018", shown), [(0, 0), (0, sky.lmax - shown)]
         )
         return {"cmb": inputs[sky.spectra].values, "tensors": tensors, "r": np.array(0.0)}
+    return built_in_cmb(sky)
+
+
+def built_in_cmb(sky: SkySettings) -> Arrays:
+    """The same, where sky.spectra is a name."""
+    assert isinstance(sky.spectra, str) and sky.lmax is not None
     with about("sky.spectra"):
         r = theory.r_from_tt10(sky.spectra, sky.r_tt10) if sky.r_tt10 else sky.r or 0.0
         scalars, tensors = theory.built_in(sky.spectra, sky.lmax, sky.tau)
@@ -181,14 +191,17 @@ def _foreground(
     if isinstance(keys.spectra, Source):
         spectra = inputs[keys.spectra].values
     else:
-        kinds = "tt", "ee", "bb"
-        amplitudes = [getattr(keys, f"amplitude_{kind}_uk2") for kind in kinds]
-        spectra = foregrounds.power_laws(
-            amplitudes, [getattr(keys, f"alpha_{k}") for k in kinds], lmax
-        )
+        spectra = built_in_foreground(keys, lmax)
     emission = foregrounds.emission(keys.beta, keys.temperature_k)
     scalings = [band.scaling(emission, keys.pivot_ghz) for band in bands.values()]
     return {name: spectra, f"{name} scalings": np.array(scalings)}
+
+
+def built_in_foreground(keys: ForegroundSettings, lmax: int) -> Array:
+    """The spectra of a foreground's power laws, at its pivot."""
+    kinds = "tt", "ee", "bb"
+    amplitudes = [getattr(keys, f"amplitude_{kind}_uk2") for kind in kinds]
+    return foregrounds.power_laws(amplitudes, [getattr(keys, f"alpha_{k}") for k in kinds], lmax)
 
 
 def _components(

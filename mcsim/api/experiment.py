@@ -3,28 +3,35 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from msgspec import structs
 
 from mcsim.api.assembly import Assembly, assemble, on_finer_grid
 from mcsim.api.estimator_inputs import remarks_on_own_masks, templates_of, with_mask
 from mcsim.api.given_maps import GivenMaps
 from mcsim.api.inputs import Inputs
 from mcsim.api.map_checks import MapChecks
+from mcsim.api.real_sky import real_sky_of
 from mcsim.arrays import Array
+from mcsim.backends import threads
 from mcsim.cache import SetupCache
+from mcsim.config import effort
 from mcsim.config.code import has_parameter, load_code, require_arguments
-from mcsim.config.keys import EffectSettings, ObservationSettings, key_in
+from mcsim.config.definition import Campaign
+from mcsim.config.keys import EffectSettings, ObservationSettings, Settings, key_in
 from mcsim.config.map_sets import MapSet, checked_map_sets
+from mcsim.covariance import EXACT
 from mcsim.covariance.pair import ModelCovariance
 from mcsim.errors import InputError, about
-from mcsim.estimators import covariances
+from mcsim.estimators import aliasing, covariances
 from mcsim.estimators.base import Estimator, NoiseMaps, Parts, Spec
 from mcsim.io.covariances import read_covariance
 from mcsim.io.source import Source
 from mcsim.observation.components import CMB
 from mcsim.observation.model import ObservationModel
+from mcsim.observation.real_sky import RealSky
 from mcsim.observation.simulator import Effect, MapSource, Simulator
 from mcsim.sphere.labels import STOKES, stokes_of
 from mcsim.sphere.matrix import BlockMatrix
@@ -35,6 +42,7 @@ class Experiment(Assembly):
     inputs: Inputs
     cache: SetupCache
     finer: Assembly | None  # the sky on the grid of `simulate_nside`
+    real_sky: RealSky
 
     @classmethod
     def of(cls, inputs: Inputs, cache: SetupCache) -> "Experiment":
@@ -45,7 +53,8 @@ class Experiment(Assembly):
         finer = (
             on_finer_grid(inputs.settings, cache) if inputs.settings.sky.simulate_nside else None
         )
-        return cls(**vars(made), inputs=inputs, cache=cache, finer=finer)
+        real_sky = real_sky_of(inputs.settings, made)
+        return cls(**vars(made), inputs=inputs, cache=cache, finer=finer, real_sky=real_sky)
 
     @property
     def settings(self) -> ObservationSettings:
@@ -94,7 +103,12 @@ class Experiment(Assembly):
         with self.cache.progress.working_on(spec.name):
             files = files or self.inputs
             parts = Parts(
-                self._masked_for(spec, files), self.cache, inputs, code, earlier=earlier or {}
+                self._masked_for(spec, files),
+                self.real_sky,
+                self.cache,
+                inputs,
+                code,
+                earlier=earlier or {},
             )
             if spec.config.templates:
                 keys = files.by_contents(spec.config.templates, f"estimators.{spec.name}.deproject")
@@ -116,8 +130,21 @@ class Experiment(Assembly):
 
     def withheld(self, estimator: Estimator) -> Array:
         """Which band powers (spectrum, band) a real sky's power beyond the band limit spoils."""
-        layout = estimator.layout
-        return np.broadcast_to(layout.bands.ell_max > self.model.trusted_lmax, layout.shape)
+        with self.cache.progress.working_on(estimator.spec.name):
+            return aliasing.predicted(estimator, self.real_sky, self.cache).withheld
+
+    def notice_of_exact(self, spec: Spec) -> str:
+        """A sentence if an estimator's exact covariance will take long, and otherwise nothing."""
+        keys = {"models": (EXACT,), "exact_accuracy": spec.probing.accuracy}
+        specs = {
+            str(number): replace(
+                leaf, name=str(number), config=structs.replace(leaf.config, **keys)
+            )
+            for number, leaf in enumerate(spec.leaves)
+        }
+        alone = Campaign(spec.name, cast(Settings, self.settings), specs, frozenset())
+        notices = effort.notices_of_exact(alone, self.model.sky_fraction, threads.available())
+        return next(iter(notices.values()), "")
 
     def kept(self, specs: Collection[Spec], channel: str) -> Array:
         """The pixels (Stokes, pixel) of a channel that any of these estimators may read."""

@@ -16,7 +16,7 @@ _chosen: ContextVar[Backend | None] = ContextVar("backend", default=None)
 
 def current() -> Backend:
     """The back end in use, which by default is that of the compiled kernels."""
-    return _chosen.get() or _default()
+    return _chosen.get() or default()
 
 
 @contextmanager
@@ -30,7 +30,8 @@ def using(backend: Backend) -> Iterator[None]:
 
 
 @functools.cache
-def _default() -> Backend:
+def default() -> Backend:
+    """The compiled kernels, on the processor."""
     from mcsim.backends.simd.backend import SimdBackend  # numba takes a while to import
 
     return SimdBackend()

@@ -5,7 +5,6 @@ import dataclasses
 import h5py
 from msgspec import structs
 
-from mcsim.campaign import speeds
 from mcsim.config import effort
 from mcsim.config.definition import Campaign
 from mcsim.estimators.base import Spec
@@ -18,14 +17,14 @@ def of_setup(campaign: Campaign, sky_fraction: float, session: Session) -> float
     """About how many seconds the set-up will take on these ranks, or 0 on a GPU."""
     if campaign.settings.run.backend != "cpu":
         return 0.0
-    counts, typical = effort.effort(campaign, sky_fraction, 0), speeds.typical(campaign)
+    counts, typical = effort.effort(campaign, sky_fraction, 0), effort.typical_seconds(campaign)
     work = counts.serial + counts.shared * (1 / min(session.team.size, MOST_TASKS))
     return work.seconds(typical) / session.threads
 
 
 def write(file: h5py.File, campaign: Campaign) -> None:
     """Store the seconds of a realisation and of the set-up, for each estimator if it were alone."""
-    fraction, typical = float(file["sky"].attrs["sky_fraction"]), speeds.typical(campaign)
+    fraction, typical = float(file["sky"].attrs["sky_fraction"]), effort.typical_seconds(campaign)
     specs = {name: _as_chosen(spec, file) for name, spec in campaign.specs.items()}
     for name, spec in specs.items():
         if all(leaf.config.kind != "custom" for leaf in spec.leaves):

@@ -62,7 +62,9 @@ def plan(campaign: CampaignLike, overrides: Overrides, ranks: int, ranks_per_nod
         definition.settings.effects or map_sets(definition.settings)
     ):
         lines.append("the times leave out your own code, and the reading of your maps")
-    return "\n".join(lines + effort.advice(definition, fraction) + _checks(definition, fraction))
+    notices = effort.notices_of_exact(definition, fraction, min(ranks, MOST_TASKS))
+    lines += [f"estimators.{name}: {notice}" for name, notice in notices.items()]
+    return "\n".join(lines + _checks(definition, fraction))
 
 
 def _rounded(value: float) -> str:

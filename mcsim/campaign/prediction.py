@@ -17,6 +17,7 @@ from mcsim.cache import ALGORITHM_VERSIONS
 from mcsim.campaign.earlier import Earlier
 from mcsim.config import effort, identity
 from mcsim.config.definition import Campaign
+from mcsim.covariance import EXACT
 from mcsim.covariance.pair import ModelCovariance
 from mcsim.errors import about
 from mcsim.estimators import covariances
@@ -30,6 +31,7 @@ from mcsim.results import hdf, layout, sky
 from mcsim.results.names import PREVIEW_NSIDE
 from mcsim.runtime.manifest import Manifest
 from mcsim.runtime.session import Session
+from mcsim.sphere.wick import MOST_TASKS
 from mcsim.version import FORMAT_VERSION, VERSION
 
 _LIBRARIES = ("numpy", "scipy", "numba", "ducc0", "healpy", "h5py", "mpi4py")
@@ -55,8 +57,13 @@ def write_prediction(
     path = folder / f"prediction-{_key(campaign, estimators, checksums, example is None)[:20]}.h5"
     if not team.on_root(lambda: disk.is_sound(path)):
         earlier = team.on_root(lambda: Earlier.of(folder, known, campaign, checksums))
-        for advice in effort.advice(campaign, experiment.model.sky_fraction, earlier.estimators):
-            session.say(advice)
+        cores, fraction = (
+            min(team.size, MOST_TASKS) * session.threads,
+            experiment.model.sky_fraction,
+        )
+        for name, notice in effort.notices_of_exact(campaign, fraction, cores).items():
+            if (EXACT, name, name) not in earlier.covariances:
+                session.say(f"estimators.{name}: {notice}")
         with about(campaign.name):
             seed, specs = campaign.settings.run.seed, campaign.specs.values()
             skies = None if example else experiment.simulator(seed, specs)
@@ -130,7 +137,7 @@ class _Writer:
         """Do, on all ranks together, whatever set-up cannot be copied."""
         for name in self.campaign.specs:
             if name not in self.earlier.estimators:
-                self.estimators[name]
+                self.estimators.experiment.withheld(self.estimators[name])
         for model, first, second in self.campaign.covariances():
             if (model, first, second) not in self.earlier.covariances:
                 one, other = self.estimators[first], self.estimators[second]

@@ -1,4 +1,4 @@
-"""The seconds that each kind of operation takes: on a typical core, or as measured on this one."""
+"""The seconds that each kind of operation takes, as measured on this core."""
 
 import time
 from collections.abc import Callable
@@ -8,28 +8,14 @@ import numpy as np
 from mcsim import backends
 from mcsim.arrays import Array
 from mcsim.config.definition import Campaign
+from mcsim.config.effort import typical_seconds
 from mcsim.observation.cost import Work
 from mcsim.observation.streams import Stream
 from mcsim.sphere import kernels, transforms, windows
 
 _LARGEST_TIMED_NSIDE = 256
 _GROWTH = 2.7  # of a transform with nside: its FFTs grow as nside^2, and the rest as nside^3
-
-
-def typical(campaign: Campaign) -> Work:
-    """Those of a core with AVX-512, which cost nothing to find."""
-    nside = campaign.settings.sky.nside
-    single = 6.8e-8 * nside**2 + 6.7e-11 * nside * campaign.lmax**2
-    return Work(
-        transforms=single * (2 if campaign.settings.run.precision == "double" else 1),
-        precise_transforms=2 * single,
-        windows=8 * single,
-        symbols=8e-10,
-        deviates=1e-9,
-        flops=2.2e-11,
-        passes=5e-10,
-        calls=4e-7,
-    )
+typical = typical_seconds
 
 
 def measured(campaign: Campaign, precision: np.dtype) -> Work:

@@ -1,13 +1,14 @@
 """How much work a campaign is, counted from the sizes of its parts."""
 
 import itertools
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from mcsim.config.definition import Campaign
 from mcsim.config.keys import ObservationSettings
 from mcsim.covariance import EXACT, allocation
 from mcsim.covariance.pair import Probing
+from mcsim.estimators.aliasing import work_of_trials
 from mcsim.estimators.base import Spec
 from mcsim.estimators.covariances import model_between, probing_between, probing_of_leaves
 from mcsim.estimators.hybrid import HybridConfig
@@ -15,9 +16,11 @@ from mcsim.estimators.quadratic_config import QuadraticConfig
 from mcsim.observation.cost import Cost, Work
 from mcsim.sphere import kernels
 from mcsim.sphere.modes import mode_count
+from mcsim.wording import duration
 
-ADVISED_ACCURACY = 0.005
-WORTH_ADVISING = 10  # times less work
+USUAL_ACCURACY = 0.01
+_USUAL_SKY_FRACTION = 0.7  # for choices that are made before any mask has been read
+_PATIENCE_S = 600
 _BUFFER = 8  # about how far QML's filter reaches past its last band
 
 
@@ -110,43 +113,72 @@ def effort(campaign: Campaign, sky_fraction: float, disk_bytes: float) -> Effort
     shared = sum((cost.shared for cost in by_name.values()), Work())
     for spec in campaign.specs.values():
         models, entries = len(spec.config.models or ()), spec.layout.size
+        if not (spec.inputs or spec.config.reads_input_spectra):
+            measuring = (white + by_name[spec.name].each) * size.splits
+            shared += work_of_trials(size.nside, signal, measuring)
         if spec.config.kind == "pcl" and size.splits == 1:
             serial = sum((term.serial for term in terms), serial)
         serial += Work(flops=entries**3, passes=20 * entries**2, calls=2e5) * (0.5 + models)
         each += Work(flops=entries**2, passes=40 * entries) * (1 + models)
     for pair in pairs(campaign):
-        if pair.model == EXACT:
-            one = _probe(campaign, pair, by_name, terms)
-            shared += one * _probes(pair.second, pair.probing, size.lmax, sky_fraction)
-        else:
+        if pair.model != EXACT:
             serial += _approximation(pair, size.pixels)
+    shared = sum(work_of_exact(campaign, sky_fraction).values(), shared)
     return Effort(serial, shared, each)
 
 
-def advice(campaign: Campaign, sky_fraction: float, done: Collection[str] = ()) -> list[str]:
-    """A line for each estimator, but those `done`, whose `exact` probes would make much quicker."""
-    lines = []
-    for name, spec in campaign.specs.items():
-        by_modes = EXACT in campaign.analytic_models(name) and not spec.probing
-        if name in done or not (by_modes or spec.config.weighs_by_modes()):
-            continue
-        if (gain := gain_of_probes(spec, campaign.lmax, sky_fraction)) >= WORTH_ADVISING:
-            lines.append(
-                f"estimators.{name}: exact_accuracy = {ADVISED_ACCURACY} would make `exact` about "
-                f"{float(f'{gain:.2g}'):,.0f} times quicker, with an error of "
-                f"{ADVISED_ACCURACY:.1%} in each sigma"
-            )
-    return lines
-
-
-def gain_of_probes(spec: Spec, lmax: int, sky_fraction: float) -> float:
-    """About how many times less work `exact` is at the advised accuracy than by every mode."""
+def gain_of_probes(spec: Spec, lmax: int) -> float:
+    """About how many times less work `exact` is at the usual accuracy than by every mode."""
     leaves = [one for one in spec.leaves if isinstance(one.config, QuadraticConfig)]
     slow, quick = (
-        sum(_probes(one, probing, lmax, sky_fraction) for one in leaves)
-        for probing in (Probing(), Probing(accuracy=ADVISED_ACCURACY))
+        sum(_probes(one, probing, lmax, _USUAL_SKY_FRACTION) for one in leaves)
+        for probing in (Probing(), Probing(accuracy=USUAL_ACCURACY))
     )
     return slow / quick if leaves else 1.0
+
+
+def work_of_exact(campaign: Campaign, sky_fraction: float) -> dict[str, Work]:
+    """The work of the exact covariances, each counted under the estimator with more modes."""
+    by_name, terms = costs(campaign, sky_fraction), noise_terms(campaign.settings)
+    work: dict[str, Work] = {}
+    for pair in pairs(campaign):
+        if pair.model == EXACT:
+            count = _probes(pair.second, pair.probing, campaign.lmax, sky_fraction)
+            own = _probe(campaign, pair, by_name, terms) * count
+            work[pair.first.name] = work.get(pair.first.name, Work()) + own
+    return work
+
+
+def typical_seconds(campaign: Campaign) -> Work:
+    """Typical seconds for each operation on one AVX-512 core. Nothing is timed."""
+    nside = campaign.settings.sky.nside
+    single = 6.8e-8 * nside**2 + 6.7e-11 * nside * campaign.lmax**2
+    return Work(
+        transforms=single * (2 if campaign.settings.run.precision == "double" else 1),
+        precise_transforms=2 * single,
+        windows=8 * single,
+        symbols=8e-10,
+        deviates=1e-9,
+        flops=2.2e-11,
+        passes=5e-10,
+        calls=4e-7,
+    )
+
+
+def notices_of_exact(campaign: Campaign, sky_fraction: float, cores: int) -> dict[str, str]:
+    """A sentence for each estimator whose exact covariance will take long on so many cores."""
+    notices = {}
+    for name, work in work_of_exact(campaign, sky_fraction).items():
+        if (seconds := work.seconds(typical_seconds(campaign)) / cores) > _PATIENCE_S:
+            spec = campaign.specs[name]
+            cure = "fewer bands or spectra, or a larger exact_accuracy, would shorten that"
+            if "narrow_kernel" in spec.allowed_models:
+                cure = (
+                    'the approximation "narrow_kernel" is far quicker, in `models` and as a '
+                    "hybrid's `weights_model`"
+                )
+            notices[name] = f"the exact covariance will take about {duration(seconds)}; {cure}"
+    return notices
 
 
 def _probes(spec: Spec, probing: Probing, lmax: int, sky_fraction: float) -> float:

@@ -46,7 +46,7 @@ class Numbered(Source, frozen=True):
 class RunSettings(Struct, frozen=True):
     realisations: Annotated[int, Meta(ge=1, le=10**9)] = 10_000
     seed: Annotated[int, Meta(ge=0)] = 1
-    precision: Literal["single", "double"] | None = "single"
+    precision: Literal["single", "double"] | None = None  # single, unless that buries a field
     backend: Literal["cpu", "jax"] = "cpu"
     low_memory: bool = False
     control_variates: bool = False
@@ -298,14 +298,6 @@ class ObservationSettings(Struct, frozen=True, kw_only=True):
             keys[key_in(name, "noise")] = [*levels, *others, noise.maps]
         return frozenset(key for key, values in keys.items() if all(v is None for v in values))
 
-    @property
-    def _is_an_experiment(self) -> bool:
-        """Whether it has channels, a filter or measured noise, or several masks or hits."""
-        noise, mask = self.noise or NoiseSettings(), self.mask or MaskSettings()
-        listed = any(isinstance(one, tuple) for one in (noise.hits, mask.source)) or mask.source_p
-        measured = noise.spectrum or noise.covariance or self.sky.simulate_nside
-        return bool(self.channels or self.filter or listed or measured)
-
     def size(self, sky_fraction: float = 1.0) -> Size:
         """The size of an observation whose settings have been resolved."""
         assert self.sky.lmax is not None
@@ -317,7 +309,6 @@ class ObservationSettings(Struct, frozen=True, kw_only=True):
             correlated_noise=any(noise.links_pixels for noise in self.noises),
             filtered=bool(self.filters),
             has_adjoint=all(one.adjoint or not one.code for one in self.filters.values()),
-            probed_by_default=self._is_an_experiment,
             fields=Fields(tuple(channels)),
             splits=self.splits,
             footprints=len({(one.mask, one.noise_keys.hits) for one in channels.values()}),

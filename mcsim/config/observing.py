@@ -91,6 +91,11 @@ def _sky(sky: SkySettings, folder: Path) -> SkySettings:
         raise InputError(
             f"sky.simulate_nside must be a power of two above sky.nside, such as {4 * sky.nside}."
         )
+    if finer and sky.pixel_window is False:
+        raise InputError(
+            "sky.simulate_nside averages the skies over each pixel, which gives them a pixel "
+            "window, but sky.pixel_window is false. Remove one of the two keys."
+        )
     _only_one(sky, "sky.", "r", "r_tt10")
     _only_one(sky, "sky.", "beam", "beam_fwhm_arcmin")
     spectra = paths.named_or_file(sky.spectra, BUILT_IN, folder)
@@ -109,7 +114,7 @@ def _sky(sky: SkySettings, folder: Path) -> SkySettings:
         sky,
         lmax=sky.lmax or 2 * sky.nside,
         simulate_nside=finer,
-        pixel_window=bool(sky.pixel_window or finer),
+        pixel_window=sky.pixel_window is not False,
         spectra=spectra,
         r=None if sky.r_tt10 is not None else sky.r or 0.0,
         beam=paths.file(sky.beam, folder, Source),

@@ -19,15 +19,15 @@ from mcsim.covariance import CORRECTED, EXACT, MODELS
 from mcsim.errors import InputError, about
 from mcsim.estimators.base import EstimatorConfig, Spec
 from mcsim.estimators.covariances import require_adjoint
-from mcsim.estimators.hybrid import HybridConfig
 from mcsim.estimators.selection import selected
+from mcsim.io.band_edges import read_band_edges
 from mcsim.io.source import Source
 from mcsim.observation.cost import Size
 from mcsim.wording import nearest
 
 _MOST_ESTIMATORS = 256
 _MOST_TEMPLATES = 256
-_USUAL_SKY_FRACTION = 0.7  # no mask has been read yet
+_FINEST_ACCURACY = 1e-5
 
 
 def resolve(settings: Settings, name: str, folder: Path) -> Campaign:
@@ -64,9 +64,11 @@ def resolve_estimator(
     """One estimator, with every key that it leaves to a default stated."""
     if config.probes and config.exact_accuracy:
         raise InputError("probes and exact_accuracy both set the error of `exact`. Keep one.")
-    if isinstance(config, HybridConfig) and any(one.iterates for one in inputs.values()):
-        config = replace(config, weights_model=config.weights_model or "exact")
-    config = config.with_defaults(size)
+    if 0 < (config.exact_accuracy or 0) < _FINEST_ACCURACY:
+        raise InputError(
+            f"exact_accuracy must be at least {_FINEST_ACCURACY:g}. Set it to 0 for every mode."
+        )
+    config = _with_bands_of_file(config.with_defaults(size), size, inputs, folder)
     layout = config.layout(size, inputs)
     named: dict[str, Any] = {}
     if hasattr(config, "code"):
@@ -87,19 +89,32 @@ def resolve_estimator(
     return _with_accuracy(Spec(name, config, layout, inputs, has_exact), size)
 
 
+def _with_bands_of_file(
+    config: EstimatorConfig, size: Size, inputs: Mapping[str, Spec], folder: Path
+) -> EstimatorConfig:
+    """Put the edges in place of a file of bands. Bands that end above lmax are left out."""
+    if config.bands is None or isinstance(config.bands, int | tuple):
+        return config
+    with about("bands"):
+        source = paths.file(decode(config.bands, str | Source), folder, Source)
+        assert source is not None
+        edges = sorted({max(edge, 2) for edge in read_band_edges(source)})
+    lmax = replace(config, bands=None).layout(size, inputs).bands.lmax
+    if len(within := tuple(edge for edge in edges if edge <= lmax + 1)) < 2:
+        raise InputError(
+            f"bands: the first band of {source.file} ends above lmax, {lmax}. Raise it."
+        )
+    return replace(config, bands=within)
+
+
 def _with_accuracy(spec: Spec, size: Size) -> Spec:
-    """Let `exact` use probes where that saves much, unless format 1 could hold the campaign."""
+    """State how `exact` is found: by probes where those are cheaper, or else by every mode."""
     config = spec.config
-    own = config.own_mask or config.templates or config.is_null_test or config.averages_noise_maps
-    if spec.inputs and not spec.iterates:  # a hybrid's own accuracy would change its samples
+    if config.probes or config.exact_accuracy is not None:
         return spec
-    is_new = size.probed_by_default or own or spec.iterates
-    stated = config.probes or config.exact_accuracy is not None
-    if stated or EXACT not in spec.allowed_models or not is_new:
-        return spec
-    if effort.gain_of_probes(spec, size.lmax, _USUAL_SKY_FRACTION) < effort.WORTH_ADVISING:
-        return spec
-    return dataclasses.replace(spec, config=replace(config, exact_accuracy=effort.ADVISED_ACCURACY))
+    gains = EXACT in spec.allowed_models and effort.gain_of_probes(spec, size.lmax) > 1
+    accuracy = effort.USUAL_ACCURACY if gains else 0.0
+    return dataclasses.replace(spec, config=replace(config, exact_accuracy=accuracy))
 
 
 def _templates(given: Any, folder: Path) -> tuple[Source | None, ...]:
@@ -163,8 +178,6 @@ def _with_models(spec: Spec, checked: Sequence[str], folder: Path) -> EstimatorC
             raise InputError(f"covariances.{name} has the name of a built-in model. Rename it.")
     usual = tuple(model for model in config.default_models() if model in analytic)
     listed = usual if config.models is None else config.models
-    if config.models is None and config.exact_accuracy and EXACT in analytic:
-        listed = (*listed, EXACT)
     models = tuple(dict.fromkeys([*listed, *files, *checked]))
     allowed = [*analytic, *files]
     for model in models:

@@ -24,12 +24,14 @@ from mcsim.estimators.selection import require_channel, selected
 from mcsim.filters.templates import Templates
 from mcsim.observation.batch import Batch
 from mcsim.observation.cost import Cost, Size
-from mcsim.observation.model import ObservationModel
+from mcsim.observation.model import ChannelModel, ObservationModel
+from mcsim.observation.real_sky import RealSky
 from mcsim.sphere.labels import Field, Spectrum
 from mcsim.sphere.matrix import BlockMatrix
 
 Names = Annotated[tuple[str, ...], Meta(min_length=1)]
 Ell = Annotated[int, Meta(ge=2, le=100_000)]
+Edges = Annotated[tuple[Ell, ...], Meta(min_length=2)]
 
 
 class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
@@ -37,7 +39,8 @@ class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
 
     lmin: Ell | None = None
     lmax: Ell | None = None
-    bands: Annotated[int, Meta(ge=1)] | Annotated[tuple[Ell, ...], Meta(min_length=2)] | None = None
+    # A width or the edges; or a file, which is read where files are known.
+    bands: Annotated[int, Meta(ge=1)] | Edges | str | dict[str, Any] | None = None
     flat_in: FlatIn | None = None
     spectra: Names | None = None
     channels: Names | None = None
@@ -142,6 +145,7 @@ class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
         if (lmin := self.lmin or 2) > lmax:
             raise InputError(f"lmin = {lmin} lies above lmax, {lmax}. Lower it.")
         if not isinstance(self.bands, tuple):
+            assert not isinstance(self.bands, str | dict)
             return Bands.of_width(self.bands or 1, lmax, flat_in, lmin)
         if (np.diff(self.bands) <= 0).any():
             raise InputError("the edges in `bands` must rise. Sort them and drop repeats.")
@@ -212,12 +216,24 @@ class Parts:
     """All that an estimator is built from."""
 
     observation: ObservationModel
+    real_sky: RealSky
     cache: SetupCache
     inputs: Mapping[str, "Estimator"] = field(default_factory=dict)
     code: Callable[..., Any] | None = None  # the function that its key `code` names
     templates: Templates = field(default_factory=Templates)  # those that its key `deproject` names
     noise_maps: NoiseMaps | None = None  # if it averages them
     earlier: Mapping[str, float] = field(default_factory=dict)  # its `chosen` in a stored campaign
+    allows_for_aliasing: bool = False
+
+    def channels_for_weights(self, names: Iterable[str]) -> dict[str, ChannelModel]:
+        """These channels as QML's weights take them to be."""
+        channels = {name: self.observation.channels[name] for name in names}
+        if not self.allows_for_aliasing:
+            return channels
+        return {
+            name: self.real_sky.as_noise(name, channel, self.cache)
+            for name, channel in channels.items()
+        }
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -77,7 +77,8 @@ class DenseSolver:
         observation, cache, layout, bands = parts.observation, parts.cache, spec.layout, self.bands
         channels = {name: observation.channels[name] for name in layout.channels}
         filters, warnings = {}, []
-        for name, channel in channels.items():
+        assumed = parts.channels_for_weights(channels)
+        for name, channel in assumed.items():
             filters[name], own = self._filter(channel, parts)
             warnings += [f"in {name}, " * bool(name) + text for text in own]
         from_sky = {name: after(channels[name], filter) for name, filter in filters.items()}
@@ -88,13 +89,14 @@ class DenseSolver:
         )
         matrix = BlockMatrix.unpack(solved, "decoupling ")
 
-        floors = [inverse_covariance.noise_floor(observation.channels[name]) for name in filters]
+        floors = [inverse_covariance.noise_floor(channel) for channel in assumed.values()]
         floor = dict(zip(TEB, np.max(floors, axis=0) ** 0.5, strict=True))
         filter, *others = filters.values()
         floored = [field for field in fields_of(filter) if floor[field]]
         # In the plain case the weights are the true inverse covariance of all that is measured.
         plain = not (floored or others or parts.noise_maps or observation.splits > 1)
-        optimal = filter.groups if plain else ()
+        is_true = all(assumed[name] is channel for name, channel in channels.items())
+        optimal = filter.groups if plain and is_true else ()
         return Quadratic(
             spec=spec,
             observation=observation,

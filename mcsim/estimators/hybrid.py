@@ -10,23 +10,21 @@ from msgspec import Meta
 from mcsim.covariance import EXACT, MODELS
 from mcsim.covariance.pair import Probing
 from mcsim.errors import InputError
-from mcsim.estimators import least_variance
+from mcsim.estimators import aliasing, least_variance
 from mcsim.estimators.bands import Layout
 from mcsim.estimators.base import Ell, EstimatorConfig, Parts, Spec
 from mcsim.estimators.calibration import Calibration
 from mcsim.estimators.combination import Combination, combine
 from mcsim.estimators.covariances import covariance
-from mcsim.estimators.least_variance import Stack, shared_bands
+from mcsim.estimators.least_variance import Join, Stack, shared_bands
 from mcsim.observation.cost import Cost, Size, Work
 from mcsim.sphere.matrix import BlockMatrix
-
-_EXACT_UP_TO_NSIDE = 64  # beyond this the exact covariance costs more than most campaigns
 
 
 class HybridConfig(EstimatorConfig, frozen=True, kw_only=True, tag="hybrid"):
     inputs: Annotated[tuple[str, ...], Meta(min_length=2)]
-    join: Literal["where_better", "overwrite", "covariance"] = "overwrite"
-    allow_for_aliasing: bool = False
+    join: Join = "where_better"
+    allow_for_aliasing: bool = True
     transition_ell: Ell | None = None
     combine: Literal["per_spectrum", "all_spectra"] = "per_spectrum"
     weights_model: Literal["exact", "narrow_kernel"] | None = None
@@ -51,12 +49,10 @@ class HybridConfig(EstimatorConfig, frozen=True, kw_only=True, tag="hybrid"):
         return tuple(m for m in MODELS if any(m in one.allowed_models for one in inputs.values()))
 
     def default_models(self) -> tuple[str, ...]:
-        return (self.weights_model or EXACT,)
+        return tuple(dict.fromkeys([self.weights_model or EXACT, EXACT]))
 
     def with_defaults(self, size: Size) -> "HybridConfig":
-        default = (
-            EXACT if size.nside <= _EXACT_UP_TO_NSIDE and size.has_adjoint else "narrow_kernel"
-        )
+        default = EXACT if size.has_adjoint else "narrow_kernel"
         return msgspec.structs.replace(self, weights_model=self.weights_model or default)
 
     def layout(self, size: Size, inputs: Mapping[str, Spec]) -> Layout:
@@ -140,7 +136,12 @@ class HybridConfig(EstimatorConfig, frozen=True, kw_only=True, tag="hybrid"):
             model=model,
             accuracy=probing.accuracy or 0.0,
             low=next((name for name in inputs if inputs[name].spec.config.kind == "qml"), None),
-            overwrite=self.join == "overwrite",
+            join=self.join,
+            withheld={
+                name: aliasing.predicted(estimator, parts.real_sky, parts.cache).withheld
+                for name, estimator in inputs.items()
+                if self.allow_for_aliasing
+            },
         )
         windows = [one.windows for one in inputs.values()]
         together = self.combine == "all_spectra"

@@ -15,6 +15,7 @@ import itertools
 import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -28,6 +29,8 @@ from mcsim.sphere.matrix import BlockMatrix, Spectra, joined, total
 _APPROXIMATE_FROM_ELL = 12  # below this an approximate covariance gives wild weights
 _EIGENVALUE_CUT = {EXACT: 1e-6, "narrow_kernel": 1e-4}  # in units of the inputs' variance
 _CUT_PER_ERROR = 10  # below this the weights would follow the noise of the probes
+
+Join = Literal["where_better", "overwrite", "covariance"]
 
 
 def shared_bands(one: Layout, other: Layout) -> int:
@@ -49,7 +52,8 @@ class Stack:
     model: str  # that gave `joint`
     accuracy: float  # the error that probes leave in its sigmas
     low: str | None  # the QML input, which serves the lowest bands
-    overwrite: bool  # whether it replaces the rest there, or is one more input
+    join: Join  # how it does
+    withheld: Mapping[str, Array]  # the band powers of some inputs that a real map would lose
 
     def variance(self, name: str, spectra: Sequence[Spectrum], count: int) -> Array:
         """An input's variance in the first bands (spectrum, band); infinite where it has none."""
@@ -59,15 +63,24 @@ class Stack:
         variance[:, :shared] = own[:, :shared].clip(1e-300)
         return variance
 
+    def is_withheld(self, name: str, spectra: Sequence[Spectrum]) -> Array:
+        """An input's flags (spectrum, band) in the bands of the hybrid."""
+        flags, own = np.zeros((len(spectra), len(self.layout.bands)), bool), self.inputs[name]
+        shared = shared_bands(own, self.layout)
+        for row, spectrum in zip(flags, spectra, strict=True):
+            if name in self.withheld and spectrum in own.spectra:
+                row[:shared] = self.withheld[name][own.spectra.index(spectrum), :shared]
+        return flags
+
     def best_transition(self, low: str) -> int:
-        """The last multipole for QML to serve.
+        """The last multipole that QML may serve.
 
         If QML overwrites the rest, it is the one for which the largest ratio of any band's variance
         to that of its best input is least. Otherwise it is the end of QML's last band.
         """
         count = shared_bands(self.inputs[low], self.layout)
         ends = self.layout.bands.ell_max[:count]
-        if not self.overwrite:
+        if self.join != "overwrite":
             return int(ends[-1])
         spectra = [one for one in self.layout.spectra if one in self.inputs[low].spectra]
         others = [self.variance(name, spectra, count) for name in self.names if name != low]
@@ -97,26 +110,37 @@ class Stack:
             (bands.ell_min >= _APPROXIMATE_FROM_ELL) | (self.model == EXACT), place.shape[1:]
         )
 
-        from_low = np.zeros(place.shape[1:], bool)
+        from_low, qml = np.zeros(place.shape[1:], bool), names.index(low) if low else None
         if low:
             from_low[[s in self.inputs[low].spectra for s in spectra], :served] = True
-            variance[names.index(low), ~from_low | self.overwrite] = np.inf
+            variance[qml, ~from_low] = np.inf
+        # An input has no part in a band that it would lose on a real map, unless all of them would.
+        withheld = np.array([self.is_withheld(name, spectra) for name in names])
+        is_sound = (np.isfinite(variance) & ~withheld).any(axis=0)
+        variance[withheld & is_sound] = np.inf
+        replaces = bool(low) and self.join != "covariance"
+        if low:
+            from_low &= np.isfinite(variance[qml])
+            if self.join == "where_better":
+                from_low &= (variance.argmin(axis=0) == qml) | ~trusted
+            variance[qml, ~from_low | replaces] = np.inf
         best = variance.argmin(axis=0)
-        if low and not self.overwrite:
-            best[from_low & ~trusted] = names.index(low)
+        if low and not replaces:
+            best[from_low & ~trusted] = qml
         base = np.take_along_axis(place, best[None], axis=0)[0]
-        differing = np.isfinite(variance) & (place != base) & trusted
-        weights = _regress(
-            covariance,
-            base.ravel(),
-            place[differing],
-            np.broadcast_to(base, place.shape)[differing],
-            max(_EIGENVALUE_CUT[self.model], _CUT_PER_ERROR * self.accuracy),
-        )
-        if low and self.overwrite:
-            weights[from_low.ravel()] = 0
-            weights[np.flatnonzero(from_low), place[names.index(low)][from_low]] = 1
 
+        def regressed(usable: Array) -> Array:
+            differing = usable & (place != base) & trusted
+            minus = np.broadcast_to(base, place.shape)[differing]
+            cut = max(_EIGENVALUE_CUT[self.model], _CUT_PER_ERROR * self.accuracy)
+            return _regress(covariance, base.ravel(), place[differing], minus, cut)
+
+        weights = regressed(np.isfinite(variance) & is_sound)
+        if not is_sound.all():
+            weights[~is_sound.ravel()] = regressed(np.isfinite(variance))[~is_sound.ravel()]
+        if replaces:
+            weights[from_low.ravel()] = 0
+            weights[np.flatnonzero(from_low), place[qml][from_low]] = 1
         shape = len(spectra), len(bands), len(spectra), -1
         return {
             name: BlockMatrix.from_dense(part.reshape(shape), spectra, spectra)
@@ -143,6 +167,10 @@ def solve(
         joined((part[name] for part in parts), spectra, stack.inputs[name].spectra)
         for name in stack.names
     ]
+    if stack.low and stack.join == "where_better":
+        blocks = weights[stack.names.index(stack.low)].blocks.values()
+        used = (stack.layout.bands.ell_max[block.any(axis=1)] for block in blocks)
+        transition = max((int(ends.max(initial=0)) for ends in used), default=0)
     solved = total(h @ own for h, own in zip(weights, windows, strict=True)).pack("windows ")
     for number, matrix in enumerate(weights):
         solved |= matrix.pack(f"{number} ")

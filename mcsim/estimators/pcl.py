@@ -32,7 +32,7 @@ from mcsim.filters.apodisation import C2, Apodisation
 from mcsim.filters.base import LocalFilter
 from mcsim.filters.composed import after
 from mcsim.filters.deprojected import Deprojected, FilterWithFit, fit_before
-from mcsim.filters.dipole import WithoutDipole
+from mcsim.filters.dipole import WithoutDipole, work_of_dipole
 from mcsim.filters.forward import NOISE_SAMPLES
 from mcsim.filters.response import local_noise
 from mcsim.filters.templates import TemplateFit
@@ -57,7 +57,7 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
         return (EXACT,) if self.purify_b or self.subtracts_channels else tuple(MODELS)
 
     def default_models(self) -> tuple[str, ...]:
-        return (EXACT,) if self.purify_b or self.subtracts_channels else ("scalar", "narrow_kernel")
+        return self.allowed_models({})
 
     def with_defaults(self, size: Size) -> "PclConfig":
         """The approximate models do not hold for filtered maps."""
@@ -65,7 +65,7 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
         return structs.replace(self, models=(EXACT,)) if by_exact else self
 
     def needs_whole_maps(self) -> bool:
-        return bool(self.purify_b or self.remove_dipole == "unweighted" or self.deproject)
+        return self.purify_b or self._fits_maps
 
     def precedence(self) -> str:
         stages = "no dipole " * bool(self.remove_dipole) + "pure " * self.purify_b
@@ -89,10 +89,12 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
         )
         if self.apodise:
             setup += self.apodise.work(size) * weights
-        templates = 3 * len(self.deproject or ()) + 4 * bool(
-            self.remove_dipole
-        )  # counting each map
+        fits_modes = self._fits_dipole(layout) and not self._fits_maps
+        templates = 3 * len(self.deproject or ())  # counting each map
+        templates += 4 * (self._fits_dipole(layout) and self._fits_maps)
         shared = Work(precise_transforms=3, passes=20 * pixels) * (templates * bands * weights**2)
+        if fits_modes:
+            shared += work_of_dipole(size, bands) * weights**2
         shared += self._work_of_a_filter(layout, size) * (weights * (weights + 1) / 2)
         each = Work(transforms=1 + self.purify_b, passes=pairs) * channels
         each += Work(
@@ -103,6 +105,7 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
             * (
                 blocks * bands * (ells + size.lmax)
                 + weights * pixels * (1 + 4 * self.purify_b + 2 * templates)
+                + weights * 4 * ells**2 * fits_modes
                 + 20 * blocks * bands * size.lmax * size.filtered
             ),
             setup_bytes=8
@@ -134,7 +137,9 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
             if not self.purify_b:
                 raise
             unfiltered = parts.observation.changed(lambda one: replace(one, map_filter=None))
-            raise self._explain_for_pure_b(error, spec, Parts(unfiltered, SetupCache())) from None
+            raise self._explain_for_pure_b(
+                error, spec, Parts(unfiltered, parts.real_sky, SetupCache())
+            ) from None
 
     def _explain_for_pure_b(self, error: InputError, spec: Spec, parts: Parts) -> InputError:
         """The true cause of a failure, with the least change to the weight that has been tried."""
@@ -243,6 +248,11 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
                 noise[rows] += factor * power
         return noise, errors
 
+    @property
+    def _fits_maps(self) -> bool:
+        """Whether it holds templates as maps. The weighted fit of a dipole alone needs none."""
+        return bool(self.deproject) or self.remove_dipole == "unweighted"
+
     def _fits_dipole(self, layout: Layout) -> bool:
         has_t = any(not field.polarised for field in fields_in(layout.measured.spectra))
         return bool(self.remove_dipole) and has_t
@@ -266,7 +276,7 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
             if self.purify_b:
                 local = pure.PureB(plain, cache.once(pure.derivatives, weight)["maps"])
             distinct[key] = local
-            if templates and not templates.names and self.remove_dipole != "unweighted":
+            if templates and not self._fits_maps:
                 distinct[key] = WithoutDipole.of(local, cache)
             elif templates:
                 # Templates are fitted under the square of the weight.

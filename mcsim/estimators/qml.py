@@ -39,7 +39,7 @@ class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
     smooth_fwhm_deg: Annotated[float, Meta(gt=0, le=90)] | None = None
     compress_lmax: Ell | None = None
     reshape: bool = True
-    allow_for_aliasing: bool = False
+    allow_for_aliasing: bool = True
     solver: Literal["dense", "iterative"] | None = None  # dense, unless that does not fit
     variance_loss: Annotated[float, Meta(ge=0.01, le=1)] | None = None
     steps: Annotated[int, Meta(ge=1, le=5000)] | None = None
@@ -103,6 +103,7 @@ class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
 
     def of_spectra(self, spec: Spec, parts: Parts) -> Quadratic:
         solver = self._solver(spec.layout, parts.observation.lmax)
+        parts = replace(parts, allows_for_aliasing=self.allow_for_aliasing)
         return solver.build(spec, parts, self._map_pairs(parts.observation))
 
     def _solver(self, layout: Layout, sky_lmax: int) -> DenseSolver | IterativeSolver:

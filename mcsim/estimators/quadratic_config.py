@@ -25,7 +25,7 @@ from mcsim.sphere.labels import SPECTRA
 
 class QuadraticConfig(EstimatorConfig, frozen=True, kw_only=True):
     deconvolve: bool = True
-    remove_dipole: bool | Literal["unweighted"] = False
+    remove_dipole: bool | Literal["unweighted"] = True
     assume_noise: Literal["full", "white"] = "full"
     noise_bias: Literal["model", "simulations"] | None = None
     difference: Pairs | None = None

@@ -22,6 +22,7 @@ from mcsim.filters.base import LocalFilter
 from mcsim.filters.deprojected import FilterWithFit
 from mcsim.filters.pure import PureB
 from mcsim.filters.weighted import Weighted
+from mcsim.observation.cost import Size, Work
 from mcsim.sphere import grid, modes, transforms
 from mcsim.sphere.binning import Binning
 from mcsim.sphere.labels import NINE, B, T
@@ -103,6 +104,14 @@ class WithoutDipole(FilterWithFit):
         backend, count = backends.current(), spent.shape[1]
         amplitudes = -self.strength * spent[0, :_FITTED]
         return backend.add(spent, [backend.multiply(self.spread, amplitudes, count), None, None])
+
+
+def work_of_dipole(size: Size, bands: int) -> Work:
+    """About what the fit adds to the set-up of one filter."""
+    per_row = Work(precise_transforms=3, passes=20 * size.pixels) * _FITTED
+    if size.nside <= _EXACT_UP_TO_NSIDE:
+        return per_row * bands + Work(windows=1)
+    return per_row * (1 + 20 * (32 / size.nside) ** 2) + Work(windows=2, passes=200 * size.pixels)
 
 
 def _plain(filter: LocalFilter) -> Weighted:

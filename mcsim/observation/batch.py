@@ -34,6 +34,10 @@ class Batch:
             self._held[channel] = self.make(channel)
         return self._held[channel]
 
+    def forget_maps(self) -> None:
+        """Let go of the maps that are held, which are made again if they are asked for."""
+        self._held.clear()
+
     def modes(self, channel: str, key: str, make: Iterable[Array]) -> Sequence[Array]:
         """A filter's modes of each split. They are kept until any others are asked for."""
         if (channel, key) not in self._modes:

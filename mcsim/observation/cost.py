@@ -18,7 +18,6 @@ class Size:
     footprints: int = 1  # how many different masks or hits the channels have
     filtered: bool = False  # whether any channel's maps go through a filter
     has_adjoint: bool = True  # whether the transpose of every such filter is known
-    probed_by_default: bool = False  # whether `exact` may use probes where no key says so
 
     @property
     def pixels(self) -> int:

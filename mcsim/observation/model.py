@@ -12,9 +12,13 @@ from mcsim.errors import InputError
 from mcsim.observation.map_filters import MapFilter
 from mcsim.observation.noise import NoiseModel
 from mcsim.sphere import grid, pixels
-from mcsim.sphere.labels import STOKES, TEB, Fields
+from mcsim.sphere.labels import BB, EE, STOKES, TEB, TT, Fields
+from mcsim.sphere.modes import peak_of_spin
 
 _FAINT_TRANSFER = 0.01
+_SAMPLE_PIXELS = 100_000
+# Single precision spreads 1e-14 of the strongest power over all the modes of the same spin.
+BURIED = 1e-11
 
 
 @dataclass(frozen=True)
@@ -76,6 +80,26 @@ class ChannelModel:
     def signal(self) -> Array:
         """The spectra S of the signal in the map."""
         return self.theory * self.spectrum_transfer
+
+    @cached_property
+    def least_noise(self) -> Array:
+        """The N_l of T, E and B that the white noise gives under the best weights."""
+        if (white := self.noise.within_pixels) is None:
+            return np.zeros(len(TEB))
+        every = 1 + len(self.hits) // _SAMPLE_PIXELS
+        kept = self.kept_by_stokes[:2, ::every]
+        variances = white.at(slice(None, None, every)).variances
+        with np.errstate(divide="ignore"):
+            t, p = (1 / np.mean(1 / v[used]) for v, used in zip(variances, kept, strict=True))
+        return np.array([t, p, p]) * grid.pixel_area(self.nside)
+
+    @property
+    def is_buried_by_single_precision(self) -> bool:
+        """Whether any field has so little signal and noise that rounding would be all of it."""
+        signal = self.signal[TEB.rows([TT, EE, BB]), 2:]
+        least = BURIED * peak_of_spin(signal)
+        is_faint = signal.min(axis=1) < least
+        return bool(is_faint.any() and (is_faint & (self.least_noise < least)).any())
 
     @property
     def trusted_lmax(self) -> int:

@@ -9,12 +9,14 @@ a series that converges fast for points so close. A few moments of x thus give e
 """
 
 from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 
 from mcsim.arrays import Array
 from mcsim.errors import InputError
 
+_SPINS = 0, 2
 _TERMS = 22  # sums the series to 1e-12 for the longest pixel at l = 4 nside
 _ORDER = 6  # Gauss-Legendre nodes in each direction, in each half of a pixel
 _STRATA = 32  # shapes change slowly, so this many stand for any longer run of rings or pixels
@@ -31,18 +33,44 @@ def pixel_window(nside: int, lmax: int) -> Array:
             f"the pixel window of nside {nside} ends at l = {4 * nside}, but l = {lmax} is needed: "
             "lower lmax or raise nside"
         )
-    x, weight = _separations(nside)
     window = np.ones((2, lmax + 1))
-    for row, spin in zip(window, (0, 2), strict=True):
+    for row, spin, moments in zip(window, _SPINS, _moments(nside), strict=True):
         ell = np.arange(spin, lmax + 1)
-        integrand = weight * (1 - x) ** spin
         coefficient, square = np.ones(ell.size), np.zeros(ell.size)
-        for k in range(_TERMS):
-            square += coefficient * integrand.sum()
+        for k, moment in enumerate(moments):
+            square += coefficient * moment
             coefficient *= (spin - ell + k) * (spin + ell + 1 + k) / (k + 1) ** 2
-            integrand *= x
         row[spin:] = np.sqrt(square)
     return window
+
+
+def window_of_parts(nside: int, factor: int, lmax: int) -> Array:
+    """Return nearly the windows of a grid that is `factor` times finer, by scaling this grid's.
+
+    A window is a function of (l (l + 1) - s²) / nside².
+    """
+    ell, finer = np.arange(4 * nside + 1), np.arange(lmax + 1)
+    return np.array(
+        [
+            np.interp(
+                (finer * (finer + 1) - s**2) / factor**2, (ell * (ell + 1) - s**2)[s:], row[s:]
+            )
+            for s, row in zip(_SPINS, pixel_window(nside, 4 * nside), strict=True)
+        ]
+    )
+
+
+@cache
+def _moments(nside: int) -> Array:
+    """Return the mean of (1 - x)^s x^k, for each spin s and each power k."""
+    x, weight = _separations(nside)
+    moments = np.empty((len(_SPINS), _TERMS))
+    for row, spin in zip(moments, _SPINS, strict=True):
+        integrand = weight * (1 - x) ** spin
+        for k in range(_TERMS):
+            row[k] = integrand.sum()
+            integrand *= x
+    return moments
 
 
 def _separations(nside: int) -> tuple[Array, Array]:
