@@ -84,14 +84,20 @@ def copy_into(file: h5py.File, out: Path, campaign: Campaign, manifest: Manifest
 
 
 def likelihood_of(
-    campaign: Campaign, experiment: Experiment, prediction: h5py.File, widening: int = 1
+    campaign: Campaign,
+    experiment: Experiment,
+    prediction: h5py.File,
+    widening: int = 1,
+    *,
+    band_limited: bool = True,
 ) -> PixelLikelihood:
     keys, cache = campaign.settings.fit, experiment.cache
     assert keys is not None
     data = Data.of(experiment.model, fits.fields_of_pixels(keys), fits.range_of_pixels(keys), cache)
+    real_sky = None if band_limited else experiment.real_sky
     with about("fit"):
         sky = parameter_fits.sky_model(prediction, identity.as_json(campaign.settings))
-        return PixelLikelihood.of(sky, data, cache, widening)
+        return PixelLikelihood.of(sky, data, cache, widening, real_sky)
 
 
 def of_maps(
@@ -100,6 +106,8 @@ def of_maps(
     prediction: h5py.File,
     maps: Mapping[str, Array],
     stokes: str,
+    *,
+    band_limited: bool = False,
 ) -> Callable[[h5py.File], None]:
     """Fit each channel's observed maps (split, Stokes, pixel), and return what stores the result.
 
@@ -108,7 +116,9 @@ def of_maps(
     _require_checked_pixels(campaign, experiment)
     splits = {name: list(own[..., None]) for name, own in maps.items()}
     for widening in WIDENINGS:
-        likelihood = likelihood_of(campaign, experiment, prediction, widening)
+        likelihood = likelihood_of(
+            campaign, experiment, prediction, widening, band_limited=band_limited
+        )
         if missing := set(stokes_of(likelihood.data.fields)) - set(stokes):
             raise InputError(
                 f"the pixel likelihood needs {', '.join(sorted(missing))} too. Give those maps."

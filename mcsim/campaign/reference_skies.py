@@ -7,10 +7,9 @@ import numpy as np
 
 from mcsim.api.experiment import Estimators
 from mcsim.arrays import Array
-from mcsim.campaign import speeds
 from mcsim.campaign.samples import Hybrids
 from mcsim.config.definition import Campaign
-from mcsim.config.effort import effort
+from mcsim.config.effort import effort, typical_seconds
 from mcsim.estimators.base import measure_all
 from mcsim.observation.simulator import Simulator
 from mcsim.runtime.team import Team
@@ -60,6 +59,6 @@ def draw(
 
 def _affordable(campaign: Campaign, sky_fraction: float) -> int:
     """How many skies to draw. Nothing is timed, so every machine draws as many."""
-    work, typical = effort(campaign, sky_fraction, 0), speeds.typical(campaign)
+    work, typical = effort(campaign, sky_fraction, 0), typical_seconds(campaign)
     seconds = max(_SECONDS, (work.serial + work.shared).seconds(typical) / 4)
     return min(int(seconds / work.realisation.seconds(typical)), _MOST_SKIES)

@@ -2,6 +2,9 @@
 
 The data d are the modes, within a range of l, of each channel's map under its mask and its hits.
 Their covariance C is exact. It is factorised at each point of a grid of one or two parameters.
+
+A real map also has power beyond the band limit, and pixels whose shapes turn some E into B. The
+combinations of d that those would spoil are withheld from its fit.
 """
 
 import itertools
@@ -14,21 +17,29 @@ from scipy import linalg
 from mcsim import backends
 from mcsim.arrays import Array, read_only
 from mcsim.cache import Arrays, SetupCache, Tasks, step
+from mcsim.errors import InputError
 from mcsim.filters.compression import Compression, KeptModes, without_templates
 from mcsim.filters.templates import Templates
 from mcsim.inference import fitter
 from mcsim.inference.fitter import Fitted
 from mcsim.inference.sky_model import SkyModel
+from mcsim.observation.components import joint_spectra
 from mcsim.observation.model import ObservationModel
 from mcsim.observation.noise import covariance_times
-from mcsim.sphere import modes, transforms, wick
+from mcsim.observation.real_sky import RealSky
+from mcsim.sphere import grid, modes, transforms, wick
 from mcsim.sphere.labels import TEB, Field, T
+from mcsim.sphere.pixel_window import pixel_window
 
 MOST_PARAMETERS = 2
 MOST_DATA = 3000
 _POINTS = {1: 101, 2: 46}  # along each axis of the grid
 _LEAST_VARIANCE = 1e-9  # a combination of the data that varies less is determined by the rest
 _LEAST_SHAPE = 1e-7  # of the ways in which the spectra change over the grid
+_MOST_BIAS = 0.05  # in sigma, that a real sky may give a parameter
+_TOLERANCES = 0.1 / 2.0 ** np.arange(12)  # on what it adds to the variance of a combination
+_LAST_NSIDE_OF_FOUR_BY_FOUR = 32  # a pixel is the mean of 4 x 4 finer ones, and above this of 2 x 2
+_FAINTEST_BEAM = 1e-4
 
 
 @dataclass(frozen=True)
@@ -77,12 +88,21 @@ class Data:
 
 
 @step("covariances of the pixel likelihood", version=1, shapes_samples=False)
-def _covariances(data: Data, spectra: Array) -> Tasks:
-    """The "matrices" of d: first that of the noise, and then that of each table of raw spectra."""
+def _covariances(data: Data, signals: Array, nside: int) -> Tasks:
+    """The "matrices" of d: first that of the noise, and then that of each table of `signals`.
+
+    The signals have their beams, and are synthesised at an `nside` that may be finer than the map.
+    """
     observation, backend = data.observation, backends.current()
-    schedule = wick.Schedule(len(data.modes), observation.nside, data.ell[1])
+    schedule = wick.Schedule(len(data.modes), nside, data.ell[1])
     columns = list(itertools.product(data.compressions, data.fields, range(schedule.tasks)))
-    signals = spectra * observation.spectrum_transfer
+    averaging = grid.averaging(nside, observation.nside) if nside > observation.nside else None
+
+    def regridded(maps: Array, *, to_finer: bool) -> Array:
+        if averaging is None:
+            return maps
+        matrix = averaging.T if to_finer else averaging
+        return backend.stack([matrix @ np.asarray(stokes) for stokes in maps], float)
 
     def seen(name: str, maps: Array) -> Array:
         map_filter = observation.channels[name].map_filter
@@ -93,10 +113,8 @@ def _covariances(data: Data, spectra: Array) -> Tasks:
         unit[np.add(batch, data.modes.start), range(len(batch))] = 1
         maps = data.compressions[source].adjoint(modes.alone(field, unit, np.float64))
         maps = channel.map_filter.adjoint(maps) if channel.map_filter else maps
-        noise, sky = (
-            seen(source, covariance_times(channel.noise, maps)),
-            transforms.adjoint(maps, observation.lmax),
-        )
+        noise = seen(source, covariance_times(channel.noise, maps))
+        sky = transforms.adjoint(regridded(maps, to_finer=True), signals.shape[-1] - 1)
         found = [np.concatenate([noise * (name == source) for name in data.compressions])]
         for signal in signals:
             each = []
@@ -104,7 +122,9 @@ def _covariances(data: Data, spectra: Array) -> Tasks:
                 mixed = modes.mix(
                     observation.fields.block(signal, name, source), backend.stack(sky, float)
                 )
-                each.append(seen(name, transforms.synthesis(mixed, observation.nside)))
+                each.append(
+                    seen(name, regridded(transforms.synthesis(mixed, nside), to_finer=False))
+                )
             found.append(np.concatenate(each))
         return np.array(found)[..., : len(batch)]
 
@@ -134,25 +154,42 @@ class PixelLikelihood:
 
     @classmethod
     def of(
-        cls, sky: SkyModel, data: Data, cache: SetupCache, widening: int = 1
+        cls,
+        sky: SkyModel,
+        data: Data,
+        cache: SetupCache,
+        widening: int = 1,
+        real_sky: RealSky | None = None,
     ) -> "PixelLikelihood":
-        """Raises InputError if the data do not tell the parameters."""
+        """With no `real_sky`, the maps are band-limited.
+
+        Raises InputError if the data do not tell the parameters.
+        """
+
+        def covariances(spectra: Array) -> Array:
+            signals = spectra * data.observation.spectrum_transfer
+            return cache.gather(_covariances, data, signals, data.observation.nside)["matrices"]
+
         steps = fitter.first_steps(sky)
         own, *moved = sky.spectra(np.vstack([sky.truth, sky.truth + np.diag(steps)]))
         tables = np.array([own, *(moved - own) / steps[:, None, None]])
-        found = cache.once(_whitened, cache.gather(_covariances, data, tables)["matrices"])
-        information = np.einsum("iab,jab->ij", *[found["changes"]] * 2) / 2
-        sigma = np.sqrt(fitter.covariance_from(information, sky.names).diagonal())
+        found = cache.once(_whitened, covariances(tables))
+        whitening, changes = found["whitening"], found["changes"]
+        sigma = np.sqrt(_of_parameters(changes, sky).diagonal())
+        if real_sky is not None:
+            real = cache.gather(_covariances, data, *_real_signal(real_sky, data.observation))
+            kept = _unspoilt(whitening @ real["matrices"].sum(axis=0) @ whitening.T, changes, sky)
+            whitening = kept @ whitening
+            sigma = np.sqrt(_of_parameters(kept @ changes @ kept.T, sky).diagonal())
         # Rounding makes the grid the same on every machine.
         points = _POINTS[len(sigma)] * (1 if widening == 1 else 2)
         axes = [
             fitter.grid_about(centre, widening * float(f"{size:.2g}"), bounds, points)
             for centre, size, bounds in zip(sky.truth, sigma, sky.bounds.T, strict=True)
         ]
-        grid = cache.once(_shapes, sky, axes)
-        changes = cache.gather(_covariances, data, grid["shapes"])["matrices"]
-        shapes = cache.once(_through, found["whitening"], changes)["shapes"]
-        return cls(sky, data, sigma, axes, found["whitening"], shapes, grid["amounts"])
+        on_grid = cache.once(_shapes, sky, axes)
+        shapes = cache.once(_through, whitening, covariances(on_grid["shapes"]))["shapes"]
+        return cls(sky, data, sigma, axes, whitening, shapes, on_grid["amounts"])
 
     def on_grid(self, data: Array) -> Array:
         """-2 ln L (sky, axis, ...) of data (datum, sky); infinite where C is no covariance."""
@@ -186,6 +223,47 @@ class PixelLikelihood:
             own = np.trapezoid(whole, self.axes[1 - k], axis=1 - k) if whole.ndim > 1 else whole
             found.append(np.array([axis, own / np.trapezoid(own, axis)]))
         return found
+
+
+def _of_parameters(changes: Array, sky: SkyModel) -> Array:
+    """The parameters' covariance, from the derivatives (parameter, datum, datum) of a white C."""
+    return fitter.covariance_from(np.einsum("iab,jab->ij", changes, changes) / 2, sky.names)
+
+
+def _real_signal(sky: RealSky, observation: ObservationModel) -> tuple[Array, int]:
+    """A real sky's spectra (1, spectrum, l), and the nside from which its maps are averaged."""
+    fields, nside = observation.fields, sky.nside
+    beams = np.array([sky.beams[field.channel][int(field.polarised)] for field in fields])
+    last = max(np.flatnonzero(beams.max(axis=0) > _FAINTEST_BEAM).max(), observation.lmax)
+    beams = beams[:, : last + 1]
+    if sky.has_pixel_window:
+        nside *= 4 if nside <= _LAST_NSIDE_OF_FOUR_BY_FOUR else 2
+        beams = beams * pixel_window(nside, last)[[int(field.polarised) for field in fields]]
+    first, second = np.transpose(fields.pairs)
+    spectra = joint_spectra(sky.components, fields)[:, : last + 1]
+    return (spectra * beams[first] * beams[second])[None], nside
+
+
+def _unspoilt(real: Array, changes: Array, sky: SkyModel) -> Array:
+    """The combinations (combination, datum) of white data that a real sky hardly changes.
+
+    `real` is their covariance for a real sky. An excess A over the identity moves the parameters
+    by inverse(Fisher) tr(dC A) / 2, so eigenvectors of A are withheld until that is small.
+    """
+    excess, vectors = np.linalg.eigh(real - np.eye(len(real)))
+    changes = vectors.T @ changes @ vectors
+    for tolerance in _TOLERANCES:
+        if not (kept := np.abs(excess) < tolerance).any():
+            break
+        of_kept = changes[:, kept][:, :, kept]
+        covariance = _of_parameters(of_kept, sky)
+        shifts = covariance @ np.einsum("iaa,a->i", of_kept, excess[kept]) / 2
+        if np.all(np.abs(shifts) <= _MOST_BIAS * np.sqrt(covariance.diagonal())):
+            return vectors[:, kept].T
+    raise InputError(
+        "a real sky's power beyond the band limit would bias the pixel likelihood. Use a map of "
+        "higher nside; or, if the map was synthesised up to sky.lmax, state band_limited."
+    )
 
 
 @step("whitening of the pixel likelihood", version=1, shapes_samples=False)
