@@ -135,9 +135,7 @@ class Statistics:
     ) -> None:
         settings = identity.as_json(self.campaign.settings)
         likelihoods = self._team.on_root(
-            lambda: parameter_fits.band_likelihoods(
-                self.prediction[layout.estimator_path(self.name)], settings["fit"]
-            )
+            lambda: parameter_fits.band_likelihoods(self.prediction, settings, self.name)
         )
         for likelihood in likelihoods:
             fit, reason = None, ""

@@ -1,6 +1,7 @@
 """The fits of [fit]'s `parameters`: their model, from a results file, and how it stores them."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,10 +9,11 @@ import h5py
 import numpy as np
 
 from mcsim.arrays import Array
+from mcsim.covariance import EXACT
 from mcsim.errors import InputError
 from mcsim.inference.band_likelihoods import LIKELIHOODS, hamimeche_lewis
 from mcsim.inference.band_likelihoods.base import Fiducial
-from mcsim.inference.fitter import Fitted, Fitter
+from mcsim.inference.fitter import Fitted, Fitter, covariance_from, first_steps
 from mcsim.inference.likelihood import Whitener
 from mcsim.inference.sky_model import SCALED, BandModel, SkyModel
 from mcsim.observation import theory
@@ -19,10 +21,11 @@ from mcsim.results import hdf, sky
 from mcsim.results.fitting import usable
 from mcsim.results.layout import estimator_path
 from mcsim.results.withheld import CAUSE, CURES
-from mcsim.sphere.labels import BB, TEB, named
+from mcsim.sphere.labels import BB, TEB, Spectrum, named
 
 PIXEL = "pixel"
 _FEW_MODES = 200  # a band power of so many has a skewness of 0.2
+_MOST_BIAS = 0.08  # in sigma, that the default likelihood may be predicted to give
 
 
 def sky_model(file: h5py.File, settings: Mapping[str, Any]) -> SkyModel:
@@ -55,6 +58,46 @@ def sky_model(file: h5py.File, settings: Mapping[str, Any]) -> SkyModel:
 
 
 @dataclass(frozen=True)
+class _Chosen:
+    """The spectra and the bands of an estimator that [fit] selects."""
+
+    group: h5py.Group
+    spectra: list[Spectrum]
+    rows: list[int]
+    bands: Array
+
+    @classmethod
+    def of(cls, group: h5py.Group, keys: Mapping[str, Any]) -> "_Chosen":
+        every, ell, wanted = named(group.attrs["spectra"]), group["ell"][()], set(keys["spectra"])
+        low, high = keys.get("ell", (0, np.inf))
+        rows = [row for row, spectrum in enumerate(every) if spectrum.every_name & wanted]
+        bands = np.flatnonzero((low <= ell) & (ell <= high))
+        return cls(group, [every[row] for row in rows], rows, bands)
+
+    @property
+    def entries(self) -> Array:
+        """Their places among the flattened band powers."""
+        return np.add.outer(np.multiply(self.rows, len(self.group["ell"])), self.bands).ravel()
+
+    def covariance(self, whole: Array) -> Array:
+        return whole.reshape(self.group["expected"].size, -1)[np.ix_(self.entries, self.entries)]
+
+    def mean(self, sky: SkyModel) -> BandModel:
+        windows = [self.group["windows"][row][self.bands] for row in self.rows]
+        return BandModel(sky, self.spectra, np.array(windows))
+
+    def fiducial(self, covariance: Array) -> Fiducial:
+        group, rows, bands = self.group, self.rows, self.bands
+        return Fiducial(
+            self.spectra,
+            group["expected"][rows][:, bands],
+            variance=covariance.diagonal().reshape(len(rows), -1),
+            modes=np.tile(band_modes(group)[bands], (len(rows), 1)),
+            noise=group["noise_bias"][rows][:, bands] if "noise_bias" in group else None,
+        )
+
+
+@dataclass(frozen=True)
 class BandFit:
     """The fit to an estimator's band powers, under one likelihood and one covariance."""
 
@@ -79,13 +122,12 @@ class BandFit:
         (n - 1)(n - 2) / ((n - p + P - 1)(n - p + P - 2)).
         """
         group, model = file[estimator_path(name)], sky_model(file, settings)
-        every, (rows, bands) = named(group.attrs["spectra"]), _fitted(group, settings["fit"])
-        if not (rows and bands.size):
+        chosen = _Chosen.of(group, settings["fit"])
+        if not (used := chosen.entries).size:
             raise InputError("it has no band power among the fit's `spectra` and `ell`")
-        used = np.add.outer(np.multiply(rows, len(group["ell"])), bands).ravel()
         if not (kept := usable(group).ravel()[used]).any():
             raise InputError(f"all its band powers in the fit are withheld, as {CAUSE}; {CURES}")
-        matrix = covariance.reshape(group["expected"].size, -1)[np.ix_(used, used)]
+        matrix = chosen.covariance(covariance)
         if n := measured_on:
             spare = n - kept.sum() + len(model.names) - 1
             matrix = (
@@ -95,20 +137,12 @@ class BandFit:
             )
         if (whitener := Whitener.of(matrix[np.ix_(kept, kept)])) is None:
             raise InputError("the covariance of these band powers has no inverse")
-        spectra, expected = [every[row] for row in rows], group["expected"][rows][:, bands]
-        mean = BandModel(model, spectra, np.array([group["windows"][row][bands] for row in rows]))
-        fiducial = Fiducial(
-            spectra,
-            expected,
-            variance=matrix.diagonal().reshape(expected.shape),
-            modes=np.tile(band_modes(group)[bands], (len(rows), 1)),
-            noise=group["noise_bias"][rows][:, bands] if "noise_bias" in group else None,
-        )
+        mean, fiducial = chosen.mean(model), chosen.fiducial(matrix)
         deviations = LIKELIHOODS[likelihood](fiducial)
         fitter = Fitter(
             model,
             lambda data, points: whitener.whiten(deviations(data, mean(points))[:, kept]),
-            expected.ravel(),
+            fiducial.expected.ravel(),
         )
         return cls(fitter, used, fitter.sigma)
 
@@ -116,26 +150,41 @@ class BandFit:
         return self.fitter.fit(rows[:, self.used])
 
 
-def band_likelihoods(group: h5py.Group, keys: Mapping[str, Any]) -> list[str]:
+def band_likelihoods(file: h5py.File, settings: Mapping[str, Any], name: str) -> list[str]:
     """Return the likelihoods that [fit] names for band powers, or else this estimator's default.
 
-    That is "hl" for QML if a fitted band has few modes. It is never that for PCL, whose band
-    powers on a sharp mask are too far from the Wishart distribution that "hl" assumes.
+    That is "hl" for QML if a fitted band has few modes, and if its band powers are as near to
+    Wishart's distribution as "hl" needs to be unbiased. Those of PCL on a sharp mask are not, nor
+    are cross-spectra of splits or of channels.
     """
-    if stated := keys.get("likelihood"):
+    if stated := settings["fit"].get("likelihood"):
         return [likelihood for likelihood in stated if likelihood != PIXEL]
-    every, (rows, bands) = named(group.attrs["spectra"]), _fitted(group, keys)
-    is_skewed = group.attrs["kind"] == "qml" and (band_modes(group)[bands] < _FEW_MODES).any()
-    can_be = hamimeche_lewis.applies_to([every[row] for row in rows])
-    return ["hl" if is_skewed and can_be else "gaussian"]
+    group = file[estimator_path(name)]
+    chosen = _Chosen.of(group, settings["fit"])
+    channels = {channel for spectrum in chosen.spectra for channel in spectrum.channels}
+    is_of_one_map = len(channels) == 1 and settings.get("noise", {}).get("splits", 1) == 1
+    has_few_modes = (band_modes(group)[chosen.bands] < _FEW_MODES).any()
+    if group.attrs["kind"] == "qml" and has_few_modes and is_of_one_map:
+        with suppress(InputError):
+            if _bias_of_hl(chosen, sky_model(file, settings)) <= _MOST_BIAS:
+                return ["hl"]
+    return ["gaussian"]
 
 
-def _fitted(group: h5py.Group, keys: Mapping[str, Any]) -> tuple[list[int], Array]:
-    """The places of an estimator's spectra, and of its bands, that [fit] selects."""
-    every, ell = named(group.attrs["spectra"]), group["ell"][()]
-    low, high = keys.get("ell", (0, np.inf))
-    rows = [row for row, spectrum in enumerate(every) if spectrum.every_name & set(keys["spectra"])]
-    return rows, np.flatnonzero((low <= ell) & (ell <= high))
+def _bias_of_hl(chosen: _Chosen, sky: SkyModel) -> float:
+    """The largest bias of a parameter, in sigma; infinite if no exact covariance can tell."""
+    if EXACT not in chosen.group["predicted"]:
+        return np.inf
+    covariance = chosen.covariance(chosen.group["predicted"][EXACT][()])
+    if (whitener := Whitener.of(covariance)) is None:
+        return np.inf
+    steps = first_steps(sky)
+    centre, *moved = chosen.mean(sky)(np.vstack([sky.truth, sky.truth + np.diag(steps)]))
+    slopes = (moved - centre) / steps[:, None]
+    weights = whitener.solve(slopes.T).T
+    errors = covariance_from(weights @ slopes.T, sky.names)
+    shifts = errors @ hamimeche_lewis.mean_score(chosen.fiducial(covariance), slopes, weights)
+    return float(np.abs(shifts / np.sqrt(errors.diagonal())).max())
 
 
 def band_modes(group: h5py.Group) -> Array:
@@ -174,7 +223,7 @@ def add_without_simulations(
     """Store an estimator's sigmas under each model, and the fit and posteriors of any map."""
     group = file[estimator_path(name)]
     data = group["samples"][()].reshape(-1, group["expected"].size)
-    for likelihood in band_likelihoods(group, settings["fit"]):
+    for likelihood in band_likelihoods(file, settings, name):
         for key, covariance in group["predicted"].items():
             model = hdf.unescape(key)
             try:

@@ -7,14 +7,29 @@ import numpy as np
 
 from mcsim.arrays import Array
 from mcsim.errors import InputError
-from mcsim.inference.band_likelihoods.base import Deviations, Fiducial
+from mcsim.inference.band_likelihoods.base import Fiducial
 from mcsim.sphere.labels import Field, Spectrum
 
 
-def deviations(fiducial: Fiducial) -> Deviations:
+def deviations(fiducial: Fiducial) -> "HamimecheLewis":
     return HamimecheLewis.of(
         fiducial.spectra, fiducial.expected, fiducial.variance, fiducial.modes, fiducial.noise
     )
+
+
+def mean_score(fiducial: Fiducial, slopes: Array, weights: Array) -> Array:
+    """Return the mean of d ln L / d parameter at the truth, which is zero for an unbiased fit.
+
+    `slopes` t and `weights` inverse(M) t have the axes (parameter, band power). To second order,
+    X = d - d² / 3C for a residual d and a fiducial power C. So each auto-spectrum's band adds
+    (t - inverse(M) t sigma²) / 3C, which vanishes unless the bands are correlated. A matrix of k
+    fields has about (k + 1) / 2 times as much.
+    """
+    likelihood = deviations(fiducial)
+    gains = np.zeros(likelihood.fiducial.shape)
+    for rows in likelihood.groups:
+        gains[rows.diagonal()] = (len(rows) + 1) / 6 / likelihood.fiducial[rows.diagonal()]
+    return (slopes - weights * fiducial.variance.ravel()) @ gains.ravel()
 
 
 @dataclass(frozen=True)
@@ -74,14 +89,6 @@ class HamimecheLewis:
             plain = found[:, rows] - model[:, rows]
             result[:, rows] = np.where(is_whole, np.moveaxis(changed * scale, 1, -1), plain)
         return result.reshape(measured.shape)
-
-
-def applies_to(spectra: Sequence[Spectrum]) -> bool:
-    """Whether these spectra fill the matrices of the fields that they link."""
-    try:
-        return bool(_groups(spectra))
-    except InputError:
-        return False
 
 
 def _groups(spectra: Sequence[Spectrum]) -> list[Array]:
