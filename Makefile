@@ -1,4 +1,4 @@
-# Every target makes its own environment in .venv, with MPI. Only Python 3.11 or later is needed.
+# Every target makes its own environment in .venv or .venv-oldest, with MPI. Only Python 3.11 or later is needed.
 
 PYTHON ?= python3
 RANKS ?= 2
@@ -7,7 +7,7 @@ OUT ?= out
 BIN := .venv/bin
 RUN := $(BIN)/mpiexec -n $(RANKS) $(BIN)/mcsim run
 
-.PHONY: install demo test lint benchmark paper paper-quick
+.PHONY: install demo test lint oldest benchmark paper paper-quick
 
 install: .venv/installed
 
@@ -31,6 +31,16 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# A small campaign with the oldest release that setup.cfg allows of each dependency.
+oldest: .venv-oldest/installed
+	PATH="$(CURDIR)/.venv-oldest/bin:$$PATH" NUMBA_CACHE_DIR="$(CURDIR)/.venv-oldest/kernels" .ci/oldest/run
+
+.venv-oldest/installed: setup.cfg .ci/oldest/requirements.py
+	$(PYTHON) -m venv --clear .venv-oldest
+	$(PYTHON) .ci/oldest/requirements.py > .venv-oldest/requirements.txt
+	.venv-oldest/bin/python -m pip install --quiet --no-compile -r .venv-oldest/requirements.txt --editable .
+	touch $@
 
 benchmark: install
 	$(BIN)/python analysis/benchmarks/benchmark.py $(BENCHMARKS)
