@@ -94,8 +94,8 @@ def read_spectra(path: PathLike, lmax: int | None = None, **facts: Any) -> Array
     path : str or path
         A text, FITS or ``.npy`` table.
     lmax : int, optional
-        The last multipole, by default the table's own.
-    columns, form, units, hdu : optional
+        The last multipole, by default the table's own, not counting rows of zeros at its end.
+    columns, form, units, hdu, first_ell, band_limited : optional
         Facts that the header lacks, such as ``columns=["ell", "TT"], form="Dl", units="uK^2"``.
 
     Returns

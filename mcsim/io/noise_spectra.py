@@ -12,7 +12,7 @@ from mcsim.io import table_ends
 from mcsim.io.fields import labels, stated_fields
 from mcsim.io.source import Reading, Source, Unsettled, as_keys, reading
 from mcsim.io.spectra import unit_in_header
-from mcsim.io.tables import Table, interpret, require_sound_first_row
+from mcsim.io.tables import Table, interpret
 from mcsim.io.units import plain_spelling, to_microkelvin
 from mcsim.sphere.labels import SPECTRA, names
 from mcsim.sphere.modes import dl_factor
@@ -47,7 +47,6 @@ def read_noise_spectrum(source: Source, lmax: int) -> Reading:
 
 
 def _noise(source: Source, table: Table, lmax: int) -> Reading:
-    require_sound_first_row(table)
     table = _with_multipoles(table)
     found, form = _columns(source, table)
     whole = table.by_multipole(

@@ -235,6 +235,8 @@ def _spectrum_columns(table: Table) -> tuple[dict[str, int], str | None]:
             raise _which_columns(f"has two columns of {name}", table)
         if name:
             found[name] = column
+    if not found and table.format == "array":
+        raise _which_columns("does not say which spectra it holds", table)
     if not found:
         raise _which_columns("has no header that names its columns as l, TT, EE, BB, TE", table)
     if table.multipole_column is None and not _has_known_start(table):

@@ -25,6 +25,7 @@ _LEGEND_ENTRY = re.compile(r"column (\d{1,3}) ?[=:](.*)", re.I)
 _LEGEND_SUBJECT = re.compile(r"multipole|\b[TEB]{2}(?= power spectrum)|beam(?= transfer)")
 _SPECTRUM_NAME = re.compile(r"(?:[cd](?:ell|l)?)?(?:[tebpkd]{2}|phiphi|[te]phi)")
 _FIRST_NAME = re.compile(r"(?:l|ells?|multipole|f|nu|freq[a-z]*)(?:[a-z]?hz)?|ghz")
+_NO_VALUE = re.compile(r"#.*|n/?a", re.I)
 _BRACKETED = re.compile(r"\[[^\[\]]*\]|\([^()]*\)")
 _NAME_AND_UNIT = re.compile(rf"[^\s(\[]+(?:\s*(?:{_BRACKETED.pattern}))?")
 
@@ -77,6 +78,8 @@ class Table:
         ell = ell[rows]
         if (repeats := ell[1:][np.diff(ell) == 0]).size:
             raise InputError(f"has l = {repeats[0]:.0f} more than once; keep one row for each l")
+        if ell[0] > 2:
+            _require_sound_first_row(self)
         if ell[0] > latest_start:
             raise InputError(f"starts at l = {ell[0]:.0f}; give every l from 2 to lmax = {lmax}")
         first = int(ell[0])
@@ -197,7 +200,7 @@ def _as_stated(table: Table, source: Source) -> Table:
 
 def with_header(table: Table) -> Table:
     """Name the columns of a text table by the last line above its rows, if that fits them."""
-    require_sound_first_row(table)
+    _require_sound_first_row(table)
     if any(table.names):
         return table
     line = _last_line_above(table)[1].lstrip("#%! ")
@@ -207,7 +210,7 @@ def with_header(table: Table) -> Table:
     return table
 
 
-def require_sound_first_row(table: Table) -> None:
+def _require_sound_first_row(table: Table) -> None:
     """Refuse a spoilt first row. It passes for a title, and a table may start anywhere."""
     number, line = _last_line_above(table)
     if line and not is_comment(line) and _is_spoilt_row(line, len(table.names)):
@@ -229,8 +232,9 @@ def _is_spoilt_row(line: str, width: int) -> bool:
     if _FIRST_NAME.fullmatch(bare_name(cells[0])):  # a header may name its columns by numbers
         return False
     numbers = sum(np.isfinite(parse_number(word)) for word in words)
-    is_as_wide = len(cells) == width and numbers > 0
-    return is_as_wide or 2 * numbers > len(words) or line.startswith("#")
+    is_as_wide = len(cells) == width and (numbers > 0 or _NO_VALUE.fullmatch(cells[0]))
+    has_a_word_too_many = numbers == width == len(words) - 1
+    return bool(is_as_wide or has_a_word_too_many or 2 * numbers > len(words))
 
 
 def bare_name(name: str) -> str:

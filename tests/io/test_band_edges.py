@@ -55,6 +55,8 @@ def test_a_row_of_edges_one_band_and_a_picked_column(read):
         ("2 11 6.5\n12 21 16.5\n32 41 36.5", r"l = 32 \(line 3\) follows one that ends at l = 21"),
         ("2 11 6.5\n12 nan 16.5\n22 31 26.5\n32 41 36.5", r"no finite number \(line 2\)"),
         ("#REF!\n12\n22", "line 1 is not a row of numbers"),
+        ("edge\nn/a\n12\n22", "line 2 is not a row of numbers"),
+        ("about 2\n12\n22", "line 1 is not a row of numbers"),
         ("2\n#REF!\n22", "line 2 is not a row of numbers"),
         ("5", "holds one edge"),
     ],
