@@ -13,7 +13,7 @@ from mcsim.config.map_sets import map_sets
 from mcsim.errors import InputError, about
 from mcsim.fingerprint import fingerprint
 from mcsim.io.bandpasses import read_bandpass
-from mcsim.io.beams import read_beam
+from mcsim.io.beams import holds_pixel_window, read_beam
 from mcsim.io.maps import read_template
 from mcsim.io.noise_matrix import read_noise_matrix
 from mcsim.io.noise_spectra import read_noise_spectrum
@@ -23,6 +23,7 @@ from mcsim.io.spectra import read_foreground_spectra, read_spectra
 from mcsim.io.weights import read_weight_map
 from mcsim.observation.passband import Passband
 from mcsim.sphere.frames import Frame
+from mcsim.sphere.pixel_window import pixel_window
 from mcsim.version import FORMAT_VERSION
 
 
@@ -133,6 +134,17 @@ class Inputs:
                 self._readings[key] = at_face_value(read, source) if is_old else read(source)
         return self._readings[key]
 
+    def _beam(self, source: Source) -> Reading:
+        size = self.settings.size()
+        beam = read_beam(source, size.lmax)
+        is_tested = self.settings.sky.pixel_window and self.reading_version >= 3
+        if is_tested and holds_pixel_window(beam.values, pixel_window(size.nside, size.lmax)):
+            raise InputError(
+                f"{source.file}: holds the pixel window of nside {size.nside}, which would be "
+                "applied twice. Set sky.pixel_window = false, or give the beam alone."
+            )
+        return beam
+
     def _read(self, key: str, source: Source) -> Reading:
         size, format_1 = self.settings.size(), self.reading_version == 1
         match inputs.role(key):
@@ -145,7 +157,7 @@ class Inputs:
                     source, size.lmax, Passband.at(pivot).cmb_per_antenna
                 )
             case "beam":
-                return read_beam(source, size.lmax)
+                return self._beam(source)
             case "bandpass":
                 return read_bandpass(source, literal=self.reading_version < 3)
             case "matrix":

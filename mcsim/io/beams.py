@@ -36,6 +36,19 @@ def read_beam(source: Source, lmax: int | None = None) -> Reading:
         return interpret(source, partial(_beam, lmax=lmax))
 
 
+def holds_pixel_window(beam: Array, window: Array) -> bool:
+    """Return whether a beam (2, l) is the pixel window, or that times one beam for T and P.
+
+    The second shows in the ratio of P to T, which grows with l as no Gaussian's does.
+    """
+    with np.errstate(all="ignore"):
+        logs, wanted = np.log(beam[:, 2:]), np.log(window[:, 2:])
+        return bool(
+            np.allclose(logs[0], wanted[0], rtol=0.005, atol=1e-6)
+            or np.allclose(logs[1] - logs[0], wanted[1] - wanted[0], rtol=0.005, atol=0)
+        )
+
+
 def _beam(source: Source, table: Table, lmax: int | None) -> Reading:
     table = _with_multipoles(table)
     lmax = table.last_multipole if lmax is None else lmax

@@ -203,8 +203,8 @@ def _subject(table: Table) -> str | None:
 
 def _naming(table: Table, spectra: dict[int, str]) -> list[str]:
     """Return the `columns` that name these spectra and skip the rest."""
-    named = {table.multipole_column: "ell", **spectra}
-    return [named.get(column, "-") for column in range(len(table.names))]
+    ell = table.multipole_column
+    return [spectra.get(i, "ell" if i == ell else "-") for i in range(len(table.names))]
 
 
 def _picked(table: Table, chosen: list[int]) -> tuple[dict[str, int], str]:

@@ -20,9 +20,9 @@ def require_known_start(table: Table, autos: Mapping[str, Array], form: str) -> 
     rows = {name: values[:3] for name, values in autos.items() if values[2:].any()}
     if not rows or any(not np.nan_to_num(row[:2], posinf=0).any() for row in rows.values()):
         return
-    if any(_is_quadrupole(*row[:2], form) for row in rows.values()):
+    if any(_is_quadrupole(row[0], row[1], form) for row in rows.values()):
         first_ell = 2
-    elif any(not row[0] and _is_quadrupole(*row[1:], form) for row in rows.values()):
+    elif any(not row[0] and _is_quadrupole(row[1], row[2], form) for row in rows.values()):
         if set(rows) == {"TT"}:  # which may have a dipole
             return
         first_ell = 1
@@ -44,8 +44,8 @@ def _is_quadrupole(value: float, following: float, form: str) -> bool:
 
 def last_nonzero(spectra: Array) -> int:
     """Return the last l at which any of the spectra (..., l) has power, or else their last l."""
-    filled = np.atleast_2d(spectra).any(axis=0)
-    return len(filled) - 1 - int(np.argmax(filled[::-1]))
+    filled = np.flatnonzero(np.atleast_2d(spectra).any(axis=0))
+    return int(filled[-1]) if filled.size else spectra.shape[-1] - 1
 
 
 def require_no_padding(source: Source, autos: Mapping[str, Array], lmax: int) -> None:

@@ -8,7 +8,7 @@ from campaigns import NOISES, WHITE, campaign, command, model_of, run
 
 import mcsim
 
-MODEL = model_of(campaign(noise=NOISES["matrix"]))
+MODEL = model_of(campaign(noise=NOISES["matrix"], sky={"pixel_window": False}))
 ENTRIES = MODEL.noise.white.covariance[np.triu_indices(3)]
 MASK = (np.arange(768) > 100).astype(float)
 SPECTRA = ["TT", "EE", "BB", "TE", "TB", "EB"]
@@ -66,6 +66,17 @@ def test_none_among_spectra_is_zero():
     tt, ee, _, te = MODEL.theory[:4]
     sky = mcsim.Observation(nside=8, spectra=[tt, ee, None, te])
     assert np.array_equal(sky.theory[:4], [tt, ee, 0 * tt, te])
+
+
+def test_a_beam_that_holds_the_pixel_window_does_not_get_it_twice():
+    for fwhm in (0, 600):
+        transfer = mcsim.Observation(nside=8, beam_fwhm_arcmin=fwhm).transfer
+        with pytest.raises(mcsim.InputError, match=r"twice\. Set pixel_window = false"):
+            mcsim.Observation(nside=8, beam=transfer)
+        cured = mcsim.Observation(nside=8, beam=transfer, pixel_window=False)
+        np.testing.assert_allclose(cured.transfer, transfer)
+    # A polarised Gaussian of the pixels' own width has nearly the window's ratio of P to T.
+    mcsim.Observation(nside=8, beam=hp.gauss_beam(np.sqrt(0.00295 * 4 * np.log(2)), 16, pol=True))
 
 
 def test_a_campaign_of_arrays_resumes_with_the_same_numbers_only_and_reduces_with_none(tmp_path):
