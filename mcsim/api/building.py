@@ -16,9 +16,11 @@ from mcsim.config.file import CampaignLike, Overrides
 from mcsim.config.inputs import require_named, sources
 from mcsim.config.plain import plain
 from mcsim.config.resolution import resolve_estimator
+from mcsim.covariance import EXACT
 from mcsim.errors import InputError, about
 from mcsim.estimators import AnyConfig
 from mcsim.estimators.base import Spec
+from mcsim.estimators.hybrid import HybridConfig
 
 
 def pcl(observation: Observation, **keys: Any) -> Estimator:
@@ -209,7 +211,7 @@ def build(campaign: CampaignLike, *, overrides: Overrides = None) -> dict[str, E
     raw = file.RawCampaign.of(campaign)
     definition = raw.resolved(overrides)
     with about(definition.name):
-        observation = Observation._of(definition.settings)
+        observation = Observation._of(definition.settings, definition.left_out)
         names = solvers.iterating(
             definition, {}, lambda one: observation._experiment.sky_fraction([one])
         )
@@ -218,6 +220,7 @@ def build(campaign: CampaignLike, *, overrides: Overrides = None) -> dict[str, E
         for name, spec in definition.specs.items():
             with about(f"estimators.{name}"):
                 _check_before_building(spec, observation._experiment)
+                warn(_notices(spec, observation._experiment))
         estimators = Estimators(observation._experiment, definition.specs)
         with working(observation._experiment.settings):
             built = {name: estimators[name] for name in definition.settings.estimators}
@@ -246,10 +249,17 @@ def _build(
             config = solvers.with_iteration(config)
             spec = resolve_estimator(kind, config, experiment.settings.size(), specs, Path.cwd())
         _check_before_building(spec, experiment, files)
+        warn(_notices(spec, experiment), depth=2)
         built = experiment.build(spec, {name: one._built for name, one in inputs.items()}, files)
     _, doubts = remarks_on_own_masks(experiment.inputs, files, experiment.frame)
     warn([*files.summary.warnings, *doubts, *built.warnings], depth=2)
     return Estimator(observation, built)
+
+
+def _notices(spec: Spec, experiment: Experiment) -> list[str]:
+    """Return the time that a hybrid's exact weights will take, if that is long."""
+    is_exact = isinstance(spec.config, HybridConfig) and spec.config.weights_model == EXACT
+    return [notice] if is_exact and (notice := experiment.notice_of_exact(spec)) else []
 
 
 def _check_before_building(spec: Spec, experiment: Experiment, files: Inputs | None = None) -> None:

@@ -1,32 +1,130 @@
-"""The maps of an observation's channels as a user gives them: by name, or along an axis."""
+"""The maps of an observation's channels and splits, as a user arranges them."""
 
-import itertools
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mcsim.api.experiment import Experiment
-from mcsim.api.given_maps import GivenMaps
-from mcsim.api.map_checks import spread_of
-from mcsim.arrays import Array
-from mcsim.errors import InputError
+from mcsim.api.given_maps import Facts, GivenMaps
+from mcsim.errors import InputError, about
 from mcsim.estimators.selection import require_channel
-from mcsim.observation.simulator import Simulator
 from mcsim.sphere.labels import STOKES, Fields
-
-_SAMPLE_PIXELS = 4000
-_LEAST_CONTRAST = 0.25  # between the logarithms of two channels' roughness, for a swap to show
+from mcsim.wording import counted
 
 
-def by_name(maps: Any, fields: Fields, needed: Sequence[str]) -> dict[str, Any] | None:
-    """The needed entries of a table of maps by channel; None if `maps` is no such table."""
+@dataclass(frozen=True)
+class Skies:
+    """Maps with the axes (sky, split, Stokes, pixel), by channel."""
+
+    channels: Mapping[str, GivenMaps]
+    shape: tuple[int, ...]  # of the stack of skies, as it was given
+    by_name: bool  # whether the user said which maps are whose
+
+    @classmethod
+    def read_stack(
+        cls, maps: Any, fields: Fields, splits: int, needed: Sequence[str], antenna: bool
+    ) -> "Skies":
+        """Read maps (..., [channel,] [split,] Stokes, pixel), or a dict of them by channel."""
+        channels = fields.channels
+        if named := _by_name(maps, fields, needed):
+            given = {name: GivenMaps.read(part, antenna) for name, part in named.items()}
+            return cls._of(given, splits, by_name=True)
+        stack = GivenMaps.read(maps, antenna)
+        if len(channels) == 1:
+            return cls._of({channels[0]: stack}, splits, by_name=True)
+        axis = stack.values.ndim - 3 - (splits > 1)
+        if axis < 0 or stack.values.shape[axis] != len(channels):
+            raise InputError(
+                f"the observation has {len(channels)} channels, so the maps need the axes (..., "
+                f"channel, {'split, ' if splits > 1 else ''}Stokes, pixel), with "
+                f"{', '.join(channels)} along the channel axis. Or give a dict of maps by channel."
+            )
+        is_list = axis == 0 and isinstance(maps, list | tuple)
+        by_name = is_list and _bear_their_names(dict(zip(channels, maps, strict=True)))
+        given = {name: stack.at(axis, channels.index(name)) for name in needed}
+        return cls._of(given, splits, by_name)
+
+    @classmethod
+    def read_one(cls, maps: Any, fields: Fields, splits: int, antenna: bool) -> "Skies":
+        """Read the maps of one sky, which may also be a flat list by channel and then by split."""
+        items = _by_name(maps, fields, fields.channels)
+        by_name = items is not None or _bear_their_names(items := _by_place(maps, fields, splits))
+        parts = {}
+        for name, item in items.items():
+            with about(name and f"for {name}"):
+                item = _by_split(item, splits, lone=not name)
+            parts[name] = [GivenMaps.read(split, antenna) for split in item]
+        every = [split for channel in parts.values() for split in channel]
+        if stacks := [split.name for split in every if split.values.ndim > 2]:
+            raise InputError(f"{stacks[0]} is a stack. Give one map, or use `mcsim.build`.")
+        stokes = _in_common(every)
+        given = {
+            name: GivenMaps.stacked([split.only(stokes) for split in channel])
+            for name, channel in parts.items()
+        }
+        return cls._of(given, splits, by_name)
+
+    @classmethod
+    def _of(cls, given: Mapping[str, GivenMaps], splits: int, by_name: bool) -> "Skies":
+        shapes = {maps.facts.shape for maps in given.values()}
+        if splits > 1 and any(shape[-1:] != (splits,) for shape in shapes):
+            raise InputError(
+                f"the observation has {splits} splits, so the maps need the axes (..., split, "
+                f"Stokes, pixel) with {splits} along the split axis. For T alone, the Stokes axis "
+                "has length 1."
+            )
+        if len(shapes) > 1:
+            raise InputError("the channels have different numbers of maps. Give each as many.")
+        channels = {
+            name: replace(
+                maps,
+                values=maps.values.reshape(-1, splits, *maps.values.shape[-2:]),
+                facts=_placed(maps.facts.reshape(-1, splits), name),
+            )
+            for name, maps in given.items()
+        }
+        return cls(channels, shapes.pop()[: -1 if splits > 1 else None], by_name)
+
+    @property
+    def stokes(self) -> str:
+        """The fields that all the maps hold."""
+        return _in_common(list(self.channels.values()))
+
+    @property
+    def facts(self) -> list[Facts]:
+        return [facts for maps in self.channels.values() for facts in maps.facts.flat]
+
+    def stating(self, premasked: bool | None, band_limited: bool | None) -> "Skies":
+        """Return the maps with these facts in place of their own, unless they are None."""
+        if premasked is None and band_limited is None:
+            return self
+        channels = {
+            name: maps.with_facts(lambda facts: facts.stating(premasked, band_limited))
+            for name, maps in self.channels.items()
+        }
+        return replace(self, channels=channels)
+
+
+def _in_common(parts: Sequence[GivenMaps]) -> str:
+    return "".join(name for name in STOKES if all(name in part.stokes for part in parts))
+
+
+def _placed(facts: np.ndarray, channel: str) -> np.ndarray:
+    """Return the facts (sky, split), each with its place for messages."""
+    skies, splits = facts.shape
+    placed = np.empty_like(facts)
+    for (sky, split), known in np.ndenumerate(facts):
+        words = [f"map {sky}" if skies > 1 else "", channel, f"split {split}" if splits > 1 else ""]
+        placed[sky, split] = replace(known, place=", ".join(filter(None, words)))
+    return placed
+
+
+def _by_name(maps: Any, fields: Fields, needed: Sequence[str]) -> dict[str, Any] | None:
+    """Return the needed entries of a table of maps by channel; None if `maps` is no such table."""
     if not (fields.are_named and isinstance(maps, Mapping) and "file" not in maps):
         return None
     for name in maps:
@@ -36,34 +134,47 @@ def by_name(maps: Any, fields: Fields, needed: Sequence[str]) -> dict[str, Any] 
     return {name: maps[name] for name in needed}
 
 
-def read_channels(maps: Any, experiment: Experiment, needed: Sequence[str]) -> dict[str, GivenMaps]:
-    """The maps (..., [split,] Stokes, pixel) of each channel that is needed."""
-    fields, antenna = experiment.model.fields, bool(experiment.passbands)
-    if named := by_name(maps, fields, needed):
-        return {name: GivenMaps.read(one, antenna) for name, one in named.items()}
-    channels, given = fields.channels, GivenMaps.read(maps, antenna)
+def _is_list(maps: Any) -> bool:
+    return isinstance(maps, list | tuple) or (isinstance(maps, np.ndarray) and maps.ndim > 2)
+
+
+def _by_place(maps: Any, fields: Fields, splits: int) -> dict[str, Any]:
+    """Return each channel's part of a list or an array, which is flat or has an entry for each."""
+    channels = fields.channels
     if len(channels) == 1:
-        return {channels[0]: given}
-    has_splits = experiment.model.splits > 1
-    axis = given.values.ndim - 3 - has_splits
-    if axis < 0 or given.values.shape[axis] != len(channels):
+        return {channels[0]: maps}
+    items = list(maps) if _is_list(maps) else [maps]
+    if len(items) == len(channels) and (splits == 1 or all(map(_is_list, items))):
+        return dict(zip(channels, items, strict=True))
+    if len(items) == len(channels) * splits:
+        return {name: items[i * splits : (i + 1) * splits] for i, name in enumerate(channels)}
+    raise InputError(
+        f"{len(channels)} channels in {counted(splits, 'split')} need {len(channels) * splits} "
+        f"maps, but {len(items)} came. Give them by channel, in the order {', '.join(channels)}, "
+        "and then by split."
+    )
+
+
+def _by_split(maps: Any, splits: int, lone: bool) -> list[Any]:
+    """Return a channel's splits. Unless it is `lone`, its list may be that of T, Q and U."""
+    items = list(maps) if _is_list(maps) else [maps]
+    if splits == 1 and not lone and all(getattr(item, "ndim", 0) == 1 for item in items):
+        return [maps]
+    if len(items) != splits:
         raise InputError(
-            f"the observation has {len(channels)} channels, so the maps need the axes (..., "
-            f"channel, {'split, ' * has_splits}Stokes, pixel), with {', '.join(channels)} along "
-            "the channel axis. Or give a dict of maps by channel."
+            f"noise.splits is {splits}, but {counted(len(items), 'map')} came. Give one map per "
+            f"split, or set noise.splits = {len(items)}."
         )
-    if axis == 0 and isinstance(maps, list | tuple):
-        require_in_order(dict(zip(channels, maps, strict=True)))
-    return {name: given.at(axis, channels.index(name), f"the map of {name}") for name in needed}
+    return items
 
 
-def require_in_order(files: Mapping[str, Any]) -> None:
-    """Raises InputError if the files bear their channels' names, and one is out of its place."""
+def _bear_their_names(files: Mapping[str, Any]) -> bool:
+    """Return whether files are named for their channels. Raises InputError if one is misplaced."""
     called = [
         (name, _channels_in(path, files)) for name, own in files.items() for path in _paths(own)
     ]
     if set().union(*(names for _, names in called)) != set(files):
-        return
+        return False
     in_all = set.intersection(*(names for _, names in called))
     for channel, names in called:
         if (others := sorted(names - in_all)) and channel not in others and channel not in in_all:
@@ -71,6 +182,7 @@ def require_in_order(files: Mapping[str, Any]) -> None:
                 f"a map whose name has {others[0]!r} in it stands in the place of {channel!r}. "
                 f"Give the maps by channel, in the order {', '.join(files)}, and then by split."
             )
+    return all(channel in names - in_all for channel, names in called)
 
 
 def _paths(given: Any) -> list[Path]:
@@ -84,71 +196,3 @@ def _channels_in(path: Path, channels: Iterable[str]) -> set[str]:
     """Those that stand as whole words in its name; of "f90" and "f90_b", only the longer."""
     found = [k for k in channels if re.search(rf"(?<![^\W_]){re.escape(k)}(?![^\W_])", path.name)]
     return {name for name in found if not any(name in other != name for other in found)}
-
-
-@dataclass(frozen=True)
-class ChannelChecks:
-    """What is wrong with maps (realisation, split, Stokes, pixel) that shows between channels."""
-
-    experiment: Experiment
-    kept: Mapping[str, Array]  # (Stokes, pixel), by channel
-
-    def doubts(self, stacks: Mapping[str, Array], stokes: str) -> list[str]:
-        """Warnings of swapped maps. Raises InputError if two noisy channels have the same map."""
-        if len(stacks) < 2:
-            return []
-        rows = [STOKES.index(name) for name in stokes]
-        found = {name: self._roughness(name, stack[0], rows) for name, stack in stacks.items()}
-        expected = {name: self._expected[name][rows] for name in stacks}
-        swaps = []
-        for a, b in itertools.combinations(stacks, 2):
-            self._require_distinct(a, b, stacks, rows[-1])
-            seen, wanted = (np.nan_to_num(one[a] - one[b]) for one in (found, expected))
-            if _size(wanted) > _LEAST_CONTRAST and 3 * _size(seen + wanted) < _size(seen - wanted):
-                swaps.append((_size(seen + wanted) / _size(wanted), a, b))
-        return [
-            f"the maps of {a} and {b} look swapped: from pixel to pixel, each varies as the other "
-            "should. Check their order, and the noise levels of the two channels"
-            for _, a, b in sorted(swaps)[:1]
-        ]
-
-    def _require_distinct(self, a: str, b: str, stacks: Mapping[str, Array], row: int) -> None:
-        at, channels = self._samples[a][row], self.experiment.model.channels
-        first, second = stacks[a][:, :, None, row, at], stacks[b][:, None, :, row, at]
-        same = (first == second).all(axis=-1) & first.any(axis=-1)
-        if same.any() and (channels[a].noise.terms or channels[b].noise.terms):
-            raise InputError(
-                f"the channels {a} and {b} are given the same map, whose noise would pass for "
-                "signal. Give each its own."
-            )
-
-    def _roughness(self, name: str, splits: Array, rows: Sequence[int]) -> Array:
-        """The logarithm of the typical step between neighbours, which noise and beam decide."""
-        steps = [
-            splits[:, row, at + 1] - splits[:, row, at]
-            for row in rows
-            for at in [self._samples[name][row]]
-        ]
-        return np.log([(one.size and spread_of(one).mean()) or np.nan for one in steps])
-
-    @cached_property
-    def _samples(self) -> dict[str, list[Array]]:
-        """By channel and Stokes parameter, some kept pixels whose next one is kept too."""
-        both = {k: [np.flatnonzero(row[:-1] & row[1:]) for row in v] for k, v in self.kept.items()}
-        return {
-            name: [at[:: 1 + len(at) // _SAMPLE_PIXELS].copy() for at in rows]
-            for name, rows in both.items()
-        }
-
-    @cached_property
-    def _expected(self) -> dict[str, Array]:
-        """The roughness of one sky of the model."""
-        skies = Simulator(self.experiment.model, 0, list(self.experiment.components.values()))
-        rows = range(len(STOKES))
-        with suppress(InputError):  # a pickle may have lost the users' filter
-            return {name: self._roughness(name, skies.alone(0, name), rows) for name in self.kept}
-        return {name: np.full(len(STOKES), np.nan) for name in self.kept}
-
-
-def _size(values: Array) -> float:
-    return float(np.sqrt(np.mean(values**2)))

@@ -1,22 +1,21 @@
 """The public `Estimator`."""
 
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from mcsim.api.channel_maps import ChannelChecks, read_channels
-from mcsim.api.experiment import supplied_covariance
-from mcsim.api.given_maps import batches
-from mcsim.api.map_checks import MapChecks
+from mcsim.api.channel_maps import Skies
+from mcsim.api.experiment import Estimators, supplied_covariance
+from mcsim.api.intake import Intake, require_a_band
 from mcsim.api.observation import Observation
-from mcsim.api.premasked import unweighted
 from mcsim.api.working import in_keywords, warn, working
 from mcsim.arrays import Array, read_only
 from mcsim.config.resolution import require_model
 from mcsim.covariance import CORRECTED, EXACT, MOST_TRUSTED_FIRST
 from mcsim.covariance.pair import ModelCovariance
-from mcsim.errors import InputError, about
+from mcsim.errors import InputError
 from mcsim.estimators import base
 from mcsim.estimators.covariances import cure_of_indefinite, require_adjoint
 from mcsim.inference.likelihood import indefinite_blocks
@@ -91,12 +90,12 @@ class Estimator:
         }
         # The maps that each spectrum is made from: "T", "QU" or "TQU".
         self._needs = [stokes_of(built.fields_read(one)) for one in layout.spectra]
-        experiment, read = observation._experiment, built.spec.channels_read
-        kept = {name: built.kept(name) for name in read}
-        self._checks = {
-            name: MapChecks(experiment.model.channels[name], kept[name]) for name in read
-        }
-        self._between = ChannelChecks(experiment, kept)
+        name, self._has_asked_for_exact = built.spec.name, False
+        self._intake = Intake(
+            Estimators(observation._experiment, {name: built.spec}, built={name: built}),
+            {channel: built.kept(channel) for channel in built.spec.channels_read},
+            observation._left_out,
+        )
 
     def _set_calibration(self) -> None:
         built = self._built
@@ -121,6 +120,13 @@ class Estimator:
         with working(self.observation._experiment.settings):
             return read_only(np.array(self.observation._experiment.withheld(self._built)))
 
+    def __getstate__(self) -> dict[str, Any]:
+        # A pickle drops the function of a filter, so all that needs it is worked out first.
+        if self.observation._experiment.settings.runs_code:
+            with working(self.observation._experiment.settings), suppress(InputError):
+                _ = self.withheld, [comparison.excess for comparison in self._intake.comparisons]
+        return vars(self)
+
     def __repr__(self) -> str:
         span = f"{counted(len(self.ell), 'band')} over l {self.ell_min[0]}-{self.ell_max[-1]}"
         return f"<{self.kind} estimator of {listing(self.spectra)} in {span}>"
@@ -136,7 +142,7 @@ class Estimator:
         return display.facts(repr(self)[1:-1], rows) + expected
 
     def __call__(
-        self, maps: Any, *, premasked: bool = False, band_limited: bool | None = None
+        self, maps: Any, *, premasked: bool | None = None, band_limited: bool | None = None
     ) -> BandPowers:
         """Estimate the band powers of a map, or of each in a stack.
 
@@ -150,8 +156,9 @@ class Estimator:
             honoured. A path may stand for one map, and a list of paths for any axis. In place of
             the channel axis, a dict may give the maps of each channel by its name. If the
             observation has a filter, the maps are taken to have been through it.
-        premasked : bool, default False
-            Whether the maps already carry its `weight`, or the mask if it has none.
+        premasked : bool, optional
+            Whether the maps already carry its `weight`, or the mask if it has none. False also
+            says that values which look like fill values are sky.
         band_limited : bool, optional
             Whether the maps were synthesised up to the observation's `lmax`, so that no band is
             `withheld`. What `simulate` gives says so itself. Other maps count as real skies.
@@ -159,13 +166,16 @@ class Estimator:
         Returns
         -------
         BandPowers, shape (..., S, B)
-            From T alone, or from Q and U alone, it holds only the spectra that those give.
+            From T alone, or from Q and U alone, it holds only the spectra that those give. The
+            `withheld` bands of a real sky are NaN, with a warning that names them.
 
         Raises
         ------
         InputError
-            If the maps do not fit the observation, are unseen in a pixel that the mask keeps, or
-            are the same in two splits.
+            If a map does not fit the observation, or has no data in a pixel that the mask keeps; if
+            it is clearly in another unit or ordering, premasked, or in another channel's place; if
+            it contradicts a `pixel_window`, a beam or a noise that was left out; or if all its
+            bands are withheld. The message names the fact or the key that settles it.
 
         Examples
         --------
@@ -175,37 +185,22 @@ class Estimator:
         ((20, 6, 3), (20, 3), array([ 4.,  9., 14.]))
         """
         experiment = self.observation._experiment
+        model, name = experiment.model, self._built.spec.name
         with in_keywords(), working(experiment.settings):
-            given = read_channels(maps, experiment, list(self._checks))
-            stokes = "".join(s for s in STOKES if all(s in one.stokes for one in given.values()))
-            rows = self._rows_from(stokes)
-            needed = "".join(s for s in stokes if any(s in self._needs[row] for row in rows))
-            stacks, shapes, doubts = {}, set(), []
-            for name, checks in self._checks.items():
-                values = experiment.on_grid(given[name], name, checks.kept, needed)
-                values = unweighted(values, given[name].premasked | premasked, [self._built], name)
-                stacks[name], leading = self._by_realisation(values)
-                with about(name and f"in {name}"):
-                    doubts += checks.require_distinct(stacks[name], needed)
-                doubts += checks.doubts(given[name].name, stacks[name], needed)
-                shapes.add(leading)
-            if len(shapes) > 1:
-                raise InputError("the channels have different numbers of maps. Give each as many.")
-            doubts += self._between.doubts(stacks, needed)
-            measured = [self._built.measure(batch)[..., batch.wanted] for batch in batches(stacks)]
-        powers = np.moveaxis(np.concatenate(measured, axis=2)[rows], 2, 0)
-        spectra, bands = tuple(self.spectra[row] for row in rows), self._built.layout.bands
-        limits = [one._flags()[2].reshape(len(powers), -1) for one in given.values()]
-        real = np.hstack(limits).max(axis=1) > self.observation.lmax
-        real[:] = real if band_limited is None else not band_limited
-        if real.any() and (lost := self.withheld[rows]).any():
-            if lost.all():
-                raise InputError(f"every band is withheld, as {withheld.CAUSE}; {withheld.CURES}.")
-            powers[real[:, None, None] & lost] = np.nan
-            words = withheld.bands_in_words(spectra, self.ell_min, self.ell_max, lost)
-            doubts.append(f"{words} are withheld (NaN), as {withheld.CAUSE}; {withheld.CURES}")
+            channels, antenna = self._built.spec.channels_read, bool(experiment.passbands)
+            skies = Skies.read_stack(maps, model.fields, model.splits, channels, antenna)
+            rows = self._rows_from(skies.stokes)
+            needed = "".join(s for s in STOKES if any(s in self._needs[row] for row in rows))
+            admitted = self._intake.admit(skies.stating(premasked, band_limited), needed)
+            measured, doubts = self._intake.measure(admitted, {name: self._built})
+            powers, doubts = measured[name][:, rows], admitted.warnings + doubts
+            spectra, bands = tuple(self.spectra[row] for row in rows), self._built.layout.bands
+            if admitted.is_real.any() and (lost := self.withheld[rows]).any():
+                require_a_band([lost])
+                powers[admitted.is_real[:, None, None] & lost] = np.nan
+                doubts.append(withheld.line(spectra, self.ell_min, self.ell_max, lost))
         warn(doubts)
-        return BandPowers(powers.reshape(*leading, len(rows), len(bands)), spectra, bands)
+        return BandPowers(powers.reshape(*skies.shape, len(rows), len(bands)), spectra, bands)
 
     def covariance(self, model: str | None = None, other: "Estimator | None" = None) -> Covariance:
         """The covariance of its band powers under a model, for the observation's theory and noise.
@@ -213,9 +208,8 @@ class Estimator:
         Parameters
         ----------
         model : {"scalar", "narrow_kernel", "exact"} or a name in ``covariances``, optional
-            By default the most trusted of its ``models``, which is "narrow_kernel" for a plain
-            pcl estimator and "exact" for pure B and qml. The cost of "exact" grows as lmax^5,
-            unless the estimator has ``exact_accuracy`` or ``probes``. Results are kept, so a
+            By default it is "exact", unless the estimator was given ``models`` without it. If that
+            will take over ten minutes, a warning first gives the time. Results are kept, so a
             second call is quick.
         other : Estimator, optional
             Another estimator of the same observation, for the covariance between the two. Where
@@ -275,6 +269,9 @@ class Estimator:
             raise InputError("the corrected model is made from simulations. Use it in a campaign.")
         require_adjoint(model, self._built.spec)
         require_model(model, self._models_with(other))
+        if model == EXACT and not self._has_asked_for_exact:
+            self._has_asked_for_exact = True
+            warn(filter(None, [self.observation._experiment.notice_of_exact(self._built.spec)]), 2)
         with working(self.observation._experiment.settings):
             if other is self and model in self._supplied:
                 found = ModelCovariance(self._supplied[model])
@@ -302,8 +299,8 @@ class Estimator:
                 "a custom estimator has no analytic covariance. Measure it on the skies of "
                 "`observation.simulate`, or supply one in `covariances`."
             )
-        listed = [one for one in config.models or config.default_models() if one in usable]
-        return next(one for one in (*MOST_TRUSTED_FIRST, *usable) if one in (listed or usable))
+        listed = [model for model in config.models or () if model in usable] or usable
+        return next(model for model in (*MOST_TRUSTED_FIRST, *usable) if model in listed)
 
     def _labelled(self, values: Array) -> BandPowers:
         return BandPowers(values, self.spectra, self._built.layout.bands)
@@ -320,17 +317,6 @@ class Estimator:
                 f"one with spectra={spectra}."
             )
         return rows
-
-    def _by_realisation(self, values: Array) -> tuple[Array, tuple[int, ...]]:
-        """The maps as (realisation, split, Stokes, pixel), and the shape of their stack."""
-        splits, leading = self.observation.splits, values.shape[:-2]
-        if splits > 1 and leading[-1:] != (splits,):
-            raise InputError(
-                f"the observation has {splits} splits, so the maps need the axes (..., split, "
-                f"Stokes, pixel) with {splits} along the split axis. For T alone, the Stokes axis "
-                "has length 1."
-            )
-        return values.reshape(-1, splits, *values.shape[-2:]), leading[: -1 if splits > 1 else None]
 
 
 def require_same_observation(estimators: list[Any]) -> None:

@@ -1,7 +1,9 @@
 """Sky maps that the user gives, as files or as arrays, fitted to an observation's grid."""
 
+import json
+import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,11 +12,12 @@ import numpy as np
 from msgspec import structs
 
 from mcsim import backends
+from mcsim.api.map_statistics import look_nested
 from mcsim.arrays import Array
 from mcsim.config.decoding import decode
 from mcsim.config.plain import plain
 from mcsim.errors import InputError, about
-from mcsim.io.band_limited import band_limit_of
+from mcsim.io.band_limited import band_limit_of, with_band_limit
 from mcsim.io.healpix import LARGEST_VALUE
 from mcsim.io.maps import read_sky_map
 from mcsim.io.objects import PythonObject, as_numbers, held_array, shape_of
@@ -27,19 +30,83 @@ from mcsim.sphere.frames import Frame
 from mcsim.sphere.labels import STOKES
 
 _STOKES_BY_LENGTH = {len(stokes): stokes for stokes in ("T", "QU", STOKES)}
+_LOWEST_LIMIT = 1  # of a map that is said to be band-limited for any observation
+
+
+def how_to_state(**fact: str | bool) -> str:
+    """Return the words for stating one fact about a map, in Python and on the command line."""
+    ((key, value),) = fact.items()
+    flag = {True: f"--{key}", False: f"--no-{key}"}.get(value, f"--{key} {value}")  # type: ignore[call-overload]
+    table = f'{{"file": maps, "{key}": {value!r}}}'.replace("'", '"')
+    return f"state {key} = {json.dumps(value)}, as in {table} or {flag}"
+
+
+NESTED = (
+    "is read as RING, but is far smoother as NESTED. If it is NESTED, "
+    f'{how_to_state(ordering="nested")}; if not, state ordering = "ring"'
+)
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What is known of one map, beside its values."""
+
+    name: str  # a path, or the text that carries an array
+    description: str = ""
+    place: str = ""  # where it stands in a stack
+    unit: str = "uK"  # that in which it was stored
+    antenna: bool = False  # whether its µK are Rayleigh-Jeans ones
+    premasked: bool | None = None
+    band_limit: float = math.inf
+    states_units: bool = False  # whether the user did, and not just a header
+    states_ordering: bool = False
+
+    @property
+    def subject(self) -> str:
+        return f"{self.name} ({self.place})" if self.place else self.name
+
+    @property
+    def microkelvin(self) -> float:
+        """The µK in its unit."""
+        return to_microkelvin(without_antenna(self.unit) or self.unit, 1)
+
+    def stating(self, premasked: bool | None, band_limited: bool | None) -> "Facts":
+        """Return the facts with these two in place of their own, unless they are None."""
+        limit = {True: _LOWEST_LIMIT, False: math.inf, None: self.band_limit}[band_limited]
+        premasked = self.premasked if premasked is None else premasked
+        return replace(self, premasked=premasked, band_limit=limit)
 
 
 @dataclass(frozen=True)
 class GivenMaps:
-    name: str  # for messages
     values: Array  # (..., Stokes, pixel) in µK, RING and COSMO; NaN where unseen
     stokes: str  # the maps along that axis: "T", "QU" or "TQU"
-    description: str
+    facts: Array  # (...) of Facts
     warnings: tuple[str, ...] = ()  # about the unit; `MapChecks` judges that better, where it can
     frame: Frame | None = None
-    antenna: Array | bool = False  # whether the µK of all, or of each, are Rayleigh-Jeans ones
-    premasked: Array | bool = False  # and whether they carry the weight
-    band_limit: Array | float = np.inf  # 0 if `band_limited` is stated
+
+    @property
+    def name(self) -> str:
+        return str(self.facts.flat[0].name)
+
+    @property
+    def description(self) -> str:
+        return str(self.facts.flat[0].description)
+
+    @property
+    def antenna(self) -> Array:
+        return self._each("antenna")
+
+    @property
+    def premasked(self) -> Array:
+        return self._each("premasked").astype(bool)
+
+    @property
+    def band_limit(self) -> Array:
+        return self._each("band_limit")
+
+    def _each(self, fact: str) -> Array:
+        return np.reshape([getattr(facts, fact) for facts in self.facts.flat], self.facts.shape)
 
     @classmethod
     def read(cls, given: Any, antenna: bool = False) -> "GivenMaps":
@@ -50,78 +117,65 @@ class GivenMaps:
         if isinstance(given, str | os.PathLike | Mapping):
             return cls.of_source(as_source(given, "map"), antenna)
         if isinstance(given, list | tuple) and _names_files(given):
-            return cls._stacked([cls.read(one, antenna) for one in given])
+            return cls.stacked([cls.read(part, antenna) for part in given])
         name = PythonObject.of_array(given)
         with about(name):
-            values, antenna = _in_microkelvin(given, antenna)
-        stokes = _STOKES_BY_LENGTH[values.shape[-2]]
+            values, unit = _in_microkelvin(given, antenna)
         description = "taken to be RING, COSMO and, unless it carries a unit, in µK"
-        limit = band_limit_of(given) or np.inf
-        return cls(
-            name, values, stokes, description, antenna=antenna, band_limit=limit
-        )._without_empty_maps()
+        limit, antenna = band_limit_of(given) or math.inf, bool(without_antenna(unit))
+        facts = Facts(name, description, unit=unit, antenna=antenna, band_limit=limit)
+        stokes = _STOKES_BY_LENGTH[values.shape[-2]]
+        return cls(values, stokes, np.full(values.shape[:-2], facts))._without_empty_maps()
 
     @classmethod
     def of_source(cls, source: Source, antenna: bool = False) -> "GivenMaps":
         if source.is_array and len(shape_of(stack := held_array(source.file))) > 2 and len(stack):
-            each = (structs.replace(source, file=PythonObject.of_array(one)) for one in stack)
-            return cls._stacked([cls.of_source(one, antenna) for one in each])
-        found = read_sky_map(source, antenna=antenna)
-        facts = (
-            found.description,
-            found.warnings,
-            found.frame,
-            found.antenna,
-            bool(source.premasked),
-            {True: 0, False: np.inf, None: found.band_limit or np.inf}[source.band_limited],
-        )
-        return cls(source.file, found.values, STOKES, *facts)._without_empty_maps()
+            each = (structs.replace(source, file=PythonObject.of_array(part)) for part in stack)
+            return cls.stacked([cls.of_source(part, antenna) for part in each])
+        sky = read_sky_map(source, antenna=antenna)
+        facts = Facts(
+            source.file,
+            sky.description,
+            unit=sky.unit,
+            antenna=sky.antenna,
+            band_limit=sky.band_limit or math.inf,
+            states_units=source.units is not None,
+            states_ordering=source.ordering is not None,
+        ).stating(source.premasked, source.band_limited)
+        limit = int(facts.band_limit) if math.isfinite(facts.band_limit) else None
+        values = with_band_limit(sky.values, limit)  # for `mcsim.read_map` to hand on
+        return cls(values, STOKES, np.array(facts), sky.warnings, sky.frame)._without_empty_maps()
 
     @classmethod
-    def _stacked(cls, parts: list["GivenMaps"]) -> "GivenMaps":
-        first = parts[0]
-        for one in parts:
-            alike = one.values.shape == first.values.shape and one.stokes == first.stokes
-            if not alike or one.frame != first.frame:
+    def stacked(cls, parts: Sequence["GivenMaps"]) -> "GivenMaps":
+        """Return the maps along a new first axis. Raises InputError if they are not alike."""
+        first, frame = parts[0], next((part.frame for part in parts if part.frame), None)
+        for part in parts:
+            alike = part.values.shape == first.values.shape and part.stokes == first.stokes
+            if not alike or part.frame not in (None, frame):
                 raise InputError(
-                    f"{one.name} differs from {first.name} in its nside, its frame or which of "
-                    "T, Q and U it holds. Give maps of one observation."
+                    f"{part.name} differs from the maps before it in its nside, its frame or which "
+                    "of T, Q and U it holds. Give maps of one observation."
                 )
-        warnings = tuple(dict.fromkeys(text for one in parts for text in one.warnings))
-        antenna, premasked, limit = np.swapaxes([one._flags() for one in parts], 0, 1)
-        values = np.array([one.values for one in parts])
-        return replace(
-            first,
-            values=values,
-            warnings=warnings,
-            antenna=antenna > 0,
-            premasked=premasked > 0,
-            band_limit=limit,
-        )
+        warnings = tuple(dict.fromkeys(text for part in parts for text in part.warnings))
+        values = np.array([part.values for part in parts]) if parts[1:] else first.values[None]
+        return cls(values, first.stokes, np.stack([part.facts for part in parts]), warnings, frame)
 
-    def _flags(self) -> list[Array]:
-        """`antenna` and `premasked`, for each map of the stack."""
-        return [
-            np.broadcast_to(one, self.values.shape[:-2])
-            for one in (self.antenna, self.premasked, self.band_limit)
-        ]
+    def at(self, axis: int, place: int) -> "GivenMaps":
+        """Return the maps at one place along an axis of the stack."""
+        index: Any = *[slice(None)] * axis, place, ...
+        return replace(self, values=self.values[index], facts=self.facts[index])
 
-    def at(self, axis: int, place: int, name: str) -> "GivenMaps":
-        """The maps at one place along an axis of the stack."""
-        index: Any = *[slice(None)] * axis, place
-        antenna, premasked, limit = (flags[index] for flags in self._flags())
-        return replace(
-            self,
-            name=name,
-            values=self.values[index],
-            antenna=antenna,
-            premasked=premasked,
-            band_limit=limit,
-        )
+    def with_facts(self, change: Callable[[Facts], Facts]) -> "GivenMaps":
+        """Return the maps with the same change to the facts of each."""
+        distinct = {id(facts): facts for facts in self.facts.flat}
+        changed = {key: change(facts) for key, facts in distinct.items()}
+        each = np.array([changed[id(facts)] for facts in self.facts.flat])
+        return replace(self, facts=each.reshape(self.facts.shape))
 
     def thermodynamic(self, passband: Passband | None) -> "GivenMaps":
-        """The maps in µK of the CMB, for a channel that has this passband."""
-        if not np.any(self.antenna):
+        """Return the maps in µK of the CMB, for a channel that has this passband."""
+        if not self.antenna.any():
             return self
         if passband is None:
             raise InputError(
@@ -129,12 +183,15 @@ class GivenMaps:
                 "frequency. Give its channel a frequency_ghz or a bandpass."
             )
         factor = passband.cmb_per_antenna
-        return replace(
-            self,
-            values=self.values * np.where(self.antenna, factor, 1)[..., None, None],
-            description=f"{self.description}; converted with 1 uK_RJ = {factor:.5g} uK_CMB",
-            antenna=False,
-        )
+
+        def converted(facts: Facts) -> Facts:
+            description = f"{facts.description}; converted with 1 uK_RJ = {factor:.5g} uK_CMB"
+            return (
+                replace(facts, description=description, antenna=False) if facts.antenna else facts
+            )
+
+        values = self.values * np.where(self.antenna, factor, 1)[..., None, None]
+        return replace(self, values=values).with_facts(converted)
 
     def _without_empty_maps(self) -> "GivenMaps":
         """Drop T, or Q and U, where none of their pixels is seen."""
@@ -173,7 +230,7 @@ class GivenMaps:
                     f"holds {', '.join(self.stokes)} alone, but the estimators need "
                     f"{', '.join(needed)}. Give those maps, or list fewer `spectra`."
                 )
-            values = self._seen(kept, needed)
+        values = self._seen(kept, needed)
         if self.stokes == STOKES:
             return values
         whole = np.zeros((*values.shape[:-2], *kept.shape))
@@ -182,16 +239,20 @@ class GivenMaps:
 
     def _seen(self, kept: Array, needed: str) -> Array:
         if not np.isnan(self.values.min()):
-            return self.values
+            return np.asarray(self.values)
         used = self.only(needed)
-        unseen = np.isnan(used.values).any(axis=tuple(range(self.values.ndim - 2)))
-        unseen &= kept[[STOKES.index(name) for name in used.stokes]]
-        if count := np.count_nonzero(unseen.any(axis=0)):
+        values = np.nan_to_num(np.asarray(self.values))
+        unseen = np.isnan(used.values) & kept[[STOKES.index(name) for name in used.stokes]]
+        for index in map(tuple, np.argwhere(unseen.any(axis=(-2, -1)))):
+            facts = self.facts[index]
+            if not facts.states_ordering and look_nested(values[index]):
+                raise InputError(f"{facts.subject}: {NESTED}.")
             raise InputError(
-                f"has NaN, infinite or unseen values in {count} pixels that the mask keeps. Give "
-                "a mask that is zero there."
+                f"{facts.subject}: has NaN, infinite or unseen values in "
+                f"{unseen[index].any(axis=0).sum()} pixels that the mask keeps. Give a mask that "
+                "is zero there."
             )
-        return np.nan_to_num(self.values)
+        return values
 
 
 def as_source(given: Any, key: str) -> Source:
@@ -224,8 +285,8 @@ def _names_files(given: list[Any] | tuple[Any, ...]) -> bool:
     return any(isinstance(one, str | os.PathLike | Mapping) for one in given[:2])
 
 
-def _in_microkelvin(given: Any, antenna: bool) -> tuple[Array, bool]:
-    """The numbers, and whether their µK are Rayleigh-Jeans ones, as `antenna` allows."""
+def _in_microkelvin(given: Any, antenna: bool) -> tuple[Array, str]:
+    """Return the numbers and their former unit, which may be a Rayleigh-Jeans one if `antenna`."""
     values, unit = as_numbers(given)
     plain = without_antenna(unit) if unit and antenna else None
     values = np.atleast_2d(values.astype(np.float64, copy=False))
@@ -240,7 +301,7 @@ def _in_microkelvin(given: Any, antenna: bool) -> tuple[Array, bool]:
     if not -LARGEST_VALUE < values.min() <= values.max() < LARGEST_VALUE:
         values = np.where(np.abs(values) < LARGEST_VALUE, values, np.nan)
     try:
-        return values * to_microkelvin(plain or unit, 1) if unit else values, bool(plain)
+        return values * to_microkelvin(plain or unit, 1) if unit else values, unit or "uK"
     except Unsettled:
         raise InputError(f"is in {unit}. Convert it to thermodynamic µK.") from None
 

@@ -223,7 +223,7 @@ class Observation:
         channels: Mapping[str, Channel | Mapping[str, Any]] | None = None,
         foregrounds: Mapping[str, Any] | None = None,
         effects: Sequence[Mapping[str, Any]] = (),
-        precision: str = RunSettings().precision,
+        precision: str | None = None,
         backend: str = RunSettings().backend,
         **sky: Any,
     ) -> None:
@@ -238,18 +238,18 @@ class Observation:
             "effects": effects,
         }
         with in_keywords():
-            self._set_up(
-                resolve_observation(settings_of(plain(table), ObservationSettings), Path.cwd())
-            )
+            stated = settings_of(plain(table), ObservationSettings)
+            self._set_up(resolve_observation(stated, Path.cwd()), stated.left_out())
         warn(self._experiment.warnings)
 
     @classmethod
-    def _of(cls, settings: ObservationSettings) -> "Observation":
+    def _of(cls, settings: ObservationSettings, left_out: frozenset[str]) -> "Observation":
         observation = cls.__new__(cls)
-        observation._set_up(settings)
+        observation._set_up(settings, left_out)
         return observation
 
-    def _set_up(self, settings: ObservationSettings) -> None:
+    def _set_up(self, settings: ObservationSettings, left_out: frozenset[str]) -> None:
+        self._left_out = left_out
         pixels = grid.pixel_count(settings.sky.nside) * (1 + len(settings.every_channel)) / 2
         memory.require(_BYTES_PER_PIXEL * pixels, "lower nside")
         inputs.require_named(inputs.sources(settings))

@@ -1,18 +1,17 @@
 """Maps that already carry an estimator's weight, which is divided out of them."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 
 from mcsim.arrays import Array
 from mcsim.errors import InputError
 from mcsim.estimators.base import Estimator
-from mcsim.estimators.combination import leaves
 from mcsim.sphere import pixels
 
 
 def unweighted(
-    maps: Array, premasked: Array | bool, estimators: Iterable[Estimator], channel: str
+    maps: Array, premasked: Array | bool, readers: Sequence[Estimator], channel: str
 ) -> Array:
     """The maps (..., Stokes, pixel), of which some or all are `premasked`, without their weight.
 
@@ -20,12 +19,9 @@ def unweighted(
     """
     if not np.any(premasked):
         return maps
-    readers = [
-        leaf for one in estimators for leaf in leaves(one) if channel in leaf.layout.channels
-    ]
     if not readers:
         return maps
-    weight, *others = (_weight(one, channel) for one in readers)
+    weight, *others = (weight_of(reader, channel) for reader in readers)
     for other, theirs in zip(readers[1:], others, strict=True):
         if not np.array_equal(weight, theirs):
             raise InputError(
@@ -54,7 +50,7 @@ def unweighted(
     return np.where(flagged, maps * factors, maps)
 
 
-def _weight(estimator: Estimator, channel: str) -> Array:
+def weight_of(estimator: Estimator, channel: str) -> Array:
     """The weight (Stokes, pixel) of a pcl estimator. For any other kind it is the mask."""
     mask = estimator.observation.channels[channel].mask
     return pixels.by_stokes(estimator.pixel_weights.get(channel, mask))

@@ -12,10 +12,11 @@ import h5py
 import msgspec
 import numpy as np
 
+from mcsim.api.channel_maps import Skies
 from mcsim.api.experiment import Estimators
-from mcsim.api.given_maps import batches
+from mcsim.api.intake import Admitted, Intake, require_a_band
 from mcsim.arrays import Array
-from mcsim.campaign import observed, pixel_fits
+from mcsim.campaign import pixel_fits, reference_skies, replay
 from mcsim.campaign.draft import new_results
 from mcsim.campaign.prediction import write_prediction
 from mcsim.campaign.samples import Hybrids
@@ -29,9 +30,9 @@ from mcsim.covariance import MEASURED
 from mcsim.errors import InputError, about
 from mcsim.estimators import AnyConfig
 from mcsim.estimators.bands import Layout
-from mcsim.estimators.base import measure_all
+from mcsim.inference.verdicts import FEWEST_REALISATIONS
 from mcsim.io.source import checksum
-from mcsim.results import consistency, hdf, layout, null_tests, parameter_fits, sky, withheld
+from mcsim.results import consistency, hdf, layout, null_tests, parameter_fits, sky
 from mcsim.results.estimator import EstimatorResult
 from mcsim.results.fitting import LinearFit
 from mcsim.results.names import RESULTS
@@ -40,7 +41,7 @@ from mcsim.runtime import folder, resuming, team
 from mcsim.runtime.manifest import NAME, Manifest
 from mcsim.runtime.session import session
 from mcsim.runtime.stored_cache import StoredCache
-from mcsim.sphere.labels import STOKES, stokes_of
+from mcsim.sphere.labels import fields_in, stokes_of
 
 MapLike = PathLike | Mapping[str, Any] | Array
 
@@ -64,7 +65,9 @@ def estimate(
         A map is a path, a table such as ``{"file": path, "units": "mK"}``, or an array (Stokes,
         pixel) in µK, RING and COSMO. From T alone, or Q and U alone, it gives those spectra. The
         list may be flat or nested, or a dict by the names of the channels. A map that already
-        carries the estimators' weight has ``"premasked": True`` in its table.
+        carries the estimators' weight has ``"premasked": True`` in its table. One that was
+        synthesised up to sky.lmax has ``"band_limited": True``; of any other, the bands that power
+        beyond sky.lmax would spoil are NaN.
     out : path or None
         The folder for the results. With None they are held in memory, and no file is left.
     simulations : path, optional
@@ -79,7 +82,7 @@ def estimate(
     Raises
     ------
     InputError
-        If the maps do not fit the campaign, or if `out` holds simulations.
+        If the maps do not fit the campaign, as for an `Estimator`, or if `out` holds simulations.
     """
     if out is None:
         return _in_memory(campaign, maps, simulations, overrides, quiet)
@@ -98,77 +101,111 @@ def estimate(
         if simulations is not None:
             finished = load(home)
             known = _require_same(home, whole, checksums, finished)
-        given = observed.read(maps, whole)
-        every = [one for splits in given.values() for one in splits]
-        stokes = "".join(name for name in STOKES if all(name in one.stokes for one in every))
+        skies = _read(maps, whole)
+        stokes = skies.stokes
         definition = _for_map(whole, stokes)
+        wants_pixels = pixel_fits.is_wanted(whole)
+        if wants_pixels and any(facts.premasked for facts in skies.facts):
+            raise InputError(
+                "the pixel likelihood cannot read a premasked map. Give the map without its "
+                'weight, or remove "pixel" from fit.likelihood.'
+            )
 
-        found, cache = read_inputs(definition, work, home, known), StoredCache(home / "setup", work)
+        inputs = read_inputs(definition, work, home, known)
+        cache = StoredCache(home / "setup", work)
         with cache.locked():
-            experiment = observe(definition, found, cache, work)
+            experiment = observe(definition, inputs, cache, work)
             chosen = resuming.stored_choices(known, definition, checksums)
-            estimators, model = Estimators(experiment, definition.specs, chosen), experiment.model
-            model.require_all_stokes(stokes)
-            splits, notes, warnings = observed.checked(given, stokes, estimators)
-            real = any(np.max(one.band_limit) > model.lmax for one in every)
-            lost = {
-                name: experiment.withheld(estimators[name]) if real else np.zeros(one.shape, bool)
-                for name, one in definition.layouts.items()
-            }
-            if all(flags.all() for flags in lost.values()):
-                raise InputError(f"every band is withheld, as {withheld.CAUSE}; {withheld.CURES}.")
-            warnings += _left_out(whole, definition, stokes)
+            estimators = Estimators(experiment, definition.specs, chosen)
+            experiment.model.require_all_stokes(stokes)
+            replay.require_same_code(home, whole, known, estimators, work)
+            admitted, rows = _measure(skies, whole, definition, estimators)
+            lost = _withheld(estimators, admitted)
+            splits = {name: stack[0] for name, stack in admitted.stacks.items()}
+            notes = admitted.notes
+            warnings = admitted.warnings + _lacking_fields(whole, definition, stokes)
             announce(notes, warnings, work)
             example = {name: maps.mean(axis=0) for name, maps in splits.items()}
             work.team.on_root(lambda: out.mkdir(parents=True, exist_ok=True))
             prediction = write_prediction(
                 definition, estimators, checksums, cache.folder, known, work, example
             )
-            with about(definition.name):
-                measuring = {name: estimators[name] for name in definition.row_lengths}
             add_pixel_fit = None
-            if pixel_fits.is_wanted(whole):
-                if any(one.premasked for one in every):
-                    raise InputError(
-                        "the pixel likelihood cannot read a premasked map. Give the map without "
-                        'its weight, or remove "pixel" from fit.likelihood.'
-                    )
+            if wants_pixels:
                 with hdf.reading(prediction) as predicted:
-                    add_pixel_fit = pixel_fits.of_maps(whole, experiment, predicted, splits, stokes)
-            stacks = {
-                name: np.where(experiment.kept(definition.specs.values(), name), maps, 0)[None]
-                for name, maps in splits.items()
-            }
-        (batch,) = batches(stacks)
-        measured = zip(measuring, measure_all(list(measuring.values()), batch), strict=True)
-        rows = {name: values[..., 0].reshape(1, -1) for name, values in measured}
+                    add_pixel_fit = pixel_fits.of_maps(
+                        whole,
+                        experiment,
+                        predicted,
+                        splits,
+                        stokes,
+                        band_limited=not admitted.is_real[0],
+                    )
+            drawn = {}
+            if finished is None or len(finished.independent_rows) < FEWEST_REALISATIONS:
+                with hdf.reading(prediction) as predicted, about(definition.name):
+                    drawn = reference_skies.draw(definition, estimators, predicted, work.team)
 
         def complete(results: h5py.File) -> None:
             provenance = json.loads(results.attrs["provenance"])
             provenance["notes"] += notes
             provenance["warnings"] += warnings
-            provenance["checksums"] |= {one.name: checksum(one.name) for one in every}
+            provenance["checksums"] |= {facts.name: checksum(facts.name) for facts in skies.facts}
             results.attrs["provenance"] = json.dumps(provenance)
             results["sky/example"][...] = sky.previews(example.values())
             powers = Hybrids.of(definition, results, list(definition.specs)).complete(rows, 1)
-            for name, one in definition.layouts.items():
+            for name, bands in definition.layouts.items():
                 group = results[layout.estimator_path(name)]
-                kept = np.where(lost[name], np.nan, powers[name].reshape(one.shape))
-                group["samples"][0] = group["mean"] = kept
+                blanked = np.where(lost[name], np.nan, powers[name].reshape(bands.shape))
+                group["samples"][0] = group["mean"] = blanked
                 simulated = None if finished is None else finished[name]
-                consistency.add(name, results, simulated)
+                consistency.add(name, results, simulated, drawn.get(name))
                 if whole.settings.fit and not definition.specs[name].config.is_null_test:
-                    _fit(results, name, one, whole, simulated)
+                    _fit(results, name, bands, whole, simulated)
             if add_pixel_fit:
                 add_pixel_fit(results)
             if whole.settings.fit and whole.settings.fit.parameters:
                 results.attrs["likelihoods"] = list(whole.settings.fit.likelihoods)
-            _add_null_tests(results, definition, finished)
+            _add_null_tests(results, definition, finished, drawn)
 
         counts = dict.fromkeys(definition.specs, 1)
         with new_results(out, prediction, definition, "estimate", counts, work) as draft:
             draft.edit(complete)
     return load(out)
+
+
+def _read(maps: Any, campaign: Campaign) -> Skies:
+    settings = campaign.settings
+    antenna = any(keys.frequency_ghz or keys.bandpass for keys in settings.every_channel.values())
+    return Skies.read_one(maps, settings.size().fields, settings.splits, antenna)
+
+
+def _measure(
+    skies: Skies, whole: Campaign, applied: Campaign, estimators: Estimators
+) -> tuple[Admitted, dict[str, Array]]:
+    """Check the maps, and return them with a row of band powers for each estimator but hybrids."""
+    experiment, stokes = estimators.experiment, skies.stokes
+    if not (pixel_fits.is_wanted(whole) or experiment.model.is_filtered):
+        spectra = [spectrum for bands in applied.layouts.values() for spectrum in bands.spectra]
+        stokes = stokes_of(fields_in(spectra))
+    kept = {name: experiment.kept(applied.specs.values(), name) for name in skies.channels}
+    intake = Intake(estimators, kept, whole.left_out)
+    admitted = intake.admit(skies, stokes)
+    masked = {name: np.where(kept[name], stack, 0) for name, stack in admitted.stacks.items()}
+    with about(applied.name):
+        measuring = {name: estimators[name] for name in applied.row_lengths}
+    powers, doubts = intake.measure(replace(admitted, stacks=masked), measuring)
+    rows = {name: values.reshape(1, -1) for name, values in powers.items()}
+    return replace(admitted, warnings=admitted.warnings + doubts), rows
+
+
+def _withheld(estimators: Estimators, maps: Admitted) -> dict[str, Array]:
+    """Return the bands that the maps lose. Raises InputError if no estimator has any left."""
+    if not maps.is_real[0]:
+        return {name: np.zeros(spec.layout.shape, bool) for name, spec in estimators.specs.items()}
+    lost = {name: estimators.experiment.withheld(estimators[name]) for name in estimators.specs}
+    require_a_band(list(lost.values()))
+    return lost
 
 
 def _in_memory(
@@ -203,12 +240,12 @@ def _fit(
         if fit := LinearFit.of(
             file, name, bands, keys.amplitude, keys.ell, covariance, measured_on
         ):
-            fit.write(
-                group, model, (observed.mean - observed.expected).reshape(1, -1) @ fit.weights
-            )
+            fit.write(group, model, fit.offsets((observed.mean - observed.expected).reshape(1, -1)))
 
 
-def _add_null_tests(file: h5py.File, campaign: Campaign, simulations: Results | None) -> None:
+def _add_null_tests(
+    file: h5py.File, campaign: Campaign, simulations: Results | None, drawn: Mapping[str, Array]
+) -> None:
     names = [name for name, spec in campaign.specs.items() if spec.config.is_null_test]
     if not names:
         return
@@ -216,13 +253,13 @@ def _add_null_tests(file: h5py.File, campaign: Campaign, simulations: Results | 
     powers = {name: dict(zip(one.spectra, one.mean, strict=True)) for name, one in own.items()}
     rate = (campaign.settings.null_tests or NullTestSettings()).false_alarm_rate
     if simulations is None:
-        found = null_tests.judged(powers, own, np.arange(0), rate)
+        found = null_tests.judged(powers, own, np.arange(0), rate, drawn)
     else:
         found = null_tests.judged(powers, simulations, simulations.independent_rows, rate)
     file["null_tests"] = json.dumps(asdict(found))
 
 
-def _left_out(whole: Campaign, applied: Campaign, stokes: str) -> list[str]:
+def _lacking_fields(whole: Campaign, applied: Campaign, stokes: str) -> list[str]:
     """A warning of the estimators, and of the null tests' spectra, that the maps cannot give."""
     lost = [
         name
@@ -235,7 +272,7 @@ def _left_out(whole: Campaign, applied: Campaign, stokes: str) -> list[str]:
         f"the maps hold {', '.join(stokes)} alone, so all or part of {', '.join(lost)} is left out"
         "; give maps of T, Q and U to have it all"
     )
-    return [text] * bool(lost)
+    return [text] if lost else []
 
 
 def _require_same(

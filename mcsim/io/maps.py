@@ -53,6 +53,7 @@ _PLAUSIBLE_OTHERWISE = (1e-4, 1e4)
 
 @dataclass(frozen=True)
 class SkyMap(Reading):
+    unit: str = "uK"  # that in which its first field was stored
     band_limit: int | None = None  # the multipole up to which it says that it was synthesised
 
 
@@ -96,7 +97,7 @@ def read_sky_map(source: Source, *, antenna: bool = False) -> SkyMap:
     if band_limit := _band_limit(first):
         words.append(f"synthesised up to l = {band_limit}")
     doubts = _unit_doubts(source, maps)
-    return SkyMap(maps, "; ".join(words), doubts, first.frame, antenna, band_limit)
+    return SkyMap(maps, "; ".join(words), doubts, first.frame, antenna, units[0], band_limit)
 
 
 def _band_limit(file: MapFile) -> int | None:

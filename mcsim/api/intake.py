@@ -1,0 +1,196 @@
+"""The one way in for a user's maps: from the library and from `estimate`, as files or as arrays."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from mcsim.api.channel_maps import Skies
+from mcsim.api.experiment import Estimators
+from mcsim.api.given_maps import GivenMaps, batches
+from mcsim.api.map_checks import Fault, MapChecks, refuse_or_warn
+from mcsim.api.map_statistics import Slope, has_bright_spots
+from mcsim.api.mismatch import Comparison, unstated_noise
+from mcsim.api.premasked import unweighted, weight_of
+from mcsim.api.swapped_maps import ChannelChecks
+from mcsim.arrays import Array
+from mcsim.config.keys import key_in
+from mcsim.errors import InputError, about
+from mcsim.estimators.base import Estimator, measure_all
+from mcsim.estimators.combination import leaves
+from mcsim.estimators.quadratic import Quadratic
+from mcsim.results import withheld
+from mcsim.sphere.labels import STOKES
+
+_MOST_CHANNELS_NAMED = 3
+
+
+@dataclass(frozen=True)
+class Admitted:
+    """Maps that have passed the checks."""
+
+    skies: Skies  # as they were given
+    stokes: str  # the fields that were checked
+    stacks: Mapping[str, Array]  # (sky, split, T Q U, pixel) by channel: µK, with no weight
+    is_real: Array  # (sky,): whether it may have power beyond the band limit
+    notes: list[str]
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class Intake:
+    """Checks maps for some estimators, which are built only when a check needs them."""
+
+    estimators: Estimators
+    kept: Mapping[str, Array]  # the pixels (Stokes, pixel) that they read, by channel
+    left_out: frozenset[str]  # the keys of the instrument that the user did not state
+    _slopes: dict[tuple[str, int], list[Slope]] = field(default_factory=dict)
+
+    def admit(self, skies: Skies, stokes: str) -> Admitted:
+        """Fit the maps to the grid and check the fields `stokes`. Raises InputError at a fault."""
+        experiment = self.estimators.experiment
+        stacks, notes, warnings = {}, [], []
+        for name, given in skies.channels.items():
+            given = given.thermodynamic(experiment.passbands.get(name))
+            maps = given.on_grid(self.kept[name], experiment.frame, stokes)
+            stacks[name], doubts = self._checked(name, given, maps, stokes)
+            warnings += doubts
+            label = f" ({name})" if name else ""
+            notes += [f"{facts.name}{label}: {facts.description}" for facts in given.facts[0]]
+            if given.premasked.any():
+                notes.append(f"{given.name}{label}: premasked, so the weight is not applied again")
+        self._between.require_distinct(stacks, stokes)
+        if not skies.by_name:
+            self._between.require_in_order(stacks, stokes)
+        limits = np.hstack([given.band_limit for given in skies.channels.values()])
+        return Admitted(
+            skies, stokes, stacks, limits.max(axis=1) > experiment.model.lmax, notes, warnings
+        )
+
+    def measure(
+        self, maps: Admitted, named: Mapping[str, Estimator]
+    ) -> tuple[dict[str, Array], list[str]]:
+        """Return these estimators' band powers (sky, spectrum, band), and warnings about them.
+
+        Raises InputError if the band powers contradict a key that was left out.
+        """
+        comparisons = self.comparisons
+        every = [*named.values(), *(comparison.estimator for comparison in comparisons)]
+        distinct = {id(estimator): estimator for estimator in every}
+        parts = [
+            [powers[..., batch.wanted] for powers in measure_all(list(distinct.values()), batch)]
+            for batch in batches(maps.stacks)
+        ]
+        powers = {
+            key: np.moveaxis(np.concatenate(pieces, axis=2), 2, 0)
+            for key, pieces in zip(distinct, zip(*parts, strict=True), strict=True)
+        }
+        faults = [
+            fault
+            for comparison in comparisons
+            for fault in comparison.faults(
+                powers[id(comparison.estimator)],
+                maps.stokes,
+                bool(maps.is_real.any()),
+                partial(_subject, maps.skies, comparison.channel),
+                partial(_smooth_fields, maps, comparison),
+            )
+        ]
+        warnings = refuse_or_warn(faults)[:_MOST_CHANNELS_NAMED]
+        return {name: powers[id(estimator)] for name, estimator in named.items()}, warnings
+
+    def _checked(
+        self, name: str, given: GivenMaps, maps: Array, stokes: str
+    ) -> tuple[Array, list[str]]:
+        """Return one channel's maps without any weight, and the warnings about them."""
+        checks, facts, premasked = self._checks[name], list(given.facts.flat), given.premasked
+        if premasked.any() and (readers := self._readers(name)):  # which is 0 in some kept pixels
+            checks = replace(checks, kept=checks.kept & (weight_of(readers[0], name) > 0))
+
+        def as_given(each: Array) -> Iterator[Fault]:
+            yield from checks.ordering(each, facts, stokes)
+            yield from checks.forgotten_weight(each, facts, stokes, partial(self._slopes_of, name))
+            yield from checks.fill_values(each, facts, stokes)
+
+        warnings = refuse_or_warn(as_given(maps.reshape(-1, *maps.shape[2:])))
+        if premasked.any():
+            maps = unweighted(maps, premasked, self._readers(name), name)
+        warnings += refuse_or_warn(checks.unit(maps.reshape(-1, *maps.shape[2:]), facts, stokes))
+        with about(name and f"in {name}"):
+            warnings += checks.require_distinct(maps, stokes)
+        if key_in(name, "noise") in self.left_out and checks.have_noise(maps, stokes):
+            raise InputError(f"{given.name}: its splits differ, so {unstated_noise(name)}.")
+        return maps, warnings + checks.doubts_about_noise(given.name, maps, stokes)
+
+    def _readers(self, channel: str) -> list[Estimator]:
+        """Return the estimators that read a channel's maps themselves."""
+        every = (leaf for name in self.estimators.specs for leaf in leaves(self.estimators[name]))
+        return list({id(leaf): leaf for leaf in every if channel in leaf.layout.channels}.values())
+
+    def _slopes_of(self, channel: str, row: int) -> list[Slope]:
+        if (channel, row) not in self._slopes:
+            weights = (weight_of(reader, channel)[row] for reader in self._readers(channel))
+            self._slopes[channel, row] = list(map(Slope.of, weights))
+        return self._slopes[channel, row]
+
+    @cached_property
+    def _checks(self) -> dict[str, MapChecks]:
+        specs = [leaf for spec in self.estimators.specs.values() for leaf in spec.leaves]
+        has_templates = any(spec.config.templates for spec in specs)
+        channels = self.estimators.experiment.model.channels
+        return {k: MapChecks(channels[k], kept, has_templates) for k, kept in self.kept.items()}
+
+    @cached_property
+    def comparisons(self) -> list[Comparison]:
+        """For each channel, that of the estimator which has most of its TT, EE and BB."""
+        comparisons = []
+        for channel in self.kept:
+            readers = [
+                reader
+                for reader in self._readers(channel)
+                if isinstance(reader, Quadratic) and not reader.spec.config.is_null_test
+            ]
+            if readers:
+                widest = max(readers, key=partial(_reach, channel))
+                experiment = self.estimators.experiment
+                comparisons.append(Comparison(experiment, widest, channel, self.left_out))
+        return comparisons
+
+    @cached_property
+    def _between(self) -> ChannelChecks:
+        samples = {name: checks.samples for name, checks in self._checks.items()}
+        return ChannelChecks(self.estimators.experiment, samples)
+
+
+def _reach(channel: str, estimator: Estimator) -> int:
+    """Return the multipoles of a channel's auto-spectra that an estimator gives."""
+    autos = sum(a == b and a.channel == channel for a, b in estimator.layout.spectra)
+    return autos * estimator.layout.bands.lmax
+
+
+def _subject(skies: Skies, channel: str, sky: int | None) -> str:
+    name, count = (
+        skies.channels[channel].facts[sky or 0, 0].name,
+        len(skies.channels[channel].facts),
+    )
+    place = f"map {sky}" if sky is not None else f"the mean of {count} maps" if count > 1 else ""
+    places = ", ".join(filter(None, [place, channel]))
+    return f"{name} ({places})" if places else name
+
+
+def _smooth_fields(maps: Admitted, comparison: Comparison, sky: int) -> str:
+    """Return those of a sky's T, Q and U that no bright spots rule."""
+    values = maps.stacks[comparison.channel][sky].mean(axis=0)
+    weight = weight_of(comparison.estimator, comparison.channel)
+    rows = [STOKES.index(name) for name in maps.stokes]
+    spotted = {row > 0 for row in rows if has_bright_spots(values[row], weight[row])}
+    return "".join(STOKES[row] for row in rows if (row > 0) not in spotted)
+
+
+def require_a_band(lost: list[Array]) -> None:
+    """Raises InputError if these masks withhold every band."""
+    if all(flags.all() for flags in lost):
+        raise InputError(
+            f"every band is withheld, as {withheld.CAUSE}. To keep some, {withheld.CURES}."
+        )
