@@ -11,6 +11,7 @@ import numpy as np
 import mcsim
 
 KEYS = {"spectra": ["EE", "BB"], "bands": [2, 10, 20, 30, 40, 50, 60]}
+KEYS |= {"allow_for_aliasing": False, "exact_accuracy": 0}
 
 
 def main(mask: str, hits: str) -> None:
@@ -20,7 +21,7 @@ def main(mask: str, hits: str) -> None:
         "Simons Observatory hits": {"noise": {"hits": hits, "depth_p_uk_arcmin": 3}},
     }
     for name, keys in skies.items():
-        sky = mcsim.Observation(nside=32, beam_fwhm_arcmin=120, **keys)
+        sky = mcsim.Observation(nside=32, beam_fwhm_arcmin=120, pixel_window=False, **keys)
         iterative, dense = (mcsim.qml(sky, solver=one, **KEYS) for one in ("iterative", "dense"))
         ee, bb = np.max((iterative.sigma("exact") / dense.sigma("exact"))[:, 1:], axis=1)
         steps, loss = (iterative.chosen[key] for key in ("steps_p", "variance_loss_p"))

@@ -12,8 +12,10 @@ import mcsim
 
 NSIDE, LMAX, WIDTH, RADIUS_DEG, SIGMA_T_UK, FWHM_ARCMIN = 32, 64, 8, 15, 0.5, 120
 SKY = {"nside": NSIDE, "lmax": LMAX, "r": 0.1, "beam_fwhm_arcmin": FWHM_ARCMIN, "mask": "galactic"}
+SKY |= {"pixel_window": False}
 NOISE = {"hits": "planck", "sigma_t_uk": SIGMA_T_UK}
-KEYS = {"bands": WIDTH, "apodise": {"method": "C2", "radius_deg": RADIUS_DEG}}
+SHARP = {"bands": WIDTH, "remove_dipole": False, "exact_accuracy": 0}  # as NaMaster's
+KEYS = SHARP | {"apodise": {"method": "C2", "radius_deg": RADIUS_DEG}}
 
 observation = mcsim.Observation(**SKY, noise=mcsim.Noise(**NOISE), precision="double")
 flat = mcsim.pcl(observation, **KEYS)
@@ -87,9 +89,7 @@ def masks_and_bands():
     theirs = master(fields(maps), nmt.NmtBin.from_edges(flat.ell_min, flat.ell_max + 1, True))
     report("is_Dell", with_noise(in_dl, maps), theirs, in_dl.sigma("exact"))
     ready = mcsim.Observation(**SKY | {"mask": weight}, noise=mcsim.Noise(**NOISE))
-    report(
-        "a mask that is already apodised", mcsim.pcl(ready, bands=WIDTH)(maps), flat(maps), sigma
-    )
+    report("a mask that is already apodised", mcsim.pcl(ready, **SHARP)(maps), flat(maps), sigma)
 
 
 def band_powers():
@@ -191,7 +191,7 @@ def pure_b():
 
 def conventions():
     ours = with_noise(flat, maps)
-    sharp = mcsim.pcl(observation, bands=WIDTH)
+    sharp = mcsim.pcl(observation, **SHARP)
     top = 3 * NSIDE - 1
     for changes in [{}, {"n_iter": 3}, {"lmax_mask": top}, {"lmax_mask": top, "n_iter_mask": 3}]:
         report(f"{changes}", ours, master(fields(maps, **changes)), sigma)

@@ -15,6 +15,7 @@ from mcsim.covariance import probes
 ACCURACY, DRAWS = 0.005, 5
 RANGES = [(2, 31), (32, 64), (65, 128)]
 TAPERED = {"kind": "pcl", "bands": 10, "apodise": {"method": "C2", "radius_deg": 12}}
+TAPERED |= {"remove_dipole": False}
 PLANCK = {"noise": {"hits": "planck", "depth_p_uk_arcmin": 5}, "mask": {}}
 
 
@@ -25,9 +26,9 @@ def predicted(table: dict, **keys: object) -> mcsim.EstimatorResult:
 
 
 def compare(name: str, nside: int, sections: dict, **keys: object) -> None:
-    sky = {"nside": nside, "r": 0.01, "beam_fwhm_arcmin": 1920 / nside}
+    sky = {"nside": nside, "r": 0.01, "beam_fwhm_arcmin": 1920 / nside, "pixel_window": False}
     table = {"sky": sky, "estimators": {"p": TAPERED | {"models": ["exact"]} | keys}} | sections
-    whole, signs, true, claimed = predicted(table), probes._signs, [], []
+    whole, signs, true, claimed = predicted(table, exact_accuracy=0), probes._signs, [], []
     for draw in range(DRAWS):  # the product always takes the same signs, which are but one trial
         probes._signs = lambda seed, count, draw=draw: signs([*seed, draw], count)
         probed = predicted(table, exact_accuracy=ACCURACY)

@@ -18,7 +18,7 @@ if __name__ == "__main__":
     ell, values, sigma = (
         cross.ell[shown],
         cross.mean[0, shown],
-        cross.sigma("narrow_kernel")[0, shown],
+        cross.sigma("exact")[0, shown],
     )
 
     figure = Figure(figsize=(6, 4), layout="constrained")

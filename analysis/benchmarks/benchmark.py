@@ -216,6 +216,26 @@ def set_up_beside_namaster(campaign: Campaign, rounds: int) -> None:
     )
 
 
+def real_maps(scratch: Path) -> None:
+    """What the fit of the dipole and the prediction of the withheld bands cost."""
+    for nside in (256, 1024):
+        plain, fitted = (
+            Campaign(scratch, nside, bands=nside // 25, models=[], remove_dipole=remove)
+            for remove in (False, True)
+        )
+        plain.set_up()
+        fitted.set_up()
+        one, other = in_turn(1, partial(one_more, plain), partial(one_more, fitted))
+        work, peer = (
+            f"a realisation with `remove_dipole` at nside {nside}",
+            f"a plain one {shown(one)}",
+        )
+        report(work, shown(other), peer, f"{ratio(other, one)} times as long")
+        works = "its set-up, with the couplings", "predicting the withheld bands"
+        for work, seconds in zip(works, plain.for_real_maps(), strict=True):
+            report(work, shown(seconds), peer, f"{ratio(seconds, one)} realisations")
+
+
 def narrow_kernel(scratch: Path) -> None:
     set_up_beside_namaster(Campaign(scratch, 256, models=["narrow_kernel"]), rounds=3)
     set_up_beside_namaster(Campaign(scratch, 512, bands=40, models=["narrow_kernel"]), rounds=1)
@@ -240,7 +260,7 @@ def couplings(scratch: Path) -> None:
 
 
 def exact(scratch: Path) -> None:
-    campaign = Campaign(scratch, 64, models=["exact"])
+    campaign = Campaign(scratch, 64, models=["exact"], exact_accuracy=0)
     ours, peer = campaign.set_up(), 129**2 * campaign.peer("ducc0_exact_mode", 8)
     work, other = "`exact` by every mode at nside 64", f"ducc0, mode by mode, {shown(peer)}"
     report(work, shown(ours), other, f"{ratio(peer, ours)} times faster")
@@ -276,7 +296,7 @@ def probed_on_a_patch(scratch: Path) -> None:
 def qml(scratch: Path) -> None:
     size = 2 * 65**2
     for fields, spectra in [("T/Q/U", {}), ("Q/U", {"spectra": ["EE", "BB", "EB"]})]:
-        campaign = Campaign(scratch, 32, kind="qml", **spectra)
+        campaign = Campaign(scratch, 32, kind="qml", exact_accuracy=0, **spectra)
         ours, peer = campaign.set_up(), of_size("inversion", size).seconds
         work = f"QML on {fields}, nside 32, lmax 64: set-up with its covariance"
         other = f"Cholesky inversion {shown(peer)}"
@@ -369,6 +389,7 @@ QUICK = [
     pure_b,
     pipelines,
     one_map,
+    real_maps,
     narrow_kernel,
     couplings,
     exact,

@@ -55,6 +55,24 @@ timed({"sky.nside": 16, "sky.lmax": 32, "noise.hits": "planck",
 print(timed({}))
 """
 
+_TIME_REAL_MAP = """
+import sys, time, mcsim, tomllib
+def timed(overrides):
+    table = tomllib.load(open(sys.argv[1], "rb"))
+    keys = table["estimators"]["timed"] | overrides.pop("timed", {})
+    del keys["kind"]
+    table["estimators"] = {"none": {"kind": "input"}}
+    observation = mcsim.build(table, overrides=overrides)["none"].observation
+    mcsim.pcl(observation, **keys)
+    start = time.process_time()
+    estimator = mcsim.pcl(observation, **keys | {"remove_dipole": True})
+    built = time.process_time()
+    estimator.withheld
+    return built - start, time.process_time() - built
+timed({"sky.nside": 128, "sky.pixel_window": True})
+print(*timed({"sky.pixel_window": True}))
+"""
+
 
 @dataclass(frozen=True)
 class Usage:
@@ -112,11 +130,16 @@ class Campaign:
         self.folder.mkdir()
         self.width = estimator.get("bands", 1)
         self.file = self.folder / "campaign.toml"
+        plain = {"kind": "pcl", "remove_dipole": False}  # as the peers are
+        if estimator.get("kind") == "qml":
+            plain["allow_for_aliasing"] = False
+        else:
+            plain["models"] = ["scalar", "narrow_kernel"]
         table = {
-            "sky": {"nside": nside, "beam_fwhm_arcmin": 3840 / nside},
+            "sky": {"nside": nside, "beam_fwhm_arcmin": 3840 / nside, "pixel_window": False},
             "noise": {"hits": "planck", "depth_t_uk_arcmin": 30},
             "mask": {"source": "galactic"},
-            "estimators": {"timed": {"kind": "pcl"} | estimator},
+            "estimators": {"timed": plain | estimator},
         }
         if "noise" in (sections or {}):  # its hits are then the mask
             del table["mask"]
@@ -127,6 +150,11 @@ class Campaign:
         campaign = cls(scratch, table["sky"]["nside"])
         campaign.file.write_text(tomli_w.dumps(table))
         return campaign
+
+    def for_real_maps(self) -> list[float]:
+        """The seconds of the set-up with `remove_dipole`, and of predicting the withheld bands."""
+        output = measure([sys.executable, "-c", _TIME_REAL_MAP, self.file]).output
+        return [float(word) for word in output.split()]
 
     def command(self, name: str, *options: object, ranks: int = 1) -> Usage:
         return self._command([name, self.file, "-o", self.folder / "out", "-q", *options], ranks)

@@ -16,8 +16,9 @@ INDEX = 5
 
 def cases(public_data):
     def case(nside, estimator, **sections):
-        sky = {"nside": nside, "beam_fwhm_arcmin": 60} | sections.pop("sky", {"r": 0.1})
-        pcl = {"kind": "pcl", "models": ["narrow_kernel"]} | estimator
+        sky = {"nside": nside, "beam_fwhm_arcmin": 60, "pixel_window": False}
+        sky |= sections.pop("sky", {"r": 0.1})
+        pcl = {"kind": "pcl", "models": ["narrow_kernel"], "remove_dipole": False} | estimator
         return {
             "run": {"precision": "double"},
             "sky": sky,

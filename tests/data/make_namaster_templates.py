@@ -21,9 +21,13 @@ def case():
 
     x, y, z = hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2))
     mask = np.exp(-2 * (z - 0.6) ** 2) * (1 + 0.4 * x) * (y < 0.8)
-    sky = mcsim.Observation(nside=NSIDE, r=0.5, mask=mask, precision="double")
+    sky = mcsim.Observation(nside=NSIDE, r=0.5, mask=mask, pixel_window=False, precision="double")
     templates = list(sky.simulate(range(3), seed=9) * np.exp(-4 * z**2))
-    return mcsim.pcl(sky, deproject=templates, deconvolve=False), templates, sky.simulate(0)
+    return (
+        mcsim.pcl(sky, deproject=templates, deconvolve=False, remove_dipole=False),
+        templates,
+        sky.simulate(0),
+    )
 
 
 def replace_by_spectra():

@@ -1,0 +1,58 @@
+import healpy as hp
+import numpy as np
+import pytest
+from campaigns import C2, campaign
+
+import mcsim
+from mcsim.config import file
+from mcsim.filters import dipole
+from mcsim.progress import Progress
+
+KINDS = {
+    "pcl": {"kind": "pcl"},
+    "unweighted": {"kind": "pcl", "remove_dipole": "unweighted", "apodise": C2},
+    "pure": {"kind": "pcl", "purify_b": True, "apodise": C2 | {"radius_deg": 45}},
+    "qml": {"kind": "qml"},
+    "compressed": {"kind": "qml", "compress_lmax": 12},
+    "resampled": {"kind": "qml", "nside": 4},
+    "iterative": {"kind": "qml", "solver": "iterative", "spectra": ["TT"]},
+}
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_the_whole_monopole_and_dipole_of_the_cmb_change_no_band_power(name):
+    (estimator,) = mcsim.build(campaign(any=KINDS[name] | {"bands": 5})).values()
+    maps = np.array(estimator.observation.simulate(0))
+    raw = maps.copy()
+    raw[0] += 2.7255e6 + 3362 * np.dot([0.6, 0, 0.8], hp.pix2vec(8, np.arange(768)))
+    plain, shifted = (np.asarray(estimator(each, band_limited=True)) for each in (maps, raw))
+    np.testing.assert_allclose(shifted[0], plain[0], rtol=1e-5)
+
+
+@pytest.mark.parametrize("mask", ["holes", "patch"])
+def test_coarse_grids_give_the_coupling_of_the_full_one(mask, monkeypatch):
+    patch = np.dot([0.6, 0.48, 0.64], hp.pix2vec(32, np.arange(12288))) > 0.85
+
+    def estimator():
+        masks = {"holes": "galactic_sources", "patch": patch}
+        sky = mcsim.Observation(nside=32, mask=masks[mask], beam_fwhm_arcmin=120)
+        return mcsim.pcl(sky, bands=12)
+
+    exact = estimator()
+    monkeypatch.setattr(dipole, "_EXACT_UP_TO_NSIDE", 16)
+    coarse = estimator()
+    # Where the fit is left out of the windows, this is what the mean would be taken to be.
+    form, sigma = exact._built.form, np.asarray(exact.sigma("narrow_kernel"))
+    effect = (form.decoupling.apply(form.coupled_signal) - np.asarray(exact.expected)) / sigma
+    maps = exact.observation.simulate(0)
+    first, second = (np.asarray(each(maps) - each.expected) for each in (exact, coarse))
+    assert 0 < np.abs((first - second) / sigma).max() < min(0.05, np.abs(effect).max() / 5)
+
+
+def test_the_fit_stays_on_the_batched_path_and_gives_the_same_band_powers_there():
+    assert file.read(campaign(1024)).by_recipe == {"flat"}
+    estimator = mcsim.build(campaign())["flat"]
+    skies = estimator.observation._experiment.simulator(1)
+    (whole,), (streamed,) = skies.batches(range(16)), skies.recipes(range(16), 16, Progress())
+    first, second = (estimator._built.measure(batch) for batch in (whole, streamed))
+    assert np.abs((first - second) / first.std(axis=2, keepdims=True)).max() < 1e-10
