@@ -203,7 +203,7 @@ def parameter(entry: Entry | None, command: str) -> Answer:
         if command == "estimate" and fit.on_edge[0]:
             headline = f"{name} lies on the edge of its prior, at {fit.values[0]:.3g}"
         else:
-            headline += "; a fit lies on the edge of a prior"
+            headline += ", near the edge of a prior"
     if main.biases:
         shifts = shifts_in_words(main.biases)
         headline, state = f"σ({name}) = {main.sigma:.3g}, but {joined(_first_few(shifts))}", "fails"
@@ -274,7 +274,8 @@ def consistency(estimator: EstimatorResult) -> Answer:
     if test.get("chi_squared") is None:
         return Answer(question, "Not tested", "That needs a covariance with an inverse.")
     probability = test["probability_to_exceed"]
-    basis = f" among {test['simulations']:,} simulations" if "simulations" in test else ""
+    count = test.get("simulations") or test.get("drawn")
+    basis = f" among {count:,} simulations" if count else ""
     text = (
         f"χ² is {test['chi_squared']:.1f} for {test['freedom']:,} band powers of "
         f"“{estimator.name}”, with a probability to exceed of {probability:.2g}{basis}."

@@ -114,17 +114,20 @@ class MainFit:
         }
 
     def shift(self, fit: Fit) -> tuple[float, float]:
-        """The mean of the fits less the truth, over their scatter, and its standard error."""
-        scatter = fit.measured_sigma or fit.sigma  # all may lie on the edge of a prior
-        shift = float(fit.values.mean() - fit.truth) / scatter
+        """The mean of the fits less the truth, in their sigma, and its standard error."""
+        shift = float(fit.values.mean() - fit.truth) / self._scatter(fit)
         return shift, float(np.sqrt((1 + shift**2 / 2) / self.estimator.independent_fits(fit)))
+
+    def _scatter(self, fit: Fit) -> float:
+        """The skies that made a covariance scatter too little under it, so its claim is taken."""
+        return fit.measured_sigma if self._is_apart and np.ptp(fit.values) else fit.sigma
 
     def _is_biased(self, fit: Fit, tail: float) -> bool:
         if (count := self.estimator.independent_fits(fit)) < _FEWEST_FOR_A_BIAS:
             return False
-        offsets = (fit.values - fit.values.mean()) / (fit.measured_sigma or fit.sigma)
+        skewness = np.mean(((fit.values - fit.values.mean()) / self._scatter(fit)) ** 3)
         shift, error = np.array(self.shift(fit))
-        low, high = bounds_of_mean(shift, error, np.mean(offsets**3), count, tail)
+        low, high = bounds_of_mean(shift, error, skewness, count, tail)
         return bool(max(low, -high) > UNBIASED_WITHIN)
 
     @property

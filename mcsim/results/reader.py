@@ -3,7 +3,6 @@
 import io
 import json
 import os
-import tomllib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +11,7 @@ from typing import Any
 
 import h5py
 import numpy as np
+import tomli_w
 
 from mcsim.arrays import Array
 from mcsim.errors import InputError
@@ -26,6 +26,7 @@ from mcsim.results import (
     display,
     hdf,
     judging,
+    migration,
     null_tests,
     summary,
 )
@@ -205,12 +206,12 @@ class Results(Mapping[str, EstimatorResult]):
     @property
     def campaign(self) -> str:
         """The resolved campaign file, as TOML text."""
-        return str(self._file.attrs["campaign"])
+        return tomli_w.dumps(self.settings)
 
     @cached_property
     def settings(self) -> dict[str, Any]:
         """The resolved campaign file, as nested dicts."""
-        return tomllib.loads(self.campaign)
+        return migration.settings_of_results(self._file.attrs)
 
     @cached_property
     def provenance(self) -> dict[str, Any]:

@@ -4,14 +4,13 @@ Rounding spreads about 1e-14 of the strongest power over all the modes of the sa
 the whole of a field that has no signal or noise of its own, unless the mask leaks more into it.
 """
 
-import tomllib
 from collections.abc import Mapping, Sequence
 
 import h5py
 import numpy as np
 
 from mcsim.arrays import Array
-from mcsim.results import sky
+from mcsim.results import migration, sky
 from mcsim.sphere import grid
 from mcsim.sphere.labels import TEB, Fields, Spectrum
 from mcsim.sphere.modes import peak_of_spin
@@ -21,7 +20,7 @@ _BURIED = 1e-11  # of the strongest power; a thousand times the rounding
 
 def power_of_maps(results: h5py.File) -> dict[str, Array] | None:
     """The C_l (field, l) of each channel's maps; None if they are doubles, or not mcsim's own."""
-    settings, fields = tomllib.loads(results.attrs["campaign"]), sky.read_fields(results)
+    settings, fields = migration.settings_of_results(results.attrs), sky.read_fields(results)
     noises = [one.get("noise", {}) for one in settings.get("channels", {"": settings}).values()]
     galaxy = [one for one in settings.get("foregrounds", {}).values() if isinstance(one, dict)]
     files = {"matrix", "maps", "spectrum", "covariance"}

@@ -1,7 +1,6 @@
 """What a results file holds of one estimator, read as it is asked for."""
 
 import json
-import tomllib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -15,7 +14,7 @@ from mcsim.covariance import MEASURED, MOST_TRUSTED_FIRST
 from mcsim.errors import InputError
 from mcsim.estimators.bands import Bands
 from mcsim.inference.model_error import ModelError
-from mcsim.results import hdf, sky
+from mcsim.results import hdf, migration, sky
 from mcsim.results.fit import Fit
 from mcsim.results.layout import read_model_error
 from mcsim.results.parameter_fits import PIXEL
@@ -411,7 +410,7 @@ class StoredResult:
     @cached_property
     def is_coupled(self) -> bool:
         """Whether it has `deconvolve = false`, so that its size depends on its weights."""
-        keys = tomllib.loads(self._file.attrs["campaign"])["estimators"][self.name]
+        keys = migration.settings_of_results(self._file.attrs)["estimators"][self.name]
         return not keys.get("deconvolve", True)
 
     def probe_remark(self, model: str) -> str:
