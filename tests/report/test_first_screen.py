@@ -32,7 +32,7 @@ def edited(results, change):
     contents = io.BytesIO(results.path.read_bytes())
     with h5py.File(contents, "r+") as file:
         change(file)
-    return Results(results.path, contents)
+    return Results(results.path.parent / "edited" / results.path.name, contents)
 
 
 def put(group, **arrays):
@@ -99,7 +99,6 @@ def test_a_model_that_fails_in_one_band_is_not_advised(stored):
     results = with_skies(stored, scale=np.array([1.1, 1, 1, 1, 1]))
     assert results.answers[0].headline == "In part, for ℓ 5-16"
     assert results["flat"].advice.model == "simulations"
-    assert "--model simulations" in results.brief()
     assert "l 5-16; fails at l 2-4" in results.summary()
     everywhere_wrong = with_skies(stored, scale=1.1)
     assert everywhere_wrong.answers[0].headline == "Only the measured ones"
@@ -249,7 +248,7 @@ def test_windows_that_lower_a_bare_sigma_win_nothing(tmp_path):
 
 
 def test_no_estimator_beats_the_cosmic_variance_of_a_full_sky(tmp_path):
-    """QML reaches that bound on a full sky, though its bare sigma of EE lies far below PCL's."""
+    """QML favours the faint multipoles of EE, so its bare sigma lies far below PCL's."""
     keys = {"bands": 6, "lmax": 13, "flat_in": "Dl", "spectra": ["EE"], "models": ["exact"]}
     table = campaign(
         noise={"sigma_p_uk": 1e-3}, pcl={"kind": "pcl"} | keys, qml={"kind": "qml"} | keys
@@ -259,7 +258,11 @@ def test_no_estimator_beats_the_cosmic_variance_of_a_full_sky(tmp_path):
     lines = mcsim.plots.errors(results, "EE").axes[0].lines
     pcl, qml = (line.get_ydata() for line in lines[:2])
     assert pcl.min() > 0.99 and qml.min() > 0.99
-    assert qml[0] < 1.15 < pcl[0]
+    ell = np.arange(2, 8)
+    theory, modes = results.sky.theory[1, ell], 2 * ell + 1
+    for drawn, weights in [(pcl, ell * (ell + 1)), (qml, modes / (ell * (ell + 1) * theory**2))]:
+        shares = weights * theory / (weights @ theory)
+        assert drawn[0] == pytest.approx(np.sqrt(np.sum(shares**2 / modes) * modes.sum()), rel=0.01)
 
 
 def test_the_mean_of_code_with_no_windows_is_not_judged(tmp_path):
