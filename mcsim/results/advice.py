@@ -64,8 +64,8 @@ class Advice:
     @property
     def sentence(self) -> str:
         """All of it in plain words."""
-        whose = "Its" if self.model in (None, MEASURED) else f"The {self.model} model's"
-        bias = f" Its mean is {self.bias}." if self.bias else ""
+        whose = "The" if self.model in (None, MEASURED) else f"The {self.model} model's"
+        bias = f" The mean is {self.bias}." if self.bias else ""
         return f"{whose} error bars {self.words}.{bias}"
 
 
@@ -100,14 +100,14 @@ def _of_sound(estimator: TestedResult, model: str) -> Advice:
 
 def _of_measured(estimator: TestedResult, faults: dict[str, str]) -> Advice:
     """The advice to use the measured covariance, where there is no model or all have `faults`."""
-    words = f"are measured to {estimator.sigma_error().max():.1%}"
+    words = f"are the measured ones, good to {estimator.sigma_error().max():.1%}"
     if not faults:
-        return Advice(MEASURED, "untested", f"{words}, and no model is tested")
+        return Advice(MEASURED, "untested", f"{words}; no model is tested")
     for model, fault in faults.items():
         # Where the whole matrix is at fault, no range of it is known to be sound.
         is_local = assessment.shown(estimator, model)[1].any()
         if is_local and (span := _span_that_holds(estimator, model)):
-            words += f"; {model} holds {_within(span)}, but fails {fault}"
+            words += f"; the {model} model holds {_within(span)}, but fails {fault}"
             return Advice(MEASURED, "in part", words, span)
     return Advice(MEASURED, "fails", f"{words}; {_all_fail(faults)}")
 
@@ -133,7 +133,7 @@ def _without_simulations(
 
 def _all_fail(faults: dict[str, str]) -> str:
     model, fault = next(iter(faults.items()))
-    return f"{model} fails {fault}" + (", and no other model holds" if len(faults) > 1 else "")
+    return f"the {model} model fails {fault}" + (", and no other holds" if len(faults) > 1 else "")
 
 
 def _within(span: tuple[int, int]) -> str:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcsim.arrays import Array
-from mcsim.covariance import EXACT, MEASURED
+from mcsim.covariance import EXACT, MEASURED, MODELS
 from mcsim.inference.coverage import ONE_SIGMA
 from mcsim.inference.verdicts import FEWEST_REALISATIONS
 from mcsim.results import checks, description, withheld
@@ -35,7 +35,7 @@ _SURE = (EXACT, MEASURED, None)
 class Answer(NamedTuple):
     question: str
     headline: str
-    text: str
+    text: str  # with a line for each paragraph
     state: str = "neutral"  # or that of an `Advice`
 
 
@@ -51,7 +51,7 @@ def answers(
     estimator = entry.estimator if entry else estimators[0]
     trust = _trust(estimator, estimators, entry.main if entry else None, verdicts)
     return [
-        trust._replace(text=f"{trust.text} {description.basis(settings, command)}"),
+        trust._replace(text=f"{trust.text}\n{description.basis(settings, command)}"),
         consistency(estimator) if command == "estimate" else choice(ranking),
         parameter(entry, command),
     ]
@@ -85,9 +85,6 @@ def _trust(
         sentences.append(f"About {advice.realisations_needed:,} skies would test every band.")
     if not (estimator.has_windows or estimator.is_null_test):
         sentences.append(f"Its mean is not judged: {NO_WINDOWS}.")
-    sentences += map(checks.failure, failed[:_MOST_FAILURES])
-    if more := failed[_MOST_FAILURES:]:
-        sentences.append(f"`mcsim check` has the other {len(more)}.")
     named_above = {(entry["estimator"], entry.get("model")) for entry in failed}
     refuted = [
         f"Do not use {model} for “{other.name}”: it fails {fault}."
@@ -95,7 +92,10 @@ def _trust(
         for model, fault in other.advice.faults.items()
         if not other.advice.is_refuted and (other.name, model) not in named_above
     ]
-    text = " ".join(sentences + refuted[:1])
+    paragraphs = [" ".join(sentences + refuted[:1]), *map(checks.failure, failed[:_MOST_FAILURES])]
+    if more := failed[_MOST_FAILURES:]:
+        paragraphs.append(f"`mcsim check` gives the bands and cures of the other {len(more)}.")
+    text = "\n".join(paragraphs)
     return Answer("Can I trust my error bars?", _headline(advice, troubles), text, state)
 
 
@@ -126,11 +126,16 @@ def withheld_bands(command: str, estimators: Sequence[EstimatorResult], ranking:
             by_bands.setdefault(bands, []).append(f"“{estimator.name}”")
     if not by_bands:
         return "" if command == "estimate" else "A real map would lose no band."
-    parts = [f"{joined(_first_few(names))}: {bands}." for bands, names in by_bands.items()]
+    parts = [f"of {joined(_first_few(names))}: {bands}" for bands, names in by_bands.items()]
     if others := sum(map(len, list(by_bands.values())[_MOST_LOSSES:])):
-        parts[_MOST_LOSSES:] = [f"And some of {counted(others, 'more estimator')}."]
-    start = "Some bands are withheld" if command == "estimate" else "A real map would lose bands"
-    return f"{start}, as {withheld.CAUSE}. {' '.join(parts)} To keep them, {withheld.CURES}."
+        parts[_MOST_LOSSES:] = [f"some of {counted(others, 'more estimator')}"]
+    start = (
+        "These are the withheld bands"
+        if command == "estimate"
+        else "A real map would lose these bands"
+    )
+    cause = withheld.CAUSE[0].upper() + withheld.CAUSE[1:]
+    return f"{start} {'. And '.join(parts)}. {cause}. To keep them, {withheld.CURES}."
 
 
 def _in_words(estimator: EstimatorResult, flags: Array) -> str:
@@ -237,7 +242,7 @@ def _of_a_campaign(main: MainFit) -> Iterator[str]:
         )
     if (lost := main.lost_bands).any():
         bands = _in_words(estimator, lost)
-        yield f"This σ rests on bands that a real map would lose ({bands}), and may then grow."
+        yield f"This σ uses bands that a real map would lose ({bands}), so expect a larger one."
 
 
 def _basis(main: MainFit) -> str:
@@ -282,6 +287,9 @@ def consistency(estimator: EstimatorResult) -> Answer:
     )
     if test["model"] in estimator.advice.faults and "simulations" not in test:
         return Answer(question, "Not decided", f"{text} But its covariance is refuted.")
+    if probability < _IMPROBABLE and test["model"] in MODELS.keys() - {EXACT} and not count:
+        text += f' But {test["model"]} is an approximation. Add "{EXACT}" to the `models`.'
+        return Answer(question, "Not decided", text, "in part")
     if probability < _IMPROBABLE:
         return Answer(question, "No, it lies too far from it", text, "fails")
     if probability > 1 - _IMPROBABLE:

@@ -42,7 +42,8 @@ def brief(results: "Results") -> str:
 
 def _wrapped(answer: Answer, ask: bool = True) -> list[str]:
     text = f"{answer.question if ask else ''} {answer.headline}. {answer.text}".strip()
-    return textwrap.wrap(text, _WIDTH, break_on_hyphens=False)
+    wrapper = textwrap.TextWrapper(_WIDTH, break_on_hyphens=False)
+    return [line for paragraph in text.splitlines() for line in wrapper.wrap(paragraph)]
 
 
 def _verdicts(results: "Results") -> Iterator[str]:

@@ -25,11 +25,11 @@ def has_failed(entry: Mapping[str, Any]) -> bool:
 def failure(entry: Mapping[str, Any]) -> str:
     """Say in whole sentences how a check failed, in which bands, and what to do."""
     if entry["verdict"] == "agrees":
-        return f"A check was expected to disagree, and does not. {sentence(entry)} {entry['cure']}"
-    found = _worst(entry) or entry["remark"]
-    bands = f", and it fails in {entry['failed_bands']}" if "failed_bands" in entry else ""
-    found = f"{found[0].upper()}{found[1:]}{bands}."
-    return f"A check failed. {sentence(entry)} {found} {entry['cure']}"
+        return f"A check was expected to disagree, but agrees. {sentence(entry)} {entry['cure']}"
+    found = sentence(entry).removesuffix(".")
+    found += f" ({worst})." if (worst := _worst(entry)) else f": {entry['remark']}."
+    bands = f" It fails in {entry['failed_bands']}." if "failed_bands" in entry else ""
+    return f"A check failed. {found}{bands} {entry['cure']}"
 
 
 def sentence(entry: Mapping[str, Any]) -> str:

@@ -156,10 +156,8 @@ class _Tested:
             failed = verdicts.excess_over(deviation, tolerance, risk) > 0
             found["failed_bands"] = self._bands_in_words(quantity, failed)
         if judgement.outcome != "disagrees" and self._is_no_covariance():
-            fault = (
-                "the matrix is no covariance, as it gives some sums of bands a negative variance"
-            )
-            return self._unsound(f"{fault}, so no likelihood can use it", tolerance)
+            fault = "it is no covariance, since it gives some sums of bands a negative variance"
+            return self._unsound(f"{fault}, and no likelihood can use it", tolerance)
         if judgement.realisations_needed:
             per_judged = round(estimator.realisations / deviation.count)
             found["realisations_needed"] = judgement.realisations_needed * per_judged

@@ -138,7 +138,7 @@ def test_a_failed_check_comes_first_with_all_its_bands_and_a_cure(stored):
     answer = results.answers[0]
     assert answer.headline.endswith("1 check failed") and answer.state == "fails"
     for text in everywhere(results):
-        assert "it fails in BB at l 2-4, 11-16" in text and "--model simulations" in text
+        assert "It fails in BB at l 2-4, 11-16" in text and "--model simulations" in text
     assert "check" not in with_skies(stored, scale, checks=check % "disagrees").answers[0].text
 
 
@@ -159,7 +159,7 @@ def test_the_campaigns_screen_names_the_bands_that_a_real_map_loses(stored):
 
 @pytest.fixture(scope="module")
 def real_map(tmp_path_factory):
-    table = campaign(sky={"lmax": 23, "beam_fwhm_arcmin": 600}, flat=FLAT)
+    table = campaign(sky={"beam_fwhm_arcmin": 500}, flat=FLAT)
     table["fit"] = {"parameters": ["r"]}
     maps = np.array(mcsim.simulate(table, 0, quiet=True))
     return mcsim.estimate(table, maps, tmp_path_factory.mktemp("real map"), quiet=True)
@@ -189,6 +189,16 @@ def test_a_map_fits_unless_it_is_in_the_outer_per_cent(real_map, probability, st
         )
 
     assert edited(real_map, change).answers[1].headline.startswith(start)
+
+
+def test_an_approximate_model_alone_cannot_reject_a_map(tmp_path):
+    def answer(model):
+        table = campaign(4, flat=FLAT | {"spectra": ["TT"], "models": [model]})
+        maps = 1.8 * mcsim.simulate(table, 0, quiet=True)[0]
+        facts = {"file": maps, "band_limited": True}
+        return mcsim.estimate(table, facts, None, quiet=True).answers[1].headline
+
+    assert (answer("narrow_kernel"), answer("exact")[:3]) == ("Not decided", "No,")
 
 
 def test_a_fit_on_the_edge_of_its_prior_gets_no_error_bar(tmp_path):
@@ -249,7 +259,7 @@ def test_windows_that_lower_a_bare_sigma_win_nothing(tmp_path):
 
 def test_no_estimator_beats_the_cosmic_variance_of_a_full_sky(tmp_path):
     """QML favours the faint multipoles of EE, so its bare sigma lies far below PCL's."""
-    keys = {"bands": 6, "lmax": 13, "flat_in": "Dl", "spectra": ["EE"], "models": ["exact"]}
+    keys = {"bands": 6, "lmax": 13, "flat_in": "Dl", "spectra": ["EE"], "exact_accuracy": 0}
     table = campaign(
         noise={"sigma_p_uk": 1e-3}, pcl={"kind": "pcl"} | keys, qml={"kind": "qml"} | keys
     )
@@ -260,7 +270,7 @@ def test_no_estimator_beats_the_cosmic_variance_of_a_full_sky(tmp_path):
     assert pcl.min() > 0.99 and qml.min() > 0.99
     ell = np.arange(2, 8)
     theory, modes = results.sky.theory[1, ell], 2 * ell + 1
-    for drawn, weights in [(pcl, ell * (ell + 1)), (qml, modes / (ell * (ell + 1) * theory**2))]:
+    for drawn, weights in [(pcl, ell * (ell + 1)), (qml, results["qml"].windows[0, 0, 1, ell])]:
         shares = weights * theory / (weights @ theory)
         assert drawn[0] == pytest.approx(np.sqrt(np.sum(shares**2 / modes) * modes.sum()), rel=0.01)
 
