@@ -54,7 +54,7 @@ def test_the_best_has_the_least_error_of_r_and_the_table_gives_the_others_over_i
     flat = results["flat"]
     template = np.tensordot(flat.windows[1], results.sky.tensors)
     wanted = (template @ np.linalg.solve(flat.block("BB", "BB", "exact"), template)) ** -0.5
-    assert entries["flat"].main.sigma == pytest.approx(wanted)
+    assert entries["flat"].main.fit.sigma == pytest.approx(wanted)
     assert results.answers[2].headline == f"σ(r) = {entries['low'].main.sigma:.3g}"
     own, low = flat.comparable_sigma()[1], results["low"].comparable_sigma()[1]
     ratios = own / np.minimum(own, low)

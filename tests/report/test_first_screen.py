@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 import pytest
 from campaigns import WHITE, assert_within_chance, campaign, predict, run
+from scipy import stats
 
 import mcsim
 from mcsim.inference.moments import Moments
@@ -159,7 +160,7 @@ def test_the_campaigns_screen_names_the_bands_that_a_real_map_loses(stored):
 
 @pytest.fixture(scope="module")
 def real_map(tmp_path_factory):
-    table = campaign(sky={"beam_fwhm_arcmin": 500}, flat=FLAT)
+    table = campaign(flat=FLAT | {"spectra": ["TT", "BB"]})
     table["fit"] = {"parameters": ["r"]}
     maps = np.array(mcsim.simulate(table, 0, quiet=True))
     return mcsim.estimate(table, maps, tmp_path_factory.mktemp("real map"), quiet=True)
@@ -167,14 +168,14 @@ def real_map(tmp_path_factory):
 
 def test_withheld_band_powers_are_left_out_of_tables_and_plots(real_map):
     flat = real_map["flat"]
-    assert 0 < flat.left_out.sum() < flat.left_out.size
+    assert flat.left_out[0].any() and not flat.left_out[0].all()
     assert np.array_equal(flat.left_out, flat.withheld)
     assert np.array_equal(flat.near_band_limit, flat.withheld.any(axis=0))
     for text in (real_map.brief(), real_map.summary(), real_map._repr_html_(), flat._repr_html_()):
         assert not re.search(r"\bnan\b", text)
         assert sum("band_limited" in line for line in text.splitlines()) == 1
     assert real_map.summary().count(" ± ") >= np.sum(~flat.left_out)
-    (bars,) = mcsim.plots.spectrum(real_map, "flat", "EE").axes[0].containers
+    (bars,) = mcsim.plots.spectrum(real_map, "flat", "TT").axes[0].containers
     assert np.array_equal(bars[0].get_xdata(), flat.ell[~flat.left_out[0]])
 
 
@@ -270,7 +271,8 @@ def test_no_estimator_beats_the_cosmic_variance_of_a_full_sky(tmp_path):
     assert pcl.min() > 0.99 and qml.min() > 0.99
     ell = np.arange(2, 8)
     theory, modes = results.sky.theory[1, ell], 2 * ell + 1
-    for drawn, weights in [(pcl, ell * (ell + 1)), (qml, results["qml"].windows[0, 0, 1, ell])]:
+    for drawn, estimator in zip((pcl, qml), results.estimators, strict=True):
+        weights = estimator.windows[0, 0, 1, ell]  # and Knox's formula for each multipole
         shares = weights * theory / (weights @ theory)
         assert drawn[0] == pytest.approx(np.sqrt(np.sum(shares**2 / modes) * modes.sum()), rel=0.01)
 
@@ -318,3 +320,17 @@ def test_the_measured_precision_is_unbiased_when_skies_share_noise_maps(stored):
     assert_within_chance(np.mean(traces), np.std(traces) / np.sqrt(40), centre=1 / 1.01)
     with pytest.raises(mcsim.InputError, match="Give more than 12 noise maps"):
         sharing(12).precision()
+
+
+def test_a_covariance_from_few_skies_allows_for_its_own_noise(tmp_path):
+    """True skies have a far larger chi² under it than the chi² distribution expects."""
+    table = campaign(flat=FLAT | {"models": []})
+    run(table, tmp_path, 16)
+    maps = mcsim.simulate(table, 100, quiet=True)
+    test = mcsim.estimate(table, maps, None, simulations=tmp_path, quiet=True)["flat"].consistency[
+        -1
+    ]
+    # Hotelling's T² for 10 band powers and 16 skies; their few modes change it a little.
+    wanted = stats.f.sf(test["chi_squared"] * 6 / (10 * 15), 10, 6)
+    assert test["probability_to_exceed"] == pytest.approx(wanted, abs=0.06)
+    assert stats.chi2.sf(test["chi_squared"], 10) < wanted - 0.2
