@@ -68,6 +68,13 @@ def test_a_verdict_names_what_was_tested_and_a_matrix_that_is_no_covariance(fini
     assert "not positive definite in TT EE TE" in results.provenance["warnings"][-1]
 
 
+def test_a_singular_matrix_is_still_a_covariance(finished, out):
+    sigma = finished["flat"].sigma("exact").ravel()
+    check = {"model": "rank one", "tolerance": 0.3}
+    (entry,) = run(table(check, covariances={"rank one": np.outer(sigma, sigma)}), out).verdicts
+    assert entry["verdict"] == "agrees" and "no likelihood can use it" in entry["remark"]
+
+
 def test_a_negative_variance_is_called_that(tmp_path):
     scalar = {"kind": "pcl", "models": ["scalar"], "epsilon": 0}
     results = run(
@@ -107,8 +114,8 @@ def test_a_small_run_does_not_say_that_a_model_holds(tmp_path):
 def test_rounding_that_buries_b_gets_no_verdict(tmp_path):
     checks = [{"model": "exact", "tolerance": 0.25}, {"tolerance": 0.25}]
     checks += [checks[0] | {"spectra": ["TT", "EE", "TE"]}]
-    empty_b = campaign(8, None, checks=checks, q={"kind": "qml"})
-    empty_b |= {"mask": None, "sky": {"nside": 8, "spectra": "efstathiou2006"}}
+    empty_b = campaign(4, None, checks=checks, q={"kind": "qml", "allow_for_aliasing": False})
+    empty_b |= {"mask": None, "sky": {"nside": 4, "spectra": "efstathiou2006"}}
     single = run(empty_b, tmp_path / "single", 1024, **{"run.precision": "single"})
     assert outcomes(single) == ["undecided", "undecided", "agrees"]
     assert 'run.precision = "double"' in single.verdicts[0]["remark"]

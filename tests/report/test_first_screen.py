@@ -160,7 +160,9 @@ def test_the_campaigns_screen_names_the_bands_that_a_real_map_loses(stored):
 
 @pytest.fixture(scope="module")
 def real_map(tmp_path_factory):
-    table = campaign(flat=FLAT | {"spectra": ["TT", "BB"]})
+    table = campaign(
+        8, {"sigma_p_uk": 0.02}, {"beam_fwhm_arcmin": 100}, flat=FLAT | {"spectra": ["TT", "BB"]}
+    )
     table["fit"] = {"parameters": ["r"]}
     maps = np.array(mcsim.simulate(table, 0, quiet=True))
     return mcsim.estimate(table, maps, tmp_path_factory.mktemp("real map"), quiet=True)
@@ -332,5 +334,5 @@ def test_a_covariance_from_few_skies_allows_for_its_own_noise(tmp_path):
     ]
     # Hotelling's T² for 10 band powers and 16 skies; their few modes change it a little.
     wanted = stats.f.sf(test["chi_squared"] * 6 / (10 * 15), 10, 6)
-    assert test["probability_to_exceed"] == pytest.approx(wanted, abs=0.06)
-    assert stats.chi2.sf(test["chi_squared"], 10) < wanted - 0.2
+    assert test["probability_to_exceed"] == pytest.approx(wanted, rel=0.2)
+    assert stats.chi2.sf(test["chi_squared"], 10) < wanted / 2

@@ -65,7 +65,8 @@ def test_the_page_stands_alone_and_reads_well_at_any_width(results, browser):
     assert "Agrees, as expected" in verdict
 
 
-def test_it_works_for_predictions_maps_and_unfinished_runs(tmp_path):
+def test_it_works_for_predictions_maps_and_unfinished_runs(tmp_path, monkeypatch):
+    monkeypatch.setattr("mcsim.report.pages._DOTS_PER_INCH", 15)
     flat = FLAT | {"spectra": ["BB"], "models": ["scalar", "exact"]}
     bare = {"kind": "qml", "spectra": ["BB"], "models": []}
     table = campaign(
