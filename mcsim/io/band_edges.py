@@ -12,6 +12,7 @@ from mcsim.io.source import Source, reading
 from mcsim.io.tables import Table, read_table, with_header
 
 _CENTRE = re.compile(r"cent|mid|eff|mean")
+_LOWER_LIMIT = re.compile(r"min|first|lo|start|left")
 _UPPER_LIMIT = re.compile(r"max|last|upper|hi|end|right")
 _HIGHEST_EDGE = 10**6
 
@@ -41,7 +42,8 @@ def read_band_edges(source: Source) -> tuple[int, ...]:
 
 def _is_row_of_edges(table: Table) -> bool:
     """Return whether a table of one row lists edges, and not the limits of a single band."""
-    return len(table.names) > 2 and bool((np.diff(table.columns[:, 0]) > 0).all())
+    rises = (np.diff(table.columns[:, 0]) > 0).all()
+    return len(table.names) > 2 and not any(table.names) and bool(rises)
 
 
 def _require_named_as_edges(table: Table) -> None:
@@ -78,7 +80,13 @@ def _joins(first: Array, last: Array) -> tuple[int, Array]:
 
 
 def _limit_columns(table: Table) -> list[int]:
-    """Return the two columns in which each band most often starts where the one before ends."""
+    """Return the columns that are named as the limits, or in which the most bands meet."""
+    lower, upper = (
+        [column for column, key in enumerate(table.keys) if limit.search(key)]
+        for limit in (_LOWER_LIMIT, _UPPER_LIMIT)
+    )
+    if len(lower) == len(upper) == 1 and lower != upper:
+        return lower + upper
 
     def meetings(pair: tuple[int, int]) -> tuple[int, float]:
         first, last = table.columns[list(pair)]

@@ -112,7 +112,8 @@ def _columns(source: Source, table: Table) -> list[int]:
         for column, key in enumerate(table.keys)
         if column not in chosen and not _NOT_A_BAND.search(key)
     ]
-    if chosen[1] in named:  # Only a column with a like name can then be a second band.
+    if chosen[1] in named and table.keys[chosen[1]].isalpha():
+        # Beside a plain "transmission", only a column with a like name can be a second band.
         others = [column for column in others if _TRANSMISSION.search(table.keys[column])]
     if any(_is_another_band(*table.columns[[*chosen, column]]) for column in others):
         raise Unsettled(

@@ -64,7 +64,7 @@ def _beam(source: Source, table: Table, lmax: int | None) -> Reading:
         beam = np.sqrt(beam.clip(0))
 
     starts = np.array([_at_monopole(row) for row in beam])
-    _require_normalised(source, chosen, beam, starts)
+    _require_normalised(source, table, chosen, beam, starts)
     if source.normalise:
         beam /= starts[:, None]
     # Tables often start at l = 2, or leave the polarised beam at zero below it.
@@ -124,7 +124,9 @@ def _require_known_start(table: Table, beam: Array) -> None:
             )
 
 
-def _require_normalised(source: Source, chosen: list[int], beam: Array, starts: Array) -> None:
+def _require_normalised(
+    source: Source, table: Table, chosen: list[int], beam: Array, starts: Array
+) -> None:
     """Ask for `normalise` unless both beams start at 1, as they do on a calibrated map."""
     offsets = np.abs([starts - 1, beam[:, 2] - 1]).min(axis=0)
     if source.normalise is not None or (offsets <= _ALLOWED_OFFSET).all():
@@ -139,9 +141,9 @@ def _require_normalised(source: Source, chosen: list[int], beam: Array, starts: 
             field=chosen[0],
         )
     cause = f"starts at {starts[np.argmax(offsets > _ALLOWED_OFFSET)]:.4g}, not at 1"
-    if not all(map(_is_like_a_beam, beam)):
+    if _ERROR.search(table.keys[chosen[0]]) or not all(map(_is_like_a_beam, beam)):
         raise Unsettled(
-            f"{cause}, and does not fall as a beam does. Check `field` and `columns`. {as_it_is}",
+            f"{cause}, and does not look like a beam. Check `field` and `columns`. {as_it_is}",
             override,
         )
     raise Unsettled(

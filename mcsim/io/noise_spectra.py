@@ -11,7 +11,7 @@ from mcsim.errors import InputError
 from mcsim.io import table_ends
 from mcsim.io.fields import labels, stated_fields
 from mcsim.io.source import Reading, Source, Unsettled, as_keys, reading
-from mcsim.io.spectra import unit_in_header
+from mcsim.io.spectra import forms_in_prose, unit_in_header
 from mcsim.io.tables import Table, interpret
 from mcsim.io.units import plain_spelling, to_microkelvin
 from mcsim.sphere.labels import SPECTRA, names
@@ -65,7 +65,7 @@ def _noise(source: Source, table: Table, lmax: int) -> Reading:
         )
     table_ends.require_no_padding(source, dict(zip(found, whole, strict=True)), lmax)
     if source.form is None and form == "Cl":
-        _require_no_shape_of_dl(whole, first)
+        _require_no_sign_of_dl(table, whole, first)
     unit = _unit(source, unit_in_header(table, found) if source.units is None else None, whole)
     whole *= to_microkelvin(unit, 2) if unit else 1
     if not np.isfinite(whole[:, : lmax + 1]).all():
@@ -103,17 +103,19 @@ def _unit(source: Source, in_header: str | None, spectra: Array) -> str:
     )
 
 
-def _require_no_shape_of_dl(spectra: Array, first: int) -> None:
-    """Ask for `form` if the first rows rise as l (l + 1), which no beam makes them do."""
+def _require_no_sign_of_dl(table: Table, spectra: Array, first: int) -> None:
+    """Ask for `form` if the header speaks only of D_l, or the first rows rise as l (l + 1)."""
     ell = np.arange(first, min(4 * first, spectra.shape[1]))
-    for row in spectra[:, ell] / dl_factor(ell):
-        if ell[-1] >= 2 * first and row.min() > 0 and row.max() < 1.3 * row.min():
-            raise Unsettled(
-                'rises as l(l+1) from its first row. For N_l itself, state form = "Cl". If it is '
-                "l(l+1)N_l/2pi",
-                {"form": "Cl"},
-                form="Dl",
-            )
+    flattened = spectra[:, ell] / dl_factor(ell)
+    is_flat = (flattened.max(axis=1) < 1.3 * flattened.min(axis=1)).any() and ell[-1] >= 2 * first
+    is_named_nl = any(re.match(r"(?:delta|noise)?[nc]", key) for key in table.keys)
+    if is_flat or (forms_in_prose(table) == ["Dl"] and not is_named_nl):
+        cause = "rises as l(l+1) from its first row" if is_flat else "has a header that names D_l"
+        raise Unsettled(
+            f'{cause}. For N_l itself, state form = "Cl". If it is l(l+1)N_l/2pi',
+            {"form": "Cl"},
+            form="Dl",
+        )
 
 
 def _require_no_rise(spectra: Array) -> None:

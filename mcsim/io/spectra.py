@@ -305,10 +305,7 @@ def _unstated_form(source: Source, table: Table, values: Array, is_cmb: bool) ->
     shape = cmb_likeness.apparent_form(tt) if is_cmb else None
     if table.multipole_column is None and shape and not table.preamble:
         return shape
-    prose = plain_spelling(table.preamble)
-    mentioned = [form for form, pattern in _FORM_IN_PROSE.items() if pattern.search(prose)]
-    if _DL_FORMULA.search(prose):
-        mentioned = ["Dl"]
+    mentioned = forms_in_prose(table)
     if len(mentioned) == 1 and shape == mentioned[0]:
         return mentioned[0]
     if mentioned == ["Dl"] and shape is None:
@@ -321,6 +318,14 @@ def _unstated_form(source: Source, table: Table, values: Array, is_cmb: bool) ->
     if shape and np.ptp(tt[2:]):
         raise Unsettled(cause, form=shape)
     raise InputError(f'{cause}. Beside `file`, state form = "Cl" or form = "Dl"')
+
+
+def forms_in_prose(table: Table) -> list[str]:
+    """The forms of which the text above a table speaks."""
+    prose = plain_spelling(table.preamble)
+    if _DL_FORMULA.search(prose):
+        return ["Dl"]
+    return [form for form, pattern in _FORM_IN_PROSE.items() if pattern.search(prose)]
 
 
 def unit_in_header(table: Table, found: dict[str, int]) -> str | None:

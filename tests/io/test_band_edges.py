@@ -43,6 +43,7 @@ def test_every_layout_gives_the_edges(read, layout, steps, gap):
 def test_a_row_of_edges_one_band_and_a_picked_column(read):
     assert read("2, 12, 22") == (2, 12, 22)
     assert read("first last centre\n2 11 6.5") == (2, 12)
+    assert read("bin lmin lmax\n0 2 11") == (2, 12)
     assert read("bin edge\n0 2\n1 12\n2 22", field="edge") == (2, 12, 22)
 
 

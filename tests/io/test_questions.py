@@ -28,6 +28,7 @@ TO_DL = ELL * (ELL + 1) / (2 * np.pi)
 CL = theory.scalar_spectra("planck2018", 40)
 TT, EE, BB, TE, ZERO = CL[:5]
 DUST = np.r_[0, 0, ELL[2:] ** -2.4]
+HELD = DUST[ELL.clip(2)]
 BEAM, WHITE = hp.gauss_beam(0.1, 40), np.full(41, 1e-4)
 GHZ = np.arange(1.0, 300)
 BAND, LOW_BAND = (np.exp(-(((GHZ - centre) / 19) ** 8)) for centre in (148, 93))
@@ -92,6 +93,7 @@ OFFERS = {
     "noise of B": (NOISE, [ELL, WHITE, WHITE], "B modes", {}, [ZERO, WHITE, WHITE]),
     "noise of B, picked": (NOISE, [ELL, ELL, WHITE], "(BB)", {"field": 2}, [ZERO, WHITE, WHITE]),
     "noise as D_l": (NOISE, [WHITE * TO_DL], None, {}, [WHITE, ZERO, ZERO]),
+    "noise headed D_l": (NOISE, [ELL, DUST * TO_DL], "D_l in uK^2\nl TT", {}, [HELD, ZERO, ZERO]),
     "noise in K^2": (NOISE, [1e-12 * WHITE], None, {}, [WHITE, ZERO, ZERO]),
     "noise with TE": (NOISE, [ELL, WHITE, WHITE], "l TT TE", {}, [WHITE, ZERO, ZERO]),
 }
@@ -178,13 +180,14 @@ NO_OFFERS = {
     "which of its 3 columns": (NOISE, [ELL, WHITE, WHITE], ""),
     "pick one with `field`": (BEAMS, [ELL, BEAM, BEAM**3], "ell f090 f150"),
     "which columns are the beam": (BEAMS, [ELL, BEAM, BEAM**2], ""),
-    "does not fall as a beam does": (BEAMS, [ELL, 1e-3 + 1e-4 * ELL], ""),
+    "does not look like a beam": (BEAMS, [ELL, 1e-3 + 1e-4 * ELL], ""),
     "squared = false .* squared = true": (BEAMS, [ELL, BEAM], "l W_l"),
     "several bands.*1 w1_f090, 2 w1_f150": (
         read_bandpass,
         [GHZ, LOW_BAND, BAND],
         "nu w1_f090 w1_f150",
     ),
+    "several bands.*2 f150": (read_bandpass, [GHZ, LOW_BAND, BAND], "nu band_90 f150"),
     "several bands": (read_bandpass, [GHZ, BAND, 1e-3 * LOW_BAND], ""),
     "noise is 1e-06 uK": (MATRIX, np.full((3, 768), 1e-12), None),
 }
