@@ -41,6 +41,7 @@ FEW_MODES = 1200  # so many cost no more than the probes and the skies
 _MODES_PROBED = 1000  # a band's groups times its modes on the sky, for 3% in its windows' shape
 _MOST_GROUPS = 5000
 _USUAL_STEPS = 64
+_SKIES_OF_TUNING = 600.0  # choosing the steps costs as much as filtering so many
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,7 +63,7 @@ class IterativeSolver:
         share = fields / len(TEB) * (self.steps or _USUAL_STEPS) * (1 + size.correlated_noise)
         each = Work(transforms=2, passes=3 * size.lmax**2 + 9 * size.pixels * size.filtered) * share
         vectors = float(mode_count(bands.lmax))
-        skies = 200.0  # to choose the steps
+        skies = _SKIES_OF_TUNING
         if not is_by_modes(bands.lmax, accuracy):
             vectors = 2.0 * shape_groups(bands.means, size.sky_fraction or 1).sum()
             draws = 0.5 * (accuracy or USUAL_ACCURACY) ** -2 * (size.splits == 1)
@@ -70,9 +71,9 @@ class IterativeSolver:
         windows = 8 * 30 * len(layout.channels) * len(bands) * size.lmax
         return Cost(
             stored_bytes=8 * 2 * size.pixels + 3 * windows,
-            setup_bytes=8 * 80 * size.lmax**2 + 6 * windows * len(layout.channels),
-            serial=each * 200,
-            shared=each * (vectors * max(map(len, groups)) + skies - 200),
+            setup_bytes=8 * 400 * size.lmax**2 + 6 * windows * len(layout.channels),
+            serial=each * _SKIES_OF_TUNING,
+            shared=each * (vectors * max(map(len, groups)) + skies - _SKIES_OF_TUNING),
             each=each,
             cure="lower sky.lmax",
         )
@@ -89,7 +90,7 @@ class IterativeSolver:
             self.steps,
             parts.earlier,
             cache,
-        ).tuned(channels)
+        ).tuned(channels, parts.channels_for_weights(channels))
         binning = bands.means.times(multiplicity(bands.lmax))
         wanted = Filtered(
             {name: after(channels[name], one) for name, one in filters.items()}, observation
@@ -161,9 +162,13 @@ class Tuner:
     earlier: Mapping[str, float]
     cache: SetupCache
 
-    def tuned(self, channels: Mapping[str, ChannelModel]) -> Tuned:
+    def tuned(
+        self, simulated: Mapping[str, ChannelModel], for_weights: Mapping[str, ChannelModel]
+    ) -> Tuned:
+        """The loss holds for the `simulated` sky, and for the real one that the weights expect."""
         filters, chosen, warnings = {}, dict[str, float](), list[str]()
-        for name, channel in channels.items():
+        for name, channel in for_weights.items():
+            skies = [channel] if channel is simulated[name] else [channel, simulated[name]]
             weighting, floors, doubts = weighting_of(
                 channel, self.bands.lmax, self.templates, self.cache
             )
@@ -180,7 +185,7 @@ class Tuner:
                     steps, level, loss = (self.earlier[key] for key in keys)
                 else:
                     level = self.cache.once(tuning.level, weighting, group)["level"].item()
-                    asked = channel, weighting, group, level, self.bands, self.loss, self.steps
+                    asked = skies, weighting, group, level, self.bands, self.loss, self.steps
                     found = self.cache.once(tuning.steps, *asked, self.cache.progress)
                     steps, loss = found["steps"].item(), float(f"{found['loss']:.2g}")
                 schedules[group] = Schedule(int(steps), float(level))
@@ -190,8 +195,8 @@ class Tuner:
                     chosen[key] = max(floor, chosen.get(key, 0))
                 if loss > (_LARGE_LOSS if self.steps else self.loss):
                     warnings.append(
-                        f"{keys[0]} = {steps} may add {loss:.0%} to the variance of the worst band "
-                        f"from l = {tuning.FIRST_JUDGED_ELL}, and more below; set more `steps`"
+                        f"{keys[0]} = {steps} may add {loss:.0%} to the variance of the worst "
+                        "band; set more `steps`"
                     )
             filters[name] = Iterated(weighting, tuning.auto_spectra(channel), schedules, self.lmax)
         return Tuned(filters, chosen, warnings)

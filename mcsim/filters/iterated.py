@@ -7,7 +7,7 @@ that matrix, which is linear in the maps, has an exact adjoint and cannot grow. 
 the least eigenvalues, and those that it misses cost variance alone.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -24,6 +24,8 @@ from mcsim.sphere.labels import TEB
 # Over the steps, the error in the eigenvalues that it inverts. That share of E leaks into B.
 _RIPPLE = 0.25
 _SIGNAL_FLOOR = 1e-4  # of the noise: it makes S invertible, and changes nothing else
+_CONVERGED = 1e-3  # the bound on e' S e over v' S v
+_MOST_GRADIENT_STEPS = 3000
 
 
 class Schedule(NamedTuple):
@@ -78,6 +80,41 @@ class Iterated:
         return backend.stack(
             rows if any(row is not None for row in rows) else 0 * source, source.dtype
         )
+
+    def converged(self, source: Array, rows: Sequence[int]) -> Array:
+        """Return the v that endless steps would give in some fields, by conjugate gradients.
+
+        That is not linear in the maps, and serves only to judge the schedule. With the residual r,
+        the error e of v has e' S e <= r' S r, while v' S v is about 1 for a well measured mode.
+        """
+        inverse_signal, preconditioner = (
+            modes.per_mode(one)[rows, :, None]
+            for one in (self._inverse_signal, self._preconditioner)
+        )
+
+        def inner(first: Array, second: Array) -> Array:
+            return np.einsum("fms,fms->s", first, second)
+
+        def over(first: Array, second: Array) -> Array:
+            return np.divide(first, second, out=np.zeros(first.shape), where=second > 0)
+
+        residual, whole = np.asarray(source)[rows].astype(float), np.zeros(source.shape)
+        solved, direction = np.zeros(residual.shape), preconditioner * residual
+        size = inner(residual, direction)
+        for _ in range(_MOST_GRADIENT_STEPS):
+            whole[rows] = direction
+            change = (
+                inverse_signal * direction + np.asarray(self.weighting.information(whole))[rows]
+            )
+            length = over(size, inner(direction, change))
+            solved += length * direction
+            residual -= length * change
+            error = inner(residual, residual / inverse_signal)
+            if (error <= _CONVERGED * inner(solved, inverse_signal * solved)).all():
+                break
+            last, size = size, inner(residual, scaled := preconditioner * residual)
+            direction = scaled + over(size, last) * direction
+        return (inverse_signal * solved)[:, : modes.mode_count(self.lmax)]
 
     def residual(self, source: Array, solved: Array) -> Array:
         """sqrt(M) (source - (inverse(S) + A) a), on the host."""

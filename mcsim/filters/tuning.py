@@ -1,7 +1,9 @@
 """The level and the number of steps of `mcsim.filters.iterated`, found on skies of their own."""
 
-import functools
+import itertools
 import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 from scipy.sparse import linalg
@@ -22,12 +24,12 @@ from mcsim.sphere.binning import Binning
 from mcsim.sphere.labels import TEB
 
 MOST_STEPS = 362
-FIRST_JUDGED_ELL = 10  # the lowest bands converge slowly, and a compressed QML serves them cheaply
+_LARGEST_LOSS = 50  # a larger one cannot be told from one that is thousands of times as large
 _LADDER = (4, 6, 8, 11, 16, 23, 32, 45, 64, 90, 128, 181, 256, MOST_STEPS)
-_FINER = 3  # a filter of so many times more steps stands for the converged one
 _MARGIN = 1.04  # above Lanczos's estimate, which can only be too low
-_SKIES = 16
-_LOSS_PER_MISMATCH = 4  # as found against dense QML
+_SKIES = 48
+_SKIES_TOGETHER = 16
+_MARGIN_OF_LOSS = 1.25  # for the scatter of so few skies, and for the coupling between bands
 
 
 def auto_spectra(channel: ChannelModel) -> Array:
@@ -54,9 +56,9 @@ def level(weighting: Weighting, group: Group) -> Arrays:
     return {"level": np.array(float(f"{_MARGIN * largest:.3g}"))}
 
 
-@step("steps of the iteration", version=1)
+@step("loss of the iteration", version=1, shapes_samples=False)  # a campaign stores its steps
 def steps(
-    channel: ChannelModel,
+    skies: Sequence[ChannelModel],
     weighting: Weighting,
     group: Group,
     level: float,
@@ -65,52 +67,77 @@ def steps(
     stated: int | None,
     progress: Progress,
 ) -> Arrays:
-    """The fewest "steps" whose "loss" of variance in the worst band is allowed, or those stated.
+    """Find the fewest "steps" whose "loss" of variance is allowed in every band, or use `stated`.
 
-    The loss follows from the correlation rho of its modes with those of the converged filter. It is
-    about 4 (1 - rho²).
+    A band's variance is V / R², where V is the variance of its power and R the response of that to
+    the sky. R is the covariance of that power with the converged filter's, on the skies that the
+    weights are made for, which are the first of `skies`. The loss is the largest on any of them.
+    Cross-spectra of pairs of skies give V and R, as they are far more numerous than auto-spectra.
+
+    Raises InputError if the loss is too large to measure.
     """
-    maps, rows = _skies(channel), [TEB.index(field) for field in group]
-    judged = np.array(bands.edges[:-1]) >= min(FIRST_JUDGED_ELL, bands.edges[-2])
+    rows = [TEB.index(field) for field in group]
+    sources = [[weighting.modes_of(maps) for maps in _maps(channel)] for channel in skies]
 
     def filter_of(count: int) -> Iterated:
-        return Iterated(
-            weighting, auto_spectra(channel), {group: Schedule(count, level)}, bands.lmax
-        )
+        schedules = {group: Schedule(count, level)}
+        return Iterated(weighting, auto_spectra(skies[0]), schedules, bands.lmax)
 
-    @functools.cache
-    def filtered(count: int) -> Array:
-        filter, source = filter_of(count), weighting.modes_of(maps)
+    def iterated(count: int, source: Array) -> Array:
+        filter = filter_of(count)
         with np.errstate(all="ignore"):
             _require_convergence(filter, source, solved := filter.solve(source), rows)
-        return filter.over_signal(solved, bands.lmax)
+        return np.asarray(filter.over_signal(solved, bands.lmax))[rows]
 
-    def loss(count: int) -> float:
-        finer = next((one for one in _LADDER if one >= 0.9 * _FINER * count), _FINER * count)
-        pairs = [(row, row) for row in rows]
-        own, cross, best = (
-            bands.matrix @ np.asarray(modes.power(filtered(a), filtered(b), pairs)).sum(axis=2).T
-            for a, b in [(count, count), (count, finer), (finer, finer)]
-        )
-        matched = np.divide(cross**2, own * best, out=np.ones(own.shape), where=own * best > 0)
-        return float(_LOSS_PER_MISMATCH * (1 - matched[judged]).max())
+    def spectra_of(filter: Callable[[Array], Array]) -> Array:
+        """Return the cross-spectra as (kind of sky, field, band, pair)."""
+        return np.array([_cross_spectra(list(map(filter, batches)), bands) for batches in sources])
 
+    def variances(spectra: Array) -> Array:
+        response = (spectra[0] * best[0]).sum(axis=-1)
+        return np.square(spectra).sum(axis=-1) / np.where(response == 0, np.inf, response) ** 2
+
+    def loss_of(count: int) -> float:
+        reached, least = variances(spectra_of(partial(iterated, count))), variances(best)
+        ratios = np.divide(reached, least, out=np.ones(least.shape), where=least > 0)
+        return _MARGIN_OF_LOSS * max(ratios.max() - 1, 0.0)
+
+    best = spectra_of(partial(filter_of(1).converged, rows=rows))
     for count in progress.steps("steps of the iteration", [stated] if stated else _LADDER):
-        if (found := loss(count)) <= allowed:
+        if (loss := loss_of(count)) <= allowed:
             break
-    return {"steps": np.array(count), "loss": np.array(max(found, 0.0))}
+    if loss > _LARGEST_LOSS:
+        enough = next((n for n in _LADDER if n > count and loss_of(n) <= allowed), None)
+        cure = f"Set steps = {enough}, or leave `steps` out" if enough else "Set more `steps`"
+        raise InputError(
+            f"with {count} steps, some band has many times the variance that it could have, and "
+            f'the loss is too large to measure. {cure}, or use solver = "dense".'
+        )
+    return {"steps": np.array(count), "loss": np.array(loss)}
 
 
-def _skies(channel: ChannelModel) -> Array:
-    """Some maps of the channel's own model, as the mean of the splits has them."""
-    width = backends.current().batch_width(channel.nside, _SKIES)
-    stream = Stream(0, range(width)).branch("steps")
-    unit = stream.branch("signal").unit_modes(channel.lmax, channel.precision)
-    maps = transforms.synthesis(
-        modes.mix(cholesky(TEB.matrices(channel.signal)), unit), channel.nside
-    )
-    maps = channel.noise.of_the_mean.add_draw(maps, stream.branch("noise"))
-    return channel.map_filter.apply(maps) if channel.map_filter else maps
+def _cross_spectra(batches: list[Array], bands: Binning) -> Array:
+    """Return the sum over each band of v_s v_t, as (field, band, pair of different skies s, t)."""
+    pairs = np.triu_indices(sum(batch.shape[2] for batch in batches), 1)
+    sums = []
+    for low, high in itertools.pairwise(bands.edges):
+        band = np.concatenate(
+            [batch[:, low**2 : high**2] for batch in batches], axis=2, dtype=float
+        )
+        sums.append((band.swapaxes(1, 2) @ band)[:, *pairs])
+    return np.stack(sums, axis=1)
+
+
+def _maps(channel: ChannelModel) -> Iterator[Array]:
+    """Yield batches of maps of the channel's own model, as the mean of the splits has them."""
+    width = backends.current().batch_width(channel.nside, _SKIES_TOGETHER)
+    roots = cholesky(TEB.matrices(channel.signal))
+    for first in range(0, _SKIES, width):
+        stream = Stream(0, range(first, first + width)).branch("steps")
+        unit = stream.branch("signal").unit_modes(channel.lmax, channel.precision)
+        maps = transforms.synthesis(modes.mix(roots, unit), channel.nside)
+        maps = channel.noise.of_the_mean.add_draw(maps, stream.branch("noise"))
+        yield channel.map_filter.apply(maps) if channel.map_filter else maps
 
 
 def _require_convergence(filter: Iterated, source: Array, solved: Array, rows: list[int]) -> None:

@@ -50,7 +50,7 @@ def test_a_template_at_a_thousand_times_the_signal_changes_nothing():
     estimator, maps = iterative(sky, steps=6, deproject=templates), sky.simulate(0)
     added = 1e3 * np.nanstd(maps, axis=1)[[0, 1, 1], None] * templates[0]
     with pytest.warns(UserWarning, match="implausible"):
-        change = estimator(maps + added) - estimator(maps)
+        change = estimator(maps + added, band_limited=True) - estimator(maps)
     assert np.abs(change / estimator.sigma("exact")).max() < 1e-7
 
 
@@ -104,12 +104,26 @@ def test_more_steps_are_chosen_for_a_smaller_loss_and_the_usual_one_holds():
     sky = mcsim.Observation(
         nside=8, lmax=23, mask="galactic", noise={"hits": "planck", "depth_p_uk_arcmin": 20}
     )
-    keys = {"spectra": ["EE", "BB"], "bands": [2, 10, 15, 20]}
+    keys = {"spectra": ["EE", "BB"], "bands": [2, 10, 15, 20], "exact_accuracy": 0}
     best = np.asarray(mcsim.qml(sky, solver="dense", **keys).sigma("exact"))
     rough, usual = iterative(sky, variance_loss=0.3, **keys), iterative(sky, **keys)
     assert rough.chosen["steps_p"] < usual.chosen["steps_p"]
-    losses = [np.max((one.sigma("exact") / best)[:, 1:] ** 2) - 1 for one in (rough, usual)]
+    losses = [np.max((one.sigma("exact") / best) ** 2) - 1 for one in (rough, usual)]
     assert losses[1] < 0.02 < losses[0]
+
+
+@pytest.mark.parametrize(("aliasing", "too_few", "steps"), [(False, 16, 64), (True, 2, 16)])
+def test_the_stated_loss_holds_in_every_band_or_the_steps_are_refused(aliasing, too_few, steps):
+    noise = {"hits": "planck", "depth_p_uk_arcmin": 1}
+    sky = mcsim.Observation(nside=8, mask="galactic", noise=noise, beam_fwhm_arcmin=400)
+    keys = {"spectra": ["EE", "BB"], "bands": [2, 10, 17], "allow_for_aliasing": aliasing}
+    keys["exact_accuracy"] = 0
+    with pytest.raises(mcsim.InputError, match=rf"with {too_few} steps.*Set steps = \d+,"):
+        iterative(sky, steps=too_few, **keys)
+    best = np.asarray(mcsim.qml(sky, solver="dense", **keys).sigma())
+    estimator = iterative(sky, steps=steps, **keys)
+    loss = np.max((estimator.sigma() / best) ** 2) - 1
+    assert 0.5 < loss / estimator.chosen["variance_loss_p"] < 2
 
 
 def test_an_iteration_that_diverges_is_refused_before_any_sky(tmp_path, monkeypatch):
