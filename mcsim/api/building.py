@@ -33,8 +33,9 @@ def pcl(observation: Observation, **keys: Any) -> Estimator:
     ----------
     observation : Observation
         The sky, beam, mask and noise of the maps.
-    bands : int or sequence of int, default 1
-        A width, from `lmin`; or edges, so that ``[2, 10, 30]`` is l = 2 to 9 and 10 to 29.
+    bands : int, sequence of int or path, default 1
+        A width, from `lmin`; or edges, so that ``[2, 10, 30]`` is l = 2 to 9 and 10 to 29; or a
+        file of edges.
     lmin, lmax : int, optional
         The first and the last multipole, by default 2 and the observation's.
     flat_in : {"Cl", "Dl"}, default "Cl"
@@ -54,8 +55,9 @@ def pcl(observation: Observation, **keys: Any) -> Estimator:
         Whether to take E's leakage out of B. The weight must then fall smoothly to zero.
     deconvolve : bool, default True
         If false, it gives the coupled spectra less the noise bias, with the beam left in.
-    remove_dipole : bool, default False
-        Whether to fit out T's monopole and dipole.
+    remove_dipole : bool or "unweighted", default True
+        Whether to fit out T's monopole and dipole, under the estimator's weight. "unweighted" fits
+        them evenly over the kept pixels.
     deproject : list of maps, optional
         Templates to fit out of the maps, under the square of the weight. T is fitted apart from Q
         and U. The windows and the noise bias allow for it.
@@ -69,10 +71,12 @@ def pcl(observation: Observation, **keys: Any) -> Estimator:
     assume_noise : {"full", "white"}, default "full"
         With "white", it and its covariances ignore the observation's 1/f noise.
     exact_accuracy : float, optional
-        The rms error, such as 0.005, that "exact" may leave in each sigma. It is then far cheaper.
+        The rms error that the "exact" covariance may leave in each sigma. By default it is 0.01
+        wherever that is cheaper than to take every mode, which 0 asks for.
     models, probes, covariances : optional
-        The models among which `Estimator.covariance` chooses by default; an even number of random
-        vectors for each multipole, in place of `exact_accuracy`; and your own matrices, by name.
+        The models of which `Estimator.covariance` takes the most trusted, by default "exact"; an
+        even number of random vectors for each multipole, in place of `exact_accuracy`; and your own
+        matrices, by name.
 
     Returns
     -------
@@ -116,6 +120,9 @@ def qml(observation: Observation, **keys: Any) -> Estimator:
         Keep only the modes of the hit-weighted map up to this multipole.
     nside, smooth_fwhm_deg : int and float, optional
         In place of that, smooth the masked map (by default by 80 degrees / nside) and resample it.
+    allow_for_aliasing : bool, default True
+        Whether the weights allow for a real sky's power beyond the band limit. If false, they are
+        the optimum for a band-limited sky, and a real map loses more bands.
     reshape : bool, default True
         Whether to weight T and polarisation apart. If false, the weights are fully optimal.
     deconvolve : bool, default True
@@ -146,14 +153,17 @@ def hybrid(inputs: Sequence[Estimator], **keys: Any) -> Estimator:
     ----------
     inputs : sequence of Estimator
         Two or more deconvolved estimators with the same bands. At most one may be qml.
-    join : {"overwrite", "covariance"}, default "overwrite"
-        Whether qml replaces the rest up to the transition, or is one more input there.
+    join : {"where_better", "overwrite", "covariance"}, default "where_better"
+        Up to the transition, qml replaces the rest only in the bands where it is better; or in all
+        of them; or it is one more input there.
+    allow_for_aliasing : bool, default True
+        Whether to take a band that one input withholds from the others.
     transition_ell : int, optional
         The last multipole that qml serves. By default it is chosen, and given in ``chosen``.
     combine : {"per_spectrum", "all_spectra"}, default "per_spectrum"
         The second gains a little, but lets an error in one spectrum reach the others.
     weights_model : {"exact", "narrow_kernel"}, optional
-        The covariance that sets the weights; by default "exact" up to nside 64.
+        The covariance that sets the weights; by default "exact".
     bands, lmin, lmax, flat_in, spectra, channels, exact_accuracy, models, probes, covariances
         As for `pcl`. The bands are by default those of the inputs. An `exact_accuracy` or `probes`
         also serves the weights.

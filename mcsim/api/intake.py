@@ -75,7 +75,9 @@ class Intake:
 
         Raises InputError if the band powers contradict a key that was left out.
         """
-        comparisons = self.comparisons
+        # An observation's own skies differ from `expected` by its effects, and are meant to.
+        is_own = self.estimators.experiment.settings.effects and not maps.is_real.any()
+        comparisons = [] if is_own else self.comparisons
         every = [*named.values(), *(comparison.estimator for comparison in comparisons)]
         distinct = {id(estimator): estimator for estimator in every}
         parts = [

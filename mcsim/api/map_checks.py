@@ -149,7 +149,7 @@ class MapChecks:
         if not groups:
             return
         seen = np.array([self._spread(maps, rows) for rows in groups.values()]).T
-        ratios = seen / [wanted[rows].mean() for rows in groups.values()]
+        ratios = np.where(seen > 0, seen / [wanted[rows].mean() for rows in groups.values()], 1)
         # A filter takes much of a sky away, and a small patch lacks its largest scales.
         least = np.hypot(self._signal_spread(signal, self._steps), noises) * self._share_left
         too_small = (seen > 0) & (seen * _IMPLAUSIBLE < [least[r].mean() for r in groups.values()])
@@ -158,15 +158,17 @@ class MapChecks:
         for number in np.flatnonzero(is_odd.any(axis=1)):
             if facts[number].states_units or self._is_noise(maps[number], stokes):
                 continue
-            place = int(np.argmax(too_small[number] if too_small[number].any() else ratios[number]))
+            is_refused = too_small[number].any() or too_large[number]
+            place = ratios[number].argmin() if is_refused else ratios[number].argmax()
             group, ratio = list(groups)[place], ratios[number, place]
             text = (
                 f"{facts[number].subject}: the fluctuations of {group} are "
                 f"{seen[number, place]:.2g} uK, which is implausible where the stated sky and "
                 f"noise give {seen[number, place] / ratio:.2g}. "
             )
-            if too_small[number].any() or too_large[number]:
-                yield Fault(text + _cure_of_unit(ratio, facts[number], is_odd[number].all()))
+            if is_refused:
+                in_one_unit = ratios[number].max() < _BEYOND_THE_GALAXY * ratio
+                yield Fault(text + _cure_of_unit(ratio, facts[number], in_one_unit))
                 return
             causes = "Check its unit, the foregrounds, the noise level and the order of T, Q and U"
             warning = warning or Fault(text + causes, is_certain=False)
@@ -311,9 +313,9 @@ class MapChecks:
         return self._sizes(self._noise(0))
 
 
-def _cure_of_unit(ratio: float, facts: Facts, in_all_fields: bool) -> str:
+def _cure_of_unit(ratio: float, facts: Facts, in_one_unit: bool) -> str:
     """Name the unit in which fluctuations of this `ratio` to the expected ones would be right."""
-    if not in_all_fields:
+    if not in_one_unit:
         return (
             "Give T, Q and U in one unit and in that order. If the map is right, "
             + how_to_state(units=facts.unit)

@@ -27,7 +27,7 @@ _FAR = 25  # in chi-squared
 _MOST_SKIES = 8  # in a stack's mean; more would only show the errors of the yardstick
 _SEED = 1992
 # The gain in chi-squared that shows each of these clearly.
-_CLEAR = {"no window": 10, "a beam": 30, "noise": 36}
+_CLEAR = {"no window": 10, "a beam": 16, "noise": 25}
 _RIVAL_MARGIN = 9
 _LEFT_UNEXPLAINED = 0.3
 
@@ -36,11 +36,13 @@ _LIKELY = {
     "a window": "that it has a pixel window. If so, set sky.pixel_window = true",
     "sign of U": 'the sign of U. If the map follows the IAU, state convention = "IAU"',
     "calibration": "its calibration or its unit",
+    "another sky": "a sky that is fainter or brighter than the theory",
     "another beam": "a beam other than the stated one",
     "other noise": "a noise level other than the stated one",
     "foregrounds": "foregrounds. Mask them, or add them to the observation",
 }
-_COST = {"calibration": 3, "another beam": 3, "other noise": 6, "foregrounds": 9}  # of parameters
+# What a cause must gain in chi-squared to be worth its parameters.
+_COST = {"calibration": 3, "another sky": 7, "another beam": 3, "other noise": 6, "foregrounds": 9}
 
 
 def unstated_noise(channel: str) -> str:
@@ -89,7 +91,7 @@ class Comparison:
             if len(smooth.fields) and (keys := self._missing_keys(*_mean(smooth, chosen), trials)):
                 yield Fault(f"{subject(sky)}: {'. Also, '.join(map(self._demand, keys))}")
                 return
-            if words := self._difference(*_mean(yardstick, chosen), trials):
+            if words := self._difference(*_mean(yardstick, chosen), trials, smooth.fields):
                 yield Fault(f"{subject(sky)}: {words}", is_certain=False)
                 return
 
@@ -110,9 +112,16 @@ class Comparison:
         freedom = len(data)
         if not best or misfits[best] > 1.5 * freedom + _LEFT_UNEXPLAINED * (misfits[()] - freedom):
             return ()
-        rivals = (yardstick.misfit(data, [cause, "foregrounds"]) for cause in self._causes)
+        # A free beam or noise can mimic a missing key, and so may fit a little better. A mere
+        # change of amplitude must fit worse.
+        rivals = (
+            yardstick.misfit(data, [cause]) - 2
+            if cause in ("calibration", "another sky")
+            else yardstick.misfit(data, [cause, "foregrounds"]) + _RIVAL_MARGIN
+            for cause in self._causes
+        )
         least = min(misfits[some] for some in choices if set(best) <= set(some))
-        return best if least < min(rivals) + _RIVAL_MARGIN else ()
+        return best if least < min(rivals) else ()
 
     def _demand(self, cause: str) -> str:
         if cause == "noise":
@@ -129,7 +138,7 @@ class Comparison:
             "true if its pixels are averages"
         )
 
-    def _difference(self, yardstick: Yardstick, data: Array, trials: float) -> str:
+    def _difference(self, yardstick: Yardstick, data: Array, trials: float, smooth: Array) -> str:
         """Return the words for data that are far from the observation, or else nothing."""
         freedom, misfit = len(data), yardstick.misfit(data)
         if misfit < _FAR + trials:
@@ -144,6 +153,8 @@ class Comparison:
         )
         by_field = [np.sum(distances[yardstick.fields == field] ** 2) for field in range(3)]
         far = f"its {('TT', 'EE', 'BB')[np.argmax(by_field)]} is far from the stated observation. "
+        if np.argmax(by_field) not in smooth and cause in ("other noise", "foregrounds"):
+            return f"{far}The likely cause is its bright spots: foregrounds, or very noisy pixels"
         if misfits[cause] > 1.5 * freedom + _LEFT_UNEXPLAINED * (misfit - freedom):
             return far + (
                 "No one cause explains it. Check the theory, the beam, the noise level, the pixel "

@@ -141,22 +141,25 @@ class Observation:
     nside : int
         The resolution, a power of two.
     lmax : int, default 2 nside
-        The band limit of the signal, at most 3 nside - 1.
+        The band limit of the model, at most 3 nside - 1. A real sky has power beyond it, so an
+        estimator withholds the bands which that power would spoil.
     spectra : str, path, array or dict of arrays, default "planck2018"
-        The theory. The rows of an array are TT alone; or TT, EE, BB, TE; or those and TB, EB,
-        where healpy has EB, TB. A dict names them itself, as in ``{"EE": ee, "BB": bb}``.
+        The theory. The rows of an array are TT alone, or TT, EE, BB, TE. A dict names them itself,
+        as in ``{"EE": ee, "BB": bb}``, and is the way to give TB and EB.
     r, r_tt10 : float, default 0
         The tensors to add to built-in spectra, as A_t/A_s or as the ratio of TT at l = 10.
     a_lens, tau : float, optional
         The factor on their lensing BB, which delensing lowers; and the optical depth.
-    beam_fwhm_arcmin : float, default 0
-        The width of a Gaussian beam.
+    beam_fwhm_arcmin : float, optional
+        The width of a Gaussian beam. If no beam is stated, not even as 0, there is none, and a map
+        that clearly has one is refused.
     beam : path or array of shape (l,) or (2, l), optional
         Any other beam B_l: one for all, or one for T and one for polarisation.
-    pixel_window : bool, default False
-        Whether the maps have the HEALPix pixel window.
+    pixel_window : bool, default True
+        Whether each pixel is an average, as a real map's is. If it is left out, a map that clearly
+        has no window, as healpy's synfast makes them, is refused.
     simulate_nside : int, optional
-        A finer grid, on which skies are drawn and then averaged down. It implies `pixel_window`.
+        A finer grid, on which skies are drawn and then averaged down. They have the pixel window.
     frame : {"galactic", "ecliptic", "equatorial"}, optional
         By default the frame of the input files, or else the Galactic one.
     maps : path pattern or array of shape (realisation, Stokes, pixel), optional
@@ -165,7 +168,8 @@ class Observation:
         By default the full sky is kept. A list is multiplied, and ``{"source": ..., "source_p":
         ...}`` gives one mask for T and another for Q and U.
     noise : Noise, optional
-        By default there is none.
+        If no level is stated, not even as 0, there is none, and a map that clearly has noise is
+        refused.
     filter : dict, optional
         What map-making does to signal and noise alike: ``{"m_cut": 4}``, ``{"ell_cut": 30}``,
         ``{"matrix": sparse}`` or ``{"code": function, "adjoint": function}``.
@@ -175,9 +179,10 @@ class Observation:
         The keys of ``[foregrounds]``, such as ``{"dust": {"beta": 1.6}, "synchrotron": {}}``.
     effects : sequence of dict, optional
         Code that changes each simulated signal, as ``{"code": function, "options": {...}}``.
-    precision : {"single", "double"}, default "single"
-        That of the transforms in `simulate` and in the `exact` covariance. Maps that are given
-        to an estimator are always transformed in double precision.
+    precision : {"single", "double"}, optional
+        That of the transforms in `simulate` and in the `exact` covariance. By default it is single,
+        unless rounding would then bury a field. Maps that are given to an estimator are always
+        transformed in double precision.
     backend : {"cpu", "jax"}, default "cpu"
         With "jax", it and its estimators work on a GPU.
 
@@ -309,7 +314,7 @@ class Observation:
             Unmasked T, Q and U in µK, after any filter, with NaN where there are no hits. The first
             axis is dropped for a single index, and the next two for one channel or one split.
             The array states that it is ``band_limited``, so estimators withhold none of its bands.
-            It does not with `simulate_nside`, `effects`, or signal maps that were made elsewhere.
+            It does not with `simulate_nside`, or with signal maps that were made elsewhere.
 
         Raises
         ------
@@ -339,9 +344,8 @@ class Observation:
 
 
 def band_limit_of_skies(settings: ObservationSettings) -> int | None:
-    """Return sky.lmax if the simulated signal is known to hold nothing beyond it, or else None."""
-    foreign = settings.sky.simulate_nside or settings.reads_signal or settings.effects
-    return None if foreign else settings.sky.lmax
+    """Return sky.lmax if the simulated signal is synthesised up to it, or else None."""
+    return None if settings.sky.simulate_nside or settings.reads_signal else settings.sky.lmax
 
 
 def realisation_number(index: Any) -> int:

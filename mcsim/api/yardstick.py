@@ -50,6 +50,7 @@ _PARAMETERS = {
     "noise": {"noise T": _Range(0, 60), "noise P": _Range(0, 60)},
     "other noise": {"noise T": _Range(-60, 60), "noise P": _Range(-60, 60)},
     "calibration": {"calibration": _Range(-40, 40)},
+    "another sky": {"signal": _Range(-40, 40)},
     "foregrounds": {f"foreground {field}": _Range(0, 60) for field in "TEB"},
     "no window": {},
     "a window": {},
@@ -189,7 +190,9 @@ class Yardstick:
             changed = np.array([theory[0], *[theory[1:].mean(axis=0)] * 2])
         ell = self._ell
         shape = each("amplitude", "tilt", "beam") @ [np.ones(len(ell)), np.log(2 * ell), -(ell**2)]
-        change = np.exp(shape.clip(max=50)) @ np.sum(self.windows * changed, axis=1).T
+        change = (
+            np.exp((shape + each("signal")).clip(max=50)) @ np.sum(self.windows * changed, axis=1).T
+        )
         added = each("noise T", "noise P", "foreground T", "foreground E", "foreground B")
         stated = each("stated noise T", "stated noise P")[..., np.minimum(self.fields, 1)]
         change += np.sinh(added) @ self._templates - np.tensordot(self.windows, theory)

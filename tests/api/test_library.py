@@ -16,8 +16,7 @@ import mcsim
 from mcsim.cache import SetupCache
 from mcsim.estimators import covariances
 
-# The default sigma serves here as a scale, and need not hold for BB.
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*E leaks into B")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 SKY = {"nside": 8, "r": 0.5, "beam_fwhm_arcmin": 300}
 KEYS = {
@@ -70,7 +69,7 @@ def test_it_gives_a_campaigns_rows_windows_and_covariances(noise, precision, rou
         assert estimator.chosen == stored.chosen
     between = estimators["flat"].covariance("exact", estimators["low"])
     np.testing.assert_allclose(between, results.cross_covariance("flat", "low", "exact"), 1e-8)
-    np.testing.assert_allclose(estimators["flat"].sigma(), results["flat"].sigma("narrow_kernel"))
+    np.testing.assert_allclose(estimators["flat"].sigma(), results["flat"].sigma("exact"))
 
 
 def test_build_gives_a_campaigns_estimators_and_its_skies(tmp_path):
@@ -149,7 +148,7 @@ def test_any_axes_before_the_maps_own_are_a_stack(made, flat):
         (1, 6, 5),
     )
     for same in (skies[17], list(skies[17]), skies[17].tolist()):
-        assert np.abs((flat(same) - powers[1, 5]) / flat.sigma()).max() < 1e-10
+        assert np.abs((flat(same, band_limited=True) - powers[1, 5]) / flat.sigma()).max() < 1e-10
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
@@ -158,7 +157,7 @@ def test_t_alone_and_q_and_u_alone_give_their_own_spectra(name, made, maps):
     whole = estimator(maps)
     blank = np.array([maps[0], *np.full((2, 768), hp.UNSEEN)])
     for part, spectra in [(maps[0], "TT"), (maps[:1], "TT"), (blank, "TT"), (maps[1:], "EE BB EB")]:
-        found = estimator(part)
+        found = estimator(part, band_limited=True)
         assert found.spectra == tuple(spectra.split())
         np.testing.assert_allclose(found, [whole[one] for one in found.spectra], rtol=1e-9)
 
@@ -187,23 +186,18 @@ def test_what_an_array_carries_is_honoured_and_masked_pixels_are_not_read(
         mcsim.read_map(tmp_path / "m.fits"),
     ]
     for form in forms:
-        assert np.abs((flat(form) - wanted) / flat.sigma()).max() < 1e-10
+        assert np.abs((flat(form, band_limited=True) - wanted) / flat.sigma()).max() < 1e-10
     for stack in ([[tmp_path / "m.fits"] * 2], {"file": [[maps / 1e3] * 2], "units": "mK"}):
-        np.testing.assert_allclose(flat(stack), [[wanted] * 2], rtol=1e-9)
+        np.testing.assert_allclose(flat(stack, band_limited=True), [[wanted] * 2], rtol=1e-9)
     hidden = np.ma.masked_array(maps, np.broadcast_to(np.arange(768) < 3, maps.shape))
     for form in (hidden, list(hidden)):
         with pytest.raises(mcsim.InputError, match="unseen values in 3 pixels that the mask keeps"):
             flat(form)
 
 
-def test_a_map_in_kelvin_gets_a_warning(flat, maps):
-    with pytest.warns(UserWarning, match="implausible .* convert it to uK"):
-        flat(maps / 1e6)
-
-
 def test_no_input_is_changed_and_no_later_change_of_it_matters(maps):
     mask, given = np.ones(768), maps.copy()
-    observation = mcsim.Observation(**SKY, mask=mask)
+    observation = mcsim.Observation(**SKY, mask=mask, noise=WHITE)
     mask[:100] = 0
     mcsim.pcl(observation, bands=3)(given)
     assert observation.sky_fraction == 1
@@ -245,10 +239,10 @@ def test_the_results_are_labelled_and_pass_for_arrays(made, flat, maps):
 def test_a_model_that_cannot_hold_gives_a_warning():
     observation = mcsim.Observation(**SKY, noise=mcsim.Noise(**NOISES["stripes"]))
     with pytest.warns(UserWarning, match="narrow_kernel model leaves out correlated noise"):
-        mcsim.pcl(observation).sigma()
+        mcsim.pcl(observation).sigma("narrow_kernel")
     inputs = [mcsim.pcl(observation), mcsim.qml(observation, compress_lmax=6)]
     with pytest.warns(UserWarning, match="narrow_kernel model leaves out correlated noise"):
-        mcsim.hybrid(inputs, weights_model="narrow_kernel").sigma()
+        mcsim.hybrid(inputs, weights_model="narrow_kernel").sigma("narrow_kernel")
 
 
 def test_the_default_model_is_the_most_trusted_of_those_listed(made):
@@ -382,7 +376,7 @@ def test_masked_pixels_may_hold_anything(flat, keys):
     spoilt = np.where(observation.mask > 0, sky, 1e14)
     pure = mcsim.pcl(observation, bands=5, purify_b=True, apodise=C2 | {"radius_deg": 45})
     for estimator in (mcsim.qml(observation, bands=3, **keys), flat, pure):
-        assert np.array_equal(estimator(spoilt), estimator(sky))
+        assert np.array_equal(estimator(spoilt, band_limited=True), estimator(sky))
 
 
 def test_a_stack_in_which_one_map_lacks_q_and_u_is_refused(flat, maps):
@@ -394,7 +388,7 @@ def test_a_stack_in_which_one_map_lacks_q_and_u_is_refused(flat, maps):
 
 def test_forms_that_python_users_expect(flat, tmp_path):
     observation, ell = flat.observation, np.arange(17)
-    assert flat.models[0] == "narrow_kernel"
+    assert flat.models[0] == "exact"
     assert set(flat.models) == {"narrow_kernel", "scalar", "exact"}
     assert list(mcsim.pcl(observation, bands=np.linspace(2, 17, 4)).ell_min) == [2, 7, 12]
     dl = observation.theory[1] * ell * (ell + 1) / (2 * np.pi)

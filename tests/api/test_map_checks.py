@@ -24,63 +24,155 @@ def sky(flat):
     return flat.observation.simulate(0)
 
 
-@pytest.fixture(params=["library", "array", "file", "numbered"])
-def warnings_of(request, flat, tmp_path):
-    def by_library(maps):
-        with pytest.warns(UserWarning, match=".") as caught:
-            flat(maps)
-        return [str(one.message) for one in caught]
+@pytest.fixture(params=["library", "array", "file"])
+def door(request, flat, tmp_path):
+    """A function of maps and their facts, which gives their band powers by one way in."""
 
-    def by_estimate(maps):
+    def by_library(maps, **facts):
+        return flat({"file": maps, "band_limited": True, **facts})
+
+    def by_estimate(maps, **facts):
         if request.param == "file":
-            hp.write_map(tmp_path / "m.fits", maps, column_units="uK", dtype=float)
+            hp.write_map(tmp_path / "m.fits", maps, column_units="uK", dtype=float, overwrite=True)
             maps = tmp_path / "m.fits"
-        return mcsim.estimate(TABLE, maps, tmp_path / "out", quiet=True).provenance["warnings"]
+        given = {"file": maps, "band_limited": True, **facts}
+        return mcsim.estimate(TABLE, given, None, quiet=True)["flat"].mean
 
-    def by_run(maps):
-        return run(TABLE, tmp_path, 1, **{"sky.maps": maps[None]}).provenance["warnings"]
-
-    return {"library": by_library, "numbered": by_run}.get(request.param, by_estimate)
+    return by_library if request.param == "library" else by_estimate
 
 
-def test_sound_maps_get_no_warning(flat, sky, tmp_path):
-    flat(flat.observation.simulate(range(200)))
-    galaxy = 1e4 * np.random.default_rng(0).exponential(size=768) * (flat.observation.mask == 0)
-    flat(sky + galaxy)
-    flat(sky + 1e5 * (np.arange(768) % 97 == 0))
-    assert mcsim.estimate(TABLE, sky, tmp_path, quiet=True).provenance["warnings"] == []
+def nested(maps):
+    return hp.reorder(np.array(maps), r2n=True)
 
 
-@pytest.mark.parametrize(("factors", "group"), [([1e-3, 1, 1], "T"), ([1, 1e-6, 1e-6], "Q and U")])
-def test_a_wrong_unit_is_named(warnings_of, sky, factors, group):
-    (text,) = warnings_of(sky * np.array(factors)[:, None])
-    assert f"the fluctuations of {group} are" in text
+def test_every_door_refuses_a_wrong_map_and_takes_its_cure(door, flat, sky):
+    for wrong, message, facts in [
+        (sky / 1e3, 'implausible .* in mK, state units = "mK"', {"units": "mK"}),
+        (nested(sky), 'smoother as NESTED.* ordering = "nested"', {"ordering": "nested"}),
+    ]:
+        with pytest.raises(mcsim.InputError, match=message):
+            door(wrong)
+        np.testing.assert_allclose(door(wrong, **facts), flat(sky), rtol=1e-8)
+    sky[1:, :50] = 0
+    with pytest.raises(mcsim.InputError, match=r"50 pixels .* are exactly 0 in Q and U"):
+        door(sky)
 
 
-def test_kept_pixels_of_zero_are_counted(warnings_of, flat, sky):
-    sky[1:, :50] = sky[:, flat.observation.mask == 0] = 0
-    (text,) = warnings_of(sky)
-    assert "50 pixels that the mask keeps are exactly 0 in Q and U" in text
+def test_the_first_of_numbered_maps_is_checked(flat, sky):
+    table = TABLE | {"sky": TABLE["sky"] | {"maps": sky[None] / 1e6}}
+    experiment = mcsim.build(table)["flat"].observation._experiment
+    try:
+        (text,) = experiment.remarks_on_map_sets()[1]
+    except mcsim.InputError as refusal:
+        text = str(refusal)
+    assert 'state units = "K"' in text
 
 
-def test_a_nested_map_is_named(warnings_of):
-    smooth = mcsim.Observation(nside=8, beam_fwhm_arcmin=900).simulate(0)
-    assert any("smoother as NESTED" in text for text in warnings_of(hp.reorder(smooth, r2n=True)))
+def filled(value, rows=slice(None), count=1):
+    def spoil(sky):
+        sky[rows, 10 : 10 + count] = value
+        return sky
+
+    return spoil
 
 
-def test_a_nested_mask_is_named():
-    mask = mcsim.Observation(nside=16, mask="galactic").mask
-    mcsim.Observation(nside=16, mask=mask)
-    mcsim.Observation(nside=16, mask={"file": hp.reorder(mask, r2n=True), "ordering": "nested"})
-    with pytest.warns(UserWarning, match="smoother as NESTED"):
-        mcsim.Observation(nside=16, mask=hp.reorder(mask, r2n=True))
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda sky: sky / 1e6, 'units = "K"'),
+        (lambda sky: sky * 1e3, 'units = "nK"'),
+        (lambda sky: sky / [[1], [1e6], [1e6]], "Q and U are .* in one unit"),
+        (nested, "NESTED"),
+        (filled(0), "1 pixels .* exactly 0 in T, Q and U"),
+        (filled(-9999, 0), "exactly -9999 uK in T,"),
+        (filled(1e10, 2), r"exactly 1e\+10 uK in U,"),
+        (filled(-1234.5, 0, 3), "3 pixels .* exactly -1234.5"),
+        (filled(-1, 0, 30), "30 pixels .* exactly -1 uK"),
+    ],
+)
+def test_any_map_of_a_stack_is_refused(flat, spoil, message):
+    stack = flat.observation.simulate(range(3))
+    stack[2] = spoil(stack[2])
+    with pytest.raises(mcsim.InputError, match=rf"\(map 2\): .*{message}"):
+        flat(stack)
 
 
-def test_one_wrong_map_of_a_stack_and_three_t_maps_are_named(flat, sky):
-    with pytest.warns(UserWarning, match="fluctuations of .* in map 1"):
-        flat(np.array([sky, sky / 1e6, sky]))
-    with pytest.warns(UserWarning, match="order of T, Q and U"):
+def test_a_nested_patch_is_not_blamed_on_the_mask():
+    cap = hp.pix2vec(16, np.arange(3072))[0] > 0.7
+    observation = mcsim.Observation(nside=16, mask=cap, beam_fwhm_arcmin=400)
+    flat = mcsim.pcl(observation, bands=16)
+    for outside in (np.nan, 0):
+        with pytest.raises(mcsim.InputError, match="NESTED"):
+            flat(nested(np.where(cap, observation.simulate(0), outside)))
+
+
+def test_a_stated_fact_overrides_the_doubt(flat, sky):
+    with pytest.warns(UserWarning, match=r"far from the stated .* calibration or its unit"):
+        flat({"file": sky / 1e3, "units": "uK"})
+    flat({"file": nested(sky), "ordering": "ring"}, band_limited=True)
+    with pytest.warns(UserWarning, match=r"3 pixels .* exactly 0"):
+        flat(filled(0, count=3)(sky), premasked=False)
+
+
+@pytest.mark.parametrize("keys", [{"apodise": C2}, {"apodise": C2, "epsilon": 0.0}])
+def test_a_forgotten_premasked_is_refused(flat, sky, keys):
+    tapered = mcsim.pcl(flat.observation, bands=4, **keys)
+    weighted = sky * tapered.weight
+    with pytest.raises(mcsim.InputError, match=r"applied twice.*premasked = true"):
+        tapered(weighted)
+    assert np.allclose(tapered(weighted, premasked=True, band_limited=True), tapered(sky))
+    cut = flat.observation.simulate(range(300)) * flat.observation.mask
+    tapered(cut, band_limited=True)
+
+
+def test_swapped_channels_and_axes_are_refused_unless_the_maps_are_named():
+    channels = {"deep": {}, "wide": {"noise": {"depth_p_uk_arcmin": 200}}}
+    noise = {"depth_p_uk_arcmin": 20, "splits": 2}
+    observation = mcsim.Observation(nside=8, noise=noise, channels=channels, beam_fwhm_arcmin=600)
+    flat, skies = mcsim.pcl(observation, bands=5), observation.simulate(range(200))
+    flat(skies)
+    for wrong, message in [
+        (skies[1, ::-1], "the maps of deep and wide look swapped in map 1"),
+        (skies[1].swapaxes(0, 1), "the axes of channel and split look swapped in map 1"),
+    ]:
+        with pytest.raises(mcsim.InputError, match=message):
+            flat([skies[0], wrong])
+    with pytest.warns(UserWarning, match="stated noise level|far from the stated"):
+        flat({"deep": skies[0, 1], "wide": skies[0, 0]})
+
+
+def test_sound_maps_get_no_word(flat, sky):
+    observation = flat.observation
+    flat(observation.simulate(range(500)))
+    galaxy = 1e4 * np.random.default_rng(0).exponential(size=768) * (observation.mask == 0)
+    dipole = np.outer([1, 0, 0], 2.7255e6 + 3362 * hp.pix2vec(8, np.arange(768))[2])
+    rounded = np.round(sky / [[1], [0.05], [0.05]]) * [[1], [0.05], [0.05]]
+    for maps in (sky + galaxy, sky + dipole, rounded, sky.astype(np.float32)):
+        flat(maps, band_limited=True)
+
+
+def test_bright_skies_and_noise_alone_are_not_refused(flat, sky):
+    latitude = hp.pix2ang(8, np.arange(768), lonlat=True)[1]
+    for added in (1e5 * (np.arange(768) % 97 == 0), 1e3 * np.exp(-np.abs(latitude) / 15)):
+        with pytest.warns(UserWarning, match="foregrounds"):
+            flat(sky + added, band_limited=True)
+    faint = {"sigma_t_uk": 0.03}
+    noise = np.random.default_rng(0).normal(size=(3, 768)) * [[0.03], [0.042], [0.042]]
+    with pytest.warns(UserWarning, match="far from the stated"):
+        mcsim.pcl(mcsim.Observation(nside=8, noise=faint), bands=5)(noise, band_limited=True)
+
+
+def test_three_t_maps_are_named(flat):
+    with pytest.warns(UserWarning, match="order of T, Q and U|far from") as caught:
         flat(flat.observation.simulate(range(3))[:, 0])
+    assert "order of T, Q and U" in str(caught[0].message)
+
+
+def test_a_nested_mask_is_refused():
+    mask = mcsim.Observation(nside=16, mask="galactic").mask
+    mcsim.Observation(nside=16, mask={"file": hp.reorder(mask, r2n=True), "ordering": "nested"})
+    with pytest.raises(mcsim.InputError, match="smoother as NESTED"):
+        mcsim.Observation(nside=16, mask=hp.reorder(mask, r2n=True))
 
 
 @pytest.mark.parametrize("factor", [1e6, 1e-6, hp.UNSEEN])
@@ -107,16 +199,6 @@ def test_one_map_for_two_splits_is_refused(tmp_path):
     ):
         with pytest.raises(mcsim.InputError, match="splits 0 and 1 are the same"):
             attempt()
-
-
-def test_bands_near_the_band_limit_are_marked(sky, tmp_path):
-    table = campaign(flat={"kind": "pcl", "bands": 4})
-    results = mcsim.estimate(table, sky, tmp_path, quiet=True)
-    assert list(results["flat"].near_band_limit) == [False, False, True, True]
-    assert any("above l = 12 are near the band limit" in w for w in results.provenance["warnings"])
-    assert "10-13 *" in results.summary()
-    results["flat"].write_table(tmp_path / "t.txt")
-    assert "near_band_limit: the bands from l = 10" in (tmp_path / "t.txt").read_text()
 
 
 @pytest.mark.parametrize("residue", [1e-15, -7e-15, -6e-8])

@@ -6,7 +6,6 @@ import healpy as hp
 import numpy as np
 import pytest
 from campaigns import WHITE, assert_matches_simulations, campaign, run, write
-from scipy import stats
 
 import mcsim
 from mcsim.cli.main import main
@@ -46,8 +45,9 @@ def test_simulate_then_estimate_gives_that_row(splits, precision, rounding, tmp_
         )
         test, all_simulated = result.consistency[-1], simulated[name].chi_squared["exact"]
         assert test["chi_squared"] == pytest.approx(all_simulated[37], rel=10 * rounding)
-        wanted = stats.chi2.sf(test["chi_squared"], result.expected.size)
-        assert test["probability_to_exceed"] == pytest.approx(wanted)
+        assert test["probability_to_exceed"] == pytest.approx(
+            test["simulations_above"] / 300, abs=0.01
+        )
         assert test["simulations_above"] - np.sum(all_simulated > all_simulated[37]) in (0, 1)
 
 
@@ -56,7 +56,7 @@ def test_a_map_of_t_alone_gives_tt_alone(tmp_path):
     maps = mcsim.simulate(table, 0, quiet=True)[0]
     hp.write_map(tmp_path / "t.fits", maps[0] / 1000, column_units="mK")
     alone, whole = (
-        estimate(table, tmp_path / "t.fits", tmp_path / "t"),
+        estimate(table, {"file": tmp_path / "t.fits", "band_limited": True}, tmp_path / "t"),
         estimate(table, maps, tmp_path),
     )
     assert alone["best"].spectra == ("TT",)
@@ -179,11 +179,13 @@ def test_wmap9_tt_is_namasters_and_the_published_one(public_data, tmp_path):
     np.testing.assert_allclose(found, published, rtol=0.05)
 
 
-def test_three_forms_of_one_wmap7_map_give_the_same_spectra(public_data, tmp_path):
+@pytest.mark.filterwarnings("ignore:.*far from the stated observation")
+def test_three_forms_of_one_wmap7_map_give_the_same_spectra(public_data):
     mask = public_data / "maps/wmap_temperature_analysis_mask_r9_7yr_v4_udgraded32.fits"
-    table = campaign(32) | {"mask": {"source": mask}}
+    observation = mcsim.Observation(nside=32, mask=mask, noise={"sigma_t_uk": 5})
+    flat = mcsim.pcl(observation, bands=8)
     plain, *others = (
-        estimate(table, form, tmp_path)["flat"].samples
+        flat(form, band_limited=True)
         for form in [
             {
                 "file": public_data / "maps/wmap_band_iqumap_r9_7yr_W_v4_udgraded32.fits",
@@ -194,7 +196,7 @@ def test_three_forms_of_one_wmap7_map_give_the_same_spectra(public_data, tmp_pat
         ]
     )
     for other in others:  # the files are in single precision
-        assert (np.abs(other - plain) < 1e-6 * np.abs(plain).max(axis=2, keepdims=True)).all()
+        assert (np.abs(other - plain) < 1e-6 * np.abs(plain).max(axis=1, keepdims=True)).all()
 
 
 def test_exact_holds_on_the_simons_observatory_hit_map(public_data, tmp_path):

@@ -1,0 +1,165 @@
+"""Real maps: the bands that they lose, and the keys that they contradict."""
+
+import pickle
+
+import healpy as hp
+import numpy as np
+import pytest
+from campaigns import C2, campaign
+
+import mcsim
+from mcsim.api.experiment import Experiment
+
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "ignore:Withheld", "ignore:.*sets no level"
+)
+
+STATED = {
+    "nside": 16,
+    "mask": "galactic",
+    "beam_fwhm_arcmin": 240,
+    "noise": {"depth_p_uk_arcmin": 5},
+}
+
+
+def estimator(**changes):
+    keys = {key: value for key, value in (STATED | changes).items() if value is not None}
+    return mcsim.pcl(mcsim.Observation(**keys), bands=4, apodise=C2)
+
+
+def skies(count=8, **changes):
+    return mcsim.Observation(**STATED | changes).simulate(range(count))
+
+
+@pytest.fixture(scope="module")
+def flat():
+    return estimator()
+
+
+@pytest.fixture(scope="module")
+def real():
+    return skies(simulate_nside=64)
+
+
+def test_only_a_real_map_loses_its_withheld_bands(flat, real):
+    own, lost = skies(2), flat.withheld
+    assert lost.any() and not lost.all()
+    with pytest.warns(UserWarning, match="^Withheld: .*BB at l .*band_limited"):
+        powers = flat([{"file": own[0]}, {"file": np.array(own[0])}])
+    assert np.isfinite(powers[0]).all()
+    assert np.array_equal(powers[1], np.where(lost, np.nan, powers[0]), equal_nan=True)
+    assert np.array_equal(np.isnan(flat(real[0, 1:])), lost[[1, 2, 5]])
+    for maps, facts, is_whole in [
+        (list(own), {}, True),
+        (skies(1, lmax=31), {}, True),
+        (real, {"band_limited": True}, True),
+        (own, {"band_limited": False}, False),
+        (skies(1, lmax=33), {}, False),
+        (skies(1, maps=skies(1, noise=None)), {}, False),
+    ]:
+        assert np.isfinite(flat(maps, **facts)).all() == is_whole
+
+
+def test_a_map_with_no_band_left_is_refused(real):
+    top = mcsim.pcl(mcsim.Observation(**STATED), bands=[29, 33], spectra=["BB"])
+    with pytest.raises(mcsim.InputError, match="every band is withheld"):
+        top(real)
+
+
+def test_estimate_blanks_what_the_library_does_and_a_file_states_its_limit(tmp_path):
+    low, flat = {"kind": "qml", "bands": 3, "compress_lmax": 10}, {"kind": "pcl", "bands": 3}
+    table = campaign(
+        8, STATED["noise"], low=low, flat=flat, best={"kind": "hybrid", "inputs": ["low", "flat"]}
+    )
+    sky = np.array(mcsim.simulate(table, 0, tmp_path / "m.fits", quiet=True)[0])
+    results, built = mcsim.estimate(table, sky, None, quiet=True), mcsim.build(table)
+    for name, made in built.items():
+        assert np.array_equal(np.isnan(results[name].mean), made.withheld)
+        np.testing.assert_allclose(results[name].mean, made(sky), rtol=1e-7)
+    assert built["flat"].withheld.any()
+    for given in (tmp_path / "m.fits", mcsim.read_map(tmp_path / "m.fits")):
+        assert np.isfinite(built["flat"](given)).all()
+
+
+def test_a_pickle_that_has_lost_its_filter_still_withholds(real):
+    def halve(maps):
+        return maps / 2
+
+    filtered = estimator(nside=8, filter={"code": halve, "adjoint": halve})
+    sky, again = np.array(filtered.observation.simulate(0)), pickle.loads(pickle.dumps(filtered))
+    assert np.array_equal(again(sky), filtered(sky), equal_nan=True)
+
+
+def test_real_maps_pass_even_if_their_theory_is_some_per_cent_off(flat, real):
+    for maps in (real, 1.03 * real, 0.97 * real, *real, np.array([1.03 * real[0]] * 20)):
+        flat(maps)
+
+
+def test_maps_from_synfast_are_refused_until_the_pixel_window_is_stated(flat):
+    np.random.seed(0)  # noqa: NPY002 (healpy's generator)
+    theory = mcsim.Observation(nside=16, lmax=47).theory[:4]
+    maps = np.array([hp.synfast(theory, 16, fwhm=np.radians(4), new=True) for _ in range(8)])
+    sigma = 5 / hp.nside2resol(16, arcmin=True) * np.array([[0.5**0.5], [1], [1]])
+    maps += sigma * np.random.default_rng(0).normal(size=maps.shape)
+    with pytest.raises(mcsim.InputError, match=r"synfast does\. State pixel_window = false"):
+        flat(maps)
+    estimator(pixel_window=False)(maps)
+    with pytest.warns(UserWarning, match="likely cause is that it has no pixel window"):
+        estimator(pixel_window=True)(maps)
+
+
+@pytest.mark.parametrize(
+    ("key", "zero", "refusal", "cause"),
+    [
+        ("beam_fwhm_arcmin", 0, "State beam_fwhm_arcmin", "a beam"),
+        ("noise", {"sigma_p_uk": 0}, "it has noise", "a noise level"),
+    ],
+)
+def test_a_beam_or_noise_that_was_left_out_is_refused_until_it_is_stated(key, zero, refusal, cause):
+    real = skies(simulate_nside=64, noise={"depth_p_uk_arcmin": 50 if key == "noise" else 5})
+    with pytest.raises(mcsim.InputError, match=refusal):
+        estimator(**{key: None})(real[0])
+    with pytest.warns(UserWarning, match=f"likely cause is {cause}"):
+        estimator(**{key: zero})(real)
+
+
+def test_estimate_names_the_channel_whose_key_was_left_out():
+    channels = {"a": {"noise": {"sigma_p_uk": 0.1}}, "b": {"noise": {"sigma_p_uk": 2}}}
+    table = {"sky": {"nside": 8}, "channels": channels, "estimators": {"flat": {"kind": "pcl"}}}
+    maps = mcsim.simulate(table, 0, quiet=True)
+    del channels["b"]["noise"]
+    with pytest.raises(mcsim.InputError, match=r"State channels\.b\.noise"):
+        mcsim.estimate(table, maps, None, quiet=True)
+
+
+def test_splits_show_their_noise():
+    def halves(**level):
+        return mcsim.pcl(mcsim.Observation(nside=8, noise={"splits": 2, **level}), bands=5)
+
+    maps = halves(sigma_p_uk=0.01).observation.simulate(0)
+    with pytest.raises(mcsim.InputError, match="its splits differ, so it has noise"):
+        halves()(maps)
+    with pytest.warns(UserWarning, match=r"shows (2\.[6-9]|3(\.[0-4])?) times the stated noise"):
+        halves(sigma_p_uk=0.01 / 3)(maps)
+
+
+@pytest.mark.parametrize(
+    ("factors", "cause"), [(1.5, "its calibration"), ([[1], [1], [-1]], "the sign of U")]
+)
+def test_the_likely_cause_of_a_difference_is_named(flat, real, factors, cause):
+    with pytest.warns(UserWarning, match=f"likely cause is {cause}"):
+        flat(real[0] * factors)
+    with pytest.warns(UserWarning, match=r"far from the stated"):
+        flat(np.array([*real[1:], real[0] * factors]))
+
+
+def test_band_powers_never_wait_for_exact_and_a_long_one_gives_its_time(real, monkeypatch):
+    def forbidden(*_):
+        raise TimeoutError
+
+    monkeypatch.setattr(Experiment, "covariance", forbidden)
+    monkeypatch.setattr(Experiment, "notice_of_exact", lambda *_: "exact will take an hour")
+    flat = estimator(nside=4)
+    flat(np.array(flat.observation.simulate(0)))
+    with pytest.warns(UserWarning, match="an hour"), pytest.raises(TimeoutError):
+        flat.sigma()
