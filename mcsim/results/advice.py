@@ -7,8 +7,9 @@ from typing import Literal
 import numpy as np
 
 from mcsim.arrays import Array
-from mcsim.covariance import MEASURED, MOST_TRUSTED_FIRST
+from mcsim.covariance import EXACT, MEASURED, MOST_TRUSTED_FIRST
 from mcsim.inference import verdicts
+from mcsim.inference.likelihood import Whitener
 from mcsim.inference.verdicts import FEWEST_REALISATIONS, HOLDS_WITHIN
 from mcsim.results import assessment
 from mcsim.results.tested import TestedResult
@@ -16,6 +17,7 @@ from mcsim.wording import listing
 
 State = Literal["holds", "in part", "fails", "undecided", "not refuted", "untested"]
 
+_NO_INVERSE = "as a matrix (not positive definite)"
 _WORTH_STATING = 0.5  # a looser bound on sigma says nothing
 
 
@@ -27,7 +29,8 @@ class Advice:
     ----------
     model : str or None
         The most trusted model that is positive definite and that the simulations do not refute. If
-        there is no such model, it is "simulations". It is None if there are no errors at all.
+        there is no such model, it is "simulations", unless that has no inverse either and
+        "exact" is not refuted. It is None if there are no errors at all.
     state : {"holds", "in part", "fails", "undecided", "not refuted", "untested"}
         It is "holds" if that model is shown to be right in every band, and "in part" if a model is
         shown to be right in some. It is "fails" if every model is faulty and none holds anywhere.
@@ -76,7 +79,16 @@ def advise(estimator: TestedResult) -> Advice:
     model = next((model for model in models if model not in faults), None)
     if estimator.realisations < FEWEST_REALISATIONS:
         return _without_simulations(estimator, model or estimator.default_model, faults)
-    advice = _of_sound(estimator, model) if model else _of_measured(estimator, faults)
+    if model:
+        advice = _of_sound(estimator, model)
+    elif faults.get(EXACT) == _NO_INVERSE and Whitener.of(estimator.covariance) is None:
+        advice = _of_sound(estimator, EXACT)  # the measured covariance is no better
+        state = "in part" if advice.state == "holds" else advice.state
+        advice = replace(
+            advice, state=state, words=f"{advice.words}; but the matrix has no inverse"
+        )
+    else:
+        advice = _of_measured(estimator, faults)
     return replace(advice, bias=_bias(estimator), faults=faults)
 
 
@@ -157,7 +169,7 @@ def _fault(estimator: TestedResult, model: str) -> str:
     if refutation:
         found = assessment.chi_squared(estimator, model)
         return f"with a mean χ² of {found.mean:.3g} for each band" if found else "somewhere"
-    return "" if estimator.is_positive_definite(model) else "as a matrix (not positive definite)"
+    return "" if estimator.is_positive_definite(model) else _NO_INVERSE
 
 
 def _bias(estimator: TestedResult) -> str:
@@ -184,7 +196,7 @@ def _looser_bound(estimator: TestedResult, model: str, elsewhere: bool) -> str:
     deviation = estimator.deviation(model)
     furthest = np.where(estimator.buried_in_rounding(), 0, verdicts.furthest_off(deviation)).max()
     if not (0 < furthest < _WORTH_STATING and deviation.count >= FEWEST_REALISATIONS):
-        return ", and are undecided elsewhere" if elsewhere else "are undecided"
+        return ", and are undecided elsewhere" if elsewhere else "cannot be judged on so few skies"
     bound = f"within {np.ceil(100 * furthest):.0f}%"
     if elsewhere:
         return f", and {bound} elsewhere"

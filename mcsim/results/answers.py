@@ -101,7 +101,7 @@ def _trust(
 
 def _headline(advice: Advice, troubles: Sequence[str]) -> str:
     headline = _HEADLINES[advice.state]
-    if advice.state == "fails" and advice.model != MEASURED:
+    if advice.state == "fails" and advice.model in advice.faults:
         headline = "No"
     if advice.state == "in part" and advice.ell:
         headline += ", for ℓ {}-{}".format(*advice.ell)
@@ -242,7 +242,7 @@ def _of_a_campaign(main: MainFit) -> Iterator[str]:
         )
     if (lost := main.lost_bands).any():
         bands = _in_words(estimator, lost)
-        yield f"This σ uses bands that a real map would lose ({bands}), so expect a larger one."
+        yield f"This σ uses bands that a real map would lose ({bands}). Without them it is larger."
 
 
 def _basis(main: MainFit) -> str:

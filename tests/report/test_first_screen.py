@@ -4,6 +4,7 @@ Most tests put band powers of their own into one small results file, so that the
 """
 
 import io
+import json
 import re
 
 import h5py
@@ -30,7 +31,7 @@ def stored(tmp_path_factory):
 
 def edited(results, change):
     """The results, in memory, after a change to their file."""
-    contents = io.BytesIO(results.path.read_bytes())
+    contents = io.BytesIO(results._file.id.get_file_image())
     with h5py.File(contents, "r+") as file:
         change(file)
     return Results(results.path.parent / "edited" / results.path.name, contents)
@@ -103,6 +104,20 @@ def test_a_model_that_fails_in_one_band_is_not_advised(stored):
     assert "l 5-16; fails at l 2-4" in results.summary()
     everywhere_wrong = with_skies(stored, scale=1.1)
     assert everywhere_wrong.answers[0].headline == "Only the measured ones"
+
+
+def test_exact_is_kept_where_the_measured_covariance_is_as_singular(stored):
+    def advice(is_singular):
+        def change(file):
+            group = file["estimators/flat"]
+            group["predicted/exact"].attrs["positive_definite"] = False
+            if is_singular:
+                group["covariance"][...] = 1
+
+        return edited(with_skies(stored), change)["flat"].advice
+
+    assert (advice(True).model, advice(True).state) == ("exact", "in part")
+    assert advice(False).model == "simulations"
 
 
 @pytest.mark.parametrize(("size", "is_biased"), [(0.07, False), (0.15, True), (-0.15, True)])
@@ -182,26 +197,21 @@ def test_withheld_band_powers_are_left_out_of_tables_and_plots(real_map):
 
 
 @pytest.mark.parametrize(
-    ("probability", "start"), [(0.008, "No"), (0.012, "Yes"), (0.988, "Yes"), (0.992, "Too well")]
+    ("probability", "keys", "start"),
+    [
+        (0.008, {}, "No,"),
+        (0.012, {}, "Yes"),
+        (0.988, {}, "Yes"),
+        (0.992, {}, "Too well"),
+        (0.008, {"model": "narrow_kernel"}, "Not decided"),
+        (0.008, {"model": "narrow_kernel", "simulations": 500}, "No,"),
+    ],
 )
-def test_a_map_fits_unless_it_is_in_the_outer_per_cent(real_map, probability, start):
-    def change(file):
-        facts = file["estimators/flat"].attrs
-        facts["consistency"] = re.sub(
-            r'(?<="probability_to_exceed": )[^,}]+', str(probability), facts["consistency"]
-        )
-
-    assert edited(real_map, change).answers[1].headline.startswith(start)
-
-
-def test_an_approximate_model_alone_cannot_reject_a_map(tmp_path):
-    def answer(model):
-        table = campaign(4, flat=FLAT | {"spectra": ["TT"], "models": [model]})
-        maps = 1.8 * mcsim.simulate(table, 0, quiet=True)[0]
-        facts = {"file": maps, "band_limited": True}
-        return mcsim.estimate(table, facts, None, quiet=True).answers[1].headline
-
-    assert (answer("narrow_kernel"), answer("exact")[:3]) == ("Not decided", "No,")
+def test_a_map_fits_unless_it_is_in_the_outer_per_cent(real_map, probability, keys, start):
+    test = {"spectrum": "all", "model": "exact", "freedom": 7, "chi_squared": 7.0} | keys
+    stored = json.dumps([test | {"probability_to_exceed": probability}])
+    found = edited(real_map, lambda file: file["estimators/flat"].attrs.update(consistency=stored))
+    assert found.answers[1].headline.startswith(start)
 
 
 def test_a_fit_on_the_edge_of_its_prior_gets_no_error_bar(tmp_path):
