@@ -36,6 +36,25 @@ def campaign(nside=8, noise=WHITE, sky=None, run=None, checks=(), **estimators):
     }
 
 
+def ideal(table):
+    """The campaign of a band-limited sky with no pixel window or dipole, as the references have."""
+    keys = {
+        "pcl": {"remove_dipole": False},
+        "qml": {"remove_dipole": False, "allow_for_aliasing": False},
+        "hybrid": {"allow_for_aliasing": False},
+    }
+    estimators = {
+        name: keys.get(own["kind"], {}) | ({} if "probes" in own else {"exact_accuracy": 0}) | own
+        for name, own in table["estimators"].items()
+    }
+    window = {"pixel_window": "simulate_nside" in table["sky"]}
+    return table | {"sky": window | table["sky"], "estimators": estimators}
+
+
+def ideal_campaign(*arguments, **keys):
+    return ideal(campaign(*arguments, **keys))
+
+
 def write(table, path):
     path.write_text(tomli_w.dumps(table))
     return path

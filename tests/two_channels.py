@@ -5,6 +5,7 @@ import itertools
 import brute_force
 import healpy as hp
 import numpy as np
+from campaigns import ideal
 from scipy.constants import h, k
 
 from mcsim.observation import theory
@@ -57,7 +58,7 @@ def campaign(nside=8, splits=1, uneven=True, noisy=True, lmax=None, **estimators
         | {f"alpha_{s}": a for s, a in zip(["tt", "ee", "bb"], SLOPES[name], strict=True)}
         for name, own in AMPLITUDES.items()
     }
-    return {
+    table = {
         "run": {"precision": "double", "realisations": 100},
         "sky": {"nside": nside, "r": R, "lmax": lmax},
         "noise": {"splits": splits},
@@ -65,6 +66,7 @@ def campaign(nside=8, splits=1, uneven=True, noisy=True, lmax=None, **estimators
         "foregrounds": galaxy | {"correlation": CORRELATION},
         "estimators": estimators or {"flat": {"kind": "pcl", "bands": 3, "models": ["exact"]}},
     }
+    return ideal(table)
 
 
 def scaling(name, ghz):

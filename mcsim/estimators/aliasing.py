@@ -22,7 +22,7 @@ from scipy import ndimage
 from mcsim import backends
 from mcsim.arrays import Array, read_only
 from mcsim.cache import Arrays, SetupCache, Tasks, step
-from mcsim.estimators.base import Estimator
+from mcsim.estimators.base import Estimator, EstimatorConfig
 from mcsim.estimators.combination import Combination, combine, leaves
 from mcsim.estimators.noise_maps import Measuring
 from mcsim.estimators.quadratic import Quadratic
@@ -30,7 +30,7 @@ from mcsim.fingerprint import fingerprint
 from mcsim.observation.batch import Batch
 from mcsim.observation.cost import Work
 from mcsim.observation.model import ChannelModel
-from mcsim.observation.real_sky import LAST_NSIDE_OF_MANY_SKIES, SEED, RealSky, SkyMaps
+from mcsim.observation.real_sky import LAST_NSIDE_OF_MANY_SKIES, SEED, WIDTH, RealSky, SkyMaps
 from mcsim.observation.simulator import Simulator
 from mcsim.observation.streams import Stream
 from mcsim.sphere import grid, modes, transforms
@@ -76,18 +76,20 @@ def predicted(estimator: Estimator, sky: RealSky, cache: SetupCache) -> Aliasing
     return Aliasing(shift, np.sqrt(1 + _over(added, variance)) - 1, even.mean(axis=2))
 
 
-def work_of_trials(nside: int, drawing: Work, measuring: Work) -> Work:
+def work_of_trials(config: EstimatorConfig, nside: int, drawing: Work, measuring: Work) -> Work:
     """About what the prediction takes, given the work of drawing a signal and of the rest."""
     one_sky = drawing * 20 + measuring * 3
     if nside > LAST_NSIDE_OF_MANY_SKIES:
         return one_sky * 4  # a map alone is so many times slower than one of a batch
-    return (one_sky + (drawing + measuring) * _MODEL_SKIES_PER_REAL_ONE) * (
-        16 * _batch_count(nside)
-    )
+    of_model = (drawing + measuring) * _MODEL_SKIES_PER_REAL_ONE
+    return (one_sky + of_model) * (WIDTH * _batch_count(config, nside))
 
 
-def _batch_count(nside: int) -> int:
-    return 2 if nside < LAST_NSIDE_OF_MANY_SKIES else 1
+def _batch_count(config: EstimatorConfig, nside: int) -> int:
+    """QML gets more, as a few pixels at the poles can rule its shift in BB."""
+    if nside > LAST_NSIDE_OF_MANY_SKIES:
+        return 1
+    return (1 if nside == LAST_NSIDE_OF_MANY_SKIES else 2) * (3 if config.kind == "qml" else 1)
 
 
 def _over(values: Array, scale: Array) -> Array:
@@ -99,7 +101,8 @@ def _powers(estimator: Estimator, sky: RealSky, cache: SetupCache, key: str) -> 
     """The band powers (spectrum, band, sky) of one kind of trial sky."""
     if isinstance(estimator, Combination):
         inputs = {name: _powers(each, sky, cache, key) for name, each in estimator.inputs.items()}
-        return combine(estimator.weights, inputs)
+        count = min(powers.shape[2] for powers in inputs.values())
+        return combine(estimator.weights, {name: x[..., :count] for name, x in inputs.items()})
     return _trials_of(estimator, sky, cache)[key]
 
 
@@ -136,7 +139,7 @@ def _trials(measuring: Measuring, sky: RealSky) -> Tasks:
         every = list(pieces)
         return {key: np.concatenate([piece[key] for piece in every], -1) for key in every[0]}
 
-    return Tasks(_batch_count(sky.nside), work, combine)
+    return Tasks(_batch_count(estimator.spec.config, sky.nside), work, combine)
 
 
 def _real_and_ideal(estimator: Estimator, sky: RealSky, stream: Stream, is_fine: bool) -> Arrays:
@@ -161,11 +164,19 @@ def _real_and_ideal(estimator: Estimator, sky: RealSky, stream: Stream, is_fine:
             estimator.take_in(batch, name)
             batch.forget_maps()
         if is_fine:
-            seen = transforms.adjoint(signal(name).beyond, observation.lmax)
-            rows = observation.fields.rows(between(name, name))
-            aliased[rows] = modes.power(seen, seen)[..., 0] * grid.pixel_area(sky.nside) ** 2
+            seen = _weighted_modes(estimator, name, signal(name).beyond)
+            aliased[observation.fields.rows(between(name, name))] = modes.power(seen, seen)[..., 0]
     powers = {key: estimator.measure(batch) for key, batch in batches.items()}
     return powers | {"aliased": aliased} if is_fine else powers
+
+
+def _weighted_modes(estimator: Estimator, channel: str, maps: Array) -> Array:
+    """The modes of maps under an estimator's weight or mask, scaled to keep their power."""
+    model = estimator.observation.channels[channel]
+    weight = estimator.pixel_weights.get(channel, model.mask)
+    weight = weight / weight.max()
+    weight *= grid.pixel_area(model.nside) / np.sqrt(np.mean(weight**2, axis=-1, keepdims=True))
+    return transforms.adjoint(maps, model.lmax, weight)
 
 
 def _observed(signal: Array, channel: ChannelModel, noise: Stream) -> list[Array]:
@@ -220,12 +231,8 @@ class _OverSkyFraction(Estimator):
 
     def take_in(self, batch: Batch, channel: str) -> None:
         if (channel, "masked") not in batch.filtered:
-            model, splits = self.observation.channels[channel], batch.splits(channel)
-            weight = model.mask / np.sqrt(np.mean(model.mask**2, axis=-1, keepdims=True))
-            weight *= grid.pixel_area(model.nside) / len(splits)
-            batch.filtered[channel, "masked"] = transforms.adjoint(
-                np.sum(splits, axis=0), model.lmax, weight
-            )
+            mean = np.mean(batch.splits(channel), axis=0)
+            batch.filtered[channel, "masked"] = _weighted_modes(self, channel, mean)
 
     def measure(self, batch: Batch) -> Array:
         observation, fields = self.observation, self.observation.fields

@@ -21,8 +21,8 @@ from mcsim.sphere.pixel_window import window_of_parts
 
 SEED = 2006  # the trial skies are the same for every campaign
 LAST_NSIDE_OF_MANY_SKIES = 64
+WIDTH = 16  # of a batch of them
 
-_WIDTH = 16
 # What the model lacks lies mostly just above the band limit, and not evenly in l as white noise
 # does. With this factor on its rms, QML's sigma is some 5% larger, and its bias 20 times smaller.
 _MARGIN = 4
@@ -59,7 +59,7 @@ class RealSky:
     @property
     def batch_width(self) -> int:
         """How many skies are drawn together. A fine grid can afford only one."""
-        return _WIDTH if self.nside <= LAST_NSIDE_OF_MANY_SKIES else 1
+        return WIDTH if self.nside <= LAST_NSIDE_OF_MANY_SKIES else 1
 
     def maps(self, name: str, channel: ChannelModel, stream: Stream) -> SkyMaps:
         """Draw the signal of a channel."""
@@ -80,10 +80,9 @@ class RealSky:
         finer = self._finer_nside(last, len(stream.indices))
         beams = beams * window_of_parts(self.nside, finer // self.nside, last)
         within, beyond = (self._averaged(_times(beams, part), finer) for part in (low, sky))
-        # The finer pixels have the mean window, and so miss this share of the effect of shapes.
-        missed = (self.nside / finer) ** 2
-        within = ideal + (within - ideal) / (1 - missed)
-        return SkyMaps(ideal, backend.stack(within, channel.precision), beyond)
+        # The spread of k x k parts about a pixel's centre grows as 1 - 1 / k². This makes k four.
+        within = ideal + (within - ideal) * ((1 - 1 / 16) / (1 - (self.nside / finer) ** 2))
+        return SkyMaps(ideal, within, beyond)
 
     def as_noise(self, name: str, channel: ChannelModel, cache: SetupCache) -> ChannelModel:
         """The channel with more white noise, which stands for all that the model's sky lacks."""

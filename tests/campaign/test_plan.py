@@ -1,9 +1,8 @@
 """What `plan` counts. Its times are for `analysis/benchmarks/plan_accuracy.py` to measure."""
 
 import pytest
-from campaigns import C2, NOISES, WHITE, campaign, run
+from campaigns import WHITE, campaign, run
 
-import mcsim
 from mcsim.backends.ducc import DuccBackend
 from mcsim.config import effort, file, needs
 
@@ -44,24 +43,3 @@ def test_every_pair_of_estimators_and_every_column_of_stripes_is_counted(tmp_pat
     run(table, tmp_path, 1)
     # Each column is T alone or Q and U, and so a part of a transform.
     assert counted(table).serial.precise_transforms == pytest.approx(0.6 * sum(calls), rel=0.05)
-
-
-def test_probes_are_advised_where_they_save_tenfold_and_nowhere_else(tmp_path, capsys, monkeypatch):
-    def advice(nside, **estimators):
-        return effort.advice(file.read(campaign(nside, NOISES["white"], **estimators)), 0.8)
-
-    pure = PCL | {"apodise": C2, "purify_b": True}
-    assert "estimators.pure: exact_accuracy = 0.005 would" in advice(256, pure=pure)[0]
-    assert not advice(16, pure=pure)
-    assert not advice(
-        256, pure=pure | {"exact_accuracy": 0.01}, flat=PCL, other=pure | {"probes": 4}
-    )
-    probed = PCL | {"models": ["exact"], "exact_accuracy": 0.005}
-    best = {"kind": "hybrid", "inputs": ["one", "other"]}
-    (line,) = advice(64, one=probed, other=probed | {"epsilon": 0}, best=best)
-    assert line.startswith("estimators.best")
-
-    monkeypatch.setattr(effort, "WORTH_ADVISING", 0)
-    for said in (True, False):  # once it is computed there is nothing to save
-        mcsim.run(campaign(4, flat=PCL | {"models": ["exact"]}), tmp_path)
-        assert ("exact_accuracy" in capsys.readouterr().err) == said

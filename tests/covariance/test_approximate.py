@@ -7,7 +7,7 @@ import ducc0
 import healpy as hp
 import numpy as np
 import pytest
-from campaigns import C2, WHITE, assert_within_chance, built, campaign, model_of, predict, run
+from campaigns import C2, WHITE, assert_within_chance, built, ideal_campaign, model_of, predict, run
 
 import mcsim
 from mcsim.sphere import kernels as sphere_kernels
@@ -31,7 +31,7 @@ def kernels(u, v, lmax):
 
 
 def test_the_scalar_variances_are_the_papers_formulas(tmp_path):
-    table = campaign(8, flat=COUPLED | {"epsilon": 0.2, "models": ["scalar"]})
+    table = ideal_campaign(8, flat=COUPLED | {"epsilon": 0.2, "models": ["scalar"]})
     sky, s = model_of(table), built(table, "flat").pixel_weights[""] ** 2
     t, q = (s * variance * hp.nside2pixarea(8) for variance in sky.noise.white.variances)
     ss, st, sq, tt, tq, qq = (
@@ -53,7 +53,7 @@ def test_the_scalar_variances_are_the_papers_formulas(tmp_path):
 def test_bands_summed_inside_the_integral_equal_those_summed_after(noise, monkeypatch, tmp_path):
     flat = {"kind": "pcl", "bands": 7, "apodise": C2, "flat_in": "Dl"}
     other = {"kind": "pcl", "bands": [3, 9, 20, 31], "epsilon": 0.1, "spectra": ["TE", "BB"]}
-    table = campaign(16, noise, {"lmax": 47}, flat=flat, other=other)
+    table = ideal_campaign(16, noise, {"lmax": 47}, flat=flat, other=other)
     monkeypatch.setattr(quadrature, "_MOST_NODES", 20)
     with monkeypatch.context() as patch:
         patch.setattr(sphere_kernels, "by_3j", None)
@@ -74,7 +74,7 @@ def test_noise_alone_is_exact_in_every_model(splits, tmp_path):
     np.savetxt(tmp_path / "none.txt", np.c_[np.arange(20), np.full((20, 3), 1e-30)])
     spectra = {"file": tmp_path / "none.txt", "columns": ["ell", "TT", "EE", "BB"]}
     sky = {"spectra": spectra | {"form": "Cl", "units": "uK^2"}, "r": None}
-    table = campaign(
+    table = ideal_campaign(
         8, WHITE | {"splits": splits}, sky, flat=COUPLED, other=COUPLED | {"epsilon": 0}
     )
     results = predict(table, tmp_path / "out")
@@ -95,7 +95,7 @@ def test_scalar_is_found_good_for_ee_and_te_and_bad_for_noise_free_bb(tmp_path):
     check = {"model": "scalar", "ell": [50, 80], "tolerance": 0.07}
     checks = [check | {"spectra": spectra} for spectra in (["EE", "TE"], ["BB"])]
     flat = COUPLED | {"lmax": 80, "models": []}
-    table = campaign(64, None, PAPER, {"precision": "single"}, checks, flat=flat)
+    table = ideal_campaign(64, None, PAPER, {"precision": "single"}, checks, flat=flat)
     verdicts = run(table, tmp_path, 6000).verdicts
     assert [entry["verdict"] for entry in verdicts] == ["agrees", "disagrees"]
 
@@ -104,7 +104,7 @@ def test_scalar_is_found_good_for_ee_and_te_and_bad_for_noise_free_bb(tmp_path):
 def apodised(tmp_path_factory):
     noise = {"depth_t_uk_arcmin": 231.2, "depth_p_uk_arcmin": 163.5}
     flat = COUPLED | {"apodise": ITERATIVE}
-    table = campaign(32, noise, PAPER, {"precision": "single"}, flat=flat)
+    table = ideal_campaign(32, noise, PAPER, {"precision": "single"}, flat=flat)
     return predict(table, tmp_path_factory.mktemp("out"))["flat"]
 
 
@@ -129,7 +129,7 @@ def test_erratum_the_noisy_ee_bb_block(tmp_path):
     weight = (1 - np.cos(2 * hp.pix2ang(16, np.arange(3072))[0])) / 2
     hp.write_map(tmp_path / "smooth.fits", weight)
     level = {"sigma_p_uk": np.sqrt(noise / hp.nside2pixarea(16))}
-    table = campaign(16, level, sky, flat=COUPLED | {"lmax": 24})
+    table = ideal_campaign(16, level, sky, flat=COUPLED | {"lmax": 24})
     found = predict(table | {"mask": {"source": tmp_path / "smooth.fits"}}, tmp_path / "out")[
         "flat"
     ]
@@ -147,7 +147,7 @@ def test_erratum_the_noisy_ee_bb_block(tmp_path):
 
 def test_corrected_mends_a_model_and_is_judged_on_other_realisations(tmp_path):
     flat = {"kind": "pcl", "deconvolve": False, "models": ["scalar", "corrected"]}
-    found = run(campaign(16, None, flat=flat), tmp_path, 8000)["flat"]
+    found = run(ideal_campaign(16, None, flat=flat), tmp_path, 8000)["flat"]
     assert np.abs(found.sigma_ratio("scalar")[0] - 1).max() > 0.3
     ratio, error = found.sigma_ratio("corrected")
     # The calibration is at worst as uncertain as the judgement.
@@ -157,7 +157,7 @@ def test_corrected_mends_a_model_and_is_judged_on_other_realisations(tmp_path):
 
 def test_chi_squared_under_corrected_is_that_of_the_realisations_held_out(tmp_path):
     flat = {"kind": "pcl", "bands": 3, "models": ["exact", "corrected"]}
-    found = run(campaign(flat=flat), tmp_path, 1000)["flat"]
+    found = run(ideal_campaign(flat=flat), tmp_path, 1000)["flat"]
     residuals = (found.samples[1::2] - found.expected).reshape(500, 30)
     precision = np.linalg.inv(found.predicted["corrected"].reshape(30, 30))
     wanted = np.einsum("ni,ij,nj->n", residuals, precision, residuals)
@@ -167,7 +167,7 @@ def test_chi_squared_under_corrected_is_that_of_the_realisations_held_out(tmp_pa
 def test_rough_weights_and_a_faint_beam_are_warned_of(tmp_path):
     speckle = np.random.default_rng(0).uniform(size=3072) > 0.5
     hp.write_map(tmp_path / "speckle.fits", speckle.astype(float))
-    table = campaign(16, sky={"beam_fwhm_arcmin": 900}) | {
+    table = ideal_campaign(16, sky={"beam_fwhm_arcmin": 900}) | {
         "mask": {"source": tmp_path / "speckle.fits"}
     }
     warnings = "\n".join(predict(table, tmp_path / "out").provenance["warnings"])

@@ -10,8 +10,8 @@ from campaigns import (
     assert_matches_simulations,
     assert_within_chance,
     built,
-    campaign,
     dense_noise,
+    ideal_campaign,
     model_of,
     predict,
     run,
@@ -24,7 +24,7 @@ COUPLED = {"kind": "pcl", "deconvolve": False, "models": ["exact"]}
     ("noise", "splits"), [*((name, 1) for name in NOISES), ("white", 2), ("knee", 3)]
 )
 def test_every_block_equals_brute_force(noise, splits, tmp_path):
-    table = campaign(
+    table = ideal_campaign(
         noise=NOISES[noise] | {"splits": splits},
         sky={"lmax": 20},
         flat=COUPLED | {"apodise": C2, "lmax": 13},
@@ -56,7 +56,7 @@ def test_it_matches_simulations_with_each_kind_of_noise(noise, tmp_path):
     flat = {"kind": "pcl", "epsilon": 0.2, "bands": 2, "models": ["exact"]}
     low = {"kind": "qml", "compress_lmax": 10, "bands": 2}
     check = {"estimator": "flat", "model": "scalar", "tolerance": 0.05}
-    table = campaign(
+    table = ideal_campaign(
         8, NOISES[noise], run={"precision": "single"}, checks=[check], flat=flat, low=low
     )
     results = run(table, tmp_path, 12000)
@@ -73,7 +73,9 @@ def test_it_matches_simulations_with_each_kind_of_noise(noise, tmp_path):
 
 
 def test_the_covariance_with_the_input_spectra_matches_simulations(tmp_path):
-    table = campaign(8, WHITE, flat=COUPLED | {"bands": 5}, truth={"kind": "input", "bands": 5})
+    table = ideal_campaign(
+        8, WHITE, flat=COUPLED | {"bands": 5}, truth={"kind": "input", "bands": 5}
+    )
     results = run(table, tmp_path, 8000)
     measured, predicted = (results.cross_covariance("flat", "truth", m) for m in (None, "exact"))
     scale = np.multiply.outer(results["flat"].sigma(), results["truth"].sigma())

@@ -46,7 +46,7 @@ def assert_honest(true, stated):
 def test_probes_of_each_multipole_state_their_own_error(mask, bands):
     keys = {"deconvolve": False, "bands": bands}
     probed = mcsim.pcl(observation(mask), probes=8, **keys)
-    true, stated = errors_of(probed, mcsim.pcl(observation(mask), **keys))
+    true, stated = errors_of(probed, mcsim.pcl(observation(mask), exact_accuracy=0, **keys))
     assert_honest(true, stated)
     assert np.sqrt(np.mean(true**2) / np.mean(stated**2)) > 0.3
     assert np.array_equal(probed.covariance("exact").model_error, stated.max(axis=1))
@@ -64,7 +64,7 @@ def test_probes_of_each_multipole_state_their_own_error(mask, bands):
 )
 def test_an_accuracy_is_met_and_truly_so(mask, splits, build, keys):
     sky = observation(mask, splits)
-    probed, whole = build(sky, exact_accuracy=0.01, **keys), build(sky, **keys)
+    probed, whole = build(sky, exact_accuracy=0.01, **keys), build(sky, exact_accuracy=0, **keys)
     true, stated = errors_of(probed, whole)
     assert 0.002 < stated.max() <= 0.01
     assert_honest(true, stated)

@@ -18,7 +18,7 @@ def case():
     import two_channels
 
     flat = {"kind": "pcl", "bands": WIDTH, "epsilon": 0.2, "models": ["narrow_kernel"]}
-    return two_channels.campaign(NSIDE, 2, flat=flat | {"remove_dipole": False})
+    return two_channels.campaign(NSIDE, 2, flat=flat)
 
 
 def write_inputs():

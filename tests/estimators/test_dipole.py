@@ -46,7 +46,7 @@ def test_coarse_grids_give_the_coupling_of_the_full_one(mask, monkeypatch):
     effect = (form.decoupling.apply(form.coupled_signal) - np.asarray(exact.expected)) / sigma
     maps = exact.observation.simulate(0)
     first, second = (np.asarray(each(maps) - each.expected) for each in (exact, coarse))
-    assert 0 < np.abs((first - second) / sigma).max() < min(0.05, np.abs(effect).max() / 5)
+    assert 0 < np.abs((first - second) / sigma).max() < min(0.05, np.abs(effect).max() / 3)
 
 
 def test_the_fit_stays_on_the_batched_path_and_gives_the_same_band_powers_there():

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from campaigns import assert_matches_simulations, campaign, predict, run
+from campaigns import assert_matches_simulations, ideal_campaign, predict, run
 
 import mcsim
 
@@ -12,8 +12,9 @@ INPUTS = {
 }
 HYBRID = {"kind": "hybrid", "inputs": list(INPUTS)}
 HYBRIDS = {
-    "overwrite": HYBRID,
-    "fixed": HYBRID | {"transition_ell": 6},
+    "default": HYBRID,
+    "overwrite": HYBRID | {"join": "overwrite"},
+    "fixed": HYBRID | {"join": "overwrite", "transition_ell": 6},
     "covariance": HYBRID | {"join": "covariance"},
     "all_spectra": HYBRID | {"join": "covariance", "combine": "all_spectra"},
     "pcl_only": HYBRID | {"inputs": ["flat", "weighted"]},
@@ -23,7 +24,7 @@ HYBRIDS = {
 
 @pytest.fixture(scope="module")
 def results(tmp_path_factory):
-    table = campaign(16, NOISE, run={"precision": "single"}, **INPUTS, **HYBRIDS)
+    table = ideal_campaign(16, NOISE, run={"precision": "single"}, **INPUTS, **HYBRIDS)
     return run(table, tmp_path_factory.mktemp("out"), 6000)
 
 
@@ -35,7 +36,7 @@ def test_it_is_unbiased_and_its_errors_hold_across_the_join(results, name):
     assert np.abs(bias / results[name].sigma()).max() < (1e-6 if name == "pcl_only" else 0.1)
 
 
-@pytest.mark.parametrize("name", ["overwrite", "covariance", "all_spectra"])
+@pytest.mark.parametrize("name", ["default", "overwrite", "covariance", "all_spectra"])
 def test_it_is_never_worse_than_its_best_input_and_beats_each_somewhere(results, name):
     variance = results[name].variance("exact")
     for other in INPUTS:
@@ -50,6 +51,16 @@ def test_overwriting_copies_qml_up_to_the_transition(results):
     assert np.array_equal(fixed[..., :5], low[..., :5])
     assert np.array_equal(fixed[..., 5:], results["pcl_only"].samples[..., 5:])
     assert 2 <= results["overwrite"].chosen["transition_ell"] <= 10
+
+
+def test_a_lossy_qml_does_not_replace_a_better_input():
+    observation = mcsim.Observation(nside=8, noise=mcsim.Noise(sigma_p_uk=0.01))
+    keys = {"spectra": ["TT"]}
+    lossy = mcsim.qml(observation, mask="galactic", lmax=7, **keys)  # it sees less of the sky
+    flat = mcsim.pcl(observation, **keys)
+    overwritten = mcsim.hybrid([lossy, flat], join="overwrite")
+    assert overwritten.sigma()["TT"][0] > 1.05 * flat.sigma()["TT"][0]
+    np.testing.assert_allclose(mcsim.hybrid([lossy, flat]).sigma(), flat.sigma())
 
 
 def test_the_weights_solve_the_normal_equations(results):
@@ -78,5 +89,5 @@ def test_the_weights_solve_the_normal_equations(results):
 )
 def test_inputs_that_cannot_be_combined_are_refused_before_any_work(change, message, tmp_path):
     with pytest.raises(mcsim.InputError, match=message):
-        predict(campaign(16, **INPUTS | {"best": HYBRID} | change), tmp_path / "out")
+        predict(ideal_campaign(16, **INPUTS | {"best": HYBRID} | change), tmp_path / "out")
     assert not (tmp_path / "out").exists()

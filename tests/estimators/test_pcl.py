@@ -16,14 +16,16 @@ def dense_pcl(sky, weight, lmax, remove_dipole=False):
     if remove_dipole:
         pixels = len(weight)
         templates = np.c_[np.ones(pixels), np.transpose(hp.pix2vec(sky.nside, range(pixels)))]
-        templates *= (sky.mask > 0)[:, None]
-        matrix[:, :pixels] -= matrix[:, :pixels] @ templates @ np.linalg.pinv(templates)
+        duals = templates.T * (sky.mask > 0 if remove_dipole == "unweighted" else weight)
+        matrix[:, :pixels] -= (
+            matrix[:, :pixels] @ templates @ np.linalg.solve(duals @ templates, duals)
+        )
     coupling = brute_force.coupling(matrix, sky.nside, sky.lmax) * sky.spectrum_transfer
     return matrix, coupling, brute_force.mean_spectra(matrix @ dense_noise(sky) @ matrix.T)
 
 
 @pytest.mark.parametrize("noise", NOISES)
-@pytest.mark.parametrize(("remove_dipole", "width"), [(False, 3), (True, 3), (True, 5)])
+@pytest.mark.parametrize(("remove_dipole", "width"), [(False, 3), (True, 3), ("unweighted", 5)])
 def test_windows_bias_and_estimates_equal_brute_force(noise, remove_dipole, width, tmp_path):
     settings = {"kind": "pcl", "epsilon": 0.2, "bands": width, "flat_in": "Dl", "lmax": 16}
     settings |= {"remove_dipole": remove_dipole, "models": []}
@@ -52,15 +54,27 @@ def test_windows_bias_and_estimates_equal_brute_force(noise, remove_dipole, widt
 def test_coupled_spectra_keep_the_beam_and_lose_the_noise(tmp_path):
     table = campaign(flat={"kind": "pcl", "deconvolve": False, "apodise": C2, "models": []})
     sky = model_of(table)
-    _, coupling, bias = dense_pcl(sky, built(table, "flat").pixel_weights[""], 16)
+    _, coupling, bias = dense_pcl(
+        sky, built(table, "flat").pixel_weights[""], 16, remove_dipole=True
+    )
     found = predict(table, tmp_path)["flat"]
     wanted = np.tensordot(coupling, sky.theory)
     np.testing.assert_allclose(found.expected[:4], wanted[:4, 2:], rtol=1e-8)
     np.testing.assert_allclose(found.noise_bias[:3], bias[:3, 2:], rtol=1e-8)
 
 
+def test_the_exact_covariance_allows_for_the_fit_of_the_dipole(tmp_path):
+    table = campaign(4, flat={"kind": "pcl", "deconvolve": False, "epsilon": 0.2})
+    sky = model_of(table)
+    matrix, _, _ = dense_pcl(sky, sky.mask * sky.hits / (1 + 0.2 * sky.hits), 8, True)
+    total = brute_force.signal_covariance(sky.signal, 4) + dense_noise(sky)
+    wanted = brute_force.spectra_covariance(matrix @ total @ matrix.T)[:, 2:, :, 2:]
+    found = predict(table, tmp_path)["flat"].predicted["exact"]
+    assert brute_force.covariance_error(found, wanted) < 1e-8
+
+
 def test_a_depth_in_uk_arcmin_gives_the_white_level(tmp_path):
-    coupled = {"kind": "pcl", "deconvolve": False, "models": []}
+    coupled = {"kind": "pcl", "deconvolve": False, "remove_dipole": False, "models": []}
     table = campaign(64, noise={"depth_t_uk_arcmin": 10}, flat=coupled)
     del table["mask"]
     results = predict(table, tmp_path)
@@ -87,7 +101,9 @@ def test_single_precision_suffices_where_b_is_tiny_beside_e(tmp_path):
 
 
 def test_the_input_estimator_gives_the_spectra_of_the_sky_itself(tmp_path):
-    table = campaign(16, noise=None, sky={"lmax": 20}, truth={"kind": "input"})
+    table = campaign(
+        16, noise=None, sky={"lmax": 20, "pixel_window": False}, truth={"kind": "input"}
+    )
     maps = mcsim.simulate(table, 7, quiet=True)[0]
     results = run(table, tmp_path)
     wanted = hp.anafast(maps, lmax=20, iter=8)[[0, 1, 2, 3, 5, 4]] / results.sky.transfer[0] ** 2

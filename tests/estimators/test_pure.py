@@ -9,8 +9,8 @@ from campaigns import (
     WHITE,
     assert_matches_simulations,
     built,
-    campaign,
     dense_noise,
+    ideal_campaign,
     model_of,
     predict,
     run,
@@ -30,7 +30,7 @@ def with_band_cut(table, folder):
 
 @pytest.mark.parametrize("noise", NOISES)
 def test_coupling_bias_and_covariance_equal_brute_force(noise, tmp_path):
-    table = campaign(8, NOISES[noise], pure=PURE | {"deconvolve": False, "lmax": 14})
+    table = ideal_campaign(8, NOISES[noise], pure=PURE | {"deconvolve": False, "lmax": 14})
     table = with_band_cut(table, tmp_path)
     sky, filter = model_of(table), built(table, "pure").form.filters[""]
     units = np.eye(2304).reshape(3, 768, -1, 16)
@@ -50,7 +50,7 @@ def test_coupling_bias_and_covariance_equal_brute_force(noise, tmp_path):
 def test_e_modes_stay_out_of_b(tmp_path):
     plain = {"kind": "pcl", "apodise": {"method": "C2", "radius_deg": 15}, "models": []}
     sky = {"spectra": "efstathiou2006", "r": 0.0}
-    table = campaign(
+    table = ideal_campaign(
         64, None, sky, {"precision": "single"}, plain=plain, pure=plain | {"purify_b": True}
     )
     results = run(table, tmp_path, 128)
@@ -59,14 +59,14 @@ def test_e_modes_stay_out_of_b(tmp_path):
 
 
 def test_with_b_modes_it_matches_simulations(tmp_path):
-    table = with_band_cut(campaign(8, WHITE, pure=PURE | {"bands": 4}), tmp_path)
+    table = with_band_cut(ideal_campaign(8, WHITE, pure=PURE | {"bands": 4}), tmp_path)
     assert_matches_simulations(run(table, tmp_path / "out", 6000)["pure"])
 
 
 @pytest.mark.parametrize("apodise", [None, {"method": "iterative"}])
 def test_a_weight_with_a_step_is_refused_with_the_cure(apodise, tmp_path):
     with pytest.raises(mcsim.InputError, match=r'falls smoothly to zero.*method = "C2"'):
-        predict(campaign(32, pure=PURE | {"apodise": apodise}), tmp_path)
+        predict(ideal_campaign(32, pure=PURE | {"apodise": apodise}), tmp_path)
 
 
 @pytest.mark.parametrize("nside", [32, 64])

@@ -6,8 +6,8 @@ from campaigns import (
     NOISES,
     WHITE,
     assert_matches_simulations,
-    campaign,
     dense_noise,
+    ideal_campaign,
     model_of,
     predict,
     run,
@@ -51,10 +51,12 @@ def literal_qml(sky, compression, reshape):
     ],
 )
 def test_estimates_and_covariance_equal_brute_force(noise, reshape, lmax, cut, tmp_path):
-    mask = model_of(campaign(4)).mask.copy()
+    mask = model_of(ideal_campaign(4)).mask.copy()
     mask[np.random.default_rng(0).permutation(np.flatnonzero(mask))[:cut]] = 0
     hp.write_map(tmp_path / "mask.fits", mask)
-    table = campaign(4, NOISES[noise], sky={"lmax": lmax}, low={"kind": "qml", "reshape": reshape})
+    table = ideal_campaign(
+        4, NOISES[noise], sky={"lmax": lmax}, low={"kind": "qml", "reshape": reshape}
+    )
     table["mask"] = {"source": tmp_path / "mask.fits"}
     sky = model_of(table)
     kept = np.eye(576)[np.tile(mask > 0, 3)]
@@ -75,7 +77,7 @@ def test_estimates_and_covariance_equal_brute_force(noise, reshape, lmax, cut, t
 
 
 def test_the_rescaled_form_equals_brute_force(tmp_path):
-    table = campaign(4, sky={"beam_fwhm_arcmin": 0}, low={"kind": "qml", "deconvolve": False})
+    table = ideal_campaign(4, sky={"beam_fwhm_arcmin": 0}, low={"kind": "qml", "deconvolve": False})
     sky = model_of(table)
     _, fisher, _, _ = literal_qml(sky, np.eye(576)[np.tile(sky.mask > 0, 3)], True)
     fisher = fisher.reshape(6, 7, 6, 7)
@@ -86,7 +88,7 @@ def test_the_rescaled_form_equals_brute_force(tmp_path):
 @pytest.mark.parametrize("noise", NOISES)
 def test_harmonic_compression_equals_brute_force(noise, tmp_path):
     low = {"kind": "qml", "compress_lmax": 6}
-    table = campaign(8, NOISES[noise], sky={"lmax": 6}, low=low)
+    table = ideal_campaign(8, NOISES[noise], sky={"lmax": 6}, low=low)
     sky = model_of(table)
     compression = brute_force.pseudo_filter(sky.mask * sky.hits, 6)
     y = compression @ brute_force.synthesis_matrix(8, 6)
@@ -112,7 +114,7 @@ COMPRESSIONS = {
 
 def test_compression_costs_little_in_sigma_and_matches_simulations(tmp_path):
     noise = {"hits": "planck", "depth_t_uk_arcmin": 14, "depth_p_uk_arcmin": 20}
-    table = campaign(16, noise, whole={"kind": "qml", "lmax": 12}, **COMPRESSIONS)
+    table = ideal_campaign(16, noise, whole={"kind": "qml", "lmax": 12}, **COMPRESSIONS)
     results = run(table, tmp_path, 4000)
     for name in results:
         assert_matches_simulations(results[name])
@@ -124,7 +126,7 @@ def test_compression_costs_little_in_sigma_and_matches_simulations(tmp_path):
 
 @pytest.mark.parametrize("settings", [{"kind": "qml"}, *COMPRESSIONS.values(), {"kind": "pcl"}])
 def test_no_masked_pixel_is_read(settings, tmp_path):
-    table = campaign(
+    table = ideal_campaign(
         8,
         low=settings
         | {"models": []}
@@ -145,7 +147,7 @@ def test_no_masked_pixel_is_read(settings, tmp_path):
 def test_it_copes_with_no_noise_and_no_b_modes(precision, reshape, tmp_path):
     sky = {"spectra": "efstathiou2006", "r": 0.0, "lmax": 20}
     low = {"kind": "qml", "reshape": reshape}
-    table = campaign(8, None, sky, {"precision": precision}, low=low, flat={"kind": "pcl"})
+    table = ideal_campaign(8, None, sky, {"precision": precision}, low=low, flat={"kind": "pcl"})
     results = run(table, tmp_path, 4000)
     assert_matches_simulations(results["low"])
     assert results["low"].chosen["noise_floor_p_uk"] > 0
@@ -153,7 +155,7 @@ def test_it_copes_with_no_noise_and_no_b_modes(precision, reshape, tmp_path):
 
 
 def test_the_full_sky_without_noise_has_cosmic_variance(tmp_path):
-    table = campaign(8, None, {"lmax": 12}, low={"kind": "qml"}, truth={"kind": "input"})
+    table = ideal_campaign(8, None, {"lmax": 12}, low={"kind": "qml"}, truth={"kind": "input"})
     del table["mask"]
     results = run(table, tmp_path)
     np.testing.assert_allclose(results["low"].sigma("exact"), results["truth"].sigma("exact"), 1e-6)
@@ -165,7 +167,7 @@ def test_the_full_sky_without_noise_has_cosmic_variance(tmp_path):
     "settings", [{"kind": "qml"}, {"kind": "qml", "compress_lmax": 12}, {"kind": "pcl"}]
 )
 def test_a_monopole_and_dipole_are_fitted_out(settings, tmp_path):
-    table = campaign(8, flat=settings | {"remove_dipole": True, "bands": 2})
+    table = ideal_campaign(8, flat=settings | {"remove_dipole": True, "bands": 2})
     results = run(table, tmp_path / "run", 3000)
     assert_matches_simulations(
         run(table, tmp_path / "run", 3000, **{"estimators.flat.models": ["exact"]})["flat"]
@@ -178,6 +180,6 @@ def test_a_monopole_and_dipole_are_fitted_out(settings, tmp_path):
 
 def test_splits_and_bands_match_simulations(tmp_path):
     low = {"kind": "qml", "bands": [2, 4, 8, 13], "flat_in": "Dl", "reshape": False}
-    found = run(campaign(8, WHITE | {"splits": 2}, low=low), tmp_path, 6000)["low"]
+    found = run(ideal_campaign(8, WHITE | {"splits": 2}, low=low), tmp_path, 6000)["low"]
     assert not found.noise_bias.any()
     assert_matches_simulations(found)

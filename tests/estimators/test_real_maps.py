@@ -111,7 +111,8 @@ def test_the_one_sky_of_a_fine_grid_withholds_all_that_is_biased(beam_in_pixels,
         return mcsim.pcl(observation, bands=4, apodise=TAPER)
 
     many = prediction(flat())
-    monkeypatch.setattr(real_sky.RealSky, "batch_width", 1)
+    for module in (real_sky, aliasing):
+        monkeypatch.setattr(module, "LAST_NSIDE_OF_MANY_SKIES", 16)
     bound = flat().withheld
     assert bound[(np.abs(many.shift) > 0.45) | (many.growth > 0.1)].all()
     assert bound.sum() < many.withheld.sum() + bound.size / 5
@@ -126,8 +127,8 @@ def test_tables_are_used_beyond_the_band_limit_and_continued_where_they_end():
     short = sky_of(spectra=2 * planck[:4, :17], beam=beam[0, :17])
     np.testing.assert_allclose(short[0], 2 * planck, rtol=1e-10)
     np.testing.assert_allclose(short[1], beam, rtol=1e-10)
-    ending = planck[:4] * (np.arange(65) <= 20)
-    assert np.array_equal(sky_of(spectra=ending)[0][:4], ending)
+    rising = planck[:4] * np.where(np.arange(65) > 20, 1.5, 1)
+    assert np.array_equal(sky_of(spectra=rising)[0][:4], rising)
 
 
 def test_channels_splits_filters_and_null_tests_are_predicted_too():
@@ -137,6 +138,9 @@ def test_channels_splits_filters_and_null_tests_are_predicted_too():
         null={"kind": "pcl", "bands": 5, "difference": [[0, 1]]},
     )
     table["sky"] |= {"pixel_window": True}
+    table["channels"]["hi"]["beam_fwhm_arcmin"] = 0
+    table["channels"]["hi"]["noise"] |= {"sigma_t_uk": 1, "sigma_p_uk": 0.01}
+    table["run"]["precision"] = "single"
     table["filter"] = {"m_cut": 1}
     built = mcsim.build(table)
     finer = mcsim.build(table, overrides={"sky.simulate_nside": 32, "estimators.null": None})
@@ -151,4 +155,4 @@ def test_channels_splits_filters_and_null_tests_are_predicted_too():
 
 
 def test_the_window_of_a_finer_grid_follows_from_scaling():
-    np.testing.assert_allclose(window_of_parts(8, 4, 64), pixel_window(32, 64), atol=1e-3)
+    np.testing.assert_allclose(window_of_parts(16, 4, 64), pixel_window(64, 64), atol=1e-3)

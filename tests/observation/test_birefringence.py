@@ -7,14 +7,18 @@ from campaigns import (
     WHITE,
     assert_matches_simulations,
     built,
-    campaign,
     dense_noise,
+    ideal_campaign,
     model_of,
     predict,
     run,
 )
 
 import mcsim
+
+
+def named(spectra):
+    return dict(zip(["TT", "EE", "BB", "TE", "TB", "EB"], spectra, strict=True))
 
 
 def rotated(lmax, angle_deg=20.0):
@@ -27,7 +31,9 @@ def rotated(lmax, angle_deg=20.0):
 
 
 def birefringent(nside, noise=WHITE, **estimators):
-    return campaign(nside, noise, {"spectra": rotated(2 * nside), "r": None}, **estimators)
+    return ideal_campaign(
+        nside, noise, {"spectra": named(rotated(2 * nside)), "r": None}, **estimators
+    )
 
 
 def test_every_estimator_finds_them_and_its_exact_covariance_holds(tmp_path):
@@ -77,9 +83,9 @@ def test_the_approximate_models_follow_the_blocks_that_they_bring(tmp_path):
     flat["models"] = ["scalar", "narrow_kernel", "exact"]
     tt, ee, bb, te, tb, eb = 1.0, 1.0, 0.6, 0.3, 0.4, 0.5
     spectra = np.outer([tt, ee, bb, te, tb, eb], np.ones(48))
-    sky = {"spectra": spectra, "r": None, "beam_fwhm_arcmin": 0, "lmax": 47}
+    sky = {"spectra": named(spectra), "r": None, "beam_fwhm_arcmin": 0, "lmax": 47}
     z = np.linspace(-1, 1, 3072)
-    table = campaign(16, None, sky, flat=flat) | {"mask": {"source": 1 - z**2}}
+    table = ideal_campaign(16, None, sky, flat=flat) | {"mask": {"source": 1 - z**2}}
     found = predict(table, tmp_path)["flat"]
     exact = found.predicted["exact"][:, 12:, :, 12:]
     assert np.abs(found.correlation("EE", "EB", "exact").diagonal()[12:]).min() > 0.5
@@ -95,4 +101,4 @@ def test_the_approximate_models_follow_the_blocks_that_they_bring(tmp_path):
 )
 def test_spectra_that_no_sky_can_have_are_refused(correlations, message):
     with pytest.raises(mcsim.InputError, match=message):
-        mcsim.Observation(nside=4, spectra=np.outer([1, 1, 1, *correlations], np.ones(9)))
+        mcsim.Observation(nside=4, spectra=named(np.outer([1, 1, 1, *correlations], np.ones(9))))

@@ -6,7 +6,7 @@ from dataclasses import replace
 import brute_force
 import numpy as np
 import pytest
-from campaigns import WHITE, built, campaign, dense_noise
+from campaigns import WHITE, built, dense_noise, ideal_campaign
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -38,7 +38,7 @@ def test_the_spectra_are_the_weighted_sum_over_all_pairs(maps, seed):
 )
 def test_the_exact_covariance_is_wicks_sum_over_four_maps(first, second):
     flat = {"kind": "pcl", "deconvolve": False, "lmax": 6}
-    form = built(campaign(4, WHITE | {"splits": 3}, flat=flat), "flat").form
+    form = built(ideal_campaign(4, WHITE | {"splits": 3}, flat=flat), "flat").form
     pair = Pair(*(replace(form, map_pairs=WEIGHTS[name]) for name in (first, second)))
     found = MODELS["exact"](pair, SetupCache()).matrix.dense()
 
