@@ -285,6 +285,10 @@ def consistency(estimator: EstimatorResult) -> Answer:
         f"χ² is {test['chi_squared']:.1f} for {test['freedom']:,} band powers of "
         f"“{estimator.name}”, with a probability to exceed of {probability:.2g}{basis}."
     )
+    if test["model"] == MEASURED:
+        text += (
+            " The noise of a measured covariance raises χ², and the probability allows for that."
+        )
     if test["model"] in estimator.advice.faults and "simulations" not in test:
         return Answer(question, "Not decided", f"{text} But its covariance is refuted.")
     if probability < _IMPROBABLE and test["model"] in MODELS.keys() - {EXACT} and not count:
