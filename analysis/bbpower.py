@@ -83,9 +83,7 @@ def main(out: str, clone: str, python: str) -> None:
     (estimator,) = results.values()
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        estimator.write_sacc(
-            folder / "bands.fits", "exact", layout="bbpower", subtract_leakage=True
-        )
+        estimator.write_sacc(folder / "bands.fits", "exact", layout="bbpower")
         # JSON is YAML too.
         (folder / "config.yml").write_text(json.dumps(configuration(results, folder)))
         # With -P, the script's own folder, which has a types.py, is not searched for modules.

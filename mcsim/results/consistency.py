@@ -84,10 +84,8 @@ def _test(
         exceed = exceeding.by_hotelling(test["chi_squared"], len(entries), variance, count)
     elif drawn is not None:
         residuals = (drawn - observed.expected).reshape(len(drawn), -1)[:, entries]
-        exceed, test["drawn"] = (
-            exceeding.by_rank(value, whitener.chi_squared(residuals)),
-            len(drawn),
-        )
+        exceed = exceeding.by_rank(value, whitener.chi_squared(residuals))
+        test["drawn"] = len(drawn)
     else:
         # The noise that probes leave in a covariance raises the mean of chi².
         mean = len(entries) + observed.own_error(model).chi_squared_bias[entries].sum()

@@ -19,6 +19,7 @@ from mcsim.io.outputs import protect_inputs
 from mcsim.results import display, migration, parameter_fits, sky
 from mcsim.results.advice import Advice, advise
 from mcsim.results.leakage import Leakage
+from mcsim.results.stored import NO_WINDOWS
 from mcsim.results.tested import TestedResult
 from mcsim.results.withheld import bands_in_words
 from mcsim.sphere.labels import named
@@ -229,9 +230,13 @@ class EstimatorResult(TestedResult):
         found, scaling = self._with_unbiased_inverse(found, model)
         self._whitener(found.kept_covariance, model)
         labels = self._labels(model) | scaling
+        if not self.has_windows:
+            labels["windows"] = "plain means over the bands, as the estimator's code states none"
         labels["leakage"] = f"{'subtracted' if subtract_leakage else 'left in'}, {leaked.words}"
         found = leaked.taken_from(found) if subtract_leakage else found
         sacc_files.write_sacc(os.fspath(path), found, layout, labels)
+        if not self.has_windows:
+            warnings.warn(f"{self.name!r}: {NO_WINDOWS}", UserWarning, stacklevel=2)
         if scaling:
             warnings.warn(f"the covariance is {scaling['scaling']}", UserWarning, stacklevel=2)
         if leaked.warning and not subtract_leakage:

@@ -130,7 +130,7 @@ def judged(
     ):
         skies = {name: drawn[name] for name in observed}
     count = min(map(len, skies.values()))
-    tests, simulated, variances = [], [], []
+    tests, simulated, tested = [], [], []
     for name, spectra in observed.items():
         estimator = estimators[name]
         for spectrum, values in spectra.items():
@@ -141,8 +141,7 @@ def judged(
                 test = {"estimator": name, "spectrum": spectrum, "model": model}
                 tests.append(test | {"freedom": len(bands), "chi_squared": float(own)})
                 simulated.append(others)
-                entries = estimator.entries([spectrum], bands)
-                variances.append(variance_by_modes(estimator, entries))
+                tested.append((estimator, estimator.entries([spectrum], bands)))
     if not tests:
         return NullTests("undecided", 1.0, false_alarm_rate, count, [])
     values, freedom = (
@@ -151,7 +150,8 @@ def judged(
     if count:
         each, whole = null_tests.ranked(values, np.transpose(simulated), freedom)
     else:
-        each, whole = null_tests.modelled(values, freedom, np.array(variances))
+        variances = np.array([variance_by_modes(*band_powers) for band_powers in tested])
+        each, whole = null_tests.modelled(values, freedom, variances)
     return NullTests(
         null_tests.verdict(whole, 1 / (count + 1) if count else 0, false_alarm_rate),
         whole,

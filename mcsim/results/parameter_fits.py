@@ -25,7 +25,8 @@ from mcsim.sphere.labels import BB, TEB, Spectrum, named
 
 PIXEL = "pixel"
 _FEW_MODES = 200  # a band power of so many has a skewness of 0.2
-_MOST_BIAS = 0.08  # in sigma, that the default likelihood may be predicted to give
+# The bias of "hl" that correlated bands give, in sigma: a default fit takes it out between these.
+_SLIGHT_BIAS, _MOST_BIAS = 0.07, 0.2
 
 
 def sky_model(file: h5py.File, settings: Mapping[str, Any]) -> SkyModel:
@@ -138,10 +139,15 @@ class BandFit:
         if (whitener := Whitener.of(matrix[np.ix_(kept, kept)])) is None:
             raise InputError("the covariance of these band powers has no inverse")
         mean, fiducial = chosen.mean(model), chosen.fiducial(matrix)
-        deviations = LIKELIHOODS[likelihood](fiducial)
+        deviations, offset = LIKELIHOODS[likelihood](fiducial), np.zeros(len(used))
+        if likelihood == "hl" and "likelihood" not in settings["fit"]:
+            size, change = _bias_of_hl(chosen, model)
+            offset = change if size > _SLIGHT_BIAS else offset
         fitter = Fitter(
             model,
-            lambda data, points: whitener.whiten(deviations(data, mean(points))[:, kept]),
+            lambda data, points: whitener.whiten(
+                (deviations(data, mean(points)) - offset)[:, kept]
+            ),
             fiducial.expected.ravel(),
         )
         return cls(fitter, used, fitter.sigma)
@@ -153,9 +159,9 @@ class BandFit:
 def band_likelihoods(file: h5py.File, settings: Mapping[str, Any], name: str) -> list[str]:
     """Return the likelihoods that [fit] names for band powers, or else this estimator's default.
 
-    That is "hl" for QML if a fitted band has few modes, and if its band powers are as near to
-    Wishart's distribution as "hl" needs to be unbiased. Those of PCL on a sharp mask are not, nor
-    are cross-spectra of splits or of channels.
+    That is "hl" for QML if a fitted band has few modes, and if its band powers are near enough to
+    the Wishart distribution that "hl" assumes. Those of PCL on a sharp mask are not, nor are
+    cross-spectra of splits or of channels, nor bands that are strongly correlated.
     """
     if stated := settings["fit"].get("likelihood"):
         return [likelihood for likelihood in stated if likelihood != PIXEL]
@@ -166,25 +172,27 @@ def band_likelihoods(file: h5py.File, settings: Mapping[str, Any], name: str) ->
     has_few_modes = (band_modes(group)[chosen.bands] < _FEW_MODES).any()
     if group.attrs["kind"] == "qml" and has_few_modes and is_of_one_map:
         with suppress(InputError):
-            if _bias_of_hl(chosen, sky_model(file, settings)) <= _MOST_BIAS:
+            if _bias_of_hl(chosen, sky_model(file, settings))[0] <= _MOST_BIAS:
                 return ["hl"]
     return ["gaussian"]
 
 
-def _bias_of_hl(chosen: _Chosen, sky: SkyModel) -> float:
-    """The largest bias of a parameter, in sigma; infinite if no exact covariance can tell."""
-    if EXACT not in chosen.group["predicted"]:
-        return np.inf
-    covariance = chosen.covariance(chosen.group["predicted"][EXACT][()])
+def _bias_of_hl(chosen: _Chosen, sky: SkyModel) -> tuple[float, Array]:
+    """The largest bias of a parameter in sigma, and the change of band powers that would give all.
+
+    Raises InputError if there is no exact covariance with an inverse to predict them from.
+    """
+    exact = chosen.group["predicted"].get(EXACT)
+    covariance = np.zeros((1, 1)) if exact is None else chosen.covariance(exact[()])
     if (whitener := Whitener.of(covariance)) is None:
-        return np.inf
+        raise InputError("it has no exact covariance with an inverse")
     steps = first_steps(sky)
     centre, *moved = chosen.mean(sky)(np.vstack([sky.truth, sky.truth + np.diag(steps)]))
     slopes = (moved - centre) / steps[:, None]
     weights = whitener.solve(slopes.T).T
     errors = covariance_from(weights @ slopes.T, sky.names)
     shifts = errors @ hamimeche_lewis.mean_score(chosen.fiducial(covariance), slopes, weights)
-    return float(np.abs(shifts / np.sqrt(errors.diagonal())).max())
+    return float(np.abs(shifts / np.sqrt(errors.diagonal())).max()), shifts @ slopes
 
 
 def band_modes(group: h5py.Group) -> Array:

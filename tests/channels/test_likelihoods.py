@@ -58,6 +58,7 @@ def chi_squared_of_mflike(path, results, monkeypatch):
     ones = [f"{kind}_{name}" for kind in ("cal", "calT", "calE") for name in channels]
     nuisance = dict.fromkeys(ones, 1.0) | {f"alpha_{name}": 0.0 for name in channels}
     zero = dict.fromkeys(wanted, 0 * to_dl)
+    mflike.BandpowerForeground(likelihood.get_fg_requirements())  # one channel has a bandpass
     assert likelihood.data_vec.size == results["even"].expected.size
     return -2 * (likelihood.loglike(zero, totals, **nuisance) - likelihood.logp_const)
 
@@ -66,14 +67,14 @@ def test_mflike_has_the_same_chi_squared_once_the_leakage_is_subtracted(
     observed, tmp_path, capsys, monkeypatch
 ):
     export = ["export", str(observed.path), "--estimator", "even", "--layout", "mflike", "--sacc"]
-    assert main([*export, str(tmp_path / "clean.fits"), "--subtract-leakage"]) == 0
+    assert main([*export, str(tmp_path / "clean.fits")]) == 0
     assert "leakage" not in capsys.readouterr().err
     own = observed["even"].consistency[-1]["chi_squared"]
     assert chi_squared_of_mflike(tmp_path / "clean.fits", observed, monkeypatch) == pytest.approx(
         own, rel=1e-8
     )
 
-    assert main([*export, str(tmp_path / "leaky.fits")]) == 0
+    assert main([*export, str(tmp_path / "leaky.fits"), "--no-subtract-leakage"]) == 0
     assert "sigma (BB in EE:" in capsys.readouterr().err
     assert abs(chi_squared_of_mflike(tmp_path / "leaky.fits", observed, monkeypatch) - own) > 0.01
 
@@ -81,15 +82,18 @@ def test_mflike_has_the_same_chi_squared_once_the_leakage_is_subtracted(
 def test_the_bbpower_layout_has_e_and_b_with_windows_on_cl(observed, tmp_path):
     flat, theory = observed["flat"], observed.sky.theory
     with pytest.warns(UserWarning, match=r"misses leakage of up to .* \(EE in BB:hi:hi") as caught:
-        flat.write_sacc(tmp_path / "leaky.fits", layout="bbpower")
-    flat.write_sacc(tmp_path / "clean.fits", layout="bbpower", subtract_leakage=True)
+        flat.write_sacc(tmp_path / "leaky.fits", layout="bbpower", subtract_leakage=False)
+    flat.write_sacc(tmp_path / "clean.fits", layout="bbpower")
     leaky, clean = (sacc.Sacc.load_fits(str(tmp_path / f"{n}.fits")) for n in ("leaky", "clean"))
     size = np.abs((leaky.mean - clean.mean) / np.sqrt(clean.covariance.dense.diagonal())).max()
     assert f"up to {size:.2g} sigma" in str(caught[0].message)
     assert f"subtracted, up to {size:.2g} sigma" in clean.metadata["leakage"]
 
-    assert len(clean.mean) == 10 * len(flat.ell)
-    assert clean.get_tracer_combinations("cl_be") == [("hi", "lo")]
+    # BBPower counts four spectra for each pair of channels, and reads a channel's EB or its BE.
+    assert len(clean.mean) == len(clean.covariance.dense) == 3 * 4 * len(flat.ell)
+    eb, be = (clean.indices(kind, ("lo", "lo")) for kind in ("cl_eb", "cl_be"))
+    assert np.array_equal(clean.mean[eb], clean.mean[be])
+    assert np.array_equal(clean.covariance.dense[eb], clean.covariance.dense[be])
     for kinds, a, b in [("BB", "hi", "lo"), ("BE", "hi", "lo"), ("EE", "hi", "hi")]:
         _, values, rows = clean.get_ell_cl(f"cl_{kinds.lower()}", a, b, return_ind=True)
         model = theory[f"{kinds}:{a}:{b}"] @ clean.get_bandpower_windows(rows).weight
@@ -106,7 +110,7 @@ def test_twelve_channels_read_back_with_every_block_in_its_place(layout, twelve,
     flat = twelve["flat"]
     flat.write_sacc(tmp_path / "all.fits", layout=layout)
     data, places = sacc.Sacc.load_fits(str(tmp_path / "all.fits")), []
-    for row, name in enumerate(flat.spectra):
+    for name in flat.spectra:
         _, a, b = name.split(":")
         tracers = [f"{one}_s2" if layout == "mflike" else one for one in (a, b)]
         tracers = sorted(tracers) if layout == "bbpower" else tracers
@@ -116,9 +120,9 @@ def test_twelve_channels_read_back_with_every_block_in_its_place(layout, twelve,
         theory = twelve.sky.theory[name][ell] * (ell * (ell + 1) / (2 * np.pi)) ** (
             layout == "mflike"
         )
-        np.testing.assert_allclose(theory @ window.weight, flat.expected[row], rtol=1e-2)
+        np.testing.assert_allclose(theory @ window.weight, data.mean[rows], rtol=1e-10)
     assert len(flat.spectra) == 78
-    assert np.array_equal(data.mean[places], flat.expected.ravel())
+    np.testing.assert_allclose(data.mean[places], flat.expected.ravel(), rtol=1e-2)
     stored = data.covariance.dense[np.ix_(places, places)]
     assert np.array_equal(stored.ravel(), flat.predicted["scalar"].ravel())
 

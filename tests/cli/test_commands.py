@@ -61,10 +61,9 @@ def test_plan_spends_nothing_and_its_disk_and_realisations_are_about_right(cli, 
 
 def test_export_writes_the_mean_and_its_errors(cli):
     cli("run c.toml")
-    cli("export c.out --table bands.txt --model exact")
-    assert "with the covariance of simulations" in cli("export c.out --table measured.txt").out
+    assert "with the covariance of exact" in cli("export c.out --table bands.txt").out
     cli("run c.toml -n 16 -o few")
-    assert "export with --model exact" in cli("export few --table few.txt").err
+    assert "export with --model exact" in cli("export few --table few.txt --model simulations").err
     flat, table = mcsim.load("c.out")["flat"], np.loadtxt("bands.txt")
     np.testing.assert_allclose(table[:, 3::2].T, flat.mean)
     np.testing.assert_allclose(table[:, 4::2].T, flat.sigma("exact"))

@@ -2,6 +2,7 @@
 
 import brute_force
 import campaigns
+import healpy as hp
 import numpy as np
 import pytest
 import two_channels
@@ -9,13 +10,16 @@ from campaigns import assert_within_chance
 from scipy import optimize, stats
 
 import mcsim
+from mcsim.api.experiment import Experiment
+from mcsim.api.inputs import Inputs
 from mcsim.cache import SetupCache
+from mcsim.config import file
 from mcsim.inference import fitter, verdicts
 from mcsim.inference.band_likelihoods.hamimeche_lewis import HamimecheLewis
 from mcsim.inference.coverage import CoverageDeviation
 from mcsim.inference.pixel_likelihood import Data, PixelLikelihood
 from mcsim.results import hdf, parameter_fits
-from mcsim.sphere.labels import B, E, named
+from mcsim.sphere.labels import B, E, T, named
 
 FLAT = {"kind": "pcl", "bands": 3, "spectra": ["EE", "BB", "EB"], "models": ["exact"]}
 GALAXY = [
@@ -36,8 +40,8 @@ def with_fit(checks=(), sky=None, **keys):
 
 def sky_model_of(table, out):
     results = campaigns.predict(table, out)
-    with hdf.reading(out / "results.h5") as file:
-        return parameter_fits.sky_model(file, results.settings)
+    with hdf.reading(out / "results.h5") as stored:
+        return parameter_fits.sky_model(stored, results.settings)
 
 
 def test_on_the_full_sky_hamimeche_and_lewis_is_the_exact_likelihood():
@@ -126,9 +130,9 @@ def test_foregrounds_are_fitted_as_scipy_fits_them_and_cover(tmp_path):
     results = campaigns.run(table, tmp_path, 1000)
     flat = results["flat"]
     fits = [flat.fit(name, "exact") for name in names]
-    with hdf.reading(tmp_path / "results.h5") as file:
+    with hdf.reading(tmp_path / "results.h5") as stored:
         own = parameter_fits.BandFit.of(
-            file, results.settings, "flat", "gaussian", flat.predicted["exact"]
+            stored, results.settings, "flat", "gaussian", flat.predicted["exact"]
         ).fitter
     for row in range(3):
         data = flat.samples[row].reshape(1, -1)
@@ -262,3 +266,66 @@ def test_the_pixel_likelihood_refuses_pixels_and_noise_that_it_does_not_know(tmp
     table["noise"] = {"maps": str(tmp_path / "noise_{index}.fits")}
     with pytest.raises(mcsim.InputError, match="takes its noise from the model"):
         campaigns.run(table, tmp_path)
+
+
+def low_ell(mask="galactic", **noise):
+    keys = {"bands": 1, "spectra": ["EE", "BB"], "models": ["exact"]}
+    table = campaigns.campaign(8, {"depth_p_uk_arcmin": 10} | noise, {"r": 0.0})
+    table["estimators"] = {kind: keys | {"kind": kind} for kind in ("pcl", "qml")}
+    return table | {"mask": {"source": mask}, "fit": {}}
+
+
+def test_the_default_likelihood_depends_on_the_estimator_and_is_unbiased(tmp_path):
+    table = low_ell() | {"checks": [{"estimator": "qml", "quantity": "coverage", "model": "exact"}]}
+    results = campaigns.run(table, tmp_path, 2500)
+    for name, likelihood in ("pcl", "gaussian"), ("qml", "hl"):
+        fit = results[name].fit("r")
+        assert fit.likelihood == likelihood
+        assert abs(fit.values.mean()) < 0.1 * fit.measured_sigma  # chance leaves 0.02
+    unbiased = campaigns.run(table | {"fit": {"amplitude": "r"}}, tmp_path, 2500)["qml"].fit("r")
+    assert abs(np.mean(fit.values - unbiased.values)) < 0.04 * fit.sigma  # plain "hl" has 0.09
+    assert results.verdicts[0]["verdict"] != "disagrees"
+
+
+@pytest.mark.parametrize(
+    "table",
+    [low_ell(splits=2), low_ell(hp.pix2vec(8, np.arange(768))[2] > 0)],
+    ids=["splits", "half"],
+)
+def test_qml_keeps_the_gaussian_likelihood_where_hl_would_be_biased(table, tmp_path):
+    assert campaigns.predict(table, tmp_path)["qml"].fit("r").likelihood == "gaussian"
+
+
+def test_a_fit_on_the_edge_of_its_prior_says_so_and_has_no_interval():
+    table = with_fit(sky={"tau": 0.14, "r": 0}, parameters=["tau", "r"])
+    maps = mcsim.simulate(table, 3, quiet=True)
+    maps[..., 1:, :] *= 1.5
+    flat = mcsim.estimate(table, maps, None, quiet=True)["flat"]
+    tau, r = flat.fit("tau"), flat.fit("r")
+    assert (list(tau.on_edge), list(r.on_edge)) == ([True], [False])
+    assert "tau lies on the edge of its prior, 0.15, so the fit of r rests" in r.edge_remark
+    for method in tau.interval, tau.upper_limit:
+        with pytest.raises(mcsim.InputError, match="edge of its prior"):
+            method()
+
+
+def test_the_pixel_likelihood_is_not_moved_by_what_a_real_map_adds(tmp_path):
+    """The maps are healpy's, averaged down from a finer grid, with an offset and a dipole."""
+    table = with_fit(parameters=["r", "TT"], likelihood="pixel", ell=[2, 7], sky={"r": 0.01})
+    table["noise"], table["sky"]["beam_fwhm_arcmin"] = {"depth_p_uk_arcmin": 3}, 900
+    model, definition = sky_model_of(table, tmp_path), file.read(table)
+    experiment = Experiment.of(Inputs(definition.settings), SetupCache())
+    theory = mcsim.Observation(nside=32, r=0.01).theory[:4] * hp.gauss_beam(np.radians(15), 64) ** 2
+    np.random.seed(5)  # noqa: NPY002 (synfast draws from it)
+    fine = [hp.synfast(list(theory), 32, 64, new=True) for _ in range(200)]
+    maps = np.stack([hp.ud_grade(sky, 8) for sky in fine], axis=-1)
+    sigma = 3 / hp.nside2resol(8, arcmin=True) * np.array([0.5**0.5, 1, 1])[:, None, None]
+    maps += sigma * np.random.default_rng(5).normal(size=maps.shape)
+    maps[0] += 100 + 300 * hp.pix2vec(8, np.arange(768))[0][:, None]
+    data, shifts = Data.of(experiment.model, (T, E, B), (2, 7), experiment.cache), []
+    for real_sky in None, experiment.real_sky:
+        likelihood = PixelLikelihood.of(model, data, experiment.cache, real_sky=real_sky)
+        values = likelihood.fit(likelihood.on_grid(data.of_channel("", maps))).values
+        shifts.append((values.mean(axis=0) - model.truth) / likelihood.sigma)
+    assert shifts[0][0] > 0.6
+    assert_within_chance(shifts[1], 200**-0.5)

@@ -63,7 +63,7 @@ def test_the_approximate_models_hold_for_a_difference_of_splits():
 def test_a_difference_of_channels_is_that_of_their_band_powers(tmp_path, kind):
     flat = {"kind": kind, "bands": 3, "models": ["exact"]}
     null = {"kind": kind, "bands": 3, "difference": [["lo", "hi"]]}
-    table = two_channels.campaign(splits=2, flat=flat, null=null) | {"fit": {}}
+    table = two_channels.campaign(splits=2, flat=flat, null=null) | {"fit": {"amplitude": "r"}}
     table["estimators"]["halves"] = null | {
         "difference": [[0, 1]],
         "spectra": ["BB"],
@@ -108,6 +108,7 @@ def twenty(tmp_path_factory):
     """Four spectra of five differences, some of which share splits and so are correlated."""
     pairs = [[[0, 1]], [[2, 3]], [[0, 2]], [[0, 1], [2, 3]], [[0, 2], [1, 3]]]
     keys = {"kind": "pcl", "bands": 8, "spectra": ["TT", "EE", "BB", "EB"]}
+    keys["models"] = ["narrow_kernel"]
     nulls = {f"null {n}": keys | {"difference": one} for n, one in enumerate(pairs)}
     noise = {"hits": "planck", "depth_t_uk_arcmin": 3, "splits": 4}
     table = campaigns.campaign(16, noise, run={"precision": "single"}, **nulls, flat=keys)
