@@ -51,8 +51,10 @@ class Skies:
     @classmethod
     def read_one(cls, maps: Any, fields: Fields, splits: int, antenna: bool) -> "Skies":
         """Read the maps of one sky, which may also be a flat list by channel and then by split."""
-        items = _by_name(maps, fields, fields.channels)
-        by_name = items is not None or _bear_their_names(items := _by_place(maps, fields, splits))
+        items, by_name = _by_name(maps, fields, fields.channels), True
+        if items is None:
+            items = _by_place(maps, fields, splits)
+            by_name = _bear_their_names(items)
         parts = {}
         for name, item in items.items():
             with about(name and f"for {name}"):

@@ -36,7 +36,7 @@ _LOWEST_LIMIT = 1  # of a map that is said to be band-limited for any observatio
 def how_to_state(**fact: str | bool) -> str:
     """Return the words for stating one fact about a map, in Python and on the command line."""
     ((key, value),) = fact.items()
-    flag = {True: f"--{key}", False: f"--no-{key}"}.get(value, f"--{key} {value}")  # type: ignore[call-overload]
+    flag = f"--{key} {value}" if isinstance(value, str) else f"--{key}" if value else f"--no-{key}"
     table = f'{{"file": maps, "{key}": {value!r}}}'.replace("'", '"')
     return f"state {key} = {json.dumps(value)}, as in {table} or {flag}"
 

@@ -73,7 +73,7 @@ class MapChecks:
         return [fault.text for fault in faults]
 
     def ordering(self, maps: Array, facts: Sequence[Facts], stokes: str) -> Iterator[Fault]:
-        for number in np.flatnonzero(look_nested(maps[:, _rows(stokes)])):
+        for number in np.flatnonzero(look_nested(maps[:, _rows(stokes)])).tolist():
             if not facts[number].states_ordering:
                 yield Fault(f"{facts[number].subject}: {NESTED}")
                 return
@@ -84,7 +84,7 @@ class MapChecks:
         """Find a map that already has an estimator's weight. `slopes` gives those of a field."""
         for group, rows in _groups(stokes):
             is_cut = ~maps[:, rows, self._outside[group]].any(axis=(1, 2))
-            suspects = [n for n in np.flatnonzero(is_cut) if facts[n].premasked is None]
+            suspects = [n for n in np.flatnonzero(is_cut).tolist() if facts[n].premasked is None]
             for slope in slopes(rows.start) if suspects else ():
                 fading = slope.is_followed(maps[:, rows])
                 for number in (n for n in suspects if fading[n]):
@@ -113,7 +113,7 @@ class MapChecks:
             suspects[:, row] = suspect_values(maps[:, row], self._filled[row], self.samples[row])
         if self.channel.map_filter:  # a filter can leave few modes in a ring, whose values repeat
             suspects[..., 3] = np.nan
-        for number in np.flatnonzero(np.isfinite(suspects).any(axis=(1, 2))):
+        for number in np.flatnonzero(np.isfinite(suspects).any(axis=(1, 2))).tolist():
             fields = [maps[number, row, self._filled[row]] for row in rows]
             for value in np.unique(suspects[number][np.isfinite(suspects[number])]):
                 if is_fill_value(value, fields, value in suspects[number, :, 1:3]):
@@ -155,7 +155,7 @@ class MapChecks:
         too_small = (seen > 0) & (seen * _IMPLAUSIBLE < [least[r].mean() for r in groups.values()])
         too_large = (ratios.min(axis=1) > _BEYOND_THE_GALAXY) & (not self.has_templates)
         is_odd, warning = too_small | (ratios > _IMPLAUSIBLE), None
-        for number in np.flatnonzero(is_odd.any(axis=1)):
+        for number in np.flatnonzero(is_odd.any(axis=1)).tolist():
             if facts[number].states_units or self._is_noise(maps[number], stokes):
                 continue
             is_refused = too_small[number].any() or too_large[number]

@@ -79,7 +79,7 @@ class Yardstick:
         autos = {(a.of(name), b.of(name)): field for field, (a, b) in enumerate(_AUTOS)}
         windows = np.zeros((*layout.shape, len(_AUTOS), channel.lmax + 1))
         for row, column, block in estimator.windows.numbered():
-            if (field := autos.get(tuple(estimator.windows.columns[column]))) is not None:
+            if (field := autos.get(estimator.windows.columns[column])) is not None:
                 windows[row, :, field] = block
         signal = channel.signal[TEB.rows(_AUTOS)]
         floor = _ROUNDING * signal.mean(axis=1)[[0, 1, 1]] + _white_level(channel)
@@ -94,10 +94,10 @@ class Yardstick:
         rows = [
             row for row, pair in enumerate(layout.spectra) if pair in autos and totals[row].all()
         ]
-        averaging = np.zeros((len(rows), len(shares), *layout.shape))
+        by_row = np.zeros((len(rows), len(shares), *layout.shape))
         for place, row in enumerate(rows):
-            averaging[place, :, row] = shares / totals[row]
-        averaging = averaging.reshape(-1, *layout.shape)
+            by_row[place, :, row] = shares / totals[row]
+        averaging = by_row.reshape(-1, *layout.shape)
         fields = np.repeat([autos[layout.spectra[row]] for row in rows], len(shares)).astype(int)
         bias = np.zeros(layout.shape) if estimator.noise_bias is None else estimator.noise_bias
         expected, bias, windows = (
@@ -116,7 +116,7 @@ class Yardstick:
 
     def averaged(self, powers: Array) -> Array:
         """Return band powers (..., spectrum, band) as (..., range)."""
-        return np.tensordot(powers, self.averaging, [(-2, -1), (1, 2)])
+        return np.tensordot(powers, self.averaging, ((-2, -1), (1, 2)))
 
     def only(self, fields: Collection[int]) -> "Yardstick":
         """Return the yardstick of the ranges of some of T, E and B."""

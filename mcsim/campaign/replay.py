@@ -121,7 +121,7 @@ def _first_rows(
     names: Sequence[str], estimators: Estimators, simulator: Simulator, finished: Finished
 ) -> dict[str, Array]:
     """Measure each estimator's first stored batch again."""
-    rows = {}
+    rows: dict[str, Array] = {}
     for first in sorted({min(finished.records[name]) for name in names}):
         here = [name for name in names if min(finished.records[name]) == first]
         count = min(finished.count(here, first), simulator.observation.batch_width)

@@ -8,14 +8,12 @@ import numpy as np
 from mcsim import backends
 from mcsim.arrays import Array
 from mcsim.config.definition import Campaign
-from mcsim.config.effort import typical_seconds
 from mcsim.observation.cost import Work
 from mcsim.observation.streams import Stream
 from mcsim.sphere import kernels, transforms, windows
 
 _LARGEST_TIMED_NSIDE = 256
 _GROWTH = 2.7  # of a transform with nside: its FFTs grow as nside^2, and the rest as nside^3
-typical = typical_seconds
 
 
 def measured(campaign: Campaign, precision: np.dtype) -> Work:

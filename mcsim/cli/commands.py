@@ -17,8 +17,17 @@ from mcsim.wording import duration, nearest
 # The exit status, and the text to print or a function that makes it.
 Outcome = tuple[int, str | Callable[[], str]]
 
-_MAP_FACTS = ("units", "convention", "frame", "ordering", "field", "hdu", "key")
-_MAP_FACTS += ("premasked", "band_limited")
+_MAP_FACTS = (
+    "units",
+    "convention",
+    "frame",
+    "ordering",
+    "field",
+    "hdu",
+    "key",
+    "premasked",
+    "band_limited",
+)
 
 
 def init(arguments: Namespace) -> Outcome:
@@ -224,7 +233,11 @@ def _write_exports(results: "mcsim.Results", arguments: Namespace) -> list[str]:
     if arguments.transfer and not (arguments.sacc or arguments.table):
         of_the_sky = [name for name in of_the_sky if results[name].transfer is not None]
     of_the_sky = of_the_sky or list(results)
-    sampled = [name for name in of_the_sky if results[name].realisations]
+    sampled = [
+        name
+        for name in of_the_sky
+        if results[name].realisations and not results[name].left_out.all()
+    ]
     name = arguments.estimator or (sampled or of_the_sky)[-1]
     if name not in results:
         raise InputError(f"--estimator: there is no {name!r}. {nearest(name, results)}")

@@ -28,8 +28,8 @@ def write_table(
     """
     comments = [*comments, f"Band powers ({flat_in}) in uK^2"]
     sigma, bands = np.where(np.isnan(values), np.nan, sigma), np.isfinite(values).any(axis=0)
-    columns = (column[..., bands] for column in (ell_min, ell_max, values, sigma))
-    write_columns(path, flat_in, spectra, *columns, comments=comments)
+    values, sigma = values[:, bands], sigma[:, bands]
+    write_columns(path, flat_in, spectra, ell_min[bands], ell_max[bands], values, sigma, comments)
 
 
 def write_columns(

@@ -15,7 +15,6 @@ from mcsim.sphere import grid, pixels
 from mcsim.sphere.labels import BB, EE, STOKES, TEB, TT, Fields
 from mcsim.sphere.modes import peak_of_spin
 
-_FAINT_TRANSFER = 0.01
 _SAMPLE_PIXELS = 100_000
 # Single precision spreads 1e-14 of the strongest power over all the modes of the same spin.
 BURIED = 1e-11
@@ -101,17 +100,6 @@ class ChannelModel:
         is_faint = signal.min(axis=1) < least
         return bool(is_faint.any() and (is_faint & (self.least_noise < least)).any())
 
-    @property
-    def trusted_lmax(self) -> int:
-        """The multipole up to which a real sky's power beyond `lmax` should hardly show.
-
-        The model has none, but the mask and the pixels bring it down into the last bands. That
-        does not happen if the beam has removed it.
-        """
-        if np.abs(self.transfer[:, -1]).max() < _FAINT_TRANSFER:
-            return self.lmax
-        return min(2 * self.nside, 3 * self.lmax // 4)
-
 
 @dataclass(frozen=True)
 class ObservationModel:
@@ -153,10 +141,6 @@ class ObservationModel:
     def sky_fraction(self) -> float:
         """The largest share of the sky that any channel keeps."""
         return max(channel.sky_fraction for channel in self.channels.values())
-
-    @property
-    def trusted_lmax(self) -> int:
-        return min(channel.trusted_lmax for channel in self.channels.values())
 
     @cached_property
     def spectrum_transfer(self) -> Array:

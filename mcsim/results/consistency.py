@@ -41,8 +41,8 @@ def add(
             dataset = group["predicted"][hdf.escape(model)]
             dataset.attrs["refutation"] = observed.refutation(model, simulated)
     if observed.default_model:
-        has_power = np.isfinite(observed.mean).any(axis=1)
-        left = [spectrum for spectrum, has in zip(observed.spectra, has_power, strict=True) if has]
+        powers = zip(observed.spectra, observed.mean, strict=True)
+        left = [spectrum for spectrum, values in powers if np.isfinite(values).any()]
         sets = [[spectrum] for spectrum in left] + ([left] if len(left) > 1 else [])
         tests = [_test(observed, spectra, simulated, drawn) for spectra in sets]
         group.attrs["consistency"] = json.dumps(tests)

@@ -21,7 +21,7 @@ from mcsim.results.advice import Advice, advise
 from mcsim.results.leakage import Leakage
 from mcsim.results.stored import NO_WINDOWS
 from mcsim.results.tested import TestedResult
-from mcsim.results.withheld import bands_in_words
+from mcsim.results.withheld import CAUSE, CURES, bands_in_words
 from mcsim.sphere.labels import named
 from mcsim.wording import counted
 
@@ -135,6 +135,7 @@ class EstimatorResult(TestedResult):
         InputError
             If the covariance is not stored, or the file cannot be written.
         """
+        self._require_a_band()
         self._protect_inputs(path)
         model = self.model_or_default(model)
         export.write_table(
@@ -214,6 +215,7 @@ class EstimatorResult(TestedResult):
             raise InputError(
                 f"{self.name!r} is a null test, which no likelihood reads. Write a table."
             )
+        self._require_a_band()
         self._protect_inputs(path)
         model = self.model_or_default(model)
         whole = sacc_files.Measurement(
@@ -264,6 +266,10 @@ class EstimatorResult(TestedResult):
         )
         scaling = {"scaling": words, "covariance_factor": scale, "parameter_error_factor": factor}
         return replace(found, covariance=scale * found.covariance), scaling
+
+    def _require_a_band(self) -> None:
+        if np.isnan(self._values()).all():
+            raise InputError(f"every band of {self.name!r} is withheld, as {CAUSE}; {CURES}.")
 
     def _protect_inputs(self, target: str | os.PathLike[str]) -> None:
         facts = self._file.attrs

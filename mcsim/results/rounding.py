@@ -10,12 +10,11 @@ import h5py
 import numpy as np
 
 from mcsim.arrays import Array
+from mcsim.observation.model import BURIED
 from mcsim.results import migration, sky
 from mcsim.sphere import grid
 from mcsim.sphere.labels import TEB, Fields, Spectrum
 from mcsim.sphere.modes import peak_of_spin
-
-_BURIED = 1e-11  # of the strongest power; a thousand times the rounding
 
 
 def power_of_maps(results: h5py.File) -> dict[str, Array] | None:
@@ -52,9 +51,9 @@ def buried(
     at_centres = dict(zip(fields, np.vstack(list(power.values()))[:, ell.astype(int)], strict=True))
     flags = np.zeros(sigma.shape, bool)
     for row, spectrum in enumerate(spectra):
-        empty = [at_centres[f] < _BURIED * peaks[f] for f in spectrum]
+        empty = [at_centres[f] < BURIED * peaks[f] for f in spectrum]
         floor = np.sqrt(
-            peaks[spectrum.first] * peaks[spectrum.second] * _BURIED ** np.sum(empty, 0)
+            peaks[spectrum.first] * peaks[spectrum.second] * BURIED ** np.sum(empty, 0)
         )
         flags[row] = np.any(empty, axis=0) & (sigma[row] > 0) & (sigma[row] < floor)
     return flags

@@ -44,7 +44,7 @@ def test_the_precision_is_double_where_single_would_bury_a_field(keys, wanted):
 
 
 def test_a_finer_grid_cannot_override_the_pixel_window():
-    with pytest.raises(mcsim.InputError, match="simulate_nside.*pixel_window"):
+    with pytest.raises(mcsim.InputError, match=r"simulate_nside.*pixel_window"):
         mcsim.Observation(nside=8, simulate_nside=16, pixel_window=False)
 
 

@@ -179,7 +179,9 @@ def test_the_approximations_warn_where_leaked_e_makes_them_fail():
     def compared(depth):
         noise = {"depth_p_uk_arcmin": depth}
         observation = mcsim.Observation(nside=16, mask="galactic", noise=noise)
-        flat = mcsim.pcl(observation, bands=[12, 22, 32], spectra=["BB"], apodise=C2)
+        flat = mcsim.pcl(
+            observation, bands=[12, 22, 32], spectra=["BB"], apodise=C2, exact_accuracy=0
+        )
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             error = np.abs(flat.sigma("narrow_kernel") / flat.sigma("exact") - 1).max()

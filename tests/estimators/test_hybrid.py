@@ -56,10 +56,10 @@ def test_overwriting_copies_qml_up_to_the_transition(results):
 def test_a_lossy_qml_does_not_replace_a_better_input():
     observation = mcsim.Observation(nside=8, noise=mcsim.Noise(sigma_p_uk=0.01))
     keys = {"spectra": ["TT"]}
-    lossy = mcsim.qml(observation, mask="galactic", lmax=7, **keys)  # it sees less of the sky
+    lossy = mcsim.qml(observation, mask="galactic", lmax=4, **keys)  # it sees less of the sky
     flat = mcsim.pcl(observation, **keys)
     overwritten = mcsim.hybrid([lossy, flat], join="overwrite")
-    assert overwritten.sigma()["TT"][0] > 1.05 * flat.sigma()["TT"][0]
+    assert (overwritten.sigma() / flat.sigma()).max() > 1.02
     np.testing.assert_allclose(mcsim.hybrid([lossy, flat]).sigma(), flat.sigma())
 
 

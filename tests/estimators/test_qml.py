@@ -174,7 +174,8 @@ def test_a_monopole_and_dipole_are_fitted_out(settings, tmp_path):
     )
     maps = mcsim.simulate(table, 0, quiet=True)[0]
     maps[0] += 500 + 3000 * hp.pix2vec(8, np.arange(768))[0]
-    found = mcsim.estimate(table, maps, tmp_path / "map", quiet=True)["flat"].samples[0]
+    given = {"file": maps, "band_limited": True}
+    found = mcsim.estimate(table, given, tmp_path / "map", quiet=True)["flat"].samples[0]
     assert np.abs((found - results["flat"].samples[0]) / results["flat"].sigma()).max() < 1e-6
 
 
