@@ -65,6 +65,12 @@ def projector(maps, metric):
     return np.eye(len(t)) - t @ np.linalg.solve(weighted @ t, weighted)
 
 
+def pcl_filter(estimator):
+    """The weighted analysis, after T's monopole and dipole are fitted out under that weight."""
+    dipole = [np.array([row, 0 * row, 0 * row]) for row in (np.ones(PIXELS), X, Y, Z)]
+    return brute_force.pseudo_filter(estimator.weight, LMAX) @ projector(dipole, estimator.weight)
+
+
 def filter_of(estimator):
     """An estimator's own filter, by applying it to every pixel."""
     (filter,) = estimator._built.form.filters.values()
@@ -104,7 +110,7 @@ def assert_equals_dense(estimator, filter, noise, map_filter=None):
     if sky.splits == 1:
         maps = np.nan_to_num(sky.simulate(3))
         wanted = band_powers(np.outer(*[filter @ maps.ravel()] * 2) - noise)
-        assert np.abs((estimator(maps) - wanted) / sigma).max() < 1e-8
+        assert np.abs((estimator(maps, band_limited=True) - wanted) / sigma).max() < 1e-8
 
 
 def assert_simulations_agree(estimator, count=2000):

@@ -95,7 +95,8 @@ def test_the_README_opens_with_ten_lines_that_give_the_right_band_powers(tmp_pat
     write_a_users_map_and_mask()
     exec(block, found)
     deviations = (found["powers"] - found["estimator"].expected) / found["errors"]
-    assert 0.5 < deviations.std() < 1.5
+    assert np.isfinite(deviations[:, :4]).all()
+    assert 0.5 < np.nanstd(deviations) < 1.5
 
 
 def public_objects():

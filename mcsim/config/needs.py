@@ -24,6 +24,7 @@ from mcsim.wording import counted, gigabytes
 _INTERPRETER_BYTES = 2.4e8  # Python with numpy, scipy, numba and the kernels
 _COPIES_IN_REDUCING = 2.3  # of a covariance
 _BYTES_OF_A_BLOCK = 300  # beyond its numbers
+_NUMBERS_OF_A_TRIAL_SKY = 45  # for each pixel, to predict the withheld bands
 _JAX_BYTES = 5e8  # its compiler, and what that has made
 
 
@@ -64,7 +65,8 @@ def reducers(campaign: Campaign, realisations: int) -> int:
 def needs(campaign: Campaign, sky_fraction: float) -> Needs:
     settings, by_name = campaign.settings, effort.costs(campaign, sky_fraction)
     size, working = settings.size(), _working_bytes(campaign, by_name)
-    observing = max(working, 8 * (11 + 3 * len(size.fields.channels)) * size.pixels)
+    trial_sky = _NUMBERS_OF_A_TRIAL_SKY * _bytes_of_a_number(campaign) * size.pixels
+    observing = max(working, trial_sky, 8 * (11 + 3 * len(size.fields.channels)) * size.pixels)
     grid = "simulate_nside" if _bytes_of_finer_grid(campaign) > observing / 2 else "nside"
     parts = {f"sky.{grid} = {getattr(settings.sky, grid)}": (observing, "lower it")}
     for name, cost in (term for noise in settings.noises for term in noise.costs(size).items()):

@@ -7,8 +7,10 @@ real sky's part within the limit,
     shift = mean of (Q(r + e + n) + Q(r - e + n)) / 2 - Q(s + n).
 
 The two signs cancel the term between e and the rest, which has no mean, and which gives most of
-the variance that e adds. Sigma is the scatter of more skies of the model. A fine grid can afford
-only one sky. Knox's formula then gives a lower bound on sigma, and so withholds too much if at all.
+the variance that e adds. Sigma is the scatter of more skies of the model.
+
+A fine grid can afford only one sky, and Knox's formula gives a lower bound on sigma. There the part
+of the shift that e gives is judged apart from the whole, which includes the shapes of the pixels.
 """
 
 from collections.abc import Iterator
@@ -38,6 +40,7 @@ from mcsim.sphere.labels import TEB, between
 
 MOST_SHIFT = 0.3  # of sigma
 MOST_GROWTH = 0.05  # of sigma
+MOST_WHOLE_SHIFT = 0.4  # of the lower bound on sigma, on a fine grid
 
 _MODEL_SKIES_PER_REAL_ONE = 4
 _SMOOTHED_BANDS = 5
@@ -49,31 +52,36 @@ class Aliasing(NamedTuple):
     shift: Array  # of its mean
     growth: Array  # of its sigma
     excess: Array  # the shift in µK², before any smoothing
-
-    @property
-    def withheld(self) -> Array:
-        return read_only((np.abs(self.shift) > MOST_SHIFT) | (self.growth > MOST_GROWTH))
+    withheld: Array
 
 
 def predicted(estimator: Estimator, sky: RealSky, cache: SetupCache) -> Aliasing:
     """Predict the effect on an estimator. One that reads no maps has none."""
     if estimator.spec.config.reads_input_spectra:
-        return Aliasing(*np.zeros((3, *estimator.layout.shape)))
+        zeros = np.zeros(estimator.layout.shape)
+        return Aliasing(zeros, zeros, zeros, read_only(zeros > 0))
     ideal, plus, minus = (_powers(estimator, sky, cache, key) for key in ("ideal", "plus", "minus"))
     even, odd = (plus + minus) / 2 - ideal, (plus - minus) / 2
     if sky.batch_width == 1:
         aliased = np.max([_trials_of(leaf, sky, cache)["aliased"] for leaf in leaves(estimator)], 0)
         variance = _knox_variance(estimator, 0 * aliased)
         added = _knox_variance(estimator, aliased) - variance
-        # A median takes out the scatter of the one sky, and leaves a steady rise as it is.
-        shift = _over(even[..., 0], np.sqrt(variance))
-        shift = ndimage.median_filter(shift, (1, _SMOOTHED_BANDS), mode="nearest")
+        beyond = (plus + minus) / 2 - _powers(estimator, sky, cache, "within")
+        shift, by_beyond = (_smoothed(_over(x[..., 0], np.sqrt(variance))) for x in (even, beyond))
+        is_biased = (np.abs(by_beyond) > MOST_SHIFT) | (np.abs(shift) > MOST_WHOLE_SHIFT)
     else:
         skies = np.concatenate([ideal, _powers(estimator, sky, cache, "model")], axis=2)
         variance = np.var(skies, axis=2, ddof=1)
         added = np.var(even, axis=2, ddof=1) + np.mean(odd**2, axis=2)
         shift = _over(even.mean(axis=2), np.sqrt(variance))
-    return Aliasing(shift, np.sqrt(1 + _over(added, variance)) - 1, even.mean(axis=2))
+        is_biased = np.abs(shift) > MOST_SHIFT
+    growth = np.sqrt(1 + _over(added, variance)) - 1
+    return Aliasing(shift, growth, even.mean(axis=2), read_only(is_biased | (growth > MOST_GROWTH)))
+
+
+def _smoothed(shifts: Array) -> Array:
+    """A running median takes out the scatter of one sky, and leaves a steady rise as it is."""
+    return ndimage.median_filter(shifts, (1, _SMOOTHED_BANDS), mode="nearest")
 
 
 def work_of_trials(config: EstimatorConfig, nside: int, drawing: Work, measuring: Work) -> Work:
@@ -108,7 +116,7 @@ def _powers(estimator: Estimator, sky: RealSky, cache: SetupCache, key: str) -> 
 
 def _trials_of(estimator: Estimator, sky: RealSky, cache: SetupCache) -> Arrays:
     if isinstance(estimator, Quadratic):
-        identity = fingerprint((estimator.form, estimator.noise_bias, estimator.observation))
+        identity = fingerprint((estimator.form, estimator.observation))  # a noise bias cancels
         return cache.gather(_trials, Measuring(estimator, identity), sky)
     parts = {"spec": estimator.spec, "observation": estimator.observation}
     stand_in = _OverSkyFraction(windows=estimator.windows, **parts)  # type: ignore[arg-type]
@@ -120,7 +128,8 @@ def _trials_of(estimator: Estimator, sky: RealSky, cache: SetupCache) -> Arrays:
 def _trials(measuring: Measuring, sky: RealSky) -> Tasks:
     """The band powers of the skies "ideal", "plus" and "minus", and of more skies of the "model".
 
-    A fine grid has none of the last, but the spectra of the part beyond the limit as "aliased".
+    A fine grid has none of the last. It has the real sky's part "within" the limit, and the spectra
+    of the part beyond it as "aliased".
     """
     estimator, width = measuring.estimator, sky.batch_width
     is_fine = width == 1
@@ -149,12 +158,12 @@ def _real_and_ideal(estimator: Estimator, sky: RealSky, stream: Stream, is_fine:
     def signal(name: str) -> SkyMaps:
         return sky.maps(name, observation.channels[name], stream)
 
-    def splits(sign: int, name: str) -> list[Array]:
+    def splits(sign: int | None, name: str) -> list[Array]:
         ideal, within, beyond = signal(name)
-        maps = within + sign * beyond if sign else ideal
+        maps = ideal if sign is None else within + sign * beyond
         return _observed(maps, observation.channels[name], stream.branch(f"noise of {name}"))
 
-    signs = {"ideal": 0, "plus": 1, "minus": -1}
+    signs = {"ideal": None, "plus": 1, "minus": -1} | ({"within": 0} if is_fine else {})
     batches = {
         key: Batch(partial(splits, sign), width, range(width)) for key, sign in signs.items()
     }

@@ -107,15 +107,8 @@ class Master:
         observation, bands, cache = self.observation, self.layout.bands, self.cache
         first, second = (self.filters[name] for name in pairs[0])
         channels = [observation.channels[name] for name in pairs[0]]
-        is_filtered, change = (
-            any(one.map_filter for one in channels),
-            list[Arrays | None]([None, None]),
-        )
-        if (
-            isinstance(first, FilterWithFit)
-            and isinstance(second, FilterWithFit)
-            and not is_filtered
-        ):
+        change: list[Arrays | None] = [None, None]
+        if isinstance(first, FilterWithFit) and isinstance(second, FilterWithFit):
             change = [
                 own.side_of_change(other, bands.means, observation.lmax, cache)
                 for own, other in [(first, second), (second, first)]
@@ -126,7 +119,7 @@ class Master:
                 local = _local(first), None if auto else _local(second)
                 each = list(map(self._particulars, some))
                 results.append((some, cache.once(_solve, *local, change, bands, each)))
-        if not is_filtered:
+        if not any(channel.map_filter for channel in channels):
             return results
         # What the mask alone makes impossible has been refused by now, before the costly part.
         by_modes = calibration.is_by_modes(observation.lmax, self.accuracy)

@@ -9,6 +9,7 @@ filter is
 It works on modes alone, and so needs no whole map.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -23,15 +24,17 @@ from mcsim.filters.deprojected import FilterWithFit
 from mcsim.filters.pure import PureB
 from mcsim.filters.weighted import Weighted
 from mcsim.observation.cost import Size, Work
+from mcsim.observation.noise import NoiseModel
 from mcsim.sphere import grid, modes, transforms
 from mcsim.sphere.binning import Binning
-from mcsim.sphere.labels import NINE, B, T
+from mcsim.sphere.labels import NINE, TEB, TT, B, T
 from mcsim.sphere.matrix import BlockMatrix
 
 _FITTED = modes.mode_count(1)
 _RANK_CUT = 1e-10  # on a tiny patch, the monopole and one part of the dipole are the same
 _EXACT_UP_TO_NSIDE = 64
 _LAST_SINGLE_ELL = 12  # higher multipoles are taken in groups
+_LAST_GROUPED_ELL = 256
 _GROWTH_OF_GROUPS = 2 ** (1 / 2)
 _LEAST_PIXELS = 8000  # that the mask keeps on a coarse grid
 
@@ -45,7 +48,8 @@ class WithoutDipole(FilterWithFit):
 
     @classmethod
     def of(cls, inner: Weighted | PureB, cache: SetupCache) -> "WithoutDipole":
-        made = cache.once(_harmonics, _plain(inner))
+        with backends.using(backends.default()):  # so that all back ends store the same bits
+            made = cache.once(_harmonics, _plain(inner))
         return cls(inner, made["spread"], made["power"])
 
     @property
@@ -78,16 +82,31 @@ class WithoutDipole(FilterWithFit):
             dual = _plain(self.inner).adjoint(modes.alone(T, unit[:, None], float))
             yield dual, np.asarray(modes.alone(T, spread[:, None], float))
 
+    def noise_change(self, noise: NoiseModel) -> Array:
+        """White noise that does not tie T to Q and U needs only maps of T, and so less memory."""
+        if noise.correlated or noise.white is None or noise.white.root.ndim > 2:
+            return super().noise_change(noise)
+        weight = (_weight_of_t(_plain(self.inner)) * noise.white.root[0]) ** 2
+        noisy = _analysed_harmonics(weight, self.lmax)  # Phi N u, for each of the four
+        noisy -= self.spread @ (noisy[:_FITTED] / 2)
+        return TEB.table({TT: -2 * _power(self.spread, noisy)})
+
     def side_of_change(
         self, other: FilterWithFit, rows: Binning, lmax: int, cache: SetupCache
     ) -> Arrays | None:
-        """On a fine grid, the change is found for groups of multipoles, each on a coarser grid.
+        assert isinstance(other, WithoutDipole)
+        with backends.using(backends.default()):
+            if self.nside <= _EXACT_UP_TO_NSIDE:
+                return super().side_of_change(other, rows, lmax, cache)
+            return self._side_on_coarse_grids(other, rows, lmax, cache)
+
+    def _side_on_coarse_grids(
+        self, other: "WithoutDipole", rows: Binning, lmax: int, cache: SetupCache
+    ) -> Arrays:
+        """Find the change for groups of multipoles, each on the coarsest grid that holds it.
 
         Within a group, and above the last, a multipole's row is in proportion to its `power`.
         """
-        if self.nside <= _EXACT_UP_TO_NSIDE:
-            return super().side_of_change(other, rows, lmax, cache)
-        assert isinstance(other, WithoutDipole)
         tiers = []
         for nside, groups in _groups_by_grid(_plain(self.inner), rows.edges[0]):
             first, second = (
@@ -111,7 +130,8 @@ def work_of_dipole(size: Size, bands: int) -> Work:
     per_row = Work(precise_transforms=3, passes=20 * size.pixels) * _FITTED
     if size.nside <= _EXACT_UP_TO_NSIDE:
         return per_row * bands + Work(windows=1)
-    return per_row * (1 + 20 * (32 / size.nside) ** 2) + Work(windows=2, passes=200 * size.pixels)
+    # The coarse grids are counted in passes, as their batches need no memory at this nside.
+    return Work(windows=4, passes=200 * size.pixels + 4e9 * min(size.nside / 256, 1) ** 2)
 
 
 def _plain(filter: LocalFilter) -> Weighted:
@@ -122,19 +142,34 @@ def _plain(filter: LocalFilter) -> Weighted:
 @step("filtered monopole and dipole", version=1)
 def _harmonics(filter: Weighted) -> Arrays:
     """g as "spread", and its "power"."""
-    weight = np.atleast_2d(filter.weight)[0] * grid.pixel_area(filter.nside)
-    filtered = np.empty((modes.mode_count(filter.lmax), _FITTED))
-    for number, unit in enumerate(np.eye(_FITTED)):
-        harmonic = transforms.synthesis(unit[None, :, None], filter.nside, spins=[0])
-        filtered[:, number] = transforms.adjoint(harmonic, filter.lmax, weight, spins=[0])[0, :, 0]
+    filtered = _analysed_harmonics(_weight_of_t(filter), filter.lmax)
     spread = filtered @ np.linalg.pinv(filtered[:_FITTED], _RANK_CUT, hermitian=True)
-    sums = np.add.reduceat(np.vecdot(filtered, spread), np.arange(filter.lmax + 1) ** 2)
-    return {"spread": spread, "power": sums / modes.multiplicity(filter.lmax)}
+    return {"spread": spread, "power": _power(filtered, spread)}
+
+
+def _weight_of_t(filter: Weighted) -> Array:
+    return np.atleast_2d(filter.weight)[0] * grid.pixel_area(filter.nside)
+
+
+def _analysed_harmonics(weight: Array, lmax: int) -> Array:
+    """Return the modes Y' w Y_k of the four harmonics, as (mode, k)."""
+    nside, analysed = grid.nside_of(len(weight)), np.empty((modes.mode_count(lmax), _FITTED))
+    for number, unit in enumerate(np.eye(_FITTED)):
+        harmonic = transforms.synthesis(unit[None, :, None], nside, spins=[0])
+        analysed[:, number] = transforms.adjoint(harmonic, lmax, weight, spins=[0])[0, :, 0]
+    return analysed
+
+
+def _power(first: Array, second: Array) -> Array:
+    """Return the sum over k of the cross-spectra of two sets of modes (mode, k)."""
+    lmax = math.isqrt(len(first)) - 1
+    sums = np.add.reduceat(np.vecdot(first, second), np.arange(lmax + 1) ** 2)
+    return sums / modes.multiplicity(lmax)
 
 
 def _groups_by_grid(filter: Weighted, lmin: int) -> Iterator[tuple[int, Binning]]:
-    """Groups of multipoles up to l = nside, with the coarsest grid that holds them and the mask."""
-    finest, last = filter.nside // 2, min(filter.lmax, filter.nside)
+    """Yield groups of the low multipoles, with the coarsest grid that holds them and the mask."""
+    finest, last = filter.nside // 2, min(filter.lmax, filter.nside, _LAST_GROUPED_ELL)
     wide = last / _GROWTH_OF_GROUPS ** np.arange(40)
     edges = np.unique([*range(2, _LAST_SINGLE_ELL + 1), *wide[wide > _LAST_SINGLE_ELL].round()]) + 1
     edges = np.r_[2, edges[edges <= last + 1]].astype(int)

@@ -81,7 +81,9 @@ class RealSky:
         beams = beams * window_of_parts(self.nside, finer // self.nside, last)
         within, beyond = (self._averaged(_times(beams, part), finer) for part in (low, sky))
         # The spread of k x k parts about a pixel's centre grows as 1 - 1 / k². This makes k four.
-        within = ideal + (within - ideal) * ((1 - 1 / 16) / (1 - (self.nside / finer) ** 2))
+        within -= ideal
+        within *= (1 - 1 / 16) / (1 - (self.nside / finer) ** 2)
+        within += ideal
         return SkyMaps(ideal, within, beyond)
 
     def as_noise(self, name: str, channel: ChannelModel, cache: SetupCache) -> ChannelModel:
@@ -112,11 +114,15 @@ class RealSky:
         return self.nside * (4 if self.nside <= _LAST_NSIDE_OF_FOUR_BY_FOUR or needs_four else 2)
 
     def _averaged(self, values: Array, finer: int) -> Array:
-        fields = transforms.synthesis(values, finer)
-        if values.shape[2] == 1:
-            return grid.coarsen(fields[..., 0], self.nside)[..., None].astype(values.dtype)
-        averaging = grid.averaging(finer, self.nside)
-        return np.array([averaging @ field for field in fields])
+        """Synthesise on the finer grid and average down, a spin at a time to save memory."""
+        count = grid.pixel_count(self.nside)
+        maps = np.empty((len(TEB), count, values.shape[2]), values.dtype)
+        for spin, rows in {0: slice(0, 1), 2: slice(1, 3)}.items():
+            fields = transforms.synthesis(values[rows], finer, spins=[spin])
+            for piece in grid.pieces(count):
+                parts = grid.parts_of(piece, self.nside, finer)
+                maps[rows, piece] = sum(fields[:, part] for part in parts.T) / parts.shape[1]
+        return maps
 
 
 @step("noise that stands for aliasing", version=1)

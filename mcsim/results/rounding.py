@@ -52,8 +52,6 @@ def buried(
     flags = np.zeros(sigma.shape, bool)
     for row, spectrum in enumerate(spectra):
         empty = [at_centres[f] < BURIED * peaks[f] for f in spectrum]
-        floor = np.sqrt(
-            peaks[spectrum.first] * peaks[spectrum.second] * BURIED ** np.sum(empty, 0)
-        )
+        floor = np.sqrt(peaks[spectrum.first] * peaks[spectrum.second] * BURIED ** np.sum(empty, 0))
         flags[row] = np.any(empty, axis=0) & (sigma[row] > 0) & (sigma[row] < floor)
     return flags

@@ -48,16 +48,19 @@ def coarsen(values: Array, nside: int) -> Array:
     return sums.reshape(*values.shape[:-1], -1) / parts
 
 
-def averaging(fine: int, nside: int) -> sparse.csr_array:
-    """The matrix that does the same to maps of the finer grid."""
+def parts_of(pixels: slice, nside: int, fine: int) -> Array:
+    """Return the pixels (pixel, part) of a finer grid that make up these of a coarser one."""
     large, small = (ducc0.healpix.Healpix_Base(n, "RING") for n in (nside, fine))
     parts = small.npix() // large.npix()
-    nested = parts * large.ring2nest(np.arange(large.npix()))[:, None] + np.arange(parts)
-    shares, starts = (
-        np.full(small.npix(), 1 / parts, np.float32),
-        parts * np.arange(large.npix() + 1),
-    )
-    return sparse.csr_array((shares, small.nest2ring(nested.ravel()), starts))
+    first = parts * large.ring2nest(np.arange(pixels.start, pixels.stop))
+    return small.nest2ring(first[:, None] + np.arange(parts))
+
+
+def averaging(fine: int, nside: int) -> sparse.csr_array:
+    """Return the matrix that averages maps of a finer grid over each pixel of a coarser one."""
+    parts = parts_of(slice(0, pixel_count(nside)), nside, fine)
+    shares = np.full(parts.size, 1 / parts.shape[1], np.float32)
+    return sparse.csr_array((shares, parts.ravel(), parts.shape[1] * np.arange(len(parts) + 1)))
 
 
 def border(kept: Array) -> Array:

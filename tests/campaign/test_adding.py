@@ -48,7 +48,8 @@ def measured(monkeypatch):
     counts, measure = {}, Quadratic.measure
 
     def counting(self, batch):
-        counts[self.spec.name] = counts.get(self.spec.name, 0) + len(batch.wanted)
+        if batch.indices is not None:  # the trial skies of the set-up have none
+            counts[self.spec.name] = counts.get(self.spec.name, 0) + len(batch.wanted)
         return measure(self, batch)
 
     monkeypatch.setattr(Quadratic, "measure", counting)

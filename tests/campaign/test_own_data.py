@@ -167,11 +167,11 @@ def test_the_namaster_example_equals_the_built_in_estimator(tmp_path):
     assert np.abs((theirs.expected - ours.expected) / ours.sigma()).max() < 1e-6
 
 
-def test_wmap9_tt_is_namasters_and_the_published_one(public_data, tmp_path):
+def test_wmap9_tt_is_namasters_and_the_published_one(public_data):
     files = (public_data / f"maps/wmap_band_smth_imap_r7_9yr_{band}_v5.fits" for band in "VW")
     mask = {"mask.source": public_data / "masks/derived/planck_PR3_lensing_n128.fits.gz"}
     maps = [{"file": file, "units": "mK"} for file in files]
-    found = estimate(JOBS / "wmap9.toml", maps, tmp_path, overrides=mask)["cross"].mean[0, 1:13]
+    found = mcsim.build(JOBS / "wmap9.toml", overrides=mask)["cross"](maps)["TT"][1:13]
     _, _, _, namaster, published, _ = np.loadtxt(public_data / "namaster/wmap9_VxW_binary.txt")[
         1:13
     ].T

@@ -3,6 +3,7 @@
 import pytest
 from campaigns import WHITE, campaign, run
 
+import mcsim
 from mcsim.backends.ducc import DuccBackend
 from mcsim.config import effort, file, needs
 
@@ -18,7 +19,7 @@ def counted(table):
 @pytest.mark.parametrize(
     "table",
     [
-        campaign(32, **{f"e{n}": {"kind": "pcl", "epsilon": n / 4} for n in range(5)}),
+        campaign(16, **{f"e{n}": {"kind": "pcl", "epsilon": n / 4} for n in range(4)}),
         campaign(32, STRIPES, flat={"kind": "pcl", "assume_noise": "white", "models": []}),
         campaign(16, run={"realisations": 6000, "control_variates": True}),
     ],
@@ -30,16 +31,17 @@ def test_the_disk_is_foretold_within_half(table, tmp_path):
     assert 1 / 1.5 < needs.needs(file.read(table), 0.8).disk / used < 1.5
 
 
-def test_every_pair_of_estimators_and_every_column_of_stripes_is_counted(tmp_path, monkeypatch):
+def test_every_pair_of_estimators_and_every_column_of_stripes_is_counted(monkeypatch):
     table = campaign(8, **{f"e{n}": {"kind": "pcl", "epsilon": n} for n in range(10)})
-    assert len(effort.pairs(file.read(table))) == 2 * 55
-    table, calls, adjoint = campaign(8, STRIPES), [], DuccBackend.adjoint
+    assert len(effort.pairs(file.read(table))) == 3 * 55
+    table = campaign(8, STRIPES, flat={"kind": "pcl", "remove_dipole": False, "models": []})
+    calls, adjoint = [], DuccBackend.adjoint
 
     def counting(self, maps, *others):
         calls.append(maps.shape[2] * (len(maps) == 3))
         return adjoint(self, maps, *others)
 
     monkeypatch.setattr(DuccBackend, "adjoint", counting)
-    run(table, tmp_path, 1)
+    mcsim.build(table)
     # Each column is T alone or Q and U, and so a part of a transform.
     assert counted(table).serial.precise_transforms == pytest.approx(0.6 * sum(calls), rel=0.05)

@@ -102,7 +102,7 @@ def test_a_missing_swapped_or_repeated_map_is_named(finished):
     flat = mcsim.build(path)["flat"]
     with pytest.raises(mcsim.InputError, match=r"\(..., channel, split, Stokes, pixel\)"):
         flat(arrays[:2])
-    with pytest.warns(UserWarning, match="the maps of f030 and f220 look swapped"):
+    with pytest.raises(mcsim.InputError, match="the maps of f030 and f220 look swapped"):
         flat(arrays[::-1])
 
 
@@ -166,10 +166,12 @@ def test_a_kind_holds_nowhere_if_one_of_its_spectra_is_refuted_everywhere(finish
     covariance[row] *= 9
     covariance[:, :, row] *= 9
     text = run(path, tmp_path, 300, **{"estimators.flat.covariances.mine": covariance}).summary()
-    rows = [
-        line.split()[-1] for line in text.partition("  mine ")[2].splitlines() if "all 6" in line
+    rows = [line for line in text.partition("  mine ")[2].splitlines() if "all 6" in line]
+    assert [row.rpartition("  ")[2] for row in rows] == [
+        "undecided",
+        "fails at l 2-16",
+        "undecided",
     ]
-    assert rows == ["undecided", "nowhere", "undecided"]
 
 
 def test_a_foreground_cannot_change_from_numbered_maps_to_a_fixed_one(tmp_path):

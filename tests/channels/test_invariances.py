@@ -127,7 +127,9 @@ def test_a_list_of_masks_is_their_product_and_an_estimator_may_have_its_own():
     assert np.array_equal(listed.mask, wanted)
     own, maps = mcsim.pcl(product, mask=[a, "galactic", b], bands=5), listed.simulate(0)
     holed = np.where(wanted > 0, maps, np.nan)
-    assert np.array_equal(own(holed).values, mcsim.pcl(listed, bands=5)(maps).values)
+    assert np.array_equal(
+        own(holed, band_limited=True).values, mcsim.pcl(listed, bands=5)(maps).values
+    )
     with pytest.raises(mcsim.InputError, match="pixels that the mask keeps"):
         mcsim.pcl(product, bands=5)(holed)
 
@@ -136,7 +138,7 @@ def test_t_and_polarisation_each_need_only_their_own_pixels():
     of_t, of_p = two.masks(8)["hi"]
     both = mcsim.pcl(observe(None, mask={"source": of_t, "source_p": of_p}), bands=5)
     maps = both.observation.simulate(0)
-    powers = both(np.where(np.array([of_t, of_p, of_p]) > 0, maps, np.nan))
+    powers = both(np.where(np.array([of_t, of_p, of_p]) > 0, maps, np.nan), band_limited=True)
     for mask, spectra in [(of_t, ["TT"]), (of_p, ["EE", "BB", "EB"])]:
         alone = mcsim.pcl(observe(None, mask=mask), bands=5)(maps)
         for name in spectra:

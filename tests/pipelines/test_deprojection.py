@@ -53,7 +53,8 @@ def test_a_template_at_a_thousand_times_the_signal_changes_nothing(name):
 
 @pytest.mark.parametrize("reshape", [True, False])
 def test_qml_gives_the_templates_an_infinite_variance(reshape):
-    estimator = mcsim.qml(dense.observation(), bands=5, deproject=TEMPLATES, reshape=reshape)
+    keys = {"reshape": reshape, "remove_dipole": False, "allow_for_aliasing": False}
+    estimator = mcsim.qml(dense.observation(), bands=5, deproject=TEMPLATES, **keys)
     kept, rows = np.tile(estimator.observation.mask > 0, 3), np.arange(3 * PIXELS) >= PIXELS
     covariance = dense.signal_of(estimator.observation) + dense.WHITE_MATRIX
     covariance *= np.equal.outer(rows, rows) if reshape else 1

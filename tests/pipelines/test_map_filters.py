@@ -55,7 +55,7 @@ def test_simulated_maps_are_the_filter_of_signal_and_noise(name):
 def test_pcl_equals_brute_force_and_the_simulations(name):
     keys, matrix = FILTERS[name]
     estimator = mcsim.pcl(dense.observation(filter=keys), bands=5, epsilon=0.3)
-    filter = brute_force.pseudo_filter(estimator.weight, LMAX)
+    filter = dense.pcl_filter(estimator)
     dense.assert_equals_dense(estimator, filter, dense.WHITE_MATRIX, matrix())
     dense.assert_simulations_agree(estimator)
     flat = np.asarray(estimator.windows)[..., 2:].reshape(18, 18, 5).sum(axis=2)
@@ -211,7 +211,8 @@ def test_a_matrix_of_q_and_u_in_a_file_leaves_t_alone(tmp_path):
     sparse.save_npz(tmp_path / "f.npz", sparse.csc_matrix(MATRIX[PIXELS:, PIXELS:]))
     plain = np.nan_to_num(dense.observation().simulate(0))
     wanted = np.r_[plain[0], MATRIX[PIXELS:, PIXELS:] @ plain[1:].ravel()]
-    found = dense.observation(filter={"matrix": tmp_path / "f.npz"}).simulate(0).ravel()
+    stated = {"file": tmp_path / "f.npz", "ordering": "ring"}
+    found = dense.observation(filter={"matrix": stated}).simulate(0).ravel()
     assert np.allclose(found[SEEN], wanted[SEEN])
 
 

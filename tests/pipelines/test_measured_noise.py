@@ -37,9 +37,7 @@ def dense_matrix():
 
 
 def filter_of(estimator):
-    if estimator.kind == "qml":
-        return dense.filter_of(estimator)
-    return brute_force.pseudo_filter(estimator.weight, LMAX)
+    return (dense.filter_of if estimator.kind == "qml" else dense.pcl_filter)(estimator)
 
 
 @pytest.mark.parametrize(("kind", "splits"), [("pcl", 1), ("pcl", 3), ("qml", 1)])
@@ -105,10 +103,10 @@ def stored(folder, form):
     inverse[seen] = np.linalg.inv(matrix[seen])
     if form == "inverse in mK":
         np.save(folder / "n.npy", (inverse + inverse.T) / 2 * 1e6)
-        return {"file": folder / "n.npy", "inverse": True, "units": "mK^-2"}
+        return {"file": folder / "n.npy", "inverse": True, "units": "mK^-2", "ordering": "ring"}
     if form == "npz":
         np.savez_compressed(folder / "n.npz", covariance=matrix, nside=NSIDE)
-        return {"file": folder / "n.npz", "key": "covariance"}
+        return {"file": folder / "n.npz", "key": "covariance", "ordering": "ring"}
     order = (hp.nest2ring(NSIDE, np.arange(PIXELS)) + PIXELS * np.arange(3)[:, None]).ravel()
     signs = np.repeat([1, 1, -1], PIXELS)
     cards = fits.Header({"ORDERING": "NESTED", "POLCCONV": "IAU", "BUNIT": "K^2"})
@@ -179,12 +177,13 @@ def test_the_table_of_the_simons_observatory_is_read_as_it_is(public_data):
     table = np.loadtxt(path)
     with pytest.raises(mcsim.InputError, match="does not say which of its 5 columns"):
         mcsim.Observation(nside=32, noise={"spectrum": path})
-    with pytest.warns(UserWarning, match="as if a beam had been divided out"):
+    with pytest.raises(mcsim.InputError, match="as if a beam had been divided out"):
         mcsim.Observation(nside=32, noise={"spectrum": {"file": path, "field": 1}})
     stated = {"file": path, "field": 4, "deconvolved": True}
-    sky = mcsim.Observation(nside=32, beam_fwhm_arcmin=60, noise={"spectrum": stated})
+    keys = {"nside": 32, "beam_fwhm_arcmin": 60, "pixel_window": False}
+    sky = mcsim.Observation(**keys, noise={"spectrum": stated})
     assert "below l = 40 its first value is held" in " ".join(sky.notes)
-    bias = mcsim.pcl(sky).noise_bias
+    bias = mcsim.pcl(sky, remove_dipole=False).noise_bias
     assert np.allclose(bias["TT"], table[(np.arange(2, 65) - 40).clip(0), 4], rtol=1e-4)
     assert not bias["EE"].any()
 
@@ -193,7 +192,8 @@ def test_the_forecast_for_planck_is_read_as_it_is(public_data):
     path = public_data / "noise" / "fake_planck_realistic.dat"
     table = np.loadtxt(path)
     table = table[np.argsort(table[:, 0])][:63]
-    sky = mcsim.Observation(nside=32, noise={"spectrum": {"file": path, "deconvolved": True}})
+    noise = {"spectrum": {"file": path, "deconvolved": True}}
+    sky = mcsim.Observation(nside=32, pixel_window=False, noise=noise)
     assert np.allclose(mcsim.pcl(sky).noise_bias[:3], table[:, [1, 2, 2]].T, rtol=1e-4)
 
 
@@ -219,13 +219,16 @@ def test_a_destripers_matrix_and_its_inverse_give_the_same_noise(public_data):
 
 def test_skies_from_a_finer_grid_show_aliasing():
     """healpy draws the same kind of sky, and averages it down."""
-    sky = mcsim.Observation(nside=8, lmax=23, simulate_nside=32)
+    sky = mcsim.Observation(nside=8, lmax=23, simulate_nside=32, noise={"sigma_p_uk": 0})
     estimator = mcsim.pcl(sky, bands=[2, 8, 16, 24], spectra=["TT", "EE", "BB"])
     theory = mcsim.Observation(nside=32, pixel_window=True)
     spectra = theory.theory[:4] * (theory.transfer[[0, 1, 1, 0]] * theory.transfer[[0, 1, 1, 1]])
     np.random.seed(1)  # noqa: NPY002 (healpy draws from it)
     theirs = [hp.ud_grade(hp.synfast(spectra, 32, lmax=64, new=True), 8) for _ in range(400)]
-    ours, theirs = (np.asarray(estimator(maps)) for maps in (sky.simulate(range(400)), theirs))
+    ours, theirs = (
+        np.asarray(estimator(maps, band_limited=True))  # which keeps the aliased bands
+        for maps in (sky.simulate(range(400)), theirs)
+    )
     error = np.hypot(ours.std(axis=0), theirs.std(axis=0)) / 20
     assert_within_chance(ours.mean(axis=0), error, theirs.mean(axis=0))
     assert ((ours.mean(axis=0) - estimator.expected) / error)[2, -1] > 10

@@ -46,7 +46,10 @@ def test_the_noise_bias_is_the_mean_of_the_other_maps(tmp_path, kind):
 @pytest.mark.filterwarnings("ignore:.*implausible for the CMB")
 def test_exact_counts_the_scatter_of_such_a_bias():
     """With three maps and no sky, the other two add half of the variance again."""
-    quiet = {"spectra": 1e-12 * mcsim.Observation(nside=8).theory, "r": 0}
+    quiet = {
+        "spectra": {"file": 1e-12 * mcsim.Observation(nside=8).theory, "units": "uK^2"},
+        "r": 0,
+    }
     sky = dense.observation(**quiet, noise=NOISE | {"maps": noise_maps(3)})
     model, maps = (mcsim.pcl(sky, bands=5, noise_bias=one) for one in ("model", "simulations"))
     for name in ("exact", "scalar"):
