@@ -33,7 +33,7 @@ def brief(results: "Results") -> str:
         [
             *(_wrapped(second) if has_second else []),
             *(_wrapped(parameter, ask=False) if results.ranking.parameter else []),
-            *filter(None, [results.withheld_line]),
+            *textwrap.wrap(results.withheld_line, _WIDTH, break_on_hyphens=False),
         ],
         ["next:", *steps] if (steps := [f"  {step}" for step in next_steps(results)]) else [],
     ]

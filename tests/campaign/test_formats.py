@@ -33,7 +33,6 @@ def in_sigma(found, old):
     return np.abs((found - old.samples) / old.sigma()).max()
 
 
-@pytest.mark.xfail(reason="made once the defaults are settled")
 def test_the_present_format_has_a_stored_example():
     assert f"format-{FORMAT_VERSION}" in STORED
 
