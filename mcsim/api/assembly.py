@@ -256,7 +256,8 @@ def _channel(
     if footprint.split_hits is not None and (whites or noise.spectrum):
         own["split hits"] = footprint.split_hits
     if not whites:
-        silent = bool(keys.noise) and not noise.links_pixels
+        is_described = noise.hits != "uniform" or noise.splits > 1 or bool(noise.maps)
+        silent = is_described and not noise.links_pixels
         warning = "[noise] sets no level, so the models assume no noise; add sigma_t_uk"
         return own, "", [warning] * silent
     own["noise"] = whites[0].root

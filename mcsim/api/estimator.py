@@ -95,6 +95,7 @@ class Estimator:
             Estimators(observation._experiment, {name: built.spec}, built={name: built}),
             {channel: built.kept(channel) for channel in built.spec.channels_read},
             observation._left_out,
+            bool(observation._experiment.settings.effects),
         )
 
     def _set_calibration(self) -> None:
@@ -113,12 +114,14 @@ class Estimator:
     @property
     def models(self) -> tuple[str, ...]:
         usable = self._models_with(self)
-        return tuple(dict.fromkeys([self._default_model(self), *usable])) if usable else ()
+        with suppress(InputError):  # which says that none is the default
+            usable.insert(0, self._default_model(self))
+        return tuple(dict.fromkeys(usable))
 
     @cached_property
     def withheld(self) -> Array:
         with working(self.observation._experiment.settings):
-            return read_only(np.array(self.observation._experiment.withheld(self._built)))
+            return read_only(np.array(self.observation._experiment.aliasing(self._built).withheld))
 
     def __getstate__(self) -> dict[str, Any]:
         # A pickle drops the function of a filter, so all that needs it is worked out first.
@@ -269,6 +272,8 @@ class Estimator:
             raise InputError("the corrected model is made from simulations. Use it in a campaign.")
         require_adjoint(model, self._built.spec)
         require_model(model, self._models_with(other))
+        if model not in self._supplied:
+            self._intake.require_noise_levels()
         if model == EXACT and not self._has_asked_for_exact:
             self._has_asked_for_exact = True
             warn(filter(None, [self.observation._experiment.notice_of_exact(self._built.spec)]), 2)
@@ -293,8 +298,9 @@ class Estimator:
 
     def _default_model(self, other: "Estimator") -> str:
         config, usable = self._built.spec.config, self._models_with(other)
+        if not (usable and config.models):
+            require_adjoint(EXACT, self._built.spec)  # an approximation is asked for by name
         if not usable:
-            require_adjoint(EXACT, self._built.spec)
             raise InputError(
                 "a custom estimator has no analytic covariance. Measure it on the skies of "
                 "`observation.simulate`, or supply one in `covariances`."

@@ -12,7 +12,7 @@ from mcsim.api.assembly import Assembly, assemble, on_finer_grid
 from mcsim.api.estimator_inputs import remarks_on_own_masks, templates_of, with_mask
 from mcsim.api.given_maps import GivenMaps
 from mcsim.api.inputs import Inputs
-from mcsim.api.map_checks import MapChecks
+from mcsim.api.map_checks import MapChecks, refuse_or_warn
 from mcsim.api.real_sky import real_sky_of
 from mcsim.arrays import Array
 from mcsim.backends import threads
@@ -26,6 +26,7 @@ from mcsim.covariance import EXACT
 from mcsim.covariance.pair import ModelCovariance
 from mcsim.errors import InputError, about
 from mcsim.estimators import aliasing, covariances
+from mcsim.estimators.aliasing import Aliasing
 from mcsim.estimators.base import Estimator, NoiseMaps, Parts, Spec
 from mcsim.io.covariances import read_covariance
 from mcsim.io.source import Source
@@ -128,10 +129,10 @@ class Experiment(Assembly):
         warning = found.warning or covariances.doubt_about_probes(model, found, probing)
         return replace(found, matrix=(found.matrix + found.matrix.T) * 0.5, warning=warning)
 
-    def withheld(self, estimator: Estimator) -> Array:
-        """Which band powers (spectrum, band) a real sky's power beyond the band limit spoils."""
+    def aliasing(self, estimator: Estimator) -> Aliasing:
+        """Predict what a real sky's power beyond the band limit does to an estimator."""
         with self.cache.progress.working_on(estimator.spec.name):
-            return aliasing.predicted(estimator, self.real_sky, self.cache).withheld
+            return aliasing.predicted(estimator, self.real_sky, self.cache)
 
     def notice_of_exact(self, spec: Spec) -> str:
         """A sentence if an estimator's exact covariance will take long, and otherwise nothing."""
@@ -167,22 +168,34 @@ class Experiment(Assembly):
         notes, warnings = [], []
         for files in checked_map_sets(self.settings):
             for name in files.served:
-                channel, band = self.model.channels[name], self.passbands.get(name)
-                kept, is_noise = channel.kept_by_stokes, files.noise_of is not None
+                band, checks = self.passbands.get(name), self._checks(files, name)
                 with about(files.key):
                     sources = [files.source(0, split, name) for split in range(files.splits)]
                     given = [GivenMaps.of_source(one, antenna=bool(band)) for one in sources]
-                    maps = np.array([self.on_grid(one, name, kept, "") for one in given])
-                    seen = channel if files.numbered.filtered else replace(channel, map_filter=None)
-                    checks, first = MapChecks(seen, kept), given[0]
+                    maps = np.array([self.on_grid(one, name, checks.kept, "") for one in given])
+                    first = given[0]
                     warnings += checks.require_distinct(maps, first.stokes)
-                subject = f"{files.key}: {first.name}"
+                    doubts = self._checked(files, name, checks, first, maps[0], first.stokes)
+                warnings += [f"{files.key}: {text}" for text in doubts]
                 if np.any(first.antenna):
-                    notes.append(f"{subject}: {first.thermodynamic(band).description}")
-                warnings += checks.doubts(
-                    subject, maps, first.stokes, signal=self._signal_in(files, name), noise=is_noise
-                )
+                    description = first.thermodynamic(band).description
+                    notes.append(f"{files.key}: {first.name}: {description}")
         return notes, warnings
+
+    def _checks(self, files: MapSet, name: str) -> MapChecks:
+        channel = self.model.channels[name]
+        as_stored = channel if files.numbered.filtered else replace(channel, map_filter=None)
+        return MapChecks(as_stored, channel.kept_by_stokes)
+
+    def _checked(
+        self, files: MapSet, name: str, checks: MapChecks, given: GivenMaps, sky: Array, stokes: str
+    ) -> list[str]:
+        """Refuse a map of a set as any given map is refused, and return the warnings about it."""
+        signal, is_noise = self._signal_in(files, name), files.noise_of is not None
+        faults = checks.faults(sky[None], [given.facts.item()], stokes, signal, is_noise)
+        if self.inputs.reading_version < 3:  # its stored skies may rest on such maps
+            return [fault.text for fault in faults]
+        return refuse_or_warn(faults)
 
     def _signal_in(self, files: MapSet, channel: str) -> Array:
         """The spectra that a set's maps should have, in which any that are not drawn may be."""
@@ -230,6 +243,9 @@ class Experiment(Assembly):
             if needed and channel.filter_mixes_spins:
                 needed = STOKES
 
+        checks = {name: self._checks(files, name) for name in kept}
+        checks = {name: replace(one, kept=one.kept & kept[name]) for name, one in checks.items()}
+
         @lru_cache(maxsize=int(is_fixed))
         def read(index: int, split: int, channel: str) -> Array:
             source = files.source(index, split, channel)
@@ -237,7 +253,10 @@ class Experiment(Assembly):
                 maps = GivenMaps.of_source(source, antenna=channel in self.passbands)
                 if self.inputs.reading_version == 1 and needed:
                     maps = maps.only(needed) if set(needed) <= set(maps.stokes) else maps
-                return self.on_grid(maps, channel, kept[channel], needed or maps.stokes)
+                stokes = needed or maps.stokes
+                sky = self.on_grid(maps, channel, kept[channel], stokes)
+                self._checked(files, channel, checks[channel], maps, sky, stokes)
+                return sky
 
         return MapSource(lambda index, *rest: read(0 if is_fixed else index, *rest), is_filtered)
 

@@ -11,7 +11,7 @@ from mcsim.api.experiment import Estimators
 from mcsim.api.given_maps import GivenMaps, batches
 from mcsim.api.map_checks import Fault, MapChecks, refuse_or_warn
 from mcsim.api.map_statistics import Slope, has_bright_spots
-from mcsim.api.mismatch import Comparison, unstated_noise
+from mcsim.api.mismatch import MOST_SKIES, Comparison, unstated_noise
 from mcsim.api.premasked import unweighted, weight_of
 from mcsim.api.swapped_maps import ChannelChecks
 from mcsim.arrays import Array
@@ -20,6 +20,7 @@ from mcsim.errors import InputError, about
 from mcsim.estimators.base import Estimator, measure_all
 from mcsim.estimators.combination import leaves
 from mcsim.estimators.quadratic import Quadratic
+from mcsim.observation.simulator import Simulator
 from mcsim.results import withheld
 from mcsim.sphere.labels import STOKES
 
@@ -45,6 +46,7 @@ class Intake:
     estimators: Estimators
     kept: Mapping[str, Array]  # the pixels (Stokes, pixel) that they read, by channel
     left_out: frozenset[str]  # the keys of the instrument that the user did not state
+    has_effects: bool  # whether the observation's own skies are meant to differ from `expected`
     _slopes: dict[tuple[str, int], list[Slope]] = field(default_factory=dict)
 
     def admit(self, skies: Skies, stokes: str) -> Admitted:
@@ -75,9 +77,7 @@ class Intake:
 
         Raises InputError if the band powers contradict a key that was left out.
         """
-        # An observation's own skies differ from `expected` by its effects, and are meant to.
-        is_own = self.estimators.experiment.settings.effects and not maps.is_real.any()
-        comparisons = [] if is_own else self.comparisons
+        comparisons = [] if self.has_effects and not maps.is_real.any() else self.comparisons
         every = [*named.values(), *(comparison.estimator for comparison in comparisons)]
         distinct = {id(estimator): estimator for estimator in every}
         parts = [
@@ -101,6 +101,34 @@ class Intake:
         ]
         warnings = refuse_or_warn(faults)[:_MOST_CHANNELS_NAMED]
         return {name: powers[id(estimator)] for name, estimator in named.items()}, warnings
+
+    def require_noise_levels(self) -> None:
+        """Raise InputError if noise maps are given, and the models know nothing of their level."""
+        for name in self.kept:
+            key, channel = (
+                key_in(name, "noise"),
+                self.estimators.experiment.settings.every_channel[name],
+            )
+            if key in self.left_out and channel.noise_keys.maps:
+                raise InputError(
+                    f"{key}.maps is given with no level, so the error bars would hold no noise. "
+                    f"State the level of those maps, as with {key}.depth_p_uk_arcmin."
+                )
+
+    def require_stated_keys(self, simulator: Simulator, count: int) -> None:
+        """Raise InputError if the first `sky.maps` contradict a key that was left out."""
+        noises = self.estimators.experiment.settings.noises
+        if self.has_effects or not self.left_out or any(noise.maps for noise in noises):
+            return
+        for comparison in self.comparisons:
+            estimator, skies = comparison.estimator, range(min(count, MOST_SKIES))
+            parts = [
+                estimator.measure(batch)[..., batch.wanted] for batch in simulator.batches(skies)
+            ]
+            powers = np.moveaxis(np.concatenate(parts, axis=2), 2, 0)
+            refuse_or_warn(
+                comparison.faults(powers, STOKES, True, lambda _: "sky.maps", lambda _: STOKES)
+            )
 
     def _checked(
         self, name: str, given: GivenMaps, maps: Array, stokes: str

@@ -22,6 +22,7 @@ from mcsim.sphere.modes import mix, multiplicity
 _IMPLAUSIBLE = 30  # half way, in the logarithm, to a unit that is wrong by 1000
 _BEYOND_THE_GALAXY = 300  # foregrounds outside a mask are not this much brighter than the CMB
 _OTHER_NOISE = 1.6  # a ratio of levels that a sample of pixels shows for sure
+_ENOUGH_FOR_A_DIPOLE = 20  # pixels
 _ROUNDING = 1e-3
 _UNITS = {"K": 1e6, "mK": 1e3, "uK": 1.0, "nK": 1e-3}
 _GROUPS = {"T": slice(0, 1), "Q and U": slice(1, 3)}
@@ -54,23 +55,12 @@ class MapChecks:
     has_templates: bool = False  # whether something of any brightness is fitted out of them
 
     def faults(
-        self,
-        maps: Array,
-        facts: Sequence[Facts],
-        stokes: str,
-        *,
-        signal: Array | None = None,
-        noise: bool = True,
+        self, maps: Array, facts: Sequence[Facts], stokes: str, signal: Array, noise: bool
     ) -> Iterator[Fault]:
-        """Check maps that carry no weight. They may lack the noise, or have another `signal`."""
+        """Check maps that hold a part of the observation: this `signal`, and perhaps the noise."""
         yield from self.ordering(maps, facts, stokes)
         yield from self.fill_values(maps, facts, stokes, signal=signal, noise=noise)
         yield from self.unit(maps, facts, stokes, signal=signal, noise=noise)
-
-    def doubts(self, name: str, maps: Array, stokes: str, **contents: Array | bool) -> list[str]:
-        """Return all the `faults` as warnings."""
-        faults = self.faults(maps, [Facts(name)] * len(maps), stokes, **contents)  # type: ignore[arg-type]
-        return [fault.text for fault in faults]
 
     def ordering(self, maps: Array, facts: Sequence[Facts], stokes: str) -> Iterator[Fault]:
         for number in np.flatnonzero(look_nested(maps[:, _rows(stokes)])).tolist():
@@ -116,7 +106,8 @@ class MapChecks:
         for number in np.flatnonzero(np.isfinite(suspects).any(axis=(1, 2))).tolist():
             fields = [maps[number, row, self._filled[row]] for row in rows]
             for value in np.unique(suspects[number][np.isfinite(suspects[number])]):
-                if is_fill_value(value, fields, value in suspects[number, :, 1:3]):
+                is_outlier = value in suspects[number, :, 1:3]
+                if is_fill_value(value, fields, is_outlier):
                     holds = (maps[number] == value)[rows] & self._filled[rows]
                     *others, last = (STOKES[row] for row in np.array(rows)[holds.any(axis=1)])
                     names = f"{', '.join(others)} and {last}" if others else last
@@ -127,7 +118,9 @@ class MapChecks:
                         "would count as sky. If they hold no data, give a mask that is zero "
                         "there, or leave out a field that is empty"
                     )
-                    if facts[number].premasked is False:
+                    if is_outlier and value:  # no sky has such a value, whatever is stated
+                        yield Fault(text)
+                    elif facts[number].premasked is False:
                         yield Fault(text, is_certain=False)
                     else:
                         yield Fault(f"{text}. If they are sky, {how_to_state(premasked=False)}")
@@ -233,10 +226,9 @@ class MapChecks:
         """Return the size of each map's fluctuations. The Sun's dipole is no part of those of T."""
         sample = self.samples[rows.start]
         spread = sample.spread(maps[:, rows]).mean(axis=1)
-        if rows.start == 0 and (bright := spread > 3 * self._signal_spread(None)[0]).any():
-            without = sample.spread_without_dipole(maps[:, 0])
-            spread[bright] = np.maximum(np.minimum(spread, without), spread / 1000)[bright]
-        return spread
+        if rows.start > 0 or len(sample.pixels) < _ENOUGH_FOR_A_DIPOLE:
+            return spread
+        return np.clip(sample.spread_without_dipole(maps[:, 0]), spread / 1000, spread)
 
     def _is_noise(self, sky: Array, stokes: str) -> bool:
         """Return whether a map looks like the stated noise alone, as half a difference does."""

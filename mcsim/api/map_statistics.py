@@ -17,7 +17,7 @@ _SAMPLE = 400
 _QUARTILES_IN_SIGMAS = 1.349  # the distance between those of a Gaussian
 _SIGNIFICANT = 5.0  # sigma
 _FEWEST_PAIRS = 20
-_LEAST_CONTRAST = 0.08
+_LEAST_CONTRAST = 0.05
 _OUTLIER = 6  # spreads from the median
 _FILL_DIGITS = re.compile(r"9{3,}|1|3276[78]|65535")  # as in -9999, 1e10 and -32768, in any unit
 _NEAREST_VALUES = 20
@@ -114,7 +114,7 @@ def _rival_neighbours(nside: int) -> tuple[Array, Array, Array]:
     here, there = base.pix2vec(pixels)[:, None], base.pix2vec(as_nested)
     is_far = np.sum((here - there) ** 2, axis=-1) > 4 * grid.pixel_area(nside)
     useful = is_far & (here[..., 2] != there[..., 2]) & (as_nested > pixels[:, None])
-    rows, sides = (index[:_SAMPLE] for index in np.nonzero(useful))
+    rows, sides = (index[: 5 * _SAMPLE] for index in np.nonzero(useful))
     return pixels[rows], as_ring[rows, sides], as_nested[rows, sides]
 
 

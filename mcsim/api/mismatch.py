@@ -18,16 +18,16 @@ from mcsim.api.yardstick import Yardstick
 from mcsim.arrays import Array
 from mcsim.config.keys import key_in
 from mcsim.errors import InputError
-from mcsim.estimators import aliasing
 from mcsim.estimators.base import Estimator
 from mcsim.observation.simulator import Simulator
 
 _SUSPICIOUS = 3  # sigma, from which the causes are fitted
 _FAR = 25  # in chi-squared
-_MOST_SKIES = 8  # in a stack's mean; more would only show the errors of the yardstick
+MOST_SKIES = 8  # in a stack's mean; more would only show the errors of the yardstick
 _SEED = 1992
 # The gain in chi-squared that shows each of these clearly.
 _CLEAR = {"no window": 10, "a beam": 16, "noise": 25}
+_CLEAR_NOISE = 16  # where foregrounds are not fitted
 _RIVAL_MARGIN = 9
 _LEFT_UNEXPLAINED = 0.3
 
@@ -109,6 +109,11 @@ class Comparison:
         choices = [some for n in counts for some in itertools.combinations(open_causes, n)]
         misfits = {some: yardstick.misfit(data, [*some, "foregrounds"]) for some in choices}
         best = min(choices, key=lambda some: misfits[some] + sum(_CLEAR[k] + trials for k in some))
+        if not best and "noise" in open_causes:
+            # Foregrounds can mimic faint noise, but every real map has noise.
+            as_noise = yardstick.misfit(data, ["noise"])
+            if yardstick.misfit(data) - as_noise > _CLEAR_NOISE + trials and as_noise < misfits[()]:
+                return ("noise",)
         freedom = len(data)
         if not best or misfits[best] > 1.5 * freedom + _LEFT_UNEXPLAINED * (misfits[()] - freedom):
             return ()
@@ -134,8 +139,8 @@ class Comparison:
             )
         return (
             "it has more power at high l than a pixel window leaves, as a map from healpy's "
-            "synfast does. State sky.pixel_window = false for such a map, or sky.pixel_window = "
-            "true if its pixels are averages"
+            "synfast does. State sky.pixel_window = false for such a map, or if the beam already "
+            "holds the window. Otherwise state sky.pixel_window = true"
         )
 
     def _difference(self, yardstick: Yardstick, data: Array, trials: float, smooth: Array) -> str:
@@ -176,8 +181,7 @@ class Comparison:
     @cached_property
     def excess(self) -> Array:
         """What a real sky's power beyond the band limit adds to the band powers."""
-        experiment = self.experiment
-        return aliasing.predicted(self.estimator, experiment.real_sky, experiment.cache).excess
+        return self.experiment.aliasing(self.estimator).excess
 
     @cached_property
     def _knox(self) -> Yardstick:
@@ -209,7 +213,7 @@ def _mean(yardstick: Yardstick, powers: Array) -> tuple[Yardstick, Array]:
     vary = all(
         np.median(ratios[yardstick.fields == field]) > 0.6 for field in set(yardstick.fields)
     )
-    skies = min(len(np.unique(data[:, 0].astype(np.float32))), _MOST_SKIES) if vary else 1
+    skies = min(len(np.unique(data[:, 0].astype(np.float32))), MOST_SKIES) if vary else 1
     return replace(yardstick, skies=skies), data.mean(axis=0)
 
 

@@ -152,13 +152,16 @@ class Yardstick:
         return np.where(is_plain, by_root, by_logarithm) / error
 
     def suspicion(self, data: Array) -> Array:
-        """Return roughly how many sigma data (..., range) are off, in all or as a beam would be."""
+        """Return roughly how many sigma data (..., range) are off, in all or as by a beam or noise."""
         weights = self.excess / (self.scatter**2 + self.excess**2)
         share = (data - self.expected) @ weights / (self.excess @ weights or 1)
         residuals = self.residuals(data, share.clip(0, 1.3)[..., None] * self.excess)
-        beam = self.residuals(self.expected + self._change({"beam": 0.01}, ()))
-        overall = (np.sum(residuals**2, axis=-1) - len(beam)) / np.sqrt(2 * len(beam))
-        return np.maximum(overall, np.abs(residuals @ beam) / (np.linalg.norm(beam) or 1))
+        count = len(self.expected)
+        sizes = [(np.sum(residuals**2, axis=-1) - count) / np.sqrt(2 * count)]
+        for parameter in ("beam", "noise T", "noise P"):
+            pattern = self.residuals(self.expected + self._change({parameter: 0.01}, ()))
+            sizes.append(np.abs(residuals @ pattern) / (np.linalg.norm(pattern) or 1))
+        return np.max(sizes, axis=0)
 
     def misfit(self, data: Array, causes: Collection[str] = ()) -> float:
         """Return the least chi-squared that these causes leave, with the usual allowances."""

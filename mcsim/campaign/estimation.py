@@ -29,12 +29,13 @@ from mcsim.config.keys import NullTestSettings, RunSettings
 from mcsim.covariance import MEASURED
 from mcsim.errors import InputError, about
 from mcsim.estimators import AnyConfig
+from mcsim.estimators.aliasing import Aliasing
 from mcsim.estimators.bands import Layout
 from mcsim.inference.verdicts import FEWEST_REALISATIONS
 from mcsim.io.source import checksum
 from mcsim.results import consistency, hdf, layout, null_tests, parameter_fits, sky
 from mcsim.results.estimator import EstimatorResult
-from mcsim.results.fitting import LinearFit
+from mcsim.results.fitting import LinearFit, aliasing_of
 from mcsim.results.names import RESULTS
 from mcsim.results.reader import Results, load
 from mcsim.runtime import folder, resuming, team
@@ -42,6 +43,7 @@ from mcsim.runtime.manifest import NAME, Manifest
 from mcsim.runtime.session import session
 from mcsim.runtime.stored_cache import StoredCache
 from mcsim.sphere.labels import fields_in, stokes_of
+from mcsim.wording import joined
 
 MapLike = PathLike | Mapping[str, Any] | Array
 
@@ -120,7 +122,9 @@ def estimate(
             experiment.model.require_all_stokes(stokes)
             replay.require_same_code(home, whole, known, estimators, work)
             admitted, rows = _measure(skies, whole, definition, estimators)
-            lost = _withheld(estimators, admitted)
+            aliased = _aliasing(estimators, admitted)
+            if aliased and known and known.pins:
+                _require_keys_of_a_real_map(whole, file.read(campaign, overrides), home)
             splits = {name: stack[0] for name, stack in admitted.stacks.items()}
             notes = admitted.notes
             warnings = admitted.warnings + _lacking_fields(whole, definition, stokes)
@@ -156,8 +160,11 @@ def estimate(
             powers = Hybrids.of(definition, results, list(definition.specs)).complete(rows, 1)
             for name, bands in definition.layouts.items():
                 group = results[layout.estimator_path(name)]
-                blanked = np.where(lost[name], np.nan, powers[name].reshape(bands.shape))
-                group["samples"][0] = group["mean"] = blanked
+                values = powers[name].reshape(bands.shape)
+                if aliased:
+                    values = np.where(aliased[name].withheld, np.nan, values)
+                    group["aliasing"] = aliased[name].excess
+                group["samples"][0] = group["mean"] = values
                 simulated = None if finished is None else finished[name]
                 consistency.add(name, results, simulated, drawn.get(name))
                 if whole.settings.fit and not definition.specs[name].config.is_null_test:
@@ -189,7 +196,8 @@ def _measure(
         spectra = [spectrum for bands in applied.layouts.values() for spectrum in bands.spectra]
         stokes = stokes_of(fields_in(spectra))
     kept = {name: experiment.kept(applied.specs.values(), name) for name in skies.channels}
-    intake = Intake(estimators, kept, whole.left_out)
+    intake = Intake(estimators, kept, whole.left_out, bool(whole.settings.effects))
+    intake.require_noise_levels()
     admitted = intake.admit(skies, stokes)
     masked = {name: np.where(kept[name], stack, 0) for name, stack in admitted.stacks.items()}
     with about(applied.name):
@@ -199,13 +207,30 @@ def _measure(
     return replace(admitted, warnings=admitted.warnings + doubts), rows
 
 
-def _withheld(estimators: Estimators, maps: Admitted) -> dict[str, Array]:
-    """Return the bands that the maps lose. Raises InputError if no estimator has any left."""
+def _aliasing(estimators: Estimators, maps: Admitted) -> dict[str, Aliasing]:
+    """Predict the aliasing of a real map. Raises InputError if it leaves no band at all."""
     if not maps.is_real[0]:
-        return {name: np.zeros(spec.layout.shape, bool) for name, spec in estimators.specs.items()}
-    lost = {name: estimators.experiment.withheld(estimators[name]) for name in estimators.specs}
-    require_a_band(list(lost.values()))
-    return lost
+        return {}
+    aliased = {name: estimators.experiment.aliasing(estimators[name]) for name in estimators.specs}
+    require_a_band([each.withheld for each in aliased.values()])
+    return aliased
+
+
+def _require_keys_of_a_real_map(pinned: Campaign, today: Campaign, home: Path) -> None:
+    """Raise InputError if an old folder lends its ideal defaults to a real map."""
+    lent = []
+    if today.settings.sky.pixel_window and not pinned.settings.sky.pixel_window:
+        lent.append("sky.pixel_window")
+    for name, spec in pinned.specs.items():
+        then, now = (getattr(s.config, "remove_dipole", False) for s in (spec, today.specs[name]))
+        if now and not then:
+            lent.append(f"estimators.{name}.remove_dipole")
+    if lent:
+        raise InputError(
+            f"{home} was begun before mcsim 0.3, with {joined(lent)} false by default, which is "
+            "wrong for a real map. Leave out --simulations, or run them again in a new folder. If "
+            "false is right for this map, state it in the campaign file."
+        )
 
 
 def _in_memory(
@@ -240,7 +265,8 @@ def _fit(
         if fit := LinearFit.of(
             file, name, bands, keys.amplitude, keys.ell, covariance, measured_on
         ):
-            fit.write(group, model, fit.offsets((observed.mean - observed.expected).reshape(1, -1)))
+            residual = observed.mean - observed.expected - aliasing_of(group)
+            fit.write(group, model, fit.offsets(residual.reshape(1, -1)))
 
 
 def _add_null_tests(

@@ -18,6 +18,7 @@ from mcsim.campaign.earlier import Earlier
 from mcsim.config import effort, identity
 from mcsim.config.definition import Campaign
 from mcsim.covariance import EXACT
+from mcsim.covariance import EXACT, MODELS
 from mcsim.covariance.pair import ModelCovariance
 from mcsim.errors import about
 from mcsim.estimators import covariances
@@ -137,7 +138,7 @@ class _Writer:
         """Do, on all ranks together, whatever set-up cannot be copied."""
         for name in self.campaign.specs:
             if name not in self.earlier.estimators:
-                self.estimators.experiment.withheld(self.estimators[name])
+                self.estimators.experiment.aliasing(self.estimators[name])
         for model, first, second in self.campaign.covariances():
             if (model, first, second) not in self.earlier.covariances:
                 one, other = self.estimators[first], self.estimators[second]
@@ -160,7 +161,9 @@ class _Writer:
                         layout.copy_estimator(file, source, name)
                     else:
                         estimator = self.estimators[name]
-                        layout.write_estimator(file, estimator, experiment.withheld(estimator))
+                        layout.write_estimator(
+                            file, estimator, experiment.aliasing(estimator).withheld
+                        )
                 warnings = layout.read_warnings(file) + self._write_covariances(file, source)
                 notes, doubts = ([], []) if example else experiment.remarks_on_map_sets()
                 self._write_provenance(file, checksums, notes, warnings + doubts)
@@ -194,7 +197,10 @@ class _Writer:
             else:
                 one, other = self.estimators[first], self.estimators[second]
                 found = self.estimators.experiment.covariance(model, one, other)
-                warnings += _write_covariance(file, model, first, second, found)
+                doubts = _write_covariance(file, model, first, second, found)
+                # By default the approximations are only judged, and `exact` is what is used.
+                is_only_judged = model != EXACT and one.spec.config.models == tuple(MODELS)
+                warnings += [] if is_only_judged else doubts
         for name, spec in self.campaign.specs.items():
             for model in spec.config.covariances:
                 supplied = ModelCovariance(supplied_covariance(spec, model))

@@ -5,11 +5,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mcsim.api.experiment import Estimators
+from mcsim.api.intake import Intake
 from mcsim.campaign import replay
 from mcsim.campaign.prediction import write_prediction
 from mcsim.campaign.setting_up import observe, read_inputs
 from mcsim.config import needs
 from mcsim.config.definition import Campaign
+from mcsim.errors import about
 from mcsim.runtime import blocks, folder, resuming
 from mcsim.runtime.manifest import Manifest
 from mcsim.runtime.session import Session
@@ -42,6 +44,8 @@ def prepare(campaign: Campaign, checksums: dict[str, str], out: Path, work: Sess
         chosen = resuming.stored_choices(known, campaign, checksums)
         estimators = Estimators(observe(campaign, found, cache, work), campaign.specs, chosen)
         trace = replay.require_same_code(out, campaign, known, estimators, work)
+        if campaign.settings.sky.maps and not known:
+            _check_signal_maps(campaign, estimators)
         prediction = write_prediction(campaign, estimators, checksums, cache.folder, known, work)
         digests = estimators.experiment.digests
         manifest = resuming.next_manifest(
@@ -61,6 +65,16 @@ def prepare(campaign: Campaign, checksums: dict[str, str], out: Path, work: Sess
         )
     work.team.on_root(lambda: _warn_of_disk(campaign, out, work))
     return Prepared(campaign, estimators, cache, manifest)
+
+
+def _check_signal_maps(campaign: Campaign, estimators: Estimators) -> None:
+    experiment, specs, keys = estimators.experiment, campaign.specs.values(), campaign.settings
+    kept = {name: experiment.kept(specs, name) for name in experiment.model.channels}
+    intake = Intake(estimators, kept, campaign.left_out, bool(keys.effects))
+    with about(campaign.name):
+        intake.require_stated_keys(
+            experiment.simulator(keys.run.seed, specs), keys.run.realisations
+        )
 
 
 def _warn_of_disk(campaign: Campaign, out: Path, work: Session) -> None:

@@ -16,7 +16,7 @@ from mcsim.runtime.team import Team
 
 _MOST_SKIES = 999
 _FEWEST_SKIES = 199  # a rank among fewer is no better than a count of the modes
-_SECONDS = 20  # of a typical core; they may also take a quarter as long as the set-up
+_SECONDS = 20  # of a typical core, or a quarter of the set-up; the fewest may take as long as that
 _FIRST_INDEX = 2**30  # beyond the skies of any campaign, one of which may be the map
 
 
@@ -26,17 +26,17 @@ def draw(
     """Return each estimator's band powers (sky, spectrum, band) of the model's own Gaussian skies.
 
     All ranks share the work, and the first gets the result. It is empty if the skies would cost
-    too much, or if the noise comes from files. A custom estimator, of unknown cost, is left out.
+    too much. A custom estimator, of unknown cost, is left out.
     """
     specs = {
         name: spec
         for name, spec in campaign.specs.items()
         if all(leaf.config.kind != "custom" for leaf in spec.leaves)
     }
-    if not specs or any(noise.maps for noise in campaign.settings.noises):
+    if not specs:
         return {}
     campaign = replace(campaign, specs=specs)
-    if (count := _affordable(campaign, estimators.experiment.model.sky_fraction)) < _FEWEST_SKIES:
+    if not (count := _affordable(campaign, estimators.experiment.model.sky_fraction)):
         return {}
 
     names = list(campaign.row_lengths)
@@ -60,5 +60,7 @@ def draw(
 def _affordable(campaign: Campaign, sky_fraction: float) -> int:
     """How many skies to draw. Nothing is timed, so every machine draws as many."""
     work, typical = effort(campaign, sky_fraction, 0), typical_seconds(campaign)
-    seconds = max(_SECONDS, (work.serial + work.shared).seconds(typical) / 4)
-    return min(int(seconds / work.realisation.seconds(typical)), _MOST_SKIES)
+    set_up, each = (work.serial + work.shared).seconds(typical), work.realisation.seconds(typical)
+    if _FEWEST_SKIES * each > max(_SECONDS, set_up):
+        return 0
+    return int(np.clip(max(_SECONDS, set_up / 4) / each, _FEWEST_SKIES, _MOST_SKIES))

@@ -295,7 +295,7 @@ class ObservationSettings(Struct, frozen=True, kw_only=True):
             levels = noise.sigma_t_uk, noise.sigma_p_uk, noise.depth_t_uk_arcmin
             others = noise.depth_p_uk_arcmin, noise.matrix, noise.spectrum, noise.covariance
             keys[key_in(name, "sky.beam")] = [channel.beam, channel.beam_fwhm_arcmin]
-            keys[key_in(name, "noise")] = [*levels, *others, noise.maps]
+            keys[key_in(name, "noise")] = [*levels, *others]
         return frozenset(key for key, values in keys.items() if all(v is None for v in values))
 
     def size(self, sky_fraction: float = 1.0) -> Size:

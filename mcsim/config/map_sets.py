@@ -91,8 +91,8 @@ class MapSet:
         """Raises InputError if it gives one file where different ones are needed."""
         if self.numbered.count and not self._is_noise:
             raise InputError(f"{self.key}: only noise maps can be used again. Remove `count`.")
-        if self.numbered.premasked is not None:
-            raise InputError(f"{self.key}: `premasked` is for the maps of `estimate`. Remove it.")
+        if self.numbered.premasked:
+            raise InputError(f"{self.key}: only the maps of `estimate` may be `premasked`.")
         if self.numbered.is_array:
             return
         if self.is_fixed and not self._is_foreground:

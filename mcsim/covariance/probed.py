@@ -23,6 +23,10 @@ from mcsim.sphere.binning import Binning
 from mcsim.sphere.matrix import BlockMatrix, Spectra
 from mcsim.sphere.probes import ByBand, ByMultipole, Probe, Probes
 
+# In units of `exact_accuracy`. At 0.01, the probes then add at most 4% to a band power's chi².
+_MOST_WHITENED_ERROR = 20
+_LEAST_EIGENVALUE = 1e-5  # of the correlations; single precision blurs any smaller ones
+
 
 @dataclass(frozen=True)
 class _Wanted:
@@ -149,7 +153,7 @@ def _binned(pair: Pair, rounds: Sequence[Arrays]) -> Iterator[BlockMatrix]:
         yield matrix + matrix.T if wanted.upper else matrix
 
 
-@step("probe allocation", version=1, shapes_samples=False)
+@step("probe allocation", version=2, shapes_samples=False)
 def _next_round(pair: Pair, rounds: Sequence[Arrays], groups: Array) -> Arrays:
     """The "groups" of the bands that must be probed again, and 0 for the others."""
     decoupling, accuracy = pair.first.band_decoupling, pair.probing.accuracy
@@ -175,20 +179,59 @@ def _next_round(pair: Pair, rounds: Sequence[Arrays], groups: Array) -> Arrays:
     shares[:, bands, bands] += (pooled - own).clip(0)
     excess = np.zeros(len(groups))
     np.maximum.at(excess, shares.argmax(axis=2), np.sqrt(pooled) / accuracy)
+    whitened = _whitened_error(_carried(pair, rounds, groups)) / (_MOST_WHITENED_ERROR * accuracy)
+    excess[: len(whitened)] = np.maximum(excess[: len(whitened)], whitened)
     return {"groups": allocation.more_groups(binning, groups, excess)}
+
+
+def _whitened_error(matrices: Iterator[BlockMatrix]) -> Array:
+    """Return the largest norm of a row of V^-1/2 E V^-1/2 in each band, for V and its errors E.
+
+    Where a few modes leak into many bands, V is nearly singular. An error that is small beside each
+    sigma can then spoil chi², or make V indefinite. Each channel's own spectra are judged apart.
+    """
+    covariance = next(matrices)
+    roots = {}
+    for channel in dict.fromkeys(spectrum.channels[0] for spectrum in covariance.rows):
+        if own := tuple(s for s in covariance.rows if set(s.channels) == {channel}):
+            roots[own] = _inverse_root(_square(covariance, own))
+    squares = {own: np.zeros(len(root)) for own, root in roots.items()}
+    for error in matrices:
+        for own, root in roots.items():
+            squares[own] += np.sum((root @ _square(error, own) @ root.T) ** 2, axis=1)
+    by_band = np.concatenate([np.zeros(covariance.shape[0]), *squares.values()])
+    return np.sqrt(by_band.reshape(-1, covariance.shape[0]).max(axis=0))
+
+
+def _square(matrix: BlockMatrix, spectra: Spectra) -> Array:
+    return matrix.over(spectra, spectra).dense().reshape(len(spectra) * matrix.shape[0], -1)
+
+
+def _inverse_root(covariance: Array) -> Array:
+    """Return R^-1/2 / sigma for the correlations R, whose eigenvalues are taken without sign."""
+    sigma = np.sqrt(np.abs(covariance.diagonal()))
+    scale = np.divide(1, sigma, out=np.zeros(len(sigma)), where=sigma > 0)
+    values, vectors = np.linalg.eigh(covariance * np.outer(scale, scale))
+    return (vectors / np.sqrt(np.abs(values).clip(_LEAST_EIGENVALUE))) @ vectors.T * scale
 
 
 @step("probed covariance", version=1, shapes_samples=False)
 def _of_band_powers(pair: Pair, rounds: Sequence[Arrays], groups: Array) -> Arrays:
     """K1 G K2' and the samples of its error, packed by their numbers."""
-    left, right = pair.first.band_decoupling, pair.second.band_decoupling.T
     packed: Arrays = {}
+    for j, matrix in enumerate(_carried(pair, rounds, groups)):
+        packed |= matrix.pack(f"{j} ")
+    return packed
+
+
+def _carried(pair: Pair, rounds: Sequence[Arrays], groups: Array) -> Iterator[BlockMatrix]:
+    """Yield K1 G K2', and then each sample of its error."""
+    left, right = pair.first.band_decoupling, pair.second.band_decoupling.T
     # An entry and its transpose come from the probes of different bands. The finer count for more.
     own = groups[: left.shape[0]].astype(float)
-    for j, binned in enumerate(_binned(pair, rounds)):
+    for binned in _binned(pair, rounds):
         matrix = left @ binned @ right
         if pair.is_same:
             half = matrix.map(lambda block: block * (own / np.add.outer(own, own)))
             matrix = half + half.T
-        packed |= matrix.pack(f"{j} ")
-    return packed
+        yield matrix

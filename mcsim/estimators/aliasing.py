@@ -56,8 +56,9 @@ class Aliasing(NamedTuple):
 
 
 def predicted(estimator: Estimator, sky: RealSky, cache: SetupCache) -> Aliasing:
-    """Predict the effect on an estimator. One that reads no maps has none."""
-    if estimator.spec.config.reads_input_spectra:
+    """Predict the effect on an estimator. A difference of splits has none, as the sky cancels."""
+    sees_sky = any(block.any() for block in estimator.windows.blocks.values())
+    if estimator.spec.config.reads_input_spectra or not sees_sky:
         zeros = np.zeros(estimator.layout.shape)
         return Aliasing(zeros, zeros, zeros, read_only(zeros > 0))
     ideal, plus, minus = (_powers(estimator, sky, cache, key) for key in ("ideal", "plus", "minus"))
@@ -66,6 +67,8 @@ def predicted(estimator: Estimator, sky: RealSky, cache: SetupCache) -> Aliasing
         aliased = np.max([_trials_of(leaf, sky, cache)["aliased"] for leaf in leaves(estimator)], 0)
         variance = _knox_variance(estimator, 0 * aliased)
         added = _knox_variance(estimator, aliased) - variance
+        if estimator.spec.config.is_null_test:  # most of the aliased power cancels there too
+            added = ndimage.uniform_filter1d(odd[..., 0] ** 2, _SMOOTHED_BANDS, mode="nearest")
         beyond = (plus + minus) / 2 - _powers(estimator, sky, cache, "within")
         shift, by_beyond = (_smoothed(_over(x[..., 0], np.sqrt(variance))) for x in (even, beyond))
         is_biased = (np.abs(by_beyond) > MOST_SHIFT) | (np.abs(shift) > MOST_WHOLE_SHIFT)
@@ -156,7 +159,10 @@ def _real_and_ideal(estimator: Estimator, sky: RealSky, stream: Stream, is_fine:
 
     @lru_cache(maxsize=1)
     def signal(name: str) -> SkyMaps:
-        return sky.maps(name, observation.channels[name], stream)
+        channel = observation.channels[name]
+        if is_fine and estimator.spec.config.is_null_test:  # rounding would pass for a shift
+            channel = replace(channel, precision=np.dtype(np.float64))
+        return sky.maps(name, channel, stream)
 
     def splits(sign: int | None, name: str) -> list[Array]:
         ideal, within, beyond = signal(name)

@@ -60,9 +60,10 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
         return self.allowed_models({})
 
     def with_defaults(self, size: Size) -> "PclConfig":
-        """The approximate models do not hold for filtered maps."""
-        by_exact = self.models is None and size.filtered and size.has_adjoint
-        return structs.replace(self, models=(EXACT,)) if by_exact else self
+        """The approximate models do not hold for filtered maps, and `exact` needs an adjoint."""
+        if self.models is None and size.filtered:
+            return structs.replace(self, models=(EXACT,) if size.has_adjoint else ())
+        return self
 
     def needs_whole_maps(self) -> bool:
         return self.purify_b or self._fits_maps

@@ -294,6 +294,9 @@ def consistency(estimator: EstimatorResult) -> Answer:
     if probability < _IMPROBABLE and test["model"] in MODELS.keys() - {EXACT} and not count:
         text += f' But {test["model"]} is an approximation. Add "{EXACT}" to the `models`.'
         return Answer(question, "Not decided", text, "in part")
+    if probability < _IMPROBABLE and not count and estimator.kind != "qml":
+        text += " But without simulations that may be several times too small. Give --simulations."
+        return Answer(question, "Not decided", text, "in part")
     if probability < _IMPROBABLE:
         return Answer(question, "No, it lies too far from it", text, "fails")
     if probability > 1 - _IMPROBABLE:

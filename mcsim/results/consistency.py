@@ -40,7 +40,7 @@ def add(
         for model in set(observed.predicted) - {MEASURED}:
             dataset = group["predicted"][hdf.escape(model)]
             dataset.attrs["refutation"] = observed.refutation(model, simulated)
-    if observed.default_model:
+    if observed.default_model and observed.has_windows:
         powers = zip(observed.spectra, observed.mean, strict=True)
         left = [spectrum for spectrum, values in powers if np.isfinite(values).any()]
         sets = [[spectrum] for spectrum in left] + ([left] if len(left) > 1 else [])

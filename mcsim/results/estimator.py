@@ -18,6 +18,7 @@ from mcsim.io import export, sacc_files
 from mcsim.io.outputs import protect_inputs
 from mcsim.results import display, migration, parameter_fits, sky
 from mcsim.results.advice import Advice, advise
+from mcsim.results.fitting import aliasing_of
 from mcsim.results.leakage import Leakage
 from mcsim.results.stored import NO_WINDOWS
 from mcsim.results.tested import TestedResult
@@ -221,7 +222,7 @@ class EstimatorResult(TestedResult):
         whole = sacc_files.Measurement(
             spectra=named(self.spectra),
             ell=self.ell,
-            values=self._values(),
+            values=self._values() - (aliasing_of(self._group) if subtract_leakage else 0),
             windows=self.windows,
             covariance=self._matrix(model)[()] if model else self.covariance,
             flat_in=self.flat_in,
@@ -235,6 +236,8 @@ class EstimatorResult(TestedResult):
         if not self.has_windows:
             labels["windows"] = "plain means over the bands, as the estimator's code states none"
         labels["leakage"] = f"{'subtracted' if subtract_leakage else 'left in'}, {leaked.words}"
+        if subtract_leakage and "aliasing" in self._group:
+            labels["aliasing"] = "the predicted effect of power beyond the band limit is subtracted"
         found = leaked.taken_from(found) if subtract_leakage else found
         sacc_files.write_sacc(os.fspath(path), found, layout, labels)
         if not self.has_windows:

@@ -16,6 +16,14 @@ def usable(group: h5py.Group) -> Array:
     return np.isfinite(group["mean" if "mean" in group else "expected"][()])
 
 
+def aliasing_of(group: h5py.Group) -> Array:
+    """Return what a real map's aliasing adds to the band powers (S, B); zero for any other sky.
+
+    It is small in each band that is kept, but a fit adds it up over many bands.
+    """
+    return group["aliasing"][()] if "aliasing" in group else np.zeros(group["expected"].shape)
+
+
 @dataclass(frozen=True)
 class LinearFit:
     """The amplitude is `truth` plus `weights` times the flattened residuals."""

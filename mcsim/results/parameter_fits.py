@@ -18,7 +18,7 @@ from mcsim.inference.likelihood import Whitener
 from mcsim.inference.sky_model import SCALED, BandModel, SkyModel
 from mcsim.observation import theory
 from mcsim.results import hdf, sky
-from mcsim.results.fitting import usable
+from mcsim.results.fitting import aliasing_of, usable
 from mcsim.results.layout import estimator_path
 from mcsim.results.withheld import CAUSE, CURES
 from mcsim.sphere.labels import BB, TEB, Spectrum, named
@@ -230,7 +230,7 @@ def add_without_simulations(
 ) -> None:
     """Store an estimator's sigmas under each model, and the fit and posteriors of any map."""
     group = file[estimator_path(name)]
-    data = group["samples"][()].reshape(-1, group["expected"].size)
+    data = (group["samples"][()] - aliasing_of(group)).reshape(-1, group["expected"].size)
     for likelihood in band_likelihoods(file, settings, name):
         for key, covariance in group["predicted"].items():
             model = hdf.unescape(key)

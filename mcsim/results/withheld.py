@@ -11,8 +11,8 @@ _MOST_RANGES = 6
 
 CAUSE = "a real sky's power beyond the band limit would bias them"
 CURES = (
-    "use a map of higher nside, raise sky.lmax or taper the mask; if the map was synthesised up to "
-    "sky.lmax, state band_limited"
+    "raise sky.lmax towards 3 nside - 1, or use a map of higher nside; if the map was synthesised "
+    "up to sky.lmax, state band_limited"
 )
 
 

@@ -163,3 +163,84 @@ def test_band_powers_never_wait_for_exact_and_a_long_one_gives_its_time(real, mo
     flat(np.array(flat.observation.simulate(0)))
     with pytest.warns(UserWarning, match="an hour"), pytest.raises(TimeoutError):
         flat.sigma()
+
+
+def test_a_fit_to_a_real_map_is_not_biased_by_the_bands_that_are_kept():
+    keys = {"nside": 16, "beam_fwhm_arcmin": 240}
+    table = {"sky": keys, "noise": {"depth_p_uk_arcmin": 2}, "mask": {}, "fit": {}}
+    table["estimators"] = {"flat": {"kind": "pcl", "spectra": ["BB"], "models": ["exact"]}}
+    flat = mcsim.build(table)["flat"]
+    ideal, real = (  # these share their modes and their noise
+        mcsim.Observation(**keys, noise=table["noise"], **finer).simulate(range(300))
+        for finer in ({}, {"simulate_nside": 64})
+    )
+    kept = ~flat.withheld[0]
+    template = np.tensordot(flat.windows, flat.observation.tensors)[0, kept]
+    weights = np.linalg.solve(flat.covariance().matrix[kept][:, kept], template)
+    weights /= np.sqrt(weights @ template)  # so that r comes out in units of its sigma
+    of_ideal, of_real = (
+        (flat(maps) - flat.expected)[:, 0, kept] @ weights for maps in (ideal, real)
+    )
+    fit = mcsim.estimate(table, real[0], None, quiet=True)["flat"].fit("r")
+    bias, subtracted = np.mean(of_real - of_ideal), of_real[0] - fit.values[0] / fit.sigma
+    assert bias > 0.3 and abs(bias - subtracted) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda maps: 1e-6 * maps, "If it is in K"),
+        (lambda maps: hp.reorder(maps, r2n=True), "NESTED"),
+        (lambda maps: np.where(np.arange(3072) < 5, -9999, maps), "exactly -9999"),
+    ],
+)
+def test_every_map_that_was_made_elsewhere_is_checked(spoil, message, tmp_path):
+    maps = np.array(skies(4, noise=None))
+    maps[3] = spoil(maps[3])
+    table = campaign(16, sky={"beam_fwhm_arcmin": 240, "maps": maps})
+    with pytest.raises(mcsim.InputError, match=f"sky.maps.*{message}"):
+        mcsim.run(table, tmp_path, realisations=4, quiet=True)
+
+
+def test_maps_made_elsewhere_with_no_pixel_window_must_say_so(tmp_path):
+    sky = {"nside": 32, "beam_fwhm_arcmin": 120}
+    table = {"estimators": {"flat": {"kind": "pcl", "bands": 8, "models": []}}}
+    table["sky"] = sky | {"maps": mcsim.Observation(**sky, pixel_window=False).simulate(range(4))}
+    with pytest.raises(mcsim.InputError, match=r"sky\.maps.*pixel_window = false"):
+        mcsim.run(table, tmp_path, realisations=4, quiet=True)
+    stated = {"sky.pixel_window": False}
+    assert mcsim.run(table, tmp_path, realisations=4, overrides=stated, quiet=True).realisations
+
+
+def test_no_fact_turns_a_fill_value_into_sky(flat):
+    with pytest.raises(mcsim.InputError, match="exactly -9999"):
+        flat(np.where(np.arange(3072) < 5, -9999, skies(1)), premasked=False)
+
+
+def test_noise_maps_of_no_stated_level_give_no_error_bars():
+    noise = np.random.default_rng(0).normal(size=(3, 3, 3072))
+    with pytest.raises(mcsim.InputError, match=r"noise\.maps is given with no level"):
+        estimator(noise={"maps": noise}).sigma()
+
+
+def test_a_filter_with_no_adjoint_has_no_default_covariance():
+    flat = estimator(nside=8, filter={"code": lambda maps: maps / 2})
+    with pytest.raises(mcsim.InputError, match=r"filter\.adjoint"):
+        flat.sigma()
+    assert "narrow_kernel" in flat.models
+
+
+def test_the_faint_noise_of_one_real_map_is_missed_neither_as_such_nor_as_nested():
+    keys = {"nside": 32, "beam_fwhm_arcmin": 120}
+    maps = np.array(skies(4, **keys, simulate_nside=128))
+    without_noise, flat = estimator(**keys, noise=None), estimator(**keys)
+    for sky in maps:
+        with pytest.raises(mcsim.InputError, match="it has noise"):
+            without_noise(sky)
+        with pytest.raises(mcsim.InputError, match="NESTED"):
+            flat(hp.reorder(sky, r2n=True)[1:])
+    assert np.isfinite(
+        without_noise(skies(4, **keys, noise=None, simulate_nside=128))[:, 0, 0]
+    ).all()
+    with pytest.raises(mcsim.InputError, match="If it is in mK"):
+        flat((maps[0, 0] + 3362 * hp.pix2vec(32, np.arange(12288))[0]) / 1000)

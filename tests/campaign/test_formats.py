@@ -190,3 +190,11 @@ def test_a_flipped_bit_of_the_manifest_is_named_or_harmless(tmp_path):
             assert Manifest.read(out) == sound
         except mcsim.InputError as error:
             assert "campaign.json: is damaged" in str(error)
+
+
+def test_an_old_folder_does_not_lend_its_defaults_to_a_real_map(tmp_path):
+    path, out, _ = copy("format-2-defaults", tmp_path)
+    sky = mcsim.simulate(path, 0, overrides={"sky.pixel_window": False}, quiet=True)
+    with pytest.raises(mcsim.InputError, match=r"sky\.pixel_window and estimators\.low\.remove_d"):
+        mcsim.estimate(path, np.array(sky), None, simulations=out, quiet=True)
+    assert mcsim.estimate(path, sky, None, simulations=out, quiet=True)["low"].consistency

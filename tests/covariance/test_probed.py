@@ -218,3 +218,15 @@ def test_the_probes_of_a_band_cover_each_mode_with_its_weight(edges, excess):
         for number in range(len(vectors.bands)):
             covered[vectors[number].rows] += vectors[number].weight * vectors[number].values ** 2
         np.testing.assert_allclose(covered, wanted)
+
+
+def test_the_default_accuracy_holds_for_chi_squared_where_the_covariance_is_nearly_singular():
+    """Under a plain cut in latitude, a few modes of low l leak into all the faint bands."""
+    mask = np.abs(hp.pix2ang(16, np.arange(3072), lonlat=True)[1]) > 20
+    noise = {"depth_p_uk_arcmin": 2}
+    sky = mcsim.Observation(nside=16, mask=mask, beam_fwhm_arcmin=440, noise=noise)
+    probed, whole = (
+        mcsim.pcl(sky, bands=4, exact_accuracy=a).covariance().matrix for a in (0.01, 0)
+    )
+    ratios = np.linalg.eigvals(np.linalg.solve(probed, whole)).real
+    assert ratios.min() > 0.6 and abs(ratios.mean() - 1) < 0.04

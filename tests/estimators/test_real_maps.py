@@ -156,3 +156,13 @@ def test_channels_splits_filters_and_null_tests_are_predicted_too():
 
 def test_the_window_of_a_finer_grid_follows_from_scaling():
     np.testing.assert_allclose(window_of_parts(16, 4, 64), pixel_window(64, 64), atol=1e-3)
+
+
+@pytest.mark.parametrize("difference", [[[0, 1]], [["a", "b"]]])
+def test_a_fine_grid_withholds_nothing_where_the_sky_cancels(difference, monkeypatch):
+    for module in (real_sky, aliasing):
+        monkeypatch.setattr(module, "LAST_NSIDE_OF_MANY_SKIES", 8)
+    noise = mcsim.Noise(depth_p_uk_arcmin=DEPTH, splits=2)
+    keys = {"mask": "galactic", "beam_fwhm_arcmin": 240, "channels": {"a": {}, "b": {}}}
+    sky = mcsim.Observation(nside=NSIDE, noise=noise, **keys)
+    assert not mcsim.pcl(sky, bands=4, difference=difference).withheld.any()
