@@ -152,7 +152,7 @@ class Yardstick:
         return np.where(is_plain, by_root, by_logarithm) / error
 
     def suspicion(self, data: Array) -> Array:
-        """Return roughly how many sigma data (..., range) are off, in all or as by a beam or noise."""
+        """Return about how many sigma data (..., range) are off: in all, or by a beam or noise."""
         weights = self.excess / (self.scatter**2 + self.excess**2)
         share = (data - self.expected) @ weights / (self.excess @ weights or 1)
         residuals = self.residuals(data, share.clip(0, 1.3)[..., None] * self.excess)

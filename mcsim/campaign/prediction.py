@@ -17,7 +17,6 @@ from mcsim.cache import ALGORITHM_VERSIONS
 from mcsim.campaign.earlier import Earlier
 from mcsim.config import effort, identity
 from mcsim.config.definition import Campaign
-from mcsim.covariance import EXACT
 from mcsim.covariance import EXACT, MODELS
 from mcsim.covariance.pair import ModelCovariance
 from mcsim.errors import about

@@ -153,7 +153,7 @@ def _binned(pair: Pair, rounds: Sequence[Arrays]) -> Iterator[BlockMatrix]:
         yield matrix + matrix.T if wanted.upper else matrix
 
 
-@step("probe allocation", version=2, shapes_samples=False)
+@step("probe allocation", version=1, shapes_samples=False)
 def _next_round(pair: Pair, rounds: Sequence[Arrays], groups: Array) -> Arrays:
     """The "groups" of the bands that must be probed again, and 0 for the others."""
     decoupling, accuracy = pair.first.band_decoupling, pair.probing.accuracy

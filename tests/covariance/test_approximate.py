@@ -167,7 +167,8 @@ def test_chi_squared_under_corrected_is_that_of_the_realisations_held_out(tmp_pa
 def test_rough_weights_and_a_faint_beam_are_warned_of(tmp_path):
     speckle = np.random.default_rng(0).uniform(size=3072) > 0.5
     hp.write_map(tmp_path / "speckle.fits", speckle.astype(float))
-    table = ideal_campaign(16, sky={"beam_fwhm_arcmin": 900}) | {
+    flat = {"kind": "pcl", "bands": 3, "models": ["scalar"]}
+    table = ideal_campaign(16, sky={"beam_fwhm_arcmin": 900}, flat=flat) | {
         "mask": {"source": tmp_path / "speckle.fits"}
     }
     warnings = "\n".join(predict(table, tmp_path / "out").provenance["warnings"])

@@ -149,7 +149,7 @@ def test_code_without_an_adjoint_gives_the_same_windows(patch):
         np.abs(np.subtract(code.windows, built_in.windows))
         <= 0.01 * np.asarray(code.windows_error) + 1e-5
     ).all()
-    assert code.models == ("narrow_kernel", "scalar")
+    assert set(code.models) == {"narrow_kernel", "scalar"}
     with pytest.warns(UserWarning, match="only rescales by the transfer function"):
         code.sigma()
     with pytest.raises(mcsim.InputError, match=r"needs the transpose of filter.code. Give that as"):
@@ -224,6 +224,7 @@ def test_numbered_maps_are_filtered_unless_they_have_been(already):
         key: {
             "file": (maps @ matrix.T if key in already else maps).reshape(2, 3, -1),
             "filtered": key in already,
+            "units": "uK",
         }
         for key, maps in raw.items()
     }

@@ -199,7 +199,8 @@ def test_withheld_band_powers_are_left_out_of_tables_and_plots(real_map):
 @pytest.mark.parametrize(
     ("probability", "keys", "start"),
     [
-        (0.008, {}, "No,"),
+        (0.008, {"drawn": 999}, "No,"),
+        (0.008, {}, "Not decided"),
         (0.012, {}, "Yes"),
         (0.988, {}, "Yes"),
         (0.992, {}, "Too well"),
