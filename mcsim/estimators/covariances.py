@@ -35,7 +35,7 @@ def require_adjoint(model: str, spec: Spec) -> None:
     if model == EXACT and not spec.has_exact:
         raise InputError(
             "the exact model needs the transpose of filter.code. Give that as filter.adjoint, or "
-            "leave the model out and use the covariance of the simulations."
+            "use the covariance of simulations, or name an approximation such as narrow_kernel."
         )
 
 

@@ -151,7 +151,7 @@ def test_code_without_an_adjoint_gives_the_same_windows(patch):
     ).all()
     assert set(code.models) == {"narrow_kernel", "scalar"}
     with pytest.warns(UserWarning, match="only rescales by the transfer function"):
-        code.sigma()
+        code.sigma("narrow_kernel")
     with pytest.raises(mcsim.InputError, match=r"needs the transpose of filter.code. Give that as"):
         code.sigma("exact")
     with pytest.raises(mcsim.InputError, match="qml needs the transpose"):
