@@ -7,8 +7,8 @@ on first use, which keeps the light commands quick.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from mcsim.errors import InputError, Stopped
-from mcsim.version import VERSION as __version__
+from mcsim.base.errors import InputError, Stopped
+from mcsim.base.version import VERSION as __version__
 
 if TYPE_CHECKING:
     from mcsim.api.building import build, hybrid, pcl, qml

@@ -9,9 +9,9 @@ import numpy as np
 import tomli_w
 
 import mcsim
-from mcsim.api.experiment import Estimators, Experiment
-from mcsim.api.inputs import Inputs
-from mcsim.cache import SetupCache
+from mcsim.assembly.experiment import Estimators, Experiment
+from mcsim.assembly.inputs import Inputs
+from mcsim.base.cache import SetupCache
 from mcsim.config import file
 
 C2 = {"method": "C2", "radius_deg": 25}
@@ -44,7 +44,7 @@ def ideal(table):
         "hybrid": {"allow_for_aliasing": False},
     }
     estimators = {
-        name: keys.get(own["kind"], {}) | ({} if "probes" in own else {"exact_accuracy": 0}) | own
+        name: keys.get(own["kind"], {}) | {"exact_accuracy": 0} | own
         for name, own in table["estimators"].items()
     }
     window = {"pixel_window": "simulate_nside" in table["sky"]}

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from mcsim.backends.interface import Recipe
-from mcsim.progress import Progress
+from mcsim.base.progress import Progress
 
 
 def batch(rng, positions, width, dtype):

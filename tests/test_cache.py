@@ -8,16 +8,17 @@ from campaigns import campaign, predict, run
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mcsim import cache
-from mcsim.cache import SetupCache, Step, Tasks, step
-from mcsim.estimators import master, pcl
-from mcsim.fingerprint import fingerprint
+from mcsim.base import cache
+from mcsim.base.arrays import Array, Arrays
+from mcsim.base.cache import SetupCache, Step, Tasks, step
+from mcsim.base.fingerprint import fingerprint
+from mcsim.estimators.pcl import decoupling, pseudo_spectra
 from mcsim.sphere.matrix import BlockMatrix
 
 calls = []
 
 
-def double(values):
+def double(values) -> Arrays:
     calls.append(values)
     return {"twice": 2 * values}
 
@@ -50,7 +51,7 @@ def test_what_cannot_be_hashed_is_refused_and_never_left_out():
 
 
 def test_tasks_are_combined_in_order():
-    def count(number):
+    def count(number) -> Tasks[Arrays]:
         return Tasks(number, lambda i: {"i": i}, lambda ps: {"all": np.array([p["i"] for p in ps])})
 
     assert list(SetupCache().gather(Step("count", 1, count), 3)["all"]) == [0, 1, 2]
@@ -97,12 +98,14 @@ def test_one_folder_never_serves_the_set_up_of_other_data(tmp_path):
 def test_a_new_version_of_an_algorithm_is_not_served_what_the_old_one_stored(tmp_path, monkeypatch):
     before = run(campaign(), tmp_path)["flat"].windows
 
-    def mended(*inputs):
+    def mended(*inputs) -> Arrays:
         solved = dict(old.function(*inputs))
         return solved | (BlockMatrix.unpack(solved, "0 windows ") * 2).pack("0 windows ")
 
-    old = master._solve
-    monkeypatch.setattr(master, "_solve", replace(old, version=old.version + 1, function=mended))
+    old = decoupling._solve
+    monkeypatch.setattr(
+        decoupling, "_solve", replace(old, version=old.version + 1, function=mended)
+    )
     monkeypatch.setitem(cache.ALGORITHM_VERSIONS, old.label, old.version + 1)
     assert np.array_equal(run(campaign(), tmp_path)["flat"].windows[0], 2 * before[0])
 
@@ -114,4 +117,25 @@ def test_a_kept_matrix_and_its_transpose_have_different_keys():
 
 def test_two_steps_cannot_share_a_label():
     with pytest.raises(TypeError, match="relabel it"):
-        step(pcl._weight.label, version=1)(double)
+        step(pseudo_spectra._weight.label, version=1)(double)
+
+
+@dataclass(frozen=True)
+class Nested:
+    values: Array
+    count: int
+    missing: Array | None
+    names: tuple[str, ...]
+    by_name: dict[str, Array]
+
+
+@step("a nested result", version=1)
+def nested() -> Nested:
+    return Nested(np.arange(3.0), 2, None, ("a", "b"), {"x/": np.ones(2)})
+
+
+def test_a_step_gives_its_dataclass_back_with_read_only_arrays():
+    result = SetupCache().once(nested)
+    assert (result.count, result.missing, result.names) == (2, None, ("a", "b"))
+    assert result.values.tolist() == [0, 1, 2] and result.by_name["x/"].tolist() == [1, 1]
+    assert not result.values.flags.writeable

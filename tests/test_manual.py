@@ -20,9 +20,9 @@ from campaigns import MPIEXEC
 import mcsim
 from mcsim.cli.main import main
 from mcsim.config import file, keys
-from mcsim.estimators.hybrid import HybridConfig
-from mcsim.estimators.pcl import PclConfig
-from mcsim.estimators.qml import QmlConfig
+from mcsim.estimators.hybrid.joining import HybridConfig
+from mcsim.estimators.pcl.pseudo_spectra import PclConfig
+from mcsim.estimators.qml.solvers import QmlConfig
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

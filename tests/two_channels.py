@@ -8,7 +8,7 @@ import numpy as np
 from campaigns import ideal
 from scipy.constants import h, k
 
-from mcsim.observation import theory
+from mcsim.observation.sky import theory
 
 GHZ = {"lo": 40.0, "hi": 280.0}
 WIDTHS = {"lo": 2400, "hi": 1200}  # in arcmin, times nside

@@ -318,8 +318,8 @@ def large_qml(scratch: Path) -> None:
 
 def many_logs(scratch: Path) -> None:
     """The folder that 1e4 ranks would leave after 1e7 realisations, filled with random rows."""
-    from mcsim.runtime.blocks import Log
-    from mcsim.runtime.manifest import Manifest
+    from mcsim.store.blocks import Log
+    from mcsim.store.manifest import Manifest
 
     campaign, count, ranks = Campaign(scratch, 64, spectra=["TT"], bands=16), 10**7, 10**4
     out = campaign.folder / "out"

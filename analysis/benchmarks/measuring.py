@@ -161,7 +161,7 @@ class Campaign:
 
     def simulating(self, count: int) -> Usage:
         """What a realisation takes by the rank's own clock, without set-up and reduction."""
-        from mcsim.runtime.status import status
+        from mcsim.store.status import status
 
         shutil.rmtree(self.folder / "out" / "blocks", ignore_errors=True)
         usage = self.command("run", "-n", count, "--shard", "0/1")

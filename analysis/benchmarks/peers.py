@@ -202,10 +202,10 @@ def pywiggle_couplings(lmax: int):
 def mcsim_couplings(lmax: int):
     """The same with their columns left unbinned, as the windows need them."""
     from mcsim.estimators.bands import Bands
-    from mcsim.sphere.coupling import Master
+    from mcsim.sphere.coupling import MasterCoupling
 
     window, edges = _couplings_problem(lmax)
-    return lambda: Master.of_spectra(window[None, None], lmax, lmax).binned(
+    return lambda: MasterCoupling.of_spectra(window[None, None], lmax, lmax).binned(
         Bands(tuple(edges)).means
     )
 

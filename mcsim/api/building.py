@@ -5,22 +5,23 @@ from pathlib import Path
 from typing import Any
 
 from mcsim.api.estimator import Estimator, require_same_observation
-from mcsim.api.estimator_inputs import remarks_on_own_masks
-from mcsim.api.experiment import Estimators, Experiment, supplied_covariance
-from mcsim.api.inputs import Inputs
 from mcsim.api.observation import Observation
 from mcsim.api.working import in_keywords, warn, working
-from mcsim.config import file, memory, solvers
+from mcsim.assembly.experiment import Estimators, Experiment, supplied_covariance
+from mcsim.assembly.footprint import remarks_on_own_masks
+from mcsim.assembly.inputs import Inputs
+from mcsim.base.errors import InputError, about
+from mcsim.config import file
 from mcsim.config.decoding import decode
 from mcsim.config.file import CampaignLike, Overrides
 from mcsim.config.inputs import require_named, sources
 from mcsim.config.plain import plain
 from mcsim.config.resolution import resolve_estimator
+from mcsim.costs import effort, memory, solvers
 from mcsim.covariance import EXACT
-from mcsim.errors import InputError, about
 from mcsim.estimators import AnyConfig
 from mcsim.estimators.base import Spec
-from mcsim.estimators.hybrid import HybridConfig
+from mcsim.estimators.hybrid.joining import HybridConfig
 
 
 def pcl(observation: Observation, **keys: Any) -> Estimator:
@@ -73,7 +74,7 @@ def pcl(observation: Observation, **keys: Any) -> Estimator:
     exact_accuracy : float, optional
         The rms error that the "exact" covariance may leave in each sigma. By default it is 0.01
         wherever that is cheaper than to take every mode, which 0 asks for.
-    models, probes, covariances : optional
+    models, covariances : optional
         The models of which `Estimator.covariance` takes the most trusted, by default "exact"; an
         even number of random vectors for each multipole, in place of `exact_accuracy`; and your own
         matrices, by name.
@@ -108,7 +109,7 @@ def qml(observation: Observation, **keys: Any) -> Estimator:
         The sky, beam, mask and noise of the maps. Its theory sets the weights.
     bands, lmin, lmax, flat_in, spectra, channels, mask, remove_dipole, assume_noise
         As for `pcl`. The `lmax` can be no more than the compressed data hold.
-    deproject, difference, noise_bias, exact_accuracy, models, probes, covariances
+    deproject, difference, noise_bias, exact_accuracy, models, covariances
         As for `pcl`.
     solver : {"dense", "iterative"}, optional
         By default it is dense if its matrices fit in memory. The other needs none.
@@ -164,7 +165,7 @@ def hybrid(inputs: Sequence[Estimator], **keys: Any) -> Estimator:
         The second gains a little, but lets an error in one spectrum reach the others.
     weights_model : {"exact", "narrow_kernel"}, optional
         The covariance that sets the weights; by default "exact".
-    bands, lmin, lmax, flat_in, spectra, channels, exact_accuracy, models, probes, covariances
+    bands, lmin, lmax, flat_in, spectra, channels, exact_accuracy, models, covariances
         As for `pcl`. The bands are by default those of the inputs. An `exact_accuracy` or `probes`
         also serves the weights.
 
@@ -269,7 +270,16 @@ def _build(
 def _notices(spec: Spec, experiment: Experiment) -> list[str]:
     """Return the time that a hybrid's exact weights will take, if that is long."""
     is_exact = isinstance(spec.config, HybridConfig) and spec.config.weights_model == EXACT
-    return [notice] if is_exact and (notice := experiment.notice_of_exact(spec)) else []
+    return (
+        [notice]
+        if is_exact
+        and (
+            notice := effort.notice_of_exact(
+                experiment.settings, spec, experiment.model.sky_fraction
+            )
+        )
+        else []
+    )
 
 
 def _check_before_building(spec: Spec, experiment: Experiment, files: Inputs | None = None) -> None:

@@ -6,24 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.api.channel_maps import Skies
-from mcsim.api.experiment import Estimators, supplied_covariance
-from mcsim.api.intake import Intake, require_a_band
 from mcsim.api.observation import Observation
 from mcsim.api.working import in_keywords, warn, working
-from mcsim.arrays import Array, read_only
+from mcsim.assembly.experiment import Estimators, supplied_covariance
+from mcsim.assembly.maps.intake import Intake, require_a_band
+from mcsim.assembly.maps.skies import Skies
+from mcsim.base.arrays import Array, read_only
+from mcsim.base.errors import InputError
+from mcsim.base.wording import counted, listing
 from mcsim.config.resolution import require_model
+from mcsim.costs import effort
 from mcsim.covariance import CORRECTED, EXACT, MOST_TRUSTED_FIRST
 from mcsim.covariance.pair import ModelCovariance
-from mcsim.errors import InputError
-from mcsim.estimators import base
+from mcsim.estimators import base, withheld
 from mcsim.estimators.covariances import cure_of_indefinite, require_adjoint
 from mcsim.inference.likelihood import indefinite_blocks
 from mcsim.observation.model import by_channel
-from mcsim.results import display, withheld
+from mcsim.results import display
 from mcsim.results.labelled import BandPowers, Covariance, Windows
 from mcsim.sphere.labels import SPECTRA, STOKES, stokes_of
-from mcsim.wording import counted, listing
 
 
 class Estimator:
@@ -69,7 +70,7 @@ class Estimator:
         What it chose for itself, such as a hybrid's ``transition_ell``.
     """
 
-    def __init__(self, observation: Observation, built: base.Estimator) -> None:
+    def __init__(self, observation: Observation, built: base.BuiltEstimator) -> None:
         self.observation, self._built = observation, built
         layout, bands = built.layout, built.layout.bands
         self.kind, self.spectra, self.flat_in = built.spec.config.kind, layout.names, bands.flat_in
@@ -276,7 +277,11 @@ class Estimator:
             self._intake.require_noise_levels()
         if model == EXACT and not self._has_asked_for_exact:
             self._has_asked_for_exact = True
-            warn(filter(None, [self.observation._experiment.notice_of_exact(self._built.spec)]), 2)
+            settings, fraction = (
+                self.observation._experiment.settings,
+                self.observation.sky_fraction,
+            )
+            warn(filter(None, [effort.notice_of_exact(settings, self._built.spec, fraction)]), 2)
         with working(self.observation._experiment.settings):
             if other is self and model in self._supplied:
                 found = ModelCovariance(self._supplied[model])

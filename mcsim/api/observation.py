@@ -1,7 +1,6 @@
 """The public `Observation`, `Noise` and `Channel`."""
 
 import copy
-import operator
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, cast
@@ -9,26 +8,25 @@ from typing import Any, cast
 import numpy as np
 
 from mcsim import backends
-from mcsim.api.experiment import Experiment
-from mcsim.api.inputs import Inputs
 from mcsim.api.working import in_keywords, warn, working
-from mcsim.arrays import Array
+from mcsim.assembly.experiment import Experiment, band_limit_of_skies, realisation_number
+from mcsim.assembly.inputs import Inputs
 from mcsim.backends.jax import starting
-from mcsim.cache import SetupCache
-from mcsim.config import inputs, memory
-from mcsim.config.channels import settings_of
+from mcsim.base.arrays import Array
+from mcsim.base.cache import SetupCache
+from mcsim.base.fingerprint import fingerprint
+from mcsim.base.wording import counted
+from mcsim.config import inputs
 from mcsim.config.decoding import decode
 from mcsim.config.keys import ChannelSettings, NoiseSettings, ObservationSettings, RunSettings
-from mcsim.config.observing import resolve_observation
+from mcsim.config.observing import resolve_observation, settings_of
 from mcsim.config.plain import plain
-from mcsim.errors import InputError
-from mcsim.fingerprint import fingerprint
+from mcsim.costs import memory
+from mcsim.grids import healpix
 from mcsim.io.band_limited import with_band_limit
 from mcsim.observation.model import by_channel
-from mcsim.sphere import grid
 from mcsim.sphere.labels import NINE, SPECTRA, STOKES, names
 from mcsim.sphere.pairs import by_pair
-from mcsim.wording import counted
 
 _BYTES_PER_PIXEL = 8 * 12  # the mask, the hits, the noise and what they are made from
 
@@ -255,7 +253,7 @@ class Observation:
 
     def _set_up(self, settings: ObservationSettings, left_out: frozenset[str]) -> None:
         self._left_out = left_out
-        pixels = grid.pixel_count(settings.sky.nside) * (1 + len(settings.every_channel)) / 2
+        pixels = healpix.pixel_count(settings.sky.nside) * (1 + len(settings.every_channel)) / 2
         memory.require(_BYTES_PER_PIXEL * pixels, "lower nside")
         inputs.require_named(inputs.sources(settings))
         with working(settings):
@@ -328,7 +326,13 @@ class Observation:
             return self.simulate([realisation_number(indices)], seed=seed)[0]
         wanted = indices if isinstance(indices, range) else list(cast(Iterable[int], indices))
         channels = experiment.model.channels
-        shape = len(wanted), len(channels), self.splits, len(STOKES), grid.pixel_count(self.nside)
+        shape = (
+            len(wanted),
+            len(channels),
+            self.splits,
+            len(STOKES),
+            healpix.pixel_count(self.nside),
+        )
         memory.require(8.0 * np.prod(shape, dtype=float), "simulate fewer realisations at a time")
         numbers, maps, row = [realisation_number(one) for one in wanted], np.empty(shape), 0
         with working(experiment.settings):
@@ -341,15 +345,3 @@ class Observation:
             maps[:, place][..., channel.hits == 0] = np.nan
         maps = maps.squeeze(tuple(axis for axis in (1, 2) if shape[axis] == 1))
         return with_band_limit(maps, band_limit_of_skies(experiment.settings))
-
-
-def band_limit_of_skies(settings: ObservationSettings) -> int | None:
-    """Return sky.lmax if the simulated signal is synthesised up to it, or else None."""
-    return None if settings.sky.simulate_nside or settings.reads_signal else settings.sky.lmax
-
-
-def realisation_number(index: Any) -> int:
-    """An index as a plain number. Raises InputError if no realisation has it."""
-    if not (hasattr(index, "__index__") and 0 <= index < 2**63):
-        raise InputError(f"there is no realisation {index}. They count from 0.")
-    return operator.index(index)

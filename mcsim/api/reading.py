@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from mcsim.api.given_maps import GivenMaps, as_source
 from mcsim.api.working import facts_as_keywords, warn
-from mcsim.arrays import Array
+from mcsim.assembly.maps.given import GivenMaps, as_source
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
 from mcsim.config.decoding import decode
 from mcsim.config.file import PathLike
 from mcsim.config.keys import Nside
 from mcsim.config.plain import plain
-from mcsim.errors import InputError
 from mcsim.estimators.base import Ell
 from mcsim.io import spectra, weights
 from mcsim.io.source import Source

@@ -4,9 +4,9 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import blas
 
-from mcsim.arrays import Array
 from mcsim.backends import threads
-from mcsim.progress import Progress
+from mcsim.base.arrays import Array
+from mcsim.base.progress import Progress
 
 _STRIP = 512
 

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.sparse import sparray
 
-from mcsim.arrays import Array
 from mcsim.backends import dense, philox, threads
 from mcsim.backends.interface import SPINS, Entries, Key, Recipe, lmax_of
-from mcsim.progress import Progress
+from mcsim.base.arrays import Array
+from mcsim.base.progress import Progress
 
 
 class DuccBackend:

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.sparse import sparray
 
-from mcsim.arrays import Array
-from mcsim.progress import Progress
+from mcsim.base.arrays import Array
+from mcsim.base.progress import Progress
 
 Key = tuple[int, int]  # the two 32-bit words that select a random stream
 SPINS = (0, 2)  # of T, and of the pair (Q, U)

@@ -10,8 +10,8 @@ where the low 31 bits of v place phi in the half circle about zero, and its top 
 
 import numpy as np
 
-from mcsim.arrays import Array
 from mcsim.backends.interface import Key
+from mcsim.base.arrays import Array
 
 ROUNDS = 10
 MULTIPLIERS = 0xD2511F53, 0xCD9E8D57

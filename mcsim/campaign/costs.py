@@ -5,11 +5,11 @@ import dataclasses
 import h5py
 from msgspec import structs
 
-from mcsim.config import effort
 from mcsim.config.definition import Campaign
+from mcsim.costs import effort
 from mcsim.estimators.base import Spec
+from mcsim.parallel.session import Session
 from mcsim.results.layout import estimator_path
-from mcsim.runtime.session import Session
 from mcsim.sphere.wick import MOST_TASKS
 
 

@@ -10,15 +10,14 @@ from typing import Any
 
 import h5py
 
+from mcsim.base.names import RESULTS
+from mcsim.base.version import FORMAT_VERSION, VERSION
 from mcsim.campaign import costs, samples
 from mcsim.config.definition import Campaign
 from mcsim.io import disk
-from mcsim.results import hdf
-from mcsim.results.names import RESULTS
+from mcsim.parallel.session import Session
 from mcsim.results.reader import Results
-from mcsim.runtime import folder
-from mcsim.runtime.session import Session
-from mcsim.version import FORMAT_VERSION, VERSION
+from mcsim.store import folder, hdf
 
 
 @dataclass(frozen=True)

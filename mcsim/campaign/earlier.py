@@ -9,14 +9,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from mcsim.cache import ALGORITHM_VERSIONS
+from mcsim.base.cache import ALGORITHM_VERSIONS
 from mcsim.config import file
 from mcsim.config.definition import Campaign
 from mcsim.estimators.base import Spec
 from mcsim.io import disk
-from mcsim.results import hdf
-from mcsim.runtime import resuming
-from mcsim.runtime.manifest import Manifest
+from mcsim.store import hdf, resuming
+from mcsim.store.manifest import Manifest
 
 
 @dataclass(frozen=True)

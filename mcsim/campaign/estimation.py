@@ -12,10 +12,13 @@ import h5py
 import msgspec
 import numpy as np
 
-from mcsim.api.channel_maps import Skies
-from mcsim.api.experiment import Estimators
-from mcsim.api.intake import Admitted, Intake, require_a_band
-from mcsim.arrays import Array
+from mcsim.assembly.experiment import Estimators
+from mcsim.assembly.maps.intake import Admitted, Intake, require_a_band
+from mcsim.assembly.maps.skies import Skies
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError, about
+from mcsim.base.names import RESULTS
+from mcsim.base.wording import joined
 from mcsim.campaign import pixel_fits, reference_skies, replay
 from mcsim.campaign.draft import new_results
 from mcsim.campaign.prediction import write_prediction
@@ -25,25 +28,24 @@ from mcsim.config import file, identity
 from mcsim.config.decoding import decode, encode
 from mcsim.config.definition import Campaign
 from mcsim.config.file import CampaignLike, Overrides, PathLike
-from mcsim.config.keys import NullTestSettings, RunSettings
+from mcsim.config.keys import RunSettings
 from mcsim.covariance import MEASURED
-from mcsim.errors import InputError, about
 from mcsim.estimators import AnyConfig
 from mcsim.estimators.aliasing import Aliasing
 from mcsim.estimators.bands import Layout
 from mcsim.inference.verdicts import FEWEST_REALISATIONS
 from mcsim.io.source import checksum
-from mcsim.results import consistency, hdf, layout, null_tests, parameter_fits, sky
+from mcsim.parallel import team
+from mcsim.parallel.session import session
+from mcsim.results import consistency, layout, null_tests, parameter_fits, sky
 from mcsim.results.estimator import EstimatorResult
 from mcsim.results.fitting import LinearFit, aliasing_of
-from mcsim.results.names import RESULTS
 from mcsim.results.reader import Results, load
-from mcsim.runtime import folder, resuming, team
-from mcsim.runtime.manifest import NAME, Manifest
-from mcsim.runtime.session import session
-from mcsim.runtime.stored_cache import StoredCache
 from mcsim.sphere.labels import fields_in, stokes_of
-from mcsim.wording import joined
+from mcsim.store import folder, hdf, resuming
+from mcsim.store.manifest import NAME, Manifest
+from mcsim.store.stored_cache import StoredCache
+from mcsim.verdicts.requests import NullTestSettings
 
 MapLike = PathLike | Mapping[str, Any] | Array
 

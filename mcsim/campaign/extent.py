@@ -5,11 +5,11 @@ from pathlib import Path
 
 from msgspec import structs
 
+from mcsim.base.errors import InputError
+from mcsim.base.names import RESULTS
 from mcsim.config.definition import Campaign
-from mcsim.errors import InputError
-from mcsim.results.names import RESULTS
-from mcsim.runtime import finished, folder, resuming
-from mcsim.runtime.session import Session
+from mcsim.parallel.session import Session
+from mcsim.store import finished, folder, resuming
 
 
 def with_realisations(campaign: Campaign, count: int) -> Campaign:

@@ -8,23 +8,23 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from mcsim.api.experiment import Experiment
-from mcsim.arrays import Array
-from mcsim.cache import Arrays, Tasks, step
+from mcsim.assembly.experiment import Experiment
+from mcsim.base.arrays import Array, Arrays
+from mcsim.base.cache import Tasks, step
+from mcsim.base.errors import InputError, about
 from mcsim.campaign.preparing import Prepared
 from mcsim.config import fits, identity
 from mcsim.config.definition import Campaign
-from mcsim.errors import InputError, about
 from mcsim.inference.fitter import WIDENINGS, Fitted, is_whole
 from mcsim.inference.pixel_likelihood import Data, PixelLikelihood
 from mcsim.io import disk
 from mcsim.observation.simulator import Simulator
-from mcsim.results import hdf, parameter_fits
+from mcsim.parallel.session import Session
+from mcsim.results import parameter_fits
 from mcsim.results.parameter_fits import PIXEL
-from mcsim.runtime import array_file
-from mcsim.runtime.manifest import Manifest
-from mcsim.runtime.session import Session
 from mcsim.sphere.labels import stokes_of
+from mcsim.store import array_file, hdf
+from mcsim.store.manifest import Manifest
 
 _STORED_TOGETHER = 16_384
 _SKIES_OF_A_TASK = 1024
@@ -149,7 +149,7 @@ class _Skies:
 
 
 @step("pixel fits", version=1, shapes_samples=False)
-def _fits(likelihood: PixelLikelihood, skies: _Skies, start: int, stop: int) -> Tasks:
+def _fits(likelihood: PixelLikelihood, skies: _Skies, start: int, stop: int) -> Tasks[Arrays]:
     starts = range(start, stop, _SKIES_OF_A_TASK)
 
     def work(task: int) -> Arrays:

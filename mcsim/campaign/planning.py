@@ -2,24 +2,23 @@
 
 import time
 
-from mcsim.api.inputs import Inputs
+from mcsim.assembly.inputs import Inputs
 from mcsim.backends import threads
-from mcsim.cache import SetupCache
-from mcsim.campaign import speeds
+from mcsim.base.cache import SetupCache
+from mcsim.base.errors import about
+from mcsim.base.wording import counted, duration, gigabytes
 from mcsim.campaign.setting_up import begin, observe
-from mcsim.config import effort, needs
 from mcsim.config.decoding import encode
 from mcsim.config.definition import Campaign
 from mcsim.config.file import CampaignLike, Overrides
 from mcsim.config.map_sets import map_sets, numbered_paths
+from mcsim.costs import effort, needs, speeds
 from mcsim.covariance import EXACT
-from mcsim.errors import about
 from mcsim.estimators.selection import selected
 from mcsim.inference.model_error import accuracy_for
+from mcsim.parallel.session import session
 from mcsim.results import checks, judging
-from mcsim.runtime.session import session
 from mcsim.sphere.wick import MOST_TASKS
-from mcsim.wording import counted, duration, gigabytes
 
 
 def plan(campaign: CampaignLike, overrides: Overrides, ranks: int, ranks_per_node: int) -> str:

@@ -11,28 +11,30 @@ from pathlib import Path
 
 import h5py
 
-from mcsim.api.experiment import Estimators, supplied_covariance
-from mcsim.arrays import Array
-from mcsim.cache import ALGORITHM_VERSIONS
+from mcsim.assembly.experiment import Estimators, supplied_covariance
+from mcsim.base.arrays import Array
+from mcsim.base.cache import ALGORITHM_VERSIONS
+from mcsim.base.errors import about
+from mcsim.base.fingerprint import fingerprint
+from mcsim.base.names import PREVIEW_NSIDE
+from mcsim.base.version import FORMAT_VERSION, VERSION
 from mcsim.campaign.earlier import Earlier
-from mcsim.config import effort, identity
+from mcsim.config import identity
 from mcsim.config.definition import Campaign
+from mcsim.costs import effort
 from mcsim.covariance import EXACT, MODELS
 from mcsim.covariance.pair import ModelCovariance
-from mcsim.errors import about
 from mcsim.estimators import covariances
-from mcsim.fingerprint import fingerprint
 from mcsim.inference.likelihood import indefinite_blocks
 from mcsim.io import disk
 from mcsim.io.source import checksum
-from mcsim.observation.components import CMB
 from mcsim.observation.simulator import Simulator
-from mcsim.results import hdf, layout, sky
-from mcsim.results.names import PREVIEW_NSIDE
-from mcsim.runtime.manifest import Manifest
-from mcsim.runtime.session import Session
+from mcsim.observation.sky.components import CMB
+from mcsim.parallel.session import Session
+from mcsim.results import layout, sky
 from mcsim.sphere.wick import MOST_TASKS
-from mcsim.version import FORMAT_VERSION, VERSION
+from mcsim.store import hdf
+from mcsim.store.manifest import Manifest
 
 _LIBRARIES = ("numpy", "scipy", "numba", "ducc0", "healpy", "h5py", "mpi4py")
 

@@ -4,19 +4,19 @@ import shutil
 from pathlib import Path
 from typing import NamedTuple
 
-from mcsim.api.experiment import Estimators
-from mcsim.api.intake import Intake
+from mcsim.assembly.experiment import Estimators
+from mcsim.assembly.maps.intake import Intake
+from mcsim.base.errors import about
+from mcsim.base.wording import counted, gigabytes
 from mcsim.campaign import replay
 from mcsim.campaign.prediction import write_prediction
 from mcsim.campaign.setting_up import observe, read_inputs
-from mcsim.config import needs
 from mcsim.config.definition import Campaign
-from mcsim.errors import about
-from mcsim.runtime import blocks, folder, resuming
-from mcsim.runtime.manifest import Manifest
-from mcsim.runtime.session import Session
-from mcsim.runtime.stored_cache import StoredCache
-from mcsim.wording import counted, gigabytes
+from mcsim.costs import needs
+from mcsim.parallel.session import Session
+from mcsim.store import blocks, folder, resuming
+from mcsim.store.manifest import Manifest
+from mcsim.store.stored_cache import StoredCache
 
 
 class Prepared(NamedTuple):

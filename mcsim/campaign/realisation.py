@@ -6,20 +6,20 @@ from pathlib import Path
 
 import numpy as np
 
-from mcsim.api.inputs import Inputs
-from mcsim.api.observation import band_limit_of_skies, realisation_number
-from mcsim.arrays import Array
-from mcsim.cache import SetupCache
+from mcsim.assembly.experiment import band_limit_of_skies, realisation_number
+from mcsim.assembly.inputs import Inputs
+from mcsim.base.arrays import Array
+from mcsim.base.cache import SetupCache
+from mcsim.base.errors import about
 from mcsim.campaign.setting_up import observe, require_memory
 from mcsim.config import file, inputs
 from mcsim.config.decoding import encode
 from mcsim.config.file import CampaignLike, Overrides, PathLike
 from mcsim.config.keys import ObservationSettings
-from mcsim.errors import about
 from mcsim.io.band_limited import with_band_limit
 from mcsim.io.maps import write_sky_map
 from mcsim.io.outputs import protect_inputs
-from mcsim.runtime.session import session
+from mcsim.parallel.session import session
 
 
 def simulate(

@@ -7,18 +7,19 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from mcsim.base.errors import InputError
+from mcsim.base.names import INPUT_SPECTRA
 from mcsim.campaign import pixel_fits, samples
 from mcsim.campaign.draft import new_results
 from mcsim.campaign.statistics import Statistics
-from mcsim.config import needs
 from mcsim.config.definition import Campaign
-from mcsim.errors import InputError
+from mcsim.costs import needs
 from mcsim.io import disk
-from mcsim.results import hdf, layout
-from mcsim.results.names import INPUT_SPECTRA
-from mcsim.runtime.finished import Finished, finished_blocks
-from mcsim.runtime.manifest import NAME, Manifest
-from mcsim.runtime.session import Session
+from mcsim.parallel.session import Session
+from mcsim.results import layout
+from mcsim.store import hdf
+from mcsim.store.finished import Finished, finished_blocks
+from mcsim.store.manifest import NAME, Manifest
 
 
 def reduce_blocks(out: Path, campaign: Campaign, manifest: Manifest, session: Session) -> None:

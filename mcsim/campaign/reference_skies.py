@@ -5,14 +5,14 @@ from dataclasses import replace
 import h5py
 import numpy as np
 
-from mcsim.api.experiment import Estimators
-from mcsim.arrays import Array
+from mcsim.assembly.experiment import Estimators
+from mcsim.base.arrays import Array
 from mcsim.campaign.samples import Hybrids
 from mcsim.config.definition import Campaign
-from mcsim.config.effort import effort, typical_seconds
+from mcsim.costs.effort import effort, typical_seconds
 from mcsim.estimators.base import measure_all
 from mcsim.observation.simulator import Simulator
-from mcsim.runtime.team import Team
+from mcsim.parallel.team import Team
 
 _MOST_SKIES = 999
 _FEWEST_SKIES = 199  # a rank among fewer is no better than a count of the modes

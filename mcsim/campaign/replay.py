@@ -12,17 +12,17 @@ from pathlib import Path
 import numpy as np
 from msgspec import structs
 
-from mcsim.api.experiment import Estimators, Experiment
-from mcsim.arrays import Array
+from mcsim.assembly.experiment import Estimators, Experiment
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError, about
 from mcsim.campaign.setting_up import read_inputs
 from mcsim.config.definition import Campaign
-from mcsim.errors import InputError, about
-from mcsim.observation.components import CMB
 from mcsim.observation.simulator import Simulator
+from mcsim.observation.sky.components import CMB
 from mcsim.observation.streams import Stream
-from mcsim.runtime.finished import Finished, finished_blocks
-from mcsim.runtime.manifest import Manifest, Trace
-from mcsim.runtime.session import Session
+from mcsim.parallel.session import Session
+from mcsim.store.finished import Finished, finished_blocks
+from mcsim.store.manifest import Manifest, Trace
 
 # Single precision rounds differently from one kind of processor to another. These allow for that.
 _ROUNDING = 1e-3  # of the scatter of a band power

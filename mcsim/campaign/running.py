@@ -6,7 +6,10 @@ from pathlib import Path
 import h5py
 from msgspec import structs
 
-from mcsim.api.experiment import Estimators
+from mcsim.assembly.experiment import Estimators
+from mcsim.base.errors import InputError, about
+from mcsim.base.names import INPUT_SPECTRA, RESULTS
+from mcsim.base.wording import counted
 from mcsim.campaign import pixel_fits
 from mcsim.campaign.draft import new_results
 from mcsim.campaign.extent import keeping_what_is_stored, with_realisations
@@ -15,20 +18,18 @@ from mcsim.campaign.preparing import Prepared, prepare
 from mcsim.campaign.reduction import reduce_blocks
 from mcsim.campaign.setting_up import begin, observe, read_inputs
 from mcsim.campaign.simulation import simulate_missing
-from mcsim.config import file, identity, inputs, solvers
+from mcsim.config import file, identity, inputs
 from mcsim.config.definition import Campaign
 from mcsim.config.file import CampaignLike, Overrides, PathLike
 from mcsim.config.map_sets import numbered_paths
-from mcsim.errors import InputError, about
+from mcsim.costs import solvers
 from mcsim.inference import verdicts
+from mcsim.parallel.session import Session, session
 from mcsim.results import parameter_fits
-from mcsim.results.names import INPUT_SPECTRA, RESULTS
 from mcsim.results.reader import Results, load
-from mcsim.runtime import blocks, finished, folder, resuming
-from mcsim.runtime.manifest import Manifest
-from mcsim.runtime.session import Session, session
-from mcsim.runtime.stored_cache import StoredCache
-from mcsim.wording import counted
+from mcsim.store import blocks, finished, folder, resuming
+from mcsim.store.manifest import Manifest
+from mcsim.store.stored_cache import StoredCache
 
 _COUNT = "run.realisations"
 
@@ -203,9 +204,9 @@ def _forecast(campaign: Campaign, results: h5py.File) -> None:
 def check_before_queueing(campaign: CampaignLike, out: Path, overrides: Overrides) -> Campaign:
     """Refuse now what a job would refuse at its start. The node's memory is not known here."""
     raw, known = file.RawCampaign.of(campaign), resuming.manifest_if_any(out)
-    stored, pins = (known.estimator_settings, known.pins) if known else ({}, {})
-    iterating = solvers.iterating(raw.resolved(overrides, pins=pins), stored, None)
-    definition = raw.resolved(overrides, iterating, pins)
+    stored, migrate = (known.estimator_settings, known.migrate) if known else ({}, None)
+    iterating = solvers.iterating(raw.resolved(overrides, migrate=migrate), stored, None)
+    definition = raw.resolved(overrides, iterating, migrate)
     with about(definition.name):
         checksums = inputs.checksums(definition.settings)
         numbered_paths(definition.settings)

@@ -7,15 +7,16 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
+from mcsim.base.errors import Stopped
+from mcsim.base.names import INPUT_SPECTRA
 from mcsim.config.definition import Campaign
-from mcsim.errors import Stopped
 from mcsim.estimators.combination import combine
-from mcsim.results import hdf, layout
-from mcsim.results.names import INPUT_SPECTRA
-from mcsim.runtime import stopping
-from mcsim.runtime.finished import Finished
+from mcsim.parallel import stopping
+from mcsim.results import layout
 from mcsim.sphere.matrix import BlockMatrix
+from mcsim.store import hdf
+from mcsim.store.finished import Finished
 
 _CHUNK_BYTES = 1 << 23
 _FEWEST_ROWS = 256  # for a matrix product to be efficient

@@ -6,20 +6,21 @@ from functools import cache
 from pathlib import Path
 
 from mcsim import backends
-from mcsim.api.experiment import Experiment
-from mcsim.api.inputs import Inputs
-from mcsim.api.working import on_backend
+from mcsim.assembly.backend_choice import on_backend
+from mcsim.assembly.experiment import Experiment
+from mcsim.assembly.inputs import Inputs
 from mcsim.backends.jax import starting
-from mcsim.cache import SetupCache
+from mcsim.base.cache import SetupCache
+from mcsim.base.errors import InputError, about
+from mcsim.base.version import FORMAT_VERSION
 from mcsim.campaign import costs
-from mcsim.config import inputs, needs, solvers
+from mcsim.config import inputs
 from mcsim.config.definition import Campaign
 from mcsim.config.file import CampaignLike, Overrides, RawCampaign
-from mcsim.errors import InputError, about
-from mcsim.runtime import resuming
-from mcsim.runtime.manifest import Manifest
-from mcsim.runtime.session import Session
-from mcsim.version import FORMAT_VERSION
+from mcsim.costs import needs, solvers
+from mcsim.parallel.session import Session
+from mcsim.store import resuming
+from mcsim.store.manifest import Manifest
 
 
 def begin(
@@ -36,15 +37,15 @@ def begin(
         RawCampaign.of(given) if in_python else session.team.on_root(lambda: RawCampaign.of(given))
     )
     known = session.team.on_root(lambda: resuming.manifest_if_any(out or simulations))
-    pins = known.pins if known else {}
-    campaign = draft.resolved(overrides, pins=pins)
-    if pins:
+    migrate = known.migrate if known else None
+    campaign = draft.resolved(overrides, migrate=migrate)
+    if known and known.pins:
         session.say(
             f"{out or simulations} was begun before mcsim 0.3, so its sky and its estimators keep "
             "the defaults of that time. A new folder takes today's, which suit a real map"
         )
     if names := session.team.on_root(lambda: _iterating(campaign, known)):
-        campaign = draft.resolved(overrides, names, pins)
+        campaign = draft.resolved(overrides, names, migrate)
         session.say(f"{', '.join(names)}: the iterative solver, as the dense one did not fit")
     if out and known:
         campaign = replace(campaign, stored_block_size=known.block_size)

@@ -13,19 +13,20 @@ import numpy as np
 from tqdm import tqdm
 
 from mcsim import backends
-from mcsim.api.experiment import Estimators
-from mcsim.arrays import Array
+from mcsim.assembly.experiment import Estimators
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError, Stopped, about
+from mcsim.base.names import INPUT_SPECTRA
+from mcsim.base.progress import Item, Progress
 from mcsim.campaign import replay
 from mcsim.campaign.preparing import Prepared
-from mcsim.errors import InputError, Stopped, about
 from mcsim.estimators.base import measure_all
 from mcsim.observation.batch import Batch
 from mcsim.observation.simulator import Simulator
-from mcsim.progress import Item, Progress
-from mcsim.results.names import INPUT_SPECTRA
-from mcsim.runtime import blocks, stopping
-from mcsim.runtime.finished import finished_blocks
-from mcsim.runtime.session import Session
+from mcsim.parallel import stopping
+from mcsim.parallel.session import Session
+from mcsim.store import blocks
+from mcsim.store.finished import finished_blocks
 
 
 class _Missing(NamedTuple):

@@ -8,14 +8,14 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
+from mcsim.base.names import INPUT_SPECTRA
 from mcsim.campaign import samples
 from mcsim.campaign.draft import Draft
 from mcsim.config import identity
 from mcsim.config.definition import Campaign
-from mcsim.config.keys import FitSettings
 from mcsim.covariance import CORRECTED, MEASURED
-from mcsim.errors import InputError
 from mcsim.estimators.bands import Layout
 from mcsim.inference import corrected
 from mcsim.inference.control_variates import ControlVariates
@@ -24,12 +24,13 @@ from mcsim.inference.groups import GroupSums
 from mcsim.inference.likelihood import Whitener
 from mcsim.inference.moments import Moments
 from mcsim.inference.scatter import FEWEST_TO_COMPARE, Scatter, band_modes
-from mcsim.results import hdf, layout, parameter_fits, sky
+from mcsim.parallel.team import Team
+from mcsim.results import layout, parameter_fits, sky
 from mcsim.results.fitting import LinearFit
-from mcsim.results.names import INPUT_SPECTRA
 from mcsim.results.parameter_fits import BandFit
-from mcsim.runtime.team import Team
 from mcsim.sphere.matrix import BlockMatrix
+from mcsim.store import hdf
+from mcsim.verdicts.requests import FitSettings
 
 
 @dataclass(frozen=True)

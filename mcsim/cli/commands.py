@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import mcsim
-from mcsim.errors import CHECK_FAILED, InputError
+from mcsim.base.errors import CHECK_FAILED, InputError
+from mcsim.base.wording import duration, nearest
 from mcsim.io.outputs import protect_inputs
-from mcsim.runtime import launcher, warning_list
-from mcsim.wording import duration, nearest
+from mcsim.parallel import launcher, warning_list
 
 # The exit status, and the text to print or a function that makes it.
 Outcome = tuple[int, str | Callable[[], str]]
@@ -49,7 +49,7 @@ def plan(arguments: Namespace) -> Outcome:
 
 def submit(arguments: Namespace) -> Outcome:
     from mcsim.campaign import running
-    from mcsim.runtime import slurm
+    from mcsim.parallel import slurm
 
     out = output_folder(arguments)
     campaign = running.check_before_queueing(arguments.file, out, _overrides(arguments))
@@ -137,7 +137,7 @@ def estimate(arguments: Namespace) -> Outcome:
 
 
 def status(arguments: Namespace) -> Outcome:
-    from mcsim.runtime.status import status
+    from mcsim.store.status import status
 
     found = status(Path(arguments.out))
     lines = [
@@ -160,7 +160,7 @@ def reduce(arguments: Namespace) -> Outcome:
 
 def check(arguments: Namespace) -> Outcome:
     from mcsim.results.checks import as_expected
-    from mcsim.runtime.manifest import is_behind
+    from mcsim.store.manifest import is_behind
 
     results = mcsim.load(arguments.out)
     behind = is_behind(results.path.parent, results.settings) and results.command == "run"

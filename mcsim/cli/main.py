@@ -6,9 +6,9 @@ import traceback
 from collections.abc import Sequence
 from contextlib import nullcontext
 
+from mcsim.base.errors import BAD_INPUT, CRASHED, STOPPED, InputError, Stopped
 from mcsim.cli.parser import build_parser
-from mcsim.errors import BAD_INPUT, CRASHED, STOPPED, InputError, Stopped
-from mcsim.runtime import launcher, stopping, warning_list
+from mcsim.parallel import launcher, stopping, warning_list
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -5,9 +5,9 @@ import tomllib
 from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
 
+from mcsim.base.errors import InputError
+from mcsim.base.version import VERSION
 from mcsim.cli import commands
-from mcsim.errors import InputError
-from mcsim.version import VERSION
 
 
 class _Parser(argparse.ArgumentParser):

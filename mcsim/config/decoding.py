@@ -7,9 +7,9 @@ from typing import Any
 import msgspec
 from msgspec import Struct, inspect
 
-from mcsim.errors import InputError
+from mcsim.base.errors import InputError
+from mcsim.base.wording import nearest
 from mcsim.io.objects import PythonObject
-from mcsim.wording import nearest
 
 _OF_OTHER_PROGRAMS = {
     "nest": 'State ordering = "nested" or "ring".',

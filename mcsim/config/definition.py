@@ -8,14 +8,14 @@ from functools import cached_property
 import tomli_w
 
 from mcsim import backends
+from mcsim.base.names import INPUT_SPECTRA
 from mcsim.config.decoding import encode
 from mcsim.config.keys import Settings
 from mcsim.covariance import CORRECTED
 from mcsim.estimators.bands import Layout
 from mcsim.estimators.base import Spec
 from mcsim.estimators.covariances import model_between
-from mcsim.results.names import INPUT_SPECTRA
-from mcsim.sphere import grid
+from mcsim.grids import healpix
 
 _BLOCK_PIXELS = 12 * 64**2 * 128  # a block of this many pixels in all takes about 0.1 s
 _LARGEST_BLOCK = 256
@@ -109,7 +109,9 @@ class Campaign:
         nside = self.settings.sky.nside
         if nside > _LARGEST_NSIDE_IN_BLOCKS and self.by_recipe != self.row_lengths.keys():
             return 1
-        return max(_SMALLEST_BLOCK, min(_BLOCK_PIXELS // grid.pixel_count(nside), _LARGEST_BLOCK))
+        return max(
+            _SMALLEST_BLOCK, min(_BLOCK_PIXELS // healpix.pixel_count(nside), _LARGEST_BLOCK)
+        )
 
     @property
     def recipe_width(self) -> int | None:

@@ -2,20 +2,19 @@
 
 import os
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from mcsim.config.channels import settings_of
+from mcsim.base.errors import InputError, about
 from mcsim.config.definition import Campaign
 from mcsim.config.keys import Settings
+from mcsim.config.observing import settings_of
 from mcsim.config.plain import plain
 from mcsim.config.resolution import resolve
-from mcsim.errors import InputError, about
 from mcsim.io import text as texts
 from mcsim.io.files import read_contents
 from mcsim.io.source import Source, reading
-from mcsim.results import migration
 
 PathLike = str | os.PathLike[str]
 CampaignLike = PathLike | Mapping[str, Any]
@@ -39,18 +38,19 @@ class RawCampaign(NamedTuple):
         self,
         overrides: Overrides,
         iterating: Sequence[str] = (),
-        pins: dict[str, Any] | None = None,
+        migrate: Callable[[dict[str, Any]], None] | None = None,
     ) -> Campaign:
         """Check everything that can be checked without opening the files that it names.
 
-        The estimators that are `iterating` are given that solver. `pins` are the defaults of the
-        earlier format that began the campaign's folder.
+        The estimators that are `iterating` are given that solver. `migrate` changes the table in
+        place, if an earlier release began the campaign's folder.
         """
         with about(self.name):
             table = plain(self.table)
             for key, value in (overrides or {}).items():
                 _override(table, key, plain(value, tuple(_split(key))))
-            migration.pin(table, pins or {})
+            if migrate:
+                migrate(table)
             for name in iterating:
                 table["estimators"][name]["solver"] = "iterative"
             return resolve(settings_of(table, Settings), self.name, self.folder)

@@ -2,15 +2,16 @@
 
 from msgspec.structs import replace
 
-from mcsim.config.keys import Check, FitSettings, ObservationSettings, Settings
-from mcsim.errors import InputError
+from mcsim.base.errors import InputError
+from mcsim.base.wording import nearest
+from mcsim.config.keys import ObservationSettings, Settings
 from mcsim.estimators.selection import selected
 from mcsim.inference import pixel_likelihood
 from mcsim.inference.band_likelihoods import LIKELIHOODS
 from mcsim.inference.sky_model import KINDS, SCALED
 from mcsim.sphere.labels import B, E, Field, T
 from mcsim.sphere.modes import mode_count
-from mcsim.wording import nearest
+from mcsim.verdicts.requests import Check, FitSettings
 
 _OF_POWER_LAWS = [key for kind in KINDS for key in (f"amplitude_{kind}_uk2", f"alpha_{kind}")]
 

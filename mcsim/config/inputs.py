@@ -7,14 +7,14 @@ from typing import Any, TypeVar
 
 from msgspec import Struct, structs
 
-from mcsim.config.code import code_checksum
+from mcsim.base.errors import InputError, about
+from mcsim.base.wording import nearest
 from mcsim.config.keys import Numbered, Settings, key_in
 from mcsim.config.observing import BUILT_IN_HITS
-from mcsim.errors import InputError, about
+from mcsim.config.paths import code_checksum
 from mcsim.io.source import Source, checksum
-from mcsim.observation.masks import BUILT_IN_MASKS
-from mcsim.observation.theory import BUILT_IN
-from mcsim.wording import nearest
+from mcsim.observation.mapmaking.masks import BUILT_IN_MASKS
+from mcsim.observation.sky.theory import BUILT_IN
 
 Keys = TypeVar("Keys")
 

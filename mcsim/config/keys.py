@@ -1,38 +1,30 @@
 """The keys of a campaign file, with their types, bounds and defaults."""
 
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
 from mcsim.estimators import AnyConfig
-from mcsim.estimators.base import Ell, Names
-from mcsim.inference.band_likelihoods import LIKELIHOODS
-from mcsim.inference.coverage import Side
-from mcsim.inference.null_tests import FALSE_ALARM_RATE
+from mcsim.estimators.base import Ell
+from mcsim.grids.frames import Frame
 from mcsim.io.source import Source
 from mcsim.observation.cost import Cost, Size
-from mcsim.observation.cuts import MultipoleCutConfig, OrderCutConfig
-from mcsim.observation.knee import Knee, modulated_cost
-from mcsim.observation.map_filters import FilterConfig
-from mcsim.observation.measured_noise import dense_cost
-from mcsim.observation.noise import CorrelatedConfig
-from mcsim.observation.scan import Scan
-from mcsim.observation.stripes import Stripes
-from mcsim.observation.theory import DEPTHS
-from mcsim.sphere.frames import Frame
+from mcsim.observation.mapmaking.map_filters import FilterConfig, MultipoleCutConfig, OrderCutConfig
+from mcsim.observation.noise.knee import Knee, modulated_cost
+from mcsim.observation.noise.measured import dense_cost
+from mcsim.observation.noise.scans import Scan
+from mcsim.observation.noise.stripes import Stripes
+from mcsim.observation.noise.terms import CorrelatedConfig
+from mcsim.observation.sky.theory import DEPTHS
 from mcsim.sphere.labels import Fields
+from mcsim.verdicts.requests import Check, FitSettings, NullTestSettings
 
 Nside = Annotated[int, Meta(ge=1, le=8192)]
 Level = Annotated[float, Meta(ge=0, le=1e9)]
-EllRange = tuple[Annotated[int, Meta(ge=0)], Annotated[int, Meta(ge=0)]]
 BeamWidth = Annotated[float, Meta(ge=0, le=10_800)]
 Frequency = Annotated[float, Meta(ge=1, le=1500)]
 Slope = Annotated[float, Meta(ge=-10, le=10)]
 Maps = str | Source | tuple[str | Source, ...]
-if TYPE_CHECKING:  # a type checker cannot read the names from a dict
-    Likelihood = str
-else:
-    Likelihood = Literal[*LIKELIHOODS, "pixel"]
 
 
 class Numbered(Source, frozen=True):
@@ -160,7 +152,7 @@ class ChannelSettings(Struct, frozen=True):
 
 
 class ForegroundSettings(Struct, frozen=True):
-    """The defaults, which differ between foregrounds, are in `mcsim.config.foregrounds`."""
+    """The defaults, which differ between foregrounds, are in `mcsim.config.observing`."""
 
     amplitude_tt_uk2: Level | None = None
     amplitude_ee_uk2: Level | None = None
@@ -192,39 +184,6 @@ class EffectSettings(Struct, frozen=True):
 
     code: str
     options: dict[str, Any] = {}  # msgspec copies it
-
-
-class FitSettings(Struct, frozen=True):
-    amplitude: Literal["r", "TT", "EE", "BB", "TE"] | None = None
-    ell: EllRange | None = None
-    parameters: Names | None = None
-    likelihood: Likelihood | Annotated[tuple[Likelihood, ...], Meta(min_length=1)] | None = None
-    spectra: Names | None = None
-
-    @property
-    def likelihoods(self) -> tuple[Likelihood, ...]:
-        """The likelihoods that `parameters` are fitted with."""
-        return (self.likelihood,) if isinstance(self.likelihood, str) else self.likelihood or ()
-
-
-class NullTestSettings(Struct, frozen=True):
-    false_alarm_rate: Annotated[float, Meta(ge=1e-6, le=0.5)] = FALSE_ALARM_RATE
-
-
-class Check(Struct, frozen=True):
-    estimator: str | None = None
-    model: str | None = None
-    quantity: Literal["sigma", "bias", "correlations", "chi_squared", "coverage"] | None = None
-    spectra: Names | None = None
-    ell: EllRange | None = None
-    tolerance: Annotated[float, Meta(gt=0, le=1e3)] = 0.05
-    expect: Literal["agrees", "disagrees"] = "agrees"
-    claim: str | None = None
-    # Of coverage.
-    parameter: str | None = None
-    likelihood: Likelihood | None = None
-    level: Annotated[float, Meta(ge=0.5, le=0.9999)] | None = None
-    side: Side | None = None
 
 
 class ObservationSettings(Struct, frozen=True, kw_only=True):

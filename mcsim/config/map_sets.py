@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from mcsim.config.channels import AnySettings
+from mcsim.base.errors import InputError, about
 from mcsim.config.inputs import sameness, with_sources
 from mcsim.config.keys import Numbered, ObservationSettings, key_in
-from mcsim.errors import InputError, about
+from mcsim.config.observing import AnySettings
 from mcsim.io.objects import PythonObject, held_array, shape_of
 from mcsim.io.source import Source
 

@@ -1,18 +1,26 @@
-"""The defaults and the refusals of the sections that decide the maps."""
+"""The defaults and the refusals of the sections that decide the maps.
+
+What a channel takes from [sky], [noise], [mask] and [filter], where it states nothing itself.
+
+The defaults of [foregrounds], which are those of Wolz et al. (2024), and its refusals.
+"""
 
 import math
 import re
 from collections.abc import Collection
 from pathlib import Path
+from typing import Any, TypeVar
 
 from msgspec.structs import replace
 
+from mcsim.base.errors import InputError, about
 from mcsim.config import paths
-from mcsim.config.channels import AnySettings
-from mcsim.config.foregrounds import resolve_foregrounds
+from mcsim.config.decoding import decode
 from mcsim.config.keys import (
     ChannelSettings,
     FilterSettings,
+    ForegroundSettings,
+    ForegroundsSettings,
     Maps,
     MaskSettings,
     NoiseSettings,
@@ -20,11 +28,105 @@ from mcsim.config.keys import (
     ObservationSettings,
     SkySettings,
 )
-from mcsim.errors import InputError, about
 from mcsim.io.source import Source
-from mcsim.observation.masks import BUILT_IN_MASKS
-from mcsim.observation.scan import Scan
-from mcsim.observation.theory import BUILT_IN
+from mcsim.observation.mapmaking.masks import BUILT_IN_MASKS
+from mcsim.observation.noise.scans import Scan
+from mcsim.observation.sky.theory import BUILT_IN
+
+AnySettings = TypeVar("AnySettings", bound=ObservationSettings)
+Table = dict[str, Any]
+
+_BEAM = {"beam", "beam_fwhm_arcmin"}
+# Keys that set the same thing. A channel that states one takes none of the others.
+_RIVALS = (
+    _BEAM,
+    {"sigma_t_uk", "depth_t_uk_arcmin", "matrix"},
+    {"sigma_p_uk", "depth_p_uk_arcmin", "matrix"},
+    {"detector_angles_deg", "matrix"},
+)
+
+
+def settings_of(table: Table, kind: type[AnySettings]) -> AnySettings:
+    """The typed settings of a table, in which each channel holds all of its own keys."""
+    settings: AnySettings = decode(table, kind)  # so that a refusal names the key as it was written
+    if not settings.channels:
+        return settings
+    shared: Table = {key: table[key] for key in ("noise", "mask", "filter") if key in table}
+    shared |= {key: table["sky"][key] for key in _BEAM & table["sky"].keys()}
+    spread = {key: value for key, value in table.items() if key not in ("mask", "filter")}
+    spread["sky"] = {key: value for key, value in table["sky"].items() if key not in _BEAM}
+    spread["channels"] = {name: _over(shared, own) for name, own in table["channels"].items()}
+    if "noise" in table:
+        spread["noise"] = {"splits": settings.splits}
+    return decode(spread, kind)
+
+
+def _over(shared: Table, own: Table) -> Table:
+    displaced = {key for rivals in _RIVALS if rivals & own.keys() for key in rivals}
+    merged = {key: value for key, value in shared.items() if key not in displaced} | own
+    for key, value in own.items():
+        if _is_section(value) and _is_section(shared.get(key)) and key != "filter":
+            merged[key] = _over(shared[key], value)
+    return merged
+
+
+def _is_section(value: Any) -> bool:
+    """The facts about one file are not those about another."""
+    return isinstance(value, dict) and "file" not in value
+
+
+_EMISSION = {
+    "dust": {"beta": 1.54, "pivot_ghz": 353.0, "temperature_k": 20.0},
+    "synchrotron": {"beta": -3.0, "pivot_ghz": 23.0},
+}
+_POWER_LAW_KEYS = [
+    f"{start}_{kind}{unit}"
+    for start, unit in [("amplitude", "_uk2"), ("alpha", "")]
+    for kind in ("tt", "ee", "bb")
+]
+_POWER_LAWS = {
+    "dust": (0.0, 56.0, 28.0, -0.32, -0.32, -0.16),
+    "synchrotron": (0.0, 9.0, 1.6, -0.7, -0.7, -0.93),
+}
+
+
+def resolve_foregrounds(settings: ObservationSettings, folder: Path) -> ForegroundsSettings | None:
+    if (keys := settings.foregrounds) is None:
+        return None
+    if keys.correlation and len(keys.present) < 2:
+        raise InputError(
+            "foregrounds.correlation is that of dust with synchrotron. Add a table for each."
+        )
+    for name, channel in settings.every_channel.items() if keys.present else ():
+        if channel.frequency_ghz is None and channel.bandpass is None:
+            table = f"[channels.{name}]" if name else "a table such as [channels.f150]"
+            raise InputError(f"foregrounds depend on the frequency. Give frequency_ghz in {table}.")
+    drawn = settings.sky.maps is None
+    tables = {name: _foreground(name, one, drawn, folder) for name, one in keys.present.items()}
+    return replace(keys, **tables)
+
+
+def _foreground(
+    name: str, keys: ForegroundSettings, drawn: bool, folder: Path
+) -> ForegroundSettings:
+    section, defaults = f"foregrounds.{name}", dict(_EMISSION[name])
+    if keys.temperature_k and "temperature_k" not in defaults:
+        raise InputError(f"{section} is a power law in frequency. Remove `temperature_k`.")
+    if keys.maps is not None and keys.simulate:
+        raise InputError(f"{section}.maps stand in for its simulation. Remove `simulate`.")
+    stated = [key for key in _POWER_LAW_KEYS if getattr(keys, key) is not None]
+    if keys.spectra is None:
+        defaults |= zip(_POWER_LAW_KEYS, _POWER_LAWS[name], strict=True)
+    elif stated:
+        raise InputError(f"{section}.spectra stands in place of `{stated[0]}`. Keep one.")
+    return replace(
+        keys,
+        **{key: value for key, value in defaults.items() if getattr(keys, key) is None},
+        spectra=paths.file(keys.spectra, folder, Source),
+        maps=paths.file(keys.maps, folder, Numbered),
+        simulate=drawn and keys.maps is None if keys.simulate is None else keys.simulate,
+    )
+
 
 BUILT_IN_HITS = ("uniform", "planck", "ground")
 _MOST_CHANNELS = 64

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.errors import InputError
+from mcsim.base.errors import InputError
 from mcsim.io.objects import PythonObject, is_array
 
 Key = tuple[Any, ...]  # the parts of a dotted key

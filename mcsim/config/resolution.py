@@ -8,22 +8,23 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from mcsim.config import effort, paths
+from mcsim.base.errors import InputError, about
+from mcsim.base.wording import nearest
+from mcsim.config import paths
 from mcsim.config.decoding import decode
 from mcsim.config.definition import Campaign
 from mcsim.config.fits import resolve_coverage, resolve_fit
-from mcsim.config.keys import Check, FitSettings, MaskSettings, Settings
+from mcsim.config.keys import MaskSettings, Settings
 from mcsim.config.map_sets import map_sets, with_noise_maps_counted
 from mcsim.config.observing import resolve_mask, resolve_observation
 from mcsim.covariance import CORRECTED, EXACT, MODELS
-from mcsim.errors import InputError, about
 from mcsim.estimators.base import EstimatorConfig, Spec
-from mcsim.estimators.covariances import require_adjoint
+from mcsim.estimators.covariances import USUAL_ACCURACY, gain_of_probes, require_adjoint
 from mcsim.estimators.selection import selected
 from mcsim.io.band_edges import read_band_edges
 from mcsim.io.source import Source
 from mcsim.observation.cost import Size
-from mcsim.wording import nearest
+from mcsim.verdicts.requests import Check, FitSettings
 
 _MOST_ESTIMATORS = 256
 _MOST_TEMPLATES = 256
@@ -62,8 +63,6 @@ def resolve_estimator(
     checked_models: Sequence[str] = (),
 ) -> Spec:
     """One estimator, with every key that it leaves to a default stated."""
-    if config.probes and config.exact_accuracy:
-        raise InputError("probes and exact_accuracy both set the error of `exact`. Keep one.")
     if 0 < (config.exact_accuracy or 0) < _FINEST_ACCURACY:
         raise InputError(
             f"exact_accuracy must be at least {_FINEST_ACCURACY:g}. Set it to 0 for every mode."
@@ -110,10 +109,10 @@ def _with_bands_of_file(
 def _with_accuracy(spec: Spec, size: Size) -> Spec:
     """State how `exact` is found: by probes where those are cheaper, or else by every mode."""
     config = spec.config
-    if config.probes or config.exact_accuracy is not None:
+    if config.exact_accuracy is not None:
         return spec
-    gains = EXACT in spec.allowed_models and effort.gain_of_probes(spec, size.lmax) > 1
-    accuracy = effort.USUAL_ACCURACY if gains else 0.0
+    gains = EXACT in spec.allowed_models and gain_of_probes(spec, size.lmax) > 1
+    accuracy = USUAL_ACCURACY if gains else 0.0
     return dataclasses.replace(spec, config=replace(config, exact_accuracy=accuracy))
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from mcsim.cache import SetupCache
+from mcsim.base.cache import SetupCache
 from mcsim.covariance import exact, narrow_kernel, scalar
 from mcsim.covariance.pair import ModelCovariance, Pair
 

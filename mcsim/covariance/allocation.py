@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.covariance.probe_error import ENOUGH_GROUPS
 from mcsim.sphere.binning import Binning
 

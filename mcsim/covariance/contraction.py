@@ -25,11 +25,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from mcsim.arrays import Array
-from mcsim.cache import Arrays
+from mcsim.base.arrays import Array, Arrays
 from mcsim.covariance.pair import Pair
-from mcsim.covariance.sources import Modulated, Signal, Source, Sources
-from mcsim.observation.knee import ModulatedNoise
+from mcsim.covariance.sources import CovarianceSource, Modulated, Signal, Sources
+from mcsim.observation.noise.knee import ModulatedNoise
 from mcsim.sphere import kernels
 from mcsim.sphere.kernels import Product
 from mcsim.sphere.labels import EE, TE, TT, E, Field, Spectrum, T
@@ -87,7 +86,7 @@ def _products(place: Place, sources: Sources) -> Iterator[Product]:
 
 def _pairs_of_sources(
     sources: Sources, ac: tuple[Field, Field], bd: tuple[Field, Field]
-) -> Iterator[tuple[float, Source, Source]]:
+) -> Iterator[tuple[float, CovarianceSource, CovarianceSource]]:
     """The terms of G(ac, bd), each with the share that the weights on pairs of maps give it."""
     shares, channel = sources.shares, ac[0].channel
     s, t, m, n = sources.signal(*ac), sources.signal(*bd), sources.noise(*ac), sources.noise(*bd)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.sphere.labels import Fields
 from mcsim.sphere.matrix import BlockMatrix
 from mcsim.sphere.modes import multiplicity

@@ -8,7 +8,8 @@ the modes: see `mcsim.covariance.probed`.
 import math
 from collections.abc import Iterator
 
-from mcsim.cache import Arrays, SetupCache, Tasks, step
+from mcsim.base.arrays import Arrays
+from mcsim.base.cache import SetupCache, Tasks, step
 from mcsim.covariance import probed
 from mcsim.covariance.operator import ModeCovariance
 from mcsim.covariance.pair import ModelCovariance, Pair
@@ -33,7 +34,7 @@ def _of_band_powers(pair: Pair, of_spectra: BlockMatrix) -> Arrays:
 
 
 @step("exact model", version=1, shapes_samples=False)
-def _of_spectra(operator: ModeCovariance) -> Tasks:
+def _of_spectra(operator: ModeCovariance) -> Tasks[Arrays]:
     """The covariance of the filtered spectra, which estimators with the same filters share."""
     spectra, symmetric = (operator.rows, operator.columns), operator.is_symmetric
     lmax, probed_lmax = operator.limits

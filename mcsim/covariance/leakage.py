@@ -6,10 +6,10 @@ along its edges, and has far fewer modes.
 
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.covariance.pair import QuadraticForm
 from mcsim.filters.weighted import Weighted
-from mcsim.observation.knee import ModulatedNoise
+from mcsim.observation.noise.knee import ModulatedNoise
 from mcsim.sphere import pixels
 from mcsim.sphere.labels import BB, TEB
 

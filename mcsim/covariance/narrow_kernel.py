@@ -7,13 +7,13 @@ weight is taken times its gain.
 
 import numpy as np
 
-from mcsim.arrays import Array
-from mcsim.cache import Arrays, SetupCache, step
+from mcsim.base.arrays import Array, Arrays
+from mcsim.base.cache import SetupCache, step
+from mcsim.base.fingerprint import fingerprint
 from mcsim.covariance import contraction
 from mcsim.covariance.pair import ModelCovariance, Pair
-from mcsim.fingerprint import fingerprint
-from mcsim.observation.knee import ModulatedNoise
-from mcsim.sphere.coupling import Master
+from mcsim.observation.noise.knee import ModulatedNoise
+from mcsim.sphere.coupling import MasterCoupling
 from mcsim.sphere.labels import NINE, SPECTRA
 from mcsim.sphere.matrix import Spectra
 
@@ -26,7 +26,7 @@ def covariance(pair: Pair, cache: SetupCache) -> ModelCovariance:
 def _covariance(pair: Pair) -> Arrays:
     first, second, observation = pair.first, pair.second, pair.observation
     fields, lmax = observation.fields, max(first.lmax, second.lmax)
-    couplings: dict[str, Master] = {}
+    couplings: dict[str, MasterCoupling] = {}
     noises: dict[int, Array] = {}
 
     def spectra(a: str, c: str) -> Array:
@@ -35,7 +35,7 @@ def _covariance(pair: Pair) -> Arrays:
             coupled = fields.nine(first.coupled_signal, a, c)
         else:
             if (key := fingerprint(weights)) not in couplings:
-                couplings[key] = Master.of(*weights, lmax, observation.lmax, NINE)
+                couplings[key] = MasterCoupling.of(*weights, lmax, observation.lmax, NINE)
             coupled = couplings[key].apply(fields.nine(observation.signal, a, c))
         return _over_mean_weight(coupled, weights, NINE)
 
@@ -43,7 +43,7 @@ def _covariance(pair: Pair) -> Arrays:
         if id(term) not in noises:
             gain = term.gain[:2]  # U has that of Q
             weights = first.weights[channel] * gain, second.weights[channel] * gain
-            coupled = Master.of(*weights, lmax, observation.lmax).apply(term.spectra)
+            coupled = MasterCoupling.of(*weights, lmax, observation.lmax).apply(term.spectra)
             noises[id(term)] = _over_mean_weight(coupled, weights, SPECTRA)
         return noises[id(term)]
 

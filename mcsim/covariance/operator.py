@@ -15,12 +15,12 @@ from functools import cached_property
 import numpy as np
 
 from mcsim import backends
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
+from mcsim.base.fingerprint import fingerprint
 from mcsim.covariance.pair import Pair
 from mcsim.filters.base import Filter, Group, fields_of
-from mcsim.fingerprint import fingerprint
 from mcsim.observation.model import ObservationModel
-from mcsim.observation.noise import NoiseModel, covariance_times
+from mcsim.observation.noise.terms import NoiseModel, covariance_times
 from mcsim.sphere import transforms
 from mcsim.sphere.labels import TEB, Field, Fields, fields_in
 from mcsim.sphere.matrix import Spectra

@@ -7,12 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from mcsim.arrays import Array
-from mcsim.cache import Arrays
+from mcsim.base.arrays import Array, Arrays
+from mcsim.base.fingerprint import fingerprint
 from mcsim.covariance.probe_error import ProbeError
-from mcsim.filters.base import Filter, Group
-from mcsim.filters.composed import after
-from mcsim.fingerprint import fingerprint
+from mcsim.filters.base import Filter, Group, after
 from mcsim.observation.map_pairs import MapPairs, Shares
 from mcsim.observation.model import ObservationModel
 from mcsim.sphere.binning import Binning

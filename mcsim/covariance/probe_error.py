@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.sphere.binning import Binning
 from mcsim.sphere.matrix import BlockMatrix, total
 

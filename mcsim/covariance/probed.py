@@ -11,13 +11,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mcsim.arrays import Array
-from mcsim.cache import Arrays, SetupCache, Tasks, step
+from mcsim.base.arrays import Array, Arrays
+from mcsim.base.cache import SetupCache, Tasks, step
+from mcsim.base.fingerprint import fingerprint
 from mcsim.covariance import allocation, probe_error
 from mcsim.covariance.operator import ModeCovariance
 from mcsim.covariance.pair import ModelCovariance, Pair
 from mcsim.covariance.probe_error import ProbeError
-from mcsim.fingerprint import fingerprint
 from mcsim.sphere import wick
 from mcsim.sphere.binning import Binning
 from mcsim.sphere.matrix import BlockMatrix, Spectra
@@ -84,7 +84,7 @@ def _refined(pair: Pair, cache: SetupCache) -> tuple[Array, list[Arrays]]:
 
 
 @step("exact probes", version=1, shapes_samples=False)
-def _columns(wanted: _Wanted, probes: Probes) -> Tasks:
+def _columns(wanted: _Wanted, probes: Probes) -> Tasks[Arrays]:
     """The columns of G of the "bands" that have probes, as "sums" (band, 1 + sample, cd, ab, band).
 
     The first along the second axis is G itself, and the rest are the samples of its error.

@@ -3,7 +3,8 @@
 It is the formula of `mcsim.covariance.contraction`, with the signal's own spectra in it.
 """
 
-from mcsim.cache import Arrays, SetupCache, step
+from mcsim.base.arrays import Arrays
+from mcsim.base.cache import SetupCache, step
 from mcsim.covariance import contraction
 from mcsim.covariance.pair import ModelCovariance, Pair
 

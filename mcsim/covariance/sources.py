@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
+from mcsim.base.fingerprint import fingerprint
 from mcsim.covariance.pair import Pair
-from mcsim.fingerprint import fingerprint
-from mcsim.observation.knee import ModulatedNoise
-from mcsim.observation.noise import NoiseModel, WhiteNoise
-from mcsim.sphere import grid, pixels, windows
+from mcsim.grids import healpix
+from mcsim.observation.noise.knee import ModulatedNoise
+from mcsim.observation.noise.terms import NoiseModel, WhiteNoise
+from mcsim.sphere import pixels, windows
 from mcsim.sphere.labels import NINE, TEB, B, E, Field, Spectrum
 
 Signal = Callable[[str, str], Array]  # the nine spectra behind the weights, between two channels
@@ -25,7 +26,7 @@ _TURN = np.zeros((len(TEB), len(TEB)))  # J
 _TURN[TEB.index(E), TEB.index(B)], _TURN[TEB.index(B), TEB.index(E)] = 1, -1
 
 
-class Source(NamedTuple):
+class CovarianceSource(NamedTuple):
     direct: int | None  # the number of C among the amplitudes; None where it is zero
     turned: int | None  # the same for K
     window: int
@@ -70,18 +71,18 @@ class Sources:
         """The integral of (w1 w2)² over the sphere, for each window that holds no noise."""
         nside = self._observation.nside
         return {
-            number: grid.pixel_area(nside)
-            * sum(np.sum(one.values(at) ** 2) for at in grid.pieces(grid.pixel_count(nside)))
+            number: healpix.pixel_area(nside)
+            * sum(np.sum(one.values(at) ** 2) for at in healpix.pieces(healpix.pixel_count(nside)))
             for number, one in enumerate(self._windows.values())
             if one.variance is None
         }
 
-    def _signal(self, a: Field, c: Field) -> Source:
+    def _signal(self, a: Field, c: Field) -> CovarianceSource:
         nine = self._spectra(a.channel, c.channel)
         matrices = nine[[[NINE.index(Spectrum(x, y)) for y in TEB] for x in TEB]].transpose(2, 0, 1)
-        return Source(*self._amplitudes(matrices, a, c), self._window(a, c, None), 1.0)
+        return CovarianceSource(*self._amplitudes(matrices, a, c), self._window(a, c, None), 1.0)
 
-    def _noise(self, a: Field, c: Field, part: int | None = None) -> list[Source]:
+    def _noise(self, a: Field, c: Field, part: int | None = None) -> list[CovarianceSource]:
         """The sources of the noise in the mean of the splits, or in one of its `distinct_parts`."""
         if a.channel != c.channel or a.polarised != c.polarised:
             return []
@@ -90,13 +91,15 @@ class Sources:
         terms = []
         if white := noise.within_pixels:
             unit = np.tile(np.eye(len(TEB)), (self._observation.lmax + 1, 1, 1))
-            terms.append((white, unit, grid.pixel_area(self._observation.nside)))
+            terms.append((white, unit, healpix.pixel_area(self._observation.nside)))
         for term in noise.correlated.values():
             if isinstance(term, ModulatedNoise):
                 gain = self._gains.setdefault(id(term), WhiteNoise(term.gain))
                 terms.append((gain, TEB.matrices(self._modulated(a.channel, term)), 1.0))
         return [
-            Source(*self._amplitudes(matrices, a, c), self._window(a, c, number), ratio * factor)
+            CovarianceSource(
+                *self._amplitudes(matrices, a, c), self._window(a, c, number), ratio * factor
+            )
             for variance, matrices, factor in terms
             for number, ratio in [self._variance(variance, a.polarised)]
         ]

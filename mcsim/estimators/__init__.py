@@ -1,9 +1,9 @@
 """Estimators of band powers. A new kind is an `EstimatorConfig` in its own file, named here."""
 
 from mcsim.estimators.custom import CustomConfig
-from mcsim.estimators.hybrid import HybridConfig
+from mcsim.estimators.hybrid.joining import HybridConfig
 from mcsim.estimators.input import InputConfig
-from mcsim.estimators.pcl import PclConfig
-from mcsim.estimators.qml import QmlConfig
+from mcsim.estimators.pcl.pseudo_spectra import PclConfig
+from mcsim.estimators.qml.solvers import QmlConfig
 
 AnyConfig = PclConfig | QmlConfig | HybridConfig | InputConfig | CustomConfig

@@ -22,20 +22,21 @@ import numpy as np
 from scipy import ndimage
 
 from mcsim import backends
-from mcsim.arrays import Array, read_only
-from mcsim.cache import Arrays, SetupCache, Tasks, step
-from mcsim.estimators.base import Estimator, EstimatorConfig
+from mcsim.base.arrays import Array, Arrays, read_only
+from mcsim.base.cache import SetupCache, Tasks, step
+from mcsim.base.fingerprint import fingerprint
+from mcsim.estimators.base import BuiltEstimator, EstimatorConfig
 from mcsim.estimators.combination import Combination, combine, leaves
 from mcsim.estimators.noise_maps import Measuring
 from mcsim.estimators.quadratic import Quadratic
-from mcsim.fingerprint import fingerprint
+from mcsim.grids import healpix
 from mcsim.observation.batch import Batch
 from mcsim.observation.cost import Work
 from mcsim.observation.model import ChannelModel
 from mcsim.observation.real_sky import LAST_NSIDE_OF_MANY_SKIES, SEED, WIDTH, RealSky, SkyMaps
 from mcsim.observation.simulator import Simulator
 from mcsim.observation.streams import Stream
-from mcsim.sphere import grid, modes, transforms
+from mcsim.sphere import modes, transforms
 from mcsim.sphere.labels import TEB, between
 
 MOST_SHIFT = 0.3  # of sigma
@@ -55,7 +56,7 @@ class Aliasing(NamedTuple):
     withheld: Array
 
 
-def predicted(estimator: Estimator, sky: RealSky, cache: SetupCache) -> Aliasing:
+def predicted(estimator: BuiltEstimator, sky: RealSky, cache: SetupCache) -> Aliasing:
     """Predict the effect on an estimator. A difference of splits has none, as the sky cancels."""
     sees_sky = any(block.any() for block in estimator.windows.blocks.values())
     if estimator.spec.config.reads_input_spectra or not sees_sky:
@@ -108,7 +109,7 @@ def _over(values: Array, scale: Array) -> Array:
     return np.divide(values, scale, out=np.where(values == 0, 0, np.inf), where=scale > 0)
 
 
-def _powers(estimator: Estimator, sky: RealSky, cache: SetupCache, key: str) -> Array:
+def _powers(estimator: BuiltEstimator, sky: RealSky, cache: SetupCache, key: str) -> Array:
     """The band powers (spectrum, band, sky) of one kind of trial sky."""
     if isinstance(estimator, Combination):
         inputs = {name: _powers(each, sky, cache, key) for name, each in estimator.inputs.items()}
@@ -117,7 +118,7 @@ def _powers(estimator: Estimator, sky: RealSky, cache: SetupCache, key: str) -> 
     return _trials_of(estimator, sky, cache)[key]
 
 
-def _trials_of(estimator: Estimator, sky: RealSky, cache: SetupCache) -> Arrays:
+def _trials_of(estimator: BuiltEstimator, sky: RealSky, cache: SetupCache) -> Arrays:
     if isinstance(estimator, Quadratic):
         identity = fingerprint((estimator.form, estimator.observation))  # a noise bias cancels
         return cache.gather(_trials, Measuring(estimator, identity), sky)
@@ -128,7 +129,7 @@ def _trials_of(estimator: Estimator, sky: RealSky, cache: SetupCache) -> Arrays:
 
 
 @step("power beyond the band limit", version=1, shapes_samples=False)
-def _trials(measuring: Measuring, sky: RealSky) -> Tasks:
+def _trials(measuring: Measuring, sky: RealSky) -> Tasks[Arrays]:
     """The band powers of the skies "ideal", "plus" and "minus", and of more skies of the "model".
 
     A fine grid has none of the last. It has the real sky's part "within" the limit, and the spectra
@@ -154,7 +155,9 @@ def _trials(measuring: Measuring, sky: RealSky) -> Tasks:
     return Tasks(_batch_count(estimator.spec.config, sky.nside), work, combine)
 
 
-def _real_and_ideal(estimator: Estimator, sky: RealSky, stream: Stream, is_fine: bool) -> Arrays:
+def _real_and_ideal(
+    estimator: BuiltEstimator, sky: RealSky, stream: Stream, is_fine: bool
+) -> Arrays:
     observation, width = estimator.observation, len(stream.indices)
 
     @lru_cache(maxsize=1)
@@ -185,12 +188,12 @@ def _real_and_ideal(estimator: Estimator, sky: RealSky, stream: Stream, is_fine:
     return powers | {"aliased": aliased} if is_fine else powers
 
 
-def _weighted_modes(estimator: Estimator, channel: str, maps: Array) -> Array:
+def _weighted_modes(estimator: BuiltEstimator, channel: str, maps: Array) -> Array:
     """The modes of maps under an estimator's weight or mask, scaled to keep their power."""
     model = estimator.observation.channels[channel]
     weight = estimator.pixel_weights.get(channel, model.mask)
     weight = weight / weight.max()
-    weight *= grid.pixel_area(model.nside) / np.sqrt(np.mean(weight**2, axis=-1, keepdims=True))
+    weight *= healpix.pixel_area(model.nside) / np.sqrt(np.mean(weight**2, axis=-1, keepdims=True))
     return transforms.adjoint(maps, model.lmax, weight)
 
 
@@ -201,7 +204,7 @@ def _observed(signal: Array, channel: ChannelModel, noise: Stream) -> list[Array
     return list(map(channel.map_filter.apply, splits)) if channel.map_filter else splits
 
 
-def _of_model_skies(estimator: Estimator, sky: RealSky, task: int) -> Array:
+def _of_model_skies(estimator: BuiltEstimator, sky: RealSky, task: int) -> Array:
     observation, count = estimator.observation, _MODEL_SKIES_PER_REAL_ONE * sky.batch_width
     within = [replace(c, spectra=c.spectra[:, : observation.lmax + 1]) for c in sky.components]
     batches = Simulator(observation, SEED + 1, within).batches(
@@ -210,7 +213,7 @@ def _of_model_skies(estimator: Estimator, sky: RealSky, task: int) -> Array:
     return np.concatenate([estimator.measure(replace(b, indices=None)) for b in batches], axis=2)
 
 
-def _knox_variance(estimator: Estimator, aliased: Array) -> Array:
+def _knox_variance(estimator: BuiltEstimator, aliased: Array) -> Array:
     """A lower bound on the variance (spectrum, band), with these spectra added to the maps'.
 
     It is the sum over l of W² (C_aa C_bb + C_ab²) / ((2l + 1) f_sky), for the windows W.
@@ -231,7 +234,7 @@ def _knox_variance(estimator: Estimator, aliased: Array) -> Array:
     return variance
 
 
-def _sky_fraction(estimator: Estimator) -> float:
+def _sky_fraction(estimator: BuiltEstimator) -> float:
     """The largest <w²>² / <w⁴> of its weights w; or, if it has none, the share that it keeps."""
     squares = [
         row**2 for w in estimator.pixel_weights.values() for row in np.atleast_2d(w / w.max())
@@ -241,7 +244,7 @@ def _sky_fraction(estimator: Estimator) -> float:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _OverSkyFraction(Estimator):
+class _OverSkyFraction(BuiltEstimator):
     """A stand-in for the users' code, which may be slow: its windows on the masked spectra."""
 
     def take_in(self, batch: Batch, channel: str) -> None:

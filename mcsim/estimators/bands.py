@@ -8,8 +8,8 @@ from typing import Literal
 import numpy as np
 from scipy import linalg, sparse
 
-from mcsim.arrays import Array
-from mcsim.errors import InputError
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
 from mcsim.sphere.binning import Binning
 from mcsim.sphere.labels import TEB, Fields, Spectrum, names
 from mcsim.sphere.matrix import BlockMatrix, Place

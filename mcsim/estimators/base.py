@@ -2,7 +2,7 @@
 
 An `EstimatorConfig` holds the keys. Resolved against the size of an observation it becomes a
 `Spec`, which says what the estimator will give and costs nothing to make. Built on the observation
-itself it becomes an `Estimator`.
+itself it becomes an `BuiltEstimator`.
 """
 
 from abc import ABC, abstractmethod
@@ -13,11 +13,11 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import numpy as np
 from msgspec import Meta, Struct
 
-from mcsim.arrays import Array
-from mcsim.cache import SetupCache
+from mcsim.base.arrays import Array
+from mcsim.base.cache import SetupCache
+from mcsim.base.errors import InputError
 from mcsim.covariance import EXACT
 from mcsim.covariance.pair import Probing
-from mcsim.errors import InputError
 from mcsim.estimators.bands import Bands, FlatIn, Layout
 from mcsim.estimators.calibration import Calibration
 from mcsim.estimators.selection import require_channel, selected
@@ -45,14 +45,12 @@ class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
     spectra: Names | None = None
     channels: Names | None = None
     models: tuple[str, ...] | None = None
-    probes: Annotated[int, Meta(ge=2, multiple_of=2)] | None = None
     exact_accuracy: Annotated[float, Meta(ge=0, le=0.1)] | None = None  # 0 is every mode
     covariances: dict[str, str | dict[Literal["file"], str]] = {}  # msgspec copies it
 
     # These change what the samples are compared with, and no sample.
     COMPARISON_KEYS: ClassVar[tuple[str, ...]] = (
         "models",
-        "probes",
         "exact_accuracy",
         "covariances",
     )
@@ -87,9 +85,9 @@ class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
 
     @property
     def probing(self) -> Probing:
-        return Probing(self.probes, self.exact_accuracy or None)
+        return Probing(None, self.exact_accuracy or None)
 
-    def build(self, spec: "Spec", parts: "Parts") -> "Estimator":
+    def build(self, spec: "Spec", parts: "Parts") -> "BuiltEstimator":
         """Do the set-up."""
         raise NotImplementedError
 
@@ -218,7 +216,7 @@ class Parts:
     observation: ObservationModel
     real_sky: RealSky
     cache: SetupCache
-    inputs: Mapping[str, "Estimator"] = field(default_factory=dict)
+    inputs: Mapping[str, "BuiltEstimator"] = field(default_factory=dict)
     code: Callable[..., Any] | None = None  # the function that its key `code` names
     templates: Templates = field(default_factory=Templates)  # those that its key `deproject` names
     noise_maps: NoiseMaps | None = None  # if it averages them
@@ -237,7 +235,7 @@ class Parts:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Estimator(ABC):
+class BuiltEstimator(ABC):
     """A map from skies to band powers. Their mean is `windows`, beam included, times raw C_l."""
 
     spec: Spec
@@ -284,7 +282,7 @@ class Estimator(ABC):
         return windows.by_own_pair() if by_own else windows
 
 
-def measure_all(estimators: Sequence[Estimator], batch: Batch) -> list[Array]:
+def measure_all(estimators: Sequence[BuiltEstimator], batch: Batch) -> list[Array]:
     """The band powers of each, for which no channel's maps are made twice."""
     for channel in estimators[0].observation.channels if estimators else ():
         for estimator in estimators:

@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcsim.arrays import Array
-from mcsim.cache import Arrays, SetupCache, step
+from mcsim.base.arrays import Array, Arrays
+from mcsim.base.cache import SetupCache, step
 from mcsim.covariance import allocation
 from mcsim.filters import forward, response
 from mcsim.filters.base import Filter
 from mcsim.filters.forward import NOISE_SAMPLES, Probed
 from mcsim.observation.model import ChannelModel
-from mcsim.observation.noise import NoiseModel
+from mcsim.observation.noise.terms import NoiseModel
 from mcsim.sphere.labels import NINE, Spectrum
 from mcsim.sphere.matrix import BlockMatrix
 from mcsim.sphere.modes import mode_count

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcsim.arrays import Array
-from mcsim.estimators.base import Estimator, measure_all
+from mcsim.base.arrays import Array
+from mcsim.estimators.base import BuiltEstimator, measure_all
 from mcsim.observation.batch import Batch
 from mcsim.sphere.labels import Field, Spectrum
 from mcsim.sphere.matrix import BlockMatrix
@@ -22,8 +22,8 @@ def combine(weights: Mapping[str, BlockMatrix], powers: Mapping[str, Array]) -> 
 
 
 @dataclass(frozen=True, kw_only=True)
-class Combination(Estimator):
-    inputs: Mapping[str, Estimator]
+class Combination(BuiltEstimator):
+    inputs: Mapping[str, BuiltEstimator]
     weights: Mapping[str, BlockMatrix]  # H_k, by the name of the input
 
     def measure(self, batch: Batch) -> Array:
@@ -48,7 +48,7 @@ class Combination(Estimator):
         }
 
 
-def leaves(estimator: Estimator) -> list[Estimator]:
+def leaves(estimator: BuiltEstimator) -> list[BuiltEstimator]:
     """The estimators that read maps for it in the end; itself, if it has no inputs."""
     if not isinstance(estimator, Combination):
         return [estimator]

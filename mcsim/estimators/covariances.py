@@ -6,20 +6,25 @@ from operator import add
 
 import numpy as np
 
-from mcsim.cache import SetupCache
-from mcsim.covariance import EXACT, MODELS, leakage
+from mcsim.base.cache import SetupCache
+from mcsim.base.errors import InputError
+from mcsim.covariance import EXACT, MODELS, allocation, leakage
 from mcsim.covariance.cosmic_variance import cosmic_variance
 from mcsim.covariance.pair import ModelCovariance, Pair, Probing
-from mcsim.errors import InputError
-from mcsim.estimators.base import Estimator, Spec
+from mcsim.estimators.base import BuiltEstimator, Spec
 from mcsim.estimators.combination import Combination, leaves
 from mcsim.estimators.input import InputSpectra
 from mcsim.estimators.quadratic import Quadratic
 from mcsim.estimators.quadratic_config import QuadraticConfig
 from mcsim.sphere.labels import BB
 from mcsim.sphere.matrix import total
+from mcsim.sphere.modes import mode_count
 
 _LEFT_BY_ROUNDING = 1e-14  # of the variance of the terms of a difference
+
+USUAL_ACCURACY = 0.01
+_USUAL_SKY_FRACTION = 0.7  # for choices that are made before any mask has been read
+_BUFFER = 8  # about how far QML's filter reaches past its last band
 
 
 def model_between(model: str, first: Spec, second: Spec) -> str:
@@ -51,7 +56,7 @@ def probing_of_leaves(model: str, fewer_modes: Spec, asked: Probing) -> Probing:
     assert isinstance(config, QuadraticConfig)
     if model != EXACT:
         return Probing()
-    return Probing(config.probes) if config.has_few_modes and not asked.accuracy else asked
+    return Probing() if config.has_few_modes and not asked.accuracy else asked
 
 
 def doubt_about_probes(model: str, found: ModelCovariance, probing: Probing) -> str:
@@ -67,7 +72,7 @@ def doubt_about_probes(model: str, found: ModelCovariance, probing: Probing) -> 
 
 
 def covariance(
-    model: str, first: Estimator, second: Estimator, probing: Probing, cache: SetupCache
+    model: str, first: BuiltEstimator, second: BuiltEstimator, probing: Probing, cache: SetupCache
 ) -> ModelCovariance:
     """Raises InputError for an estimator whose covariance no model can give."""
     if isinstance(first, Combination):
@@ -97,7 +102,7 @@ def covariance(
 
 
 def prepare(
-    model: str, first: Estimator, second: Estimator, probing: Probing, cache: SetupCache
+    model: str, first: BuiltEstimator, second: BuiltEstimator, probing: Probing, cache: SetupCache
 ) -> None:
     """Put all that `covariance` needs in the cache, and leave the products of hybrids undone.
 
@@ -179,3 +184,22 @@ def cure_of_indefinite(model: str, found: ModelCovariance) -> str:
     if found.probe_error:
         return "set a lower `exact_accuracy`, in place of any `probes`, or widen the bands"
     return "widen the bands, or keep fewer `spectra` or `channels`"
+
+
+def gain_of_probes(spec: Spec, lmax: int) -> float:
+    """About how many times less work `exact` is at the usual accuracy than by every mode."""
+    leaves = [one for one in spec.leaves if isinstance(one.config, QuadraticConfig)]
+    slow, quick = (
+        sum(probe_count(one, probing, lmax, _USUAL_SKY_FRACTION) for one in leaves)
+        for probing in (Probing(), Probing(accuracy=USUAL_ACCURACY))
+    )
+    return slow / quick if leaves else 1.0
+
+
+def probe_count(spec: Spec, probing: Probing, lmax: int, sky_fraction: float) -> float:
+    """How many vectors `exact` applies the covariance to."""
+    bands = spec.layout.bands
+    if probing.accuracy:
+        leaky = spec.config.kind == "pcl" and not getattr(spec.config, "purify_b", False)
+        return allocation.expected_probes(bands.means, probing.accuracy, sky_fraction, leaky)
+    return mode_count(min(bands.lmax + _BUFFER * (spec.config.kind == "qml"), lmax))

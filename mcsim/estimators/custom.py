@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from msgspec import field
 
-from mcsim.arrays import Array
-from mcsim.errors import InputError
-from mcsim.estimators.base import Estimator, EstimatorConfig, Parts, Spec
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
+from mcsim.estimators.base import BuiltEstimator, EstimatorConfig, Parts, Spec
 from mcsim.observation.batch import Batch
 from mcsim.observation.model import ChannelModel, by_channel
 from mcsim.sphere import pixels
@@ -69,7 +69,7 @@ class Setup:
 
 
 @dataclass(frozen=True, kw_only=True)
-class UserEstimator(Estimator):
+class UserEstimator(BuiltEstimator):
     function: Callable[..., Any]
     code: str
 

@@ -4,15 +4,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
 from mcsim.covariance import EXACT
-from mcsim.errors import InputError
-from mcsim.estimators.base import Estimator, EstimatorConfig, Parts, Spec
+from mcsim.estimators.base import BuiltEstimator, EstimatorConfig, Parts, Spec
 from mcsim.observation.batch import Batch
 
 
 @dataclass(frozen=True, kw_only=True)
-class InputSpectra(Estimator):
+class InputSpectra(BuiltEstimator):
     def measure(self, batch: Batch) -> Array:
         if batch.input_spectra is None:
             raise InputError(

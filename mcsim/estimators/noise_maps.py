@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcsim.cache import Arrays, Tasks, step
-from mcsim.estimators.base import Estimator, NoiseMaps
+from mcsim.base.arrays import Arrays
+from mcsim.base.cache import Tasks, step
+from mcsim.estimators.base import BuiltEstimator, NoiseMaps
 from mcsim.sphere.wick import Schedule
 
 
@@ -14,12 +15,12 @@ from mcsim.sphere.wick import Schedule
 class Measuring:
     """An estimator that subtracts nothing, with what tells its band powers from any other's."""
 
-    estimator: Estimator
+    estimator: BuiltEstimator
     fingerprint: str
 
 
 @step("bias of the noise maps", version=1)
-def band_powers(measuring: Measuring, maps: NoiseMaps) -> Tasks:
+def band_powers(measuring: Measuring, maps: NoiseMaps) -> Tasks[Arrays]:
     """The band powers of each noise map, as "powers" (spectrum, band, map).
 
     They are zero between two channels, whose noise is taken to be independent.

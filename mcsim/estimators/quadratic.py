@@ -6,19 +6,19 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
+from mcsim.base.fingerprint import fingerprint
 from mcsim.covariance.pair import QuadraticForm
-from mcsim.estimators.base import Estimator
+from mcsim.estimators.base import BuiltEstimator
 from mcsim.filters.dipole import WithoutDipole
 from mcsim.filters.weighted import Weighted
-from mcsim.fingerprint import fingerprint
 from mcsim.observation.batch import Batch
 from mcsim.sphere.labels import TEB, Field, Spectrum, between
 from mcsim.sphere.modes import power
 
 
 @dataclass(frozen=True, kw_only=True)
-class Quadratic(Estimator):
+class Quadratic(BuiltEstimator):
     """The band powers D (sum_ij lambda_ij cl(Phi x_i, Phi x_j) - N).
 
     N is the noise's mean in that sum, and `noise_bias` is D N.

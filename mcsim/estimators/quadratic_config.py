@@ -7,16 +7,15 @@ from typing import Annotated, Any, ClassVar, Literal
 import msgspec
 import numpy as np
 
+from mcsim.base.errors import InputError
+from mcsim.base.fingerprint import fingerprint
 from mcsim.covariance import EXACT
-from mcsim.errors import InputError
 from mcsim.estimators import noise_maps
 from mcsim.estimators.bands import Bands, Layout
 from mcsim.estimators.base import EstimatorConfig, Parts, Spec
 from mcsim.estimators.calibration import Calibration
-from mcsim.estimators.difference import Difference, Pairs
 from mcsim.estimators.quadratic import Quadratic
-from mcsim.estimators.selection import selected
-from mcsim.fingerprint import fingerprint
+from mcsim.estimators.selection import Difference, Pairs, selected
 from mcsim.observation.cost import Size
 from mcsim.observation.map_pairs import MapPairs
 from mcsim.observation.model import ObservationModel

@@ -13,9 +13,9 @@ import numpy as np
 from ducc0.healpix import Healpix_Base
 from scipy.spatial import KDTree
 
-from mcsim.arrays import Array
-from mcsim.observation.beams import gaussian_beam
+from mcsim.base.arrays import Array
 from mcsim.observation.cost import Size, Work
+from mcsim.observation.mapmaking.beams import gaussian_beam
 
 _Radius: TypeAlias = Annotated[float, msgspec.Meta(gt=0, le=90)]
 _CHUNK = 2**18

@@ -16,15 +16,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from mcsim import backends
-from mcsim.arrays import Array
-from mcsim.cache import Arrays, Tasks, step
+from mcsim.base.arrays import Array, Arrays
+from mcsim.base.cache import Tasks, step
 from mcsim.filters.base import Filter, fields_of
 from mcsim.filters.forward import NOISE_SAMPLES, SAMPLES
 from mcsim.filters.response import fisher_factors
 from mcsim.observation.map_pairs import MapPairs
 from mcsim.observation.model import ObservationModel
-from mcsim.observation.noise import covariance_times
-from mcsim.observation.theory import cholesky
+from mcsim.observation.noise.terms import covariance_times
+from mcsim.observation.sky.theory import cholesky
 from mcsim.sphere import modes, transforms, wick
 from mcsim.sphere.binning import Binning
 from mcsim.sphere.labels import TEB, Field, Fields, Spectrum
@@ -52,7 +52,7 @@ class Filtered:
 
 
 @step("windows by band", version=1)
-def rows(wanted: Filtered, probes: ByBand, map_pairs: MapPairs) -> Tasks:
+def rows(wanted: Filtered, probes: ByBand, map_pairs: MapPairs) -> Tasks[Arrays]:
     """The transposed coupling of the bands, with those of the samples of its error beside it.
 
     It also gives the bands' "noise" (spectrum, band), which is exact where the probes are.
@@ -138,7 +138,7 @@ def signal_roots(observation: ObservationModel) -> Array:
 
 
 @step("signal through a costly filter", version=1)
-def signal(wanted: Filtered, binning: Binning, groups: int) -> Tasks:
+def signal(wanted: Filtered, binning: Binning, groups: int) -> Tasks[Arrays]:
     """The "mean" (family, spectrum, band) of the signal, and "samples" of the error of its sum.
 
     Each of so many lattices is drawn twice for each family, with other signs.

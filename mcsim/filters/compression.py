@@ -6,11 +6,12 @@ from typing import Protocol
 
 import numpy as np
 
-from mcsim.arrays import Array, read_only
-from mcsim.cache import Arrays, SetupCache, step
+from mcsim.base.arrays import Array, Arrays, read_only
+from mcsim.base.cache import SetupCache, step
 from mcsim.filters.templates import TemplateFit, Templates, fitted
-from mcsim.observation.beams import gaussian_beam
-from mcsim.sphere import grid, modes, pixels, transforms
+from mcsim.grids import healpix
+from mcsim.observation.mapmaking.beams import gaussian_beam
+from mcsim.sphere import modes, pixels, transforms
 from mcsim.sphere.labels import TEB
 
 _FAINTEST_SMOOTHING = 1e-3  # the Gaussian is cut off where it has fallen to this
@@ -60,7 +61,7 @@ class Harmonic:
         return transforms.adjoint(pixels.product(self.weight, maps), self.lmax)
 
     def adjoint(self, data: Array) -> Array:
-        nside = grid.nside_of(self.weight.shape[-1])
+        nside = healpix.nside_of(self.weight.shape[-1])
         if self.weight.ndim == 1:
             return transforms.synthesis(data, nside, self.weight)
         return pixels.product(self.weight, transforms.synthesis(data, nside))
@@ -81,7 +82,7 @@ class KeptModes:
         return transforms.adjoint(maps, self.lmax, self.weight)
 
     def adjoint(self, data: Array) -> Array:
-        return transforms.synthesis(data, grid.nside_of(self.weight.shape[1]), self.weight)
+        return transforms.synthesis(data, healpix.nside_of(self.weight.shape[1]), self.weight)
 
 
 @dataclass(frozen=True)
@@ -146,7 +147,7 @@ class Resampled:
     @cached_property
     def smoothing(self) -> Array:
         """The Gaussian, as a matrix over the fields for each multipole."""
-        beam = gaussian_beam(60 * self.fwhm_deg, 3 * grid.nside_of(len(self.kept)) - 1)
+        beam = gaussian_beam(60 * self.fwhm_deg, 3 * healpix.nside_of(len(self.kept)) - 1)
         return beam[beam > _FAINTEST_SMOOTHING, None, None] * np.eye(len(TEB))
 
     @cached_property
@@ -155,7 +156,7 @@ class Resampled:
 
     @cached_property
     def coarse(self) -> KeptPixels:
-        return KeptPixels(grid.coarsen(self.harmonic.weight, self.nside) > 0.5)
+        return KeptPixels(healpix.coarsen(self.harmonic.weight, self.nside) > 0.5)
 
     @property
     def size(self) -> int:

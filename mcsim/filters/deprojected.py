@@ -16,12 +16,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mcsim.arrays import Array
-from mcsim.cache import Arrays, SetupCache, Tasks, step
+from mcsim.base.arrays import Array, Arrays
+from mcsim.base.cache import SetupCache, Tasks, step
 from mcsim.filters.base import BY_SPIN, LocalFilter
 from mcsim.filters.templates import TemplateFit, Templates, fitted
-from mcsim.observation.noise import NoiseModel, covariance_times
-from mcsim.sphere import grid, modes, transforms, wick
+from mcsim.grids import healpix
+from mcsim.observation.noise.terms import NoiseModel, covariance_times
+from mcsim.sphere import modes, transforms, wick
 from mcsim.sphere.binning import Binning
 from mcsim.sphere.labels import NINE, NINE_PAIRS, SPECTRA, STOKES, TEB, Spectrum
 from mcsim.sphere.matrix import BlockMatrix, from_columns
@@ -86,7 +87,7 @@ class Deprojected(FilterWithFit):
     @property
     def nside(self) -> int:
         _, duals, passed = self.fit.spins[0]
-        return grid.nside_of(duals.shape[1] // len(passed))
+        return healpix.nside_of(duals.shape[1] // len(passed))
 
     @property
     def template_count(self) -> int:
@@ -131,7 +132,9 @@ def coupling_change(sides: Sequence[Arrays | None]) -> list[BlockMatrix]:
 
 
 @step("coupling of templates", version=1)
-def _one_side(first: FilterWithFit, second: FilterWithFit, rows: Binning, lmax: int) -> Tasks:
+def _one_side(
+    first: FilterWithFit, second: FilterWithFit, rows: Binning, lmax: int
+) -> Tasks[Arrays]:
     """The transposed coupling of - f1 u1' C H2', for a sky C = Y C_l Y'.
 
     Its spectrum ab, summed over a band with the weights W, is - (Y' u1)' C_l Y' H2' (W f1), where

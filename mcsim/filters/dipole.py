@@ -16,16 +16,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mcsim import backends
-from mcsim.arrays import Array
 from mcsim.backends.interface import Recipe
-from mcsim.cache import Arrays, SetupCache, step
+from mcsim.base.arrays import Array, Arrays
+from mcsim.base.cache import SetupCache, step
 from mcsim.filters.base import LocalFilter
 from mcsim.filters.deprojected import FilterWithFit
 from mcsim.filters.pure import PureB
 from mcsim.filters.weighted import Weighted
+from mcsim.grids import healpix
 from mcsim.observation.cost import Size, Work
-from mcsim.observation.noise import NoiseModel
-from mcsim.sphere import grid, modes, transforms
+from mcsim.observation.noise.terms import NoiseModel
+from mcsim.sphere import modes, transforms
 from mcsim.sphere.binning import Binning
 from mcsim.sphere.labels import NINE, TEB, TT, B, T
 from mcsim.sphere.matrix import BlockMatrix
@@ -148,12 +149,12 @@ def _harmonics(filter: Weighted) -> Arrays:
 
 
 def _weight_of_t(filter: Weighted) -> Array:
-    return np.atleast_2d(filter.weight)[0] * grid.pixel_area(filter.nside)
+    return np.atleast_2d(filter.weight)[0] * healpix.pixel_area(filter.nside)
 
 
 def _analysed_harmonics(weight: Array, lmax: int) -> Array:
     """Return the modes Y' w Y_k of the four harmonics, as (mode, k)."""
-    nside, analysed = grid.nside_of(len(weight)), np.empty((modes.mode_count(lmax), _FITTED))
+    nside, analysed = healpix.nside_of(len(weight)), np.empty((modes.mode_count(lmax), _FITTED))
     for number, unit in enumerate(np.eye(_FITTED)):
         harmonic = transforms.synthesis(unit[None, :, None], nside, spins=[0])
         analysed[:, number] = transforms.adjoint(harmonic, lmax, weight, spins=[0])[0, :, 0]
@@ -192,7 +193,7 @@ def _coarsened(filter: LocalFilter, nside: int, lmax: int, cache: SetupCache) ->
 
 @step("weights on a coarser grid", version=1)
 def _coarse_weight(weight: Array, nside: int) -> Arrays:
-    return {"weight": grid.coarsen(weight, nside)}
+    return {"weight": healpix.coarsen(weight, nside)}
 
 
 @step("coupling of the dipole", version=1)

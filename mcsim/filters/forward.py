@@ -15,13 +15,14 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from mcsim import backends
-from mcsim.arrays import Array
-from mcsim.cache import Arrays, Tasks, step
+from mcsim.base.arrays import Array, Arrays
+from mcsim.base.cache import Tasks, step
+from mcsim.base.fingerprint import fingerprint
 from mcsim.filters.base import Filter
-from mcsim.fingerprint import fingerprint
-from mcsim.observation.noise import NoiseModel
+from mcsim.grids import healpix
+from mcsim.observation.noise.terms import NoiseModel
 from mcsim.observation.streams import Stream
-from mcsim.sphere import grid, modes, transforms, wick
+from mcsim.sphere import modes, transforms, wick
 from mcsim.sphere.binning import Binning
 from mcsim.sphere.labels import NINE, NINE_PAIRS, STOKES, TEB, Field
 from mcsim.sphere.matrix import BlockMatrix, Place, from_columns
@@ -49,7 +50,7 @@ class Probed:
 
 
 @step("windows through a filter", version=1)
-def columns(wanted: Probed, groups: Array) -> Tasks:
+def columns(wanted: Probed, groups: Array) -> Tasks[Arrays]:
     """The columns of the multipoles that have `groups`, packed, with their numbers "at".
 
     Each block has the coupling's rows, and below them those of each sample of its error.
@@ -118,14 +119,14 @@ def merged(wanted: Probed, rounds: Sequence[Arrays]) -> list[BlockMatrix]:
 @step("noise through a filter", version=1)
 def noise_draws(
     filter: Filter, noise: NoiseModel, nside: int, precision: DTypeLike, count: int
-) -> Tasks:
+) -> Tasks[Arrays]:
     """The mean "spectra" (spectrum, l, set) of each of some sets of draws, `count` in all.
 
     They come from a stream of their own, and so share nothing with the skies that they serve.
     """
     each, backend = 16 * -(-count // (16 * NOISE_SAMPLES)), backends.current()
     width = backend.batch_width(nside, each)
-    zeros = np.broadcast_to(0.0, (len(STOKES), grid.pixel_count(nside), width))
+    zeros = np.broadcast_to(0.0, (len(STOKES), healpix.pixel_count(nside), width))
 
     def total(start: int, used: int) -> Array:
         stream = Stream(0, range(start, start + width)).branch("noise bias")

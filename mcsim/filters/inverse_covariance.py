@@ -12,13 +12,14 @@ import numpy as np
 from scipy import linalg
 
 from mcsim import backends
-from mcsim.arrays import Array
-from mcsim.cache import Arrays, SetupCache, Tasks, step
+from mcsim.base.arrays import Array, Arrays
+from mcsim.base.cache import SetupCache, Tasks, step
+from mcsim.base.progress import Progress
 from mcsim.filters.base import Group, fields_of
 from mcsim.filters.compression import Compression
+from mcsim.grids import healpix
 from mcsim.observation.model import ChannelModel
-from mcsim.progress import Progress
-from mcsim.sphere import grid, modes, pixels, transforms
+from mcsim.sphere import modes, pixels, transforms
 from mcsim.sphere.labels import SPECTRA, STOKES, TEB, Field, T
 from mcsim.sphere.wick import UnitModes
 
@@ -77,7 +78,7 @@ def noise_floor(channel: ChannelModel) -> Array:
     A map-maker's filter leaves no noise at all in some modes.
     """
     largest = modes.peak_of_spin(channel.signal[[TEB.row(one, one) for one in TEB]])
-    scale = np.where(largest > 0, largest, 1) / grid.pixel_area(channel.nside)
+    scale = np.where(largest > 0, largest, 1) / healpix.pixel_area(channel.nside)
     if (white := channel.noise.within_pixels) is None or channel.map_filter:
         return _NOISE_FLOOR * scale
     variances = zip(pixels.diagonal(white.covariance), channel.kept_by_stokes, strict=True)
@@ -189,7 +190,7 @@ def _among_data(
     compression: Compression,
     lmax: int,
     no_dipole: bool,
-) -> Tasks:
+) -> Tasks[Arrays]:
     """The matrix (Z Y)' inverse(Z Cw Z'), whose two factors are built one datum at a time."""
     floor = noise_floor(channel)[:, None] * channel.kept_by_stokes
     size, span = compression.size, _span(group)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcsim import backends
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.filters.base import Group
 from mcsim.filters.weighting import Weighting
 from mcsim.sphere import modes
@@ -28,7 +28,7 @@ _CONVERGED = 1e-3  # the bound on e' S e over v' S v
 _MOST_GRADIENT_STEPS = 3000
 
 
-class Schedule(NamedTuple):
+class Iteration(NamedTuple):
     steps: int  # each takes one synthesis and one adjoint
     level: float
 
@@ -48,7 +48,7 @@ class Iterated:
 
     weighting: Weighting
     signal: Array  # S, as (field, l)
-    schedules: Mapping[Group, Schedule]
+    schedules: Mapping[Group, Iteration]
     lmax: int
 
     @property
@@ -122,7 +122,7 @@ class Iterated:
         left = np.asarray(source) - own - np.asarray(self.weighting.information(solved))
         return left * modes.per_mode(np.sqrt(self._preconditioner))[..., None]
 
-    def _solve(self, source: Array, rows: range, schedule: Schedule) -> Array:
+    def _solve(self, source: Array, rows: range, schedule: Iteration) -> Array:
         backend = backends.current()
         scale = {row: modes.per_mode(self._preconditioner[row]) for row in rows}
         prior = {row: scale[row] * modes.per_mode(self._inverse_signal[row]) for row in rows}

@@ -13,14 +13,15 @@ from functools import cached_property
 import numpy as np
 
 from mcsim import backends
-from mcsim.arrays import Array, read_only
 from mcsim.backends.interface import Entries, lmax_of
-from mcsim.cache import Arrays, step
-from mcsim.errors import InputError
+from mcsim.base.arrays import Array, Arrays, read_only
+from mcsim.base.cache import step
+from mcsim.base.errors import InputError
 from mcsim.filters.base import BY_SPIN
 from mcsim.filters.weighted import Weighted
-from mcsim.observation.noise import WhiteNoise
-from mcsim.sphere import grid, pixels, spin_coupling, transforms
+from mcsim.grids import healpix
+from mcsim.observation.noise.terms import WhiteNoise
+from mcsim.sphere import pixels, spin_coupling, transforms
 from mcsim.sphere.coupling import Coupling
 from mcsim.sphere.labels import BB, STOKES, TB, TEB, B, E, Field, T
 from mcsim.sphere.modes import mode_count, per_mode
@@ -46,7 +47,7 @@ def derivatives(weight: Array) -> Arrays:
     """
     weight = pixels.of_spin(weight, polarised=True)
     _check_edge(weight)
-    nside = grid.nside_of(len(weight))
+    nside = healpix.nside_of(len(weight))
     lmax = 3 * nside - 1
     # The derivatives magnify quadrature errors by l^2, so the plain adjoint is not enough.
     (modes,) = transforms.analyse_iteratively(weight[None, :, None], lmax, spins=[0])
@@ -60,7 +61,7 @@ def derivatives(weight: Array) -> Arrays:
 
 
 def _check_edge(weight: Array) -> None:
-    edge = grid.border(weight > 0)
+    edge = healpix.border(weight > 0)
     plateau = np.quantile(weight[weight > 0], 0.8)  # below the peaks that deep hits give
     height = np.sqrt(np.mean(weight[edge] ** 2)) / plateau if edge.any() else 0
     if height > _LARGEST_EDGE:

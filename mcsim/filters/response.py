@@ -15,17 +15,18 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from mcsim import backends
-from mcsim.arrays import Array
-from mcsim.cache import Arrays, Tasks, step
+from mcsim.base.arrays import Array, Arrays
+from mcsim.base.cache import Tasks, step
 from mcsim.filters.base import Filter, LocalFilter, fields_of
 from mcsim.filters.deprojected import FilterWithFit
-from mcsim.observation.knee import ModulatedNoise
+from mcsim.grids import healpix
 from mcsim.observation.map_pairs import MapPairs
-from mcsim.observation.measured_noise import DenseNoise
 from mcsim.observation.model import ObservationModel
-from mcsim.observation.noise import NoiseModel, NoiseTerm, WhiteNoise, covariance_times
-from mcsim.observation.stripes import LowRankNoise
-from mcsim.sphere import grid, transforms, wick
+from mcsim.observation.noise.knee import ModulatedNoise
+from mcsim.observation.noise.measured import DenseNoise
+from mcsim.observation.noise.stripes import LowRankNoise
+from mcsim.observation.noise.terms import NoiseModel, NoiseTerm, WhiteNoise, covariance_times
+from mcsim.sphere import transforms, wick
 from mcsim.sphere.labels import BB, EE, SPECTRA, STOKES, TEB, TT, Field, Fields, between
 from mcsim.sphere.modes import alone, multiplicity, power
 
@@ -65,14 +66,14 @@ def _term_power(filter: LocalFilter, term: NoiseTerm, nside: int) -> Array:
 
 def _of_columns(filter: Filter, columns: Array, nside: int) -> Array:
     """The sum of the spectra of some columns of a root of N, whose rows may leave out T."""
-    maps = np.zeros((len(STOKES), grid.pixel_count(nside), columns.shape[1]))
+    maps = np.zeros((len(STOKES), healpix.pixel_count(nside), columns.shape[1]))
     maps.reshape(-1, columns.shape[1])[-len(columns) :] = columns
     filtered = filter.apply(maps, filter.lmax)
     return np.asarray(power(filtered, filtered)).sum(axis=2)
 
 
 @step("noise by modes", version=1)
-def noise_by_modes(filter: Filter, noise: NoiseModel | NoiseTerm, nside: int) -> Tasks:
+def noise_by_modes(filter: Filter, noise: NoiseModel | NoiseTerm, nside: int) -> Tasks[Arrays]:
     """The mean spectra (spectrum, l) of any filtered noise, as "power", from the adjoint."""
     units = wick.UnitModes(filter.lmax, nside)
 
@@ -91,7 +92,7 @@ def noise_by_modes(filter: Filter, noise: NoiseModel | NoiseTerm, nside: int) ->
 @step("windows", version=1)
 def by_unit_modes(
     filters: Mapping[str, Filter], observation: ObservationModel, map_pairs: MapPairs
-) -> Tasks:
+) -> Tasks[Arrays]:
     """The coupling of any filters' spectra to the sky's, as a packed matrix, and their "noise".
 
     There is one filter for each of some channels, and all have the same `lmax`.

@@ -10,10 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mcsim import backends
-from mcsim.arrays import Array
-from mcsim.cache import Arrays
-from mcsim.errors import InputError
-from mcsim.sphere import grid
+from mcsim.base.arrays import Array, Arrays
+from mcsim.base.errors import InputError
+from mcsim.grids import healpix
 from mcsim.sphere.labels import STOKES
 
 _SPINS = {"T": slice(0, 1), "Q and U": slice(1, 3)}  # the rows of each, as maps and as modes
@@ -34,7 +33,7 @@ class Templates:
     def of_spin(self, rows: slice, pixels: int) -> Iterator[tuple[str, Array]]:
         """The name and the maps of each that has these rows. The dipole's parts have no name."""
         if self.dipole and rows.start == 0:
-            for one in (np.ones(pixels), *grid.directions(grid.nside_of(pixels)).T):
+            for one in (np.ones(pixels), *healpix.directions(healpix.nside_of(pixels)).T):
                 yield "", one[None]
         for number, name in enumerate(self.names):
             assert self.maps is not None

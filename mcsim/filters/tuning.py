@@ -9,16 +9,16 @@ import numpy as np
 from scipy.sparse import linalg
 
 from mcsim import backends
-from mcsim.arrays import Array
-from mcsim.cache import Arrays, step
-from mcsim.errors import InputError
+from mcsim.base.arrays import Array, Arrays
+from mcsim.base.cache import step
+from mcsim.base.errors import InputError
+from mcsim.base.progress import Progress
 from mcsim.filters.base import Group
-from mcsim.filters.iterated import Iterated, Schedule
+from mcsim.filters.iterated import Iterated, Iteration
 from mcsim.filters.weighting import Weighting
 from mcsim.observation.model import ChannelModel
+from mcsim.observation.sky.theory import cholesky
 from mcsim.observation.streams import Stream
-from mcsim.observation.theory import cholesky
-from mcsim.progress import Progress
 from mcsim.sphere import modes, transforms
 from mcsim.sphere.binning import Binning
 from mcsim.sphere.labels import TEB
@@ -80,7 +80,7 @@ def steps(
     sources = [[weighting.modes_of(maps) for maps in _maps(channel)] for channel in skies]
 
     def filter_of(count: int) -> Iterated:
-        schedules = {group: Schedule(count, level)}
+        schedules = {group: Iteration(count, level)}
         return Iterated(weighting, auto_spectra(skies[0]), schedules, bands.lmax)
 
     def iterated(count: int, source: Array) -> Array:

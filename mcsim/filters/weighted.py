@@ -6,12 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from mcsim import backends
-from mcsim.arrays import Array, read_only
 from mcsim.backends.interface import Recipe
+from mcsim.base.arrays import Array, read_only
 from mcsim.filters.base import BY_SPIN
-from mcsim.observation.noise import WhiteNoise
-from mcsim.sphere import grid, modes, transforms
-from mcsim.sphere.coupling import Coupling, Master
+from mcsim.grids import healpix
+from mcsim.observation.noise.terms import WhiteNoise
+from mcsim.sphere import modes, transforms
+from mcsim.sphere.coupling import Coupling, MasterCoupling
 from mcsim.sphere.labels import BB, EE, NINE, TEB, TT
 
 
@@ -23,11 +24,11 @@ class Weighted:
 
     @property
     def nside(self) -> int:
-        return grid.nside_of(self.weight.shape[-1])
+        return healpix.nside_of(self.weight.shape[-1])
 
     @cached_property
     def _with_area(self) -> Array:
-        return read_only(self.weight * grid.pixel_area(self.nside))
+        return read_only(self.weight * healpix.pixel_area(self.nside))
 
     def apply(self, maps: Array, lmax: int) -> Array:
         return transforms.adjoint(maps, lmax, self._with_area)
@@ -35,7 +36,7 @@ class Weighted:
     def apply_to_recipe(self, recipe: Recipe) -> Array:
         """The modes Phi x of maps that are too large to hold. The weight is not copied either."""
         found = backends.current().adjoint_of_recipe(recipe, self.lmax, self.weight)
-        area = grid.pixel_area(recipe.nside) * np.eye(len(TEB))
+        area = healpix.pixel_area(recipe.nside) * np.eye(len(TEB))
         return modes.mix(np.tile(area, (self.lmax + 1, 1, 1)), found)
 
     def adjoint(self, values: Array) -> Array:
@@ -43,10 +44,10 @@ class Weighted:
 
     def coupling(self, lmax_in: int, gain: Array | None = None) -> Coupling:
         weight = self.weight if gain is None else self.weight * gain
-        return Master.of(weight, weight, self.lmax, lmax_in)
+        return MasterCoupling.of(weight, weight, self.lmax, lmax_in)
 
     def cross_coupling(self, other: "Weighted", lmax_in: int) -> Coupling:
-        return Master.of(self.weight, other.weight, self.lmax, lmax_in, NINE)
+        return MasterCoupling.of(self.weight, other.weight, self.lmax, lmax_in, NINE)
 
     def white_power(self, white: WhiteNoise) -> Array:
         """N_l = Omega <w² sigma²> over the sphere, with the mean of Q and U for EE and BB."""
@@ -54,7 +55,7 @@ class Weighted:
             np.vecdot(np.array(part.variances), self.weight[..., at] ** 2)
             for at, part in white.pieces()
         ]
-        t, p = np.sum(sums, axis=0) * grid.pixel_area(self.nside) ** 2 / (4 * np.pi)
+        t, p = np.sum(sums, axis=0) * healpix.pixel_area(self.nside) ** 2 / (4 * np.pi)
         ell = np.arange(self.lmax + 1)
         polarised = p * (ell >= 2)
         return TEB.table({TT: np.full(len(ell), t), EE: polarised, BB: polarised})

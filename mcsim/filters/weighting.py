@@ -10,14 +10,15 @@ from functools import cached_property
 import numpy as np
 
 from mcsim import backends
-from mcsim.arrays import Array, read_only
-from mcsim.cache import Arrays, SetupCache, step
+from mcsim.base.arrays import Array, Arrays, read_only
+from mcsim.base.cache import SetupCache, step
 from mcsim.filters.templates import TemplateFit, Templates, fitted
-from mcsim.observation.map_filters import MapFilter
+from mcsim.grids import healpix
+from mcsim.observation.mapmaking.map_filters import MapFilter
 from mcsim.observation.model import ChannelModel
-from mcsim.observation.noise import NoiseModel
+from mcsim.observation.noise.terms import NoiseModel
 from mcsim.observation.streams import Stream
-from mcsim.sphere import grid, modes, pixels, transforms
+from mcsim.sphere import modes, pixels, transforms
 from mcsim.sphere.labels import BB, EE, STOKES, TEB, TT
 
 _FLOOR_BELOW_SIGNAL = 30  # noise that is this far below the signal hardly changes the weights
@@ -41,7 +42,7 @@ class Weighting:
 
     @property
     def nside(self) -> int:
-        return grid.nside_of(self.weight.shape[1])
+        return healpix.nside_of(self.weight.shape[1])
 
     def modes_of(self, maps: Array) -> Array:
         """Y' F' W x."""
@@ -111,7 +112,7 @@ def weighting_of(
 @step("weights of the iteration", version=1)
 def _inverse_variance(channel: ChannelModel, lmax: int) -> Arrays:
     """Noise far below the signal would only slow the iteration, and so is raised to a "floor"."""
-    white, area = channel.noise.within_pixels, grid.pixel_area(channel.nside)
+    white, area = channel.noise.within_pixels, healpix.pixel_area(channel.nside)
     variance = np.array(white.variances) if white else np.zeros((2, len(channel.hits)))
     tt, ee, bb = channel.signal[TEB.rows([TT, EE, BB]), 2 : lmax + 1]
     least = np.array([tt.min(), bb.min()]) / _FLOOR_BELOW_SIGNAL
@@ -140,7 +141,7 @@ def _damping(noise: NoiseModel, weight: Array, lmax: int) -> Arrays:
     )
     found = transforms.adjoint(draws, lmax, np.sqrt(weight))
     powers = np.asarray(modes.power(found, found))[TEB.rows([TT, EE, BB])].mean(axis=2)
-    area = grid.pixel_area(grid.nside_of(weight.shape[1]))
+    area = healpix.pixel_area(healpix.nside_of(weight.shape[1]))
     excess = powers * area / np.mean(pixels.by_stokes(weight) > 0, axis=1, keepdims=True)
     if not noise.white:  # a dense matrix holds its own white noise
         excess = (excess - 1).clip(0)

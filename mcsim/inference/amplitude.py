@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.estimators.bands import Layout
 from mcsim.inference.likelihood import Whitener
 from mcsim.sphere.labels import BB, TEB, Fields, Spectrum

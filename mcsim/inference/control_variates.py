@@ -11,7 +11,7 @@ Only the first term is left for the simulations to measure. The second is cosmic
 from dataclasses import dataclass
 from functools import cached_property
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.covariance.cosmic_variance import cosmic_variance
 from mcsim.sphere.labels import Fields
 from mcsim.sphere.matrix import BlockMatrix

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.interpolate import make_smoothing_spline
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.inference.scatter import Scatter
 
 _FEWEST_TO_SMOOTH = 10

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 
 Side = Literal["both", "upper", "lower"]
 

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.sphere.labels import Spectrum
 
 _IN_THE_TAIL = 10  # the highest simulations, which give the slope of the tail

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcsim.arrays import Array
-from mcsim.errors import InputError
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
 from mcsim.inference.sky_model import SkyModel
 
 _MOST_ITERATIONS = 60

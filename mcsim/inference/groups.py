@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 
 
 @dataclass

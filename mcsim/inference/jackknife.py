@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 
 MOST_GROUPS = 100
 

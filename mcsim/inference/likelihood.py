@@ -6,11 +6,11 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import blas, lapack
 
-from mcsim.arrays import Array
-from mcsim.errors import InputError
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
+from mcsim.base.wording import listing
 from mcsim.sphere.labels import names
 from mcsim.sphere.matrix import BlockMatrix
-from mcsim.wording import listing
 
 # A smaller pivot in the correlation matrix's Cholesky factor would be mostly rounding error.
 _SMALLEST_PIVOT = 1e-6

@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 from scipy import special
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.covariance.probe_error import ProbeError
 from mcsim.inference.likelihood import Whitener
 from mcsim.sphere.matrix import BlockMatrix

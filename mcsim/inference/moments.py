@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import blas
 
-from mcsim.arrays import Array
 from mcsim.backends.dense import mirror_lower
+from mcsim.base.arrays import Array
 
 
 @dataclass

@@ -10,7 +10,7 @@ from typing import Literal
 
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.inference.exceeding import by_gamma
 
 Verdict = Literal["passes", "fails", "undecided"]

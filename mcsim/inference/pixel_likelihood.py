@@ -15,21 +15,22 @@ import numpy as np
 from scipy import linalg
 
 from mcsim import backends
-from mcsim.arrays import Array, read_only
-from mcsim.cache import Arrays, SetupCache, Tasks, step
-from mcsim.errors import InputError
+from mcsim.base.arrays import Array, Arrays, read_only
+from mcsim.base.cache import SetupCache, Tasks, step
+from mcsim.base.errors import InputError
 from mcsim.filters.compression import Compression, KeptModes, without_templates
 from mcsim.filters.templates import Templates
+from mcsim.grids import healpix
+from mcsim.grids.pixel_window import pixel_window
 from mcsim.inference import fitter
 from mcsim.inference.fitter import Fitted
 from mcsim.inference.sky_model import SkyModel
-from mcsim.observation.components import joint_spectra
 from mcsim.observation.model import ObservationModel
-from mcsim.observation.noise import covariance_times
+from mcsim.observation.noise.terms import covariance_times
 from mcsim.observation.real_sky import RealSky
-from mcsim.sphere import grid, modes, transforms, wick
+from mcsim.observation.sky.components import joint_spectra
+from mcsim.sphere import modes, transforms, wick
 from mcsim.sphere.labels import TEB, Field, T
-from mcsim.sphere.pixel_window import pixel_window
 
 MOST_PARAMETERS = 2
 MOST_DATA = 3000
@@ -88,7 +89,7 @@ class Data:
 
 
 @step("covariances of the pixel likelihood", version=1, shapes_samples=False)
-def _covariances(data: Data, signals: Array, nside: int) -> Tasks:
+def _covariances(data: Data, signals: Array, nside: int) -> Tasks[Arrays]:
     """The "matrices" of d: first that of the noise, and then that of each table of `signals`.
 
     The signals have their beams, and are synthesised at an `nside` that may be finer than the map.
@@ -96,7 +97,7 @@ def _covariances(data: Data, signals: Array, nside: int) -> Tasks:
     observation, backend = data.observation, backends.current()
     schedule = wick.Schedule(len(data.modes), nside, data.ell[1])
     columns = list(itertools.product(data.compressions, data.fields, range(schedule.tasks)))
-    averaging = grid.averaging(nside, observation.nside) if nside > observation.nside else None
+    averaging = healpix.averaging(nside, observation.nside) if nside > observation.nside else None
 
     def regridded(maps: Array, *, to_finer: bool) -> Array:
         if averaging is None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.inference import model_error
 from mcsim.inference.groups import GroupSums
 from mcsim.inference.moments import Moments

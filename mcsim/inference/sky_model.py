@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from mcsim.arrays import Array
-from mcsim.observation import foregrounds, theory
-from mcsim.observation.passband import Passband
+from mcsim.base.arrays import Array
+from mcsim.observation.sky import foregrounds, theory
+from mcsim.observation.sky.foregrounds import Passband
 from mcsim.sphere.labels import BB, EE, NINE, SPECTRA, TEB, TT, Fields, Spectrum
 from mcsim.sphere.modes import dl_factor
 

@@ -12,7 +12,7 @@ from typing import Literal, Protocol
 import numpy as np
 from scipy import special
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 
 RISK = 0.005  # half of the 1% that is promised; the rest covers the approximations in the bounds
 RISK_OF_EARLY_LOOKS = 0.002  # of all of them together, in a run that stops once it is decided

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.inference.model_error import ModelError, reach
 from mcsim.inference.scatter import Scatter, bounds_of_mean, ratio, together
 

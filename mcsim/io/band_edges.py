@@ -5,11 +5,11 @@ import re
 
 import numpy as np
 
-from mcsim.arrays import Array
-from mcsim.errors import InputError
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
 from mcsim.io.fields import labels, stated_fields
 from mcsim.io.source import Source, reading
-from mcsim.io.tables import Table, read_table, with_header
+from mcsim.io.tables import NumberTable, read_table, with_header
 
 _CENTRE = re.compile(r"cent|mid|eff|mean")
 _LOWER_LIMIT = re.compile(r"min|first|lo|start|left")
@@ -27,7 +27,7 @@ def read_band_edges(source: Source) -> tuple[int, ...]:
         table = with_header(read_table(source))
         chosen = stated_fields(source, table.names, (1, 2))
         if chosen is None and table.columns.shape[1] == 1 and _is_row_of_edges(table):
-            table = Table(table.format, table.columns.T, [""])
+            table = NumberTable(table.format, table.columns.T, [""])
         if chosen is None and len(table.names) == 1:
             _require_named_as_edges(table)
         chosen = chosen or (_limit_columns(table) if len(table.names) > 1 else [0])
@@ -40,13 +40,13 @@ def read_band_edges(source: Source) -> tuple[int, ...]:
     return tuple(int(edge) for edge in edges)
 
 
-def _is_row_of_edges(table: Table) -> bool:
+def _is_row_of_edges(table: NumberTable) -> bool:
     """Return whether a table of one row lists edges, and not the limits of a single band."""
     rises = (np.diff(table.columns[:, 0]) > 0).all()
     return len(table.names) > 2 and not any(table.names) and bool(rises)
 
 
-def _require_named_as_edges(table: Table) -> None:
+def _require_named_as_edges(table: NumberTable) -> None:
     if _CENTRE.search(table.keys[0]) or _UPPER_LIMIT.search(table.keys[0]):
         raise InputError(
             f"has only the column {table.names[0]!r}, which does not say where each band starts. "
@@ -55,7 +55,7 @@ def _require_named_as_edges(table: Table) -> None:
         )
 
 
-def _listed_edges(table: Table, column: int) -> Array:
+def _listed_edges(table: NumberTable, column: int) -> Array:
     edges = table.columns[column]
     if (fractional := np.flatnonzero(edges % 1)).size:
         row = fractional[0]
@@ -79,7 +79,7 @@ def _joins(first: Array, last: Array) -> tuple[int, Array]:
     return step, gaps == step
 
 
-def _limit_columns(table: Table) -> list[int]:
+def _limit_columns(table: NumberTable) -> list[int]:
     """Return the columns that are named as the limits, or in which the most bands meet."""
     lower, upper = (
         [column for column, key in enumerate(table.keys) if limit.search(key)]
@@ -104,7 +104,7 @@ def _limit_columns(table: Table) -> list[int]:
     return list(pair)
 
 
-def _joined_edges(table: Table, first_column: int, last_column: int) -> Array:
+def _joined_edges(table: NumberTable, first_column: int, last_column: int) -> Array:
     first, last = table.columns[[first_column, last_column]]
     step, meets = _joins(first, last)
     if not meets.all():

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 
 _SUMS = {np.add, np.subtract, np.negative, np.positive}
 _JOINING = {np.concatenate, np.stack, np.vstack, np.copy}

@@ -8,14 +8,14 @@ import numpy as np
 from scipy import constants
 from scipy.interpolate import PchipInterpolator
 
-from mcsim.arrays import Array
-from mcsim.errors import InputError
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
 from mcsim.io.fields import labels, stated_fields
 from mcsim.io.source import Reading, Source, Unsettled, as_keys, reading
-from mcsim.io.tables import Table, interpret, with_header
+from mcsim.io.tables import NumberTable, interpret, with_header
 from mcsim.io.units import is_stated, plain_spelling
-from mcsim.observation import foregrounds
-from mcsim.observation.passband import Passband
+from mcsim.observation.sky import foregrounds
+from mcsim.observation.sky.foregrounds import Passband
 
 _GHZ = {"Hz": 1e-9, "MHz": 1e-3, "GHz": 1.0, "THz": 1e3, "1/cm": constants.c / 1e7}
 _UNIT = re.compile(r"(?<![a-z])(?:[mgt]?hz|1 ?/ ?cm|cm\W{0,3}[-−]1|icm)(?![a-z])")
@@ -46,7 +46,7 @@ def read_bandpass(source: Source, *, literal: bool = False) -> Reading:
         return interpret(source, partial(_bandpass, literal=literal))
 
 
-def _bandpass(source: Source, table: Table, literal: bool) -> Reading:
+def _bandpass(source: Source, table: NumberTable, literal: bool) -> Reading:
     table = with_header(_by_rows(table))
     if len(table.names) < 2:
         raise InputError(
@@ -87,7 +87,7 @@ def _bandpass(source: Source, table: Table, literal: bool) -> Reading:
     return Reading(np.array([band.ghz, band.transmission]), "; ".join(parts))
 
 
-def _by_rows(table: Table) -> Table:
+def _by_rows(table: NumberTable) -> NumberTable:
     """Turn an array of two edges, [[low, 1], [high, 1]], whose shape cannot show its axes."""
     if table.format != "text" and table.columns.shape == (2, 2) and not any(table.names):
         frequency, transmission = table.columns.T
@@ -96,7 +96,7 @@ def _by_rows(table: Table) -> Table:
     return table
 
 
-def _columns(source: Source, table: Table) -> list[int]:
+def _columns(source: Source, table: NumberTable) -> list[int]:
     """Return the columns of the frequency and the transmission: picked, named, or the first two."""
     frequencies = [i for i, key in enumerate(table.keys) if _FREQUENCY.match(key)]
     if chosen := stated_fields(source, table.names, (1, 2)):
@@ -137,7 +137,7 @@ def _is_another_band(frequency: Array, transmission: Array, other: Array) -> boo
     return bool(level > 0.3 * np.median(transmission[lobe]) or level < 0.05 * np.median(elsewhere))
 
 
-def _sorted_rows(table: Table, chosen: list[int]) -> tuple[Array, Array]:
+def _sorted_rows(table: NumberTable, chosen: list[int]) -> tuple[Array, Array]:
     """Return the rows in rising order. A frequency may come twice, at a vertical edge."""
     table.require_finite(chosen)
     frequency, transmission = table.columns[chosen]
@@ -183,7 +183,7 @@ def _main_lobe(frequency: Array, transmission: Array) -> Array:
     return max(np.split(high, np.flatnonzero(is_gap) + 1), key=lambda rows: weights[rows].sum())
 
 
-def _unstated_response(table: Table, column: int) -> str:
+def _unstated_response(table: NumberTable, column: int) -> str:
     """Ask for `response` if the header speaks of a Rayleigh-Jeans source."""
     names = [plain_spelling(name) for name in table.names]
     in_names = [bool(_RAYLEIGH_JEANS.search(name)) for name in names]
@@ -269,7 +269,7 @@ def _integrable(ghz: Array, transmission: Array, response: str) -> Passband:
     return Passband(band.ghz[first : last + 2], band.transmission[first : last + 2])
 
 
-def _unit(source: Source, table: Table, column: int, centre: float) -> str:
+def _unit(source: Source, table: NumberTable, column: int, centre: float) -> str:
     """The unit that is stated, or that the header gives; empty if it is taken to be GHz."""
     low, high = _CENTRES_GHZ
     fitting = [unit for unit, ghz in _GHZ.items() if low <= ghz * centre <= high]

@@ -6,11 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from mcsim.arrays import Array
-from mcsim.errors import InputError
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
 from mcsim.io.fields import labels, stated_fields
 from mcsim.io.source import Reading, Source, Unsettled, reading
-from mcsim.io.tables import Table, bare_name, interpret
+from mcsim.io.tables import NumberTable, bare_name, interpret
 from mcsim.io.units import plain_spelling
 
 _BEAM = r"(?:b|bl|bell|beam|transfer|beamtransfer|beamwf)"
@@ -49,7 +49,7 @@ def holds_pixel_window(beam: Array, window: Array) -> bool:
         )
 
 
-def _beam(source: Source, table: Table, lmax: int | None) -> Reading:
+def _beam(source: Source, table: NumberTable, lmax: int | None) -> Reading:
     table = _with_multipoles(table)
     lmax = table.last_multipole if lmax is None else lmax
     chosen = stated_fields(source, table.names, (1, 2)) or _beam_columns(table)
@@ -90,7 +90,7 @@ def _at_monopole(beam: Array) -> float:
     return float(beam[2] * (beam[2] / beam[3]))
 
 
-def _require_known_square(source: Source, table: Table, chosen: list[int]) -> None:
+def _require_known_square(source: Source, table: NumberTable, chosen: list[int]) -> None:
     """Ask for `squared` if the header speaks of the square of the beam."""
     if source.squared is not None:
         return
@@ -111,7 +111,7 @@ def _spelt(header: str) -> str:
     return plain_spelling(re.sub(r"\[[^\]]*\]", "", header).replace("²", "^2"))
 
 
-def _require_known_start(table: Table, beam: Array) -> None:
+def _require_known_start(table: NumberTable, beam: Array) -> None:
     """Ask for `first_ell` if the first rows are those of a normalised beam from l = 2."""
     if table.multipole_column is None and table.first_ell is None and 0 < beam[0] < 1:
         exponents = np.log(beam[:3]) / np.log(beam[0])
@@ -125,7 +125,7 @@ def _require_known_start(table: Table, beam: Array) -> None:
 
 
 def _require_normalised(
-    source: Source, table: Table, chosen: list[int], beam: Array, starts: Array
+    source: Source, table: NumberTable, chosen: list[int], beam: Array, starts: Array
 ) -> None:
     """Ask for `normalise` unless both beams start at 1, as they do on a calibrated map."""
     offsets = np.abs([starts - 1, beam[:, 2] - 1]).min(axis=0)
@@ -159,7 +159,7 @@ def _is_like_a_beam(values: Array) -> bool:
     return bool(values.size and values[-1] < values[0] and values.max() < 1.1 * values[0])
 
 
-def _with_multipoles(table: Table) -> Table:
+def _with_multipoles(table: NumberTable) -> NumberTable:
     """Name the column of l in a table without a header."""
     if any(table.names) or table.first_ell is not None:
         return table
@@ -173,7 +173,7 @@ def _with_multipoles(table: Table) -> Table:
     return table
 
 
-def _beam_columns(table: Table) -> list[int]:
+def _beam_columns(table: NumberTable) -> list[int]:
     """The column of the temperature beam, then that of the polarised beam if there is one."""
     for keys in (table.keys, [_without_square(name) for name in table.names]):
         t, p, plain = (
@@ -205,7 +205,7 @@ def _without_square(name: str) -> str:
     return "beam" if _WINDOW.fullmatch(key) else key
 
 
-def _likely_columns(table: Table, data: list[int]) -> list[int]:
+def _likely_columns(table: NumberTable, data: list[int]) -> list[int]:
     """Return the one column that is like a beam, or two that are as alike as T's and P's are."""
     peak = max((np.nanmax(table.columns[i], initial=0) for i in data), default=0)
     beams = [

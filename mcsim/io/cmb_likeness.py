@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.io.units import to_microkelvin
-from mcsim.observation import theory
+from mcsim.observation.sky import theory
 from mcsim.sphere.labels import BB, EE, TE, TEB, TT, Spectrum
 
 UNITS = ("uK^2", "mK^2", "K^2", "dimensionless")

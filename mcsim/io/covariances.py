@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mcsim.errors import InputError
+from mcsim.base.errors import InputError
 from mcsim.io.files import file_format
 from mcsim.io.numpy_files import read_npy
 from mcsim.io.source import Reading, Source, reading

@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from mcsim.errors import InputError
+from mcsim.base.errors import InputError
 
 _ABANDONED_S = 86_400
 _CRC_OF_SEALED = 0x2144DF1C  # what CRC-32 gives for any bytes followed by their own CRC

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.io.disk import replacing
 from mcsim.io.text import ascii_escaped
 

@@ -8,7 +8,7 @@ import stat
 from pathlib import Path
 from typing import Literal
 
-from mcsim.errors import InputError
+from mcsim.base.errors import InputError
 
 MAX_SWOLLEN_BYTES = 2**28
 """The most that is read of a text file, or of a compressed file that is not a HEALPix map."""

@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.arrays import Array
-from mcsim.errors import InputError
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
 from mcsim.io.files import MAX_SWOLLEN_BYTES, is_compressed, open_contents
 from mcsim.io.source import Source, Unsettled
 from mcsim.io.text import parse_number

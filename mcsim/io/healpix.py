@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from msgspec import structs
 
-from mcsim.arrays import Array
-from mcsim.errors import InputError
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
+from mcsim.grids.frames import Frame
 from mcsim.io.files import file_format
 from mcsim.io.fits import Hdu, Header, candidate_hdus, stated_nside
 from mcsim.io.numpy_files import read_npy
 from mcsim.io.source import Source, Unsettled
 from mcsim.io.units import is_stated
-from mcsim.sphere.frames import Frame
 
 UNSEEN = -1.6375e30
 # No sky or variance is this large in any unit, and UNSEEN still is after a change of unit.

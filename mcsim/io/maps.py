@@ -10,8 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from mcsim.arrays import Array
-from mcsim.errors import InputError
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
+from mcsim.grids import healpix
+from mcsim.grids.frames import Frame
 from mcsim.io.band_limited import band_limit_of
 from mcsim.io.disk import replacing
 from mcsim.io.fields import labels, stated_fields, which_field
@@ -33,8 +35,6 @@ from mcsim.io.stokes_columns import (
 )
 from mcsim.io.text import ascii_escaped
 from mcsim.io.units import without_antenna
-from mcsim.sphere import grid
-from mcsim.sphere.frames import Frame
 from mcsim.sphere.labels import STOKES
 
 _STOKES_NAMES = {
@@ -113,7 +113,7 @@ def read_template(source: Source, nside: int) -> Reading:
     with reading(source, "a template", *POLARISED_FACTS):
         pass  # it refuses the facts that only a sky map has
     found = read_sky_map(replace(source, units="uK"))
-    if (stored := grid.nside_of(found.values.shape[1])) < nside or stored.bit_count() != 1:
+    if (stored := healpix.nside_of(found.values.shape[1])) < nside or stored.bit_count() != 1:
         raise InputError(
             f"{source.file}: has nside {stored}, and the observation {nside}. Give the template at "
             f"nside {nside}, or on a finer grid"
@@ -121,7 +121,10 @@ def read_template(source: Source, nside: int) -> Reading:
     maps = np.where(np.isnan(found.values).all(axis=1, keepdims=True), 0, found.values)
     description = found.description.replace("; in uK", "")
     if stored > nside:
-        maps, description = grid.coarsen(maps, nside), f"{description}; averaged to nside {nside}"
+        maps, description = (
+            healpix.coarsen(maps, nside),
+            f"{description}; averaged to nside {nside}",
+        )
     return Reading(maps, description, frame=found.frame)
 
 

@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from mcsim.arrays import Array
-from mcsim.errors import InputError
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
 from mcsim.io import table_ends
 from mcsim.io.fields import labels, stated_fields
 from mcsim.io.source import Reading, Source, Unsettled, as_keys, reading
 from mcsim.io.spectra import forms_in_prose, unit_in_header
-from mcsim.io.tables import Table, interpret
+from mcsim.io.tables import NumberTable, interpret
 from mcsim.io.units import plain_spelling, to_microkelvin
 from mcsim.sphere.labels import SPECTRA, names
 from mcsim.sphere.modes import dl_factor
@@ -46,7 +46,7 @@ def read_noise_spectrum(source: Source, lmax: int) -> Reading:
         return interpret(source, partial(_noise, lmax=lmax))
 
 
-def _noise(source: Source, table: Table, lmax: int) -> Reading:
+def _noise(source: Source, table: NumberTable, lmax: int) -> Reading:
     table = _with_multipoles(table)
     found, form = _columns(source, table)
     whole = table.by_multipole(
@@ -103,7 +103,7 @@ def _unit(source: Source, in_header: str | None, spectra: Array) -> str:
     )
 
 
-def _require_no_sign_of_dl(table: Table, spectra: Array, first: int) -> None:
+def _require_no_sign_of_dl(table: NumberTable, spectra: Array, first: int) -> None:
     """Ask for `form` if the header speaks only of D_l, or the first rows rise as l (l + 1)."""
     ell = np.arange(first, min(4 * first, spectra.shape[1]))
     flattened = spectra[:, ell] / dl_factor(ell)
@@ -136,7 +136,7 @@ def _require_no_rise(spectra: Array) -> None:
             )
 
 
-def _with_multipoles(table: Table) -> Table:
+def _with_multipoles(table: NumberTable) -> NumberTable:
     """Name the column of l in a table without a header, and the rows of an array."""
     if any(table.names):
         return table
@@ -148,7 +148,7 @@ def _with_multipoles(table: Table) -> Table:
     return table
 
 
-def _columns(source: Source, table: Table) -> tuple[dict[str, int], str]:
+def _columns(source: Source, table: NumberTable) -> tuple[dict[str, int], str]:
     """The column of each auto-spectrum, and their form."""
     ell = table.multipole_column
     if ell is None and table.format == "text" and table.first_ell is None:
@@ -189,27 +189,27 @@ def _columns(source: Source, table: Table) -> tuple[dict[str, int], str]:
     return found, forms.pop()
 
 
-def _which_columns(cause: str, table: Table) -> InputError:
+def _which_columns(cause: str, table: NumberTable) -> InputError:
     return InputError(
         f"{cause} (its columns: {labels(table.names, range(len(table.names)))}). Beside `file`, "
         'give each a name in `columns`: "ell", "TT", "EE", "BB", or "-" to skip one'
     )
 
 
-def _subject(table: Table) -> str | None:
+def _subject(table: NumberTable) -> str | None:
     """Return the one spectrum of which the header speaks, if it does not speak of both T and P."""
     prose = plain_spelling(table.preamble).replace("_", " ")
     subjects = [name for name, pattern in _SUBJECTS.items() if pattern.search(prose)]
     return None if not subjects or ("TT" in subjects and subjects[1:]) else subjects[-1]
 
 
-def _naming(table: Table, spectra: dict[int, str]) -> list[str]:
+def _naming(table: NumberTable, spectra: dict[int, str]) -> list[str]:
     """Return the `columns` that name these spectra and skip the rest."""
     ell = table.multipole_column
     return [spectra.get(i, "ell" if i == ell else "-") for i in range(len(table.names))]
 
 
-def _picked(table: Table, chosen: list[int]) -> tuple[dict[str, int], str]:
+def _picked(table: NumberTable, chosen: list[int]) -> tuple[dict[str, int], str]:
     """Columns that `field` picks are what their names say, or else TT, EE and BB in turn."""
     matches = [match for i in chosen if (match := _COLUMN_NAME.fullmatch(table.keys[i]))]
     kinds = [_KINDS.get(match[2], match[2].upper()) for match in matches]
@@ -227,7 +227,9 @@ def _picked(table: Table, chosen: list[int]) -> tuple[dict[str, int], str]:
     return dict(zip(kinds if is_named else _AUTOS, chosen, strict=False)), form
 
 
-def _describe(source: Source, table: Table, found: dict[str, int], form: str, unit: str) -> str:
+def _describe(
+    source: Source, table: NumberTable, found: dict[str, int], form: str, unit: str
+) -> str:
     columns = labels(table.names, list(found.values()))
     parts = [f"{' '.join(found)} from columns {columns}, as {form} in {unit or 'uK^2 (by size)'}"]
     parts += table.remarks

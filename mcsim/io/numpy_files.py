@@ -9,8 +9,8 @@ from contextlib import contextmanager
 import numpy as np
 from scipy import sparse
 
-from mcsim.arrays import Array
-from mcsim.errors import InputError
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
 from mcsim.io.files import is_compressed, is_npz, read_contents, require_memory
 from mcsim.io.source import Source, Unsettled
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.arrays import Array
-from mcsim.errors import InputError
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
 
 _ARRAY, _FUNCTION = "python array", "python object"
 

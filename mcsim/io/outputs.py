@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from mcsim.errors import InputError
+from mcsim.base.errors import InputError
 
 
 def protect_inputs(target: str | Path, settings: Mapping[str, Any], others: Iterable[Any]) -> None:

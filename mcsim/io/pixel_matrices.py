@@ -6,8 +6,9 @@ They act on T, Q and U, or on Q and U, laid end to end.
 import numpy as np
 from scipy import linalg, sparse
 
-from mcsim.arrays import Array
-from mcsim.errors import InputError
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
+from mcsim.grids import healpix
 from mcsim.io import objects
 from mcsim.io.files import file_format, require_memory
 from mcsim.io.fits import candidate_hdus, which_hdu
@@ -17,7 +18,6 @@ from mcsim.io.source import Reading, Source, Unsettled, reading
 from mcsim.io.stokes_columns import covariance_unit
 from mcsim.io.units import is_stated, to_microkelvin
 from mcsim.io.weights import doubts_about_ordering
-from mcsim.sphere import grid
 from mcsim.sphere.labels import STOKES
 
 _FACTS = ("frame", "ordering", "convention")
@@ -114,7 +114,7 @@ def _dense(source: Source) -> tuple[Array, dict[str, object]]:
 
 
 def _stokes(shape: tuple[int, ...], nside: int) -> str:
-    pixels = grid.pixel_count(nside)
+    pixels = healpix.pixel_count(nside)
     by_size = {len(one) * pixels: one for one in (STOKES, "QU")}
     if len(shape) == 2 and shape[0] == shape[1] and shape[0] in by_size:
         return by_size[shape[0]]
@@ -151,7 +151,7 @@ def _to_ring_and_cosmo(
     """The stored row and the sign of each row, and words for them."""
     import healpy as hp
 
-    pixels = np.arange(grid.pixel_count(nside))
+    pixels = np.arange(healpix.pixel_count(nside))
     nested = str(source.ordering or header.get("ORDERING", "")).upper().startswith("NEST")
     iau = str(source.convention or header.get("POLCCONV", "")).strip().upper() == "IAU"
     rows = len(pixels) * np.arange(len(stokes))[:, None] + (

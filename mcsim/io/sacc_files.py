@@ -12,15 +12,15 @@ from typing import Any, Literal
 
 import numpy as np
 
-from mcsim.arrays import Array
-from mcsim.errors import InputError
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
+from mcsim.base.version import VERSION
+from mcsim.base.wording import nearest
 from mcsim.io.disk import replacing
 from mcsim.io.text import ascii_escaped
-from mcsim.observation.passband import Passband
+from mcsim.observation.sky.foregrounds import Passband
 from mcsim.sphere.labels import NINE, SPECTRA, TT, Field, Spectrum, fields_in, names
 from mcsim.sphere.modes import dl_factor
-from mcsim.version import VERSION
-from mcsim.wording import nearest
 
 LAYOUTS = ("bbpower", "mflike")
 _ONLY_TRACER = "cmb"

@@ -11,11 +11,11 @@ from typing import Annotated, Literal
 
 import msgspec
 
-from mcsim.arrays import Array
-from mcsim.errors import InputError
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
+from mcsim.grids.frames import Frame
 from mcsim.io import objects
 from mcsim.io.files import is_npz, open_stored
-from mcsim.sphere.frames import Frame
 
 _FLAGS = ("units", "convention", "frame", "ordering", "field", "key")
 

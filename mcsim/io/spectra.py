@@ -8,11 +8,11 @@ from functools import partial
 
 import numpy as np
 
-from mcsim.arrays import Array
-from mcsim.errors import InputError
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
 from mcsim.io import cmb_likeness, table_ends
 from mcsim.io.source import Reading, Source, Unsettled, as_keys, cure, reading
-from mcsim.io.tables import Table, interpret
+from mcsim.io.tables import NumberTable, interpret
 from mcsim.io.units import is_stated, plain_spelling, to_microkelvin, without_antenna
 from mcsim.sphere.labels import BB, EB, EE, SPECTRA, TB, TE, TEB, TT, Spectrum, T, names
 
@@ -43,10 +43,10 @@ _SACHS_WOLFE_PLATEAU = (300.0, 5000.0)
 
 
 @dataclass(frozen=True)
-class _Stored:
+class _TabulatedSpectra:
     """A table's spectra in its own form and unit."""
 
-    table: Table
+    table: NumberTable
     columns: dict[str, int]  # of each spectrum that it has
     values: Array  # (spectrum, l) as far as the table goes, and zero below l = 2
     form: str
@@ -78,7 +78,7 @@ def read_foreground_spectra(source: Source, lmax: int | None, cmb_per_antenna: f
         return interpret(source, partial(_foreground, lmax=lmax, cmb_per_antenna=cmb_per_antenna))
 
 
-def _cmb(source: Source, table: Table, lmax: int | None, parity_odd: bool) -> Reading:
+def _cmb(source: Source, table: NumberTable, lmax: int | None, parity_odd: bool) -> Reading:
     stored = _stored(source, table, lmax, is_cmb=True)
     factor = to_microkelvin(stored.unit, 2) if stored.unit else 1.0
     doubts = _compare_with_cmb(source, table, stored, factor)
@@ -94,7 +94,9 @@ def _cmb(source: Source, table: Table, lmax: int | None, parity_odd: bool) -> Re
     return Reading(_physical(cl), _describe(stored), warnings)
 
 
-def _foreground(source: Source, table: Table, lmax: int | None, cmb_per_antenna: float) -> Reading:
+def _foreground(
+    source: Source, table: NumberTable, lmax: int | None, cmb_per_antenna: float
+) -> Reading:
     if not source.is_array and not any(table.names):
         raise _name_the_columns("has no header that names its columns", table)
     stored = _stored(source, table, lmax, is_cmb=False)
@@ -107,7 +109,9 @@ def _foreground(source: Source, table: Table, lmax: int | None, cmb_per_antenna:
     return Reading(_physical(cl), _describe(stored) + (converted if plain else ""))
 
 
-def _stored(source: Source, given: Table, lmax: int | None, *, is_cmb: bool) -> _Stored:
+def _stored(
+    source: Source, given: NumberTable, lmax: int | None, *, is_cmb: bool
+) -> _TabulatedSpectra:
     table = _with_default_names(given)
     columns, named_form = _spectrum_columns(table)
     last = table.last_multipole if lmax is None else lmax
@@ -123,10 +127,12 @@ def _stored(source: Source, given: Table, lmax: int | None, *, is_cmb: bool) -> 
     elif not source.band_limited:
         last = table_ends.last_nonzero(values)
     unit = source.units or unit_in_header(table, columns) or ("uK^2" if source.is_array else "")
-    return _Stored(table, columns, values, form, unit, last, table is not given)
+    return _TabulatedSpectra(table, columns, values, form, unit, last, table is not given)
 
 
-def _compare_with_cmb(source: Source, given: Table, stored: _Stored, factor: float) -> list[str]:
+def _compare_with_cmb(
+    source: Source, given: NumberTable, stored: _TabulatedSpectra, factor: float
+) -> list[str]:
     """Ask for a fact that would make the spectra the CMB's. Return the doubts that none settles."""
     cl, form = stored.cl(factor), stored.form
     far_off = cmb_likeness.far_off(cl[:, : stored.lmax + 1])
@@ -183,7 +189,7 @@ def _doubt_about_unit(source: Source, unit: str, cl: Array) -> str:
     return f"{doubt}. If the unit is wrong, {cure({'units': better})}"
 
 
-def _require_order_of_tb_and_eb(stored: _Stored, cl: Array) -> None:
+def _require_order_of_tb_and_eb(stored: _TabulatedSpectra, cl: Array) -> None:
     """Ask which of six unnamed spectra is TB, unless the last two are equal."""
     if not stored.has_default_names or np.array_equal(*cl[-2:]):
         return
@@ -202,7 +208,7 @@ def _require_order_of_tb_and_eb(stored: _Stored, cl: Array) -> None:
         )
 
 
-def _with_default_names(table: Table) -> Table:
+def _with_default_names(table: NumberTable) -> NumberTable:
     """Name the spectra of an array that has no column of l, as CAMB and healpy give them.
 
     In Python they are the first in mcsim's own order. In a file, the values must bear that out.
@@ -217,7 +223,7 @@ def _with_default_names(table: Table) -> Table:
     return replace(table, names=usual) if recognised and recognised[0] == usual[:4] else table
 
 
-def _spectrum_columns(table: Table) -> tuple[dict[str, int], str | None]:
+def _spectrum_columns(table: NumberTable) -> tuple[dict[str, int], str | None]:
     """The column of each spectrum in the table, and the form that their names give."""
     found: dict[str, int] = {}
     forms = set()
@@ -246,14 +252,14 @@ def _spectrum_columns(table: Table) -> tuple[dict[str, int], str | None]:
     return found, forms.pop() if forms else None
 
 
-def _which_columns(cause: str, table: Table) -> InputError:
+def _which_columns(cause: str, table: NumberTable) -> InputError:
     """A request for `columns`, with an example only if there is one that fits the values."""
     if recognised := _recognised(table):
         return Unsettled(cause, **_as_facts(recognised))
     return _name_the_columns(f"{cause}, and its values do not tell", table)
 
 
-def _name_the_columns(cause: str, table: Table) -> InputError:
+def _name_the_columns(cause: str, table: NumberTable) -> InputError:
     return InputError(
         f"{cause}. Beside `file`, state `form`, `units`, and in `columns` a name for each of its "
         f'{len(table.names)} columns: "ell", {", ".join(map(json.dumps, names(SPECTRA)))}, or "-" '
@@ -265,7 +271,7 @@ def _as_facts(recognised: tuple[list[str], str, str]) -> dict[str, object]:
     return dict(zip(("columns", "form", "units"), recognised, strict=True))
 
 
-def _recognised(table: Table) -> tuple[list[str], str, str] | None:
+def _recognised(table: NumberTable) -> tuple[list[str], str, str] | None:
     """The columns, form and unit in which a table is like the CMB, if there are any."""
     has_ell = table.counts_in_first_column
     if len(table.names) == has_ell or not (has_ell or _has_known_start(table)):
@@ -282,7 +288,7 @@ def _recognised(table: Table) -> tuple[list[str], str, str] | None:
     return None
 
 
-def _has_known_start(table: Table) -> bool:
+def _has_known_start(table: NumberTable) -> bool:
     """Whether rows with no l can be numbered. In text, two rows of zeros show l = 0 and 1."""
     return table.format != "text" or table.first_ell is not None or not table.columns[:, :2].any()
 
@@ -297,7 +303,7 @@ def _apparent_form(values: Array) -> str | None:
     return cmb_likeness.apparent_form(tt) if tt.any() else cmb_likeness.apparent_form_of_ee(ee)
 
 
-def _unstated_form(source: Source, table: Table, values: Array, is_cmb: bool) -> str:
+def _unstated_form(source: Source, table: NumberTable, values: Array, is_cmb: bool) -> str:
     """The form by the header's words or its writer's custom, if the values bear that out."""
     if table.format == "array" or (table.format == "FITS table" and table.multipole_column is None):
         return "Cl"
@@ -320,7 +326,7 @@ def _unstated_form(source: Source, table: Table, values: Array, is_cmb: bool) ->
     raise InputError(f'{cause}. Beside `file`, state form = "Cl" or form = "Dl"')
 
 
-def forms_in_prose(table: Table) -> list[str]:
+def forms_in_prose(table: NumberTable) -> list[str]:
     """The forms of which the text above a table speaks."""
     prose = plain_spelling(table.preamble)
     if _DL_FORMULA.search(prose):
@@ -328,7 +334,7 @@ def forms_in_prose(table: Table) -> list[str]:
     return [form for form, pattern in _FORM_IN_PROSE.items() if pattern.search(prose)]
 
 
-def unit_in_header(table: Table, found: dict[str, int]) -> str | None:
+def unit_in_header(table: NumberTable, found: dict[str, int]) -> str | None:
     """The unit that a table gives for these of its columns, if it gives any."""
     if table.format == "text":
         units = _UNIT_IN_PROSE.findall(plain_spelling(table.preamble).replace("\\", ""))
@@ -386,7 +392,7 @@ def _physical(cl: Array) -> Array:
     return cl
 
 
-def _describe(stored: _Stored) -> str:
+def _describe(stored: _TabulatedSpectra) -> str:
     table, found, form, unit = stored.table, stored.columns, stored.form, stored.unit
     parts = [f"{' '.join(found)} as {form} in {unit or 'uK^2 (by their size)'}"]
     if unit == "dimensionless":

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.io.healpix import (
     LAYOUT_FACTS,
     MapFile,

@@ -4,16 +4,16 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.io.source import Source, Unsettled
-from mcsim.io.tables import Table
+from mcsim.io.tables import NumberTable
 
 # C_2 / C_3 of a measured sky and of a model. Between them the spectrum is so flat that a shift
 # does little harm, and l^-3.2 falls faster than any sky does.
 _QUADRUPOLE_STEPS = (0.1, 0.9), (1.25, 3.7)
 
 
-def require_known_start(table: Table, autos: Mapping[str, Array], form: str) -> None:
+def require_known_start(table: NumberTable, autos: Mapping[str, Array], form: str) -> None:
     """Ask for `first_ell` if auto-spectra that are read from l = 0 seem to start later."""
     if table.multipole_column is not None or table.first_ell is not None:
         return

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mcsim.arrays import Array
-from mcsim.errors import InputError
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
 from mcsim.io.files import file_format
 from mcsim.io.fits import candidate_hdus, stated_nside, which_hdu
 from mcsim.io.numpy_files import read_columns, read_npy
@@ -31,7 +31,7 @@ _NAME_AND_UNIT = re.compile(rf"[^\s(\[]+(?:\s*(?:{_BRACKETED.pattern}))?")
 
 
 @dataclass(frozen=True)
-class Table:
+class NumberTable:
     """Columns (k, rows) with their names, which are empty if the file gives none."""
 
     format: str
@@ -137,7 +137,7 @@ class Table:
             )
 
 
-def read_table(source: Source) -> Table:
+def read_table(source: Source) -> NumberTable:
     """A table, its columns named by `source.columns` or else by its header."""
     kind = "array" if source.is_array else file_format(source.file)
     if kind != "fits" and source.hdu is not None:
@@ -149,7 +149,7 @@ def read_table(source: Source) -> Table:
         table = _from_array(kind, values)
         table = replace(table, units=(unit or "",) * len(table.names))
     elif kind == "npy" and (named := read_columns(source, MOST_NUMBERS)):
-        table = Table("npy", np.array(list(named.values()), float), list(named))
+        table = NumberTable("npy", np.array(list(named.values()), float), list(named))
     elif kind == "npy":
         table = _from_array("npy", read_npy(source))
     else:
@@ -157,7 +157,7 @@ def read_table(source: Source) -> Table:
     return _as_stated(table, source)
 
 
-def interpret(source: Source, read: Callable[[Source, Table], Reading]) -> Reading:
+def interpret(source: Source, read: Callable[[Source, NumberTable], Reading]) -> Reading:
     """Read a table with `read`. Any facts that a refusal offers have been tried, and work."""
     table = read_table(source)
 
@@ -189,7 +189,7 @@ def _joined(doubt: Unsettled, fault: InputError) -> Unsettled:
     )
 
 
-def _as_stated(table: Table, source: Source) -> Table:
+def _as_stated(table: NumberTable, source: Source) -> NumberTable:
     if source.columns is not None and len(source.columns) != len(table.names):
         raise InputError(
             f"has {len(table.names)} columns but `columns` names {len(source.columns)}. "
@@ -198,7 +198,7 @@ def _as_stated(table: Table, source: Source) -> Table:
     return replace(table, names=list(source.columns or table.names), first_ell=source.first_ell)
 
 
-def with_header(table: Table) -> Table:
+def with_header(table: NumberTable) -> NumberTable:
     """Name the columns of a text table by the last line above its rows, if that fits them."""
     _require_sound_first_row(table)
     if any(table.names):
@@ -210,7 +210,7 @@ def with_header(table: Table) -> Table:
     return table
 
 
-def _require_sound_first_row(table: Table) -> None:
+def _require_sound_first_row(table: NumberTable) -> None:
     """Refuse a spoilt first row. It passes for a title, and a table may start anywhere."""
     number, line = _last_line_above(table)
     if line and not is_comment(line) and _is_spoilt_row(line, len(table.names)):
@@ -220,7 +220,7 @@ def _require_sound_first_row(table: Table) -> None:
         )
 
 
-def _last_line_above(table: Table) -> tuple[int, str]:
+def _last_line_above(table: NumberTable) -> tuple[int, str]:
     """Return the number and the text of the last line above a table's rows that is not empty."""
     lines = enumerate(table.preamble.split("\n"), start=1)
     return max(((n, line.strip()) for n, line in lines if line.strip(",;| \t")), default=(0, ""))
@@ -243,12 +243,14 @@ def bare_name(name: str) -> str:
     return re.sub(r"[^a-z0-9]", "", name)
 
 
-def _from_text(path: str) -> Table:
+def _from_text(path: str) -> NumberTable:
     text = read_text_table(path, MOST_NUMBERS)
     names = _legend_names(text) or _header_names(text) or _names_in_prose(text)
     kept = [i for i, name in enumerate(names) if name or text.filled[i]]
     preamble = "\n".join(text.preamble)
-    return Table("text", text.rows.T[kept], [names[i] for i in kept], preamble, text.line_numbers)
+    return NumberTable(
+        "text", text.rows.T[kept], [names[i] for i in kept], preamble, text.line_numbers
+    )
 
 
 def _legend_names(text: TextTable) -> list[str] | None:
@@ -288,7 +290,7 @@ def _names_in_prose(text: TextTable) -> list[str]:
     return [""] * len(text.filled)
 
 
-def _from_array(kind: str, array: Array) -> Table:
+def _from_array(kind: str, array: Array) -> NumberTable:
     _require_modest(array.size)
     if array.ndim == 3 and (len(TEB),) * 2 in (array.shape[:2], array.shape[1:]):
         return _from_matrices(kind, array if len(array) == len(TEB) else np.moveaxis(array, 0, 2))
@@ -296,17 +298,17 @@ def _from_array(kind: str, array: Array) -> Table:
         raise InputError(f"holds an array of shape {array.shape}; give a table with a row per l")
     columns = np.array(array, dtype=float, ndmin=2)
     columns = columns.T if len(columns) > columns.shape[1] else columns
-    return Table(kind, columns, [""] * len(columns))
+    return NumberTable(kind, columns, [""] * len(columns))
 
 
-def _from_matrices(kind: str, matrices: Array) -> Table:
+def _from_matrices(kind: str, matrices: Array) -> NumberTable:
     """Spectra that are held as the matrix (T E B, T E B, l)."""
     if not np.allclose(matrices, matrices.swapaxes(0, 1), atol=0, equal_nan=True):
         raise InputError(
             "is not symmetric in its two axes of T, E, B; give a table with a row per l"
         )
     columns = np.array([matrices[pair] for pair in TEB.pairs], dtype=float)
-    return Table(kind, columns, [spectrum.name for spectrum in TEB.spectra])
+    return NumberTable(kind, columns, [spectrum.name for spectrum in TEB.spectra])
 
 
 def _require_modest(numbers: int) -> None:
@@ -317,7 +319,7 @@ def _require_modest(numbers: int) -> None:
         )
 
 
-def _from_fits(source: Source) -> Table:
+def _from_fits(source: Source) -> NumberTable:
     hdu, *others = candidate_hdus(source)
     if others:
         raise which_hdu("holds several tables", [hdu, *others])
@@ -331,4 +333,4 @@ def _from_fits(source: Source) -> Table:
     _require_modest(hdu.shape[0] * columns[0].repeat * len(columns))
     values = np.concatenate([np.array(piece) for piece in hdu.pieces(columns)], axis=1)
     units = tuple(column.unit for column in columns)
-    return Table("FITS table", values, [column.name for column in columns], units=units)
+    return NumberTable("FITS table", values, [column.name for column in columns], units=units)

@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from mcsim.arrays import Array
-from mcsim.errors import InputError
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
 from mcsim.io.files import read_contents
 
 # UTF-32 comes first, since its mark begins with that of UTF-16.

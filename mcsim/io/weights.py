@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from mcsim.arrays import Array
-from mcsim.errors import InputError
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
+from mcsim.grids.healpix import looks_nested
 from mcsim.io.fields import labels, stated_fields, which_field
 from mcsim.io.healpix import LARGEST_VALUE, LAYOUT_FACTS, MapFile, coarser, open_map, refine
 from mcsim.io.source import Reading, Source, Unsettled, cure, reading
-from mcsim.sphere.ordering import looks_nested
 
 # A mask may have any scale, so only what UNSEEN times UNSEEN leaves is too large for a weight.
 _LARGEST_WEIGHT = 1e30

@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from mcsim.arrays import Array
 from mcsim.backends.interface import Recipe
+from mcsim.base.arrays import Array
 
 
 @dataclass

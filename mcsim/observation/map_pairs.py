@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcsim.arrays import Array
-from mcsim.observation.noise import NoiseModel
+from mcsim.base.arrays import Array
+from mcsim.observation.noise.terms import NoiseModel
 from mcsim.sphere.modes import power
 
 

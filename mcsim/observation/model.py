@@ -7,11 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from mcsim import backends
-from mcsim.arrays import Array, read_only
-from mcsim.errors import InputError
-from mcsim.observation.map_filters import MapFilter
-from mcsim.observation.noise import NoiseModel
-from mcsim.sphere import grid, pixels
+from mcsim.base.arrays import Array, read_only
+from mcsim.base.errors import InputError
+from mcsim.grids import healpix
+from mcsim.observation.mapmaking.map_filters import MapFilter
+from mcsim.observation.noise.terms import NoiseModel
+from mcsim.sphere import pixels
 from mcsim.sphere.labels import BB, EE, STOKES, TEB, TT, Fields
 from mcsim.sphere.modes import peak_of_spin
 
@@ -34,7 +35,7 @@ class ChannelModel:
 
     @property
     def nside(self) -> int:
-        return grid.nside_of(len(self.hits))
+        return healpix.nside_of(len(self.hits))
 
     @property
     def lmax(self) -> int:
@@ -90,7 +91,7 @@ class ChannelModel:
         variances = white.at(slice(None, None, every)).variances
         with np.errstate(divide="ignore"):
             t, p = (1 / np.mean(1 / v[used]) for v, used in zip(variances, kept, strict=True))
-        return np.array([t, p, p]) * grid.pixel_area(self.nside)
+        return np.array([t, p, p]) * healpix.pixel_area(self.nside)
 
     @property
     def is_buried_by_single_precision(self) -> bool:

@@ -8,16 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from mcsim import backends
-from mcsim.arrays import Array
 from mcsim.backends.ducc import geometry
-from mcsim.cache import Arrays, SetupCache, step
-from mcsim.observation.components import Component, roots_by_stream
+from mcsim.base.arrays import Array, Arrays
+from mcsim.base.cache import SetupCache, step
+from mcsim.grids import healpix
+from mcsim.grids.pixel_window import window_of_parts
 from mcsim.observation.model import ChannelModel
-from mcsim.observation.noise import WhiteNoise
+from mcsim.observation.noise.terms import WhiteNoise
+from mcsim.observation.sky.components import Component, roots_by_stream
 from mcsim.observation.streams import Stream
-from mcsim.sphere import grid, modes, pixels, transforms
+from mcsim.sphere import modes, pixels, transforms
 from mcsim.sphere.labels import BB, EE, TEB, TT
-from mcsim.sphere.pixel_window import window_of_parts
 
 SEED = 2006  # the trial skies are the same for every campaign
 LAST_NSIDE_OF_MANY_SKIES = 64
@@ -115,12 +116,12 @@ class RealSky:
 
     def _averaged(self, values: Array, finer: int) -> Array:
         """Synthesise on the finer grid and average down, a spin at a time to save memory."""
-        count = grid.pixel_count(self.nside)
+        count = healpix.pixel_count(self.nside)
         maps = np.empty((len(TEB), count, values.shape[2]), values.dtype)
         for spin, rows in {0: slice(0, 1), 2: slice(1, 3)}.items():
             fields = transforms.synthesis(values[rows], finer, spins=[spin])
-            for piece in grid.pieces(count):
-                parts = grid.parts_of(piece, self.nside, finer)
+            for piece in healpix.pieces(count):
+                parts = healpix.parts_of(piece, self.nside, finer)
                 maps[rows, piece] = sum(fields[:, part] for part in parts.T) / parts.shape[1]
         return maps
 

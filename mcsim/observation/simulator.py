@@ -10,14 +10,15 @@ import numpy as np
 from scipy import sparse
 
 from mcsim import backends
-from mcsim.arrays import Array
 from mcsim.backends.interface import Recipe
+from mcsim.base.arrays import Array
+from mcsim.base.progress import Progress
+from mcsim.grids import healpix
 from mcsim.observation.batch import Batch
-from mcsim.observation.components import Component, roots_by_stream
 from mcsim.observation.model import ObservationModel
+from mcsim.observation.sky.components import Component, roots_by_stream
 from mcsim.observation.streams import Stream
-from mcsim.progress import Progress
-from mcsim.sphere import grid, modes, transforms
+from mcsim.sphere import modes, transforms
 from mcsim.sphere.labels import STOKES, TEB
 
 Effect = Callable[[Array, np.random.Generator, str], Array]  # changes a channel's signal map
@@ -71,7 +72,9 @@ class Simulator:
     def coarsened(self, index: int, channel: str, nside: int) -> Array:
         """The mean of one realisation's splits, on a grid that is no finer."""
         splits = self._maps(Stream(self.seed, range(index, index + 1)), [0], channel)
-        return np.mean([grid.coarsen(np.asarray(maps[..., 0]), nside) for maps in splits], axis=0)
+        return np.mean(
+            [healpix.coarsen(np.asarray(maps[..., 0]), nside) for maps in splits], axis=0
+        )
 
     def _streams(self, indices: Iterable[int], width: int) -> Iterator[tuple[Stream, list[int]]]:
         for number, group in itertools.groupby(indices, lambda index: index // width):
@@ -152,7 +155,7 @@ class Simulator:
     @cached_property
     def _averaging(self) -> sparse.csr_array:
         assert self.finer is not None
-        return grid.averaging(self.finer.observation.nside, self.observation.nside)
+        return healpix.averaging(self.finer.observation.nside, self.observation.nside)
 
     @cached_property
     def _observed_roots(self) -> dict[str, dict[str, Array]]:
@@ -218,7 +221,7 @@ class Simulator:
         split: int,
         channel: str,
     ) -> Array:
-        shape = len(STOKES), grid.pixel_count(self.observation.nside), len(stream.indices)
+        shape = len(STOKES), healpix.pixel_count(self.observation.nside), len(stream.indices)
         maps = np.zeros(shape, self.observation.precision)
         for place in set(wanted):
             maps[..., place] = sum(

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from mcsim import backends
-from mcsim.arrays import Array
 from mcsim.backends.interface import Key
+from mcsim.base.arrays import Array
 from mcsim.sphere.labels import KINDS
 from mcsim.sphere.modes import mode_count
 

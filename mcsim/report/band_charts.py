@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.covariance import EXACT
 from mcsim.inference.scatter import FEWEST_TO_COMPARE
 from mcsim.report import charts, style
-from mcsim.report.charts import Chart, Panel, Series
+from mcsim.report.charts import Chart, Curve, Panel
 from mcsim.results.estimator import EstimatorResult
 from mcsim.results.reader import Results
 from mcsim.sphere.labels import TEB, Spectrum, named
@@ -34,19 +34,19 @@ class BandCharts:
         is_map, count = self.results.command == "estimate", result.realisations
         top = [] if result.is_null_test else [self._theory(name)]
         label = "expected" if result.has_windows else "binned theory"
-        top += [Series(label, ell, expected * to_dl, colour=style.COLOURS[1], dashes="--")]
+        top += [Curve(label, ell, expected * to_dl, colour=style.COLOURS[1], dashes="--")]
         if not is_map:
-            top += [Series("±σ of one sky", ell, expected * to_dl, "band", sigma * to_dl)]
+            top += [Curve("±σ of one sky", ell, expected * to_dl, "band", sigma * to_dl)]
         panels = [Panel("Dℓ in µK²", top, height=3)]
         if count:
             mean, blue = self._mean[row], style.COLOURS[0]
             kept = np.isfinite(mean)  # the others are withheld from a real map
             label = "your map" if is_map else "mean of the skies"
             bars = np.nan_to_num(sigma * to_dl)[kept] if is_map else 0.0
-            top.append(Series(label, ell[kept], (mean * to_dl)[kept], "points", bars, blue))
-            chance = Series("chance, to 2σ", ell, 0 * ell, "band", 2 / count**0.5, style.CHANCE)
+            top.append(Curve(label, ell[kept], (mean * to_dl)[kept], "points", bars, blue))
+            chance = Curve("chance, to 2σ", ell, 0 * ell, "band", 2 / count**0.5, style.CHANCE)
             residuals = ratio(mean - expected, sigma)[kept]
-            points = Series("", ell[kept], residuals, "points", colour=blue)
+            points = Curve("", ell[kept], residuals, "points", colour=blue)
             panels.append(Panel("residual in σ", [chance, points], 0, height=1.4))
         return Chart(f"{result.name}: {name}", panels, scale=self.scale)
 
@@ -54,9 +54,9 @@ class BandCharts:
         result, row, series = self.estimator, self.estimator.position(name), []
         if self.is_simulated:
             ones, error = np.ones(len(result.ell)), 2 * self._sigma_error[row]
-            series.append(Series("chance, to 2σ", result.ell, ones, "band", error, style.CHANCE))
+            series.append(Curve("chance, to 2σ", result.ell, ones, "band", error, style.CHANCE))
         for number, (model, ratios) in enumerate(self._ratios.items()):
-            series.append(Series.numbered(number, model, result.ell, ratios[row]))
+            series.append(Curve.numbered(number, model, result.ell, ratios[row]))
         top = "measured σ" if self.is_simulated else f"σ of {result.default_model}"
         panel = charts.of_ratios(f"{top} over the model's", series)
         return Chart(f"{result.name}: errors of {name}", [panel], scale=self.scale)
@@ -67,7 +67,7 @@ class BandCharts:
         rows = rows or list(range(len(values)))
         series = []
         for number, row in enumerate(rows[:: -(-len(rows) // _MOST_LINES)]):
-            line = Series.numbered(number, result.spectra[row], result.ell, values[row])
+            line = Curve.numbered(number, result.spectra[row], result.ell, values[row])
             series += line.with_bars(errors[row])
         panel = Panel("share of the power that is left", series, 1)
         return Chart(f"{result.name}: transfer function", [panel], scale=self.scale)
@@ -104,12 +104,12 @@ class BandCharts:
             return sigma(None)
         return sigma(advice.model) if advice.model else np.full(self._expected.shape, np.nan)
 
-    def _theory(self, name: str) -> Series:
+    def _theory(self, name: str) -> Curve:
         span = self.estimator.ell_min[0], self.estimator.ell_max[-1]
         spaced = np.geomspace if self.scale == "log" else np.linspace
         ell = np.unique(spaced(*span, _MOST_OF_THEORY).round().astype(int))
         values = self._theory_of(Spectrum.named(name))[ell] * dl_factor(ell)
-        return Series("theory", ell, values, colour="#000000")
+        return Curve("theory", ell, values, colour="#000000")
 
     def _theory_of(self, spectrum: Spectrum) -> Array:
         sky = self.results.sky
@@ -154,7 +154,7 @@ def errors(every: Sequence[BandCharts], name: str) -> Chart:
     for number, (one, own) in enumerate(zip(shown, values, strict=True)):
         result, model = one.estimator, one.estimator.advice.model
         by = f" (by {model})" * (not one.is_simulated and model not in (EXACT, None))
-        series.append(Series.numbered(number, result.name + by, result.ell, own))
+        series.append(Curve.numbered(number, result.name + by, result.ell, own))
     label = "σ over a full sky's without noise" if relative else "σ of Dℓ in µK²"
     low, high = Panel(label, series).limits
     panel = Panel(

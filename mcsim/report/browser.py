@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.covariance import MEASURED
 from mcsim.inference.verdicts import FEWEST_REALISATIONS
 from mcsim.report.band_charts import BandCharts

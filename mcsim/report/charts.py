@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.report import style
 
 Scale = Literal["linear", "log", "ratio"]
@@ -18,7 +18,7 @@ _UNEVEN = 3  # bands that differ so much in width get a logarithmic axis
 
 
 @dataclass(frozen=True)
-class Series:
+class Curve:
     """A "band" is shaded from y - error to y + error, and "points" have that as error bars."""
 
     label: str
@@ -30,14 +30,14 @@ class Series:
     dashes: str = "-"
 
     @classmethod
-    def numbered(cls, number: int, label: str, x: Array, y: Array) -> "Series":
+    def numbered(cls, number: int, label: str, x: Array, y: Array) -> "Curve":
         """One of several lines, which differ in dashes as well as in colour."""
         colour, dashes = (own[number % len(own)] for own in (style.COLOURS, style.DASHES))
         return cls(label, x, y, colour=colour, dashes=dashes)
 
-    def with_bars(self, error: Array) -> list["Series"]:
+    def with_bars(self, error: Array) -> list["Curve"]:
         """This line, and its points with error bars in the same colour."""
-        return [self, Series("", self.x, self.y, "points", error, self.colour)]
+        return [self, Curve("", self.x, self.y, "points", error, self.colour)]
 
     @property
     def ends(self) -> tuple[Array, Array]:
@@ -47,7 +47,7 @@ class Series:
 @dataclass(frozen=True)
 class Panel:
     label: str  # of the y axis
-    series: Sequence[Series]
+    series: Sequence[Curve]
     level: float | None = None  # where a thin line marks what is expected
     scale: Scale = "linear"
     height: float = 1.0
@@ -76,7 +76,7 @@ def scale_of_bands(ell_min: Array, ell_max: Array) -> Scale:
     return "log" if inner.max() >= _UNEVEN * inner.min() else "linear"
 
 
-def of_ratios(label: str, series: Sequence[Series]) -> Panel:
+def of_ratios(label: str, series: Sequence[Curve]) -> Panel:
     """Ratios about 1. The scale is squeezed far from 1, or a failure would flatten the rest."""
     is_wide = Panel(label, series).limits[1] > 1.5
     return Panel(label, series, 1, "ratio" if is_wide else "linear")

@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.errors import InputError
+from mcsim.base.errors import InputError
+from mcsim.base.wording import counted, joined
 from mcsim.report import charts, pages
-from mcsim.report.charts import Chart, Series
+from mcsim.report.charts import Chart, Curve
 from mcsim.results import checks, display
 from mcsim.results.display import Table
 from mcsim.results.reader import Results, load
 from mcsim.results.side_by_side import Side, SideBySide
 from mcsim.sphere.labels import NINE, named
-from mcsim.wording import counted, joined
 
 _MOST_CAMPAIGNS, _MOST_SETTINGS, _MOST_CHARTS = 12, 30, 9
 _LONGEST_VALUE, _WIDTH = 40, 100
@@ -259,7 +259,7 @@ def _charts(side: SideBySide) -> Iterator[Chart]:
     ]:
         series = []
         for number, (values, errors) in enumerate(ratios):
-            line = Series.numbered(
+            line = Curve.numbered(
                 number, side.sides[number + 1].label, edges.mean(axis=0), values[row]
             )
             series += line.with_bars(errors[row])

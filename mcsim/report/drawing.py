@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from mcsim.report import charts, style
-from mcsim.report.charts import Chart, Series
+from mcsim.report.charts import Chart, Curve
 
 
 def figure_of(chart: Chart) -> Figure:
@@ -34,7 +34,7 @@ def figure_of(chart: Chart) -> Figure:
     return figure
 
 
-def _draw(axes: Axes, series: Series) -> None:
+def _draw(axes: Axes, series: Curve) -> None:
     label, x, y, colour = style.plain(series.label, 40), series.x, series.y, series.colour
     if series.kind == "band":
         axes.fill_between(x, *series.ends, color=colour, label=label)

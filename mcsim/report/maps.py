@@ -8,15 +8,15 @@ from matplotlib.axes import Axes
 from matplotlib.colors import AsinhNorm, LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from mcsim.arrays import Array
-from mcsim.errors import InputError
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
+from mcsim.base.wording import nearest
 from mcsim.report import style
 from mcsim.results.estimator import EstimatorResult
 from mcsim.results.reader import Results
 from mcsim.results.tables import has_many
 from mcsim.sphere import pixels
 from mcsim.sphere.labels import named
-from mcsim.wording import nearest
 
 _MOST_CELLS = 330  # about the pixels across a panel
 

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from mcsim.errors import InputError
+from mcsim.base.errors import InputError
 from mcsim.report import style
 from mcsim.results.reader import Results
 

@@ -5,15 +5,15 @@ from contextlib import suppress
 import numpy as np
 from scipy import stats
 
-from mcsim.arrays import Array
-from mcsim.errors import InputError
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
+from mcsim.base.wording import nearest
 from mcsim.inference.moments import Moments
 from mcsim.report import style
-from mcsim.report.charts import Chart, Panel, Series
+from mcsim.report.charts import Chart, Curve, Panel
 from mcsim.results.estimator import EstimatorResult
 from mcsim.results.fit import Fit
 from mcsim.results.parameter_fits import PIXEL
-from mcsim.wording import nearest
 
 _DENSITY = "probability density"
 _LEVELS = np.r_[np.linspace(0.04, 0.96, 24), 0.99]
@@ -23,7 +23,7 @@ def chi_squared(result: EstimatorResult) -> Chart:
     freedom = result.expected.size
     edges = np.linspace(max(1 - 6 * np.sqrt(2 / freedom), 0), 1 + 9 * np.sqrt(2 / freedom), 61)
     x, half = _stairs(edges, np.diff(stats.chi2.cdf(edges * freedom, freedom)) / 2)
-    series = [Series("χ² distribution", x, half, "band", half)]
+    series = [Curve("χ² distribution", x, half, "band", half)]
     for number, model in enumerate(result.predicted):
         if model in result.chi_squared and len(values := result.chi_squared[model] / freedom):
             series.append(_histogram(number, model, values, edges))
@@ -41,12 +41,12 @@ def convergence(result: EstimatorResult) -> Chart:
             moments.add(rows.reshape(len(rows), -1))
         sigmas.append(np.sqrt(moments.variance))
     chance = (2 * counts) ** -0.5
-    series = [Series("chance alone", counts, chance, "band", 0.1 * chance, style.CHANCE)]
+    series = [Curve("chance alone", counts, chance, "band", 0.1 * chance, style.CHANCE)]
     models = {model: result.sigma(model).ravel() for model in result.predicted}
     for number, (label, sigma) in enumerate((models or {"all skies": sigmas.pop()}).items()):
         if (used := sigma > 0).any() and sigmas:
             distance = np.sqrt(np.mean((np.array(sigmas)[:, used] / sigma[used] - 1) ** 2, axis=1))
-            series.append(Series.numbered(number, label, counts[: len(sigmas)], distance))
+            series.append(Curve.numbered(number, label, counts[: len(sigmas)], distance))
     panel = Panel("rms error of the model's σ, as measured", series, scale="log")
     return Chart(f"{result.name}: convergence", [panel], "realisations", "log")
 
@@ -87,15 +87,15 @@ def posterior(name: str, fits: dict[str, Fit]) -> Chart:
         elif fit.posterior is not None:
             grid, density = fit.posterior
             kept = np.flatnonzero(density > 1e-4 * density.max())
-            series.append(Series.numbered(number, label, grid[kept], density[kept]))
+            series.append(Curve.numbered(number, label, grid[kept], density[kept]))
         elif not count or fit.likelihood == "gaussian":
             grid = centre + fit.sigma * np.linspace(-4.5, 4.5, 91)
             series.append(
-                Series.numbered(number, label, grid, stats.norm.pdf(grid, centre, fit.sigma))
+                Curve.numbered(number, label, grid, stats.norm.pdf(grid, centre, fit.sigma))
             )
     upright = np.linspace(0, Panel("", series).limits[1], 20)
     truth = "the campaign's value" if count == 1 else "the truth"
-    series.append(Series(truth, np.full(20, first.truth), upright, colour=style.GREY, dashes=":"))
+    series.append(Curve(truth, np.full(20, first.truth), upright, colour=style.GREY, dashes=":"))
     what = {0: "forecast", 1: "posterior"}.get(count, "best fits")
     return Chart(f"{name}: {what} of {first.amplitude}", [Panel(_DENSITY, series)], first.amplitude)
 
@@ -105,18 +105,18 @@ def coverage(name: str, fits: dict[str, Fit]) -> Chart:
     if (count := min(len(fit.values) for fit in fits.values())) < 2:
         raise InputError("coverage needs the fits of many skies. Give the results of `mcsim run`.")
     claimed, chance = 100 * _LEVELS, 200 * np.sqrt(_LEVELS * (1 - _LEVELS) / count)
-    series = [Series("chance, to 2σ", claimed, 0 * claimed, "band", chance, style.CHANCE)]
+    series = [Curve("chance, to 2σ", claimed, 0 * claimed, "band", chance, style.CHANCE)]
     for number, (label, fit) in enumerate(fits.items()):
         covered = 100 * np.array([fit.coverage_at(level) for level in _LEVELS])
-        series.append(Series.numbered(number, label, claimed, covered - claimed))
+        series.append(Curve.numbered(number, label, claimed, covered - claimed))
     panel = Panel("holds the truth, less the level, in %", series, 0)
     return Chart(f"{name}: coverage of {first.amplitude}", [panel], "level of the interval, in %")
 
 
-def _histogram(number: int, label: str, values: Array, edges: Array) -> Series:
+def _histogram(number: int, label: str, values: Array, edges: Array) -> Curve:
     shares = np.histogram(values, edges)[0] / len(values)
     beyond = f" ({1 - shares.sum():.0%} off the axis)" * bool(shares.sum() < 0.98)
-    return Series.numbered(number, label + beyond, *_stairs(edges, shares))
+    return Curve.numbered(number, label + beyond, *_stairs(edges, shares))
 
 
 def _stairs(edges: Array, shares: Array) -> tuple[Array, Array]:

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.ticker import LogLocator, MaxNLocator
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.report import charts
-from mcsim.report.charts import Chart, Panel, Scale, Series
+from mcsim.report.charts import Chart, Curve, Panel, Scale
 
 WIDTH, HEIGHT = 960, 660
 LEFT, RIGHT = 150, WIDTH - 24
@@ -108,7 +108,7 @@ def _frame(panel: Panel, across: Axis, up: Axis) -> Frame:
     )
 
 
-def _marks(series: Series, across: Axis, up: Axis) -> list[Mark]:
+def _marks(series: Curve, across: Axis, up: Axis) -> list[Mark]:
     x, y, low, high = across.places(series.x), *map(up.places, (series.y, *series.ends))
     real = np.isfinite(x + y + low + high)
     rows = np.column_stack([x, y, low, high])[real].astype(int).tolist()

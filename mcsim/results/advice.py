@@ -6,14 +6,14 @@ from typing import Literal
 
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
+from mcsim.base.wording import listing
 from mcsim.covariance import EXACT, MEASURED, MOST_TRUSTED_FIRST
 from mcsim.inference import verdicts
 from mcsim.inference.likelihood import Whitener
 from mcsim.inference.verdicts import FEWEST_REALISATIONS, HOLDS_WITHIN
 from mcsim.results import assessment
 from mcsim.results.tested import TestedResult
-from mcsim.wording import listing
 
 State = Literal["holds", "in part", "fails", "undecided", "not refuted", "untested"]
 

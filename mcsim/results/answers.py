@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
+from mcsim.base.wording import counted, duration, joined
 from mcsim.covariance import EXACT, MEASURED, MODELS
+from mcsim.estimators import withheld
 from mcsim.inference.coverage import ONE_SIGMA
 from mcsim.inference.verdicts import FEWEST_REALISATIONS
-from mcsim.results import checks, description, withheld
+from mcsim.results import checks, description
 from mcsim.results.advice import Advice
 from mcsim.results.display import Table
 from mcsim.results.estimator import EstimatorResult
@@ -17,7 +19,6 @@ from mcsim.results.main_fit import MainFit
 from mcsim.results.parameter_fits import PIXEL
 from mcsim.results.ranking import AS_GOOD, Entry, Ranking, Score
 from mcsim.results.stored import NO_WINDOWS
-from mcsim.wording import counted, duration, joined
 
 _HEADLINES = {
     "holds": "Yes",

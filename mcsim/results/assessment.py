@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.covariance import CORRECTED
 from mcsim.inference import verdicts
 from mcsim.inference.scatter import FEWEST_TO_COMPARE

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mcsim.base.wording import counted, joined
 from mcsim.covariance import EXACT
 from mcsim.inference.verdicts import FEWEST_REALISATIONS
 from mcsim.results import checks
@@ -14,7 +15,6 @@ from mcsim.results.answers import Answer, shifts_in_words
 from mcsim.results.description import sky_used
 from mcsim.results.display import Table
 from mcsim.results.estimator import EstimatorResult
-from mcsim.wording import counted, joined
 
 if TYPE_CHECKING:
     from mcsim.results.reader import Results

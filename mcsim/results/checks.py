@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from mcsim.base.wording import listing
 from mcsim.inference.coverage import ONE_SIGMA
-from mcsim.wording import listing
 
 
 def quantity_of(check: Mapping[str, Any]) -> str:

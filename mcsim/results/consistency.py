@@ -6,14 +6,14 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.covariance import CORRECTED, MEASURED
 from mcsim.inference import exceeding
 from mcsim.inference.likelihood import Whitener
 from mcsim.inference.verdicts import FEWEST_REALISATIONS
-from mcsim.results import hdf
 from mcsim.results.estimator import EstimatorResult
 from mcsim.sphere.labels import named
+from mcsim.store import hdf
 
 
 def add(

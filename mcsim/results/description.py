@@ -5,11 +5,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from mcsim.base.wording import counted, joined
+from mcsim.grids import healpix
 from mcsim.results.display import Table
 from mcsim.results.stored import StoredResult
 from mcsim.results.tables import by_kind
-from mcsim.sphere import grid
-from mcsim.wording import counted, joined
 
 Settings = Mapping[str, Any]
 
@@ -135,7 +135,7 @@ def instrument(settings: Settings) -> Table:
 
 def _channel(keys: Settings, nside: int) -> dict[str, str]:
     noise, filter = keys.get("noise", {}), keys.get("filter", {})
-    side_arcmin = 60 * math.degrees(grid.pixel_area(nside) ** 0.5)
+    side_arcmin = 60 * math.degrees(healpix.pixel_area(nside) ** 0.5)
     depths = [side_arcmin * noise.get(key, 0) for key in ("sigma_t_uk", "sigma_p_uk")]
     cuts = [f"{key} = {filter[key]}" for key in ("m_cut", "ell_cut") if filter.get(key)]
     ghz, width = keys.get("frequency_ghz"), keys.get("beam_fwhm_arcmin")

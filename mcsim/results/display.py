@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcsim.arrays import Array
-from mcsim.results import withheld
+from mcsim.base.arrays import Array
+from mcsim.estimators import withheld
 
 _MOST_ROWS, _MOST_COLUMNS = 12, 6
 _NARROWEST = 32  # characters of a cell that is folded

@@ -9,22 +9,23 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
+from mcsim.base.wording import counted
 from mcsim.covariance import MEASURED
-from mcsim.errors import InputError
+from mcsim.estimators.withheld import CAUSE, CURES, bands_in_words
 from mcsim.inference.likelihood import parameter_error_factor, sample_precision_factor
 from mcsim.inference.verdicts import FEWEST_REALISATIONS
 from mcsim.io import export, sacc_files
 from mcsim.io.outputs import protect_inputs
-from mcsim.results import display, migration, parameter_fits, sky
+from mcsim.results import display, parameter_fits, sky
 from mcsim.results.advice import Advice, advise
 from mcsim.results.fitting import aliasing_of
 from mcsim.results.leakage import Leakage
 from mcsim.results.stored import NO_WINDOWS
 from mcsim.results.tested import TestedResult
-from mcsim.results.withheld import CAUSE, CURES, bands_in_words
 from mcsim.sphere.labels import named
-from mcsim.wording import counted
+from mcsim.store import migration
 
 
 class EstimatorResult(TestedResult):

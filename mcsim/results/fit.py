@@ -8,11 +8,11 @@ import h5py
 import numpy as np
 from scipy import integrate
 
-from mcsim.arrays import Array
-from mcsim.errors import InputError
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
+from mcsim.base.wording import counted
 from mcsim.inference.coverage import ONE_SIGMA, Side, covers
 from mcsim.inference.sky_model import prior_of
-from mcsim.wording import counted
 
 _FAR = 3  # sigmas
 _CUT_OFF = np.exp(-2)  # of a posterior's peak: a Gaussian has this height at two sigmas

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import h5py
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.estimators.bands import Layout
 from mcsim.inference.amplitude import Amplitude
-from mcsim.results import hdf, layout, sky
+from mcsim.results import layout, sky
+from mcsim.store import hdf
 
 
 def usable(group: h5py.Group) -> Array:

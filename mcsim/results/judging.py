@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
+from mcsim.base.wording import counted
 from mcsim.covariance import CORRECTED, EXACT, MEASURED, MODELS
-from mcsim.errors import InputError
 from mcsim.estimators.selection import selected
+from mcsim.estimators.withheld import bands_in_words
 from mcsim.inference import model_error, verdicts
 from mcsim.inference.coverage import ONE_SIGMA, CoverageDeviation, covers
 from mcsim.inference.likelihood import Whitener
@@ -19,9 +21,7 @@ from mcsim.inference.whole_matrix import ChiSquaredDeviation, CorrelationDeviati
 from mcsim.results.checks import has_failed, quantity_of
 from mcsim.results.estimator import EstimatorResult
 from mcsim.results.stored import NO_WINDOWS
-from mcsim.results.withheld import bands_in_words
 from mcsim.sphere.labels import named, names
-from mcsim.wording import counted
 
 _NEED_THE_EXPECTATION = ("bias", "chi_squared", "coverage")
 _ROUNDING = 1e-3  # in an eigenvalue of correlations, as of a matrix that was written as text

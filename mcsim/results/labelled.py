@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from mcsim.arrays import Array, read_only
-from mcsim.errors import InputError
+from mcsim.base.arrays import Array, read_only
+from mcsim.base.errors import InputError
+from mcsim.base.wording import counted, listing, nearest
 from mcsim.estimators.bands import Bands
 from mcsim.results import display
 from mcsim.sphere.labels import names
 from mcsim.sphere.matrix import BlockMatrix
-from mcsim.wording import counted, listing, nearest
 
 
 class _Labelled(NDArrayOperatorsMixin):

@@ -6,16 +6,17 @@ from collections.abc import Mapping
 import h5py
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
+from mcsim.base.names import INPUT_SPECTRA
 from mcsim.covariance.pair import ModelCovariance
-from mcsim.estimators.base import Estimator
+from mcsim.estimators.base import BuiltEstimator
 from mcsim.estimators.combination import Combination, leaves
 from mcsim.estimators.custom import UserEstimator
 from mcsim.inference.model_error import ModelError
-from mcsim.results import hdf, sky
-from mcsim.results.names import INPUT_SPECTRA
+from mcsim.results import sky
 from mcsim.sphere.labels import NINE, Field, fields_in, named
 from mcsim.sphere.matrix import BlockMatrix, Spectra
+from mcsim.store import hdf
 
 _ERROR = "probe_error_"  # begins the attributes that hold a `ModelError`
 
@@ -36,7 +37,7 @@ def covariance_path(model: str, first: str, second: str) -> str:
     return "/".join(map(hdf.escape, ["cross", first, second, model]))
 
 
-def write_estimator(file: h5py.File, estimator: Estimator, withheld: Array) -> None:
+def write_estimator(file: h5py.File, estimator: BuiltEstimator, withheld: Array) -> None:
     """Write all that is known of an estimator before any sky, except its covariances."""
     group = hdf.subgroup(file, "estimators", estimator.spec.name)
     layout, bands = estimator.layout, estimator.layout.bands
@@ -71,7 +72,7 @@ def write_estimator(file: h5py.File, estimator: Estimator, withheld: Array) -> N
             hdf.write_blocks(hdf.subgroup(group, "combination"), hdf.escape(other), weights)
 
 
-def _sky_fraction(estimator: Estimator, field: Field) -> float:
+def _sky_fraction(estimator: BuiltEstimator, field: Field) -> float:
     """The share of the pixels of a field's maps that have any weight in an estimator."""
     spin = -1 if field.polarised else 0
     used = [

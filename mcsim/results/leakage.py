@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.io.sacc_files import Measurement
 from mcsim.sphere.labels import NINE, Fields
 

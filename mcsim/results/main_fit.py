@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
 from mcsim.covariance import CORRECTED, MEASURED
-from mcsim.errors import InputError
 from mcsim.inference.coverage import ONE_SIGMA, CoverageDeviation, covers
 from mcsim.inference.scatter import bounds_of_mean
 from mcsim.inference.verdicts import FEWEST_REALISATIONS, RISK, judge

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
+from mcsim.base.wording import counted
 from mcsim.covariance import CORRECTED, MEASURED, MOST_TRUSTED_FIRST
-from mcsim.errors import InputError
 from mcsim.inference import null_tests
 from mcsim.inference.likelihood import Whitener
 from mcsim.results import display
 from mcsim.results.consistency import variance_by_modes
 from mcsim.results.estimator import EstimatorResult
-from mcsim.wording import counted
 
 _MOST_LISTED = 10
 

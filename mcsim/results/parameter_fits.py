@@ -8,20 +8,21 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
 from mcsim.covariance import EXACT
-from mcsim.errors import InputError
+from mcsim.estimators.withheld import CAUSE, CURES
 from mcsim.inference.band_likelihoods import LIKELIHOODS, hamimeche_lewis
 from mcsim.inference.band_likelihoods.base import Fiducial
 from mcsim.inference.fitter import Fitted, Fitter, covariance_from, first_steps
 from mcsim.inference.likelihood import Whitener
 from mcsim.inference.sky_model import SCALED, BandModel, SkyModel
-from mcsim.observation import theory
-from mcsim.results import hdf, sky
+from mcsim.observation.sky import theory
+from mcsim.results import sky
 from mcsim.results.fitting import aliasing_of, usable
 from mcsim.results.layout import estimator_path
-from mcsim.results.withheld import CAUSE, CURES
 from mcsim.sphere.labels import BB, TEB, Spectrum, named
+from mcsim.store import hdf
 
 PIXEL = "pixel"
 _FEW_MODES = 200  # a band power of so many has a skewness of 0.2

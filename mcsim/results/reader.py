@@ -13,33 +13,23 @@ import h5py
 import numpy as np
 import tomli_w
 
-from mcsim.arrays import Array
-from mcsim.errors import InputError
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
+from mcsim.base.names import RESULTS
+from mcsim.base.version import check_format
+from mcsim.base.wording import nearest
 from mcsim.inference import verdicts
 from mcsim.inference.null_tests import FALSE_ALARM_RATE
 from mcsim.io import disk
-from mcsim.results import (
-    answers,
-    brief,
-    checks,
-    description,
-    display,
-    hdf,
-    judging,
-    migration,
-    null_tests,
-    summary,
-)
+from mcsim.results import answers, brief, checks, description, display, judging, null_tests, summary
 from mcsim.results.answers import Answer
 from mcsim.results.estimator import EstimatorResult
 from mcsim.results.layout import covariance_path
-from mcsim.results.names import RESULTS
 from mcsim.results.null_tests import NullTests
 from mcsim.results.ranking import Ranking
 from mcsim.results.sky import read_fields, read_theory
 from mcsim.sphere.pairs import by_pair
-from mcsim.version import check_format
-from mcsim.wording import nearest
+from mcsim.store import hdf, migration
 
 
 @dataclass(frozen=True)

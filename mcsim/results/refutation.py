@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.inference import verdicts
 from mcsim.inference.scatter import SigmaDeviation
 from mcsim.inference.whole_matrix import ChiSquaredDeviation

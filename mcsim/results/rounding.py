@@ -9,12 +9,13 @@ from collections.abc import Mapping, Sequence
 import h5py
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
+from mcsim.grids import healpix
 from mcsim.observation.model import BURIED
-from mcsim.results import migration, sky
-from mcsim.sphere import grid
+from mcsim.results import sky
 from mcsim.sphere.labels import TEB, Fields, Spectrum
 from mcsim.sphere.modes import peak_of_spin
+from mcsim.store import migration
 
 
 def power_of_maps(results: h5py.File) -> dict[str, Array] | None:
@@ -27,7 +28,7 @@ def power_of_maps(results: h5py.File) -> dict[str, Array] | None:
     precision = results["sky"].attrs.get("precision") or settings["run"]["precision"]
     if precision == "double" or given or settings["effects"]:
         return None
-    theory, area = sky.read_theory(results), grid.pixel_area(results["sky"].attrs["nside"])
+    theory, area = sky.read_theory(results), healpix.pixel_area(results["sky"].attrs["nside"])
     transfers, power = results["sky/transfer"][()].reshape(len(noises), 2, -1), {}
     for name, noise, transfer in zip(fields.channels, noises, transfers, strict=True):
         levels = [noise.get(f"sigma_{'p' if field.polarised else 't'}_uk", 0) for field in TEB]

@@ -8,7 +8,7 @@ from functools import cached_property, reduce
 import numpy as np
 from scipy import special
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.covariance import MEASURED
 from mcsim.inference import jackknife
 from mcsim.inference.jackknife import Replicas

@@ -5,11 +5,11 @@ from collections.abc import Iterable, Mapping
 import h5py
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
+from mcsim.base.names import PREVIEW_NSIDE
+from mcsim.grids import healpix
 from mcsim.observation.model import ObservationModel, by_channel
-from mcsim.observation.passband import Passband
-from mcsim.results.names import PREVIEW_NSIDE
-from mcsim.sphere import grid
+from mcsim.observation.sky.foregrounds import Passband
 from mcsim.sphere.labels import NINE, SPECTRA, TEB, Field, Fields, between, names
 from mcsim.sphere.pairs import by_pair
 
@@ -17,7 +17,7 @@ from mcsim.sphere.pairs import by_pair
 def previews(maps: Iterable[Array]) -> Array:
     """Some maps of each channel, coarse enough to plot and to keep."""
     return by_channel(
-        grid.coarsen(one, min(grid.nside_of(one.shape[-1]), PREVIEW_NSIDE)).astype(np.float32)
+        healpix.coarsen(one, min(healpix.nside_of(one.shape[-1]), PREVIEW_NSIDE)).astype(np.float32)
         for one in maps
     )
 

@@ -9,17 +9,18 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
+from mcsim.base.wording import listing, nearest
 from mcsim.covariance import MEASURED, MOST_TRUSTED_FIRST
-from mcsim.errors import InputError
 from mcsim.estimators.bands import Bands
 from mcsim.inference.model_error import ModelError
-from mcsim.results import hdf, migration, sky
+from mcsim.results import sky
 from mcsim.results.fit import Fit
 from mcsim.results.layout import read_model_error
 from mcsim.results.parameter_fits import PIXEL
 from mcsim.sphere.labels import NINE, Field, Spectrum, fields_in, named
-from mcsim.wording import listing, nearest
+from mcsim.store import hdf, migration
 
 CHUNK_ROWS = 1024
 NO_WINDOWS = (

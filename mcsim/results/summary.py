@@ -5,19 +5,20 @@ from typing import Any
 
 import numpy as np
 
+from mcsim.base.errors import InputError
+from mcsim.base.wording import counted
 from mcsim.covariance import MEASURED
-from mcsim.errors import InputError
+from mcsim.estimators import withheld
 from mcsim.inference.scatter import FEWEST_TO_COMPARE
 from mcsim.inference.sky_model import SCALED
 from mcsim.inference.verdicts import HOLDS_WITHIN
-from mcsim.results import assessment, checks, withheld
+from mcsim.results import assessment, checks
 from mcsim.results.display import Table
 from mcsim.results.estimator import EstimatorResult
 from mcsim.results.fit import Fit
 from mcsim.results.parameter_fits import PIXEL
 from mcsim.results.stored import NO_WINDOWS
 from mcsim.results.tables import MOST_OF_THE_WORST, by_kind, has_many, model_table
-from mcsim.wording import counted
 
 LEGEND = (
     "worst: the band furthest off for its uncertainty, with its l. correlations: the largest\n"

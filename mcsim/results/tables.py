@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcsim.base.wording import MOST_LISTED
+from mcsim.estimators.withheld import ranges_in_words
 from mcsim.inference import verdicts
 from mcsim.results import assessment
 from mcsim.results.assessment import Row, Worst
 from mcsim.results.display import Table
 from mcsim.results.tested import TestedResult
-from mcsim.results.withheld import ranges_in_words
 from mcsim.sphere.labels import SPECTRA, named
-from mcsim.wording import MOST_LISTED
 
 MOST_OF_THE_WORST = 5
 

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
 from mcsim.covariance import CORRECTED, EXACT
-from mcsim.errors import InputError
 from mcsim.estimators.bands import Layout
 from mcsim.inference import verdicts
 from mcsim.inference.likelihood import Whitener, sample_precision_factor

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.sphere.matrix import BlockMatrix
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.sphere import kernels, quadrature, windows
 from mcsim.sphere.binning import Binning
 from mcsim.sphere.labels import BB, BE, BT, EB, EE, ET, SPECTRA, TB, TE, TT, Spectrum
@@ -102,7 +102,7 @@ class Coupling:
 
 
 @dataclass(frozen=True)
-class Master(Coupling):
+class MasterCoupling(Coupling):
     """The matrix of MASTER, between two weightings of one sky. With M = Xi (2l' + 1),
 
     TT <- M00 TT            TE <- M02 TE            TB <- M02 TB
@@ -116,7 +116,7 @@ class Master(Coupling):
     @classmethod
     def of(
         cls, first: Array, second: Array, lmax: int, lmax_in: int, spectra: Spectra = SPECTRA
-    ) -> "Master":
+    ) -> "MasterCoupling":
         """Each weight is one map, or two: for T and for polarisation."""
         found = windows.cross_spectra(first, second, lmax + lmax_in)
         return cls.of_spectra(found, lmax, lmax_in, spectra)
@@ -124,7 +124,7 @@ class Master(Coupling):
     @classmethod
     def of_spectra(
         cls, windows: Array, lmax: int, lmax_in: int, spectra: Spectra = SPECTRA
-    ) -> "Master":
+    ) -> "MasterCoupling":
         shares: dict[tuple[Spins, tuple[int, int]], dict[Place, complex]] = {}
         for place, window, kind, sign in _terms(spectra, windows):
             for spins, share in kernels.KINDS[kind].items():

@@ -18,8 +18,8 @@ from typing import NamedTuple
 import ducc0
 import numpy as np
 
-from mcsim.arrays import Array
 from mcsim.backends import threads
+from mcsim.base.arrays import Array
 from mcsim.sphere import quadrature
 from mcsim.sphere.binning import Binning
 from mcsim.sphere.modes import multiplicity

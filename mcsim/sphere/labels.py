@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 
 KINDS = "TEB"
 STOKES = "TQU"  # the maps of a channel, which stand in the same rows as its fields

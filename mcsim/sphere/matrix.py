@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from mcsim import backends
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.sphere.labels import NINE, Fields, Spectrum, named, names
 
 Spectra = tuple[Spectrum, ...]

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from mcsim import backends
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.sphere.labels import TEB, Field
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.sphere.labels import NINE, Fields, Spectrum
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mcsim import backends
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.sphere.labels import STOKES
 
 

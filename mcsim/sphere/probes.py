@@ -13,7 +13,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import linalg
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.sphere.binning import Binning
 from mcsim.sphere.modes import multiplicity
 

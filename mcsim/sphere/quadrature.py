@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import ducc0
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 
 Spins = tuple[int, int]  # m and n, of d^l_mn
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.sphere.coupling import Integral, Outgoing
 from mcsim.sphere.labels import SPECTRA, TEB, Spectrum
 from mcsim.sphere.matrix import Spectra

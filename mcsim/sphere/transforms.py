@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from mcsim import backends
-from mcsim.arrays import Array
 from mcsim.backends.interface import SPINS
-from mcsim.sphere import grid
+from mcsim.base.arrays import Array
+from mcsim.grids import healpix
 
 _JACOBI_ITERATIONS = 3
 
@@ -37,8 +37,8 @@ def analyse_iteratively(maps: Array, lmax: int, spins: Sequence[int] = SPINS) ->
 
     a <- a + Omega Y' (x - Y a) starts from Omega Y' x, and runs three times as healpy's does.
     """
-    nside = grid.nside_of(maps.shape[1])
-    area = grid.pixel_area(nside)
+    nside = healpix.nside_of(maps.shape[1])
+    area = healpix.pixel_area(nside)
     modes = area * adjoint(maps, lmax, spins=spins)
     for _ in range(_JACOBI_ITERATIONS):
         residual = maps - synthesis(modes, nside, spins=spins)

@@ -18,7 +18,7 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from mcsim import backends
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.sphere.labels import Field
 from mcsim.sphere.matrix import BlockMatrix, Place, Spectra
 from mcsim.sphere.modes import mode_count, power

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import ducc0
 import numpy as np
 
-from mcsim.arrays import Array
 from mcsim.backends import threads
 from mcsim.backends.ducc import geometry
-from mcsim.sphere import grid
+from mcsim.base.arrays import Array
+from mcsim.grids import healpix
 from mcsim.sphere.modes import multiplicity
 
 Windows = Callable[[slice], Sequence[Array]]  # the values of each window in some pixels
@@ -53,14 +53,16 @@ def spectra(windows: Windows, nside: int, lmax: int) -> Array:
         for u, v in zip(*np.tril_indices(count), strict=True):
             sums[u, v, first:] += both_signs @ (alm[u] * alm[v].conj()).real
             sums[v, u] = sums[u, v]
-    return sums * grid.pixel_area(nside) ** 2 / multiplicity(lmax)
+    return sums * healpix.pixel_area(nside) ** 2 / multiplicity(lmax)
 
 
 def cross_spectra(first: Array, second: Array, lmax: int) -> Array:
     """W_L (first, second, L) between two sets of whole maps, each of which may be just one."""
     rows, columns = np.atleast_2d(first), np.atleast_2d(second)
     maps = list(rows) if second is first else [*rows, *columns]
-    found = spectra(lambda pixels: [one[pixels] for one in maps], grid.nside_of(len(maps[0])), lmax)
+    found = spectra(
+        lambda pixels: [one[pixels] for one in maps], healpix.nside_of(len(maps[0])), lmax
+    )
     return found[: len(rows), -len(columns) :]
 
 

@@ -13,7 +13,7 @@ import pytest
 from campaigns import C2, NOISES, WHITE, campaign, run
 
 import mcsim
-from mcsim.cache import SetupCache
+from mcsim.base.cache import SetupCache
 from mcsim.estimators import covariances
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -247,7 +247,7 @@ def test_a_model_that_cannot_hold_gives_a_warning():
 
 def test_the_default_model_is_the_most_trusted_of_those_listed(made):
     for models, default in [(["scalar"], "scalar"), (["scalar", "exact"], "exact")]:
-        flat = mcsim.pcl(made[0], bands=3, spectra=["TT"], models=models, probes=4)
+        flat = mcsim.pcl(made[0], bands=3, spectra=["TT"], models=models, exact_accuracy=0.1)
         assert np.array_equal(flat.covariance(), flat.covariance(default))
     assert 0 < flat.covariance().model_error[0] < 0.2
 

@@ -8,7 +8,8 @@ import pytest
 from campaigns import C2, campaign
 
 import mcsim
-from mcsim.api.experiment import Experiment
+from mcsim.assembly.experiment import Experiment
+from mcsim.costs import effort
 
 pytestmark = pytest.mark.filterwarnings(
     "error::UserWarning", "ignore:Withheld", "ignore:.*sets no level"
@@ -158,7 +159,7 @@ def test_band_powers_never_wait_for_exact_and_a_long_one_gives_its_time(real, mo
         raise TimeoutError
 
     monkeypatch.setattr(Experiment, "covariance", forbidden)
-    monkeypatch.setattr(Experiment, "notice_of_exact", lambda *_: "exact will take an hour")
+    monkeypatch.setattr(effort, "notice_of_exact", lambda *_: "exact will take an hour")
     flat = estimator(nside=4)
     flat(np.array(flat.observation.simulate(0)))
     with pytest.warns(UserWarning, match="an hour"), pytest.raises(TimeoutError):

@@ -13,9 +13,9 @@ from operations import CASES, rotate
 import mcsim
 from mcsim.backends.ducc import DuccBackend, geometry
 from mcsim.backends.jax import starting
+from mcsim.base.progress import Progress
 from mcsim.cli.main import main
 from mcsim.config import definition
-from mcsim.progress import Progress
 
 jax = pytest.importorskip("jax")
 pytestmark = pytest.mark.filterwarnings("ignore:JAX has no GPU")
@@ -98,7 +98,7 @@ def test_every_estimator_and_noise_gives_the_cpus_results(tmp_path, capsys):
         4,
         noise,
         flat=pcl | {"remove_dipole": True, "exact_accuracy": 0.05},
-        pure=pcl | {"deconvolve": False, "purify_b": True, "probes": 4},
+        pure=pcl | {"deconvolve": False, "purify_b": True, "exact_accuracy": 0.1},
         low={"kind": "qml", "bands": 3, "lmax": 4, "assume_noise": "white", "models": []},
         pixels={"kind": "qml", "bands": 3, "lmax": 4, "spectra": ["EE"], "models": []},
         best={"kind": "hybrid", "inputs": ["flat", "low"], "models": []},

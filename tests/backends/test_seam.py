@@ -80,7 +80,7 @@ def test_the_kernels_equal_the_reference(name, width, dtype):
 
 ESTIMATORS = {
     "flat": {"kind": "pcl", "bands": 3, "remove_dipole": True, "models": ["scalar", "exact"]},
-    "pure": {"kind": "pcl", "deconvolve": False, "purify_b": True, "probes": 4},
+    "pure": {"kind": "pcl", "deconvolve": False, "purify_b": True, "exact_accuracy": 0.1},
     "low": {"kind": "qml", "bands": 3, "compress_lmax": 5},
     "coarse": {"kind": "qml", "nside": 2, "spectra": ["EE"]},
     "whole": {"kind": "qml", "bands": 3, "assume_noise": "white"},

@@ -9,7 +9,7 @@ from campaigns import NOISES, campaign, command, run, write
 
 import mcsim
 from mcsim.estimators.quadratic import Quadratic
-from mcsim.runtime.status import status
+from mcsim.store.status import status
 
 OLD = {
     "flat": {"kind": "pcl", "bands": 3, "models": ["exact", "scalar"]},

@@ -3,7 +3,8 @@ import pytest
 from campaigns import campaign
 
 import mcsim
-from mcsim.config import effort, file
+from mcsim.config import file
+from mcsim.costs import effort
 
 HYBRID = {
     "flat": {"kind": "pcl", "bands": 10},
@@ -25,7 +26,9 @@ def test_an_exact_covariance_that_will_take_long_gives_its_time_and_the_quick_mo
     assert not effort.notices_of_exact(file.read(campaign(64)), 0.8, 1)
     assert "narrow_kernel" in effort.notices_of_exact(file.read(campaign(2048)), 0.8, 1)["flat"]
     estimator = mcsim.build(campaign())["flat"]
-    assert not estimator.observation._experiment.notice_of_exact(estimator._built.spec)
+    assert not effort.notice_of_exact(
+        estimator.observation._experiment.settings, estimator._built.spec, 0.8
+    )
 
 
 @pytest.mark.parametrize(

@@ -12,13 +12,13 @@ import pytest
 from campaigns import campaign, run
 
 import mcsim
-from mcsim import cache
-from mcsim.api import inputs
+from mcsim.assembly import inputs
+from mcsim.base import cache
+from mcsim.base.version import FORMAT_VERSION
 from mcsim.campaign.running import check_before_queueing
 from mcsim.config import file, identity
-from mcsim.runtime.manifest import Manifest
-from mcsim.runtime.status import status
-from mcsim.version import FORMAT_VERSION
+from mcsim.store.manifest import Manifest
+from mcsim.store.status import status
 
 DATA = Path(__file__).parents[1] / "data"
 STORED = sorted(path.name for path in DATA.glob("format-*"))
@@ -105,7 +105,7 @@ def test_an_estimator_that_is_new_to_an_old_folder_gets_the_defaults_of_today(tm
         "estimators.best.inputs.1": "new",
     }
     new["estimators.new"] |= {"bands": 3, "spectra": ["TT", "BB"]}
-    pinned = file.RawCampaign.of(path).resolved(new, pins=Manifest.read(out).pins)
+    pinned = file.RawCampaign.of(path).resolved(new, migrate=Manifest.read(out).migrate)
     today = file.read(path, new)
     assert pinned.specs["flat"].config.remove_dipole == "unweighted"
     for name in ("new", "best"):

@@ -12,8 +12,8 @@ from campaigns import MCSIM, MPIEXEC, campaign, command, run, write
 import mcsim
 from mcsim.campaign import planning
 from mcsim.cli.main import main
-from mcsim.config import memory
-from mcsim.runtime import launcher
+from mcsim.costs import memory
+from mcsim.parallel import launcher
 
 TABLE = campaign(run={"realisations": 1024}, flat={"kind": "pcl", "models": ["exact"]})
 SHELL = {"SLURM_PTY_PORT": 1, "SLURM_STEP_NUM_TASKS": 4, "SLURM_PROCID": 0, "PMI_SIZE": 4}

@@ -12,7 +12,7 @@ import pytest
 from campaigns import MCSIM, MPIEXEC, campaign, command, run, write
 
 import mcsim
-from mcsim.runtime.status import status
+from mcsim.store.status import status
 
 pytestmark = pytest.mark.skipif(not Path(MPIEXEC).exists(), reason="the mpich extra is absent")
 

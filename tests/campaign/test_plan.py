@@ -5,7 +5,8 @@ from campaigns import WHITE, campaign, run
 
 import mcsim
 from mcsim.backends.ducc import DuccBackend
-from mcsim.config import effort, file, needs
+from mcsim.config import file
+from mcsim.costs import effort, needs
 
 PCL = {"kind": "pcl", "bands": 10}
 STRIPES = WHITE | {"stripes": {"knee_ell": 30, "harmonics": 4}}

@@ -12,7 +12,8 @@ from campaigns import C2, NOISES, WHITE, campaign, run
 
 import mcsim
 from mcsim.backends.simd import backend, fourier, transforms
-from mcsim.config import definition, file, needs
+from mcsim.config import definition, file
+from mcsim.costs import needs
 
 ESTIMATORS = {
     "flat": {"kind": "pcl", "bands": 8, "apodise": C2, "models": []},

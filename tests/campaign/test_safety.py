@@ -20,8 +20,9 @@ from msgspec import structs
 
 import mcsim
 from mcsim.cli.main import main
-from mcsim.config import file, needs
-from mcsim.runtime.manifest import Manifest
+from mcsim.config import file
+from mcsim.costs import needs
+from mcsim.store.manifest import Manifest
 
 TABLE = campaign(4, run={"realisations": 300}, flat={"kind": "pcl", "bands": 3, "models": []})
 

@@ -12,7 +12,7 @@ from campaigns import MCSIM, campaign, run, write
 
 import mcsim
 from mcsim.cli.main import main
-from mcsim.runtime import slurm
+from mcsim.parallel import slurm
 
 SANDBOX = Path(
     os.environ.get("MCSIM_TEST_SLURM", Path(__file__).parents[3] / "shared" / "slurm-sandbox")

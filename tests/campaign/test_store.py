@@ -13,7 +13,7 @@ import pytest
 from campaigns import campaign, command, run, write
 
 import mcsim
-from mcsim.runtime.status import status
+from mcsim.store.status import status
 
 TABLE = campaign(
     run={"precision": "single", "realisations": 1500},

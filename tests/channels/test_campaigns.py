@@ -11,7 +11,8 @@ from campaigns import assert_matches_simulations, command, run, write
 
 import mcsim
 from mcsim.cli.main import main
-from mcsim.config import file, needs
+from mcsim.config import file
+from mcsim.costs import needs
 
 FLAT = {"kind": "pcl", "bands": 5, "models": ["exact"]}
 

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy.integrate import quad
 
 import mcsim
-from mcsim.observation import foregrounds
-from mcsim.observation.ground import ground_hits
-from mcsim.observation.passband import Passband
+from mcsim.observation.noise.scans import ground_hits
+from mcsim.observation.sky import foregrounds
+from mcsim.observation.sky.foregrounds import Passband
 
 MODELS = ("scalar", "narrow_kernel", "exact")
 GALAXY = {"dust": {}, "synchrotron": {}, "correlation": 0.2}

@@ -32,7 +32,13 @@ def cases(public_data):
         "apodised": case(32, {"bands": 7, "flat_in": "Dl", "apodise": c2 | {"radius_deg": 4}}),
         "pure": case(
             64,
-            {"bands": 10, "apodise": c2, "purify_b": True, "models": ["exact"], "probes": 2},
+            {
+                "bands": 10,
+                "apodise": c2,
+                "purify_b": True,
+                "models": ["exact"],
+                "exact_accuracy": 0.1,
+            },
             sky={"r": 0.1, "lmax": 191, "beam_fwhm_arcmin": 120},
         ),
         "planck": case(

@@ -4,9 +4,9 @@ import pytest
 from campaigns import C2, campaign
 
 import mcsim
+from mcsim.base.progress import Progress
 from mcsim.config import file
 from mcsim.filters import dipole
-from mcsim.progress import Progress
 
 KINDS = {
     "pcl": {"kind": "pcl"},

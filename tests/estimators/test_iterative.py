@@ -8,7 +8,7 @@ import pytest
 import two_channels
 
 import mcsim
-from mcsim.config import memory, solvers
+from mcsim.costs import memory, solvers
 from mcsim.filters import tuning
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*set more `steps`")

@@ -10,9 +10,10 @@ from campaigns import assert_within_chance
 
 import mcsim
 from mcsim.estimators import aliasing
-from mcsim.observation import real_sky, theory
+from mcsim.grids.pixel_window import pixel_window, window_of_parts
+from mcsim.observation import real_sky
+from mcsim.observation.sky import theory
 from mcsim.sphere.labels import TEB
-from mcsim.sphere.pixel_window import pixel_window, window_of_parts
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mcsim.filters.apodisation import C1, C2, Apodisation, Iterative
-from mcsim.observation.masks import galactic_mask
+from mcsim.observation.mapmaking.masks import galactic_mask
 
 METHODS = [Iterative(), C1(15), C2(15)]
 

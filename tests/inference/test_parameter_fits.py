@@ -10,16 +10,17 @@ from campaigns import assert_within_chance
 from scipy import optimize, stats
 
 import mcsim
-from mcsim.api.experiment import Experiment
-from mcsim.api.inputs import Inputs
-from mcsim.cache import SetupCache
+from mcsim.assembly.experiment import Experiment
+from mcsim.assembly.inputs import Inputs
+from mcsim.base.cache import SetupCache
 from mcsim.config import file
 from mcsim.inference import fitter, verdicts
 from mcsim.inference.band_likelihoods.hamimeche_lewis import HamimecheLewis
 from mcsim.inference.coverage import CoverageDeviation
 from mcsim.inference.pixel_likelihood import Data, PixelLikelihood
-from mcsim.results import hdf, parameter_fits
+from mcsim.results import parameter_fits
 from mcsim.sphere.labels import B, E, T, named
+from mcsim.store import hdf
 
 FLAT = {"kind": "pcl", "bands": 3, "spectra": ["EE", "BB", "EB"], "models": ["exact"]}
 GALAXY = [

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mcsim.errors import InputError
+from mcsim.base.errors import InputError
 from mcsim.io.beams import read_beam
 from mcsim.io.covariances import read_covariance
 from mcsim.io.noise_spectra import read_noise_spectrum

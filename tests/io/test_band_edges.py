@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mcsim.errors import InputError
+from mcsim.base.errors import InputError
 from mcsim.io.band_edges import read_band_edges
 from mcsim.io.source import Source
 

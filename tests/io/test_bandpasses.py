@@ -5,11 +5,11 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from scipy.integrate import quad
 
-from mcsim.errors import InputError
+from mcsim.base.errors import InputError
 from mcsim.io.bandpasses import read_bandpass
 from mcsim.io.objects import PythonObject
 from mcsim.io.source import Source
-from mcsim.observation.passband import Passband
+from mcsim.observation.sky.foregrounds import Passband
 
 GHZ, SHAPE = np.array([80.0, 81, 82, 83]), np.array([0.2, 1, 0.8, 0.1])
 

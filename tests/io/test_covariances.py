@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mcsim.errors import InputError
+from mcsim.base.errors import InputError
 from mcsim.io.covariances import read_covariance
 from mcsim.io.source import Source
 

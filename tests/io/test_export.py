@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from mcsim.errors import InputError
+from mcsim.base.errors import InputError
 from mcsim.io import sacc_files
 from mcsim.io.export import write_table
 from mcsim.sphere.labels import named

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from mcsim.errors import InputError
+from mcsim.base.errors import InputError
 from mcsim.io import fits as fits_reader
 from mcsim.io.fits import list_hdus
 

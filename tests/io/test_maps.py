@@ -8,13 +8,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from mcsim.errors import InputError
+from mcsim.base.errors import InputError
+from mcsim.grids.frames import rotate_weight_map
 from mcsim.io import fits as fits_reader
 from mcsim.io.maps import read_sky_map, write_sky_map
 from mcsim.io.noise_matrix import read_noise_matrix
 from mcsim.io.source import Source
 from mcsim.io.weights import read_weight_map
-from mcsim.sphere.rotating import rotate_weight_map
 
 NSIDE, NPIX = 16, 3072
 SKY = np.random.default_rng(1).integers(-100, 100, (3, NPIX)).astype(float)

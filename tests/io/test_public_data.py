@@ -8,7 +8,7 @@ import pytest
 from astropy.io import fits
 from numpy.testing import assert_allclose
 
-from mcsim.errors import InputError
+from mcsim.base.errors import InputError
 from mcsim.io.beams import read_beam
 from mcsim.io.maps import read_sky_map
 from mcsim.io.source import Source

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import mcsim
-from mcsim.api.inputs import at_face_value
+from mcsim.assembly.inputs import at_face_value
 from mcsim.io.bandpasses import read_bandpass
 from mcsim.io.beams import read_beam
 from mcsim.io.noise_matrix import read_noise_matrix
@@ -20,7 +20,7 @@ from mcsim.io.pixel_matrices import read_dense_covariance, read_filter_matrix
 from mcsim.io.source import Source
 from mcsim.io.spectra import read_foreground_spectra, read_spectra
 from mcsim.io.weights import read_weight_map
-from mcsim.observation import theory
+from mcsim.observation.sky import theory
 
 LMAX = 30
 ELL = np.arange(41)

@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from mcsim.errors import InputError
+from mcsim.base.errors import InputError
 from mcsim.io.disk import replacing
 from mcsim.io.files import require_memory
 from mcsim.io.source import checksum

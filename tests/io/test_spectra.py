@@ -6,7 +6,7 @@ import pytest
 from astropy.io import fits
 from numpy.testing import assert_allclose
 
-from mcsim.errors import InputError
+from mcsim.base.errors import InputError
 from mcsim.io.source import Source
 from mcsim.io.spectra import read_spectra
 

@@ -10,7 +10,7 @@ from campaigns import WHITE, built, dense_noise, ideal_campaign
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mcsim.cache import SetupCache
+from mcsim.base.cache import SetupCache
 from mcsim.covariance import MODELS
 from mcsim.covariance.pair import Pair
 from mcsim.observation.map_pairs import MapPairs

@@ -4,7 +4,7 @@ import healpy as hp
 import numpy as np
 import pytest
 
-from mcsim.observation.masks import galactic_mask
+from mcsim.observation.mapmaking.masks import galactic_mask
 
 FRAMES = {"galactic": "G", "ecliptic": "E", "equatorial": "C"}
 

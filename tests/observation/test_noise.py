@@ -9,9 +9,9 @@ from campaigns import NOISES, WHITE, assert_within_chance, campaign, model_of, p
 import mcsim
 from mcsim.filters.response import local_noise
 from mcsim.filters.weighted import Weighted
-from mcsim.observation.noise import NoiseModel, WhiteNoise
+from mcsim.grids import healpix
+from mcsim.observation.noise.terms import NoiseModel, WhiteNoise
 from mcsim.observation.streams import Stream
-from mcsim.sphere import grid
 from mcsim.sphere.labels import TEB
 
 COUPLED = {"kind": "pcl", "deconvolve": False, "models": []}
@@ -107,7 +107,7 @@ def test_a_new_term_gets_its_noise_bias_from_its_covariance_alone(name):
 
 
 def test_white_noise_in_pieces_is_that_of_the_whole_map(monkeypatch):
-    monkeypatch.setattr(grid, "_PIECE", 100)
+    monkeypatch.setattr(healpix, "_PIECE", 100)
     rng = np.random.default_rng(0)
     shape, weight = rng.random(768) * (np.arange(768) > 150), rng.random(768)
     root, kept = np.outer([1, 2, 3], shape), weight > 0.5

@@ -3,8 +3,8 @@ import msgspec
 import numpy as np
 import pytest
 
-from mcsim.errors import InputError
-from mcsim.observation.scan import Scan, noise_shape, scan_circles, scan_crossings, scan_hits
+from mcsim.base.errors import InputError
+from mcsim.observation.noise.scans import Scan, noise_shape, scan_circles, scan_crossings, scan_hits
 
 FRAMES = {"ecliptic": "E", "galactic": "G"}
 UPPER = np.triu_indices(3)

@@ -2,14 +2,9 @@ import healpy as hp
 import numpy as np
 import pytest
 
-from mcsim.errors import InputError
-from mcsim.observation.beams import gaussian_beam
-from mcsim.observation.theory import (
-    BUILT_IN,
-    r_from_tt10,
-    scalar_spectra,
-    tensor_spectra,
-)
+from mcsim.base.errors import InputError
+from mcsim.observation.mapmaking.beams import gaussian_beam
+from mcsim.observation.sky.theory import BUILT_IN, r_from_tt10, scalar_spectra, tensor_spectra
 
 
 def band_power(spectra):

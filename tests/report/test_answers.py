@@ -11,9 +11,9 @@ from campaigns import campaign, predict, run, write
 
 import mcsim
 from mcsim.cli.main import main
-from mcsim.runtime import warning_list
-from mcsim.runtime.session import session
-from mcsim.runtime.setup_bar import SetupBar
+from mcsim.parallel import warning_list
+from mcsim.parallel.session import session
+from mcsim.parallel.setup_bar import SetupBar
 
 KEYS = {"bands": 3, "spectra": ["EE", "BB"]}
 FLAT = {"kind": "pcl"} | KEYS
@@ -143,7 +143,7 @@ def test_a_long_command_also_shows_its_warnings_early(monkeypatch, capsys):
 
 def test_the_set_up_gives_the_time_left(monkeypatch):
     clock = [0.0]
-    monkeypatch.setattr("mcsim.runtime.setup_bar.time.monotonic", lambda: clock[0])
+    monkeypatch.setattr("mcsim.parallel.setup_bar.time.monotonic", lambda: clock[0])
     with session(quiet=True) as work:
         bar = SetupBar(work)
         bar.expect(100)

@@ -9,7 +9,7 @@ from scipy.stats import norm
 
 import mcsim
 from mcsim.report import svg
-from mcsim.report.charts import Chart, Panel, Series
+from mcsim.report.charts import Chart, Curve, Panel
 
 HOSTILE = "<script>document.title='hacked'</script> $x^{ / é"
 FLAT = {"kind": "pcl", "bands": 2, "spectra": ["EE", "BB"], "models": ["exact", "corrected"]}
@@ -102,7 +102,7 @@ def test_plots_are_figures_of_the_stored_numbers(results):
 def test_a_page_draws_a_value_where_its_axis_says():
     chart = Chart(
         "",
-        [Panel("", [Series("", np.array([10, 20, 30]), np.array([1, np.nan, 100]))], scale="log")],
+        [Panel("", [Curve("", np.array([10, 20, 30]), np.array([1, np.nan, 100]))], scale="log")],
     )
     drawing = svg.drawing_of(chart)
     x, y = ({text: place for place, text in one.axis.ticks} for one in (drawing, drawing.frames[0]))

@@ -4,7 +4,7 @@ import healpy as hp
 import numpy as np
 import pytest
 
-from mcsim.sphere.frames import rotation
+from mcsim.grids.frames import rotation
 
 LETTERS = {"galactic": "G", "ecliptic": "E", "equatorial": "C"}
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from mcsim.covariance.cosmic_variance import cosmic_variance
 from mcsim.estimators.bands import Bands, Layout, decoupling
-from mcsim.observation.theory import cholesky
+from mcsim.observation.sky.theory import cholesky
 from mcsim.sphere import modes, wick
 from mcsim.sphere.labels import SPECTRA, Field, Fields, Spectrum, named, names
 from mcsim.sphere.matrix import BlockMatrix

@@ -4,8 +4,8 @@ import pytest
 from astropy.io import fits
 from scipy.special import eval_legendre
 
-from mcsim.errors import InputError
-from mcsim.sphere.pixel_window import pixel_window
+from mcsim.base.errors import InputError
+from mcsim.grids.pixel_window import pixel_window
 
 
 @pytest.mark.parametrize(

@@ -13,8 +13,9 @@ from mcsim import backends
 from mcsim.backends import dense, threads
 from mcsim.backends.ducc import to_alm
 from mcsim.backends.simd import coefficients, legendre, recursion
-from mcsim.progress import Progress
-from mcsim.sphere import grid, modes, transforms
+from mcsim.base.progress import Progress
+from mcsim.grids import healpix
+from mcsim.sphere import modes, transforms
 
 TOLERANCE = {np.float32: 3e-6, np.float64: 1e-12}
 # The polar rings of nside 64 have every prime factor up to 61; lmax above 2 nside aliases.
@@ -97,7 +98,7 @@ def test_threads_change_no_bit():
 
 def test_coarsening_equals_healpy():
     maps = np.random.default_rng(0).normal(size=(2, 3072))
-    np.testing.assert_allclose(grid.coarsen(maps, 4), hp.ud_grade(maps, 4), atol=1e-15)
+    np.testing.assert_allclose(healpix.coarsen(maps, 4), hp.ud_grade(maps, 4), atol=1e-15)
 
 
 def test_spectra_equal_healpy():

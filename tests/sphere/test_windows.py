@@ -2,7 +2,8 @@ import healpy as hp
 import numpy as np
 import pytest
 
-from mcsim.sphere import grid, windows
+from mcsim.grids import healpix
+from mcsim.sphere import windows
 
 
 def by_healpy(maps, lmax):
@@ -29,5 +30,5 @@ def test_rings_that_no_window_reaches_change_nothing():
 
 def test_coarsening_in_pieces_equals_healpy():
     values = np.random.default_rng(0).normal(size=12 * 512**2)
-    assert len(list(grid.pieces(len(values)))) > 1
-    np.testing.assert_allclose(grid.coarsen(values, 8), hp.ud_grade(values, 8), atol=1e-15)
+    assert len(list(healpix.pieces(len(values)))) > 1
+    np.testing.assert_allclose(healpix.coarsen(values, 8), hp.ud_grade(values, 8), atol=1e-15)

@@ -5,7 +5,7 @@ from mcsim.estimators.bands import decoupling
 from mcsim.estimators.base import Parts, Spec
 from mcsim.estimators.quadratic import Quadratic
 from mcsim.estimators.quadratic_config import QuadraticConfig
-from mcsim.filters.composed import after
+from mcsim.filters.base import after
 from mcsim.filters.response import by_unit_modes
 from mcsim.filters.weighted import Weighted
 from mcsim.sphere.matrix import BlockMatrix

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 from msgspec import Struct
 
-from mcsim.arrays import Array, read_only
-from mcsim.cache import SetupCache
-from mcsim.errors import InputError
+from mcsim.base.arrays import Array, read_only
+from mcsim.base.cache import SetupCache
+from mcsim.base.errors import InputError
 from mcsim.observation.cost import Size, Work
-from mcsim.observation.map_filters import SeenSky
+from mcsim.observation.mapmaking.map_filters import SeenSky
 from mcsim.sphere import pixels
 
 

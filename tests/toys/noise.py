@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from msgspec import Struct
 
-from mcsim.arrays import Array, read_only
-from mcsim.cache import SetupCache
+from mcsim.base.arrays import Array, read_only
+from mcsim.base.cache import SetupCache
 from mcsim.observation.cost import Cost, Size, Work
-from mcsim.observation.noise import Survey
+from mcsim.observation.noise.terms import Survey
 from mcsim.observation.streams import Stream
 from mcsim.sphere import pixels
 

@@ -14,12 +14,12 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.sparse import sparray
 
-from mcsim.arrays import Array, read_only
 from mcsim.backends.ducc import DuccBackend, geometry, nside_of_maps
 from mcsim.backends.interface import Entries, Key, lmax_of
 from mcsim.backends.jax import constants, harmonics, normals, operations, rings, sparse
 from mcsim.backends.jax.constants import on_device
-from mcsim.progress import Progress
+from mcsim.base.arrays import Array, read_only
+from mcsim.base.progress import Progress
 
 _HOST_BYTES = 4e9  # what stands for a card's memory on the CPU
 _WIDEST, _WIDEST_ON_HOST = 1024, 32
@@ -183,7 +183,7 @@ def _harmonics(
 
 
 @functools.lru_cache(maxsize=16)
-def _rings(nside: int, lmax: int, dtype: np.dtype) -> rings.Rings:
+def _rings(nside: int, lmax: int, dtype: np.dtype) -> rings.DeviceRings:
     return rings.tabulate(geometry(nside), lmax, dtype)
 
 

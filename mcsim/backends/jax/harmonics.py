@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import gammaln
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 
 _TIERS = 4  # higher m have fewer multipoles, so each tier of m has shorter tables than the last
 _ORDERS_AT_ONCE = 32

@@ -11,7 +11,7 @@ from jax.scipy.linalg import solve_triangular
 from mcsim.backends.ducc import fields_by_spin
 from mcsim.backends.jax import harmonics, normals, rings
 
-Plan = tuple[harmonics.Harmonics, rings.Rings]
+Plan = tuple[harmonics.Harmonics, rings.DeviceRings]
 
 
 @functools.partial(jax.jit, static_argnames="spins")

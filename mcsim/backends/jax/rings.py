@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.fft import next_fast_len
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 
 
 class Group(NamedTuple):
@@ -24,13 +24,13 @@ class Group(NamedTuple):
     after: Array | None = None  # (ring, j) the factor on each pixel
 
 
-class Rings(NamedTuple):
+class DeviceRings(NamedTuple):
     groups: tuple[Group, ...]
     pixel_places: Array  # among the groups' pixels laid end to end
     ring_places: Array
 
 
-def tabulate(geometry: dict[str, Array], lmax: int, dtype: np.dtype) -> Rings:
+def tabulate(geometry: dict[str, Array], lmax: int, dtype: np.dtype) -> DeviceRings:
     """The groups of rings, from ducc0's description of a grid."""
     lengths, starts = (geometry[key].astype(np.int64) for key in ("nphi", "ringstart"))
     m, kind, groups = np.arange(-lmax, lmax + 1), np.result_type(dtype, np.complex64), []
@@ -50,7 +50,7 @@ def tabulate(geometry: dict[str, Array], lmax: int, dtype: np.dtype) -> Rings:
     order = np.concatenate([group.pixels.ravel() for group in groups])
     pixel_places = np.argsort(order, kind="stable")[: lengths.sum()].astype(np.int32)
     ring_places = np.argsort(np.concatenate([group.rings for group in groups]))
-    return jax.device_put(Rings(tuple(groups), pixel_places, ring_places))
+    return jax.device_put(DeviceRings(tuple(groups), pixel_places, ring_places))
 
 
 def _chirp(k: Array, length: Array) -> Array:
@@ -58,7 +58,7 @@ def _chirp(k: Array, length: Array) -> Array:
     return np.exp(1j * np.pi * (k * k % (2 * length)) / length)
 
 
-def synthesise(rings: Rings, phases: jax.Array) -> jax.Array:
+def synthesise(rings: DeviceRings, phases: jax.Array) -> jax.Array:
     """The maps (field, pixel, realisation) of the phases that `harmonics` gives."""
     fields, lmax, width = phases.shape[2] // 2, len(phases) - 1, phases.shape[3]
     halves = jax.lax.complex(phases[:, :, 0::2], phases[:, :, 1::2]).transpose(2, 3, 1, 0)
@@ -78,7 +78,7 @@ def synthesise(rings: Rings, phases: jax.Array) -> jax.Array:
     return jnp.stack([z.real, z.imag][:fields])
 
 
-def adjoint(rings: Rings, maps: jax.Array) -> jax.Array:
+def adjoint(rings: DeviceRings, maps: jax.Array) -> jax.Array:
     """The transpose of `synthesise`."""
     z = jax.lax.complex(maps[0], maps[1] if len(maps) == 2 else jnp.zeros_like(maps[0]))
     z, found = jnp.pad(z, [(0, 1), (0, 0)]), []

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 
 
 class Padded(NamedTuple):

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from mcsim.errors import InputError
+from mcsim.base.errors import InputError
 
 ON_CPU = (
     'JAX has no GPU here and runs on the CPU, where the back end "cpu" is faster; use that, or run '

@@ -9,13 +9,13 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mcsim.arrays import Array
 from mcsim.backends import threads
 from mcsim.backends.ducc import DuccBackend, geometry, nside_of_maps
 from mcsim.backends.interface import Key, Recipe, lmax_of
 from mcsim.backends.simd import buffers, normals, products, ring_cut, transforms
 from mcsim.backends.simd.lanes import LANES, constant
 from mcsim.backends.simd.tiles import TILE
+from mcsim.base.arrays import Array
 
 _LARGEST_NSIDE_OF_WHOLE_MAPS = 512  # one batch of them at nside 1024 would take 7 GB
 

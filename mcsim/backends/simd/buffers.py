@@ -10,7 +10,7 @@ from collections import defaultdict
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 
 _ALIGNMENT = 64
 _idle: defaultdict[int, list[Array]] = defaultdict(list)

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcsim.arrays import Array
 from mcsim.backends.simd.compiling import inline
 from mcsim.backends.simd.lanes import convert, load, prefetch, store
 from mcsim.backends.simd.recursion import Tables
+from mcsim.base.arrays import Array
 
 
 class Spin(NamedTuple):

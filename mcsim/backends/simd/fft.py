@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from mcsim.arrays import Array
 from mcsim.backends.simd.compiling import inline, kernel
 from mcsim.backends.simd.lanes import convert, load, prefetch, store
+from mcsim.base.arrays import Array
 
 Complex = tuple[Array, Array]  # real and imaginary parts, each one vector of lanes
 # The rows to prefetch: (phases, a row of them, maps, a northern row, a southern row).

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcsim.arrays import Array
 from mcsim.backends import threads
 from mcsim.backends.interface import Key
 from mcsim.backends.simd import buffers
@@ -17,9 +16,10 @@ from mcsim.backends.simd.fft import fft, get, places, plus_minus, plus_minus_i, 
 from mcsim.backends.simd.lanes import LANES, convert, load, store
 from mcsim.backends.simd.normals import four_normals
 from mcsim.backends.simd.tiles import TILE
+from mcsim.base.arrays import Array
 
 
-class Noise(NamedTuple):
+class RingNoise(NamedTuple):
     """White noise for some fields of a batch."""
 
     sigma: Array  # of every field and pixel, flattened; empty for no noise
@@ -77,7 +77,7 @@ def adjoint(rings: Rings, maps: Array, weight: Array, reach: Array, phases: Arra
 
 
 def there_and_back(
-    rings: Rings, phases: Array, first_ring: int, reach: Array, noise: Noise, weight: Array
+    rings: Rings, phases: Array, first_ring: int, reach: Array, noise: RingNoise, weight: Array
 ) -> None:
     """Synthesise the rings of `phases`, add noise, weight, and put the adjoint in their place."""
     phases[len(rings.length) - first_ring :] = 0
@@ -201,7 +201,7 @@ def _adjoint(
 
 @inline
 def _observe(
-    noise: Noise, field: int, first: int, length: int, weight: Array, ring: Array, side: int
+    noise: RingNoise, field: int, first: int, length: int, weight: Array, ring: Array, side: int
 ) -> None:
     """Add the noise to the northern or southern values in `ring`, and weight them."""
     sigma, position = noise.sigma, (noise.first_field + field) * len(weight) + first
@@ -222,7 +222,7 @@ def _there_and_back(
     phases: Array,
     first_ring: int,
     reach: Array,
-    noise: Noise,
+    noise: RingNoise,
     weight: Array,
     scratch: Array,
     part: int,

@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 
 LANES = 16
 

@@ -8,7 +8,6 @@ may hold just some whole chunks of rings, from a `first_ring`.
 
 import numpy as np
 
-from mcsim.arrays import Array
 from mcsim.backends import threads
 from mcsim.backends.simd import buffers
 from mcsim.backends.simd.coefficients import Spin, gather, order_of, row_of, scatter
@@ -16,6 +15,7 @@ from mcsim.backends.simd.compiling import inline, kernel
 from mcsim.backends.simd.lanes import LANES, prefetch, store
 from mcsim.backends.simd.recursion import BLOCK, CHUNK, STRIDE, Tables, beginning, recur
 from mcsim.backends.simd.tiles import TILE, multiply_complex_tile
+from mcsim.base.arrays import Array
 
 Scratch = tuple[Array, Array, Array]  # for each thread: the state, the functions, the coefficients
 

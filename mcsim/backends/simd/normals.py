@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.arrays import Array
 from mcsim.backends import threads
 from mcsim.backends.interface import Key
 from mcsim.backends.philox import KEY_STEPS, LOW_WORD, MULTIPLIERS, ROUNDS
 from mcsim.backends.simd.compiling import inline, kernel
 from mcsim.backends.simd.lanes import LANES, constant, convert, load, reinterpret, sqrt, store
+from mcsim.base.arrays import Array
 
 _SQRT_HALF_BITS = 0x3F3504F3
 _SIGN_BIT = 0x80000000

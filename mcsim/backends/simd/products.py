@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from mcsim.arrays import Array
 from mcsim.backends.simd.compiling import inline, kernel
 from mcsim.backends.simd.lanes import convert, load, store
 from mcsim.backends.simd.tiles import TILE, multiply_tile
+from mcsim.base.arrays import Array
 
 MIXED_FIELDS = 3  # `mix` is unrolled for the T, E and B of one channel
 

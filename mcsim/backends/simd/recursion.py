@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcsim.arrays import Array
 from mcsim.backends.simd.compiling import inline, kernel
 from mcsim.backends.simd.lanes import LANES, convert, load, store
 from mcsim.backends.simd.tiles import TILE
+from mcsim.base.arrays import Array
 
 CHUNK = 2 * LANES  # rings whose functions are tabulated together
 STRIDE = 2 * TILE  # the functions that one tile of each parity takes

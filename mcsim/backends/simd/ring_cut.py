@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from mcsim.arrays import Array
 from mcsim.backends.simd.compiling import kernel, spliced
 from mcsim.backends.simd.lanes import LANES, load, store
 from mcsim.backends.simd.tiles import TILE, multiply_tile
+from mcsim.base.arrays import Array
 
 MOST_ORDERS = 80  # its cost grows with their number, and beyond this an FFT is quicker
 _PADDING = 16  # room for a last tile, and a stride that is no power of two

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcsim.arrays import Array
 from mcsim.backends.ducc import by_spin, fields_by_spin, geometry, nside_of_maps
 from mcsim.backends.interface import SPINS, Recipe, lmax_of
 from mcsim.backends.simd import buffers, coefficients, fourier, legendre, normals, recursion
 from mcsim.backends.simd.lanes import LANES, constant
+from mcsim.base.arrays import Array
 
 # The rings times fields whose phases a recipe holds at once. Each such pass reads all the modes,
 # so more are quicker, but on the finest grids memory matters more.
@@ -49,7 +49,7 @@ def adjoint_of_recipe(recipe: Recipe, lmax: int, weight: Array) -> Array:
     # With Q and U first, no more than four fields of modes are ever held.
     for spin, fields in reversed(list(fields_by_spin(SPINS))):
         plan, modes = _plan(recipe.nside, top, top, spin, dtype), _signal(recipe, fields)
-        noise = fourier.Noise(sigma, fields.start, recipe.noise_key, indices)
+        noise = fourier.RingNoise(sigma, fields.start, recipe.noise_key, indices)
         rings, at_once = len(plan.tables.cosine), room // len(modes)
         for first in recipe.progress.steps("transforming", range(0, rings, at_once)):
             count = min(at_once, rings - first)

@@ -7,7 +7,7 @@ the deviations X, which are a function of the measured band powers and of their 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from mcsim.arrays import Array
+from mcsim.base.arrays import Array
 from mcsim.sphere.labels import Spectrum
 
 # It takes the measured band powers and their mean. Both, and X, are (point, spectrum x band).

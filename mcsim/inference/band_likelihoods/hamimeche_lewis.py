@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcsim.arrays import Array
-from mcsim.errors import InputError
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
 from mcsim.inference.band_likelihoods.base import Fiducial
 from mcsim.sphere.labels import Field, Spectrum
 

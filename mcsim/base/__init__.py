@@ -1,0 +1,1 @@
+"""Errors, notices, the cache of the set-up, and progress."""

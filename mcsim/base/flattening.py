@@ -1,0 +1,56 @@
+"""Turns a result of the set-up into named arrays that can be stored, and back again.
+
+A result is an array, a number, a text or None, or any nest of those in dataclasses, tuples and
+dicts with keys of text. A class may also give its own methods `pack` and `unpack`.
+"""
+
+import dataclasses
+import types
+import typing
+from typing import Any
+
+import numpy as np
+
+from mcsim.base.arrays import Arrays
+
+
+def flatten(value: Any, prefix: str = "") -> Arrays:
+    """Return the arrays in a result. Each is named by the path of fields that leads to it."""
+    if value is None:
+        return {}
+    if hasattr(value, "pack"):
+        return value.pack(prefix)
+    if dataclasses.is_dataclass(value):
+        parts = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    elif isinstance(value, tuple | list):
+        parts = {"length": len(value)} | {str(place): part for place, part in enumerate(value)}
+    elif isinstance(value, dict):
+        parts = {"keys": list(value), "values": list(value.values())}
+    else:
+        return {prefix: np.asanyarray(value)}
+    arrays: Arrays = {}
+    for name, part in parts.items():
+        arrays |= flatten(part, f"{prefix}{name}/")
+    return arrays
+
+
+def restore(kind: Any, arrays: Arrays, prefix: str = "") -> Any:
+    """Rebuild a result of the type `kind` from what `flatten` made of it."""
+    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    if origin in (typing.Union, types.UnionType):  # only `X | None` is allowed
+        is_there = any(name.startswith(prefix) for name in arrays)
+        return restore(arguments[0], arrays, prefix) if is_there else None
+    if hasattr(kind, "unpack"):
+        return kind.unpack(arrays, prefix)
+    if isinstance(kind, type) and dataclasses.is_dataclass(kind):
+        hints = typing.get_type_hints(kind)
+        names = (field.name for field in dataclasses.fields(kind))
+        return kind(**{name: restore(hints[name], arrays, f"{prefix}{name}/") for name in names})
+    if origin in (tuple, list):  # all the items have the first type
+        places = range(int(arrays[f"{prefix}length/"]))
+        return origin(restore(arguments[0], arrays, f"{prefix}{place}/") for place in places)
+    if origin is dict:
+        keys = restore(list[str], arrays, f"{prefix}keys/")
+        values = restore(types.GenericAlias(list, arguments[1]), arrays, f"{prefix}values/")
+        return dict(zip(keys, values, strict=True))
+    return arrays[prefix].item() if kind in (bool, int, float, str) else arrays[prefix]

@@ -1,0 +1,61 @@
+"""Notices: what mcsim tells a user, as data. Refusals and warnings are both notices."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, Self
+
+_in_library: ContextVar[bool] = ContextVar("in_library", default=False)
+
+
+class Notice(str):
+    """A message that can be used as its own text, which is "key: cause. cure.".
+
+    Code and tests read the attributes, and never search the text.
+
+    Attributes
+    ----------
+    kind : str
+        A few fixed words that say which fault this is, such as "wrong unit".
+    cause, cure : str
+        What is wrong, and what the user can do about it. Neither ends in a full stop.
+    key : str
+        The key or the file that it is about, after those of any that contain it.
+    """
+
+    kind: str
+    cause: str
+    cure: str
+    key: str
+
+    def __new__(cls, cause: str, cure: str = "", kind: str = "bad value", key: str = "") -> Self:
+        text = f"{cause}. {cure}{'' if cure.endswith(('?', '.')) else '.'}" if cure else cause
+        notice = super().__new__(cls, f"{key}: {text}" if key else text)
+        notice.kind, notice.cause, notice.cure, notice.key = kind, cause, cure, key
+        return notice
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return self.cause, self.cure, self.kind, self.key
+
+    def about(self, subject: object) -> "Notice":
+        """Return the same notice, with the name of a file or a key put before it."""
+        key = ": ".join(str(part) for part in (subject, self.key) if part)
+        return Notice(self.cause, self.cure, self.kind, key)
+
+
+@contextmanager
+def in_library() -> Iterator[None]:
+    """Have the notices that are made within name Python's keywords, and not a campaign's keys."""
+    token = _in_library.set(True)
+    try:
+        yield
+    finally:
+        _in_library.reset(token)
+
+
+def spelled(key: str, keyword: str = "") -> str:
+    """Return a key as this user types it: "sky.lmax" in a campaign, and "lmax" in the library.
+
+    The library's `keyword` is the last part of the key, unless it is given.
+    """
+    return (keyword or key.rpartition(".")[2]) if _in_library.get() else key

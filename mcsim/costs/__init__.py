@@ -1,0 +1,1 @@
+"""The time, the memory and the disk that a campaign needs."""

@@ -1,0 +1,79 @@
+"""How many bytes a campaign stores, counted from the sizes of its parts."""
+
+import math
+from dataclasses import dataclass
+
+from mcsim.base.names import PREVIEW_NSIDE
+from mcsim.config.definition import Campaign
+from mcsim.config.keys import NoiseSettings
+from mcsim.costs import effort
+from mcsim.covariance import CORRECTED, EXACT
+from mcsim.covariance.probe_error import sample_count
+from mcsim.estimators.base import Spec
+from mcsim.grids import healpix
+
+
+@dataclass(frozen=True)
+class Storage:
+    in_use: float  # the set-up that the simulations need
+    covariances: float  # the rest of the set-up, which is read once
+    predicted: float  # on disk twice: in the prediction, and in the results
+    measured: float  # the samples and their statistics
+
+    @property
+    def total(self) -> float:
+        return self.in_use + self.covariances + 2 * self.predicted + self.measured
+
+
+def storage(campaign: Campaign, sky_fraction: float) -> Storage:
+    settings, costs = campaign.settings, effort.costs(campaign, sky_fraction).values()
+    size, specs, channels = settings.size(), campaign.specs, len(settings.every_channel)
+    maps = 2 * size.footprints + sum(map(_noise_maps, settings.noises))  # with the masks and hits
+    terms = effort.noise_terms(settings)
+    previews = (
+        4 * channels * (5 + len(specs)) * min(size.pixels, healpix.pixel_count(PREVIEW_NSIDE))
+    )
+    windows = sum(cost.stored_bytes / 4 for cost in costs if not cost.precise)
+    models = sum(_matrix(model, specs[a], specs[b]) for model, a, b in campaign.covariances())
+    return Storage(
+        in_use=8 * maps * size.pixels + sum(cost.stored_bytes for cost in [*terms, *costs]),
+        covariances=sum(map(_set_up_of, effort.pairs(campaign))),
+        predicted=previews + windows + models,
+        measured=_measured(campaign),
+    )
+
+
+def _noise_maps(noise: NoiseSettings) -> int:
+    if isinstance(noise.hits, tuple):
+        return 3 + 4 * noise.splits
+    return 9 if noise.matrix or noise.detector_angles_deg else 3
+
+
+def _matrix(model: str, first: Spec, second: Spec) -> float:
+    filled = 1 if model == EXACT else 20 / 36  # the even and the odd spectra are independent
+    return 8 * filled * first.layout.size * second.layout.size
+
+
+def _set_up_of(pair: effort.LeafPair) -> float:
+    model, first, second, probing = pair
+    matrix = _matrix(model, first, second)
+    if probing:
+        sums = 8 * math.prod(
+            effort.spectra_read(one) * len(one.layout.bands) for one in (first, second)
+        )
+        return matrix + (matrix + sums) * sample_count(second.layout.bands.means)
+    of_spectra = 8 * math.prod(
+        effort.spectra_read(one) * one.layout.bands.lmax for one in (first, second)
+    )
+    return matrix + (of_spectra if model == EXACT else 0)
+
+
+def _measured(campaign: Campaign) -> float:
+    run, specs, stored = campaign.settings.run, campaign.specs, campaign.row_lengths
+    # Samples stand in the blocks and in the results, but a hybrid's in the results alone.
+    formed = sum(spec.layout.size for name, spec in specs.items() if name not in stored)
+    matrices = sum(
+        (1 + run.control_variates + (CORRECTED in (spec.config.models or ()))) * spec.layout.size**2
+        for spec in specs.values()
+    )
+    return 8 * (matrices + run.realisations * (2 * sum(stored.values()) + formed))

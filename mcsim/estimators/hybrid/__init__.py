@@ -1,0 +1,1 @@
+"""The hybrid estimator, which combines others with the least variance."""

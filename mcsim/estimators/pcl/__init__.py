@@ -1,0 +1,1 @@
+"""The pseudo-C_l (PCL) estimator."""

@@ -1,0 +1,199 @@
+"""QML with dense matrices: its filter, and its exact windows and noise bias."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mcsim.base.arrays import Arrays, read_only
+from mcsim.base.cache import step
+from mcsim.base.errors import InputError
+from mcsim.covariance.pair import QuadraticForm
+from mcsim.estimators.bands import Bands, Layout, decoupling, require_enough_information
+from mcsim.estimators.base import Parts, Spec
+from mcsim.estimators.quadratic import Quadratic
+from mcsim.filters import inverse_covariance
+from mcsim.filters.base import Group, after, fields_of
+from mcsim.filters.compression import (
+    Compression,
+    CutFirst,
+    Harmonic,
+    KeptPixels,
+    Resampled,
+    without_templates,
+)
+from mcsim.filters.inverse_covariance import InverseCovariance
+from mcsim.filters.response import by_unit_modes, fisher_factors
+from mcsim.observation.cost import Cost, Size, Work
+from mcsim.observation.map_pairs import MapPairs
+from mcsim.observation.model import ChannelModel, ObservationModel
+from mcsim.sphere.labels import TEB
+from mcsim.sphere.matrix import BlockMatrix
+from mcsim.sphere.modes import mode_count, multiplicity
+
+
+@dataclass(frozen=True, kw_only=True)
+class DenseSolver:
+    """Fields that have the name of a key of qml hold that key."""
+
+    bands: Bands  # with the buffer above those that are reported
+    groups: list[Group]
+    deconvolve: bool
+    remove_dipole: bool
+    nside: int | None
+    smooth_fwhm_deg: float | None
+    compress_lmax: int | None
+    reshape: bool
+    assumes_white_noise: bool
+    has_templates: bool
+
+    def cost(self, layout: Layout, size: Size) -> Cost:
+        """What one channel needs."""
+        modes = mode_count(self.bands.lmax)
+        by_modes = self._in_mode_space(size)
+        if self.compress_lmax or by_modes:
+            data: float = mode_count(self.compress_lmax or size.lmax)
+        else:
+            data = 12 * (self.nside or size.nside) ** 2 * size.sky_fraction
+        groups = np.array([len(group) for group in self.groups])
+        largest, stored = groups.max() ** 2, 8 * np.sum(groups**2) * modes * data
+        return Cost(
+            stored_bytes=stored,
+            setup_bytes=8 * largest * data * (data if by_modes else 2 * data + 4 * modes),
+            serial=Work(
+                flops=np.sum(groups**3) * data**2 * (data if by_modes else data + 2 * modes)
+            ),
+            shared=Work(
+                precise_transforms=np.sum(groups**2) / 3 * (modes + (1 if by_modes else 2) * data),
+                flops=stored / 4 * modes * 2,
+                passes=np.sum(groups) * (modes + data) * 3 * size.pixels,
+            ),
+            each=Work(precise_transforms=0.7, flops=stored / 2, passes=3 * size.pixels),
+            precise=True,
+            cure=f"set compress_lmax = {min(48, size.lmax)} and a lower lmax, or lower sky.lmax",
+        )
+
+    def build(self, spec: Spec, parts: Parts, map_pairs: MapPairs) -> Quadratic:
+        observation, cache, layout, bands = parts.observation, parts.cache, spec.layout, self.bands
+        channels = {name: observation.channels[name] for name in layout.channels}
+        filters, warnings = {}, []
+        assumed = parts.channels_for_weights(channels)
+        for name, channel in assumed.items():
+            filters[name], own = self._filter(channel, parts)
+            warnings += [f"in {name}, " * bool(name) + text for text in own]
+        from_sky = {name: after(channels[name], filter) for name, filter in filters.items()}
+        response = cache.gather(by_unit_modes, from_sky, observation, map_pairs)
+        coupling = BlockMatrix.unpack(response)
+        solved = cache.once(
+            _solve, coupling, map_pairs, observation, layout, bands, self.deconvolve
+        )
+        matrix = BlockMatrix.unpack(solved, "decoupling ")
+
+        floors = [inverse_covariance.noise_floor(channel) for channel in assumed.values()]
+        floor = dict(zip(TEB, np.max(floors, axis=0) ** 0.5, strict=True))
+        filter, *others = filters.values()
+        floored = [field for field in fields_of(filter) if floor[field]]
+        # In the plain case the weights are the true inverse covariance of all that is measured.
+        plain = not (floored or others or parts.noise_maps or observation.splits > 1)
+        is_true = all(assumed[name] is channel for name, channel in channels.items())
+        optimal = filter.groups if plain and is_true else ()
+        return Quadratic(
+            spec=spec,
+            observation=observation,
+            windows=BlockMatrix.unpack(solved, "windows "),
+            noise_bias=matrix.apply(response["noise"]),
+            warnings=warnings,
+            chosen={f"noise_floor_{'p' if f.polarised else 't'}_uk": floor[f] for f in floored},
+            form=QuadraticForm(
+                filters=filters,
+                map_pairs=map_pairs,
+                decoupling=matrix,
+                binning=bands.means.times(multiplicity(bands.lmax)),
+                observation=observation,
+                known_covariance=(
+                    BlockMatrix.unpack(solved, "covariance ") if len(optimal) == 1 else None
+                ),
+                optimal_within=optimal,
+            ),
+        )
+
+    def _in_mode_space(self, size: Size) -> bool:
+        """Whether it inverts a matrix of modes, by Woodbury's identity, and not one of the data."""
+        compressed = self.nside or self.compress_lmax
+        correlated = size.correlated_noise and not self.assumes_white_noise
+        # The pixel route takes about twice the work for a matrix of the same size.
+        fewer_modes = mode_count(size.lmax) < 1.3 * 12 * size.nside**2 * size.sky_fraction
+        tied = self.has_templates and not self.reshape  # T is fitted apart from Q and U
+        return fewer_modes and not (compressed or correlated or size.filtered or tied)
+
+    def _filter(self, channel: ChannelModel, parts: Parts) -> tuple[InverseCovariance, list[str]]:
+        """A channel's filter, and the warnings about its templates."""
+        cache, templates, groups = parts.cache, parts.templates, self.groups
+        correlated, filtered = bool(channel.noise.correlated), bool(channel.map_filter)
+        size = Size(
+            channel.nside, channel.lmax, channel.sky_fraction, correlated, filtered=filtered
+        )
+        compression: Compression
+        if self._in_mode_space(size):
+            weight = inverse_covariance.inverse_noise(channel, groups, cache)
+            route, compression = inverse_covariance.in_mode_space, Harmonic(weight, channel.lmax)
+        else:
+            weight = channel.kept_by_stokes * channel.hits
+            route, compression = inverse_covariance.in_data_space, self._compression(channel)
+        # A dipole alone is given an infinite variance, which needs no fit.
+        templates = replace(templates, dipole=self.remove_dipole) if templates else templates
+        cleaned, warnings = without_templates(compression, templates, weight, cache)
+        no_dipole = self.remove_dipole and not templates
+        return route(channel, cleaned, groups, self.bands.lmax, no_dipole, cache), warnings
+
+    def _compression(self, channel: ChannelModel) -> Compression:
+        kept = channel.kept
+        compression: Compression = KeptPixels(kept)
+        if self.compress_lmax:
+            compression = Harmonic(read_only(kept * channel.hits), self.compress_lmax)
+        elif self.nside:
+            compression = Resampled(kept, self.nside, self.smooth_fwhm_deg or 80 / self.nside)
+            if not compression.size:
+                raise InputError("the mask covers most of every coarse pixel. Raise nside.")
+        if channel.mask.ndim > 1:
+            compression = CutFirst(read_only(channel.kept_by_stokes.astype(float)), compression)
+        return compression
+
+
+@step("QML decoupling", version=1)
+def _solve(
+    coupling: BlockMatrix,
+    map_pairs: MapPairs,
+    observation: ObservationModel,
+    layout: Layout,
+    bands: Bands,
+    deconvolve: bool,
+) -> Arrays:
+    """The matrix D from the spectra of v to band powers, and its windows. `bands` has a buffer.
+
+    It also gives the covariance that those spectra have if the weights are the true covariance:
+    <v v'> is then the response Y' inverse(C) Y itself, and Cov(y) is the Fisher matrix.
+    """
+    to_y, transfer = fisher_factors(observation.fields, bands.lmax), observation.spectrum_transfer
+    fisher = coupling.T.scale_columns(to_y).T
+    if deconvolve and observation.is_filtered:
+        require_enough_information(bands.means.of_rows(fisher), bands)
+    if deconvolve:
+        matrix = bands.spread(decoupling(lambda rows: rows.of_rows(fisher), transfer, bands)[0])
+    else:
+        matrix = _rescaling(fisher, bands)
+    matrix = matrix.scale_columns(to_y).over(layout.spectra)
+    matrix = matrix.map(lambda block: block[: len(layout.bands)])
+    windows = (matrix @ coupling).scale_columns(map_pairs.signal_share * transfer)
+    covariance = coupling.map(lambda block: block[:, : bands.lmax + 1]).scale_columns(1 / to_y)
+    return matrix.pack("decoupling ") | windows.pack("windows ") | covariance.pack("covariance ")
+
+
+def _rescaling(fisher: BlockMatrix, bands: Bands) -> BlockMatrix:
+    """Bin y, and divide it by the sum of the Fisher matrix over the bands of its own spectrum."""
+    binned, binning = bands.unbin(bands.means.of_rows(fisher)), bands.binning(bands.lmax)
+    blocks = {
+        (row, row): binning / block.sum(axis=1, keepdims=True)
+        for (row, column), block in binned.blocks.items()
+        if row == column
+    }
+    return replace(binned, shape=binning.shape, blocks=blocks)

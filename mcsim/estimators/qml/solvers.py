@@ -1,0 +1,150 @@
+"""The quadratic maximum-likelihood estimator (Efstathiou 2006, sections 3.1 and 4.2).
+
+With C the covariance of the pixels x and P_l its derivative by one spectrum at multipole l,
+
+    y_l = x' E_l x - tr(N E_l),   E_l = inverse(C) P_l inverse(C) / 2,
+
+has the mean F C_l, where F_ll' = tr(E_l P_l') is the Fisher matrix. No P is ever formed: with the
+filter v = Y' inverse(C) x, the first term is g (2l + 1) cl(v, v), where g is a half for an
+auto-spectrum and otherwise 1. The band powers are y, binned and multiplied by the inverse of the
+binned F; or, in the paper's rescaled form, y divided by the sum of F along each row.
+
+This module holds the keys. The set-up is that of one of two solvers: `dense` inverts C as a matrix,
+and `iterative` applies its inverse to each map.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Annotated, ClassVar, Literal
+
+import msgspec
+import numpy as np
+from msgspec import Meta
+
+from mcsim.base.errors import InputError
+from mcsim.estimators.bands import Bands, Layout
+from mcsim.estimators.base import Ell, Parts, Spec
+from mcsim.estimators.qml.dense import DenseSolver
+from mcsim.estimators.qml.iterative import IterativeSolver
+from mcsim.estimators.quadratic import Quadratic
+from mcsim.estimators.quadratic_config import QuadraticConfig
+from mcsim.filters.base import BY_SPIN, Group
+from mcsim.observation.cost import Cost, Size
+
+_BUFFER_EDGES = (1, 2, 4, 8)  # bands past the last, estimated so that they do not leak in
+
+
+class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
+    nside: Annotated[int, Meta(ge=1, le=8192)] | None = None
+    smooth_fwhm_deg: Annotated[float, Meta(gt=0, le=90)] | None = None
+    compress_lmax: Ell | None = None
+    reshape: bool = True
+    allow_for_aliasing: bool = True
+    solver: Literal["dense", "iterative"] | None = None  # dense, unless that does not fit
+    variance_loss: Annotated[float, Meta(ge=0.01, le=1)] | None = None
+    steps: Annotated[int, Meta(ge=1, le=5000)] | None = None
+
+    has_few_modes: ClassVar[bool] = True
+
+    @property
+    def may_iterate(self) -> bool:
+        """Whether its other keys allow the iterative solver."""
+        return self.reshape and not (self.nside or self.compress_lmax)
+
+    def with_defaults(self, size: Size) -> "QmlConfig":
+        asks = self.solver is None and (self.steps or self.variance_loss)
+        return msgspec.structs.replace(self, solver="iterative") if asks else self
+
+    def precedence(self) -> str:
+        compression = "nside", "smooth_fwhm_deg", "compress_lmax"
+        return self._as_text(*compression, "remove_dipole", "assume_noise")
+
+    def layout(self, size: Size, inputs: Mapping[str, Spec]) -> Layout:
+        if not size.has_adjoint:
+            raise InputError(
+                "qml needs the transpose of filter.code for its weights. Give that as "
+                "filter.adjoint, or use a pcl estimator."
+            )
+        if self.iterates and not self.may_iterate:
+            raise InputError(
+                "the iterative solver works on the whole map, with T and polarisation apart. "
+                "Remove `nside`, `compress_lmax` and `reshape`, or use the dense one."
+            )
+        if (self.steps or self.variance_loss) and not self.iterates:
+            raise InputError(
+                '`steps` and `variance_loss` go with solver = "iterative". Remove them.'
+            )
+        if self.steps and self.variance_loss:
+            raise InputError("steps and variance_loss both set how long it iterates. Keep one.")
+        if self.compress_lmax and (self.nside or self.smooth_fwhm_deg):
+            raise InputError(
+                "compress_lmax stands in place of nside and smooth_fwhm_deg. Keep one way."
+            )
+        if self.smooth_fwhm_deg and not self.nside:
+            raise InputError("smooth_fwhm_deg needs the coarse grid as well. Add nside = 16, say.")
+        if self.nside and (self.nside > size.nside or self.nside & (self.nside - 1)):
+            raise InputError(f"nside must be a power of two, and at most sky.nside, {size.nside}.")
+        if self.compress_lmax and self.compress_lmax >= 3 * size.nside:
+            raise InputError(
+                f"compress_lmax must be at most 3 sky.nside - 1, {3 * size.nside - 1}."
+            )
+        limit = self._band_limit(size.lmax)
+        name = "sky.lmax" if limit == size.lmax else "what the compressed data hold"
+        config = self
+        if self.nside and not self.lmax and not isinstance(self.bands, tuple):
+            config = msgspec.structs.replace(self, lmax=min(2 * self.nside, limit))
+        return self._layout(size, config._bands(limit, name))
+
+    def cost(self, layout: Layout, size: Size) -> Cost:
+        one = self._solver(layout, size.lmax).cost(layout, size)
+        if self.may_iterate and not self.iterates:
+            one = replace(one, cure=f'{one.cure}, or set solver = "iterative"')
+        return one.repeated(len(layout.channels))
+
+    def of_spectra(self, spec: Spec, parts: Parts) -> Quadratic:
+        solver = self._solver(spec.layout, parts.observation.lmax)
+        parts = replace(parts, allows_for_aliasing=self.allow_for_aliasing)
+        return solver.build(spec, parts, self._map_pairs(parts.observation))
+
+    def _solver(self, layout: Layout, sky_lmax: int) -> DenseSolver | IterativeSolver:
+        bands, groups = self._with_buffer(layout.bands, sky_lmax), self._groups(layout)
+        if self.iterates:
+            return IterativeSolver(
+                bands=bands,
+                groups=groups,
+                deconvolve=self.deconvolve,
+                remove_dipole=bool(self.remove_dipole),
+                steps=self.steps,
+                variance_loss=self.variance_loss,
+                window_accuracy=self.window_accuracy,
+            )
+        return DenseSolver(
+            bands=bands,
+            groups=groups,
+            deconvolve=self.deconvolve,
+            remove_dipole=bool(self.remove_dipole),
+            nside=self.nside,
+            smooth_fwhm_deg=self.smooth_fwhm_deg,
+            compress_lmax=self.compress_lmax,
+            reshape=self.reshape,
+            assumes_white_noise=self.assume_noise == "white",
+            has_templates=bool(self.deproject),
+        )
+
+    def _band_limit(self, sky_lmax: int) -> int:
+        """The last multipole that the data hold, once they are compressed."""
+        return min(sky_lmax, self.compress_lmax or (3 * self.nside - 1 if self.nside else sky_lmax))
+
+    def _with_buffer(self, bands: Bands, sky_lmax: int) -> Bands:
+        """The bands, and a few more above them."""
+        top = self._band_limit(sky_lmax) + 1
+        width = int(np.median(np.diff(bands.edges)))
+        steps = [max(step, width) for step in _BUFFER_EDGES]
+        extra = {min(bands.edges[-1] + step, top) for step in steps}
+        return replace(bands, edges=tuple(sorted({*bands.edges, *extra})))
+
+    def _groups(self, layout: Layout) -> list[Group]:
+        """The fields that it filters, in the sets that its weights tie together."""
+        wanted = {field.plain for spectrum in layout.spectra for field in spectrum}
+        groups = [group for group in BY_SPIN if wanted & set(group)]
+        return groups if self.reshape else [sum(groups, ())]

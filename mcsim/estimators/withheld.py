@@ -1,0 +1,50 @@
+"""The words for the bands that are withheld from a real map."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mcsim.base.arrays import Array
+from mcsim.base.wording import MOST_LISTED, counted
+
+_MOST_RANGES = 6
+
+CAUSE = "a real sky's power beyond the band limit would bias them"
+CURES = (
+    "raise sky.lmax towards 3 nside - 1, or use a map of higher nside; if the map was synthesised "
+    "up to sky.lmax, state band_limited"
+)
+
+
+def bands_in_words(
+    spectra: Sequence[str], ell_min: Array, ell_max: Array, flags: Array, symbol: str = "l"
+) -> str:
+    """Name the flagged band powers (spectrum, band), as in "TT, TE at l 52-64; BB at l 42-64"."""
+    by_range: dict[str, list[str]] = {}
+    for name, row in zip(spectra, flags, strict=True):
+        if row.any():
+            by_range.setdefault(ranges_in_words(ell_min, ell_max, row, symbol), []).append(name)
+    if sum(map(len, by_range.values())) > MOST_LISTED:
+        first = ell_min[flags.any(axis=0)][0]
+        return (
+            f"{counted(int(flags.sum()), 'band power')} of {flags.size:,}, from {symbol} = {first}"
+        )
+    return "; ".join(f"{', '.join(names)} {where}" for where, names in by_range.items())
+
+
+def ranges_in_words(ell_min: Array, ell_max: Array, flags: Array, symbol: str = "l") -> str:
+    """Say where one spectrum's flagged bands are, as in "at l 2-9, 22-32"."""
+    starts, stops = np.flatnonzero(np.diff(np.r_[0, flags, 0])).reshape(-1, 2).T
+    runs = [(ell_min[a], ell_max[b - 1]) for a, b in zip(starts, stops, strict=True)]
+    if len(runs) > _MOST_RANGES:
+        return f"in some bands of {symbol} {runs[0][0]}-{runs[-1][1]}"
+    spans = (f"{first}" if first == last else f"{first}-{last}" for first, last in runs)
+    return f"at {symbol} {', '.join(spans)}"
+
+
+def line(spectra: Sequence[str], ell_min: Array, ell_max: Array, flags: Array) -> str:
+    """Name the band powers that were withheld from a map, with the cause and the cures."""
+    if not flags.any():
+        return ""
+    bands = bands_in_words(spectra, ell_min, ell_max, flags)
+    return f"Withheld: {bands}, as {CAUSE}. To keep them, {CURES}."

@@ -1,0 +1,1 @@
+"""The HEALPix grid: its pixels, their window, and the frames of the sky."""

@@ -1,0 +1,118 @@
+"""The HEALPix pixel window, computed from the shapes of the pixels.
+
+Its square is the mean of d^l_ss(gamma) over all pairs of points that share a pixel, gamma being
+their separation and s the spin. In terms of x = sin²(gamma/2),
+
+    d^l_ss = (1 - x)^s 2F1(s - l, s + l + 1; 1; x),
+
+a series that converges fast for points so close. A few moments of x thus give every l at once.
+"""
+
+from collections.abc import Iterator
+from functools import cache
+
+import numpy as np
+
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
+
+_SPINS = 0, 2
+_TERMS = 22  # sums the series to 1e-12 for the longest pixel at l = 4 nside
+_ORDER = 6  # Gauss-Legendre nodes in each direction, in each half of a pixel
+_STRATA = 32  # shapes change slowly, so this many stand for any longer run of rings or pixels
+
+
+def pixel_window(nside: int, lmax: int) -> Array:
+    """Return the pixel windows of temperature and of polarisation, with shape (2, lmax + 1).
+
+    Averaging over pixels multiplies C_l by the square of the window. The polarisation window is set
+    to 1 for l < 2. Raises InputError if lmax is above 4 nside.
+    """
+    if lmax > 4 * nside:
+        raise InputError(
+            f"the pixel window of nside {nside} ends at l = {4 * nside}, but l = {lmax} is needed: "
+            "lower lmax or raise nside"
+        )
+    window = np.ones((2, lmax + 1))
+    for row, spin, moments in zip(window, _SPINS, _moments(nside), strict=True):
+        ell = np.arange(spin, lmax + 1)
+        coefficient, square = np.ones(ell.size), np.zeros(ell.size)
+        for k, moment in enumerate(moments):
+            square += coefficient * moment
+            coefficient *= (spin - ell + k) * (spin + ell + 1 + k) / (k + 1) ** 2
+        row[spin:] = np.sqrt(square)
+    return window
+
+
+def window_of_parts(nside: int, factor: int, lmax: int) -> Array:
+    """Return nearly the windows of a grid that is `factor` times finer, by scaling this grid's.
+
+    A window is a function of (l (l + 1) - s²) / nside².
+    """
+    ell, finer = np.arange(4 * nside + 1), np.arange(lmax + 1)
+    return np.array(
+        [
+            np.interp(
+                (finer * (finer + 1) - s**2) / factor**2, (ell * (ell + 1) - s**2)[s:], row[s:]
+            )
+            for s, row in zip(_SPINS, pixel_window(nside, 4 * nside), strict=True)
+        ]
+    )
+
+
+@cache
+def _moments(nside: int) -> Array:
+    """Return the mean of (1 - x)^s x^k, for each spin s and each power k."""
+    x, weight = _separations(nside)
+    moments = np.empty((len(_SPINS), _TERMS))
+    for row, spin in zip(moments, _SPINS, strict=True):
+        integrand = weight * (1 - x) ** spin
+        for k in range(_TERMS):
+            row[k] = integrand.sum()
+            integrand *= x
+    return moments
+
+
+def _separations(nside: int) -> tuple[Array, Array]:
+    """Return x for pairs of points that share a pixel, and each pair's weight in the mean."""
+    # In the coordinates of _vectors a pixel is a diamond. Its upper and lower triangles are
+    # integrated apart, since the projection has a kink between them in ring nside.
+    nodes, node_weights = np.polynomial.legendre.leggauss(_ORDER)
+    down = np.concatenate([nodes - 1, nodes + 1]) / 2
+    half_width = (1 - np.abs(down)) / 2
+    along = np.outer(half_width, nodes).ravel()
+    area = np.outer(half_width * np.tile(node_weights, 2), node_weights).ravel()
+
+    ring, place, count = np.array(list(_shapes(nside))).T
+    points = _vectors(nside, ring[:, None] + np.repeat(down, _ORDER), place[:, None] + along)
+    first, second = np.triu_indices(area.size)
+    x = sum((axis[:, first] - axis[:, second]) ** 2 for axis in points) / 4
+    weight = np.outer(count, area[first] * area[second] * np.where(first == second, 1, 2))
+    return np.asarray(x), weight / weight.sum()
+
+
+def _shapes(nside: int) -> Iterator[tuple[float, float, float]]:
+    """Yield sample pixels of one octant, as (ring, place in the ring, pixels it stands for)."""
+    for ring, rings in [*_strata(nside - 1), (nside, 1.0)]:
+        for pixel, pixels in _strata(ring):
+            yield ring, pixel - (ring + 1) / 2, rings * pixels
+    # Below the polar cap all pixels of a ring are alike. Half the equator is in this octant.
+    for ring, rings in [*_strata(nside - 1), (nside, 0.5)]:
+        yield nside + ring, 0, rings * nside
+
+
+def _strata(count: float) -> list[tuple[float, float]]:
+    """Return positions and weights for a sum over 1, ..., count, exact up to _STRATA terms."""
+    strata = min(int(np.ceil(count)), _STRATA)
+    return [(0.5 + (i + 0.5) * count / strata, count / strata) for i in range(strata)]
+
+
+def _vectors(nside: int, ring: Array, place: Array) -> Array:
+    """Return the unit vectors of points in the HEALPix projection.
+
+    `ring` counts rings from the pole, and `place` counts pixels from the middle of a face.
+    """
+    depth = np.where(ring < nside, (ring / nside) ** 2, 2 * ring / nside - 1) / 3  # 1 - cos(theta)
+    phi = np.pi / 2 * place / np.minimum(ring, nside)
+    sin_theta = np.sqrt(depth * (2 - depth))
+    return np.array([sin_theta * np.cos(phi), sin_theta * np.sin(phi), 1 - depth])

@@ -1,0 +1,1 @@
+"""What lies between the sky and a map: the beam, the mask and the map-maker's filter."""

@@ -1,0 +1,80 @@
+"""A synthetic Galactic mask in the likeness of WMAP's Kp0.
+
+It is a set of points of the sphere, and a pixel is masked if its centre belongs to the set.
+"""
+
+import hashlib
+
+import numpy as np
+from ducc0.healpix import Healpix_Base, ang2vec, vec2ang
+
+from mcsim.base.arrays import Array
+from mcsim.grids.frames import Frame, rotation
+
+BUILT_IN_MASKS = ("galactic", "galactic_sources")
+
+# How far the band reaches from the plane, in degrees, at longitudes 0, 20, ..., 340.
+_NORTH = (20, 17, 13, 9, 10, 12, 12, 10, 8, 8, 7, 6, 6, 8, 8, 10, 13, 19)
+_SOUTH = (18, 15, 12, 9, 9, 9, 8, 10, 15, 16, 14, 10, 8, 10, 11, 11, 11, 15)
+_RAGGEDNESS = 0.22
+_WIDTH_SCALE = 1.02  # brings the whole mask to 21%
+
+# Discs as (longitude, latitude, radius) in degrees.
+_CLOUDS = ((356, 21, 5), (170, -17, 5), (208, -19, 4.5), (280, -33, 3), (303, -44, 1.5))
+_ISLANDS = ((33, 10, 2), (112, 7, 1.5), (186, -10, 2), (266, -6, 1.5), (328, -8, 2))
+_SOURCE_COUNT = 400
+_CHUNK = 2**20
+
+
+def galactic_mask(nside: int, frame: Frame = "galactic", *, faint_sources: bool = False) -> Array:
+    """Return a RING mask that is 0 on a ragged Galactic band, clouds and sources, and 1 elsewhere.
+
+    Only the bright sources are masked, unless `faint_sources` is set.
+    """
+    base = Healpix_Base(nside, "RING")
+    to_frame = rotation("galactic", frame)
+    mask = np.empty(base.npix())
+    for start in range(0, mask.size, _CHUNK):
+        pixels = np.arange(start, min(start + _CHUNK, mask.size))
+        mask[pixels] = _outside_band(base.pix2vec(pixels) @ to_frame)
+
+    for value, discs in ((1, _ISLANDS), (0, _CLOUDS), (0, _sources(faint_sources))):
+        for longitude, latitude, radius in np.radians(discs):
+            centre = vec2ang(to_frame @ ang2vec(np.array([np.pi / 2 - latitude, longitude])))
+            for first, stop in base.query_disc(centre, radius):
+                mask[first:stop] = value
+    return mask
+
+
+def _outside_band(vectors: Array) -> Array:
+    """Return whether each unit vector, in Galactic coordinates, lies outside the band."""
+    outside = np.abs(vectors[:, 2]) > 0.5  # the band nowhere reaches 30 degrees
+    x, y, z = vectors[~outside].T
+    longitude, latitude = np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arcsin(z))
+    north, south = _reach(longitude, _NORTH, b"north"), _reach(longitude, _SOUTH, b"south")
+    outside[~outside] = (latitude > north) | (latitude < -south)
+    return outside
+
+
+def _reach(longitude: Array, outline: tuple[int, ...], label: bytes) -> Array:
+    """Return how far one edge of the band lies from the plane at each longitude, in degrees.
+
+    The edge is the smooth `outline`, roughened every four degrees.
+    """
+    knots = np.arange(0, 360, 4)
+    reach = _WIDTH_SCALE * np.interp(knots, np.arange(0, 360, 20), outline, period=360)
+    reach *= 1 + _RAGGEDNESS * (2 * _uniform(label, knots.size) - 1)
+    return np.interp(longitude, knots, reach, period=360)
+
+
+def _sources(faint: bool) -> Array:
+    """Return the discs that mask point sources, as (longitude, latitude, radius) in degrees."""
+    u, v, brightness = _uniform(b"sources", 3 * _SOURCE_COUNT).reshape(3, -1)
+    latitude = np.degrees(np.arcsin(2 * v - 1))
+    bright = brightness > 0.95
+    return np.column_stack([360 * u, latitude, np.where(bright, 1.2, 0.6)])[bright | faint]
+
+
+def _uniform(label: bytes, count: int) -> Array:
+    """Return numbers in [0, 1) made from a hash, which no new version of numpy can change."""
+    return np.frombuffer(hashlib.shake_128(label).digest(4 * count), "<u4") / 2**32

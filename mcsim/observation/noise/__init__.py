@@ -1,0 +1,1 @@
+"""The noise, as a sum of Gaussian terms."""

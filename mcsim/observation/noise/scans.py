@@ -1,0 +1,204 @@
+"""A Planck-like scan: how often, and in which directions, it crosses each pixel.
+
+Every scan circle is the same ring about its spin axis, so the maps are the distribution of the
+axes convolved with that ring. They are made in harmonic space, with no timestream.
+
+The angle psi is the direction of the scan, from e_theta towards e_phi of the chosen frame.
+
+The hits of a small patch, like those of the Simons Observatory's small telescopes.
+
+It sees 35% of the sky, at a mean of 0.28 of its peak, about a centre far from the Galaxy.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Annotated
+
+import ducc0
+import msgspec
+import numpy as np
+from ducc0.healpix import Healpix_Base, ang2vec, vec2ang
+from scipy.special import cosdg, lpmv, poch, sindg
+
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
+from mcsim.grids import healpix
+from mcsim.grids.frames import Frame, rotation
+
+# A pixel below this fraction of the mean hits is reached only by the tail of the smoothing.
+_UNSEEN = 0.01
+# The crossings are good to about 1e-8, and an eigenvalue must stand well clear of that.
+_SMALLEST_EIGENVALUE = 1e-6
+_SAMPLES_PER_PIXEL = 4
+_CHUNK = 2**16
+
+
+class Scan(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """A scan in circles about a spin axis that goes once round the ecliptic.
+
+    Attributes
+    ----------
+    opening_angle_deg
+        The radius of the circles.
+    precession_deg
+        At ecliptic longitude phi, the latitude of the axis is `precession_deg` sin(2 phi).
+    smoothing_deg
+        The sigma of the Gaussian that blurs the circles. The default is half a pixel side, but at
+        least half a degree.
+    """
+
+    opening_angle_deg: Annotated[float, msgspec.Meta(ge=1, le=179)] = 85.0
+    precession_deg: Annotated[float, msgspec.Meta(ge=0, le=90)] = 5.0
+    smoothing_deg: Annotated[float, msgspec.Meta(ge=0.1, le=30)] | None = None
+
+
+def scan_hits(scan: Scan, nside: int, frame: Frame) -> Array:
+    """Return the relative hits of each RING pixel: 1 on average over the sphere, 0 where unseen.
+
+    Raises InputError if the scan passes between all the pixel centres.
+    """
+    (hits,) = _moments(scan, nside, frame, orders=[0])
+    hits[hits < _UNSEEN] = 0
+    if not hits.any():
+        raise InputError(f"the scan misses every pixel at nside {nside}: raise smoothing_deg")
+    hits /= hits.mean()
+    return hits
+
+
+def scan_crossings(scan: Scan, nside: int, frame: Frame) -> Array:
+    """Return the means of cos 2psi, sin 2psi, cos 4psi and sin 4psi over each pixel's samples.
+
+    The shape is (4, npix). All four are 0 in pixels that the scan does not see.
+    """
+    hits, *moments = _moments(scan, nside, frame, orders=[0, 2, 4])
+    seen = hits >= _UNSEEN
+    crossings = np.zeros((4, hits.size))
+    for crossing in crossings[::-1]:
+        np.divide(moments.pop(), hits, out=crossing, where=seen)
+    return crossings
+
+
+def noise_shape(crossings: Array, detector_angles_deg: Sequence[float]) -> Array:
+    """Return each pixel's noise covariance for unit sigma_T and unit hits.
+
+    Detectors of equal noise lie at the given angles to the scan direction. One that is turned to
+    the angle g measures a . (T, Q, U), with a = (1, cos 2g, sin 2g). The covariance is the inverse
+    of <a a'>, averaged over the detectors and over the `crossings` of `scan_crossings`.
+
+    The shape is (6, npix), in the order II, IQ, IU, QQ, QU, UU. Raises InputError if the detectors
+    cannot tell T, Q and U apart in some pixel.
+    """
+    angles = np.asarray(detector_angles_deg, dtype=float)
+    if angles.size == 0 or not np.isfinite(angles).all():
+        raise InputError("detector angles must be one or more numbers, such as [0, 45, 90, 135]")
+    turn2, turn4 = (np.mean(cosdg(k * angles) + 1j * sindg(k * angles)) for k in (2, 4))
+
+    shape = np.empty((6, crossings.shape[1]))
+    for start in range(0, crossings.shape[1], _CHUNK):
+        chunk = slice(start, start + _CHUNK)
+        c2, s2, c4, s4 = crossings[:, chunk]
+        mean2, mean4 = turn2 * (c2 + 1j * s2), turn4 * (c4 + 1j * s4)
+        # With T eliminated, the weight of (Q, U) is the covariance of (cos 2g, sin 2g). Its
+        # eigenvalues are isotropic +- |skew|.
+        isotropic, skew = (1 - np.abs(mean2) ** 2) / 2, (mean4 - mean2**2) / 2
+        if not np.all(isotropic - np.abs(skew) > _SMALLEST_EIGENVALUE):
+            raise InputError(
+                f"detectors at {angles.tolist()} degrees cannot tell T, Q and U apart where the "
+                "scan always crosses in one direction: add detectors, as in [0, 45, 90, 135]"
+            )
+        determinant = isotropic**2 - np.abs(skew) ** 2
+        qq, qu, uu = [isotropic - skew.real, -skew.imag, isotropic + skew.real] / determinant
+        iq, iu = -(qq * mean2.real + qu * mean2.imag), -(qu * mean2.real + uu * mean2.imag)
+        shape[:, chunk] = 1 - iq * mean2.real - iu * mean2.imag, iq, iu, qq, qu, uu
+    return shape
+
+
+def scan_circles(
+    scan: Scan, nside: int, frame: Frame, count: int
+) -> Iterator[tuple[Array, Array, Array]]:
+    """Yield the samples of `count` circles whose axes are equally spaced in ecliptic longitude.
+
+    Each circle gives three arrays: the RING pixel, the phase and psi of its samples, with angles in
+    radians. There are four samples to a pixel side, and no smoothing. The phase is 0 due ecliptic
+    north of the axis, and turns right-handed about it.
+    """
+    base = Healpix_Base(nside, "RING")
+    cos_opening, sin_opening = cosdg(scan.opening_angle_deg), sindg(scan.opening_angle_deg)
+    length_in_pixels = 2 * np.pi * sin_opening / np.sqrt(base.pix_area())
+    samples = _SAMPLES_PER_PIXEL * int(np.ceil(length_in_pixels))
+    phase = 2 * np.pi * np.arange(samples) / samples
+    cos, sin = np.cos(phase)[:, None], np.sin(phase)[:, None]
+
+    for axis, north in zip(*_spin_axes(scan, frame, count), strict=True):
+        west = np.cross(axis, north)
+        position = cos_opening * axis + sin_opening * (cos * north + sin * west)
+        heading = cos * west - sin * north
+        # The components of the heading along e_phi and e_theta, each times sin(theta).
+        psi = np.arctan2(np.cross(position, heading)[:, 2], -heading[:, 2])
+        yield base.vec2pix(position), phase.copy(), psi
+
+
+def _spin_axes(scan: Scan, frame: Frame, count: int) -> tuple[Array, Array]:
+    """Return unit vectors along each spin axis, and at right angles to it to ecliptic north."""
+    longitude = 2 * np.pi * np.arange(count) / count
+    latitude = np.radians(scan.precession_deg) * np.sin(2 * longitude)
+    x, y, pole = rotation("ecliptic", frame).T
+    outward = np.outer(np.cos(longitude), x) + np.outer(np.sin(longitude), y)
+    cos, sin = np.cos(latitude)[:, None], np.sin(latitude)[:, None]
+    return cos * outward + sin * pole, cos * pole - sin * outward
+
+
+def _moments(scan: Scan, nside: int, frame: Frame, orders: list[int]) -> list[Array]:
+    """Return maps of h <cos(k psi)> and, for k > 0, h <sin(k psi)>, for each k in `orders`.
+
+    Here h is the density of samples, whose mean over the sphere is 1.
+    """
+    base = Healpix_Base(nside, "RING")
+    default_deg = max(0.5, np.degrees(np.sqrt(base.pix_area())) / 2)
+    sigma = np.radians(scan.smoothing_deg or default_deg)
+    lmax = int(np.ceil(6 / sigma))
+    count = 4 * lmax
+    axes, _ = _spin_axes(scan, frame, count)
+    axes_lm = ducc0.sht.adjoint_synthesis_general(
+        map=np.full((1, count), 4 * np.pi / count),
+        loc=vec2ang(axes),
+        spin=0,
+        lmax=lmax,
+        epsilon=1e-11,
+    )
+    ell_of_mode = np.concatenate([np.arange(m, lmax + 1) for m in range(lmax + 1)])
+
+    maps: list[Array] = []
+    for k in orders:
+        ell = np.arange(k, lmax + 1)
+        ring = lpmv(k, ell, cosdg(scan.opening_angle_deg)) / np.sqrt(poch(ell - k + 1, 2 * k))
+        blur = np.exp(-(ell * (ell + 1) - k**2) * sigma**2 / 2)
+        # ducc0's spin transforms carry a minus sign, which at k = 2 is that of a heading at right
+        # angles to the direction of the axis.
+        window = np.pad((-1 if k == 4 else 1) * ring * blur, (k, 0))
+        maps.extend(
+            ducc0.sht.synthesis(
+                alm=axes_lm * window[ell_of_mode],
+                lmax=lmax,
+                spin=k,
+                mode="GRAD_ONLY" if k else "STANDARD",
+                **base.sht_info(),
+            )
+        )
+    return maps
+
+
+_CENTRE_DEG = 20, -45  # right ascension and declination
+_SEEN = 0.35
+_STEEPNESS = 2.6
+_EDGE = 0.003  # of the peak. No pixel has fewer hits, as its noise would be boundless
+
+
+def ground_hits(nside: int, frame: Frame) -> Array:
+    """Return relative hits that fall as (1 - u)^2.6, where u is the share of the patch within."""
+    longitude, latitude = np.radians(_CENTRE_DEG)
+    centre = rotation("equatorial", frame) @ ang2vec(np.array([np.pi / 2 - latitude, longitude]))
+    base, hits = Healpix_Base(nside, "RING"), np.empty(healpix.pixel_count(nside))
+    for piece in healpix.pieces(len(hits)):
+        within = (1 - base.pix2vec(np.arange(piece.start, piece.stop)) @ centre) / (2 * _SEEN)
+        hits[piece] = (within < 1) * (_EDGE + (1 - within).clip(0) ** _STEEPNESS)
+    return hits

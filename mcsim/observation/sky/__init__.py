@@ -1,0 +1,1 @@
+"""The theory spectra of the CMB and of the foregrounds."""

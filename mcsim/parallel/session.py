@@ -1,0 +1,91 @@
+"""What surrounds any piece of work: ranks, threads, signals, progress and the way it fails."""
+
+import errno
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+from tqdm import tqdm
+
+from mcsim import backends
+from mcsim.backends import threads
+from mcsim.base.errors import BAD_INPUT, CRASHED, InputError, Stopped
+from mcsim.parallel import stopping, team, warning_list
+
+LOG_INTERVAL_S = 20.0  # between updates of a bar that goes to a file
+
+
+@dataclass(frozen=True)
+class Session:
+    team: team.Team
+    threads: int
+    quiet: bool
+    lasting: ExitStack  # for whatever must end with the session
+
+    def say(self, text: str) -> None:
+        if self.team.rank == 0 and not self.quiet:
+            tqdm.write(text, file=sys.stderr)
+
+    def warn(self, text: str) -> None:
+        if self.team.rank == 0:
+            warning_list.warn(text)
+
+    def bar(self, label: str, total: int, **options: Any) -> tqdm:
+        interval = 0.2 if sys.stderr.isatty() else LOG_INTERVAL_S
+        hidden = self.quiet or self.team.rank > 0
+        return tqdm(
+            desc=label, total=total, disable=hidden, mininterval=interval, maxinterval=60, **options
+        )
+
+    def stop_if_asked(self) -> None:
+        if self.team.any(stopping.requested()):
+            raise Stopped
+
+
+@contextmanager
+def session(quiet: bool, *, resumable: bool = True) -> Iterator[Session]:
+    """A failure of all ranks is raised on each. A failure of some ends the rest at once.
+
+    Work that is not `resumable` has nothing to save, so signals act on it as they usually do.
+    """
+    with stopping.listening() if resumable else nullcontext():
+        ranks = team.current()
+        count = threads.available(ranks.on_this_node)
+        try:
+            with threads.using(count), _explaining_system_errors(), ExitStack() as lasting:
+                yield Session(ranks, count, quiet, lasting)
+        except Stopped:
+            raise
+        except Exception as error:
+            if ranks.all_failed():
+                raise
+            refused = isinstance(error, InputError)
+            cause = error if refused else traceback.format_exc()
+            print(f"mcsim: rank {ranks.rank}: {cause}", file=sys.stderr)
+            ranks.abort(BAD_INPUT if refused else CRASHED)
+        finally:
+            backends.current().release()
+
+
+@contextmanager
+def _explaining_system_errors() -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise InputError(
+            "out of memory. Use fewer ranks on a node; `mcsim plan` gives the need."
+        ) from None
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise InputError(
+                f"{error.filename or 'the output folder'}: the disk is full ({error.strerror}). "
+                "The finished blocks are safe: make room, and run the same command again."
+            ) from None
+        if error.filename is None:
+            raise
+        raise InputError(
+            f"{error.filename}: {error.strerror}. Check the path and its permissions."
+        ) from None

@@ -1,0 +1,175 @@
+"""SLURM scripts for a campaign: one MPI job, or an array of shards and then a reduce."""
+
+import re
+import shlex
+import subprocess
+import sys
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from importlib import resources
+from pathlib import Path
+
+import jinja2
+
+from mcsim.base.errors import BAD_INPUT, STOPPED, InputError
+from mcsim.base.names import RESULTS
+from mcsim.base.wording import counted
+from mcsim.io import disk
+from mcsim.parallel import team
+
+_WARNING_S = 180  # SLURM looks at its clock every 30 s, and may signal up to a minute early
+_SIZE_OPTIONS = (
+    "--nodes",
+    "--ntasks",
+    "--ntasks-per-node",
+    "--nodelist",
+    "--array",
+    "--gpus-per-task",
+)
+
+
+@dataclass(frozen=True)
+class Request:
+    """The resources to ask of SLURM. With shards, `ranks` is the number of ranks in each shard."""
+
+    ranks: int
+    threads: int
+    shards: int | None
+    mpi: str | None
+    directives: Sequence[str]  # options of sbatch, as --name=value
+    preamble: Sequence[str]  # lines of shell
+    reduce_ranks: int = 1  # of the reduce that follows shards, which has one node
+
+
+def scripts(file: Path, out: Path, options: Sequence[str], request: Request) -> dict[str, str]:
+    """Return the text of each job script by its file name, in the order that they must run.
+
+    `file` is the campaign file, and `options` are passed on to `mcsim run`. Raises InputError for a
+    directive that is not of the form --name=value, or a time limit that cannot be read.
+    """
+    for directive in request.directives:
+        if not re.fullmatch(r"--[a-z][a-z-]*(=[\w.,:@%&|*+/=\[\]-]+)?", directive, re.ASCII):
+            raise InputError(
+                f"{directive!r} cannot go into a SLURM script. Give it as --name=value, with no "
+                "spaces or quotes."
+            )
+    text = resources.files("mcsim.data").joinpath("job.sh.jinja").read_text(encoding="utf-8")
+    template = jinja2.Template(text, trim_blocks=True, keep_trailing_newline=True)
+
+    def render(stage: str, arguments: Sequence[str], request: Request) -> str:
+        mpi = request.mpi or (team.srun_plugin() if request.ranks > 1 else "none")
+        return template.render(
+            name=re.sub(r"[^\w.-]", "_", f"{file.stem}-{stage}", flags=re.ASCII),
+            request=request,
+            shards=request.shards,
+            requeue="--no-requeue" not in request.directives,
+            out=shlex.quote(folder),
+            warning=_warning_seconds(request.directives),
+            mpi=shlex.quote(mpi),
+            command=shlex.join([sys.executable, "-m", "mcsim", *arguments]),
+            stopped=STOPPED,
+            bad_input=BAD_INPUT,
+        )
+
+    folder = str(out.absolute())
+    run = ["run", str(file.absolute()), "-o", folder, *options]
+    if not request.shards:
+        return {"run.sh": render("run", run, request)}
+    kept = [one for one in request.directives if one.partition("=")[0] not in _SIZE_OPTIONS]
+    small = replace(
+        request, ranks=request.reduce_ranks, shards=None, directives=[*kept, "--nodes=1"]
+    )
+    return {
+        "shards.sh": render("shards", run, request),
+        "reduce.sh": render("reduce", ["reduce", folder], small),
+    }
+
+
+def _warning_seconds(directives: Sequence[str]) -> int:
+    """Return how long before its time limit a job is told to stop: a third of it at most."""
+    limits = [d.removeprefix("--time=") for d in directives if d.startswith("--time=")]
+    if not limits:
+        return _WARNING_S
+    match = re.fullmatch(r"(?:(\d+)-)?(\d+)(?::(\d+))?(?::(\d+))?", limits[-1])
+    if not match:
+        raise InputError(f"--time: {limits[-1]!r} is no time. Give minutes, H:M:S or D-H:M:S.")
+    days, first, second, third = (int(part or 0) for part in match.groups())
+    if match[1] or match[4]:
+        seconds = 86_400 * days + 3600 * first + 60 * second + third
+    else:
+        seconds = 60 * first + second
+    return min(_WARNING_S, seconds // 3) or _WARNING_S
+
+
+def submit(named_scripts: dict[str, str], out: Path, wait: bool, shards: int | None) -> list[str]:
+    """Submit scripts so that each job starts once the one before it has succeeded.
+
+    Scripts and logs go to OUT/slurm. With `wait`, this returns only when the last job has ended.
+    Returns a line to print for each job, and raises InputError if one is refused or fails.
+    """
+    folder, lines = out / "slurm", []
+    jobs: list[str] = []
+    after: list[str] = []
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for name, text in named_scripts.items():
+            disk.write_text(folder / name, text)
+    except OSError as error:
+        raise InputError(f"{folder}: {error.strerror}. Give another output folder.") from None
+    for name in named_scripts:
+        jobs.append(_sbatch(folder, [*after, name], shards))
+        after = [f"--dependency=afterok:{jobs[-1]}", "--kill-on-invalid-dep=yes"]
+        lines.append(f"submitted {folder / name} as job {jobs[-1]}")
+    if wait:
+        _wait_for(jobs)
+        disk.refresh(out / RESULTS)  # this host looked for the job's files before it wrote them
+        _require_success(folder, jobs, shards)
+    return lines
+
+
+def _wait_for(jobs: Sequence[str]) -> None:
+    """Return once none of these jobs is in the queue. A busy controller may fail to answer."""
+    pause = 0.2
+    while True:
+        done = _ask("squeue", "--noheader", "--format=%F", f"--jobs={','.join(jobs)}")
+        if not done.stdout.strip() and (not done.returncode or "Invalid job id" in done.stderr):
+            return
+        time.sleep(pause := min(1.2 * pause, 30))
+
+
+def _require_success(folder: Path, jobs: Sequence[str], shards: int | None) -> None:
+    """Each script leaves a mark when it succeeds, as SLURM may keep no account of ended jobs."""
+    failed = [
+        str(i) for i in range(shards or 0) if not disk.is_there(folder / f"{jobs[0]}_{i}.done")
+    ]
+    if failed:
+        raise InputError(
+            f"job {jobs[0]} failed in {counted(len(failed), 'shard')}: {', '.join(failed[:50])}. "
+            f"Their logs in {folder} give the cause; submit again to do what is missing."
+        )
+    if not disk.is_there(folder / f"{jobs[-1]}.done"):
+        raise InputError(f"job {jobs[-1]} failed. Its log in {folder} gives the cause.")
+
+
+def _sbatch(folder: Path, arguments: Sequence[str], shards: int | None) -> str:
+    """Run sbatch in `folder`, and return the job's id."""
+    done = _ask("sbatch", "--parsable", *arguments, folder=folder)
+    if job := re.search(r"^\d+", done.stdout, re.MULTILINE):
+        return job[0]
+    cure = "Check --account, --partition, --time and --ranks."
+    if shards and "array" in done.stderr:
+        most = re.search(r"MaxArraySize\s*=\s*(\d+)", _ask("scontrol", "show", "config").stdout)
+        if most and shards > int(most[1]):
+            cure = f"This cluster's MaxArraySize is {most[1]}: give that many --shards or fewer."
+    raise InputError(f"sbatch refused {folder / arguments[-1]}: {done.stderr.strip()}. {cure}")
+
+
+def _ask(*command: str, folder: Path | None = None) -> subprocess.CompletedProcess[str]:
+    try:
+        return subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    except FileNotFoundError:
+        raise InputError(
+            f"there is no {command[0]} here. Submit from the cluster's login node, or add "
+            "--dry-run to see the script."
+        ) from None

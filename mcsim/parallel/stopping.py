@@ -1,0 +1,87 @@
+"""USR1, TERM and Ctrl-C set a flag, which the work reads wherever it can stop without loss.
+
+A second TERM or Ctrl-C ends it at once, which loses only the step that is under way.
+"""
+
+import os
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+
+from mcsim.base.errors import STOPPED, Stopped
+
+MESSAGE = "mcsim: stopped early. Run the same command again to resume."
+
+_URGENT = (signal.SIGTERM, signal.SIGINT)
+_SIGNALS = (signal.SIGUSR1, *_URGENT)
+_ECHO_S = 0.1  # a launcher may pass on a signal that the process has just had from its group
+_received: list[tuple[int, float]] = []
+
+
+def requested() -> bool:
+    """Return whether a signal has asked the work to stop."""
+    return bool(_received)
+
+
+def raise_if_requested() -> None:
+    """Raises Stopped on this rank alone, if a signal has come."""
+    if requested():
+        raise Stopped
+
+
+def _is_second(number: int, earlier: list[tuple[int, float]]) -> bool:
+    before = time.monotonic() - _ECHO_S
+    return number in _URGENT and any(one in _URGENT and when < before for one, when in earlier)
+
+
+def _note(number: int, frame: object) -> None:
+    if _is_second(number, _received):
+        raise KeyboardInterrupt
+    _received.append((number, time.monotonic()))
+
+
+@contextmanager
+def listening(*, impatient: bool = False) -> Iterator[None]:
+    """Within this block, USR1, TERM and Ctrl-C set the flag and do not end the process.
+
+    A second raises KeyboardInterrupt or, if `impatient`, ends the process. Blocks may be nested.
+    Outside the main thread this does nothing, because Python lets only that thread handle signals.
+    """
+    in_main = threading.current_thread() is threading.main_thread()
+    if not in_main or signal.getsignal(signal.SIGUSR1) is _note:
+        yield
+        return
+    before = {number: signal.signal(number, _note) for number in _SIGNALS}
+    try:
+        with _watching() if impatient else nullcontext():
+            yield
+    finally:
+        _received.clear()
+        for number, handler in before.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+@contextmanager
+def _watching() -> Iterator[None]:
+    """Python's handlers wait for a long call of compiled code to return, and a thread does not."""
+
+    def watch() -> None:
+        seen: list[tuple[int, float]] = []
+        while number := os.read(source, 1):
+            if _is_second(number[0], seen):
+                os.write(2, f"{MESSAGE}\n".encode())
+                os._exit(STOPPED)
+            seen.append((number[0], time.monotonic()))
+        os.close(source)
+
+    source, sink = os.pipe()
+    os.set_blocking(sink, False)
+    earlier = signal.set_wakeup_fd(sink)
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    finally:
+        signal.set_wakeup_fd(earlier)
+        os.close(sink)

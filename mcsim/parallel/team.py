@@ -1,0 +1,195 @@
+"""The ranks of a run. MPI is started only under a launcher; otherwise the team is one process."""
+
+import functools
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from typing import Any, TypeVar
+
+from mcsim.base.errors import InputError, Stopped
+from mcsim.parallel import launcher
+
+Value = TypeVar("Value")
+
+_PATIENCE_S = 2.0
+
+
+class Team:
+    """The ranks of a run, here one alone. All must call each method together, except `abort`."""
+
+    rank, size, place_on_node, on_this_node = 0, 1, 0, 1
+
+    def broadcast(self, value: Value) -> Value:
+        return value
+
+    def gather(self, value: Value) -> list[Value]:
+        """Every rank's value, on the first rank."""
+        return [value]
+
+    def merge(self, value: Value, combine: Callable[[Value, Value], Value]) -> Value:
+        """The ranks' values combined in order along a tree, on the first rank."""
+        return value
+
+    def any(self, flag: bool) -> bool:
+        return flag
+
+    def helping(self, mine: Sequence[Value]) -> Iterator[Value]:
+        """This rank's items, less any that the others on its node take over; then some of theirs.
+
+        Only the call is collective. On rare occasions two ranks are given the same item.
+        """
+        return iter(mine)
+
+    def _deal(self, values: list[Value]) -> Value:
+        return values[0]
+
+    def all_failed(self) -> bool:
+        """Whether every other rank comes here too within a moment."""
+        return True
+
+    def abort(self, status: int) -> None:
+        raise SystemExit(status)
+
+    def on_root(self, work: Callable[[], Value]) -> Value:
+        """The first rank alone does the work, and all get its result or its refusal."""
+        outcome: tuple[Any, Exception | None] = None, None
+        if self.rank == 0:
+            try:
+                outcome = work(), None
+            except (InputError, Stopped, OSError) as error:
+                outcome = None, error
+        result, failure = self.broadcast(outcome)
+        if failure:
+            raise failure
+        return result
+
+    def scatter(self, divide: Callable[[], list[Value]]) -> Value:
+        """The first rank makes one value for each rank."""
+        values: list[Value] = []
+        self.on_root(lambda: values.extend(divide()))
+        return self._deal(values)
+
+
+class MpiTeam(Team):
+    def __init__(self, mpi: Any) -> None:
+        from mpi4py.util import pkl5  # it passes messages of more than 2 GiB
+
+        self._world = pkl5.Intracomm(mpi.COMM_WORLD.Dup())
+        self._failures = mpi.COMM_WORLD.Dup()
+        self.rank, self.size = self._world.Get_rank(), self._world.Get_size()
+        self._node = mpi.COMM_WORLD.Split_type(mpi.COMM_TYPE_SHARED)
+        self.place_on_node, self.on_this_node = self._node.Get_rank(), self._node.Get_size()
+        size = 16 * self.on_this_node * (self.place_on_node == 0)
+        self._window = None
+        with suppress(mpi.Exception):  # Some of Open MPI's components cannot share memory.
+            self._window = mpi.Win.Allocate_shared(size, comm=self._node)
+        if self.any(self._window is None):
+            self._window = None
+
+    def helping(self, mine: Sequence[Value]) -> Iterator[Value]:
+        if self._window is None:
+            return iter(mine)
+        # Each rank's items from `first` up to `stop` are still to do. No lock is needed.
+        shared = memoryview(self._window.Shared_query(0)[0]).cast("q")
+        first, stop = shared[: self.on_this_node], shared[self.on_this_node :]
+        me = self.place_on_node
+        first[me], stop[me] = 0, len(mine)
+        items = self._node.allgather(mine)
+
+        def take() -> Iterator[Value]:
+            while (index := first[me]) < stop[me]:
+                first[me] = index + 1
+                yield mine[index]
+            while True:
+                rank = max(range(len(items)), key=lambda other: stop[other] - first[other])
+                if (index := stop[rank] - 1) < first[rank]:
+                    return
+                stop[rank] = index
+                yield items[rank][index]
+
+        return take()
+
+    def broadcast(self, value: Value) -> Value:
+        _wait(self._world.Ibarrier())
+        return self._world.bcast(value)
+
+    def gather(self, value: Value) -> list[Value]:
+        _wait(self._world.Ibarrier())
+        return self._world.gather(value) or []
+
+    def merge(self, value: Value, combine: Callable[[Value, Value], Value]) -> Value:
+        _wait(self._world.Ibarrier())
+        step = 1
+        while step < self.size:
+            if self.rank & step:
+                self._world.send(value, self.rank - step)
+                break
+            if self.rank + step < self.size:
+                value = combine(value, self._world.recv(source=self.rank + step))
+            step *= 2
+        return value
+
+    def any(self, flag: bool) -> bool:
+        _wait(self._world.Ibarrier())
+        return bool(self._world.allreduce(int(flag)))
+
+    def _deal(self, values: list[Value]) -> Value:
+        return self._world.scatter(values or None)
+
+    def all_failed(self) -> bool:
+        return _wait(self._failures.Ibarrier(), _PATIENCE_S)
+
+    def abort(self, status: int) -> None:
+        sys.stderr.flush()
+        time.sleep(0.2)  # for the launcher to pass the cause on
+        self._world.Abort(status)
+
+
+def _wait(request: Any, seconds: float = float("inf")) -> bool:
+    """MPI's own wait spins, which would take a shared core from the rank that is working."""
+    start = time.monotonic()
+    while not request.Test():
+        waited = time.monotonic() - start
+        if waited > seconds:
+            return False
+        time.sleep(min(waited / 20, 0.02))
+    return True
+
+
+def srun_plugin() -> str:
+    """What srun must speak to the MPI library that is here, which is loaded but not started."""
+    import mpi4py
+
+    mpi4py.rc.initialize = False
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        raise InputError(
+            "no MPI library can be loaded here. Load the cluster's MPI module, or give --mpi pmi2 "
+            "for MPICH or --mpi pmix for Open MPI."
+        ) from None
+    if "CRAY" in MPI.Get_library_version():
+        return "cray_shasta"
+    return "pmix" if MPI.get_vendor()[0] == "Open MPI" else "pmi2"
+
+
+@functools.cache
+def current() -> Team:
+    launched = launcher.size()
+    if not launcher.may_have_others() and "mpi4py.MPI" not in sys.modules:
+        return Team()
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        raise InputError(
+            "this is one of several processes, but no MPI library can be loaded. Load the "
+            "cluster's MPI module, or install mcsim's `mpich` extra."
+        ) from None
+    if MPI.COMM_WORLD.Get_size() == 1 and launched > 1:
+        raise InputError(
+            f"the launcher started {launched} processes, but each takes itself for rank 0 of 1: it "
+            f"does not speak to this MPI library ({MPI.get_vendor()[0]}). Use that library's own "
+            "mpiexec, or srun --mpi=pmi2 for MPICH and srun --mpi=pmix for Open MPI."
+        )
+    return MpiTeam(MPI) if MPI.COMM_WORLD.Get_size() > 1 else Team()

@@ -1,1 +1,0 @@
-"""Ranks, signals, the stored set-up, the block store and SLURM."""

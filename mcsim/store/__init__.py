@@ -1,0 +1,1 @@
+"""Everything that a campaign's folder holds, and the migration of earlier formats."""

@@ -1,0 +1,71 @@
+"""Named arrays in one checksummed file, which ranks map into memory and so share within a node.
+
+The file is a line of JSON (format version, and each array's type, shape and offset), the arrays on
+64-byte boundaries, and a CRC-32 of all that.
+"""
+
+import itertools
+import json
+import mmap
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mcsim.base.arrays import Array, Arrays
+from mcsim.base.version import FORMAT_VERSION
+from mcsim.io import disk
+
+_ALIGNMENT = 64
+_PIECE_BYTES = 1 << 24
+
+
+def write(path: Path, arrays: Arrays) -> None:
+    table, offset = {}, 0
+    for name, array in arrays.items():
+        table[name] = array.dtype.str, array.shape, offset
+        offset += array.nbytes + -array.nbytes % _ALIGNMENT
+    header = json.dumps({"format_version": FORMAT_VERSION, "arrays": table}).encode()
+    pieces = [header + b" " * (-(len(header) + 1) % _ALIGNMENT) + b"\n"]
+    crc = 0
+    with disk.atomically(path) as temporary, temporary.open("wb") as file:
+        for piece in itertools.chain(pieces, *map(_padded, arrays.values())):
+            file.write(piece)
+            crc = zlib.crc32(piece, crc)
+        file.write(crc.to_bytes(4, "little"))
+
+
+def _padded(array: Array) -> Iterator[Any]:
+    yield from _contiguous(array)
+    yield bytes(-array.nbytes % _ALIGNMENT)
+
+
+def _contiguous(array: Array) -> Iterator[Any]:
+    """The bytes in C order, without a copy of the whole of a large strided array."""
+    if array.flags.c_contiguous or array.nbytes < _PIECE_BYTES or array.ndim == 1:
+        yield np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+    else:
+        for part in array:
+            yield from _contiguous(part)
+
+
+def read(path: Path) -> Arrays:
+    with disk.open_shared(path) as file:
+        table, start = json.loads(file.readline())["arrays"], file.tell()
+        memory = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    return {
+        name: np.ndarray(shape, dtype, memory, start + offset)
+        for name, (dtype, shape, offset) in table.items()
+    }
+
+
+def page_out(arrays: Arrays) -> None:
+    """Stop counting what `read` gave as this process's memory, until it is next used.
+
+    The system could drop those pages at any time, but a batch system may end a job that has them.
+    """
+    memory: object = next(iter(arrays.values())).base if arrays else None
+    if isinstance(memory, mmap.mmap):
+        memory.madvise(mmap.MADV_DONTNEED)

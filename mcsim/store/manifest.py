@@ -1,0 +1,154 @@
+"""OUT/campaign.json: the settings and inputs with which a folder's samples were made."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import msgspec
+from msgspec import Meta, Struct
+
+from mcsim.base.errors import InputError
+from mcsim.base.names import INPUT_SPECTRA
+from mcsim.base.version import FORMAT_VERSION, VERSION, check_format
+from mcsim.io import disk
+from mcsim.store import migration
+
+NAME = "campaign.json"
+_CHECKSUM = "sha256"  # the field that holds the hash of all the others
+_WITHOUT_CHECKSUM = (1, 2)  # the formats that had none
+
+# What the users' effects and filters make of one sky, as (Stokes, projection) by channel.
+Trace = dict[str, list[list[float]]]
+
+
+class Series(Struct, frozen=True):
+    """The records that carry this id hold an estimator's numbers, from `start` in each row."""
+
+    id: Annotated[str, Meta(pattern="^[0-9a-f]{16}$")]
+    start: Annotated[int, Meta(ge=0)] = 0
+
+
+class StoredEstimator(Struct, frozen=True):
+    """An estimator whose samples the blocks hold, even while the campaign leaves it out."""
+
+    settings: dict[str, Any]  # resolved
+    code: str | None  # the checksum of a user's code
+    series: Annotated[list[Series], Meta(min_length=1)]  # new records go into the last
+    checksums: dict[str, str] = {}  # of the files of its own mask and templates, by key
+    chosen: dict[str, int | float] = {}  # the coefficients of an iteration
+
+
+class Manifest(Struct, frozen=True, kw_only=True):
+    format_version: int = FORMAT_VERSION
+    mcsim_version: str = VERSION
+    id: str
+    settings: dict[str, Any]  # resolved
+    checksums: dict[str, str]  # of the input files and code, by key
+    readings: dict[str, str]  # the hashes of the inputs as they were read, by key
+    reading_version: int  # the format that began the campaign, whose way of reading it keeps
+    algorithms: dict[str, int]  # the versions of the steps that shape the samples, by label
+    stamps: dict[str, str]  # the size and time of numbered files, which spare hashing them again
+    block_size: Annotated[int, Meta(ge=1)]
+    prediction: str  # the file in OUT/setup with all of the results that needs no simulation
+    stored: dict[str, StoredEstimator]  # by the estimator's name
+    pins: dict[str, Any] = {}  # the defaults of the earlier format that began it, if one did
+    trace: Trace = {}
+
+    def __post_init__(self) -> None:
+        run, estimators = self.settings["run"], self.settings["estimators"]
+        with_rows = [name for name, table in estimators.items() if "inputs" not in table]
+        needed = {*with_rows, *[INPUT_SPECTRA] * run["control_variates"]}
+        if not (with_rows and 0 < self.realisations <= 10**9 and needed == set(self.wanted)):
+            raise ValueError("the settings do not fit what is stored")
+
+    @property
+    def realisations(self) -> int:
+        return int(self.settings["run"]["realisations"])
+
+    @property
+    def wanted(self) -> dict[str, StoredEstimator]:
+        """What the campaign, as it now stands, stores of each realisation."""
+        present = [*self.settings["estimators"], INPUT_SPECTRA]
+        return {name: one for name, one in self.stored.items() if name in present}
+
+    @property
+    def estimator_settings(self) -> dict[str, dict[str, Any]]:
+        """The settings of every estimator that has rows, even one that is left out."""
+        return {name: estimator.settings for name, estimator in self.stored.items()}
+
+    @property
+    def series_ids(self) -> set[str]:
+        """The series of the estimators that are now in the campaign."""
+        return {series.id for one in self.wanted.values() for series in one.series}
+
+    def blocks(self) -> list[tuple[int, int]]:
+        """The first realisation and the length of each block that the campaign calls for."""
+        wanted, size = self.realisations, self.block_size
+        return [(first, min(size, wanted - first)) for first in range(0, wanted, size)]
+
+    def migrate(self, campaign: dict[str, Any]) -> None:
+        """Change a campaign's table in place, so that it means what it did at the start."""
+        if self.pins:
+            migration.pin(campaign, self.pins)
+
+    def write(self, out: Path) -> None:
+        fields = msgspec.to_builtins(self)
+        fields[_CHECKSUM] = _checksum(fields)
+        disk.write_text(out / NAME, json.dumps(fields, indent=1) + "\n")
+
+    @classmethod
+    def read(cls, out: Path) -> "Manifest":
+        """Return a folder's manifest in today's format. The file is left as it is."""
+        path = out / NAME
+        if not disk.is_there(path):
+            raise InputError(
+                f"{out}: no campaign has begun to simulate here. Give the folder that `mcsim run` "
+                "writes to, or wait for its set-up to end."
+            )
+        try:
+            fields = _verified(json.loads(path.read_text(encoding="utf-8")), path)
+            migrated = migration.manifest(fields) | {"format_version": FORMAT_VERSION}
+            return msgspec.convert(migrated, cls)
+        except (
+            AttributeError,
+            LookupError,
+            RecursionError,
+            TypeError,
+            ValueError,
+            msgspec.ValidationError,
+        ):
+            raise InputError(f"{path}: is damaged. Restore it, or run into a new folder.") from None
+
+
+def is_behind(out: Path, settings: dict[str, Any]) -> bool:
+    """Whether results with these settings lack some of what the folder's campaign now asks for."""
+    if not disk.is_there(out / NAME):
+        return False
+    now = Manifest.read(out)
+    more = now.realisations > settings["run"]["realisations"]
+    return more or now.settings.get("checks") != settings["checks"]
+
+
+def series_id(campaign_id: str, name: str, identity: object) -> str:
+    """The id of an estimator's records. Runs that begin side by side arrive at the same one."""
+    text = json.dumps([campaign_id, name, identity], sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _checksum(fields: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(fields).encode()).hexdigest()
+
+
+def _verified(fields: dict[str, Any], path: Path) -> dict[str, Any]:
+    """Return the fields without their checksum. Raises ValueError if they do not match it."""
+    stated, version = fields.pop(_CHECKSUM, None), fields["format_version"]
+    if stated == _checksum(fields) or (stated is None and version in _WITHOUT_CHECKSUM):
+        check_format(version, path)
+        return fields
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path}: is damaged, or else has format version {version}, and mcsim {VERSION} reads "
+            f"up to {FORMAT_VERSION}. Upgrade mcsim if a later one wrote it; if not, restore it."
+        )
+    raise ValueError("the checksum does not match")

@@ -1,0 +1,174 @@
+"""Turns what an earlier format stored into today's form. Nothing else knows the old defaults.
+
+Stored settings are resolved, so they state most of the old defaults already. `settings` adds the
+rest, and is the place to rename or remove a key.
+
+A campaign file states less. So the manifest of an old folder gains `pins`: the values that keys
+took by default when it was begun. `pin` puts them into the campaign file whenever it resumes.
+"""
+
+import copy
+import hashlib
+import json
+import tomllib
+from collections.abc import Mapping
+from typing import Any
+
+from mcsim.base.names import INPUT_SPECTRA
+
+Table = dict[str, Any]
+
+# The values that formats 1 and 2 could give to a key that was left out. A stored value that is not
+# listed here was stated, and needs no pin.
+_OLD_DEFAULTS: dict[str, tuple[Any, ...]] = {
+    "precision": ("single",),
+    "pixel_window": (False,),
+    "amplitude_ee_uk2": (3.2,),
+    "amplitude": ("r",),
+    "likelihood": (["gaussian"],),
+    "remove_dipole": (False, "unweighted"),  # the second is what `true` meant
+    "allow_for_aliasing": (False,),
+    "exact_accuracy": (0, 0.005),
+    "weights_model": ("exact", "narrow_kernel"),
+    "join": ("overwrite",),
+}
+_KIND = ("kind", "inputs")  # the keys by which an estimator is known again under its name
+
+
+def settings(stored: Table, version: int) -> Table:
+    """Return the resolved settings of a format as today's format would store them."""
+    estimators = {name: _estimator(table, version) for name, table in stored["estimators"].items()}
+    return stored | {"estimators": estimators}
+
+
+def settings_of_results(attributes: Mapping[str, Any]) -> Table:
+    """Return the settings among the attributes of a results file, in today's form."""
+    return settings(tomllib.loads(attributes["campaign"]), int(attributes["format_version"]))
+
+
+def manifest(fields: Table) -> Table:
+    """Return the fields of a `campaign.json` of any format in today's form."""
+    version = fields["format_version"]
+    if version < 2:
+        fields = _with_series(fields)
+    stored = {
+        name: entry | {"settings": entry["settings"] and _estimator(entry["settings"], version)}
+        for name, entry in fields["stored"].items()
+    }
+    fields = fields | {"settings": settings(fields["settings"], version), "stored": stored}
+    return fields | {"pins": _pins(fields)} if version < 3 else fields
+
+
+def pin(campaign: Table, pins: Table) -> None:
+    """Give the keys that a campaign file leaves out the defaults with which its folder began.
+
+    The campaign has not been checked yet. An estimator that is new to the folder is left alone.
+    """
+    pins = copy.deepcopy(pins)
+    if "run" in pins:
+        campaign.setdefault("run", {})
+    sky, fit = _section(campaign, "sky"), _section(campaign, "fit")
+    synchrotron = _section(campaign, "foregrounds", "synchrotron")
+    _fill(_section(campaign, "run"), pins.get("run", {}))
+    _fill(sky, pins.get("sky", {}))
+    if _section(pins, "sky").get("pixel_window"):  # simulate_nside overrode a stated false
+        sky["pixel_window"] = True
+    if "spectra" not in synchrotron:
+        _fill(synchrotron, pins.get("synchrotron", {}))
+    by_parameters = fit.keys() & {"parameters", "spectra", "likelihood"}
+    key = "likelihood" if by_parameters else "amplitude"  # the two never go together
+    if key in pins.get("fit", {}):
+        fit.setdefault(key, pins["fit"][key])
+    for name, pinned in pins.get("estimators", {}).items():
+        _pin_estimator(_section(campaign, "estimators", name), pinned)
+
+
+def _estimator(stored: Table, version: int) -> Table:
+    table = dict(stored)
+    if version < 3:
+        if table["kind"] == "pcl" and table.get("remove_dipole") and not table.get("deproject"):
+            table["remove_dipole"] = "unweighted"
+        if table["kind"] in ("qml", "hybrid"):
+            table["allow_for_aliasing"] = False
+        _replace_probes(table)
+        table.setdefault("exact_accuracy", 0.0)
+    return table
+
+
+def _pins(fields: Table) -> Table:
+    """Return the old defaults that a migrated manifest of format 1 or 2 may have relied on."""
+
+    def defaults(table: Table) -> Table:
+        return {key: value for key, value in table.items() if value in _OLD_DEFAULTS.get(key, ())}
+
+    def of_estimator(table: Table) -> Table:
+        models = {"models": list(table["models"]), "supplied": list(table.get("covariances", ()))}
+        return defaults(table) | models | {key: table[key] for key in _KIND if key in table}
+
+    resolved = fields["settings"]
+    with_samples = {name: entry["settings"] for name, entry in fields["stored"].items()}
+    estimators = with_samples | resolved["estimators"]
+    return {
+        "run": defaults(resolved["run"]),
+        "sky": {"pixel_window": True}
+        if "simulate_nside" in resolved["sky"]
+        else defaults(resolved["sky"]),
+        "synchrotron": defaults(_section(resolved, "foregrounds", "synchrotron")),
+        "fit": defaults(_section(resolved, "fit")),
+        "estimators": {name: of_estimator(table) for name, table in estimators.items() if table},
+    }
+
+
+def _pin_estimator(table: Table, pinned: Table) -> None:
+    if any(table.get(key) != pinned.get(key) for key in _KIND):
+        return  # another estimator has taken the name
+    # The stored models include the supplied ones, and some of those may since have been removed.
+    removed = pinned.pop("supplied") - _section(table, "covariances").keys()
+    models = [model for model in pinned.pop("models") if model not in removed]
+    if "exact" in models or not table.get("exact_accuracy"):  # which asks for `exact`
+        pinned["models"] = models
+    _replace_probes(table)
+    if pinned.get("remove_dipole") == "unweighted" and table.get("remove_dipole") is True:
+        del table["remove_dipole"]
+    _fill(table, pinned)
+
+
+def _replace_probes(table: Table) -> None:
+    """The key `probes` is gone. A covariance that it made is kept, and a new one is good to 1%."""
+    if table.pop("probes", None):
+        table["exact_accuracy"] = 0.01
+
+
+def _fill(table: Table, defaults: Table) -> None:
+    table.update(defaults | table)
+
+
+def _section(table: Any, *names: str) -> Table:
+    """Return a nested table, or an empty one of no effect where there is no such table."""
+    for name in names:
+        table = table.get(name) if isinstance(table, dict) else None
+    return table if isinstance(table, dict) else {}
+
+
+def _with_series(old: Table) -> Table:
+    """Format 1 has one series, whose rows hold all its estimators in the order of their names."""
+    estimators = sorted(old["settings"]["estimators"].items())
+    tables = {name: table for name, table in estimators if "inputs" not in table}
+    if old["settings"]["run"]["control_variates"]:
+        tables[INPUT_SPECTRA] = {}
+    stored, start = {}, 0
+    for name, table in tables.items():
+        later = hashlib.sha256(json.dumps([old["id"], name, None]).encode()).hexdigest()[:16]
+        stored[name] = {
+            "settings": table,
+            "code": old["checksums"].get(f"estimators.{name}.code"),
+            "series": [{"id": old["id"], "start": start}, {"id": later}],
+        }
+        if table:
+            bands = table["bands"]
+            edges = (
+                bands if isinstance(bands, list) else [*range(2, table["lmax"] + 1, bands), None]
+            )
+            start += len(table["spectra"]) * (len(edges) - 1)
+    unrecorded: Table = {"readings": {}, "reading_version": 1, "algorithms": {}}
+    return old | unrecorded | {"prediction": old["forecast"], "stored": stored}

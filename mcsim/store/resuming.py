@@ -1,0 +1,240 @@
+"""Whether a campaign may go on in a folder, and what the folder's manifest then becomes.
+
+The skies must be the same. Estimators may be added, left out and taken back, but one that has
+samples keeps its settings.
+"""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from mcsim.base.cache import SAMPLE_VERSIONS
+from mcsim.base.errors import InputError
+from mcsim.base.names import INPUT_SPECTRA, RESULTS
+from mcsim.base.version import FORMAT_VERSION
+from mcsim.config import file, identity
+from mcsim.config.decoding import decode
+from mcsim.config.definition import Campaign
+from mcsim.config.map_sets import map_sets
+from mcsim.estimators import AnyConfig
+from mcsim.io import disk
+from mcsim.sphere.labels import stokes_of
+from mcsim.store import blocks, finished, folder
+from mcsim.store.manifest import NAME, Manifest, Series, StoredEstimator, Trace, series_id
+
+_MOST_NAMED = 10
+
+
+def manifest_to_resume(
+    out: Path, campaign: Campaign, checksums: Mapping[str, str]
+) -> Manifest | None:
+    """The folder's manifest, or None. Raises InputError if it holds a different campaign."""
+    if out.exists() and not out.is_dir():
+        raise InputError(f"{out}: is a file. Give a folder for the output.")
+    known = manifest_if_any(out)
+    if known is None:
+        if blocks.list_logs(out):
+            raise InputError(
+                f"{out}: holds blocks, but its {NAME} is gone. Restore it, or use a new folder."
+            )
+        folder.protect_results(out)
+        return None
+    # Reading the stored settings anew gives keys that are newer than them their defaults.
+    earlier = stored_campaign(out, known)
+    skies = identity.of_skies(campaign.settings, checksums)
+    before = identity.of_skies(earlier.settings, known.checksums)
+    count = None if earlier.settings.noise_map_count else campaign.settings.noise_map_count
+    if count and count >= max(known.realisations, finished.extent(out, known)):
+        # To state how many noise maps there are changes no sky that has one of its own.
+        before = {key: now for key, now in skies.items() if key.endswith(".maps.count")} | before
+    changes = identity.differences(before, skies)
+    changes += [
+        f"the input of {key} has changed"
+        for key, value in checksums.items()
+        if (".maps." in key or key.startswith("effects.") or key.endswith(".named_file"))
+        and key not in skies
+        and known.checksums.get(key, value) != value
+    ]
+    changes += _changed_kinds_of_maps(known, campaign)
+    cure = "Put them back to resume, or give a new output folder."
+    if not changes:
+        cure = "Put them back, and add the changed estimator under a new name."
+    for name in campaign.specs:
+        changed = estimator_changes(known, name, campaign, checksums)
+        changes += changed if changed and _has_samples(out, known, name) else []
+    if any(" in code with SHA-256 " in change for change in changes):
+        cure += " All of a file's code counts, so put new functions in a new file."
+    if changes:
+        more = f"; and {len(changes) - _MOST_NAMED} more" if len(changes) > _MOST_NAMED else ""
+        raise InputError(
+            f"{out} holds a campaign with other settings or inputs than {campaign.name}: "
+            f"{'; '.join(changes[:_MOST_NAMED])}{more}. {cure}"
+        )
+    _require_same_algorithms(out, known)
+    _protect_those_left_out(out, known, campaign)
+    if known.reading_version == 1:
+        _require_same_stokes(out, earlier, campaign)
+    return known
+
+
+def stored_campaign(out: Path, manifest: Manifest) -> Campaign:
+    """The campaign of a folder. Raises InputError if its settings have been spoilt."""
+    try:
+        campaign = file.read(manifest.settings)
+        for stored in manifest.stored.values():
+            decode(stored.settings or {"kind": "input"}, AnyConfig)
+    except InputError as error:
+        raise InputError(
+            f"{out / NAME}: is damaged ({error}). Restore it, or run into a new folder."
+        ) from None
+    return campaign
+
+
+def manifest_if_any(out: Path | None) -> Manifest | None:
+    """Return the manifest of a folder in which a campaign has begun, and otherwise None."""
+    if out is None:
+        return None
+    disk.refresh(out / NAME)  # a run on another host may have just written it, or replaced it
+    return Manifest.read(out) if (out / NAME).is_file() else None
+
+
+def estimator_changes(
+    known: Manifest, name: str, campaign: Campaign, checksums: Mapping[str, str]
+) -> list[str]:
+    """How an estimator differs from the one that the folder knows by its name, if there is one."""
+    stored = known.stored.get(name)
+    table = stored.settings if stored else known.settings["estimators"].get(name)
+    if table is None:
+        return []
+    code = {f"estimators.{name}.code": stored.code} if stored and stored.code else {}
+    files = stored.checksums if stored else {}
+    before = identity.of_estimator(name, decode(table, AnyConfig), code | files)
+    now = identity.of_estimator(name, campaign.specs[name].config, checksums)
+    return identity.differences(before, now)
+
+
+def stored_choices(
+    known: Manifest | None, campaign: Campaign, checksums: Mapping[str, str]
+) -> dict[str, dict[str, float]]:
+    """What the estimators that have not changed chose for themselves when they were first built."""
+    if known is None:
+        return {}
+    same = (
+        name for name in campaign.specs if not estimator_changes(known, name, campaign, checksums)
+    )
+    return {name: known.stored[name].chosen for name in same if name in known.stored}
+
+
+def require_same_readings(out: Path, known: Manifest | None, digests: Mapping[str, str]) -> None:
+    """Raises InputError if an input, though unchanged, no longer gives the same numbers."""
+    for key, digest in digests.items() if known else ():
+        # An estimator that has no samples yet may have changed its mask.
+        if (
+            known
+            and known.readings.get(key, digest) != digest
+            and not key.startswith("estimators.")
+        ):
+            raise InputError(
+                f"{key} is now read differently than when {out} was begun, and two kinds of sky "
+                f"must not be mixed. Go on with mcsim {known.mcsim_version}, or give a new output "
+                "folder. The stored results can still be read and reduced."
+            )
+
+
+def next_manifest(
+    known: Manifest | None,
+    campaign: Campaign,
+    checksums: Mapping[str, str],
+    readings: Mapping[str, str],
+    stamps: Mapping[str, str],
+    prediction: str,
+    chosen: Mapping[str, Mapping[str, float]],
+    trace: Trace,
+) -> Manifest:
+    """The manifest of a campaign that begins, or that goes on from the `known` one."""
+    key = known.id if known else identity.digest(identity.of_skies(campaign.settings, checksums))
+    stored = dict(known.stored) if known else {}
+    for name, spec in campaign.specs.items():
+        if known and estimator_changes(known, name, campaign, checksums):
+            stored.pop(name, None)  # it has no samples, or it would have been refused
+        if spec.inputs:
+            continue
+        before = stored.get(name)
+        own_files = f"estimators.{name}.mask.", f"estimators.{name}.deproject."
+        own = series_id(key, name, identity.of_estimator(name, spec.config, checksums))
+        stored[name] = StoredEstimator(
+            settings=identity.as_json(spec.config),
+            code=checksums.get(f"estimators.{name}.code"),
+            series=before.series if before else [Series(own)],
+            checksums={k: v for k, v in checksums.items() if k.startswith(own_files)},
+            chosen=dict(chosen.get(name, before.chosen if before else {})),
+        )
+    if INPUT_SPECTRA in campaign.row_lengths and INPUT_SPECTRA not in stored:
+        stored[INPUT_SPECTRA] = StoredEstimator(
+            {}, None, [Series(series_id(key, INPUT_SPECTRA, None))]
+        )
+    return Manifest(
+        id=key,
+        settings=identity.as_json(campaign.settings),
+        checksums=dict(checksums),
+        readings=dict(readings),
+        reading_version=known.reading_version if known else FORMAT_VERSION,
+        algorithms=dict(SAMPLE_VERSIONS),
+        stamps=dict(stamps),
+        block_size=known.block_size if known else campaign.block_size,
+        prediction=prediction,
+        stored=stored,
+        pins=known.pins if known else {},
+        trace=trace,
+    )
+
+
+def _changed_kinds_of_maps(known: Manifest, campaign: Campaign) -> list[str]:
+    """A foreground's maps may be one for each realisation, or one for all."""
+    kinds = {True: "one for all realisations", False: "numbered"}
+    return [
+        f"{one.key} were {kinds[not one.is_fixed]} and are now {kinds[one.is_fixed]}"
+        for one in map_sets(campaign.settings)
+        if one.key.startswith("foregrounds.")
+        and any(
+            k.startswith(f"{one.key}.{0 if one.is_fixed else 'fixed'}.") for k in known.checksums
+        )
+    ]
+
+
+def _has_samples(out: Path, known: Manifest, name: str) -> bool:
+    in_blocks = name in known.stored and finished.stored_rows(out, known, name) > 0
+    return in_blocks or folder.simulated_rows(out, name) > 0
+
+
+def _require_same_algorithms(out: Path, known: Manifest) -> None:
+    changed = [k for k, now in SAMPLE_VERSIONS.items() if known.algorithms.get(k, 1) != now]
+    if changed and blocks.list_logs(out):
+        raise InputError(
+            f"mcsim now computes the {', '.join(changed)} differently than when {out} was begun, "
+            f"and two kinds of sample must not be mixed. Go on with mcsim {known.mcsim_version}, "
+            "or give a new output folder. The stored results can still be read and reduced."
+        )
+
+
+def _protect_those_left_out(out: Path, known: Manifest, campaign: Campaign) -> None:
+    for name in known.wanted.keys() - campaign.row_lengths.keys():
+        if folder.simulated_rows(out, name) > finished.stored_rows(out, known, name):
+            raise InputError(
+                f"{out / RESULTS} holds samples of {name!r} whose blocks are gone, and they would "
+                "be lost. Put that estimator back, or give a new output folder."
+            )
+
+
+def _require_same_stokes(out: Path, earlier: Campaign, campaign: Campaign) -> None:
+    """Format 1 zeroes the T, Q or U of numbered maps that no estimator needs; code may see it."""
+    before, now = (
+        stokes_of(field for one in c.layouts.values() for pair in one.spectra for field in pair)
+        for c in (earlier, campaign)
+    )
+    settings = campaign.settings
+    has_code = settings.effects or any(c.kind == "custom" for c in settings.estimators.values())
+    if before != now and has_code and map_sets(settings):
+        raise InputError(
+            f"{out} was begun in format 1, with only {', '.join(before)} of its numbered maps, "
+            f"and your code would now be given {', '.join(now)}. Give a new output folder."
+        )

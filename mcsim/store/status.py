@@ -1,0 +1,59 @@
+"""How far a campaign has come. It reads only the headers of blocks, and writes nothing."""
+
+import time
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from mcsim.base.names import INPUT_SPECTRA
+from mcsim.store import blocks
+from mcsim.store.finished import Finished
+from mcsim.store.manifest import Manifest
+
+
+@dataclass(frozen=True)
+class Status:
+    done: int
+    realisations: int
+    rate: float  # realisations a second, of the ranks that wrote last
+    core_seconds: float
+    running: bool
+    ahead: Mapping[str, int] = field(
+        default_factory=dict
+    )  # the estimators that have more than `done`
+
+    @property
+    def seconds_left(self) -> float | None:
+        return (self.realisations - self.done) / self.rate if self.rate else None
+
+
+def status(out: Path) -> Status:
+    manifest = Manifest.read(out)
+    wanted, ids = manifest.realisations, manifest.series_ids
+    found = (r for log in blocks.list_logs(out) for r in blocks.scan(log, ids, verify=False))
+    records = [record for record in found if isinstance(record, blocks.Record)]
+    if not records:
+        return Status(0, wanted, 0.0, 0.0, running=False)
+    finished, names = Finished.of(manifest, records), list(manifest.wanted)
+
+    def held_by(some: list[str]) -> int:
+        return sum(min(count, finished.count(some, first)) for first, count in manifest.blocks())
+
+    done, each = held_by(names), {name: held_by([name]) for name in names if name != INPUT_SPECTRA}
+    ahead = {name: count for name, count in each.items() if count > done}
+
+    latest = max(records, key=lambda record: record.finished)
+    by_log = defaultdict(list)
+    for record in records:
+        by_log[record.log].append(record)
+    # The estimators of a block have a record each, and share its seconds.
+    block_seconds = sum(r.seconds for r in by_log[latest.log] if r.first == latest.first)
+    lately = latest.finished - max(1.0, 2 * block_seconds)
+    active = [log for log in by_log.values() if log[-1].finished >= lately]
+    rate = sum(
+        sum({r.first: r.count for r in log}.values()) / sum(r.seconds for r in log)
+        for log in active
+    )
+    running = done < wanted and time.time() - latest.finished < max(10.0, 3 * block_seconds)
+    return Status(done, wanted, rate, sum(record.seconds for record in records), running, ahead)

@@ -1,0 +1,123 @@
+"""Set-up that is shared among the ranks, stored with the campaign and resumed after a stop."""
+
+import itertools
+import math
+import shutil
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from mcsim import backends
+from mcsim.base.arrays import Arrays
+from mcsim.base.cache import SetupCache, Tasks
+from mcsim.base.errors import InputError, Stopped
+from mcsim.io import disk
+from mcsim.parallel import stopping
+from mcsim.parallel.session import Session
+from mcsim.parallel.setup_bar import SetupBar
+from mcsim.store import array_file
+
+_VISIBLE_WITHIN_S = 10  # a network file system may take a moment
+
+
+class StoredCache(SetupCache):
+    """Every rank must ask for the same things in the same order, and do so within `locked`.
+
+    One rank alone may ask again for what all have had, so nothing is ever let go. The results are
+    files mapped into memory, of which a node holds one copy.
+    """
+
+    def __init__(self, folder: Path, session: Session) -> None:
+        self._bar = SetupBar(session)
+        super().__init__(self._bar, most_bytes=math.inf)
+        self.folder, self._session = folder, session
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other runs from making the same set-up meanwhile."""
+        waits, held = itertools.count(), []
+
+        def waiting() -> None:
+            if next(waits) == 0:
+                self._session.say(f"waiting for the set-up of another run in {self.folder}")
+            stopping.raise_if_requested()
+
+        def claim() -> None:
+            disk.make_folder(self.folder)
+            held.append(disk.lock(self.folder / "lock", waiting))
+            disk.sweep(self.folder)
+
+        try:
+            self._session.team.on_root(claim)
+            self._require_shared()
+            self._bar.resumes = any(self.folder.glob("*.arrays"))
+            with self._bar.shown():
+                yield
+        finally:
+            for lock in held:
+                lock.close()
+
+    def release(self) -> None:
+        backends.current().release()
+        for _, arrays in self._kept.values():
+            array_file.page_out(arrays)
+
+    def _require_shared(self) -> None:
+        """Raises InputError unless every rank sees a file that the first has just made."""
+        team = self._session.team
+        if team.size == 1:
+            return
+        token = self.folder / team.on_root(lambda: disk.temporary_for(self.folder / "token").name)
+        team.on_root(token.touch)
+        deadline = time.monotonic() + _VISIBLE_WITHIN_S
+        while not (seen := disk.is_there(token)) and time.monotonic() < deadline:
+            time.sleep(0.1)
+        hidden = team.any(not seen)
+        team.on_root(token.unlink)
+        if hidden:
+            raise InputError(
+                f"{self.folder.parent}: some ranks do not see this folder. Put it on a file system "
+                "that all nodes share, and give its whole path."
+            )
+
+    def _carry_out(self, label: str, key: str, tasks: Tasks[Arrays]) -> Arrays:
+        mine = self.folder / f"{label.replace(' ', '-')}-{key[:20]}.arrays"
+        path, stored = self._session.team.on_root(lambda: (mine, self._is_stored(mine)))
+        if not stored:
+            self._make(path, label, tasks)
+        return array_file.read(path)
+
+    def _is_stored(self, path: Path) -> bool:
+        sound = disk.is_sound(path)
+        if not sound and path.exists():
+            self._session.warn(f"{path} is damaged, and will be made again")
+        return sound
+
+    def _make(self, path: Path, label: str, tasks: Tasks[Arrays]) -> None:
+        team, folder = self._session.team, path.with_suffix(".parts")
+        pieces = [folder / str(task) for task in range(tasks.number)]
+
+        def find_missing() -> list[int]:
+            if pieces:
+                disk.make_folder(folder)
+            return [task for task, piece in enumerate(pieces) if not disk.is_sound(piece)]
+
+        def finish() -> None:
+            self.release()
+            try:
+                if not disk.is_sound(path):
+                    array_file.write(path, tasks.combine(map(array_file.read, pieces)))
+            except FileNotFoundError:
+                if not disk.is_sound(path):
+                    raise
+            shutil.rmtree(folder, ignore_errors=True)
+
+        mine = team.on_root(find_missing)[team.rank :: team.size]
+        # With no locks, another run may do some pieces, or all and remove the folder.
+        with suppress(Stopped, FileNotFoundError):
+            for task in self.progress.steps(label, mine):
+                if not disk.is_sound(pieces[task]) and disk.is_there(folder):
+                    array_file.write(pieces[task], tasks.work(task))
+        self._session.stop_if_asked()
+        team.on_root(finish)

@@ -1,0 +1,1 @@
+"""Checks, advice, ranking and comparison, as numbers."""

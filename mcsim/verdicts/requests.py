@@ -1,0 +1,49 @@
+"""The keys of [fit], [null_tests] and [[checks]], which say what is to be judged."""
+
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from mcsim.estimators.base import Names
+from mcsim.inference.band_likelihoods import LIKELIHOODS
+from mcsim.inference.coverage import Side
+from mcsim.inference.null_tests import FALSE_ALARM_RATE
+
+EllRange = tuple[Annotated[int, Meta(ge=0)], Annotated[int, Meta(ge=0)]]
+if TYPE_CHECKING:  # a type checker cannot read the names from a dict
+    Likelihood = str
+else:
+    Likelihood = Literal[*LIKELIHOODS, "pixel"]
+
+
+class FitSettings(Struct, frozen=True):
+    amplitude: Literal["r", "TT", "EE", "BB", "TE"] | None = None
+    ell: EllRange | None = None
+    parameters: Names | None = None
+    likelihood: Likelihood | Annotated[tuple[Likelihood, ...], Meta(min_length=1)] | None = None
+    spectra: Names | None = None
+
+    @property
+    def likelihoods(self) -> tuple[Likelihood, ...]:
+        """The likelihoods that `parameters` are fitted with."""
+        return (self.likelihood,) if isinstance(self.likelihood, str) else self.likelihood or ()
+
+
+class NullTestSettings(Struct, frozen=True):
+    false_alarm_rate: Annotated[float, Meta(ge=1e-6, le=0.5)] = FALSE_ALARM_RATE
+
+
+class Check(Struct, frozen=True):
+    estimator: str | None = None
+    model: str | None = None
+    quantity: Literal["sigma", "bias", "correlations", "chi_squared", "coverage"] | None = None
+    spectra: Names | None = None
+    ell: EllRange | None = None
+    tolerance: Annotated[float, Meta(gt=0, le=1e3)] = 0.05
+    expect: Literal["agrees", "disagrees"] = "agrees"
+    claim: str | None = None
+    # Of coverage.
+    parameter: str | None = None
+    likelihood: Likelihood | None = None
+    level: Annotated[float, Meta(ge=0.5, le=0.9999)] | None = None
+    side: Side | None = None
