@@ -236,8 +236,6 @@ class Experiment(Assembly):
             source = files.source(index, split, channel)
             with about(files.key):
                 maps = GivenMaps.of_source(source, antenna=channel in self.passbands)
-                if self.inputs.reading_version == 1 and needed:
-                    maps = maps.only(needed) if set(needed) <= set(maps.stokes) else maps
                 stokes = needed or maps.stokes
                 sky = self.on_grid(maps, channel, kept[channel], stokes)
                 self._checked(files, channel, checks[channel], maps, sky, stokes)

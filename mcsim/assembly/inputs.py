@@ -146,10 +146,10 @@ class Inputs:
         return beam
 
     def _read(self, key: str, source: Source) -> Reading:
-        size, format_1 = self.settings.size(), self.reading_version == 1
+        size = self.settings.size()
         match inputs.role(key):
             case "spectra":
-                return read_spectra(source, size.lmax, parity_odd=not format_1)
+                return read_spectra(source, size.lmax)
             case "foreground":
                 pivot = self.settings.every_foreground[key.split(".")[1]].pivot_ghz
                 assert pivot is not None
@@ -161,7 +161,7 @@ class Inputs:
             case "bandpass":
                 return read_bandpass(source, literal=self.reading_version < 3)
             case "matrix":
-                return read_noise_matrix(source, size.nside, literal=format_1)
+                return read_noise_matrix(source, size.nside)
             case "spectrum":
                 return read_noise_spectrum(source, size.lmax)
             case "covariance":
@@ -170,5 +170,4 @@ class Inputs:
                 return read_filter_matrix(source, size.nside)
             case "deproject":
                 return read_template(source, size.nside)
-        literal = format_1 and not key.startswith("estimators.")
-        return read_weight_map(source, size.nside, literal=literal)
+        return read_weight_map(source, size.nside)
