@@ -1,7 +1,7 @@
-"""The arithmetic on batches of realisations.
+"""The back ends, which do the arithmetic on batches of realisations.
 
-The rest of mcsim asks `current()` for a back end, and never knows which one it gets. All of them
-give the same numbers, to rounding.
+The rest of mcsim calls `current()` for a back end, and never knows which back end it gets. All back
+ends give the same numbers, apart from rounding errors.
 """
 
 import functools
@@ -15,13 +15,13 @@ _chosen: ContextVar[Backend | None] = ContextVar("backend", default=None)
 
 
 def current() -> Backend:
-    """The back end in use, which by default is that of the compiled kernels."""
+    """Return the back end in use. Outside `using`, this is the default back end."""
     return _chosen.get() or default()
 
 
 @contextmanager
 def using(backend: Backend) -> Iterator[None]:
-    """Do the work within on this back end."""
+    """Use `backend` for all the arithmetic inside the `with` block."""
     token = _chosen.set(backend)
     try:
         yield
@@ -31,7 +31,7 @@ def using(backend: Backend) -> Iterator[None]:
 
 @functools.cache
 def default() -> Backend:
-    """The compiled kernels, on the processor."""
+    """Return the back end that runs compiled kernels on the CPU."""
     from mcsim.backends.simd.backend import SimdBackend  # numba takes a while to import
 
     return SimdBackend()

@@ -1,4 +1,4 @@
-"""The inverse of a large dense matrix in double precision, with no second copy of it."""
+"""Inversion of a large dense matrix in double precision, without a copy of the matrix."""
 
 import numpy as np
 from scipy import linalg
@@ -8,14 +8,15 @@ from mcsim.backends import threads
 from mcsim.base.arrays import Array
 from mcsim.base.progress import Progress
 
-_STRIP = 512
+_STRIP = 512  # the number of rows that are handled together
 
 
 def invert_in_place(matrix: Array, progress: Progress) -> None:
-    """Invert a positive definite matrix from its lower triangle.
+    """Replace a positive definite matrix by its inverse, reading only the lower triangle.
 
-    This is Cholesky's inversion, in one sweep over strips. LAPACK's own can neither be stopped nor
-    show progress, and OpenBLAS's crashes on several threads from about 16,000 rows.
+    The method is Cholesky inversion, in one sweep over strips of rows. LAPACK's routine cannot be
+    interrupted or show progress, and OpenBLAS's routine crashes on several threads for matrices of
+    about 16,000 rows or more.
     """
     strips = [slice(start, start + _STRIP) for start in range(0, len(matrix), _STRIP)]
 

@@ -17,7 +17,7 @@ from mcsim.base.progress import Progress
 
 
 class DuccBackend:
-    """See `Backend` for what each method does."""
+    """The reference back end. `Backend` describes what each method does."""
 
     def accelerator(self) -> str | None:
         return None
@@ -42,20 +42,26 @@ class DuccBackend:
         self, modes: Array, nside: int, spins: Sequence[int], weight: Array | None
     ) -> Array:
         maps = self._empty((len(modes), 12 * nside**2, modes.shape[2]), modes.dtype)
-        for (spin, fields), own in zip(fields_by_spin(spins), by_spin(weight, spins), strict=True):
+        for (spin, fields), spin_weight in zip(
+            fields_by_spin(spins), by_spin(weight, spins), strict=True
+        ):
             if lmax_of(modes) < spin or self._is_zero(modes[fields]):
                 maps[fields] = 0
             else:
-                self._synthesis(np.ascontiguousarray(modes[fields]), spin, own, maps[fields])
+                self._synthesis(
+                    np.ascontiguousarray(modes[fields]), spin, spin_weight, maps[fields]
+                )
         return maps
 
     def adjoint(self, maps: Array, lmax: int, spins: Sequence[int], weight: Array | None) -> Array:
         modes = self._empty((len(maps), (lmax + 1) ** 2, maps.shape[2]), maps.dtype)
-        for (spin, fields), own in zip(fields_by_spin(spins), by_spin(weight, spins), strict=True):
+        for (spin, fields), spin_weight in zip(
+            fields_by_spin(spins), by_spin(weight, spins), strict=True
+        ):
             if lmax < spin or self._is_zero(maps[fields]):
                 modes[fields] = 0
             else:
-                self._adjoint(np.ascontiguousarray(maps[fields]), spin, own, modes[fields])
+                self._adjoint(np.ascontiguousarray(maps[fields]), spin, spin_weight, modes[fields])
         return modes
 
     def adjoint_of_recipe(self, recipe: Recipe, lmax: int, weight: Array) -> Array:
@@ -72,57 +78,59 @@ class DuccBackend:
     def normals(self, keys: Sequence[Key], indices: range, count: int, dtype: DTypeLike) -> Array:
         return np.array([philox.normals(key, indices, count) for key in keys], dtype)
 
-    def add_normals(self, spent: Array, sigma: Array, key: Key, indices: range) -> Array:
-        spent += sigma[..., None] * philox.normals(key, indices, sigma.size).reshape(spent.shape)
-        return spent
+    def add_normals(self, batch: Array, sigma: Array, key: Key, indices: range) -> Array:
+        batch += sigma[..., None] * philox.normals(key, indices, sigma.size).reshape(batch.shape)
+        return batch
 
-    def mix(self, matrices: Array, spent: Array) -> Array:
-        ell = np.sqrt(np.arange(spent.shape[1])).astype(int)
-        return np.einsum("mab,bmr->amr", matrices[ell].astype(spent.dtype), spent, order="C")
+    def mix(self, matrices: Array, modes: Array) -> Array:
+        ell = np.sqrt(np.arange(modes.shape[1])).astype(int)
+        return np.einsum("mab,bmr->amr", matrices[ell].astype(modes.dtype), modes, order="C")
 
     def power(self, first: Array, second: Array, pairs: Sequence[tuple[int, int]]) -> Array:
         ell = np.arange(lmax_of(first) + 1)
         sums = np.zeros((len(pairs), len(ell), first.shape[2]))
         rows = [a for a in range(len(first)) if not self._is_zero(first[a])]
         columns = [b for b in range(len(second)) if not self._is_zero(second[b])]
-        if live := [i for i, (a, b) in enumerate(pairs) if a in rows and b in columns]:
-            sums[live] = self._sum_over_m(first, second, [pairs[i] for i in live])
+        nonzero = [i for i, (a, b) in enumerate(pairs) if a in rows and b in columns]
+        if nonzero:
+            sums[nonzero] = self._sum_over_m(first, second, [pairs[i] for i in nonzero])
         sums /= (2 * ell + 1)[:, None]
         return sums
 
     def inner(self, first: Array, second: Array) -> Array:
         return np.einsum("fpr,fpr->r", first, second, dtype=np.float64)
 
-    def add(self, spent: Array, fields: Array | Sequence[Array | None]) -> Array:
-        for row, field in zip(spent, fields, strict=True):
+    def add(self, batch: Array, fields: Array | Sequence[Array | None]) -> Array:
+        for row, field in zip(batch, fields, strict=True):
             if field is not None:
                 row += field
-        return spent
+        return batch
 
-    def pointwise(self, entries: Entries, batch: Array, spent: Array | None = None) -> Array:
-        if spent is None:
-            spent = self._empty(batch.shape, batch.dtype)
-            spent.fill(0)
-        live = [not self._is_zero(field) for field in batch]
+    def pointwise(self, entries: Entries, batch: Array, total: Array | None = None) -> Array:
+        if total is None:
+            total = self._empty(batch.shape, batch.dtype)
+            total.fill(0)
+        is_nonzero = [not self._is_zero(field) for field in batch]
         for (row, column), factors in entries.items():
-            if live[column]:
-                self._add_scaled(spent[row], factors, batch[column])
-        return spent
+            if is_nonzero[column]:
+                self._add_scaled(total[row], factors, batch[column])
+        return total
 
-    def cut_rings(self, spent: Array, orders: int, weight: Array) -> Array:
-        rings = geometry(nside_of_maps(spent))
+    def cut_rings(self, maps: Array, orders: int, weight: Array) -> Array:
+        rings = geometry(nside_of_maps(maps))
         for start, length in zip(rings["ringstart"].tolist(), rings["nphi"].tolist(), strict=True):
             ring = slice(start, start + length)
-            series = np.fft.rfft(spent[:, ring] * (own := weight[ring, None]), axis=1)
+            ring_weight = weight[ring, None]
+            series = np.fft.rfft(maps[:, ring] * ring_weight, axis=1)
             series[:, :orders] = 0
-            spent[:, ring] = np.fft.irfft(series, length, axis=1) * own
-        return spent
+            maps[:, ring] = np.fft.irfft(series, length, axis=1) * ring_weight
+        return maps
 
     def multiply(self, matrix: Array, columns: Array, rows: int | None = None) -> Array:
         return matrix[:rows] @ columns
 
     def multiply_transposed(self, matrix: Array, columns: Array) -> Array:
-        # Unit modes are zero but for their last few rows, and so cost next to nothing.
+        # Skip the leading rows of zeros, which are most of the rows when windows are computed.
         if self._is_zero(columns):
             return np.zeros((matrix.shape[1], columns.shape[1]))
         first = np.argmax(columns.ravel() != 0) // columns.shape[1]
@@ -131,36 +139,38 @@ class DuccBackend:
     def multiply_sparse(self, matrix: sparray, columns: Array) -> Array:
         return matrix @ columns
 
-    def invert(self, spent: Array, progress: Progress) -> Array:
-        dense.invert_in_place(spent, progress)
-        return spent
+    def invert(self, matrix: Array, progress: Progress) -> Array:
+        dense.invert_in_place(matrix, progress)
+        return matrix
 
     def release(self) -> None:
-        """It holds nothing."""
+        """Do nothing, because this back end keeps no memory for reuse."""
 
-    # The compiled kernels take over from here, where they can.
+    # `SimdBackend` overrides the methods below with compiled kernels.
 
     def _empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         return np.empty(shape, dtype)
 
     def _is_zero(self, array: Array) -> bool:
-        """Unit modes and maps of T alone leave whole fields empty, and those need no work."""
+        """Return whether an array is all zeros, so that the work on it can be skipped."""
         return not array.any()
 
     def _synthesis(self, modes: Array, spin: int, weight: Array | None, maps: Array) -> None:
         options = _options(maps, spin, lmax_of(modes))
-        for one in range(maps.shape[2]):
-            ducc0.sht.synthesis(alm=to_alm(modes[..., one]), map=maps[..., one], **options)
+        for realisation in range(maps.shape[2]):
+            ducc0.sht.synthesis(
+                alm=to_alm(modes[..., realisation]), map=maps[..., realisation], **options
+            )
         if weight is not None:
             maps *= weight[:, None]
 
     def _adjoint(self, maps: Array, spin: int, weight: Array | None, modes: Array) -> None:
         lmax = lmax_of(modes)
-        for one in range(maps.shape[2]):
-            values = maps[..., one]
+        for realisation in range(maps.shape[2]):
+            values = maps[..., realisation]
             weighted = values if weight is None else np.multiply(values, weight, dtype=maps.dtype)
             alm = ducc0.sht.adjoint_synthesis(map=weighted, **_options(maps, spin, lmax))
-            modes[..., one] = from_alm(alm, lmax)
+            modes[..., realisation] = from_alm(alm, lmax)
 
     def _sum_over_m(self, first: Array, second: Array, pairs: Sequence[tuple[int, int]]) -> Array:
         starts = np.arange(lmax_of(first) + 1) ** 2
@@ -172,18 +182,18 @@ class DuccBackend:
 
 
 def nside_of_maps(maps: Array) -> int:
-    """The resolution of maps (field, pixel, ...)."""
+    """Return the HEALPix nside of maps with the axes (field, pixel, ...)."""
     return math.isqrt(maps.shape[1] // 12)
 
 
 @functools.cache
 def geometry(nside: int) -> dict[str, Array]:
-    """The rings of the grid, as the keyword arguments of ducc0's transforms."""
+    """Return the rings of a HEALPix grid, as the keyword arguments of ducc0's transforms."""
     return ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
 
 
 def to_alm(modes: Array) -> Array:
-    """Real modes (field, mode) as complex coefficients, in the order of healpy and ducc0."""
+    """Convert real modes (field, mode) to complex a_lm, in the order of healpy and ducc0."""
     lmax = lmax_of(modes)
     rows = _alm_rows(lmax)
     alm = np.empty((len(modes), len(rows)), np.result_type(modes, np.complex64))
@@ -195,7 +205,7 @@ def to_alm(modes: Array) -> Array:
 
 
 def from_alm(alm: Array, lmax: int) -> Array:
-    """The inverse of `to_alm`. It uses up `alm`."""
+    """Convert complex a_lm to real modes (field, mode). `alm` is overwritten."""
     parts = alm.view(alm.real.dtype)
     parts[:, 2 * (lmax + 1) :] *= math.sqrt(2)
     return parts.take(_alm_places(lmax), axis=1)
@@ -203,14 +213,14 @@ def from_alm(alm: Array, lmax: int) -> Array:
 
 @functools.lru_cache(maxsize=2)
 def _alm_rows(lmax: int) -> Array:
-    """The real mode that holds the real part of each coefficient."""
+    """Return, for each complex a_lm, the row of the real mode that holds its real part."""
     squares = np.arange(lmax + 1) ** 2
     return np.concatenate([squares[m:] + max(2 * m - 1, 0) for m in range(lmax + 1)])
 
 
 @functools.lru_cache(maxsize=2)
 def _alm_places(lmax: int) -> Array:
-    """Where each real mode stands among the real and imaginary parts of the coefficients."""
+    """Return each real mode's index in the complex a_lm, viewed as an array of real numbers."""
     rows, places = _alm_rows(lmax), np.empty((lmax + 1) ** 2, np.intp)
     places[rows] = 2 * np.arange(len(rows))
     places[rows[lmax + 1 :] + 1] = 2 * np.arange(lmax + 1, len(rows)) + 1
@@ -218,18 +228,21 @@ def _alm_places(lmax: int) -> Array:
 
 
 def fields_by_spin(spins: Sequence[int]) -> Iterator[tuple[int, slice]]:
-    """Each spin with the fields that it takes."""
+    """Yield each spin with its slice of the fields: one field for spin 0, and otherwise two."""
     start = 0
     for spin in spins:
-        yield spin, slice(start, start := start + (2 if spin else 1))
+        stop = start + (2 if spin else 1)
+        yield spin, slice(start, stop)
+        start = stop
 
 
 def by_spin(weight: Any, spins: Sequence[int]) -> list[Any]:
-    """The weight of each spin, from None, from one map or from a map for each."""
+    """Return a list with one weight for each spin, given None, one map, or a map for each spin."""
     return [weight] * len(spins) if weight is None or weight.ndim == 1 else list(weight)
 
 
 def _options(maps: Array, spin: int, lmax: int) -> dict[str, object]:
+    """Return the keyword arguments for one of ducc0's transforms."""
     return {
         "spin": spin,
         "lmax": lmax,

@@ -1,4 +1,4 @@
-"""What a back end must be able to do."""
+"""The operations that every back end provides."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -13,112 +13,141 @@ from mcsim.base.arrays import Array
 from mcsim.base.progress import Progress
 
 Key = tuple[int, int]  # the two 32-bit words that select a random stream
-SPINS = (0, 2)  # of T, and of the pair (Q, U)
-Entries = Mapping[tuple[int, int], Array]  # the factor at each position, by row and column
+SPINS = (0, 2)  # the spin of T, and the spin of the pair (Q, U)
+Entries = Mapping[tuple[int, int], Array]  # (row, column) of a matrix -> its value at each position
 
 
 def lmax_of(modes: Array) -> int:
-    """The band limit of a batch of modes."""
+    """Return the highest multipole in a batch of modes (field, mode, realisation)."""
     return math.isqrt(modes.shape[1]) - 1
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """A batch of T, Q, U maps that is never held whole: Y sum(L g) + sigma n, for deviates g, n."""
+    """Instructions to make a batch of T, Q, U maps a few rings at a time, to save memory.
+
+    The maps are x = Y sum(L g) + sigma n, where Y is the synthesis, and g and n are unit normal
+    deviates.
+
+    Attributes
+    ----------
+    indices
+        The numbers of the realisations.
+    signal
+        For each term of the sum, the keys of the streams of g, and L as (l, field, field).
+    sigma
+        The rms of the white noise in µK, as (field, pixel), or None for no noise.
+    noise_key
+        The key of the stream of n.
+    progress
+        Receives the progress within the batch, which may take minutes.
+    """
 
     nside: int
-    indices: range  # of the realisations
+    indices: range
     dtype: np.dtype
-    signal: Sequence[tuple[Sequence[Key], Array]]  # each term's keys of g, and L (l, field, field)
-    sigma: Array | None  # (field, pixel)
+    signal: Sequence[tuple[Sequence[Key], Array]]
+    sigma: Array | None
     noise_key: Key
-    progress: Progress  # a batch may take minutes
+    progress: Progress
 
 
 class Backend(Protocol):
-    """Operations on batches, which have the axes (field, position, realisation).
+    """Operations on batches, which are arrays with the axes (field, position, realisation).
 
-    A position is a HEALPix RING pixel or a real harmonic mode (see `mcsim.sphere.modes`). Any
-    numpy array of that shape is a batch too. A result has the precision of the batch that it
-    comes from.
+    A position is a HEALPix RING pixel or a real harmonic mode (see `mcsim.sphere.modes`). Any numpy
+    array of that shape is a batch too. A result has the precision of the input batch.
 
-    Callers may read, slice and do arithmetic on the batches that they get, but never write into
-    them. An argument called `spent` is used up: the back end may put the result in its memory,
-    so the caller must go on with the result alone. An array that serves every batch should be
-    read-only, so that a device may keep its copy.
+    Callers may read, slice and do arithmetic on the batches that they get, but must never write
+    into them. Where a docstring says that an argument "may be overwritten", the back end may reuse
+    that argument's memory, so the caller must go on with the result only. An array that is used for
+    every batch should be read-only, so that a GPU can keep a copy.
     """
 
     def accelerator(self) -> str | None:
-        """The kind of device that holds its batches; None if they are in the host's memory."""
+        """Return the name of the GPU that holds the batches, or None if there is no GPU."""
 
     def batch_width(self, nside: int, waiting: int | None = None) -> int:
-        """How many realisations it prefers to take together, if no more than `waiting` are left."""
+        """Return the best number of realisations in a batch, when `waiting` remain to be done."""
 
     def band_limit(self, nside: int, lmax: int) -> int:
-        """The band limit from `lmax` up that it prefers, for work whose own keeps changing."""
+        """Return the band limit, at least `lmax`, that is cheapest where lmax often changes."""
 
     def recipe_width(self, nside: int) -> int | None:
-        """How many realisations it takes together as a `Recipe`; None if whole maps do as well."""
+        """Return the number of realisations in a `Recipe`, or None to use whole maps."""
 
     def stack(self, fields: Array | Sequence[Array | None], dtype: DTypeLike) -> Array:
-        """A new batch of these fields (position, realisation). None stands for zeros."""
+        """Return a new batch made of fields (position, realisation). None stands for zeros."""
 
     def synthesis(
         self, modes: Array, nside: int, spins: Sequence[int], weight: Array | None
     ) -> Array:
-        """The maps w Y a, where Y is the spherical harmonics at the centres of the pixels.
+        """Return the maps w Y a, where Y holds the spherical harmonics at the pixel centres.
 
-        Each spin in turn takes one field if it is 0, and two otherwise. The weight is one map, or
-        one for each spin.
+        Each entry of `spins` takes the next field of the modes a if it is 0, and the next two
+        fields otherwise. The weight w is one map, or one map for each spin.
         """
 
     def adjoint(self, maps: Array, lmax: int, spins: Sequence[int], weight: Array | None) -> Array:
-        """The modes Y' w x, which is the exact transpose of `synthesis`."""
+        """Return the modes Y' w x of the maps x. This is the exact transpose of `synthesis`."""
 
     def adjoint_of_recipe(self, recipe: Recipe, lmax: int, weight: Array) -> Array:
-        """The T, E, B modes Y' w x, up to an `lmax` that is at most the signal's."""
+        """Return the T, E, B modes Y' w x of streamed maps x, up to at most the signal's lmax."""
 
     def normals(self, keys: Sequence[Key], indices: range, count: int, dtype: DTypeLike) -> Array:
-        """The first `count` unit normal deviates of these realisations, with a field per key."""
+        """Return `count` unit normal deviates for each key and realisation, as a batch."""
 
-    def add_normals(self, spent: Array, sigma: Array, key: Key, indices: range) -> Array:
-        """The batch plus sigma (field, position) times deviates of one stream, field by field."""
+    def add_normals(self, batch: Array, sigma: Array, key: Key, indices: range) -> Array:
+        """Return `batch` plus sigma (field, position) times unit normal deviates.
 
-    def mix(self, matrices: Array, spent: Array) -> Array:
-        """The fields of every mode, multiplied by the matrix (l, field, field) of its multipole."""
-
-    def power(self, first: Array, second: Array, pairs: Sequence[tuple[int, int]]) -> Array:
-        """The means over m of first[a] second[b], as doubles (pair (a, b), l, realisation)."""
-
-    def inner(self, first: Array, second: Array) -> Array:
-        """The sum of first x second over fields and positions, as a double per realisation."""
-
-    def add(self, spent: Array, fields: Array | Sequence[Array | None]) -> Array:
-        """The batch plus these fields, in the batch's precision. None stands for zeros."""
-
-    def pointwise(self, entries: Entries, batch: Array, spent: Array | None = None) -> Array:
-        """Add entries[row, column] x batch[column] to each row of `spent`, or of zeros.
-
-        The products are added in the order of the entries.
+        All fields draw from one stream, one field after another. `batch` may be overwritten.
         """
 
-    def cut_rings(self, spent: Array, orders: int, weight: Array) -> Array:
-        """The maps w R w x, where R takes from each ring its Fourier modes with |m| < `orders`."""
+    def mix(self, matrices: Array, modes: Array) -> Array:
+        """Multiply the fields of every mode by the matrix (l, field, field) of its multipole.
+
+        `modes` may be overwritten.
+        """
+
+    def power(self, first: Array, second: Array, pairs: Sequence[tuple[int, int]]) -> Array:
+        """Return the mean over m of first[a] second[b], for each pair of fields (a, b).
+
+        The result is in double precision, with the axes (pair, l, realisation).
+        """
+
+    def inner(self, first: Array, second: Array) -> Array:
+        """Return the dot product of two batches for each realisation, in double precision."""
+
+    def add(self, batch: Array, fields: Array | Sequence[Array | None]) -> Array:
+        """Return `batch` plus `fields`, where None stands for zeros. `batch` may be overwritten."""
+
+    def pointwise(self, entries: Entries, batch: Array, total: Array | None = None) -> Array:
+        """Multiply the fields at each position by a matrix, and add the result to `total`.
+
+        entries[row, column] x batch[column] is added to total[row], in the order of the entries.
+        `total` is zero by default, and may be overwritten.
+        """
+
+    def cut_rings(self, maps: Array, orders: int, weight: Array) -> Array:
+        """Return w R w x, where R removes the Fourier modes with |m| < `orders` from each ring.
+
+        The `maps` x may be overwritten.
+        """
 
     def multiply(self, matrix: Array, columns: Array, rows: int | None = None) -> Array:
-        """The first `rows` of a large dense matrix times (position, realisation), as doubles."""
+        """Return matrix[:rows] @ columns in double precision, for a large dense matrix."""
 
     def multiply_transposed(self, matrix: Array, columns: Array) -> Array:
-        """The same with the transpose of its first rows, as many as `columns` has."""
+        """Return matrix[:len(columns)].T @ columns in double precision, for a dense matrix."""
 
     def multiply_sparse(self, matrix: sparray, columns: Array) -> Array:
-        """The same with a sparse matrix, which must not change."""
+        """Return matrix @ columns in double precision. The sparse matrix must never change."""
 
-    def invert(self, spent: Array, progress: Progress) -> Array:
-        """The inverse of a positive definite matrix, of which only the lower triangle is read.
+    def invert(self, matrix: Array, progress: Progress) -> Array:
+        """Return the inverse of a positive definite matrix, reading only its lower triangle.
 
-        This is set-up, so the result is a numpy array that the caller owns and may write into.
+        `matrix` may be overwritten. The result is a numpy array that the caller may write into.
         """
 
     def release(self) -> None:
-        """Hand back any memory that is held for reuse, between stages of different sizes."""
+        """Free the memory that is kept for reuse. Call this when the sizes of arrays change."""

@@ -1,11 +1,12 @@
-"""The random streams, written plainly. The stored format fixes everything here.
+"""The random number generator, in plain numpy. Stored campaigns depend on every detail here.
 
-Philox4x32-10 (Salmon et al. 2011) turns a key and the counter (position // 4, 0, low and high word
-of the realisation) into four words. Box and Muller's formula turns each two words (u, v) into
+Philox4x32-10 (Salmon et al. 2011) turns a key and a counter into four 32-bit words. The counter is
+(position // 4, 0, low word of the realisation's index, high word of that index). The Box-Muller
+formula turns each pair of words (u, v) into two normal deviates,
 
-    sqrt(-2 ln((u + 1/2) / 2^32)) x (cos phi, sin phi),
+    sqrt(-2 ln((u + 1/2) / 2^32)) x (cos phi, sin phi).
 
-where the low 31 bits of v place phi in the half circle about zero, and its top bit mirrors it.
+The low 31 bits of v place phi between -pi/2 and pi/2, and the top bit gives the cosine's sign.
 """
 
 import numpy as np
@@ -20,7 +21,7 @@ LOW_WORD = 0xFFFFFFFF
 
 
 def normals(key: Key, indices: range, count: int) -> Array:
-    """Deviates (position, realisation), in single precision."""
+    """Return unit normal deviates (position, realisation), in single precision."""
     index = np.array(indices, np.uint64)
     counter = np.arange(-(-count // 4), dtype=np.uint64)[:, None]
     a, b, c, d = np.broadcast_arrays(counter, np.uint64(0), index & LOW_WORD, index >> 32)

@@ -1,4 +1,4 @@
-"""The threads of this process. Work is divided so that their number changes no result."""
+"""The threads of this process. No result depends on the number of threads."""
 
 import functools
 import os
@@ -16,12 +16,13 @@ _team: ContextVar[tuple[int, ThreadPoolExecutor] | None] = ContextVar("threads",
 
 
 def count() -> int:
-    """How many threads the work at hand may use."""
-    return team[0] if (team := _team.get()) else 1
+    """Return the number of threads that the current work may use."""
+    team = _team.get()
+    return team[0] if team else 1
 
 
 def available(processes_on_node: int = 1) -> int:
-    """As many threads as the environment asks for, or else this process's share of the cores."""
+    """Return the number of threads that the environment sets, or else this process's cores."""
     for variable in ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK"):
         stated = os.environ.get(variable, "").split(",")[0]
         if stated.isdigit() and int(stated) > 0:
@@ -35,7 +36,10 @@ def available(processes_on_node: int = 1) -> int:
 
 @contextmanager
 def using(threads: int) -> Iterator[None]:
-    """Give the kernels and ducc0 this many threads, and BLAS one: on more it rounds differently."""
+    """Use this many threads for the kernels and ducc0 inside the `with` block.
+
+    BLAS gets one thread, because its rounding errors depend on the number of threads.
+    """
     with ThreadPoolExecutor(threads) as pool, _libraries().limit(limits=1):
         token = _team.set((threads, pool))
         try:
@@ -45,12 +49,12 @@ def using(threads: int) -> Iterator[None]:
 
 
 def share(work: Callable[..., None], *args: Any) -> None:
-    """Call work(*args, part, parts) once on each thread."""
+    """Call work(*args, part, parts) on each of the `parts` threads, numbered by `part`."""
     team, parts = _team.get(), count()
-    others = [team[1].submit(work, *args, part, parts) for part in range(1, parts)] if team else []
+    futures = [team[1].submit(work, *args, part, parts) for part in range(1, parts)] if team else []
     work(*args, 0, parts)
-    for other in others:
-        other.result()
+    for future in futures:
+        future.result()
 
 
 @functools.cache

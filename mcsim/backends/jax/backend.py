@@ -1,6 +1,7 @@
-"""The back end whose batches live on a device.
+"""The back end that keeps its batches on a JAX device, usually a GPU.
 
-A lone map is not worth its compilation, and is left to the reference back end on the host.
+A batch of one realisation is not worth compiling for, so the reference back end handles such a
+batch on the host.
 """
 
 import functools
@@ -21,23 +22,29 @@ from mcsim.backends.jax.constants import on_device
 from mcsim.base.arrays import Array, read_only
 from mcsim.base.progress import Progress
 
-_HOST_BYTES = 4e9  # what stands for a card's memory on the CPU
-_WIDEST, _WIDEST_ON_HOST = 1024, 32
-_WORKING_MAPS = 8  # a batch's transforms and probes hold about as much as so many sets of maps
-_INVERSION_COPIES = 4  # a matrix that the device cannot hold so often is inverted on the host
-_BATCH_SHARE, _TABLE_SHARE = 0.5, 0.1  # of the memory; the second for each spin and band limit
+_HOST_BYTES = 4e9  # the memory that is assumed when JAX runs on the CPU
+_WIDEST, _WIDEST_ON_HOST = 1024, 32  # the most realisations in a batch, on a GPU and on the CPU
+_WORKING_MAPS = 8  # the work on a batch needs about this many times the memory of its maps
+_INVERSION_COPIES = 4  # the device inverts a matrix only if this many copies fit in its memory
+_BATCH_SHARE = 0.5  # the fraction of the memory that a batch may use
+_TABLE_SHARE = 0.1  # the fraction of the memory for the table of one spin and band limit
 
-_padded: dict[int, sparse.Padded] = {}  # by the id of a matrix, while it lives
+_padded: dict[int, sparse.Padded] = {}  # the device's copy of each live sparse matrix, by its id
 
 
-def _lone_on_host(position: int, width: Callable[[Any], int]) -> Callable[..., Any]:
-    """Hand a method's work to the reference back end where an argument is one realisation."""
+def _single_on_host(position: int, width: Callable[[Any], int]) -> Callable[..., Any]:
+    """Make a method use the reference back end for a batch of one realisation.
+
+    The number of realisations is `width` of the argument at `position`.
+    """
 
     def decorate(method: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(method)
         def choose(self: "JaxBackend", *arguments: Any) -> Any:
-            lone = width(arguments[position]) == 1
-            return (getattr(DuccBackend, method.__name__) if lone else method)(self, *arguments)
+            is_single = width(arguments[position]) == 1
+            return (getattr(DuccBackend, method.__name__) if is_single else method)(
+                self, *arguments
+            )
 
         return choose
 
@@ -45,14 +52,14 @@ def _lone_on_host(position: int, width: Callable[[Any], int]) -> Callable[..., A
 
 
 def _width(batch: Any) -> int:
-    """The realisations in a batch, or in a list of fields."""
+    """Return the number of realisations in a batch, or in a list of fields."""
     if isinstance(batch, list | tuple):
         batch = next(field for field in batch if field is not None)
     return int(batch.shape[-1])
 
 
 class JaxBackend(DuccBackend):
-    """See `Backend` for what each method does."""
+    """The back end for GPUs. `Backend` describes what each method does."""
 
     def __init__(self, device: Any, bytes_per_number: int, splits: int) -> None:
         self._device, self._per_pixel = device, 3 * bytes_per_number * (_WORKING_MAPS + splits)
@@ -68,28 +75,30 @@ class JaxBackend(DuccBackend):
         return width if waiting is None else min(width, 1 << (waiting - 1).bit_length())
 
     def band_limit(self, nside: int, lmax: int) -> int:
-        # There are only a few, as each is compiled anew.
-        usual = [top for top in (nside // 2, 2 * nside) if top >= max(lmax, 16)]
+        # Only a few band limits are offered, because JAX compiles again for each band limit.
+        usual = [limit for limit in (nside // 2, 2 * nside) if limit >= max(lmax, 16)]
         return min(usual, default=max(lmax, 3 * nside - 1))
 
-    @_lone_on_host(0, _width)
+    @_single_on_host(0, _width)
     def stack(self, fields: Array | Sequence[Array | None], dtype: DTypeLike) -> Any:
         if not isinstance(fields, list | tuple):
             return on_device(fields, dtype)
         zeros = jnp.zeros(next(field.shape for field in fields if field is not None), dtype)
         return jnp.stack([zeros if field is None else on_device(field, dtype) for field in fields])
 
-    @_lone_on_host(0, _width)
+    @_single_on_host(0, _width)
     def synthesis(
         self, modes: Array, nside: int, spins: Sequence[int], weight: Array | None
     ) -> Any:
-        top = self.band_limit(nside, lmax_of(modes))
-        padded = jnp.pad(on_device(modes), [(0, 0), (0, (top + 1) ** 2 - modes.shape[1]), (0, 0)])
-        plans = [self._plan(nside, top, spin, modes.dtype) for spin in spins]
+        padded_lmax = self.band_limit(nside, lmax_of(modes))
+        padded = jnp.pad(
+            on_device(modes), [(0, 0), (0, (padded_lmax + 1) ** 2 - modes.shape[1]), (0, 0)]
+        )
+        plans = [self._plan(nside, padded_lmax, spin, modes.dtype) for spin in spins]
         weights = None if weight is None else on_device(weight, modes.dtype)
         return operations.synthesis(plans, tuple(spins), padded, weights)
 
-    @_lone_on_host(0, _width)
+    @_single_on_host(0, _width)
     def adjoint(self, maps: Array, lmax: int, spins: Sequence[int], weight: Array | None) -> Any:
         nside = nside_of_maps(maps)
         plans = [
@@ -100,72 +109,72 @@ class JaxBackend(DuccBackend):
             :, : (lmax + 1) ** 2
         ]
 
-    @_lone_on_host(1, len)
+    @_single_on_host(1, len)
     def normals(self, keys: Sequence[Key], indices: range, count: int, dtype: DTypeLike) -> Any:
         numbers = np.array(indices, np.uint64)
         fields = [normals.deviates(np.array(key, np.uint64), numbers, count) for key in keys]
         return jnp.stack(fields).astype(dtype)
 
-    @_lone_on_host(0, _width)
-    def add_normals(self, spent: Array, sigma: Array, key: Key, indices: range) -> Any:
+    @_single_on_host(0, _width)
+    def add_normals(self, batch: Array, sigma: Array, key: Key, indices: range) -> Any:
         words = np.array(key, np.uint64), np.array(indices, np.uint64)
-        return operations.add_normals(on_device(spent), on_device(sigma, spent.dtype), *words)
+        return operations.add_normals(on_device(batch), on_device(sigma, batch.dtype), *words)
 
-    @_lone_on_host(1, _width)
-    def mix(self, matrices: Array, spent: Array) -> Any:
-        return operations.mix(on_device(matrices, spent.dtype), on_device(spent))
+    @_single_on_host(1, _width)
+    def mix(self, matrices: Array, modes: Array) -> Any:
+        return operations.mix(on_device(matrices, modes.dtype), on_device(modes))
 
-    @_lone_on_host(0, _width)
+    @_single_on_host(0, _width)
     def power(self, first: Array, second: Array, pairs: Sequence[tuple[int, int]]) -> Array:
         return np.array(
             operations.power(on_device(first), on_device(second), tuple(map(tuple, pairs)))
         )
 
-    @_lone_on_host(0, _width)
+    @_single_on_host(0, _width)
     def inner(self, first: Array, second: Array) -> Array:
         return np.array(jnp.sum(on_device(first, float) * on_device(second, float), axis=(0, 1)))
 
-    @_lone_on_host(0, _width)
-    def add(self, spent: Array, fields: Array | Sequence[Array | None]) -> Any:
-        return on_device(spent) + self.stack(fields, spent.dtype)
+    @_single_on_host(0, _width)
+    def add(self, batch: Array, fields: Array | Sequence[Array | None]) -> Any:
+        return on_device(batch) + self.stack(fields, batch.dtype)
 
-    @_lone_on_host(1, _width)
-    def pointwise(self, entries: Entries, batch: Array, spent: Array | None = None) -> Any:
-        total = jnp.zeros(batch.shape, batch.dtype) if spent is None else on_device(spent)
-        factors = [on_device(values, total.dtype) for values in entries.values()]
-        return operations.pointwise(tuple(entries), factors, on_device(batch, total.dtype), total)
-
-    @_lone_on_host(0, _width)
-    def cut_rings(self, spent: Array, orders: int, weight: Array) -> Any:
-        layout = map(on_device, _padded_rings(nside_of_maps(spent)))
-        return operations.cut_rings(
-            on_device(spent), orders, on_device(weight, spent.dtype), *layout
+    @_single_on_host(1, _width)
+    def pointwise(self, entries: Entries, batch: Array, total: Array | None = None) -> Any:
+        initial = jnp.zeros(batch.shape, batch.dtype) if total is None else on_device(total)
+        factors = [on_device(values, initial.dtype) for values in entries.values()]
+        return operations.pointwise(
+            tuple(entries), factors, on_device(batch, initial.dtype), initial
         )
 
-    @_lone_on_host(1, _width)
+    @_single_on_host(0, _width)
+    def cut_rings(self, maps: Array, orders: int, weight: Array) -> Any:
+        layout = map(on_device, _padded_rings(nside_of_maps(maps)))
+        return operations.cut_rings(on_device(maps), orders, on_device(weight, maps.dtype), *layout)
+
+    @_single_on_host(1, _width)
     def multiply(self, matrix: Array, columns: Array, rows: int | None = None) -> Any:
         return (on_device(matrix) @ on_device(columns, float))[:rows]
 
-    @_lone_on_host(1, _width)
+    @_single_on_host(1, _width)
     def multiply_transposed(self, matrix: Array, columns: Array) -> Any:
         padded = jnp.pad(on_device(columns, float), [(0, len(matrix) - len(columns)), (0, 0)])
         return jnp.tensordot(on_device(matrix), padded, (0, 0))
 
-    @_lone_on_host(1, _width)
+    @_single_on_host(1, _width)
     def multiply_sparse(self, matrix: sparray, columns: Array) -> Any:
         if id(matrix) not in _padded:
             _padded[id(matrix)] = sparse.pad(matrix)
             weakref.finalize(matrix, _padded.pop, id(matrix), None)
         return sparse.multiply(_padded[id(matrix)], on_device(columns, float))
 
-    def invert(self, spent: Array, progress: Progress) -> Array:
-        if _INVERSION_COPIES * spent.nbytes > 0.8 * self._bytes:
-            return super().invert(spent, progress)
+    def invert(self, matrix: Array, progress: Progress) -> Array:
+        if _INVERSION_COPIES * matrix.nbytes > 0.8 * self._bytes:
+            return super().invert(matrix, progress)
         self.release()
-        spent[...] = operations.invert(spent)
-        if not np.isfinite(spent.diagonal()).all():
+        matrix[...] = operations.invert(matrix)
+        if not np.isfinite(matrix.diagonal()).all():
             raise np.linalg.LinAlgError("the matrix is not positive definite")
-        return spent
+        return matrix
 
     def release(self) -> None:
         constants.forget()
@@ -175,7 +184,7 @@ class JaxBackend(DuccBackend):
         return _harmonics(nside, lmax, spin, dtype, room), _rings(nside, lmax, dtype)
 
 
-@functools.lru_cache(maxsize=32)  # more than one campaign can use, so that none is made twice
+@functools.lru_cache(maxsize=32)  # more tables than a campaign uses, so none is computed twice
 def _harmonics(
     nside: int, lmax: int, spin: int, dtype: np.dtype, room: float
 ) -> harmonics.Harmonics:
@@ -189,7 +198,11 @@ def _rings(nside: int, lmax: int, dtype: np.dtype) -> rings.DeviceRings:
 
 @functools.lru_cache(maxsize=4)
 def _padded_rings(nside: int) -> tuple[Array, Array, Array]:
-    """The rings as rows of one length: their pixels, their own lengths, and each pixel's place."""
+    """Describe the rings as rows that are padded to equal length.
+
+    Return the pixels (ring, place), the true lengths (ring, 1), and the index of each pixel in the
+    flattened rows.
+    """
     starts, lengths = (geometry(nside)[key].astype(int)[:, None] for key in ("ringstart", "nphi"))
     along = np.arange(4 * nside)
     arrays = starts + along % lengths, lengths, np.flatnonzero(along < lengths)

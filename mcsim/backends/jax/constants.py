@@ -8,11 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 
-_copies: dict[int, dict[tuple[Any, ...], jax.Array]] = {}  # by the array that owns the memory
+_copies: dict[int, dict[tuple[Any, ...], jax.Array]] = {}  # by the id of the memory's owner
 
 
 def on_device(values: Any, dtype: DTypeLike | None = None) -> jax.Array:
-    """The values on the device. A read-only array is sent once, and kept while it lives."""
+    """Return the values as an array on the device.
+
+    A read-only numpy array is sent only once, and its copy is kept as long as the array exists.
+    """
     if not isinstance(values, np.ndarray):
         return jnp.asarray(values, dtype)
     if values.size and not any(values.strides):
@@ -33,6 +36,6 @@ def on_device(values: Any, dtype: DTypeLike | None = None) -> jax.Array:
 
 
 def forget() -> None:
-    """Let go of every copy."""
+    """Free all the copies on the device."""
     for copies in _copies.values():
         copies.clear()

@@ -18,31 +18,33 @@ from scipy.special import gammaln
 
 from mcsim.base.arrays import Array
 
-_TIERS = 4  # higher m have fewer multipoles, so each tier of m has shorter tables than the last
+_TIERS = 4  # the m are split into this many ranges, since higher m need shorter tables
 _ORDERS_AT_ONCE = 32
-_BINARY_STEP = 500  # a function too small for a double is carried times a power of 2^500
+_BINARY_STEP = 500  # a value too small for a double is held multiplied by a power of 2^500
 
 
 class Tier(NamedTuple):
-    """Some m, and their multipoles l = max(m, s) + n, as arrays (m, n) unless it says otherwise."""
+    """The tables for a range of m. The axes are (m, n) unless stated, with l = max(m, s) + n."""
 
     real_rows: Array  # the row of each mode's real part; one past the last mode where there is none
     imaginary_rows: Array
     mirror: Array  # (-1)^(l + m + s), and 0 for m = 0
-    size: Array  # (m,) from a real mode to a coefficient
+    size: Array  # (m,) the factor that turns a real mode into a complex coefficient
     recursion: Array  # (m, n, 3) the a, b, c of T_(n+1) = (a cos(theta) + b) T_n + c T_(n-1)
     first: Array  # (m, 4) the sign and the logarithm of T_0, and its powers of sin and cos theta/2
     table: jax.Array | None = None  # (m, n, ring), if the device has room for it
 
 
 class Harmonics(NamedTuple):
+    """The tables for the Legendre transforms of one spin."""
+
     theta: Array
     tiers: tuple[Tier, ...]
-    places: Array  # of each mode, among the tiers' real and imaginary parts laid end to end
+    places: Array  # each mode's index in the concatenated real and imaginary parts of the tiers
 
 
 def tabulate(theta: Array, lmax: int, spin: int, dtype: np.dtype, room: float) -> Harmonics:
-    """What the transforms of one spin need. The functions are kept if they fit in `room` bytes."""
+    """Build the tables for one spin. The harmonics are stored too if they fit in `room` bytes."""
     count = min(_TIERS, -(-(lmax + 1) // _ORDERS_AT_ONCE))
     pieces = np.array_split(np.arange(0, lmax + 1, _ORDERS_AT_ONCE), count)
     stops = [*(piece[0] for piece in pieces[1:]), lmax + 1]
@@ -54,8 +56,8 @@ def tabulate(theta: Array, lmax: int, spin: int, dtype: np.dtype, room: float) -
     places = np.full((lmax + 1) ** 2 + 1, len(rows), np.int32)
     places[rows] = np.arange(len(rows))
     if len(rows) // 2 * len(theta) * dtype.itemsize <= room:
-        whole = jax.jit(_functions, static_argnums=3)
-        tiers = [t._replace(table=whole(theta, t.recursion, t.first, dtype)) for t in tiers]
+        compute_table = jax.jit(_functions, static_argnums=3)
+        tiers = [t._replace(table=compute_table(theta, t.recursion, t.first, dtype)) for t in tiers]
     return jax.device_put(Harmonics(theta, tuple(tiers), places[:-1]))
 
 
@@ -66,7 +68,7 @@ def _tier(orders: Array, lmax: int, spin: int, dtype: np.dtype) -> Tier:
     imaginary = np.where((ell <= lmax) & (m > 0), real + 1, (lmax + 1) ** 2)
 
     def ladder(ell: Array) -> Array:
-        """The factor of T_l in cos(theta) T_(l-1)."""
+        """Return the coefficient of T_l in the expansion of cos(theta) T_(l-1)."""
         squares = ell.astype(float) ** 2
         return np.sqrt(
             (squares - m**2) * (squares - spin**2) / (squares * (4 * squares - 1)).clip(1)
@@ -88,7 +90,7 @@ def _tier(orders: Array, lmax: int, spin: int, dtype: np.dtype) -> Tier:
 def _functions(
     theta: jax.Array, recursion: jax.Array, first: jax.Array, dtype: np.dtype
 ) -> jax.Array:
-    """T_lm as (m, n, ring), by its recursion in double precision."""
+    """Return the harmonics T_lm as (m, n, ring), from their recursion in double precision."""
     sign, logarithm, a, b = first.T[..., None]
     logarithm = logarithm + a * jnp.log(jnp.sin(theta / 2)) + b * jnp.log(jnp.cos(theta / 2))
     unit, x = _BINARY_STEP * np.log(2), jnp.cos(theta)
@@ -109,14 +111,14 @@ def _functions(
 
 
 def _product(form: str, theta: Array, tier: Tier, values: jax.Array) -> jax.Array:
-    """The product of each m's table with its values, in the full precision of their type."""
+    """Multiply each m's table of harmonics by `values`, as the einsum string `form` says."""
     if tier.table is not None:
         return jnp.einsum(form, tier.table, values, precision="highest")
 
-    def of_one_order(given: tuple[jax.Array, ...]) -> jax.Array:
-        recursion, first, own = (array[None] for array in given)
+    def of_one_order(arrays: tuple[jax.Array, ...]) -> jax.Array:
+        recursion, first, order_values = (array[None] for array in arrays)
         table = _functions(jnp.asarray(theta), recursion, first, values.dtype)
-        return jnp.einsum(form, table, own, precision="highest")[0]
+        return jnp.einsum(form, table, order_values, precision="highest")[0]
 
     return jax.lax.map(
         of_one_order, (tier.recursion, tier.first, values), batch_size=_ORDERS_AT_ONCE
@@ -124,7 +126,7 @@ def _product(form: str, theta: Array, tier: Tier, values: jax.Array) -> jax.Arra
 
 
 def synthesise(harmonics: Harmonics, modes: jax.Array) -> jax.Array:
-    """The phases of modes (field, mode, realisation)."""
+    """Return the phases F_m of modes with the axes (field, mode, realisation)."""
     modes, phases = jnp.pad(modes, [(0, 0), (0, 1), (0, 0)]), []
     for tier in harmonics.tiers:
         real, imaginary = modes[:, tier.real_rows], modes[:, tier.imaginary_rows]
@@ -138,22 +140,26 @@ def synthesise(harmonics: Harmonics, modes: jax.Array) -> jax.Array:
 
 
 def adjoint(harmonics: Harmonics, phases: jax.Array) -> jax.Array:
-    """The transpose of `synthesise`. It only gathers, as sums into an array have no fixed order."""
-    phases, start, found = _mirrored(phases), 0, []
+    """Return the modes that the transpose of `synthesise` makes from `phases`.
+
+    Values are gathered and never scattered, because a GPU adds scattered values in no fixed order.
+    """
+    phases, start, tier_modes = _mirrored(phases), 0, []
     fields, width = phases.shape[2] // 2, phases.shape[3]
     for tier in harmonics.tiers:
-        own = phases[start : (start := start + len(tier.size))]
-        values = _product("mnr,mrpx->mnpx", harmonics.theta, tier, own)
+        tier_phases = phases[start : start + len(tier.size)]
+        start += len(tier.size)
+        values = _product("mnr,mrpx->mnpx", harmonics.theta, tier, tier_phases)
         pr, pi, *negative = jnp.moveaxis(values * tier.size[:, None, None, None], 2, 0)
         parts = [[pr, pi]]
         if negative:
             mr, mi = (tier.mirror[..., None] * part for part in negative)
             parts = [[pr + mr, pi - mi], [pi + mi, mr - pr]]
-        found.append(jnp.array(parts).reshape(fields, -1, width))
-    found.append(jnp.zeros((fields, 1, width), phases.dtype))
-    return jnp.concatenate(found, axis=1)[:, harmonics.places]
+        tier_modes.append(jnp.array(parts).reshape(fields, -1, width))
+    tier_modes.append(jnp.zeros((fields, 1, width), phases.dtype))
+    return jnp.concatenate(tier_modes, axis=1)[:, harmonics.places]
 
 
 def _mirrored(phases: jax.Array) -> jax.Array:
-    """Turn the rings of the negative m from north to south."""
+    """Reverse the order of the rings, north for south, in the phases of negative m."""
     return jnp.concatenate([phases[:, :, :2], phases[:, ::-1, 2:]], axis=2)

@@ -11,7 +11,10 @@ from mcsim.backends.philox import KEY_STEPS, LOW_WORD, MULTIPLIERS, ROUNDS
 
 @functools.partial(jax.jit, static_argnames="count")
 def deviates(key: jax.Array, indices: jax.Array, count: int) -> jax.Array:
-    """Deviates (position, realisation) in single precision. The arguments are 64-bit words."""
+    """Return unit normal deviates (position, realisation), in single precision.
+
+    `key` and `indices` must hold unsigned 64-bit integers.
+    """
     counter = jnp.arange(-(-count // 4), dtype=jnp.uint64)[:, None]
     words = jnp.broadcast_arrays(counter, jnp.uint64(0), indices & LOW_WORD, indices >> 32)
     a, b, c, d = (word.astype(jnp.uint32) for word in words)
@@ -24,7 +27,7 @@ def deviates(key: jax.Array, indices: jax.Array, count: int) -> jax.Array:
 
 
 def _wide_product(word: jax.Array, factor: int) -> tuple[jax.Array, jax.Array]:
-    """The upper and the lower word of a product."""
+    """Return the upper and the lower 32 bits of word x factor."""
     upper = (word.astype(jnp.uint64) * np.uint64(factor)) >> 32
     return upper.astype(jnp.uint32), word * np.uint32(factor)
 

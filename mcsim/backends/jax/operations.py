@@ -1,4 +1,7 @@
-"""The compiled operations on batches. Their tables are arguments, and so are not compiled in."""
+"""The operations on batches that JAX compiles.
+
+Tables are passed as arguments, so that JAX does not embed them in the compiled code.
+"""
 
 import functools
 import math
@@ -16,7 +19,7 @@ Plan = tuple[harmonics.Harmonics, rings.DeviceRings]
 
 @functools.partial(jax.jit, static_argnames="spins")
 def synthesis(plans: list[Plan], spins: tuple[int, ...], modes: Any, weight: Any) -> jax.Array:
-    """The maps w Y a."""
+    """Return the maps w Y a of the modes a."""
     maps = jnp.concatenate(
         [
             rings.synthesise(grid, harmonics.synthesise(functions, modes[fields]))
@@ -28,7 +31,7 @@ def synthesis(plans: list[Plan], spins: tuple[int, ...], modes: Any, weight: Any
 
 @functools.partial(jax.jit, static_argnames="spins")
 def adjoint(plans: list[Plan], spins: tuple[int, ...], maps: Any, weight: Any) -> jax.Array:
-    """The modes Y' w x."""
+    """Return the modes Y' w x of the maps x."""
     maps = _weighted(maps, weight, spins)
     return jnp.concatenate(
         [
@@ -48,7 +51,7 @@ def _weighted(maps: jax.Array, weight: Any, spins: tuple[int, ...]) -> jax.Array
 
 @jax.jit
 def add_normals(batch: jax.Array, sigma: jax.Array, key: jax.Array, indices: jax.Array) -> Any:
-    """The batch plus sigma times deviates."""
+    """Return the batch plus sigma times unit normal deviates."""
     return batch + sigma[..., None] * normals.deviates(key, indices, sigma.size).reshape(
         batch.shape
     )
@@ -56,14 +59,18 @@ def add_normals(batch: jax.Array, sigma: jax.Array, key: jax.Array, indices: jax
 
 @jax.jit
 def mix(matrices: jax.Array, modes: jax.Array) -> jax.Array:
-    """Each mode times the matrix of its multipole."""
+    """Multiply the fields of each mode by the matrix of its multipole."""
     ell = jnp.sqrt(jnp.arange(modes.shape[1]) + 0.5).astype(int)
     return (matrices[ell].transpose(1, 2, 0)[..., None] * modes).sum(axis=1)
 
 
 @functools.partial(jax.jit, static_argnames="pairs")
 def power(first: jax.Array, second: jax.Array, pairs: tuple[tuple[int, int], ...]) -> jax.Array:
-    """The modes of l and of lmax - l together are always 2 lmax + 2, and so make a rectangle."""
+    """Return the mean over m of first[a] second[b], with the axes (pair, l, realisation).
+
+    Multipoles l and lmax - l together always have 2 lmax + 2 modes. Pairing the multipoles in that
+    way arranges all the modes in a rectangular array.
+    """
     lmax = math.isqrt(first.shape[1]) - 1
     low, place = jnp.arange(lmax // 2 + 1)[:, None], jnp.arange(2 * lmax + 2)
     is_low = place <= 2 * low
@@ -82,7 +89,7 @@ def power(first: jax.Array, second: jax.Array, pairs: tuple[tuple[int, int], ...
 def pointwise(
     places: tuple[tuple[int, int], ...], factors: list[Any], batch: Any, total: Any
 ) -> Any:
-    """The total, with factors x batch[column] added to the row of each place."""
+    """Return `total` with factor x batch[column] added to total[row], for each (row, column)."""
     rows = list(total)
     for (row, column), values in zip(places, factors, strict=True):
         rows[row] = rows[row] + values[:, None] * batch[column]
@@ -93,7 +100,7 @@ def pointwise(
 def cut_rings(
     maps: jax.Array, orders: int, weight: jax.Array, pixels: Any, lengths: Any, places: Any
 ) -> jax.Array:
-    """The maps w (1 - B'B) w x, where the rows of B are a ring's lowest cosines and sines."""
+    """Return w (1 - B'B) w x, where the rows of B are a ring's lowest cosines and sines."""
     along, m = jnp.arange(pixels.shape[1]), jnp.arange(orders)[:, None, None]
     angles = 2 * jnp.pi * (m * along % lengths) / lengths
     scale = jnp.sqrt(jnp.where(m > 0, 2, 1) / lengths) * (along < lengths)
@@ -107,7 +114,7 @@ def cut_rings(
 
 @jax.jit
 def invert(lower: jax.Array) -> jax.Array:
-    """The inverse of a positive definite matrix, from its lower triangle."""
+    """Return the inverse of a positive definite matrix, reading only its lower triangle."""
     factor = jax.lax.linalg.cholesky(lower, symmetrize_input=False)
     root = solve_triangular(factor, jnp.eye(len(lower)), lower=True)
     return root.T @ root

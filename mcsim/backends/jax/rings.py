@@ -1,7 +1,7 @@
 """The Fourier half of a transform on the device: z_j = sum over m of F_m exp(i m phi_j).
 
-The rings of the equatorial belt have one length, and are one FFT. Each polar ring has its own, so
-they go by Bluestein's convolution, in which 2 m j = m² + j² - (j - m)².
+All rings of the equatorial belt have equal length, and go through one FFT. The polar rings differ
+in length, so they use Bluestein's convolution, which rests on 2 m j = m² + j² - (j - m)².
 """
 
 from typing import NamedTuple
@@ -26,15 +26,15 @@ class Group(NamedTuple):
 
 class DeviceRings(NamedTuple):
     groups: tuple[Group, ...]
-    pixel_places: Array  # among the groups' pixels laid end to end
+    pixel_places: Array  # each pixel's index in the concatenated groups
     ring_places: Array
 
 
 def tabulate(geometry: dict[str, Array], lmax: int, dtype: np.dtype) -> DeviceRings:
-    """The groups of rings, from ducc0's description of a grid."""
+    """Build the tables of each group of rings, from ducc0's description of a grid."""
     lengths, starts = (geometry[key].astype(np.int64) for key in ("nphi", "ringstart"))
-    m, kind, groups = np.arange(-lmax, lmax + 1), np.result_type(dtype, np.complex64), []
-    # The belt, and the shorter and the longer half of the polar rings.
+    m, complex_type, groups = np.arange(-lmax, lmax + 1), np.result_type(dtype, np.complex64), []
+    # The groups are the short polar rings (0), the long polar rings (1) and the belt (2).
     labels = 2 * lengths // lengths.max()
     for label in np.unique(labels):
         rings = np.flatnonzero(labels == label)
@@ -46,7 +46,11 @@ def tabulate(geometry: dict[str, Array], lmax: int, dtype: np.dtype) -> DeviceRi
             lags = (np.arange(size) + 2 * lmax) % size - lmax  # j - m, where m begins at -lmax
             convolution = [np.fft.fft(_chirp(lags, n).conj()), _chirp(j, n)]
             before *= _chirp(m, n)
-        groups.append(Group(rings, pixels, *(one.astype(kind) for one in (before, *convolution))))
+        groups.append(
+            Group(
+                rings, pixels, *(factors.astype(complex_type) for factors in (before, *convolution))
+            )
+        )
     order = np.concatenate([group.pixels.ravel() for group in groups])
     pixel_places = np.argsort(order, kind="stable")[: lengths.sum()].astype(np.int32)
     ring_places = np.argsort(np.concatenate([group.rings for group in groups]))
@@ -54,43 +58,45 @@ def tabulate(geometry: dict[str, Array], lmax: int, dtype: np.dtype) -> DeviceRi
 
 
 def _chirp(k: Array, length: Array) -> Array:
-    """exp(i pi k² / length), with the angle reduced in whole numbers."""
+    """Return exp(i pi k² / length). The angle is reduced in integers, to keep its precision."""
     return np.exp(1j * np.pi * (k * k % (2 * length)) / length)
 
 
 def synthesise(rings: DeviceRings, phases: jax.Array) -> jax.Array:
-    """The maps (field, pixel, realisation) of the phases that `harmonics` gives."""
+    """Return the maps (field, pixel, realisation) of the phases from `harmonics.synthesise`."""
     fields, lmax, width = phases.shape[2] // 2, len(phases) - 1, phases.shape[3]
     halves = jax.lax.complex(phases[:, :, 0::2], phases[:, :, 1::2]).transpose(2, 3, 1, 0)
     negative = halves[1, ..., :0:-1] if fields == 2 else jnp.zeros_like(halves[0, ..., 1:])
-    every, found = jnp.concatenate([negative, halves[0]], axis=-1), []
+    all_orders, group_maps = jnp.concatenate([negative, halves[0]], axis=-1), []
     for group in rings.groups:
-        own, length = every[:, group.rings] * group.before, group.pixels.shape[1]
+        weighted, length = all_orders[:, group.rings] * group.before, group.pixels.shape[1]
         if group.kernel is None:
             lead = -lmax % length
-            own = jnp.pad(own, [(0, 0), (0, 0), (lead, -(lead + 2 * lmax + 1) % length)])
-            values = jnp.fft.ifft(own.reshape(*own.shape[:2], -1, length).sum(2), norm="forward")
+            weighted = jnp.pad(weighted, [(0, 0), (0, 0), (lead, -(lead + 2 * lmax + 1) % length)])
+            values = jnp.fft.ifft(
+                weighted.reshape(*weighted.shape[:2], -1, length).sum(2), norm="forward"
+            )
         else:
-            spread = jnp.fft.fft(own, group.kernel.shape[1]) * group.kernel
+            spread = jnp.fft.fft(weighted, group.kernel.shape[1]) * group.kernel
             values = jnp.fft.ifft(spread)[..., :length] * group.after
-        found.append(values.reshape(width, -1))
-    z = jnp.concatenate(found, axis=1).T[rings.pixel_places]
+        group_maps.append(values.reshape(width, -1))
+    z = jnp.concatenate(group_maps, axis=1).T[rings.pixel_places]
     return jnp.stack([z.real, z.imag][:fields])
 
 
 def adjoint(rings: DeviceRings, maps: jax.Array) -> jax.Array:
-    """The transpose of `synthesise`."""
+    """Return the phases that the transpose of `synthesise` makes from `maps`."""
     z = jax.lax.complex(maps[0], maps[1] if len(maps) == 2 else jnp.zeros_like(maps[0]))
-    z, found = jnp.pad(z, [(0, 1), (0, 0)]), []
+    z, group_phases = jnp.pad(z, [(0, 1), (0, 0)]), []
     for group in rings.groups:
-        own = z[group.pixels].transpose(2, 0, 1)
+        group_maps = z[group.pixels].transpose(2, 0, 1)
         orders, length = group.before.shape[1], group.pixels.shape[1]
         if group.kernel is None or group.after is None:
-            values = jnp.fft.fft(own)[..., (np.arange(orders) - orders // 2) % length]
+            values = jnp.fft.fft(group_maps)[..., (np.arange(orders) - orders // 2) % length]
         else:
-            spread = jnp.fft.fft(own * group.after.conj(), group.kernel.shape[1])
+            spread = jnp.fft.fft(group_maps * group.after.conj(), group.kernel.shape[1])
             values = jnp.fft.ifft(spread * group.kernel.conj())[..., :orders]
-        found.append(values * group.before.conj())
-    every = jnp.concatenate(found, axis=1)[:, rings.ring_places].T
-    halves = [every[orders // 2 :], every[orders // 2 :: -1]][: len(maps)]
+        group_phases.append(values * group.before.conj())
+    all_orders = jnp.concatenate(group_phases, axis=1)[:, rings.ring_places].T
+    halves = [all_orders[orders // 2 :], all_orders[orders // 2 :: -1]][: len(maps)]
     return jnp.stack([part for half in halves for part in (half.real, half.imag)], axis=2)

@@ -1,4 +1,4 @@
-"""A sparse matrix times a batch, by gathers alone, so that every sum has a fixed order."""
+"""The product of a sparse matrix and a batch, with every sum taken in a fixed order."""
 
 from typing import NamedTuple
 
@@ -11,30 +11,31 @@ from mcsim.base.arrays import Array
 
 
 class Padded(NamedTuple):
-    """The rows in sets of about one length, each padded with zeros to the longest of its set."""
+    """A sparse matrix whose rows are grouped by length, and padded with zeros within each group."""
 
     columns: tuple[Array, ...]  # (entry, row)
     values: tuple[Array, ...]
-    places: Array  # of each row, among the sets laid end to end
+    places: Array  # each row's index in the concatenated groups
 
 
 def pad(matrix: sparse.sparray) -> Padded:
+    """Copy a sparse matrix to the device, in the form that `multiply` takes."""
     rows = sparse.csr_array(matrix)
     lengths = np.diff(rows.indptr)
     octaves = np.ceil(np.log2(lengths.clip(1)))
-    sets = [np.flatnonzero(octaves == octave) for octave in np.unique(octaves)]
+    groups = [np.flatnonzero(octaves == octave) for octave in np.unique(octaves)]
     columns, values = [], []
-    for own in sets:
-        entry = np.arange(max(lengths[own].max(), 1))[:, None]
-        places = np.where(entry < lengths[own], rows.indptr[own] + entry, rows.nnz)
+    for group in groups:
+        entry = np.arange(max(lengths[group].max(), 1))[:, None]
+        places = np.where(entry < lengths[group], rows.indptr[group] + entry, rows.nnz)
         columns.append(np.append(rows.indices, 0)[places].astype(np.int32))
         values.append(np.append(rows.data, 0)[places])
-    return jax.device_put(Padded(tuple(columns), tuple(values), np.argsort(np.concatenate(sets))))
+    return jax.device_put(Padded(tuple(columns), tuple(values), np.argsort(np.concatenate(groups))))
 
 
 @jax.jit
 def multiply(matrix: Padded, batch: jax.Array) -> jax.Array:
-    """The product with (position, realisation). One entry of each row is taken at a time."""
+    """Return matrix @ batch, for a batch with the axes (position, realisation)."""
 
     def add(total: jax.Array, entry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
         return total + entry[1][:, None] * batch[entry[0]], None

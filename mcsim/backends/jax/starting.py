@@ -1,4 +1,4 @@
-"""Which device a process gets, and what is said when it can get none."""
+"""Chooses and starts the JAX device of a process, and explains any failure to do so."""
 
 import os
 import re
@@ -8,84 +8,101 @@ from pathlib import Path
 from typing import Any
 
 from mcsim.base.errors import InputError
+from mcsim.base.notices import Notice, spelled
 
-ON_CPU = (
-    'JAX has no GPU here and runs on the CPU, where the back end "cpu" is faster; use that, or run '
-    "where JAX finds a GPU"
+ON_CPU = Notice(
+    "JAX has no GPU here, so it runs on the CPU",
+    'Use the back end "cpu", which is faster on a CPU, or run on a machine with a GPU',
+    kind="no gpu",
 )
 
-_PLACES = ("OMPI_COMM_WORLD_LOCAL_RANK", "MPI_LOCALRANKID", "SLURM_LOCALID")
-_FULL = re.compile(
+_LOCAL_RANK_VARIABLES = ("OMPI_COMM_WORLD_LOCAL_RANK", "MPI_LOCALRANKID", "SLURM_LOCALID")
+_OUT_OF_MEMORY = re.compile(
     "RESOURCE_EXHAUSTED|OUT_OF_MEMORY|ALLOC_FAILED|failed to (allocate|create cu)", re.I
 )
 _started: list[Any] = []
 _REPEATABLE = "--xla_gpu_exclude_nondeterministic_ops=true"
-_CURE = 'set run.backend = "cpu"'
+
+
+def _use_the_cpu() -> str:
+    """Return the cure that every refusal here offers, spelled as this user types it."""
+    return f'set {spelled("run.backend")} = "cpu"'
 
 
 def cards() -> list[str]:
-    """The NVIDIA cards that this process may use, found without starting any."""
-    if (stated := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
-        return [card for card in stated.split(",") if card not in ("", "-1", "NoDevFiles")]
+    """Return the numbers of the NVIDIA GPUs that this process may use, without starting any GPU."""
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    if visible is not None:
+        return [card for card in visible.split(",") if card not in ("", "-1", "NoDevFiles")]
     return [str(number) for number, _ in enumerate(Path("/dev").glob("nvidia[0-9]*"))]
 
 
 def device(place_on_node: int | None = None, ranks_on_node: int = 1) -> Any:
-    """Start JAX on this rank's own GPU, or on the CPU of a machine that has none and wants none.
+    """Return this rank's JAX device, which is started on the first call.
 
-    A process that does not know its place on the node takes it from its launcher. It starts once.
+    The device is the rank's own GPU, or the CPU if the job has no GPU. `place_on_node` is the
+    rank's number within its node; by default it is read from the variables that MPI or SLURM set.
     """
     if not _started:
-        stated = [os.environ[name] for name in _PLACES if os.environ.get(name, "").isdigit()]
-        place = int([*stated, "0"][0]) if place_on_node is None else place_on_node
+        local_ranks = [
+            os.environ[name] for name in _LOCAL_RANK_VARIABLES if os.environ.get(name, "").isdigit()
+        ]
+        place = int([*local_ranks, "0"][0]) if place_on_node is None else place_on_node
         _started.append(_start(place, ranks_on_node))
     return _started[0]
 
 
 def _start(place_on_node: int, ranks_on_node: int) -> Any:
     on_cpu = os.environ.get("JAX_PLATFORMS") == "cpu"
-    if found := [] if on_cpu else cards():
-        _take_one(found, place_on_node, ranks_on_node)
+    gpus = [] if on_cpu else cards()
+    if gpus:
+        _take_one(gpus, place_on_node, ranks_on_node)
     try:
         import jax
     except ImportError:
         raise InputError(
-            'run.backend = "jax" needs JAX. Install it with `pip install "jax[cuda12]"`, or plain '
-            f'"jax" for a CPU; or {_CURE}.'
+            f'{spelled("run.backend")} = "jax" needs JAX',
+            'Install JAX with `pip install "jax[cuda12]"` for a GPU or `pip install jax` for a '
+            f"CPU, or {_use_the_cpu()}",
+            kind="missing package",
         ) from None
     jax.config.update("jax_enable_x64", True)
     try:
         chosen = jax.local_devices()[0]
     except (RuntimeError, AssertionError) as error:
-        cause = str(error).partition("\n")[0] or "it has no plug-in for it"
+        cause = str(error).partition("\n")[0] or "JAX has no plug-in for the device"
         raise InputError(
-            f"JAX cannot start its device ({cause}). Run on a node with a free GPU, with "
-            f'"jax[cuda12]" installed; or {_CURE}.'
+            f"JAX cannot start its device ({cause})",
+            f'Run on a node that has a free GPU and "jax[cuda12]" installed, or {_use_the_cpu()}',
+            kind="no gpu",
         ) from None
     if chosen.platform != "cpu":
         _keep_compiled_code(jax.config, writes=place_on_node == 0)
-    elif not on_cpu and (found or "SLURM_GPUS_PER_TASK" in os.environ):
+    elif not on_cpu and (gpus or "SLURM_GPUS_PER_TASK" in os.environ):
         raise InputError(
-            'this job has a GPU, but JAX finds none. Install "jax[cuda12]"; or set '
-            f"JAX_PLATFORMS=cpu to go without; or {_CURE}."
+            "this job has a GPU, but JAX finds none",
+            'Install "jax[cuda12]". To run without the GPU, set JAX_PLATFORMS=cpu, or '
+            f"{_use_the_cpu()}",
+            kind="no gpu",
         )
     return chosen
 
 
-def _take_one(found: list[str], place_on_node: int, ranks_on_node: int) -> None:
-    """JAX takes most of every card that it sees, so it is shown just one."""
-    bound = len(found) == 1 and "CUDA_VISIBLE_DEVICES" in os.environ  # by the launcher
-    if len(found) < ranks_on_node and not bound:
+def _take_one(gpus: list[str], place_on_node: int, ranks_on_node: int) -> None:
+    """Hide all GPUs but one from JAX, which takes most of the memory of every GPU that it sees."""
+    chosen_by_launcher = len(gpus) == 1 and "CUDA_VISIBLE_DEVICES" in os.environ
+    if len(gpus) < ranks_on_node and not chosen_by_launcher:
         raise InputError(
-            f"each rank needs a GPU of its own, but this node has {len(found)} for "
-            f"{ranks_on_node} ranks. Start {len(found)} on each node."
+            f"each rank needs its own GPU, but this node has {len(gpus)} for {ranks_on_node} ranks",
+            f"Start as many ranks on each node as there are GPUs, which is {len(gpus)}",
+            kind="too few gpus",
         )
-    os.environ["CUDA_VISIBLE_DEVICES"] = found[place_on_node % len(found)]
+    os.environ["CUDA_VISIBLE_DEVICES"] = gpus[place_on_node % len(gpus)]
     os.environ["XLA_FLAGS"] = f"{_REPEATABLE} {os.environ.get('XLA_FLAGS', '')}"
 
 
 def _keep_compiled_code(config: Any, writes: bool) -> None:
-    """JAX's store has no lock, so one rank of a node fills it."""
+    """Turn on JAX's store of compiled code. It has no lock, so only one rank of a node writes."""
     if not config.jax_compilation_cache_dir:
         home = Path(os.environ.get("XDG_CACHE_HOME", "~/.cache")).expanduser()
         config.update("jax_compilation_cache_dir", str(home / "mcsim" / "jax"))
@@ -94,12 +111,15 @@ def _keep_compiled_code(config: Any, writes: bool) -> None:
 
 @contextmanager
 def explaining_a_full_card() -> Iterator[None]:
+    """Turn JAX's out-of-memory errors inside the `with` block into an InputError with a cure."""
     try:
         yield
     except (RuntimeError, ValueError) as error:
-        if not _FULL.search(str(error)):
+        if not _OUT_OF_MEMORY.search(str(error)):
             raise
         raise InputError(
-            "the GPU is out of memory; what was finished is kept. See with `nvidia-smi` that "
-            f"no other rank or job uses it. If so, it is too small for this campaign: {_CURE}."
+            "the GPU is out of memory. The work that was finished is kept",
+            "Check with `nvidia-smi` whether another rank or job is using the GPU. If not, the "
+            f"GPU is too small for this campaign, so {_use_the_cpu()}",
+            kind="out of memory",
         ) from None

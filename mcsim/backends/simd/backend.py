@@ -1,7 +1,8 @@
-"""The back end of the compiled kernels.
+"""The back end that runs compiled kernels on the CPU.
 
-A full batch goes through the kernels. Anything else is left to the reference back end,
-except the random numbers, whose bits must not depend on the width of a batch.
+A batch of exactly `LANES` realisations goes through the kernels, and any other batch goes to the
+reference back end. Random numbers always come from the kernels, because their bits must not depend
+on the width of the batch.
 """
 
 from collections.abc import Sequence
@@ -17,14 +18,14 @@ from mcsim.backends.simd.lanes import LANES, constant
 from mcsim.backends.simd.tiles import TILE
 from mcsim.base.arrays import Array
 
-_LARGEST_NSIDE_OF_WHOLE_MAPS = 512  # one batch of them at nside 1024 would take 7 GB
+_LARGEST_NSIDE_OF_WHOLE_MAPS = 512  # a batch of whole maps at nside 1024 would take 7 GB
 
 
 class SimdBackend(DuccBackend):
-    """See `Backend` for what each method does."""
+    """The default back end. `Backend` describes what each method does."""
 
     def batch_width(self, nside: int, waiting: int | None = None) -> int:
-        # A whole batch takes as long as a few maps do one by one.
+        # A full batch takes as long as a few single maps, so the last few maps are done singly.
         few = waiting is not None and waiting <= LANES // 4
         return 1 if few or nside > _LARGEST_NSIDE_OF_WHOLE_MAPS else LANES
 
@@ -42,36 +43,36 @@ class SimdBackend(DuccBackend):
             normals.draw(field, key, indices)
         return deviates
 
-    def add_normals(self, spent: Array, sigma: Array, key: Key, indices: range) -> Array:
-        spent = np.ascontiguousarray(spent)
-        normals.draw(spent.reshape(-1, len(indices)), key, indices, sigma.reshape(-1))
-        return spent
+    def add_normals(self, batch: Array, sigma: Array, key: Key, indices: range) -> Array:
+        batch = np.ascontiguousarray(batch)
+        normals.draw(batch.reshape(-1, len(indices)), key, indices, sigma.reshape(-1))
+        return batch
 
-    def mix(self, matrices: Array, spent: Array) -> Array:
-        if len(spent) != products.MIXED_FIELDS:
-            return super().mix(matrices, spent)
-        spent = np.ascontiguousarray(spent)
-        matrices = matrices[: lmax_of(spent) + 1].astype(spent.dtype)
-        threads.share(products.mix, matrices, spent.reshape(len(spent), -1), spent.shape[2])
-        return spent
+    def mix(self, matrices: Array, modes: Array) -> Array:
+        if len(modes) != products.MIXED_FIELDS:
+            return super().mix(matrices, modes)
+        modes = np.ascontiguousarray(modes)
+        matrices = matrices[: lmax_of(modes) + 1].astype(modes.dtype)
+        threads.share(products.mix, matrices, modes.reshape(len(modes), -1), modes.shape[2])
+        return modes
 
     def inner(self, first: Array, second: Array) -> Array:
         if first.shape[2] != LANES:
             return super().inner(first, second)
         total = np.zeros(LANES)
-        for one, other in zip(first, second, strict=True):
-            if not (self._is_zero(one) or self._is_zero(other)):
-                products.add_inner(total, *map(np.ascontiguousarray, (one, other)))
+        for left, right in zip(first, second, strict=True):
+            if not (self._is_zero(left) or self._is_zero(right)):
+                products.add_inner(total, *map(np.ascontiguousarray, (left, right)))
         return total
 
-    def cut_rings(self, spent: Array, orders: int, weight: Array) -> Array:
-        if spent.shape[2] != LANES or orders > ring_cut.MOST_ORDERS:
-            return super().cut_rings(spent, orders, weight)
-        spent, rings = np.ascontiguousarray(spent), geometry(nside_of_maps(spent))
+    def cut_rings(self, maps: Array, orders: int, weight: Array) -> Array:
+        if maps.shape[2] != LANES or orders > ring_cut.MOST_ORDERS:
+            return super().cut_rings(maps, orders, weight)
+        maps, rings = np.ascontiguousarray(maps), geometry(nside_of_maps(maps))
         order = np.argsort(rings["nphi"], kind="stable")
         starts, lengths = (rings[key][order].astype(np.int64) for key in ("ringstart", "nphi"))
-        threads.share(ring_cut.cut, spent, starts, lengths, constant(weight), orders)
-        return spent
+        threads.share(ring_cut.cut, maps, starts, lengths, constant(weight), orders)
+        return maps
 
     def multiply(self, matrix: Array, columns: Array, rows: int | None = None) -> Array:
         matrix = matrix[:rows]
@@ -118,4 +119,5 @@ class SimdBackend(DuccBackend):
         products.add_scaled(total, constant(factors), np.require(values, total.dtype, "C"))
 
     def _is_batched(self, maps: Array, spin: int, lmax: int) -> bool:
+        """Return whether the kernels can do this transform."""
         return maps.shape[2] == LANES and spin <= 2 and lmax < 3 * nside_of_maps(maps)

@@ -1,6 +1,7 @@
-"""Aligned arrays whose memory is used again once nothing refers to them.
+"""Aligned arrays whose memory is reused once nothing refers to them.
 
-Fresh pages from the operating system would cost about as much as the transforms that fill them.
+Getting new pages from the operating system would take about as long as the transforms that fill the
+pages.
 """
 
 import math
@@ -31,9 +32,9 @@ def empty(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
 
 
 def fresh(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """Return aligned zeros, which take memory only from their first writing to their end.
+    """Return aligned zeros whose memory is taken when first written, and freed after use.
 
-    That is for arrays so large that the peak of memory matters more than the cost of their pages.
+    Use this for arrays so large that the peak memory matters more than the time to get new pages.
     """
     size = int(math.prod(shape)) * np.dtype(dtype).itemsize
     memory = np.zeros(size + _ALIGNMENT, np.uint8)

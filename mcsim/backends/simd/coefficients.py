@@ -1,10 +1,11 @@
-"""The modes of one m as coefficients of scalar Legendre functions, and back.
+"""Conversion between the modes of one m and the coefficients of scalar Legendre functions.
 
-As many sweeps of Givens rotations as the spin turn coefficients of order m into scalar ones of
-order |m - spin|, after which each of the two maps costs one scalar transform.
+For spin s, s sweeps of Givens rotations turn the coefficients of order m into scalar coefficients
+of order |m - s|. Each of the two maps then costs one scalar transform.
 
-The coefficients are held in `work`, with the axes (field, parity of n, n // 2, real or imaginary,
-lane), where n = l - order.
+The coefficients are held in the array `work`, with the axes (field, parity of n, n // 2, real or
+imaginary, lane), where n = l - order. In the names of variables, a final r or i means the real or
+the imaginary part of E (e), B (b), Q (q), U (u), E + iB (p) or E - iB (m).
 """
 
 from typing import NamedTuple
@@ -18,7 +19,7 @@ from mcsim.base.arrays import Array
 
 
 class Spin(NamedTuple):
-    """A spin with its rotations, of which m has the cosine and sine givens[first[m] + n, sweep]."""
+    """A spin and its Givens rotations, whose cosines and sines are givens[first[m] + n, sweep]."""
 
     value: int
     first: Array
@@ -26,7 +27,10 @@ class Spin(NamedTuple):
 
 
 def tabulate(spin: int, lmax: int, dtype: np.dtype) -> Spin:
-    """Each sweep lowers a parameter of the Jacobi polynomials by two (Slevinsky 2019)."""
+    """Compute the Givens rotations of a spin, for every m up to `lmax`.
+
+    Each sweep lowers one parameter of the Jacobi polynomials by two (Slevinsky 2019).
+    """
     first = np.cumsum([0, *range(lmax + 2, 1, -1)])
     givens = np.empty((first[-1], spin, 2), dtype)
 
@@ -35,16 +39,16 @@ def tabulate(spin: int, lmax: int, dtype: np.dtype) -> Spin:
         return np.sqrt(squares / squares.sum(axis=0)).T
 
     for m in range(lmax + 1 if spin else 0):
-        own, n = givens[first[m] : first[m + 1]], np.arange(lmax + 2.0 - m)
+        rotations, n = givens[first[m] : first[m + 1]], np.arange(lmax + 2.0 - m)
         if m >= spin:
             for sweep in range(spin):
-                own[:, sweep] = lower_to(m + spin - 2 - 2 * sweep, m - spin, n)
+                rotations[:, sweep] = lower_to(m + spin - 2 - 2 * sweep, m - spin, n)
         elif spin == 2 and m == 0:
-            own[:, 0], own[:, 1] = lower_to(0, 2, n), lower_to(0, 0, n) * [1, -1]
+            rotations[:, 0], rotations[:, 1] = lower_to(0, 2, n), lower_to(0, 0, n) * [1, -1]
         else:
-            own[:] = [1, 0]
+            rotations[:] = [1, 0]
             if spin == 2:
-                own[:, 0] = lower_to(1, 1, n)
+                rotations[:, 0] = lower_to(1, 1, n)
     return Spin(spin, first, givens)
 
 
@@ -76,7 +80,7 @@ def gather(tables: Tables, spin: Spin, modes: Array, m: int, lmax: int, work: Ar
 def scatter(
     tables: Tables, spin: Spin, modes: Array, m: int, lmax: int, work: Array, add: bool
 ) -> None:
-    """Apply the adjoint of `gather`. `add` keeps what `modes` held."""
+    """Apply the adjoint of `gather`. With `add`, the result is added to `modes`."""
     if spin.value:
         _scatter_spin(tables, spin, modes, m, lmax, work, add)
         return
@@ -88,7 +92,7 @@ def scatter(
 
 @inline
 def _gather_spin(tables: Tables, spin: Spin, modes: Array, m: int, lmax: int, work: Array) -> None:
-    """Until the last step, the two fields of `work` hold E + iB and E - iB."""
+    """Do `gather` for a spin above 0. Until the last loop, `work` holds E + iB and E - iB."""
     first, order = max(m, spin.value), order_of(m, spin.value)
     count, (plus, minus) = lmax + 1 - first, _signs(m, spin.value)
     for n in range(count):
@@ -136,7 +140,7 @@ def _scatter_spin(
 
 @inline
 def _signs(m: int, spin: int) -> tuple[float, float]:
-    """Return the signs that the harmonics of spin s and -s have against the scalar ones."""
+    """Return the signs of the harmonics of spin s and -s, relative to the scalar harmonics."""
     return -1.0 if spin == 1 else 1.0, -1.0 if m == spin - 1 else 1.0
 
 
@@ -144,13 +148,14 @@ def _signs(m: int, spin: int) -> tuple[float, float]:
 def _rotate(work: Array, n: int, cosine: float, sine: float) -> None:
     """Apply one Givens rotation to the coefficients n and n + 1.
 
-    The functions of E - iB are those of E + iB mirrored about the equator, and turn the other way.
+    The harmonics of E - iB are the mirror images of the harmonics of E + iB about the equator, so
+    the second field is rotated in the opposite direction.
     """
     for field in range(2):
         turn = -sine if field else sine
-        (lr, li), (hr, hi) = _get(work, field, n), _get(work, field, n + 1)
-        _put(work, field, n, hr * turn + lr * cosine, hi * turn + li * cosine)
-        _put(work, field, n + 1, hr * cosine - lr * turn, hi * cosine - li * turn)
+        (low_r, low_i), (high_r, high_i) = _get(work, field, n), _get(work, field, n + 1)
+        _put(work, field, n, high_r * turn + low_r * cosine, high_i * turn + low_i * cosine)
+        _put(work, field, n + 1, high_r * cosine - low_r * turn, high_i * cosine - low_i * turn)
 
 
 @inline

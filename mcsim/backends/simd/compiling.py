@@ -1,4 +1,4 @@
-"""Kernels are compiled on first use, and their machine code is kept if any folder is writable."""
+"""Compilation of kernels on first use, and the files that keep their machine code."""
 
 import hashlib
 import os
@@ -15,8 +15,10 @@ from typing import Any
 
 import numba
 
+from mcsim.base.notices import Notice
+
 inline: Any = numba.njit(forceinline=True, error_model="numpy", _nrt=False)
-# An `inline` function counts no references, so one that returns an array must be this instead.
+# `inline` turns reference counting off, so a function that returns an array must use `spliced`.
 spliced: Any = numba.njit(inline="always")
 
 
@@ -38,21 +40,25 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def _with_our_store(compiled: Any, function: Callable[..., Any]) -> Any:
-    """Replace numba's store, raising AttributeError or ImportError if a private name has moved."""
+    """Give a compiled function a `_MachineCode` store in place of numba's store.
+
+    This relies on private names in numba, and raises AttributeError or ImportError if a name has
+    changed.
+    """
     from numba.core.serialize import dumps
 
     try:
         compiled.enable_caching()
     except RuntimeError:  # numba found no writable folder, and wants one even to read.
         with tempfile.TemporaryDirectory() as scratch:
-            stated, numba.config.CACHE_DIR = numba.config.CACHE_DIR, scratch
+            cache_dir, numba.config.CACHE_DIR = numba.config.CACHE_DIR, scratch
             try:
                 compiled.enable_caching()
             finally:
-                numba.config.CACHE_DIR = stated
+                numba.config.CACHE_DIR = cache_dir
     # Assigning to a name that numba no longer uses would succeed, so it is read first.
-    theirs = compiled._cache._cache_file
-    if not (hasattr(theirs, "load") and hasattr(theirs, "save")):
+    numba_store = compiled._cache._cache_file
+    if not (hasattr(numba_store, "load") and hasattr(numba_store, "save")):
         raise AttributeError("numba's store has other methods")
     compiled._cache._cache_file = _MachineCode(Path(compiled._cache.cache_path), function, dumps)
     return compiled
@@ -60,41 +66,43 @@ def _with_our_store(compiled: Any, function: Callable[..., Any]) -> Any:
 
 @cache
 def _warn_of_no_store() -> None:
-    """Warn once in a process, however many kernels there are."""
+    """Warn that compiled code cannot be kept. The warning is given once in each process."""
     warnings.warn(
-        f"mcsim cannot keep its compiled code with numba {numba.__version__}, so every run "
-        "compiles it again. Results are not affected. To start faster, install a version of numba "
-        "that mcsim supports; `pip check` names them.",
+        Notice(
+            f"mcsim cannot keep its compiled code with numba {numba.__version__}, so every run "
+            "compiles the code again. Results are not affected",
+            "To start faster, install a version of numba that mcsim supports; `pip check` names "
+            "the supported versions",
+            kind="compiled code not kept",
+        ),
         RuntimeWarning,
         stacklevel=1,
     )
 
 
 class _MachineCode:
-    """One checksummed file for each kernel, signature and processor.
+    """A store of machine code, with one checksummed file for each kernel, signature and processor.
 
-    numba's own store numbers its files in a shared index, so ranks that compile at once can be
-    handed each other's code. Nor does it notice a change in a function from another file.
+    numba's store numbers its files in a shared index, so ranks that compile at the same time can
+    get each other's code. It also misses a change in an inlined function from another file.
     """
 
     def __init__(
         self, folder: Path, function: Callable[..., Any], dumps: Callable[[Any], bytes]
     ) -> None:
         self._folder, self._name = folder, f"{function.__module__}.{function.__name__}"
-        self._dumps, self._beside_source = (
-            dumps,
-            Path(function.__code__.co_filename).parent / "__pycache__",
-        )
+        self._dumps = dumps
+        self._beside_source = Path(function.__code__.co_filename).parent / "__pycache__"
 
     def _path(self, key: Any) -> Path:
         identity = repr((key, sys.version, numba.__version__, _sources_digest()))
         return self._folder / f"{self._name}-{hashlib.sha256(identity.encode()).hexdigest()[:20]}"
 
     def load(self, key: Any) -> Any:
-        """Look also where numba would not, as it passes over folders that are read-only."""
-        stated = Path(numba.config.CACHE_DIR).glob("*") if numba.config.CACHE_DIR else ()
+        """Return the stored code, or None. Unlike numba, this also searches read-only folders."""
+        cache_folders = Path(numba.config.CACHE_DIR).glob("*") if numba.config.CACHE_DIR else ()
         name = self._path(key).name
-        for folder in (self._folder, *stated, self._beside_source):
+        for folder in (self._folder, *cache_folders, self._beside_source):
             with suppress(OSError):
                 stored = (folder / name).read_bytes()
                 if stored[:4] == _checksum(stored[4:]):
@@ -117,6 +125,6 @@ def _checksum(data: bytes) -> bytes:
 
 @cache
 def _sources_digest() -> str:
-    """A hash of the back ends' sources, which hold every kernel and all that a kernel inlines."""
+    """Return a hash of all source files of the back ends, so that any edit recompiles the code."""
     sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
     return hashlib.sha256(b"".join(sources)).hexdigest()

@@ -1,4 +1,4 @@
-"""A complex FFT that runs in place across the lanes, for a length with any prime factors."""
+"""A complex FFT of any length, done in place for all the realisations of a batch at once."""
 
 import numpy as np
 
@@ -35,22 +35,26 @@ def _radix(length: int) -> int:
 
 @inline
 def get(array: Array, index: int) -> Complex:
+    """Read the complex number at `index`, for all lanes."""
     return load(array, 2 * index), load(array, 2 * index + 1)
 
 
 @inline
 def put(array: Array, index: int, z: Complex) -> None:
+    """Write the complex number at `index`, for all lanes."""
     store(array, 2 * index, z[0])
     store(array, 2 * index + 1, z[1])
 
 
 @inline
 def plus_minus(a: Complex, b: Complex) -> tuple[Complex, Complex]:
+    """Return a + b and a - b."""
     return (a[0] + b[0], a[1] + b[1]), (a[0] - b[0], a[1] - b[1])
 
 
 @inline
 def plus_minus_i(a: Complex, b: Complex) -> tuple[Complex, Complex]:
+    """Return a + ib and a - ib."""
     return (a[0] - b[1], a[1] + b[0]), (a[0] + b[1], a[1] - b[0])
 
 
@@ -119,7 +123,7 @@ def fft(ring: Array, roots: Array, sums: Array, streams: Streams) -> None:
     """
     length = span = len(roots) // 2
     phases, row, maps, north, south = streams
-    asked = 0
+    prefetched = 0
     while span > 1:
         radix = _radix(span)
         gap, unit = span // radix, 2 * length // span
@@ -127,11 +131,11 @@ def fft(ring: Array, roots: Array, sums: Array, streams: Streams) -> None:
             if radix == 4:
                 for j in range(gap):
                     _butterfly_4(ring, block + j, gap, roots, j * unit)
-                    prefetch(maps, north + asked)
-                    prefetch(maps, south + asked)
-                    prefetch(phases, row + 2 * asked)
-                    prefetch(phases, row + 2 * asked + 1)
-                    asked += 1
+                    prefetch(maps, north + prefetched)
+                    prefetch(maps, south + prefetched)
+                    prefetch(phases, row + 2 * prefetched)
+                    prefetch(phases, row + 2 * prefetched + 1)
+                    prefetched += 1
             elif radix == 2:
                 for j in range(gap):
                     _butterfly_2(ring, block + j, gap, roots, j * unit)

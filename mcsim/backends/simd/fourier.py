@@ -1,7 +1,8 @@
 """The Fourier half of a batched transform: between the phases of rings and their pixels.
 
-A northern ring and its southern twin are the real and imaginary parts of one complex FFT. Polar
-rings have every multiple of four as a length.
+The phases of a ring are its Fourier coefficients F_m. A northern ring and its southern twin, which
+is its mirror image about the equator, are the real and imaginary parts of one complex FFT. The
+lengths of the polar rings are all the multiples of four.
 """
 
 from typing import Any, NamedTuple
@@ -22,10 +23,10 @@ from mcsim.base.arrays import Array
 class RingNoise(NamedTuple):
     """White noise for some fields of a batch."""
 
-    sigma: Array  # of every field and pixel, flattened; empty for no noise
+    sigma: Array  # the rms in every field and pixel, flattened; empty for no noise
     first_field: int
     key: Key
-    indices: Array  # of the realisations
+    indices: Array  # the numbers of the realisations
 
 
 class Rings(NamedTuple):
@@ -79,7 +80,11 @@ def adjoint(rings: Rings, maps: Array, weight: Array, reach: Array, phases: Arra
 def there_and_back(
     rings: Rings, phases: Array, first_ring: int, reach: Array, noise: RingNoise, weight: Array
 ) -> None:
-    """Synthesise the rings of `phases`, add noise, weight, and put the adjoint in their place."""
+    """Replace `phases` by the phases of weighted noisy maps, without holding whole maps.
+
+    Each ring is synthesised, given its noise, multiplied by `weight`, and transformed back by the
+    adjoint.
+    """
     phases[len(rings.length) - first_ring :] = 0
     arguments = rings, phases, first_ring, reach, noise, weight, _scratch(rings)
     threads.share(_there_and_back, *arguments)
@@ -92,6 +97,7 @@ def _scratch(rings: Rings) -> Array:
 
 @inline
 def _next(index: int, step: int, period: int) -> int:
+    """Return index + step, or 0 where that sum reaches `period`."""
     return index + step if index + step < period else 0
 
 
@@ -103,7 +109,7 @@ def _entry(table: Array, index: int) -> Any:
 
 @spliced
 def _tables_of(rings: Rings, r: int) -> tuple[Array, Array]:
-    """Return the roots and the places of one ring."""
+    """Return the entries of `roots` and of `place` for ring number r."""
     table = rings.table[r]
     return rings.roots[2 * table : 2 * (table + rings.length[r])], rings.place[table:]
 
@@ -118,11 +124,11 @@ def _fold(rings: Rings, r: int, phases: Array, at: int, orders: int, ring: Array
     for m in range(orders):
         upper, lower = plus_minus(get(phases, at + 2 * m), get(phases, at + 2 * m + 1))
         up, down = plus_minus_i(turn(upper, roots, angle), turn(lower, roots, angle))
-        held = get(ring, k)
-        put(ring, k, (held[0] + up[0], held[1] + up[1]))
+        previous = get(ring, k)
+        put(ring, k, (previous[0] + up[0], previous[1] + up[1]))
         mirror = length - k if k else 0
-        held = get(ring, mirror)
-        put(ring, mirror, (held[0] + down[0], held[1] - down[1]))
+        previous = get(ring, mirror)
+        put(ring, mirror, (previous[0] + down[0], previous[1] - down[1]))
         k, angle = _next(k, 1, length), _next(angle, shifted, 2 * length)
 
 
@@ -203,7 +209,7 @@ def _adjoint(
 def _observe(
     noise: RingNoise, field: int, first: int, length: int, weight: Array, ring: Array, side: int
 ) -> None:
-    """Add the noise to the northern or southern values in `ring`, and weight them."""
+    """Add the noise to one ring and apply the weight. `side` is 0 for north and 1 for south."""
     sigma, position = noise.sigma, (noise.first_field + field) * len(weight) + first
     for j in range(0, length if len(sigma) else 0, 4):
         counter = convert((position + j) // 4, noise.indices)

@@ -19,13 +19,13 @@ from mcsim.base.arrays import Array
 LANES = 16
 
 _INDEX = ir.IntType(32)
-FUSE = ("contract",)  # fused multiply-adds, and no other liberty with floating point
+FUSE = ("contract",)  # LLVM may fuse a multiply and an add, but may not reorder arithmetic
 
 
 def constant(values: Array) -> Array:
     """Return the values as a read-only, contiguous float64 array.
 
-    numba compiles a kernel anew for each array type, so callers pass this one type alone.
+    numba compiles a kernel again for each type of array, so callers convert to this single type.
     """
     view = np.ascontiguousarray(values, np.float64).view()
     view.flags.writeable = False
@@ -54,10 +54,10 @@ def spread(builder: Any, scalar: Any) -> Any:
     return builder.shuffle_vector(first, empty, ir.VectorType(_INDEX, LANES)(None))
 
 
-def _as_lanes(context: Any, builder: Any, value: Any, given: Any, wanted: Lanes) -> Any:
-    if isinstance(given, Lanes):
+def _as_lanes(context: Any, builder: Any, value: Any, value_type: Any, wanted: Lanes) -> Any:
+    if isinstance(value_type, Lanes):
         return value
-    return spread(builder, context.cast(builder, value, given, wanted.dtype))
+    return spread(builder, context.cast(builder, value, value_type, wanted.dtype))
 
 
 def data_of(context: Any, builder: Any, array: Any, array_type: Any) -> Any:

@@ -1,9 +1,10 @@
 """The Legendre half of a batched transform: between modes and the Fourier phases of rings.
 
-The functions are recomputed for each m and shared by all lanes, so no table grows as nside^3.
+The Legendre functions are recomputed for each m and shared by all lanes, so no table grows as
+nside^3.
 
-Phases have the axes (northern ring, field, m, parity of l - order, real or imaginary, lane). They
-may hold just some whole chunks of rings, from a `first_ring`.
+Phases have the axes (northern ring, field, m, parity of l - order, real or imaginary, lane). An
+array of phases may cover only some chunks of rings, beginning at `first_ring`.
 """
 
 import numpy as np
@@ -17,13 +18,13 @@ from mcsim.backends.simd.recursion import BLOCK, CHUNK, STRIDE, Tables, beginnin
 from mcsim.backends.simd.tiles import TILE, multiply_complex_tile
 from mcsim.base.arrays import Array
 
-Scratch = tuple[Array, Array, Array]  # for each thread: the state, the functions, the coefficients
+Scratch = tuple[Array, Array, Array]  # each thread's recursion state, functions and coefficients
 
 
 def empty_phases(rings: int, lmax: int, fields: int, dtype: np.dtype, room: int) -> Array:
-    """Return an uninitialised array of phases, in a buffer with `room` for rings times fields.
+    """Return an uninitialised array of phases, in a buffer for `room` pairs of ring and field.
 
-    Spins that ask for the same room reuse one buffer, which is then still in the cache.
+    Transforms that ask for equal `room` reuse one buffer, which is then still in the CPU's cache.
     """
     # An odd number of m keeps successive rings out of the same cache sets.
     shape = rings, fields, (lmax + 1) | 1, 2, 2, LANES
@@ -43,7 +44,7 @@ def synthesise(tables: Tables, spin: Spin, modes: Array, phases: Array, first_ri
 def adjoint(
     tables: Tables, spin: Spin, phases: Array, first_ring: int, modes: Array, add: bool
 ) -> None:
-    """Apply the adjoint of `synthesise` to `phases`. `add` keeps what `modes` held."""
+    """Apply the adjoint of `synthesise` to `phases`. With `add`, the result is added to `modes`."""
     threads.share(_adjoint, tables, spin, modes, phases, first_ring, add, _scratch(tables))
 
 
@@ -65,7 +66,10 @@ def _prefetch_tile(phases: Array, row: int, down: int) -> None:
 
 @inline
 def _first_ring(tables: Tables, order: int, count: int, ring: int, stop: int) -> int:
-    """Return the first ring from here on whose tile any of the first `count` functions matters."""
+    """Skip the tiles of rings on which the first `count` Legendre functions are all negligible.
+
+    Return the first ring that is not skipped, searching from `ring` up to `stop`.
+    """
     while ring < stop and tables.onset[order, ring // TILE] >= count:
         ring += TILE
     return ring
@@ -105,10 +109,10 @@ def _synthesise(
                             at = (ring - first_ring) * down + field * along + 4 * m + 2 * parity
                             if high == count:
                                 _prefetch_tile(phases, at + CHUNK * down, down)
-                            own = (parity * BLOCK + n - low) // 2 * CHUNK + ring - chunk
+                            entry = (parity * BLOCK + n - low) // 2 * CHUNK + ring - chunk
                             multiply_complex_tile(
                                 (phases, at, down),
-                                (functions, own, 1, CHUNK),
+                                (functions, entry, 1, CHUNK),
                                 (work, row_of(work, field, n), 2),
                                 (high - n + 1) // 2,
                                 onset < low,
@@ -154,10 +158,10 @@ def _adjoint(
                                 _prefetch_tile(phases, column + ahead * down, down)
                         for top in range(low, high, STRIDE):
                             ring = _first_ring(tables, order, top + STRIDE, max(chunk, first), stop)
-                            own = (parity * BLOCK + top - low) // 2 * CHUNK + ring - chunk
+                            entry = (parity * BLOCK + top - low) // 2 * CHUNK + ring - chunk
                             multiply_complex_tile(
                                 (work, row_of(work, field, top + parity), 2),
-                                (functions, own, CHUNK, 1),
+                                (functions, entry, CHUNK, 1),
                                 (phases, column + ring * down, down),
                                 stop - ring,
                                 True,

@@ -20,7 +20,10 @@ _SIGN_BIT = 0x80000000
 
 
 def draw(target: Array, key: Key, indices: range, sigma: Array | None = None) -> None:
-    """Fill `target` (position, realisation) with deviates; or, with `sigma`, add that many."""
+    """Fill `target` (position, realisation) with unit normal deviates.
+
+    If `sigma` (position,) is given, add sigma times the deviates to `target` instead.
+    """
     numbers = np.array(indices, np.uint64)
     sigma = constant(np.empty(0) if sigma is None else sigma)
     if len(numbers) == LANES:
@@ -33,7 +36,10 @@ def draw(target: Array, key: Key, indices: range, sigma: Array | None = None) ->
 
 @inline
 def _philox(counter: tuple[Any, Any, Any, Any], key: Key) -> tuple[Any, Any, Any, Any]:
-    """Each 32-bit word is the low half of a 64-bit lane, where its products are cheapest."""
+    """Turn a counter into four random 32-bit words.
+
+    Each word is held in the low half of a 64-bit lane, where multiplication is cheapest.
+    """
     a, b, c, d = counter
     for step in range(ROUNDS):
         first, second = (a & LOW_WORD) * MULTIPLIERS[0], (c & LOW_WORD) * MULTIPLIERS[1]
@@ -50,7 +56,7 @@ def _philox(counter: tuple[Any, Any, Any, Any], key: Key) -> tuple[Any, Any, Any
 @inline
 def _box_muller(radial: Any, angular: Any) -> tuple[Any, Any]:
     # The logarithm: split off the power of two, and sum the series of atanh for the rest.
-    # The exponent is raised by one, or else the word 0 would wrap it round.
+    # One is added to the exponent, because the input 0 would otherwise make it underflow.
     bits = reinterpret(convert(radial, np.float32) + 0.5, np.uint32) - (_SQRT_HALF_BITS - 2**23)
     octaves = convert(reinterpret(bits >> 23, np.int32) - 33, np.float32)
     mantissa = reinterpret((bits & 0x7FFFFF) + _SQRT_HALF_BITS, np.float32)
@@ -59,7 +65,7 @@ def _box_muller(radial: Any, angular: Any) -> tuple[Any, Any]:
     series = s * (4.0 + z * (4 / 3 + z * (4 / 5 + z * (4 / 7 + z * (4 / 9)))))
     radius = sqrt(octaves * (-2 * np.log(2.0)) - series)
 
-    # The angle: 31 bits cover the half circle about zero, and the top bit mirrors it.
+    # The angle: 31 bits cover -pi/2 to pi/2, and the top bit gives the sign of the cosine.
     x = convert(reinterpret((angular << 1) | 1, np.int32), np.float32) * (np.pi / 2**32)
     z = x * x
     sine = 1 / 362880 - z * (1 / 39916800)
@@ -72,7 +78,7 @@ def _box_muller(radial: Any, angular: Any) -> tuple[Any, Any]:
 
 @inline
 def four_normals(counter: Any, index: Any, key: Key) -> tuple[Any, Any, Any, Any]:
-    """Return the deviates of the positions from 4 `counter`, for the realisations `index`."""
+    """Return the deviates at positions 4 counter to 4 counter + 3, for the realisations `index`."""
     a, b, c, d = _philox((counter, convert(0, np.uint64), index, index >> 32), key)
     return _box_muller(a, b) + _box_muller(c, d)
 
@@ -107,7 +113,7 @@ def _draw_one(
     part: int,
     parts: int,
 ) -> None:
-    """For a lone realisation the lanes hold successive counters."""
+    """Draw the deviates of a single realisation. The lanes then hold successive counters."""
     drawn = np.empty((4, LANES), np.float32)
     for start in range(4 * LANES * part, len(target), 4 * LANES * parts):
         deviates = four_normals(load(counters, 0) + start // 4, convert(index, counters), key)

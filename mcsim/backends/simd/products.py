@@ -1,4 +1,7 @@
-"""Kernels for the sums and products of batches. Those that take `part` are shared by threads."""
+"""Kernels for sums and products of batches.
+
+A kernel with the arguments `part` and `parts` does one thread's share of the work.
+"""
 
 import numpy as np
 
@@ -26,6 +29,7 @@ def mix(matrices: Array, flat: Array, width: int, part: int, parts: int) -> None
 
 @inline
 def _wide(modes: Array, row: int) -> Array:
+    """Read one row of a batch, converted to double precision."""
     return convert(load(modes, row), np.float64)
 
 
@@ -54,11 +58,11 @@ def add_scaled(total: Array, factors: Array, values: Array) -> None:
 
 
 @kernel
-def add_inner(total: Array, one: Array, other: Array) -> None:
-    """Add the sum over positions of one x other to each lane of `total`."""
+def add_inner(total: Array, first: Array, second: Array) -> None:
+    """Add the dot product of two fields (position, lane) to each lane of `total`."""
     running = load(total, 0)
-    for pixel in range(len(one)):
-        running = running + convert(load(one, pixel) * load(other, pixel), total)
+    for pixel in range(len(first)):
+        running = running + convert(load(first, pixel) * load(second, pixel), total)
     store(total, 0, running)
 
 
@@ -75,11 +79,11 @@ def multiply(matrix: Array, batch: Array, out: Array, part: int, parts: int) -> 
 
 @kernel
 def is_zero(flat: Array) -> bool:
-    """Whether every number is zero. It stops soon after the first that is not."""
+    """Return whether every number is zero. The search ends soon after the first other number."""
     for start in range(0, len(flat), 1024):
-        piece, found = flat[start : start + 1024], False
+        piece, has_nonzero = flat[start : start + 1024], False
         for i in range(len(piece)):
-            found |= piece[i] != 0
-        if found:
+            has_nonzero |= piece[i] != 0
+        if has_nonzero:
             return False
     return True

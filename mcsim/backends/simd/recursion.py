@@ -1,4 +1,4 @@
-"""The tables from which the Legendre functions are recomputed."""
+"""The recursion that computes the Legendre functions, and its tables."""
 
 from typing import NamedTuple
 
@@ -10,13 +10,13 @@ from mcsim.backends.simd.tiles import TILE
 from mcsim.base.arrays import Array
 
 CHUNK = 2 * LANES  # rings whose functions are tabulated together
-STRIDE = 2 * TILE  # the functions that one tile of each parity takes
-BLOCK = 12 * STRIDE  # the functions that are tabulated at once, and stay in the first cache
+STRIDE = 2 * TILE  # the number of functions in one even tile and one odd tile
+BLOCK = 12 * STRIDE  # the number of functions tabulated at once, which fit in the L1 cache
 
 _SPARE = STRIDE + 2  # entries that a tile may reach past lmax
 _NEVER = 2**30
 _TINY = 1e-25  # keeps subnormal numbers, which are slow, out of the products
-_UNIT = 2.0**-400  # a function too small for a double is carried as a multiple of a power of this
+_UNIT = 2.0**-400  # a value too small for a double is held as a number times a power of this
 
 
 class Tables(NamedTuple):
@@ -26,8 +26,8 @@ class Tables(NamedTuple):
 
         Y_l,order(theta, 0) = scale[i] f_n,    f_n = step[i] x f_(n-1) - f_(n-2).
 
-    Towards the poles the first functions are negligible, and from l = 1700 too small for a double.
-    So the recursion is taken up where they begin to matter.
+    Near the poles the first functions are negligible, and above l = 1700 they can be too small for
+    a double. So the recursion starts at the first n whose function is not negligible.
     """
 
     cosine: Array  # (ring,) x, padded to whole chunks
@@ -46,10 +46,10 @@ def tabulate(theta: Array, lmax: int, dtype: np.dtype) -> Tables:
     for order in range(lmax + 1):
         ell = np.arange(order + 1.0, lmax + _SPARE)
         growth = np.sqrt((4 * ell**2 - 1) / (ell**2 - order**2))
-        own = scale[first[order] : first[order + 1]]
+        order_scale = scale[first[order] : first[order + 1]]
         for n in (2, 3):
-            own[n::2] = np.cumprod((growth[1:] / growth[:-1])[n - 2 :: 2])
-        step[first[order] + 1 : first[order + 1]] = growth * own[:-1] / own[1:]
+            order_scale[n::2] = np.cumprod((growth[1:] / growth[:-1])[n - 2 :: 2])
+        step[first[order] + 1 : first[order + 1]] = growth * order_scale[:-1] / order_scale[1:]
     onset = np.full((lmax + 1, len(theta) // TILE), _NEVER, np.int32)
     start = np.zeros((lmax + 1, len(theta) // CHUNK, 2, CHUNK))
     tables = Tables(np.cos(theta), first, step, scale, onset, start)
@@ -59,7 +59,11 @@ def tabulate(theta: Array, lmax: int, dtype: np.dtype) -> Tables:
 
 @kernel
 def _find_onsets(tables: Tables, sine: Array, limit: float) -> None:
-    """Fill in `onset`, where the functions on a tile's last ring reach `limit`, and `start`."""
+    """Fill in `tables.onset` and `tables.start`.
+
+    The onset of a tile of rings is the first n at which the function reaches `limit` on the ring of
+    the tile that is nearest to the equator.
+    """
     for chunk in range(0, len(sine), CHUNK):
         x, tile = tables.cosine[chunk : chunk + CHUNK], chunk // TILE
         lowest, lowest_powers = np.full(CHUNK, 1 / np.sqrt(4 * np.pi)), np.zeros(CHUNK)
@@ -92,7 +96,7 @@ def _find_onsets(tables: Tables, sine: Array, limit: float) -> None:
                 for j in range(CHUNK):
                     before[j], now[j] = now[j], step * x[j] * now[j] - before[j]
             if waiting == CHUNK // TILE:
-                break  # nor will any higher order reach these rings
+                break  # every higher order is negligible on these rings too
 
 
 def reach(tables: Tables, lmax: int, spin: int) -> Array:

@@ -1,4 +1,4 @@
-"""The kernel that takes the lowest Fourier modes out of each ring, by projection."""
+"""The kernel that removes the lowest Fourier modes from each ring, by projection."""
 
 import numpy as np
 
@@ -7,13 +7,13 @@ from mcsim.backends.simd.lanes import LANES, load, store
 from mcsim.backends.simd.tiles import TILE, multiply_tile
 from mcsim.base.arrays import Array
 
-MOST_ORDERS = 80  # its cost grows with their number, and beyond this an FFT is quicker
+MOST_ORDERS = 80  # to remove more Fourier modes than this, an FFT is quicker
 _PADDING = 16  # room for a last tile, and a stride that is no power of two
 
 
 @spliced
 def _fill_basis(basis: Array, length: int, orders: int) -> None:
-    """The orthonormal rows 1, cos phi, sin phi, cos 2 phi and so on, for a ring of this length."""
+    """Fill `basis` with the orthonormal rows 1, cos phi, sin phi, cos 2 phi, ... of one ring."""
     angles, scale = 2 * np.pi / length * np.arange(length), np.sqrt(2 / length)
     cosine, sine = scale * np.cos(angles), scale * np.sin(angles)
     basis[0, :length] = length**-0.5
@@ -28,27 +28,30 @@ def _fill_basis(basis: Array, length: int, orders: int) -> None:
 def cut(
     maps: Array, starts: Array, lengths: Array, weight: Array, orders: int, part: int, parts: int
 ) -> None:
-    """Make the maps w (1 - B'B) w x in place. Rings of one length should stand together."""
+    """Replace the maps x by w (1 - B'B) w x, where the rows of B are a ring's lowest modes.
+
+    Rings of equal length should be listed together, so that B is computed once for each length.
+    """
     count, stride = 2 * orders - 1, lengths.max() + _PADDING
     basis = np.zeros((count + TILE, stride), maps.dtype)
     amplitudes, low = (
         np.zeros((count + TILE, LANES), maps.dtype),
         np.zeros((stride, LANES), maps.dtype),
     )
-    held = 0
+    basis_length = 0
     for ring in range(part, len(starts), parts):
         first, length = starts[ring], lengths[ring]
-        own = weight[first : first + length]
-        if length <= count or not own.any():
+        ring_weight = weight[first : first + length]
+        if length <= count or not ring_weight.any():
             maps[:, first : first + length] = 0
             continue
-        if length != held:
+        if length != basis_length:
             _fill_basis(basis, length, orders)
-            held = length
+            basis_length = length
         for field in range(len(maps)):
             row = field * maps.shape[1] + first
             for pixel in range(length):
-                store(maps, row + pixel, load(maps, row + pixel) * own[pixel])
+                store(maps, row + pixel, load(maps, row + pixel) * ring_weight[pixel])
             for top in range(0, count, TILE):
                 table = basis, top * stride, stride, 1
                 multiply_tile((amplitudes, top, 1), table, (maps, row, 1), length, False)
@@ -57,4 +60,8 @@ def cut(
                     (low, top, 1), (basis, top, 1, stride), (amplitudes, 0, 1), count, False
                 )
             for pixel in range(length):
-                store(maps, row + pixel, (load(maps, row + pixel) - load(low, pixel)) * own[pixel])
+                store(
+                    maps,
+                    row + pixel,
+                    (load(maps, row + pixel) - load(low, pixel)) * ring_weight[pixel],
+                )

@@ -5,8 +5,8 @@ With target = (out, o, step), table = (numbers, t, down, along) and source = (ro
 
     out[o + r step + j] = sum over k < count of numbers[t + r down + k along] rows[s + k stride + j]
 
-and `multiply_complex_tile` does so for j = 0 and 1. `add` keeps what `out` held. `numbers` is
-addressed by element, the other two by row.
+and `multiply_complex_tile` does so for j = 0 and 1. With `add`, the sum is added to `out`.
+`numbers` is indexed by element, and `out` and `rows` are indexed by rows of LANES numbers.
 """
 
 import itertools
@@ -24,7 +24,7 @@ TILE = 8
 
 
 def _at_once(context: Any, bits: int, columns: int) -> tuple[int, int]:
-    """Return how many rows and columns of a tile are summed together, in half of the registers."""
+    """Return how many rows and columns of a tile fit in half of the processor's registers."""
     features = context.codegen().magic_tuple()[2]
     cells = (32 * 512 if "+avx512f" in features else 16 * 256) // 2 // (LANES * bits)
     return min(cells, TILE), min(max(cells // TILE, 1), columns)

@@ -11,8 +11,8 @@ from mcsim.backends.simd import buffers, coefficients, fourier, legendre, normal
 from mcsim.backends.simd.lanes import LANES, constant
 from mcsim.base.arrays import Array
 
-# The rings times fields whose phases a recipe holds at once. Each such pass reads all the modes,
-# so more are quicker, but on the finest grids memory matters more.
+# For streamed maps, the number of rings times fields whose phases are held at once. Each pass over
+# some rings reads all the modes, so a larger number is quicker, but needs more memory.
 _ROOM, _ROOM_ABOVE_NSIDE_1024 = 48 * recursion.CHUNK, 16 * recursion.CHUNK
 
 
@@ -24,58 +24,63 @@ class _Plan(NamedTuple):
 
 
 def synthesis(modes: Array, spin: int, weight: Array | None, maps: Array) -> None:
-    """Fill `maps` with w Y a."""
-    plan, phases, weight = _whole(maps, lmax_of(modes), spin, weight)
+    """Fill `maps` with w Y a, the weighted synthesis of the `modes` a."""
+    plan, phases, weight = _prepare_whole_maps(maps, lmax_of(modes), spin, weight)
     legendre.synthesise(plan.tables, plan.spin, modes, phases, 0)
     fourier.synthesise(plan.rings, phases, plan.reach, weight, maps)
 
 
 def adjoint(maps: Array, spin: int, weight: Array | None, modes: Array) -> None:
-    """Fill `modes` with Y' w x."""
-    plan, phases, weight = _whole(maps, lmax_of(modes), spin, weight)
+    """Fill `modes` with Y' w x, the adjoint synthesis of the weighted `maps` x."""
+    plan, phases, weight = _prepare_whole_maps(maps, lmax_of(modes), spin, weight)
     fourier.adjoint(plan.rings, maps, weight, plan.reach, phases)
     legendre.adjoint(plan.tables, plan.spin, phases, 0, modes, add=False)
     modes[:, : spin**2] = 0
 
 
 def adjoint_of_recipe(recipe: Recipe, lmax: int, weight: Array) -> Array:
-    """The modes Y' w x, made a few hundred rings at a time. All threads work on the one batch."""
-    dtype, top = recipe.dtype, len(recipe.signal[0][1]) - 1
+    """Return the modes Y' w x of streamed maps x, which are made a few hundred rings at a time."""
+    dtype, signal_lmax = recipe.dtype, len(recipe.signal[0][1]) - 1
     result = buffers.fresh((len(recipe.signal[0][0]), (lmax + 1) ** 2, LANES), dtype)
     sigma = constant(np.empty(0) if recipe.sigma is None else recipe.sigma.reshape(-1))
     indices, weights = np.array(recipe.indices, np.uint64), by_spin(constant(weight), SPINS)
     room = _ROOM if recipe.nside <= 1024 else _ROOM_ABOVE_NSIDE_1024
     room = min(room, 4 * max(recipe.nside, recursion.CHUNK))
-    # With Q and U first, no more than four fields of modes are ever held.
+    # Doing Q and U before T means that at most four fields of modes are in memory at once.
     for spin, fields in reversed(list(fields_by_spin(SPINS))):
-        plan, modes = _plan(recipe.nside, top, top, spin, dtype), _signal(recipe, fields)
+        plan, modes = (
+            _plan(recipe.nside, signal_lmax, signal_lmax, spin, dtype),
+            _signal(recipe, fields),
+        )
         noise = fourier.RingNoise(sigma, fields.start, recipe.noise_key, indices)
         rings, at_once = len(plan.tables.cosine), room // len(modes)
         for first in recipe.progress.steps("transforming", range(0, rings, at_once)):
             count = min(at_once, rings - first)
-            phases = legendre.empty_phases(count, top, len(modes), dtype, room)
+            phases = legendre.empty_phases(count, signal_lmax, len(modes), dtype, room)
             legendre.synthesise(plan.tables, plan.spin, modes, phases, first)
             fourier.there_and_back(plan.rings, phases, first, plan.reach, noise, weights[spin > 0])
             legendre.adjoint(plan.tables, plan.spin, phases, first, result[fields], add=True)
-            del phases  # so that the next can have its memory
+            del phases  # so that the next pass can reuse the memory
         del modes
     return result
 
 
 def _signal(recipe: Recipe, fields: slice) -> Array:
-    """Some fields of the modes L g, for which no other field is held."""
+    """Return the chosen fields of the signal's modes sum(L g), without making the other fields."""
     ells = len(recipe.signal[0][1])
     modes = buffers.fresh((fields.stop - fields.start, ells**2, LANES), recipe.dtype)
-    for keys, every in recipe.signal:
-        roots = every[:, fields]
+    for keys, all_roots in recipe.signal:
+        roots = all_roots[:, fields]
         for row, column in zip(*np.nonzero(roots.any(axis=0)), strict=True):
             per_mode = np.repeat(roots[:, row, column], 2 * np.arange(ells) + 1)
             normals.draw(modes[row], keys[column], recipe.indices, per_mode)
     return modes
 
 
-def _whole(maps: Array, lmax: int, spin: int, weight: Array | None) -> tuple[_Plan, Array, Array]:
-    """The plan, the phases and the weight for a transform of whole maps."""
+def _prepare_whole_maps(
+    maps: Array, lmax: int, spin: int, weight: Array | None
+) -> tuple[_Plan, Array, Array]:
+    """Return the plan, an empty array of phases and the weight for a transform of whole maps."""
     nside = nside_of_maps(maps)
     plan = _plan(nside, 3 * nside - 1, lmax, spin, maps.dtype)
     rings = len(plan.tables.cosine)
@@ -84,17 +89,17 @@ def _whole(maps: Array, lmax: int, spin: int, weight: Array | None) -> tuple[_Pl
 
 
 @functools.lru_cache(maxsize=32)
-def _plan(nside: int, top: int, lmax: int, spin: int, dtype: np.dtype) -> _Plan:
-    """Plans of any `lmax` share the tables that reach to `top`."""
-    tables, rings = _tables(nside, top, dtype)
-    return _Plan(tables, rings, _spin(spin, top, dtype), recursion.reach(tables, lmax, spin))
+def _plan(nside: int, table_lmax: int, lmax: int, spin: int, dtype: np.dtype) -> _Plan:
+    """Return the tables of a transform. Plans with equal `table_lmax` share the large tables."""
+    tables, rings = _tables(nside, table_lmax, dtype)
+    return _Plan(tables, rings, _spin(spin, table_lmax, dtype), recursion.reach(tables, lmax, spin))
 
 
 @functools.lru_cache(maxsize=8)
-def _tables(nside: int, top: int, dtype: np.dtype) -> tuple[recursion.Tables, fourier.Rings]:
+def _tables(nside: int, lmax: int, dtype: np.dtype) -> tuple[recursion.Tables, fourier.Rings]:
     rings = geometry(nside)
     northern = rings["theta"][: 2 * nside]
-    return recursion.tabulate(northern, top, dtype), fourier.tabulate(rings, dtype)
+    return recursion.tabulate(northern, lmax, dtype), fourier.tabulate(rings, dtype)
 
 
 _spin = functools.lru_cache(maxsize=16)(coefficients.tabulate)
