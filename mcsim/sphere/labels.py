@@ -1,7 +1,8 @@
-"""Fields and spectra as labels.
+"""Labels for fields and spectra, and the rows that they take in arrays.
 
-A field is the T, E or B of one channel, and a spectrum is a pair of fields. Arrays have one row for
-each, in the order that a `Fields` gives, and code finds a row by its label.
+A field is the T, E or B of one channel, and a spectrum is a pair of fields. An array has one row
+for each field or spectrum, in the order that a `Fields` gives. A "table" is an array of spectra
+with the axes (spectrum, l).
 """
 
 import itertools
@@ -15,68 +16,83 @@ import numpy as np
 from mcsim.base.arrays import Array
 
 KINDS = "TEB"
-STOKES = "TQU"  # the maps of a channel, which stand in the same rows as its fields
+STOKES = "TQU"  # a channel's maps T, Q, U take the same three rows as its fields T, E, B
 
 
 class Field(NamedTuple):
+    """The T, E or B of one channel."""
+
     kind: str  # "T", "E" or "B"
-    channel: str = ""  # the only channel of an observation has no name
+    channel: str = ""  # "" in an observation that has no table of channels
 
     @property
     def polarised(self) -> bool:
+        """Whether this field is E or B."""
         return self.kind != "T"
 
     @property
     def plain(self) -> "Field":
-        """The same field with no channel, as a filter knows it."""
+        """This kind of field (T, E or B) without a channel."""
         return Field(self.kind)
 
     def of(self, channel: str) -> "Field":
+        """Return this kind of field (T, E or B) in the given channel."""
         return Field(self.kind, channel)
 
 
 class Spectrum(NamedTuple):
+    """A power spectrum, labelled by its two fields."""
+
     first: Field
     second: Field
 
     @classmethod
     def named(cls, name: str) -> "Spectrum":
-        """The spectrum called "EB", or "EB:f093:f145" for E of one channel with B of another."""
+        """Return the spectrum called "EB", or "EB:f093:f145" for E of f093 with B of f145."""
         kinds, *channels = name.split(":")
         return cls(*map(Field, kinds, channels or ("", "")))
 
     @property
     def name(self) -> str:
+        """The name that users write, such as "EB" or "EB:f093:f145"."""
         channels = [field.channel for field in self if field.channel]
         return ":".join([self.first.kind + self.second.kind, *channels])
 
     @property
     def is_auto(self) -> bool:
+        """Whether this is the spectrum of a field with itself."""
         return self.first == self.second
 
     @property
     def channels(self) -> tuple[str, str]:
+        """The channels of the first field and of the second field."""
         return self.first.channel, self.second.channel
 
     @property
     def plain(self) -> "Spectrum":
-        """The same kind of spectrum, with no channels."""
+        """This kind of spectrum, such as EB, without channels."""
         return Spectrum(self.first.plain, self.second.plain)
 
     def of(self, first: str, second: str) -> "Spectrum":
-        """The same kind of spectrum, between these channels."""
+        """Return this kind of spectrum, such as EB, between the two given channels."""
         return Spectrum(self.first.of(first), self.second.of(second))
 
     @property
     def every_name(self) -> set[str]:
-        """Its name and its kind, with the two fields in either order. So "EB" also names BE."""
-        both = self, Spectrum(self.second, self.first)
-        return {one.name for either in both for one in (either, either.plain)}
+        """All the names that select this spectrum: with or without channels, and in either order.
+
+        For example, "EB" also selects the spectrum "BE:f093:f145".
+        """
+        both_orders = self, Spectrum(self.second, self.first)
+        return {spectrum.name for ordered in both_orders for spectrum in (ordered, ordered.plain)}
 
 
 @dataclass(frozen=True)
 class Fields:
-    """The fields of some channels, in order, and the spectra between them."""
+    """The T, E and B fields of some channels, in order, and the spectra between those fields.
+
+    An observation without a table of channels has a single channel, whose name is "".
+    """
 
     channels: tuple[str, ...] = ("",)
 
@@ -87,22 +103,33 @@ class Fields:
         return len(KINDS) * len(self.channels)
 
     def index(self, field: Field) -> int:
-        """The row of a field."""
+        """Return the row of a field."""
         return len(KINDS) * self.channels.index(field.channel) + KINDS.index(field.kind)
 
     @cached_property
     def spectra(self) -> tuple[Spectrum, ...]:
-        """TT, EE, BB, TE, TB and EB of each pair of channels; between two, also ET, BT and BE."""
-        return tuple(one for pair in self.channel_pairs for one in between(*pair))
+        """All distinct spectra: six for a channel with itself, and nine between two channels."""
+        return tuple(spectrum for pair in self.channel_pairs for spectrum in between(*pair))
 
     @cached_property
     def channel_pairs(self) -> tuple[tuple[str, str], ...]:
+        """Every pair of channels in one order only, including each channel with itself."""
         return tuple(itertools.combinations_with_replacement(self.channels, 2))
 
     @property
     def are_named(self) -> bool:
         """Whether the observation has a table of channels."""
         return bool(self.channels[0])
+
+    @property
+    def channel_names(self) -> tuple[str, ...]:
+        """The channels as users see them: an empty tuple if there is no table of channels."""
+        return named_channels(self.channels)
+
+    @property
+    def shown_spectra(self) -> tuple[Spectrum, ...]:
+        """The spectra that users see for a pair of channels: `NINE`, or without channels six."""
+        return NINE if self.are_named else SPECTRA
 
     @cached_property
     def pairs(self) -> tuple[tuple[int, int], ...]:
@@ -111,75 +138,84 @@ class Fields:
 
     @cached_property
     def spectrum_rows(self) -> Array:
-        """The row of the spectrum between any two rows of fields, as a symmetric matrix."""
+        """The symmetric matrix (field, field) that gives the row of the spectrum of two fields."""
         rows = np.empty((len(self), len(self)), int)
         for row, (a, b) in enumerate(self.pairs):
             rows[a, b] = rows[b, a] = row
         return rows
 
     def row(self, first: Field, second: Field) -> int:
-        """The row of the spectrum between two fields, in either order."""
+        """Return the row of the spectrum between two fields, which may be in either order."""
         return int(self.spectrum_rows[self.index(first), self.index(second)])
 
     def rows(self, spectra: Iterable[Spectrum]) -> list[int]:
-        return [self.row(*one) for one in spectra]
+        """Return the row of each of the given spectra."""
+        return [self.row(*spectrum) for spectrum in spectra]
 
     def nine(self, table: Array, first: str, second: str) -> Array:
-        """The rows of a table between two channels, in the order of `NINE`."""
-        return table[self.rows(one.of(first, second) for one in NINE)]
+        """Return the nine spectra between two channels from a table, in the order of `NINE`."""
+        return table[self.rows(spectrum.of(first, second) for spectrum in NINE)]
 
     def block(self, table: Array, first: str, second: str) -> Array:
-        """A table between two channels as matrices: (l, the first's field, the second's field)."""
+        """Return the spectra between two channels from a table, as a 3 x 3 matrix for each l.
+
+        The axes are (l, field of the first channel, field of the second channel).
+        """
         rows = [[self.row(a.of(first), b.of(second)) for b in TEB] for a in TEB]
         return np.ascontiguousarray(np.moveaxis(table[rows], -1, 0))
 
     def table(self, spectra: Mapping[Spectrum, Array]) -> Array:
-        """An array (spectrum, ...) that holds these spectra, and is zero for the others."""
+        """Return an array (spectrum, ...) with the given spectra, and zeros in the other rows."""
         zero = np.zeros_like(next(iter(spectra.values())), float)
         return np.array([spectra.get(spectrum, zero) for spectrum in self.spectra])
 
     def only(self, wanted: Iterable[Spectrum], table: Array) -> Array:
-        """A table (spectrum, l) with all but the wanted spectra set to zero."""
+        """Return a copy of a table (spectrum, l) in which only the wanted spectra are not zero."""
         wanted = set(wanted)
         return table * np.array([[spectrum in wanted] for spectrum in self.spectra])
 
     def matrices(self, table: Array) -> Array:
-        """A table (spectrum, l) as one symmetric matrix for each multipole: (l, field, field)."""
+        """Convert a table (spectrum, l) to one symmetric matrix for each l: (l, field, field)."""
         return np.ascontiguousarray(np.moveaxis(table[self.spectrum_rows], -1, 0))
 
 
 def between(first: str, second: str) -> tuple[Spectrum, ...]:
-    """The six spectra of a channel with itself, or the nine of two."""
-    return tuple(one.of(first, second) for one in (SPECTRA if first == second else NINE))
+    """Return the six spectra of a channel with itself, or the nine between two channels."""
+    return tuple(spectrum.of(first, second) for spectrum in (SPECTRA if first == second else NINE))
+
+
+def named_channels(channels: Iterable[str]) -> tuple[str, ...]:
+    """Return the channels that have names, which leaves out the unnamed single channel ""."""
+    return tuple(channel for channel in channels if channel)
 
 
 def fields_in(spectra: Iterable[Spectrum]) -> tuple[Field, ...]:
-    """The fields that these spectra are made from, in the order of their channels and kinds."""
-    found = list(itertools.chain(*spectra))
-    channels = dict.fromkeys(field.channel for field in found)
-    return tuple(filter(set(found).__contains__, Fields(tuple(channels))))
+    """Return the fields that appear in the given spectra, ordered by channel and then T, E, B."""
+    used = dict.fromkeys(itertools.chain(*spectra))
+    channels = dict.fromkeys(field.channel for field in used)
+    return tuple(field for field in Fields(tuple(channels)) if field in used)
 
 
 def names(spectra: Iterable[Spectrum]) -> tuple[str, ...]:
-    """The spectra as users write them."""
+    """Return the names of the given spectra, as users write them."""
     return tuple(spectrum.name for spectrum in spectra)
 
 
 def named(spectra: Iterable[str]) -> tuple[Spectrum, ...]:
-    """The inverse of `names`."""
+    """Return the spectra that have the given names."""
     return tuple(map(Spectrum.named, spectra))
 
 
 def stokes_of(fields: Iterable[Field]) -> str:
-    """The maps that these fields are made from: "T", "QU" or "TQU"."""
+    """Return the maps that are needed to measure the given fields: "T", "QU" or "TQU"."""
     polarised = {field.polarised for field in fields}
-    return "T" * (False in polarised) + "QU" * (True in polarised)
+    return ("T" if False in polarised else "") + ("QU" if True in polarised else "")
 
 
-# The fields and the spectra of one channel, which are what a batch holds and a filter gives.
+# The fields and the spectra of a single channel. A batch holds these three fields.
 TEB = Fields()
 T, E, B = TEB
-NINE = named(["TT", "EE", "BB", "TE", "TB", "EB", "ET", "BT", "BE"])  # between two sets of them
+NINE = named(["TT", "EE", "BB", "TE", "TB", "EB", "ET", "BT", "BE"])  # between two channels
 TT, EE, BB, TE, TB, EB, ET, BT, BE = NINE
-SPECTRA = NINE[:6]
-NINE_PAIRS = [(TEB.index(a), TEB.index(b)) for a, b in NINE]  # the rows of their fields
+SPECTRA = NINE[:6]  # of a channel with itself, for which ET, BT and BE repeat TE, TB and EB
+NINE_PAIRS = [(TEB.index(a), TEB.index(b)) for a, b in NINE]  # the rows of the two fields

@@ -1,18 +1,24 @@
-"""Spectra as users are given them where there are channels: nine for each pair."""
+"""The layout in which users get the spectra of several channels: nine spectra for each pair."""
 
 from typing import Any
 
 import numpy as np
 
 from mcsim.base.arrays import Array
-from mcsim.sphere.labels import NINE, Fields, Spectrum
+from mcsim.sphere.labels import NINE, Fields, Spectrum, between
 
 
 class ByPair(np.ndarray):
-    """An array (pair, 9, l) of the spectra TT, EE, BB, TE, TB, EB, ET, BT and BE.
+    """An array (pair of channels, 9, l) of the spectra TT, EE, BB, TE, TB, EB, ET, BT and BE.
 
-    ``theory["f093", "f145"]`` is the nine of one pair of channels, in either order, and
-    ``theory["EB:f093:f145"]`` is one spectrum. `pairs` names the first axis.
+    ``theory["f093", "f145"]`` gives the nine spectra (9, l) of one pair of channels, which may be
+    in either order. ``theory["EB:f093:f145"]`` gives one spectrum. Any other index works as for a
+    numpy array.
+
+    Attributes
+    ----------
+    pairs : tuple of (str, str)
+        The two channels of each entry on the first axis.
     """
 
     pairs: tuple[tuple[str, str], ...] = ()
@@ -25,7 +31,7 @@ class ByPair(np.ndarray):
                 spectrum = Spectrum.named(name)
                 return self._nine(*spectrum.channels)[NINE.index(spectrum.plain)]
             case str(name):
-                raise KeyError(f'{name!r} is no spectrum. Give a name such as "BB:f093:f145".')
+                raise KeyError(f'{name!r} is not a spectrum. Give a name such as "BB:f093:f145".')
         return np.asarray(self)[index]
 
     def __array_wrap__(self, array: Array, context: Any = None, return_scalar: bool = False) -> Any:
@@ -43,7 +49,11 @@ class ByPair(np.ndarray):
 
 
 def by_pair(table: Array, fields: Fields) -> Array:
-    """A table (spectrum, l) by the pairs of its channels, or as it is if there are none."""
+    """Arrange a table (spectrum, l) as users see it.
+
+    With named channels the result is a `ByPair` of shape (pair, 9, l). Without channels it is the
+    table itself, of shape (6, l).
+    """
     if not fields.are_named:
         return table
     values = np.array([fields.nine(table, *pair) for pair in fields.channel_pairs])
@@ -51,7 +61,15 @@ def by_pair(table: Array, fields: Fields) -> Array:
     return _labelled(values, fields.channel_pairs)
 
 
+def from_pairs(spectra: Array, fields: Fields) -> Array:
+    """Return the table (spectrum, l) from which `by_pair` made `spectra`."""
+    if not fields.are_named:
+        return spectra
+    pairs = zip(fields.channel_pairs, spectra, strict=True)
+    return np.concatenate([nine[: len(between(*pair))] for pair, nine in pairs])
+
+
 def _labelled(values: Array, pairs: tuple[tuple[str, str], ...]) -> ByPair:
-    found = values.view(ByPair)
-    found.pairs = pairs
-    return found
+    labelled = values.view(ByPair)
+    labelled.pairs = pairs
+    return labelled
