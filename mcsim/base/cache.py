@@ -20,7 +20,7 @@ from mcsim.base.progress import Progress
 Inputs = ParamSpec("Inputs")
 Output = TypeVar("Output")
 
-_LAYOUT = 2  # of the steps' arrays. Raising it has all set-up made again, and bars no campaign
+_LAYOUT = 3  # of the steps' arrays. Raising it has all set-up made again, and bars no campaign
 
 ALGORITHM_VERSIONS: dict[str, int] = {}  # of every step, by its label
 SAMPLE_VERSIONS: dict[str, int] = {}  # of those whose results shape the stored samples
