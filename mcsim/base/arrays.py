@@ -1,4 +1,4 @@
-"""The array type of every signature."""
+"""Type aliases for numpy arrays."""
 
 from typing import Any, TypeAlias
 
@@ -9,6 +9,6 @@ Arrays: TypeAlias = dict[str, Array]
 
 
 def read_only(array: Array) -> Array:
-    """The same array, which can no longer be written to."""
+    """Make an array read-only, without copying it, and return it."""
     array.flags.writeable = False
     return array

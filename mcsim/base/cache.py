@@ -1,10 +1,12 @@
-"""The cache of costly set-up.
+"""The cache of the set-up, which is the costly work that is done once for all realisations.
 
-A piece of set-up is a plain function marked with `step`. It returns a dataclass, or anything else
-that `mcsim.base.flattening` takes, and its annotation must name that type. Its key is a hash of
-its label, of its version and of all its arguments. A step sees nothing but those arguments, so no
-input can be missing from its key. Code is not hashed: after a change to what a filter or a
-transform gives, raise the version of every step that calls on it.
+A step of the set-up is a plain function with the decorator `step`. It returns a dataclass, an
+array, or anything else that `mcsim.base.flattening` accepts, and its return annotation must name
+that type.
+
+A result is stored under a key, which is a hash of the step's label, version and arguments. A step
+sees only its arguments, so no input can be missing from the key. Code is not hashed: if you change
+what a filter or a transform returns, raise the version of every step that calls it.
 """
 
 from collections.abc import Callable, Iterator
@@ -20,16 +22,28 @@ from mcsim.base.progress import Progress
 Inputs = ParamSpec("Inputs")
 Output = TypeVar("Output")
 
-_LAYOUT = 3  # of the steps' arrays. Raising it has all set-up made again, and bars no campaign
+# The version of the way that results are stored. Raising it makes all set-up be computed again,
+# but does not stop any campaign from resuming.
+_LAYOUT = 3
 
-ALGORITHM_VERSIONS: dict[str, int] = {}  # of every step, by its label
-SAMPLE_VERSIONS: dict[str, int] = {}  # of those whose results shape the stored samples
-_owners: dict[str, str] = {}  # the function that has each label
+ALGORITHM_VERSIONS: dict[str, int] = {}  # the version of every step, by its label
+SAMPLE_VERSIONS: dict[str, int] = {}  # the versions of the steps that affect the stored samples
+_owners: dict[str, str] = {}  # the name of the function that has each label
 
 
 @dataclass(frozen=True)
 class Tasks(Generic[Output]):
-    """Work in independent pieces, which ranks may share: `combine` gets work(0), work(1), ..."""
+    """The work of a step, split into independent tasks that MPI ranks can share.
+
+    Attributes
+    ----------
+    number
+        The number of tasks.
+    work
+        Does the task with the given index, and returns named arrays.
+    combine
+        Makes the step's result from work(0), work(1), ..., which it gets in that order.
+    """
 
     number: int
     work: Callable[[int], Arrays]
@@ -38,13 +52,15 @@ class Tasks(Generic[Output]):
 
 @dataclass(frozen=True)
 class Step(Generic[Inputs, Output]):
+    """A function of the set-up with its label and version, as the decorator `step` makes it."""
+
     label: str
     version: int
     function: Callable[Inputs, Output]
 
     @cached_property
     def result_type(self) -> Any:
-        """The type that the function is annotated to return, or that its tasks are."""
+        """The type of the step's result, read from the function's return annotation."""
         returned = get_type_hints(self.function)["return"]
         return get_args(returned)[0] if get_origin(returned) is Tasks else returned
 
@@ -52,17 +68,28 @@ class Step(Generic[Inputs, Output]):
 def step(
     label: str, *, version: int, shapes_samples: bool = True
 ) -> Callable[[Callable[Inputs, Output]], Step[Inputs, Output]]:
-    """Mark a function as set-up. Raise `version` whenever a change of code changes its result.
+    """Return a decorator that makes a function a step of the set-up, whose results are cached.
 
-    A stored campaign takes no more samples once a step that `shapes_samples` has a new version.
+    Parameters
+    ----------
+    label
+        A unique name, which appears in progress bars and in the names of stored files.
+    version
+        Raise this number whenever a change of code changes the step's result.
+    shapes_samples
+        Whether the result affects the samples. If so, a stored campaign cannot take more samples
+        after the version is raised.
     """
 
     def mark(function: Callable[Inputs, Output]) -> Step[Inputs, Output]:
         if "<locals>" in function.__qualname__:
-            raise TypeError(f"the step {label!r} could read variables that are not in its key")
+            raise TypeError(
+                f"the step {label!r} is a nested function, so it could read variables that are not "
+                "in its key. Define it at the top level of a module."
+            )
         name = f"{function.__module__}.{function.__qualname__}"
         if _owners.setdefault(label, name) != name:
-            raise TypeError(f"{name} would be given the results of {_owners[label]}: relabel it")
+            raise TypeError(f"{name} has the same label as {_owners[label]}: relabel it")
         ALGORITHM_VERSIONS[label] = version
         if shapes_samples:
             SAMPLE_VERSIONS[label] = version
@@ -72,36 +99,37 @@ def step(
 
 
 class SetupCache:
-    """Does each step once, and keeps the results in memory. They are read-only.
+    """Computes each step once, and keeps the read-only results in memory.
 
-    Beyond `most_bytes`, the results that were used longest ago are let go. A campaign's cache
-    also shares the work among the ranks, and stores it. A step must not itself call on the cache.
+    When the results exceed `most_bytes`, the least recently used results are dropped. A campaign
+    uses a subclass that also shares the work among the ranks and stores the results on disk. A step
+    must not call the cache itself.
     """
 
     def __init__(self, progress: Progress | None = None, most_bytes: float = 2e9) -> None:
         self.progress = progress or Progress()
         self._most_bytes = most_bytes
-        self._kept: dict[str, tuple[Any, Arrays]] = {}  # each result, and its arrays
+        self._kept: dict[str, tuple[Any, Arrays]] = {}  # key -> (result, its arrays), oldest first
 
     def __getstate__(self) -> dict[str, object]:
-        """A pickle leaves the results behind, as an estimator holds those that it needs."""
+        """Leave the results out of a pickle. An estimator holds the results that it needs."""
         return self.__dict__ | {"_kept": {}}
 
     def once(
         self, step: Step[Inputs, Output], *inputs: Inputs.args, **named: Inputs.kwargs
     ) -> Output:
-        """Return the result of a step that is done in one piece."""
-        whole = Tasks(0, lambda task: {}, lambda pieces: step.function(*inputs, **named))
-        return self._result(step, (inputs, named), whole)
+        """Return the result of a step for these inputs, computing it only if it is not cached."""
+        no_tasks = Tasks(0, lambda task: {}, lambda pieces: step.function(*inputs, **named))
+        return self._result(step, (inputs, named), no_tasks)
 
     def gather(
         self, step: Step[Inputs, Tasks[Output]], *inputs: Inputs.args, **named: Inputs.kwargs
     ) -> Output:
-        """Return the result of a step that gives its work as tasks."""
+        """Like `once`, return a step's result, but for a step whose function returns `Tasks`."""
         return self._result(step, (inputs, named), step.function(*inputs, **named))
 
     def release(self) -> None:
-        """Hand back what memory can be spared, between two stages of the work."""
+        """Free any memory that can be spared. Call this between two stages of the work."""
 
     def _result(self, step: Step[Inputs, Any], inputs: object, tasks: Tasks[Output]) -> Output:
         key = fingerprint((_LAYOUT, step.label, step.version, inputs))
@@ -110,8 +138,8 @@ class SetupCache:
             return self._kept[key][0]
         as_arrays = Tasks(tasks.number, tasks.work, lambda pieces: flatten(tasks.combine(pieces)))
         arrays = self._carry_out(step.label, key, as_arrays)
-        # What made a result stands for its numbers in later keys. That spares hashing gigabytes,
-        # and gives the same keys on processors that round differently.
+        # When a result is the input of a later step, the result's key is hashed in place of its
+        # numbers. That avoids hashing gigabytes, and keys do not depend on rounding errors.
         for name, array in arrays.items():
             remember(read_only(array), fingerprint((key, name)))
         result = restore(step.result_type, arrays)
@@ -123,6 +151,7 @@ class SetupCache:
         return result
 
     def _carry_out(self, label: str, key: str, tasks: Tasks[Arrays]) -> Arrays:
+        """Do the tasks of a result that is not in memory. A campaign's cache overrides this."""
         return tasks.combine(map(tasks.work, self.progress.steps(label, range(tasks.number))))
 
     def _bytes(self) -> int:

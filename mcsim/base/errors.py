@@ -1,10 +1,11 @@
-"""The ways in which mcsim ends early, and the exit status of each."""
+"""The exceptions that end mcsim early, and the exit statuses of the command line."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from mcsim.base.notices import Notice
 
+# The exit statuses of the command line.
 CHECK_FAILED = 1
 BAD_INPUT = 2
 CRASHED = 70
@@ -26,12 +27,12 @@ class InputError(Exception):
 
 
 class Stopped(Exception):
-    """A signal ended the work early. What was finished is stored, and a new run resumes."""
+    """A signal ended the work early. Finished work is stored, and running again resumes it."""
 
 
 @contextmanager
 def about(subject: object) -> Iterator[None]:
-    """Put the name of a file or key before any refusal from within."""
+    """Put the name of a file or key in front of any InputError raised inside the `with` block."""
     try:
         yield
     except InputError as error:

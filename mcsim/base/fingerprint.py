@@ -1,4 +1,4 @@
-"""A hash of a value's contents, by which the set-up cache tells one piece of work from another."""
+"""Fingerprints: hashes of the contents of values, from which the cache makes its keys."""
 
 import dataclasses
 import hashlib
@@ -11,23 +11,23 @@ import numpy as np
 
 from mcsim.base.progress import Progress
 
-# The fingerprints of objects that cannot change, by their id, for as long as they live.
+# The fingerprint of each immutable object, by the object's id, for as long as the object exists.
 _known: dict[int, str] = {}
 
 
 def fingerprint(value: Any) -> str:
-    """The SHA-256 of everything that a value holds.
+    """Return the SHA-256 hash of everything that a value contains, in hexadecimal.
 
-    It takes arrays, numbers, text, and any nest of them in sequences, mappings, dataclasses and
-    settings. Other objects must have an attribute `fingerprint`, or they raise TypeError: nothing
-    is ever left out in silence.
+    The value may be an array, a number or a string, or any nesting of such values in sequences,
+    mappings, dataclasses and msgspec structs. Any other object must have an attribute
+    `fingerprint`, or TypeError is raised, so nothing is ever silently left out.
     """
     if id(value) in _known:
         return _known[id(value)]
     if isinstance(value, np.ndarray):
-        whole = value.base
-        if id(whole) in _known and value.__array_interface__ == whole.T.__array_interface__:  # type: ignore[union-attr]
-            return fingerprint(("transposed", whole))
+        base: Any = value.base
+        if id(base) in _known and value.__array_interface__ == base.T.__array_interface__:
+            return fingerprint(("transposed", base))
         digest = hashlib.sha256(f"{value.dtype.str}{value.shape}".encode())
         digest.update(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
         return digest.hexdigest()
@@ -38,19 +38,20 @@ def fingerprint(value: Any) -> str:
 
 
 def remember(value: Any, result: str) -> None:
-    """Fix the fingerprint of an object that cannot change, so that it is never hashed again."""
+    """Record the fingerprint of an immutable object, so that the object is never hashed again."""
     if id(value) not in _known:
         _known[id(value)] = result
         weakref.finalize(value, _known.pop, id(value), None)
 
 
 def _describe(value: Any) -> str:
+    """Return the text that is hashed for a value that is not an array."""
     if isinstance(value, np.generic):
         return _describe(value.item())
     if value is None or isinstance(value, str | int | float | np.dtype):
         return repr(value)
     if isinstance(value, Progress):
-        return "progress"  # it changes no result
+        return "progress"  # how progress is shown does not affect any result
     if hasattr(value, "fingerprint"):
         parts = [value.fingerprint]
     elif isinstance(value, Mapping):

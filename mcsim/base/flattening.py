@@ -1,7 +1,8 @@
-"""Turns a result of the set-up into named arrays that can be stored, and back again.
+"""Converts a result of the set-up to named arrays that can be stored, and back again.
 
-A result is an array, a number, a text or None, or any nest of those in dataclasses, tuples and
-dicts with keys of text. A class may also give its own methods `pack` and `unpack`.
+A result is an array, a number, a string or None, or any nesting of such values in dataclasses,
+tuples, lists and dicts whose keys are strings. A class may instead define the methods `pack` and
+`unpack`.
 """
 
 import dataclasses
@@ -15,7 +16,7 @@ from mcsim.base.arrays import Arrays
 
 
 def flatten(value: Any, prefix: str = "") -> Arrays:
-    """Return the arrays in a result. Each is named by the path of fields that leads to it."""
+    """Return the arrays in a result, each named by the path of fields that leads to the array."""
     if value is None:
         return {}
     if hasattr(value, "pack"):
@@ -35,7 +36,7 @@ def flatten(value: Any, prefix: str = "") -> Arrays:
 
 
 def restore(kind: Any, arrays: Arrays, prefix: str = "") -> Any:
-    """Rebuild a result of the type `kind` from what `flatten` made of it."""
+    """Rebuild a result of the type `kind` from the arrays that `flatten` returned."""
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if origin in (typing.Union, types.UnionType):  # only `X | None` is allowed
         is_there = any(name.startswith(prefix) for name in arrays)

@@ -2,6 +2,7 @@
 
 RESULTS = "results.h5"
 
-# The skies' own spectra are stored like an estimator's samples, under a name that none can have.
+# The spectra of the simulated full skies are stored like an estimator's samples. They use this
+# name, which no estimator can have.
 INPUT_SPECTRA = ""
-PREVIEW_NSIDE = 128  # the results keep no finer map
+PREVIEW_NSIDE = 128  # maps in the results file are degraded to at most this nside

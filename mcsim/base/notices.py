@@ -9,7 +9,7 @@ _in_library: ContextVar[bool] = ContextVar("in_library", default=False)
 
 
 class Notice(str):
-    """A message that can be used as its own text, which is "key: cause. cure.".
+    """A message with named parts. It is also a string, which reads "key: cause. cure.".
 
     Code and tests read the attributes, and never search the text.
 
@@ -18,9 +18,10 @@ class Notice(str):
     kind : str
         A few fixed words that say which fault this is, such as "wrong unit".
     cause, cure : str
-        What is wrong, and what the user can do about it. Neither ends in a full stop.
+        What is wrong, and what the user can do about it. Neither sentence ends in a full stop.
     key : str
-        The key or the file that it is about, after those of any that contain it.
+        The setting or the file that the notice is about. Nested subjects are joined by ": ", with
+        the outermost subject first.
     """
 
     kind: str
@@ -38,14 +39,14 @@ class Notice(str):
         return self.cause, self.cure, self.kind, self.key
 
     def about(self, subject: object) -> "Notice":
-        """Return the same notice, with the name of a file or a key put before it."""
+        """Return a copy of this notice with the name of a file or a key put in front."""
         key = ": ".join(str(part) for part in (subject, self.key) if part)
         return Notice(self.cause, self.cure, self.kind, key)
 
 
 @contextmanager
 def in_library() -> Iterator[None]:
-    """Have the notices that are made within name Python's keywords, and not a campaign's keys."""
+    """Make `spelled` return the library's keywords, not campaign keys, inside the `with` block."""
     token = _in_library.set(True)
     try:
         yield
@@ -56,6 +57,6 @@ def in_library() -> Iterator[None]:
 def spelled(key: str, keyword: str = "") -> str:
     """Return a key as this user types it: "sky.lmax" in a campaign, and "lmax" in the library.
 
-    The library's `keyword` is the last part of the key, unless it is given.
+    `keyword` is the library's name for the setting. By default it is the last part of `key`.
     """
     return (keyword or key.rpartition(".")[2]) if _in_library.get() else key

@@ -1,4 +1,4 @@
-"""How long loops report their progress without knowing of terminals or signals."""
+"""Progress reports from long loops, whose code then needs no terminal or signal handling."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -8,20 +8,23 @@ Item = TypeVar("Item")
 
 
 class Progress:
-    """Shows nothing. A campaign's progress draws bars, and ends a loop when a signal has come."""
+    """Receives reports of progress. This base class shows nothing.
+
+    A campaign uses a subclass that draws progress bars, and that ends a loop when a signal arrives.
+    """
 
     subject = ""
 
     def expect(self, seconds: float) -> None:
-        """Say about how long the rest of the set-up will take."""
+        """Report roughly how many seconds the rest of the set-up will take."""
 
     def steps(self, label: str, items: Sequence[Item]) -> Iterable[Item]:
-        """Go through the items of a long loop."""
+        """Return the items of a long loop. A subclass shows the progress under `label`."""
         return items
 
     @contextmanager
     def working_on(self, subject: str) -> Iterator[None]:
-        """Say whose set-up the loops within belong to."""
+        """Label the loops inside the `with` block as the set-up of `subject`."""
         before, self.subject = self.subject, subject
         try:
             yield

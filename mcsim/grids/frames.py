@@ -1,7 +1,4 @@
-"""Rotations between the Galactic, ecliptic and equatorial frames of J2000.
-
-Masks and hit counts, taken from one frame to another.
-"""
+"""The Galactic, ecliptic and equatorial frames of J2000, and rotations of vectors and masks."""
 
 from typing import Literal
 
@@ -16,6 +13,8 @@ _GALACTIC_POLE_RA_DEG = 192.85948
 _GALACTIC_POLE_DEC_DEG = 27.12825
 _CELESTIAL_POLE_LONGITUDE_DEG = 122.93192
 
+_PIECE_PIXELS = 2**18  # a map is rotated this many pixels at a time, to save memory
+
 
 def rotation(source: Frame, target: Frame) -> Array:
     """Return the 3x3 matrix R that changes a vector's frame: ``v_target = R @ v_source``."""
@@ -25,7 +24,7 @@ def rotation(source: Frame, target: Frame) -> Array:
 
 
 def _turn_axes(axis: int, angle_deg: float) -> Array:
-    """Return the change of coordinates when the axes turn anticlockwise about one of them."""
+    """Return the change of coordinates for an anticlockwise turn about the x, y or z axis."""
     cos, sin = np.cos(np.radians(angle_deg)), np.sin(np.radians(angle_deg))
     matrix = np.eye(3)
     plane = [(axis + 1) % 3, (axis + 2) % 3]
@@ -42,28 +41,31 @@ _FROM_EQUATORIAL: dict[Frame, Array] = {
 }
 
 
-_PIECE_PIXELS = 2**18
-
-
 def rotate_weight_map(values: Array, source_frame: Frame, target_frame: Frame) -> Array:
-    """A RING weight map in another frame.
+    """Rotate a mask or a map of hits (pixel,), in RING order, from one frame to another.
 
-    A pixel is zero if its centre falls in a zero pixel. Otherwise it is interpolated among the
-    neighbours that are not zero, so that a binary mask stays binary and keeps its area.
+    A new pixel is zero if its centre falls in a zero pixel of the input. Otherwise its value is
+    interpolated among the neighbours that are not zero, so a binary mask stays binary and keeps its
+    area.
     """
     import healpy as hp
 
     if source_frame == target_frame:
         return values
     nside = hp.npix2nside(values.size)
-    back = rotation(target_frame, source_frame)
+    to_source = rotation(target_frame, source_frame)
     rotated = np.zeros(values.size)
     for first in range(0, values.size, _PIECE_PIXELS):
         pixels = np.arange(first, min(first + _PIECE_PIXELS, values.size))
-        centres = back @ np.array(hp.pix2vec(nside, pixels))
+        centres = to_source @ np.array(hp.pix2vec(nside, pixels))
         kept = values[hp.vec2pix(nside, *centres)] > 0
         neighbours, shares = hp.get_interp_weights(nside, *hp.vec2ang(centres.T))
-        near = values[neighbours]
-        total, share = (shares * near).sum(axis=0), (shares * (near > 0)).sum(axis=0)
-        rotated[pixels] = np.divide(total, share, np.zeros(pixels.size), where=kept & (share > 0))
+        neighbour_values = values[neighbours]
+        total, nonzero_share = (
+            (shares * neighbour_values).sum(axis=0),
+            (shares * (neighbour_values > 0)).sum(axis=0),
+        )
+        rotated[pixels] = np.divide(
+            total, nonzero_share, np.zeros(pixels.size), where=kept & (nonzero_share > 0)
+        )
     return rotated

@@ -1,11 +1,11 @@
 """The HEALPix pixel window, computed from the shapes of the pixels.
 
-Its square is the mean of d^l_ss(gamma) over all pairs of points that share a pixel, gamma being
-their separation and s the spin. In terms of x = sin²(gamma/2),
+The square of the window is the mean of d^l_ss(gamma) over all pairs of points that share a pixel,
+where gamma is their separation and s is the spin. In terms of x = sin²(gamma/2),
 
-    d^l_ss = (1 - x)^s 2F1(s - l, s + l + 1; 1; x),
+    d^l_ss = (1 - x)^s 2F1(s - l, s + l + 1; 1; x).
 
-a series that converges fast for points so close. A few moments of x thus give every l at once.
+This series converges fast for points so close, so a few moments of x give the window at every l.
 """
 
 from collections.abc import Iterator
@@ -19,7 +19,9 @@ from mcsim.base.errors import InputError
 _SPINS = 0, 2
 _TERMS = 22  # sums the series to 1e-12 for the longest pixel at l = 4 nside
 _ORDER = 6  # Gauss-Legendre nodes in each direction, in each half of a pixel
-_STRATA = 32  # shapes change slowly, so this many stand for any longer run of rings or pixels
+_STRATA = (
+    32  # pixel shapes change slowly, so at most this many rings, or pixels in a ring, are used
+)
 
 
 def pixel_window(nside: int, lmax: int) -> Array:
@@ -30,8 +32,9 @@ def pixel_window(nside: int, lmax: int) -> Array:
     """
     if lmax > 4 * nside:
         raise InputError(
-            f"the pixel window of nside {nside} ends at l = {4 * nside}, but l = {lmax} is needed: "
-            "lower lmax or raise nside"
+            f"the pixel window of nside {nside} ends at l = {4 * nside}, but l = {lmax} is needed",
+            "Lower lmax or raise nside",
+            kind="lmax too high",
         )
     window = np.ones((2, lmax + 1))
     for row, spin, moments in zip(window, _SPINS, _moments(nside), strict=True):
@@ -45,9 +48,10 @@ def pixel_window(nside: int, lmax: int) -> Array:
 
 
 def window_of_parts(nside: int, factor: int, lmax: int) -> Array:
-    """Return nearly the windows of a grid that is `factor` times finer, by scaling this grid's.
+    """Return the approximate pixel windows (2, lmax + 1) of the grid with `factor` x `nside`.
 
-    A window is a function of (l (l + 1) - s²) / nside².
+    They are interpolated from the windows of `nside`, because a window of spin s is nearly a
+    function of (l (l + 1) - s²) / nside² alone.
     """
     ell, finer = np.arange(4 * nside + 1), np.arange(lmax + 1)
     return np.array(
@@ -76,7 +80,7 @@ def _moments(nside: int) -> Array:
 def _separations(nside: int) -> tuple[Array, Array]:
     """Return x for pairs of points that share a pixel, and each pair's weight in the mean."""
     # In the coordinates of _vectors a pixel is a diamond. Its upper and lower triangles are
-    # integrated apart, since the projection has a kink between them in ring nside.
+    # integrated separately, since the projection has a kink between them in ring nside.
     nodes, node_weights = np.polynomial.legendre.leggauss(_ORDER)
     down = np.concatenate([nodes - 1, nodes + 1]) / 2
     half_width = (1 - np.abs(down)) / 2
@@ -92,7 +96,7 @@ def _separations(nside: int) -> tuple[Array, Array]:
 
 
 def _shapes(nside: int) -> Iterator[tuple[float, float, float]]:
-    """Yield sample pixels of one octant, as (ring, place in the ring, pixels it stands for)."""
+    """Yield sample pixels of one octant, as (ring, place in the ring, pixels represented)."""
     for ring, rings in [*_strata(nside - 1), (nside, 1.0)]:
         for pixel, pixels in _strata(ring):
             yield ring, pixel - (ring + 1) / 2, rings * pixels

@@ -1,1 +1,1 @@
-"""What is observed: theory spectra, beam, scan, masks, noise and the random streams."""
+"""The model of an observation (sky, noise and map-making), and the simulator that draws it."""

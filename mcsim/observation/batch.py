@@ -1,4 +1,4 @@
-"""Some realisations' maps, which are made or read one channel at a time."""
+"""A batch of realisations, whose maps are made or read one channel at a time."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,41 +10,57 @@ from mcsim.base.arrays import Array
 
 @dataclass
 class Batch:
-    """Some realisations may be padding.
+    """The maps of several realisations that are analysed together.
 
-    For estimators that need no whole maps, it may hold the recipes of the splits in their place.
+    Attributes
+    ----------
+    make
+        Returns the maps (Stokes, pixel, realisation) of each split, given a channel's name.
+    width
+        The length of the last axis of the maps, which may include padding.
+    wanted
+        The places on the last axis that hold wanted realisations, and not padding.
+    input_spectra
+        The spectra (spectrum, l, realisation) of the full-sky signal, without the beam.
+    recipes
+        The streamed maps of each split, by channel, for estimators that need no whole maps.
+    indices
+        The numbers of the realisations, if they are simulated.
+    filtered
+        Results that estimators with equal filters share, by channel and by the filter's key.
     """
 
-    make: Callable[
-        [str], Sequence[Array]
-    ]  # a channel's maps (Stokes, pixel, realisation), by split
+    make: Callable[[str], Sequence[Array]]
     width: int
-    wanted: Sequence[int]  # the places on the last axis of those that are not padding
-    input_spectra: Array | None = None  # (spectrum, l, realisation) of the signal, with no beam
+    wanted: Sequence[int]
+    input_spectra: Array | None = None
     recipes: Mapping[str, Sequence[Recipe]] = field(default_factory=dict)
-    indices: range | None = None  # the numbers of the realisations, if they are simulated
-    filtered: dict[tuple[str, str], Any] = field(default_factory=dict)  # for estimators to share
+    indices: range | None = None
+    filtered: dict[tuple[str, str], Any] = field(default_factory=dict)
     _held: dict[str, Sequence[Array]] = field(default_factory=dict)
     _modes: dict[tuple[str, str], Sequence[Array]] = field(default_factory=dict)
 
     def splits(self, channel: str) -> Sequence[Array]:
-        """The maps of one channel. They are kept until another's are asked for."""
+        """Return the maps of each split of a channel. Only the latest channel is kept in memory."""
         if channel not in self._held:
             self._held.clear()
             self._held[channel] = self.make(channel)
         return self._held[channel]
 
     def forget_maps(self) -> None:
-        """Let go of the maps that are held, which are made again if they are asked for."""
+        """Free the maps in memory. They are made again if they are needed."""
         self._held.clear()
 
     def modes(self, channel: str, key: str, make: Iterable[Array]) -> Sequence[Array]:
-        """A filter's modes of each split. They are kept until any others are asked for."""
+        """Return a channel's modes for each split, after the filter that `key` identifies.
+
+        `make` yields the modes, and is run only if the previous call had another channel or key.
+        """
         if (channel, key) not in self._modes:
             self._modes.clear()
             self._modes[channel, key] = list(make)
         return self._modes[channel, key]
 
     def rows(self, values: Array) -> Array:
-        """Numbers (..., realisation) as one flat row for each realisation that is wanted."""
+        """Convert values (..., realisation) to one flat row for each wanted realisation."""
         return values.reshape(-1, self.width).T[self.wanted]

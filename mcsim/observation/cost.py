@@ -1,4 +1,4 @@
-"""What a part of a campaign will need, reckoned from sizes alone and so known before any work."""
+"""The work and memory that parts of a campaign need, estimated from sizes before any work."""
 
 from dataclasses import astuple, dataclass, replace
 
@@ -7,11 +7,11 @@ from mcsim.sphere.labels import TEB, Fields
 
 @dataclass(frozen=True)
 class Size:
-    """What is known of an observation before any map is made."""
+    """The facts about an observation that costs depend on, all known before any map is made."""
 
     nside: int
     lmax: int
-    sky_fraction: float = 1.0  # of the pixels, kept by the mask
+    sky_fraction: float = 1.0  # the fraction of the pixels that the mask keeps
     correlated_noise: bool = False
     fields: Fields = TEB
     splits: int = 1
@@ -26,16 +26,16 @@ class Size:
 
 @dataclass(frozen=True)
 class Work:
-    """Counts of the kinds of operation whose speed `mcsim plan` measures."""
+    """An amount of work, as counts of the kinds of operation that `mcsim plan` times."""
 
-    transforms: float = 0  # of T, Q and U in a batch, at the sky's band limit and precision
-    precise_transforms: float = 0  # the same in double precision
-    windows: float = 0  # transforms of one map alone, to twice that limit
-    symbols: float = 0  # the product of the three multipoles that a table of 3j symbols spans
-    deviates: float = 0
-    flops: float = 0  # in products of matrices
-    passes: float = 0  # numbers that a plain operation on large arrays goes over
-    calls: float = 0  # operations on arrays too small to matter
+    transforms: float = 0  # transforms of T, Q, U in a batch, at the sky's lmax and precision
+    precise_transforms: float = 0  # such transforms in double precision
+    windows: float = 0  # transforms of a single map, up to twice the sky's lmax
+    symbols: float = 0  # 3j symbols, counted as the product of the ranges of the three multipoles
+    deviates: float = 0  # random numbers
+    flops: float = 0  # floating-point operations in matrix products
+    passes: float = 0  # array elements that simple operations on large arrays go over
+    calls: float = 0  # operations on arrays so small that only the call takes time
 
     def __add__(self, other: "Work") -> "Work":
         return Work(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
@@ -43,22 +43,26 @@ class Work:
     def __mul__(self, factor: float) -> "Work":
         return Work(*(count * factor for count in astuple(self)))
 
-    def seconds(self, each: "Work") -> float:
-        """Its time, given the seconds that one operation of each kind takes."""
-        return sum(a * b for a, b in zip(astuple(self), astuple(each), strict=True))
+    def seconds(self, seconds_per_operation: "Work") -> float:
+        """Return the time that this work takes, given the seconds for each kind of operation."""
+        return sum(
+            a * b for a, b in zip(astuple(self), astuple(seconds_per_operation), strict=True)
+        )
 
 
 @dataclass(frozen=True)
 class Cost:
-    stored_bytes: float = 0  # on disk, and in memory once per node
-    setup_bytes: float = 0  # on the first rank, for a while
-    serial: Work = Work()  # set-up on the first rank
-    shared: Work = Work()  # set-up that the ranks divide
-    each: Work = Work()  # for each realisation and split
-    precise: bool = False  # whether its transforms are in double precision whatever the run's
-    cure: str = "lower its lmax or widen its bands"
+    """The memory and the work that one estimator, noise term or other part of a campaign needs."""
+
+    stored_bytes: float = 0  # kept on disk, and in memory once on each node
+    setup_bytes: float = 0  # memory that the first rank needs during the set-up only
+    serial: Work = Work()  # set-up that the first rank does alone
+    shared: Work = Work()  # set-up that the ranks divide among themselves
+    each: Work = Work()  # the work for each realisation and split
+    precise: bool = False  # whether the transforms are in double precision even if the run is not
+    cure: str = "lower its lmax or widen its bands"  # the advice if the memory is too small
 
     def repeated(self, count: int) -> "Cost":
-        """The cost of doing the same for so many channels, one after another."""
+        """Return the cost of doing this work for `count` channels, one after another."""
         works = {name: getattr(self, name) * count for name in ("serial", "shared", "each")}
         return replace(self, stored_bytes=count * self.stored_bytes, **works)

@@ -1,10 +1,11 @@
-"""A weight on each pair of an observation's maps.
+"""The weights with which an estimator combines the cross-spectra of an observation's splits.
 
-With x_i the filtered modes of map i, an estimator measures the spectra
+Let x_i be the filtered modes of split i, and cl(x, y) a cross-spectrum. An estimator measures
 
     sum over i and j of lambda_ij cl(x_i, x_j).
 
-An auto-spectrum, the mean cross-spectrum of splits and a null test differ only in lambda.
+An auto-spectrum, the mean cross-spectrum of splits and a null test differ only in the weights
+lambda. Below, n is the number of splits, and N is the noise of the mean of the splits.
 """
 
 from collections.abc import Iterable
@@ -20,32 +21,36 @@ from mcsim.sphere.modes import power
 
 
 class Shares(NamedTuple):
-    """The factors on the three parts of a covariance."""
+    """The factors that multiply the three terms of the covariance of a spectrum."""
 
     signal: Fraction  # signal x signal
     mixed: Fraction  # signal x noise
     noise: Fraction  # noise x noise
-    by_split: Array  # the factor on part i x part j of the noise, where the splits are uneven
+    by_split: Array  # for uneven splits, the factor on (noise of split i) x (noise of split j)
 
     def of_noise(self, noise: NoiseModel) -> Array:
-        """The factors on noise x noise, between its `distinct_parts`."""
+        """Return the factors on noise x noise, for all pairs of `noise.distinct_parts`."""
         return self.by_split if noise.parts else np.array([[float(self.noise)]])
 
     def with_more_noise(self, factor: Fraction) -> "Shares":
+        """Return a copy in which the noise x noise term is multiplied by `factor`."""
         return self._replace(noise=factor * self.noise, by_split=float(factor) * self.by_split)
 
 
 @dataclass(frozen=True)
 class MapPairs:
-    """lambda = counts / divisor. It is symmetric, and whole numbers keep its sums exact."""
+    """The symmetric weights lambda_ij = counts[i, j] / divisor on pairs of splits.
+
+    `counts` and `divisor` are integers, so that sums of the weights are exact.
+    """
 
     counts: Array
     divisor: int
-    differences: tuple[tuple[int, int], ...] = ()  # the two that it is the product of, if it is one
+    differences: tuple[tuple[int, int], ...] = ()  # ((a, b), (c, d)) of `of_differences`
 
     @classmethod
     def of_splits(cls, splits: int) -> "MapPairs":
-        """The auto-spectrum of one map, or the mean over all pairs of different splits."""
+        """Return the weights of the splits' mean cross-spectrum, or of one map's auto-spectrum."""
         counts = 1 - np.eye(splits, dtype=int) if splits > 1 else np.ones((1, 1), int)
         return cls(counts, int(counts.sum()))
 
@@ -53,36 +58,39 @@ class MapPairs:
     def of_differences(
         cls, splits: int, first: tuple[int, int], second: tuple[int, int]
     ) -> "MapPairs":
-        """(x_a - x_b) times (x_c - x_d), for the splits (a, b) and (c, d)."""
+        """Return the weights of cl(x_a - x_b, x_c - x_d), for the splits (a, b) and (c, d)."""
         left, right = (
-            np.subtract(*np.eye(splits, dtype=int)[list(one)]) for one in (first, second)
+            np.subtract(*np.eye(splits, dtype=int)[list(pair)]) for pair in (first, second)
         )
         return cls(np.outer(left, right) + np.outer(right, left), 2, (first, second))
 
     @property
     def signal_share(self) -> float:
-        """How much of the signal's spectrum is in the mean: the sum of lambda."""
+        """The factor on the signal's spectrum in the estimator's mean: the sum of all lambda_ij."""
         return int(self.counts.sum()) / self.divisor
 
     @property
     def noise_share(self) -> float:
-        """How much of the spectrum of N is in the mean: n tr lambda, as each map has n N."""
+        """The factor on the spectrum of N in the mean: n tr(lambda), as a split has noise n N."""
         return len(self.counts) * int(self.counts.trace()) / self.divisor
 
     def noise_in_mean(self, noise: NoiseModel) -> list[tuple[float, NoiseModel]]:
-        """The noises whose spectra, times these factors, add up to the noise bias."""
-        own = len(self.counts) ** 2 * self.counts.diagonal() / self.divisor
+        """Return pairs (factor, noise). The noise bias is the sum of factor x noise spectrum."""
+        split_factors = len(self.counts) ** 2 * self.counts.diagonal() / self.divisor
         terms = zip(
-            own.tolist() if noise.parts else [self.noise_share], noise.distinct_parts, strict=True
+            split_factors.tolist() if noise.parts else [self.noise_share],
+            noise.distinct_parts,
+            strict=True,
         )
         return [(factor, part) for factor, part in terms if factor and part.terms]
 
     def shares(self, other: "MapPairs") -> Shares:
-        """The factors in the covariance between the spectra of two weights, lambda and mu.
+        """Return the factors in the covariance of two spectra, with weights lambda and mu.
 
-        Maps i and k have the covariance S + n N delta_ik. Wick's theorem then gives
-        (sum lambda)(sum mu), n (lambda 1).(mu 1) and n² tr(lambda mu). All three are 1 for an
-        auto-spectrum. For cross-spectra the last is n / (n - 1).
+        Splits i and k have the covariance S + n N delta_ik. By Wick's theorem the factors are then
+        (sum lambda)(sum mu) for signal x signal, n (lambda 1).(mu 1) for signal x noise, and n²
+        tr(lambda mu) for noise x noise, where 1 is a vector of ones. All three factors are 1 for an
+        auto-spectrum. For the mean cross-spectrum the last factor is n / (n - 1).
         """
         w, v, n = self.counts, other.counts, len(self.counts)
         sums = w.sum() * v.sum(), n * w.sum(axis=1) @ v.sum(axis=1), n**2 * np.sum(w * v)
@@ -91,13 +99,13 @@ class MapPairs:
         return Shares(signal, mixed, noise, n**4 * w * v / divisor)
 
     def spectra(self, filtered: Iterable[Array]) -> Array:
-        """The weighted spectra (spectrum, l, realisation), from the filtered modes of each map."""
-        if self.differences:  # subtracting the modes, and not their spectra, spares precision
-            every = list(filtered)
-            left, right = (every[a] - every[b] for a, b in self.differences)
+        """Return the weighted spectra (spectrum, l, realisation), given each split's modes."""
+        if self.differences:  # subtracting modes loses less precision than subtracting spectra
+            split_modes = list(filtered)
+            left, right = (split_modes[a] - split_modes[b] for a, b in self.differences)
             return (power(left, right) + power(right, left)) / 2
-        # The partner of map j is the sum of lambda_ij x_i over i < j. Building it from that of map
-        # j - 1 takes one addition for each split, where a sum from scratch would take j.
+        # The partner of map j is the sum of lambda_ij x_i over i < j. Updating the partner of map
+        # j - 1 takes one addition for each split, where a new sum would take j additions.
         changes = np.diff(np.triu(self.counts, 1), axis=1, prepend=0)
         earlier: dict[int, Array] = {}
         partner, terms = None, []

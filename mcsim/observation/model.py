@@ -1,4 +1,4 @@
-"""An observation as a Gaussian model: all that estimators and covariance models may know of it."""
+"""The Gaussian model of an observation, which is all that estimators and covariances know of it."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -16,22 +16,42 @@ from mcsim.sphere import pixels
 from mcsim.sphere.labels import BB, EE, STOKES, TEB, TT, Fields
 from mcsim.sphere.modes import peak_of_spin
 
-_SAMPLE_PIXELS = 100_000
-# Single precision spreads 1e-14 of the strongest power over all the modes of the same spin.
+_SAMPLE_PIXELS = 100_000  # the noise level is estimated from about this many pixels
+# Rounding in single precision adds about 1e-14 of the peak power to all modes of equal spin.
+# A field is "buried" by that rounding if its power is below this fraction of the peak.
 BURIED = 1e-11
 
 
 @dataclass(frozen=True)
 class ChannelModel:
-    """One channel alone: x = F (Y b a + n), where b is the beam and a has the spectra `theory`."""
+    """The model x = F (Y b a + n) of one channel's map x.
 
-    theory: Array  # (spectrum, l), raw C_l in µK²
-    transfer: Array  # (2, l): beam times pixel window, for T and for polarisation
-    mask: Array  # zero where a pixel is cut or has no hits; or two, for T and for polarisation
-    hits: Array  # mean 1 where observed
+    The sky's modes a are multiplied by b and synthesised by Y. The noise n is added, and the filter
+    F is applied.
+
+    Attributes
+    ----------
+    theory
+        The spectra of a, as raw C_l (spectrum, l) in µK².
+    transfer
+        b, the beam times the pixel window, as (2, l): for T and for polarisation.
+    mask
+        Zero where a pixel is cut or has no hits. One map, or two maps for T and for polarisation.
+    hits
+        The relative hits of each pixel, with mean 1 over the observed pixels.
+    precision
+        The floating-point type of the transforms.
+    map_filter
+        F, or None if the maps are not filtered.
+    """
+
+    theory: Array
+    transfer: Array
+    mask: Array
+    hits: Array
     noise: NoiseModel
-    precision: np.dtype  # of the transforms
-    map_filter: MapFilter | None = None  # F
+    precision: np.dtype
+    map_filter: MapFilter | None = None
 
     @property
     def nside(self) -> int:
@@ -43,12 +63,12 @@ class ChannelModel:
 
     @cached_property
     def kept(self) -> Array:
-        """Which pixels the mask keeps, in T or in polarisation."""
+        """A boolean map of the pixels that the mask keeps, in T or in polarisation."""
         return pixels.in_any(self.mask)
 
     @cached_property
     def kept_by_stokes(self) -> Array:
-        """Which it keeps in each, as (Stokes, pixel)."""
+        """Boolean maps (Stokes, pixel) of the pixels that the mask keeps in T, in Q and in U."""
         return pixels.by_stokes(self.kept if self.mask.ndim == 1 else self.mask > 0)
 
     @cached_property
@@ -57,45 +77,46 @@ class ChannelModel:
 
     @cached_property
     def filter_mixes_spins(self) -> bool:
-        """Whether F turns any T into Q and U, or the other way."""
+        """Whether the filter leaks T into Q and U, or Q and U into T."""
         if self.map_filter is None:
             return False
         maps = np.random.default_rng(0).normal(size=(3, len(self.hits), 2))
         maps[1:, :, 0] = maps[0, :, 1] = 0
-        found = np.asarray(self.map_filter.apply(backends.current().stack(maps, float)))
-        return bool(found[1:, :, 0].any() or found[0, :, 1].any())
+        filtered = np.asarray(self.map_filter.apply(backends.current().stack(maps, float)))
+        return bool(filtered[1:, :, 0].any() or filtered[0, :, 1].any())
 
     @cached_property
     def field_transfer(self) -> Array:
-        """What the modes of each field are multiplied by on their way into the map."""
+        """The beam times the pixel window for T, E and B, with the axes (field, l)."""
         return self.transfer[[int(field.polarised) for field in TEB]]
 
     @cached_property
     def spectrum_transfer(self) -> Array:
-        """What each spectrum is multiplied by on its way into the map."""
+        """The factor (spectrum, l) by which the beam and the pixel window multiply each C_l."""
         transfer = self.field_transfer
         return np.array([transfer[a] * transfer[b] for a, b in TEB.pairs])
 
     @cached_property
     def signal(self) -> Array:
-        """The spectra S of the signal in the map."""
+        """The signal's spectra S (spectrum, l) in the map, after the beam and the pixel window."""
         return self.theory * self.spectrum_transfer
 
     @cached_property
     def least_noise(self) -> Array:
-        """The N_l of T, E and B that the white noise gives under the best weights."""
-        if (white := self.noise.within_pixels) is None:
+        """The white noise's N_l for T, E and B under inverse-variance weights, in µK² sr."""
+        white = self.noise.within_pixels
+        if white is None:
             return np.zeros(len(TEB))
-        every = 1 + len(self.hits) // _SAMPLE_PIXELS
-        kept = self.kept_by_stokes[:2, ::every]
-        variances = white.at(slice(None, None, every)).variances
+        stride = 1 + len(self.hits) // _SAMPLE_PIXELS
+        kept = self.kept_by_stokes[:2, ::stride]
+        variances = white.at(slice(None, None, stride)).variances
         with np.errstate(divide="ignore"):
             t, p = (1 / np.mean(1 / v[used]) for v, used in zip(variances, kept, strict=True))
         return np.array([t, p, p]) * healpix.pixel_area(self.nside)
 
     @property
     def is_buried_by_single_precision(self) -> bool:
-        """Whether any field has so little signal and noise that rounding would be all of it."""
+        """Whether any field's signal and noise are so faint that single precision is too coarse."""
         signal = self.signal[TEB.rows([TT, EE, BB]), 2:]
         least = BURIED * peak_of_spin(signal)
         is_faint = signal.min(axis=1) < least
@@ -104,14 +125,15 @@ class ChannelModel:
 
 @dataclass(frozen=True)
 class ObservationModel:
-    """Channels on one grid, which see one sky and have independent noise."""
+    """The model of all channels, which share one grid and one sky, and have independent noise."""
 
-    channels: Mapping[str, ChannelModel]  # the only one may have the name ""
+    channels: Mapping[str, ChannelModel]  # by name; a single channel may have the name ""
     fields: Fields
     theory: Array  # (spectrum, l), raw C_l in µK² between all the fields
 
     @property
     def first(self) -> ChannelModel:
+        """The first channel. All channels have its nside, lmax, precision and number of splits."""
         return self.channels[self.fields.channels[0]]
 
     @property
@@ -132,44 +154,52 @@ class ObservationModel:
 
     @property
     def is_filtered(self) -> bool:
+        """Whether any channel has a map filter."""
         return any(channel.map_filter for channel in self.channels.values())
 
     @property
     def batch_width(self) -> int:
+        """The number of realisations that the current back end simulates together."""
         return backends.current().batch_width(self.nside)
 
     @property
     def sky_fraction(self) -> float:
-        """The largest share of the sky that any channel keeps."""
+        """The largest fraction of the sky that any channel keeps."""
         return max(channel.sky_fraction for channel in self.channels.values())
 
     @cached_property
     def spectrum_transfer(self) -> Array:
-        """What each spectrum is multiplied by on its way into the maps."""
+        """The factor (spectrum, l) by which the beams and the pixel window multiply each C_l."""
         transfer = np.vstack([self.channels[name].field_transfer for name in self.fields.channels])
         return np.array([transfer[a] * transfer[b] for a, b in self.fields.pairs])
 
     @cached_property
     def signal(self) -> Array:
-        """The spectra S of the signal in the maps."""
+        """The signal's spectra S (spectrum, l) in the maps, after the beams and pixel window."""
         return self.theory * self.spectrum_transfer
 
     def changed(self, change: Callable[[ChannelModel], ChannelModel]) -> "ObservationModel":
-        """The same sky, with one change to each channel."""
-        return replace(self, channels={name: change(one) for name, one in self.channels.items()})
+        """Return a copy of this model in which each channel is replaced by change(channel)."""
+        return replace(
+            self, channels={name: change(channel) for name, channel in self.channels.items()}
+        )
 
     def require_all_stokes(self, stokes: str) -> None:
-        """Raises InputError for maps that lack T, or Q and U, if a filter mixes those."""
-        if stokes != STOKES and any(one.filter_mixes_spins for one in self.channels.values()):
+        """Raise InputError if `stokes` is not "TQU" although a filter mixes T with Q and U."""
+        if stokes != STOKES and any(
+            channel.filter_mixes_spins for channel in self.channels.values()
+        ):
             raise InputError(
-                f"the maps hold {', '.join(stokes)} alone, but the filter mixes T with Q and U, "
-                "and that is undone with all three. Give them all."
+                f"the maps hold only {' and '.join(stokes)}, but the filter mixes T with Q and U, "
+                "so all three are needed to correct for the filter",
+                "Give maps of T, Q and U",
+                kind="missing stokes",
             )
 
 
 def by_channel(arrays: Iterable[Array]) -> Array:
-    """One array for each channel as users get them: with a first axis, unless there is just one."""
+    """Stack one array for each channel along a new first axis. One channel gets no new axis."""
     first, *others = arrays
-    if others and all(one is first for one in others):
+    if others and all(array is first for array in others):
         return np.broadcast_to(first, (1 + len(others), *first.shape))
     return read_only(np.array(np.broadcast_arrays(first, *others))) if others else first

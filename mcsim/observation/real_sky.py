@@ -1,4 +1,7 @@
-"""A real sky: the observation's own, continued beyond its band limit and averaged over pixels."""
+"""A realistic sky, which has power beyond the band limit and is averaged over each pixel.
+
+The model's sky is band-limited. Trial skies from this module show how much the difference matters.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,7 +12,7 @@ import numpy as np
 
 from mcsim import backends
 from mcsim.backends.ducc import geometry
-from mcsim.base.arrays import Array, Arrays
+from mcsim.base.arrays import Array
 from mcsim.base.cache import SetupCache, step
 from mcsim.grids import healpix
 from mcsim.grids.pixel_window import window_of_parts
@@ -20,37 +23,38 @@ from mcsim.observation.streams import Stream
 from mcsim.sphere import modes, pixels, transforms
 from mcsim.sphere.labels import BB, EE, TEB, TT
 
-SEED = 2006  # the trial skies are the same for every campaign
-LAST_NSIDE_OF_MANY_SKIES = 64
-WIDTH = 16  # of a batch of them
+SEED = 2006  # every campaign draws its trial skies from this seed
+LAST_NSIDE_OF_MANY_SKIES = 64  # on a finer grid, a batch holds only one trial sky
+WIDTH = 16  # the number of trial skies in a batch
 
-# What the model lacks lies mostly just above the band limit, and not evenly in l as white noise
-# does. With this factor on its rms, QML's sigma is some 5% larger, and its bias 20 times smaller.
+# The power that the model lacks lies mostly just above the band limit, and is not flat in l as
+# white noise is. Multiplying its rms by this factor raises QML's sigma by about 5%, and makes QML's
+# bias 20 times smaller.
 _MARGIN = 4
-_NEGLIGIBLE = 1e-4  # of the faintest power within the band limit
-_LAST_NSIDE_OF_FOUR_BY_FOUR = 32  # a pixel is the mean of 4 x 4 finer ones, and above this of 2 x 2
+_NEGLIGIBLE = 1e-4  # power below this fraction of the faintest power up to lmax is ignored
+_LAST_NSIDE_OF_FOUR_BY_FOUR = 32  # a pixel averages 4 x 4 sub-pixels up to here, and then 2 x 2
 
 
 def reach(nside: int, has_pixel_window: bool) -> int:
-    """The last multipole that matters to a map.
+    """Return the highest multipole that can affect a real map of this nside.
 
-    The lattice of pixels folds l of about 6 nside onto the lowest multipoles. A map that has no
-    pixel window was made from harmonics, and HEALPix's programs take those up to 4 nside at most.
+    The pixel grid aliases multipoles near 6 nside onto the lowest multipoles. A map without a pixel
+    window was synthesised from harmonics, and HEALPix programs use at most l = 4 nside.
     """
     return (8 if has_pixel_window else 4) * nside
 
 
 class SkyMaps(NamedTuple):
-    """Batches of one channel's signal. The real sky is `within` plus `beyond`."""
+    """Three batches of one channel's signal maps. The real sky is `within` plus `beyond`."""
 
-    ideal: Array  # the model's: the modes up to the band limit, times the mean pixel window
-    within: Array  # the same modes, averaged over each pixel's own shape
-    beyond: Array  # the modes above the band limit, averaged likewise
+    ideal: Array  # the model's sky: the modes up to the band limit, times the mean pixel window
+    within: Array  # the modes up to the band limit, averaged over the true shape of each pixel
+    beyond: Array  # the modes above the band limit, averaged over the true shape of each pixel
 
 
 @dataclass(frozen=True)
 class RealSky:
-    """The spectra and the beams run to `reach`."""
+    """A sky whose spectra and beams continue beyond the band limit, up to `reach`."""
 
     nside: int
     components: Sequence[Component]
@@ -59,11 +63,11 @@ class RealSky:
 
     @property
     def batch_width(self) -> int:
-        """How many skies are drawn together. A fine grid can afford only one."""
+        """The number of trial skies that are drawn together, which is 1 on a fine grid."""
         return WIDTH if self.nside <= LAST_NSIDE_OF_MANY_SKIES else 1
 
     def maps(self, name: str, channel: ChannelModel, stream: Stream) -> SkyMaps:
-        """Draw the signal of a channel."""
+        """Draw a batch of ideal and real signal maps for the channel called `name`."""
         backend, lmax, last = backends.current(), channel.lmax, self._last_ell(name, channel)
         roots = roots_by_stream(self.components, name)
         terms = (
@@ -81,41 +85,45 @@ class RealSky:
         finer = self._finer_nside(last, len(stream.indices))
         beams = beams * window_of_parts(self.nside, finer // self.nside, last)
         within, beyond = (self._averaged(_times(beams, part), finer) for part in (low, sky))
-        # The spread of k x k parts about a pixel's centre grows as 1 - 1 / k². This makes k four.
+        # The variance of the positions of k x k sub-pixels is proportional to 1 - 1 / k². Rescale
+        # the effect of the pixels' shapes to what k = 4 would give.
         within -= ideal
         within *= (1 - 1 / 16) / (1 - (self.nside / finer) ** 2)
         within += ideal
         return SkyMaps(ideal, within, beyond)
 
     def as_noise(self, name: str, channel: ChannelModel, cache: SetupCache) -> ChannelModel:
-        """The channel with more white noise, which stands for all that the model's sky lacks."""
-        lacking = WhiteNoise(cache.once(_lacking, self, name, channel)["sigma"])
-        if not lacking.root.any():
+        """Return the channel with extra white noise that represents the power the model lacks."""
+        aliasing_noise = WhiteNoise(cache.once(_aliasing_rms, self, name, channel))
+        if not aliasing_noise.root.any():
             return channel
         noise = channel.noise.of_the_mean
-        white = lacking + noise.white if noise.white else lacking
+        white = aliasing_noise + noise.white if noise.white else aliasing_noise
         return replace(channel, noise=replace(noise, white=white))
 
     def _power(self, name: str) -> Array:
-        """TT, EE and BB as the beam of a channel leaves them."""
+        """Return a channel's TT, EE and BB spectra (3, l), multiplied by the squared beam."""
         roots = roots_by_stream(self.components, name).values()
         power = np.sum([np.sum(root**2, axis=2).T for root in roots], axis=0)
         return power * pixels.by_stokes(self.beams[name]) ** 2
 
     def _last_ell(self, name: str, channel: ChannelModel) -> int:
-        """The last multipole at which the beam leaves any power that could show."""
-        own = channel.signal[TEB.rows([TT, EE, BB]), 2:] + channel.least_noise[:, None]
-        t, e, b = own.min(axis=1)
-        shows = self._power(name) > _NEGLIGIBLE * np.array([[t], [min(e, b)], [min(e, b)]])
-        return int(np.flatnonzero(shows.any(axis=0)).max(initial=channel.lmax))
+        """Return the highest multipole whose power, after the beam, is not negligible."""
+        observed = channel.signal[TEB.rows([TT, EE, BB]), 2:] + channel.least_noise[:, None]
+        t, e, b = observed.min(axis=1)
+        matters = self._power(name) > _NEGLIGIBLE * np.array([[t], [min(e, b)], [min(e, b)]])
+        return int(np.flatnonzero(matters.any(axis=0)).max(initial=channel.lmax))
 
     def _finer_nside(self, last: int, width: int) -> int:
-        """The grid to average down from. Batches are transformed only below 3 nside."""
+        """Return the nside on which the sky is synthesised before it is averaged down.
+
+        The fast transforms of batches need l < 3 nside, which can call for the finer of two grids.
+        """
         needs_four = last >= 6 * self.nside and width > 1
         return self.nside * (4 if self.nside <= _LAST_NSIDE_OF_FOUR_BY_FOUR or needs_four else 2)
 
     def _averaged(self, values: Array, finer: int) -> Array:
-        """Synthesise on the finer grid and average down, a spin at a time to save memory."""
+        """Synthesise modes at nside `finer` and average down, one spin at a time to save memory."""
         count = healpix.pixel_count(self.nside)
         maps = np.empty((len(TEB), count, values.shape[2]), values.dtype)
         for spin, rows in {0: slice(0, 1), 2: slice(1, 3)}.items():
@@ -127,8 +135,11 @@ class RealSky:
 
 
 @step("noise that stands for aliasing", version=1)
-def _lacking(sky: RealSky, name: str, channel: ChannelModel) -> Arrays:
-    """The "sigma" (Stokes, pixel) of that noise, from the rms of real less ideal skies by ring."""
+def _aliasing_rms(sky: RealSky, name: str, channel: ChannelModel) -> Array:
+    """Return the rms (Stokes, pixel), in µK, of white noise that represents aliased power.
+
+    It is the rms over each ring of the real sky minus the ideal sky, times a safety margin.
+    """
     with backends.using(backends.default()):
         stream = Stream(SEED, range(sky.batch_width)).branch("weights")
         ideal, within, beyond = sky.maps(name, channel, stream)
@@ -136,9 +147,9 @@ def _lacking(sky: RealSky, name: str, channel: ChannelModel) -> Arrays:
     lengths = geometry(sky.nside)["nphi"].astype(int)
     by_ring = np.add.reduceat([t, (q + u) / 2], np.cumsum(lengths) - lengths, axis=1) / lengths
     sigma = _MARGIN * np.sqrt(np.repeat(pixels.by_stokes(by_ring), lengths, axis=1))
-    return {"sigma": sigma * (channel.hits > 0)}
+    return sigma * (channel.hits > 0)
 
 
-def _times(transfer: Array, spent: Array) -> Array:
-    """The modes times a transfer function (2, l) of T and of polarisation."""
-    return modes.mix(pixels.by_stokes(transfer).T[..., None] * np.eye(len(TEB)), spent)
+def _times(transfer: Array, sky_modes: Array) -> Array:
+    """Return the modes times a transfer function (2, l). The input may be overwritten."""
+    return modes.mix(pixels.by_stokes(transfer).T[..., None] * np.eye(len(TEB)), sky_modes)

@@ -1,4 +1,4 @@
-"""From a seed and an index to the maps of a batch of realisations."""
+"""The simulator, which makes the maps of any realisation from a seed and an index."""
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -25,35 +25,56 @@ Effect = Callable[[Array, np.random.Generator, str], Array]  # changes a channel
 
 
 class MapSource(NamedTuple):
-    """Maps that were made elsewhere."""
+    """Maps that another program made, which are read and not drawn."""
 
-    read: Callable[[int, int, str], Array]  # that of a realisation, a split and a channel
-    filtered: bool = False  # whether they have been through the channel's filter
+    read: Callable[[int, int, str], Array]  # (realisation, split, channel) -> map
+    filtered: bool = False  # whether the channel's filter has already been applied to the maps
 
 
 @dataclass(frozen=True)
 class Simulator:
-    """Draws the skies of an observation. One map has the axes (Stokes, pixel)."""
+    """Draws the skies of an observation. One map has the axes (Stokes, pixel), and is in µK.
+
+    Attributes
+    ----------
+    components
+        The Gaussian components of the sky that are drawn.
+    signal_maps
+        Maps from another program that are added to the signal.
+    noise_maps
+        Maps from another program that replace a channel's noise, by the channel's name.
+    effects
+        Users' functions that change the signal map, before the noise is added.
+    keep_input
+        Whether each batch also carries the spectra of its full-sky signal.
+    finer
+        A simulator of the same components on a finer grid. If it is given, the signal is drawn on
+        that grid and averaged down.
+    """
 
     observation: ObservationModel
     seed: int
-    components: Sequence[Component]  # those that are drawn
-    signal_maps: Sequence[MapSource] = ()  # those that were made elsewhere
-    noise_maps: Mapping[str, MapSource] = field(default_factory=dict)  # in place of a channel's
+    components: Sequence[Component]
+    signal_maps: Sequence[MapSource] = ()
+    noise_maps: Mapping[str, MapSource] = field(default_factory=dict)
     effects: Sequence[Effect] = ()
-    keep_input: bool = False  # whether a batch carries the spectra of its own full-sky signal
-    finer: "Simulator | None" = None  # it draws the same components, on a grid to average down from
+    keep_input: bool = False
+    finer: "Simulator | None" = None
 
     def batches(self, indices: Iterable[int]) -> Iterator[Batch]:
-        """These realisations, in order. Each always has the same place in a batch.
+        """Yield the realisations with the given indices, in batches of whole maps.
 
-        That is why its bits do not depend on which others are asked for.
+        Realisation i always takes place i % width in its batch, so its bits do not depend on which
+        other realisations are asked for.
         """
         for stream, wanted in self._streams(indices, self.observation.batch_width):
             yield self._batch(stream, wanted)
 
     def recipes(self, indices: Iterable[int], width: int, progress: Progress) -> Iterator[Batch]:
-        """The same realisations, with no map made. The sky must be the built-in one alone."""
+        """Yield the realisations in batches of streamed maps, which are never held whole.
+
+        The simulator must have no effects and no maps from another program.
+        """
         assert not (self.effects or self.signal_maps or self.noise_maps)
         for stream, wanted in self._streams(indices, width):
             batch, splits = self._batch(stream, wanted), range(self.observation.splits)
@@ -65,18 +86,22 @@ class Simulator:
             yield batch
 
     def alone(self, index: int, channel: str) -> Array:
-        """One realisation (split, Stokes, pixel) without its batch, which it equals to rounding."""
+        """Return one channel's maps (split, Stokes, pixel) for one realisation.
+
+        No batch is made. The maps equal the maps from `batches`, apart from rounding errors.
+        """
         splits = self._maps(Stream(self.seed, range(index, index + 1)), [0], channel)
         return np.array([np.asarray(maps[..., 0]) for maps in splits], np.float64)
 
     def coarsened(self, index: int, channel: str, nside: int) -> Array:
-        """The mean of one realisation's splits, on a grid that is no finer."""
+        """Return the mean of one realisation's splits, averaged down to `nside`."""
         splits = self._maps(Stream(self.seed, range(index, index + 1)), [0], channel)
         return np.mean(
             [healpix.coarsen(np.asarray(maps[..., 0]), nside) for maps in splits], axis=0
         )
 
     def _streams(self, indices: Iterable[int], width: int) -> Iterator[tuple[Stream, list[int]]]:
+        """Yield each batch's random stream, with the places in the batch that are wanted."""
         for number, group in itertools.groupby(indices, lambda index: index // width):
             stream = Stream(self.seed, range(number * width, (number + 1) * width))
             yield stream, [index % width for index in group]
@@ -94,43 +119,52 @@ class Simulator:
             nside=self.observation.nside,
             indices=stream.indices,
             dtype=self.observation.precision,
-            signal=[(stream.branch(name).mode_keys, one) for name, one in roots.items()],
+            signal=[(stream.branch(name).mode_keys, root) for name, root in roots.items()],
             sigma=noise.white.scaled_root(scale) if noise.white else None,
             noise_key=_noise_stream(stream, channel, split).branch("white").key,
             progress=progress,
         )
 
     def _maps(self, stream: Stream, wanted: Sequence[int], channel: str) -> list[Array]:
-        """F (signal + noise) for each split, plus whatever is read and has been through F."""
+        """Return a channel's maps F (signal + noise) for each split, where F is the map filter.
+
+        Maps from another program that are already filtered are added after F.
+        """
         backend, model = backends.current(), self.observation.channels[channel]
-        noise, source = model.noise, self.noise_maps.get(channel)
+        noise, noise_source = model.noise, self.noise_maps.get(channel)
 
-        def is_late(one: MapSource) -> bool:
-            return one.filtered and model.map_filter is not None
+        def is_added_after_filter(maps_source: MapSource) -> bool:
+            return maps_source.filtered and model.map_filter is not None
 
-        early = [one for one in self.signal_maps if not is_late(one)]
-        late = list(filter(is_late, self.signal_maps))
-        signal = self._signal(stream, wanted, channel, early)
+        before_filter = [
+            maps_source
+            for maps_source in self.signal_maps
+            if not is_added_after_filter(maps_source)
+        ]
+        after_filter = list(filter(is_added_after_filter, self.signal_maps))
+        signal = self._signal(stream, wanted, channel, before_filter)
         if self.effects:
             signal = self._with_effects(signal, stream.branch("effect"), wanted, channel)
-        added = self._read(late, stream, wanted, 0, channel) if late else None
+        filtered_signal = (
+            self._read(after_filter, stream, wanted, 0, channel) if after_filter else None
+        )
         splits = []
         for split in range(noise.splits):
             maps = signal if split == noise.splits - 1 else backend.stack(signal, signal.dtype)
-            if source is None:
+            if noise_source is None:
                 maps = noise.add_draw(maps, _noise_stream(stream, channel, split), split)
-            elif not is_late(source):
-                maps = backend.add(maps, self._read([source], stream, wanted, split, channel))
+            elif not is_added_after_filter(noise_source):
+                maps = backend.add(maps, self._read([noise_source], stream, wanted, split, channel))
             maps = model.map_filter.apply(maps) if model.map_filter else maps
-            if source is not None and is_late(source):
-                maps = backend.add(maps, self._read([source], stream, wanted, split, channel))
-            splits.append(maps if added is None else backend.add(maps, added))
+            if noise_source is not None and is_added_after_filter(noise_source):
+                maps = backend.add(maps, self._read([noise_source], stream, wanted, split, channel))
+            splits.append(maps if filtered_signal is None else backend.add(maps, filtered_signal))
         return splits
 
     def _signal(
         self, stream: Stream, wanted: Sequence[int], channel: str, sources: Sequence[MapSource]
     ) -> Array:
-        """The maps Y b a of the modes that are drawn, plus those that are read."""
+        """Return the drawn signal maps plus the maps that are read from `sources`."""
         if not self.components:
             return self._read(sources, stream, wanted, 0, channel)
         maps = self._drawn(stream, channel)
@@ -139,6 +173,7 @@ class Simulator:
         return backends.current().add(maps, self._read(sources, stream, wanted, 0, channel))
 
     def _drawn(self, stream: Stream, channel: str) -> Array:
+        """Return the maps Y b a of the Gaussian components, for one channel."""
         nside, backend = self.observation.nside, backends.current()
         if self.finer is None:
             return transforms.synthesis(self._modes(stream, self._observed_roots[channel]), nside)
@@ -148,7 +183,10 @@ class Simulator:
                 replace(stream, indices=stream.indices[start:][:width]), channel
             )
             parts.append(
-                [np.asarray(backend.multiply_sparse(self._averaging, one)) for one in fine]
+                [
+                    np.asarray(backend.multiply_sparse(self._averaging, fine_field))
+                    for fine_field in fine
+                ]
             )
         return backend.stack(np.concatenate(parts, axis=2), self.observation.precision)
 
@@ -159,7 +197,7 @@ class Simulator:
 
     @cached_property
     def _observed_roots(self) -> dict[str, dict[str, Array]]:
-        """b L, by channel and then by stream."""
+        """The matrices b L that turn unit deviates into observed modes, by channel and stream."""
         return {
             name: {
                 stream: channel.field_transfer.T[..., None] * roots
@@ -169,11 +207,14 @@ class Simulator:
         }
 
     def _modes(self, stream: Stream, roots: Mapping[str, Array]) -> Array:
-        """The sum of L g over the streams. Each channel draws g anew, so that none is held."""
+        """Return the modes sum(L g), with a matrix L and unit deviates g for each stream.
+
+        The deviates are drawn again for each channel, so that they need not be kept in memory.
+        """
         lmax, precision = self.observation.lmax, self.observation.precision
         terms = (
-            modes.mix(one, stream.branch(name).unit_modes(lmax, precision))
-            for name, one in roots.items()
+            modes.mix(root, stream.branch(name).unit_modes(lmax, precision))
+            for name, root in roots.items()
         )
         total = next(terms)
         for term in terms:
@@ -181,31 +222,32 @@ class Simulator:
         return total
 
     def _input_spectra(self, stream: Stream, wanted: Sequence[int]) -> Array:
-        """The spectra between all the fields of the full sky, with no beam."""
+        """Return the full-sky spectra between all fields, without the beam."""
         fields = self.observation.fields
-        every = [self._raw_modes(stream, wanted, channel) for channel in fields.channels]
-        whole = every[0]
-        if len(every) > 1:
-            whole = backends.current().stack([row for one in every for row in one], whole.dtype)
-        return modes.power(whole, whole, fields.pairs)
+        by_channel = [self._raw_modes(stream, wanted, channel) for channel in fields.channels]
+        all_fields = by_channel[0]
+        if len(by_channel) > 1:
+            all_fields = backends.current().stack(
+                [row for channel_modes in by_channel for row in channel_modes], all_fields.dtype
+            )
+        return modes.power(all_fields, all_fields, fields.pairs)
 
     def _raw_modes(self, stream: Stream, wanted: Sequence[int], channel: str) -> Array:
-        """The sky's modes with no beam. Maps made elsewhere are transformed to find theirs."""
-        parts = (
-            [self._modes(stream, roots_by_stream(self.components, channel))]
-            if self.components
-            else []
-        )
+        """Return a channel's sky modes without the beam. Maps that are read are transformed."""
+        parts = []
+        if self.components:
+            parts.append(self._modes(stream, roots_by_stream(self.components, channel)))
         if self.signal_maps:
             maps = self._read(self.signal_maps, stream, wanted, 0, channel)
             beams = self.observation.channels[channel].field_transfer.T[..., None]
-            found = transforms.analyse_iteratively(maps, self.observation.lmax)
-            parts.append(modes.mix(np.eye(len(TEB)) / beams, found))
+            observed = transforms.analyse_iteratively(maps, self.observation.lmax)
+            parts.append(modes.mix(np.eye(len(TEB)) / beams, observed))
         return sum(parts[1:], parts[0])
 
     def _with_effects(
         self, signal: Array, stream: Stream, wanted: Sequence[int], channel: str
     ) -> Array:
+        """Return a copy of the signal maps, with the effects applied to each wanted realisation."""
         changed = np.array(signal)
         for place in set(wanted):
             for number, effect in enumerate(self.effects):
@@ -221,6 +263,7 @@ class Simulator:
         split: int,
         channel: str,
     ) -> Array:
+        """Return a batch with the sum of the sources' maps, and zeros in the unwanted places."""
         shape = len(STOKES), healpix.pixel_count(self.observation.nside), len(stream.indices)
         maps = np.zeros(shape, self.observation.precision)
         for place in set(wanted):
@@ -231,5 +274,5 @@ class Simulator:
 
 
 def _noise_stream(stream: Stream, channel: str, split: int) -> Stream:
-    """A channel's noise follows from its name, and so not from which others there are."""
+    """Return the stream of a split's noise. It depends on the channel's name, not its place."""
     return stream.branch(f"noise of {channel}" if channel else "noise").branch(split)

@@ -1,7 +1,7 @@
-"""Random streams. A deviate is a pure function of seed, stream name, realisation and position.
+"""Random streams. A deviate depends only on the seed, stream name, realisation and position.
 
-The generator, which `mcsim.backends.philox` describes, is keyed by a hash of the seed and the name.
-The stored format fixes the names, so a new component of the sky takes a new one.
+The key of the generator (see `mcsim.backends.philox`) is a hash of the seed and the stream's name.
+Stored campaigns depend on the existing names, so a new component of the sky must get a new name.
 """
 
 import hashlib
@@ -19,38 +19,42 @@ from mcsim.sphere.modes import mode_count
 
 @dataclass(frozen=True)
 class Stream:
-    """The deviates of one component, for the realisations of a batch."""
+    """A named source of random numbers for the realisations `indices` of one batch."""
 
     seed: int
     indices: range
     name: str = ""
 
     def branch(self, name: str | int) -> "Stream":
-        """An independent stream for a part of this component."""
+        """Return an independent stream, whose name is this stream's name followed by `name`."""
         return replace(self, name=f"{self.name}/{name}")
 
     @property
     def key(self) -> Key:
+        """The generator's key for this stream: 64 bits of a hash of the seed and the name."""
         digest = hashlib.sha256(f"{self.seed}{self.name}".encode()).digest()
         return int.from_bytes(digest[:4], "little"), int.from_bytes(digest[4:8], "little")
 
     @property
     def mode_keys(self) -> list[Key]:
-        """The keys of its T, E and B modes."""
+        """The generator's keys for the T, E and B modes of this stream."""
         return [self.branch(kind).key for kind in KINDS]
 
     def normals(self, count: int, dtype: DTypeLike) -> Array:
-        """Unit normal deviates (position, realisation)."""
+        """Return `count` unit normal deviates for each realisation, as (position, realisation)."""
         return backends.current().normals([self.key], self.indices, count, dtype)[0]
 
     def unit_modes(self, lmax: int, dtype: DTypeLike) -> Array:
-        """T, E, B modes of unit variance. A higher `lmax` keeps the modes of a lower one."""
+        """Return T, E, B modes of unit variance. Raising `lmax` does not change the lower modes."""
         return backends.current().normals(self.mode_keys, self.indices, mode_count(lmax), dtype)
 
-    def add_normals(self, spent: Array, sigma: Array) -> Array:
-        """A batch, which is used up, plus deviates with this sigma (field, position)."""
-        return backends.current().add_normals(spent, sigma, self.key, self.indices)
+    def add_normals(self, batch: Array, sigma: Array) -> Array:
+        """Return `batch` plus normal deviates of rms `sigma` (field, position).
+
+        `batch` may be overwritten.
+        """
+        return backends.current().add_normals(batch, sigma, self.key, self.indices)
 
     def generator(self, index: int) -> np.random.Generator:
-        """A numpy generator that belongs to one realisation, for code that users write."""
+        """Return a numpy generator for the realisation `index`, to be passed to users' code."""
         return np.random.Generator(np.random.PCG64([*self.key, index]))

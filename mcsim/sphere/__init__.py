@@ -1,1 +1,1 @@
-"""The grid, harmonic modes and their labels, coupling matrices, Wick sums and frames."""
+"""Mathematics on the sphere: labels, modes, transforms, bands, couplings and Wick sums."""

@@ -1,8 +1,9 @@
 """Real harmonic modes and their spectra.
 
-A field's modes are a_l0, sqrt2 Re a_lm and sqrt2 Im a_lm, each of variance C_l. They are stored by
-l, so that multipole l is rows l^2 to (l + 1)^2 and a lower band limit is a prefix. A batch has the
-axes (field, mode, realisation); a batch of maps has (field, pixel, realisation).
+A field's modes are a_l0, sqrt(2) Re a_lm and sqrt(2) Im a_lm, each of variance C_l. They are stored
+in order of l, so multipole l takes the rows from l² up to (l + 1)², and a lower band limit keeps
+just the first rows. A batch of modes has the axes (field, mode, realisation), and a batch of maps
+has the axes (field, pixel, realisation).
 """
 
 from collections.abc import Sequence
@@ -16,43 +17,48 @@ from mcsim.sphere.labels import TEB, Field
 
 
 def mode_count(lmax: int) -> int:
+    """Return the number of real modes of one field, (lmax + 1)²."""
     return (lmax + 1) ** 2
 
 
 def multiplicity(lmax: int) -> Array:
-    """The number of modes, 2l + 1, of each multipole."""
+    """Return the number of modes, 2l + 1, for each l from 0 to `lmax`."""
     return 2 * np.arange(lmax + 1) + 1
 
 
 def dl_factor(ell: Array) -> Array:
-    """D_l / C_l = l (l + 1) / 2 pi."""
+    """Return D_l / C_l = l (l + 1) / 2 pi."""
     return ell * (ell + 1) / (2 * np.pi)
 
 
 def peak_of_spin(power: Array) -> Array:
-    """For each field, the largest C_l (field, l) among those that are made from the same maps."""
+    """Return the peak of `power` (field, l) for T, E and B. E and B share the larger peak."""
     polarised = np.array([field.polarised for field in TEB])
-    return np.array([power[polarised == one].max() for one in polarised])
+    return np.array([power[polarised == is_polarised].max() for is_polarised in polarised])
 
 
 def per_mode(per_ell: Array) -> Array:
-    """Repeat the last axis, which runs over l, for each mode."""
+    """Expand the last axis from multipoles to modes, by repeating each value 2l + 1 times."""
     return np.repeat(per_ell, multiplicity(per_ell.shape[-1] - 1), axis=-1)
 
 
 def alone(field: Field, values: Array, dtype: DTypeLike) -> Array:
-    """A batch that has these values (position, realisation) in one field, and zeros elsewhere."""
-    return backends.current().stack([values if one == field else None for one in TEB], dtype)
+    """Return a T, E, B batch with `values` (position, realisation) in one field, and zeros."""
+    return backends.current().stack([values if other == field else None for other in TEB], dtype)
 
 
-def mix(matrices: Array, spent: Array) -> Array:
-    """Multiply the fields of every mode by the matrix of its multipole. It uses up the modes."""
-    return backends.current().mix(matrices, spent)
+def mix(matrices: Array, modes: Array) -> Array:
+    """Multiply the fields of every mode by the matrix (l, field, field) of its multipole.
+
+    `modes` may be overwritten.
+    """
+    return backends.current().mix(matrices, modes)
 
 
 def power(first: Array, second: Array, pairs: Sequence[tuple[int, int]] = TEB.pairs) -> Array:
-    """The spectra (pair, l, realisation) between fields a of one batch and b of another.
+    """Return the cross-spectra (pair, l, realisation) of two batches of modes.
 
-    cl(a, b)_l = sum over m of a_lm b_lm / (2l + 1), summed in double precision.
+    For each pair of rows (a, b), C_l = sum over m of first[a]_lm second[b]_lm / (2l + 1). The sum
+    is taken in double precision.
     """
     return backends.current().power(first, second, pairs)

@@ -1,4 +1,8 @@
-"""A matrix over T, Q, U in every pixel: (row, column, pixel), or (row, pixel) if it is diagonal."""
+"""Masks and matrices that act on T, Q and U within each pixel.
+
+A matrix has the axes (row, column, pixel), or (row, pixel) if it is diagonal. A mask or a weight is
+one map (pixel,) for T, Q and U alike, or two maps (2, pixel), for T and for polarisation.
+"""
 
 import numpy as np
 
@@ -8,31 +12,35 @@ from mcsim.sphere.labels import STOKES
 
 
 def diagonal(matrix: Array) -> Array:
+    """Return the diagonal (Stokes, pixel) of the matrix in each pixel."""
     return matrix if matrix.ndim == 2 else np.einsum("iip->ip", matrix)
 
 
 def by_stokes(maps: Array) -> Array:
-    """One map for all, or one for T and one for polarisation, as (Stokes, pixel)."""
+    """Expand one common map, or two maps for T and polarisation, to the axes (Stokes, pixel)."""
     return np.broadcast_to(maps, (len(STOKES), len(maps))) if maps.ndim == 1 else maps[[0, 1, 1]]
 
 
 def of_spin(maps: Array, polarised: bool) -> Array:
-    """From the same, the map for T or that for polarisation."""
+    """Return the map for T or for polarisation, given one common map or a map for each."""
     return maps if maps.ndim == 1 else maps[int(polarised)]
 
 
 def in_any(masks: Array) -> Array:
-    """The pixels that a mask keeps, or that either of two does."""
+    """Return a boolean map of the pixels that are kept in T or in polarisation."""
     return masks > 0 if masks.ndim == 1 else masks.max(axis=0) > 0
 
 
 def entries(matrix: Array) -> dict[tuple[int, int], Array]:
-    """The maps of the matrix by row and column, without those that a diagonal one lacks."""
+    """Return the matrix as {(row, column): map}. A diagonal matrix gives only its diagonal."""
     if matrix.ndim == 2:
         return {(row, row): values for row, values in enumerate(matrix)}
     return {(row, column): matrix[row, column] for column, row in np.ndindex(matrix.shape[:2])}
 
 
-def product(matrix: Array, maps: Array, spent: Array | None = None) -> Array:
-    """The matrix times a batch of maps in every pixel, plus `spent`, which is used up."""
-    return backends.current().pointwise(entries(matrix), maps, spent)
+def product(matrix: Array, maps: Array, total: Array | None = None) -> Array:
+    """Multiply a batch of maps by the matrix in each pixel, and add the result to `total`.
+
+    `total` is zero by default, and may be overwritten.
+    """
+    return backends.current().pointwise(entries(matrix), maps, total)

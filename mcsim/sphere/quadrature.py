@@ -1,7 +1,7 @@
-"""Gauss-Legendre quadrature over cos(theta), with Wigner's functions on a few nodes at a time.
+"""Gauss-Legendre quadrature over cos(theta), with Wigner's d functions at the nodes.
 
-A sum over 3j symbols is an integral over three of those functions. A sum over a band can be taken
-inside it, so nothing need be held for each pair of multipoles.
+A sum over 3j symbols equals an integral over a product of three d functions. The sum over a band
+can be taken inside that integral, so no array over pairs of multipoles is needed.
 """
 
 import math
@@ -13,48 +13,53 @@ import numpy as np
 
 from mcsim.base.arrays import Array
 
-Spins = tuple[int, int]  # m and n, of d^l_mn
+Spins = tuple[int, int]  # the m and n of d^l_mn
 
-_MOST_NODES = 512
+_MOST_NODES = 512  # in one group
 
 
 @dataclass(frozen=True)
 class Nodes:
-    """Some nodes of a rule, whose `weights` add up to 1 over all of them."""
+    """A group of the nodes of a quadrature rule. The `weights` of all groups add up to 1."""
 
     theta: Array
     weights: Array
     _tables: dict[Spins, Array] = field(default_factory=dict)
 
     def wigner(self, spins: Spins, lmax: int) -> Array:
-        """The functions d^l_mn(theta), as (l, node)."""
+        """Return Wigner's functions d^l_mn(theta) at the nodes, with the axes (l, node)."""
         if len(self._tables.get(spins, ())) <= lmax:
             self._tables[spins] = _wigner(*spins, lmax, self.theta)
         return self._tables[spins][: lmax + 1]
 
     def correlation(self, spins: Spins, sums: Array) -> Array:
-        """The weights times xi(theta) = sum over L of sums_L d^L_mn(theta) / 4 pi."""
+        """Return the weights times xi(theta) = sum over L of sums_L d^L_mn(theta) / 4 pi."""
         return self.weights * product(sums, self.wigner(spins, sums.shape[-1] - 1)) / (4 * np.pi)
 
 
 def nodes(top: int) -> Iterator[Nodes]:
-    """The rule that is exact for functions whose multipoles add up to 2 `top`, in pieces."""
+    """Yield, in groups, the nodes of the Gauss-Legendre rule with `top` + 1 points.
+
+    The rule is exact for a product of d functions whose multipoles add up to at most 2 `top`.
+    """
     theta, weights = ducc0.misc.GL_thetas(top + 1), ducc0.misc.GL_weights(top + 1, 1) / (4 * np.pi)
     for part in np.array_split(np.arange(top + 1), -(-(top + 1) // _MOST_NODES)):
         yield Nodes(theta[part], weights[part])
 
 
 def product(values: Array, table: Array) -> Array:
-    """Values, which may be complex, times a real table. numpy would make a complex copy of it."""
+    """Return values @ table for a real table, without numpy's complex copy of the table."""
     if np.iscomplexobj(values):
         return np.ascontiguousarray(values.real) @ table + 1j * (values.imag.copy() @ table)
     return values @ table
 
 
 def _wigner(m: int, n: int, lmax: int, theta: Array) -> Array:
-    """By the recursion L_(l+1) d^(l+1) = (2l + 1)(x - mn / l(l + 1)) d^l - L_l d^(l-1).
+    """Return Wigner's functions d^l_mn(theta), with the axes (l, theta).
 
-    Here L_l = sqrt((l² - m²)(l² - n²)) / l. With d^l = scale_l f_l the last factor becomes 1.
+    The recursion is L_(l+1) d^(l+1) = (2l + 1)(x - mn / l(l + 1)) d^l - L_l d^(l-1), with x =
+    cos(theta) and L_l = sqrt((l² - m²)(l² - n²)) / l. It is applied to f_l = d^l / scale_l, where
+    the scales are chosen so that the coefficient of f_(l-1) is -1.
     """
     first, table = max(abs(m), abs(n)), np.zeros((lmax + 1, len(theta)))
     if first > lmax:

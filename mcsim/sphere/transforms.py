@@ -1,4 +1,8 @@
-"""Synthesis Y and its plain transpose Y', on batches, in the precision of their input."""
+"""Spherical harmonic transforms of batches: the synthesis Y and its transpose Y'.
+
+A result has the precision of the input. Each entry of `spins` takes one field if it is 0, and two
+fields otherwise, so the default spins (0, 2) convert between T, E, B and T, Q, U.
+"""
 
 from collections.abc import Sequence
 
@@ -15,27 +19,38 @@ _JACOBI_ITERATIONS = 3
 def synthesis(
     modes: Array, nside: int, weight: Array | None = None, spins: Sequence[int] = SPINS
 ) -> Array:
-    """The maps w Y a, with one weight or one for each spin; by default T, Q, U from T, E, B."""
+    """Return the maps w Y a (field, pixel, realisation) of the `modes` a.
+
+    The `weight` w is one map, or one map for each spin. By default it is 1.
+    """
     return backends.current().synthesis(modes, nside, spins, weight)
 
 
 def adjoint(
     maps: Array, lmax: int, weight: Array | None = None, spins: Sequence[int] = SPINS
 ) -> Array:
-    """The modes Y' w x, with one weight or one for each spin; by default T, E, B from T, Q, U."""
+    """Return the modes Y' w x (field, mode, realisation) of the `maps` x.
+
+    The `weight` w is one map, or one map for each spin. By default it is 1. The result is not
+    multiplied by the pixel area.
+    """
     return backends.current().adjoint(maps, lmax, spins, weight)
 
 
 def analyse_map(values: Array, lmax: int, spin: int = 0) -> Array:
-    """The modes Omega Y' x of one map (field, pixel) as doubles, where Omega is a pixel's area."""
+    """Return the modes Omega Y' x of a single map x (field, pixel), in double precision.
+
+    Omega is the area of a pixel.
+    """
     modes = adjoint(np.asarray(values, np.float64)[..., None], lmax, spins=[spin])
     return np.asarray(modes[..., 0]) * (4 * np.pi / values.shape[1])
 
 
 def analyse_iteratively(maps: Array, lmax: int, spins: Sequence[int] = SPINS) -> Array:
-    """The modes a for which Y a is nearest to full-sky maps x, by Jacobi's iteration.
+    """Return the modes a for which Y a is closest to the full-sky `maps` x.
 
-    a <- a + Omega Y' (x - Y a) starts from Omega Y' x, and runs three times as healpy's does.
+    Jacobi's iteration a <- a + Omega Y' (x - Y a) starts from Omega Y' x, where Omega is the area
+    of a pixel. It runs three times, as in healpy's `map2alm`.
     """
     nside = healpix.nside_of(maps.shape[1])
     area = healpix.pixel_area(nside)

@@ -1,8 +1,8 @@
-"""The spectra of windows on the sky, such as a weight, or its square times the noise.
+"""Power spectra of windows on the sky, such as a weight, or a squared weight times the noise.
 
-To be exact on the grid they must reach the sum of the two band limits that they couple, where their
-coefficients would outweigh the maps. So only each ring's Fourier series is held, and the Legendre
-step is taken for a few m at a time.
+For a coupling to be exact on the grid, the window's spectrum must reach the sum of the two band
+limits that are coupled. The a_lm up to that multipole would take more memory than the maps. So only
+the Fourier series of each ring is kept, and the Legendre transform is done for a few m at a time.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -17,38 +17,44 @@ from mcsim.base.arrays import Array
 from mcsim.grids import healpix
 from mcsim.sphere.modes import multiplicity
 
-Windows = Callable[[slice], Sequence[Array]]  # the values of each window in some pixels
+Windows = Callable[[slice], Sequence[Array]]  # gives every window in a slice of the pixels
 
 _RINGS_AT_ONCE, _ORDERS_AT_ONCE = 256, 128
 
 
 class _Rings(NamedTuple):
-    """Some rings, with their phases F_m = sum over pixels of w exp(-i m phi)."""
+    """A group of rings, with their phases F_m = sum over pixels of w exp(-i m phi)."""
 
     theta: Array
     length: Array
     shifted: Array  # whether the first pixel lies half a step from longitude zero
-    series: Array  # (window, ring, m), up to half the length
+    series: Array  # F_m as (window, ring, m), for m up to half the length of the ring
 
     def phases(self, orders: Array) -> Array:
-        """F_m for any m. For n pixels F_(m + n) = ±F_m, by the shift, and F_(-m) = F_m*."""
+        """Return F_m for any orders m, with the axes (window, ring, m).
+
+        F_(-m) is the conjugate of F_m. On a ring of n pixels F_(m + n) = F_m, with a minus sign if
+        the ring is shifted.
+        """
         length = self.length[:, None]
         turns, rest = np.divmod(orders + length // 2, length)
         rest -= length // 2
-        found = np.take_along_axis(self.series, np.abs(rest)[None], axis=2)
-        np.conjugate(found, out=found, where=rest < 0)
-        return np.negative(found, out=found, where=self.shifted[:, None] & (turns % 2 == 1))
+        phases = np.take_along_axis(self.series, np.abs(rest)[None], axis=2)
+        np.conjugate(phases, out=phases, where=rest < 0)
+        return np.negative(phases, out=phases, where=self.shifted[:, None] & (turns % 2 == 1))
 
 
 def spectra(windows: Windows, nside: int, lmax: int) -> Array:
-    """The cross-spectra W_L, as (window, window, L)."""
+    """Return the cross-spectra W_L of all pairs of windows, with the axes (window, window, L)."""
     groups = list(_ring_groups(windows, nside))
     theta, count = np.concatenate([group.theta for group in groups]), len(groups[0].series)
     sums = np.zeros((count, count, lmax + 1))
     for first in range(0, lmax + 1 if len(theta) else 0, _ORDERS_AT_ONCE):
         orders = np.arange(first, min(first + _ORDERS_AT_ONCE, lmax + 1))
         phases = np.concatenate([group.phases(orders) for group in groups], axis=1)
-        alm = [_coefficients(one, theta, orders, lmax)[:, first:] for one in phases]
+        alm = [
+            _coefficients(window_phases, theta, orders, lmax)[:, first:] for window_phases in phases
+        ]
         both_signs = np.where(orders, 2.0, 1.0)
         for u, v in zip(*np.tril_indices(count), strict=True):
             sums[u, v, first:] += both_signs @ (alm[u] * alm[v].conj()).real
@@ -57,17 +63,20 @@ def spectra(windows: Windows, nside: int, lmax: int) -> Array:
 
 
 def cross_spectra(first: Array, second: Array, lmax: int) -> Array:
-    """W_L (first, second, L) between two sets of whole maps, each of which may be just one."""
+    """Return the cross-spectra W_L (first, second, L) between two sets of windows.
+
+    Each set is an array (window, pixel), or a single map (pixel,).
+    """
     rows, columns = np.atleast_2d(first), np.atleast_2d(second)
     maps = list(rows) if second is first else [*rows, *columns]
-    found = spectra(
-        lambda pixels: [one[pixels] for one in maps], healpix.nside_of(len(maps[0])), lmax
+    all_pairs = spectra(
+        lambda pixels: [window[pixels] for window in maps], healpix.nside_of(len(maps[0])), lmax
     )
-    return found[: len(rows), -len(columns) :]
+    return all_pairs[: len(rows), -len(columns) :]
 
 
 def _ring_groups(windows: Windows, nside: int) -> Iterator[_Rings]:
-    """Rings on which every window is zero are left out, so a small patch costs less."""
+    """Yield the rings in groups, leaving out every ring on which all the windows are zero."""
     rings = geometry(nside)
     for first in range(0, len(rings["nphi"]), _RINGS_AT_ONCE):
         theta, nphi, phi0, starts = (
@@ -87,7 +96,7 @@ def _ring_groups(windows: Windows, nside: int) -> Iterator[_Rings]:
 
 
 def _coefficients(phases: Array, theta: Array, orders: Array, lmax: int) -> Array:
-    """The sums over rings of F_m Y_lm(theta, 0), as (m, l)."""
+    """Return the sums over rings of F_m Y_lm(theta, 0), with the axes (m, l)."""
     alm = np.zeros((len(orders), lmax + 1), complex)
     ducc0.sht.leg2alm(
         leg=phases[None],

@@ -2,8 +2,8 @@ import healpy as hp
 import msgspec
 import numpy as np
 import pytest
+from refusals import refused
 
-from mcsim.base.errors import InputError
 from mcsim.observation.noise.scans import Scan, noise_shape, scan_circles, scan_crossings, scan_hits
 
 FRAMES = {"ecliptic": "E", "galactic": "G"}
@@ -99,7 +99,7 @@ def test_unseen_sky_is_exactly_zero():
 
 
 def test_a_scan_between_the_pixel_centres_is_refused():
-    with pytest.raises(InputError, match="smoothing_deg"):
+    with refused("no pixels", "smoothing_deg"):
         scan_hits(Scan(1, 0, smoothing_deg=0.5), 1, "galactic")
 
 
@@ -117,8 +117,8 @@ def test_four_detectors_give_white_noise_and_one_is_refused():
     crossings = scan_crossings(Scan(smoothing_deg=1), 128, "galactic")
     assert np.all(noise_shape(crossings, [0, 45, 90, 135]).T == [1, 0, 0, 2, 0, 2])
     assert noise_shape(crossings, [0, 90])[3].max() > 100
-    for angles in ([0], [], [np.nan]):
-        with pytest.raises(InputError, match=r"\[0, 45, 90, 135\]"):
+    for angles, kind in ([0], "too few detectors"), ([], "bad value"), ([np.nan], "bad value"):
+        with refused(kind, "[0, 45, 90, 135]"):
             noise_shape(crossings, angles)
 
 

@@ -1,8 +1,8 @@
 import healpy as hp
 import numpy as np
 import pytest
+from refusals import refused
 
-from mcsim.base.errors import InputError
 from mcsim.observation.mapmaking.beams import gaussian_beam
 from mcsim.observation.sky.theory import BUILT_IN, r_from_tt10, scalar_spectra, tensor_spectra
 
@@ -77,9 +77,9 @@ def test_r_from_tt10(name):
 
 
 def test_bad_requests_name_the_cure():
-    with pytest.raises(InputError, match=r"6200.*give a file"):
+    with refused("lmax too high", "6200", "6201"):
         scalar_spectra("planck2018", 6201)
-    with pytest.raises(InputError, match="planck2018 or efstathiou2006"):
+    with refused("unknown name", "planck2018", "efstathiou2006"):
         tensor_spectra("planck", 10)
 
 

@@ -2,9 +2,9 @@ import healpy as hp
 import numpy as np
 import pytest
 from astropy.io import fits
+from refusals import refused
 from scipy.special import eval_legendre
 
-from mcsim.base.errors import InputError
 from mcsim.grids.pixel_window import pixel_window
 
 
@@ -41,5 +41,5 @@ def test_depends_on_ell_over_nside_alone_for_small_pixels():
 
 def test_range_of_multipoles():
     np.testing.assert_allclose(pixel_window(4, 0), [[1], [1]])
-    with pytest.raises(InputError, match="lower lmax"):
+    with refused("lmax too high", "l = 16", "l = 17"):
         pixel_window(4, 17)

@@ -1,4 +1,4 @@
-"""The transfer function of the instrument and the pixels."""
+"""Beams, and checks of the transfer function (2, l), which is the beam times the pixel window."""
 
 from collections.abc import Sequence
 
@@ -6,40 +6,54 @@ import numpy as np
 
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
+from mcsim.base.notices import Notice, spelled
 
-_FAINT = 1e-2
-_LOST = 1e-15  # the square of this is near the smallest number of single precision
+_FAINT = 1e-2  # a beam below this value gets a warning
+_LOST = 1e-15  # a beam below this is refused: its square nearly underflows in single precision
 
 
 def gaussian_beam(fwhm_arcmin: float, lmax: int) -> Array:
-    """b_l = exp(-l (l + 1) sigma² / 2) with sigma = FWHM / sqrt(8 ln 2), of shape (lmax + 1,)."""
+    """Return b_l = exp(-l (l + 1) sigma² / 2) up to `lmax`, with sigma = FWHM / sqrt(8 ln 2)."""
     sigma = np.radians(fwhm_arcmin / 60) / np.sqrt(8 * np.log(2))
     ell = np.arange(lmax + 1)
     return np.exp(-ell * (ell + 1) * sigma**2 / 2)
 
 
 def require_something_left(transfer: Array) -> None:
-    """Raises InputError if a transfer function leaves nothing of the sky by its last multipole."""
+    """Raise InputError if a transfer function falls so low that nothing is left of the sky."""
     if np.abs(transfer[:, 2:]).min() < _LOST:
         faint, cause = _fading(transfer)
-        raise InputError(f"{cause}, where nothing is left of the sky. Set sky.lmax = {faint}.")
+        raise InputError(
+            f"{cause}, where nothing is left of the sky",
+            f"Set {spelled('sky.lmax')} = {faint}",
+            kind="faint beam",
+        )
 
 
 def without_the_lost(transfer: Array) -> Array:
-    """A transfer function that is zero where nothing is left, as tiny numbers are slow."""
+    """Return a transfer function with its tiny values set to zero, as they slow the arithmetic."""
     return transfer * (np.abs(transfer) >= _LOST)
 
 
 def warnings_about(transfers: Sequence[Array]) -> list[str]:
-    """Warn if even the best of them grows faint. That some channels' do is to be expected."""
+    """Return a warning if even the channel with the narrowest beam has a faint beam by lmax.
+
+    Faint beams in only some of the channels are normal, and give no warning.
+    """
     best = max(transfers, key=lambda transfer: np.abs(transfer[:, 2:]).min())
     if np.abs(best[:, 2:]).min() >= _FAINT:
         return []
-    return [f"{_fading(best)[1]}: deconvolving it magnifies noise and leakage; lower lmax"]
+    _, cause = _fading(best)
+    cause += ", so deconvolving the beam magnifies noise and leakage"
+    return [Notice(cause, f"Lower {spelled('sky.lmax')}", kind="faint beam")]
 
 
 def _fading(transfer: Array) -> tuple[int, str]:
+    """Return the first multipole at which the beam is faint, and a sentence that says so."""
     weakest = np.abs(transfer[:, 2:]).min(axis=0)
     faint = 2 + int(np.argmax(weakest < _FAINT))
-    cause = f"the beam falls below {_FAINT} at l = {faint}, and to {weakest.min():.1e} by sky.lmax"
+    cause = (
+        f"the beam falls below {_FAINT} at l = {faint}, and to {weakest.min():.1e} by "
+        f"{spelled('sky.lmax')}"
+    )
     return faint, cause

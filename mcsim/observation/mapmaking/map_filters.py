@@ -1,9 +1,8 @@
-"""What map-making does to signal and noise alike: a linear map F, from maps to maps.
+"""Map filters: the linear operation F that map-making applies to signal and noise alike.
 
-Each begins by zeroing the pixels that have no hits: `seen` is 0 there, and 1 elsewhere. This module
-says what a filter is, and holds the two that users supply, as a matrix or as code.
-
-The built-in filters `m_cut` and `ell_cut`, which remove the largest scales.
+The built-in filters `m_cut` and `ell_cut` remove the largest scales. Users can also supply F as a
+sparse matrix or as a function. Every filter first sets the pixels without hits to zero, by
+multiplying with the map `seen`, which is 0 in those pixels and 1 elsewhere.
 """
 
 from collections.abc import Callable
@@ -20,30 +19,34 @@ from mcsim.base.arrays import Array
 from mcsim.base.cache import SetupCache
 from mcsim.base.errors import InputError
 from mcsim.base.fingerprint import fingerprint
+from mcsim.base.notices import spelled
 from mcsim.grids import healpix
 from mcsim.grids.frames import Frame
 from mcsim.observation.cost import Size, Work
 from mcsim.sphere import pixels, transforms
 from mcsim.sphere.labels import STOKES
 
-MapFunction = Callable[[Array], Array]  # of one map (Stokes, pixel)
+MapFunction = Callable[[Array], Array]  # takes and returns one map (Stokes, pixel)
 
-_ROUNDING = 1e-4  # the users' code may work in single precision, or iterate
+_ROUNDING = 1e-4  # the tolerance for users' code, which may use single precision or iterate
 
 
 class MapFilter(Protocol):
-    """A frozen dataclass. Both methods use up the batch `spent`."""
+    """A linear filter F of maps. Write a filter as a frozen dataclass.
 
-    def apply(self, spent: Array) -> Array:
-        """The maps F x."""
+    Both methods take a batch (Stokes, pixel, realisation), and may overwrite the batch.
+    """
 
-    def adjoint(self, spent: Array) -> Array:
-        """The maps F' x."""
+    def apply(self, maps: Array) -> Array:
+        """Return the filtered maps F x."""
+
+    def adjoint(self, maps: Array) -> Array:
+        """Return the maps F' x, where F' is the transpose of the filter."""
 
 
 @dataclass(frozen=True)
 class SeenSky:
-    """What a filter is built from."""
+    """The facts about a channel that are needed to build a filter."""
 
     seen: Array
     hits: Array
@@ -51,117 +54,21 @@ class SeenSky:
 
 
 class FilterConfig(Protocol):
-    """A table of [filter] that asks for one kind of filter."""
+    """The settings of one kind of filter, from the table [filter]."""
 
     def check(self, lmax: int) -> None:
-        """Raises InputError if its keys cannot work on a sky with this band limit."""
+        """Raise InputError if the settings cannot work on a sky with this band limit."""
 
     def build(self, sky: SeenSky, cache: SetupCache) -> MapFilter:
-        """Do the set-up."""
+        """Do the set-up, and return the filter."""
 
     def work(self, size: Size) -> Work:
-        """What filtering one map of T, Q and U takes."""
-
-
-@dataclass(frozen=True)
-class SparseFilter:
-    """An observation matrix over (Stokes, pixel), held as its three arrays in sparse rows."""
-
-    data: Array
-    columns: Array
-    starts: Array
-
-    @staticmethod
-    def arrays_of(matrix: sparse.csr_array, seen: Array) -> dict[str, Array]:
-        """Its arrays for a matrix of T, Q and U, or for one of Q and U that leaves T as it is."""
-        if matrix.shape[0] < len(STOKES) * len(seen):
-            matrix = sparse.block_diag([sparse.eye_array(len(seen)), matrix])
-        whole = sparse.csr_array(matrix @ sparse.diags_array(np.tile(seen, len(STOKES))))
-        return {"data": whole.data, "columns": whole.indices, "starts": whole.indptr}
-
-    @cached_property
-    def _matrix(self) -> sparse.csr_array:
-        return sparse.csr_array((self.data, self.columns, self.starts), (len(self.starts) - 1,) * 2)
-
-    @cached_property
-    def _transposed(self) -> sparse.csc_array:
-        return self._matrix.T
-
-    def apply(self, spent: Array) -> Array:
-        return _sparse_times(self._matrix, spent)
-
-    def adjoint(self, spent: Array) -> Array:
-        return _sparse_times(self._transposed, spent)
-
-
-@dataclass(frozen=True)
-class CodeFilter:
-    """The users' function, which is given one map at a time on the host."""
-
-    seen: Array
-    function: MapFunction
-    transpose: MapFunction | None
-    identity: str  # of the code and its options
-
-    @property
-    def fingerprint(self) -> str:
-        return fingerprint((self.seen, self.identity))
-
-    def apply(self, spent: Array) -> Array:
-        return _one_by_one(lambda maps: self.function(maps * self.seen), spent)
-
-    def adjoint(self, spent: Array) -> Array:
-        transpose = self.transpose
-        assert transpose is not None
-        return _one_by_one(lambda maps: transpose(maps) * self.seen, spent)
-
-    def checked(self) -> "CodeFilter":
-        """The same filter, once it has been tried on random maps.
-
-        What it does to them joins its `identity`, as the code may read data that have changed.
-        Raises InputError unless F (a x + y) = a F x + F y, and y' (F x) = (F' y)' x.
-        """
-        x, y = np.random.default_rng(0).normal(size=(2, len(STOKES), len(self.seen), 1))
-        of_x, of_y = (np.asarray(self.apply(one.copy())) for one in (x, y))
-        for factor in (-0.5, 1e3):
-            parts = factor * of_x + of_y
-            miss = np.linalg.norm(np.asarray(self.apply(factor * x + y)) - parts)
-            if miss > _ROUNDING * (size := np.linalg.norm(parts)):
-                raise InputError(
-                    f"filter.code is not linear: on random maps, F({factor:g} x + y) differs from "
-                    f"{factor:g} F(x) + F(y) by {miss / (size or miss):.2g} of its size. Make it "
-                    "the same linear map on every call, or use it among the [[effects]]."
-                )
-        if not of_x.any():
-            raise InputError(
-                "filter.code leaves nothing of a map. Make it return the filtered one."
-            )
-        if self.transpose is not None:
-            miss = np.vdot(y, of_x) - np.vdot(np.asarray(self.adjoint(y.copy())), x)
-            if abs(miss) > _ROUNDING * np.linalg.norm(of_x):
-                raise InputError(
-                    "filter.adjoint is not the transpose of filter.code: on random maps, y . F(x) "
-                    "differs from adjoint(y) . x. Mend it, or leave it out."
-                )
-        size = np.linalg.norm(x)
-        marks = [np.vdot(y, of_x) / size, np.vdot(x, of_y) / size, np.linalg.norm(of_x) / size]
-        return replace(self, identity=f"{self.identity} {np.round(marks, 3) + 0.0}")
-
-
-def _sparse_times(matrix: sparse.sparray, maps: Array) -> Array:
-    backend = backends.current()
-    product = backend.multiply_sparse(matrix, maps.reshape(-1, maps.shape[2]))
-    return backend.stack(product.reshape(maps.shape), maps.dtype)
-
-
-def _one_by_one(function: MapFunction, batch: Array) -> Array:
-    each = np.moveaxis(np.asarray(batch), -1, 0).astype(np.float64, order="C")
-    for maps in filter(np.any, each):  # the rest are padding
-        maps[...] = function(maps.copy())
-    return backends.current().stack(np.moveaxis(each, 0, -1), batch.dtype)
+        """Return the work of filtering one map of T, Q and U."""
 
 
 class OrderCutConfig(Struct, frozen=True):
+    """The settings of `filter.m_cut`."""
+
     orders: int
 
     def check(self, lmax: int) -> None:
@@ -176,18 +83,20 @@ class OrderCutConfig(Struct, frozen=True):
 
 @dataclass(frozen=True)
 class OrderCut:
-    """It removes the Fourier modes with |m| < `orders` from each ring of T, Q and U."""
+    """The filter that removes the Fourier modes with |m| < `orders` from each ring of pixels."""
 
     seen: Array
     orders: int
 
-    def apply(self, spent: Array) -> Array:
-        return backends.current().cut_rings(spent, self.orders, self.seen)
+    def apply(self, maps: Array) -> Array:
+        return backends.current().cut_rings(maps, self.orders, self.seen)
 
     adjoint = apply
 
 
 class MultipoleCutConfig(Struct, frozen=True):
+    """The settings of `filter.ell_cut`."""
+
     first: int
 
     def check(self, lmax: int) -> None:
@@ -202,26 +111,145 @@ class MultipoleCutConfig(Struct, frozen=True):
 
 @dataclass(frozen=True)
 class MultipoleCut:
-    """It fits the multipoles below `first` to the whole sphere, and subtracts them."""
+    """The filter that fits the multipoles below `first` to the whole sky, and subtracts them."""
 
     seen: Array
     first: int
 
-    def apply(self, spent: Array) -> Array:
-        maps = _times(self.seen, spent)
-        low = transforms.analyse_iteratively(maps, self.first - 1)
+    def apply(self, maps: Array) -> Array:
+        seen_maps = _times(self.seen, maps)
+        low = transforms.analyse_iteratively(seen_maps, self.first - 1)
         rest = backends.current().add(
-            maps, transforms.synthesis(-low, healpix.nside_of(len(self.seen)))
+            seen_maps, transforms.synthesis(-low, healpix.nside_of(len(self.seen)))
         )
         return _times(self.seen, rest)
 
     adjoint = apply
 
 
+@dataclass(frozen=True)
+class SparseFilter:
+    """A user's observation matrix over (Stokes, pixel), held as the arrays of a CSR matrix."""
+
+    data: Array
+    columns: Array
+    starts: Array
+
+    @staticmethod
+    def arrays_of(matrix: sparse.csr_array, seen: Array) -> dict[str, Array]:
+        """Return the filter's arrays for a matrix that acts on T, Q and U, or on Q and U.
+
+        A matrix for Q and U only leaves T unchanged.
+        """
+        if matrix.shape[0] < len(STOKES) * len(seen):
+            matrix = sparse.block_diag([sparse.eye_array(len(seen)), matrix])
+        whole = sparse.csr_array(matrix @ sparse.diags_array(np.tile(seen, len(STOKES))))
+        return {"data": whole.data, "columns": whole.indices, "starts": whole.indptr}
+
+    @cached_property
+    def _matrix(self) -> sparse.csr_array:
+        return sparse.csr_array((self.data, self.columns, self.starts), (len(self.starts) - 1,) * 2)
+
+    @cached_property
+    def _transposed(self) -> sparse.csc_array:
+        return self._matrix.T
+
+    def apply(self, maps: Array) -> Array:
+        return _sparse_times(self._matrix, maps)
+
+    def adjoint(self, maps: Array) -> Array:
+        return _sparse_times(self._transposed, maps)
+
+
+@dataclass(frozen=True)
+class CodeFilter:
+    """A filter that is a user's function. The function gets one map at a time, on the CPU."""
+
+    seen: Array
+    function: MapFunction
+    transpose: MapFunction | None
+    identity: str  # a hash of the code and its options
+
+    @property
+    def fingerprint(self) -> str:
+        return fingerprint((self.seen, self.identity))
+
+    def apply(self, batch: Array) -> Array:
+        return _one_by_one(lambda maps: self.function(maps * self.seen), batch)
+
+    def adjoint(self, batch: Array) -> Array:
+        transpose = self.transpose
+        assert transpose is not None
+        return _one_by_one(lambda maps: transpose(maps) * self.seen, batch)
+
+    def checked(self) -> "CodeFilter":
+        """Test the filter on random maps x and y, and return a copy with a fuller `identity`.
+
+        The filter's effect on the maps is added to `identity`, because the function may read data
+        that have changed. Raises InputError unless F (a x + y) = a F x + F y and y' (F x) = (F' y)'
+        x.
+        """
+        x, y = np.random.default_rng(0).normal(size=(2, len(STOKES), len(self.seen), 1))
+        filtered_x, filtered_y = (np.asarray(self.apply(maps.copy())) for maps in (x, y))
+        for factor in (-0.5, 1e3):
+            expected = factor * filtered_x + filtered_y
+            error = np.linalg.norm(np.asarray(self.apply(factor * x + y)) - expected)
+            size = np.linalg.norm(expected)
+            if error > _ROUNDING * size:
+                raise InputError(
+                    f"filter.code is not linear: on random maps, F({factor:g} x + y) differs from "
+                    f"{factor:g} F(x) + F(y) by {error / (size or error):.2g} of its size",
+                    "Make the function apply the same linear operation on every call, or list the "
+                    "function under [[effects]] instead",
+                    kind="not linear",
+                )
+        if not filtered_x.any():
+            raise InputError(
+                "filter.code leaves nothing of a map: it returned only zeros for a random map",
+                "Make the function return the filtered map",
+                kind="nothing left",
+            )
+        if self.transpose is not None:
+            error = np.vdot(y, filtered_x) - np.vdot(np.asarray(self.adjoint(y.copy())), x)
+            if abs(error) > _ROUNDING * np.linalg.norm(filtered_x):
+                raise InputError(
+                    "filter.adjoint is not the transpose of filter.code: on random maps, y . F(x) "
+                    "differs from adjoint(y) . x",
+                    "Correct filter.adjoint, or leave that key out",
+                    kind="wrong adjoint",
+                )
+        size = np.linalg.norm(x)
+        marks = [
+            np.vdot(y, filtered_x) / size,
+            np.vdot(x, filtered_y) / size,
+            np.linalg.norm(filtered_x) / size,
+        ]
+        return replace(self, identity=f"{self.identity} {np.round(marks, 3) + 0.0}")
+
+
 def _require_some_left(key: str, cut: int, lmax: int) -> None:
     if cut > lmax:
-        raise InputError(f"filter.{key} removes all up to sky.lmax, {lmax}. Lower it.")
+        raise InputError(
+            f"filter.{key} = {cut} removes all modes up to {spelled('sky.lmax')} = {lmax}",
+            f"Lower filter.{key}",
+            kind="nothing left",
+        )
 
 
 def _times(factors: Array, maps: Array) -> Array:
+    """Return a batch of maps, with T, Q and U multiplied by one factor in each pixel."""
     return pixels.product(pixels.by_stokes(factors), maps)
+
+
+def _sparse_times(matrix: sparse.sparray, maps: Array) -> Array:
+    backend = backends.current()
+    product = backend.multiply_sparse(matrix, maps.reshape(-1, maps.shape[2]))
+    return backend.stack(product.reshape(maps.shape), maps.dtype)
+
+
+def _one_by_one(function: MapFunction, batch: Array) -> Array:
+    """Apply a function of one map to every realisation of a batch."""
+    realisations = np.moveaxis(np.asarray(batch), -1, 0).astype(np.float64, order="C")
+    for maps in filter(np.any, realisations):  # maps of zeros are padding
+        maps[...] = function(maps.copy())
+    return backends.current().stack(np.moveaxis(realisations, 0, -1), batch.dtype)

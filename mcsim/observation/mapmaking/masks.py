@@ -1,6 +1,7 @@
-"""A synthetic Galactic mask in the likeness of WMAP's Kp0.
+"""A synthetic Galactic mask that resembles WMAP's Kp0.
 
-It is a set of points of the sphere, and a pixel is masked if its centre belongs to the set.
+The mask is defined as a region of the sphere, and a pixel is masked if its centre lies in that
+region.
 """
 
 import hashlib

@@ -6,7 +6,7 @@ from typing import Annotated
 import numpy as np
 from msgspec import Meta, Struct
 
-from mcsim.base.arrays import Array, Arrays
+from mcsim.base.arrays import Array
 from mcsim.base.cache import SetupCache, step
 from mcsim.grids import healpix
 from mcsim.observation.cost import Cost, Size, Work
@@ -20,7 +20,15 @@ Slope = Annotated[float, Meta(ge=-6, lt=0)]
 
 
 class Knee(Struct, frozen=True):
-    """The multipoles at which it equals the white noise, and its slopes, for T and for P."""
+    """The settings of [noise.knee].
+
+    Attributes
+    ----------
+    ell_t, ell_p
+        The multipoles at which the 1/f noise equals the white noise, for T and for polarisation.
+    slope_t, slope_p
+        The exponents of the power law in l, for T and for polarisation.
+    """
 
     ell_t: KneeEll = 0.0
     ell_p: KneeEll = 0.0
@@ -28,47 +36,55 @@ class Knee(Struct, frozen=True):
     slope_p: Slope = -1.0
 
     def build(self, survey: Survey, cache: SetupCache) -> "ModulatedNoise":
-        return ModulatedNoise(**cache.once(_knee, self, survey))
+        return cache.once(_knee, self, survey)
 
     def cost(self, size: Size) -> Cost:
         return modulated_cost(size)
 
 
 def modulated_cost(size: Size) -> Cost:
+    """Return the cost of one `ModulatedNoise` term."""
     draw = Work(transforms=1, deviates=3 * size.lmax**2, passes=size.pixels)
     bias = Work(windows=2, passes=100 * size.lmax**2)
     return Cost(stored_bytes=8 * 3 * size.pixels, serial=bias, each=draw)
 
 
 @step("knee", version=1)
-def _knee(knee: Knee, survey: Survey) -> Arrays:
-    """The spectrum Omega (l / knee)^slope, and a gain of the white noise's sigma in each pixel."""
+def _knee(knee: Knee, survey: Survey) -> "ModulatedNoise":
+    """Return the 1/f noise, whose spectrum is the pixel area times (l / knee)^slope.
+
+    The gain in each pixel is the rms of the white noise.
+    """
     ell = np.arange(2.0, survey.lmax + 1)
     in_t, in_p = (knee.ell_t / ell) ** -knee.slope_t, (knee.ell_p / ell) ** -knee.slope_p
     spectra = np.pad(TEB.table({TT: in_t, EE: in_p, BB: in_p}), [(0, 0), (2, 0)])
     t, p = np.sqrt(survey.white.variances)
-    return {"spectra": spectra * 4 * np.pi / len(t), "gain": np.array([t, p, p])}
+    return ModulatedNoise(spectra * 4 * np.pi / len(t), np.array([t, p, p]))
 
 
 @dataclass(frozen=True)
 class ModulatedNoise:
-    """An isotropic field with these auto-spectra, times a gain g per pixel: N = g Y N_l Y' g."""
+    """An isotropic Gaussian field with the auto-spectra N_l, times a gain g in each pixel.
+
+    The covariance is N = g Y N_l Y' g, where Y is the synthesis.
+    """
 
     spectra: Array  # (spectrum, l)
-    gain: Array  # (Stokes, pixel), the same for Q and U
+    gain: Array  # (Stokes, pixel); Q and U have equal gains
 
     @property
     def lmax(self) -> int:
         return self.spectra.shape[1] - 1
 
-    def add_draw(self, spent: Array, stream: Stream, scale: float) -> Array:
-        unit = stream.unit_modes(self.lmax, spent.dtype)
-        return self._add(spent, modes.mix(scale * np.sqrt(TEB.matrices(self.spectra)), unit))
+    def add_draw(self, maps: Array, stream: Stream, scale: float) -> Array:
+        unit = stream.unit_modes(self.lmax, maps.dtype)
+        return self._add(maps, modes.mix(scale * np.sqrt(TEB.matrices(self.spectra)), unit))
 
-    def add_covariance(self, spent: Array, maps: Array) -> Array:
-        seen = transforms.adjoint(pixels.product(self.gain, maps), self.lmax)
-        return self._add(spent, modes.mix(TEB.matrices(self.spectra), seen))
+    def add_covariance(self, total: Array, maps: Array) -> Array:
+        weighted_modes = transforms.adjoint(pixels.product(self.gain, maps), self.lmax)
+        return self._add(total, modes.mix(TEB.matrices(self.spectra), weighted_modes))
 
-    def _add(self, spent: Array, field: Array) -> Array:
-        maps = transforms.synthesis(field, healpix.nside_of(spent.shape[1]))
-        return pixels.product(self.gain, maps, spent)
+    def _add(self, total: Array, field_modes: Array) -> Array:
+        """Return total + g Y field_modes."""
+        maps = transforms.synthesis(field_modes, healpix.nside_of(total.shape[1]))
+        return pixels.product(self.gain, maps, total)

@@ -1,4 +1,4 @@
-"""Noise as a map-maker gives it: a spectrum N_l, or a dense matrix of pixels."""
+"""Noise that a user has measured: a spectrum N_l, or a dense pixel-pixel covariance matrix."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,18 +17,24 @@ from mcsim.sphere.labels import BB, EE, STOKES, TEB, TT
 
 @step("noise of a spectrum", version=1)
 def split_spectrum(spectra: Array, hits: Array, share: float, white: WhiteNoise | None) -> Arrays:
-    """A share of N_l (TT EE BB, l) over the hits, as white noise and a `ModulatedNoise`.
+    """Split noise with the spectra N_l (TT EE BB, l) into white noise and correlated noise.
 
-    The least value of T's, and of polarisation's, is white, and so goes on beyond the last
-    multipole as a real map's noise does. The "root" is that of this and any other `white` noise.
+    The noise variance in a pixel is proportional to `share` / `hits`. The lowest N_l of T, and the
+    lowest N_l of polarisation, become white noise, which continues beyond the last multipole as a
+    real map's noise does.
+
+    In the result, "root" describes that white noise plus any other `white` noise. "spectra" and
+    "gain" describe the `ModulatedNoise` that holds the rest of N_l.
     """
     floor = np.array([spectra[0, 2:].min(), *[spectra[1:, 2:].min()] * 2])[:, None]
     tt, ee, bb = (spectra - floor).clip(0)
     ee[:2] = bb[:2] = 0
     per_hit = np.divide(share, hits, out=np.zeros(len(hits)), where=hits > 0)
-    own = WhiteNoise(np.sqrt(floor * per_hit / healpix.pixel_area(healpix.nside_of(len(hits)))))
+    floor_noise = WhiteNoise(
+        np.sqrt(floor * per_hit / healpix.pixel_area(healpix.nside_of(len(hits))))
+    )
     return {
-        "root": (own + white if white else own).root,
+        "root": (floor_noise + white if white else floor_noise).root,
         "spectra": TEB.table({TT: tt, EE: ee, BB: bb}),
         "gain": np.tile(np.sqrt(per_hit), (len(STOKES), 1)),
     }
@@ -36,36 +42,41 @@ def split_spectrum(spectra: Array, hits: Array, share: float, white: WhiteNoise 
 
 @dataclass(frozen=True)
 class DenseNoise:
-    """N = L L', where the rows of L are (Stokes, pixel), for T, Q and U or for Q and U."""
+    """Noise with a dense covariance matrix N = L L', where L is `root`.
+
+    The rows of L run over (Stokes, pixel), either for T, Q and U or for Q and U only.
+    """
 
     root: Array
     pixels: int
 
     @cached_property
     def within_pixels(self) -> WhiteNoise:
-        """The white noise that has the same variances."""
+        """The white noise whose variances are the diagonal of N."""
         sigma = np.sqrt(np.vecdot(self.root, self.root)).reshape(-1, self.pixels)
         return WhiteNoise(read_only(np.pad(sigma, [(self._skipped, 0), (0, 0)])))
 
-    def add_draw(self, spent: Array, stream: Stream, scale: float) -> Array:
-        return self._add(spent, scale * stream.normals(self.root.shape[1], np.float64))
+    def add_draw(self, maps: Array, stream: Stream, scale: float) -> Array:
+        return self._add(maps, scale * stream.normals(self.root.shape[1], np.float64))
 
-    def add_covariance(self, spent: Array, maps: Array) -> Array:
+    def add_covariance(self, total: Array, maps: Array) -> Array:
         flat = maps[self._skipped :].reshape(-1, maps.shape[2])
-        return self._add(spent, backends.current().multiply_transposed(self.root, flat))
+        return self._add(total, backends.current().multiply_transposed(self.root, flat))
 
     @property
     def _skipped(self) -> int:
+        """The number of Stokes maps that N leaves out: 1 if it covers only Q and U, and else 0."""
         return len(STOKES) - len(self.root) // self.pixels
 
-    def _add(self, spent: Array, amplitudes: Array) -> Array:
+    def _add(self, total: Array, amplitudes: Array) -> Array:
+        """Return total + L amplitudes."""
         backend = backends.current()
-        maps = backend.multiply(self.root, amplitudes).reshape(-1, *spent.shape[1:])
-        return backend.add(spent, [*[None] * self._skipped, *maps])
+        maps = backend.multiply(self.root, amplitudes).reshape(-1, *total.shape[1:])
+        return backend.add(total, [*[None] * self._skipped, *maps])
 
 
 def dense_cost(size: Size) -> Cost:
-    """The least that a dense matrix needs, which is that of Q and U alone."""
+    """Return the lowest possible cost of a dense noise matrix, which is for Q and U only."""
     entries = (2 * size.pixels) ** 2
     return Cost(
         stored_bytes=8 * entries,

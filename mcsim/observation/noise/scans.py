@@ -1,13 +1,11 @@
-"""A Planck-like scan: how often, and in which directions, it crosses each pixel.
+"""The built-in scans: a Planck-like satellite, and a small patch seen from the ground.
 
-Every scan circle is the same ring about its spin axis, so the maps are the distribution of the
-axes convolved with that ring. They are made in harmonic space, with no timestream.
+For the satellite, this module gives how often and in which directions each pixel is crossed. Every
+scan circle is the same ring about its spin axis, so the maps are the distribution of the axes
+convolved with that ring. The maps are made in harmonic space, with no timestream. The angle psi is
+the direction of the scan, from e_theta towards e_phi of the chosen frame.
 
-The angle psi is the direction of the scan, from e_theta towards e_phi of the chosen frame.
-
-The hits of a small patch, like those of the Simons Observatory's small telescopes.
-
-It sees 35% of the sky, at a mean of 0.28 of its peak, about a centre far from the Galaxy.
+For the ground patch, this module gives only the hits.
 """
 
 from collections.abc import Iterator, Sequence
@@ -30,6 +28,12 @@ _UNSEEN = 0.01
 _SMALLEST_EIGENVALUE = 1e-6
 _SAMPLES_PER_PIXEL = 4
 _CHUNK = 2**16
+
+# The patch of `ground_hits`.
+_CENTRE_DEG = 20, -45  # right ascension and declination
+_SEEN = 0.35  # the fraction of the sky in the patch
+_STEEPNESS = 2.6
+_EDGE = 0.003  # the hits at the edge, relative to the peak; a floor keeps the noise there finite
 
 
 class Scan(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -59,7 +63,9 @@ def scan_hits(scan: Scan, nside: int, frame: Frame) -> Array:
     (hits,) = _moments(scan, nside, frame, orders=[0])
     hits[hits < _UNSEEN] = 0
     if not hits.any():
-        raise InputError(f"the scan misses every pixel at nside {nside}: raise smoothing_deg")
+        raise InputError(
+            f"the scan misses every pixel at nside {nside}", "Raise smoothing_deg", kind="no pixels"
+        )
     hits /= hits.mean()
     return hits
 
@@ -89,7 +95,10 @@ def noise_shape(crossings: Array, detector_angles_deg: Sequence[float]) -> Array
     """
     angles = np.asarray(detector_angles_deg, dtype=float)
     if angles.size == 0 or not np.isfinite(angles).all():
-        raise InputError("detector angles must be one or more numbers, such as [0, 45, 90, 135]")
+        raise InputError(
+            "the detector angles must be one or more finite numbers",
+            "Give a list such as [0, 45, 90, 135]",
+        )
     turn2, turn4 = (np.mean(cosdg(k * angles) + 1j * sindg(k * angles)) for k in (2, 4))
 
     shape = np.empty((6, crossings.shape[1]))
@@ -103,7 +112,9 @@ def noise_shape(crossings: Array, detector_angles_deg: Sequence[float]) -> Array
         if not np.all(isotropic - np.abs(skew) > _SMALLEST_EIGENVALUE):
             raise InputError(
                 f"detectors at {angles.tolist()} degrees cannot tell T, Q and U apart where the "
-                "scan always crosses in one direction: add detectors, as in [0, 45, 90, 135]"
+                "scan always crosses in one direction",
+                "Add detectors at other angles, as in [0, 45, 90, 135]",
+                kind="too few detectors",
             )
         determinant = isotropic**2 - np.abs(skew) ** 2
         qq, qu, uu = [isotropic - skew.real, -skew.imag, isotropic + skew.real] / determinant
@@ -138,7 +149,7 @@ def scan_circles(
 
 
 def _spin_axes(scan: Scan, frame: Frame, count: int) -> tuple[Array, Array]:
-    """Return unit vectors along each spin axis, and at right angles to it to ecliptic north."""
+    """Return unit vectors along each spin axis, and perpendicular to it towards ecliptic north."""
     longitude = 2 * np.pi * np.arange(count) / count
     latitude = np.radians(scan.precession_deg) * np.sin(2 * longitude)
     x, y, pole = rotation("ecliptic", frame).T
@@ -187,14 +198,13 @@ def _moments(scan: Scan, nside: int, frame: Frame, orders: list[int]) -> list[Ar
     return maps
 
 
-_CENTRE_DEG = 20, -45  # right ascension and declination
-_SEEN = 0.35
-_STEEPNESS = 2.6
-_EDGE = 0.003  # of the peak. No pixel has fewer hits, as its noise would be boundless
-
-
 def ground_hits(nside: int, frame: Frame) -> Array:
-    """Return relative hits that fall as (1 - u)^2.6, where u is the share of the patch within."""
+    """Return the relative hits of a patch like that of the Simons Observatory's small telescopes.
+
+    The patch is a disc far from the Galaxy that covers 35% of the sky. The hits fall as (1 -
+    u)^2.6, where u is the fraction of the disc that is closer to the centre. Their mean in the disc
+    is 0.28 of their peak.
+    """
     longitude, latitude = np.radians(_CENTRE_DEG)
     centre = rotation("equatorial", frame) @ ang2vec(np.array([np.pi / 2 - latitude, longitude]))
     base, hits = Healpix_Base(nside, "RING"), np.empty(healpix.pixel_count(nside))

@@ -1,7 +1,8 @@
-"""Stripes along the scan circles, as a destriped map keeps them.
+"""Stripes along the scan circles, like the stripes that remain in a destriped map.
 
-Each circle carries a random offset and a few low harmonics, and a pixel takes the mean of the
-circles that cross it. The noise is Z g, with Z sparse and g a short vector of unit deviates.
+Each circle carries a random offset and a few low harmonics, and a pixel gets the mean of the
+circles that cross it. The noise is Z g, where Z is a sparse matrix and g is a short vector of unit
+normal deviates.
 """
 
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from msgspec import Meta, Struct
 from scipy import sparse
 
 from mcsim import backends
-from mcsim.base.arrays import Array, Arrays
+from mcsim.base.arrays import Array
 from mcsim.base.cache import SetupCache, step
 from mcsim.base.errors import InputError
 from mcsim.grids import healpix
@@ -23,11 +24,23 @@ from mcsim.observation.noise.terms import Survey
 from mcsim.observation.streams import Stream
 from mcsim.sphere.labels import STOKES
 
-_MOST_ENTRIES = 5e8  # 6 GB
+_MOST_ENTRIES = 5e8  # the largest number of entries in Z, which then takes 6 GB
 
 
 class Stripes(Struct, frozen=True):
-    knee_ell: Annotated[float, Meta(gt=0, le=1e5)]  # where their power about equals the white
+    """The settings of [noise.stripes].
+
+    Attributes
+    ----------
+    knee_ell
+        The multipole at which the power of the stripes roughly equals the power of the white noise.
+    harmonics
+        The number of harmonics along each circle, in addition to the offset.
+    circles
+        The number of scan circles. The default is 8 nside.
+    """
+
+    knee_ell: Annotated[float, Meta(gt=0, le=1e5)]
     harmonics: Annotated[int, Meta(ge=0, le=64)] = 1
     circles: Annotated[int, Meta(ge=1)] | None = None
 
@@ -35,18 +48,22 @@ class Stripes(Struct, frozen=True):
         scan, nside = survey.scan, healpix.nside_of(len(survey.hits))
         if scan is None:
             raise InputError(
-                'stripes follow the circles of the built-in scan. Set hits = "planck".'
+                "stripes follow the circles of the built-in scan, which this noise does not use",
+                'Set hits = "planck"',
+                kind="conflicting keys",
             )
         circles, entries = self.circles or 8 * nside, self._entries(nside)
         if entries > _MOST_ENTRIES:
             raise InputError(
                 f"the stripes need about {entries:.1e} matrix entries, and the limit is "
-                f"{_MOST_ENTRIES:.0e}. Lower `circles` or `harmonics`."
+                f"{_MOST_ENTRIES:.0e}",
+                "Lower `circles` or `harmonics`",
+                kind="too large",
             )
-        return LowRankNoise(len(survey.hits), **cache.once(_spread, self, survey, scan, circles))
+        return cache.once(_stripe_noise, self, survey, scan, circles)
 
     def cost(self, size: Size) -> Cost:
-        entries = min(self._entries(size.nside), _MOST_ENTRIES)  # more is refused for its own sake
+        entries = min(self._entries(size.nside), _MOST_ENTRIES)  # `build` refuses more entries
         columns = 3 * entries / (5 * 8 * size.nside)
         return Cost(
             stored_bytes=15 * entries,
@@ -57,17 +74,21 @@ class Stripes(Struct, frozen=True):
         )
 
     def _entries(self, nside: int) -> int:
-        """About how many Z has: five for each of a circle's pixels and profiles."""
+        """Return roughly the number of entries in Z: five per circle, pixel and profile."""
         return 5 * (self.circles or 8 * nside) * 8 * nside * (1 + 2 * self.harmonics)
 
 
 @step("stripes", version=1)
-def _spread(stripes: Stripes, survey: Survey, scan: Scan, circles: int) -> Arrays:
-    """Z, whose columns are the maps of one profile along one circle, for T or for Q and U."""
+def _stripe_noise(stripes: Stripes, survey: Survey, scan: Scan, circles: int) -> "LowRankNoise":
+    """Return the noise of the stripes, by computing the matrix Z.
+
+    Each column of Z is the map of one profile (the offset, a cosine or a sine) along one circle,
+    for T or for Q and U.
+    """
     pixels = len(survey.hits)
     orders = np.arange(1, stripes.harmonics + 1)[:, None]
     samples = np.zeros(pixels)
-    plain, turned = [], []
+    intensity_columns, polarised_columns = [], []
     for pixel, phase, psi in scan_circles(scan, healpix.nside_of(pixels), survey.frame, circles):
         np.add.at(samples, pixel, 1)
         waves = np.exp(1j * orders * phase) / np.sqrt(orders)
@@ -75,12 +96,12 @@ def _spread(stripes: Stripes, survey: Survey, scan: Scan, circles: int) -> Array
         binning = sparse.csc_array(
             (np.ones(len(pixel)), pixel, np.arange(len(pixel) + 1)), (pixels, len(pixel))
         )
-        plain.append(binning @ sparse.csc_array(profiles.T))
-        turned.append(binning @ sparse.csc_array((profiles * np.exp(2j * psi)).T))
+        intensity_columns.append(binning @ sparse.csc_array(profiles.T))
+        polarised_columns.append(binning @ sparse.csc_array((profiles * np.exp(2j * psi)).T))
 
     seen = (samples > 0) & (survey.hits > 0)
     mean = sparse.diags_array(np.divide(1, samples, out=np.zeros(pixels), where=seen))
-    t, p = mean @ sparse.hstack(plain), mean @ sparse.hstack(turned)
+    t, p = mean @ sparse.hstack(intensity_columns), mean @ sparse.hstack(polarised_columns)
     # Unit deviates give the stripes a spectrum of about `unit` / l.
     unit = 4 * (1 + np.sum(1 / orders)) / (circles * np.sin(np.radians(scan.opening_angle_deg)))
     unit *= np.sum(samples.mean() / samples[seen]) / pixels
@@ -91,12 +112,12 @@ def _spread(stripes: Stripes, survey: Survey, scan: Scan, circles: int) -> Array
     spread = sparse.block_array(
         [[t, None, None], [None, p.real, -p.imag], [None, p.imag, p.real]], format="csc"
     )
-    return {"data": spread.data, "rows": spread.indices, "starts": spread.indptr}
+    return LowRankNoise(pixels, spread.data, spread.indices, spread.indptr)
 
 
 @dataclass(frozen=True)
 class LowRankNoise:
-    """N = Z Z', where Z is held as the three arrays of a matrix in sparse columns."""
+    """Noise with the covariance N = Z Z', where Z is held as the three arrays of a CSC matrix."""
 
     pixels: int
     data: Array
@@ -105,22 +126,23 @@ class LowRankNoise:
 
     @cached_property
     def spread(self) -> sparse.csc_array:
-        """Z, with rows (Stokes, pixel)."""
+        """The sparse matrix Z, whose rows run over (Stokes, pixel)."""
         shape = len(STOKES) * self.pixels, len(self.starts) - 1
         return sparse.csc_array((self.data, self.rows, self.starts), shape)
 
-    def add_draw(self, spent: Array, stream: Stream, scale: float) -> Array:
-        return self._add(spent, scale * stream.normals(self.spread.shape[1], np.float64))
+    def add_draw(self, maps: Array, stream: Stream, scale: float) -> Array:
+        return self._add(maps, scale * stream.normals(self.spread.shape[1], np.float64))
 
     @cached_property
     def _transposed(self) -> sparse.csr_array:
         return self.spread.T
 
-    def add_covariance(self, spent: Array, maps: Array) -> Array:
+    def add_covariance(self, total: Array, maps: Array) -> Array:
         flat = maps.reshape(-1, maps.shape[2])
-        return self._add(spent, backends.current().multiply_sparse(self._transposed, flat))
+        return self._add(total, backends.current().multiply_sparse(self._transposed, flat))
 
-    def _add(self, spent: Array, amplitudes: Array) -> Array:
+    def _add(self, total: Array, amplitudes: Array) -> Array:
+        """Return total + Z amplitudes."""
         backend = backends.current()
         maps = backend.multiply_sparse(self.spread, amplitudes)
-        return backend.add(spent, maps.reshape(spent.shape))
+        return backend.add(total, maps.reshape(total.shape))

@@ -1,4 +1,4 @@
-"""Noise as a sum of Gaussian terms, the first of which is white."""
+"""The noise model: white noise plus any number of correlated Gaussian terms."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -19,47 +19,59 @@ from mcsim.sphere import pixels
 
 
 class NoiseTerm(Protocol):
-    """A frozen dataclass for noise of covariance N. Both methods use up the batch `spent`."""
+    """One Gaussian term of the noise, with covariance N. Write a term as a frozen dataclass.
 
-    def add_draw(self, spent: Array, stream: Stream, scale: float) -> Array:
-        """The maps plus `scale` times one realisation of the noise each."""
+    Both methods take batches (Stokes, pixel, realisation), and may overwrite their first argument.
+    """
 
-    def add_covariance(self, spent: Array, maps: Array) -> Array:
-        """The first batch of maps plus N times the second."""
+    def add_draw(self, maps: Array, stream: Stream, scale: float) -> Array:
+        """Return `maps` plus `scale` times a new draw of this noise for each realisation."""
+
+    def add_covariance(self, total: Array, maps: Array) -> Array:
+        """Return total + N maps."""
 
 
 @dataclass(frozen=True)
 class WhiteNoise:
-    """Independent pixels. `root` is the Cholesky factor of each one's covariance, in µK."""
+    """Noise that is independent between pixels.
+
+    Attributes
+    ----------
+    root
+        The Cholesky factor of each pixel's covariance of T, Q and U, in µK. Its axes are (row,
+        column, pixel), or (Stokes, pixel) if T, Q and U are independent.
+    """
 
     root: Array
 
     @classmethod
     def of(cls, covariance: Array) -> "WhiteNoise":
-        """The noise that has this matrix in each pixel, which is zero where nothing was seen."""
+        """Return the noise with this covariance (3, 3, pixel), which is zero in unseen pixels."""
         root, seen = np.zeros_like(covariance), (pixels.diagonal(covariance) > 0).all(axis=0)
         root[..., seen] = np.linalg.cholesky(covariance[..., seen].T).transpose(1, 2, 0)
         return cls(root)
 
     @cached_property
     def covariance(self) -> Array:
+        """Each pixel's covariance of T, Q and U in µK², with the axes of `root`."""
         root = self.root
         if root.ndim == 2:
             return read_only(root**2)
         return read_only(np.einsum("ikp,jkp->ijp", root, root, order="C"))
 
     def __add__(self, other: "WhiteNoise") -> "WhiteNoise":
-        """The sum of two independent noises."""
+        """Return the sum of two independent noises."""
         if self.root.ndim == other.root.ndim == 2:
             return WhiteNoise(np.hypot(self.root, other.root))
         unit = np.eye(len(self.root))[..., None]
         first, second = (
-            one.covariance if one.root.ndim == 3 else unit * one.covariance for one in (self, other)
+            noise.covariance if noise.root.ndim == 3 else unit * noise.covariance
+            for noise in (self, other)
         )
         return WhiteNoise.of(first + second)
 
     def scaled_root(self, scale: float) -> Array:
-        """`root` times a factor. It is kept, as every batch asks for the same."""
+        """Return `root` times `scale`. The product is cached, because every batch needs it."""
         if scale not in self._scaled_roots:
             self._scaled_roots[scale] = read_only(scale * self.root)
         return self._scaled_roots[scale]
@@ -69,11 +81,11 @@ class WhiteNoise:
         return {1: self.root}
 
     def at(self, pixels: slice) -> "WhiteNoise":
-        """The noise of just these pixels."""
+        """Return the noise in a slice of the pixels."""
         return WhiteNoise(self.root[..., pixels])
 
     def pieces(self) -> Iterator[tuple[slice, "WhiteNoise"]]:
-        """The pixels in parts, each with its noise."""
+        """Yield slices that cover the map, each with the noise in that slice."""
         return ((piece, self.at(piece)) for piece in healpix.pieces(self.root.shape[-1]))
 
     @property
@@ -83,44 +95,50 @@ class WhiteNoise:
         return t, (q + u) / 2
 
     def ratio(self, polarised: bool, other: "WhiteNoise", other_polarised: bool) -> float | None:
-        """One of its `variances` over one of another's, if that is the same in every pixel."""
+        """Return this noise's variance divided by `other`'s, or None if that varies over pixels.
+
+        Each flag selects the variance of polarisation if true, and the variance of T if false.
+        """
         seen = int(np.argmax(pixels.diagonal(other.root)[2 * other_polarised] > 0))
 
-        def both(piece: slice) -> tuple[Array, Array]:
+        def variances_in(piece: slice) -> tuple[Array, Array]:
             return self.at(piece).variances[polarised], other.at(piece).variances[other_polarised]
 
-        (mine,), (theirs,) = both(slice(seen, seen + 1))
-        ratio, parts = (
-            mine / theirs if theirs else 0.0,
-            map(both, healpix.pieces(self.root.shape[-1])),
-        )
-        same = all(np.allclose(x, ratio * y, rtol=1e-13, atol=0) for x, y in parts)
-        return float(ratio) if same else None
+        (variance,), (other_variance,) = variances_in(slice(seen, seen + 1))
+        ratio = variance / other_variance if other_variance else 0.0
+        parts = map(variances_in, healpix.pieces(self.root.shape[-1]))
+        is_constant = all(np.allclose(x, ratio * y, rtol=1e-13, atol=0) for x, y in parts)
+        return float(ratio) if is_constant else None
 
     def median_sigmas(self, kept: Array) -> list[float]:
-        """The roots of the medians of `variances` over some pixels, to single precision."""
+        """Return the median rms of T and of polarisation in the `kept` pixels, in µK.
+
+        The medians are taken of the variances, in single precision.
+        """
         values, filled = np.empty((2, np.count_nonzero(kept)), np.float32), 0
-        for at, part in self.pieces():
-            own = np.array(part.variances)[:, kept[at]]
-            values[:, filled : (filled := filled + own.shape[1])] = own
+        for piece, part in self.pieces():
+            variances = np.array(part.variances)[:, kept[piece]]
+            values[:, filled : filled + variances.shape[1]] = variances
+            filled += variances.shape[1]
         return [float(np.median(row, overwrite_input=True)) ** 0.5 for row in values]
 
-    def add_draw(self, spent: Array, stream: Stream, scale: float) -> Array:
+    def add_draw(self, maps: Array, stream: Stream, scale: float) -> Array:
         root = self.scaled_root(scale)
         if root.ndim == 2:
-            return stream.add_normals(spent, root)
-        deviates = stream.normals(root[0].size, spent.dtype).reshape(spent.shape)
-        return pixels.product(root, deviates, spent)
+            return stream.add_normals(maps, root)
+        deviates = stream.normals(root[0].size, maps.dtype).reshape(maps.shape)
+        return pixels.product(root, deviates, maps)
 
-    def add_covariance(self, spent: Array, maps: Array) -> Array:
-        return pixels.product(self.covariance, maps, spent)
+    def add_covariance(self, total: Array, maps: Array) -> Array:
+        return pixels.product(self.covariance, maps, total)
 
 
 @dataclass(frozen=True)
 class NoiseModel:
-    """The noise N of the mean of all splits. Each of n splits has the covariance n N.
+    """The noise of one channel. N is the covariance of the mean of the channel's n splits.
 
-    Where their hits differ, N is the sum of `parts`, and split i has n² times part i.
+    If the splits have equal hits, each split has the covariance n N. If the splits are uneven, N is
+    the sum of `parts`, and split i has the covariance n² parts[i].
     """
 
     white: WhiteNoise | None = None
@@ -130,7 +148,7 @@ class NoiseModel:
 
     @classmethod
     def of_parts(cls, white: WhiteNoise | None, parts: Sequence["NoiseModel"]) -> "NoiseModel":
-        """Uneven splits. `white` is the sum of their white terms."""
+        """Return the noise of uneven splits. `white` must be the sum of the parts' white terms."""
         correlated = {
             f"{name} {number}": term
             for number, part in enumerate(parts)
@@ -145,64 +163,66 @@ class NoiseModel:
 
     @cached_property
     def within_pixels(self) -> WhiteNoise | None:
-        """The white term, and the variances of a dense matrix, which holds its own white noise."""
+        """The white term plus the diagonal of any dense matrix, or None if there is neither."""
         others = (getattr(term, "within_pixels", None) for term in self.correlated.values())
-        found = list(filter(None, [self.white, *others]))
-        return sum(found[1:], found[0]) if found else None
+        white_terms = list(filter(None, [self.white, *others]))
+        return sum(white_terms[1:], white_terms[0]) if white_terms else None
 
     def only_white(self) -> "NoiseModel":
+        """Return this noise without its correlations between pixels (see `within_pixels`)."""
         parts = tuple(map(NoiseModel.only_white, self.parts))
         return replace(self, white=self.within_pixels, correlated={}, parts=parts)
 
     @property
     def of_the_mean(self) -> "NoiseModel":
-        """The noise of the mean of the splits, as that of an observation with one split."""
+        """The noise of the mean of the splits, as a model that has only one split."""
         return replace(self, splits=1, parts=())
 
     def of_split(self, split: int) -> tuple["NoiseModel", float]:
-        """A noise, and the factor on it that gives that of one split."""
+        """Return (noise, scale), such that scale times a draw of the noise is a split's noise."""
         return (self.parts[split], self.splits) if self.parts else (self, self.splits**0.5)
 
     @property
     def distinct_parts(self) -> tuple["NoiseModel", ...]:
-        """The parts of uneven splits; or else itself, as all the parts are then alike."""
+        """The `parts` of uneven splits, or just this model if all the splits are alike."""
         return self.parts or (self,)
 
-    def add_draw(self, spent: Array, stream: Stream, split: int = 0) -> Array:
-        """The maps, which are used up, plus the noise of one split."""
+    def add_draw(self, maps: Array, stream: Stream, split: int = 0) -> Array:
+        """Return `maps` plus a draw of one split's noise. `maps` may be overwritten."""
         noise, scale = self.of_split(split)
         for name, term in noise.terms.items():
-            spent = term.add_draw(spent, stream.branch(name), scale)
-        return spent
+            maps = term.add_draw(maps, stream.branch(name), scale)
+        return maps
 
-    def add_covariance(self, spent: Array, maps: Array) -> Array:
-        """The first batch of maps, which is used up, plus N times the second."""
+    def add_covariance(self, total: Array, maps: Array) -> Array:
+        """Return total + N maps, for two batches of maps. `total` may be overwritten."""
         for term in self.terms.values():
-            spent = term.add_covariance(spent, maps)
-        return spent
+            total = term.add_covariance(total, maps)
+        return total
 
 
 def covariance_times(noise: NoiseModel | NoiseTerm, maps: Array) -> Array:
-    """N times a batch of maps."""
+    """Return the noise covariance N times a batch of maps."""
     zeros = backends.current().stack(np.broadcast_to(0.0, maps.shape), maps.dtype)
     return noise.add_covariance(zeros, maps)
 
 
 @dataclass(frozen=True)
 class Survey:
-    """What a correlated term is built from."""
+    """The facts about a channel that are needed to build a term of correlated noise."""
 
     white: WhiteNoise
     hits: Array
     lmax: int
-    scan: Scan | None  # None where the hits come from elsewhere
+    scan: Scan | None  # None unless the hits come from the built-in scan
     frame: Frame
 
 
 class CorrelatedConfig(Protocol):
-    """A table of [noise] that adds a term."""
+    """The settings of one term of correlated noise, such as the table [noise.knee]."""
 
-    def build(self, survey: Survey, cache: SetupCache) -> NoiseTerm: ...
+    def build(self, survey: Survey, cache: SetupCache) -> NoiseTerm:
+        """Do the set-up, and return the noise term."""
 
     def cost(self, size: Size) -> Cost:
-        """What the term needs. Its `serial` work is that of one PCL estimator's noise bias."""
+        """Return the term's cost. The `serial` work is for the noise bias of one PCL estimator."""

@@ -1,4 +1,4 @@
-"""White noise from what an experiment states: levels and hits, detectors, or a matrix per pixel."""
+"""Builds white noise from noise levels and hits, from detectors, or from a matrix per pixel."""
 
 from collections.abc import Sequence
 
@@ -9,43 +9,53 @@ from mcsim.base.errors import InputError
 from mcsim.observation.noise.scans import noise_shape
 from mcsim.observation.noise.terms import WhiteNoise
 
-_ENTRIES = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])  # the places of II IQ IU QQ QU UU
+_ENTRIES = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])  # arranges II IQ IU QQ QU UU as a matrix
 
 
 def from_levels(sigma_t: float, sigma_p: float, hits: Array) -> WhiteNoise:
-    """Independent T, Q and U, each with the variance sigma² / hits."""
+    """Return noise that is independent in T, Q and U, with the variance sigma² / hits in µK²."""
     return WhiteNoise(np.array([[sigma_t], [sigma_p], [sigma_p]]) * np.sqrt(_per_hit(hits)))
 
 
 def from_detectors(
     sigma_t: float, sigma_p: float, hits: Array, crossings: Array, angles_deg: Sequence[float]
 ) -> WhiteNoise:
-    """The matrix that these detectors give. The levels are those of four evenly turned ones."""
+    """Return the noise of detectors at these angles to the scan, which correlates T, Q and U.
+
+    `sigma_t` and `sigma_p` are the rms in µK per pixel at unit hits that four detectors at 0, 45,
+    90 and 135 degrees would give. `crossings` comes from `scans.scan_crossings`.
+    """
     shape = noise_shape(crossings, angles_deg) * _per_hit(hits)
     levels = np.array([sigma_t, sigma_p, sigma_p]) / np.sqrt([1, 2, 2])
     return WhiteNoise(levels[:, None, None] * WhiteNoise.of(shape[_ENTRIES]).root)
 
 
 def from_matrix(entries: Array, mask: Array, hits: Array | None) -> tuple[WhiteNoise, Array]:
-    """The noise of the maps II IQ IU QQ QU UU, and the hits: those given, or else 1 / II.
+    """Return the noise and the hits for the covariance maps II IQ IU QQ QU UU (6, pixel), in µK².
 
-    Both are zero where a pixel is unseen. Raises InputError unless the matrix is safely positive
-    definite in every pixel that the mask keeps.
+    If no `hits` are given, they are 1 / II. The noise and the hits are zero in unseen pixels.
+    Raises InputError unless the matrix is safely positive definite in every pixel that the mask
+    keeps.
     """
     seen = np.isfinite(entries).all(axis=0) & (True if hits is None else hits > 0)
     entries = np.where(seen, entries, 0)
     ii, iq, iu, qq, qu, uu = entries
     determinant = ii * (qq * uu - qu**2) - iq * (iq * uu - qu * iu) + iu * (iq * qu - qq * iu)
-    sound = (ii > 0) & (ii * qq > iq**2) & (determinant > 1e-10 * ii * qq * uu) & (uu > 0)
-    if count := np.count_nonzero(seen & ~sound & (mask > 0)) or (not sound.any() and len(mask)):
+    is_definite = (ii > 0) & (ii * qq > iq**2) & (determinant > 1e-10 * ii * qq * uu) & (uu > 0)
+    count = int(np.count_nonzero(seen & ~is_definite & (mask > 0)))
+    if not count and not is_definite.any():
+        count = len(mask)
+    if count:
         raise InputError(
-            f"noise.matrix is not safely positive definite in {count} pixels that the mask "
-            "keeps. Mask them, and check that the columns are II, IQ, IU, QQ, QU, UU. For an "
-            "inverse, state inverse = true."
+            f"noise.matrix is not safely positive definite in {count} pixels that the mask keeps",
+            "Mask those pixels, and check that the columns are II, IQ, IU, QQ, QU, UU. If the "
+            "matrix is an inverse covariance, state inverse = true",
+            kind="not positive definite",
         )
-    hits = _per_hit(ii * sound) if hits is None else hits * sound
-    return WhiteNoise.of((entries * sound)[_ENTRIES]), hits
+    hits = _per_hit(ii * is_definite) if hits is None else hits * is_definite
+    return WhiteNoise.of((entries * is_definite)[_ENTRIES]), hits
 
 
 def _per_hit(hits: Array) -> Array:
+    """Return 1 / hits, with 0 where there are no hits."""
     return np.divide(1, hits, out=np.zeros(len(hits)), where=hits > 0)

@@ -10,48 +10,60 @@ from mcsim.base.arrays import Array
 from mcsim.observation.sky.theory import cholesky
 from mcsim.sphere.labels import TEB, Fields
 
-CMB = "signal"  # the name of its random stream, which the stored format fixes
+CMB = "signal"  # the name of the CMB's random stream; stored campaigns depend on it
 
 
 @dataclass(frozen=True)
 class Component:
-    """Channel a sees the modes s_a L g, where L L' = `spectra` and g are unit deviates."""
+    """A Gaussian component of the sky, such as the CMB or dust.
+
+    Channel a sees the modes s_a L g, where s_a is the channel's scaling, L L' = `spectra`, and g
+    are unit normal deviates.
+    """
 
     spectra: Array  # (spectrum, l)
-    shares: Mapping[str, float]  # g is the sum of these random streams times these factors
-    scalings: Mapping[str, float] = field(default_factory=dict)  # s, by channel; otherwise 1
+    shares: Mapping[str, float]  # stream name -> factor; g is the weighted sum of the streams
+    scalings: Mapping[str, float] = field(default_factory=dict)  # s_a, by channel; the default is 1
 
     def scaling(self, channel: str) -> float:
+        """Return the factor s_a by which this component is multiplied in a channel."""
         return self.scalings.get(channel, 1.0)
 
     @cached_property
     def roots(self) -> Array:
-        """L, as (l, field, field)."""
+        """The Cholesky factor L of the spectra, with the axes (l, field, field)."""
         return cholesky(TEB.matrices(self.spectra))
 
 
 def roots_by_stream(components: Sequence[Component], channel: str) -> dict[str, Array]:
-    """The matrices (l, field, field) that take each stream's deviates to a channel's modes."""
-    found: dict[str, Array] = {}
-    for one in components:
-        for stream, share in one.shares.items():
-            found[stream] = found.get(stream, 0) + one.scaling(channel) * share * one.roots
-    return found
+    """Return each stream's matrices (l, field, field) that turn deviates into a channel's modes."""
+    roots: dict[str, Array] = {}
+    for component in components:
+        for stream, share in component.shares.items():
+            roots[stream] = (
+                roots.get(stream, 0) + component.scaling(channel) * share * component.roots
+            )
+    return roots
 
 
 def joint_spectra(components: Sequence[Component], fields: Fields) -> Array:
-    """The raw C_l (spectrum, l) between all the fields."""
+    """Return the raw C_l (spectrum, l) of the sum of the components, between all `fields`."""
     rows, columns = np.array(fields.pairs).T
     total = np.zeros((len(rows), components[0].spectra.shape[1]))
-    for one in components:
-        for other in components:
-            alike = sum(share * other.shares.get(key, 0) for key, share in one.shares.items())
-            if one is other:
-                matrices = TEB.matrices(one.spectra)
+    for first in components:
+        for second in components:
+            correlation = sum(
+                share * second.shares.get(key, 0) for key, share in first.shares.items()
+            )
+            if first is second:
+                matrices = TEB.matrices(first.spectra)
             else:
-                matrices = alike * one.roots @ other.roots.mT
-            mine, theirs = ([c.scaling(name) for name in fields.channels] for c in (one, other))
-            scalings = np.outer(mine, theirs)
+                matrices = correlation * first.roots @ second.roots.mT
+            first_scalings, second_scalings = (
+                [component.scaling(name) for name in fields.channels]
+                for component in (first, second)
+            )
+            scalings = np.outer(first_scalings, second_scalings)
             (a, i), (b, j) = divmod(rows, len(TEB)), divmod(columns, len(TEB))
             total += (scalings[a, b] * matrices[:, i, j]).T
     return total

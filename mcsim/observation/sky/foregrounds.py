@@ -1,14 +1,11 @@
-"""The frequencies that a channel sees, and how it weighs a spectrum of emission.
+"""Gaussian dust and synchrotron, after Wolz et al. (2024), and the passbands that observe them.
 
-Emission is stated as antenna (Rayleigh-Jeans) temperature. A channel with the transmission t takes
-its mean with the weight t nu² d nu, and is calibrated on the CMB, whose antenna temperature per
-unit of thermodynamic temperature is f = x² e^x / (e^x - 1)², with x = h nu / k T_CMB.
+Channel a sees the modes s_a L g of a foreground. Here g are unit normal deviates, L L' holds the
+foreground's spectra at its pivot frequency, and the scaling s_a follows from the foreground's
+emission law and the channel's passband.
 
-Gaussian dust and synchrotron, after Wolz et al. (2024).
-
-Channel a sees s_a L g of a foreground, where g are unit deviates, L L' is its spectra at the pivot
-frequency and s_a is its scaling. With a correlation e, the deviates of synchrotron are e times
-those of dust plus sqrt(1 - e²) times its own.
+Emission is given as antenna (Rayleigh-Jeans) temperature. A channel with the transmission t
+averages the emission with the weight t nu² d nu, and is calibrated on the CMB.
 """
 
 from collections.abc import Callable
@@ -23,27 +20,50 @@ from mcsim.sphere.modes import dl_factor
 
 KELVIN_PER_GHZ = 1e9 * constants.h / constants.k
 T_CMB_K = 2.7255
+PIVOT_ELL = 80
 
-Emission = Callable[[Array], Array]  # antenna temperature, by the frequency in GHz
+Emission = Callable[[Array], Array]  # frequency in GHz -> antenna temperature
 
 
 def cmb(ghz: Array) -> Array:
-    """f, in a form that cannot overflow."""
+    """Return the CMB's antenna temperature per unit of thermodynamic temperature.
+
+    This is x² e^x / (e^x - 1)², with x = h nu / k T_CMB, written so that it cannot overflow.
+    """
     x = KELVIN_PER_GHZ * ghz / T_CMB_K
     return np.exp(-x) * (x / np.expm1(-x)) ** 2
 
 
+def emission(beta: Array | float, temperature_k: Array | float | None) -> Emission:
+    """Return a foreground's antenna temperature as a function of the frequency nu in GHz.
+
+    Without a temperature it is the power law nu^beta, as for synchrotron. With a temperature T it
+    is the modified black body nu^(beta + 1) / (exp(h nu / k T) - 1), as for dust.
+    """
+    if temperature_k is None:
+        return lambda ghz: ghz**beta
+
+    def modified_black_body(ghz: Array) -> Array:
+        x = KELVIN_PER_GHZ * ghz / temperature_k
+        return -(ghz ** (beta + 1)) * np.exp(-x) / np.expm1(-x)
+
+    return modified_black_body
+
+
 @dataclass(frozen=True)
 class Passband:
-    ghz: Array  # rising
-    transmission: Array  # of any scale
+    """The transmission of a channel as a function of frequency."""
+
+    ghz: Array  # the frequencies, in increasing order
+    transmission: Array  # at each frequency, with any normalisation
 
     @classmethod
     def at(cls, ghz: float) -> "Passband":
+        """Return the passband that transmits a single frequency."""
         return cls(np.array([float(ghz)]), np.ones(1))
 
     def mean(self, emission: Emission) -> Array:
-        """The antenna temperature that it measures, by the trapezoid rule along the last axis."""
+        """Return the mean of `emission` over this passband, by the trapezoid rule."""
         if len(self.ghz) == 1:
             return emission(self.ghz)[..., 0]
         weight = self.transmission / self.transmission.max() * self.ghz**2
@@ -51,43 +71,34 @@ class Passband:
 
     @property
     def cmb_per_antenna(self) -> float:
-        """The µK of the CMB that one µK of antenna temperature is taken for."""
+        """The factor that converts this channel's antenna temperature to CMB temperature."""
         return 1 / float(self.mean(cmb))
 
     def scaling(self, emission: Emission, pivot_ghz: float) -> float:
-        """What it sees of this emission in µK of the CMB, for each such µK at the pivot."""
+        """Return the emission in this passband over the emission at the pivot, both in µK_CMB."""
         return float(self.scalings(emission, pivot_ghz))
 
     def scalings(self, emission: Emission, pivot_ghz: float) -> Array:
-        """The same for an emission that has a row for each of many values of its parameters."""
-        own, pivot = (b.mean(emission) * b.cmb_per_antenna for b in (self, self.at(pivot_ghz)))
-        return own / pivot
-
-
-PIVOT_ELL = 80
-
-
-def emission(beta: Array | float, temperature_k: Array | float | None) -> Emission:
-    """nu^beta; or with a temperature the modified black body nu^(beta + 1) / (e^(h nu/kT) - 1)."""
-    if temperature_k is None:
-        return lambda ghz: ghz**beta
-
-    def warm(ghz: Array) -> Array:
-        x = KELVIN_PER_GHZ * ghz / temperature_k
-        return -(ghz ** (beta + 1)) * np.exp(-x) / np.expm1(-x)
-
-    return warm
+        """Return `scaling` for many emission laws, which are the rows that `emission` returns."""
+        in_band, at_pivot = (
+            band.mean(emission) * band.cmb_per_antenna for band in (self, self.at(pivot_ghz))
+        )
+        return in_band / at_pivot
 
 
 def shares(name: str, correlation: float) -> dict[str, float]:
-    """The factors on the random streams whose sum is a foreground's deviates."""
+    """Return the factor on each random stream in the deviates of the foreground `name`.
+
+    With a correlation e, synchrotron's deviates are e times the dust stream plus sqrt(1 - e²) times
+    the synchrotron stream.
+    """
     if name == "dust" or not correlation:
         return {name: 1.0}
     return {"dust": correlation, name: (1 - correlation**2) ** 0.5}
 
 
 def power_laws(amplitudes: list[float], alphas: list[float], lmax: int) -> Array:
-    """The C_l (spectrum, l) for D_l = A (l / 80)^alpha in TT, EE and BB. It is zero below l = 2."""
+    """Return C_l (spectrum, l) for D_l = A (l / 80)^alpha in TT, EE and BB, and 0 below l = 2."""
     ell = np.arange(2.0, lmax + 1)
     laws = {
         spectrum: np.pad(amplitude * (ell / PIVOT_ELL) ** alpha / dl_factor(ell), (2, 0))
