@@ -7,13 +7,13 @@ OUT ?= out
 BIN := .venv/bin
 RUN := $(BIN)/mpiexec -n $(RANKS) $(BIN)/mcsim run
 
-.PHONY: install demo test lint oldest benchmark paper paper-quick
+.PHONY: install demo test test-quick lint docs oldest benchmark paper paper-quick
 
 install: .venv/installed
 
 .venv/installed: setup.cfg
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --editable ".[mpich,dev]"
+	$(BIN)/python -m pip install --quiet --editable ".[mpich,dev,docs]"
 	$(BIN)/python -m compileall -q mcsim
 	@# A small campaign compiles the kernels, which the first real one would otherwise wait for.
 	$(BIN)/mcsim run jobs/warm_up.toml --quiet -o .venv/warm-up >/dev/null
@@ -26,6 +26,19 @@ demo: install
 
 test: install
 	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
+
+# The tests that take under a minute on two cores. Run `make test` before you publish a change.
+QUICK_TESTS := tests/verdicts tests/filters tests/io tests/observation tests/sphere tests/cli \
+	tests/api/test_map_checks.py tests/campaign/test_settings.py tests/estimators/test_dipole.py \
+	tests/test_cache.py tests/test_layers.py
+
+test-quick: install
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --ignore tests/io/test_public_data.py $(QUICK_TESTS)
+
+# Every warning is an error, so a broken link or anchor fails the build.
+docs: install
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . build/manual
+	@echo "The manual is build/manual/index.html"
 
 lint: install
 	$(BIN)/ruff check .
@@ -45,7 +58,7 @@ oldest: .venv-oldest/installed
 benchmark: install
 	$(BIN)/python analysis/benchmarks/benchmark.py $(BENCHMARKS)
 
-# Stopped at any point, either of these goes on from there.
+# Both paper targets can be stopped at any point. Run the target again to resume it.
 paper: PAPER := $(OUT)/paper
 paper-quick: PAPER := $(OUT)/paper-quick
 paper-quick: MANY := -n 3000
