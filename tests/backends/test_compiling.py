@@ -41,49 +41,49 @@ vars(without).update({name: value for name, value in vars(serialize).items() if 
 """
 
 
-@pytest.fixture
-def run(tmp_path):
+def run(folder, before=""):
     """Call two kernels in a new process. Returns how many were compiled, and the warnings."""
-    (tmp_path / "tiny.py").write_text(KERNELS)
+    if not (folder / "tiny.py").exists():
+        (folder / "tiny.py").write_text(KERNELS)
+    environment = os.environ | {
+        "PYTHONPATH": str(Path(mcsim.__file__).parents[1]),
+        "PYTHONDONTWRITEBYTECODE": "1",
+        "NUMBA_CACHE_DIR": str(folder / "cache"),
+        "XDG_CACHE_HOME": str(folder / "home"),
+        "HOME": str(folder / "home"),
+    }
+    command = [sys.executable, "-W", "always::RuntimeWarning", "-c", before + CALL]
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return int(done.stdout), done.stderr
 
-    def run(before=""):
-        environment = os.environ | {
-            "PYTHONPATH": str(Path(mcsim.__file__).parents[1]),
-            "PYTHONDONTWRITEBYTECODE": "1",
-            "NUMBA_CACHE_DIR": str(tmp_path / "cache"),
-            "XDG_CACHE_HOME": str(tmp_path / "home"),
-            "HOME": str(tmp_path / "home"),
-        }
-        command = [sys.executable, "-W", "always::RuntimeWarning", "-c", before + CALL]
-        done = subprocess.run(
-            command, cwd=tmp_path, env=environment, capture_output=True, text=True
-        )
-        assert done.returncode == 0, done.stderr
-        return int(done.stdout), done.stderr
 
-    return run
+@pytest.fixture(scope="module")
+def filled(tmp_path_factory):
+    """A folder in which one process has compiled both kernels. Each test leaves the code sound."""
+    folder = tmp_path_factory.mktemp("filled")
+    assert run(folder) == (2, "")
+    return folder
 
 
 def written(folder):
     return sorted(path for path in folder.rglob("*") if path.is_file() and path.name != "tiny.py")
 
 
-def test_a_second_process_loads_the_code(run, tmp_path):
-    assert run() == (2, "")
-    assert [p.name.split("-")[0] for p in written(tmp_path)] == ["tiny.double", "tiny.square"]
-    assert run() == (0, "")
+def test_a_second_process_loads_the_code(filled):
+    assert [p.name.split("-")[0] for p in written(filled)] == ["tiny.double", "tiny.square"]
+    assert run(filled) == (0, "")
 
 
-def test_damaged_files_are_made_again(run, tmp_path):
-    run()
-    cut, changed = written(tmp_path)
+def test_damaged_files_are_made_again(filled):
+    cut, changed = written(filled)
     cut.write_bytes(cut.read_bytes()[:100])
     data = bytearray(changed.read_bytes())
     data[len(data) // 2] ^= 1
     changed.write_bytes(data)
-    assert run() == (2, "")
-    assert run() == (0, "")
-    assert written(tmp_path) == [cut, changed]
+    assert run(filled) == (2, "")
+    assert run(filled) == (0, "")
+    assert written(filled) == [cut, changed]
 
 
 @pytest.mark.parametrize(
@@ -96,35 +96,34 @@ def test_damaged_files_are_made_again(run, tmp_path):
     ],
     ids=["_cache_file", "cache_path", "save", "dumps"],
 )
-def test_nothing_is_kept_if_a_private_name_moves(run, tmp_path, move):
-    compiled, warnings = run(move)
+def test_nothing_is_kept_if_a_private_name_moves(tmp_path, move):
+    compiled, warnings = run(tmp_path, move)
     assert (compiled, written(tmp_path)) == (2, [])
     assert warnings.count("RuntimeWarning: mcsim cannot keep its compiled code") == 1
 
 
-def test_no_folder_is_writable(run, tmp_path):
+def test_no_folder_is_writable(tmp_path):
     # A file stands in the way of each folder, since permissions would not stop root.
     obstacles = [tmp_path / name for name in ("__pycache__", "cache", "home")]
     for path in obstacles:
         path.touch()
-    assert run() == (2, "")
+    assert run(tmp_path) == (2, "")
     assert written(tmp_path) == obstacles
 
 
 @pytest.mark.parametrize("read_only", ["cache", "/"])
-def test_code_in_a_read_only_folder_is_used(run, tmp_path, read_only):
+def test_code_in_a_read_only_folder_is_used(filled, read_only):
     # Permissions would not stop root, so numba's own test of a folder is made to fail.
     refuse = f"""
 from numba.core.caching import _CacheLocator as Locator
 ensure = Locator.ensure_cache_path
 def refusing(self):
-    if self.get_cache_path().startswith({str(tmp_path / read_only.strip("/"))!r}):
+    if self.get_cache_path().startswith({str(filled / read_only.strip("/"))!r}):
         raise PermissionError
     ensure(self)
 Locator.ensure_cache_path = refusing
 """
-    run()
-    assert run(refuse) == (0, "")
+    assert run(filled, refuse) == (0, "")
 
 
 def test_the_digest_covers_the_sources_of_the_back_ends_alone(tmp_path, monkeypatch):

@@ -9,6 +9,7 @@ import pytest
 import two_channels
 from campaigns import NOISES, WHITE, campaign, command, run, write
 from operations import CASES, rotate
+from refusals import refused, warned
 
 import mcsim
 from mcsim.backends.ducc import DuccBackend, geometry
@@ -145,7 +146,7 @@ def test_two_ranks_give_the_bits_of_one(tmp_path):
 
 def test_the_library_takes_it_as_a_keyword():
     keys = {"nside": 4, "mask": "galactic", "precision": "double"}
-    with pytest.warns(UserWarning, match="JAX has no GPU here"):
+    with warned("no gpu"):
         on_jax = mcsim.Observation(backend="jax", **keys)
     on_cpu = mcsim.Observation(**keys)
     maps = on_cpu.simulate(range(32))
@@ -171,7 +172,7 @@ def test_a_full_card_is_explained(tmp_path, monkeypatch):
         raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while allocating")
 
     monkeypatch.setattr(jax_backend.JaxBackend, "power", full)
-    with pytest.raises(mcsim.InputError, match="the GPU is out of memory"):
+    with refused("out of memory", "nvidia-smi"):
         run(campaign(4, run={"precision": "single"}), tmp_path, **ON_JAX)
 
 
@@ -179,7 +180,6 @@ def test_a_full_card_is_explained(tmp_path, monkeypatch):
     ("before", "variables", "message"),
     [
         ("sys.modules['jax'] = None", {}, "needs JAX. Install"),
-        ("", {"CUDA_VISIBLE_DEVICES": "3"}, "this job has a GPU, but JAX finds none"),
         ("", {"JAX_PLATFORMS": "cuda"}, "JAX cannot start its device"),
     ],
 )
@@ -194,10 +194,22 @@ def test_what_is_missing_gets_one_message(before, variables, message, tmp_path):
     assert done.returncode == 2 and message in done.stderr and "Traceback" not in done.stderr
 
 
+def test_a_gpu_that_jax_does_not_find_is_refused(tmp_path, monkeypatch):
+    if starting.cards():
+        pytest.skip("this machine has a GPU")
+    starting.device(0, 1)  # JAX now has only the CPU, as it would without its plug-in for GPUs
+    monkeypatch.setattr(starting, "_started", [])
+    monkeypatch.delenv("JAX_PLATFORMS")
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3")
+    monkeypatch.setenv("XLA_FLAGS", "")  # so that the flag which mcsim adds is undone
+    with refused("no gpu", "JAX_PLATFORMS=cpu"):
+        run(campaign(4), tmp_path, **ON_JAX)
+
+
 def test_each_rank_is_shown_a_card_of_its_own(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "")
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "4,6,7")
-    with pytest.raises(mcsim.InputError, match="this node has 3 for 4 ranks"):
+    with refused("too few gpus", "3", "4 ranks"):
         starting._take_one(starting.cards(), 0, 4)
     starting._take_one(starting.cards(), 1, 3)
     assert starting.cards() == ["6"]

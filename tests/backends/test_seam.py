@@ -10,29 +10,34 @@ from mcsim import backends
 from mcsim.backends.ducc import DuccBackend
 from mcsim.backends.interface import Backend
 from mcsim.backends.simd.backend import SimdBackend
+from mcsim.config import definition
 
 OPERATIONS = [name for name in vars(Backend) if not name.startswith("_")]
-SPENT = {"add_normals": 0, "mix": 1, "add": 0, "pointwise": 2, "cut_rings": 0, "invert": 0}
+# The position of the argument that each operation may overwrite.
+OVERWRITTEN = {"add_normals": 0, "mix": 1, "add": 0, "pointwise": 2, "cut_rings": 0, "invert": 0}
 
 
 class Strict:
     """As a GPU would be: another width, results that cannot be written, and nothing else to call.
 
-    What it is given as `spent` is filled with NaN, so that any later use of it shows.
+    An argument that may be overwritten is filled with NaN, so that any later use of it shows.
     """
 
     def __getattr__(self, name):
         assert name in OPERATIONS
 
         def call(*arguments):
-            arguments, spent = list(arguments), None
-            if SPENT.get(name, np.inf) < len(arguments) and arguments[SPENT[name]] is not None:
-                spent = arguments[SPENT[name]]
-                arguments[SPENT[name]] = spent.copy()
+            arguments, original = list(arguments), None
+            if (
+                OVERWRITTEN.get(name, np.inf) < len(arguments)
+                and arguments[OVERWRITTEN[name]] is not None
+            ):
+                original = arguments[OVERWRITTEN[name]]
+                arguments[OVERWRITTEN[name]] = original.copy()
             result = getattr(DuccBackend(), name)(*arguments)
-            if spent is not None:
-                spent.flags.writeable = True
-                spent[...] = np.nan
+            if original is not None:
+                original.flags.writeable = True
+                original[...] = np.nan
             if name not in ("release", "power", "inner", "invert"):
                 result = result.copy()
                 result.flags.writeable = False
@@ -99,13 +104,17 @@ EVERY_NOISE = NOISES["matrix"] | NOISES["knee"] | {"stripes": {"knee_ell": 3, "c
     ],
     ids=["strict", "strict with splits", "reference"],
 )
-def test_a_campaign_gives_the_same_results_and_the_same_store_on_any(backend, noise, tmp_path):
+def test_a_campaign_gives_the_same_results_and_the_same_store_on_any(
+    backend, noise, tmp_path, monkeypatch
+):
+    # One full block and part of another. Strict's batches of 6 straddle the end of each.
+    monkeypatch.setattr(definition, "_LARGEST_BLOCK", 32)
     smooth = np.linspace(0, 1, 192).clip(0.03) - 0.03
     table = campaign(4, noise, **ESTIMATORS) | {"mask": {"source": smooth}}
     table["effects"] = [{"code": rotate}]
-    wanted = run(table, tmp_path / "kernels", 270)
+    wanted = run(table, tmp_path / "kernels", 46)
     with backends.using(backend):
-        found = run(table, tmp_path / "other", 270)
+        found = run(table, tmp_path / "other", 46)
     for name, one in wanted.items():
         sigma = one.sigma()
         assert np.abs((found[name].samples - one.samples) / sigma).max() < 1e-4
