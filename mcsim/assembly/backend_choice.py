@@ -12,15 +12,18 @@ from mcsim.config.keys import ObservationSettings
 def on_backend(
     settings: ObservationSettings, place_on_node: int | None = None, ranks_on_node: int = 1
 ) -> Iterator[None]:
-    """Do the work within on the back end that `run.backend` names."""
+    """Run the body of a `with` block on the back end that `run.backend` names.
+
+    `place_on_node` and `ranks_on_node` choose among the GPUs of a node.
+    """
     if settings.run.backend == "cpu":
         yield
         return
     device = starting.device(place_on_node, ranks_on_node)
-    from mcsim.backends.jax.backend import JaxBackend  # which needs JAX
+    from mcsim.backends.jax.backend import JaxBackend  # JAX is optional
 
     kinds = {config.kind for config in getattr(settings, "estimators", {}).values()}
-    size = 4 if settings.run.precision != "double" and "qml" not in kinds else 8
-    backend = JaxBackend(device, size, settings.splits)
+    bytes_per_number = 8 if settings.run.precision == "double" or "qml" in kinds else 4
+    backend = JaxBackend(device, bytes_per_number, settings.splits)
     with backends.using(backend), starting.explaining_a_full_card():
         yield

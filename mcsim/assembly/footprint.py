@@ -1,215 +1,278 @@
-"""From the keys of a mask and of noise, and the inputs that they name, to maps.
+"""Makes the maps that say where the sky is observed and used: hits, masks and templates.
 
-The keys are those of `Inputs.by_contents`. So equal keys give equal maps, which are made once.
-
-The inputs that one estimator names for itself: its templates and its mask.
+All settings here come from `Inputs.by_contents`. Each step takes only the keys that it reads, so
+that a change of another key does not redo it.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import cache, reduce
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
+from msgspec import structs
 
 from mcsim.assembly.inputs import Inputs
-from mcsim.base.arrays import Array, Arrays
+from mcsim.base.arrays import Array
 from mcsim.base.cache import SetupCache, step
 from mcsim.base.errors import InputError, about
-from mcsim.config.inputs import role
-from mcsim.config.keys import Maps, MaskSettings, NoiseSettings
+from mcsim.base.notices import Notice, spelled
+from mcsim.config.inputs import role, sources
+from mcsim.config.keys import ChannelSettings, MaskSettings, NoiseSettings, OneOrMoreMaps, as_typed
 from mcsim.filters.templates import Templates
 from mcsim.grids import healpix
 from mcsim.grids.frames import Frame, rotate_weight_map
 from mcsim.io.source import Source
 from mcsim.observation.mapmaking.masks import galactic_mask
-from mcsim.observation.model import ObservationModel
+from mcsim.observation.model import ChannelModel, ObservationModel
 from mcsim.observation.noise import scans, white
-from mcsim.observation.noise.scans import ground_hits
-from mcsim.observation.noise.terms import WhiteNoise
 from mcsim.sphere import pixels
 
 
-class Footprint(NamedTuple):
-    mask: Array  # zero where there are no hits; two maps if T's differs from polarisation's
-    hits: Array  # mean 1 where observed
-    split_hits: Array | None  # (split, pixel), whose sum is `hits`; None if the splits are even
-    stated_noise: WhiteNoise | None  # that of a matrix
+@dataclass(frozen=True)
+class Hits:
+    """How much each pixel was observed."""
+
+    total: Array  # (pixel,), with mean 1 over the observed pixels
+    by_split: Array | None  # (split, pixel), whose sum is `total`; None if the splits are even
+    root_of_matrix: Array | None  # the Cholesky factor of noise.matrix, if that is stated
 
 
-class Footprints:
-    """Makes the maps of an observation's channels, and keeps notes on what it did."""
+@dataclass(frozen=True)
+class ObservedMask:
+    """A mask that is zero wherever there are no hits."""
 
-    def __init__(self, inputs: Inputs, frame: Frame) -> None:
-        self.notes: list[str] = []
-        self._inputs, self._frame, self._nside = inputs, frame, inputs.settings.sky.nside
-        self._made: dict[object, Footprint] = {}
-        self._given = cache(self._in_frame)
+    values: Array  # (pixel,), or (2, pixel) if the masks of T and of polarisation differ
+    pixels_lost: int  # how many pixels were masked only because they have no hits
 
-    def of(self, mask: MaskSettings | None, noise: NoiseSettings) -> Footprint:
-        placing = NoiseSettings(noise.hits, scan=noise.scan, matrix=noise.matrix)
-        if noise.covariance:  # it stands for the hits, unless other noise is set against them
-            placing = noise
-        if (mask, placing) not in self._made:
-            self._made[mask, placing] = self._footprint(mask, placing)
-        return self._made[mask, placing]
 
-    def mask(self, keys: MaskSettings | None) -> Array:
-        """The product of its maps; or that for T and that for polarisation, if they differ."""
-        if keys is None:
-            return np.ones(healpix.pixel_count(self._nside))
-        of_t = self._product(keys.source)
-        of_p = of_t if keys.source_p is None else self._product(keys.source_p)
-        return of_t if of_p is of_t or np.array_equal(of_t, of_p) else np.array([of_t, of_p])
+@dataclass(frozen=True)
+class PixelGrid:
+    """The pixels of an observation's maps."""
 
-    def white_noise(self, noise: NoiseSettings, footprint: Footprint) -> list[WhiteNoise]:
-        """The white noise of the splits' mean, and then its parts if they are uneven; or none."""
-        levels = noise.sigma_t_uk or 0.0, noise.sigma_p_uk or 0.0
-        if footprint.stated_noise or not any(levels):
-            return [footprint.stated_noise] if footprint.stated_noise else []
-        if footprint.split_hits is not None:
-            parts = [
-                white.from_levels(*levels, noise.splits**2 * one) for one in footprint.split_hits
-            ]
-            return [WhiteNoise(np.sqrt(sum(part.root**2 for part in parts))), *parts]
-        if noise.scan is None or noise.detector_angles_deg is None:
-            return [white.from_levels(*levels, footprint.hits)]
-        crossings = scans.scan_crossings(noise.scan, self._nside, self._frame)
-        with about("noise.detector_angles_deg"):
-            return [
-                white.from_detectors(*levels, footprint.hits, crossings, noise.detector_angles_deg)
-            ]
+    nside: int
+    frame: Frame
 
-    def _footprint(self, mask_keys: MaskSettings | None, noise: NoiseSettings) -> Footprint:
-        mask, hits, by_split, stated = self.mask(mask_keys), self._hits(noise), None, None
-        if hits is not None and hits.ndim > 1:
-            by_split = hits * (hits > 0).all(axis=0)
-            if not (hits := by_split.sum(axis=0)).any():
-                raise InputError("no pixel has hits in every split. Check the files of noise.hits.")
-            by_split /= hits[hits > 0].mean()
-        if isinstance(noise.matrix, Source):
-            entries = self._given(noise.matrix)
-            stated, hits = white.from_matrix(entries, pixels.in_any(mask), hits)
-        if isinstance(noise.covariance, Source):
-            hits = self._hits_of_matrix(noise, hits)
-        hits = np.ones(mask.shape[-1]) if hits is None else hits / hits[hits > 0].mean()
-        if unseen := np.count_nonzero(pixels.in_any(mask)[hits == 0]):
-            some = " in some split" * (by_split is not None)
-            self.notes.append(f"{unseen} pixels have no hits{some}, and are masked")
-        return Footprint(where_seen(mask, hits), hits, by_split, stated)
 
-    def _hits_of_matrix(self, noise: NoiseSettings, stated: Array | None) -> Array:
-        """Zero where a dense matrix has no noise. If it is the whole noise, 1 over its variance."""
-        source = noise.covariance
-        assert isinstance(source, Source)
-        diagonal = self._given(source).diagonal().reshape(-1, healpix.pixel_count(self._nside))
-        diagonal = diagonal[diagonal.any(axis=1)]
-        if not (seen := diagonal.all(axis=0) & (True if stated is None else stated > 0)).any():
-            raise InputError(
-                "noise.covariance has no pixel with hits and all its variances. Check it."
-            )
-        if stated is not None or noise.sigma_t_uk or noise.sigma_p_uk or noise.spectrum:
-            return np.where(seen, 1.0 if stated is None else stated, 0)
-        return seen * np.where(seen, diagonal.mean(axis=0), 1) ** (1 if source.inverse else -1)
+def footprint_of(
+    keys: ChannelSettings, grid: PixelGrid, inputs: Inputs, cache: SetupCache
+) -> tuple[ObservedMask, Hits]:
+    """Return a channel's mask and hits."""
+    mask = cache.once(_mask, keys.mask, grid, inputs)
+    noise = keys_of_hits(keys.noise_keys)
+    hits = cache.once(_hits, noise, mask if noise.matrix else None, grid, inputs)
+    return _observed(mask, hits.total, cache), hits
 
-    def _hits(self, noise: NoiseSettings) -> Array | None:
-        if isinstance(noise.hits, tuple):
-            return np.array([self._given(one) for one in noise.hits])
-        if isinstance(noise.hits, Source):
-            return self._given(noise.hits)
-        if noise.scan:
-            with about("noise.scan"):
-                return scans.scan_hits(noise.scan, self._nside, self._frame)
-        return ground_hits(self._nside, self._frame) if noise.hits == "ground" else None
 
-    def _product(self, listed: Maps) -> Array:
-        factors = (
-            self._given(one)
-            if isinstance(one, Source)
-            else galactic_mask(self._nside, self._frame, faint_sources=one == "galactic_sources")
-            for one in (listed if isinstance(listed, tuple) else (listed,))
+def keys_of_hits(noise: NoiseSettings) -> NoiseSettings:
+    """Return only those keys of the noise that decide the hits."""
+    keys = NoiseSettings(
+        noise.hits, scan=noise.scan, matrix=noise.matrix, covariance=noise.covariance
+    )
+    # Beside a dense covariance it matters whether there is other noise, but not how much there is.
+    has_other_noise = noise.sigma_t_uk or noise.sigma_p_uk or noise.spectrum
+    return structs.replace(keys, sigma_t_uk=1.0) if noise.covariance and has_other_noise else keys
+
+
+def notes_on_frames(keys: ChannelSettings, frame: Frame, inputs: Inputs) -> list[str]:
+    """Return a note on each of a channel's input maps that is rotated, or that states no frame."""
+    noise, notes = keys.noise_keys, []
+    for source in sources((keys.mask, noise.hits, noise.matrix, noise.covariance)).values():
+        key, stated = inputs.key_of(source), inputs.frame_of(source)
+        if stated is None:
+            notes.append(f"{key}: states no frame, and is taken to be {frame}")
+        elif stated != frame:
+            notes.append(f"{key}: rotated from the {stated} to the {frame} frame")
+    return notes
+
+
+def _in_frame(source: Source, frame: Frame, inputs: Inputs) -> Array:
+    """Return an input's numbers in `frame`. A single map is rotated, and a matrix is refused."""
+    reading = inputs[source]
+    if reading.frame is None or reading.frame == frame:
+        return reading.values
+    if reading.values.ndim > 1:
+        inputs.require_frame(source, frame)
+    return rotate_weight_map(reading.values, reading.frame, frame)
+
+
+@step("mask", version=1)
+def _mask(keys: MaskSettings | None, grid: PixelGrid, inputs: Inputs) -> Array:
+    """Return the mask (pixel,), or the masks (2, pixel) of T and of polarisation if they differ."""
+    if keys is None:
+        return np.ones(healpix.pixel_count(grid.nside))
+    mask_t = _product_of_masks(keys.source, grid, inputs)
+    if keys.source_p is None:
+        return mask_t
+    mask_p = _product_of_masks(keys.source_p, grid, inputs)
+    return mask_t if np.array_equal(mask_t, mask_p) else np.array([mask_t, mask_p])
+
+
+def _product_of_masks(masks: OneOrMoreMaps, grid: PixelGrid, inputs: Inputs) -> Array:
+    factors = (
+        _in_frame(mask, grid.frame, inputs)
+        if isinstance(mask, Source)
+        else galactic_mask(grid.nside, grid.frame, faint_sources=mask == "galactic_sources")
+        for mask in (masks if isinstance(masks, tuple) else (masks,))
+    )
+    product = np.array(reduce(np.multiply, factors))  # a copy, as the cache makes it read-only
+    if not product.any():
+        raise InputError(
+            "the masks in the list share no pixel",
+            "Check the frame and the pixel ordering of each mask",
+            kind="no pixel left",
         )
-        product = reduce(np.multiply, factors)
-        if not product.any():
-            raise InputError("the masks in the list share no pixel. Check their frames and order.")
-        return product
-
-    def _in_frame(self, source: Source) -> Array:
-        reading, key, frame = self._inputs[source], self._inputs.key_of(source), self._frame
-        if reading.frame is None:
-            self.notes.append(f"{key}: states no frame, and is taken to be {frame}")
-        if reading.frame is None or reading.frame == frame:
-            return reading.values
-        if reading.values.ndim > 1:
-            self._inputs.require_frame(source, frame)
-        self.notes.append(f"{key}: rotated from the {reading.frame} to the {frame} frame")
-        return rotate_weight_map(reading.values, reading.frame, frame)
+    return product
 
 
-def where_seen(mask: Array, hits: Array) -> Array:
-    """The mask, without the pixels that have no hits. Raises InputError if nothing is left."""
-    mask = mask * (hits > 0)
-    if not mask.any(axis=-1).all():
-        raise InputError("the mask keeps no pixel that has hits. Check the frames of both files.")
-    return mask
+def _observed(mask: Array, hits: Array, cache: SetupCache) -> ObservedMask:
+    """Return the mask without the pixels that have no hits.
+
+    If every pixel has hits, the same array is returned. Then what is made from the mask alone,
+    such as a mode-coupling matrix, does not depend on the hits.
+    """
+    return ObservedMask(mask, 0) if hits.all() else cache.once(_mask_where_seen, mask, hits)
 
 
-def templates_of(
-    files: Sequence[Source], frame: Frame, inputs: Inputs, cache: SetupCache
-) -> Templates:
-    """The maps of an estimator's `deproject`, whose keys are those of `Inputs.by_contents`."""
-    for source in files:
-        if (own := inputs.summary.frames[inputs.key_of(source)]) not in (None, frame):
+@step("mask where seen", version=1)
+def _mask_where_seen(mask: Array, hits: Array) -> ObservedMask:
+    observed = mask * (hits > 0)
+    if not observed.any(axis=-1).all():
+        raise InputError(
+            "the mask keeps no pixel that has hits",
+            "Check the frames of the mask and of the hits",
+            kind="no pixel left",
+        )
+    return ObservedMask(observed, int(np.count_nonzero(pixels.in_any(mask)[hits == 0])))
+
+
+@step("hits", version=1)
+def _hits(noise: NoiseSettings, mask: Array | None, grid: PixelGrid, inputs: Inputs) -> Hits:
+    """Return the hits of `keys_of_hits`. The `mask` is needed only with noise.matrix."""
+    hits, by_split, matrix_noise = _stated_hits(noise, grid, inputs), None, None
+    if hits is not None and hits.ndim > 1:
+        by_split = hits * (hits > 0).all(axis=0)
+        hits = by_split.sum(axis=0)
+        if not hits.any():
             raise InputError(
-                f"{inputs.naming(source)}: is in the {own} frame, and the maps in the {frame}. "
-                "Rotate the template, as with healpy's Rotator."
+                "no pixel has hits in every split",
+                "Check the files of noise.hits",
+                kind="no pixel left",
             )
-    maps = cache.once(_templates, files, inputs)["maps"]
-    inputs.forget_numbers()
-    return Templates(tuple(f"deproject.{number}" for number in range(len(files))), maps)
+        by_split /= hits[hits > 0].mean()
+    if isinstance(noise.matrix, Source):
+        assert mask is not None
+        entries = _in_frame(noise.matrix, grid.frame, inputs)
+        matrix_noise, hits = white.from_matrix(entries, pixels.in_any(mask), hits)
+    if isinstance(noise.covariance, Source):
+        hits = _hits_with_dense_covariance(noise, hits, grid, inputs)
+    if hits is None:
+        return Hits(np.ones(healpix.pixel_count(grid.nside)), None, None)
+    return Hits(hits / hits[hits > 0].mean(), by_split, matrix_noise.root if matrix_noise else None)
 
 
-@step("templates", version=1)
-def _templates(files: Sequence[Source], inputs: Inputs) -> Arrays:
-    return {"maps": np.array([inputs[source].values for source in files])}
+def _stated_hits(noise: NoiseSettings, grid: PixelGrid, inputs: Inputs) -> Array | None:
+    """Return noise.hits as (pixel,) or (split, pixel), in any scale. None means uniform hits."""
+    if isinstance(noise.hits, tuple):
+        files = sources(noise.hits).values()
+        return np.array([_in_frame(file, grid.frame, inputs) for file in files])
+    if isinstance(noise.hits, Source):
+        return _in_frame(noise.hits, grid.frame, inputs)
+    if noise.scan:
+        with about("noise.scan"):
+            return scans.scan_hits(noise.scan, grid.nside, grid.frame)
+    return scans.ground_hits(grid.nside, grid.frame) if noise.hits == "ground" else None
+
+
+def _hits_with_dense_covariance(
+    noise: NoiseSettings, stated_hits: Array | None, grid: PixelGrid, inputs: Inputs
+) -> Array:
+    """Return hits that are zero wherever noise.covariance lacks a variance.
+
+    If no hits and no other noise are stated, a pixel's hits are the inverse of its mean variance.
+    """
+    assert isinstance(noise.covariance, Source)
+    diagonal = _in_frame(noise.covariance, grid.frame, inputs).diagonal()
+    diagonal = diagonal.reshape(-1, healpix.pixel_count(grid.nside))
+    diagonal = diagonal[diagonal.any(axis=1)]
+    is_seen = diagonal.all(axis=0)
+    if stated_hits is not None:
+        is_seen &= stated_hits > 0
+    if not is_seen.any():
+        raise InputError(
+            "no pixel has both hits and all its variances in noise.covariance",
+            "Check the diagonal of that matrix",
+            kind="no pixel left",
+        )
+    if stated_hits is not None or noise.sigma_t_uk:
+        return np.where(is_seen, 1.0 if stated_hits is None else stated_hits, 0)
+    exponent = 1 if noise.covariance.inverse else -1
+    return is_seen * np.where(is_seen, diagonal.mean(axis=0), 1) ** exponent
 
 
 def with_mask(
     model: ObservationModel, keys: MaskSettings, inputs: Inputs, frame: Frame, cache: SetupCache
 ) -> ObservationModel:
-    """The observation with another mask, whose keys are those of `Inputs.by_contents`."""
-    mask = cache.once(_mask, keys, model.nside, frame, inputs)["mask"]
+    """Return the observation with an estimator's own mask in every channel."""
+    mask = cache.once(_mask, keys, PixelGrid(model.nside, frame), inputs)
     inputs.forget_numbers()
-    return model.changed(lambda one: replace(one, mask=cache.once(_seen, mask, one.hits)["mask"]))
+
+    def masked(channel: ChannelModel) -> ChannelModel:
+        return replace(channel, mask=_observed(mask, channel.hits, cache).values)
+
+    return model.changed(masked)
 
 
 def remarks_on_own_masks(
-    observed: Inputs, own: Inputs, frame: Frame
+    observation_inputs: Inputs, estimator_inputs: Inputs, frame: Frame
 ) -> tuple[list[str], list[str]]:
-    """Notes and warnings on estimators' masks that are rotated.
+    """Return notes and warnings on the estimators' own masks that are rotated to `frame`.
 
-    They have no say in the frame, as adding an estimator must not change the skies.
+    An estimator's mask never sets the frame, because adding an estimator must not change the skies.
+    So a rotation gets a warning if the observation's frame is only the default.
     """
-    stated = [
-        one for key, one in observed.summary.frames.items() if not key.startswith("estimators.")
-    ]
-    rotated = [
-        f"{key}: rotated from the {theirs} to the {frame} frame"
-        for key, theirs in own.summary.frames.items()
+    rotations = {
+        key: f"rotated from the {stated} to the {frame} frame"
+        for key, stated in estimator_inputs.summary.frames.items()
         if key.startswith("estimators.")
         and role(key) != "deproject"
-        and theirs not in (None, frame)
+        and stated not in (None, frame)
+    }
+    is_frame_stated = observation_inputs.settings.sky.frame or any(
+        stated
+        for key, stated in observation_inputs.summary.frames.items()
+        if not key.startswith("estimators.")
+    )
+    if is_frame_stated:
+        return [f"{key}: {rotation}" for key, rotation in rotations.items()], []
+    return [], [
+        Notice(
+            f"the mask is {rotation}, but the maps are in that frame only by default",
+            f"State {spelled('sky.frame')}",
+            kind="frame not stated",
+            key=as_typed(key),
+        )
+        for key, rotation in rotations.items()
     ]
-    if observed.settings.sky.frame or any(stated):
-        return rotated, []
-    return [], [f"{text}, which is the maps' only by default; state sky.frame" for text in rotated]
 
 
-@step("mask of an estimator", version=1)
-def _mask(keys: MaskSettings, nside: int, frame: Frame, inputs: Inputs) -> Arrays:
-    return {"mask": Footprints(inputs, frame).mask(keys)}
+def templates_of(
+    files: Sequence[Source], frame: Frame, inputs: Inputs, cache: SetupCache
+) -> Templates:
+    """Return the maps that an estimator's key `deproject` names."""
+    for source in files:
+        if inputs.frame_of(source) not in (None, frame):
+            raise InputError(
+                f"the template is in the {inputs.frame_of(source)} frame, and the maps in the "
+                f"{frame} frame",
+                "Rotate the template, for example with healpy's Rotator",
+                kind="wrong frame",
+                key=inputs.key_and_path(source),
+            )
+    maps = cache.once(_templates, files, inputs)
+    inputs.forget_numbers()
+    return Templates(tuple(f"deproject.{number}" for number in range(len(files))), maps)
 
 
-@step("mask where seen", version=1)
-def _seen(mask: Array, hits: Array) -> Arrays:
-    return {"mask": where_seen(mask, hits)}
+@step("templates", version=1)
+def _templates(files: Sequence[Source], inputs: Inputs) -> Array:
+    return np.array([inputs[source].values for source in files])

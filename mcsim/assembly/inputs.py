@@ -1,4 +1,4 @@
-"""The files and arrays that some settings name, as they are read."""
+"""Reads the files and arrays that the settings name, and notes what each was taken to be."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -6,12 +6,15 @@ from functools import cached_property, partial
 
 from msgspec.structs import replace
 
+from mcsim.base.arrays import Array
+from mcsim.base.cache import step
 from mcsim.base.errors import InputError, about
 from mcsim.base.fingerprint import fingerprint
+from mcsim.base.notices import spelled
 from mcsim.base.version import FORMAT_VERSION
-from mcsim.config import inputs
-from mcsim.config.inputs import Keys
-from mcsim.config.keys import ObservationSettings
+from mcsim.config.inputs import Keys, role, source_id, with_sources
+from mcsim.config.inputs import sources as sources_of
+from mcsim.config.keys import ObservationSettings, as_typed
 from mcsim.config.map_sets import map_sets
 from mcsim.grids.frames import Frame
 from mcsim.grids.pixel_window import pixel_window
@@ -26,35 +29,38 @@ from mcsim.io.spectra import read_foreground_spectra, read_spectra
 from mcsim.io.weights import read_weight_map
 from mcsim.observation.sky.foregrounds import Passband
 
+_FIRST_STRICT_FORMAT = 3  # earlier formats took a doubtful input at face value
+
 
 @dataclass(frozen=True)
-class Summary:
+class InputSummary:
     """What the inputs were found to be, without their numbers."""
 
-    digests: Mapping[str, str]  # of each as it was read, by key
-    frames: Mapping[str, Frame | None]
+    digests: Mapping[str, str]  # the hash of each input's numbers as they were read, by key
+    frames: Mapping[str, Frame | None]  # the frame that each input states, by key
     notes: list[str]
     warnings: list[str]
 
 
-def at_face_value(read: Callable[[Source], Reading], source: Source) -> Reading:
-    """Read an input as formats 1 and 2 did, with the facts that override any doubt about it."""
-    try:
-        return read(source)
-    except Question as question:
-        if (stated := source.stating(question.override)) == source:
-            raise
-    return at_face_value(read, stated)
-
-
 class Inputs:
-    """Reads when it is first asked to. A rank that is given the `summary` need never read.
+    """The inputs of an observation. Each is read when its numbers are first needed.
 
-    A stored campaign goes on reading its inputs as the format that began it did, so that two kinds
-    of sky are never mixed. That is `reading_version`.
+    Under MPI only the first rank reads. The other ranks are given its `summary`.
+
+    Parameters
+    ----------
+    settings : ObservationSettings
+        Resolved settings.
+    reading_version : int, optional
+        The format of the folder that the campaign goes on in. An old folder keeps its more lenient
+        way of reading, so that its new skies are of the same kind as its stored skies.
+    sources : dict, optional
+        The inputs by key, if they are not those that `settings` names.
     """
 
-    fingerprint = "in the keys"  # which `by_contents` has made to say what each input holds
+    # A step of set-up that takes an `Inputs` also takes settings from `by_contents`. Those settings
+    # hold a hash of every input that the step reads, so this object adds nothing to the step's key.
+    fingerprint = "in the keys"
 
     def __init__(
         self,
@@ -62,104 +68,109 @@ class Inputs:
         reading_version: int = FORMAT_VERSION,
         sources: Mapping[str, Source] | None = None,
     ) -> None:
-        self.settings, self.reading_version = settings, reading_version
-        self._sources = inputs.sources(settings) if sources is None else sources
+        self.settings = settings
+        self.is_strict = reading_version >= _FIRST_STRICT_FORMAT
+        self._sources = sources_of(settings) if sources is None else sources
         self._readings: dict[str, Reading] = {}
 
     @cached_property
-    def summary(self) -> Summary:
-        digests, notes, warnings = dict[str, str](), list[str](), list[str]()
-        for first, *others in self._alike:
+    def summary(self) -> InputSummary:
+        """The hash, the frame and a description of every input. This reads them all."""
+        digests, frames = dict[str, str](), dict[str, Frame | None]()
+        notes, warnings = list[str](), list[str]()
+        for first, *others in self._keys_by_input():
             reading = self._reading(first)
             digests |= dict.fromkeys([first, *others], reading.digest)
-            more = f" (and {len(others)} more)" * bool(others)
-            notes.append(f"{first}{more}: {self._sources[first].file}: {reading.description}")
+            frames |= dict.fromkeys([first, *others], reading.frame)
+            keys = f"{first} (and {len(others)} more)" if others else first
+            notes.append(f"{keys}: {self._sources[first].file}: {reading.description}")
             warnings += reading.warnings
-        frames = {key: self._reading(keys[0]).frame for keys in self._alike for key in keys}
-        return Summary(digests, frames, notes, warnings)
+        return InputSummary(digests, frames, notes, warnings)
 
     def by_contents(self, keys: Keys, section: str = "") -> Keys:
-        """The keys with a digest in place of each path, which changes nothing itself."""
+        """Return some settings with the hash of each input's numbers in the place of its path.
 
-        def by_digest(key: str, source: Source) -> Source:
+        Steps of set-up take such settings, so a moved file redoes no step and a changed file does.
+        `section` is the dotted key of the settings. The methods below take the sources in them.
+        """
+
+        def with_digest(key: str, source: Source) -> Source:
             digest = self.summary.digests.get(key, "")
             return Source(digest, inverse=source.inverse, deconvolved=source.deconvolved)
 
-        return inputs.with_sources(keys, by_digest, section)
+        return with_sources(keys, with_digest, section)
+
+    def __getitem__(self, source: Source) -> Reading:
+        """Return the numbers of an input."""
+        return self._reading(self.key_of(source))
+
+    def key_of(self, source: Source) -> str:
+        """Return the first key that names an input."""
+        return next(key for key, digest in self.summary.digests.items() if digest == source.file)
+
+    def key_and_path(self, source: Source) -> str:
+        """Return "key: path" for an input, to put before a message."""
+        key = self.key_of(source)
+        return f"{as_typed(key)}: {self._sources[key].file}"
+
+    def frame_of(self, source: Source) -> Frame | None:
+        """Return the frame that an input states, or None if it states no frame."""
+        return self.summary.frames[self.key_of(source)]
+
+    def require_frame(self, source: Source, frame: Frame) -> None:
+        """Raise InputError if an input that cannot be rotated states a frame other than `frame`."""
+        stated = self.frame_of(source)
+        if stated not in (None, frame):
+            raise InputError(
+                f"{as_typed(self.key_of(source))} is in the {stated} frame, and cannot be rotated",
+                f'Set {spelled("sky.frame")} = "{stated}"',
+                kind="wrong frame",
+            )
 
     @cached_property
     def digest_of_noise_maps(self) -> str:
-        """A hash of all the noise maps that were made elsewhere, and of what is stated of them."""
-        sets = [one for one in map_sets(self.settings) if one.noise_of is not None]
-        paths = [path for one in sets for _, path in one.files(one.count())]
-        return fingerprint(
-            [[replace(one.numbered, file="") for one in sets], [*map(checksum, paths)]]
-        )
-
-    def key_of(self, source: Source) -> str:
-        """The first key that has an input of `by_contents`."""
-        return next(key for key, digest in self.summary.digests.items() if digest == source.file)
-
-    def naming(self, source: Source) -> str:
-        """Its key and its file, for a message."""
-        return f"{(key := self.key_of(source))}: {self._sources[key].file}"
-
-    def require_frame(self, source: Source, frame: Frame) -> None:
-        """Raises InputError if an input that cannot be rotated states another frame."""
-        if (own := self.summary.frames[key := self.key_of(source)]) not in (None, frame):
-            raise InputError(f'{key} is in the {own} frame. Set sky.frame = "{own}".')
-
-    def __getitem__(self, source: Source) -> Reading:
-        """The numbers behind an input of `by_contents`."""
-        return self._reading(self.key_of(source))
+        """A hash of all the maps of noise.maps, and of the facts that are stated about them."""
+        sets = [map_set for map_set in map_sets(self.settings) if map_set.is_noise]
+        facts = [replace(map_set.numbered, file="") for map_set in sets]
+        paths = [path for map_set in sets for _, path in map_set.files(map_set.count())]
+        return fingerprint([facts, [checksum(path) for path in paths]])
 
     def forget_numbers(self) -> None:
-        """Let go of the maps that were read, once the observation has been made from them."""
+        """Free the memory of the inputs that were read. They are read again if they are needed."""
         self._readings.clear()
 
-    @cached_property
-    def _alike(self) -> list[list[str]]:
-        """The keys, in sets that name one input for one purpose, as many channels may."""
-        sets: dict[object, list[str]] = {}
+    def _keys_by_input(self) -> list[list[str]]:
+        """Group the keys that name one file for one purpose, as the keys of many channels may."""
+        groups: dict[object, list[str]] = {}
         for key, source in self._sources.items():
-            purpose = key if inputs.role(key) == "foreground" else inputs.role(key)
-            sets.setdefault((purpose, inputs.sameness(source)), []).append(key)
-        return list(sets.values())
+            # How a foreground's spectra are read depends on that foreground's pivot frequency.
+            purpose = key if role(key) == "foreground" else role(key)
+            groups.setdefault((purpose, source_id(source)), []).append(key)
+        return list(groups.values())
 
     def _reading(self, key: str) -> Reading:
         if key not in self._readings:
-            with about(key):
-                read, source = partial(self._read, key), self._sources[key]
-                is_old = self.reading_version < 3
-                self._readings[key] = at_face_value(read, source) if is_old else read(source)
+            read, source = partial(self._read, key), self._sources[key]
+            with about(as_typed(key)):
+                self._readings[key] = (
+                    read(source) if self.is_strict else at_face_value(read, source)
+                )
         return self._readings[key]
-
-    def _beam(self, source: Source) -> Reading:
-        size = self.settings.size()
-        beam = read_beam(source, size.lmax)
-        is_tested = self.settings.sky.pixel_window and self.reading_version >= 3
-        if is_tested and holds_pixel_window(beam.values, pixel_window(size.nside, size.lmax)):
-            raise InputError(
-                f"{source.file}: holds the pixel window of nside {size.nside}, which would be "
-                "applied twice. Set sky.pixel_window = false, or give the beam alone."
-            )
-        return beam
 
     def _read(self, key: str, source: Source) -> Reading:
         size = self.settings.size()
-        match inputs.role(key):
+        match role(key):
             case "spectra":
                 return read_spectra(source, size.lmax)
             case "foreground":
-                pivot = self.settings.every_foreground[key.split(".")[1]].pivot_ghz
-                assert pivot is not None
-                return read_foreground_spectra(
-                    source, size.lmax, Passband.at(pivot).cmb_per_antenna
-                )
+                pivot_ghz = self.settings.every_foreground[key.split(".")[1]].pivot_ghz
+                assert pivot_ghz is not None
+                cmb_per_antenna = Passband.at(pivot_ghz).cmb_per_antenna
+                return read_foreground_spectra(source, size.lmax, cmb_per_antenna)
             case "beam":
-                return self._beam(source)
+                return self._read_beam(source, size.nside, size.lmax)
             case "bandpass":
-                return read_bandpass(source, literal=self.reading_version < 3)
+                return read_bandpass(source, literal=not self.is_strict)
             case "matrix":
                 return read_noise_matrix(source, size.nside)
             case "spectrum":
@@ -171,3 +182,33 @@ class Inputs:
             case "deproject":
                 return read_template(source, size.nside)
         return read_weight_map(source, size.nside)
+
+    def _read_beam(self, source: Source, nside: int, lmax: int) -> Reading:
+        beam = read_beam(source, lmax)
+        must_lack_window = self.settings.sky.pixel_window and self.is_strict
+        if must_lack_window and holds_pixel_window(beam.values, pixel_window(nside, lmax)):
+            raise InputError(
+                f"the beam already holds the pixel window of nside {nside}, which would therefore "
+                "be applied twice",
+                f"Set {spelled('sky.pixel_window')} = false, or give the beam without the window",
+                kind="pixel window twice",
+                key=source.file,
+            )
+        return beam
+
+
+@step("table of an input", version=1)
+def input_table(source: Source, inputs: Inputs) -> Array:
+    """Return the numbers of a small input. As a step of set-up, one rank reads them for all."""
+    return inputs[source].values
+
+
+def at_face_value(read: Callable[[Source], Reading], source: Source) -> Reading:
+    """Read an input as formats 1 and 2 did: where the reader has a doubt, override the doubt."""
+    try:
+        return read(source)
+    except Question as question:
+        overridden = source.stating(question.override)
+        if overridden == source:
+            raise
+    return at_face_value(read, overridden)

@@ -1,1 +1,1 @@
-"""The campaign file: its keys, their checks, its costs, and the files and code that it names."""
+"""The campaign file: its keys, their defaults and refusals, and the files that the keys name."""

@@ -1,7 +1,11 @@
-"""Between plain tables and typed settings, with refusals that name the key and the cure."""
+"""Converts between TOML's tables and typed settings. A refusal names the key that is at fault.
 
-import types
-import typing
+`msgspec.convert` does the conversion. Its errors cannot be shown to users: they give the place
+only as text, they hide the names of estimators and channels as "[...]", and they offer no nearest
+key. So the rest of this file finds the fault and describes it.
+"""
+
+from collections.abc import Iterator
 from typing import Any
 
 import msgspec
@@ -9,51 +13,66 @@ from msgspec import Struct, inspect
 
 from mcsim.base.errors import InputError
 from mcsim.base.wording import nearest
-from mcsim.io.objects import PythonObject
+from mcsim.config import schema
+from mcsim.config.keys import as_typed
+from mcsim.estimators.base import EstimatorConfig
+from mcsim.verdicts.requests import FitSettings
 
-_OF_OTHER_PROGRAMS = {
-    "nest": 'State ordering = "nested" or "ring".',
-    "purify_e": "Only B can be purified, with `purify_b`.",
+# Keys that earlier releases had, and what replaces each. An old folder never reaches this table,
+# because `mcsim.store.migration` changes its settings first.
+_REMOVED_KEYS = {
+    (EstimatorConfig, "probes"): "Use `exact_accuracy`, as in exact_accuracy = 0.01",
+    (FitSettings, "amplitude"): 'Use `parameters`, as in parameters = ["r"]',
 }
-_LEVELS = "For a level in each pixel, give their inverse squares as `hits`, or a `matrix`."
-_OF_A_WRONG_VALUE = {
-    "noise": "In Python, give an mcsim.Noise.",
-    "channels": "For an observation that is a table for each, by its name.",
-    "frequency_ghz": "The unit is GHz.",
-    "beam": "That is a file or an array of B_l; a width is `beam_fwhm_arcmin`.",
-    "sigma_t_uk": _LEVELS,
-    "sigma_p_uk": _LEVELS,
+_CURES_FOR_KEYS_OF_OTHER_PROGRAMS = {
+    "nest": 'State ordering = "nested" or "ring"',
+    "purify_e": "Only B can be purified, with `purify_b`",
 }
+_CURE_FOR_A_MAP_OF_LEVELS = (
+    "If each pixel has its own level, give the levels' inverse squares as `hits`, or give `matrix`"
+)
+_CURES_FOR_BAD_VALUES = {
+    "noise": "In Python, give an mcsim.Noise",
+    "channels": "The channels of an observation are tables, one for each name",
+    "frequency_ghz": "The unit is GHz",
+    "beam": "This key takes a file or an array of B_l; a width is `beam_fwhm_arcmin`",
+    "sigma_t_uk": _CURE_FOR_A_MAP_OF_LEVELS,
+    "sigma_p_uk": _CURE_FOR_A_MAP_OF_LEVELS,
+}
+_LONGEST_VALUE_SHOWN = 60  # characters
 
 
 def decode(value: Any, annotation: Any, key: str = "") -> Any:
-    """A plain value as the type that is wanted. Raises InputError, naming `key`, if it is not."""
-    is_union = typing.get_origin(annotation) in (typing.Union, types.UnionType)
-    options = typing.get_args(annotation) if is_union else (annotation,)
-    structs = [o for o in options if isinstance(o, type) and issubclass(o, Struct)]
-    container, members = typing.get_origin(annotation), typing.get_args(annotation)
-    if isinstance(value, dict) and structs:
-        return _struct(value, structs, key)
-    if isinstance(value, dict) and container is dict and members[1] is not Any:
-        return {
-            str(name): decode(item, members[1], f"{key}.{name}") for name, item in value.items()
-        }
-    lists = [option for option in options if typing.get_origin(option) is tuple]
-    if isinstance(value, list | tuple) and structs and lists:  # of files
-        return decode(value, lists[0], key)
-    if isinstance(value, list | tuple) and container is tuple:
-        return tuple(decode(item, members[0], f"{key}.{i}") for i, item in enumerate(value))
+    """Convert tables, lists, numbers and text to the type `annotation`.
+
+    Parameters
+    ----------
+    value
+        What TOML gives, or what `mcsim.config.plain.plain` makes of Python's values.
+    annotation
+        A class of settings, or any other type that msgspec knows.
+    key : str, optional
+        The dotted key of the value, for messages.
+
+    Raises
+    ------
+    InputError
+        If a key is unknown or missing, or if a value does not have its key's type and range.
+    """
+    # Not every class of settings forbids unknown fields, so the keys are always checked here.
+    for entry_key, entry, entry_type in _entries(value, annotation, key):
+        if isinstance(entry, dict) and schema.tables_in(entry_type):
+            _require_right_keys(entry, entry_type, entry_key)
     try:
-        if isinstance(value, PythonObject):
-            return msgspec.convert(str(value), annotation) and value
         return msgspec.convert(value, annotation)
     except msgspec.ValidationError:
-        wanted, hint = _describe(inspect.type_info(annotation)), _hint(key, _OF_A_WRONG_VALUE)
-        raise InputError(f"{key}: {repr(value)[:60]} will not do. Give {wanted}.{hint}") from None
+        faults = (entry for entry in _entries(value, annotation, key) if not _converts(*entry[1:]))
+        raise _bad_value(*next(faults)) from None
 
 
 def encode(value: Any) -> Any:
-    """Settings as plain tables, without the keys that are unset or empty."""
+    """Convert settings to tables that TOML can hold, without the keys that are unset or empty."""
+    # `msgspec.to_builtins` would keep None, which TOML lacks, and would drop arrays and functions.
     if isinstance(value, Struct):
         config = value.__struct_config__
         tag = {config.tag_field: config.tag} if config.tag else {}
@@ -64,58 +83,105 @@ def encode(value: Any) -> Any:
     return [encode(item) for item in value] if isinstance(value, list | tuple) else value
 
 
-def _hint(key: str, hints: dict[str, str]) -> str:
-    name = key.rpartition(".")[2]
-    return f" {hints[name]}" if name in hints else ""
+def _entries(value: Any, annotation: Any, key: str) -> Iterator[tuple[str, Any, Any]]:
+    """Yield the key, the value and the type of all that a value holds, and then of the value."""
+    types: dict[Any, Any] = {}
+    if isinstance(value, dict) and schema.tables_in(annotation):
+        fields = schema.fields_of(_class_of(value, annotation, key))
+        types = {name: fields[name].type for name in value if name in fields}
+    elif isinstance(value, dict) and schema.item_type(annotation, dict):
+        types = dict.fromkeys(value, schema.item_type(annotation, dict))
+    elif isinstance(value, list | tuple) and schema.item_type(annotation, tuple):
+        types = dict.fromkeys(range(len(value)), schema.item_type(annotation, tuple))
+    for name, entry_type in types.items():
+        yield from _entries(value[name], entry_type, _joined(key, name))
+    yield key, value, annotation
 
 
-def _struct(table: dict[str, Any], candidates: list[type[Struct]], key: str) -> Struct:
-    table, prefix, chosen = dict(table), f"{key}." if key else "", candidates[0]
-    tag_field = chosen.__struct_config__.tag_field
-    if tag_field:
-        by_tag = {str(c.__struct_config__.tag): c for c in candidates}
-        if tag_field not in table:
-            raise InputError(
-                f"{prefix}{tag_field} is missing. Set it to one of {', '.join(by_tag)}."
-            )
-        given = str(table.pop(tag_field))
-        if given not in by_tag:
-            raise InputError(f"{prefix}{tag_field}: {given!r} is unknown. {nearest(given, by_tag)}")
-        chosen = by_tag[given]
-    fields = {field.name: field for field in msgspec.structs.fields(chosen)}
+def _joined(key: str, name: object) -> str:
+    return f"{key}.{name}" if key else str(name)
+
+
+def _class_of(table: dict[str, Any], annotation: Any, key: str) -> type[Struct]:
+    """Return the class of settings for a table. A key such as `kind` may choose among several."""
+    classes = schema.tables_in(annotation)
+    tag_field = classes[0].__struct_config__.tag_field
+    if tag_field is None:
+        return classes[0]
+    by_tag = {str(candidate.__struct_config__.tag): candidate for candidate in classes}
+    tag_key = _joined(key, tag_field)
+    if tag_field not in table:
+        raise InputError(
+            f"{tag_key} is missing", f"Set it to one of {', '.join(by_tag)}", kind="missing key"
+        )
+    tag = str(table[tag_field])
+    if tag not in by_tag:
+        raise InputError(
+            f"{tag_key} = {tag!r} is unknown", nearest(tag, by_tag), kind="unknown name"
+        )
+    return by_tag[tag]
+
+
+def _require_right_keys(table: dict[str, Any], annotation: Any, key: str) -> None:
+    """Raise InputError if a table has an unknown key, or lacks a key that has no default."""
+    settings_class = _class_of(table, annotation, key)
+    fields = schema.fields_of(settings_class)
     for name in table:
-        if name not in fields:
-            owners = [
-                tag
-                for c in candidates
-                if name in c.__struct_fields__ and (tag := c.__struct_config__.tag)
-            ]
-            cure = (
-                f"It belongs to {tag_field} = {owners[0]!r}." if owners else nearest(name, fields)
-            )
-            raise InputError(
-                f"{prefix}{name} is not a known key.{_hint(name, _OF_OTHER_PROGRAMS) or ' ' + cure}"
-            )
+        if name not in fields and name != settings_class.__struct_config__.tag_field:
+            raise _unknown_key(name, settings_class, annotation, as_typed(_joined(key, name)))
     for name, field in fields.items():
         if field.required and name not in table:
-            wanted = _describe(inspect.type_info(field.type))
-            raise InputError(f"{prefix}{name} is missing. Give {wanted}.")
-    return chosen(
-        **{name: decode(v, fields[name].type, prefix + name) for name, v in table.items()}
+            raise InputError(
+                f"{as_typed(_joined(key, name))} is missing",
+                f"Give {_describe(inspect.type_info(field.type))}",
+                kind="missing key",
+            )
+
+
+def _unknown_key(name: str, settings_class: type[Struct], annotation: Any, key: str) -> InputError:
+    for (owner, removed_name), replacement in _REMOVED_KEYS.items():
+        if name == removed_name and issubclass(settings_class, owner):
+            return InputError(f"the key {key} has been removed", replacement, kind="removed key")
+    owners = [other for other in schema.tables_in(annotation) if name in other.__struct_fields__]
+    if name in _CURES_FOR_KEYS_OF_OTHER_PROGRAMS:
+        cure = _CURES_FOR_KEYS_OF_OTHER_PROGRAMS[name]
+    elif owners:
+        config = owners[0].__struct_config__
+        cure = f"This key belongs to {config.tag_field} = {config.tag!r}"
+    else:
+        cure = nearest(name, settings_class.__struct_fields__)
+    return InputError(f"{key} is not a known key", cure, kind="unknown key")
+
+
+def _converts(value: Any, annotation: Any) -> bool:
+    try:
+        msgspec.convert(value, annotation)
+    except msgspec.ValidationError:
+        return False
+    return True
+
+
+def _bad_value(key: str, value: Any, annotation: Any) -> InputError:
+    wanted = _describe(inspect.type_info(annotation))
+    return InputError(
+        f"{as_typed(key)} must be {wanted}; got {repr(value)[:_LONGEST_VALUE_SHOWN]}",
+        _CURES_FOR_BAD_VALUES.get(key.rpartition(".")[2], ""),
     )
 
 
 def _describe(info: inspect.Type) -> str:
+    """Return a type in words, such as "a whole number that is at least 1"."""
     match info:
-        case inspect.UnionType(types=options):
-            words = [_describe(o) for o in options if not isinstance(o, inspect.NoneType)]
+        case inspect.Metadata(extra_json_schema={"description": description}):
+            return str(description)
+        case inspect.UnionType(types=members):
+            words = [_describe(kind) for kind in members if not isinstance(kind, inspect.NoneType)]
             return ", or ".join(dict.fromkeys(words))
         case inspect.LiteralType(values=values):
             return "one of " + ", ".join(f'"{value}"' for value in values)
         case inspect.IntType() | inspect.FloatType():
             noun = "a whole number" if isinstance(info, inspect.IntType) else "a number"
             limits = {"at least": info.ge, "above": info.gt, "at most": info.le, "below": info.lt}
-            limits["divisible by"] = info.multiple_of
             bounds = [f"{word} {limit:g}" for word, limit in limits.items() if limit is not None]
             return f"{noun} that is {' and '.join(bounds)}" if bounds else noun
         case inspect.BoolType():
@@ -125,11 +191,12 @@ def _describe(info: inspect.Type) -> str:
         case inspect.VarTupleType(item_type=inspect.StructType()):
             return "tables in double brackets, such as [[checks]]"
         case inspect.VarTupleType(item_type=inspect.UnionType()):
-            return "a list of those"
+            return "a list of such values"
         case inspect.VarTupleType(item_type=item, min_length=least):
-            return f"a list{f' of {least} or more' if least else ''}, each {_describe(item)}"
+            length = f" of {least} or more items" if least else ""
+            return f"a list{length} in which each item is {_describe(item)}"
         case inspect.TupleType(item_types=items):
-            return f"a list of {len(items)}, each {_describe(items[0])}"
+            return f"a list of {len(items)} items in which each is {_describe(items[0])}"
         case inspect.StructType(fields=fields):
             example = next((field for field in fields if field.required), fields[0])
             return f"a table with keys such as `{example.name}`"

@@ -1,4 +1,4 @@
-"""Reading a campaign, from a file or a dict, with overrides."""
+"""Reads a campaign from a TOML file or a dict, and applies overrides such as --set."""
 
 import os
 import tomllib
@@ -24,12 +24,13 @@ Overrides = Mapping[str, Any] | None
 class RawCampaign(NamedTuple):
     """A campaign as it was written, before any check."""
 
-    name: str  # for messages
-    folder: Path  # that its paths are relative to
+    name: str  # what messages call the campaign
+    folder: Path  # the folder that its paths are relative to
     table: Mapping[str, Any]
 
     @classmethod
     def of(cls, campaign: CampaignLike) -> "RawCampaign":
+        """Read a campaign file, or take a dict of the same shape."""
         if isinstance(campaign, Mapping):
             return cls("the campaign", Path.cwd(), campaign)
         return cls(str(campaign), Path(campaign).absolute().parent, _parse(Path(campaign)))
@@ -40,10 +41,16 @@ class RawCampaign(NamedTuple):
         iterating: Sequence[str] = (),
         migrate: Callable[[dict[str, Any]], None] | None = None,
     ) -> Campaign:
-        """Check everything that can be checked without opening the files that it names.
+        """Return the campaign with every default stated, after all checks that need no input file.
 
-        The estimators that are `iterating` are given that solver. `migrate` changes the table in
-        place, if an earlier release began the campaign's folder.
+        Parameters
+        ----------
+        overrides : dict or None
+            Other values for some dotted keys. The value None removes a key.
+        iterating : sequence of str, optional
+            The names of the qml estimators that are to get solver = "iterative".
+        migrate : callable, optional
+            For a folder that an earlier release began, a function that updates the table in place.
         """
         with about(self.name):
             table = plain(self.table)
@@ -57,13 +64,17 @@ class RawCampaign(NamedTuple):
 
 
 def read(campaign: CampaignLike, overrides: Overrides = None) -> Campaign:
-    """The campaign of a file or a dict, with dotted keys set to other values."""
+    """Return the checked campaign of a file or a dict. `overrides` sets dotted keys."""
     return RawCampaign.of(campaign).resolved(overrides)
 
 
 def _parse(path: Path) -> dict[str, Any]:
     if path.is_dir():
-        raise InputError(f"{path}: is a folder. Give the campaign file; `mcsim init` prints one.")
+        raise InputError(
+            f"{path} is a folder",
+            "Give the campaign file. `mcsim init` prints an example",
+            kind="unreadable file",
+        )
     with reading(Source(str(path)), "a campaign"):
         text = texts.decode(read_contents(str(path)))
         try:
@@ -72,8 +83,10 @@ def _parse(path: Path) -> dict[str, Any]:
             )
         except (ValueError, RecursionError) as error:
             raise InputError(
-                f"is not valid TOML: {error}. Text needs straight quotes and numbers a decimal "
-                "point; `mcsim init` prints an example."
+                f"the file is not valid TOML: {error}",
+                "Put text in straight quotes, and write decimals with a point. `mcsim init` prints "
+                "an example",
+                kind="unreadable file",
             ) from None
 
 
@@ -90,12 +103,14 @@ def _override(table: Any, key: str, value: Any) -> None:
             del table[place]
     except (AttributeError, IndexError, TypeError, ValueError):
         raise InputError(
-            f"cannot set {key}: part of it is no table. Entries of a list count from 0, as in "
-            "checks.0.tolerance."
+            f"cannot set {key}, because a part of that key names no table and no entry of a list",
+            "Entries of a list count from 0, as in checks.0.tolerance",
+            kind="unknown key",
         ) from None
 
 
 def _split(key: str) -> list[str]:
+    """Return the parts of a dotted key. As in TOML, a part in quotes may hold dots."""
     try:
         nested: Any = tomllib.loads(f"{key} = 0")
     except ValueError:

@@ -1,6 +1,6 @@
-"""Which settings decide the samples, and how two campaigns differ in them.
+"""Finds the settings that decide a campaign's samples, and how two campaigns differ in them.
 
-Files count by their contents and not by their paths, so a campaign may be moved.
+A file counts by its contents and not by its path, so a campaign may be moved to another folder.
 """
 
 import hashlib
@@ -10,39 +10,45 @@ from typing import Any
 
 from msgspec import Struct
 
+from mcsim.config import schema
 from mcsim.config.decoding import encode
 from mcsim.config.keys import ObservationSettings
+from mcsim.config.schema import KeyPath
 from mcsim.estimators.base import EstimatorConfig
 
-Identity = dict[str, Any]  # by dotted key
+Identity = dict[str, Any]  # the values that decide the samples, by dotted key
 
-_LISTS_OF_FILES = ("hits", "source", "source_p", "deproject")
+_KEYS_THAT_CHANGE_NO_SKY = ("run.realisations", "run.trust_code", "run.backend", "run.low_memory")
 
 
 def of_skies(settings: ObservationSettings, checksums: Mapping[str, str]) -> Identity:
-    """All that decides the simulated maps."""
-    table = {
-        k: v for k, v in as_json(settings).items() if k in ObservationSettings.__struct_fields__
-    }
-    for key in ("realisations", "trust_code", "backend", "low_memory"):
-        del table["run"][key]
+    """Return every setting that decides the simulated maps, by dotted key."""
+    sections = ObservationSettings.__struct_fields__
+    table = {name: section for name, section in as_json(settings).items() if name in sections}
     table["effects"] = dict(enumerate(table["effects"]))
     if settings.channels:
         table["the order of the channels"] = list(settings.channels)
-    flat = _with_checksums(dict(_flatten(table, "")), checksums)
-    return {key: value for key, value in flat.items() if not key.endswith(".maps.file")}
+    values = _with_checksums(dict(_by_dotted_key(table, ())), checksums)
+    # Numbered maps are compared one by one elsewhere, so the pattern of their paths does not count.
+    return {
+        key: value
+        for key, value in values.items()
+        if key not in _KEYS_THAT_CHANGE_NO_SKY and not key.endswith(".maps.file")
+    }
 
 
 def of_estimator(name: str, config: EstimatorConfig, checksums: Mapping[str, str]) -> Identity:
-    """All that decides one estimator's samples, given the maps."""
-    table = {k: v for k, v in as_json(config).items() if k not in config.COMPARISON_KEYS}
-    if table.get("solver") == "dense":  # which is what no solver means, once it is stored
+    """Return every setting that decides an estimator's band powers of a map, by dotted key."""
+    table = {
+        key: value for key, value in as_json(config).items() if key not in config.COMPARISON_KEYS
+    }
+    if table.get("solver") == "dense":  # stored settings that name no solver mean the dense solver
         del table["solver"]
-    return _with_checksums(dict(_flatten(table, f"estimators.{name}.")), checksums)
+    return _with_checksums(dict(_by_dotted_key(table, ("estimators", name))), checksums)
 
 
 def differences(stored: Identity, now: Identity) -> list[str]:
-    """One phrase for each key that differs."""
+    """Return a phrase, such as "run.seed was 1 and is now 2", for each key that has changed."""
 
     def show(value: Any) -> str:
         return "unset" if value is None else json.dumps(value, ensure_ascii=False)
@@ -52,31 +58,32 @@ def differences(stored: Identity, now: Identity) -> list[str]:
 
 
 def digest(value: Any) -> str:
-    """Eight bytes that tell one identity from another, as text."""
+    """Return a hash, in 16 hexadecimal digits, of a value that JSON can hold."""
     return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:16]
 
 
 def as_json(settings: Struct) -> dict[str, Any]:
-    """The settings as they come back from a JSON file."""
+    """Return the settings as they would be after being written to JSON and read again."""
     return json.loads(json.dumps(encode(settings), default=str))
 
 
-def _with_checksums(flat: Identity, checksums: Mapping[str, str]) -> Identity:
+def _with_checksums(values: Identity, checksums: Mapping[str, str]) -> Identity:
+    """Put the checksum of each input file, and of each file of code, in the place of its path."""
     for key, checksum in checksums.items():
-        if f"{key}.file" in flat:
-            flat[f"{key}.file"] = f"an input with SHA-256 {checksum[:16]}"
-        elif key in flat:
-            # Format 1 put primes after the names of functions that were called alike.
-            function = flat[key].rpartition(":")[2].rstrip("'")
-            flat[key] = f"{function} in code with SHA-256 {checksum[:16]}"
-    return flat
+        if f"{key}.file" in values:
+            values[f"{key}.file"] = f"an input with SHA-256 {checksum[:16]}"
+        elif key in values:
+            function = values[key].rpartition(":")[2]
+            values[key] = f"{function} in code with SHA-256 {checksum[:16]}"
+    return values
 
 
-def _flatten(table: Mapping[Any, Any], prefix: str) -> Iterator[tuple[str, Any]]:
-    for key, value in table.items():
-        if isinstance(value, dict):
-            yield from _flatten(value, f"{prefix}{key}.")
-        elif isinstance(value, list) and key in _LISTS_OF_FILES and ".options." not in prefix:
-            yield from _flatten(dict(enumerate(value)), f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
+def _by_dotted_key(value: Any, key: KeyPath) -> Iterator[tuple[str, Any]]:
+    """Yield each value in nested tables with its dotted key. Each file of a list has a key."""
+    if isinstance(value, list) and schema.takes_a_list_of_files(schema.type_at(key)):
+        value = dict(enumerate(value))
+    if isinstance(value, dict):
+        for name, entry in value.items():
+            yield from _by_dotted_key(entry, (*key, name))
+    else:
+        yield ".".join(map(str, key)), value

@@ -1,4 +1,4 @@
-"""The files that a campaign names, and the checksums by which a change of its inputs shows."""
+"""Lists the files that a campaign names, and takes the checksums that show a changed input."""
 
 import os
 from collections.abc import Callable, Mapping
@@ -9,16 +9,16 @@ from msgspec import Struct, structs
 
 from mcsim.base.errors import InputError, about
 from mcsim.base.wording import nearest
-from mcsim.config.keys import Numbered, Settings, key_in
+from mcsim.config.keys import Numbered, Settings, as_typed, key_in
 from mcsim.config.observing import BUILT_IN_HITS
-from mcsim.config.paths import code_checksum
+from mcsim.config.user_code import code_checksum
 from mcsim.io.source import Source, checksum
 from mcsim.observation.mapmaking.masks import BUILT_IN_MASKS
 from mcsim.observation.sky.theory import BUILT_IN
 
-Keys = TypeVar("Keys")
+Keys = TypeVar("Keys")  # settings, or any part of them
 
-_BUILT_IN_NAMES = {
+_BUILT_IN_NAMES_BY_ROLE = {
     "spectra": BUILT_IN,
     "hits": BUILT_IN_HITS,
     "source": BUILT_IN_MASKS,
@@ -27,76 +27,96 @@ _BUILT_IN_NAMES = {
 
 
 def with_sources(keys: Keys, change: Callable[[str, Source], Any], section: str = "") -> Keys:
-    """The same keys, with each file or array changed by a function of its dotted key and itself."""
+    """Return a copy of some settings in which `change(key, source)` replaces each file or array.
 
-    def within(name: object, value: Any) -> Any:
+    `section` is the dotted key of the settings themselves.
+    """
+
+    def changed_entry(name: object, value: Any) -> Any:
         return with_sources(value, change, f"{section}.{name}" if section else str(name))
 
     changed: Any = keys
     if isinstance(keys, Source):
         changed = change(section, keys)
     elif isinstance(keys, Struct):
+        fields = structs.asdict(keys).items()
         changed = structs.replace(
-            keys, **{k: within(k, v) for k, v in structs.asdict(keys).items()}
+            keys, **{name: changed_entry(name, value) for name, value in fields}
         )
     elif isinstance(keys, dict):
-        changed = {name: within(name, value) for name, value in keys.items()}
+        changed = {name: changed_entry(name, value) for name, value in keys.items()}
     elif isinstance(keys, tuple):
-        changed = tuple(within(number, value) for number, value in enumerate(keys))
+        changed = tuple(changed_entry(place, value) for place, value in enumerate(keys))
     return changed
 
 
 def sources(keys: object, section: str = "") -> dict[str, Source]:
-    """The single files and arrays that some settings name, by key."""
-    found: dict[str, Source] = {}
-    with_sources(keys, found.setdefault, section)
-    return {key: source for key, source in found.items() if not isinstance(source, Numbered)}
+    """Return the files and arrays that some settings name, by key, but no numbered sets of maps."""
+    by_key: dict[str, Source] = {}
+    with_sources(keys, by_key.setdefault, section)
+    return {key: source for key, source in by_key.items() if not isinstance(source, Numbered)}
 
 
 def role(key: str) -> str:
-    """What the input of a key is for: its last word, such as "hits" in noise.hits.1."""
-    word = next(part for part in reversed(key.split(".")) if not part.isdigit())
+    """Return what the input of a key is used for, such as "hits" for the key noise.hits.1.
+
+    The role is the key's last word, except for a filter's matrix and a foreground's spectra.
+    """
     if key.split(".")[-2:] == ["filter", "matrix"]:
         return "filter"
-    return "foreground" if key.startswith("foregrounds.") else word
+    if key.startswith("foregrounds."):
+        return "foreground"
+    return next(part for part in reversed(key.split(".")) if not part.isdigit())
 
 
-def sameness(source: Source) -> tuple[Source, int]:
-    """What is equal for two keys that name the same file, or hold the same array."""
+def source_id(source: Source) -> tuple[Source, int]:
+    """Return a value that is equal for two keys which name the same file or the same array."""
     return source, id(getattr(source.file, "value", None))
 
 
-def require_named(given: Mapping[str, Source]) -> None:
-    """Raises InputError for what looks like a misspelt name of something built in."""
-    for key, source in given.items():
+def require_named(sources_by_key: Mapping[str, Source]) -> None:
+    """Raise InputError if a missing file looks like a misspelt built-in name, such as "plank"."""
+    for key, source in sources_by_key.items():
         path = Path(source.file)
-        bare = not (source.is_array or path.suffix or os.path.exists(path))  # noqa: PTH110
-        if role(key) in _BUILT_IN_NAMES and bare:
-            hint = nearest(path.name, _BUILT_IN_NAMES[role(key)])
-            raise InputError(f"{key}: {path.name!r} is neither built in nor a file. {hint}")
+        is_a_file = source.is_array or path.suffix or os.path.exists(path)  # noqa: PTH110
+        if role(key) in _BUILT_IN_NAMES_BY_ROLE and not is_a_file:
+            raise InputError(
+                f"{path.name!r} is neither built in nor a file",
+                nearest(path.name, _BUILT_IN_NAMES_BY_ROLE[role(key)]),
+                kind="unknown name",
+                key=as_typed(key),
+            )
 
 
 def checksums(settings: Settings) -> dict[str, str]:
-    """The checksums of a campaign's single files and of the users' code, by key."""
-    require_named(given := sources(settings))
-    sums, known = {}, {}
-    for key, source in given.items():
-        if sameness(source) not in known:
+    """Return the checksums of a campaign's files and code, by key, but not of numbered maps."""
+    sources_by_key = sources(settings)
+    require_named(sources_by_key)
+    by_key, by_source = {}, {}
+    for key, source in sources_by_key.items():
+        if source_id(source) not in by_source:
             with about(key):
-                known[sameness(source)] = checksum(source.file)
-        sums[key] = known[sameness(source)]
-    references = {f"effects.{i}.code": effect.code for i, effect in enumerate(settings.effects)}
-    for name, keys in settings.filters.items():
-        named = {"filter.code": keys.code, "filter.adjoint": keys.adjoint}
-        references |= {key_in(name, key): code for key, code in named.items() if code}
+                by_source[source_id(source)] = checksum(source.file)
+        by_key[key] = by_source[source_id(source)]
+    for key, reference in _code_references(settings).items():
+        with about(key):
+            by_key[key] = code_checksum(reference)
+            # The named file may only wrap a function that another file defines, so both count.
+            path = reference.rpartition(":")[0]
+            if path.endswith(".py") and not key.startswith("estimators."):
+                by_key[f"{key}.named_file"] = checksum(path)
+    return by_key
+
+
+def _code_references(settings: Settings) -> dict[str, str]:
+    """Return each of the user's functions as "file.py:function", by key."""
+    references = {
+        f"effects.{place}.code": effect.code for place, effect in enumerate(settings.effects)
+    }
+    for channel, keys in settings.filters.items():
+        functions = {"filter.code": keys.code, "filter.adjoint": keys.adjoint}
+        references |= {key_in(channel, key): code for key, code in functions.items() if code}
     for name, config in settings.estimators.items():
         if hasattr(config, "code"):
             references[f"estimators.{name}.code"] = config.code
-    for key, reference in references.items():
-        with about(key):
-            sums[key] = code_checksum(reference)
-            # What the name stands for may be defined elsewhere, as a partial is.
-            path = reference.rpartition(":")[0]
-            if path.endswith(".py") and not key.startswith("estimators."):
-                sums[f"{key}.named_file"] = checksum(path)
-    return sums
+    return references

@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
+from mcsim.base.notices import spelled
 from mcsim.estimators import AnyConfig
 from mcsim.estimators.base import Ell
 from mcsim.grids.frames import Frame
@@ -19,33 +20,48 @@ from mcsim.observation.sky.theory import DEPTHS
 from mcsim.sphere.labels import Fields
 from mcsim.verdicts.requests import Check, FitSettings, NullTestSettings
 
-Nside = Annotated[int, Meta(ge=1, le=8192)]
+NSIDE_RULE = "a power of two from 1 to 8192"
+
+Nside = Annotated[int, Meta(ge=1, le=8192, description=NSIDE_RULE)]
 Level = Annotated[float, Meta(ge=0, le=1e9)]
 BeamWidth = Annotated[float, Meta(ge=0, le=10_800)]
 Frequency = Annotated[float, Meta(ge=1, le=1500)]
 Slope = Annotated[float, Meta(ge=-10, le=10)]
-Maps = str | Source | tuple[str | Source, ...]
+OneOrMoreMaps = str | Source | tuple[str | Source, ...]
+
+
+class Section(Struct, frozen=True, forbid_unknown_fields=True):
+    """A table of a campaign file. A key that is None was not stated."""
 
 
 class Numbered(Source, frozen=True):
-    """A set of maps. `file` holds {index}, and also {split} and {channel} where those differ."""
+    """A set of maps that were simulated elsewhere.
+
+    `file` is a stack of arrays, or a path that holds {index} and perhaps {split} and {channel}.
+    """
 
     first_index: Annotated[int, Meta(ge=0)] = 0
-    count: Annotated[int, Meta(ge=2)] | None = None  # of noise maps, which are then used in turn
-    filtered: bool | None = None  # whether they have been through [filter] already
+    count: Annotated[int, Meta(ge=2)] | None = None  # how many noise maps are used in turn
+    filtered: bool | None = None  # whether [filter] has already been applied to the maps
 
 
-class RunSettings(Struct, frozen=True):
+class RunSettings(Section, frozen=True):
+    """The keys of [run]."""
+
     realisations: Annotated[int, Meta(ge=1, le=10**9)] = 10_000
     seed: Annotated[int, Meta(ge=0)] = 1
-    precision: Literal["single", "double"] | None = None  # single, unless that buries a field
+    precision: Literal["single", "double"] | None = (
+        None  # single, unless rounding would hide a field
+    )
     backend: Literal["cpu", "jax"] = "cpu"
     low_memory: bool = False
     control_variates: bool = False
     trust_code: bool = False
 
 
-class SkySettings(Struct, frozen=True):
+class SkySettings(Section, frozen=True):
+    """The keys of [sky]: the grid, the theory and the beam."""
+
     nside: Nside
     lmax: Ell | None = None
     spectra: str | Source = "planck2018"
@@ -61,8 +77,10 @@ class SkySettings(Struct, frozen=True):
     maps: str | Numbered | None = None
 
 
-class NoiseSettings(Struct, frozen=True):
-    hits: Maps = "uniform"  # a list has one for each split
+class NoiseSettings(Section, frozen=True):
+    """The keys of [noise]. All the kinds of noise that are stated are added."""
+
+    hits: OneOrMoreMaps = "uniform"  # a list holds one map for each split
     sigma_t_uk: Level | None = None
     sigma_p_uk: Level | None = None
     depth_t_uk_arcmin: Level | None = None
@@ -79,48 +97,51 @@ class NoiseSettings(Struct, frozen=True):
     stripes: Stripes | None = None
 
     def correlated(self) -> dict[str, CorrelatedConfig]:
-        """The tables that add a term to the white noise, by key."""
+        """Return the stated tables of correlated noise, such as `knee`, by key."""
         tables = {name: getattr(self, name) for name in self.__struct_fields__}
         return {name: table for name, table in tables.items() if hasattr(table, "build")}
 
     def costs(self, size: Size) -> dict[str, Cost]:
-        """What each term that is not white needs, by key."""
+        """Return the time and memory that each kind of correlated noise needs, by key."""
         costs = {name: table.cost(size) for name, table in self.correlated().items()}
-        costs |= {"spectrum": modulated_cost(size)} if self.spectrum else {}
-        return costs | ({"covariance": dense_cost(size)} if self.covariance else {})
+        if self.spectrum:
+            costs["spectrum"] = modulated_cost(size)
+        if self.covariance:
+            costs["covariance"] = dense_cost(size)
+        return costs
 
     @property
     def has_model(self) -> bool:
-        """Whether it states any noise, apart from maps."""
+        """Whether any noise is described by a level or a matrix. Noise maps do not count."""
         levels = self.sigma_t_uk, self.sigma_p_uk, self.depth_t_uk_arcmin, self.depth_p_uk_arcmin
         return bool(any(levels) or self.matrix or self.links_pixels)
 
     @property
     def links_pixels(self) -> bool:
-        """Whether it has a term that is not white."""
+        """Whether the noise is correlated between pixels."""
         return bool(self.correlated() or self.spectrum or self.covariance)
 
 
-class FilterSettings(Struct, frozen=True):
-    """What map-making does to signal and noise alike. At most one kind of filter is stated."""
+class FilterSettings(Section, frozen=True):
+    """The keys of [filter]: what map-making does to both signal and noise."""
 
     m_cut: Annotated[int, Meta(ge=0, le=100_000)] | None = None
     ell_cut: Annotated[int, Meta(ge=0, le=100_000)] | None = None
     matrix: str | Source | None = None
     code: str | None = None
-    adjoint: str | None = None  # the code of its transpose
+    adjoint: str | None = None  # the function that applies the transpose of `code`
     options: dict[str, Any] = {}  # msgspec copies it
     # Another kind: any key whose table is a FilterConfig.
 
     @property
     def kinds(self) -> list[str]:
-        """The keys that are stated, apart from those that only go with `code`."""
+        """The kinds of filter that are stated, such as "m_cut". At most one is allowed."""
         keys = (key for key in self.__struct_fields__ if key not in ("adjoint", "options"))
         return [key for key in keys if getattr(self, key) is not None]
 
     @property
     def built_in(self) -> FilterConfig | None:
-        """The filter that is asked for, unless it is the users' own `matrix` or `code`."""
+        """The settings of the stated filter, or None if that is the user's `matrix` or `code`."""
         if self.m_cut:
             return OrderCutConfig(self.m_cut)
         if self.ell_cut:
@@ -129,13 +150,18 @@ class FilterSettings(Struct, frozen=True):
         return next((table for table in tables if hasattr(table, "build")), None)
 
 
-class MaskSettings(Struct, frozen=True):
-    source: Maps = "galactic"  # a list is multiplied
-    source_p: Maps | None = None
+class MaskSettings(Section, frozen=True):
+    """The keys of [mask]. `source_p` is the mask of Q and U, if that differs from T's."""
+
+    source: OneOrMoreMaps = "galactic"  # the masks of a list are multiplied
+    source_p: OneOrMoreMaps | None = None
 
 
-class ChannelSettings(Struct, frozen=True):
-    """Once resolved, it also holds all that it takes from [sky], [noise], [mask] and [filter]."""
+class ChannelSettings(Section, frozen=True):
+    """The keys of [channels.NAME].
+
+    After `settings_of`, a channel also holds what it inherits from the shared sections.
+    """
 
     frequency_ghz: Frequency | None = None
     bandpass: str | Source | None = None
@@ -147,12 +173,12 @@ class ChannelSettings(Struct, frozen=True):
 
     @property
     def noise_keys(self) -> NoiseSettings:
-        """Its noise, or the keys that mean no noise if it has none."""
+        """The channel's [noise], or else the default keys, which mean no noise."""
         return self.noise or NoiseSettings()
 
 
-class ForegroundSettings(Struct, frozen=True):
-    """The defaults, which differ between foregrounds, are in `mcsim.config.observing`."""
+class ForegroundSettings(Section, frozen=True):
+    """The keys of one foreground. Their defaults are in `mcsim.config.foregrounds`."""
 
     amplitude_tt_uk2: Level | None = None
     amplitude_ee_uk2: Level | None = None
@@ -168,25 +194,28 @@ class ForegroundSettings(Struct, frozen=True):
     simulate: bool | None = None
 
 
-class ForegroundsSettings(Struct, frozen=True):
+class ForegroundsSettings(Section, frozen=True):
+    """The keys of [foregrounds]."""
+
     dust: ForegroundSettings | None = None
     synchrotron: ForegroundSettings | None = None
     correlation: Annotated[float, Meta(ge=-1, le=1)] = 0.0
 
     @property
     def present(self) -> dict[str, ForegroundSettings]:
+        """The keys of each foreground that is stated, by name."""
         tables = {"dust": self.dust, "synchrotron": self.synchrotron}
         return {name: table for name, table in tables.items() if table is not None}
 
 
-class EffectSettings(Struct, frozen=True):
-    """`code(maps, rng, **options)` returns the signal map as the effect leaves it."""
+class EffectSettings(Section, frozen=True):
+    """One of the [[effects]]. `code(maps, rng, **options)` returns the changed signal map."""
 
     code: str
     options: dict[str, Any] = {}  # msgspec copies it
 
 
-class ObservationSettings(Struct, frozen=True, kw_only=True):
+class ObservationSettings(Section, frozen=True, kw_only=True):
     """The sections that decide the simulated maps."""
 
     run: RunSettings = RunSettings()
@@ -200,7 +229,7 @@ class ObservationSettings(Struct, frozen=True, kw_only=True):
 
     @property
     def every_channel(self) -> dict[str, ChannelSettings]:
-        """[channels]; or else the only one, without a name, that the other sections describe."""
+        """The keys of each channel, by name. Without [channels] there is one channel, named ""."""
         width, beam = self.sky.beam_fwhm_arcmin, self.sky.beam
         return self.channels or {
             "": ChannelSettings(None, None, width, beam, self.noise, self.mask, self.filter)
@@ -208,6 +237,7 @@ class ObservationSettings(Struct, frozen=True, kw_only=True):
 
     @property
     def every_foreground(self) -> dict[str, ForegroundSettings]:
+        """The keys of each foreground that is stated, by name."""
         return self.foregrounds.present if self.foregrounds else {}
 
     @property
@@ -217,8 +247,8 @@ class ObservationSettings(Struct, frozen=True, kw_only=True):
 
     @property
     def filters(self) -> dict[str, FilterSettings]:
-        """The keys of the filter of each channel that has one."""
-        return {name: one.filter for name, one in self.every_channel.items() if one.filter}
+        """The keys of each filtered channel's filter, by the channel's name."""
+        return {name: keys.filter for name, keys in self.every_channel.items() if keys.filter}
 
     @property
     def noise_map_count(self) -> int | None:
@@ -228,37 +258,42 @@ class ObservationSettings(Struct, frozen=True, kw_only=True):
 
     @property
     def runs_code(self) -> bool:
-        """Whether the users' code has a part in the maps."""
-        return bool(self.effects or any(one.code for one in self.filters.values()))
+        """Whether the user's own functions change the simulated maps."""
+        return bool(self.effects or any(keys.code for keys in self.filters.values()))
 
     @property
     def splits(self) -> int:
+        """The number of maps with independent noise in each channel."""
         return self.noise.splits if self.noise else 1
 
     @property
     def reads_signal(self) -> bool:
         """Whether any of the signal comes from maps that were made elsewhere."""
-        return bool(self.sky.maps or any(one.maps for one in self.every_foreground.values()))
+        return bool(self.sky.maps or any(keys.maps for keys in self.every_foreground.values()))
 
     def left_out(self) -> frozenset[str]:
-        """The keys of the instrument that are not stated, asked before defaults are filled in.
+        """Return which of the pixel window, the beams and the noise levels were not stated.
 
-        They are "sky.pixel_window", and the `key_in` of "sky.beam" and "noise" for each channel.
-        A given map that contradicts the default of such a key is refused.
+        Call this before the defaults are filled in. The names are "sky.pixel_window", and
+        `key_in(channel, "sky.beam")` and `key_in(channel, "noise")` for each channel. A user's map
+        that contradicts the default of such a key is refused.
         """
         keys: dict[str, list[object]] = {
             "sky.pixel_window": [self.sky.pixel_window, self.sky.simulate_nside]
         }
         for name, channel in self.every_channel.items():
             noise = channel.noise_keys
-            levels = noise.sigma_t_uk, noise.sigma_p_uk, noise.depth_t_uk_arcmin
-            others = noise.depth_p_uk_arcmin, noise.matrix, noise.spectrum, noise.covariance
+            sigmas = noise.sigma_t_uk, noise.sigma_p_uk
+            depths = noise.depth_t_uk_arcmin, noise.depth_p_uk_arcmin
+            files = noise.matrix, noise.spectrum, noise.covariance
             keys[key_in(name, "sky.beam")] = [channel.beam, channel.beam_fwhm_arcmin]
-            keys[key_in(name, "noise")] = [*levels, *others]
-        return frozenset(key for key, values in keys.items() if all(v is None for v in values))
+            keys[key_in(name, "noise")] = [*sigmas, *depths, *files]
+        return frozenset(
+            key for key, values in keys.items() if all(value is None for value in values)
+        )
 
     def size(self, sky_fraction: float = 1.0) -> Size:
-        """The size of an observation whose settings have been resolved."""
+        """Return the numbers that decide the observation's cost. The settings must be resolved."""
         assert self.sky.lmax is not None
         channels = self.every_channel
         return Size(
@@ -267,23 +302,43 @@ class ObservationSettings(Struct, frozen=True, kw_only=True):
             sky_fraction,
             correlated_noise=any(noise.links_pixels for noise in self.noises),
             filtered=bool(self.filters),
-            has_adjoint=all(one.adjoint or not one.code for one in self.filters.values()),
+            has_adjoint=all(keys.adjoint or not keys.code for keys in self.filters.values()),
             fields=Fields(tuple(channels)),
             splits=self.splits,
-            footprints=len({(one.mask, one.noise_keys.hits) for one in channels.values()}),
+            footprints=len({(keys.mask, keys.noise_keys.hits) for keys in channels.values()}),
         )
 
 
-def key_in(channel: str, key: str) -> str:
-    """Where a key such as "noise.hits" or "sky.beam" stands for a channel, which may be unnamed."""
-    return f"channels.{channel}.{key.removeprefix('sky.')}" if channel else key
-
-
 class Settings(ObservationSettings, frozen=True, kw_only=True):
-    """A whole campaign."""
+    """All the keys of a campaign file."""
 
-    title: Annotated[str, Meta(min_length=1, max_length=200)] | None = None  # of its report
+    title: Annotated[str, Meta(min_length=1, max_length=200)] | None = None  # of the report
     estimators: dict[str, AnyConfig]
     fit: FitSettings | None = None
     null_tests: NullTestSettings | None = None
     checks: tuple[Check, ...] = ()
+
+
+def key_in(channel: str, key: str) -> str:
+    """Return a channel's form of a key: "sky.beam" is "channels.f090.beam" for the channel f090.
+
+    For the unnamed channel of a campaign without [channels], the key is returned as it is.
+    """
+    return f"channels.{channel}.{key.removeprefix('sky.')}" if channel else key
+
+
+def section_of(channel: str) -> str:
+    """Return "channels.NAME", to put before a message. For the unnamed channel it is empty."""
+    return f"channels.{channel}" if channel else ""
+
+
+def as_typed(key: str) -> str:
+    """Return any dotted key as this user types it: the library has "beam" for "sky.beam"."""
+    match key.split("."):
+        case ["sky", _, *_] | ["run", "precision" | "backend"]:
+            return spelled(key, key.partition(".")[2])
+        case ["mask", "source", *rest] | ["estimators", _, "mask", "source", *rest]:
+            return spelled(key, ".".join(["mask", *rest]))
+        case ["estimators", _, "mask", *rest]:
+            return spelled(key, ".".join(["mask", *rest]))
+    return key

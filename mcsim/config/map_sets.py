@@ -1,4 +1,7 @@
-"""Simulations made elsewhere, as sets of numbered files or as stacks of arrays."""
+"""Finds the maps that were simulated elsewhere, in numbered files or in a stack of arrays.
+
+Such maps are named by the keys sky.maps, noise.maps and foregrounds.NAME.maps.
+"""
 
 import itertools
 import os
@@ -8,210 +11,245 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from mcsim.base.errors import InputError, about
-from mcsim.config.inputs import sameness, with_sources
-from mcsim.config.keys import Numbered, ObservationSettings, key_in
+from mcsim.config.inputs import source_id, with_sources
+from mcsim.config.keys import Numbered, ObservationSettings, as_typed, key_in
 from mcsim.config.observing import AnySettings
 from mcsim.io.objects import PythonObject, held_array, shape_of
 from mcsim.io.source import Source
 
-_LONGEST_GAP = 20  # a file that lies within so many of the last shows that one is missing
+# A missing file ends a set, unless one of this many further files exists. Then it is a gap.
+_LONGEST_GAP = 20
 
 
 @dataclass(frozen=True)
 class MapSet:
+    """The maps that one key names: a map for each realisation, split and channel."""
+
     key: str
-    numbered: Numbered
+    numbered: Numbered  # the value of that key
     splits: int
-    channels: tuple[str, ...]  # all of the observation's
-    noise_of: str | None = None  # the channel whose noise it is; None for a signal
+    channels: tuple[str, ...]  # all the channels of the observation
+    noise_of: str | None = None  # the channel whose noise the maps are; None for maps of a signal
 
     @property
-    def served(self) -> tuple[str, ...]:
-        """The channels that it has maps for."""
+    def is_noise(self) -> bool:
+        """Whether the maps hold noise, and not the CMB or a foreground."""
+        return self.noise_of is not None
+
+    @property
+    def served_channels(self) -> tuple[str, ...]:
+        """The channels that the set has maps for."""
         return self.channels if self.noise_of is None else (self.noise_of,)
 
     @property
     def is_fixed(self) -> bool:
-        """Whether every realisation has the same map, as that of a foreground may."""
+        """Whether every realisation has the same map. Only a foreground may be fixed."""
         if self.numbered.is_array:
             return "realisation" not in self._axes()
-        return self._file(0, 0, "") == self._file(1, 0, "")
+        return self._path(0, 0, "") == self._path(1, 0, "")
 
     def source(self, index: int, split: int, channel: str) -> Source:
-        """The map of one realisation, split and channel."""
-        find = self._array if self.numbered.is_array else self._file
-        index = index % self.numbered.count if self.numbered.count else index
+        """Return the file or array of one realisation, split and channel, with the set's facts."""
+        if self.numbered.count:
+            index %= self.numbered.count
+        find = self._array if self.numbered.is_array else self._path
         facts = {name: getattr(self.numbered, name) for name in Source.__struct_fields__}
-        return replace(
-            Source(**facts), file=find(index + self.numbered.first_index, split, channel)
-        )
+        facts["file"] = find(index + self.numbered.first_index, split, channel)
+        return Source(**facts)
 
     def files(self, realisations: int) -> Iterator[tuple[str, str]]:
-        """A key and a path or array for each map. Raises InputError if one is missing."""
-        fixed = self.is_fixed
-        for index in range(1 if fixed else self.numbered.count or realisations):
-            for channel, split in itertools.product(self.served, range(self.splits)):
+        """Yield a key and a path or array for each map. Raise InputError if a map is missing."""
+        is_fixed = self.is_fixed
+        for index in range(1 if is_fixed else self.numbered.count or realisations):
+            for channel, split in itertools.product(self.served_channels, range(self.splits)):
                 source = self.source(index, split, channel)
                 if not (source.is_array or os.path.exists(source.file)):  # noqa: PTH110 (no raise)
-                    cure = "" if fixed else self._with_only(index)
-                    raise InputError(f"{self.key}: {source.file} is missing. Supply it{cure}.")
-                yield (
-                    f"{self.key}.{'fixed' if fixed else index}.{split}"
-                    + f".{channel}" * bool(channel),
-                    source.file,
-                )
+                    raise self._missing(f"{source.file} is missing", index)
+                key = f"{self.key}.{'fixed' if is_fixed else index}.{split}"
+                yield f"{key}.{channel}" if channel else key, source.file
 
     def count(self) -> int:
-        """How many realisations it has maps for: the number stated, or those before any gap."""
-        first, channel = self.numbered.first_index, self.served[0]
+        """Return how many realisations have maps: the stated `count`, or else all that exist."""
+        first_index, channel = self.numbered.first_index, self.served_channels[0]
         if self.numbered.count or self.numbered.is_array:
-            return self.numbered.count or max(len(held_array(self.numbered.file)) - first, 0)
+            return self.numbered.count or self._length_of_stack()
 
         def exists(index: int) -> bool:
-            return os.path.exists(self._file(first + index, 0, channel))  # noqa: PTH110
+            return os.path.exists(self._path(first_index + index, 0, channel))  # noqa: PTH110
 
         count = next(index for index in itertools.count() if not exists(index))
         if count < 2 or any(map(exists, range(count, count + _LONGEST_GAP))):
-            missing = self._file(first + count, 0, channel)
-            raise InputError(
-                f"{self.key}: {missing} is missing. Supply it{self._with_only(count)}."
-            )
+            raise self._missing(f"{self._path(first_index + count, 0, channel)} is missing", count)
         return count
 
-    def _with_only(self, count: int) -> str:
-        """What can be done with so many maps, if there are no more."""
-        if not count:
-            return ", or set first_index"
-        again = f"set count = {count} beside `file`, to use each noise map with many skies"
-        if self.numbered.count:
-            return f", or {again}" * (count > 1)
-        return f", or run {count} realisations" + f", or {again}" * (self._is_noise and count > 1)
-
-    def require_sound(self) -> None:
-        """Raises InputError if it gives one file where different ones are needed."""
-        if self.numbered.count and not self._is_noise:
-            raise InputError(f"{self.key}: only noise maps can be used again. Remove `count`.")
+    def require_distinct_files(self) -> None:
+        """Raise InputError if one map would be used where different maps are needed."""
+        key = as_typed(self.key)
+        if self.numbered.count and not self.is_noise:
+            raise InputError(
+                f"{key} has `count`, but only noise maps can be used more than once",
+                "Remove `count`",
+            )
         if self.numbered.premasked:
-            raise InputError(f"{self.key}: only the maps of `estimate` may be `premasked`.")
+            raise InputError(
+                f"{key} has `premasked`, which applies only to the maps of `estimate`",
+                "Remove `premasked`, and give maps that carry no weight",
+            )
         if self.numbered.is_array:
             return
+        paths_of_channels = {self._path(0, 0, channel) for channel in self.served_channels}
         if self.is_fixed and not self._is_foreground:
-            raise InputError(
-                f"{self.key} names one file only. Put {{index}} where the number goes."
-            )
-        if self.splits > 1 and self._file(0, 0, "") == self._file(0, 1, ""):
-            raise InputError(f"{self.key} gives all splits one file. Put {{split}} in it, from 0.")
-        if len({self._file(0, 0, name) for name in self.served}) < len(self.served):
-            raise InputError(f"{self.key} gives all channels one file. Put {{channel}} in it.")
+            cause, cure = "names one file only", "Put {index} where the number goes in its path"
+        elif self.splits > 1 and self._path(0, 0, "") == self._path(0, 1, ""):
+            cause, cure = "gives all splits one file", "Put {split} in its path; the first is 0"
+        elif len(paths_of_channels) < len(self.served_channels):
+            cause, cure = "gives all channels one file", "Put {channel} in its path"
+        else:
+            return
+        raise InputError(f"{key} {cause}", cure, kind="same map twice")
 
-    def sameness(self) -> object:
-        """What is equal for two channels that would be given the same noise."""
+    def noise_id(self) -> object:
+        """Return a value that is equal for two channels which would get the same noise maps."""
         if not self.numbered.is_array:
-            return self._file(self.numbered.first_index, 0, self.served[0])
-        return self.served if "channel" in self._axes() else sameness(self.numbered)
-
-    @property
-    def _is_noise(self) -> bool:
-        return self.noise_of is not None
+            return self._path(self.numbered.first_index, 0, self.served_channels[0])
+        return self.served_channels if "channel" in self._axes() else source_id(self.numbered)
 
     @property
     def _is_foreground(self) -> bool:
         return self.key.startswith("foregrounds.")
 
+    def _missing(self, cause: str, available: int) -> InputError:
+        """Return the refusal for a missing map, which follows `available` maps that exist."""
+        cures = ["Supply it"]
+        if not (available or self.is_fixed):
+            cures.append("set first_index")
+        if available and not self.numbered.count:
+            cures.append(f"run {available} realisations")
+        if available > 1 and self.is_noise:
+            cures.append(
+                f"set count = {available} beside `file`, to use each noise map with many skies"
+            )
+        return InputError(cause, ", or ".join(cures), kind="missing map", key=as_typed(self.key))
+
+    def _length_of_stack(self) -> int:
+        return max(len(held_array(self.numbered.file)) - self.numbered.first_index, 0)
+
     def _axes(self) -> list[str]:
-        """The axes before Stokes. A foreground may lack realisations, and noise channels."""
+        """Return the names of a stack's axes before Stokes and pixel.
+
+        A foreground may lack the axis of realisations, and noise may lack the axis of channels.
+        """
         lengths = {"channel": len(self.channels), "split": self.splits}
         axes = ["realisation", *(name for name, length in lengths.items() if length > 1)]
-        with about(f"{self.key}: {self.numbered.file}"):
+        with about(as_typed(self.key)), about(self.numbered.file):
             shape = shape_of(held_array(self.numbered.file))[:-2]
-            spare = "realisation" if self._is_foreground else "channel" * bool(self.noise_of)
-            if len(shape) == len(axes) - 1 and spare in axes:
-                axes.remove(spare)
+            if len(shape) == len(axes) - 1:
+                if self._is_foreground:
+                    axes.remove("realisation")
+                elif self.is_noise and "channel" in axes:
+                    axes.remove("channel")
             if len(shape) != len(axes) or any(
                 lengths.get(name, length) != length
                 for name, length in zip(axes, shape, strict=True)
             ):
-                channels = f" and there are {len(self.channels)} channels" * ("channel" in axes)
+                reason = f"noise.splits is {self.splits}"
+                if "channel" in axes:
+                    reason += f" and there are {len(self.channels)} channels"
                 raise InputError(
-                    f"must have the axes ({', '.join(axes)}, Stokes, pixel), as noise.splits is "
-                    f"{self.splits}{channels}."
+                    f"the array must have the axes ({', '.join(axes)}, Stokes, pixel), because "
+                    f"{reason}",
+                    kind="wrong shape",
                 )
         return axes
 
     def _array(self, number: int, split: int, channel: str) -> str:
+        """Return one map of a stack, as the text that stands for an array."""
         axes, maps = self._axes(), held_array(self.numbered.file)
         if "realisation" in axes and number >= len(maps):
-            count = max(len(maps) - self.numbered.first_index, 0)
-            raise InputError(
-                f"{self.key}: {self.numbered.file}: has no map {number}. Supply "
-                f"it{self._with_only(count)}."
-            )
+            cause = f"the {self.numbered.file} has no map {number}"
+            raise self._missing(cause, self._length_of_stack())
         places = {"realisation": number, "channel": self.channels.index(channel), "split": split}
         for axis in axes:
             maps = maps[places[axis]]
         return PythonObject.of_array(maps)
 
-    def _file(self, number: int, split: int, channel: str) -> str:
-        named = {"channel": channel} if self.channels[0] else {}
+    def _path(self, number: int, split: int, channel: str) -> str:
+        """Return the path of one map, by filling in the braces of the pattern."""
+        values: dict[str, int | str] = {"index": number, "split": split}
+        if self.channels[0]:
+            values["channel"] = channel
         try:
-            return self.numbered.file.format(index=number, split=split, **named)
+            return self.numbered.file.format(**values)
         except (AttributeError, IndexError, KeyError, TypeError, ValueError):
+            allowed = ", ".join(f"{{{name}}}" for name in values)
             raise InputError(
-                f"{self.key}: {self.numbered.file} may hold only {'{channel}, ' * bool(named)}"
-                "{index} and {split} in braces, as in cmb_{index:04d}.fits."
+                f"the path {self.numbered.file} may hold only these names in braces: {allowed}",
+                "An example is cmb_{index:04d}.fits",
+                key=as_typed(self.key),
             ) from None
 
 
 def map_sets(settings: ObservationSettings) -> list[MapSet]:
-    """The sets that stand in for the signal, for a foreground and for a channel's noise."""
+    """Return the sets of maps that replace the CMB, a foreground or a channel's noise."""
     channels = tuple(settings.every_channel)
     signals = {"sky.maps": settings.sky.maps}
-    signals |= {f"foregrounds.{k}.maps": one.maps for k, one in settings.every_foreground.items()}
-    sets = [
-        MapSet(k, maps, 1, channels) for k, maps in signals.items() if isinstance(maps, Numbered)
+    for name, foreground in settings.every_foreground.items():
+        signals[f"foregrounds.{name}.maps"] = foreground.maps
+    signal_sets = [
+        MapSet(key, maps, 1, channels)
+        for key, maps in signals.items()
+        if isinstance(maps, Numbered)
     ]
-    noises = [
+    noise_sets = [
         MapSet(key_in(name, "noise.maps"), noise.maps, noise.splits, channels, name)
         for name, noise in zip(channels, settings.noises, strict=True)
         if isinstance(noise.maps, Numbered)
     ]
-    return sets + noises
+    return signal_sets + noise_sets
 
 
 def checked_map_sets(settings: ObservationSettings) -> list[MapSet]:
-    """The `map_sets`. Raises InputError if one map would serve where different ones are needed."""
+    """Return the `map_sets`. Raise InputError if a map would be used for two different things."""
     sets = map_sets(settings)
-    for one in sets:
-        one.require_sound()
-    if len({one.numbered.count for one in sets if one.noise_of is not None}) > 1:
-        raise InputError("the channels' noise.maps differ in `count`. Give all the same.")
-    noises = [one.sameness() for one in sets if one.noise_of]
-    if len(set(noises)) < len(noises):
+    for map_set in sets:
+        map_set.require_distinct_files()
+    noise_sets = [map_set for map_set in sets if map_set.is_noise]
+    if len(noise_sets) < 2:
+        return sets
+    if len({map_set.numbered.count for map_set in noise_sets}) > 1:
         raise InputError(
-            "noise.maps gives two channels the same maps, whose noise would pass for signal. Put "
-            "{channel} in the name of the files, or give an array an axis of channels."
+            "the channels' noise.maps differ in `count`",
+            "Give every channel the same `count`",
+            kind="conflicting keys",
+        )
+    if len({map_set.noise_id() for map_set in noise_sets}) < len(noise_sets):
+        raise InputError(
+            "noise.maps gives two channels the same maps, so their noise would count as signal",
+            "Put {channel} in the path of the files, or give the array an axis of channels",
+            kind="same map twice",
         )
     return sets
 
 
 def with_noise_maps_counted(settings: AnySettings) -> AnySettings:
-    """The settings with `count` stated, which a noise bias that is made from the maps rests on."""
+    """Return the settings with noise.maps.count stated, as a mean over the maps depends on it."""
     if settings.noise_map_count:
         return settings
-    counts = [one.count() for one in checked_map_sets(settings) if one.noise_of is not None]
+    counts = [map_set.count() for map_set in checked_map_sets(settings) if map_set.is_noise]
     if len(set(counts)) > 1:
         raise InputError(
-            f"the channels have from {min(counts)} to {max(counts)} noise maps. Set count = "
-            f"{min(counts)} in noise.maps."
+            f"the channels have from {min(counts)} to {max(counts)} noise maps",
+            f"Set count = {min(counts)} in noise.maps",
+            kind="missing map",
         )
 
-    def counted(key: str, source: Source) -> Source:
+    def with_count(key: str, source: Source) -> Source:
         return replace(source, count=counts[0]) if key.endswith("noise.maps") else source
 
-    return with_sources(settings, counted)
+    return with_sources(settings, with_count)
 
 
 def numbered_paths(settings: ObservationSettings) -> dict[str, str]:
-    """Every map of the sets, by key. Raises InputError at the first that is missing."""
+    """Return the path of every map of every set, by key. Raise InputError if a map is missing."""
     count = settings.run.realisations
-    return dict(file for maps in checked_map_sets(settings) for file in maps.files(count))
+    return dict(file for map_set in checked_map_sets(settings) for file in map_set.files(count))

@@ -1,8 +1,7 @@
-"""The defaults and the refusals of the sections that decide the maps.
+"""The defaults and the refusals of [sky], [noise], [mask], [filter] and [channels].
 
-What a channel takes from [sky], [noise], [mask] and [filter], where it states nothing itself.
-
-The defaults of [foregrounds], which are those of Wolz et al. (2024), and its refusals.
+To resolve settings is to state every default, to make every path absolute, and to refuse keys
+that cannot go together. Resolving settings a second time changes nothing.
 """
 
 import math
@@ -14,20 +13,23 @@ from typing import Any, TypeVar
 from msgspec.structs import replace
 
 from mcsim.base.errors import InputError, about
+from mcsim.base.notices import spelled
 from mcsim.config import paths
 from mcsim.config.decoding import decode
+from mcsim.config.foregrounds import resolve_foregrounds
 from mcsim.config.keys import (
+    NSIDE_RULE,
     ChannelSettings,
     FilterSettings,
-    ForegroundSettings,
-    ForegroundsSettings,
-    Maps,
     MaskSettings,
     NoiseSettings,
     Numbered,
     ObservationSettings,
+    OneOrMoreMaps,
     SkySettings,
+    as_typed,
 )
+from mcsim.config.plain import is_section
 from mcsim.io.source import Source
 from mcsim.observation.mapmaking.masks import BUILT_IN_MASKS
 from mcsim.observation.noise.scans import Scan
@@ -36,188 +38,90 @@ from mcsim.observation.sky.theory import BUILT_IN
 AnySettings = TypeVar("AnySettings", bound=ObservationSettings)
 Table = dict[str, Any]
 
-_BEAM = {"beam", "beam_fwhm_arcmin"}
-# Keys that set the same thing. A channel that states one takes none of the others.
-_RIVALS = (
-    _BEAM,
-    {"sigma_t_uk", "depth_t_uk_arcmin", "matrix"},
-    {"sigma_p_uk", "depth_p_uk_arcmin", "matrix"},
-    {"detector_angles_deg", "matrix"},
+BUILT_IN_HITS = ("uniform", "planck", "ground")
+
+_MOST_CHANNELS = 64
+_MOST_MASKS_IN_A_LIST = 64
+_CHANNEL_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,23}")  # it is used in the names of files
+
+# Each group holds keys that set the same thing, so only one key of a group may be stated.
+_BEAM_KEYS = "beam", "beam_fwhm_arcmin"
+_EXCLUSIVE_NOISE_KEYS = (
+    ("sigma_t_uk", "depth_t_uk_arcmin", "matrix"),
+    ("sigma_p_uk", "depth_p_uk_arcmin", "matrix"),
+    ("detector_angles_deg", "matrix"),
 )
 
 
 def settings_of(table: Table, kind: type[AnySettings]) -> AnySettings:
-    """The typed settings of a table, in which each channel holds all of its own keys."""
-    settings: AnySettings = decode(table, kind)  # so that a refusal names the key as it was written
+    """Decode a table, and give each channel the shared keys that the channel does not state.
+
+    The shared keys are the beam of [sky], and all of [noise], [mask] and [filter].
+    """
+    settings: AnySettings = decode(table, kind)  # first, so that a refusal names the key as written
     if not settings.channels:
         return settings
+    # The tables are merged before decoding, as typed settings do not show which keys were stated.
     shared: Table = {key: table[key] for key in ("noise", "mask", "filter") if key in table}
-    shared |= {key: table["sky"][key] for key in _BEAM & table["sky"].keys()}
-    spread = {key: value for key, value in table.items() if key not in ("mask", "filter")}
-    spread["sky"] = {key: value for key, value in table["sky"].items() if key not in _BEAM}
-    spread["channels"] = {name: _over(shared, own) for name, own in table["channels"].items()}
+    shared |= {key: table["sky"][key] for key in _BEAM_KEYS if key in table["sky"]}
+    merged = {key: value for key, value in table.items() if key not in ("mask", "filter")}
+    merged["sky"] = {key: value for key, value in table["sky"].items() if key not in _BEAM_KEYS}
+    merged["channels"] = {name: _inherit(shared, keys) for name, keys in table["channels"].items()}
     if "noise" in table:
-        spread["noise"] = {"splits": settings.splits}
-    return decode(spread, kind)
+        merged["noise"] = {"splits": settings.splits}
+    return decode(merged, kind)
 
 
-def _over(shared: Table, own: Table) -> Table:
-    displaced = {key for rivals in _RIVALS if rivals & own.keys() for key in rivals}
-    merged = {key: value for key, value in shared.items() if key not in displaced} | own
-    for key, value in own.items():
-        if _is_section(value) and _is_section(shared.get(key)) and key != "filter":
-            merged[key] = _over(shared[key], value)
+def _inherit(shared: Table, stated: Table) -> Table:
+    """Add the shared keys to a channel's stated keys, unless a stated key sets the same thing."""
+    groups = (_BEAM_KEYS, *_EXCLUSIVE_NOISE_KEYS)
+    overridden = {key for group in groups if stated.keys() & group for key in group}
+    merged = {key: value for key, value in shared.items() if key not in overridden} | stated
+    for key, value in stated.items():
+        if is_section(value) and is_section(shared.get(key)) and key != "filter":
+            merged[key] = _inherit(shared[key], value)
     return merged
 
 
-def _is_section(value: Any) -> bool:
-    """The facts about one file are not those about another."""
-    return isinstance(value, dict) and "file" not in value
-
-
-_EMISSION = {
-    "dust": {"beta": 1.54, "pivot_ghz": 353.0, "temperature_k": 20.0},
-    "synchrotron": {"beta": -3.0, "pivot_ghz": 23.0},
-}
-_POWER_LAW_KEYS = [
-    f"{start}_{kind}{unit}"
-    for start, unit in [("amplitude", "_uk2"), ("alpha", "")]
-    for kind in ("tt", "ee", "bb")
-]
-_POWER_LAWS = {
-    "dust": (0.0, 56.0, 28.0, -0.32, -0.32, -0.16),
-    "synchrotron": (0.0, 9.0, 1.6, -0.7, -0.7, -0.93),
-}
-
-
-def resolve_foregrounds(settings: ObservationSettings, folder: Path) -> ForegroundsSettings | None:
-    if (keys := settings.foregrounds) is None:
-        return None
-    if keys.correlation and len(keys.present) < 2:
-        raise InputError(
-            "foregrounds.correlation is that of dust with synchrotron. Add a table for each."
-        )
-    for name, channel in settings.every_channel.items() if keys.present else ():
-        if channel.frequency_ghz is None and channel.bandpass is None:
-            table = f"[channels.{name}]" if name else "a table such as [channels.f150]"
-            raise InputError(f"foregrounds depend on the frequency. Give frequency_ghz in {table}.")
-    drawn = settings.sky.maps is None
-    tables = {name: _foreground(name, one, drawn, folder) for name, one in keys.present.items()}
-    return replace(keys, **tables)
-
-
-def _foreground(
-    name: str, keys: ForegroundSettings, drawn: bool, folder: Path
-) -> ForegroundSettings:
-    section, defaults = f"foregrounds.{name}", dict(_EMISSION[name])
-    if keys.temperature_k and "temperature_k" not in defaults:
-        raise InputError(f"{section} is a power law in frequency. Remove `temperature_k`.")
-    if keys.maps is not None and keys.simulate:
-        raise InputError(f"{section}.maps stand in for its simulation. Remove `simulate`.")
-    stated = [key for key in _POWER_LAW_KEYS if getattr(keys, key) is not None]
-    if keys.spectra is None:
-        defaults |= zip(_POWER_LAW_KEYS, _POWER_LAWS[name], strict=True)
-    elif stated:
-        raise InputError(f"{section}.spectra stands in place of `{stated[0]}`. Keep one.")
-    return replace(
-        keys,
-        **{key: value for key, value in defaults.items() if getattr(keys, key) is None},
-        spectra=paths.file(keys.spectra, folder, Source),
-        maps=paths.file(keys.maps, folder, Numbered),
-        simulate=drawn and keys.maps is None if keys.simulate is None else keys.simulate,
-    )
-
-
-BUILT_IN_HITS = ("uniform", "planck", "ground")
-_MOST_CHANNELS = 64
-_MOST_MULTIPLIED = 64
-_CHANNEL_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,23}")  # it goes into the names of files
-
-
 def resolve_observation(settings: AnySettings, folder: Path) -> AnySettings:
-    """The settings with every default stated, and with their paths taken from `folder`."""
-    sky, noise = _sky(settings.sky, folder), settings.noise
+    """Return the settings with every default stated, and with their paths taken from `folder`."""
+    sky, noise = _resolve_sky(settings.sky, folder), settings.noise
+    if noise and not settings.channels:
+        noise = _resolve_noise(noise, sky.nside, folder)
+    effects = (replace(effect, code=paths.code(effect.code, folder)) for effect in settings.effects)
     resolved = replace(
         settings,
         sky=sky,
-        noise=_noise(noise, sky.nside, folder) if noise and not settings.channels else noise,
+        noise=noise,
         mask=settings.mask and resolve_mask(settings.mask, folder),
-        filter=_filter(settings.filter, sky, folder),
-        channels=_channels(replace(settings, sky=sky), folder),
+        filter=_resolve_filter(settings.filter, sky, folder),
+        channels=_resolve_channels(replace(settings, sky=sky), folder),
         foregrounds=resolve_foregrounds(settings, folder),
-        effects=tuple(replace(e, code=paths.code(e.code, folder)) for e in settings.effects),
+        effects=tuple(effects),
     )
-    signals = [sky.maps, *(one.maps for one in resolved.every_foreground.values())]
-    if resolved.effects and resolved.filters and any(getattr(m, "filtered", None) for m in signals):
+    signal_maps = [sky.maps, *(keys.maps for keys in resolved.every_foreground.values())]
+    is_filtered = any(isinstance(maps, Numbered) and maps.filtered for maps in signal_maps)
+    if resolved.effects and resolved.filters and is_filtered:
         raise InputError(
-            "effects act on the signal before the filter, and its maps are `filtered` already. "
-            "Give them unfiltered, or leave out the effects."
+            "effects act on the signal before the filter, but the signal's maps are `filtered`",
+            "Give unfiltered maps, or leave out the effects",
+            kind="conflicting keys",
         )
     return resolved
 
 
-def resolve_mask(mask: MaskSettings, folder: Path) -> MaskSettings:
-    for key in mask.__struct_fields__:
-        given = getattr(mask, key)
-        if isinstance(given, tuple) and not 0 < len(given) <= _MOST_MULTIPLIED:
-            raise InputError(f"mask.{key} must list from 1 to {_MOST_MULTIPLIED} masks.")
-        if given is not None:
-            mask = replace(mask, **{key: _maps(given, BUILT_IN_MASKS, folder)})
-    return mask
-
-
-def _maps(given: Maps, names: Collection[str], folder: Path) -> Maps:
-    listed = given if isinstance(given, tuple) else (given,)
-    first, *others = (paths.named_or_file(one, names, folder) for one in listed)
-    return (first, *others) if others else first
-
-
-def _only_one(table: object, section: str, *keys: str) -> None:
-    stated = [f"{section}{key}" for key in keys if getattr(table, key) is not None]
-    if len(stated) > 1:
-        raise InputError(f"{' and '.join(stated)} both set the same thing. Keep one.")
-
-
-def _sky(sky: SkySettings, folder: Path) -> SkySettings:
-    if sky.nside & (sky.nside - 1):
-        raise InputError(
-            f"sky.nside must be a power of two, such as {2 ** sky.nside.bit_length()}."
-        )
-    if (sky.lmax or 0) >= 3 * sky.nside:
-        raise InputError(
-            f"sky.lmax = {sky.lmax} is more than the pixels can hold. Lower it to 3 nside - 1 = "
-            f"{3 * sky.nside - 1}, or raise sky.nside."
-        )
-    finer = None if sky.simulate_nside == sky.nside else sky.simulate_nside
-    if finer and (finer < sky.nside or finer & (finer - 1)):
-        raise InputError(
-            f"sky.simulate_nside must be a power of two above sky.nside, such as {4 * sky.nside}."
-        )
-    if finer and sky.pixel_window is False:
-        raise InputError(
-            "sky.simulate_nside averages the skies over each pixel, which gives them a pixel "
-            "window, but sky.pixel_window is false. Remove one of the two keys."
-        )
-    _only_one(sky, "sky.", "r", "r_tt10")
-    _only_one(sky, "sky.", "beam", "beam_fwhm_arcmin")
-    spectra = paths.named_or_file(sky.spectra, BUILT_IN, folder)
-    if isinstance(spectra, Source) and (sky.r or sky.r_tt10):
-        raise InputError(
-            "sky.r adds tensors to built-in spectra only. Remove it, and put them in the file."
-        )
-    if (sky.tau is not None and spectra != "planck2018") or (
-        sky.a_lens is not None and isinstance(spectra, Source)
-    ):
-        raise InputError(
-            'sky.tau changes the spectra "planck2018" only, and sky.a_lens any that are built in. '
-            "Remove it, and put its effect in the file."
-        )
+def _resolve_sky(sky: SkySettings, folder: Path) -> SkySettings:
+    if sky.simulate_nside == sky.nside:
+        sky = replace(sky, simulate_nside=None)
+    _check_grid(sky)
+    _require_at_most_one(sky, "sky.", "r", "r_tt10")
+    _require_at_most_one(sky, "sky.", *_BEAM_KEYS)
+    sky = replace(sky, spectra=paths.built_in_or_file(sky.spectra, BUILT_IN, folder))
+    _check_changes_to_spectra(sky)
     return replace(
         sky,
         lmax=sky.lmax or 2 * sky.nside,
-        simulate_nside=finer,
         pixel_window=sky.pixel_window is not False,
-        spectra=spectra,
         r=None if sky.r_tt10 is not None else sky.r or 0.0,
         beam=paths.file(sky.beam, folder, Source),
         beam_fwhm_arcmin=(sky.beam_fwhm_arcmin or 0.0) if sky.beam is None else None,
@@ -225,49 +129,171 @@ def _sky(sky: SkySettings, folder: Path) -> SkySettings:
     )
 
 
-def _channels(settings: ObservationSettings, folder: Path) -> dict[str, ChannelSettings]:
-    if len(settings.channels) > _MOST_CHANNELS:
-        raise InputError(f"there may be at most {_MOST_CHANNELS} channels. Combine some.")
-    resolved, folded = {}, [name.lower() for name in settings.channels]
-    for name, channel in settings.channels.items():
-        if not _CHANNEL_NAME.fullmatch(name) or name == "file":
-            raise InputError(
-                f"channels: {name[:40]!r} cannot be a name. Use up to 24 letters, digits, _ and -, "
-                "such as `f093`."
-            )
-        if folded.count(name.lower()) > 1:
-            raise InputError(f"channels: {name!r} differs from another only in case. Rename it.")
-        with about(f"channels.{name}"):
-            resolved[name] = _channel(channel, settings, folder)
-    return resolved
+def _check_grid(sky: SkySettings) -> None:
+    """Raise InputError unless nside, lmax, simulate_nside and pixel_window suit each other."""
+    nside_key, finer_key = spelled("sky.nside"), spelled("sky.simulate_nside")
+    if sky.nside.bit_count() != 1:
+        raise InputError(
+            f"{nside_key} must be {NSIDE_RULE}; got {sky.nside}",
+            f"The next power of two is {2 ** sky.nside.bit_length()}",
+        )
+    if (sky.lmax or 0) >= 3 * sky.nside:
+        raise InputError(
+            f"{spelled('sky.lmax')} = {sky.lmax} is more than the pixels can hold",
+            f"Lower it to 3 nside - 1 = {3 * sky.nside - 1}, or raise {nside_key}",
+        )
+    if sky.simulate_nside is None:
+        return
+    if sky.simulate_nside < sky.nside or sky.simulate_nside.bit_count() != 1:
+        raise InputError(
+            f"{finer_key} must be a power of two above {nside_key}; got {sky.simulate_nside}",
+            f"A usual choice is {4 * sky.nside}",
+        )
+    if sky.pixel_window is False:
+        raise InputError(
+            f"{finer_key} averages the skies over each pixel, which gives them a pixel window, but "
+            f"{spelled('sky.pixel_window')} is false",
+            "Remove one of the two keys",
+            kind="conflicting keys",
+        )
 
 
-def _channel(keys: ChannelSettings, settings: ObservationSettings, folder: Path) -> ChannelSettings:
-    _only_one(keys, "", "frequency_ghz", "bandpass")
-    _only_one(keys, "", "beam", "beam_fwhm_arcmin")
-    if keys.noise and keys.noise.splits != settings.splits:
-        raise InputError("all channels have the same number of splits. Set `splits` in [noise].")
-    return replace(
-        keys,
-        bandpass=paths.file(keys.bandpass, folder, Source),
-        beam=paths.file(keys.beam, folder, Source),
-        beam_fwhm_arcmin=(keys.beam_fwhm_arcmin or 0.0) if keys.beam is None else None,
-        noise=keys.noise and _noise(keys.noise, settings.sky.nside, folder),
-        mask=keys.mask and resolve_mask(keys.mask, folder),
-        filter=_filter(keys.filter, settings.sky, folder),
+def _check_changes_to_spectra(sky: SkySettings) -> None:
+    """Raise InputError if r, a_lens or tau is stated for spectra that it cannot change."""
+    is_file = isinstance(sky.spectra, Source)
+    if is_file and (sky.r or sky.r_tt10):
+        key, limit = "sky.r" if sky.r else "sky.r_tt10", "adds tensors to built-in spectra only"
+    elif is_file and sky.a_lens is not None:
+        key, limit = "sky.a_lens", "changes built-in spectra only"
+    elif sky.tau is not None and sky.spectra != "planck2018":
+        key, limit = "sky.tau", 'changes the spectra "planck2018" only'
+    else:
+        return
+    raise InputError(
+        f"{spelled(key)} {limit}",
+        "Remove that key, and give a file of spectra that includes its effect",
+        kind="conflicting keys",
     )
 
 
-def _filter(keys: FilterSettings | None, sky: SkySettings, folder: Path) -> FilterSettings | None:
-    """The checked keys, or None if they ask for nothing: so a channel drops the shared filter."""
+def _resolve_noise(noise: NoiseSettings, nside: int, folder: Path) -> NoiseSettings:
+    for group in _EXCLUSIVE_NOISE_KEYS:
+        _require_at_most_one(noise, "noise.", *group)
+    noise = replace(noise, hits=_resolve_hits(noise, folder))
+    for key in ("scan", "detector_angles_deg"):
+        if getattr(noise, key) is not None and noise.hits != "planck":
+            raise InputError(
+                f"noise.{key} applies only to the built-in scan",
+                'Set noise.hits = "planck"',
+                kind="conflicting keys",
+            )
+    noise = replace(
+        noise,
+        scan=(noise.scan or Scan()) if noise.hits == "planck" else None,
+        maps=paths.file(noise.maps, folder, Numbered),
+        spectrum=paths.file(noise.spectrum, folder, Source),
+        covariance=paths.file(noise.covariance, folder, Source),
+        matrix=paths.file(noise.matrix, folder, Source),
+    )
+    return noise if noise.matrix else _with_both_sigmas(noise, nside)
+
+
+def _with_both_sigmas(noise: NoiseSettings, nside: int) -> NoiseSettings:
+    """State the white levels as sigma = depth / (side of a pixel).
+
+    A level that is left out follows from sigma_p = sqrt(2) sigma_t.
+    """
+    side_arcmin = 60 * math.degrees(math.sqrt(math.pi / 3) / nside)
+    sigma_t, sigma_p = noise.sigma_t_uk, noise.sigma_p_uk
+    if noise.depth_t_uk_arcmin is not None:
+        sigma_t = noise.depth_t_uk_arcmin / side_arcmin
+    if noise.depth_p_uk_arcmin is not None:
+        sigma_p = noise.depth_p_uk_arcmin / side_arcmin
+    if noise.correlated() and not (sigma_t or sigma_p):
+        raise InputError(
+            f"noise.{next(iter(noise.correlated()))} is defined relative to the level of the white "
+            "noise, which is not stated",
+            "Add noise.sigma_t_uk",
+            kind="missing key",
+        )
+    return replace(
+        noise,
+        sigma_t_uk=(sigma_p or 0) / math.sqrt(2) if sigma_t is None else sigma_t,
+        sigma_p_uk=(sigma_t or 0) * math.sqrt(2) if sigma_p is None else sigma_p,
+        depth_t_uk_arcmin=None,
+        depth_p_uk_arcmin=None,
+    )
+
+
+def _resolve_hits(noise: NoiseSettings, folder: Path) -> OneOrMoreMaps:
+    if isinstance(noise.hits, tuple) and len(noise.hits) != noise.splits:
+        raise InputError(
+            f"noise.hits lists {len(noise.hits)} maps, and noise.splits is {noise.splits}",
+            "List one map for each split, or give a single map for all splits",
+            kind="conflicting keys",
+        )
+    hits = _resolve_maps(noise.hits, BUILT_IN_HITS, folder)
+    if not isinstance(hits, tuple):
+        return hits
+    for key in ("matrix", "covariance"):
+        if getattr(noise, key) is not None:
+            raise InputError(
+                f"noise.{key} is the same for all splits, so their hits cannot differ",
+                "Give a single map as noise.hits",
+                kind="conflicting keys",
+            )
+    if not all(isinstance(split_hits, Source) for split_hits in hits):
+        raise InputError(
+            "noise.hits lists a built-in name, but built-in hits are the same in every split",
+            "Give the name without a list",
+        )
+    return hits
+
+
+def resolve_mask(mask: MaskSettings, folder: Path) -> MaskSettings:
+    """Return the keys of a mask with their paths taken from `folder`."""
+    for key in mask.__struct_fields__:
+        maps = getattr(mask, key)
+        if isinstance(maps, tuple) and not 0 < len(maps) <= _MOST_MASKS_IN_A_LIST:
+            raise InputError(
+                f"{as_typed(f'mask.{key}')} must list from 1 to {_MOST_MASKS_IN_A_LIST} masks; got "
+                f"{len(maps)}"
+            )
+        if maps is not None:
+            mask = replace(mask, **{key: _resolve_maps(maps, BUILT_IN_MASKS, folder)})
+    return mask
+
+
+def _resolve_maps(maps: OneOrMoreMaps, built_in: Collection[str], folder: Path) -> OneOrMoreMaps:
+    """Make the paths of some maps absolute. A list of one map becomes that map."""
+    listed = maps if isinstance(maps, tuple) else (maps,)
+    resolved = tuple(paths.built_in_or_file(entry, built_in, folder) for entry in listed)
+    return resolved if len(resolved) > 1 else resolved[0]
+
+
+def _resolve_filter(
+    keys: FilterSettings | None, sky: SkySettings, folder: Path
+) -> FilterSettings | None:
+    """Return the keys of a filter, or None if they ask for no filter.
+
+    An empty table is therefore the way for a channel to go without the shared filter.
+    """
     if keys is None:
         return None
-    if len(kinds := keys.kinds) > 1:
-        raise InputError(f"filter has {' and '.join(kinds)}. Keep one, or do both in `code`.")
+    if len(keys.kinds) > 1:
+        raise InputError(
+            f"filter has {' and '.join(keys.kinds)}, but only one kind of filter can be applied",
+            "Keep one of them, or apply them all in your own function, as filter.code",
+            kind="conflicting keys",
+        )
     if (keys.adjoint or keys.options) and not keys.code:
-        raise InputError("filter.adjoint and filter.options go with filter.code. Add that.")
-    if config := keys.built_in:
-        config.check(sky.lmax or 0)
+        raise InputError(
+            "filter.adjoint and filter.options go with filter.code, which is missing",
+            "Add filter.code",
+            kind="missing key",
+        )
+    if keys.built_in:
+        keys.built_in.check(sky.lmax or 0)
     elif keys.matrix is None and not keys.code:
         return None
     return replace(
@@ -278,54 +304,60 @@ def _filter(keys: FilterSettings | None, sky: SkySettings, folder: Path) -> Filt
     )
 
 
-def _noise(noise: NoiseSettings, nside: int, folder: Path) -> NoiseSettings:
-    _only_one(noise, "noise.", "sigma_t_uk", "depth_t_uk_arcmin", "matrix")
-    _only_one(noise, "noise.", "sigma_p_uk", "depth_p_uk_arcmin", "matrix")
-    _only_one(noise, "noise.", "detector_angles_deg", "matrix")
-    noise = replace(noise, hits=_hits(noise, folder))
-    for key in ("scan", "detector_angles_deg"):
-        if getattr(noise, key) is not None and noise.hits != "planck":
-            raise InputError(f'noise.{key} describes the built-in scan. Set noise.hits = "planck".')
-    noise = replace(
-        noise,
-        scan=(noise.scan or Scan()) if noise.hits == "planck" else None,
-        maps=paths.file(noise.maps, folder, Numbered),
-        spectrum=paths.file(noise.spectrum, folder, Source),
-        covariance=paths.file(noise.covariance, folder, Source),
-    )
-    if noise.matrix is not None:
-        return replace(noise, matrix=paths.file(noise.matrix, folder, Source))
-    side_arcmin = 60 * math.degrees(math.sqrt(math.pi / 3) / nside)
-    t, p = (
-        sigma if depth is None else depth / side_arcmin
-        for sigma, depth in [
-            (noise.sigma_t_uk, noise.depth_t_uk_arcmin),
-            (noise.sigma_p_uk, noise.depth_p_uk_arcmin),
-        ]
-    )
-    if not (t or p) and (terms := noise.correlated()):
+def _resolve_channels(settings: ObservationSettings, folder: Path) -> dict[str, ChannelSettings]:
+    if len(settings.channels) > _MOST_CHANNELS:
         raise InputError(
-            f"noise.{next(iter(terms))} is set against the white level. Add noise.sigma_t_uk."
+            f"there may be at most {_MOST_CHANNELS} channels; got {len(settings.channels)}",
+            "Combine some channels",
+        )
+    lower_case_names = [name.lower() for name in settings.channels]
+    resolved = {}
+    for name, channel in settings.channels.items():
+        if not _CHANNEL_NAME.fullmatch(name) or name == "file":
+            raise InputError(
+                f"{name[:40]!r} cannot be a name for a channel",
+                "Use up to 24 letters, digits, _ and -, as in `f093`",
+                kind="bad name",
+            )
+        if lower_case_names.count(name.lower()) > 1:
+            raise InputError(
+                f"the channel {name!r} differs from another only in case",
+                "Rename one of the two channels",
+                kind="bad name",
+            )
+        with about(f"channels.{name}"):
+            resolved[name] = _resolve_channel(channel, settings, folder)
+    return resolved
+
+
+def _resolve_channel(
+    keys: ChannelSettings, settings: ObservationSettings, folder: Path
+) -> ChannelSettings:
+    _require_at_most_one(keys, "", "frequency_ghz", "bandpass")
+    _require_at_most_one(keys, "", *_BEAM_KEYS)
+    if keys.noise and keys.noise.splits != settings.splits:
+        raise InputError(
+            "all channels must have the same number of splits",
+            "Set `splits` in [noise], and not in a channel",
+            kind="conflicting keys",
         )
     return replace(
-        noise,
-        sigma_t_uk=(p or 0) / math.sqrt(2) if t is None else t,
-        sigma_p_uk=(t or 0) * math.sqrt(2) if p is None else p,
-        depth_t_uk_arcmin=None,
-        depth_p_uk_arcmin=None,
+        keys,
+        bandpass=paths.file(keys.bandpass, folder, Source),
+        beam=paths.file(keys.beam, folder, Source),
+        beam_fwhm_arcmin=(keys.beam_fwhm_arcmin or 0.0) if keys.beam is None else None,
+        noise=keys.noise and _resolve_noise(keys.noise, settings.sky.nside, folder),
+        mask=keys.mask and resolve_mask(keys.mask, folder),
+        filter=_resolve_filter(keys.filter, settings.sky, folder),
     )
 
 
-def _hits(noise: NoiseSettings, folder: Path) -> Maps:
-    if isinstance(noise.hits, tuple) and len(noise.hits) != noise.splits:
+def _require_at_most_one(section: object, prefix: str, *keys: str) -> None:
+    """Raise InputError if a section states more than one of these keys."""
+    stated = [as_typed(prefix + key) for key in keys if getattr(section, key) is not None]
+    if len(stated) > 1:
         raise InputError(
-            f"noise.hits lists {len(noise.hits)} maps, and noise.splits is {noise.splits}. Give "
-            "one for each split, or one for all without a list."
+            f"{' and '.join(stated)} both set the same thing",
+            "Keep one of these keys",
+            kind="conflicting keys",
         )
-    hits = _maps(noise.hits, BUILT_IN_HITS, folder)
-    for key in ("matrix", "covariance"):
-        if isinstance(hits, tuple) and getattr(noise, key) is not None:
-            raise InputError(f"noise.{key} holds for all splits alike. Give it one map of `hits`.")
-    if isinstance(hits, tuple) and not all(isinstance(one, Source) for one in hits):
-        raise InputError("built-in hits are the same in every split. Name them without a list.")
-    return hits

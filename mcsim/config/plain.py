@@ -1,4 +1,4 @@
-"""From values that were passed in Python to the tables that a campaign file could hold."""
+"""Converts values that were passed in Python to values that a campaign file could hold."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -7,69 +7,108 @@ from typing import Any
 import numpy as np
 
 from mcsim.base.errors import InputError
+from mcsim.config import schema
+from mcsim.config.keys import ChannelSettings, MaskSettings, NoiseSettings, as_typed
+from mcsim.config.schema import KeyPath
 from mcsim.io.objects import PythonObject, is_array
 
-Key = tuple[Any, ...]  # the parts of a dotted key
-
-DEEPEST = 32
-
-_TEMPLATES = "estimator", "deproject"
-_LISTS_OF_FILES = {("noise", "hits"), ("mask", "source"), ("mask", "source_p"), _TEMPLATES}
-_SPECTRA = {("sky", "spectra"), ("noise", "spectrum")}
-_FILE_KEYS = {
-    *_LISTS_OF_FILES,
-    *_SPECTRA,
-    ("sky", "beam"),
-    ("sky", "bandpass"),
-    ("sky", "maps"),
-    ("noise", "matrix"),
-    ("noise", "maps"),
-    ("noise", "covariance"),
-    ("filter", "matrix"),
-}
+_DEEPEST_NESTING = 32
+_KEYS_OF_SPECTRA = ("spectra", "spectrum")  # these also take a dict of arrays, as in {"EE": ee}
 
 
-def plain(value: Any, key: Key = ()) -> Any:
-    """A copy of the value of a key, in which functions and files' arrays are `PythonObject`."""
-    if len(key) > DEEPEST:
-        raise InputError(f"{_dotted(key[:4])} is nested more than {DEEPEST} deep. Flatten it.")
-    like = _like(key)
-    if like == ("mask",) and value is not None and not _is_section(value):
-        return plain({"source": value}, key)
-    if like in _LISTS_OF_FILES and isinstance(value, list | tuple):
-        return [plain(item, (*key, number)) for number, item in enumerate(value)]
-    if isinstance(value, Mapping):
-        arrays = {name: item for name, item in value.items() if is_array(item)}
-        if like in _SPECTRA and "file" not in value and arrays:
-            facts = {name: item for name, item in value.items() if name not in arrays}
-            return plain({"file": list(arrays.values()), "columns": list(arrays), **facts}, key)
-        if _is_covariance(key) and set(value) == {"file"}:
-            return plain(value["file"], key)
-        return {name: plain(item, (*key, name)) for name, item in value.items() if item is not None}
-    if like[:2] in _SPECTRA and _names_a_file(key) and isinstance(value, list | tuple):
-        value = _with_zeros_for_none(value)
-    if is_array(value) and _names_a_file(key):
-        return PythonObject.of_array(value)
-    if isinstance(value, np.ndarray) and getattr(value, "unit", None) is not None:
+def plain(value: Any, key: KeyPath = ()) -> Any:
+    """Return a copy of a key's value that holds only dicts, lists, numbers and text.
+
+    A function, or an array that stands in the place of a file, becomes a `PythonObject`. That is a
+    text which carries the object. Entries that are None are left out.
+
+    Parameters
+    ----------
+    value
+        The value as the user passed it.
+    key : tuple, optional
+        The parts of its dotted key, such as ("noise", "hits"). By default it is a whole campaign.
+    """
+    return _plain(value, key, schema.type_at(key))
+
+
+def is_section(value: Any) -> bool:
+    """Return whether a value is a table of keys, and not a table of facts about one `file`."""
+    return isinstance(value, Mapping) and "file" not in value
+
+
+def _plain(value: Any, key: KeyPath, annotation: Any) -> Any:
+    if len(key) > _DEEPEST_NESTING:
         raise InputError(
-            f"{_dotted(key)}: {value} is a quantity. Give a plain number, in the key's own unit."
+            f"{_dotted(key[:4])} is nested more than {_DEEPEST_NESTING} deep",
+            "Use fewer tables within tables",
         )
-    if isinstance(value, np.ndarray) and key[-1:] == ("bands",) and not np.any(value % 1):
-        return value.astype(int).tolist()
+    allowed = schema.alternatives(annotation)
+    if MaskSettings in allowed and value is not None and not is_section(value):
+        value = {"source": value}
+    if (NoiseSettings in allowed or ChannelSettings in allowed) and hasattr(value, "_table"):
+        value = value._table  # the keywords of an mcsim.Noise or an mcsim.Channel
+    if isinstance(value, Mapping):
+        return _plain_table(value, key, annotation)
+    is_list = isinstance(value, list | tuple)
+    if schema.takes_a_file(annotation) and not (
+        is_list and schema.takes_a_list_of_files(annotation)
+    ):
+        if is_list and _holds_spectra(key):
+            value = _with_zeros_for_none(value)
+        if is_array(value):
+            return PythonObject.of_array(value)
     if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if like in (("noise",), ("channel",)) and hasattr(value, "_table"):  # a Noise or a Channel
-        return plain(value._table, key)
+        return _plain_numbers(value, key)
     if isinstance(value, list | tuple | range):
-        return [plain(item, (*key, number)) for number, item in enumerate(value)]
+        return [_plain_entry(item, key, annotation, place) for place, item in enumerate(value)]
     if callable(value):
-        if "options" in (*key[2:3], *like[1:2]):
+        if "options" in key and annotation is Any:
             raise InputError(
-                f"{_dotted(key)} is a function, and options must be numbers, text or "
-                "lists, which can be stored. Call it from the code itself."
+                f"{_dotted(key)} is a function, but options are stored, so they must be numbers, "
+                "text or lists",
+                "Call that function from within your code",
             )
         return PythonObject.of_function(value)
     return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _plain_entry(value: Any, parent_key: KeyPath, parent_type: Any, name: Any) -> Any:
+    return _plain(value, (*parent_key, name), schema.entry_type(parent_type, name))
+
+
+def _plain_table(table: Mapping[Any, Any], key: KeyPath, annotation: Any) -> Any:
+    if schema.takes_a_file(annotation):
+        arrays = {name: item for name, item in table.items() if is_array(item)}
+        if _holds_spectra(key) and "file" not in table and arrays:
+            facts = {name: item for name, item in table.items() if name not in arrays}
+            table = {"file": list(arrays.values()), "columns": list(arrays), **facts}
+        if key[-2:-1] == ("covariances",) and set(table) == {"file"}:
+            return _plain(table["file"], key, annotation)
+    if schema.item_type(annotation, dict) not in (None, Any):  # such as a channel called 90
+        table = {str(name): item for name, item in table.items()}
+    return {
+        name: _plain_entry(item, key, annotation, name)
+        for name, item in table.items()
+        if item is not None
+    }
+
+
+def _plain_numbers(values: Any, key: KeyPath) -> Any:
+    """Return a numpy array as a list, or a numpy scalar as a number."""
+    if getattr(values, "unit", None) is not None:
+        raise InputError(
+            f"{_dotted(key)} = {values} carries a unit",
+            "Give a plain number, in the unit that the key names",
+        )
+    if isinstance(values, np.ndarray) and key[-1:] == ("bands",) and not np.any(values % 1):
+        return values.astype(int).tolist()
+    return values.tolist()
+
+
+def _holds_spectra(key: KeyPath) -> bool:
+    name = key[-2] if key[-1] == "file" else key[-1]
+    return name in _KEYS_OF_SPECTRA
 
 
 def _with_zeros_for_none(spectra: Sequence[Any]) -> list[Any]:
@@ -80,33 +119,5 @@ def _with_zeros_for_none(spectra: Sequence[Any]) -> list[Any]:
     return [np.zeros_like(example) if row is None else row for row in spectra]
 
 
-def _dotted(key: Key) -> str:
-    return ".".join(map(str, key))
-
-
-def _like(key: Key) -> Key:
-    """The key of the main sections that takes the same kind of value as this one."""
-    match key:
-        case ("channels", _):
-            return ("channel",)
-        case ("channels", _, "noise" | "mask" | "filter", *_) | ("estimators", _, "mask", *_):
-            return key[2:]
-        case ("estimators", _, "deproject", *_):
-            return *_TEMPLATES, *key[3:]
-        case ("channels" | "foregrounds", _, _, *_):
-            return "sky", *key[2:]
-    return key
-
-
-def _is_section(value: Any) -> bool:
-    return isinstance(value, Mapping) and "file" not in value
-
-
-def _names_a_file(key: Key) -> bool:
-    like = _like(key)
-    rest = like[3:] if like[2:] and isinstance(like[2], int) else like[2:]
-    return (like[:2] in _FILE_KEYS and rest in ((), ("file",))) or _is_covariance(key)
-
-
-def _is_covariance(key: Key) -> bool:
-    return len(key) == 4 and key[0] == "estimators" and key[2] == "covariances"
+def _dotted(key: KeyPath) -> str:
+    return as_typed(".".join(map(str, key)))

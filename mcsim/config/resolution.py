@@ -1,4 +1,4 @@
-"""Fills in the defaults that depend on other keys, and refuses keys that cannot go together."""
+"""Resolves a whole campaign: its estimators, its checks, and the keys that cannot go together."""
 
 import dataclasses
 import graphlib
@@ -32,7 +32,10 @@ _FINEST_ACCURACY = 1e-5
 
 
 def resolve(settings: Settings, name: str, folder: Path) -> Campaign:
-    """A whole campaign, whose paths are relative to `folder`."""
+    """Return the campaign of some settings, with every default stated and every path absolute.
+
+    `name` is what messages call the campaign. Its paths are relative to `folder`.
+    """
     left_out = settings.left_out()
     settings = resolve_observation(settings, folder)
     if any(config.averages_noise_maps for config in settings.estimators.values()):
@@ -40,11 +43,11 @@ def resolve(settings: Settings, name: str, folder: Path) -> Campaign:
     if settings.fit:
         with about("fit"):
             settings = replace(settings, fit=resolve_fit(settings.fit, settings))
-    specs = _estimators(settings, folder)
+    specs = _resolve_estimators(settings, folder)
     checks = []
     for number, check in enumerate(settings.checks):
         with about(f"checks.{number}"):
-            checks.append(_check(check, specs, settings.fit))
+            checks.append(_resolve_check(check, specs, settings.fit))
     if settings.run.control_variates:
         _check_control_variates(settings)
     configs = {name: specs[name].config for name in settings.estimators}
@@ -52,6 +55,40 @@ def resolve(settings: Settings, name: str, folder: Path) -> Campaign:
     campaign = Campaign(name, settings, specs, left_out)
     _check_maps_made_elsewhere(campaign)
     return campaign
+
+
+def _resolve_estimators(settings: Settings, folder: Path) -> dict[str, Spec]:
+    """Return the resolved estimators, in an order in which a hybrid comes after its inputs."""
+    configs = settings.estimators
+    if not 0 < len(configs) <= _MOST_ESTIMATORS:
+        raise InputError(
+            f"there must be from 1 to {_MOST_ESTIMATORS} estimators; got {len(configs)}",
+            'Each estimator is a table such as [estimators.flat], with kind = "pcl"',
+        )
+    input_names = {name: config.input_names() for name, config in configs.items()}
+    for name, needed_names in input_names.items():
+        _require_printable(name, "estimators")
+        with about(f"estimators.{name}"):
+            for needed in needed_names:
+                _require_estimator(needed, configs)
+    try:
+        order = list(graphlib.TopologicalSorter(input_names).static_order())
+    except graphlib.CycleError as error:
+        raise InputError(
+            f"the estimators' inputs form a cycle, {' <- '.join(error.args[1])}",
+            "Remove one of these names from `inputs`",
+            kind="conflicting keys",
+        ) from None
+    specs: dict[str, Spec] = {}
+    for name in order:
+        checks = [check for check in settings.checks if check.estimator in (name, None)]
+        checked_models = [check.model for check in checks if check.model]
+        inputs = {other: specs[other] for other in input_names[name]}
+        with about(f"estimators.{name}"):
+            specs[name] = resolve_estimator(
+                name, configs[name], settings.size(), inputs, folder, checked_models
+            )
+    return specs
 
 
 def resolve_estimator(
@@ -62,20 +99,26 @@ def resolve_estimator(
     folder: Path,
     checked_models: Sequence[str] = (),
 ) -> Spec:
-    """One estimator, with every key that it leaves to a default stated."""
+    """Return the description of one estimator, with every default stated.
+
+    `inputs` are the estimators that a hybrid combines. `checked_models` are the covariance models
+    that the campaign's [[checks]] name, which the estimator must therefore compute.
+    """
     if 0 < (config.exact_accuracy or 0) < _FINEST_ACCURACY:
         raise InputError(
-            f"exact_accuracy must be at least {_FINEST_ACCURACY:g}. Set it to 0 for every mode."
+            f"exact_accuracy must be 0, or at least {_FINEST_ACCURACY:g}; got "
+            f"{config.exact_accuracy:g}",
+            "Set it to 0 to compute the covariance from every mode",
         )
     config = _with_bands_of_file(config.with_defaults(size), size, inputs, folder)
     layout = config.layout(size, inputs)
-    named: dict[str, Any] = {}
+    files: dict[str, Any] = {}
     if hasattr(config, "code"):
-        named["code"] = paths.code(config.code, folder)
+        files["code"] = paths.code(config.code, folder)
     if config.own_mask is not None:
-        named["mask"] = resolve_mask(decode(config.own_mask, MaskSettings, "mask"), folder)
+        files["mask"] = resolve_mask(decode(config.own_mask, MaskSettings, "mask"), folder)
     if config.templates:
-        named["deproject"] = _templates(config.templates, folder)
+        files["deproject"] = _resolve_templates(config.templates, folder)
     has_exact = size.has_adjoint or config.reads_input_spectra
     config = replace(
         _with_models(Spec(name, config, layout, inputs, has_exact), checked_models, folder),
@@ -83,7 +126,7 @@ def resolve_estimator(
         bands=config.bands or (None if inputs else 1),
         flat_in=layout.bands.flat_in,
         spectra=layout.names,
-        **named,
+        **files,
     )
     return _with_accuracy(Spec(name, config, layout, inputs, has_exact), size)
 
@@ -91,171 +134,187 @@ def resolve_estimator(
 def _with_bands_of_file(
     config: EstimatorConfig, size: Size, inputs: Mapping[str, Spec], folder: Path
 ) -> EstimatorConfig:
-    """Put the edges in place of a file of bands. Bands that end above lmax are left out."""
+    """If `bands` names a file, replace it by its edges. Bands that end above lmax are left out."""
     if config.bands is None or isinstance(config.bands, int | tuple):
         return config
+    source = paths.file(decode(config.bands, str | Source, "bands"), folder, Source)
+    assert source is not None
     with about("bands"):
-        source = paths.file(decode(config.bands, str | Source), folder, Source)
-        assert source is not None
         edges = sorted({max(edge, 2) for edge in read_band_edges(source)})
     lmax = replace(config, bands=None).layout(size, inputs).bands.lmax
-    if len(within := tuple(edge for edge in edges if edge <= lmax + 1)) < 2:
+    edges = [edge for edge in edges if edge <= lmax + 1]
+    if len(edges) < 2:
         raise InputError(
-            f"bands: the first band of {source.file} ends above lmax, {lmax}. Raise it."
+            f"the first band of {source.file} ends above lmax, {lmax}", "Raise lmax", key="bands"
         )
-    return replace(config, bands=within)
+    return replace(config, bands=tuple(edges))
 
 
-def _with_accuracy(spec: Spec, size: Size) -> Spec:
-    """State how `exact` is found: by probes where those are cheaper, or else by every mode."""
-    config = spec.config
-    if config.exact_accuracy is not None:
-        return spec
-    gains = EXACT in spec.allowed_models and gain_of_probes(spec, size.lmax) > 1
-    accuracy = USUAL_ACCURACY if gains else 0.0
-    return dataclasses.replace(spec, config=replace(config, exact_accuracy=accuracy))
-
-
-def _templates(given: Any, folder: Path) -> tuple[Source | None, ...]:
-    listed = given if isinstance(given, list | tuple) else [given]
-    if len(listed) > _MOST_TEMPLATES:
-        raise InputError(f"`deproject` may list at most {_MOST_TEMPLATES} templates.")
-    files = (decode(one, str | Source, f"deproject.{n}") for n, one in enumerate(listed))
-    return tuple(paths.file(one, folder, Source) for one in files)
-
-
-def _estimators(settings: Settings, folder: Path) -> dict[str, Spec]:
-    """The estimators in an order in which each comes after its inputs."""
-    configs = settings.estimators
-    if not 0 < len(configs) <= _MOST_ESTIMATORS:
+def _resolve_templates(deproject: Any, folder: Path) -> tuple[Source | None, ...]:
+    """Return the files that the key `deproject` names, which may be one file or a list."""
+    templates = deproject if isinstance(deproject, list | tuple) else [deproject]
+    if len(templates) > _MOST_TEMPLATES:
         raise InputError(
-            f"there must be from 1 to {_MOST_ESTIMATORS} estimators: tables such as "
-            '[estimators.flat], with kind = "pcl".'
+            f"`deproject` may list at most {_MOST_TEMPLATES} templates; got {len(templates)}"
         )
-    graph = {name: config.input_names() for name, config in configs.items()}
-    for name, inputs in graph.items():
-        _check_name(name, "estimators")
-        for needed in inputs:
-            if needed not in configs:
-                raise InputError(
-                    f"estimators.{name}: there is no estimator {needed!r}. "
-                    f"{nearest(needed, configs)}"
-                )
-    try:
-        order = list(graphlib.TopologicalSorter(graph).static_order())
-    except graphlib.CycleError as error:
-        cycle = " <- ".join(error.args[1])
-        raise InputError(f"estimators: the inputs form a cycle, {cycle}. Break it.") from None
-    specs: dict[str, Spec] = {}
-    for name in order:
-        checked = [c.model for c in settings.checks if c.model and c.estimator in (name, None)]
-        given = {other: specs[other] for other in graph[name]}
-        with about(f"estimators.{name}"):
-            specs[name] = resolve_estimator(
-                name, configs[name], settings.size(), given, folder, checked
-            )
-    return specs
+    files = decode(templates, tuple[str | Source, ...], "deproject")
+    return tuple(paths.file(file, folder, Source) for file in files)
 
 
-def _check_name(name: str, section: str) -> None:
-    if not name.isprintable() or name.strip(". ") == "":
-        raise InputError(
-            f"{section}: {name!r} cannot be a name. Use printable text, such as `flat`."
-        )
-
-
-def _with_models(spec: Spec, checked: Sequence[str], folder: Path) -> EstimatorConfig:
-    """Its models are those listed, those that the user supplies, and those that a check names."""
-    config, analytic = spec.config, spec.allowed_models
+def _with_models(spec: Spec, checked_models: Sequence[str], folder: Path) -> EstimatorConfig:
+    """State `models`: the listed or default models, the user's matrices, and the checked models."""
+    config, analytic_models = spec.config, spec.allowed_models
     files = {
-        name: paths.path(file if isinstance(file, str) else file.get("file", ""), folder)
+        name: paths.absolute(file if isinstance(file, str) else file.get("file", ""), folder)
         for name, file in config.covariances.items()
     }
     for name in files:
-        _check_name(name, "covariances")
+        _require_printable(name, "covariances")
         if name in (*MODELS, CORRECTED):
-            raise InputError(f"covariances.{name} has the name of a built-in model. Rename it.")
-    usual = tuple(model for model in config.default_models() if model in analytic)
-    listed = usual if config.models is None else config.models
-    models = tuple(dict.fromkeys([*listed, *files, *checked]))
-    allowed = [*analytic, *files]
+            raise InputError(
+                f"covariances.{name} has the name of a built-in model",
+                "Give your covariance another name",
+                kind="bad name",
+            )
+    listed = config.models
+    if listed is None:
+        listed = tuple(model for model in config.default_models() if model in analytic_models)
+    models = tuple(dict.fromkeys([*listed, *files, *checked_models]))
+    allowed = [*analytic_models, *files]
+    if allowed:  # the corrected model needs another model to correct
+        allowed.append(CORRECTED)
     for model in models:
         require_adjoint(model, spec)
-        require_model(model, allowed + [CORRECTED] * bool(allowed))
+        require_model(model, allowed)
     return replace(config, models=models, covariances=files)
 
 
+def _with_accuracy(spec: Spec, size: Size) -> Spec:
+    """State `exact_accuracy`. By default `exact` uses random probes only where they are cheaper."""
+    if spec.config.exact_accuracy is not None:
+        return spec
+    probes_are_cheaper = EXACT in spec.allowed_models and gain_of_probes(spec, size.lmax) > 1
+    accuracy = USUAL_ACCURACY if probes_are_cheaper else 0.0
+    return dataclasses.replace(spec, config=replace(spec.config, exact_accuracy=accuracy))
+
+
 def require_model(model: str, allowed: Sequence[str]) -> None:
-    """Raises InputError, with what would do, unless the model is among those allowed."""
+    """Raise InputError unless a covariance model is among the `allowed` models of an estimator."""
     if model in allowed:
         return
     if model not in (*MODELS, CORRECTED):
         known = dict.fromkeys([*MODELS, CORRECTED, *allowed])
-        raise InputError(f"there is no model {model!r}. {nearest(model, known)}")
-    cure = f"Choose from {', '.join(allowed)}." if allowed else "Supply one in `covariances`."
-    raise InputError(f"the model {model!r} does not apply to this estimator. {cure}")
+        raise InputError(f"there is no model {model!r}", nearest(model, known), kind="unknown name")
+    raise InputError(
+        f"the model {model!r} does not apply to this estimator",
+        f"Choose from {', '.join(allowed)}" if allowed else "Supply a matrix in `covariances`",
+        kind="model does not apply",
+    )
 
 
-def _check(check: Check, specs: Mapping[str, Spec], fit: FitSettings | None) -> Check:
-    if check.estimator is None and len(specs) > 1:
-        raise InputError(f"`estimator` is missing. Choose from {', '.join(specs)}.")
-    name = next(iter(specs)) if check.estimator is None else check.estimator
-    if name not in specs:
-        raise InputError(f"there is no estimator {name!r}. {nearest(name, specs)}")
-    if check.quantity == "coverage":
-        return resolve_coverage(
-            replace(check, estimator=name), fit, specs[name].config.is_null_test
+def _require_estimator(name: str, estimators: Mapping[str, object]) -> None:
+    if name not in estimators:
+        raise InputError(
+            f"there is no estimator {name!r}", nearest(name, estimators), kind="unknown name"
         )
+
+
+def _require_printable(name: str, section: str) -> None:
+    if not name.isprintable() or name.strip(". ") == "":
+        raise InputError(
+            f"{name!r} cannot be a name",
+            "Use printable text, such as `flat`",
+            kind="bad name",
+            key=section,
+        )
+
+
+def _resolve_check(check: Check, specs: Mapping[str, Spec], fit: FitSettings | None) -> Check:
+    """Return one of the [[checks]] with its estimator stated, if the check can be carried out."""
+    if check.estimator is None and len(specs) > 1:
+        raise InputError(
+            "`estimator` is missing", f"Choose from {', '.join(specs)}", kind="missing key"
+        )
+    name = next(iter(specs)) if check.estimator is None else check.estimator
+    _require_estimator(name, specs)
+    check = replace(check, estimator=name)
+    if check.quantity == "coverage":
+        return resolve_coverage(check, fit, specs[name].config.is_null_test)
     if check.parameter or check.likelihood or check.level or check.side:
         raise InputError(
-            '`parameter`, `likelihood`, `level` and `side` need quantity = "coverage".'
+            '`parameter`, `likelihood`, `level` and `side` need quantity = "coverage"',
+            "Add that quantity, or remove these keys",
+            kind="conflicting keys",
         )
     layout = specs[name].layout
     with about(f"among the spectra of {name!r}"):
         spectra = selected(layout.spectra, check.spectra)
-    if not layout.bands.within(check.ell).any():
+    band_count = layout.bands.within(check.ell).sum()
+    if not band_count:
         raise InputError(
-            f"no band of {name!r} has its centre in ell = {list(check.ell or ())}. Choose a range "
-            f"within [{layout.bands.edges[0]}, {layout.bands.lmax}]."
+            f"no band of {name!r} has its centre in ell = {list(check.ell or ())}",
+            f"Choose a range within [{layout.bands.edges[0]}, {layout.bands.lmax}]",
         )
-    if check.quantity and (check.quantity == "bias") == bool(check.model):
-        cure = "Remove `model`" if check.model else 'Add one, such as model = "exact"'
-        needs = "no" if check.model else "a"
-        raise InputError(f'quantity = "{check.quantity}" takes {needs} model. {cure}.')
-    values = len(spectra) * layout.bands.within(check.ell).sum()
-    if check.quantity == "correlations" and values < 2:
-        raise InputError("one band power has no correlations. Widen `ell`, or add `spectra`.")
-    return replace(check, estimator=name)
+    if check.quantity == "bias" and check.model:
+        raise InputError(
+            'quantity = "bias" takes no model', "Remove `model`", kind="conflicting keys"
+        )
+    if check.quantity not in (None, "bias") and not check.model:
+        raise InputError(
+            f'quantity = "{check.quantity}" takes a model',
+            'Add a model, such as model = "exact"',
+            kind="missing key",
+        )
+    if check.quantity == "correlations" and len(spectra) * band_count < 2:
+        raise InputError(
+            "the check covers only one band power, which has no correlations",
+            "Widen `ell`, or add `spectra`",
+        )
+    return check
 
 
 def _check_control_variates(settings: Settings) -> None:
-    custom = any(config.kind == "custom" for config in settings.estimators.values())
-    if settings.effects or settings.reads_signal or custom:
-        raise InputError(
-            "run.control_variates relies on the built-in signal and on exact windows, which "
-            "effects, sky.maps, foregrounds' maps and custom estimators do not have. Turn it off."
+    """Raise InputError if the exact mean that control variates need is not known."""
+    has_custom_estimator = any(config.kind == "custom" for config in settings.estimators.values())
+    if settings.effects or settings.reads_signal or has_custom_estimator:
+        reason = (
+            "needs the built-in signal and exact band windows, so it cannot be used with effects, "
+            "sky.maps, maps of foregrounds or custom estimators"
         )
-    if settings.sky.simulate_nside:
-        raise InputError(
-            "run.control_variates relies on windows, which know nothing of the power that "
-            "sky.simulate_nside adds. Turn it off."
-        )
-    if not all(one.simulate for one in settings.every_foreground.values()):
-        raise InputError("run.control_variates needs every foreground simulated. Turn it off.")
+    elif settings.sky.simulate_nside:
+        reason = "uses the band windows, which leave out the power that sky.simulate_nside adds"
+    elif not all(foreground.simulate for foreground in settings.every_foreground.values()):
+        reason = "needs every foreground to be simulated"
+    else:
+        return
+    raise InputError(
+        f"run.control_variates {reason}",
+        "Set run.control_variates = false",
+        kind="conflicting keys",
+    )
 
 
 def _check_maps_made_elsewhere(campaign: Campaign) -> None:
-    settings, configs = campaign.settings, campaign.settings.estimators
-    signals = [one for one in map_sets(settings) if one.noise_of is None]
-    filtered = [one.key for one in signals if one.numbered.filtered and settings.filters]
-    for name, config in configs.items():
-        if filtered and config.reads_input_spectra:
+    """Raise InputError if an estimator cannot work with the maps that were simulated elsewhere."""
+    settings = campaign.settings
+    filtered_signals = [
+        map_set.key
+        for map_set in map_sets(settings)
+        if settings.filters and map_set.numbered.filtered and not map_set.is_noise
+    ]
+    for name, config in settings.estimators.items():
+        if filtered_signals and config.reads_input_spectra:
             raise InputError(
-                f"estimators.{name} needs the sky as it was before the filter, and {filtered[0]} "
-                "are filtered. Leave that estimator out."
+                f"estimators.{name} needs the sky as it was before the filter, but "
+                f"{filtered_signals[0]} are filtered",
+                "Leave that estimator out",
+                kind="conflicting keys",
             )
         if campaign.reused_noise_maps and CORRECTED in (config.models or ()):
             raise InputError(
-                f"estimators.{name}: the corrected model is tested on independent skies, and these "
-                f"share noise maps. Leave it out, or run {campaign.reused_noise_maps} realisations."
+                "the corrected model must be tested on independent skies, but these skies share "
+                "noise maps",
+                f"Leave that model out, or run {campaign.reused_noise_maps} realisations",
+                kind="conflicting keys",
+                key=f"estimators.{name}",
             )

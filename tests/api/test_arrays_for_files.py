@@ -5,6 +5,7 @@ import healpy as hp
 import numpy as np
 import pytest
 from campaigns import NOISES, WHITE, campaign, command, model_of, run
+from refusals import refused
 
 import mcsim
 
@@ -71,7 +72,7 @@ def test_none_among_spectra_is_zero():
 def test_a_beam_that_holds_the_pixel_window_does_not_get_it_twice():
     for fwhm in (0, 600):
         transfer = mcsim.Observation(nside=8, beam_fwhm_arcmin=fwhm).transfer
-        with pytest.raises(mcsim.InputError, match=r"twice\. Set pixel_window = false"):
+        with refused("pixel window twice", " pixel_window = false"):
             mcsim.Observation(nside=8, beam=transfer)
         cured = mcsim.Observation(nside=8, beam=transfer, pixel_window=False)
         np.testing.assert_allclose(cured.transfer, transfer)

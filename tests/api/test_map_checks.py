@@ -4,6 +4,7 @@ import healpy as hp
 import numpy as np
 import pytest
 from campaigns import C2, WHITE, campaign, run
+from refusals import refused, warned
 
 import mcsim
 
@@ -46,26 +47,23 @@ def nested(maps):
 
 
 def test_every_door_refuses_a_wrong_map_and_takes_its_cure(door, flat, sky):
-    for wrong, message, facts in [
-        (sky / 1e3, 'implausible .* in mK, state units = "mK"', {"units": "mK"}),
-        (nested(sky), 'smoother as NESTED.* ordering = "nested"', {"ordering": "nested"}),
+    for wrong, kind, cure, facts in [
+        (sky / 1e3, "wrong unit", 'units = "mK"', {"units": "mK"}),
+        (nested(sky), "wrong ordering", 'ordering = "nested"', {"ordering": "nested"}),
     ]:
-        with pytest.raises(mcsim.InputError, match=message):
+        with refused(kind, cure):
             door(wrong)
         np.testing.assert_allclose(door(wrong, **facts), flat(sky), rtol=1e-8)
     sky[1:, :50] = 0
-    with pytest.raises(mcsim.InputError, match=r"50 pixels .* are exactly 0 in Q and U"):
+    with refused("fill values", "50 pixels", "0 in Q and U"):
         door(sky)
 
 
 def test_the_first_of_numbered_maps_is_checked(flat, sky):
     table = TABLE | {"sky": TABLE["sky"] | {"maps": sky[None] / 1e6}}
     experiment = mcsim.build(table)["flat"].observation._experiment
-    try:
-        (text,) = experiment.remarks_on_map_sets()[1]
-    except mcsim.InputError as refusal:
-        text = str(refusal)
-    assert 'state units = "K"' in text
+    with refused("wrong unit", "sky.maps", 'units = "K"'):
+        experiment.remarks_on_map_sets()
 
 
 def filled(value, rows=slice(None), count=1):
@@ -77,23 +75,23 @@ def filled(value, rows=slice(None), count=1):
 
 
 @pytest.mark.parametrize(
-    ("spoil", "message"),
+    ("spoil", "kind", "named"),
     [
-        (lambda sky: sky / 1e6, 'units = "K"'),
-        (lambda sky: sky * 1e3, 'units = "nK"'),
-        (lambda sky: sky / [[1], [1e6], [1e6]], "Q and U are .* in one unit"),
-        (nested, "NESTED"),
-        (filled(0), "1 pixels .* exactly 0 in T, Q and U"),
-        (filled(-9999, 0), "exactly -9999 uK in T,"),
-        (filled(1e10, 2), r"exactly 1e\+10 uK in U,"),
-        (filled(-1234.5, 0, 3), "3 pixels .* exactly -1234.5"),
-        (filled(-1, 0, 30), "30 pixels .* exactly -1 uK"),
+        (lambda sky: sky / 1e6, "wrong unit", ['units = "K"']),
+        (lambda sky: sky * 1e3, "wrong unit", ['units = "nK"']),
+        (lambda sky: sky / [[1], [1e6], [1e6]], "wrong unit", ["of Q and U", "one unit"]),
+        (nested, "wrong ordering", ["NESTED"]),
+        (filled(0), "fill values", ["1 pixels", "0 in T, Q and U"]),
+        (filled(-9999, 0), "fill values", ["-9999 uK in T,"]),
+        (filled(1e10, 2), "fill values", ["1e+10 uK in U,"]),
+        (filled(-1234.5, 0, 3), "fill values", ["3 pixels", "-1234.5"]),
+        (filled(-1, 0, 30), "fill values", ["30 pixels", "-1 uK"]),
     ],
 )
-def test_any_map_of_a_stack_is_refused(flat, spoil, message):
+def test_any_map_of_a_stack_is_refused(flat, spoil, kind, named):
     stack = flat.observation.simulate(range(3))
     stack[2] = spoil(stack[2])
-    with pytest.raises(mcsim.InputError, match=rf"\(map 2\): .*{message}"):
+    with refused(kind, "(map 2)", *named):
         flat(stack)
 
 
@@ -102,15 +100,15 @@ def test_a_nested_patch_is_not_blamed_on_the_mask():
     observation = mcsim.Observation(nside=16, mask=cap, beam_fwhm_arcmin=400)
     flat = mcsim.pcl(observation, bands=16)
     for outside in (np.nan, 0):
-        with pytest.raises(mcsim.InputError, match="NESTED"):
+        with refused("wrong ordering"):
             flat(nested(np.where(cap, observation.simulate(0), outside)))
 
 
 def test_a_stated_fact_overrides_the_doubt(flat, sky):
-    with pytest.warns(UserWarning, match=r"far from the stated .* calibration or its unit"):
+    with warned("far from observation", "calibration"):
         flat({"file": sky / 1e3, "units": "uK"})
     flat({"file": nested(sky), "ordering": "ring"}, band_limited=True)
-    with pytest.warns(UserWarning, match=r"3 pixels .* exactly 0"):
+    with warned("fill values", "3 pixels"):
         flat(filled(0, count=3)(sky), premasked=False)
 
 
@@ -118,7 +116,7 @@ def test_a_stated_fact_overrides_the_doubt(flat, sky):
 def test_a_forgotten_premasked_is_refused(flat, sky, keys):
     tapered = mcsim.pcl(flat.observation, bands=4, **keys)
     weighted = sky * tapered.weight
-    with pytest.raises(mcsim.InputError, match=r"applied twice.*premasked = true"):
+    with refused("weight applied twice", "premasked = true"):
         tapered(weighted)
     assert np.allclose(tapered(weighted, premasked=True, band_limited=True), tapered(sky))
     cut = flat.observation.simulate(range(300)) * flat.observation.mask
@@ -131,13 +129,13 @@ def test_swapped_channels_and_axes_are_refused_unless_the_maps_are_named():
     observation = mcsim.Observation(nside=8, noise=noise, channels=channels, beam_fwhm_arcmin=600)
     flat, skies = mcsim.pcl(observation, bands=5), observation.simulate(range(200))
     flat(skies)
-    for wrong, message in [
-        (skies[1, ::-1], "the maps of deep and wide look swapped in map 1"),
-        (skies[1].swapaxes(0, 1), "the axes of channel and split look swapped in map 1"),
+    for wrong, swapped in [
+        (skies[1, ::-1], "deep and wide"),
+        (skies[1].swapaxes(0, 1), "axes of channel and split"),
     ]:
-        with pytest.raises(mcsim.InputError, match=message):
+        with refused("swapped channels", swapped, "map 1"):
             flat([skies[0], wrong])
-    with pytest.warns(UserWarning, match="stated noise level|far from the stated"):
+    with warned("wrong noise level"):
         flat({"deep": skies[0, 1], "wide": skies[0, 0]})
 
 
@@ -158,20 +156,19 @@ def test_bright_skies_and_noise_alone_are_not_refused(flat, sky):
             flat(sky + added, band_limited=True)
     faint = {"sigma_t_uk": 0.03}
     noise = np.random.default_rng(0).normal(size=(3, 768)) * [[0.03], [0.042], [0.042]]
-    with pytest.warns(UserWarning, match="far from the stated"):
+    with warned("far from observation"):
         mcsim.pcl(mcsim.Observation(nside=8, noise=faint), bands=5)(noise, band_limited=True)
 
 
 def test_three_t_maps_are_named(flat):
-    with pytest.warns(UserWarning, match="order of T, Q and U|far from") as caught:
+    with warned("bright map", "order of T, Q and U"):
         flat(flat.observation.simulate(range(3))[:, 0])
-    assert "order of T, Q and U" in str(caught[0].message)
 
 
 def test_a_nested_mask_is_refused():
     mask = mcsim.Observation(nside=16, mask="galactic").mask
     mcsim.Observation(nside=16, mask={"file": hp.reorder(mask, r2n=True), "ordering": "nested"})
-    with pytest.raises(mcsim.InputError, match="smoother as NESTED"):
+    with pytest.raises(mcsim.InputError, match="NESTED"):
         mcsim.Observation(nside=16, mask=hp.reorder(mask, r2n=True))
 
 
@@ -180,7 +177,7 @@ def test_unseen_pixels_stay_unseen_after_arithmetic(flat, sky, factor, tmp_path)
     sky[:, :5] = hp.UNSEEN * factor
     hp.write_map(tmp_path / "m.fits", sky, column_units="uK", dtype=float)
     for given in (sky, tmp_path / "m.fits"):
-        with pytest.raises(mcsim.InputError, match="unseen values in 5 pixels"):
+        with refused("unseen pixels", "5 pixels"):
             flat(given)
     mask = np.where(np.arange(768) < 5, hp.UNSEEN * factor, 1.0)
     assert mcsim.Observation(nside=8, mask=mask).mask.sum() == 763
@@ -197,7 +194,7 @@ def test_one_map_for_two_splits_is_refused(tmp_path):
         lambda: mcsim.estimate(HALVES, [first, first], tmp_path / "a", quiet=True),
         lambda: run(HALVES, tmp_path / "b", 1, **noise),
     ):
-        with pytest.raises(mcsim.InputError, match="splits 0 and 1 are the same"):
+        with refused("same map twice", "splits 0 and 1"):
             attempt()
 
 
@@ -232,12 +229,12 @@ def test_the_pixel_sigma_and_the_weight_lost_to_a_taper_are_told():
     assert tapered.chosen == {"weight_lost_to_taper": pytest.approx(lost)}
 
 
-@pytest.mark.parametrize(("spectra", "warned"), [(["EE"], False), (["TT"], True)])
-def test_splits_that_are_alike_in_t_matter_only_where_t_is_used(spectra, warned):
+@pytest.mark.parametrize(("spectra", "is_warned"), [(["EE"], False), (["TT"], True)])
+def test_splits_that_are_alike_in_t_matter_only_where_t_is_used(spectra, is_warned):
     table = {
         "sky": {"nside": 4},
         "noise": {"sigma_t_uk": 0, "sigma_p_uk": 1, "splits": 2},
         "estimators": {"flat": {"kind": "pcl", "spectra": spectra}},
     }
     found = mcsim.estimate(table, mcsim.simulate(table, 0, quiet=True), None, quiet=True)
-    assert any("the same in T" in text for text in found.provenance["warnings"]) == warned
+    assert any("the same in T" in text for text in found.provenance["warnings"]) == is_warned

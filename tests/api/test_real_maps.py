@@ -6,6 +6,7 @@ import healpy as hp
 import numpy as np
 import pytest
 from campaigns import C2, campaign
+from refusals import refused, warned
 
 import mcsim
 from mcsim.assembly.experiment import Experiment
@@ -63,7 +64,7 @@ def test_only_a_real_map_loses_its_withheld_bands(flat, real):
 
 def test_a_map_with_no_band_left_is_refused(real):
     top = mcsim.pcl(mcsim.Observation(**STATED), bands=[29, 33], spectra=["BB"])
-    with pytest.raises(mcsim.InputError, match="every band is withheld"):
+    with refused("withheld bands", "band_limited"):
         top(real)
 
 
@@ -102,25 +103,25 @@ def test_maps_from_synfast_are_refused_until_the_pixel_window_is_stated(flat):
     maps = np.array([hp.synfast(theory, 16, fwhm=np.radians(4), new=True) for _ in range(8)])
     sigma = 5 / hp.nside2resol(16, arcmin=True) * np.array([[0.5**0.5], [1], [1]])
     maps += sigma * np.random.default_rng(0).normal(size=maps.shape)
-    with pytest.raises(mcsim.InputError, match=r"synfast does\. State pixel_window = false"):
+    with refused("key left out", "synfast", " pixel_window = false"):
         flat(maps)
     estimator(pixel_window=False)(maps)
-    with pytest.warns(UserWarning, match="likely cause is that it has no pixel window"):
+    with warned("far from observation", " pixel_window = false"):
         estimator(pixel_window=True)(maps)
 
 
 @pytest.mark.parametrize(
     ("key", "zero", "refusal", "cause"),
     [
-        ("beam_fwhm_arcmin", 0, "State beam_fwhm_arcmin", "a beam"),
-        ("noise", {"sigma_p_uk": 0}, "it has noise", "a noise level"),
+        ("beam_fwhm_arcmin", 0, " beam_fwhm_arcmin", "a beam"),
+        ("noise", {"sigma_p_uk": 0}, "noise.depth_p_uk_arcmin", "a noise level"),
     ],
 )
 def test_a_beam_or_noise_that_was_left_out_is_refused_until_it_is_stated(key, zero, refusal, cause):
     real = skies(simulate_nside=64, noise={"depth_p_uk_arcmin": 50 if key == "noise" else 5})
-    with pytest.raises(mcsim.InputError, match=refusal):
+    with refused("key left out", refusal):
         estimator(**{key: None})(real[0])
-    with pytest.warns(UserWarning, match=f"likely cause is {cause}"):
+    with warned("far from observation", f"cause is {cause}"):
         estimator(**{key: zero})(real)
 
 
@@ -129,7 +130,7 @@ def test_estimate_names_the_channel_whose_key_was_left_out():
     table = {"sky": {"nside": 8}, "channels": channels, "estimators": {"flat": {"kind": "pcl"}}}
     maps = mcsim.simulate(table, 0, quiet=True)
     del channels["b"]["noise"]
-    with pytest.raises(mcsim.InputError, match=r"State channels\.b\.noise"):
+    with refused("key left out", "channels.b.noise"):
         mcsim.estimate(table, maps, None, quiet=True)
 
 
@@ -138,7 +139,7 @@ def test_splits_show_their_noise():
         return mcsim.pcl(mcsim.Observation(nside=8, noise={"splits": 2, **level}), bands=5)
 
     maps = halves(sigma_p_uk=0.01).observation.simulate(0)
-    with pytest.raises(mcsim.InputError, match="its splits differ, so it has noise"):
+    with refused("key left out", "splits", "noise.depth_p_uk_arcmin"):
         halves()(maps)
     with pytest.warns(UserWarning, match=r"shows (2\.[6-9]|3(\.[0-4])?) times the stated noise"):
         halves(sigma_p_uk=0.01 / 3)(maps)
@@ -148,9 +149,9 @@ def test_splits_show_their_noise():
     ("factors", "cause"), [(1.5, "its calibration"), ([[1], [1], [-1]], "the sign of U")]
 )
 def test_the_likely_cause_of_a_difference_is_named(flat, real, factors, cause):
-    with pytest.warns(UserWarning, match=f"likely cause is {cause}"):
+    with warned("far from observation", f"cause is {cause}"):
         flat(real[0] * factors)
-    with pytest.warns(UserWarning, match=r"far from the stated"):
+    with warned("far from observation"):
         flat(np.array([*real[1:], real[0] * factors]))
 
 
@@ -188,18 +189,18 @@ def test_a_fit_to_a_real_map_is_not_biased_by_the_bands_that_are_kept():
 
 
 @pytest.mark.parametrize(
-    ("spoil", "message"),
+    ("spoil", "kind", "named"),
     [
-        (lambda maps: 1e-6 * maps, "If it is in K"),
-        (lambda maps: hp.reorder(maps, r2n=True), "NESTED"),
-        (lambda maps: np.where(np.arange(3072) < 5, -9999, maps), "exactly -9999"),
+        (lambda maps: 1e-6 * maps, "wrong unit", 'units = "K"'),
+        (lambda maps: hp.reorder(maps, r2n=True), "wrong ordering", "NESTED"),
+        (lambda maps: np.where(np.arange(3072) < 5, -9999, maps), "fill values", "-9999"),
     ],
 )
-def test_every_map_that_was_made_elsewhere_is_checked(spoil, message, tmp_path):
+def test_every_map_that_was_made_elsewhere_is_checked(spoil, kind, named, tmp_path):
     maps = np.array(skies(4, noise=None))
     maps[3] = spoil(maps[3])
     table = campaign(16, sky={"beam_fwhm_arcmin": 240, "maps": maps})
-    with pytest.raises(mcsim.InputError, match=f"sky.maps.*{message}"):
+    with refused(kind, "sky.maps", named):
         mcsim.run(table, tmp_path, realisations=4, quiet=True)
 
 
@@ -207,20 +208,20 @@ def test_maps_made_elsewhere_with_no_pixel_window_must_say_so(tmp_path):
     sky = {"nside": 32, "beam_fwhm_arcmin": 120}
     table = {"estimators": {"flat": {"kind": "pcl", "bands": 8, "models": []}}}
     table["sky"] = sky | {"maps": mcsim.Observation(**sky, pixel_window=False).simulate(range(4))}
-    with pytest.raises(mcsim.InputError, match=r"sky\.maps.*pixel_window = false"):
+    with refused("key left out", "sky.maps", "sky.pixel_window = false"):
         mcsim.run(table, tmp_path, realisations=4, quiet=True)
     stated = {"sky.pixel_window": False}
     assert mcsim.run(table, tmp_path, realisations=4, overrides=stated, quiet=True).realisations
 
 
 def test_no_fact_turns_a_fill_value_into_sky(flat):
-    with pytest.raises(mcsim.InputError, match="exactly -9999"):
+    with refused("fill values", "-9999"):
         flat(np.where(np.arange(3072) < 5, -9999, skies(1)), premasked=False)
 
 
 def test_noise_maps_of_no_stated_level_give_no_error_bars():
     noise = np.random.default_rng(0).normal(size=(3, 3, 3072))
-    with pytest.raises(mcsim.InputError, match=r"noise\.maps is given with no level"):
+    with refused("no noise level", "noise.maps"):
         estimator(noise={"maps": noise}).sigma()
 
 
@@ -236,12 +237,12 @@ def test_the_faint_noise_of_one_real_map_is_missed_neither_as_such_nor_as_nested
     maps = np.array(skies(4, **keys, simulate_nside=128))
     without_noise, flat = estimator(**keys, noise=None), estimator(**keys)
     for sky in maps:
-        with pytest.raises(mcsim.InputError, match="it has noise"):
+        with refused("key left out", "noise.depth_p_uk_arcmin"):
             without_noise(sky)
-        with pytest.raises(mcsim.InputError, match="NESTED"):
+        with refused("wrong ordering"):
             flat(hp.reorder(sky, r2n=True)[1:])
     assert np.isfinite(
         without_noise(skies(4, **keys, noise=None, simulate_nside=128))[:, 0, 0]
     ).all()
-    with pytest.raises(mcsim.InputError, match="If it is in mK"):
+    with refused("wrong unit", 'units = "mK"'):
         flat((maps[0, 0] + 3362 * hp.pix2vec(32, np.arange(12288))[0]) / 1000)

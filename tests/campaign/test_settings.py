@@ -5,8 +5,10 @@ import pytest
 from campaigns import NOISES, campaign, predict, write
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from refusals import refused
 
 import mcsim
+from mcsim.base.notices import in_library
 from mcsim.config import file
 from mcsim.config.decoding import encode
 
@@ -20,31 +22,76 @@ FULL = campaign(
 
 
 @pytest.mark.parametrize(
-    ("key", "value", "message"),
+    ("key", "value", "kind", "named"),
     [
-        ("sky.nsdie", 8, "sky.nsdie is not a known key. Did you mean `nside`"),
-        ("sky.nside", None, "sky.nside is missing"),
-        ("sky.nside", 12, "power of two, such as 16"),
-        ("sky.nside", "8", "sky.nside: '8' will not do. Give a whole number"),
-        ("sky.lmax", 24, "Lower it to 3 nside - 1 = 23"),
-        ("sky.r_tt10", 0.2, "sky.r and sky.r_tt10 both set the same thing"),
-        ("noise.sigma_t_uk", float("nan"), "noise.sigma_t_uk: nan will not do"),
-        ("noise.hits", "plank", "Did you mean `planck`"),
-        ("mask.source", "absent.fits", "mask.source: .*absent.fits: cannot be read"),
-        ("estimators.flat.kind", "pcI", "Did you mean `pcl`"),
-        ("estimators.flat.reshape", True, "It belongs to kind = 'qml'"),
-        ("estimators.flat.models", ["exakt"], "Did you mean `exact`"),
-        ("estimators.low.models", ["scalar"], "does not apply to this estimator"),
-        ("estimators.flat.bands", [2, 9, 5], "must rise"),
-        ("checks.0.estimator", "falt", "checks.0: there is no estimator 'falt'"),
-        ("checks.0.ell", [40, 50], r"Choose a range within \[2, 8\]"),
+        ("sky.nsdie", 8, "unknown key", ["sky.nsdie", "`nside`"]),
+        ("noise.knee.ell", 8, "unknown key", ["noise.knee.ell", "`ell_t`"]),
+        ("sky.nside", None, "missing key", ["sky.nside"]),
+        ("sky.nside", 12, "bad value", ["sky.nside", "12", "16"]),
+        ("sky.nside", "8", "bad value", ["sky.nside", "power of two", "8192", "'8'"]),
+        ("sky.lmax", 24, "bad value", ["sky.lmax", "23"]),
+        ("sky.r_tt10", 0.2, "conflicting keys", ["sky.r ", "sky.r_tt10"]),
+        ("noise.sigma_t_uk", float("nan"), "bad value", ["noise.sigma_t_uk", "nan"]),
+        ("noise.hits", "plank", "unknown name", ["noise.hits", "`planck`"]),
+        ("mask.source", ["galactic", 3], "bad value", ["mask.source.1", "3"]),
+        ("estimators.flat.kind", "pcI", "unknown name", ["estimators.flat.kind", "`pcl`"]),
+        ("estimators.flat.kind", None, "missing key", ["estimators.flat.kind", "pcl"]),
+        ("estimators.flat.reshape", True, "unknown key", ["kind = 'qml'"]),
+        ("estimators.flat.apodise.radius_deg", 0, "bad value", ["flat.apodise.radius_deg"]),
+        ("estimators.flat.probes", 8, "removed key", ["flat.probes", "exact_accuracy"]),
+        ("estimators.flat.models", ["exakt"], "unknown name", ["`exact`"]),
+        ("estimators.low.models", ["scalar"], "model does not apply", ["'scalar'", "exact"]),
+        ("checks.0.estimator", "falt", "unknown name", ["checks.0", "'falt'", "`flat`"]),
+        ("checks.0.ell", [40, 50], "bad value", ["checks.0", "[2, 8]"]),
     ],
 )
-def test_a_bad_setting_is_refused_with_file_key_and_cure(key, value, message, tmp_path):
+def test_a_bad_setting_is_refused_with_file_key_and_cure(key, value, kind, named, tmp_path):
+    path = write(FULL, tmp_path / "c.toml")
+    with refused(kind, "c.toml", *named):
+        mcsim.run(path, tmp_path / "out", overrides={key: value})
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "message"),
+    [
+        ("mask.source", "absent.fits", "mask.source: .*absent.fits"),
+        ("estimators.flat.bands", [2, 9, 5], "estimators.flat: .*bands"),
+    ],
+)
+def test_a_refusal_by_a_reader_or_an_estimator_names_the_key(key, value, message, tmp_path):
     path = write(FULL, tmp_path / "c.toml")
     with pytest.raises(mcsim.InputError, match=rf"c\.toml: .*{message}"):
         mcsim.run(path, tmp_path / "out", overrides={key: value})
     assert not (tmp_path / "out").exists()
+
+
+def test_the_library_refuses_a_removed_key_with_its_replacement():
+    with refused("removed key", "probes", "exact_accuracy"):
+        mcsim.pcl(mcsim.Observation(nside=4), probes=8)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"nside": "x"},
+        {"nside": 4, "lmax": 12},
+        {"nside": 4, "simulate_nside": 2},
+        {"nside": 4, "r": 1, "r_tt10": 1},
+        {"nside": 4, "spectra": "plank"},
+        {"nside": 4, "spectra": "efstathiou2006", "tau": 0.06},
+        {"nside": 4, "precision": "half"},
+        {"nside": 4, "mask": "galatic"},
+        {"nside": 4, "mask": []},
+        {"nside": 4, "maps": "one.fits"},
+    ],
+)
+def test_the_library_names_its_keywords_and_not_the_keys_of_a_file(keys):
+    with pytest.raises(mcsim.InputError) as refusal, in_library():
+        mcsim.Observation(**keys).simulate(0)
+    text = refusal.value.notice
+    assert list(keys)[-1] in text
+    assert not any(prefix in text for prefix in ("sky.", "run.", "mask.source"))
 
 
 def keys_of(table, prefix=""):

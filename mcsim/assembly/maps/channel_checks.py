@@ -1,4 +1,4 @@
-"""What is wrong with maps (sky, split, Stokes, pixel) that shows only between channels."""
+"""Checks that compare the maps of different channels: a map given twice, or channels swapped."""
 
 import itertools
 from collections.abc import Mapping
@@ -8,96 +8,119 @@ from functools import cached_property
 
 import numpy as np
 
-from mcsim.assembly.experiment import Experiment
-from mcsim.assembly.maps.map_statistics import Sample
+from mcsim.assembly.maps.map_statistics import PixelSample
+from mcsim.assembly.model import Assembly
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
+from mcsim.base.wording import joined
 from mcsim.observation.simulator import Simulator
 from mcsim.sphere.labels import STOKES
 
-_ERROR = 1.7  # of the logarithm of a ratio of two spreads, times the root of the sample's size
-_MODEL_ERROR = 0.05  # what a theory or a noise level that is slightly off adds to that
-_LEAST_GAIN = 30  # in chi-squared
-_MUCH_BETTER = 4
+# The logarithm of a ratio of two roughnesses has the error 1.7 / sqrt(pixels in the sample). A
+# theory or a noise level that is slightly wrong adds 0.05 to that, in quadrature.
+_SAMPLING_ERROR = 1.7
+_MODEL_ERROR = 0.05
+# Another order of the maps must lower their chi-squared by at least 30, and by a factor of 4.
+_LEAST_GAIN = 30
+_LEAST_FACTOR = 4
+_COST_OF_MOVING_A_MAP = 4  # in chi-squared
 
 
 @dataclass(frozen=True)
 class ChannelChecks:
-    experiment: Experiment
-    samples: Mapping[str, list[Sample]]  # by channel, for each of T, Q and U
+    """The checks between channels.
+
+    In the methods, `stacks` holds each channel's maps (sky, split, T Q U, pixel), and `stokes`
+    names the Stokes parameters that are used.
+    """
+
+    assembly: Assembly
+    samples: Mapping[str, list[PixelSample]]  # by channel, for each of T, Q and U
 
     def require_distinct(self, stacks: Mapping[str, Array], stokes: str) -> None:
-        """Raises InputError if two channels have the same map, and either should have noise."""
-        row, channels = STOKES.index(stokes[-1]), self.experiment.model.channels
-        for a, b in itertools.combinations(stacks, 2):
-            pixels = self.samples[a][row].pixels[::10]
-            first, second = stacks[a][:, :, None, row, pixels], stacks[b][:, None, :, row, pixels]
-            same = (first == second).all(axis=-1) & first.any(axis=-1)
-            if same.any() and (channels[a].noise.terms or channels[b].noise.terms):
+        """Raise InputError if two channels are given the same map, and either should have noise."""
+        row, channels = STOKES.index(stokes[-1]), self.assembly.model.channels
+        for first, second in itertools.combinations(stacks, 2):
+            pixels = self.samples[first][row].pixels[::10]
+            # Every split of the first channel is compared with every split of the second.
+            values = stacks[first][:, :, None, row, pixels]
+            is_same = (values == stacks[second][:, None, :, row, pixels]).all(axis=-1)
+            has_noise = channels[first].noise.terms or channels[second].noise.terms
+            if has_noise and (is_same & values.any(axis=-1)).any():
                 raise InputError(
-                    f"the channels {a} and {b} are given the same map, whose noise would pass for "
-                    "signal. Give each its own."
+                    f"the channels {first} and {second} are given the same map, so its noise would "
+                    "count as signal",
+                    "Give each channel its own map",
+                    kind="same map twice",
                 )
 
     def require_in_order(self, stacks: Mapping[str, Array], stokes: str) -> None:
-        """Raises InputError if the maps of a sky fit the channels far better in another order.
+        """Raise InputError if the maps of a sky fit the channels far better in another order.
 
-        Each map's roughness is set against that of a simulated one. What all the maps share is
-        left out, as it does not depend on their order.
+        The roughness of each map, which its noise and its beam decide, is compared with that of a
+        simulated map. A factor that all the maps share is ignored, as no order would change it.
         """
         if len(stacks) < 2:
             return
-        rows, splits = list(map(STOKES.index, stokes)), self.experiment.model.splits
-        seen = np.hstack([self._roughness(name, maps, rows) for name, maps in stacks.items()])
-        wanted = self._expected[:, rows]
-        usable = np.isfinite(seen).all(axis=(0, 1)) & np.isfinite(wanted).all(axis=0)
-        seen, wanted = seen[..., usable], wanted[:, usable]
-        # Foregrounds only add to a map, so only one that is too smooth can be out of its place.
-        is_too_smooth = (seen - wanted < -2 * self._error).any(axis=(1, 2))
-        seen = seen - (seen - wanted).mean(axis=1, keepdims=True)
-        misfits = np.sum((seen - wanted) ** 2, axis=(1, 2)) / self._error**2
-        owners = np.repeat(list(stacks), splits)
-        for sky in np.flatnonzero(is_too_smooth & (misfits > _LEAST_GAIN)):
-            from scipy.optimize import linear_sum_assignment  # slow to import
-
-            costs = np.sum((seen[sky, :, None] - wanted) ** 2, axis=2) / self._error**2
-            # A map stays with its channel unless another suits it clearly better.
-            _, best = linear_sum_assignment(costs + 4 * (owners[:, None] != owners))
-            moved = np.flatnonzero(owners[best] != owners)
-            before, after = costs[moved, moved].sum(), costs[moved, best[moved]].sum()
-            if before > max(after + _LEAST_GAIN, _MUCH_BETTER * after):
-                by_split = np.tile(list(stacks), splits)
-                is_transposed = splits > 1 and np.array_equal(owners[best], by_split)
-                *others, last = dict.fromkeys(owners[moved])
-                what = (
-                    "the axes of channel and split"
-                    if is_transposed
-                    else f"the maps of {', '.join(others)} and {last}"
-                )
+        rows = list(map(STOKES.index, stokes))
+        # These have the axes ([sky,] map, Stokes), with the maps by channel and then by split.
+        measured = np.hstack([self._log_roughness(name, stacks[name], rows) for name in stacks])
+        expected = self._expected_log_roughness[:, rows]
+        is_usable = np.isfinite(measured).all(axis=(0, 1)) & np.isfinite(expected).all(axis=0)
+        measured, expected = measured[..., is_usable], expected[:, is_usable]
+        # Foregrounds make a map rougher, so only a map that is too smooth shows a wrong order.
+        is_too_smooth = (measured - expected < -2 * self._error).any(axis=(1, 2))
+        measured = measured - (measured - expected).mean(axis=1, keepdims=True)
+        chi_squared = np.sum((measured - expected) ** 2, axis=(1, 2)) / self._error**2
+        for sky in np.flatnonzero(is_too_smooth & (chi_squared > _LEAST_GAIN)):
+            swapped = self._what_is_swapped(measured[sky], expected, list(stacks))
+            if swapped:
+                where = f" in map {sky}" if len(measured) > 1 else ""
                 raise InputError(
-                    f"{what} look swapped{f' in map {sky}' if len(seen) > 1 else ''}: from pixel "
-                    "to pixel, each map varies as another channel's should. Give the maps by "
-                    f"channel, in the order {', '.join(stacks)}, and then by split. If their order "
-                    "is right, check the channels' noise and beams; and give a dict of maps by "
-                    "channel name, or files that are named for their channels."
+                    f"{swapped} look swapped{where}: from pixel to pixel, each map varies as much "
+                    "as the map of another channel should",
+                    f"Give the maps by channel, in the order {', '.join(stacks)}, and then by "
+                    "split. If their order is right, check the channels' noise and beams, and "
+                    "give a dict of maps by channel name, or files named after their channels",
+                    kind="swapped channels",
                 )
 
-    def _roughness(self, name: str, maps: Array, rows: list[int]) -> Array:
-        """Return the logarithm (..., row) of the typical step between neighbours."""
-        steps = [self.samples[name][row].roughness(maps[..., row, :]) for row in rows]
+    def _what_is_swapped(self, measured: Array, expected: Array, channels: list[str]) -> str:
+        """Name the maps of one sky that fit far better in other places, or return "" if none do."""
+        from scipy.optimize import linear_sum_assignment  # slow to import
+
+        splits = self.assembly.model.splits
+        owners = np.repeat(channels, splits)
+        # The chi-squared of each map (row) in each place (column).
+        costs = np.sum((measured[:, None] - expected) ** 2, axis=2) / self._error**2
+        _, best = linear_sum_assignment(costs + _COST_OF_MOVING_A_MAP * (owners[:, None] != owners))
+        moved = np.flatnonzero(owners[best] != owners)
+        before, after = costs[moved, moved].sum(), costs[moved, best[moved]].sum()
+        if before <= max(after + _LEAST_GAIN, _LEAST_FACTOR * after):
+            return ""
+        if splits > 1 and np.array_equal(owners[best], np.tile(channels, splits)):
+            return "the axes of channel and split"
+        return f"the maps of {joined(list(dict.fromkeys(owners[moved])))}"
+
+    def _log_roughness(self, channel: str, maps: Array, rows: list[int]) -> Array:
+        """Return the logarithm (..., row) of the typical difference between neighbours."""
+        roughness = [self.samples[channel][row].roughness(maps[..., row, :]) for row in rows]
         with np.errstate(divide="ignore"):
-            return np.log(np.stack(steps, axis=-1))
+            return np.log(np.stack(roughness, axis=-1))
 
     @cached_property
     def _error(self) -> float:
+        """The error of a logarithm of the roughness."""
         sizes = [len(sample.pixels) for samples in self.samples.values() for sample in samples]
-        return float(np.hypot(_ERROR / np.sqrt(max(min(sizes), 1)), _MODEL_ERROR))
+        return float(np.hypot(_SAMPLING_ERROR / np.sqrt(max(min(sizes), 1)), _MODEL_ERROR))
 
     @cached_property
-    def _expected(self) -> Array:
-        """The roughness (channel and split, Stokes) of one sky of the model."""
-        model, rows = self.experiment.model, list(range(len(STOKES)))
-        skies = Simulator(model, 0, list(self.experiment.components.values()))
-        with suppress(InputError):  # a pickle may have lost the users' filter
-            return np.vstack([self._roughness(k, skies.alone(0, k), rows) for k in self.samples])
+    def _expected_log_roughness(self) -> Array:
+        """The logarithm (channel and split, Stokes) of the roughness of one simulated sky."""
+        model, rows = self.assembly.model, list(range(len(STOKES)))
+        simulator = Simulator(model, 0, list(self.assembly.components.values()))
+        with suppress(InputError):  # an unpickled estimator may have lost the user's filter
+            return np.vstack(
+                [self._log_roughness(name, simulator.alone(0, name), rows) for name in self.samples]
+            )
         return np.full((len(self.samples) * model.splits, len(STOKES)), np.nan)

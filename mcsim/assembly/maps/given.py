@@ -1,20 +1,19 @@
-"""Sky maps that the user gives, as files or as arrays, fitted to an observation's grid."""
+"""Reads the sky maps that a user gives, as files or as arrays, and checks their grid."""
 
 import json
 import math
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 from msgspec import structs
 
-from mcsim import backends
 from mcsim.assembly.maps.map_statistics import look_nested
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError, about
+from mcsim.base.notices import Notice, spelled
 from mcsim.config.decoding import decode
 from mcsim.config.plain import plain
 from mcsim.grids import healpix
@@ -25,113 +24,90 @@ from mcsim.io.maps import read_sky_map
 from mcsim.io.objects import PythonObject, as_numbers, held_array, shape_of
 from mcsim.io.source import Source, Unsettled
 from mcsim.io.units import to_microkelvin, without_antenna
-from mcsim.observation.batch import Batch
 from mcsim.observation.sky.foregrounds import Passband
 from mcsim.sphere.labels import STOKES
 
-_STOKES_BY_LENGTH = {len(stokes): stokes for stokes in ("T", "QU", STOKES)}
-_LOWEST_LIMIT = 1  # of a map that is said to be band-limited for any observation
-
-
-def how_to_state(**fact: str | bool) -> str:
-    """Return the words for stating one fact about a map, in Python and on the command line."""
-    ((key, value),) = fact.items()
-    flag = f"--{key} {value}" if isinstance(value, str) else f"--{key}" if value else f"--no-{key}"
-    table = f'{{"file": maps, "{key}": {value!r}}}'.replace("'", '"')
-    return f"state {key} = {json.dumps(value)}, as in {table} or {flag}"
-
-
-NESTED = (
-    "is read as RING, but is far smoother as NESTED. If it is NESTED, "
-    f'{how_to_state(ordering="nested")}; if not, state ordering = "ring"'
-)
+_STOKES_BY_LENGTH = {1: "T", 2: "QU", 3: STOKES}
+_BELOW_ANY_LMAX = 1  # the band limit that is recorded when a user states band_limited = true
 
 
 @dataclass(frozen=True)
 class Facts:
-    """What is known of one map, beside its values."""
+    """What is known about one map, apart from its values."""
 
-    name: str  # a path, or the text that carries an array
-    description: str = ""
-    place: str = ""  # where it stands in a stack
-    unit: str = "uK"  # that in which it was stored
-    antenna: bool = False  # whether its µK are Rayleigh-Jeans ones
+    name: str  # a path, or the text that stands for an array
+    description: str = ""  # what the map was taken to be
+    place: str = ""  # where the map is in a stack, such as "map 2, split 1"
+    unit: str = "uK"  # the unit in which the map was stored
+    antenna: bool = False  # whether its values are in Rayleigh-Jeans µK
+    is_converted: bool = False  # whether they were, and have been made thermodynamic
     premasked: bool | None = None
-    band_limit: float = math.inf
-    states_units: bool = False  # whether the user did, and not just a header
-    states_ordering: bool = False
+    band_limit: float = math.inf  # the map has no power above this multipole
+    states_units: bool = False  # whether the user stated the unit; a file's header does not count
+    states_ordering: bool = False  # likewise for RING or NESTED
 
     @property
     def subject(self) -> str:
+        """What a message calls the map."""
         return f"{self.name} ({self.place})" if self.place else self.name
 
     @property
     def microkelvin(self) -> float:
-        """The µK in its unit."""
+        """The size of the map's stored unit, in µK."""
         return to_microkelvin(without_antenna(self.unit) or self.unit, 1)
 
     def stating(self, premasked: bool | None, band_limited: bool | None) -> "Facts":
-        """Return the facts with these two in place of their own, unless they are None."""
-        limit = {True: _LOWEST_LIMIT, False: math.inf, None: self.band_limit}[band_limited]
-        premasked = self.premasked if premasked is None else premasked
-        return replace(self, premasked=premasked, band_limit=limit)
+        """Return the facts with these two facts replaced. None leaves a fact as it is."""
+        facts = self if premasked is None else replace(self, premasked=premasked)
+        if band_limited is None:
+            return facts
+        return replace(facts, band_limit=_BELOW_ANY_LMAX if band_limited else math.inf)
 
 
 @dataclass(frozen=True)
 class GivenMaps:
-    values: Array  # (..., Stokes, pixel) in µK, RING and COSMO; NaN where unseen
-    stokes: str  # the maps along that axis: "T", "QU" or "TQU"
+    """One map, or a stack of maps, with the facts about each map."""
+
+    values: Array  # (..., Stokes, pixel) in µK, RING and COSMO; NaN in unseen pixels
+    stokes: str  # what the Stokes axis holds: "T", "QU" or "TQU"
     facts: Array  # (...) of Facts
-    warnings: tuple[str, ...] = ()  # about the unit; `MapChecks` judges that better, where it can
+    warnings: tuple[str, ...] = ()  # the reader's doubts about the unit, for `mcsim.read_map`
     frame: Frame | None = None
 
-    @property
-    def name(self) -> str:
-        return str(self.facts.flat[0].name)
-
-    @property
-    def description(self) -> str:
-        return str(self.facts.flat[0].description)
-
-    @property
-    def antenna(self) -> Array:
-        return self._each("antenna")
-
-    @property
-    def premasked(self) -> Array:
-        return self._each("premasked").astype(bool)
-
-    @property
-    def band_limit(self) -> Array:
-        return self._each("band_limit")
-
-    def _each(self, fact: str) -> Array:
-        return np.reshape([getattr(facts, fact) for facts in self.facts.flat], self.facts.shape)
-
     @classmethod
-    def read(cls, given: Any, antenna: bool = False) -> "GivenMaps":
-        """Read an array, a path, a table of either as `file` with facts about it, or a list.
+    def read(cls, maps: Any, antenna: bool = False) -> "GivenMaps":
+        """Read maps in any form that a user may give them.
 
-        Rayleigh-Jeans units are refused unless `antenna` is set.
+        That is an array, a path, a dict with either as "file" and facts about it, or a list.
+        Rayleigh-Jeans units are refused unless `antenna` is true.
         """
-        if isinstance(given, str | os.PathLike | Mapping):
-            return cls.of_source(as_source(given, "map"), antenna)
-        if isinstance(given, list | tuple) and _names_files(given):
-            return cls.stacked([cls.read(part, antenna) for part in given])
-        name = PythonObject.of_array(given)
+        if _names_a_file(maps):
+            return cls.of_source(as_source(maps, "map"), antenna)
+        if isinstance(maps, list | tuple) and _lists_files(maps):
+            return cls.stacked([cls.read(entry, antenna) for entry in maps])
+        name = PythonObject.of_array(maps)
         with about(name):
-            values, unit = _in_microkelvin(given, antenna)
-        description = "taken to be RING, COSMO and, unless it carries a unit, in µK"
-        limit, antenna = band_limit_of(given) or math.inf, bool(without_antenna(unit))
-        facts = Facts(name, description, unit=unit, antenna=antenna, band_limit=limit)
+            values, unit = _in_microkelvin(maps, antenna)
+        facts = Facts(
+            name,
+            "taken to be RING, COSMO and, unless it carries a unit, in µK",
+            unit=unit,
+            antenna=bool(without_antenna(unit)),
+            band_limit=band_limit_of(maps) or math.inf,
+        )
         stokes = _STOKES_BY_LENGTH[values.shape[-2]]
         return cls(values, stokes, np.full(values.shape[:-2], facts))._without_empty_maps()
 
     @classmethod
     def of_source(cls, source: Source, antenna: bool = False) -> "GivenMaps":
-        if source.is_array and len(shape_of(stack := held_array(source.file))) > 2 and len(stack):
-            each = (structs.replace(source, file=PythonObject.of_array(part)) for part in stack)
-            return cls.stacked([cls.of_source(part, antenna) for part in each])
+        """Read a file, an array or a stack of arrays, with the facts that the user states."""
+        if source.is_array:
+            stack = held_array(source.file)
+            if len(shape_of(stack)) > 2 and len(stack):
+                layers = (
+                    structs.replace(source, file=PythonObject.of_array(part)) for part in stack
+                )
+                return cls.stacked([cls.of_source(layer, antenna) for layer in layers])
         sky = read_sky_map(source, antenna=antenna)
         facts = Facts(
             source.file,
@@ -143,168 +119,252 @@ class GivenMaps:
             states_ordering=source.ordering is not None,
         ).stating(source.premasked, source.band_limited)
         limit = int(facts.band_limit) if math.isfinite(facts.band_limit) else None
-        values = with_band_limit(sky.values, limit)  # for `mcsim.read_map` to hand on
+        values = with_band_limit(sky.values, limit)  # so that `mcsim.read_map` passes the fact on
         return cls(values, STOKES, np.array(facts), sky.warnings, sky.frame)._without_empty_maps()
 
     @classmethod
     def stacked(cls, parts: Sequence["GivenMaps"]) -> "GivenMaps":
-        """Return the maps along a new first axis. Raises InputError if they are not alike."""
+        """Stack maps along a new first axis. Raise InputError if their grids or fields differ."""
         first, frame = parts[0], next((part.frame for part in parts if part.frame), None)
         for part in parts:
-            alike = part.values.shape == first.values.shape and part.stokes == first.stokes
-            if not alike or part.frame not in (None, frame):
+            is_alike = part.values.shape == first.values.shape and part.stokes == first.stokes
+            if not is_alike or part.frame not in (None, frame):
                 raise InputError(
                     f"{part.name} differs from the maps before it in its nside, its frame or which "
-                    "of T, Q and U it holds. Give maps of one observation."
+                    "of T, Q and U it holds",
+                    "Give maps of one observation",
+                    kind="wrong shape",
                 )
-        warnings = tuple(dict.fromkeys(text for part in parts for text in part.warnings))
+        warnings = tuple(dict.fromkeys(warning for part in parts for warning in part.warnings))
+        # A single map may be very large, so it is not copied.
         values = np.array([part.values for part in parts]) if parts[1:] else first.values[None]
         return cls(values, first.stokes, np.stack([part.facts for part in parts]), warnings, frame)
+
+    @property
+    def name(self) -> str:
+        """What a message calls the first map."""
+        return str(self.facts.flat[0].name)
+
+    @property
+    def description(self) -> str:
+        """What the first map was taken to be."""
+        return str(self.facts.flat[0].description)
+
+    @property
+    def antenna(self) -> Array:
+        """For each map, whether its values are in Rayleigh-Jeans µK."""
+        return self._fact_of_each_map("antenna")
+
+    @property
+    def premasked(self) -> Array:
+        """For each map, whether it already carries the estimator's weight."""
+        return self._fact_of_each_map("premasked").astype(bool)
+
+    @property
+    def band_limit(self) -> Array:
+        """For each map, the multipole above which it has no power. For a real sky it is inf."""
+        return self._fact_of_each_map("band_limit")
+
+    def _fact_of_each_map(self, fact: str) -> Array:
+        return np.reshape([getattr(facts, fact) for facts in self.facts.flat], self.facts.shape)
 
     def at(self, axis: int, place: int) -> "GivenMaps":
         """Return the maps at one place along an axis of the stack."""
         index: Any = *[slice(None)] * axis, place, ...
         return replace(self, values=self.values[index], facts=self.facts[index])
 
+    def only(self, stokes: str) -> "GivenMaps":
+        """Return the maps without the Stokes parameters that are not in `stokes`."""
+        rows = [row for row, name in enumerate(self.stokes) if name in stokes]
+        if len(rows) == len(self.stokes):
+            return self
+        remaining = "".join(self.stokes[row] for row in rows)
+        return replace(self, values=self.values[..., rows, :], stokes=remaining)
+
     def with_facts(self, change: Callable[[Facts], Facts]) -> "GivenMaps":
-        """Return the maps with the same change to the facts of each."""
+        """Return the maps with `change` applied to the facts of each map."""
+        # The maps of a long stack share one object, which is changed only once.
         distinct = {id(facts): facts for facts in self.facts.flat}
         changed = {key: change(facts) for key, facts in distinct.items()}
-        each = np.array([changed[id(facts)] for facts in self.facts.flat])
-        return replace(self, facts=each.reshape(self.facts.shape))
+        by_map = np.array([changed[id(facts)] for facts in self.facts.flat])
+        return replace(self, facts=by_map.reshape(self.facts.shape))
 
     def thermodynamic(self, passband: Passband | None) -> "GivenMaps":
-        """Return the maps in µK of the CMB, for a channel that has this passband."""
+        """Convert any maps in Rayleigh-Jeans µK to thermodynamic µK, with a channel's passband."""
         if not self.antenna.any():
             return self
         if passband is None:
             raise InputError(
-                f"{self.name}: is in Rayleigh-Jeans units, whose conversion depends on the "
-                "frequency. Give its channel a frequency_ghz or a bandpass."
+                "the map is in Rayleigh-Jeans units, whose conversion depends on the frequency",
+                "Give its channel a frequency_ghz or a bandpass",
+                kind="wrong unit",
+                key=self.name,
             )
         factor = passband.cmb_per_antenna
 
         def converted(facts: Facts) -> Facts:
+            if not facts.antenna:
+                return facts
             description = f"{facts.description}; converted with 1 uK_RJ = {factor:.5g} uK_CMB"
-            return (
-                replace(facts, description=description, antenna=False) if facts.antenna else facts
-            )
+            return replace(facts, description=description, antenna=False, is_converted=True)
 
         values = self.values * np.where(self.antenna, factor, 1)[..., None, None]
         return replace(self, values=values).with_facts(converted)
 
-    def _without_empty_maps(self) -> "GivenMaps":
-        """Drop T, or Q and U, where none of their pixels is seen."""
-        empty = {s for row, s in enumerate(self.stokes) if _is_empty(self.values[..., row, :])}
-        stokes = "".join(s for s in self.stokes if not empty & set("T" if s == "T" else "QU"))
-        return self.only(stokes) if stokes else self
-
-    def only(self, stokes: str) -> "GivenMaps":
-        """The maps among these that it holds."""
-        rows = [row for row, name in enumerate(self.stokes) if name in stokes]
-        if len(rows) == len(self.stokes):
-            return self
-        kept = "".join(self.stokes[row] for row in rows)
-        return replace(self, values=self.values[..., rows, :], stokes=kept)
-
     def on_grid(self, kept: Array, frame: Frame, needed: str) -> Array:
-        """The maps (..., T Q U, pixel), with zeros wherever they are unseen or absent.
+        """Return the maps as (..., T Q U, pixel), with zeros for what is unseen or absent.
 
-        Raises InputError unless they have the grid and the frame of the observation, and unless
-        the `needed` ones are seen in every pixel that is `kept`, which is (Stokes, pixel).
+        Parameters
+        ----------
+        kept : ndarray of bool, shape (Stokes, pixel)
+            The pixels of the observation that will be read.
+        frame : str
+            The frame of the observation.
+        needed : str
+            The Stokes parameters that will be read, such as "QU".
+
+        Raises
+        ------
+        InputError
+            If the maps have another nside or frame, or if they lack a value that will be read.
         """
-        nside, wanted = healpix.nside_of(self.values.shape[-1]), healpix.nside_of(kept.shape[1])
         with about(self.name):
-            if nside != wanted:
-                raise InputError(
-                    f"has nside {nside}, and the observation {wanted}. Set sky.nside = {nside}: "
-                    "resampling a map would change its beam and noise."
-                )
-            if self.frame not in (None, frame):
-                raise InputError(
-                    f"is in the {self.frame} frame, and the observation in the {frame}. Set "
-                    f'sky.frame = "{self.frame}", which rotates the mask and hits to match.'
-                )
-            if set(needed) - set(self.stokes):
-                raise InputError(
-                    f"holds {', '.join(self.stokes)} alone, but the estimators need "
-                    f"{', '.join(needed)}. Give those maps, or list fewer `spectra`."
-                )
-        values = self._seen(kept, needed)
+            self._require_grid(healpix.nside_of(kept.shape[1]), frame, needed)
+        values = np.asarray(self.values)
+        if np.isnan(values.min()):
+            values = np.nan_to_num(values)
+            self._require_seen(values, kept, needed)
         if self.stokes == STOKES:
             return values
-        whole = np.zeros((*values.shape[:-2], *kept.shape))
-        whole[..., [STOKES.index(name) for name in self.stokes], :] = values
-        return whole
+        all_stokes = np.zeros((*values.shape[:-2], *kept.shape))
+        all_stokes[..., stokes_rows(self.stokes), :] = values
+        return all_stokes
 
-    def _seen(self, kept: Array, needed: str) -> Array:
-        if not np.isnan(self.values.min()):
-            return np.asarray(self.values)
-        used = self.only(needed)
-        values = np.nan_to_num(np.asarray(self.values))
-        unseen = np.isnan(used.values) & kept[[STOKES.index(name) for name in used.stokes]]
-        for index in map(tuple, np.argwhere(unseen.any(axis=(-2, -1)))):
-            facts = self.facts[index]
-            if not facts.states_ordering and look_nested(values[index]):
-                raise InputError(f"{facts.subject}: {NESTED}.")
+    def _require_grid(self, nside: int, frame: Frame, needed: str) -> None:
+        map_nside = healpix.nside_of(self.values.shape[-1])
+        if map_nside != nside:
             raise InputError(
-                f"{facts.subject}: has NaN, infinite or unseen values in "
-                f"{unseen[index].any(axis=0).sum()} pixels that the mask keeps. Give a mask that "
-                "is zero there."
+                f"the map has nside {map_nside}, and the observation {nside}",
+                f"Set {spelled('sky.nside')} = {map_nside}. A map is never resampled, because that "
+                "would change its beam and its noise",
+                kind="wrong nside",
             )
-        return values
+        if self.frame not in (None, frame):
+            raise InputError(
+                f"the map is in the {self.frame} frame, and the observation in the {frame} frame",
+                f'Set {spelled("sky.frame")} = "{self.frame}", which rotates the mask and the hits '
+                "to match",
+                kind="wrong frame",
+            )
+        if set(needed) - set(self.stokes):
+            raise InputError(
+                f"the map holds {', '.join(self.stokes)} alone, but the estimators need "
+                f"{', '.join(needed)}",
+                "Give those Stokes parameters too, or list fewer `spectra`",
+                kind="missing field",
+            )
+
+    def _require_seen(self, with_zeros: Array, kept: Array, needed: str) -> None:
+        """Raise InputError if a `needed` map is NaN in a `kept` pixel."""
+        used = self.only(needed)
+        unseen = np.isnan(used.values) & kept[[STOKES.index(name) for name in used.stokes]]
+        faulty = np.argwhere(unseen.any(axis=(-2, -1)))
+        if not len(faulty):
+            return
+        index = tuple(faulty[0])
+        facts = self.facts[index]
+        # The wrong ordering scatters a map's unseen pixels, and the mask is then not to blame.
+        if not facts.states_ordering and look_nested(with_zeros[index]):
+            raise InputError(wrong_ordering(facts))
+        raise InputError(
+            f"the map has NaN, infinite or unseen values in {unseen[index].any(axis=0).sum()} "
+            "pixels that the mask keeps",
+            "Give a mask that is zero in those pixels",
+            kind="unseen pixels",
+            key=facts.subject,
+        )
+
+    def _without_empty_maps(self) -> "GivenMaps":
+        """Drop T if it is unseen in every pixel. Drop both Q and U if either of them is."""
+        rows = enumerate(self.stokes)
+        empty = {name for row, name in rows if _is_unseen_everywhere(self.values[..., row, :])}
+        if empty & {"Q", "U"}:
+            empty |= {"Q", "U"}
+        remaining = "".join(name for name in self.stokes if name not in empty)
+        return self.only(remaining) if remaining else self
 
 
-def as_source(given: Any, key: str) -> Source:
-    """A path, an array, or a table of either as `file` with facts about it."""
-    table = plain(given if isinstance(given, Mapping) else {"file": given}, ("sky", "maps"))
+def stokes_rows(stokes: str) -> slice:
+    """Return the rows of "T", "QU" or "TQU" in an array of T, Q and U."""
+    return slice(STOKES.index(stokes[0]), STOKES.index(stokes[-1]) + 1)
+
+
+def as_source(value: Any, key: str) -> Source:
+    """Decode a path, an array, or a dict with either as "file" and facts about it."""
+    table = plain(value if isinstance(value, Mapping) else {"file": value}, ("sky", "maps"))
     return decode(table, Source, key)
 
 
-def batches(stacks: Mapping[str, Array]) -> Iterator[Batch]:
-    """Each channel's maps (realisation, split, Stokes, pixel) as batches of doubles."""
-    count, *_, pixels = next(iter(stacks.values())).shape
-    start = 0
-    while start < count:
-        width = backends.current().batch_width(healpix.nside_of(pixels), count - start)
-        make = partial(_splits, stacks, slice(start, start + width), width)
-        yield Batch(make, width, range(min(width, count - start)))
-        start += width
+def how_to_state(**fact: str | bool) -> str:
+    """Return the words for stating one fact about a map, in Python and on the command line."""
+    ((key, value),) = fact.items()
+    if isinstance(value, str):
+        in_python, flag = f'"{value}"', f"--{key} {value}"
+    else:
+        in_python, flag = str(value), f"--{key}" if value else f"--no-{key}"
+    return (
+        f'state {key} = {json.dumps(value)}, as in {{"file": maps, "{key}": {in_python}}} or {flag}'
+    )
 
 
-def _splits(stacks: Mapping[str, Array], rows: slice, width: int, channel: str) -> list[Array]:
-    some = stacks[channel][rows]
-    padded = np.pad(some, [(0, width - len(some)), *[(0, 0)] * 3]) if len(some) < width else some
-    return [backends.current().stack(maps, np.float64) for maps in np.moveaxis(padded, 0, -1)]
+def wrong_ordering(facts: Facts) -> Notice:
+    """Return the refusal of a map that was read as RING but looks NESTED."""
+    return Notice(
+        "the map is read as RING, but is far smoother as NESTED",
+        f'If it is NESTED, {how_to_state(ordering="nested")}. If not, state ordering = "ring"',
+        kind="wrong ordering",
+        key=facts.subject,
+    )
 
 
-def _names_files(given: list[Any] | tuple[Any, ...]) -> bool:
-    """Whether a list, or a list of lists, holds paths or tables and not numbers."""
-    if given and isinstance(given[0], list | tuple):
-        return _names_files(given[0])
-    return any(isinstance(one, str | os.PathLike | Mapping) for one in given[:2])
+def _names_a_file(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike | Mapping)
 
 
-def _in_microkelvin(given: Any, antenna: bool) -> tuple[Array, str]:
-    """Return the numbers and their former unit, which may be a Rayleigh-Jeans one if `antenna`."""
-    values, unit = as_numbers(given)
-    plain = without_antenna(unit) if unit and antenna else None
+def _lists_files(entries: Sequence[Any]) -> bool:
+    """Return whether a list, or a list of lists, holds paths or dicts, and not numbers."""
+    if entries and isinstance(entries[0], list | tuple):
+        return _lists_files(entries[0])
+    return any(map(_names_a_file, entries[:2]))
+
+
+def _in_microkelvin(maps: Any, antenna: bool) -> tuple[Array, str]:
+    """Return an array as maps (..., Stokes, pixel) in µK, and the unit that the array had.
+
+    If `antenna` is true, that unit may be a Rayleigh-Jeans unit, and so are then the µK.
+    """
+    values, unit = as_numbers(maps)
     values = np.atleast_2d(values.astype(np.float64, copy=False))
-    pixels = values.shape[-1]
-    on_a_grid = pixels == healpix.pixel_count(healpix.nside_of(pixels))
-    if not (values.size and on_a_grid and values.shape[-2] in _STOKES_BY_LENGTH):
+    pixel_count = values.shape[-1]
+    is_healpix = pixel_count == healpix.pixel_count(healpix.nside_of(pixel_count))
+    if not (values.size and is_healpix and values.shape[-2] in _STOKES_BY_LENGTH):
         raise InputError(
-            "is no HEALPix map. The last two axes must be Stokes, of length 3 (T, Q, U), 2 (Q, U) "
-            "or 1 (T), and 12 nside^2 pixels. For a stack of T maps, pass maps[:, None]; for a raw "
-            "FITS column, column.ravel()."
+            "the array is no HEALPix map. Its last two axes must be Stokes, of length 3 (T, Q, U), "
+            "2 (Q, U) or 1 (T), and 12 nside^2 pixels",
+            "For a stack of T maps, pass maps[:, None]. For a raw FITS column, pass column.ravel()",
+            kind="wrong shape",
         )
     if not -LARGEST_VALUE < values.min() <= values.max() < LARGEST_VALUE:
         values = np.where(np.abs(values) < LARGEST_VALUE, values, np.nan)
+    if not unit:
+        return values, "uK"
     try:
-        return values * to_microkelvin(plain or unit, 1) if unit else values, unit or "uK"
+        return values * to_microkelvin((antenna and without_antenna(unit)) or unit, 1), unit
     except Unsettled:
-        raise InputError(f"is in {unit}. Convert it to thermodynamic µK.") from None
+        raise InputError(
+            f"the map is in {unit}", "Convert it to thermodynamic µK", kind="wrong unit"
+        ) from None
 
 
-def _is_empty(values: Array) -> bool:
+def _is_unseen_everywhere(values: Array) -> bool:
     return bool(np.isnan(values.flat[0]) and np.isnan(values).all())

@@ -1,276 +1,282 @@
-"""Maps that already carry an estimator's weight, which is divided out of them.
+"""The one way in for a user's maps, from the library and from `mcsim estimate`.
 
-The one way in for a user's maps: from the library and from `estimate`, as files or as arrays.
+`Intake.admit` checks the pixels of the maps. `Intake.measure` then takes their band powers, and
+checks those against the observation.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
 
-from mcsim.assembly.experiment import Estimators
+from mcsim import backends
+from mcsim.assembly.experiment import Estimators, Experiment
 from mcsim.assembly.maps.channel_checks import ChannelChecks
-from mcsim.assembly.maps.given import GivenMaps, batches
-from mcsim.assembly.maps.map_checks import Fault, MapChecks, refuse_or_warn
-from mcsim.assembly.maps.map_statistics import Slope, has_bright_spots
-from mcsim.assembly.maps.mismatch import MOST_SKIES, MismatchTest, unstated_noise
+from mcsim.assembly.maps.given import GivenMaps
+from mcsim.assembly.maps.map_checks import MapChecks, refuse_or_warn
+from mcsim.assembly.maps.map_statistics import WeightSlope, has_bright_spots
+from mcsim.assembly.maps.mismatch import MOST_SKIES, MismatchTest, band_powers, cure_of_noise
+from mcsim.assembly.maps.premasked import unweighted, weight_of
 from mcsim.assembly.maps.skies import Skies
 from mcsim.base.arrays import Array
-from mcsim.base.errors import InputError, about
+from mcsim.base.errors import InputError
+from mcsim.base.notices import Notice, spelled
 from mcsim.config.keys import key_in
-from mcsim.estimators import withheld
-from mcsim.estimators.base import BuiltEstimator, measure_all
+from mcsim.estimators.base import BuiltEstimator
 from mcsim.estimators.combination import leaves
 from mcsim.estimators.quadratic import Quadratic
+from mcsim.grids import healpix
+from mcsim.observation.batch import Batch
 from mcsim.observation.simulator import Simulator
-from mcsim.sphere import pixels
 from mcsim.sphere.labels import STOKES
 
-
-def unweighted(
-    maps: Array, premasked: Array | bool, readers: Sequence[BuiltEstimator], channel: str
-) -> Array:
-    """The maps (..., Stokes, pixel), of which some or all are `premasked`, without their weight.
-
-    Raises InputError unless all the estimators that read the channel have one weight.
-    """
-    if not np.any(premasked):
-        return maps
-    if not readers:
-        return maps
-    weight, *others = (weight_of(reader, channel) for reader in readers)
-    for other, theirs in zip(readers[1:], others, strict=True):
-        if not np.array_equal(weight, theirs):
-            raise InputError(
-                f"a premasked map carries one weight, but {readers[0].spec.name!r} and "
-                f"{other.spec.name!r} weight the pixels differently. Give the map without its "
-                "weight, or keep only the estimators that have that one."
-            )
-    for one in readers:
-        if (
-            getattr(one.spec.config, "remove_dipole", None) == "unweighted"
-            and not weight[one.kept(channel)].all()
-        ):
-            raise InputError(
-                'remove_dipole = "unweighted" reads kept pixels in which a premasked map has no '
-                "weight. Give the map without its weight, or leave out `remove_dipole`."
-            )
-    flagged = np.asarray(premasked)[..., None, None]
-    if count := np.count_nonzero(
-        np.any((maps != 0) & flagged & (weight == 0), axis=tuple(range(maps.ndim - 1)))
-    ):
-        raise InputError(
-            f"a premasked map is zero wherever the weight is, but this one is not in {count} "
-            "pixels. Leave out `premasked`, or give the weight that the map carries."
-        )
-    factors = np.divide(1, weight, out=np.zeros(weight.shape), where=weight > 0)
-    return np.where(flagged, maps * factors, maps)
-
-
-def weight_of(estimator: BuiltEstimator, channel: str) -> Array:
-    """The weight (Stokes, pixel) of a pcl estimator. For any other kind it is the mask."""
-    mask = estimator.observation.channels[channel].mask
-    return pixels.by_stokes(estimator.pixel_weights.get(channel, mask))
-
-
-_MOST_CHANNELS_NAMED = 3
+_MOST_WARNINGS_OF_MISMATCH = 3  # each is about one channel
 
 
 @dataclass(frozen=True)
 class Admitted:
-    """Maps that have passed the checks."""
+    """Maps whose pixels have passed the checks."""
 
-    skies: Skies  # as they were given
-    stokes: str  # the fields that were checked
-    stacks: Mapping[str, Array]  # (sky, split, T Q U, pixel) by channel: µK, with no weight
-    is_real: Array  # (sky,): whether it may have power beyond the band limit
+    skies: Skies  # the maps as they were given
+    stokes: str  # the Stokes parameters that were checked
+    stacks: Mapping[str, Array]  # by channel, (sky, split, T Q U, pixel) in µK and with no weight
+    is_real: Array  # (sky,): whether each sky may have power beyond the band limit
     notes: list[str]
     warnings: list[str]
 
 
 @dataclass(frozen=True)
 class Intake:
-    """Checks maps for some estimators, which are built only when a check needs them."""
+    """Checks maps for some estimators. An estimator is built only when a check needs it."""
 
     estimators: Estimators
-    kept: Mapping[str, Array]  # the pixels (Stokes, pixel) that they read, by channel
+    kept: Mapping[str, Array]  # by channel, the pixels (Stokes, pixel) that the estimators read
     left_out: frozenset[str]  # the keys of the instrument that the user did not state
-    has_effects: bool  # whether the observation's own skies are meant to differ from `expected`
-    _slopes: dict[tuple[str, int], list[Slope]] = field(default_factory=dict)
+    has_effects: bool  # whether [[effects]] make the simulated skies differ from `expected`
+    _slopes: dict[tuple[str, int], list[WeightSlope]] = field(default_factory=dict)
 
     def admit(self, skies: Skies, stokes: str) -> Admitted:
-        """Fit the maps to the grid and check the fields `stokes`. Raises InputError at a fault."""
-        experiment = self.estimators.experiment
-        stacks, notes, warnings = {}, [], []
-        for name, given in skies.channels.items():
-            given = given.thermodynamic(experiment.passbands.get(name))
-            maps = given.on_grid(self.kept[name], experiment.frame, stokes)
-            stacks[name], doubts = self._checked(name, given, maps, stokes)
+        """Check the Stokes parameters `stokes` of some maps, and put the maps on the grid.
+
+        Raises
+        ------
+        InputError
+            If a map would certainly give wrong band powers.
+        """
+        experiment = self._experiment
+        stacks, notes, warnings = {}, list[str](), list[str]()
+        for name, maps in skies.channels.items():
+            maps = maps.thermodynamic(experiment.passbands.get(name))
+            stacks[name], doubts = self._admit_channel(name, maps, stokes)
             warnings += doubts
             label = f" ({name})" if name else ""
-            notes += [f"{facts.name}{label}: {facts.description}" for facts in given.facts[0]]
-            if given.premasked.any():
-                notes.append(f"{given.name}{label}: premasked, so the weight is not applied again")
-        self._between.require_distinct(stacks, stokes)
+            notes += [f"{facts.name}{label}: {facts.description}" for facts in maps.facts[0]]
+            if maps.premasked.any():
+                notes.append(f"{maps.name}{label}: premasked, so the weight is not applied again")
+        self._channel_checks.require_distinct(stacks, stokes)
         if not skies.by_name:
-            self._between.require_in_order(stacks, stokes)
-        limits = np.hstack([given.band_limit for given in skies.channels.values()])
-        return Admitted(
-            skies, stokes, stacks, limits.max(axis=1) > experiment.model.lmax, notes, warnings
-        )
+            self._channel_checks.require_in_order(stacks, stokes)
+        band_limits = np.hstack([maps.band_limit for maps in skies.channels.values()])
+        is_real = band_limits.max(axis=1) > experiment.model.lmax
+        return Admitted(skies, stokes, stacks, is_real, notes, warnings)
 
     def measure(
-        self, maps: Admitted, named: Mapping[str, BuiltEstimator]
+        self, maps: Admitted, estimators: Mapping[str, BuiltEstimator]
     ) -> tuple[dict[str, Array], list[str]]:
-        """Return these estimators' band powers (sky, spectrum, band), and warnings about them.
+        """Return each estimator's band powers (sky, spectrum, band) by name, and any warnings.
 
-        Raises InputError if the band powers contradict a key that was left out.
+        Raises
+        ------
+        InputError
+            If the band powers contradict the default of a key that was left out.
         """
-        comparisons = [] if self.has_effects and not maps.is_real.any() else self.comparisons
-        every = [*named.values(), *(comparison.estimator for comparison in comparisons)]
-        distinct = {id(estimator): estimator for estimator in every}
-        parts = [
-            [powers[..., batch.wanted] for powers in measure_all(list(distinct.values()), batch)]
-            for batch in batches(maps.stacks)
-        ]
-        powers = {
-            key: np.moveaxis(np.concatenate(pieces, axis=2), 2, 0)
-            for key, pieces in zip(distinct, zip(*parts, strict=True), strict=True)
-        }
-        faults = [
-            fault
-            for comparison in comparisons
-            for fault in comparison.faults(
-                powers[id(comparison.estimator)],
-                maps.stokes,
-                bool(maps.is_real.any()),
-                partial(_subject, maps.skies, comparison.channel),
-                partial(_smooth_fields, maps, comparison),
+        is_real = bool(maps.is_real.any())
+        tests = self.comparisons if is_real or not self.has_effects else []
+        needed = [*estimators.values(), *(test.estimator for test in tests)]
+        distinct = {id(estimator): estimator for estimator in needed}
+        measured = band_powers(list(distinct.values()), _batches(maps.stacks))
+        powers = dict(zip(distinct, measured, strict=True))
+        warnings: list[str] = []
+        for test in tests:
+            subject = partial(_subject, maps.skies, test.channel)
+            smooth_stokes = partial(_stokes_without_bright_spots, maps, test)
+            warnings += refuse_or_warn(
+                test.faults(
+                    powers[id(test.estimator)], maps.stokes, is_real, subject, smooth_stokes
+                )
             )
-        ]
-        warnings = refuse_or_warn(faults)[:_MOST_CHANNELS_NAMED]
-        return {name: powers[id(estimator)] for name, estimator in named.items()}, warnings
+        by_name = {name: powers[id(estimator)] for name, estimator in estimators.items()}
+        return by_name, warnings[:_MOST_WARNINGS_OF_MISMATCH]
 
     def require_noise_levels(self) -> None:
-        """Raise InputError if noise maps are given, and the models know nothing of their level."""
+        """Raise InputError if a channel has noise maps, but states no level for the error bars."""
         for name in self.kept:
-            key, channel = (
-                key_in(name, "noise"),
-                self.estimators.experiment.settings.every_channel[name],
-            )
-            if key in self.left_out and channel.noise_keys.maps:
+            key, noise = key_in(name, "noise"), self._experiment.settings.every_channel[name].noise
+            if key in self.left_out and noise and noise.maps:
                 raise InputError(
-                    f"{key}.maps is given with no level, so the error bars would hold no noise. "
-                    f"State the level of those maps, as with {key}.depth_p_uk_arcmin."
+                    f"{key}.maps is given with no level, so the error bars would include no noise",
+                    f"State the level of those maps, for example as {key}.depth_p_uk_arcmin",
+                    kind="no noise level",
                 )
 
     def require_stated_keys(self, simulator: Simulator, count: int) -> None:
-        """Raise InputError if the first `sky.maps` contradict a key that was left out."""
-        noises = self.estimators.experiment.settings.noises
-        if self.has_effects or not self.left_out or any(noise.maps for noise in noises):
+        """Raise InputError if sky.maps contradict the default of a key that was left out.
+
+        Only the first few of the simulator's `count` skies are measured.
+        """
+        has_noise_maps = any(noise.maps for noise in self._experiment.settings.noises)
+        if self.has_effects or has_noise_maps or not self.left_out:
             return
-        for comparison in self.comparisons:
-            estimator, skies = comparison.estimator, range(min(count, MOST_SKIES))
-            parts = [
-                estimator.measure(batch)[..., batch.wanted] for batch in simulator.batches(skies)
-            ]
-            powers = np.moveaxis(np.concatenate(parts, axis=2), 2, 0)
+        for test in self.comparisons:
+            batches = simulator.batches(range(min(count, MOST_SKIES)))
+            (powers,) = band_powers([test.estimator], batches)
             refuse_or_warn(
-                comparison.faults(powers, STOKES, True, lambda _: "sky.maps", lambda _: STOKES)
+                test.faults(powers, STOKES, True, lambda _: spelled("sky.maps"), lambda _: STOKES)
             )
-
-    def _checked(
-        self, name: str, given: GivenMaps, maps: Array, stokes: str
-    ) -> tuple[Array, list[str]]:
-        """Return one channel's maps without any weight, and the warnings about them."""
-        checks, facts, premasked = self._checks[name], list(given.facts.flat), given.premasked
-        if premasked.any() and (readers := self._readers(name)):  # which is 0 in some kept pixels
-            checks = replace(checks, kept=checks.kept & (weight_of(readers[0], name) > 0))
-
-        def as_given(each: Array) -> Iterator[Fault]:
-            yield from checks.ordering(each, facts, stokes)
-            yield from checks.forgotten_weight(each, facts, stokes, partial(self._slopes_of, name))
-            yield from checks.fill_values(each, facts, stokes)
-
-        warnings = refuse_or_warn(as_given(maps.reshape(-1, *maps.shape[2:])))
-        if premasked.any():
-            maps = unweighted(maps, premasked, self._readers(name), name)
-        warnings += refuse_or_warn(checks.unit(maps.reshape(-1, *maps.shape[2:]), facts, stokes))
-        with about(name and f"in {name}"):
-            warnings += checks.require_distinct(maps, stokes)
-        if key_in(name, "noise") in self.left_out and checks.have_noise(maps, stokes):
-            raise InputError(f"{given.name}: its splits differ, so {unstated_noise(name)}.")
-        return maps, warnings + checks.doubts_about_noise(given.name, maps, stokes)
-
-    def _readers(self, channel: str) -> list[BuiltEstimator]:
-        """Return the estimators that read a channel's maps themselves."""
-        every = (leaf for name in self.estimators.specs for leaf in leaves(self.estimators[name]))
-        return list({id(leaf): leaf for leaf in every if channel in leaf.layout.channels}.values())
-
-    def _slopes_of(self, channel: str, row: int) -> list[Slope]:
-        if (channel, row) not in self._slopes:
-            weights = (weight_of(reader, channel)[row] for reader in self._readers(channel))
-            self._slopes[channel, row] = list(map(Slope.of, weights))
-        return self._slopes[channel, row]
-
-    @cached_property
-    def _checks(self) -> dict[str, MapChecks]:
-        specs = [leaf for spec in self.estimators.specs.values() for leaf in spec.leaves]
-        has_templates = any(spec.config.templates for spec in specs)
-        channels = self.estimators.experiment.model.channels
-        return {k: MapChecks(channels[k], kept, has_templates) for k, kept in self.kept.items()}
 
     @cached_property
     def comparisons(self) -> list[MismatchTest]:
-        """For each channel, that of the estimator which has most of its TT, EE and BB."""
-        comparisons = []
+        """One test for each channel, with the estimator that covers most of its TT, EE and BB."""
+        tests = []
         for channel in self.kept:
-            readers = [
-                reader
-                for reader in self._readers(channel)
-                if isinstance(reader, Quadratic) and not reader.spec.config.is_null_test
+            candidates = [
+                estimator
+                for estimator in self._estimators_reading(channel)
+                if isinstance(estimator, Quadratic) and not estimator.spec.config.is_null_test
             ]
-            if readers:
-                widest = max(readers, key=partial(_reach, channel))
-                experiment = self.estimators.experiment
-                comparisons.append(MismatchTest(experiment, widest, channel, self.left_out))
-        return comparisons
+            if candidates:
+                widest = max(candidates, key=partial(_auto_multipoles, channel))
+                tests.append(MismatchTest(self._experiment, widest, channel, self.left_out))
+        return tests
+
+    def _admit_channel(self, name: str, maps: GivenMaps, stokes: str) -> tuple[Array, list[Notice]]:
+        """Return one channel's maps (sky, split, T Q U, pixel) with no weight, and any warnings."""
+        values = maps.on_grid(self.kept[name], self._experiment.frame, stokes)
+        checks, facts = self._map_checks[name], list(maps.facts.flat)
+        weighting = self._estimators_reading(name) if maps.premasked.any() else []
+        if weighting:  # the weight, and so a premasked map, may be zero in some kept pixels
+            checks = replace(checks, kept=checks.kept & (weight_of(weighting[0], name) > 0))
+
+        stack = values.reshape(-1, *values.shape[2:])
+        warnings = refuse_or_warn(
+            itertools.chain(
+                checks.ordering(stack, facts, stokes),
+                checks.forgotten_weight(stack, facts, stokes, partial(self._slopes_of, name)),
+                checks.fill_values(stack, facts, stokes),
+            )
+        )
+        if weighting:
+            values = unweighted(values, maps.premasked, weighting, name)
+        warnings += refuse_or_warn(checks.unit(values.reshape(stack.shape), facts, stokes))
+        where = f"in {name}" if name else ""
+        warnings += refuse_or_warn(
+            fault._replace(notice=fault.notice.about(where))
+            for fault in checks.identical_splits(values, stokes)
+        )
+        if key_in(name, "noise") in self.left_out and checks.splits_differ(values, stokes):
+            raise InputError(
+                "the map's splits differ, so it has noise, but no noise level is stated",
+                cure_of_noise(name),
+                kind="key left out",
+                key=maps.name,
+            )
+        return values, warnings + refuse_or_warn(checks.noise_level(values, maps.name, stokes))
+
+    @property
+    def _experiment(self) -> Experiment:
+        return self.estimators.experiment
+
+    def _estimators_reading(self, channel: str) -> list[BuiltEstimator]:
+        """Return the estimators that read a channel's maps. A hybrid stands for its inputs."""
+        every = (leaf for name in self.estimators.specs for leaf in leaves(self.estimators[name]))
+        return list({id(leaf): leaf for leaf in every if channel in leaf.layout.channels}.values())
+
+    def _slopes_of(self, channel: str, row: int) -> list[WeightSlope]:
+        """Return the slope of each estimator's weight, for one Stokes parameter of a channel."""
+        if (channel, row) not in self._slopes:
+            self._slopes[channel, row] = [
+                WeightSlope.of(weight_of(estimator, channel)[row])
+                for estimator in self._estimators_reading(channel)
+            ]
+        return self._slopes[channel, row]
 
     @cached_property
-    def _between(self) -> ChannelChecks:
-        samples = {name: checks.samples for name, checks in self._checks.items()}
-        return ChannelChecks(self.estimators.experiment, samples)
+    def _map_checks(self) -> dict[str, MapChecks]:
+        specs = [leaf for spec in self.estimators.specs.values() for leaf in spec.leaves]
+        has_templates = any(spec.config.templates for spec in specs)
+        channels = self._experiment.model.channels
+        return {
+            name: MapChecks(channels[name], kept, has_templates) for name, kept in self.kept.items()
+        }
+
+    @cached_property
+    def _channel_checks(self) -> ChannelChecks:
+        samples = {name: checks.samples for name, checks in self._map_checks.items()}
+        return ChannelChecks(self._experiment, samples)
 
 
-def _reach(channel: str, estimator: BuiltEstimator) -> int:
-    """Return the multipoles of a channel's auto-spectra that an estimator gives."""
-    autos = sum(a == b and a.channel == channel for a, b in estimator.layout.spectra)
+def require_a_band(withheld: Iterable[Array]) -> None:
+    """Raise InputError if the estimators' flags (spectrum, band) withhold every band."""
+    if all(flags.all() for flags in withheld):
+        lmax = spelled("sky.lmax")
+        raise InputError(
+            "every band is withheld, as a real sky's power beyond the band limit would bias it",
+            f"Raise {lmax} towards 3 nside - 1, or use a map of higher nside. If the map was "
+            f"synthesised up to {lmax}, state band_limited",
+            kind="withheld bands",
+        )
+
+
+def _batches(stacks: Mapping[str, Array]) -> Iterator[Batch]:
+    """Yield the channels' maps (sky, split, Stokes, pixel) in batches of double precision."""
+    count, *_, pixel_count = next(iter(stacks.values())).shape
+    start = 0
+    while start < count:
+        width = backends.current().batch_width(healpix.nside_of(pixel_count), count - start)
+        make_splits = partial(_splits_of_batch, stacks, slice(start, start + width), width)
+        yield Batch(make_splits, width, range(min(width, count - start)))
+        start += width
+
+
+def _splits_of_batch(
+    stacks: Mapping[str, Array], skies: slice, width: int, channel: str
+) -> list[Array]:
+    """Return a batch for each split of a channel. Maps of zeros fill it up to `width` skies."""
+    maps = stacks[channel][skies]
+    if len(maps) < width:
+        maps = np.pad(maps, [(0, width - len(maps)), (0, 0), (0, 0), (0, 0)])
+    return [backends.current().stack(split, np.float64) for split in np.moveaxis(maps, 0, -1)]
+
+
+def _auto_multipoles(channel: str, estimator: BuiltEstimator) -> int:
+    """Return an estimator's lmax times the number of a channel's auto-spectra that it gives."""
+    spectra = estimator.layout.spectra
+    autos = sum(first == second and first.channel == channel for first, second in spectra)
     return autos * estimator.layout.bands.lmax
 
 
 def _subject(skies: Skies, channel: str, sky: int | None) -> str:
-    name, count = (
-        skies.channels[channel].facts[sky or 0, 0].name,
-        len(skies.channels[channel].facts),
+    """Return what a message calls one sky of a channel, or the mean of all if `sky` is None."""
+    facts, places = skies.channels[channel].facts, []
+    if sky is not None:
+        places.append(f"map {sky}")
+    elif len(facts) > 1:
+        places.append(f"the mean of {len(facts)} maps")
+    if channel:
+        places.append(channel)
+    name = facts[sky or 0, 0].name
+    return f"{name} ({', '.join(places)})" if places else name
+
+
+def _stokes_without_bright_spots(maps: Admitted, test: MismatchTest, sky: int) -> str:
+    """Return "T", "QU", both or neither: the parts of one sky that no bright spots dominate."""
+    values = maps.stacks[test.channel][sky].mean(axis=0)
+    weight = weight_of(test.estimator, test.channel)
+    return "".join(
+        group
+        for group in ("T", "QU")
+        if group in maps.stokes
+        and not any(has_bright_spots(values[row], weight[row]) for row in map(STOKES.index, group))
     )
-    place = f"map {sky}" if sky is not None else f"the mean of {count} maps" if count > 1 else ""
-    places = ", ".join(filter(None, [place, channel]))
-    return f"{name} ({places})" if places else name
-
-
-def _smooth_fields(maps: Admitted, comparison: MismatchTest, sky: int) -> str:
-    """Return those of a sky's T, Q and U that no bright spots rule."""
-    values = maps.stacks[comparison.channel][sky].mean(axis=0)
-    weight = weight_of(comparison.estimator, comparison.channel)
-    rows = [STOKES.index(name) for name in maps.stokes]
-    spotted = {row > 0 for row in rows if has_bright_spots(values[row], weight[row])}
-    return "".join(STOKES[row] for row in rows if (row > 0) not in spotted)
-
-
-def require_a_band(lost: list[Array]) -> None:
-    """Raises InputError if these masks withhold every band."""
-    if all(flags.all() for flags in lost):
-        raise InputError(
-            f"every band is withheld, as {withheld.CAUSE}. To keep some, {withheld.CURES}."
-        )

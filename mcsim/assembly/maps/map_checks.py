@@ -1,5 +1,10 @@
-"""What is wrong with a channel's maps that shows only beside the observation that they are of."""
+"""Checks the pixels of one channel's maps against the observation that the maps should be of.
 
+The checks find a wrong ordering, a weight that was already applied, fill values, a wrong unit, and
+splits that are copies of each other.
+"""
+
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,326 +14,364 @@ from typing import NamedTuple
 import numpy as np
 
 from mcsim import backends
-from mcsim.assembly.maps.given import NESTED, Facts, how_to_state
-from mcsim.assembly.maps.map_statistics import (
-    Sample,
-    Slope,
-    is_fill_value,
-    look_nested,
-    suspect_values,
-)
+from mcsim.assembly.maps import map_statistics
+from mcsim.assembly.maps.given import Facts, how_to_state, stokes_rows, wrong_ordering
+from mcsim.assembly.maps.map_statistics import PixelSample, WeightSlope
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
+from mcsim.base.notices import Notice
+from mcsim.base.wording import joined
 from mcsim.observation.model import ChannelModel
 from mcsim.observation.streams import Stream
 from mcsim.sphere import transforms
 from mcsim.sphere.labels import BB, EE, STOKES, TEB, TT
 from mcsim.sphere.modes import mix, multiplicity
 
-_IMPLAUSIBLE = 30  # half way, in the logarithm, to a unit that is wrong by 1000
-_BEYOND_THE_GALAXY = 300  # foregrounds outside a mask are not this much brighter than the CMB
-_OTHER_NOISE = 1.6  # a ratio of levels that a sample of pixels shows for sure
-_ENOUGH_FOR_A_DIPOLE = 20  # pixels
-_ROUNDING = 1e-3
-_UNITS = {"K": 1e6, "mK": 1e3, "uK": 1.0, "nK": 1e-3}
-_GROUPS = {"T": slice(0, 1), "Q and U": slice(1, 3)}
+_IMPLAUSIBLE_FACTOR = 30  # about the square root of 1000, the factor between two units
+_BRIGHTEST_FOREGROUNDS = 300  # outside a mask, foregrounds are less than this times the CMB
+_CLEAR_NOISE_RATIO = 1.6  # a sample of pixels tells apart two noise levels with this ratio
+_FEWEST_PIXELS_FOR_A_DIPOLE = 20
+_FEWEST_PIXELS_FOR_A_NOISE_LEVEL = 100
+_ROUNDING = 1e-3  # splits that differ by less than this fraction differ only by rounding
+_MICROKELVIN_BY_UNIT = {"K": 1e6, "mK": 1e3, "uK": 1.0, "nK": 1e-3}
+_GROUPS = {"T": slice(0, 1), "Q and U": slice(1, 3)}  # the rows that are judged together
 
 
 class Fault(NamedTuple):
-    text: str
+    """A fault of a map. A certain fault is refused, and any other fault gets a warning."""
+
+    notice: Notice
     is_certain: bool = True
 
 
-def refuse_or_warn(faults: Iterable[Fault]) -> list[str]:
-    """Return the warnings. Raises InputError at the first fault that is certain."""
+def refuse_or_warn(faults: Iterable[Fault]) -> list[Notice]:
+    """Raise InputError at the first certain fault. Otherwise return the faults as warnings."""
     warnings = []
-    for text, is_certain in faults:
+    for notice, is_certain in faults:
         if is_certain:
-            raise InputError(f"{text}.")
-        warnings.append(text)
+            raise InputError(notice)
+        warnings.append(notice)
     return warnings
+
+
+class Contents(NamedTuple):
+    """The part of an observation that some maps should hold."""
+
+    signal: Array  # C_l (6, lmax + 1), with the beam and the pixel window
+    has_noise: bool
 
 
 @dataclass(frozen=True)
 class MapChecks:
-    """Maps have the axes (map, T Q U, pixel), and `stokes` names the fields that are used.
+    """The checks of one channel. Each reports only the first map that fails.
 
-    Each check reports the first map that fails it.
+    In the methods, `maps` has the shape (map, T Q U, pixel), `facts` holds the facts about each
+    map, and `stokes` names the Stokes parameters that are used: "T", "QU" or "TQU".
     """
 
     channel: ChannelModel
-    kept: Array  # (Stokes, pixel): where the maps are used
-    has_templates: bool = False  # whether something of any brightness is fitted out of them
+    kept: Array  # (Stokes, pixel): the pixels that are used
+    has_templates: bool = False  # whether templates, of any brightness, are fitted out of the maps
+    contents: Contents | None = None  # by default, the channel's whole signal and its noise
 
-    def faults(
-        self, maps: Array, facts: Sequence[Facts], stokes: str, signal: Array, noise: bool
-    ) -> Iterator[Fault]:
-        """Check maps that hold a part of the observation: this `signal`, and perhaps the noise."""
-        yield from self.ordering(maps, facts, stokes)
-        yield from self.fill_values(maps, facts, stokes, signal=signal, noise=noise)
-        yield from self.unit(maps, facts, stokes, signal=signal, noise=noise)
+    @cached_property
+    def samples(self) -> list[PixelSample]:
+        """A sample of the kept pixels for each of T, Q and U."""
+        polarised = PixelSample.of(self.kept[1])
+        return [PixelSample.of(self.kept[0]), polarised, polarised]
 
     def ordering(self, maps: Array, facts: Sequence[Facts], stokes: str) -> Iterator[Fault]:
-        for number in np.flatnonzero(look_nested(maps[:, _rows(stokes)])).tolist():
+        """Find a map that looks NESTED, unless the user has stated its ordering."""
+        for number in _where(map_statistics.look_nested(maps[:, stokes_rows(stokes)])):
             if not facts[number].states_ordering:
-                yield Fault(f"{facts[number].subject}: {NESTED}")
+                yield Fault(wrong_ordering(facts[number]))
                 return
 
     def forgotten_weight(
-        self, maps: Array, facts: Sequence[Facts], stokes: str, slopes: Callable[[int], list[Slope]]
-    ) -> Iterator[Fault]:
-        """Find a map that already has an estimator's weight. `slopes` gives those of a field."""
-        for group, rows in _groups(stokes):
-            is_cut = ~maps[:, rows, self._outside[group]].any(axis=(1, 2))
-            suspects = [n for n in np.flatnonzero(is_cut).tolist() if facts[n].premasked is None]
-            for slope in slopes(rows.start) if suspects else ():
-                fading = slope.is_followed(maps[:, rows])
-                for number in (n for n in suspects if fading[n]):
-                    if self._filtered is None or not slope.is_followed(self._filtered[1][rows]):
-                        yield Fault(
-                            f"{facts[number].subject}: fades where the estimator's weight does, so "
-                            "the weight would be applied twice. If the map carries that weight, "
-                            f"{how_to_state(premasked=True)}; if not, state premasked = false"
-                        )
-                        return
-
-    def fill_values(
         self,
         maps: Array,
         facts: Sequence[Facts],
         stokes: str,
-        *,
-        signal: Array | None = None,
-        noise: bool = True,
+        slopes_of: Callable[[int], list[WeightSlope]],
     ) -> Iterator[Fault]:
-        """Find kept pixels that hold 0, -9999 or any other value that stands for no data."""
-        is_sky = np.hypot(self._signal_spread(signal), noise * self._noise_sizes[0]) > 0
-        rows = [row for row in map(STOKES.index, stokes) if is_sky[row]]
-        suspects = np.full((len(maps), len(STOKES), 4), np.nan)
-        for row in rows:
-            suspects[:, row] = suspect_values(maps[:, row], self._filled[row], self.samples[row])
-        if self.channel.map_filter:  # a filter can leave few modes in a ring, whose values repeat
-            suspects[..., 3] = np.nan
-        for number in np.flatnonzero(np.isfinite(suspects).any(axis=(1, 2))).tolist():
-            fields = [maps[number, row, self._filled[row]] for row in rows]
-            for value in np.unique(suspects[number][np.isfinite(suspects[number])]):
-                is_outlier = value in suspects[number, :, 1:3]
-                if is_fill_value(value, fields, is_outlier):
-                    holds = (maps[number] == value)[rows] & self._filled[rows]
-                    *others, last = (STOKES[row] for row in np.array(rows)[holds.any(axis=1)])
-                    names = f"{', '.join(others)} and {last}" if others else last
-                    amount = f"{value:g} uK" if value else "0"
-                    text = (
-                        f"{facts[number].subject}: {holds.any(axis=0).sum()} pixels that the mask "
-                        f"keeps are exactly {amount} in {names}, and "
-                        "would count as sky. If they hold no data, give a mask that is zero "
-                        "there, or leave out a field that is empty"
+        """Find a map that carries an estimator's weight, although `premasked` is not stated.
+
+        Such a map is zero outside the mask, and fades where the weight does. `slopes_of(row)` gives
+        the slopes of the estimators' weights for one Stokes parameter.
+        """
+        is_unstated = np.array([map_facts.premasked is None for map_facts in facts])
+        for group, rows in _groups(stokes):
+            is_suspect = is_unstated & ~maps[:, rows, self._masked_pixels[group]].any(axis=(1, 2))
+            if not is_suspect.any():
+                continue
+            for slope in slopes_of(rows.start):
+                fading = _where(is_suspect & slope.is_followed(maps[:, rows]))
+                if fading and not self._fades_by_filter(slope, rows):
+                    notice = Notice(
+                        "the map fades where the estimator's weight does, so the weight would be "
+                        "applied twice",
+                        f"If the map carries that weight, {how_to_state(premasked=True)}. If not, "
+                        "state premasked = false",
+                        kind="weight applied twice",
+                        key=facts[fading[0]].subject,
                     )
-                    if is_outlier and value:  # no sky has such a value, whatever is stated
-                        yield Fault(text)
-                    elif facts[number].premasked is False:
-                        yield Fault(text, is_certain=False)
-                    else:
-                        yield Fault(f"{text}. If they are sky, {how_to_state(premasked=False)}")
+                    yield Fault(notice)
                     return
 
-    def unit(
-        self,
-        maps: Array,
-        facts: Sequence[Facts],
-        stokes: str,
-        *,
-        signal: Array | None = None,
-        noise: bool = True,
-    ) -> Iterator[Fault]:
-        """Find a map whose fluctuations are far too small or too large to be in µK."""
-        groups, noises = dict(_groups(stokes)), noise * self._noise_sizes[0]
-        wanted = np.hypot(self._signal_spread(signal), noises)
-        groups = {name: rows for name, rows in groups.items() if wanted[rows].all()}
+    def fill_values(self, maps: Array, facts: Sequence[Facts], stokes: str) -> Iterator[Fault]:
+        """Find kept pixels that hold 0, -9999 or any other value that stands for no data.
+
+        The suspects are 0, a map's extreme values if they are outliers, and a value that repeats.
+        """
+        rows = [row for row in map(STOKES.index, stokes) if self._expected_spread[row] > 0]
+        zeros, repeats = np.full((2, len(maps), len(STOKES), 1), np.nan)
+        outliers = np.full((len(maps), len(STOKES), 2), np.nan)
+        for row in rows:
+            values, kept, sample = maps[:, row], self._nonempty_pixels[row], self.samples[row]
+            zeros[((values == 0) & kept).any(axis=-1), row] = 0
+            outliers[:, row] = map_statistics.extreme_outliers(values, kept, sample)
+            if not self.channel.map_filter:  # a filter may leave a ring whose values repeat
+                repeats[:, row, 0] = map_statistics.repeated_value(values, sample)
+        suspects = np.concatenate([zeros, outliers, repeats], axis=-1)
+        for number in _where(np.isfinite(suspects).any(axis=(1, 2))):
+            fields = [maps[number, row, self._nonempty_pixels[row]] for row in rows]
+            for value in np.unique(suspects[number][np.isfinite(suspects[number])]):
+                is_outlier = value in outliers[number]
+                is_customary = is_outlier and map_statistics.is_customary_fill_value(value)
+                if is_customary or map_statistics.is_too_common(value, fields):
+                    yield self._fill_value(maps[number], facts[number], rows, value, is_outlier)
+                    return
+
+    def _fill_value(
+        self, sky: Array, facts: Facts, rows: list[int], value: float, is_outlier: bool
+    ) -> Fault:
+        is_filled = (sky == value)[rows] & self._nonempty_pixels[rows]
+        names = [STOKES[rows[place]] for place in _where(is_filled.any(axis=1))]
+        cause = (
+            f"{is_filled.any(axis=0).sum()} pixels that the mask keeps are exactly "
+            f"{f'{value:g} uK' if value else '0'} in {joined(names)}, and would count as sky"
+        )
+        cure = "If they hold no data, give a mask that is zero there, or leave out an empty field"
+        could_be_sky = value == 0 or not is_outlier
+        is_said_to_be_sky = could_be_sky and facts.premasked is False
+        if could_be_sky and not is_said_to_be_sky:
+            cure += f". If they are sky, {how_to_state(premasked=False)}"
+        return Fault(Notice(cause, cure, "fill values", facts.subject), not is_said_to_be_sky)
+
+    def unit(self, maps: Array, facts: Sequence[Facts], stokes: str) -> Iterator[Fault]:
+        """Find a map whose fluctuations are far too small or too large to be in µK.
+
+        A map is refused if T or polarisation is 30 times too faint, or if both are 300 times too
+        bright. A map that is only 30 times too bright may hold foregrounds, and gets a warning.
+        """
+        groups = {name: rows for name, rows in _groups(stokes) if self._expected_spread[rows].all()}
         if not groups:
             return
-        seen = np.array([self._spread(maps, rows) for rows in groups.values()]).T
-        ratios = np.where(seen > 0, seen / [wanted[rows].mean() for rows in groups.values()], 1)
-        # A filter takes much of a sky away, and a small patch lacks its largest scales.
-        least = np.hypot(self._signal_spread(signal, self._steps), noises) * self._share_left
-        too_small = (seen > 0) & (seen * _IMPLAUSIBLE < [least[r].mean() for r in groups.values()])
-        too_large = (ratios.min(axis=1) > _BEYOND_THE_GALAXY) & (not self.has_templates)
-        is_odd, warning = too_small | (ratios > _IMPLAUSIBLE), None
-        for number in np.flatnonzero(is_odd.any(axis=1)).tolist():
-            if facts[number].states_units or self._is_noise(maps[number], stokes):
-                continue
-            is_refused = too_small[number].any() or too_large[number]
-            place = ratios[number].argmin() if is_refused else ratios[number].argmax()
-            group, ratio = list(groups)[place], ratios[number, place]
-            text = (
-                f"{facts[number].subject}: the fluctuations of {group} are "
-                f"{seen[number, place]:.2g} uK, which is implausible where the stated sky and "
-                f"noise give {seen[number, place] / ratio:.2g}. "
+        expected = np.array([self._expected_spread[rows].mean() for rows in groups.values()])
+        least = np.array([self._least_spread[rows].mean() for rows in groups.values()])
+        spreads = np.array([self._spread(maps, rows) for rows in groups.values()]).T  # (map, group)
+        ratios = np.where(spreads > 0, spreads / expected, 1)
+        is_too_faint = ((spreads > 0) & (spreads * _IMPLAUSIBLE_FACTOR < least)).any(axis=1)
+        is_too_bright = (ratios.min(axis=1) > _BRIGHTEST_FOREGROUNDS) & (not self.has_templates)
+        is_bright = ratios.max(axis=1) > _IMPLAUSIBLE_FACTOR
+
+        def is_excused(number: int) -> bool:
+            return facts[number].states_units or self._is_noise_alone(maps[number], stokes)
+
+        def notice(number: int, group: int, cure: str, kind: str) -> Notice:
+            cause = (
+                f"the fluctuations of {list(groups)[group]} are {spreads[number, group]:.2g} uK, "
+                f"which is implausible where the stated sky and noise give {expected[group]:.2g} uK"
             )
-            if is_refused:
-                in_one_unit = ratios[number].max() < _BEYOND_THE_GALAXY * ratio
-                yield Fault(text + _cure_of_unit(ratio, facts[number], in_one_unit))
-                return
-            causes = "Check its unit, the foregrounds, the noise level and the order of T, Q and U"
-            warning = warning or Fault(text + causes, is_certain=False)
-        if warning:
-            yield warning
+            return Notice(cause, cure, kind, facts[number].subject)
 
-    def require_distinct(self, splits: Array, stokes: str) -> list[str]:
-        """Raises InputError if two splits (..., split, Stokes, pixel) have the same noise.
+        for number in itertools.filterfalse(is_excused, _where(is_too_faint | is_too_bright)):
+            cure = _cure_of_unit(ratios[number], facts[number])
+            yield Fault(notice(number, ratios[number].argmin(), cure, "wrong unit"))
+            return
+        for number in itertools.filterfalse(is_excused, _where(is_bright)):
+            cure = (
+                "Check the map's unit, its foregrounds, the noise level and the order of T, Q and U"
+            )
+            yield Fault(notice(number, ratios[number].argmax(), cure, "bright map"), False)
+            return
 
-        Where the observation has no noise its own splits are alike, so that is only a warning.
+    def identical_splits(self, splits: Array, stokes: str) -> Iterator[Fault]:
+        """Find two splits of maps (..., split, T Q U, pixel) that are copies of each other.
+
+        If the observation has no noise, its own splits are equal too. That gets only a warning.
         """
-        warnings = []
-        for group, rows in _groups(stokes if splits.shape[-3] > 1 else ""):
+        if splits.shape[-3] < 2:
+            return
+        faults = []
+        for group, rows in _groups(stokes):
             sample = splits[..., rows, self.samples[rows.start].pixels]
-            for second in range(splits.shape[-3]):
-                earlier, later = sample[..., :second, :, :], sample[..., second, None, :, :]
-                same = (earlier == later).all(axis=(-2, -1)) & later.any(axis=(-2, -1))
-                if same.any():
-                    warnings.append(
-                        f"splits {np.argwhere(same)[0, -1]} and {second} are the same in {group}, "
-                        "so their noise would pass for signal. Give maps with independent noise, "
-                        "or one map with splits = 1."
+            for first, second in itertools.combinations(range(splits.shape[-3]), 2):
+                values, others = sample[..., first, :, :], sample[..., second, :, :]
+                if np.any((values == others).all(axis=(-2, -1)) & values.any(axis=(-2, -1))):
+                    notice = Notice(
+                        f"splits {first} and {second} are the same in {group}, so their noise "
+                        "would count as signal",
+                        "Give maps with independent noise, or give one map with splits = 1",
+                        kind="same map twice",
                     )
-                    if self._noise_sizes[0, rows].any():
-                        raise InputError(warnings[-1])
-        return warnings[:1]
+                    faults.append(Fault(notice, bool(self._noise_sizes[0, rows].any())))
+                    break
+        if faults:
+            yield max(faults, key=lambda fault: fault.is_certain)
 
-    def have_noise(self, splits: Array, stokes: str) -> bool:
-        """Return whether the splits of maps (sky, split, Stokes, pixel) differ beyond rounding."""
-        for row in map(STOKES.index, stokes if splits.shape[1] > 1 else ""):
+    def splits_differ(self, splits: Array, stokes: str) -> bool:
+        """Return whether the first sky of maps (sky, split, T Q U, pixel) has unequal splits."""
+        if splits.shape[1] < 2:
+            return False
+        for row in map(STOKES.index, stokes):
             sample, first, second = self.samples[row], splits[0, 0, row], splits[0, 1, row]
             if sample.roughness(first - second) > _ROUNDING * sample.roughness(first):
                 return True
         return False
 
-    def doubts_about_noise(self, name: str, splits: Array, stokes: str) -> list[str]:
-        """Warn if two splits differ far more or less than the stated noise would have them."""
+    def noise_level(self, splits: Array, name: str, stokes: str) -> Iterator[Fault]:
+        """Warn if splits (sky, split, T Q U, pixel) differ far more or less than they should."""
         if splits.shape[1] < 2 or self.channel.map_filter:
-            return []
-        seen, wanted = self._sizes(splits[0, 0] - splits[0, 1])[1], self._noise_of_difference
+            return
+        measured, expected = self._sizes(splits[0, 0] - splits[0, 1])[1], self._noise_of_difference
         for group, rows in _groups(stokes):
-            if (
-                len(self.samples[rows.start].pixels) > 100
-                and wanted[rows].all()
-                and seen[rows].all()
-            ):
-                ratio = np.mean(seen[rows] / wanted[rows])
-                if not 1 / _OTHER_NOISE < ratio < _OTHER_NOISE:
-                    return [
-                        f"{name}: the difference of its splits shows {ratio:.2g} times the stated "
-                        f"noise level in {group}. Check that level, on which the error bars rest"
-                    ]
-        return []
-
-    @cached_property
-    def samples(self) -> list[Sample]:
-        """Some kept pixels of each of T, Q and U."""
-        polarised = Sample.of(self.kept[1])
-        return [Sample.of(self.kept[0]), polarised, polarised]
+            has_enough = len(self.samples[rows.start].pixels) > _FEWEST_PIXELS_FOR_A_NOISE_LEVEL
+            if not (has_enough and expected[rows].all() and measured[rows].all()):
+                continue
+            ratio = np.mean(measured[rows] / expected[rows])
+            if not 1 / _CLEAR_NOISE_RATIO < ratio < _CLEAR_NOISE_RATIO:
+                notice = Notice(
+                    f"the difference of the splits shows {ratio:.2g} times the stated noise level "
+                    f"in {group}",
+                    "Check that level, because the error bars depend on it",
+                    kind="wrong noise level",
+                    key=name,
+                )
+                yield Fault(notice, is_certain=False)
+                return
 
     def _spread(self, maps: Array, rows: slice) -> Array:
-        """Return the size of each map's fluctuations. The Sun's dipole is no part of those of T."""
+        """Return the size of each map's fluctuations. For T, the solar dipole is left out."""
         sample = self.samples[rows.start]
         spread = sample.spread(maps[:, rows]).mean(axis=1)
-        if rows.start > 0 or len(sample.pixels) < _ENOUGH_FOR_A_DIPOLE:
+        if rows.start > 0 or len(sample.pixels) < _FEWEST_PIXELS_FOR_A_DIPOLE:
             return spread
         return np.clip(sample.spread_without_dipole(maps[:, 0]), spread / 1000, spread)
 
-    def _is_noise(self, sky: Array, stokes: str) -> bool:
-        """Return whether a map looks like the stated noise alone, as half a difference does."""
-        rows = _rows(stokes)
+    def _sizes(self, sky: Array) -> Array:
+        """Return the spread and the roughness (2, Stokes) of one map (Stokes, pixel)."""
+        fields = zip(self.samples, sky, strict=True)
+        return np.array([[sample.spread(row), sample.roughness(row)] for sample, row in fields]).T
+
+    def _is_noise_alone(self, sky: Array, stokes: str) -> bool:
+        """Return whether a map looks like the stated noise with no sky, as a null map does.
+
+        Its spreads and roughnesses must all be about one multiple, from 0.1 to 2, of the noise's.
+        """
+        rows = stokes_rows(stokes)
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = self._sizes(sky)[:, rows] / self._noise_sizes[:, rows]
-        return bool(ratios.min() > 0.1 and ratios.max() < min(1.6 * ratios.min(), 2))
+        return bool(ratios.min() > 0.1 and ratios.max() < min(_CLEAR_NOISE_RATIO * ratios.min(), 2))
 
-    def _signal_spread(self, spectra: Array | None, weights: Array | float = 1.0) -> Array:
-        """Return the rms of T, Q and U, from the sum of (2l + 1) C_l / 4 pi."""
-        spectra = self.channel.signal if spectra is None else spectra
-        variance = spectra @ (weights * multiplicity(self.channel.lmax)) / (4 * np.pi)
+    def _fades_by_filter(self, slope: WeightSlope, rows: slice) -> bool:
+        """Return whether the channel's filter alone makes a sky fade as a weight does."""
+        return self._filtered_sky is not None and bool(
+            slope.is_followed(self._filtered_sky[1][rows])
+        )
+
+    def _spread_of_contents(self, weights: Array | float) -> Array:
+        """Return the rms of T, Q and U. The signal gives the sum of w_l (2l + 1) C_l / 4 pi."""
+        signal, has_noise = self.contents or (self.channel.signal, True)
+        variance = signal @ (weights * multiplicity(self.channel.lmax)) / (4 * np.pi)
         t, e, b = (variance[TEB.row(field, field)] for field in TEB)
-        return np.sqrt([t, (e + b) / 2, (e + b) / 2])
+        signal_rms = np.sqrt([t, (e + b) / 2, (e + b) / 2])
+        return np.hypot(signal_rms, self._noise_sizes[0]) if has_noise else signal_rms
 
     @cached_property
-    def _steps(self) -> Array:
-        """Roughly the share of each multipole that shows across the kept pixels."""
+    def _expected_spread(self) -> Array:
+        """The rms of T, Q and U over the whole sky."""
+        return self._spread_of_contents(1.0)
+
+    @cached_property
+    def _least_spread(self) -> Array:
+        """The rms of T, Q and U within the kept pixels, and after the channel's filter.
+
+        A small patch does not show the multipoles whose scale is larger than the patch.
+        """
         area = 4 * np.pi * self.kept.mean()
-        return np.minimum(np.arange(self.channel.lmax + 1) ** 2 * area / 40, 1)
+        visible_share = np.minimum(np.arange(self.channel.lmax + 1) ** 2 * area / 40, 1)
+        spread = self._spread_of_contents(visible_share)
+        if self._filtered_sky is None:
+            return np.zeros(len(STOKES)) if self.channel.map_filter else spread
+        before, after = (self._sizes(sky)[0] for sky in self._filtered_sky)
+        return spread * np.minimum(after / np.where(before > 0, before, 1), 1)
 
     @cached_property
-    def _outside(self) -> dict[str, Array]:
-        """For each group of fields, a few pixels that the mask cuts."""
+    def _masked_pixels(self) -> dict[str, Array]:
+        """About 50 of the pixels that the mask cuts, for T and for polarisation."""
         cut = {group: np.flatnonzero(~self.kept[rows.start]) for group, rows in _GROUPS.items()}
         return {group: pixels[:: 1 + len(pixels) // 50].copy() for group, pixels in cut.items()}
 
     @cached_property
-    def _filtered(self) -> tuple[Array, Array] | None:
-        """One sky before and after the channel's filter, if it has one."""
-        if (map_filter := self.channel.map_filter) is not None:
-            roots = np.sqrt(TEB.matrices(TEB.only([TT, EE, BB], self.channel.signal)))
-            unit = Stream(0, range(1)).unit_modes(self.channel.lmax, np.float64)
-            sky = transforms.synthesis(mix(roots, unit), self.channel.nside)
-            before = np.array(sky)[..., 0]
-            with suppress(InputError):  # a pickle may have lost the users' function
-                return before, np.array(map_filter.apply(sky))[..., 0]
+    def _filtered_sky(self) -> tuple[Array, Array] | None:
+        """One random sky before and after the channel's filter, or None without a filter."""
+        if self.channel.map_filter is None:
+            return None
+        roots = np.sqrt(TEB.matrices(TEB.only([TT, EE, BB], self.channel.signal)))
+        deviates = Stream(0, range(1)).unit_modes(self.channel.lmax, np.float64)
+        sky = transforms.synthesis(mix(roots, deviates), self.channel.nside)
+        before = np.array(sky)[..., 0]
+        with suppress(InputError):  # an unpickled estimator may have lost the user's function
+            return before, np.array(self.channel.map_filter.apply(sky))[..., 0]
         return None
 
     @cached_property
-    def _share_left(self) -> Array:
-        """The share of the rms of T, Q and U that any filter leaves."""
-        if self._filtered is None:
-            return np.full(len(STOKES), float(self.channel.map_filter is None))
-        before, after = (self._sizes(sky)[0] for sky in self._filtered)
-        return np.minimum(after / np.where(before > 0, before, 1), 1)
-
-    @cached_property
-    def _filled(self) -> Array:
-        """The kept pixels that no filter empties."""
-        if self._filtered is None:
+    def _nonempty_pixels(self) -> Array:
+        """Flags (Stokes, pixel) for the kept pixels that the channel's filter does not set to 0."""
+        if self._filtered_sky is None:
             return self.kept
-        size = np.abs(self._filtered[1])
+        size = np.abs(self._filtered_sky[1])
         return self.kept & (size > 1e-9 * size.max(axis=1, keepdims=True))
 
-    def _sizes(self, sky: Array) -> Array:
-        """Return the spread and the roughness (2, Stokes) of one map."""
-        fields = zip(self.samples, sky, strict=True)
-        return np.array([[sample.spread(row), sample.roughness(row)] for sample, row in fields]).T
-
-    def _noise(self, split: int) -> Array:
-        """Return one draw of a split's noise. Its terms may be of any kind."""
+    def _draw_noise(self, split: int) -> Array:
+        """Return one realisation (Stokes, pixel) of a split's noise."""
         zeros = backends.current().stack(np.broadcast_to(0.0, (*self.kept.shape, 1)), np.float64)
-        return np.asarray(self.channel.noise.add_draw(zeros, Stream(split, range(1)), split))[
-            ..., 0
-        ]
-
-    @cached_property
-    def _noise_of_difference(self) -> Array:
-        return self._sizes(self._noise(0) - self._noise(1))[1]
+        noise = self.channel.noise.add_draw(zeros, Stream(split, range(1)), split)
+        return np.asarray(noise)[..., 0]
 
     @cached_property
     def _noise_sizes(self) -> Array:
-        return self._sizes(self._noise(0))
+        """The spread and the roughness (2, Stokes) of one split's noise."""
+        return self._sizes(self._draw_noise(0))
+
+    @cached_property
+    def _noise_of_difference(self) -> Array:
+        """The roughness of T, Q and U in the difference of two splits."""
+        return self._sizes(self._draw_noise(0) - self._draw_noise(1))[1]
 
 
-def _cure_of_unit(ratio: float, facts: Facts, in_one_unit: bool) -> str:
-    """Name the unit in which fluctuations of this `ratio` to the expected ones would be right."""
-    if not in_one_unit:
+def _cure_of_unit(ratios: Array, facts: Facts) -> str:
+    """Name the unit that explains the `ratios` of a map's fluctuations to the expected size."""
+    if ratios.max() >= _BRIGHTEST_FOREGROUNDS * ratios.min():
         return (
-            "Give T, Q and U in one unit and in that order. If the map is right, "
+            "Give T, Q and U in one unit and in that order. If the map is right as it is, "
             + how_to_state(units=facts.unit)
         )
-    wanted = facts.microkelvin / ratio
-    unit = min(_UNITS, key=lambda name: abs(np.log(_UNITS[name] / wanted)))
-    right = (
-        f'. If it is in {facts.unit}, state units = "{facts.unit}"' if unit != facts.unit else ""
+    microkelvin = facts.microkelvin / ratios.min()
+    unit = min(
+        _MICROKELVIN_BY_UNIT, key=lambda name: abs(np.log(_MICROKELVIN_BY_UNIT[name] / microkelvin))
     )
-    return f"If it is in {unit}, {how_to_state(units=unit)}{right}"
+    cure = f"If it is in {unit}, {how_to_state(units=unit)}"
+    if unit != facts.unit:
+        cure += f'. If it is in {facts.unit}, state units = "{facts.unit}"'
+    return cure
 
 
-def _rows(stokes: str) -> slice:
-    return slice(STOKES.index(stokes[0]), STOKES.index(stokes[-1]) + 1)
+def _groups(stokes: str) -> list[tuple[str, slice]]:
+    """Return the name and the rows of T, and of polarisation, if they are among `stokes`."""
+    return [(group, rows) for group, rows in _GROUPS.items() if STOKES[rows] in stokes]
 
 
-def _groups(stokes: str) -> Iterator[tuple[str, slice]]:
-    return ((group, rows) for group, rows in _GROUPS.items() if STOKES[rows] in stokes)
+def _where(flags: Array) -> list[int]:
+    return np.flatnonzero(flags).tolist()

@@ -1,6 +1,7 @@
-"""Cheap statistics of maps (..., pixel), which show how they were stored.
+"""Cheap statistics of maps (..., pixel), from which the checks tell how a map was stored.
 
-They read a few hundred pixels of each map, and neither the Galaxy nor a source can sway them.
+Most of them read a few hundred pixels of each map. They use quartiles and counts, so that the
+Galaxy and point sources do not dominate them.
 """
 
 import functools
@@ -13,23 +14,28 @@ from ducc0.healpix import Healpix_Base
 from mcsim.base.arrays import Array
 from mcsim.grids import healpix
 
-_SAMPLE = 400
-_QUARTILES_IN_SIGMAS = 1.349  # the distance between those of a Gaussian
-_SIGNIFICANT = 5.0  # sigma
-_FEWEST_PAIRS = 20
+_SAMPLE_SIZE = 400  # pixels
+_FEWEST_PIXELS = 20  # a smaller sample shows nothing
+_QUARTILES_IN_SIGMAS = 1.349  # the distance between the quartiles of a Gaussian
+_SIGNIFICANT_SIGMAS = 5.0
 _LEAST_CONTRAST = 0.05
-_OUTLIER = 6  # spreads from the median
+_OUTLIER_SPREADS = 6  # a value this many spreads from the median is an outlier
 _FILL_DIGITS = re.compile(r"9{3,}|1|3276[78]|65535")  # as in -9999, 1e10 and -32768, in any unit
 _NEAREST_VALUES = 20
 
 
-def some_of(pixels: Array, count: int = _SAMPLE) -> Array:
+def _evenly_spaced(pixels: Array, count: int = _SAMPLE_SIZE) -> Array:
     """Return at most `count` of these pixels, evenly spaced."""
     return pixels[np.linspace(0, len(pixels) - 1, min(count, len(pixels))).astype(int)]
 
 
-def spread_of(values: Array) -> Array:
-    """Return the rms along the last axis, as the quartiles give it."""
+def _edge_neighbours(pixels: Array, nside: int, ordering: str) -> Array:
+    """Return the four pixels (pixel, 4) that share an edge with each pixel."""
+    return Healpix_Base(nside, ordering).neighbors(pixels)[:, ::2]
+
+
+def _spread(values: Array) -> Array:
+    """Return the standard deviation along the last axis, as estimated from the quartiles."""
     return _spread_of_sorted(np.sort(values, axis=-1))
 
 
@@ -41,155 +47,169 @@ def _spread_of_sorted(values: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Sample:
-    """Kept pixels from all over the sky, each with a kept neighbour."""
+class PixelSample:
+    """A few hundred kept pixels from all over the sky, each with one kept neighbour."""
 
     pixels: Array
     neighbours: Array
 
     @classmethod
-    def of(cls, kept: Array) -> "Sample":
-        pixels = some_of(np.flatnonzero(kept), 2 * _SAMPLE)
+    def of(cls, kept: Array) -> "PixelSample":
+        """Choose a sample among the pixels for which `kept` is true."""
+        pixels = _evenly_spaced(np.flatnonzero(kept), 2 * _SAMPLE_SIZE)
         neighbours = _edge_neighbours(pixels, healpix.nside_of(len(kept)), "RING")[:, 0]
-        both = some_of(np.flatnonzero(kept[neighbours]))
-        return cls(pixels[both], neighbours[both])
+        both_kept = _evenly_spaced(np.flatnonzero(kept[neighbours]))
+        return cls(pixels[both_kept], neighbours[both_kept])
 
     def spread(self, maps: Array) -> Array:
-        """Return the typical size of each map's fluctuations."""
-        return spread_of(maps[..., self.pixels])
+        """Return the standard deviation of each map, as estimated from the quartiles."""
+        return _spread(maps[..., self.pixels])
 
     def spread_without_dipole(self, maps: Array) -> Array:
-        """Return the same, after a monopole and a dipole have been fitted out."""
+        """Return the `spread` of each map after a monopole and a dipole have been fitted out."""
         vectors = Healpix_Base(healpix.nside_of(maps.shape[-1]), "RING").pix2vec(self.pixels)
         basis = np.linalg.qr(np.c_[np.ones(len(vectors)), vectors])[0]
         values = maps[..., self.pixels]
-        return spread_of(values - values @ basis @ basis.T)
+        return _spread(values - values @ basis @ basis.T)
 
     def roughness(self, maps: Array) -> Array:
-        """Return the typical step between neighbours, which the noise and the beam decide."""
-        return spread_of(maps[..., self.pixels] - maps[..., self.neighbours])
+        """Return each map's typical difference between neighbours. Noise and beam decide it."""
+        return _spread(maps[..., self.pixels] - maps[..., self.neighbours])
 
 
 def look_nested(maps: Array) -> Array:
-    """Return whether each set of maps (..., field, pixel) is far smoother as NESTED than as RING.
+    """Return, for each set of maps (..., field, pixel), whether it is far smoother as NESTED.
 
-    A pixel is set against its neighbour in each ordering. White noise looks the same in both.
+    A sky differs less between true neighbours than between other pixels. So each pixel of a sample
+    is compared with its neighbour in each ordering. White noise looks the same in both orderings.
     """
-    pixels, as_ring, as_nested = _rival_neighbours(healpix.nside_of(maps.shape[-1]))
-    if len(pixels) < _FEWEST_PAIRS:
+    pixels, ring_neighbours, nested_neighbours = _test_pairs(healpix.nside_of(maps.shape[-1]))
+    if len(pixels) < _FEWEST_PIXELS:
         return np.zeros(maps.shape[:-2], bool)
     values = maps[..., pixels]
-    nested = np.abs(values - maps[..., as_nested])
-    looks = np.array(_are_smaller(nested, np.abs(values - maps[..., as_ring])))
-    if looks.any():  # a high-pass filter makes true neighbours differ more than strangers do
-        looks &= _are_smaller(nested, np.abs(values - np.roll(values, len(pixels) // 2, axis=-1)))
-    return looks
+    nested_steps = np.abs(values - maps[..., nested_neighbours])
+    is_nested = np.array(_are_smaller(nested_steps, np.abs(values - maps[..., ring_neighbours])))
+    if is_nested.any():
+        # After a high-pass filter, true neighbours differ more than unrelated pixels do. So the
+        # NESTED neighbours must also differ less than unrelated pixels.
+        unrelated = np.roll(values, len(pixels) // 2, axis=-1)
+        is_nested &= _are_smaller(nested_steps, np.abs(values - unrelated))
+    return is_nested
 
 
-def _are_smaller(steps: Array, others: Array) -> Array:
-    """Return whether steps (..., field, pair) are clearly smaller, in one field or in all."""
-    contrast = (others - steps) / (others + steps + np.finfo(float).tiny)
-    gain, variance = contrast.sum(axis=-1), np.einsum("...p,...p", contrast, contrast)
+def _are_smaller(steps: Array, other_steps: Array) -> Array:
+    """Return whether `steps` (..., field, pair) are clearly smaller, in one field or all together.
+
+    The contrast of a pair is (other - step) / (other + step). Its sum over the pairs must be 5
+    sigma above zero, and its mean must be at least 0.05.
+    """
+    contrast = (other_steps - steps) / (other_steps + steps + np.finfo(float).tiny)
+    total, variance = contrast.sum(axis=-1), np.einsum("...p,...p", contrast, contrast)
     least = _LEAST_CONTRAST * np.count_nonzero(contrast, axis=-1)
 
-    def is_clear(gain: Array, variance: Array, least: Array) -> Array:
-        return gain > np.maximum(_SIGNIFICANT * np.sqrt(variance), least)
+    def is_clear(total: Array, variance: Array, least: Array) -> Array:
+        return total > np.maximum(_SIGNIFICANT_SIGMAS * np.sqrt(variance), least)
 
-    in_all = is_clear(gain.sum(axis=-1), variance.sum(axis=-1), least.sum(axis=-1))
-    return in_all | is_clear(gain, variance, least).any(axis=-1)
+    in_all_fields = is_clear(total.sum(axis=-1), variance.sum(axis=-1), least.sum(axis=-1))
+    return in_all_fields | is_clear(total, variance, least).any(axis=-1)
 
 
 @functools.cache
-def _rival_neighbours(nside: int) -> tuple[Array, Array, Array]:
-    """Return some pixels, with a neighbour of each as RING and one as NESTED.
+def _test_pairs(nside: int) -> tuple[Array, Array, Array]:
+    """Return some pixels, a neighbour of each in RING order, and a neighbour in NESTED order.
 
-    Only NESTED neighbours that RING puts far away and on another ring are of use: a sky that varies
-    mostly with latitude, as the Galaxy does, is smooth along the rings.
+    A NESTED neighbour is used only if RING order puts it far away and on another ring. Otherwise a
+    RING map that varies mostly with latitude, as the Galaxy does, would look NESTED.
     """
     if nside.bit_count() != 1:
         return np.arange(0), np.arange(0), np.arange(0)
     count, base = healpix.pixel_count(nside), Healpix_Base(nside, "RING")
     pixels = np.random.default_rng(0).choice(count, min(count, 100_000), replace=False)
-    as_ring, as_nested = (_edge_neighbours(pixels, nside, scheme) for scheme in ("RING", "NEST"))
+    as_ring, as_nested = (_edge_neighbours(pixels, nside, order) for order in ("RING", "NEST"))
     here, there = base.pix2vec(pixels)[:, None], base.pix2vec(as_nested)
     is_far = np.sum((here - there) ** 2, axis=-1) > 4 * healpix.pixel_area(nside)
-    useful = is_far & (here[..., 2] != there[..., 2]) & (as_nested > pixels[:, None])
-    rows, sides = (index[: 5 * _SAMPLE] for index in np.nonzero(useful))
+    is_useful = is_far & (here[..., 2] != there[..., 2]) & (as_nested > pixels[:, None])
+    rows, sides = (index[: 5 * _SAMPLE_SIZE] for index in np.nonzero(is_useful))
     return pixels[rows], as_ring[rows, sides], as_nested[rows, sides]
 
 
-def _edge_neighbours(pixels: Array, nside: int, scheme: str) -> Array:
-    return Healpix_Base(nside, scheme).neighbors(pixels)[:, ::2]
-
-
 @dataclass(frozen=True)
-class Slope:
-    """Pixels of low weight, each with a near one of at least twice its weight."""
+class WeightSlope:
+    """Pairs of nearby pixels, in which the second has at least twice the weight of the first."""
 
-    low: Array
-    high: Array
-    ratio: Array  # of their weights
+    low: Array  # the pixels of low weight
+    high: Array  # the pixel of high weight that is paired with each
+    ratio: Array  # the low weight over the high weight
 
     @classmethod
-    def of(cls, weight: Array) -> "Slope":
-        low = some_of(np.flatnonzero((weight > 0) & (weight <= weight.max() / 2)))
-        high = np.r_[some_of(np.flatnonzero(weight), 10 * _SAMPLE), weight.argmax()]
+    def of(cls, weight: Array) -> "WeightSlope":
+        """Choose the pairs for a map of weights."""
+        low = _evenly_spaced(np.flatnonzero((weight > 0) & (weight <= weight.max() / 2)))
+        others = np.r_[_evenly_spaced(np.flatnonzero(weight), 10 * _SAMPLE_SIZE), weight.argmax()]
         base = Healpix_Base(healpix.nside_of(len(weight)), "RING")
-        nearness = base.pix2vec(low) @ base.pix2vec(high).T
-        high = high[np.where(weight[high] >= 2 * weight[low, None], nearness, -2).argmax(axis=1)]
+        cosines = base.pix2vec(low) @ base.pix2vec(others).T
+        high = others[np.where(weight[others] >= 2 * weight[low, None], cosines, -2).argmax(axis=1)]
         return cls(low, high, weight[low] / weight[high])
 
     def is_followed(self, maps: Array) -> Array:
-        """Return whether each set of maps (..., field, pixel) fades as the weight does."""
-        if len(self.low) < _FEWEST_PAIRS:
+        """Return, for each set of maps (..., field, pixel), whether it fades as the weight does."""
+        if len(self.low) < _FEWEST_PIXELS:
             return np.zeros(maps.shape[:-2], bool)
         fades = np.abs(maps[..., self.low]) < np.sqrt(self.ratio) * np.abs(maps[..., self.high])
-        # Without the weight this share is below 0.4, even for white noise.
-        least = 0.4 + _SIGNIFICANT / 2 / np.sqrt(len(self.low) * maps.shape[-2])
-        return fades.mean(axis=(-2, -1)) > max(least, 0.55)
+        # In a map without the weight, fewer than 40% of the pairs fade, even for white noise.
+        least_share = 0.4 + _SIGNIFICANT_SIGMAS / 2 / np.sqrt(len(self.low) * maps.shape[-2])
+        return fades.mean(axis=(-2, -1)) > max(least_share, 0.55)
 
 
-def suspect_values(maps: Array, kept: Array, sample: Sample) -> Array:
-    """Return values (..., 4) that may be fill values of each map, and NaN in place of the others.
-
-    They are 0, the extremes if those stand out, and a value that fills a part of the sample.
-    """
+def extreme_outliers(maps: Array, kept: Array, sample: PixelSample) -> Array:
+    """Return each map's lowest and highest kept value (..., 2), or NaN if that is no outlier."""
+    if len(sample.pixels) < _FEWEST_PIXELS:
+        return np.full((*maps.shape[:-1], 2), np.nan)
     ordered = np.sort(maps[..., sample.pixels], axis=-1)
-    suspects = np.full((*maps.shape[:-1], 4), np.nan)
-    suspects[((maps == 0) & kept).any(axis=-1), 0] = 0
-    if len(sample.pixels) < _FEWEST_PAIRS:
-        return suspects
-    median, reach = ordered[..., ordered.shape[-1] // 2], _OUTLIER * _spread_of_sorted(ordered)
+    median = ordered[..., ordered.shape[-1] // 2]
+    reach = _OUTLIER_SPREADS * _spread_of_sorted(ordered)
     lowest = maps.min(axis=-1, where=kept, initial=np.inf)
     highest = maps.max(axis=-1, where=kept, initial=-np.inf)
-    suspects[..., 1] = np.where(lowest < median - reach, lowest, np.nan)
-    suspects[..., 2] = np.where(highest > median + reach, highest, np.nan)
-    thrice = ordered[..., 2:] == ordered[..., :-2]
-    repeated = np.take_along_axis(ordered, thrice.argmax(axis=-1)[..., None], axis=-1)[..., 0]
-    suspects[..., 3] = np.where(thrice.any(axis=-1), repeated, np.nan)
-    return suspects
+    is_outlier = np.stack([lowest < median - reach, highest > median + reach], axis=-1)
+    return np.where(is_outlier, np.stack([lowest, highest], axis=-1), np.nan)
 
 
-def is_fill_value(value: float, fields: list[Array], is_outlier: bool) -> bool:
-    """Return whether a value is a customary fill value, or is far more common than those near it.
+def repeated_value(maps: Array, sample: PixelSample) -> Array:
+    """Return a value that each map has in three pixels of the sample, or NaN if it has none."""
+    if len(sample.pixels) < _FEWEST_PIXELS:
+        return np.full(maps.shape[:-1], np.nan)
+    ordered = np.sort(maps[..., sample.pixels], axis=-1)
+    is_thrice = ordered[..., 2:] == ordered[..., :-2]
+    values = np.take_along_axis(ordered, is_thrice.argmax(axis=-1)[..., None], axis=-1)[..., 0]
+    return np.where(is_thrice.any(axis=-1), values, np.nan)
 
-    The second test passes a map that was rounded or regridded, in which all values repeat.
-    """
+
+def is_customary_fill_value(value: float) -> bool:
+    """Return whether a value has the digits of a usual mark for no data, such as -9999 or 1e10."""
     digits = f"{abs(value):.6e}".partition("e")[0].replace(".", "").rstrip("0")
-    if is_outlier and _FILL_DIGITS.fullmatch(digits):
-        return True
+    return bool(_FILL_DIGITS.fullmatch(digits))
+
+
+def is_too_common(value: float, fields: list[Array]) -> bool:
+    """Return whether a value occurs in some maps far more often than the values near it do.
+
+    In a map that was rounded or regridded, every value repeats, and so none is too common.
+    """
     excess = sum(np.count_nonzero(values == value) for values in fields) - 2.0  # two may be chance
-    for values in fields if excess > 0 else ():
-        if (values == value).any():
+    for values in fields:
+        if excess > 0 and (values == value).any():
             _, counts = np.unique(np.abs(values[values != value] - value), return_counts=True)
             excess -= np.sum(counts[:_NEAREST_VALUES] - 1) / 3
     return excess > 0
 
 
 def has_bright_spots(values: Array, weight: Array) -> bool:
-    """Return whether sources or the Galaxy give much of a weighted map's power on small scales."""
+    """Return whether outliers hold over a tenth of a weighted map's power on the pixel scale.
+
+    Such outliers are point sources, the Galaxy, or very noisy pixels.
+    """
     weight = np.minimum(weight[1:], weight[:-1]) / weight.max()
     steps = np.diff(values)[weight > 0]
     power = (steps * weight[weight > 0]) ** 2
-    is_bright = np.abs(steps) > _OUTLIER * spread_of(steps[some_of(np.arange(len(steps)))])
-    return bool(power[is_bright].sum() > power.sum() / 10)
+    typical_step = _spread(steps[_evenly_spaced(np.arange(len(steps)))])
+    return bool(power[np.abs(steps) > _OUTLIER_SPREADS * typical_step].sum() > power.sum() / 10)

@@ -1,11 +1,11 @@
-"""Whether a map's band powers are far from the stated observation, and the likely cause.
+"""Tests whether a map's band powers are far from the stated observation, and finds the cause.
 
-Where a key that was left out explains the difference, the map is refused until that key is stated.
-Any other cause cannot be told for sure, and gets a warning.
+If the default of a key that was left out explains the difference, the map is refused until that key
+is stated. No other cause can be known for sure, so any other difference gets only a warning.
 """
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,51 +17,70 @@ from mcsim.assembly.maps.map_checks import Fault
 from mcsim.assembly.maps.yardstick import Yardstick
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
-from mcsim.config.keys import key_in
-from mcsim.estimators.base import BuiltEstimator
+from mcsim.base.notices import Notice, spelled
+from mcsim.config.keys import as_typed, key_in
+from mcsim.estimators.base import BuiltEstimator, measure_all
+from mcsim.observation.batch import Batch
 from mcsim.observation.simulator import Simulator
+from mcsim.sphere.labels import STOKES
 
-_SUSPICIOUS = 3  # sigma, from which the causes are fitted
-_FAR = 25  # in chi-squared
-MOST_SKIES = 8  # in a stack's mean; more would only show the errors of the yardstick
+MOST_SKIES = 8  # a mean over more skies would only show the errors of the yardstick itself
+
 _SEED = 1992
-# The gain in chi-squared that shows each of these clearly.
-_CLEAR = {"no window": 10, "a beam": 16, "noise": 25}
-_CLEAR_NOISE = 16  # where foregrounds are not fitted
-_RIVAL_MARGIN = 9
-_LEFT_UNEXPLAINED = 0.3
+_SUSPICIOUS_SIGMAS = 3  # causes are fitted only to band powers that are further off than this
 
-_LIKELY = {
-    "no window": "that it has no pixel window. If so, set sky.pixel_window = false",
-    "a window": "that it has a pixel window. If so, set sky.pixel_window = true",
-    "sign of U": 'the sign of U. If the map follows the IAU, state convention = "IAU"',
-    "calibration": "its calibration or its unit",
-    "another sky": "a sky that is fainter or brighter than the theory",
-    "another beam": "a beam other than the stated one",
-    "other noise": "a noise level other than the stated one",
-    "foregrounds": "foregrounds. Mask them, or add them to the observation",
+# The numbers below are all in units of chi-squared.
+_FAR = 25  # band powers that are closer than this get no warning
+# The gain that clearly shows each contradiction of a default.
+_CLEAR_GAIN = {"no window": 10, "a beam": 16, "noise": 25}
+_CLEAR_GAIN_OF_NOISE_ALONE = 16  # when no foregrounds are fitted beside the noise
+# A default is still blamed if another cause fits better by less than this.
+_MARGIN_OVER_DEFAULTS = 9
+# The gain that a cause needs in order to be worth its free parameters.
+_COST_OF_PARAMETERS = {
+    "calibration": 3,
+    "another sky": 7,
+    "another beam": 3,
+    "other noise": 6,
+    "foregrounds": 9,
 }
-# What a cause must gain in chi-squared to be worth its parameters.
-_COST = {"calibration": 3, "another sky": 7, "another beam": 3, "other noise": 6, "foregrounds": 9}
+
+# The causes that a warning may name: the words for each, and its cure.
+_CAUSES = {
+    "no window": ("that it has no pixel window", "If so, set {pixel_window} = false"),
+    "a window": ("that it has a pixel window", "If so, set {pixel_window} = true"),
+    "sign of U": ("the sign of U", 'If the map follows the IAU, state convention = "IAU"'),
+    "calibration": ("its calibration or its unit", ""),
+    "another sky": ("a sky that is fainter or brighter than the theory", ""),
+    "another beam": ("a beam other than the stated beam", ""),
+    "other noise": ("a noise level other than the stated level", ""),
+    "foregrounds": ("foregrounds", "Mask them, or add them to the observation"),
+}
 
 
-def unstated_noise(channel: str) -> str:
-    """Return the words for a map that has noise where the observation states none."""
-    key = key_in(channel, "noise")
-    return (
-        f"it has noise, and no level is stated. State {key}.depth_p_uk_arcmin or another level of "
-        f"{key}, if only as 0"
-    )
+def band_powers(estimators: Sequence[BuiltEstimator], batches: Iterable[Batch]) -> list[Array]:
+    """Return each estimator's band powers (sky, spectrum, band) of the skies in some batches."""
+    by_batch = [
+        [powers[..., batch.wanted] for powers in measure_all(estimators, batch)]
+        for batch in batches
+    ]
+    by_estimator = zip(*by_batch, strict=True)
+    return [np.moveaxis(np.concatenate(pieces, axis=2), 2, 0) for pieces in by_estimator]
+
+
+def cure_of_noise(channel: str) -> str:
+    """Return the cure for a map that has noise, in a channel that states no noise level."""
+    return f"State {key_in(channel, 'noise')}.depth_p_uk_arcmin or another level, even if it is 0"
 
 
 @dataclass(frozen=True)
 class MismatchTest:
-    """Sets one channel's auto-spectra, as an estimator measures them, against the observation."""
+    """Compares an estimator's TT, EE and BB of one channel with the stated observation."""
 
     experiment: Experiment
     estimator: BuiltEstimator
     channel: str
-    left_out: frozenset[str]
+    left_out: frozenset[str]  # the keys of the instrument that the user did not state
 
     def faults(
         self,
@@ -69,154 +88,214 @@ class MismatchTest:
         stokes: str,
         is_real: bool,
         subject: Callable[[int | None], str],
-        smooth_fields: Callable[[int], str],
+        smooth_stokes: Callable[[int], str],
     ) -> Iterator[Fault]:
-        """Judge the mean of band powers (sky, spectrum, band), and the sky that is furthest off.
+        """Test the mean of some skies, and then the one sky that is furthest from the observation.
 
-        `subject` names a sky or, for None, all. `smooth_fields` gives those of a sky's T, Q and U
-        that no bright spots rule, as only they can show a missing key.
+        Parameters
+        ----------
+        powers : ndarray, shape (sky, spectrum, band)
+        stokes : str
+            The Stokes parameters that the maps hold.
+        is_real : bool
+            Whether the skies may have power beyond the band limit.
+        subject : callable
+            Gives what a message calls a sky. For None it gives what a message calls their mean.
+        smooth_stokes : callable
+            Gives the Stokes parameters of a sky that no bright spots dominate. Only these can
+            show that a default is wrong.
         """
-        rough = self._prepared(self._knox, stokes, is_real)
+        rough = self._for_maps(self._knox_yardstick, stokes, is_real)
         if not len(rough.fields):
             return
-        for sky in [None, int(rough.suspicion(rough.averaged(powers)).argmax())][: len(powers)]:
-            chosen = powers if sky is None else powers[sky : sky + 1]
-            trials = 0 if sky is None else 2 * np.log(len(powers))  # the worst of many is worse
-            if not _is_suspicious(rough, chosen, trials) or self._measured is None:
+        cases: list[tuple[int | None, Array, float]] = [(None, powers, 0.0)]
+        if len(powers) > 1:
+            # The worst of n skies has a chi-squared that is higher by about 2 ln n, by chance.
+            worst = int(rough.suspicion(rough.averaged(powers)).argmax())
+            cases.append((worst, powers[worst : worst + 1], 2 * np.log(len(powers))))
+        for sky, tested, chance in cases:
+            if not _is_suspicious(rough, tested, chance) or self._simulated_yardstick is None:
                 continue
-            yardstick = self._prepared(self._measured, stokes, is_real)
-            if not _is_suspicious(yardstick, chosen, trials):
+            yardstick = self._for_maps(self._simulated_yardstick, stokes, is_real)
+            if not _is_suspicious(yardstick, tested, chance):
                 continue
-            smooth = yardstick.only(_fields_of(smooth_fields(sky or 0)))
-            if len(smooth.fields) and (keys := self._missing_keys(*_mean(smooth, chosen), trials)):
-                yield Fault(f"{subject(sky)}: {'. Also, '.join(map(self._demand, keys))}")
+            smooth = yardstick.only(_fields_of(smooth_stokes(sky or 0)))
+            if len(smooth.fields):
+                causes = self._contradicted_defaults(*_mean_of_skies(smooth, tested), chance)
+                if causes:
+                    yield Fault(self._refusal(causes).about(subject(sky)))
+                    return
+            warning = _warning(*_mean_of_skies(yardstick, tested), self._causes, chance, smooth)
+            if warning:
+                yield Fault(warning.about(subject(sky)), is_certain=False)
                 return
-            if words := self._difference(*_mean(yardstick, chosen), trials, smooth.fields):
-                yield Fault(f"{subject(sky)}: {words}", is_certain=False)
-                return
-
-    def _missing_keys(self, yardstick: Yardstick, data: Array, trials: float) -> tuple[str, ...]:
-        """Return the fewest of the keys that were left out that the data clearly need."""
-        keys = {
-            "no window": "sky.pixel_window" if self.experiment.settings.sky.pixel_window else "",
-            "a beam": key_in(self.channel, "sky.beam"),
-            "noise": key_in(self.channel, "noise"),
-        }
-        open_causes = [cause for cause, key in keys.items() if key in self.left_out]
-        if not open_causes:
-            return ()
-        counts = range(len(open_causes) + 1)
-        choices = [some for n in counts for some in itertools.combinations(open_causes, n)]
-        misfits = {some: yardstick.misfit(data, [*some, "foregrounds"]) for some in choices}
-        best = min(choices, key=lambda some: misfits[some] + sum(_CLEAR[k] + trials for k in some))
-        if not best and "noise" in open_causes:
-            # Foregrounds can mimic faint noise, but every real map has noise.
-            as_noise = yardstick.misfit(data, ["noise"])
-            if yardstick.misfit(data) - as_noise > _CLEAR_NOISE + trials and as_noise < misfits[()]:
-                return ("noise",)
-        freedom = len(data)
-        if not best or misfits[best] > 1.5 * freedom + _LEFT_UNEXPLAINED * (misfits[()] - freedom):
-            return ()
-        # A free beam or noise can mimic a missing key, and so may fit a little better. A mere
-        # change of amplitude must fit worse.
-        rivals = (
-            yardstick.misfit(data, [cause]) - 2
-            if cause in ("calibration", "another sky")
-            else yardstick.misfit(data, [cause, "foregrounds"]) + _RIVAL_MARGIN
-            for cause in self._causes
-        )
-        least = min(misfits[some] for some in choices if set(best) <= set(some))
-        return best if least < min(rivals) else ()
-
-    def _demand(self, cause: str) -> str:
-        if cause == "noise":
-            return unstated_noise(self.channel)
-        if cause == "a beam":
-            key = key_in(self.channel, "sky.beam")
-            return (
-                f"its power falls as through a beam, and none is stated. State {key}_fwhm_arcmin "
-                f"or {key}, if only as {key}_fwhm_arcmin = 0"
-            )
-        return (
-            "it has more power at high l than a pixel window leaves, as a map from healpy's "
-            "synfast does. State sky.pixel_window = false for such a map, or if the beam already "
-            "holds the window. Otherwise state sky.pixel_window = true"
-        )
-
-    def _difference(self, yardstick: Yardstick, data: Array, trials: float, smooth: Array) -> str:
-        """Return the words for data that are far from the observation, or else nothing."""
-        freedom, misfit = len(data), yardstick.misfit(data)
-        if misfit < _FAR + trials:
-            return ""
-        misfits = {cause: yardstick.misfit(data, [cause]) for cause in self._causes}
-        cause = min(misfits, key=lambda cause: misfits[cause] + _COST.get(cause, 0))
-        gain = misfit - misfits[cause] - _COST.get(cause, 0)
-        if max(gain, (misfit - 2 * freedom) / 1.5) < _FAR + 2 * trials:
-            return ""
-        distances = yardstick.residuals(
-            data, (data - yardstick.expected).clip(0, np.abs(yardstick.excess))
-        )
-        by_field = [np.sum(distances[yardstick.fields == field] ** 2) for field in range(3)]
-        far = f"its {('TT', 'EE', 'BB')[np.argmax(by_field)]} is far from the stated observation. "
-        if np.argmax(by_field) not in smooth and cause in ("other noise", "foregrounds"):
-            return f"{far}The likely cause is its bright spots: foregrounds, or very noisy pixels"
-        if misfits[cause] > 1.5 * freedom + _LEFT_UNEXPLAINED * (misfit - freedom):
-            return far + (
-                "No one cause explains it. Check the theory, the beam, the noise level, the pixel "
-                "window, the unit and the foregrounds"
-            )
-        return f"{far}The likely cause is {_LIKELY[cause]}"
-
-    @property
-    def _causes(self) -> list[str]:
-        impossible = "a window" if self.experiment.settings.sky.pixel_window else "no window"
-        return [cause for cause in _LIKELY if cause != impossible]
-
-    def _prepared(self, yardstick: Yardstick, stokes: str, is_real: bool) -> Yardstick:
-        yardstick = yardstick.only(_fields_of(stokes))
-        if not (is_real and len(yardstick.fields)):
-            return yardstick
-        return replace(yardstick, excess=yardstick.averaged(self.excess))
 
     @cached_property
     def excess(self) -> Array:
         """What a real sky's power beyond the band limit adds to the band powers."""
         return self.experiment.aliasing(self.estimator).excess
 
+    def _contradicted_defaults(
+        self, yardstick: Yardstick, data: Array, chance: float
+    ) -> tuple[str, ...]:
+        """Return which of "no window", "a beam" and "noise" the data clearly have.
+
+        Only causes whose keys were left out are tried. Each is fitted together with foregrounds.
+        """
+        keys = {
+            "no window": "sky.pixel_window",
+            "a beam": key_in(self.channel, "sky.beam"),
+            "noise": key_in(self.channel, "noise"),
+        }
+        if not self.experiment.settings.sky.pixel_window:
+            del keys["no window"]
+        candidates = [cause for cause, key in keys.items() if key in self.left_out]
+        if not candidates:
+            return ()
+        misfits = {
+            causes: yardstick.misfit(data, [*causes, "foregrounds"])
+            for count in range(len(candidates) + 1)
+            for causes in itertools.combinations(candidates, count)
+        }
+
+        def penalised_misfit(causes: tuple[str, ...]) -> float:
+            return misfits[causes] + sum(_CLEAR_GAIN[cause] + chance for cause in causes)
+
+        best = min(misfits, key=penalised_misfit)
+        if not best and "noise" in candidates:
+            # Foregrounds can mimic faint noise. But every real map has noise, so noise is blamed
+            # if it fits better than foregrounds do.
+            with_noise = yardstick.misfit(data, ["noise"])
+            gain = yardstick.misfit(data) - with_noise
+            if gain > _CLEAR_GAIN_OF_NOISE_ALONE + chance and with_noise < misfits[()]:
+                return ("noise",)
+        if not best or not _explains(misfits[best], misfits[()], len(data)):
+            return ()
+        least = min(misfit for causes, misfit in misfits.items() if set(best) <= set(causes))
+        return best if least < self._misfit_to_beat(yardstick, data) else ()
+
+    def _misfit_to_beat(self, yardstick: Yardstick, data: Array) -> float:
+        """Return the chi-squared below which wrong defaults fit better than any other cause.
+
+        A free beam or noise level can mimic a wrong default, so it may fit a little better. A mere
+        change of amplitude cannot, so it must fit worse.
+        """
+        return min(
+            yardstick.misfit(data, [cause]) - 2
+            if cause in ("calibration", "another sky")
+            else yardstick.misfit(data, [cause, "foregrounds"]) + _MARGIN_OVER_DEFAULTS
+            for cause in self._causes
+        )
+
+    def _refusal(self, causes: Sequence[str]) -> Notice:
+        """Return the refusal of a map that contradicts the defaults of some keys."""
+        beam, window = as_typed(key_in(self.channel, "sky.beam")), spelled("sky.pixel_window")
+        words = {
+            "no window": (
+                "the map has more power at high l than a pixel window leaves, as a map from "
+                "healpy's synfast does",
+                f"State {window} = false for such a map, or if the beam already holds the window. "
+                f"Otherwise state {window} = true",
+            ),
+            "a beam": (
+                "the map's power falls with l as if it had a beam, but no beam is stated",
+                f"State {beam}_fwhm_arcmin, even if it is 0, or give a table as {beam}",
+            ),
+            "noise": (
+                "the map has noise, but no noise level is stated",
+                cure_of_noise(self.channel),
+            ),
+        }
+        findings, cures = zip(*(words[cause] for cause in causes), strict=True)
+        return Notice(". Also, ".join(findings), ". ".join(cures), kind="key left out")
+
+    @property
+    def _causes(self) -> list[str]:
+        """The causes that could make a map differ from this observation."""
+        as_stated = "a window" if self.experiment.settings.sky.pixel_window else "no window"
+        return [cause for cause in _CAUSES if cause != as_stated]
+
+    def _for_maps(self, yardstick: Yardstick, stokes: str, is_real: bool) -> Yardstick:
+        """Return a yardstick for maps that hold `stokes`, with a real sky's excess if `is_real`."""
+        yardstick = yardstick.only(_fields_of(stokes))
+        if not (is_real and len(yardstick.fields)):
+            return yardstick
+        return replace(yardstick, excess=yardstick.averaged(self.excess))
+
     @cached_property
-    def _knox(self) -> Yardstick:
+    def _knox_yardstick(self) -> Yardstick:
         return Yardstick.of(self.estimator, self.channel)
 
     @cached_property
-    def _measured(self) -> Yardstick | None:
-        """The yardstick with the scatter of a few skies, which only a suspicious map costs."""
+    def _simulated_yardstick(self) -> Yardstick | None:
+        """The yardstick with the scatter of a few skies. Only a suspicious map needs it."""
         model = self.experiment.model
-        skies = Simulator(model, _SEED, list(self.experiment.components.values()))
+        simulator = Simulator(model, _SEED, list(self.experiment.components.values()))
         count = int(np.clip(2**18 // model.nside**2, 4, 32))
-        with suppress(InputError):  # a pickle may have lost the users' filter
-            powers = [
-                self.estimator.measure(replace(batch, indices=None))[..., batch.wanted]
-                for batch in skies.batches(range(count))
-            ]
-            return self._knox.with_scatter_of(np.moveaxis(np.concatenate(powers, axis=2), 2, 0))
+        batches = (replace(batch, indices=None) for batch in simulator.batches(range(count)))
+        with suppress(InputError):  # an unpickled estimator may have lost the user's filter
+            return self._knox_yardstick.with_scatter_of(band_powers([self.estimator], batches)[0])
         return None
 
 
+def _warning(
+    yardstick: Yardstick, data: Array, causes: list[str], chance: float, smooth: Yardstick
+) -> Notice | None:
+    """Return a warning that names the likeliest of `causes`, if the data are far from expected.
+
+    `smooth` is the part of the yardstick whose fields no bright spots dominate.
+    """
+    freedom, misfit = len(data), yardstick.misfit(data)
+    if misfit < _FAR + chance:
+        return None
+    misfits = {cause: yardstick.misfit(data, [cause]) for cause in causes}
+    penalised = {cause: misfits[cause] + _COST_OF_PARAMETERS.get(cause, 0) for cause in causes}
+    cause = min(causes, key=lambda cause: penalised[cause])
+    # Either one cause must gain much, or the chi-squared must be far above its expected value.
+    if max(misfit - penalised[cause], (misfit - 2 * freedom) / 1.5) < _FAR + 2 * chance:
+        return None
+    field = yardstick.worst_field(data)
+    finding = f"the map's {('TT', 'EE', 'BB')[field]} is far from the stated observation"
+    if field not in smooth.fields and cause in ("other noise", "foregrounds"):
+        words, cure = "The likely cause is its bright spots: foregrounds, or very noisy pixels", ""
+    elif not _explains(misfits[cause], misfit, freedom):
+        words = "No single cause explains the difference"
+        cure = (
+            "Check the theory, the beam, the noise level, the pixel window, the unit and the "
+            "foregrounds"
+        )
+    else:
+        words, cure = f"The likely cause is {_CAUSES[cause][0]}", _CAUSES[cause][1]
+    cure = cure.format(pixel_window=spelled("sky.pixel_window"))
+    return Notice(f"{finding}. {words}", cure, kind="far from observation")
+
+
+def _explains(misfit_with_cause: float, misfit_without: float, freedom: int) -> bool:
+    """Return whether a cause removes about 70% or more of the excess of chi-squared."""
+    return misfit_with_cause <= 1.5 * freedom + 0.3 * (misfit_without - freedom)
+
+
 def _fields_of(stokes: str) -> list[int]:
-    return [field for field, name in enumerate("TQU") if name in stokes]
+    """Return the fields, 0 for T and 1 and 2 for E and B, that these Stokes parameters give."""
+    return [field for field, name in enumerate(STOKES) if name in stokes]
 
 
-def _mean(yardstick: Yardstick, powers: Array) -> tuple[Yardstick, Array]:
-    """Return the mean of some skies, with a yardstick for it. They may all be one sky."""
+def _mean_of_skies(yardstick: Yardstick, powers: Array) -> tuple[Yardstick, Array]:
+    """Return a yardstick for the mean of band powers (sky, spectrum, band), and that mean.
+
+    Maps that scatter much less than Knox's error are taken to show one sky, as copies do.
+    """
     data = yardstick.averaged(powers)
-    ratios = data.std(axis=0) / yardstick.knox
-    vary = all(
-        np.median(ratios[yardstick.fields == field]) > 0.6 for field in set(yardstick.fields)
+    scatter = data.std(axis=0) / yardstick.knox
+    are_independent = all(
+        np.median(scatter[yardstick.fields == field]) > 0.6 for field in set(yardstick.fields)
     )
-    skies = min(len(np.unique(data[:, 0].astype(np.float32))), MOST_SKIES) if vary else 1
+    distinct_skies = len(np.unique(data[:, 0].astype(np.float32)))
+    skies = min(distinct_skies, MOST_SKIES) if are_independent else 1
     return replace(yardstick, skies=skies), data.mean(axis=0)
 
 
-def _is_suspicious(yardstick: Yardstick, powers: Array, trials: float) -> bool:
-    yardstick, data = _mean(yardstick, powers)
-    return bool(yardstick.suspicion(data) > np.sqrt(_SUSPICIOUS**2 + trials))
+def _is_suspicious(yardstick: Yardstick, powers: Array, chance: float) -> bool:
+    """Return whether the mean of band powers is far enough off for causes to be fitted."""
+    yardstick, data = _mean_of_skies(yardstick, powers)
+    return bool(yardstick.suspicion(data) > np.sqrt(_SUSPICIOUS_SIGMAS**2 + chance))

@@ -1,4 +1,4 @@
-"""The maps of an observation's channels and splits, as a user arranges them."""
+"""Sorts a user's maps by channel, sky and split, however the user has arranged them."""
 
 import os
 import re
@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from mcsim.assembly.maps.given import Facts, GivenMaps
+from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError, about
 from mcsim.base.wording import counted
+from mcsim.config.plain import is_section
 from mcsim.estimators.selection import require_channel
 from mcsim.sphere.labels import STOKES, Fields
 
@@ -21,87 +23,113 @@ class Skies:
     """Maps with the axes (sky, split, Stokes, pixel), by channel."""
 
     channels: Mapping[str, GivenMaps]
-    shape: tuple[int, ...]  # of the stack of skies, as it was given
-    by_name: bool  # whether the user said which maps are whose
+    shape: tuple[int, ...]  # the shape that the axis of skies had as it was given
+    by_name: bool  # whether names, and not just their order, say which channel each map is of
 
     @classmethod
     def read_stack(
         cls, maps: Any, fields: Fields, splits: int, needed: Sequence[str], antenna: bool
     ) -> "Skies":
-        """Read maps (..., [channel,] [split,] Stokes, pixel), or a dict of them by channel."""
+        """Read maps (..., [channel,] [split,] Stokes, pixel), or a dict of such maps by channel.
+
+        Only the `needed` channels are kept. Rayleigh-Jeans units are allowed if `antenna` is true.
+        """
         channels = fields.channels
-        if named := _by_name(maps, fields, needed):
-            given = {name: GivenMaps.read(part, antenna) for name, part in named.items()}
-            return cls._of(given, splits, by_name=True)
+        if _is_by_channel(maps, fields):
+            entries = _needed_entries(maps, fields, needed).items()
+            by_channel = {name: GivenMaps.read(entry, antenna) for name, entry in entries}
+            return cls._of(by_channel, splits, by_name=True)
         stack = GivenMaps.read(maps, antenna)
         if len(channels) == 1:
             return cls._of({channels[0]: stack}, splits, by_name=True)
-        axis = stack.values.ndim - 3 - (splits > 1)
-        if axis < 0 or stack.values.shape[axis] != len(channels):
+        axes = ["channel", "split", "Stokes", "pixel"]
+        if splits == 1:
+            axes.remove("split")
+        channel_axis = stack.values.ndim - len(axes)
+        if channel_axis < 0 or stack.values.shape[channel_axis] != len(channels):
             raise InputError(
                 f"the observation has {len(channels)} channels, so the maps need the axes (..., "
-                f"channel, {'split, ' if splits > 1 else ''}Stokes, pixel), with "
-                f"{', '.join(channels)} along the channel axis. Or give a dict of maps by channel."
+                f"{', '.join(axes)})",
+                f"Put {', '.join(channels)} along the channel axis, or give a dict of maps by "
+                "channel",
+                kind="wrong shape",
             )
-        is_list = axis == 0 and isinstance(maps, list | tuple)
-        by_name = is_list and _bear_their_names(dict(zip(channels, maps, strict=True)))
-        given = {name: stack.at(axis, channels.index(name)) for name in needed}
-        return cls._of(given, splits, by_name)
+        lists_channels = channel_axis == 0 and isinstance(maps, list | tuple)
+        by_name = lists_channels and _are_named_after_channels(
+            dict(zip(channels, maps, strict=True))
+        )
+        by_channel = {name: stack.at(channel_axis, channels.index(name)) for name in needed}
+        return cls._of(by_channel, splits, by_name)
 
     @classmethod
     def read_one(cls, maps: Any, fields: Fields, splits: int, antenna: bool) -> "Skies":
-        """Read the maps of one sky, which may also be a flat list by channel and then by split."""
-        items, by_name = _by_name(maps, fields, fields.channels), True
-        if items is None:
-            items = _by_place(maps, fields, splits)
-            by_name = _bear_their_names(items)
-        parts = {}
-        for name, item in items.items():
-            with about(name and f"for {name}"):
-                item = _by_split(item, splits, lone=not name)
-            parts[name] = [GivenMaps.read(split, antenna) for split in item]
-        every = [split for channel in parts.values() for split in channel]
-        if stacks := [split.name for split in every if split.values.ndim > 2]:
-            raise InputError(f"{stacks[0]} is a stack. Give one map, or use `mcsim.build`.")
-        stokes = _in_common(every)
-        given = {
-            name: GivenMaps.stacked([split.only(stokes) for split in channel])
-            for name, channel in parts.items()
+        """Read the maps of one sky. They may also be a flat list, by channel and then by split."""
+        if _is_by_channel(maps, fields):
+            entries, by_name = _needed_entries(maps, fields, fields.channels), True
+        else:
+            entries = _entries_by_position(maps, fields.channels, splits)
+            by_name = _are_named_after_channels(entries)
+        splits_by_channel = {}
+        for name, entry in entries.items():
+            with about(f"for {name}" if name else ""):
+                listed = _list_of_splits(entry, splits, may_list_stokes=bool(name))
+            splits_by_channel[name] = [GivenMaps.read(split, antenna) for split in listed]
+        every_map = [split for listed in splits_by_channel.values() for split in listed]
+        for split in every_map:
+            if split.values.ndim > 2:
+                raise InputError(
+                    f"{split.name} is a stack of maps",
+                    "Give one map, or apply an estimator from `mcsim.build` to the stack",
+                    kind="wrong shape",
+                )
+        stokes = _common_stokes(every_map)
+        by_channel = {
+            name: GivenMaps.stacked([split.only(stokes) for split in listed])
+            for name, listed in splits_by_channel.items()
         }
-        return cls._of(given, splits, by_name)
+        return cls._of(by_channel, splits, by_name)
 
     @classmethod
-    def _of(cls, given: Mapping[str, GivenMaps], splits: int, by_name: bool) -> "Skies":
-        shapes = {maps.facts.shape for maps in given.values()}
+    def _of(cls, by_channel: Mapping[str, GivenMaps], splits: int, by_name: bool) -> "Skies":
+        """Reshape each channel's maps (..., [split,] Stokes, pixel) to have one axis of skies."""
+        shapes = {maps.facts.shape for maps in by_channel.values()}
         if splits > 1 and any(shape[-1:] != (splits,) for shape in shapes):
             raise InputError(
                 f"the observation has {splits} splits, so the maps need the axes (..., split, "
-                f"Stokes, pixel) with {splits} along the split axis. For T alone, the Stokes axis "
-                "has length 1."
+                "Stokes, pixel)",
+                f"Put {splits} maps along the split axis. For T alone, give the Stokes axis "
+                "the length 1",
+                kind="wrong shape",
             )
         if len(shapes) > 1:
-            raise InputError("the channels have different numbers of maps. Give each as many.")
+            raise InputError(
+                "the channels have different numbers of maps",
+                "Give every channel the same number of maps",
+                kind="wrong shape",
+            )
         channels = {
             name: replace(
                 maps,
                 values=maps.values.reshape(-1, splits, *maps.values.shape[-2:]),
-                facts=_placed(maps.facts.reshape(-1, splits), name),
+                facts=_with_places(maps.facts.reshape(-1, splits), name),
             )
-            for name, maps in given.items()
+            for name, maps in by_channel.items()
         }
-        return cls(channels, shapes.pop()[: -1 if splits > 1 else None], by_name)
+        shape = shapes.pop()
+        return cls(channels, shape[:-1] if splits > 1 else shape, by_name)
 
     @property
     def stokes(self) -> str:
-        """The fields that all the maps hold."""
-        return _in_common(list(self.channels.values()))
+        """The Stokes parameters that every map holds."""
+        return _common_stokes(list(self.channels.values()))
 
     @property
     def facts(self) -> list[Facts]:
+        """The facts about each of the maps."""
         return [facts for maps in self.channels.values() for facts in maps.facts.flat]
 
     def stating(self, premasked: bool | None, band_limited: bool | None) -> "Skies":
-        """Return the maps with these facts in place of their own, unless they are None."""
+        """Return the maps with these two facts replaced. None leaves a fact as it is."""
         if premasked is None and band_limited is None:
             return self
         channels = {
@@ -111,90 +139,128 @@ class Skies:
         return replace(self, channels=channels)
 
 
-def _in_common(parts: Sequence[GivenMaps]) -> str:
-    return "".join(name for name in STOKES if all(name in part.stokes for part in parts))
+def _common_stokes(maps: Sequence[GivenMaps]) -> str:
+    return "".join(name for name in STOKES if all(name in entry.stokes for entry in maps))
 
 
-def _placed(facts: np.ndarray, channel: str) -> np.ndarray:
-    """Return the facts (sky, split), each with its place for messages."""
+def _with_places(facts: Array, channel: str) -> Array:
+    """Return facts (sky, split), each with its place for messages, such as "map 2, split 1"."""
     skies, splits = facts.shape
     placed = np.empty_like(facts)
-    for (sky, split), known in np.ndenumerate(facts):
+    for (sky, split), map_facts in np.ndenumerate(facts):
         words = [f"map {sky}" if skies > 1 else "", channel, f"split {split}" if splits > 1 else ""]
-        placed[sky, split] = replace(known, place=", ".join(filter(None, words)))
+        placed[sky, split] = replace(map_facts, place=", ".join(filter(None, words)))
     return placed
 
 
-def _by_name(maps: Any, fields: Fields, needed: Sequence[str]) -> dict[str, Any] | None:
-    """Return the needed entries of a table of maps by channel; None if `maps` is no such table."""
-    if not (fields.are_named and isinstance(maps, Mapping) and "file" not in maps):
-        return None
+def _is_by_channel(maps: Any, fields: Fields) -> bool:
+    """Return whether `maps` is a dict of maps by the names of the observation's channels."""
+    return bool(fields.channel_names) and is_section(maps)
+
+
+def _needed_entries(
+    maps: Mapping[str, Any], fields: Fields, needed: Sequence[str]
+) -> dict[str, Any]:
+    """Return the entries of the `needed` channels from a dict of maps by channel."""
     for name in maps:
         require_channel(name, fields)
-    if missing := [name for name in needed if name not in maps]:
-        raise InputError(f"the maps of the channel {missing[0]!r} are missing. Add them.")
+    for name in needed:
+        if name not in maps:
+            raise InputError(
+                f"the maps of the channel {name!r} are missing",
+                "Add them to the dict",
+                kind="missing map",
+            )
     return {name: maps[name] for name in needed}
 
 
 def _is_list(maps: Any) -> bool:
+    """Return whether `maps` holds several maps: a list, or an array with a third axis."""
     return isinstance(maps, list | tuple) or (isinstance(maps, np.ndarray) and maps.ndim > 2)
 
 
-def _by_place(maps: Any, fields: Fields, splits: int) -> dict[str, Any]:
-    """Return each channel's part of a list or an array, which is flat or has an entry for each."""
-    channels = fields.channels
+def _entries_by_position(maps: Any, channels: Sequence[str], splits: int) -> dict[str, Any]:
+    """Return each channel's part of a list, which has an entry for each channel or for each map."""
     if len(channels) == 1:
         return {channels[0]: maps}
-    items = list(maps) if _is_list(maps) else [maps]
-    if len(items) == len(channels) and (splits == 1 or all(map(_is_list, items))):
-        return dict(zip(channels, items, strict=True))
-    if len(items) == len(channels) * splits:
-        return {name: items[i * splits : (i + 1) * splits] for i, name in enumerate(channels)}
+    entries = list(maps) if _is_list(maps) else [maps]
+    if len(entries) == len(channels) and (splits == 1 or all(map(_is_list, entries))):
+        return dict(zip(channels, entries, strict=True))
+    if len(entries) == len(channels) * splits:
+        return {
+            name: entries[place * splits : (place + 1) * splits]
+            for place, name in enumerate(channels)
+        }
     raise InputError(
         f"{len(channels)} channels in {counted(splits, 'split')} need {len(channels) * splits} "
-        f"maps, but {len(items)} came. Give them by channel, in the order {', '.join(channels)}, "
-        "and then by split."
+        f"maps, but {len(entries)} came",
+        f"Give them by channel, in the order {', '.join(channels)}, and then by split",
+        kind="wrong number of maps",
     )
 
 
-def _by_split(maps: Any, splits: int, lone: bool) -> list[Any]:
-    """Return a channel's splits. Unless it is `lone`, its list may be that of T, Q and U."""
-    items = list(maps) if _is_list(maps) else [maps]
-    if splits == 1 and not lone and all(getattr(item, "ndim", 0) == 1 for item in items):
+def _list_of_splits(maps: Any, splits: int, may_list_stokes: bool) -> list[Any]:
+    """Return one channel's maps as a list with an entry for each split.
+
+    If `may_list_stokes` is true and there is one split, a list of 1-D arrays is T, Q and U.
+    """
+    entries = list(maps) if _is_list(maps) else [maps]
+    are_single_fields = all(getattr(entry, "ndim", 0) == 1 for entry in entries)
+    if splits == 1 and may_list_stokes and are_single_fields:
         return [maps]
-    if len(items) != splits:
+    if len(entries) != splits:
         raise InputError(
-            f"noise.splits is {splits}, but {counted(len(items), 'map')} came. Give one map per "
-            f"split, or set noise.splits = {len(items)}."
+            f"noise.splits is {splits}, but {counted(len(entries), 'map')} came",
+            f"Give one map for each split, or set noise.splits = {len(entries)}",
+            kind="wrong number of maps",
         )
-    return items
+    return entries
 
 
-def _bear_their_names(files: Mapping[str, Any]) -> bool:
-    """Return whether files are named for their channels. Raises InputError if one is misplaced."""
-    called = [
-        (name, _channels_in(path, files)) for name, own in files.items() for path in _paths(own)
+def _are_named_after_channels(entries: Mapping[str, Any]) -> bool:
+    """Return whether every file has its own channel in its name. `entries` are the maps by channel.
+
+    Raises
+    ------
+    InputError
+        If the files are named after the channels, but one is in the place of another channel.
+    """
+    names_by_file = [
+        (channel, _channels_in_name(path, entries))
+        for channel, entry in entries.items()
+        for path in _paths(entry)
     ]
-    if set().union(*(names for _, names in called)) != set(files):
+    if set().union(*(names for _, names in names_by_file)) != set(entries):
         return False
-    in_all = set.intersection(*(names for _, names in called))
-    for channel, names in called:
-        if (others := sorted(names - in_all)) and channel not in others and channel not in in_all:
+    # A word that is in the name of every file says nothing about any one file.
+    in_every_name = set.intersection(*(names for _, names in names_by_file))
+    for channel, names in names_by_file:
+        others = sorted(names - in_every_name)
+        if others and channel not in names:
             raise InputError(
-                f"a map whose name has {others[0]!r} in it stands in the place of {channel!r}. "
-                f"Give the maps by channel, in the order {', '.join(files)}, and then by split."
+                f"a map whose name has {others[0]!r} in it stands in the place of {channel!r}",
+                f"Give the maps by channel, in the order {', '.join(entries)}, and then by split",
+                kind="swapped channels",
             )
-    return all(channel in names - in_all for channel, names in called)
+    return all(channel in names - in_every_name for channel, names in names_by_file)
 
 
-def _paths(given: Any) -> list[Path]:
-    if isinstance(given, list | tuple):
-        return [path for one in given for path in _paths(one)]
-    path = given.get("file") if isinstance(given, Mapping) else given
+def _paths(entry: Any) -> list[Path]:
+    """Return the paths among some maps, which may be in nested lists. Arrays have no path."""
+    if isinstance(entry, list | tuple):
+        return [path for item in entry for path in _paths(item)]
+    path = entry.get("file") if isinstance(entry, Mapping) else entry
     return [Path(path)] if isinstance(path, str | os.PathLike) else []
 
 
-def _channels_in(path: Path, channels: Iterable[str]) -> set[str]:
-    """Those that stand as whole words in its name; of "f90" and "f90_b", only the longer."""
-    found = [k for k in channels if re.search(rf"(?<![^\W_]){re.escape(k)}(?![^\W_])", path.name)]
-    return {name for name in found if not any(name in other != name for other in found)}
+def _channels_in_name(path: Path, channels: Iterable[str]) -> set[str]:
+    """Return the channels that are whole words in a file's name.
+
+    If one match is a part of another, as "f90" is of "f90_b", only the longer match counts.
+    """
+    matches = [
+        name
+        for name in channels
+        if re.search(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])", path.name)
+    ]
+    return {name for name in matches if not any(name in other != name for other in matches)}

@@ -1,7 +1,8 @@
-"""A channel's TT, EE and BB in a few wide ranges of multipoles, and changes that would fit them.
+"""The expected TT, EE and BB of a channel in a few wide ranges of l, with rough errors.
 
-The errors are rough and err on the large side, since `exact` must not be waited for. They are
-Knox's, or the scatter of a few skies where that is larger, as it is where E leaks into B.
+A user's band powers are compared with these, and changes to the observation are fitted to any
+difference. The `exact` covariance would take too long. So the errors are Knox's, or the scatter of
+a few simulated skies where that is larger, as it is where E leaks into B.
 """
 
 from collections.abc import Collection, Mapping
@@ -12,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcsim.base.arrays import Array
+from mcsim.estimators.bands import Bands
 from mcsim.estimators.base import BuiltEstimator
 from mcsim.grids import healpix
 from mcsim.grids.pixel_window import pixel_window
@@ -20,39 +22,43 @@ from mcsim.sphere import pixels
 from mcsim.sphere.labels import BB, EE, TEB, TT
 from mcsim.sphere.modes import multiplicity
 
-_AUTOS = TT, EE, BB
-_RANGES = 8
-_THEORY_ERROR = 0.02  # in each range, beside the amplitude and the tilt
-_ALIASING_ERROR = 0.25  # of the predicted excess of a real sky
-_FEW_MODES = 0.3  # the relative error of a range that has about 20
-_LEAKING_MODES = 0.45  # that of 10
-_STEP = 1e-5
-_ROUNDING = 1e-5  # of the signal, which is all that an empty field holds
+_AUTO_SPECTRA = TT, EE, BB
+_RANGES_PER_SPECTRUM = 8
+_THEORY_ERROR = 0.02  # relative, in each range, beside the errors of the amplitude and the tilt
+_ALIASING_ERROR = 0.25  # the relative error of the predicted excess of a real sky
+_MOST_ALIASING = 1.3  # a map may have up to this multiple of that excess
+_ERROR_OF_20_MODES = 0.3  # relative
+_ERROR_OF_10_MODES = 0.45
+_DERIVATIVE_STEP = 1e-5
+_ROUNDING = 1e-5  # a field with no signal still holds this fraction of the power of the others
 _FOREGROUND_SLOPE = -2.4  # of C_l, as for dust
 
 
-class _Range(NamedTuple):
+class _Parameter(NamedTuple):
+    """The bounds and the prior of a fitted parameter. The value 0 is the stated observation."""
+
     low: float = -np.inf
     high: float = np.inf
     prior: float = np.inf  # the sigma of a Gaussian about 0
 
 
-# These are always fitted: a theory is a few per cent off, and a map may or may not be aliased.
-_ALLOWANCES = {
-    "amplitude": _Range(-2, 2, prior=0.07),
-    "tilt": _Range(-1, 1, prior=0.03),
-    "aliasing": _Range(0, 1.3),
-    "stated noise T": _Range(prior=0.1),
-    "stated noise P": _Range(prior=0.1),
+# These are always fitted: any theory is a few per cent off, and a map may or may not be aliased.
+_NUISANCE_PARAMETERS = {
+    "amplitude": _Parameter(-2, 2, prior=0.07),
+    "tilt": _Parameter(-1, 1, prior=0.03),
+    "aliasing": _Parameter(0, _MOST_ALIASING),
+    "stated noise T": _Parameter(prior=0.1),
+    "stated noise P": _Parameter(prior=0.1),
 }
-_PARAMETERS = {
-    "a beam": {"beam": _Range(0, 200)},
-    "another beam": {"beam": _Range(-30, 200)},
-    "noise": {"noise T": _Range(0, 60), "noise P": _Range(0, 60)},
-    "other noise": {"noise T": _Range(-60, 60), "noise P": _Range(-60, 60)},
-    "calibration": {"calibration": _Range(-40, 40)},
-    "another sky": {"signal": _Range(-40, 40)},
-    "foregrounds": {f"foreground {field}": _Range(0, 60) for field in "TEB"},
+# `Yardstick._change` says what each parameter does.
+_PARAMETERS_BY_CAUSE = {
+    "a beam": {"beam": _Parameter(0, 200)},
+    "another beam": {"beam": _Parameter(-30, 200)},
+    "noise": {"noise T": _Parameter(0, 60), "noise P": _Parameter(0, 60)},
+    "other noise": {"noise T": _Parameter(-60, 60), "noise P": _Parameter(-60, 60)},
+    "calibration": {"calibration": _Parameter(-40, 40)},
+    "another sky": {"signal": _Parameter(-40, 40)},
+    "foregrounds": {f"foreground {field}": _Parameter(0, 60) for field in "TEB"},
     "no window": {},
     "a window": {},
     "sign of U": {},
@@ -61,175 +67,229 @@ _PARAMETERS = {
 
 @dataclass(frozen=True)
 class Yardstick:
-    """Arrays run over the ranges of all three spectra, in units of each one's signal and noise."""
+    """What an estimator should measure in each range of l, and how well.
+
+    The first axis of each array runs over the ranges of TT, then of EE, then of BB. Powers are in
+    units of the range's expected signal plus noise. So is the argument `data` of the methods.
+    """
 
     channel: ChannelModel
-    fields: Array  # 0, 1 or 2, for T, E or B
-    averaging: Array  # (range, spectrum, band): from band powers to ranges
+    fields: Array  # the field of each range: 0, 1 or 2, for T, E or B
+    averaging: Array  # (range, spectrum, band): the weights that average band powers into ranges
     expected: Array
     noise_bias: Array
     windows: Array  # (range, TT EE BB, l)
-    knox: Array  # the error of one sky
-    scatter: Array  # the same, or more
-    excess: Array  # what a real sky adds
-    skies: float = 1  # the independent skies of which the data are the mean
+    knox: Array  # Knox's error for one sky
+    scatter: Array  # the error for one sky: Knox's, or a larger one from simulations
+    excess: Array  # what a real sky's power beyond the band limit adds
+    skies: float = 1  # the number of independent skies of which the data are the mean
 
     @classmethod
     def of(cls, estimator: BuiltEstimator, name: str) -> "Yardstick":
+        """Return the yardstick of the channel `name`, with Knox's errors and with no excess."""
         channel, layout = estimator.observation.channels[name], estimator.layout
-        autos = {(a.of(name), b.of(name)): field for field, (a, b) in enumerate(_AUTOS)}
-        windows = np.zeros((*layout.shape, len(_AUTOS), channel.lmax + 1))
+        field_of = {
+            (first.of(name), second.of(name)): field
+            for field, (first, second) in enumerate(_AUTO_SPECTRA)
+        }
+        band_windows = np.zeros((*layout.shape, len(_AUTO_SPECTRA), channel.lmax + 1))
         for row, column, block in estimator.windows.numbered():
-            if (field := autos.get(estimator.windows.columns[column])) is not None:
-                windows[row, :, field] = block
-        signal = channel.signal[TEB.rows(_AUTOS)]
-        floor = _ROUNDING * signal.mean(axis=1)[[0, 1, 1]] + _white_level(channel)
-        power = (signal + floor[:, None]) / channel.field_transfer**2
-        totals = np.abs(np.sum(windows * power, axis=-1)).sum(axis=-1)
+            if estimator.windows.columns[column] in field_of:
+                band_windows[row, :, field_of[estimator.windows.columns[column]]] = block
+        power = _signal_and_noise(channel)
+        band_totals = np.abs(np.sum(band_windows * power, axis=-1)).sum(axis=-1)
 
-        bands = layout.bands
-        counts = (bands.ell_max + 1) ** 2 - bands.ell_min**2
-        ranges = _RANGES * bands.centres // (bands.lmax + 1)
-        shares = counts * (ranges == np.unique(ranges)[:, None])
-        shares = shares / shares.sum(axis=1, keepdims=True)
         rows = [
-            row for row, pair in enumerate(layout.spectra) if pair in autos and totals[row].all()
+            row
+            for row, spectrum in enumerate(layout.spectra)
+            if spectrum in field_of and band_totals[row].all()
         ]
+        shares = _shares_of_bands(layout.bands)
         by_row = np.zeros((len(rows), len(shares), *layout.shape))
         for place, row in enumerate(rows):
-            by_row[place, :, row] = shares / totals[row]
+            by_row[place, :, row] = shares / band_totals[row]
         averaging = by_row.reshape(-1, *layout.shape)
-        fields = np.repeat([autos[layout.spectra[row]] for row in rows], len(shares)).astype(int)
-        bias = np.zeros(layout.shape) if estimator.noise_bias is None else estimator.noise_bias
-        expected, bias, windows = (
-            np.tensordot(averaging, x) for x in (estimator.expected, bias, windows)
-        )
+        fields = np.repeat([field_of[layout.spectra[row]] for row in rows], len(shares)).astype(int)
 
-        # Knox: the sum over l of 2 (W_l C_l)² / ((2l + 1) f_sky), with f_sky = <w²>² / <w⁴>.
+        bias = np.zeros(layout.shape) if estimator.noise_bias is None else estimator.noise_bias
+        windows = np.tensordot(averaging, band_windows)
         weights = pixels.by_stokes(estimator.pixel_weights.get(name, channel.mask > 0))
-        squares = ((weight / weight.max()) ** 2 for weight in weights)
-        fractions = np.array([square.mean() ** 2 / np.mean(square**2) for square in squares])
-        own = (windows * power)[np.arange(len(fields)), fields]
-        knox = np.sqrt(own**2 @ (2 / multiplicity(channel.lmax)) / fractions[fields]) / np.abs(
-            own.sum(axis=1)
+        knox = _knox_errors((windows * power)[np.arange(len(fields)), fields], weights, fields)
+        return cls(
+            channel,
+            fields,
+            averaging,
+            expected=np.tensordot(averaging, estimator.expected),
+            noise_bias=np.tensordot(averaging, bias),
+            windows=windows,
+            knox=knox,
+            scatter=knox,
+            excess=np.zeros_like(knox),
         )
-        return cls(channel, fields, averaging, expected, bias, windows, knox, knox, 0 * knox)
 
     def averaged(self, powers: Array) -> Array:
-        """Return band powers (..., spectrum, band) as (..., range)."""
+        """Average band powers (..., spectrum, band) into data (..., range)."""
         return np.tensordot(powers, self.averaging, ((-2, -1), (1, 2)))
 
     def only(self, fields: Collection[int]) -> "Yardstick":
-        """Return the yardstick of the ranges of some of T, E and B."""
-        wanted = np.isin(self.fields, list(fields))
-        if wanted.all():
+        """Return the yardstick of only those ranges whose field is among `fields`."""
+        is_wanted = np.isin(self.fields, list(fields))
+        if is_wanted.all():
             return self
-        arrays = {k: v for k, v in vars(self).items() if k in self.__annotations__ and np.ndim(v)}
-        return replace(self, **{name: values[wanted] for name, values in arrays.items()})
+        names = self.__dataclass_fields__.keys() - {"channel", "skies"}
+        return replace(self, **{name: getattr(self, name)[is_wanted] for name in names})
 
     def with_scatter_of(self, simulated: Array) -> "Yardstick":
-        """Return it with the errors that the band powers of some simulated skies show."""
+        """Return the yardstick with larger errors wherever simulated band powers scatter more."""
         rms = np.sqrt(np.mean((self.averaged(simulated) - self.expected) ** 2, axis=0))
         margin = 1 + 1 / np.sqrt(len(simulated))
         scatter = np.where(rms > margin * self.knox, margin * rms, self.knox)
-        # What leaks in comes from a few modes of low l, and so has a long tail.
-        knox = np.where(scatter > 2 * self.knox, self.knox.clip(_LEAKING_MODES), self.knox)
+        # Leakage comes from a few modes of low l, so its distribution has a long tail.
+        knox = np.where(scatter > 2 * self.knox, self.knox.clip(_ERROR_OF_10_MODES), self.knox)
         return replace(self, knox=knox, scatter=scatter)
 
     def residuals(self, data: Array, change: Array | float = 0.0) -> Array:
-        """Return the distances in sigma from `expected` plus a change.
+        """Return how many sigma the data are from `expected` + `change`, in each range.
 
-        The cube root of a power is nearly Gaussian (Wilson and Hilferty 1931). Where there are few
-        modes or much leakage, a safer logarithm stands in for it, and only for an excess.
+        The cube root of a power is nearly Gaussian (Wilson and Hilferty 1931). A range with few
+        modes or much leakage has a longer tail, so an excess there is judged by its logarithm.
         """
         total = self.scatter / self.knox + np.maximum(change, 0)
         relative = (data - self.expected - change) / total
-        least = np.maximum(relative, -0.7)
-        by_root = 3 * (np.cbrt(1 + least) - 1) + 2 * (relative - least)
+        clipped = np.maximum(relative, -0.7)  # below this, the cube root is continued by a line
+        by_cube_root = 3 * (np.cbrt(1 + clipped) - 1) + 2 * (relative - clipped)
         by_logarithm = np.where(relative > 0, np.log1p(np.abs(relative)), relative)
-        is_plain = (self.scatter == self.knox) & (self.knox < _FEW_MODES)
-        aliased = _ALIASING_ERROR * self.excess / (total + np.abs(self.excess))
-        error = np.sqrt(self.knox**2 / self.skies + _THEORY_ERROR**2 + aliased**2)
-        return np.where(is_plain, by_root, by_logarithm) / error
+        has_many_modes = (self.scatter == self.knox) & (self.knox < _ERROR_OF_20_MODES)
+        aliasing_error = _ALIASING_ERROR * self.excess / (total + np.abs(self.excess))
+        error = np.sqrt(self.knox**2 / self.skies + _THEORY_ERROR**2 + aliasing_error**2)
+        return np.where(has_many_modes, by_cube_root, by_logarithm) / error
 
     def suspicion(self, data: Array) -> Array:
-        """Return about how many sigma data (..., range) are off: in all, or by a beam or noise."""
+        """Return roughly how many sigma data (..., range) are off, without any costly fit.
+
+        It is the largest of four numbers: the excess of chi-squared, and the projections of the
+        residuals on a change of the beam, of the noise in T, and of the noise in polarisation.
+        """
         weights = self.excess / (self.scatter**2 + self.excess**2)
-        share = (data - self.expected) @ weights / (self.excess @ weights or 1)
-        residuals = self.residuals(data, share.clip(0, 1.3)[..., None] * self.excess)
+        aliasing = (data - self.expected) @ weights / (self.excess @ weights or 1)
+        residuals = self.residuals(data, aliasing.clip(0, _MOST_ALIASING)[..., None] * self.excess)
         count = len(self.expected)
-        sizes = [(np.sum(residuals**2, axis=-1) - count) / np.sqrt(2 * count)]
+        sigmas = [(np.sum(residuals**2, axis=-1) - count) / np.sqrt(2 * count)]
         for parameter in ("beam", "noise T", "noise P"):
             pattern = self.residuals(self.expected + self._change({parameter: 0.01}, ()))
-            sizes.append(np.abs(residuals @ pattern) / (np.linalg.norm(pattern) or 1))
-        return np.max(sizes, axis=0)
+            sigmas.append(np.abs(residuals @ pattern) / (np.linalg.norm(pattern) or 1))
+        return np.max(sigmas, axis=0)
+
+    def worst_field(self, data: Array) -> int:
+        """Return the field (0, 1 or 2) whose chi-squared is largest after any aliasing."""
+        residuals = self.residuals(data, (data - self.expected).clip(0, np.abs(self.excess)))
+        return int(np.bincount(self.fields, residuals**2).argmax())
 
     def misfit(self, data: Array, causes: Collection[str] = ()) -> float:
-        """Return the least chi-squared that these causes leave, with the usual allowances."""
+        """Return the least chi-squared after fitting `causes` and the nuisance parameters."""
         from scipy.optimize import least_squares  # slow to import
 
-        ranges = _ALLOWANCES | {k: v for cause in causes for k, v in _PARAMETERS[cause].items()}
-        low, high, priors = np.transpose(list(ranges.values()))
+        parameters = dict(_NUISANCE_PARAMETERS)
+        for cause in causes:
+            parameters |= _PARAMETERS_BY_CAUSE[cause]
+        low, high, priors = np.transpose(list(parameters.values()))
 
         def residuals(values: Array) -> Array:
-            change = self._change(dict(zip(ranges, values.T, strict=True)), causes)
+            change = self._change(dict(zip(parameters, values.T, strict=True)), causes)
             return np.concatenate([self.residuals(data, change), values / priors], axis=-1)
 
-        def slopes(values: Array) -> Array:
-            return (residuals(values + _STEP * np.eye(len(values))) - residuals(values)).T / _STEP
+        def jacobian(values: Array) -> Array:
+            shifted = values + _DERIVATIVE_STEP * np.eye(len(values))
+            return (residuals(shifted) - residuals(values)).T / _DERIVATIVE_STEP
 
         start = np.where(low == 0, 0.1, 0)
-        return 2 * least_squares(residuals, start, slopes, (low, high), ftol=1e-3, max_nfev=60).cost
+        fit = least_squares(residuals, start, jacobian, (low, high), ftol=1e-3, max_nfev=60)
+        return 2 * fit.cost
 
     def _change(self, values: Mapping[str, Any], causes: Collection[str]) -> Array:
-        """Return what values (...) of the parameters add to `expected`. Others are 0."""
+        """Return what the parameters add to `expected`. A parameter that is not given is 0.
 
-        def each(*names: str) -> Array:
+        With x = l over the last multipole, the theory is multiplied by
+        exp(amplitude + signal + tilt ln 2x - beam x²). Noise and foregrounds add sinh(parameter)
+        times their templates. The calibration multiplies signal and noise by exp(calibration).
+        """
+
+        def stacked(*names: str) -> Array:
             return np.stack(np.broadcast_arrays(*(values.get(name, 0.0) for name in names)), -1)
 
-        theory = changed = self.channel.theory[TEB.rows(_AUTOS)]
-        if power := 2 * (("a window" in causes) - ("no window" in causes)):
-            changed = theory * _window(self.channel.nside, self.channel.lmax) ** power
-        if "sign of U" in causes:  # which shares the power out evenly between E and B
-            changed = np.array([theory[0], *[theory[1:].mean(axis=0)] * 2])
-        ell = self._ell
-        shape = each("amplitude", "tilt", "beam") @ [np.ones(len(ell)), np.log(2 * ell), -(ell**2)]
-        change = (
-            np.exp((shape + each("signal")).clip(max=50)) @ np.sum(self.windows * changed, axis=1).T
-        )
-        added = each("noise T", "noise P", "foreground T", "foreground E", "foreground B")
-        stated = each("stated noise T", "stated noise P")[..., np.minimum(self.fields, 1)]
+        theory = changed = self.channel.theory[TEB.rows(_AUTO_SPECTRA)]
+        if "a window" in causes:
+            changed = theory * _pixel_window(self.channel.nside, self.channel.lmax) ** 2
+        if "no window" in causes:
+            changed = theory / _pixel_window(self.channel.nside, self.channel.lmax) ** 2
+        if "sign of U" in causes:  # the wrong sign shares the power evenly between E and B
+            mixed = theory[1:].mean(axis=0)
+            changed = np.array([theory[0], mixed, mixed])
+        x = self._scaled_ell
+        exponent = stacked("amplitude", "tilt", "beam") @ [np.ones(len(x)), np.log(2 * x), -(x**2)]
+        factor = np.exp((exponent + stacked("signal")).clip(max=50))
+        change = factor @ np.sum(self.windows * changed, axis=1).T
+        added = stacked("noise T", "noise P", "foreground T", "foreground E", "foreground B")
+        noise_error = stacked("stated noise T", "stated noise P")[..., np.minimum(self.fields, 1)]
         change += np.sinh(added) @ self._templates - np.tensordot(self.windows, theory)
-        change += each("aliasing") * self.excess + stated * self.noise_bias
-        return change + np.expm1(each("calibration")) * (self.expected + self.noise_bias + change)
+        change += stacked("aliasing") * self.excess + noise_error * self.noise_bias
+        gain = np.expm1(stacked("calibration"))
+        return change + gain * (self.expected + self.noise_bias + change)
 
     @cached_property
-    def _ell(self) -> Array:
-        """The multipoles, in units of the last that the ranges show."""
+    def _scaled_ell(self) -> Array:
+        """Each multipole over the multipole at which the window of the last range peaks."""
         peaks = np.abs(self.windows).sum(axis=1).argmax(axis=1)
         return np.arange(self.channel.lmax + 1).clip(2) / max(peaks.max(), 2)
 
     @cached_property
     def _templates(self) -> Array:
-        """White noise in T and in polarisation, and a foreground in T, E and B, each up to 1."""
+        """The shapes (5, range) of white noise in T and in P, and of a foreground in T, E and B.
+
+        Each shape is scaled so that its largest value in its own field is 1.
+        """
         t, e, b = np.sum(self.windows / self.channel.field_transfer**2, axis=2).T
-        is_subtracted = self.channel.noise.splits == 1  # cross-spectra show no noise
-        templates = np.vstack(
-            [is_subtracted * np.array([t, e + b]), (self.windows @ self._ell**_FOREGROUND_SLOPE).T]
-        )
-        own = [self.fields == 0, self.fields > 0, *(self.fields == field for field in range(3))]
-        largest = np.abs(templates * own).max(axis=1, keepdims=True)
+        noise = np.array([t, e + b])
+        if self.channel.noise.splits > 1:  # noise does not bias the cross-spectra of splits
+            noise = np.zeros_like(noise)
+        templates = np.vstack([noise, (self.windows @ self._scaled_ell**_FOREGROUND_SLOPE).T])
+        is_t, is_e, is_b = (self.fields == field for field in range(len(TEB)))
+        largest = np.abs(templates * [is_t, ~is_t, is_t, is_e, is_b]).max(axis=1, keepdims=True)
         return np.divide(templates, largest, out=np.zeros(templates.shape), where=largest > 0)
 
 
-def _white_level(channel: ChannelModel) -> Array:
-    """Return the N_l of T, E and B that the white noise of a typical kept pixel has."""
-    if (white := channel.noise.within_pixels) is None:
-        return np.zeros(len(TEB))
-    t, p = white.median_sigmas(channel.kept)
-    return np.array([t, p, p]) ** 2 * healpix.pixel_area(channel.nside)
+def _signal_and_noise(channel: ChannelModel) -> Array:
+    """Return C_l + N_l / B_l² (TT EE BB, l), with the white noise of the median kept pixel."""
+    signal = channel.signal[TEB.rows(_AUTO_SPECTRA)]
+    floor = _ROUNDING * signal.mean(axis=1)[[0, 1, 1]]
+    white = channel.noise.within_pixels
+    if white is not None:
+        sigma_t, sigma_p = white.median_sigmas(channel.kept)
+        floor += np.array([sigma_t, sigma_p, sigma_p]) ** 2 * healpix.pixel_area(channel.nside)
+    return (signal + floor[:, None]) / channel.field_transfer**2
+
+
+def _shares_of_bands(bands: Bands) -> Array:
+    """Return the weight (range, band) of each band in each range, by its number of modes."""
+    mode_counts = (bands.ell_max + 1) ** 2 - bands.ell_min**2
+    ranges = _RANGES_PER_SPECTRUM * bands.centres // (bands.lmax + 1)
+    shares = mode_counts * (ranges == np.unique(ranges)[:, None])
+    return shares / shares.sum(axis=1, keepdims=True)
+
+
+def _knox_errors(windowed_power: Array, weights: Array, fields: Array) -> Array:
+    """Return Knox's relative error of each range, from its W_l C_l (range, l).
+
+    The variance is the sum over l of 2 (W_l C_l)² / ((2l + 1) f_sky), with f_sky = <w²>² / <w⁴>
+    for the pixels' weights w (Stokes, pixel).
+    """
+    squares = ((weight / weight.max()) ** 2 for weight in weights)
+    sky_fractions = np.array([square.mean() ** 2 / np.mean(square**2) for square in squares])
+    lmax = windowed_power.shape[1] - 1
+    variance = windowed_power**2 @ (2 / multiplicity(lmax)) / sky_fractions[fields]
+    return np.sqrt(variance) / np.abs(windowed_power.sum(axis=1))
 
 
 @lru_cache(maxsize=1)
-def _window(nside: int, lmax: int) -> Array:
+def _pixel_window(nside: int, lmax: int) -> Array:
     return pixels.by_stokes(pixel_window(nside, lmax)).clip(1e-3)

@@ -1,0 +1,123 @@
+"""Reads and checks the maps that were simulated elsewhere: sky.maps, noise.maps and the like."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from mcsim.assembly.inputs import Inputs
+from mcsim.assembly.maps.given import GivenMaps
+from mcsim.assembly.maps.map_checks import Contents, MapChecks, refuse_or_warn
+from mcsim.assembly.model import Assembly
+from mcsim.base.arrays import Array
+from mcsim.base.errors import about
+from mcsim.base.notices import Notice
+from mcsim.config.keys import as_typed
+from mcsim.config.map_sets import MapSet
+from mcsim.io.source import Source
+from mcsim.observation.simulator import MapSource
+from mcsim.observation.sky.components import CMB
+from mcsim.sphere.labels import STOKES
+
+
+@dataclass(frozen=True)
+class NumberedMaps:
+    """One set of maps, and the observation whose signal or noise the maps replace."""
+
+    map_set: MapSet
+    assembly: Assembly
+    inputs: Inputs
+
+    def source(self, kept: Mapping[str, Array], needed: str) -> MapSource:
+        """Return the reader that a simulator calls for each map. It checks every map that it reads.
+
+        Parameters
+        ----------
+        kept : dict of ndarray, shape (Stokes, pixel)
+            By channel, the pixels that the estimators read.
+        needed : str
+            The Stokes parameters that the estimators read. If it is empty, any will do.
+        """
+        is_fixed, is_filtered = self.map_set.is_fixed, bool(self.map_set.numbered.filtered)
+        required, checks = dict(kept), {}
+        for name in kept:
+            channel = self.assembly.model.channels[name]
+            if channel.map_filter and not is_filtered:  # the filter reads every pixel that has hits
+                required[name] = kept[name] | (channel.hits > 0)
+            if needed and channel.filter_mixes_spins:
+                needed = STOKES
+            checks[name] = self._checks(name, channel.kept_by_stokes & required[name])
+
+        @lru_cache(maxsize=1 if is_fixed else 0)
+        def read(index: int, split: int, channel: str) -> Array:
+            source = self.map_set.source(index, split, channel)
+            with about(as_typed(self.map_set.key)):
+                maps = self._read(source, channel)
+                stokes = needed or maps.stokes
+                values = maps.on_grid(required[channel], self.assembly.frame, stokes)
+                self._check(checks[channel], maps, values, stokes)
+                return values
+
+        return MapSource(lambda index, *rest: read(0 if is_fixed else index, *rest), is_filtered)
+
+    def remarks(self) -> tuple[list[str], list[Notice]]:
+        """Check the first realisation of each channel, and return notes and warnings on it."""
+        notes, warnings, key = [], [], self.map_set.key
+        for name in self.map_set.served_channels:
+            checks = self._checks(name, self.assembly.model.channels[name].kept_by_stokes)
+            sources = [self.map_set.source(0, split, name) for split in range(self.map_set.splits)]
+            with about(key):
+                splits = [self._read(source, name) for source in sources]
+                values = np.array(
+                    [maps.on_grid(checks.kept, self.assembly.frame, "") for maps in splits]
+                )
+                first = splits[0]
+                doubts = refuse_or_warn(checks.identical_splits(values, first.stokes))
+                doubts += self._check(checks, first, values[0], first.stokes)
+            warnings += [doubt.about(key) for doubt in doubts]
+            if first.facts.item().is_converted:
+                notes.append(f"{key}: {first.name}: {first.description}")
+        return notes, warnings
+
+    def _read(self, source: Source, channel: str) -> GivenMaps:
+        """Read one map, in thermodynamic µK."""
+        passband = self.assembly.passbands.get(channel)
+        return GivenMaps.of_source(source, antenna=passband is not None).thermodynamic(passband)
+
+    def _check(
+        self, checks: MapChecks, maps: GivenMaps, values: Array, stokes: str
+    ) -> list[Notice]:
+        """Raise InputError if a map has a certain fault, and return the warnings about the map."""
+        stack, facts = values[None], [maps.facts.item()]
+        faults = itertools.chain(
+            checks.ordering(stack, facts, stokes),
+            checks.fill_values(stack, facts, stokes),
+            checks.unit(stack, facts, stokes),
+        )
+        if not self.inputs.is_strict:  # an old folder may hold skies from such maps already
+            return [fault.notice for fault in faults]
+        return refuse_or_warn(faults)
+
+    def _checks(self, name: str, kept: Array) -> MapChecks:
+        channel = self.assembly.model.channels[name]
+        if not self.map_set.numbered.filtered:
+            channel = replace(channel, map_filter=None)
+        return MapChecks(
+            channel, kept, contents=Contents(self._signal(name), self.map_set.is_noise)
+        )
+
+    def _signal(self, channel: str) -> Array:
+        """Return the spectra that a channel's maps may hold, with the beam.
+
+        Maps of a signal may hold every foreground that is not simulated. Only sky.maps hold
+        the CMB.
+        """
+        names = [CMB] if self.map_set.key == "sky.maps" else []
+        if not self.map_set.is_noise:
+            foregrounds = self.inputs.settings.every_foreground
+            names += [name for name, keys in foregrounds.items() if not keys.simulate]
+        components = (self.assembly.components[name] for name in names)
+        spectra = sum(part.spectra * part.scaling(channel) ** 2 for part in components)
+        return self.assembly.model.channels[channel].spectrum_transfer * spectra

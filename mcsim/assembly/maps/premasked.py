@@ -1,0 +1,65 @@
+"""Divides an estimator's weight out of the maps that already carry it, which are `premasked`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
+from mcsim.estimators.base import BuiltEstimator
+from mcsim.sphere import pixels
+
+
+def weight_of(estimator: BuiltEstimator, channel: str) -> Array:
+    """Return a PCL estimator's weight (Stokes, pixel). For other estimators, return the mask."""
+    mask = estimator.observation.channels[channel].mask
+    return pixels.by_stokes(estimator.pixel_weights.get(channel, mask))
+
+
+def unweighted(
+    maps: Array, premasked: Array, estimators: Sequence[BuiltEstimator], channel: str
+) -> Array:
+    """Return a channel's maps with the weight divided out of those that are premasked.
+
+    Parameters
+    ----------
+    maps : ndarray, shape (..., Stokes, pixel)
+    premasked : ndarray of bool, shape (...)
+    estimators : sequence of BuiltEstimator
+        All the estimators that read the channel. There must be at least one.
+    channel : str
+
+    Raises
+    ------
+    InputError
+        If the estimators have different weights, or if a premasked map cannot carry their weight.
+    """
+    weight = weight_of(estimators[0], channel)
+    for estimator in estimators:
+        if not np.array_equal(weight, weight_of(estimator, channel)):
+            raise InputError(
+                f"a premasked map carries one weight, but {estimators[0].spec.name!r} and "
+                f"{estimator.spec.name!r} weight the pixels differently",
+                "Give the map without its weight, or keep only the estimators with that weight",
+                kind="wrong weight",
+            )
+        fits_dipole_evenly = getattr(estimator.spec.config, "remove_dipole", None) == "unweighted"
+        if fits_dipole_evenly and not weight[estimator.kept(channel)].all():
+            raise InputError(
+                'remove_dipole = "unweighted" reads every kept pixel, but a premasked map has lost '
+                "the pixels whose weight is zero",
+                "Give the map without its weight, or leave out `remove_dipole`",
+                kind="wrong weight",
+            )
+    is_premasked = premasked[..., None, None]
+    should_be_zero = (maps != 0) & is_premasked & (weight == 0)
+    count = np.count_nonzero(should_be_zero.any(axis=tuple(range(maps.ndim - 1))))
+    if count:
+        raise InputError(
+            f"a premasked map must be zero wherever the weight is zero, but {count} such pixels "
+            "of this map are not",
+            "Leave out `premasked`, or give the estimator the weight that the map carries",
+            kind="wrong weight",
+        )
+    inverse_weight = np.divide(1, weight, out=np.zeros(weight.shape), where=weight > 0)
+    return np.where(is_premasked, maps * inverse_weight, maps)

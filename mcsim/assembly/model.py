@@ -1,0 +1,224 @@
+"""Puts the theory, the footprints and the instrument together into a model of the observation."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from msgspec import structs
+
+from mcsim.assembly import footprint, instrument, theory
+from mcsim.assembly.footprint import Hits, ObservedMask, PixelGrid
+from mcsim.assembly.inputs import Inputs
+from mcsim.base.arrays import Array, read_only
+from mcsim.base.cache import SetupCache
+from mcsim.base.errors import about
+from mcsim.base.notices import Notice, spelled
+from mcsim.config.inputs import sources
+from mcsim.config.keys import ChannelSettings, NoiseSettings, ObservationSettings, section_of
+from mcsim.grids.frames import Frame
+from mcsim.observation.mapmaking import beams
+from mcsim.observation.model import ChannelModel, ObservationModel
+from mcsim.observation.sky.components import CMB, Component
+from mcsim.observation.sky.foregrounds import Passband
+from mcsim.observation.sky.theory import HIGHEST_ELL
+from mcsim.sphere.labels import Fields, between
+
+
+@dataclass(frozen=True)
+class Assembly:
+    """The model of an observation, with what else was found while the model was made."""
+
+    model: ObservationModel
+    components: Mapping[str, Component]  # the CMB, and then the foregrounds
+    passbands: Mapping[str, Passband]  # by name, for the channels that have a frequency
+    frame: Frame
+    r: float  # the A_t/A_s of the theory
+    tensors: Array  # the C_l (6, lmax + 1) that r = 1 would add
+    notes: list[str]
+    warnings: list[str]
+
+
+def assemble(inputs: Inputs, cache: SetupCache, *, is_deconvolved: bool = True) -> Assembly:
+    """Return the model of the observation whose settings `inputs` holds.
+
+    The theory, and each channel's mask, hits, beam and noise, are separate steps of set-up. A beam
+    that leaves nothing of the sky at lmax is refused, unless `is_deconvolved` is false.
+    """
+    settings = inputs.by_contents(inputs.settings)
+    fields, frame = Fields(tuple(settings.every_channel)), _frame(settings, inputs)
+    passbands = {}
+    for name, keys in settings.every_channel.items():
+        if passband := theory.passband_of(keys, inputs, cache):
+            passbands[name] = passband
+    cmb = theory.cmb_of(settings.sky, inputs, cache)
+    components = theory.components_of(settings, cmb.total, passbands, inputs, cache)
+    spectra = cache.once(theory.total_spectra, list(components.values()), fields)
+
+    maker, channels = _ChannelMaker(settings, frame, inputs, cache, is_deconvolved), {}
+    for name in fields.channels:
+        channel_spectra = read_only(spectra[fields.rows(between(name, name))])
+        conversions = _conversions(name, passbands[name], components) if name in passbands else ""
+        with about(section_of(name)):
+            channels[name] = maker.make(name, channel_spectra, conversions)
+    inputs.forget_numbers()
+
+    model = ObservationModel(channels, fields, spectra)
+    if settings.run.precision is None and any(
+        channel.is_buried_by_single_precision for channel in channels.values()
+    ):
+        model = model.changed(lambda channel: replace(channel, precision=np.dtype(np.float64)))
+    faint_beams = beams.warnings_about([channel.transfer for channel in channels.values()])
+    return Assembly(
+        model=model,
+        components=components,
+        passbands=passbands,
+        frame=frame,
+        r=cmb.r,
+        tensors=cmb.tensors,
+        notes=maker.notes + _notes_on_foregrounds(settings),
+        warnings=[*faint_beams, *maker.warnings],
+    )
+
+
+def on_finer_grid(settings: ObservationSettings, cache: SetupCache) -> Assembly:
+    """Return the sky and the beams at `simulate_nside`, with no noise, mask or filter.
+
+    The band limit is twice `simulate_nside`, as far as the built-in spectra go.
+    """
+    sky, nside = settings.sky, settings.sky.simulate_nside
+    assert nside is not None and sky.lmax is not None
+    lmax = max(min(2 * nside, HIGHEST_ELL), sky.lmax)
+    finer = ObservationSettings(
+        run=settings.run,
+        sky=structs.replace(sky, nside=nside, lmax=lmax),
+        channels={
+            name: structs.replace(keys, noise=None, mask=None, filter=None)
+            for name, keys in settings.channels.items()
+        },
+        foregrounds=settings.foregrounds,
+    )
+    with about(f"{spelled('sky.simulate_nside')} = {nside} draws skies up to l = {lmax}"):
+        return assemble(Inputs(finer), cache, is_deconvolved=False)
+
+
+class _ChannelMaker:
+    """Makes the models of an observation's channels, and collects notes and warnings on them."""
+
+    def __init__(
+        self,
+        settings: ObservationSettings,
+        frame: Frame,
+        inputs: Inputs,
+        cache: SetupCache,
+        is_deconvolved: bool,
+    ) -> None:
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+        self._settings, self._frame, self._inputs, self._cache = settings, frame, inputs, cache
+        self._is_deconvolved = is_deconvolved
+        self._footprints: dict[object, tuple[ObservedMask, Hits]] = {}
+
+    def make(self, name: str, spectra: Array, conversions: str) -> ChannelModel:
+        """Return a channel's model. `conversions` is a note on its units, or is empty."""
+        keys = self._settings.every_channel[name]
+        frame, inputs, cache = self._frame, self._inputs, self._cache
+        beam = instrument.beam_of(keys, self._settings.sky, inputs, cache)
+        if self._is_deconvolved:
+            transfer = beam.transfer
+            beams.require_something_left(transfer)
+        else:
+            transfer = read_only(beams.without_the_lost(beam.transfer))
+        mask, hits = self._footprint(keys)
+        white = instrument.white_noise_of(keys.noise_keys, hits, frame, cache)
+        noise = instrument.noise_of(keys.noise_keys, white, hits, beam, frame, inputs, cache)
+        map_filter = None
+        if keys.filter:
+            map_filter = instrument.filter_of(keys.filter, name, hits.total, frame, inputs, cache)
+
+        level = self._note_on_level(keys.noise_keys, white.of_mean, mask.values) if white else ""
+        if note := "; ".join(filter(None, [conversions, level])):
+            self.notes.append(f"{section_of(name)}: {note}" if name else note)
+        if white is None and _lacks_a_level(keys.noise_keys):
+            warning = Notice(
+                "[noise] sets no level, so the covariance models assume that there is no noise",
+                "Add a level, such as sigma_t_uk",
+                kind="no noise level",
+            )
+            self.warnings.append(warning.about(section_of(name)))
+        return ChannelModel(
+            theory=spectra,
+            transfer=transfer,
+            mask=mask.values,
+            hits=hits.total,
+            noise=noise,
+            precision=np.dtype(
+                "float64" if self._settings.run.precision == "double" else "float32"
+            ),
+            map_filter=map_filter,
+        )
+
+    def _footprint(self, keys: ChannelSettings) -> tuple[ObservedMask, Hits]:
+        """Return a channel's mask and hits. Channels with the same keys share the same arrays."""
+        deciding_keys = keys.mask, footprint.keys_of_hits(keys.noise_keys)
+        if deciding_keys not in self._footprints:
+            grid = PixelGrid(self._settings.sky.nside, self._frame)
+            mask, hits = footprint.footprint_of(keys, grid, self._inputs, self._cache)
+            self._footprints[deciding_keys] = mask, hits
+            for note in footprint.notes_on_frames(keys, self._frame, self._inputs):
+                if note not in self.notes:
+                    self.notes.append(note)
+            if mask.pixels_lost:
+                where = "" if hits.by_split is None else " in some split"
+                self.notes.append(f"{mask.pixels_lost} pixels have no hits{where}, and are masked")
+        return self._footprints[deciding_keys]
+
+    def _note_on_level(self, keys: NoiseSettings, white_root: Array, mask: Array) -> str:
+        sigma_t, sigma_p = self._cache.once(instrument.median_sigmas, white_root, mask)
+        note = (
+            f"noise: the median kept pixel has sigma {sigma_t:.5g} uK in T, "
+            f"{sigma_p:.5g} in Q and U"
+        )
+        return f"{note}, before the other terms" if keys.spectrum or keys.covariance else note
+
+
+def _lacks_a_level(noise: NoiseSettings) -> bool:
+    """Return whether keys that give no white noise still suggest that noise was intended."""
+    is_described = noise.hits != "uniform" or noise.splits > 1 or bool(noise.maps)
+    return is_described and not noise.links_pixels
+
+
+def _frame(settings: ObservationSettings, inputs: Inputs) -> Frame:
+    """Return sky.frame, or else the first frame that an input states, or else "galactic".
+
+    Matrices are asked before masks and hits, because a matrix cannot be rotated.
+    """
+    channels, noises = settings.every_channel.values(), settings.noises
+    in_order = (
+        *(noise.matrix for noise in noises),
+        *(noise.covariance for noise in noises),
+        *(channel.filter for channel in channels),
+        *(channel.mask for channel in channels),
+        *(noise.hits for noise in noises),
+    )
+    stated = [settings.sky.frame, *map(inputs.frame_of, sources(in_order).values())]
+    return next(filter(None, stated), "galactic")
+
+
+def _conversions(channel: str, passband: Passband, components: Mapping[str, Component]) -> str:
+    """Return a note on a channel's Rayleigh-Jeans unit, and on the scaling of each foreground."""
+    scalings = [
+        f"{name} x {component.scaling(channel):.4g}"
+        for name, component in components.items()
+        if name != CMB
+    ]
+    return ", ".join([f"1 uK_RJ = {passband.cmb_per_antenna:.5g} uK_CMB", *scalings])
+
+
+def _notes_on_foregrounds(settings: ObservationSettings) -> list[str]:
+    """Return a note on each foreground that is in the theory but is not simulated."""
+    return [
+        f"foregrounds.{name} is in the model, but is not simulated: "
+        + ("its maps stand in for it" if keys.maps else "the other maps must already contain it")
+        for name, keys in settings.every_foreground.items()
+        if not keys.simulate
+    ]
