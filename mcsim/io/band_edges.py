@@ -1,4 +1,4 @@
-"""Files of bands, as pipelines keep them: a list of edges, or a row for each band."""
+"""A file of bands needs little interpretation, so its reader is in this module too."""
 
 import itertools
 import re
@@ -7,24 +7,24 @@ import numpy as np
 
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
-from mcsim.io.fields import labels, stated_fields
-from mcsim.io.source import Source, reading
-from mcsim.io.tables import NumberTable, read_table, with_header
+from mcsim.io.source import Source, reading, stated_fields, where_to_state, with_columns
+from mcsim.io.tables import NumberTable, read_table, with_header_names
 
-_CENTRE = re.compile(r"cent|mid|eff|mean")
-_LOWER_LIMIT = re.compile(r"min|first|lo|start|left")
-_UPPER_LIMIT = re.compile(r"max|last|upper|hi|end|right")
+_CENTRE_NAME = re.compile(r"cent|mid|eff|mean")
+_LOWER_LIMIT_NAME = re.compile(r"min|first|lo|start|left")
+_UPPER_LIMIT_NAME = re.compile(r"max|last|upper|hi|end|right")
 _HIGHEST_EDGE = 10**6
 
 
 def read_band_edges(source: Source) -> tuple[int, ...]:
     """Return the first l of each band, and then one more than the last l of the last band.
 
-    The file is a column or a row of those edges, or has a row for each band. Two of its columns
-    then hold the band's first l and its last l, or the next band's first. The others are ignored.
+    The file is either one column or one row of those edges, or a table with a row for each band.
+    In such a table, one column holds the band's first l. Another column holds the band's last l,
+    or the next band's first l. Any other columns are ignored.
     """
     with reading(source, "a file of bands", "field", "hdu"), np.errstate(all="ignore"):
-        table = with_header(read_table(source))
+        table = with_header_names(read_table(source))
         chosen = stated_fields(source, table.names, (1, 2))
         if chosen is None and table.columns.shape[1] == 1 and _is_row_of_edges(table):
             table = NumberTable(table.format, table.columns.T, [""])
@@ -32,12 +32,22 @@ def read_band_edges(source: Source) -> tuple[int, ...]:
             _require_named_as_edges(table)
         chosen = chosen or (_limit_columns(table) if len(table.names) > 1 else [0])
         table.require_finite(chosen)
-        edges = _listed_edges(table, *chosen) if len(chosen) == 1 else _joined_edges(table, *chosen)
+        if len(chosen) == 1:
+            edges = _edges_from_column(table, *chosen)
+        else:
+            edges = _edges_from_limits(table, *chosen)
         if len(edges) < 2:
-            raise InputError("holds one edge, and a band needs two; add the other")
+            raise _bad_bands("the file holds one edge, but a band needs two", "Add the other edge")
         if edges[0] < 0 or edges[-1] > _HIGHEST_EDGE:
-            raise InputError(f"has edges from {edges[0]:g} to {edges[-1]:g}; give multipoles")
+            raise _bad_bands(
+                f"the edges run from {edges[0]:g} to {edges[-1]:g}",
+                f"Give multipoles from 0 to {_HIGHEST_EDGE:,}",
+            )
     return tuple(int(edge) for edge in edges)
+
+
+def _bad_bands(cause: str, cure: str) -> InputError:
+    return InputError(cause, cure, kind="bad bands")
 
 
 def _is_row_of_edges(table: NumberTable) -> bool:
@@ -47,77 +57,96 @@ def _is_row_of_edges(table: NumberTable) -> bool:
 
 
 def _require_named_as_edges(table: NumberTable) -> None:
-    if _CENTRE.search(table.keys[0]) or _UPPER_LIMIT.search(table.keys[0]):
-        raise InputError(
-            f"has only the column {table.names[0]!r}, which does not say where each band starts. "
-            "Give the first and last l of each band. If that column holds the edges, state "
-            "field = 0 beside `file`"
+    """Refuse a single column that is named as the centres or the upper limits of the bands."""
+    name = table.bare_names[0]
+    if _CENTRE_NAME.search(name) or _UPPER_LIMIT_NAME.search(name):
+        raise _bad_bands(
+            f"the only column is {table.names[0]!r}, which does not say where each band starts",
+            "Give the first and last l of each band. If that column does hold the edges, state "
+            f"field = 0 {where_to_state()}",
         )
 
 
-def _listed_edges(table: NumberTable, column: int) -> Array:
+def _edges_from_column(table: NumberTable, column: int) -> Array:
+    """Return the edges in one column, which must be whole numbers in rising order."""
     edges = table.columns[column]
-    if (fractional := np.flatnonzero(edges % 1)).size:
-        row = fractional[0]
-        raise InputError(
-            f"{edges[row]:g}{table.where(row)} is not a whole number. Give the first l of each "
-            "band and then one more than the last l, not the centres"
+    fractional_rows = np.flatnonzero(edges % 1)
+    if fractional_rows.size:
+        row = fractional_rows[0]
+        raise _bad_bands(
+            f"the edge {edges[row]:g}{table.line_of(row)} is not a whole number",
+            "Give the first l of each band and then one more than the last l, not the centres",
         )
-    if (falling := np.flatnonzero(np.diff(edges) <= 0)).size:
-        row = falling[0] + 1
-        raise InputError(
-            f"the edge {edges[row]:g}{table.where(row)} follows {edges[row - 1]:g}; the edges "
-            "must rise"
+    falling_rows = np.flatnonzero(np.diff(edges) <= 0) + 1
+    if falling_rows.size:
+        row = falling_rows[0]
+        raise _bad_bands(
+            f"the edge {edges[row]:g}{table.line_of(row)} follows {edges[row - 1]:g}, but the "
+            "edges must rise",
+            "Sort the edges, and remove any that are repeated",
         )
     return edges
 
 
-def _joins(first: Array, last: Array) -> tuple[int, Array]:
-    """Return what must be added to a band's upper limit to give its edge, and where bands meet."""
-    gaps = first[1:] - last[:-1]
+def _adjoining_bands(lower: Array, upper: Array) -> tuple[int, Array]:
+    """Return the usual step from one band's upper limit to the next band's lower limit.
+
+    The step is 1 if upper limits are inclusive, and 0 if they are not. The second result says, for
+    each band after the first, whether that band follows the previous band with that step.
+    """
+    gaps = lower[1:] - upper[:-1]
     step = 0 if 2 * np.count_nonzero(gaps == 0) > len(gaps) else 1
     return step, gaps == step
 
 
 def _limit_columns(table: NumberTable) -> list[int]:
-    """Return the columns that are named as the limits, or in which the most bands meet."""
-    lower, upper = (
-        [column for column, key in enumerate(table.keys) if limit.search(key)]
-        for limit in (_LOWER_LIMIT, _UPPER_LIMIT)
+    """Return the columns of the bands' lower and upper limits.
+
+    They are found by name, or else as the two columns in which the most bands adjoin.
+    """
+    named_lower, named_upper = (
+        [column for column, name in enumerate(table.bare_names) if pattern.search(name)]
+        for pattern in (_LOWER_LIMIT_NAME, _UPPER_LIMIT_NAME)
     )
-    if len(lower) == len(upper) == 1 and lower != upper:
-        return lower + upper
+    if len(named_lower) == len(named_upper) == 1 and named_lower != named_upper:
+        return named_lower + named_upper
 
-    def meetings(pair: tuple[int, int]) -> tuple[int, float]:
-        first, last = table.columns[list(pair)]
-        if (last < first).mean() > 0.5:
+    def score(pair: tuple[int, int]) -> tuple[int, float]:
+        """Return how many bands adjoin, and then the bands' total width to break ties."""
+        lower, upper = table.columns[list(pair)]
+        if (upper < lower).mean() > 0.5:
             return -1, 0
-        return int(_joins(first, last)[1].sum()), float(np.nansum(last - first))
+        return int(_adjoining_bands(lower, upper)[1].sum()), float(np.nansum(upper - lower))
 
-    pair = max(itertools.permutations(range(len(table.names)), 2), key=meetings)
-    if len(table.names) > 2 and 2 * meetings(pair)[0] < table.columns.shape[1] - 1:
-        raise InputError(
-            "has no two columns in which each band starts where the one before it ends (its "
-            f"columns: {labels(table.names, range(len(table.names)))}). Give the first and last l "
-            "of each band, with no gaps, or pick a column of edges with `field`"
+    best_pair = max(itertools.permutations(range(len(table.names)), 2), key=score)
+    if len(table.names) > 2 and 2 * score(best_pair)[0] < table.columns.shape[1] - 1:
+        cause = "there are no two columns in which each band starts where the previous band ends"
+        raise _bad_bands(
+            with_columns(cause, table.names),
+            "Give the first and last l of each band, with no gaps, or pick a column of edges with "
+            "`field`",
         )
-    return list(pair)
+    return list(best_pair)
 
 
-def _joined_edges(table: NumberTable, first_column: int, last_column: int) -> Array:
-    first, last = table.columns[[first_column, last_column]]
-    step, meets = _joins(first, last)
-    if not meets.all():
-        row = int(np.argmin(meets)) + 1
-        raise InputError(
-            f"the band that starts at l = {first[row]:g}{table.where(row)} follows one that ends "
-            f"at l = {last[row - 1]:g}. Give the first and last l of each band, in rising order "
-            "and with no gaps or overlaps, or pick a column of edges with `field`"
+def _edges_from_limits(table: NumberTable, lower_column: int, upper_column: int) -> Array:
+    """Return the edges of bands whose lower and upper limits are in two columns."""
+    lower, upper = table.columns[[lower_column, upper_column]]
+    step, adjoins = _adjoining_bands(lower, upper)
+    if not adjoins.all():
+        row = int(np.argmin(adjoins)) + 1
+        raise _bad_bands(
+            f"the band that starts at l = {lower[row]:g}{table.line_of(row)} follows a band that "
+            f"ends at l = {upper[row - 1]:g}",
+            "Give the first and last l of each band, in rising order and with no gaps or "
+            "overlaps, or pick a column of edges with `field`",
         )
-    edges = np.ceil([*first, last[-1] + step])
-    if (empty := np.flatnonzero(np.diff(edges) <= 0)).size:
-        raise InputError(
-            f"the band that starts at l = {first[empty[0]]:g}{table.where(empty[0])} holds no "
-            "multipole; mend that row"
+    edges = np.ceil([*lower, upper[-1] + step])
+    empty_rows = np.flatnonzero(np.diff(edges) <= 0)
+    if empty_rows.size:
+        row = empty_rows[0]
+        raise _bad_bands(
+            f"the band that starts at l = {lower[row]:g}{table.line_of(row)} holds no multipole",
+            "Correct that row",
         )
     return edges

@@ -1,7 +1,7 @@
-"""Arrays that state the multipole up to which they were synthesised, as a quantity states its unit.
-
-The fact survives whatever cannot add smaller scales: indexing, stacking, copying, pickling,
-scaling, and sums of such maps. Anything else gives a plain array, which counts as a real sky.
+"""A simulated map is an array that carries its band limit, as an astropy quantity carries its unit.
+The band limit survives every operation that cannot add smaller scales: indexing, stacking, copying,
+pickling, scaling, and sums of such maps. Any other operation gives a plain array, which is then
+treated as a real sky.
 """
 
 import functools
@@ -20,79 +20,85 @@ _OVERWRITING = {np.copyto, np.place, np.put, np.putmask}
 
 
 @dataclass
-class _Fact:
-    """Views of one array share it, so that writing into any of them changes it for all."""
+class _SharedLimit:
+    """A band limit that all views of one array share, so that a write to one view reaches all."""
 
     lmax: int | None
 
 
 class BandLimitedMaps(np.ndarray):
-    """Maps that hold no signal beyond the multipole `band_limit`, unless that is None."""
+    """Maps that hold no signal beyond the multipole `band_limit`. None means no known limit."""
 
-    _fact: _Fact
+    _limit: _SharedLimit
     _plain_type: type = np.ndarray
 
     @property
     def band_limit(self) -> int | None:
-        return self._fact.lmax
+        return self._limit.lmax
 
     def __array_finalize__(self, parent: Any) -> None:
         super().__array_finalize__(parent)
         if isinstance(parent, BandLimitedMaps) and np.may_share_memory(
             np.asarray(self), np.asarray(parent)
         ):
-            self._fact = parent._fact
+            self._limit = parent._limit
         else:
-            self._fact = _Fact(band_limit_of(parent))
+            self._limit = _SharedLimit(band_limit_of(parent))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return with_band_limit, (_plain(self), self.band_limit)
+        return with_band_limit, (_without_limit(self), self.band_limit)
 
     def __setitem__(self, index: Any, values: Any) -> None:
-        _plain(self)[index] = _plain(values)
+        _without_limit(self)[index] = _without_limit(values)
         if np.ndim(values):
-            self._fact.lmax = band_limit_of([self, values])
+            self._limit.lmax = band_limit_of([self, values])
 
     def __mul__(self, other: Any) -> Any:
-        if hasattr(other, "is_equivalent"):  # an astropy unit, which numpy would not show us
-            return with_band_limit(_plain(self) * other, self.band_limit)
+        if hasattr(other, "is_equivalent"):  # An astropy unit bypasses `__array_ufunc__`.
+            return with_band_limit(_without_limit(self) * other, self.band_limit)
         return super().__mul__(other)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         lmax, targets = _limit_after(ufunc, method, inputs, options), options.get("out", ())
-        options = {key: _plain(value) for key, value in options.items()}
-        result = getattr(ufunc, method)(*_plain(inputs), **options)
+        options = {key: _without_limit(value) for key, value in options.items()}
+        result = getattr(ufunc, method)(*_without_limit(inputs), **options)
         for target in inputs[:1] if method == "at" else targets:
             if isinstance(target, BandLimitedMaps):
-                target._fact.lmax = lmax and target.band_limit and max(lmax, target.band_limit)
+                target._limit.lmax = lmax and target.band_limit and max(lmax, target.band_limit)
         return targets[0] if len(targets) == 1 else with_band_limit(result, lmax)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        if function in _REARRANGING:  # these work through the array's own methods
+        if function in _REARRANGING:  # These functions call the array's own methods.
             return super().__array_function__(function, types, args, options)
-        result = function(*_plain(args), **{key: _plain(value) for key, value in options.items()})
+        result = function(
+            *_without_limit(args), **{key: _without_limit(value) for key, value in options.items()}
+        )
         for target in [options.get("out"), *(args[:1] if function in _OVERWRITING else ())]:
             if isinstance(target, BandLimitedMaps):
-                target._fact.lmax = None
+                target._limit.lmax = None
         return with_band_limit(result, band_limit_of(args[:1]) if function in _JOINING else None)
 
 
 def with_band_limit(maps: Array, lmax: int | None) -> Array:
-    """Return a view of the maps that states this band limit, or the maps themselves for None."""
+    """Return a view of the maps that carries the band limit `lmax`, unless `lmax` is None."""
     if lmax is None or isinstance(maps, np.ma.MaskedArray) or not np.ndim(maps):
         return maps
-    stating = maps.view(_with_unit() if hasattr(maps, "unit") else BandLimitedMaps)
-    stating._fact = _Fact(lmax)
-    return stating
+    view = maps.view(_class_with_unit() if hasattr(maps, "unit") else BandLimitedMaps)
+    view._limit = _SharedLimit(lmax)
+    return view
 
 
 def band_limit_of(maps: Any) -> int | None:
-    """Return the band limit that an array states, or the highest in a list if all state one."""
+    """Return the band limit that an array carries, or None if the array carries no band limit.
+
+    For a list of arrays, return the highest band limit, or None if any array has no band limit.
+    """
     if not isinstance(maps, list | tuple):
         return maps.band_limit if isinstance(maps, BandLimitedMaps) else None
     highest = None
     for part in maps:
-        if (lmax := band_limit_of(part)) is None:
+        lmax = band_limit_of(part)
+        if lmax is None:
             return None
         highest = max(lmax, highest or 0)
     return highest
@@ -101,7 +107,7 @@ def band_limit_of(maps: Any) -> int | None:
 def _limit_after(
     ufunc: Callable[..., Any], method: str, inputs: tuple[Any, ...], options: dict[str, Any]
 ) -> int | None:
-    """Return the band limit of a ufunc's result, or None unless it is linear in such maps."""
+    """Return the band limit of a ufunc's result, or None unless it scales or adds such maps."""
     if options.get("where", True) is not True:
         return None
     if ufunc is np.add and method == "reduce":
@@ -115,18 +121,18 @@ def _limit_after(
     return band_limit_of(maps) if method == "__call__" and (is_scaled or ufunc in _SUMS) else None
 
 
-def _plain(value: Any) -> Any:
-    """Return an array, or those in a list or a tuple, as views that state no band limit."""
+def _without_limit(value: Any) -> Any:
+    """Return a view of an array that carries no band limit. A list gives a list of such views."""
     if type(value) in (list, tuple):
-        return type(value)(map(_plain, value))
+        return type(value)(map(_without_limit, value))
     return (
         np.ndarray.view(value, value._plain_type) if isinstance(value, BandLimitedMaps) else value
     )
 
 
 @functools.cache
-def _with_unit() -> type[BandLimitedMaps]:
-    """Return the class of such maps with a unit. Astropy is imported only if it is in use."""
+def _class_with_unit() -> type[BandLimitedMaps]:
+    """Return the class of band-limited maps that have an astropy unit, importing astropy late."""
     from astropy.units import Quantity
 
     return type("BandLimitedQuantity", (BandLimitedMaps, Quantity), {"_plain_type": Quantity})

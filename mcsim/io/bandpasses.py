@@ -1,4 +1,4 @@
-"""Bandpasses: a table of the transmission against the frequency."""
+"""Reading bandpasses, which are tables of a channel's transmission against frequency."""
 
 import re
 from dataclasses import replace
@@ -10,85 +10,116 @@ from scipy.interpolate import PchipInterpolator
 
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
-from mcsim.io.fields import labels, stated_fields
-from mcsim.io.source import Reading, Source, Unsettled, as_keys, reading
-from mcsim.io.tables import NumberTable, interpret, with_header
+from mcsim.io.source import (
+    Doubt,
+    Reading,
+    Source,
+    column_labels,
+    reading,
+    stated_fields,
+    where_to_state,
+    with_columns,
+)
+from mcsim.io.tables import NumberTable, interpret_table, with_header_names
 from mcsim.io.units import is_stated, plain_spelling
 from mcsim.observation.sky import foregrounds
 from mcsim.observation.sky.foregrounds import Passband
 
-_GHZ = {"Hz": 1e-9, "MHz": 1e-3, "GHz": 1.0, "THz": 1e3, "1/cm": constants.c / 1e7}
-_UNIT = re.compile(r"(?<![a-z])(?:[mgt]?hz|1 ?/ ?cm|cm\W{0,3}[-−]1|icm)(?![a-z])")
+_FACTS = "field", "units", "hdu", "range_ghz", "response"
+_GHZ_IN = {"Hz": 1e-9, "MHz": 1e-3, "GHz": 1.0, "THz": 1e3, "1/cm": constants.c / 1e7}
+_FREQUENCY_UNIT = re.compile(r"(?<![a-z])(?:[mgt]?hz|1 ?/ ?cm|cm\W{0,3}[-−]1|icm)(?![a-z])")
 _WAVELENGTH = re.compile(r"wavelength|lambda|micron")
-_FREQUENCY = re.compile(r"freq|nu$|nughz|ghz|wavenumber")
-_TRANSMISSION = re.compile(r"trans|respons|band|weight|gain")
-_NOT_A_BAND = re.compile(r"err|sig(?!nal)|std|unc|flag|lower|upper")
+_FREQUENCY_NAME = re.compile(r"freq|nu$|nughz|ghz|wavenumber")
+_TRANSMISSION_NAME = re.compile(r"trans|respons|band|weight|gain")
+_ERROR_NAME = re.compile(r"err|sig(?!nal)|std|unc|flag|lower|upper")
 _RAYLEIGH_JEANS = re.compile(r"rayleigh|(?<![a-z])r-?j(?![a-z])|(?:antenna|brightness)[ _]temp")
 _DECIBELS = re.compile(r"(?<![a-z])db(?![a-z])")
-_CENTRES_GHZ = (1, 1500)
-_AS_ZERO = 1e-12  # of the highest frequency
-_MOST_NEGATIVE = 0.1  # of the peak. A measured bandpass scatters about zero in its wings
-_GAP, _REACH = 1.3, 1.5  # ratios of frequencies: between two lobes, and from half power to a wing
-_WINGS_ALLOWED = 0.01  # the change of a foreground's amplitude that the wings may make
-_QUADRATURE_ALLOWED = 8e-4  # the error in it that the trapezoid rule may make
-_FINE_STEP = 0.004  # in ln(frequency). The error of that rule is then near 1e-5
-_EMISSIONS = foregrounds.emission(1.6, 20), foregrounds.emission(-3.1, None)
+
+_PLAUSIBLE_CENTRE_GHZ = (1, 1500)
+_ZERO_FREQUENCY = 1e-12  # A row below this fraction of the highest frequency is dropped.
+# A measured transmission scatters about zero far from the band, by up to this fraction of its peak.
+_NEGATIVE_ALLOWED = 0.1
+_LOBE_SEPARATION = 1.3  # A gap of this ratio in frequency separates two lobes.
+_WING_DISTANCE = 1.5  # The wings start at this ratio in frequency beyond the half-power points.
+# How much the wings and the trapezoid rule may change a foreground's amplitude, as fractions.
+_WINGS_ALLOWED, _QUADRATURE_ALLOWED = 0.01, 8e-4
+_FINE_STEP = 0.004  # in ln(frequency); the error of the trapezoid rule is then near 1e-5
+_DUST_AND_SYNCHROTRON = foregrounds.emission(1.6, 20), foregrounds.emission(-3.1, None)
 
 
 def read_bandpass(source: Source, *, literal: bool = False) -> Reading:
-    """The rows (2, n) of rising frequencies in GHz and of the transmission, whose peak is 1.
+    """Read a channel's bandpass.
 
-    It is the transmission to intensity. Unless it is `literal`, a table that is too coarse for the
-    trapezoid rule gets more rows.
+    Parameters
+    ----------
+    source : Source
+        The file or array.
+    literal : bool
+        Whether to keep exactly the table's rows, as folders of formats 1 and 2 do. Otherwise, rows
+        are interpolated into a table that is too coarse for the trapezoid rule.
+
+    Returns
+    -------
+    Reading
+        Its values have shape (2, n): rising frequencies in GHz, and the response to intensity at
+        each frequency, scaled to a peak of 1.
     """
-    facts = "field", "units", "hdu", "range_ghz", "response"
-    with reading(source, "a bandpass", *facts), np.errstate(all="ignore"):
-        return interpret(source, partial(_bandpass, literal=literal))
+    with reading(source, "a bandpass", *_FACTS), np.errstate(all="ignore"):
+        return interpret_table(source, partial(_interpret_bandpass, literal=literal))
 
 
-def _bandpass(source: Source, table: NumberTable, literal: bool) -> Reading:
-    table = with_header(_by_rows(table))
+def _interpret_bandpass(source: Source, table: NumberTable, literal: bool) -> Reading:
+    table = with_header_names(_with_top_hat_in_columns(table))
     if len(table.names) < 2:
-        raise InputError(
-            "has one column; give one of frequency and one of transmission. A top-hat is two rows, "
-            "each with an edge and a 1"
+        raise _bad_bandpass(
+            "the table has one column",
+            "Give a column of frequency and a column of transmission. A top-hat is two rows, each "
+            "with the frequency of an edge and a 1",
         )
-    chosen = _columns(source, table)
+    chosen = _bandpass_columns(source, table)
     frequency, transmission = _sorted_rows(table, chosen)
-    _require_linear(table.names[chosen[1]], transmission)
+    _require_no_decibels(table.names[chosen[1]], transmission)
     lobe = _main_lobe(frequency, transmission)
-    unit = _unit(source, table, chosen[0], float(frequency[lobe].mean()))
-    ghz = _GHZ[unit or "GHz"] * frequency
-    response = source.response or _unstated_response(table, chosen[1])
+    unit = _frequency_unit(source, table, chosen[0], float(frequency[lobe].mean()))
+    ghz = _GHZ_IN[unit or "GHz"] * frequency
+    response = source.response or _default_response(table, chosen[1])
 
     if source.range_ghz:
-        kept = (source.range_ghz[0] <= ghz) & (ghz <= source.range_ghz[1])
-        if not (transmission[kept] > 0).any():
-            raise InputError("has no transmission within `range_ghz`; give its low and high ends")
-        ghz, transmission = ghz[kept], transmission[kept]
+        is_kept = (source.range_ghz[0] <= ghz) & (ghz <= source.range_ghz[1])
+        if not (transmission[is_kept] > 0).any():
+            raise _bad_bandpass(
+                "the bandpass has no transmission within `range_ghz`",
+                "Give `range_ghz` as [low, high], on either side of the band",
+            )
+        ghz, transmission = ghz[is_kept], transmission[is_kept]
     else:
         _require_quiet_wings(ghz, transmission, lobe, response)
     _require_positive(ghz, transmission)
-    band = (_passband if literal else _integrable)(ghz, transmission, response)
+    band = (_passband if literal else _finely_sampled)(ghz, transmission, response)
 
     converted = "" if unit in ("", "GHz") else " converted to GHz"
-    parts = [
-        f"frequency and transmission from columns {labels(table.names, chosen)}, in "
-        f"{unit or 'GHz (by their size)'}{converted}",
-        f"centred on {np.average(band.ghz, weights=_shares(band.ghz, band.transmission)):.5g} GHz",
+    centre = np.average(band.ghz, weights=_row_weights(band.ghz, band.transmission))
+    phrases = [
+        f"frequency and transmission from columns {column_labels(table.names, chosen)}, in "
+        f"{unit or 'GHz (judged by their size)'}{converted}",
+        f"centred on {centre:.5g} GHz",
         "the response to intensity"
         if response == "intensity"
         else "the response to a Rayleigh-Jeans source, divided by the square of the frequency",
     ]
     if source.range_ghz:
-        parts.append(f"cut to {ghz[0]:.5g} to {ghz[-1]:.5g} GHz")
+        phrases.append(f"cut to the range from {ghz[0]:.5g} to {ghz[-1]:.5g} GHz")
     if len(band.ghz) > len(ghz):
-        parts.append(f"taken as straight lines between its {len(ghz)} rows")
-    return Reading(np.array([band.ghz, band.transmission]), "; ".join(parts))
+        phrases.append(f"taken as straight lines between the table's {len(ghz)} rows")
+    return Reading(np.array([band.ghz, band.transmission]), "; ".join(phrases))
 
 
-def _by_rows(table: NumberTable) -> NumberTable:
-    """Turn an array of two edges, [[low, 1], [high, 1]], whose shape cannot show its axes."""
+def _bad_bandpass(cause: str, cure: str) -> InputError:
+    return InputError(cause, cure, kind="bad bandpass")
+
+
+def _with_top_hat_in_columns(table: NumberTable) -> NumberTable:
+    """Read the 2 x 2 array [[low, 1], [high, 1]] by rows. Its shape does not show its axes."""
     if table.format != "text" and table.columns.shape == (2, 2) and not any(table.names):
         frequency, transmission = table.columns.T
         if frequency.min() > transmission.max():
@@ -96,202 +127,243 @@ def _by_rows(table: NumberTable) -> NumberTable:
     return table
 
 
-def _columns(source: Source, table: NumberTable) -> list[int]:
-    """Return the columns of the frequency and the transmission: picked, named, or the first two."""
-    frequencies = [i for i, key in enumerate(table.keys) if _FREQUENCY.match(key)]
-    if chosen := stated_fields(source, table.names, (1, 2)):
+def _bandpass_columns(source: Source, table: NumberTable) -> list[int]:
+    """Return the columns of frequency and transmission: by `field`, by name, or the first two."""
+    names = table.bare_names
+    frequencies = [column for column, name in enumerate(names) if _FREQUENCY_NAME.match(name)]
+    chosen = stated_fields(source, table.names, (1, 2))
+    if chosen:
         if len(chosen) == 1:
             chosen = [frequencies[0] if frequencies else 0, *chosen]
         if chosen[0] == chosen[1]:
-            raise InputError("`field` picks the column of frequency; pick that of the transmission")
+            raise InputError(
+                "`field` picks the column of frequency",
+                "Pick the column of transmission",
+                kind="unknown columns",
+            )
         return chosen
-    named = [i for i, key in enumerate(table.keys) if _TRANSMISSION.match(key)]
-    chosen = [frequencies[0], named[0]] if frequencies and named else [0, 1]
+    transmissions = [column for column, name in enumerate(names) if _TRANSMISSION_NAME.match(name)]
+    chosen = [frequencies[0], transmissions[0]] if frequencies and transmissions else [0, 1]
     others = [
         column
-        for column, key in enumerate(table.keys)
-        if column not in chosen and not _NOT_A_BAND.search(key)
+        for column, name in enumerate(names)
+        if column not in chosen and not _ERROR_NAME.search(name)
     ]
-    if chosen[1] in named and table.keys[chosen[1]].isalpha():
-        # Beside a plain "transmission", only a column with a like name can be a second band.
-        others = [column for column in others if _TRANSMISSION.search(table.keys[column])]
+    if chosen[1] in transmissions and names[chosen[1]].isalpha():
+        # Beside a plain "transmission", only a column with a similar name can be a second band.
+        others = [column for column in others if _TRANSMISSION_NAME.search(names[column])]
     if any(_is_another_band(*table.columns[[*chosen, column]]) for column in others):
-        raise Unsettled(
-            f"holds several bands (its columns: {labels(table.names, range(len(table.names)))}). "
-            "Beside `file`, pick the column of this channel's transmission with `field`",
-            {"field": chosen},
+        raise Doubt(
+            with_columns("the table holds several bands", table.names),
+            f"State `field` {where_to_state()}, to pick the column of this channel's transmission",
+            kind="unknown columns",
+            override={"field": chosen},
         )
     return chosen
 
 
 def _is_another_band(frequency: Array, transmission: Array, other: Array) -> bool:
-    """Return whether a column is as high as the transmission, or has its peak elsewhere.
+    """Return whether the column `other` is a second band, and not the transmission's errors.
 
-    The errors of the transmission are neither.
+    A second band is about as high as the transmission, or has its peak at other frequencies.
     """
     lobe = _main_lobe(frequency, np.nan_to_num(transmission))
     other = np.nan_to_num(other)
     if not lobe.size or other.max() <= 0:
         return False
-    level, elsewhere = np.median(np.abs(other[lobe])), other[_main_lobe(frequency, other)]
-    return bool(level > 0.3 * np.median(transmission[lobe]) or level < 0.05 * np.median(elsewhere))
+    level_in_band = np.median(np.abs(other[lobe]))
+    peak_level = np.median(other[_main_lobe(frequency, other)])
+    is_as_high = level_in_band > 0.3 * np.median(transmission[lobe])
+    return bool(is_as_high or level_in_band < 0.05 * peak_level)
 
 
 def _sorted_rows(table: NumberTable, chosen: list[int]) -> tuple[Array, Array]:
-    """Return the rows in rising order. A frequency may come twice, at a vertical edge."""
+    """Return frequency and transmission by rising frequency, which repeats at a vertical edge."""
     table.require_finite(chosen)
     frequency, transmission = table.columns[chosen]
     if frequency.min() < 0:
-        raise InputError(f"has the negative frequency {frequency.min():g}; remove that row")
+        cause = f"the table has the negative frequency {frequency.min():g}"
+        raise _bad_bandpass(cause, "Remove that row")
     if len(frequency) == 1 and frequency[0] < transmission[0] < 2 * frequency[0]:
-        raise InputError("has one row. For a top-hat, give two rows, each with an edge and a 1")
+        raise _bad_bandpass(
+            "the table has one row",
+            "For a top-hat, give two rows, each with the frequency of an edge and a 1",
+        )
     steps = np.diff(frequency)
     if not ((steps >= 0).all() or (steps <= 0).all()) or (steps.size and not steps.any()):
-        cause = (
-            "has frequencies that do not steadily rise or fall. Give one band, and sort its rows"
-        )
+        cause = "the frequencies do not steadily rise or fall"
+        cure = "Give one band, and sort its rows by frequency"
         if (np.diff(transmission) > 0).all() or (np.diff(transmission) < 0).all():
-            raise Unsettled(f"{cause}. If they are in the other column", field=chosen[::-1])
-        raise InputError(cause)
-    rows = np.flatnonzero(frequency > _AS_ZERO * frequency.max())[:: -1 if steps.sum() < 0 else 1]
+            raise Doubt(
+                cause,
+                cure,
+                kind="unknown columns",
+                offer={"field": chosen[::-1]},
+                offer_if="the frequencies are in the other column",
+            )
+        raise _bad_bandpass(cause, cure)
+    rows = np.flatnonzero(frequency > _ZERO_FREQUENCY * frequency.max())
+    if steps.sum() < 0:
+        rows = rows[::-1]
     return frequency[rows], transmission[rows]
 
 
-def _require_linear(name: str, transmission: Array) -> None:
-    peak = transmission.max(initial=0)
-    if peak <= 0 or np.mean(transmission < -_MOST_NEGATIVE * peak) > 1 / 3:
-        raise InputError("has a transmission that is negative or all zero; give it, not its dB")
+def _require_no_decibels(name: str, transmission: Array) -> None:
+    """Refuse a transmission that seems to be in decibels, by its values or its column's name."""
+    peak, cure = transmission.max(initial=0), "Give the linear transmission, not its value in dB"
+    if peak <= 0 or np.mean(transmission < -_NEGATIVE_ALLOWED * peak) > 1 / 3:
+        raise _bad_bandpass("the transmission is largely negative, or is all zero", cure)
     if _DECIBELS.search(plain_spelling(name)):
-        raise InputError(f"has the column {name!r}; give the transmission, not its dB")
+        raise _bad_bandpass(f"the column {name!r} is in decibels", cure)
 
 
-def _shares(frequency: Array, transmission: Array) -> Array:
+def _row_weights(frequency: Array, transmission: Array) -> Array:
+    """Return each row's weight in an integral over the band: transmission times frequency step."""
     return transmission.clip(0) * (np.abs(np.gradient(frequency)) if len(frequency) > 1 else 1)
 
 
 def _main_lobe(frequency: Array, transmission: Array) -> Array:
-    """Return the rows above half the band's height, in the lobe that has most of its weight.
+    """Return the rows of the band's strongest lobe at which the transmission is above half height.
 
-    The height is a median, weighted as the sky is, so that a spike of noise does not set it.
+    The height is the median transmission, weighted by transmission times frequency squared, so that
+    a spike of noise does not set the height.
     """
-    weights = np.nan_to_num(_shares(frequency, transmission) * frequency**2)
+    weights = np.nan_to_num(_row_weights(frequency, transmission) * frequency**2)
     by_height = np.argsort(transmission)
-    below = np.cumsum(weights[by_height])
-    height = transmission[by_height[np.argmax(below >= below[-1] / 2)]]
-    high = np.flatnonzero((transmission >= height / 2) & (transmission > 0))
-    is_gap = (np.diff(high) > 1) & (np.abs(np.diff(np.log(frequency[high]))) > np.log(_GAP))
-    return max(np.split(high, np.flatnonzero(is_gap) + 1), key=lambda rows: weights[rows].sum())
+    cumulative = np.cumsum(weights[by_height])
+    height = transmission[by_height[np.argmax(cumulative >= cumulative[-1] / 2)]]
+    high_rows = np.flatnonzero((transmission >= height / 2) & (transmission > 0))
+    log_steps = np.abs(np.diff(np.log(frequency[high_rows])))
+    is_gap = (np.diff(high_rows) > 1) & (log_steps > np.log(_LOBE_SEPARATION))
+    lobes = np.split(high_rows, np.flatnonzero(is_gap) + 1)
+    return max(lobes, key=lambda rows: weights[rows].sum())
 
 
-def _unstated_response(table: NumberTable, column: int) -> str:
-    """Ask for `response` if the header speaks of a Rayleigh-Jeans source."""
-    names = [plain_spelling(name) for name in table.names]
-    in_names = [bool(_RAYLEIGH_JEANS.search(name)) for name in names]
-    in_prose = _RAYLEIGH_JEANS.search(plain_spelling(table.preamble)) and not any(in_names)
-    if in_names[column] or in_prose:
-        raise Unsettled(
-            "has a header that speaks of a Rayleigh-Jeans source. For the response to intensity, "
-            'state response = "intensity". If it is the response to such a source',
-            {"response": "intensity"},
-            response="rayleigh_jeans",
+def _default_response(table: NumberTable, column: int) -> str:
+    """Return "intensity", or ask for `response` if the header mentions a Rayleigh-Jeans source."""
+    in_names = [bool(_RAYLEIGH_JEANS.search(plain_spelling(name))) for name in table.names]
+    in_preamble = _RAYLEIGH_JEANS.search(plain_spelling(table.preamble)) and not any(in_names)
+    if in_names[column] or in_preamble:
+        raise Doubt(
+            "the header of the bandpass mentions a Rayleigh-Jeans source",
+            kind="unknown response",
+            override={"response": "intensity"},
+            override_if="the table is the response to intensity",
+            offer={"response": "rayleigh_jeans"},
+            offer_if="the table is the response to a Rayleigh-Jeans source",
         )
     return "intensity"
 
 
 def _require_quiet_wings(ghz: Array, transmission: Array, lobe: Array, response: str) -> None:
-    """Ask for `range_ghz` if rows far from the band change what it sees of the foregrounds."""
-    # The rows next to the lobe belong to it, however far off they are.
+    """Ask for `range_ghz` if rows far from the band change the amplitude of the foregrounds."""
+    # The two rows next to the main lobe belong to the band, however far away they are.
     below, above = ghz[max(lobe[0] - 1, 0)], ghz[min(lobe[-1] + 1, len(ghz) - 1)]
-    low, high = min(ghz[lobe[0]] / _REACH, below), max(ghz[lobe[-1]] * _REACH, above)
-    inside = (low <= ghz) & (ghz <= high)
-    wings = np.where(inside, 0, transmission) / np.median(transmission[lobe])
-    whole, band = (_passband(ghz, t, response) for t in (transmission, inside * transmission))
-    change = _difference(whole, band)
-    is_negative = wings.min() < -_MOST_NEGATIVE
+    low = min(ghz[lobe[0]] / _WING_DISTANCE, below)
+    high = max(ghz[lobe[-1]] * _WING_DISTANCE, above)
+    is_inside = (low <= ghz) & (ghz <= high)
+    wings = np.where(is_inside, 0, transmission) / np.median(transmission[lobe])
+    with_wings = _passband(ghz, transmission, response)
+    change = _foreground_change(with_wings, _passband(ghz, is_inside * transmission, response))
+    is_negative = wings.min() < -_NEGATIVE_ALLOWED
     if not wings.any() or (change <= _WINGS_ALLOWED and not is_negative):
         return
     sides = [ghz[side] for side in (ghz < low, ghz > high) if wings[side].any()]
-    rows = " and ".join(f"from {side[0]:.4g} to {side[-1]:.4g} GHz" for side in sides)
-    everything = {"range_ghz": [0, int(ghz[-1]) + 1]}
-    effect = (
-        f", and change the foregrounds by {change:.1%}. To keep them, state {as_keys(everything)}"
-    )
-    raise Unsettled(
-        f"has its band from {ghz[lobe[0]]:.4g} to {ghz[lobe[-1]]:.4g} GHz, but its rows {rows} "
-        f"reach {wings[np.argmax(np.abs(wings))]:.3g} times the band's height"
-        f"{'' if is_negative else effect}. If they are noise, and are to be cut",
-        everything,
-        range_ghz=[int(low), int(high) + 1],
+    ranges = " and ".join(f"from {side[0]:.4g} to {side[-1]:.4g} GHz" for side in sides)
+    effect = "" if is_negative else f", and change the foregrounds by {change:.1%}"
+    raise Doubt(
+        f"the band lies from {ghz[lobe[0]]:.4g} to {ghz[lobe[-1]]:.4g} GHz, but the rows {ranges} "
+        f"reach {wings[np.argmax(np.abs(wings))]:.3g} times the band's height{effect}",
+        kind="noisy wings",
+        override={"range_ghz": [0, int(ghz[-1]) + 1]},
+        override_if="" if is_negative else "those rows are real transmission",
+        offer={"range_ghz": [int(low), int(high) + 1]},
+        offer_if="those rows are noise and should be cut",
     )
 
 
 def _require_positive(ghz: Array, transmission: Array) -> None:
-    if (negative := ghz[transmission < -_MOST_NEGATIVE * transmission.max()]).size:
-        raise InputError(
-            f"has a transmission that is far below zero from {negative[0]:.4g} to "
-            f"{negative[-1]:.4g} GHz; set those rows to zero, or cut them with `range_ghz`"
+    """Refuse a transmission whose negative values are more than the scatter of a measurement."""
+    negative_ghz = ghz[transmission < -_NEGATIVE_ALLOWED * transmission.max()]
+    if negative_ghz.size:
+        raise _bad_bandpass(
+            f"the transmission is far below zero from {negative_ghz[0]:.4g} to "
+            f"{negative_ghz[-1]:.4g} GHz",
+            "Set those rows to zero, or cut them with `range_ghz`",
         )
     if len(ghz) > 1 and not 0.99 < Passband(ghz, transmission).cmb_per_antenna < np.inf:
-        raise InputError("has wings whose negative values outweigh its band; set them to zero")
+        raise _bad_bandpass(
+            "the negative transmission far from the band outweighs the band itself",
+            "Set the negative values to zero",
+        )
 
 
 def _passband(ghz: Array, transmission: Array, response: str) -> Passband:
+    """Return the band's response to intensity, scaled to a peak of 1."""
     to_intensity = transmission if response == "intensity" else transmission / ghz**2
     return Passband(ghz, to_intensity / to_intensity.max())
 
 
-def _difference(band: Passband, reference: Passband) -> float:
-    """Return the largest fractional difference in the amplitude of dust or of synchrotron."""
-    ratios = [band.scaling(kind, 100) / reference.scaling(kind, 100) for kind in _EMISSIONS]
+def _foreground_change(band: Passband, reference: Passband) -> float:
+    """Return the larger fractional difference between two bands in dust or in synchrotron."""
+    ratios = [
+        band.scaling(emission, 100) / reference.scaling(emission, 100)
+        for emission in _DUST_AND_SYNCHROTRON
+    ]
     return float(np.abs(np.subtract(ratios, 1)).max())
 
 
-def _integrable(ghz: Array, transmission: Array, response: str) -> Passband:
-    """Return the band as it is tabulated, or with rows between its own if those are too few.
+def _finely_sampled(ghz: Array, transmission: Array, response: str) -> Passband:
+    """Return the band with enough rows for the trapezoid rule, interpolating linearly if needed.
 
-    Rows are enough if the trapezoid rule gives the integral of the straight lines between them, or
-    that of a smooth curve through them.
+    The table's rows are enough if the trapezoid rule on them agrees with a fine integral along
+    straight lines between the rows, or along a smooth curve through the rows.
     """
     tabulated, rows = _passband(ghz, transmission, response), np.arange(len(ghz))
     if len(ghz) == 1:
         return tabulated
-    counts = np.ceil(np.diff(ghz) / ghz[1:] / _FINE_STEP).clip(1)
-    positions = np.interp(np.arange(counts.sum() + 1), np.r_[0, counts.cumsum()], rows)
-    fine = np.interp(positions, rows, ghz)
-    straight = _passband(fine, np.interp(positions, rows, transmission), response)
-    smooth = _passband(
-        fine, PchipInterpolator(rows, transmission / transmission.max())(positions), response
-    )
-    error = min(_difference(tabulated, straight), _difference(tabulated, smooth))
+    step_counts = np.ceil(np.diff(ghz) / ghz[1:] / _FINE_STEP).clip(1)
+    positions = np.interp(np.arange(step_counts.sum() + 1), np.r_[0, step_counts.cumsum()], rows)
+    fine_ghz = np.interp(positions, rows, ghz)
+    straight = _passband(fine_ghz, np.interp(positions, rows, transmission), response)
+    curve = PchipInterpolator(rows, transmission / transmission.max())
+    smooth = _passband(fine_ghz, curve(positions), response)
+    error = min(_foreground_change(tabulated, straight), _foreground_change(tabulated, smooth))
     band = straight if error > _QUADRATURE_ALLOWED else tabulated
-    # A corner at either end adds nothing, and other programs weigh rows by their spacing.
+    # A repeated frequency at either end adds nothing to the integral. It is dropped, because other
+    # programs weight each row by its distance from the next row.
     first, last = np.flatnonzero(np.diff(band.ghz))[[0, -1]]
     return Passband(band.ghz[first : last + 2], band.transmission[first : last + 2])
 
 
-def _unit(source: Source, table: NumberTable, column: int, centre: float) -> str:
-    """The unit that is stated, or that the header gives; empty if it is taken to be GHz."""
-    low, high = _CENTRES_GHZ
-    fitting = [unit for unit, ghz in _GHZ.items() if low <= ghz * centre <= high]
-    own = table.units[column] if table.units else ""
-    stated = source.units or (own if is_stated(own) else "")
+def _frequency_unit(source: Source, table: NumberTable, column: int, centre: float) -> str:
+    """Return the unit of frequency that the user or the header gives, or "" if GHz is assumed.
+
+    `centre` is the band's centre in the table's own unit. It must be a microwave frequency.
+    """
+    low, high = _PLAUSIBLE_CENTRE_GHZ
+    fitting_units = [unit for unit, ghz in _GHZ_IN.items() if low <= ghz * centre <= high]
+    column_unit = table.units[column] if table.units else ""
+    stated = source.units or (column_unit if is_stated(column_unit) else "")
     header = plain_spelling(stated or f"{table.names[column]} {table.preamble}")
-    mentioned = list(dict.fromkeys(map(_spelt, _UNIT.findall(header))))
-    example = "GHz" if "GHz" in fitting or not fitting else fitting[0]
+    mentioned = list(dict.fromkeys(map(_standard_spelling, _FREQUENCY_UNIT.findall(header))))
+    likely_unit = "GHz" if "GHz" in fitting_units or not fitting_units else fitting_units[0]
+    doubt = partial(Doubt, kind="unknown unit", offer={"units": likely_unit})
     if stated and not mentioned:
-        raise Unsettled(f"the unit {stated!r} is not one of {', '.join(_GHZ)}", units=example)
+        raise doubt(f"the unit {stated!r} is not one of {', '.join(_GHZ_IN)}")
     if len(mentioned) > 1 or (not stated and _WAVELENGTH.search(header)):
-        raise Unsettled("does not say clearly in which unit its frequencies are", units=example)
+        raise doubt("the header does not say clearly in which unit the frequencies are")
     if not mentioned and "wavenumber" in header:
-        raise Unsettled("does not give the unit of its wavenumbers", units="1/cm")
+        raise doubt("the header does not give the unit of the wavenumbers", offer={"units": "1/cm"})
     unit = mentioned[0] if mentioned else ""
-    if (unit or "GHz") not in fitting:
-        cause = f"is centred on {centre:.4g}, which as {unit or 'GHz'} is no microwave frequency"
-        if not fitting:
-            raise InputError(f"{cause}; give frequencies in GHz in its first column")
-        raise Unsettled(f"{cause}. If it is in {example}", units=example)
+    if (unit or "GHz") not in fitting_units:
+        cause = f"the band is centred on {centre:.4g} {unit or 'GHz'}, outside the microwave range"
+        if not fitting_units:
+            raise _bad_bandpass(cause, "Give frequencies in GHz in the first column")
+        raise doubt(cause, offer_if=f"the frequencies are in {likely_unit}")
     return unit
 
 
-def _spelt(unit: str) -> str:
-    return next((name for name in _GHZ if name.lower() == unit), "1/cm")
+def _standard_spelling(unit: str) -> str:
+    """Return a unit that `_FREQUENCY_UNIT` has matched, as it is spelt in `_GHZ_IN`."""
+    return next((name for name in _GHZ_IN if name.lower() == unit), "1/cm")

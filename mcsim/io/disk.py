@@ -1,4 +1,7 @@
-"""Writing that survives a kill: a file appears whole under its name, or not at all."""
+"""Writing files safely, even if the process is killed or several hosts share the folder.
+
+A file is written under a temporary name and then renamed, so it appears whole or not at all.
+"""
 
 import fcntl
 import io
@@ -13,7 +16,7 @@ from typing import Any
 
 from mcsim.base.errors import InputError
 
-_ABANDONED_S = 86_400
+_ABANDONED_S = 86_400  # A temporary file that is older than this is deleted.
 _CRC_OF_SEALED = 0x2144DF1C  # what CRC-32 gives for any bytes followed by their own CRC
 
 
@@ -32,23 +35,30 @@ def atomically(path: Path) -> Iterator[Path]:
 
 @contextmanager
 def replacing(path: str | Path) -> Iterator[Path]:
-    """Do as `atomically` does for a path that the user chose, raising InputError if it fails."""
+    """Write atomically to a path that the user chose, and turn any failure into an InputError."""
     path = Path(path)
     try:
         if path.exists() and not path.is_file():
-            raise InputError(f"{path}: is not a regular file; give the name of a file to write")
+            raise InputError(
+                "this path is not a regular file",
+                "Give the name of a file to write",
+                kind="unwritable file",
+                key=str(path),
+            )
         with atomically(path) as temporary:
             yield temporary
     except OSError as error:
         raise InputError(
-            f"{path}: cannot be written ({error.strerror or error}); "
-            "choose a folder that exists, is writable and has room"
+            f"the file cannot be written ({error.strerror or error})",
+            "Choose a folder that exists, is writable and has free space",
+            kind="unwritable file",
+            key=str(path),
         ) from None
 
 
 def temporary_for(path: Path) -> Path:
-    """Return a unique name beside `path`. It holds the process id and host, which `sweep` reads."""
-    # Writers choose their compression by the suffix, so it stays.
+    """Return a unique temporary name beside `path`, with the process id and host for `sweep`."""
+    # The suffix is kept, because libraries choose their compression by the suffix.
     return path.with_name(f".partial.{os.getpid()}.{_host()}.{os.urandom(4).hex()}{path.suffix}")
 
 
@@ -66,7 +76,7 @@ def write_text(path: Path, text: str) -> None:
 
 
 def write_fully(file: io.RawIOBase, data: Any) -> None:
-    """Write all of a buffer to an unbuffered file, where one write may take only part of it."""
+    """Write all of a buffer to an unbuffered file, repeating any write that is partial."""
     remaining = memoryview(data).cast("B")
     while remaining:
         remaining = remaining[io.FileIO.write(file, remaining) or 0 :]
@@ -74,7 +84,7 @@ def write_fully(file: io.RawIOBase, data: Any) -> None:
 
 @contextmanager
 def naming(path: Path) -> Iterator[None]:
-    """Make an OSError name `path` when it would name a temporary file or no file at all."""
+    """Put `path` into any OSError of the block that names a temporary file, or no file at all."""
     try:
         yield
     except OSError as error:
@@ -88,16 +98,18 @@ def sweep(folder: Path) -> None:
     for path in folder.glob(".partial.*"):
         with suppress(OSError, ValueError):
             pid, host = path.name.split(".")[2:4]
-            dead = host == _host() and not _alive(int(pid))
-            if dead or time.time() - path.stat().st_mtime > _ABANDONED_S:
+            writer_is_dead = host == _host() and not _is_alive(int(pid))
+            if writer_is_dead or time.time() - path.stat().st_mtime > _ABANDONED_S:
                 path.unlink()
 
 
 def _host() -> str:
+    """Return this host's name without dots, for use in a temporary file's name."""
     return socket.gethostname().replace(".", "-")[:64]
 
 
-def _alive(pid: int) -> bool:
+def _is_alive(pid: int) -> bool:
+    """Return whether a process exists on this host."""
     try:
         os.kill(pid, 0)
     except OSError as error:
@@ -108,8 +120,8 @@ def _alive(pid: int) -> bool:
 def lock(path: Path, waiting: Callable[[], None]) -> io.BufferedWriter:
     """Wait for a lock on `path`, calling `waiting` between attempts, and return the open file.
 
-    The lock lasts until the file is closed or the process dies. It only saves runs from repeating
-    each other's work, so on a file system that lacks locks the file is returned unlocked.
+    The lock lasts until the file is closed or the process dies. The lock only saves runs from
+    repeating each other's work, so on a file system without locks the file is returned unlocked.
     """
     file = path.open("ab")
     try:
@@ -129,14 +141,14 @@ def lock(path: Path, waiting: Callable[[], None]) -> io.BufferedWriter:
 
 
 def seal(path: Path) -> None:
-    """Append a CRC to any file whose readers ignore what follows its end."""
+    """Append a file's CRC-32 to the file, for `is_sound`. The format must allow trailing bytes."""
     crc = _crc(path)
     with path.open("ab") as file:
         file.write(crc.to_bytes(4, "little"))
 
 
 def is_sound(path: Path) -> bool:
-    """Return whether a sealed file is there and whole, even if another host has just made it."""
+    """Return whether a file exists and matches the CRC-32 that `seal` appended to the file."""
     try:
         return _crc(path) == _CRC_OF_SEALED
     except FileNotFoundError:
@@ -168,10 +180,10 @@ def make_folder(path: Path) -> None:
 
 
 def refresh(path: Path) -> None:
-    """Make this host forget what it last saw under a name.
+    """Clear this host's NFS cache for a path, so that a change by another host becomes visible.
 
-    An NFS client remembers for up to a minute that a file was missing, or which file had the name,
-    unless it lists the folder. It may remember the same of that folder.
+    An NFS client remembers for up to a minute that a file was missing, or which file had the name.
+    Listing the parent folder clears that memory. The parent folder may need refreshing first.
     """
     with suppress(OSError):
         if is_there(path.parent):
@@ -179,6 +191,7 @@ def refresh(path: Path) -> None:
 
 
 def _crc(path: Path) -> int:
+    """Return the CRC-32 of all the bytes in a file."""
     crc = 0
     with open_shared(path) as file:
         while piece := file.read(1 << 20):

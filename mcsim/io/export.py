@@ -1,4 +1,4 @@
-"""Band powers as a plain table."""
+"""Writing band powers for other programs, as a plain text table or as a SACC file."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -22,14 +22,16 @@ def write_table(
     flat_in: Literal["Cl", "Dl"],
     comments: Sequence[str],
 ) -> None:
-    """Write a row per band: its centre and edges, then each spectrum (S, B) and its error.
+    """Write band powers in µK² as a text table, with the arguments of `write_columns`.
 
-    A value that is NaN has no error either, and a band that has no value has no row.
+    `flat_in` says whether the band powers are C_l or D_l. A band power that is NaN gets NaN as its
+    error. A band that is NaN in every spectrum is left out.
     """
     comments = [*comments, f"Band powers ({flat_in}) in uK^2"]
-    sigma, bands = np.where(np.isnan(values), np.nan, sigma), np.isfinite(values).any(axis=0)
-    values, sigma = values[:, bands], sigma[:, bands]
-    write_columns(path, flat_in, spectra, ell_min[bands], ell_max[bands], values, sigma, comments)
+    kept = np.isfinite(values).any(axis=0)
+    sigma = np.where(np.isnan(values), np.nan, sigma)
+    values, sigma = values[:, kept], sigma[:, kept]
+    write_columns(path, flat_in, spectra, ell_min[kept], ell_max[kept], values, sigma, comments)
 
 
 def write_columns(
@@ -42,12 +44,28 @@ def write_columns(
     sigma: Array,
     comments: Sequence[str],
 ) -> None:
-    """Write a row per band for any quantity that has a value and an error in each."""
+    """Write a text table with a row for each band: its centre, its limits, its values and errors.
+
+    Parameters
+    ----------
+    path : str or Path
+        The file to write.
+    quantity : str
+        The start of each value column's name, such as "Dl" in "Dl_TT".
+    spectra : sequence of str
+        The names of the S spectra.
+    ell_min, ell_max : ndarray, shape (B,)
+        The first and the last multipole of each band.
+    values, sigma : ndarray, shape (S, B)
+        The values and their standard deviations.
+    comments : sequence of str
+        Lines for the top of the file. The last line should say what the values are.
+    """
     columns = {"ell": (ell_min + ell_max) / 2, "ell_min": ell_min, "ell_max": ell_max}
     for name, row, error in zip(spectra, values, sigma, strict=True):
         columns |= {f"{quantity}_{name}": row, f"sigma_{name}": error}
     lines = [*comments[:-1], f"{comments[-1]}; edges are inclusive", " ".join(columns)]
-    # Escapes keep a comment on its own line, and the file readable in any locale.
+    # Escaping keeps each comment on one line, and makes the file readable in any locale.
     header = "\n".join(map(ascii_escaped, lines))
     formats = ["%8.10g", "%6d", "%6d"] + ["% .16e"] * (2 * len(spectra))
     with replacing(path) as temporary:

@@ -1,4 +1,4 @@
-"""Files as bytes: what kind they are, and reading them within limits."""
+"""Files are recognised by their contents, may be compressed with gzip, and have size limits."""
 
 import gzip
 import io
@@ -10,13 +10,13 @@ from typing import Literal
 
 from mcsim.base.errors import InputError
 
-MAX_SWOLLEN_BYTES = 2**28
-"""The most that is read of a text file, or of a compressed file that is not a HEALPix map."""
+MAX_DECOMPRESSED_BYTES = 2**28
+"""The size limit for a text file, and for a compressed file that is not a HEALPix map."""
 
-_ZIP = b"PK\x03\x04"
-_OTHER_FORMATS = {
-    _ZIP: "a zip archive of other things than arrays (.zip or .xlsx)",
-    b"\x89HDF": "an HDF5 file",
+_ZIP_SIGNATURE = b"PK\x03\x04"
+_UNREADABLE_FORMATS = {
+    _ZIP_SIGNATURE: "a zip archive or an Excel workbook",
+    b"\x89HDF": "in the HDF5 format",
     b"\xfd7zXZ": "compressed with xz",
     b"BZh9": "compressed with bzip2",
     b"version https://git-lfs": "a Git LFS pointer, not the data",
@@ -24,70 +24,89 @@ _OTHER_FORMATS = {
 
 
 def open_stored(path: str | Path) -> io.BufferedReader:
-    """Open a regular file. A pipe or a device could be read for ever."""
+    """Open a file without decompressing it. A pipe or a device is refused, as it may never end."""
     if "\0" in str(path) or not stat.S_ISREG(Path(path).stat().st_mode):
-        raise InputError("is not a regular file; give the path of one")
+        raise InputError(
+            "this path is not a regular file", "Give the path of a file", kind="unreadable file"
+        )
     return Path(path).open("rb")
 
 
 def is_compressed(path: str) -> bool:
+    """Return whether a file is compressed with gzip."""
     with open_stored(path) as stream:
         return stream.read(2) == b"\x1f\x8b"
 
 
 def open_contents(path: str) -> io.BufferedIOBase:
-    """Open a file, looking through gzip."""
+    """Open a file, and decompress it while reading if it is compressed with gzip."""
     return gzip.GzipFile(path) if is_compressed(path) else open_stored(path)
 
 
 def is_npz(path: str) -> bool:
-    """Whether a file is a zip archive that begins with one of numpy's arrays."""
+    """Return whether a file is a zip archive whose first member is a numpy array."""
     with open_stored(path) as stream:
         header = stream.read(30)
-        name = stream.read(int.from_bytes(header[26:28], "little"))
-    return header.startswith(_ZIP) and name.endswith(b".npy")
+        first_member = stream.read(int.from_bytes(header[26:28], "little"))
+    return header.startswith(_ZIP_SIGNATURE) and first_member.endswith(b".npy")
 
 
 def file_format(path: str) -> Literal["fits", "npy", "text"]:
-    """The format by content, since names mislead. An .npz file counts as "npy"."""
+    """Return a file's format from its first bytes. An .npz file counts as "npy"."""
     if is_npz(path):
         return "npy"
     with open_contents(path) as stream:
         start = stream.read(32)
     if not start:
-        raise InputError("is empty; copy it again")
-    for magic, name in _OTHER_FORMATS.items():
-        if start.startswith(magic):
-            raise InputError(f"is {name}; save the data as FITS, .npy or text")
+        raise damaged_file("the file is empty")
+    for signature, description in _UNREADABLE_FORMATS.items():
+        if start.startswith(signature):
+            raise InputError(
+                f"the file is {description}",
+                "Save the data as FITS, .npy or text",
+                kind="wrong format",
+            )
     if start.startswith(b"SIMPLE  ="):
         return "fits"
     return "npy" if start.startswith(b"\x93NUMPY") else "text"
 
 
+def damaged_file(cause: str) -> InputError:
+    """Return the refusal of a file that is truncated or corrupted."""
+    return InputError(cause, "Copy or write the file again", kind="damaged file")
+
+
 def read_contents(path: str) -> bytes:
-    """All of a file that should be of modest size."""
+    """Return all the bytes of a file, decompressed. More than 256 MiB are refused."""
     pieces = []
     with open_contents(path) as stream:
         while piece := stream.read(2**20):
             pieces.append(piece)
-            if stream.tell() > MAX_SWOLLEN_BYTES:
+            if stream.tell() > MAX_DECOMPRESSED_BYTES:
                 raise InputError(
-                    f"holds more than the limit of {MAX_SWOLLEN_BYTES >> 20} MiB for text and "
-                    "compressed arrays; save it as an uncompressed .npy file"
+                    f"the file holds more than the limit of {MAX_DECOMPRESSED_BYTES >> 20} MiB "
+                    "for text and compressed arrays",
+                    "Save the data as an uncompressed .npy file",
+                    kind="too large",
                 )
     return b"".join(pieces)
 
 
 def physical_memory() -> int:
+    """Return the size of this machine's memory in bytes."""
     return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
 
 def require_memory(shape: tuple[int, ...]) -> None:
-    """Refuse a float64 array that would get the process killed rather than raise an error."""
-    need = 8 * math.prod(shape)
-    have = physical_memory()
-    if need > have:
+    """Refuse a float64 array of this shape if it is larger than the machine's memory.
+
+    Without this check, the system would kill the process and give no message.
+    """
+    needed, available = 8 * math.prod(shape), physical_memory()
+    if needed > available:
         raise InputError(
-            f"needs {need / 1e9:.1f} GB of memory and this machine has {have / 1e9:.1f} GB; "
-            "use a lower nside"
+            f"reading the file needs {needed / 1e9:.1f} GB of memory, but this machine has "
+            f"{available / 1e9:.1f} GB",
+            "Use a lower nside",
+            kind="too large",
         )

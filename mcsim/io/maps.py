@@ -1,4 +1,4 @@
-"""Sky maps and templates: reading their T, Q and U, and writing them."""
+"""Reading and writing maps of T, Q and U: sky maps, and the templates that are deprojected."""
 
 import re
 import warnings
@@ -8,30 +8,33 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from msgspec.structs import replace
 
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
+from mcsim.base.notices import Notice
 from mcsim.grids import healpix
 from mcsim.grids.frames import Frame
 from mcsim.io.band_limited import band_limit_of
 from mcsim.io.disk import replacing
-from mcsim.io.fields import labels, stated_fields, which_field
 from mcsim.io.files import require_memory
 from mcsim.io.healpix import (
+    POLARISED_FACTS,
     UNSEEN,
     MapFile,
+    columns_matching,
+    no_observed_pixel,
     open_extensions,
     open_map,
 )
 from mcsim.io.objects import held_array
-from mcsim.io.source import Reading, Source, reading
-from mcsim.io.stokes_columns import (
-    POLARISED_FACTS,
-    conversion_of,
-    doubts_about_size,
-    matching,
-    units_of,
+from mcsim.io.source import (
+    Doubt,
+    Reading,
+    Source,
+    ask_for_field,
+    column_labels,
+    reading,
+    stated_fields,
 )
 from mcsim.io.text import ascii_escaped
 from mcsim.io.units import without_antenna
@@ -46,132 +49,231 @@ _NOT_SKY = re.compile(r"HIT|N_?OBS|COV|VAR|MASK|WEIGHT|SIGMA|RMS|ERR|NOISE|^[IQU
 _BAND_LIMIT_CARD = "BANDLIM"
 _CUT_SKY_COLUMNS = ["SIGNAL", "N_OBS", "SERROR"]
 _STOKES_BY_COUNT = {1: "I", 2: "QU", 3: "IQU"}
-# Typical pixel values, in µK. The ends catch a CMB map that is out by a factor of 1000.
+_CONTENT_PHRASES = {"I": "T alone (no Q, U)", "QU": "Q and U alone (no T)", "IQU": "T, Q, U"}
+# The range of a typical pixel, in µK. A CMB map whose unit is wrong by 1000 lies outside it.
 _PLAUSIBLE_T = (0.15, 1e4)
-_PLAUSIBLE_OTHERWISE = (1e-4, 1e4)
+_PLAUSIBLE_POLARISATION = (1e-4, 1e4)
 
 
 @dataclass(frozen=True)
 class SkyMap(Reading):
-    unit: str = "uK"  # that in which its first field was stored
-    band_limit: int | None = None  # the multipole up to which it says that it was synthesised
+    """The reading of a sky map."""
+
+    unit: str = "uK"  # the unit in which the first field was stored
+    band_limit: int | None = None  # the highest multipole in the map, if the map states one
 
 
-class _Part(NamedTuple):
-    """The columns of a file, or of one of its extensions, that hold some of I, Q and U."""
+class _StokesColumns(NamedTuple):
+    """The columns that hold some of I, Q and U, in a file or in one extension of a file."""
 
     file: MapFile
     fields: list[int]
-    stokes: str
+    stokes: str  # such as "QU"
 
 
 def read_sky_map(source: Source, *, antenna: bool = False) -> SkyMap:
-    """T, Q, U as (3, npix) in µK, RING and COSMO; NaN where unseen, and for an absent field.
+    """Read a sky map, and convert it to µK, RING ordering and the COSMO convention.
 
-    With `antenna`, those may be Rayleigh-Jeans µK, and the reading then says so.
+    Parameters
+    ----------
+    source : Source
+        The file or array.
+    antenna : bool
+        Whether Rayleigh-Jeans units are accepted. The result's `antenna` says if the map has them.
+
+    Returns
+    -------
+    SkyMap
+        Its values are T, Q and U, of shape (3, npix). Unseen pixels and absent fields are NaN.
     """
     with reading(source, "a sky map", *POLARISED_FACTS, "premasked", "band_limited", flags=True):
-        parts = _spread_over_extensions(source) or [_in_one_place(source)]
-        first = parts[0].file
-        words: list[str] = []
-        layout = first.describe(first.nside)
-        require_memory((len(STOKES), 12 * first.nside**2))
-        maps = np.full((len(STOKES), 12 * first.nside**2), np.nan)
-        units = [unit for file, fields, _ in parts for unit in units_of(file, fields)]
-        antenna = antenna and all(map(without_antenna, units))
-        for file, fields, stokes in parts:
-            factors, conversion = conversion_of(file, fields, stokes, power=1, antenna=antenna)
-            row, words = "IQU".index(stokes[0]), words + conversion
-            for pixels, values in file.pieces(fields, file.nside):
-                maps[row : row + len(fields), pixels] = factors * values
-        if np.isnan(maps).all():
-            raise InputError("has no observed pixel; check the file, or choose another `field`")
-    held = "".join(part.stokes for part in parts)
-    content = {"I": "T alone (no Q, U)", "QU": "Q and U alone (no T)", "IQU": "T, Q, U"}[held]
-    origin = f"columns {labels(first.names, parts[0].fields)}"
-    if len(parts) > 1:
-        origin = f"{len(parts)} extensions"
-    words = [f"{content} from {origin}", *layout, *dict.fromkeys(words)]
-    if unseen := np.count_nonzero(sum(np.isnan(maps["IQU".index(one)]) for one in held)):
-        words.append(f"{unseen} pixels unseen")
-    if band_limit := _band_limit(first):
-        words.append(f"synthesised up to l = {band_limit}")
-    doubts = _unit_doubts(source, maps)
-    return SkyMap(maps, "; ".join(words), doubts, first.frame, antenna, units[0], band_limit)
-
-
-def _band_limit(file: MapFile) -> int | None:
-    """Return the band limit that a file's header states, or an array that stands in its place."""
-    if file.source.is_array:
-        return band_limit_of(held_array(file.source.file))
-    stated = file.header.get(_BAND_LIMIT_CARD)
-    return stated if type(stated) is int and stated > 0 else None
+        return _read_stokes_maps(source, antenna=antenna, describe_unit=True)
 
 
 def read_template(source: Source, nside: int) -> Reading:
-    """A template as (3, npix), in any unit: NaN where unseen, and zero for an absent field."""
+    """Read a template to be deprojected, whose unit does not matter.
+
+    The values are T, Q and U, of shape (3, npix), averaged down to `nside`. Unseen pixels are NaN,
+    and absent fields are zero.
+    """
     with reading(source, "a template", *POLARISED_FACTS):
-        pass  # it refuses the facts that only a sky map has
-    found = read_sky_map(replace(source, units="uK"))
-    if (stored := healpix.nside_of(found.values.shape[1])) < nside or stored.bit_count() != 1:
-        raise InputError(
-            f"{source.file}: has nside {stored}, and the observation {nside}. Give the template at "
-            f"nside {nside}, or on a finer grid"
-        )
-    maps = np.where(np.isnan(found.values).all(axis=1, keepdims=True), 0, found.values)
-    description = found.description.replace("; in uK", "")
-    if stored > nside:
-        maps, description = (
-            healpix.coarsen(maps, nside),
-            f"{description}; averaged to nside {nside}",
-        )
-    return Reading(maps, description, frame=found.frame)
+        unconverted = source.stating({"units": "uK"})
+        template = _read_stokes_maps(unconverted, antenna=False, describe_unit=False)
+        stored_nside = healpix.nside_of(template.values.shape[1])
+        if stored_nside < nside or stored_nside.bit_count() != 1:
+            raise InputError(
+                f"the template has nside {stored_nside}, but the observation has nside {nside}",
+                f"Give the template at nside {nside}, or at a higher power of 2",
+                kind="wrong nside",
+            )
+    maps = np.where(np.isnan(template.values).all(axis=1, keepdims=True), 0, template.values)
+    description = template.description
+    if stored_nside > nside:
+        maps = healpix.coarsen(maps, nside)
+        description += f"; averaged to nside {nside}"
+    return Reading(maps, description, frame=template.frame)
 
 
-def _in_one_place(source: Source) -> _Part:
+def _read_stokes_maps(source: Source, *, antenna: bool, describe_unit: bool) -> SkyMap:
+    """Read T, Q and U from one table or array, or from one FITS extension each."""
+    parts = _columns_in_separate_extensions(source) or [_columns_in_one_table(source)]
+    first_file = parts[0].file
+    phrases = first_file.describe_layout(first_file.nside)
+    shape = len(STOKES), 12 * first_file.nside**2
+    require_memory(shape)
+    maps = np.full(shape, np.nan)
+    units = [unit for file, fields, _ in parts for unit in file.units_of(fields)]
+    antenna = antenna and all(map(without_antenna, units))
+    for file, fields, stokes in parts:
+        factors, unit_phrase = file.unit_factors(fields, power=1, antenna=antenna)
+        signs, convention_phrases = file.cosmo_signs(stokes)
+        phrases += [unit_phrase, *convention_phrases] if describe_unit else convention_phrases
+        row = "IQU".index(stokes[0])
+        for pixels, values in file.pieces(fields, file.nside):
+            maps[row : row + len(fields), pixels] = signs * factors * values
+    if np.isnan(maps).all():
+        raise no_observed_pixel()
+
+    present = "".join(part.stokes for part in parts)
+    origin = f"columns {column_labels(first_file.names, parts[0].fields)}"
+    if len(parts) > 1:
+        origin = f"{len(parts)} extensions"
+    phrases = [f"{_CONTENT_PHRASES[present]} from {origin}", *dict.fromkeys(phrases)]
+    unseen_count = np.count_nonzero(sum(np.isnan(maps["IQU".index(name)]) for name in present))
+    if unseen_count:
+        phrases.append(f"{unseen_count} pixels unseen")
+    band_limit = _stated_band_limit(first_file)
+    if band_limit:
+        phrases.append(f"synthesised up to l = {band_limit}")
+    notices = _warnings_about_unit(source, maps)
+    description = "; ".join(phrases)
+    return SkyMap(maps, description, notices, first_file.frame, antenna, units[0], band_limit)
+
+
+def _stated_band_limit(file: MapFile) -> int | None:
+    """Return the band limit that a file's header or a Python array states, if there is one."""
+    if file.source.is_array:
+        return band_limit_of(held_array(file.source.file))
+    lmax = file.header.get(_BAND_LIMIT_CARD)
+    return lmax if type(lmax) is int and lmax > 0 else None
+
+
+def _columns_in_one_table(source: Source) -> _StokesColumns:
+    """Return the columns of I, Q and U in a file that holds them in one table or array."""
     file = open_map(source, "uK", _STOKES_BY_COUNT.values())
     fields = stated_fields(source, file.names, (1, 2, 3)) or _stokes_fields(file.names)
-    return _Part(file, fields, _STOKES_BY_COUNT[len(fields)])
+    return _StokesColumns(file, fields, _STOKES_BY_COUNT[len(fields)])
 
 
-def _spread_over_extensions(source: Source) -> list[_Part]:
-    """I, Q and U where each has an extension of its own, as in HEALPix's cut-sky format.
+def _columns_in_separate_extensions(source: Source) -> list[_StokesColumns]:
+    """Return the columns of I, Q and U if each has its own FITS extension, or else an empty list.
 
-    They are known by the name of the column or of the extension. Three that all have that format's
-    columns are I, Q and U in turn.
+    The name of the column or of the extension tells which Stokes parameter an extension holds.
+    Three extensions in HEALPix's cut-sky format, which has no such names, are I, Q and U in turn.
     """
-    files = open_extensions(source)
-    sky = [[i for i, name in enumerate(f.names) if not _NOT_SKY.search(name)] for f in files]
-    single = [(f, fields) for f, fields in zip(files, sky, strict=True) if len(fields) == 1]
-    stokes = [_named_stokes(f.names[i], str(f.header.get("EXTNAME", ""))) for f, (i,) in single]
-    if stokes == ["I"] * len(STOKES) and all(f.names == _CUT_SKY_COLUMNS for f, _ in single):
-        stokes = list("IQU")
-    parts = [_Part(*one, name) for one, name in zip(single, stokes, strict=True) if name]
-    parts.sort(key=lambda part: part.stokes)
-    if "".join(part.stokes for part in parts) not in ("QU", "IQU") or single[0][0] is not files[0]:
+    extensions = open_extensions(source)
+    single_maps = []  # the extensions that have exactly one column of sky
+    for file in extensions:
+        fields = _sky_fields(file.names)
+        if len(fields) == 1:
+            stokes = _named_stokes(file.names[fields[0]], str(file.header.get("EXTNAME", "")))
+            single_maps.append(_StokesColumns(file, fields, stokes))
+    if [part.file.names for part in single_maps] == [_CUT_SKY_COLUMNS] * len(STOKES) and all(
+        part.stokes == "I" for part in single_maps
+    ):
+        single_maps = [part._replace(stokes="IQU"[row]) for row, part in enumerate(single_maps)]
+    parts = sorted((part for part in single_maps if part.stokes), key=lambda part: part.stokes)
+    present = "".join(part.stokes for part in parts)
+    if present not in ("QU", "IQU") or single_maps[0].file is not extensions[0]:
         return []
     if len({(part.file.nside, part.file.frame) for part in parts}) > 1:
         raise InputError(
-            "has I, Q and U in extensions of different nside or frame; make them alike"
+            "the extensions that hold I, Q and U differ in nside or in frame",
+            "Give I, Q and U with one nside and one frame",
+            kind="wrong nside",
         )
     if source.hdu is None and source.field is None:
         return parts
     if open_map(source).hdu in [part.file.hdu for part in parts if part.stokes != "I"]:
         raise InputError(
-            "has Q and U in an extension each; leave out `hdu` and `field` to read both"
+            "the file has Q and U in separate extensions, and only one of the two would be read",
+            "Leave out `hdu` and `field` to read both",
+            kind="inapplicable fact",
         )
     return []
 
 
 def _named_stokes(*names: str) -> str:
-    """The Stokes parameter that any of these names stands for, polarisation first; or ""."""
-    return next((one for one in "QUI" if matching(_STOKES_NAMES[one], names)), "")
+    """Return "Q", "U" or "I" if any of the names means that parameter. Q and U win over I."""
+    return next((stokes for stokes in "QUI" if columns_matching(_STOKES_NAMES[stokes], names)), "")
+
+
+def _sky_fields(names: Sequence[str]) -> list[int]:
+    """Return the positions of the columns that are not named as hits, masks or variances."""
+    return [i for i, name in enumerate(names) if not _NOT_SKY.search(name)]
+
+
+def _stokes_fields(names: Sequence[str]) -> list[int]:
+    """Return the columns of I, or of Q and U, or of all three: by name, or else by position."""
+    sky_fields = _sky_fields(names)
+    i, q, u = (columns_matching(pattern, names) for pattern in _STOKES_NAMES.values())
+    other_count = len(sky_fields) - len(i + q + u)
+    if len(q) == len(u) == 1 and (len(i) == 1 or not (i or other_count)):
+        return i + q + u
+    if not (q or u):
+        if len(i) == 1 and other_count < 2:
+            return i
+        if len(i) != 1 and len(sky_fields) not in (0, 2):
+            return sky_fields[:3]
+    cause = "the file does not say which columns are I, Q and U"
+    raise ask_for_field(cause, names, min(3, len(names)))
+
+
+def _warnings_about_unit(source: Source, maps: Array) -> tuple[Notice, ...]:
+    """Return a warning if the fluctuations of the maps, in µK, are implausibly large or small.
+
+    The first of T, Q and U that varies is tested. The size is the median absolute deviation, which
+    a bright Galaxy does not change.
+    """
+    for name, values in zip(STOKES, maps, strict=True):
+        sample = values[:: 1 + values.size // 2**20]
+        sample = sample[np.isfinite(sample) & (sample != 0)]
+        size = np.median(np.abs(sample - np.median(sample))) if sample.size else 0
+        if not size:
+            continue
+        low, high = _PLAUSIBLE_T if name == "T" else _PLAUSIBLE_POLARISATION
+        if low <= size <= high:
+            break
+        cause = f"a typical pixel fluctuates by {size:.3g} uK, which is implausible"
+        if source.is_array:
+            doubt = Doubt(cause, "If the array is not in uK, convert it to uK", "implausible size")
+        else:
+            doubt = Doubt(
+                cause,
+                kind="implausible size",
+                offer={"units": "uK" if size > high else "K"},
+                offer_if="the map's stated unit is wrong",
+            )
+        return (doubt.notice.about(source.file),)
+    return ()
 
 
 def write_sky_map(
     path: str | Path, maps: Array, *, frame: Frame | None, cards: dict[str, str | int]
 ) -> None:
-    """Write (3, npix) RING, COSMO maps in µK. `cards` cannot override the map's own header."""
+    """Write T, Q and U as a HEALPix FITS file.
+
+    Parameters
+    ----------
+    path : str or Path
+        The file to write. It is compressed if the name ends in ".gz".
+    maps : ndarray, shape (3, npix)
+        In µK, RING ordering and the COSMO convention. NaN is written as UNSEEN.
+    frame : str or None
+        The coordinate frame, for the header's COORDSYS.
+    cards : dict
+        Further header cards. They cannot replace the cards that describe the map.
+    """
     import healpy as hp
     from astropy.io import fits
 
@@ -184,7 +286,8 @@ def write_sky_map(
     header.update(PIXTYPE="HEALPIX", ORDERING="RING", NSIDE=hp.npix2nside(maps.shape[1]))
     header.update(INDXSCHM="IMPLICIT", OBJECT="FULLSKY", FIRSTPIX=0, LASTPIX=maps.shape[1] - 1)
     header.update(POLAR=True, POLCCONV="COSMO", BAD_DATA=UNSEEN)
-    if band_limit := band_limit_of(maps):
+    band_limit = band_limit_of(maps)
+    if band_limit:
         header[_BAND_LIMIT_CARD] = band_limit, "the signal was synthesised up to this multipole"
     if frame:
         header["COORDSYS"] = {"galactic": "G", "ecliptic": "E", "equatorial": "C"}[frame]
@@ -193,29 +296,3 @@ def write_sky_map(
         for key, value in cards.items():
             header.setdefault(key, ascii_escaped(value) if isinstance(value, str) else value)
         table.writeto(temporary)
-
-
-def _stokes_fields(names: Sequence[str]) -> list[int]:
-    """The columns of I, of Q and U, or of all three: by name, or failing that by position."""
-    sky = [i for i, name in enumerate(names) if not _NOT_SKY.search(name)]
-    i, q, u = (matching(pattern, names) for pattern in _STOKES_NAMES.values())
-    others = len(sky) - len(i + q + u)
-    if len(q) == len(u) == 1 and (len(i) == 1 or not (i or others)):
-        return i + q + u
-    if not (q or u):
-        if len(i) == 1 and others < 2:
-            return i
-        if len(i) != 1 and len(sky) not in (0, 2):
-            return sky[:3]
-    raise which_field("does not say which columns are I, Q and U", names, min(3, len(names)))
-
-
-def _unit_doubts(source: Source, maps: Array) -> tuple[str, ...]:
-    """Judge the unit by the first map that varies, with medians that the Galaxy cannot sway."""
-    for name, values in zip(STOKES, maps, strict=True):
-        sample = values[:: 1 + values.size // 2**20]
-        sample = sample[np.isfinite(sample) & (sample != 0)]
-        if sample.size and (spread := np.median(np.abs(sample - np.median(sample)))):
-            plausible = _PLAUSIBLE_T if name == "T" else _PLAUSIBLE_OTHERWISE
-            return doubts_about_size(source, spread, plausible, "uK")
-    return ()

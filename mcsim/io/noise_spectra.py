@@ -1,4 +1,7 @@
-"""Tables of N_l, as forecasts and map-makers publish them."""
+"""Reading the instrument's noise, as a noise spectrum or as a noise matrix.
+
+A noise spectrum is a table of N_l, as forecasts and map-makers publish it.
+"""
 
 import re
 from dataclasses import replace
@@ -8,235 +11,311 @@ import numpy as np
 
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
-from mcsim.io import table_ends
-from mcsim.io.fields import labels, stated_fields
-from mcsim.io.source import Reading, Source, Unsettled, as_keys, reading
-from mcsim.io.spectra import forms_in_prose, unit_in_header
-from mcsim.io.tables import NumberTable, interpret
+from mcsim.io.source import (
+    Doubt,
+    Reading,
+    Source,
+    column_labels,
+    reading,
+    stated_fields,
+    where_to_state,
+    with_columns,
+)
+from mcsim.io.spectra import (
+    forms_in_preamble,
+    require_known_start,
+    require_no_padding,
+    unit_in_header,
+)
+from mcsim.io.tables import NumberTable, interpret_table
 from mcsim.io.units import plain_spelling, to_microkelvin
-from mcsim.sphere.labels import SPECTRA, names
+from mcsim.sphere import labels
 from mcsim.sphere.modes import dl_factor
 
-_AUTOS = ("TT", "EE", "BB")
-_FORM = r"(?:([ncd])?(?:ell|l)?)"
+_FACTS = "columns", "field", "form", "units", "hdu", "deconvolved", "first_ell", "band_limited"
+_AUTO_SPECTRA = ("TT", "EE", "BB")
+_FORM_IN_NAME = r"(?:([ncd])?(?:ell|l)?)"
 _COLUMN_NAME = re.compile(
-    rf"(?:delta|noise)?{_FORM}(tt|ee|bb|pp|te|tb|eb|t|p|pol){_FORM}(?:[mun]*k2)?"
+    rf"(?:delta|noise)?{_FORM_IN_NAME}(tt|ee|bb|pp|te|tb|eb|t|p|pol){_FORM_IN_NAME}(?:[mun]*k2)?"
 )
-_KINDS = {"t": "TT", "p": "EE", "pol": "EE"}
-_PLAUSIBLE = (3e-8, 1e2)  # the least N_l in µK²: from 0.6 µK arcmin to worse than COBE's
-_LEAST_IN_AN_ARRAY = 1e-10  # An array is in µK², unless it is as small as noise is in K².
-_SUBJECTS = {
+_SHORT_NAMES = {"t": "TT", "p": "EE", "pol": "EE"}
+_SPECTRUM_IN_PREAMBLE = {
     "TT": re.compile(r"\btt\b|temperature"),
     "EE": re.compile(r"\bee\b|\be[ -]modes?\b|polari[sz]ation"),
     "BB": re.compile(r"\bbb\b|\bb[ -]modes?\b"),
 }
-# From its lowest to its end. Noise that is white at high l does not rise at all, but a measured
-# N_l scatters, so a slight rise counts only if it is smooth.
-_RISE, _SMOOTH_RISE = 2, 1.02
-_FACTS = "columns", "field", "form", "units", "hdu", "deconvolved", "first_ell", "band_limited"
-_LATEST_START = 100_000
+# The range of a table's smallest N_l in µK²: from 0.6 µK arcmin to more noise than COBE had.
+_PLAUSIBLE_N_ELL = (3e-8, 1e2)
+# A Python array is in µK², unless it falls below this value, as noise in K² does.
+_SMALLEST_IN_AN_ARRAY = 1e-10
+# The factors by which N_l may rise from its minimum to its end before a beam is suspected. White
+# noise does not rise, but a measured N_l scatters, so a slight rise counts only if it is smooth.
+_RISE_ALLOWED, _SMOOTH_RISE_ALLOWED = 2, 1.02
+_LATEST_START = 100_000  # A table of noise may start at any l.
 
 
 def read_noise_spectrum(source: Source, lmax: int) -> Reading:
-    """N_l as (TT EE BB, lmax + 1) in µK². BB is EE unless it is given, and the rest is zero.
+    """Read a noise spectrum.
 
-    Below the table's first multipole, its first values are held.
+    Parameters
+    ----------
+    source : Source
+        The file or array.
+    lmax : int
+        The last multipole, which the table must reach.
+
+    Returns
+    -------
+    Reading
+        Its values are N_l of TT, EE and BB in µK², of shape (3, lmax + 1). If only one of EE and BB
+        is given, the two are equal. Other missing spectra are zero. Below the table's first
+        multipole, N_l keeps its first value.
     """
     with reading(source, "a noise spectrum", *_FACTS), np.errstate(all="ignore"):
-        return interpret(source, partial(_noise, lmax=lmax))
+        return interpret_table(source, partial(_interpret_noise, lmax=lmax))
 
 
-def _noise(source: Source, table: NumberTable, lmax: int) -> Reading:
-    table = _with_multipoles(table)
-    found, form = _columns(source, table)
-    whole = table.by_multipole(
-        list(found.values()), lmax, finite_from=2, latest_start=_LATEST_START
+def _interpret_noise(source: Source, table: NumberTable, lmax: int) -> Reading:
+    table = _with_default_names(table)
+    columns, form_in_names = _noise_columns(source, table)
+    noise = table.by_multipole(
+        list(columns.values()), lmax, finite_from=2, latest_start=_LATEST_START
     )
-    first, form = max(table.first_multipole, 2), source.form or form
+    first_ell, form = max(table.first_multipole, 2), source.form or form_in_names
     if form == "Dl":
-        table_ends.require_known_start(table, dict(zip(found, whole, strict=True)), form)
-        whole /= dl_factor(np.arange(whole.shape[1]).clip(1))
-    whole[:, :first] = whole[:, first, None]
-    if (negative := np.argwhere(whole[:, : lmax + 1] < 0)).size:
+        require_known_start(table, dict(zip(columns, noise, strict=True)), form)
+        noise /= dl_factor(np.arange(noise.shape[1]).clip(1))
+    noise[:, :first_ell] = noise[:, first_ell, None]
+    negative = np.argwhere(noise[:, : lmax + 1] < 0)
+    if negative.size:
         row, ell = negative[0]
         raise InputError(
-            f"{list(found)[row]} is negative at l = {max(ell, first)}; give a smooth model of "
-            "the noise, and check `columns`"
+            f"the noise in {list(columns)[row]} is negative at l = {max(ell, first_ell)}",
+            "Give a smooth model of the noise, and check `columns`",
+            kind="unphysical spectra",
         )
-    table_ends.require_no_padding(source, dict(zip(found, whole, strict=True)), lmax)
+    require_no_padding(source, dict(zip(columns, noise, strict=True)), lmax)
     if source.form is None and form == "Cl":
-        _require_no_sign_of_dl(table, whole, first)
-    unit = _unit(source, unit_in_header(table, found) if source.units is None else None, whole)
-    whole *= to_microkelvin(unit, 2) if unit else 1
-    if not np.isfinite(whole[:, : lmax + 1]).all():
-        raise InputError("has values that overflow in uK^2; check its `units`")
+        _require_no_sign_of_dl(table, noise, first_ell)
+    unit = source.units or (unit_in_header(table, columns) if source.units is None else None)
+    unit = unit or _unit_by_size(source, noise)
+    if unit:
+        noise *= to_microkelvin(unit, 2)
+    if not np.isfinite(noise[:, : lmax + 1]).all():
+        raise InputError("the noise spectra overflow in uK^2", "Check `units`", kind="not finite")
     if source.deconvolved is None:
-        _require_no_rise(whole[:, first:])
+        _require_no_rise(noise[:, first_ell:])
 
-    given = dict(zip(found, whole[:, : lmax + 1], strict=True))
+    by_name = dict(zip(columns, noise[:, : lmax + 1], strict=True))
     zero = np.zeros(lmax + 1)
-    polarised = given.get("EE", given.get("BB", zero))
-    values = np.array([given.get("TT", zero), polarised, given.get("BB", polarised)])
-    return Reading(values, _describe(source, table, found, form, unit))
+    ee = by_name.get("EE", by_name.get("BB", zero))
+    values = np.array([by_name.get("TT", zero), ee, by_name.get("BB", ee)])
+    return Reading(values, _describe_noise(source, table, columns, form, unit))
 
 
-def _unit(source: Source, in_header: str | None, spectra: Array) -> str:
-    """Return the unit that is stated or in the header, or "" if the size shows it to be µK²."""
-    if stated := source.units or in_header:
-        return stated
-    low, high = _PLAUSIBLE
-    least = spectra[spectra > 0].min(initial=np.inf)
-    if low < least < high or (source.is_array and least > _LEAST_IN_AN_ARRAY):
+def _unit_by_size(source: Source, noise: Array) -> str:
+    """Ask for `units` unless noise spectra with no unit have a plausible size in µK².
+
+    Return "uK^2" for a Python array, whose unit that is by convention, and "" for a file.
+    """
+    low, high = _PLAUSIBLE_N_ELL
+    smallest = noise[noise > 0].min(initial=np.inf)
+    if low < smallest < high or (source.is_array and smallest > _SMALLEST_IN_AN_ARRAY):
         return "uK^2" if source.is_array else ""
-    as_it_is = {"units": "uK^2"}
-    if low < least * to_microkelvin("K^2", 2) and least * to_microkelvin("mK^2", 2) < low:
-        raise Unsettled(
-            "gives no unit, and is too small for noise in uK^2. To keep that unit, state "
-            f"{as_keys(as_it_is)}. If it is in K^2",
-            as_it_is,
-            units="K^2",
+    if smallest * to_microkelvin("mK^2", 2) < low < smallest * to_microkelvin("K^2", 2):
+        raise Doubt(
+            "the table gives no unit, and its values are too small for noise in uK^2",
+            kind="unknown unit",
+            override={"units": "uK^2"},
+            override_if="the values really are in uK^2",
+            offer={"units": "K^2"},
+            offer_if="the values are in K^2",
         )
-    raise Unsettled(
-        "gives no unit, and its size does not tell. Beside `file`, state "
-        f'{as_keys(as_it_is)}, "mK^2" or "K^2"',
-        as_it_is,
+    raise Doubt(
+        "the table gives no unit, and the size of its values does not show the unit",
+        f'State units = "uK^2", "mK^2" or "K^2" {where_to_state()}',
+        kind="unknown unit",
+        override={"units": "uK^2"},
     )
 
 
-def _require_no_sign_of_dl(table: NumberTable, spectra: Array, first: int) -> None:
-    """Ask for `form` if the header speaks only of D_l, or the first rows rise as l (l + 1)."""
-    ell = np.arange(first, min(4 * first, spectra.shape[1]))
-    flattened = spectra[:, ell] / dl_factor(ell)
-    is_flat = (flattened.max(axis=1) < 1.3 * flattened.min(axis=1)).any() and ell[-1] >= 2 * first
-    is_named_nl = any(re.match(r"(?:delta|noise)?[nc]", key) for key in table.keys)
-    if is_flat or (forms_in_prose(table) == ["Dl"] and not is_named_nl):
-        cause = "rises as l(l+1) from its first row" if is_flat else "has a header that names D_l"
-        raise Unsettled(
-            f'{cause}. For N_l itself, state form = "Cl". If it is l(l+1)N_l/2pi',
-            {"form": "Cl"},
-            form="Dl",
-        )
+def _require_no_sign_of_dl(table: NumberTable, noise: Array, first_ell: int) -> None:
+    """Ask for `form` if the header mentions only D_l, or if the first rows rise as l (l + 1)."""
+    ell = np.arange(first_ell, min(4 * first_ell, noise.shape[1]))
+    as_cl = noise[:, ell] / dl_factor(ell)
+    is_white_as_cl = (as_cl.max(axis=1) < 1.3 * as_cl.min(axis=1)).any()
+    is_named_as_nl = any(re.match(r"(?:delta|noise)?[nc]", name) for name in table.bare_names)
+    if is_white_as_cl and ell[-1] >= 2 * first_ell:
+        cause = "the noise rises as l(l+1) from the first row"
+    elif forms_in_preamble(table) == ["Dl"] and not is_named_as_nl:
+        cause = "the header of the noise spectrum mentions D_l"
+    else:
+        return
+    raise Doubt(
+        cause,
+        kind="unknown form",
+        override={"form": "Cl"},
+        override_if="the table holds N_l itself",
+        offer={"form": "Dl"},
+        offer_if="the table holds l(l+1)N_l/2pi",
+    )
 
 
-def _require_no_rise(spectra: Array) -> None:
-    """Ask for `deconvolved` if a spectrum rises towards its end, as 1 / B_l² does."""
-    for row in spectra:
-        row = row[np.isfinite(row) & (row > 0)]
-        if not row.size:
+def _require_no_rise(noise: Array) -> None:
+    """Ask for `deconvolved` if a noise spectrum rises towards its end, as 1 / B_l² does."""
+    for spectrum in noise:
+        values = spectrum[np.isfinite(spectrum) & (spectrum > 0)]
+        if not values.size:
             continue
-        levels = [np.median(stretch) for stretch in np.array_split(row, min(20, len(row)))]
-        rise, tail = levels[-1] / min(levels), np.log(row[-max(len(row) // 8, 3) * 2 - 1 :])
+        levels = [np.median(stretch) for stretch in np.array_split(values, min(20, len(values)))]
+        rise = levels[-1] / min(levels)
+        tail = np.log(values[-max(len(values) // 8, 3) * 2 - 1 :])  # about the last quarter
         steepens = tail[0] + tail[-1] > 2 * tail[len(tail) // 2] and (np.diff(tail) >= 0).all()
-        if rise > (_SMOOTH_RISE if steepens else _RISE):
-            raise Unsettled(
-                f"rises {rise:.3g}-fold by its last row, as if a beam had been divided out. For "
-                "the noise of the map itself, state deconvolved = false. If one has been",
-                {"deconvolved": False},
-                deconvolved=True,
+        if rise > (_SMOOTH_RISE_ALLOWED if steepens else _RISE_ALLOWED):
+            raise Doubt(
+                f"the noise rises {rise:.3g}-fold by the last row, as if a beam had been divided "
+                "out",
+                kind="may be deconvolved",
+                override={"deconvolved": False},
+                override_if="the table holds the noise of the map itself",
+                offer={"deconvolved": True},
+                offer_if="the noise was divided by the square of the beam",
             )
 
 
-def _with_multipoles(table: NumberTable) -> NumberTable:
-    """Name the column of l in a table without a header, and the rows of an array."""
+def _with_default_names(table: NumberTable) -> NumberTable:
+    """Name the column of l in a table that has no header, or name an array's rows TT, EE, BB."""
     if any(table.names):
         return table
     count = len(table.names)
-    if table.counts_in_first_column and count > 1:
-        return replace(table, names=["ell", *[""] * (count - 1)])
-    if table.format == "array" and count <= len(SPECTRA):
-        return replace(table, names=list(names(SPECTRA[:count])))
+    if table.first_column_looks_like_ell and count > 1:
+        return replace(table, names=["ell", *table.names[1:]])
+    if table.format == "array" and count <= len(labels.SPECTRA):
+        return replace(table, names=list(labels.names(labels.SPECTRA[:count])))
     return table
 
 
-def _columns(source: Source, table: NumberTable) -> tuple[dict[str, int], str]:
-    """The column of each auto-spectrum, and their form."""
-    ell = table.multipole_column
-    if ell is None and table.format == "text" and table.first_ell is None:
+def _parse_name(bare: str) -> tuple[str, str]:
+    """Return the spectrum and the form in a bare name: "dltt" gives ("TT", "Dl").
+
+    The spectrum is "" if the name is not that of a spectrum.
+    """
+    match = _COLUMN_NAME.fullmatch(bare)
+    if not match:
+        return "", "Cl"
+    form = "Dl" if "d" in (match[1], match[3]) else "Cl"
+    return _SHORT_NAMES.get(match[2], match[2].upper()), form
+
+
+def _noise_columns(source: Source, table: NumberTable) -> tuple[dict[str, int], str]:
+    """Return the column of each of TT, EE and BB that a table has, and the columns' form."""
+    if table.multipole_column is None and table.format == "text" and table.first_ell is None:
         raise InputError(
-            "needs a column of l, as a text table may start at any l. Add one, name it "
-            '"ell" in `columns`, or state `first_ell`'
+            "the table needs a column of l, because a text table may start at any l",
+            'Add a column of l, or name that column "ell" in `columns`, or state `first_ell`',
+            kind="unknown first multipole",
         )
-    if chosen := stated_fields(source, table.names, (1, 2, 3)):
-        if ell in chosen:
-            raise Unsettled("`field` picks the column of l, which counts as a column", field=1)
-        return _picked(table, chosen)
-    found, crossed, forms = dict[str, int](), dict[str, int](), set[str]()
-    for column, key in enumerate(table.keys):
-        match = _COLUMN_NAME.fullmatch(key)
-        kind = match and _KINDS.get(match[2], match[2].upper())
-        if kind in found:
-            raise _which_columns(f"has two columns of {kind}", table)
-        if match and kind in _AUTOS:
-            found[kind] = column
-            forms.add("Dl" if "d" in (match[1], match[3]) else "Cl")
-        elif kind and kind != "PP" and table.columns[column].any():
-            crossed[kind] = column
-    if not found or len(forms) > 1:
-        cause = f"does not say which of its {len(table.names)} columns hold N_l of TT, EE or BB"
-        data = [column for column in range(len(table.names)) if column != ell]
-        subject = _subject(table)
-        if data and subject and not any(table.names[column] for column in data):
-            raise Unsettled(cause, columns=_naming(table, {data[0]: subject}))
-        raise _which_columns(cause, table)
-    if crossed:
-        without = [("-" if i in crossed.values() else name) for i, name in enumerate(table.names)]
-        raise Unsettled(
-            f"has noise in {', '.join(crossed)}, which only `matrix` or `covariance` can hold. If "
-            "it is to be left out",
-            {"columns": without},
-            columns=without,
+    chosen = stated_fields(source, table.names, (1, 2, 3))
+    if chosen:
+        table.require_no_multipole_column(chosen)
+        return _picked_columns(table, chosen)
+    autos, crosses, forms = dict[str, int](), dict[str, int](), set[str]()
+    for column, (spectrum, form) in enumerate(map(_parse_name, table.bare_names)):
+        if spectrum in autos:
+            raise _ask_for_columns(f"the table has two columns of {spectrum}", table)
+        if spectrum in _AUTO_SPECTRA:
+            autos[spectrum] = column
+            forms.add(form)
+        elif spectrum not in ("", "PP") and table.columns[column].any():
+            crosses[spectrum] = column
+    if not autos or len(forms) > 1:
+        count = len(table.names)
+        cause = f"the table does not say which of its {count} columns hold N_l of TT, EE or BB"
+        candidates = [column for column in range(count) if column != table.multipole_column]
+        mentioned = _spectrum_in_preamble(table)
+        if candidates and mentioned and not any(table.names[column] for column in candidates):
+            offer = _naming_one_column(table, candidates[0], mentioned)
+            raise Doubt(cause, kind="unknown columns", offer=offer)
+        raise _ask_for_columns(cause, table)
+    if crosses:
+        kept = ["-" if i in crosses.values() else name for i, name in enumerate(table.names)]
+        raise Doubt(
+            f"the table has noise in {', '.join(crosses)}, which mcsim can simulate only from a "
+            "noise `matrix` or `covariance`",
+            kind="noise in cross-spectra",
+            override={"columns": kept},
+            offer={"columns": kept},
+            offer_if="that noise should be left out",
         )
-    return found, forms.pop()
+    return autos, forms.pop()
 
 
-def _which_columns(cause: str, table: NumberTable) -> InputError:
+def _ask_for_columns(cause: str, table: NumberTable) -> InputError:
     return InputError(
-        f"{cause} (its columns: {labels(table.names, range(len(table.names)))}). Beside `file`, "
-        'give each a name in `columns`: "ell", "TT", "EE", "BB", or "-" to skip one'
+        with_columns(cause, table.names),
+        f'State `columns` {where_to_state()}. Name each column as "ell", "TT", "EE", "BB", or "-" '
+        "to skip the column",
+        kind="unknown columns",
     )
 
 
-def _subject(table: NumberTable) -> str | None:
-    """Return the one spectrum of which the header speaks, if it does not speak of both T and P."""
-    prose = plain_spelling(table.preamble).replace("_", " ")
-    subjects = [name for name, pattern in _SUBJECTS.items() if pattern.search(prose)]
-    return None if not subjects or ("TT" in subjects and subjects[1:]) else subjects[-1]
+def _spectrum_in_preamble(table: NumberTable) -> str | None:
+    """Return the spectrum that the text above a table mentions, preferring BB to EE.
+
+    The result is None if the text mentions no spectrum, or both temperature and polarisation.
+    """
+    preamble = plain_spelling(table.preamble).replace("_", " ")
+    mentioned = [name for name, words in _SPECTRUM_IN_PREAMBLE.items() if words.search(preamble)]
+    return None if not mentioned or ("TT" in mentioned and len(mentioned) > 1) else mentioned[-1]
 
 
-def _naming(table: NumberTable, spectra: dict[int, str]) -> list[str]:
-    """Return the `columns` that name these spectra and skip the rest."""
-    ell = table.multipole_column
-    return [spectra.get(i, "ell" if i == ell else "-") for i in range(len(table.names))]
+def _naming_one_column(table: NumberTable, column: int, spectrum: str) -> dict[str, object]:
+    """Return the fact `columns` that names one column as a spectrum, and skips all but it and l."""
+    names = {table.multipole_column: "ell", column: spectrum}
+    return {"columns": [names.get(i, "-") for i in range(len(table.names))]}
 
 
-def _picked(table: NumberTable, chosen: list[int]) -> tuple[dict[str, int], str]:
-    """Columns that `field` picks are what their names say, or else TT, EE and BB in turn."""
-    matches = [match for i in chosen if (match := _COLUMN_NAME.fullmatch(table.keys[i]))]
-    kinds = [_KINDS.get(match[2], match[2].upper()) for match in matches]
-    is_named = len({*kinds} & {*_AUTOS}) == len(chosen)
-    form = "Dl" if any("d" in (match[1], match[3]) for match in matches) else "Cl"
-    subject = _subject(table)
-    if not is_named and len(chosen) == 1 and subject in ("EE", "BB"):
-        as_tt = {"columns": _naming(table, {chosen[0]: "TT"})}
-        raise Unsettled(
-            "has a header that speaks of polarisation, but a column that `field` picks is TT "
-            f"unless it is named. For TT, state {as_keys(as_tt)}. If it is {subject}",
-            as_tt,
-            columns=_naming(table, {chosen[0]: subject}),
+def _picked_columns(table: NumberTable, chosen: list[int]) -> tuple[dict[str, int], str]:
+    """Return the spectrum in each column that `field` picks, and the columns' form.
+
+    The columns are what their names say. If they lack such names, they are TT, EE and BB in turn.
+    """
+    spectra, forms = zip(*(_parse_name(table.bare_names[column]) for column in chosen), strict=True)
+    are_named = len(set(spectra) & set(_AUTO_SPECTRA)) == len(chosen)
+    mentioned = _spectrum_in_preamble(table)
+    if not are_named and len(chosen) == 1 and mentioned in ("EE", "BB"):
+        raise Doubt(
+            "the header mentions polarisation, but the unnamed column that `field` picks would be "
+            "read as TT",
+            kind="unknown columns",
+            override=_naming_one_column(table, chosen[0], "TT"),
+            override_if="the column is TT",
+            offer=_naming_one_column(table, chosen[0], mentioned),
+            offer_if=f"the column is {mentioned}",
         )
-    return dict(zip(kinds if is_named else _AUTOS, chosen, strict=False)), form
+    columns = dict(zip(spectra if are_named else _AUTO_SPECTRA, chosen, strict=False))
+    return columns, "Dl" if "Dl" in forms else "Cl"
 
 
-def _describe(
-    source: Source, table: NumberTable, found: dict[str, int], form: str, unit: str
+def _describe_noise(
+    source: Source, table: NumberTable, columns: dict[str, int], form: str, unit: str
 ) -> str:
-    columns = labels(table.names, list(found.values()))
-    parts = [f"{' '.join(found)} from columns {columns}, as {form} in {unit or 'uK^2 (by size)'}"]
-    parts += table.remarks
-    if (first := table.first_multipole) > 2:
-        parts.append(f"below l = {first} its first value is held")
-    if len(polarised := {"EE", "BB"} & found.keys()) == 1:
-        parts.append("EE and BB are taken to be equal")
-    parts += ["it adds no noise to Q and U"] * (not polarised)
-    parts += ["it adds no noise to T"] * ("TT" not in found)
-    return "; ".join(parts + ["multiplied by the square of the beam"] * bool(source.deconvolved))
+    """Return the line that tells the user how a noise spectrum was read."""
+    phrases = [
+        f"{' '.join(columns)} from columns {column_labels(table.names, list(columns.values()))}, "
+        f"as {form} in {unit or 'uK^2 (judged by their size)'}",
+        *table.describe_rows(),
+    ]
+    first_ell = table.first_multipole
+    if first_ell > 2:
+        phrases.append(f"the table starts late, so below l = {first_ell} its first value is held")
+    polarised = {"EE", "BB"} & columns.keys()
+    if len(polarised) == 1:
+        phrases.append("EE and BB are taken to be equal")
+    if not polarised:
+        phrases.append("this table adds no noise to Q and U")
+    if "TT" not in columns:
+        phrases.append("this table adds no noise to T")
+    if source.deconvolved:
+        phrases.append("multiplied by the square of the beam")
+    return "; ".join(phrases)

@@ -1,4 +1,4 @@
-"""Arrays and functions that are passed in Python where a campaign file would name a file."""
+"""Arrays and functions that the user passes in Python, where a campaign file names a file."""
 
 import hashlib
 from collections.abc import Callable
@@ -9,26 +9,31 @@ import numpy as np
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
 
-_ARRAY, _FUNCTION = "python array", "python object"
+_ARRAY_PREFIX, _FUNCTION_PREFIX = "python array", "python object"
 
 
 class PythonObject(str):
-    """Text that stands for an object in the settings, and carries it. Only the text is stored."""
+    """A text such as "python array of shape (768,)", which carries the object that it describes.
+
+    The text takes the place of a path in the settings. Only the text is stored in a folder.
+    """
 
     value: Any
 
     @classmethod
     def of_array(cls, values: Any) -> "PythonObject":
-        return cls._named(f"{_ARRAY} of shape {shape_of(values)}", values)
+        """Return the text that describes and carries an array."""
+        return cls._carrying(f"{_ARRAY_PREFIX} of shape {shape_of(values)}", values)
 
     @classmethod
     def of_function(cls, function: Callable[..., Any]) -> "PythonObject":
+        """Return the text that names and carries a function."""
         name = getattr(function, "__qualname__", type(function).__qualname__)
-        return cls._named(f"{_FUNCTION} {name}", function)
+        return cls._carrying(f"{_FUNCTION_PREFIX} {name}", function)
 
     @classmethod
-    def _named(cls, name: str, value: Any) -> "PythonObject":
-        text = cls(name)
+    def _carrying(cls, description: str, value: Any) -> "PythonObject":
+        text = cls(description)
         text.value = value
         return text
 
@@ -37,74 +42,106 @@ class PythonObject(str):
 
 
 def is_array(value: object, deepest: int = 8) -> bool:
-    """Whether a value is an array, something that converts to one, or a nested list of such."""
+    """Return whether a value is an array, or a list of arrays nested at most `deepest` times."""
     if isinstance(value, list | tuple):
         return bool(value and deepest) and all(is_array(item, deepest - 1) for item in value)
     return is_sparse(value) or (hasattr(value, "__array__") and not isinstance(value, np.generic))
 
 
 def is_sparse(value: object) -> bool:
+    """Return whether a value is a sparse matrix, without importing scipy."""
     return hasattr(value, "tocsr")
 
 
 def stands_for_array(file: str) -> bool:
-    """Whether what stands in a file's place is an array, or the stored text of one."""
-    return str(file).startswith(f"{_ARRAY} of shape (")
+    """Return whether a `file` setting describes a Python array, and is not a path."""
+    return str(file).startswith(f"{_ARRAY_PREFIX} of shape (")
 
 
 def stands_for_function(code: str) -> bool:
-    return code.startswith(f"{_FUNCTION} ")
+    """Return whether a `code` setting describes a Python function, and is not a path."""
+    return code.startswith(f"{_FUNCTION_PREFIX} ")
 
 
 def held_array(file: str) -> Any:
-    """The array that stands in a file's place. Raises InputError if only its text is left."""
+    """Return the array that a `file` setting carries.
+
+    Raises InputError if the setting was read from a folder, which stores only the description.
+    """
     if not isinstance(file, PythonObject):
-        raise InputError("was passed in Python and is not stored; pass that array again")
+        raise InputError(
+            "this array was passed in Python, and is not stored in the folder",
+            "Pass the array again",
+            kind="array not stored",
+        )
     return file.value
 
 
 def as_numbers(values: Any) -> tuple[Array, str | None]:
-    """Real numbers with NaN wherever the array is masked, and the unit that it carries, if any."""
+    """Return a user's array as plain real numbers, and its astropy unit if it has one.
+
+    The masked entries of a masked array become NaN. A list of arrays is stacked.
+    """
     if is_sparse(values):
-        raise InputError("is a sparse matrix, which only a filter takes; give a dense array")
+        raise InputError(
+            "the input is a sparse matrix, which only a filter takes",
+            "Give a dense array",
+            kind="wrong format",
+        )
     if isinstance(values, list | tuple) and is_array(values):
         parts, units = zip(*map(as_numbers, values), strict=True)
         if len({part.shape for part in parts}) > 1 or len(set(units)) > 1:
-            raise InputError("holds arrays of different shapes or units; make them alike")
+            raise InputError(
+                "the list holds arrays of different shapes or units",
+                "Give arrays of one shape and one unit",
+                kind="wrong shape",
+            )
         return np.array(parts), units[0]
     try:
         array, mask = np.asarray(values), getattr(values, "mask", None)
     except ValueError:
-        raise InputError("has rows of different lengths; make them alike") from None
-    if array.dtype.kind not in "biuf":
-        raise InputError(f"holds values of type {array.dtype}; give real numbers")
+        raise InputError(
+            "the rows of the array have different lengths",
+            "Give rows of one length",
+            kind="wrong shape",
+        ) from None
+    require_real(array)
     if isinstance(mask, np.ndarray | np.bool_) and mask.any():
         array = np.where(mask, np.nan, array)
     return array, str(getattr(values, "unit", None) or "") or None
 
 
-def digest(values: Array, label: str | None) -> str:
-    """The SHA-256 of an array's shape, of a label such as its unit, and of its numbers as doubles.
+def require_real(array: Array) -> Array:
+    """Return an array unchanged, or refuse it if its values are not real numbers."""
+    if array.dtype.kind not in "biuf":
+        raise InputError(
+            f"the array holds values of type {array.dtype}", "Give real numbers", kind="wrong type"
+        )
+    return array
 
-    Campaigns store it, so it must never change.
+
+def digest(values: Array, label: str | None) -> str:
+    """Return the SHA-256 of an array's shape, a label such as its unit, and its values as doubles.
+
+    Campaign folders store this hash, so the way in which it is computed must never change.
     """
-    total = hashlib.sha256(f"{list(values.shape)} {label or ''}\n".encode())
+    hasher = hashlib.sha256(f"{list(values.shape)} {label or ''}\n".encode())
     flat = values.reshape(-1)
     for start in range(0, flat.size, 2**20):
-        piece = flat[start : start + 2**20].astype("<f8") + 0.0  # which turns -0 into 0
-        total.update(np.where(np.isnan(piece), np.nan, piece).data)
-    return total.hexdigest()
+        piece = flat[start : start + 2**20].astype("<f8") + 0.0  # Adding zero turns -0 into 0.
+        hasher.update(np.where(np.isnan(piece), np.nan, piece).data)
+    return hasher.hexdigest()
 
 
 def digest_of_sparse(matrix: Any, label: str | None = None) -> str:
-    """The `digest` of a sparse matrix."""
+    """Return the SHA-256 of a sparse matrix and of a label, as `digest` does for an array."""
     rows = matrix.tocsr()
-    parts = (digest(one, label) for one in (rows.data.real, rows.indices, rows.indptr))
-    return hashlib.sha256("".join(parts).encode()).hexdigest()
+    digests = (digest(array, label) for array in (rows.data.real, rows.indices, rows.indptr))
+    return hashlib.sha256("".join(digests).encode()).hexdigest()
 
 
 def shape_of(values: Any) -> tuple[int, ...]:
-    """The shape of an array or of a list of arrays, which is not copied to find it."""
+    """Return the shape of an array, or of a list of arrays, without copying any values."""
     if isinstance(values, list | tuple) and values:
         return len(values), *shape_of(values[0])
     return tuple(np.shape(values))

@@ -1,4 +1,4 @@
-"""No output may take the place of an input."""
+"""An output file must never overwrite an input file, which `protect_inputs` checks."""
 
 import os
 import re
@@ -11,28 +11,40 @@ from mcsim.base.errors import InputError
 
 
 def protect_inputs(target: str | Path, settings: Mapping[str, Any], others: Iterable[Any]) -> None:
-    """Raises InputError if `target` is a campaign file, a file that `settings` name, or another."""
-    is_campaign = Path(target).suffix == ".toml" and Path(target).exists()
-    if is_campaign or any(_is(target, str(one)) for one in (*_named_files(settings), *others)):
-        raise InputError(f"{target}: is an input, and would be overwritten. Give another name.")
+    """Refuse to write to `target` if that would overwrite an input.
+
+    The inputs are any existing .toml file, the files that `settings` name, and the paths `others`.
+    """
+    is_campaign_file = Path(target).suffix == ".toml" and Path(target).exists()
+    inputs = (*_files_named_in(settings), *others)
+    if is_campaign_file or any(_is_same_file(target, str(name)) for name in inputs):
+        raise InputError(
+            "this file is an input, and would be overwritten",
+            "Give another name for the output",
+            kind="overwrites input",
+            key=str(target),
+        )
 
 
-def _named_files(table: Any, key: str = "") -> Iterator[str]:
-    if isinstance(table, Mapping):
-        for name, value in table.items():
-            yield from _named_files(value, "file" if key == "covariances" else name)
-    elif isinstance(table, list):
-        for value in table:
-            yield from _named_files(value)
-    elif key in ("file", "code", "adjoint"):
-        yield str(table) if key == "file" else str(table).rpartition(":")[0]
+def _files_named_in(settings: Any, key: str = "") -> Iterator[str]:
+    """Yield the path of every data file and Python file in nested settings, stored under `key`."""
+    if isinstance(settings, Mapping):
+        for name, value in settings.items():
+            yield from _files_named_in(value, "file" if key == "covariances" else name)
+    elif isinstance(settings, list):
+        for value in settings:
+            yield from _files_named_in(value)
+    elif key == "file":
+        yield str(settings)
+    elif key in ("code", "adjoint"):  # These have the form "file.py:function".
+        yield str(settings).rpartition(":")[0]
 
 
-def _is(target: str | Path, name: str) -> bool:
-    """Whether a file exists and is the one of this name, which may be a pattern with {index}."""
+def _is_same_file(target: str | Path, name: str) -> bool:
+    """Return whether `target` exists and is the file `name`, or fits a name with {index} in it."""
     pattern = r"\s*\d+".join(map(re.escape, re.split(r"\{(?:index|split)[^{}]*\}", name)))
     pattern = pattern.replace(re.escape("{channel}"), r"[\w-]+")
     with suppress(OSError, ValueError):
-        in_set = Path(target).exists() and re.fullmatch(pattern, os.path.abspath(target))  # noqa: PTH100
-        return bool(in_set) or Path(target).samefile(name)
+        fits = Path(target).exists() and re.fullmatch(pattern, os.path.abspath(target))  # noqa: PTH100
+        return bool(fits) or Path(target).samefile(name)
     return False

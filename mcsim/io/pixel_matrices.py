@@ -1,6 +1,7 @@
-"""Matrices between all the pixels: a dense noise covariance, and a map-maker's sparse filter.
+"""Reading large matrices: a dense noise covariance, a filter, or a covariance of band powers.
 
-They act on T, Q and U, or on Q and U, laid end to end.
+A dense noise covariance and a map-maker's sparse filter have a row for each pixel of each map. The
+maps are T, Q and U, or Q and U, one after another.
 """
 
 import numpy as np
@@ -8,173 +9,243 @@ from scipy import linalg, sparse
 
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
+from mcsim.base.notices import spelled
 from mcsim.grids import healpix
 from mcsim.io import objects
+from mcsim.io.binary import Header, ask_for_hdu, candidate_hdus, read_npy, read_sparse
 from mcsim.io.files import file_format, require_memory
-from mcsim.io.fits import candidate_hdus, which_hdu
-from mcsim.io.noise_matrix import doubts_about_noise
-from mcsim.io.numpy_files import read_npy, read_sparse
-from mcsim.io.source import Reading, Source, Unsettled, reading
-from mcsim.io.stokes_columns import covariance_unit
-from mcsim.io.units import is_stated, to_microkelvin
-from mcsim.io.weights import doubts_about_ordering
+from mcsim.io.noise_matrix import check_noise_level
+from mcsim.io.source import Doubt, Reading, Source, reading, where_to_state
+from mcsim.io.units import covariance_unit, is_stated, to_microkelvin
+from mcsim.io.weights import check_ring_ordering
 from mcsim.sphere.labels import STOKES
 
-_FACTS = ("frame", "ordering", "convention")
-_ASYMMETRY_ALLOWED = 1e-5  # of sigma_i sigma_j: enough for single precision
-_SMALLEST_PIVOT = 1e-6  # in the factor of the correlation matrix; less is mostly rounding
+_PIXEL_FACTS = ("frame", "ordering", "convention")
+_PIXEL_ASYMMETRY_ALLOWED = 1e-5  # as a fraction of sigma_i sigma_j; enough for single precision
+# A smaller diagonal entry in the Cholesky factor of a correlation matrix is mostly rounding error.
+_SMALLEST_PIVOT = 1e-6
 _ROWS_AT_ONCE = 256
 
 
 def read_dense_covariance(source: Source, nside: int) -> Reading:
-    """The matrix as it is stored, but in RING, COSMO and µK², or µK^-2 for an `inverse`.
+    """Read a noise covariance between all the pixels, or its inverse.
 
-    Its rows and columns are zero for pixels that were not observed.
+    The values are a square matrix with 3 npix or 2 npix rows, in RING ordering and the COSMO
+    convention. They are in µK², or in µK^-2 if `source.inverse` is true: an inverse is not inverted
+    here. The rows and columns of unobserved pixels are zero.
     """
-    with reading(source, "a noise covariance", *_FACTS, "units", "hdu", "inverse"):
-        stored, header = _dense(source)
-        stokes = _stokes(stored.shape, nside)
+    with reading(source, "a noise covariance", *_PIXEL_FACTS, "units", "hdu", "inverse"):
+        stored, header = _read_dense(source)
+        stokes = _stokes_of_shape(stored.shape, nside)
         require_memory((3, *stored.shape))
-        unit = source.units or next(filter(is_stated, [str(header.get("BUNIT", "")), "uK^2"]))
-        scale = to_microkelvin(covariance_unit(source, unit), 2) ** (-1 if source.inverse else 1)
-        rows, signs, layout = _to_ring_and_cosmo(source, header, stokes, nside)
+        header_unit = str(header.get("BUNIT", ""))
+        unit = source.units or (header_unit if is_stated(header_unit) else "uK^2")
+        exponent = -1 if source.inverse else 1
+        scale = to_microkelvin(covariance_unit(source, unit), 2) ** exponent
+        rows, signs, layout_phrases = _to_ring_and_cosmo(source, header, stokes, nside)
         matrix = np.asarray(stored[np.ix_(rows, rows)], float)
         matrix *= scale * signs
         matrix *= signs[:, None]
-        _require_symmetric(matrix)
-        _require_ordering(source, header, matrix.diagonal(), stokes)
-        variances = matrix.diagonal()[matrix.diagonal() > 0] ** (-1 if source.inverse else 1)
-        doubts = doubts_about_noise(source, float(np.median(variances)), unit)
-    what = "the inverse of a covariance" if source.inverse else "a covariance"
-    parts = [f"{what} of {', '.join(stokes)} in {unit}", *layout]
-    parts += [f"{len(matrix) - len(variances)} rows are zero"] * (len(variances) < len(matrix))
-    parts += ["it adds no noise to T"] * ("T" not in stokes)
-    return Reading(matrix, "; ".join(parts), doubts, source.frame)
+        _require_pixel_covariance(matrix)
+        _require_known_ordering(source, header, matrix.diagonal(), stokes)
+        variances = matrix.diagonal()[matrix.diagonal() > 0] ** exponent
+        warnings = check_noise_level(source, float(np.median(variances)), unit)
+    content = "the inverse of a covariance" if source.inverse else "a covariance"
+    phrases = [f"{content} of {', '.join(stokes)} in {unit}", *layout_phrases]
+    if len(variances) < len(matrix):
+        phrases.append(f"{len(matrix) - len(variances)} rows are zero")
+    if "T" not in stokes:
+        phrases.append("no noise is added to T")
+    return Reading(matrix, "; ".join(phrases), warnings, source.frame)
 
 
 def noise_root(matrix: Array, inverse: bool) -> Array:
-    """L with L L' = N, from N or its inverse. Rows that are zero there are zero here."""
-    used = np.flatnonzero(matrix.diagonal())
-    scale = np.sqrt(matrix.diagonal()[used])
-    correlation = matrix[np.ix_(used, used)]
+    """Return a matrix L such that L L^T = N, the noise covariance between pixels.
+
+    Parameters
+    ----------
+    matrix : ndarray, shape (n, n)
+        N, or its inverse if `inverse` is true. The rows of unobserved pixels are zero.
+    inverse : bool
+        Whether `matrix` is the inverse of N.
+
+    Returns
+    -------
+    ndarray, shape (n, observed rows)
+        L, in µK. The rows of unobserved pixels are zero.
+    """
+    observed = np.flatnonzero(matrix.diagonal())
+    scale = np.sqrt(matrix.diagonal()[observed])
+    correlation = matrix[np.ix_(observed, observed)]
     correlation /= scale
     correlation /= scale[:, None]
-    factor, failed = linalg.lapack.dpotrf(correlation.T, lower=1, overwrite_a=1)
-    if failed or factor.diagonal().min() < _SMALLEST_PIVOT:
-        row = used[failed - 1 if failed else np.argmin(factor.diagonal())]
+    factor, failed_row = linalg.lapack.dpotrf(correlation.T, lower=1, overwrite_a=1)
+    if failed_row or factor.diagonal().min() < _SMALLEST_PIVOT:
+        row = observed[failed_row - 1 if failed_row else np.argmin(factor.diagonal())]
         raise InputError(
-            f"is not positive definite, from row {row} on. If it is only singular, as where modes "
-            "have been projected out or the maps smoothed, add a little to its diagonal"
+            f"the matrix is not positive definite, from row {row} on",
+            "If the matrix is singular because modes were projected out or the maps were smoothed, "
+            "add a small amount to its diagonal",
+            kind="not a covariance",
         )
-    if inverse:  # N = inverse(C C') = L L', with L the transpose of inverse(C)
+    if inverse:  # If the inverse of N is C C^T, then L is the transpose of the inverse of C.
         factor, scale = linalg.lapack.dtrtri(factor, lower=1, overwrite_c=1)[0].T, 1 / scale
     factor *= scale[:, None]
-    root = np.zeros((len(matrix), len(used)))
-    root[used] = factor
+    root = np.zeros((len(matrix), len(observed)))
+    root[observed] = factor
     return root
 
 
 def read_filter_matrix(source: Source, nside: int) -> Reading:
-    """A sparse matrix, in RING and COSMO."""
-    with reading(source, "a filter's matrix", *_FACTS):
-        held = objects.held_array(source.file) if source.is_array else read_sparse(source.file)
-        held = held if sparse.issparse(held) else source.array()[0]
-        stokes = _stokes(held.shape, nside)
-        matrix = sparse.csr_array(held)
+    """Read a map-maker's filter, as a sparse matrix in RING ordering and the COSMO convention.
+
+    The matrix is square, with 3 npix rows for T, Q and U, or 2 npix rows for Q and U.
+    """
+    with reading(source, "a filter's matrix", *_PIXEL_FACTS):
+        stored = objects.held_array(source.file) if source.is_array else read_sparse(source.file)
+        if not sparse.issparse(stored):
+            stored = source.array()[0]
+        stokes = _stokes_of_shape(stored.shape, nside)
+        matrix = sparse.csr_array(stored)
         if matrix.dtype.kind not in "biuf" or not np.isfinite(matrix.data).all():
-            raise InputError("has entries that are not finite real numbers; mend them")
-        rows, signs, layout = _to_ring_and_cosmo(source, {}, stokes, nside)
-        order = sparse.csr_array((signs, rows, np.arange(len(rows) + 1)))
-        matrix = sparse.csr_array(order @ matrix @ order.T, dtype=float)
+            raise InputError(
+                "the matrix has entries that are not finite real numbers",
+                "Correct those entries",
+                kind="not finite",
+            )
+        rows, signs, layout_phrases = _to_ring_and_cosmo(source, {}, stokes, nside)
+        reordering = sparse.csr_array((signs, rows, np.arange(len(rows) + 1)))
+        matrix = sparse.csr_array(reordering @ matrix @ reordering.T, dtype=float)
         matrix.sum_duplicates()
         if not matrix.nnz:
-            raise InputError("is zero, and would leave nothing of the maps; check the file")
-        _require_ordering(source, {}, matrix.diagonal(), stokes)
-    parts = [f"{matrix.nnz:,} entries, on {', '.join(stokes)}", *layout]
-    parts += ["T is left as it is"] * ("T" not in stokes)
-    return Reading(matrix, "; ".join(parts), frame=source.frame)
+            raise InputError(
+                "the matrix is zero, so the filter would leave nothing of the maps",
+                "Check the file",
+            )
+        _require_known_ordering(source, {}, matrix.diagonal(), stokes)
+    phrases = [f"{matrix.nnz:,} entries, on {', '.join(stokes)}", *layout_phrases]
+    if "T" not in stokes:
+        phrases.append("T is not filtered")
+    return Reading(matrix, "; ".join(phrases), frame=source.frame)
 
 
-def _dense(source: Source) -> tuple[Array, dict[str, object]]:
+def _read_dense(source: Source) -> tuple[Array, Header]:
+    """Return a dense matrix as it is stored, and its header, which is empty for a .npy file."""
     if source.is_array:
         values, unit = source.array()
         return values, {"BUNIT": unit or ""}
-    if (kind := file_format(source.file)) == "npy":
+    format_name = file_format(source.file)
+    if format_name == "npy":
         return read_npy(source), {}
-    images = [hdu for hdu in candidate_hdus(source) if not hdu.is_table] if kind == "fits" else []
+    hdus = candidate_hdus(source) if format_name == "fits" else []
+    images = [hdu for hdu in hdus if not hdu.is_table]
     if not images:
         raise InputError(
-            "holds no dense matrix; give .npy, .npz or a FITS image. A matrix of T, Q and U in "
-            "each pixel goes under noise.matrix"
+            "the file holds no dense matrix",
+            "Give a .npy file, an .npz file or a FITS image. For a 3 x 3 matrix in each pixel, use "
+            "the key noise.matrix",
+            kind="wrong format",
         )
-    if images[1:]:
-        raise which_hdu("holds several images", images)
+    if len(images) > 1:
+        raise ask_for_hdu("the file holds several images", images)
     require_memory(images[0].shape)
-    return images[0].image(), dict(images[0].header)
+    return images[0].image(), images[0].header
 
 
-def _stokes(shape: tuple[int, ...], nside: int) -> str:
-    pixels = healpix.pixel_count(nside)
-    by_size = {len(one) * pixels: one for one in (STOKES, "QU")}
-    if len(shape) == 2 and shape[0] == shape[1] and shape[0] in by_size:
-        return by_size[shape[0]]
-    fitting = [2**k for k in range(14) for n in (24, 36) if shape == (n * 4**k,) * 2]
-    cure = f"Set sky.nside = {fitting[0]}" if fitting else "Give it a row for every pixel"
-    if shape == (pixels, pixels):
-        cure = "For T alone, put it in the first corner of a matrix of zeros for T, Q and U"
+def _stokes_of_shape(shape: tuple[int, ...], nside: int) -> str:
+    """Return "TQU" or "QU": the maps on which a matrix of this shape acts at `nside`."""
+    npix = healpix.pixel_count(nside)
+    for stokes in (STOKES, "QU"):
+        if shape == (len(stokes) * npix, len(stokes) * npix):
+            return stokes
+    fitting_nsides = [
+        2**level
+        for level in range(14)
+        for map_count in (2, 3)
+        if shape == (map_count * 12 * 4**level,) * 2
+    ]
+    if shape == (npix, npix):
+        cure = "For T alone, put the matrix in the top left of a matrix of zeros for T, Q and U"
+    elif fitting_nsides:
+        cure = f"Set {spelled('sky.nside')} = {fitting_nsides[0]}"
+    else:
+        cure = "Give the matrix a row for every pixel"
     raise InputError(
-        f"has the shape {shape}, but at nside {nside} it must be {3 * pixels} square for T, Q and "
-        f"U, or {2 * pixels} for Q and U. {cure}"
+        f"the matrix has shape {shape}, but at nside {nside} it must be {3 * npix} square for T, Q "
+        f"and U, or {2 * npix} square for Q and U",
+        cure,
+        kind="wrong shape",
     )
 
 
-def _require_ordering(
-    source: Source, header: dict[str, object], diagonal: Array, stokes: str
-) -> None:
-    """Ask for the `ordering` of a file that has none, or of a matrix whose diagonal belies it."""
+def _require_known_ordering(source: Source, header: Header, diagonal: Array, stokes: str) -> None:
+    """Ask for `ordering` if a file gives none, or if a RING matrix's diagonal looks NESTED."""
     if source.ordering:
         return
-    stated = "RING" if source.is_array else str(header.get("ORDERING", "")).strip().upper()
-    if stated == "RING":
-        doubts_about_ordering(source, diagonal.reshape(len(stokes), -1)[-1])
-    elif not stated.startswith("NEST"):
-        raise Unsettled(
-            "does not say whether its pixels are RING or NESTED. Beside `file`, state "
-            'ordering = "ring" or ordering = "nested"',
-            {"ordering": "ring"},
+    ordering = "RING" if source.is_array else str(header.get("ORDERING", "")).strip().upper()
+    if ordering == "RING":
+        check_ring_ordering(source, diagonal.reshape(len(stokes), -1)[-1])
+    elif not ordering.startswith("NEST"):
+        raise Doubt(
+            "the file does not say whether its pixels are RING or NESTED",
+            f'State ordering = "ring" or ordering = "nested" {where_to_state()}',
+            kind="unknown ordering",
+            override={"ordering": "ring"},
         )
 
 
 def _to_ring_and_cosmo(
-    source: Source, header: dict[str, object], stokes: str, nside: int
+    source: Source, header: Header, stokes: str, nside: int
 ) -> tuple[Array, Array, list[str]]:
-    """The stored row and the sign of each row, and words for them."""
+    """Return how to convert a matrix to RING ordering and the COSMO convention.
+
+    The results are the stored row for each row, the sign for each row, and phrases that say so.
+    """
     import healpy as hp
 
-    pixels = np.arange(healpix.pixel_count(nside))
-    nested = str(source.ordering or header.get("ORDERING", "")).upper().startswith("NEST")
-    iau = str(source.convention or header.get("POLCCONV", "")).strip().upper() == "IAU"
-    rows = len(pixels) * np.arange(len(stokes))[:, None] + (
-        hp.ring2nest(nside, pixels) if nested else pixels
-    )
-    signs = np.repeat([-1.0 if iau and name == "U" else 1.0 for name in stokes], len(pixels))
-    words = "NESTED reordered to RING" if nested else "RING", "IAU converted to " * iau + "COSMO"
-    return rows.ravel(), signs, list(words)
+    npix = healpix.pixel_count(nside)
+    is_nested = str(source.ordering or header.get("ORDERING", "")).upper().startswith("NEST")
+    is_iau = str(source.convention or header.get("POLCCONV", "")).strip().upper() == "IAU"
+    stored_pixels = hp.ring2nest(nside, np.arange(npix)) if is_nested else np.arange(npix)
+    rows = npix * np.arange(len(stokes))[:, None] + stored_pixels
+    signs = np.repeat([-1.0 if is_iau and name == "U" else 1.0 for name in stokes], npix)
+    phrases = [
+        "NESTED reordered to RING" if is_nested else "RING",
+        "IAU converted to COSMO" if is_iau else "COSMO",
+    ]
+    return rows.ravel(), signs, phrases
 
 
-def _require_symmetric(matrix: Array) -> None:
+def _require_pixel_covariance(matrix: Array) -> None:
+    """Refuse a matrix that is not finite and symmetric, or is clearly not positive definite."""
     if not np.isfinite(matrix).all():
-        raise InputError("has entries that are not finite; make the rows of unseen pixels zero")
-    if (negative := np.flatnonzero(matrix.diagonal() < 0)).size or not matrix.diagonal().any():
-        fault = f"is negative in row {negative[0]}" if negative.size else "is zero"
-        raise InputError(f"is not positive definite: its diagonal {fault}. Give a covariance")
+        raise InputError(
+            "the matrix has entries that are not finite",
+            "Set the rows and columns of unseen pixels to zero",
+            kind="not finite",
+        )
+    negative_rows = np.flatnonzero(matrix.diagonal() < 0)
+    if negative_rows.size:
+        raise _not_positive_definite(f"its diagonal is negative in row {negative_rows[0]}")
+    if not matrix.diagonal().any():
+        raise _not_positive_definite("its diagonal is zero")
     sigma = np.sqrt(matrix.diagonal())
     for start in range(0, len(matrix), _ROWS_AT_ONCE):
         rows = slice(start, start + _ROWS_AT_ONCE)
         bounds = np.outer(sigma[rows], sigma)
-        if (np.abs(matrix[rows] - matrix[:, rows].T) > _ASYMMETRY_ALLOWED * bounds).any():
-            raise InputError("is not symmetric; give both triangles of a covariance")
-        if (np.abs(matrix[rows]) > (1 + _ASYMMETRY_ALLOWED) * bounds).any():
+        if (np.abs(matrix[rows] - matrix[:, rows].T) > _PIXEL_ASYMMETRY_ALLOWED * bounds).any():
             raise InputError(
-                "is not positive definite: it has a correlation above 1. Give a covariance"
+                "the matrix is not symmetric",
+                "Give both triangles of the covariance",
+                kind="not symmetric",
             )
+        if (np.abs(matrix[rows]) > (1 + _PIXEL_ASYMMETRY_ALLOWED) * bounds).any():
+            raise _not_positive_definite("it has a correlation coefficient above 1")
+
+
+def _not_positive_definite(reason: str) -> InputError:
+    return InputError(
+        f"the matrix is not positive definite, because {reason}",
+        "Give a covariance matrix",
+        kind="not a covariance",
+    )

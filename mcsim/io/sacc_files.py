@@ -1,12 +1,12 @@
-"""Band powers as SACC, in mcsim's own layout or in that of a likelihood.
-
-SACC gives a point one window, which here is that of its own spectrum. The tracers' beams are 1,
-because the windows already hold whatever the estimator left in.
+"""A SACC file has mcsim's own layout, or the layout that the likelihood BBPower or MFLike reads.
+SACC allows one window function for each data point, and mcsim writes the response of the point to
+its own spectrum. The tracers' beams are 1, because the windows already include any beam.
 """
 
+import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -28,156 +28,215 @@ _ONLY_TRACER = "cmb"
 
 @dataclass(frozen=True, kw_only=True)
 class Measurement:
+    """The band powers of S spectra in B bands, with all that a SACC file holds about them."""
+
     spectra: Sequence[Spectrum]
-    ell: Array  # the centres of the bands
-    values: Array  # (S, B), with NaN for the band powers that are left out
-    windows: Array  # (S, B, 6 or 9, lmax + 1), against the spectra of each one's own channels
+    ell: Array  # (B,), the centres of the bands
+    values: Array  # (S, B) in µK², with NaN for the band powers that are left out
+    windows: Array  # (S, B, 6 or 9, lmax + 1), the response to each spectrum of the same channels
     covariance: Array  # (S, B, S, B)
     flat_in: Literal["Cl", "Dl"]
-    passbands: Mapping[str, Passband] = field(default_factory=dict)
+    passbands: Mapping[str, Passband] = dataclasses.field(default_factory=dict)  # by channel
     leakage_subtracted: bool = False
 
     @property
     def kept(self) -> Array:
-        """Which band powers (S, B) the file holds."""
+        """Whether each band power (S, B) is written to the file."""
         return np.isfinite(self.values)
 
     @property
     def kept_covariance(self) -> Array:
-        """Their covariance, as a square matrix."""
+        """The covariance of the band powers that are written, as a square matrix."""
         kept = self.kept.ravel()
         return np.reshape(self.covariance, (len(kept), -1))[np.ix_(kept, kept)]
 
     @property
     def own_windows(self) -> Array:
-        """The response (S, B, l) of each spectrum to the same one of the theory."""
-        kinds = [NINE.index(one.plain) for one in self.spectra]
-        return self.windows[range(len(kinds)), :, kinds]
+        """The response (S, B, l) of each measured spectrum to that same spectrum of the theory."""
+        theory_rows = [NINE.index(spectrum.plain) for spectrum in self.spectra]
+        return self.windows[range(len(theory_rows)), :, theory_rows]
 
     def for_layout(self, layout: str | None) -> "Measurement":
-        """The spectra that a layout holds. Raises InputError if its likelihood cannot use them."""
-        if layout not in (None, *LAYOUTS):
-            raise InputError(f"there is no layout {layout!r}. {nearest(layout, LAYOUTS)}")
+        """Return the part of the measurement that a layout holds. None is mcsim's own layout.
+
+        Raises InputError if the layout's likelihood cannot use these spectra.
+        """
         if layout is None:
             return self
-        if layout == "mflike":  # it may average TE and ET of two channels, band by band
-            rows_of = {spectrum: row for row, spectrum in enumerate(self.spectra)}
-            twins = [
-                rows_of.get(Spectrum(*spectrum[::-1]).of(*spectrum.channels), row)
-                for spectrum, row in rows_of.items()
-            ]
-            return replace(self, values=np.where(self.kept[twins], self.values, np.nan))
-        rows = [row for row, one in enumerate(self.spectra) if all(f.polarised for f in one)]
+        if layout not in LAYOUTS:
+            raise InputError(
+                f"there is no layout {layout!r}", nearest(layout, LAYOUTS), kind="unknown layout"
+            )
+        return self._for_mflike() if layout == "mflike" else self._for_bbpower()
+
+    def _for_mflike(self) -> "Measurement":
+        """Keep a band of TE only if it is kept in ET too, because MFLike may average the two."""
+        row_of = {spectrum: row for row, spectrum in enumerate(self.spectra)}
+        swapped_rows = [
+            row_of.get(Spectrum(*spectrum[::-1]).of(*spectrum.channels), row)
+            for spectrum, row in row_of.items()
+        ]
+        return replace(self, values=np.where(self.kept[swapped_rows], self.values, np.nan))
+
+    def _for_bbpower(self) -> "Measurement":
+        """Keep only the spectra of E and B, and only the bands that all of those spectra have."""
+        rows = [
+            row
+            for row, (first, second) in enumerate(self.spectra)
+            if first.polarised and second.polarised
+        ]
         spectra = [self.spectra[row] for row in rows]
         fields = fields_in(spectra)
-        count = len({one.kind for one in fields}) * len({one.channel for one in fields})
-        if not rows or len(rows) < count * (count + 1) // 2:
+        kinds, channels = {field.kind for field in fields}, {field.channel for field in fields}
+        field_count = len(kinds) * len(channels)
+        if not rows or len(rows) < field_count * (field_count + 1) // 2:
             raise InputError(
-                "BBPower needs BB between all the channels that are used, or EE, BB and EB. Export "
-                'an estimator that has spectra = ["BB"], or ["EE", "BB", "EB"].'
+                "BBPower needs BB between all the channels that are used, or EE, BB and EB",
+                'Export an estimator that has spectra = ["BB"], or ["EE", "BB", "EB"]',
+                kind="missing spectra",
             )
-        in_all = self.kept[rows].all(axis=0)  # it needs the same bands in every spectrum
-        if not in_all.any():
+        is_in_all = self.kept[rows].all(axis=0)
+        if not is_in_all.any():
             raise InputError(
-                "BBPower needs the same bands in every spectrum, but each band is withheld in one "
-                "of them. Use a map of higher nside, or taper the mask."
+                "BBPower needs the same bands in every spectrum, but each band is withheld in at "
+                "least one spectrum",
+                "Use a map of higher nside, or taper the mask",
+                kind="withheld bands",
             )
         return replace(
             self,
             spectra=spectra,
-            values=np.where(in_all, self.values[rows], np.nan),
+            values=np.where(is_in_all, self.values[rows], np.nan),
             windows=self.windows[rows],
             covariance=self.covariance[rows][:, :, rows],
         )
 
 
 def write_sacc(
-    path: str | Path, found: Measurement, layout: str | None, metadata: Mapping[str, str | float]
+    path: str | Path,
+    measurement: Measurement,
+    layout: str | None,
+    metadata: Mapping[str, str | float],
 ) -> None:
+    """Write band powers, with their windows and covariance, as a SACC file.
+
+    Parameters
+    ----------
+    path : str or Path
+        The FITS file to write.
+    measurement : Measurement
+        The band powers, as `Measurement.for_layout` returns them for this layout.
+    layout : {"bbpower", "mflike", None}
+        The likelihood that will read the file, or None for mcsim's own layout.
+    metadata : mapping
+        Further entries for the file's metadata.
+    """
     try:
         import sacc
     except ImportError:
         raise InputError(
-            f"{path}: writing SACC needs the sacc package; install it with `pip install sacc`"
+            "writing a SACC file needs the sacc package",
+            "Install the package with `pip install sacc`",
+            kind="missing package",
+            key=str(path),
         ) from None
 
-    data, multipoles, windows = sacc.Sacc(), np.arange(found.windows.shape[-1]), found.own_windows
-    if layout == "mflike":  # its windows act on D_l, which is not defined at l = 0
+    data, windows = sacc.Sacc(), measurement.own_windows
+    multipoles = np.arange(windows.shape[-1])
+    if layout == "mflike":  # MFLike's windows act on D_l from l = 2.
         multipoles, windows = multipoles[2:], windows[..., 2:] / dl_factor(multipoles[2:])
-    tracers = _add_tracers(data, found, layout, multipoles)
-    written = list(enumerate(found.spectra))
-    if layout == "bbpower":  # it counts a channel's EB twice, as BE too, and reads only one
-        written += [
-            (i, Spectrum(b, a)) for i, (a, b) in written if a != b and a.channel == b.channel
+    tracer_of = _add_tracers(data, measurement, layout, multipoles)
+    entries = list(enumerate(measurement.spectra))
+    if layout == "bbpower":  # BBPower expects both EB and BE of one channel, but reads only one.
+        entries += [
+            (row, Spectrum(second, first))
+            for row, (first, second) in entries
+            if first != second and first.channel == second.channel
         ]
-    places = []  # of the points among the flattened band powers
-    for row, (first, second) in written:
-        if layout == "bbpower" and second.channel < first.channel:  # it sorts their names
+    positions = []  # of each data point among the flattened band powers
+    for row, (first, second) in entries:
+        if layout == "bbpower" and second.channel < first.channel:  # BBPower sorts the channels.
             first, second = second, first
-        # MFLike calls both TE and ET "cl_0e", and tells them apart by the tracers' spins.
-        turned = layout == "mflike" and not second.polarised
-        kinds = second.kind + first.kind if turned else first.kind + second.kind
-        data_type, pair = "cl_" + kinds.lower().replace("t", "0"), (tracers[first], tracers[second])
+        # MFLike calls both TE and ET "cl_0e", and tells the two apart by the tracers' spins.
+        is_swapped = layout == "mflike" and not second.polarised
+        kinds = second.kind + first.kind if is_swapped else first.kind + second.kind
+        data_type = "cl_" + kinds.lower().replace("t", "0")
+        tracers = tracer_of[first], tracer_of[second]
         window = sacc.BandpowerWindow(multipoles, windows[row].T)
-        for band in np.flatnonzero(found.kept[row]).tolist():
-            tags = {"ell": float(found.ell[band]), "window": window, "window_ind": band}
-            data.add_data_point(data_type, pair, float(found.values[row, band]), **tags)
-            places.append(row * len(found.ell) + band)
-    data.add_covariance(found.covariance.reshape(found.values.size, -1)[np.ix_(places, places)])
-    own = {"mcsim_version": VERSION, "flat_in": found.flat_in, "units": "uK^2"}
-    own |= {"layout": layout} if layout else {}
-    for key, value in {**metadata, **own}.items():
+        for band in np.flatnonzero(measurement.kept[row]).tolist():
+            tags = {"ell": float(measurement.ell[band]), "window": window, "window_ind": band}
+            data.add_data_point(data_type, tracers, float(measurement.values[row, band]), **tags)
+            positions.append(row * len(measurement.ell) + band)
+    covariance = measurement.covariance.reshape(measurement.values.size, -1)
+    data.add_covariance(covariance[np.ix_(positions, positions)])
+    standard = {"mcsim_version": VERSION, "flat_in": measurement.flat_in, "units": "uK^2"}
+    if layout:
+        standard["layout"] = layout
+    for key, value in {**metadata, **standard}.items():
         data.metadata[key] = ascii_escaped(value) if isinstance(value, str) else value
     with replacing(path) as temporary, warnings.catch_warnings(action="ignore"):
         data.save_fits(str(temporary))
 
 
 def _add_tracers(
-    data: Any, found: Measurement, layout: str | None, multipoles: Array
+    data: Any, measurement: Measurement, layout: str | None, multipoles: Array
 ) -> dict[Field, str]:
-    """Add the tracers, and return the name of each field's."""
-    fields = fields_in(found.spectra)
-    channels = list(dict.fromkeys(one.channel for one in fields))
+    """Add the channels to a SACC object as tracers, and return the tracer's name for each field."""
+    fields, passbands = fields_in(measurement.spectra), measurement.passbands
+    channels = list(dict.fromkeys(field.channel for field in fields))
     common = {"ell": multipoles, "beam": np.ones(len(multipoles)), "map_unit": "uK_CMB"}
-    spin = 0 if all(one.plain == TT for one in found.spectra) else 2
+    spin = 0 if all(spectrum.plain == TT for spectrum in measurement.spectra) else 2
     if layout is None and len(channels) == 1:
-        # It has room for every block, such as "BB_from_EE", laid out like a window's weights.
-        # One whose leakage is subtracted has another name, so that no program adds it again.
-        prefix = "subtracted_" if found.leakage_subtracted else ""
-        blocks = {
-            f"{'' if name == theory else prefix}{name}_from_{theory}": found.windows[i, :, j].T
-            for i, name in enumerate(spectrum.plain.name for spectrum in found.spectra)
-            for j, theory in enumerate(names(SPECTRA))
-        }
+        blocks = _window_blocks(measurement)
         data.add_tracer("Map", _ONLY_TRACER, spin=spin, beam_extra=blocks, **common)
         return dict.fromkeys(fields, _ONLY_TRACER)
-    has_widths = any(len(found.passbands[n].ghz) > 1 for n in channels if n in found.passbands)
+    any_is_wide = any(len(passbands[name].ghz) > 1 for name in channels if name in passbands)
     for name in channels:
-        if name in found.passbands:
-            band = _sampled(found.passbands[name], layout, has_widths)
+        if name in passbands:
+            band = _bandpass_arguments(passbands[name], layout, any_is_wide)
             spins = {f"{name}_s0": 0, f"{name}_s2": 2} if layout == "mflike" else {name: spin}
-            for tracer, own in spins.items():
-                quantity = "cmb_polarization" if own else "cmb_temperature"
-                data.add_tracer("NuMap", tracer, quantity=quantity, spin=own, **band, **common)
+            for tracer, tracer_spin in spins.items():
+                quantity = "cmb_polarization" if tracer_spin else "cmb_temperature"
+                data.add_tracer(
+                    "NuMap", tracer, quantity=quantity, spin=tracer_spin, **band, **common
+                )
         elif layout:
             table = f"[channels.{name}]" if name else "a table such as [channels.f150]"
             raise InputError(
-                f"the {layout} layout holds each channel's frequency. Give frequency_ghz in "
-                f"{table}, and run into a new folder."
+                f"the {layout} layout needs the frequency of each channel",
+                f"Give frequency_ghz in {table}, and run into a new folder",
+                kind="missing frequency",
             )
         else:
             data.add_tracer("Map", name, spin=spin, **common)
-    return {f: f.channel + f"_s{2 * f.polarised}" * (layout == "mflike") for f in fields}
+    if layout == "mflike":
+        return {field: f"{field.channel}_s{2 if field.polarised else 0}" for field in fields}
+    return {field: field.channel for field in fields}
 
 
-def _sampled(band: Passband, layout: str | None, has_widths: bool) -> dict[str, Any]:
-    """A channel's bandpass, as the likelihood integrates it.
+def _window_blocks(measurement: Measurement) -> dict[str, Array]:
+    """Return the response (l, B) of every spectrum to every theory spectrum, as "BB_from_EE".
+
+    If the leakage has been subtracted, such a name starts with "subtracted_". A program that adds
+    the leakage to its model then fails, and does not count the leakage twice.
+    """
+    blocks = {}
+    for row, spectrum in enumerate(measurement.spectra):
+        for theory_row, theory_name in enumerate(names(SPECTRA)):
+            name = spectrum.plain.name
+            prefix = "subtracted_" if measurement.leakage_subtracted and name != theory_name else ""
+            blocks[f"{prefix}{name}_from_{theory_name}"] = measurement.windows[row, :, theory_row].T
+    return blocks
+
+
+def _bandpass_arguments(band: Passband, layout: str | None, any_is_wide: bool) -> dict[str, Any]:
+    """Return a channel's bandpass as arguments of a tracer, sampled as the likelihood needs.
 
     A single frequency becomes three samples for BBPower, and for MFLike if any channel of the file
-    `has_widths`. BBPower weighs the samples by their spacing, the two at the ends in full.
+    has a band of finite width. BBPower gives the two end samples full weight, so they are halved.
     """
     ghz, transmission = band.ghz, band.transmission.copy()
-    if len(ghz) == 1 and (layout == "bbpower" or (layout == "mflike" and has_widths)):
+    if len(ghz) == 1 and (layout == "bbpower" or (layout == "mflike" and any_is_wide)):
         ghz, transmission = ghz + np.array([-1, 0, 1]) * min(ghz[0] / 2, 1), np.array([0, 1.0, 0])
     elif layout == "bbpower":
         transmission[[0, -1]] /= 2

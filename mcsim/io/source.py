@@ -1,10 +1,14 @@
-"""What a user says about a file, what a reader makes of it, and how a file is refused."""
+"""An input file: the facts that the user states, the result of reading, and the refusals.
+
+A fact is a key such as `units` or `ordering`, which the user gives together with a file.
+"""
 
 import hashlib
 import json
 import zlib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Literal
@@ -13,154 +17,298 @@ import msgspec
 
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
+from mcsim.base.notices import Notice
+from mcsim.base.wording import joined
 from mcsim.grids.frames import Frame
 from mcsim.io import objects
-from mcsim.io.files import is_npz, open_stored
+from mcsim.io.files import damaged_file, is_npz, open_stored
 
-_FLAGS = ("units", "convention", "frame", "ordering", "field", "key")
+_FACTS_WITH_FLAGS = ("units", "convention", "frame", "ordering", "field", "key")
+_MAX_LISTED_COLUMNS = 50
+
+_facts_are_keywords: ContextVar[bool] = ContextVar("facts_are_keywords", default=False)
+_facts_have_flags: ContextVar[bool] = ContextVar("facts_have_flags", default=False)
 
 
 class Source(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
-    """A file, and facts about it that override its header. Positions count from 0."""
+    """An input file, with the facts that the user states about the file.
 
-    file: str
-    columns: tuple[str, ...] | None = None
-    form: Literal["Cl", "Dl"] | None = None
+    A stated fact overrides the file's header. A fact that is None has not been stated.
+    """
+
+    file: str  # a path, or a `PythonObject` that carries an array
+    columns: tuple[str, ...] | None = None  # a name for each column of a table
+    form: Literal["Cl", "Dl"] | None = None  # whether a table holds C_l or l(l+1)C_l/2pi
     units: str | None = None
-    field: int | str | tuple[int | str, ...] | None = None
-    hdu: int | str | None = None
+    field: int | str | tuple[int | str, ...] | None = None  # columns, by name or position from 0
+    hdu: int | str | None = None  # the FITS extension, by number or name
     frame: Frame | None = None
     ordering: Literal["ring", "nested", "RING", "NESTED"] | None = None
-    convention: Literal["COSMO", "IAU"] | None = None
+    convention: Literal["COSMO", "IAU"] | None = None  # for the sign of U
     key: str | None = None  # the array to take from an .npz file
-    inverse: bool | None = None
-    deconvolved: bool | None = None
-    premasked: bool | None = None
+    inverse: bool | None = None  # whether a noise matrix is the inverse of the covariance
+    deconvolved: bool | None = None  # whether N_l has been divided by the square of the beam
+    premasked: bool | None = None  # whether a map has been multiplied by its mask
     band_limited: bool | None = None  # a map synthesised up to sky.lmax; spectra that end in zeros
     first_ell: Annotated[int, msgspec.Meta(ge=0)] | None = None  # of a table with no column of l
     normalise: bool | None = None  # whether a beam is to be divided by its value at l = 0
     squared: bool | None = None  # whether a beam's table holds the square of B_l
-    range_ghz: tuple[float, float] | None = None  # the rows of a bandpass that are kept
+    range_ghz: tuple[float, float] | None = None  # the frequencies of a bandpass that are kept
     response: Literal["intensity", "rayleigh_jeans"] | None = None  # what a bandpass responds to
 
     def stating(self, facts: Mapping[str, object]) -> "Source":
-        """Return the same file with these facts stated too."""
-        frozen = {key: tuple(v) if isinstance(v, list) else v for key, v in facts.items()}
-        return msgspec.structs.replace(self, **frozen)
+        """Return a copy of this source in which `facts` are stated too."""
+        hashable = {
+            key: tuple(value) if isinstance(value, list) else value for key, value in facts.items()
+        }
+        return msgspec.structs.replace(self, **hashable)
 
     @property
     def is_array(self) -> bool:
-        """Whether an array stands in the place of `file`."""
+        """Whether the user passed an array in Python, in place of a path."""
         return objects.stands_for_array(self.file)
 
     def array(self) -> tuple[Array, str | None]:
-        """The numbers of that array, and the unit that it carries."""
+        """Return the array that the user passed in place of a path, and its unit if it has one."""
         if self.hdu is not None:
-            raise InputError("`hdu` does not apply to an array; remove it")
+            raise inapplicable_fact("hdu", "an array")
         return objects.as_numbers(objects.held_array(self.file))
 
 
 @dataclass(frozen=True)
 class Reading:
-    """The numbers in a file, and one line on what the file was taken to be."""
+    """The numbers that were read from a file, and one line on how the file was interpreted."""
 
     values: Array
     description: str
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Notice, ...] = ()
     frame: Frame | None = None
-    antenna: bool = False  # whether its µK are Rayleigh-Jeans ones
+    antenna: bool = False  # whether the values are Rayleigh-Jeans µK, and not thermodynamic µK
 
     @property
     def digest(self) -> str:
-        """A hash of the input as it was read, which changes if the file or its reading does."""
+        """The SHA-256 of the values and the frame. It changes if a file is read differently."""
         if objects.is_sparse(self.values):
             return objects.digest_of_sparse(self.values, self.frame)
         return objects.digest(self.values, self.frame)
 
 
-class Unsettled(InputError):
-    """A doubt that the user can settle. The keywords are the facts to state, if the file shows any.
+class Doubt(InputError):
+    """The refusal of a file that could mean two things. The user settles it by stating facts.
 
-    The `override` holds the facts under which the file is taken at face value.
+    Parameters
+    ----------
+    cause, kind : str
+        What is unclear about the file, and the kind of the notice.
+    advice : str, optional
+        Sentences on what to do, which come before any offer.
+    override : mapping, optional
+        The facts under which the file is taken at face value, as folders of formats 1 and 2 do.
+    override_if : str, optional
+        When the override is right, such as "the rows start at l = 0". The message names the
+        override only if this clause is given.
+    offer : mapping, optional
+        The facts that would probably settle the doubt. The message ends with them, after the
+        words "for example", exactly as the user would type them.
+    offer_if : str, optional
+        When the offer is right, such as "the rows start at l = 2".
     """
 
     def __init__(
-        self, cause: str, override: Mapping[str, object] | None = None, /, **examples: object
+        self,
+        cause: str,
+        advice: str = "",
+        kind: str = "bad value",
+        *,
+        override: Mapping[str, object] | None = None,
+        override_if: str = "",
+        offer: Mapping[str, object] | None = None,
+        offer_if: str = "",
     ) -> None:
-        super().__init__(cause)
-        self.override, self.examples = override or {}, examples
+        self.cause, self.offer_if = cause, offer_if
+        self.override, self.offer = dict(override or {}), dict(offer or {})
+        keeping = f"If {override_if}, state {as_keys(self.override)}" if override_if else ""
+        self.advice = _sentences(advice, keeping)
+        if self.offer:
+            # A notice puts a full stop after its cure, which would spoil the offer for pasting.
+            super().__init__(_sentences(cause, self.advice, self._offer_sentence()), kind=kind)
+        else:
+            super().__init__(cause, self.advice, kind)
 
-    @property
-    def cause(self) -> str:
-        """The doubt, without the condition that leads to its cure."""
-        return str(self).partition(". If ")[0]
+    def _offer_sentence(self) -> str:
+        opening = f"If {self.offer_if}, state" if self.offer_if else "State"
+        keys = joined([f"`{key}`" for key in self.offer])
+        sentence = f"{opening} {keys} {where_to_state()}, for example {as_keys(self.offer)}"
+        flags = " ".join(
+            f"--{key} {','.join(map(str, value)) if isinstance(value, list) else value}"
+            for key, value in self.offer.items()
+            if key in _FACTS_WITH_FLAGS
+        )
+        if flags and _facts_have_flags.get() and not _facts_are_keywords.get():
+            return f"{sentence} (for mcsim estimate: {flags})"
+        return sentence
+
+    def without_offer(self) -> "Doubt":
+        """Return this doubt with no offer, for a case where the offer has proved not to help."""
+        return Doubt(self.cause, self.advice, self.notice.kind, override=self.override)
+
+    def followed_by(self, fault: InputError) -> "Doubt":
+        """Return one refusal for this doubt and for the `fault` that remains after its offer."""
+        if isinstance(fault, Doubt) and fault.offer:
+            return Doubt(
+                f"{self.cause}. Also, {fault.cause}",
+                _sentences(self.advice, fault.advice),
+                self.notice.kind,
+                override=self.override,
+                offer=self.offer | fault.offer,
+                offer_if=" and ".join(filter(None, [self.offer_if, fault.offer_if])),
+            )
+        remaining = f"With {as_keys(self.offer)}, another fault would remain: {fault.notice}"
+        advice = _sentences(self.advice, remaining)
+        return Doubt(self.cause, advice, self.notice.kind, override=self.override)
 
 
-class Question(InputError):
-    """A doubt as the user is told it, with its cure."""
-
-    def __init__(self, message: str, override: Mapping[str, object] | None = None) -> None:
-        super().__init__(message)
-        self.override = override or {}
+Question = Unsettled = Doubt  # bridge: the former names
 
 
-def checksum(path: str) -> str:
-    """The SHA-256 of a file as it is stored, or of the array that stands in its place."""
-    if objects.stands_for_array(path):
-        with _naming(path):
-            if objects.is_sparse(held := objects.held_array(path)):
-                return objects.digest_of_sparse(held)
-            return objects.digest(*objects.as_numbers(held))
-    with _naming(path), open_stored(path) as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()
-
-
-@contextmanager
-def reading(source: Source, kind: str, *facts: str, flags: bool = False) -> Iterator[None]:
-    """Refuse all but the given facts, and put the file's name and the cure in every refusal.
-
-    With `flags`, a cure also names the flag of ``mcsim estimate``.
-    """
-    with _naming(source.file):
-        for fact in source.__struct_fields__:
-            if fact not in ("file", "key", *facts) and getattr(source, fact) is not None:
-                raise InputError(f"`{fact}` does not apply to {kind}; remove it")
-        if source.key is not None and (source.is_array or not is_npz(source.file)):
-            raise InputError("`key` applies to .npz files only; remove it")
-        try:
-            yield
-        except Unsettled as doubt:
-            joint = "," if ". If " in str(doubt) else ";"
-            offer = f"{joint} {cure(doubt.examples, flags=flags)}" if doubt.examples else ""
-            raise Question(f"{doubt}{offer}", doubt.override) from None
+def _sentences(*sentences: str) -> str:
+    """Join the sentences that are not empty with full stops."""
+    return ". ".join(filter(None, sentences))
 
 
 def as_keys(facts: Mapping[str, object]) -> str:
-    """Return facts as they are typed in a campaign file."""
+    """Return facts as they are typed in a campaign file, such as 'form = "Dl", first_ell = 2'."""
     return ", ".join(f"{key} = {json.dumps(value)}" for key, value in facts.items())
 
 
-def cure(examples: dict[str, object], *, flags: bool = False) -> str:
-    """How to state some facts about a file."""
-    options = " ".join(
-        f"--{key} {','.join(map(str, value)) if isinstance(value, list) else value}"
-        for key, value in examples.items()
-        if flags and key in _FLAGS
-    )
-    text = f"state it beside `file`, for example {as_keys(examples)}"
-    return f"{text} (for mcsim estimate: {options})" if options else text
+def facts_as_keywords() -> AbstractContextManager[None]:
+    """Return a context in which messages ask for facts as Python keywords.
+
+    `mcsim.read_map` and its like take facts as keywords. Elsewhere facts are keys beside `file`.
+    """
+    return _set_within(_facts_are_keywords, True)
+
+
+def where_to_state() -> str:
+    """Return the words that tell this user where to state a fact about a file."""
+    return "by keyword" if _facts_are_keywords.get() else "beside `file`"
 
 
 @contextmanager
-def _naming(path: str | Path) -> Iterator[None]:
+def _set_within(variable: ContextVar[bool], value: bool) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
-    except InputError as error:
-        error.args = (f"{path}: {error}",)
+    finally:
+        variable.reset(token)
+
+
+def inapplicable_fact(fact: str, subject: str) -> InputError:
+    """Return the refusal of a fact that has no meaning for a `subject` such as "a beam"."""
+    return InputError(
+        f"`{fact}` does not apply to {subject}", f"Remove `{fact}`", kind="inapplicable fact"
+    )
+
+
+@contextmanager
+def reading(source: Source, subject: str, *facts: str, flags: bool = False) -> Iterator[None]:
+    """Check the stated facts, and put the file's name before every refusal raised in the block.
+
+    Parameters
+    ----------
+    source : Source
+        The file that the block reads.
+    subject : str
+        What the file should hold, such as "a beam".
+    *facts : str
+        The facts that apply to such a file. Any other stated fact is refused.
+    flags : bool
+        Whether an offer also names the flags of ``mcsim estimate``.
+    """
+    with _naming_file(source.file), _set_within(_facts_have_flags, flags):
+        for fact in source.__struct_fields__:
+            if fact not in ("file", "key", *facts) and getattr(source, fact) is not None:
+                raise inapplicable_fact(fact, subject)
+        if source.key is not None and (source.is_array or not is_npz(source.file)):
+            raise inapplicable_fact("key", "an input that is not an .npz file")
+        yield
+
+
+@contextmanager
+def _naming_file(path: str | Path) -> Iterator[None]:
+    """Turn every failure to read a file into a refusal that starts with the file's name."""
+    try:
+        yield
+    except InputError as error:  # It is changed in place, so that a Doubt stays a Doubt.
+        error.notice = error.notice.about(path)
+        error.args = (error.notice,)
         raise
     except MemoryError:
-        raise InputError(f"{path}: does not fit in memory; use a smaller file") from None
+        raise InputError(
+            "the file does not fit in memory", "Use a smaller file", "too large", str(path)
+        ) from None
     except (OSError, EOFError, zlib.error) as error:
-        if reason := getattr(error, "strerror", None):
-            raise InputError(f"{path}: cannot be read ({reason}); check the path") from None
-        raise InputError(f"{path}: is truncated or damaged ({error}); copy it again") from None
+        reason = getattr(error, "strerror", None)
+        if reason:
+            raise InputError(
+                f"the file cannot be read ({reason})",
+                "Check the path",
+                "unreadable file",
+                str(path),
+            ) from None
+        damage = damaged_file(f"the file is truncated or damaged ({error})")
+        raise InputError(damage.notice.about(path)) from None
+
+
+def checksum(path: str) -> str:
+    """Return the SHA-256 of a file's bytes, or of an array that was passed in place of a path."""
+    with _naming_file(path):
+        if not objects.stands_for_array(path):
+            with open_stored(path) as stream:
+                return hashlib.file_digest(stream, "sha256").hexdigest()
+        array = objects.held_array(path)
+        if objects.is_sparse(array):
+            return objects.digest_of_sparse(array)
+        return objects.digest(*objects.as_numbers(array))
+
+
+def stated_fields(source: Source, names: Sequence[str], counts: Sequence[int]) -> list[int] | None:
+    """Return the positions of the columns that `source.field` picks, or None if it is not stated.
+
+    `names` are those of the file's columns, and `counts` lists how many columns may be picked.
+    Raises Doubt for any other count, and for a column that is missing, ambiguous or picked twice.
+    """
+    if source.field is None:
+        return None
+    fields = source.field if isinstance(source.field, tuple) else (source.field,)
+    if len(fields) not in counts:
+        allowed = " or ".join(map(str, counts))
+        cause = f"`field` picks {len(fields)} columns, but must pick {allowed}"
+        raise ask_for_field(cause, names, counts[-1])
+    positions = []
+    for field in fields:
+        wanted = str(field).strip().upper()
+        matches = [i for i, name in enumerate(names) if wanted in (str(i), name.upper())]
+        if len(matches) != 1:
+            cause = f"`field` names the column {field!r}, which matches {len(matches)} columns"
+            raise ask_for_field(cause, names, len(fields))
+        positions += matches
+    if len(set(positions)) < len(positions):
+        raise ask_for_field("`field` picks a column twice", names, len(fields))
+    return positions
+
+
+def ask_for_field(cause: str, names: Sequence[str], count: int) -> Doubt:
+    """Return a doubt that lists a file's columns, and asks for `count` columns in `field`."""
+    example = list(range(count)) if count > 1 else 0
+    return Doubt(with_columns(cause, names), kind="unknown columns", offer={"field": example})
+
+
+def with_columns(cause: str, names: Sequence[str]) -> str:
+    """Return the cause of a refusal, followed by a list of the file's columns."""
+    return f"{cause} (the columns are {column_labels(names, range(len(names)))})"
+
+
+def column_labels(names: Sequence[str], positions: Sequence[int]) -> str:
+    """Return the columns at these positions for a message, as in "0 I_STOKES, 1 Q_STOKES"."""
+    return ", ".join(f"{i} {names[i]}".strip() for i in positions[:_MAX_LISTED_COLUMNS])

@@ -1,4 +1,7 @@
-"""Functions of the multipole, tabulated in text, FITS or .npy files."""
+"""Tables of numbers with named columns, from text, FITS or .npy files, or from Python arrays.
+
+The readers of spectra, beams, noise spectra and bandpasses are all built on this module.
+"""
 
 import itertools
 import re
@@ -9,52 +12,66 @@ import numpy as np
 
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
+from mcsim.io.binary import ask_for_hdu, candidate_hdus, read_npy, read_npz_columns, stated_nside
 from mcsim.io.files import file_format
-from mcsim.io.fits import candidate_hdus, stated_nside, which_hdu
-from mcsim.io.numpy_files import read_columns, read_npy
-from mcsim.io.source import Reading, Source, Unsettled, as_keys
-from mcsim.io.text import TextTable, is_comment, parse_number, read_text_table, split_cells
+from mcsim.io.source import Doubt, Reading, Source, inapplicable_fact
+from mcsim.io.text import (
+    TextTable,
+    is_comment,
+    not_a_row,
+    parse_number,
+    read_text_table,
+    split_cells,
+    too_many_numbers,
+)
 from mcsim.io.units import plain_spelling
 from mcsim.sphere.labels import TEB
 
-MOST_NUMBERS = 2_000_000  # twenty columns up to l = 100 000
+MAX_NUMBERS = 2_000_000  # twenty columns up to l = 100 000
 
 _MULTIPOLE_NAMES = ("l", "ell", "ells", "ls", "el", "multipole", "multipoles", "multipolel")
 # WMAP's tables have a legend in place of names: "Column 2 = TT power spectrum".
 _LEGEND_ENTRY = re.compile(r"column (\d{1,3}) ?[=:](.*)", re.I)
 _LEGEND_SUBJECT = re.compile(r"multipole|\b[TEB]{2}(?= power spectrum)|beam(?= transfer)")
 _SPECTRUM_NAME = re.compile(r"(?:[cd](?:ell|l)?)?(?:[tebpkd]{2}|phiphi|[te]phi)")
-_FIRST_NAME = re.compile(r"(?:l|ells?|multipole|f|nu|freq[a-z]*)(?:[a-z]?hz)?|ghz")
-_NO_VALUE = re.compile(r"#.*|n/?a", re.I)
+_FIRST_COLUMN_NAME = re.compile(r"(?:l|ells?|multipole|f|nu|freq[a-z]*)(?:[a-z]?hz)?|ghz")
+_MISSING_VALUE = re.compile(r"#.*|n/?a", re.I)
 _BRACKETED = re.compile(r"\[[^\[\]]*\]|\([^()]*\)")
 _NAME_AND_UNIT = re.compile(rf"[^\s(\[]+(?:\s*(?:{_BRACKETED.pattern}))?")
 
 
 @dataclass(frozen=True)
 class NumberTable:
-    """Columns (k, rows) with their names, which are empty if the file gives none."""
+    """The columns of a table, with whatever the file says about the columns."""
 
-    format: str
-    columns: Array
-    names: list[str]
-    preamble: str = ""
-    line_numbers: Array | None = None
-    units: tuple[str, ...] = ()
-    first_ell: int | None = None  # as the user states it
+    format: str  # "text", "npy", "array", "FITS table" or "FITS image"
+    columns: Array  # (column, row)
+    names: list[str]  # of each column; empty strings if the file gives no names
+    preamble: str = ""  # the text above the rows of a text file
+    line_numbers: Array | None = None  # of each row of a text file
+    units: tuple[str, ...] = ()  # of each column of a FITS table or an astropy quantity
+    first_ell: int | None = None  # the l of the first row, if the user states it
 
     @property
-    def keys(self) -> list[str]:
+    def bare_names(self) -> list[str]:
+        """The names of the columns, simplified by `bare_name` for comparison."""
         return [bare_name(name) for name in self.names]
 
     @property
     def multipole_column(self) -> int | None:
-        return next((i for i, key in enumerate(self.keys) if key in _MULTIPOLE_NAMES), None)
+        """The position of the column that is named as l, if there is one."""
+        return next((i for i, name in enumerate(self.bare_names) if name in _MULTIPOLE_NAMES), None)
 
     @property
-    def counts_in_first_column(self) -> bool:
-        """Whether the first column is whole numbers that pass 1, as no spectrum or beam is."""
-        first = self.columns[0]
-        return bool(np.all(first == np.floor(first)) and first.max() > 1 and np.ptp(first))
+    def first_column_looks_like_ell(self) -> bool:
+        """Whether the first column is whole numbers that vary and exceed 1, unlike C_l or B_l."""
+        values = self.columns[0]
+        return bool(np.all(values == np.floor(values)) and values.max() > 1 and np.ptp(values))
+
+    @property
+    def first_multipole(self) -> int:
+        """The lowest l in the table."""
+        return int(self._multipoles().min())
 
     @property
     def last_multipole(self) -> int:
@@ -62,162 +79,196 @@ class NumberTable:
         ell = np.unique(self._multipoles())
         return int(ell[0]) + int(np.count_nonzero(ell == ell[0] + np.arange(ell.size))) - 1
 
-    @property
-    def first_multipole(self) -> int:
-        return int(self._multipoles().min())
-
     def by_multipole(
         self, chosen: list[int], lmax: int, *, finite_from: int, latest_start: int = 2
     ) -> Array:
-        """Columns indexed by l, as far as the table goes without a gap, which must reach `lmax`.
+        """Return some columns as an array that is indexed by l.
 
-        They are finite from l = `finite_from` to `lmax`, and zero before the table starts.
+        Parameters
+        ----------
+        chosen : list of int
+            The positions of the columns.
+        lmax : int
+            The table is refused unless it reaches this multipole without a gap.
+        finite_from : int
+            The table is refused unless its values are finite from this multipole to `lmax`.
+        latest_start : int
+            The table is refused if it starts above this multipole.
+
+        Returns
+        -------
+        ndarray, shape (len(chosen), last_multipole + 1)
+            The values, which are zero below the table's first multipole.
         """
         ell = self._multipoles()
         rows = np.argsort(ell, kind="stable")
         ell = ell[rows]
-        if (repeats := ell[1:][np.diff(ell) == 0]).size:
-            raise InputError(f"has l = {repeats[0]:.0f} more than once; keep one row for each l")
-        if ell[0] > 2:
-            _require_sound_first_row(self)
-        if ell[0] > latest_start:
-            raise InputError(f"starts at l = {ell[0]:.0f}; give every l from 2 to lmax = {lmax}")
-        first = int(ell[0])
-        count = np.count_nonzero(ell == first + np.arange(ell.size))
-        if (last := first + count - 1) < lmax:
-            fault = "ends at" if count == ell.size else "has a gap after"
+        repeated = ell[1:][np.diff(ell) == 0]
+        if repeated.size:
             raise InputError(
-                f"{fault} l = {last}; give every l up to lmax = {lmax}, "
-                + (f"or lower lmax to {last}" if count == ell.size else "as by interpolation")
+                f"the table has l = {repeated[0]:.0f} more than once",
+                "Keep one row for each l",
+                kind="bad row",
+            )
+        first = int(ell[0])
+        if first > 2:
+            _require_readable_first_row(self)
+        if first > latest_start:
+            raise InputError(
+                f"the table starts at l = {first}",
+                f"Give every l from 2 to lmax = {lmax}",
+                kind="missing multipoles",
+            )
+        count = np.count_nonzero(ell == first + np.arange(ell.size))
+        last = first + count - 1
+        if last < lmax:
+            has_gap = count < ell.size
+            raise InputError(
+                f"the table {'has a gap after' if has_gap else 'ends at'} l = {last}",
+                f"Give every l up to lmax = {lmax}, "
+                + ("interpolating if necessary" if has_gap else f"or lower lmax to {last}"),
+                kind="missing multipoles",
             )
         values = np.zeros((len(chosen), last + 1))
         values[:, first:] = self.columns[chosen][:, rows[:count]]
-        if (bad := np.argwhere(~np.isfinite(values[:, finite_from : lmax + 1].T))).size:
-            multipole, column = bad[0, 0] + finite_from, chosen[bad[0, 1]]
+        not_finite = np.argwhere(~np.isfinite(values[:, finite_from : lmax + 1].T))
+        if not_finite.size:
+            multipole, column = not_finite[0, 0] + finite_from, chosen[not_finite[0, 1]]
             raise InputError(
                 f"column {self.names[column] or column} has no finite number at l = {multipole}"
-                f"{self.where(rows[multipole - first])}; mend that value"
+                f"{self.line_of(rows[multipole - first])}",
+                "Correct that value",
+                kind="not finite",
             )
         return values
 
     def _multipoles(self) -> Array:
+        """Return the l of each row: from the column of l, or by counting from `first_ell` or 0."""
         if self.multipole_column is None:
             return np.arange(self.columns.shape[1], dtype=float) + (self.first_ell or 0)
         if self.first_ell is not None:
-            raise InputError("has a column of l, so `first_ell` does not apply; remove it")
+            raise inapplicable_fact("first_ell", "a table that has a column of l")
         ell = self.columns[self.multipole_column]
         with np.errstate(all="ignore"):
-            whole = (ell >= 0) & (np.abs(ell - ell.round()) < 1e-6)
-        if not whole.all():
-            row = int(np.argmin(whole))
+            is_multipole = (ell >= 0) & (np.abs(ell - ell.round()) < 1e-6)
+        if not is_multipole.all():
+            row = int(np.argmin(is_multipole))
             raise InputError(
-                f"l = {ell[row]:g}{self.where(row)} is not a multipole; give one row for each "
-                "whole l, not bands, and check `columns`"
+                f"l = {ell[row]:g}{self.line_of(row)} is not a multipole",
+                "Give one row for each whole l, and not one for each band. Check `columns` too",
+                kind="bad row",
             )
         return ell.round()
 
-    @property
-    def remarks(self) -> list[str]:
-        """Words on how its rows were numbered, if it has no column of l."""
+    def describe_rows(self) -> list[str]:
+        """Return a phrase on how the rows were numbered, or no phrase if there is a column of l."""
         if self.multipole_column is not None:
             return []
         return [f"rows taken as l = {self.first_multipole}, {self.first_multipole + 1}, ..."]
 
-    def where(self, row: int) -> str:
-        """Return " (line 7)" for a row of a text file, and nothing for other tables."""
+    def line_of(self, row: int) -> str:
+        """Return words such as " (line 7)" for a row of a text file, and "" for other tables."""
         return "" if self.line_numbers is None else f" (line {self.line_numbers[row]})"
 
     def require_finite(self, chosen: list[int]) -> None:
-        """Refuse the first row that lacks a finite number in one of these columns."""
-        if (bad := np.argwhere(~np.isfinite(self.columns[chosen].T))).size:
-            row, column = bad[0, 0], chosen[bad[0, 1]]
+        """Refuse the first row that lacks a finite number in one of the chosen columns."""
+        not_finite = np.argwhere(~np.isfinite(self.columns[chosen].T))
+        if not_finite.size:
+            row, column = not_finite[0, 0], chosen[not_finite[0, 1]]
             raise InputError(
                 f"column {self.names[column] or column} has no finite number"
-                f"{self.where(row) or f' in row {row}'}; mend or remove that row"
+                f"{self.line_of(row) or f' in row {row}'}",
+                "Correct or remove that row",
+                kind="not finite",
+            )
+
+    def require_no_multipole_column(self, chosen: list[int]) -> None:
+        """Refuse a `field` that has chosen the column of l, as happens if l is not counted."""
+        if self.multipole_column in chosen:
+            raise Doubt(
+                "`field` picks the column of l. Positions count from 0, and include that column",
+                kind="unknown columns",
+                offer={"field": 1},
             )
 
 
 def read_table(source: Source) -> NumberTable:
-    """A table, its columns named by `source.columns` or else by its header."""
-    kind = "array" if source.is_array else file_format(source.file)
-    if kind != "fits" and source.hdu is not None:
-        raise InputError("`hdu` applies to FITS files only; remove it")
-    if kind == "fits":
-        table = _from_fits(source)
-    elif kind == "array":
+    """Read a table. Its columns are named by `source.columns`, or else by the file's header."""
+    format_name = "array" if source.is_array else file_format(source.file)
+    if format_name != "fits" and source.hdu is not None:
+        raise inapplicable_fact("hdu", "an input that is not a FITS file")
+    if format_name == "fits":
+        table = _table_from_fits(source)
+    elif format_name == "array":
         values, unit = source.array()
-        table = _from_array(kind, values)
+        table = _table_from_array("array", values)
         table = replace(table, units=(unit or "",) * len(table.names))
-    elif kind == "npy" and (named := read_columns(source, MOST_NUMBERS)):
-        table = NumberTable("npy", np.array(list(named.values()), float), list(named))
-    elif kind == "npy":
-        table = _from_array("npy", read_npy(source))
+    elif format_name == "text":
+        table = _table_from_text(source.file)
+    elif columns := read_npz_columns(source, MAX_NUMBERS):
+        table = NumberTable("npy", np.array(list(columns.values()), float), list(columns))
     else:
-        table = _from_text(source.file)
-    return _as_stated(table, source)
+        table = _table_from_array("npy", read_npy(source))
+    return _with_stated_facts(table, source)
 
 
-def interpret(source: Source, read: Callable[[Source, NumberTable], Reading]) -> Reading:
-    """Read a table with `read`. Any facts that a refusal offers have been tried, and work."""
+def interpret_table(source: Source, interpret: Callable[[Source, NumberTable], Reading]) -> Reading:
+    """Read a table, and return what `interpret` makes of the table.
+
+    If `interpret` raises a Doubt with an offer, the offer is tried before the user is told of it.
+    So the facts that a refusal offers are always enough to read the table.
+    """
     table = read_table(source)
 
-    def attempt(source: Source, offered: set[str]) -> Reading:
+    def attempt(source: Source, offered_keys: set[str]) -> Reading:
         try:
-            return read(source, _as_stated(table, source))
-        except Unsettled as doubt:
-            if not doubt.examples:
+            return interpret(source, _with_stated_facts(table, source))
+        except Doubt as doubt:
+            if not doubt.offer:
                 raise
-            if doubt.examples.keys() <= offered:
-                raise Unsettled(doubt.cause, doubt.override) from None
+            if doubt.offer.keys() <= offered_keys:
+                raise doubt.without_offer() from None
             try:
-                attempt(source.stating(doubt.examples), offered | doubt.examples.keys())
+                attempt(source.stating(doubt.offer), offered_keys | doubt.offer.keys())
             except InputError as fault:
-                raise _joined(doubt, fault) from None
+                raise doubt.followed_by(fault) from None
             raise
 
     return attempt(source, set())
 
 
-def _joined(doubt: Unsettled, fault: InputError) -> Unsettled:
-    """Return one refusal for a doubt and for the fault that remains once its offer is taken."""
-    if isinstance(fault, Unsettled) and fault.examples:
-        examples = doubt.examples | fault.examples
-        return Unsettled(f"{doubt.cause}. A further doubt: {fault}", doubt.override, **examples)
-    return Unsettled(
-        f"{doubt.cause}. With {as_keys(doubt.examples)} beside `file`, this would remain: {fault}",
-        doubt.override,
-    )
-
-
-def _as_stated(table: NumberTable, source: Source) -> NumberTable:
+def _with_stated_facts(table: NumberTable, source: Source) -> NumberTable:
+    """Return the table with the `columns` and the `first_ell` that the user states."""
     if source.columns is not None and len(source.columns) != len(table.names):
         raise InputError(
-            f"has {len(table.names)} columns but `columns` names {len(source.columns)}. "
-            'Give every column a name, or "-" to skip it'
+            f"the table has {len(table.names)} columns but `columns` names {len(source.columns)}",
+            'Give every column a name, or "-" to skip the column',
+            kind="unknown columns",
         )
     return replace(table, names=list(source.columns or table.names), first_ell=source.first_ell)
 
 
-def with_header(table: NumberTable) -> NumberTable:
-    """Name the columns of a text table by the last line above its rows, if that fits them."""
-    _require_sound_first_row(table)
+def with_header_names(table: NumberTable) -> NumberTable:
+    """Return a text table with names from the last line above its rows, if that line fits.
+
+    This serves tables with no column of l, whose header `read_table` does not recognise.
+    """
+    _require_readable_first_row(table)
     if any(table.names):
         return table
     line = _last_line_above(table)[1].lstrip("#%! ")
     for cells in (split_cells(line), re.split(r"[,\t]|\s{2,}", line), _NAME_AND_UNIT.findall(line)):
-        if len(names := [cell.strip() for cell in cells if cell.strip()]) == len(table.names):
+        names = [cell.strip() for cell in cells if cell.strip()]
+        if len(names) == len(table.names):
             return replace(table, names=names)
     return table
 
 
-def _require_sound_first_row(table: NumberTable) -> None:
-    """Refuse a spoilt first row. It passes for a title, and a table may start anywhere."""
-    number, line = _last_line_above(table)
-    if line and not is_comment(line) and _is_spoilt_row(line, len(table.names)):
-        raise InputError(
-            f"line {number} is not a row of numbers ({line[:40]!r}); mend it, or put # and a "
-            "space before it"
-        )
+def _require_readable_first_row(table: NumberTable) -> None:
+    """Refuse a first row with a typing error, which would otherwise be skipped as a title."""
+    line_number, line = _last_line_above(table)
+    if line and not is_comment(line) and _is_mistyped_row(line, len(table.names)):
+        raise not_a_row(line_number, line)
 
 
 def _last_line_above(table: NumberTable) -> tuple[int, str]:
@@ -226,111 +277,115 @@ def _last_line_above(table: NumberTable) -> tuple[int, str]:
     return max(((n, line.strip()) for n, line in lines if line.strip(",;| \t")), default=(0, ""))
 
 
-def _is_spoilt_row(line: str, width: int) -> bool:
-    """Return whether a line above a table is more like one of its rows than like a title."""
+def _is_mistyped_row(line: str, column_count: int) -> bool:
+    """Return whether a line above a table is more like a row of the table than like a title."""
     cells, words = split_cells(line), re.split(r"[\s,;|]+", line)
-    if _FIRST_NAME.fullmatch(bare_name(cells[0])):  # a header may name its columns by numbers
+    if _FIRST_COLUMN_NAME.fullmatch(bare_name(cells[0])):  # A header's other names may be numbers.
         return False
-    numbers = sum(np.isfinite(parse_number(word)) for word in words)
-    is_as_wide = len(cells) == width and (numbers > 0 or _NO_VALUE.fullmatch(cells[0]))
-    has_a_word_too_many = numbers == width == len(words) - 1
-    return bool(is_as_wide or has_a_word_too_many or 2 * numbers > len(words))
+    number_count = sum(np.isfinite(parse_number(word)) for word in words)
+    has_a_value = number_count > 0 or _MISSING_VALUE.fullmatch(cells[0])
+    is_as_wide = len(cells) == column_count and has_a_value
+    has_one_extra_word = number_count == column_count == len(words) - 1
+    return bool(is_as_wide or has_one_extra_word or 2 * number_count > len(words))
 
 
 def bare_name(name: str) -> str:
-    """A column's name without its number, unit, case or punctuation: "2:D_l^TT [uK2]" is "dltt"."""
+    """Return a column's name without number, unit, case or punctuation.
+
+    For example, "2:D_l^TT [uK2]" gives "dltt".
+    """
     name = re.sub(r"^\d+:", "", _BRACKETED.sub("", plain_spelling(name)).strip())
     return re.sub(r"[^a-z0-9]", "", name)
 
 
-def _from_text(path: str) -> NumberTable:
-    text = read_text_table(path, MOST_NUMBERS)
-    names = _legend_names(text) or _header_names(text) or _names_in_prose(text)
-    kept = [i for i, name in enumerate(names) if name or text.filled[i]]
+def _table_from_text(path: str) -> NumberTable:
+    """Read a text table, leaving out the columns that have neither a name nor a number."""
+    text = read_text_table(path, MAX_NUMBERS)
+    names = _names_in_legend(text) or _names_in_header(text) or _names_in_sentence(text)
+    kept = [i for i, name in enumerate(names) if name or text.has_numbers[i]]
     preamble = "\n".join(text.preamble)
     return NumberTable(
         "text", text.rows.T[kept], [names[i] for i in kept], preamble, text.line_numbers
     )
 
 
-def _legend_names(text: TextTable) -> list[str] | None:
+def _names_in_legend(text: TextTable) -> list[str] | None:
+    """Return the names in lines such as "Column 2 = TT power spectrum", if there are such lines."""
     legend = {int(n): words for n, words in _LEGEND_ENTRY.findall("\n".join(text.preamble))}
-    subjects = [_LEGEND_SUBJECT.search(legend.get(n + 1, "")) for n in range(len(text.filled))]
+    subjects = [_LEGEND_SUBJECT.search(legend.get(n + 1, "")) for n in range(text.rows.shape[1])]
     names = [subject[0] if subject else "-" for subject in subjects]
     return names if names[0] == "multipole" else None
 
 
-def _header_names(text: TextTable) -> list[str] | None:
-    """The names in the last line that has one for each column, the multipole among them."""
+def _names_in_header(text: TextTable) -> list[str] | None:
+    """Return the names in the last line that has a name for each column, one of which is l."""
     for line in reversed(text.preamble):
         line = re.sub(r"^[\s#%!]*(columns?\s*[:=])?", "", _BRACKETED.sub("", line), flags=re.I)
         for cells in (split_cells(line), re.split(r"[,\t]", line), re.split(r"\s{2,}", line)):
             if "=" in cells or not any(bare_name(cell) in _MULTIPOLE_NAMES for cell in cells):
                 continue
             names = [cell.strip() for cell in cells if bare_name(cell)]
-            if len(names) == text.filled.sum():
-                return [names.pop(0) if filled else "" for filled in text.filled]
-            if len(cells) == len(text.filled):
+            if len(names) == text.has_numbers.sum():
+                return [names.pop(0) if has_numbers else "" for has_numbers in text.has_numbers]
+            if len(cells) == text.rows.shape[1]:
                 return [cell.strip() for cell in cells]
     return None
 
 
-def _names_in_prose(text: TextTable) -> list[str]:
-    """The names in a sentence such as "The columns are: l, TT, TE, EE and BB", or blanks."""
+def _names_in_sentence(text: TextTable) -> list[str]:
+    """Return the names in a sentence such as "The columns are l, TT and EE", or empty names."""
+    column_count = text.rows.shape[1]
     for line in reversed(text.preamble):
         words = [bare_name(word) for word in re.split(r"[\s,;]+", _BRACKETED.sub("", line))]
         words = [word for word in words if word not in ("", "and")]
         for start in (i for i, word in enumerate(words) if word in _MULTIPOLE_NAMES):
-            listed = [
-                words[start],
-                *itertools.takewhile(_SPECTRUM_NAME.fullmatch, words[start + 1 :]),
-            ]
-            if len(listed) == len(text.filled) > 1:
-                return listed
-    return [""] * len(text.filled)
+            spectra = itertools.takewhile(_SPECTRUM_NAME.fullmatch, words[start + 1 :])
+            names = [words[start], *spectra]
+            if len(names) == column_count > 1:
+                return names
+    return [""] * column_count
 
 
-def _from_array(kind: str, array: Array) -> NumberTable:
-    _require_modest(array.size)
-    if array.ndim == 3 and (len(TEB),) * 2 in (array.shape[:2], array.shape[1:]):
-        return _from_matrices(kind, array if len(array) == len(TEB) else np.moveaxis(array, 0, 2))
+def _table_from_array(format_name: str, array: Array) -> NumberTable:
+    """Return an array as a table, whose rows lie along the longer axis.
+
+    An array of shape (3, 3, l) or (l, 3, 3) is taken as the matrix of spectra between T, E and B.
+    """
+    if array.size > MAX_NUMBERS:
+        raise too_many_numbers(MAX_NUMBERS)
+    if array.ndim == 3 and (len(TEB), len(TEB)) in (array.shape[:2], array.shape[1:]):
+        matrices = array if len(array) == len(TEB) else np.moveaxis(array, 0, 2)
+        if not np.allclose(matrices, matrices.swapaxes(0, 1), atol=0, equal_nan=True):
+            raise _not_a_table("the array is not symmetric in its two axes of T, E and B")
+        columns = np.array([matrices[pair] for pair in TEB.pairs], dtype=float)
+        return NumberTable(format_name, columns, [spectrum.name for spectrum in TEB.spectra])
     if array.ndim not in (1, 2) or not array.size:
-        raise InputError(f"holds an array of shape {array.shape}; give a table with a row per l")
+        raise _not_a_table(f"an array of shape {array.shape} is not a table")
     columns = np.array(array, dtype=float, ndmin=2)
     columns = columns.T if len(columns) > columns.shape[1] else columns
-    return NumberTable(kind, columns, [""] * len(columns))
+    return NumberTable(format_name, columns, [""] * len(columns))
 
 
-def _from_matrices(kind: str, matrices: Array) -> NumberTable:
-    """Spectra that are held as the matrix (T E B, T E B, l)."""
-    if not np.allclose(matrices, matrices.swapaxes(0, 1), atol=0, equal_nan=True):
-        raise InputError(
-            "is not symmetric in its two axes of T, E, B; give a table with a row per l"
-        )
-    columns = np.array([matrices[pair] for pair in TEB.pairs], dtype=float)
-    return NumberTable(kind, columns, [spectrum.name for spectrum in TEB.spectra])
-
-
-def _require_modest(numbers: int) -> None:
-    if numbers > MOST_NUMBERS:
-        raise InputError(
-            f"holds more than the limit of {MOST_NUMBERS:,} numbers for a table; keep only the "
-            "rows and columns that you need"
-        )
-
-
-def _from_fits(source: Source) -> NumberTable:
-    hdu, *others = candidate_hdus(source)
-    if others:
-        raise which_hdu("holds several tables", [hdu, *others])
+def _table_from_fits(source: Source) -> NumberTable:
+    """Read the one table or image in a FITS file, or the HDU that the user names."""
+    hdus = candidate_hdus(source)
+    if len(hdus) > 1:
+        raise ask_for_hdu("the file holds several tables", hdus)
+    (hdu,) = hdus
     if not hdu.is_table:
-        return _from_array("FITS image", hdu.image())
+        return _table_from_array("FITS image", hdu.image())
     columns = hdu.columns()
     columns = [column for column in columns if column.repeat == columns[0].repeat]
+    length = hdu.shape[0] * columns[0].repeat
     npix = 12 * (stated_nside(hdu.header) or 0) ** 2
-    if hdu.shape[0] * columns[0].repeat == npix or hdu.header.get("INDXSCHM") == "EXPLICIT":
-        raise InputError("is a map; give a table with a row per l")
-    _require_modest(hdu.shape[0] * columns[0].repeat * len(columns))
+    if length == npix or hdu.header.get("INDXSCHM") == "EXPLICIT":
+        raise _not_a_table("the file is a map")
+    if length * len(columns) > MAX_NUMBERS:
+        raise too_many_numbers(MAX_NUMBERS)
     values = np.concatenate([np.array(piece) for piece in hdu.pieces(columns)], axis=1)
     units = tuple(column.unit for column in columns)
     return NumberTable("FITS table", values, [column.name for column in columns], units=units)
+
+
+def _not_a_table(cause: str) -> InputError:
+    return InputError(cause, "Give a table with one row for each l", kind="not a table")

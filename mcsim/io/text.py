@@ -1,6 +1,9 @@
-"""Tables of numbers in text, as programs, editors and spreadsheets save them."""
+"""Tables of numbers in text files, as programs, editors and spreadsheets save them.
 
-import codecs
+The table readers of numpy and astropy are not used. They do not take decimal commas, thousands
+separators, or a title that is not marked as a comment, and users' files have all three.
+"""
+
 import csv
 import math
 import re
@@ -13,107 +16,139 @@ from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
 from mcsim.io.files import read_contents
 
-# UTF-32 comes first, since its mark begins with that of UTF-16.
-_BYTE_ORDER_MARKS = {
-    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
-    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
-}
-_TYPOGRAPHY = {0x2212: "-", 0x2013: "-", 0xA0: " ", 0xFEFF: None, 0x200B: None, 0x1A: None}
-_TYPOGRAPHY |= {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # full-width forms
+# Word processors write other minus signs and spaces than ASCII's, and add invisible characters.
+_TO_ASCII = {0x2212: "-", 0x2013: "-", 0xA0: " ", 0xFEFF: None, 0x200B: None, 0x1A: None}
+_TO_ASCII |= {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # full-width forms
 # A spreadsheet's errors, such as #REF!, are cells and not comments.
 _COMMENT = re.compile(r"(?:^|\s)#(?!N/A|DIV/0!|[A-Z]{3,6}[!?](?:[\s,;|]|$))")
 # Fortran writes D for E, and drops the letter before a three-digit exponent.
 _FORTRAN_NUMBER = re.compile(r"([+-]?\d*\.?\d*)(?:[dD]([+-]?\d+)|(?<=\d)([+-]\d{3}))")
+# A number with both a thousands separator and a decimal mark, such as 1,040.5 or 1.040,5.
 _GROUPED_NUMBER = re.compile(r"[+-]?\d{1,3}([.,])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+")
-_BYTES_PER_NUMBER = 32
+_MAX_BYTES_PER_NUMBER = 32
 
-MOST_LINES = 250_000
+MAX_LINES = 250_000
 
 
 @dataclass(frozen=True)
 class TextTable:
-    """The numbers in a text file, with NaN where a cell holds none.
+    """The numbers in a text file, and the lines above the numbers."""
 
-    `line_numbers` gives each row's line in the file, and `preamble` holds the lines above the
-    first.
-    """
-
-    rows: Array
-    line_numbers: Array
-    preamble: list[str]
+    rows: Array  # (row, column), with NaN where a cell holds no number
+    line_numbers: Array  # of each row in the file, counted from 1
+    preamble: list[str]  # the lines above the first row
 
     @cached_property
-    def filled(self) -> Array:
+    def has_numbers(self) -> Array:
         """Whether each column holds any number. A column may be empty, or hold a user's notes."""
         return np.count_nonzero(~np.isnan(self.rows), axis=0) > 0
 
 
-def read_text_table(path: str, most_numbers: int) -> TextTable:
+def read_text_table(path: str, max_numbers: int) -> TextTable:
     """Read a table of numbers from a text file.
 
-    Raises InputError if the table is ragged, is interrupted by words, mixes decimal marks, or has
-    more than about `most_numbers` cells.
+    Raises InputError if the rows differ in length, are interrupted by words, mix decimal marks, or
+    have more than about `max_numbers` cells.
     """
     preamble: list[str] = []
     rows: dict[int, list[float]] = {}
-    decimal_marks: dict[str, int] = {}
-    for number, line in enumerate(_lines(path, most_numbers), start=1):
-        cells = [_ungrouped(cell) for cell in split_cells(_COMMENT.split(line, maxsplit=1)[0])]
-        filled = [cell for cell in cells if cell]
+    first_line_with: dict[str, int] = {}  # by decimal mark
+    for line_number, line in enumerate(_read_lines(path, max_numbers), start=1):
+        uncommented = _COMMENT.split(line, maxsplit=1)[0]
+        cells = [_without_thousands_separators(cell) for cell in split_cells(uncommented)]
+        filled_cells = [cell for cell in cells if cell]
         row = [parse_number(cell.replace(",", ".")) for cell in cells]
-        if _is_data(filled, row, first=not rows):
-            rows[number] = row
+        if _is_row_of_numbers(filled_cells, row, is_first=not rows):
+            rows[line_number] = row
             for cell, value in zip(cells, row, strict=True):
                 for mark in ".,":
                     if mark in cell and not math.isnan(value):
-                        decimal_marks.setdefault(mark, number)
+                        first_line_with.setdefault(mark, line_number)
         elif not rows:
             preamble.append(line)
-        elif filled:
-            raise InputError(
-                f"line {number} is not a row of numbers ({line.strip()[:40]!r}); "
-                "remove it, or start it with #"
-            )
+        elif filled_cells:
+            raise not_a_row(line_number, line)
     if all(math.isnan(value) for row in rows.values() for value in row):
-        raise InputError("holds no rows of numbers; give a text table, a FITS or a .npy file")
-    if len(decimal_marks) > 1:
         raise InputError(
-            f"has a point in a number on line {decimal_marks['.']} and a comma in one on line "
-            f"{decimal_marks[',']}; save it with one decimal mark and no thousands separators"
+            "the file holds no rows of numbers",
+            "Give a text table, a FITS file or a .npy file",
+            kind="wrong format",
         )
-    return TextTable(_rectangle(rows), np.array(list(rows)), preamble)
+    if len(first_line_with) > 1:
+        raise InputError(
+            f"a number on line {first_line_with['.']} has a point, and a number on line "
+            f"{first_line_with[',']} has a comma",
+            "Save the table with one decimal mark and no thousands separators",
+            kind="mixed decimal marks",
+        )
+    _require_equal_lengths(rows)
+    return TextTable(np.array(list(rows.values())), np.array(list(rows)), preamble)
 
 
-def _lines(path: str, most_numbers: int) -> list[str]:
-    """The lines of a file, once it has proved small enough to be parsed in seconds."""
+def not_a_row(line_number: int, line: str) -> InputError:
+    """Return the refusal of a line that should be a row of numbers."""
+    return InputError(
+        f"line {line_number} is not a row of numbers ({line.strip()[:40]!r})",
+        "Correct the line, or put # and a space before the line if it is not data",
+        kind="bad row",
+    )
+
+
+def too_many_numbers(limit: int) -> InputError:
+    """Return the refusal of a table that has more numbers than the limit."""
+    return InputError(
+        f"the table holds more than the limit of {limit:,} numbers",
+        "Keep only the rows and columns that you need",
+        kind="too large",
+    )
+
+
+def _read_lines(path: str, max_numbers: int) -> list[str]:
+    """Return the lines of a text file, after checking that parsing will take only seconds."""
     data = read_contents(path)
-    cells = max(len(data.split(maxsplit=most_numbers)), sum(map(data.count, b",;|")))
-    if cells > most_numbers or len(data) > _BYTES_PER_NUMBER * most_numbers:
+    cell_count = max(len(data.split(maxsplit=max_numbers)), sum(map(data.count, b",;|")))
+    if cell_count > max_numbers or len(data) > _MAX_BYTES_PER_NUMBER * max_numbers:
+        raise too_many_numbers(max_numbers)
+    if max(map(data.count, b"\n\r")) > MAX_LINES:
         raise InputError(
-            f"holds more than the limit of {most_numbers:,} numbers for this table; keep only the "
-            "rows and columns that you need"
+            f"the file has more than the limit of {MAX_LINES:,} lines",
+            "Keep only the lines that you need",
+            kind="too large",
         )
-    if max(map(data.count, b"\n\r")) > MOST_LINES:
-        raise InputError(
-            f"has more than the limit of {MOST_LINES:,} lines; keep only those you need"
-        )
-    return decode(data).translate(_TYPOGRAPHY).splitlines()
+    return decode(data).translate(_TO_ASCII).splitlines()
 
 
-def _ungrouped(cell: str) -> str:
-    """A number without its thousands separators, where its decimal mark shows which those are."""
-    grouped = _GROUPED_NUMBER.fullmatch(cell)
-    return cell.replace(grouped[1], "") if grouped else cell
+def decode(data: bytes) -> str:
+    """Return the text in bytes that are UTF-8, Windows-1252, or UTF-16 or UTF-32 with a BOM."""
+    # This decoder tries the encodings in order. charset_normalizer guesses from the characters, and
+    # was found to misread a UTF-8 table that has typographic minus signs.
+    from bs4.dammit import UnicodeDammit
+
+    text = UnicodeDammit(data, user_encodings=["utf-8", "windows-1252", "latin-1"]).unicode_markup
+    if text is None or "\0" in text:
+        raise InputError(
+            "the file is not text, FITS or .npy",
+            "Save the data as UTF-8 text, FITS or .npy",
+            kind="wrong format",
+        )
+    return text
+
+
+def _without_thousands_separators(cell: str) -> str:
+    """Return "1,040.5" as "1040.5". A number that has only one kind of mark is left unchanged."""
+    match = _GROUPED_NUMBER.fullmatch(cell)
+    return cell.replace(match[1], "") if match else cell
 
 
 def split_cells(line: str) -> list[str]:
-    """Split a line into cells at semicolons, bars, commas or spaces, whichever it uses."""
+    """Split a line into cells at semicolons, bars, commas or spaces, whichever the line uses."""
     line = line.strip()
     words = line.split()
-    # In "2 0,5 0,25" the commas are decimal; in "2, 5, 25" and "2,5,25" they part the cells.
-    commas_part = len(words) == 1 or any("," in (word[0], word[-1]) for word in words)
-    commas_part = commas_part or any(word.count(",") > 1 for word in words)
-    for delimiter in ";|," if commas_part else ";|":
+    # In "2 0,5 0,25" the commas are decimal marks. In "2, 5, 25" and "2,5,25" they separate cells.
+    commas_separate = len(words) == 1 or any(
+        "," in (word[0], word[-1]) or word.count(",") > 1 for word in words
+    )
+    for delimiter in ";|," if commas_separate else ";|":
         if delimiter in line:
             try:
                 cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
@@ -144,37 +179,28 @@ def ascii_escaped(text: str) -> str:
     return text.encode("unicode_escape").decode("ascii")
 
 
-def decode(data: bytes) -> str:
-    """Decode text as UTF-16 or UTF-32 if it is so marked, else as UTF-8, else as Windows-1252."""
-    encoding = next((e for marks, e in _BYTE_ORDER_MARKS.items() if data.startswith(marks)), None)
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
-    if "\0" in text:
-        raise InputError("is not text, FITS or .npy; save it as one of these (text as UTF-8)")
-    return text.removeprefix("\ufeff")
-
-
-def _is_data(filled: list[str], row: list[float], *, first: bool) -> bool:
+def _is_row_of_numbers(filled_cells: list[str], row: list[float], *, is_first: bool) -> bool:
     """Return whether a line is a row of the table.
 
-    A title may hold numbers too, so most cells of the first row must be numbers.
+    A title may hold numbers too, so the first row must be mostly numbers and start with no word.
     """
-    numbers = sum(not math.isnan(value) for value in row)
-    if first and filled:
-        numbers += sum(cell.lower() == "nan" for cell in filled)
-        labelled = filled[0].rstrip(":=").isalpha() and filled[0].lower() not in ("nan", "inf")
-        return 2 * numbers > len(filled) and not labelled
-    return numbers > 0
+    number_count = sum(not math.isnan(value) for value in row)
+    if not (is_first and filled_cells):
+        return number_count > 0
+    number_count += sum(cell.lower() == "nan" for cell in filled_cells)
+    start = filled_cells[0]
+    starts_with_word = start.rstrip(":=").isalpha() and start.lower() not in ("nan", "inf")
+    return 2 * number_count > len(filled_cells) and not starts_with_word
 
 
-def _rectangle(rows: dict[int, list[float]]) -> Array:
-    first, width = next((number, len(row)) for number, row in rows.items())
-    for number, row in rows.items():
+def _require_equal_lengths(rows: dict[int, list[float]]) -> None:
+    """Refuse the first row whose length differs from the top row's. The keys are line numbers."""
+    first_line = next(iter(rows))
+    width = len(rows[first_line])
+    for line_number, row in rows.items():
         if len(row) != width:
             raise InputError(
-                f"line {number} has {len(row)} columns but line {first} has {width}; mend the "
-                "row, or start the line with # if it is not data"
+                f"line {line_number} has {len(row)} columns, but line {first_line} has {width}",
+                "Correct the row, or start the line with # if it is not data",
+                kind="bad row",
             )
-    return np.array(list(rows.values()))

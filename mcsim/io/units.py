@@ -3,20 +3,20 @@
 import re
 import unicodedata
 
-from mcsim.io.source import Unsettled
+from mcsim.io.source import Doubt, Source
 
 T_CMB_UK = 2.7255e6
 
-_PREFIXES = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "mu": 1.0, "micro": 1.0, "n": 1e-3}
-_TEMPERATURE = re.compile(rf"({'|'.join(_PREFIXES)})k(?:elvins?)?(2|squared)?")
-_THERMODYNAMIC = re.compile(r"thermodynamic|thermo|t?cmb|[\s_,()\[\]{}^*$\\-]")
+_MICROKELVIN_IN = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "mu": 1.0, "micro": 1.0, "n": 1e-3}
+_TEMPERATURE = re.compile(rf"({'|'.join(_MICROKELVIN_IN)})k(?:elvins?)?(2|squared)?")
+_IGNORED = re.compile(r"thermodynamic|thermo|t?cmb|[\s_,()\[\]{}^*$\\-]")
 _ANTENNA = re.compile(r"rj|antenna|rayleighjeans")
 _NOT_THERMODYNAMIC = re.compile(r"rj|antenna|rayleigh|brightness|jy|sr$")
 
 
-def is_stated(unit: str) -> bool:
+def is_stated(value: str) -> bool:
     """Return whether a header value says anything, unlike a blank, "unknown", "none" or "n/a"."""
-    return unit.strip().lower() not in ("", "unknown", "none", "n/a")
+    return value.strip().lower() not in ("", "unknown", "none", "n/a")
 
 
 def plain_spelling(text: str) -> str:
@@ -25,38 +25,52 @@ def plain_spelling(text: str) -> str:
 
 
 def without_antenna(unit: str) -> str | None:
-    """Return a Rayleigh-Jeans unit such as "uK_RJ" as plain "uk", or None if it is no such unit."""
-    plain, count = _ANTENNA.subn("", _THERMODYNAMIC.sub("", plain_spelling(unit)))
+    """Return a Rayleigh-Jeans unit such as "uK_RJ" as plain "uk", or None for any other unit."""
+    plain, count = _ANTENNA.subn("", _IGNORED.sub("", plain_spelling(unit)))
     return plain if count and _TEMPERATURE.fullmatch(plain) else None
 
 
 def to_microkelvin(unit: str, power: int) -> float:
-    """Return the factor that takes values in `unit` to µK (`power` 1) or µK² (`power` 2).
+    """Return the factor that converts values in `unit` to µK (`power` 1) or µK² (`power` 2).
 
-    "Dimensionless" values are taken as Delta T / T_CMB. Raises Unsettled if the unit is missing, is
+    "Dimensionless" values are taken as Delta T / T_CMB. Raises Doubt if the unit is missing, is
     unknown, or is not a thermodynamic temperature.
     """
-    example = "mK" if power == 1 else "uK^2"
+    offer = {"units": "mK" if power == 1 else "uK^2"}
     if not is_stated(unit):
-        raise Unsettled("does not give its unit", units=example)
-    spelling = _THERMODYNAMIC.sub("", plain_spelling(unit))
+        raise Doubt("the file does not give its unit", kind="unknown unit", offer=offer)
+    spelling = _IGNORED.sub("", plain_spelling(unit))
     if spelling == "dimensionless":
         return T_CMB_UK**power
     if _NOT_THERMODYNAMIC.search(spelling):
-        raise Unsettled(
-            f"is in {unit!r}, an antenna or flux unit whose conversion depends on the passband. "
-            "Convert it to thermodynamic temperature; a sky map in K_RJ is converted for you if "
-            "its channel has a frequency. If the label is wrong",
-            units=example,
+        raise Doubt(
+            f"the unit {unit!r} is an antenna or flux unit, whose conversion depends on the "
+            "bandpass",
+            "Convert the values to thermodynamic temperature. A sky map in K_RJ is converted for "
+            "you if its channel has a frequency",
+            kind="wrong unit",
+            offer=offer,
+            offer_if="the file's unit is mislabelled",
         )
     match = _TEMPERATURE.fullmatch(spelling)
     if not match or bool(match[2]) != (power == 2):
-        known = "K, mK, uK or nK" + (", squared" if power == 2 else "")
-        raise Unsettled(f"the unit {unit!r} is not {known}", units=example)
-    return _PREFIXES[match[1]] ** power
+        known = "K, mK, uK or nK" if power == 1 else "K^2, mK^2, uK^2 or nK^2"
+        raise Doubt(f"the unit {unit!r} is not {known}", kind="unknown unit", offer=offer)
+    return _MICROKELVIN_IN[match[1]] ** power
 
 
-def reciprocal(unit: str) -> str | None:
-    """Return the unit of a covariance whose inverse is in "mK^-2" or "1/mK^2", or else None."""
-    plain, count = re.subn(r"^\s*1\s*/|-\s*(?=2\W*$)", "", unit.replace("⁻²", "^-2"))
-    return plain if count == 1 else None
+def covariance_unit(source: Source, unit: str) -> str:
+    """Return the unit of a covariance, given the unit of a file that holds it or its inverse.
+
+    "mK^-2" and "1/mK^2" both give "mK^2". Such a unit raises Doubt unless `inverse` is stated.
+    """
+    reciprocal, count = re.subn(r"^\s*1\s*/|-\s*(?=2\W*$)", "", unit.replace("⁻²", "^-2"))
+    if count != 1 or not reciprocal:
+        return unit
+    if not source.inverse:
+        raise Doubt(
+            f"the unit {unit} is that of an inverse covariance",
+            kind="may be inverse",
+            offer={"inverse": True},
+        )
+    return reciprocal

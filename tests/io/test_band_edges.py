@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from refusals import refused
 
-from mcsim.base.errors import InputError
 from mcsim.io.band_edges import read_band_edges
 from mcsim.io.source import Source
 
@@ -48,20 +48,20 @@ def test_a_row_of_edges_one_band_and_a_picked_column(read):
 
 
 @pytest.mark.parametrize(
-    ("text", "message"),
+    ("text", "notice"),
     [
-        ("6.5\n16.5\n26.5", r"6.5 \(line 1\) is not a whole number"),
-        ("ell_eff\n7\n18\n29", "does not say where each band starts"),
-        ("2\n22\n12", r"the edge 12 \(line 3\) follows 22"),
-        ("2 11 6.5\n12 21 16.5\n32 41 36.5", r"l = 32 \(line 3\) follows one that ends at l = 21"),
-        ("2 11 6.5\n12 nan 16.5\n22 31 26.5\n32 41 36.5", r"no finite number \(line 2\)"),
-        ("#REF!\n12\n22", "line 1 is not a row of numbers"),
-        ("edge\nn/a\n12\n22", "line 2 is not a row of numbers"),
-        ("about 2\n12\n22", "line 1 is not a row of numbers"),
-        ("2\n#REF!\n22", "line 2 is not a row of numbers"),
-        ("5", "holds one edge"),
+        ("6.5\n16.5\n26.5", ["bad bands", "6.5 (line 1)"]),
+        ("ell_eff\n7\n18\n29", ["bad bands", "ell_eff", "field = 0"]),
+        ("2\n22\n12", ["bad bands", "12 (line 3)", "22"]),
+        ("2 11 6.5\n12 21 16.5\n32 41 36.5", ["bad bands", "l = 32 (line 3)", "l = 21"]),
+        ("2 11 6.5\n12 nan 16.5\n22 31 26.5\n32 41 36.5", ["not finite", "(line 2)"]),
+        ("#REF!\n12\n22", ["bad row", "line 1"]),
+        ("edge\nn/a\n12\n22", ["bad row", "line 2"]),
+        ("about 2\n12\n22", ["bad row", "line 1"]),
+        ("2\n#REF!\n22", ["bad row", "line 2"]),
+        ("5", ["bad bands", "one edge"]),
     ],
 )
-def test_refusals(read, text, message):
-    with pytest.raises(InputError, match=message):
+def test_refusals(read, text, notice):
+    with refused(*notice):
         read(text)

@@ -3,6 +3,7 @@ import pytest
 from astropy.io import fits
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from refusals import refused
 from scipy.integrate import quad
 
 from mcsim.base.errors import InputError
@@ -44,7 +45,7 @@ def test_a_spoilt_first_row_is_not_taken_for_a_header(tmp_path):
     ]
     for row in ("n/a,0.25", "#REF!,1", "#N/A,#N/A", "about 80,1", "80 GHz,1", "80,#VALUE!"):
         (tmp_path / "band.csv").write_text(f"GHz,gain\n{row}\n90,1\n100,0.8\n")
-        with pytest.raises(InputError, match="line 2"):
+        with refused("bad row", "line 2"):
             read_bandpass(Source(str(tmp_path / "band.csv")))
 
 
@@ -104,21 +105,21 @@ def test_plancks_own_file_has_its_published_centre(public_data):
 
 
 @pytest.mark.parametrize(
-    ("columns", "header", "message"),
+    ("columns", "header", "notice"),
     [
-        ([1e9 * GHZ, SHAPE], "", 'as GHz is no microwave frequency. If it is in Hz.* units = "Hz"'),
-        ([1e9 * GHZ, SHAPE], "nu (GHz)", 'units = "Hz"'),
-        ([GHZ - 85, SHAPE], "", "the negative frequency -5"),
-        ([SHAPE, GHZ], "", r"do not steadily rise or fall.* field = \[1, 0\]"),
-        ([GHZ, 10 * np.log10(SHAPE)], "", "not its dB"),
-        ([GHZ, [1, 2, np.nan, 1]], "", r"no finite number \(line 3\)"),
-        ([300 / GHZ, SHAPE], "wavelength (mm)", "in which unit"),
-        ([GHZ / 30, SHAPE], "wavenumber", 'units = "1/cm"'),
-        ([GHZ], "", "has one column"),
+        ([1e9 * GHZ, SHAPE], "", ["unknown unit", 'units = "Hz"']),
+        ([1e9 * GHZ, SHAPE], "nu (GHz)", ["unknown unit", 'units = "Hz"']),
+        ([GHZ - 85, SHAPE], "", ["bad bandpass", "frequency -5"]),
+        ([SHAPE, GHZ], "", ["unknown columns", "field = [1, 0]"]),
+        ([GHZ, 10 * np.log10(SHAPE)], "", ["bad bandpass", "dB"]),
+        ([GHZ, [1, 2, np.nan, 1]], "", ["not finite", "(line 3)"]),
+        ([300 / GHZ, SHAPE], "wavelength (mm)", ["unknown unit", "units = "]),
+        ([GHZ / 30, SHAPE], "wavenumber", ["unknown unit", 'units = "1/cm"']),
+        ([GHZ], "", ["bad bandpass", "one column"]),
     ],
 )
-def test_what_cannot_be_a_bandpass_is_refused(columns, header, message, tmp_path):
-    with pytest.raises(InputError, match=message):
+def test_what_cannot_be_a_bandpass_is_refused(columns, header, notice, tmp_path):
+    with refused(*notice):
         read(tmp_path, columns, header)
 
 

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from numpy.testing import assert_allclose
+from refusals import refused
 
-from mcsim.base.errors import InputError
 from mcsim.io.beams import read_beam
 from mcsim.io.source import Source
 
@@ -55,7 +55,7 @@ def test_one_of_several_tables(tmp_path):
     ]
     fits.HDUList([fits.PrimaryHDU(), *tables]).writeto(path := str(tmp_path / "beams.fits"))
     assert_allclose(read_beam(Source(path, hdu="narrow"), 30).values[0], T**0.5)
-    with pytest.raises(InputError, match=r"1 WIDE, 2 NARROW.*hdu = "):
+    with refused("unknown hdu", "1 WIDE, 2 NARROW", "hdu = "):
         read_beam(Source(path), 30)
 
 
@@ -70,18 +70,18 @@ def test_a_wide_beam_from_l_2_counts_as_normalised(read):
 
 
 @pytest.mark.parametrize(
-    ("columns", "facts", "message"),
+    ("columns", "facts", "notice"),
     [
-        ([ELL, T, P], {}, r"field = \[1, 2\]"),
-        ([T[2:]], {}, "no column of l"),
-        ([T, P], {}, r"field = \[0, 1\]"),
-        ([ELL + 0.5, P], {}, "not a multipole"),
-        ([ELL, T], {"lmax": 31}, "ends at l = 30"),
-        ([ELL, T], {"field": 0}, "picks the column of l"),
-        ([ELL, -T], {}, "not positive"),
-        ([ELL, np.where(ELL, T, np.nan)], {}, "no finite number at l = 0"),
+        ([ELL, T, P], {}, ["unknown columns", "field = [1, 2]"]),
+        ([T[2:]], {}, ["unknown first multipole", "first_ell = 2"]),
+        ([T, P], {}, ["unknown columns", "field = [0, 1]"]),
+        ([ELL + 0.5, P], {}, ["bad row", "l = 0.5"]),
+        ([ELL, T], {"lmax": 31}, ["missing multipoles", "l = 30"]),
+        ([ELL, T], {"field": 0}, ["unknown columns", "field = 1"]),
+        ([ELL, -T], {}, ["not a beam"]),
+        ([ELL, np.where(ELL, T, np.nan)], {}, ["not finite", "l = 0"]),
     ],
 )
-def test_refusals(read, columns, facts, message):
-    with pytest.raises(InputError, match=message):
+def test_refusals(read, columns, facts, notice):
+    with refused(*notice):
         read(columns, **facts)

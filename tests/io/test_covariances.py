@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from refusals import refused
 
-from mcsim.base.errors import InputError
 from mcsim.io.covariances import read_covariance
 from mcsim.io.source import Source
 
@@ -25,16 +25,16 @@ def changed(row, column, value):
 
 
 @pytest.mark.parametrize(
-    ("matrix", "message"),
+    ("matrix", "notice"),
     [
-        (MATRIX.reshape(3, 2, 3, 2), r"give \(2, 3, 2, 3\) or \(6, 6\)"),
-        (changed(1, 2, np.nan), r"\[1, 2\] is not a finite"),
-        (changed(4, 5, 0), r"not symmetric at entry \[4, 5\]"),
-        (changed(3, 3, -1), "variance 3 is negative"),
-        (MATRIX.astype(complex), "real numbers"),
+        (MATRIX.reshape(3, 2, 3, 2), ["wrong shape", "(2, 3, 2, 3) or (6, 6)"]),
+        (changed(1, 2, np.nan), ["not finite", "[1, 2]"]),
+        (changed(4, 5, 0), ["not symmetric", "[4, 5]"]),
+        (changed(3, 3, -1), ["not a covariance", "row 3"]),
+        (MATRIX.astype(complex), ["wrong type", "complex"]),
     ],
 )
-def test_refusals(tmp_path, matrix, message):
+def test_refusals(tmp_path, matrix, notice):
     np.save(path := tmp_path / "covariance.npy", matrix)
-    with pytest.raises(InputError, match=message):
+    with refused(*notice):
         read_covariance(Source(str(path)), 2, 3)

@@ -3,8 +3,8 @@ import sys
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from refusals import refused
 
-from mcsim.base.errors import InputError
 from mcsim.io import sacc_files
 from mcsim.io.export import write_table
 from mcsim.sphere.labels import named
@@ -62,7 +62,7 @@ def test_sacc_reads_back(tmp_path, spectra, bands):
 
 def test_without_sacc_the_cure_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "sacc", None)
-    with pytest.raises(InputError, match="pip install sacc"):
+    with refused("missing package", "pip install sacc"):
         write_sacc(tmp_path / "out.fits", **band_powers())
 
 
@@ -79,7 +79,7 @@ def test_table_reads_back(tmp_path):
 @pytest.mark.parametrize(("write", "given"), [(write_table, table), (write_sacc, band_powers)])
 def test_unwritable_paths(tmp_path, write, given):
     pytest.importorskip("sacc")
-    with pytest.raises(InputError, match="out: cannot be written"):
+    with refused("unwritable file", "out: "):
         write(tmp_path / "missing" / "out", **given())
-    with pytest.raises(InputError, match="not a regular file"):
+    with refused("unwritable file", "regular file"):
         write(tmp_path, **given())

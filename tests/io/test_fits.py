@@ -7,10 +7,10 @@ import tracemalloc
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from refusals import refused
 
-from mcsim.base.errors import InputError
-from mcsim.io import fits as fits_reader
-from mcsim.io.fits import list_hdus
+from mcsim.io import binary
+from mcsim.io.binary import list_hdus
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -25,7 +25,7 @@ def save(tmp_path):
     """Write one extension after an empty primary HDU, and return it as the reader finds it."""
 
     def save(cards, data, pack=bytes):
-        primary = header({"SIMPLE": 1, "BITPIX": 8, "NAXIS": 0})
+        primary = header({"SIMPLE": 1, "BITPIX": 8, "NAXIS": 0}).replace(b"1", b"T")
         (path := tmp_path / "any.fits").write_bytes(pack(primary + header(cards) + data))
         return list_hdus(str(path))[1]
 
@@ -49,6 +49,15 @@ def read(hdu):
 def test_columns_that_are_not_numbers_are_passed_over(save, form, width):
     rows = [struct.pack(f">h{width}xd", i, i / 3) for i in range(3)]
     assert_array_equal(read(save(*table(["I", form, "D"], rows))), [[0, 1, 2], [0, 1 / 3, 2 / 3]])
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+@pytest.mark.parametrize("tail", [b"", b"note", bytes(2880), b"x" * 5760], ids=len)
+def test_bytes_after_a_primary_image_are_ignored(tmp_path, tail, pack):
+    cards = header({"SIMPLE": 1, "BITPIX": 8, "NAXIS": 1, "NAXIS1": 3}).replace(b"1", b"T", 1)
+    (path := tmp_path / "any.fits").write_bytes(pack(cards + b"\1\2\3".ljust(2880, b"\0") + tail))
+    (hdu,) = list_hdus(str(path))
+    assert_array_equal(hdu.image(), [1, 2, 3])
 
 
 def test_rows_may_be_wider_than_their_columns(save):
@@ -99,12 +108,12 @@ def test_text_tables_as_fortran_writes_them(save):
     ids=str,
 )
 def test_a_damaged_layout_is_refused(save, cards):
-    with pytest.raises(InputError, match="damaged FITS header"):
+    with refused("damaged file"):
         read(save(*table(["D"], [b"12345678"], **cards)))
 
 
 def test_a_compressed_table_is_never_in_memory_whole(save, monkeypatch):
-    monkeypatch.setattr(fits_reader, "_PIECE_BYTES", 2**16)
+    monkeypatch.setattr(binary, "_PIECE_BYTES", 2**16)
     hdu = save(*table(["1024D"], [bytes(8192)] * 2048), pack=gzip.compress)
     columns = hdu.columns()
     tracemalloc.start()

@@ -7,13 +7,14 @@ from astropy.io import fits
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from refusals import refused
 
 from mcsim.base.errors import InputError
 from mcsim.grids.frames import rotate_weight_map
-from mcsim.io import fits as fits_reader
+from mcsim.io import binary
 from mcsim.io.maps import read_sky_map, write_sky_map
 from mcsim.io.noise_matrix import read_noise_matrix
-from mcsim.io.source import Source
+from mcsim.io.source import Source, facts_as_keywords
 from mcsim.io.weights import read_weight_map
 
 NSIDE, NPIX = 16, 3072
@@ -49,7 +50,7 @@ def save(tmp_path):
 
 @pytest.mark.parametrize("form", ["D", "E", "1024E", "I", "J", "1024K"])
 def test_any_column_type_gives_the_same_numbers(save, form, monkeypatch):
-    monkeypatch.setattr(fits_reader, "_PIECE_BYTES", 5000)
+    monkeypatch.setattr(binary, "_PIECE_BYTES", 5000)
     reading = read_sky_map(Source(save(SKY, form=form)))
     assert_array_equal(reading.values, SKY)
     assert (reading.values.dtype, reading.warnings, reading.frame) == (np.float64, (), None)
@@ -83,33 +84,43 @@ def test_units(save, unit, factor):
 @pytest.mark.parametrize(("unit", "factor"), [("K", 1), ("mK", 1), ("uK", 1e-3), ("uK", 1e-6)])
 def test_an_absurd_unit_gets_a_warning(save, unit, factor):
     (warning,) = read_sky_map(Source(save(SKY * factor, unit=unit))).warnings
+    assert warning.kind == "implausible size"
     assert "--units" in warning
 
 
 @pytest.mark.parametrize(
-    ("written", "stated", "message"),
+    ("written", "stated", "kind", "named"),
     [
-        ({"unit": None}, {}, 'units = "mK".*--units'),
-        ({"unit": "K_RJ"}, {}, "antenna or flux"),
-        ({"unit": "MJy/sr"}, {}, "antenna or flux"),
-        ({"unit": "K^2"}, {}, "is not K, mK"),
-        ({"ORDERING": None}, {}, 'ordering = "ring".*--ordering'),
-        ({"POLCCONV": "other"}, {}, "--convention"),
-        ({"COORDSYS": "Z"}, {}, "--frame"),
-        ({"NSIDE": 32}, {}, "3072 values .NSIDE 32 needs 12288"),
-        ({"NSIDE": 2**29}, {}, "above the limit"),
-        ({"names": ("T", "E", "B")}, {}, "--field"),
-        ({"names": ("x", "x", "x")}, {"field": "x"}, "has 3 columns 'x'"),
-        ({}, {"field": 3}, "has no columns 3"),
-        ({}, {"field": (1, 1)}, "twice"),
-        ({}, {"field": ()}, "picks 0 columns"),
-        ({}, {"hdu": 4}, "hdu = 1"),
-        ({}, {"form": "Cl"}, "`form` does not apply"),
+        ({"unit": None}, {}, "unknown unit", ['units = "mK"', "--units"]),
+        ({"unit": "K_RJ"}, {}, "wrong unit", ["K_RJ"]),
+        ({"unit": "MJy/sr"}, {}, "wrong unit", ["MJy/sr"]),
+        ({"unit": "K^2"}, {}, "unknown unit", ["K^2"]),
+        ({"ORDERING": None}, {}, "unknown ordering", ['ordering = "ring"', "--ordering"]),
+        ({"POLCCONV": "other"}, {}, "unknown convention", ["--convention"]),
+        ({"COORDSYS": "Z"}, {}, "unknown frame", ["--frame"]),
+        ({"NSIDE": 32}, {}, "not a map", ["3072", "NSIDE 32", "12288"]),
+        ({"NSIDE": 2**29}, {}, "too large", ["NSIDE"]),
+        ({"names": ("T", "E", "B")}, {}, "unknown columns", ["--field"]),
+        ({"names": ("x", "x", "x")}, {"field": "x"}, "unknown columns", ["'x'", "3 columns"]),
+        ({}, {"field": 3}, "unknown columns", ["column 3", "0 columns"]),
+        ({}, {"field": (1, 1)}, "unknown columns", ["twice"]),
+        ({}, {"field": ()}, "unknown columns", ["0 columns"]),
+        ({}, {"hdu": 4}, "unknown hdu", ["hdu = 1"]),
+        ({}, {"form": "Cl"}, "inapplicable fact", ["`form`"]),
     ],
 )
-def test_sky_map_refusals(save, written, stated, message):
-    with pytest.raises(InputError, match=f"map.fits: .*{message}"):
+def test_sky_map_refusals(save, written, stated, kind, named):
+    with refused(kind, "map.fits: ", *named):
         read_sky_map(Source(save(SKY, **written), **stated))
+
+
+def test_the_library_asks_for_keywords_and_names_no_flag(save):
+    source = Source(save(SKY, unit=None))
+    with refused("unknown unit", "by keyword") as refusal, facts_as_keywords():
+        read_sky_map(source)
+    assert str(refusal.value).endswith('for example units = "mK"')
+    with refused("unknown unit", "beside `file`", "--units mK"):
+        read_sky_map(source)
 
 
 def test_unseen_pixels_are_nan(save):
@@ -128,7 +139,7 @@ def test_partial_sky(save):
     assert_array_equal(values[:, ring], SKY[:, ring])
     assert np.isfinite(values).sum() == 9
     for index, message in [([1, 2, 1], "more than once"), ([1, 2, NPIX], "do not exist")]:
-        with pytest.raises(InputError, match=message):
+        with refused("bad pixel index", message):
             read_sky_map(Source(save([index, *SKY[:, ring]], **cards)))
 
 
@@ -156,7 +167,7 @@ def test_arrays(tmp_path, array):
     fits.writeto(image := tmp_path / "image.fits", array)
     for file in (path, image):
         assert_array_equal(read_sky_map(Source(str(file), units="uK", ordering="ring")).values, SKY)
-        with pytest.raises(InputError, match="ordering"):
+        with refused("unknown ordering", "ordering"):
             read_sky_map(Source(str(file), units="uK"))
 
 
@@ -168,7 +179,7 @@ def test_a_pickle_is_not_run(tmp_path):
     np.save(path := tmp_path / "map.npy", np.array([Trap()]), allow_pickle=True)
     (packed := tmp_path / "map.npy.gz").write_bytes(gzip.compress(path.read_bytes()))
     for file in (path, packed):
-        with pytest.raises(InputError, match="not an array of numbers"):
+        with refused("damaged file", "numpy.save"):
             read_weight_map(Source(str(file), ordering="ring"), 1)
     assert not (tmp_path / "sprung").exists()
 
@@ -196,16 +207,16 @@ def test_scaled_integers(save):
 
 
 @pytest.mark.parametrize(
-    ("rows", "nside", "message"),
+    ("rows", "nside", "refusal"),
     [
-        (0 * MASK, 16, "is empty"),
-        (MASK - 0.5, 16, "negative"),
-        ([MASK, 1 - MASK], 16, "several different maps.*field = 0"),
-        (MASK, 12, "powers of 2"),
+        (0 * MASK, 16, ["empty map"]),
+        (MASK - 0.5, 16, ["negative weights"]),
+        ([MASK, 1 - MASK], 16, ["unknown columns", "field = 0"]),
+        (MASK, 12, ["wrong nside", "nside 12"]),
     ],
 )
-def test_weight_map_refusals(save, rows, nside, message):
-    with pytest.raises(InputError, match=message):
+def test_weight_map_refusals(save, rows, nside, refusal):
+    with refused(*refusal):
         read_weight_map(Source(save(rows)), nside)
 
 
@@ -247,7 +258,7 @@ def test_unseen_noise(save):
 
 @pytest.mark.parametrize("entries", [[9, 4, 5, 1, 2, -1], [1, 0.9, 0.9, 1, -0.9, 1]])
 def test_noise_must_be_a_covariance(save, entries):
-    with pytest.raises(InputError, match="not a covariance"):
+    with refused("not a covariance"):
         read_noise_matrix(Source(save(np.outer(entries, MASK), "abcdef", unit="uK^2")), NSIDE)
 
 
@@ -279,25 +290,44 @@ def _claim_rows(data, rows):
 
 
 @pytest.mark.parametrize(
-    ("spoil", "message"),
+    ("spoil", "kind"),
     [
-        (lambda data: data[:5800], "truncated"),
-        (lambda data: data[:3000], "truncated"),
-        (lambda data: data[:2880], "no data"),
-        (lambda data: b"", "empty"),
+        (lambda data: data[:5800], "damaged file"),
+        (lambda data: data[:3000], "damaged file"),
+        (lambda data: data[:2880], "damaged file"),
+        (lambda data: b"", "damaged file"),
         (lambda data: b"1 2 3", "not a map"),
-        (lambda data: gzip.compress(data)[:-20], "truncated"),
-        (lambda data: gzip.compress(data)[:-8] + bytes(8), "damaged"),
-        (lambda data: _claim_rows(data, 10**19), "truncated"),
-        (lambda data: gzip.compress(_claim_rows(data, 10**9)), "swells"),
-        (lambda data: gzip.compress(data) + gzip.compress(bytes(2**20)) * 300, "swells"),
+        (lambda data: gzip.compress(data)[:-20], "damaged file"),
+        (lambda data: gzip.compress(data)[:-8] + bytes(8), "damaged file"),
+        (lambda data: _claim_rows(data, 10**19), "damaged file"),
+        (lambda data: gzip.compress(_claim_rows(data, 10**9)), "too large"),
+        (lambda data: gzip.compress(data) + gzip.compress(bytes(2**20)) * 300, "too large"),
     ],
 )
-def test_spoilt_files(small_file, spoil, message):
+def test_spoilt_files(small_file, spoil, kind):
     path, data = small_file
     path.write_bytes(spoil(data))
-    with pytest.raises(InputError, match=f"small.fits: .*{message}"):
+    with refused(kind, "small.fits: "):
         read_sky_map(Source(str(path)))
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda data: data[: 2 * 2880 + 12 * 24],
+        lambda data: data + b"a note at the end",
+        lambda data: data + bytes(2880),
+        lambda data: data.replace(b"/ extension name", b"/ extension n\xe4me"),
+        lambda data: data.replace(b"'RING    '", b"RING      "),
+    ],
+    ids=["no padding", "trailing text", "trailing zeros", "not ASCII", "no quotes"],
+)
+def test_a_file_that_bends_the_standard_is_read(small_file, change, pack):
+    path, data = small_file
+    assert change(data) != data
+    path.write_bytes(pack(change(data)))
+    assert_array_equal(read_sky_map(Source(str(path))).values, SKY[:, :12])
 
 
 @settings(max_examples=200)
@@ -343,5 +373,5 @@ def test_a_cut_sky_file_with_an_extension_for_each_of_i_q_and_u(extensions, colu
         tables.append(fits.BinTableHDU.from_columns(made, header, name=name or None))
     fits.HDUList(tables).writeto(path := str(tmp_path / "cut.fits"))
     assert_array_equal(read_sky_map(Source(path)).values, wanted)
-    with pytest.raises(InputError, match="leave out `hdu` and `field`"):
+    with refused("inapplicable fact", "`hdu`", "`field`"):
         read_sky_map(Source(path, hdu=2))

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from numpy.testing import assert_allclose
+from refusals import refused, warned
 
 import mcsim
 from mcsim.io.beams import read_beam
@@ -43,7 +44,7 @@ def test_error_bars_are_not_offered_as_spectra(tmp_path):
     errors = DL["TT"] * np.sqrt(2 / (2 * ELL + 1))
     np.savetxt(tmp_path / "tt.txt", np.transpose([ELL, DL["TT"], errors, errors])[2:])
     assert offer(tmp_path / "tt.txt")["columns"] == ["ell", "TT", "-", "-"]
-    with pytest.raises(mcsim.InputError, match="its values do not tell"):
+    with refused("unknown columns", "`columns`, `form` and `units`"):
         mcsim.read_spectra(table(tmp_path / "ee.txt", "EE BB"))
 
 
@@ -52,7 +53,7 @@ def test_names_are_found_in_a_sentence(tmp_path):
         tmp_path / "t.txt", "TT TE EE BB", "Lensed. The columns are: ell, TT, TE, EE and BB."
     )
     assert_allclose(mcsim.read_spectra(path), CL)
-    with pytest.warns(UserWarning, match="at low l its EE is .* times Planck's"):
+    with warned("unlike the cmb", "EE"):
         mcsim.read_spectra(path, columns=["ell", *DL], form="Dl", units="uK^2")
 
 
@@ -95,5 +96,5 @@ def test_thousands_separators(row, tmp_path):
 def test_a_small_file_that_swells_is_refused_before_it_is_parsed(piece, tmp_path, monkeypatch):
     monkeypatch.delattr("mcsim.io.text.split_cells")
     (tmp_path / "t.gz").write_bytes(gzip.compress(piece * 2_100_000, 1))
-    with pytest.raises(mcsim.InputError, match="more than the limit of"):
+    with refused("too large"):
         mcsim.read_spectra(tmp_path / "t.gz")

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from numpy.testing import assert_allclose
+from refusals import refused
 
 from mcsim.base.errors import InputError
 from mcsim.io.beams import read_beam
@@ -107,7 +108,7 @@ def test_counts_with_an_explicit_index(read):
 
 
 def test_ten_rows_are_not_a_map(read):
-    with pytest.raises(InputError, match=r"10 values.*PIXEL"):
+    with refused("not a map", "10 values", "PIXEL"):
         next(read(read_sky_map, "odd/CMB_testmap*"))
 
 
@@ -144,7 +145,7 @@ def test_white_noise_spectra(read):
 def test_band_powers_are_not_theory_spectra(public_data):
     paths = [*public_data.glob("namaster/bm_*"), public_data / "namaster/wmap9_VxW_binary.txt"]
     for path in paths:
-        with pytest.raises(InputError, match="its values do not tell"):
+        with refused("unknown columns", "`columns`, `form` and `units`"):
             read_spectra(Source(str(path)), 10)
 
 

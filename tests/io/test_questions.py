@@ -7,6 +7,7 @@ import healpy as hp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from refusals import refused
 from scipy import sparse
 
 import mcsim
@@ -57,6 +58,7 @@ def as_offered(read, source):
     with pytest.raises(mcsim.InputError, match="for example") as refusal:
         read(source)
     offer = tomllib.loads(f"a = {{{str(refusal.value).partition('for example ')[2]}}}")["a"]
+    assert offer == refusal.value.offer
     reading = read(source.stating(offer))
     assert not reading.warnings
     return reading.values
@@ -115,7 +117,7 @@ def test_a_beam_from_l_2(source, scale):
 @pytest.mark.parametrize("fwhm", [0.02, 0.1])
 def test_noise_that_rises_like_a_beam(source, fwhm):
     rising = WHITE / hp.gauss_beam(fwhm, 40) ** 2
-    with pytest.raises(mcsim.InputError, match="for example deconvolved = true"):
+    with refused("may be deconvolved", "for example deconvolved = true"):
         NOISE(source([rising]))
     for deconvolved in (True, False):
         assert_allclose(
@@ -157,7 +159,7 @@ def test_a_matrix_in_a_file_needs_its_ordering(read, tmp_path):
         sparse.save_npz(path, sparse.csr_array(nested))
     else:
         np.savez(path, nested)
-    with pytest.raises(mcsim.InputError, match='ordering = "ring" or ordering = "nested"'):
+    with refused("unknown ordering", 'ordering = "ring"', 'ordering = "nested"'):
         read(Source(path), 2)
     assert not (read(Source(path, ordering="nested"), 2).values - ring).any()
     assert not (at_face_value(partial(read, nside=2), Source(path)).values - nested).any()
@@ -165,38 +167,34 @@ def test_a_matrix_in_a_file_needs_its_ordering(read, tmp_path):
 
 def test_a_matrix_that_is_named_as_an_inverse(tmp_path):
     np.save(path := str(tmp_path / "Ninv.npy"), np.eye(24))
-    with pytest.raises(mcsim.InputError, match="for example inverse = true"):
+    with refused("may be inverse", "for example inverse = true"):
         read_dense_covariance(Source(path, ordering="ring"), 1)
 
 
 FAINT = [*CL[:4], 1e-6 * EE, 2e-6 * EE]
-NO_OFFERS = {
-    'state columns = .*"TB", "EB"], or for healpy': (SPECTRA, FAINT, None),
-    "its values do not tell": (SPECTRA, [ELL, *ODD], ""),
-    "this would remain: ends at l = 20": (SPECTRA, np.array([ELL, *CL[:4]])[:, :21], ""),
-    "TT ends at l = 11, and is zero from l = 12": (SPECTRA, CL * (ELL < 12), None),
-    "EE ends at l = 11": (NOISE, [WHITE, WHITE * (ELL < 12)], None),
-    "no header that names": (FOREGROUND, [ELL, DUST, DUST], ""),
-    "which of its 3 columns": (NOISE, [ELL, WHITE, WHITE], ""),
-    "pick one with `field`": (BEAMS, [ELL, BEAM, BEAM**3], "ell f090 f150"),
-    "which columns are the beam": (BEAMS, [ELL, BEAM, BEAM**2], ""),
-    "does not look like a beam": (BEAMS, [ELL, 1e-3 + 1e-4 * ELL], ""),
-    "squared = false .* squared = true": (BEAMS, [ELL, BEAM], "l W_l"),
-    "several bands.*1 w1_f090, 2 w1_f150": (
-        read_bandpass,
-        [GHZ, LOW_BAND, BAND],
-        "nu w1_f090 w1_f150",
-    ),
-    "several bands.*2 f150": (read_bandpass, [GHZ, LOW_BAND, BAND], "nu band_90 f150"),
-    "several bands": (read_bandpass, [GHZ, BAND, 1e-3 * LOW_BAND], ""),
-    "noise is 1e-06 uK": (MATRIX, np.full((3, 768), 1e-12), None),
-}
+COLUMNS, GAPS = "unknown columns", "missing multipoles"
+NO_OFFERS = [
+    (SPECTRA, FAINT, None, [COLUMNS, '"TB", "EB"]', '"EB", "TB"]']),
+    (SPECTRA, [ELL, *ODD], "", [COLUMNS, "`columns`, `form` and `units`"]),
+    (SPECTRA, np.array([ELL, *CL[:4]])[:, :21], "", [COLUMNS, "columns = [", "l = 20"]),
+    (SPECTRA, CL * (ELL < 12), None, [GAPS, "TT", "l = 11", "l = 12", "band_limited = true"]),
+    (NOISE, [WHITE, WHITE * (ELL < 12)], None, [GAPS, "EE", "l = 11"]),
+    (FOREGROUND, [ELL, DUST, DUST], "", [COLUMNS, "`columns`"]),
+    (NOISE, [ELL, WHITE, WHITE], "", [COLUMNS, "3 columns"]),
+    (BEAMS, [ELL, BEAM, BEAM**3], "ell f090 f150", [COLUMNS, "`field`"]),
+    (BEAMS, [ELL, BEAM, BEAM**2], "", [COLUMNS, "`field`"]),
+    (BEAMS, [ELL, 1e-3 + 1e-4 * ELL], "", ["beam not normalised", "`field`"]),
+    (BEAMS, [ELL, BEAM], "l W_l", ["may be squared", "squared = false", "squared = true"]),
+    (read_bandpass, [GHZ, LOW_BAND, BAND], "nu w1_f090 w1_f150", [COLUMNS, "1 w1_f090, 2 w1_f150"]),
+    (read_bandpass, [GHZ, LOW_BAND, BAND], "nu band_90 f150", [COLUMNS, "2 f150"]),
+    (read_bandpass, [GHZ, BAND, 1e-3 * LOW_BAND], "", [COLUMNS, "`field`"]),
+    (MATRIX, np.full((3, 768), 1e-12), None, ["implausible size", "1e-06 uK"]),
+]
 
 
-@pytest.mark.parametrize("message", NO_OFFERS)
-def test_nothing_is_offered_where_the_file_does_not_tell(source, message):
-    read, columns, header = NO_OFFERS[message]
-    with pytest.raises(mcsim.InputError, match=message) as refusal:
+@pytest.mark.parametrize(("read", "columns", "header", "notice"), NO_OFFERS)
+def test_nothing_is_offered_where_the_file_does_not_tell(source, read, columns, header, notice):
+    with refused(*notice) as refusal:
         read(source(columns, header))
     assert "for example" not in str(refusal.value)
 

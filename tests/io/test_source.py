@@ -1,8 +1,8 @@
 import os
 
 import pytest
+from refusals import refused
 
-from mcsim.base.errors import InputError
 from mcsim.io.disk import replacing
 from mcsim.io.files import require_memory
 from mcsim.io.source import checksum
@@ -17,18 +17,18 @@ def test_checksum_is_sha256(tmp_path):
 def test_only_regular_files_are_read(tmp_path, name):
     (tmp_path / "folder").mkdir()
     os.mkfifo(tmp_path / "pipe")
-    with pytest.raises(InputError, match=f"{name}: "):
+    with refused("unreadable file", f"{name}: "):
         checksum(tmp_path / name)
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path):
     (path := tmp_path / "file").write_text("old")
-    with pytest.raises(InputError, match="No space"), replacing(path) as temporary:
+    with refused("unwritable file", "No space"), replacing(path) as temporary:
         temporary.write_text("half")
         raise OSError(28, "No space left on device")
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
 
 
 def test_an_array_larger_than_memory_is_refused():
-    with pytest.raises(InputError, match="GB of memory"):
+    with refused("too large", "GB"):
         require_memory((2**25, 2**25))

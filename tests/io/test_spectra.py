@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from numpy.testing import assert_allclose
+from refusals import refused
 
-from mcsim.base.errors import InputError
 from mcsim.io.source import Source
 from mcsim.io.spectra import read_spectra
 
@@ -64,6 +64,9 @@ FORMS = {
     "windows": "\ufeff" + (CAMB + rows()).replace("\n", "\r\n\r\n"),
     "utf-16": (CAMB + rows()).encode("utf-16"),
     "cp1252": ("# D_l in µK²\n" + CAMB + rows()).encode("cp1252"),
+    "utf-32": (CAMB + rows()).encode("utf-32"),
+    "cp1252, not in uK": ("# D_l in mK²\n" + CAMB + rows(scale=1e-6)).encode("cp1252"),
+    "typographic minus": CAMB + rows().replace("-", "\N{MINUS SIGN}"),
     "fortran": CAMB + rows().replace("E", "D"),
     "fortran, no letter": CAMB + rows().replace("E+", "+0").replace("E-", "-0"),
     "gzip": gzip.compress((CAMB + rows()).encode()),
@@ -101,16 +104,16 @@ def test_missing_columns_are_zero_and_said_so(read):
 
 
 @pytest.mark.parametrize(
-    ("text", "facts", "warning"),
+    ("text", "facts", "kind", "offer"),
     [
-        (CAMB + rows(), {"form": "Cl"}, 'form = "Dl"'),
-        (CAMB + rows(), {"units": "K^2"}, "implausible"),
+        (CAMB + rows(), {"form": "Cl"}, "unknown form", 'form = "Dl"'),
+        (CAMB + rows(), {"units": "K^2"}, "implausible size", 'units = "uK^2"'),
     ],
     ids=["form", "unit"],
 )
-def test_a_stated_fact_that_the_values_belie_gets_a_warning(read, text, facts, warning):
+def test_a_stated_fact_that_the_values_belie_gets_a_warning(read, text, facts, kind, offer):
     reading = read(text, **facts)
-    assert [warning in line for line in reading.warnings] == [True]
+    assert [(notice.kind, offer in notice) for notice in reading.warnings] == [(kind, True)]
     assert not reading.values[4:].any()
 
 
@@ -119,40 +122,42 @@ def without(ell, instead=""):
     return CAMB + "".join([*lines[: ell - 2], instead, *lines[ell - 1 :]])
 
 
-REFUSALS = {
-    "no header.*columns = .*form = ": (rows(), {}),
-    "whether it holds C_l.*Dl": (rows(), {"columns": COLUMNS}),
-    'whether it holds C_l.*form = "Cl"': (CAMB + rows(scale=1 / TO_DL), {}),
-    "no unit.*units = ": (CAMB + rows(scale=1e-12), {"form": "Dl"}),
-    'read as Dl.*example form = "Cl"': ("l Dl_TT\n" + rows("TT", 1 / TO_DL), {}),
-    "several units": ("# uK^2 or K^2\n" + CAMB + rows(), {}),
-    "has 5 columns but `columns` names 2": (rows(), {"columns": ("ell", "TT")}),
-    "needs a column of l": (rows(), {"columns": ("-", *COLUMNS[1:])}),
-    "two columns of TT": ("l TT TT\n" + rows("TT TT"), {}),
-    "mixes": ("l Cl_TT Dl_EE\n" + rows("TT EE"), {}),
-    "ends at l = 25": (CAMB + rows(), {"lmax": 26}),
-    "gap after l = 8": (without(9), {}),
-    "starts at l = 3": (without(2), {}),
-    "l = 8 more than once": (without(9, "8 1 1 1 1\n"), {}),
-    "l = 9.5 .line 9.": (without(9, "9.5 1 1 1 1\n"), {}),
-    "EE has no finite number at l = 9 .line 9.": (without(9, "9 1 **** 1 1\n"), {}),
-    "EE has no finite number at l = 2": (
+REFUSALS = [
+    (rows(), {}, ["unknown columns", "columns = ", "form = "]),
+    (rows(), {"columns": COLUMNS}, ["unknown form", 'form = "Dl"']),
+    (CAMB + rows(scale=1 / TO_DL), {}, ["unknown form", 'form = "Cl"']),
+    (CAMB + rows(scale=1e-12), {"form": "Dl"}, ["unknown unit", "units = "]),
+    ("l Dl_TT\n" + rows("TT", 1 / TO_DL), {}, ["unknown form", 'example form = "Cl"']),
+    ("# uK^2 or K^2\n" + CAMB + rows(), {}, ["unknown unit", "uk^2, k^2"]),
+    (rows(), {"columns": ("ell", "TT")}, ["unknown columns", "5 columns", "`columns` names 2"]),
+    (rows(), {"columns": ("-", *COLUMNS[1:])}, ["unknown columns", "column of l"]),
+    ("l TT TT\n" + rows("TT TT"), {}, ["unknown columns", "two columns of TT"]),
+    ("l Cl_TT Dl_EE\n" + rows("TT EE"), {}, ["unknown columns", "C_l", "D_l"]),
+    (CAMB + rows(), {"lmax": 26}, ["missing multipoles", "l = 25"]),
+    (without(9), {}, ["missing multipoles", "gap", "l = 8"]),
+    (without(2), {}, ["missing multipoles", "l = 3"]),
+    (without(9, "8 1 1 1 1\n"), {}, ["bad row", "l = 8"]),
+    (without(9, "9.5 1 1 1 1\n"), {}, ["bad row", "l = 9.5 (line 9)"]),
+    (without(9, "9 1 **** 1 1\n"), {}, ["not finite", "EE", "l = 9 (line 9)"]),
+    (
         "l,TT,EE\n" + rows("TT", delimiter=",").replace("\n", ",\n"),
         {},
+        ["not finite", "EE", "l = 2"],
     ),
-    "line 9 has 4 columns": (without(9, "9 1 1 1\n"), {}),
-    "line 9 is not a row": (without(9, "next part\n"), {}),
-    "one decimal mark": (without(9, "9 1,009 1 1 1\n"), {}),
-    "BB is negative at l = 9": (without(9, "9 1000 1 -1 1\n"), {}),
-    r"exceeds TT\*EE at l = 9": (without(9, "9 1000 1 1 32\n"), {}),
-    "`frame` does not apply": (CAMB + rows(), {"frame": "galactic"}),
-    "`hdu` applies to FITS": (CAMB + rows(), {"hdu": 1}),
-    "limit of 256 MiB": (gzip.compress(b"1" * 2**20) * 300, {}),
-}
+    (without(9, "9 1 1 1\n"), {}, ["bad row", "line 9", "4 columns"]),
+    (without(9, "next part\n"), {}, ["bad row", "line 9", "next part"]),
+    (without(9, "9 1,009 1 1 1\n"), {}, ["mixed decimal marks", "line 9"]),
+    (without(9, "9 1000 1 -1 1\n"), {}, ["unphysical spectra", "BB", "l = 9"]),
+    (without(9, "9 1000 1 1 32\n"), {}, ["unphysical spectra", "TT*EE", "l = 9"]),
+    (CAMB + rows(), {"frame": "galactic"}, ["inapplicable fact", "`frame`"]),
+    (CAMB + rows(), {"hdu": 1}, ["inapplicable fact", "`hdu`"]),
+    (gzip.compress(b"1" * 2**20) * 300, {}, ["too large", "256 MiB"]),
+]
 
 
-@pytest.mark.parametrize("message", REFUSALS)
-def test_refusals(read, message):
-    content, facts = REFUSALS[message]
-    with pytest.raises(InputError, match=f"cl.txt: .*{message}"):
+@pytest.mark.parametrize(
+    ("content", "facts", "notice"), REFUSALS, ids=[" ".join(case[2]) for case in REFUSALS]
+)
+def test_refusals(read, content, facts, notice):
+    with refused(*notice, "cl.txt: "):
         read(content, **facts)
