@@ -4,6 +4,7 @@ from functools import cache, lru_cache
 
 import healpy as hp
 import numpy as np
+from scipy import sparse
 
 PAIRS = [(0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)]
 
@@ -41,6 +42,22 @@ def signal_covariance(spectra, nside):
 def _signal_covariance(spectra, nside):
     y = synthesis_matrix(nside, len(spectra[0]) - 1)
     return y @ mode_covariance(np.array(spectra)) @ y.T
+
+
+def filtered_signal(matrix, spectra, nside):
+    """Return matrix . S . matrix' for the signal's covariance S, without forming S."""
+    response = matrix @ synthesis_matrix(nside, len(spectra[0]) - 1)
+    return sandwich(response, mode_covariance(spectra))
+
+
+def product(matrix, other):
+    """Return matrix . other, which is done more quickly if `other` is mostly zeros."""
+    is_sparse = np.count_nonzero(other[::7]) < 0.01 * other[::7].size
+    return matrix @ (sparse.csc_array(other) if is_sparse else other)
+
+
+def sandwich(matrix, covariance):
+    return product(matrix, covariance) @ matrix.T
 
 
 def pixel_matrix(entries):

@@ -82,16 +82,21 @@ def filter_of(estimator):
     return np.concatenate(parts, axis=2).reshape(-1, 3 * PIXELS)
 
 
-def signal_of(sky):
+def spectra_of(sky):
     rows = [0, 1, 1, 0, 0, 1], [0, 1, 1, 1, 1, 1]
-    return brute_force.signal_covariance(sky.theory * np.prod(sky.transfer[rows,], axis=0), NSIDE)
+    return sky.theory * np.prod(sky.transfer[rows,], axis=0)
+
+
+def signal_of(sky):
+    return brute_force.signal_covariance(spectra_of(sky), NSIDE)
 
 
 def assert_equals_dense(estimator, filter, noise, map_filter=None):
     """Its band powers, mean and covariance, where `filter` acts on the maps as they are given."""
     sky, matrix = estimator.observation, estimator._built.form.decoupling.dense()
-    whole = filter if map_filter is None else filter @ map_filter
-    signal, noise = (whole @ one @ whole.T for one in (signal_of(sky), noise))
+    whole = filter if map_filter is None else brute_force.product(filter, map_filter)
+    signal = brute_force.filtered_signal(whole, spectra_of(sky), NSIDE)
+    noise = brute_force.sandwich(whole, noise)
     if sky.splits == 1:
         spectra = brute_force.spectra_covariance(signal + noise)
     else:

@@ -13,7 +13,6 @@ from mcsim.base.arrays import Array, Arrays
 from mcsim.base.cache import SetupCache, Step, Tasks, step
 from mcsim.base.fingerprint import fingerprint
 from mcsim.estimators.pcl import decoupling, pseudo_spectra
-from mcsim.sphere.matrix import BlockMatrix
 
 calls = []
 
@@ -98,9 +97,8 @@ def test_one_folder_never_serves_the_set_up_of_other_data(tmp_path):
 def test_a_new_version_of_an_algorithm_is_not_served_what_the_old_one_stored(tmp_path, monkeypatch):
     before = run(campaign(), tmp_path)["flat"].windows
 
-    def mended(*inputs) -> Arrays:
-        solved = dict(old.function(*inputs))
-        return solved | (BlockMatrix.unpack(solved, "0 windows ") * 2).pack("0 windows ")
+    def mended(*inputs) -> tuple[decoupling._Decoupled, ...]:
+        return tuple(replace(pair, windows=pair.windows * 2) for pair in old.function(*inputs))
 
     old = decoupling._solve
     monkeypatch.setattr(

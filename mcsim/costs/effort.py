@@ -1,4 +1,8 @@
-"""How much work a campaign is, counted from the sizes of its parts."""
+"""The time that a campaign takes: counts of operations, and the seconds for each kind.
+
+Each estimator and each noise term counts its own work, in its `cost` method. This module adds the
+skies, the covariances and the reduction.
+"""
 
 import itertools
 from collections.abc import Mapping
@@ -8,54 +12,58 @@ from typing import NamedTuple, cast
 from msgspec import structs
 
 from mcsim.backends import threads
+from mcsim.base.notices import Notice
 from mcsim.base.wording import duration
 from mcsim.config.definition import Campaign
 from mcsim.config.keys import ObservationSettings, Settings
 from mcsim.covariance import EXACT
-from mcsim.covariance.pair import Probing
 from mcsim.estimators.aliasing import work_of_trials
 from mcsim.estimators.base import Spec
 from mcsim.estimators.covariances import (
+    accuracy_between,
     model_between,
-    probe_count,
-    probing_between,
-    probing_of_leaves,
 )
 from mcsim.estimators.hybrid.joining import HybridConfig
 from mcsim.estimators.quadratic_config import QuadraticConfig
 from mcsim.observation.cost import Cost, Work
 from mcsim.sphere import kernels
 
-_PATIENCE_S = 600
+_PATIENCE_S = 600  # an exact covariance that takes more seconds than this is announced first
 
 
 class Effort(NamedTuple):
-    serial: Work  # on the first rank, before and after the simulations
-    shared: Work  # set-up that the ranks divide
-    realisation: Work
+    """The work of a whole campaign, by how it is shared among the ranks."""
+
+    serial: Work  # done by the first rank alone, before and after the simulations
+    shared: Work  # set-up that is divided among the ranks
+    realisation: Work  # for each simulated sky
 
 
 class LeafPair(NamedTuple):
-    """A covariance between two pcl or qml estimators. The second has the fewer modes."""
+    """A covariance between two PCL or QML estimators. The second has fewer modes."""
 
     model: str
     first: Spec
     second: Spec
-    probing: Probing
+    accuracy: float  # 0 if every mode is used
 
 
 def costs(campaign: Campaign, sky_fraction: float) -> dict[str, Cost]:
+    """Return the cost that each estimator states for itself, by name."""
     size = campaign.settings.size(sky_fraction)
     return {name: spec.config.cost(spec.layout, size) for name, spec in campaign.specs.items()}
 
 
 def noise_terms(settings: ObservationSettings) -> list[Cost]:
-    """What the correlated noise of all the channels needs."""
+    """Return the cost of each term of correlated noise, in all the channels."""
     return [cost for noise in settings.noises for cost in noise.costs(settings.size()).values()]
 
 
 def filtering(settings: ObservationSettings) -> Work:
-    """What the filters of all channels take for one split. A matrix or code is a guess."""
+    """Return the work of all the channels' map filters on one split.
+
+    The work of a filter that is a matrix or the user's code is a guess.
+    """
     size = settings.size()
     guess = Work(transforms=4, passes=12 * size.pixels)
     configs = (keys.built_in for keys in settings.filters.values())
@@ -63,40 +71,44 @@ def filtering(settings: ObservationSettings) -> Work:
 
 
 def spectra_read(spec: Spec) -> int:
-    """About how many spectra of the filtered maps an estimator needs, as a mask mixes E and B."""
-    spins = {
-        frozenset((f.channel, f.polarised) for f in one): one
-        for one in spec.layout.measured.spectra
+    """Estimate how many filtered spectra an estimator needs, given that a mask mixes E and B."""
+    by_spins = {
+        frozenset((field.channel, field.polarised) for field in spectrum): spectrum
+        for spectrum in spec.layout.measured.spectra
     }
-    sizes = ((1 + a.polarised, 1 + b.polarised, len(key)) for key, (a, b) in spins.items())
-    return sum(m * n if different == 2 else m * (m + 1) // 2 for m, n, different in sizes)
+    count = 0
+    for spins, spectrum in by_spins.items():
+        first, second = (2 if field.polarised else 1 for field in spectrum)
+        count += first * second if len(spins) == 2 else first * (first + 1) // 2
+    return count
 
 
 def pairs(campaign: Campaign) -> list[LeafPair]:
-    """All that the models of a campaign and the weights of its hybrids call for."""
+    """Return every covariance that a campaign's models and its hybrids' weights need."""
     specs = campaign.specs
-    asked = [
-        (model, specs[a], specs[b], probing_between(specs[a], specs[b]))
+    requests = [
+        (model, specs[a], specs[b], accuracy_between(specs[a], specs[b]))
         for model, a, b in campaign.covariances()
     ] + [
-        (str(spec.config.weights_model), spec, spec, spec.config.weights_probing)
+        (str(spec.config.weights_model), spec, spec, spec.config.weights_accuracy)
         for spec in specs.values()
         if isinstance(spec.config, HybridConfig)
     ]
-    found = {}
-    for model, first, second, probing in asked:
+    distinct = {}
+    for asked_model, first, second, asked_accuracy in requests:
         for leaves in itertools.product(first.leaves, second.leaves):
-            other, one = sorted(leaves, key=lambda spec: (spec.layout.bands.lmax, spec.name))
-            if isinstance(one.config, QuadraticConfig) and isinstance(
-                other.config, QuadraticConfig
-            ):
-                own = model_between(model, one, other)
-                used = probing_of_leaves(own, other, probing)
-                found[own, one.name, other.name, used] = LeafPair(own, one, other, used)
-    return list(found.values())
+            if all(isinstance(leaf.config, QuadraticConfig) for leaf in leaves):
+                small, large = sorted(leaves, key=lambda spec: (spec.layout.bands.lmax, spec.name))
+                model = model_between(asked_model, large, small)
+                accuracy = asked_accuracy if model == EXACT else 0.0
+                distinct[model, large.name, small.name, accuracy] = LeafPair(
+                    model, large, small, accuracy
+                )
+    return list(distinct.values())
 
 
 def effort(campaign: Campaign, sky_fraction: float, disk_bytes: float) -> Effort:
+    """Count the work of a campaign that keeps `sky_fraction` of the sky and stores `disk_bytes`."""
     settings, by_name = campaign.settings, costs(campaign, sky_fraction)
     size, terms, channels = settings.size(), noise_terms(settings), len(settings.every_channel)
     modes = Work(deviates=3 * size.lmax**2, passes=size.lmax**2)
@@ -104,15 +116,15 @@ def effort(campaign: Campaign, sky_fraction: float, disk_bytes: float) -> Effort
     signal *= ((settings.sky.simulate_nside or size.nside) / size.nside) ** 2.6
     white = filtering(settings)
     for channel in settings.every_channel.values():
-        if noise := channel.noise:
-            tied = bool(noise.matrix or noise.detector_angles_deg)
-            white += Work(deviates=3 * size.pixels, passes=8 * size.pixels * tied)
+        if channel.noise:
+            mixes_stokes = bool(channel.noise.matrix or channel.noise.detector_angles_deg)
+            white += Work(deviates=3 * size.pixels, passes=8 * size.pixels * mixes_stokes)
     per_split = sum((cost.each for cost in [*terms, *by_name.values()]), white)
-    each = signal + per_split * size.splits
+    per_sky = signal + per_split * size.splits
     if campaign.recipe_width:  # the signal is made anew for each use
-        each += signal * (size.splits * len(campaign.by_recipe) - 1)
+        per_sky += signal * (size.splits * len(campaign.by_recipe) - 1)
 
-    # Every stored byte is written and summed, and an example sky is drawn alone.
+    # Every stored byte is written and checksummed, and one example sky is drawn.
     serial = Work(passes=4 * disk_bytes, windows=2 * channels, calls=3e5)
     serial = sum((cost.serial for cost in by_name.values()), serial)
     shared = sum((cost.shared for cost in by_name.values()), Work())
@@ -124,28 +136,30 @@ def effort(campaign: Campaign, sky_fraction: float, disk_bytes: float) -> Effort
         if spec.config.kind == "pcl" and size.splits == 1:
             serial = sum((term.serial for term in terms), serial)
         serial += Work(flops=entries**3, passes=20 * entries**2, calls=2e5) * (0.5 + models)
-        each += Work(flops=entries**2, passes=40 * entries) * (1 + models)
+        per_sky += Work(flops=entries**2, passes=40 * entries) * (1 + models)
     for pair in pairs(campaign):
         if pair.model != EXACT:
             serial += _approximation(pair, size.pixels)
     shared = sum(work_of_exact(campaign, sky_fraction).values(), shared)
-    return Effort(serial, shared, each)
+    return Effort(serial, shared, per_sky)
 
 
 def work_of_exact(campaign: Campaign, sky_fraction: float) -> dict[str, Work]:
-    """The work of the exact covariances, each counted under the estimator with more modes."""
+    """Return the work of the exact covariances, by the name of each pair's larger estimator."""
     by_name, terms = costs(campaign, sky_fraction), noise_terms(campaign.settings)
     work: dict[str, Work] = {}
     for pair in pairs(campaign):
         if pair.model == EXACT:
-            count = probe_count(pair.second, pair.probing, campaign.lmax, sky_fraction)
-            own = _probe(campaign, pair, by_name, terms) * count
-            work[pair.first.name] = work.get(pair.first.name, Work()) + own
+            config, bands = pair.second.config, pair.second.layout.bands
+            assert isinstance(config, QuadraticConfig)
+            count = config.probe_count(bands, pair.accuracy, campaign.lmax, sky_fraction)
+            of_pair = _probe(campaign, pair, by_name, terms) * count
+            work[pair.first.name] = work.get(pair.first.name, Work()) + of_pair
     return work
 
 
 def typical_seconds(campaign: Campaign) -> Work:
-    """Typical seconds for each operation on one AVX-512 core. Nothing is timed."""
+    """Return typical seconds for each operation on one AVX-512 core. Nothing is timed."""
     nside = campaign.settings.sky.nside
     single = 6.8e-8 * nside**2 + 6.7e-11 * nside * campaign.lmax**2
     return Work(
@@ -160,25 +174,26 @@ def typical_seconds(campaign: Campaign) -> Work:
     )
 
 
-def notices_of_exact(campaign: Campaign, sky_fraction: float, cores: int) -> dict[str, str]:
-    """A sentence for each estimator whose exact covariance will take long on so many cores."""
+def notices_of_exact(campaign: Campaign, sky_fraction: float, cores: int) -> dict[str, Notice]:
+    """Return a notice for each estimator whose exact covariance takes over ten minutes."""
     notices = {}
     for name, work in work_of_exact(campaign, sky_fraction).items():
-        if (seconds := work.seconds(typical_seconds(campaign)) / cores) > _PATIENCE_S:
-            spec = campaign.specs[name]
-            cure = "fewer bands or spectra, or a larger exact_accuracy, would shorten that"
-            if "narrow_kernel" in spec.allowed_models:
+        seconds = work.seconds(typical_seconds(campaign)) / cores
+        if seconds > _PATIENCE_S:
+            cure = "To shorten that, use fewer bands or spectra, or a larger exact_accuracy"
+            if "narrow_kernel" in campaign.specs[name].allowed_models:
                 cure = (
-                    'the approximation "narrow_kernel" is far quicker, in `models` and as a '
-                    "hybrid's `weights_model`"
+                    'For a far quicker approximation, name "narrow_kernel" in `models` and in '
+                    "any hybrid's `weights_model`"
                 )
-            notices[name] = f"the exact covariance will take about {duration(seconds)}; {cure}"
+            cause = f"the exact covariance will take about {duration(seconds)}"
+            notices[name] = Notice(cause, cure, kind="slow covariance")
     return notices
 
 
 def notice_of_exact(settings: ObservationSettings, spec: Spec, sky_fraction: float) -> str:
-    """Return the same for one estimator of the library, or an empty text if it will be quick."""
-    keys = {"models": (EXACT,), "exact_accuracy": spec.probing.accuracy}
+    """Return a notice if one library estimator's exact covariance will be slow, or else ""."""
+    keys = {"models": (EXACT,), "exact_accuracy": spec.accuracy or None}
     specs = {
         str(number): replace(leaf, name=str(number), config=structs.replace(leaf.config, **keys))
         for number, leaf in enumerate(spec.leaves)
@@ -190,15 +205,15 @@ def notice_of_exact(settings: ObservationSettings, spec: Spec, sky_fraction: flo
 def _probe(
     campaign: Campaign, pair: LeafPair, by_name: Mapping[str, Cost], terms: list[Cost]
 ) -> Work:
-    """One vector in each of three fields. T alone, or Q and U, is only a part of a transform."""
-    size, first, second = (
-        campaign.settings.size(),
-        by_name[pair.first.name],
-        by_name[pair.second.name],
-    )
+    """Return the work of applying the exact covariance to one vector in each of T, E and B.
+
+    A vector in one field needs only a part of a full transform of T, Q and U.
+    """
+    size = campaign.settings.size()
+    first, second = by_name[pair.first.name], by_name[pair.second.name]
     rows, columns = len(pair.first.layout.channels), len(pair.second.layout.channels)
     inputs = min(columns, size.footprints if pair.second.config.kind == "pcl" else columns)
-    # Channels with one filter give each other the same, and each has its noise too.
+    # Channels that share a filter share their signal outputs, but each has its own noise.
     outputs = rows * columns if inputs > 1 else rows * (columns + 1) / 2
     outputs += 0.3 * (size.splits > 1) * (1 if rows == 1 else rows + 1.7 * columns)
     sky = Work(precise_transforms=1) if second.precise else Work(transforms=1)
@@ -212,9 +227,12 @@ def _probe(
 
 
 def _approximation(pair: LeafPair, pixels: int) -> Work:
+    """Return the work of a scalar or narrow-kernel covariance."""
     left, right = pair.first.layout.bands, pair.second.layout.bands
     both, bands = left.lmax * right.lmax, len(left) * len(right)
-    blocks = max(spectra_read(pair.first) * spectra_read(pair.second) / 36, 1)  # of one channel's
+    blocks = max(
+        spectra_read(pair.first) * spectra_read(pair.second) / 36, 1
+    )  # relative to one channel
     work = Work(
         windows=2 / blocks,
         passes=20 * pixels / blocks + 100 * bands,
@@ -223,6 +241,6 @@ def _approximation(pair: LeafPair, pixels: int) -> Work:
     )
     if pair.model == "narrow_kernel" and pair.first is not pair.second:
         work += Work(windows=2, passes=60 * both)
-    if kernels.are_wide(left.means) and kernels.are_wide(right.means):
+    if kernels.are_wide(left) and kernels.are_wide(right):
         return (work + Work(passes=300 * both, flops=500 * bands * left.lmax)) * blocks
     return (work + Work(passes=600 * both)) * blocks + Work(symbols=3 * both * left.lmax)

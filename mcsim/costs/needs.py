@@ -8,6 +8,7 @@ from msgspec import structs
 
 from mcsim import backends
 from mcsim.base.errors import InputError
+from mcsim.base.notices import Notice
 from mcsim.base.wording import counted, gigabytes
 from mcsim.config import file
 from mcsim.config.decoding import encode
@@ -17,36 +18,42 @@ from mcsim.costs.memory import available_memory
 from mcsim.costs.storage import storage
 from mcsim.covariance import EXACT
 from mcsim.covariance.probe_error import sample_count
-from mcsim.estimators.bands import Bands, Layout
+from mcsim.estimators.bands import Layout
 from mcsim.observation.cost import Cost
 from mcsim.sphere import kernels
+from mcsim.sphere.bands import Bands
 from mcsim.sphere.labels import BB, STOKES, TEB
 
 _INTERPRETER_BYTES = 2.4e8  # Python with numpy, scipy, numba and the kernels
-_COPIES_IN_REDUCING = 2.3  # of a covariance
-_BYTES_OF_A_BLOCK = 300  # beyond its numbers
-_NUMBERS_OF_A_TRIAL_SKY = 45  # for each pixel, to predict the withheld bands
-_JAX_BYTES = 5e8  # its compiler, and what that has made
+_COPIES_IN_REDUCING = 2.3  # how many copies of a covariance the reduction holds
+_BYTES_OF_A_BLOCK = 300  # the overhead of one block of a BlockMatrix
+_NUMBERS_OF_A_TRIAL_SKY = 45  # numbers held per pixel while the withheld bands are predicted
+_JAX_BYTES = 5e8  # JAX's compiler and the compiled code
 
 
 @dataclass(frozen=True)
 class Needs:
-    """In bytes. Set-up, simulation and reduction follow each other, so their peaks do not add."""
+    """The bytes that a campaign needs in each stage. The stages' peaks do not overlap."""
 
-    shared: float  # the set-up, held once per node
-    mapped: float  # covariances that are read once, and that the system can drop again
-    simulating: float  # each rank
-    setting_up: float  # the first rank; the others need no more than for simulating
-    reducing: float  # each rank that takes part
+    shared: float  # the results of the set-up, which each node holds once
+    mapped: float  # covariances mapped from disk, which the system can drop from memory
+    simulating: float  # on each rank
+    setting_up: float  # on the first rank; the other ranks need no more than `simulating`
+    reducing: float  # on each rank that takes part in the reduction
     disk: float
-    cure: str  # for whatever needs the most
+    cure: str  # a sentence on how to shrink the largest part
 
     @property
     def rank(self) -> float:
+        """The peak memory of one rank, without the shared set-up."""
         return max(self.simulating, self.setting_up, self.reducing)
 
     def node(self, ranks: int, reducers: int) -> float:
-        """A matrix is stored only once it is made, so set-up never holds all of `shared` twice."""
+        """Return the peak memory of a node with `ranks` ranks, of which `reducers` reduce.
+
+        A matrix enters `shared` only once it is finished, so the set-up holds just a part of
+        `shared`.
+        """
         idle = _INTERPRETER_BYTES
         stages = (
             self.setting_up + (ranks - 1) * self.simulating + self.shared / 4,
@@ -57,13 +64,14 @@ class Needs:
 
 
 def reducers(campaign: Campaign, realisations: int) -> int:
-    """How many ranks can gain by sharing the reduction: each must hold a whole covariance."""
+    """Return how many ranks can usefully share the reduction. Each holds a whole covariance."""
     return max(
         1, realisations // max([256, *(layout.size for layout in campaign.layouts.values())])
     )
 
 
 def needs(campaign: Campaign, sky_fraction: float) -> Needs:
+    """Estimate the memory and the disk of a campaign that keeps `sky_fraction` of the sky."""
     settings, by_name = campaign.settings, effort.costs(campaign, sky_fraction)
     size, working = settings.size(), _working_bytes(campaign, by_name)
     trial_sky = _NUMBERS_OF_A_TRIAL_SKY * _bytes_of_a_number(campaign) * size.pixels
@@ -93,35 +101,45 @@ def needs(campaign: Campaign, sky_fraction: float) -> Needs:
 
 
 def _working_bytes(campaign: Campaign, by_name: dict[str, Cost]) -> float:
-    """What one rank holds while it simulates or probes."""
+    """Return the bytes that one rank holds while it simulates or probes."""
     size, splits = campaign.settings.size(), campaign.settings.splits
-    # With a GPU the host holds no batch, but only a lone map now and then.
+    # With a GPU, the host holds only single maps and never a batch.
     on_host = not backends.current().accelerator()
     width = backends.current().batch_width(size.nside) if on_host else 1
-    number = _bytes_of_a_number(campaign)
+    number_bytes = _bytes_of_a_number(campaign)
     maps, modes = len(STOKES) * size.pixels, len(TEB) * (size.lmax + 1) ** 2
     transform = 16 * (size.lmax + 1) * size.nside if width > 1 else 1.5 * maps + 3 * modes
-    batch = number * width * (transform + splits * maps + (1 + (splits > 1)) * modes)
-    if together := campaign.recipe_width:
-        tables = 40 * size.lmax**2 + 1.3e7 * number * together
-        batch = tables + number * together * modes * (4 / 3 + min(splits - 1, 2))
-    # Between channels, the filtered modes of all are held, and each probe has an output in all.
+    batch = number_bytes * width * (transform + splits * maps + (1 + (splits > 1)) * modes)
+    together = campaign.recipe_width
+    if together:
+        tables = 40 * size.lmax**2 + 1.3e7 * number_bytes * together
+        batch = tables + number_bytes * together * modes * (4 / 3 + min(splits - 1, 2))
+    # With several channels, the filtered modes of every channel are held at once, and each probe
+    # has an output in every channel.
     held, probing = 0.0, 0.0
     for name, spec in campaign.specs.items():
-        channels, own = len(spec.layout.channels), len(TEB) * (spec.layout.bands.lmax + 1) ** 2
+        channels, filtered_modes = (
+            len(spec.layout.channels),
+            len(TEB) * (spec.layout.bands.lmax + 1) ** 2,
+        )
         fields = (2 * effort.spectra_read(spec)) ** 0.5
-        outputs = (channels > 1) * (fields**2 / len(TEB) + channels**2 / 2 + fields / 2) * own
-        held += (channels > 1 and not spec.inputs) * channels * own
+        outputs = (
+            (channels > 1) * (fields**2 / len(TEB) + channels**2 / 2 + fields / 2) * filtered_modes
+        )
+        held += (channels > 1 and not spec.inputs) * channels * filtered_modes
         if EXACT in campaign.analytic_models(name):
-            probing = max(probing, number * width * (transform + 4 * maps + 5 * modes + outputs))
-    batch += number * (together or width) * held
+            probing = max(
+                probing, number_bytes * width * (transform + 4 * maps + 5 * modes + outputs)
+            )
+    batch += number_bytes * (together or width) * held
     batch += _bytes_of_finer_grid(campaign)
     if any(spec.config.iterates for spec in campaign.specs.values()):
         batch, probing = (
-            one + number * width * (2 * maps + 6 * modes) for one in (batch, max(batch, probing))
+            without_iteration + number_bytes * width * (2 * maps + 6 * modes)
+            for without_iteration in (batch, max(batch, probing))
         )
     if size.filtered:
-        probing = max(probing, number * width * (transform + 3 * maps + 7 * modes))
+        probing = max(probing, number_bytes * width * (transform + 3 * maps + 7 * modes))
     if any(cost.precise for cost in by_name.values()):
         batch += 8 * width * (transform + maps + 2 * modes)
         probing = 8 * width * (transform + 5 * maps + 4 * modes)
@@ -137,50 +155,55 @@ def _bytes_of_a_number(campaign: Campaign) -> int:
 
 
 def _bytes_of_finer_grid(campaign: Campaign) -> float:
-    """What the skies of `simulate_nside` take before they are averaged down."""
-    if finer := campaign.settings.sky.simulate_nside:
+    """Return the bytes of a batch of skies at `simulate_nside`, before they are degraded."""
+    finer = campaign.settings.sky.simulate_nside
+    if finer:
         return _bytes_of_a_number(campaign) * backends.current().batch_width(finer) * 120 * finer**2
     return 0.0
 
 
 def _covariance_bytes(campaign: Campaign, name: str) -> float:
-    """The most that is held while one estimator's covariances are made or reduced."""
+    """Return the peak bytes while one estimator's covariances are made or reduced."""
     spec, models = campaign.specs[name], campaign.analytic_models(name)
-    matrix, binning = 8 * spec.layout.size**2, spec.layout.bands.means
+    matrix, binning = 8 * spec.layout.size**2, spec.layout.bands
     read = effort.spectra_read(spec) ** 2
     blocks = read * (8 * len(binning) ** 2 + _BYTES_OF_A_BLOCK)
-    held = [_COPIES_IN_REDUCING * matrix, *[3 * blocks] * bool(models)]
-    if EXACT in models and spec.probing:
+    held = [_COPIES_IN_REDUCING * matrix, 3 * blocks if models else 0]
+    if EXACT in models and spec.accuracy:
         held.append((sample_count(binning) + 7) * blocks)
-    by_modes = EXACT in models and not spec.probing
+    by_modes = EXACT in models and not spec.accuracy
     if by_modes or (set(models) - {EXACT} and not kernels.are_wide(binning)):
         held.append(matrix + 8 * max(20, by_modes * read) * binning.lmax**2)
     return max(held)
 
 
-def shortage(campaign: Campaign, sky_fraction: float, ranks: int) -> str | None:
-    """Why so many ranks cannot run the campaign on this machine, and what would fit."""
-    need, have = needs(campaign, sky_fraction), available_memory()
+def shortage(campaign: Campaign, sky_fraction: float, ranks: int) -> Notice | None:
+    """Return a notice if `ranks` ranks on this machine lack the memory, with a change that fits."""
+    need, available = needs(campaign, sky_fraction), available_memory()
     sharing = reducers(campaign, campaign.settings.run.realisations)
-    if need.node(ranks, sharing) <= have:
+    if need.node(ranks, sharing) <= available:
         return None
-    fitting = max((n for n in range(1, ranks) if need.node(n, sharing) <= have), default=0)
+    fitting = max((n for n in range(1, ranks) if need.node(n, sharing) <= available), default=0)
     cure = need.cure
 
     def fits(changed: Campaign) -> bool:
-        return needs(changed, sky_fraction).node(ranks if fitting else 1, sharing) <= have
+        return needs(changed, sky_fraction).node(ranks if fitting else 1, sharing) <= available
 
-    if have <= _INTERPRETER_BYTES:
-        cure = f"Python and its libraries alone take {gigabytes(_INTERPRETER_BYTES)}: ask for more"
+    if available <= _INTERPRETER_BYTES:
+        cure = f"Ask for more memory: Python alone takes {gigabytes(_INTERPRETER_BYTES)}"
     elif fitting:
         cure = f"Use at most {counted(fitting, 'rank')} on a node, with more threads each"
-    elif changes := [*_estimator_that_fits(campaign, fits), *_grids_that_fit(campaign, fits)]:
-        cure += f". It would fit with {'; or with '.join(changes)}"
+    else:
+        changes = [*_estimator_that_fits(campaign, fits), *_grids_that_fit(campaign, fits)]
+        if changes:
+            cure += f". It would fit with {'; or with '.join(changes)}"
     if campaign.recipe_width and fits(_changed(campaign, "run", low_memory=True)):
         cure += "; or set run.low_memory = true, which is several times slower"
-    return (
-        f"this needs {gigabytes(need.node(ranks, sharing))} on a node, and {gigabytes(have)} is "
-        f"there. {cure}."
+    return Notice(
+        f"this needs {gigabytes(need.node(ranks, sharing))} of memory on a node, but only "
+        f"{gigabytes(available)} is available",
+        cure,
+        kind="too little memory",
     )
 
 
@@ -193,11 +216,13 @@ def _grids_that_fit(campaign: Campaign, fits: Callable[[Campaign], bool]) -> lis
     """Name the finest `simulate_nside` that fits, or else the finest `nside`, if any does."""
     sky = campaign.settings.sky
     finer = sky.simulate_nside or 0
-    while (finer := finer // 2) >= sky.nside:
+    while finer // 2 >= sky.nside:
+        finer //= 2
         if fits(_changed(campaign, "sky", simulate_nside=finer if finer > sky.nside else None)):
             return [f"sky.simulate_nside = {finer}"]
     table, nside = encode(campaign.settings), sky.nside
-    while nside := nside // 2:
+    while nside > 1:
+        nside //= 2
         # The band limits were filled in for the present grid, and shrink with it.
         lmax = min(campaign.lmax, 2 * nside)
         table["sky"].update(nside=nside, lmax=lmax)
@@ -210,35 +235,45 @@ def _grids_that_fit(campaign: Campaign, fits: Callable[[Campaign], bool]) -> lis
 
 
 def _estimator_that_fits(campaign: Campaign, fits: Callable[[Campaign], bool]) -> list[str]:
-    """Name the least changes to the longest estimator that let the campaign fit, if any do."""
+    """Name the smallest changes to the largest estimator that make the campaign fit."""
     if not campaign.specs:
         return []
-    spec = max(campaign.specs.values(), key=lambda one: one.layout.size * one.layout.shape[0])
+    spec = max(
+        campaign.specs.values(),
+        key=lambda candidate: candidate.layout.size * candidate.layout.shape[0],
+    )
     spectra, bands, channels = spec.layout.spectra, spec.layout.bands, spec.layout.channels
 
-    def will_do(layout: Layout) -> bool:
+    def layout_fits(layout: Layout) -> bool:
         specs = {**campaign.specs, spec.name: replace(spec, layout=layout)}
         return bool(layout.size) and fits(replace(campaign, specs=specs))
 
     def among(used: Sequence[str]) -> Layout:
         return replace(
-            spec.layout, spectra=tuple(s for s in spectra if set(s.channels) <= set(used))
+            spec.layout,
+            spectra=tuple(spectrum for spectrum in spectra if set(spectrum.channels) <= set(used)),
         )
 
     wider = sorted({round(1.3**power) for power in range(1, 30)})
-    of_bb = tuple(one for one in spectra if one.plain == BB)
+    of_bb = tuple(spectrum for spectrum in spectra if spectrum.plain == BB)
     choices: list[Iterable[tuple[str, Layout]]] = [
         (
             (
-                f"bands = {w}",
-                replace(spec.layout, bands=Bands.of_width(w, bands.lmax, lmin=bands.edges[0])),
+                f"bands = {width}",
+                replace(spec.layout, bands=Bands.of_width(width, bands.lmax, lmin=bands.edges[0])),
             )
-            for w in wider
-            if 3 * w < bands.lmax
+            for width in wider
+            if 3 * width < bands.lmax
         ),
-        [('spectra = ["BB"]', replace(spec.layout, spectra=of_bb))] * bool(of_bb),
-        ((f"{n} of its `channels`", among(channels[:n])) for n in range(len(channels) - 1, 1, -1)),
+        [('spectra = ["BB"]', replace(spec.layout, spectra=of_bb))],
+        (
+            (f"{count} of its `channels`", among(channels[:count]))
+            for count in range(len(channels) - 1, 1, -1)
+        ),
     ]
-    least = [next((text for text, layout in each if will_do(layout)), "") for each in choices]
+    least = [
+        next((text for text, layout in candidates if layout_fits(layout)), "")
+        for candidates in choices
+    ]
     changes = ", or with ".join(filter(None, least))
     return [f"{changes} in estimators.{spec.name}"] if changes else []

@@ -1,4 +1,4 @@
-"""How many bytes a campaign stores, counted from the sizes of its parts."""
+"""The disk space that a campaign needs, estimated from the sizes of its parts."""
 
 import math
 from dataclasses import dataclass
@@ -15,6 +15,8 @@ from mcsim.grids import healpix
 
 @dataclass(frozen=True)
 class Storage:
+    """The bytes that a campaign stores, by kind."""
+
     in_use: float  # the set-up that the simulations need
     covariances: float  # the rest of the set-up, which is read once
     predicted: float  # on disk twice: in the prediction, and in the results
@@ -26,6 +28,7 @@ class Storage:
 
 
 def storage(campaign: Campaign, sky_fraction: float) -> Storage:
+    """Estimate the bytes that a campaign stores, if it keeps `sky_fraction` of the sky."""
     settings, costs = campaign.settings, effort.costs(campaign, sky_fraction).values()
     size, specs, channels = settings.size(), campaign.specs, len(settings.every_channel)
     maps = 2 * size.footprints + sum(map(_noise_maps, settings.noises))  # with the masks and hits
@@ -44,33 +47,39 @@ def storage(campaign: Campaign, sky_fraction: float) -> Storage:
 
 
 def _noise_maps(noise: NoiseSettings) -> int:
+    """Return how many maps are stored for one channel's white noise."""
     if isinstance(noise.hits, tuple):
         return 3 + 4 * noise.splits
     return 9 if noise.matrix or noise.detector_angles_deg else 3
 
 
 def _matrix(model: str, first: Spec, second: Spec) -> float:
-    filled = 1 if model == EXACT else 20 / 36  # the even and the odd spectra are independent
+    """Return the bytes of the covariance between two estimators."""
+    filled = (
+        1 if model == EXACT else 20 / 36
+    )  # approximations have no blocks from TB, EB to the rest
     return 8 * filled * first.layout.size * second.layout.size
 
 
 def _set_up_of(pair: effort.LeafPair) -> float:
-    model, first, second, probing = pair
+    """Return the bytes that the set-up stores for one covariance."""
+    model, first, second, accuracy = pair
     matrix = _matrix(model, first, second)
-    if probing:
+    if accuracy:
         sums = 8 * math.prod(
-            effort.spectra_read(one) * len(one.layout.bands) for one in (first, second)
+            effort.spectra_read(spec) * len(spec.layout.bands) for spec in (first, second)
         )
-        return matrix + (matrix + sums) * sample_count(second.layout.bands.means)
+        return matrix + (matrix + sums) * sample_count(second.layout.bands)
     of_spectra = 8 * math.prod(
-        effort.spectra_read(one) * one.layout.bands.lmax for one in (first, second)
+        effort.spectra_read(spec) * spec.layout.bands.lmax for spec in (first, second)
     )
     return matrix + (of_spectra if model == EXACT else 0)
 
 
 def _measured(campaign: Campaign) -> float:
+    """Return the bytes of the samples and of their statistics."""
     run, specs, stored = campaign.settings.run, campaign.specs, campaign.row_lengths
-    # Samples stand in the blocks and in the results, but a hybrid's in the results alone.
+    # Samples are stored in the blocks and in the results. A hybrid's are only in the results.
     formed = sum(spec.layout.size for name, spec in specs.items() if name not in stored)
     matrices = sum(
         (1 + run.control_variates + (CORRECTED in (spec.config.models or ()))) * spec.layout.size**2

@@ -1,19 +1,18 @@
-"""Analytic covariances. A new model is a file with a function of a `Pair`, named here."""
+"""Analytic covariance models. A new model is a function of a `Pair`, listed in `MODELS`."""
 
 from collections.abc import Callable
 
 from mcsim.base.cache import SetupCache
-from mcsim.covariance import exact, narrow_kernel, scalar
+from mcsim.covariance import approximate, exact
 from mcsim.covariance.pair import ModelCovariance, Pair
 
 MODELS: dict[str, Callable[[Pair, SetupCache], ModelCovariance]] = {
-    "scalar": scalar.covariance,
-    "narrow_kernel": narrow_kernel.covariance,
+    "scalar": approximate.scalar,
+    "narrow_kernel": approximate.narrow_kernel,
     "exact": exact.covariance,
 }
 
 EXACT = "exact"
-# This one is made from simulations, so it exists only once they are reduced.
-CORRECTED = "corrected"
-MEASURED = "simulations"  # the name that a campaign's sample covariance has beside the models
+CORRECTED = "corrected"  # a model rescaled to match simulations, so it exists only after a run
+MEASURED = "simulations"  # the name of a campaign's sample covariance, among those of the models
 MOST_TRUSTED_FIRST = (EXACT, CORRECTED, "narrow_kernel")

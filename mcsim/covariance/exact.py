@@ -1,41 +1,52 @@
-"""The exact covariance of a Gaussian sky.
+"""The exact covariance of quadratic estimators on a Gaussian sky.
 
 The covariance R of two filters' modes is applied to every mode of the second filter, and
-`mcsim.sphere.wick` sums the results. With `probes` or `exact_accuracy`, random vectors stand for
-the modes: see `mcsim.covariance.probed`.
+`mcsim.sphere.wick` sums the results into the covariance V of the spectra.
+
+With `exact_accuracy`, random probes replace the modes. An estimator bins before it decouples, D = K
+P, so its covariance is K1 G K2', where G = P1 V P2' is the covariance of the binned spectra. One
+probe gives a whole column of G. So a band costs a few transforms, instead of a few for each mode.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
-from mcsim.base.arrays import Arrays
+import numpy as np
+
+from mcsim.base.arrays import Array, Arrays
 from mcsim.base.cache import SetupCache, Tasks, step
-from mcsim.covariance import probed
+from mcsim.covariance import probe_error
 from mcsim.covariance.operator import ModeCovariance
 from mcsim.covariance.pair import ModelCovariance, Pair
+from mcsim.covariance.probe_error import ProbeError
 from mcsim.sphere import wick
-from mcsim.sphere.matrix import BlockMatrix
+from mcsim.sphere.bands import Bands
+from mcsim.sphere.matrix import BlockMatrix, Spectra
+from mcsim.sphere.probes import Probe, Probes, first_groups, more_groups, refine
 
 
 def covariance(pair: Pair, cache: SetupCache) -> ModelCovariance:
+    """Return the exact covariance of two estimators' band powers, by every mode or by probes."""
     operator = ModeCovariance.of(pair)
     if operator.has_one_filter and pair.first.known_covariance and pair.second.known_covariance:
         of_spectra = pair.first.known_covariance
-    elif pair.probing:
-        return probed.covariance(pair, cache)
+    elif pair.accuracy:
+        return _by_probes(pair, cache)
     else:
-        of_spectra = BlockMatrix.unpack(cache.gather(_of_spectra, operator))
-    return ModelCovariance.unpack(cache.once(_of_band_powers, pair, of_spectra))
+        of_spectra = cache.gather(_of_spectra, operator)
+    return ModelCovariance(cache.once(_of_band_powers, pair, of_spectra))
 
 
 @step("exact covariance", version=1, shapes_samples=False)
-def _of_band_powers(pair: Pair, of_spectra: BlockMatrix) -> Arrays:
-    return pair.propagate(of_spectra).pack()
+def _of_band_powers(pair: Pair, of_spectra: BlockMatrix) -> BlockMatrix:
+    return pair.propagate(of_spectra)
 
 
 @step("exact model", version=1, shapes_samples=False)
-def _of_spectra(operator: ModeCovariance) -> Tasks[Arrays]:
-    """The covariance of the filtered spectra, which estimators with the same filters share."""
+def _of_spectra(operator: ModeCovariance) -> Tasks[BlockMatrix]:
+    """Compute the covariance V of the spectra. Estimators with the same filters share it."""
     spectra, symmetric = (operator.rows, operator.columns), operator.is_symmetric
     lmax, probed_lmax = operator.limits
     units = wick.UnitModes(probed_lmax, operator.observation.nside)
@@ -50,8 +61,186 @@ def _of_spectra(operator: ModeCovariance) -> Tasks[Arrays]:
                 sums.add(batch, responses, weight)
         return sums.piece()
 
-    def combine(pieces: Iterator[Arrays]) -> Arrays:
+    def combine(pieces: Iterator[Arrays]) -> BlockMatrix:
         matrix = wick.assemble(*spectra, pieces, lmax, probed_lmax)
-        return (wick.mirrored(matrix) if symmetric else matrix).pack()
+        return wick.mirrored(matrix) if symmetric else matrix
 
     return Tasks(units.tasks, work, combine)
+
+
+# The limit on `_whitened_error`, in units of `exact_accuracy`. At an accuracy of 0.01, the probes
+# then add at most 4% to each band power's part of chi².
+_MOST_WHITENED_ERROR = 20
+_LEAST_EIGENVALUE = 1e-5  # single precision cannot resolve smaller eigenvalues of correlations
+
+
+@dataclass(frozen=True)
+class _Round:
+    """The columns of G from one round of probes."""
+
+    bands: Array  # the bands that were probed
+    # Shape (probed band, 1 + sample, column spectrum, row spectrum, row band). Along the second
+    # axis come G, and then the samples of its error.
+    sums: Array
+
+
+def _by_probes(pair: Pair, cache: SetupCache) -> ModelCovariance:
+    """Return the covariance from probes, with the error that they leave.
+
+    The number of probes is chosen so that the second estimator's variances meet the accuracy.
+    """
+    binning, alone = pair.second.binning, replace(pair, first=pair.second)
+
+    def probe(estimators: Pair, groups: Array) -> _Round:
+        operator = ModeCovariance.of(estimators)
+        return cache.gather(_columns, operator, estimators.first.binning, Probes(binning, groups))
+
+    def regroup(rounds: list[_Round], groups: Array) -> Array:
+        pending = cache.once(_next_round, alone, rounds, groups)
+        cache.release()
+        return pending
+
+    groups, rounds = refine(first_groups(binning), partial(probe, alone), regroup)
+    if not pair.is_same:
+        rounds = [probe(pair, groups)]
+    matrix, *samples = cache.once(_probed_band_powers, pair, rounds, groups)
+    return ModelCovariance(matrix, probe_error=ProbeError(tuple(samples), binning, groups))
+
+
+@step("exact probes", version=1, shapes_samples=False)
+def _columns(operator: ModeCovariance, row_bands: Bands, probes: Probes) -> Tasks[_Round]:
+    """Compute the columns of G for the bands that have probes."""
+    observation, lmax = operator.observation, row_bands.lmax
+    schedule = wick.Schedule(len(probes.bands), observation.nside, probes.binning.lmax)
+    samples = probe_error.sample_count(probes.binning)
+    shape = len(operator.columns), len(operator.rows), len(row_bands)
+
+    def results_of(vectors: Sequence[Probe], modes: Array) -> Array:
+        """Return each probe's term in its band's column of G, as (probe, cd, ab, band)."""
+        count, factors = len(vectors), np.array([vector.weight for vector in vectors])
+        results = np.zeros((count, *shape))
+        for weight, responses in operator.responses(modes, lmax):
+            for column, rows, terms in wick.products(responses, operator.rows, operator.columns):
+                terms = (weight * terms[:, : lmax + 1, :count] * factors).swapaxes(0, 1)
+                binned = row_bands.matrix @ terms.reshape(len(terms), -1)
+                results[:, column, rows] += binned.reshape(-1, len(rows), count).T
+        return results
+
+    def work(task: int) -> Arrays:
+        batches = list(schedule.batches(task))
+        bands = probes.bands_of(batches)
+        sums = np.zeros((len(bands), 1 + samples, *shape))
+        for batch in batches:
+            vectors, modes = probes.vectors(
+                batch, partial(schedule.empty, dtype=observation.precision)
+            )
+            results = results_of(vectors, modes)
+            for band, vector, result in zip(probes.bands[batch], vectors, results, strict=True):
+                column = sums[np.searchsorted(bands, band)]
+                column[0] += result
+                if vector.error_sign:
+                    column[1 + vector.error_sample % samples] += vector.error_sign * result
+        return {"bands": bands, "sums": sums}
+
+    def combine(pieces: Iterator[Arrays]) -> _Round:
+        bands = np.unique(probes.bands)
+        sums = np.zeros((len(bands), 1 + samples, *shape))
+        for piece in pieces:
+            sums[np.searchsorted(bands, piece["bands"])] += piece["sums"]
+        return _Round(bands, sums)
+
+    return Tasks(schedule.tasks, work, combine)
+
+
+def _binned(pair: Pair, rounds: Sequence[_Round]) -> Iterator[BlockMatrix]:
+    """Yield G and then each sample of its error, taking each column from its latest round."""
+    rows, columns = pair.first.spectra_read, pair.second.spectra_read
+    shape = len(rows), len(pair.first.binning), len(columns), len(pair.second.binning)
+    for sample in range(rounds[0].sums.shape[1]):
+        dense = np.zeros(shape)
+        for probed in rounds:
+            dense[..., probed.bands] = probed.sums[:, sample].transpose(2, 3, 1, 0)
+        yield BlockMatrix.from_dense(dense, rows, columns)
+
+
+@step("probe allocation", version=1, shapes_samples=False)
+def _next_round(pair: Pair, rounds: Sequence[_Round], groups: Array) -> Array:
+    """Return the new groups of each band that must be probed again, and 0 for the others."""
+    decoupling, accuracy = pair.first.band_decoupling, pair.accuracy
+
+    def by_probed_band(binned: BlockMatrix) -> Array:
+        """Return each column of G's term in each variance, as (spectrum, band, column)."""
+        left, terms = decoupling @ binned, np.zeros((len(decoupling.rows), *decoupling.shape))
+        for place, (row, _, block) in zip(decoupling.blocks, decoupling.numbered(), strict=True):
+            terms[row] += block * left.blocks.get(place, 0)
+        return terms
+
+    terms = map(by_probed_band, _binned(pair, rounds))
+    variance = next(terms).sum(axis=2)
+    squares, by_column = np.zeros_like(variance), np.zeros((*variance.shape, len(groups)))
+    for sample in terms:
+        squares += sample.sum(axis=2) ** 2
+        by_column += sample**2
+    binning, measured = pair.second.binning, probe_error.relative(squares, variance)
+    pooled = probe_error.pooled(measured, binning, groups)
+    # Any error that pooling adds to a band is blamed on that band's probes.
+    shares, bands = probe_error.relative(by_column, variance[..., None]), range(variance.shape[1])
+    shares[:, bands, bands] += (pooled - measured).clip(0)
+    excess = np.zeros(len(groups))
+    np.maximum.at(excess, shares.argmax(axis=2), np.sqrt(pooled) / accuracy)
+    whitened = _whitened_error(_decoupled(pair, rounds, groups)) / (_MOST_WHITENED_ERROR * accuracy)
+    excess[: len(whitened)] = np.maximum(excess[: len(whitened)], whitened)
+    return more_groups(binning, groups, excess)
+
+
+def _whitened_error(matrices: Iterator[BlockMatrix]) -> Array:
+    """Return the largest norm of a row of V^-1/2 E V^-1/2 in each band.
+
+    `matrices` yields the covariance V, and then the samples E of its error. Where a few modes leak
+    into many bands, V is nearly singular. An error that is small beside each sigma can then spoil
+    chi², or make V indefinite. The spectra within each channel are judged separately.
+    """
+    covariance = next(matrices)
+    roots = {}
+    for channel in dict.fromkeys(spectrum.channels[0] for spectrum in covariance.rows):
+        if spectra := tuple(
+            spectrum for spectrum in covariance.rows if set(spectrum.channels) == {channel}
+        ):
+            roots[spectra] = _inverse_root(_square(covariance, spectra))
+    squares = {spectra: np.zeros(len(root)) for spectra, root in roots.items()}
+    for error in matrices:
+        for spectra, root in roots.items():
+            squares[spectra] += np.sum((root @ _square(error, spectra) @ root.T) ** 2, axis=1)
+    by_band = np.concatenate([np.zeros(covariance.shape[0]), *squares.values()])
+    return np.sqrt(by_band.reshape(-1, covariance.shape[0]).max(axis=0))
+
+
+def _square(matrix: BlockMatrix, spectra: Spectra) -> Array:
+    return matrix.over(spectra, spectra).dense().reshape(len(spectra) * matrix.shape[0], -1)
+
+
+def _inverse_root(covariance: Array) -> Array:
+    """Return R^-1/2 / sigma for the correlation matrix R, using |eigenvalues| of R."""
+    sigma = np.sqrt(np.abs(covariance.diagonal()))
+    scale = np.divide(1, sigma, out=np.zeros(len(sigma)), where=sigma > 0)
+    values, vectors = np.linalg.eigh(covariance * np.outer(scale, scale))
+    return (vectors / np.sqrt(np.abs(values).clip(_LEAST_EIGENVALUE))) @ vectors.T * scale
+
+
+@step("probed covariance", version=1, shapes_samples=False)
+def _probed_band_powers(pair: Pair, rounds: Sequence[_Round], groups: Array) -> list[BlockMatrix]:
+    return list(_decoupled(pair, rounds, groups))
+
+
+def _decoupled(pair: Pair, rounds: Sequence[_Round], groups: Array) -> Iterator[BlockMatrix]:
+    """Yield K1 G K2', and then each sample of its error."""
+    left, right = pair.first.band_decoupling, pair.second.band_decoupling.T
+    # An entry and its transpose come from different bands' probes. They are averaged, weighted by
+    # the number of groups.
+    counts = groups[: left.shape[0]].astype(float)
+    for binned in _binned(pair, rounds):
+        matrix = left @ binned @ right
+        if pair.is_same:
+            half = matrix.map(lambda block: block * (counts / np.add.outer(counts, counts)))
+            matrix = half + half.T
+        yield matrix

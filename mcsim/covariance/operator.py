@@ -1,11 +1,13 @@
-"""The covariance R = Phi1 (Y S Y' + N) Phi2' between the modes of two estimators, as an operator.
+"""The covariance R = Phi1 (Y S Y' + N) Phi2' between two estimators' filtered modes.
 
-Wick's theorem turns it into a covariance G[R] of spectra. Where the weights on pairs of maps give
-the signal, mixed and noise parts the shares s, m and n, the whole is
+R is never formed, but only applied to vectors. Wick's theorem turns R into a covariance G[R] of
+spectra. The estimators' weights on pairs of splits put factors s, m and n on the signal,
+signal-noise and noise terms. The covariance of the spectra is then
 
-    m G[signal and noise] + (s - m) G[signal] + (n - m) G[noise].
+    m G[signal + noise] + (s - m) G[signal] + (n - m) G[noise].
 
-The last term is there for each channel by itself, as only its own spectra leave out pairs of maps.
+The last term is a sum over channels, because only spectra within one channel leave out some pairs
+of splits.
 """
 
 from collections.abc import Iterator, Mapping
@@ -27,26 +29,29 @@ from mcsim.sphere.matrix import Spectra
 from mcsim.sphere.modes import alone, mix
 from mcsim.sphere.wick import Response
 
-Responses = dict[Field, Response]  # the operator's output, by the field that its input was put in
+Responses = dict[Field, Response]  # the operator's output, by the field of the input vectors
 
 _ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
 class ModeCovariance:
-    first: Mapping[str, Filter]  # by channel
-    second: Mapping[str, Filter]
-    rows: Spectra  # those of the first's modes that are wanted
+    """The operator R, with the factors that Wick's sum needs."""
+
+    first: Mapping[str, Filter]  # Phi1 for each channel
+    second: Mapping[str, Filter]  # Phi2
+    rows: Spectra  # the spectra of the first filters' modes that are wanted
     columns: Spectra
     observation: ObservationModel
     shares: tuple[float, float]  # s and m
     noise_shares: Mapping[str, Array]  # n, between the distinct parts of each channel's noise
-    optimal: tuple[Group, ...]  # where both filters are Y' inverse(C), with the true C
+    optimal: tuple[Group, ...]  # fields where both filters are Y' inverse(C) with the true C
 
     @classmethod
     def of(cls, pair: Pair) -> "ModeCovariance":
+        """Return the operator between the two estimators of a pair."""
         first, second, shares = pair.first, pair.second, pair.shares
-        same = fingerprint(first.filters) == fingerprint(second.filters)
+        has_one_filter = fingerprint(first.filters) == fingerprint(second.filters)
         return cls(
             first.from_sky,
             second.from_sky,
@@ -54,8 +59,11 @@ class ModeCovariance:
             second.spectra_read,
             pair.observation,
             (float(shares.signal), float(shares.mixed)),
-            {name: shares.of_noise(one.noise) for name, one in pair.observation.channels.items()},
-            first.optimal_within if same else (),
+            {
+                name: shares.of_noise(channel.noise)
+                for name, channel in pair.observation.channels.items()
+            },
+            first.optimal_within if has_one_filter else (),
         )
 
     @cached_property
@@ -68,48 +76,60 @@ class ModeCovariance:
 
     @property
     def limits(self) -> tuple[int, int]:
-        """The lmax of the first filters, and of the second."""
+        """The lmax of the first estimator's filters, and the lmax of the second's."""
         return next(iter(self.first.values())).lmax, next(iter(self.second.values())).lmax
 
     def responses(self, modes: Array, lmax: int) -> Iterator[tuple[float, Responses]]:
-        """For each part, its weight and its output up to `lmax` for modes put in each field."""
+        """Apply R to vectors `modes` (mode, vector), placed in each field in turn.
+
+        Yields the factor and the output up to `lmax` for each term G[...] of the covariance.
+        """
         signal, mixed = self.shares
         parts = {"both": mixed, "signal": signal - mixed}
-        found: dict[object, tuple[float, Responses]] = {}
+        terms: dict[object, tuple[float, Responses]] = {}
         for fields in self._alike_inputs:
             filter = self.second[fields[0].channel]
             maps = filter.adjoint(alone(fields[0].plain, modes, self.observation.precision))
-            probe = _Probe(self, maps, fields[0].plain, lmax)
+            propagation = _Propagation(self, maps, fields[0].plain, lmax)
             for field in fields:
                 for part, weight in parts.items():
                     if weight:
-                        response = probe.of_sky(field.channel, with_noise=part == "both")
-                        found.setdefault(part, (weight, {}))[1][field] = response
-                for number, (weight, response) in enumerate(self._of_noise(probe, field.channel)):
-                    found.setdefault((field.channel, number), (weight, {}))[1][field] = response
-        yield from found.values()
+                        response = propagation.of_sky(field.channel, with_noise=part == "both")
+                        terms.setdefault(part, (weight, {}))[1][field] = response
+                for number, (weight, response) in enumerate(
+                    self._of_noise(propagation, field.channel)
+                ):
+                    terms.setdefault((field.channel, number), (weight, {}))[1][field] = response
+        yield from terms.values()
 
     @cached_property
     def outputs(self) -> dict[str, list[Field]]:
-        """The fields that the rows are made from, by channel."""
-        fields = fields_in(self.rows)
-        return {f.channel: [one for one in fields if one.channel == f.channel] for f in fields}
+        """The fields that the row spectra need, for each channel."""
+        by_channel: dict[str, list[Field]] = {}
+        for field in fields_in(self.rows):
+            by_channel.setdefault(field.channel, []).append(field)
+        return by_channel
 
     @cached_property
     def _alike_inputs(self) -> list[list[Field]]:
-        """The fields of the columns, in sets that share a kind and a filter, and so their maps."""
+        """The columns' fields, grouped where they give the same maps Phi2' z."""
         sets: dict[tuple[str, str], list[Field]] = {}
         for field in fields_in(self.columns):
             sets.setdefault((field.kind, fingerprint(self.second[field.channel])), []).append(field)
         return list(sets.values())
 
-    def _of_noise(self, probe: "_Probe", channel: str) -> Iterator[tuple[float, Response]]:
-        """The sum of (n_ij - m) G[part i, part j], as a sum of squares by its eigenvectors."""
+    def _of_noise(
+        self, propagation: "_Propagation", channel: str
+    ) -> Iterator[tuple[float, Response]]:
+        """Yield the factors and outputs for sum_ij (n_ij - m) G[noise part i, noise part j].
+
+        The eigenvectors of n - m turn the double sum into a single sum.
+        """
         noise = self.observation.channels[channel].noise
         weights, vectors = np.linalg.eigh(self.noise_shares[channel] - self.shares[1])
         if channel not in self.outputs or not noise.terms or not weights.any():
             return
-        parts = [probe.of_noise(channel, part) for part in noise.distinct_parts]
+        parts = [propagation.of_noise(channel, part) for part in noise.distinct_parts]
         for weight, vector in zip(weights.tolist(), vectors.T.tolist(), strict=True):
             if abs(weight) > _ROUNDING * np.abs(weights).max():
                 terms = (
@@ -120,8 +140,8 @@ class ModeCovariance:
                 yield weight, Response(tuple(Fields((channel,))), sum(terms[1:], terms[0]))
 
 
-class _Probe:
-    """The rest of the operator, for the maps Phi2' z of one batch of vectors z."""
+class _Propagation:
+    """Applies Phi1 (Y S Y' + N) to the maps Phi2' z of one batch of vectors z."""
 
     def __init__(self, operator: ModeCovariance, maps: Array, field: Field, lmax: int) -> None:
         self._operator, self._maps, self._field, self._lmax = operator, maps, field, lmax
@@ -129,27 +149,30 @@ class _Probe:
         self._known: dict[object, list[Array]] = {}
 
     def of_sky(self, source: str, with_noise: bool) -> Response:
-        """The output in every channel, if the maps are those of the channel `source`."""
+        """Return the output in every channel, for maps that belong to the channel `source`."""
         outputs, rows, places = self._operator.outputs, list[Array](), {}
         if len(outputs) == 1:
             (name,) = outputs
             return Response(tuple(Fields((name,))), self._output(name, source, with_noise))
-        for name, own in outputs.items():
-            # Two channels with one filter most often give each other the same, which is done once.
-            filter, kinds = self._operator.first[name], tuple(TEB.index(f.plain) for f in own)
+        for name, fields in outputs.items():
+            # Channels that share a filter often have identical outputs, which are computed once.
+            filter, kinds = self._operator.first[name], tuple(TEB.index(f.plain) for f in fields)
             noisy = name if with_noise and name == source else None
             key = fingerprint(filter), self._spectra(name, source).tobytes(), kinds, noisy
             if key not in self._known:
                 modes = self._output(name, source, with_noise)
                 self._known[key] = [modes[kind] for kind in kinds]
-            places[key] = range(len(rows), len(rows) + len(own))
+            places[key] = range(len(rows), len(rows) + len(fields))
             rows += self._known[key]
-        whole = backends.current().stack(rows, rows[0].dtype)
-        # Views of the whole let the modes that it was made from go.
-        self._known |= {key: [whole[row] for row in own] for key, own in places.items()}
-        return Response(tuple(field for own in outputs.values() for field in own), whole)
+        stacked = backends.current().stack(rows, rows[0].dtype)
+        # Keeping views of the stacked array frees the separate arrays.
+        self._known |= {
+            key: [stacked[row] for row in positions] for key, positions in places.items()
+        }
+        return Response(tuple(field for fields in outputs.values() for field in fields), stacked)
 
     def of_noise(self, name: str, noise: NoiseModel) -> Array:
+        """Return Phi1 N Phi2' z, for one part N of the noise of the channel `name`."""
         return self._operator.first[name].apply(covariance_times(noise, self._maps), self._lmax)
 
     @cached_property
@@ -157,7 +180,7 @@ class _Probe:
         return transforms.adjoint(self._maps, self._observation.lmax)
 
     def _spread(self, spectra: Array) -> Array:
-        """The maps Y S Y' Phi2' z."""
+        """Return the maps Y S Y' Phi2' z, for the signal's spectra S."""
         seen = backends.current().stack(self._seen, self._seen.dtype)
         return transforms.synthesis(mix(spectra, seen), self._observation.nside)
 
@@ -171,6 +194,7 @@ class _Probe:
         return self._operator.first[name].apply(spread, self._lmax)
 
     def _with_noise(self, name: str) -> Array:
+        """Return Phi1 (Y S Y' + N) Phi2' z within one channel."""
         filter, noise = self._operator.first[name], self._observation.channels[name].noise
         spread = noise.add_covariance(self._spread(self._spectra(name, name)), self._maps)
         optimal = next((group for group in self._operator.optimal if self._field in group), ())

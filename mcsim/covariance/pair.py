@@ -1,4 +1,4 @@
-"""What a covariance model is asked about, and what it answers."""
+"""The input of a covariance model, which is a pair of quadratic estimators, and its output."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -7,36 +7,38 @@ from functools import cached_property
 
 import numpy as np
 
-from mcsim.base.arrays import Array, Arrays
+from mcsim.base.arrays import Array
 from mcsim.base.fingerprint import fingerprint
 from mcsim.covariance.probe_error import ProbeError
 from mcsim.filters.base import Filter, Group, after
 from mcsim.observation.map_pairs import MapPairs, Shares
 from mcsim.observation.model import ObservationModel
-from mcsim.sphere.binning import Binning
+from mcsim.sphere.bands import Bands
 from mcsim.sphere.matrix import BlockMatrix, Spectra
 
 
 @dataclass(frozen=True, kw_only=True)
 class QuadraticForm:
-    """The band powers D sum_ij lambda_ij cl(Phi x_i, Phi x_j) of an observation's maps x.
+    """A quadratic estimator, with band powers D sum_ij lambda_ij cl(Phi x_i, Phi x_j).
 
-    Between two channels, whose noise is independent, every pair of splits has the same lambda.
+    The x_i are the maps of the splits, Phi is a filter, and cl is the cross-spectrum of two sets of
+    modes. Two channels have independent noise, so between them every pair of splits has equal
+    weight.
     """
 
-    filters: Mapping[str, Filter]  # Phi, by channel; all have one lmax
-    map_pairs: MapPairs  # lambda, within a channel
-    decoupling: BlockMatrix  # D = K W, where K acts on bands
-    binning: Binning  # W
-    observation: ObservationModel  # as the estimator takes it to be
-    weights: Mapping[str, Array] = field(default_factory=dict)  # those of the filters, if any
-    transfer: Array | None = None  # (spectrum, band): the share that the maps' filter leaves
-    noise_maps: int = 0  # how many the noise bias is the mean of; none, if it is the model's
+    filters: Mapping[str, Filter]  # Phi for each channel; all the filters have the same lmax
+    map_pairs: MapPairs  # lambda, the weights on pairs of splits within a channel
+    decoupling: BlockMatrix  # D = K P, where P bins the spectra and K acts on the bands
+    binning: Bands  # P
+    observation: ObservationModel  # the observation that the estimator assumes
+    weights: Mapping[str, Array] = field(default_factory=dict)  # PCL's pixel weights, by channel
+    transfer: Array | None = None  # (spectrum, band): the power left by a map-maker's filter
+    noise_maps: int = 0  # the number of maps averaged for the noise bias, or 0 if it is modelled
 
-    # What the set-up yields anyway, and spares the models from finding again.
+    # By-products of the estimator's set-up, which save work in the covariance models.
     coupled_signal: Array | None = None  # the mean of cl(Phi s, Phi s) for the signal s
-    known_covariance: BlockMatrix | None = None  # the exact one, of the spectra before D
-    optimal_within: tuple[Group, ...] = ()  # where Phi is Y' inverse(C), with the true C
+    known_covariance: BlockMatrix | None = None  # the exact covariance of the spectra before D
+    optimal_within: tuple[Group, ...] = ()  # fields where Phi = Y' inverse(C) with the true C
 
     @property
     def lmax(self) -> int:
@@ -44,48 +46,34 @@ class QuadraticForm:
 
     @cached_property
     def from_sky(self) -> dict[str, Filter]:
-        """Phi F, which takes the signal and the noise from before the maps' own filter F."""
+        """Phi F for each channel: the map-maker's filter F, then the estimator's filter."""
         channels = self.observation.channels
-        return {name: after(channels[name], one) for name, one in self.filters.items()}
+        return {name: after(channels[name], filter) for name, filter in self.filters.items()}
 
     @cached_property
     def spectra_read(self) -> Spectra:
         """The spectra of the filtered modes that D acts on."""
         read = {column for _, column in self.decoupling.blocks}
-        return tuple(one for one in self.decoupling.columns if one in read)
+        return tuple(spectrum for spectrum in self.decoupling.columns if spectrum in read)
 
     @cached_property
     def band_decoupling(self) -> BlockMatrix:
-        """K, over just those spectra."""
+        """The matrix K in D = K P, with only the columns in `spectra_read`."""
         firsts = np.array(self.binning.edges[:-1])
         matrix = self.decoupling.over(self.decoupling.rows, self.spectra_read)
         return matrix.map(lambda block: block[:, firsts] / self.binning.weights[firsts])
 
     @cached_property
     def decoupling_of_unfiltered(self) -> BlockMatrix:
-        """K times the root of `transfer`, as if F removed that share of each band's modes."""
+        """K sqrt(transfer), by which approximate models allow for a map-maker's filter.
+
+        It assumes that the filter removes whole modes from each band, and leaves the others
+        unchanged.
+        """
         if self.transfer is None:
             return self.band_decoupling
         shares = self.transfer[self.observation.fields.rows(self.spectra_read)]
         return self.band_decoupling.scale_columns(np.sqrt(shares.clip(0)))
-
-
-@dataclass(frozen=True)
-class Probing:
-    """How far `exact` may use random vectors in place of the modes. By default it may not."""
-
-    per_multipole: int | None = None  # the key `probes`
-    accuracy: float | None = None  # the key `exact_accuracy`
-
-    def __bool__(self) -> bool:
-        return bool(self.per_multipole or self.accuracy)
-
-    @classmethod
-    def finest(cls, *several: "Probing") -> "Probing":
-        """The least error that any of these allows, or else the most probes."""
-        if accuracies := [one.accuracy for one in several if one.accuracy]:
-            return cls(accuracy=min(accuracies))
-        return cls(max((one.per_multipole or 0 for one in several), default=0) or None)
 
 
 @dataclass(frozen=True)
@@ -94,33 +82,43 @@ class Pair:
 
     first: QuadraticForm
     second: QuadraticForm
-    probing: Probing = Probing()
+    accuracy: float = 0.0  # the error in sigma that probes may leave in `exact`; 0 uses every mode
 
     @property
     def is_same(self) -> bool:
+        """Whether the pair is one estimator twice, so that its covariance is symmetric."""
         return fingerprint(self.first) == fingerprint(self.second)
 
     @property
     def observation(self) -> ObservationModel:
-        """The observation with every noise term that either allows for, in the finer precision."""
-        assumed = self.first.observation, self.second.observation
-        terms = [sum(len(c.noise.correlated) for c in one.channels.values()) for one in assumed]
-        ranks = [(count, one.precision.itemsize) for count, one in zip(terms, assumed, strict=True)]
-        return assumed[ranks.index(max(ranks))]
+        """The fuller of the two assumed observations: with more noise terms, or more precision."""
+
+        def detail(observation: ObservationModel) -> tuple[int, int]:
+            terms = sum(len(channel.noise.correlated) for channel in observation.channels.values())
+            return terms, observation.precision.itemsize
+
+        return max(self.first.observation, self.second.observation, key=detail)
 
     @property
     def shares(self) -> Shares:
-        """A noise bias from n - 1 other noise maps adds its own scatter to that of the noise."""
+        """The factors on the signal, signal-noise and noise terms of the covariance.
+
+        A noise bias that is the mean of n - 1 other noise maps raises the noise term by n / (n -
+        1).
+        """
         shares = self.first.map_pairs.shares(self.second.map_pairs)
         count = min(self.first.noise_maps, self.second.noise_maps)
         return shares.with_more_noise(Fraction(count, count - 1)) if count else shares
 
     def propagate(self, filtered: BlockMatrix) -> BlockMatrix:
-        """The covariance of the band powers, D1 V D2', from the covariance V of the spectra."""
+        """Return the band powers' covariance D1 V D2', given the covariance V of the spectra."""
         return self._between(self.first.decoupling @ filtered, self.second.decoupling.T)
 
     def decouple(self, binned: BlockMatrix) -> BlockMatrix:
-        """The band powers' covariance K1 G K2', where G is that of binned spectra with no F."""
+        """Return the band powers' covariance K1 G K2', given the binned spectra's covariance G.
+
+        G leaves out any map-maker's filter, for which K is rescaled.
+        """
         left, right = (form.decoupling_of_unfiltered for form in (self.first, self.second))
         return self._between(left @ binned, right.T)
 
@@ -130,19 +128,14 @@ class Pair:
 
 @dataclass(frozen=True)
 class ModelCovariance:
-    """The covariance of band powers under a model, and what the model says of its own quality."""
+    """The covariance of band powers under a model, with any warning and any error from probes."""
 
     matrix: BlockMatrix
     warning: str = ""
     probe_error: ProbeError | None = None
-    last_warned_ell: int | None = None  # if the warning is only of the bands up to there
+    last_warned_ell: int | None = None  # the last l that the warning concerns; None for all
 
     @property
     def T(self) -> "ModelCovariance":
         error = self.probe_error and self.probe_error.map(lambda sample: sample.T)
         return ModelCovariance(self.matrix.T, self.warning, error, self.last_warned_ell)
-
-    @classmethod
-    def unpack(cls, arrays: Arrays) -> "ModelCovariance":
-        """From a step's result: a packed matrix, and perhaps a "warning"."""
-        return cls(BlockMatrix.unpack(arrays), str(arrays.get("warning", "")))

@@ -1,10 +1,10 @@
 """The error that random probes leave in a covariance.
 
-The differences between the draws of a group of modes vary as the error of their mean does. They
-are dealt out to a few samples E_j, so for any linear function f of the covariance, such as one
-entry or one variance of a hybrid,
+Each group of modes is drawn twice, and the difference of the two results has the same variance as
+the error of their sum. The differences are added up in a few matrices E_j, the samples of the
+error. For any linear function f of the covariance, such as one entry or a hybrid's variance,
 
-    the square of the error of f = sum over j of f(E_j)².
+    (error of f)² = sum over j of f(E_j)².
 """
 
 from collections.abc import Callable
@@ -13,30 +13,32 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mcsim.base.arrays import Array
-from mcsim.sphere.binning import Binning
+from mcsim.sphere.bands import Bands
 from mcsim.sphere.matrix import BlockMatrix, total
+from mcsim.sphere.probes import ENOUGH_GROUPS
 
-ENOUGH_GROUPS = 12  # an error that is measured on fewer is too uncertain
 _MOST_BANDS_WITH_MANY_SAMPLES = 256
 
 
-def sample_count(binning: Binning) -> int:
-    """How many samples are kept. Each is as large as the covariance."""
+def sample_count(binning: Bands) -> int:
+    """Return how many samples of the error to keep. Each is as large as the covariance."""
     return 16 if len(binning) <= _MOST_BANDS_WITH_MANY_SAMPLES else 4
 
 
 @dataclass(frozen=True)
 class ProbeError:
+    """The samples E_j of a probed covariance's error, and how finely each band was probed."""
+
     samples: tuple[BlockMatrix, ...]  # E_j
-    binning: Binning  # the bands that were probed
-    groups: Array  # how many each of them has; as many as its modes if it is exact
+    binning: Bands  # the bands that were probed
+    groups: Array  # the groups of each band; a band is exact if it has a group for each mode
 
     def map(self, change: Callable[[BlockMatrix], BlockMatrix]) -> "ProbeError":
-        """The error of a linear function of the covariance."""
+        """Return the error of a linear function, `change`, of the covariance."""
         return replace(self, samples=tuple(map(change, self.samples)))
 
     def __add__(self, other: "ProbeError") -> "ProbeError":
-        """The error of a sum of two covariances, whose bands agree as far as both go."""
+        """Return the error of a sum of two covariances. One may have extra bands at high l."""
         count = min(len(self.samples), len(other.samples))
         samples = [total(self.samples[j::count] + other.samples[j::count]) for j in range(count)]
         short, long = sorted([self, other], key=lambda error: len(error.groups))
@@ -46,18 +48,18 @@ class ProbeError:
         return ProbeError(tuple(samples), long.binning, groups)
 
     def of_sigma(self, covariance: BlockMatrix) -> Array:
-        """The relative error (spectrum, band) of each sigma."""
+        """Return the relative error (spectrum, band) of each band power's sigma."""
         squares = np.sum([sample.main_diagonal() ** 2 for sample in self.samples], axis=0)
         squares = relative(squares, covariance.main_diagonal())
         return np.sqrt(pooled(squares, self.binning, self.groups))
 
 
-def pooled(squares: Array, binning: Binning, groups: Array) -> Array:
-    """Steady the squared errors (spectrum, band) of the bands that have few groups.
+def pooled(squares: Array, binning: Bands, groups: Array) -> Array:
+    """Return steadier estimates of the squared errors (spectrum, band) of bands with few groups.
 
-    Such a band may seem exact by chance. So it is given the mean of the probed bands around it, on
-    the rule that the square falls as the number of modes times that of groups. It keeps its own
-    where that is larger by more than chance would often make it.
+    With few groups, a band's measured error can be small by chance. Such a band is given the mean
+    of the nearby probed bands, assuming that the squared error goes as 1 / (modes x groups). If its
+    measured error is clearly larger than that mean, the measured error is kept.
     """
     count = min(squares.shape[1], len(groups))
     groups, modes = groups[:count], binning.modes[:count]
@@ -69,11 +71,11 @@ def pooled(squares: Array, binning: Binning, groups: Array) -> Array:
             if freedom[near].sum() >= ENOUGH_GROUPS:
                 break
         mean = scaled[:, near].sum(axis=1) / freedom[near].sum()
-        own = squares[:, band] * freedom[band] / (freedom[band] + 2)
-        result[:, band] = np.maximum(mean / (groups[band] * modes[band]), own)
+        measured = squares[:, band] * freedom[band] / (freedom[band] + 2)
+        result[:, band] = np.maximum(mean / (groups[band] * modes[band]), measured)
     return result
 
 
 def relative(squares: Array, variance: Array) -> Array:
-    """The squared relative error of sigma, from the squared error of a variance."""
+    """Return the squared relative error of sigma, given the squared error of the variance."""
     return np.divide(squares, 4 * variance**2, out=np.zeros_like(squares), where=variance != 0)

@@ -1,4 +1,4 @@
-"""Estimators of band powers. A new kind is an `EstimatorConfig` in its own file, named here."""
+"""Estimators of band powers. A new kind is an `EstimatorConfig`, listed in `AnyConfig`."""
 
 from mcsim.estimators.custom import CustomConfig
 from mcsim.estimators.hybrid.joining import HybridConfig

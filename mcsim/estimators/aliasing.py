@@ -1,22 +1,23 @@
-"""What a real sky's power beyond the band limit does to band powers, and which are withheld.
+"""Predicts how a real sky's power beyond the band limit changes band powers, and withholds bands.
 
-A few skies go through the estimator three times, with the same noise n: as the model's sky s, and
-as a real sky with each sign of its part e beyond the band limit. With Q the band powers and r the
-real sky's part within the limit,
+A few trial skies go through the estimator three times, always with the same noise n. Let s be the
+band-limited sky of the model. Let r and e be the parts of a real sky within and beyond the band
+limit. With Q the band powers,
 
     shift = mean of (Q(r + e + n) + Q(r - e + n)) / 2 - Q(s + n).
 
-The two signs cancel the term between e and the rest, which has no mean, and which gives most of
-the variance that e adds. Sigma is the scatter of more skies of the model.
+Using both signs of e cancels its cross term with r + n. That term has zero mean, but gives most of
+the variance that e adds. Sigma is the scatter of a larger set of the model's skies.
 
-A fine grid can afford only one sky, and Knox's formula gives a lower bound on sigma. There the part
-of the shift that e gives is judged apart from the whole, which includes the shapes of the pixels.
+On a fine grid only one trial sky is affordable, and Knox's formula gives a lower bound on sigma.
+There two shifts are tested: the shift from e alone, and the whole shift, which includes the effect
+of the pixels' shapes.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -27,8 +28,7 @@ from mcsim.base.cache import SetupCache, Tasks, step
 from mcsim.base.fingerprint import fingerprint
 from mcsim.estimators.base import BuiltEstimator, EstimatorConfig
 from mcsim.estimators.combination import Combination, combine, leaves
-from mcsim.estimators.noise_maps import Measuring
-from mcsim.estimators.quadratic import Quadratic
+from mcsim.estimators.quadratic import Measuring, Quadratic
 from mcsim.grids import healpix
 from mcsim.observation.batch import Batch
 from mcsim.observation.cost import Work
@@ -39,107 +39,143 @@ from mcsim.observation.streams import Stream
 from mcsim.sphere import modes, transforms
 from mcsim.sphere.labels import TEB, between
 
-MOST_SHIFT = 0.3  # of sigma
-MOST_GROWTH = 0.05  # of sigma
-MOST_WHOLE_SHIFT = 0.4  # of the lower bound on sigma, on a fine grid
+MOST_SHIFT = 0.3  # a band is withheld if its mean moves by more than this many sigma
+MOST_GROWTH = 0.05  # or if its sigma grows by more than this fraction
+MOST_WHOLE_SHIFT = 0.4  # on a fine grid: the limit on the whole shift, in units of Knox's sigma
 
 _MODEL_SKIES_PER_REAL_ONE = 4
 _SMOOTHED_BANDS = 5
 
 
 class Aliasing(NamedTuple):
-    """What a real sky does to each band power (spectrum, band), in units of its sigma."""
+    """The effect of a real sky on each band power. Every array has the shape (spectrum, band)."""
 
-    shift: Array  # of its mean
-    growth: Array  # of its sigma
-    excess: Array  # the shift in µK², before any smoothing
-    withheld: Array
+    shift: Array  # the change in the mean, in units of sigma
+    growth: Array  # the fractional increase of sigma
+    excess: Array  # the change in the mean in µK², before any smoothing
+    withheld: Array  # True where the band power is withheld from real maps
+
+
+@dataclass(frozen=True)
+class _Trials:
+    """The band powers (spectrum, band, sky) of the trial skies."""
+
+    ideal: Array  # Q(s + n)
+    plus: Array  # Q(r + e + n)
+    minus: Array  # Q(r - e + n)
+    model: Array | None = None  # more skies of the model; not on a fine grid
+    within: Array | None = None  # Q(r + n); only on a fine grid
+    aliased: Array | None = None  # the spectra (spectrum, l) of e; only on a fine grid
 
 
 def predicted(estimator: BuiltEstimator, sky: RealSky, cache: SetupCache) -> Aliasing:
-    """Predict the effect on an estimator. A difference of splits has none, as the sky cancels."""
+    """Predict the effect of a real sky's power beyond the band limit on an estimator.
+
+    There is no effect on an `input` estimator, or on a difference of splits, where the sky cancels.
+    """
     sees_sky = any(block.any() for block in estimator.windows.blocks.values())
     if estimator.spec.config.reads_input_spectra or not sees_sky:
         zeros = np.zeros(estimator.layout.shape)
         return Aliasing(zeros, zeros, zeros, read_only(zeros > 0))
-    ideal, plus, minus = (_powers(estimator, sky, cache, key) for key in ("ideal", "plus", "minus"))
+    trials = _trials_of(estimator, sky, cache)
+    ideal, plus, minus = trials.ideal, trials.plus, trials.minus
     even, odd = (plus + minus) / 2 - ideal, (plus - minus) / 2
     if sky.batch_width == 1:
-        aliased = np.max([_trials_of(leaf, sky, cache)["aliased"] for leaf in leaves(estimator)], 0)
+        aliased = trials.aliased
+        assert aliased is not None and trials.within is not None
         variance = _knox_variance(estimator, 0 * aliased)
         added = _knox_variance(estimator, aliased) - variance
         if estimator.spec.config.is_null_test:  # most of the aliased power cancels there too
             added = ndimage.uniform_filter1d(odd[..., 0] ** 2, _SMOOTHED_BANDS, mode="nearest")
-        beyond = (plus + minus) / 2 - _powers(estimator, sky, cache, "within")
-        shift, by_beyond = (_smoothed(_over(x[..., 0], np.sqrt(variance))) for x in (even, beyond))
+        beyond = (plus + minus) / 2 - trials.within
+        shift, by_beyond = (
+            _smoothed(_ratio(change[..., 0], np.sqrt(variance))) for change in (even, beyond)
+        )
         is_biased = (np.abs(by_beyond) > MOST_SHIFT) | (np.abs(shift) > MOST_WHOLE_SHIFT)
     else:
-        skies = np.concatenate([ideal, _powers(estimator, sky, cache, "model")], axis=2)
+        assert trials.model is not None
+        skies = np.concatenate([ideal, trials.model], axis=2)
         variance = np.var(skies, axis=2, ddof=1)
         added = np.var(even, axis=2, ddof=1) + np.mean(odd**2, axis=2)
-        shift = _over(even.mean(axis=2), np.sqrt(variance))
+        shift = _ratio(even.mean(axis=2), np.sqrt(variance))
         is_biased = np.abs(shift) > MOST_SHIFT
-    growth = np.sqrt(1 + _over(added, variance)) - 1
+    growth = np.sqrt(1 + _ratio(added, variance)) - 1
     return Aliasing(shift, growth, even.mean(axis=2), read_only(is_biased | (growth > MOST_GROWTH)))
 
 
 def _smoothed(shifts: Array) -> Array:
-    """A running median takes out the scatter of one sky, and leaves a steady rise as it is."""
+    """Return a running median over bands, which removes one sky's scatter but keeps a trend."""
     return ndimage.median_filter(shifts, (1, _SMOOTHED_BANDS), mode="nearest")
 
 
 def work_of_trials(config: EstimatorConfig, nside: int, drawing: Work, measuring: Work) -> Work:
-    """About what the prediction takes, given the work of drawing a signal and of the rest."""
+    """Estimate the prediction's work, from the work of drawing and of measuring one sky."""
     one_sky = drawing * 20 + measuring * 3
     if nside > LAST_NSIDE_OF_MANY_SKIES:
-        return one_sky * 4  # a map alone is so many times slower than one of a batch
+        return one_sky * 4  # a single map is four times slower than a map in a batch
     of_model = (drawing + measuring) * _MODEL_SKIES_PER_REAL_ONE
     return (one_sky + of_model) * (WIDTH * _batch_count(config, nside))
 
 
 def _batch_count(config: EstimatorConfig, nside: int) -> int:
-    """QML gets more, as a few pixels at the poles can rule its shift in BB."""
+    """Return the number of batches of trial skies.
+
+    QML gets three times as many, because a few pixels at the poles can dominate its shift in BB.
+    """
     if nside > LAST_NSIDE_OF_MANY_SKIES:
         return 1
     return (1 if nside == LAST_NSIDE_OF_MANY_SKIES else 2) * (3 if config.kind == "qml" else 1)
 
 
-def _over(values: Array, scale: Array) -> Array:
-    """A ratio that is infinite where a band power has no scatter and yet is moved."""
+def _ratio(values: Array, scale: Array) -> Array:
+    """Return values / scale. Where the scale is 0, the result is 0 if the value is, or infinity."""
     return np.divide(values, scale, out=np.where(values == 0, 0, np.inf), where=scale > 0)
 
 
-def _powers(estimator: BuiltEstimator, sky: RealSky, cache: SetupCache, key: str) -> Array:
-    """The band powers (spectrum, band, sky) of one kind of trial sky."""
+def _combined(hybrid: Combination, inputs: dict[str, _Trials]) -> _Trials:
+    """Return a hybrid's trials from its inputs' trials, for the skies that all the inputs have."""
+
+    def combined(powers: list[Any]) -> Any:
+        if powers[0] is None:
+            return None
+        count = min(array.shape[2] for array in powers)
+        by_name = {name: array[..., :count] for name, array in zip(inputs, powers, strict=True)}
+        return combine(hybrid.weights, by_name)
+
+    parts = inputs.values()
+    aliased = [part.aliased for part in parts if part.aliased is not None]
+    return _Trials(
+        ideal=combined([part.ideal for part in parts]),
+        plus=combined([part.plus for part in parts]),
+        minus=combined([part.minus for part in parts]),
+        model=combined([part.model for part in parts]),
+        within=combined([part.within for part in parts]),
+        aliased=np.max(aliased, axis=0) if aliased else None,
+    )
+
+
+def _trials_of(estimator: BuiltEstimator, sky: RealSky, cache: SetupCache) -> _Trials:
     if isinstance(estimator, Combination):
-        inputs = {name: _powers(each, sky, cache, key) for name, each in estimator.inputs.items()}
-        count = min(powers.shape[2] for powers in inputs.values())
-        return combine(estimator.weights, {name: x[..., :count] for name, x in inputs.items()})
-    return _trials_of(estimator, sky, cache)[key]
-
-
-def _trials_of(estimator: BuiltEstimator, sky: RealSky, cache: SetupCache) -> Arrays:
+        inputs = {name: _trials_of(part, sky, cache) for name, part in estimator.inputs.items()}
+        return _combined(estimator, inputs)
     if isinstance(estimator, Quadratic):
-        identity = fingerprint((estimator.form, estimator.observation))  # a noise bias cancels
+        identity = fingerprint((estimator.form, estimator.observation))  # any noise bias cancels
         return cache.gather(_trials, Measuring(estimator, identity), sky)
-    parts = {"spec": estimator.spec, "observation": estimator.observation}
-    stand_in = _OverSkyFraction(windows=estimator.windows, **parts)  # type: ignore[arg-type]
+    stand_in = _OverSkyFraction(
+        spec=estimator.spec, observation=estimator.observation, windows=estimator.windows
+    )
     identity = fingerprint((estimator.windows, estimator.observation))
     return cache.gather(_trials, Measuring(stand_in, identity), sky)
 
 
 @step("power beyond the band limit", version=1, shapes_samples=False)
-def _trials(measuring: Measuring, sky: RealSky) -> Tasks[Arrays]:
-    """The band powers of the skies "ideal", "plus" and "minus", and of more skies of the "model".
-
-    A fine grid has none of the last. It has the real sky's part "within" the limit, and the spectra
-    of the part beyond it as "aliased".
-    """
+def _trials(measuring: Measuring, sky: RealSky) -> Tasks[_Trials]:
+    """Compute an estimator's band powers on the trial skies."""
     estimator, width = measuring.estimator, sky.batch_width
     is_fine = width == 1
 
     def work(task: int) -> Arrays:
-        # The processor does this on any back end, so that all withhold the same bands.
+        # This always runs on the CPU, so that every back end withholds the same bands.
         with backends.using(backends.default()):
             stream = Stream(SEED, range(task * width, (task + 1) * width))
             powers = _real_and_ideal(estimator, sky, stream, is_fine)
@@ -148,9 +184,11 @@ def _trials(measuring: Measuring, sky: RealSky) -> Tasks[Arrays]:
             backends.current().release()
         return powers
 
-    def combine(pieces: Iterator[Arrays]) -> Arrays:
-        every = list(pieces)
-        return {key: np.concatenate([piece[key] for piece in every], -1) for key in every[0]}
+    def combine(pieces: Iterator[Arrays]) -> _Trials:
+        tasks = list(pieces)
+        return _Trials(
+            **{key: np.concatenate([task[key] for task in tasks], -1) for key in tasks[0]}
+        )
 
     return Tasks(_batch_count(estimator.spec.config, sky.nside), work, combine)
 
@@ -158,6 +196,7 @@ def _trials(measuring: Measuring, sky: RealSky) -> Tasks[Arrays]:
 def _real_and_ideal(
     estimator: BuiltEstimator, sky: RealSky, stream: Stream, is_fine: bool
 ) -> Arrays:
+    """Return one batch's part of `_Trials`, by the names of its fields, without `model`."""
     observation, width = estimator.observation, len(stream.indices)
 
     @lru_cache(maxsize=1)
@@ -189,7 +228,7 @@ def _real_and_ideal(
 
 
 def _weighted_modes(estimator: BuiltEstimator, channel: str, maps: Array) -> Array:
-    """The modes of maps under an estimator's weight or mask, scaled to keep their power."""
+    """Return the modes of weighted or masked maps, scaled to preserve their power."""
     model = estimator.observation.channels[channel]
     weight = estimator.pixel_weights.get(channel, model.mask)
     weight = weight / weight.max()
@@ -198,25 +237,33 @@ def _weighted_modes(estimator: BuiltEstimator, channel: str, maps: Array) -> Arr
 
 
 def _observed(signal: Array, channel: ChannelModel, noise: Stream) -> list[Array]:
-    """F (signal + noise), for each split."""
+    """Return the maps F (signal + noise) of each split, where F is any map-maker's filter."""
     copies = (backends.current().stack(signal, signal.dtype) for _ in range(channel.noise.splits))
-    splits = [channel.noise.add_draw(x, noise.branch(n), n) for n, x in enumerate(copies)]
+    splits = [
+        channel.noise.add_draw(maps, noise.branch(split), split)
+        for split, maps in enumerate(copies)
+    ]
     return list(map(channel.map_filter.apply, splits)) if channel.map_filter else splits
 
 
 def _of_model_skies(estimator: BuiltEstimator, sky: RealSky, task: int) -> Array:
     observation, count = estimator.observation, _MODEL_SKIES_PER_REAL_ONE * sky.batch_width
-    within = [replace(c, spectra=c.spectra[:, : observation.lmax + 1]) for c in sky.components]
+    within = [
+        replace(component, spectra=component.spectra[:, : observation.lmax + 1])
+        for component in sky.components
+    ]
     batches = Simulator(observation, SEED + 1, within).batches(
         range(task * count, task * count + count)
     )
-    return np.concatenate([estimator.measure(replace(b, indices=None)) for b in batches], axis=2)
+    return np.concatenate(
+        [estimator.measure(replace(batch, indices=None)) for batch in batches], axis=2
+    )
 
 
 def _knox_variance(estimator: BuiltEstimator, aliased: Array) -> Array:
-    """A lower bound on the variance (spectrum, band), with these spectra added to the maps'.
+    """Return Knox's lower bound on the variance (spectrum, band), with `aliased` power added.
 
-    It is the sum over l of W² (C_aa C_bb + C_ab²) / ((2l + 1) f_sky), for the windows W.
+    The bound is the sum over l of W² (C_aa C_bb + C_ab²) / ((2l + 1) f_sky), for the windows W.
     """
     observation, fields = estimator.observation, estimator.observation.fields
     power = np.zeros(aliased.shape) if estimator.spec.config.is_null_test else observation.signal
@@ -235,7 +282,7 @@ def _knox_variance(estimator: BuiltEstimator, aliased: Array) -> Array:
 
 
 def _sky_fraction(estimator: BuiltEstimator) -> float:
-    """The largest <w²>² / <w⁴> of its weights w; or, if it has none, the share that it keeps."""
+    """Return the largest <w²>² / <w⁴> of the pixel weights w, or else the mask's f_sky."""
     squares = [
         row**2 for w in estimator.pixel_weights.values() for row in np.atleast_2d(w / w.max())
     ]
@@ -245,7 +292,7 @@ def _sky_fraction(estimator: BuiltEstimator) -> float:
 
 @dataclass(frozen=True, kw_only=True)
 class _OverSkyFraction(BuiltEstimator):
-    """A stand-in for the users' code, which may be slow: its windows on the masked spectra."""
+    """A fast substitute for a custom estimator: its windows applied to C_l / f_sky."""
 
     def take_in(self, batch: Batch, channel: str) -> None:
         if (channel, "masked") not in batch.filtered:

@@ -1,13 +1,14 @@
-"""What every estimator is, from its keys to the built thing.
+"""The three stages of every estimator: its keys, its specification, and the built estimator.
 
-An `EstimatorConfig` holds the keys. Resolved against the size of an observation it becomes a
-`Spec`, which says what the estimator will give and costs nothing to make. Built on the observation
-itself it becomes an `BuiltEstimator`.
+An `EstimatorConfig` holds the keys. With the size of an observation it gives a `Spec`, which says
+which band powers the estimator will return, and costs nothing to make. The set-up on the
+observation itself then gives a `BuiltEstimator`.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from types import SimpleNamespace
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -16,9 +17,9 @@ from msgspec import Meta, Struct
 from mcsim.base.arrays import Array
 from mcsim.base.cache import SetupCache
 from mcsim.base.errors import InputError
+from mcsim.base.notices import spelled
 from mcsim.covariance import EXACT
-from mcsim.covariance.pair import Probing
-from mcsim.estimators.bands import Bands, FlatIn, Layout
+from mcsim.estimators.bands import Layout
 from mcsim.estimators.calibration import Calibration
 from mcsim.estimators.selection import require_channel, selected
 from mcsim.filters.templates import Templates
@@ -26,6 +27,7 @@ from mcsim.observation.batch import Batch
 from mcsim.observation.cost import Cost, Size
 from mcsim.observation.model import ChannelModel, ObservationModel
 from mcsim.observation.real_sky import RealSky
+from mcsim.sphere.bands import Bands, FlatIn
 from mcsim.sphere.labels import Field, Spectrum
 from mcsim.sphere.matrix import BlockMatrix
 
@@ -34,21 +36,26 @@ Ell = Annotated[int, Meta(ge=2, le=100_000)]
 Edges = Annotated[tuple[Ell, ...], Meta(min_length=2)]
 
 
+def sky_lmax_name() -> str:
+    """Return the name for the sky's band limit in a message that also names an estimator's lmax."""
+    return spelled("sky.lmax", "the observation's lmax")
+
+
 class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
-    """The keys that every kind takes. A subclass adds its own, and its tag is its `kind`."""
+    """The keys that every kind of estimator takes. A subclass adds keys, and its tag is `kind`."""
 
     lmin: Ell | None = None
     lmax: Ell | None = None
-    # A width or the edges; or a file, which is read where files are known.
+    # A band width, the edges, or a file. `mcsim.config` replaces a file by its edges.
     bands: Annotated[int, Meta(ge=1)] | Edges | str | dict[str, Any] | None = None
     flat_in: FlatIn | None = None
     spectra: Names | None = None
     channels: Names | None = None
     models: tuple[str, ...] | None = None
-    exact_accuracy: Annotated[float, Meta(ge=0, le=0.1)] | None = None  # 0 is every mode
-    covariances: dict[str, str | dict[Literal["file"], str]] = {}  # msgspec copies it
+    exact_accuracy: Annotated[float, Meta(ge=0, le=0.1)] | None = None  # 0 uses every mode
+    covariances: dict[str, str | dict[Literal["file"], str]] = {}  # msgspec copies the {}
 
-    # These change what the samples are compared with, and no sample.
+    # These keys change what the samples are compared with, but not the samples.
     COMPARISON_KEYS: ClassVar[tuple[str, ...]] = (
         "models",
         "exact_accuracy",
@@ -62,110 +69,120 @@ class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
 
     @property
     def own_mask(self) -> Any:
-        """The keys of a mask that it uses in place of the observation's, or None."""
-        return getattr(self, "mask", None)
+        """The keys of a mask that replaces the observation's mask, or None."""
+        return None
 
     @property
     def templates(self) -> Any:
-        """The files that it fits out of the maps, or None."""
-        return getattr(self, "deproject", None)
+        """The files of the templates to deproject, or None."""
+        return None
 
     @property
     def averages_noise_maps(self) -> bool:
-        """Whether its noise bias is the mean over noise.maps."""
-        return getattr(self, "noise_bias", None) == "simulations"
+        """Whether the noise bias is the mean over noise.maps."""
+        return False
 
     @property
     def iterates(self) -> bool:
-        return getattr(self, "solver", None) == "iterative"
+        """Whether this is QML with the iterative solver."""
+        return False
 
     @property
     def is_null_test(self) -> bool:
-        return getattr(self, "difference", None) is not None
+        """Whether the estimator measures a difference of splits or of channels."""
+        return False
 
     @property
-    def probing(self) -> Probing:
-        return Probing(None, self.exact_accuracy or None)
+    def probing(self) -> float:  # Bridge
+        return self.exact_accuracy or 0.0
 
     def build(self, spec: "Spec", parts: "Parts") -> "BuiltEstimator":
-        """Do the set-up."""
+        """Do the estimator's set-up, and return the built estimator."""
         raise NotImplementedError
 
     def cost(self, layout: Layout, size: Size) -> Cost:
-        """What it needs beyond its windows and covariances."""
+        """Estimate the work and the memory of the estimator, without its covariances."""
         return Cost()
 
     def allowed_models(self, inputs: Mapping[str, "Spec"]) -> tuple[str, ...]:
-        """The analytic covariance models that apply to it. A kind has none unless it says so."""
+        """Return the names of the analytic covariance models that apply to the estimator."""
         return ()
 
     def default_models(self) -> tuple[str, ...]:
+        """Return the covariance models that a campaign judges if `models` is not given."""
         return ()
 
     def with_defaults(self, size: Size) -> Self:
-        """The same keys, with those defaults filled in that depend on the observation."""
+        """Return these keys, with the defaults that depend on the observation filled in."""
         return self
 
     def input_names(self) -> tuple[str, ...]:
-        """The estimators that it is a linear map of. One that has none reads the maps itself."""
+        """Return the names of the estimators that it combines, or () if it reads maps."""
         return ()
 
     def needs_whole_maps(self) -> bool:
-        """Whether it cannot work on a batch of recipes, a few rings at a time."""
+        """Return False if the estimator can take its maps a few rings at a time."""
         return True
 
     def weighs_by_modes(self) -> bool:
-        """Whether it has weights from `exact` by every mode, which would magnify probes' noise."""
+        """Return whether this is a hybrid whose weights come from `exact` by every mode.
+
+        Such weights would magnify the noise of probes, so the hybrid's covariances use no probes.
+        """
         return False
 
     def combinable(self) -> bool:
-        """Whether it estimates the sky's own band powers, so that a hybrid may take it."""
+        """Return whether it estimates the sky's band powers, and so can be a hybrid's input."""
         return False
 
     def layout(self, size: Size, inputs: Mapping[str, "Spec"]) -> Layout:
-        """Its spectra and bands. Raises InputError for keys that cannot work together."""
-        return self._layout(size, self._bands(size.lmax, "sky.lmax"))
+        """Return the estimator's spectra and bands, or refuse keys that conflict."""
+        return self._layout(size, self._bands(size.lmax, sky_lmax_name()))
 
     def _layout(self, size: Size, bands: Bands) -> Layout:
         return Layout(self._spectra(size), bands, size.fields)
 
-    def _spectra(self, size: Size) -> tuple[Spectrum, ...]:
+    def _spectra(self, size: Size, default_channels: Sequence[str] = ()) -> tuple[Spectrum, ...]:
+        """Return the spectra that the keys `channels` and `spectra` select."""
         fields = size.fields
         for name in self.channels or ():
             require_channel(name, fields)
-        used = set(self.channels or fields.channels)
-        return selected([one for one in fields.spectra if set(one.channels) <= used], self.spectra)
+        used = set(self.channels or default_channels or fields.channels)
+        among_used = [spectrum for spectrum in fields.spectra if set(spectrum.channels) <= used]
+        return selected(among_used, self.spectra)
 
     def _bands(self, limit: int, limit_name: str) -> Bands:
-        lmax, flat_in = self.lmax or limit, self.flat_in or "Cl"
+        """Return the bands that the keys describe. They must end at or below `limit`."""
+        lmin, lmax, flat_in = self.lmin or 2, self.lmax or limit, self.flat_in or "Cl"
         if lmax > limit:
-            raise InputError(f"lmax = {lmax} lies above {limit_name}, {limit}. Lower it.")
-        if (lmin := self.lmin or 2) > lmax:
-            raise InputError(f"lmin = {lmin} lies above lmax, {lmax}. Lower it.")
+            raise InputError(f"lmax = {lmax} lies above {limit_name}, {limit}", "Lower lmax")
+        if lmin > lmax:
+            raise InputError(f"lmin = {lmin} lies above lmax, {lmax}", "Lower lmin")
         if not isinstance(self.bands, tuple):
             assert not isinstance(self.bands, str | dict)
             return Bands.of_width(self.bands or 1, lmax, flat_in, lmin)
         if (np.diff(self.bands) <= 0).any():
-            raise InputError("the edges in `bands` must rise. Sort them and drop repeats.")
+            raise InputError("the edges in `bands` must rise", "Sort them and remove repeats")
         if self.bands[-1] > lmax + 1:
             raise InputError(
-                f"the last band ends at l = {self.bands[-1] - 1}, above lmax, {lmax}. "
-                f"Make the last edge in `bands` {lmax + 1} or less."
+                f"the last band ends at l = {self.bands[-1] - 1}, which is above lmax, {lmax}",
+                f"Make the last edge in `bands` {lmax + 1} or less",
             )
-        if len(edges := tuple(edge for edge in self.bands if edge >= lmin)) < 2:
-            raise InputError(f"no band begins at or above lmin = {lmin}. Lower it.")
+        edges = tuple(edge for edge in self.bands if edge >= lmin)
+        if len(edges) < 2:
+            raise InputError(f"no band begins at or above lmin = {lmin}", "Lower lmin")
         return Bands(edges, flat_in)
 
 
 @dataclass(frozen=True)
 class Spec:
-    """An estimator as it is known before any work is done."""
+    """The specification of an estimator: everything that is known before its set-up."""
 
     name: str
     config: EstimatorConfig
     layout: Layout
     inputs: Mapping[str, "Spec"] = field(default_factory=dict)
-    has_exact: bool = True  # which needs the adjoint of the maps' filters
+    has_exact: bool = True  # False if a map-maker's filter has no adjoint, which `exact` needs
 
     @property
     def allowed_models(self) -> tuple[str, ...]:
@@ -173,36 +190,43 @@ class Spec:
         return tuple(model for model in models if self.has_exact or model != EXACT)
 
     @property
-    def probing(self) -> Probing:
-        """Its own `probes` or `exact_accuracy`, or else the finest that any input asks for."""
-        return self.config.probing or self.finest_of(*self.inputs.values())
+    def accuracy(self) -> float:
+        """The error in sigma that probes may leave in `exact`, or 0 if every mode is used.
 
-    def finest_of(self, *others: "Spec") -> Probing:
-        """The finest probing of some estimators, without any accuracy that would not serve it."""
-        asked = [one.probing for one in others]
-        if self.config.weighs_by_modes():
-            asked = [Probing(one.per_multipole) for one in asked]
-        return Probing.finest(*asked)
+        A hybrid that sets no `exact_accuracy` takes the strictest of its inputs.
+        """
+        if self.config.exact_accuracy or self.config.weighs_by_modes():
+            return self.config.exact_accuracy or 0.0
+        return strictest_accuracy(self.inputs.values())
+
+    @property
+    def probing(self) -> SimpleNamespace:  # Bridge
+        return SimpleNamespace(accuracy=self.accuracy or None)
 
     @property
     def leaves(self) -> list["Spec"]:
-        """The estimators that read maps for it in the end; itself, if it has no inputs."""
-        return [leaf for one in self.inputs.values() for leaf in one.leaves] or [self]
+        """The estimators that read the maps: a hybrid's inputs, or else this estimator."""
+        return [leaf for spec in self.inputs.values() for leaf in spec.leaves] or [self]
 
     @property
     def iterates(self) -> bool:
-        """Whether it is, or is made from, a qml estimator with the iterative solver."""
+        """Whether the estimator, or any of its inputs, is QML with the iterative solver."""
         return any(leaf.config.iterates for leaf in self.leaves)
 
     @property
     def channels_read(self) -> tuple[str, ...]:
-        """The channels whose maps it needs. A hybrid needs all that its inputs do."""
+        """The channels whose maps the estimator, or any of its inputs, reads."""
         return tuple(dict.fromkeys(name for leaf in self.leaves for name in leaf.layout.channels))
+
+
+def strictest_accuracy(specs: Iterable[Spec]) -> float:
+    """Return the smallest accuracy among estimators that use probes, or 0 if none of them does."""
+    return min((spec.accuracy for spec in specs if spec.accuracy), default=0.0)
 
 
 @dataclass(frozen=True)
 class NoiseMaps:
-    """The noise maps that were made elsewhere, as they are after any filter."""
+    """The user's noise maps (noise.maps), after any map-maker's filter."""
 
     batches: Callable[[Iterable[int]], Iterator[Batch]]
     count: int
@@ -211,20 +235,20 @@ class NoiseMaps:
 
 @dataclass(frozen=True)
 class Parts:
-    """All that an estimator is built from."""
+    """Everything that an estimator is built from."""
 
     observation: ObservationModel
     real_sky: RealSky
     cache: SetupCache
     inputs: Mapping[str, "BuiltEstimator"] = field(default_factory=dict)
-    code: Callable[..., Any] | None = None  # the function that its key `code` names
-    templates: Templates = field(default_factory=Templates)  # those that its key `deproject` names
-    noise_maps: NoiseMaps | None = None  # if it averages them
-    earlier: Mapping[str, float] = field(default_factory=dict)  # its `chosen` in a stored campaign
+    code: Callable[..., Any] | None = None  # the function named by the key `code`
+    templates: Templates = field(default_factory=Templates)  # named by the key `deproject`
+    noise_maps: NoiseMaps | None = None  # given if the noise bias is their mean
+    earlier: Mapping[str, float] = field(default_factory=dict)  # `chosen` of a stored campaign
     allows_for_aliasing: bool = False
 
     def channels_for_weights(self, names: Iterable[str]) -> dict[str, ChannelModel]:
-        """These channels as QML's weights take them to be."""
+        """Return the channels that QML's weights assume, which may count aliasing as noise."""
         channels = {name: self.observation.channels[name] for name in names}
         if not self.allows_for_aliasing:
             return channels
@@ -236,30 +260,33 @@ class Parts:
 
 @dataclass(frozen=True, kw_only=True)
 class BuiltEstimator(ABC):
-    """A map from skies to band powers. Their mean is `windows`, beam included, times raw C_l."""
+    """A function from maps to band powers, whose mean is `windows` times the raw C_l.
+
+    The windows include the beam and the pixel window.
+    """
 
     spec: Spec
     observation: ObservationModel
     windows: BlockMatrix
-    noise_bias: Array | None = None  # what has been subtracted, in band powers
-    pixel_weights: Mapping[str, Array] = field(default_factory=dict)  # to show, by channel
-    chosen: Mapping[str, float] = field(default_factory=dict)  # what it chose for itself
-    calibration: Calibration | None = None  # if the maps are filtered, or it iterates
+    noise_bias: Array | None = None  # (spectrum, band): the noise bias that is subtracted
+    pixel_weights: Mapping[str, Array] = field(default_factory=dict)  # PCL's, by channel
+    chosen: Mapping[str, float] = field(default_factory=dict)  # values chosen in set-up
+    calibration: Calibration | None = None  # the errors of windows that were probed
     warnings: Sequence[str] = ()
 
     @abstractmethod
     def measure(self, batch: Batch) -> Array:
-        """The band powers (spectrum, band, realisation) of a batch."""
+        """Return the band powers (spectrum, band, realisation) of a batch of skies, in µK²."""
 
-    def take_in(self, batch: Batch, channel: str) -> None:  # noqa: B027 (most have no need)
-        """Keep what it needs of one channel's maps, so that `measure` need not ask for them."""
+    def take_in(self, batch: Batch, channel: str) -> None:  # noqa: B027 (optional)
+        """Filter one channel's maps and keep the result in the batch, for `measure` to use."""
 
     def kept(self, channel: str) -> Array:
-        """The pixels (Stokes, pixel) of a channel that it may read."""
+        """Return True for each (Stokes, pixel) of a channel that the estimator reads."""
         return self.observation.channels[channel].kept_by_stokes
 
     def fields_read(self, spectrum: Spectrum) -> set[Field]:
-        """The fields whose maps it needs for one of its spectra."""
+        """Return the fields whose maps are needed to estimate one spectrum."""
         return set(spectrum)
 
     @property
@@ -273,17 +300,20 @@ class BuiltEstimator(ABC):
 
     @property
     def expected_error(self) -> Array:
-        """The rms error that random probes leave in those."""
+        """The rms error (spectrum, band) that probed windows leave in `expected`."""
         return self.calibration.expected_error if self.calibration else np.zeros(self.layout.shape)
 
     def as_shown(self, windows: BlockMatrix) -> BlockMatrix:
-        """Windows as users get them: on the spectra of each row's own channels, if it has any."""
-        by_own = self.observation.fields.are_named and not self.layout.made_from
-        return windows.by_own_pair() if by_own else windows
+        """Return windows in the shape that users see.
+
+        With named channels, the columns are the nine spectra of each row's pair of channels.
+        """
+        by_own_pair = self.observation.fields.are_named and not self.layout.made_from
+        return windows.by_own_pair() if by_own_pair else windows
 
 
 def measure_all(estimators: Sequence[BuiltEstimator], batch: Batch) -> list[Array]:
-    """The band powers of each, for which no channel's maps are made twice."""
+    """Return each estimator's band powers for a batch, making each channel's maps only once."""
     for channel in estimators[0].observation.channels if estimators else ():
         for estimator in estimators:
             estimator.take_in(batch, channel)

@@ -1,142 +1,320 @@
-"""PCL's coupling and noise bias for maps that have been through a filter, each with its error.
+"""Windows and noise bias from random probes, with their errors, for filters with no closed form.
 
-No closed form gives them. They are exact where the sky has few modes. Otherwise random probes stand
-for the modes, and more are used wherever the error that they leave in a band's mean is too large.
+Two estimators need them: PCL on maps that a map-maker has filtered, and iterative QML. With few
+modes, every mode is used and the result is exact. Otherwise random probes replace the modes, and
+are refined until the error of each band's mean is below `window_accuracy` times its sigma. Knox's
+formula stands in for sigma, which is not known yet.
+
+`mcsim.filters.probed_response` sends the probes through the filters.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from mcsim.base.arrays import Array, Arrays
+from mcsim.base.arrays import Array
 from mcsim.base.cache import SetupCache, step
-from mcsim.covariance import allocation
-from mcsim.filters import forward, response
-from mcsim.filters.base import Filter
-from mcsim.filters.forward import NOISE_SAMPLES, Probed
+from mcsim.filters import probed_response, response, tuning
+from mcsim.filters.base import Filter, fields_of
+from mcsim.filters.probed_response import MEAN_SAMPLES, FilteredChannels, FilterPair, ProbedSignal
+from mcsim.grids import healpix
+from mcsim.observation.map_pairs import MapPairs
 from mcsim.observation.model import ChannelModel
 from mcsim.observation.noise.terms import NoiseModel
-from mcsim.sphere.labels import NINE, Spectrum
-from mcsim.sphere.matrix import BlockMatrix
+from mcsim.sphere.bands import Bands
+from mcsim.sphere.labels import NINE, TEB, Spectrum, between
+from mcsim.sphere.matrix import BlockMatrix, SomeColumns, total
 from mcsim.sphere.modes import mode_count
+from mcsim.sphere.probes import Probes, more_groups, next_odd_prime, refine
 
-USUAL_ACCURACY = 0.02  # of a band's sigma
-FEW_MODES = 5000  # so many cost no more than the probes for that accuracy
-_FIRST_GROUPS = 3
-_ALIKE = 16  # so many multipoles are refined together, so that none passes by chance
-_MAIN_SHARE = 0.3  # of the largest part of a band's error
+_FIRST_GROUPS = 3  # for each multipole, in PCL's first round
+_ELLS_TOGETHER = 16  # this many multipoles are refined together, so that none passes by chance
+_MAIN_SHARE = 0.3  # multipoles are refined if they give this fraction of a band's largest error
+_MODES_PROBED = 1000  # a band's groups times its observed modes; gives QML's window shapes to 3%
+_MOST_LATTICES = 5000
+
+
+@dataclass(frozen=True)
+class WindowAccuracy:
+    """How accurately to probe windows. A stated `window_accuracy` always selects probes."""
+
+    target: float  # the allowed error of a band's mean, in units of its sigma
+    most_exact_modes: int = 0  # up to this many modes, using every mode is cheaper than probes
+
+    @classmethod
+    def of_pcl(cls, stated: float | None) -> "WindowAccuracy":
+        """Return the accuracy for PCL, given the key `window_accuracy`."""
+        return cls(stated) if stated else cls(0.02, 5000)
+
+    @classmethod
+    def of_iterative_qml(cls, stated: float | None) -> "WindowAccuracy":
+        """Return the accuracy for iterative QML, given the key `window_accuracy`."""
+        return cls(stated) if stated else cls(0.025, 1200)
+
+    def is_exact(self, lmax: int) -> bool:
+        """Return whether every mode up to `lmax` is used, and so no probes."""
+        return mode_count(lmax) <= self.most_exact_modes
+
+    def noise_draws(self, noise_share: float = 1.0) -> int:
+        """Return how many noise maps are needed if noise is this fraction of a band's power."""
+        return math.ceil((self.target / noise_share) ** -2)
+
+    @property
+    def first_lattices(self) -> int:
+        """The number of lattices in the first round of `probed_response.probe_signal`."""
+        return next_odd_prime(math.ceil(0.5 * self.target**-1.5))
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """How well an estimator knows a response that has no closed form."""
+    """The errors that probes leave in an estimator's mean and windows."""
 
     mean_errors: Array  # (spectrum, band, sample): their squares add up to the mean's squared error
-    windows_error: BlockMatrix | None = None  # the rms error of each entry
-    transfer: Array | None = None  # (value and error, spectrum, band)
+    windows_error: BlockMatrix | None = None  # the rms error of each entry of the windows
+    transfer: Array | None = None  # (value and error, spectrum, band): PCL's transfer function
 
     @property
     def expected_error(self) -> Array:
+        """The rms error (spectrum, band) of the mean band powers."""
         return np.sqrt(np.sum(self.mean_errors**2, axis=2))
 
 
-class Judged(NamedTuple):
-    """A pair of channels, by which the error of a coupling is judged. Spectra are (nine, l)."""
+def windows_error(
+    inverse: BlockMatrix, samples: Iterable[BlockMatrix], beams: Array
+) -> BlockMatrix:
+    """Return the rms error of the windows K M b², given samples of the error of the binned M."""
+    squares = total((inverse @ sample).map(np.square) for sample in samples)
+    return squares.map(np.sqrt).scale_columns(np.abs(beams))
 
-    signal: Array
-    powers: tuple[Array, Array]  # each channel's own signal and noise
+
+def _drawn_noise(
+    filter: Filter, noise: NoiseModel, channel: ChannelModel, count: int, cache: SetupCache
+) -> Array:
+    """Return the mean filtered spectra (spectrum, l, set) of sets of `count` noise maps in all."""
+    return cache.gather(
+        probed_response.noise_draws, filter, noise, channel.nside, channel.precision, count
+    )
+
+
+def _mean_and_errors(sets: Array) -> tuple[Array, Array]:
+    """Return the mean over the last axis, and samples of its error along that axis."""
+    mean = sets.mean(axis=-1)
+    return mean, (sets - mean[..., None]) / np.sqrt(MEAN_SAMPLES * (MEAN_SAMPLES - 1))
+
+
+class PairPowers(NamedTuple):
+    """What Knox's formula needs to know of a pair of channels. Spectra have the shape (9, l)."""
+
+    signal: Array  # between the two channels
+    powers: tuple[Array, Array]  # the signal plus the noise, within each channel
     sky_fraction: float
 
 
-def is_by_modes(lmax: int, accuracy: float | None) -> bool:
-    """Whether the coupling is exact, for this value of the key `window_accuracy`."""
-    return accuracy is None and mode_count(lmax) <= FEW_MODES
-
-
-def probed_rounds(
-    wanted: Probed, pairs: Sequence[Judged], accuracy: float | None, cache: SetupCache
-) -> list[Arrays]:
-    """The rounds of `forward.columns`, of which the last leaves a small enough error."""
-    modes, rounds = wanted.columns.modes, []
-    by_modes = is_by_modes(wanted.lmax, accuracy) | (modes <= 4 * _FIRST_GROUPS)
-    groups = again = np.where(by_modes, modes, _FIRST_GROUPS)
-    while again.any():
-        groups = np.maximum(groups, again)
-        rounds.append(cache.gather(forward.columns, wanted, again))
-        asked = wanted, rounds, groups, pairs, accuracy or USUAL_ACCURACY
-        again = cache.once(_next_round, *asked)["groups"]
+def pcl_coupling(
+    filters: FilterPair, pairs: Sequence[PairPowers], accuracy: WindowAccuracy, cache: SetupCache
+) -> list[SomeColumns]:
+    """Probe PCL's coupling until it is accurate for all `pairs`, and return the rounds."""
+    modes = filters.columns.modes
+    by_modes = accuracy.is_exact(filters.lmax) | (modes <= 4 * _FIRST_GROUPS)
+    _, rounds = refine(
+        np.where(by_modes, modes, _FIRST_GROUPS),
+        lambda groups: cache.gather(probed_response.probe_columns, filters, groups),
+        lambda rounds, groups: cache.once(
+            _next_round, filters, rounds, groups, pairs, accuracy.target
+        ),
+    )
     return rounds
 
 
-def by_multipole(sample: BlockMatrix, signal: Array) -> Array:
-    """What each multipole of a sky adds to a matrix's product with it, as (spectrum, band, l)."""
-    terms = np.zeros((len(sample.rows), *sample.shape))
-    for row, column, block in sample.numbered():
+def _by_multipole(matrix: BlockMatrix, signal: Array) -> Array:
+    """Return each multipole's term in the product of a matrix and spectra: (spectrum, band, l)."""
+    terms = np.zeros((len(matrix.rows), *matrix.shape))
+    for row, column, block in matrix.numbered():
         terms[row] += block * signal[column]
     return terms
 
 
-def mean_errors(samples: Sequence[BlockMatrix], signal: Array) -> Array:
-    """The errors of the columns are independent, and are dealt out to `NOISE_SAMPLES` sums."""
-    terms = np.concatenate([by_multipole(sample, signal) for sample in samples], axis=2)
-    return terms @ np.eye(NOISE_SAMPLES)[np.arange(terms.shape[2]) % NOISE_SAMPLES]
+def pcl_mean_errors(samples: Sequence[BlockMatrix], signal: Array) -> Array:
+    """Return samples (spectrum, band, sample) of the error of the signal's mean band powers.
+
+    The errors of different columns are independent, so they can be added into `MEAN_SAMPLES` sums.
+    """
+    terms = np.concatenate([_by_multipole(sample, signal) for sample in samples], axis=2)
+    return terms @ np.eye(MEAN_SAMPLES)[np.arange(terms.shape[2]) % MEAN_SAMPLES]
 
 
 @step("allocation of window probes", version=1)
 def _next_round(
-    wanted: Probed,
-    rounds: Sequence[Arrays],
+    filters: FilterPair,
+    rounds: Sequence[SomeColumns],
     groups: Array,
-    pairs: Sequence[Judged],
+    pairs: Sequence[PairPowers],
     accuracy: float,
-) -> Arrays:
-    """The "groups" of the multipoles that must be probed again, and 0 for the others.
-
-    Knox's formula stands for a band's sigma, which is not known yet.
-    """
-    coupling, *samples = forward.merged(wanted, rounds)
-    starts = np.arange(0, wanted.lmax + 1, _ALIKE)
+) -> Array:
+    """Return the new groups of each multipole that must be probed again, and 0 for the others."""
+    coupling, *samples = probed_response.merged_columns(filters, rounds)
+    starts = np.arange(0, filters.lmax + 1, _ELLS_TOGETHER)
+    autos = [
+        [NINE.index(Spectrum(field, field)) for field in side] for side in zip(*NINE, strict=True)
+    ]
     excess = np.zeros(len(starts))
     for pair in pairs:
         first, second = (
-            coupling.apply(power)[[NINE.index(Spectrum(one[side], one[side])) for one in NINE]]
-            for side, power in enumerate(pair.powers)
+            coupling.apply(power)[rows] for power, rows in zip(pair.powers, autos, strict=True)
         )
-        allowed = accuracy**2 * first * second / (wanted.rows.modes * pair.sky_fraction).clip(1)
-        squares = np.sum([by_multipole(sample, pair.signal) ** 2 for sample in samples], axis=0)
+        allowed = accuracy**2 * first * second / (filters.rows.modes * pair.sky_fraction).clip(1)
+        squares = np.sum([_by_multipole(sample, pair.signal) ** 2 for sample in samples], axis=0)
         parts = np.add.reduceat(squares, starts, axis=2)
         ratio = np.divide(parts.sum(axis=2), allowed, out=0 * allowed, where=allowed > 0)
         blamed = parts >= _MAIN_SHARE * parts.max(axis=2, keepdims=True)
         excess = np.maximum(excess, (np.sqrt(ratio)[..., None] * blamed).max(axis=(0, 1)))
-    each = np.repeat(excess, _ALIKE)[: wanted.lmax + 1]
-    return {"groups": allocation.more_groups(wanted.columns, groups, each)}
+    excess_by_ell = np.repeat(excess, _ELLS_TOGETHER)[: filters.lmax + 1]
+    return more_groups(filters.columns, groups, excess_by_ell)
 
 
-def noise_draws(accuracy: float | None) -> int:
-    """The mean of n draws has an error of at most sigma over the root of n."""
-    return math.ceil((accuracy or USUAL_ACCURACY) ** -2)
-
-
-def noise_power(
+def pcl_noise(
     filter: Filter,
     noise: NoiseModel,
     channel: ChannelModel,
-    accuracy: float | None,
+    accuracy: WindowAccuracy,
     has_adjoint: bool,
     cache: SetupCache,
 ) -> tuple[Array, Array | float]:
-    """The mean spectra (spectrum, l) of filtered noise, and the samples of their error."""
-    count = noise_draws(accuracy)
-    if has_adjoint and (is_by_modes(filter.lmax, accuracy) or mode_count(filter.lmax) <= count):
-        return cache.gather(response.noise_by_modes, filter, noise, channel.nside)["power"], 0.0
-    asked = filter, noise, channel.nside, channel.precision, count
-    return mean_and_errors(cache.gather(forward.noise_draws, *asked)["spectra"])
+    """Return the mean pseudo-spectra (spectrum, l) of filtered noise, and samples of the error."""
+    count = accuracy.noise_draws()
+    if has_adjoint and (accuracy.is_exact(filter.lmax) or mode_count(filter.lmax) <= count):
+        return cache.gather(response.noise_by_modes, filter, noise, channel.nside), 0.0
+    return _mean_and_errors(_drawn_noise(filter, noise, channel, count, cache))
 
 
-def mean_and_errors(sets: Array) -> tuple[Array, Array]:
-    """The mean over the last axis, and samples of its error along that axis."""
-    mean = sets.mean(axis=-1)
-    return mean, (sets - mean[..., None]) / np.sqrt(NOISE_SAMPLES * (NOISE_SAMPLES - 1))
+class QmlResponse(NamedTuple):
+    """The mean binned spectra of QML's filtered maps: `coupling` times the signal, and `offset`."""
+
+    coupling: BlockMatrix
+    coupling_samples: list[BlockMatrix]  # samples of the error of the coupling's shape
+    offset: Array  # (spectrum, band): the noise bias plus `missed`
+    mean_errors: Array | None = None  # (spectrum, band, sample), or None if the response is exact
+    lattices: int = 0  # how many lattices measured the signal
+    missed: Array | None = None  # (spectrum, band): the measured signal less the coupling's
+
+
+def shape_groups(bands: Bands, sky_fraction: float) -> Array:
+    """Return the number of groups of probes that give the shape of each QML band's windows."""
+    wanted = (_MODES_PROBED / (bands.modes * sky_fraction)).clip(3)
+    groups = np.array([next_odd_prime(math.ceil(count)) for count in wanted])
+    return np.where(3 * groups >= bands.modes, bands.modes, groups)
+
+
+def qml_response(
+    channels: FilteredChannels,
+    bands: Bands,
+    map_pairs: MapPairs,
+    accuracy: WindowAccuracy,
+    stored_lattices: int,
+    cache: SetupCache,
+) -> QmlResponse:
+    """Measure the response of iterative QML's filters, by every mode or by probes.
+
+    `stored_lattices` is the number of lattices that a stored campaign used, or 0 to choose it.
+    """
+    observation, is_exact = channels.observation, accuracy.is_exact(bands.lmax)
+    groups = bands.modes if is_exact else shape_groups(bands, observation.sky_fraction)
+    rows = cache.gather(probed_response.probe_rows, channels, Probes(bands, groups), map_pairs)
+    coupling, *samples = probed_response.split_rows(rows.coupling)
+    if is_exact:
+        return QmlResponse(coupling, samples, rows.noise)
+    noise, errors = _qml_noise(channels, bands, map_pairs, accuracy, cache)
+    if not map_pairs.signal_share:
+        return QmlResponse(coupling, samples, noise, errors)
+
+    def probe(lattices: Array) -> ProbedSignal:
+        return cache.gather(probed_response.probe_signal, channels, bands, lattices.item())
+
+    def regroup(rounds: list[ProbedSignal], lattices: Array) -> Array:
+        excess = _worst_error(channels, bands, rounds[-1]) / accuracy.target
+        if stored_lattices or excess <= 1.3 or lattices >= _MOST_LATTICES:
+            return np.array(0)
+        wanted = lattices * 2 ** math.ceil(1.5 * math.log2(excess))
+        return np.array(next_odd_prime(int(min(wanted, _MOST_LATTICES))))
+
+    lattices, rounds = refine(np.array(stored_lattices or accuracy.first_lattices), probe, regroup)
+    signal = rounds[-1]
+    coupling = _rescaled(coupling, signal.mean, channels)
+    missed = signal.mean.sum(axis=0) - coupling.apply(observation.signal)
+    return QmlResponse(
+        coupling, samples, noise + missed, errors + signal.samples, int(lattices), missed
+    )
+
+
+def _qml_noise(
+    channels: FilteredChannels,
+    bands: Bands,
+    map_pairs: MapPairs,
+    accuracy: WindowAccuracy,
+    cache: SetupCache,
+) -> tuple[Array, Array]:
+    """Return the binned noise bias and samples of its error. Fainter noise needs fewer draws."""
+    fields = channels.observation.fields
+    sets = np.zeros((len(fields.spectra), len(bands), MEAN_SAMPLES))
+    for name, filter in channels.filters.items():
+        channel, share = channels.observation.channels[name], 1.0
+        if map_pairs.signal_share and not channel.noise.correlated:
+            used = [TEB.index(field) for field in fields_of(filter)]
+            share = round(_noise_shares(channel)[used, bands.edges[0] : bands.lmax + 1].max(), 1)
+        count = accuracy.noise_draws(max(share, 0.1))
+        for factor, part in map_pairs.noise_in_mean(channel.noise):
+            spectra = _drawn_noise(filter, part, channel, count, cache)
+            binned = np.array([bands.matrix @ spectrum for spectrum in spectra])
+            sets[fields.rows(between(name, name))] += factor * binned
+    return _mean_and_errors(sets)
+
+
+def _noise_shares(channel: ChannelModel) -> Array:
+    """Return the approximate fraction (field, l) of each field's power that is white noise."""
+    signal, white = tuning.auto_spectra(channel), channel.noise.within_pixels
+    if white is None:
+        return np.zeros(signal.shape)
+    t, p = np.square(white.median_sigmas(channel.kept)) * healpix.pixel_area(channel.nside)
+    noise = np.array([[t], [p], [p]])
+    return np.divide(noise, signal + noise, out=np.zeros(signal.shape), where=noise > 0)
+
+
+def _worst_error(channels: FilteredChannels, bands: Bands, signal: ProbedSignal) -> float:
+    """Return the largest error in the signal of TT, EE or BB, in units of Knox's sigma."""
+    observation, mean, worst = channels.observation, signal.mean.sum(axis=0), 0.0
+    for name, filter in channels.filters.items():
+        channel = observation.channels[name]
+        scatter = np.sqrt(2 / (bands.modes * channel.sky_fraction).clip(1))
+        shares = 1 - _noise_shares(channel)[:, bands.centres.astype(int)]
+        for field in fields_of(filter):
+            row = observation.fields.row(field.of(name), field.of(name))
+            error = np.linalg.norm(signal.samples[row], axis=1) * shares[TEB.index(field)]
+            sigma = mean[row] * scatter
+            worst = max(worst, np.divide(error, sigma, out=0 * sigma, where=sigma > 0).max())
+    return worst
+
+
+def _rescaled(coupling: BlockMatrix, measured: Array, channels: FilteredChannels) -> BlockMatrix:
+    """Scale the coupling so that each family of the signal gives the `measured` TT, EE and BB.
+
+    Each field's response to a family is scaled by the square root of that factor, in all blocks.
+    """
+    fields, roots = channels.observation.fields, probed_response.signal_roots(channels.observation)
+    first, second = np.transpose(fields.pairs)
+    signals = np.einsum("flsp,flsp->fsl", roots[:, :, first], roots[:, :, second])
+    predicted = np.array([coupling.apply(signal) for signal in signals])
+    are_known = (predicted > 0) & (measured > 0)
+    gains = np.sqrt(np.divide(measured, predicted, out=np.ones(measured.shape), where=are_known))
+
+    def gain(row: Spectrum, column: Spectrum) -> Array:
+        autos = [Spectrum(field, field).of(*row.channels) for field in row]
+        return gains[[*map(probed_response.family, column)], fields.rows(autos)].prod(axis=0)[
+            :, None
+        ]
+
+    return replace(
+        coupling, blocks={place: gain(*place) * block for place, block in coupling.blocks.items()}
+    )

@@ -1,4 +1,4 @@
-"""An estimator that is a linear map of other estimators' band powers."""
+"""An estimator that is a linear combination of other estimators' band powers."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,16 +13,15 @@ from mcsim.sphere.matrix import BlockMatrix
 
 
 def combine(weights: Mapping[str, BlockMatrix], powers: Mapping[str, Array]) -> Array:
-    """The sum over inputs k of H_k x_k, for band powers x_k (spectrum, band, realisation).
-
-    The band powers may have been measured just now, or stored long ago.
-    """
+    """Return sum_k H_k x_k, for each input's band powers x_k (spectrum, band, realisation)."""
     first, *others = (matrix.apply(powers[name]) for name, matrix in weights.items())
     return sum(others, first)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Combination(BuiltEstimator):
+    """The band powers sum_k H_k x_k, where x_k are the band powers of input k."""
+
     inputs: Mapping[str, BuiltEstimator]
     weights: Mapping[str, BlockMatrix]  # H_k, by the name of the input
 
@@ -31,12 +30,16 @@ class Combination(BuiltEstimator):
         return combine(self.weights, dict(zip(self.inputs, powers, strict=True)))
 
     def take_in(self, batch: Batch, channel: str) -> None:
-        for one in self.inputs.values():
-            one.take_in(batch, channel)
+        for estimator in self.inputs.values():
+            estimator.take_in(batch, channel)
 
     def kept(self, channel: str) -> Array:
-        reading = [one for one in self.inputs.values() if channel in one.spec.channels_read]
-        return np.logical_or.reduce([one.kept(channel) for one in reading])
+        reading = [
+            estimator
+            for estimator in self.inputs.values()
+            if channel in estimator.spec.channels_read
+        ]
+        return np.logical_or.reduce([estimator.kept(channel) for estimator in reading])
 
     def fields_read(self, spectrum: Spectrum) -> set[Field]:
         return {
@@ -49,7 +52,7 @@ class Combination(BuiltEstimator):
 
 
 def leaves(estimator: BuiltEstimator) -> list[BuiltEstimator]:
-    """The estimators that read maps for it in the end; itself, if it has no inputs."""
+    """Return the estimators that read the maps: a hybrid's inputs, or else `estimator` itself."""
     if not isinstance(estimator, Combination):
         return [estimator]
-    return [leaf for one in estimator.inputs.values() for leaf in leaves(one)]
+    return [leaf for part in estimator.inputs.values() for leaf in leaves(part)]

@@ -1,4 +1,4 @@
-"""An estimator that the user wrote."""
+"""The `custom` estimator, which runs a function that the user wrote."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -20,11 +20,11 @@ from mcsim.sphere.pairs import by_pair
 
 @dataclass(frozen=True)
 class Setup:
-    """What the code of a custom estimator is told. Maps are HEALPix RING.
+    """The description of the observation that a custom estimator's code is given.
 
-    The estimator must apply the mask itself. Where that is 0, its maps may hold anything. With
-    several channels, they have a first axis more, as have `mask`, `hits`, `noise_variance` and
-    `transfer`.
+    Maps are HEALPix maps in RING order, in µK. The estimator must apply the mask itself, and the
+    maps may hold any value where the mask is 0. With several channels, the maps, `mask`, `hits`,
+    `noise_variance` and `transfer` each have an extra first axis for the channel.
 
     Attributes
     ----------
@@ -35,8 +35,8 @@ class Setup:
     ell_min, ell_max : ndarray, shape (band,)
         The inclusive edges of its bands.
     binning : ndarray, shape (band, lmax + 1)
-        The matrix that takes the mean of C_l, or of D_l, over each band. An estimator whose mean
-        is just that says so by ``estimate.windows = setup.binning``.
+        The matrix that takes the mean of C_l, or of D_l, over each band. If the estimator's
+        mean is the theory binned in this way, set ``estimate.windows = setup.binning``.
     mask, hits : ndarray, shape (pixel,)
         The mask, and the hits with mean 1 where observed. A mask that differs between T and
         polarisation has the shape (2, pixel).
@@ -50,7 +50,7 @@ class Setup:
         Raw C_l in µK², in the order TT, EE, BB, TE, TB, EB. With channels it is as in
         `mcsim.Observation`.
     channels : tuple of str
-        The names of the channels whose maps it is given; empty if the observation has none.
+        The channels whose maps the estimator is given. Empty if the observation has no channels.
     """
 
     nside: int
@@ -70,38 +70,49 @@ class Setup:
 
 @dataclass(frozen=True, kw_only=True)
 class UserEstimator(BuiltEstimator):
+    """Calls the user's function on the maps of one sky at a time."""
+
     function: Callable[..., Any]
     code: str
 
     @property
     def has_windows(self) -> bool:
-        """Whether the code states its windows. Otherwise `windows` is only the binning."""
+        """Whether the user's code states its windows. If not, `windows` is the plain binning."""
         return hasattr(self.function, "windows")
 
     def measure(self, batch: Batch) -> Array:
         powers = np.zeros((*self.layout.shape, batch.width))
-        every = [batch.splits(channel) for channel in self.layout.channels]
+        channel_splits = [batch.splits(channel) for channel in self.layout.channels]
         for place in batch.wanted:
-            maps = np.array([[np.asarray(one[..., place]) for one in own] for own in every], float)
-            result = self.function(*(maps.swapaxes(0, 1) if len(every) > 1 else maps[0]))
+            maps = np.array(
+                [[np.asarray(split[..., place]) for split in splits] for splits in channel_splits],
+                float,
+            )
+            result = self.function(*(maps.swapaxes(0, 1) if len(channel_splits) > 1 else maps[0]))
             powers[..., place] = _checked(result, self.layout.shape, f"the result of {self.code}")
         return powers
 
 
 class CustomConfig(EstimatorConfig, frozen=True, kw_only=True, tag="custom"):
-    """`code(setup, **options)` returns a function from one map per split to band powers."""
+    """The keys of `kind = "custom"`.
+
+    `code(setup, **options)` must return a function, which takes one map for each split and returns
+    band powers (spectrum, band).
+    """
 
     code: str
     options: dict[str, Any] = field(default_factory=dict)
-    mask: Any = None  # the keys of [mask], which are resolved where files are known
+    mask: Any = None  # the keys of [mask], which `mcsim.config` checks
+
+    @property
+    def own_mask(self) -> Any:
+        return self.mask
 
     def build(self, spec: Spec, parts: Parts) -> UserEstimator:
         assert parts.code is not None
         observation, layout, bands = parts.observation, spec.layout, spec.layout.bands
-        channels, fields = (
-            [observation.channels[name] for name in layout.channels],
-            observation.fields,
-        )
+        channels = [observation.channels[name] for name in layout.channels]
+        fields = observation.fields
         setup = Setup(
             nside=observation.nside,
             lmax=observation.lmax,
@@ -109,19 +120,24 @@ class CustomConfig(EstimatorConfig, frozen=True, kw_only=True, tag="custom"):
             ell_min=bands.ell_min,
             ell_max=bands.ell_max,
             binning=bands.binning(observation.lmax),
-            mask=np.array(by_channel(one.mask for one in channels)),
-            hits=np.array(by_channel(one.hits for one in channels)),
+            mask=np.array(by_channel(channel.mask for channel in channels)),
+            hits=np.array(by_channel(channel.hits for channel in channels)),
             noise_variance=np.array(by_channel(map(_white_variance, channels))),
             splits=observation.splits,
-            transfer=np.array(by_channel(one.transfer for one in channels)),
+            transfer=np.array(by_channel(channel.transfer for channel in channels)),
             theory=by_pair(np.array(observation.theory), fields),
             channels=layout.channels if fields.are_named else (),
         )
         function = parts.code(setup, **self.options)
         if not callable(function):
-            raise InputError(f"{self.code} must return the function that takes the maps.")
+            raise InputError(
+                f"{self.code} did not return a function",
+                "Make it return the function that turns maps into band powers",
+                kind="bad code",
+            )
         windows = layout.binning(observation.lmax)
-        if np.shape(stated := getattr(function, "windows", ())) == setup.binning.shape:
+        stated = getattr(function, "windows", ())
+        if np.shape(stated) == setup.binning.shape:
             block = _checked(stated, setup.binning.shape, f"`windows` of {self.code}")
             windows = replace(windows, blocks=dict.fromkeys(windows.blocks, block))
         elif hasattr(function, "windows"):
@@ -145,9 +161,12 @@ def _checked(values: Any, shape: tuple[int, ...], what: str) -> Array:
     array = np.asarray(values, np.float64)
     if array.shape != shape:
         raise InputError(
-            f"{what} has shape {array.shape}, but `spectra` and `bands` call for {shape}. "
-            "Change the code or those keys."
+            f"{what} has shape {array.shape}, but `spectra` and `bands` need the shape {shape}",
+            "Change the code, or change those keys",
+            kind="bad code",
         )
     if not np.isfinite(array).all():
-        raise InputError(f"{what} holds NaN or infinity. Make it return finite numbers.")
+        raise InputError(
+            f"{what} holds NaN or infinity", "Make the code return finite numbers", kind="bad code"
+        )
     return array

@@ -1,4 +1,4 @@
-"""The spectra of each realisation's own full-sky signal."""
+"""The `input` estimator: the full-sky spectra of each realisation's signal, with no noise."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,16 +13,22 @@ from mcsim.observation.batch import Batch
 
 @dataclass(frozen=True, kw_only=True)
 class InputSpectra(BuiltEstimator):
+    """Bins the spectra of the signal's modes, before any beam, mask or noise."""
+
     def measure(self, batch: Batch) -> Array:
         if batch.input_spectra is None:
             raise InputError(
-                "an `input` estimator gives the spectra that a simulation was drawn with, which "
-                "maps do not hold. Use it in a campaign, and a pcl or qml estimator on maps."
+                "an `input` estimator returns the full-sky spectra of a simulated sky, which maps "
+                "do not hold",
+                "Use it in a campaign, and use a pcl or qml estimator on maps",
+                kind="needs simulations",
             )
         return self.windows.apply(batch.input_spectra)
 
 
 class InputConfig(EstimatorConfig, frozen=True, tag="input"):
+    """The keys of `kind = "input"`, which are only those that all estimators share."""
+
     reads_input_spectra: ClassVar[bool] = True
 
     def allowed_models(self, inputs: Mapping[str, Spec]) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""Quadratic estimators: a filter, a weight on each pair of maps, and a linear map."""
+"""Quadratic estimators, such as PCL and QML: filter the maps, take spectra, and decouple."""
 
 import itertools
 from collections.abc import Iterable, Iterator
@@ -6,22 +6,27 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from mcsim.base.arrays import Array
+import numpy as np
+
+from mcsim.base.arrays import Array, Arrays
+from mcsim.base.cache import Tasks, step
 from mcsim.base.fingerprint import fingerprint
 from mcsim.covariance.pair import QuadraticForm
-from mcsim.estimators.base import BuiltEstimator
+from mcsim.estimators.base import BuiltEstimator, NoiseMaps
 from mcsim.filters.dipole import WithoutDipole
 from mcsim.filters.weighted import Weighted
 from mcsim.observation.batch import Batch
 from mcsim.sphere.labels import TEB, Field, Spectrum, between
 from mcsim.sphere.modes import power
+from mcsim.sphere.wick import Schedule
 
 
 @dataclass(frozen=True, kw_only=True)
 class Quadratic(BuiltEstimator):
-    """The band powers D (sum_ij lambda_ij cl(Phi x_i, Phi x_j) - N).
+    """The band powers D (sum_ij lambda_ij cl(Phi x_i, Phi x_j) - N) of the splits' maps x_i.
 
-    N is the noise's mean in that sum, and `noise_bias` is D N.
+    `form` holds D, lambda and Phi. N is the mean of the sum for noise alone, and `noise_bias` is D
+    N.
     """
 
     form: QuadraticForm
@@ -39,8 +44,8 @@ class Quadratic(BuiltEstimator):
                 spectra |= zip(between(a, a), first.spectra, strict=True)
             else:
                 pairs = [(TEB.index(x.plain), TEB.index(y.plain)) for x, y in wanted]
-                found = power(first.total, second.total, pairs) / self.observation.splits**2
-                spectra |= zip(wanted, found, strict=True)
+                cross_spectra = power(first.total, second.total, pairs) / self.observation.splits**2
+                spectra |= zip(wanted, cross_spectra, strict=True)
         return self.form.decoupling.apply_to_batch(spectra) - self._bias_in(batch)
 
     def take_in(self, batch: Batch, channel: str) -> None:
@@ -55,7 +60,7 @@ class Quadratic(BuiltEstimator):
             return modes
 
         splits: Iterable[Array] = self._filtered(batch, channel)
-        if self.form.map_pairs.differences:  # the many null tests of one filter share its modes
+        if self.form.map_pairs.differences:  # null tests with the same filter share these modes
             splits = batch.modes(channel, fingerprint(self.form.filters[channel]), splits)
         spectra = self.form.map_pairs.spectra(map(summed, splits))
         batch.filtered[channel, self._keys[channel]] = _Filtered(spectra, total)
@@ -71,12 +76,14 @@ class Quadratic(BuiltEstimator):
         }
 
     def _bias_in(self, batch: Batch) -> Array:
-        """A simulation's own noise map is left out of the mean that is subtracted from it."""
-        mean, each = self.noise_bias[..., None], self.of_noise_maps
-        if each is None or batch.indices is None:
+        """Return the noise bias for each sky. A sky's own noise map is left out of the mean."""
+        mean, by_map = self.noise_bias[..., None], self.of_noise_maps
+        if by_map is None or batch.indices is None:
             return mean
-        count = each.shape[2]
-        return (count * mean - each[..., [index % count for index in batch.indices]]) / (count - 1)
+        count = by_map.shape[2]
+        return (count * mean - by_map[..., [index % count for index in batch.indices]]) / (
+            count - 1
+        )
 
     def _filtered(self, batch: Batch, channel: str) -> Iterator[Array]:
         filter = self.form.filters[channel]
@@ -87,10 +94,10 @@ class Quadratic(BuiltEstimator):
 
     @cached_property
     def _keys(self) -> dict[str, str]:
-        """For each channel, what tells its filtered spectra from another estimator's."""
+        """Each channel's key in `Batch.filtered`. Estimators with equal keys share work."""
         filters, map_pairs = self.form.filters, self.form.map_pairs
         crossed = self._has_cross_spectra
-        return {name: fingerprint((one, map_pairs, crossed)) for name, one in filters.items()}
+        return {name: fingerprint((filter, map_pairs, crossed)) for name, filter in filters.items()}
 
     @cached_property
     def _has_cross_spectra(self) -> bool:
@@ -98,17 +105,46 @@ class Quadratic(BuiltEstimator):
 
     @cached_property
     def _read_by_pair(self) -> dict[tuple[str, str], list[Spectrum]]:
-        found = itertools.groupby(self.form.spectra_read, lambda one: one.channels)
-        return {pair: list(spectra) for pair, spectra in found}
+        groups = itertools.groupby(self.form.spectra_read, lambda spectrum: spectrum.channels)
+        return {pair: list(spectra) for pair, spectra in groups}
 
     @cached_property
     def _columns_by_row(self) -> dict[Spectrum, list[Spectrum]]:
-        found = itertools.groupby(sorted(self.form.decoupling.blocks), lambda place: place[0])
-        return {row: [column for _, column in places] for row, places in found}
+        groups = itertools.groupby(sorted(self.form.decoupling.blocks), lambda place: place[0])
+        return {row: [column for _, column in places] for row, places in groups}
 
 
 class _Filtered(NamedTuple):
-    """What is kept of one channel's maps."""
+    """What a quadratic estimator keeps of one channel's maps."""
 
-    spectra: Array  # (spectrum, l, realisation), of the channel itself
-    total: Array | None  # the sum of its splits' modes, for the spectra with other channels
+    spectra: Array  # (spectrum, l, realisation): the spectra within the channel
+    total: Array | None  # the sum of the splits' modes, for spectra with other channels
+
+
+@dataclass(frozen=True)
+class Measuring:
+    """An estimator as the argument of a set-up step, with the hash that identifies it there."""
+
+    estimator: BuiltEstimator
+    fingerprint: str
+
+
+@step("bias of the noise maps", version=1)
+def noise_map_powers(measuring: Measuring, maps: NoiseMaps) -> Tasks[Array]:
+    """Compute the band powers (spectrum, band, map) of each of the user's noise maps.
+
+    Spectra between two channels are set to zero, because their noise is assumed to be independent.
+    """
+    estimator = measuring.estimator
+    schedule = Schedule(maps.count, estimator.observation.nside, estimator.observation.lmax)
+    within = np.array([a.channel == b.channel for a, b in estimator.layout.spectra])
+
+    def work(task: int) -> Arrays:
+        batches = maps.batches(index for batch in schedule.batches(task) for index in batch)
+        powers = [estimator.measure(batch)[..., batch.wanted] for batch in batches]
+        return {"powers": np.concatenate(powers, axis=2) * within[:, None, None]}
+
+    def combine(pieces: Iterator[Arrays]) -> Array:
+        return np.concatenate([piece["powers"] for piece in pieces], axis=2)
+
+    return Tasks(schedule.tasks, work, combine)

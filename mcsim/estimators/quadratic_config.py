@@ -1,4 +1,4 @@
-"""The keys that pcl and qml share, and the set-up that follows from them alone."""
+"""The keys that PCL and QML share, and the parts of the set-up that those keys control."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,31 +10,56 @@ import numpy as np
 from mcsim.base.errors import InputError
 from mcsim.base.fingerprint import fingerprint
 from mcsim.covariance import EXACT
-from mcsim.estimators import noise_maps
-from mcsim.estimators.bands import Bands, Layout
+from mcsim.estimators.bands import Layout
 from mcsim.estimators.base import EstimatorConfig, Parts, Spec
 from mcsim.estimators.calibration import Calibration
-from mcsim.estimators.quadratic import Quadratic
+from mcsim.estimators.quadratic import Measuring, Quadratic, noise_map_powers
 from mcsim.estimators.selection import Difference, Pairs, selected
 from mcsim.observation.cost import Size
 from mcsim.observation.map_pairs import MapPairs
 from mcsim.observation.model import ObservationModel
+from mcsim.sphere.bands import Bands
 from mcsim.sphere.labels import SPECTRA
+from mcsim.sphere.modes import mode_count
+from mcsim.sphere.probes import expected_probes
 
 
 class QuadraticConfig(EstimatorConfig, frozen=True, kw_only=True):
+    """The keys of every quadratic estimator. A subclass implements `of_spectra`."""
+
     deconvolve: bool = True
     remove_dipole: bool | Literal["unweighted"] = True
     assume_noise: Literal["full", "white"] = "full"
     noise_bias: Literal["model", "simulations"] | None = None
     difference: Pairs | None = None
     window_accuracy: Annotated[float, msgspec.Meta(ge=1e-3, le=0.3)] | None = None
-    # These two are resolved where files are known.
+    # `mcsim.config` checks the next two keys, which name files.
     mask: Any = None  # the keys of [mask]
     deproject: Any = None
 
-    # If true, its covariance with another estimator uses its own `probes`, and not the other's.
-    has_few_modes: ClassVar[bool] = False
+    # About how many multipoles the filter reaches beyond the last band, for the cost model.
+    buffer_multipoles: ClassVar[int] = 0
+
+    @property
+    def own_mask(self) -> Any:
+        return self.mask
+
+    @property
+    def templates(self) -> Any:
+        return self.deproject
+
+    @property
+    def averages_noise_maps(self) -> bool:
+        return self.noise_bias == "simulations"
+
+    @property
+    def is_null_test(self) -> bool:
+        return self.difference is not None
+
+    @property
+    def leaks_e_into_b(self) -> bool:
+        """Whether much E leaks into B, so that the covariance of BB needs more probes."""
+        return False
 
     def allowed_models(self, inputs: Mapping[str, Spec]) -> tuple[str, ...]:
         return (EXACT,)
@@ -45,19 +70,17 @@ class QuadraticConfig(EstimatorConfig, frozen=True, kw_only=True):
     def combinable(self) -> bool:
         return self.deconvolve and not self.difference
 
-    def precedence(self) -> str:
-        """A sort key: of two filters with one lmax, `exact` runs over the modes of the lower.
-
-        Any order is right. But it decides the rounding and the noise of the probes, and through a
-        hybrid's weights its samples, so the order of the existing kinds must never change.
-        """
-        return self._as_text()
+    def probe_count(self, bands: Bands, accuracy: float, sky_lmax: int, sky_fraction: float) -> int:
+        """Estimate how many vectors `exact` needs. An accuracy of 0 uses every mode."""
+        if accuracy:
+            return expected_probes(bands, accuracy, sky_fraction, self.leaks_e_into_b)
+        return mode_count(min(bands.lmax + self.buffer_multipoles, sky_lmax))
 
     def build(self, spec: Spec, parts: Parts) -> Quadratic:
         observation = parts.observation
         if self.assume_noise == "white":
             observation = observation.changed(
-                lambda one: replace(one, noise=one.noise.only_white())
+                lambda channel: replace(channel, noise=channel.noise.only_white())
             )
         measured = replace(spec, layout=spec.layout.measured)
         estimator = self.of_spectra(measured, replace(parts, observation=observation))
@@ -67,7 +90,7 @@ class QuadraticConfig(EstimatorConfig, frozen=True, kw_only=True):
         return self._differenced(estimator, spec) if spec.layout.made_from else estimator
 
     def of_spectra(self, spec: Spec, parts: Parts) -> Quadratic:
-        """The estimator of the spectra that are measured, with the noise bias of the model."""
+        """Build the estimator of the measured spectra, with the noise model's noise bias."""
         raise NotImplementedError
 
     @property
@@ -85,44 +108,58 @@ class QuadraticConfig(EstimatorConfig, frozen=True, kw_only=True):
         difference, fields = Difference.of(self.difference), size.fields
         difference.require_sound(size)
         if not difference.is_of_channels:
-            every = msgspec.structs.replace(self, spectra=None)._spectra(size)
-            within = [one for one in every if one.first.channel == one.second.channel]
+            all_spectra = msgspec.structs.replace(self, spectra=None)._spectra(size)
+            within = [
+                spectrum
+                for spectrum in all_spectra
+                if spectrum.first.channel == spectrum.second.channel
+            ]
             return Layout(selected(within, self.spectra), bands, fields)
         if self.channels:
-            raise InputError("difference names its own channels. Remove `channels`.")
+            raise InputError(
+                "`difference` already names the channels, so `channels` cannot be given too",
+                "Remove `channels`",
+                kind="conflicting keys",
+            )
         spectra = selected(SPECTRA, self.spectra)
         return Layout(
             spectra, bands, fields, difference.between_channels(spectra, fields, 1).columns
         )
 
-    def _differenced(self, whole: Quadratic, spec: Spec) -> Quadratic:
-        """The difference of channels, from the spectra between them."""
-        layout, form, known = spec.layout, whole.form, whole.calibration
+    def _differenced(self, terms: Quadratic, spec: Spec) -> Quadratic:
+        """Return the estimator of a difference of channels, given the estimator of its terms."""
+        layout, form, calibration = spec.layout, terms.form, terms.calibration
         difference = Difference.of(self.difference or ())
         matrix = difference.between_channels(layout.spectra, layout.fields, len(layout.bands))
-        # Its covariance is what is left of far larger terms.
-        precise = form.observation.changed(lambda one: replace(one, precision=np.dtype(float)))
+        # The covariance is a small difference of large terms, so it needs double precision.
+        precise = form.observation.changed(
+            lambda channel: replace(channel, precision=np.dtype(float))
+        )
         return replace(
-            whole,
+            terms,
             spec=spec,
-            windows=matrix @ whole.windows,
-            noise_bias=matrix.apply(whole.noise_bias),
+            windows=matrix @ terms.windows,
+            noise_bias=matrix.apply(terms.noise_bias),
             of_noise_maps=None
-            if whole.of_noise_maps is None
-            else matrix.apply(whole.of_noise_maps),
-            calibration=known and Calibration(matrix.apply(known.mean_errors)),
+            if terms.of_noise_maps is None
+            else matrix.apply(terms.of_noise_maps),
+            calibration=calibration and Calibration(matrix.apply(calibration.mean_errors)),
             form=replace(form, decoupling=matrix @ form.decoupling, observation=precise),
         )
 
-    def _as_text(self, *keys: str) -> str:
-        return msgspec.json.encode([self.kind, *(getattr(self, key) for key in keys)]).decode()
-
 
 def _with_bias_of_maps(estimator: Quadratic, parts: Parts) -> Quadratic:
+    """Return the estimator with the mean band powers of noise.maps as its noise bias."""
     assert parts.noise_maps is not None
+    form, observation = estimator.form, estimator.observation
     raw = replace(estimator, noise_bias=np.zeros_like(estimator.noise_bias))
-    measuring = noise_maps.Measuring(raw, fingerprint(estimator.form))
-    each = parts.cache.gather(noise_maps.band_powers, measuring, parts.noise_maps)["powers"]
-    each = each + np.expand_dims(estimator.missed_signal, -1)
-    form = replace(estimator.form, noise_maps=parts.noise_maps.count, known_covariance=None)
-    return replace(estimator, noise_bias=each.mean(axis=2), of_noise_maps=each, form=form)
+    # The key leaves out the theory, so that a change of r need not read the noise maps again.
+    instrument = {
+        name: (channel.mask, channel.hits, channel.map_filter, channel.precision)
+        for name, channel in observation.channels.items()
+    }
+    identity = fingerprint((form.filters, form.map_pairs, form.decoupling, instrument))
+    by_map = parts.cache.gather(noise_map_powers, Measuring(raw, identity), parts.noise_maps)
+    by_map = by_map + np.expand_dims(estimator.missed_signal, -1)
+    form = replace(form, noise_maps=parts.noise_maps.count, known_covariance=None)
+    return replace(estimator, noise_bias=by_map.mean(axis=2), of_noise_maps=by_map, form=form)

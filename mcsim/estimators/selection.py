@@ -1,14 +1,14 @@
-"""The channels and spectra that a user names.
+"""The channels, spectra and differences that a user names in an estimator's keys.
 
-Null tests: the spectra of a difference of two maps with another, (a - b) x (c - d).
-
-Splits have one beam, so their maps are subtracted. Channels have their own beams and masks, so it
-is their band powers that are: C_ac - C_ad - C_bc + C_bd. Either way TE is the mean of TE and ET.
+A null test measures the spectra between two differences of maps, (a - b) x (c - d). Splits share a
+beam, so their maps are subtracted. Channels have different beams and masks, so their band powers
+are subtracted: C_ac - C_ad - C_bc + C_bd. In both cases TE is the mean of TE and ET.
 """
 
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NoReturn
 
 import numpy as np
 
@@ -21,35 +21,42 @@ from mcsim.sphere.matrix import BlockMatrix, Spectra
 
 
 def require_channel(name: str, fields: Fields) -> None:
-    """Raises InputError, with those that there are, unless there is such a channel."""
-    if not fields.are_named:
-        raise InputError(f"there is no channel {name!r}, as there is no table of [channels].")
-    if name not in fields.channels:
-        raise InputError(f"there is no channel {name!r}. {nearest(name, fields.channels)}")
+    """Refuse a name that is not one of the observation's channels."""
+    known = [channel for channel in fields.channels if channel]
+    if name not in known:
+        cure = nearest(name, known) if known else "Add a table of [channels], or remove the name"
+        raise InputError(f"there is no channel {name!r}", cure, kind="unknown name")
+
+
+def channels_in_words(*channels: str) -> str:
+    """Return a subject for a notice, such as "channel a x b". An unnamed channel gives ""."""
+    return f"channel {' x '.join(dict.fromkeys(channels))}" if any(channels) else ""
 
 
 def selected(spectra: Sequence[Spectrum], wanted: Sequence[str] | None) -> tuple[Spectrum, ...]:
-    """The spectra that any of these names or kinds stands for, or all. Each must match some."""
-    called = {one: one.every_name for one in spectra}
-    known = set().union(*called.values())
+    """Return the spectra that match any wanted name, such as "BB" or "BB:a:b". None selects all.
+
+    A name that matches no spectrum is refused.
+    """
+    known = set().union(*(spectrum.every_name for spectrum in spectra))
     for name in wanted or ():
         if name not in known:
-            raise InputError(_unknown(name, spectra))
+            _refuse_spectrum(name, spectra)
     chosen = set(wanted or known)
-    return tuple(one for one in spectra if called[one] & chosen)
+    return tuple(spectrum for spectrum in spectra if spectrum.every_name & chosen)
 
 
-def _unknown(name: str, spectra: Sequence[Spectrum]) -> str:
-    kinds = tuple(dict.fromkeys(one.plain.name for one in spectra if one.plain in SPECTRA))
-    fields, (kind, *channels) = (
-        Fields(tuple({f.channel: 0 for f in fields_in(spectra)})),
-        name.split(":"),
-    )
+def _refuse_spectrum(name: str, spectra: Sequence[Spectrum]) -> NoReturn:
+    fields = Fields(tuple(dict.fromkeys(field.channel for field in fields_in(spectra))))
+    kind, *channels = name.split(":")
     if len(channels) == 2 and kind in names(NINE):
         for channel in channels:
             require_channel(channel, fields)
-    whole = f', or give a whole name such as "{spectra[-1].name}"' * fields.are_named
-    return f"there is no spectrum {name!r} here. Choose from {', '.join(kinds)}{whole}."
+    kinds = dict.fromkeys(spectrum.plain.name for spectrum in spectra if spectrum.plain in SPECTRA)
+    cure = f"Choose from {', '.join(kinds)}"
+    if spectra and spectra[-1].name not in kinds:
+        cure += f', or give a whole name such as "{spectra[-1].name}"'
+    raise InputError(f"there is no spectrum {name!r} here", cure, kind="unknown name")
 
 
 Pairs = tuple[tuple[int | str, ...] | int | str, ...]  # `Difference.of` checks its shape
@@ -57,51 +64,67 @@ Pairs = tuple[tuple[int | str, ...] | int | str, ...]  # `Difference.of` checks 
 
 @dataclass(frozen=True)
 class Difference:
-    pairs: Sequence[Sequence[int | str]]  # one stands for itself twice
+    """The key `difference` of a null test: one or two pairs of splits, or of channels."""
+
+    pairs: Sequence[Sequence[int | str]]  # a single pair (a, b) means (a - b) x (a - b)
 
     @property
     def is_of_channels(self) -> bool:
         return isinstance(self.pairs[0][0], str)
 
     @classmethod
-    def of(cls, given: Pairs) -> "Difference":
-        pairs = [one for one in given if isinstance(one, tuple) and len(one) == 2]
-        if len(pairs) != len(given) or len(pairs) not in (1, 2):
-            raise InputError("difference takes one pair or two, as [[0, 1]] or [[0, 1], [2, 3]].")
+    def of(cls, stated: Pairs) -> "Difference":
+        """Return the difference that the key states, or refuse a value of the wrong shape."""
+        pairs = [pair for pair in stated if isinstance(pair, tuple) and len(pair) == 2]
+        if len(pairs) != len(stated) or len(pairs) not in (1, 2):
+            raise InputError(
+                "`difference` takes one pair or two pairs of splits or channels",
+                "Write it as [[0, 1]] or [[0, 1], [2, 3]]",
+            )
         return cls(pairs)
 
     def require_sound(self, size: Size) -> None:
-        """Raises InputError unless it names splits, or channels, that the observation has."""
+        """Refuse splits or channels that the observation does not have."""
         for pair in self.pairs:
             if pair[0] == pair[1]:
-                raise InputError(f"difference takes {pair[0]!r} from itself. Name two maps.")
-            for one in pair:
-                if isinstance(one, str) != self.is_of_channels:
-                    raise InputError("difference mixes splits and channels. Name one kind.")
-                if isinstance(one, str):
-                    require_channel(one, size.fields)
-                elif not 0 <= one < size.splits:
+                raise InputError(
+                    f"`difference` subtracts {pair[0]!r} from itself",
+                    "Name two different splits or channels",
+                )
+            for member in pair:
+                if isinstance(member, str) != self.is_of_channels:
                     raise InputError(
-                        f"difference names split {one}, but noise.splits is {size.splits} and they "
-                        "count from 0. Name others, or raise noise.splits."
+                        "difference mixes splits and channels",
+                        "Give only numbers of splits, or only names of channels",
+                    )
+                if isinstance(member, str):
+                    require_channel(member, size.fields)
+                elif not 0 <= member < size.splits:
+                    raise InputError(
+                        f"difference names split {member}, but noise.splits is {size.splits} and "
+                        "splits count from 0",
+                        "Name a lower split, or raise noise.splits",
                     )
 
     def map_pairs(self, splits: int) -> MapPairs:
-        """The weight on the pairs of a channel's splits."""
+        """Return the weights on the pairs of a channel's splits."""
         if self.is_of_channels:
             return MapPairs.of_splits(splits)
         (a, b), (c, d) = (map(int, pair) for pair in (self.pairs[0], self.pairs[-1]))
         return MapPairs.of_differences(splits, (a, b), (c, d))
 
     def between_channels(self, spectra: Spectra, fields: Fields, bands: int) -> BlockMatrix:
-        """The matrix that gives these plain spectra from those of the channels that it needs."""
+        """Return the matrix from the channels' band powers to the difference's `spectra`."""
         first, second = (zip(map(str, self.pairs[i]), (1, -1), strict=True) for i in (0, -1))
         terms = [
-            ((row, fields.spectra[fields.row(*row.of(*order))]), sign * other / 2 * np.eye(bands))
-            for (a, sign), (c, other) in itertools.product(first, second)
+            (
+                (row, fields.spectra[fields.row(*row.of(*order))]),
+                sign * other_sign / 2 * np.eye(bands),
+            )
+            for (a, sign), (c, other_sign) in itertools.product(first, second)
             for order in [(a, c), (c, a)]
             for row in spectra
         ]
         matrix = BlockMatrix.summed(spectra, fields.spectra, (bands, bands), terms)
         used = {column for (_, column), block in matrix.blocks.items() if block.any()}
-        return matrix.over(spectra, [one for one in fields.spectra if one in used])
+        return matrix.over(spectra, [spectrum for spectrum in fields.spectra if spectrum in used])

@@ -1,10 +1,11 @@
-"""The words for the bands that are withheld from a real map."""
+"""The wording of messages about the bands that are withheld from a real map."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from mcsim.base.arrays import Array
+from mcsim.base.notices import Notice
 from mcsim.base.wording import MOST_LISTED, counted
 
 _MOST_RANGES = 6
@@ -43,8 +44,8 @@ def ranges_in_words(ell_min: Array, ell_max: Array, flags: Array, symbol: str = 
 
 
 def line(spectra: Sequence[str], ell_min: Array, ell_max: Array, flags: Array) -> str:
-    """Name the band powers that were withheld from a map, with the cause and the cures."""
+    """Return a notice that names the withheld band powers, or "" if none is flagged."""
     if not flags.any():
         return ""
     bands = bands_in_words(spectra, ell_min, ell_max, flags)
-    return f"Withheld: {bands}, as {CAUSE}. To keep them, {CURES}."
+    return Notice(f"Withheld: {bands}, as {CAUSE}", f"To keep them, {CURES}", kind="withheld bands")

@@ -1,7 +1,7 @@
-"""Ways to soften the edges of a mask.
+"""Apodisation: tapers that soften the edges of a mask.
 
-Each takes a RING map. The taper is worked out from where the mask is positive and multiplies the
-mask, so that fractional values stay weights.
+Each method takes a RING map. The taper depends only on which pixels of the mask are positive. It
+then multiplies the mask, so that fractional values in the mask remain as weights.
 """
 
 from math import isqrt
@@ -25,7 +25,7 @@ class _Method(msgspec.Struct, frozen=True, forbid_unknown_fields=True, tag_field
     """The base of the methods. In a campaign file, the key `method` chooses among them."""
 
     def work(self, size: Size) -> Work:
-        """What it takes, which for most is a search for each pixel's nearest edge."""
+        """Estimate the work, which for C1 and C2 is a search for each pixel's nearest edge."""
         return Work(calls=3 * size.pixels)
 
 
@@ -41,7 +41,7 @@ class Iterative(_Method, frozen=True, tag="iterative"):
     def apply(self, mask: Array) -> Array:
         """Return the mask multiplied by the taper."""
         seen = mask > 0
-        # Dividing by this makes each pass a weighted mean of pixels, however coarse they are.
+        # Dividing by `total` makes each pass a weighted mean of pixels, however coarse the grid.
         total = _convolve(np.ones(mask.size), self.fwhm_deg)
         taper = seen.astype(float)
         for _ in range(self.iterations):
@@ -82,7 +82,7 @@ Apodisation: TypeAlias = Iterative | C1 | C2
 
 
 def _lmax_for(fwhm_deg: float) -> int:
-    """The multipole at which a Gaussian has fallen to 2e-8."""
+    """Return the multipole at which a Gaussian beam has fallen to 2e-8."""
     return int(np.ceil(14 / np.radians(fwhm_deg)))
 
 
@@ -97,7 +97,7 @@ def _convolve(values: Array, fwhm_deg: float) -> Array:
 
 
 def _relative_distance(seen: Array, radius_deg: float) -> Array:
-    """Return x of `C1`: the chord to the nearest unseen pixel, divided by the radius's chord."""
+    """Return x of `C1`: the chord to the nearest masked pixel, over the radius's chord."""
     base = _base(seen)
     # The nearest unseen pixel always has a seen neighbour. A missing neighbour is numbered -1.
     padded = np.append(seen, False)

@@ -1,6 +1,7 @@
-"""What a filter is.
+"""The interface of a filter, and a filter applied after a map-maker's filter.
 
-An estimator's filter after a map-maker's, Phi F, which the sky and the noise go through.
+An estimator's filter Phi turns maps into harmonic modes. If the map-maker has applied a filter F,
+the sky and the noise go through Phi F.
 """
 
 from dataclasses import dataclass
@@ -14,15 +15,16 @@ from mcsim.observation.noise.terms import WhiteNoise
 from mcsim.sphere.coupling import Coupling
 from mcsim.sphere.labels import B, E, Field, T
 
-Group = tuple[Field, ...]  # fields that are made from the same maps
+Group = tuple[Field, ...]  # fields that are made from the same maps, such as E and B
 
 BY_SPIN: tuple[Group, ...] = ((T,), (E, B))
 
 
 class Filter(Protocol):
-    """A linear map Phi from a batch of T, Q, U maps to one of T, E, B modes.
+    """A linear map Phi from a batch of T, Q, U maps to a batch of T, E, B modes.
 
-    It is a frozen dataclass, so that its fingerprint tells it from any other.
+    Maps have the shape (Stokes, pixel, realisation), and modes (field, mode, realisation). A filter
+    must be a frozen dataclass, so that the set-up cache can hash it.
     """
 
     @property
@@ -30,35 +32,37 @@ class Filter(Protocol):
 
     @property
     def groups(self) -> tuple[Group, ...]:
-        """The fields that it gives, in sets that each read only their own maps. Others are zero."""
+        """The output fields, in groups that each read only their own maps. The rest are 0."""
 
     def apply(self, maps: Array, lmax: int) -> Array:
-        """The modes Phi x up to `lmax`, which is at most the filter's own."""
+        """Return the modes Phi x up to `lmax`, which is at most the filter's `lmax`."""
 
     def adjoint(self, modes: Array) -> Array:
-        """The maps Phi' a, for modes up to any such `lmax`."""
+        """Return the maps Phi' a. The modes a may stop below the filter's `lmax`."""
 
 
 class LocalFilter(Filter, Protocol):
-    """A filter that only weights pixels before it transforms, and so has closed forms."""
+    """A filter that weights pixels and then transforms. Its mean spectra have closed forms."""
 
     def coupling(self, lmax_in: int, gain: Array | None = None) -> Coupling:
-        """Its mean spectra per unit of a sky's, which is seen through a gain in each pixel."""
+        """Return the mode-coupling matrix, for a sky that each pixel multiplies by `gain`."""
 
     def cross_coupling(self, other: Self, lmax_in: int) -> Coupling:
-        """The coupling of its nine spectra with a filter of its own kind, on another channel."""
+        """Return the mode-coupling matrix of the nine spectra with another channel's filter."""
 
     def white_power(self, white: WhiteNoise) -> Array:
-        """Its mean spectra (spectrum, l) for noise that is independent between pixels."""
+        """Return the mean filtered spectra (spectrum, l) of noise with independent pixels."""
 
 
 def fields_of(filter: Filter) -> list[Field]:
-    """The fields that a filter gives."""
+    """Return the fields that a filter outputs."""
     return [field for group in filter.groups for field in group]
 
 
 @dataclass(frozen=True)
 class Composed:
+    """The filter Phi F: a map-maker's filter F, followed by an estimator's filter Phi."""
+
     outer: Filter
     map_filter: MapFilter
 
@@ -79,5 +83,5 @@ class Composed:
 
 
 def after(channel: ChannelModel, filter: Filter) -> Filter:
-    """Phi F for a channel's F; Phi itself if it has none."""
+    """Return Phi F, where F is a channel's map-maker's filter. Without an F, return Phi."""
     return Composed(filter, channel.map_filter) if channel.map_filter else filter

@@ -1,4 +1,4 @@
-"""The data that QML works on: a linear function Z of the kept pixels, as a batch of data."""
+"""Compressions: linear maps Z from the kept pixels to the data vector that dense QML weights."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,25 +6,30 @@ from typing import Protocol
 
 import numpy as np
 
-from mcsim.base.arrays import Array, Arrays, read_only
+from mcsim.base.arrays import Array, read_only
 from mcsim.base.cache import SetupCache, step
+from mcsim.base.notices import Notice
 from mcsim.filters.templates import TemplateFit, Templates, fitted
 from mcsim.grids import healpix
 from mcsim.observation.mapmaking.beams import gaussian_beam
 from mcsim.sphere import modes, pixels, transforms
 from mcsim.sphere.labels import TEB
 
-_FAINTEST_SMOOTHING = 1e-3  # the Gaussian is cut off where it has fallen to this
+_FAINTEST_SMOOTHING = 1e-3  # the Gaussian is cut off where it falls below this value
 
 
 class Compression(Protocol):
+    """A linear map Z from maps (Stokes, pixel, sky) to data (field, datum, sky)."""
+
     @property
     def size(self) -> int:
         """The number of data for each field."""
 
-    def apply(self, maps: Array) -> Array: ...
+    def apply(self, maps: Array) -> Array:
+        """Return the data Z x."""
 
-    def adjoint(self, data: Array) -> Array: ...
+    def adjoint(self, data: Array) -> Array:
+        """Return the maps Z' y."""
 
 
 @dataclass(frozen=True)
@@ -87,9 +92,9 @@ class KeptModes:
 
 @dataclass(frozen=True)
 class CutFirst:
-    """Z for masks that differ between T and polarisation: each is cut before the `inner` Z."""
+    """Z for different masks in T and polarisation. Each is applied before the `inner` Z."""
 
-    kept: Array  # (Stokes, pixel), as numbers
+    kept: Array  # (Stokes, pixel): 1.0 where a pixel is kept, and 0.0 elsewhere
     inner: Compression
 
     @property
@@ -105,7 +110,7 @@ class CutFirst:
 
 @dataclass(frozen=True)
 class WithoutTemplates:
-    """Z for maps from which templates are first fitted out."""
+    """Z applied after templates have been fitted to the maps and subtracted."""
 
     inner: Compression
     fit: TemplateFit
@@ -123,22 +128,25 @@ class WithoutTemplates:
 
 def without_templates(
     inner: Compression, templates: Templates, weight: Array, cache: SetupCache
-) -> tuple[Compression, list[str]]:
-    """The compression after a fit under this matrix in each pixel, and the fit's warnings."""
+) -> tuple[Compression, list[Notice]]:
+    """Return a compression that first subtracts the best fit of templates, and any warnings.
+
+    `weight` holds the fit's weight in each pixel, as a matrix over T, Q and U or its diagonal.
+    """
     if not templates:
         return inner, []
-    made = cache.once(_fit, inner, templates, weight)
-    return WithoutTemplates(inner, TemplateFit.of(made)), made["warnings"].tolist()
+    fit = cache.once(_fit, inner, templates, weight)
+    return WithoutTemplates(inner, fit), fit.warnings
 
 
 @step("QML fit of templates", version=1)
-def _fit(inner: Compression, templates: Templates, weight: Array) -> Arrays:
+def _fit(inner: Compression, templates: Templates, weight: Array) -> TemplateFit:
     return fitted(templates, weight, inner.apply)
 
 
 @dataclass(frozen=True)
 class Resampled:
-    """The paper's way: mask, smooth, and sample at the centres of the kept coarse pixels."""
+    """Efstathiou's (2006) Z: mask, smooth, and sample at the kept pixels of a coarse grid."""
 
     kept: Array
     nside: int  # of the coarse grid

@@ -1,11 +1,12 @@
-"""A local filter that first fits out templates, and what that does to its mean spectra.
+"""A PCL filter that first subtracts fitted templates, and the change to its mean spectra.
 
-The filter is Phi - f u', with f = Phi t. Let H = Phi - f u' / 2 take out half of the fit. For any
-covariance C of the maps, the fits of two filters add
+With the templates t and their duals u of `mcsim.filters.templates`, the filter is Phi - f u', where
+f = Phi t. Let H = Phi - f u' / 2, which subtracts half of the fit. For any covariance C of the
+maps, the fits of two filters add
 
     - f1 u1' C H2' - H1 C u2 f2'
 
-to the covariance of their modes. That has a low rank, so a few transforms give its spectra.
+to the covariance of their modes. This term has a low rank, so a few transforms give its spectra.
 """
 
 import functools
@@ -23,9 +24,9 @@ from mcsim.filters.templates import TemplateFit, Templates, fitted
 from mcsim.grids import healpix
 from mcsim.observation.noise.terms import NoiseModel, covariance_times
 from mcsim.sphere import modes, transforms, wick
-from mcsim.sphere.binning import Binning
+from mcsim.sphere.bands import Bands
 from mcsim.sphere.labels import NINE, NINE_PAIRS, SPECTRA, STOKES, TEB, Spectrum
-from mcsim.sphere.matrix import BlockMatrix, from_columns
+from mcsim.sphere.matrix import BlockMatrix, SomeColumns, from_columns
 
 
 class FilterWithFit(ABC):
@@ -49,7 +50,7 @@ class FilterWithFit(ABC):
     @property
     @abstractmethod
     def halved(self) -> "FilterWithFit":
-        """H, which takes out half of the fit."""
+        """The filter H, which subtracts half of the fit."""
 
     @abstractmethod
     def apply(self, maps: Array, lmax: int) -> Array: ...
@@ -59,10 +60,10 @@ class FilterWithFit(ABC):
 
     @abstractmethod
     def each_template(self) -> Iterator[tuple[Array, Array]]:
-        """The maps u and the modes f of each template, as batches of one."""
+        """Yield the maps u and the modes f of each template, as batches of one sky."""
 
     def noise_change(self, noise: NoiseModel) -> Array:
-        """What the fit adds to the mean spectra (spectrum, l) of the noise."""
+        """Return what the fit adds to the mean spectra (spectrum, l) of the noise."""
         change = np.zeros((len(SPECTRA), self.lmax + 1))
         for dual, filtered in self.each_template():
             other = self.halved.apply(covariance_times(noise, dual), self.lmax)
@@ -71,15 +72,15 @@ class FilterWithFit(ABC):
         return change
 
     def side_of_change(
-        self, other: "FilterWithFit", rows: Binning, lmax: int, cache: SetupCache
-    ) -> Arrays | None:
-        """The term of `coupling_change` that its own fit gives, as the cache holds it."""
+        self, other: "FilterWithFit", rows: Bands, lmax: int, cache: SetupCache
+    ) -> BlockMatrix | None:
+        """Return the transposed binned coupling of - f1 u1' C H2', with this filter first."""
         return cache.gather(_one_side, self, other, rows, lmax) if self.template_count else None
 
 
 @dataclass(frozen=True)
 class Deprojected(FilterWithFit):
-    """The filter that fits out any templates, which it holds as maps."""
+    """A filter that subtracts any fitted templates, and holds the templates as maps."""
 
     inner: LocalFilter
     fit: TemplateFit
@@ -113,62 +114,77 @@ class Deprojected(FilterWithFit):
 
 
 @step("fit of templates", version=1)
-def fit_before(filter: LocalFilter, templates: Templates, weight: Array, squared: bool) -> Arrays:
-    """The fit under one weight, or one for each spin, or under its square."""
+def fit_before(
+    filter: LocalFilter, templates: Templates, weight: Array, squared: bool
+) -> TemplateFit:
+    """Prepare the fit of templates under `weight`, or under its square if `squared`.
+
+    `weight` is one map, or two: for T and for polarisation.
+    """
     by_stokes = np.atleast_2d(weight)[[0, -1, -1]] ** (1 + squared)
     return fitted(templates, by_stokes, lambda maps: filter.apply(maps, filter.lmax))
 
 
-def coupling_change(sides: Sequence[Arrays | None]) -> list[BlockMatrix]:
-    """The terms that the fits add to the binned coupling of the nine spectra of two filters."""
-    own, theirs = (BlockMatrix.unpack(one).T if one else None for one in sides)
-    if theirs:
+def coupling_change(sides: Sequence[BlockMatrix | None]) -> list[BlockMatrix]:
+    """Return the terms that two filters' fits add to the binned coupling of their nine spectra.
+
+    `sides` holds `side_of_change` of the first filter with the second, and then the reverse.
+    """
+    first, second = (side.T if side else None for side in sides)
+    if second:
         exchanged = {
             (Spectrum(*row[::-1]), Spectrum(*column[::-1])): block
-            for (row, column), block in theirs.blocks.items()
+            for (row, column), block in second.blocks.items()
         }
-        theirs = replace(theirs, blocks=exchanged)
-    return [one for one in (own, theirs) if one]
+        second = replace(second, blocks=exchanged)
+    return [term for term in (first, second) if term]
 
 
 @step("coupling of templates", version=1)
 def _one_side(
-    first: FilterWithFit, second: FilterWithFit, rows: Binning, lmax: int
-) -> Tasks[Arrays]:
-    """The transposed coupling of - f1 u1' C H2', for a sky C = Y C_l Y'.
+    first: FilterWithFit, second: FilterWithFit, rows: Bands, lmax: int
+) -> Tasks[BlockMatrix]:
+    """Compute the transposed binned coupling of - f1 u1' C H2', for a sky C = Y C_l Y'.
 
-    Its spectrum ab, summed over a band with the weights W, is - (Y' u1)' C_l Y' H2' (W f1), where
-    field a of f1 is put in field b. So one transform gives the band's row for every l of the sky.
+    Its spectrum ab, summed over a band with the weights P, is - (Y' u1)' C_l Y' H2' (P f1), where
+    field a of f1 is placed in field b. So one transform gives a band's row for every l of the sky.
     """
     schedule = wick.Schedule(first.template_count * len(rows), first.nside, rows.lmax)
     shares = modes.per_mode(rows.weights / modes.multiplicity(rows.lmax))
 
     @functools.cache
     def templates() -> tuple[Array, ...]:
-        """Y' u1 and f1, each as (field, mode, template)."""
-        each = [(transforms.adjoint(u, lmax), f) for u, f in first.each_template()]
-        return tuple(np.concatenate(one, axis=2) for one in zip(*each, strict=True))
+        """Return Y' u1 and f1, each with shape (field, mode, template)."""
+        pairs = [(transforms.adjoint(u, lmax), f) for u, f in first.each_template()]
+        return tuple(np.concatenate(arrays, axis=2) for arrays in zip(*pairs, strict=True))
 
     def terms(batch: range, bands: Array) -> Iterator[tuple[tuple[Spectrum, Spectrum], Array]]:
         seen, filtered = templates()
-        own = np.resize(np.array(batch) // len(rows), schedule.width)
-        seen, into = seen.take(own, axis=2), np.equal.outer(np.array(batch) % len(rows), bands)
+        template_of = np.resize(np.array(batch) // len(rows), schedule.width)
+        seen, in_band = (
+            seen.take(template_of, axis=2),
+            np.equal.outer(np.array(batch) % len(rows), bands),
+        )
         for a, b in itertools.product(TEB, repeat=2):
             values = schedule.empty(rows.lmax)
             for place, number in enumerate(batch):
                 band = rows.modes_of(number % len(rows))
-                values[band, place] = shares[band] * filtered[TEB.index(a), band, own[place]]
+                values[band, place] = (
+                    shares[band] * filtered[TEB.index(a), band, template_of[place]]
+                )
             if values.any():
                 maps = second.halved.adjoint(modes.alone(b, values, np.float64))
-                found = np.asarray(modes.power(seen, transforms.adjoint(maps, lmax), NINE_PAIRS))
-                found = -modes.multiplicity(lmax)[:, None] * found[..., : len(batch)] @ into
-                named = zip(NINE, found, strict=True)
+                spectra = np.asarray(modes.power(seen, transforms.adjoint(maps, lmax), NINE_PAIRS))
+                spectra = -modes.multiplicity(lmax)[:, None] * spectra[..., : len(batch)] @ in_band
+                named = zip(NINE, spectra, strict=True)
                 yield from (((cd, Spectrum(a, b)), block) for cd, block in named if block.any())
 
     def work(task: int) -> Arrays:
         batches = list(schedule.batches(task))
         bands = np.unique(np.concatenate(batches) % len(rows))
-        found = itertools.chain.from_iterable(terms(batch, bands) for batch in batches)
-        return {"at": bands, **BlockMatrix.summed(NINE, NINE, (lmax + 1, len(bands)), found).pack()}
+        blocks = itertools.chain.from_iterable(terms(batch, bands) for batch in batches)
+        return SomeColumns(
+            bands, BlockMatrix.summed(NINE, NINE, (lmax + 1, len(bands)), blocks)
+        ).piece()
 
-    return Tasks(schedule.tasks, work, lambda pieces: from_columns(pieces, len(rows)).pack())
+    return Tasks(schedule.tasks, work, lambda pieces: from_columns(pieces, len(rows)))

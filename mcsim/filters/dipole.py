@@ -1,12 +1,12 @@
-"""A local filter that fits out T's monopole and dipole under its own weight.
+"""A PCL filter that subtracts T's monopole and dipole, fitted under the filter's pixel weight.
 
-Let f_k = Phi Y_k be the filtered modes of the four harmonics of l <= 1, and G their own first four
-rows. The weighted least-squares fit is inverse(G) times the first four modes of Phi x, so the
-filter is
+Let f_k = Phi Y_k be the filtered modes of the four harmonics with l <= 1, and let G be the first
+four rows of f. The weighted least-squares amplitudes are inverse(G) times the first four modes of
+Phi x. So the filter is
 
     Phi x - g (Phi x)_(l <= 1),  with  g = f inverse(G).
 
-It works on modes alone, and so needs no whole map.
+The subtraction acts on modes, so the maps can still be made a few rings at a time.
 """
 
 import math
@@ -17,7 +17,7 @@ import numpy as np
 
 from mcsim import backends
 from mcsim.backends.interface import Recipe
-from mcsim.base.arrays import Array, Arrays
+from mcsim.base.arrays import Array
 from mcsim.base.cache import SetupCache, step
 from mcsim.filters.base import LocalFilter
 from mcsim.filters.deprojected import FilterWithFit
@@ -27,31 +27,34 @@ from mcsim.grids import healpix
 from mcsim.observation.cost import Size, Work
 from mcsim.observation.noise.terms import NoiseModel
 from mcsim.sphere import modes, transforms
-from mcsim.sphere.binning import Binning
+from mcsim.sphere.bands import Bands
 from mcsim.sphere.labels import NINE, TEB, TT, B, T
 from mcsim.sphere.matrix import BlockMatrix
 
 _FITTED = modes.mode_count(1)
-_RANK_CUT = 1e-10  # on a tiny patch, the monopole and one part of the dipole are the same
+_RANK_CUT = 1e-10  # on a tiny patch, the monopole and one dipole are degenerate
 _EXACT_UP_TO_NSIDE = 64
 _LAST_SINGLE_ELL = 12  # higher multipoles are taken in groups
 _LAST_GROUPED_ELL = 256
 _GROWTH_OF_GROUPS = 2 ** (1 / 2)
-_LEAST_PIXELS = 8000  # that the mask keeps on a coarse grid
+_LEAST_PIXELS = 8000  # a coarse grid must have this many pixels within the mask
 
 
 @dataclass(frozen=True)
 class WithoutDipole(FilterWithFit):
+    """The filter Phi x - g (Phi x)_(l <= 1), for an `inner` filter Phi."""
+
     inner: Weighted | PureB
     spread: Array  # g, as (mode, 4)
     power: Array  # the sum over k of cl(f_k, g_k), by l
-    strength: float = 1.0  # the share of the fit that is taken out
+    strength: float = 1.0  # the fraction of the fit that is subtracted
 
     @classmethod
     def of(cls, inner: Weighted | PureB, cache: SetupCache) -> "WithoutDipole":
+        """Return the filter `inner` with the monopole and dipole subtracted."""
         with backends.using(backends.default()):  # so that all back ends store the same bits
-            made = cache.once(_harmonics, _plain(inner))
-        return cls(inner, made["spread"], made["power"])
+            harmonics = cache.once(_harmonics, _plain(inner))
+        return cls(inner, harmonics.spread, harmonics.power)
 
     @property
     def nside(self) -> int:
@@ -69,7 +72,7 @@ class WithoutDipole(FilterWithFit):
         return self._subtracted(self.inner.apply(maps, max(lmax, 1)))[:, : modes.mode_count(lmax)]
 
     def apply_to_recipe(self, recipe: Recipe) -> Array:
-        """The filtered modes of maps that are too large to hold."""
+        """Return the filtered modes of maps that are made a few rings at a time."""
         assert isinstance(self.inner, Weighted)
         return self._subtracted(self.inner.apply_to_recipe(recipe))
 
@@ -84,17 +87,20 @@ class WithoutDipole(FilterWithFit):
             yield dual, np.asarray(modes.alone(T, spread[:, None], float))
 
     def noise_change(self, noise: NoiseModel) -> Array:
-        """White noise that does not tie T to Q and U needs only maps of T, and so less memory."""
+        """Return what the fit adds to the mean spectra (spectrum, l) of the noise.
+
+        White noise with no correlation between T and Q, U needs only maps of T, which saves memory.
+        """
         if noise.correlated or noise.white is None or noise.white.root.ndim > 2:
             return super().noise_change(noise)
         weight = (_weight_of_t(_plain(self.inner)) * noise.white.root[0]) ** 2
-        noisy = _analysed_harmonics(weight, self.lmax)  # Phi N u, for each of the four
+        noisy = _analysed_harmonics(weight, self.lmax)  # Phi N u, for each of the four harmonics
         noisy -= self.spread @ (noisy[:_FITTED] / 2)
         return TEB.table({TT: -2 * _power(self.spread, noisy)})
 
     def side_of_change(
-        self, other: FilterWithFit, rows: Binning, lmax: int, cache: SetupCache
-    ) -> Arrays | None:
+        self, other: FilterWithFit, rows: Bands, lmax: int, cache: SetupCache
+    ) -> BlockMatrix | None:
         assert isinstance(other, WithoutDipole)
         with backends.using(backends.default()):
             if self.nside <= _EXACT_UP_TO_NSIDE:
@@ -102,17 +108,18 @@ class WithoutDipole(FilterWithFit):
             return self._side_on_coarse_grids(other, rows, lmax, cache)
 
     def _side_on_coarse_grids(
-        self, other: "WithoutDipole", rows: Binning, lmax: int, cache: SetupCache
-    ) -> Arrays:
-        """Find the change for groups of multipoles, each on the coarsest grid that holds it.
+        self, other: "WithoutDipole", rows: Bands, lmax: int, cache: SetupCache
+    ) -> BlockMatrix:
+        """Approximate `side_of_change` on coarse grids, for groups of low multipoles.
 
-        Within a group, and above the last, a multipole's row is in proportion to its `power`.
+        Each group uses the coarsest grid that resolves it. Within a group, and above the last
+        group, the row of each multipole is taken to be proportional to `power`.
         """
         tiers = []
         for nside, groups in _groups_by_grid(_plain(self.inner), rows.edges[0]):
             first, second = (
-                WithoutDipole.of(_coarsened(each.inner, nside, groups.lmax, cache), cache)
-                for each in (self, other)
+                WithoutDipole.of(_coarsened(filter.inner, nside, groups.lmax, cache), cache)
+                for filter in (self, other)
             )
             side = FilterWithFit.side_of_change(first, second, groups, min(lmax, 3 * nside), cache)
             tiers.append((groups, first.power, side))
@@ -120,32 +127,38 @@ class WithoutDipole(FilterWithFit):
             _shared_out, self.power, tiers, rows, lmax, isinstance(other.inner, PureB)
         )
 
-    def _subtracted(self, spent: Array) -> Array:
-        backend, count = backends.current(), spent.shape[1]
-        amplitudes = -self.strength * spent[0, :_FITTED]
-        return backend.add(spent, [backend.multiply(self.spread, amplitudes, count), None, None])
+    def _subtracted(self, filtered: Array) -> Array:
+        backend, count = backends.current(), filtered.shape[1]
+        amplitudes = -self.strength * filtered[0, :_FITTED]
+        return backend.add(filtered, [backend.multiply(self.spread, amplitudes, count), None, None])
 
 
 def work_of_dipole(size: Size, bands: int) -> Work:
-    """About what the fit adds to the set-up of one filter."""
+    """Estimate the work that the fit of the dipole adds to the set-up of one filter."""
     per_row = Work(precise_transforms=3, passes=20 * size.pixels) * _FITTED
     if size.nside <= _EXACT_UP_TO_NSIDE:
         return per_row * bands + Work(windows=1)
-    # The coarse grids are counted in passes, as their batches need no memory at this nside.
+    # The coarse grids are counted as passes, since their transforms are far smaller than this
+    # grid's.
     return Work(windows=4, passes=200 * size.pixels + 4e9 * min(size.nside / 256, 1) ** 2)
 
 
 def _plain(filter: LocalFilter) -> Weighted:
-    """The filter that gives the same modes of T."""
+    """Return the filter without B-mode purification, which gives the same modes of T."""
     return filter.plain if isinstance(filter, PureB) else filter  # type: ignore[return-value]
 
 
+@dataclass(frozen=True)
+class _Harmonics:
+    spread: Array  # g, as (mode, 4)
+    power: Array  # the sum over k of cl(f_k, g_k), by l
+
+
 @step("filtered monopole and dipole", version=1)
-def _harmonics(filter: Weighted) -> Arrays:
-    """g as "spread", and its "power"."""
+def _harmonics(filter: Weighted) -> _Harmonics:
     filtered = _analysed_harmonics(_weight_of_t(filter), filter.lmax)
     spread = filtered @ np.linalg.pinv(filtered[:_FITTED], _RANK_CUT, hermitian=True)
-    return {"spread": spread, "power": _power(filtered, spread)}
+    return _Harmonics(spread, _power(filtered, spread))
 
 
 def _weight_of_t(filter: Weighted) -> Array:
@@ -168,8 +181,8 @@ def _power(first: Array, second: Array) -> Array:
     return sums / modes.multiplicity(lmax)
 
 
-def _groups_by_grid(filter: Weighted, lmin: int) -> Iterator[tuple[int, Binning]]:
-    """Yield groups of the low multipoles, with the coarsest grid that holds them and the mask."""
+def _groups_by_grid(filter: Weighted, lmin: int) -> Iterator[tuple[int, Bands]]:
+    """Yield (nside, groups of low multipoles), for the coarsest grid that resolves them."""
     finest, last = filter.nside // 2, min(filter.lmax, filter.nside, _LAST_GROUPED_ELL)
     wide = last / _GROWTH_OF_GROUPS ** np.arange(40)
     edges = np.unique([*range(2, _LAST_SINGLE_ELL + 1), *wide[wide > _LAST_SINGLE_ELL].round()]) + 1
@@ -180,31 +193,37 @@ def _groups_by_grid(filter: Weighted, lmin: int) -> Iterator[tuple[int, Binning]
     grids = np.minimum(2 ** np.ceil(np.log2(needed)), finest).astype(int)
     for nside in np.unique(grids).tolist():
         (places,) = np.nonzero(grids == nside)
-        own = tuple(edges[places[0] : places[-1] + 2].tolist())
-        yield nside, Binning(own, modes.multiplicity(own[-1] - 1).astype(float))
+        grid_edges = tuple(edges[places[0] : places[-1] + 2].tolist())
+        yield (
+            nside,
+            Bands(grid_edges, custom_weights=modes.multiplicity(grid_edges[-1] - 1).astype(float)),
+        )
 
 
 def _coarsened(filter: LocalFilter, nside: int, lmax: int, cache: SetupCache) -> Weighted:
     weight = _plain(filter).weight
-    if (finer := 2 * nside) < _plain(filter).nside:  # each grid is made from the next, only once
-        weight = _coarsened(filter, finer, lmax, cache).weight
-    return Weighted(cache.once(_coarse_weight, weight, nside)["weight"], lmax)
+    if 2 * nside < _plain(filter).nside:  # each grid is made from the next finer grid
+        weight = _coarsened(filter, 2 * nside, lmax, cache).weight
+    return Weighted(cache.once(_coarse_weight, weight, nside), lmax)
 
 
 @step("weights on a coarser grid", version=1)
-def _coarse_weight(weight: Array, nside: int) -> Arrays:
-    return {"weight": healpix.coarsen(weight, nside)}
+def _coarse_weight(weight: Array, nside: int) -> Array:
+    return healpix.coarsen(weight, nside)
 
 
 @step("coupling of the dipole", version=1)
 def _shared_out(
     power: Array,
-    tiers: Sequence[tuple[Binning, Array, Arrays | None]],
-    rows: Binning,
+    tiers: Sequence[tuple[Bands, Array, BlockMatrix | None]],
+    rows: Bands,
     lmax: int,
     pure_b: bool,
-) -> Arrays:
-    """The transposed change of the coupling, from that of groups of multipoles on coarse grids."""
+) -> BlockMatrix:
+    """Spread the coarse grids' changes to the coupling over multipoles, and sum over bands.
+
+    Each tier holds its groups of multipoles, `power` on its grid, and its `side_of_change`.
+    """
     terms = []
     for groups, coarse_power, side in tiers:
         assert side is not None
@@ -214,8 +233,8 @@ def _shared_out(
         shares = np.zeros((rows.lmax + 1, len(groups)))
         shares[ell, group] = power[ell] / (groups.matrix @ coarse_power)[group].clip(1e-300)
         by_band = (rows.matrix @ shares).T
-        for (sky, measured), block in BlockMatrix.unpack(side).blocks.items():
+        for (sky, measured), block in side.blocks.items():
             if not (pure_b and B in measured and B not in sky):  # no E leaks into a pure B
                 padded = np.pad(block, [(0, lmax + 1 - len(block)), (0, 0)])
                 terms.append(((sky, measured), padded @ by_band))
-    return BlockMatrix.summed(NINE, NINE, (lmax + 1, len(rows)), terms).pack()
+    return BlockMatrix.summed(NINE, NINE, (lmax + 1, len(rows)), terms)

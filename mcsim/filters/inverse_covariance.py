@@ -1,8 +1,9 @@
-"""QML's filter v = Y' inverse(Cw) x, by whichever of two routes needs the smaller matrix.
+"""QML's filter v = Y' inverse(Cw) x, as dense matrices.
 
 Cw = Y Sw Y' + Nw is the covariance that sets the weights (Efstathiou 2006, sections 3.1 and 4.2).
-Either route is a compression Z, followed by one dense matrix for each group of fields that Cw ties
-together. Any Cw gives an unbiased estimator, because the windows are those of the filter as built.
+It is inverted in mode space or in data space, whichever needs the smaller matrix. In both cases the
+filter is a compression Z, followed by one dense matrix for each group of fields that Cw correlates.
+Any Cw gives an unbiased estimator, because the windows are computed for the actual filter.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -19,17 +20,19 @@ from mcsim.filters.base import Group, fields_of
 from mcsim.filters.compression import Compression
 from mcsim.grids import healpix
 from mcsim.observation.model import ChannelModel
+from mcsim.observation.noise.terms import WhiteNoise
 from mcsim.sphere import modes, pixels, transforms
 from mcsim.sphere.labels import SPECTRA, STOKES, TEB, Field, T
 from mcsim.sphere.wick import UnitModes
 
-# Both are shares of the largest C_l. Less noise than the first leaves Cw too near singular. With
-# the second, what leaks from E into an empty B stays well above the rounding of single precision.
+# Noise below this fraction of the largest C_l would make Cw nearly singular.
 _LEAST_NOISE = 1e-11
+# Such noise is raised by this fraction of the largest C_l. The leakage from E into an empty B then
+# stays well above the rounding errors of single precision.
 _NOISE_FLOOR = 1e-7
-_SIGNAL_FLOOR = 1e-12  # of the noise: it makes Sw invertible, and changes nothing else
+_SIGNAL_FLOOR = 1e-12  # added to Sw, relative to the signal and noise, to make Sw invertible
 _RANK_CUT = 1e-10
-_NO_VARIANCE = 1e-22  # of the largest: a datum that a template has emptied holds only rounding
+_NO_VARIANCE = 1e-22  # a datum with less than this fraction of the largest variance is empty
 _COLUMNS_PER_TASK = 64
 
 
@@ -37,7 +40,8 @@ _COLUMNS_PER_TASK = 64
 class InverseCovariance:
     """QML's filter v = Y' inverse(C) x, as dense matrices that act on the compressed data.
 
-    It always works in double precision: its matrices cancel large modes to one part in 1e8.
+    The filter always works in double precision, because its matrices cancel large modes to one part
+    in 1e8.
     """
 
     lmax: int
@@ -73,13 +77,15 @@ class InverseCovariance:
 
 
 def noise_floor(channel: ChannelModel) -> Array:
-    """The variance per pixel (T, Q, U) that Cw is given on top of a noise that is too low.
+    """Return the variance per pixel in µK², for T, Q and U, that is added to Nw.
 
-    A map-maker's filter leaves no noise at all in some modes.
+    It is zero unless the noise is too low for Cw to be inverted. A map-maker's filter always needs
+    the floor, because it leaves some modes with no noise.
     """
-    largest = modes.peak_of_spin(channel.signal[[TEB.row(one, one) for one in TEB]])
+    largest = modes.peak_of_spin(channel.signal[[TEB.row(field, field) for field in TEB]])
     scale = np.where(largest > 0, largest, 1) / healpix.pixel_area(channel.nside)
-    if (white := channel.noise.within_pixels) is None or channel.map_filter:
+    white = channel.noise.within_pixels
+    if white is None or channel.map_filter:
         return _NOISE_FLOOR * scale
     variances = zip(pixels.diagonal(white.covariance), channel.kept_by_stokes, strict=True)
     medians = np.array([np.median(variance[kept]) for variance, kept in variances])
@@ -87,8 +93,9 @@ def noise_floor(channel: ChannelModel) -> Array:
 
 
 def inverse_noise(channel: ChannelModel, groups: Sequence[Group], cache: SetupCache) -> Array:
-    """The inverse of a white Nw, as a matrix in each pixel."""
-    return cache.once(_inverse_noise, channel, groups)["weight"]
+    """Return the inverse of a white Nw, as a matrix over T, Q and U in each pixel."""
+    noise = channel.noise.white, noise_floor(channel)
+    return cache.once(_inverse_noise, channel.mask, *noise, groups)
 
 
 def in_mode_space(
@@ -99,20 +106,23 @@ def in_mode_space(
     no_dipole: bool,
     cache: SetupCache,
 ) -> InverseCovariance:
-    """The filter by Woodbury's identity, for the compression Y' inverse(Nw).
+    """Return the filter by Woodbury's identity, for the compression Y' inverse(Nw).
 
-    v = inverse(Sw) inverse(inverse(Sw) + A) Y' inverse(Nw) x, where A = Y' inverse(Nw) Y. A fit of
-    templates under inverse(Nw) is the same as an infinite noise in each.
+    v = inverse(Sw) inverse(inverse(Sw) + A) Y' inverse(Nw) x, where A = Y' inverse(Nw) Y.
+    Subtracting templates that are fitted under inverse(Nw) is equivalent to giving them infinite
+    noise.
     """
     shared = channel, compression, lmax, no_dipole, cache.progress
-    matrices = {group: cache.once(_among_modes, group, *shared)["matrix"] for group in groups}
+    matrices = {group: cache.once(_among_modes, group, *shared) for group in groups}
     return InverseCovariance(lmax, compression, matrices)
 
 
 @step("QML weights", version=1)
-def _inverse_noise(channel: ChannelModel, groups: Sequence[Group]) -> Arrays:
-    """The inverse of Nw in each kept pixel, with no terms between the groups."""
-    kept, floor, white = channel.kept, noise_floor(channel), channel.noise.white
+def _inverse_noise(
+    mask: Array, white: WhiteNoise | None, floor: Array, groups: Sequence[Group]
+) -> Array:
+    """Return the inverse of Nw in each kept pixel, without the terms between different groups."""
+    kept, kept_by_stokes = pixels.in_any(mask), pixels.by_stokes(mask > 0)
     covariance = white.covariance if white else np.zeros((len(STOKES), len(kept)))
     inverse = np.zeros_like(covariance)
     for span in map(_span, groups):
@@ -120,10 +130,10 @@ def _inverse_noise(channel: ChannelModel, groups: Sequence[Group]) -> Arrays:
             inverse[span, kept] = 1 / (covariance[span, kept] + floor[span, None])
         else:
             block = covariance[span, span][..., kept].T + np.diag(floor[span])
-            used = channel.kept_by_stokes[span, kept].T
+            used = kept_by_stokes[span, kept].T
             block = np.where(used[:, :, None] & used[:, None], block, np.eye(used.shape[1]))
             inverse[span, span][..., kept] = np.linalg.inv(block).T
-    return {"weight": inverse * channel.kept_by_stokes}
+    return inverse * kept_by_stokes
 
 
 @step("QML matrix of modes", version=1)
@@ -134,8 +144,8 @@ def _among_modes(
     lmax: int,
     no_dipole: bool,
     progress: Progress,
-) -> Arrays:
-    """The rows of inverse(Sw) inverse(inverse(Sw) + A) up to `lmax`."""
+) -> Array:
+    """Return the rows of inverse(Sw) inverse(inverse(Sw) + A) up to `lmax`."""
     matrix = _information(channel, compression, group, progress)
     span, size = _span(group), compression.size
     signal = TEB.matrices(channel.signal)[:, span, span]
@@ -149,13 +159,13 @@ def _among_modes(
     for ell in range(lmax + 1):
         part = rows[:, ell**2 : (ell + 1) ** 2]
         part[...] = np.tensordot(prior[ell], part, axes=1)
-    return {"matrix": rows[:, : modes.mode_count(lmax)]}
+    return rows[:, : modes.mode_count(lmax)]
 
 
 def _information(
     channel: ChannelModel, compression: Compression, group: Group, progress: Progress
 ) -> Array:
-    """The information matrix A = Y' inverse(Nw) Y, built one column at a time."""
+    """Return the information matrix A = Y' inverse(Nw) Y, built one column at a time."""
     size, units = compression.size, UnitModes(channel.lmax, channel.nside)
     matrix = np.empty((len(group), size, len(group) * size))
     for task in progress.steps("QML matrix", range(units.tasks)):
@@ -175,11 +185,13 @@ def in_data_space(
     no_dipole: bool,
     cache: SetupCache,
 ) -> InverseCovariance:
-    """The filter v = (Z F Y)' inverse(Z F Cw F' Z') Z x, for any compression, noise and F."""
-    within = [one for one in SPECTRA if any(set(one) <= set(group) for group in groups)]
+    """Return the filter v = (Z F Y)' inverse(Z F Cw F' Z') Z x, for any Z, noise and F."""
+    within = [
+        spectrum for spectrum in SPECTRA if any(set(spectrum) <= set(group) for group in groups)
+    ]
     theory = TEB.only(within, channel.theory) if len(groups) > 1 else channel.theory
     shared = replace(channel, theory=theory), compression, lmax, no_dipole
-    matrices = {group: cache.gather(_among_data, group, *shared)["matrix"] for group in groups}
+    matrices = {group: cache.gather(_among_data, group, *shared) for group in groups}
     return InverseCovariance(lmax, compression, matrices)
 
 
@@ -190,17 +202,17 @@ def _among_data(
     compression: Compression,
     lmax: int,
     no_dipole: bool,
-) -> Tasks[Arrays]:
-    """The matrix (Z Y)' inverse(Z Cw Z'), whose two factors are built one datum at a time."""
+) -> Tasks[Array]:
+    """Compute (Z Y)' inverse(Z Cw Z'). Both factors are built one datum at a time."""
     floor = noise_floor(channel)[:, None] * channel.kept_by_stokes
     size, span = compression.size, _span(group)
     width = backends.current().batch_width(channel.nside, _COLUMNS_PER_TASK)
     starts = range(0, size, _COLUMNS_PER_TASK)
 
     def columns(field: Field, start: int, count: int) -> tuple[Array, Array]:
-        maps = last = compression.adjoint(_batch({field: np.eye(size, width, -start)}))
+        maps = unfiltered = compression.adjoint(_batch({field: np.eye(size, width, -start)}))
         if channel.map_filter:
-            maps = channel.map_filter.adjoint(backends.current().stack(last, np.float64))
+            maps = channel.map_filter.adjoint(backends.current().stack(unfiltered, np.float64))
         seen = transforms.adjoint(maps, channel.lmax)
         response = _as_rows(seen[span, : modes.mode_count(lmax)], count)
         signal = modes.mix(TEB.matrices(channel.signal), seen)
@@ -208,33 +220,36 @@ def _among_data(
         total = channel.noise.add_covariance(total, maps)
         total = channel.map_filter.apply(total) if channel.map_filter else total
         if floor.any():
-            total = pixels.product(floor, last, total)
+            total = pixels.product(floor, unfiltered, total)
         return _as_rows(compression.apply(total)[span], count), response
 
     def work(task: int) -> Arrays:
         field, start = group[task // len(starts)], starts[task % len(starts)]
         stop = min(start + _COLUMNS_PER_TASK, size)
-        parts = [columns(field, s, min(width, stop - s)) for s in range(start, stop, width)]
+        parts = [
+            columns(field, first, min(width, stop - first)) for first in range(start, stop, width)
+        ]
         covariance, response = map(np.vstack, zip(*parts, strict=True))
         return {"covariance": covariance, "response": response}
 
-    def combine(pieces: Iterator[Arrays]) -> Arrays:
+    def combine(pieces: Iterator[Arrays]) -> Array:
         data, row = len(group) * size, 0
         covariance = np.empty((data, data))
         response = np.empty((data, len(group) * modes.mode_count(lmax)))
         for piece in pieces:
-            rows = slice(row, row := row + len(piece["covariance"]))
+            rows = slice(row, row + len(piece["covariance"]))
+            row = rows.stop
             covariance[rows], response[rows] = piece["covariance"], piece["response"]
         solution = _solve(covariance, response, no_dipole and T in group)
-        return {"matrix": solution.reshape(len(group), -1, data)}
+        return solution.reshape(len(group), -1, data)
 
     return Tasks(len(group) * len(starts), work, combine)
 
 
 def _solve(covariance: Array, response: Array, no_dipole: bool) -> Array:
-    """The product response' inverse(covariance), on the data that the others do not determine.
+    """Return response' inverse(covariance), leaving out data that depend on the other data.
 
-    With `no_dipole`, the responses to T's modes of l < 2, which come first, are projected out.
+    With `no_dipole`, the first four columns of `response`, for T at l < 2, are projected out.
     """
     variance = covariance.diagonal()
     varies = variance > _NO_VARIANCE * variance.max()
@@ -254,15 +269,15 @@ def _solve(covariance: Array, response: Array, no_dipole: bool) -> Array:
 
 
 def _span(group: Group) -> slice:
-    """The rows of a group's fields, which stand together."""
+    """Return the consecutive rows of a group's fields, among T, E and B."""
     return slice(TEB.index(group[0]), TEB.index(group[-1]) + 1)
 
 
 def _batch(fields: Mapping[Field, Array]) -> Array:
-    """A batch in double precision that holds these fields, and zeros for the others."""
+    """Return a batch in double precision that holds the given fields, and zeros for the others."""
     return backends.current().stack([fields.get(field) for field in TEB], np.float64)
 
 
 def _as_rows(batch: Array, count: int) -> Array:
-    """A copy of the first `count` realisations of a batch, each as one row."""
+    """Return a copy of the first `count` realisations of a batch, each flattened to one row."""
     return np.array(batch[..., :count].reshape(-1, count).T, order="C")

@@ -1,10 +1,12 @@
-"""QML's filter v = Y' inverse(C) x with no matrix, by an iteration whose coefficients are fixed.
+"""QML's filter v = Y' inverse(C) x without a matrix, by an iteration with fixed coefficients.
 
-With A = Y' W Y, the Wiener filter a solves (inverse(S) + A) a = Y' W x, and v = inverse(S) a. The
-preconditioner is M = 1 / (1 / S + level), for a level above every eigenvalue of A, and so those of
-M (inverse(S) + A) lie between 0 and 1. Chebyshev's iteration of n steps then gives a polynomial of
-that matrix, which is linear in the maps, has an exact adjoint and cannot grow. It inverts all but
-the least eigenvalues, and those that it misses cost variance alone.
+With A = Y' W Y, the Wiener-filtered modes a solve (inverse(S) + A) a = Y' W x, and v = inverse(S)
+a. The preconditioner is M = 1 / (1 / S + level), where `level` exceeds every eigenvalue of A. So
+the eigenvalues of M (inverse(S) + A) lie between 0 and 1.
+
+Chebyshev's iteration with n steps applies a fixed polynomial of that matrix. The result is linear
+in the maps, has an exact adjoint, and cannot diverge. The smallest eigenvalues are not fully
+inverted, which adds variance but no bias.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -21,19 +23,24 @@ from mcsim.filters.weighting import Weighting
 from mcsim.sphere import modes
 from mcsim.sphere.labels import TEB
 
-# Over the steps, the error in the eigenvalues that it inverts. That share of E leaks into B.
+# The inverted eigenvalues have the relative error _RIPPLE / steps. That fraction of E leaks into B.
 _RIPPLE = 0.25
-_SIGNAL_FLOOR = 1e-4  # of the noise: it makes S invertible, and changes nothing else
-_CONVERGED = 1e-3  # the bound on e' S e over v' S v
+_SIGNAL_FLOOR = 1e-4  # added to S, relative to the noise, to make S invertible
+_CONVERGED = 1e-3  # conjugate gradients stop when e' S e / (v' S v) is below this
 _MOST_GRADIENT_STEPS = 3000
 
 
 class Iteration(NamedTuple):
+    """The number of steps of Chebyshev's iteration, and the bound on the eigenvalues of A."""
+
     steps: int  # each takes one synthesis and one adjoint
     level: float
 
     def coefficients(self) -> Iterator[tuple[float, float]]:
-        """Omega and tau of a_next = omega (a + tau M r) + (1 - omega) a_last, for a residual r."""
+        """Yield (omega, tau) for each step a_next = omega (a + tau M r) + (1 - omega) a_last.
+
+        r is the residual of the present solution a.
+        """
         spread = 1 / np.cosh(np.arccosh(self.steps / _RIPPLE) / (self.steps + 1))
         omega = 2.0
         yield 1.0, 1 + spread
@@ -44,7 +51,7 @@ class Iteration(NamedTuple):
 
 @dataclass(frozen=True)
 class Iterated:
-    """T and polarisation are weighted apart, each by its own schedule."""
+    """The iterative QML filter. T and polarisation each have their own iteration."""
 
     weighting: Weighting
     signal: Array  # S, as (field, l)
@@ -60,36 +67,37 @@ class Iterated:
 
     def adjoint(self, values: Array) -> Array:
         lmax = self.weighting.lmax
-        whole = np.zeros((len(TEB), modes.mode_count(lmax), values.shape[2]), values.dtype)
-        whole[:, : values.shape[1]] = values
-        return self.weighting.maps_of(self.solve(self.over_signal(whole, lmax)))
+        padded = np.zeros((len(TEB), modes.mode_count(lmax), values.shape[2]), values.dtype)
+        padded[:, : values.shape[1]] = values
+        return self.weighting.maps_of(self.solve(self.over_signal(padded, lmax)))
 
     def over_signal(self, values: Array, lmax: int) -> Array:
-        """inverse(S) times the modes up to `lmax`."""
+        """Return inverse(S) times the modes up to `lmax`."""
         first = backends.current().stack(values[:, : modes.mode_count(lmax)], values.dtype)
         return modes.mix(self._inverse_signal.T[: lmax + 1, :, None] * np.eye(len(TEB)), first)
 
     def solve(self, source: Array) -> Array:
-        """The modes a, for a source such as Y' W x. The matrix that gives them is symmetric."""
+        """Return the modes a for a source such as Y' W x. The map from source to a is symmetric."""
         backend = backends.current()
         rows: list[Array | None] = [None] * len(TEB)
         for group, schedule in self.schedules.items():
-            own = slice(TEB.index(group[0]), TEB.index(group[-1]) + 1)
-            if np.any(backend.inner(source[own], source[own])):  # a probe has one field alone
-                rows[own] = list(self._solve(source, range(own.start, own.stop), schedule)[own])
+            span = slice(TEB.index(group[0]), TEB.index(group[-1]) + 1)
+            if np.any(backend.inner(source[span], source[span])):  # a probe leaves other fields 0
+                rows[span] = list(self._solve(source, range(span.start, span.stop), schedule)[span])
         return backend.stack(
             rows if any(row is not None for row in rows) else 0 * source, source.dtype
         )
 
     def converged(self, source: Array, rows: Sequence[int]) -> Array:
-        """Return the v that endless steps would give in some fields, by conjugate gradients.
+        """Return the fully converged v in the fields `rows`, by conjugate gradients.
 
-        That is not linear in the maps, and serves only to judge the schedule. With the residual r,
-        the error e of v has e' S e <= r' S r, while v' S v is about 1 for a well measured mode.
+        Conjugate gradients are not linear in the maps, so they serve only to judge the number of
+        steps. With the residual r, the error e of v obeys e' S e <= r' S r. For comparison, v' S v
+        is about 1 for a well measured mode.
         """
         inverse_signal, preconditioner = (
-            modes.per_mode(one)[rows, :, None]
-            for one in (self._inverse_signal, self._preconditioner)
+            modes.per_mode(by_ell)[rows, :, None]
+            for by_ell in (self._inverse_signal, self._preconditioner)
         )
 
         def inner(first: Array, second: Array) -> Array:
@@ -98,13 +106,14 @@ class Iterated:
         def over(first: Array, second: Array) -> Array:
             return np.divide(first, second, out=np.zeros(first.shape), where=second > 0)
 
-        residual, whole = np.asarray(source)[rows].astype(float), np.zeros(source.shape)
+        residual, all_fields = np.asarray(source)[rows].astype(float), np.zeros(source.shape)
         solved, direction = np.zeros(residual.shape), preconditioner * residual
         size = inner(residual, direction)
         for _ in range(_MOST_GRADIENT_STEPS):
-            whole[rows] = direction
+            all_fields[rows] = direction
             change = (
-                inverse_signal * direction + np.asarray(self.weighting.information(whole))[rows]
+                inverse_signal * direction
+                + np.asarray(self.weighting.information(all_fields))[rows]
             )
             length = over(size, inner(direction, change))
             solved += length * direction
@@ -112,15 +121,16 @@ class Iterated:
             error = inner(residual, residual / inverse_signal)
             if (error <= _CONVERGED * inner(solved, inverse_signal * solved)).all():
                 break
-            last, size = size, inner(residual, scaled := preconditioner * residual)
+            scaled = preconditioner * residual
+            last, size = size, inner(residual, scaled)
             direction = scaled + over(size, last) * direction
         return (inverse_signal * solved)[:, : modes.mode_count(self.lmax)]
 
     def residual(self, source: Array, solved: Array) -> Array:
-        """sqrt(M) (source - (inverse(S) + A) a), on the host."""
-        own = modes.per_mode(self._inverse_signal)[..., None] * np.asarray(solved)
-        left = np.asarray(source) - own - np.asarray(self.weighting.information(solved))
-        return left * modes.per_mode(np.sqrt(self._preconditioner))[..., None]
+        """Return sqrt(M) (source - (inverse(S) + A) a) as a numpy array, where a is `solved`."""
+        prior_term = modes.per_mode(self._inverse_signal)[..., None] * np.asarray(solved)
+        residual = np.asarray(source) - prior_term - np.asarray(self.weighting.information(solved))
+        return residual * modes.per_mode(np.sqrt(self._preconditioner))[..., None]
 
     def _solve(self, source: Array, rows: range, schedule: Iteration) -> Array:
         backend = backends.current()
@@ -142,7 +152,9 @@ class Iterated:
 
     @cached_property
     def _levels(self) -> Array:
-        levels = {field: one.level for group, one in self.schedules.items() for field in group}
+        levels = {
+            field: iteration.level for group, iteration in self.schedules.items() for field in group
+        }
         return np.array([[levels.get(field, 1.0)] for field in TEB])
 
     @cached_property

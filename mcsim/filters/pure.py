@@ -7,27 +7,27 @@ of a spin-s transform,
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from mcsim import backends
 from mcsim.backends.interface import Entries, lmax_of
-from mcsim.base.arrays import Array, Arrays, read_only
+from mcsim.base.arrays import Array, read_only
 from mcsim.base.cache import step
 from mcsim.base.errors import InputError
 from mcsim.filters.base import BY_SPIN
 from mcsim.filters.weighted import Weighted
 from mcsim.grids import healpix
 from mcsim.observation.noise.terms import WhiteNoise
-from mcsim.sphere import pixels, spin_coupling, transforms
-from mcsim.sphere.coupling import Coupling
+from mcsim.sphere import pixels, transforms
+from mcsim.sphere.coupling import Coupling, Term, spin_integrals, spin_window_modes
 from mcsim.sphere.labels import BB, STOKES, TB, TEB, B, E, Field, T
 from mcsim.sphere.modes import mode_count, per_mode
-from mcsim.sphere.spin_coupling import Term
 
-_LARGEST_EDGE = 0.1  # of the weight's plateau, in the pixels that border on the cut
+_LARGEST_EDGE = 0.1  # the most weight allowed at the mask's edge, as a fraction of its plateau
+SHARP_EDGE = "sharp edge"  # the kind of the refusal of a weight that exceeds it
 
 # The two extra terms are one batch: a scalar, and then the gradient and the curl of a vector.
 _EXTRA_SPINS = (0, 1)
@@ -35,15 +35,12 @@ _SCALAR, _GRADIENT, _CURL = range(3)
 _T, _Q, _U = map(STOKES.index, "TQU")
 
 
-class SharpEdge(InputError):
-    """The weight does not vanish smoothly."""
-
-
 @step("derivatives", version=1)
-def derivatives(weight: Array) -> Arrays:
-    """The complex maps w1 and w2. Raises SharpEdge unless the weight vanishes smoothly.
+def derivatives(weight: Array) -> Array:
+    """Return the complex maps w1 and w2, with shape (2, pixel).
 
-    They are the spin-s syntheses of -sqrt((l + s)! / (l - s)!) w_lm, for s = 1 and 2.
+    They are the spin-s syntheses of -sqrt((l + s)! / (l - s)!) w_lm, for s = 1 and 2. A weight that
+    does not fall smoothly to zero is refused.
     """
     weight = pixels.of_spin(weight, polarised=True)
     _check_edge(weight)
@@ -57,24 +54,27 @@ def derivatives(weight: Array) -> Arrays:
         gradient = backends.current().stack([-np.sqrt(factor) * modes, None], np.float64)
         real, imaginary = transforms.synthesis(gradient, nside, spins=[spin])[..., 0]
         maps.append((real + 1j * imaginary) * (weight > 0))
-    return {"maps": np.array(maps)}
+    return np.array(maps)
 
 
 def _check_edge(weight: Array) -> None:
     edge = healpix.border(weight > 0)
-    plateau = np.quantile(weight[weight > 0], 0.8)  # below the peaks that deep hits give
+    plateau = np.quantile(weight[weight > 0], 0.8)  # ignores the peaks where the hits are deepest
     height = np.sqrt(np.mean(weight[edge] ** 2)) / plateau if edge.any() else 0
     if height > _LARGEST_EDGE:
-        raise SharpEdge(
-            "purify_b needs a weight that falls smoothly to zero, but this one is still "
-            f"{height:.2f} of its plateau at the edge of the mask."
+        raise InputError(
+            "purify_b needs a weight that falls smoothly to zero, but at the edge of the mask "
+            f"this weight is still {height:.2f} of its typical value",
+            kind=SHARP_EDGE,
         )
 
 
 @dataclass(frozen=True)
 class PureB:
+    """The pure-B filter. Its T and E are those of the `plain` filter."""
+
     plain: Weighted
-    derivatives: Array
+    derivatives: Array  # w1 and w2
     groups = BY_SPIN
 
     @property
@@ -108,7 +108,7 @@ class PureB:
         return read_only(per_mode(self._factors))
 
     def _into_b(self, lmax: int) -> Entries:
-        """The factors with which the modes of the extra terms enter B."""
+        """Return the factors c1 and c0 with which the modes of the extra terms enter B."""
         c1, c0 = self._mode_factors[:, : mode_count(lmax)]
         return {(TEB.index(B), _CURL): c1, (TEB.index(B), _SCALAR): c0}
 
@@ -128,30 +128,34 @@ class PureB:
         return _purified(self.plain.coupling(lmax_in, gain), terms, terms)
 
     def cross_coupling(self, other: "PureB", lmax_in: int) -> Coupling:
-        own = self._terms(self.lmax + lmax_in)
-        theirs = own if other is self else other._terms(self.lmax + lmax_in)
-        return _purified(self.plain.cross_coupling(other.plain, lmax_in), own, theirs)
+        terms = self._terms(self.lmax + lmax_in)
+        other_terms = terms if other is self else other._terms(self.lmax + lmax_in)
+        return _purified(self.plain.cross_coupling(other.plain, lmax_in), terms, other_terms)
 
     def _terms(self, top: int, gain: Array | None = None) -> dict[Field, list[Term]]:
-        """Each of its fields as a sum of transforms of windowed maps."""
+        """Return each of T, E and B as a sum of transforms of windowed maps."""
 
         def modes_of(window: Array, spin: int) -> Array:
             gained = window if gain is None else window * gain
-            return spin_coupling.spin_window_modes(gained, spin, top)
+            return spin_window_modes(gained, spin, top)
 
         weight = self.plain.weight
         windows = pixels.of_spin(weight, polarised=True), *self.derivatives.conj()
         modes = [modes_of(window, -k) for k, window in enumerate(windows)]
-        one = (np.arange(self.lmax + 1) >= 2).astype(float)
+        ones = (np.arange(self.lmax + 1) >= 2).astype(float)
         # E + iB is minus the sum of the terms; E and B are its real and imaginary parts.
-        e = [Term(2, 2, -0.5, one, modes[0])]
-        b = [Term(2 - k, 2, 0.5j, c, modes[k]) for k, c in enumerate([one, *self._factors])]
+        e = [Term(2, 2, -0.5, ones, modes[0])]
+        b = [Term(2 - k, 2, 0.5j, c, modes[k]) for k, c in enumerate([ones, *self._factors])]
         e, b = ([*terms, *(term.conjugate() for term in terms)] for terms in (e, b))
         of_t = modes[0] if weight.ndim == 1 else modes_of(weight[0], 0)
         return {T: [Term(0, 0, 1, np.ones(self.lmax + 1), of_t)], E: e, B: b}
 
     def white_power(self, white: WhiteNoise) -> Array:
-        """The extra terms add their own white power to BB, and the scalar one correlates with T."""
+        """Return the mean filtered spectra (spectrum, l) of white noise.
+
+        The two extra terms add noise to BB. The scalar term also correlates with T, which gives a
+        TB.
+        """
         noise, to_extra, (c1, c0) = pixels.entries(white.covariance), self._to_extra, self._factors
         with_scalar = {
             a: sum(noise.get((a, b), 0) * to_extra[_SCALAR, b] for b in (_Q, _U))
@@ -170,15 +174,16 @@ class PureB:
 def _purified(
     plain: Coupling, first: Mapping[Field, list[Term]], second: Mapping[Field, list[Term]]
 ) -> Coupling:
-    """The plain coupling, with new rows for the spectra that hold B."""
+    """Return the plain coupling, with new rows for the spectra that contain B."""
+    has_b = np.array([[B in row] for row in plain.spectra])
     integrals = [
-        integral._replace(shares={k: v for k, v in integral.shares.items() if B not in k[0]})
+        replace(integral, shares=np.where(has_b, 0, integral.shares))
         for integral in plain.integrals
     ]
     for row in plain.spectra:
         if B in row:
-            integrals += spin_coupling.integrals(row, first[row[0]], second[row[1]], plain.spectra)
-    return Coupling(plain.lmax, plain.lmax_in, integrals, plain.spectra)
+            integrals += spin_integrals(row, first[row[0]], second[row[1]], plain.spectra)
+    return Coupling(plain.lmax, plain.lmax_in, tuple(integrals))
 
 
 def _transposed(entries: Entries) -> Entries:

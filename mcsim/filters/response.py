@@ -1,16 +1,17 @@
-"""The mean spectra that a filter gives for a sky and for noise.
+"""The mean spectra that a filter gives for a sky and for noise, computed exactly.
 
-They come from closed forms where those exist, and otherwise from the filter's adjoint. The matrix
-R = Phi Y takes the sky's modes to the filtered ones, and its row for a unit mode e is Y' Phi' e.
-Then the filtered spectrum ab at l has the mean
+Closed forms are used where they exist. Otherwise the filter's adjoint is applied to every mode. The
+matrix R = Phi Y takes the sky's modes to the filtered modes, and its row for a unit mode e is Y'
+Phi' e. The mean of the filtered spectrum ab at l is then
 
     sum over the fields c, d and over l' of C^cd_l' sum_mm' R^ac_lm,l'm' R^bd_lm,l'm' / (2l + 1)
 
-from the sky, and the mean over m of (Phi' e^a_lm)' N (Phi' e^b_lm) from the noise.
+from the sky, plus the mean over m of (Phi' e^a_lm)' N (Phi' e^b_lm) from the noise.
 """
 
 import itertools
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -28,17 +29,28 @@ from mcsim.observation.noise.stripes import LowRankNoise
 from mcsim.observation.noise.terms import NoiseModel, NoiseTerm, WhiteNoise, covariance_times
 from mcsim.sphere import transforms, wick
 from mcsim.sphere.labels import BB, EE, SPECTRA, STOKES, TEB, TT, Field, Fields, between
+from mcsim.sphere.matrix import BlockMatrix
 from mcsim.sphere.modes import alone, multiplicity, power
+
+
+@dataclass(frozen=True)
+class MeanResponse:
+    """The mean filtered spectra are `coupling` times the sky's spectra, plus `noise`."""
+
+    coupling: BlockMatrix
+    noise: Array  # (spectrum, l or band)
 
 
 @step("PCL noise", version=1)
 def local_noise(filter: LocalFilter | FilterWithFit, noise: NoiseModel, nside: int) -> Arrays:
-    """The mean spectra (spectrum, l) of the filtered noise, as "power"."""
+    """Return the mean spectra (spectrum, l) of noise after a PCL filter."""
     local = filter.inner if isinstance(filter, FilterWithFit) else filter
-    total = sum((_term_power(local, t, nside) for t in noise.terms.values()), _no_power(filter))
-    return {
-        "power": total + filter.noise_change(noise) if isinstance(filter, FilterWithFit) else total
-    }
+    total = _no_power(filter)
+    for term in noise.terms.values():
+        total = total + _term_power(local, term, nside)
+    if isinstance(filter, FilterWithFit):
+        total = total + filter.noise_change(noise)
+    return {"power": total}
 
 
 def _term_power(filter: LocalFilter, term: NoiseTerm, nside: int) -> Array:
@@ -60,12 +72,15 @@ def _term_power(filter: LocalFilter, term: NoiseTerm, nside: int) -> Array:
                 total += _of_columns(filter, term.root[:, start : start + width], nside)
         case _:
             tasks = noise_by_modes.function(filter, term, nside)
-            return tasks.combine(map(tasks.work, range(tasks.number)))["power"]
+            return tasks.combine(map(tasks.work, range(tasks.number)))
     return total
 
 
 def _of_columns(filter: Filter, columns: Array, nside: int) -> Array:
-    """The sum of the spectra of some columns of a root of N, whose rows may leave out T."""
+    """Return the summed filtered spectra of some columns of L, where N = L L'.
+
+    If the columns are too short to hold T, Q and U, they hold Q and U.
+    """
     maps = np.zeros((len(STOKES), healpix.pixel_count(nside), columns.shape[1]))
     maps.reshape(-1, columns.shape[1])[-len(columns) :] = columns
     filtered = filter.apply(maps, filter.lmax)
@@ -73,8 +88,8 @@ def _of_columns(filter: Filter, columns: Array, nside: int) -> Array:
 
 
 @step("noise by modes", version=1)
-def noise_by_modes(filter: Filter, noise: NoiseModel | NoiseTerm, nside: int) -> Tasks[Arrays]:
-    """The mean spectra (spectrum, l) of any filtered noise, as "power", from the adjoint."""
+def noise_by_modes(filter: Filter, noise: NoiseModel | NoiseTerm, nside: int) -> Tasks[Array]:
+    """Compute the mean spectra (spectrum, l) of noise after any filter, from its adjoint."""
     units = wick.UnitModes(filter.lmax, nside)
 
     def work(task: int) -> Arrays:
@@ -83,8 +98,8 @@ def noise_by_modes(filter: Filter, noise: NoiseModel | NoiseTerm, nside: int) ->
             _add_noise(total, units.ell(batch), _adjoints(filter, units, batch), noise)
         return {"power": total / multiplicity(filter.lmax)}
 
-    def combine(pieces: Iterator[Arrays]) -> Arrays:
-        return {"power": sum((piece["power"] for piece in pieces), _no_power(filter))}
+    def combine(pieces: Iterator[Arrays]) -> Array:
+        return sum((piece["power"] for piece in pieces), _no_power(filter))
 
     return Tasks(units.tasks, work, combine)
 
@@ -92,14 +107,16 @@ def noise_by_modes(filter: Filter, noise: NoiseModel | NoiseTerm, nside: int) ->
 @step("windows", version=1)
 def by_unit_modes(
     filters: Mapping[str, Filter], observation: ObservationModel, map_pairs: MapPairs
-) -> Tasks[Arrays]:
-    """The coupling of any filters' spectra to the sky's, as a packed matrix, and their "noise".
+) -> Tasks[MeanResponse]:
+    """Compute the coupling and the noise bias of any filters, from every unit mode.
 
-    There is one filter for each of some channels, and all have the same `lmax`.
+    `filters` holds a filter for each channel that is used. All must have the same `lmax`.
     """
     fields, lmax, first = observation.fields, observation.lmax, next(iter(filters.values()))
     units = wick.UnitModes(first.lmax, observation.nside)
-    spectra = tuple(one for one in fields.spectra if set(one.channels) <= filters.keys())
+    spectra = tuple(
+        spectrum for spectrum in fields.spectra if set(spectrum.channels) <= filters.keys()
+    )
 
     def work(task: int) -> Arrays:
         sums = wick.Sums(spectra, spectra, units, task, lmax)
@@ -111,12 +128,13 @@ def by_unit_modes(
                 for c, u in maps.items():
                     responses[c.of(name)] = wick.Response(sky, transforms.adjoint(u, lmax))
                 for factor, part in map_pairs.noise_in_mean(observation.channels[name].noise):
-                    _add_noise(own := _no_power(filter), units.ell(batch), maps, part)
-                    noise[fields.rows(between(name, name))] += factor * own
+                    part_noise = _no_power(filter)
+                    _add_noise(part_noise, units.ell(batch), maps, part)
+                    noise[fields.rows(between(name, name))] += factor * part_noise
             sums.add(batch, responses)
         return {**sums.piece(), "noise": noise / multiplicity(first.lmax)}
 
-    def combine(pieces: Iterator[Arrays]) -> Arrays:
+    def combine(pieces: Iterator[Arrays]) -> MeanResponse:
         noise = np.zeros((len(fields.spectra), first.lmax + 1))
 
         def add_noise(piece: Arrays) -> Arrays:
@@ -125,18 +143,20 @@ def by_unit_modes(
 
         products = wick.assemble(spectra, spectra, map(add_noise, pieces), lmax, first.lmax)
         coupling = products.T.over(fields.spectra, fields.spectra)
-        return {**coupling.scale_columns(fisher_factors(fields, lmax)).pack(), "noise": noise}
+        return MeanResponse(coupling.scale_columns(fisher_factors(fields, lmax)), noise)
 
     return Tasks(units.tasks, work, combine)
 
 
 def fisher_factors(fields: Fields, lmax: int) -> Array:
-    """g (2l + 1) for each spectrum, where g is a half for an auto-spectrum and otherwise 1."""
-    return np.array([[0.5 if one.is_auto else 1] for one in fields.spectra]) * multiplicity(lmax)
+    """Return g (2l + 1) as (spectrum, l). g is 1/2 for an auto-spectrum, and otherwise 1."""
+    return np.array(
+        [[0.5 if spectrum.is_auto else 1] for spectrum in fields.spectra]
+    ) * multiplicity(lmax)
 
 
 def _adjoints(filter: Filter, units: wick.UnitModes, batch: range) -> dict[Field, Array]:
-    """The maps Phi' e, with the unit modes e in each field in turn."""
+    """Return the maps Phi' e for a batch of unit modes e, placed in each field in turn."""
     modes = units.modes(batch)
     return {c: filter.adjoint(alone(c, modes, np.float64)) for c in fields_of(filter)}
 
@@ -144,6 +164,7 @@ def _adjoints(filter: Filter, units: wick.UnitModes, batch: range) -> dict[Field
 def _add_noise(
     total: Array, ell: Array, maps: Mapping[Field, Array], noise: NoiseModel | NoiseTerm
 ) -> None:
+    """Add (Phi' e^c)' N (Phi' e^d) to `total`, for unit modes e of the multipoles `ell`."""
     for count, (d, second) in enumerate(maps.items(), start=1):
         noisy = covariance_times(noise, second)
         for c, first in itertools.islice(maps.items(), count):

@@ -1,7 +1,7 @@
-"""The least-squares fit of templates t to a map, which is taken out before any linear map Z.
+"""Deprojection: a least-squares fit of templates t is subtracted from a map, before a filter Z.
 
-With the templates orthonormal under the weight W, and u = W t, that is Z (1 - t u'). T is fitted
-apart from Q and U, so a template that has all three counts as two.
+The templates are made orthonormal under the weight W. With u = W t, the whole operation is Z (1 - t
+u'). T is fitted separately from Q and U, so a template with all three counts as two.
 """
 
 from collections.abc import Callable, Iterator
@@ -10,18 +10,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from mcsim import backends
-from mcsim.base.arrays import Array, Arrays
+from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
+from mcsim.base.notices import Notice
 from mcsim.grids import healpix
 from mcsim.sphere.labels import STOKES
 
-_SPINS = {"T": slice(0, 1), "Q and U": slice(1, 3)}  # the rows of each, as maps and as modes
-_LEAST_NEW = 1e-6  # of a template's norm: less may be the rounding of its file
+_SPINS = {"T": slice(0, 1), "Q and U": slice(1, 3)}  # each spin's rows, in maps and in modes
+# A template is left out if less than this fraction of its norm is independent of the earlier
+# templates. So little could be just the rounding of its file.
+_LEAST_NEW = 1e-6
 
 
 @dataclass(frozen=True)
 class Templates:
-    """What is to be fitted: the users' maps, and perhaps T's monopole and dipole."""
+    """The templates to fit: the user's maps, and T's monopole and dipole if `dipole` is set."""
 
     names: tuple[str, ...] = ()
     maps: Array | None = None  # (template, Stokes, pixel), with NaN where unseen
@@ -31,42 +34,51 @@ class Templates:
         return bool(self.names or self.dipole)
 
     def of_spin(self, rows: slice, pixels: int) -> Iterator[tuple[str, Array]]:
-        """The name and the maps of each that has these rows. The dipole's parts have no name."""
+        """Yield (name, maps) for each template that is nonzero in the given Stokes rows.
+
+        The monopole and the three dipoles come first, and have empty names.
+        """
         if self.dipole and rows.start == 0:
-            for one in (np.ones(pixels), *healpix.directions(healpix.nside_of(pixels)).T):
-                yield "", one[None]
+            for harmonic in (np.ones(pixels), *healpix.directions(healpix.nside_of(pixels)).T):
+                yield "", harmonic[None]
         for number, name in enumerate(self.names):
             assert self.maps is not None
-            if np.nan_to_num(maps := self.maps[number, rows]).any():
+            maps = self.maps[number, rows]
+            if np.nan_to_num(maps).any():
                 yield name, maps
 
 
-def fitted(templates: Templates, weight: Array, inner: Callable[[Array], Array]) -> Arrays:
-    """The arrays of a `TemplateFit`, and "warnings" that name the templates that add nothing.
+def fitted(templates: Templates, weight: Array, inner: Callable[[Array], Array]) -> "TemplateFit":
+    """Prepare the fit of some templates, leaving out any template that adds nothing.
 
-    `weight` is a matrix in each pixel, and `inner` is Z.
+    `weight` holds W in each pixel, as a matrix over T, Q and U or its diagonal. `inner` is Z.
     """
-    pixels, made, warnings = weight.shape[-1], {}, []
-    empty = set(templates.names)
+    pixels, duals, passed, left_out = weight.shape[-1], [], [], []
+    nonzero = set()
     for spin, rows in _SPINS.items():
-        own = weight[rows] if weight.ndim == 2 else weight[rows, rows]
-        basis = _Basis(own)
+        spin_weight = weight[rows] if weight.ndim == 2 else weight[rows, rows]
+        basis = _Basis(spin_weight)
         for name, maps in templates.of_spin(rows, pixels):
-            empty.discard(name)
-            if own.any() and (fault := basis.take(name, maps)) and name:
-                warnings.append(
-                    f"{name}: {fault} in {spin}, and is left out there; if that is not meant, give "
-                    "another map for it"
-                )
-        made[f"duals of {spin}"] = np.reshape(basis.duals, (len(basis.duals), len(own) * pixels))
-        made[f"passed of {spin}"] = _passed(inner, basis.templates, rows, pixels)
-    zero = [name for name in templates.names if name in empty]
-    warnings += [f"{name}: is zero, and is left out; remove it from `deproject`" for name in zero]
-    return made | {"warnings": np.array(warnings, str)}
+            nonzero.add(name)
+            fault = basis.add(name, maps) if spin_weight.any() else ""
+            if fault and name:
+                left_out.append(_LeftOut(name, f"{fault} in {spin}"))
+        duals.append(np.reshape(basis.duals, (len(basis.duals), len(spin_weight) * pixels)))
+        passed.append(_passed(inner, basis.templates, rows, pixels))
+    left_out += [_LeftOut(name, "is zero") for name in templates.names if name not in nonzero]
+    return TemplateFit(tuple(duals), tuple(passed), tuple(left_out))
+
+
+@dataclass(frozen=True)
+class _LeftOut:
+    """A template, or one spin of it, that adds nothing to the fit."""
+
+    name: str
+    reason: str
 
 
 class _Basis:
-    """Orthonormal templates of one spin, by Gram and Schmidt's method."""
+    """The templates of one spin, made orthonormal by the Gram-Schmidt method."""
 
     def __init__(self, weight: Array) -> None:
         self.templates: list[Array] = []
@@ -74,23 +86,27 @@ class _Basis:
         self._weight = weight
         self._kept = weight > 0 if weight.ndim == 2 else weight.any(axis=1)
 
-    def take(self, name: str, maps: Array) -> str:
-        """Add what is new in a template, or say why nothing is."""
+    def add(self, name: str, maps: Array) -> str:
+        """Add a template's independent part. If it has none, return the reason, or else ""."""
         maps = np.where(self._kept, maps, 0)
-        if count := np.count_nonzero(np.isnan(maps).any(axis=0)):
+        count = np.count_nonzero(np.isnan(maps).any(axis=0))
+        if count:
             raise InputError(
-                f"{name}: has NaN or unseen values in {count} pixels that the mask keeps. Set them "
-                "to zero, or mask them."
+                f"the template has NaN or unseen values in {count} pixels that the mask keeps",
+                "Set those pixels to zero in the template, or mask them",
+                kind="unseen pixels",
+                key=name,
             )
         if not maps.any():
             return "is zero on the kept sky"
         maps /= np.abs(maps).max()
-        whole = np.vdot(maps, self._weighted(maps))
+        square_before = np.vdot(maps, self._weighted(maps))
         for template, dual in 2 * list(zip(self.templates, self.duals, strict=True)):
-            maps -= np.vdot(dual, maps) * template  # the second pass takes out the first's rounding
-        if (left := np.vdot(maps, self._weighted(maps))) <= _LEAST_NEW**2 * whole:
+            maps -= np.vdot(dual, maps) * template  # a second pass removes the rounding errors
+        square_after = np.vdot(maps, self._weighted(maps))
+        if square_after <= _LEAST_NEW**2 * square_before:
             return "is a combination of the templates before it"
-        self.templates.append(maps / np.sqrt(left))
+        self.templates.append(maps / np.sqrt(square_after))
         self.duals.append(self._weighted(self.templates[-1]))
         return ""
 
@@ -99,10 +115,12 @@ class _Basis:
         return weight * maps if weight.ndim == 2 else np.einsum("ijp,jp->ip", weight, maps)
 
 
-def _passed(inner: Callable[[Array], Array], each: list[Array], rows: slice, pixels: int) -> Array:
-    """Z t, as (field, position, template)."""
+def _passed(
+    inner: Callable[[Array], Array], templates: list[Array], rows: slice, pixels: int
+) -> Array:
+    """Return Z t for some templates of one spin, with shape (field, datum, template)."""
     columns = []
-    for template in each:
+    for template in templates:
         maps = np.zeros((len(STOKES), pixels, 1))
         maps[rows, :, 0] = template
         columns.append(np.array(inner(maps)[rows]))
@@ -111,38 +129,50 @@ def _passed(inner: Callable[[Array], Array], each: list[Array], rows: slice, pix
 
 @dataclass(frozen=True)
 class TemplateFit:
-    duals: tuple[Array, ...]  # u for each spin, as (template, its maps end to end)
-    passed: tuple[Array, ...]  # Z t for each spin, as (field, position, template)
-    strength: float = 1.0  # the share of the fit that is taken out
+    """Everything that is needed to subtract the fitted templates, Z t u' x, from Z x."""
 
-    @classmethod
-    def of(cls, made: Arrays) -> "TemplateFit":
-        """From the result of `fitted`."""
-        duals, passed = (tuple(made[f"{k} of {s}"] for s in _SPINS) for k in ("duals", "passed"))
-        return cls(duals, passed)
+    duals: tuple[Array, ...]  # u for each spin, as (template, Stokes x pixel)
+    passed: tuple[Array, ...]  # Z t for each spin, as (field, datum, template)
+    left_out: tuple[_LeftOut, ...] = ()
+    strength: float = 1.0  # the fraction of the fit that is subtracted
+
+    @property
+    def warnings(self) -> list[Notice]:
+        """A warning for each template that was left out of the fit."""
+        return [
+            Notice(
+                f"the template {template.reason}, so that part of the fit is left out",
+                "Remove the template from `deproject`, or give another map for it",
+                kind="useless template",
+                key=template.name,
+            )
+            for template in self.left_out
+        ]
 
     @property
     def spins(self) -> list[tuple[slice, Array, Array]]:
         """The rows, u and Z t of each spin that has templates."""
-        every = zip(_SPINS.values(), self.duals, self.passed, strict=True)
-        return [(rows, duals, passed) for rows, duals, passed in every if len(duals)]
+        by_spin = zip(_SPINS.values(), self.duals, self.passed, strict=True)
+        return [(rows, duals, passed) for rows, duals, passed in by_spin if len(duals)]
 
-    def subtracted(self, spent: Array, maps: Array) -> Array:
-        """Z x - Z t u' x, from Z x, which is used up, and the maps x."""
+    def subtracted(self, filtered: Array, maps: Array) -> Array:
+        """Return Z x - Z t u' x, given `filtered` = Z x, which may be overwritten."""
         backend = backends.current()
         fields: list[Array | None] = [None] * len(STOKES)
         for rows, duals, passed in self.spins:
             amplitudes = backend.multiply(duals, maps[rows].reshape(-1, maps.shape[2]))
             amplitudes = -self.strength * amplitudes
-            fields[rows] = [backend.multiply(one, amplitudes, spent.shape[1]) for one in passed]
-        return backend.add(spent, fields)
+            fields[rows] = [
+                backend.multiply(field, amplitudes, filtered.shape[1]) for field in passed
+            ]
+        return backend.add(filtered, fields)
 
-    def subtracted_adjoint(self, spent: Array, values: Array) -> Array:
-        """Z' y - u (Z t)' y, from Z' y, which is used up, and the values y."""
+    def subtracted_adjoint(self, unfitted: Array, values: Array) -> Array:
+        """Return Z' y - u (Z t)' y, given `unfitted` = Z' y, which may be overwritten."""
         backend = backends.current()
         fields: list[Array | None] = [None] * len(STOKES)
         for rows, duals, passed in self.spins:
             first, *others = map(backend.multiply_transposed, passed, values[rows])
             maps = backend.multiply_transposed(duals, -self.strength * sum(others, first))
-            fields[rows] = list(maps.reshape(-1, *spent.shape[1:]))
-        return backend.add(spent, fields)
+            fields[rows] = list(maps.reshape(-1, *unfitted.shape[1:]))
+        return backend.add(unfitted, fields)

@@ -1,17 +1,19 @@
-"""The level and the number of steps of `mcsim.filters.iterated`, found on skies of their own."""
+"""Chooses the level and the number of steps for `mcsim.filters.iterated`, on trial skies."""
 
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 from scipy.sparse import linalg
 
 from mcsim import backends
-from mcsim.base.arrays import Array, Arrays
+from mcsim.base.arrays import Array
 from mcsim.base.cache import step
 from mcsim.base.errors import InputError
+from mcsim.base.notices import spelled
 from mcsim.base.progress import Progress
 from mcsim.filters.base import Group
 from mcsim.filters.iterated import Iterated, Iteration
@@ -20,26 +22,26 @@ from mcsim.observation.model import ChannelModel
 from mcsim.observation.sky.theory import cholesky
 from mcsim.observation.streams import Stream
 from mcsim.sphere import modes, transforms
-from mcsim.sphere.binning import Binning
+from mcsim.sphere.bands import Bands
 from mcsim.sphere.labels import TEB
 
 MOST_STEPS = 362
-_LARGEST_LOSS = 50  # a larger one cannot be told from one that is thousands of times as large
+_LARGEST_LOSS = 50  # a larger relative loss of variance cannot be measured reliably
 _LADDER = (4, 6, 8, 11, 16, 23, 32, 45, 64, 90, 128, 181, 256, MOST_STEPS)
-_MARGIN = 1.04  # above Lanczos's estimate, which can only be too low
+_MARGIN = 1.04  # multiplies Lanczos's estimate of the largest eigenvalue, which is too low
 _SKIES = 48
 _SKIES_TOGETHER = 16
-_MARGIN_OF_LOSS = 1.25  # for the scatter of so few skies, and for the coupling between bands
+_MARGIN_OF_LOSS = 1.25  # a safety factor for the few skies and the coupling between bands
 
 
 def auto_spectra(channel: ChannelModel) -> Array:
-    """The signal (field, l) that the weights are made for."""
+    """Return the signal's TT, EE and BB, as (field, l), that the weights assume."""
     return channel.signal[[TEB.row(field, field) for field in TEB]]
 
 
 @step("level of the iteration", version=1)
-def level(weighting: Weighting, group: Group) -> Arrays:
-    """A bound on the eigenvalues of A in a group of fields, to three digits."""
+def level(weighting: Weighting, group: Group) -> float:
+    """Return an upper bound on the eigenvalues of A in a group of fields, to three digits."""
     rows, count = [TEB.index(field) for field in group], modes.mode_count(weighting.lmax)
 
     def times(vector: Array) -> Array:
@@ -53,7 +55,15 @@ def level(weighting: Weighting, group: Group) -> Arrays:
     (largest,) = linalg.eigsh(
         operator, 1, which="LA", v0=start, ncv=min(30, size), tol=5e-3, return_eigenvectors=False
     )
-    return {"level": np.array(float(f"{_MARGIN * largest:.3g}"))}
+    return float(f"{_MARGIN * largest:.3g}")
+
+
+@dataclass(frozen=True)
+class ChosenSteps:
+    """A number of steps, and the fraction that it adds to the variance of the worst band."""
+
+    steps: int
+    loss: float
 
 
 @step("loss of the iteration", version=1, shapes_samples=False)  # a campaign stores its steps
@@ -62,17 +72,18 @@ def steps(
     weighting: Weighting,
     group: Group,
     level: float,
-    bands: Binning,
+    bands: Bands,
     allowed: float,
     stated: int | None,
     progress: Progress,
-) -> Arrays:
-    """Find the fewest "steps" whose "loss" of variance is allowed in every band, or use `stated`.
+) -> ChosenSteps:
+    """Find the fewest steps whose loss is at most `allowed`, or the loss of `stated` steps.
 
-    A band's variance is V / R², where V is the variance of its power and R the response of that to
-    the sky. R is the covariance of that power with the converged filter's, on the skies that the
-    weights are made for, which are the first of `skies`. The loss is the largest on any of them.
-    Cross-spectra of pairs of skies give V and R, as they are far more numerous than auto-spectra.
+    A band's variance is V / R², where V is the variance of its filtered power and R is the response
+    of that power to the sky. R is measured as the covariance with the converged filter's power, on
+    the first model in `skies`, which the weights assume. The loss is the largest on any of the
+    models. V and R come from cross-spectra between skies, since there are far more pairs than
+    skies.
 
     Raises InputError if the loss is too large to measure.
     """
@@ -86,7 +97,8 @@ def steps(
     def iterated(count: int, source: Array) -> Array:
         filter = filter_of(count)
         with np.errstate(all="ignore"):
-            _require_convergence(filter, source, solved := filter.solve(source), rows)
+            solved = filter.solve(source)
+            _require_convergence(filter, source, solved, rows)
         return np.asarray(filter.over_signal(solved, bands.lmax))[rows]
 
     def spectra_of(filter: Callable[[Array], Array]) -> Array:
@@ -104,19 +116,21 @@ def steps(
 
     best = spectra_of(partial(filter_of(1).converged, rows=rows))
     for count in progress.steps("steps of the iteration", [stated] if stated else _LADDER):
-        if (loss := loss_of(count)) <= allowed:
+        loss = loss_of(count)
+        if loss <= allowed:
             break
     if loss > _LARGEST_LOSS:
         enough = next((n for n in _LADDER if n > count and loss_of(n) <= allowed), None)
         cure = f"Set steps = {enough}, or leave `steps` out" if enough else "Set more `steps`"
         raise InputError(
-            f"with {count} steps, some band has many times the variance that it could have, and "
-            f'the loss is too large to measure. {cure}, or use solver = "dense".'
+            f"with {count} steps, iterative QML gives some band many times the optimal variance",
+            f'{cure}, or use solver = "dense"',
+            kind="too few steps",
         )
-    return {"steps": np.array(count), "loss": np.array(loss)}
+    return ChosenSteps(count, float(loss))
 
 
-def _cross_spectra(batches: list[Array], bands: Binning) -> Array:
+def _cross_spectra(batches: list[Array], bands: Bands) -> Array:
     """Return the sum over each band of v_s v_t, as (field, band, pair of different skies s, t)."""
     pairs = np.triu_indices(sum(batch.shape[2] for batch in batches), 1)
     sums = []
@@ -129,7 +143,7 @@ def _cross_spectra(batches: list[Array], bands: Binning) -> Array:
 
 
 def _maps(channel: ChannelModel) -> Iterator[Array]:
-    """Yield batches of maps of the channel's own model, as the mean of the splits has them."""
+    """Yield batches of simulated maps of a channel, with the noise of the mean of its splits."""
     width = backends.current().batch_width(channel.nside, _SKIES_TOGETHER)
     roots = cholesky(TEB.matrices(channel.signal))
     for first in range(0, _SKIES, width):
@@ -143,7 +157,11 @@ def _maps(channel: ChannelModel) -> Iterator[Array]:
 def _require_convergence(filter: Iterated, source: Array, solved: Array, rows: list[int]) -> None:
     before, after = (np.linalg.norm(filter.residual(source, a)[rows]) for a in (0 * source, solved))
     if not (math.isfinite(after) and after <= before):
+        precision = spelled("run.precision")
         raise InputError(
-            "the iteration diverges, so the weights are not symmetric and positive. Check any "
-            'filter.adjoint, set run.precision = "double", or use solver = "dense".'
+            "the iteration of QML diverges, which means that its weights are not symmetric and "
+            "positive",
+            f'Check filter.adjoint if you gave one, or set {precision} = "double", or use solver = '
+            '"dense"',
+            kind="divergence",
         )

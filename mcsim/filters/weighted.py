@@ -12,12 +12,14 @@ from mcsim.filters.base import BY_SPIN
 from mcsim.grids import healpix
 from mcsim.observation.noise.terms import WhiteNoise
 from mcsim.sphere import modes, transforms
-from mcsim.sphere.coupling import Coupling, MasterCoupling
+from mcsim.sphere.coupling import Coupling
 from mcsim.sphere.labels import BB, EE, NINE, TEB, TT
 
 
 @dataclass(frozen=True)
 class Weighted:
+    """The filter Phi = Omega Y' w, for the pixel weight w and the pixel area Omega."""
+
     weight: Array  # one map, or two: for T and for polarisation
     lmax: int
     groups = BY_SPIN
@@ -34,26 +36,26 @@ class Weighted:
         return transforms.adjoint(maps, lmax, self._with_area)
 
     def apply_to_recipe(self, recipe: Recipe) -> Array:
-        """The modes Phi x of maps that are too large to hold. The weight is not copied either."""
-        found = backends.current().adjoint_of_recipe(recipe, self.lmax, self.weight)
+        """Return the modes Phi x of maps that are made a few rings at a time."""
+        analysed = backends.current().adjoint_of_recipe(recipe, self.lmax, self.weight)
         area = healpix.pixel_area(recipe.nside) * np.eye(len(TEB))
-        return modes.mix(np.tile(area, (self.lmax + 1, 1, 1)), found)
+        return modes.mix(np.tile(area, (self.lmax + 1, 1, 1)), analysed)
 
     def adjoint(self, values: Array) -> Array:
         return transforms.synthesis(values, self.nside, self._with_area)
 
     def coupling(self, lmax_in: int, gain: Array | None = None) -> Coupling:
         weight = self.weight if gain is None else self.weight * gain
-        return MasterCoupling.of(weight, weight, self.lmax, lmax_in)
+        return Coupling.of_weights(weight, weight, self.lmax, lmax_in)
 
     def cross_coupling(self, other: "Weighted", lmax_in: int) -> Coupling:
-        return MasterCoupling.of(self.weight, other.weight, self.lmax, lmax_in, NINE)
+        return Coupling.of_weights(self.weight, other.weight, self.lmax, lmax_in, NINE)
 
     def white_power(self, white: WhiteNoise) -> Array:
-        """N_l = Omega <w² sigma²> over the sphere, with the mean of Q and U for EE and BB."""
+        """Return N_l = Omega <w² sigma²>. EE and BB use the mean variance of Q and U."""
         sums = [
-            np.vecdot(np.array(part.variances), self.weight[..., at] ** 2)
-            for at, part in white.pieces()
+            np.vecdot(np.array(part.variances), self.weight[..., piece] ** 2)
+            for piece, part in white.pieces()
         ]
         t, p = np.sum(sums, axis=0) * healpix.pixel_area(self.nside) ** 2 / (4 * np.pi)
         ell = np.arange(self.lmax + 1)

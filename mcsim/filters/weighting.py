@@ -1,7 +1,7 @@
-"""A symmetric stand-in W for the inverse of the noise, which costs little to apply.
+"""The matrix W that iterative QML uses as the inverse noise. W is symmetric and cheap to apply.
 
-It is exact for noise that is independent between pixels and between T, Q and U. Any other W in
-QML's weights costs variance, and gives no bias.
+W is exact for noise that is independent between pixels and between T, Q and U. For other noise it
+is approximate, which adds variance but no bias.
 """
 
 from dataclasses import dataclass
@@ -10,8 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from mcsim import backends
-from mcsim.base.arrays import Array, Arrays, read_only
+from mcsim.base.arrays import Array, read_only
 from mcsim.base.cache import SetupCache, step
+from mcsim.base.notices import Notice
 from mcsim.filters.templates import TemplateFit, Templates, fitted
 from mcsim.grids import healpix
 from mcsim.observation.mapmaking.map_filters import MapFilter
@@ -21,17 +22,17 @@ from mcsim.observation.streams import Stream
 from mcsim.sphere import modes, pixels, transforms
 from mcsim.sphere.labels import BB, EE, STOKES, TEB, TT
 
-_FLOOR_BELOW_SIGNAL = 30  # noise that is this far below the signal hardly changes the weights
-_MOST_E_OVER_NOISE = 1e6
-_MOST_DAMPING = 0.98  # the pixels' quadrature could make W indefinite beyond this
+_FLOOR_BELOW_SIGNAL = 30  # noise this many times below the signal hardly affects the weights
+_MOST_E_OVER_NOISE = 1e6  # a higher signal-to-noise ratio would make the iteration too slow
+_MOST_DAMPING = 0.98  # more damping could make W indefinite, through pixelisation errors
 _DRAWS = 16
 
 
 @dataclass(frozen=True)
 class Weighting:
-    """W = P' sqrt(w) (1 - Y h_l Y') sqrt(w) P, where P fits out any templates.
+    """W = P' sqrt(w) (1 - Y h_l Y') sqrt(w) P, where P subtracts any fitted templates.
 
-    w is 1 over each kept pixel's variance, and h damps the multipoles that have more noise.
+    w is the inverse variance of each kept pixel, and h damps the multipoles that have extra noise.
     """
 
     weight: Array  # w, for T and for polarisation
@@ -45,7 +46,7 @@ class Weighting:
         return healpix.nside_of(self.weight.shape[1])
 
     def modes_of(self, maps: Array) -> Array:
-        """Y' F' W x."""
+        """Return the modes Y' F' W x of maps x."""
         if self._is_plain:
             return transforms.adjoint(maps, self.lmax, self.weight)
         maps = self._times(maps)
@@ -54,13 +55,13 @@ class Weighting:
         )
 
     def maps_of(self, values: Array) -> Array:
-        """W F Y a, which is the transpose."""
+        """Return the maps W F Y a of modes a. This is the adjoint of `modes_of`."""
         if self._is_plain:
             return transforms.synthesis(values, self.nside, self.weight)
         return self._times(self._observed(values))
 
     def information(self, values: Array) -> Array:
-        """A a, where A = Y' F' W F Y."""
+        """Return A a for modes a, where A = Y' F' W F Y."""
         return self.modes_of(self._observed(values))
 
     @property
@@ -69,7 +70,7 @@ class Weighting:
 
     @cached_property
     def _factors(self) -> Array:
-        """w by Stokes parameter; or its root, if there is damping."""
+        """The weight w (Stokes, pixel), or sqrt(w) if there is damping."""
         return read_only(pixels.by_stokes(self.weight) ** (1 if self.damping is None else 0.5))
 
     def _observed(self, values: Array) -> Array:
@@ -93,25 +94,27 @@ class Weighting:
 
 def weighting_of(
     channel: ChannelModel, lmax: int, templates: Templates, cache: SetupCache
-) -> tuple[Weighting, Array, list[str]]:
-    """A channel's weighting up to `lmax`, its noise floors of T and P in µK, and any warnings."""
-    made = cache.once(_inverse_variance, channel, lmax)
-    weight, damping, fit, warnings = made["weight"], None, None, []
+) -> tuple[Weighting, Array, list[Notice]]:
+    """Return a channel's W, its noise floors for T and polarisation in µK, and any warnings."""
+    inverse = cache.once(_inverse_variance, channel, lmax)
+    damping, fit = None, None
     if channel.noise.correlated:
-        damping = cache.once(_damping, channel.noise, weight, channel.lmax)["damping"]
+        damping = cache.once(_damping, channel.noise, inverse.weight, channel.lmax)
     if templates:
-        found = cache.once(_fit, templates, weight)
-        fit, warnings = TemplateFit.of(found), found["warnings"].tolist()
-    return (
-        Weighting(weight, channel.lmax, damping, fit, channel.map_filter),
-        made["floor"],
-        warnings,
-    )
+        fit = cache.once(_fit, templates, inverse.weight)
+    weighting = Weighting(inverse.weight, channel.lmax, damping, fit, channel.map_filter)
+    return weighting, inverse.floor, fit.warnings if fit else []
+
+
+@dataclass(frozen=True)
+class _InverseVariance:
+    weight: Array  # w, as (T or polarisation, pixel)
+    floor: Array  # the rms noise per pixel that was added to T and to polarisation, in µK
 
 
 @step("weights of the iteration", version=1)
-def _inverse_variance(channel: ChannelModel, lmax: int) -> Arrays:
-    """Noise far below the signal would only slow the iteration, and so is raised to a "floor"."""
+def _inverse_variance(channel: ChannelModel, lmax: int) -> _InverseVariance:
+    """Return w. Noise far below the signal would slow the iteration, so it gets a floor."""
     white, area = channel.noise.within_pixels, healpix.pixel_area(channel.nside)
     variance = np.array(white.variances) if white else np.zeros((2, len(channel.hits)))
     tt, ee, bb = channel.signal[TEB.rows([TT, EE, BB]), 2 : lmax + 1]
@@ -121,34 +124,36 @@ def _inverse_variance(channel: ChannelModel, lmax: int) -> Arrays:
         / area
     )
     kept = channel.kept_by_stokes[:2]
-    medians = np.array([np.median(own[used]) for own, used in zip(variance, kept, strict=True)])
+    medians = np.array(
+        [np.median(by_pixel[used]) for by_pixel, used in zip(variance, kept, strict=True)]
+    )
     floor = np.where(medians < least, least, 0.0)
     total = variance + np.where(medians + floor > 0, floor, 1)[:, None]
     weight = np.divide(kept, total, out=np.zeros(total.shape), where=total > 0)
-    return {"weight": weight, "floor": np.sqrt(floor)}
+    return _InverseVariance(weight, np.sqrt(floor))
 
 
 @step("damping of correlated noise", version=1)
-def _damping(noise: NoiseModel, weight: Array, lmax: int) -> Arrays:
-    """h = Omega x / (1 + x), where x is the spectrum of the correlated noise over the white one's.
+def _damping(noise: NoiseModel, weight: Array, lmax: int) -> Array:
+    """Return h = Omega x / (1 + x), where x is the ratio of correlated to white noise power.
 
-    Some draws measure x, which serves every kind of noise.
+    The spectrum x is measured on a few noise maps, which works for every kind of noise.
     """
     zeros = np.zeros((len(STOKES), weight.shape[1], _DRAWS))
     stream = Stream(0, range(_DRAWS)).branch("damping")
     draws = NoiseModel(correlated=noise.correlated).add_draw(
         backends.current().stack(zeros, float), stream
     )
-    found = transforms.adjoint(draws, lmax, np.sqrt(weight))
-    powers = np.asarray(modes.power(found, found))[TEB.rows([TT, EE, BB])].mean(axis=2)
+    whitened = transforms.adjoint(draws, lmax, np.sqrt(weight))
+    powers = np.asarray(modes.power(whitened, whitened))[TEB.rows([TT, EE, BB])].mean(axis=2)
     area = healpix.pixel_area(healpix.nside_of(weight.shape[1]))
     excess = powers * area / np.mean(pixels.by_stokes(weight) > 0, axis=1, keepdims=True)
     if not noise.white:  # a dense matrix holds its own white noise
         excess = (excess - 1).clip(0)
     shares = np.minimum(excess / (1 + excess), _MOST_DAMPING)
-    return {"damping": area * shares.T[..., None] * np.eye(len(TEB))}
+    return area * shares.T[..., None] * np.eye(len(TEB))
 
 
 @step("fit of templates in the iteration", version=1)
-def _fit(templates: Templates, weight: Array) -> Arrays:
+def _fit(templates: Templates, weight: Array) -> TemplateFit:
     return fitted(templates, pixels.by_stokes(weight), lambda maps: maps)

@@ -1,163 +1,243 @@
-"""The mode-coupling matrix M of a filter that weights pixels: its mean spectra are M C.
+"""The mode-coupling matrix M of a filter that weights pixels. The mean pseudo-spectra are M C.
 
 M is held as integrals over cos(theta), and is formed only once its rows have been binned.
+
+The pure-B filter has windows that carry spin. Each of its fields is a sum of terms
+
+    phase x factor_l x (pixel area) x sum over pixels of conj(sY_lm) window x data,
+
+where the data are T, Q + iU or Q - iU. The mean product of two terms is an integral over three
+Wigner functions, which is exact on the pixel grid.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+import itertools
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from mcsim.base.arrays import Array
 from mcsim.sphere import kernels, quadrature, windows
-from mcsim.sphere.binning import Binning
-from mcsim.sphere.labels import BB, BE, BT, EB, EE, ET, SPECTRA, TB, TE, TT, Spectrum
+from mcsim.sphere.bands import Bands
+from mcsim.sphere.labels import BB, BE, BT, EB, EE, ET, NINE, SPECTRA, TB, TE, TEB, TT, Spectrum
 from mcsim.sphere.matrix import BlockMatrix, Place, Spectra
 from mcsim.sphere.modes import multiplicity
 from mcsim.sphere.quadrature import Nodes, Spins
+from mcsim.sphere.transforms import analyse_map
 
-# The kernels in MASTER's matrix, by its blocks.
+# The kernels Xi in each block of MASTER's matrix between two channels, with their signs.
 _MASTER: dict[Place, dict[str, float]] = {
     (TT, TT): {"00": 1},
-    **{(one, one): {"02": 1} for one in (TE, TB, ET, BT)},
-    **{(one, one): {"++": 1} for one in (EE, BB, EB, BE)},
+    **{(spectrum, spectrum): {"02": 1} for spectrum in (TE, TB, ET, BT)},
+    **{(spectrum, spectrum): {"++": 1} for spectrum in (EE, BB, EB, BE)},
     **{place: {"--": 1} for place in [(EE, BB), (BB, EE)]},
     **{place: {"--": -1} for place in [(EB, BE), (BE, EB)]},
 }
-# Within one channel, BE is EB.
+# The same table within spectrum channel, where BE is EB.
 _WITHIN: dict[Place, dict[str, float]] = {
     **{place: kinds for place, kinds in _MASTER.items() if set(place) <= set(SPECTRA)},
     (EB, EB): {"++": 1, "--": -1},
 }
 
 
-class Outgoing(NamedTuple):
-    """The function factor_l d^l_mn(theta) xi(theta), where xi is a correlation of two windows."""
+@dataclass(frozen=True)
+class Outgoing:
+    """The function factor_l d^l_mn(theta) xi(theta), where xi is the correlation of two windows."""
 
     factor: Array  # (l,)
-    spins: Spins
+    spins: Spins  # m and n
     window_spins: Spins
-    window_sums: Array  # the sums over M of the products of the windows' modes, for each L
+    window_sums: Array  # (L,): the sum over M of the products of the two windows' modes
 
 
-class Integral(NamedTuple):
-    """The mean over cos(theta) of (the sum of `outgoing`) d^l'_mn (2l' + 1), as (l, l').
+@dataclass(frozen=True)
+class Integral:
+    """The matrix (l, l') = mean over cos(theta) of (the sum of `outgoing`) d^l'_mn (2l' + 1).
 
-    The real part of its product with each of `shares` adds to a block of M.
+    Block (i, j) of M gains the real part of this matrix times ``shares[i, j]``.
     """
 
-    outgoing: Sequence[Outgoing]
-    incoming: Spins
-    shares: Mapping[Place, complex]
+    outgoing: tuple[Outgoing, ...]
+    incoming: Spins  # m and n
+    shares: Array  # (spectrum, spectrum), complex
 
 
 @dataclass(frozen=True)
 class Coupling:
+    """The mode-coupling matrix M, from a sky up to `lmax_in` to pseudo-spectra up to `lmax`."""
+
     lmax: int
     lmax_in: int
-    integrals: Sequence[Integral]
-    spectra: Spectra  # the six of one channel, or the nine between two
+    integrals: tuple[Integral, ...]
+    # For MASTER's matrix only: the cross-spectra (first weight, second weight, L). Each of the
+    # first two axes holds one weight, or the weights for T and for polarisation.
+    window_spectra: Array | None = None
 
-    def binned(self, rows: Binning) -> BlockMatrix:
-        """W M, for bands that end at `lmax`."""
-        found: list[Array] = [np.zeros(()) for _ in self.integrals]
-        for nodes in quadrature.nodes(self.lmax + self.lmax_in):
-            for number, integral in enumerate(self.integrals):
-                integrand = np.sum(
-                    [
-                        xi * (rows.times(factor).matrix @ table)
-                        for xi, factor, table in self._outgoing(integral, nodes)
-                    ],
-                    axis=0,
-                )
-                incoming = nodes.wigner(integral.incoming, self.lmax_in)
-                found[number] = found[number] + quadrature.product(integrand, incoming.T)
-        terms = (
-            (place, (share * values).real * multiplicity(self.lmax_in))
-            for integral, values in zip(self.integrals, found, strict=True)
-            for place, share in integral.shares.items()
+    @classmethod
+    def of_weights(
+        cls, first: Array, second: Array, lmax: int, lmax_in: int, spectra: Spectra = SPECTRA
+    ) -> "Coupling":
+        """Return MASTER's matrix between two weightings of one sky. With M = Xi (2l' + 1),
+
+            TT <- M00 TT            TE <- M02 TE            TB <- M02 TB
+            EE <- M++ EE + M-- BB   BB <- M-- EE + M++ BB   EB <- M++ EB - M-- BE,
+
+        and likewise for ET, BT and BE. Each weight is one map, or two: for T and for polarisation.
+        """
+        window_spectra = windows.cross_spectra(first, second, lmax + lmax_in)
+        return cls.of_window_spectra(window_spectra, lmax, lmax_in, spectra)
+
+    @classmethod
+    def of_window_spectra(
+        cls, window_spectra: Array, lmax: int, lmax_in: int, spectra: Spectra = SPECTRA
+    ) -> "Coupling":
+        """Return MASTER's matrix for two weights whose cross-spectra are known."""
+        shares: dict[tuple[Spins, tuple[int, int]], Array] = {}
+        for (row, column), window, kind, sign in _master_terms(spectra, window_spectra):
+            for spins, share in kernels.KINDS[kind].items():
+                table = shares.setdefault((spins, window), np.zeros((len(spectra),) * 2))
+                table[spectra.index(row), spectra.index(column)] += sign * share
+        ones, sums = np.ones(lmax + 1), window_spectra * multiplicity(lmax + lmax_in)
+        integrals = tuple(
+            Integral((Outgoing(ones, spins, (0, 0), sums[window]),), spins, table)
+            for (spins, window), table in shares.items()
         )
-        return BlockMatrix.summed(self.spectra, self.spectra, (len(rows), self.lmax_in + 1), terms)
+        return cls(lmax, lmax_in, integrals, window_spectra)
+
+    @property
+    def spectra(self) -> Spectra:
+        """The six spectra of one channel, or the nine between two channels."""
+        return NINE[: len(self.integrals[0].shares)]
+
+    def binned(self, bands: Bands) -> BlockMatrix:
+        """Return P M, the matrix with its rows summed over bands that end at `lmax`."""
+        if self.window_spectra is None or kernels.are_wide(bands):
+            terms = self._by_quadrature(bands)
+        else:
+            terms = self._by_3j(bands, self.window_spectra)
+        return BlockMatrix.summed(self.spectra, self.spectra, (len(bands), self.lmax_in + 1), terms)
 
     def apply(self, spectra: Array) -> Array:
-        """M C, for spectra (..., spectrum, l')."""
-        labels, sums = self.spectra, spectra * multiplicity(self.lmax_in)
+        """Return M C, for spectra C with shape (..., spectrum, l')."""
+        sums = spectra * multiplicity(self.lmax_in)
         result = np.zeros((*spectra.shape[:-1], self.lmax + 1))
         for nodes in quadrature.nodes(self.lmax + self.lmax_in):
             for integral in self.integrals:
-                shares = np.zeros((len(labels), len(labels)), complex)
-                for (row, column), share in integral.shares.items():
-                    shares[labels.index(row), labels.index(column)] = share
+                shares = integral.shares.astype(complex)
                 sky = shares @ (sums @ nodes.wigner(integral.incoming, self.lmax_in))
                 for xi, factor, table in self._outgoing(integral, nodes):
                     result += factor * ((xi * sky).real.copy() @ table.T)
         return result
 
-    def _outgoing(self, integral: Integral, nodes: Nodes) -> list[tuple[Array, Array, Array]]:
-        return [
-            (nodes.correlation(window, sums), factor, nodes.wigner(spins, self.lmax))
-            for factor, spins, window, sums in integral.outgoing
-        ]
+    def _by_quadrature(self, bands: Bands) -> Iterator[tuple[Place, Array]]:
+        totals: list[Array] = [np.zeros(()) for _ in self.integrals]
+        for nodes in quadrature.nodes(self.lmax + self.lmax_in):
+            for number, integral in enumerate(self.integrals):
+                integrand = np.sum(
+                    [
+                        xi * (bands.times(factor).matrix @ table)
+                        for xi, factor, table in self._outgoing(integral, nodes)
+                    ],
+                    axis=0,
+                )
+                incoming = nodes.wigner(integral.incoming, self.lmax_in)
+                totals[number] = totals[number] + quadrature.product(integrand, incoming.T)
+        for integral, values in zip(self.integrals, totals, strict=True):
+            for row, column in np.argwhere(integral.shares):
+                block = (integral.shares[row, column] * values).real * multiplicity(self.lmax_in)
+                yield (self.spectra[row], self.spectra[column]), block
 
-
-@dataclass(frozen=True)
-class MasterCoupling(Coupling):
-    """The matrix of MASTER, between two weightings of one sky. With M = Xi (2l' + 1),
-
-    TT <- M00 TT            TE <- M02 TE            TB <- M02 TB
-    EE <- M++ EE + M-- BB   BB <- M-- EE + M++ BB   EB <- M++ EB - M-- BE,
-
-    and the same with the two fields exchanged.
-    """
-
-    windows: Array  # the cross-spectra (first, second, L) of the weights: for T, and last for P
-
-    @classmethod
-    def of(
-        cls, first: Array, second: Array, lmax: int, lmax_in: int, spectra: Spectra = SPECTRA
-    ) -> "MasterCoupling":
-        """Each weight is one map, or two: for T and for polarisation."""
-        found = windows.cross_spectra(first, second, lmax + lmax_in)
-        return cls.of_spectra(found, lmax, lmax_in, spectra)
-
-    @classmethod
-    def of_spectra(
-        cls, windows: Array, lmax: int, lmax_in: int, spectra: Spectra = SPECTRA
-    ) -> "MasterCoupling":
-        shares: dict[tuple[Spins, tuple[int, int]], dict[Place, complex]] = {}
-        for place, window, kind, sign in _terms(spectra, windows):
-            for spins, share in kernels.KINDS[kind].items():
-                own = shares.setdefault((spins, window), {})
-                own[place] = own.get(place, 0) + sign * share
-        one, sums = np.ones(lmax + 1), windows * multiplicity(lmax + lmax_in)
-        integrals = [
-            Integral([Outgoing(one, spins, (0, 0), sums[window])], spins, own)
-            for (spins, window), own in shares.items()
-        ]
-        return cls(lmax, lmax_in, integrals, spectra, windows)
-
-    def binned(self, rows: Binning) -> BlockMatrix:
-        if kernels.are_wide(rows):
-            return super().binned(rows)
-        terms, factors = list(_terms(self.spectra, self.windows)), multiplicity(self.lmax_in)
+    def _by_3j(self, bands: Bands, window_spectra: Array) -> Iterator[tuple[Place, Array]]:
+        terms = list(_master_terms(self.spectra, window_spectra))
         keys = list(dict.fromkeys((window, kind) for _, window, kind, _ in terms))
-        wanted = [(self.windows[window], kind) for window, kind in keys]
-        found = zip(keys, kernels.by_3j(wanted, self.lmax, self.lmax_in), strict=True)
-        binned = {key: rows.matrix @ kernel * factors for key, kernel in found}
-        blocks = (
-            (place, binned[window, kind] if sign == 1 else -binned[window, kind])
-            for place, window, kind, sign in terms
-        )
-        return BlockMatrix.summed(self.spectra, self.spectra, (len(rows), self.lmax_in + 1), blocks)
+        wanted = [(window_spectra[window], kind) for window, kind in keys]
+        binned = {
+            key: bands.matrix @ kernel * multiplicity(self.lmax_in)
+            for key, kernel in zip(
+                keys, kernels.by_3j(wanted, self.lmax, self.lmax_in), strict=True
+            )
+        }
+        for place, window, kind, sign in terms:
+            yield place, binned[window, kind] if sign == 1 else -binned[window, kind]
+
+    def _outgoing(self, integral: Integral, nodes: Nodes) -> list[tuple[Array, Array, Array]]:
+        """Return xi, factor_l and d^l_mn at the quadrature nodes, for each outgoing function."""
+        return [
+            (
+                nodes.correlation(outgoing.window_spins, outgoing.window_sums),
+                outgoing.factor,
+                nodes.wigner(outgoing.spins, self.lmax),
+            )
+            for outgoing in integral.outgoing
+        ]
 
 
-def _terms(spectra: Spectra, windows: Array) -> Iterator[tuple[Place, tuple[int, int], str, float]]:
-    """Each kernel of MASTER's matrix: its block, which of the windows it has, its kind and sign."""
+def _master_terms(
+    spectra: Spectra, window_spectra: Array
+) -> Iterator[tuple[Place, tuple[int, int], str, float]]:
+    """Yield (block, index of the two weights, kind, sign) for each kernel in MASTER's matrix."""
 
     def window_of(row: Spectrum) -> tuple[int, int]:
-        first, second = windows.shape[:2]
+        first, second = window_spectra.shape[:2]
         return (first - 1) * row.first.polarised, (second - 1) * row.second.polarised
 
     for place, kinds in (_WITHIN if spectra == SPECTRA else _MASTER).items():
         yield from ((place, window_of(place[0]), kind, sign) for kind, sign in kinds.items())
+
+
+# The coefficients of T, Q + iU and Q - iU in terms of T, E and B, by spin.
+_CONTENT = {0: np.array([1, 0, 0]), 2: -np.array([0, 1, 1j]), -2: -np.array([0, 1, -1j])}
+
+
+@dataclass(frozen=True)
+class Term:
+    """One transform of a windowed map, with a factor for each multipole."""
+
+    spin: int
+    data_spin: int
+    phase: complex
+    factor: Array  # (l,), real
+    window: Array  # the window's complex modes, of spin `spin - data_spin`
+
+    def conjugate(self) -> "Term":
+        """Return the complex conjugate of this term."""
+        # The harmonics of the output and of the window each gain (-1)^spin, and the two cancel.
+        return Term(
+            -self.spin, -self.data_spin, self.phase.conjugate(), self.factor, self.window.conj()
+        )
+
+
+def spin_window_modes(window: Array, spin: int, lmax: int) -> Array:
+    """Return the complex modes of a map of spin 0, -1 or -2, in the convention of `Term`."""
+    if spin == 0:
+        return analyse_map(window[None], lmax)[0].astype(complex)
+    gradient, curl = analyse_map(np.array([window.real, -window.imag]), lmax, -spin)
+    return -((-1) ** spin) * (gradient - 1j * curl)
+
+
+def spin_integrals(
+    row: Spectrum, first: Sequence[Term], second: Sequence[Term], spectra: Spectra
+) -> list[Integral]:
+    """Return the integrals for one row of M, whose two fields are given as sums of terms."""
+    by_data: dict[Spins, list[Outgoing]] = {}
+    for term, other in itertools.product(first, second):
+        starts = np.arange(math.isqrt(len(term.window))) ** 2
+        sums = np.add.reduceat(term.window * other.window.conj(), starts)
+        by_data.setdefault((term.data_spin, other.data_spin), []).append(
+            Outgoing(
+                term.factor * other.factor,
+                (term.spin, other.spin),
+                (term.spin - term.data_spin, other.spin - other.data_spin),
+                term.phase * other.phase.conjugate() * sums,
+            )
+        )
+    result = []
+    for (left, right), outgoing in by_data.items():
+        content = np.outer(_CONTENT[left], _CONTENT[right].conj())
+        if spectra == SPECTRA:  # ET is then TE, and so on
+            content = content + content.T - np.diag(content.diagonal())
+        shares = np.zeros((len(spectra),) * 2, complex)
+        shares[spectra.index(row)] = [content[TEB.index(a), TEB.index(b)] for a, b in spectra]
+        result.append(Integral(tuple(outgoing), (left, right), shares))
+    return result

@@ -8,7 +8,8 @@ With W_L the spectrum of the window, J0 = 3j(l l' L; 0 0 0) and J2 = 3j(l l' L; 
                                                       J2^2     for "--", with l + l' + L odd.
 
 It is also the mean over cos(theta) of d^l_mn xi d^l'_mn, where xi is the window's correlation
-function. Wide bands are summed inside that integral. For narrow ones the 3j symbols are quicker.
+function. For wide bands, the sums over l and l' are done inside that integral. For narrow bands
+the 3j symbols are quicker.
 """
 
 import itertools
@@ -21,11 +22,11 @@ import numpy as np
 from mcsim.backends import threads
 from mcsim.base.arrays import Array
 from mcsim.sphere import quadrature
-from mcsim.sphere.binning import Binning
+from mcsim.sphere.bands import Bands
 from mcsim.sphere.modes import multiplicity
 from mcsim.sphere.quadrature import Spins
 
-# Each kind as a sum of those integrals, with the factor for each m and n.
+# Each kind of kernel as a sum of those integrals: the factor on the integral with spins (m, n).
 KINDS: dict[str, dict[Spins, float]] = {
     "00": {(0, 0): 1},
     "02": {(2, 0): 1},
@@ -36,25 +37,25 @@ _NARROWEST_FOR_QUADRATURE = 4
 
 
 class Product(NamedTuple):
-    """The matrix factor x_l Xi(l, l') y_l', as a term of the sum that `place` names."""
+    """One term, factor x_l Xi(l, l') y_l', of the matrix that is labelled `place`."""
 
     place: Hashable
     factor: float
-    x: int  # these three are numbers in lists
+    x: int  # x and y are indices into `amplitudes`, and window into `windows`
     window: int
     y: int
     kind: str
 
 
-def are_wide(binning: Binning) -> bool:
-    """Whether the bands are wide enough to be summed inside the integral."""
+def are_wide(binning: Bands) -> bool:
+    """Return whether bands are wide enough for quadrature to be quicker than 3j symbols."""
     return _NARROWEST_FOR_QUADRATURE * len(binning) <= binning.lmax
 
 
 def by_3j(wanted: Sequence[tuple[Array, str]], lmax: int, lmax_in: int) -> Array:
-    """The kernels Xi (number, l, l') of some window spectra, each of one kind.
+    """Return the kernels Xi (kernel, l, l') for a list of (window spectrum W_L, kind).
 
-    The 3j symbols are most of the cost, and one call shares them.
+    The 3j symbols are most of the cost, and all the kernels of one call share them.
     """
     spectra = np.array([spectrum for spectrum, _ in wanted])
     operations = [list(KINDS).index(kind) for _, kind in wanted]
@@ -69,10 +70,13 @@ def binned_sums(
     products: Sequence[Product],
     amplitudes: Sequence[Array],
     windows: Sequence[Array],
-    left: Binning,
-    right: Binning,
+    left: Bands,
+    right: Bands,
 ) -> dict[Hashable, Array]:
-    """For each place, W1 (the sum of its products) W2'. `windows` holds spectra."""
+    """Return P1 (the sum of the products) P2' for each place, where P1 and P2 bin l and l'.
+
+    `amplitudes` holds functions of l, and `windows` holds the spectra W_L of windows.
+    """
     route = _by_quadrature if are_wide(left) and are_wide(right) else _by_kernels
     return route(products, amplitudes, windows, left, right) if products else {}
 
@@ -81,21 +85,24 @@ def _by_kernels(
     products: Sequence[Product],
     amplitudes: Sequence[Array],
     windows: Sequence[Array],
-    left: Binning,
-    right: Binning,
+    left: Bands,
+    right: Bands,
 ) -> dict[Hashable, Array]:
-    wanted = sorted({(one.window, one.kind) for one in products})
+    wanted = sorted({(product.window, product.kind) for product in products})
     kernels = by_3j([(windows[number], kind) for number, kind in wanted], left.lmax, right.lmax)
+    grouped: dict[Hashable, dict[tuple[int, str], list[Product]]] = {}
+    for product in products:
+        by_kernel = grouped.setdefault(product.place, {})
+        by_kernel.setdefault((product.window, product.kind), []).append(product)
     result = {}
-    for place in dict.fromkeys(one.place for one in products):
-        whole = np.zeros(kernels.shape[1:])
-        for key, kernel in zip(wanted, kernels, strict=True):
-            if own := [p for p in products if p.place == place and (p.window, p.kind) == key]:
-                x = np.array([p.factor * amplitudes[p.x][: left.lmax + 1] for p in own])
-                term = x.T @ [amplitudes[p.y][: right.lmax + 1] for p in own]
-                term *= kernel
-                whole += term
-        result[place] = left.matrix @ whole @ right.matrix.T
+    for place, by_kernel in grouped.items():
+        unbinned = np.zeros(kernels.shape[1:])
+        for key, terms in sorted(by_kernel.items()):
+            x = np.array([term.factor * amplitudes[term.x][: left.lmax + 1] for term in terms])
+            matrix = x.T @ [amplitudes[term.y][: right.lmax + 1] for term in terms]
+            matrix *= kernels[wanted.index(key)]
+            unbinned += matrix
+        result[place] = left.matrix @ unbinned @ right.matrix.T
     return result
 
 
@@ -103,16 +110,16 @@ def _by_quadrature(
     products: Sequence[Product],
     amplitudes: Sequence[Array],
     windows: Sequence[Array],
-    left: Binning,
-    right: Binning,
+    left: Bands,
+    right: Bands,
 ) -> dict[Hashable, Array]:
     top = left.lmax + right.lmax
     sums = np.array(windows) * multiplicity(top)
     # Many products share an integral: those with the same spins, x, window and y.
     integrals = {
-        (spins, p.x, p.window, p.y): np.zeros((len(left), len(right)))
-        for p in products
-        for spins in KINDS[p.kind]
+        (spins, product.x, product.window, product.y): np.zeros((len(left), len(right)))
+        for product in products
+        for spins in KINDS[product.kind]
     }
     for nodes in quadrature.nodes(top):
         correlations = nodes.correlation((0, 0), sums)
@@ -120,16 +127,18 @@ def _by_quadrature(
             _, xs, numbers, ys = zip(*keys, strict=True)
             rows, columns = (
                 {
-                    one: side.times(amplitudes[one]).matrix @ nodes.wigner(spins, side.lmax)
-                    for one in set(used)
+                    index: side.times(amplitudes[index]).matrix @ nodes.wigner(spins, side.lmax)
+                    for index in set(used)
                 }
                 for side, used in [(left, xs), (right, ys)]
             )
             for x, window, y in zip(xs, numbers, ys, strict=True):
                 integrals[spins, x, window, y] += rows[x] * correlations[window] @ columns[y].T
     result: dict[Hashable, Array] = {}
-    for p in products:
-        for spins, share in KINDS[p.kind].items():
-            term = p.factor * share * integrals[spins, p.x, p.window, p.y]
-            result[p.place] = result[p.place] + term if p.place in result else term
+    for product in products:
+        for spins, share in KINDS[product.kind].items():
+            term = product.factor * share * integrals[spins, product.x, product.window, product.y]
+            result[product.place] = (
+                result[product.place] + term if product.place in result else term
+            )
     return result

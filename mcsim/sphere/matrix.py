@@ -9,18 +9,22 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from mcsim import backends
-from mcsim.base.arrays import Array
+from mcsim.base.arrays import Array, Arrays
+from mcsim.base.flattening import flatten, restore
 from mcsim.sphere.labels import NINE, Fields, Spectrum, named, names
 
 Spectra = tuple[Spectrum, ...]
 Place = tuple[Spectrum, Spectrum]
 
-_MOST_PACKED_APART = 81  # the many small blocks of several channels are packed as one array
+_MOST_PACKED_APART = 81  # more blocks than this are stored together, as one array
 
 
 @dataclass(frozen=True)
 class BlockMatrix:
-    """One block of `shape` for each row spectrum and column spectrum. A missing block is zero."""
+    """A matrix with one block of `shape` for each pair of a row and a column spectrum.
+
+    `blocks` maps (row spectrum, column spectrum) to an array. A missing block is zero.
+    """
 
     rows: Spectra
     columns: Spectra
@@ -35,7 +39,7 @@ class BlockMatrix:
         shape: tuple[int, int],
         terms: Iterable[tuple[Place, Array]],
     ) -> "BlockMatrix":
-        """The matrix whose blocks are the sums of the terms that fall on them."""
+        """Return the matrix that adds up `terms`, each of which is a place and a block."""
         blocks: dict[Place, Array] = {}
         for place, block in terms:
             blocks[place] = blocks[place] + block if place in blocks else block
@@ -43,12 +47,17 @@ class BlockMatrix:
 
     @classmethod
     def diagonal(cls, block: Array, spectra: Spectra) -> "BlockMatrix":
-        """The matrix that applies the same block to each spectrum, and mixes none."""
-        return cls(spectra, spectra, block.shape, {(one, one): block for one in spectra})
+        """Return the matrix that applies one block to each spectrum, and mixes no spectra."""
+        return cls(
+            spectra, spectra, block.shape, {(spectrum, spectrum): block for spectrum in spectra}
+        )
 
     @classmethod
     def from_dense(cls, dense: Array, rows: Spectra, columns: Spectra) -> "BlockMatrix":
-        """The inverse of `dense`. A dataset in a file is read one spectrum at a time."""
+        """Return the matrix for an array (row spectrum, row, column spectrum, column).
+
+        `dense` may be an HDF5 dataset, which is then read one row spectrum at a time.
+        """
         blocks = {
             (row, column): np.array(block)
             for i, row in enumerate(rows)
@@ -58,46 +67,58 @@ class BlockMatrix:
         return cls(rows, columns, (dense.shape[1], dense.shape[3]), blocks)
 
     def dense(self) -> Array:
-        """The array (row spectrum, row, column spectrum, column)."""
+        """Return the matrix as an array (row spectrum, row, column spectrum, column)."""
         result = np.zeros((len(self.rows), self.shape[0], len(self.columns), self.shape[1]))
         for row, column, block in self.numbered():
             result[row, :, column] = block
         return result
 
     def numbered(self) -> Iterator[tuple[int, int, Array]]:
-        """Each block, after the numbers of its row and its column."""
+        """Yield (index of the row spectrum, index of the column spectrum, block)."""
         rows, columns = _positions(self.rows), _positions(self.columns)
         return ((rows[r], columns[c], block) for (r, c), block in self.blocks.items())
 
     def flat(self) -> Array:
-        """The ordinary matrix, in which the multipoles or bands of a spectrum stand together."""
+        """Return the matrix as a 2-D array, ordered by spectrum and then by multipole or band."""
         return self.dense().reshape(len(self.rows) * self.shape[0], -1)
 
     def over(
         self, rows: Sequence[Spectrum], columns: Sequence[Spectrum] | None = None
     ) -> "BlockMatrix":
-        """The matrix between these spectra. Those that it did not have get zeros."""
+        """Return the matrix between the given spectra, with zeros for any new spectrum."""
         columns = self.columns if columns is None else columns
-        down, along = set(rows), set(columns)
-        kept = {(r, c): block for (r, c), block in self.blocks.items() if r in down and c in along}
+        kept_rows, kept_columns = set(rows), set(columns)
+        kept = {
+            (r, c): block
+            for (r, c), block in self.blocks.items()
+            if r in kept_rows and c in kept_columns
+        }
         return BlockMatrix(tuple(rows), tuple(columns), self.shape, kept)
 
     def of_channels(self, first: str, second: str) -> "BlockMatrix":
-        """A matrix among plain spectra, as one among those of a pair of channels."""
+        """Relabel the spectra with a pair of channels, so that EB becomes EB:first:second."""
         rows, columns = (
-            tuple(one.of(first, second) for one in side) for side in (self.rows, self.columns)
+            tuple(spectrum.of(first, second) for spectrum in side)
+            for side in (self.rows, self.columns)
         )
         blocks = {(rows[i], columns[j]): block for i, j, block in self.numbered()}
         return BlockMatrix(rows, columns, self.shape, blocks)
 
     def by_own_pair(self) -> "BlockMatrix":
-        """Windows, with the nine spectra of each row's own pair of channels as their columns."""
+        """Drop the channels from the labels of the columns, which leaves nine columns.
+
+        The columns of each row then refer to that row's pair of channels. Users see windows in this
+        form.
+        """
         assert all(row.channels == column.channels for row, column in self.blocks)
         blocks = {(row, column.plain): block for (row, column), block in self.blocks.items()}
         return BlockMatrix(self.rows, NINE, self.shape, blocks)
 
     def by_all_pairs(self, fields: Fields) -> "BlockMatrix":
-        """The inverse of `by_own_pair`. Within one channel, ET counts as TE, and so on."""
+        """Label the columns with channels again, which undoes `by_own_pair`.
+
+        Within one channel ET is TE, BT is TB and BE is EB, so such columns are added together.
+        """
         terms = (
             ((row, fields.spectra[fields.row(*column.of(*row.channels))]), block)
             for (row, column), block in self.blocks.items()
@@ -105,7 +126,7 @@ class BlockMatrix:
         return BlockMatrix.summed(self.rows, fields.spectra, self.shape, terms)
 
     def linked(self) -> list["BlockMatrix"]:
-        """The square parts that no block ties together, which can be inverted one by one."""
+        """Split a square matrix into independent square parts, which can be inverted apart."""
         links = np.zeros((len(self.rows),) * 2, bool)
         for row, column, _ in self.numbered():
             links[row, column] = True
@@ -114,7 +135,7 @@ class BlockMatrix:
         return [self.over(spectra, spectra) for spectra in sets]
 
     def pack(self, prefix: str = "") -> dict[str, Array]:
-        """Named arrays, for the cache to keep."""
+        """Return the matrix as named arrays, for the set-up cache to store."""
         numbered = list(self.numbered())
         arrays = {
             "rows": np.array(names(self.rows)),
@@ -131,7 +152,7 @@ class BlockMatrix:
 
     @classmethod
     def unpack(cls, arrays: Mapping[str, Array], prefix: str = "") -> "BlockMatrix":
-        """The inverse of `pack`."""
+        """Rebuild a matrix from the named arrays that `pack` returned."""
         rows, columns = (named(arrays[prefix + axis].tolist()) for axis in ("rows", "columns"))
         together = arrays.get(f"{prefix}blocks")
         blocks = {
@@ -142,7 +163,7 @@ class BlockMatrix:
         return cls(rows, columns, (height, width), blocks)
 
     def map(self, change: Callable[[Array], Array]) -> "BlockMatrix":
-        """Slice, bin or scale every block alike."""
+        """Return the matrix with the function `change` applied to every block."""
         blocks = {place: change(block) for place, block in self.blocks.items()}
         first = next(iter(blocks.values())) if blocks else change(np.zeros(self.shape))
         return BlockMatrix(self.rows, self.columns, first.shape, blocks)
@@ -154,21 +175,23 @@ class BlockMatrix:
         return replace(self, blocks=scaled)
 
     def main_diagonal(self) -> Array:
-        """The diagonal of a square matrix, as (spectrum, row)."""
+        """Return the diagonal of a square matrix, with shape (spectrum, row)."""
         zero = np.zeros(self.shape)
-        return np.array([self.blocks.get((one, one), zero).diagonal() for one in self.rows])
+        return np.array(
+            [self.blocks.get((spectrum, spectrum), zero).diagonal() for spectrum in self.rows]
+        )
 
     def apply(self, values: Array) -> Array:
-        """The product with `values`: (column spectrum, column), or those and the realisation."""
+        """Multiply `values` (column spectrum, column[, realisation]) by the matrix."""
         by_label = dict(zip(self.columns, values, strict=True))
         result = np.zeros((len(self.rows), self.shape[0], *values.shape[2:]))
         rows = _positions(self.rows)
-        for row, column in sorted(self.blocks):  # one order of summation, so one rounding
+        for row, column in sorted(self.blocks):  # a fixed order gives reproducible rounding
             result[rows[row]] += self.blocks[row, column] @ by_label[column]
         return result
 
     def apply_to_batch(self, by_label: Mapping[Spectrum, Array]) -> Array:
-        """The product with the spectra of a batch, which the back end works out."""
+        """Multiply a batch of spectra, each (column, realisation), on the back end."""
         backend, width = backends.current(), next(iter(by_label.values())).shape[1]
         sums = dict.fromkeys(self.rows, np.zeros((self.shape[0], width)))
         for row, column in sorted(self.blocks):
@@ -194,7 +217,7 @@ class BlockMatrix:
         return self._product(other, lambda row, column: True)
 
     def symmetric_product(self, other: "BlockMatrix") -> "BlockMatrix":
-        """A product that is known to be symmetric, so that half of its blocks give the rest."""
+        """Return a matrix product that is known to be symmetric, from half of its blocks."""
         half = self._product(other, lambda row, column: row <= column)
         return replace(half, blocks={**half.T.blocks, **half.blocks})
 
@@ -215,28 +238,40 @@ class BlockMatrix:
 
 
 def total(matrices: Iterable[BlockMatrix]) -> BlockMatrix:
-    """The sum of one or more matrices."""
+    """Return the sum of one or more matrices."""
     first, *others = matrices
     return sum(others, first)
 
 
 def joined(parts: Iterable[BlockMatrix], rows: Spectra, columns: Spectra) -> BlockMatrix:
-    """The matrix between these spectra that holds the blocks of one or more others."""
+    """Return one matrix between the given spectra that holds the blocks of all the `parts`."""
     parts = list(parts)
     blocks = {place: block for part in parts for place, block in part.blocks.items()}
     return BlockMatrix(rows, columns, parts[0].shape, blocks).over(rows, columns)
 
 
-def from_columns(pieces: Iterable[Mapping[str, Array]], width: int) -> BlockMatrix:
-    """The sum of one or more packed matrices, each of which holds the columns "at" some places."""
+@dataclass(frozen=True)
+class SomeColumns:
+    """Some columns of a wider matrix. One task of a set-up step computes such a part."""
+
+    positions: Array  # the index of each column in the blocks of the wider matrix
+    matrix: BlockMatrix
+
+    def piece(self) -> Arrays:
+        """Return the columns as the result of a task, which `from_columns` reads."""
+        return flatten(self)
+
+
+def from_columns(pieces: Iterable[Arrays], width: int) -> BlockMatrix:
+    """Add up the `SomeColumns` of one or more tasks, into blocks of `width` columns."""
     blocks: dict[Place, Array] = {}
     for piece in pieces:
-        part = BlockMatrix.unpack(piece)
-        for place, block in part.blocks.items():
+        part = restore(SomeColumns, piece)
+        for place, block in part.matrix.blocks.items():
             if place not in blocks:
                 blocks[place] = np.zeros((len(block), width))
-            blocks[place][:, piece["at"]] += block
-    return replace(part, shape=(part.shape[0], width), blocks=blocks)
+            blocks[place][:, part.positions] += block
+    return replace(part.matrix, shape=(part.matrix.shape[0], width), blocks=blocks)
 
 
 def _positions(spectra: Spectra) -> dict[Spectrum, int]:

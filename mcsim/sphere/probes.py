@@ -1,62 +1,59 @@
-"""Random vectors that stand for the modes of a band.
+"""Probes: random vectors that replace a sum over all the modes of a band.
 
-A band's column of Wick's sum is a trace, tr(M) = sum over its modes e of e' M e. For a vector z of
-random signs on some of the modes, z' M z has their part of the trace as its mean, and an error that
-comes from the entries of M between those modes alone. Such a group of modes is drawn at least
-twice: the mean of the results goes into the sum, and their differences sample its error.
+Windows and exact covariances are traces over a band, tr(M) = sum over its modes e of e' M e. Let z
+have random signs on a group of the modes. The mean of z' M z is then that group's part of the
+trace, and its error comes only from the entries of M within the group.
+
+Each group is drawn twice. The mean of the two results goes into the trace, and their difference
+measures the error. Bands whose error is too large are probed again with more groups.
 """
 
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
-from typing import NamedTuple, Protocol
+from functools import cached_property
+from typing import NamedTuple, TypeVar
 
 import numpy as np
-from scipy import linalg
 
 from mcsim.base.arrays import Array
-from mcsim.sphere.binning import Binning
-from mcsim.sphere.modes import multiplicity
+from mcsim.sphere.bands import Bands
 
+Round = TypeVar("Round")
+
+ENOUGH_GROUPS = 12  # an error that is measured on fewer groups is too uncertain
 _STRIDE = 5  # puts the first groups of neighbouring bands into different samples of the error
+_ALIKE_WITHIN = 0.3  # bands whose centres differ by less than this fraction have similar errors
+_MOST_GROWTH = 8  # the largest factor by which a band's groups grow from one round to the next
+_MARGIN = 1.15  # aims below the allowed error, as a round that just misses is wasted
 
 
 class Probe(NamedTuple):
-    """One vector, which is zero on all modes but `rows`."""
+    """One random vector, which is zero on all modes but `rows`."""
 
     rows: Array
     values: Array
-    weight: float  # of its result, in the sum
-    first_sample: int = 0  # the first sample of the error that its result enters
-    contrasts: Array = np.empty(0)  # its further factor there, and in each of the next samples
-
-
-class Probes(Protocol):
-    """A numbered set of vectors, in rising order of their bands."""
-
-    @property
-    def binning(self) -> Binning: ...
-
-    @property
-    def bands(self) -> Array:
-        """The band of each vector."""
-
-    def __getitem__(self, number: int) -> Probe: ...
+    weight: float  # the factor on this vector's result in the trace
+    error_sample: int  # the sample of the error that the result is added to
+    error_sign: int  # the result's sign in that sample: 1, -1, or 0 if the band is exact
 
 
 @dataclass(frozen=True)
-class ByBand:
-    """The modes of band b are dealt out to `groups[b]` groups; a band with none is left out.
+class Probes:
+    """The numbered probes of some bands, where band b is divided into `groups[b]` groups.
 
-    They are dealt in turn, in order of m and then of l. A mask couples modes that are near in l and
-    m, and those then fall into different groups, so the error falls much faster with the number of
-    groups than it would with more draws. With a group for each mode the sum is exact, in one draw.
+    A band with no groups is left out. Modes are dealt to the groups in turn, in order of m and then
+    of l. A mask couples modes that are close in l and m, and such modes fall into different groups.
+    So more groups reduce the error much faster than more draws would. With one group for each mode,
+    one draw gives the exact trace.
     """
 
-    binning: Binning
+    binning: Bands
     groups: Array
 
     @cached_property
     def bands(self) -> Array:
+        """The band of each probe, in rising order."""
         return np.repeat(np.arange(len(self.groups)), self.groups * self._draws)
 
     @cached_property
@@ -70,63 +67,126 @@ class ByBand:
         low, high = self.binning.edges[band : band + 2]
         rows = np.arange(low**2, high**2)
         ell = np.sqrt(rows).astype(int)
-        mine = np.lexsort((ell, rows - ell**2))[group::count]
-        shares = self.binning.weights[ell[mine]] / (2 * ell[mine] + 1)
-        values = signs([low, high, count, group, draw], len(mine)) * np.sqrt(shares / shares.max())
-        errors = group + _STRIDE * band, _contrasts(draws)[:, draw]
-        return Probe(rows[mine], values, shares.max() / draws, *errors)
+        members = np.lexsort((ell, rows - ell**2))[group::count]
+        shares = self.binning.weights[ell[members]] / (2 * ell[members] + 1)
+        values = signs([low, high, count, group, draw], len(members)) * np.sqrt(
+            shares / shares.max()
+        )
+        sign = 0 if draws == 1 else (1, -1)[draw]
+        return Probe(rows[members], values, shares.max() / draws, group + _STRIDE * band, sign)
 
+    def vectors(
+        self, batch: range, zeros_up_to: Callable[[int], Array]
+    ) -> tuple[list[Probe], Array]:
+        """Return a batch of probes, and an array (mode, probe) that holds their values.
 
-@dataclass(frozen=True)
-class ByMultipole:
-    """The modes of each multipole are one group, drawn `draws` times, unless they are very few.
+        `zeros_up_to` is given the probes' highest multipole, and returns the empty array.
+        """
+        vectors = [self[number] for number in batch]
+        modes = zeros_up_to(math.isqrt(max(vector.rows.max() for vector in vectors)))
+        for column, vector in enumerate(vectors):
+            modes[vector.rows, column] = vector.values
+        return vectors, modes
 
-    The stored format fixes these vectors, as a hybrid's samples may depend on them.
-    """
+    def bands_of(self, batches: Sequence[range]) -> Array:
+        """Return the distinct bands of some consecutive batches of probes."""
+        return np.unique(self.bands[batches[0].start : batches[-1].stop])
 
-    binning: Binning
-    draws: int  # an even number, as they come from two streams
+    def factors(self, batch: range, vectors: Sequence[Probe], bands: Array, samples: int) -> Array:
+        """Return the factors (probe, 1 + sample, band) with which the probes' results are summed.
 
-    @cached_property
-    def bands(self) -> Array:
-        return np.searchsorted(self.binning.edges, self._ell, side="right") - 1
-
-    @cached_property
-    def groups(self) -> Array:
-        """For each band, as many groups of two draws as would measure its error equally well."""
-        edges, modes = self.binning.edges, self.binning.modes
-        freedom = np.add.reduceat(~self._by_modes * (self.draws - 1), edges[:-1])
-        return np.where(freedom > 0, np.minimum(freedom, modes - 1), modes)
-
-    @cached_property
-    def _by_modes(self) -> Array:
-        return multiplicity(self.binning.lmax) <= self.draws // 2
-
-    @cached_property
-    def _ell(self) -> Array:
-        """The multipole of each vector."""
-        counts = np.where(self._by_modes, multiplicity(self.binning.lmax), self.draws)
-        ell = np.repeat(np.arange(len(counts)), counts)
-        return ell[ell >= self.binning.edges[0]]
-
-    def __getitem__(self, number: int) -> Probe:
-        ell, half = int(self._ell[number]), self.draws // 2
-        draw = number - int(np.searchsorted(self._ell, ell))
-        rows, weight = np.arange(ell**2, (ell + 1) ** 2), self.binning.weights[ell] / (2 * ell + 1)
-        if self._by_modes[ell]:
-            return Probe(rows[[draw]], np.ones(1), weight)
-        earlier = int(np.minimum(multiplicity(ell - 1), half).sum())
-        values = signs([draw // half, earlier + draw % half], len(rows)) / np.sqrt(half)
-        errors = (self.draws - 1) * ell, _contrasts(self.draws)[:, draw]
-        return Probe(rows, values, weight / 2, *errors)
-
-
-@cache
-def _contrasts(draws: int) -> Array:
-    """Independent differences of the draws, whose squares add up to the variance of their sum."""
-    return linalg.helmert(draws) * np.sqrt(draws / max(draws - 1, 1))
+        Along the second axis come the trace, and then each of `samples` samples of its error.
+        """
+        factors = np.zeros((len(batch), 1 + samples, len(bands)))
+        for rows, band, vector in zip(factors, self.bands[batch], vectors, strict=True):
+            rows[0, bands == band] = vector.weight
+            if vector.error_sign:
+                sample = 1 + vector.error_sample % samples
+                rows[sample, bands == band] = vector.error_sign * vector.weight
+        return factors
 
 
 def signs(seed: list[int], count: int) -> Array:
-    """Random ones and minus ones, which are the same in every version of numpy."""
+    """Return `count` random values of +1 or -1, which do not depend on numpy's version."""
     return 2.0 * (np.random.PCG64(seed).random_raw(count) & 1) - 1
+
+
+def refine(
+    groups: Array,
+    probe: Callable[[Array], Round],
+    regroup: Callable[[list[Round], Array], Array],
+) -> tuple[Array, list[Round]]:
+    """Probe some bands in rounds, with more groups each time, until the error is small enough.
+
+    Parameters
+    ----------
+    groups : ndarray, shape (band,)
+        The number of groups of each band in the first round.
+    probe : callable
+        Does one round. It is given the groups of each band, which are 0 for a band to skip.
+    regroup : callable
+        Is given the rounds so far and each band's latest groups. It returns the groups for the
+        next round, which are 0 for each band that is accurate enough.
+
+    Returns
+    -------
+    groups : ndarray, shape (band,)
+        The final number of groups of each band.
+    rounds : list
+        The result of each round.
+    """
+    pending, rounds = groups, []
+    while pending.any():
+        groups = np.maximum(groups, pending)
+        rounds.append(probe(pending))
+        pending = regroup(rounds, groups)
+    return groups, rounds
+
+
+def first_groups(binning: Bands) -> Array:
+    """Return the fewest groups that measure each band's error, pooled with its neighbours'."""
+    centres = binning.centres
+    low, high = (np.searchsorted(centres, centres * (1 + sign * _ALIKE_WITHIN)) for sign in (-1, 1))
+    # A first round is often repeated, so a band with few modes takes every mode at once.
+    return _rounded(ENOUGH_GROUPS / (high - low).clip(1), binning.modes, by_modes_from=1 / 12)
+
+
+def more_groups(binning: Bands, groups: Array, excess: Array) -> Array:
+    """Return the new groups of each band whose error is `excess` times too large, or else 0."""
+    # The error falls as groups^(-1/2) at worst, and often as 1 / groups.
+    wanted = groups * np.minimum((_MARGIN * excess) ** 1.5, _MOST_GROWTH)
+    more = _rounded(np.maximum(wanted, 1.5 * groups), binning.modes, by_modes_from=1 / 3)
+    return np.where((excess > 1) & (groups < binning.modes), more, 0)
+
+
+def expected_probes(binning: Bands, accuracy: float, sky_fraction: float, leaky: bool) -> int:
+    """Estimate how many probes an exact covariance needs, for the cost model.
+
+    The formula was fitted to runs on a Planck mask and on a small patch. `leaky` says that E leaks
+    into B, so that the lowest bands of BB need many more probes.
+    """
+    first, modes = first_groups(binning), binning.modes
+    error = 0.25 * (1 + leaky * 25 / binning.centres) / np.sqrt(modes * sky_fraction**2)
+    last = (error / accuracy) ** 1.6
+    return int(np.minimum(2 * first + 3 * last * (last > first), modes + 2 * first).sum())
+
+
+def _rounded(groups: Array, modes: Array, by_modes_from: float) -> Array:
+    """Round groups up to primes, or to one group for each mode where that is nearly as cheap.
+
+    A prime number of groups cannot fall into step with the width of a band.
+    """
+    primes = np.array([next_odd_prime(math.ceil(count)) for count in groups])
+    return np.where(primes >= by_modes_from * modes, modes, primes)
+
+
+def next_odd_prime(number: int) -> int:
+    """Return the least odd prime at or above `number`, or 1 if `number` is 1.
+
+    Two is skipped: for a mask that is symmetric about the equator, two groups do no better than
+    one.
+    """
+    number |= 1
+    while any(number % factor == 0 for factor in range(3, math.isqrt(number) + 1)):
+        number += 2
+    return number

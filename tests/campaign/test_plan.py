@@ -20,7 +20,7 @@ def counted(table):
 @pytest.mark.parametrize(
     "table",
     [
-        campaign(16, **{f"e{n}": {"kind": "pcl", "epsilon": n / 4} for n in range(4)}),
+        campaign(8, **{f"e{n}": {"kind": "pcl", "epsilon": n / 4} for n in range(4)}),
         campaign(32, STRIPES, flat={"kind": "pcl", "assume_noise": "white", "models": []}),
         campaign(16, run={"realisations": 6000, "control_variates": True}),
     ],

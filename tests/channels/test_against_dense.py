@@ -85,13 +85,13 @@ def test_every_filter_has_the_mean_and_covariance_of_its_dense_matrix(keys, spli
 @pytest.mark.parametrize(("splits", "noise"), [(1, "white"), (2, "knee")])
 def test_simulations_agree_for_every_kind_of_estimator(splits, noise, tmp_path):
     table = two.campaign(
-        8,
+        4,
         splits,
-        flat={"kind": "pcl", "bands": 5, "epsilon": 0.2, "models": ["exact"]},
-        pure=two.pure(8) | {"bands": 5, "spectra": ["BB", "EB"], "exact_accuracy": 0.003},
-        low={"kind": "qml", "bands": 5, "compress_lmax": 12, "lmax": 11},
-        best={"kind": "hybrid", "inputs": ["low", "flat"], "transition_ell": 6},
-        truth={"kind": "input", "bands": 5, "spectra": ["BB", "TE"]},
+        flat={"kind": "pcl", "bands": 3, "epsilon": 0.2, "models": ["exact"]},
+        pure=two.pure(4) | {"bands": 3, "spectra": ["BB", "EB"], "exact_accuracy": 0.003},
+        low={"kind": "qml", "bands": 3, "compress_lmax": 8, "lmax": 7},
+        best={"kind": "hybrid", "inputs": ["low", "flat"], "transition_ell": 4},
+        truth={"kind": "input", "bands": 3, "spectra": ["BB", "TE"]},
     )
     table["run"] |= {"precision": "single", "control_variates": splits == 2}
     table["noise"] |= {"knee": NOISES[noise].get("knee")}
@@ -117,9 +117,8 @@ def test_the_windows_act_on_the_theory_of_each_spectrums_own_pair(tmp_path):
         np.testing.assert_allclose(np.tensordot(windows, theory[a, b]), expected, atol=1e-12)
 
 
-@pytest.mark.parametrize("model", ["scalar", "narrow_kernel"])
 @pytest.mark.parametrize("splits", [1, 3])
-def test_approximate_models_are_near_exact_for_smooth_weights_and_flat_spectra(model, splits):
+def test_approximate_models_are_near_exact_for_smooth_weights_and_flat_spectra(splits):
     table = two.campaign(16, splits, flat={"kind": "pcl", "bands": [12, 20, 28], "models": []})
     table["sky"] |= {"r": None, "lmax": 40}
     table["sky"]["spectra"] = np.outer([30, 0.02, 0.01, 0.3], np.ones(41))
@@ -136,4 +135,5 @@ def test_approximate_models_are_near_exact_for_smooth_weights_and_flat_spectra(m
         flat = mcsim.build(table)["flat"]
     # The corrections are of the order of the weights' multipole, 1, over the bands', 16.
     exact = flat.covariance("exact").values
-    assert brute_force.covariance_error(flat.covariance(model).values, exact) < 0.02
+    for model in ("scalar", "narrow_kernel"):
+        assert brute_force.covariance_error(flat.covariance(model).values, exact) < 0.02

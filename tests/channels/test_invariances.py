@@ -48,7 +48,7 @@ def test_two_identical_channels_without_noise_give_the_answer_of_one(keys):
 
 
 def test_reordering_the_channels_only_permutes_the_spectra():
-    table = two.campaign(splits=2)
+    table = two.campaign(4, splits=2)
     backwards = table | {"channels": dict(reversed(table["channels"].items()))}
     one, other = (mcsim.build(each)["flat"] for each in (table, backwards))
     maps, sigma = one.observation.simulate(5), one.sigma("exact")
@@ -146,7 +146,7 @@ def test_t_and_polarisation_each_need_only_their_own_pixels():
 
 
 def test_splits_with_equal_hits_are_those_with_one_map_of_hits(tmp_path):
-    table = two.campaign(splits=2, uneven=False)
+    table = two.campaign(4, splits=2, uneven=False)
     wanted = run(table, tmp_path / "one", 16)["flat"]
     for channel in table["channels"].values():
         channel["noise"]["hits"] = [channel["noise"]["hits"]] * 2

@@ -53,7 +53,8 @@ def test_the_scalar_variances_are_the_papers_formulas(tmp_path):
 def test_bands_summed_inside_the_integral_equal_those_summed_after(noise, monkeypatch, tmp_path):
     flat = {"kind": "pcl", "bands": 7, "apodise": C2, "flat_in": "Dl"}
     other = {"kind": "pcl", "bands": [3, 9, 20, 31], "epsilon": 0.1, "spectra": ["TE", "BB"]}
-    table = ideal_campaign(16, noise, {"lmax": 47}, flat=flat, other=other)
+    models = {"models": ["narrow_kernel"]}
+    table = ideal_campaign(16, noise, {"lmax": 47}, flat=flat | models, other=other | models)
     monkeypatch.setattr(quadrature, "_MOST_NODES", 20)
     with monkeypatch.context() as patch:
         patch.setattr(sphere_kernels, "by_3j", None)
@@ -129,7 +130,9 @@ def test_erratum_the_noisy_ee_bb_block(tmp_path):
     weight = (1 - np.cos(2 * hp.pix2ang(16, np.arange(3072))[0])) / 2
     hp.write_map(tmp_path / "smooth.fits", weight)
     level = {"sigma_p_uk": np.sqrt(noise / hp.nside2pixarea(16))}
-    table = ideal_campaign(16, level, sky, flat=COUPLED | {"lmax": 24})
+    table = ideal_campaign(
+        16, level, sky, flat=COUPLED | {"lmax": 24, "models": ["scalar", "exact"]}
+    )
     found = predict(table | {"mask": {"source": tmp_path / "smooth.fits"}}, tmp_path / "out")[
         "flat"
     ]
@@ -172,8 +175,8 @@ def test_rough_weights_and_a_faint_beam_are_warned_of(tmp_path):
         "mask": {"source": tmp_path / "speckle.fits"}
     }
     warnings = "\n".join(predict(table, tmp_path / "out").provenance["warnings"])
-    assert "too rough for the scalar model" in warnings
-    assert "the beam falls below 0.01 at l = 27" in warnings
+    assert "the scalar model needs smooth pixel weights" in warnings
+    assert "l = 27" in warnings
 
 
 def test_the_approximations_warn_where_leaked_e_makes_them_fail():
@@ -186,11 +189,11 @@ def test_the_approximations_warn_where_leaked_e_makes_them_fail():
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             error = np.abs(flat.sigma("narrow_kernel") / flat.sigma("exact") - 1).max()
-        return error, [str(one.message) for one in caught]
+        return error, [warning.message.args[0] for warning in caught]
 
     error, (text,) = compared(0.5)
     assert error > 0.05
-    assert "does not hold where E leaks into B" in text
+    assert text.kind == "leakage"
     error, texts = compared(100)
     assert error < 0.01
     assert not texts

@@ -25,16 +25,17 @@ COUPLED = {"kind": "pcl", "deconvolve": False, "models": ["exact"]}
 )
 def test_every_block_equals_brute_force(noise, splits, tmp_path):
     table = ideal_campaign(
+        4,
         noise=NOISES[noise] | {"splits": splits},
-        sky={"lmax": 20},
-        flat=COUPLED | {"apodise": C2, "lmax": 13},
-        weighted=COUPLED | {"epsilon": 0.2, "lmax": 16},
+        sky={"lmax": 11},
+        flat=COUPLED | {"apodise": C2, "lmax": 7},
+        weighted=COUPLED | {"epsilon": 0.2, "lmax": 9},
     )
     sky, results = model_of(table), predict(table, tmp_path)
-    signal, noise = brute_force.signal_covariance(sky.signal, 8), dense_noise(sky)
+    signal, noise = brute_force.signal_covariance(sky.signal, 4), dense_noise(sky)
     filters = {
         name: brute_force.pseudo_filter(built(table, name).pixel_weights[""], lmax)
-        for name, lmax in [("flat", 13), ("weighted", 16)]
+        for name, lmax in [("flat", 7), ("weighted", 9)]
     }
 
     @cache

@@ -8,11 +8,12 @@ import pytest
 from campaigns import C2, NOISES, assert_matches_simulations, campaign, command, predict, run, write
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from refusals import warned
 
 import mcsim
-from mcsim.covariance import allocation, probe_error
+from mcsim.covariance import exact, probe_error
 from mcsim.sphere import probes
-from mcsim.sphere.binning import Binning
+from mcsim.sphere.bands import Bands
 
 PATCH = np.clip(4 * hp.pix2vec(16, np.arange(3072))[0] - 2.4, 0, 1)  # where probes are far noisier
 MASKS = {"galactic": "galactic", "patch": PATCH}
@@ -24,6 +25,17 @@ def observation(mask, splits=1):
     return mcsim.Observation(
         nside=16, lmax=47, r=0.5, beam_fwhm_arcmin=150, mask=MASKS[mask], noise=noise
     )
+
+
+@pytest.fixture
+def use_groups(monkeypatch):
+    """A function that gives every band a fixed number of groups, whatever error that leaves."""
+
+    def use(count):
+        monkeypatch.setattr(exact, "first_groups", lambda bands: np.minimum(count, bands.modes))
+        monkeypatch.setattr(exact, "more_groups", lambda bands, groups, excess: 0 * groups)
+
+    return use
 
 
 def errors_of(probed, whole):
@@ -43,9 +55,10 @@ def assert_honest(true, stated):
 
 @pytest.mark.parametrize("bands", [1, 5])
 @pytest.mark.parametrize("mask", MASKS)
-def test_probes_of_each_multipole_state_their_own_error(mask, bands):
+def test_a_few_probes_state_their_own_error(mask, bands, use_groups):
+    use_groups(5 if bands == 1 else 13)
     keys = {"deconvolve": False, "bands": bands}
-    probed = mcsim.pcl(observation(mask), probes=8, **keys)
+    probed = mcsim.pcl(observation(mask), exact_accuracy=0.1, **keys)
     true, stated = errors_of(probed, mcsim.pcl(observation(mask), exact_accuracy=0, **keys))
     assert_honest(true, stated)
     assert np.sqrt(np.mean(true**2) / np.mean(stated**2)) > 0.3
@@ -84,10 +97,11 @@ def test_an_accuracy_beyond_any_probes_gives_every_mode():
         assert np.abs((found - wanted) / np.outer(sigma, sigma)).max() < 1e-4
 
 
-def test_the_stated_error_is_the_scatter_over_other_signs(monkeypatch, tmp_path):
-    table = campaign(8, flat={"kind": "pcl", "bands": 5, "models": ["exact"]})
+def test_the_stated_error_is_the_scatter_over_other_signs(monkeypatch, tmp_path, use_groups):
+    table = campaign(8, flat={"kind": "pcl", "bands": 5, "models": ["exact"], "exact_accuracy": 0})
     whole = predict(table, tmp_path / "whole")["flat"].predicted["exact"].reshape(18, 18)
-    table["estimators"]["flat"] |= {"probes": 6}
+    table["estimators"]["flat"] |= {"exact_accuracy": 0.1}
+    use_groups(13)
     signs, true, stated = probes.signs, [], []
     for seed in range(25):
         monkeypatch.setattr(probes, "signs", lambda key, n, seed=seed: signs([seed, *key], n))
@@ -104,8 +118,9 @@ def test_the_stated_error_is_the_scatter_over_other_signs(monkeypatch, tmp_path)
     assert (ratios < 1 + 3 / np.sqrt(50)).all() and (ratios > [0.6, 0.5, 0.2]).all()
 
 
-def test_every_verdict_counts_the_error_of_the_probes(tmp_path):
-    flat = {"kind": "pcl", "bands": 10, "spectra": ["EE", "BB"], "probes": 2}
+def test_every_verdict_counts_the_error_of_the_probes(tmp_path, use_groups):
+    use_groups(5)
+    flat = {"kind": "pcl", "bands": 10, "spectra": ["EE", "BB"], "exact_accuracy": 0.1}
     kinds = ("sigma", "correlations", "chi_squared")
     checks = [{"model": "exact", "tolerance": 0.01, "quantity": kind} for kind in kinds]
     results = run(
@@ -113,7 +128,7 @@ def test_every_verdict_counts_the_error_of_the_probes(tmp_path):
     )
     assert np.abs(results["flat"].sigma_ratio("exact")[0] - 1).max() > 0.06
     for entry in results.verdicts:
-        assert entry["verdict"] == "undecided" and "in place of any `probes`" in entry["remark"]
+        assert entry["verdict"] == "undecided" and "exact_accuracy" in entry["remark"]
     assert not results["flat"].refutation("exact")
 
 
@@ -153,14 +168,14 @@ def test_an_inputs_accuracy_reaches_neither_the_weights_nor_the_error_bars_of_a_
 def test_weights_that_magnify_the_noise_of_probes_get_a_warning_with_a_cure():
     sky = mcsim.Observation(nside=16, mask="galactic", noise=mcsim.Noise(**NOISES["white"]))
     alike = [mcsim.pcl(sky, bands=4, epsilon=e, exact_accuracy=0.005) for e in (1.0, 0.7)]
-    with pytest.warns(UserWarning, match="the weights magnify the noise of the probes"):
+    with warned("magnified probes", "exact_accuracy"):
         mcsim.hybrid(alike, weights_model="narrow_kernel").covariance("exact")
     cured = mcsim.hybrid(alike, weights_model="exact", exact_accuracy=0.005)
     assert cured.covariance("exact").model_error.max() < 0.015
 
 
 def test_a_band_unlike_its_neighbours_keeps_its_own_error():
-    binning, groups = Binning((20, 30, 40, 50, 60), np.ones(60)), np.full(4, 5)
+    binning, groups = Bands((20, 30, 40, 50, 60)), np.full(4, 5)
     found = probe_error.pooled(np.array([[0.0, 1.0, 0.0, 0.0]]), binning, groups)[0]
     assert found[1] > 0.7 and found[0] > 0.2
 
@@ -170,9 +185,10 @@ def test_an_accuracy_makes_exact_the_default_model():
     assert np.array_equal(flat.sigma(), flat.sigma("exact"))
 
 
-def test_a_matrix_that_probes_have_broken_is_not_taken_for_a_wrong_model(tmp_path, capsys):
+def test_a_matrix_that_probes_have_broken_is_not_taken_for_a_wrong_model(tmp_path, use_groups):
+    use_groups(1)
     checks = [{"model": "exact", "quantity": "chi_squared"}]
-    flat = {"kind": "pcl", "bands": 5, "probes": 2}
+    flat = {"kind": "pcl", "bands": 5, "exact_accuracy": 0.1}
     table = campaign(16, None, {"r": 0.0}, checks=checks, flat=flat)
     results = mcsim.run(table, tmp_path, realisations=10**5, quiet=True, until_decided=True)
     assert not results["flat"].is_positive_definite("exact")
@@ -198,26 +214,20 @@ def test_ranks_give_the_same_matrix_and_a_new_accuracy_keeps_the_samples(tmp_pat
     assert blocks == {path: path.read_bytes() for path in (tmp_path / "one").glob("blocks/*/*")}
 
 
-def test_both_keys_at_once_are_refused():
-    with pytest.raises(mcsim.InputError, match="probes and exact_accuracy"):
-        mcsim.pcl(observation("galactic"), probes=4, exact_accuracy=0.01)
-
-
 @settings(max_examples=30, derandomize=True, deadline=None)
 @given(st.sets(st.integers(2, 24), min_size=2, max_size=6), st.floats(0, 30))
 def test_the_probes_of_a_band_cover_each_mode_with_its_weight(edges, excess):
     edges = tuple(sorted(edges))
-    binning = Binning(edges, 1.0 + np.arange(edges[-1]))
-    first = allocation.first_groups(binning)
-    more = allocation.more_groups(binning, first, np.full(len(first), excess))
+    binning = Bands(edges, custom_weights=1.0 + np.arange(edges[-1]))
+    first = probes.first_groups(binning)
+    more = probes.more_groups(binning, first, np.full(len(first), excess))
     assert ((more == 0) | (more > first)).all()
     ell = np.sqrt(np.arange(edges[-1] ** 2)).astype(int)
     wanted = np.where(ell >= edges[0], binning.weights[ell] / (2 * ell + 1), 0)
-    for vectors in probes.ByBand(binning, np.maximum(first, more)), probes.ByMultipole(binning, 12):
-        covered = np.zeros(len(ell))
-        for number in range(len(vectors.bands)):
-            covered[vectors[number].rows] += vectors[number].weight * vectors[number].values ** 2
-        np.testing.assert_allclose(covered, wanted)
+    vectors, covered = probes.Probes(binning, np.maximum(first, more)), np.zeros(len(ell))
+    for number in range(len(vectors.bands)):
+        covered[vectors[number].rows] += vectors[number].weight * vectors[number].values ** 2
+    np.testing.assert_allclose(covered, wanted)
 
 
 def test_the_default_accuracy_holds_for_chi_squared_where_the_covariance_is_nearly_singular():

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from campaigns import assert_matches_simulations, ideal_campaign, predict, run
+from refusals import refused
 
 import mcsim
 
@@ -78,16 +79,27 @@ def test_the_weights_solve_the_normal_equations(results):
 
 
 @pytest.mark.parametrize(
-    ("change", "message"),
+    ("change", "kind", "named"),
     [
-        ({"weighted": {"kind": "pcl", "bands": 2}}, "'weighted' and 'flat' have different bands"),
-        ({"weighted": {"kind": "pcl", "deconvolve": False}}, "'weighted' is coupled"),
-        ({"weighted": {"kind": "hybrid", "inputs": ["flat", "best"]}}, "cycle.*best"),
-        ({"best": HYBRID | {"inputs": ["flat", "wieghted"]}}, "Did you mean `weighted`"),
-        ({"best": HYBRID | {"transition_ell": 14}}, "above the lmax of 'low'"),
+        ({"weighted": {"kind": "pcl", "bands": 2}}, "different bands", "'weighted' and 'flat'"),
+        ({"weighted": {"kind": "pcl", "deconvolve": False}}, "bad inputs", "'weighted'"),
+        ({"best": HYBRID | {"transition_ell": 14}}, "bad value", "lmax of 'low'"),
     ],
 )
-def test_inputs_that_cannot_be_combined_are_refused_before_any_work(change, message, tmp_path):
+def test_inputs_that_cannot_be_combined_are_refused_before_any_work(change, kind, named, tmp_path):
+    with refused(kind, named):
+        predict(ideal_campaign(16, **INPUTS | {"best": HYBRID} | change), tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"weighted": {"kind": "hybrid", "inputs": ["flat", "best"]}}, "cycle.*best"),
+        ({"best": HYBRID | {"inputs": ["flat", "wieghted"]}}, "Did you mean `weighted`"),
+    ],
+)
+def test_inputs_that_cannot_be_found_are_refused_before_any_work(change, message, tmp_path):
     with pytest.raises(mcsim.InputError, match=message):
         predict(ideal_campaign(16, **INPUTS | {"best": HYBRID} | change), tmp_path / "out")
     assert not (tmp_path / "out").exists()

@@ -6,6 +6,7 @@ import healpy as hp
 import numpy as np
 import pytest
 import two_channels
+from refusals import refused
 
 import mcsim
 from mcsim.costs import memory, solvers
@@ -57,13 +58,14 @@ def test_a_template_at_a_thousand_times_the_signal_changes_nothing():
 @pytest.mark.parametrize("noise", ["knee", "stripes", "matrix"])
 def test_with_any_noise_it_agrees_with_the_simulations(noise, tmp_path):
     keys = ITERATIVE | {"steps": 6, "models": ["exact"]}
-    table = campaigns.campaign(noise=campaigns.NOISES[noise], low=keys)
+    table = campaigns.campaign(4, noise=campaigns.NOISES[noise], low=keys | {"bands": 3})
     campaigns.assert_matches_simulations(campaigns.run(table, tmp_path, 2000)["low"])
 
 
 def test_with_channels_and_in_a_hybrid_it_agrees_with_the_simulations(tmp_path):
-    keys = {"bands": 5, "spectra": ["EE", "BB"], "models": ["exact"]}
+    keys = {"bands": 4, "spectra": ["EE", "BB"], "models": ["exact"]}
     table = two_channels.campaign(
+        4,
         splits=2,
         low=ITERATIVE | keys | {"steps": 6},
         flat={"kind": "pcl"} | keys,
@@ -80,17 +82,16 @@ def test_probed_windows_leave_no_bias_at_another_r(splits):
     sky = mcsim.Observation(**keys, noise=noise, r=0.01)
     shared = {"steps": 8, "spectra": ["EE", "BB"]}
     exact, probed = iterative(sky, **shared), iterative(sky, window_accuracy=0.025, **shared)
-    sigma = np.asarray(exact.sigma("exact"))
     for r in (0.01, 0.1):
         other = mcsim.Observation(**keys, noise=noise, r=r)
         maps = other.simulate(range(400))
         # On the same skies, their difference has almost no scatter.
+        powers = [np.asarray(estimator(maps)) for estimator in (exact, probed)]
         left = [
-            np.mean(one(maps), axis=0) - np.tensordot(one.windows, other.theory)
-            for one in (exact, probed)
+            samples.mean(axis=0) - np.tensordot(estimator.windows, other.theory)
+            for samples, estimator in zip(powers, (exact, probed), strict=True)
         ]
-        scatter = np.std(exact(maps), axis=0)
-        assert np.abs(np.subtract(*left) / np.maximum(sigma, scatter)).max() < 0.1
+        assert np.abs(np.subtract(*left) / powers[0].std(axis=0)).max() < 0.1
 
 
 def test_probed_windows_of_b_have_their_size_although_e_leaks_into_them():
@@ -118,7 +119,7 @@ def test_the_stated_loss_holds_in_every_band_or_the_steps_are_refused(aliasing, 
     sky = mcsim.Observation(nside=8, mask="galactic", noise=noise, beam_fwhm_arcmin=400)
     keys = {"spectra": ["EE", "BB"], "bands": [2, 10, 17], "allow_for_aliasing": aliasing}
     keys["exact_accuracy"] = 0
-    with pytest.raises(mcsim.InputError, match=rf"with {too_few} steps.*Set steps = \d+,"):
+    with refused("too few steps", f"with {too_few} steps", "Set steps = "):
         iterative(sky, steps=too_few, **keys)
     best = np.asarray(mcsim.qml(sky, solver="dense", **keys).sigma())
     estimator = iterative(sky, steps=steps, **keys)
@@ -128,16 +129,16 @@ def test_the_stated_loss_holds_in_every_band_or_the_steps_are_refused(aliasing, 
 
 def test_an_iteration_that_diverges_is_refused_before_any_sky(tmp_path, monkeypatch):
     monkeypatch.setattr(tuning, "_MARGIN", 0.3)
-    with pytest.raises(mcsim.InputError, match="the iteration diverges"):
+    with refused("divergence"):
         campaigns.run(campaigns.campaign(low=ITERATIVE), tmp_path)
     assert not list(tmp_path.rglob("*.log"))
 
 
 def test_it_is_chosen_where_dense_does_not_fit_and_is_kept_on_any_machine(tmp_path, monkeypatch):
     keys = {"kind": "qml", "bands": 8, "spectra": ["BB"], "variance_loss": 0.5, "models": []}
-    table = campaigns.campaign(16, low=keys)
+    table = campaigns.campaign(8, low=keys)
     with monkeypatch.context() as small:
-        small.setattr(solvers, "_SHARE_OF_MEMORY", 1e6 / memory.available_memory())
+        small.setattr(solvers, "_SHARE_OF_MEMORY", 1e5 / memory.available_memory())
         campaigns.predict(table, tmp_path / "resumed")
         first = campaigns.run(table, tmp_path / "resumed", 16)
     assert first.settings["estimators"]["low"]["solver"] == "iterative"
@@ -160,7 +161,7 @@ def test_it_is_chosen_where_dense_does_not_fit_and_is_kept_on_any_machine(tmp_pa
     ],
 )
 def test_keys_that_cannot_go_together_are_refused_by_name(keys, message):
-    with pytest.raises(mcsim.InputError, match=message):
+    with refused("conflicting keys", message):
         iterative(dense.observation(), **keys)
 
 

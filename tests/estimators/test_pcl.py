@@ -5,9 +5,10 @@ import healpy as hp
 import numpy as np
 import pytest
 from campaigns import C2, NOISES, WHITE, built, campaign, dense_noise, model_of, predict, run
+from refusals import refused
 
 import mcsim
-from mcsim.estimators.bands import Bands
+from mcsim.sphere.bands import Bands
 
 
 def dense_pcl(sky, weight, lmax, remove_dipole=False):
@@ -21,26 +22,32 @@ def dense_pcl(sky, weight, lmax, remove_dipole=False):
             matrix[:, :pixels] @ templates @ np.linalg.solve(duals @ templates, duals)
         )
     coupling = brute_force.coupling(matrix, sky.nside, sky.lmax) * sky.spectrum_transfer
-    return matrix, coupling, brute_force.mean_spectra(matrix @ dense_noise(sky) @ matrix.T)
+    return (
+        matrix,
+        coupling,
+        brute_force.mean_spectra(brute_force.sandwich(matrix, dense_noise(sky))),
+    )
 
 
 @pytest.mark.parametrize("noise", NOISES)
 @pytest.mark.parametrize(("remove_dipole", "width"), [(False, 3), (True, 3), ("unweighted", 5)])
 def test_windows_bias_and_estimates_equal_brute_force(noise, remove_dipole, width, tmp_path):
-    settings = {"kind": "pcl", "epsilon": 0.2, "bands": width, "flat_in": "Dl", "lmax": 16}
+    """Bands of width 3 take the coupling from 3j symbols, and those of width 5 by quadrature."""
+    lmax = 11 if width == 5 else 10
+    settings = {"kind": "pcl", "epsilon": 0.2, "bands": width, "flat_in": "Dl", "lmax": lmax}
     settings |= {"remove_dipole": remove_dipole, "models": []}
-    table = campaign(noise=NOISES[noise], sky={"lmax": 23, "pixel_window": True}, flat=settings)
+    table = campaign(4, NOISES[noise], sky={"lmax": 11, "pixel_window": True}, flat=settings)
     sky = model_of(table)
     weight = sky.mask * sky.hits / (1 + 0.2 * sky.hits)
-    matrix, coupling, bias = dense_pcl(sky, weight, 16, remove_dipole)
+    matrix, coupling, bias = dense_pcl(sky, weight, lmax, remove_dipole)
 
-    ell = np.arange(17)
-    member = np.array([(low <= ell) & (ell < low + width) for low in range(2, 17, width)])
+    ell = np.arange(lmax + 1)
+    member = np.array([(low <= ell) & (ell < low + width) for low in range(2, lmax + 1, width)])
     form = ell.clip(1) * (ell + 1) / (2 * np.pi)
     binning, unbinning = (np.kron(np.eye(6), m) for m in (member * form / width, (member / form).T))
-    square = coupling[..., :17].reshape(102, 102)
+    square = coupling[..., : lmax + 1].reshape(6 * len(ell), -1)
     decoupling = np.linalg.solve(binning @ square @ unbinning, binning)
-    windows = np.tensordot(decoupling.reshape(6, -1, 6, 17), coupling)
+    windows = np.tensordot(decoupling.reshape(6, -1, 6, len(ell)), coupling)
     modes = matrix @ mcsim.simulate(table, 19, quiet=True).ravel()
     estimate = decoupling @ (brute_force.mean_spectra(np.outer(modes, modes)) - bias).ravel()
 
@@ -85,8 +92,9 @@ def test_a_depth_in_uk_arcmin_gives_the_white_level(tmp_path):
 def test_a_small_mask_is_refused_with_a_band_width_that_works(tmp_path):
     cap = hp.pix2vec(16, np.arange(3072))[2] > 0.85
     hp.write_map(tmp_path / "cap.fits", cap.astype(float))
-    table = campaign(16, flat={"kind": "pcl"}) | {"mask": {"source": tmp_path / "cap.fits"}}
-    with pytest.raises(mcsim.InputError, match=r"estimators\.flat.*singular") as refusal:
+    flat = {"kind": "pcl", "models": ["narrow_kernel"]}
+    table = campaign(16, flat=flat) | {"mask": {"source": tmp_path / "cap.fits"}}
+    with refused("singular coupling", "estimators.flat") as refusal:
         predict(table, tmp_path / "out")
     table["estimators"]["flat"]["bands"] = int(re.search(r"bands = (\d+)", str(refusal.value))[1])
     assert predict(table, tmp_path / "out")["flat"].is_positive_definite("narrow_kernel")

@@ -15,6 +15,7 @@ from campaigns import (
     predict,
     run,
 )
+from refusals import refused
 
 import mcsim
 
@@ -36,8 +37,8 @@ def test_coupling_bias_and_covariance_equal_brute_force(noise, tmp_path):
     units = np.eye(2304).reshape(3, 768, -1, 16)
     columns = [filter.apply(units[:, :, i].copy(), 14).reshape(-1, 16).copy() for i in range(144)]
     matrix = np.hstack(columns)
-    noise = matrix @ dense_noise(sky) @ matrix.T
-    total = matrix @ brute_force.signal_covariance(sky.signal, 8) @ matrix.T + noise
+    noise = brute_force.sandwich(matrix, dense_noise(sky))
+    total = brute_force.filtered_signal(matrix, sky.signal, 8) + noise
     covariance = brute_force.spectra_covariance(total)[:, 2:, :, 2:]
     sigma = brute_force.sigma_of(covariance)
 
@@ -65,7 +66,7 @@ def test_with_b_modes_it_matches_simulations(tmp_path):
 
 @pytest.mark.parametrize("apodise", [None, {"method": "iterative"}])
 def test_a_weight_with_a_step_is_refused_with_the_cure(apodise, tmp_path):
-    with pytest.raises(mcsim.InputError, match=r'falls smoothly to zero.*method = "C2"'):
+    with refused("sharp edge", 'method = "C2"'):
         predict(ideal_campaign(32, pure=PURE | {"apodise": apodise}), tmp_path)
 
 
@@ -74,7 +75,7 @@ def test_the_cure_that_a_refusal_offers_works(nside):
     noise = {"hits": "planck", "sigma_t_uk": 1}
     observation = mcsim.Observation(nside=nside, mask="galactic", noise=noise)
     keys = {"bands": 8, "epsilon": 0, "apodise": {"method": "C2", "radius_deg": 11}}
-    with pytest.raises(mcsim.InputError, match=r"^purify_b (needs|takes)") as refusal:
+    with refused("sharp edge", "purify_b") as refusal:
         mcsim.pcl(observation, purify_b=True, **keys)
     if radius := re.search(r"radius_deg = (\d+)", str(refusal.value)):
         keys["apodise"]["radius_deg"] = int(radius[1])

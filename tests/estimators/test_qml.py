@@ -32,7 +32,8 @@ def literal_qml(sky, compression, reshape):
     p = np.array([y @ brute_force.mode_covariance(u * sky.spectrum_transfer) @ y.T for u in units])
     e = inverse @ p @ inverse / 2
     fisher, bias = np.einsum("aij,bij->ab", e, p, optimize=True), np.einsum("aij,ij->a", e, noise)
-    covariance = 2 * np.einsum("aij,bji->ab", total @ e, total @ e, optimize=True)
+    weighted = total @ e
+    covariance = 2 * np.einsum("aij,bji->ab", weighted, weighted, optimize=True)
     return e, fisher, bias, covariance
 
 
@@ -92,8 +93,8 @@ def test_harmonic_compression_equals_brute_force(noise, tmp_path):
     sky = model_of(table)
     compression = brute_force.pseudo_filter(sky.mask * sky.hits, 6)
     y = compression @ brute_force.synthesis_matrix(8, 6)
-    total = compression @ (brute_force.signal_covariance(sky.signal, 8) + dense_noise(sky))
-    total = total @ compression.T
+    total = brute_force.filtered_signal(compression, sky.signal, 8)
+    total += brute_force.sandwich(compression, dense_noise(sky))
     weights = block_diag(np.linalg.inv(total[:49, :49]), np.linalg.pinv(total[49:, 49:], 1e-13))
     filtered = y.T @ weights
     coupling = brute_force.coupling(filtered @ compression, 8, 6) * sky.spectrum_transfer
@@ -147,7 +148,8 @@ def test_no_masked_pixel_is_read(settings, tmp_path):
 def test_it_copes_with_no_noise_and_no_b_modes(precision, reshape, tmp_path):
     sky = {"spectra": "efstathiou2006", "r": 0.0, "lmax": 20}
     low = {"kind": "qml", "reshape": reshape}
-    table = ideal_campaign(8, None, sky, {"precision": precision}, low=low, flat={"kind": "pcl"})
+    flat = {"kind": "pcl", "models": []}
+    table = ideal_campaign(8, None, sky, {"precision": precision}, low=low, flat=flat)
     results = run(table, tmp_path, 4000)
     assert_matches_simulations(results["low"])
     assert results["low"].chosen["noise_floor_p_uk"] > 0
@@ -167,11 +169,10 @@ def test_the_full_sky_without_noise_has_cosmic_variance(tmp_path):
     "settings", [{"kind": "qml"}, {"kind": "qml", "compress_lmax": 12}, {"kind": "pcl"}]
 )
 def test_a_monopole_and_dipole_are_fitted_out(settings, tmp_path):
-    table = ideal_campaign(8, flat=settings | {"remove_dipole": True, "bands": 2})
+    keys = {"remove_dipole": True, "bands": 2, "models": ["exact"]}
+    table = ideal_campaign(8, flat=settings | keys)
     results = run(table, tmp_path / "run", 3000)
-    assert_matches_simulations(
-        run(table, tmp_path / "run", 3000, **{"estimators.flat.models": ["exact"]})["flat"]
-    )
+    assert_matches_simulations(results["flat"])
     maps = mcsim.simulate(table, 0, quiet=True)[0]
     maps[0] += 500 + 3000 * hp.pix2vec(8, np.arange(768))[0]
     given = {"file": maps, "band_limited": True}

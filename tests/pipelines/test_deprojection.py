@@ -92,14 +92,18 @@ def test_templates_that_add_nothing_are_named_and_left_out(build):
     listed = [first, outside, (3 * first).astype(np.float32), 0 * first, same_t]
     with pytest.warns(UserWarning, match="deproject") as caught:
         found = build(sky, bands=5, deproject=listed)
-    assert {str(one.message).partition(", and")[0] for one in caught} == {
-        *(f"deproject.1: is zero on the kept sky in {spin}" for spin in ("T", "Q and U")),
-        *(
-            f"deproject.{n}: is a combination of the templates before it in {spin}"
-            for n, spin in [(2, "T"), (2, "Q and U"), (4, "T")]
-        ),
-        "deproject.3: is zero",
-    }
+    notices = [warning.message.args[0] for warning in caught]
+    assert {notice.kind for notice in notices} == {"useless template"}
+    wanted = [
+        ("deproject.1", "zero on the kept sky in T"),
+        ("deproject.1", "zero on the kept sky in Q and U"),
+        ("deproject.2", "before it in T"),
+        ("deproject.2", "before it in Q and U"),
+        ("deproject.3", "is zero,"),
+        ("deproject.4", "before it in T"),
+    ]
+    assert len(notices) == len(wanted)
+    assert all(any(key in text and reason in text for text in notices) for key, reason in wanted)
     wanted, maps = build(sky, bands=5, deproject=[first, second[1:]]), sky.simulate(0)
     assert np.abs((found(maps) - wanted(maps)) / wanted.sigma("exact")).max() < 1e-8
 
@@ -108,7 +112,9 @@ def test_a_campaign_keeps_those_warnings(tmp_path):
     flat = {"kind": "pcl", "bands": 5, "deproject": [0 * TEMPLATES[0]]}
     campaigns.run(campaigns.campaign(flat=flat), tmp_path)
     again = campaigns.run(campaigns.campaign(flat=flat, other={"kind": "input"}), tmp_path)
-    assert "estimators.flat: deproject.0: is zero, and is" in "".join(again.provenance["warnings"])
+    assert "estimators.flat: deproject.0: the template is zero" in "".join(
+        again.provenance["warnings"]
+    )
 
 
 def test_a_template_of_one_pixel_masks_that_pixel_for_qml():
@@ -123,7 +129,7 @@ def test_a_template_of_one_pixel_masks_that_pixel_for_qml():
 @pytest.mark.parametrize(
     ("template", "message"),
     [
-        (np.where(dense.Z > 0, np.nan, 1), r"deproject.0: has NaN or unseen values in \d+ pixels"),
+        (np.where(dense.Z > 0, np.nan, 1), r"deproject.0: .*unseen values in \d+ pixels"),
         (np.ones(192), "has nside 4, and the observation 8"),
         ({"file": np.ones(PIXELS), "frame": "ecliptic"}, "is in the ecliptic frame"),
     ],

@@ -1,6 +1,7 @@
 """Maps that have been through a map-maker's filter."""
 
 import pickle
+from functools import cache
 
 import brute_force
 import campaigns
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 import two_channels
 from dense_pipeline import LMAX, PIXELS, SEEN
+from refusals import refused, warned
 from scipy import sparse
 
 import mcsim
@@ -36,8 +38,8 @@ def cut_orders(maps, orders):
 
 
 FILTERS = {
-    "m_cut": ({"m_cut": 3}, lambda: dense.order_cut(3)),
-    "ell_cut": ({"ell_cut": 4}, lambda: dense.multipole_cut(4)),
+    "m_cut": ({"m_cut": 3}, cache(lambda: dense.order_cut(3))),
+    "ell_cut": ({"ell_cut": 4}, cache(lambda: dense.multipole_cut(4))),
     "matrix": ({"matrix": MATRIX}, lambda: MATRIX.toarray() * SEEN),
     "code": ({"code": by_matrix, "adjoint": by_transpose}, lambda: MATRIX.toarray() * SEEN),
 }
@@ -99,7 +101,7 @@ def test_qml_and_a_hybrid_gain_on_pcl_through_a_filter():
 
 
 def test_each_channel_may_have_its_own_filter_or_none(tmp_path):
-    table = two_channels.campaign(splits=2) | {"filter": {"m_cut": 2}}
+    table = two_channels.campaign(4, splits=2) | {"filter": {"m_cut": 2}}
     table["channels"]["hi"]["filter"] = {}
     table["estimators"]["qml"] = {"kind": "qml", "bands": 3, "spectra": ["EE", "BB"]}
     results = campaigns.run(table, tmp_path, 3000)
@@ -119,8 +121,11 @@ def patch():
 
 def test_probed_windows_are_as_good_as_they_say(patch):
     sky, keys = mcsim.Observation(**patch[0], filter={"m_cut": 8}), patch[1]
-    exact, probed = (mcsim.pcl(sky, window_accuracy=one, **keys) for one in (None, 0.05))
-    sigma = mcsim.pcl(sky, exact_accuracy=0.02, **keys).sigma()
+    exact, probed = (
+        mcsim.pcl(sky, window_accuracy=accuracy, exact_accuracy=0.05, **keys)
+        for accuracy in (None, 0.05)
+    )
+    sigma = exact.sigma()
     assert 0.005 < np.max(probed.expected_error / sigma) < 0.07
     # The truth is the exact coupling behind the probed decoupling.
     ours, theirs = (one._built.form.band_decoupling.flat() for one in (probed, exact))
@@ -150,11 +155,11 @@ def test_code_without_an_adjoint_gives_the_same_windows(patch):
         <= 0.01 * np.asarray(code.windows_error) + 1e-5
     ).all()
     assert set(code.models) == {"narrow_kernel", "scalar"}
-    with pytest.warns(UserWarning, match="only rescales by the transfer function"):
+    with warned("model ignores filter"):
         code.sigma("narrow_kernel")
-    with pytest.raises(mcsim.InputError, match=r"needs the transpose of filter.code. Give that as"):
+    with refused("no adjoint", "filter.adjoint"):
         code.sigma("exact")
-    with pytest.raises(mcsim.InputError, match="qml needs the transpose"):
+    with refused("no adjoint", "qml"):
         mcsim.qml(code.observation)
 
 
@@ -170,12 +175,12 @@ def test_a_verdict_on_the_bias_counts_the_error_of_the_windows(tmp_path):
 
 def test_bands_that_the_filter_empties_are_refused_with_a_cure():
     sky = mcsim.Observation(nside=8, filter={"m_cut": 4})
-    with pytest.raises(mcsim.InputError, match=r"below l = 4 to measure them. Set lmin = 4"):
+    with refused("emptied bands", "lmin = 4"):
         mcsim.pcl(sky)
     estimator = mcsim.pcl(sky, lmin=4)
     # On the whole sphere, T loses 7 of its 2l + 1 modes, but for the pixels' errors.
     assert np.allclose(estimator.transfer["TT"], 1 - 7 / (2 * estimator.ell + 1), atol=0.01)
-    with pytest.raises(mcsim.InputError, match=r"below l = 4 to measure them. Set lmin = 4"):
+    with refused("emptied bands", "lmin = 4"):
         mcsim.qml(sky)
     assert np.isfinite(mcsim.qml(sky, lmin=4).sigma()).all()
 

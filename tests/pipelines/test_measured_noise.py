@@ -77,9 +77,8 @@ def test_a_beam_that_is_divided_out_is_put_back():
     assert np.allclose(*maps, rtol=1e-9, atol=1e-9)
 
 
-@pytest.mark.parametrize("model", ["scalar", "narrow_kernel"])
 @pytest.mark.parametrize("term", ["spectrum", "knee"])
-def test_the_approximate_models_take_correlated_noise(model, term):
+def test_the_approximate_models_take_correlated_noise(term):
     ell = np.arange(65.0).clip(1)
     noise = {"spectrum": np.outer([2, 1e-2, 1e-2], 1 + 40 / ell)}
     if term == "knee":
@@ -90,11 +89,12 @@ def test_the_approximate_models_take_correlated_noise(model, term):
         mcsim.pcl(sky, spectra=["TT", "EE", "BB"], assume_noise=one, **keys)
         for one in ("full", "white")
     )
-    found, usual = (
-        np.abs(one.sigma(model) / one.sigma("exact") - 1)[:, 2:-1] for one in (whole, white)
-    )
-    assert (found < usual + 0.01).all()
-    assert (whole.sigma(model) / white.sigma(model))[1:, 2].min() > 1.5
+    for model in ("scalar", "narrow_kernel"):
+        found, usual = (
+            np.abs(one.sigma(model) / one.sigma("exact") - 1)[:, 2:-1] for one in (whole, white)
+        )
+        assert (found < usual + 0.01).all()
+        assert (whole.sigma(model) / white.sigma(model))[1:, 2].min() > 1.5
 
 
 def stored(folder, form):

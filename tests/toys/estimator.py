@@ -8,7 +8,6 @@ from mcsim.estimators.quadratic_config import QuadraticConfig
 from mcsim.filters.base import after
 from mcsim.filters.response import by_unit_modes
 from mcsim.filters.weighted import Weighted
-from mcsim.sphere.matrix import BlockMatrix
 
 
 class ByHitsConfig(QuadraticConfig, frozen=True, tag="by_hits"):
@@ -18,25 +17,25 @@ class ByHitsConfig(QuadraticConfig, frozen=True, tag="by_hits"):
         observation, bands = parts.observation, spec.layout.bands
         channels = {name: observation.channels[name] for name in spec.layout.channels}
         filters = {
-            name: Weighted(one.mask * one.hits**self.power, bands.lmax)
-            for name, one in channels.items()
+            name: Weighted(channel.mask * channel.hits**self.power, bands.lmax)
+            for name, channel in channels.items()
         }
-        from_sky = {name: after(channels[name], one) for name, one in filters.items()}
+        from_sky = {name: after(channels[name], filter) for name, filter in filters.items()}
         map_pairs, beams = self._map_pairs(observation), observation.spectrum_transfer
         response = parts.cache.gather(by_unit_modes, from_sky, observation, map_pairs)
-        coupling = BlockMatrix.unpack(response)
-        inverse, _ = decoupling(lambda binning: binning.of_rows(coupling), beams, bands)
+        coupling = response.coupling
+        inverse, _ = decoupling(lambda binning: binning.bin_rows(coupling), beams, bands)
         matrix = bands.spread(inverse).over(spec.layout.spectra)
         return Quadratic(
             spec=spec,
             observation=observation,
             windows=(matrix @ coupling).scale_columns(map_pairs.signal_share * beams),
-            noise_bias=matrix.apply(response["noise"]),
+            noise_bias=matrix.apply(response.noise),
             form=QuadraticForm(
                 filters=filters,
                 map_pairs=map_pairs,
                 decoupling=matrix,
-                binning=bands.means,
+                binning=bands,
                 observation=observation,
             ),
         )

@@ -1,6 +1,6 @@
-"""The hybrid (Efstathiou 2006, section 5): which estimators it may combine, and its keys."""
+"""The hybrid estimator (Efstathiou 2006, section 5): its keys, and which inputs it can combine."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated, ClassVar, Literal
 
 import msgspec
@@ -9,7 +9,6 @@ from msgspec import Meta
 
 from mcsim.base.errors import InputError
 from mcsim.covariance import EXACT, MODELS
-from mcsim.covariance.pair import Probing
 from mcsim.estimators import aliasing
 from mcsim.estimators.bands import Layout
 from mcsim.estimators.base import Ell, EstimatorConfig, Parts, Spec
@@ -19,10 +18,15 @@ from mcsim.estimators.covariances import covariance
 from mcsim.estimators.hybrid import least_variance
 from mcsim.estimators.hybrid.least_variance import Join, Stack, shared_bands
 from mcsim.observation.cost import Cost, Size, Work
-from mcsim.sphere.matrix import BlockMatrix
+from mcsim.sphere.bands import Bands
+from mcsim.sphere.labels import Spectrum, fields_in
+
+_BAD_INPUTS = "bad inputs"  # the kind of the refusal of estimators that cannot be combined
 
 
 class HybridConfig(EstimatorConfig, frozen=True, kw_only=True, tag="hybrid"):
+    """The keys of `kind = "hybrid"`, which combines its inputs with the least variance."""
+
     inputs: Annotated[tuple[str, ...], Meta(min_length=2)]
     join: Join = "where_better"
     allow_for_aliasing: bool = True
@@ -30,7 +34,8 @@ class HybridConfig(EstimatorConfig, frozen=True, kw_only=True, tag="hybrid"):
     combine: Literal["per_spectrum", "all_spectra"] = "per_spectrum"
     weights_model: Literal["exact", "narrow_kernel"] | None = None
 
-    COMPARISON_KEYS: ClassVar[tuple[str, ...]] = ("models", "covariances")  # probes shape weights
+    # `exact_accuracy` is not listed, because it changes the weights and so the samples.
+    COMPARISON_KEYS: ClassVar[tuple[str, ...]] = ("models", "covariances")
 
     def input_names(self) -> tuple[str, ...]:
         return self.inputs
@@ -39,15 +44,19 @@ class HybridConfig(EstimatorConfig, frozen=True, kw_only=True, tag="hybrid"):
         return True
 
     @property
-    def weights_probing(self) -> Probing:
-        """Only its own keys serve the weights, so that its inputs' may change."""
-        return self.probing if self.weights_model == EXACT else Probing()
+    def weights_accuracy(self) -> float:
+        """The accuracy of the covariance behind the weights. The inputs' keys play no part."""
+        return (self.exact_accuracy or 0.0) if self.weights_model == EXACT else 0.0
 
     def weighs_by_modes(self) -> bool:
-        return self.weights_model == EXACT and not self.probing
+        return self.weights_model == EXACT and not self.exact_accuracy
 
     def allowed_models(self, inputs: Mapping[str, Spec]) -> tuple[str, ...]:
-        return tuple(m for m in MODELS if any(m in one.allowed_models for one in inputs.values()))
+        return tuple(
+            model
+            for model in MODELS
+            if any(model in spec.allowed_models for spec in inputs.values())
+        )
 
     def default_models(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys([self.weights_model or EXACT, EXACT]))
@@ -57,60 +66,97 @@ class HybridConfig(EstimatorConfig, frozen=True, kw_only=True, tag="hybrid"):
         return msgspec.structs.replace(self, weights_model=self.weights_model or default)
 
     def layout(self, size: Size, inputs: Mapping[str, Spec]) -> Layout:
-        if len(inputs) < len(self.inputs):
-            raise InputError("`inputs` names an estimator twice. Name each once.")
-        for name, one in inputs.items():
-            if not one.config.combinable():
-                raise InputError(
-                    f"the input {name!r} is coupled, a null test, or of a kind with no model of "
-                    "its own. Combine deconvolved pcl, qml or hybrid estimators."
-                )
-        main = [name for name, one in inputs.items() if one.config.kind != "qml"]
-        if len(inputs) - len(main) > 1:
-            raise InputError(f"of {', '.join(inputs)}, at most one may be a qml estimator.")
-        if len(main) == len(inputs) and self.transition_ell:
-            raise InputError("transition_ell needs a qml estimator among the inputs. Remove it.")
+        """Return the spectra that all inputs but QML share, with the longest input's bands."""
+        main = [name for name, spec in inputs.items() if spec.config.kind != "qml"]
+        self._require_combinable(inputs, main)
         longest = max(main, key=lambda name: inputs[name].layout.bands.lmax)
-        bands = inputs[longest].layout.bands
-        for name, one in inputs.items():
-            other = one.layout
-            shared = shared_bands(other, inputs[longest].layout)
-            if not shared or shared < min(len(other.bands), len(bands)) - 1:
+        self._require_same_bands(inputs, main, longest)
+        spectra = self._common_spectra(size, inputs, main, longest)
+        return Layout(spectra, self._own_bands(inputs[longest].layout.bands, longest), size.fields)
+
+    def _require_combinable(self, inputs: Mapping[str, Spec], main: Sequence[str]) -> None:
+        """Refuse inputs of the wrong kinds. `main` names the inputs that are not QML."""
+        if len(inputs) < len(self.inputs):
+            raise InputError(
+                "`inputs` names an estimator twice", "Name each input once", kind=_BAD_INPUTS
+            )
+        for name, spec in inputs.items():
+            if not spec.config.combinable():
                 raise InputError(
-                    f"the inputs {name!r} and {longest!r} have different bands. Give them the same "
-                    "`bands`, `lmin` and `flat_in`."
+                    f"a hybrid cannot combine the input {name!r}, which has deconvolve = false, or "
+                    "is a null test, or is of the kind custom or input",
+                    "Combine only deconvolved pcl, qml or hybrid estimators",
+                    kind=_BAD_INPUTS,
                 )
-            if name not in main and (self.transition_ell or 0) > other.bands.lmax:
+        if len(inputs) - len(main) > 1:
+            raise InputError(
+                f"more than one of the inputs {', '.join(inputs)} is a qml estimator",
+                "Keep at most one qml input",
+                kind=_BAD_INPUTS,
+            )
+        if len(main) == len(inputs) and self.transition_ell:
+            raise InputError(
+                "transition_ell needs a qml estimator among the inputs",
+                "Remove transition_ell",
+                kind="conflicting keys",
+            )
+
+    def _require_same_bands(
+        self, inputs: Mapping[str, Spec], main: Sequence[str], longest: str
+    ) -> None:
+        for name, spec in inputs.items():
+            bands, reference = spec.layout.bands, inputs[longest].layout
+            shared = shared_bands(spec.layout, reference)
+            if not shared or shared < min(len(bands), len(reference.bands)) - 1:
                 raise InputError(
-                    f"transition_ell lies above the lmax of {name!r}, {other.bands.lmax}. Lower it."
+                    f"the inputs {name!r} and {longest!r} have different bands",
+                    "Give them the same `bands`, `lmin` and `flat_in`",
+                    kind="different bands",
                 )
-        config = self
-        if size.fields.are_named and not self.channels:
-            config = msgspec.structs.replace(self, channels=inputs[longest].layout.channels)
-        wanted, held = config._spectra(size), [set(inputs[name].layout.spectra) for name in main]
-        common = [one for one in wanted if all(one in spectra for spectra in held)]
-        lacking = set(self.channels or ()) - {f.channel for one in common for f in one}
+            if name not in main and (self.transition_ell or 0) > bands.lmax:
+                raise InputError(
+                    f"transition_ell lies above the lmax of {name!r}, {bands.lmax}",
+                    "Lower transition_ell",
+                )
+
+    def _common_spectra(
+        self, size: Size, inputs: Mapping[str, Spec], main: Sequence[str], longest: str
+    ) -> tuple[Spectrum, ...]:
+        wanted = self._spectra(size, inputs[longest].layout.channels)
+        in_all = set.intersection(*(set(inputs[name].layout.spectra) for name in main))
+        common = tuple(spectrum for spectrum in wanted if spectrum in in_all)
+        lacking = set(self.channels or ()) - {field.channel for field in fields_in(common)}
+        cure = "Give the hybrid and its inputs matching `spectra` and `channels`"
         if not common or lacking or (self.spectra and len(common) < len(wanted)):
             raise InputError(
-                f"not all of {', '.join(main)} estimate these spectra. Align `spectra`."
+                f"not all of the inputs {', '.join(main)} estimate the hybrid's spectra",
+                cure,
+                kind=_BAD_INPUTS,
             )
         for name in inputs.keys() - main:
             if not set(common) & set(inputs[name].layout.spectra):
-                raise InputError(f"{name!r} has none of the hybrid's spectra. Align `spectra`.")
-        count = int(np.sum(bands.ell_max <= (self.lmax or bands.lmax)))
-        layout = Layout(tuple(common), bands.first(count), size.fields)
-        stated = self._bands(bands.lmax, f"the lmax of {longest!r}") if self.bands else layout.bands
+                raise InputError(
+                    f"the input {name!r} has none of the hybrid's spectra", cure, kind=_BAD_INPUTS
+                )
+        return common
+
+    def _own_bands(self, input_bands: Bands, longest: str) -> Bands:
+        """Return the longest input's bands up to `lmax`, and refuse keys that contradict them."""
+        count = int(np.sum(input_bands.ell_max <= (self.lmax or input_bands.lmax)))
+        bands = input_bands.first(count)
+        stated = self._bands(input_bands.lmax, f"the lmax of {longest!r}") if self.bands else bands
         if (
             not count
-            or stated.edges != layout.bands.edges
+            or stated.edges != bands.edges
             or self.lmin not in (None, bands.edges[0])
             or self.flat_in not in (None, bands.flat_in)
         ):
             raise InputError(
-                f"a hybrid takes its bands from {longest!r}. Remove `bands`, `flat_in`, `lmin` "
-                "and `lmax`."
+                f"a hybrid takes its bands from its input {longest!r}",
+                "Remove `bands`, `flat_in`, `lmin` and `lmax` from the hybrid",
+                kind="different bands",
             )
-        return layout
+        return bands
 
     def cost(self, layout: Layout, size: Size) -> Cost:
         spectra, bands = layout.shape
@@ -123,20 +169,22 @@ class HybridConfig(EstimatorConfig, frozen=True, kw_only=True, tag="hybrid"):
         )
 
     def build(self, spec: Spec, parts: Parts) -> Combination:
-        model, probing, inputs = self.weights_model, self.weights_probing, parts.inputs
+        model, accuracy, inputs = self.weights_model, self.weights_accuracy, parts.inputs
         assert model is not None
         stack = Stack(
             layout=spec.layout,
             names=tuple(inputs),
-            inputs={name: one.layout for name, one in inputs.items()},
+            inputs={name: estimator.layout for name, estimator in inputs.items()},
             joint={
-                (a, b): covariance(model, inputs[a], inputs[b], probing, parts.cache).matrix
+                (a, b): covariance(model, inputs[a], inputs[b], accuracy, parts.cache).matrix
                 for a in inputs
                 for b in inputs
             },
             model=model,
-            accuracy=probing.accuracy or 0.0,
-            low=next((name for name in inputs if inputs[name].spec.config.kind == "qml"), None),
+            accuracy=accuracy,
+            qml_name=next(
+                (name for name in inputs if inputs[name].spec.config.kind == "qml"), None
+            ),
             join=self.join,
             withheld={
                 name: aliasing.predicted(estimator, parts.real_sky, parts.cache).withheld
@@ -144,23 +192,25 @@ class HybridConfig(EstimatorConfig, frozen=True, kw_only=True, tag="hybrid"):
                 if self.allow_for_aliasing
             },
         )
-        windows = [one.windows for one in inputs.values()]
+        windows = [estimator.windows for estimator in inputs.values()]
         together = self.combine == "all_spectra"
         solved = parts.cache.once(
             least_variance.solve, stack, windows, self.transition_ell, together
         )
-        weights = {name: BlockMatrix.unpack(solved, f"{n} ") for n, name in enumerate(inputs)}
+        weights = dict(zip(inputs, solved.weights, strict=True))
         errors = {
-            name: one.calibration.mean_errors for name, one in inputs.items() if one.calibration
+            name: estimator.calibration.mean_errors
+            for name, estimator in inputs.items()
+            if estimator.calibration
         }
         return Combination(
             spec=spec,
             observation=parts.observation,
-            windows=BlockMatrix.unpack(solved, "windows "),
-            chosen={"transition_ell": int(solved["transition"])} if stack.low else {},
+            windows=solved.windows,
+            chosen={"transition_ell": solved.transition} if stack.qml_name else {},
             inputs=inputs,
             weights=weights,
-            calibration=Calibration(combine({k: weights[k] for k in errors}, errors))
+            calibration=Calibration(combine({name: weights[name] for name in errors}, errors))
             if errors
             else None,
         )

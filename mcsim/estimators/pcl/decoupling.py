@@ -1,256 +1,304 @@
-"""The decoupling and the windows of pseudo-spectra, for each pair of channels.
+"""PCL's decoupling matrix and band windows, for each pair of channels.
 
-Pairs that have the same two filters differ only by their beams, and share one coupling matrix.
+Each set-up step reads only what it needs. The mode-coupling matrix depends on the pixel weights
+alone, so pairs of channels with the same two filters share it. The decoupling and the windows also
+depend on the beams. Only the coupled signal and the errors of probed windows depend on the theory.
 """
 
-import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from mcsim.base.arrays import Array, Arrays
+from mcsim.base.arrays import Array
 from mcsim.base.cache import SetupCache, step
+from mcsim.base.errors import about
 from mcsim.base.fingerprint import fingerprint
 from mcsim.estimators import calibration
-from mcsim.estimators.bands import (
-    Bands,
-    Binned,
-    Layout,
-    SingularCoupling,
-    decoupling,
-    require_enough_left,
-)
-from mcsim.estimators.calibration import Judged
-from mcsim.filters import forward
+from mcsim.estimators.bands import Binned, Layout, decoupling, require_enough_left
+from mcsim.estimators.calibration import PairPowers, WindowAccuracy
+from mcsim.estimators.selection import channels_in_words
 from mcsim.filters.base import LocalFilter, after
 from mcsim.filters.deprojected import FilterWithFit, coupling_change
-from mcsim.filters.forward import NOISE_SAMPLES, Probed
+from mcsim.filters.probed_response import MEAN_SAMPLES, FilterPair, merged_columns
 from mcsim.filters.response import local_noise
 from mcsim.observation.model import ObservationModel
-from mcsim.sphere.binning import Binning
+from mcsim.sphere.bands import Bands
+from mcsim.sphere.coupling import Coupling
 from mcsim.sphere.labels import NINE, SPECTRA, TEB, between
-from mcsim.sphere.matrix import BlockMatrix, Spectra, joined, total
+from mcsim.sphere.matrix import BlockMatrix, SomeColumns, Spectra, joined, total
 
 Channels = tuple[str, str]
 
 
 class Solved(NamedTuple):
+    """PCL's matrices for all the pairs of channels. Arrays cover all the observation's spectra."""
+
     decoupling: BlockMatrix  # D
     windows: BlockMatrix
-    coupled: Array  # (spectrum, l): the mean pseudo-spectra of the signal, were it not filtered
-    # For filtered maps. The arrays have a row for each spectrum of the observation.
+    coupled: Array  # (spectrum, l): the signal's mean pseudo-spectra without a map-maker's filter
+    # The rest matter only if the map-maker has filtered the maps.
     windows_error: BlockMatrix
     mean_errors: Array  # (spectrum, band, sample)
     transfer: Array  # (value and error, spectrum, band)
 
 
 class _Pair(NamedTuple):
-    """What differs between the pairs of channels that share a coupling."""
+    """What the decoupling needs to know of one pair of channels, apart from their coupling."""
 
-    label: str  # for messages
-    wanted: Spectra  # without their channels
-    transfer: Array
-    signal: Array
-    factor: float | None  # with one, nothing is deconvolved, and D is that factor times P
+    channels: Channels
+    wanted: Spectra  # the spectra to estimate, labelled without their channels
+    beams: Array  # (spectrum, l): the product of the two beams and pixel windows
+    factor: float | None  # with deconvolve = false, D is this factor times the binning P
+
+
+@dataclass(frozen=True)
+class _Decoupled:
+    """The matrices of one pair of channels, with spectra labelled without their channels."""
+
+    decoupling: BlockMatrix  # D = K P
+    windows: BlockMatrix
+    # These two are kept only for probed windows.
+    inverse: BlockMatrix | None = None  # K
+    windows_error: BlockMatrix | None = None
+
+
+@dataclass(frozen=True)
+class _Probed:
+    pairs: tuple[_Decoupled, ...]
+    transfer: Array  # (value and error, spectrum, band)
 
 
 @dataclass(frozen=True)
 class Decoupler:
+    """Runs the set-up steps of PCL's coupling for every pair of channels, and joins the results."""
+
     filters: Mapping[str, LocalFilter | FilterWithFit]
     weights: Mapping[str, Array]
     observation: ObservationModel
     layout: Layout
-    scales: Mapping[str, float] | None  # if given, nothing is deconvolved; the weights lack them
-    accuracy: float | None  # the key `window_accuracy`
+    scales: Mapping[str, float] | None  # with deconvolve = false: each `_PixelWeight.scale`
+    accuracy: WindowAccuracy
     cache: SetupCache
 
     def solve(self) -> Solved:
-        fields, bands = self.observation.fields, self.layout.bands
-        count = len(fields.spectra)
-        tables = {
-            "coupled": np.zeros((count, bands.lmax + 1)),
-            "mean_errors": np.zeros(
-                (count, len(bands), NOISE_SAMPLES * self.observation.is_filtered)
-            ),
-            "transfer": np.tile([1.0, 0.0], (count, len(bands), 1)),
-        }
-        nothing = BlockMatrix((), (), (len(bands), self.observation.lmax + 1), {})
-        parts = {"decoupling": [], "windows": [], "windows_error": [nothing]}
-        for pairs in self._alike():
-            for some, solved in self._solve_alike(pairs):
-                for number, pair in enumerate(some):
-                    for name in (name for name in tables if name in solved):
-                        tables[name][fields.rows(between(*pair))] = solved[name][number]
-                    for name in (name for name in parts if f"{number} {name} shape" in solved):
-                        matrix = BlockMatrix.unpack(solved, f"{number} {name} ")
-                        parts[name].append(matrix.of_channels(*pair))
-        whole = {
-            k: joined(found, self.layout.spectra, fields.spectra) for k, found in parts.items()
-        }
-        tables["transfer"] = np.moveaxis(tables["transfer"], 2, 0)
-        return Solved(**whole, **tables)  # type: ignore[arg-type]
+        """Return the decoupling and the windows of all the wanted spectra."""
+        observation, bands, cache = self.observation, self.layout.bands, self.cache
+        fields, count = observation.fields, len(observation.fields.spectra)
+        coupled = np.zeros((count, bands.lmax + 1))
+        mean_errors = np.zeros((count, len(bands), MEAN_SAMPLES if observation.is_filtered else 0))
+        transfer = np.tile([[[1.0]], [[0.0]]], (count, len(bands)))
+        decouplings, windows = [], []
+        windows_errors = [BlockMatrix((), (), (len(bands), observation.lmax + 1), {})]
+        for alike, same_filters in self._sharing_a_coupling():
+            coupling, binned = self._coupling(*alike[0])
+            rows = np.array([fields.rows(between(*channels)) for channels in alike])
+            coupled[rows] = cache.once(_coupled_signal, coupling, observation.signal[rows])
+            pairs = [pair for pair in map(self._pair, alike) if pair.wanted]
+            # This also refuses what the mask alone makes impossible, before any costly probing.
+            decoupled = cache.once(_solve, coupling, binned, bands, pairs)
+            if any(observation.channels[name].map_filter for name in alike[0]):
+                filters, rounds = self._probe(same_filters)
+                probed = cache.once(_solve_filtered, filters, rounds, binned, pairs)
+                decoupled, transfer[:, rows] = probed.pairs, probed.transfer[:, None]
+                signals = [
+                    observation.signal[fields.rows(between(*pair.channels))] for pair in pairs
+                ]
+                errors = cache.once(_mean_errors, filters, rounds, probed, signals)
+                for pair, error in zip(pairs, errors, strict=True):
+                    wanted = [spectrum.of(*pair.channels) for spectrum in pair.wanted]
+                    mean_errors[fields.rows(wanted)] = error
+            for pair, matrices in zip(pairs, decoupled, strict=True):
+                decouplings.append(matrices.decoupling.of_channels(*pair.channels))
+                windows.append(matrices.windows.of_channels(*pair.channels))
+                if matrices.windows_error:
+                    windows_errors.append(matrices.windows_error.of_channels(*pair.channels))
+        labels = self.layout.spectra, fields.spectra
+        return Solved(
+            decoupling=joined(decouplings, *labels),
+            windows=joined(windows, *labels),
+            coupled=coupled,
+            windows_error=joined(windows_errors, *labels),
+            mean_errors=mean_errors,
+            transfer=transfer,
+        )
 
-    def _alike(self) -> list[list[Channels]]:
-        """The pairs of channels, in sets that have the same two filters."""
-        channels, alike = self.observation.channels, dict[str, list[Channels]]()
+    def _sharing_a_coupling(self) -> Iterator[tuple[list[Channels], list[Channels]]]:
+        """Yield each list of channel pairs that share a coupling, and all pairs with its filters.
+
+        A channel with itself has six spectra and two channels have nine, so their couplings differ
+        even if their filters are the same.
+        """
+        channels, by_filters = self.observation.channels, dict[str, list[Channels]]()
         for pair in self.observation.fields.channel_pairs:
             if self.filters.keys() >= set(pair):
-                key = fingerprint([(self.filters[one], channels[one].map_filter) for one in pair])
-                alike.setdefault(key, []).append(pair)
-        return list(alike.values())
+                key = fingerprint(
+                    [(self.filters[name], channels[name].map_filter) for name in pair]
+                )
+                by_filters.setdefault(key, []).append(pair)
+        for same_filters in by_filters.values():
+            for is_auto in (True, False):
+                alike = [(a, b) for a, b in same_filters if (a == b) == is_auto]
+                if alike:
+                    yield alike, same_filters
 
-    def _solve_alike(self, pairs: list[Channels]) -> list[tuple[list[Channels], Arrays]]:
-        """The results for those that are a channel with itself, and for the others."""
-        observation, bands, cache = self.observation, self.layout.bands, self.cache
-        first, second = (self.filters[name] for name in pairs[0])
-        channels = [observation.channels[name] for name in pairs[0]]
-        change: list[Arrays | None] = [None, None]
+    def _coupling(self, a: str, b: str) -> tuple[Coupling, BlockMatrix]:
+        """Return the coupling M of two channels' weights, and P M with the effect of any fits."""
+        first, second, cache = self.filters[a], self.filters[b], self.cache
+        bands, lmax = self.layout.bands, self.observation.lmax
+        sides: list[BlockMatrix | None] = [None, None]
         if isinstance(first, FilterWithFit) and isinstance(second, FilterWithFit):
-            change = [
-                own.side_of_change(other, bands.means, observation.lmax, cache)
-                for own, other in [(first, second), (second, first)]
+            sides = [
+                first.side_of_change(second, bands, lmax, cache),
+                second.side_of_change(first, bands, lmax, cache),
             ]
-        results = []
-        for auto in (True, False):
-            if some := [(a, b) for a, b in pairs if (a == b) == auto]:
-                local = _local(first), None if auto else _local(second)
-                each = list(map(self._particulars, some))
-                results.append((some, cache.once(_solve, *local, change, bands, each)))
-        if not any(channel.map_filter for channel in channels):
-            return results
-        # What the mask alone makes impossible has been refused by now, before the costly part.
-        by_modes = calibration.is_by_modes(observation.lmax, self.accuracy)
-        wanted = Probed(
-            after(channels[0], first),
-            after(channels[1], second),
-            bands.means,
-            observation.nside,
-            observation.lmax,
-            np.dtype(np.float64) if by_modes else observation.precision,
-        )
-        judged = [] if by_modes else list(map(self._judged, pairs))
-        rounds = calibration.probed_rounds(wanted, judged, self.accuracy, cache)
-        for number, (some, plain) in enumerate(results):
-            each = list(map(self._particulars, some))
-            solved = cache.once(_solve_filtered, wanted, rounds, plain["flat"], bands, each)
-            results[number] = some, {"coupled": plain["coupled"], **solved}
-        return results
+        coupling = cache.once(_coupling, _local(first), None if a == b else _local(second), lmax)
+        return coupling, cache.once(_binned_coupling, coupling, sides, bands)
 
-    def _particulars(self, pair: Channels) -> _Pair:
-        (a, b), spectra, wanted = pair, between(*pair), set(self.layout.spectra)
-        rows = self.observation.fields.rows(spectra)
+    def _probe(self, pairs: list[Channels]) -> tuple[FilterPair, list[SomeColumns]]:
+        """Probe the coupling through the map-maker's filters, accurately enough for all `pairs`."""
+        observation = self.observation
+        is_exact = self.accuracy.is_exact(observation.lmax)
+        first, second = (after(observation.channels[name], self.filters[name]) for name in pairs[0])
+        precision = np.dtype(np.float64) if is_exact else observation.precision
+        filters = FilterPair(
+            first, second, self.layout.bands, observation.nside, observation.lmax, precision
+        )
+        powers = [] if is_exact else [self._powers(pair) for pair in pairs]
+        return filters, calibration.pcl_coupling(filters, powers, self.accuracy, self.cache)
+
+    def _pair(self, channels: Channels) -> _Pair:
+        spectra, wanted = between(*channels), set(self.layout.spectra)
         return _Pair(
-            f"for {a} with {b}, " if a else "",
-            tuple(one.plain for one in spectra if one in wanted),
-            self.observation.spectrum_transfer[rows],
-            self.observation.signal[rows],
-            self.scales[a] * self.scales[b] if self.scales else None,
+            channels,
+            tuple(spectrum.plain for spectrum in spectra if spectrum in wanted),
+            self.observation.spectrum_transfer[self.observation.fields.rows(spectra)],
+            self.scales[channels[0]] * self.scales[channels[1]] if self.scales else None,
         )
 
-    def _judged(self, pair: Channels) -> Judged:
+    def _powers(self, pair: Channels) -> PairPowers:
         observation = self.observation
 
         def power(name: str) -> Array:
-            """The signal, plus the isotropic noise that would give the same pseudo-spectra."""
+            """Return the signal, plus the isotropic noise that has the same pseudo-spectra."""
             channel, filter = observation.channels[name], _local(self.filters[name])
             noise = self.cache.once(local_noise, filter, channel.noise, channel.nside)["power"]
             by_spin = np.mean(np.atleast_2d(self.weights[name]) ** 2, axis=1)
-            noise = noise / [[by_spin[-one.first.polarised]] for one in SPECTRA]
+            noise = noise / [[by_spin[-spectrum.first.polarised]] for spectrum in SPECTRA]
             noise = np.pad(noise, [(0, 0), (0, observation.lmax - filter.lmax)], "edge")
             return TEB.nine(channel.signal + noise, "", "")
 
         both = np.atleast_2d(self.weights[pair[0]] * self.weights[pair[1]])
         fraction = np.min(both.mean(axis=1) ** 2 / np.mean(both**2, axis=1).clip(1e-300))
         signal = observation.fields.nine(observation.signal, *pair)
-        return Judged(signal, (power(pair[0]), power(pair[1])), float(f"{fraction:.3g}"))
+        return PairPowers(signal, (power(pair[0]), power(pair[1])), float(f"{fraction:.3g}"))
 
 
 def _local(filter: LocalFilter | FilterWithFit) -> LocalFilter:
+    """Return a filter without its fit of templates."""
     return filter.inner if isinstance(filter, FilterWithFit) else filter
 
 
 def _among(spectra: Spectra, coupling: BlockMatrix) -> BlockMatrix:
-    """A coupling of the nine spectra, as that of a channel's own six if those are asked for."""
+    """Return a coupling of the nine spectra, reduced to one channel's six if `spectra` has six."""
     return coupling if spectra == NINE else coupling.over(SPECTRA).by_all_pairs(TEB)
+
+
+@step("PCL coupling", version=1)
+def _coupling(first: LocalFilter, second: LocalFilter | None, lmax: int) -> Coupling:
+    """Return the coupling between two channels, or within one channel if `second` is None."""
+    return first.cross_coupling(second, lmax) if second else first.coupling(lmax)
+
+
+@step("PCL binned coupling", version=1)
+def _binned_coupling(
+    coupling: Coupling, sides: Sequence[BlockMatrix | None], bands: Bands
+) -> BlockMatrix:
+    """Return P M, plus the change from each filter's fit of templates."""
+    changes = [_among(coupling.spectra, term) for term in coupling_change(sides)]
+    return total([coupling.binned(bands), *changes])
+
+
+@step("PCL coupled signal", version=1, shapes_samples=False)
+def _coupled_signal(coupling: Coupling, signals: Array) -> Array:
+    """Return M C, for the signal's spectra C (pair of channels, spectrum, l)."""
+    return coupling.apply(signals)
 
 
 @step("PCL decoupling", version=1)
 def _solve(
-    first: LocalFilter,
-    second: LocalFilter | None,
-    change: Sequence[Arrays | None],
-    bands: Bands,
-    pairs: Sequence[_Pair],
-) -> Arrays:
-    """Each pair's D and windows, and the response to a "flat" spectrum.
+    coupling: Coupling, binned: BlockMatrix, bands: Bands, pairs: Sequence[_Pair]
+) -> tuple[_Decoupled, ...]:
+    """Return the decoupling and the windows of each pair of channels."""
 
-    With no `second` filter, each pair is a channel with itself. `change` is what the fit of
-    templates adds to the binned coupling.
-    """
-    lmax = pairs[0].signal.shape[1] - 1
-    coupling = first.cross_coupling(second, lmax) if second else first.coupling(lmax)
-    own = coupling.binned(bands.means)
-    own = total([own, *(_among(own.rows, term) for term in coupling_change(change))])
+    def binned_in(trial: Bands) -> BlockMatrix:
+        return binned if trial.edges == bands.edges else coupling.binned(trial)
 
-    def binned(rows: Binning) -> BlockMatrix:
-        return own if rows.edges == bands.edges else coupling.binned(rows)
-
-    arrays = {"coupled": coupling.apply(np.array([pair.signal for pair in pairs]))}
-    for number, pair in enumerate(pairs):
-        if pair.wanted:
-            arrays |= _packed(number, pair, _inverse(pair, binned, bands), own, bands)
-    return arrays | {"flat": _response_to_flat(own)}
+    decoupled = []
+    for pair in pairs:
+        with about(channels_in_words(*pair.channels)):
+            inverse = _inverse(pair, binned_in, bands)
+        windows = (inverse @ binned).scale_columns(pair.beams)
+        decoupled.append(_Decoupled(bands.spread(inverse), windows))
+    return tuple(decoupled)
 
 
 @step("PCL decoupling through a filter", version=1)
 def _solve_filtered(
-    wanted: Probed, rounds: Sequence[Arrays], flat: Array, bands: Bands, pairs: Sequence[_Pair]
-) -> Arrays:
-    """Each pair's D and windows from a probed coupling, and the share of `flat` that is left."""
-    spectra = NINE[: len(flat)]
-    own, *samples = map(functools.partial(_among, spectra), forward.merged(wanted, rounds))
+    filters: FilterPair,
+    rounds: Sequence[SomeColumns],
+    unfiltered: BlockMatrix,
+    pairs: Sequence[_Pair],
+) -> _Probed:
+    """Return each pair's matrices from a probed coupling, and the filter's transfer function.
+
+    `unfiltered` is the binned coupling without the map-maker's filter.
+    """
+    bands, flat = filters.rows, _response_to_flat(unfiltered)
+    binned, *samples = (
+        _among(unfiltered.rows, matrix) for matrix in merged_columns(filters, rounds)
+    )
     squares = _response_to_flat(total(sample.map(np.square) for sample in samples))
-    transfer = np.stack([_response_to_flat(own), np.sqrt(squares)], axis=2)
-    transfer = np.divide(transfer, flat[..., None], out=0 * transfer, where=flat[..., None] != 0)
-    errors = np.zeros((len(pairs), len(spectra), len(bands), NOISE_SAMPLES))
-    arrays = {"transfer": np.array([transfer] * len(pairs)), "mean_errors": errors}
-    for number, pair in enumerate(pairs):
-        if not pair.wanted:
-            continue
-        if pair.factor is None:
-            require_enough_left(own, flat, bands, pair.label)
-        inverse = _inverse(pair, lambda rows: own, bands)
-        arrays |= _packed(number, pair, inverse, own, bands)
-        wrong = [inverse @ sample for sample in samples]
-        errors[number, [*map(spectra.index, pair.wanted)]] = calibration.mean_errors(
-            wrong, pair.signal
-        )
-        rms = total(one.map(np.square) for one in wrong).map(np.sqrt)
-        arrays |= rms.scale_columns(np.abs(pair.transfer)).pack(f"{number} windows_error ")
-    return arrays
+    transfer = np.array([_response_to_flat(binned), np.sqrt(squares)])
+    transfer = np.divide(transfer, flat, out=0 * transfer, where=flat != 0)
+    decoupled = []
+    for pair in pairs:
+        with about(channels_in_words(*pair.channels)):
+            if pair.factor is None:
+                require_enough_left(binned, flat, bands)
+            inverse = _inverse(pair, lambda _: binned, bands)
+        windows = (inverse @ binned).scale_columns(pair.beams)
+        error = calibration.windows_error(inverse, samples, pair.beams)
+        decoupled.append(_Decoupled(bands.spread(inverse), windows, inverse, error))
+    return _Probed(tuple(decoupled), transfer)
+
+
+@step("PCL error of the mean", version=1, shapes_samples=False)
+def _mean_errors(
+    filters: FilterPair, rounds: Sequence[SomeColumns], probed: _Probed, signals: Sequence[Array]
+) -> list[Array]:
+    """Return samples (spectrum, band, sample) of the error of each pair's mean band powers."""
+    _, *samples = merged_columns(filters, rounds)
+    errors = []
+    for matrices, signal in zip(probed.pairs, signals, strict=True):
+        inverse = matrices.inverse
+        assert inverse is not None
+        decoupled = [inverse @ _among(inverse.columns, sample) for sample in samples]
+        errors.append(calibration.pcl_mean_errors(decoupled, signal))
+    return errors
 
 
 def _response_to_flat(coupling: BlockMatrix) -> Array:
-    """Each spectrum's bands (spectrum, band), for C_l = 1 from l = 2 in that spectrum alone."""
+    """Return each spectrum's response (spectrum, band) to C_l = 1 at l >= 2 in that spectrum."""
     zero = np.zeros(coupling.shape)
-    return np.array([coupling.blocks.get((s, s), zero)[:, 2:].sum(axis=1) for s in coupling.rows])
+    diagonal = (coupling.blocks.get((spectrum, spectrum), zero) for spectrum in coupling.rows)
+    return np.array([block[:, 2:].sum(axis=1) for block in diagonal])
 
 
 def _inverse(pair: _Pair, binned: Binned, bands: Bands) -> BlockMatrix:
-    """K, for the spectra that are wanted."""
+    """Return the rows of K = inverse(P M b² Q) for the wanted spectra."""
     if pair.factor is not None:
-        spectra = NINE[: len(pair.signal)]
+        spectra = NINE[: len(pair.beams)]
         return BlockMatrix.diagonal(pair.factor * np.eye(len(bands)), spectra).over(pair.wanted)
-    try:
-        return decoupling(binned, pair.transfer, bands)[0].over(pair.wanted)
-    except SingularCoupling as error:
-        raise SingularCoupling(f"{pair.label}{error}") from None
-
-
-def _packed(
-    number: int, pair: _Pair, inverse: BlockMatrix, coupling: BlockMatrix, bands: Bands
-) -> Arrays:
-    windows = (inverse @ coupling).scale_columns(pair.transfer)
-    return bands.spread(inverse).pack(f"{number} decoupling ") | windows.pack(f"{number} windows ")
+    return decoupling(binned, pair.beams, bands)[0].over(pair.wanted)

@@ -9,33 +9,34 @@ matrix, b the beam and N the noise bias. With P the binning and Q the unbinning,
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
 import numpy as np
 from msgspec import Meta, structs
 
-from mcsim.base.arrays import Array, Arrays, read_only
+from mcsim.base.arrays import Array, read_only
 from mcsim.base.cache import SetupCache, step
 from mcsim.base.errors import InputError
 from mcsim.base.fingerprint import fingerprint
+from mcsim.base.notices import Notice
 from mcsim.covariance import EXACT, MODELS
 from mcsim.covariance.pair import QuadraticForm
 from mcsim.estimators import calibration
-from mcsim.estimators.bands import Layout, SingularCoupling
+from mcsim.estimators.bands import SINGULAR, Layout
 from mcsim.estimators.base import Parts, Spec
-from mcsim.estimators.calibration import Calibration
+from mcsim.estimators.calibration import Calibration, WindowAccuracy
 from mcsim.estimators.pcl.decoupling import Decoupler
 from mcsim.estimators.quadratic import Quadratic
 from mcsim.estimators.quadratic_config import QuadraticConfig
+from mcsim.estimators.selection import channels_in_words
 from mcsim.filters import pure
-from mcsim.filters.apodisation import C2, Apodisation
+from mcsim.filters.apodisation import C1, C2, Apodisation
 from mcsim.filters.base import LocalFilter, after
 from mcsim.filters.deprojected import Deprojected, FilterWithFit, fit_before
 from mcsim.filters.dipole import WithoutDipole, work_of_dipole
-from mcsim.filters.forward import NOISE_SAMPLES
+from mcsim.filters.probed_response import MEAN_SAMPLES
 from mcsim.filters.response import local_noise
-from mcsim.filters.templates import TemplateFit
 from mcsim.filters.weighted import Weighted
 from mcsim.grids import healpix
 from mcsim.observation.cost import Cost, Size, Work
@@ -45,10 +46,19 @@ from mcsim.sphere import kernels
 from mcsim.sphere.labels import between, fields_in
 from mcsim.sphere.modes import mode_count
 
-_LARGEST_EXPONENT = 10
+_LARGEST_EXPONENT = 10  # a mask whose peak is outside 2^-10 to 2^10 is rescaled
+
+
+@dataclass(frozen=True)
+class _PixelWeight:
+    weight: Array  # w divided by `scale`
+    scale: float  # 1, unless the mask's values are so extreme that their squares could overflow
+    lost: float  # the fraction of the mask's sum that the apodisation removes
 
 
 class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
+    """The keys of `kind = "pcl"`, and the estimator's set-up."""
+
     apodise: Apodisation | None = None
     epsilon: Annotated[float, Meta(ge=0, le=1e6)] | None = None
     purify_b: bool = False
@@ -60,7 +70,7 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
         return self.allowed_models({})
 
     def with_defaults(self, size: Size) -> "PclConfig":
-        """The approximate models do not hold for filtered maps, and `exact` needs an adjoint."""
+        """For filtered maps, default to `exact` alone, as the approximations do not hold."""
         if self.models is None and size.filtered:
             return structs.replace(self, models=(EXACT,) if size.has_adjoint else ())
         return self
@@ -68,43 +78,47 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
     def needs_whole_maps(self) -> bool:
         return self.purify_b or self._fits_maps
 
-    def precedence(self) -> str:
-        stages = "no dipole " * bool(self.remove_dipole) + "pure " * self.purify_b
-        return stages + self._as_text("apodise", "epsilon")
+    @property
+    def leaks_e_into_b(self) -> bool:
+        return not self.purify_b
 
     def cost(self, layout: Layout, size: Size) -> Cost:
         (_, bands), ells, pixels = layout.shape, layout.bands.lmax + 1, size.pixels
         channels, pairs = len(layout.channels), ells * size.lmax
         weights = min(channels, 1 if self.mask and self.epsilon is None else size.footprints)
         blocks = (16 if self.purify_b else 8) * (channels + 0.8 * channels * (channels - 1))
+        # Pairs of channels with the same weights share one binned coupling.
+        cross_couplings = min(weights**2, channels * (channels - 1) / 2)
+        binned_blocks = (16 if self.purify_b else 8) * (weights + 1.6 * cross_couplings)
         coupling = Work(windows=1, passes=100 * pairs + 10 * pixels, flops=16 * bands * pairs)
-        if not kernels.are_wide(layout.bands.means):
+        if not kernels.are_wide(layout.bands):
             coupling += Work(symbols=ells * pairs)
         if self.purify_b:
             coupling += Work(
                 windows=32, passes=1200 * pairs + 200 * pixels, flops=100 * bands * pairs
             )
-        setup = coupling * (weights + min(weights**2, channels * (channels - 1) / 2))
+        setup = coupling * (weights + cross_couplings)
         setup += (
             Work(flops=19 * bands**2 * size.lmax, passes=19 * bands * size.lmax, calls=4e3) * blocks
         )
         if self.apodise:
             setup += self.apodise.work(size) * weights
         fits_modes = self._fits_dipole(layout) and not self._fits_maps
-        templates = 3 * len(self.deproject or ())  # counting each map
+        templates = 3 * len(self.deproject or ())  # T, Q and U count separately
         templates += 4 * (self._fits_dipole(layout) and self._fits_maps)
         shared = Work(precise_transforms=3, passes=20 * pixels) * (templates * bands * weights**2)
         if fits_modes:
             shared += work_of_dipole(size, bands) * weights**2
         shared += self._work_of_a_filter(layout, size) * (weights * (weights + 1) / 2)
-        each = Work(transforms=1 + self.purify_b, passes=pairs) * channels
-        each += Work(
+        per_sky = Work(transforms=1 + self.purify_b, passes=pairs) * channels
+        per_sky += Work(
             flops=2 * blocks * bands * ells, passes=blocks * ells**2 / 16 * (channels > 1)
         ) * (1 / size.splits)
         return Cost(
             stored_bytes=8
             * (
                 blocks * bands * (ells + size.lmax)
+                + binned_blocks * bands * size.lmax
                 + weights * pixels * (1 + 4 * self.purify_b + 2 * templates)
                 + weights * 4 * ells**2 * fits_modes
                 + 20 * blocks * bands * size.lmax * size.filtered
@@ -117,33 +131,36 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
             ),
             serial=setup,
             shared=shared,
-            each=each + Work(passes=4 * pixels * channels) * (self.purify_b + (templates > 0)),
+            each=per_sky + Work(passes=4 * pixels * channels) * (self.purify_b + (templates > 0)),
         )
 
     def _work_of_a_filter(self, layout: Layout, size: Size) -> Work:
-        """The work of the windows and the noise bias of filtered maps. Its probes are a guess."""
+        """Estimate the work of the windows and the noise bias after a map-maker's filter."""
         if not size.filtered:
             return Work()
-        accuracy, vectors = self.window_accuracy, float(mode_count(size.lmax))
-        if not calibration.is_by_modes(size.lmax, accuracy):
-            groups = 0.5 / (accuracy or calibration.USUAL_ACCURACY)
+        accuracy = WindowAccuracy.of_pcl(self.window_accuracy)
+        vectors = float(mode_count(size.lmax))
+        if not accuracy.is_exact(size.lmax):
+            groups = 0.5 / accuracy.target
             vectors = min(vectors, 6 * size.lmax + 2 * groups * layout.bands.lmax)
-        one = Work(transforms=2 + self.purify_b, passes=6 * size.pixels)
-        return one * (1.7 * vectors + calibration.noise_draws(accuracy) * (size.splits == 1))
+        per_vector = Work(transforms=2 + self.purify_b, passes=6 * size.pixels)
+        return per_vector * (1.7 * vectors + accuracy.noise_draws() * (size.splits == 1))
 
     def of_spectra(self, spec: Spec, parts: Parts) -> Quadratic:
         try:
             return self._build(spec, parts)
-        except (pure.SharpEdge, SingularCoupling) as error:
-            if not self.purify_b:
+        except InputError as error:
+            if not self.purify_b or error.notice.kind not in (pure.SHARP_EDGE, SINGULAR):
                 raise
-            unfiltered = parts.observation.changed(lambda one: replace(one, map_filter=None))
+            unfiltered = parts.observation.changed(
+                lambda channel: replace(channel, map_filter=None)
+            )
             raise self._explain_for_pure_b(
                 error, spec, Parts(unfiltered, parts.real_sky, SetupCache())
             ) from None
 
     def _explain_for_pure_b(self, error: InputError, spec: Spec, parts: Parts) -> InputError:
-        """The true cause of a failure, with the least change to the weight that has been tried."""
+        """Return a refusal of pure B, with the smallest change of keys that was seen to work."""
 
         def works(**changes: Any) -> bool:
             with suppress(InputError):
@@ -152,48 +169,59 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
                 )
             return False
 
-        cause = str(error)
-        if isinstance(error, SingularCoupling):
+        cause = error.notice.cause
+        if error.notice.kind == SINGULAR:
             if not works(purify_b=False):
                 return error
             cause = (
-                "purify_b takes two derivatives of the weight, and this one is too rough for that: "
-                "the coupling of the bands is singular."
+                "purify_b takes two derivatives of the pixel weight, and this weight is so rough "
+                "that the mode-coupling matrix is singular"
             )
+
+        def refusal(cure: str) -> InputError:
+            return InputError(cause, cure, kind=pure.SHARP_EDGE)
+
         if self.epsilon is not None and works(epsilon=None):
-            return InputError(f"{cause} Leave out `epsilon`, whose weights follow the hits.")
-        six_pixels = 6 * np.degrees(np.sqrt(healpix.pixel_area(parts.observation.nside)))
-        least = max(six_pixels, 1.3 * getattr(self.apodise, "radius_deg", 0))
-        for radius in (math.ceil(least * factor) for factor in (1, 1.4, 2)):
+            return refusal("Leave out `epsilon`, which makes the weight follow the hits")
+        least = 6 * np.degrees(np.sqrt(healpix.pixel_area(parts.observation.nside)))  # six pixels
+        if isinstance(self.apodise, C1 | C2):
+            least = max(least, 1.3 * self.apodise.radius_deg)
+        for factor in (1, 1.4, 2):
+            radius = math.ceil(least * factor)
+            if radius > 90:
+                break
             cure = f'Set apodise = {{ method = "C2", radius_deg = {radius} }}'
-            if radius <= 90 and works(apodise=C2(radius)):
-                return InputError(f"{cause} {cure}.")
-            if (
-                radius <= 90
-                and self.epsilon is not None
-                and works(apodise=C2(radius), epsilon=None)
-            ):
-                return InputError(f"{cause} {cure}, and leave out `epsilon`.")
-        return InputError(f"{cause} No wider taper mends that here, so leave out `purify_b`.")
+            if works(apodise=C2(radius)):
+                return refusal(cure)
+            if self.epsilon is not None and works(apodise=C2(radius), epsilon=None):
+                return refusal(f"{cure}, and leave out `epsilon`")
+        return refusal("A wider apodisation does not help here, so leave out `purify_b`")
 
     def _build(self, spec: Spec, parts: Parts) -> Quadratic:
         observation, cache, layout = parts.observation, parts.cache, spec.layout
         channels = {name: observation.channels[name] for name in layout.channels}
-        made = {name: self._weight(channel, cache) for name, channel in channels.items()}
-        weights = {name: one["weight"] for name, one in made.items()}
-        scales = {name: one["scale"].item() for name, one in made.items()}
+        by_channel = {name: self._weight(channel, cache) for name, channel in channels.items()}
+        weights = {name: tapered.weight for name, tapered in by_channel.items()}
+        scales = {name: tapered.scale for name, tapered in by_channel.items()}
         filters, warnings = self._filters(weights, layout, parts)
-        map_pairs, coupled = self._map_pairs(observation), None if self.deconvolve else scales
+        map_pairs, accuracy = (
+            self._map_pairs(observation),
+            WindowAccuracy.of_pcl(self.window_accuracy),
+        )
+        coupled_scales = None if self.deconvolve else scales
         solved = Decoupler(
-            filters, weights, observation, layout, coupled, self.window_accuracy, cache
+            filters, weights, observation, layout, coupled_scales, accuracy, cache
         ).solve()
         noise, noise_errors = self._noise(filters, map_pairs, spec, parts)
-        known, rows = None, observation.fields.rows(layout.spectra)
-        if is_filtered := any(channel.map_filter for channel in channels.values()):
+        window_errors, rows = None, observation.fields.rows(layout.spectra)
+        is_filtered = any(channel.map_filter for channel in channels.values())
+        if is_filtered:
             share = map_pairs.signal_share
             errors = share * solved.mean_errors[rows] + solved.decoupling.apply(noise_errors)
-            known = Calibration(errors, solved.windows_error * share, solved.transfer[:, rows])
-        lost = max(one["lost"].item() for one in made.values())
+            window_errors = Calibration(
+                errors, solved.windows_error * share, solved.transfer[:, rows]
+            )
+        lost = max(tapered.lost for tapered in by_channel.values())
         return Quadratic(
             spec=spec,
             observation=observation,
@@ -204,13 +232,13 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
                 for name, weight in weights.items()
             },
             chosen={"weight_lost_to_taper": lost} if self.apodise else {},
-            calibration=known,
+            calibration=window_errors,
             warnings=warnings,
             form=QuadraticForm(
                 filters=filters,
                 map_pairs=map_pairs,
                 decoupling=solved.decoupling,
-                binning=layout.bands.means,
+                binning=layout.bands,
                 observation=observation,
                 weights=weights,
                 transfer=solved.transfer[0] if is_filtered else None,
@@ -225,21 +253,21 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
         spec: Spec,
         parts: Parts,
     ) -> tuple[Array, Array]:
-        """The noise in the pseudo-spectra (spectrum, l), and the samples of its error."""
+        """Return the noise bias of the pseudo-spectra (spectrum, l), and samples of its error."""
         observation, cache = parts.observation, parts.cache
         noise = np.zeros((len(observation.fields.spectra), spec.layout.bands.lmax + 1))
-        errors = np.zeros((*noise.shape, NOISE_SAMPLES * observation.is_filtered))
-        if parts.noise_maps:  # their mean takes its place
+        errors = np.zeros((*noise.shape, MEAN_SAMPLES * observation.is_filtered))
+        if parts.noise_maps:  # the mean of the noise maps replaces the model's noise bias
             return noise, errors
         for name, filter in filters.items():
             channel, rows = observation.channels[name], observation.fields.rows(between(name, name))
             for factor, part in map_pairs.noise_in_mean(channel.noise):
                 if channel.map_filter:
-                    power, error = calibration.noise_power(
+                    power, error = calibration.pcl_noise(
                         after(channel, filter),
                         part,
                         channel,
-                        self.window_accuracy,
+                        WindowAccuracy.of_pcl(self.window_accuracy),
                         spec.has_exact,
                         cache,
                     )
@@ -251,54 +279,51 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
 
     @property
     def _fits_maps(self) -> bool:
-        """Whether it holds templates as maps. The weighted fit of a dipole alone needs none."""
+        """Whether templates are held as maps. A weighted fit of only the dipole needs none."""
         return bool(self.deproject) or self.remove_dipole == "unweighted"
 
     def _fits_dipole(self, layout: Layout) -> bool:
         has_t = any(not field.polarised for field in fields_in(layout.measured.spectra))
         return bool(self.remove_dipole) and has_t
 
-    def _weight(self, channel: ChannelModel, cache: SetupCache) -> Arrays:
+    def _weight(self, channel: ChannelModel, cache: SetupCache) -> _PixelWeight:
         hits = None if self.epsilon is None else (channel.hits, self.epsilon)
         return cache.once(_weight, channel.mask, self.apodise, hits)
 
     def _filters(
         self, weights: Mapping[str, Array], layout: Layout, parts: Parts
-    ) -> tuple[dict[str, LocalFilter | FilterWithFit], list[str]]:
-        """Channels with the same weight get the same object, and so share what it holds."""
+    ) -> tuple[dict[str, LocalFilter | FilterWithFit], list[Notice]]:
+        """Return each channel's filter, and any warnings. Equal weights share one filter."""
         templates = replace(parts.templates, dipole=self._fits_dipole(layout))
         cache, lmax = parts.cache, layout.bands.lmax
         distinct: dict[str, LocalFilter | FilterWithFit] = {}
         warnings = []
         for name, weight in weights.items():
-            if (key := fingerprint(weight)) in distinct:
+            key = fingerprint(weight)
+            if key in distinct:
                 continue
-            local: Weighted | pure.PureB = (plain := Weighted(weight, lmax))
+            plain = Weighted(weight, lmax)
+            local: Weighted | pure.PureB = plain
             if self.purify_b:
-                local = pure.PureB(plain, cache.once(pure.derivatives, weight)["maps"])
+                local = pure.PureB(plain, cache.once(pure.derivatives, weight))
             distinct[key] = local
             if templates and not self._fits_maps:
                 distinct[key] = WithoutDipole.of(local, cache)
             elif templates:
-                # Templates are fitted under the square of the weight.
+                # The user's templates are fitted under w², and a dipole alone under the mask.
                 kept = parts.observation.channels[name].kept_by_stokes[0]
                 metric = (weight, True) if templates.names else (kept, False)
                 fit = cache.once(fit_before, local, templates, *metric)
-                distinct[key] = Deprojected(local, TemplateFit.of(fit))
-                warnings += [
-                    f"in {name}, " * bool(name) + text for text in fit["warnings"].tolist()
-                ]
+                distinct[key] = Deprojected(local, fit)
+                warnings += [notice.about(channels_in_words(name)) for notice in fit.warnings]
         return {name: distinct[fingerprint(weight)] for name, weight in weights.items()}, warnings
 
 
 @step("weights", version=1)
 def _weight(
     mask: Array, apodise: Apodisation | None, by_hits: tuple[Array, float] | None
-) -> Arrays:
-    """w = the tapered mask, times h / (1 + epsilon h) if the hits h and epsilon are given.
-
-    A mask of an extreme size is divided by a "scale", as its square could overflow.
-    """
+) -> _PixelWeight:
+    """Return w: the apodised mask, times h / (1 + epsilon h) if `by_hits` is (h, epsilon)."""
     exponent = round(np.log2(mask.max()))
     scale = 2.0**exponent if abs(exponent) > _LARGEST_EXPONENT else 1.0
     weight = (np.apply_along_axis(apodise.apply, -1, mask) if apodise else mask) / scale
@@ -307,5 +332,9 @@ def _weight(
         hits, epsilon = by_hits
         weight = weight * hits / (1 + epsilon * hits)
     if not weight.any(axis=-1).all():
-        raise InputError("the apodisation leaves no weight anywhere. Make it narrower.")
-    return {"weight": weight, "scale": np.array(scale), "lost": np.array(lost)}
+        raise InputError(
+            "the apodisation leaves no weight in any pixel",
+            "Make the taper in `apodise` narrower",
+            kind="empty mask",
+        )
+    return _PixelWeight(weight, scale, lost)

@@ -4,13 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mcsim.base.arrays import Arrays, read_only
+from mcsim.base.arrays import read_only
 from mcsim.base.cache import step
 from mcsim.base.errors import InputError
+from mcsim.base.notices import Notice
 from mcsim.covariance.pair import QuadraticForm
-from mcsim.estimators.bands import Bands, Layout, decoupling, require_enough_information
+from mcsim.estimators.bands import Layout, decoupling, require_enough_information
 from mcsim.estimators.base import Parts, Spec
 from mcsim.estimators.quadratic import Quadratic
+from mcsim.estimators.selection import channels_in_words
 from mcsim.filters import inverse_covariance
 from mcsim.filters.base import Group, after, fields_of
 from mcsim.filters.compression import (
@@ -26,6 +28,7 @@ from mcsim.filters.response import by_unit_modes, fisher_factors
 from mcsim.observation.cost import Cost, Size, Work
 from mcsim.observation.map_pairs import MapPairs
 from mcsim.observation.model import ChannelModel, ObservationModel
+from mcsim.sphere.bands import Bands
 from mcsim.sphere.labels import TEB
 from mcsim.sphere.matrix import BlockMatrix
 from mcsim.sphere.modes import mode_count, multiplicity
@@ -33,9 +36,9 @@ from mcsim.sphere.modes import mode_count, multiplicity
 
 @dataclass(frozen=True, kw_only=True)
 class DenseSolver:
-    """Fields that have the name of a key of qml hold that key."""
+    """Builds QML with dense matrices. A field that is named like a key of QML holds that key."""
 
-    bands: Bands  # with the buffer above those that are reported
+    bands: Bands  # the reported bands, and the buffer bands above them
     groups: list[Group]
     deconvolve: bool
     remove_dipole: bool
@@ -47,7 +50,7 @@ class DenseSolver:
     has_templates: bool
 
     def cost(self, layout: Layout, size: Size) -> Cost:
-        """What one channel needs."""
+        """Estimate the work and the memory for one channel."""
         modes = mode_count(self.bands.lmax)
         by_modes = self._in_mode_space(size)
         if self.compress_lmax or by_modes:
@@ -73,20 +76,19 @@ class DenseSolver:
         )
 
     def build(self, spec: Spec, parts: Parts, map_pairs: MapPairs) -> Quadratic:
+        """Do the set-up, and return the estimator."""
         observation, cache, layout, bands = parts.observation, parts.cache, spec.layout, self.bands
         channels = {name: observation.channels[name] for name in layout.channels}
         filters, warnings = {}, []
         assumed = parts.channels_for_weights(channels)
         for name, channel in assumed.items():
-            filters[name], own = self._filter(channel, parts)
-            warnings += [f"in {name}, " * bool(name) + text for text in own]
+            filters[name], notices = self._filter(channel, parts)
+            warnings += [notice.about(channels_in_words(name)) for notice in notices]
         from_sky = {name: after(channels[name], filter) for name, filter in filters.items()}
         response = cache.gather(by_unit_modes, from_sky, observation, map_pairs)
-        coupling = BlockMatrix.unpack(response)
         solved = cache.once(
-            _solve, coupling, map_pairs, observation, layout, bands, self.deconvolve
+            _solve, response.coupling, map_pairs, observation, layout, bands, self.deconvolve
         )
-        matrix = BlockMatrix.unpack(solved, "decoupling ")
 
         floors = [inverse_covariance.noise_floor(channel) for channel in assumed.values()]
         floor = dict(zip(TEB, np.max(floors, axis=0) ** 0.5, strict=True))
@@ -99,34 +101,37 @@ class DenseSolver:
         return Quadratic(
             spec=spec,
             observation=observation,
-            windows=BlockMatrix.unpack(solved, "windows "),
-            noise_bias=matrix.apply(response["noise"]),
+            windows=solved.windows,
+            noise_bias=solved.decoupling.apply(response.noise),
             warnings=warnings,
-            chosen={f"noise_floor_{'p' if f.polarised else 't'}_uk": floor[f] for f in floored},
+            chosen={
+                f"noise_floor_{'p' if field.polarised else 't'}_uk": floor[field]
+                for field in floored
+            },
             form=QuadraticForm(
                 filters=filters,
                 map_pairs=map_pairs,
-                decoupling=matrix,
-                binning=bands.means.times(multiplicity(bands.lmax)),
+                decoupling=solved.decoupling,
+                binning=bands.times(multiplicity(bands.lmax)),
                 observation=observation,
-                known_covariance=(
-                    BlockMatrix.unpack(solved, "covariance ") if len(optimal) == 1 else None
-                ),
+                known_covariance=solved.covariance if len(optimal) == 1 else None,
                 optimal_within=optimal,
             ),
         )
 
     def _in_mode_space(self, size: Size) -> bool:
-        """Whether it inverts a matrix of modes, by Woodbury's identity, and not one of the data."""
+        """Return whether to invert a matrix of modes, by Woodbury's identity, and not of data."""
         compressed = self.nside or self.compress_lmax
         correlated = size.correlated_noise and not self.assumes_white_noise
         # The pixel route takes about twice the work for a matrix of the same size.
         fewer_modes = mode_count(size.lmax) < 1.3 * 12 * size.nside**2 * size.sky_fraction
-        tied = self.has_templates and not self.reshape  # T is fitted apart from Q and U
+        tied = self.has_templates and not self.reshape  # templates need T separate from Q and U
         return fewer_modes and not (compressed or correlated or size.filtered or tied)
 
-    def _filter(self, channel: ChannelModel, parts: Parts) -> tuple[InverseCovariance, list[str]]:
-        """A channel's filter, and the warnings about its templates."""
+    def _filter(
+        self, channel: ChannelModel, parts: Parts
+    ) -> tuple[InverseCovariance, list[Notice]]:
+        """Return a channel's filter, and any warnings about its templates."""
         cache, templates, groups = parts.cache, parts.templates, self.groups
         correlated, filtered = bool(channel.noise.correlated), bool(channel.map_filter)
         size = Size(
@@ -153,10 +158,23 @@ class DenseSolver:
         elif self.nside:
             compression = Resampled(kept, self.nside, self.smooth_fwhm_deg or 80 / self.nside)
             if not compression.size:
-                raise InputError("the mask covers most of every coarse pixel. Raise nside.")
+                raise InputError(
+                    "the mask covers more than half of every pixel at QML's nside",
+                    "Raise the estimator's `nside`",
+                    kind="empty mask",
+                )
         if channel.mask.ndim > 1:
             compression = CutFirst(read_only(channel.kept_by_stokes.astype(float)), compression)
         return compression
+
+
+@dataclass(frozen=True)
+class _Solved:
+    decoupling: BlockMatrix  # D, from the spectra of v to the band powers
+    windows: BlockMatrix
+    # The covariance of the spectra of v, if the weights are the true inverse covariance. Then
+    # <v v'> equals the response Y' inverse(C) Y, and Cov(y) is the Fisher matrix.
+    covariance: BlockMatrix
 
 
 @step("QML decoupling", version=1)
@@ -167,30 +185,26 @@ def _solve(
     layout: Layout,
     bands: Bands,
     deconvolve: bool,
-) -> Arrays:
-    """The matrix D from the spectra of v to band powers, and its windows. `bands` has a buffer.
-
-    It also gives the covariance that those spectra have if the weights are the true covariance:
-    <v v'> is then the response Y' inverse(C) Y itself, and Cov(y) is the Fisher matrix.
-    """
+) -> _Solved:
+    """Invert the binned Fisher matrix over `bands`, which include the buffer bands."""
     to_y, transfer = fisher_factors(observation.fields, bands.lmax), observation.spectrum_transfer
     fisher = coupling.T.scale_columns(to_y).T
     if deconvolve and observation.is_filtered:
-        require_enough_information(bands.means.of_rows(fisher), bands)
+        require_enough_information(bands.bin_rows(fisher), bands)
     if deconvolve:
-        matrix = bands.spread(decoupling(lambda rows: rows.of_rows(fisher), transfer, bands)[0])
+        matrix = bands.spread(decoupling(lambda rows: rows.bin_rows(fisher), transfer, bands)[0])
     else:
         matrix = _rescaling(fisher, bands)
     matrix = matrix.scale_columns(to_y).over(layout.spectra)
     matrix = matrix.map(lambda block: block[: len(layout.bands)])
     windows = (matrix @ coupling).scale_columns(map_pairs.signal_share * transfer)
     covariance = coupling.map(lambda block: block[:, : bands.lmax + 1]).scale_columns(1 / to_y)
-    return matrix.pack("decoupling ") | windows.pack("windows ") | covariance.pack("covariance ")
+    return _Solved(matrix, windows, covariance)
 
 
 def _rescaling(fisher: BlockMatrix, bands: Bands) -> BlockMatrix:
-    """Bin y, and divide it by the sum of the Fisher matrix over the bands of its own spectrum."""
-    binned, binning = bands.unbin(bands.means.of_rows(fisher)), bands.binning(bands.lmax)
+    """Return the paper's rescaled form: binned y over the row sums of its spectrum's F."""
+    binned, binning = bands.bin_columns(bands.bin_rows(fisher)), bands.binning(bands.lmax)
     blocks = {
         (row, row): binning / block.sum(axis=1, keepdims=True)
         for (row, column), block in binned.blocks.items()

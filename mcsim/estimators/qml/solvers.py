@@ -9,8 +9,8 @@ filter v = Y' inverse(C) x, the first term is g (2l + 1) cl(v, v), where g is a 
 auto-spectrum and otherwise 1. The band powers are y, binned and multiplied by the inverse of the
 binned F; or, in the paper's rescaled form, y divided by the sum of F along each row.
 
-This module holds the keys. The set-up is that of one of two solvers: `dense` inverts C as a matrix,
-and `iterative` applies its inverse to each map.
+This module holds the keys, and picks one of two solvers for the set-up. `dense` inverts C as a
+matrix, and `iterative` applies the inverse of C to each map by iteration.
 """
 
 from collections.abc import Mapping
@@ -22,84 +22,112 @@ import numpy as np
 from msgspec import Meta
 
 from mcsim.base.errors import InputError
-from mcsim.estimators.bands import Bands, Layout
-from mcsim.estimators.base import Ell, Parts, Spec
+from mcsim.base.notices import spelled
+from mcsim.estimators.bands import Layout
+from mcsim.estimators.base import Ell, Parts, Spec, sky_lmax_name
 from mcsim.estimators.qml.dense import DenseSolver
 from mcsim.estimators.qml.iterative import IterativeSolver
 from mcsim.estimators.quadratic import Quadratic
 from mcsim.estimators.quadratic_config import QuadraticConfig
 from mcsim.filters.base import BY_SPIN, Group
 from mcsim.observation.cost import Cost, Size
+from mcsim.sphere.bands import Bands
 
-_BUFFER_EDGES = (1, 2, 4, 8)  # bands past the last, estimated so that they do not leak in
+_BUFFER_EDGES = (1, 2, 4, 8)  # the ends of extra bands above the last, which absorb leakage
 
 
 class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
+    """The keys of `kind = "qml"`."""
+
     nside: Annotated[int, Meta(ge=1, le=8192)] | None = None
     smooth_fwhm_deg: Annotated[float, Meta(gt=0, le=90)] | None = None
     compress_lmax: Ell | None = None
     reshape: bool = True
     allow_for_aliasing: bool = True
-    solver: Literal["dense", "iterative"] | None = None  # dense, unless that does not fit
+    solver: Literal["dense", "iterative"] | None = None  # by default dense, if that fits
     variance_loss: Annotated[float, Meta(ge=0.01, le=1)] | None = None
     steps: Annotated[int, Meta(ge=1, le=5000)] | None = None
 
-    has_few_modes: ClassVar[bool] = True
+    buffer_multipoles: ClassVar[int] = _BUFFER_EDGES[-1]
+
+    @property
+    def iterates(self) -> bool:
+        return self.solver == "iterative"
 
     @property
     def may_iterate(self) -> bool:
-        """Whether its other keys allow the iterative solver."""
+        """Whether the other keys allow the iterative solver."""
         return self.reshape and not (self.nside or self.compress_lmax)
 
     def with_defaults(self, size: Size) -> "QmlConfig":
-        asks = self.solver is None and (self.steps or self.variance_loss)
-        return msgspec.structs.replace(self, solver="iterative") if asks else self
-
-    def precedence(self) -> str:
-        compression = "nside", "smooth_fwhm_deg", "compress_lmax"
-        return self._as_text(*compression, "remove_dipole", "assume_noise")
+        has_iterative_keys = self.solver is None and (self.steps or self.variance_loss)
+        return msgspec.structs.replace(self, solver="iterative") if has_iterative_keys else self
 
     def layout(self, size: Size, inputs: Mapping[str, Spec]) -> Layout:
         if not size.has_adjoint:
             raise InputError(
-                "qml needs the transpose of filter.code for its weights. Give that as "
-                "filter.adjoint, or use a pcl estimator."
+                "qml needs the transpose of filter.code for its weights",
+                "Give the transpose as filter.adjoint, or use a pcl estimator",
+                kind="no adjoint",
             )
         if self.iterates and not self.may_iterate:
             raise InputError(
-                "the iterative solver works on the whole map, with T and polarisation apart. "
-                "Remove `nside`, `compress_lmax` and `reshape`, or use the dense one."
+                "the iterative solver cannot compress the map, and cannot weight T and "
+                "polarisation jointly",
+                'Remove `nside`, `compress_lmax` and `reshape`, or set solver = "dense"',
+                kind="conflicting keys",
             )
         if (self.steps or self.variance_loss) and not self.iterates:
             raise InputError(
-                '`steps` and `variance_loss` go with solver = "iterative". Remove them.'
+                '`steps` and `variance_loss` apply only to solver = "iterative"',
+                "Remove those keys, or change the solver",
+                kind="conflicting keys",
             )
         if self.steps and self.variance_loss:
-            raise InputError("steps and variance_loss both set how long it iterates. Keep one.")
+            raise InputError(
+                "`steps` and `variance_loss` both set the number of iterations",
+                "Keep only one of them",
+                kind="conflicting keys",
+            )
         if self.compress_lmax and (self.nside or self.smooth_fwhm_deg):
             raise InputError(
-                "compress_lmax stands in place of nside and smooth_fwhm_deg. Keep one way."
+                "`compress_lmax` and `nside` with `smooth_fwhm_deg` are two different ways to "
+                "compress the map",
+                "Keep only one of them",
+                kind="conflicting keys",
             )
         if self.smooth_fwhm_deg and not self.nside:
-            raise InputError("smooth_fwhm_deg needs the coarse grid as well. Add nside = 16, say.")
+            raise InputError(
+                "`smooth_fwhm_deg` applies only when QML resamples the map on a coarse grid",
+                "Add that grid, for example nside = 16",
+                kind="conflicting keys",
+            )
         if self.nside and (self.nside > size.nside or self.nside & (self.nside - 1)):
-            raise InputError(f"nside must be a power of two, and at most sky.nside, {size.nside}.")
+            sky_nside = spelled("sky.nside", "the observation's nside")
+            raise InputError(
+                f"nside must be a power of two, and at most {sky_nside}, {size.nside}",
+                "Choose such an nside for QML's coarse grid",
+            )
         if self.compress_lmax and self.compress_lmax >= 3 * size.nside:
             raise InputError(
-                f"compress_lmax must be at most 3 sky.nside - 1, {3 * size.nside - 1}."
+                f"compress_lmax must be at most {3 * size.nside - 1}, which is 3 nside - 1 for the "
+                "map",
+                "Lower compress_lmax",
             )
         limit = self._band_limit(size.lmax)
-        name = "sky.lmax" if limit == size.lmax else "what the compressed data hold"
+        name = sky_lmax_name() if limit == size.lmax else "the band limit of the compressed map"
         config = self
         if self.nside and not self.lmax and not isinstance(self.bands, tuple):
             config = msgspec.structs.replace(self, lmax=min(2 * self.nside, limit))
         return self._layout(size, config._bands(limit, name))
 
     def cost(self, layout: Layout, size: Size) -> Cost:
-        one = self._solver(layout, size.lmax).cost(layout, size)
+        per_channel = self._solver(layout, size.lmax).cost(layout, size)
         if self.may_iterate and not self.iterates:
-            one = replace(one, cure=f'{one.cure}, or set solver = "iterative"')
-        return one.repeated(len(layout.channels))
+            per_channel = replace(
+                per_channel, cure=f'{per_channel.cure}, or set solver = "iterative"'
+            )
+        return per_channel.repeated(len(layout.channels))
 
     def of_spectra(self, spec: Spec, parts: Parts) -> Quadratic:
         solver = self._solver(spec.layout, parts.observation.lmax)
@@ -132,11 +160,11 @@ class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
         )
 
     def _band_limit(self, sky_lmax: int) -> int:
-        """The last multipole that the data hold, once they are compressed."""
+        """Return the highest multipole in the data, after any compression."""
         return min(sky_lmax, self.compress_lmax or (3 * self.nside - 1 if self.nside else sky_lmax))
 
     def _with_buffer(self, bands: Bands, sky_lmax: int) -> Bands:
-        """The bands, and a few more above them."""
+        """Return the bands with a few buffer bands above, which are estimated but not reported."""
         top = self._band_limit(sky_lmax) + 1
         width = int(np.median(np.diff(bands.edges)))
         steps = [max(step, width) for step in _BUFFER_EDGES]
@@ -144,7 +172,7 @@ class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
         return replace(bands, edges=tuple(sorted({*bands.edges, *extra})))
 
     def _groups(self, layout: Layout) -> list[Group]:
-        """The fields that it filters, in the sets that its weights tie together."""
+        """Return the fields to filter, in the groups that the weights treat jointly."""
         wanted = {field.plain for spectrum in layout.spectra for field in spectrum}
         groups = [group for group in BY_SPIN if wanted & set(group)]
         return groups if self.reshape else [sum(groups, ())]

@@ -1,0 +1,352 @@
+"""The mean spectra of filters that have no closed form, measured with random probes.
+
+The probes are those of `mcsim.sphere.probes`. They can go through a filter in either direction.
+
+`probe_columns` sends them forwards, for PCL after a map-maker's filter, whose adjoint may be
+unknown. Let e be a unit mode of the sky in field c, and r^c = Phi Y e. The response of the spectrum
+ab of two filters to C^cd at l' is the sum over the modes e of l' of cl(r1^c_a, r2^d_b). So the
+probes of one multipole of the sky give one column of the coupling.
+
+`probe_rows` sends them backwards through the adjoint, for iterative QML, whose filter is too costly
+to probe at each multipole. The probes of one band give that band's row of the coupling. A few
+probes give a row's shape well enough, but not its size. `probe_signal` measures the size, with
+skies that cover all the bands at once.
+
+`noise_draws` measures the noise bias in both cases.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from mcsim import backends
+from mcsim.base.arrays import Array, Arrays
+from mcsim.base.cache import Tasks, step
+from mcsim.base.fingerprint import fingerprint
+from mcsim.filters.base import Filter, fields_of
+from mcsim.filters.response import MeanResponse, fisher_factors
+from mcsim.grids import healpix
+from mcsim.observation.map_pairs import MapPairs
+from mcsim.observation.model import ObservationModel
+from mcsim.observation.noise.terms import NoiseModel, covariance_times
+from mcsim.observation.sky.theory import cholesky
+from mcsim.observation.streams import Stream
+from mcsim.sphere import modes, transforms, wick
+from mcsim.sphere.bands import Bands
+from mcsim.sphere.labels import NINE, NINE_PAIRS, STOKES, TEB, Field, Fields, Spectrum
+from mcsim.sphere.matrix import BlockMatrix, Place, SomeColumns, Spectra, from_columns
+from mcsim.sphere.probes import Probes, signs
+
+COUPLING_SAMPLES = 4  # the number of samples of a probed coupling's error
+MEAN_SAMPLES = 32  # the number of samples of the error in the mean band powers
+FAMILIES = 2  # T and E form one family of fields, and B the other
+
+
+@dataclass(frozen=True)
+class FilterPair:
+    """Two filters, whose nine cross-spectra are summed over the bands `rows`."""
+
+    first: Filter
+    second: Filter
+    rows: Bands
+    nside: int
+    lmax: int  # of the sky
+    precision: np.dtype
+
+    @property
+    def columns(self) -> Bands:
+        """Each multipole of the sky as a band of its own, in which every mode has weight 1."""
+        return Bands(
+            tuple(range(self.lmax + 2)), custom_weights=1.0 * modes.multiplicity(self.lmax)
+        )
+
+
+@step("windows through a filter", version=1)
+def probe_columns(pair: FilterPair, groups: Array) -> Tasks[SomeColumns]:
+    """Compute the coupling's columns for the multipoles whose number of `groups` is not 0.
+
+    Each block holds the rows of the coupling, followed by the rows of each sample of its error.
+    """
+    probes, bands = Probes(pair.columns, groups), len(pair.rows)
+    schedule = wick.Schedule(len(probes.bands), pair.nside, pair.lmax)
+    probed_ells = np.flatnonzero(groups)
+    is_exact = (groups[probed_ells] >= pair.columns.modes[probed_ells]).all()
+    samples = 0 if is_exact else COUPLING_SAMPLES
+    height = (1 + samples) * bands
+
+    def terms(batch: range, ells: Array) -> Iterator[tuple[Place, Array]]:
+        vectors, values = probes.vectors(
+            batch, functools.partial(schedule.empty, dtype=pair.precision)
+        )
+        factors = probes.factors(batch, vectors, ells, samples)
+        for place, spectra in _spectra(pair, values):
+            binned = pair.rows.matrix @ spectra[:, : len(batch)]
+            yield place, np.tensordot(binned, factors, 1).swapaxes(0, 1).reshape(height, -1)
+
+    def work(task: int) -> Arrays:
+        batches = list(schedule.batches(task))
+        ells = probes.bands_of(batches)
+        blocks = (term for batch in batches for term in terms(batch, ells))
+        matrix = BlockMatrix.summed(NINE, NINE, (height, len(ells)), blocks)
+        return SomeColumns(np.searchsorted(probed_ells, ells), matrix).piece()
+
+    def combine(pieces: Iterator[Arrays]) -> SomeColumns:
+        return SomeColumns(probed_ells, from_columns(pieces, len(probed_ells)))
+
+    return Tasks(schedule.tasks, work, combine)
+
+
+def _spectra(pair: FilterPair, values: Array) -> Iterator[tuple[Place, Array]]:
+    """Yield each nonzero cl(r1^c_a, r2^d_b) as (l, probe), for probes `values` (mode, probe)."""
+    first: dict[Field, Array] = {}
+    second = first if fingerprint(pair.first) == fingerprint(pair.second) else {}
+    for field in TEB:
+        maps = transforms.synthesis(modes.alone(field, values, pair.precision), pair.nside)
+        first[field] = pair.first.apply(maps, pair.rows.lmax)
+        if second is not first:
+            second[field] = pair.second.apply(maps, pair.rows.lmax)
+    for column in NINE:
+        spectra = np.asarray(modes.power(first[column[0]], second[column[1]], NINE_PAIRS))
+        for row, spectrum in zip(NINE, spectra, strict=True):
+            if spectrum.any():
+                yield (row, column), spectrum
+
+
+def merged_columns(pair: FilterPair, rounds: Sequence[SomeColumns]) -> list[BlockMatrix]:
+    """Return the coupling and the samples of its error, with each column from its latest round."""
+    shape = len(pair.rows), pair.lmax + 1
+    matrices: list[dict[Place, Array]] = [{} for _ in range(1 + COUPLING_SAMPLES)]
+    for columns in rounds:
+        for blocks in matrices:
+            for block in blocks.values():
+                block[:, columns.positions] = 0
+        for place, stacked in columns.matrix.blocks.items():
+            parts = stacked.reshape(-1, shape[0], stacked.shape[1])
+            for blocks, part in zip(matrices, parts, strict=False):
+                blocks.setdefault(place, np.zeros(shape))[:, columns.positions] = part
+    return [BlockMatrix(NINE, NINE, shape, blocks) for blocks in matrices]
+
+
+@step("noise through a filter", version=1)
+def noise_draws(
+    filter: Filter, noise: NoiseModel, nside: int, precision: DTypeLike, count: int
+) -> Tasks[Array]:
+    """Compute the mean filtered spectra (spectrum, l, set) of `MEAN_SAMPLES` sets of noise maps.
+
+    At least `count` maps are drawn in all. Their random numbers are independent of the campaign's
+    skies.
+    """
+    per_set, backend = 16 * -(-count // (16 * MEAN_SAMPLES)), backends.current()
+    width = backend.batch_width(nside, per_set)
+    zeros = np.broadcast_to(0.0, (len(STOKES), healpix.pixel_count(nside), width))
+
+    def total(start: int, used: int) -> Array:
+        stream = Stream(0, range(start, start + width)).branch("noise bias")
+        maps = noise.of_the_mean.add_draw(backend.stack(zeros, precision), stream)
+        filtered = filter.apply(maps, filter.lmax)
+        return np.asarray(modes.power(filtered, filtered))[..., :used].sum(axis=2)
+
+    def work(task: int) -> Arrays:
+        starts = range(task * per_set, (task + 1) * per_set, width)
+        return {
+            "mean": np.sum([total(start, starts.stop - start) for start in starts], axis=0)
+            / per_set
+        }
+
+    def combine(pieces: Iterator[Arrays]) -> Array:
+        return np.stack([piece["mean"] for piece in pieces], axis=2)
+
+    return Tasks(MEAN_SAMPLES, work, combine)
+
+
+@dataclass(frozen=True)
+class FilteredChannels:
+    """Some channels of an observation, each with its filter Phi F from the sky to modes."""
+
+    filters: Mapping[str, Filter]
+    observation: ObservationModel
+
+    @property
+    def spectra(self) -> Spectra:
+        spectra = self.observation.fields.spectra
+        return tuple(
+            spectrum for spectrum in spectra if set(spectrum.channels) <= self.filters.keys()
+        )
+
+    @property
+    def lmax(self) -> int:
+        return next(iter(self.filters.values())).lmax
+
+
+@step("windows by band", version=1)
+def probe_rows(
+    channels: FilteredChannels, probes: Probes, map_pairs: MapPairs
+) -> Tasks[MeanResponse]:
+    """Compute the binned coupling, in the form that `split_rows` reads, and the noise bias.
+
+    The noise bias (spectrum, band) is exact in the bands that have a group for each mode.
+    """
+    observation, bands, spectra = channels.observation, len(probes.binning), channels.spectra
+    fields, lmax = observation.fields, observation.lmax
+    schedule = wick.Schedule(len(probes.bands), observation.nside, channels.lmax)
+    fisher = dict(zip(fields.spectra, fisher_factors(fields, lmax), strict=True))
+
+    def terms(batch: range, task_bands: Array, noise: Array) -> Iterator[tuple[Place, Array]]:
+        """Yield one batch's terms of the transposed coupling, and add its terms to `noise`."""
+        vectors, values = probes.vectors(batch, lambda _: schedule.empty(channels.lmax))
+        factors = np.zeros((schedule.width, 1 + COUPLING_SAMPLES, len(task_bands)))
+        factors[: len(batch)] = probes.factors(batch, vectors, task_bands, COUPLING_SAMPLES)
+        responses = {}
+        for name, filter in channels.filters.items():
+            adjoints = {
+                field.of(name): filter.adjoint(modes.alone(field, values, observation.precision))
+                for field in fields_of(filter)
+            }
+            for field, maps in adjoints.items():
+                responses[field] = wick.Response(
+                    tuple(Fields((name,))), transforms.adjoint(maps, lmax)
+                )
+            for spectrum, by_probe in _noise(adjoints, map_pairs, observation):
+                noise[fields.row(*spectrum), task_bands] += by_probe @ factors[:, 0]
+        for column, sky_rows, products in wick.products(responses, spectra, spectra):
+            blocks = products @ factors.reshape(len(factors), -1)
+            for row, block in zip(sky_rows.tolist(), blocks, strict=True):
+                if block.any():
+                    yield (spectra[row], spectra[column]), fisher[spectra[row]][:, None] * block
+
+    def work(task: int) -> Arrays:
+        batches, noise = list(schedule.batches(task)), np.zeros((len(fields.spectra), bands))
+        task_bands = probes.bands_of(batches)
+        blocks = (term for batch in batches for term in terms(batch, task_bands, noise))
+        positions = np.add.outer(bands * np.arange(1 + COUPLING_SAMPLES), task_bands).ravel()
+        matrix = BlockMatrix.summed(
+            fields.spectra, fields.spectra, (lmax + 1, len(positions)), blocks
+        )
+        return {"noise": noise, **SomeColumns(positions, matrix).piece()}
+
+    def combine(pieces: Iterator[Arrays]) -> MeanResponse:
+        tasks = list(pieces)
+        noise = np.sum([piece["noise"] for piece in tasks], axis=0)
+        return MeanResponse(from_columns(tasks, (1 + COUPLING_SAMPLES) * bands), noise)
+
+    return Tasks(schedule.tasks, work, combine)
+
+
+def split_rows(transposed: BlockMatrix) -> list[BlockMatrix]:
+    """Split the matrix from `probe_rows` into the binned coupling and the samples of its error."""
+    stacked = transposed.T
+    bands = stacked.shape[0] // (1 + COUPLING_SAMPLES)
+    starts = range(0, stacked.shape[0], bands)
+    return [stacked.map(operator.itemgetter(slice(start, start + bands))) for start in starts]
+
+
+def _noise(
+    maps: Mapping[Field, Array], map_pairs: MapPairs, observation: ObservationModel
+) -> Iterator[tuple[Spectrum, Array]]:
+    """Yield each spectrum ab with u_a' N u_b for every probe. u holds the probes' adjoint maps."""
+    fields = list(maps)
+    for factor, part in map_pairs.noise_in_mean(observation.channels[fields[0].channel].noise):
+        for count, second in enumerate(fields, start=1):
+            noisy = covariance_times(part, maps[second])
+            for first in fields[:count]:
+                yield (
+                    Spectrum(first, second),
+                    factor * np.asarray(backends.current().inner(maps[first], noisy)),
+                )
+
+
+def family(field: Field) -> int:
+    """Return the index of a field's family: 0 for T and E, and 1 for B."""
+    return int(field.kind == "B")
+
+
+def signal_roots(observation: ObservationModel) -> Array:
+    """Return L (family, l, field, part). The signal's covariance is the sum of the two L L'."""
+    fields = observation.fields
+    in_family = np.equal.outer(range(FAMILIES), [family(field) for field in fields])
+    return in_family[:, None, None] * cholesky(fields.matrices(observation.signal))
+
+
+@dataclass(frozen=True)
+class ProbedSignal:
+    """The mean binned spectra of the filtered signal."""
+
+    mean: Array  # (family, spectrum, band): the part that each family of the sky's fields gives
+    samples: Array  # (spectrum, band, sample): samples of the error of the sum over the families
+
+
+@step("signal through a costly filter", version=1)
+def probe_signal(channels: FilteredChannels, binning: Bands, groups: int) -> Tasks[ProbedSignal]:
+    """Compute the mean binned spectra of the filtered signal, from skies on sparse lattices.
+
+    The modes (l, m) are divided into `groups` lattices, so sparse that the mask hardly couples the
+    modes of one lattice. Each lattice gives two skies with different random signs. B has separate
+    skies, because leakage from E would hide its response.
+    """
+    observation, lmax = channels.observation, channels.observation.lmax
+    families = 1 + max(
+        family(field) for filter in channels.filters.values() for field in fields_of(filter)
+    )
+    fields = observation.fields
+    schedule = wick.Schedule(2 * groups * families, observation.nside, lmax)
+    shape = len(fields.spectra), len(binning)
+
+    def skies(batch: range) -> Array:
+        """Return the modes (field of every channel, mode, sky) of a batch of skies."""
+        ell = modes.per_mode(np.arange(lmax + 1))
+        lattice = (np.arange(len(ell)) - ell**2 + _shear(groups) * ell) % groups
+        roots = signal_roots(observation)
+        values = np.zeros((len(fields), len(ell), schedule.width), observation.precision)
+        for place, number in enumerate(batch):
+            sky_family, group = divmod(number // 2, groups)
+            # A mode's independent parts, such as the two of E, lie on different lattices.
+            for part in range(len(fields)):
+                members = np.flatnonzero((lattice + part * groups // len(fields)) % groups == group)
+                drawn = signs([groups, number, part], len(members))
+                values[:, members, place] += roots[sky_family, ell[members], :, part].T * drawn
+        return values
+
+    def spectra(batch: range) -> Array:
+        values, filtered = skies(batch), {}
+        for name, filter in channels.filters.items():
+            channel_modes = values[[fields.index(field.of(name)) for field in TEB]]
+            filtered[name] = filter.apply(
+                transforms.synthesis(channel_modes, observation.nside), binning.lmax
+            )
+        binned = np.zeros((*shape, len(batch)))
+        for spectrum in channels.spectra:
+            pair = [(TEB.index(spectrum.first.plain), TEB.index(spectrum.second.plain))]
+            (power,) = modes.power(
+                filtered[spectrum.first.channel], filtered[spectrum.second.channel], pair
+            )
+            binned[fields.row(*spectrum)] = binning.matrix @ np.asarray(power)[:, : len(batch)] / 2
+        return binned
+
+    def work(task: int) -> Arrays:
+        mean, samples = np.zeros((FAMILIES, *shape)), np.zeros((*shape, MEAN_SAMPLES))
+        for batch in schedule.batches(task):
+            binned, numbers = spectra(batch), np.array(batch)
+            np.add.at(mean, numbers // (2 * groups), np.moveaxis(binned, 2, 0))
+            samples += (
+                binned * (-1.0) ** numbers @ np.eye(MEAN_SAMPLES)[numbers // 2 % MEAN_SAMPLES]
+            )
+        return {"mean": mean, "samples": samples}
+
+    def combine(pieces: Iterator[Arrays]) -> ProbedSignal:
+        means, samples = zip(*((piece["mean"], piece["samples"]) for piece in pieces), strict=True)
+        return ProbedSignal(np.sum(means, axis=0), np.sum(samples, axis=0))
+
+    return Tasks(schedule.tasks, work, combine)
+
+
+@functools.cache
+def _shear(groups: int) -> int:
+    """Return the shift in m from one l to the next that keeps a lattice's points furthest apart."""
+    shears, down = np.arange(1, groups)[:, None], np.arange(1, math.isqrt(groups) + 2)
+    along = (shears * down + groups // 2) % groups - groups // 2
+    return 1 + int(np.argmax(np.hypot(down, along / 2).min(axis=1)))  # two real modes per m
