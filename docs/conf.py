@@ -108,14 +108,19 @@ def add_generated_text(app, page: str, source: list[str]) -> None:
         source[0] = source[0].replace(API_MARKER, api_reference())
 
 
+def as_mathml(node: nodes.Element, display: str) -> str:
+    # A font's prime is already raised. As a superscript it would be tiny and far too high.
+    latex = node.astext().replace("'", "\\text{\N{PRIME}}")
+    return latex_to_mathml(latex, display=display)
+
+
 def write_inline_equation(writer, node: nodes.math) -> None:
-    writer.body.append(latex_to_mathml(node.astext()))
+    writer.body.append(as_mathml(node, "inline"))
     raise nodes.SkipNode
 
 
 def write_displayed_equation(writer, node: nodes.math_block) -> None:
-    mathml = latex_to_mathml(node.astext(), display="block")
-    writer.body.append(f'<div class="equation">{mathml}</div>')
+    writer.body.append(f'<div class="equation">{as_mathml(node, "block")}</div>')
     raise nodes.SkipNode
 
 

@@ -26,6 +26,7 @@ from mcsim.estimators.qml.solvers import QmlConfig
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PACKAGES = [path.parent.name for path in ROOT.glob("mcsim/*/__init__.py")]
 BASE = {"sky": {"nside": 64}, "estimators": {"flat": {"kind": "pcl"}}}
 
 
@@ -46,7 +47,7 @@ def run_line(line, data):
 
 
 def write_a_users_map_and_mask():
-    """The files are as Planck's are: nested, in single precision, and the map in K."""
+    """Write a map and a mask like Planck's: NESTED, in single precision, and the map in K."""
     noise = mcsim.Noise(depth_p_uk_arcmin=5)
     observation = mcsim.Observation(
         nside=32, lmax=95, beam_fwhm_arcmin=120, pixel_window=True, mask="galactic", noise=noise
@@ -88,19 +89,19 @@ def test_the_examples_and_links_work(page, tmp_path, monkeypatch, request):
 
 
 def test_the_README_opens_with_ten_lines_that_give_the_right_band_powers(tmp_path, monkeypatch):
-    text, found = PAGES[0].read_text(encoding="utf-8"), {}
+    text, namespace = PAGES[0].read_text(encoding="utf-8"), {}
     block = re.search(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL)[1]
     assert len(block.splitlines()) <= 10
     monkeypatch.chdir(tmp_path)
     write_a_users_map_and_mask()
-    exec(block, found)
-    deviations = (found["powers"] - found["estimator"].expected) / found["errors"]
+    exec(block, namespace)
+    deviations = (namespace["powers"] - namespace["estimator"].expected) / namespace["errors"]
     assert np.isfinite(deviations[:, :4]).all()
     assert 0.5 < np.nanstd(deviations) < 1.5
 
 
 def public_objects():
-    """Every public name, with the methods and properties of the classes among them."""
+    """Yield every public name, and every public method and property of the public classes."""
     for module in (mcsim, mcsim.plots):
         for name in module.__all__:
             yield name, (owner := getattr(module, name))
@@ -171,6 +172,14 @@ def test_every_key_and_public_name_is_in_the_manual():
         *mcsim.plots.__all__,
     }
     assert names - words == {"__version__"}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_the_source_files_that_a_page_names_exist(page):
+    folders = "|".join(["mcsim", "tests", "jobs", "analysis", *PACKAGES])
+    paths = re.findall(rf"`(?:python )?((?:{folders})/[\w/.]*)`", page.read_text(encoding="utf-8"))
+    missing = [path for path in paths if not (ROOT / path).exists()]
+    assert [path for path in missing if not (ROOT / "mcsim" / path).exists()] == []
 
 
 @pytest.mark.parametrize("job", sorted(ROOT.glob("jobs/**/*.toml")), ids=lambda job: job.stem)
