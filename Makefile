@@ -29,11 +29,11 @@ test: install
 
 # The tests that take under a minute on two cores. Run `make test` before you publish a change.
 QUICK_TESTS := tests/verdicts tests/filters tests/io tests/observation tests/sphere tests/cli \
-	tests/api/test_map_checks.py tests/campaign/test_settings.py tests/estimators/test_dipole.py \
-	tests/test_cache.py tests/test_layers.py
+	tests/campaign/test_settings.py tests/estimators/test_dipole.py tests/test_cache.py tests/test_layers.py \
+	--ignore tests/io/test_public_data.py --ignore tests/observation/test_noise.py
 
 test-quick: install
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --ignore tests/io/test_public_data.py $(QUICK_TESTS)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(QUICK_TESTS)
 
 # Every warning is an error, so a broken link or anchor fails the build.
 docs: install
