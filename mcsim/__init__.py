@@ -11,37 +11,29 @@ from mcsim.base.errors import InputError, Stopped
 from mcsim.base.version import VERSION as __version__
 
 if TYPE_CHECKING:
+    from mcsim.api import plots
     from mcsim.api.building import build, hybrid, pcl, qml
+    from mcsim.api.campaigns import estimate, predict, reduce, run, run_shard, simulate
     from mcsim.api.estimator import Estimator
+    from mcsim.api.estimator_result import EstimatorResult
+    from mcsim.api.labelled import BandPowers, Covariance, Windows
     from mcsim.api.observation import Channel, Noise, Observation
     from mcsim.api.reading import read_map, read_mask, read_spectra
-    from mcsim.campaign.estimation import estimate
-    from mcsim.campaign.realisation import simulate
-    from mcsim.campaign.running import predict, reduce, run, run_shard
+    from mcsim.api.results import NullTests, Results, compare, load, write_report
     from mcsim.estimators.custom import Setup
-    from mcsim.report import plots
-    from mcsim.report.comparison import Comparison, compare
-    from mcsim.report.page import write_report
-    from mcsim.results.estimator import EstimatorResult
-    from mcsim.results.labelled import BandPowers, Covariance, Windows
-    from mcsim.results.null_tests import NullTests
-    from mcsim.results.reader import Results, load
+    from mcsim.report.comparison import Comparison
 
 _NAMES_BY_MODULE = {
     "api.building": ["build", "hybrid", "pcl", "qml"],
     "api.estimator": ["Estimator"],
     "api.observation": ["Channel", "Noise", "Observation"],
     "api.reading": ["read_map", "read_mask", "read_spectra"],
-    "campaign.estimation": ["estimate"],
-    "campaign.realisation": ["simulate"],
-    "campaign.running": ["predict", "reduce", "run", "run_shard"],
+    "api.campaigns": ["estimate", "predict", "reduce", "run", "run_shard", "simulate"],
+    "api.estimator_result": ["EstimatorResult"],
+    "api.labelled": ["BandPowers", "Covariance", "Windows"],
+    "api.results": ["NullTests", "Results", "compare", "load", "write_report"],
     "estimators.custom": ["Setup"],
-    "report.comparison": ["Comparison", "compare"],
-    "report.page": ["write_report"],
-    "results.estimator": ["EstimatorResult"],
-    "results.labelled": ["BandPowers", "Covariance", "Windows"],
-    "results.null_tests": ["NullTests"],
-    "results.reader": ["Results", "load"],
+    "report.comparison": ["Comparison"],
 }
 
 __all__ = [
@@ -82,7 +74,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name == "plots":
-        return importlib.import_module("mcsim.report.plots")
+        return importlib.import_module("mcsim.api.plots")
     for module, names in _NAMES_BY_MODULE.items():
         if name in names:
             return getattr(importlib.import_module(f"mcsim.{module}"), name)

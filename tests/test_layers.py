@@ -72,6 +72,14 @@ def test_one_module_knows_of_mpi_and_the_science_of_no_files():
     }
 
 
+def test_only_the_store_uses_hdf5():
+    assert {package_of(module) for module in users_of("h5py")} == {"store"}
+
+
+def test_every_package_has_its_place_in_the_order():
+    assert {package_of(module) for module in TREES} - {"data"} == set(ORDER)
+
+
 def test_help_and_status_import_nothing_heavy():
     script = (
         "import sys, mcsim.cli.main, mcsim.store.status\n"

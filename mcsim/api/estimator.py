@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mcsim.api.labelled import BandPowers, Covariance, Windows
 from mcsim.api.observation import Observation
 from mcsim.api.working import in_keywords, warn, working
 from mcsim.assembly.experiment import Estimators, supplied_covariance
@@ -13,18 +14,19 @@ from mcsim.assembly.maps.intake import Intake, require_a_band
 from mcsim.assembly.maps.skies import Skies
 from mcsim.base.arrays import Array, read_only
 from mcsim.base.errors import InputError
+from mcsim.base.notices import Notice
 from mcsim.base.wording import counted, listing
 from mcsim.config.resolution import require_model
 from mcsim.costs import effort
-from mcsim.covariance import CORRECTED, EXACT, MOST_TRUSTED_FIRST
+from mcsim.covariance import CORRECTED, EXACT
 from mcsim.covariance.pair import ModelCovariance
 from mcsim.estimators import base, withheld
 from mcsim.estimators.covariances import cure_of_indefinite, require_adjoint
 from mcsim.inference.likelihood import indefinite_blocks
 from mcsim.observation.model import by_channel
-from mcsim.results import display
-from mcsim.results.labelled import BandPowers, Covariance, Windows
-from mcsim.sphere.labels import SPECTRA, STOKES, stokes_of
+from mcsim.report import display
+from mcsim.sphere.labels import SPECTRA, STOKES, named_channels, stokes_of
+from mcsim.verdicts.record import default_model
 
 
 class Estimator:
@@ -78,8 +80,7 @@ class Estimator:
             read_only, (bands.centres, bands.ell_min, bands.ell_max)
         )
         self.expected = self._labelled(read_only(built.expected))
-        named = built.observation.fields.are_named
-        self.channels = layout.channels if named else ()
+        self.channels = named_channels(layout.channels)
         self.windows = Windows(built.as_shown(built.windows), bands)
         self._set_calibration()
         bias = built.noise_bias
@@ -289,9 +290,8 @@ class Estimator:
                 found = self.observation._experiment.covariance(model, self._built, other._built)
             fault = indefinite_blocks(found.matrix) if other is self else ""
         cure = cure_of_indefinite(model, found)
-        doubt = fault and (
-            f"the {model} covariance is not positive definite {fault}, and is left as it is; {cure}"
-        )
+        cause = f"the {model} covariance is not positive definite {fault}, and is left as it is"
+        doubt = fault and Notice(cause, cure[:1].upper() + cure[1:], kind="not positive definite")
         return found, [text for text in (found.warning, doubt) if text]
 
     def _models_with(self, other: "Estimator") -> list[str]:
@@ -310,8 +310,8 @@ class Estimator:
                 "a custom estimator has no analytic covariance. Measure it on the skies of "
                 "`observation.simulate`, or supply one in `covariances`."
             )
-        listed = [model for model in config.models or () if model in usable] or usable
-        return next(model for model in (*MOST_TRUSTED_FIRST, *usable) if model in listed)
+        listed = [model for model in usable if model in (config.models or ())]
+        return str(default_model(listed or usable))
 
     def _labelled(self, values: Array) -> BandPowers:
         return BandPowers(values, self.spectra, self._built.layout.bands)

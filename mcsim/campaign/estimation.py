@@ -1,14 +1,12 @@
-"""estimate: a campaign's estimators on one observed map."""
+"""Applies a campaign's estimators to one observed map, and tests the map against the theory."""
 
 import io
-import json
 import tempfile
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import h5py
 import msgspec
 import numpy as np
 
@@ -18,36 +16,42 @@ from mcsim.assembly.maps.skies import Skies
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError, about
 from mcsim.base.names import RESULTS
+from mcsim.base.notices import Notice
 from mcsim.base.wording import joined
-from mcsim.campaign import pixel_fits, reference_skies, replay
-from mcsim.campaign.draft import new_results
+from mcsim.campaign import pixel_fits, replay
 from mcsim.campaign.prediction import write_prediction
-from mcsim.campaign.samples import Hybrids
+from mcsim.campaign.reduction import Hybrids, new_results
 from mcsim.campaign.setting_up import announce, begin, observe, read_inputs
 from mcsim.config import file, identity
-from mcsim.config.decoding import decode, encode
+from mcsim.config.decoding import encode
 from mcsim.config.definition import Campaign
 from mcsim.config.file import CampaignLike, Overrides, PathLike
-from mcsim.config.keys import RunSettings
-from mcsim.covariance import MEASURED
-from mcsim.estimators import AnyConfig
+from mcsim.costs.effort import effort, typical_seconds
 from mcsim.estimators.aliasing import Aliasing
-from mcsim.estimators.bands import Layout
+from mcsim.estimators.base import measure_all
 from mcsim.inference.verdicts import FEWEST_REALISATIONS
 from mcsim.io.source import checksum
+from mcsim.observation.simulator import Simulator
 from mcsim.parallel import team
 from mcsim.parallel.session import session
-from mcsim.results import consistency, layout, null_tests, parameter_fits, sky
-from mcsim.results.estimator import EstimatorResult
-from mcsim.results.fitting import LinearFit, aliasing_of
-from mcsim.results.reader import Results, load
+from mcsim.parallel.team import Team
 from mcsim.sphere.labels import fields_in, stokes_of
-from mcsim.store import folder, hdf, resuming
+from mcsim.store import folder, resuming
 from mcsim.store.manifest import NAME, Manifest
+from mcsim.store.reading import ResultsFile
 from mcsim.store.stored_cache import StoredCache
+from mcsim.store.writing import ResultsWriter
+from mcsim.verdicts.consistency import NullTestSet, judge_null_tests, tested_map
+from mcsim.verdicts.fitting import fits_without_simulations
+from mcsim.verdicts.record import Record, SampleMoments
 from mcsim.verdicts.requests import NullTestSettings
 
 MapLike = PathLike | Mapping[str, Any] | Array
+
+_MOST_SKIES = 999
+_FEWEST_SKIES = 199  # a rank among fewer is no better than a count of the modes
+_SECONDS = 20  # of a typical core, or a quarter of the set-up; the fewest may take as long as that
+_FIRST_INDEX = 2**30  # beyond the skies of any campaign, one of which may be the map
 
 
 def estimate(
@@ -58,36 +62,8 @@ def estimate(
     simulations: PathLike | None = None,
     overrides: Overrides = None,
     quiet: bool = False,
-) -> Results:
-    """Apply a campaign's estimators to an observed map, and test it against the theory.
-
-    Parameters
-    ----------
-    campaign, overrides, quiet
-        As for `run`.
-    maps : map, or list of maps by channel and then by split
-        A map is a path, a table such as ``{"file": path, "units": "mK"}``, or an array (Stokes,
-        pixel) in µK, RING and COSMO. From T alone, or Q and U alone, it gives those spectra. The
-        list may be flat or nested, or a dict by the names of the channels. A map that already
-        carries the estimators' weight has ``"premasked": True`` in its table. One that was
-        synthesised up to sky.lmax has ``"band_limited": True``; of any other, the bands that power
-        beyond sky.lmax would spoil are NaN.
-    out : path or None
-        The folder for the results. With None they are held in memory, and no file is left.
-    simulations : path, optional
-        The output folder of the same campaign. Its set-up is reused, and the map is ranked among
-        its realisations.
-
-    Returns
-    -------
-    Results
-        With one sample, each estimator's ``consistency``, and any ``null_tests``.
-
-    Raises
-    ------
-    InputError
-        If the maps do not fit the campaign, as for an `Estimator`, or if `out` holds simulations.
-    """
+) -> tuple[ResultsFile, Campaign]:
+    """Measure and test a map, and return the results with the campaign as it was applied."""
     if out is None:
         return _in_memory(campaign, maps, simulations, overrides, quiet)
     out = Path(out)
@@ -103,7 +79,7 @@ def estimate(
         folder.protect_results(out)
         home, finished, known = Path(simulations or out), None, None
         if simulations is not None:
-            finished = load(home)
+            finished = ResultsFile.checked(home)
             known = _require_same(home, whole, checksums, finished)
         skies = _read(maps, whole)
         stokes = skies.stokes
@@ -123,9 +99,10 @@ def estimate(
             estimators = Estimators(experiment, definition.specs, chosen)
             experiment.model.require_all_stokes(stokes)
             replay.require_same_code(home, whole, known, estimators, work)
+            replay.require_same_inputs(home, whole, known, estimators, work)
             admitted, rows = _measure(skies, whole, definition, estimators)
             aliased = _aliasing(estimators, admitted)
-            if aliased and known and known.pins:
+            if aliased and known and known.has_old_defaults:
                 _require_keys_of_a_real_map(whole, file.read(campaign, overrides), home)
             splits = {name: stack[0] for name, stack in admitted.stacks.items()}
             notes = admitted.notes
@@ -136,10 +113,10 @@ def estimate(
             prediction = write_prediction(
                 definition, estimators, checksums, cache.folder, known, work, example
             )
-            add_pixel_fit = None
-            if wants_pixels:
-                with hdf.reading(prediction) as predicted:
-                    add_pixel_fit = pixel_fits.of_maps(
+            pixel_fit, drawn = None, {}
+            with ResultsFile(prediction, definition.settings) as predicted:
+                if wants_pixels:
+                    pixel_fit = pixel_fits.of_maps(
                         whole,
                         experiment,
                         predicted,
@@ -147,40 +124,39 @@ def estimate(
                         stokes,
                         band_limited=not admitted.is_real[0],
                     )
-            drawn = {}
-            if finished is None or len(finished.independent_rows) < FEWEST_REALISATIONS:
-                with hdf.reading(prediction) as predicted, about(definition.name):
-                    drawn = reference_skies.draw(definition, estimators, predicted, work.team)
+                if finished is None or len(finished.independent_rows) < FEWEST_REALISATIONS:
+                    with about(definition.name):
+                        drawn = _reference_skies(definition, estimators, predicted, work.team)
 
-        def complete(results: h5py.File) -> None:
-            provenance = json.loads(results.attrs["provenance"])
-            provenance["notes"] += notes
-            provenance["warnings"] += warnings
-            provenance["checksums"] |= {facts.name: checksum(facts.name) for facts in skies.facts}
-            results.attrs["provenance"] = json.dumps(provenance)
-            results["sky/example"][...] = sky.previews(example.values())
-            powers = Hybrids.of(definition, results, list(definition.specs)).complete(rows, 1)
-            for name, bands in definition.layouts.items():
-                group = results[layout.estimator_path(name)]
-                values = powers[name].reshape(bands.shape)
-                if aliased:
-                    values = np.where(aliased[name].withheld, np.nan, values)
-                    group["aliasing"] = aliased[name].excess
-                group["samples"][0] = group["mean"] = values
-                simulated = None if finished is None else finished[name]
-                consistency.add(name, results, simulated, drawn.get(name))
-                if whole.settings.fit and not definition.specs[name].config.is_null_test:
-                    _fit(results, name, bands, whole, simulated)
-            if add_pixel_fit:
-                add_pixel_fit(results)
-            if whole.settings.fit and whole.settings.fit.parameters:
-                results.attrs["likelihoods"] = list(whole.settings.fit.likelihoods)
-            _add_null_tests(results, definition, finished, drawn)
+        def complete(writer: ResultsWriter) -> None:
+            with ResultsFile(prediction, definition.settings) as predicted:
+                provenance = predicted.provenance
+                provenance["notes"] += notes
+                provenance["warnings"] += warnings
+                provenance["checksums"] |= {
+                    facts.name: checksum(facts.name) for facts in skies.facts
+                }
+                writer.provenance(provenance)
+                writer.example(example.values())
+                powers = Hybrids.of(definition, predicted, list(definition.specs)).complete(rows, 1)
+                records = {}
+                for name in definition.specs:
+                    observed = _record_of_map(
+                        predicted.record(name), powers[name], aliased.get(name)
+                    )
+                    simulated = finished.record(name) if finished else None
+                    records[name] = tested_map(observed, simulated, drawn.get(name))
+                    writer.observed_map(records[name])
+                _fit(writer, predicted, whole, records)
+                if pixel_fit:
+                    writer.pixel_fits(pixel_fit)
+                if tests := _null_tests(records, definition, finished, drawn):
+                    writer.null_tests(tests)
 
         counts = dict.fromkeys(definition.specs, 1)
         with new_results(out, prediction, definition, "estimate", counts, work) as draft:
             draft.edit(complete)
-    return load(out)
+    return ResultsFile(out / RESULTS), definition
 
 
 def _read(maps: Any, campaign: Campaign) -> Skies:
@@ -241,50 +217,65 @@ def _in_memory(
     simulations: PathLike | None,
     overrides: Overrides,
     quiet: bool,
-) -> Results:
+) -> tuple[ResultsFile, Campaign]:
     if team.current().size > 1:
         raise InputError("several ranks share their work through a folder. Give one as `out`.")
     with tempfile.TemporaryDirectory() as scratch:
         options: dict[str, Any] = {"simulations": simulations, "overrides": overrides}
-        path = estimate(campaign, maps, scratch, quiet=quiet, **options).path
-        return Results(Path(RESULTS), io.BytesIO(path.read_bytes()))
+        stored, applied = estimate(campaign, maps, scratch, quiet=quiet, **options)
+        return ResultsFile(Path(RESULTS), contents=io.BytesIO(stored.path.read_bytes())), applied
+
+
+def _record_of_map(predicted: Record, powers: Array, aliasing: Aliasing | None) -> Record:
+    """Add a map's band powers to a prediction. The withheld bands of a real map become NaN."""
+    values = powers.reshape(predicted.expected.shape)
+    if aliasing:
+        values = np.where(aliasing.withheld, np.nan, values)
+    return replace(
+        predicted,
+        samples=values[None],
+        moments=SampleMoments(values),
+        is_observed=True,
+        aliasing=aliasing.excess if aliasing else None,
+    )
 
 
 def _fit(
-    file: h5py.File, name: str, bands: Layout, campaign: Campaign, simulated: EstimatorResult | None
+    writer: ResultsWriter,
+    prediction: ResultsFile,
+    campaign: Campaign,
+    records: Mapping[str, Record],
 ) -> None:
-    """Fit the map, under each covariance that the estimator has."""
-    keys = campaign.settings.fit
-    if keys is None or keys.amplitude is None:
-        counts = {MEASURED: simulated.realisations} if simulated else {}
-        parameter_fits.add_without_simulations(
-            file, identity.as_json(campaign.settings), name, counts
-        )
+    """Fit the parameters of [fit] to the map, under each covariance of each estimator."""
+    keys, splits = campaign.settings.fit, campaign.settings.splits
+    if not (keys and keys.parameters):
         return
-    observed, group = EstimatorResult(name, file), file[layout.estimator_path(name)]
-    for model, covariance in observed.predicted.items():
-        measured_on = simulated.realisations if simulated and model == MEASURED else None
-        if fit := LinearFit.of(
-            file, name, bands, keys.amplitude, keys.ell, covariance, measured_on
-        ):
-            residual = observed.mean - observed.expected - aliasing_of(group)
-            fit.write(group, model, fit.offsets(residual.reshape(1, -1)))
+    writer.order_of_likelihoods(keys.likelihoods)
+    sky = prediction.sky_model(keys.parameters)
+    for name, record in records.items():
+        if not record.is_null_test:
+            for kind, fits in fits_without_simulations(record, sky, keys, splits).items():
+                writer.fits(name, kind, fits)
 
 
-def _add_null_tests(
-    file: h5py.File, campaign: Campaign, simulations: Results | None, drawn: Mapping[str, Array]
-) -> None:
-    names = [name for name, spec in campaign.specs.items() if spec.config.is_null_test]
-    if not names:
-        return
-    own = {name: EstimatorResult(name, file) for name in names}
-    powers = {name: dict(zip(one.spectra, one.mean, strict=True)) for name, one in own.items()}
+def _null_tests(
+    records: Mapping[str, Record],
+    campaign: Campaign,
+    simulations: ResultsFile | None,
+    drawn: Mapping[str, Array],
+) -> NullTestSet | None:
+    powers = {
+        name: dict(zip(record.spectra, record.mean, strict=True))
+        for name, record in records.items()
+        if record.is_null_test
+    }
+    if not powers:
+        return None
     rate = (campaign.settings.null_tests or NullTestSettings()).false_alarm_rate
     if simulations is None:
-        found = null_tests.judged(powers, own, np.arange(0), rate, drawn)
-    else:
-        found = null_tests.judged(powers, simulations, simulations.independent_rows, rate)
-    file["null_tests"] = json.dumps(asdict(found))
+        return judge_null_tests(powers, records, np.arange(0), rate, drawn)
+    simulated = {name: simulations.record(name) for name in powers}
+    return judge_null_tests(powers, simulated, simulations.independent_rows, rate)
 
 
 def _lacking_fields(whole: Campaign, applied: Campaign, stokes: str) -> list[str]:
@@ -296,52 +287,110 @@ def _lacking_fields(whole: Campaign, applied: Campaign, stokes: str) -> list[str
         if name not in applied.specs
         or (spec.config.is_null_test and spec.layout.size > applied.layouts[name].size)
     ]
-    text = (
+    cause = (
         f"the maps hold {', '.join(stokes)} alone, so all or part of {', '.join(lost)} is left out"
-        "; give maps of T, Q and U to have it all"
     )
-    return [text] if lost else []
+    cure = "Give maps of T, Q and U to have it all"
+    return [Notice(cause, cure, kind="missing Stokes maps")] if lost else []
 
 
 def _require_same(
-    home: Path, campaign: Campaign, checksums: Mapping[str, str], finished: Results
+    home: Path, campaign: Campaign, checksums: Mapping[str, str], finished: ResultsFile
 ) -> Manifest | None:
     """The manifest of the simulations. Their seed and control variates do not matter to a map."""
     if finished.command != "run":
         raise InputError(f"{home} holds no simulations. Give the output folder of `mcsim run`.")
     for name, spec in campaign.specs.items():
-        simulated = name in finished and finished[name].realisations
+        simulated = name in finished.names and finished.record(name).realisations
         if not simulated and not spec.config.reads_input_spectra:
             raise InputError(
                 f"{home} holds no samples of {name!r}. Add them with `mcsim run` into that folder."
             )
         if spec.inputs:  # The manifest forgets a hybrid that a later run left out.
-            simulated_as = decode(finished.settings["estimators"][name], AnyConfig)
+            simulated_as = finished.settings.estimators[name]
             before, now = (identity.of_estimator(name, c, {}) for c in (simulated_as, spec.config))
             if changes := identity.differences(before, now):
                 raise InputError(f"in {home}, {'; '.join(changes)}. Put that back.")
-    run = decode(finished.settings["run"], RunSettings)
-    settings = msgspec.structs.replace(campaign.settings, run=run)
+    settings = msgspec.structs.replace(campaign.settings, run=finished.settings.run)
     return resuming.manifest_to_resume(home, replace(campaign, settings=settings), checksums)
 
 
 def _for_map(campaign: Campaign, stokes: str) -> Campaign:
     """The campaign without its checks, effects and fit, or spectra that need maps not given."""
-    table = encode(campaign.settings)
-    table.update(checks=[], effects=[], fit=None)
-    table["run"]["control_variates"] = False
+    configs: dict[str, Any] = {}
     for name, spec in campaign.specs.items():
-        entry = table["estimators"][name]
-        kept = [one.name for one in spec.layout.spectra if set(stokes_of(one)) <= set(stokes)]
-        if kept != entry["spectra"]:
-            entry["models"] = [m for m in entry["models"] if m not in spec.config.covariances]
-            entry.update(spectra=kept, covariances={})
-        orphaned = any(other not in table["estimators"] for other in spec.inputs)
-        if spec.config.reads_input_spectra or orphaned or not kept:
-            del table["estimators"][name]
-    if not table["estimators"]:
-        raise InputError(
-            f"{campaign.name}: no estimator applies to a map that holds "
-            f"{', '.join(stokes) or 'nothing'}. Add a pcl or qml estimator of its spectra."
+        config, spectra = spec.config, spec.layout.spectra
+        kept = tuple(
+            spectrum.name for spectrum in spectra if set(stokes_of(spectrum)) <= set(stokes)
         )
-    return replace(file.read(table), name=campaign.name)
+        if kept != config.spectra:  # a supplied covariance would no longer have the right shape
+            models = tuple(
+                model for model in config.models or () if model not in config.covariances
+            )
+            config = msgspec.structs.replace(config, spectra=kept, models=models, covariances={})
+        if kept and not config.reads_input_spectra and spec.inputs.keys() <= configs.keys():
+            configs[name] = config
+    if not configs:
+        raise InputError(
+            f"no estimator applies to a map that holds {', '.join(stokes) or 'nothing'}",
+            "Add a pcl or qml estimator of its spectra",
+            kind="missing Stokes maps",
+            key=campaign.name,
+        )
+    settings = msgspec.structs.replace(
+        campaign.settings,
+        run=msgspec.structs.replace(campaign.settings.run, control_variates=False),
+        estimators={
+            name: configs[name] for name in campaign.settings.estimators if name in configs
+        },
+        checks=(),
+        effects=(),
+        fit=None,
+    )
+    return replace(file.read(encode(settings)), name=campaign.name)
+
+
+def _reference_skies(
+    campaign: Campaign, estimators: Estimators, prediction: ResultsFile, team: Team
+) -> dict[str, Array]:
+    """Return each estimator's band powers (sky, spectrum, band) of the model's own Gaussian skies.
+
+    All ranks share the work, and the first gets the result. It is empty if the skies would cost
+    too much. A custom estimator, of unknown cost, is left out.
+    """
+    specs = {
+        name: spec
+        for name, spec in campaign.specs.items()
+        if all(leaf.config.kind != "custom" for leaf in spec.leaves)
+    }
+    if not specs:
+        return {}
+    campaign = replace(campaign, specs=specs)
+    if not (count := _affordable(campaign, estimators.experiment.model.sky_fraction)):
+        return {}
+
+    names = list(campaign.row_lengths)
+    experiment, measuring = estimators.experiment, [estimators[name] for name in names]
+    components = list(experiment.components.values())
+    simulator = Simulator(experiment.model, campaign.settings.run.seed, components)
+    width, parts = experiment.model.batch_width, []
+    mine = range(0, count, width)[team.rank :: team.size]
+    for start in experiment.cache.progress.steps("skies to rank the map among", mine):
+        indices = [_FIRST_INDEX + index for index in range(start, min(start + width, count))]
+        for batch in simulator.batches(indices):
+            parts.append([batch.rows(powers) for powers in measure_all(measuring, batch)])
+    parts = [part for of_rank in team.gather(parts) for part in of_rank]
+    if not parts:
+        return {}
+    rows = dict(zip(names, map(np.concatenate, zip(*parts, strict=True)), strict=True))
+    rows = Hybrids.of(campaign, prediction, list(specs)).complete(rows, count)
+    return {name: rows[name].reshape(count, *campaign.layouts[name].shape) for name in rows}
+
+
+def _affordable(campaign: Campaign, sky_fraction: float) -> int:
+    """How many skies to draw. Nothing is timed, so every machine draws as many."""
+    work, typical = effort(campaign, sky_fraction, 0), typical_seconds(campaign)
+    set_up, each = (work.serial + work.shared).seconds(typical), work.realisation.seconds(typical)
+    if _FEWEST_SKIES * each > max(_SECONDS, set_up):
+        return 0
+    return int(np.clip(max(_SECONDS, set_up / 4) / each, _FEWEST_SKIES, _MOST_SKIES))

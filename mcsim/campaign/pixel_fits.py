@@ -1,17 +1,16 @@
 """The fits of the pixel likelihood. They need the maps, so they make the skies again."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from mcsim.assembly.experiment import Experiment
 from mcsim.base.arrays import Array, Arrays
 from mcsim.base.cache import Tasks, step
 from mcsim.base.errors import InputError, about
+from mcsim.base.notices import Notice
 from mcsim.campaign.preparing import Prepared
 from mcsim.config import fits, identity
 from mcsim.config.definition import Campaign
@@ -20,11 +19,12 @@ from mcsim.inference.pixel_likelihood import Data, PixelLikelihood
 from mcsim.io import disk
 from mcsim.observation.simulator import Simulator
 from mcsim.parallel.session import Session
-from mcsim.results import parameter_fits
-from mcsim.results.parameter_fits import PIXEL
 from mcsim.sphere.labels import stokes_of
-from mcsim.store import array_file, hdf
+from mcsim.store import array_file
 from mcsim.store.manifest import Manifest
+from mcsim.store.reading import ResultsFile
+from mcsim.verdicts.parameters import PIXEL, Fit
+from mcsim.verdicts.requests import FitSettings
 
 _STORED_TOGETHER = 16_384
 _SKIES_OF_A_TASK = 1024
@@ -46,7 +46,7 @@ def make(prepared: Prepared, out: Path, session: Session) -> None:
     with (
         cache.locked(),
         about(campaign.name),
-        hdf.reading(out / "setup" / manifest.prediction) as file,
+        ResultsFile(out / "setup" / manifest.prediction, campaign.settings) as file,
     ):
         likelihood = likelihood_of(campaign, estimators.experiment, file)
         parts = [
@@ -68,48 +68,47 @@ def make(prepared: Prepared, out: Path, session: Session) -> None:
     session.team.on_root(store)
 
 
-def copy_into(file: h5py.File, out: Path, campaign: Campaign, manifest: Manifest) -> None:
-    """Put the stored fits of a results file's realisations in it."""
-    path, index = _path(out, campaign, manifest), file["index"][()]
+def stored(
+    out: Path, campaign: Campaign, manifest: Manifest, prediction: ResultsFile, index: Array
+) -> dict[str, Fit] | Notice:
+    """Return the stored fits of the realisations in `index`, or the reason why there are none."""
+    path, keys = _path(out, campaign, manifest), campaign.settings.fit
+    assert keys and keys.parameters
     if _stored_count(path) <= index.max():
-        reason = "it makes the skies again, which `mcsim run` does once they are all simulated"
-        parameter_fits.write_failure(file, PIXEL, PIXEL, reason)
-        return
-    stored, sky = (
-        array_file.read(path),
-        parameter_fits.sky_model(file, identity.as_json(campaign.settings)),
-    )
-    fitted = Fitted(*(stored[key][index] for key in Fitted._fields))
-    parameter_fits.write(file, PIXEL, PIXEL, sky, stored["sigma"], fitted)
+        cause = "it makes the skies again, which `mcsim run` does once they are all simulated"
+        return Notice(cause, kind="no fit")
+    arrays, sky = array_file.read(path), prediction.sky_model(keys.parameters)
+    fitted = Fitted(*(arrays[key][index] for key in Fitted._fields))
+    return Fit.each_of(sky.names, sky.truth, arrays["sigma"], fitted, PIXEL)
 
 
 def likelihood_of(
     campaign: Campaign,
     experiment: Experiment,
-    prediction: h5py.File,
+    prediction: ResultsFile,
     widening: int = 1,
     *,
     band_limited: bool = True,
 ) -> PixelLikelihood:
     keys, cache = campaign.settings.fit, experiment.cache
-    assert keys is not None
+    assert keys and keys.parameters
     data = Data.of(experiment.model, fits.fields_of_pixels(keys), fits.range_of_pixels(keys), cache)
     real_sky = None if band_limited else experiment.real_sky
     with about("fit"):
-        sky = parameter_fits.sky_model(prediction, identity.as_json(campaign.settings))
+        sky = prediction.sky_model(keys.parameters)
         return PixelLikelihood.of(sky, data, cache, widening, real_sky)
 
 
 def of_maps(
     campaign: Campaign,
     experiment: Experiment,
-    prediction: h5py.File,
+    prediction: ResultsFile,
     maps: Mapping[str, Array],
     stokes: str,
     *,
     band_limited: bool = False,
-) -> Callable[[h5py.File], None]:
-    """Fit each channel's observed maps (split, Stokes, pixel), and return what stores the result.
+) -> dict[str, Fit] | Notice:
+    """Fit each channel's observed maps (split, Stokes, pixel), or return the reason why that fails.
 
     The grid is widened until it holds the posteriors.
     """
@@ -126,10 +125,10 @@ def of_maps(
         on_grid, sky = likelihood.on_grid(likelihood.data.of_splits(splits)), likelihood.sky
         posteriors = likelihood.posteriors(on_grid[0])
         if all(map(is_whole, posteriors, sky.bounds.T)):
-            found = sky, likelihood.sigma, likelihood.fit(on_grid), posteriors
-            return lambda file: parameter_fits.write(file, PIXEL, PIXEL, *found)
-    reason = "its posterior reaches too far. Bring the values in [sky] nearer to the map's"
-    return partial(parameter_fits.write_failure, likelihood=PIXEL, model=PIXEL, reason=reason)
+            fitted = likelihood.fit(on_grid)
+            return Fit.each_of(sky.names, sky.truth, likelihood.sigma, fitted, PIXEL, posteriors)
+    cure = "Bring the values in [sky] nearer to the map's"
+    return Notice("its posterior reaches too far", cure, kind="no fit")
 
 
 def _require_checked_pixels(campaign: Campaign, experiment: Experiment) -> None:
@@ -169,7 +168,7 @@ def _fits(likelihood: PixelLikelihood, skies: _Skies, start: int, stop: int) -> 
 
 
 def _path(out: Path, campaign: Campaign, manifest: Manifest) -> Path:
-    keys = identity.as_json(campaign.settings).get("fit", {}) | {"likelihood": PIXEL}
+    keys = identity.as_json(campaign.settings.fit or FitSettings()) | {"likelihood": PIXEL}
     return out / "fits" / f"pixel-{identity.digest([manifest.id, keys])}.arrays"
 
 

@@ -1,6 +1,8 @@
 """What a campaign will cost, from the sizes of its parts and a few seconds of calibration."""
 
 import time
+from collections.abc import Callable, Mapping
+from typing import Any
 
 from mcsim.assembly.inputs import Inputs
 from mcsim.backends import threads
@@ -8,7 +10,6 @@ from mcsim.base.cache import SetupCache
 from mcsim.base.errors import about
 from mcsim.base.wording import counted, duration, gigabytes
 from mcsim.campaign.setting_up import begin, observe
-from mcsim.config.decoding import encode
 from mcsim.config.definition import Campaign
 from mcsim.config.file import CampaignLike, Overrides
 from mcsim.config.map_sets import map_sets, numbered_paths
@@ -17,12 +18,18 @@ from mcsim.covariance import EXACT
 from mcsim.estimators.selection import selected
 from mcsim.inference.model_error import accuracy_for
 from mcsim.parallel.session import session
-from mcsim.results import checks, judging
 from mcsim.sphere.wick import MOST_TASKS
+from mcsim.verdicts import checks
 
 
-def plan(campaign: CampaignLike, overrides: Overrides, ranks: int, ranks_per_node: int) -> str:
-    """The text that `mcsim plan` prints."""
+def plan(
+    campaign: CampaignLike,
+    overrides: Overrides,
+    ranks: int,
+    ranks_per_node: int,
+    name_check: Callable[[Mapping[str, Any]], str],
+) -> str:
+    """Return the text that `mcsim plan` prints. `name_check` puts a check into words."""
     with session(quiet=False, resumable=False) as work:
         definition, _ = begin(campaign, overrides, work)
         count = definition.settings.run.realisations
@@ -63,23 +70,25 @@ def plan(campaign: CampaignLike, overrides: Overrides, ranks: int, ranks_per_nod
         lines.append("the times leave out your own code, and the reading of your maps")
     notices = effort.notices_of_exact(definition, fraction, min(ranks, MOST_TASKS))
     lines += [f"estimators.{name}: {notice}" for name, notice in notices.items()]
-    return "\n".join(lines + _checks(definition, fraction))
+    return "\n".join(lines + _checks(definition, fraction, name_check))
 
 
 def _rounded(value: float) -> str:
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
-def _checks(campaign: Campaign, sky_fraction: float) -> list[str]:
+def _checks(
+    campaign: Campaign, sky_fraction: float, name_check: Callable[[Mapping[str, Any]], str]
+) -> list[str]:
     lines = []
     for check in campaign.settings.checks:
-        entry, layout = encode(check), campaign.layouts[str(check.estimator)]
+        layout = campaign.layouts[str(check.estimator)]
         bands, used = layout.bands, layout.bands.within(check.ell)
         spectra = len(selected(layout.spectra, check.spectra))
-        needed = judging.realisations_for(
-            entry, bands.ell_min[used], bands.ell_max[used], spectra, sky_fraction
+        needed = checks.realisations_for(
+            check, bands.ell_min[used], bands.ell_max[used], spectra, sky_fraction
         )
-        lines.append(f"  {needed:>9,}  {checks.subject(entry)}")
+        lines.append(f"  {needed:>9,}  {name_check(checks.entry_of(check))}")
         accuracy = campaign.specs[str(check.estimator)].probing.accuracy
         most = accuracy_for(check.tolerance)
         if check.model == EXACT and (accuracy or 0) > most:

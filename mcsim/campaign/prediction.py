@@ -1,40 +1,48 @@
-"""All of the results that needs no simulation, written as the file that the rest is added to."""
+"""Makes the prediction: all of the results that needs no simulation.
 
-import json
+Whatever has not changed since the folder's last prediction is copied from it. So a new estimator
+redoes no set-up of the others, and a hybrid keeps its weights, and so its samples, to the bit.
+"""
+
+import itertools
 import platform
 import time
 from collections.abc import Mapping
-from contextlib import nullcontext
-from dataclasses import dataclass
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass, replace
 from importlib import metadata
 from pathlib import Path
 
-import h5py
+from msgspec import structs
 
-from mcsim.assembly.experiment import Estimators, supplied_covariance
+from mcsim.assembly.experiment import Estimators, Experiment, supplied_covariance
+from mcsim.assembly.inputs import Inputs
 from mcsim.base.arrays import Array
 from mcsim.base.cache import ALGORITHM_VERSIONS
-from mcsim.base.errors import about
+from mcsim.base.errors import InputError, about
 from mcsim.base.fingerprint import fingerprint
-from mcsim.base.names import PREVIEW_NSIDE
+from mcsim.base.names import PREVIEW_NSIDE, RESULTS
+from mcsim.base.notices import Notice
 from mcsim.base.version import FORMAT_VERSION, VERSION
-from mcsim.campaign.earlier import Earlier
-from mcsim.config import identity
+from mcsim.config import file, identity, inputs
 from mcsim.config.definition import Campaign
 from mcsim.costs import effort
 from mcsim.covariance import EXACT, MODELS
 from mcsim.covariance.pair import ModelCovariance
 from mcsim.estimators import covariances
+from mcsim.estimators.base import Spec
+from mcsim.estimators.combination import Combination
 from mcsim.inference.likelihood import indefinite_blocks
 from mcsim.io import disk
 from mcsim.io.source import checksum
 from mcsim.observation.simulator import Simulator
-from mcsim.observation.sky.components import CMB
 from mcsim.parallel.session import Session
-from mcsim.results import layout, sky
 from mcsim.sphere.wick import MOST_TASKS
-from mcsim.store import hdf
+from mcsim.store import resuming
 from mcsim.store.manifest import Manifest
+from mcsim.store.reading import ResultsFile
+from mcsim.store.stored_cache import ReadOnlyCache
+from mcsim.store.writing import ResultsWriter, new_prediction
 
 _LIBRARIES = ("numpy", "scipy", "numba", "ducc0", "healpy", "h5py", "mpi4py")
 
@@ -48,31 +56,31 @@ def write_prediction(
     session: Session,
     example: Mapping[str, Array] | None = None,
 ) -> Path:
-    """The ranks build the estimators and covariances together, and the first writes them.
+    """Build the estimators and covariances on all ranks, write them, and return the file's path.
 
-    A prediction that is already in `folder` is kept, and whatever that of the `known` campaign
-    shares with this one is copied. `example` has maps to show in place of simulated ones.
+    A prediction that is already in `folder` is kept. `known` is the manifest of the campaign that
+    ran here before, and `example` has maps to show in place of simulated ones.
     """
     team, experiment = session.team, estimators.experiment
     with about(campaign.name):
         checksums = {**checksums, **team.on_root(lambda: _check_supplied(campaign))}
     path = folder / f"prediction-{_key(campaign, estimators, checksums, example is None)[:20]}.h5"
     if not team.on_root(lambda: disk.is_sound(path)):
-        earlier = team.on_root(lambda: Earlier.of(folder, known, campaign, checksums))
+        reusable = team.on_root(lambda: Reusable.of(folder, known, campaign, checksums))
         cores, fraction = (
             min(team.size, MOST_TASKS) * session.threads,
             experiment.model.sky_fraction,
         )
         for name, notice in effort.notices_of_exact(campaign, fraction, cores).items():
-            if (EXACT, name, name) not in earlier.covariances:
+            if (EXACT, name, name) not in reusable.covariances:
                 session.say(f"estimators.{name}: {notice}")
         with about(campaign.name):
             seed, specs = campaign.settings.run.seed, campaign.specs.values()
             skies = None if example else experiment.simulator(seed, specs)
-            writer = _Writer(campaign, estimators, earlier, skies)
-            writer.prepare()
-            team.on_root(lambda: writer.write(path, checksums, example))
-    notes, warnings = team.on_root(lambda: _remarks(path))
+            prediction = _Prediction(campaign, estimators, reusable, skies)
+            prediction.compute()
+            team.on_root(lambda: prediction.write(path, checksums, example))
+    notes, warnings = team.on_root(lambda: _notes_and_warnings(path))
     for note in notes:
         if note not in experiment.notes:
             session.say(note)
@@ -82,165 +90,290 @@ def write_prediction(
     return path
 
 
+@dataclass(frozen=True)
+class Reusable:
+    """The windows and covariances of estimators whose settings have not changed in a folder."""
+
+    path: Path | None = None  # of the file that holds them
+    estimators: frozenset[str] = frozenset()
+    covariances: frozenset[tuple[str, str, str]] = frozenset()  # model, first and second
+    keeps_sky: bool = False  # format 1 read some inputs differently, so its theory is kept too
+
+    @classmethod
+    def of(
+        cls, folder: Path, known: Manifest | None, campaign: Campaign, checksums: Mapping[str, str]
+    ) -> "Reusable":
+        """Find what this campaign's prediction shares with that of the `known` campaign."""
+        path = known and _last_prediction(folder, known)
+        if not (known and path):
+            return cls()
+        before = file.read(known.settings)
+
+        def is_unchanged(spec: Spec) -> bool:
+            return (
+                spec.name in before.specs
+                and not resuming.estimator_changes(known, spec.name, campaign, checksums)
+                and all(map(is_unchanged, spec.inputs.values()))
+            )
+
+        def has_same_accuracy(spec: Spec) -> bool:
+            earlier = before.specs[spec.name].config.exact_accuracy
+            is_same = spec.config.exact_accuracy == earlier
+            return is_same and all(map(has_same_accuracy, spec.inputs.values()))
+
+        unchanged = [name for name, spec in campaign.specs.items() if is_unchanged(spec)]
+        as_accurate = [name for name in unchanged if has_same_accuracy(campaign.specs[name])]
+        with ResultsFile(path) as stored:
+            if any(
+                stored.provenance.get("algorithms", {}).get(label, 1) != version
+                for label, version in ALGORITHM_VERSIONS.items()
+            ):
+                return cls()
+            # Earlier releases stored a covariance between every two estimators. Those are kept.
+            kept = frozenset(
+                (model, first, second)
+                for first, second in itertools.combinations_with_replacement(as_accurate, 2)
+                for model in campaign.analytic_models(first)
+                if model in before.analytic_models(first)
+                if stored.has_covariance(model, first, second)
+            )
+        return cls(path, frozenset(unchanged), kept, keeps_sky=known.reading_version == 1)
+
+    def covers(self, campaign: Campaign) -> bool:
+        """Return whether a campaign's whole prediction can be copied."""
+        has_estimators = self.estimators >= campaign.specs.keys()
+        return has_estimators and self.covariances.issuperset(campaign.covariances())
+
+
+def _last_prediction(folder: Path, known: Manifest) -> Path | None:
+    """Return the folder's last prediction; or, if that is lost, results that were made from it."""
+    if disk.is_sound(folder / known.prediction):
+        return folder / known.prediction
+    with suppress(InputError), ResultsFile.checked(folder.parent / RESULTS) as results:
+        checksums = results.provenance["checksums"]
+        of_estimators = (key for key in known.checksums if key.startswith("estimators."))
+        if (
+            results.command == "run"
+            and results.settings.estimators == file.read(known.settings).settings.estimators
+            and all(checksums.get(key) == known.checksums[key] for key in of_estimators)
+        ):
+            return results.path
+    return None
+
+
 def _key(
     campaign: Campaign, estimators: Estimators, checksums: Mapping[str, str], simulated: bool
 ) -> str:
-    """A hash of all that a prediction depends on."""
-    experiment = estimators.experiment
-    map_filters = [one.map_filter for one in experiment.model.channels.values() if one.map_filter]
-    averaged = any(spec.config.averages_noise_maps for spec in campaign.specs.values())
+    """Return a hash of all that a prediction depends on."""
+    experiment, configs = estimators.experiment, campaign.settings.estimators
+    channels = experiment.model.channels.values()
+    averages_noise_maps = any(config.averages_noise_maps for config in configs.values())
     return fingerprint(
         [
             identity.of_skies(campaign.settings, checksums),
             experiment.digests,
-            [(name, identity.as_json(one)) for name, one in campaign.settings.estimators.items()],
+            [(name, identity.as_json(config)) for name, config in configs.items()],
             {key: value for key, value in checksums.items() if key.startswith("estimators.")},
             simulated,
             ALGORITHM_VERSIONS,
             VERSION,
-            *map_filters,
-            *([experiment.inputs.digest_of_noise_maps] if averaged else []),
+            *(channel.map_filter for channel in channels if channel.map_filter),
+            *([experiment.inputs.digest_of_noise_maps] if averages_noise_maps else []),
         ]
     )
 
 
 def _check_supplied(campaign: Campaign) -> dict[str, str]:
-    """Read the users' covariances before any costly work, and return their checksums."""
-    sums = {}
+    """Read the user's covariances before any costly work, and return their checksums."""
+    checksums = {}
     for name, spec in campaign.specs.items():
-        for model, file in spec.config.covariances.items():
-            assert isinstance(file, str)
+        for model, path in spec.config.covariances.items():
+            assert isinstance(path, str)
             with about(f"estimators.{name}"):
                 supplied_covariance(spec, model)
-            sums[f"estimators.{name}.covariances.{model}"] = checksum(file)
-    return sums
+            checksums[f"estimators.{name}.covariances.{model}"] = checksum(path)
+    return checksums
 
 
-def _remarks(path: Path) -> tuple[list[str], list[str]]:
-    """The notes, with what the estimators chose for themselves, and the warnings."""
-    with hdf.reading(path) as file:
+def _notes_and_warnings(path: Path) -> tuple[list[str], list[Notice]]:
+    with ResultsFile(path) as prediction:
         choices = [
-            f"{hdf.unescape(name)}: {key} = {value:.3g}"
-            for name, group in file["estimators"].items()
-            for key, value in group["chosen"].attrs.items()
+            f"{name}: {key} = {value:.3g}"
+            for name in prediction.names
+            for key, value in prediction.chosen(name).items()
         ]
-        provenance = json.loads(file.attrs["provenance"])
-        return provenance["notes"] + choices, provenance["warnings"]
+        return prediction.provenance["notes"] + choices, prediction.provenance["warnings"]
 
 
 @dataclass(frozen=True)
-class _Writer:
+class _Prediction:
     campaign: Campaign
     estimators: Estimators
-    earlier: Earlier
-    simulator: Simulator | None  # for an example of the maps, if none is given
+    reusable: Reusable
+    simulator: Simulator | None  # it draws an example of the maps, if none is given
 
-    def prepare(self) -> None:
+    def compute(self) -> None:
         """Do, on all ranks together, whatever set-up cannot be copied."""
+        experiment = self.estimators.experiment
         for name in self.campaign.specs:
-            if name not in self.earlier.estimators:
-                self.estimators.experiment.aliasing(self.estimators[name])
-        for model, first, second in self.campaign.covariances():
-            if (model, first, second) not in self.earlier.covariances:
-                one, other = self.estimators[first], self.estimators[second]
-                probing = covariances.probing_between(one.spec, other.spec)
-                covariances.prepare(model, one, other, probing, self.estimators.experiment.cache)
-        self.estimators.experiment.cache.release()
+            if name not in self.reusable.estimators:
+                experiment.aliasing(self.estimators[name])
+        for model, name, _ in self.campaign.covariances():
+            if (model, name, name) not in self.reusable.covariances:
+                built = self.estimators[name]
+                probing = covariances.probing_between(built.spec, built.spec)
+                covariances.prepare(model, built, built, probing, experiment.cache)
+        experiment.cache.release()
 
     def write(
         self, path: Path, checksums: Mapping[str, str], example: Mapping[str, Array] | None
     ) -> None:
-        earlier, experiment = self.earlier, self.estimators.experiment
-        with disk.atomically(path) as temporary:
-            with (
-                hdf.writing(temporary, "w") as file,
-                hdf.reading(earlier.path) if earlier.path else nullcontext() as source,
-            ):
-                self._write_sky(file, example)
-                for name in self.campaign.settings.estimators:
-                    if name in earlier.estimators:
-                        layout.copy_estimator(file, source, name)
-                    else:
-                        estimator = self.estimators[name]
-                        layout.write_estimator(
-                            file, estimator, experiment.aliasing(estimator).withheld
-                        )
-                warnings = layout.read_warnings(file) + self._write_covariances(file, source)
-                notes, doubts = ([], []) if example else experiment.remarks_on_map_sets()
-                self._write_provenance(file, checksums, notes, warnings + doubts)
-            disk.seal(temporary)
+        reusable, experiment = self.reusable, self.estimators.experiment
+        with (
+            ResultsFile(reusable.path) if reusable.path else nullcontext() as source,
+            new_prediction(path) as writer,
+        ):
+            if source and reusable.keeps_sky:
+                writer.copy_sky(source)
+            else:
+                self._write_sky(writer, example)
+            warnings = self._write_estimators(writer, source)
+            warnings += self._write_covariances(writer, source)
+            notes, about_maps = ([], []) if example else experiment.remarks_on_map_sets()
+            versions = {"mcsim": VERSION, "python": platform.python_version()}
+            writer.provenance(
+                {
+                    "created": time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime()),
+                    "versions": versions | {name: metadata.version(name) for name in _LIBRARIES},
+                    "algorithms": ALGORITHM_VERSIONS,
+                    "machine": platform.machine(),
+                    "checksums": checksums,
+                    "readings": experiment.digests,
+                    "notes": experiment.notes + notes,
+                    "warnings": [*experiment.warnings, *warnings, *about_maps],
+                }
+            )
 
-    def _write_sky(self, file: h5py.File, example: Mapping[str, Array] | None) -> None:
-        experiment = self.estimators.experiment
-        model, cmb = experiment.model, experiment.components[CMB].spectra
-        group = sky.write_model(file, model, cmb, experiment.passbands)
-        group.attrs.update(frame=experiment.frame, r=experiment.r)
-        group["tensors"] = experiment.tensors
-        for name, keys in experiment.settings.every_foreground.items():
-            if keys.spectra is not None:
-                group[f"foregrounds/{name}"] = experiment.components[name].spectra
+    def _write_sky(self, writer: ResultsWriter, example: Mapping[str, Array] | None) -> None:
+        experiment, model = self.estimators.experiment, self.estimators.experiment.model
+        writer.sky(experiment)
         experiment.cache.release()
         if example is None:
             assert self.simulator is not None
             nside = min(model.nside, PREVIEW_NSIDE)
             example = {name: self.simulator.coarsened(0, name, nside) for name in model.channels}
-        group["example"] = sky.previews(example.values())
+        writer.example(example.values())
         experiment.cache.release()
 
-    def _write_covariances(self, file: h5py.File, source: h5py.File) -> list[str]:
-        """Write or copy every covariance, and return the warnings about them."""
-        warnings = []
-        for model, first, second in self.campaign.covariances():
-            if (model, first, second) in self.earlier.covariances:
-                place = layout.covariance_path(model, first, second)
-                source.copy(place, file, place)
-                warnings += _earlier_warnings(source, model, first) if first == second else []
+    def _write_estimators(self, writer: ResultsWriter, source: ResultsFile | None) -> list[Notice]:
+        """Write or copy every estimator, and return the warnings about them."""
+        warnings: list[Notice] = []
+        for name in self.campaign.settings.estimators:
+            if source and name in self.reusable.estimators:
+                writer.copy_estimator(source, name)
+                warnings += _about(name, *source.warnings_of_estimator(name))
             else:
-                one, other = self.estimators[first], self.estimators[second]
-                found = self.estimators.experiment.covariance(model, one, other)
-                doubts = _write_covariance(file, model, first, second, found)
-                # By default the approximations are only judged, and `exact` is what is used.
-                is_only_judged = model != EXACT and one.spec.config.models == tuple(MODELS)
-                warnings += [] if is_only_judged else doubts
+                built = self.estimators[name]
+                writer.estimator(built, self.estimators.experiment.aliasing(built).withheld)
+                warnings += _about(name, *built.warnings)
+        return warnings
+
+    def _write_covariances(self, writer: ResultsWriter, source: ResultsFile | None) -> list[Notice]:
+        """Write or copy every covariance, and return the warnings about them."""
+        warnings: list[Notice] = []
+        for model, name, _ in self.campaign.covariances():
+            if source and (model, name, name) in self.reusable.covariances:
+                writer.copy_covariance(source, model, name, name)
+                of_model = _about(name, *source.warnings_of_covariance(model, name))
+            else:
+                built = self.estimators[name]
+                covariance = self.estimators.experiment.covariance(model, built, built)
+                of_model = _write_covariance(writer, name, model, covariance)
+            # By default the approximations are only judged, and `exact` is what is used.
+            if model == EXACT or self.campaign.specs[name].config.models != tuple(MODELS):
+                warnings += of_model
+        for model, first, second in sorted(self.reusable.covariances):
+            if source and first != second:
+                writer.copy_covariance(source, model, first, second)
         for name, spec in self.campaign.specs.items():
             for model in spec.config.covariances:
                 supplied = ModelCovariance(supplied_covariance(spec, model))
-                warnings += _write_covariance(file, model, name, name, supplied)
+                warnings += _write_covariance(writer, name, model, supplied)
         return warnings
-
-    def _write_provenance(
-        self, file: h5py.File, checksums: Mapping[str, str], notes: list[str], warnings: list[str]
-    ) -> None:
-        experiment = self.estimators.experiment
-        provenance = {
-            "created": time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime()),
-            "versions": {"mcsim": VERSION, "python": platform.python_version()}
-            | {library: metadata.version(library) for library in _LIBRARIES},
-            "algorithms": ALGORITHM_VERSIONS,
-            "machine": platform.machine(),
-            "checksums": checksums,
-            "readings": experiment.digests,
-            "notes": experiment.notes + notes,
-            "warnings": experiment.warnings + warnings,
-        }
-        file.attrs.update(format_version=FORMAT_VERSION, provenance=json.dumps(provenance))
 
 
 def _write_covariance(
-    file: h5py.File, model: str, first: str, second: str, found: ModelCovariance
-) -> list[str]:
-    dataset = layout.write_covariance(file, model, first, second, found)
-    if first != second:
-        return []
-    fault = indefinite_blocks(found.matrix)
-    dataset.attrs["positive_definite"] = not fault
-    unsound = fault and (
-        f"the {model} covariance is not positive definite {fault}, and is stored as it is; "
-        f"{covariances.cure_of_indefinite(model, found)}"
-    )
-    return [f"estimators.{first}: {text}" for text in (unsound, found.warning) if text]
+    writer: ResultsWriter, name: str, model: str, covariance: ModelCovariance
+) -> list[Notice]:
+    """Store one of an estimator's covariances, and return the warnings about it."""
+    warnings, where = [], indefinite_blocks(covariance.matrix)
+    if where:
+        cause = f"the {model} covariance is not positive definite {where}, and is stored as it is"
+        cure = covariances.cure_of_indefinite(model, covariance)
+        warnings.append(Notice(cause, cure[:1].upper() + cure[1:], kind="not positive definite"))
+    every = [*warnings, *filter(None, [covariance.warning])]
+    writer.covariance(name, model, covariance, not where, every)
+    return _about(name, *every)
 
 
-def _earlier_warnings(source: h5py.File, model: str, name: str) -> list[str]:
-    warnings, start = json.loads(source.attrs["provenance"])["warnings"], f"estimators.{name}: "
-    return [text for text in warnings if text.startswith(start) and f"the {model} " in text]
+def _about(name: str, *warnings: str) -> list[Notice]:
+    notices = (text if isinstance(text, Notice) else Notice(text) for text in warnings)
+    return [notice.about(f"estimators.{name}") for notice in notices]
+
+
+def covariance_between(
+    results: ResultsFile, campaign: Campaign | None, model: str, first: str, second: str
+) -> Array:
+    """Return a model's covariance (S, B, S', B') between two different estimators of some results.
+
+    It is computed now, by this process alone, from the folder's set-up. `campaign` is the one that
+    made the results, if it is still in memory. Otherwise the stored settings name the inputs.
+    """
+    campaign = campaign or file.read(results.settings_table)
+    if not all(model in campaign.analytic_models(name) for name in (first, second)):
+        raise InputError(
+            f"there is no {model} covariance between {first!r} and {second!r}",
+            "Put an analytic model in the `models` of both, and run again: the samples are kept",
+            kind="no such covariance",
+        )
+    if results.has_covariance(model, first, second):
+        return results.covariance(model, first, second)
+    if results.has_covariance(model, second, first):
+        return results.covariance(model, second, first).transpose(2, 3, 0, 1)
+
+    names = {*with_inputs(campaign.specs[first]), *with_inputs(campaign.specs[second])}
+    specs = {name: spec for name, spec in campaign.specs.items() if name in names}
+    configs = {name: spec.config for name, spec in specs.items()}
+    settings = structs.replace(campaign.settings, estimators=configs, effects=())
+    try:
+        checksums = inputs.checksums(settings)
+        stored = results.provenance["checksums"]
+        if changed := [key for key, now in checksums.items() if stored.get(key, now) != now]:
+            raise InputError(f"the input of {changed[0]} has changed")
+    except InputError as error:
+        raise InputError(
+            "the covariance between two estimators is made from the campaign's inputs, which are "
+            f"not as they were ({error})",
+            "Put the files back. For a campaign of arrays or Python functions, use the results "
+            "that mcsim.run or mcsim.predict returns for the same folder",
+            kind="inputs are gone",
+        ) from None
+
+    out = results.path.parent
+    known = resuming.manifest_if_any(out) if results.path.exists() else None
+    read = Inputs(settings, known.reading_version if known else FORMAT_VERSION)
+    experiment = Experiment.of(read, ReadOnlyCache(out / "setup"))
+    chosen = resuming.stored_choices(known, replace(campaign, specs=specs), checksums)
+    estimators = Estimators(experiment, specs, chosen)
+    for name in specs:
+        built = estimators[name]
+        if isinstance(built, Combination):  # the stored weights are those that made the samples
+            estimators.built[name] = replace(built, weights=results.hybrid_weights(name))
+    earlier, later = (name for name in specs if name in (first, second))
+    matrix = experiment.covariance(model, estimators[earlier], estimators[later]).matrix.dense()
+    return matrix if earlier == first else matrix.transpose(2, 3, 0, 1)
+
+
+def with_inputs(spec: Spec) -> set[str]:
+    """Return the names of an estimator and of all the estimators that it is made from."""
+    return {spec.name}.union(*map(with_inputs, spec.inputs.values()))

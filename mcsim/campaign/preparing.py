@@ -1,21 +1,26 @@
-"""The set-up of a campaign in its folder, and the record of which campaign that holds."""
+"""Sets a campaign up in its folder, and records which campaign the folder holds."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+from msgspec import structs
+
 from mcsim.assembly.experiment import Estimators
 from mcsim.assembly.maps.intake import Intake
-from mcsim.base.errors import about
+from mcsim.base.errors import InputError, about
+from mcsim.base.names import RESULTS
 from mcsim.base.wording import counted, gigabytes
 from mcsim.campaign import replay
-from mcsim.campaign.prediction import write_prediction
+from mcsim.campaign.prediction import Reusable, write_prediction
 from mcsim.campaign.setting_up import observe, read_inputs
 from mcsim.config.definition import Campaign
 from mcsim.costs import needs
 from mcsim.parallel.session import Session
-from mcsim.store import blocks, folder, resuming
+from mcsim.store import blocks, finished, folder, resuming
 from mcsim.store.manifest import Manifest
+from mcsim.store.reading import simulated_rows
 from mcsim.store.stored_cache import StoredCache
 
 
@@ -44,6 +49,9 @@ def prepare(campaign: Campaign, checksums: dict[str, str], out: Path, work: Sess
         chosen = resuming.stored_choices(known, campaign, checksums)
         estimators = Estimators(observe(campaign, found, cache, work), campaign.specs, chosen)
         trace = replay.require_same_code(out, campaign, known, estimators, work)
+        is_of_format_1 = known is not None and known.reading_version == 1
+        if is_of_format_1 and work.team.on_root(lambda: _has_work(out, campaign, known, checksums)):
+            replay.require_same_inputs(out, campaign, known, estimators, work)
         if campaign.settings.sky.maps and not known:
             _check_signal_maps(campaign, estimators)
         prediction = write_prediction(campaign, estimators, checksums, cache.folder, known, work)
@@ -67,6 +75,16 @@ def prepare(campaign: Campaign, checksums: dict[str, str], out: Path, work: Sess
     return Prepared(campaign, estimators, cache, manifest)
 
 
+def _has_work(
+    out: Path, campaign: Campaign, known: Manifest | None, checksums: dict[str, str]
+) -> bool:
+    """Return whether a campaign needs any sky, window or covariance that its folder lacks."""
+    if known is None or not Reusable.of(out / "setup", known, campaign, checksums).covers(campaign):
+        return True
+    fewest = min(finished.stored_rows(out, known, name) for name in campaign.row_lengths)
+    return fewest < campaign.settings.run.realisations
+
+
 def _check_signal_maps(campaign: Campaign, estimators: Estimators) -> None:
     experiment, specs, keys = estimators.experiment, campaign.specs.values(), campaign.settings
     kept = {name: experiment.kept(specs, name) for name in experiment.model.channels}
@@ -84,3 +102,44 @@ def _warn_of_disk(campaign: Campaign, out: Path, work: Session) -> None:
             f"the campaign needs about {gigabytes(need)} of disk, and {gigabytes(free)} is "
             "free; make room, or run fewer realisations"
         )
+
+
+def with_realisations(campaign: Campaign, count: int) -> Campaign:
+    run = structs.replace(campaign.settings.run, realisations=count)
+    return replace(campaign, settings=structs.replace(campaign.settings, run=run))
+
+
+def keeping_what_is_stored(
+    campaign: Campaign, explicit: bool, out: Path, session: Session
+) -> Campaign:
+    """The campaign with the folder's own count, unless a smaller one was `explicit`ly asked for.
+
+    Raises InputError if the results would lose realisations that the blocks could not give back.
+    """
+    wanted = campaign.settings.run.realisations
+
+    def choose() -> int:
+        manifest, in_results = resuming.manifest_if_any(out), simulated_rows(out)
+        if manifest is None:
+            return wanted
+        if wanted >= max(manifest.realisations, in_results):
+            return wanted
+        in_blocks = {name: finished.stored_rows(out, manifest, name) for name in manifest.wanted}
+        if wanted >= max(in_results, *in_blocks.values()):
+            return wanted
+        if not explicit:
+            count = max(manifest.realisations, in_results)
+            session.warn(f"going on with the {count} realisations of {out}; -n would set fewer")
+            return count
+        if any(count < simulated_rows(out, name) for name, count in in_blocks.items()):
+            raise InputError(
+                f"{out / RESULTS} holds {in_results} realisations, some of whose blocks are gone, "
+                f"so those beyond {wanted} would be lost. Leave out -n, or use a new folder."
+            )
+        session.warn(
+            f"the results will hold only {wanted} realisations. The blocks keep the rest, and "
+            f"-n {max(in_results, *in_blocks.values())} brings them back"
+        )
+        return wanted
+
+    return with_realisations(campaign, session.team.on_root(choose))

@@ -30,35 +30,7 @@ def simulate(
     overrides: Overrides = None,
     quiet: bool = False,
 ) -> Array:
-    """Draw one realisation of a campaign, as maps.
-
-    Parameters
-    ----------
-    campaign, overrides, quiet
-        As for `run`.
-    index : int
-        The realisation, from 0.
-    out : path, optional
-        A FITS file to write it to. Channels and splits get their own, as in
-        ``MAP_f093_split0.fits``.
-
-    Returns
-    -------
-    ndarray, shape ([channel,] split, 3, pixel)
-        Unmasked T, Q and U in µK, with NaN where there are no hits. The split axis is always there,
-        and that of the channels if there are several. The array and the files state that they are
-        ``band_limited``, as those of `Observation.simulate` do.
-
-    Raises
-    ------
-    InputError
-        For bad input.
-
-    Examples
-    --------
-    >>> mcsim.simulate({"sky": {"nside": 4}, "estimators": {"flat": {"kind": "pcl"}}}, 7).shape
-    (1, 3, 192)
-    """
+    """Draw one realisation, and write it if `out` is given. `mcsim.simulate` has the details."""
     index = realisation_number(index)
     with session(quiet, resumable=False) as work:
         definition = file.read(campaign, overrides)

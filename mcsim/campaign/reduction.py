@@ -1,93 +1,403 @@
-"""Writes results.h5 and verdicts.json: the prediction, then the samples, then their statistics."""
+"""Makes results.h5 and verdicts.json: from the prediction, the samples and their statistics."""
 
 import itertools
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from pathlib import Path
 
-import h5py
 import numpy as np
+from msgspec import structs
 
-from mcsim.base.errors import InputError
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError, Stopped
 from mcsim.base.names import INPUT_SPECTRA
-from mcsim.campaign import pixel_fits, samples
-from mcsim.campaign.draft import new_results
-from mcsim.campaign.statistics import Statistics
+from mcsim.base.notices import Notice
+from mcsim.campaign import pixel_fits
+from mcsim.campaign.prediction import with_inputs
 from mcsim.config.definition import Campaign
-from mcsim.costs import needs
+from mcsim.costs import effort, needs
+from mcsim.covariance import CORRECTED, MEASURED
+from mcsim.estimators.base import Spec
+from mcsim.estimators.combination import combine
+from mcsim.inference import corrected
+from mcsim.inference.control_variates import ControlVariates
+from mcsim.inference.fitter import Fitted
+from mcsim.inference.groups import GroupSums
+from mcsim.inference.likelihood import Whitener
+from mcsim.inference.moments import Moments
+from mcsim.inference.scatter import FEWEST_TO_COMPARE, Scatter, band_modes
+from mcsim.inference.sky_model import SkyModel
 from mcsim.io import disk
+from mcsim.parallel import stopping
 from mcsim.parallel.session import Session
-from mcsim.results import layout
-from mcsim.store import hdf
+from mcsim.sphere.matrix import BlockMatrix
+from mcsim.store import reading, writing
 from mcsim.store.finished import Finished, finished_blocks
 from mcsim.store.manifest import NAME, Manifest
+from mcsim.store.reading import ResultsFile
+from mcsim.store.writing import Draft, ResultsWriter
+from mcsim.verdicts.fitting import BandFit, band_likelihoods, rows_that_test
+from mcsim.verdicts.parameters import FitKind
+from mcsim.verdicts.record import Record, SampleMoments
+
+Block = tuple[int, int]  # its first realisation, and its length
 
 
 def reduce_blocks(out: Path, campaign: Campaign, manifest: Manifest, session: Session) -> None:
-    """The first rank copies the samples into the results, and all share their statistics."""
-    team, prediction = session.team, out / "setup" / manifest.prediction
+    """Write the results. The first rank copies the samples, and all ranks share the statistics."""
+    team, path = session.team, out / "setup" / manifest.prediction
     finished = finished_blocks(out, manifest, session)
-    blocks: list[tuple[int, int]] = []  # on the first rank
+    blocks: list[Block] = []  # only the first rank fills this
 
     def divide() -> list[tuple[list[str], int, range]]:
-        if not disk.is_sound(prediction):
-            raise InputError(
-                f"{prediction} is gone or damaged. Run `mcsim run` into {out} to make it again."
-            )
-        if not _fits(prediction, campaign):
-            raise InputError(
-                f"{out / NAME}: is damaged, as its estimators are not those of {prediction.name}. "
-                f"Restore it, or run `mcsim run` into {out}."
-            )
+        _require_prediction(out, path, campaign)
         blocks.extend(_usable_blocks(manifest, finished))
         if not blocks:
-            raise InputError(f"{out}: no block is finished yet. Wait for the run, or start it.")
+            cure = "Wait for the run, or start it"
+            raise InputError("no block is finished yet", cure, kind="no results", key=str(out))
         names = _caught_up(campaign, finished, blocks)
         ends = np.cumsum([0, *(count for _, count in blocks)]).tolist()
         sharing = min(team.size, len(blocks), needs.reducers(campaign, ends[-1]))
         cuts = [len(blocks) * min(rank, sharing) // sharing for rank in range(team.size + 1)]
         return [(names, ends[-1], range(ends[a], ends[b])) for a, b in itertools.pairwise(cuts)]
 
-    def copy(file: h5py.File) -> None:
-        file["index"] = np.concatenate([np.arange(first, first + n) for first, n in blocks])
-        samples.copy_blocks(file, campaign, names, finished, blocks, manifest.block_size)
-        if pixel_fits.is_wanted(campaign):
-            pixel_fits.copy_into(file, out, campaign, manifest)
+    def copy_samples(writer: ResultsWriter) -> None:
+        index = np.concatenate([np.arange(first, first + count) for first, count in blocks])
+        writer.index(index)
+        with ResultsFile(path, campaign.settings) as prediction:
+            hybrids = Hybrids.of(campaign, prediction, names)
+            _copy_blocks(writer, hybrids, names, finished, blocks, manifest.block_size)
+            if pixel_fits.is_wanted(campaign):
+                writer.pixel_fits(pixel_fits.stored(out, campaign, manifest, prediction, index))
 
     names, count, rows = team.scatter(divide)
-    counts = dict.fromkeys(names, count)
     if rows:
-        disk.refresh(prediction)  # which another host may have just made
-    with new_results(out, prediction, campaign, "run", counts, session) as draft:
-        draft.edit(copy)
-        with hdf.reading(prediction) if rows else nullcontext() as predicted:
-            for name in filter(counts.__contains__, campaign.specs):
-                Statistics(name, campaign, predicted, draft, rows, count).reduce()
+        disk.refresh(path)  # another host may have just made it
+    with new_results(out, path, campaign, "run", dict.fromkeys(names, count), session) as draft:
+        draft.edit(copy_samples)
+        for name in campaign.specs:
+            if name in names:
+                with ResultsFile(path, campaign.settings) if rows else nullcontext() as prediction:
+                    _Statistics(name, campaign, prediction, draft, rows, count).reduce()
                 session.stop_if_asked()
 
 
-def _fits(prediction: Path, campaign: Campaign) -> bool:
-    """Whether a prediction has every estimator of a campaign, in its shape and with its models."""
-    with hdf.reading(prediction) as file:
-        means = [file.get(f"{layout.estimator_path(name)}/expected") for name in campaign.specs]
-        shapes = [getattr(mean, "shape", None) for mean in means]
-        has_models = all(layout.covariance_path(*one) in file for one in campaign.covariances())
-        return has_models and shapes == [one.shape for one in campaign.layouts.values()]
+@contextmanager
+def new_results(
+    out: Path,
+    prediction: Path,
+    campaign: Campaign,
+    command: str,
+    counts: Mapping[str, int],
+    session: Session,
+) -> Iterator[Draft]:
+    """Begin the results as the prediction, with room for so many samples of each estimator."""
+
+    def label(writer: ResultsWriter) -> None:
+        writer.label(campaign, command, counts)
+        with ResultsFile(prediction) as predicted:
+            for name, seconds in _seconds_alone(campaign, predicted).items():
+                writer.seconds(name, *seconds)
+
+    with writing.new_results(out, prediction, session) as draft:
+        draft.edit(label)
+        yield draft
 
 
-def _usable_blocks(manifest: Manifest, finished: Finished) -> list[tuple[int, int]]:
-    """The first realisation and the length of each block of the estimator that has the most."""
-    shared = [INPUT_SPECTRA] * (INPUT_SPECTRA in manifest.wanted)
+def _seconds_alone(campaign: Campaign, prediction: ResultsFile) -> dict[str, tuple[float, float]]:
+    """Return the seconds of one sky and of the set-up, for each estimator if it were alone."""
 
-    def blocks_of(name: str) -> list[tuple[int, int]]:
+    def with_chosen_steps(spec: Spec) -> Spec:
+        chosen = prediction.chosen(spec.name)
+        steps = [int(count) for key, count in chosen.items() if key.startswith("steps_")]
+        return (
+            replace(spec, config=structs.replace(spec.config, steps=max(steps))) if steps else spec
+        )
+
+    specs = {name: with_chosen_steps(spec) for name, spec in campaign.specs.items()}
+    typical, seconds = effort.typical_seconds(campaign), {}
+    for name, spec in specs.items():
+        if all(leaf.config.kind != "custom" for leaf in spec.leaves):
+            needed = with_inputs(spec)
+            alone = replace(campaign, specs={key: specs[key] for key in specs if key in needed})
+            work = effort.effort(alone, prediction.sky_fraction, 0)
+            setup = work.serial + work.shared
+            seconds[name] = work.realisation.seconds(typical), setup.seconds(typical)
+    return seconds
+
+
+def _require_prediction(out: Path, path: Path, campaign: Campaign) -> None:
+    """Raise InputError unless the prediction is sound, and has the campaign's estimators."""
+    if not disk.is_sound(path):
+        cure = f"Run `mcsim run` into {out} to make it again"
+        raise InputError(f"{path} is gone or damaged", cure, kind="damaged file")
+    with ResultsFile(path) as prediction:
+        layouts = campaign.layouts.items()
+        has_shapes = all(prediction.shape_of(name) == layout.shape for name, layout in layouts)
+        has_models = all(prediction.has_covariance(*entry) for entry in campaign.covariances())
+    if not (has_shapes and has_models):
+        raise InputError(
+            f"is damaged, as its estimators are not those of {path.name}",
+            f"Restore it, or run `mcsim run` into {out}",
+            kind="damaged file",
+            key=str(out / NAME),
+        )
+
+
+def _usable_blocks(manifest: Manifest, finished: Finished) -> list[Block]:
+    """Return the finished blocks of the estimator that has the most realisations."""
+    shared = [INPUT_SPECTRA] if INPUT_SPECTRA in manifest.wanted else []
+    planned, names = manifest.blocks(), [name for name in manifest.wanted if name not in shared]
+
+    def blocks_of(name: str) -> list[Block]:
         held = ((first, min(n, finished.count([name, *shared], first))) for first, n in planned)
         return [(first, count) for first, count in held if count]
 
-    planned, names = manifest.blocks(), [name for name in manifest.wanted if name not in shared]
     return max(map(blocks_of, names), key=lambda blocks: sum(count for _, count in blocks))
 
 
-def _caught_up(campaign: Campaign, finished: Finished, blocks: list[tuple[int, int]]) -> list[str]:
-    """The estimators that have samples for all of these blocks, as one added later may not."""
+def _caught_up(campaign: Campaign, finished: Finished, blocks: list[Block]) -> list[str]:
+    """Return the estimators that have samples for all these blocks. One added later may not."""
     behind = {name for block in blocks for name in finished.lacking(*block)}
-    names = [n for n, spec in campaign.specs.items() if not behind & {s.name for s in spec.leaves}]
-    return names + [INPUT_SPECTRA] * (INPUT_SPECTRA in campaign.row_lengths)
+    names = [name for name, spec in campaign.specs.items() if not behind & with_inputs(spec)]
+    return [*names, INPUT_SPECTRA] if INPUT_SPECTRA in campaign.row_lengths else names
+
+
+@dataclass(frozen=True)
+class Hybrids:
+    """The weights of a campaign's hybrids, as its prediction stores them."""
+
+    campaign: Campaign
+    weights: Mapping[str, Mapping[str, BlockMatrix]]  # by the hybrid's name, then the input's
+
+    @classmethod
+    def of(cls, campaign: Campaign, prediction: ResultsFile, names: Sequence[str]) -> "Hybrids":
+        """Read the hybrids among these estimators, each of which must come after its inputs."""
+        hybrids = [name for name in names if name != INPUT_SPECTRA and campaign.specs[name].inputs]
+        return cls(campaign, {name: prediction.hybrid_weights(name) for name in hybrids})
+
+    def complete(self, rows: Mapping[str, Array], width: int) -> dict[str, Array]:
+        """Add the hybrids' rows (sky, entry) to those of the other estimators.
+
+        The products are always `width` skies wide, so that they round alike in every run.
+        """
+        rows, count = dict(rows), len(next(iter(rows.values())))
+        for name, weights in self.weights.items():
+            powers = {}
+            for source in weights:
+                padded = np.zeros((rows[source].shape[1], width))
+                padded[:, :count] = rows[source].T
+                powers[source] = padded.reshape(*self.campaign.layouts[source].shape, width)
+            rows[name] = combine(weights, powers).reshape(-1, width).T[:count]
+        return rows
+
+
+def _copy_blocks(
+    writer: ResultsWriter,
+    hybrids: Hybrids,
+    names: Sequence[str],
+    finished: Finished,
+    blocks: Sequence[Block],
+    block_size: int,
+) -> None:
+    """Fill the samples of these estimators from these blocks, a few megabytes at a time."""
+    lengths = {name: n for name, n in hybrids.campaign.row_lengths.items() if name in names}
+
+    def rows_of(block: Block) -> dict[str, Array]:
+        stored = {name: finished.rows(name, *block, length) for name, length in lengths.items()}
+        return hybrids.complete(stored, block_size)
+
+    together, row = max(reading.CHUNK_BYTES // (8 * block_size * sum(lengths.values())), 1), 0
+    for start in range(0, len(blocks), together):
+        if stopping.requested():
+            raise Stopped
+        pieces = [rows_of(block) for block in blocks[start : start + together]]
+        for name in names:
+            writer.samples(name, row, np.concatenate([piece[name] for piece in pieces]))
+        row += sum(count for _, count in blocks[start : start + together])
+
+
+class _Statistics:
+    """The passes over one estimator's samples. Every rank has one, and reads only its own rows."""
+
+    def __init__(
+        self,
+        name: str,
+        campaign: Campaign,
+        prediction: ResultsFile | None,
+        draft: Draft,
+        rows: range,
+        count: int,
+    ) -> None:
+        self._name, self._campaign, self._draft = name, campaign, draft
+        self._open_prediction, self._team = prediction, draft.session.team
+        self._rows, self._count = rows, count  # this rank's rows, and the number of all rows
+        self._layout, self._config = campaign.layouts[name], campaign.specs[name].config
+        self._models = [*campaign.analytic_models(name), *self._config.covariances]
+        self._fit_keys = None if self._config.is_null_test else campaign.settings.fit
+
+    def reduce(self) -> None:
+        self._measure(controlled=False)
+        if self._campaign.settings.run.control_variates:
+            self._measure(controlled=True)
+        for model in self._models:
+            self._test(model, partial(self._predicted, model))
+        if not self._models and self._count > 1:
+            self._fit(MEASURED, self._sample_covariance, measured_on=self._count)
+        if CORRECTED in (self._config.models or ()) and self._count >= FEWEST_TO_COMPARE:
+            self._correct()
+
+    def _measure(self, controlled: bool) -> None:
+        """Store the mean, the covariance and the moments of each band power."""
+        sums, shape = self._moments(controlled), self._layout.shape
+        groups = self._group_sums(controlled, sums)
+
+        def write(writer: ResultsWriter) -> None:
+            moments = SampleMoments(sums.mean.reshape(shape))
+            if self._count > 1:
+                scatter = self._scatter(sums, controlled)
+                covariance = sums.take_covariance().reshape(shape * 2)
+                moments = SampleMoments(
+                    moments.mean,
+                    self._variates.whole_covariance(covariance) if controlled else covariance,
+                    scatter.in_groups(groups) if groups else scatter,
+                )
+            writer.moments(self._name, moments, controlled, len(groups.counts) if groups else None)
+
+        self._draft.edit(write)
+
+    def _correct(self) -> None:
+        """Calibrate the corrected model on the even rows, and keep the odd ones to judge it by."""
+        controlled, spectra = self._campaign.settings.run.control_variates, self._layout.spectra
+        even, odd = (self._moments(controlled, parity) for parity in range(2))
+        base, centres = corrected.base_model(self._models), self._layout.bands.centres
+
+        def calibrate() -> Array:
+            scatter = self._scatter(even, controlled)
+            return corrected.calibrate(self._predicted(base), scatter, centres)
+
+        def rescaled() -> Array:
+            return corrected.rescale(self._predicted(base), factors)
+
+        def write(writer: ResultsWriter) -> None:
+            matrix = BlockMatrix.from_dense(rescaled(), spectra, spectra)
+            writer.corrected_model(self._name, base, matrix, self._scatter(odd, controlled))
+
+        factors = self._team.on_root(calibrate)
+        self._draft.edit(write)
+        self._test(CORRECTED, rescaled)
+
+    def _test(self, model: str, covariance: Callable[[], Array]) -> None:
+        """Store each sky's fitted parameters and chi² under a model."""
+        self._fit(model, covariance)
+        whitener, values = Whitener.of(covariance()) if self._rows else None, [np.empty(0)]
+        if whitener:
+            for _, residuals in self._chunks(controlled=False):
+                residuals -= self._record.expected.ravel()
+                values.append(whitener.chi_squared(residuals))
+        of_ranks = self._team.gather(np.concatenate(values))
+
+        def write(writer: ResultsWriter) -> None:
+            if whitener:
+                judged = np.concatenate(of_ranks)[rows_that_test(model)]
+                writer.chi_squared(self._name, model, judged)
+
+        self._draft.edit(write)
+
+    def _fit(
+        self, model: str, covariance: Callable[[], Array], measured_on: int | None = None
+    ) -> None:
+        keys, splits = self._fit_keys, self._campaign.settings.splits
+        if keys is None:
+            return
+
+        def fit_and_store(likelihood: str) -> None:
+            fit: BandFit | Notice | None = None
+            try:
+                if self._rows:
+                    record, sky = self._record, self._sky_model
+                    fit = BandFit.of(record, sky, keys, likelihood, covariance(), measured_on)
+            except InputError as error:
+                fit = error.notice
+            parts = []
+            if isinstance(fit, BandFit):
+                parts = [fit.fit(rows) for _, rows in self._chunks(controlled=False)]
+            parts = [part for of_rank in self._team.gather(parts) for part in of_rank]
+
+            def write(writer: ResultsWriter) -> None:
+                kind = FitKind(model, likelihood)
+                if isinstance(fit, Notice):
+                    writer.fits(self._name, kind, fit)
+                elif fit:
+                    fitted = Fitted.joined(parts, len(fit.fitter.sigma))
+                    judged = fitted.of_rows(rows_that_test(model))
+                    writer.fits(self._name, kind, fit.by_parameter(likelihood, judged))
+
+            self._draft.edit(write)
+
+        for likelihood in self._team.on_root(
+            lambda: band_likelihoods(self._record, self._sky_model, keys, splits)
+        ):
+            fit_and_store(likelihood)
+
+    def _moments(self, controlled: bool, parity: int | None = None) -> Moments:
+        """Sum the moments of all rows with their covariance, or of the even or odd rows without."""
+        with_covariance = parity is None and self._count > 1 and len(self._rows) > 0
+        moments = Moments.empty(self._layout.size, covariance=with_covariance)
+        for part, values in self._chunks(controlled):
+            moments.add(values if parity is None else values[(parity - part.start) % 2 :: 2])
+        return self._team.merge(moments, Moments.merge)
+
+    def _group_sums(self, controlled: bool, moments: Moments) -> GroupSums | None:
+        """Sum the samples that share each noise map. Return None if no two share one."""
+        noise_maps = self._campaign.reused_noise_maps
+        if noise_maps is None:
+            return None
+        with ResultsFile(self._draft.path) as results:
+            labels = results.index % noise_maps
+        if len(np.unique(labels)) in (1, len(labels)):
+            return None
+        mean = self._team.on_root(lambda: moments.mean)
+        sums = GroupSums.empty(noise_maps, self._layout.size)
+        for part, values in self._chunks(controlled):
+            sums.add(labels[part.start : part.stop], values - mean)
+        return self._team.merge(sums, GroupSums.merge)
+
+    def _scatter(self, moments: Moments, controlled: bool) -> Scatter:
+        spectra, bands = self._layout.spectra, self._layout.bands
+        modes = band_modes(bands.ell_min, bands.ell_max, self._prediction.sky_fraction)
+        known = self._variates.known_covariance.main_diagonal() if controlled else 0.0
+        return Scatter.of(moments, np.tile(modes, (len(spectra), 1)), known)
+
+    def _chunks(self, controlled: bool) -> Iterator[tuple[range, Array]]:
+        names = [self._name, INPUT_SPECTRA] if controlled else [self._name]
+        for part, arrays in reading.chunks(self._draft.path, names, self._rows):
+            yield part, self._variates.controlled(*arrays) if controlled else arrays[0]
+
+    def _predicted(self, model: str) -> Array:
+        return self._prediction.covariance(model, self._name, self._name)
+
+    def _sample_covariance(self) -> Array:
+        with ResultsFile(self._draft.path) as results:
+            return results.record(self._name).covariance
+
+    @property
+    def _prediction(self) -> ResultsFile:
+        assert self._open_prediction is not None  # it is open on every rank that has rows
+        return self._open_prediction
+
+    @property
+    def _record(self) -> Record:
+        return self._prediction.record(self._name)
+
+    @cached_property
+    def _sky_model(self) -> SkyModel:
+        assert self._fit_keys and self._fit_keys.parameters
+        return self._prediction.sky_model(self._fit_keys.parameters)
+
+    @cached_property
+    def _variates(self) -> ControlVariates:
+        theory = self._prediction.theory
+        return ControlVariates(self._prediction.windows(self._name), theory.spectra, theory.fields)

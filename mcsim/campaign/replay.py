@@ -15,8 +15,11 @@ from msgspec import structs
 from mcsim.assembly.experiment import Estimators, Experiment
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError, about
+from mcsim.base.wording import joined
 from mcsim.campaign.setting_up import read_inputs
+from mcsim.config import inputs
 from mcsim.config.definition import Campaign
+from mcsim.config.map_sets import map_sets
 from mcsim.observation.simulator import Simulator
 from mcsim.observation.sky.components import CMB
 from mcsim.observation.streams import Stream
@@ -45,9 +48,7 @@ def require_same_code(
     custom = [name for name, spec in campaign.specs.items() if spec.config.kind == "custom"]
     if not (settings.runs_code or custom) or (known and settings.run.trust_code):
         return stored
-    if estimators.experiment.settings != settings:  # `estimate` leaves out what a map does not need
-        inputs, cache = read_inputs(campaign, session, out, known), estimators.experiment.cache
-        estimators = Estimators(Experiment.of(inputs, cache), campaign.specs, estimators.earlier)
+    estimators = _of_whole_campaign(out, campaign, known, estimators, session)
     experiment, trace = estimators.experiment, {}
     if settings.runs_code:
         with about(campaign.name):
@@ -59,8 +60,41 @@ def require_same_code(
     if known:
         # A folder of format 1 or 2 has no trace yet, so its samples must vouch for the first one.
         names = list(campaign.specs) if trace and not stored else custom
-        _replay_stored(out, names, known, estimators, campaign, session)
+        if changed := _first_that_changed(out, names, known, estimators, campaign, session):
+            raise _refusal(f"the samples of {changed!r}", out)
     return stored or trace
+
+
+def require_same_inputs(
+    out: Path, campaign: Campaign, known: Manifest | None, estimators: Estimators, session: Session
+) -> None:
+    """Raise InputError if a folder of format 1 has input files, and its samples now differ.
+
+    Format 1 read some files in other ways. For example, it dropped the TB and EB of a theory.
+    """
+    settings = campaign.settings
+    keys = [*inputs.sources(settings), *(maps.key for maps in map_sets(settings))]
+    if known is None or known.reading_version > 1 or not keys:
+        return
+    estimators = _of_whole_campaign(out, campaign, known, estimators, session)
+    changed = _first_that_changed(out, list(campaign.specs), known, estimators, campaign, session)
+    if changed:
+        raise InputError(
+            f"{out} was begun by mcsim 0.1, which read input files in another way. With "
+            f"{joined(keys)} as read today, the samples of {changed!r} do not come out again",
+            "Give a new output folder. The stored results can still be read and reduced",
+            kind="read differently",
+        )
+
+
+def _of_whole_campaign(
+    out: Path, campaign: Campaign, known: Manifest | None, estimators: Estimators, session: Session
+) -> Estimators:
+    """Return the campaign's own estimators, as `estimate` leaves out what a map does not need."""
+    if estimators.experiment.settings == campaign.settings:
+        return estimators
+    read, cache = read_inputs(campaign, session, out, known), estimators.experiment.cache
+    return Estimators(Experiment.of(read, cache), campaign.specs, estimators.earlier)
 
 
 def to_replay(campaign: Campaign, finished: Finished, extended: list[str]) -> list[str]:
@@ -84,18 +118,18 @@ def require_same_samples(
             raise _refusal(f"the samples of {name!r}", out)
 
 
-def _replay_stored(
+def _first_that_changed(
     out: Path,
     names: Sequence[str],
     known: Manifest,
     estimators: Estimators,
     campaign: Campaign,
     session: Session,
-) -> None:
-    """Raise InputError if one of these estimators repeats itself, but not its stored samples."""
+) -> str | None:
+    """Name an estimator that repeats itself but not its stored samples, if any does."""
     tables = {name: known.stored[name].settings for name in names if name in known.stored}
     if not tables:
-        return
+        return None
     # The manifest's own settings lack an estimator that is now taken back.
     with_these = structs.replace(known, settings=known.settings | {"estimators": tables})
     finished = finished_blocks(out, with_these, session)
@@ -103,18 +137,17 @@ def _replay_stored(
     with about(campaign.name):
         for name in held:
             estimators[name]
-    simulator = estimators.experiment.simulator(
-        known.settings["run"]["seed"], campaign.specs.values()
-    )
+    simulator = estimators.experiment.simulator(known.seed, campaign.specs.values())
 
-    def compare() -> None:
+    def compare() -> str | None:
         for name, rows in _first_rows(held, estimators, simulator, finished).items():
             if not _are_stored(rows, name, finished):
                 again = _first_rows([name], estimators, simulator, finished)[name]
                 if _alike(rows, again):
-                    raise _refusal(f"the samples of {name!r}", out)
+                    return name
+        return None
 
-    session.team.on_root(compare)
+    return session.team.on_root(compare)
 
 
 def _first_rows(
@@ -165,7 +198,8 @@ def _same_trace(now: Trace, stored: Trace) -> bool:
 
 def _refusal(what: str, out: Path) -> InputError:
     return InputError(
-        f"your code no longer gives {what} that {out} holds. Put back what it uses, or give a new "
-        "output folder. If it only draws random numbers of its own, or only the processor has "
-        "changed, set run.trust_code = true."
+        f"your code no longer gives {what} that {out} holds",
+        "Put back what it uses, or give a new output folder. If it only draws random numbers of "
+        "its own, or only the processor has changed, set run.trust_code = true",
+        kind="changed code",
     )

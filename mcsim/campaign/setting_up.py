@@ -13,12 +13,12 @@ from mcsim.backends.jax import starting
 from mcsim.base.cache import SetupCache
 from mcsim.base.errors import InputError, about
 from mcsim.base.version import FORMAT_VERSION
-from mcsim.campaign import costs
 from mcsim.config import inputs
 from mcsim.config.definition import Campaign
 from mcsim.config.file import CampaignLike, Overrides, RawCampaign
-from mcsim.costs import needs, solvers
+from mcsim.costs import effort, needs, solvers
 from mcsim.parallel.session import Session
+from mcsim.sphere.wick import MOST_TASKS
 from mcsim.store import resuming
 from mcsim.store.manifest import Manifest
 
@@ -39,7 +39,7 @@ def begin(
     known = session.team.on_root(lambda: resuming.manifest_if_any(out or simulations))
     migrate = known.migrate if known else None
     campaign = draft.resolved(overrides, migrate=migrate)
-    if known and known.pins:
+    if known and known.has_old_defaults:
         session.say(
             f"{out or simulations} was begun before mcsim 0.3, so its sky and its estimators keep "
             "the defaults of that time. A new folder takes today's, which suit a real map"
@@ -104,8 +104,17 @@ def observe(campaign: Campaign, found: Inputs, cache: SetupCache, session: Sessi
     with about(campaign.name):
         fraction = experiment.sky_fraction(campaign.specs.values())
     require_memory(campaign, fraction, session)
-    cache.progress.expect(costs.of_setup(campaign, fraction, session))
+    cache.progress.expect(_seconds_of_setup(campaign, fraction, session))
     return experiment
+
+
+def _seconds_of_setup(campaign: Campaign, sky_fraction: float, session: Session) -> float:
+    """Return about how many seconds the set-up will take on these ranks, or 0 on a GPU."""
+    if campaign.settings.run.backend != "cpu":
+        return 0.0
+    counts, typical = effort.effort(campaign, sky_fraction, 0), effort.typical_seconds(campaign)
+    work = counts.serial + counts.shared * (1 / min(session.team.size, MOST_TASKS))
+    return work.seconds(typical) / session.threads
 
 
 def announce(notes: Iterable[str], warnings: Iterable[str], session: Session) -> None:
@@ -119,4 +128,5 @@ def require_memory(campaign: Campaign, sky_fraction: float, session: Session) ->
     """Raises InputError if the ranks of this node cannot hold the campaign."""
     ranks = session.team.on_this_node
     if problem := session.team.on_root(lambda: needs.shortage(campaign, sky_fraction, ranks)):
-        raise InputError(f"{campaign.name}: {problem}")
+        with about(campaign.name):
+            raise InputError(problem, kind="too little memory")

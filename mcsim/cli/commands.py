@@ -42,9 +42,10 @@ def init(arguments: Namespace) -> Outcome:
 
 def plan(arguments: Namespace) -> Outcome:
     from mcsim.campaign.planning import plan
+    from mcsim.report.check_words import subject
 
     per_node = min(arguments.ranks_per_node or arguments.ranks, arguments.ranks)
-    return 0, plan(arguments.file, _overrides(arguments), arguments.ranks, per_node)
+    return 0, plan(arguments.file, _overrides(arguments), arguments.ranks, per_node, subject)
 
 
 def submit(arguments: Namespace) -> Outcome:
@@ -159,8 +160,8 @@ def reduce(arguments: Namespace) -> Outcome:
 
 
 def check(arguments: Namespace) -> Outcome:
-    from mcsim.results.checks import as_expected
     from mcsim.store.manifest import is_behind
+    from mcsim.verdicts.checks import as_expected
 
     results = mcsim.load(arguments.out)
     behind = is_behind(results.path.parent, results.settings) and results.command == "run"
@@ -229,7 +230,7 @@ def _require_sacc(arguments: Namespace) -> None:
 def _write_exports(results: "mcsim.Results", arguments: Namespace) -> list[str]:
     from mcsim.covariance import MEASURED
 
-    of_the_sky = [k for k, one in results.items() if one.is_of_the_sky]
+    of_the_sky = [record.name for record in results._stored.records if record.is_of_the_sky]
     if arguments.transfer and not (arguments.sacc or arguments.table):
         of_the_sky = [name for name in of_the_sky if results[name].transfer is not None]
     of_the_sky = of_the_sky or list(results)
@@ -258,7 +259,7 @@ def _write_exports(results: "mcsim.Results", arguments: Namespace) -> list[str]:
     for text in dict.fromkeys(str(doubt.message) for doubt in doubts):
         _warn(text)
     what = name if results[name].realisations else f"the expectation of {name}"
-    model = results[name].model_or_default(arguments.model) or MEASURED
+    model = arguments.model or results[name].advice.model or MEASURED
     what += f", with the covariance of {model},"
     others = {arguments.transfer: f"the transfer function of {name}"}
     return [f"wrote {others.get(path, what)} to {path}" for path in paths]

@@ -1,6 +1,5 @@
 """A campaign whose settings have been checked and resolved."""
 
-import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -68,13 +67,11 @@ class Campaign:
         return models
 
     def covariances(self) -> list[tuple[str, str, str]]:
-        """Each estimator under its models, and each pair under those that they share."""
-        return [
-            (model, first, second)
-            for first, second in itertools.combinations_with_replacement(self.specs, 2)
-            for model in self.analytic_models(first)
-            if model in self.analytic_models(second)
-        ]
+        """Return (model, name, name) for each covariance that the set-up makes.
+
+        The covariance between two estimators is made only for a hybrid, or when a user asks.
+        """
+        return [(model, name, name) for name in self.specs for model in self.analytic_models(name)]
 
     @property
     def row_lengths(self) -> dict[str, int]:

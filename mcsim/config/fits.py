@@ -17,21 +17,15 @@ _OF_POWER_LAWS = [key for kind in KINDS for key in (f"amplitude_{kind}_uk2", f"a
 
 
 def resolve_fit(keys: FitSettings, settings: Settings) -> FitSettings:
-    """The keys state `amplitude`, for the linear fit, or `parameters` and their `spectra`.
+    """Return [fit] with its `parameters` and `spectra` stated, or raise InputError.
 
     QML's default likelihood depends on the modes of its bands, which are not known yet. So in a
-    campaign with QML, a `likelihood` that is left out stays so, and `amplitude` has no default.
+    campaign with QML, a `likelihood` that is left out stays unset.
     """
-    if keys.amplitude and keys.parameters:
-        raise InputError(
-            "`amplitude` is one parameter, in place of `parameters`. Keep one of them."
-        )
     if keys.ell and keys.ell[0] > keys.ell[1]:
         raise InputError(f"`ell` runs backwards. Write {list(keys.ell[::-1])}.")
     has_qml = any(config.kind == "qml" for config in settings.estimators.values())
-    if not (keys.parameters or keys.likelihood or keys.spectra) and (keys.amplitude or not has_qml):
-        return replace(keys, amplitude=keys.amplitude or "r")
-    names, known = keys.parameters or (keys.amplitude or "r",), _parameters(settings)
+    names, known = keys.parameters or ("r",), _parameters(settings)
     for name in names:
         if name == "tau" and name not in known:
             raise InputError('tau is tabulated for sky.spectra = "planck2018" alone. Use those.')
@@ -49,7 +43,7 @@ def resolve_fit(keys: FitSettings, settings: Settings) -> FitSettings:
     )
     selected(settings.size().fields.spectra, spectra)
     likelihoods = tuple(dict.fromkeys(keys.likelihoods or (() if has_qml else ("gaussian",))))
-    resolved = FitSettings(None, keys.ell, names, likelihoods or None, spectra)
+    resolved = FitSettings(keys.ell, names, likelihoods or None, spectra)
     if "pixel" in likelihoods:
         _check_pixels(resolved, settings)
     return resolved
@@ -76,8 +70,7 @@ def resolve_coverage(check: Check, keys: FitSettings | None, is_null_test: bool)
         raise InputError("the `tolerance` on coverage is a share, so 5% is 0.05. Give one below 1.")
     if check.spectra or check.ell:
         raise InputError("coverage is that of the whole fit. Put `spectra` and `ell` in [fit].")
-    parameters = keys.parameters or (str(keys.amplitude),)
-    likelihoods = keys.likelihoods if keys.parameters else ("gaussian",)
+    parameters, likelihoods = keys.parameters or (), keys.likelihoods
     check = replace(
         check,
         parameter=check.parameter or parameters[0],

@@ -38,6 +38,20 @@ class Fitted(NamedTuple):
         none = cls(np.empty((0, parameters)), np.empty((0, parameters)), np.empty(0, bool))
         return cls(*map(np.concatenate, zip(none, *parts, strict=True)))
 
+    def of_rows(self, rows: Array | slice) -> "Fitted":
+        return Fitted(self.values[rows], self.pulls[rows], self.converged[rows])
+
+
+class LinearResponse(NamedTuple):
+    """Gaussian data of covariance V, whose mean has the constant derivatives T.
+
+    The best fit to a residual d is then F^-1 T V^-1 d, with the Fisher matrix F = T V^-1 T'.
+    """
+
+    is_used: Array  # which of the data are fitted
+    slopes: Array  # T, as (parameter, used datum)
+    weighted_slopes: Array  # T V^-1
+
 
 class _Least(NamedTuple):
     points: Array
@@ -50,12 +64,16 @@ def covariance_from(information: Array, names: tuple[str, ...]) -> Array:
     """The inverse of a Fisher matrix. Raises InputError, with names, if it has none."""
     sizes = np.sqrt(information.diagonal())
     if silent := [name for name, size in zip(names, sizes, strict=True) if not size > 0]:
-        raise InputError(f"these data do not respond to {silent[0]}. Widen `spectra` or `ell`")
+        raise InputError(
+            f"these data do not respond to {silent[0]}", "Widen `spectra` or `ell`", kind="no fit"
+        )
     values, vectors = np.linalg.eigh(information / np.outer(sizes, sizes))
     if values[0] < _MOST_DEGENERATE:
         alike = [name for name, share in zip(names, vectors[:, 0], strict=True) if abs(share) > 0.1]
         raise InputError(
-            f"these data cannot tell {' from '.join(alike)}. Fit fewer, or add channels"
+            f"these data cannot tell {' from '.join(alike)}",
+            "Fit fewer, or add channels",
+            kind="no fit",
         )
     return (vectors / values) @ vectors.T / np.outer(sizes, sizes)
 
@@ -89,10 +107,14 @@ class Fitter:
     sky: SkyModel
     residuals: Callable[[Array, Array], Array]  # from data and points; their squares are -2 ln L
     expected: Array  # the data that the truth gives on average
+    linear: LinearResponse | None = None  # with this, a fit is one product and needs no iteration
 
     @cached_property
     def covariance(self) -> Array:
         """The covariance of the parameters, by the Fisher matrix at the truth."""
+        if self.linear:
+            fisher = self.linear.weighted_slopes @ self.linear.slopes.T
+            return covariance_from(fisher, self.sky.names)
         steps, truth = first_steps(self.sky), self.sky.truth
         points = np.vstack([truth, truth + np.diag(steps)])
         centre, *moved = self.residuals(np.tile(self.expected, (len(points), 1)), points)
@@ -105,6 +127,10 @@ class Fitter:
 
     def fit(self, data: Array) -> Fitted:
         """The best fit to each row, and its pulls. One that does not converge is marked."""
+        if self.linear:
+            weights = self.covariance @ self.linear.weighted_slopes
+            shifts = (data - self.expected)[:, self.linear.is_used] @ weights.T
+            return Fitted(self.sky.truth + shifts, shifts / self.sigma, np.ones(len(data), bool))
         size = max(data.shape[1] * len(self.sigma), 9 * self.sky.cmb.shape[1])
         together = max(_NUMBERS_AT_ONCE // size, 16)
         parts = [self._fit(data[at : at + together]) for at in range(0, len(data), together)]

@@ -1,4 +1,4 @@
-"""Uses of a covariance: chi-squared, the precision matrix and the fit of an amplitude."""
+"""Uses of a covariance: chi-squared and the precision matrix."""
 
 from dataclasses import dataclass
 
@@ -59,17 +59,6 @@ class Whitener:
         scale = self.sigma[:, None]
         return linalg.cho_solve((self.factor, True), columns / scale) / scale
 
-    def amplitude_weights(self, template: Array) -> tuple[Array, float]:
-        """Return the weights u and the error sigma of a least-squares fit of a template t.
-
-        The amplitude fitted to a residual r is u . r, where
-
-            u = C^-1 t / (t' C^-1 t),    sigma = (t' C^-1 t)^(-1/2).
-        """
-        weights = self.solve(template[:, None])[:, 0]
-        information = weights @ template
-        return weights / information, float(information**-0.5)
-
 
 def indefinite_blocks(covariance: BlockMatrix) -> str:
     """Where a covariance has no Cholesky factor, as in "in BB"; empty if it has one."""
@@ -89,8 +78,9 @@ def sample_precision_factor(realisations: int, size: int) -> float:
     """
     if realisations <= size + 2:
         raise InputError(
-            f"{realisations} realisations cannot give the inverse covariance of {size} band "
-            f"powers. Run more than {size + 2}, widen the bands or use a model."
+            f"{realisations} realisations cannot give the inverse covariance of {size} band powers",
+            f"Run more than {size + 2}, widen the bands or use a model",
+            kind="too few skies",
         )
     return (realisations - size - 2) / (realisations - 1)
 

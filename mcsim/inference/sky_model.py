@@ -39,6 +39,17 @@ class SkyModel:
     tables: Mapping[str, Array]  # the spectra of the foregrounds that are no power laws
     passbands: Sequence[Passband]  # of each channel, if there are foregrounds
 
+    @classmethod
+    def with_r_alone(cls, fields: Fields, cmb: Array, tensors: Array, r: float) -> "SkyModel":
+        """Return the model of a sky with no foregrounds, in which only r is free."""
+        stated = {"r": r, "a_lens": 1.0, "tau": theory.PLANCK_DEPTH}
+        return cls(("r",), stated, fields, cmb, tensors, np.zeros(cmb.shape[1]), {}, [])
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the spectra are linear in all the free parameters together."""
+        return set(self.names) <= {"r", "a_lens"} or set(self.names) <= set(SCALED)
+
     @cached_property
     def truth(self) -> Array:
         return np.array([self.stated[name] for name in self.names], float)

@@ -1,1 +1,1 @@
-"""Plots and the HTML report."""
+"""All words and pictures: the screen, the tables, the exports, the figures and the HTML pages."""

@@ -8,12 +8,22 @@ import numpy as np
 from mcsim.base.arrays import Array
 from mcsim.covariance import EXACT
 from mcsim.inference.scatter import FEWEST_TO_COMPARE
-from mcsim.report import charts, style
+from mcsim.report import (
+    charts,
+)
 from mcsim.report.charts import Chart, Curve, Panel
-from mcsim.results.estimator import EstimatorResult
-from mcsim.results.reader import Results
+from mcsim.report.exports import transfer_with_error
 from mcsim.sphere.labels import TEB, Spectrum, named
 from mcsim.sphere.modes import dl_factor, multiplicity
+from mcsim.store.reading import ResultsFile
+from mcsim.verdicts.advice import (
+    advise,
+)
+from mcsim.verdicts.ranking import (
+    comparable_sigma,
+    shape_of_theory,
+)
+from mcsim.verdicts.record import Record
 
 _MOST_OF_THEORY = 130  # points
 _MOST_LINES = 9
@@ -22,7 +32,7 @@ _MOST_LINES = 9
 class BandCharts:
     """Those of one estimator. It reads each array once, as a page asks for many spectra."""
 
-    def __init__(self, results: Results, estimator: EstimatorResult) -> None:
+    def __init__(self, results: ResultsFile, estimator: Record) -> None:
         self.results, self.estimator = results, estimator
         self.scale = charts.scale_of_bands(estimator.ell_min, estimator.ell_max)
         self.is_simulated = estimator.realisations >= FEWEST_TO_COMPARE
@@ -30,21 +40,26 @@ class BandCharts:
 
     def spectrum(self, name: str) -> Chart:
         result, row = self.estimator, self.estimator.position(name)
-        ell, to_dl, expected, sigma = result.ell, self._to_dl, self._expected[row], self.sigma[row]
+        ell, to_dl, expected, sigma = (
+            result.ell,
+            self._to_dl,
+            self.estimator.expected[row],
+            self.sigma[row],
+        )
         is_map, count = self.results.command == "estimate", result.realisations
         top = [] if result.is_null_test else [self._theory(name)]
         label = "expected" if result.has_windows else "binned theory"
-        top += [Curve(label, ell, expected * to_dl, colour=style.COLOURS[1], dashes="--")]
+        top += [Curve(label, ell, expected * to_dl, colour=charts.COLOURS[1], dashes="--")]
         if not is_map:
             top += [Curve("±σ of one sky", ell, expected * to_dl, "band", sigma * to_dl)]
         panels = [Panel("Dℓ in µK²", top, height=3)]
         if count:
-            mean, blue = self._mean[row], style.COLOURS[0]
+            mean, blue = result.mean[row], charts.COLOURS[0]
             kept = np.isfinite(mean)  # the others are withheld from a real map
             label = "your map" if is_map else "mean of the skies"
             bars = np.nan_to_num(sigma * to_dl)[kept] if is_map else 0.0
             top.append(Curve(label, ell[kept], (mean * to_dl)[kept], "points", bars, blue))
-            chance = Curve("chance, to 2σ", ell, 0 * ell, "band", 2 / count**0.5, style.CHANCE)
+            chance = Curve("chance, to 2σ", ell, 0 * ell, "band", 2 / count**0.5, charts.CHANCE)
             residuals = ratio(mean - expected, sigma)[kept]
             points = Curve("", ell[kept], residuals, "points", colour=blue)
             panels.append(Panel("residual in σ", [chance, points], 0, height=1.4))
@@ -54,7 +69,7 @@ class BandCharts:
         result, row, series = self.estimator, self.estimator.position(name), []
         if self.is_simulated:
             ones, error = np.ones(len(result.ell)), 2 * self._sigma_error[row]
-            series.append(Curve("chance, to 2σ", result.ell, ones, "band", error, style.CHANCE))
+            series.append(Curve("chance, to 2σ", result.ell, ones, "band", error, charts.CHANCE))
         for number, (model, ratios) in enumerate(self._ratios.items()):
             series.append(Curve.numbered(number, model, result.ell, ratios[row]))
         top = "measured σ" if self.is_simulated else f"σ of {result.default_model}"
@@ -62,7 +77,7 @@ class BandCharts:
         return Chart(f"{result.name}: errors of {name}", [panel], scale=self.scale)
 
     def transfer(self) -> Chart:
-        result, (values, errors) = self.estimator, self.estimator.transfer_with_error()
+        result, (values, errors) = self.estimator, transfer_with_error(self.estimator)
         rows = [row for row, one in enumerate(named(result.spectra)) if one.is_auto]
         rows = rows or list(range(len(values)))
         series = []
@@ -88,21 +103,23 @@ class BandCharts:
         """
         result, (a, b) = self.estimator, Spectrum.named(name)
         aa, bb, ab = (self._theory_of(Spectrum(*pair)) for pair in [(a, a), (b, b), (a, b)])
-        shape, binning = result.shape_of_theory(name), result.bands.binning(len(ab) - 1)
+        shape, binning = shape_of_theory(result, name), result.bands.binning(len(ab) - 1)
         information = np.nan_to_num(ratio(multiplicity(len(ab) - 1) * shape**2, aa * bb + ab**2))
         floor = ratio(binning @ shape, np.sqrt((binning > 0) @ information))
         return ratio(self._comparable_sigma[result.position(name)], floor)
 
     @cached_property
     def _comparable_sigma(self) -> Array:
-        return self._errors_by(self.estimator.comparable_sigma)
+        return self._errors_by(lambda model: comparable_sigma(self.estimator, model))
 
     def _errors_by(self, sigma: Callable[[str | None], Array]) -> Array:
         """The measured errors, unless `exact` stands or the skies are few."""
-        advice = self.estimator.advice
+        advice = advise(self.estimator)
         if self.is_simulated and (advice.model != EXACT or EXACT in advice.faults):
             return sigma(None)
-        return sigma(advice.model) if advice.model else np.full(self._expected.shape, np.nan)
+        return (
+            sigma(advice.model) if advice.model else np.full(self.estimator.expected.shape, np.nan)
+        )
 
     def _theory(self, name: str) -> Curve:
         span = self.estimator.ell_min[0], self.estimator.ell_max[-1]
@@ -114,14 +131,6 @@ class BandCharts:
     def _theory_of(self, spectrum: Spectrum) -> Array:
         sky = self.results.sky
         return sky.theory[spectrum.name if sky.channels else TEB.row(*spectrum)]
-
-    @cached_property
-    def _expected(self) -> Array:
-        return self.estimator.expected
-
-    @cached_property
-    def _mean(self) -> Array:
-        return self.estimator.mean
 
     @cached_property
     def _sigma_error(self) -> Array:
@@ -136,7 +145,7 @@ class BandCharts:
                 return ratio(result.sigma(result.default_model), result.sigma(model))
             return np.where(result.sigma(model) > 0, result.sigma_ratio(model)[0], np.nan)
 
-        return {model: of(model) for model in result.predicted}
+        return {model: of(model) for model in result.models}
 
 
 def errors(every: Sequence[BandCharts], name: str) -> Chart:
@@ -152,7 +161,7 @@ def errors(every: Sequence[BandCharts], name: str) -> Chart:
     relative &= any(np.isfinite(own).any() for own in values)
     values, series = values if relative else [one.comparable_sigma_of_dl(name) for one in shown], []
     for number, (one, own) in enumerate(zip(shown, values, strict=True)):
-        result, model = one.estimator, one.estimator.advice.model
+        result, model = one.estimator, advise(one.estimator).model
         by = f" (by {model})" * (not one.is_simulated and model not in (EXACT, None))
         series.append(Curve.numbered(number, result.name + by, result.ell, own))
     label = "σ over a full sky's without noise" if relative else "σ of Dℓ in µK²"

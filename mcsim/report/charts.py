@@ -1,4 +1,4 @@
-"""What a plot of curves shows. `drawing` makes a figure of it, and `svg` a part of a page."""
+"""What a plot of curves shows. `figures` makes a figure of it, and `svg` a part of a page."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,12 +7,18 @@ from typing import Literal
 import numpy as np
 
 from mcsim.base.arrays import Array
-from mcsim.report import style
 
 Scale = Literal["linear", "log", "ratio"]
 
 RATIO_TICKS = np.array([0.1, 0.5, 0.8, 0.9, 1, 1.1, 1.2, 1.5, 2, 3, 5, 10, 30, 100, 1000])
 MULTIPOLE = "multipole ℓ"
+
+# The colours are Okabe and Ito's, which suit colour-blind readers.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+DASHES = ("-", "--", "-.", ":")
+GREY = "#555555"
+BAND = "#d3e4f0"  # the error of one sky, or a distribution
+CHANCE = "#d9d9d9"
 
 _UNEVEN = 3  # bands that differ so much in width get a logarithmic axis
 
@@ -26,13 +32,13 @@ class Curve:
     y: Array
     kind: Literal["line", "points", "band"] = "line"
     error: Array | float = 0.0
-    colour: str = style.BAND
+    colour: str = BAND
     dashes: str = "-"
 
     @classmethod
     def numbered(cls, number: int, label: str, x: Array, y: Array) -> "Curve":
         """One of several lines, which differ in dashes as well as in colour."""
-        colour, dashes = (own[number % len(own)] for own in (style.COLOURS, style.DASHES))
+        colour, dashes = (own[number % len(own)] for own in (COLOURS, DASHES))
         return cls(label, x, y, colour=colour, dashes=dashes)
 
     def with_bars(self, error: Array) -> list["Curve"]:

@@ -1,71 +1,76 @@
 """The report: the answers on its first screen, and the details folded below them."""
 
-import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
+import numpy as np
+import tomli_w
+
+from mcsim.base.arrays import Array
+from mcsim.covariance import MEASURED
 from mcsim.inference.verdicts import FEWEST_REALISATIONS
-from mcsim.report import band_charts, pages, plots, sample_charts
+from mcsim.report import (
+    answers,
+    band_charts,
+    check_words,
+    description,
+    figures,
+    sample_charts,
+    summary,
+    templating,
+)
 from mcsim.report.band_charts import BandCharts
-from mcsim.report.browser import Browser
-from mcsim.results import answers, checks, description, summary, tables
-from mcsim.results.display import Table
-from mcsim.results.estimator import EstimatorResult
-from mcsim.results.fit import Fit
-from mcsim.results.parameter_fits import PIXEL
-from mcsim.results.reader import load
-from mcsim.sphere.labels import named
+from mcsim.report.charts import Chart
+from mcsim.report.display import Table
+from mcsim.sphere.labels import Field, fields_in, named
+from mcsim.store.reading import ResultsFile
+from mcsim.verdicts.advice import WorstBand, advise, right_and_wrong, worst_bias
+from mcsim.verdicts.checks import as_expected, has_failed
+from mcsim.verdicts.consistency import IMPROBABLE
+from mcsim.verdicts.parameters import PIXEL, Fit
+from mcsim.verdicts.record import Record
 
 _MOST_SHOWN = 9  # channels, and spectra that estimators are compared in
 _ROOM_FOR_SPECTRA = 5.5e6  # characters of the page
 _MOST_WITH_PICTURES = 8  # estimators
 
 
-def write_report(out: str | os.PathLike[str]) -> Path:
-    """Write report.html beside a campaign's results, replacing any that is there.
-
-    The page holds its own pictures and style, so it can be copied or sent alone.
-
-    Parameters
-    ----------
-    out : str or path-like
-        The campaign's output folder, or the results file itself.
-
-    Returns
-    -------
-    Path
-        The path of the report.
-
-    Raises
-    ------
-    InputError
-        If the results cannot be read, or the report cannot be written.
-    """
-    results = load(out)
-    every, channels = [BandCharts(results, one) for one in results.estimators], results.sky.channels
+def write_report(results: ResultsFile) -> Path:
+    """Write report.html beside the results, and return its path."""
+    every, channels = [BandCharts(results, one) for one in results.records], results.sky.channels
     room = _ROOM_FOR_SPECTRA / len(every)
-    pictured = sorted(results.estimators, key=lambda one: one.is_null_test)[:_MOST_WITH_PICTURES]
-    return pages.write(
+    pictured = sorted(results.records, key=lambda one: one.is_null_test)[:_MOST_WITH_PICTURES]
+    return templating.write(
         results.path.with_name("report.html"),
         "report.html.jinja",
         results=results,
-        across=answers.table(results.estimators, results.ranking),
+        title=description.title(results),
+        extent=description.extent(results),
+        answers=answers.answers(results),
+        withheld_line=answers.withheld_bands(results),
+        campaign=tomli_w.dumps(results.settings_table),
+        advise=advise,
+        advice_sentence=answers.advice_sentence,
+        as_expected=as_expected,
+        has_failed=has_failed,
+        across=answers.table(results.records, results.ranking),
         instrument=description.instrument(results.settings),
         sky=description.sky(results.settings, results.sky.r),
-        estimators=[(one.estimator, one, Browser.of(one, pages.draw, room)) for one in every],
-        errors=[band_charts.errors(every, name) for name in _compared(results.estimators)],
+        estimators=[(one.estimator, one, Browser.of(one, templating.draw, room)) for one in every],
+        errors=[band_charts.errors(every, name) for name in _compared(results.records)],
         pictured=pictured,
         channels=channels[:: -(-len(channels) // _MOST_SHOWN) or 1],
-        plots=plots,
+        plots=figures,
         samples=sample_charts,
-        checks=checks,
+        checks=check_words,
         summary=summary,
-        tables=tables,
         fit_table=_fit_table,
     )
 
 
-def _compared(estimators: Sequence[EstimatorResult]) -> list[str]:
+def _compared(estimators: Sequence[Record]) -> list[str]:
     """The spectra of the sky; or, of many, some of their auto-spectra."""
     names = [name for one in estimators if not one.is_null_test for name in one.spectra]
     spectra = named(dict.fromkeys(names))
@@ -75,7 +80,7 @@ def _compared(estimators: Sequence[EstimatorResult]) -> list[str]:
     return [one.name for one in spectra[:_MOST_SHOWN]]
 
 
-def _fit_table(estimator: EstimatorResult, is_map: bool) -> Table:
+def _fit_table(estimator: Record, is_map: bool) -> Table:
     """A row for each parameter, covariance and likelihood."""
     header = ["parameter", "covariance, likelihood", "the campaign's value", "σ claimed"]
     if is_map:
@@ -84,7 +89,7 @@ def _fit_table(estimator: EstimatorResult, is_map: bool) -> Table:
         header += ["σ measured", "mean fit", "68% interval covers"]
 
     def row(label: str, fit: Fit) -> list[str]:
-        cells = [fit.amplitude, label, f"{fit.truth:.4g}", f"{fit.sigma:.3g}"]
+        cells = [fit.parameter, label, f"{fit.truth:.4g}", f"{fit.sigma:.3g}"]
         failed = f"; {fit.failures:,} did not converge" * bool(fit.failures)
         if is_map:
             span = "on the edge of its prior" if fit.on_edge[0] else "–"
@@ -95,9 +100,122 @@ def _fit_table(estimator: EstimatorResult, is_map: bool) -> Table:
             return [*cells, "–", "–", "–"]
         error = fit.measured_sigma / estimator.independent_fits(fit) ** 0.5
         mean = f"{fit.values.mean():.4g} ± {error:.1g}"
-        is_tested = estimator.predicted or fit.likelihood == PIXEL
+        is_tested = estimator.models or fit.likelihood == PIXEL
         covers = f"{fit.coverage:.1%}" if is_tested else "not tested"
         return [*cells, f"{fit.measured_sigma:.3g}", mean, covers + failed]
 
     fits = sample_charts.every_fit(estimator)
     return Table(header, [row(*pair) for own in fits.values() for pair in own.items()])
+
+
+State = Literal["holds", "fails", "undecided"]
+
+_FEWEST_DRAWN = 6
+
+
+@dataclass(frozen=True)
+class Cell:
+    spectrum: str
+    state: State = "undecided"
+    text: str = "·"
+    words: str = ""
+    concern: float = 0.0  # the larger, the worse
+
+
+@dataclass(frozen=True)
+class Browser:
+    """`drawn` has the charts of as many spectra as there was room for, from the worst on."""
+
+    model: str | None  # whose sigma the cells judge
+    fields: list[Field]
+    cells: dict[tuple[Field, Field], tuple[int, Cell]]  # each with its spectrum's number
+    drawn: dict[int, tuple[Cell, str]]
+    has_worst: bool
+
+    @classmethod
+    def of(cls, charts: BandCharts, draw: Callable[[Chart], str], room: float) -> "Browser":
+        """`room` is how many characters of the page the charts may take."""
+        result, model = charts.estimator, _judged_model(charts.estimator)
+        if charts.results.command == "estimate":
+            cells = _of_a_map(result)
+        elif result.realisations >= FEWEST_REALISATIONS:
+            cells = _of_simulations(result, model)
+        else:
+            cells = [Cell(name) for name in result.spectra]
+        spectra, drawn = named(result.spectra), dict[int, tuple[Cell, str]]()
+        has_ratios = len(result.models) > (0 if charts.is_simulated else 1)
+        for row in sorted(
+            range(len(cells)), key=lambda i: (-cells[i].concern, not spectra[i].is_auto)
+        ):
+            if room < 0 and len(drawn) >= _FEWEST_DRAWN:
+                break
+            name = result.spectra[row]
+            text = draw(charts.spectrum(name))
+            text += draw(charts.sigma_ratio(name)) if has_ratios else ""
+            drawn[row], room = (cells[row], text), room - len(text)
+        fields = list(fields_in(spectra))
+        places = [tuple(sorted(one, key=fields.index)) for one in spectra]
+        by_place = {(a, b): pair for (a, b), pair in zip(places, enumerate(cells), strict=True)}
+        return cls(model, fields, by_place, drawn, any(cell.concern for cell in cells))
+
+
+def _judged_model(result: Record) -> str | None:
+    model = advise(result).model
+    return result.default_model if model == MEASURED else model
+
+
+def _of_simulations(result: Record, model: str | None) -> list[Cell]:
+    """A cell shows how far sigma is off in its worst band; or the mean, if that is biased."""
+    (unbiased, biased), biases = right_and_wrong(result, None), worst_bias(result)
+    right, wrong = right_and_wrong(result, model) if model else (unbiased, biased)
+    ratios = zip(*result.sigma_ratio(model), strict=True) if model else ()
+    worst = [WorstBand.of(*pair, result.ell, 1) for pair in ratios]
+
+    def cell(row: int, name: str) -> Cell:
+        bias, state = biases[row], _state(right[row], wrong[row] | biased[row])
+        size = f"{bias.value:+.3f}σ ± {bias.error:.3f}σ"
+        words = f"The mean is furthest off at ℓ = {bias.ell:g}, by {size}."
+        text, concern = f"{bias.value:+.2f}σ", bias.significance
+        if not result.has_windows:
+            words, text, concern = "The mean is not judged, as no windows are stated.", "·", 0.0
+        if model:
+            own = worst[row]
+            words = (
+                f"The measured σ is furthest from the {model} model's at ℓ = {own.ell:g}, by "
+                f"{own.value - 1:+.1%} ± {own.error:.1%}. {words}"
+            )
+            text = text if biased[row].any() else _change(own.value)
+            concern = max(concern, own.significance)
+        return Cell(name, state, text, words, concern + 1e6 * (state == "fails"))
+
+    return [cell(row, name) for row, name in enumerate(result.spectra)]
+
+
+def _of_a_map(result: Record) -> list[Cell]:
+    tests = {test["spectrum"]: test for test in result.consistency}
+
+    def cell(name: str) -> Cell:
+        if result.left_out[result.position(name)].all():
+            return Cell(name, words="All its bands are withheld.")
+        if (test := tests.get(name, {})).get("chi_squared") is None or not result.has_windows:
+            return Cell(name)
+        probability, freedom = test["probability_to_exceed"], test["freedom"]
+        words = (
+            f"χ² is {test['chi_squared']:.1f} for {freedom} bands, with a probability to exceed of "
+            f"{probability:.2g}."
+        )
+        fails = probability < IMPROBABLE / len(result.spectra)
+        text = f"{probability:.2f}" if probability >= 0.005 else f"{probability:.0e}"
+        return Cell(name, "fails" if fails else "holds", text, words, test["chi_squared"] / freedom)
+
+    return [cell(name) for name in result.spectra]
+
+
+def _state(right: Array, wrong: Array) -> State:
+    return "fails" if wrong.any() else "holds" if right.all() else "undecided"
+
+
+def _change(ratio: float) -> str:
+    if not np.isfinite(ratio):
+        return "?"
+    return f"{ratio - 1:+.0%}" if ratio < 2 else f"×{min(ratio, 999):.2g}"

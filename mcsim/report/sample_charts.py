@@ -9,29 +9,30 @@ from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
 from mcsim.base.wording import nearest
 from mcsim.inference.moments import Moments
-from mcsim.report import style
+from mcsim.report import (
+    charts,
+)
 from mcsim.report.charts import Chart, Curve, Panel
-from mcsim.results.estimator import EstimatorResult
-from mcsim.results.fit import Fit
-from mcsim.results.parameter_fits import PIXEL
+from mcsim.verdicts.parameters import PIXEL, Fit
+from mcsim.verdicts.record import Record
 
 _DENSITY = "probability density"
 _LEVELS = np.r_[np.linspace(0.04, 0.96, 24), 0.99]
 
 
-def chi_squared(result: EstimatorResult) -> Chart:
+def chi_squared(result: Record) -> Chart:
     freedom = result.expected.size
     edges = np.linspace(max(1 - 6 * np.sqrt(2 / freedom), 0), 1 + 9 * np.sqrt(2 / freedom), 61)
     x, half = _stairs(edges, np.diff(stats.chi2.cdf(edges * freedom, freedom)) / 2)
     series = [Curve("χ² distribution", x, half, "band", half)]
-    for number, model in enumerate(result.predicted):
+    for number, model in enumerate(result.models):
         if model in result.chi_squared and len(values := result.chi_squared[model] / freedom):
             series.append(_histogram(number, model, values, edges))
     title = f"{result.name}: χ² of {freedom:,} band powers"
     return Chart(title, [Panel(_DENSITY, series)], "χ² per degree of freedom")
 
 
-def convergence(result: EstimatorResult) -> Chart:
+def convergence(result: Record) -> Chart:
     if result.realisations < 2:
         raise InputError(f"{result.name!r} has too few samples to converge. Run more realisations.")
     counts = np.unique(np.geomspace(2, result.realisations, 24).round().astype(int))
@@ -41,8 +42,8 @@ def convergence(result: EstimatorResult) -> Chart:
             moments.add(rows.reshape(len(rows), -1))
         sigmas.append(np.sqrt(moments.variance))
     chance = (2 * counts) ** -0.5
-    series = [Curve("chance alone", counts, chance, "band", 0.1 * chance, style.CHANCE)]
-    models = {model: result.sigma(model).ravel() for model in result.predicted}
+    series = [Curve("chance alone", counts, chance, "band", 0.1 * chance, charts.CHANCE)]
+    models = {model: result.sigma(model).ravel() for model in result.models}
     for number, (label, sigma) in enumerate((models or {"all skies": sigmas.pop()}).items()):
         if (used := sigma > 0).any() and sigmas:
             distance = np.sqrt(np.mean((np.array(sigmas)[:, used] / sigma[used] - 1) ** 2, axis=1))
@@ -51,10 +52,10 @@ def convergence(result: EstimatorResult) -> Chart:
     return Chart(f"{result.name}: convergence", [panel], "realisations", "log")
 
 
-def every_fit(result: EstimatorResult) -> dict[str, dict[str, Fit]]:
+def every_fit(result: Record) -> dict[str, dict[str, Fit]]:
     """Its fits by parameter, and then by the words for their covariance and likelihood."""
     found: dict[str, dict[str, Fit]] = {}
-    for model, likelihood in result.fit_kinds:
+    for model, likelihood in result.fits:
         label = "pixel likelihood" if likelihood == PIXEL else f"{model}, {likelihood}"
         with suppress(InputError):
             for name, fit in result.all_fits(model, likelihood).items():
@@ -62,7 +63,7 @@ def every_fit(result: EstimatorResult) -> dict[str, dict[str, Fit]]:
     return found
 
 
-def fits_of(result: EstimatorResult, parameter: str | None) -> dict[str, Fit]:
+def fits_of(result: Record, parameter: str | None) -> dict[str, Fit]:
     """Those of one parameter, by default the first. Raises InputError if there are none."""
     if result.is_null_test:
         raise InputError(f"{result.name!r} is a null test, and has no fit. Name another estimator.")
@@ -95,9 +96,9 @@ def posterior(name: str, fits: dict[str, Fit]) -> Chart:
             )
     upright = np.linspace(0, Panel("", series).limits[1], 20)
     truth = "the campaign's value" if count == 1 else "the truth"
-    series.append(Curve(truth, np.full(20, first.truth), upright, colour=style.GREY, dashes=":"))
+    series.append(Curve(truth, np.full(20, first.truth), upright, colour=charts.GREY, dashes=":"))
     what = {0: "forecast", 1: "posterior"}.get(count, "best fits")
-    return Chart(f"{name}: {what} of {first.amplitude}", [Panel(_DENSITY, series)], first.amplitude)
+    return Chart(f"{name}: {what} of {first.parameter}", [Panel(_DENSITY, series)], first.parameter)
 
 
 def coverage(name: str, fits: dict[str, Fit]) -> Chart:
@@ -105,12 +106,12 @@ def coverage(name: str, fits: dict[str, Fit]) -> Chart:
     if (count := min(len(fit.values) for fit in fits.values())) < 2:
         raise InputError("coverage needs the fits of many skies. Give the results of `mcsim run`.")
     claimed, chance = 100 * _LEVELS, 200 * np.sqrt(_LEVELS * (1 - _LEVELS) / count)
-    series = [Curve("chance, to 2σ", claimed, 0 * claimed, "band", chance, style.CHANCE)]
+    series = [Curve("chance, to 2σ", claimed, 0 * claimed, "band", chance, charts.CHANCE)]
     for number, (label, fit) in enumerate(fits.items()):
         covered = 100 * np.array([fit.coverage_at(level) for level in _LEVELS])
         series.append(Curve.numbered(number, label, claimed, covered - claimed))
     panel = Panel("holds the truth, less the level, in %", series, 0)
-    return Chart(f"{name}: coverage of {first.amplitude}", [panel], "level of the interval, in %")
+    return Chart(f"{name}: coverage of {first.parameter}", [panel], "level of the interval, in %")
 
 
 def _histogram(number: int, label: str, values: Array, edges: Array) -> Curve:

@@ -30,7 +30,7 @@ _FOLDERS = 64
 
 
 @dataclass(frozen=True, slots=True)
-class Record:
+class BlockRecord:
     log: str
     offset: int  # of the rows
     companions: int  # how many other records were written together with it
@@ -115,12 +115,12 @@ def list_logs(out: Path) -> list[str]:
     return sorted(map(str, out.glob("blocks/*/*.log"))) if disk.is_there(out / "blocks") else []
 
 
-def scan(log: str, ids: Container[str], *, verify: bool) -> Iterator[Record | Damage]:
+def scan(log: str, ids: Container[str], *, verify: bool) -> Iterator[BlockRecord | Damage]:
     """The records of some series in a log. Without `verify` only their headers are read."""
     with Path(log).open("rb", buffering=0) as file:
         end = os.fstat(file.fileno()).st_size
 
-        def is_whole(record: Record) -> bool:
+        def is_whole(record: BlockRecord) -> bool:
             if record.offset + record.size > end:
                 return False
             if not (verify and record.series in ids):
@@ -129,7 +129,7 @@ def scan(log: str, ids: Container[str], *, verify: bool) -> Iterator[Record | Da
 
         for _, group in itertools.groupby(_headers(log, file, end), _written_together):
             entries = list(group)
-            records = [entry for entry in entries if isinstance(entry, Record)]
+            records = [entry for entry in entries if isinstance(entry, BlockRecord)]
             wanted = [record for record in records if record.series in ids]
             if not records:
                 yield from entries
@@ -139,11 +139,11 @@ def scan(log: str, ids: Container[str], *, verify: bool) -> Iterator[Record | Da
                 yield Damage(log, records[0].offset - _HEADER_BYTES, records[0].first)
 
 
-def _written_together(entry: Record | Damage) -> object:
-    return (entry.first, entry.finished) if isinstance(entry, Record) else entry
+def _written_together(entry: BlockRecord | Damage) -> object:
+    return (entry.first, entry.finished) if isinstance(entry, BlockRecord) else entry
 
 
-def _headers(log: str, file: io.RawIOBase, end: int) -> Iterator[Record | Damage]:
+def _headers(log: str, file: io.RawIOBase, end: int) -> Iterator[BlockRecord | Damage]:
     offset = 0
     while offset < end:
         header = os.pread(file.fileno(), _HEADER_BYTES, offset)
@@ -153,7 +153,9 @@ def _headers(log: str, file: io.RawIOBase, end: int) -> Iterator[Record | Damage
             offset = _next_header(file, offset + 1, end)
             continue
         _, _, companions, series, *fields = _HEADER.unpack(body)
-        record = Record(log, offset + _HEADER_BYTES, companions, sys.intern(series.hex()), *fields)
+        record = BlockRecord(
+            log, offset + _HEADER_BYTES, companions, sys.intern(series.hex()), *fields
+        )
         yield record
         offset = record.offset + record.size
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
 from mcsim.store import blocks
-from mcsim.store.blocks import Record
+from mcsim.store.blocks import BlockRecord
 from mcsim.store.manifest import NAME, Manifest
 
 if TYPE_CHECKING:  # `mcsim status` would be slow to import it
@@ -24,11 +24,13 @@ class Finished:
     With each record goes the place in its rows at which that estimator's numbers begin.
     """
 
-    records: Mapping[str, Mapping[int, tuple[Record, int]]]
+    records: Mapping[str, Mapping[int, tuple[BlockRecord, int]]]
 
     @classmethod
-    def of(cls, manifest: Manifest, records: Iterable[Record]) -> "Finished":
-        found: dict[str, dict[int, tuple[Record, int]]] = {name: {} for name in manifest.wanted}
+    def of(cls, manifest: Manifest, records: Iterable[BlockRecord]) -> "Finished":
+        found: dict[str, dict[int, tuple[BlockRecord, int]]] = {
+            name: {} for name in manifest.wanted
+        }
         owners: dict[str, list[tuple[str, int]]] = {}
         for name, stored in manifest.wanted.items():
             for series in stored.series:
@@ -65,7 +67,7 @@ def finished_blocks(out: Path, manifest: Manifest, session: "Session") -> Finish
     logs = team.on_root(lambda: blocks.list_logs(out))[team.rank :: team.size]
     mine = [entry for log in logs for entry in blocks.scan(log, ids, verify=True)]
     entries = [entry for part in team.gather(mine) for entry in part]
-    finished = Finished.of(manifest, (e for e in entries if isinstance(e, Record)))
+    finished = Finished.of(manifest, (e for e in entries if isinstance(e, BlockRecord)))
     damaged = [entry for entry in entries if isinstance(entry, blocks.Damage)]
     missing = {first for first, n in manifest.blocks() if damaged and finished.lacking(first, n)}
     damaged = [one for one in damaged if missing and (one.first is None or one.first in missing)]
@@ -91,7 +93,7 @@ def extent(out: Path, manifest: Manifest) -> int:
     return max((record.first + record.count for record in _records(out, ids)), default=0)
 
 
-def _records(out: Path, ids: Container[str]) -> Iterator[Record]:
+def _records(out: Path, ids: Container[str]) -> Iterator[BlockRecord]:
     """The records of some series, of which only the headers are checked."""
     for log in blocks.list_logs(out):
-        yield from (e for e in blocks.scan(log, ids, verify=False) if isinstance(e, Record))
+        yield from (e for e in blocks.scan(log, ids, verify=False) if isinstance(e, BlockRecord))

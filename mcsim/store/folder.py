@@ -1,39 +1,26 @@
 """The folder of a campaign: what it holds, and what must not be overwritten in it."""
 
-from contextlib import suppress
 from pathlib import Path
 
 from mcsim.base.errors import InputError, about
 from mcsim.base.names import RESULTS
 from mcsim.config.definition import Campaign
 from mcsim.config.map_sets import numbered_paths
-from mcsim.io import disk
 from mcsim.io.objects import stands_for_array
 from mcsim.io.source import checksum
 from mcsim.parallel.session import Session
-from mcsim.results.layout import samples_path
-from mcsim.store import hdf
 from mcsim.store.manifest import Manifest
+from mcsim.store.reading import simulated_rows
 
 
 def protect_results(out: Path) -> None:
     """Raises InputError if a folder that has no blocks holds simulations in its results."""
     if simulated_rows(out):
         raise InputError(
-            f"{out / RESULTS} holds simulations whose blocks are gone, and would be replaced. "
-            "Give a new output folder."
+            f"{out / RESULTS} holds simulations whose blocks are gone, and would be replaced",
+            "Give a new output folder",
+            kind="lost blocks",
         )
-
-
-def simulated_rows(out: Path, name: str | None = None) -> int:
-    """How many realisations a folder's results have, or one estimator in them; 0 if unreadable."""
-    disk.refresh(out / RESULTS)
-    with suppress(OSError, KeyError), hdf.reading(out / RESULTS) as file:
-        if file.attrs["command"] == "run":
-            return (
-                int(file.attrs["realisations"]) if name is None else len(file[samples_path(name)])
-            )
-    return 0
 
 
 def numbered_files(

@@ -9,8 +9,11 @@ from typing import Any
 import h5py
 import numpy as np
 
+from mcsim.base.names import INPUT_SPECTRA
 from mcsim.io import disk
 from mcsim.sphere.matrix import BlockMatrix
+
+PROBE_ERROR = "probe_error_"  # the prefix of the attributes that hold a `ModelError`
 
 
 class _Forgiving(io.FileIO):
@@ -65,6 +68,22 @@ def escape(name: str) -> str:
 
 def unescape(name: str) -> str:
     return name.replace("%2F", "/").replace("%25", "%")
+
+
+def estimator_path(name: str) -> str:
+    return f"estimators/{escape(name)}"
+
+
+def samples_path(name: str) -> str:
+    """Return the dataset that holds an estimator's samples, or the skies' own spectra."""
+    return "sky/input_spectra" if name == INPUT_SPECTRA else f"{estimator_path(name)}/samples"
+
+
+def covariance_path(model: str, first: str, second: str) -> str:
+    """Return the dataset that holds a model's covariance of one estimator, or between two."""
+    if first == second:
+        return f"{estimator_path(first)}/predicted/{escape(model)}"
+    return "/".join(map(escape, ["cross", first, second, model]))
 
 
 def subgroup(parent: h5py.Group, *names: str) -> h5py.Group:

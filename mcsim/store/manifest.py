@@ -67,6 +67,15 @@ class Manifest(Struct, frozen=True, kw_only=True):
         return int(self.settings["run"]["realisations"])
 
     @property
+    def seed(self) -> int:
+        return int(self.settings["run"]["seed"])
+
+    @property
+    def has_old_defaults(self) -> bool:
+        """Whether the folder was begun before mcsim 0.3, and keeps the defaults of that time."""
+        return self.reading_version < 3
+
+    @property
     def wanted(self) -> dict[str, StoredEstimator]:
         """What the campaign, as it now stands, stores of each realisation."""
         present = [*self.settings["estimators"], INPUT_SPECTRA]
@@ -118,7 +127,12 @@ class Manifest(Struct, frozen=True, kw_only=True):
             ValueError,
             msgspec.ValidationError,
         ):
-            raise InputError(f"{path}: is damaged. Restore it, or run into a new folder.") from None
+            raise InputError(
+                "is damaged",
+                "Restore it, or run into a new folder",
+                kind="damaged file",
+                key=str(path),
+            ) from None
 
 
 def is_behind(out: Path, settings: dict[str, Any]) -> bool:

@@ -14,6 +14,8 @@ import tomllib
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from mcsim.base.names import INPUT_SPECTRA
 
 Table = dict[str, Any]
@@ -24,7 +26,6 @@ _OLD_DEFAULTS: dict[str, tuple[Any, ...]] = {
     "precision": ("single",),
     "pixel_window": (False,),
     "amplitude_ee_uk2": (3.2,),
-    "amplitude": ("r",),
     "likelihood": (["gaussian"],),
     "remove_dipole": (False, "unweighted"),  # the second is what `true` meant
     "allow_for_aliasing": (False,),
@@ -38,7 +39,14 @@ _KIND = ("kind", "inputs")  # the keys by which an estimator is known again unde
 def settings(stored: Table, version: int) -> Table:
     """Return the resolved settings of a format as today's format would store them."""
     estimators = {name: _estimator(table, version) for name, table in stored["estimators"].items()}
-    return stored | {"estimators": estimators}
+    migrated = stored | {"estimators": estimators}
+    if "amplitude" in _section(stored, "fit"):
+        fit = migrated["fit"] = dict(stored["fit"])
+        name = fit.pop("amplitude")
+        fit.update(
+            parameters=[name], likelihood=["gaussian"], spectra=["BB" if name == "r" else name]
+        )
+    return migrated
 
 
 def settings_of_results(attributes: Mapping[str, Any]) -> Table:
@@ -55,6 +63,8 @@ def manifest(fields: Table) -> Table:
         name: entry | {"settings": entry["settings"] and _estimator(entry["settings"], version)}
         for name, entry in fields["stored"].items()
     }
+    if "amplitude" in _section(fields["settings"], "fit"):  # so that its file may keep that key
+        fields = fields | {"pins": fields.get("pins", {}) | {"fit": {"likelihood": ["gaussian"]}}}
     fields = fields | {"settings": settings(fields["settings"], version), "stored": stored}
     return fields | {"pins": _pins(fields)} if version < 3 else fields
 
@@ -75,12 +85,28 @@ def pin(campaign: Table, pins: Table) -> None:
         sky["pixel_window"] = True
     if "spectra" not in synchrotron:
         _fill(synchrotron, pins.get("synchrotron", {}))
-    by_parameters = fit.keys() & {"parameters", "spectra", "likelihood"}
-    key = "likelihood" if by_parameters else "amplitude"  # the two never go together
-    if key in pins.get("fit", {}):
-        fit.setdefault(key, pins["fit"][key])
+    if "amplitude" in fit and "parameters" not in fit:  # that key was for one Gaussian parameter
+        fit["parameters"] = [fit.pop("amplitude")]
+        fit.setdefault("likelihood", ["gaussian"])
+    if pins.get("fit"):
+        fit.setdefault("likelihood", ["gaussian"])
     for name, pinned in pins.get("estimators", {}).items():
         _pin_estimator(_section(campaign, "estimators", name), pinned)
+
+
+def fit_of_amplitude(attributes: Mapping[str, Any], values: Any) -> tuple[Table, Table]:
+    """Return the attributes and members of fits/gaussian/MODEL, from those of the old fit/MODEL."""
+    truth, sigma, column = attributes["truth"], attributes["sigma"], values.reshape(-1, 1)
+    members = {"values": column, "pulls": (column - truth) / sigma}
+    members["converged"] = np.ones(len(values), bool)
+    return {"parameters": [attributes["amplitude"]], "truth": [truth], "sigma": [sigma]}, members
+
+
+def warnings_of_covariance(warnings: list[str], model: str, name: str) -> list[str]:
+    """Find the warnings about a covariance in an old file, which stored nothing but their texts."""
+    start = f"estimators.{name}: "
+    of_estimator = (text.removeprefix(start) for text in warnings if text.startswith(start))
+    return [text for text in of_estimator if f"the {model} " in text]
 
 
 def _estimator(stored: Table, version: int) -> Table:

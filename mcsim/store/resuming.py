@@ -17,9 +17,9 @@ from mcsim.config.definition import Campaign
 from mcsim.config.map_sets import map_sets
 from mcsim.estimators import AnyConfig
 from mcsim.io import disk
-from mcsim.sphere.labels import stokes_of
 from mcsim.store import blocks, finished, folder
 from mcsim.store.manifest import NAME, Manifest, Series, StoredEstimator, Trace, series_id
+from mcsim.store.reading import simulated_rows
 
 _MOST_NAMED = 10
 
@@ -55,24 +55,29 @@ def manifest_to_resume(
         and known.checksums.get(key, value) != value
     ]
     changes += _changed_kinds_of_maps(known, campaign)
-    cure = "Put them back to resume, or give a new output folder."
+    cure = "Put them back to resume, or give a new output folder"
     if not changes:
-        cure = "Put them back, and add the changed estimator under a new name."
+        cure = "Put them back, and add the changed estimator under a new name"
     for name in campaign.specs:
         changed = estimator_changes(known, name, campaign, checksums)
         changes += changed if changed and _has_samples(out, known, name) else []
-    if any(" in code with SHA-256 " in change for change in changes):
-        cure += " All of a file's code counts, so put new functions in a new file."
+    stored_code = {f"estimators.{name}.code": entry.code for name, entry in known.stored.items()}
+    if any(
+        key.endswith((".code", ".adjoint")) and checksums.get(key, stored) != stored
+        for key, stored in (known.checksums | stored_code).items()
+        if stored
+    ):
+        cure += ". All of a file's code counts, so put new functions in a new file"
     if changes:
         more = f"; and {len(changes) - _MOST_NAMED} more" if len(changes) > _MOST_NAMED else ""
         raise InputError(
             f"{out} holds a campaign with other settings or inputs than {campaign.name}: "
-            f"{'; '.join(changes[:_MOST_NAMED])}{more}. {cure}"
+            f"{'; '.join(changes[:_MOST_NAMED])}{more}",
+            cure,
+            kind="another campaign",
         )
     _require_same_algorithms(out, known)
     _protect_those_left_out(out, known, campaign)
-    if known.reading_version == 1:
-        _require_same_stokes(out, earlier, campaign)
     return known
 
 
@@ -203,7 +208,7 @@ def _changed_kinds_of_maps(known: Manifest, campaign: Campaign) -> list[str]:
 
 def _has_samples(out: Path, known: Manifest, name: str) -> bool:
     in_blocks = name in known.stored and finished.stored_rows(out, known, name) > 0
-    return in_blocks or folder.simulated_rows(out, name) > 0
+    return in_blocks or simulated_rows(out, name) > 0
 
 
 def _require_same_algorithms(out: Path, known: Manifest) -> None:
@@ -218,23 +223,8 @@ def _require_same_algorithms(out: Path, known: Manifest) -> None:
 
 def _protect_those_left_out(out: Path, known: Manifest, campaign: Campaign) -> None:
     for name in known.wanted.keys() - campaign.row_lengths.keys():
-        if folder.simulated_rows(out, name) > finished.stored_rows(out, known, name):
+        if simulated_rows(out, name) > finished.stored_rows(out, known, name):
             raise InputError(
                 f"{out / RESULTS} holds samples of {name!r} whose blocks are gone, and they would "
                 "be lost. Put that estimator back, or give a new output folder."
             )
-
-
-def _require_same_stokes(out: Path, earlier: Campaign, campaign: Campaign) -> None:
-    """Format 1 zeroes the T, Q or U of numbered maps that no estimator needs; code may see it."""
-    before, now = (
-        stokes_of(field for one in c.layouts.values() for pair in one.spectra for field in pair)
-        for c in (earlier, campaign)
-    )
-    settings = campaign.settings
-    has_code = settings.effects or any(c.kind == "custom" for c in settings.estimators.values())
-    if before != now and has_code and map_sets(settings):
-        raise InputError(
-            f"{out} was begun in format 1, with only {', '.join(before)} of its numbered maps, "
-            f"and your code would now be given {', '.join(now)}. Give a new output folder."
-        )

@@ -32,7 +32,7 @@ def status(out: Path) -> Status:
     manifest = Manifest.read(out)
     wanted, ids = manifest.realisations, manifest.series_ids
     found = (r for log in blocks.list_logs(out) for r in blocks.scan(log, ids, verify=False))
-    records = [record for record in found if isinstance(record, blocks.Record)]
+    records = [record for record in found if isinstance(record, blocks.BlockRecord)]
     if not records:
         return Status(0, wanted, 0.0, 0.0, running=False)
     finished, names = Finished.of(manifest, records), list(manifest.wanted)

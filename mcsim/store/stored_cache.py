@@ -21,6 +21,24 @@ from mcsim.store import array_file
 _VISIBLE_WITHIN_S = 10  # a network file system may take a moment
 
 
+def _path_of(folder: Path, label: str, key: str) -> Path:
+    return folder / f"{label.replace(' ', '-')}-{key[:20]}.arrays"
+
+
+class ReadOnlyCache(SetupCache):
+    """Set-up for one process, which reads what a folder holds and makes the rest in memory."""
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__()
+        self._folder = folder
+
+    def _carry_out(self, label: str, key: str, tasks: Tasks[Arrays]) -> Arrays:
+        path = _path_of(self._folder, label, key)
+        return (
+            array_file.read(path) if disk.is_sound(path) else super()._carry_out(label, key, tasks)
+        )
+
+
 class StoredCache(SetupCache):
     """Every rank must ask for the same things in the same order, and do so within `locked`.
 
@@ -82,7 +100,7 @@ class StoredCache(SetupCache):
             )
 
     def _carry_out(self, label: str, key: str, tasks: Tasks[Arrays]) -> Arrays:
-        mine = self.folder / f"{label.replace(' ', '-')}-{key[:20]}.arrays"
+        mine = _path_of(self.folder, label, key)
         path, stored = self._session.team.on_root(lambda: (mine, self._is_stored(mine)))
         if not stored:
             self._make(path, label, tasks)

@@ -17,7 +17,6 @@ else:
 
 
 class FitSettings(Struct, frozen=True):
-    amplitude: Literal["r", "TT", "EE", "BB", "TE"] | None = None
     ell: EllRange | None = None
     parameters: Names | None = None
     likelihood: Likelihood | Annotated[tuple[Likelihood, ...], Meta(min_length=1)] | None = None
@@ -47,3 +46,8 @@ class Check(Struct, frozen=True):
     likelihood: Likelihood | None = None
     level: Annotated[float, Meta(ge=0.5, le=0.9999)] | None = None
     side: Side | None = None
+
+    @property
+    def judged_quantity(self) -> str:
+        """The `quantity`, which by default is sigma if a model is named, and otherwise the bias."""
+        return self.quantity or ("sigma" if self.model else "bias")

@@ -9,8 +9,9 @@ from campaigns import campaign, command, run, write
 
 import mcsim
 from mcsim.cli.main import main
-from mcsim.results.assessment import assess
-from mcsim.results.fitting import LinearFit
+from mcsim.verdicts.advice import assess
+from mcsim.verdicts.fitting import BandFit
+from mcsim.verdicts.requests import FitSettings
 
 FLAT = {"kind": "pcl", "bands": 2, "spectra": ["TT", "EE", "TE"], "models": ["exact"]}
 
@@ -104,11 +105,11 @@ def test_an_unfinished_campaign_does_not_pass(tmp_path, capsys):
 
 def test_a_small_run_does_not_say_that_a_model_holds(tmp_path):
     small = run(table(), tmp_path, 100)
-    assert not any(row.right.any() for row in assess(small["flat"], "exact"))
+    assert not any(row.right.any() for row in assess(small["flat"]._record, "exact"))
     assert "undecided" in small.summary()
     needed = small.summary().split("takes about ")[1].split()[0].replace(",", "")
     enough = run(table(), tmp_path, 2 * int(needed))
-    assert enough.summary().count("  l 2-8\n") == len(assess(enough["flat"], "exact"))
+    assert enough.summary().count("  l 2-8\n") == len(assess(enough["flat"]._record, "exact"))
 
 
 def test_rounding_that_buries_b_gets_no_verdict(tmp_path):
@@ -143,13 +144,13 @@ def test_until_decided_stops_at_the_same_count_on_any_ranks(tmp_path):
 def test_what_is_exported_or_fitted_with_a_refuted_model_says_so(tmp_path, capsys):
     louder = table() | {
         "effects": [{"code": lambda maps, rng: 3 * maps}],
-        "fit": {"amplitude": "TT"},
+        "fit": {"parameters": ["TT"]},
     }
     simulated = run(louder, tmp_path / "simulated", 300)
     assert "the simulations refute that covariance" in simulated.summary()
     maps = mcsim.simulate(louder, 1000, quiet=True)
     found = mcsim.estimate(louder, maps, tmp_path / "map", simulations=tmp_path / "simulated")
-    fits = found["flat"].fits
+    fits = {model: found["flat"].fit("TT", model) for model in ("simulations", "exact")}
     assert fits["simulations"].sigma / fits["exact"].sigma == pytest.approx(9, rel=0.25)
     assert "refute the exact covariance" in found.summary()
     assert "errors from simulations" in found.summary()
@@ -170,33 +171,34 @@ def test_what_is_exported_or_fitted_with_a_refuted_model_says_so(tmp_path, capsy
 
 
 def test_a_map_is_fitted_as_its_realisation_is_and_needs_no_folder(out, tmp_path, monkeypatch):
-    fitted = table() | {"fit": {"amplitude": "EE"}}
-    simulated = run(fitted, out)["flat"].fits["exact"]
+    fitted = table() | {"fit": {"parameters": ["EE"]}}
+    simulated = run(fitted, out)["flat"].fit("EE", "exact")
     (empty := tmp_path / "empty").mkdir()
     monkeypatch.chdir(empty)
     found = mcsim.estimate(fitted, mcsim.simulate(fitted, 5, quiet=True), None, quiet=True)
-    assert found["flat"].fits["exact"].values == pytest.approx([simulated.values[5]])
+    assert found["flat"].fit("EE", "exact").values == pytest.approx([simulated.values[5]])
     assert "EE amplitude = " in found.summary()
     assert not list(empty.iterdir())
 
 
 def test_with_no_model_the_fit_takes_the_measured_covariance(out):
-    exact = run(table() | {"fit": {"amplitude": "EE"}}, out)["flat"].fits["exact"]
-    results = run(table(models=[]) | {"fit": {"amplitude": "EE"}}, out)
-    assert results["flat"].fits["simulations"].sigma == pytest.approx(exact.sigma, rel=0.05)
+    exact = run(table() | {"fit": {"parameters": ["EE"]}}, out)["flat"].fit("EE", "exact")
+    results = run(table(models=[]) | {"fit": {"parameters": ["EE"]}}, out)
+    assert results["flat"].fit("EE", "simulations").sigma == pytest.approx(exact.sigma, rel=0.05)
     assert "with the measured covariance, EE amplitude" in results.summary()
     assert json.loads((out / "verdicts.json").read_text()) == []
 
 
 def test_a_fit_with_few_simulations_states_the_scatter_of_other_skies(finished):
     flat, rng, (n, p) = finished["flat"], np.random.default_rng(0), (10, 4)
-    bands = mcsim.build(table())["flat"]._built.layout
+    sky, keys = finished._stored.sky_model(["EE"]), FitSettings(spectra=("EE",))
     covariance, sigmas, errors = flat.predicted["exact"].reshape(12, 12), [], []
     for _ in range(800):
         rows = rng.normal(size=(n, 12)) @ np.linalg.cholesky(covariance).T
-        fit = LinearFit.of(finished._file, "flat", bands, "EE", None, np.cov(rows.T), n)
-        sigmas.append(fit.sigma**2)
-        errors.append(fit.weights @ covariance @ fit.weights)
+        fit = BandFit.of(flat._record, sky, keys, "gaussian", np.cov(rows.T), n)
+        weights = fit.fit(flat.expected.ravel() + np.eye(12)).values[:, 0] - 1
+        sigmas.append(fit.fitter.sigma[0] ** 2)
+        errors.append(weights @ covariance @ weights)
     assert len(flat.ell) == p
     differences = np.subtract(sigmas, errors)
     assert abs(differences.mean()) < 4 * differences.std() / np.sqrt(len(differences))

@@ -7,9 +7,13 @@ import json
 import shutil
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
+import tomli_w
 from campaigns import campaign, run
+from msgspec import structs
+from refusals import refused
 
 import mcsim
 from mcsim.assembly import inputs
@@ -18,10 +22,13 @@ from mcsim.base.version import FORMAT_VERSION
 from mcsim.campaign.running import check_before_queueing
 from mcsim.config import file, identity
 from mcsim.store.manifest import Manifest
+from mcsim.store.reading import ResultsFile
 from mcsim.store.status import status
 
 DATA = Path(__file__).parents[1] / "data"
 STORED = sorted(path.name for path in DATA.glob("format-*"))
+# Format 1 dropped the TB and EB of this one's theory, so its skies can no longer be made.
+EXTENSIBLE = [name for name in STORED if name != "format-1-files"]
 
 
 def copy(name, tmp_path):
@@ -48,7 +55,7 @@ def test_it_opens_and_reduces_unchanged(name, tmp_path):
     assert (out / "campaign.json").read_bytes() == manifest
 
 
-@pytest.mark.parametrize("name", STORED)
+@pytest.mark.parametrize("name", EXTENSIBLE)
 def test_it_extends_with_the_same_skies_and_its_stored_covariances(name, tmp_path):
     path, out, stored = copy(name, tmp_path)
     exact = sorted(out.glob("setup/exact*"))
@@ -76,7 +83,7 @@ def test_a_new_run_has_the_same_streams_expectations_and_covariances(name, tmp_p
         assert np.abs(difference / np.multiply.outer(sigma, sigma)).max() < 1e-10
 
 
-@pytest.mark.parametrize("name", STORED)
+@pytest.mark.parametrize("name", EXTENSIBLE)
 def test_it_takes_a_new_estimator_and_keeps_its_own_samples(name, tmp_path):
     path, out, stored = copy(name, tmp_path)
     twin = Manifest.read(out).settings["estimators"]["flat"]
@@ -127,26 +134,70 @@ def test_a_new_default_that_is_stated_is_a_change_to_an_old_folder(key, value, t
         check_before_queueing(path, out, {key: value})
 
 
-def test_format_1_goes_on_without_the_tb_and_eb_that_it_dropped(tmp_path, capsys):
+def test_format_1_takes_no_skies_if_its_inputs_are_now_read_differently(tmp_path):
     path, out, stored = copy("format-1-files", tmp_path)
-    for count in (20, 40):  # the second finds the folder in the present format
-        assert np.array_equal(run(path, out, count).sky.theory, stored.sky.theory)
-        assert "its TB and EB are dropped, as they were when" in capsys.readouterr().err
+    twin = {"estimators.twin": Manifest.read(out).settings["estimators"]["flat"]}
+    for _ in range(2):  # the second pass finds the folder in the present format
+        for count, overrides in (20, {}), (8, twin):
+            with refused("read differently", "sky.spectra"):
+                run(path, out, count, **overrides)
+        assert np.array_equal(run(path, out).sky.theory, stored.sky.theory)
     assert not stored.sky.theory[4:].any()
-    assert run(path, tmp_path / "new").sky.theory[4:, 2:].all()
+    assert run(path, tmp_path / "new", **{"estimators.best": None}).sky.theory[4:, 2:].all()
 
 
-def test_a_hybrid_of_probes_is_made_again_as_format_1_made_it(tmp_path):
+def test_format_1_takes_more_skies_if_its_samples_come_out_again(tmp_path):
+    path, out, stored = copy("format-2", tmp_path)
+    structs.replace(Manifest.read(out), reading_version=1).write(out)
+    assert in_sigma(run(path, out, 20)["flat"].samples[:8], stored["flat"]) < 1e-10
+
+
+def test_a_lost_prediction_takes_the_weights_of_a_hybrid_from_the_results(tmp_path):
     path, out, stored = copy("format-1-files", tmp_path)
     shutil.rmtree(out / "setup")
     assert in_sigma(run(path, out)["best"].samples, stored["best"]) < 1e-10
+
+
+@pytest.mark.parametrize("name", ["format-1", "format-3"])
+def test_stored_covariances_between_estimators_are_kept_and_can_be_made_again(name, tmp_path):
+    path, out, stored = copy(name, tmp_path)
+    wanted = stored.cross_covariance("best", "flat", "exact")
+    assert np.array_equal(run(path, out).cross_covariance("best", "flat", "exact"), wanted)
+    with h5py.File(out / "results.h5", "r+") as results:
+        del results["cross"]
+    remade = mcsim.Results(ResultsFile(out / "results.h5")).cross_covariance(
+        "best", "flat", "exact"
+    )
+    scale = np.multiply.outer(stored["best"].sigma("exact"), stored["flat"].sigma("exact"))
+    assert np.abs((remade - wanted) / scale).max() < 1e-10
+
+
+@pytest.mark.parametrize("name", ["format-2-defaults", "format-3"])
+def test_a_folder_with_the_key_amplitude_opens_and_resumes(name, tmp_path):
+    """The folder is edited to look as it did when `amplitude` had a fitter of its own."""
+    path, out, _ = copy(name, tmp_path)
+    fit = run(path, out, fit={"parameters": ["r"]})["flat"].fit("r", "exact")
+    manifest, old = Manifest.read(out), {"fit": {"amplitude": "r"}}
+    structs.replace(manifest, settings=manifest.settings | old).write(out)
+    with h5py.File(out / "results.h5", "r+") as results:
+        del results["estimators/flat/fits"], results.attrs["sealed"]
+        results.attrs["campaign"] = tomli_w.dumps(manifest.settings | old)
+        dataset = results.create_dataset("estimators/flat/fit/exact", data=fit.values)
+        dataset.attrs.update(amplitude="r", truth=fit.truth, sigma=fit.sigma)
+    opened = mcsim.load(out)
+    assert opened.settings["fit"]["parameters"] == ["r"] and "sigma" in opened.summary()
+    np.testing.assert_allclose(opened["flat"].fit("r").pulls, fit.pulls)
+    for count in (12, 16):  # the second run finds the key gone from the folder
+        resumed = run(path, out, count, **old)
+        assert resumed["low"].fit("r").likelihood == "gaussian"
+        np.testing.assert_allclose(resumed["flat"].fit("r").values[:8], fit.values, atol=1e-9)
 
 
 def test_an_input_that_is_now_read_differently_gets_no_more_skies(tmp_path, monkeypatch):
     table = campaign() | {"mask": {"source": np.linspace(1e-10, 1, 768)}}
     samples, read = run(table, tmp_path, 20)["flat"].samples, inputs.read_weight_map
 
-    def rounding(source, nside, literal):
+    def rounding(source, nside):
         found = read(source, nside)
         found.values[found.values < 1e-9] = 0
         return found

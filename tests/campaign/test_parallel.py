@@ -114,7 +114,7 @@ def test_any_number_of_ranks_gives_the_same_bits_and_statistics(reference, tmp_p
         found, wanted = mcsim.load(out)["flat"], reference["flat"]
         np.testing.assert_allclose(found.covariance, wanted.covariance, rtol=1e-8)
         np.testing.assert_allclose(found.sigma("corrected"), wanted.sigma("corrected"), rtol=1e-4)
-        np.testing.assert_allclose(found.fits["exact"].values, wanted.fits["exact"].values)
+        np.testing.assert_allclose(found.fit("r", "exact").values, wanted.fit("r", "exact").values)
 
 
 def test_twenty_kills_on_changing_rank_counts_change_no_bit(reference, tmp_path):

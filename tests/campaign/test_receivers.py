@@ -81,7 +81,7 @@ def test_withheld_bands_are_left_out_of_the_tests_and_the_fits(real):
     sigma = (template @ precision @ template) ** -0.5
     fit, skewed = flat.fit("r"), flat.fit("r", likelihood="hl")
     assert (fit.sigma, skewed.sigma) == pytest.approx((sigma, sigma), rel=1e-3)
-    aliasing = flat._group["aliasing"][()][kept]
+    aliasing = flat._record.aliasing[kept]
     best = 0.5 + sigma**2 * template @ precision @ (residual - aliasing)
     assert fit.values[0] == pytest.approx(best, abs=1e-3 * sigma)
     assert skewed.converged[0] and abs(skewed.values[0] - best) < sigma

@@ -5,6 +5,7 @@ import h5py
 import numpy as np
 import pytest
 from campaigns import assert_within_chance, campaign, predict, run
+from refusals import refused
 
 import mcsim
 
@@ -73,6 +74,32 @@ def test_the_covariance_between_estimators_is_that_of_their_samples(out):
     np.testing.assert_allclose(found, np.cov(np.hstack(rows).T)[:18, 18:], rtol=1e-8)
 
 
+def test_a_model_between_estimators_is_made_only_when_it_is_asked_for(out, tmp_path):
+    with h5py.File(out / "results.h5") as file:
+        assert "cross" not in file
+    built, results = mcsim.build(TABLE), mcsim.load(out)
+    wanted = built["flat"].covariance("exact", built["low"]).values
+    np.testing.assert_allclose(results.cross_covariance("flat", "low", "exact"), wanted, rtol=1e-8)
+    with refused("no such covariance", "scalar"):
+        results.cross_covariance("flat", "low", "scalar")
+
+    of_arrays = campaign(4, a=FLAT, b=FLAT) | {"mask": {"source": 1.0 * (np.arange(192) > 20)}}
+    twins = predict(of_arrays, tmp_path)
+    between = twins.cross_covariance("b", "a", "scalar")
+    np.testing.assert_allclose(between, twins["a"].predicted["scalar"], rtol=1e-8, atol=1e-20)
+    with refused("inputs are gone", "mask.source"):
+        mcsim.load(tmp_path).cross_covariance("a", "b", "exact")
+
+
+def test_changing_a_returned_array_changes_no_result(out):
+    flat = mcsim.load(out)["flat"]
+    getters = [lambda: flat.mean, lambda: flat.expected, lambda: flat.variance("exact")]
+    getters += [lambda: flat.chi_squared["exact"], lambda: flat.fit("r").values]
+    for get in getters:
+        get()[...] = 0
+        assert get().any()
+
+
 def test_chi_squared_and_precision_are_those_of_the_stored_matrices(out):
     flat = mcsim.load(out)["flat"]
     residuals = (flat.samples - flat.expected).reshape(4000, 18)
@@ -88,7 +115,7 @@ def test_too_few_realisations_keep_the_covariance_and_refuse_its_inverse(tmp_pat
     results = run(campaign(flat=FLAT), tmp_path, 10)
     assert results["flat"].covariance.shape == (6, 3, 6, 3)
     assert "tests that need its inverse cannot run" in results.summary()
-    with pytest.raises(mcsim.InputError, match="Run more than 20"):
+    with refused("too few skies", "more than 20"):
         results["flat"].precision()
 
 
@@ -98,15 +125,17 @@ def test_a_covariance_that_is_not_positive_definite_is_named_and_left_as_it_is(t
     flat = FLAT | {"spectra": ["TT"], "covariances": {"mine": tmp_path / "bad.npy"}}
     results = run(campaign(flat=flat), tmp_path / "out")
     assert np.array_equal(results["flat"].predicted["mine"].reshape(3, 3), matrix)
-    assert "the mine covariance is not positive definite" in results.provenance["warnings"][0]
-    with pytest.raises(mcsim.InputError, match="not positive definite"):
+    warning = results.provenance["warnings"][0]
+    assert (warning.kind, warning.key) == ("not positive definite", "estimators.flat")
+    with refused("not positive definite", "mine"):
         results["flat"].write_sacc(tmp_path / "bands.fits", "mine")
 
 
 def test_a_wrong_error_bar_shows_in_the_coverage_of_r(out, tmp_path):
     np.save(tmp_path / "small.npy", mcsim.load(out)["flat"].predicted["exact"] / 4)
     supplied = {"estimators.flat.covariances": {"small": tmp_path / "small.npy"}}
-    fits = run(TABLE, tmp_path / "out", 4000, **supplied)["flat"].fits
+    flat = run(TABLE, tmp_path / "out", 4000, **supplied)["flat"]
+    fits = {model: flat.fit("r", model) for model in ("exact", "small")}
     exact, error = fits["exact"], 1 / np.sqrt(4000)
     assert_within_chance(exact.values.mean(), exact.sigma * error, centre=0.5)
     assert_within_chance(exact.measured_sigma / exact.sigma, error, centre=1)

@@ -41,7 +41,7 @@ def in_sigma(found, wanted):
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     folder = tmp_path_factory.mktemp("three")
-    path = write(three(fit={"amplitude": "r"}), folder / "c.toml")
+    path = write(three(fit={"parameters": ["r"]}), folder / "c.toml")
     assert main(["simulate", str(path), "--index", "2", "-o", str(folder / "sky.fits"), "-q"]) == 0
     return path, run(path, folder / "out"), sorted(map(str, folder.glob("sky_*.fits")))
 
@@ -75,8 +75,8 @@ def test_the_files_of_simulate_give_estimate_the_campaigns_row(finished, tmp_pat
     assert main(["estimate", str(path), *maps, *options]) == 0
     found, said = mcsim.load(tmp_path)["flat"], capsys.readouterr()
     assert np.abs((found.mean - results["flat"].samples[2]) / found.sigma("exact")).max() < 1e-3
-    assert found.fits["exact"].values[0] == pytest.approx(
-        results["flat"].fits["exact"].values[2], abs=1e-3
+    assert found.fit("r", "exact").values[0] == pytest.approx(
+        results["flat"].fit("r", "exact").values[2], abs=1e-3
     )
     assert "all: chi-squared" in said.out and "the least probable of 45" in said.out
     assert len(said.out.splitlines()) < 16 and "swapped" not in said.err
@@ -297,9 +297,9 @@ def test_your_own_code_is_told_of_the_channels(tmp_path):
 
 def test_r_is_fitted_to_all_the_spectra_with_the_error_that_it_claims(tmp_path):
     flat = FLAT | {"spectra": ["BB"]}
-    results = run(three(estimators={"flat": flat}, fit={"amplitude": "r"}), tmp_path, 3000)
+    results = run(three(estimators={"flat": flat}, fit={"parameters": ["r"]}), tmp_path, 3000)
     assert_matches_simulations(results["flat"])
-    fit = results["flat"].fits["exact"]
+    fit = results["flat"].fit("r", "exact")
     assert abs(fit.values.mean() - 0.2) < 4 * fit.sigma / np.sqrt(3000)
     kurtosis = np.mean((fit.values - fit.values.mean()) ** 4) / fit.values.var() ** 2
     assert fit.measured_sigma == pytest.approx(fit.sigma, rel=4 * np.sqrt((kurtosis - 1) / 12000))

@@ -7,8 +7,6 @@ from scipy import stats
 
 import mcsim
 from mcsim.inference import exceeding
-from mcsim.inference.likelihood import Whitener
-from mcsim.results import consistency
 from mcsim.sphere.labels import named
 
 
@@ -51,16 +49,3 @@ def test_one_true_sky_in_a_hundred_falls_below_one_per_cent(sharp):
     assert test_of(0.003)["probability_to_exceed"] < 0.01 < test_of(0.02)["probability_to_exceed"]
     ranked = test_of(0.02, simulations=simulations.path.parent)
     assert ranked["probability_to_exceed"] == pytest.approx(0.02, abs=0.001)
-
-
-def test_under_a_measured_covariance_each_sky_is_judged_by_all_the_others(sharp, tmp_path):
-    flat, entries = campaigns.run(sharp[0], tmp_path, 30)["flat"], np.arange(10)
-    residuals = np.vstack([sharp[1]["flat"].samples[-1:], flat.samples]) - flat.expected
-    residuals = residuals.reshape(31, 10)
-    own, others = consistency._each_left_out(
-        residuals[0], flat.covariance.reshape(10, 10), flat, entries
-    )
-    for row, value in enumerate([own, *others]):
-        rest = np.delete(residuals, row, axis=0)
-        wanted = Whitener.of(rest.T @ rest).chi_squared(residuals[row][None])[0]
-        assert value == pytest.approx(wanted, rel=1e-6)

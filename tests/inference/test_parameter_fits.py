@@ -1,5 +1,7 @@
 """Fits of several parameters under three likelihoods, and the verdict on their coverage."""
 
+from dataclasses import replace
+
 import brute_force
 import campaigns
 import healpy as hp
@@ -18,9 +20,8 @@ from mcsim.inference import fitter, verdicts
 from mcsim.inference.band_likelihoods.hamimeche_lewis import HamimecheLewis
 from mcsim.inference.coverage import CoverageDeviation
 from mcsim.inference.pixel_likelihood import Data, PixelLikelihood
-from mcsim.results import parameter_fits
 from mcsim.sphere.labels import B, E, T, named
-from mcsim.store import hdf
+from mcsim.verdicts.fitting import BandFit
 
 FLAT = {"kind": "pcl", "bands": 3, "spectra": ["EE", "BB", "EB"], "models": ["exact"]}
 GALAXY = [
@@ -40,9 +41,8 @@ def with_fit(checks=(), sky=None, **keys):
 
 
 def sky_model_of(table, out):
-    results = campaigns.predict(table, out)
-    with hdf.reading(out / "results.h5") as stored:
-        return parameter_fits.sky_model(stored, results.settings)
+    stored = campaigns.predict(table, out)._stored
+    return stored.sky_model(stored.settings.fit.parameters)
 
 
 def test_on_the_full_sky_hamimeche_and_lewis_is_the_exact_likelihood():
@@ -94,13 +94,23 @@ def test_negative_band_powers_give_no_nan(tmp_path):
     assert np.isfinite([flat.fit("r").values, flat.fit("r").pulls]).all()
 
 
-def test_one_gaussian_parameter_is_the_amplitude(tmp_path):
-    old = campaigns.run(with_fit(amplitude="r"), tmp_path)["flat"].fits["exact"]
-    table = with_fit(parameters=["r"])
-    new = campaigns.run(table, tmp_path)["flat"].fit("r", "exact")
-    assert np.abs(new.values - old.values).max() < 1e-4 * old.sigma
-    assert np.allclose(new.pulls, old.pulls, atol=1e-4)
-    assert (new.sigma, new.truth) == pytest.approx((old.sigma, old.truth), rel=1e-6)
+def band_fit(results, model="exact"):
+    stored, keys = results._stored, results._stored.settings.fit
+    sky, covariance = stored.sky_model(keys.parameters), results["flat"].predicted[model]
+    return BandFit.of(stored.record("flat"), sky, keys, "gaussian", covariance)
+
+
+@pytest.mark.parametrize("names", [["r"], ["r", "a_lens"], ["EE", "BB"]])
+def test_a_linear_fit_is_the_same_as_the_iterated_one(names, tmp_path):
+    results = campaigns.run(with_fit(parameters=names), tmp_path, 16)
+    linear = band_fit(results)
+    iterated = replace(linear, fitter=replace(linear.fitter, linear=None))
+    rows = results["flat"].samples.reshape(16, -1)
+    found, wanted = linear.fit(rows), iterated.fit(rows)
+    assert linear.fitter.linear is not None
+    assert np.abs((found.values - wanted.values) / linear.fitter.sigma).max() < 1e-4
+    assert np.allclose(found.pulls, wanted.pulls, atol=1e-4)
+    assert linear.fitter.sigma == pytest.approx(iterated.fitter.sigma, rel=1e-6)
 
 
 def test_the_model_at_another_point_is_the_sky_of_that_campaign(tmp_path):
@@ -131,10 +141,7 @@ def test_foregrounds_are_fitted_as_scipy_fits_them_and_cover(tmp_path):
     results = campaigns.run(table, tmp_path, 1000)
     flat = results["flat"]
     fits = [flat.fit(name, "exact") for name in names]
-    with hdf.reading(tmp_path / "results.h5") as stored:
-        own = parameter_fits.BandFit.of(
-            stored, results.settings, "flat", "gaussian", flat.predicted["exact"]
-        ).fitter
+    own = band_fit(results).fitter
     for row in range(3):
         data = flat.samples[row].reshape(1, -1)
         best = optimize.least_squares(lambda x, d=data: own.residuals(d, x[None])[0], own.sky.truth)
@@ -176,7 +183,7 @@ def test_the_pixel_likelihood_equals_brute_force(tmp_path):
 
 @pytest.mark.parametrize("parameters", [["tau"], ["r", "EE"]])
 def test_the_pixel_likelihood_covers_and_keeps_the_samples(parameters, tmp_path):
-    before = np.array(campaigns.run(with_fit(amplitude="r"), tmp_path, 1000)["flat"].samples)
+    before = np.array(campaigns.run(with_fit(parameters=["r"]), tmp_path, 1000)["flat"].samples)
     check = {"quantity": "coverage", "tolerance": 0.1}
     table = with_fit([check], parameters=parameters, likelihood="pixel", ell=[2, 8])
     results = campaigns.run(table, tmp_path, 1000)
@@ -227,7 +234,6 @@ def test_a_map_gets_the_fits_of_its_realisation_and_a_posterior(parameters, tmp_
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"parameters": ["r"], "amplitude": "r"}, "Keep one of them"),
         ({"parameters": ["alens"]}, "no parameter 'alens'.*a_lens"),
         ({"parameters": ["dust.beta"]}, "no parameter 'dust.beta'"),
         ({"parameters": ["r"], "ell": [9, 2]}, r"Write \[2, 9\]"),
@@ -283,7 +289,9 @@ def test_the_default_likelihood_depends_on_the_estimator_and_is_unbiased(tmp_pat
         fit = results[name].fit("r")
         assert fit.likelihood == likelihood
         assert abs(fit.values.mean()) < 0.1 * fit.measured_sigma  # chance leaves 0.02
-    unbiased = campaigns.run(table | {"fit": {"amplitude": "r"}}, tmp_path, 2500)["qml"].fit("r")
+    unbiased = campaigns.run(table | {"fit": {"likelihood": "gaussian"}}, tmp_path, 2500)[
+        "qml"
+    ].fit("r")
     assert abs(np.mean(fit.values - unbiased.values)) < 0.04 * fit.sigma  # plain "hl" has 0.09
     assert results.verdicts[0]["verdict"] != "disagrees"
 

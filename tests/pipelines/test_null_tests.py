@@ -63,7 +63,7 @@ def test_the_approximate_models_hold_for_a_difference_of_splits():
 def test_a_difference_of_channels_is_that_of_their_band_powers(tmp_path, kind):
     flat = {"kind": kind, "bands": 3, "models": ["exact"]}
     null = {"kind": kind, "bands": 3, "difference": [["lo", "hi"]]}
-    table = two_channels.campaign(splits=2, flat=flat, null=null) | {"fit": {"amplitude": "r"}}
+    table = two_channels.campaign(splits=2, flat=flat, null=null) | {"fit": {"parameters": ["r"]}}
     table["estimators"]["halves"] = null | {
         "difference": [[0, 1]],
         "spectra": ["BB"],

@@ -49,7 +49,7 @@ def test_the_advice_is_a_model_that_the_simulations_bear_out(results):
 
 def test_the_best_has_the_least_error_of_r_and_the_table_gives_the_others_over_it(results):
     assert results.best == "low"
-    entries = {entry.estimator.name: entry for entry in results.ranking.entries}
+    entries = {entry.record.name: entry for entry in results._stored.ranking.rivals}
     # With no [fit], r is the least-squares amplitude of the tensors in BB.
     flat = results["flat"]
     template = np.tensordot(flat.windows[1], results.sky.tensors)
@@ -89,16 +89,22 @@ def test_a_bias_is_said_and_its_estimator_is_not_chosen(tmp_path):
     assert "Shown to be biased: “blind”" in found.answers[1].text
 
 
-@pytest.mark.parametrize("fit", [{"parameters": ["tau"]}, {"amplitude": "r", "ell": [5, 8]}, None])
+@pytest.mark.parametrize(
+    "fit", [{"parameters": ["tau"]}, {"parameters": ["r"], "ell": [5, 8]}, None]
+)
 def test_the_answer_for_a_map_is_the_fit_that_was_asked_for(fit, tmp_path):
     table = campaign(4, flat=FLAT | {"models": []}) | ({"fit": fit} if fit else {})
-    claimed = run(table, tmp_path / "skies", 60).ranking.best.main.fit
+    claimed = run(table, tmp_path / "skies", 60)._stored.ranking.best.main.fit
     maps = mcsim.simulate(table, 77, quiet=True)
     found = mcsim.estimate(
         table, maps, tmp_path / "map", simulations=tmp_path / "skies", quiet=True
     )
-    value = (found["flat"].fits["simulations"] if fit else found.ranking.best.main.fit).values[0]
-    assert found.answers[2].headline == f"{claimed.amplitude} = {value:.3g} ± {claimed.sigma:.2g}"
+    value = (
+        found["flat"].fit(claimed.parameter, "simulations")
+        if fit
+        else found._stored.ranking.best.main.fit
+    ).values[0]
+    assert found.answers[2].headline == f"{claimed.parameter} = {value:.3g} ± {claimed.sigma:.2g}"
 
 
 def test_those_that_cannot_be_ranked_are_named_and_do_not_win(tmp_path):
@@ -176,7 +182,9 @@ def test_a_notebook_shows_the_numbers_and_users_text_stays_text(tmp_path):
     found, estimator = run(table, tmp_path, 60), mcsim.build(table)[name]
     powers = estimator(estimator.observation.simulate(range(3)))
     shown = [Tags(one._repr_html_()) for one in (found, found[name], estimator, powers)]
-    assert all(one.tags <= {"p", "b", "span", "table", "tr", "th", "td"} for one in shown)
+    assert all(
+        one.tags <= {"p", "b", "span", "table", "thead", "tbody", "tr", "th", "td"} for one in shown
+    )
     assert name in shown[0].text and found.answers[2].headline in shown[0].text
     assert f"{found[name].mean[1, 2]:.4g} ± {found[name].sigma('exact')[1, 2]:.2g}" in shown[1].text
     assert f"{estimator.expected[1, 2]:.4g}" in shown[2].text

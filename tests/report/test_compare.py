@@ -34,14 +34,14 @@ def test_the_ratios_are_those_of_the_exact_model_and_one_seed_makes_them_precise
     narrow, wide = (mcsim.load(folder / name)["flat"] for name in ("narrow", "wide"))
     truth, errors = wide.sigma("exact") / narrow.sigma("exact"), {}
     for name in ("wide", "other seed"):
-        (side,) = mcsim.compare([folder / "narrow", folder / name]).sides
+        side = mcsim.compare([folder / "narrow", folder / name]).sides[0].numbers
         ratios, errors[name] = side.sigma_ratios(1)
         assert_within_chance(ratios, errors[name], truth)
         assert_within_chance(*side.bias_changes(1))
         claimed = [one.main.fit.sigma for one in side.sides]
         assert_within_chance(*side.parameter_ratio(1), claimed[1] / claimed[0])
     assert np.median(errors["other seed"] / errors["wide"]) > 3
-    (side,) = mcsim.compare([folder / "narrow", folder / "wide"]).sides
+    side = mcsim.compare([folder / "narrow", folder / "wide"]).sides[0].numbers
     shared = wide.samples[:1000].std(axis=0) / narrow.samples.std(axis=0)
     np.testing.assert_allclose(side.sigma_ratios(1)[0], shared)
 
@@ -100,7 +100,7 @@ def test_predictions_compare_by_their_models_and_files_by_their_contents(tmp_pat
     found = mcsim.compare([tmp_path / "a", tmp_path / "c"])
     assert [row[0] for row in found.settings.rows] == ["mask.source.file"]
     a, c = (mcsim.load(tmp_path / name)["flat"].sigma("exact") for name in "ac")
-    np.testing.assert_allclose(found.sides[0].sigma_ratios(1)[0], c / a)
+    np.testing.assert_allclose(found.sides[0].numbers.sigma_ratios(1)[0], c / a)
     assert "what their models predict" in found.basis
 
 

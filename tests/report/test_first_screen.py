@@ -4,20 +4,20 @@ Most tests put band powers of their own into one small results file, so that the
 """
 
 import io
-import json
 import re
 
 import h5py
 import numpy as np
 import pytest
 from campaigns import WHITE, assert_within_chance, campaign, predict, run
-from scipy import stats
 
 import mcsim
+from mcsim.config.decoding import decode
+from mcsim.config.keys import Settings
 from mcsim.inference.moments import Moments
 from mcsim.inference.scatter import Scatter
-from mcsim.results import description
-from mcsim.results.reader import Results
+from mcsim.report import description
+from mcsim.store.reading import ResultsFile
 
 FLAT = {"kind": "pcl", "bands": 3, "spectra": ["EE", "BB"], "models": ["exact"]}
 SHAPE, COUNT = (2, 5), 20_000
@@ -25,16 +25,18 @@ SHAPE, COUNT = (2, 5), 20_000
 
 @pytest.fixture(scope="module")
 def stored(tmp_path_factory):
-    fitted = campaign(flat=FLAT) | {"fit": {"amplitude": "r"}}
+    fitted = campaign(flat=FLAT) | {"fit": {"parameters": ["r"]}}
     return run(fitted, tmp_path_factory.mktemp("first screen"), 4)
 
 
 def edited(results, change):
     """The results, in memory, after a change to their file."""
-    contents = io.BytesIO(results._file.id.get_file_image())
+    contents = io.BytesIO(results._stored.file.id.get_file_image())
     with h5py.File(contents, "r+") as file:
         change(file)
-    return Results(results.path.parent / "edited" / results.path.name, contents)
+    return mcsim.Results(
+        ResultsFile(results.path.parent / "edited" / results.path.name, None, contents)
+    )
 
 
 def put(group, **arrays):
@@ -57,15 +59,15 @@ def with_skies(stored, scale=1.0, bias=0.0, kurtosis=0.0, pulls=(0.0, 1.0), chec
     scatter["excess_kurtosis"] = scatter["excess_kurtosis"] + kurtosis
 
     def change(file):
-        group, fit = file["estimators/flat"], flat.fits["exact"]
+        group, fit = file["estimators/flat"], flat.fit("r", "exact")
         covariance = np.cov(samples.reshape(COUNT, -1).T).reshape(SHAPE * 2)
         put(group, samples=samples, mean=samples.mean(axis=0), covariance=covariance)
         put(group, withheld=np.zeros(SHAPE, bool))
         put(group["scatter"], **scatter)
         put(group["chi_squared"], exact=np.sum(normal**2, axis=(1, 2)))
-        facts = dict(group["fit/exact"].attrs)
-        put(group["fit"], exact=fit.truth + fit.sigma * rng.normal(*pulls, COUNT))
-        group["fit/exact"].attrs.update(facts)
+        column = rng.normal(*pulls, (COUNT, 1))
+        fitted = {"values": fit.truth + fit.sigma * column, "converged": np.ones(COUNT, bool)}
+        put(group["fits/gaussian/exact"], pulls=column, **fitted)
         text = file.attrs["campaign"].replace("checks = []", f"checks = [{checks}]")
         file.attrs.update(realisations=COUNT, campaign=text)
 
@@ -121,12 +123,6 @@ def test_exact_is_kept_where_the_measured_covariance_is_as_singular(stored):
 
 
 @pytest.mark.parametrize(("size", "is_biased"), [(0.07, False), (0.15, True), (-0.15, True)])
-def test_a_band_is_biased_beyond_a_tenth_of_sigma(stored, size, is_biased):
-    answer = with_skies(stored, bias=size * np.eye(*SHAPE)).answers[0]
-    assert answer.headline == ("In part: the band powers are biased" if is_biased else "Yes")
-
-
-@pytest.mark.parametrize(("size", "is_biased"), [(0.07, False), (0.15, True), (-0.15, True)])
 def test_a_parameter_is_biased_beyond_a_tenth_of_sigma(stored, size, is_biased):
     results = with_skies(stored, pulls=(size, 1))
     trust, _, parameter = results.answers
@@ -134,16 +130,6 @@ def test_a_parameter_is_biased_beyond_a_tenth_of_sigma(stored, size, is_biased):
     stated = re.findall(r"but r is biased by (\S+)σ", parameter.headline)
     assert [float(text) for text in stated] == pytest.approx([size] * is_biased, abs=0.03)
     assert all(parameter.headline in text for text in everywhere(results))
-
-
-@pytest.mark.parametrize(("width", "words"), [(1.03, ""), (1.1, "narrow"), (0.9, "wide")])
-def test_an_interval_that_misses_by_over_two_and_a_half_points_is_said(stored, width, words):
-    """These widths cover 66.8%, 63.7% and 73.3%."""
-    results = with_skies(stored, pulls=(0, width))
-    wanted = f"In part: the interval on r is too {words}" if words else "Yes"
-    assert results.answers[0].headline == wanted
-    main = results.ranking.best.main
-    assert main.sigma == (main.fit.measured_sigma if words else main.fit.sigma)
 
 
 def test_a_failed_check_comes_first_with_all_its_bands_and_a_cure(stored):
@@ -196,25 +182,6 @@ def test_withheld_band_powers_are_left_out_of_tables_and_plots(real_map):
     assert np.array_equal(bars[0].get_xdata(), flat.ell[~flat.left_out[0]])
 
 
-@pytest.mark.parametrize(
-    ("probability", "keys", "start"),
-    [
-        (0.008, {"drawn": 999}, "No,"),
-        (0.008, {}, "Not decided"),
-        (0.012, {}, "Yes"),
-        (0.988, {}, "Yes"),
-        (0.992, {}, "Too well"),
-        (0.008, {"model": "narrow_kernel"}, "Not decided"),
-        (0.008, {"model": "narrow_kernel", "simulations": 500}, "No,"),
-    ],
-)
-def test_a_map_fits_unless_it_is_in_the_outer_per_cent(real_map, probability, keys, start):
-    test = {"spectrum": "all", "model": "exact", "freedom": 7, "chi_squared": 7.0} | keys
-    stored = json.dumps([test | {"probability_to_exceed": probability}])
-    found = edited(real_map, lambda file: file["estimators/flat"].attrs.update(consistency=stored))
-    assert found.answers[1].headline.startswith(start)
-
-
 def test_a_fit_on_the_edge_of_its_prior_gets_no_error_bar(tmp_path):
     table = campaign(4, noise=None, flat=FLAT | {"spectra": ["EE"]}) | {
         "fit": {"parameters": ["tau"]}
@@ -229,15 +196,27 @@ def test_a_fit_on_the_edge_of_its_prior_gets_no_error_bar(tmp_path):
 @pytest.mark.parametrize(
     ("keys", "said", "unsaid"),
     [
-        ({"sky": {"lmax": 16, "simulate_nside": 32}}, "power beyond ℓ = 16", "band-limited"),
-        ({"effects": [{}]}, "changed by 1 effect of yours", "very model"),
-        ({"sky": {"lmax": 16, "maps": {}}}, "your own maps of signal", "Gaussian"),
-        ({"channels": {"a": {"noise": {"maps": {}}}}}, "your own maps of noise", "very model"),
-        ({"foregrounds": {"dust": {"maps": {}}}}, "your own maps of dust", "Gaussian"),
+        (
+            {"sky": {"nside": 8, "lmax": 16, "simulate_nside": 32}},
+            "power beyond ℓ = 16",
+            "band-limited",
+        ),
+        ({"effects": [{"code": "a.py:f"}]}, "changed by 1 effect of yours", "very model"),
+        (
+            {"sky": {"nside": 8, "lmax": 16, "maps": "{index}.fits"}},
+            "your own maps of signal",
+            "Gaussian",
+        ),
+        (
+            {"channels": {"a": {"noise": {"maps": "{index}.fits"}}}},
+            "your own maps of noise",
+            "very model",
+        ),
+        ({"foregrounds": {"dust": {"maps": "{index}.fits"}}}, "your own maps of dust", "Gaussian"),
     ],
 )
 def test_other_skies_are_named_as_what_they_are(stored, keys, said, unsaid):
-    sentence = description.basis(stored.settings | keys, "run")
+    sentence = description.basis(decode(stored.settings | keys, Settings), "run")
     assert said in sentence and unsaid not in sentence
 
 
@@ -250,7 +229,7 @@ def test_each_estimator_states_the_sky_that_it_uses(tmp_path):
     table["estimators"]["own"] = bare | {"mask": {"source": 1.0 * (np.arange(192) >= 48)}}
     results = predict(table, tmp_path / "several")
     whole = f"{np.mean(results.sky.mask[0] > 0):.0%}"
-    used = [description.sky_used(estimator) for estimator in results.estimators]
+    used = [description.sky_used(record) for record in results._stored.records]
     assert used == ["50%", f"T: {whole}; Q, U: 50%", "75%"]
 
 
@@ -266,7 +245,7 @@ def test_windows_that_lower_a_bare_sigma_win_nothing(tmp_path):
 
     blended = edited(results, blend)
     assert (blended["other"].sigma("exact") < 0.5 * blended["flat"].sigma("exact")).all()
-    for entry in blended.ranking.entries:
+    for entry in blended._stored.ranking.rivals:
         assert entry.relative_sigma() == pytest.approx((1, 1))
     assert mcsim.compare([results, blended]).sides[1].conclusion[0] == "No difference is shown"
 
@@ -284,7 +263,7 @@ def test_no_estimator_beats_the_cosmic_variance_of_a_full_sky(tmp_path):
     assert pcl.min() > 0.99 and qml.min() > 0.99
     ell = np.arange(2, 8)
     theory, modes = results.sky.theory[1, ell], 2 * ell + 1
-    for drawn, estimator in zip((pcl, qml), results.estimators, strict=True):
+    for drawn, estimator in zip((pcl, qml), results.values(), strict=True):
         weights = estimator.windows[0, 0, 1, ell]  # and Knox's formula for each multipole
         shares = weights * theory / (weights @ theory)
         assert drawn[0] == pytest.approx(np.sqrt(np.sum(shares**2 / modes) * modes.sum()), rel=0.01)
@@ -333,17 +312,3 @@ def test_the_measured_precision_is_unbiased_when_skies_share_noise_maps(stored):
     assert_within_chance(np.mean(traces), np.std(traces) / np.sqrt(40), centre=1 / 1.01)
     with pytest.raises(mcsim.InputError, match="Give more than 12 noise maps"):
         sharing(12).precision()
-
-
-def test_a_covariance_from_few_skies_allows_for_its_own_noise(tmp_path):
-    """True skies have a far larger chi² under it than the chi² distribution expects."""
-    table = campaign(flat=FLAT | {"models": []})
-    run(table, tmp_path, 16)
-    maps = mcsim.simulate(table, 100, quiet=True)
-    test = mcsim.estimate(table, maps, None, simulations=tmp_path, quiet=True)["flat"].consistency[
-        -1
-    ]
-    # Hotelling's T² for 10 band powers and 16 skies; their few modes change it a little.
-    wanted = stats.f.sf(test["chi_squared"] * 6 / (10 * 15), 10, 6)
-    assert test["probability_to_exceed"] == pytest.approx(wanted, rel=0.2)
-    assert stats.chi2.sf(test["chi_squared"], 10) < wanted / 2

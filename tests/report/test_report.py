@@ -66,7 +66,7 @@ def test_the_page_stands_alone_and_reads_well_at_any_width(results, browser):
 
 
 def test_it_works_for_predictions_maps_and_unfinished_runs(tmp_path, monkeypatch):
-    monkeypatch.setattr("mcsim.report.pages._DOTS_PER_INCH", 15)
+    monkeypatch.setattr("mcsim.report.templating._DOTS_PER_INCH", 15)
     flat = FLAT | {"spectra": ["BB"], "models": ["scalar", "exact"]}
     bare = {"kind": "qml", "spectra": ["BB"], "models": []}
     table = campaign(
@@ -123,7 +123,7 @@ def test_coverage_is_that_of_the_fits_and_a_map_has_error_bars_and_a_posterior(r
         line.get_label(): line for line in mcsim.plots.coverage(results, HOSTILE).axes[0].lines
     }
     level, excess = lines["exact, gaussian"].get_xydata()[10]
-    pulls = results[HOSTILE].fits["exact"].pulls
+    pulls = results[HOSTILE].fit("r", "exact").pulls
     assert level + excess == pytest.approx(
         100 * np.mean(np.abs(pulls) < norm.isf(0.5 - level / 200))
     )

@@ -1,0 +1,591 @@
+"""The public `EstimatorResult`. Its numbers come from a record of `mcsim.verdicts`."""
+
+import os
+from collections.abc import Callable, Collection, Iterator, Mapping
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
+from mcsim.base.wording import listing, nearest
+from mcsim.report import exports, screen
+from mcsim.store.reading import ResultsFile
+from mcsim.verdicts import advice, ranking
+from mcsim.verdicts.advice import Advice
+from mcsim.verdicts.parameters import Fit
+from mcsim.verdicts.record import Readable, Record, SampleMoments
+
+
+class EstimatorResult:
+    """The band powers of one estimator, with their measured and predicted covariances.
+
+    Get one from `Results`, as ``results[name]``. There are n realisations of S spectra in B bands.
+    Band powers are in µK², and covariances in µK⁴. Where a method takes a `model`, None means the
+    simulations; but tables and exports then follow the `advice`. A member that needs more
+    realisations than there are raises InputError.
+
+    Attributes
+    ----------
+    name : str
+        The estimator's name in the campaign.
+    kind : str
+        Its kind, such as "pcl", "qml" or "hybrid".
+    spectra : tuple of str
+        The names along the S axis, such as "TT" and "BB", or "EB:f093:f145" with channels.
+    flat_in : {"Cl", "Dl"}
+        Whether a band power is a mean of C_l or of D_l = l (l + 1) C_l / (2 pi).
+    ell, ell_min, ell_max : ndarray, shape (B,)
+        The centres and the inclusive edges of the bands.
+    realisations : int
+        The number n of samples.
+    is_null_test : bool
+        Whether it has a `difference`.
+    chosen : dict
+        What the estimator chose for itself, such as "transition_ell".
+    predicted : mapping of str to ndarray, shape (S, B, S, B)
+        The covariance that each model predicts.
+    chi_squared : mapping of str to ndarray, shape (n,)
+        Each realisation's chi-squared, under each positive definite model. The "corrected" model is
+        calibrated on the even rows, and has values for the odd rows alone.
+    """
+
+    def __init__(self, record: Record, stored: ResultsFile) -> None:
+        self._record, self._stored = record, stored
+        self.name, self.kind, self.spectra = record.name, record.kind, record.spectra
+        self.ell, self.ell_min, self.ell_max = map(
+            np.array, (record.ell, record.ell_min, record.ell_max)
+        )
+        self.flat_in, self.realisations = record.flat_in, record.realisations
+        self.is_null_test, self.chosen = record.is_null_test, dict(record.chosen)
+        self.predicted = _ByModel(record.models, record.matrix)
+        self.chi_squared = _ByModel(record.chi_squared, record.chi_squared.__getitem__)
+
+    def __repr__(self) -> str:
+        return f"<{self.kind} {self.name!r}: {listing(self.spectra)} in {len(self.ell)} bands>"
+
+    def _repr_html_(self) -> str:
+        return screen.estimator_html(self._record)
+
+    def position(self, spectrum: str) -> int:
+        """Return the index of a spectrum on the S axis. An unknown spectrum raises InputError."""
+        return self._record.position(spectrum)
+
+    @property
+    def advice(self) -> Advice:
+        """The covariance to use, and where the simulations have shown it to hold."""
+        return advice.advise(self._record)
+
+    @property
+    def seconds(self) -> tuple[float, float] | None:
+        """About what a realisation and the set-up take a typical core, with this estimator alone.
+
+        It is None for a custom estimator, and for results that mcsim 0.1 made.
+        """
+        return self._record.seconds
+
+    # The samples.
+
+    @property
+    def samples(self) -> Array:
+        """The band powers of every realisation, (n, S, B) in µK². `rows` reads only a part."""
+        return self._record.samples[:]
+
+    def rows(self, rows: slice) -> Array:
+        """Read a slice of the rows of `samples`, as (rows, S, B) in µK²."""
+        return self._record.samples[rows]
+
+    def chunks(self, start: int = 0, stop: int | None = None) -> Iterator[Array]:
+        """Read the rows of `samples` from `start` to `stop`, in pieces that memory can hold."""
+        return self._record.chunks(start, stop)
+
+    @property
+    def mean(self) -> Array:
+        """The mean of the samples, (S, B) in µK²."""
+        return self._record.mean.copy()
+
+    @property
+    def covariance(self) -> Array:
+        """The sample covariance, (S, B, S, B) in µK⁴, over n - 1 and with no control variates."""
+        return self._record.covariance
+
+    @property
+    def controlled_mean(self) -> Array:
+        """The mean measured with `run.control_variates`, (S, B) in µK²."""
+        return self._controlled_moments().mean.copy()
+
+    @property
+    def controlled_covariance(self) -> Array:
+        """The covariance measured with `run.control_variates`, (S, B, S, B) in µK⁴."""
+        self._controlled_moments()
+        return self._record.matrix(None)[()]
+
+    def _controlled_moments(self) -> SampleMoments:
+        if self._record.controlled_moments is None:
+            cause = f"{self.name!r} has no moments with control variates"
+            raise InputError(cause, "Set run.control_variates", kind="missing key")
+        return self._record.controlled_moments
+
+    @property
+    def equivalent_realisations(self) -> Array:
+        """How many realisations without control variates would give each sigma as well, (S, B)."""
+        return self._record.equivalent_realisations
+
+    # The estimator's response.
+
+    @property
+    def expected(self) -> Array:
+        """The expectation of the band powers, (S, B) in µK²: `windows` applied to the theory."""
+        return self._record.expected.copy()
+
+    @property
+    def windows(self) -> Array:
+        """The band-power window functions W, of shape (S, B, 6, lmax + 1).
+
+        They act on the raw theory: expected[s, b] = sum over x and l of W[s, b, x, l] C_l^x, where
+        x runs over TT, EE, BB, TE, TB and EB. With channels it goes on over ET, BT and BE, and C is
+        ``sky.theory`` for the pair of channels of the spectrum s. For a difference of channels, x
+        runs over the spectra of all pairs: six for a channel with itself, and nine for two.
+        """
+        return _copy(self._record.windows)
+
+    @property
+    def has_windows(self) -> bool:
+        """Whether `windows` and `expected` are known, and not the mere binning of the theory.
+
+        They are unknown for a custom estimator that states no windows.
+        """
+        return self._record.has_windows
+
+    @property
+    def expected_error(self) -> Array:
+        """The rms error that probes leave in `expected`, (S, B). It is 0 for unfiltered maps."""
+        return self._record.error_of_expected.copy()
+
+    @property
+    def windows_error(self) -> Array | None:
+        """The rms error that probes leave in `windows`, for PCL on filtered maps; or else None."""
+        return _copy(self._record.windows_error)
+
+    @property
+    def transfer(self) -> Array | None:
+        """The share (S, B) of a flat spectrum that the filter leaves in a PCL estimator, or None.
+
+        The band powers are already corrected for the filter, by the whole of its coupling.
+        """
+        return _copy(self._record.transfer)
+
+    @property
+    def transfer_error(self) -> Array | None:
+        """The rms error that probes leave in `transfer`, (S, B), or None."""
+        return _copy(self._record.transfer_error)
+
+    @property
+    def noise_bias(self) -> Array | None:
+        """The noise that a PCL or QML estimator subtracted, (S, B) in µK², or else None."""
+        return _copy(self._record.noise_bias)
+
+    @property
+    def weight(self) -> Array | None:
+        """A PCL estimator's RING map of weights, with the axes of `Results.sky.mask`, or None."""
+        return _copy(self._record.weight)
+
+    # Real maps.
+
+    @property
+    def withheld(self) -> Array | None:
+        """Which band powers (S, B) a real map loses; None in results of earlier releases."""
+        return _copy(self._record.withheld)
+
+    @property
+    def left_out(self) -> Array:
+        """Which band powers (S, B) were withheld from the map given to `estimate`, and are NaN."""
+        return self._record.left_out
+
+    @property
+    def near_band_limit(self) -> Array:
+        """For each band (B,), whether it is `left_out` in some spectrum, or mcsim 0.2 marked it."""
+        marked = self._record.marked_near_limit
+        return np.array(self.left_out.any(axis=0) if marked is None else marked)
+
+    @property
+    def consistency(self) -> list[dict[str, Any]]:
+        """The tests of an observed map against the theory, which only `estimate` makes.
+
+        There is a dict for each spectrum and, if there are several, one for "all". Its keys include
+        "spectrum", "model", "freedom", "chi_squared" and "probability_to_exceed" (the PTE). If the
+        covariance has no inverse, "chi_squared" is None and there is no PTE.
+        """
+        return [dict(test) for test in self._record.consistency]
+
+    # The errors.
+
+    @property
+    def default_model(self) -> str | None:
+        """The name of the most trusted stored model, or None if none is stored.
+
+        Positive definite models come first. Among them the order is "exact", "corrected",
+        "narrow_kernel", and then the rest.
+        """
+        return self._record.default_model
+
+    def is_positive_definite(self, model: str) -> bool:
+        """Return whether a model in `predicted` is positive definite, as a likelihood needs."""
+        return self._record.is_positive_definite(model)
+
+    def model_error_by_band(self, model: str) -> Array:
+        """Return the rms relative error (S, B) that probes leave in a model's sigma, or 0."""
+        return self._record.probe_error(model).copy()
+
+    # BRIDGE
+    def model_error(self, model: str) -> Array:
+        return self.model_error_by_band(model).max(axis=1)
+
+    def own_error(self, model: str) -> Any:
+        return self._record.model(model).error
+
+    # END OF BRIDGE
+
+    def refutation(self, model: str | None) -> str:
+        """Say how the simulations refute a model. The text is empty if they do not.
+
+        They do if they show sigma in any band, or the mean chi², to be more than 5% off. For an
+        observed map they are the simulations that `estimate` was given.
+        """
+        return advice.refutation(self._record, model)
+
+    def buried_in_rounding(self) -> Array:
+        """Return whether each band power holds only the rounding of single precision, (S, B)."""
+        return self._record.buried.copy()
+
+    def block(self, first: str, second: str, model: str | None = None) -> Array:
+        """Return the covariance between the bands of two spectra.
+
+        Parameters
+        ----------
+        first, second : str
+            The spectra of the rows and of the columns, such as "TT" and "TE".
+        model : str, optional
+            A key of `predicted`. The default is the simulations, with any control variates.
+
+        Returns
+        -------
+        ndarray, shape (B, B)
+            The covariance in µK⁴.
+
+        Raises
+        ------
+        InputError
+            If a spectrum or the covariance is not stored.
+        """
+        return self._record.block(first, second, model)
+
+    def correlation(self, first: str, second: str, model: str | None = None) -> Array:
+        """Return the correlation coefficients between the bands of two spectra.
+
+        Parameters
+        ----------
+        first, second : str
+            The spectra of the rows and of the columns.
+        model : str, optional
+            A key of `predicted`. The default is the simulations, with any control variates.
+
+        Returns
+        -------
+        ndarray, shape (B, B)
+            `block` divided by the two sigmas, or 0 where a variance is not positive.
+
+        Raises
+        ------
+        InputError
+            If a spectrum or the covariance is not stored.
+        """
+        return self._record.correlations_of(first, model)[:, self.position(second)]
+
+    def variance(self, model: str | None = None) -> Array:
+        """Return the variance of each band power.
+
+        Parameters
+        ----------
+        model : str, optional
+            A key of `predicted`. The default is the simulations, with any control variates.
+
+        Returns
+        -------
+        ndarray, shape (S, B)
+            The variances in µK⁴. An approximate model can give negative ones.
+
+        Raises
+        ------
+        InputError
+            If the model is not stored, or there are too few realisations for a measurement.
+        """
+        return self._record.variance(model).copy()
+
+    def sigma(self, model: str | None = None) -> Array:
+        """Return the error bar of each band power, for one sky.
+
+        Parameters
+        ----------
+        model : str, optional
+            A key of `predicted`. The default is the simulations, with any control variates.
+
+        Returns
+        -------
+        ndarray, shape (S, B)
+            The standard deviations in µK², with NaN where a model's variance is negative.
+
+        Raises
+        ------
+        InputError
+            If the model is not stored, or there are too few realisations for a measurement.
+        """
+        return self._record.sigma(model)
+
+    def comparable_sigma(self, model: str | None = None) -> Array:
+        """Return error bars (S, B) in µK² that can be compared between estimators.
+
+        A bare sigma is small if the windows are low, or favour the faint multipoles of a band, or
+        borrow from its neighbours. This one is the error of the theory's amplitude in each band,
+        times the theory's plain mean there. With the response R_bc = sum over l in c of W_bl C_l,
+        the amplitudes have the covariance R^-1 V R^-T, which no mixing of the bands changes.
+        """
+        return ranking.comparable_sigma(self._record, model)
+
+    def sigma_error(self) -> Array:
+        """Return the relative Monte-Carlo uncertainty of the measured sigma.
+
+        Returns
+        -------
+        ndarray, shape (S, B)
+            About 1 / sqrt(2 n) for Gaussian band powers, and less with control variates.
+
+        Raises
+        ------
+        InputError
+            If there are too few realisations.
+        """
+        return self._record.sigma_error()
+
+    def sigma_ratio(self, model: str) -> tuple[Array, Array]:
+        """Compare the measured error bars with a model's.
+
+        Parameters
+        ----------
+        model : str
+            A key of `predicted`. "corrected" is compared with the realisations held out of it.
+
+        Returns
+        -------
+        ratio, uncertainty : ndarray, shape (S, B)
+            sigma_MC / sigma_model, and its Monte-Carlo standard error.
+
+        Raises
+        ------
+        InputError
+            If the model is not stored, or there are too few realisations for a measurement.
+        """
+        return self._record.sigma_ratio(model)
+
+    def bias(self) -> tuple[Array, Array]:
+        """Compare the measured mean with its expectation.
+
+        Returns
+        -------
+        bias, uncertainty : ndarray, shape (S, B)
+            (mean - expected) / sigma, and its Monte-Carlo standard error. Sigma is the measured
+            error bar of one sky. Control variates are used if the run has them. Unless
+            `has_windows`, it is only the distance from the binned theory.
+
+        Raises
+        ------
+        InputError
+            If there are too few realisations.
+        """
+        return self._record.bias()
+
+    def precision(self, model: str | None = None) -> Array:
+        """Return the inverse of the covariance.
+
+        Parameters
+        ----------
+        model : str, optional
+            A key of `predicted`. By default the plain sample covariance is inverted, and multiplied
+            by (n - p - 2) / (n - 1), where p = S B, to remove its bias (Hartlap et al. 2007).
+            That needs n independent skies. If they share noise maps, only the first sky of each
+            map is used.
+
+        Returns
+        -------
+        ndarray, shape (S, B, S, B)
+            The precision matrix in µK⁻⁴.
+
+        Raises
+        ------
+        InputError
+            If the covariance is not stored or not positive definite, or is measured with n <= p +
+            2.
+        """
+        return advice.precision(self._record, model)
+
+    # The fits.
+
+    def fit(self, parameter: str, model: str | None = None, likelihood: str | None = None) -> Fit:
+        """Return the fits of one parameter to every realisation.
+
+        Parameters
+        ----------
+        parameter : str
+            One of the `parameters` of the campaign's [fit].
+        model : str, optional
+            The covariance, by default `default_model`. The pixel likelihood uses none.
+        likelihood : {"gaussian", "hl", "pixel"}, optional
+            By default the first of [fit].
+
+        Returns
+        -------
+        Fit
+
+        Raises
+        ------
+        InputError
+            If there is no such fit, with the reason.
+        """
+        return deepcopy(self._record.fit(parameter, model, likelihood))
+
+    def all_fits(self, model: str | None = None, likelihood: str | None = None) -> dict[str, Fit]:
+        """Return the `fit` of every parameter, by its name."""
+        return deepcopy(self._record.all_fits(model, likelihood))
+
+    @property
+    def fit_kinds(self) -> list[tuple[str, str]]:
+        """The model and the likelihood of each fit that was tried."""
+        return list(self._record.fits)
+
+    # Tables and exports.
+
+    def table(self, model: str | None = None) -> Array:
+        """Return the band powers as a record array, which pandas and astropy accept.
+
+        Parameters
+        ----------
+        model : str, optional
+            The model that gives the errors. The default is that of `advice`, and "simulations"
+            names the measured ones.
+
+        Returns
+        -------
+        numpy.recarray, shape (S B,)
+            The fields are "spectrum", "ell", "ell_min" and "ell_max", and then "value", "expected"
+            and "sigma" in µK². The value is `mean`, or `expected` if there are no samples. The band
+            powers that are withheld from an observed map have no row.
+
+        Raises
+        ------
+        InputError
+            If the model is not stored, or there are too few realisations for a measurement.
+        """
+        return exports.table(self._record, model)
+
+    def write_table(self, path: str | os.PathLike[str], model: str | None = None) -> None:
+        """Write the values and sigmas of `table` as text, with a row for each band.
+
+        A band that is withheld in some spectra has NaN there, and in all of them has no row.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write. An existing file is replaced.
+        model : str, optional
+            The model that gives the errors. The default is that of `advice`, and "simulations"
+            names the measured ones.
+
+        Raises
+        ------
+        InputError
+            If the covariance is not stored, or the file cannot be written.
+        """
+        exports.write_table(self._stored, self._record, os.fspath(path), model)
+
+    def write_transfer(self, path: str | os.PathLike[str]) -> None:
+        """Write `transfer` and its error as text, with a row for each band.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write. An existing file is replaced.
+
+        Raises
+        ------
+        InputError
+            If it has no transfer function, or the file cannot be written.
+        """
+        exports.write_transfer(self._stored, self._record, os.fspath(path))
+
+    def write_sacc(
+        self,
+        path: str | os.PathLike[str],
+        model: str | None = None,
+        *,
+        layout: str | None = None,
+        subtract_leakage: bool = True,
+    ) -> None:
+        """Write the values of `table`, their windows and their covariance as a SACC file.
+
+        A point has one window there, so the leakage of other spectra, such as EE into BB, is
+        subtracted. A measured covariance is scaled so that its inverse is unbiased, and the
+        metadata's "parameter_error_factor" says by how much a parameter's error must then grow.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write. An existing file is replaced.
+        model : str, optional
+            The model that gives the errors. The default is that of `advice`, and "simulations"
+            names the measured ones.
+        layout : {"bbpower", "mflike"}, optional
+            The likelihood that is to read it. The first takes E and B alone.
+        subtract_leakage : bool, default True
+            Whether to take the leakage of the campaign's theory out of the values.
+
+        Raises
+        ------
+        InputError
+            If the covariance is not stored or has no unbiased inverse, the sacc package is not
+            installed, or the file cannot be written.
+        """
+        exports.write_sacc(
+            self._stored, self._record, os.fspath(path), model, layout, subtract_leakage
+        )
+
+
+class _ByModel(Mapping[str, Array]):
+    """An array for each covariance model, which is read whenever it is asked for."""
+
+    def __init__(self, models: Collection[str], read: Callable[[str], Readable]) -> None:
+        self._models, self._read = models, read
+
+    def __getitem__(self, model: str) -> Array:
+        if model not in self:
+            raise KeyError(f"nothing is stored for the model {model!r}. {nearest(model, self)}")
+        return _copy(self._read(model))
+
+    def __contains__(self, model: object) -> bool:
+        return model in self._models
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._models)
+
+    def __len__(self) -> int:
+        return len(self._models)
+
+    def __repr__(self) -> str:
+        return f"<stored for {', '.join(self) or 'no model'}>"
+
+
+def _copy(stored: Readable | None) -> Any:
+    """Return an array that the user may change without changing the record, or else None."""
+    if stored is None:
+        return None
+    return stored.copy() if isinstance(stored, np.ndarray) else stored[()]

@@ -1,0 +1,231 @@
+"""Band powers, windows and covariances in memory, with the labels of their axes."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+from mcsim.base.arrays import Array, read_only
+from mcsim.base.errors import InputError
+from mcsim.base.wording import counted, listing, nearest
+from mcsim.report import display
+from mcsim.sphere.bands import Bands
+from mcsim.sphere.labels import names
+from mcsim.sphere.matrix import BlockMatrix
+
+
+class _Labelled(NDArrayOperatorsMixin):
+    """It passes for its array `values`. Arithmetic and numbered indices give plain arrays."""
+
+    values: Array
+    spectra: tuple[str, ...]
+    bands: Bands
+
+    @property
+    def ell(self) -> Array:
+        """The centres of the bands."""
+        return self.bands.centres
+
+    @property
+    def ell_min(self) -> Array:
+        """The first multipole of each band."""
+        return self.bands.ell_min
+
+    @property
+    def ell_max(self) -> Array:
+        """The last multipole of each band."""
+        return self.bands.ell_max
+
+    @property
+    def flat_in(self) -> str:
+        """Whether a band power is a mean of "Cl" or of "Dl"."""
+        return self.bands.flat_in
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self.values, dtype, copy=copy)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        if any(isinstance(target, _Labelled) for target in options.get("out", ())):
+            return NotImplemented
+        powers = [one for one in inputs if isinstance(one, BandPowers)]
+        if len({one.spectra for one in powers}) > 1:
+            held = " and ".join(listing(one.spectra) for one in powers)
+            raise InputError(
+                f"these band powers hold different spectra, {held}, whose rows do not match. Pick "
+                'the same one from each, as in powers["TT"].'
+            )
+        if len({one.bands for one in powers}) > 1:
+            raise InputError(
+                "these band powers differ in their bands or in `flat_in`, so their columns do not "
+                "match. Build both estimators with the same, or work on their `values`."
+            )
+        plain = (one.values if isinstance(one, _Labelled) else one for one in inputs)
+        return getattr(ufunc, method)(*plain, **options)
+
+    def _not_in_place(self, other: Any) -> Any:
+        return NotImplemented
+
+    # So `x -= y` binds the name to a new array, and what an estimator keeps stays as it is.
+    __iadd__ = __isub__ = __imul__ = __itruediv__ = __ipow__ = _not_in_place
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not hasattr(np.ndarray, name):
+            raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
+        return getattr(self.values, name)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter(self.values)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.spectra
+
+    def __repr__(self) -> str:
+        span = f"{counted(len(self.bands), 'band')} over l {self.ell_min[0]}-{self.ell_max[-1]}"
+        return f"<{type(self).__name__} {self.shape}: {listing(self.spectra)} in {span}>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BandPowers(_Labelled):
+    """Band powers in µK², which pass for an array of shape (..., spectrum, band).
+
+    ``powers["BB"]`` is a copy of one spectrum, of shape (..., band). An unknown name raises
+    KeyError.
+
+    Attributes
+    ----------
+    values : ndarray, shape (..., S, B)
+        The numbers. Any leading axes are those of the stack of maps.
+    spectra : tuple of str
+        The name of each of the S spectra.
+    ell, ell_min, ell_max : ndarray, shape (B,)
+        The centres and the inclusive edges of the bands.
+    flat_in : {"Cl", "Dl"}
+        Whether a band power is a mean of C_l or of l (l + 1) C_l / 2 pi.
+    """
+
+    values: Array
+    spectra: tuple[str, ...]
+    bands: Bands
+
+    def _repr_html_(self) -> str:
+        stack = self.values.reshape(-1, *self.shape[-2:])
+        title = f"The mean over {len(stack):,} maps" if len(stack) > 1 else "Values by band"
+        return display.band_powers(f"{title}, of the shape {self.shape}", self, stack.mean(axis=0))
+
+    def __getitem__(self, index: Any) -> Array:
+        if isinstance(index, str):
+            return self.values[..., _position(index, self.spectra), :].copy()
+        return self.values[index]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _LabelledMatrix(_Labelled):
+    """It is held by block, and becomes one array only when that is asked for."""
+
+    blocks: BlockMatrix
+    bands: Bands
+
+    @cached_property
+    def values(self) -> Array:  # type: ignore[override]
+        return read_only(self.blocks.dense())
+
+    @property
+    def spectra(self) -> tuple[str, ...]:  # type: ignore[override]
+        return names(self.blocks.rows)
+
+    @property
+    def column_spectra(self) -> tuple[str, ...]:
+        return names(self.blocks.columns)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        rows, columns = self.blocks.shape
+        return len(self.spectra), rows, len(self.column_spectra), columns
+
+    def __getitem__(self, index: Any) -> Array:
+        match index:
+            case str(name):
+                return self[name, name]
+            case (str(row), str(column)):
+                matrix = self.blocks
+                i, j = _position(row, self.spectra), _position(column, self.column_spectra)
+                block = matrix.blocks.get((matrix.rows[i], matrix.columns[j]))
+                return np.zeros(matrix.shape) if block is None else np.array(block)
+        return self.values[index]
+
+
+class Windows(_LabelledMatrix):
+    """Band-power windows, which pass for an array of shape (spectrum, band, spectrum, lmax + 1).
+
+    The mean band powers are ``np.tensordot(windows, theory)``, for raw C_l with no beam.
+    ``windows["BB", "EE"]`` is the response (band, l) of BB to the theory's EE, and
+    ``windows["BB"]`` that to its own spectrum. With channels, the third axis holds the nine spectra
+    of each row's own pair of channels, as in ``windows["BB:f093:f145", "EE"]``.
+
+    Attributes
+    ----------
+    values : ndarray, shape (S, B, 6, lmax + 1)
+        The numbers.
+    spectra, column_spectra : tuple of str
+        The names of the estimator's spectra, and of the theory's.
+    ell, ell_min, ell_max, flat_in
+        The bands, as in `BandPowers`.
+    """
+
+    def __getitem__(self, index: Any) -> Array:
+        if isinstance(index, str):
+            own = self.blocks.rows[_position(index, self.spectra)]
+            index = index, own.plain.name
+        return super().__getitem__(index)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Covariance(_LabelledMatrix):
+    """A covariance in µK⁴, which passes for an array of shape (spectrum, band, spectrum, band).
+
+    ``covariance["EE", "BB"]`` is one block (band, band), and ``covariance["BB"]`` is the block of
+    a spectrum with itself. Between two estimators, the first two axes are those of the first.
+
+    Attributes
+    ----------
+    values : ndarray, shape (S, B, S', B')
+        The numbers.
+    matrix : ndarray, shape (S B, S' B')
+        The same, for band powers that have been flattened with ``ravel``.
+    spectra, column_spectra : tuple of str
+        The names of the spectra along the first and the third axis.
+    ell, ell_min, ell_max, flat_in
+        The bands along the second axis, as in `BandPowers`.
+    column_ell : ndarray, shape (B',)
+        The centres of the bands along the fourth axis.
+    model_error : ndarray of shape (S,), or None
+        The rms relative error of sigma that random probes leave in the worst band of "exact".
+    """
+
+    column_ell: Array
+    model_error: Array | None = None
+
+    @property
+    def matrix(self) -> Array:
+        return self.blocks.flat()
+
+    def diagonal(self) -> Array:
+        """The entries (spectrum, band) between each band power and itself: its variances."""
+        if self.spectra != self.column_spectra or not np.array_equal(self.ell, self.column_ell):
+            raise InputError("only a covariance between the same spectra and bands has a diagonal.")
+        return self.blocks.main_diagonal()
+
+
+def _position(name: str, spectra: Sequence[str]) -> int:
+    if name.count(":") == 2 and name not in spectra:  # the same, with its fields in turn
+        kinds, first, second = name.split(":")
+        name = other if (other := f"{kinds[::-1]}:{second}:{first}") in spectra else name
+    if name not in spectra:
+        raise KeyError(f"there is no spectrum {name!r}. {nearest(name, spectra)}")
+    return spectra.index(name)

@@ -1,0 +1,361 @@
+"""The report's plots. Each takes `Results`, returns a matplotlib Figure and needs no display."""
+
+from matplotlib.figure import Figure
+
+from mcsim.api.results import Results
+from mcsim.report import band_charts, figures, sample_charts
+from mcsim.report.band_charts import BandCharts
+from mcsim.report.figures import figure_of
+
+__all__ = [
+    "chi_squared",
+    "convergence",
+    "correlation",
+    "coverage",
+    "errors",
+    "null_tests",
+    "posterior",
+    "sigma_ratio",
+    "sky_map",
+    "spectrum",
+    "transfer",
+    "weight_map",
+]
+
+
+def spectrum(results: Results, estimator: str, name: str) -> Figure:
+    """Plot an estimator's band powers against the theory, as D_l in µK².
+
+    A shaded band shows the error of one sky, and an observed map has error bars. If there are n
+    samples, a lower panel shows (mean - expected) / sigma, shaded out to 2 / sqrt(n). Band
+    powers that were withheld from a map are not drawn.
+
+    Parameters
+    ----------
+    results : Results
+        The results of a campaign.
+    estimator : str
+        The name of one of its estimators.
+    name : str
+        The spectrum, such as "TT" or "BB".
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure, which needs no display.
+
+    Raises
+    ------
+    KeyError
+        If there is no such estimator.
+    InputError
+        If it does not have this spectrum.
+    """
+    return figure_of(BandCharts(results._stored, results._stored.record(estimator)).spectrum(name))
+
+
+def sigma_ratio(results: Results, estimator: str, name: str) -> Figure:
+    """Plot sigma_MC / sigma_model against l, with a line for each model.
+
+    A shaded band shows twice the Monte-Carlo uncertainty. With fewer than four realisations, the
+    estimator's `default_model` takes the place of the simulations.
+
+    Parameters
+    ----------
+    results : Results
+        The results of a campaign.
+    estimator : str
+        The name of one of its estimators.
+    name : str
+        The spectrum, such as "TT" or "BB".
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure, which needs no display.
+
+    Raises
+    ------
+    KeyError
+        If there is no such estimator.
+    InputError
+        If it does not have this spectrum.
+    """
+    return figure_of(
+        BandCharts(results._stored, results._stored.record(estimator)).sigma_ratio(name)
+    )
+
+
+def errors(results: Results, name: str) -> Figure:
+    """Plot each estimator's error bars over the cosmic variance of a full sky in the same bands.
+
+    The error bars are each one's `comparable_sigma`, which allows for its windows. Null tests are
+    left out, and so are estimators that lack the spectrum, are coupled or state no windows. If that
+    variance is zero in any band, the error bars of D_l are shown instead, in µK².
+
+    Parameters
+    ----------
+    results : Results
+        The results of a campaign.
+    name : str
+        The spectrum, such as "TT" or "BB".
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure, which needs no display.
+    """
+    return figure_of(
+        band_charts.errors(
+            [BandCharts(results._stored, record) for record in results._stored.records], name
+        )
+    )
+
+
+def transfer(results: Results, estimator: str) -> Figure:
+    """Plot the share of a flat spectrum that the filter leaves in each band, with its error.
+
+    Parameters
+    ----------
+    results : Results
+        The results of a campaign that has a filter.
+    estimator : str
+        The name of one of its pcl estimators. Its auto-spectra are shown, if it has any.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure, which needs no display.
+
+    Raises
+    ------
+    KeyError
+        If there is no such estimator.
+    InputError
+        If it has no transfer function.
+    """
+    return figure_of(BandCharts(results._stored, results._stored.record(estimator)).transfer())
+
+
+def chi_squared(results: Results, estimator: str) -> Figure:
+    """Plot a histogram of the realisations' chi-squared per degree of freedom under each model.
+
+    The shaded histogram is the chi-squared distribution, which Gaussian band powers would follow.
+    Models that are not positive definite are left out.
+
+    Parameters
+    ----------
+    results : Results
+        The results of a campaign.
+    estimator : str
+        The name of one of its estimators.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure, which needs no display.
+
+    Raises
+    ------
+    KeyError
+        If there is no such estimator.
+    """
+    return figure_of(sample_charts.chi_squared(results._stored.record(estimator)))
+
+
+def convergence(results: Results, estimator: str) -> Figure:
+    """Plot the rms over all bands of sigma_MC / sigma_model - 1 as realisations are added.
+
+    For a right model it falls as 1 / sqrt(2 n). If no model is stored, the sigma of all the
+    realisations takes its place. The results must hold at least two realisations.
+
+    Parameters
+    ----------
+    results : Results
+        The results of a campaign.
+    estimator : str
+        The name of one of its estimators.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure, which needs no display.
+
+    Raises
+    ------
+    KeyError
+        If there is no such estimator.
+    InputError
+        If it has fewer than two samples.
+    """
+    return figure_of(sample_charts.convergence(results._stored.record(estimator)))
+
+
+def posterior(results: Results, estimator: str, parameter: str | None = None) -> Figure:
+    """Plot a parameter's posterior for an observed map, under each covariance and likelihood.
+
+    For simulations it is the histogram of their best fits, and for a prediction the Gaussian that
+    is forecast.
+
+    Parameters
+    ----------
+    results : Results
+        The results of a campaign that has a [fit].
+    estimator : str
+        The name of one of its estimators.
+    parameter : str, optional
+        By default the first that was fitted.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure, which needs no display.
+
+    Raises
+    ------
+    KeyError
+        If there is no such estimator.
+    InputError
+        If the parameter was not fitted.
+    """
+    fits = sample_charts.fits_of(results._stored.record(estimator), parameter)
+    return figure_of(sample_charts.posterior(estimator, fits))
+
+
+def coverage(results: Results, estimator: str, parameter: str | None = None) -> Figure:
+    """Plot how often a parameter's interval holds the truth, less the level that it claims.
+
+    There is a line for each covariance and likelihood. Below zero the intervals are too narrow.
+
+    Parameters
+    ----------
+    results : Results
+        The results of a campaign that has a [fit].
+    estimator : str
+        The name of one of its estimators.
+    parameter : str, optional
+        By default the first that was fitted.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure, which needs no display.
+
+    Raises
+    ------
+    KeyError
+        If there is no such estimator.
+    InputError
+        If the parameter was not fitted to simulations.
+    """
+    fits = sample_charts.fits_of(results._stored.record(estimator), parameter)
+    return figure_of(sample_charts.coverage(estimator, fits))
+
+
+def sky_map(results: Results, name: str, channel: str | None = None) -> Figure:
+    """Draw the mask, the hits or one example sky in Mollweide's projection.
+
+    Parameters
+    ----------
+    results : Results
+        The results of a campaign.
+    name : {"mask", "hits", "T", "Q", "U"}
+        The map to draw. T, Q and U are in µK, and belong to realisation 0 or to the map given to
+        `estimate`. Their masked pixels are grey. Where T has a mask of its own, the mean of the
+        two is drawn.
+    channel : str, optional
+        The default is the first.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure, which needs no display.
+
+    Raises
+    ------
+    InputError
+        If `name` is none of these, or there is no such channel.
+    """
+    return figures.sky_map(results._stored, name, channel)
+
+
+def weight_map(results: Results, estimator: str, channel: str | None = None) -> Figure:
+    """Draw the pixel weights of a PCL estimator in Mollweide's projection.
+
+    Parameters
+    ----------
+    results : Results
+        The results of a campaign.
+    estimator : str
+        The name of one of its estimators.
+    channel : str, optional
+        The default is the first that it uses.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure, which needs no display.
+
+    Raises
+    ------
+    KeyError
+        If there is no such estimator.
+    InputError
+        If it has no map of weights.
+    """
+    return figures.weight_map(results._stored, estimator, channel)
+
+
+def correlation(
+    results: Results, estimator: str, model: str | None = None, *, difference: bool = False
+) -> Figure:
+    """Draw the correlation matrix of all an estimator's band powers.
+
+    A large matrix is reduced by drawing the entry of largest magnitude in each square. With
+    more than nine spectra, a square is a pair of them.
+
+    Parameters
+    ----------
+    results : Results
+        The results of a campaign.
+    estimator : str
+        The name of one of its estimators.
+    model : str, optional
+        The model whose correlations are drawn. The default is the measured ones.
+    difference : bool, optional
+        Whether to draw the measured correlations minus the model's.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure, which needs no display.
+
+    Raises
+    ------
+    KeyError
+        If there is no such estimator.
+    InputError
+        If the model is not stored, or there are too few realisations to measure a covariance.
+    """
+    return figures.correlation(results._stored, estimator, model, difference=difference)
+
+
+def null_tests(results: Results) -> Figure:
+    """Plot the probability to exceed of each null test, or of the 30 least probable.
+
+    Parameters
+    ----------
+    results : Results
+        What `estimate` gave for a campaign whose estimators include a `difference`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure, which needs no display.
+
+    Raises
+    ------
+    InputError
+        If the results hold no null tests.
+    """
+    return figures.null_tests(results._stored)

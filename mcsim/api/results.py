@@ -1,0 +1,336 @@
+"""The public `Results` of a campaign, and the functions that open, report and compare them."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import tomli_w
+
+from mcsim.api.estimator_result import EstimatorResult
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
+from mcsim.config.definition import Campaign
+from mcsim.report import answers, description, screen, summary
+from mcsim.report.answers import Answer
+from mcsim.store.reading import ResultsFile, SkyResult
+from mcsim.verdicts import consistency
+from mcsim.verdicts.record import sample_covariance_between
+from mcsim.verdicts.requests import NullTestSettings
+
+if TYPE_CHECKING:  # it imports matplotlib, which is slow
+    from mcsim.report.comparison import Comparison
+
+
+class NullTests(consistency.NullTestSet):
+    """The null tests of a set of maps, and the verdict on all of them.
+
+    Attributes
+    ----------
+    verdict : {"passes", "fails", "undecided"}
+        The set fails if its `probability` is at most the `false_alarm_rate`. It is undecided if
+        the simulations are too few for that to happen, or if no test has a chi-squared.
+    probability : float
+        The chance that clean maps have a test as bad as the worst one here.
+    false_alarm_rate : float
+        How often clean maps fail.
+    simulations : int
+        How many the maps were ranked among. With none, the probabilities are those of a gamma
+        distribution that allows for each band's few modes, and the set's is Bonferroni's bound.
+    tests : list of dict
+        Each has its "estimator", "spectrum", "model", "freedom", "chi_squared" and
+        "probability_to_exceed". The model is None where the simulations' sigmas stood in for one.
+    """
+
+    def __str__(self) -> str:
+        return "\n".join(summary.null_test_lines(self))
+
+    def _repr_html_(self) -> str:
+        return screen.null_tests_html(self)
+
+    @property
+    def headline(self) -> str:
+        """The verdict, and what it rests on, in a sentence."""
+        return summary.null_test_headline(self)
+
+
+class Results(Mapping[str, EstimatorResult]):
+    """A campaign's results, as a mapping from estimator names to `EstimatorResult`.
+
+    `load`, `run`, `predict`, `reduce` and `estimate` return one. Arrays are read from the file when
+    they are asked for. An unknown name raises KeyError.
+
+    Attributes
+    ----------
+    path : Path
+        The results file.
+    """
+
+    def __init__(self, stored: ResultsFile, campaign: Campaign | None = None) -> None:
+        self._stored, self._campaign, self.path = stored, campaign, stored.path
+
+    def __getitem__(self, name: str) -> EstimatorResult:
+        return EstimatorResult(self._stored.record(name), self._stored)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._stored.names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._stored.names)
+
+    def __len__(self) -> int:
+        return len(self._stored.names)
+
+    def __repr__(self) -> str:
+        return f"<Results of {self.realisations} realisations: {', '.join(self)}>"
+
+    def _repr_html_(self) -> str:
+        return screen.results_html(self._stored)
+
+    @property
+    def title(self) -> str:
+        """The campaign's `title`, or else a title that says what the campaign is about."""
+        return description.title(self._stored)
+
+    @property
+    def extent(self) -> str:
+        """A phrase that says how many skies there are, and of what size."""
+        return description.extent(self._stored)
+
+    @property
+    def withheld_line(self) -> str:
+        """The bands that a real map would lose, or that the given map lost, with the cures."""
+        return answers.withheld_bands(self._stored)
+
+    @property
+    def best(self) -> str | None:
+        """The name of the estimator to use, or None if the estimators cannot be ranked."""
+        best = self._stored.ranking.best
+        return best.record.name if best else None
+
+    @property
+    def answers(self) -> list[Answer]:
+        """The report's three answers, each with its `question`, `headline` and `text`."""
+        return answers.answers(self._stored)
+
+    @property
+    def command(self) -> str:
+        """The command that made the file: "run", "predict" or "estimate"."""
+        return self._stored.command
+
+    @property
+    def realisations(self) -> int:
+        """The number n of samples. An estimator that was added later has none until it has all."""
+        return self._stored.realisations
+
+    @property
+    def index(self) -> Array:
+        """The realisation in each row of `samples`, (n,). Only an unfinished run has gaps."""
+        return self._stored.index
+
+    @property
+    def campaign(self) -> str:
+        """The resolved campaign file, as TOML text."""
+        return tomli_w.dumps(self.settings)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The resolved campaign file, as nested dicts."""
+        return self._stored.settings_table
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """The date and versions of the set-up, and the inputs' checksums, notes and warnings."""
+        return self._stored.provenance
+
+    @property
+    def sky(self) -> SkyResult:
+        """The campaign's theory spectra, transfer functions, mask and hits, and one example sky."""
+        return self._stored.sky
+
+    @property
+    def verdicts(self) -> list[dict[str, Any]]:
+        """A dict for each of the campaign's checks, in order, as in verdicts.json.
+
+        It holds the check's own keys, the "verdict" ("agrees", "disagrees" or "undecided"), the
+        "deviation" and "uncertainty" of the worst band, and the "quantity", "tested_ell" and
+        "realisations" that were judged. An undecided check also has "realisations_needed", or a
+        "remark" on why more would not help. One that disagrees against what it expects has
+        its "failed_bands" and a "cure". In an unfinished campaign each has "planned".
+        """
+        return self._stored.verdicts
+
+    @property
+    def unfinished(self) -> bool:
+        """Whether any estimator has fewer realisations than the campaign calls for."""
+        return self._stored.unfinished
+
+    @property
+    def independent_rows(self) -> Array:
+        """All the rows of `samples`; or, if skies share noise maps, the first row with each map."""
+        return self._stored.independent_rows
+
+    @property
+    def null_tests(self) -> NullTests | None:
+        """The null tests of the maps that were given to `estimate`, or None if there are none."""
+        tests = self._stored.null_tests
+        return NullTests(**vars(tests)) if tests else None
+
+    def null_tests_of(
+        self, powers: Mapping[str, Any], false_alarm_rate: float | None = None
+    ) -> NullTests:
+        """Judge the null tests of some maps, by ranking them among this campaign's realisations.
+
+        Parameters
+        ----------
+        powers : mapping of str to array of shape (S, B)
+            The band powers of the maps, by the names of estimators that have a `difference`.
+            Other estimators of the campaign are passed over.
+        false_alarm_rate : float, optional
+            How often clean maps are to fail. By default it is the campaign's, or 0.05.
+
+        Returns
+        -------
+        NullTests
+
+        Raises
+        ------
+        InputError
+            If none is a null test, or band powers do not fit their estimator.
+        """
+        stored, rate = self._stored, false_alarm_rate
+        if rate is None:
+            rate = (stored.settings.null_tests or NullTestSettings()).false_alarm_rate
+        if not 0 < rate <= 0.5:
+            raise InputError(f"false_alarm_rate = {rate} must lie above 0, and be at most 0.5")
+        records = {name: stored.record(name) for name in powers if self[name].is_null_test}
+        if not records:
+            cause, cure = "none of these is a null test", "Give an estimator a `difference`"
+            raise InputError(cause, cure, kind="no null test")
+        observed = {name: consistency.by_spectrum(records[name], powers[name]) for name in records}
+        has_skies = self.command == "run" and all(self[name].realisations for name in records)
+        rows = stored.independent_rows if has_skies else np.arange(0)
+        return NullTests(**vars(consistency.judge_null_tests(observed, records, rows, rate)))
+
+    def brief(self) -> str:
+        """Return the one screen that the commands print."""
+        return screen.brief(self._stored)
+
+    def summary(self) -> str:
+        """Return the tables that `--verbose` and `check` print, as one string."""
+        return summary.summarise(self._stored)
+
+    def cross_covariance(self, first: str, second: str, model: str | None = None) -> Array:
+        """Return the covariance between the band powers of two estimators.
+
+        A model's covariance between two estimators is not stored. Each call computes it from the
+        campaign's inputs and the folder's set-up, which takes about as long as either one's own.
+
+        Parameters
+        ----------
+        first, second : str
+            The names of the estimators.
+        model : str, optional
+            An analytic model that both list. The default is the plain sample covariance.
+
+        Returns
+        -------
+        ndarray, shape (S, B, S', B')
+            The covariance in µK⁴. The first two axes belong to `first`.
+
+        Raises
+        ------
+        KeyError
+            If an estimator is unknown, or one is named twice and lacks the model.
+        InputError
+            If the two do not both list the model, or a measurement has fewer than two
+            realisations. Also if an input file has changed or is gone, or if the campaign was
+            given arrays and these results come from `load`.
+        """
+        records = self._stored.record(first), self._stored.record(second)
+        if first == second:
+            return self[first].covariance if model is None else self[first].predicted[model]
+        if model is None:
+            return sample_covariance_between(*records)
+        # Reading results needs none of the code that builds estimators, which is slow to import.
+        from mcsim.api.working import working
+        from mcsim.campaign.prediction import covariance_between
+
+        with working(self._stored.settings):
+            return covariance_between(self._stored, self._campaign, model, first, second)
+
+
+def load(out: str | os.PathLike[str]) -> Results:
+    """Open the results of a campaign.
+
+    Parameters
+    ----------
+    out : str or path-like
+        The campaign's output folder, or the results file itself.
+
+    Returns
+    -------
+    Results
+        A mapping from estimator names to their results.
+
+    Raises
+    ------
+    InputError
+        If there are no results, or they cannot be read.
+    """
+    return Results(ResultsFile.checked(Path(out)))
+
+
+def write_report(out: str | os.PathLike[str]) -> Path:
+    """Write report.html beside a campaign's results, replacing any that is there.
+
+    The page holds its own pictures and style, so it can be copied or sent alone.
+
+    Parameters
+    ----------
+    out : str or path-like
+        The campaign's output folder, or the results file itself.
+
+    Returns
+    -------
+    Path
+        The path of the report.
+
+    Raises
+    ------
+    InputError
+        If the results cannot be read, or the report cannot be written.
+    """
+    from mcsim.report import page
+
+    return page.write_report(load(out)._stored)
+
+
+def compare(outs: Sequence[str | os.PathLike[str] | Results]) -> "Comparison":
+    """Set campaigns side by side: their settings, errors, biases, verdicts and parameter.
+
+    Estimators are matched by name; if no name is in all, each campaign's best one is taken.
+    Campaigns with the same seed are compared sky by sky, which is far more precise.
+
+    Parameters
+    ----------
+    outs : list of paths or Results
+        From two to twelve output folders of `run` or `predict`. The rest are set against the first.
+
+    Returns
+    -------
+    Comparison
+
+    Raises
+    ------
+    InputError
+        With the reason, if they cannot be compared.
+    """
+    from mcsim.report.comparison import MOST_CAMPAIGNS, Comparison
+
+    if isinstance(outs, str | os.PathLike | Results) or not 2 <= len(outs) <= MOST_CAMPAIGNS:
+        raise InputError(
+            f"compare takes from 2 to {MOST_CAMPAIGNS} campaigns", "Give their folders"
+        )
+    return Comparison([(out if isinstance(out, Results) else load(out))._stored for out in outs])

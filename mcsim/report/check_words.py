@@ -1,0 +1,112 @@
+"""The words in which a check and its verdict are reported. Each takes an entry of verdicts.json."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from mcsim.base.wording import listing
+from mcsim.inference.coverage import ONE_SIGMA
+
+
+def failure(entry: Mapping[str, Any]) -> str:
+    """Say in whole sentences how a check failed, in which bands, and what to do."""
+    if entry["verdict"] == "agrees":
+        return f"A check was expected to disagree, but agrees. {sentence(entry)} {entry['cure']}"
+    found = _statement(entry)
+    found += f" ({worst})." if (worst := _worst(entry)) else f": {entry['remark']}."
+    bands = f" It fails in {entry['failed_bands']}." if "failed_bands" in entry else ""
+    return f"A check failed. {found}{bands} {entry['cure']}"
+
+
+def sentence(entry: Mapping[str, Any]) -> str:
+    """Say a verdict in one sentence."""
+    return f"{_statement(entry)}."
+
+
+def _statement(entry: Mapping[str, Any]) -> str:
+    if entry["quantity"] == "coverage":
+        found = {
+            "agrees": "holds",
+            "disagrees": "does not hold",
+            "undecided": "may or may not hold",
+        }
+        return (
+            f"For “{entry['estimator']}”, {interval(entry)} {found[entry['verdict']]} the "
+            f"truth as often as it says, within {limit(entry)}"
+        )
+    if entry["verdict"] == "disagrees" and entry["deviation"] is None:
+        return f"The “{entry['model']}” covariance of “{entry['estimator']}” cannot pass"
+    spectra = listing(entry.get("spectra", ["all spectra"]))
+    where = "ℓ = {} to {}".format(*entry["tested_ell"])
+    name, model = entry["estimator"], entry.get("model")
+    what, target = {
+        "bias": (f"the mean of “{name}” is", "its expectation"),
+        "sigma": (f"the “{model}” error bars of “{name}” are", "the simulated scatter"),
+        "correlations": (f"the “{model}” correlations of “{name}” are", "the simulated ones"),
+        "chi_squared": (f"the mean χ² of “{name}” under “{model}” is", "its nominal value"),
+    }[entry["quantity"]]
+    within = f"within {limit(entry, 'σ')} of {target}"
+    findings = {
+        "agrees": f"{what} {within}",
+        "disagrees": f"{what} not always {within}",
+        "undecided": f"these realisations cannot tell whether {what} {within}",
+    }
+    return f"For {spectra} at {where}, {findings[entry['verdict']]}"
+
+
+def subject(entry: Mapping[str, Any]) -> str:
+    """Say in a few words what a check tests: the estimator, spectra, multipoles and tolerance."""
+    quantity, span = entry["quantity"], entry.get("tested_ell") or entry.get("ell")
+    if quantity == "coverage":
+        return f"{entry['estimator']}: coverage of {interval(entry)}, within {limit(entry)}"
+    what = quantity if quantity == "bias" else f"{quantity} against {entry['model']}"
+    where = "l {}-{}".format(*span) if span else "all l"
+    spectra = listing(entry.get("spectra", ["all spectra"]))
+    return f"{entry['estimator']}: {what}, {spectra}, {where}, within {limit(entry)}"
+
+
+def interval(entry: Mapping[str, Any]) -> str:
+    """The interval whose coverage a check judges."""
+    kind = {"both": "interval of", "upper": "upper limit on", "lower": "lower limit on"}
+    basis = entry.get("likelihood", "the default likelihood")
+    basis += "" if basis == "pixel" else f", {entry.get('model')}"
+    level = f"{100 * entry.get('level', ONE_SIGMA):.3g}%"
+    return f"the {level} {kind[entry.get('side', 'both')]} {entry['parameter']} ({basis})"
+
+
+def limit(entry: Mapping[str, Any], sigma: str = " sigma") -> str:
+    """A check's tolerance, with its unit."""
+    tolerance = entry["tolerance"]
+    absolute = {"bias": f"{tolerance:g}{sigma}", "correlations": f"{tolerance:g}"}
+    return absolute.get(entry["quantity"], f"{100 * tolerance:g}%")
+
+
+def finding(entry: Mapping[str, Any]) -> str:
+    """Say what a check found in its worst band, and how many realisations would decide it."""
+    worst = _worst(entry)
+    parts = [f"{worst}, on {entry['realisations']:,} realisations"] if worst else []
+    if "failed_bands" in entry:
+        parts.append(f"it fails in {entry['failed_bands']}")
+    if "planned" in entry:
+        parts.append(f"the campaign is unfinished, as {entry['planned']:,} are planned")
+    if "realisations_needed" in entry:
+        parts.append(f"about {entry['realisations_needed']:,} realisations would decide")
+    return "; ".join([*parts, *([entry["remark"]] if "remark" in entry else [])])
+
+
+def _worst(entry: Mapping[str, Any]) -> str:
+    """The deviation and where it is; empty if none was measured."""
+    quantity, value, error = entry["quantity"], entry["deviation"], entry["uncertainty"]
+    if value is None:
+        return ""
+    if quantity == "coverage":
+        share, form = entry.get("level", ONE_SIGMA) + value, ".2%" if error < 1e-3 else ".1%"
+        return f"it holds the truth in {share:{form}} ± {error:{form}}"
+    size = f"{value:+.3f} ± {error:.3f}" + (" sigma" if quantity == "bias" else "")
+    if quantity in ("sigma", "chi_squared"):
+        size = f"{value:+.1%} ± {error:.1%}"
+    places = [
+        f"{entry[f'{name}_spectrum']} l = {entry[f'{name}_ell']:g}"
+        for name in ("worst", "other")
+        if f"{name}_ell" in entry
+    ]
+    return f"worst {size} at {' with '.join(places)}" if places else f"mean {size}"

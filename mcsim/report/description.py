@@ -1,0 +1,176 @@
+"""What a campaign simulated, in words."""
+
+import math
+from collections.abc import Iterable
+from pathlib import Path
+
+from mcsim.base.wording import counted, joined
+from mcsim.config.keys import ChannelSettings, FilterSettings, Settings
+from mcsim.grids import healpix
+from mcsim.io.source import Source
+from mcsim.report.display import Table
+from mcsim.report.summary import by_kind
+from mcsim.store.reading import ResultsFile
+from mcsim.verdicts.record import Record
+
+_SUBJECTS = {"run": "Error bars of", "predict": "Predicted errors of", "estimate": "Your map's"}
+_OTHER_NOISE = {
+    "knee": "1/f",
+    "stripes": "stripes",
+    "spectrum": "a table of Nℓ",
+    "matrix": "a matrix in each pixel",
+    "covariance": "a dense matrix",
+    "maps": "from maps",
+}
+
+
+def title(results: ResultsFile) -> str:
+    """Return the campaign's own title, or else a title that says what the campaign is about."""
+    settings, records = results.settings, results.records
+    if settings.title:
+        return settings.title
+    kinds = list(by_kind([name for record in records for name in record.spectra]))
+    what = "six CMB spectra" if len(kinds) == 6 else joined(kinds)
+    first = min(record.ell_min[0] for record in records)
+    last = max(record.ell_max[-1] for record in records)
+    channels = f" in {len(settings.channels)} channels" if len(settings.channels) > 1 else ""
+    return f"{_SUBJECTS[results.command]} {what}{channels}, for ℓ {first}-{last}"
+
+
+def extent(results: ResultsFile) -> str:
+    """Say how many skies there are, of what size, and how much of them the estimators use."""
+    settings, count = results.settings, results.realisations
+    without_skies = {"estimate": "An observed map", "predict": "Predictions with no simulation"}
+    what = without_skies.get(results.command, counted(count, "realisation"))
+    if results.command == "run" and count < settings.run.realisations:
+        what += f" of {settings.run.realisations:,} (the campaign is unfinished)"
+    if settings.channels:
+        what += f" in {counted(len(settings.channels), 'channel')}"
+    shares = [share for record in results.records for share in record.sky_fractions.values()]
+    used = _percentages(shares or [results.sky_fraction])
+    return f"{what} at nside {settings.sky.nside}, on {used} of the sky"
+
+
+def sky_used(estimator: Record) -> str:
+    """The share of the sky that an estimator uses, in T and in polarisation if they differ."""
+    shares = estimator.sky_fractions
+    t, p = (
+        _percentages(share for field, share in shares.items() if field.polarised == polarised)
+        for polarised in (False, True)
+    )
+    return _by_stokes(t, p) or "–"
+
+
+def _percentages(shares: Iterable[float]) -> str:
+    """Such as "40%" or "40% to 79%"; empty if there are none."""
+    ordered = sorted(shares)
+    ends = (
+        f"{share:.0%}" if share >= 0.095 else f"{share:.1%}" for share in ordered[:1] + ordered[-1:]
+    )
+    return " to ".join(dict.fromkeys(ends))
+
+
+def _by_stokes(t: str, p: str) -> str:
+    return f"T: {t}; Q, U: {p}" if t and p and t != p else t or p
+
+
+def basis(settings: Settings, command: str) -> str:
+    """The skies that a verdict rests on, in a sentence."""
+    if command != "run":
+        return (
+            "The models assume a sky that is Gaussian, band-limited at "
+            f"ℓ = {settings.sky.lmax}, and drawn from the stated theory and noise."
+        )
+    keys, tables = settings.sky, {"signal": settings.sky.maps}
+    tables |= {name: foreground.maps for name, foreground in settings.every_foreground.items()}
+    from_files = [name for name, maps in tables.items() if maps]
+    if any(noise.maps for noise in settings.noises):
+        from_files.append("noise")
+    effects = counted(len(settings.effects), "effect") if settings.effects else ""
+    if from_files:
+        changed = f", changed by {effects} of yours" if effects else ""
+        return (
+            f"This rests on your own maps of {joined(from_files)}{changed}. It holds for a real "
+            "sky only as far as they are like one."
+        )
+    if finer := keys.simulate_nside:
+        skies = f"drawn at nside {finer}, so that they have power beyond ℓ = {keys.lmax}"
+    else:
+        skies = f"band-limited at ℓ = {keys.lmax}"
+    if effects:
+        return (
+            f"This rests on skies that were {skies}, and then changed by {effects} of yours. The "
+            "models that are judged leave that change out."
+        )
+    if finer:
+        return f"This rests on Gaussian skies of the stated theory. They were {skies}."
+    return (
+        f"This rests on skies that are Gaussian, {skies}, and drawn from the very model that is "
+        "judged."
+    )
+
+
+def sky(settings: Settings, r: float) -> str:
+    """Describe the signal in a sentence."""
+    keys = settings.sky
+    parts = [f"the spectra {_name(keys.spectra)} to ℓ = {keys.lmax}"]
+    if isinstance(keys.spectra, str):
+        parts.append(f"r = {r:.3g}")
+    stated = {"a_lens": keys.a_lens, "tau": keys.tau}
+    parts += [f"{key} = {value:g}" for key, value in stated.items() if value is not None]
+    parts += settings.every_foreground
+    if keys.maps:
+        parts.append("signal maps from files")
+    if settings.effects:
+        parts.append(f"{counted(len(settings.effects), 'effect')} of yours")
+    return f"The sky has {joined(parts)}."
+
+
+def instrument(settings: Settings) -> Table:
+    """Return a table with a column for each channel. A row that is empty for all is left out."""
+    channels = settings.every_channel
+    columns = [_channel(keys, settings.sky.nside) for keys in channels.values()]
+    rows = [
+        [name, *(column[name] or "none" for column in columns)]
+        for name in columns[0]
+        if any(column[name] for column in columns)
+    ]
+    return Table(["channel" if settings.channels else "", *channels], rows)
+
+
+def _channel(keys: ChannelSettings, nside: int) -> dict[str, str]:
+    noise, mask, ghz, width = keys.noise_keys, keys.mask, keys.frequency_ghz, keys.beam_fwhm_arcmin
+    side_arcmin = 60 * math.degrees(healpix.pixel_area(nside) ** 0.5)
+    depths = [side_arcmin * (sigma or 0) for sigma in (noise.sigma_t_uk, noise.sigma_p_uk)]
+    other_noise = [words for key, words in _OTHER_NOISE.items() if getattr(noise, key)]
+    depth = "" if other_noise else "no noise"
+    if any(depths):
+        depth = "{:.3g} in T, {:.3g} in Q, U".format(*depths)
+    has_only_a_matrix = noise.matrix or (noise.covariance and not (any(depths) or other_noise[1:]))
+    hits = _name(noise.hits) if keys.noise else ""
+    return {
+        "frequency": f"{ghz:g} GHz" if ghz else _name(keys.bandpass),
+        "beam": f"{width:g} arcmin" if width else _name(keys.beam) or "none",
+        "depth in µK arcmin": depth,
+        "other noise": ", ".join(other_noise),
+        "hits": "those of the matrix" if has_only_a_matrix and noise.hits == "uniform" else hits,
+        "splits": str(noise.splits) if noise.splits > 1 else "",
+        "mask": _by_stokes(_name(mask.source), _name(mask.source_p)) if mask else "",
+        "filter": _filter(keys.filter) if keys.filter else "",
+    }
+
+
+def _filter(keys: FilterSettings) -> str:
+    if keys.m_cut:
+        return f"m_cut = {keys.m_cut}"
+    if keys.ell_cut:
+        return f"ell_cut = {keys.ell_cut}"
+    return "your own" if keys.kinds else ""
+
+
+def _name(source: str | Source | tuple[str | Source, ...] | None) -> str:
+    """Return the name of something built in, of a file, or of several."""
+    if isinstance(source, tuple):
+        return ", ".join(map(_name, source))
+    name = Path(source.file).name if isinstance(source, Source) else source or ""
+    return name if len(name) < 40 else f"{name[:36]}…"

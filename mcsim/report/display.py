@@ -1,0 +1,82 @@
+"""Plain tables, as text for a terminal and as HTML for a notebook. All text is escaped."""
+
+import math
+from collections.abc import Sequence
+from html import escape
+from typing import Any, NamedTuple
+
+import numpy as np
+from tabulate import tabulate
+
+from mcsim.base.arrays import Array
+from mcsim.estimators import withheld
+
+_MOST_ROWS, _MOST_COLUMNS = 12, 6
+_NARROWEST = 32  # characters of a cell that is folded
+
+
+class Table(NamedTuple):
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+    def lines(self, width: float = math.inf) -> list[str]:
+        """Return the table as indented lines. Long cells are folded to bring it near a `width`."""
+        rows, widest = [self.header, *self.rows], None
+        sizes = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        if sum(sizes) + 2 * len(sizes) > width:
+            room = max(int(width - sizes[0] - 2) // (len(sizes) - 1) - 2, _NARROWEST)
+            widest = [None, *[room] * (len(sizes) - 1)]
+        text = tabulate(rows, tablefmt="plain", disable_numparse=True, maxcolwidths=widest)
+        return [f"  {line}".rstrip() for line in text.splitlines()]
+
+    def html(self) -> str:
+        header = self.header if any(self.header) else ()
+        text = str(tabulate(self.rows, header, "html", disable_numparse=True, stralign=None))
+        for tag in ("th", "td"):  # a notebook would align the cells to the right
+            text = text.replace(f"<{tag}>", f'<{tag} style="text-align: left">')
+        return _without_mathematics(text)
+
+
+def paragraph(text: str, lead: str = "") -> str:
+    """Return a paragraph of HTML, which begins with any `lead` in bold."""
+    bold = f"<b>{escape(lead)}</b> " if lead else ""
+    return _without_mathematics(f"<p>{bold}{escape(text)}</p>")
+
+
+def facts(title: str, rows: Sequence[tuple[str, object]]) -> str:
+    table = Table(["", ""], [[name, str(value)] for name, value in rows if str(value)])
+    return paragraph("", title) + table.html()
+
+
+def band_powers(title: str, labels: Any, values: Array, errors: Array | None = None) -> str:
+    """The first and last bands of the first spectra. `labels` has the spectra and the bands.
+
+    Values that are NaN were withheld from a real map. They are left out, and a line names them.
+    """
+    spectra, missing = labels.spectra[:_MOST_COLUMNS], np.isnan(values)
+    bands = np.flatnonzero(~missing.all(axis=0)).tolist()
+
+    def cell(row: int, band: int) -> str:
+        error = "" if errors is None else f" ± {errors[row, band]:.2g}"
+        return "–" if missing[row, band] else f"{values[row, band]:.4g}{error}"
+
+    def row(band: int) -> list[str]:
+        low, high = labels.ell_min[band], labels.ell_max[band]
+        cells = [cell(i, band) for i in range(len(spectra))]
+        return [f"{low}" if low == high else f"{low}-{high}", *cells]
+
+    half = _MOST_ROWS // 2
+    rows = [row(band) for band in bands]
+    if len(rows) > _MOST_ROWS:
+        rows[half:-half] = [["…"] * (len(spectra) + 1)]
+    note = f"{labels.flat_in[0]}ℓ in µK²" + ", with the error of one sky" * (errors is not None)
+    if len(labels.spectra) > len(spectra):
+        note += f". These are the first {len(spectra)} of {len(labels.spectra):,} spectra"
+    lost = withheld.line(labels.spectra, labels.ell_min, labels.ell_max, missing)
+    table = Table(["ℓ", *spectra], rows).html()
+    return paragraph(title) + table + paragraph(f"{note}. {lost}".strip())
+
+
+def _without_mathematics(html: str) -> str:
+    """Keep a notebook from taking what stands between dollar signs for mathematics."""
+    return html.replace("$", "<span>$</span>")

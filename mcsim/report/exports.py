@@ -1,0 +1,243 @@
+"""An estimator's band powers for other programs: as a record array, a text table or a SACC file."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
+from mcsim.base.notices import Notice
+from mcsim.base.wording import counted
+from mcsim.covariance import MEASURED
+from mcsim.estimators.withheld import CAUSE, CURES, bands_in_words
+from mcsim.inference.likelihood import parameter_error_factor, sample_precision_factor
+from mcsim.inference.verdicts import FEWEST_REALISATIONS
+from mcsim.io import export, sacc_files
+from mcsim.io.outputs import protect_inputs
+from mcsim.io.sacc_files import Measurement
+from mcsim.report.summary import probe_remark
+from mcsim.sphere.labels import NINE, named
+from mcsim.store.reading import ResultsFile
+from mcsim.verdicts.advice import advise, factorised, refutation
+from mcsim.verdicts.record import NO_WINDOWS, Record, Theory
+
+_LEAKAGE_WORTH_A_WARNING = 0.01  # in sigma
+
+
+def exported_model(record: Record, model: str | None) -> str | None:
+    """Return the model asked for, or else the advised one. None is the sample covariance."""
+    model = model or advise(record).model
+    is_of_own_samples = model == MEASURED and model not in record.models and record.realisations > 1
+    return None if is_of_own_samples else model
+
+
+def values_of(record: Record) -> Array:
+    """Return the mean of the samples, or the expectation if there are none."""
+    return record.mean if record.realisations else record.expected
+
+
+def table(record: Record, model: str | None) -> Array:
+    columns = {
+        "spectrum": np.array(record.spectra)[:, None],
+        "ell": record.ell,
+        "ell_min": record.ell_min,
+        "ell_max": record.ell_max,
+        "value": values_of(record),
+        "expected": record.expected,
+        "sigma": record.sigma(exported_model(record, model)),
+    }
+    kept = np.isfinite(values_of(record))
+    flat = [column[kept] for column in np.broadcast_arrays(*columns.values())]
+    fields = [(name, column.dtype) for name, column in zip(columns, flat, strict=True)]
+    return np.rec.fromarrays(flat, fields)
+
+
+def write_table(results: ResultsFile, record: Record, path: str, model: str | None) -> None:
+    _require_a_band(record)
+    _protect_inputs(results, path)
+    model = exported_model(record, model)
+    export.write_table(
+        path,
+        spectra=record.spectra,
+        ell_min=record.ell_min,
+        ell_max=record.ell_max,
+        values=values_of(record),
+        sigma=record.sigma(model),
+        flat_in=record.flat_in,
+        comments=[f"{key}: {value}" for key, value in _metadata(record, model).items()],
+    )
+
+
+def transfer_with_error(record: Record) -> tuple[Array, Array]:
+    """Return the transfer function and its error, or raise InputError if there is none."""
+    if record.transfer is None or record.transfer_error is None:
+        raise InputError(
+            f"{record.name!r} has no transfer function",
+            "Choose a pcl estimator of maps that have a [filter], and that is no difference of "
+            "channels",
+            kind="no transfer function",
+        )
+    return record.transfer, record.transfer_error
+
+
+def write_transfer(results: ResultsFile, record: Record, path: str) -> None:
+    values, errors = transfer_with_error(record)
+    _protect_inputs(results, path)
+    comments = [f"estimator: {record.name}", "The share of a flat spectrum that the filter leaves"]
+    labels = record.spectra, record.ell_min, record.ell_max
+    export.write_columns(path, "transfer", *labels, values, errors, comments)
+
+
+def write_sacc(
+    results: ResultsFile,
+    record: Record,
+    path: str,
+    model: str | None,
+    layout: str | None,
+    subtract_leakage: bool,
+) -> None:
+    if record.is_null_test:
+        cause = f"{record.name!r} is a null test, which no likelihood reads"
+        raise InputError(cause, "Write a table", kind="is a null test")
+    assert record.windows is not None
+    _require_a_band(record)
+    _protect_inputs(results, path)
+    model = exported_model(record, model)
+    aliasing = record.aliasing if subtract_leakage else None
+    measurement = Measurement(
+        spectra=named(record.spectra),
+        ell=record.ell,
+        values=values_of(record) - (0 if aliasing is None else aliasing),
+        windows=record.windows[()],
+        covariance=record.matrix(model)[()] if model else record.covariance,
+        flat_in=record.flat_in,
+        passbands=results.passbands,
+    ).for_layout(layout)
+    leakage = _Leakage.of(measurement, results.theory)
+    measurement, scaling = _with_unbiased_inverse(record, measurement, model)
+    factorised(record, measurement.kept_covariance, model)
+    metadata = _metadata(record, model) | scaling
+    if not record.has_windows:
+        metadata["windows"] = "plain means over the bands, as the estimator's code states none"
+    metadata["leakage"] = f"{'subtracted' if subtract_leakage else 'left in'}, {leakage.words}"
+    if aliasing is not None:
+        metadata["aliasing"] = "the predicted effect of power beyond the band limit is subtracted"
+    if subtract_leakage:
+        values = measurement.values - leakage.values
+        measurement = replace(measurement, values=values, leakage_subtracted=True)
+    sacc_files.write_sacc(path, measurement, layout, metadata)
+
+    if not record.has_windows:
+        _warn(Notice(NO_WINDOWS, kind="no windows", key=repr(record.name)))
+    if scaling:
+        _warn(Notice(f"the covariance is {scaling['scaling']}", kind="measured covariance"))
+    if not subtract_leakage and leakage.largest > _LEAKAGE_WORTH_A_WARNING:
+        cause = (
+            f"a likelihood that gives each spectrum one window misses leakage of {leakage.words}"
+        )
+        _warn(Notice(cause, "By default, the leakage of this theory is subtracted", kind="leakage"))
+
+
+@dataclass(frozen=True)
+class _Leakage:
+    """The part of each spectrum's mean that other spectra give, which one window leaves out."""
+
+    values: Array  # (S, B)
+    largest: float  # in sigma
+    words: str  # its size, and what and where it is
+
+    @classmethod
+    def of(cls, measurement: Measurement, theory: Theory) -> "_Leakage":
+        windows, spectra = measurement.windows, measurement.spectra
+        parts = np.zeros(windows.shape[:3])  # by the spectrum of the theory that gives them
+        for row, spectrum in enumerate(spectra):
+            of_pair = theory.fields.nine(theory.spectra, *spectrum.channels)[: windows.shape[2]]
+            parts[row] = np.einsum("bxl,xl->bx", windows[row], of_pair)
+            parts[row, :, NINE.index(spectrum.plain)] = 0
+        sizes = np.abs(parts.sum(axis=2)) / np.sqrt(np.einsum("ijij->ij", measurement.covariance))
+        sizes[~measurement.kept] = 0
+        row, band = divmod(int(sizes.argmax()), len(measurement.ell))
+        source = NINE[np.abs(parts[row, band]).argmax()].name
+        where = f"{source} in {spectra[row].name} at l = {measurement.ell[band]:g}"
+        return cls(parts.sum(axis=2), sizes.max(), f"up to {sizes.max():.2g} sigma ({where})")
+
+
+def _with_unbiased_inverse(
+    record: Record, measurement: Measurement, model: str | None
+) -> tuple[Measurement, dict[str, Any]]:
+    """Scale a covariance if it was measured, and return what the metadata must say of that."""
+    count = record.measured_on(model or MEASURED)
+    if not count:
+        return measurement, {}
+    if record.model(model).noise_maps if model else record.noise_maps:
+        raise InputError(
+            f"the skies of {record.name!r} share noise maps, so their covariance has no unbiased "
+            "inverse",
+            "Export a model's, or run no more skies than there are noise maps",
+            kind="shared noise maps",
+        )
+    size = int(measurement.kept.sum())
+    scale, factor = 1 / sample_precision_factor(count, size), parameter_error_factor(count, size)
+    words = (
+        f"measured on {count:,} skies, and multiplied by {scale:.3g} so that its inverse over all "
+        f"{size:,} points is unbiased; multiply the errors of parameters by {factor:.3g}"
+    )
+    scaling = {"scaling": words, "covariance_factor": scale, "parameter_error_factor": factor}
+    return replace(measurement, covariance=scale * measurement.covariance), scaling
+
+
+def _require_a_band(record: Record) -> None:
+    if np.isnan(values_of(record)).all():
+        cause = f"every band of {record.name!r} is withheld, as {CAUSE}"
+        raise InputError(cause, f"To keep them, {CURES}", kind="withheld bands")
+
+
+def _protect_inputs(results: ResultsFile, target: str) -> None:
+    """Raise InputError if `target` is an input of the campaign, or a file of its folder."""
+    observed_maps = results.provenance["checksums"]  # the key of an observed map is its path
+    patterns = "*.h5", "*.json", "setup/*", "blocks/*/*"
+    stored = [path for pattern in patterns for path in results.path.parent.glob(pattern)]
+    protect_inputs(target, results.settings_table, [*observed_maps, *stored])
+
+
+def _metadata(record: Record, model: str | None) -> dict[str, str]:
+    """Say what an export holds, and warn if its covariance is in doubt."""
+    count, advised = record.realisations, advise(record).model
+    metadata = {
+        "estimator": record.name,
+        "values": f"mean of {counted(count, 'map')}" if count else "expectation",
+        "covariance": model or f"measured on {count} realisations",
+    }
+    if model and (remark := probe_remark(record, model)):
+        metadata["accuracy"] = remark
+    if model is None and record.noise_maps:
+        metadata["covariance"] += f", which share {record.noise_maps} noise maps"
+    if model is None and record.models and count < FEWEST_REALISATIONS:
+        cause = (
+            f"the errors are measured on only {count} realisations, and so are uncertain by "
+            f"{record.sigma_error().max():.0%}"
+        )
+        _warn(Notice(cause, f"Export with --model {record.default_model}", "too few skies"), 1)
+    if refuted := refutation(record, model):
+        metadata["warning"] = refuted
+        cure = f"Leave out the model, and the export takes {advised}"
+        _warn(
+            Notice(
+                refuted, "Add `exact` to its models" if advised == model else cure, "refuted model"
+            ),
+            1,
+        )
+    marked = record.marked_near_limit
+    if record.left_out.any():
+        labels = record.spectra, record.ell_min, record.ell_max
+        metadata["withheld"] = bands_in_words(*labels, record.left_out)
+    elif marked is not None and marked.any():
+        metadata["near_band_limit"] = f"the bands from l = {record.ell_min[marked][0]}"
+    return metadata
+
+
+def _warn(notice: Notice, depth: int = 0) -> None:
+    """Give a warning at the line of the user's call."""
+    warnings.warn(notice, UserWarning, stacklevel=4 + depth)

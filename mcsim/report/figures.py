@@ -1,0 +1,240 @@
+"""Matplotlib figures: of a chart, of maps, of correlation matrices and of null tests."""
+
+from collections.abc import Sequence
+
+import healpy as hp
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import AsinhNorm, LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
+from mcsim.base.wording import nearest
+from mcsim.report import charts
+from mcsim.report.charts import Chart, Curve
+from mcsim.report.summary import has_many
+from mcsim.sphere import pixels
+from mcsim.sphere.labels import named
+from mcsim.store.reading import ResultsFile
+from mcsim.verdicts.record import Record
+
+_SIZE = 4.8, 3.8
+_MOST_TESTS = 30
+_MOST_CELLS = 330  # about the pixels across a panel
+
+
+def figure_of(chart: Chart) -> Figure:
+    heights = tuple(panel.height for panel in chart.panels)
+    figure, every = _panels(_plain(chart.title, 48), heights)
+    for axes, panel in zip(every, chart.panels, strict=True):
+        for series in panel.series:
+            _draw(axes, series)
+        if panel.level is not None:
+            axes.axhline(panel.level, color=charts.GREY, lw=0.6)
+        if panel.scale == "ratio":
+            low, high = max(0.98 * panel.limits[0], 0), 1.1 * panel.limits[1]
+            ticks = [tick for tick in charts.RATIO_TICKS if low <= tick <= high]
+            axes.set_yscale("function", functions=(charts.squeeze, charts.unsqueeze))
+            axes.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
+            axes.set_ylim(low, high)
+        else:
+            axes.set_yscale(panel.scale)
+        axes.set_ylabel(_plain(panel.label, 48), fontsize=9)
+    _legend(figure)
+    every[-1].set(xlabel=_plain(chart.label, 48), xscale=chart.scale)
+    if chart.scale == "log" and chart.label == charts.MULTIPOLE:
+        every[-1].xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        every[-1].xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        every[-1].xaxis.set_minor_formatter(NullFormatter())
+    return figure
+
+
+def _draw(axes: Axes, series: Curve) -> None:
+    label, x, y, colour = _plain(series.label, 40), series.x, series.y, series.colour
+    if series.kind == "band":
+        axes.fill_between(x, *series.ends, color=colour, label=label)
+    elif series.kind == "points":
+        error = None if isinstance(series.error, float) else series.error
+        axes.errorbar(x, y, error, fmt=".", color=colour, ms=4, lw=1, label=label)
+    else:
+        marker = "." if len(x) < 15 else ""
+        axes.plot(x, y, color=colour, ls=series.dashes, lw=1.3, marker=marker, label=label)
+
+
+def sky_map(results: ResultsFile, name: str, channel: str | None = None) -> Figure:
+    """Draw the mask, the hits or one example sky in Mollweide's projection."""
+    sky = results.sky
+    of, (mask, hits, example) = _of_channel(sky.channels, channel, sky.mask, sky.hits, sky.example)
+    if name == "mask":
+        return _of_weights(mask, f"Mask{of}, {sky.frame} frame")
+    if name == "hits":
+        hits = np.where(hits > 0, hits, np.nan)
+        norm = LogNorm() if np.nanmax(hits) > 10 * np.nanmin(hits) else Normalize(0)
+        return _mollweide(hits, f"Hits{of}", "hits over their mean", norm)
+    if name not in ("T", "Q", "U"):
+        raise InputError(f"there is no map {name!r}. {nearest(name, ['mask', 'hits', *'TQU'])}")
+    values = np.where(pixels.by_stokes(mask) > 0, example, np.nan)["TQU".index(name)]
+    limit = float(np.nanquantile(np.abs(values), 0.995)) or 1.0
+    source = "your map" if results.command == "estimate" else "realisation 0"
+    return _mollweide(values, f"{name}{of} of {source}", "µK", Normalize(-limit, limit), "RdBu_r")
+
+
+def weight_map(results: ResultsFile, estimator: str, channel: str | None = None) -> Figure:
+    """Draw the pixel weights of a PCL estimator in Mollweide's projection."""
+    weight = results.record(estimator).weight
+    if weight is None:
+        raise InputError(f"{estimator!r} has no map of weights. Name a pcl estimator.")
+    used = {name for one in named(results.record(estimator).spectra) for name in one.channels}
+    used |= {
+        name
+        for pair in getattr(results.settings.estimators[estimator], "difference", None) or ()
+        for name in pair
+    }
+    of, (weight,) = _of_channel([k for k in results.sky.channels if k in used], channel, weight[()])
+    title = f"Weights of {_plain(estimator)}{of}"
+    return _of_weights(weight, title)
+
+
+def _of_weights(weights: Array, title: str) -> Figure:
+    """Where T has a map of its own, it is that of polarisation which is shown."""
+    label = "weight" if weights.ndim == 1 else "weight of Q and U; T has its own"
+    return _mollweide(np.atleast_2d(weights)[-1], title, label, Normalize(0))
+
+
+def _of_channel(channels: Sequence[str], name: str | None, *maps: Array) -> tuple[str, list[Array]]:
+    """Words for a title, and one channel's part of some arrays."""
+    if name is not None and name not in channels:
+        raise InputError(f"there is no channel {name!r}. {nearest(name, channels)}")
+    place = 0 if name is None else channels.index(name)
+    own = [one[place] if len(channels) > 1 else one for one in maps]
+    return f" in {channels[place]}" if channels else "", own
+
+
+def _mollweide(
+    values: Array, title: str, unit: str, norm: Normalize, colours: str = "cividis"
+) -> Figure:
+    nside = hp.npix2nside(len(values))
+    image = hp.projector.MollweideProj(xsize=600).projmap(
+        np.asarray(values, float), lambda x, y, z: hp.vec2pix(nside, x, y, z)
+    )
+    figure = Figure(figsize=(4.8, 3.3))
+    axes = figure.add_axes(
+        (0.02, 0.2, 0.96, 0.7), title=title, frame_on=False, xticks=[], yticks=[]
+    )
+    axes.imshow(
+        np.where(np.isnan(image), 0.3, np.nan), cmap="Greys", vmin=0, vmax=1, origin="lower"
+    )
+    shown = axes.imshow(np.ma.masked_invalid(image), cmap=colours, norm=norm, origin="lower")
+    bar = figure.add_axes((0.2, 0.15, 0.6, 0.035))
+    figure.colorbar(shown, bar, orientation="horizontal", label=unit)
+    return figure
+
+
+def correlation(
+    results: ResultsFile, estimator: str, model: str | None = None, *, difference: bool = False
+) -> Figure:
+    """Draw the correlation matrix of all an estimator's band powers."""
+    result = results.record(estimator)
+    bands, count = len(result.ell), len(result.spectra)
+    step = bands if has_many(result) else -(-bands * count // _MOST_CELLS)
+
+    def row(spectrum: str) -> Array:
+        values = result.correlations_of(spectrum, model)
+        values = result.correlations_of(spectrum) - values if difference else values
+        return np.hstack([_pooled(block, step) for block in values.swapaxes(0, 1)])
+
+    image = np.vstack([row(spectrum) for spectrum in result.spectra])
+    image = _pooled(image, max(len(image) // _MOST_CELLS, 1))
+    limit = max(float(np.abs(image).max()), 0.05) if difference else 1.0
+    what = "measured" if model is None else _plain(model)
+    figure = Figure(figsize=(4.8, 4.2))
+    axes = figure.add_axes((0.1, 0.12, 0.7, 0.8))
+    norm = AsinhNorm(0.05, -limit, limit)  # or the few large entries would hide the many small
+    shown = axes.imshow(image, cmap="RdBu_r", norm=norm, extent=(0, count, count, 0))
+    _label_blocks(axes, result)
+    axes.tick_params(which="both", length=0)
+    axes.grid(which="minor", color=charts.GREY, linewidth=0.4)
+    axes.set_title(f"{_plain(estimator)}: {'measured − ' * difference}{what}", fontsize=11)
+    ticks = [t for t in (-1, -0.3, -0.1, -0.03, 0, 0.03, 0.1, 0.3, 1) if abs(t) <= limit]
+    bar = figure.add_axes((0.81, 0.12, 0.025, 0.8))
+    figure.colorbar(shown, bar, label="correlation", ticks=ticks, format="%g").minorticks_off()
+    return figure
+
+
+def _label_blocks(axes: Axes, result: Record) -> None:
+    """Name each spectrum; or, of many, each run that has the same first channel."""
+    many, count = has_many(result), len(result.spectra)
+    labels = [one.first.channel if many else one.name for one in named(result.spectra)]
+    edges = np.array([0, *(i for i in range(1, count) if labels[i] != labels[i - 1]), count])
+    wide = np.diff(edges) > count / 25  # enough to hold a label
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_ticks(((edges[1:] + edges[:-1]) / 2)[wide], np.array(labels)[edges[:-1]][wide])
+        axis.set_ticks(edges[1:-1], minor=True)
+    if many:
+        axes.tick_params(labelsize=7, labelbottom=False)
+        axes.set_xlabel("the largest in each pair of spectra, by first channel")
+        return
+    if ":" in labels[0]:
+        axes.tick_params(labelbottom=False)
+        axes.set_yticklabels([label.replace(":", "\n") for label in labels], fontsize=6)
+    axes.set_xlabel(f"ℓ = {result.ell_min[0]} to {result.ell_max[-1]} in each block")
+
+
+def _pooled(block: Array, step: int) -> Array:
+    """Keep the entry of largest magnitude in each square, so that no feature is averaged away."""
+    padded = np.pad(block, (0, -len(block) % step))
+    squares = padded.reshape(len(padded) // step, step, -1, step)
+    high, low = squares.max(axis=(1, 3)), squares.min(axis=(1, 3))
+    return np.where(high >= -low, high, low)
+
+
+def null_tests(results: ResultsFile) -> Figure:
+    """Plot the probability to exceed of the least probable null tests."""
+    found = results.null_tests
+    if found is None or not found.tests:
+        raise InputError("there are no null tests here. Give `estimate` maps, and a `difference`.")
+    tests, count = found.worst_first()[:_MOST_TESTS], len(found.tests)
+    verdict = "is undecided" if found.verdict == "undecided" else found.verdict
+    figure, (axes,) = _panels(f"The set of {count} {verdict}")
+    figure.set_figheight(2.0 + 0.2 * len(tests))
+    values, places = (
+        [max(test["probability_to_exceed"], 1e-8) for test in tests],
+        np.arange(len(tests)),
+    )
+    axes.semilogx(
+        (places + 1) / (count + 1), places, color=charts.CHANCE, lw=5, label="chance alone"
+    )
+    axes.semilogx(values, places, "o", color=charts.COLOURS[0], ms=4, label="your maps")
+    limit, label = found.false_alarm_rate / count, "the set fails near here"
+    axes.axvline(limit, color=charts.COLOURS[1], lw=1, ls="--", label=label)
+    axes.set_yticks(
+        places, [_plain(f"{t['estimator']} {t['spectrum']}") for t in tests], fontsize=8
+    )
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter("")
+    axes.set_xlim(min(*values, limit, 0.02) / 2, 1.2)
+    axes.set(xlabel="probability to exceed", ylim=(len(tests) - 0.5, -0.5))
+    _legend(figure)
+    return figure
+
+
+def _plain(text: str, longest: int = 28) -> str:
+    """A user's name as matplotlib will show it: not as mathematics, and never hidden."""
+    short = text if len(text) <= longest else text[: longest - 1] + "…"
+    return " " * short.startswith("_") + short.replace("$", r"\$")
+
+
+def _panels(title: str, heights: tuple[float, ...] = (1,)) -> tuple[Figure, list[Axes]]:
+    """A figure with panels above one another, which share their x axis."""
+    figure = Figure(figsize=_SIZE, layout="constrained")
+    grid = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)
+    grid[0, 0].set_title(title, fontsize=11)
+    return figure, list(grid[:, 0])
+
+
+def _legend(figure: Figure) -> None:
+    """Below the axes, where it hides nothing."""
+    if any(axes.get_legend_handles_labels()[0] for axes in figure.axes):
+        figure.legend(loc="outside lower center", ncols=3, fontsize=8, frameon=False)

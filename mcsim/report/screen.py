@@ -1,0 +1,194 @@
+"""Results on one screen, in a terminal or notebook: the verdicts, the advice and the next step."""
+
+import shlex
+import textwrap
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from mcsim.base.wording import counted, joined
+from mcsim.covariance import EXACT
+from mcsim.inference.verdicts import FEWEST_REALISATIONS
+from mcsim.report import answers, check_words, description, display, summary
+from mcsim.report.answers import Answer, advice_phrase, shifts_in_words
+from mcsim.report.description import sky_used
+from mcsim.report.display import Table
+from mcsim.report.exports import exported_model, values_of
+from mcsim.store.reading import ResultsFile
+from mcsim.verdicts.advice import (
+    advise,
+)
+from mcsim.verdicts.checks import as_expected, has_failed
+from mcsim.verdicts.consistency import NullTestSet
+from mcsim.verdicts.record import Record
+
+_MOST_ROWS, _ROWS_OF_MANY, _WIDTH = 6, 3, 100
+
+
+def brief(results: ResultsFile) -> str:
+    trust, second, parameter = answers.answers(results)
+    has_second = results.command == "estimate" or len(results.ranking.rivals) > 1
+    sections = [
+        [description.extent(results)],
+        _wrapped(trust),
+        _verdicts(results),
+        _advice(results),
+        [
+            *(_wrapped(second) if has_second else []),
+            *(_wrapped(parameter, ask=False) if results.ranking.parameter else []),
+            *textwrap.wrap(answers.withheld_bands(results), _WIDTH, break_on_hyphens=False),
+        ],
+        ["next:", *steps] if (steps := [f"  {step}" for step in next_steps(results)]) else [],
+    ]
+    return "\n\n".join("\n".join(lines) for lines in map(list, sections) if lines)
+
+
+def _wrapped(answer: Answer, ask: bool = True) -> list[str]:
+    text = f"{answer.question if ask else ''} {answer.headline}. {answer.text}".strip()
+    wrapper = textwrap.TextWrapper(_WIDTH, break_on_hyphens=False)
+    return [line for paragraph in text.splitlines() for line in wrapper.wrap(paragraph)]
+
+
+def _verdicts(results: ResultsFile) -> Iterator[str]:
+    """Of many checks, those that failed come first, and then those that are undecided."""
+    if tests := results.null_tests:
+        yield from summary.null_test_lines(tests)[: 1 + (tests.verdict == "fails")]
+    if results.command != "run" or not (entries := results.verdicts):
+        return
+    yield f"checks: {sum(map(as_expected, entries))} of {len(entries)} as expected"
+    shown = len(entries)
+    if shown > _MOST_ROWS:
+        entries = sorted(entries, key=lambda e: (not has_failed(e), as_expected(e)))
+        shown = max(_ROWS_OF_MANY, sum(map(has_failed, entries)))
+    for entry in entries[:shown]:
+        yield f"  {entry['verdict']:<10} {check_words.subject(entry)}{_note(entry)}"
+    if more := entries[shown:]:
+        yield f"  and {len(more)} more, {sum(map(as_expected, more))} of them as expected"
+
+
+def _note(entry: Mapping[str, Any]) -> str:
+    notes = [] if as_expected(entry) else [f"expected: {entry['expect']}"]
+    if entry["verdict"] == entry["expect"] == "disagrees":
+        notes.append("as expected")
+    if "remark" in entry:
+        notes.append("`mcsim check` has a remark")
+    return f"  [{'; '.join(notes)}]" if notes else ""
+
+
+def _advice(results: ResultsFile) -> Iterator[str]:
+    """Of many estimators, those of the sky come first, and among them those in trouble."""
+    estimators, shown = results.records, len(results.records)
+    if shown > _MOST_ROWS:
+        estimators = sorted(estimators, key=lambda one: (one.is_null_test, not _in_trouble(one)))
+        shown = _ROWS_OF_MANY
+    biases = {one.record.name: one.main.biases for one in results.ranking.rivals if one.main}
+
+    def row(estimator: Record) -> list[str]:
+        words = [
+            advice_phrase(advise(estimator)),
+            *shifts_in_words(biases.get(estimator.name, {}))[:1],
+        ]
+        return [
+            estimator.name,
+            sky_used(estimator),
+            advise(estimator).model or "none",
+            "; ".join(words),
+        ]
+
+    table = Table(["estimator", "sky", "use", "its error bars"], [*map(row, estimators[:shown])])
+    yield from (line[2:] for line in table.lines())
+    if more := estimators[shown:]:
+        yield f"and {len(more)} more, {sum(map(_in_trouble, more))} of them biased or refuted"
+
+
+def _in_trouble(estimator: Record) -> bool:
+    return bool(advise(estimator).bias) or advise(estimator).is_refuted
+
+
+def next_steps(results: ResultsFile) -> Iterator[str]:
+    """What to mend, and then the commands that show and export the results."""
+    out, estimators = shlex.quote(str(results.path.parent)), results.records
+    if results.command == "predict":
+        yield "`mcsim run` into the same folder tests these errors, and reuses the set-up"
+    elif results.unfinished:
+        yield "`mcsim run` finishes the campaign"
+    elif results.command == "run" and results.realisations < FEWEST_REALISATIONS:
+        yield f"run again with a larger -n: below {FEWEST_REALISATIONS} skies nothing is tested"
+    elif results.command == "run" and (needed := _realisations_needed(results)):
+        yield f"run again with -n {needed}, which should decide what is undecided"
+    refuted = [one for one in estimators if advise(one).is_refuted]
+    if names := [e.name for e in refuted if EXACT not in e.models and e.kind != "custom"]:
+        yield f'add "exact" to the `models` of {joined(names[:4])}; a new run keeps the samples'
+    if buried := [e for e in estimators if e.realisations > 1 and e.buried.any()]:
+        count = counted(int(buried[0].buried.sum()), "band power")
+        yield f'set run.precision = "double": {count} of {buried[0].name} hold only rounding'
+    if not results.path.exists():  # they are held in memory
+        return
+    yield f"mcsim report {out}  # the figures; `mcsim check` prints all the tables"
+    if (best := results.ranking.best) and (model := advise(best.record).model):
+        chosen = f"--estimator {shlex.quote(best.record.name)} --model {shlex.quote(model)}"
+        yield f"mcsim export {out} {chosen} --table bands.txt{_or_sacc(best.record)}"
+
+
+def _or_sacc(estimator: Record) -> str:
+    """A SACC file needs windows, and a covariance with an inverse that can be trusted."""
+    advice = advise(estimator)
+    count = estimator.measured_on(str(advice.model))
+    is_shared = estimator.noise_map_numbers is not None
+    is_too_noisy = count is not None and (count <= np.sum(~estimator.left_out) + 2 or is_shared)
+    is_possible = estimator.has_windows and advice.model not in advice.faults and not is_too_noisy
+    return "  # or --sacc" if is_possible else ""
+
+
+def _realisations_needed(results: ResultsFile) -> int:
+    """For the checks; or, if there are none, for the best estimator's model."""
+    if results.verdicts:
+        return max(entry.get("realisations_needed", 0) for entry in results.verdicts)
+    best = results.ranking.best
+    advice = advise(best.record if best else results.records[0])
+    return advice.realisations_needed or 0
+
+
+def results_html(results: ResultsFile) -> str:
+    """Return a campaign's results as a notebook shows them."""
+    parts = [display.paragraph(f"{description.extent(results)}.", f"{description.title(results)}.")]
+    for answer in answers.answers(results):
+        parts.append(display.paragraph(answer.text, f"{answer.question} {answer.headline}."))
+    if withheld := answers.withheld_bands(results):
+        parts.append(display.paragraph(withheld))
+    parts.append(answers.table(results.records, results.ranking).html())
+    if entries := results.verdicts:
+        rows = [
+            [entry["verdict"], entry["expect"], check_words.subject(entry)] for entry in entries
+        ]
+        parts.append(Table(["verdict", "expected", "check"], rows).html())
+    if tests := results.null_tests:
+        parts.append(display.paragraph(f"{summary.null_test_headline(tests)}."))
+    parts += [display.paragraph(text, "Warning.") for text in results.provenance["warnings"]]
+    return "".join(parts)
+
+
+def estimator_html(record: Record) -> str:
+    """Return one estimator's band powers as a notebook shows them."""
+    advice, count = advise(record), record.realisations
+    values = f"the mean of {counted(count, 'map')}" if count else "its expectation"
+    title = f"“{record.name}” ({record.kind}): {values}. {answers.advice_sentence(advice)}"
+    errors = record.sigma(exported_model(record, None)) if advice.model else None
+    return display.band_powers(title, record, values_of(record), errors)
+
+
+def null_tests_html(tests: NullTestSet) -> str:
+    """Return the null tests as a notebook shows them."""
+    header = ["estimator", "spectrum", "χ²", "bands", "probability to exceed"]
+    rows = [
+        [
+            test["estimator"],
+            test["spectrum"],
+            f"{test['chi_squared']:.1f}",
+            str(test["freedom"]),
+            f"{test['probability_to_exceed']:.3g}",
+        ]
+        for test in tests.worst_first()[: summary.MOST_NULL_TESTS]
+    ]
+    return display.paragraph(f"{summary.null_test_headline(tests)}.") + Table(header, rows).html()

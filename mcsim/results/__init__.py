@@ -1,1 +1,0 @@
-"""Band powers and their covariances as users see them, in memory or in results.h5."""

@@ -1,0 +1,545 @@
+"""Reads results.h5, or the prediction that it is made from, as records.
+
+docs/format.md describes the layout.
+"""
+
+import io
+import json
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+import h5py
+import numpy as np
+from msgspec import structs
+
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
+from mcsim.base.names import RESULTS
+from mcsim.base.notices import Notice
+from mcsim.base.version import check_format
+from mcsim.base.wording import nearest
+from mcsim.config.decoding import decode
+from mcsim.config.keys import Settings
+from mcsim.grids import healpix
+from mcsim.inference.fitter import Fitted
+from mcsim.inference.model_error import ModelError
+from mcsim.inference.scatter import Scatter
+from mcsim.inference.sky_model import SCALED, SkyModel
+from mcsim.inference.verdicts import RISK
+from mcsim.io import disk
+from mcsim.observation.sky import theory
+from mcsim.observation.sky.foregrounds import Passband
+from mcsim.sphere.bands import Bands
+from mcsim.sphere.labels import BB, NINE, TEB, Field, Fields, fields_in, named
+from mcsim.sphere.matrix import BlockMatrix
+from mcsim.sphere.pairs import by_pair, from_pairs
+from mcsim.store import hdf, migration
+from mcsim.verdicts import checks
+from mcsim.verdicts.consistency import NullTestSet
+from mcsim.verdicts.parameters import Fit, FitKind
+from mcsim.verdicts.ranking import Ranking
+from mcsim.verdicts.record import NamedCovariance, Record, SampleMoments, Theory
+
+Key = TypeVar("Key")
+Value = TypeVar("Value")
+
+CHUNK_BYTES = 1 << 23
+_FEWEST_ROWS = 256  # for a matrix product to be efficient
+
+
+@dataclass(frozen=True)
+class SkyResult:
+    """The sky and the instrument of a campaign.
+
+    The maps are in HEALPix RING order, averaged down to nside 128 if the campaign's is higher.
+    With several channels, the maps and `transfer` have one more axis in front.
+
+    Attributes
+    ----------
+    nside : int
+        The resolution of the campaign.
+    frame : {"galactic", "ecliptic", "equatorial"}
+        The coordinate frame of the maps.
+    r : float
+        The tensor-to-scalar ratio.
+    sky_fraction : float
+        The fraction of pixels in which the mask is positive.
+    theory : ndarray, shape (6, lmax + 1)
+        Raw C_l in µK² with no beam, in the order TT, EE, BB, TE, TB, EB. With channels it is
+        (pair, 9, lmax + 1): ``theory["f093", "f145"]`` has those six and ET, BT and BE.
+    tensors : ndarray, shape (6, lmax + 1)
+        The tensor spectra for r = 1.
+    transfer : ndarray, shape (2, lmax + 1)
+        The beam times the pixel window, for temperature and for polarisation.
+    mask, hits : ndarray, shape (npix,)
+        The mask, and the relative number of hits. The mask is (2, npix) if T has its own.
+    example : ndarray, shape (3, npix)
+        T, Q and U in µK of realisation 0, or of the map given to `estimate`.
+    channels : tuple of str
+        The names of the channels; empty if there are none.
+    """
+
+    nside: int
+    frame: str
+    r: float
+    sky_fraction: float
+    theory: Array
+    tensors: Array
+    transfer: Array
+    mask: Array
+    hits: Array
+    example: Array
+    channels: tuple[str, ...] = ()
+
+
+class ResultsFile:
+    """An open results file. Large arrays are read only when they are asked for.
+
+    A prediction holds no settings, so its campaign's `settings` must be given to read its records.
+    With `contents`, the file is in memory and `path` only names it.
+    """
+
+    def __init__(
+        self, path: Path, settings: Settings | None = None, contents: io.BytesIO | None = None
+    ) -> None:
+        self.path, self._given_settings = path, settings
+        self._records: dict[str, Record] = {}
+        try:
+            self.file = h5py.File(contents, "r") if contents else hdf.reading(path)
+            check_format(int(self.file.attrs["format_version"]), path)
+            self.names = [hdf.unescape(name) for name in self.file["estimators"]]
+        except FileNotFoundError:
+            raise InputError(
+                "there are no results here",
+                "Give the output folder of `mcsim run`; for a run that is unfinished, "
+                "`mcsim reduce` makes them",
+                kind="no results",
+                key=str(path),
+            ) from None
+        except (KeyError, OSError, RuntimeError, TypeError, ValueError) as error:
+            cause, cure = f"cannot be read as results ({error})", "`mcsim reduce` makes them again"
+            raise InputError(cause, cure, kind="damaged file", key=str(path)) from None
+
+    @classmethod
+    def checked(cls, out: Path) -> Self:
+        """Open the results of a folder, or a results file, and verify the file's checksum."""
+        results = cls(out if out.is_file() else out / RESULTS)
+        if "sealed" in results.file.attrs and not disk.is_sound(results.path):
+            command = "reduce" if results.command == "run" else results.command
+            raise InputError(
+                "is damaged or has been edited, as its checksum does not hold",
+                f"Copy it again, or make it anew with `mcsim {command}`",
+                kind="damaged file",
+                key=str(results.path),
+            )
+        return results
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.file.close()
+
+    # The campaign.
+
+    @property
+    def command(self) -> str:
+        """The command that made the file: "run", "predict" or "estimate"."""
+        return str(self.file.attrs.get("command", "predict"))
+
+    @cached_property
+    def settings_table(self) -> dict[str, Any]:
+        """The resolved campaign file as nested dicts, for showing to users."""
+        return migration.settings_of_results(self.file.attrs)
+
+    @cached_property
+    def settings(self) -> Settings:
+        return self._given_settings or decode(self.settings_table, Settings)
+
+    @cached_property
+    def provenance(self) -> dict[str, Any]:
+        """The date, versions, checksums, notes and warnings. Each warning is a `Notice`."""
+        provenance = json.loads(self.file.attrs["provenance"])
+        provenance["warnings"] = _notices(provenance["warnings"], provenance.pop("notices", None))
+        return provenance
+
+    @property
+    def realisations(self) -> int:
+        return int(self.file.attrs["realisations"])
+
+    @property
+    def index(self) -> Array:
+        """The number of the realisation in each row of the samples."""
+        return self.file["index"][()] if "index" in self.file else np.arange(self.realisations)
+
+    @property
+    def unfinished(self) -> bool:
+        """Whether any estimator has fewer realisations than the campaign calls for."""
+        fewest = min(len(self.file[hdf.samples_path(name)]) for name in self.names)
+        return self.command == "run" and fewest < self.settings.run.realisations
+
+    @property
+    def independent_rows(self) -> Array:
+        """The rows of all the skies; or, if skies share noise maps, of the first with each map."""
+        return max(self.records, key=lambda record: record.realisations).independent_rows
+
+    # The verdicts.
+
+    @cached_property
+    def verdicts(self) -> list[dict[str, Any]]:
+        """The entries of verdicts.json."""
+        planned = {"planned": self.settings.run.realisations} if self.unfinished else {}
+        return [entry | planned for entry in self.verdicts_at(RISK)]
+
+    def verdicts_at(self, risk: float) -> list[dict[str, Any]]:
+        """Judge the campaign's checks with this chance of a wrong verdict."""
+        return [
+            checks.verdict(check, self.record(str(check.estimator)), self.realisations, risk)
+            for check in self.settings.checks
+        ]
+
+    @cached_property
+    def ranking(self) -> Ranking:
+        return Ranking.of(self.records, self.settings.fit)
+
+    @property
+    def null_tests(self) -> NullTestSet | None:
+        stored = self.file.get("null_tests")
+        return None if stored is None else NullTestSet(**json.loads(stored[()]))
+
+    # The sky.
+
+    @cached_property
+    def theory(self) -> Theory:
+        group = self.file["sky"]
+        fields = Fields(tuple(map(str, group.attrs.get("channels", TEB.channels))))
+        spectra, cmb = (
+            from_pairs(group["theory"][()], fields),
+            group.get("cmb", group["theory"])[()],
+        )
+        has_foregrounds = self.settings.foregrounds is not None
+        r = float(group.attrs["r"])
+        return Theory(fields, spectra, cmb, group["tensors"][()], r, has_foregrounds)
+
+    @property
+    def sky_fraction(self) -> float:
+        return float(self.file["sky"].attrs["sky_fraction"])
+
+    @cached_property
+    def sky(self) -> SkyResult:
+        group = self.file["sky"]
+        return SkyResult(
+            nside=int(group.attrs["nside"]),
+            frame=str(group.attrs["frame"]),
+            r=self.theory.r,
+            sky_fraction=self.sky_fraction,
+            theory=by_pair(self.theory.spectra.copy(), self.theory.fields),
+            channels=self.theory.fields.channel_names,
+            **{key: group[key][()] for key in ("tensors", "transfer", "mask", "hits", "example")},
+        )
+
+    @property
+    def passbands(self) -> dict[str, Passband]:
+        stored = self.file["sky"].get("bandpasses", {})
+        return {name: Passband(*rows[()]) for name, rows in stored.items()}
+
+    def sky_model(self, parameters: Sequence[str]) -> SkyModel:
+        """Return the sky's spectra as a function of these parameters."""
+        keys, cmb, foregrounds = self.settings.sky, self.theory.cmb, self.settings.foregrounds
+        stated = dict.fromkeys(SCALED, 1.0) | {
+            "r": self.theory.r,
+            "a_lens": 1.0 if keys.a_lens is None else keys.a_lens,
+            "tau": theory.PLANCK_DEPTH if keys.tau is None else keys.tau,
+            "correlation": foregrounds.correlation if foregrounds else 0.0,
+        }
+        for name, foreground in self.settings.every_foreground.items():
+            values = structs.asdict(foreground).items()
+            stated |= {f"{name}.{key}": value for key, value in values if isinstance(value, float)}
+        scalars, bands = cmb, self.passbands
+        if isinstance(keys.spectra, str):
+            scalars = theory.built_in(keys.spectra, cmb.shape[1] - 1, keys.tau)[0]
+        tables = self.file["sky"].get("foregrounds", {})
+        return SkyModel(
+            names=tuple(parameters),
+            stated=stated,
+            fields=self.theory.fields,
+            cmb=cmb,
+            tensors=self.theory.tensors,
+            lensing=scalars[TEB.row(*BB)],
+            tables={name: table[()] for name, table in tables.items()},
+            passbands=[bands[name] for name in self.theory.fields.channels if name in bands],
+        )
+
+    @cached_property
+    def _single_precision_power(self) -> dict[str, Array] | None:
+        """The C_l (field, l) of each channel's maps; None for doubles or for maps from files."""
+        settings, sky, fields = self.settings, self.file["sky"], self.theory.fields
+        noise_from_files = any(
+            noise.matrix or noise.maps or noise.spectrum or noise.covariance
+            for noise in settings.noises
+        )
+        signal_from_files = any(
+            foreground.maps for foreground in settings.every_foreground.values()
+        )
+        is_double = (sky.attrs.get("precision") or settings.run.precision) == "double"
+        if (
+            is_double
+            or noise_from_files
+            or settings.sky.maps
+            or signal_from_files
+            or settings.effects
+        ):
+            return None
+        area, power = healpix.pixel_area(sky.attrs["nside"]), {}
+        transfers = sky["transfer"][()].reshape(len(fields.channels), 2, -1)
+        spins = [int(field.polarised) for field in TEB]
+        for name, noise, transfer in zip(fields.channels, settings.noises, transfers, strict=True):
+            levels = np.array([noise.sigma_t_uk or 0, noise.sigma_p_uk or 0])[spins]
+            rows = [fields.row(field.of(name), field.of(name)) for field in TEB]
+            signal = self.theory.spectra[rows] * transfer[spins] ** 2
+            power[name] = signal + np.square(levels)[:, None] * area
+        return power
+
+    # The estimators.
+
+    @property
+    def records(self) -> list[Record]:
+        return [self.record(name) for name in self.names]
+
+    def record(self, name: str) -> Record:
+        """Return an estimator's record. An unknown name raises KeyError."""
+        if name not in self.names:
+            raise KeyError(f"there is no estimator {name!r}. {nearest(name, self.names)}")
+        if name not in self._records:
+            self._records[name] = self._read_record(name)
+        return self._records[name]
+
+    def _read_record(self, name: str) -> Record:
+        group = self.file[hdf.estimator_path(name)]
+        attributes, expected = dict(group.attrs), group["expected"][()]
+        edges = *group["ell_min"][()].tolist(), int(group["ell_max"][-1]) + 1
+        noise_maps, seconds = attributes.get("noise_maps"), attributes.get("seconds")
+        small = "expected_error", "transfer", "transfer_error", "noise_bias", "withheld", "aliasing"
+        record = Record(
+            name=name,
+            spectra=tuple(map(str, attributes["spectra"])),
+            bands=Bands(edges, attributes["flat_in"]),
+            expected=expected,
+            models=_ReadOnUse(_members(group["predicted"]), _covariance),
+            samples=group.get("samples", np.empty((0, *expected.shape))),
+            moments=_moments(group),
+            controlled_moments=_moments(group.get("controlled", {})),
+            held_out=_scatter(group.get("held_out")),
+            chi_squared=_ReadOnUse(_members(group.get("chi_squared", {})), _whole),
+            fits=_ReadOnUse(self._stored_fits(group), _fits),
+            noise_map_numbers=None if noise_maps is None else self.index % noise_maps,
+            kind=str(attributes["kind"]),
+            is_null_test="null_test" in attributes,
+            is_coupled=not getattr(self.settings.estimators[name], "deconvolve", True),
+            has_windows=bool(attributes.get("has_windows", True)),
+            theory=self.theory,
+            windows=group["windows"],
+            windows_error=group.get("windows_error"),
+            weight=group.get("weight"),
+            mask=self.file["sky/mask"],
+            chosen=self.chosen(name),
+            seconds=None if seconds is None else (float(seconds[0]), float(seconds[1])),
+            single_precision_power=self._single_precision_power,
+            is_observed=self.command == "estimate",
+            marked_near_limit=_whole(group.get("near_band_limit")),
+            consistency=json.loads(attributes.get("consistency", "[]")),
+            **{key: _whole(group.get(key)) for key in small},
+        )
+        if record.kind == "custom" and "has_windows" not in attributes:  # before mcsim 0.3
+            windows = record.own_windows(record.spectra[0])
+            is_stand_in = np.array_equal(windows, record.bands.binning(windows.shape[1] - 1))
+            record = replace(record, has_windows=not is_stand_in)
+        return replace(record, sky_fractions=self._sky_fractions(record, attributes))
+
+    def _sky_fractions(self, record: Record, attributes: Mapping[str, Any]) -> dict[Field, float]:
+        if not record.is_of_the_sky:
+            return {}
+        fields, channels = fields_in(named(record.spectra)), self.theory.fields.channels
+        if "sky_fractions" in attributes:
+            return dict(zip(fields, attributes["sky_fractions"].tolist(), strict=True))
+        # Before mcsim 0.3 they were not stored, so the observation's mask stands in.
+        by_spin = (self.file["sky/mask"][()] > 0).mean(axis=-1).reshape(len(channels), -1)
+        return {
+            field: float(by_spin[channels.index(field.channel), -1 if field.polarised else 0])
+            for field in fields
+        }
+
+    def _stored_fits(self, group: h5py.Group) -> dict[FitKind, tuple[str, Any]]:
+        """Find an estimator's fits, in the order of [fit]. The pixels' fit serves all of them."""
+        by_likelihood = dict(group.get("fits", {}))
+        if "null_test" not in group.attrs:
+            by_likelihood |= dict(self.file.get("fits", {}))
+        if not by_likelihood and "fit" in group:  # the fits of the removed key fit.amplitude
+            by_likelihood["gaussian"] = group["fit"]
+        order = [*self.file.attrs.get("likelihoods", []), *by_likelihood]
+        return {
+            FitKind(model, likelihood): (likelihood, stored)
+            for likelihood in dict.fromkeys(order)
+            for model, stored in _members(by_likelihood.get(likelihood, {})).items()
+        }
+
+    def chosen(self, name: str) -> dict[str, float]:
+        """Return what an estimator chose for itself, such as a hybrid's transition_ell."""
+        attributes = self.file[hdf.estimator_path(name)]["chosen"].attrs
+        return {key: value.item() for key, value in attributes.items()}
+
+    def shape_of(self, name: str) -> tuple[int, ...] | None:
+        """Return the shape (S, B) of an estimator's band powers, or None if it is not here."""
+        return self.file[hdf.estimator_path(name)]["expected"].shape if name in self.names else None
+
+    def windows(self, name: str) -> BlockMatrix:
+        """Return an estimator's windows, as they act on the spectra between all the fields."""
+        fields, dataset = self.theory.fields, self.file[hdf.estimator_path(name)]["windows"]
+        if dataset.shape[2] == len(fields.spectra):
+            return BlockMatrix.from_dense(dataset, self._spectra(name), fields.spectra)
+        return BlockMatrix.from_dense(dataset, self._spectra(name), NINE).by_all_pairs(fields)
+
+    def hybrid_weights(self, name: str) -> dict[str, BlockMatrix]:
+        """Return a hybrid's weights, by the name of each input."""
+        stored = _members(self.file[hdf.estimator_path(name)]["combination"])
+        return {
+            source: BlockMatrix.from_dense(dataset, self._spectra(name), self._spectra(source))
+            for source, dataset in stored.items()
+        }
+
+    def _spectra(self, name: str) -> Any:
+        return named(self.file[hdf.estimator_path(name)].attrs["spectra"])
+
+    def has_covariance(self, model: str, first: str, second: str) -> bool:
+        return hdf.covariance_path(model, first, second) in self.file
+
+    def covariance(self, model: str, first: str, second: str) -> Array:
+        """Return a model's stored covariance. Before mcsim 0.3, every pair had one."""
+        return self.file[hdf.covariance_path(model, first, second)][()]
+
+    def warnings_of_estimator(self, name: str) -> list[Notice]:
+        """Return the warnings that an estimator gave as it was built."""
+        stored = self.file[hdf.estimator_path(name)].get("warnings")
+        if stored is None:
+            return []
+        return _notices(json.loads(stored[()]), json.loads(stored.attrs.get("notices", "null")))
+
+    def warnings_of_covariance(self, model: str, name: str) -> list[Notice]:
+        """Return the warnings about one of an estimator's covariances."""
+        attributes = self.file[hdf.covariance_path(model, name, name)].attrs
+        if "notices" in attributes:
+            return _notices([], json.loads(attributes["notices"]))
+        texts = migration.warnings_of_covariance(self.provenance["warnings"], model, name)
+        return _notices(texts, None)
+
+
+def simulated_rows(out: Path, name: str | None = None) -> int:
+    """Return how many realisations a folder's results hold, in all or of one estimator.
+
+    Results that cannot be read count as none.
+    """
+    disk.refresh(out / RESULTS)
+    with suppress(OSError, KeyError), hdf.reading(out / RESULTS) as file:
+        if file.attrs["command"] == "run":
+            if name is None:
+                return int(file.attrs["realisations"])
+            return len(file[hdf.samples_path(name)])
+    return 0
+
+
+def chunks(path: Path, names: Sequence[str], rows: range) -> Iterator[tuple[range, list[Array]]]:
+    """Read some rows of some estimators' samples as (sky, entry), a few megabytes at a time."""
+    if not rows:
+        return
+    with hdf.reading(path) as file:
+        datasets = [file[hdf.samples_path(name)] for name in names]
+        row_bytes = sum(dataset.nbytes // len(dataset) for dataset in datasets)
+        step = max(CHUNK_BYTES // row_bytes, _FEWEST_ROWS)
+        for start in range(rows.start, rows.stop, step):
+            part = range(start, min(start + step, rows.stop))
+            yield part, [data[start : part.stop].reshape(len(part), -1) for data in datasets]
+
+
+class _ReadOnUse(Mapping[Key, Value]):
+    """A mapping whose values are read from the file when they are first asked for."""
+
+    def __init__(self, stored: Mapping[Key, Any], read: Callable[[Any], Value]) -> None:
+        self._stored, self._read = stored, read
+        self._values: dict[Key, Value] = {}
+
+    def __getitem__(self, key: Key) -> Value:
+        if key not in self._values:
+            self._values[key] = self._read(self._stored[key])
+        return self._values[key]
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._stored
+
+    def __iter__(self) -> Iterator[Key]:
+        return iter(self._stored)
+
+    def __len__(self) -> int:
+        return len(self._stored)
+
+
+def _members(group: Mapping[str, Any]) -> dict[str, Any]:
+    return {hdf.unescape(name): member for name, member in group.items()}
+
+
+def _whole(dataset: h5py.Dataset | None) -> Any:
+    return None if dataset is None else dataset[()]
+
+
+def _notices(texts: Iterable[str], fields: Iterable[Mapping[str, str]] | None) -> list[Notice]:
+    """Restore notices from their fields. Files from before mcsim 0.3 hold only their texts."""
+    if fields is None:
+        return [Notice(text, kind="stored warning") for text in texts]
+    return [Notice(**of_notice) for of_notice in fields]
+
+
+def _scatter(group: h5py.Group | None) -> Scatter | None:
+    return None if group is None else Scatter(**{key: data[()] for key, data in group.items()})
+
+
+def _moments(group: Mapping[str, Any]) -> SampleMoments | None:
+    if "mean" not in group:
+        return None
+    return SampleMoments(group["mean"][()], group.get("covariance"), _scatter(group.get("scatter")))
+
+
+def _covariance(dataset: h5py.Dataset) -> NamedCovariance:
+    attributes, prefix, error = dict(dataset.attrs), hdf.PROBE_ERROR, None
+    of_probes = {
+        key.removeprefix(prefix): attributes[key] for key in attributes if key.startswith(prefix)
+    }
+    if of_probes:
+        error = ModelError(**of_probes)
+    elif "sigma_error" in attributes:  # format 1 has only the worst band of each spectrum
+        error = ModelError.from_sigma(np.repeat(attributes["sigma_error"], dataset.shape[1]))
+    return NamedCovariance(
+        dataset,
+        bool(attributes["positive_definite"]),
+        probe_error=error,
+        measured_on=attributes.get("realisations"),
+        noise_maps=attributes.get("noise_maps"),
+        refutation=attributes.get("refutation"),
+    )
+
+
+def _fits(likelihood_and_group: tuple[str, Any]) -> Mapping[str, Fit] | Notice:
+    likelihood, group = likelihood_and_group
+    attributes = dict(group.attrs)
+    if "failure" in attributes:
+        return _notices([attributes["failure"]], json.loads(attributes.get("notices", "null")))[0]
+    if "amplitude" in attributes:
+        attributes, group = migration.fit_of_amplitude(attributes, group[()])
+    names = [str(name) for name in attributes["parameters"]]
+    fitted = Fitted(*(group[key][()] for key in Fitted._fields))
+    posteriors = [_whole(group.get(f"posterior {column}")) for column in range(len(names))]
+    return Fit.each_of(
+        names, attributes["truth"], attributes["sigma"], fitted, likelihood, posteriors
+    )

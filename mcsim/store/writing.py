@@ -1,0 +1,370 @@
+"""Writes a prediction, and the results.h5 that is made from it. docs/format.md has the layout."""
+
+import json
+import shutil
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from mcsim.assembly.experiment import Experiment
+from mcsim.base.arrays import Array
+from mcsim.base.names import INPUT_SPECTRA, PREVIEW_NSIDE, RESULTS
+from mcsim.base.notices import Notice
+from mcsim.base.version import FORMAT_VERSION, VERSION
+from mcsim.config.definition import Campaign
+from mcsim.covariance import CORRECTED
+from mcsim.covariance.pair import ModelCovariance
+from mcsim.estimators.base import BuiltEstimator
+from mcsim.estimators.combination import Combination, leaves
+from mcsim.estimators.custom import UserEstimator
+from mcsim.grids import healpix
+from mcsim.inference.model_error import ModelError
+from mcsim.inference.scatter import Scatter
+from mcsim.io import disk
+from mcsim.observation.model import by_channel
+from mcsim.observation.sky.components import CMB
+from mcsim.parallel.session import Session
+from mcsim.sphere.labels import Field, fields_in, names
+from mcsim.sphere.matrix import BlockMatrix
+from mcsim.sphere.pairs import by_pair
+from mcsim.store import hdf
+from mcsim.store.reading import ResultsFile, simulated_rows
+from mcsim.verdicts.consistency import NullTestSet
+from mcsim.verdicts.parameters import PIXEL, Fit, FitKind
+from mcsim.verdicts.record import Record, SampleMoments
+
+# The members and attributes of an estimator or of the sky that come from samples.
+_FROM_SAMPLES = {"samples", "mean", "covariance", "scatter", "controlled", "held_out"}
+_FROM_SAMPLES |= {"chi_squared", "fit", "fits", "input_spectra", "noise_maps", "seconds"}
+
+
+@dataclass(frozen=True)
+class ResultsWriter:
+    """An HDF5 file that is open for writing. Each method stores one part of the results."""
+
+    _file: h5py.File
+
+    # The parts that need no simulation.
+
+    def sky(self, experiment: Experiment) -> None:
+        """Store the theory and the instrument."""
+        model, group = experiment.model, self._file.create_group("sky")
+        channels = model.channels.values()
+        group.attrs.update(nside=model.nside, sky_fraction=model.sky_fraction)
+        group.attrs.update(frame=experiment.frame, r=experiment.r)
+        group.attrs["spectra"] = list(names(model.fields.shown_spectra))
+        group.attrs["precision"] = "double" if model.precision == np.float64 else "single"
+        group["theory"] = np.asarray(by_pair(model.theory, model.fields))
+        group["tensors"] = experiment.tensors
+        group["transfer"] = by_channel(channel.transfer for channel in channels)
+        group["mask"] = _previews(channel.mask for channel in channels)
+        group["hits"] = _previews(channel.hits for channel in channels)
+        if model.fields.channel_names:
+            group.attrs["channels"] = list(model.fields.channel_names)
+            group["cmb"] = experiment.components[CMB].spectra
+        for name, band in experiment.passbands.items():
+            group[f"bandpasses/{name}"] = [band.ghz, band.transmission]
+        for name, keys in experiment.settings.every_foreground.items():
+            if keys.spectra is not None:
+                group[f"foregrounds/{name}"] = experiment.components[name].spectra
+
+    def example(self, maps: Iterable[Array]) -> None:
+        """Store the T, Q and U maps of each channel that the report shows."""
+        previews = _previews(maps)
+        self._file["sky"].require_dataset("example", previews.shape, previews.dtype)[...] = previews
+
+    def estimator(self, estimator: BuiltEstimator, withheld: Array) -> None:
+        """Store all that is known of an estimator before any sky, except its covariances."""
+        group = hdf.subgroup(self._file, "estimators", estimator.spec.name)
+        layout, bands, config = estimator.layout, estimator.layout.bands, estimator.spec.config
+        group.attrs.update(kind=config.kind, spectra=list(layout.names), flat_in=bands.flat_in)
+        if isinstance(estimator, UserEstimator):
+            group.attrs["has_windows"] = estimator.has_windows
+        hdf.subgroup(group, "chosen").attrs.update(estimator.chosen)
+        hdf.subgroup(group, "predicted")
+        group.update(ell=bands.centres, ell_min=bands.ell_min, ell_max=bands.ell_max)
+        group["expected"], group["withheld"] = estimator.expected, withheld
+        hdf.write_blocks(group, "windows", estimator.as_shown(estimator.windows))
+        if config.is_null_test:
+            group.attrs["null_test"] = True
+        else:
+            fields = fields_in(layout.spectra)
+            group.attrs["sky_fractions"] = [_sky_fraction(estimator, field) for field in fields]
+        if estimator.warnings:
+            group["warnings"] = json.dumps(list(estimator.warnings))
+            group["warnings"].attrs["notices"] = json.dumps(_fields_of(estimator.warnings))
+        if calibration := estimator.calibration:
+            group["expected_error"] = calibration.expected_error
+            if calibration.transfer is not None:
+                group["transfer"], group["transfer_error"] = calibration.transfer
+            if calibration.windows_error is not None:
+                shown = estimator.as_shown(calibration.windows_error)
+                hdf.write_blocks(group, "windows_error", shown)
+        if estimator.noise_bias is not None:
+            group["noise_bias"] = estimator.noise_bias
+        if estimator.pixel_weights:
+            group["weight"] = _previews(estimator.pixel_weights.values())
+        if isinstance(estimator, Combination):
+            for source, weights in estimator.weights.items():
+                hdf.write_blocks(hdf.subgroup(group, "combination"), hdf.escape(source), weights)
+
+    def covariance(
+        self,
+        name: str,
+        model: str,
+        covariance: ModelCovariance,
+        is_positive_definite: bool,
+        warnings: Sequence[str],
+    ) -> None:
+        """Store one of an estimator's covariances, with the warnings about it."""
+        path = hdf.covariance_path(model, name, name)
+        dataset = hdf.write_blocks(self._file, path, covariance.matrix)
+        dataset.attrs["positive_definite"] = is_positive_definite
+        dataset.attrs["notices"] = json.dumps(_fields_of(warnings))
+        if covariance.probe_error:
+            error = ModelError.of(covariance.probe_error, covariance.matrix)
+            dataset.attrs["sigma_error"] = error.sigma.reshape(dataset.shape[:2]).max(axis=1)
+            for key, array in error.arrays().items():
+                dataset.attrs[hdf.PROBE_ERROR + key] = array
+
+    def copy_sky(self, source: ResultsFile) -> None:
+        _copy_predicted(source.file["sky"], self._file.create_group("sky"))
+
+    def copy_estimator(self, source: ResultsFile, name: str) -> None:
+        """Copy from an earlier file what `estimator` stored there."""
+        group = hdf.subgroup(self._file, "estimators", name)
+        hdf.subgroup(group, "predicted")
+        _copy_predicted(source.file[hdf.estimator_path(name)], group)
+
+    def copy_covariance(self, source: ResultsFile, model: str, first: str, second: str) -> None:
+        path = hdf.covariance_path(model, first, second)
+        source.file.copy(path, self._file, path)
+
+    def provenance(self, provenance: Mapping[str, Any]) -> None:
+        """Store the provenance. The kind and the key of each warning stand beside its text."""
+        notices = {"notices": _fields_of(provenance["warnings"])}
+        self._file.attrs["provenance"] = json.dumps({**provenance, **notices})
+
+    # The parts that come from samples.
+
+    def label(self, campaign: Campaign, command: str, counts: Mapping[str, int]) -> None:
+        """Store the campaign, and make room for so many samples of each estimator."""
+        self._file.attrs.update(
+            format_version=FORMAT_VERSION,  # that of the settings, even on an older prediction
+            mcsim_version=VERSION,
+            realisations=max(counts.values(), default=0),
+            campaign=campaign.toml,
+            command=command,
+            sealed=True,
+        )
+        if campaign.settings.fit:
+            self.order_of_likelihoods(campaign.settings.fit.likelihoods)
+        shapes = {name: layout.shape for name, layout in campaign.layouts.items()}
+        if INPUT_SPECTRA in campaign.row_lengths:
+            shapes[INPUT_SPECTRA] = len(campaign.settings.size().fields.spectra), campaign.lmax + 1
+        for name, shape in shapes.items():
+            self._file.create_dataset(hdf.samples_path(name), (counts.get(name, 0), *shape), "<f8")
+
+    def order_of_likelihoods(self, likelihoods: Sequence[str]) -> None:
+        self._file.attrs["likelihoods"] = list(likelihoods)
+
+    def seconds(self, name: str, of_a_sky: float, of_setup: float) -> None:
+        self._group(name).attrs["seconds"] = [of_a_sky, of_setup]
+
+    def index(self, index: Array) -> None:
+        self._file["index"] = index
+
+    def samples(self, name: str, start: int, rows: Array) -> None:
+        """Store some rows (sky, entry) of an estimator's samples, from the row `start`."""
+        dataset = self._file[hdf.samples_path(name)]
+        dataset[start : start + len(rows)] = rows.reshape(-1, *dataset.shape[1:])
+
+    def moments(
+        self, name: str, moments: SampleMoments, controlled: bool, noise_maps: int | None
+    ) -> None:
+        """Store the moments of the samples, with or without control variates."""
+        group = self._group(name)
+        if noise_maps:
+            group.attrs["noise_maps"] = noise_maps
+        target = group.create_group("controlled") if controlled else group
+        target["mean"] = moments.mean
+        if moments.scatter:
+            target.create_group("scatter").update(moments.scatter.arrays())
+            target["covariance"] = moments.covariance
+
+    def corrected_model(self, name: str, base: str, matrix: BlockMatrix, held_out: Scatter) -> None:
+        """Store the model that rescales `base`, and the moments of the skies that can test it."""
+        group = self._group(name)
+        group.create_group("held_out").update(held_out.arrays())
+        dataset = hdf.write_blocks(group["predicted"], CORRECTED, matrix)
+        is_positive_definite = group["predicted"][hdf.escape(base)].attrs["positive_definite"]
+        dataset.attrs.update(base=base, positive_definite=is_positive_definite)
+
+    def chi_squared(self, name: str, model: str, values: Array) -> None:
+        hdf.subgroup(self._group(name), "chi_squared")[hdf.escape(model)] = values
+
+    def fits(self, name: str, kind: FitKind, fits: Mapping[str, Fit] | Notice) -> None:
+        """Store the fits of all parameters to an estimator, or the reason why there are none."""
+        _write_fits(self._group(name), kind, fits)
+
+    def pixel_fits(self, fits: Mapping[str, Fit] | Notice) -> None:
+        """Store the fits of the pixel likelihood, or the reason why there are none."""
+        _write_fits(self._file, FitKind(PIXEL, PIXEL), fits)
+
+    def observed_map(self, record: Record) -> None:
+        """Store a map's band powers and tests, and the covariances that simulations gave it."""
+        group = self._group(record.name)
+        group["samples"][0] = group["mean"] = record.mean
+        if record.aliasing is not None:
+            group["aliasing"] = record.aliasing
+        for model, covariance in record.models.items():
+            key = hdf.escape(model)
+            if key not in group["predicted"]:
+                group["predicted"][key] = covariance.matrix
+            attributes = {
+                "positive_definite": covariance.is_positive_definite,
+                "realisations": covariance.measured_on,
+                "noise_maps": covariance.noise_maps,
+                "refutation": covariance.refutation,
+            }
+            stated = {label: value for label, value in attributes.items() if value is not None}
+            group["predicted"][key].attrs.update(stated)
+        if record.consistency:
+            group.attrs["consistency"] = json.dumps(record.consistency)
+
+    def null_tests(self, tests: NullTestSet) -> None:
+        self._file["null_tests"] = json.dumps(asdict(tests))
+
+    def _group(self, name: str) -> h5py.Group:
+        return self._file[hdf.estimator_path(name)]
+
+
+@contextmanager
+def new_prediction(path: Path) -> Iterator[ResultsWriter]:
+    """Write a prediction, which appears under its name only once it is whole."""
+    with disk.atomically(path) as temporary:
+        with hdf.writing(temporary, "w") as file:
+            file.attrs["format_version"] = FORMAT_VERSION
+            yield ResultsWriter(file)
+        disk.seal(temporary)
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A results file under its temporary name. The first rank writes it, while the others wait."""
+
+    path: Path
+    session: Session
+
+    def edit(self, change: Callable[[ResultsWriter], object]) -> None:
+        def apply() -> None:
+            with hdf.writing(self.path, "r+") as file:
+                change(ResultsWriter(file))
+
+        self.session.team.on_root(apply)
+
+
+@contextmanager
+def new_results(out: Path, prediction: Path, session: Session) -> Iterator[Draft]:
+    """Begin results as a copy of a prediction. They replace the old ones once they are whole."""
+    team, path = session.team, out / RESULTS
+    draft = Draft(team.on_root(lambda: disk.temporary_for(path)), session)
+
+    def copy_prediction() -> None:
+        disk.sweep(out)
+        shutil.copyfile(prediction, draft.path)
+
+    def finish() -> None:
+        with ResultsFile(draft.path) as results:
+            if loss := _samples_that_would_be_lost(out, results):
+                session.warn(loss)
+                return
+            verdicts = results.verdicts
+        disk.seal(draft.path)
+        disk.commit(draft.path, path)
+        disk.write_text(out / "verdicts.json", json.dumps(verdicts, indent=1) + "\n")
+
+    try:
+        with disk.naming(path):
+            team.on_root(copy_prediction)
+            yield draft
+            team.on_root(finish)
+            disk.refresh(path)  # every rank goes on to read it
+    finally:
+        if team.rank == 0:
+            draft.path.unlink(missing_ok=True)
+
+
+def _samples_that_would_be_lost(out: Path, new: ResultsFile) -> Notice | None:
+    """Warn if the old results hold more: a run has ended meanwhile, or blocks have been lost."""
+    for name in new.names:
+        before, now = simulated_rows(out, name), len(new.file[hdf.samples_path(name)])
+        if now < min(before, new.settings.run.realisations):
+            return Notice(
+                f"{out / RESULTS} has {before} realisations of {name!r} and the blocks now give "
+                f"only {now}, so it is kept",
+                "`mcsim run` makes those that are missing",
+                kind="lost blocks",
+            )
+    return None
+
+
+def _fields_of(warnings: Iterable[str]) -> list[dict[str, str]]:
+    notices = (text if isinstance(text, Notice) else Notice(text) for text in warnings)
+    return [
+        {"kind": notice.kind, "key": notice.key, "cause": notice.cause, "cure": notice.cure}
+        for notice in notices
+    ]
+
+
+def _write_fits(parent: h5py.Group, kind: FitKind, fits: Mapping[str, Fit] | Notice) -> None:
+    group = hdf.subgroup(parent, "fits", kind.likelihood, kind.model)
+    if isinstance(fits, Notice):
+        group.attrs.update(failure=str(fits), notices=json.dumps(_fields_of([fits])))
+        return
+    columns = list(fits.values())
+    group.attrs["parameters"] = list(fits)
+    group.attrs["truth"] = [fit.truth for fit in columns]
+    group.attrs["sigma"] = [fit.sigma for fit in columns]
+    group["values"] = np.column_stack([fit.values for fit in columns])
+    group["pulls"] = np.column_stack([fit.pulls for fit in columns])
+    group["converged"] = columns[0].converged
+    for column, fit in enumerate(columns):
+        if fit.posterior is not None:
+            group[f"posterior {column}"] = fit.posterior
+
+
+def _copy_predicted(source: h5py.Group, target: h5py.Group) -> None:
+    target.attrs.update(
+        {key: source.attrs[key] for key in source.attrs if key not in _FROM_SAMPLES}
+    )
+    for key in source:
+        if key not in target and key not in _FROM_SAMPLES:
+            source.copy(source[key], target, key)
+
+
+def _previews(maps: Iterable[Array]) -> Array:
+    """Return some maps of each channel, coarse enough to plot and to keep."""
+
+    def coarse(values: Array) -> Array:
+        nside = min(healpix.nside_of(values.shape[-1]), PREVIEW_NSIDE)
+        return healpix.coarsen(values, nside).astype(np.float32)
+
+    return by_channel(map(coarse, maps))
+
+
+def _sky_fraction(estimator: BuiltEstimator, field: Field) -> float:
+    """Return the fraction of the pixels of a field's maps that have any weight in an estimator."""
+    spin = -1 if field.polarised else 0
+    used = [
+        leaf.kept(field.channel)[spin]
+        & (np.atleast_2d(leaf.pixel_weights.get(field.channel, 1))[spin] > 0)
+        for leaf in leaves(estimator)
+        if field in fields_in(leaf.layout.spectra)
+    ]
+    return float(np.any(used, axis=0).mean())

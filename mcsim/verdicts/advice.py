@@ -1,0 +1,411 @@
+"""Which covariance to use for an estimator, and what the simulations have shown about it.
+
+A model holds in a band if its sigma is shown to be right within 5%. It is refuted if its sigma in
+any band, or its mean chi², is shown to be more than 5% off. A mean is biased if it is shown to be
+more than 0.1 sigma off. The functions here take no tolerance from the user; `checks` does.
+"""
+
+from dataclasses import dataclass, field, replace
+from itertools import compress
+from typing import Literal
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy import special
+
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
+from mcsim.base.wording import listing
+from mcsim.covariance import CORRECTED, EXACT, MEASURED
+from mcsim.inference import verdicts
+from mcsim.inference.likelihood import Whitener, sample_precision_factor
+from mcsim.inference.scatter import FEWEST_TO_COMPARE, SigmaDeviation
+from mcsim.inference.verdicts import FEWEST_REALISATIONS, HOLDS_WITHIN
+from mcsim.inference.whole_matrix import ChiSquaredDeviation
+from mcsim.verdicts.record import Record, by_trust, default_model
+
+State = Literal["holds", "in part", "fails", "undecided", "not refuted", "untested"]
+
+UNBIASED_WITHIN = 0.1  # in sigma
+_LOOSEST_WORTH_STATING = 0.5  # a looser bound on sigma says nothing
+
+
+@dataclass(frozen=True)
+class Advice:
+    """The covariance to use for an estimator. Tables and exports take it by default.
+
+    Attributes
+    ----------
+    model : str or None
+        The most trusted model that is positive definite and that the simulations do not refute. If
+        there is no such model, it is "simulations", unless the sample covariance has no inverse
+        either and "exact" is not refuted. It is None if there are no errors at all.
+    state : {"holds", "in part", "fails", "undecided", "not refuted", "untested"}
+        "holds" means that the model is shown to be right in every band, and "in part" that a model
+        is shown to be right in some. "fails" means that no model holds in any band.
+    words : str
+        The state as a phrase that follows "the error bars".
+    ell : tuple of int, or None
+        The longest range in which a model's sigma is shown to be right within 5% in all spectra.
+    bias : str
+        Where the mean is shown to be more than 0.1 sigma off. It is empty if there is no bias.
+    faults : dict of str to str
+        What is wrong with each model that is refuted or not positive definite.
+    realisations_needed : int or None
+        About how many skies would show that the model holds in every band, if more would help.
+    """
+
+    model: str | None
+    state: State
+    words: str
+    ell: tuple[int, int] | None = None
+    bias: str = ""
+    faults: dict[str, str] = field(default_factory=dict)
+    realisations_needed: int | None = None
+
+    @property
+    def is_refuted(self) -> bool:
+        """Whether the estimator has models, and every one of them is faulty."""
+        return bool(self.faults) and self.model in (MEASURED, *self.faults)
+
+
+_advice_given: WeakKeyDictionary[Record, Advice] = WeakKeyDictionary()
+
+
+def advise(record: Record) -> Advice:
+    """Return the advice for an estimator. It is worked out once for each record."""
+    if record not in _advice_given:
+        _advice_given[record] = _advice(record)
+    return _advice_given[record]
+
+
+def _advice(record: Record) -> Advice:
+    every_fault = {model: _fault(record, model) for model in by_trust(record.models)}
+    faults = {model: fault for model, fault in every_fault.items() if fault}
+    model = default_model(name for name in record.models if name not in faults)
+    if record.realisations < FEWEST_REALISATIONS:
+        return _without_simulations(record, model or record.default_model, faults)
+    if model:
+        advice = _for_sound_model(record, model)
+    elif EXACT in faults and not refutation(record, EXACT) and not Whitener.of(record.covariance):
+        advice = _for_sound_model(record, EXACT)  # the sample covariance is no better
+        state = "in part" if advice.state == "holds" else advice.state
+        words = f"{advice.words}; but the matrix has no inverse"
+        advice = replace(advice, state=state, words=words)
+    else:
+        advice = _for_sample_covariance(record, faults)
+    return replace(advice, bias=_bias(record), faults=faults)
+
+
+def _for_sound_model(record: Record, model: str) -> Advice:
+    span = _span_that_holds(record, model)
+    advice = Advice(model, "holds", f"hold {_within(span)}" if span else "", span)
+    if span != (record.ell_min[0], record.ell_max[-1]):
+        advice = replace(
+            advice,
+            state="in part" if span else "undecided",
+            words=advice.words + _looser_bound(record, model, holds_in_part=bool(span)),
+            realisations_needed=_realisations_that_would_help(record, model),
+        )
+    if record.buried.any():
+        spectra = listing(list(compress(record.spectra, np.asarray(record.buried.any(axis=1)))))
+        words = f"{advice.words}; but only rounding is left in {spectra}"
+        return replace(advice, state="undecided", words=words)
+    return advice
+
+
+def _for_sample_covariance(record: Record, faults: dict[str, str]) -> Advice:
+    words = f"are the measured ones, good to {record.sigma_error().max():.1%}"
+    if not faults:
+        return Advice(MEASURED, "untested", f"{words}; no model is tested")
+    for model, fault in faults.items():
+        # If no single band is wrong, the whole matrix is, and no range is known to be sound.
+        fails_in_some_bands = right_and_wrong(record, model)[1].any()
+        span = _span_that_holds(record, model)
+        if fails_in_some_bands and span:
+            words += f"; the {model} model holds {_within(span)}, but fails {fault}"
+            return Advice(MEASURED, "in part", words, span)
+    return Advice(MEASURED, "fails", f"{words}; {_all_fail(faults)}")
+
+
+def _without_simulations(record: Record, model: str | None, faults: dict[str, str]) -> Advice:
+    """Advise on a prediction, a short run, or a map whose models another campaign has tested."""
+    if model is None:
+        return Advice(None, "untested", "are unknown: there is no model, and too few skies")
+    if model in faults:
+        return Advice(model, "fails", f"fail {faults[model]}", faults=faults)
+    if model == MEASURED and faults:
+        return Advice(model, "fails", f"are the measured ones; {_all_fail(faults)}", faults=faults)
+    if record.model(model).refutation is not None:
+        words = "are not refuted by the simulations, whose own report says how well they hold"
+        return Advice(model, "not refuted", words, faults=faults)
+    words = f"are not tested: that takes a run of {FEWEST_REALISATIONS} skies or more"
+    if count := record.measured_on(model):
+        words = f"are those measured on {count:,} simulations"
+    return Advice(model, "untested", words, faults=faults)
+
+
+def _all_fail(faults: dict[str, str]) -> str:
+    model, fault = next(iter(faults.items()))
+    return f"the {model} model fails {fault}" + (", and no other holds" if len(faults) > 1 else "")
+
+
+def _within(span: tuple[int, int]) -> str:
+    return f"within {HOLDS_WITHIN:.0%} for ℓ {span[0]}-{span[1]}"
+
+
+def _fault(record: Record, model: str) -> str:
+    """Say how a model fails, in words that follow "fails". The text is empty for a sound model."""
+    if not refutation(record, model):
+        return "" if record.is_positive_definite(model) else "as a matrix (not positive definite)"
+    if record.realisations < FEWEST_REALISATIONS:
+        return "against the simulations"
+    wrong, variance = right_and_wrong(record, model)[1], record.variance(model)
+    if not wrong.any():
+        summary = chi_squared_summary(record, model)
+        return f"with a mean χ² of {summary.mean:.3g} for each band" if summary else "somewhere"
+    if (variance < 0).any():
+        return f"with a negative variance at {_place_of_largest(record, variance < 0)}"
+    if (wrong & (variance == 0)).any():
+        return f"with no variance at {_place_of_largest(record, wrong & (variance == 0))}"
+    excess = np.where(wrong, record.deviation(model).value, 0)
+    largest = excess.flat[np.abs(excess).argmax()]
+    amount = f"{abs(largest):.0%}" if largest < 1 else f"a factor of {1 + largest:,.1f}"
+    return f"by {amount} at {_place_of_largest(record, np.abs(excess))}"
+
+
+def _bias(record: Record) -> str:
+    biases = np.where(right_and_wrong(record, None)[1], record.bias()[0], 0)
+    if not biases.any():
+        return ""
+    largest = biases.flat[np.abs(biases).argmax()]
+    return f"biased by {largest:+.2g}σ at {_place_of_largest(record, np.abs(biases))}"
+
+
+def _place_of_largest(record: Record, sizes: Array) -> str:
+    row, band = divmod(int(sizes.argmax()), len(record.ell))
+    return f"{record.spectra[row]} ℓ = {record.ell[band]:g}"
+
+
+def _span_that_holds(record: Record, model: str) -> tuple[int, int] | None:
+    right, buried = right_and_wrong(record, model)[0], record.buried
+    run = verdicts.longest_run(np.asarray((right | buried).all(axis=0) & ~buried.all(axis=0)))
+    return (int(record.ell_min[run][0]), int(record.ell_max[run][-1])) if run.stop else None
+
+
+def _looser_bound(record: Record, model: str, holds_in_part: bool) -> str:
+    """State the least tolerance at which a check of every band would agree."""
+    deviation = record.deviation(model)
+    furthest = np.where(record.buried, 0, verdicts.furthest_off(deviation)).max()
+    if not (0 < furthest < _LOOSEST_WORTH_STATING and deviation.count >= FEWEST_REALISATIONS):
+        if holds_in_part:
+            return ", and are undecided elsewhere"
+        return "cannot be judged on so few skies"
+    bound = f"within {np.ceil(100 * furthest):.0f}%"
+    if holds_in_part:
+        return f", and {bound} elsewhere"
+    span = f"ℓ {record.ell_min[0]}-{record.ell_max[-1]}"
+    return f"hold {bound} for {span}; the skies are too few to test {HOLDS_WITHIN:.0%}"
+
+
+def _realisations_that_would_help(record: Record, model: str) -> int | None:
+    """Return None if shared noise maps or the error of the probes would still prevent a verdict."""
+    if record.noise_maps or record.probe_error(model).max() > HOLDS_WITHIN / 4:
+        return None
+    return max(realisations_to_show(record, model), 2 * record.realisations)
+
+
+def realisations_to_show(record: Record, model: str) -> int:
+    """Return about how many skies would show that a correct model holds in every band."""
+    error = record.sigma_error()
+    needed = verdicts.realisations_needed(0 * error, error, record.realisations, HOLDS_WITHIN)
+    return 2 * needed if model == CORRECTED else needed  # half of the skies calibrate that model
+
+
+def right_and_wrong(record: Record, model: str | None) -> tuple[Array, Array]:
+    """Return where (S, B) a model's sigma is shown to be right, and where it is shown to be wrong.
+
+    With no model, the mean is judged in place of sigma. A band that holds only rounding is never
+    wrong. If the expected band powers are unknown, the mean is neither right nor wrong.
+    """
+    if model is None and not record.has_windows:
+        return np.zeros(record.expected.shape, bool), np.zeros(record.expected.shape, bool)
+    deviation = record.deviation(model)
+    tolerance = HOLDS_WITHIN if model else UNBIASED_WITHIN
+    wrong = (verdicts.excess_over(deviation, tolerance) > 0) & ~record.buried
+    has_enough_skies = deviation.count >= FEWEST_REALISATIONS
+    return verdicts.shown_within(deviation, tolerance), wrong & has_enough_skies
+
+
+def refutation(record: Record, model: str | None, simulated: Record | None = None) -> str:
+    """Say how simulations refute a model. The text is empty if they do not.
+
+    The simulations are the record's own samples, unless the record of a campaign is given as
+    `simulated`. Band powers that hold only rounding refute nothing.
+    """
+    if model is None:
+        return ""
+    simulated = simulated or record
+    if simulated.realisations < FEWEST_REALISATIONS:
+        return record.model(model).refutation or ""
+    rows = [simulated.position(name) for name in record.spectra]
+    scatter, buried = simulated.scatter_to_test(model)[rows], simulated.buried[rows]
+    sigma = SigmaDeviation(scatter, record.variance(model), record.probe_error(model))
+    excess = np.where(buried, 0, verdicts.excess_over(sigma, HOLDS_WITHIN))
+    start = f"the simulations refute the {model} covariance of {record.name!r}:"
+    if excess.max() > 0:
+        row, band = divmod(int(excess.argmax()), len(record.ell))
+        ratio = 1 + sigma.value[row, band]
+        size = f"{ratio:.3g} times its sigma" if ratio < 999 else "where it gives none"
+        place = f"{record.spectra[row]} l = {record.ell[band]:g}"
+        return f"{start} at {place} they have a scatter {size}"
+    has_chi_squared = record.spectra == simulated.spectra and model in simulated.chi_squared
+    if not (has_chi_squared and record.has_windows) or buried.any():
+        return ""
+    chi_squared = _mean_chi_squared(simulated, model)
+    if verdicts.judge(chi_squared, HOLDS_WITHIN).outcome != "disagrees":
+        return ""
+    return f"{start} their mean chi-squared is {1 + chi_squared.value[0]:.3g} of its nominal"
+
+
+def _mean_chi_squared(record: Record, model: str) -> ChiSquaredDeviation:
+    reduced = record.chi_squared[model] / record.expected.size
+    probe_error = record.model(model).error.of_chi_squared
+    return ChiSquaredDeviation(reduced, probe_error, record.noise_map_numbers)
+
+
+@dataclass(frozen=True)
+class ChiSquaredSummary:
+    """The chi² of the skies, compared with the chi-squared distribution."""
+
+    freedom: int
+    mean: float  # per degree of freedom
+    mean_error: float
+    width: float  # the standard deviation divided by its nominal value, sqrt(2 freedom)
+    beyond_99: float  # the fraction of the skies beyond the nominal 99th percentile
+
+
+def chi_squared_summary(record: Record, model: str) -> ChiSquaredSummary | None:
+    """Summarise the skies' chi² under a model, or return None if they have none to summarise."""
+    is_known = record.has_windows and record.realisations >= FEWEST_TO_COMPARE
+    if model not in record.chi_squared or not is_known:
+        return None
+    values, freedom = record.chi_squared[model], record.expected.size
+    return ChiSquaredSummary(
+        freedom,
+        float(values.mean() / freedom),
+        float(_mean_chi_squared(record, model).error[0]),
+        float(values.std() / np.sqrt(2 * freedom)),
+        float(np.mean(values > special.chdtri(freedom, 0.01))),
+    )
+
+
+@dataclass(frozen=True)
+class WorstBand:
+    """The band that is the most standard errors away from its prediction."""
+
+    value: float
+    error: float
+    ell: float
+    significance: float  # in standard errors
+
+    @classmethod
+    def of(cls, values: Array, errors: Array, ell: Array, centre: float) -> "WorstBand":
+        """Find the band with the largest |value - centre| / error."""
+        distance = np.nan_to_num(np.abs(values - centre) / errors.clip(1e-12), nan=-1)
+        band = np.argmax(distance)
+        return cls(*(float(array[band]) for array in (values, errors, ell, distance)))
+
+
+def worst_bias(record: Record) -> list[WorstBand]:
+    """Return the band with the most significant bias in each spectrum."""
+    return [WorstBand.of(*row, record.ell, 0) for row in zip(*record.bias(), strict=True)]
+
+
+@dataclass(frozen=True)
+class SpectrumTest:
+    """The comparison of a model with the simulations, for one spectrum."""
+
+    spectrum: str
+    mean_ratio: float  # sigma_MC / sigma_model, averaged over the bands
+    mean_ratio_error: float
+    worst_ratio: WorstBand
+    correlation_gap: float  # the largest difference of a correlation coefficient
+    correlation_noise: float  # the gap that Monte-Carlo noise alone would typically give
+    right: Array  # for each band, whether its sigma is shown to be right
+    wrong: Array  # for each band, whether its sigma is shown to be wrong
+
+
+def assess(record: Record, model: str) -> list[SpectrumTest]:
+    """Compare a model's sigmas and correlations with the measured ones, spectrum by spectrum."""
+    ratios, errors = record.sigma_ratio(model)
+    right, wrong = right_and_wrong(record, model)
+    usable, scatter = np.isfinite(ratios), record.scatter  # a model's variance may be negative
+    # So many independent skies would measure the correlations as well as these do.
+    skies = 1 / (1 / record.realisations + scatter.shared_share.max() ** 2 / scatter.independent)
+    by_chance = verdicts.largest_by_chance(ratios.size * len(record.ell))
+    tests = []
+    for row, spectrum in enumerate(record.spectra):
+        measured = record.correlations_of(spectrum)
+        # Two variances are correlated as the square of their bands' correlation.
+        band_errors = np.where(usable[row], errors[row], 0)
+        error_of_sum = np.sqrt(band_errors @ measured[:, row] ** 2 @ band_errors)
+        tests.append(
+            SpectrumTest(
+                spectrum,
+                float(ratios[row, usable[row]].mean()) if usable[row].any() else np.nan,
+                float(error_of_sum / max(usable[row].sum(), 1)),
+                WorstBand.of(ratios[row], errors[row], record.ell, 1),
+                float(np.abs(measured - record.correlations_of(spectrum, model)).max()),
+                float(np.tanh(by_chance / np.sqrt(max(skies - 3, 1)))),
+                right[row],
+                wrong[row],
+            )
+        )
+    return tests
+
+
+def precision(record: Record, model: str | None) -> Array:
+    """Return the inverse (S, B, S, B) of a covariance. That of the samples is made unbiased."""
+    size = record.expected.size
+    if model is not None:
+        factor, covariance = 1.0, record.matrix(model)[()]
+    elif record.noise_maps is None:
+        factor, covariance = sample_precision_factor(record.realisations, size), record.covariance
+    else:
+        rows = np.sort(record.independent_rows)
+        if len(rows) <= size + 2:
+            raise InputError(
+                f"the skies share {len(rows)} noise maps, which cannot give the inverse covariance "
+                f"of {size} band powers",
+                f"Give more than {size + 2} noise maps, widen the bands or name a model",
+                kind="too few skies",
+            )
+        factor = sample_precision_factor(len(rows), size)
+        covariance = np.cov(record.samples[rows].reshape(len(rows), size).T, ddof=1)
+    inverse = factorised(record, covariance, model).solve(np.eye(size))
+    return factor * inverse.reshape(record.expected.shape * 2)
+
+
+def factorised(record: Record, covariance: Array, model: str | None) -> Whitener:
+    """Factorise all or part of a record's covariance, or raise InputError with the cure."""
+    if whitener := Whitener.of(covariance):
+        return whitener
+    cure, usual = "Use the exact model, wider bands or more realisations", record.default_model
+    if model is None and usual and record.is_positive_definite(usual):
+        cure = f"Name a model, as with --model {usual}, or run more realisations"
+    elif model and record.probe_error(model).any():
+        cure = "Set a lower `exact_accuracy`, or widen the bands"
+    elif model == EXACT:
+        cure = "Widen the bands"
+    if record.theory and len(record.theory.fields.channels) > 1:
+        cure += (
+            ". Channels whose maps are nearly the same, as in T far above the noise, do this "
+            'too: then keep fewer `channels`, or `spectra` such as ["EE", "BB"]'
+        )
+    raise InputError(
+        f"the {model or 'measured'} covariance of {record.name!r} is not positive definite, so no "
+        "likelihood can use it",
+        cure,
+        kind="not positive definite",
+    )

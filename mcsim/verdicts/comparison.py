@@ -1,0 +1,292 @@
+"""One estimator in each of several campaigns, compared with that of the first campaign.
+
+The errors come from the jackknife. Campaigns with one seed share their skies, so the scatter that
+they share drops out of every ratio and difference.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from mcsim.base.arrays import Array
+from mcsim.base.notices import Notice
+from mcsim.covariance import MEASURED
+from mcsim.inference import jackknife
+from mcsim.inference.jackknife import Replicas
+from mcsim.inference.verdicts import FEWEST_REALISATIONS
+from mcsim.verdicts.advice import advise
+from mcsim.verdicts.fitting import MainFit
+from mcsim.verdicts.parameters import PIXEL
+from mcsim.verdicts.ranking import comparable_sigma, have_like_bands
+from mcsim.verdicts.record import Record
+from mcsim.verdicts.requests import FitSettings
+
+_RISK = 0.01  # of naming a winner among equals
+_NO_DIFFERENCE = 0.002  # a smaller relative difference of sigma names no winner
+_FEWEST_NOISE_MAPS = 10
+
+
+@dataclass(frozen=True)
+class Side:
+    """One campaign's estimator in a comparison."""
+
+    label: str  # of the campaign
+    record: Record
+    seed: int
+    index: Array  # the number of the realisation in each row of the samples
+    fit_settings: FitSettings | None = None
+
+    @cached_property
+    def main(self) -> MainFit | None:
+        main = MainFit.of(self.record, self.fit_settings)
+        return main if main and main.mostly_converged else None
+
+
+class Lead(NamedTuple):
+    """How far the side with the least error is ahead of the next."""
+
+    best: Side
+    second: Side
+    gap: float  # the logarithm of the second's error over the best's
+    gap_error: float
+    is_shown: bool  # if not, chance could explain the gap
+
+
+@dataclass(frozen=True)
+class SideBySide:
+    name: str
+    sides: Sequence[Side]
+
+    @cached_property
+    def spectra(self) -> list[str]:
+        first, *others = (side.record.spectra for side in self.sides)
+        return [name for name in first if all(name in own for own in others)]
+
+    @cached_property
+    def bands(self) -> list[tuple[int, int]]:
+        return sorted(set.intersection(*(set(side.record.spans) for side in self.sides)))
+
+    @cached_property
+    def obstacle(self) -> Notice | None:
+        """The reason why the band powers cannot be compared, if there is one."""
+        records = [side.record for side in self.sides]
+        without_errors = [side.label for side in self.sides if advise(side.record).model is None]
+        measured = [side.label for side in self.sides if advise(side.record).model == MEASURED]
+        if not self.spectra:
+            cause, cure = (
+                "they have no spectrum in common",
+                "Give them the same `spectra` and channels",
+            )
+        elif any(record.is_coupled for record in records):
+            cause = "the size of coupled spectra depends on the weights"
+            cure = "Remove `deconvolve = false`"
+        elif not all(record.has_windows for record in records):
+            cause = "a custom estimator states no windows"
+            cure = "Give its function the attribute `windows`"
+        elif len({record.flat_in for record in records}) > 1:
+            cause, cure = "they hold Cl and Dl", "Give them the same `flat_in`"
+        elif not (self.bands and all(have_like_bands(records[0], other) for other in records)):
+            cause = "they have few bands in common, or none"
+            cure = "Give them the same `bands` and `lmin`"
+        elif without_errors:
+            cause = f"{without_errors[0]} has neither a model nor enough skies"
+            cure = "Run more, or add `models`"
+        elif measured and not self.is_simulated:
+            cause = f"{measured[0]} has no model that holds, and not all have enough skies"
+            cure = "Run more"
+        else:
+            return None
+        return Notice(cause, cure, kind="not comparable")
+
+    @cached_property
+    def parameter(self) -> str | None:
+        """The parameter that every side has fitted, if there is one."""
+        names = {side.main.fit.parameter if side.main else None for side in self.sides}
+        return names.pop() if len(names) == 1 else None
+
+    @property
+    def is_simulated(self) -> bool:
+        """Whether all have enough skies, and enough noise maps, to measure a difference."""
+        fewest = min(side.record.realisations for side in self.sides)
+        return fewest >= FEWEST_REALISATIONS and (self._noise_maps or fewest) >= _FEWEST_NOISE_MAPS
+
+    @cached_property
+    def shared_skies(self) -> Array | None:
+        """The realisations that all have, if they have one seed and enough of those."""
+        seeds = {side.seed for side in self.sides}
+        if len(seeds) > 1 or not self.is_simulated:
+            return None
+        shared = reduce(np.intersect1d, (side.index for side in self.sides))
+        return shared if len(shared) >= FEWEST_REALISATIONS else None
+
+    def sigma_ratios(self, number: int) -> tuple[Array, Array]:
+        """A side's sigma over the first's (spectrum, band), and its error."""
+        return _as_ratio(self._log_ratios[number])
+
+    def typical_ratio(self, number: int, rows: Sequence[int]) -> tuple[Array, Array]:
+        """The geometric mean of those in some spectra, and its error."""
+        return _as_ratio(self._typical(number, rows))
+
+    def bias_changes(self, number: int) -> tuple[Array, Array]:
+        """A side's bias less the first's (spectrum, band), in the first's sigma, and its error."""
+        first, own = self._band_powers[0], self._band_powers[number]
+        change = (own.mean - first.mean) / np.where(first.sigma > 0, first.sigma, np.inf)
+        value, error = jackknife.estimate(change)
+        for side in (self.sides[0], self.sides[number]):
+            probes = self.in_common(side, side.record.error_of_expected)
+            error = np.hypot(error, probes / np.where(first.sigma[0] > 0, first.sigma[0], np.inf))
+        return value, error
+
+    def parameter_ratio(self, number: int) -> tuple[Array, Array]:
+        return _as_ratio(
+            self._log_parameter[number] - self._log_parameter[0], self._noise(0, number)
+        )
+
+    def parameter_shifts(self) -> list[tuple[Array, Array]]:
+        """Return each side's mean fit minus the truth, with its error."""
+        return [jackknife.estimate(replicas.mean) for replicas in self._fit_replicas]
+
+    @cached_property
+    def lead_in_bands(self) -> Lead | None:
+        """The lead in the comparable sigma of a typical band, if the bands can be compared."""
+        if self.obstacle:
+            return None
+        every_row = range(len(self.spectra))
+        logarithms = [
+            self._typical(number, every_row) + self._effect_of_windows(side)
+            for number, side in enumerate(self.sides)
+        ]
+        return self._lead(logarithms)
+
+    @cached_property
+    def lead_in_parameter(self) -> Lead | None:
+        """The lead in the error of the parameter, if all sides fitted it to band powers."""
+        if not self.parameter or any(main.model == PIXEL for main in self.main_fits):
+            return None
+        return self._lead(self._log_parameter, self._noise)
+
+    def _effect_of_windows(self, side: Side) -> float:
+        """Return the logarithm of the factor that makes a side's typical sigma comparable."""
+        record, advised = side.record, advise(side.record).model
+        model = advised if advised in record.models else None
+        bare = self.in_common(side, record.sigma(model))
+        comparable = self.in_common(side, comparable_sigma(record, model))
+        usable = (bare > 0) & (comparable > 0)
+        ratios = np.divide(comparable, bare, out=np.ones(bare.shape), where=usable)
+        return float(np.log(ratios).mean())
+
+    def _lead(
+        self, logarithms: Sequence[Array], noise: Callable[[int, int], float] = lambda a, b: 0.0
+    ) -> Lead:
+        """Find the side with the least error. A biased side never beats an unbiased one."""
+        is_biased = [bool(advise(side.record).bias) for side in self.sides]
+        order = sorted(range(len(self.sides)), key=lambda n: (is_biased[n], logarithms[n][0]))
+        best, second = order[:2]
+        gap, error = map(float, jackknife.estimate(logarithms[second] - logarithms[best]))
+        error = math.hypot(error, noise(best, second))
+        pairs = len(self.sides) * (len(self.sides) - 1)  # any of them might have come first
+        by_chance = max(-special.stdtrit(self._groups - 1, _RISK / pairs) * error, _NO_DIFFERENCE)
+        is_shown = gap > by_chance or is_biased[best] != is_biased[second]
+        return Lead(self.sides[best], self.sides[second], gap, error, is_shown)
+
+    @cached_property
+    def _log_ratios(self) -> list[Array]:
+        """Each side's sigma over the first's."""
+        first = self._band_powers[0].sigma
+
+        def of(own: Array) -> Array:
+            real = (first > 0) & (own > 0)
+            return np.log(np.divide(own, first, out=np.ones(own.shape), where=real))
+
+        return [of(one.sigma) for one in self._band_powers]
+
+    def _typical(self, number: int, rows: Sequence[int]) -> Array:
+        return self._log_ratios[number][:, rows].mean(axis=(1, 2))
+
+    @cached_property
+    def _band_powers(self) -> list[Replicas]:
+        """Those of the residuals; or, without simulations, the sigma of each one's model."""
+
+        def of(side: Side) -> Replicas:
+            record, model = side.record, advise(side.record).model
+            if not self.is_simulated:
+                sigma = self.in_common(side, record.sigma(model))
+                return Replicas(0 * sigma[None], sigma[None])
+            expected = record.expected
+            chunks = (self.in_common(side, rows - expected) for rows in record.chunks())
+            return self._replicas(side.index, chunks)
+
+        return [of(side) for side in self.sides]
+
+    @property
+    def main_fits(self) -> list[MainFit]:
+        return [side.main for side in self.sides if side.main]
+
+    @property
+    def fits_are_tested(self) -> bool:
+        return self.is_simulated and all(main.is_tested for main in self.main_fits)
+
+    @cached_property
+    def _fit_replicas(self) -> list[Replicas]:
+        pairs = zip(self.sides, self.main_fits, strict=True)
+        indices = [side.index[main.rows] for side, main in pairs]
+        shared = None if self.shared_skies is None else reduce(np.intersect1d, indices)
+        return [
+            self._replicas(index, iter([main.fit.values - main.fit.truth]), shared)
+            for index, main in zip(indices, self.main_fits, strict=True)
+        ]
+
+    @cached_property
+    def _log_parameter(self) -> list[Array]:
+        if self.fits_are_tested:
+            return [np.log(own.sigma) for own in self._fit_replicas]
+        return [np.log([main.sigma]) for main in self.main_fits]
+
+    def _noise(self, one: int, other: int) -> float:
+        """The uncertainty of a difference of `_log_parameter` that has no replicas."""
+        noises = self.main_fits[one].noise, self.main_fits[other].noise
+        return 0.0 if self.fits_are_tested else math.hypot(*noises)
+
+    @cached_property
+    def _noise_maps(self) -> int | None:
+        """The fewest noise maps that the skies of any campaign share."""
+        return min(filter(None, (side.record.noise_maps for side in self.sides)), default=None)
+
+    @property
+    def _groups(self) -> int:
+        """The number of jackknife groups. It is odd, so that the odd rows alone fill them all."""
+        counts = [side.record.realisations for side in self.sides] if self.is_simulated else []
+        most = min([jackknife.MOST_GROUPS, self._noise_maps or jackknife.MOST_GROUPS, *counts])
+        return max(most - 1 + most % 2, 3)
+
+    def _replicas(
+        self, index: Array, chunks: Iterator[Array], wanted: Array | None = None
+    ) -> Replicas:
+        """Skies that share a noise map fall into one group."""
+        wanted = self.shared_skies if wanted is None else wanted
+        used = np.ones(len(index), bool) if wanted is None else np.isin(index, wanted)
+        labels = index % self._noise_maps if self._noise_maps else index
+
+        def pieces() -> Iterator[tuple[Array, Array]]:
+            start = 0
+            for rows in chunks:
+                own = slice(start, start + len(rows))
+                yield labels[own][used[own]], rows[used[own]]
+                start = own.stop
+
+        return Replicas.of(pieces(), self._groups)
+
+    def in_common(self, side: Side, values: Array) -> Array:
+        """The spectra and bands that all have, from the last two axes."""
+        rows, own = [side.record.position(name) for name in self.spectra], side.record.spans
+        return values[..., rows, :][..., [own.index(band) for band in self.bands]]
+
+
+def _as_ratio(logarithms: Array, noise: float = 0.0) -> tuple[Array, Array]:
+    value, error = jackknife.estimate(logarithms)
+    return np.exp(value), np.exp(value) * np.hypot(error, noise)

@@ -1,0 +1,268 @@
+"""Tests of an observed map: whether its band powers fit the theory, and its null tests.
+
+PTE stands for the probability to exceed: the chance that a true sky has a larger chi².
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
+from mcsim.covariance import CORRECTED, EXACT, MEASURED, MODELS
+from mcsim.inference import exceeding, null_tests
+from mcsim.inference.likelihood import Whitener
+from mcsim.inference.verdicts import FEWEST_REALISATIONS
+from mcsim.sphere.labels import named
+from mcsim.verdicts.advice import advise, refutation
+from mcsim.verdicts.record import NamedCovariance, Record, by_trust
+
+MapVerdict = Literal[
+    "fits",
+    "too far",
+    "too close",
+    "no windows",
+    "no inverse",
+    "refuted covariance",
+    "approximate covariance",
+    "needs simulations",
+]
+
+IMPROBABLE = 0.01  # a map fits the theory if its PTE is between this and 1 minus this
+
+
+def tested_map(
+    observed: Record, simulated: Record | None = None, drawn: Array | None = None
+) -> Record:
+    """Return the record of a map with its `consistency` tests, and what simulations add to it.
+
+    The map is ranked among the skies of `simulated` if they are enough, or else among the band
+    powers (sky, spectrum, band) that were `drawn` for it.
+    """
+    if simulated and simulated.realisations > 1:
+        observed = _with_simulated_covariances(observed, simulated)
+    if simulated and simulated.realisations >= FEWEST_REALISATIONS:
+        judged = {
+            name: replace(model, refutation=refutation(observed, name, simulated))
+            for name, model in observed.models.items()
+            if name != MEASURED
+        }
+        observed = replace(observed, models={**observed.models, **judged})
+    if not (observed.models and observed.has_windows):
+        return observed
+    is_lost = np.asarray(observed.left_out.all(axis=1))
+    spectra = [name for row, name in enumerate(observed.spectra) if not is_lost[row]]
+    groups = [[name] for name in spectra] + ([spectra] if len(spectra) > 1 else [])
+    tests = [_chi_squared_test(observed, group, simulated, drawn) for group in groups]
+    return replace(observed, consistency=tests)
+
+
+def map_verdict(observed: Record) -> MapVerdict:
+    """Decide whether a map fits the theory, by the test of all its spectra together."""
+    if not observed.has_windows:
+        return "no windows"
+    if not observed.consistency or observed.consistency[-1]["chi_squared"] is None:
+        return "no inverse"
+    test = observed.consistency[-1]
+    if test["model"] in advise(observed).faults and "simulations" not in test:
+        return "refuted covariance"
+    if test["probability_to_exceed"] > 1 - IMPROBABLE:
+        return "too close"
+    if test["probability_to_exceed"] >= IMPROBABLE:
+        return "fits"
+    if test.get("simulations") or test.get("drawn"):
+        return "too far"
+    if test["model"] in MODELS.keys() - {EXACT}:
+        return "approximate covariance"
+    return "too far" if observed.kind == "qml" else "needs simulations"
+
+
+def _with_simulated_covariances(observed: Record, simulated: Record) -> Record:
+    """Add the corrected model and the sample covariance, which only a campaign can give."""
+    rows = [simulated.position(spectrum) for spectrum in observed.spectra]
+    models = dict(observed.models)
+    if CORRECTED in simulated.models and CORRECTED not in models:
+        models[CORRECTED] = NamedCovariance.of(simulated.matrix(CORRECTED)[()][rows][:, :, rows])
+    if MEASURED not in models:
+        models[MEASURED] = NamedCovariance.of(
+            simulated.covariance[rows][:, :, rows],
+            measured_on=simulated.realisations,
+            noise_maps=simulated.noise_maps,
+        )
+    return replace(observed, models=models)
+
+
+def _chi_squared_test(
+    observed: Record, spectra: list[str], simulated: Record | None, drawn: Array | None
+) -> dict[str, Any]:
+    """Return the chi² of some spectra, without their withheld bands, and its PTE."""
+    kept = ~observed.left_out.ravel()[observed.entries(spectra)]
+    entries = observed.entries(spectra)[kept]
+    test: dict[str, Any] = {"spectrum": "all" if spectra[1:] else spectra[0]}
+    for model in filter(None, [advise(observed).model, observed.default_model]):
+        test |= {"model": model, "freedom": len(entries)}
+        matrix = _covariance_of(observed, spectra, model)[np.ix_(kept, kept)]
+        if whitener := Whitener.of(matrix):
+            break
+    else:
+        return test | {"chi_squared": None}
+    value = test["chi_squared"] = float(observed.chi_squared_of(entries, whitener)[0])
+    variance, of_skies = _variance_of_chi_squared(observed, entries), np.empty(0)
+    if simulated:
+        simulated_entries = simulated.entries(spectra)[kept]
+        if model == MEASURED:
+            residual = (observed.mean - observed.expected).ravel()[entries]
+            value, of_skies = leave_one_out(residual, matrix, simulated, simulated_entries)
+        else:
+            of_skies = simulated.chi_squared_of(simulated_entries, whitener)
+        of_skies = of_skies[simulated.independent_rows]
+        test |= {"simulations": len(of_skies), "simulations_above": int(np.sum(of_skies >= value))}
+
+    if len(of_skies) >= FEWEST_REALISATIONS:
+        pte = exceeding.by_rank(value, of_skies)
+    elif model == MEASURED and simulated:
+        count = simulated.realisations
+        pte = exceeding.by_hotelling(test["chi_squared"], len(entries), variance, count)
+    elif drawn is not None:
+        residuals = (drawn - observed.expected).reshape(len(drawn), -1)[:, entries]
+        pte = exceeding.by_rank(value, whitener.chi_squared(residuals))
+        test["drawn"] = len(drawn)
+    else:
+        # The noise that probes leave in a covariance raises the mean of chi².
+        mean = len(entries) + observed.model(model).error.chi_squared_bias[entries].sum()
+        pte = float(exceeding.by_gamma(value, mean, variance))
+    return test | {"probability_to_exceed": pte}
+
+
+def _variance_of_chi_squared(record: Record, entries: Array) -> float:
+    """Return the variance of the chi² of some band powers, from the number of modes in each."""
+    is_used = np.zeros(record.expected.shape, bool)
+    is_used.flat[entries] = True
+    return exceeding.variance_of_chi_squared(named(record.spectra), record.modes, is_used)
+
+
+def _covariance_of(observed: Record, spectra: list[str], model: str) -> Array:
+    if len(spectra) == 1:
+        return observed.block(spectra[0], spectra[0], model)
+    entries = observed.entries(spectra)
+    return observed.matrix(model)[()].reshape(observed.expected.size, -1)[np.ix_(entries, entries)]
+
+
+def leave_one_out(
+    residual: Array, covariance: Array, simulated: Record, entries: Array
+) -> tuple[float, Array]:
+    """Return the map's chi² and each simulation's, under the scatter of all the other skies.
+
+    The skies that made a covariance have too low a chi² under it, and so cannot rank the map. If
+    a sky has x under the sum of all outer products, it has x / (1 - x) under that of the others.
+    """
+    count, offset = simulated.realisations, (simulated.mean - simulated.expected).ravel()[entries]
+    products = (count - 1) * covariance + count * np.outer(offset, offset)
+    without_map = Whitener.of(products)
+    # A map that is very far off makes the whole sum singular, and outranks every sky anyway.
+    with_map = Whitener.of(products + np.outer(residual, residual)) or without_map
+    assert without_map is not None and with_map is not None
+    x = simulated.chi_squared_of(entries, with_map).clip(max=1 - 1e-12)
+    return float(without_map.chi_squared(residual[None])[0]), x / (1 - x)
+
+
+@dataclass(frozen=True)
+class NullTestSet:
+    """One verdict on a set of null tests. `mcsim.NullTests` describes the fields."""
+
+    verdict: str
+    probability: float
+    false_alarm_rate: float
+    simulations: int
+    tests: list[dict[str, Any]]
+
+    def worst_first(self) -> list[dict[str, Any]]:
+        """Return the tests, from the least probable to the most."""
+        return sorted(
+            self.tests,
+            key=lambda test: (
+                test["probability_to_exceed"],
+                -test["chi_squared"] / test["freedom"],
+            ),
+        )
+
+
+def by_spectrum(record: Record, powers: Any) -> dict[str, Array]:
+    """Label the band powers (S, B) of one map. Those of the library may hold only some spectra."""
+    spectra, values = getattr(powers, "spectra", record.spectra), np.asarray(powers, float)
+    if values.shape != (len(spectra), len(record.ell)) or np.isinf(values).any():
+        raise InputError(
+            f"the band powers of {record.name!r} must be finite or withheld, and of the shape "
+            f"{record.expected.shape}",
+            "Give the band powers of one set of maps",
+            kind="wrong shape",
+        )
+    return dict(zip(spectra, values, strict=True))
+
+
+def judge_null_tests(
+    observed: Mapping[str, Mapping[str, Array]],
+    records: Mapping[str, Record],
+    rows: Array,
+    false_alarm_rate: float,
+    drawn: Mapping[str, Array] | None = None,
+) -> NullTestSet:
+    """Rank observed band powers, by estimator and spectrum, among some rows of the samples.
+
+    With no rows, the band powers that were `drawn` take their place, if they are enough for the
+    false-alarm rate. Band powers that are withheld, and so are NaN, are left out.
+    """
+    skies = {name: records[name].samples[: rows.max(initial=-1) + 1][rows] for name in observed}
+    if drawn and not len(rows):
+        fewest = min(len(drawn.get(name, ())) for name in observed)
+        if (fewest + 1) * false_alarm_rate >= 1:
+            skies = {name: drawn[name] for name in observed}
+    count = min(map(len, skies.values()))
+    tests: list[dict[str, Any]] = []
+    of_skies, tested_entries = [], []
+    for name, spectra in observed.items():
+        record = records[name]
+        for spectrum, values in spectra.items():
+            row, bands = record.position(spectrum), np.flatnonzero(np.isfinite(values))
+            residuals = np.vstack([values, skies[name][:, row]]) - record.expected[row]
+            outcome = _null_chi_squared(record, spectrum, bands, residuals) if bands.size else None
+            if outcome:
+                model, (of_map, *of_others) = outcome
+                test: dict[str, Any] = {"estimator": name, "spectrum": spectrum, "model": model}
+                tests.append(test | {"freedom": len(bands), "chi_squared": float(of_map)})
+                of_skies.append(of_others)
+                tested_entries.append((record, record.entries([spectrum], bands)))
+    if not tests:
+        return NullTestSet("undecided", 1.0, false_alarm_rate, count, [])
+    chi_squared = np.array([test["chi_squared"] for test in tests])
+    freedom = np.array([test["freedom"] for test in tests])
+    if count:
+        ptes, probability = null_tests.ranked(chi_squared, np.transpose(of_skies), freedom)
+    else:
+        variances = np.array([_variance_of_chi_squared(*tested) for tested in tested_entries])
+        ptes, probability = null_tests.modelled(chi_squared, freedom, variances)
+    for test, pte in zip(tests, ptes, strict=True):
+        test["probability_to_exceed"] = float(pte)
+    verdict = null_tests.verdict(probability, 1 / (count + 1) if count else 0, false_alarm_rate)
+    return NullTestSet(verdict, probability, false_alarm_rate, count, tests)
+
+
+def _null_chi_squared(
+    record: Record, spectrum: str, bands: Array, residuals: Array
+) -> tuple[str | None, Array] | None:
+    """Return the most trusted model that has an inverse, and each row's chi² under it.
+
+    The map and the simulations must be treated alike, so no model made from simulations is used.
+    """
+    residuals = residuals[:, bands]
+    for model in by_trust(record.models):
+        if model not in (CORRECTED, MEASURED):
+            whitener = Whitener.of(record.block(spectrum, spectrum, model)[np.ix_(bands, bands)])
+            if whitener:
+                return model, whitener.chi_squared(residuals)
+    squares = residuals**2
+    if len(squares) < 2 or not squares.any(axis=0).all():
+        return None
+    return None, np.sum(squares / squares.mean(axis=0), axis=1)

@@ -1,0 +1,400 @@
+"""Fits of the sky's parameters to a record's band powers, and the one fit that the answers cite."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
+from mcsim.base.notices import Notice
+from mcsim.covariance import CORRECTED, EXACT, MEASURED
+from mcsim.estimators.withheld import CAUSE, CURES
+from mcsim.inference.band_likelihoods import LIKELIHOODS, hamimeche_lewis
+from mcsim.inference.band_likelihoods.base import Fiducial
+from mcsim.inference.coverage import ONE_SIGMA, CoverageDeviation, covers
+from mcsim.inference.fitter import Fitted, Fitter, LinearResponse, covariance_from, first_steps
+from mcsim.inference.likelihood import Whitener
+from mcsim.inference.scatter import bounds_of_mean
+from mcsim.inference.sky_model import BandModel, SkyModel
+from mcsim.inference.verdicts import FEWEST_REALISATIONS, RISK, judge
+from mcsim.sphere.labels import Spectrum, named
+from mcsim.verdicts.advice import UNBIASED_WITHIN, advise
+from mcsim.verdicts.parameters import PIXEL, Fit, FitKind
+from mcsim.verdicts.record import Record
+from mcsim.verdicts.requests import FitSettings
+
+_FEW_MODES = 200  # a band power of so many modes has a skewness of 0.2
+# Correlated bands bias "hl". A default fit subtracts that bias if it is between these, in sigma.
+_SLIGHT_BIAS, _MOST_BIAS = 0.07, 0.2
+
+_COVERS_WITHIN = 0.025  # what an error of 5% in sigma does to the 68% interval
+_MOST_FAILED = 0.1  # the fraction of fits that may fail to converge
+_FEWEST_FOR_A_BIAS = 10  # skies; a large bias shows long before an error bar can be tested
+
+# If a campaign has no [fit], r is fitted when an answer needs it.
+_R_ALONE = FitSettings(parameters=("r",), likelihood=("gaussian",), spectra=("BB",))
+_MOST_BAND_POWERS_FOR_R = 6000
+_MOST_NUMBERS_READ_FOR_R = 10**8
+
+
+@dataclass(frozen=True)
+class _FittedBands:
+    """The spectra and the bands of a record that [fit] selects."""
+
+    record: Record
+    spectra: list[Spectrum]
+    rows: list[int]
+    bands: Array
+
+    @classmethod
+    def of(cls, record: Record, keys: FitSettings) -> "_FittedBands":
+        spectra, wanted = named(record.spectra), set(keys.spectra or ())
+        rows = [row for row, spectrum in enumerate(spectra) if spectrum.every_name & wanted]
+        bands = np.flatnonzero(record.bands.within(keys.ell))
+        return cls(record, [spectra[row] for row in rows], rows, bands)
+
+    @property
+    def entries(self) -> Array:
+        """The indices of these band powers among all the flattened ones."""
+        starts = np.array(self.rows, int) * len(self.record.ell)
+        return np.add.outer(starts, self.bands).ravel()
+
+    def covariance(self, whole: Array) -> Array:
+        return whole.reshape(self.record.expected.size, -1)[np.ix_(self.entries, self.entries)]
+
+    def mean(self, sky: SkyModel) -> BandModel:
+        assert self.record.windows is not None
+        windows = [self.record.windows[row][self.bands] for row in self.rows]
+        return BandModel(sky, self.spectra, np.array(windows))
+
+    def fiducial(self, covariance: Array) -> Fiducial:
+        record, rows, bands = self.record, self.rows, self.bands
+        return Fiducial(
+            self.spectra,
+            record.expected[rows][:, bands],
+            variance=covariance.diagonal().reshape(len(rows), -1),
+            modes=np.tile(record.modes[bands], (len(rows), 1)),
+            noise=None if record.noise_bias is None else record.noise_bias[rows][:, bands],
+        )
+
+
+@dataclass(frozen=True)
+class BandFit:
+    """A fit to an estimator's band powers, under one likelihood and one covariance."""
+
+    fitter: Fitter
+    entries: Array  # the indices of its data among the flattened band powers
+
+    @classmethod
+    def of(
+        cls,
+        record: Record,
+        sky: SkyModel,
+        keys: FitSettings,
+        likelihood: str,
+        covariance: Array,
+        measured_on: int | None = None,
+    ) -> "BandFit":
+        """Set up the fit, or raise InputError with the reason why there can be none.
+
+        A covariance that was `measured_on` n skies is widened, so that the intervals of P
+        parameters from p band powers cover the truth for another sky. The factor is
+        (n - 1)(n - 2) / ((n - p + P - 1)(n - p + P - 2)).
+        """
+        fitted = _FittedBands.of(record, keys)
+        if not fitted.entries.size:
+            cause = "the estimator has no band power among the fit's `spectra` and `ell`"
+            raise InputError(cause, kind="no fit")
+        kept = ~record.left_out.ravel()[fitted.entries]
+        if not kept.any():
+            cause = f"all the band powers in the fit are withheld, as {CAUSE}"
+            raise InputError(cause, f"To keep them, {CURES}", kind="withheld bands")
+        matrix = fitted.covariance(covariance)
+        if n := measured_on:
+            spare = n - kept.sum() + len(sky.names) - 1
+            has_inverse = n > kept.sum() + 2
+            matrix = (
+                matrix * (n - 1) * (n - 2) / (spare * (spare - 1)) if has_inverse else 0 * matrix
+            )
+        whitener = Whitener.of(matrix[np.ix_(kept, kept)])
+        if whitener is None:
+            cause = "the covariance of the fitted band powers has no inverse"
+            raise InputError(cause, kind="not positive definite")
+
+        mean, fiducial = fitted.mean(sky), fitted.fiducial(matrix)
+        deviations, offset = LIKELIHOODS[likelihood](fiducial), np.zeros(len(kept))
+        if likelihood == "hl" and not keys.likelihoods:
+            bias, change = _bias_of_hl(fitted, sky)
+            offset = change if bias > _SLIGHT_BIAS else offset
+
+        def residuals(data: Array, points: Array) -> Array:
+            return whitener.whiten((deviations(data, mean(points)) - offset)[:, kept])
+
+        linear = None
+        if likelihood == "gaussian" and sky.is_linear:
+            slopes = _slopes(mean, np.ones(len(sky.names)))[:, kept]
+            linear = LinearResponse(kept, slopes, whitener.solve(slopes.T).T)
+        fitter = Fitter(sky, residuals, fiducial.expected.ravel(), linear)
+        _ = fitter.sigma  # this raises InputError if the data cannot tell the parameters apart
+        return cls(fitter, fitted.entries)
+
+    def fit(self, rows: Array) -> Fitted:
+        """Fit each row of flattened band powers."""
+        return self.fitter.fit(rows[:, self.entries])
+
+    def by_parameter(
+        self, likelihood: str, fitted: Fitted, observed: Array | None = None
+    ) -> dict[str, Fit]:
+        """Label fitted values. With the flat band powers of an observed map, add its posteriors."""
+        fitter, posteriors = self.fitter, None
+        if observed is not None:
+            posteriors = fitter.posteriors(observed[self.entries], fitted.values[0])
+        sky = fitter.sky
+        return Fit.each_of(sky.names, sky.truth, fitter.sigma, fitted, likelihood, posteriors)
+
+
+def _slopes(mean: BandModel, steps: Array) -> Array:
+    """Return the derivatives (parameter, band power) of the mean at the truth."""
+    truth = mean.sky.truth
+    centre, *moved = mean(np.vstack([truth, truth + np.diag(steps)]))
+    return (moved - centre) / steps[:, None]
+
+
+def band_likelihoods(record: Record, sky: SkyModel, keys: FitSettings, splits: int) -> list[str]:
+    """Return the likelihoods that [fit] names for band powers, or else this estimator's default.
+
+    The default is "hl" for QML if a fitted band has few modes, and if the band powers are near
+    the Wishart distribution that "hl" assumes. Those of PCL on a sharp mask are not, nor are
+    cross-spectra of splits or of channels, nor bands that are strongly correlated.
+    """
+    if keys.likelihoods:
+        return [likelihood for likelihood in keys.likelihoods if likelihood != PIXEL]
+    fitted = _FittedBands.of(record, keys)
+    channels = {channel for spectrum in fitted.spectra for channel in spectrum.channels}
+    is_of_one_map = len(channels) == 1 and splits == 1
+    if record.kind == "qml" and is_of_one_map and (record.modes[fitted.bands] < _FEW_MODES).any():
+        with suppress(InputError):
+            if _bias_of_hl(fitted, sky)[0] <= _MOST_BIAS:
+                return ["hl"]
+    return ["gaussian"]
+
+
+def _bias_of_hl(fitted: _FittedBands, sky: SkyModel) -> tuple[float, Array]:
+    """Return the largest bias that "hl" gives a parameter, in sigma, and a change of band powers.
+
+    That change would give the same biases. Both are predicted from the exact covariance.
+    """
+    exact = fitted.record.models.get(EXACT)
+    covariance = np.zeros((1, 1)) if exact is None else fitted.covariance(exact.matrix[()])
+    whitener = Whitener.of(covariance)
+    if whitener is None:
+        cause = "the estimator has no exact covariance with an inverse"
+        raise InputError(cause, kind="not positive definite")
+    slopes = _slopes(fitted.mean(sky), first_steps(sky))
+    weights = whitener.solve(slopes.T).T
+    errors = covariance_from(weights @ slopes.T, sky.names)
+    shifts = errors @ hamimeche_lewis.mean_score(fitted.fiducial(covariance), slopes, weights)
+    return float(np.abs(shifts / np.sqrt(errors.diagonal())).max()), shifts @ slopes
+
+
+def fits_without_simulations(
+    record: Record, sky: SkyModel, keys: FitSettings, splits: int
+) -> dict[FitKind, Mapping[str, Fit] | Notice]:
+    """Forecast the parameters' errors under each covariance, and fit the observed map, if any."""
+    aliasing = 0 if record.aliasing is None else record.aliasing
+    rows = (record.samples[()] - aliasing).reshape(-1, record.expected.size)
+    observed = rows[0] if len(rows) else None
+    fits: dict[FitKind, Mapping[str, Fit] | Notice] = {}
+    for likelihood in band_likelihoods(record, sky, keys, splits):
+        for name, model in record.models.items():
+            kind = FitKind(name, likelihood)
+            try:
+                fit = BandFit.of(record, sky, keys, likelihood, model.matrix[()], model.measured_on)
+            except InputError as error:
+                fits[kind] = error.notice
+            else:
+                fits[kind] = fit.by_parameter(likelihood, fit.fit(rows), observed)
+    return fits
+
+
+def fit_of_r(record: Record, model: str) -> Fit | None:
+    """Fit r alone to all of BB, with the Gaussian likelihood. Return None if that cannot be."""
+    theory = record.theory
+    if theory is None or record.windows is None:
+        return None
+    sky = SkyModel.with_r_alone(theory.fields, theory.cmb, theory.tensors, theory.r)
+    covariance = record.matrix(model)[()] if model in record.models else record.covariance
+    try:
+        fit = BandFit.of(record, sky, _R_ALONE, "gaussian", covariance, record.measured_on(model))
+    except InputError:
+        return None
+    count = min(record.realisations, _MOST_NUMBERS_READ_FOR_R // record.expected.size)
+    parts = [fit.fit(rows.reshape(len(rows), -1)) for rows in record.chunks(0, count)]
+    fitted = Fitted.joined(parts, 1).of_rows(rows_that_test(model))
+    return fit.by_parameter("gaussian", fitted)["r"]
+
+
+def rows_that_test(model: str) -> slice:
+    """Return the rows of the samples that can test a model. The even rows made "corrected"."""
+    return slice(1, None, 2) if model == CORRECTED else slice(None)
+
+
+@dataclass(frozen=True)
+class MainFit:
+    """The fit that the answers cite: of r or else the first parameter, by the advised model."""
+
+    record: Record
+    fit: Fit
+    model: str
+    keys: FitSettings | None = _R_ALONE
+
+    @classmethod
+    def of(cls, record: Record, keys: FitSettings | None = None) -> "MainFit | None":
+        """Choose among the fits of [fit]. With no [fit], fit r, unless the sky has foregrounds."""
+        if record.is_null_test or not record.has_windows:
+            return None
+        if record.fits or keys:
+            return cls._among_those_asked_for(record, keys)
+        return None if record.theory and record.theory.has_foregrounds else cls._of_r(record)
+
+    @classmethod
+    def _among_those_asked_for(cls, record: Record, keys: FitSettings | None) -> "MainFit | None":
+        advised, usual = advise(record).model, record.default_model
+
+        def drawbacks(kind: FitKind) -> tuple[bool, ...]:
+            return kind.likelihood == PIXEL, kind.model != advised, kind.model != usual
+
+        for kind in sorted(record.fits, key=drawbacks):
+            with suppress(InputError):
+                fits = record.all_fits(*kind)
+                return cls(record, fits.get("r") or next(iter(fits.values())), kind.model, keys)
+        return None
+
+    @classmethod
+    def _of_r(cls, record: Record) -> "MainFit | None":
+        has_bb = any(name.startswith("BB") for name in record.spectra)
+        if not has_bb or record.expected.size > _MOST_BAND_POWERS_FOR_R:
+            return None
+        if record.realisations > 1 and record.buried.any():
+            return None
+        advice = advise(record)
+        models = [advice.model] if advice.model else []
+        if record.realisations >= FEWEST_REALISATIONS:
+            # Too few skies may leave only a refuted model. The scatter of its fits is then used.
+            models += [MEASURED, *advice.faults]
+        for model in models:
+            if fit := fit_of_r(record, model):
+                return cls(record, fit, model)
+        return None
+
+    @property
+    def rows(self) -> Array:
+        """The rows of the samples that were fitted."""
+        every_row = np.arange(self.record.realisations)
+        return every_row[rows_that_test(self.model)][: len(self.fit.values)]
+
+    @property
+    def is_tested(self) -> bool:
+        """Whether enough skies, other than any that made the covariance, were fitted."""
+        return not self._uses_own_samples and len(self.fit.values) >= FEWEST_REALISATIONS
+
+    @property
+    def others(self) -> list[str]:
+        """The other parameters of the fit, which are marginalised."""
+        return list(self.fit.others)
+
+    @property
+    def mostly_converged(self) -> bool:
+        return self.fit.failures <= _MOST_FAILED * len(self.fit.values)
+
+    @cached_property
+    def biases(self) -> dict[str, float]:
+        """The shift, in sigma, of each parameter whose fits are shown to be over 0.1 sigma off.
+
+        Every likelihood under this covariance is tested. The key names any but the main one.
+        """
+        fits = {self.fit.parameter: self.fit}
+        for model, likelihood in self.record.fits:
+            suffix = "" if likelihood == self.fit.likelihood else f" ({likelihood} likelihood)"
+            with suppress(InputError):
+                if model == self.model:
+                    by_name = self.record.all_fits(model, likelihood)
+                    fits |= {name + suffix: fit for name, fit in by_name.items()}
+        tail = RISK / (2 * len(fits))
+        return {
+            name: self.shift(fit)[0] for name, fit in fits.items() if self._is_biased(fit, tail)
+        }
+
+    def shift(self, fit: Fit) -> tuple[float, float]:
+        """Return (mean fit - truth) / sigma, and its standard error."""
+        shift = float(fit.values.mean() - fit.truth) / self._scatter(fit)
+        return shift, float(np.sqrt((1 + shift**2 / 2) / self.record.independent_fits(fit)))
+
+    def _scatter(self, fit: Fit) -> float:
+        # The skies that made a covariance scatter too little under it, so its claim is taken.
+        return (
+            fit.measured_sigma if not self._uses_own_samples and np.ptp(fit.values) else fit.sigma
+        )
+
+    def _is_biased(self, fit: Fit, tail: float) -> bool:
+        count = self.record.independent_fits(fit)
+        if count < _FEWEST_FOR_A_BIAS:
+            return False
+        skewness = np.mean(((fit.values - fit.values.mean()) / self._scatter(fit)) ** 3)
+        shift, error = np.array(self.shift(fit))
+        low, high = bounds_of_mean(shift, error, skewness, count, tail)
+        return bool(max(low, -high) > UNBIASED_WITHIN)
+
+    @property
+    def lost_bands(self) -> Array:
+        """Which of the fitted band powers (S, B) a real map would lose. A map itself has none."""
+        record, is_fitted = self.record, np.zeros(self.record.expected.shape, bool)
+        if record.withheld is None or record.is_observed or self.model == PIXEL or not self.keys:
+            return is_fitted
+        is_fitted.flat[_FittedBands.of(record, self.keys).entries] = True
+        return record.withheld & is_fitted
+
+    @cached_property
+    def miscovers(self) -> bool:
+        """Whether the 68% interval is shown to hold the truth too seldom, or too often."""
+        if not self.is_tested:
+            return False
+        numbers, covered = self.record.noise_map_numbers, covers(self.fit.pulls, ONE_SIGMA)
+        labels = None if numbers is None else numbers[self.rows]
+        deviation = CoverageDeviation(covered, self.fit.converged, ONE_SIGMA, labels)
+        return judge(deviation, _COVERS_WITHIN).outcome == "disagrees"
+
+    @property
+    def sigma(self) -> float:
+        """The error that the model claims; or the scatter of the fits, if the model is in doubt."""
+        return self.fit.measured_sigma if self._is_doubted else self.fit.sigma
+
+    @property
+    def noise(self) -> float:
+        """The relative uncertainty of `sigma`, which is zero unless `sigma` rests on the skies.
+
+        Its square is (2 + kurtosis) / 4n. A sample covariance of p band powers leaves n - p in
+        place of n, and its claim is about n / (n - p) times the scatter of its own skies.
+        """
+        count, fit = self.record.independent_fits(self.fit), self.fit
+        if count < 2 or not (self._uses_own_samples or self._is_doubted or self.model == CORRECTED):
+            return 0.0
+        offsets = fit.values - fit.values.mean()
+        kurtosis = max(
+            np.mean(offsets**4) / np.mean(offsets**2) ** 2 - 3,
+            self.record.scatter.excess_kurtosis.mean(),
+        )
+        inflation = fit.sigma / fit.measured_sigma if self._uses_own_samples else 1.0
+        return float(np.sqrt(inflation * (2 + kurtosis) / (4 * count)))
+
+    @property
+    def _uses_own_samples(self) -> bool:
+        """Whether the covariance was measured on the very skies that were fitted."""
+        return self.model != PIXEL and self.model not in self.record.models
+
+    @property
+    def _is_doubted(self) -> bool:
+        return self.is_tested and (self.miscovers or self.model in advise(self.record).faults)

@@ -1,0 +1,221 @@
+"""The fitted values of one parameter, with their intervals and their coverage."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, get_args
+
+import numpy as np
+from scipy import integrate
+
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
+from mcsim.base.wording import counted
+from mcsim.inference.coverage import ONE_SIGMA, Side, covers
+from mcsim.inference.fitter import Fitted
+from mcsim.inference.sky_model import prior_of
+
+PIXEL = "pixel"  # the pixel likelihood needs no covariance, so this name is also its "model"
+
+_FAR = 3  # sigmas
+_CUT_OFF = np.exp(-2)  # of a posterior's peak: a Gaussian has this height at two sigmas
+_FEW_ON_EDGE = 0.02  # the share of fits that lie beyond two sigmas on one side
+
+
+class FitKind(NamedTuple):
+    """The covariance and the likelihood with which parameters were fitted."""
+
+    model: str
+    likelihood: str
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A parameter fitted to each realisation, under one likelihood and one model's covariance.
+
+    Attributes
+    ----------
+    parameter : str
+        The name of the parameter, such as "r". A spectrum's name is a factor on that spectrum.
+    truth : float
+        The value with which the skies were simulated.
+    sigma : float
+        The error of one fit, as the model predicts it, with any other parameters marginalised.
+    values : ndarray, shape (fits,)
+        The best fit to each realisation.
+    pulls : ndarray, shape (fits,)
+        How many sigmas each lies above the truth, by the rise of its profile likelihood there.
+    converged : ndarray of bool, shape (fits,)
+        Whether each fit converged. One that did not keeps its last value.
+    likelihood : {"gaussian", "hl", "pixel"}
+        The one that was used.
+    posterior : ndarray of shape (2, n), or None
+        For a map given to `estimate`, a grid of values and the marginal density for a flat prior.
+    others : mapping of str to ndarray, shape (fits,)
+        The best fits of the parameters that were fitted with this one.
+    """
+
+    parameter: str
+    truth: float
+    sigma: float
+    values: Array
+    pulls: Array
+    converged: Array
+    likelihood: str = "gaussian"
+    posterior: Array | None = None
+    others: Mapping[str, Array] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        mean = f"{self.values.mean():.4g}, " if len(self.values) else ""
+        return (
+            f"<Fit of {self.parameter} to {counted(len(self.values), 'map')} ({self.likelihood}): "
+            f"{mean}sigma {self.sigma:.3g}; the campaign has {self.truth:.4g}"
+            f"{'; on the edge of its prior' if self.on_edge.any() else ''}>"
+        )
+
+    @classmethod
+    def each_of(
+        cls,
+        names: Sequence[str],
+        truth: Array,
+        sigma: Array,
+        fitted: Fitted,
+        likelihood: str,
+        posteriors: Sequence[Array | None] | None = None,
+    ) -> dict[str, "Fit"]:
+        """Split a joint fit of several parameters into a `Fit` for each, by name."""
+        best = dict(zip(names, fitted.values.T, strict=True))
+        return {
+            name: cls(
+                name,
+                float(truth[column]),
+                float(sigma[column]),
+                best[name],
+                fitted.pulls[:, column],
+                fitted.converged,
+                likelihood,
+                posteriors[column] if posteriors else None,
+                {other: values for other, values in best.items() if other != name},
+            )
+            for column, name in enumerate(names)
+        }
+
+    @property
+    def measured_sigma(self) -> float:
+        """The sample standard deviation of `values`, to compare with `sigma`; NaN of one."""
+        return float(self.values.std(ddof=1)) if len(self.values) > 1 else np.nan
+
+    @property
+    def failures(self) -> int:
+        """How many of the fits did not converge."""
+        return int(np.sum(~self.converged))
+
+    @property
+    def is_far_off(self) -> bool:
+        """Whether a map's fit lies too far from the theory that its covariance was made for."""
+        return bool(abs(self.values[0] - self.truth) > _FAR * self.sigma)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The ends of the parameter's flat prior, which are infinite for an amplitude."""
+        return prior_of(self.parameter)
+
+    @property
+    def on_edge(self) -> Array:
+        """Whether each best fit lies on an end of the prior, so that it is only a limit."""
+        return np.isin(self.values, self.bounds)
+
+    @property
+    def edge_remark(self) -> str:
+        """How a prior has shaped this fit, in sentences; the text is empty if none has."""
+        sentences, count = [], len(self.values)
+        for name, values in {self.parameter: self.values, **self.others}.items():
+            on_edge = np.count_nonzero(np.isin(values, prior_of(name)))
+            if count == 1 and on_edge:
+                effect = "it is only a limit, and sigma is not its error"
+                if name != self.parameter:
+                    effect = f"the fit of {self.parameter} rests on that prior"
+                sentences.append(
+                    f"The best fit of {name} lies on the edge of its prior, {values[0]:g}, so "
+                    f"{effect}."
+                )
+            elif on_edge > _FEW_ON_EDGE * count:
+                sentences.append(
+                    f"In {on_edge:,} of {count:,} fits {name} lies on the edge of its prior, which "
+                    f"shifts the mean and narrows the scatter of {self.parameter}."
+                )
+        if self.posterior is not None and not self.on_edge.any():
+            grid, density = self.posterior
+            for end in grid[np.isin(grid, self.bounds) & (density > _CUT_OFF * density.max())]:
+                sentences.append(
+                    f"The prior cuts off the posterior of {self.parameter} at {end:g}, which "
+                    "narrows its interval."
+                )
+        return " ".join(sentences)
+
+    @property
+    def coverage(self) -> float:
+        """The fraction of one-sigma intervals that hold the truth, which should be 0.683."""
+        return self.coverage_at(ONE_SIGMA)
+
+    def coverage_at(self, level: float, side: Side = "both") -> float:
+        """Return the fraction of the intervals of a level, such as 0.95, that hold the truth.
+
+        The `side` may be "upper" or "lower", for such a limit. A fit that did not converge misses.
+        """
+        _require_share(level)
+        if side not in get_args(Side):
+            raise InputError(
+                f"there is no side {side!r}",
+                f"Choose from {', '.join(get_args(Side))}",
+                kind="unknown name",
+            )
+        if len(self.values) < 2:  # as of an observed map, whose truth is unknown
+            return np.nan
+        return float(np.mean(covers(self.pulls, level, side) & self.converged))
+
+    def interval(self, level: float = ONE_SIGMA) -> tuple[float, float]:
+        """Return the interval with equal tails that holds this share of the `posterior`.
+
+        Raises InputError if the best fit lies on an edge of the prior, as the data then bound the
+        parameter on one side at most.
+        """
+        _require_share(level)
+        if self.posterior is not None and self.on_edge[0]:
+            raise self._refusal_on_edge("interval")
+        return self._quantile((1 - level) / 2), self._quantile((1 + level) / 2)
+
+    def upper_limit(self, level: float = 0.95) -> float:
+        """Return the value below which this share of the `posterior` above zero lies.
+
+        Raises InputError if the best fit lies on the upper edge of the prior.
+        """
+        _require_share(level)
+        if self.posterior is not None and self.values[0] == self.bounds[1]:
+            raise self._refusal_on_edge("upper limit")
+        return self._quantile(level, lowest=0.0)
+
+    def _refusal_on_edge(self, what: str) -> InputError:
+        return InputError(
+            f"the best fit of {self.parameter} lies on the edge of its prior, at "
+            f"{self.values[0]:g}, so it has no {what}",
+            "Read its `posterior`",
+            kind="on the edge of a prior",
+        )
+
+    def _quantile(self, share: float, lowest: float = -np.inf) -> float:
+        if self.posterior is None:
+            raise InputError(
+                "there is no posterior",
+                "A posterior needs a map that `estimate` fits, and data that bound the parameter",
+                kind="no posterior",
+            )
+        grid, density = self.posterior
+        fine = np.linspace(max(grid[0], lowest), max(grid[-1], lowest), 20_001)
+        values = np.exp(np.interp(fine, grid, np.log(density.clip(1e-300))))
+        below = integrate.cumulative_trapezoid(values, fine, initial=0)
+        return float(np.interp(share * below[-1], below, fine))
+
+
+def _require_share(level: float) -> None:
+    if not 0 < level < 1:
+        raise InputError(f"a level is a share, such as 0.95, and not {level:g}")

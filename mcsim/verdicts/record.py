@@ -1,0 +1,510 @@
+"""A record holds all that is known of one estimator's band powers. Every verdict is made from one.
+
+A record knows nothing of campaigns or of files. `Record.of_arrays` makes one from plain arrays, and
+`mcsim.store.reading` makes one from results.h5. There are n skies, S spectra and B bands.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
+from mcsim.base.notices import Notice
+from mcsim.base.wording import nearest
+from mcsim.covariance import CORRECTED, MEASURED, MOST_TRUSTED_FIRST
+from mcsim.inference.likelihood import Whitener
+from mcsim.inference.model_error import ModelError
+from mcsim.inference.moments import Moments
+from mcsim.inference.scatter import Bias, Scatter, SigmaDeviation, band_modes
+from mcsim.observation.model import BURIED
+from mcsim.sphere.bands import Bands, FlatIn
+from mcsim.sphere.labels import NINE, SPECTRA, Field, Fields, Spectrum, named, names
+from mcsim.sphere.modes import dl_factor, peak_of_spin
+from mcsim.verdicts.parameters import PIXEL, Fit, FitKind
+
+_CHUNK_ROWS = 1024
+NO_WINDOWS = (
+    "the expected band powers are unknown, because the estimator's code states no windows. Give "
+    "the function that the code returns the attribute `windows`, which is `setup.binning` if each "
+    "band is a plain mean"
+)
+
+
+def by_trust(models: Iterable[str]) -> list[str]:
+    """Sort the names of covariance models: exact, corrected, narrow_kernel, and then the rest."""
+    listed = list(models)
+    return [model for model in dict.fromkeys([*MOST_TRUSTED_FIRST, *listed]) if model in listed]
+
+
+def default_model(
+    models: Iterable[str], is_sound: Callable[[str], bool] = lambda model: True
+) -> str | None:
+    """Return the most trusted model that is sound. If none is sound, return the most trusted."""
+    return max(by_trust(models), key=is_sound, default=None)
+
+
+class Readable(Protocol):
+    """An array that can be read in pieces: a numpy array, or an array on disk."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, index: Any) -> Any: ...
+
+
+@dataclass(frozen=True, eq=False)
+class NamedCovariance:
+    """One of the covariances that a record holds by name, with what is known of its quality."""
+
+    matrix: Readable  # (S, B, S, B)
+    is_positive_definite: bool
+    probe_error: ModelError | None = None  # the error that random probes left in the matrix
+    # The last three are for an observed map, and come from the campaign that it was ranked in.
+    measured_on: int | None = None  # the number of skies, if this is a sample covariance
+    noise_maps: int | None = None  # the number of noise maps, if those skies shared them
+    refutation: str | None = None  # None if no skies tested it; empty if they did not refute it
+
+    @classmethod
+    def of(cls, matrix: Array, **quality: Any) -> "NamedCovariance":
+        """Wrap a matrix (S, B, S, B), and test whether it is positive definite."""
+        return cls(matrix, Whitener.of(matrix) is not None, **quality)
+
+    @cached_property
+    def variance(self) -> Array:
+        """The diagonal of the matrix, (S, B)."""
+        rows = range(self.matrix.shape[0])
+        return np.array([self.matrix[row, :, row].diagonal().copy() for row in rows])
+
+    @cached_property
+    def error(self) -> ModelError:
+        """The error that random probes left, which is zero if the model used no probes."""
+        spectra, bands = self.matrix.shape[:2]
+        return self.probe_error or ModelError.from_sigma(np.zeros(spectra * bands))
+
+
+@dataclass(frozen=True, eq=False)
+class SampleMoments:
+    """The moments of the samples. One sample gives only a mean."""
+
+    mean: Array  # (S, B)
+    covariance: Readable | None = None  # (S, B, S, B), divided by n - 1
+    scatter: Scatter | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Theory:
+    """The raw spectra C_l of the simulated sky, in µK² and with no beam."""
+
+    fields: Fields
+    spectra: Array  # (spectrum, l), between all the fields
+    cmb: Array  # (6, l)
+    tensors: Array  # (6, l), for r = 1
+    r: float
+    has_foregrounds: bool = False
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Record:
+    """The labels, samples, moments and covariances of one estimator.
+
+    Where a method takes a `model`, None stands for the covariance of the samples. A method that
+    needs more samples than there are raises InputError. Callers must not change the arrays.
+    """
+
+    name: str
+    spectra: tuple[str, ...]
+    bands: Bands
+    expected: Array  # (S, B)
+    models: Mapping[str, NamedCovariance]
+    samples: Readable  # (n, S, B)
+
+    # What was measured on the samples.
+    moments: SampleMoments | None = None
+    controlled_moments: SampleMoments | None = None  # with control variates
+    held_out: Scatter | None = None  # of the odd rows, as the even rows made the corrected model
+    chi_squared: Mapping[str, Array] = field(default_factory=dict)  # of each sky, by model
+    fits: Mapping[FitKind, Mapping[str, Fit] | Notice] = field(default_factory=dict)  # or why not
+    noise_map_numbers: Array | None = None  # (n,), if some skies share a noise map
+
+    # What is known of the estimator.
+    kind: str = "custom"
+    is_null_test: bool = False
+    is_coupled: bool = False  # whether it has deconvolve = false
+    has_windows: bool = True  # if not, `expected` is only a stand-in, and no bias is judged
+    theory: Theory | None = None
+    windows: Readable | None = None  # (S, B, theory's spectrum, l)
+    windows_error: Readable | None = None
+    expected_error: Array | None = None  # (S, B): what random probes left in `expected`
+    transfer: Array | None = None
+    transfer_error: Array | None = None
+    noise_bias: Array | None = None
+    weight: Readable | None = None  # the map of weights of a PCL estimator
+    mask: Readable | None = None  # the observation's
+    withheld: Array | None = None  # (S, B): the band powers that a real map would lose
+    sky_fractions: Mapping[Field, float] = field(default_factory=dict)
+    chosen: Mapping[str, float] = field(default_factory=dict)
+    seconds: tuple[float, float] | None = None  # of one sky, and of the set-up
+    # The C_l (field, l) of each channel's maps, if mcsim drew the maps in single precision.
+    single_precision_power: Mapping[str, Array] | None = None
+
+    # For an observed map, which is then the only sample.
+    is_observed: bool = False
+    aliasing: Array | None = None  # (S, B): what power beyond the band limit adds
+    marked_near_limit: Array | None = None  # (B,): mcsim 0.2 marked bands, and withheld none
+    consistency: Sequence[Mapping[str, Any]] = ()
+
+    @classmethod
+    def of_arrays(
+        cls,
+        samples: Array,
+        covariances: Mapping[str, Array],
+        *,
+        expected: Array | None = None,
+        spectra: Sequence[str] | None = None,
+        bands: Bands | None = None,
+        name: str = "pipeline",
+        **known: Any,
+    ) -> "Record":
+        """Make a record from band powers and the covariances that claim to describe them.
+
+        Parameters
+        ----------
+        samples : ndarray, shape (n, S, B)
+            The band powers of n independent skies.
+        covariances : mapping of str to ndarray, shape (S, B, S, B) or (S B, S B)
+            The covariances to judge, by name.
+        expected : ndarray, shape (S, B), optional
+            The true mean. Without it, no bias is judged.
+        spectra, bands, name : optional
+            The labels. The defaults are TT, EE and so on, in single multipoles from l = 2.
+        **known
+            Any other fields of the record.
+        """
+        count, *shape = samples.shape
+        bands = bands or Bands(tuple(range(2, shape[1] + 3)))
+        rows = samples.reshape(count, shape[0] * shape[1])
+        sums = Moments.empty(rows.shape[1], covariance=count > 1)
+        sums.add(rows)
+        mean = sums.mean.reshape(shape)
+        moments = SampleMoments(mean) if count else None
+        if count > 1:
+            modes = np.tile(band_modes(bands.ell_min, bands.ell_max, 1.0), (shape[0], 1))
+            covariance = sums.take_covariance().reshape(shape * 2)
+            moments = SampleMoments(mean, covariance, Scatter.of(sums, modes))
+
+        centre = mean if expected is None else expected
+        models, chi_squared = {}, {}
+        for model, matrix in covariances.items():
+            whitener = Whitener.of(matrix)
+            models[model] = NamedCovariance(matrix.reshape(shape * 2), whitener is not None)
+            if whitener and count > 1:
+                chi_squared[model] = whitener.chi_squared(rows - centre.ravel())
+        return cls(
+            name=name,
+            spectra=tuple(spectra or names(SPECTRA[: shape[0]])),
+            bands=bands,
+            expected=centre,
+            has_windows=expected is not None,
+            models=models,
+            samples=samples,
+            moments=moments,
+            chi_squared=chi_squared,
+            **known,
+        )
+
+    # The labels.
+
+    @cached_property
+    def ell(self) -> Array:
+        return self.bands.centres
+
+    @cached_property
+    def ell_min(self) -> Array:
+        return self.bands.ell_min
+
+    @cached_property
+    def ell_max(self) -> Array:
+        return self.bands.ell_max
+
+    @property
+    def flat_in(self) -> FlatIn:
+        return self.bands.flat_in
+
+    @property
+    def spans(self) -> list[tuple[int, int]]:
+        """The first and the last multipole of each band."""
+        return list(zip(self.ell_min.tolist(), self.ell_max.tolist(), strict=True))
+
+    @property
+    def is_of_the_sky(self) -> bool:
+        """Whether the estimator measures the sky from maps: it is no null test or input."""
+        return self.kind != "input" and not self.is_null_test
+
+    def position(self, spectrum: str) -> int:
+        """Return the row of a spectrum, whose two fields may be named in either order."""
+        if spectrum not in self._positions:
+            cause = f"{self.name!r} has no {spectrum}"
+            raise InputError(cause, nearest(spectrum, self.spectra), kind="unknown name")
+        return self._positions[spectrum]
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {
+            Spectrum(*fields).name: row
+            for row, spectrum in enumerate(named(self.spectra))
+            for fields in (spectrum, spectrum[::-1])
+        }
+
+    def entries(self, spectra: Sequence[str], bands: Array | None = None) -> Array:
+        """Return the indices of some spectra and bands among the flattened band powers."""
+        rows = np.array([self.position(name) for name in spectra])[:, None]
+        columns = np.arange(len(self.ell)) if bands is None else bands
+        return (rows * len(self.ell) + columns).ravel()
+
+    @cached_property
+    def modes(self) -> Array:
+        """About how many modes each band has, (B,), with f_sky = <w²>² / <w⁴> of the weight w."""
+        weights = np.ones(1) if self.mask is None else self.mask[()] > 0
+        if self.weight is not None:
+            weights = self.weight[()]
+        squares = np.asarray(weights, float).reshape(-1, weights.shape[-1]) ** 2
+        squares /= squares.max(axis=1, keepdims=True)
+        fraction = np.mean(squares.mean(axis=1) ** 2 / np.mean(squares**2, axis=1))
+        return band_modes(self.ell_min, self.ell_max, fraction)
+
+    def own_windows(self, spectrum: str) -> Array:
+        """Return the response (B, l) of a spectrum's bands to that spectrum of the theory."""
+        assert self.windows is not None
+        row = self.position(spectrum)
+        return self.windows[row, :, NINE.index(Spectrum.named(self.spectra[row]).plain)]
+
+    # The samples.
+
+    @property
+    def realisations(self) -> int:
+        return self.samples.shape[0]
+
+    def chunks(self, start: int = 0, stop: int | None = None) -> Iterator[Array]:
+        """Read the samples from row `start` to row `stop`, in pieces that memory can hold."""
+        stop = self.realisations if stop is None else stop
+        for first in range(start, stop, _CHUNK_ROWS):
+            yield self.samples[first : min(first + _CHUNK_ROWS, stop)]
+
+    @property
+    def independent_rows(self) -> Array:
+        """The rows of all the skies; or, if skies share noise maps, of the first with each map."""
+        if self.noise_map_numbers is None:
+            return np.arange(self.realisations)
+        return np.unique(self.noise_map_numbers, return_index=True)[1]
+
+    @property
+    def noise_maps(self) -> int | None:
+        """How many noise maps the skies share, or None if each sky has its own."""
+        return None if self.noise_map_numbers is None else int(self.noise_map_numbers.max()) + 1
+
+    @property
+    def mean(self) -> Array:
+        return self._measured(self.moments, "mean").mean
+
+    @property
+    def covariance(self) -> Array:
+        """The sample covariance (S, B, S, B), with no control variates."""
+        return self._measured(self.moments and self.moments.covariance, "covariance")[()]
+
+    @property
+    def scatter(self) -> Scatter:
+        """The moments of each band power, with no control variates."""
+        return self._measured(self.moments and self.moments.scatter, "scatter")
+
+    def scatter_to_test(self, model: str | None) -> Scatter:
+        """Return the best-known moments that a model may be tested against."""
+        if model == CORRECTED:
+            return self._measured(self.held_out, "scatter")
+        best = self.controlled_moments or self.moments
+        return self._measured(best and best.scatter, "scatter")
+
+    def _measured(self, statistic: Any, noun: str) -> Any:
+        if statistic is None:
+            raise InputError(
+                f"{self.name!r} has no {noun} from {self.realisations} realisations",
+                "Run more" if noun == "mean" else "Run more, or name a model",
+                kind="too few skies",
+            )
+        return statistic
+
+    @property
+    def left_out(self) -> Array:
+        """Which band powers (S, B) were withheld from an observed map, and so are NaN."""
+        return np.isnan(self.mean if self.is_observed else self.expected)
+
+    def chi_squared_of(self, entries: Array, whitener: Whitener) -> Array:
+        """Return each sky's chi² over some flattened band powers, under their covariance."""
+        first, last = entries.min() // len(self.ell), entries.max() // len(self.ell)
+        spectra, values = slice(first, last + 1), []
+        for start in range(0, self.realisations, _CHUNK_ROWS):
+            rows = self.samples[start : start + _CHUNK_ROWS, spectra] - self.expected[spectra]
+            residuals = rows.reshape(len(rows), -1)[:, entries - first * len(self.ell)]
+            values.append(whitener.chi_squared(residuals))
+        return np.concatenate(values)
+
+    @cached_property
+    def buried(self) -> Array:
+        """Which band powers (S, B) hold nothing but the rounding of single precision.
+
+        Rounding spreads about 1e-14 of the strongest power over all modes of the same spin. A
+        field that has no signal or noise holds only that, unless the mask leaks more into it.
+        """
+        flags, power = np.zeros(self.expected.shape, bool), self.single_precision_power
+        if power is None or self.is_null_test:
+            return flags
+        sigma = self.sigma() / (dl_factor(self.ell) if self.flat_in == "Dl" else 1)
+        fields = Fields(tuple(power))
+        peaks = np.concatenate([peak_of_spin(spectra) for spectra in power.values()])
+        at_centres = np.vstack(list(power.values()))[:, self.ell.astype(int)]
+        for row, spectrum in enumerate(named(self.spectra)):
+            pair = [fields.index(side) for side in spectrum]
+            is_empty = at_centres[pair] < BURIED * peaks[pair, None]
+            floor = np.sqrt(peaks[pair].prod() * BURIED ** is_empty.sum(axis=0))
+            flags[row] = is_empty.any(axis=0) & (sigma[row] > 0) & (sigma[row] < floor)
+        return flags
+
+    # The covariances.
+
+    def model(self, model: str) -> NamedCovariance:
+        """Return the covariance of this name, or raise InputError if the record has none."""
+        if model not in self.models:
+            cause = f"{self.name!r} has no model {model!r}"
+            raise InputError(cause, nearest(model, self.models), kind="unknown name")
+        return self.models[model]
+
+    def is_positive_definite(self, model: str) -> bool:
+        return self.model(model).is_positive_definite
+
+    @property
+    def default_model(self) -> str | None:
+        """The most trusted model that is positive definite. It ignores what the samples show."""
+        return default_model(self.models, self.is_positive_definite)
+
+    def measured_on(self, model: str) -> int | None:
+        """Return how many skies a covariance was measured on, or None for an analytic model."""
+        return self.models[model].measured_on if model in self.models else self.realisations
+
+    def matrix(self, model: str | None) -> Readable:
+        """Return a covariance (S, B, S, B). That of the samples uses any control variates."""
+        if model is not None:
+            return self.model(model).matrix
+        best = self.controlled_moments or self.moments
+        return self._measured(best and best.covariance, "covariance")
+
+    def block(self, first: str, second: str, model: str | None = None) -> Array:
+        """Return the covariance (B, B) between the bands of two spectra."""
+        return self.matrix(model)[self.position(first), :, self.position(second)]
+
+    def correlations_of(self, spectrum: str, model: str | None = None) -> Array:
+        """Return the correlations (B, S, B) between one spectrum's bands and all band powers."""
+        sigma, row = self.sigma(model), self.position(spectrum)
+        scale = np.multiply.outer(sigma[row], sigma)
+        return np.divide(self.matrix(model)[row], scale, out=np.zeros_like(scale), where=scale > 0)
+
+    def variance(self, model: str | None = None) -> Array:
+        """Return the variances (S, B). An approximate model can give negative ones."""
+        return (
+            self.scatter_to_test(None).sigma ** 2 if model is None else self.model(model).variance
+        )
+
+    def sigma(self, model: str | None = None) -> Array:
+        """Return the error bars (S, B) of one sky, with NaN where a variance is negative."""
+        variance = self.variance(model)
+        return np.sqrt(np.where(variance >= 0, variance, np.nan))
+
+    def sigma_error(self) -> Array:
+        """Return the relative Monte-Carlo uncertainty (S, B) of the measured sigma."""
+        return self.scatter_to_test(None).sigma_error
+
+    def probe_error(self, model: str) -> Array:
+        """Return the relative error (S, B) that random probes leave in a model's sigma."""
+        return self.model(model).error.sigma.reshape(self.expected.shape)
+
+    @property
+    def error_of_expected(self) -> Array:
+        """The error (S, B) that random probes leave in `expected`, which may be zero."""
+        return np.zeros(self.expected.shape) if self.expected_error is None else self.expected_error
+
+    @property
+    def equivalent_realisations(self) -> Array:
+        """How many skies without control variates would give each sigma as well, (S, B)."""
+        plain = self.scatter.sigma_error
+        return self.realisations * (plain / self.sigma_error().clip(1e-4 * plain)) ** 2
+
+    # The samples against the predictions.
+
+    def deviation(
+        self, model: str | None, spectra: Sequence[str] | None = None, bands: Array | None = None
+    ) -> Bias | SigmaDeviation:
+        """Compare the measured sigma with a model's. With no model, compare the mean instead."""
+        rows = np.array([self.position(name) for name in spectra or self.spectra])
+        part = np.ix_(rows, np.arange(len(self.ell)) if bands is None else bands)
+        scatter = self.scatter_to_test(model)[part]
+        if model is None:
+            return Bias(scatter, self.expected[part], self.error_of_expected[part])
+        return SigmaDeviation(scatter, self.variance(model)[part], self.probe_error(model)[part])
+
+    def sigma_ratio(self, model: str) -> tuple[Array, Array]:
+        """Return sigma_MC / sigma_model and its standard error, each (S, B)."""
+        deviation = self.deviation(model)
+        nan_if_negative = np.where(self.variance(model) < 0, np.nan, 1)
+        return nan_if_negative * (1 + deviation.value), nan_if_negative * deviation.error
+
+    def bias(self) -> tuple[Array, Array]:
+        """Return (mean - expected) / sigma and its standard error, each (S, B)."""
+        deviation = self.deviation(None)
+        return deviation.value, deviation.error
+
+    # The fits of parameters.
+
+    def all_fits(self, model: str | None = None, likelihood: str | None = None) -> dict[str, Fit]:
+        """Return the fit of each parameter by name, or raise InputError with why there is none."""
+        likelihoods = list(dict.fromkeys(kind.likelihood for kind in self.fits))
+        likelihood = likelihood or next(iter(likelihoods), "gaussian")
+        if likelihoods and likelihood not in likelihoods:
+            cure = f"Choose from {', '.join(likelihoods)}"
+            raise InputError(f"there is no {likelihood!r} fit", cure, kind="no fit")
+        model = PIXEL if likelihood == PIXEL else model or self.default_model or MEASURED
+        fits = self.fits.get(FitKind(model, likelihood))
+        if fits is None:
+            raise InputError(
+                f"{self.name!r} has no {likelihood} fit under {model!r}",
+                "A fit needs [fit], band powers that respond to its parameters, and a covariance "
+                "that has an inverse",
+                kind="no fit",
+            )
+        if isinstance(fits, Notice):
+            raise InputError(fits.about(f"there is no {likelihood} fit"))
+        return dict(fits)
+
+    def fit(self, parameter: str, model: str | None = None, likelihood: str | None = None) -> Fit:
+        """Return the fit of one parameter, or raise InputError with why there is none."""
+        fits = self.all_fits(model, likelihood)
+        if parameter not in fits:
+            cause = f"{parameter!r} was not fitted"
+            raise InputError(cause, nearest(parameter, fits), kind="no fit")
+        return fits[parameter]
+
+    def independent_fits(self, fit: Fit) -> int:
+        """Return how many of the fitted values are independent: at most one for each noise map."""
+        return min(len(fit.values), self.noise_maps or len(fit.values))
+
+
+def sample_covariance_between(first: Record, second: Record) -> Array:
+    """Return the covariance (S, B, S', B') between two estimators' samples of the same skies."""
+    if min(first.realisations, second.realisations) < 2:
+        cause = "a measured covariance needs two realisations or more"
+        raise InputError(cause, "Name a model", kind="too few skies")
+    total = np.zeros(first.mean.shape + second.mean.shape)
+    for rows, other_rows in zip(first.chunks(), second.chunks(), strict=True):
+        total += np.tensordot(rows - first.mean, other_rows - second.mean, (0, 0))
+    return total / (first.realisations - 1)
