@@ -119,7 +119,7 @@ def _product_of_masks(masks: OneOrMoreMaps, grid: PixelGrid, inputs: Inputs) -> 
         raise InputError(
             "the masks in the list share no pixel",
             "Check the frame and the pixel ordering of each mask",
-            kind="no pixel left",
+            kind="no pixels",
         )
     return product
 
@@ -140,7 +140,7 @@ def _mask_where_seen(mask: Array, hits: Array) -> ObservedMask:
         raise InputError(
             "the mask keeps no pixel that has hits",
             "Check the frames of the mask and of the hits",
-            kind="no pixel left",
+            kind="no pixels",
         )
     return ObservedMask(observed, int(np.count_nonzero(pixels.in_any(mask)[hits == 0])))
 
@@ -156,7 +156,7 @@ def _hits(noise: NoiseSettings, mask: Array | None, grid: PixelGrid, inputs: Inp
             raise InputError(
                 "no pixel has hits in every split",
                 "Check the files of noise.hits",
-                kind="no pixel left",
+                kind="no pixels",
             )
         by_split /= hits[hits > 0].mean()
     if isinstance(noise.matrix, Source):
@@ -201,7 +201,7 @@ def _hits_with_dense_covariance(
         raise InputError(
             "no pixel has both hits and all its variances in noise.covariance",
             "Check the diagonal of that matrix",
-            kind="no pixel left",
+            kind="no pixels",
         )
     if stated_hits is not None or noise.sigma_t_uk:
         return np.where(is_seen, 1.0 if stated_hits is None else stated_hits, 0)

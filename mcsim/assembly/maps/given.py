@@ -261,7 +261,7 @@ class GivenMaps:
                 f"the map holds {', '.join(self.stokes)} alone, but the estimators need "
                 f"{', '.join(needed)}",
                 "Give those Stokes parameters too, or list fewer `spectra`",
-                kind="missing field",
+                kind="missing stokes",
             )
 
     def _require_seen(self, with_zeros: Array, kept: Array, needed: str) -> None:
