@@ -138,12 +138,12 @@ class Experiment(Assembly):
         self, model: str, first: BuiltEstimator, second: BuiltEstimator
     ) -> ModelCovariance:
         """Return the covariance between two estimators' band powers under an analytic model."""
-        probing = covariances.probing_between(first.spec, second.spec)
-        found = covariances.covariance(model, first, second, probing, self.cache)
+        accuracy = covariances.accuracy_between(first.spec, second.spec)
+        result = covariances.covariance(model, first, second, accuracy, self.cache)
         if first is not second:
-            return replace(found, probe_error=None)
-        warning = found.warning or covariances.doubt_about_probes(model, found, probing)
-        return replace(found, matrix=(found.matrix + found.matrix.T) * 0.5, warning=warning)
+            return replace(result, probe_error=None)
+        warning = result.warning or covariances.doubt_about_probes(model, result, accuracy)
+        return replace(result, matrix=(result.matrix + result.matrix.T) * 0.5, warning=warning)
 
     def aliasing(self, estimator: BuiltEstimator) -> Aliasing:
         """Predict what a real sky's power beyond the band limit does to an estimator."""

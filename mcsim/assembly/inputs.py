@@ -24,7 +24,7 @@ from mcsim.io.maps import read_template
 from mcsim.io.noise_matrix import read_noise_matrix
 from mcsim.io.noise_spectra import read_noise_spectrum
 from mcsim.io.pixel_matrices import read_dense_covariance, read_filter_matrix
-from mcsim.io.source import Question, Reading, Source, checksum
+from mcsim.io.source import Doubt, Reading, Source, checksum
 from mcsim.io.spectra import read_foreground_spectra, read_spectra
 from mcsim.io.weights import read_weight_map
 from mcsim.observation.sky.foregrounds import Passband
@@ -207,8 +207,8 @@ def at_face_value(read: Callable[[Source], Reading], source: Source) -> Reading:
     """Read an input as formats 1 and 2 did: where the reader has a doubt, override the doubt."""
     try:
         return read(source)
-    except Question as question:
-        overridden = source.stating(question.override)
+    except Doubt as doubt:
+        overridden = source.stating(doubt.override)
         if overridden == source:
             raise
     return at_face_value(read, overridden)

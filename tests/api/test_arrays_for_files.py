@@ -89,7 +89,7 @@ def test_a_campaign_of_arrays_resumes_with_the_same_numbers_only_and_reduces_wit
         run(table | {"mask": {"source": MASK[::-1]}}, tmp_path, 60)
     assert command("reduce", tmp_path).returncode == 0
     assert mcsim.load(tmp_path).campaign == longer.campaign
-    with pytest.raises(mcsim.InputError, match="is not stored; pass that array again"):
+    with refused("array not stored", "mask.source"):
         run(longer.settings, tmp_path)
 
 
@@ -104,13 +104,13 @@ def test_stacks_of_maps_stand_for_numbered_files(tmp_path):
     run(table, tmp_path / "out", 4, **{key: stack[:4] for key, stack in stacks.items()})
     found = run(table, tmp_path / "out", 6, **stacks)["flat"]
     assert np.abs((found.samples - wanted.samples) / wanted.sigma()).max() < 1e-9
-    for change, message in [
-        ({"run.realisations": 7}, "has no map 6. Supply it, or run 6 realisations"),
-        ({"sky.maps": signal[::-1]}, r"sky\.maps\.0\.0 has changed"),
-        ({"noise.maps": signal}, r"the axes \(realisation, split, Stokes, pixel\)"),
-    ]:
-        with pytest.raises(mcsim.InputError, match=message):
-            run(table, tmp_path / "out", **{"run.realisations": 6} | stacks | change)
+    overrides = {"run.realisations": 6} | stacks
+    with refused("missing map", "map 6", "run 6 realisations"):
+        run(table, tmp_path / "out", **overrides | {"run.realisations": 7})
+    with refused("wrong shape", "noise.maps", "(realisation, split, Stokes, pixel)"):
+        run(table, tmp_path / "out", **overrides | {"noise.maps": signal})
+    with pytest.raises(mcsim.InputError, match=r"sky\.maps\.0\.0 has changed"):
+        run(table, tmp_path / "out", **overrides | {"sky.maps": signal[::-1]})
 
 
 def test_the_readers_give_the_public_files_as_an_observation_takes_them(public_data):

@@ -49,7 +49,7 @@ def nested(maps):
 def test_every_door_refuses_a_wrong_map_and_takes_its_cure(door, flat, sky):
     for wrong, kind, cure, facts in [
         (sky / 1e3, "wrong unit", 'units = "mK"', {"units": "mK"}),
-        (nested(sky), "wrong ordering", 'ordering = "nested"', {"ordering": "nested"}),
+        (nested(sky), "looks nested", 'ordering = "nested"', {"ordering": "nested"}),
     ]:
         with refused(kind, cure):
             door(wrong)
@@ -80,7 +80,7 @@ def filled(value, rows=slice(None), count=1):
         (lambda sky: sky / 1e6, "wrong unit", ['units = "K"']),
         (lambda sky: sky * 1e3, "wrong unit", ['units = "nK"']),
         (lambda sky: sky / [[1], [1e6], [1e6]], "wrong unit", ["of Q and U", "one unit"]),
-        (nested, "wrong ordering", ["NESTED"]),
+        (nested, "looks nested", ["NESTED"]),
         (filled(0), "fill values", ["1 pixels", "0 in T, Q and U"]),
         (filled(-9999, 0), "fill values", ["-9999 uK in T,"]),
         (filled(1e10, 2), "fill values", ["1e+10 uK in U,"]),
@@ -100,7 +100,7 @@ def test_a_nested_patch_is_not_blamed_on_the_mask():
     observation = mcsim.Observation(nside=16, mask=cap, beam_fwhm_arcmin=400)
     flat = mcsim.pcl(observation, bands=16)
     for outside in (np.nan, 0):
-        with refused("wrong ordering"):
+        with refused("looks nested"):
             flat(nested(np.where(cap, observation.simulate(0), outside)))
 
 
@@ -168,7 +168,7 @@ def test_three_t_maps_are_named(flat):
 def test_a_nested_mask_is_refused():
     mask = mcsim.Observation(nside=16, mask="galactic").mask
     mcsim.Observation(nside=16, mask={"file": hp.reorder(mask, r2n=True), "ordering": "nested"})
-    with pytest.raises(mcsim.InputError, match="NESTED"):
+    with refused("looks nested"):
         mcsim.Observation(nside=16, mask=hp.reorder(mask, r2n=True))
 
 

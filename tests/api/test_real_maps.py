@@ -192,7 +192,7 @@ def test_a_fit_to_a_real_map_is_not_biased_by_the_bands_that_are_kept():
     ("spoil", "kind", "named"),
     [
         (lambda maps: 1e-6 * maps, "wrong unit", 'units = "K"'),
-        (lambda maps: hp.reorder(maps, r2n=True), "wrong ordering", "NESTED"),
+        (lambda maps: hp.reorder(maps, r2n=True), "looks nested", "NESTED"),
         (lambda maps: np.where(np.arange(3072) < 5, -9999, maps), "fill values", "-9999"),
     ],
 )
@@ -239,7 +239,7 @@ def test_the_faint_noise_of_one_real_map_is_missed_neither_as_such_nor_as_nested
     for sky in maps:
         with refused("key left out", "noise.depth_p_uk_arcmin"):
             without_noise(sky)
-        with refused("wrong ordering"):
+        with refused("looks nested"):
             flat(hp.reorder(sky, r2n=True)[1:])
     assert np.isfinite(
         without_noise(skies(4, **keys, noise=None, simulate_nside=128))[:, 0, 0]

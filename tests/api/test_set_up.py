@@ -10,7 +10,7 @@ from mcsim.base.cache import SetupCache
 from mcsim.config import file
 
 TABLE = campaign(
-    flat={"kind": "pcl", "bands": 3, "apodise": C2, "remove_dipole": False},
+    flat={"kind": "pcl", "bands": 3, "apodise": C2},
     weighted={"kind": "pcl", "bands": 3, "epsilon": 0.0},
 )
 THEORY = {"theory of the CMB", "theory of all channels"}
@@ -70,14 +70,25 @@ def test_a_change_in_one_channel_or_foreground_leaves_the_rest():
 @pytest.mark.parametrize(
     ("change", "redone"),
     [
-        ({"sky.r": 0.1}, THEORY),
-        ({"sky.beam_fwhm_arcmin": 200}, {"beam"}),
-        ({"noise.sigma_p_uk": 0.3}, NOISE),
+        ({"sky.r": 0.1}, THEORY | {"PCL coupled signal"}),
+        ({"sky.beam_fwhm_arcmin": 200}, {"beam", "PCL coupled signal", "PCL decoupling"}),
+        ({"noise.sigma_p_uk": 0.3}, NOISE | {"PCL noise"}),
         ({"estimators.new": TABLE["estimators"]["flat"]}, set()),
+        (
+            {"estimators.new": TABLE["estimators"]["flat"] | {"bands": 5}},
+            {"PCL binned coupling", "PCL decoupling", "coupling of templates"},
+        ),
     ],
 )
-def test_estimators_redo_only_what_reads_the_changed_key(change, redone):
+def test_pcl_redoes_only_what_reads_the_changed_key(change, redone):
     assert steps_redone(change, build=True) == redone
+
+
+def test_qml_follows_the_theory_and_redoes_neither_the_footprint_nor_the_instrument():
+    table = campaign(low={"kind": "qml", "bands": 3, "compress_lmax": 10})
+    redone = steps_redone({"sky.r": 0.1}, build=True, table=table)
+    assert "QML matrix" in redone
+    assert not redone & ({"mask", "hits", "beam"} | NOISE)
 
 
 def test_an_added_estimator_leaves_the_stored_set_up_as_it_is(tmp_path):

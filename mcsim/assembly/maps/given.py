@@ -22,7 +22,7 @@ from mcsim.io.band_limited import band_limit_of, with_band_limit
 from mcsim.io.healpix import LARGEST_VALUE
 from mcsim.io.maps import read_sky_map
 from mcsim.io.objects import PythonObject, as_numbers, held_array, shape_of
-from mcsim.io.source import Source, Unsettled
+from mcsim.io.source import Doubt, Source
 from mcsim.io.units import to_microkelvin, without_antenna
 from mcsim.observation.sky.foregrounds import Passband
 from mcsim.sphere.labels import STOKES
@@ -322,7 +322,7 @@ def wrong_ordering(facts: Facts) -> Notice:
     return Notice(
         "the map is read as RING, but is far smoother as NESTED",
         f'If it is NESTED, {how_to_state(ordering="nested")}. If not, state ordering = "ring"',
-        kind="wrong ordering",
+        kind="looks nested",
         key=facts.subject,
     )
 
@@ -360,7 +360,7 @@ def _in_microkelvin(maps: Any, antenna: bool) -> tuple[Array, str]:
         return values, "uK"
     try:
         return values * to_microkelvin((antenna and without_antenna(unit)) or unit, 1), unit
-    except Unsettled:
+    except Doubt:
         raise InputError(
             f"the map is in {unit}", "Convert it to thermodynamic µK", kind="wrong unit"
         ) from None

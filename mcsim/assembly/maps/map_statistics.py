@@ -82,6 +82,9 @@ def look_nested(maps: Array) -> Array:
 
     A sky differs less between true neighbours than between other pixels. So each pixel of a sample
     is compared with its neighbour in each ordering. White noise looks the same in both orderings.
+
+    `mcsim.grids.healpix.looks_nested` is the test for masks and hits. It will not do for skies, as
+    it takes a RING map with a bright Galactic plane for NESTED.
     """
     pixels, ring_neighbours, nested_neighbours = _test_pairs(healpix.nside_of(maps.shape[-1]))
     if len(pixels) < _FEWEST_PIXELS:

@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcsim.base.arrays import Array
-from mcsim.estimators.bands import Bands
 from mcsim.estimators.base import BuiltEstimator
 from mcsim.grids import healpix
 from mcsim.grids.pixel_window import pixel_window
 from mcsim.observation.model import ChannelModel
 from mcsim.sphere import pixels
+from mcsim.sphere.bands import Bands
 from mcsim.sphere.labels import BB, EE, TEB, TT
 from mcsim.sphere.modes import multiplicity
 
