@@ -8,10 +8,13 @@ from campaigns import campaign, predict, run
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mcsim.assembly.experiment import Estimators, Experiment
+from mcsim.assembly.inputs import Inputs
 from mcsim.base import cache
 from mcsim.base.arrays import Array, Arrays
 from mcsim.base.cache import SetupCache, Step, Tasks, step
 from mcsim.base.fingerprint import fingerprint
+from mcsim.config import file
 from mcsim.estimators.pcl import decoupling, pseudo_spectra
 
 calls = []
@@ -106,6 +109,29 @@ def test_a_new_version_of_an_algorithm_is_not_served_what_the_old_one_stored(tmp
     )
     monkeypatch.setitem(cache.ALGORITHM_VERSIONS, old.label, old.version + 1)
     assert np.array_equal(run(campaign(), tmp_path)["flat"].windows[0], 2 * before[0])
+
+
+def test_pcl_redoes_only_the_steps_that_read_what_has_changed():
+    class Recording(SetupCache):
+        def _carry_out(self, label, key, tasks):
+            done.add(label)
+            return super()._carry_out(label, key, tasks)
+
+    def pcl_steps(**changes):
+        templates = np.random.default_rng(0).normal(size=(1, 3, 192))
+        table = campaign(4, flat={"kind": "pcl"}, fitted={"kind": "pcl", "deproject": [*templates]})
+        definition = file.read(table, changes)
+        experiment = Experiment.of(Inputs(definition.settings), kept)
+        done.clear()
+        estimators = Estimators(experiment, definition.specs)
+        assert estimators["flat"] and estimators["fitted"]
+        return done
+
+    done, kept = set(), Recording()
+    assert {"PCL coupling", "coupling of templates"} < pcl_steps()
+    assert pcl_steps(**{"sky.r": 0.1}) == {"PCL coupled signal"}
+    assert pcl_steps(**{"noise.sigma_p_uk": 1}) == {"PCL noise"}
+    assert pcl_steps(**{"sky.beam_fwhm_arcmin": 99}) == {"PCL coupled signal", "PCL decoupling"}
 
 
 def test_a_kept_matrix_and_its_transpose_have_different_keys():

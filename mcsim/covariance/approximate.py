@@ -73,6 +73,8 @@ def narrow_kernel(pair: Pair, cache: SetupCache) -> ModelCovariance:
 
 @dataclass(frozen=True)
 class _Approximation:
+    """An approximate covariance, with a measure of how well its assumption holds."""
+
     matrix: BlockMatrix  # the covariance of the band powers
     roughness: float  # the largest fraction of the power of a window w1 w2 beyond lmax / 2
 
@@ -144,6 +146,7 @@ class _Sources:
         }
 
     def _signal(self, a: Field, c: Field) -> _Source:
+        """Return the signal's source between the first estimator's field a and the second's c."""
         nine = self._spectra(a.channel, c.channel)
         matrices = nine[[[NINE.index(Spectrum(x, y)) for y in TEB] for x in TEB]].transpose(2, 0, 1)
         return _Source(*self._amplitudes(matrices, a, c), self._window(a, c, None), 1.0)
@@ -155,7 +158,8 @@ class _Sources:
         noise = self.noise_of(a.channel)
         noise = noise if part is None else noise.distinct_parts[part]
         terms = []
-        if white := noise.within_pixels:
+        white = noise.within_pixels
+        if white:
             unit = np.tile(np.eye(len(TEB)), (self._observation.lmax + 1, 1, 1))
             terms.append((white, unit, healpix.pixel_area(self._observation.nside)))
         for term in noise.correlated.values():
@@ -169,6 +173,7 @@ class _Sources:
         ]
 
     def _amplitudes(self, matrices: Array, a: Field, c: Field) -> tuple[int | None, int | None]:
+        """Return the indices of C_ac and K_ac, for spectra given as matrices (l, field, field)."""
         entry = slice(None), TEB.index(a.plain), TEB.index(c.plain)
         turned = (_TURN @ matrices - matrices @ _TURN.T) / 2
         return self._number(matrices[entry]), self._number(turned[entry])
@@ -183,7 +188,8 @@ class _Sources:
         return number
 
     def _variance(self, white: WhiteNoise, polarised: bool) -> tuple[int, float]:
-        if (key := (id(white), polarised)) not in self._variances_met:
+        key = id(white), polarised
+        if key not in self._variances_met:
             self._variances_met[key] = self._find_variance(white, polarised)
         return self._variances_met[key]
 
@@ -192,13 +198,15 @@ class _Sources:
 
         Most variance maps are multiples of an earlier map, and then need no new transform.
         """
-        for number, known in enumerate(self._variances):
-            if (ratio := white.ratio(polarised, *known)) is not None:
+        for number, earlier in enumerate(self._variances):
+            ratio = white.ratio(polarised, *earlier)
+            if ratio is not None:
                 return number, ratio
         self._variances.append((white, polarised))
         return len(self._variances) - 1, 1.0
 
     def _window(self, a: Field, c: Field, variance: int | None) -> int:
+        """Return the index of the window of fields a and c, times any numbered variance map."""
         sides = (self._pair.first.weights[a.channel], a), (self._pair.second.weights[c.channel], c)
         key = *sorted((fingerprint(w), w.ndim > 1 and f.polarised) for w, f in sides), variance
         if key not in self._windows:
@@ -305,6 +313,7 @@ def _narrow_kernel(pair: Pair) -> _Approximation:
     noises: dict[int, Array] = {}
 
     def spectra(a: str, c: str) -> Array:
+        """Return M C / <w1 w2> for the signal between the channels a and c."""
         weights = first.weights[a], second.weights[c]
         if first.coupled_signal is not None and pair.is_same:
             coupled = fields.nine(first.coupled_signal, a, c)
@@ -316,6 +325,7 @@ def _narrow_kernel(pair: Pair) -> _Approximation:
         return _over_mean_weight(coupled, weights, NINE)
 
     def noise_spectra(channel: str, term: ModulatedNoise) -> Array:
+        """Return M N / <w1 w2> for a noise N_l, where each weight includes the noise's gain."""
         if id(term) not in noises:
             gain = term.gain[:2]  # the gains of T and Q; U has the same gain as Q
             weights = first.weights[channel] * gain, second.weights[channel] * gain

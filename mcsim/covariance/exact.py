@@ -203,9 +203,8 @@ def _whitened_error(matrices: Iterator[BlockMatrix]) -> Array:
     covariance = next(matrices)
     roots = {}
     for channel in dict.fromkeys(spectrum.channels[0] for spectrum in covariance.rows):
-        if spectra := tuple(
-            spectrum for spectrum in covariance.rows if set(spectrum.channels) == {channel}
-        ):
+        spectra = tuple(row for row in covariance.rows if set(row.channels) == {channel})
+        if spectra:
             roots[spectra] = _inverse_root(_square(covariance, spectra))
     squares = {spectra: np.zeros(len(root)) for spectra, root in roots.items()}
     for error in matrices:
@@ -216,6 +215,7 @@ def _whitened_error(matrices: Iterator[BlockMatrix]) -> Array:
 
 
 def _square(matrix: BlockMatrix, spectra: Spectra) -> Array:
+    """Return the part of a matrix between some spectra, as a square 2-D array."""
     return matrix.over(spectra, spectra).dense().reshape(len(spectra) * matrix.shape[0], -1)
 
 
@@ -229,6 +229,7 @@ def _inverse_root(covariance: Array) -> Array:
 
 @step("probed covariance", version=1, shapes_samples=False)
 def _probed_band_powers(pair: Pair, rounds: Sequence[_Round], groups: Array) -> list[BlockMatrix]:
+    """Return the band powers' covariance, followed by the samples of its error."""
     return list(_decoupled(pair, rounds, groups))
 
 

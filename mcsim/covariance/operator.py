@@ -156,7 +156,10 @@ class _Propagation:
             return Response(tuple(Fields((name,))), self._output(name, source, with_noise))
         for name, fields in outputs.items():
             # Channels that share a filter often have identical outputs, which are computed once.
-            filter, kinds = self._operator.first[name], tuple(TEB.index(f.plain) for f in fields)
+            filter, kinds = (
+                self._operator.first[name],
+                tuple(TEB.index(field.plain) for field in fields),
+            )
             noisy = name if with_noise and name == source else None
             key = fingerprint(filter), self._spectra(name, source).tobytes(), kinds, noisy
             if key not in self._known:
@@ -188,6 +191,7 @@ class _Propagation:
         return self._observation.fields.block(self._observation.signal, name, source)
 
     def _output(self, name: str, source: str, with_noise: bool) -> Array:
+        """Return the modes in the channel `name`, for maps that belong to the channel `source`."""
         if with_noise and name == source:
             return self._with_noise(name)
         spread = self._spread(self._spectra(name, source))
@@ -202,11 +206,14 @@ class _Propagation:
             return filter.apply(spread, self._lmax)
         # Where Phi is Y' inverse(C), Phi C Phi' is just Y' Phi', which needs no dense product.
         direct, stack = transforms.adjoint(self._maps, self._lmax), backends.current().stack
-        if rest := [other for other in fields_of(filter) if other not in optimal]:
-            spread = stack([spread[i] if f in rest else None for i, f in enumerate(TEB)], float)
+        rest = [other for other in fields_of(filter) if other not in optimal]
+        if rest:
+            spread = stack(
+                [spread[row] if field in rest else None for row, field in enumerate(TEB)], float
+            )
             spread = filter.apply(spread, self._lmax)
         rows = [
-            direct[i] if f in optimal else spread[i] if f in rest else None
-            for i, f in enumerate(TEB)
+            direct[row] if field in optimal else spread[row] if field in rest else None
+            for row, field in enumerate(TEB)
         ]
         return stack(rows, float)

@@ -22,9 +22,11 @@ from mcsim.sphere.matrix import BlockMatrix, Spectra
 
 def require_channel(name: str, fields: Fields) -> None:
     """Refuse a name that is not one of the observation's channels."""
-    known = [channel for channel in fields.channels if channel]
-    if name not in known:
-        cure = nearest(name, known) if known else "Add a table of [channels], or remove the name"
+    channels = [channel for channel in fields.channels if channel]
+    if name not in channels:
+        cure = (
+            nearest(name, channels) if channels else "Add a table of [channels], or remove the name"
+        )
         raise InputError(f"there is no channel {name!r}", cure, kind="unknown name")
 
 
@@ -38,11 +40,11 @@ def selected(spectra: Sequence[Spectrum], wanted: Sequence[str] | None) -> tuple
 
     A name that matches no spectrum is refused.
     """
-    known = set().union(*(spectrum.every_name for spectrum in spectra))
+    valid_names = set().union(*(spectrum.every_name for spectrum in spectra))
     for name in wanted or ():
-        if name not in known:
+        if name not in valid_names:
             _refuse_spectrum(name, spectra)
-    chosen = set(wanted or known)
+    chosen = set(wanted or valid_names)
     return tuple(spectrum for spectrum in spectra if spectrum.every_name & chosen)
 
 

@@ -150,6 +150,8 @@ def _plain(filter: LocalFilter) -> Weighted:
 
 @dataclass(frozen=True)
 class _Harmonics:
+    """The filtered modes of the monopole and the three dipoles, as the fit needs them."""
+
     spread: Array  # g, as (mode, 4)
     power: Array  # the sum over k of cl(f_k, g_k), by l
 
@@ -162,6 +164,7 @@ def _harmonics(filter: Weighted) -> _Harmonics:
 
 
 def _weight_of_t(filter: Weighted) -> Array:
+    """Return T's pixel weight times the area of a pixel."""
     return np.atleast_2d(filter.weight)[0] * healpix.pixel_area(filter.nside)
 
 
@@ -201,6 +204,7 @@ def _groups_by_grid(filter: Weighted, lmin: int) -> Iterator[tuple[int, Bands]]:
 
 
 def _coarsened(filter: LocalFilter, nside: int, lmax: int, cache: SetupCache) -> Weighted:
+    """Return the plain filter for the same weight, averaged down to `nside`."""
     weight = _plain(filter).weight
     if 2 * nside < _plain(filter).nside:  # each grid is made from the next finer grid
         weight = _coarsened(filter, 2 * nside, lmax, cache).weight

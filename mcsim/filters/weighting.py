@@ -108,6 +108,8 @@ def weighting_of(
 
 @dataclass(frozen=True)
 class _InverseVariance:
+    """The inverse variance w of each kept pixel, and the noise floor that it includes."""
+
     weight: Array  # w, as (T or polarisation, pixel)
     floor: Array  # the rms noise per pixel that was added to T and to polarisation, in µK
 

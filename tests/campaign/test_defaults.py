@@ -18,13 +18,16 @@ def test_exact_serves_everywhere_and_takes_probes_where_those_are_cheaper():
     assert fine["flat"].models == ("scalar", "narrow_kernel", "exact")
     assert (fine["best"].models, fine["best"].weights_model) == (("exact",), "exact")
     assert {config.exact_accuracy for config in fine.values()} == {0.01}
-    assert not file.read(campaign(4)).specs["flat"].probing
-    assert not file.read(campaign(256), {"estimators.flat.exact_accuracy": 0}).specs["flat"].probing
+    assert not file.read(campaign(4)).specs["flat"].accuracy
+    assert (
+        not file.read(campaign(256), {"estimators.flat.exact_accuracy": 0}).specs["flat"].accuracy
+    )
 
 
 def test_an_exact_covariance_that_will_take_long_gives_its_time_and_the_quick_model():
     assert not effort.notices_of_exact(file.read(campaign(64)), 0.8, 1)
-    assert "narrow_kernel" in effort.notices_of_exact(file.read(campaign(2048)), 0.8, 1)["flat"]
+    notice = effort.notices_of_exact(file.read(campaign(2048)), 0.8, 1)["flat"]
+    assert notice.kind == "slow covariance" and "narrow_kernel" in notice
     estimator = mcsim.build(campaign())["flat"]
     assert not effort.notice_of_exact(
         estimator.observation._experiment.settings, estimator._built.spec, 0.8

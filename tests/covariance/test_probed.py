@@ -32,7 +32,10 @@ def use_groups(monkeypatch):
     """A function that gives every band a fixed number of groups, whatever error that leaves."""
 
     def use(count):
-        monkeypatch.setattr(exact, "first_groups", lambda bands: np.minimum(count, bands.modes))
+        def first_groups(bands):  # as in a real round, a band with few modes takes them all
+            return np.where(3 * count >= bands.modes, bands.modes, count)
+
+        monkeypatch.setattr(exact, "first_groups", first_groups)
         monkeypatch.setattr(exact, "more_groups", lambda bands, groups, excess: 0 * groups)
 
     return use
@@ -55,10 +58,9 @@ def assert_honest(true, stated):
 
 @pytest.mark.parametrize("bands", [1, 5])
 @pytest.mark.parametrize("mask", MASKS)
-def test_a_few_probes_state_their_own_error(mask, bands, use_groups):
-    use_groups(5 if bands == 1 else 13)
+def test_probes_state_their_own_error(mask, bands):
     keys = {"deconvolve": False, "bands": bands}
-    probed = mcsim.pcl(observation(mask), exact_accuracy=0.1, **keys)
+    probed = mcsim.pcl(observation(mask), exact_accuracy=0.03, **keys)
     true, stated = errors_of(probed, mcsim.pcl(observation(mask), exact_accuracy=0, **keys))
     assert_honest(true, stated)
     assert np.sqrt(np.mean(true**2) / np.mean(stated**2)) > 0.3
@@ -101,7 +103,7 @@ def test_the_stated_error_is_the_scatter_over_other_signs(monkeypatch, tmp_path,
     table = campaign(8, flat={"kind": "pcl", "bands": 5, "models": ["exact"], "exact_accuracy": 0})
     whole = predict(table, tmp_path / "whole")["flat"].predicted["exact"].reshape(18, 18)
     table["estimators"]["flat"] |= {"exact_accuracy": 0.1}
-    use_groups(13)
+    use_groups(7)
     signs, true, stated = probes.signs, [], []
     for seed in range(25):
         monkeypatch.setattr(probes, "signs", lambda key, n, seed=seed: signs([seed, *key], n))

@@ -10,7 +10,6 @@ import mcsim
 
 def differences(name, out, public_data=STORED.parent):
     table = cases(public_data)[name]
-    table["estimators"]["pcl"] |= {"models": ["exact"], "exact_accuracy": 0.05}  # only the unit
     maps = mcsim.simulate(table, INDEX, quiet=True)[0]
     found = mcsim.estimate(table, maps, out, quiet=True)["pcl"]
     return found.ell, np.abs(found.samples[0] - np.load(STORED)[name]) / found.sigma(

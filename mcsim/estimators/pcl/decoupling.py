@@ -66,6 +66,8 @@ class _Decoupled:
 
 @dataclass(frozen=True)
 class _Probed:
+    """The matrices of each pair of channels from a probed coupling, and the transfer function."""
+
     pairs: tuple[_Decoupled, ...]
     transfer: Array  # (value and error, spectrum, band)
 

@@ -51,6 +51,8 @@ _LARGEST_EXPONENT = 10  # a mask whose peak is outside 2^-10 to 2^10 is rescaled
 
 @dataclass(frozen=True)
 class _PixelWeight:
+    """The weight w by which PCL multiplies a channel's maps."""
+
     weight: Array  # w divided by `scale`
     scale: float  # 1, unless the mask's values are so extreme that their squares could overflow
     lost: float  # the fraction of the mask's sum that the apodisation removes
@@ -283,6 +285,7 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
         return bool(self.deproject) or self.remove_dipole == "unweighted"
 
     def _fits_dipole(self, layout: Layout) -> bool:
+        """Return whether the monopole and dipole are removed, which needs a spectrum with T."""
         has_t = any(not field.polarised for field in fields_in(layout.measured.spectra))
         return bool(self.remove_dipole) and has_t
 

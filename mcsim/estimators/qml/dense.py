@@ -170,6 +170,8 @@ class DenseSolver:
 
 @dataclass(frozen=True)
 class _Solved:
+    """The matrices that follow from QML's Fisher matrix."""
+
     decoupling: BlockMatrix  # D, from the spectra of v to the band powers
     windows: BlockMatrix
     # The covariance of the spectra of v, if the weights are the true inverse covariance. Then
