@@ -39,6 +39,7 @@ FULL = campaign(
         ("estimators.flat.reshape", True, "unknown key", ["kind = 'qml'"]),
         ("estimators.flat.apodise.radius_deg", 0, "bad value", ["flat.apodise.radius_deg"]),
         ("estimators.flat.probes", 8, "removed key", ["flat.probes", "exact_accuracy"]),
+        ("fit.amplitude", "r", "removed key", ["fit.amplitude", 'parameters = ["r"]']),
         ("estimators.flat.models", ["exakt"], "unknown name", ["`exact`"]),
         ("estimators.low.models", ["scalar"], "model does not apply", ["'scalar'", "exact"]),
         ("checks.0.estimator", "falt", "unknown name", ["checks.0", "'falt'", "`flat`"]),
