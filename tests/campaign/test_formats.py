@@ -176,13 +176,14 @@ def test_stored_covariances_between_estimators_are_kept_and_can_be_made_again(na
 def test_a_folder_with_the_key_amplitude_opens_and_resumes(name, tmp_path):
     """The folder is edited to look as it did when `amplitude` had a fitter of its own."""
     path, out, _ = copy(name, tmp_path)
-    fit = run(path, out, fit={"parameters": ["r"]})["flat"].fit("r", "exact")
+    fit = run(path, out, fit={"parameters": ["r"]})["flat"].fit("r")
+    model = mcsim.load(out)["flat"].default_model
     manifest, old = Manifest.read(out), {"fit": {"amplitude": "r"}}
     structs.replace(manifest, settings=manifest.settings | old).write(out)
     with h5py.File(out / "results.h5", "r+") as results:
         del results["estimators/flat/fits"], results.attrs["sealed"]
         results.attrs["campaign"] = tomli_w.dumps(manifest.settings | old)
-        dataset = results.create_dataset("estimators/flat/fit/exact", data=fit.values)
+        dataset = results.create_dataset(f"estimators/flat/fit/{model}", data=fit.values)
         dataset.attrs.update(amplitude="r", truth=fit.truth, sigma=fit.sigma)
     opened = mcsim.load(out)
     assert opened.settings["fit"]["parameters"] == ["r"] and "sigma" in opened.summary()
