@@ -267,11 +267,17 @@ class Estimator:
     ) -> tuple[ModelCovariance, list[str]]:
         """The covariance with another estimator or with itself, and the warnings about it."""
         if isinstance(model, Estimator):
-            raise InputError("the first argument is a model. Give the estimator as `other=`.")
+            raise InputError(
+                "the first argument is a model", "Give the estimator as `other=`", kind="wrong type"
+            )
         require_same_observation([self, other])
         model = self._default_model(other) if model is None else model
         if model == CORRECTED:
-            raise InputError("the corrected model is made from simulations. Use it in a campaign.")
+            raise InputError(
+                "the corrected model is made from simulations",
+                "Use it in a campaign",
+                kind="needs simulations",
+            )
         require_adjoint(model, self._built.spec)
         require_model(model, self._models_with(other))
         if model not in self._supplied:
@@ -307,8 +313,9 @@ class Estimator:
             require_adjoint(EXACT, self._built.spec)  # an approximation is asked for by name
         if not usable:
             raise InputError(
-                "a custom estimator has no analytic covariance. Measure it on the skies of "
-                "`observation.simulate`, or supply one in `covariances`."
+                "a custom estimator has no analytic covariance",
+                "Measure it on the skies of `observation.simulate`, or supply one in `covariances`",
+                kind="no model",
             )
         listed = [model for model in usable if model in (config.models or ())]
         return str(default_model(listed or usable))
@@ -323,9 +330,11 @@ class Estimator:
             self._built.observation.require_all_stokes(stokes)
             spectra = [one.name for one in SPECTRA if stokes_of(one) == stokes]
             raise InputError(
-                f"the maps hold {', '.join(stokes)} alone, and each spectrum of this estimator "
-                'needs others too, as all do with reshape=False or combine="all_spectra". Build '
-                f"one with spectra={spectra}."
+                f"the maps hold {', '.join(stokes)} alone, and each spectrum of this "
+                "estimator needs others too, as all do with reshape=False or "
+                'combine="all_spectra"',
+                f"Build one with spectra={spectra}",
+                kind="missing stokes",
             )
         return rows
 
@@ -334,8 +343,14 @@ def require_same_observation(estimators: list[Any]) -> None:
     """Raises InputError unless these are estimators, and all of one observation."""
     for one in estimators:
         if not isinstance(one, Estimator):
-            raise InputError(f"{repr(one)[:60]} is no estimator. Give what pcl or qml returned.")
+            raise InputError(
+                f"{repr(one)[:60]} is no estimator",
+                "Give what pcl or qml returned",
+                kind="wrong type",
+            )
     if len({one.observation._fingerprint for one in estimators}) > 1:
         raise InputError(
-            "the estimators were built for different observations. Build them all from one."
+            "the estimators were built for different observations",
+            "Build them all from one",
+            kind="different observations",
         )

@@ -54,13 +54,16 @@ class _Labelled(NDArrayOperatorsMixin):
         if len({one.spectra for one in powers}) > 1:
             held = " and ".join(listing(one.spectra) for one in powers)
             raise InputError(
-                f"these band powers hold different spectra, {held}, whose rows do not match. Pick "
-                'the same one from each, as in powers["TT"].'
+                f"these band powers hold different spectra, {held}, whose rows do not match",
+                'Pick the same one from each, as in powers["TT"]',
+                kind="different spectra",
             )
         if len({one.bands for one in powers}) > 1:
             raise InputError(
-                "these band powers differ in their bands or in `flat_in`, so their columns do not "
-                "match. Build both estimators with the same, or work on their `values`."
+                "these band powers differ in their bands or in `flat_in`, so their columns "
+                "do not match",
+                "Build both estimators with the same, or work on their `values`",
+                kind="different bands",
             )
         plain = (one.values if isinstance(one, _Labelled) else one for one in inputs)
         return getattr(ufunc, method)(*plain, **options)
@@ -218,7 +221,10 @@ class Covariance(_LabelledMatrix):
     def diagonal(self) -> Array:
         """The entries (spectrum, band) between each band power and itself: its variances."""
         if self.spectra != self.column_spectra or not np.array_equal(self.ell, self.column_ell):
-            raise InputError("only a covariance between the same spectra and bands has a diagonal.")
+            raise InputError(
+                "only a covariance between the same spectra and bands has a diagonal",
+                kind="different bands",
+            )
         return self.blocks.main_diagonal()
 
 

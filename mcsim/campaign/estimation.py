@@ -36,7 +36,7 @@ from mcsim.parallel import team
 from mcsim.parallel.session import session
 from mcsim.parallel.team import Team
 from mcsim.sphere.labels import fields_in, stokes_of
-from mcsim.store import folder, resuming
+from mcsim.store import resuming
 from mcsim.store.manifest import NAME, Manifest
 from mcsim.store.reading import ResultsFile
 from mcsim.store.stored_cache import StoredCache
@@ -73,10 +73,12 @@ def estimate(
         )
         if (out / NAME).exists():
             raise InputError(
-                f"{out} holds a campaign, whose results would be replaced. Give another output "
-                f"folder, and --simulations {out} to rank the map among its realisations."
+                f"{out} holds a campaign, whose results would be replaced",
+                f"Give another output folder, and --simulations {out} to rank the map among "
+                "its realisations",
+                kind="another campaign",
             )
-        folder.protect_results(out)
+        resuming.protect_results(out)
         home, finished, known = Path(simulations or out), None, None
         if simulations is not None:
             finished = ResultsFile.checked(home)
@@ -87,8 +89,9 @@ def estimate(
         wants_pixels = pixel_fits.is_wanted(whole)
         if wants_pixels and any(facts.premasked for facts in skies.facts):
             raise InputError(
-                "the pixel likelihood cannot read a premasked map. Give the map without its "
-                'weight, or remove "pixel" from fit.likelihood.'
+                "the pixel likelihood cannot read a premasked map",
+                'Give the map without its weight, or remove "pixel" from fit.likelihood',
+                kind="conflicting keys",
             )
 
         inputs = read_inputs(definition, work, home, known)
@@ -205,9 +208,11 @@ def _require_keys_of_a_real_map(pinned: Campaign, today: Campaign, home: Path) -
             lent.append(f"estimators.{name}.remove_dipole")
     if lent:
         raise InputError(
-            f"{home} was begun before mcsim 0.3, with {joined(lent)} false by default, which is "
-            "wrong for a real map. Leave out --simulations, or run them again in a new folder. If "
-            "false is right for this map, state it in the campaign file."
+            f"{home} was begun before mcsim 0.3, with {joined(lent)} false by default, which "
+            "is wrong for a real map",
+            "Leave out --simulations, or run them again in a new folder. If false is right "
+            "for this map, state it in the campaign file",
+            kind="old defaults",
         )
 
 
@@ -219,7 +224,11 @@ def _in_memory(
     quiet: bool,
 ) -> tuple[ResultsFile, Campaign]:
     if team.current().size > 1:
-        raise InputError("several ranks share their work through a folder. Give one as `out`.")
+        raise InputError(
+            "several ranks share their work through a folder",
+            "Give one as `out`",
+            kind="needs a folder",
+        )
     with tempfile.TemporaryDirectory() as scratch:
         options: dict[str, Any] = {"simulations": simulations, "overrides": overrides}
         stored, applied = estimate(campaign, maps, scratch, quiet=quiet, **options)
@@ -291,7 +300,7 @@ def _lacking_fields(whole: Campaign, applied: Campaign, stokes: str) -> list[str
         f"the maps hold {', '.join(stokes)} alone, so all or part of {', '.join(lost)} is left out"
     )
     cure = "Give maps of T, Q and U to have it all"
-    return [Notice(cause, cure, kind="missing Stokes maps")] if lost else []
+    return [Notice(cause, cure, kind="missing stokes")] if lost else []
 
 
 def _require_same(
@@ -299,18 +308,26 @@ def _require_same(
 ) -> Manifest | None:
     """The manifest of the simulations. Their seed and control variates do not matter to a map."""
     if finished.command != "run":
-        raise InputError(f"{home} holds no simulations. Give the output folder of `mcsim run`.")
+        raise InputError(
+            f"{home} holds no simulations",
+            "Give the output folder of `mcsim run`",
+            kind="too few skies",
+        )
     for name, spec in campaign.specs.items():
         simulated = name in finished.names and finished.record(name).realisations
         if not simulated and not spec.config.reads_input_spectra:
             raise InputError(
-                f"{home} holds no samples of {name!r}. Add them with `mcsim run` into that folder."
+                f"{home} holds no samples of {name!r}",
+                "Add them with `mcsim run` into that folder",
+                kind="too few skies",
             )
         if spec.inputs:  # The manifest forgets a hybrid that a later run left out.
             simulated_as = finished.settings.estimators[name]
             before, now = (identity.of_estimator(name, c, {}) for c in (simulated_as, spec.config))
             if changes := identity.differences(before, now):
-                raise InputError(f"in {home}, {'; '.join(changes)}. Put that back.")
+                raise InputError(
+                    f"in {home}, {'; '.join(changes)}", "Put that back", kind="another campaign"
+                )
     settings = msgspec.structs.replace(campaign.settings, run=finished.settings.run)
     return resuming.manifest_to_resume(home, replace(campaign, settings=settings), checksums)
 
@@ -334,7 +351,7 @@ def _for_map(campaign: Campaign, stokes: str) -> Campaign:
         raise InputError(
             f"no estimator applies to a map that holds {', '.join(stokes) or 'nothing'}",
             "Add a pcl or qml estimator of its spectra",
-            kind="missing Stokes maps",
+            kind="missing stokes",
             key=campaign.name,
         )
     settings = msgspec.structs.replace(

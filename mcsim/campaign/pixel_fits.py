@@ -120,7 +120,9 @@ def of_maps(
         )
         if missing := set(stokes_of(likelihood.data.fields)) - set(stokes):
             raise InputError(
-                f"the pixel likelihood needs {', '.join(sorted(missing))} too. Give those maps."
+                f"the pixel likelihood needs {', '.join(sorted(missing))} too",
+                "Give those maps",
+                kind="missing stokes",
             )
         on_grid, sky = likelihood.on_grid(likelihood.data.of_splits(splits)), likelihood.sky
         posteriors = likelihood.posteriors(on_grid[0])
@@ -136,8 +138,10 @@ def _require_checked_pixels(campaign: Campaign, experiment: Experiment) -> None:
     for name, channel in experiment.model.channels.items():
         if (channel.kept_by_stokes & ~experiment.kept(campaign.specs.values(), name)).any():
             raise InputError(
-                "the pixel likelihood reads all that [mask] keeps, but the estimators' own masks "
-                "keep less. Put that narrower mask in [mask]."
+                "the pixel likelihood reads all that [mask] keeps, but the estimators' own "
+                "masks keep less",
+                "Put that narrower mask in [mask]",
+                kind="conflicting keys",
             )
 
 

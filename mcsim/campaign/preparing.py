@@ -11,6 +11,7 @@ from mcsim.assembly.experiment import Estimators
 from mcsim.assembly.maps.intake import Intake
 from mcsim.base.errors import InputError, about
 from mcsim.base.names import RESULTS
+from mcsim.base.notices import Notice
 from mcsim.base.wording import counted, gigabytes
 from mcsim.campaign import replay
 from mcsim.campaign.prediction import Reusable, write_prediction
@@ -18,7 +19,7 @@ from mcsim.campaign.setting_up import observe, read_inputs
 from mcsim.config.definition import Campaign
 from mcsim.costs import needs
 from mcsim.parallel.session import Session
-from mcsim.store import blocks, finished, folder, resuming
+from mcsim.store import blocks, finished, resuming
 from mcsim.store.manifest import Manifest
 from mcsim.store.reading import simulated_rows
 from mcsim.store.stored_cache import StoredCache
@@ -37,7 +38,7 @@ def prepare(campaign: Campaign, checksums: dict[str, str], out: Path, work: Sess
     def stored_manifest() -> Manifest | None:
         return work.team.on_root(lambda: resuming.manifest_to_resume(out, campaign, checksums))
 
-    numbered, stamps = folder.numbered_files(campaign, stored_manifest(), work)
+    numbered, stamps = resuming.numbered_files(campaign, stored_manifest(), work)
     checksums = checksums | numbered
     found, cache = (
         read_inputs(campaign, work, out, stored_manifest()),
@@ -98,10 +99,8 @@ def _check_signal_maps(campaign: Campaign, estimators: Estimators) -> None:
 def _warn_of_disk(campaign: Campaign, out: Path, work: Session) -> None:
     need, free = needs.needs(campaign, 0).disk, shutil.disk_usage(out).free
     if need > free and not blocks.list_logs(out):
-        work.warn(
-            f"the campaign needs about {gigabytes(need)} of disk, and {gigabytes(free)} is "
-            "free; make room, or run fewer realisations"
-        )
+        cause = f"the campaign needs about {gigabytes(need)} of disk, and {gigabytes(free)} is free"
+        work.warn(Notice(cause, "Make room, or run fewer realisations", kind="full disk"))
 
 
 def with_realisations(campaign: Campaign, count: int) -> Campaign:
@@ -129,17 +128,20 @@ def keeping_what_is_stored(
             return wanted
         if not explicit:
             count = max(manifest.realisations, in_results)
-            session.warn(f"going on with the {count} realisations of {out}; -n would set fewer")
+            cause = f"going on with the {count} realisations of {out}"
+            session.warn(Notice(cause, "-n would set fewer", kind="more skies stored"))
             return count
         if any(count < simulated_rows(out, name) for name, count in in_blocks.items()):
             raise InputError(
-                f"{out / RESULTS} holds {in_results} realisations, some of whose blocks are gone, "
-                f"so those beyond {wanted} would be lost. Leave out -n, or use a new folder."
+                f"{out / RESULTS} holds {in_results} realisations, some of whose blocks are "
+                f"gone, so those beyond {wanted} would be lost",
+                "Leave out -n, or use a new folder",
+                kind="lost blocks",
             )
-        session.warn(
-            f"the results will hold only {wanted} realisations. The blocks keep the rest, and "
-            f"-n {max(in_results, *in_blocks.values())} brings them back"
-        )
+        most = max(in_results, *in_blocks.values())
+        cause = f"the results will hold only {wanted} realisations"
+        cure = f"The blocks keep the rest, and -n {most} brings them back"
+        session.warn(Notice(cause, cure, kind="more skies stored"))
         return wanted
 
     return with_realisations(campaign, session.team.on_root(choose))

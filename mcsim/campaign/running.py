@@ -22,7 +22,7 @@ from mcsim.config.map_sets import numbered_paths
 from mcsim.costs import solvers
 from mcsim.inference import verdicts
 from mcsim.parallel.session import Session, session
-from mcsim.store import blocks, finished, folder, resuming
+from mcsim.store import blocks, finished, resuming
 from mcsim.store.manifest import Manifest
 from mcsim.store.reading import ResultsFile, simulated_rows
 from mcsim.store.stored_cache import StoredCache
@@ -99,7 +99,7 @@ def predict(
                 reduce_blocks(out, definition, manifest, work)
                 return definition
             if not work.team.on_root(lambda: blocks.list_logs(out)):
-                work.team.on_root(lambda: folder.protect_results(out))
+                work.team.on_root(lambda: resuming.protect_results(out))
             prediction = out / "setup" / manifest.prediction
         else:
             found, cache = read_inputs(definition, work), StoredCache(out / "setup", work)

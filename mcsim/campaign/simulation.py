@@ -17,6 +17,7 @@ from mcsim.assembly.experiment import Estimators
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError, Stopped, about
 from mcsim.base.names import INPUT_SPECTRA
+from mcsim.base.notices import Notice
 from mcsim.base.progress import Item, Progress
 from mcsim.campaign import replay
 from mcsim.campaign.preparing import Prepared
@@ -60,7 +61,13 @@ def simulate_missing(
     if names and len(names) < len(manifest.wanted.keys() - {INPUT_SPECTRA}):
         session.say(f"computing {', '.join(names)} alone: the other estimators keep their samples")
     if shards > 1 and estimators.experiment.model.batch_width > manifest.block_size:
-        session.warn("each shard makes whole batches for a part of their blocks; use more ranks")
+        session.warn(
+            Notice(
+                "a GPU batch is larger than a shard's block, so shards repeat work",
+                "Use --ranks in place of --shards",
+                kind="repeated work",
+            )
+        )
     replayed = team.on_root(lambda: replay.to_replay(campaign, finished, names))
     if unbuilt := [name for name in (*names, *replayed) if name not in estimators.built]:
         with cache.locked(), about(campaign.name):
@@ -77,14 +84,16 @@ def simulate_missing(
     scale = left / max(sum(block.size for group in mine for block in group), 1)
     bar = session.bar("simulating", total, initial=total - left, unit=" skies", smoothing=0.05)
     by_recipe = campaign.by_recipe if width else set()
-    maker = _Maker(simulator, estimators, by_recipe, width or 0, _WithinBatch(bar))
+    block_simulator = _BlockSimulator(
+        simulator, estimators, by_recipe, width or 0, _WithinBatch(bar)
+    )
     with bar:
         with closing(blocks.Log(out, team.rank)) as log:
             counted = 0
             for group in team.helping(mine):
                 start = time.perf_counter()
                 try:
-                    made = maker.rows(group)
+                    made = block_simulator.rows(group)
                 except Stopped:
                     break
                 seconds = (time.perf_counter() - start) / len(group)
@@ -113,7 +122,9 @@ class _WithinBatch(Progress):
 
 
 @dataclass(frozen=True)
-class _Maker:
+class _BlockSimulator:
+    """Draws the skies of some blocks, and measures their band powers."""
+
     simulator: Simulator
     estimators: Estimators
     by_recipe: set[str]  # the estimators that are given recipes, and not maps
@@ -132,7 +143,9 @@ class _Maker:
         if not finite.all():
             raise InputError(
                 f"realisation {indices[np.argmin(finite)]} gives NaN or infinity, and was not "
-                'stored. Check the units of the inputs, or set run.precision = "double".'
+                "stored",
+                'Check the units of the inputs, or set run.precision = "double"',
+                kind="not finite",
             )
         stops = itertools.accumulate(block.size for block in group)
         return [

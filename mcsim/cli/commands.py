@@ -35,7 +35,9 @@ def init(arguments: Namespace) -> Outcome:
     examples = {f.name.removesuffix(".toml"): f for f in files if f.name.endswith(".toml")}
     if arguments.name not in examples:
         raise InputError(
-            f"there is no example {arguments.name!r}. {nearest(arguments.name, sorted(examples))}"
+            f"there is no example {arguments.name!r}",
+            nearest(arguments.name, sorted(examples)),
+            kind="unknown name",
         )
     return 0, examples[arguments.name].read_text(encoding="utf-8").rstrip()
 
@@ -71,7 +73,11 @@ def submit(arguments: Namespace) -> Outcome:
     options += ["--set=run.backend=jax"] if arguments.gpus else []
     options += ["-n", str(arguments.realisations)] if arguments.realisations else []
     if arguments.shards and arguments.until_decided:
-        raise InputError("a shard cannot see the verdicts. Leave out --shards or --until-decided.")
+        raise InputError(
+            "a shard cannot see the verdicts",
+            "Leave out --shards or --until-decided",
+            kind="conflicting keys",
+        )
     options += ["--until-decided"] * arguments.until_decided
     scripts = slurm.scripts(Path(arguments.file), out, options, request)
     if arguments.dry_run:
@@ -86,16 +92,26 @@ def _for_gpus(arguments: Namespace, backend: str, directives: list[str]) -> list
             _warn("the job asks for no GPU, which JAX wants; add --gpus")
         return []
     if arguments.ranks not in (None, arguments.gpus):
-        raise InputError("--gpus starts one rank for each GPU. Leave out --ranks.")
+        raise InputError(
+            "--gpus starts one rank for each GPU", "Leave out --ranks", kind="conflicting keys"
+        )
     if _overrides(arguments).get("run.backend", "jax") != "jax":
-        raise InputError("--gpus needs the back end on JAX. Leave out --set run.backend.")
+        raise InputError(
+            "--gpus needs the back end on JAX",
+            "Leave out --set run.backend",
+            kind="conflicting keys",
+        )
     return ["--gpus-per-task=1"]
 
 
 def run(arguments: Namespace) -> Outcome:
     out, options = output_folder(arguments), _options(arguments)
     if arguments.shard and arguments.until_decided:
-        raise InputError("a shard cannot see the verdicts. Leave out --shard or --until-decided.")
+        raise InputError(
+            "a shard cannot see the verdicts",
+            "Leave out --shard or --until-decided",
+            kind="conflicting keys",
+        )
     if arguments.shard:
         mcsim.run_shard(arguments.file, out, *arguments.shard, **options)
         return 0, "shard {}/{} is done; once all are, run `mcsim reduce` on {}".format(
@@ -185,7 +201,11 @@ def compare(arguments: Namespace) -> Outcome:
 
 def export(arguments: Namespace) -> Outcome:
     if not (arguments.sacc or arguments.table or arguments.transfer):
-        raise InputError("there is nothing to write. Give --sacc F, --table F or --transfer F.")
+        raise InputError(
+            "there is nothing to write",
+            "Give --sacc F, --table F or --transfer F",
+            kind="missing key",
+        )
     _require_sacc(arguments)
     return 0, "\n".join(_write_exports(mcsim.load(arguments.out), arguments))
 
@@ -224,7 +244,11 @@ def _warn(text: str) -> None:
 
 def _require_sacc(arguments: Namespace) -> None:
     if (arguments.layout or arguments.subtract_leakage is not None) and not arguments.sacc:
-        raise InputError("--layout and --[no-]subtract-leakage shape a SACC file. Add --sacc F.")
+        raise InputError(
+            "--layout and --[no-]subtract-leakage shape a SACC file",
+            "Add --sacc F",
+            kind="missing key",
+        )
 
 
 def _write_exports(results: "mcsim.Results", arguments: Namespace) -> list[str]:
@@ -241,7 +265,9 @@ def _write_exports(results: "mcsim.Results", arguments: Namespace) -> list[str]:
     ]
     name = arguments.estimator or (sampled or of_the_sky)[-1]
     if name not in results:
-        raise InputError(f"--estimator: there is no {name!r}. {nearest(name, results)}")
+        raise InputError(
+            f"--estimator: there is no {name!r}", nearest(name, results), kind="unknown name"
+        )
     as_sacc = partial(
         results[name].write_sacc,
         layout=arguments.layout,

@@ -12,7 +12,7 @@ from mcsim.cli import commands
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message}. See `{self.prog} --help`.")
+        raise InputError(f"{message}", f"See `{self.prog} --help`")
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -23,21 +23,27 @@ def resolve_fit(keys: FitSettings, settings: Settings) -> FitSettings:
     campaign with QML, a `likelihood` that is left out stays unset.
     """
     if keys.ell and keys.ell[0] > keys.ell[1]:
-        raise InputError(f"`ell` runs backwards. Write {list(keys.ell[::-1])}.")
+        raise InputError("`ell` runs backwards", f"Write {list(keys.ell[::-1])}")
     has_qml = any(config.kind == "qml" for config in settings.estimators.values())
     names, known = keys.parameters or ("r",), _parameters(settings)
     for name in names:
         if name == "tau" and name not in known:
-            raise InputError('tau is tabulated for sky.spectra = "planck2018" alone. Use those.')
+            raise InputError('tau is tabulated for sky.spectra = "planck2018" alone', "Use those")
         if (owner := name.split(".")[0]) in {
             "dust",
             "synchrotron",
         } - settings.every_foreground.keys():
-            raise InputError(f"this sky has no parameter {name!r}. Add [foregrounds.{owner}].")
+            raise InputError(
+                f"this sky has no parameter {name!r}",
+                f"Add [foregrounds.{owner}]",
+                kind="unknown name",
+            )
         if name not in known:
-            raise InputError(f"this sky has no parameter {name!r}. {nearest(name, known)}")
+            raise InputError(
+                f"this sky has no parameter {name!r}", nearest(name, known), kind="unknown name"
+            )
         if names.count(name) > 1:
-            raise InputError(f"`parameters` has {name!r} twice. Name each once.")
+            raise InputError(f"`parameters` has {name!r} twice", "Name each once")
     spectra = (
         keys.spectra or tuple(dict.fromkeys(filter(None, map(_spectrum_of, names)))) or ("BB",)
     )
@@ -64,12 +70,20 @@ def resolve_coverage(check: Check, keys: FitSettings | None, is_null_test: bool)
     """A check of coverage, with the parameter and the likelihood that it judges."""
     if keys is None or is_null_test:
         raise InputError(
-            'quantity = "coverage" judges the fits to an estimator of the sky. Add [fit].'
+            'quantity = "coverage" judges the fits to an estimator of the sky',
+            "Add [fit]",
+            kind="missing key",
         )
     if check.tolerance >= 1:
-        raise InputError("the `tolerance` on coverage is a share, so 5% is 0.05. Give one below 1.")
+        raise InputError(
+            "the `tolerance` on coverage is a share, so 5% is 0.05", "Give one below 1"
+        )
     if check.spectra or check.ell:
-        raise InputError("coverage is that of the whole fit. Put `spectra` and `ell` in [fit].")
+        raise InputError(
+            "coverage is that of the whole fit",
+            "Put `spectra` and `ell` in [fit]",
+            kind="conflicting keys",
+        )
     parameters, likelihoods = keys.parameters or (), keys.likelihoods
     check = replace(
         check,
@@ -82,10 +96,16 @@ def resolve_coverage(check: Check, keys: FitSettings | None, is_null_test: bool)
     for name, known in choices:
         if name not in known:
             raise InputError(
-                f"[fit] has no {name!r}. Add it there, or choose from {', '.join(known)}."
+                f"[fit] has no {name!r}",
+                f"Add it there, or choose from {', '.join(known)}",
+                kind="unknown name",
             )
     if not check.model and check.likelihood != "pixel":
-        raise InputError('quantity = "coverage" takes a model. Add one, such as model = "exact".')
+        raise InputError(
+            'quantity = "coverage" takes a model',
+            'Add one, such as model = "exact"',
+            kind="missing key",
+        )
     return check
 
 
@@ -112,21 +132,26 @@ def _check_pixels(keys: FitSettings, settings: ObservationSettings) -> None:
     size, most = settings.size(), pixel_likelihood.MOST_PARAMETERS
     if len(keys.parameters or ()) > most:
         raise InputError(
-            f'the pixel likelihood takes at most {most} parameters. Fit fewer, or use "hl".'
+            f"the pixel likelihood takes at most {most} parameters",
+            'Fit fewer, or use "hl"',
+            kind="too large",
         )
     if keys.ell is None or not 2 <= keys.ell[1] <= size.lmax:
         raise InputError(
-            f"the pixel likelihood needs an `ell` that ends within sky.lmax, which is {size.lmax}. "
-            f"Give ell = [2, {min(12, size.lmax)}]."
+            f"the pixel likelihood needs an `ell` that ends within sky.lmax, which is {size.lmax}",
+            f"Give ell = [2, {min(12, size.lmax)}]",
         )
     if any(noise.maps and not noise.has_model for noise in settings.noises):
         raise InputError(
-            "the pixel likelihood takes its noise from the model, and not from noise.maps. State "
-            'their level, as with depth_p_uk_arcmin, or use "hl".'
+            "the pixel likelihood takes its noise from the model, and not from noise.maps",
+            'State their level, as with depth_p_uk_arcmin, or use "hl"',
+            kind="conflicting keys",
         )
     if not size.has_adjoint:
         raise InputError(
-            "the pixel likelihood needs the transpose of filter.code. Add filter.adjoint."
+            "the pixel likelihood needs the transpose of filter.code",
+            "Add filter.adjoint",
+            kind="no adjoint",
         )
     (low, high), fields = (
         range_of_pixels(keys),
@@ -136,5 +161,7 @@ def _check_pixels(keys: FitSettings, settings: ObservationSettings) -> None:
         last = int((pixel_likelihood.MOST_DATA / fields + low**2) ** 0.5) - 1
         raise InputError(
             f"the pixel likelihood would have {count:,} data, and takes at most "
-            f"{pixel_likelihood.MOST_DATA:,}. End `ell` at {last}."
+            f"{pixel_likelihood.MOST_DATA:,}",
+            f"End `ell` at {last}",
+            kind="too large",
         )

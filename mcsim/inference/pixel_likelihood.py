@@ -262,8 +262,10 @@ def _unspoilt(real: Array, changes: Array, sky: SkyModel) -> Array:
         if np.all(np.abs(shifts) <= _MOST_BIAS * np.sqrt(covariance.diagonal())):
             return vectors[:, kept].T
     raise InputError(
-        "a real sky's power beyond the band limit would bias the pixel likelihood. Use a map of "
-        "higher nside; or, if the map was synthesised up to sky.lmax, state band_limited."
+        "a real sky's power beyond the band limit would bias the pixel likelihood",
+        "Use a map of higher nside; or, if the map was synthesised up to sky.lmax, state "
+        "band_limited",
+        kind="withheld bands",
     )
 
 

@@ -76,16 +76,23 @@ def _explaining_system_errors() -> Iterator[None]:
         yield
     except MemoryError:
         raise InputError(
-            "out of memory. Use fewer ranks on a node; `mcsim plan` gives the need."
+            "out of memory",
+            "Use fewer ranks on a node; `mcsim plan` gives the need",
+            kind="out of memory",
         ) from None
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise InputError(
-                f"{error.filename or 'the output folder'}: the disk is full ({error.strerror}). "
-                "The finished blocks are safe: make room, and run the same command again."
+                f"the disk is full ({error.strerror})",
+                "The finished blocks are safe: make room, and run the same command again",
+                kind="full disk",
+                key=str(error.filename or "the output folder"),
             ) from None
         if error.filename is None:
             raise
         raise InputError(
-            f"{error.filename}: {error.strerror}. Check the path and its permissions."
+            f"{error.strerror}",
+            "Check the path and its permissions",
+            kind="unwritable file",
+            key=str(error.filename),
         ) from None

@@ -51,8 +51,8 @@ def scripts(file: Path, out: Path, options: Sequence[str], request: Request) -> 
     for directive in request.directives:
         if not re.fullmatch(r"--[a-z][a-z-]*(=[\w.,:@%&|*+/=\[\]-]+)?", directive, re.ASCII):
             raise InputError(
-                f"{directive!r} cannot go into a SLURM script. Give it as --name=value, with no "
-                "spaces or quotes."
+                f"{directive!r} cannot go into a SLURM script",
+                "Give it as --name=value, with no spaces or quotes",
             )
     text = resources.files("mcsim.data").joinpath("job.sh.jinja").read_text(encoding="utf-8")
     template = jinja2.Template(text, trim_blocks=True, keep_trailing_newline=True)
@@ -93,7 +93,7 @@ def _warning_seconds(directives: Sequence[str]) -> int:
         return _WARNING_S
     match = re.fullmatch(r"(?:(\d+)-)?(\d+)(?::(\d+))?(?::(\d+))?", limits[-1])
     if not match:
-        raise InputError(f"--time: {limits[-1]!r} is no time. Give minutes, H:M:S or D-H:M:S.")
+        raise InputError(f"--time: {limits[-1]!r} is no time", "Give minutes, H:M:S or D-H:M:S")
     days, first, second, third = (int(part or 0) for part in match.groups())
     if match[1] or match[4]:
         seconds = 86_400 * days + 3600 * first + 60 * second + third
@@ -116,7 +116,12 @@ def submit(named_scripts: dict[str, str], out: Path, wait: bool, shards: int | N
         for name, text in named_scripts.items():
             disk.write_text(folder / name, text)
     except OSError as error:
-        raise InputError(f"{folder}: {error.strerror}. Give another output folder.") from None
+        raise InputError(
+            f"{error.strerror}",
+            "Give another output folder",
+            kind="unwritable file",
+            key=str(folder),
+        ) from None
     for name in named_scripts:
         jobs.append(_sbatch(folder, [*after, name], shards))
         after = [f"--dependency=afterok:{jobs[-1]}", "--kill-on-invalid-dep=yes"]
@@ -145,11 +150,14 @@ def _require_success(folder: Path, jobs: Sequence[str], shards: int | None) -> N
     ]
     if failed:
         raise InputError(
-            f"job {jobs[0]} failed in {counted(len(failed), 'shard')}: {', '.join(failed[:50])}. "
-            f"Their logs in {folder} give the cause; submit again to do what is missing."
+            f"job {jobs[0]} failed in {counted(len(failed), 'shard')}: {', '.join(failed[:50])}",
+            f"Their logs in {folder} give the cause; submit again to do what is missing",
+            kind="job failed",
         )
     if not disk.is_there(folder / f"{jobs[-1]}.done"):
-        raise InputError(f"job {jobs[-1]} failed. Its log in {folder} gives the cause.")
+        raise InputError(
+            f"job {jobs[-1]} failed", f"Its log in {folder} gives the cause", kind="job failed"
+        )
 
 
 def _sbatch(folder: Path, arguments: Sequence[str], shards: int | None) -> str:
@@ -162,7 +170,9 @@ def _sbatch(folder: Path, arguments: Sequence[str], shards: int | None) -> str:
         most = re.search(r"MaxArraySize\s*=\s*(\d+)", _ask("scontrol", "show", "config").stdout)
         if most and shards > int(most[1]):
             cure = f"This cluster's MaxArraySize is {most[1]}: give that many --shards or fewer."
-    raise InputError(f"sbatch refused {folder / arguments[-1]}: {done.stderr.strip()}. {cure}")
+    raise InputError(
+        f"sbatch refused {folder / arguments[-1]}: {done.stderr.strip()}", cure, kind="job failed"
+    )
 
 
 def _ask(*command: str, folder: Path | None = None) -> subprocess.CompletedProcess[str]:
@@ -170,6 +180,7 @@ def _ask(*command: str, folder: Path | None = None) -> subprocess.CompletedProce
         return subprocess.run(command, cwd=folder, capture_output=True, text=True)
     except FileNotFoundError:
         raise InputError(
-            f"there is no {command[0]} here. Submit from the cluster's login node, or add "
-            "--dry-run to see the script."
+            f"there is no {command[0]} here",
+            "Submit from the cluster's login node, or add --dry-run to see the script",
+            kind="no slurm",
         ) from None

@@ -166,8 +166,10 @@ def srun_plugin() -> str:
         from mpi4py import MPI
     except (ImportError, RuntimeError):
         raise InputError(
-            "no MPI library can be loaded here. Load the cluster's MPI module, or give --mpi pmi2 "
-            "for MPICH or --mpi pmix for Open MPI."
+            "no MPI library can be loaded here",
+            "Load the cluster's MPI module, or give --mpi pmi2 for MPICH or --mpi pmix for "
+            "Open MPI",
+            kind="no mpi",
         ) from None
     if "CRAY" in MPI.Get_library_version():
         return "cray_shasta"
@@ -183,13 +185,16 @@ def current() -> Team:
         from mpi4py import MPI
     except (ImportError, RuntimeError):
         raise InputError(
-            "this is one of several processes, but no MPI library can be loaded. Load the "
-            "cluster's MPI module, or install mcsim's `mpich` extra."
+            "this is one of several processes, but no MPI library can be loaded",
+            "Load the cluster's MPI module, or install mcsim's `mpich` extra",
+            kind="no mpi",
         ) from None
     if MPI.COMM_WORLD.Get_size() == 1 and launched > 1:
         raise InputError(
-            f"the launcher started {launched} processes, but each takes itself for rank 0 of 1: it "
-            f"does not speak to this MPI library ({MPI.get_vendor()[0]}). Use that library's own "
-            "mpiexec, or srun --mpi=pmi2 for MPICH and srun --mpi=pmix for Open MPI."
+            f"the launcher started {launched} processes, but each takes itself for rank 0 of "
+            f"1: it does not speak to this MPI library ({MPI.get_vendor()[0]})",
+            "Use that library's own mpiexec, or srun --mpi=pmi2 for MPICH and srun "
+            "--mpi=pmix for Open MPI",
+            kind="no mpi",
         )
     return MpiTeam(MPI) if MPI.COMM_WORLD.Get_size() > 1 else Team()

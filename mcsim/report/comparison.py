@@ -105,7 +105,7 @@ class Comparison:
             If the name does not end in .html, or the file cannot be written.
         """
         if Path(path).suffix.lower() not in (".html", ".htm"):
-            raise InputError(f"{path}: is no name for a page. Give one that ends in .html.")
+            raise InputError("is no name for a page", "Give one that ends in .html", key=str(path))
         return templating.write(
             Path(path), "comparison.html.jinja", comparison=self, charts=_charts
         )

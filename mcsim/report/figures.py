@@ -74,7 +74,11 @@ def sky_map(results: ResultsFile, name: str, channel: str | None = None) -> Figu
         norm = LogNorm() if np.nanmax(hits) > 10 * np.nanmin(hits) else Normalize(0)
         return _mollweide(hits, f"Hits{of}", "hits over their mean", norm)
     if name not in ("T", "Q", "U"):
-        raise InputError(f"there is no map {name!r}. {nearest(name, ['mask', 'hits', *'TQU'])}")
+        raise InputError(
+            f"there is no map {name!r}",
+            nearest(name, ["mask", "hits", *"TQU"]),
+            kind="unknown name",
+        )
     values = np.where(pixels.by_stokes(mask) > 0, example, np.nan)["TQU".index(name)]
     limit = float(np.nanquantile(np.abs(values), 0.995)) or 1.0
     source = "your map" if results.command == "estimate" else "realisation 0"
@@ -85,7 +89,9 @@ def weight_map(results: ResultsFile, estimator: str, channel: str | None = None)
     """Draw the pixel weights of a PCL estimator in Mollweide's projection."""
     weight = results.record(estimator).weight
     if weight is None:
-        raise InputError(f"{estimator!r} has no map of weights. Name a pcl estimator.")
+        raise InputError(
+            f"{estimator!r} has no map of weights", "Name a pcl estimator", kind="no weights"
+        )
     used = {name for one in named(results.record(estimator).spectra) for name in one.channels}
     used |= {
         name
@@ -106,7 +112,9 @@ def _of_weights(weights: Array, title: str) -> Figure:
 def _of_channel(channels: Sequence[str], name: str | None, *maps: Array) -> tuple[str, list[Array]]:
     """Words for a title, and one channel's part of some arrays."""
     if name is not None and name not in channels:
-        raise InputError(f"there is no channel {name!r}. {nearest(name, channels)}")
+        raise InputError(
+            f"there is no channel {name!r}", nearest(name, channels), kind="unknown name"
+        )
     place = 0 if name is None else channels.index(name)
     own = [one[place] if len(channels) > 1 else one for one in maps]
     return f" in {channels[place]}" if channels else "", own
@@ -194,7 +202,11 @@ def null_tests(results: ResultsFile) -> Figure:
     """Plot the probability to exceed of the least probable null tests."""
     found = results.null_tests
     if found is None or not found.tests:
-        raise InputError("there are no null tests here. Give `estimate` maps, and a `difference`.")
+        raise InputError(
+            "there are no null tests here",
+            "Give `estimate` maps, and a `difference`",
+            kind="no null test",
+        )
     tests, count = found.worst_first()[:_MOST_TESTS], len(found.tests)
     verdict = "is undecided" if found.verdict == "undecided" else found.verdict
     figure, (axes,) = _panels(f"The set of {count} {verdict}")

@@ -34,7 +34,11 @@ def chi_squared(result: Record) -> Chart:
 
 def convergence(result: Record) -> Chart:
     if result.realisations < 2:
-        raise InputError(f"{result.name!r} has too few samples to converge. Run more realisations.")
+        raise InputError(
+            f"{result.name!r} has too few samples to converge",
+            "Run more realisations",
+            kind="too few skies",
+        )
     counts = np.unique(np.geomspace(2, result.realisations, 24).round().astype(int))
     moments, sigmas = Moments.empty(result.expected.size, covariance=False), []
     for count in counts:
@@ -66,11 +70,17 @@ def every_fit(result: Record) -> dict[str, dict[str, Fit]]:
 def fits_of(result: Record, parameter: str | None) -> dict[str, Fit]:
     """Those of one parameter, by default the first. Raises InputError if there are none."""
     if result.is_null_test:
-        raise InputError(f"{result.name!r} is a null test, and has no fit. Name another estimator.")
+        raise InputError(
+            f"{result.name!r} is a null test, and has no fit",
+            "Name another estimator",
+            kind="is a null test",
+        )
     if not (found := every_fit(result)):
-        raise InputError(f"{result.name!r} has no fit. Add [fit] to the campaign, and run again.")
+        raise InputError(
+            f"{result.name!r} has no fit", "Add [fit] to the campaign, and run again", kind="no fit"
+        )
     if parameter is not None and parameter not in found:
-        raise InputError(f"{parameter!r} was not fitted. {nearest(parameter, found)}")
+        raise InputError(f"{parameter!r} was not fitted", nearest(parameter, found), kind="no fit")
     return found[parameter or next(iter(found))]
 
 
@@ -104,7 +114,11 @@ def posterior(name: str, fits: dict[str, Fit]) -> Chart:
 def coverage(name: str, fits: dict[str, Fit]) -> Chart:
     first = next(iter(fits.values()))
     if (count := min(len(fit.values) for fit in fits.values())) < 2:
-        raise InputError("coverage needs the fits of many skies. Give the results of `mcsim run`.")
+        raise InputError(
+            "coverage needs the fits of many skies",
+            "Give the results of `mcsim run`",
+            kind="too few skies",
+        )
     claimed, chance = 100 * _LEVELS, 200 * np.sqrt(_LEVELS * (1 - _LEVELS) / count)
     series = [Curve("chance, to 2σ", claimed, 0 * claimed, "band", chance, charts.CHANCE)]
     for number, (label, fit) in enumerate(fits.items()):

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
+from mcsim.base.notices import Notice
 from mcsim.store import blocks
 from mcsim.store.blocks import BlockRecord
 from mcsim.store.manifest import NAME, Manifest
@@ -55,8 +56,9 @@ class Finished:
         record, start = self.records[name][first]
         if start + length > record.row_length:
             raise InputError(
-                f"the blocks in {record.log} do not have the rows that {NAME} says. Restore that "
-                "file, or run into a new folder."
+                f"the blocks in {record.log} do not have the rows that {NAME} says",
+                "Restore that file, or run into a new folder",
+                kind="damaged file",
             )
         return record.rows()[:count, start : start + length]
 
@@ -72,11 +74,11 @@ def finished_blocks(out: Path, manifest: Manifest, session: "Session") -> Finish
     missing = {first for first, n in manifest.blocks() if damaged and finished.lacking(first, n)}
     damaged = [one for one in damaged if missing and (one.first is None or one.first in missing)]
     for damage in damaged[:_MOST_NAMED]:
-        session.warn(f"{damage.describe(manifest.block_size)}; `mcsim run` redoes it")
+        cause = damage.describe(manifest.block_size)
+        session.warn(Notice(cause, "`mcsim run` redoes it", kind="damaged file"))
     if len(damaged) > _MOST_NAMED:
-        session.warn(
-            f"and so are {len(damaged) - _MOST_NAMED} more blocks; `mcsim run` redoes them"
-        )
+        cause = f"and so are {len(damaged) - _MOST_NAMED} more blocks"
+        session.warn(Notice(cause, "`mcsim run` redoes them", kind="damaged file"))
     return finished
 
 

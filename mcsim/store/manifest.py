@@ -112,8 +112,10 @@ class Manifest(Struct, frozen=True, kw_only=True):
         path = out / NAME
         if not disk.is_there(path):
             raise InputError(
-                f"{out}: no campaign has begun to simulate here. Give the folder that `mcsim run` "
-                "writes to, or wait for its set-up to end."
+                "no campaign has begun to simulate here",
+                "Give the folder that `mcsim run` writes to, or wait for its set-up to end",
+                kind="no results",
+                key=str(out),
             )
         try:
             fields = _verified(json.loads(path.read_text(encoding="utf-8")), path)
@@ -162,7 +164,10 @@ def _verified(fields: dict[str, Any], path: Path) -> dict[str, Any]:
         return fields
     if version > FORMAT_VERSION:
         raise InputError(
-            f"{path}: is damaged, or else has format version {version}, and mcsim {VERSION} reads "
-            f"up to {FORMAT_VERSION}. Upgrade mcsim if a later one wrote it; if not, restore it."
+            f"is damaged, or else has format version {version}, and mcsim {VERSION} reads up "
+            f"to {FORMAT_VERSION}",
+            "Upgrade mcsim if a later one wrote it; if not, restore it",
+            kind="damaged file",
+            key=str(path),
         )
     raise ValueError("the checksum does not match")

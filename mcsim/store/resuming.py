@@ -8,16 +8,19 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from mcsim.base.cache import SAMPLE_VERSIONS
-from mcsim.base.errors import InputError
+from mcsim.base.errors import InputError, about
 from mcsim.base.names import INPUT_SPECTRA, RESULTS
 from mcsim.base.version import FORMAT_VERSION
 from mcsim.config import file, identity
 from mcsim.config.decoding import decode
 from mcsim.config.definition import Campaign
-from mcsim.config.map_sets import map_sets
+from mcsim.config.map_sets import map_sets, numbered_paths
 from mcsim.estimators import AnyConfig
 from mcsim.io import disk
-from mcsim.store import blocks, finished, folder
+from mcsim.io.objects import stands_for_array
+from mcsim.io.source import checksum
+from mcsim.parallel.session import Session
+from mcsim.store import blocks, finished
 from mcsim.store.manifest import NAME, Manifest, Series, StoredEstimator, Trace, series_id
 from mcsim.store.reading import simulated_rows
 
@@ -29,14 +32,19 @@ def manifest_to_resume(
 ) -> Manifest | None:
     """The folder's manifest, or None. Raises InputError if it holds a different campaign."""
     if out.exists() and not out.is_dir():
-        raise InputError(f"{out}: is a file. Give a folder for the output.")
+        raise InputError(
+            "is a file", "Give a folder for the output", kind="unwritable file", key=str(out)
+        )
     known = manifest_if_any(out)
     if known is None:
         if blocks.list_logs(out):
             raise InputError(
-                f"{out}: holds blocks, but its {NAME} is gone. Restore it, or use a new folder."
+                f"holds blocks, but its {NAME} is gone",
+                "Restore it, or use a new folder",
+                kind="damaged file",
+                key=str(out),
             )
-        folder.protect_results(out)
+        protect_results(out)
         return None
     # Reading the stored settings anew gives keys that are newer than them their defaults.
     earlier = stored_campaign(out, known)
@@ -89,7 +97,10 @@ def stored_campaign(out: Path, manifest: Manifest) -> Campaign:
             decode(stored.settings or {"kind": "input"}, AnyConfig)
     except InputError as error:
         raise InputError(
-            f"{out / NAME}: is damaged ({error}). Restore it, or run into a new folder."
+            f"is damaged ({error})",
+            "Restore it, or run into a new folder",
+            kind="damaged file",
+            key=str(out / NAME),
         ) from None
     return campaign
 
@@ -139,9 +150,11 @@ def require_same_readings(out: Path, known: Manifest | None, digests: Mapping[st
             and not key.startswith("estimators.")
         ):
             raise InputError(
-                f"{key} is now read differently than when {out} was begun, and two kinds of sky "
-                f"must not be mixed. Go on with mcsim {known.mcsim_version}, or give a new output "
-                "folder. The stored results can still be read and reduced."
+                f"{key} is now read differently than when {out} was begun, and two kinds of "
+                "sky must not be mixed",
+                f"Go on with mcsim {known.mcsim_version}, or give a new output folder. The "
+                "stored results can still be read and reduced",
+                kind="read differently",
             )
 
 
@@ -215,9 +228,11 @@ def _require_same_algorithms(out: Path, known: Manifest) -> None:
     changed = [k for k, now in SAMPLE_VERSIONS.items() if known.algorithms.get(k, 1) != now]
     if changed and blocks.list_logs(out):
         raise InputError(
-            f"mcsim now computes the {', '.join(changed)} differently than when {out} was begun, "
-            f"and two kinds of sample must not be mixed. Go on with mcsim {known.mcsim_version}, "
-            "or give a new output folder. The stored results can still be read and reduced."
+            f"mcsim now computes the {', '.join(changed)} differently than when {out} was "
+            "begun, and two kinds of sample must not be mixed",
+            f"Go on with mcsim {known.mcsim_version}, or give a new output folder. The stored "
+            "results can still be read and reduced",
+            kind="changed algorithm",
         )
 
 
@@ -225,6 +240,47 @@ def _protect_those_left_out(out: Path, known: Manifest, campaign: Campaign) -> N
     for name in known.wanted.keys() - campaign.row_lengths.keys():
         if simulated_rows(out, name) > finished.stored_rows(out, known, name):
             raise InputError(
-                f"{out / RESULTS} holds samples of {name!r} whose blocks are gone, and they would "
-                "be lost. Put that estimator back, or give a new output folder."
+                f"{out / RESULTS} holds samples of {name!r} whose blocks are gone, and they "
+                "would be lost",
+                "Put that estimator back, or give a new output folder",
+                kind="lost blocks",
             )
+
+
+def protect_results(out: Path) -> None:
+    """Raises InputError if a folder that has no blocks holds simulations in its results."""
+    if simulated_rows(out):
+        raise InputError(
+            f"{out / RESULTS} holds simulations whose blocks are gone, and would be replaced",
+            "Give a new output folder",
+            kind="lost blocks",
+        )
+
+
+def numbered_files(
+    campaign: Campaign, known: Manifest | None, session: Session
+) -> tuple[dict[str, str], dict[str, str]]:
+    """The checksums and stamps of the simulations made elsewhere. The ranks share the hashing."""
+    team = session.team
+
+    def stamp(path: str) -> str:
+        if stands_for_array(path):
+            return checksum(path)
+        found = Path(path).stat()
+        # A copy may keep the size and the time of the file that it replaces, but not the rest.
+        return f"{found.st_size} {found.st_mtime_ns} {found.st_ctime_ns} {found.st_ino}"
+
+    def list_files() -> dict[str, tuple[str, str]]:
+        with about(campaign.name):
+            return {k: (path, stamp(path)) for k, path in numbered_paths(campaign.settings).items()}
+
+    def digest(path: str, stamp: str) -> str:
+        return stamp if stands_for_array(path) else checksum(path)
+
+    files = team.on_root(list_files)
+    sums, stamps = (dict(known.checksums), dict(known.stamps)) if known else ({}, {})
+    sums = {key: value for key, value in sums.items() if key in stamps}
+    new = [key for key, (_, stamp) in files.items() if stamps.get(key) != stamp]
+    mine = {key: digest(*files[key]) for key in new[team.rank :: team.size]}
+    sums |= team.broadcast(team.merge(mine, lambda one, other: one | other))
+    return sums, stamps | {key: stamp for key, (_, stamp) in files.items()}

@@ -12,6 +12,7 @@ from mcsim import backends
 from mcsim.base.arrays import Arrays
 from mcsim.base.cache import SetupCache, Tasks
 from mcsim.base.errors import InputError, Stopped
+from mcsim.base.notices import Notice
 from mcsim.io import disk
 from mcsim.parallel import stopping
 from mcsim.parallel.session import Session
@@ -95,8 +96,10 @@ class StoredCache(SetupCache):
         team.on_root(token.unlink)
         if hidden:
             raise InputError(
-                f"{self.folder.parent}: some ranks do not see this folder. Put it on a file system "
-                "that all nodes share, and give its whole path."
+                "some ranks do not see this folder",
+                "Put it on a file system that all nodes share, and give its whole path",
+                kind="folder not shared",
+                key=str(self.folder.parent),
             )
 
     def _carry_out(self, label: str, key: str, tasks: Tasks[Arrays]) -> Arrays:
@@ -109,7 +112,9 @@ class StoredCache(SetupCache):
     def _is_stored(self, path: Path) -> bool:
         sound = disk.is_sound(path)
         if not sound and path.exists():
-            self._session.warn(f"{path} is damaged, and will be made again")
+            self._session.warn(
+                Notice(f"{path} is damaged, and will be made again", kind="damaged file")
+            )
         return sound
 
     def _make(self, path: Path, label: str, tasks: Tasks[Arrays]) -> None:

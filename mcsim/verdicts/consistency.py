@@ -12,7 +12,7 @@ import numpy as np
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
 from mcsim.covariance import CORRECTED, EXACT, MEASURED, MODELS
-from mcsim.inference import exceeding, null_tests
+from mcsim.inference import exceeding
 from mcsim.inference.likelihood import Whitener
 from mcsim.inference.verdicts import FEWEST_REALISATIONS
 from mcsim.sphere.labels import named
@@ -239,13 +239,15 @@ def judge_null_tests(
     chi_squared = np.array([test["chi_squared"] for test in tests])
     freedom = np.array([test["freedom"] for test in tests])
     if count:
-        ptes, probability = null_tests.ranked(chi_squared, np.transpose(of_skies), freedom)
+        ptes, probability = exceeding.set_by_rank(chi_squared, np.transpose(of_skies), freedom)
     else:
         variances = np.array([_variance_of_chi_squared(*tested) for tested in tested_entries])
-        ptes, probability = null_tests.modelled(chi_squared, freedom, variances)
+        ptes, probability = exceeding.set_by_gamma(chi_squared, freedom, variances)
     for test, pte in zip(tests, ptes, strict=True):
         test["probability_to_exceed"] = float(pte)
-    verdict = null_tests.verdict(probability, 1 / (count + 1) if count else 0, false_alarm_rate)
+    verdict = exceeding.verdict_on_set(
+        probability, 1 / (count + 1) if count else 0, false_alarm_rate
+    )
     return NullTestSet(verdict, probability, false_alarm_rate, count, tests)
 
 

@@ -7,7 +7,7 @@ from msgspec import Meta, Struct
 from mcsim.estimators.base import Names
 from mcsim.inference.band_likelihoods import LIKELIHOODS
 from mcsim.inference.coverage import Side
-from mcsim.inference.null_tests import FALSE_ALARM_RATE
+from mcsim.inference.exceeding import FALSE_ALARM_RATE
 
 EllRange = tuple[Annotated[int, Meta(ge=0)], Annotated[int, Meta(ge=0)]]
 if TYPE_CHECKING:  # a type checker cannot read the names from a dict

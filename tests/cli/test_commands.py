@@ -63,7 +63,7 @@ def test_export_writes_the_mean_and_its_errors(cli):
     cli("run c.toml")
     assert "with the covariance of exact" in cli("export c.out --table bands.txt").out
     cli("run c.toml -n 16 -o few")
-    assert "export with --model exact" in cli("export few --table few.txt --model simulations").err
+    assert "Export with --model exact" in cli("export few --table few.txt --model simulations").err
     flat, table = mcsim.load("c.out")["flat"], np.loadtxt("bands.txt")
     np.testing.assert_allclose(table[:, 3::2].T, flat.mean)
     np.testing.assert_allclose(table[:, 4::2].T, flat.sigma("exact"))

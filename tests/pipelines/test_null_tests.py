@@ -13,7 +13,7 @@ from scipy import stats
 
 import mcsim
 from mcsim.cli.main import main
-from mcsim.inference import null_tests
+from mcsim.inference import exceeding
 
 
 @pytest.mark.parametrize("build", [mcsim.pcl, mcsim.qml])
@@ -84,7 +84,7 @@ def test_a_difference_of_channels_is_that_of_their_band_powers(tmp_path, kind):
     assert results["halves"].spectra == ("BB:lo:lo", "BB:hi:hi")
     for one in (null, results["halves"]):
         campaigns.assert_matches_simulations(one)
-        assert not one.fits
+        assert not one.fit_kinds
     with pytest.raises(mcsim.InputError, match="is a null test"):
         null.write_sacc(tmp_path / "null.fits")
     assert "null test" in mcsim.write_report(tmp_path).read_text()
@@ -171,7 +171,9 @@ def test_each_of_the_maps_has_its_own_rank_as_the_observed_one(seed, tests, coun
     """That makes the false-alarm rate exact, however the tests are correlated."""
     rng, freedom = np.random.default_rng(seed), np.arange(tests) + 2
     every = rng.chisquare(freedom, (count, tests)) + rng.chisquare(3, (count, 1))
-    found = [null_tests.ranked(every[i], np.delete(every, i, 0), freedom)[1] for i in range(count)]
+    found = [
+        exceeding.set_by_rank(every[i], np.delete(every, i, 0), freedom)[1] for i in range(count)
+    ]
     assert np.allclose(np.sort(found), np.arange(1, count + 1) / count)
 
 
@@ -179,7 +181,7 @@ def test_each_of_the_maps_has_its_own_rank_as_the_observed_one(seed, tests, coun
     ("pairs", "message"),
     [
         ([[0, 2]], "names split 2, but noise.splits is 2"),
-        ([[1, 1]], "takes 1 from itself"),
+        ([[1, 1]], "subtracts 1 from itself"),
         ([[0, "lo"]], "mixes splits and channels"),
         ([["lo", "high"]], "no channel 'high'"),
         ([[0, 1]] * 3, "one pair or two"),

@@ -108,8 +108,9 @@ def _groups(spectra: Sequence[Spectrum]) -> list[Array]:
         first, *others = sorted(missing.args[0])
         lacking = Spectrum(first, *others or [first]).name
         raise InputError(
-            f"Hamimeche and Lewis's likelihood also needs {lacking}. "
-            "Add that to the `spectra` of the estimator and of the fit"
+            f"Hamimeche and Lewis's likelihood also needs {lacking}",
+            "Add that to the `spectra` of the estimator and of the fit",
+            kind="missing spectra",
         ) from None
 
 
