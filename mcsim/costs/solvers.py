@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 
-from msgspec.structs import replace
+from msgspec import structs
 
 from mcsim.config.definition import Campaign
 from mcsim.costs import memory
@@ -60,4 +60,4 @@ def iterating(
 
 def with_iteration(config: EstimatorConfig) -> EstimatorConfig:
     """Return a QML estimator's keys with solver = "iterative"."""
-    return replace(config, solver="iterative")
+    return structs.replace(config, solver="iterative")

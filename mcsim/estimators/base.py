@@ -93,6 +93,11 @@ class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
         return False
 
     @property
+    def accuracy(self) -> float:
+        """The key `exact_accuracy`, or 0 if it is not set. With 0, `exact` uses every mode."""
+        return self.exact_accuracy or 0.0
+
+    @property
     def probing(self) -> float:  # Bridge
         return self.exact_accuracy or 0.0
 
@@ -195,8 +200,8 @@ class Spec:
 
         A hybrid that sets no `exact_accuracy` takes the strictest of its inputs.
         """
-        if self.config.exact_accuracy or self.config.weighs_by_modes():
-            return self.config.exact_accuracy or 0.0
+        if self.config.accuracy or self.config.weighs_by_modes():
+            return self.config.accuracy
         return strictest_accuracy(self.inputs.values())
 
     @property

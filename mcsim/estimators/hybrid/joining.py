@@ -46,10 +46,10 @@ class HybridConfig(EstimatorConfig, frozen=True, kw_only=True, tag="hybrid"):
     @property
     def weights_accuracy(self) -> float:
         """The accuracy of the covariance behind the weights. The inputs' keys play no part."""
-        return (self.exact_accuracy or 0.0) if self.weights_model == EXACT else 0.0
+        return self.accuracy if self.weights_model == EXACT else 0.0
 
     def weighs_by_modes(self) -> bool:
-        return self.weights_model == EXACT and not self.exact_accuracy
+        return self.weights_model == EXACT and not self.accuracy
 
     def allowed_models(self, inputs: Mapping[str, Spec]) -> tuple[str, ...]:
         return tuple(
