@@ -121,7 +121,9 @@ def assert_equals_dense(estimator, filter, noise, map_filter=None):
 def assert_simulations_agree(estimator, count=2000):
     from campaigns import assert_within_chance
 
-    samples = np.asarray(estimator(estimator.observation.simulate(range(count))))
+    batches = estimator.observation._experiment.simulator(1).batches(range(count))
+    powers = [estimator._built.measure(batch)[..., batch.wanted] for batch in batches]
+    samples = np.moveaxis(np.concatenate(powers, axis=2), 2, 0)
     sigma = np.asarray(estimator.sigma("exact"))
     scaled = (samples - np.asarray(estimator.expected)) / sigma
     assert_within_chance(scaled.mean(axis=0), count**-0.5)

@@ -7,27 +7,29 @@ from data.make_namaster import INDEX, STORED, cases
 
 import mcsim
 
+pytestmark = pytest.mark.filterwarnings("ignore:the narrow_kernel model")  # it only sets the unit
 
-def differences(name, out, public_data=STORED.parent):
+
+def differences(name, public_data=STORED.parent):
     table = cases(public_data)[name]
-    maps = mcsim.simulate(table, INDEX, quiet=True)[0]
-    found = mcsim.estimate(table, maps, out, quiet=True)["pcl"]
-    return found.ell, np.abs(found.samples[0] - np.load(STORED)[name]) / found.sigma(
-        found.default_model
+    estimator, (model,) = mcsim.build(table)["pcl"], table["estimators"]["pcl"]["models"]
+    powers = np.asarray(estimator(estimator.observation.simulate(INDEX)))
+    return estimator.ell, np.abs(powers - np.load(STORED)[name]) / np.asarray(
+        estimator.sigma(model)
     )
 
 
 @pytest.mark.parametrize("name", ["sharp", "apodised"])
-def test_plain_band_powers_are_the_same(name, tmp_path):
-    assert differences(name, tmp_path)[1].max() < 1e-6
+def test_plain_band_powers_are_the_same(name):
+    assert differences(name)[1].max() < 1e-6
 
 
-def test_they_are_the_same_on_the_planck_mask_with_a_camb_file(public_data, tmp_path):
-    assert differences("planck", tmp_path, public_data)[1].max() < 1e-6
+def test_they_are_the_same_on_the_planck_mask_with_a_camb_file(public_data):
+    assert differences("planck", public_data)[1].max() < 1e-6
 
 
-def test_pure_b_agrees_to_a_small_part_of_sigma(tmp_path):
-    ell, difference = differences("pure", tmp_path)
+def test_pure_b_agrees_to_a_small_part_of_sigma():
+    ell, difference = differences("pure")
     # NaMaster cuts the weight's spectrum off at 3 nside, which shows in its coupling near 2 nside.
     assert difference[:, ell < 110].max() < 0.05
 

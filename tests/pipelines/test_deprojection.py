@@ -130,7 +130,7 @@ def test_a_template_of_one_pixel_masks_that_pixel_for_qml():
     ("template", "message"),
     [
         (np.where(dense.Z > 0, np.nan, 1), r"deproject.0: .*unseen values in \d+ pixels"),
-        (np.ones(192), "has nside 4, and the observation 8"),
+        (np.ones(192), r"deproject\.0: .*nside 4"),
         ({"file": np.ones(PIXELS), "frame": "ecliptic"}, "is in the ecliptic frame"),
     ],
 )

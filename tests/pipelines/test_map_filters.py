@@ -115,12 +115,12 @@ def test_each_channel_may_have_its_own_filter_or_none(tmp_path):
 @pytest.fixture(scope="module")
 def patch():
     noise = {"hits": "ground", "depth_p_uk_arcmin": 3}
-    sky = {"nside": 32, "beam_fwhm_arcmin": 90, "frame": "equatorial", "noise": noise}
-    return sky, {"bands": 12, "lmin": 17, "epsilon": 0.0}
+    sky = {"nside": 16, "beam_fwhm_arcmin": 180, "frame": "equatorial", "noise": noise}
+    return sky, {"bands": 6, "lmin": 9, "epsilon": 0.0}
 
 
 def test_probed_windows_are_as_good_as_they_say(patch):
-    sky, keys = mcsim.Observation(**patch[0], filter={"m_cut": 8}), patch[1]
+    sky, keys = mcsim.Observation(**patch[0], filter={"m_cut": 4}), patch[1]
     exact, probed = (
         mcsim.pcl(sky, window_accuracy=accuracy, exact_accuracy=0.05, **keys)
         for accuracy in (None, 0.05)
@@ -146,7 +146,7 @@ def test_probed_windows_are_as_good_as_they_say(patch):
 
 def test_code_without_an_adjoint_gives_the_same_windows(patch):
     sky, keys = patch
-    filters = {"m_cut": 8}, {"code": cut_orders, "options": {"orders": 8}}
+    filters = {"m_cut": 4}, {"code": cut_orders, "options": {"orders": 4}}
     built_in, code = (
         mcsim.pcl(mcsim.Observation(**sky, filter=f), window_accuracy=0.2, **keys) for f in filters
     )

@@ -30,7 +30,7 @@ class GainConfig(Struct, frozen=True):
 class Gain:
     factors: Array  # (Stokes, pixel)
 
-    def apply(self, spent: Array) -> Array:
-        return pixels.product(self.factors, spent)
+    def apply(self, maps: Array) -> Array:
+        return pixels.product(self.factors, maps)
 
     adjoint = apply

@@ -27,8 +27,8 @@ class FloorConfig(Struct, frozen=True):
 class Floor:
     sigma: Array  # (Stokes, pixel)
 
-    def add_draw(self, spent: Array, stream: Stream, scale: float) -> Array:
-        return stream.add_normals(spent, scale * self.sigma)
+    def add_draw(self, maps: Array, stream: Stream, scale: float) -> Array:
+        return stream.add_normals(maps, scale * self.sigma)
 
-    def add_covariance(self, spent: Array, maps: Array) -> Array:
-        return pixels.product(self.sigma**2, maps, spent)
+    def add_covariance(self, total: Array, maps: Array) -> Array:
+        return pixels.product(self.sigma**2, maps, total)
