@@ -1,6 +1,9 @@
 """An estimator, a filter, a noise term and a likelihood each take one file and one line."""
 
+import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import campaigns
@@ -63,7 +66,19 @@ def test_a_campaign_runs_with_a_toy_of_each_kind(tmp_path):
 
     assert "filter.gain leaves nothing" in run("--set", "filter.gain.factor=0").stderr
     assert (done := run()).returncode == 0, done.stderr
-    results = mcsim.load(tmp_path / "out")
+    # The stored settings hold the toys' keys, so only the extended package can read them.
+    script = shutil.copy(__file__, tmp_path)
+    checked = subprocess.run(
+        [sys.executable, script],
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONPATH": str(Path(__file__).parent)},
+        capture_output=True,
+        text=True,
+    )
+    assert checked.returncode == 0, checked.stderr
+
+
+def check(results):
     assert np.allclose(results["flat"].transfer, 0.5**2)
     for one in results.values():
         sigma = np.asarray(one.sigma("exact"))
@@ -71,3 +86,7 @@ def test_a_campaign_runs_with_a_toy_of_each_kind(tmp_path):
         assert np.allclose(one.sigma(), sigma, rtol=0.2, atol=0)
         usual, wary = (one.fit("r", "exact", name).sigma for name in ("gaussian", "wary"))
         assert wary == pytest.approx(2 * usual)
+
+
+if __name__ == "__main__":
+    check(mcsim.load("out"))

@@ -161,7 +161,7 @@ def _checked(values: Any, shape: tuple[int, ...], what: str) -> Array:
     array = np.asarray(values, np.float64)
     if array.shape != shape:
         raise InputError(
-            f"{what} has shape {array.shape}, but `spectra` and `bands` need the shape {shape}",
+            f"{what} has shape {array.shape}, but `spectra` and `bands` call for {shape}",
             "Change the code, or change those keys",
             kind="bad code",
         )
