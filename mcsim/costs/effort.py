@@ -19,10 +19,7 @@ from mcsim.config.keys import ObservationSettings, Settings
 from mcsim.covariance import EXACT
 from mcsim.estimators.aliasing import work_of_trials
 from mcsim.estimators.base import Spec
-from mcsim.estimators.covariances import (
-    accuracy_between,
-    model_between,
-)
+from mcsim.estimators.covariances import accuracy_between, model_between
 from mcsim.estimators.hybrid.joining import HybridConfig
 from mcsim.estimators.quadratic_config import QuadraticConfig
 from mcsim.observation.cost import Cost, Work
@@ -230,9 +227,8 @@ def _approximation(pair: LeafPair, pixels: int) -> Work:
     """Return the work of a scalar or narrow-kernel covariance."""
     left, right = pair.first.layout.bands, pair.second.layout.bands
     both, bands = left.lmax * right.lmax, len(left) * len(right)
-    blocks = max(
-        spectra_read(pair.first) * spectra_read(pair.second) / 36, 1
-    )  # relative to one channel
+    # The number of blocks, relative to the 36 of one channel.
+    blocks = max(spectra_read(pair.first) * spectra_read(pair.second) / 36, 1)
     work = Work(
         windows=2 / blocks,
         passes=20 * pixels / blocks + 100 * bands,

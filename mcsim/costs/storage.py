@@ -55,9 +55,8 @@ def _noise_maps(noise: NoiseSettings) -> int:
 
 def _matrix(model: str, first: Spec, second: Spec) -> float:
     """Return the bytes of the covariance between two estimators."""
-    filled = (
-        1 if model == EXACT else 20 / 36
-    )  # approximations have no blocks from TB, EB to the rest
+    # The approximations have no blocks between TB or EB and the other four spectra.
+    filled = 1 if model == EXACT else 20 / 36
     return 8 * filled * first.layout.size * second.layout.size
 
 

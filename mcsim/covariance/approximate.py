@@ -118,9 +118,7 @@ class _Sources:
         self._windows: dict[tuple[object, ...], _Window] = {}
         self._variances: list[tuple[WhiteNoise, bool]] = []
         self._variances_met: dict[tuple[int, bool], tuple[int, float]] = {}
-        self._gains: dict[
-            int, WhiteNoise
-        ] = {}  # g², by the id of the noise term that has the gain g
+        self._gains: dict[int, WhiteNoise] = {}  # g², by the id of the noise term
 
     def noise_of(self, channel: str) -> NoiseModel:
         return self._observation.channels[channel].noise

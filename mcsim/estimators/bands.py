@@ -32,9 +32,7 @@ class Layout:
     spectra: tuple[Spectrum, ...]
     bands: Bands
     fields: Fields = TEB  # all the fields of the observation
-    made_from: tuple[
-        Spectrum, ...
-    ] = ()  # for a difference of channels: the spectra that it combines
+    made_from: tuple[Spectrum, ...] = ()  # the spectra that a difference of channels combines
 
     @property
     def names(self) -> tuple[str, ...]:

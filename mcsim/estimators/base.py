@@ -56,11 +56,7 @@ class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
     covariances: dict[str, str | dict[Literal["file"], str]] = {}  # msgspec copies the {}
 
     # These keys change what the samples are compared with, but not the samples.
-    COMPARISON_KEYS: ClassVar[tuple[str, ...]] = (
-        "models",
-        "exact_accuracy",
-        "covariances",
-    )
+    COMPARISON_KEYS: ClassVar[tuple[str, ...]] = ("models", "exact_accuracy", "covariances")
     reads_input_spectra: ClassVar[bool] = False
 
     @property

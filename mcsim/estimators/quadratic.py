@@ -123,7 +123,7 @@ class _Filtered(NamedTuple):
 
 @dataclass(frozen=True)
 class Measuring:
-    """An estimator as the argument of a set-up step, with the hash that identifies it there."""
+    """An estimator as the argument of a set-up step. The cache uses `fingerprint` as its hash."""
 
     estimator: BuiltEstimator
     fingerprint: str

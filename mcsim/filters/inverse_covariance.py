@@ -197,11 +197,7 @@ def in_data_space(
 
 @step("QML matrix", version=1)
 def _among_data(
-    group: Group,
-    channel: ChannelModel,
-    compression: Compression,
-    lmax: int,
-    no_dipole: bool,
+    group: Group, channel: ChannelModel, compression: Compression, lmax: int, no_dipole: bool
 ) -> Tasks[Array]:
     """Compute (Z Y)' inverse(Z Cw Z'). Both factors are built one datum at a time."""
     floor = noise_floor(channel)[:, None] * channel.kept_by_stokes

@@ -112,9 +112,7 @@ def signs(seed: list[int], count: int) -> Array:
 
 
 def refine(
-    groups: Array,
-    probe: Callable[[Array], Round],
-    regroup: Callable[[list[Round], Array], Array],
+    groups: Array, probe: Callable[[Array], Round], regroup: Callable[[list[Round], Array], Array]
 ) -> tuple[Array, list[Round]]:
     """Probe some bands in rounds, with more groups each time, until the error is small enough.
 

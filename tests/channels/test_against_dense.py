@@ -82,16 +82,17 @@ def test_every_filter_has_the_mean_and_covariance_of_its_dense_matrix(keys, spli
     assert brute_force.covariance_error(estimator.covariance("exact").values, covariance) < 1e-8
 
 
-@pytest.mark.parametrize(("splits", "noise"), [(1, "white"), (2, "knee")])
-def test_simulations_agree_for_every_kind_of_estimator(splits, noise, tmp_path):
+@pytest.mark.parametrize(("splits", "noise", "nside"), [(1, "white", 8), (2, "knee", 4)])
+def test_simulations_agree_for_every_kind_of_estimator(splits, noise, nside, tmp_path):
+    width = nside // 2 + 1
     table = two.campaign(
-        4,
+        nside,
         splits,
-        flat={"kind": "pcl", "bands": 3, "epsilon": 0.2, "models": ["exact"]},
-        pure=two.pure(4) | {"bands": 3, "spectra": ["BB", "EB"], "exact_accuracy": 0.003},
-        low={"kind": "qml", "bands": 3, "compress_lmax": 8, "lmax": 7},
-        best={"kind": "hybrid", "inputs": ["low", "flat"], "transition_ell": 4},
-        truth={"kind": "input", "bands": 3, "spectra": ["BB", "TE"]},
+        flat={"kind": "pcl", "bands": width, "epsilon": 0.2, "models": ["exact"]},
+        pure=two.pure(nside) | {"bands": width, "spectra": ["BB", "EB"], "exact_accuracy": 0.003},
+        low={"kind": "qml", "bands": width, "compress_lmax": nside + 4, "lmax": nside + 3},
+        best={"kind": "hybrid", "inputs": ["low", "flat"], "transition_ell": width + 1},
+        truth={"kind": "input", "bands": width, "spectra": ["BB", "TE"]},
     )
     table["run"] |= {"precision": "single", "control_variates": splits == 2}
     table["noise"] |= {"knee": NOISES[noise].get("knee")}
