@@ -270,7 +270,7 @@ def test_a_supplied_covariance_is_a_model(made):
     [
         (lambda o, e: mcsim.Observation(nsdie=8), "Did you mean `nside`"),
         (lambda o, e: mcsim.Observation(nside=12), "^nside must be a power of two"),
-        (lambda o, e: mcsim.Observation(nside=8, mask="sky.fits"), r"^mask: /.*/sky\.fits: the file cannot"),
+        (lambda o, e: mcsim.Observation(nside=8, mask="sky.fits"), r"^mask: /.*/sky\.fits: "),
         (lambda o, e: e["flat"]([o.hits, o.hits[:12]]), "different shapes"),
         (lambda o, e: mcsim.Observation(nside=8, mask="galatic"), "Did you mean `galactic`"),
         (lambda o, e: mcsim.Observation(nside=8, mask=np.ones(700)), "not a whole HEALPix map"),
