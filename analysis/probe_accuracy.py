@@ -1,7 +1,7 @@
 """The true rms error of sigma under `exact_accuracy`, over the error that it claims.
 
 Run as ``python analysis/probe_accuracy.py [SO_HITS]``, with the Simons Observatory's map of hits if
-you have it. The truth is `exact` by every mode. docs/methods.md quotes the result.
+you have it. The truth is `exact` by every mode. docs/covariance.md quotes the result.
 """
 
 import sys

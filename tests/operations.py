@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from mcsim.backends.interface import Recipe
+from mcsim.backends.interface import StreamedMaps
 from mcsim.base.progress import Progress
 
 
@@ -17,15 +17,15 @@ def uneven_rows(rng):
     return sparse.csc_array(np.tril(rng.normal(size=(30, 40)), -2))
 
 
-def recipe(rng, width, dtype):
+def streamed_maps(rng, width, dtype):
     roots, sigma = np.tril(rng.normal(size=(9, 3, 3))), rng.uniform(size=(3, 192))
     signal = [([(1, 2), (3, 4), (5, 6)], roots), ([(9, 2), (9, 4), (9, 6)], roots[::-1].copy())]
     indices = range(32, 32 + width)
-    return Recipe(4, indices, np.dtype(dtype), signal, sigma, (7, 8), Progress())
+    return StreamedMaps(4, indices, np.dtype(dtype), signal, sigma, (7, 8), Progress())
 
 
 CASES = {
-    "adjoint_of_recipe": lambda r, w, t: (recipe(r, w, t), 7, r.uniform(size=192)),
+    "adjoint_of_streamed": lambda r, w, t: (streamed_maps(r, w, t), 7, r.uniform(size=192)),
     "stack": lambda r, w, t: ([None, *batch(r, 9, w, float)[1:]], t),
     "synthesis": lambda r, w, t: (batch(r, 81, w, t), 4, (0, 2), r.uniform(size=192)),
     "adjoint": lambda r, w, t: (batch(r, 192, w, t), 8, (0, 2), r.uniform(size=192)),

@@ -6,7 +6,9 @@ import sys
 
 setup = configparser.ConfigParser()
 setup.read("setup.cfg")
-extras = [text for name, text in setup["options.extras_require"].items() if name != "dev"]
+extras = [
+    text for name, text in setup["options.extras_require"].items() if name not in ("dev", "docs")
+]
 for requirement in "\n".join([setup["options"]["install_requires"], *extras]).split():
     floor = re.match(r"([\w.-]+)>=([\d.]+)", requirement)
     if not floor:

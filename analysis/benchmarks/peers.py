@@ -201,12 +201,12 @@ def pywiggle_couplings(lmax: int):
 
 def mcsim_couplings(lmax: int):
     """The same with their columns left unbinned, as the windows need them."""
-    from mcsim.estimators.bands import Bands
-    from mcsim.sphere.coupling import MasterCoupling
+    from mcsim.sphere.bands import Bands
+    from mcsim.sphere.coupling import Coupling
 
     window, edges = _couplings_problem(lmax)
-    return lambda: MasterCoupling.of_spectra(window[None, None], lmax, lmax).binned(
-        Bands(tuple(edges)).means
+    return lambda: Coupling.of_window_spectra(window[None, None], lmax, lmax).binned(
+        Bands(tuple(edges))
     )
 
 

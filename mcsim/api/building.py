@@ -17,7 +17,7 @@ from mcsim.config.file import CampaignLike, Overrides
 from mcsim.config.inputs import require_named, sources
 from mcsim.config.plain import plain
 from mcsim.config.resolution import resolve_estimator
-from mcsim.costs import effort, memory, solvers
+from mcsim.costs import effort, memory
 from mcsim.covariance import EXACT
 from mcsim.estimators import AnyConfig
 from mcsim.estimators.base import Spec
@@ -223,7 +223,7 @@ def build(campaign: CampaignLike, *, overrides: Overrides = None) -> dict[str, E
     definition = raw.resolved(overrides)
     with about(definition.name):
         observation = Observation._of(definition.settings, definition.left_out)
-        names = solvers.iterating(
+        names = memory.iterating(
             definition, {}, lambda one: observation._experiment.sky_fraction([one])
         )
     definition = raw.resolved(overrides, names) if names else definition
@@ -254,10 +254,10 @@ def _build(
     with in_keywords(), working(experiment.settings):
         require_named(named := sources(spec.config, f"estimators.{kind}"))
         files = Inputs(experiment.settings, sources=named)
-        if solvers.must_iterate(
+        if memory.must_iterate(
             spec, experiment.settings.size, lambda: experiment.sky_fraction([spec], files)
         ):
-            config = solvers.with_iteration(config)
+            config = memory.with_iteration(config)
             spec = resolve_estimator(kind, config, experiment.settings.size(), specs, Path.cwd())
         _check_before_building(spec, experiment, files)
         warn(_notices(spec, experiment), depth=2)
@@ -284,6 +284,6 @@ def _notices(spec: Spec, experiment: Experiment) -> list[str]:
 
 def _check_before_building(spec: Spec, experiment: Experiment, files: Inputs | None = None) -> None:
     size = experiment.settings.size(experiment.sky_fraction([spec], files))
-    memory.require(solvers.bytes_to_build(spec, size), spec.config.cost(spec.layout, size).cure)
+    memory.require(memory.bytes_to_build(spec, size), spec.config.cost(spec.layout, size).cure)
     for model in spec.config.covariances:
         supplied_covariance(spec, model)

@@ -238,15 +238,6 @@ class EstimatorResult:
         """Return the rms relative error (S, B) that probes leave in a model's sigma, or 0."""
         return self._record.probe_error(model).copy()
 
-    # BRIDGE
-    def model_error(self, model: str) -> Array:
-        return self.model_error_by_band(model).max(axis=1)
-
-    def own_error(self, model: str) -> Any:
-        return self._record.model(model).error
-
-    # END OF BRIDGE
-
     def refutation(self, model: str | None) -> str:
         """Say how the simulations refute a model. The text is empty if they do not.
 

@@ -23,7 +23,7 @@ from mcsim.config.observing import resolve_observation, settings_of
 from mcsim.config.plain import plain
 from mcsim.costs import memory
 from mcsim.grids import healpix
-from mcsim.io.band_limited import with_band_limit
+from mcsim.io.objects import with_band_limit
 from mcsim.observation.model import by_channel
 from mcsim.sphere.labels import NINE, SPECTRA, STOKES, names
 from mcsim.sphere.pairs import by_pair

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from mcsim.api.working import facts_as_keywords, warn
+from mcsim.api.working import warn
 from mcsim.assembly.maps.given import GivenMaps, as_source
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
@@ -12,7 +12,7 @@ from mcsim.config.keys import Nside
 from mcsim.config.plain import plain
 from mcsim.estimators.base import Ell
 from mcsim.io import spectra, weights
-from mcsim.io.source import Source
+from mcsim.io.source import Source, facts_as_keywords
 
 
 def read_map(path: PathLike, **facts: Any) -> Array:

@@ -29,17 +29,6 @@ def working(settings: ObservationSettings) -> Iterator[None]:
 
 
 @contextmanager
-def facts_as_keywords() -> Iterator[None]:
-    """Have a reader's refusals ask for keywords, where a campaign's ask for keys beside `file`."""
-    try:
-        yield
-    except InputError as error:
-        text = re.sub(r" \(for mcsim estimate: .*\)$", "", str(error))
-        text = re.sub("([Bb])eside `file`", r"\1y keyword", text)
-        raise InputError(text, kind=error.notice.kind) from None
-
-
-@contextmanager
 def in_keywords() -> Iterator[None]:
     """Have refusals say `nside` and `mask`, where a campaign's say sky.nside and mask.source."""
     try:

@@ -26,7 +26,7 @@ from mcsim.covariance.pair import ModelCovariance
 from mcsim.estimators import aliasing, covariances
 from mcsim.estimators.aliasing import Aliasing
 from mcsim.estimators.base import BuiltEstimator, NoiseMaps, Parts, Spec
-from mcsim.io.covariances import read_covariance
+from mcsim.io.matrices import read_covariance
 from mcsim.io.source import Source
 from mcsim.observation.model import ObservationModel
 from mcsim.observation.real_sky import RealSky

@@ -21,9 +21,8 @@ from mcsim.grids.pixel_window import pixel_window
 from mcsim.io.bandpasses import read_bandpass
 from mcsim.io.beams import holds_pixel_window, read_beam
 from mcsim.io.maps import read_template
-from mcsim.io.noise_matrix import read_noise_matrix
-from mcsim.io.noise_spectra import read_noise_spectrum
-from mcsim.io.pixel_matrices import read_dense_covariance, read_filter_matrix
+from mcsim.io.matrices import read_dense_covariance, read_filter_matrix
+from mcsim.io.noise import read_noise_matrix, read_noise_spectrum
 from mcsim.io.source import Doubt, Reading, Source, checksum
 from mcsim.io.spectra import read_foreground_spectra, read_spectra
 from mcsim.io.weights import read_weight_map

@@ -22,13 +22,12 @@ from mcsim.config.user_code import code_checksum, load_code, options_for_channel
 from mcsim.grids import healpix
 from mcsim.grids.frames import Frame
 from mcsim.grids.pixel_window import pixel_window
-from mcsim.io.pixel_matrices import noise_root
+from mcsim.io.matrices import noise_root
 from mcsim.io.source import Source
 from mcsim.observation.mapmaking import beams
 from mcsim.observation.mapmaking.map_filters import CodeFilter, MapFilter, SeenSky, SparseFilter
 from mcsim.observation.noise import scans
 from mcsim.observation.noise import white as white_noise
-from mcsim.observation.noise.knee import ModulatedNoise
 from mcsim.observation.noise.measured import DenseNoise, split_spectrum
 from mcsim.observation.noise.scans import Scan
 from mcsim.observation.noise.terms import NoiseModel, NoiseTerm, Survey, WhiteNoise
@@ -133,10 +132,10 @@ def noise_of(
             with about(f"noise.{name}"):
                 terms[name] = config.build(Survey(white, hit_map, lmax, keys.scan, frame), cache)
         if spectrum is not None:
-            made = cache.once(split_spectrum, spectrum, hit_map, share, white)
-            white = WhiteNoise(made["root"])
-            if made["spectra"].any():
-                terms["spectrum"] = ModulatedNoise(made["spectra"], made["gain"])
+            split = cache.once(split_spectrum, spectrum, hit_map, share, white)
+            white = split.white
+            if split.correlated.spectra.any():
+                terms["spectrum"] = split.correlated
         if isinstance(keys.covariance, Source):
             dense_root = cache.once(_dense_root, keys.covariance, inputs)
             terms["covariance"] = DenseNoise(dense_root, len(hit_map))
@@ -193,7 +192,7 @@ def _seen_pixels(hits: Array) -> Array:
 
 @step("sparse filter", version=1)
 def _sparse_filter(source: Source, seen: Array, inputs: Inputs) -> SparseFilter:
-    return SparseFilter(**SparseFilter.arrays_of(inputs[source].values, seen))
+    return SparseFilter.of(inputs[source].values, seen)
 
 
 @dataclass(frozen=True)

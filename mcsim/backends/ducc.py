@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 from scipy.sparse import sparray
 
 from mcsim.backends import dense, philox, threads
-from mcsim.backends.interface import SPINS, Entries, Key, Recipe, lmax_of
+from mcsim.backends.interface import SPINS, Entries, Key, StreamedMaps, lmax_of
 from mcsim.base.arrays import Array
 from mcsim.base.progress import Progress
 
@@ -28,7 +28,7 @@ class DuccBackend:
     def band_limit(self, nside: int, lmax: int) -> int:
         return lmax
 
-    def recipe_width(self, nside: int) -> int | None:
+    def streaming_width(self, nside: int) -> int | None:
         return None
 
     def stack(self, fields: Array | Sequence[Array | None], dtype: DTypeLike) -> Array:
@@ -64,15 +64,17 @@ class DuccBackend:
                 self._adjoint(np.ascontiguousarray(maps[fields]), spin, spin_weight, modes[fields])
         return modes
 
-    def adjoint_of_recipe(self, recipe: Recipe, lmax: int, weight: Array) -> Array:
-        count = len(recipe.signal[0][1]) ** 2
+    def adjoint_of_streamed(self, streamed_maps: StreamedMaps, lmax: int, weight: Array) -> Array:
+        count = len(streamed_maps.signal[0][1]) ** 2
         parts = [
-            self.mix(roots, self.normals(keys, recipe.indices, count, recipe.dtype))
-            for keys, roots in recipe.signal
+            self.mix(roots, self.normals(keys, streamed_maps.indices, count, streamed_maps.dtype))
+            for keys, roots in streamed_maps.signal
         ]
-        maps = self.synthesis(sum(parts[1:], parts[0]), recipe.nside, SPINS, None)
-        if recipe.sigma is not None:
-            maps = self.add_normals(maps, recipe.sigma, recipe.noise_key, recipe.indices)
+        maps = self.synthesis(sum(parts[1:], parts[0]), streamed_maps.nside, SPINS, None)
+        if streamed_maps.sigma is not None:
+            maps = self.add_normals(
+                maps, streamed_maps.sigma, streamed_maps.noise_key, streamed_maps.indices
+            )
         return self.adjoint(maps, lmax, SPINS, weight)
 
     def normals(self, keys: Sequence[Key], indices: range, count: int, dtype: DTypeLike) -> Array:

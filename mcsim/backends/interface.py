@@ -23,7 +23,7 @@ def lmax_of(modes: Array) -> int:
 
 
 @dataclass(frozen=True)
-class Recipe:
+class StreamedMaps:
     """Instructions to make a batch of T, Q, U maps a few rings at a time, to save memory.
 
     The maps are x = Y sum(L g) + sigma n, where Y is the synthesis, and g and n are unit normal
@@ -73,8 +73,8 @@ class Backend(Protocol):
     def band_limit(self, nside: int, lmax: int) -> int:
         """Return the band limit, at least `lmax`, that is cheapest where lmax often changes."""
 
-    def recipe_width(self, nside: int) -> int | None:
-        """Return the number of realisations in a `Recipe`, or None to use whole maps."""
+    def streaming_width(self, nside: int) -> int | None:
+        """Return how many realisations to stream together, or None to use whole maps."""
 
     def stack(self, fields: Array | Sequence[Array | None], dtype: DTypeLike) -> Array:
         """Return a new batch made of fields (position, realisation). None stands for zeros."""
@@ -91,7 +91,7 @@ class Backend(Protocol):
     def adjoint(self, maps: Array, lmax: int, spins: Sequence[int], weight: Array | None) -> Array:
         """Return the modes Y' w x of the maps x. This is the exact transpose of `synthesis`."""
 
-    def adjoint_of_recipe(self, recipe: Recipe, lmax: int, weight: Array) -> Array:
+    def adjoint_of_streamed(self, streamed_maps: StreamedMaps, lmax: int, weight: Array) -> Array:
         """Return the T, E, B modes Y' w x of streamed maps x, up to at most the signal's lmax."""
 
     def normals(self, keys: Sequence[Key], indices: range, count: int, dtype: DTypeLike) -> Array:

@@ -29,7 +29,7 @@ from mcsim.config.file import CampaignLike, Overrides, PathLike
 from mcsim.costs.effort import effort, typical_seconds
 from mcsim.estimators.aliasing import Aliasing
 from mcsim.estimators.base import measure_all
-from mcsim.inference.verdicts import FEWEST_REALISATIONS
+from mcsim.inference.judging import FEWEST_REALISATIONS
 from mcsim.io.source import checksum
 from mcsim.observation.simulator import Simulator
 from mcsim.parallel import team

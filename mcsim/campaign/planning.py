@@ -13,7 +13,7 @@ from mcsim.campaign.setting_up import begin, observe
 from mcsim.config.definition import Campaign
 from mcsim.config.file import CampaignLike, Overrides
 from mcsim.config.map_sets import map_sets, numbered_paths
-from mcsim.costs import effort, needs, speeds
+from mcsim.costs import effort, memory
 from mcsim.covariance import EXACT
 from mcsim.estimators.selection import selected
 from mcsim.inference.model_error import accuracy_for
@@ -38,14 +38,14 @@ def plan(
         experiment = observe(definition, Inputs(definition.settings), SetupCache(), work)
         start = time.thread_time()  # a run does all this too
         fraction = experiment.sky_fraction(definition.specs.values())
-        if problem := needs.shortage(definition, fraction, ranks_per_node):
+        if problem := memory.shortage(definition, fraction, ranks_per_node):
             work.warn(problem)
         with threads.using(1):
-            seconds = speeds.measured(definition, experiment.model.precision)
-        need = needs.needs(definition, fraction)
+            seconds = effort.measured_seconds(definition, experiment.model.precision)
+        need = memory.needs(definition, fraction)
         counts = effort.effort(definition, fraction, need.disk)
 
-    node = need.node(ranks_per_node, needs.reducers(definition, count))
+    node = need.node(ranks_per_node, memory.reducers(definition, count))
     serial, shared, each = (part.seconds(seconds) for part in counts)
     working = min(ranks, -(-count // definition.block_size))
     wall = start + serial + shared / min(ranks, MOST_TASKS) + count * each / working
@@ -89,7 +89,7 @@ def _checks(
             check, bands.ell_min[used], bands.ell_max[used], spectra, sky_fraction
         )
         lines.append(f"  {needed:>9,}  {name_check(checks.entry_of(check))}")
-        accuracy = campaign.specs[str(check.estimator)].probing.accuracy
+        accuracy = campaign.specs[str(check.estimator)].accuracy
         most = accuracy_for(check.tolerance)
         if check.model == EXACT and (accuracy or 0) > most:
             lines.append(f"{'':13}and an exact_accuracy of {most:.2g} or less")

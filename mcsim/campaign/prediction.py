@@ -221,8 +221,8 @@ class _Prediction:
         for model, name, _ in self.campaign.covariances():
             if (model, name, name) not in self.reusable.covariances:
                 built = self.estimators[name]
-                probing = covariances.probing_between(built.spec, built.spec)
-                covariances.prepare(model, built, built, probing, experiment.cache)
+                accuracy = covariances.accuracy_between(built.spec, built.spec)
+                covariances.prepare(model, built, built, accuracy, experiment.cache)
         experiment.cache.release()
 
     def write(

@@ -17,7 +17,7 @@ from mcsim.campaign import replay
 from mcsim.campaign.prediction import Reusable, write_prediction
 from mcsim.campaign.setting_up import observe, read_inputs
 from mcsim.config.definition import Campaign
-from mcsim.costs import needs
+from mcsim.costs import memory
 from mcsim.parallel.session import Session
 from mcsim.store import blocks, finished, resuming
 from mcsim.store.manifest import Manifest
@@ -97,7 +97,7 @@ def _check_signal_maps(campaign: Campaign, estimators: Estimators) -> None:
 
 
 def _warn_of_disk(campaign: Campaign, out: Path, work: Session) -> None:
-    need, free = needs.needs(campaign, 0).disk, shutil.disk_usage(out).free
+    need, free = memory.needs(campaign, 0).disk, shutil.disk_usage(out).free
     if need > free and not blocks.list_logs(out):
         cause = f"the campaign needs about {gigabytes(need)} of disk, and {gigabytes(free)} is free"
         work.warn(Notice(cause, "Make room, or run fewer realisations", kind="full disk"))

@@ -16,9 +16,9 @@ from mcsim.config import file, inputs
 from mcsim.config.decoding import encode
 from mcsim.config.file import CampaignLike, Overrides, PathLike
 from mcsim.config.keys import ObservationSettings
-from mcsim.io.band_limited import with_band_limit
+from mcsim.io.disk import protect_inputs
 from mcsim.io.maps import write_sky_map
-from mcsim.io.outputs import protect_inputs
+from mcsim.io.objects import with_band_limit
 from mcsim.parallel.session import session
 
 

@@ -17,16 +17,15 @@ from mcsim.base.notices import Notice
 from mcsim.campaign import pixel_fits
 from mcsim.campaign.prediction import with_inputs
 from mcsim.config.definition import Campaign
-from mcsim.costs import effort, needs
+from mcsim.costs import effort, memory
 from mcsim.covariance import CORRECTED, MEASURED
 from mcsim.estimators.base import Spec
 from mcsim.estimators.combination import combine
 from mcsim.inference import corrected
 from mcsim.inference.control_variates import ControlVariates
 from mcsim.inference.fitter import Fitted
-from mcsim.inference.groups import GroupSums
 from mcsim.inference.likelihood import Whitener
-from mcsim.inference.moments import Moments
+from mcsim.inference.moments import GroupSums, Moments
 from mcsim.inference.scatter import FEWEST_TO_COMPARE, Scatter, band_modes
 from mcsim.inference.sky_model import SkyModel
 from mcsim.io import disk
@@ -59,7 +58,7 @@ def reduce_blocks(out: Path, campaign: Campaign, manifest: Manifest, session: Se
             raise InputError("no block is finished yet", cure, kind="no results", key=str(out))
         names = _caught_up(campaign, finished, blocks)
         ends = np.cumsum([0, *(count for _, count in blocks)]).tolist()
-        sharing = min(team.size, len(blocks), needs.reducers(campaign, ends[-1]))
+        sharing = min(team.size, len(blocks), memory.reducers(campaign, ends[-1]))
         cuts = [len(blocks) * min(rank, sharing) // sharing for rank in range(team.size + 1)]
         return [(names, ends[-1], range(ends[a], ends[b])) for a, b in itertools.pairwise(cuts)]
 

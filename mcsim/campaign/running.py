@@ -19,8 +19,8 @@ from mcsim.config import file, identity, inputs
 from mcsim.config.definition import Campaign
 from mcsim.config.file import CampaignLike, Overrides, PathLike
 from mcsim.config.map_sets import numbered_paths
-from mcsim.costs import solvers
-from mcsim.inference import verdicts
+from mcsim.costs import memory
+from mcsim.inference import judging
 from mcsim.parallel.session import Session, session
 from mcsim.store import blocks, finished, resuming
 from mcsim.store.manifest import Manifest
@@ -130,7 +130,7 @@ def check_before_queueing(campaign: CampaignLike, out: Path, overrides: Override
     """Refuse now what a job would refuse at its start. The node's memory is not known here."""
     raw, known = file.RawCampaign.of(campaign), resuming.manifest_if_any(out)
     stored, migrate = (known.estimator_settings, known.migrate) if known else ({}, None)
-    iterating = solvers.iterating(raw.resolved(overrides, migrate=migrate), stored, None)
+    iterating = memory.iterating(raw.resolved(overrides, migrate=migrate), stored, None)
     definition = raw.resolved(overrides, iterating, migrate)
     with about(definition.name):
         checksums = inputs.checksums(definition.settings)
@@ -155,8 +155,8 @@ def _is_decided_early(prepared: Prepared, out: Path, work: Session) -> bool:
     counts depend on the campaign alone.
     """
     whole = prepared.manifest
-    looks = verdicts.early_looks(whole.realisations, whole.block_size)
-    risk = verdicts.RISK_OF_EARLY_LOOKS / max(len(looks), 1)
+    looks = judging.early_looks(whole.realisations, whole.block_size)
+    risk = judging.RISK_OF_EARLY_LOOKS / max(len(looks), 1)
     already = work.team.on_root(lambda: max(simulated_rows(out), _most_rows(out, whole)))
 
     def undecided() -> int:

@@ -16,7 +16,7 @@ from mcsim.base.version import FORMAT_VERSION
 from mcsim.config import inputs
 from mcsim.config.definition import Campaign
 from mcsim.config.file import CampaignLike, Overrides, RawCampaign
-from mcsim.costs import effort, needs, solvers
+from mcsim.costs import effort, memory
 from mcsim.parallel.session import Session
 from mcsim.sphere.wick import MOST_TASKS
 from mcsim.store import resuming
@@ -64,7 +64,7 @@ def _iterating(campaign: Campaign, known: Manifest | None) -> list[str]:
 
     with about(campaign.name):
         stored = known.estimator_settings if known else {}
-        return solvers.iterating(campaign, stored, lambda spec: experiment().sky_fraction([spec]))
+        return memory.iterating(campaign, stored, lambda spec: experiment().sky_fraction([spec]))
 
 
 def _start_backend(campaign: Campaign, session: Session) -> None:
@@ -127,6 +127,6 @@ def announce(notes: Iterable[str], warnings: Iterable[str], session: Session) ->
 def require_memory(campaign: Campaign, sky_fraction: float, session: Session) -> None:
     """Raises InputError if the ranks of this node cannot hold the campaign."""
     ranks = session.team.on_this_node
-    if problem := session.team.on_root(lambda: needs.shortage(campaign, sky_fraction, ranks)):
+    if problem := session.team.on_root(lambda: memory.shortage(campaign, sky_fraction, ranks)):
         with about(campaign.name):
             raise InputError(problem, kind="too little memory")

@@ -78,14 +78,14 @@ def simulate_missing(
         lambda: replay.require_same_samples(out, replayed, estimators, simulator, finished)
     )
 
-    width = replace(campaign, stored_block_size=manifest.block_size).recipe_width
+    width = replace(campaign, stored_block_size=manifest.block_size).streaming_width
 
     # The first rank stands for all in the progress bar.
     scale = left / max(sum(block.size for group in mine for block in group), 1)
     bar = session.bar("simulating", total, initial=total - left, unit=" skies", smoothing=0.05)
-    by_recipe = campaign.by_recipe if width else set()
+    streaming_estimators = campaign.streaming_estimators if width else set()
     block_simulator = _BlockSimulator(
-        simulator, estimators, by_recipe, width or 0, _WithinBatch(bar)
+        simulator, estimators, streaming_estimators, width or 0, _WithinBatch(bar)
     )
     with bar:
         with closing(blocks.Log(out, team.rank)) as log:
@@ -127,17 +127,19 @@ class _BlockSimulator:
 
     simulator: Simulator
     estimators: Estimators
-    by_recipe: set[str]  # the estimators that are given recipes, and not maps
-    recipe_width: int
+    streaming_estimators: set[str]  # the estimators that are given streamed maps, and not maps
+    streaming_width: int
     progress: Progress
 
     def rows(self, group: list[_Missing]) -> list[dict[str, Array]]:
         """Each estimator's rows (realisation, entry) of some blocks. A signal raises Stopped."""
         indices = [block.first + place for block in group for place in range(block.size)]
         names = list(dict.fromkeys(name for block in group for name in block.names))
-        recipes = self.simulator.recipes(indices, self.recipe_width, self.progress)
-        rows = self._measure([name for name in names if name in self.by_recipe], recipes)
-        whole = [name for name in names if name not in self.by_recipe]
+        streamed = self.simulator.streamed(indices, self.streaming_width, self.progress)
+        rows = self._measure(
+            [name for name in names if name in self.streaming_estimators], streamed
+        )
+        whole = [name for name in names if name not in self.streaming_estimators]
         rows |= self._measure(whole, self.simulator.batches(indices))
         finite = np.all([np.isfinite(values).all(axis=1) for values in rows.values()], axis=0)
         if not finite.all():

@@ -11,7 +11,7 @@ from typing import Any
 import mcsim
 from mcsim.base.errors import CHECK_FAILED, InputError
 from mcsim.base.wording import duration, nearest
-from mcsim.io.outputs import protect_inputs
+from mcsim.io.disk import protect_inputs
 from mcsim.parallel import launcher, warning_list
 
 # The exit status, and the text to print or a function that makes it.

@@ -85,7 +85,7 @@ class Campaign:
         return lengths
 
     @property
-    def by_recipe(self) -> set[str]:
+    def streaming_estimators(self) -> set[str]:
         """The rows of a block that can be made with no whole map, if the back end gains by that."""
         settings = self.settings
         tied = any(
@@ -104,14 +104,19 @@ class Campaign:
         if self.stored_block_size:
             return self.stored_block_size
         nside = self.settings.sky.nside
-        if nside > _LARGEST_NSIDE_IN_BLOCKS and self.by_recipe != self.row_lengths.keys():
+        if (
+            nside > _LARGEST_NSIDE_IN_BLOCKS
+            and self.streaming_estimators != self.row_lengths.keys()
+        ):
             return 1
         return max(
             _SMALLEST_BLOCK, min(_BLOCK_PIXELS // healpix.pixel_count(nside), _LARGEST_BLOCK)
         )
 
     @property
-    def recipe_width(self) -> int | None:
-        """How many realisations of a block go together as recipes; None if all go as maps."""
-        width = backends.current().recipe_width(self.settings.sky.nside)
-        return width if width and self.by_recipe and self.block_size % width == 0 else None
+    def streaming_width(self) -> int | None:
+        """How many realisations of a block go together as streamed maps; None if all go as maps."""
+        width = backends.current().streaming_width(self.settings.sky.nside)
+        return (
+            width if width and self.streaming_estimators and self.block_size % width == 0 else None
+        )

@@ -13,8 +13,7 @@ from mcsim.config.observing import settings_of
 from mcsim.config.plain import plain
 from mcsim.config.resolution import resolve
 from mcsim.io import text as texts
-from mcsim.io.files import read_contents
-from mcsim.io.source import Source, reading
+from mcsim.io.source import Source, read_contents, reading
 
 PathLike = str | os.PathLike[str]
 CampaignLike = PathLike | Mapping[str, Any]

@@ -21,8 +21,8 @@ from mcsim.covariance import CORRECTED, EXACT, MODELS
 from mcsim.estimators.base import EstimatorConfig, Spec
 from mcsim.estimators.covariances import USUAL_ACCURACY, gain_of_probes, require_adjoint
 from mcsim.estimators.selection import selected
-from mcsim.io.band_edges import read_band_edges
 from mcsim.io.source import Source
+from mcsim.io.tables import read_band_edges
 from mcsim.observation.cost import Size
 from mcsim.verdicts.requests import Check, FitSettings
 

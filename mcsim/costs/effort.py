@@ -1,17 +1,21 @@
 """The time that a campaign takes: counts of operations, and the seconds for each kind.
 
 Each estimator and each noise term counts its own work, in its `cost` method. This module adds the
-skies, the covariances and the reduction.
+skies, the covariances and the reduction. The seconds are typical values, or are timed on request.
 """
 
 import itertools
-from collections.abc import Mapping
+import time
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import NamedTuple, cast
 
+import numpy as np
 from msgspec import structs
 
+from mcsim import backends
 from mcsim.backends import threads
+from mcsim.base.arrays import Array
 from mcsim.base.notices import Notice
 from mcsim.base.wording import duration
 from mcsim.config.definition import Campaign
@@ -23,7 +27,8 @@ from mcsim.estimators.covariances import accuracy_between, model_between
 from mcsim.estimators.hybrid.joining import HybridConfig
 from mcsim.estimators.quadratic_config import QuadraticConfig
 from mcsim.observation.cost import Cost, Work
-from mcsim.sphere import kernels
+from mcsim.observation.streams import Stream
+from mcsim.sphere import kernels, transforms, windows
 
 _PATIENCE_S = 600  # an exact covariance that takes more seconds than this is announced first
 
@@ -118,8 +123,8 @@ def effort(campaign: Campaign, sky_fraction: float, disk_bytes: float) -> Effort
             white += Work(deviates=3 * size.pixels, passes=8 * size.pixels * mixes_stokes)
     per_split = sum((cost.each for cost in [*terms, *by_name.values()]), white)
     per_sky = signal + per_split * size.splits
-    if campaign.recipe_width:  # the signal is made anew for each use
-        per_sky += signal * (size.splits * len(campaign.by_recipe) - 1)
+    if campaign.streaming_width:  # the signal is made anew for each use
+        per_sky += signal * (size.splits * len(campaign.streaming_estimators) - 1)
 
     # Every stored byte is written and checksummed, and one example sky is drawn.
     serial = Work(passes=4 * disk_bytes, windows=2 * channels, calls=3e5)
@@ -240,3 +245,52 @@ def _approximation(pair: LeafPair, pixels: int) -> Work:
     if kernels.are_wide(left) and kernels.are_wide(right):
         return (work + Work(passes=300 * both, flops=500 * bands * left.lmax)) * blocks
     return (work + Work(passes=600 * both)) * blocks + Work(symbols=3 * both * left.lmax)
+
+
+_LARGEST_TIMED_NSIDE = 256
+_GROWTH = 2.7  # a transform's time goes as nside to this power: 2 for FFTs, and 3 for the rest
+
+
+def measured_seconds(campaign: Campaign, precision: np.dtype) -> Work:
+    """Time each kind of operation on one core of this machine, and return the seconds.
+
+    A grid that is too large to time quickly is scaled up from a smaller grid.
+    """
+    shrink = max(campaign.settings.sky.nside // _LARGEST_TIMED_NSIDE, 1)
+    nside, lmax = campaign.settings.sky.nside // shrink, max(campaign.lmax // shrink, 2)
+    batch_width = backends.current().batch_width(nside * shrink)
+
+    def transform(dtype: np.dtype, width: int) -> float:
+        modes = Stream(0, range(width)).unit_modes(lmax, dtype)
+        both = _best(lambda: _awaited(transforms.adjoint(transforms.synthesis(modes, nside), lmax)))
+        return both / (2 * width) * shrink**_GROWTH
+
+    usual = transform(precision, campaign.streaming_width or batch_width)
+    stream, window = Stream(0, range(batch_width)), np.ones(12 * nside**2)
+    matrix, small = np.ones((1000, 1000)), np.ones(4)
+    return Work(
+        transforms=usual,
+        precise_transforms=transform(np.dtype(float), batch_width),
+        windows=_best(lambda: windows.cross_spectra(window, window, 2 * lmax)) * shrink**_GROWTH,
+        symbols=_best(lambda: kernels.by_3j([(np.ones(401), "++")] * 4, 200, 200)) / 200**3,
+        deviates=_best(lambda: _awaited(stream.normals(len(window), precision)))
+        / (len(window) * batch_width),
+        flops=_best(lambda: matrix @ matrix) / 2e9,
+        passes=_best(lambda: np.concatenate([matrix + matrix] * 4)) / 5e6,
+        calls=_best(lambda: [small + small for _ in range(10**4)]) / 1e4,
+    )
+
+
+def _awaited(batch: Array) -> float:
+    """Read one number of a batch, which waits until a GPU has finished computing it."""
+    return float(batch[(0,) * batch.ndim])
+
+
+def _best(work: Callable[[], object]) -> float:
+    """Return the shortest of three timings of `work`, in seconds."""
+    times = []
+    for _ in range(3):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)

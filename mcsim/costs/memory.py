@@ -1,12 +1,36 @@
-"""How much memory this machine lets a process have."""
+"""The memory that a campaign needs, and the memory that this machine allows.
+
+A campaign that cannot fit is refused, with a change that would fit. A QML estimator that names no
+solver gets the dense solver if that fits, and otherwise the iterative solver.
+"""
 
 import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+from msgspec import structs
+
+from mcsim import backends
 from mcsim.base.errors import InputError
-from mcsim.base.wording import gigabytes
-from mcsim.io.files import physical_memory
+from mcsim.base.notices import Notice
+from mcsim.base.wording import counted, gigabytes
+from mcsim.config import file
+from mcsim.config.decoding import encode
+from mcsim.config.definition import Campaign
+from mcsim.costs import effort
+from mcsim.costs.storage import storage
+from mcsim.covariance import EXACT
+from mcsim.covariance.probe_error import sample_count
+from mcsim.estimators.bands import Layout
+from mcsim.estimators.base import EstimatorConfig, Spec
+from mcsim.estimators.qml.solvers import QmlConfig
+from mcsim.io.source import physical_memory
+from mcsim.observation.cost import Cost, Size
+from mcsim.sphere import kernels
+from mcsim.sphere.bands import Bands
+from mcsim.sphere.labels import BB, STOKES, TEB
 
 
 def available_memory() -> float:
@@ -52,3 +76,311 @@ def require(need: float, cure: str) -> None:
             f"To need less, {cure}",
             kind="too little memory",
         )
+
+
+_INTERPRETER_BYTES = 2.4e8  # Python with numpy, scipy, numba and the kernels
+_COPIES_IN_REDUCING = 2.3  # how many copies of a covariance the reduction holds
+_BYTES_OF_A_BLOCK = 300  # the overhead of one block of a BlockMatrix
+_NUMBERS_OF_A_TRIAL_SKY = 45  # numbers held per pixel while the withheld bands are predicted
+_JAX_BYTES = 5e8  # JAX's compiler and the compiled code
+
+
+@dataclass(frozen=True)
+class Needs:
+    """The bytes that a campaign needs in each stage. The stages' peaks do not overlap."""
+
+    shared: float  # the results of the set-up, which each node holds once
+    mapped: float  # covariances mapped from disk, which the system can drop from memory
+    simulating: float  # on each rank
+    setting_up: float  # on the first rank; the other ranks need no more than `simulating`
+    reducing: float  # on each rank that takes part in the reduction
+    disk: float
+    cure: str  # a sentence on how to shrink the largest part
+
+    @property
+    def rank(self) -> float:
+        """The peak memory of one rank, without the shared set-up."""
+        return max(self.simulating, self.setting_up, self.reducing)
+
+    def node(self, ranks: int, reducers: int) -> float:
+        """Return the peak memory of a node with `ranks` ranks, of which `reducers` reduce.
+
+        A matrix enters `shared` only once it is finished, so the set-up holds just a part of
+        `shared`.
+        """
+        idle = _INTERPRETER_BYTES
+        stages = (
+            self.setting_up + (ranks - 1) * self.simulating + self.shared / 4,
+            ranks * self.simulating + self.shared,
+            min(ranks, reducers) * (self.reducing - idle) + ranks * idle,
+        )
+        return max(stages)
+
+
+def reducers(campaign: Campaign, realisations: int) -> int:
+    """Return how many ranks can usefully share the reduction. Each holds a whole covariance."""
+    return max(
+        1, realisations // max([256, *(layout.size for layout in campaign.layouts.values())])
+    )
+
+
+def needs(campaign: Campaign, sky_fraction: float) -> Needs:
+    """Estimate the memory and the disk of a campaign that keeps `sky_fraction` of the sky."""
+    settings, by_name = campaign.settings, effort.costs(campaign, sky_fraction)
+    size, working = settings.size(), _working_bytes(campaign, by_name)
+    trial_sky = _NUMBERS_OF_A_TRIAL_SKY * _bytes_of_a_number(campaign) * size.pixels
+    observing = max(working, trial_sky, 8 * (11 + 3 * len(size.fields.channels)) * size.pixels)
+    grid = "simulate_nside" if _bytes_of_finer_grid(campaign) > observing / 2 else "nside"
+    parts = {f"sky.{grid} = {getattr(settings.sky, grid)}": (observing, "lower it")}
+    for name, cost in (term for noise in settings.noises for term in noise.costs(size).items()):
+        parts[f"noise.{name}"] = cost.setup_bytes, cost.cure
+    for name, cost in by_name.items():
+        entries = campaign.layouts[name].size
+        parts[f"the set-up of estimators.{name}"] = cost.setup_bytes, cost.cure
+        parts[f"the covariance of estimators.{name}, {entries} entries squared"] = (
+            _covariance_bytes(campaign, name),
+            "widen its bands, lower its lmax or list fewer spectra",
+        )
+    largest, stored = max(parts, key=lambda part: parts[part][0]), storage(campaign, sky_fraction)
+    longest = max((layout.size for layout in campaign.layouts.values()), default=0)
+    return Needs(
+        shared=stored.in_use,
+        mapped=stored.covariances,
+        simulating=_INTERPRETER_BYTES + working,
+        setting_up=_INTERPRETER_BYTES + parts[largest][0],
+        reducing=_INTERPRETER_BYTES + _COPIES_IN_REDUCING * 8 * longest**2,
+        disk=stored.total,
+        cure=f"The largest part is {largest}: {parts[largest][1]}",
+    )
+
+
+def _working_bytes(campaign: Campaign, by_name: dict[str, Cost]) -> float:
+    """Return the bytes that one rank holds while it simulates or probes."""
+    size, splits = campaign.settings.size(), campaign.settings.splits
+    # With a GPU, the host holds only single maps and never a batch.
+    on_host = not backends.current().accelerator()
+    width = backends.current().batch_width(size.nside) if on_host else 1
+    number_bytes = _bytes_of_a_number(campaign)
+    maps, modes = len(STOKES) * size.pixels, len(TEB) * (size.lmax + 1) ** 2
+    transform = 16 * (size.lmax + 1) * size.nside if width > 1 else 1.5 * maps + 3 * modes
+    batch = number_bytes * width * (transform + splits * maps + (1 + (splits > 1)) * modes)
+    together = campaign.streaming_width
+    if together:
+        tables = 40 * size.lmax**2 + 1.3e7 * number_bytes * together
+        batch = tables + number_bytes * together * modes * (4 / 3 + min(splits - 1, 2))
+    # With several channels, the filtered modes of every channel are held at once, and each probe
+    # has an output in every channel.
+    held, probing = 0.0, 0.0
+    for name, spec in campaign.specs.items():
+        channels, filtered_modes = (
+            len(spec.layout.channels),
+            len(TEB) * (spec.layout.bands.lmax + 1) ** 2,
+        )
+        fields = (2 * effort.spectra_read(spec)) ** 0.5
+        outputs = (
+            (channels > 1) * (fields**2 / len(TEB) + channels**2 / 2 + fields / 2) * filtered_modes
+        )
+        held += (channels > 1 and not spec.inputs) * channels * filtered_modes
+        if EXACT in campaign.analytic_models(name):
+            probing = max(
+                probing, number_bytes * width * (transform + 4 * maps + 5 * modes + outputs)
+            )
+    batch += number_bytes * (together or width) * held
+    batch += _bytes_of_finer_grid(campaign)
+    if any(spec.config.iterates for spec in campaign.specs.values()):
+        batch, probing = (
+            without_iteration + number_bytes * width * (2 * maps + 6 * modes)
+            for without_iteration in (batch, max(batch, probing))
+        )
+    if size.filtered:
+        probing = max(probing, number_bytes * width * (transform + 3 * maps + 7 * modes))
+    if any(cost.precise for cost in by_name.values()):
+        batch += 8 * width * (transform + maps + 2 * modes)
+        probing = 8 * width * (transform + 5 * maps + 4 * modes)
+    if any(cost.shared.precise_transforms for cost in by_name.values()):
+        probing = max(probing, 8 * width * (transform + 2 * maps + 3 * modes))
+    if campaign.settings.run.backend == "jax":
+        return _JAX_BYTES + (3 if on_host else 1) * max(batch, probing)
+    return 1.15 * max(batch, probing)  # with the tables, and what is held for reuse
+
+
+def _bytes_of_a_number(campaign: Campaign) -> int:
+    return 8 if campaign.settings.run.precision == "double" else 4
+
+
+def _bytes_of_finer_grid(campaign: Campaign) -> float:
+    """Return the bytes of a batch of skies at `simulate_nside`, before they are degraded."""
+    finer = campaign.settings.sky.simulate_nside
+    if finer:
+        return _bytes_of_a_number(campaign) * backends.current().batch_width(finer) * 120 * finer**2
+    return 0.0
+
+
+def _covariance_bytes(campaign: Campaign, name: str) -> float:
+    """Return the peak bytes while one estimator's covariances are made or reduced."""
+    spec, models = campaign.specs[name], campaign.analytic_models(name)
+    matrix, binning = 8 * spec.layout.size**2, spec.layout.bands
+    read = effort.spectra_read(spec) ** 2
+    blocks = read * (8 * len(binning) ** 2 + _BYTES_OF_A_BLOCK)
+    held = [_COPIES_IN_REDUCING * matrix, 3 * blocks if models else 0]
+    if EXACT in models and spec.accuracy:
+        held.append((sample_count(binning) + 7) * blocks)
+    by_modes = EXACT in models and not spec.accuracy
+    if by_modes or (set(models) - {EXACT} and not kernels.are_wide(binning)):
+        held.append(matrix + 8 * max(20, by_modes * read) * binning.lmax**2)
+    return max(held)
+
+
+def shortage(campaign: Campaign, sky_fraction: float, ranks: int) -> Notice | None:
+    """Return a notice if `ranks` ranks on this machine lack the memory, with a change that fits."""
+    need, available = needs(campaign, sky_fraction), available_memory()
+    sharing = reducers(campaign, campaign.settings.run.realisations)
+    if need.node(ranks, sharing) <= available:
+        return None
+    fitting = max((n for n in range(1, ranks) if need.node(n, sharing) <= available), default=0)
+    cure = need.cure
+
+    def fits(changed: Campaign) -> bool:
+        return needs(changed, sky_fraction).node(ranks if fitting else 1, sharing) <= available
+
+    if available <= _INTERPRETER_BYTES:
+        cure = f"Ask for more memory: Python alone takes {gigabytes(_INTERPRETER_BYTES)}"
+    elif fitting:
+        cure = f"Use at most {counted(fitting, 'rank')} on a node, with more threads each"
+    else:
+        changes = [*_estimator_that_fits(campaign, fits), *_grids_that_fit(campaign, fits)]
+        if changes:
+            cure += f". It would fit with {'; or with '.join(changes)}"
+    if campaign.streaming_width and fits(_changed(campaign, "run", low_memory=True)):
+        cure += "; or set run.low_memory = true, which is several times slower"
+    return Notice(
+        f"this needs {gigabytes(need.node(ranks, sharing))} of memory on a node, but only "
+        f"{gigabytes(available)} is available",
+        cure,
+        kind="too little memory",
+    )
+
+
+def _changed(campaign: Campaign, section: str, **keys: object) -> Campaign:
+    table = structs.replace(getattr(campaign.settings, section), **keys)
+    return replace(campaign, settings=structs.replace(campaign.settings, **{section: table}))
+
+
+def _grids_that_fit(campaign: Campaign, fits: Callable[[Campaign], bool]) -> list[str]:
+    """Name the finest `simulate_nside` that fits, or else the finest `nside`, if any does."""
+    sky = campaign.settings.sky
+    finer = sky.simulate_nside or 0
+    while finer // 2 >= sky.nside:
+        finer //= 2
+        if fits(_changed(campaign, "sky", simulate_nside=finer if finer > sky.nside else None)):
+            return [f"sky.simulate_nside = {finer}"]
+    table, nside = encode(campaign.settings), sky.nside
+    while nside > 1:
+        nside //= 2
+        # The band limits were filled in for the present grid, and shrink with it.
+        lmax = min(campaign.lmax, 2 * nside)
+        table["sky"].update(nside=nside, lmax=lmax)
+        for estimator in table["estimators"].values():
+            estimator["lmax"] = min(estimator["lmax"], lmax)
+        with suppress(InputError):  # other keys, such as the edges of bands, may not allow it
+            if fits(file.read(table) if campaign.specs else replace(file.read(table), specs={})):
+                return [f"sky.nside = {nside}"]
+    return []
+
+
+def _estimator_that_fits(campaign: Campaign, fits: Callable[[Campaign], bool]) -> list[str]:
+    """Name the smallest changes to the largest estimator that make the campaign fit."""
+    if not campaign.specs:
+        return []
+    spec = max(
+        campaign.specs.values(),
+        key=lambda candidate: candidate.layout.size * candidate.layout.shape[0],
+    )
+    spectra, bands, channels = spec.layout.spectra, spec.layout.bands, spec.layout.channels
+
+    def layout_fits(layout: Layout) -> bool:
+        specs = {**campaign.specs, spec.name: replace(spec, layout=layout)}
+        return bool(layout.size) and fits(replace(campaign, specs=specs))
+
+    def among(used: Sequence[str]) -> Layout:
+        return replace(
+            spec.layout,
+            spectra=tuple(spectrum for spectrum in spectra if set(spectrum.channels) <= set(used)),
+        )
+
+    wider = sorted({round(1.3**power) for power in range(1, 30)})
+    of_bb = tuple(spectrum for spectrum in spectra if spectrum.plain == BB)
+    choices: list[Iterable[tuple[str, Layout]]] = [
+        (
+            (
+                f"bands = {width}",
+                replace(spec.layout, bands=Bands.of_width(width, bands.lmax, lmin=bands.edges[0])),
+            )
+            for width in wider
+            if 3 * width < bands.lmax
+        ),
+        [('spectra = ["BB"]', replace(spec.layout, spectra=of_bb))],
+        (
+            (f"{count} of its `channels`", among(channels[:count]))
+            for count in range(len(channels) - 1, 1, -1)
+        ),
+    ]
+    least = [
+        next((text for text, layout in candidates if layout_fits(layout)), "")
+        for candidates in choices
+    ]
+    changes = ", or with ".join(filter(None, least))
+    return [f"{changes} in estimators.{spec.name}"] if changes else []
+
+
+_SHARE_OF_MEMORY = 0.97  # the interpreter and the batches need the rest
+
+
+def is_open(config: EstimatorConfig) -> bool:
+    """Return whether this is a QML estimator whose solver is left for mcsim to choose."""
+    return isinstance(config, QmlConfig) and config.solver is None and config.may_iterate
+
+
+def bytes_to_build(spec: Spec, size: Size) -> float:
+    """Return the peak bytes of one estimator's set-up."""
+    cost = spec.config.cost(spec.layout, size)
+    return max(cost.setup_bytes + cost.stored_bytes / 4, cost.stored_bytes)
+
+
+def must_iterate(
+    spec: Spec, size: Callable[[float], Size], sky_fraction: Callable[[], float]
+) -> bool:
+    """Return whether QML's dense matrices would not fit in memory.
+
+    `sky_fraction` reads the mask, so it is called only if the matrices of a full sky would not fit.
+    """
+    available = _SHARE_OF_MEMORY * available_memory()
+    if not is_open(spec.config) or bytes_to_build(spec, size(1.0)) <= available:
+        return False
+    return bytes_to_build(spec, size(sky_fraction())) > available
+
+
+def iterating(
+    campaign: Campaign,
+    stored: Mapping[str, Mapping[str, object]],
+    sky_fraction: Callable[[Spec], float] | None,
+) -> list[str]:
+    """Return the names of the QML estimators that name no solver and must use the iterative one.
+
+    An estimator whose settings are `stored` in a folder keeps its stored solver on any machine. If
+    `sky_fraction` is None, only stored estimators are considered.
+    """
+
+    def iterates(spec: Spec) -> bool:
+        if spec.name in stored or sky_fraction is None:
+            return stored.get(spec.name, {}).get("solver") == "iterative"
+        return must_iterate(spec, campaign.settings.size, lambda: sky_fraction(spec))
+
+    return [
+        name for name, spec in campaign.specs.items() if is_open(spec.config) and iterates(spec)
+    ]
+
+
+def with_iteration(config: EstimatorConfig) -> EstimatorConfig:
+    """Return a QML estimator's keys with solver = "iterative"."""
+    return structs.replace(config, solver="iterative")

@@ -12,6 +12,8 @@ from mcsim.covariance.probe_error import sample_count
 from mcsim.estimators.base import Spec
 from mcsim.grids import healpix
 
+_MOST_TRIAL_SKIES = 224  # whose band powers are stored, to predict the withheld bands
+
 
 @dataclass(frozen=True)
 class Storage:
@@ -38,9 +40,10 @@ def storage(campaign: Campaign, sky_fraction: float) -> Storage:
     )
     windows = sum(cost.stored_bytes / 4 for cost in costs if not cost.precise)
     models = sum(_matrix(model, specs[a], specs[b]) for model, a, b in campaign.covariances())
+    trials = 8 * _MOST_TRIAL_SKIES * sum(campaign.row_lengths.values())
     return Storage(
         in_use=8 * maps * size.pixels + sum(cost.stored_bytes for cost in [*terms, *costs]),
-        covariances=sum(map(_set_up_of, effort.pairs(campaign))),
+        covariances=trials + sum(map(_set_up_of, effort.pairs(campaign))),
         predicted=previews + windows + models,
         measured=_measured(campaign),
     )

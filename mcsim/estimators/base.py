@@ -8,7 +8,6 @@ observation itself then gives a `BuiltEstimator`.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from types import SimpleNamespace
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -91,10 +90,6 @@ class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
     @property
     def accuracy(self) -> float:
         """The key `exact_accuracy`, or 0 if it is not set. With 0, `exact` uses every mode."""
-        return self.exact_accuracy or 0.0
-
-    @property
-    def probing(self) -> float:  # Bridge
         return self.exact_accuracy or 0.0
 
     def build(self, spec: "Spec", parts: "Parts") -> "BuiltEstimator":
@@ -199,10 +194,6 @@ class Spec:
         if self.config.accuracy or self.config.weighs_by_modes():
             return self.config.accuracy
         return strictest_accuracy(self.inputs.values())
-
-    @property
-    def probing(self) -> SimpleNamespace:  # Bridge
-        return SimpleNamespace(accuracy=self.accuracy or None)
 
     @property
     def leaves(self) -> list["Spec"]:

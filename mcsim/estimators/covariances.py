@@ -52,9 +52,6 @@ def accuracy_between(first: Spec, second: Spec) -> float:
     return strictest_accuracy([first, second])
 
 
-probing_between = accuracy_between  # Bridge
-
-
 def doubt_about_probes(model: str, result: ModelCovariance, accuracy: float) -> str:
     """Return a warning if a hybrid's weights have raised the probes' error far above `accuracy`."""
     if not (result.probe_error and accuracy):

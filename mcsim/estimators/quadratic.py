@@ -87,10 +87,10 @@ class Quadratic(BuiltEstimator):
 
     def _filtered(self, batch: Batch, channel: str) -> Iterator[Array]:
         filter = self.form.filters[channel]
-        if not batch.recipes:
+        if not batch.streamed:
             return (filter.apply(maps, filter.lmax) for maps in batch.splits(channel))
         assert isinstance(filter, Weighted | WithoutDipole)
-        return map(filter.apply_to_recipe, batch.recipes[channel])
+        return map(filter.apply_to_streamed, batch.streamed[channel])
 
     @cached_property
     def _keys(self) -> dict[str, str]:

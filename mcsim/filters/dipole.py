@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mcsim import backends
-from mcsim.backends.interface import Recipe
+from mcsim.backends.interface import StreamedMaps
 from mcsim.base.arrays import Array
 from mcsim.base.cache import SetupCache, step
 from mcsim.filters.base import LocalFilter
@@ -71,10 +71,10 @@ class WithoutDipole(FilterWithFit):
     def apply(self, maps: Array, lmax: int) -> Array:
         return self._subtracted(self.inner.apply(maps, max(lmax, 1)))[:, : modes.mode_count(lmax)]
 
-    def apply_to_recipe(self, recipe: Recipe) -> Array:
+    def apply_to_streamed(self, streamed_maps: StreamedMaps) -> Array:
         """Return the filtered modes of maps that are made a few rings at a time."""
         assert isinstance(self.inner, Weighted)
-        return self._subtracted(self.inner.apply_to_recipe(recipe))
+        return self._subtracted(self.inner.apply_to_streamed(streamed_maps))
 
     def adjoint(self, values: Array) -> Array:
         values = np.pad(values, [(0, 0), (0, max(_FITTED - values.shape[1], 0)), (0, 0)])

@@ -42,7 +42,7 @@ class MeanResponse:
 
 
 @step("PCL noise", version=1)
-def local_noise(filter: LocalFilter | FilterWithFit, noise: NoiseModel, nside: int) -> Arrays:
+def local_noise(filter: LocalFilter | FilterWithFit, noise: NoiseModel, nside: int) -> Array:
     """Return the mean spectra (spectrum, l) of noise after a PCL filter."""
     local = filter.inner if isinstance(filter, FilterWithFit) else filter
     total = _no_power(filter)
@@ -50,7 +50,7 @@ def local_noise(filter: LocalFilter | FilterWithFit, noise: NoiseModel, nside: i
         total = total + _term_power(local, term, nside)
     if isinstance(filter, FilterWithFit):
         total = total + filter.noise_change(noise)
-    return {"power": total}
+    return total
 
 
 def _term_power(filter: LocalFilter, term: NoiseTerm, nside: int) -> Array:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mcsim import backends
-from mcsim.backends.interface import Recipe
+from mcsim.backends.interface import StreamedMaps
 from mcsim.base.arrays import Array, read_only
 from mcsim.filters.base import BY_SPIN
 from mcsim.grids import healpix
@@ -35,10 +35,10 @@ class Weighted:
     def apply(self, maps: Array, lmax: int) -> Array:
         return transforms.adjoint(maps, lmax, self._with_area)
 
-    def apply_to_recipe(self, recipe: Recipe) -> Array:
+    def apply_to_streamed(self, streamed_maps: StreamedMaps) -> Array:
         """Return the modes Phi x of maps that are made a few rings at a time."""
-        analysed = backends.current().adjoint_of_recipe(recipe, self.lmax, self.weight)
-        area = healpix.pixel_area(recipe.nside) * np.eye(len(TEB))
+        analysed = backends.current().adjoint_of_streamed(streamed_maps, self.lmax, self.weight)
+        area = healpix.pixel_area(streamed_maps.nside) * np.eye(len(TEB))
         return modes.mix(np.tile(area, (self.lmax + 1, 1, 1)), analysed)
 
     def adjoint(self, values: Array) -> Array:

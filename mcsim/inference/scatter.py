@@ -9,8 +9,7 @@ from scipy import special
 
 from mcsim.base.arrays import Array
 from mcsim.inference import model_error
-from mcsim.inference.groups import GroupSums
-from mcsim.inference.moments import Moments
+from mcsim.inference.moments import GroupSums, Moments
 
 FEWEST_TO_COMPARE = 4  # the fewest realisations whose two halves each have a variance
 _FAR_OFF = 1e6  # a finite stand-in for a division by zero
@@ -22,7 +21,7 @@ class Scatter:
 
     The whole variance is `variance` + `known_variance`. Control variates give `known_variance`
     exactly; the variance, skewness and kurtosis here describe the part that they leave. The last
-    four are there if samples share noise maps: see `mcsim.inference.groups`.
+    four are there if samples share noise maps: see `mcsim.inference.moments`.
     """
 
     count: Array

@@ -19,8 +19,11 @@ from scipy import sparse
 
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
-from mcsim.io.files import (
+from mcsim.io.objects import require_real
+from mcsim.io.source import (
     MAX_DECOMPRESSED_BYTES,
+    Doubt,
+    Source,
     damaged_file,
     is_compressed,
     is_npz,
@@ -28,8 +31,6 @@ from mcsim.io.files import (
     read_contents,
     require_memory,
 )
-from mcsim.io.objects import require_real
-from mcsim.io.source import Doubt, Source
 from mcsim.io.text import parse_number
 
 MAX_NSIDE = 16384

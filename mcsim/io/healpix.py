@@ -16,8 +16,7 @@ from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
 from mcsim.grids.frames import Frame
 from mcsim.io.binary import Hdu, Header, candidate_hdus, read_npy, stated_nside
-from mcsim.io.files import file_format
-from mcsim.io.source import Doubt, Source, inapplicable_fact
+from mcsim.io.source import Doubt, Source, file_format, inapplicable_fact
 from mcsim.io.units import covariance_unit, is_stated, to_microkelvin, without_antenna
 
 UNSEEN = -1.6375e30

@@ -14,9 +14,7 @@ from mcsim.base.errors import InputError
 from mcsim.base.notices import Notice
 from mcsim.grids import healpix
 from mcsim.grids.frames import Frame
-from mcsim.io.band_limited import band_limit_of
 from mcsim.io.disk import replacing
-from mcsim.io.files import require_memory
 from mcsim.io.healpix import (
     POLARISED_FACTS,
     UNSEEN,
@@ -26,7 +24,7 @@ from mcsim.io.healpix import (
     open_extensions,
     open_map,
 )
-from mcsim.io.objects import held_array
+from mcsim.io.objects import band_limit_of, held_array
 from mcsim.io.source import (
     Doubt,
     Reading,
@@ -34,6 +32,7 @@ from mcsim.io.source import (
     ask_for_field,
     column_labels,
     reading,
+    require_memory,
     stated_fields,
 )
 from mcsim.io.text import ascii_escaped

@@ -14,7 +14,7 @@ import numpy as np
 
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
-from mcsim.io.files import read_contents
+from mcsim.io.source import read_contents
 
 # Word processors write other minus signs and spaces than ASCII's, and add invisible characters.
 _TO_ASCII = {0x2212: "-", 0x2013: "-", 0xA0: " ", 0xFEFF: None, 0x200B: None, 0x1A: None}

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from mcsim.backends.interface import Recipe
+from mcsim.backends.interface import StreamedMaps
 from mcsim.base.arrays import Array
 
 
@@ -22,7 +22,7 @@ class Batch:
         The places on the last axis that hold wanted realisations, and not padding.
     input_spectra
         The spectra (spectrum, l, realisation) of the full-sky signal, without the beam.
-    recipes
+    streamed
         The streamed maps of each split, by channel, for estimators that need no whole maps.
     indices
         The numbers of the realisations, if they are simulated.
@@ -34,7 +34,7 @@ class Batch:
     width: int
     wanted: Sequence[int]
     input_spectra: Array | None = None
-    recipes: Mapping[str, Sequence[Recipe]] = field(default_factory=dict)
+    streamed: Mapping[str, Sequence[StreamedMaps]] = field(default_factory=dict)
     indices: range | None = None
     filtered: dict[tuple[str, str], Any] = field(default_factory=dict)
     _held: dict[str, Sequence[Array]] = field(default_factory=dict)

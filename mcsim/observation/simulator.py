@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from mcsim import backends
-from mcsim.backends.interface import Recipe
+from mcsim.backends.interface import StreamedMaps
 from mcsim.base.arrays import Array
 from mcsim.base.progress import Progress
 from mcsim.grids import healpix
@@ -70,7 +70,7 @@ class Simulator:
         for stream, wanted in self._streams(indices, self.observation.batch_width):
             yield self._batch(stream, wanted)
 
-    def recipes(self, indices: Iterable[int], width: int, progress: Progress) -> Iterator[Batch]:
+    def streamed(self, indices: Iterable[int], width: int, progress: Progress) -> Iterator[Batch]:
         """Yield the realisations in batches of streamed maps, which are never held whole.
 
         The simulator must have no effects and no maps from another program.
@@ -78,8 +78,8 @@ class Simulator:
         assert not (self.effects or self.signal_maps or self.noise_maps)
         for stream, wanted in self._streams(indices, width):
             batch, splits = self._batch(stream, wanted), range(self.observation.splits)
-            batch.recipes = {
-                channel: [self._recipe(stream, channel, split, progress) for split in splits]
+            batch.streamed = {
+                channel: [self._streamed_maps(stream, channel, split, progress) for split in splits]
                 for channel in self.observation.channels
             }
             backends.current().release()
@@ -111,11 +111,13 @@ class Simulator:
         make = partial(self._maps, stream, wanted)
         return Batch(make, len(stream.indices), wanted, spectra, indices=stream.indices)
 
-    def _recipe(self, stream: Stream, channel: str, split: int, progress: Progress) -> Recipe:
+    def _streamed_maps(
+        self, stream: Stream, channel: str, split: int, progress: Progress
+    ) -> StreamedMaps:
         noise, scale = self.observation.channels[channel].noise.of_split(split)
         assert not noise.correlated and (noise.white is None or noise.white.root.ndim == 2)
         roots = self._observed_roots[channel]
-        return Recipe(
+        return StreamedMaps(
             nside=self.observation.nside,
             indices=stream.indices,
             dtype=self.observation.precision,

@@ -10,7 +10,7 @@ from mcsim.base.wording import counted, duration, joined
 from mcsim.covariance import EXACT, MEASURED
 from mcsim.estimators import withheld
 from mcsim.inference.coverage import ONE_SIGMA
-from mcsim.inference.verdicts import FEWEST_REALISATIONS
+from mcsim.inference.judging import FEWEST_REALISATIONS
 from mcsim.report import check_words, description
 from mcsim.report.display import Table
 from mcsim.store.reading import ResultsFile

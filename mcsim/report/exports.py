@@ -12,11 +12,11 @@ from mcsim.base.notices import Notice
 from mcsim.base.wording import counted
 from mcsim.covariance import MEASURED
 from mcsim.estimators.withheld import CAUSE, CURES, bands_in_words
+from mcsim.inference.judging import FEWEST_REALISATIONS
 from mcsim.inference.likelihood import parameter_error_factor, sample_precision_factor
-from mcsim.inference.verdicts import FEWEST_REALISATIONS
-from mcsim.io import export, sacc_files
-from mcsim.io.outputs import protect_inputs
-from mcsim.io.sacc_files import Measurement
+from mcsim.io import exports
+from mcsim.io.disk import protect_inputs
+from mcsim.io.exports import Measurement
 from mcsim.report.summary import probe_remark
 from mcsim.sphere.labels import NINE, named
 from mcsim.store.reading import ResultsFile
@@ -58,7 +58,7 @@ def write_table(results: ResultsFile, record: Record, path: str, model: str | No
     _require_a_band(record)
     _protect_inputs(results, path)
     model = exported_model(record, model)
-    export.write_table(
+    exports.write_table(
         path,
         spectra=record.spectra,
         ell_min=record.ell_min,
@@ -87,7 +87,7 @@ def write_transfer(results: ResultsFile, record: Record, path: str) -> None:
     _protect_inputs(results, path)
     comments = [f"estimator: {record.name}", "The share of a flat spectrum that the filter leaves"]
     labels = record.spectra, record.ell_min, record.ell_max
-    export.write_columns(path, "transfer", *labels, values, errors, comments)
+    exports.write_columns(path, "transfer", *labels, values, errors, comments)
 
 
 def write_sacc(
@@ -127,7 +127,7 @@ def write_sacc(
     if subtract_leakage:
         values = measurement.values - leakage.values
         measurement = replace(measurement, values=values, leakage_subtracted=True)
-    sacc_files.write_sacc(path, measurement, layout, metadata)
+    exports.write_sacc(path, measurement, layout, metadata)
 
     if not record.has_windows:
         _warn(Notice(NO_WINDOWS, kind="no windows", key=repr(record.name)))

@@ -10,7 +10,7 @@ import tomli_w
 
 from mcsim.base.arrays import Array
 from mcsim.covariance import MEASURED
-from mcsim.inference.verdicts import FEWEST_REALISATIONS
+from mcsim.inference.judging import FEWEST_REALISATIONS
 from mcsim.report import (
     answers,
     band_charts,

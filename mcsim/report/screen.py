@@ -9,7 +9,7 @@ import numpy as np
 
 from mcsim.base.wording import counted, joined
 from mcsim.covariance import EXACT
-from mcsim.inference.verdicts import FEWEST_REALISATIONS
+from mcsim.inference.judging import FEWEST_REALISATIONS
 from mcsim.report import answers, check_words, description, display, summary
 from mcsim.report.answers import Answer, advice_phrase, shifts_in_words
 from mcsim.report.description import sky_used

@@ -11,10 +11,10 @@ from mcsim.base.wording import MOST_LISTED, counted
 from mcsim.covariance import MEASURED
 from mcsim.estimators import withheld
 from mcsim.estimators.withheld import ranges_in_words
-from mcsim.inference import verdicts
+from mcsim.inference import judging
+from mcsim.inference.judging import HOLDS_WITHIN
 from mcsim.inference.scatter import FEWEST_TO_COMPARE
 from mcsim.inference.sky_model import SCALED
-from mcsim.inference.verdicts import HOLDS_WITHIN
 from mcsim.report import check_words
 from mcsim.report.display import Table
 from mcsim.sphere.labels import SPECTRA, named
@@ -348,7 +348,7 @@ IN_FULL = TableWording(
         "measured σ over the model's, on average",
         "the same in the worst band",
         "largest error of a correlation",
-        f"σ is shown to be right within {verdicts.HOLDS_WITHIN:.0%}",
+        f"σ is shown to be right within {judging.HOLDS_WITHIN:.0%}",
     ],
     "at ℓ = {:g}",
     "{:.3f}; chance gives {:.3f}",
@@ -403,7 +403,7 @@ def _compared(estimator: Record, rows: Sequence[SpectrumTest], words: TableWordi
     ratio, error = np.mean([(row.mean_ratio, row.mean_ratio_error) for row in rows], axis=0)
     gap = max(rows, key=lambda row: row.correlation_gap)
     right, wrong = np.all([r.right for r in rows], axis=0), np.any([r.wrong for r in rows], axis=0)
-    low, high, run = estimator.ell_min, estimator.ell_max, verdicts.longest_run(right)
+    low, high, run = estimator.ell_min, estimator.ell_max, judging.longest_run(right)
     holds = [words.span.format(low[run][0], high[run][-1])] if run.stop else []
     if wrong.any():
         holds.append(f"fails {ranges_in_words(low, high, wrong, words.symbol)}")

@@ -136,6 +136,3 @@ class Bands:
     def _flattening(self, lmax: int) -> Array:
         """Return the factor that turns C_l into the quantity that is constant within a band."""
         return dl_factor(np.arange(lmax + 1).clip(1)) if self.flat_in == "Dl" else np.ones(lmax + 1)
-
-    # Bridge: the old name of `bin_rows`.
-    of_rows = bin_rows

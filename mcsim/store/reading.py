@@ -26,10 +26,10 @@ from mcsim.config.decoding import decode
 from mcsim.config.keys import Settings
 from mcsim.grids import healpix
 from mcsim.inference.fitter import Fitted
+from mcsim.inference.judging import RISK
 from mcsim.inference.model_error import ModelError
 from mcsim.inference.scatter import Scatter
 from mcsim.inference.sky_model import SCALED, SkyModel
-from mcsim.inference.verdicts import RISK
 from mcsim.io import disk
 from mcsim.observation.sky import theory
 from mcsim.observation.sky.foregrounds import Passband

@@ -17,10 +17,10 @@ from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
 from mcsim.base.wording import listing
 from mcsim.covariance import CORRECTED, EXACT, MEASURED
-from mcsim.inference import verdicts
+from mcsim.inference import judging
+from mcsim.inference.judging import FEWEST_REALISATIONS, HOLDS_WITHIN
 from mcsim.inference.likelihood import Whitener, sample_precision_factor
 from mcsim.inference.scatter import FEWEST_TO_COMPARE, SigmaDeviation
-from mcsim.inference.verdicts import FEWEST_REALISATIONS, HOLDS_WITHIN
 from mcsim.inference.whole_matrix import ChiSquaredDeviation
 from mcsim.verdicts.record import Record, by_trust, default_model
 
@@ -189,14 +189,14 @@ def _place_of_largest(record: Record, sizes: Array) -> str:
 
 def _span_that_holds(record: Record, model: str) -> tuple[int, int] | None:
     right, buried = right_and_wrong(record, model)[0], record.buried
-    run = verdicts.longest_run(np.asarray((right | buried).all(axis=0) & ~buried.all(axis=0)))
+    run = judging.longest_run(np.asarray((right | buried).all(axis=0) & ~buried.all(axis=0)))
     return (int(record.ell_min[run][0]), int(record.ell_max[run][-1])) if run.stop else None
 
 
 def _looser_bound(record: Record, model: str, holds_in_part: bool) -> str:
     """State the least tolerance at which a check of every band would agree."""
     deviation = record.deviation(model)
-    furthest = np.where(record.buried, 0, verdicts.furthest_off(deviation)).max()
+    furthest = np.where(record.buried, 0, judging.furthest_off(deviation)).max()
     if not (0 < furthest < _LOOSEST_WORTH_STATING and deviation.count >= FEWEST_REALISATIONS):
         if holds_in_part:
             return ", and are undecided elsewhere"
@@ -218,7 +218,7 @@ def _realisations_that_would_help(record: Record, model: str) -> int | None:
 def realisations_to_show(record: Record, model: str) -> int:
     """Return about how many skies would show that a correct model holds in every band."""
     error = record.sigma_error()
-    needed = verdicts.realisations_needed(0 * error, error, record.realisations, HOLDS_WITHIN)
+    needed = judging.realisations_needed(0 * error, error, record.realisations, HOLDS_WITHIN)
     return 2 * needed if model == CORRECTED else needed  # half of the skies calibrate that model
 
 
@@ -232,9 +232,9 @@ def right_and_wrong(record: Record, model: str | None) -> tuple[Array, Array]:
         return np.zeros(record.expected.shape, bool), np.zeros(record.expected.shape, bool)
     deviation = record.deviation(model)
     tolerance = HOLDS_WITHIN if model else UNBIASED_WITHIN
-    wrong = (verdicts.excess_over(deviation, tolerance) > 0) & ~record.buried
+    wrong = (judging.excess_over(deviation, tolerance) > 0) & ~record.buried
     has_enough_skies = deviation.count >= FEWEST_REALISATIONS
-    return verdicts.shown_within(deviation, tolerance), wrong & has_enough_skies
+    return judging.shown_within(deviation, tolerance), wrong & has_enough_skies
 
 
 def refutation(record: Record, model: str | None, simulated: Record | None = None) -> str:
@@ -251,7 +251,7 @@ def refutation(record: Record, model: str | None, simulated: Record | None = Non
     rows = [simulated.position(name) for name in record.spectra]
     scatter, buried = simulated.scatter_to_test(model)[rows], simulated.buried[rows]
     sigma = SigmaDeviation(scatter, record.variance(model), record.probe_error(model))
-    excess = np.where(buried, 0, verdicts.excess_over(sigma, HOLDS_WITHIN))
+    excess = np.where(buried, 0, judging.excess_over(sigma, HOLDS_WITHIN))
     start = f"the simulations refute the {model} covariance of {record.name!r}:"
     if excess.max() > 0:
         row, band = divmod(int(excess.argmax()), len(record.ell))
@@ -263,7 +263,7 @@ def refutation(record: Record, model: str | None, simulated: Record | None = Non
     if not (has_chi_squared and record.has_windows) or buried.any():
         return ""
     chi_squared = _mean_chi_squared(simulated, model)
-    if verdicts.judge(chi_squared, HOLDS_WITHIN).outcome != "disagrees":
+    if judging.judge(chi_squared, HOLDS_WITHIN).outcome != "disagrees":
         return ""
     return f"{start} their mean chi-squared is {1 + chi_squared.value[0]:.3g} of its nominal"
 
@@ -343,7 +343,7 @@ def assess(record: Record, model: str) -> list[SpectrumTest]:
     usable, scatter = np.isfinite(ratios), record.scatter  # a model's variance may be negative
     # So many independent skies would measure the correlations as well as these do.
     skies = 1 / (1 / record.realisations + scatter.shared_share.max() ** 2 / scatter.independent)
-    by_chance = verdicts.largest_by_chance(ratios.size * len(record.ell))
+    by_chance = judging.largest_by_chance(ratios.size * len(record.ell))
     tests = []
     for row, spectrum in enumerate(record.spectra):
         measured = record.correlations_of(spectrum)

@@ -1,7 +1,7 @@
 """The verdicts on a campaign's [[checks]], each as an entry of verdicts.json.
 
 An entry is a dict with the check's own keys and what was found. `mcsim.Results.verdicts` lists
-the keys. A verdict is "agrees", "disagrees" or "undecided", by the rules of `inference.verdicts`.
+the keys. A verdict is "agrees", "disagrees" or "undecided", by the rules of `inference.judging`.
 """
 
 from collections.abc import Mapping
@@ -18,7 +18,7 @@ from mcsim.base.wording import counted
 from mcsim.covariance import CORRECTED, EXACT, MEASURED, MODELS
 from mcsim.estimators.selection import selected
 from mcsim.estimators.withheld import bands_in_words
-from mcsim.inference import model_error, verdicts
+from mcsim.inference import judging, model_error
 from mcsim.inference.coverage import ONE_SIGMA, CoverageDeviation, covers
 from mcsim.inference.likelihood import Whitener
 from mcsim.inference.scatter import FEWEST_TO_COMPARE, Bias, band_modes
@@ -51,7 +51,7 @@ def entry_of(check: Check) -> dict[str, Any]:
 
 
 def verdict(
-    check: Check, record: Record, others_have: int = 0, risk: float = verdicts.RISK
+    check: Check, record: Record, others_have: int = 0, risk: float = judging.RISK
 ) -> dict[str, Any]:
     """Judge one check, and return its entry for verdicts.json.
 
@@ -108,7 +108,7 @@ def _coverage(check: Check, record: Record, risk: float) -> dict[str, Any]:
     level, tolerance = check.level or ONE_SIGMA, check.tolerance
     covered = covers(fit.pulls, level, check.side or "both")
     deviation = CoverageDeviation(covered, fit.converged, level, record.noise_map_numbers)
-    judgement = verdicts.judge(deviation, tolerance, risk)
+    judgement = judging.judge(deviation, tolerance, risk)
     findings: dict[str, Any] = {
         "likelihood": fit.likelihood,
         "verdict": judgement.outcome,
@@ -140,7 +140,7 @@ def realisations_for(
             variance = 1 + np.sqrt(np.outer(kurtosis[:1000], kurtosis[:1000])).ravel()
         case _:
             variance = np.mean(2 + spectra * kurtosis, keepdims=True) / len(kurtosis)
-    needed = verdicts.realisations_needed(0 * variance, np.sqrt(variance), 1, check.tolerance)
+    needed = judging.realisations_needed(0 * variance, np.sqrt(variance), 1, check.tolerance)
     return needed * (2 if check.model == CORRECTED else 1)
 
 
@@ -166,7 +166,7 @@ class _CheckedBands:
         deviation, no_covariance = self._deviation(quantity), "the matrix is not positive definite"
         if deviation is None:
             return self._unsound(f"{no_covariance}, so it gives no chi-squared", tolerance)
-        judgement = verdicts.judge(deviation, tolerance, risk)
+        judgement = judging.judge(deviation, tolerance, risk)
         findings: dict[str, Any] = {
             "verdict": judgement.outcome,
             "deviation": judgement.deviation,
@@ -174,7 +174,7 @@ class _CheckedBands:
             **self._place(quantity, judgement.worst),
         }
         if judgement.outcome == "disagrees" and quantity != "chi_squared":
-            failed = verdicts.excess_over(deviation, tolerance, risk) > 0
+            failed = judging.excess_over(deviation, tolerance, risk) > 0
             findings["failed_bands"] = self._bands_in_words(quantity, failed)
         if judgement.outcome != "disagrees" and self._is_no_covariance():
             fault = "it is no covariance, since it gives some sums of bands a negative variance"
@@ -214,7 +214,7 @@ class _CheckedBands:
         return bool(np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0] < -_ROUNDING)
 
     def _obstacle(
-        self, quantity: str, deviation: verdicts.Deviation, tolerance: float, risk: float
+        self, quantity: str, deviation: judging.Deviation, tolerance: float, risk: float
     ) -> str:
         """Say why no number of skies would decide the check, if there is such a reason."""
         probe_error = (
@@ -248,7 +248,7 @@ class _CheckedBands:
         error = np.full(1 if quantity == "chi_squared" else len(shared), np.sqrt(variance))
         return (
             f"the skies share {maps} noise maps, whose own scatter fills the tolerance. About "
-            f"{verdicts.realisations_needed(0 * error, error, 1, tolerance):,} of them would decide"
+            f"{judging.realisations_needed(0 * error, error, 1, tolerance):,} of them would decide"
         )
 
     def _unsound(self, fault: str, tolerance: float) -> dict[str, Any]:
@@ -272,7 +272,7 @@ class _CheckedBands:
     def _error(self) -> model_error.ModelError:
         return self.record.model(str(self.model)).error[self._entries]
 
-    def _deviation(self, quantity: str) -> verdicts.Deviation | None:
+    def _deviation(self, quantity: str) -> judging.Deviation | None:
         record = self.record
         if quantity == "correlations":
             kurtosis = self._part(record.scatter.excess_kurtosis)

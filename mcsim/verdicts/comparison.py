@@ -18,7 +18,7 @@ from mcsim.base.notices import Notice
 from mcsim.covariance import MEASURED
 from mcsim.inference import jackknife
 from mcsim.inference.jackknife import Replicas
-from mcsim.inference.verdicts import FEWEST_REALISATIONS
+from mcsim.inference.judging import FEWEST_REALISATIONS
 from mcsim.verdicts.advice import advise
 from mcsim.verdicts.fitting import MainFit
 from mcsim.verdicts.parameters import PIXEL

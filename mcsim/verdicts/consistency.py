@@ -13,8 +13,8 @@ from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
 from mcsim.covariance import CORRECTED, EXACT, MEASURED, MODELS
 from mcsim.inference import exceeding
+from mcsim.inference.judging import FEWEST_REALISATIONS
 from mcsim.inference.likelihood import Whitener
-from mcsim.inference.verdicts import FEWEST_REALISATIONS
 from mcsim.sphere.labels import named
 from mcsim.verdicts.advice import advise, refutation
 from mcsim.verdicts.record import NamedCovariance, Record, by_trust

@@ -16,10 +16,10 @@ from mcsim.inference.band_likelihoods import LIKELIHOODS, hamimeche_lewis
 from mcsim.inference.band_likelihoods.base import Fiducial
 from mcsim.inference.coverage import ONE_SIGMA, CoverageDeviation, covers
 from mcsim.inference.fitter import Fitted, Fitter, LinearResponse, covariance_from, first_steps
+from mcsim.inference.judging import FEWEST_REALISATIONS, RISK, judge
 from mcsim.inference.likelihood import Whitener
 from mcsim.inference.scatter import bounds_of_mean
 from mcsim.inference.sky_model import BandModel, SkyModel
-from mcsim.inference.verdicts import FEWEST_REALISATIONS, RISK, judge
 from mcsim.sphere.labels import Spectrum, named
 from mcsim.verdicts.advice import UNBIASED_WITHIN, advise
 from mcsim.verdicts.parameters import PIXEL, Fit, FitKind

@@ -9,7 +9,7 @@ import numpy as np
 
 from mcsim.base.arrays import Array
 from mcsim.covariance import EXACT
-from mcsim.inference.verdicts import FEWEST_REALISATIONS
+from mcsim.inference.judging import FEWEST_REALISATIONS
 from mcsim.sphere.labels import Spectrum
 from mcsim.verdicts.advice import Advice, State, advise
 from mcsim.verdicts.checks import has_failed

@@ -299,11 +299,11 @@ def test_a_supplied_covariance_is_a_model(made):
         (lambda o, e: e["flat"](np.ones((3, 192))), "has nside 4, and the observation 8"),
         (lambda o, e: e["flat"](np.ones((5, 768))), r"pass maps\[:, None\]"),
         (lambda o, e: e["flat"](np.ones((768, 3))), "is no HEALPix map"),
-        (lambda o, e: e["flat"](np.ones(768) * 1j), "give real numbers"),
+        (lambda o, e: e["flat"](np.ones(768) * 1j), "Give real numbers"),
         (lambda o, e: e["flat"](np.ones(768) * u.Jy), "Convert it to thermodynamic"),
         (lambda o, e: o.simulate(-1), "They count from 0"),
         (lambda o, e: o.simulate([0.5]), "no realisation 0.5"),
-        (lambda o, e: o.simulate(0, seed=-1), "seed: -1 will not do"),
+        (lambda o, e: o.simulate(0, seed=-1), "seed must be .* got -1"),
         (lambda o, e: o.simulate(range(10**12)), "simulate fewer"),
     ],
 )

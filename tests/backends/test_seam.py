@@ -54,7 +54,7 @@ class Strict:
     def band_limit(self, nside, lmax):
         return lmax + 3
 
-    def recipe_width(self, nside):
+    def streaming_width(self, nside):
         return None
 
 
@@ -63,7 +63,7 @@ def test_the_cases_cover_the_interface():
         "accelerator",
         "band_limit",
         "batch_width",
-        "recipe_width",
+        "streaming_width",
         "invert",
         "release",
     }
@@ -78,7 +78,7 @@ def test_the_kernels_equal_the_reference(name, width, dtype):
         for backend in (SimdBackend(), DuccBackend())
     )
     # The deviates are made in single precision, whatever holds them.
-    tolerance = 3e-6 if dtype is np.float32 or "normals" in name or "recipe" in name else 1e-12
+    tolerance = 3e-6 if dtype is np.float32 or "normals" in name or "streamed" in name else 1e-12
     assert found.dtype == wanted.dtype
     assert np.abs(found - wanted).max() < tolerance * np.abs(wanted).max()
 

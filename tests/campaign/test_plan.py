@@ -6,7 +6,7 @@ from campaigns import WHITE, campaign, run
 import mcsim
 from mcsim.backends.ducc import DuccBackend
 from mcsim.config import file
-from mcsim.costs import effort, needs
+from mcsim.costs import effort, memory
 
 PCL = {"kind": "pcl", "bands": 10}
 STRIPES = WHITE | {"stripes": {"knee_ell": 30, "harmonics": 4}}
@@ -29,12 +29,12 @@ def counted(table):
 def test_the_disk_is_foretold_within_half(table, tmp_path):
     run(table, tmp_path)
     used = sum(path.stat().st_size for path in tmp_path.rglob("*"))
-    assert 1 / 1.5 < needs.needs(file.read(table), 0.8).disk / used < 1.5
+    assert 1 / 1.5 < memory.needs(file.read(table), 0.8).disk / used < 1.5
 
 
-def test_every_pair_of_estimators_and_every_column_of_stripes_is_counted(monkeypatch):
+def test_every_model_of_each_estimator_and_every_column_of_stripes_is_counted(monkeypatch):
     table = campaign(8, **{f"e{n}": {"kind": "pcl", "epsilon": n} for n in range(10)})
-    assert len(effort.pairs(file.read(table))) == 3 * 55
+    assert len(effort.pairs(file.read(table))) == 3 * 10
     table = campaign(8, STRIPES, flat={"kind": "pcl", "remove_dipole": False, "models": []})
     calls, adjoint = [], DuccBackend.adjoint
 

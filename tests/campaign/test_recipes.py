@@ -13,7 +13,7 @@ from campaigns import C2, NOISES, WHITE, campaign, run
 import mcsim
 from mcsim.backends.simd import backend, fourier, transforms
 from mcsim.config import definition, file
-from mcsim.costs import needs
+from mcsim.costs import memory
 
 ESTIMATORS = {
     "flat": {"kind": "pcl", "bands": 8, "apodise": C2, "models": []},
@@ -45,7 +45,7 @@ def test_they_give_the_samples_of_whole_maps(noise, monkeypatch, tmp_path):
     table = campaign(32, noise, run=keys, **ESTIMATORS)
     wanted = run(table, tmp_path / "whole", 20)
     passes = as_if_fine(monkeypatch)
-    found = run(table, tmp_path / "recipes", 20)
+    found = run(table, tmp_path / "streamed", 20)
     assert len(passes) == 2 * 2 * 3 * (noise or {}).get("splits", 1)
     assert_same_skies(found, wanted)
     np.testing.assert_allclose(found["flat"].controlled_mean, wanted["flat"].controlled_mean, 1e-2)
@@ -88,16 +88,16 @@ def test_a_folder_of_single_realisations_goes_on_as_it_began(monkeypatch, tmp_pa
 
 
 @pytest.mark.parametrize("noise", NOISES)
-def test_only_white_noise_of_independent_fields_has_a_recipe(noise):
+def test_only_white_noise_of_independent_fields_is_streamed(noise):
     assert file.read(campaign(1024, NOISES[noise])).block_size == (16 if noise == "white" else 1)
 
 
-def test_a_node_too_small_for_recipes_is_offered_single_maps(monkeypatch):
+def test_a_node_too_small_for_streaming_is_offered_single_maps(monkeypatch):
     monkeypatch.setenv("MCSIM_MEMORY_GB", "22")
     table = campaign(1024, run={"precision": "single"}, flat=ESTIMATORS["flat"])
-    assert "run.low_memory = true" in needs.shortage(file.read(table), 0.8, 16)
-    assert not needs.shortage(file.read(table, {"run.low_memory": True}), 0.8, 16)
-    assert not needs.shortage(replace(file.read(table), stored_block_size=1), 0.8, 16)
+    assert "run.low_memory = true" in memory.shortage(file.read(table), 0.8, 16)
+    assert not memory.shortage(file.read(table, {"run.low_memory": True}), 0.8, 16)
+    assert not memory.shortage(replace(file.read(table), stored_block_size=1), 0.8, 16)
 
 
 def test_low_memory_may_change_between_runs(monkeypatch, tmp_path):

@@ -21,7 +21,7 @@ from msgspec import structs
 import mcsim
 from mcsim.cli.main import main
 from mcsim.config import file
-from mcsim.costs import needs
+from mcsim.costs import memory
 from mcsim.store.manifest import Manifest
 
 TABLE = campaign(4, run={"realisations": 300}, flat={"kind": "pcl", "bands": 3, "models": []})
@@ -147,12 +147,12 @@ def test_a_file_is_found_that_this_host_missed_before_another_wrote_it(out, monk
     ],
 )
 def test_a_refusal_for_memory_names_its_cause_and_a_cure_that_fits(keys, named, monkeypatch):
-    monkeypatch.setattr(needs, "available_memory", lambda: 2e9)
-    refusal = needs.shortage(file.read(TABLE, keys), 1.0, 1)
+    monkeypatch.setattr(memory, "available_memory", lambda: 2e9)
+    refusal = memory.shortage(file.read(TABLE, keys), 1.0, 1)
     assert f"The largest part is {named} = " in refusal
     offered = int(re.search(rf"would fit with {named} = (\d+)", refusal)[1])
-    assert not needs.shortage(file.read(TABLE, keys | {named: offered}), 1.0, 1)
-    assert needs.shortage(file.read(TABLE, keys | {named: 2 * offered}), 1.0, 1)
+    assert not memory.shortage(file.read(TABLE, keys | {named: offered}), 1.0, 1)
+    assert memory.shortage(file.read(TABLE, keys | {named: 2 * offered}), 1.0, 1)
 
 
 def test_an_edit_of_the_file_of_a_partial_is_refused(tmp_path):

@@ -12,7 +12,7 @@ from campaigns import assert_matches_simulations, command, run, write
 import mcsim
 from mcsim.cli.main import main
 from mcsim.config import file
-from mcsim.costs import needs
+from mcsim.costs import memory
 
 FLAT = {"kind": "pcl", "bands": 5, "models": ["exact"]}
 
@@ -133,7 +133,7 @@ def test_an_estimators_mask_says_that_it_is_rotated_and_needs_only_its_own_chann
     wide = FLAT | {"mask": tmp_path / "own.fits", "channels": ["f030"]}
     table = three(estimators={"flat": FLAT, "wide": wide})
     maps = mcsim.simulate(table, 0, quiet=True)
-    assert "equatorial to the galactic frame, which is the maps' only by" in capsys.readouterr().err
+    assert "equatorial to the galactic frame, but the maps are" in capsys.readouterr().err
     observation = mcsim.build(three())["flat"].observation
     maps[1:, ..., observation.mask[1] == 0] = np.nan
     assert np.isfinite(mcsim.estimate(table, maps, None, quiet=True)["wide"].mean).all()
@@ -308,8 +308,8 @@ def test_r_is_fitted_to_all_the_spectra_with_the_error_that_it_claims(tmp_path):
 @pytest.mark.parametrize(
     ("key", "value", "message"),
     [
-        ("channels.f030.frequency_ghz", -30, r"f030.frequency_ghz: -30 will not do.* at least 1 "),
-        ("channels.f030.frequency_ghz", 3e10, "at most 1500. The unit is GHz"),
+        ("channels.f030.frequency_ghz", -30, "f030.frequency_ghz must .* at least 1 .* -30"),
+        ("channels.f030.frequency_ghz", 3e10, "at most 1500; .* The unit is GHz"),
         ("channels.f030.frequency_ghz", None, r"Give frequency_ghz in \[channels.f030\]"),
         ("channels.f030.bandpass", "b.txt", "f030: frequency_ghz and bandpass both set"),
         ("channels.f030.noise.splits", 3, r"same number of splits. Set `splits` in \[noise\]"),
@@ -344,7 +344,7 @@ def test_the_published_instruments_fit_a_laptop_and_run_on_a_coarse_grid(
     table = tomllib.loads(capsys.readouterr().out)
     whole = file.read(table)
     assert len(whole.settings.channels) == channels
-    assert needs.needs(whole, 1.0).node(2, 1) < 6e9
+    assert memory.needs(whole, 1.0).node(2, 1) < 6e9
     table["sky"] |= {"nside": 16, "lmax": 32}
     for keys in table["estimators"].values():
         keys |= {"bands": [12, 22], "lmax": 21, "apodise": {"method": "C1", "radius_deg": 30}}
@@ -370,4 +370,4 @@ def test_a_covariance_that_is_too_large_is_refused_with_what_would_fit(
     width, count = map(int, re.search(offer, message).groups())
     cures = {"bands": width, "spectra": ["BB"], "channels": list(table["channels"])[:count]}
     for key, value in cures.items():
-        assert not needs.shortage(file.read(table, {f"estimators.all.{key}": value}), 1.0, 1)
+        assert not memory.shortage(file.read(table, {f"estimators.all.{key}": value}), 1.0, 1)

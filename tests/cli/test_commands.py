@@ -72,7 +72,7 @@ def test_export_writes_the_mean_and_its_errors(cli):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("run absent.toml", "absent.toml: cannot be read"),
+        ("run absent.toml", "absent.toml: the file cannot be read"),
         ("run c.toml -n 0", "not a whole number"),
         ("run c.toml --shard 5/3", "there is no shard 5/3"),
         ("run c.toml --set nside", "is not KEY=VALUE"),

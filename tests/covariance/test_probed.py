@@ -108,7 +108,7 @@ def test_the_stated_error_is_the_scatter_over_other_signs(monkeypatch, tmp_path,
     for seed in range(25):
         monkeypatch.setattr(probes, "signs", lambda key, n, seed=seed: signs([seed, *key], n))
         flat = predict(table, tmp_path / str(seed))["flat"]
-        matrix, error = flat.predicted["exact"].reshape(18, 18), flat.own_error("exact")
+        matrix, error = flat.predicted["exact"].reshape(18, 18), flat._record.model("exact").error
         ours, theirs = (m / np.sqrt(np.outer(m.diagonal(), m.diagonal())) for m in (matrix, whole))
         sigma = np.sqrt(np.mean((1 - whole.diagonal() / matrix.diagonal()) ** 2)) / 2
         chi_squared = np.trace(np.linalg.solve(matrix, whole)) / 18 - 1
@@ -148,7 +148,7 @@ def test_a_hybrid_with_an_accuracy_keeps_its_gain_and_its_error_bars(tmp_path):
     table["estimators"]["best"]["exact_accuracy"] = 0.005
     best = run(table, tmp_path / "probed", 6000)["best"]
     assert_matches_simulations(best)
-    assert 0 < best.model_error("exact").max() < 0.01
+    assert 0 < best.model_error_by_band("exact").max() < 0.01
     assert np.median(best.sigma("exact") / ideal) < 1.02
     table["estimators"]["best"]["exact_accuracy"] = 0.01
     with pytest.raises(mcsim.InputError, match=r"exact_accuracy was 0\.005"):
@@ -212,7 +212,9 @@ def test_ranks_give_the_same_matrix_and_a_new_accuracy_keeps_the_samples(tmp_pat
     assert np.array_equal(one.predicted["exact"], two.predicted["exact"])
     blocks = {path: path.read_bytes() for path in (tmp_path / "one").glob("blocks/*/*")}
     finer = run(table, tmp_path / "one", **{"estimators.flat.exact_accuracy": 0.003})["flat"]
-    assert finer.model_error("exact").max() <= 0.003 < two.model_error("exact").max()
+    assert (
+        finer.model_error_by_band("exact").max() <= 0.003 < two.model_error_by_band("exact").max()
+    )
     assert blocks == {path: path.read_bytes() for path in (tmp_path / "one").glob("blocks/*/*")}
 
 

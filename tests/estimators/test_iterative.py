@@ -9,7 +9,7 @@ import two_channels
 from refusals import refused
 
 import mcsim
-from mcsim.costs import memory, solvers
+from mcsim.costs import memory
 from mcsim.filters import tuning
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*set more `steps`")
@@ -138,7 +138,7 @@ def test_it_is_chosen_where_dense_does_not_fit_and_is_kept_on_any_machine(tmp_pa
     keys = {"kind": "qml", "bands": 8, "spectra": ["BB"], "variance_loss": 0.5, "models": []}
     table = campaigns.campaign(8, low=keys)
     with monkeypatch.context() as small:
-        small.setattr(solvers, "_SHARE_OF_MEMORY", 1e5 / memory.available_memory())
+        small.setattr(memory, "_SHARE_OF_MEMORY", 1e5 / memory.available_memory())
         campaigns.predict(table, tmp_path / "resumed")
         first = campaigns.run(table, tmp_path / "resumed", 16)
     assert first.settings["estimators"]["low"]["solver"] == "iterative"

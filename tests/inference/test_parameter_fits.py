@@ -16,7 +16,7 @@ from mcsim.assembly.experiment import Experiment
 from mcsim.assembly.inputs import Inputs
 from mcsim.base.cache import SetupCache
 from mcsim.config import file
-from mcsim.inference import fitter, verdicts
+from mcsim.inference import fitter, judging
 from mcsim.inference.band_likelihoods.hamimeche_lewis import HamimecheLewis
 from mcsim.inference.coverage import CoverageDeviation
 from mcsim.inference.pixel_likelihood import Data, PixelLikelihood
@@ -210,7 +210,7 @@ def test_coverage_refutes_errors_that_are_too_small(tmp_path):
 def test_at_most_one_verdict_on_coverage_in_a_hundred_is_wrong(share, wrong):
     rng, converged = np.random.default_rng(1), np.ones(3000, bool)
     found = [
-        verdicts.judge(CoverageDeviation(rng.random(3000) < share, converged, 0.68), 0.03, 0.01)
+        judging.judge(CoverageDeviation(rng.random(3000) < share, converged, 0.68), 0.03, 0.01)
         for _ in range(500)
     ]
     assert sum(one.outcome == wrong for one in found) <= 5

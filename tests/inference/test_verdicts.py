@@ -5,9 +5,9 @@ from collections import Counter
 import numpy as np
 import pytest
 
+from mcsim.inference.judging import judge
 from mcsim.inference.moments import Moments
 from mcsim.inference.scatter import Bias, Scatter, SigmaDeviation
-from mcsim.inference.verdicts import judge
 
 MODES = np.array([[2, 3, 5, 7, 9, 12, 15, 20, 30, 50, 80, 120]], float)
 VARIANCE = 2 / MODES

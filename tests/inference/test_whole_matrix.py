@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy import linalg
 
-from mcsim.inference import verdicts
+from mcsim.inference import judging
 from mcsim.inference.likelihood import Whitener
 from mcsim.inference.moments import Moments
 from mcsim.inference.scatter import Scatter, SigmaDeviation
@@ -42,7 +42,7 @@ def scatter_of(rows):
 
 
 def outcomes(deviations, tolerance):
-    return Counter(verdicts.judge(one, tolerance).outcome for one in deviations)
+    return Counter(judging.judge(one, tolerance).outcome for one in deviations)
 
 
 def correlations(rows, model):
@@ -75,17 +75,17 @@ def test_the_right_matrix_agrees_and_its_diagonal_alone_does_not():
 
 def test_looking_many_times_keeps_the_one_in_a_hundred():
     rng, planned, tolerance = np.random.default_rng(2), 3000, 0.15
-    looks, wrong = verdicts.early_looks(planned, 16), Counter()
+    looks, wrong = judging.early_looks(planned, 16), Counter()
     assert len(looks) >= 10
-    risks = dict.fromkeys(looks, verdicts.RISK_OF_EARLY_LOOKS / len(looks))
+    risks = dict.fromkeys(looks, judging.RISK_OF_EARLY_LOOKS / len(looks))
     for _ in range(500):
         rows = residuals(rng, planned)
         scatters = {count: scatter_of(rows[:count]) for count in (*looks, planned)}
         for offset, bad in [(0.999, "disagrees"), (1.001 * (np.arange(12) == 0), "agrees")]:
             variance = (SIGMA / (1 + offset * tolerance))[None] ** 2
             for count, scatter in scatters.items():
-                risk = risks.get(count, verdicts.RISK)
-                outcome = verdicts.judge(SigmaDeviation(scatter, variance), tolerance, risk).outcome
+                risk = risks.get(count, judging.RISK)
+                outcome = judging.judge(SigmaDeviation(scatter, variance), tolerance, risk).outcome
                 if outcome != "undecided":
                     break
             wrong[bad] += outcome == bad

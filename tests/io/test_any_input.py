@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from mcsim.base.errors import InputError
 from mcsim.io.beams import read_beam
-from mcsim.io.covariances import read_covariance
-from mcsim.io.noise_spectra import read_noise_spectrum
+from mcsim.io.matrices import read_covariance
+from mcsim.io.noise import read_noise_spectrum
 from mcsim.io.source import Source
 from mcsim.io.spectra import read_spectra
 

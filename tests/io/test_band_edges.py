@@ -4,8 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from refusals import refused
 
-from mcsim.io.band_edges import read_band_edges
 from mcsim.io.source import Source
+from mcsim.io.tables import read_band_edges
 
 LAYOUTS = {
     "edges": lambda first, end: [[*first, end[-1]]],

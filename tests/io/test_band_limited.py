@@ -8,7 +8,7 @@ import healpy as hp
 import numpy as np
 import pytest
 
-from mcsim.io.band_limited import band_limit_of, with_band_limit
+from mcsim.io.objects import band_limit_of, with_band_limit
 
 PLAIN = np.random.default_rng(0).normal(size=(2, 3, 48))
 

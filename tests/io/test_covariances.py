@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from refusals import refused
 
-from mcsim.io.covariances import read_covariance
+from mcsim.io.matrices import read_covariance
 from mcsim.io.source import Source
 
 # Variances span many decades, as those of TT and BB do.

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_array_equal
 from refusals import refused
 
-from mcsim.io import sacc_files
-from mcsim.io.export import write_table
+from mcsim.io import exports
+from mcsim.io.exports import write_table
 from mcsim.sphere.labels import named
 
 THEORY = ("TT", "EE", "BB", "TE", "TB", "EB")
@@ -15,8 +15,8 @@ TEXT = "données 'x'\n1 2 3"
 
 
 def write_sacc(path, spectra, metadata, **rest):
-    found = sacc_files.Measurement(spectra=named(spectra), **rest)
-    sacc_files.write_sacc(path, found, None, metadata)
+    found = exports.Measurement(spectra=named(spectra), **rest)
+    exports.write_sacc(path, found, None, metadata)
 
 
 def band_powers(spectra=("BB", "TE"), bands=3):

@@ -13,7 +13,7 @@ from mcsim.base.errors import InputError
 from mcsim.grids.frames import rotate_weight_map
 from mcsim.io import binary
 from mcsim.io.maps import read_sky_map, write_sky_map
-from mcsim.io.noise_matrix import read_noise_matrix
+from mcsim.io.noise import read_noise_matrix
 from mcsim.io.source import Source, facts_as_keywords
 from mcsim.io.weights import read_weight_map
 

@@ -14,10 +14,9 @@ import mcsim
 from mcsim.assembly.inputs import at_face_value
 from mcsim.io.bandpasses import read_bandpass
 from mcsim.io.beams import read_beam
-from mcsim.io.noise_matrix import read_noise_matrix
-from mcsim.io.noise_spectra import read_noise_spectrum
+from mcsim.io.matrices import read_dense_covariance, read_filter_matrix
+from mcsim.io.noise import read_noise_matrix, read_noise_spectrum
 from mcsim.io.objects import PythonObject
-from mcsim.io.pixel_matrices import read_dense_covariance, read_filter_matrix
 from mcsim.io.source import Source
 from mcsim.io.spectra import read_foreground_spectra, read_spectra
 from mcsim.io.weights import read_weight_map

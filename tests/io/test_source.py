@@ -4,8 +4,7 @@ import pytest
 from refusals import refused
 
 from mcsim.io.disk import replacing
-from mcsim.io.files import require_memory
-from mcsim.io.source import checksum
+from mcsim.io.source import checksum, require_memory
 
 
 def test_checksum_is_sha256(tmp_path):

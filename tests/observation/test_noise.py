@@ -98,10 +98,10 @@ def test_a_new_term_gets_its_noise_bias_from_its_covariance_alone(name):
     filter = Weighted(model.mask * model.hits, model.lmax)
     unknown = {key: UnknownTerm(term.add_covariance) for key, term in model.noise.terms.items()}
     general = replace(model, noise=NoiseModel(unknown.pop("white"), unknown))
-    closed_form = local_noise.function(filter, model.noise, model.nside)["power"]
+    closed_form = local_noise.function(filter, model.noise, model.nside)
     scale = np.sqrt([closed_form[a] * closed_form[b] for a, b in TEB.pairs])
     assert np.all(
-        np.abs(local_noise.function(filter, general.noise, model.nside)["power"] - closed_form)
+        np.abs(local_noise.function(filter, general.noise, model.nside) - closed_form)
         <= 1e-10 * scale
     )
 

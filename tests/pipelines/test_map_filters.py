@@ -191,7 +191,7 @@ def test_bands_that_the_filter_empties_are_refused_with_a_cure():
         ({"code": np.tanh}, "filter.code is not linear"),
         ({"code": lambda maps: maps + 1}, "filter.code is not linear"),
         ({"code": lambda maps: maps[0]}, r"gives the shape \(768,\)"),
-        ({"code": cut_orders, "options": {"order": 2}}, "cannot be called so"),
+        ({"code": cut_orders, "options": {"order": 2}}, "cannot be called with .*`options`"),
         ({"code": by_matrix, "adjoint": by_matrix}, "not the transpose"),
         ({"matrix": sparse.eye_array(100)}, "must be 2304 square"),
         ({"m_cut": 2, "ell_cut": 3}, "has m_cut and ell_cut"),

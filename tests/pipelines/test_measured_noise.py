@@ -11,7 +11,7 @@ from dense_pipeline import HITS, LMAX, NSIDE, PER_HIT, PIXELS
 from hypothesis import given, settings, strategies
 
 import mcsim
-from mcsim.io.noise_spectra import read_noise_spectrum
+from mcsim.io.noise import read_noise_spectrum
 from mcsim.io.source import Source
 
 ELL = np.arange(LMAX + 1.0)

@@ -8,10 +8,9 @@ import numpy as np
 import pytest
 
 import mcsim
-from mcsim.inference import verdicts
-from mcsim.inference.groups import GroupSums
+from mcsim.inference import judging
 from mcsim.inference.model_error import ModelError
-from mcsim.inference.moments import Moments
+from mcsim.inference.moments import GroupSums, Moments
 from mcsim.inference.scatter import Bias, Scatter, SigmaDeviation
 from mcsim.inference.whole_matrix import ChiSquaredDeviation, CorrelationDeviation
 
@@ -143,6 +142,6 @@ def test_with_30_maps_and_3000_skies_at_most_one_verdict_in_a_hundred_is_wrong(n
             }
             for name, deviation in deviations.items():
                 # A hair within the tolerance "disagrees" is wrong, and a hair outside "agrees".
-                outcome = verdicts.judge(deviation, 0.1).outcome
+                outcome = judging.judge(deviation, 0.1).outcome
                 wrong[name, sign] += outcome != "undecided"
     assert max(wrong.values()) <= 0.01 * trials, wrong

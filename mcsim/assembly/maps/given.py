@@ -18,10 +18,16 @@ from mcsim.config.decoding import decode
 from mcsim.config.plain import plain
 from mcsim.grids import healpix
 from mcsim.grids.frames import Frame
-from mcsim.io.band_limited import band_limit_of, with_band_limit
 from mcsim.io.healpix import LARGEST_VALUE
 from mcsim.io.maps import read_sky_map
-from mcsim.io.objects import PythonObject, as_numbers, held_array, shape_of
+from mcsim.io.objects import (
+    PythonObject,
+    as_numbers,
+    band_limit_of,
+    held_array,
+    shape_of,
+    with_band_limit,
+)
 from mcsim.io.source import Doubt, Source
 from mcsim.io.units import to_microkelvin, without_antenna
 from mcsim.observation.sky.foregrounds import Passband

@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 
 from mcsim.backends import threads
 from mcsim.backends.ducc import DuccBackend, geometry, nside_of_maps
-from mcsim.backends.interface import Key, Recipe, lmax_of
+from mcsim.backends.interface import Key, StreamedMaps, lmax_of
 from mcsim.backends.simd import buffers, normals, products, ring_cut, transforms
 from mcsim.backends.simd.lanes import LANES, constant
 from mcsim.backends.simd.tiles import TILE
@@ -29,13 +29,13 @@ class SimdBackend(DuccBackend):
         few = waiting is not None and waiting <= LANES // 4
         return 1 if few or nside > _LARGEST_NSIDE_OF_WHOLE_MAPS else LANES
 
-    def recipe_width(self, nside: int) -> int | None:
+    def streaming_width(self, nside: int) -> int | None:
         return LANES if nside > _LARGEST_NSIDE_OF_WHOLE_MAPS else None
 
-    def adjoint_of_recipe(self, recipe: Recipe, lmax: int, weight: Array) -> Array:
-        if len(recipe.indices) != LANES:
-            return super().adjoint_of_recipe(recipe, lmax, weight)
-        return transforms.adjoint_of_recipe(recipe, lmax, weight)
+    def adjoint_of_streamed(self, streamed_maps: StreamedMaps, lmax: int, weight: Array) -> Array:
+        if len(streamed_maps.indices) != LANES:
+            return super().adjoint_of_streamed(streamed_maps, lmax, weight)
+        return transforms.adjoint_of_streamed(streamed_maps, lmax, weight)
 
     def normals(self, keys: Sequence[Key], indices: range, count: int, dtype: DTypeLike) -> Array:
         deviates = buffers.empty((len(keys), count, len(indices)), dtype)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcsim.backends.ducc import by_spin, fields_by_spin, geometry, nside_of_maps
-from mcsim.backends.interface import SPINS, Recipe, lmax_of
+from mcsim.backends.interface import SPINS, StreamedMaps, lmax_of
 from mcsim.backends.simd import buffers, coefficients, fourier, legendre, normals, recursion
 from mcsim.backends.simd.lanes import LANES, constant
 from mcsim.base.arrays import Array
@@ -38,23 +38,25 @@ def adjoint(maps: Array, spin: int, weight: Array | None, modes: Array) -> None:
     modes[:, : spin**2] = 0
 
 
-def adjoint_of_recipe(recipe: Recipe, lmax: int, weight: Array) -> Array:
+def adjoint_of_streamed(streamed_maps: StreamedMaps, lmax: int, weight: Array) -> Array:
     """Return the modes Y' w x of streamed maps x, which are made a few hundred rings at a time."""
-    dtype, signal_lmax = recipe.dtype, len(recipe.signal[0][1]) - 1
-    result = buffers.fresh((len(recipe.signal[0][0]), (lmax + 1) ** 2, LANES), dtype)
-    sigma = constant(np.empty(0) if recipe.sigma is None else recipe.sigma.reshape(-1))
-    indices, weights = np.array(recipe.indices, np.uint64), by_spin(constant(weight), SPINS)
-    room = _ROOM if recipe.nside <= 1024 else _ROOM_ABOVE_NSIDE_1024
-    room = min(room, 4 * max(recipe.nside, recursion.CHUNK))
+    dtype, signal_lmax = streamed_maps.dtype, len(streamed_maps.signal[0][1]) - 1
+    result = buffers.fresh((len(streamed_maps.signal[0][0]), (lmax + 1) ** 2, LANES), dtype)
+    sigma = constant(
+        np.empty(0) if streamed_maps.sigma is None else streamed_maps.sigma.reshape(-1)
+    )
+    indices, weights = np.array(streamed_maps.indices, np.uint64), by_spin(constant(weight), SPINS)
+    room = _ROOM if streamed_maps.nside <= 1024 else _ROOM_ABOVE_NSIDE_1024
+    room = min(room, 4 * max(streamed_maps.nside, recursion.CHUNK))
     # Doing Q and U before T means that at most four fields of modes are in memory at once.
     for spin, fields in reversed(list(fields_by_spin(SPINS))):
         plan, modes = (
-            _plan(recipe.nside, signal_lmax, signal_lmax, spin, dtype),
-            _signal(recipe, fields),
+            _plan(streamed_maps.nside, signal_lmax, signal_lmax, spin, dtype),
+            _signal(streamed_maps, fields),
         )
-        noise = fourier.RingNoise(sigma, fields.start, recipe.noise_key, indices)
+        noise = fourier.RingNoise(sigma, fields.start, streamed_maps.noise_key, indices)
         rings, at_once = len(plan.tables.cosine), room // len(modes)
-        for first in recipe.progress.steps("transforming", range(0, rings, at_once)):
+        for first in streamed_maps.progress.steps("transforming", range(0, rings, at_once)):
             count = min(at_once, rings - first)
             phases = legendre.empty_phases(count, signal_lmax, len(modes), dtype, room)
             legendre.synthesise(plan.tables, plan.spin, modes, phases, first)
@@ -65,15 +67,15 @@ def adjoint_of_recipe(recipe: Recipe, lmax: int, weight: Array) -> Array:
     return result
 
 
-def _signal(recipe: Recipe, fields: slice) -> Array:
+def _signal(streamed_maps: StreamedMaps, fields: slice) -> Array:
     """Return the chosen fields of the signal's modes sum(L g), without making the other fields."""
-    ells = len(recipe.signal[0][1])
-    modes = buffers.fresh((fields.stop - fields.start, ells**2, LANES), recipe.dtype)
-    for keys, all_roots in recipe.signal:
+    ells = len(streamed_maps.signal[0][1])
+    modes = buffers.fresh((fields.stop - fields.start, ells**2, LANES), streamed_maps.dtype)
+    for keys, all_roots in streamed_maps.signal:
         roots = all_roots[:, fields]
         for row, column in zip(*np.nonzero(roots.any(axis=0)), strict=True):
             per_mode = np.repeat(roots[:, row, column], 2 * np.arange(ells) + 1)
-            normals.draw(modes[row], keys[column], recipe.indices, per_mode)
+            normals.draw(modes[row], keys[column], streamed_maps.indices, per_mode)
     return modes
 
 

@@ -185,7 +185,7 @@ class Decoupler:
         def power(name: str) -> Array:
             """Return the signal, plus the isotropic noise that has the same pseudo-spectra."""
             channel, filter = observation.channels[name], _local(self.filters[name])
-            noise = self.cache.once(local_noise, filter, channel.noise, channel.nside)["power"]
+            noise = self.cache.once(local_noise, filter, channel.noise, channel.nside)
             by_spin = np.mean(np.atleast_2d(self.weights[name]) ** 2, axis=1)
             noise = noise / [[by_spin[-spectrum.first.polarised]] for spectrum in SPECTRA]
             noise = np.pad(noise, [(0, 0), (0, observation.lmax - filter.lmax)], "edge")

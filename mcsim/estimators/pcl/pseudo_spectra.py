@@ -275,7 +275,7 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
                     )
                     errors[rows] += factor * error
                 else:
-                    power = cache.once(local_noise, filter, part, channel.nside)["power"]
+                    power = cache.once(local_noise, filter, part, channel.nside)
                 noise[rows] += factor * power
         return noise, errors
 

@@ -135,16 +135,16 @@ class SparseFilter:
     columns: Array
     starts: Array
 
-    @staticmethod
-    def arrays_of(matrix: sparse.csr_array, seen: Array) -> dict[str, Array]:
-        """Return the filter's arrays for a matrix that acts on T, Q and U, or on Q and U.
+    @classmethod
+    def of(cls, matrix: sparse.csr_array, seen: Array) -> "SparseFilter":
+        """Return the filter for a matrix that acts on T, Q and U, or on Q and U.
 
         A matrix for Q and U only leaves T unchanged.
         """
         if matrix.shape[0] < len(STOKES) * len(seen):
             matrix = sparse.block_diag([sparse.eye_array(len(seen)), matrix])
         whole = sparse.csr_array(matrix @ sparse.diags_array(np.tile(seen, len(STOKES))))
-        return {"data": whole.data, "columns": whole.indices, "starts": whole.indptr}
+        return cls(whole.data, whole.indices, whole.indptr)
 
     @cached_property
     def _matrix(self) -> sparse.csr_array:

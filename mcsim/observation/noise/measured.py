@@ -6,25 +6,35 @@ from functools import cached_property
 import numpy as np
 
 from mcsim import backends
-from mcsim.base.arrays import Array, Arrays, read_only
+from mcsim.base.arrays import Array, read_only
 from mcsim.base.cache import step
 from mcsim.grids import healpix
 from mcsim.observation.cost import Cost, Size, Work
+from mcsim.observation.noise.knee import ModulatedNoise
 from mcsim.observation.noise.terms import WhiteNoise
 from mcsim.observation.streams import Stream
 from mcsim.sphere.labels import BB, EE, STOKES, TEB, TT
 
 
+@dataclass(frozen=True)
+class SplitSpectrum:
+    """Noise of a given spectrum N_l, as the sum of a white term and a correlated term."""
+
+    white: WhiteNoise
+    correlated: ModulatedNoise
+
+
 @step("noise of a spectrum", version=1)
-def split_spectrum(spectra: Array, hits: Array, share: float, white: WhiteNoise | None) -> Arrays:
+def split_spectrum(
+    spectra: Array, hits: Array, share: float, white: WhiteNoise | None
+) -> SplitSpectrum:
     """Split noise with the spectra N_l (TT EE BB, l) into white noise and correlated noise.
 
     The noise variance in a pixel is proportional to `share` / `hits`. The lowest N_l of T, and the
     lowest N_l of polarisation, become white noise, which continues beyond the last multipole as a
     real map's noise does.
 
-    In the result, "root" describes that white noise plus any other `white` noise. "spectra" and
-    "gain" describe the `ModulatedNoise` that holds the rest of N_l.
+    Any other `white` noise is added to the white term of the result.
     """
     floor = np.array([spectra[0, 2:].min(), *[spectra[1:, 2:].min()] * 2])[:, None]
     tt, ee, bb = (spectra - floor).clip(0)
@@ -33,11 +43,9 @@ def split_spectrum(spectra: Array, hits: Array, share: float, white: WhiteNoise 
     floor_noise = WhiteNoise(
         np.sqrt(floor * per_hit / healpix.pixel_area(healpix.nside_of(len(hits))))
     )
-    return {
-        "root": (floor_noise + white if white else floor_noise).root,
-        "spectra": TEB.table({TT: tt, EE: ee, BB: bb}),
-        "gain": np.tile(np.sqrt(per_hit), (len(STOKES), 1)),
-    }
+    gain = np.tile(np.sqrt(per_hit), (len(STOKES), 1))
+    correlated = ModulatedNoise(TEB.table({TT: tt, EE: ee, BB: bb}), gain)
+    return SplitSpectrum(floor_noise + white if white else floor_noise, correlated)
 
 
 @dataclass(frozen=True)
