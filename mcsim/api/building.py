@@ -6,11 +6,12 @@ from typing import Any
 
 from mcsim.api.estimator import Estimator, require_same_observation
 from mcsim.api.observation import Observation
-from mcsim.api.working import in_keywords, warn, working
+from mcsim.api.working import warn, working
 from mcsim.assembly.experiment import Estimators, Experiment, supplied_covariance
 from mcsim.assembly.footprint import remarks_on_own_masks
 from mcsim.assembly.inputs import Inputs
 from mcsim.base.errors import InputError, about
+from mcsim.base.notices import in_library
 from mcsim.config import file
 from mcsim.config.decoding import decode
 from mcsim.config.file import CampaignLike, Overrides
@@ -235,7 +236,9 @@ def build(campaign: CampaignLike, *, overrides: Overrides = None) -> dict[str, E
         estimators = Estimators(observation._experiment, definition.specs)
         with working(observation._experiment.settings):
             built = {name: estimators[name] for name in definition.settings.estimators}
-    own = [f"estimators.{name}: {text}" for name, one in built.items() for text in one.warnings]
+    own = [
+        notice.about(f"estimators.{name}") for name, one in built.items() for notice in one.warnings
+    ]
     warn(observation._experiment.warnings + own)
     return {name: Estimator(observation, one) for name, one in built.items()}
 
@@ -248,10 +251,10 @@ def _build(
     if "kind" in keys:
         raise InputError(f"`kind` is not a keyword of {kind}. Remove it.")
     experiment = observation._experiment
-    config = decode(plain(keys | {"kind": kind}, ("estimators", kind)), AnyConfig)
     specs = {name: one._built.spec for name, one in inputs.items()}
-    spec = resolve_estimator(kind, config, experiment.settings.size(), specs, Path.cwd())
-    with in_keywords(), working(experiment.settings):
+    with in_library(), working(experiment.settings):
+        config = decode(plain(keys | {"kind": kind}, ("estimators", kind)), AnyConfig)
+        spec = resolve_estimator(kind, config, experiment.settings.size(), specs, Path.cwd())
         require_named(named := sources(spec.config, f"estimators.{kind}"))
         files = Inputs(experiment.settings, sources=named)
         if memory.must_iterate(
@@ -262,7 +265,7 @@ def _build(
         _check_before_building(spec, experiment, files)
         warn(_notices(spec, experiment), depth=2)
         built = experiment.build(spec, {name: one._built for name, one in inputs.items()}, files)
-    _, doubts = remarks_on_own_masks(experiment.inputs, files, experiment.frame)
+        _, doubts = remarks_on_own_masks(experiment.inputs, files, experiment.frame)
     warn([*files.summary.warnings, *doubts, *built.warnings], depth=2)
     return Estimator(observation, built)
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from mcsim.api.labelled import BandPowers, Covariance, Windows
 from mcsim.api.observation import Observation
-from mcsim.api.working import in_keywords, warn, working
+from mcsim.api.working import warn, working
 from mcsim.assembly.experiment import Estimators, supplied_covariance
 from mcsim.assembly.maps.intake import Intake, require_a_band
 from mcsim.assembly.maps.skies import Skies
 from mcsim.base.arrays import Array, read_only
 from mcsim.base.errors import InputError
-from mcsim.base.notices import Notice
+from mcsim.base.notices import Notice, in_library
 from mcsim.base.wording import counted, listing
 from mcsim.config.resolution import require_model
 from mcsim.costs import effort
@@ -191,7 +191,7 @@ class Estimator:
         """
         experiment = self.observation._experiment
         model, name = experiment.model, self._built.spec.name
-        with in_keywords(), working(experiment.settings):
+        with in_library(), working(experiment.settings):
             channels, antenna = self._built.spec.channels_read, bool(experiment.passbands)
             skies = Skies.read_stack(maps, model.fields, model.splits, channels, antenna)
             rows = self._rows_from(skies.stokes)

@@ -8,13 +8,14 @@ from typing import Any, cast
 import numpy as np
 
 from mcsim import backends
-from mcsim.api.working import in_keywords, warn, working
+from mcsim.api.working import warn, working
 from mcsim.assembly.experiment import Experiment, band_limit_of_skies, realisation_number
 from mcsim.assembly.inputs import Inputs
 from mcsim.backends.jax import starting
 from mcsim.base.arrays import Array
 from mcsim.base.cache import SetupCache
 from mcsim.base.fingerprint import fingerprint
+from mcsim.base.notices import in_library
 from mcsim.base.wording import counted
 from mcsim.config import inputs
 from mcsim.config.decoding import decode
@@ -25,7 +26,7 @@ from mcsim.costs import memory
 from mcsim.grids import healpix
 from mcsim.io.objects import with_band_limit
 from mcsim.observation.model import by_channel
-from mcsim.sphere.labels import NINE, SPECTRA, STOKES, names
+from mcsim.sphere.labels import STOKES, names
 from mcsim.sphere.pairs import by_pair
 
 _BYTES_PER_PIXEL = 8 * 12  # the mask, the hits, the noise and what they are made from
@@ -240,7 +241,7 @@ class Observation:
             "foregrounds": foregrounds,
             "effects": effects,
         }
-        with in_keywords():
+        with in_library():
             stated = settings_of(plain(table), ObservationSettings)
             self._set_up(resolve_observation(stated, Path.cwd()), stated.left_out())
         warn(self._experiment.warnings)
@@ -264,8 +265,8 @@ class Observation:
         self.nside, self.lmax, self.splits = model.nside, model.lmax, model.splits
         self.frame, self.r, self.sky_fraction = experiment.frame, experiment.r, model.sky_fraction
         fields, self.notes, self.tensors = model.fields, experiment.notes, experiment.tensors
-        self.channels = fields.channels if fields.are_named else ()
-        self.spectra = names(NINE if fields.are_named else SPECTRA)
+        self.channels = fields.channel_names
+        self.spectra = names(fields.shown_spectra)
         self.theory = by_pair(model.theory, fields)
         self.transfer = by_channel(one.transfer for one in model.channels.values())
         # It is kept, as a pickled copy of the model would no longer have the same one.

@@ -1,6 +1,5 @@
 """What surrounds each call of the library: threads, memory and the way that it warns."""
 
-import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -8,14 +7,7 @@ from contextlib import contextmanager
 from mcsim import backends
 from mcsim.assembly.backend_choice import on_backend
 from mcsim.backends import threads
-from mcsim.base.errors import InputError
-from mcsim.base.notices import in_library
-from mcsim.config.keys import ObservationSettings, SkySettings
-
-_SECTION_PREFIX = re.compile(
-    rf"(?<![\w/])(?:sky\.(?=(?:{'|'.join(SkySettings.__struct_fields__)})\b)|run\.(?=precision|backend))"
-    r"|(?<=^mask)\.source\b|^estimators\.\w+\.(?=mask)"
-)
+from mcsim.config.keys import ObservationSettings
 
 
 @contextmanager
@@ -26,18 +18,6 @@ def working(settings: ObservationSettings) -> Iterator[None]:
             yield
         finally:
             backends.current().release()
-
-
-@contextmanager
-def in_keywords() -> Iterator[None]:
-    """Have refusals say `nside` and `mask`, where a campaign's say sky.nside and mask.source."""
-    try:
-        with in_library():
-            yield
-    except InputError as error:
-        cause, cure, kind, key = error.notice.__getnewargs__()
-        cause, cure, key = (_SECTION_PREFIX.sub("", text) for text in (cause, cure, key))
-        raise InputError(cause, cure, kind, key) from None
 
 
 def warn(texts: Iterable[str], depth: int = 1) -> None:

@@ -13,7 +13,7 @@ from mcsim.estimators.base import BuiltEstimator, EstimatorConfig, Parts, Spec
 from mcsim.observation.batch import Batch
 from mcsim.observation.model import ChannelModel, by_channel
 from mcsim.sphere import pixels
-from mcsim.sphere.labels import NINE, SPECTRA, STOKES
+from mcsim.sphere.labels import STOKES, named_channels
 from mcsim.sphere.matrix import BlockMatrix
 from mcsim.sphere.pairs import by_pair
 
@@ -126,7 +126,7 @@ class CustomConfig(EstimatorConfig, frozen=True, kw_only=True, tag="custom"):
             splits=observation.splits,
             transfer=np.array(by_channel(channel.transfer for channel in channels)),
             theory=by_pair(np.array(observation.theory), fields),
-            channels=layout.channels if fields.are_named else (),
+            channels=named_channels(layout.channels),
         )
         function = parts.code(setup, **self.options)
         if not callable(function):
@@ -141,7 +141,7 @@ class CustomConfig(EstimatorConfig, frozen=True, kw_only=True, tag="custom"):
             block = _checked(stated, setup.binning.shape, f"`windows` of {self.code}")
             windows = replace(windows, blocks=dict.fromkeys(windows.blocks, block))
         elif hasattr(function, "windows"):
-            columns = NINE if fields.are_named else SPECTRA
+            columns = fields.shown_spectra
             shape = *layout.shape, len(columns), observation.lmax + 1
             dense = _checked(function.windows, shape, f"`windows` of {self.code}")
             windows = BlockMatrix.from_dense(dense, layout.spectra, columns).by_all_pairs(fields)

@@ -232,7 +232,8 @@ def fit_of_r(record: Record, model: str) -> Fit | None:
     except InputError:
         return None
     count = min(record.realisations, _MOST_NUMBERS_READ_FOR_R // record.expected.size)
-    parts = [fit.fit(rows.reshape(len(rows), -1)) for rows in record.chunks(0, count)]
+    aliasing = 0 if record.aliasing is None else record.aliasing
+    parts = [fit.fit((rows - aliasing).reshape(len(rows), -1)) for rows in record.chunks(0, count)]
     fitted = Fitted.joined(parts, 1).of_rows(rows_that_test(model))
     return fit.by_parameter("gaussian", fitted)["r"]
 
