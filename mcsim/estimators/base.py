@@ -16,7 +16,7 @@ from msgspec import Meta, Struct
 from mcsim.base.arrays import Array
 from mcsim.base.cache import SetupCache
 from mcsim.base.errors import InputError
-from mcsim.base.notices import spelled
+from mcsim.base.notices import Notice, spelled
 from mcsim.covariance import EXACT
 from mcsim.estimators.bands import Layout
 from mcsim.estimators.calibration import Calibration
@@ -264,7 +264,7 @@ class BuiltEstimator(ABC):
     pixel_weights: Mapping[str, Array] = field(default_factory=dict)  # PCL's, by channel
     chosen: Mapping[str, float] = field(default_factory=dict)  # values chosen in set-up
     calibration: Calibration | None = None  # the errors of windows that were probed
-    warnings: Sequence[str] = ()
+    warnings: Sequence[Notice] = ()
 
     @abstractmethod
     def measure(self, batch: Batch) -> Array:
