@@ -34,7 +34,7 @@ _PATIENCE_S = 600  # an exact covariance that takes more seconds than this is an
 
 
 class Effort(NamedTuple):
-    """The work of a whole campaign, by how it is shared among the ranks."""
+    """The work of a whole campaign, divided by how the MPI ranks share it."""
 
     serial: Work  # done by the first rank alone, before and after the simulations
     shared: Work  # set-up that is divided among the ranks
@@ -42,7 +42,10 @@ class Effort(NamedTuple):
 
 
 class LeafPair(NamedTuple):
-    """A covariance between two PCL or QML estimators. The second has fewer modes."""
+    """Two PCL or QML estimators whose covariance is needed, with the model that computes it.
+
+    The second estimator has no more modes than the first.
+    """
 
     model: str
     first: Spec
@@ -51,7 +54,7 @@ class LeafPair(NamedTuple):
 
 
 def costs(campaign: Campaign, sky_fraction: float) -> dict[str, Cost]:
-    """Return the cost that each estimator states for itself, by name."""
+    """Return each estimator's estimate of its own work and memory, by the estimator's name."""
     size = campaign.settings.size(sky_fraction)
     return {name: spec.config.cost(spec.layout, size) for name, spec in campaign.specs.items()}
 
@@ -62,9 +65,9 @@ def noise_terms(settings: ObservationSettings) -> list[Cost]:
 
 
 def filtering(settings: ObservationSettings) -> Work:
-    """Return the work of all the channels' map filters on one split.
+    """Return the work of applying the map-maker's filters to one split of every channel.
 
-    The work of a filter that is a matrix or the user's code is a guess.
+    If a filter is a matrix or the user's code, its work is only a guess.
     """
     size = settings.size()
     guess = Work(transforms=4, passes=12 * size.pixels)
@@ -73,7 +76,10 @@ def filtering(settings: ObservationSettings) -> Work:
 
 
 def spectra_read(spec: Spec) -> int:
-    """Estimate how many filtered spectra an estimator needs, given that a mask mixes E and B."""
+    """Estimate how many spectra of the filtered maps an estimator needs as input.
+
+    A mask mixes E and B, so an estimate of EE alone also needs BB and EB.
+    """
     by_spins = {
         frozenset((field.channel, field.polarised) for field in spectrum): spectrum
         for spectrum in spec.layout.measured.spectra
@@ -86,7 +92,10 @@ def spectra_read(spec: Spec) -> int:
 
 
 def pairs(campaign: Campaign) -> list[LeafPair]:
-    """Return every covariance that a campaign's models and its hybrids' weights need."""
+    """List the covariances between PCL or QML estimators that a campaign must compute.
+
+    They are needed for the covariance models that it tests, and for the weights of its hybrids.
+    """
     specs = campaign.specs
     requests = [
         (model, specs[a], specs[b], accuracy_between(specs[a], specs[b]))
@@ -147,7 +156,10 @@ def effort(campaign: Campaign, sky_fraction: float, disk_bytes: float) -> Effort
 
 
 def work_of_exact(campaign: Campaign, sky_fraction: float) -> dict[str, Work]:
-    """Return the work of the exact covariances, by the name of each pair's larger estimator."""
+    """Return the work of computing the exact covariances, by the name of the estimator.
+
+    The covariance between two estimators is counted under the one with the larger lmax.
+    """
     by_name, terms = costs(campaign, sky_fraction), noise_terms(campaign.settings)
     work: dict[str, Work] = {}
     for pair in pairs(campaign):
@@ -194,7 +206,10 @@ def notices_of_exact(campaign: Campaign, sky_fraction: float, cores: int) -> dic
 
 
 def notice_of_exact(settings: ObservationSettings, spec: Spec, sky_fraction: float) -> str:
-    """Return a notice if one library estimator's exact covariance will be slow, or else ""."""
+    """Return a notice if an estimator's exact covariance would take over ten minutes, or else "".
+
+    This is for an estimator that is used from Python, outside a campaign.
+    """
     keys = {"models": (EXACT,), "exact_accuracy": spec.accuracy or None}
     specs = {
         str(number): replace(leaf, name=str(number), config=structs.replace(leaf.config, **keys))

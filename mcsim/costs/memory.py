@@ -68,7 +68,10 @@ def available_memory() -> float:
 
 
 def require(need: float, cure: str) -> None:
-    """Refuse work that needs more bytes of memory than are available, and offer `cure`."""
+    """Raise InputError if `need` bytes exceed the available memory.
+
+    `cure` is the advice in the message, and completes the sentence "To need less, ...".
+    """
     available = available_memory()
     if need > available:
         raise InputError(
@@ -87,7 +90,10 @@ _JAX_BYTES = 5e8  # JAX's compiler and the compiled code
 
 @dataclass(frozen=True)
 class Needs:
-    """The bytes that a campaign needs in each stage. The stages' peaks do not overlap."""
+    """The bytes of memory that each stage of a campaign needs, and the bytes of disk.
+
+    The stages run one after another, so their peaks do not add up.
+    """
 
     shared: float  # the results of the set-up, which each node holds once
     mapped: float  # covariances mapped from disk, which the system can drop from memory
@@ -99,14 +105,14 @@ class Needs:
 
     @property
     def rank(self) -> float:
-        """The peak memory of one rank, without the shared set-up."""
+        """The peak memory of one MPI rank in bytes, without the set-up that the ranks share."""
         return max(self.simulating, self.setting_up, self.reducing)
 
     def node(self, ranks: int, reducers: int) -> float:
-        """Return the peak memory of a node with `ranks` ranks, of which `reducers` reduce.
+        """Return the peak memory, in bytes, of a node that runs `ranks` MPI ranks.
 
-        A matrix enters `shared` only once it is finished, so the set-up holds just a part of
-        `shared`.
+        `reducers` of those ranks compute the statistics of the samples. During the set-up, only a
+        part of `shared` is counted, because a matrix is shared only once it is finished.
         """
         idle = _INTERPRETER_BYTES
         stages = (
@@ -118,7 +124,10 @@ class Needs:
 
 
 def reducers(campaign: Campaign, realisations: int) -> int:
-    """Return how many ranks can usefully share the reduction. Each holds a whole covariance."""
+    """Return how many MPI ranks can usefully share the work of the samples' statistics.
+
+    Each of these ranks holds a whole covariance matrix in memory.
+    """
     return max(
         1, realisations // max([256, *(layout.size for layout in campaign.layouts.values())])
     )
@@ -155,7 +164,7 @@ def needs(campaign: Campaign, sky_fraction: float) -> Needs:
 
 
 def _working_bytes(campaign: Campaign, by_name: dict[str, Cost]) -> float:
-    """Return the bytes that one rank holds while it simulates or probes."""
+    """Return the bytes that one MPI rank needs to simulate skies or compute an exact covariance."""
     size, splits = campaign.settings.size(), campaign.settings.splits
     # With a GPU, the host holds only single maps and never a batch.
     on_host = not backends.current().accelerator()
@@ -217,7 +226,7 @@ def _bytes_of_finer_grid(campaign: Campaign) -> float:
 
 
 def _covariance_bytes(campaign: Campaign, name: str) -> float:
-    """Return the peak bytes while one estimator's covariances are made or reduced."""
+    """Return the peak memory, in bytes, of computing and analysing one estimator's covariances."""
     spec, models = campaign.specs[name], campaign.analytic_models(name)
     matrix, binning = 8 * spec.layout.size**2, spec.layout.bands
     read = effort.spectra_read(spec) ** 2
@@ -232,7 +241,10 @@ def _covariance_bytes(campaign: Campaign, name: str) -> float:
 
 
 def shortage(campaign: Campaign, sky_fraction: float, ranks: int) -> Notice | None:
-    """Return a notice if `ranks` ranks on this machine lack the memory, with a change that fits."""
+    """Return a notice if this machine has too little memory for `ranks` MPI ranks, or else None.
+
+    The notice suggests a change of settings that needs less memory.
+    """
     need, available = needs(campaign, sky_fraction), available_memory()
     sharing = reducers(campaign, campaign.settings.run.realisations)
     if need.node(ranks, sharing) <= available:
@@ -267,7 +279,11 @@ def _changed(campaign: Campaign, section: str, **keys: object) -> Campaign:
 
 
 def _grids_that_fit(campaign: Campaign, fits: Callable[[Campaign], bool]) -> list[str]:
-    """Name the finest `simulate_nside` that fits, or else the finest `nside`, if any does."""
+    """Suggest a coarser grid with which the campaign fits in memory, as a list of one setting.
+
+    The setting is the largest `simulate_nside` that fits, or else the largest `nside` that fits.
+    The list is empty if no grid fits.
+    """
     sky = campaign.settings.sky
     finer = sky.simulate_nside or 0
     while finer // 2 >= sky.nside:
@@ -289,7 +305,10 @@ def _grids_that_fit(campaign: Campaign, fits: Callable[[Campaign], bool]) -> lis
 
 
 def _estimator_that_fits(campaign: Campaign, fits: Callable[[Campaign], bool]) -> list[str]:
-    """Name the smallest changes to the largest estimator that make the campaign fit."""
+    """Suggest the smallest changes to the largest estimator that make the campaign fit in memory.
+
+    They are wider bands, BB alone, or fewer channels. The list is empty if none is enough.
+    """
     if not campaign.specs:
         return []
     spec = max(
@@ -365,10 +384,12 @@ def iterating(
     stored: Mapping[str, Mapping[str, object]],
     sky_fraction: Callable[[Spec], float] | None,
 ) -> list[str]:
-    """Return the names of the QML estimators that name no solver and must use the iterative one.
+    """Return the names of the QML estimators for which mcsim chooses the iterative solver.
 
-    An estimator whose settings are `stored` in a folder keeps its stored solver on any machine. If
-    `sky_fraction` is None, only stored estimators are considered.
+    Only estimators without the key `solver` are considered. `stored` holds the settings that an
+    earlier run saved, and an estimator in it keeps its saved solver on any machine. Any other
+    estimator is listed if its dense matrices do not fit in memory. That test is skipped if
+    `sky_fraction` is None.
     """
 
     def iterates(spec: Spec) -> bool:

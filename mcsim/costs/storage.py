@@ -64,7 +64,7 @@ def _matrix(model: str, first: Spec, second: Spec) -> float:
 
 
 def _set_up_of(pair: effort.LeafPair) -> float:
-    """Return the bytes that the set-up stores for one covariance."""
+    """Return the bytes of disk that one covariance takes, with its intermediate results."""
     model, first, second, accuracy = pair
     matrix = _matrix(model, first, second)
     if accuracy:
@@ -79,7 +79,7 @@ def _set_up_of(pair: effort.LeafPair) -> float:
 
 
 def _measured(campaign: Campaign) -> float:
-    """Return the bytes of the samples and of their statistics."""
+    """Return the bytes of disk for the simulated band powers and their statistics."""
     run, specs, stored = campaign.settings.run, campaign.specs, campaign.row_lengths
     # Samples are stored in the blocks and in the results. A hybrid's are only in the results.
     formed = sum(spec.layout.size for name, spec in specs.items() if name not in stored)

@@ -62,12 +62,19 @@ _TURN[TEB.index(E), TEB.index(B)], _TURN[TEB.index(B), TEB.index(E)] = 1, -1
 
 
 def scalar(pair: Pair, cache: SetupCache) -> ModelCovariance:
-    """Return the scalar approximation, which takes the spectra to be flat across the coupling."""
+    """Return the covariance of PCL band powers in the scalar approximation.
+
+    It assumes that the spectra are constant over the multipoles that the mask couples.
+    """
     return _with_warning("scalar", pair, cache.once(_scalar, pair))
 
 
 def narrow_kernel(pair: Pair, cache: SetupCache) -> ModelCovariance:
-    """Return the narrow-kernel approximation, which uses the spectra as the weights couple them."""
+    """Return the covariance of PCL band powers in the narrow-kernel approximation (NKA).
+
+    It is the scalar approximation with each spectrum replaced by its mean pseudo-spectrum, divided
+    by the mean product of the two pixel weights.
+    """
     return _with_warning("narrow_kernel", pair, cache.once(_narrow_kernel, pair))
 
 
@@ -80,7 +87,10 @@ class _Approximation:
 
 
 class _Source(NamedTuple):
-    """One source's spectra and window, as indices into the lists that `_Sources` keeps."""
+    """One contribution to the covariance of two fields: the signal, or one term of the noise.
+
+    Its spectra and its window on the sky are given as indices into lists that `_Sources` keeps.
+    """
 
     direct: int | None  # the index of C among the amplitudes, or None if C is zero
     turned: int | None  # the index of K among the amplitudes, or None if K is zero
@@ -102,10 +112,10 @@ class _Window(NamedTuple):
 
 
 class _Sources:
-    """Finds the sources that correlate a field of one estimator with a field of another.
+    """Finds the signal and noise terms that correlate the fields of two estimators.
 
-    Each distinct function of l and each distinct window gets an index when it is first needed. So
-    channels that share their weights and their hits also share all the transforms.
+    Each term has spectra and a window on the sky. Each distinct spectrum or window is stored once
+    and gets an index. So channels with the same weights and hits share all the transforms.
     """
 
     def __init__(self, pair: Pair, signal: Signal, modulated: Modulated) -> None:
@@ -124,14 +134,17 @@ class _Sources:
         return self._observation.channels[channel].noise
 
     def window_spectra(self) -> Array:
-        """Return the cross-spectra (window, window, L) of all the windows needed so far."""
+        """Return the cross-spectra of the sky windows so far, with shape (window, window, L)."""
         needed, top = list(self._windows.values()), self._pair.first.lmax + self._pair.second.lmax
         return windows.spectra(
             lambda piece: [window.values(piece) for window in needed], self._observation.nside, top
         )
 
     def powers_of_weights(self) -> dict[int, float]:
-        """Return the integral of (w1 w2)² over the sphere, for each window without noise."""
+        """Return the integral over the sphere of each squared product of two pixel weights.
+
+        The keys are the indices of the windows. Windows that include a noise variance are left out.
+        """
         nside = self._observation.nside
         return {
             number: healpix.pixel_area(nside)
@@ -144,13 +157,20 @@ class _Sources:
         }
 
     def _signal(self, a: Field, c: Field) -> _Source:
-        """Return the signal's source between the first estimator's field a and the second's c."""
+        """Return the spectra and the sky window by which the signal correlates two fields.
+
+        Field `a` belongs to the first estimator, and field `c` to the second.
+        """
         nine = self._spectra(a.channel, c.channel)
         matrices = nine[[[NINE.index(Spectrum(x, y)) for y in TEB] for x in TEB]].transpose(2, 0, 1)
         return _Source(*self._amplitudes(matrices, a, c), self._window(a, c, None), 1.0)
 
     def _noise(self, a: Field, c: Field, part: int | None = None) -> list[_Source]:
-        """Return the noise's sources: for the mean of the splits, or for one distinct `part`."""
+        """Return the spectra and the sky window of each noise term that correlates two fields.
+
+        The noise is that of the mean of the splits. If `part` is given, it is instead the entry
+        with that index in the noise model's `distinct_parts`.
+        """
         if a.channel != c.channel or a.polarised != c.polarised:
             return []
         noise = self.noise_of(a.channel)
@@ -171,13 +191,20 @@ class _Sources:
         ]
 
     def _amplitudes(self, matrices: Array, a: Field, c: Field) -> tuple[int | None, int | None]:
-        """Return the indices of C_ac and K_ac, for spectra given as matrices (l, field, field)."""
+        """Store the spectrum between fields a and c, and the spectrum of its E-B mixing term.
+
+        Returns their indices in `amplitudes`, with None for a spectrum that is zero. `matrices`
+        holds all the spectra, with shape (l, field, field).
+        """
         entry = slice(None), TEB.index(a.plain), TEB.index(c.plain)
         turned = (_TURN @ matrices - matrices @ _TURN.T) / 2
         return self._number(matrices[entry]), self._number(turned[entry])
 
     def _number(self, values: Array) -> int | None:
-        """Return the index of a function of l among the amplitudes, or None if it is zero."""
+        """Store a function of l in `amplitudes` if it is new, and return its index there.
+
+        Returns None if the function is zero everywhere.
+        """
         if not values.any():
             return None
         number = self._numbers.setdefault(values.tobytes(), len(self.amplitudes))
@@ -204,7 +231,10 @@ class _Sources:
         return len(self._variances) - 1, 1.0
 
     def _window(self, a: Field, c: Field, variance: int | None) -> int:
-        """Return the index of the window of fields a and c, times any numbered variance map."""
+        """Return the index of the sky window that is the product of two fields' pixel weights.
+
+        If `variance` is not None, the window includes the noise variance map with that index.
+        """
         sides = (self._pair.first.weights[a.channel], a), (self._pair.second.weights[c.channel], c)
         key = *sorted((fingerprint(w), w.ndim > 1 and f.polarised) for w, f in sides), variance
         if key not in self._windows:
@@ -229,7 +259,11 @@ _KERNEL_KINDS = {
 
 
 def _contract(pair: Pair, signal: Signal, modulated: Modulated) -> _Approximation:
-    """Evaluate the formula at the top of this file, for given spectra of signal and noise."""
+    """Compute the approximate covariance of two PCL estimators' band powers.
+
+    `signal` and `modulated` are functions that give the spectra to assume for the signal, and for
+    noise that has a spectrum N_l. The formula is at the top of this file.
+    """
     first, second, sources = pair.first, pair.second, _Sources(pair, signal, modulated)
     rows, columns, is_symmetric = first.spectra_read, second.spectra_read, pair.is_same
     # One estimator's matrix is symmetric, so half of its blocks give the rest.
@@ -252,7 +286,7 @@ def _contract(pair: Pair, signal: Signal, modulated: Modulated) -> _Approximatio
 
 
 def _products(place: Place, sources: _Sources) -> Iterator[Product]:
-    """Yield every nonzero term of one block of the covariance."""
+    """Yield every nonzero term of the covariance between the two spectra in `place`."""
     (a, b), second = place
     for c, d in (second, second[::-1]):
         kind = _KERNEL_KINDS[frozenset([_by_spin(a, c), _by_spin(b, d)])]
@@ -268,9 +302,10 @@ def _products(place: Place, sources: _Sources) -> Iterator[Product]:
 def _pairs_of_sources(
     sources: _Sources, ac: tuple[Field, Field], bd: tuple[Field, Field]
 ) -> Iterator[tuple[float, _Source, _Source]]:
-    """Yield (factor, source u, source v) for each term of G(ac, bd).
+    """Yield (factor, u, v) for each product of two signal or noise terms in the covariance.
 
-    The factor comes from the estimators' weights on pairs of splits.
+    The term u correlates the fields `ac`, and the term v correlates the fields `bd`. The factor
+    comes from the weights that the estimators give to pairs of splits.
     """
     shares, channel = sources.shares, ac[0].channel
     signal_ac, signal_bd = sources.signal(*ac), sources.signal(*bd)
@@ -311,7 +346,10 @@ def _narrow_kernel(pair: Pair) -> _Approximation:
     noises: dict[int, Array] = {}
 
     def spectra(a: str, c: str) -> Array:
-        """Return M C / <w1 w2> for the signal between the channels a and c."""
+        """Return the signal's mean pseudo-spectra between channels a and c, normalised.
+
+        Each is divided by the mean product of its two pixel weights.
+        """
         weights = first.weights[a], second.weights[c]
         if first.coupled_signal is not None and pair.is_same:
             coupled = fields.nine(first.coupled_signal, a, c)
@@ -323,7 +361,11 @@ def _narrow_kernel(pair: Pair) -> _Approximation:
         return _over_mean_weight(coupled, weights, NINE)
 
     def noise_spectra(channel: str, term: ModulatedNoise) -> Array:
-        """Return M N / <w1 w2> for a noise N_l, where each weight includes the noise's gain."""
+        """Return the mean pseudo-spectra of a noise term that has a spectrum N_l, normalised.
+
+        Each is divided by the mean product of its two pixel weights. Both weights include the map
+        that modulates the noise's amplitude.
+        """
         if id(term) not in noises:
             gain = term.gain[:2]  # the gains of T and Q; U has the same gain as Q
             weights = first.weights[channel] * gain, second.weights[channel] * gain
@@ -394,7 +436,7 @@ def with_leakage_warning(
 
 
 def _leaked_shares(form: QuadraticForm, name: str) -> Array:
-    """Return the fraction of a channel's mean pseudo-BB that is leakage, for each l."""
+    """Return the fraction of a channel's mean pseudo-BB that has leaked from E, for each l."""
     assert form.coupled_signal is not None
     channel, weight, row = form.observation.channels[name], form.weights[name], TEB.row(*BB)
     coupled = form.coupled_signal[form.observation.fields.row(*BB.of(name, name))]

@@ -11,11 +11,15 @@ from mcsim.sphere.modes import multiplicity
 def cosmic_variance(
     first: BlockMatrix, second: BlockMatrix, theory: Array, fields: Fields
 ) -> BlockMatrix:
-    """Return the covariance between two sets of band windows applied to a full sky's spectra.
+    """Return the cosmic-variance covariance between two sets of band powers.
 
-    Knox's formula gives Cov(ab, cd) = (C_ac C_bd + C_ad C_bc) / (2l + 1) at each l, for `theory`
-    (spectrum, l). For a fixed full-sky spectrum, the mean of a quadratic estimator is its windows
-    times that spectrum. So the result is also its exact covariance with the `input` estimator.
+    Each set is a matrix of band windows, `first` or `second`, applied to the spectra of a full sky.
+    Knox's formula gives Cov(ab, cd) = (C_ac C_bd + C_ad C_bc) / (2l + 1) at each l, where C is
+    `theory`, with shape (spectrum, l).
+
+    For fixed full-sky spectra, the mean of a quadratic estimator is its windows times those
+    spectra. So the result is also the exact covariance of such an estimator with the `input`
+    estimator.
     """
     modes, row_of = multiplicity(theory.shape[1] - 1), fields.row
     columns = sorted({column for _, column in second.blocks})

@@ -28,7 +28,11 @@ from mcsim.sphere.probes import Probe, Probes, first_groups, more_groups, refine
 
 
 def covariance(pair: Pair, cache: SetupCache) -> ModelCovariance:
-    """Return the exact covariance of two estimators' band powers, by every mode or by probes."""
+    """Return the exact covariance between the band powers of two estimators.
+
+    It is summed over every harmonic mode, or estimated with random probe vectors if `pair.accuracy`
+    is not 0.
+    """
     operator = ModeCovariance.of(pair)
     if operator.has_one_filter and pair.first.known_covariance and pair.second.known_covariance:
         of_spectra = pair.first.known_covariance
@@ -46,7 +50,10 @@ def _of_band_powers(pair: Pair, of_spectra: BlockMatrix) -> BlockMatrix:
 
 @step("exact model", version=1, shapes_samples=False)
 def _of_spectra(operator: ModeCovariance) -> Tasks[BlockMatrix]:
-    """Compute the covariance V of the spectra. Estimators with the same filters share it."""
+    """Compute the exact covariance of the filtered maps' spectra, before binning and decoupling.
+
+    Estimators with the same filters share the result.
+    """
     spectra, symmetric = (operator.rows, operator.columns), operator.is_symmetric
     lmax, probed_lmax = operator.limits
     units = wick.UnitModes(probed_lmax, operator.observation.nside)
@@ -76,7 +83,7 @@ _LEAST_EIGENVALUE = 1e-5  # single precision cannot resolve smaller eigenvalues 
 
 @dataclass(frozen=True)
 class _Round:
-    """The columns of G from one round of probes."""
+    """Some columns of the binned spectra's covariance, from one round of random probe vectors."""
 
     bands: Array  # the bands that were probed
     # Shape (probed band, 1 + sample, column spectrum, row spectrum, row band). Along the second
@@ -85,9 +92,10 @@ class _Round:
 
 
 def _by_probes(pair: Pair, cache: SetupCache) -> ModelCovariance:
-    """Return the covariance from probes, with the error that they leave.
+    """Estimate the exact covariance with random probe vectors, and return it with its error.
 
-    The number of probes is chosen so that the second estimator's variances meet the accuracy.
+    Vectors are added until the second estimator's variances are as accurate as `pair.accuracy`
+    requires.
     """
     binning, alone = pair.second.binning, replace(pair, first=pair.second)
 
@@ -109,14 +117,18 @@ def _by_probes(pair: Pair, cache: SetupCache) -> ModelCovariance:
 
 @step("exact probes", version=1, shapes_samples=False)
 def _columns(operator: ModeCovariance, row_bands: Bands, probes: Probes) -> Tasks[_Round]:
-    """Compute the columns of G for the bands that have probes."""
+    """Estimate the binned spectra's covariance in the columns of the bands that `probes` covers."""
     observation, lmax = operator.observation, row_bands.lmax
     schedule = wick.Schedule(len(probes.bands), observation.nside, probes.binning.lmax)
     samples = probe_error.sample_count(probes.binning)
     shape = len(operator.columns), len(operator.rows), len(row_bands)
 
     def results_of(vectors: Sequence[Probe], modes: Array) -> Array:
-        """Return each probe's term in its band's column of G, as (probe, cd, ab, band)."""
+        """Return what each random probe vector adds to the binned spectra's covariance.
+
+        A vector adds only to the column of its own band. The result has the
+        shape (vector, column spectrum, row spectrum, row band).
+        """
         count, factors = len(vectors), np.array([vector.weight for vector in vectors])
         results = np.zeros((count, *shape))
         for weight, responses in operator.responses(modes, lmax):
@@ -153,7 +165,10 @@ def _columns(operator: ModeCovariance, row_bands: Bands, probes: Probes) -> Task
 
 
 def _binned(pair: Pair, rounds: Sequence[_Round]) -> Iterator[BlockMatrix]:
-    """Yield G and then each sample of its error, taking each column from its latest round."""
+    """Yield the covariance of the binned spectra, and then each sample of its random error.
+
+    If a band was probed in several rounds, its column comes from the last of them.
+    """
     rows, columns = pair.first.spectra_read, pair.second.spectra_read
     shape = len(rows), len(pair.first.binning), len(columns), len(pair.second.binning)
     for sample in range(rounds[0].sums.shape[1]):
@@ -165,11 +180,19 @@ def _binned(pair: Pair, rounds: Sequence[_Round]) -> Iterator[BlockMatrix]:
 
 @step("probe allocation", version=1, shapes_samples=False)
 def _next_round(pair: Pair, rounds: Sequence[_Round], groups: Array) -> Array:
-    """Return the new groups of each band that must be probed again, and 0 for the others."""
+    """Decide which bands need more random probe vectors to make the covariance accurate enough.
+
+    A band's modes are divided into groups, and more groups give a smaller error. Returns the new
+    number of groups for each band, or 0 for a band that needs no more.
+    """
     decoupling, accuracy = pair.first.band_decoupling, pair.accuracy
 
     def by_probed_band(binned: BlockMatrix) -> Array:
-        """Return each column of G's term in each variance, as (spectrum, band, column)."""
+        """Split each band power's variance into the terms from each column band of `binned`.
+
+        `binned` is the covariance of the binned spectra. The result has the
+        shape (spectrum, band, column band).
+        """
         left, terms = decoupling @ binned, np.zeros((len(decoupling.rows), *decoupling.shape))
         for place, (row, _, block) in zip(decoupling.blocks, decoupling.numbered(), strict=True):
             terms[row] += block * left.blocks.get(place, 0)
@@ -194,11 +217,14 @@ def _next_round(pair: Pair, rounds: Sequence[_Round], groups: Array) -> Array:
 
 
 def _whitened_error(matrices: Iterator[BlockMatrix]) -> Array:
-    """Return the largest norm of a row of V^-1/2 E V^-1/2 in each band.
+    """Return, for each band, the random error of a covariance relative to that covariance.
 
-    `matrices` yields the covariance V, and then the samples E of its error. Where a few modes leak
-    into many bands, V is nearly singular. An error that is small beside each sigma can then spoil
-    chi², or make V indefinite. The spectra within each channel are judged separately.
+    `matrices` yields the covariance V, and then the samples E of its error. The result is the
+    largest norm of a band's rows of V^-1/2 E V^-1/2. The spectra of each channel are judged
+    separately.
+
+    Where a few modes leak into many bands, V is nearly singular. An error that is small compared
+    with each sigma can then spoil chi², or make V indefinite.
     """
     covariance = next(matrices)
     roots = {}
@@ -220,7 +246,11 @@ def _square(matrix: BlockMatrix, spectra: Spectra) -> Array:
 
 
 def _inverse_root(covariance: Array) -> Array:
-    """Return R^-1/2 / sigma for the correlation matrix R, using |eigenvalues| of R."""
+    """Return the matrix that whitens data with this covariance.
+
+    It divides each datum by its sigma, and then applies the inverse square root of the correlation
+    matrix. Negative eigenvalues are replaced by their absolute values.
+    """
     sigma = np.sqrt(np.abs(covariance.diagonal()))
     scale = np.divide(1, sigma, out=np.zeros(len(sigma)), where=sigma > 0)
     values, vectors = np.linalg.eigh(covariance * np.outer(scale, scale))
@@ -229,12 +259,12 @@ def _inverse_root(covariance: Array) -> Array:
 
 @step("probed covariance", version=1, shapes_samples=False)
 def _probed_band_powers(pair: Pair, rounds: Sequence[_Round], groups: Array) -> list[BlockMatrix]:
-    """Return the band powers' covariance, followed by the samples of its error."""
+    """Return the band powers' covariance from random probe vectors, then samples of its error."""
     return list(_decoupled(pair, rounds, groups))
 
 
 def _decoupled(pair: Pair, rounds: Sequence[_Round], groups: Array) -> Iterator[BlockMatrix]:
-    """Yield K1 G K2', and then each sample of its error."""
+    """Yield the covariance of the decoupled band powers, and then each sample of its error."""
     left, right = pair.first.band_decoupling, pair.second.band_decoupling.T
     # An entry and its transpose come from different bands' probes. They are averaged, weighted by
     # the number of groups.

@@ -1,4 +1,7 @@
-"""The covariance R = Phi1 (Y S Y' + N) Phi2' between two estimators' filtered modes.
+"""The covariance between the harmonic modes that two estimators' filters produce.
+
+It is R = Phi1 (Y S Y' + N) Phi2', for the filters Phi1 and Phi2, the harmonic synthesis Y, the
+signal's spectra S and the noise covariance N. A prime is a transpose.
 
 R is never formed, but only applied to vectors. Wick's theorem turns R into a covariance G[R] of
 spectra. The estimators' weights on pairs of splits put factors s, m and n on the signal,
@@ -36,7 +39,10 @@ _ROUNDING = 1e-12
 
 @dataclass(frozen=True)
 class ModeCovariance:
-    """The operator R, with the factors that Wick's sum needs."""
+    """The covariance R between two estimators' filtered modes, as an operator on vectors.
+
+    It also holds the factors on the signal and noise terms in the covariance of the spectra.
+    """
 
     first: Mapping[str, Filter]  # Phi1 for each channel
     second: Mapping[str, Filter]  # Phi2
@@ -49,7 +55,7 @@ class ModeCovariance:
 
     @classmethod
     def of(cls, pair: Pair) -> "ModeCovariance":
-        """Return the operator between the two estimators of a pair."""
+        """Return the covariance between the filtered modes of a pair's two estimators."""
         first, second, shares = pair.first, pair.second, pair.shares
         has_one_filter = fingerprint(first.filters) == fingerprint(second.filters)
         return cls(
@@ -80,9 +86,11 @@ class ModeCovariance:
         return next(iter(self.first.values())).lmax, next(iter(self.second.values())).lmax
 
     def responses(self, modes: Array, lmax: int) -> Iterator[tuple[float, Responses]]:
-        """Apply R to vectors `modes` (mode, vector), placed in each field in turn.
+        """Multiply vectors by the covariance of the filtered modes, one term at a time.
 
-        Yields the factor and the output up to `lmax` for each term G[...] of the covariance.
+        `modes` has the shape (mode, vector), and is placed in each field in turn. The terms are
+        signal plus noise, signal alone and noise alone. For each term, this yields its factor in
+        the covariance of the spectra, and the products up to `lmax`.
         """
         signal, mixed = self.shares
         parts = {"both": mixed, "signal": signal - mixed}
@@ -104,7 +112,7 @@ class ModeCovariance:
 
     @cached_property
     def outputs(self) -> dict[str, list[Field]]:
-        """The fields that the row spectra need, for each channel."""
+        """For each channel, the fields that appear in the first estimator's spectra, `rows`."""
         by_channel: dict[str, list[Field]] = {}
         for field in fields_in(self.rows):
             by_channel.setdefault(field.channel, []).append(field)
@@ -112,7 +120,10 @@ class ModeCovariance:
 
     @cached_property
     def _alike_inputs(self) -> list[list[Field]]:
-        """The columns' fields, grouped where they give the same maps Phi2' z."""
+        """The second estimator's fields, in lists that have the same kind and the same filter.
+
+        The filter's adjoint is applied only once for each list.
+        """
         sets: dict[tuple[str, str], list[Field]] = {}
         for field in fields_in(self.columns):
             sets.setdefault((field.kind, fingerprint(self.second[field.channel])), []).append(field)
@@ -121,9 +132,10 @@ class ModeCovariance:
     def _of_noise(
         self, propagation: "_Propagation", channel: str
     ) -> Iterator[tuple[float, Response]]:
-        """Yield the factors and outputs for sum_ij (n_ij - m) G[noise part i, noise part j].
+        """Yield (factor, product with the vectors) for each noise-only term of one channel.
 
-        The eigenvectors of n - m turn the double sum into a single sum.
+        These terms form a double sum over the distinct parts of the channel's noise, with a matrix
+        of factors. The eigenvectors of that matrix turn the double sum into a single sum.
         """
         noise = self.observation.channels[channel].noise
         weights, vectors = np.linalg.eigh(self.noise_shares[channel] - self.shares[1])
@@ -141,7 +153,11 @@ class ModeCovariance:
 
 
 class _Propagation:
-    """Applies Phi1 (Y S Y' + N) to the maps Phi2' z of one batch of vectors z."""
+    """Multiplies a batch of maps by the signal and noise covariance, then filters the result.
+
+    The maps come from the adjoint of the second estimator's filter, and the result goes through the
+    first estimator's filter.
+    """
 
     def __init__(self, operator: ModeCovariance, maps: Array, field: Field, lmax: int) -> None:
         self._operator, self._maps, self._field, self._lmax = operator, maps, field, lmax
@@ -149,7 +165,11 @@ class _Propagation:
         self._known: dict[object, list[Array]] = {}
 
     def of_sky(self, source: str, with_noise: bool) -> Response:
-        """Return the output in every channel, for maps that belong to the channel `source`."""
+        """Multiply the maps by the signal's covariance, and filter the result in every channel.
+
+        The maps belong to the channel `source`. With `with_noise`, that channel's noise covariance
+        is added to the signal's.
+        """
         outputs, rows, places = self._operator.outputs, list[Array](), {}
         if len(outputs) == 1:
             (name,) = outputs
@@ -175,7 +195,7 @@ class _Propagation:
         return Response(tuple(field for fields in outputs.values() for field in fields), stacked)
 
     def of_noise(self, name: str, noise: NoiseModel) -> Array:
-        """Return Phi1 N Phi2' z, for one part N of the noise of the channel `name`."""
+        """Multiply the maps by the covariance of `noise`, and apply the channel `name`'s filter."""
         return self._operator.first[name].apply(covariance_times(noise, self._maps), self._lmax)
 
     @cached_property
@@ -183,7 +203,7 @@ class _Propagation:
         return transforms.adjoint(self._maps, self._observation.lmax)
 
     def _spread(self, spectra: Array) -> Array:
-        """Return the maps Y S Y' Phi2' z, for the signal's spectra S."""
+        """Return the maps multiplied by the pixel covariance of a signal with these spectra."""
         seen = backends.current().stack(self._seen, self._seen.dtype)
         return transforms.synthesis(mix(spectra, seen), self._observation.nside)
 
@@ -191,14 +211,18 @@ class _Propagation:
         return self._observation.fields.block(self._observation.signal, name, source)
 
     def _output(self, name: str, source: str, with_noise: bool) -> Array:
-        """Return the modes in the channel `name`, for maps that belong to the channel `source`."""
+        """Multiply the maps by the covariance between two channels, and return filtered modes.
+
+        The maps belong to the channel `source`, and the filter is that of the channel `name`. Noise
+        is included only if `with_noise` is set and the two channels are the same.
+        """
         if with_noise and name == source:
             return self._with_noise(name)
         spread = self._spread(self._spectra(name, source))
         return self._operator.first[name].apply(spread, self._lmax)
 
     def _with_noise(self, name: str) -> Array:
-        """Return Phi1 (Y S Y' + N) Phi2' z within one channel."""
+        """Multiply the maps by a channel's signal plus noise covariance, and filter the result."""
         filter, noise = self._operator.first[name], self._observation.channels[name].noise
         spread = noise.add_covariance(self._spread(self._spectra(name, name)), self._maps)
         optimal = next((group for group in self._operator.optimal if self._field in group), ())

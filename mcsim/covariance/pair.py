@@ -19,11 +19,12 @@ from mcsim.sphere.matrix import BlockMatrix, Spectra
 
 @dataclass(frozen=True, kw_only=True)
 class QuadraticForm:
-    """A quadratic estimator, with band powers D sum_ij lambda_ij cl(Phi x_i, Phi x_j).
+    """The parts of a quadratic estimator that its covariance depends on.
 
-    The x_i are the maps of the splits, Phi is a filter, and cl is the cross-spectrum of two sets of
-    modes. Two channels have independent noise, so between them every pair of splits has equal
-    weight.
+    The band powers are D sum_ij lambda_ij cl(Phi x_i, Phi x_j). Here x_i is the map of split i, Phi
+    is a filter from maps to modes, cl is a cross-spectrum, lambda weights each pair of splits, and
+    D bins and decouples the spectra. Two channels have independent noise, so between them every
+    pair of splits has equal weight.
     """
 
     filters: Mapping[str, Filter]  # Phi for each channel; all the filters have the same lmax
@@ -46,29 +47,30 @@ class QuadraticForm:
 
     @cached_property
     def from_sky(self) -> dict[str, Filter]:
-        """Phi F for each channel: the map-maker's filter F, then the estimator's filter."""
+        """Each channel's whole filter: any map-maker's filter, followed by the estimator's."""
         channels = self.observation.channels
         return {name: after(channels[name], filter) for name, filter in self.filters.items()}
 
     @cached_property
     def spectra_read(self) -> Spectra:
-        """The spectra of the filtered modes that D acts on."""
+        """The spectra of the filtered maps that the band powers are computed from."""
         read = {column for _, column in self.decoupling.blocks}
         return tuple(spectrum for spectrum in self.decoupling.columns if spectrum in read)
 
     @cached_property
     def band_decoupling(self) -> BlockMatrix:
-        """The matrix K in D = K P, with only the columns in `spectra_read`."""
+        """The matrix that turns the binned spectra in `spectra_read` into band powers."""
         firsts = np.array(self.binning.edges[:-1])
         matrix = self.decoupling.over(self.decoupling.rows, self.spectra_read)
         return matrix.map(lambda block: block[:, firsts] / self.binning.weights[firsts])
 
     @cached_property
     def decoupling_of_unfiltered(self) -> BlockMatrix:
-        """K sqrt(transfer), by which approximate models allow for a map-maker's filter.
+        """The matrix from binned spectra to band powers, for a covariance of unfiltered maps.
 
-        It assumes that the filter removes whole modes from each band, and leaves the others
-        unchanged.
+        The approximate covariance models leave out any map-maker's filter. To allow for it, each
+        column is multiplied by the square root of the filter's transfer function. This assumes that
+        the filter removes some modes of each band entirely, and leaves the other modes unchanged.
         """
         if self.transfer is None:
             return self.band_decoupling
@@ -82,7 +84,9 @@ class Pair:
 
     first: QuadraticForm
     second: QuadraticForm
-    accuracy: float = 0.0  # the error in sigma that probes may leave in `exact`; 0 uses every mode
+    # The allowed fractional error of each sigma in the exact covariance. With 0, every mode is
+    # summed, and no random probe vectors are used.
+    accuracy: float = 0.0
 
     @property
     def is_same(self) -> bool:
@@ -91,7 +95,11 @@ class Pair:
 
     @property
     def observation(self) -> ObservationModel:
-        """The fuller of the two assumed observations: with more noise terms, or more precision."""
+        """The more detailed of the observation models that the two estimators assume.
+
+        It is the model with more terms of correlated noise, or else with the higher floating-point
+        precision.
+        """
 
         def detail(observation: ObservationModel) -> tuple[int, int]:
             terms = sum(len(channel.noise.correlated) for channel in observation.channels.values())
@@ -103,21 +111,22 @@ class Pair:
     def shares(self) -> Shares:
         """The factors on the signal, signal-noise and noise terms of the covariance.
 
-        A noise bias that is the mean of n - 1 other noise maps raises the noise term by n / (n -
-        1).
+        If the noise bias is estimated from n noise maps, each sky uses the mean of the other n - 1
+        maps. The error of that mean multiplies the noise term by n / (n - 1).
         """
         shares = self.first.map_pairs.shares(self.second.map_pairs)
         count = min(self.first.noise_maps, self.second.noise_maps)
         return shares.with_more_noise(Fraction(count, count - 1)) if count else shares
 
     def propagate(self, filtered: BlockMatrix) -> BlockMatrix:
-        """Return the band powers' covariance D1 V D2', given the covariance V of the spectra."""
+        """Turn the covariance of the filtered maps' spectra into that of the band powers."""
         return self._between(self.first.decoupling @ filtered, self.second.decoupling.T)
 
     def decouple(self, binned: BlockMatrix) -> BlockMatrix:
-        """Return the band powers' covariance K1 G K2', given the binned spectra's covariance G.
+        """Turn the covariance of the binned pseudo-spectra into that of the band powers.
 
-        G leaves out any map-maker's filter, for which K is rescaled.
+        `binned` must leave out any map-maker's filter. The result is rescaled by the transfer
+        function of that filter.
         """
         left, right = (form.decoupling_of_unfiltered for form in (self.first, self.second))
         return self._between(left @ binned, right.T)
@@ -128,7 +137,10 @@ class Pair:
 
 @dataclass(frozen=True)
 class ModelCovariance:
-    """The covariance of band powers under a model, with any warning and any error from probes."""
+    """The covariance of band powers under an analytic model, with any warning about the model.
+
+    If random probe vectors were used to estimate the matrix, `probe_error` holds its random error.
+    """
 
     matrix: BlockMatrix
     warning: str = ""

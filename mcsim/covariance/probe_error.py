@@ -1,4 +1,4 @@
-"""The error that random probes leave in a covariance.
+"""The error of a covariance that was estimated with random probe vectors.
 
 Each group of modes is drawn twice, and the difference of the two results has the same variance as
 the error of their sum. The differences are added up in a few matrices E_j, the samples of the
@@ -21,13 +21,19 @@ _MOST_BANDS_WITH_MANY_SAMPLES = 256
 
 
 def sample_count(binning: Bands) -> int:
-    """Return how many samples of the error to keep. Each is as large as the covariance."""
+    """Return how many random samples of a covariance's error to keep.
+
+    Each sample is a matrix as large as the covariance, so fewer are kept if there are many bands.
+    """
     return 16 if len(binning) <= _MOST_BANDS_WITH_MANY_SAMPLES else 4
 
 
 @dataclass(frozen=True)
 class ProbeError:
-    """The samples E_j of a probed covariance's error, and how finely each band was probed."""
+    """The error of a covariance that was estimated with random probe vectors.
+
+    The error is held as a few sample matrices, whose squares add up to the squared error.
+    """
 
     samples: tuple[BlockMatrix, ...]  # E_j
     binning: Bands  # the bands that were probed
@@ -48,18 +54,19 @@ class ProbeError:
         return ProbeError(tuple(samples), long.binning, groups)
 
     def of_sigma(self, covariance: BlockMatrix) -> Array:
-        """Return the relative error (spectrum, band) of each band power's sigma."""
+        """Return the fractional error of each band power's sigma, with shape (spectrum, band)."""
         squares = np.sum([sample.main_diagonal() ** 2 for sample in self.samples], axis=0)
         squares = relative(squares, covariance.main_diagonal())
         return np.sqrt(pooled(squares, self.binning, self.groups))
 
 
 def pooled(squares: Array, binning: Bands, groups: Array) -> Array:
-    """Return steadier estimates of the squared errors (spectrum, band) of bands with few groups.
+    """Average noisy estimates of the squared errors, with shape (spectrum, band), over bands.
 
-    With few groups, a band's measured error can be small by chance. Such a band is given the mean
-    of the nearby probed bands, assuming that the squared error goes as 1 / (modes x groups). If its
-    measured error is clearly larger than that mean, the measured error is kept.
+    `groups` is the number of groups of modes that were probed in each band. With few groups, a
+    band's measured error can be small by chance. Such a band is given the mean of the nearby probed
+    bands, assuming that the squared error goes as 1 / (modes x groups). If its measured error is
+    clearly larger than that mean, the measured error is kept, slightly reduced.
     """
     count = min(squares.shape[1], len(groups))
     groups, modes = groups[:count], binning.modes[:count]

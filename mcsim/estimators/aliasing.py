@@ -48,7 +48,10 @@ _SMOOTHED_BANDS = 5
 
 
 class Aliasing(NamedTuple):
-    """The effect of a real sky on each band power. Every array has the shape (spectrum, band)."""
+    """How a real sky's power beyond the band limit changes each band power.
+
+    Every array has the shape (spectrum, band).
+    """
 
     shift: Array  # the change in the mean, in units of sigma
     growth: Array  # the fractional increase of sigma
@@ -58,7 +61,11 @@ class Aliasing(NamedTuple):
 
 @dataclass(frozen=True)
 class _Trials:
-    """The band powers (spectrum, band, sky) of the trial skies."""
+    """The band powers of the test skies that measure aliasing, with shape (spectrum, band, sky).
+
+    In the comments, Q is the estimator, s is the model's band-limited sky, and n is the noise. The
+    parts of a real sky within and beyond the band limit are r and e.
+    """
 
     ideal: Array  # Q(s + n)
     plus: Array  # Q(r + e + n)
@@ -109,7 +116,10 @@ def _smoothed(shifts: Array) -> Array:
 
 
 def work_of_trials(config: EstimatorConfig, nside: int, drawing: Work, measuring: Work) -> Work:
-    """Estimate the prediction's work, from the work of drawing and of measuring one sky."""
+    """Estimate the work of predicting an estimator's aliasing from test skies.
+
+    `drawing` is the work of simulating one sky, and `measuring` the work of its band powers.
+    """
     one_sky = drawing * 20 + measuring * 3
     if nside > LAST_NSIDE_OF_MANY_SKIES:
         return one_sky * 4  # a single map is four times slower than a map in a batch
@@ -118,9 +128,10 @@ def work_of_trials(config: EstimatorConfig, nside: int, drawing: Work, measuring
 
 
 def _batch_count(config: EstimatorConfig, nside: int) -> int:
-    """Return the number of batches of trial skies.
+    """Return how many batches of test skies are used to predict an estimator's aliasing.
 
-    QML gets three times as many, because a few pixels at the poles can dominate its shift in BB.
+    Except on a fine grid, QML gets three times as many as other estimators, because a few pixels at
+    the poles can dominate its bias in BB.
     """
     if nside > LAST_NSIDE_OF_MANY_SKIES:
         return 1
@@ -128,12 +139,15 @@ def _batch_count(config: EstimatorConfig, nside: int) -> int:
 
 
 def _ratio(values: Array, scale: Array) -> Array:
-    """Return values / scale. Where the scale is 0, the result is 0 if the value is, or infinity."""
+    """Return values / scale. Division by 0 gives 0 for a value of 0, and otherwise infinity."""
     return np.divide(values, scale, out=np.where(values == 0, 0, np.inf), where=scale > 0)
 
 
 def _combined(hybrid: Combination, inputs: dict[str, _Trials]) -> _Trials:
-    """Return a hybrid's trials from its inputs' trials, for the skies that all the inputs have."""
+    """Return a hybrid's band powers on the test skies, by combining those of its inputs.
+
+    Only the skies that every input has measured are used.
+    """
 
     def combined(powers: list[Any]) -> Any:
         if powers[0] is None:
@@ -170,7 +184,7 @@ def _trials_of(estimator: BuiltEstimator, sky: RealSky, cache: SetupCache) -> _T
 
 @step("power beyond the band limit", version=1, shapes_samples=False)
 def _trials(measuring: Measuring, sky: RealSky) -> Tasks[_Trials]:
-    """Compute an estimator's band powers on the trial skies."""
+    """Compute an estimator's band powers on test skies with and without aliased power."""
     estimator, width = measuring.estimator, sky.batch_width
     is_fine = width == 1
 
@@ -196,7 +210,10 @@ def _trials(measuring: Measuring, sky: RealSky) -> Tasks[_Trials]:
 def _real_and_ideal(
     estimator: BuiltEstimator, sky: RealSky, stream: Stream, is_fine: bool
 ) -> Arrays:
-    """Return one batch's part of `_Trials`, by the names of its fields, without `model`."""
+    """Measure one batch of test skies, with and without the power beyond the band limit.
+
+    The keys of the result are the names of the fields of `_Trials`, except for `model`.
+    """
     observation, width = estimator.observation, len(stream.indices)
 
     @lru_cache(maxsize=1)
@@ -237,7 +254,7 @@ def _weighted_modes(estimator: BuiltEstimator, channel: str, maps: Array) -> Arr
 
 
 def _observed(signal: Array, channel: ChannelModel, noise: Stream) -> list[Array]:
-    """Return the maps F (signal + noise) of each split, where F is any map-maker's filter."""
+    """Return each split's maps: the signal plus new noise, after any map-maker's filter."""
     copies = (backends.current().stack(signal, signal.dtype) for _ in range(channel.noise.splits))
     splits = [
         channel.noise.add_draw(maps, noise.branch(split), split)
@@ -261,9 +278,10 @@ def _of_model_skies(estimator: BuiltEstimator, sky: RealSky, task: int) -> Array
 
 
 def _knox_variance(estimator: BuiltEstimator, aliased: Array) -> Array:
-    """Return Knox's lower bound on the variance (spectrum, band), with `aliased` power added.
+    """Return Knox's lower bound on each band power's variance, with shape (spectrum, band).
 
-    The bound is the sum over l of W² (C_aa C_bb + C_ab²) / ((2l + 1) f_sky), for the windows W.
+    The bound is the sum over l of W² (C_aa C_bb + C_ab²) / ((2l + 1) f_sky), for the band windows
+    W. The spectra C include the signal, the noise and the extra power `aliased`.
     """
     observation, fields = estimator.observation, estimator.observation.fields
     power = np.zeros(aliased.shape) if estimator.spec.config.is_null_test else observation.signal
@@ -282,7 +300,10 @@ def _knox_variance(estimator: BuiltEstimator, aliased: Array) -> Array:
 
 
 def _sky_fraction(estimator: BuiltEstimator) -> float:
-    """Return the largest <w²>² / <w⁴> of the pixel weights w, or else the mask's f_sky."""
+    """Return the effective sky fraction, <w²>² / <w⁴>, of an estimator's pixel weights w.
+
+    With several weights, the largest fraction is returned. With none, it is the mask's f_sky.
+    """
     squares = [
         row**2 for w in estimator.pixel_weights.values() for row in np.atleast_2d(w / w.max())
     ]
@@ -292,7 +313,10 @@ def _sky_fraction(estimator: BuiltEstimator) -> float:
 
 @dataclass(frozen=True, kw_only=True)
 class _OverSkyFraction(BuiltEstimator):
-    """A fast substitute for a custom estimator: its windows applied to C_l / f_sky."""
+    """A fast substitute for a custom estimator, used to predict its aliasing.
+
+    It divides the masked maps' spectra by f_sky and the beams, and applies the estimator's windows.
+    """
 
     def take_in(self, batch: Batch, channel: str) -> None:
         if (channel, "masked") not in batch.filtered:

@@ -40,7 +40,11 @@ class Layout:
 
     @property
     def measured(self) -> "Layout":
-        """The layout of the spectra that are measured. It differs only for channel differences."""
+        """The layout of the spectra that are computed from the maps.
+
+        For a null test between channels, these are the spectra that are then subtracted. For any
+        other estimator, it is this layout itself.
+        """
         return Layout(self.made_from, self.bands, self.fields) if self.made_from else self
 
     @cached_property
@@ -58,17 +62,19 @@ class Layout:
         return len(self.spectra) * len(self.bands)
 
     def binning(self, lmax: int) -> BlockMatrix:
-        """Return the binning P of each spectrum, as a matrix on all the observation's spectra."""
+        """Return the matrix that bins all the observation's spectra into this layout's bands."""
         return BlockMatrix.diagonal(self.bands.binning(lmax), self.fields.spectra).over(
             self.spectra
         )
 
 
 def decoupling(binned: Binned, transfer: Array, bands: Bands) -> tuple[BlockMatrix, BlockMatrix]:
-    """Return K = inverse(P M t Q) and P M, for a coupling M and the beams t (spectrum, l).
+    """Return the inverse of the binned mode-coupling matrix, and the coupling with binned rows.
 
-    P bins and Q unbins. Spectra that M does not respond to are left out. If the binned coupling is
-    singular, an InputError names a band width that works.
+    `binned` is a function that returns the coupling with its rows summed over given bands.
+    `transfer` holds the beams, with shape (spectrum, l), which only the inverse includes. Spectra
+    that the coupling does not respond to are left out. If the binned coupling is singular, an
+    InputError suggests a band width that works.
     """
     rows = binned(bands)
     if _condition(bands.bin_columns(rows)) > _WORST_CONDITION:
@@ -90,9 +96,10 @@ def decoupling(binned: Binned, transfer: Array, bands: Bands) -> tuple[BlockMatr
 
 
 def require_enough_left(binned: BlockMatrix, flat: Array, bands: Bands) -> None:
-    """Refuse bands whose binned coupling a map-maker's filter has made singular.
+    """Raise InputError if a map-maker's filter leaves too little power to measure the bands.
 
-    `flat` (spectrum, band) is the response to a flat spectrum without the filter.
+    `binned` is the mode-coupling matrix with the filter, with its rows summed over bands. `flat` is
+    the response to a flat spectrum without the filter, with shape (spectrum, band).
     """
     square = bands.bin_columns(binned)
     left = square.main_diagonal() * np.diff(bands.edges) / bands.unbinning(bands.lmax).sum(axis=0)
@@ -122,7 +129,7 @@ def require_enough_left(binned: BlockMatrix, flat: Array, bands: Bands) -> None:
 
 
 def require_enough_information(fisher: BlockMatrix, bands: Bands) -> None:
-    """Refuse bands in which a map-maker's filter has left no Fisher information above rounding."""
+    """Raise InputError if a map-maker's filter leaves almost no Fisher information in a band."""
     spectra = [spectrum for spectrum in fisher.rows if (spectrum, spectrum) in fisher.blocks]
     largest = np.array([[fisher.blocks[spectrum, spectrum].max()] for spectrum in spectra])
     flat = _RANGE_OF_FISHER * largest * np.ones(len(bands))

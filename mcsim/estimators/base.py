@@ -36,12 +36,18 @@ Edges = Annotated[tuple[Ell, ...], Meta(min_length=2)]
 
 
 def sky_lmax_name() -> str:
-    """Return the name for the sky's band limit in a message that also names an estimator's lmax."""
+    """Return the words by which an error message refers to the sky's band limit.
+
+    They distinguish it from the estimator's own lmax.
+    """
     return spelled("sky.lmax", "the observation's lmax")
 
 
 class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
-    """The keys that every kind of estimator takes. A subclass adds keys, and its tag is `kind`."""
+    """The settings that every kind of estimator takes.
+
+    Each kind is a subclass with more settings. The key `kind` selects the subclass.
+    """
 
     lmin: Ell | None = None
     lmax: Ell | None = None
@@ -64,7 +70,7 @@ class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
 
     @property
     def own_mask(self) -> Any:
-        """The keys of a mask that replaces the observation's mask, or None."""
+        """The settings of this estimator's own mask, or None if it uses the observation's."""
         return None
 
     @property
@@ -74,7 +80,7 @@ class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
 
     @property
     def averages_noise_maps(self) -> bool:
-        """Whether the noise bias is the mean over noise.maps."""
+        """Whether the noise bias is measured from the user's noise maps (noise.maps)."""
         return False
 
     @property
@@ -89,7 +95,11 @@ class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
 
     @property
     def accuracy(self) -> float:
-        """The key `exact_accuracy`, or 0 if it is not set. With 0, `exact` uses every mode."""
+        """The allowed fractional error of each sigma in the exact covariance.
+
+        It is the key `exact_accuracy`. If that is not set it is 0, and the covariance is summed
+        over every mode.
+        """
         return self.exact_accuracy or 0.0
 
     def build(self, spec: "Spec", parts: "Parts") -> "BuiltEstimator":
@@ -105,7 +115,7 @@ class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
         return ()
 
     def default_models(self) -> tuple[str, ...]:
-        """Return the covariance models that a campaign judges if `models` is not given."""
+        """Return the covariance models that a campaign tests if `models` is not given."""
         return ()
 
     def with_defaults(self, size: Size) -> Self:
@@ -113,7 +123,7 @@ class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
         return self
 
     def input_names(self) -> tuple[str, ...]:
-        """Return the names of the estimators that it combines, or () if it reads maps."""
+        """Return the names of the estimators that this one combines, or () if there are none."""
         return ()
 
     def needs_whole_maps(self) -> bool:
@@ -121,14 +131,15 @@ class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
         return True
 
     def weighs_by_modes(self) -> bool:
-        """Return whether this is a hybrid whose weights come from `exact` by every mode.
+        """Return whether this is a hybrid whose weights need the exact sum over all modes.
 
-        Such weights would magnify the noise of probes, so the hybrid's covariances use no probes.
+        Such a hybrid's covariances are also summed over all modes. Its weights would magnify the
+        error of an estimate from random probe vectors.
         """
         return False
 
     def combinable(self) -> bool:
-        """Return whether it estimates the sky's band powers, and so can be a hybrid's input."""
+        """Return whether the estimator can be an input of a hybrid estimator."""
         return False
 
     def layout(self, size: Size, inputs: Mapping[str, "Spec"]) -> Layout:
@@ -187,9 +198,11 @@ class Spec:
 
     @property
     def accuracy(self) -> float:
-        """The error in sigma that probes may leave in `exact`, or 0 if every mode is used.
+        """The allowed fractional error of each sigma in the exact covariance.
 
-        A hybrid that sets no `exact_accuracy` takes the strictest of its inputs.
+        With 0, the covariance is summed over every mode, without random probe vectors. A hybrid
+        that sets no `exact_accuracy` takes the strictest value among its inputs, unless its weights
+        are summed over every mode.
         """
         if self.config.accuracy or self.config.weighs_by_modes():
             return self.config.accuracy
@@ -212,7 +225,7 @@ class Spec:
 
 
 def strictest_accuracy(specs: Iterable[Spec]) -> float:
-    """Return the smallest accuracy among estimators that use probes, or 0 if none of them does."""
+    """Return the smallest nonzero `exact_accuracy` of some estimators, or 0 if none has one."""
     return min((spec.accuracy for spec in specs if spec.accuracy), default=0.0)
 
 
@@ -240,7 +253,11 @@ class Parts:
     allows_for_aliasing: bool = False
 
     def channels_for_weights(self, names: Iterable[str]) -> dict[str, ChannelModel]:
-        """Return the channels that QML's weights assume, which may count aliasing as noise."""
+        """Return the models of the named channels from which QML computes its weights.
+
+        With `allows_for_aliasing`, their noise includes the power that a real sky aliases from
+        beyond the band limit.
+        """
         channels = {name: self.observation.channels[name] for name in names}
         if not self.allows_for_aliasing:
             return channels
@@ -252,9 +269,10 @@ class Parts:
 
 @dataclass(frozen=True, kw_only=True)
 class BuiltEstimator(ABC):
-    """A function from maps to band powers, whose mean is `windows` times the raw C_l.
+    """An estimator that has been set up, and turns maps into band powers.
 
-    The windows include the beam and the pixel window.
+    The mean of its band powers is `windows` times the theory C_l. That C_l has no beam and no pixel
+    window, because `windows` includes them.
     """
 
     spec: Spec
@@ -274,7 +292,7 @@ class BuiltEstimator(ABC):
         """Filter one channel's maps and keep the result in the batch, for `measure` to use."""
 
     def kept(self, channel: str) -> Array:
-        """Return True for each (Stokes, pixel) of a channel that the estimator reads."""
+        """Return a mask with shape (Stokes, pixel), True where the estimator reads a channel."""
         return self.observation.channels[channel].kept_by_stokes
 
     def fields_read(self, spectrum: Spectrum) -> set[Field]:
@@ -287,18 +305,22 @@ class BuiltEstimator(ABC):
 
     @property
     def expected(self) -> Array:
-        """The mean band powers (spectrum, band)."""
+        """The expected band powers for the theory spectra, with shape (spectrum, band)."""
         return self.windows.apply(self.observation.theory)
 
     @property
     def expected_error(self) -> Array:
-        """The rms error (spectrum, band) that probed windows leave in `expected`."""
+        """The rms error of the expected band powers, with shape (spectrum, band).
+
+        It is zero unless the band windows were estimated with random probe vectors.
+        """
         return self.calibration.expected_error if self.calibration else np.zeros(self.layout.shape)
 
     def as_shown(self, windows: BlockMatrix) -> BlockMatrix:
-        """Return windows in the shape that users see.
+        """Return band windows with their columns arranged as the user sees them.
 
-        With named channels, the columns are the nine spectra of each row's pair of channels.
+        If the channels have names, each row keeps only the nine spectra of its own pair of
+        channels. A null test between channels keeps all its columns.
         """
         by_own_pair = self.observation.fields.are_named and not self.layout.made_from
         return windows.by_own_pair() if by_own_pair else windows

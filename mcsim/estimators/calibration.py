@@ -39,38 +39,48 @@ _MOST_LATTICES = 5000
 
 @dataclass(frozen=True)
 class WindowAccuracy:
-    """How accurately to probe windows. A stated `window_accuracy` always selects probes."""
+    """How accurately to estimate band windows with random probe vectors.
+
+    By default, a small problem is summed exactly over every mode. If the user sets
+    `window_accuracy`, random probe vectors are always used.
+    """
 
     target: float  # the allowed error of a band's mean, in units of its sigma
     most_exact_modes: int = 0  # up to this many modes, using every mode is cheaper than probes
 
     @classmethod
     def of_pcl(cls, stated: float | None) -> "WindowAccuracy":
-        """Return the accuracy for PCL, given the key `window_accuracy`."""
+        """Return the accuracy of PCL's windows. `stated` is the key `window_accuracy`, or None."""
         return cls(stated) if stated else cls(0.02, 5000)
 
     @classmethod
     def of_iterative_qml(cls, stated: float | None) -> "WindowAccuracy":
-        """Return the accuracy for iterative QML, given the key `window_accuracy`."""
+        """Return the accuracy of iterative QML's windows, from `window_accuracy` or None."""
         return cls(stated) if stated else cls(0.025, 1200)
 
     def is_exact(self, lmax: int) -> bool:
-        """Return whether every mode up to `lmax` is used, and so no probes."""
+        """Return whether the windows are summed exactly over every mode up to `lmax`."""
         return mode_count(lmax) <= self.most_exact_modes
 
     def noise_draws(self, noise_share: float = 1.0) -> int:
-        """Return how many noise maps are needed if noise is this fraction of a band's power."""
+        """Return how many noise maps must be simulated to measure the noise bias.
+
+        `noise_share` is the fraction of a band's power that is noise.
+        """
         return math.ceil((self.target / noise_share) ** -2)
 
     @property
     def first_lattices(self) -> int:
-        """The number of lattices in the first round of `probed_response.probe_signal`."""
+        """The number of sparse sets of modes with which QML's response is first measured.
+
+        `probed_response.probe_signal` divides the sky's modes into these sets, or lattices.
+        """
         return next_odd_prime(math.ceil(0.5 * self.target**-1.5))
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """The errors that probes leave in an estimator's mean and windows."""
+    """The errors of an estimator's windows and mean band powers, due to random probe vectors."""
 
     mean_errors: Array  # (spectrum, band, sample): their squares add up to the mean's squared error
     windows_error: BlockMatrix | None = None  # the rms error of each entry of the windows
@@ -85,7 +95,11 @@ class Calibration:
 def windows_error(
     inverse: BlockMatrix, samples: Iterable[BlockMatrix], beams: Array
 ) -> BlockMatrix:
-    """Return the rms error of the windows K M b², given samples of the error of the binned M."""
+    """Return the rms error of each entry of the band windows.
+
+    `samples` are samples of the error of the binned mode-coupling matrix. The windows are `inverse`
+    times that matrix times `beams`.
+    """
     squares = total((inverse @ sample).map(np.square) for sample in samples)
     return squares.map(np.sqrt).scale_columns(np.abs(beams))
 
@@ -93,14 +107,21 @@ def windows_error(
 def _drawn_noise(
     filter: Filter, noise: NoiseModel, channel: ChannelModel, count: int, cache: SetupCache
 ) -> Array:
-    """Return the mean filtered spectra (spectrum, l, set) of sets of `count` noise maps in all."""
+    """Simulate at least `count` noise maps, filter them, and return their mean spectra.
+
+    The maps are divided into equal sets, each with its own mean. The result has the
+    shape (spectrum, l, set).
+    """
     return cache.gather(
         probed_response.noise_draws, filter, noise, channel.nside, channel.precision, count
     )
 
 
 def _mean_and_errors(sets: Array) -> tuple[Array, Array]:
-    """Return the mean over the last axis, and samples of its error along that axis."""
+    """Return the mean over the last axis, and the scaled deviations from that mean.
+
+    The squares of the deviations add up to the squared standard error of the mean.
+    """
     mean = sets.mean(axis=-1)
     return mean, (sets - mean[..., None]) / np.sqrt(MEAN_SAMPLES * (MEAN_SAMPLES - 1))
 
@@ -116,7 +137,11 @@ class PairPowers(NamedTuple):
 def pcl_coupling(
     filters: FilterPair, pairs: Sequence[PairPowers], accuracy: WindowAccuracy, cache: SetupCache
 ) -> list[SomeColumns]:
-    """Probe PCL's coupling until it is accurate for all `pairs`, and return the rounds."""
+    """Estimate PCL's mode-coupling matrix after a map-maker's filter, with random probe vectors.
+
+    Vectors are added until the mean band powers meet `accuracy` for every pair of channels in
+    `pairs`. Returns the columns of the matrix that each round computed.
+    """
     modes = filters.columns.modes
     by_modes = accuracy.is_exact(filters.lmax) | (modes <= 4 * _FIRST_GROUPS)
     _, rounds = refine(
@@ -130,7 +155,10 @@ def pcl_coupling(
 
 
 def _by_multipole(matrix: BlockMatrix, signal: Array) -> Array:
-    """Return each multipole's term in the product of a matrix and spectra: (spectrum, band, l)."""
+    """Return `matrix` times the spectra `signal`, without the sum over l.
+
+    The result has the shape (spectrum, band, l).
+    """
     terms = np.zeros((len(matrix.rows), *matrix.shape))
     for row, column, block in matrix.numbered():
         terms[row] += block * signal[column]
@@ -138,9 +166,10 @@ def _by_multipole(matrix: BlockMatrix, signal: Array) -> Array:
 
 
 def pcl_mean_errors(samples: Sequence[BlockMatrix], signal: Array) -> Array:
-    """Return samples (spectrum, band, sample) of the error of the signal's mean band powers.
+    """Turn samples of a mode-coupling matrix's error into samples of the band powers' error.
 
-    The errors of different columns are independent, so they can be added into `MEAN_SAMPLES` sums.
+    `signal` holds the sky's spectra, and the result has the shape (spectrum, band, sample). The
+    errors of different columns are independent, so they can be added into `MEAN_SAMPLES` sums.
     """
     terms = np.concatenate([_by_multipole(sample, signal) for sample in samples], axis=2)
     return terms @ np.eye(MEAN_SAMPLES)[np.arange(terms.shape[2]) % MEAN_SAMPLES]
@@ -154,7 +183,11 @@ def _next_round(
     pairs: Sequence[PairPowers],
     accuracy: float,
 ) -> Array:
-    """Return the new groups of each multipole that must be probed again, and 0 for the others."""
+    """Decide which columns of PCL's mode-coupling matrix need more random probe vectors.
+
+    A multipole's modes are divided into groups, and more groups give a smaller error. Returns the
+    new number of groups for each multipole, or 0 for a multipole that needs no more.
+    """
     coupling, *samples = probed_response.merged_columns(filters, rounds)
     starts = np.arange(0, filters.lmax + 1, _ELLS_TOGETHER)
     autos = [
@@ -183,7 +216,10 @@ def pcl_noise(
     has_adjoint: bool,
     cache: SetupCache,
 ) -> tuple[Array, Array | float]:
-    """Return the mean pseudo-spectra (spectrum, l) of filtered noise, and samples of the error."""
+    """Return the mean pseudo-spectra of filtered noise, and samples of their error.
+
+    The spectra have the shape (spectrum, l). The error is 0 if they were summed over every mode.
+    """
     count = accuracy.noise_draws()
     if has_adjoint and (accuracy.is_exact(filter.lmax) or mode_count(filter.lmax) <= count):
         return cache.gather(response.noise_by_modes, filter, noise, channel.nside), 0.0
@@ -191,7 +227,10 @@ def pcl_noise(
 
 
 class QmlResponse(NamedTuple):
-    """The mean binned spectra of QML's filtered maps: `coupling` times the signal, and `offset`."""
+    """How the mean binned spectra of QML's filtered maps depend on the signal.
+
+    They equal `coupling` times the signal's spectra, plus `offset`.
+    """
 
     coupling: BlockMatrix
     coupling_samples: list[BlockMatrix]  # samples of the error of the coupling's shape
@@ -202,7 +241,11 @@ class QmlResponse(NamedTuple):
 
 
 def shape_groups(bands: Bands, sky_fraction: float) -> Array:
-    """Return the number of groups of probes that give the shape of each QML band's windows."""
+    """Return into how many groups each band's modes are divided, to estimate QML's windows.
+
+    Each group is probed with random vectors. The number is enough to give the shape of the band's
+    window, but not its normalisation.
+    """
     wanted = (_MODES_PROBED / (bands.modes * sky_fraction)).clip(3)
     groups = np.array([next_odd_prime(math.ceil(count)) for count in wanted])
     return np.where(3 * groups >= bands.modes, bands.modes, groups)
@@ -216,9 +259,11 @@ def qml_response(
     stored_lattices: int,
     cache: SetupCache,
 ) -> QmlResponse:
-    """Measure the response of iterative QML's filters, by every mode or by probes.
+    """Compute the binned mode-coupling matrix and the noise bias of iterative QML.
 
-    `stored_lattices` is the number of lattices that a stored campaign used, or 0 to choose it.
+    They are summed over every mode, or estimated with random probe vectors. In the second case the
+    coupling is normalised on skies that are made from sparse sets of modes, called lattices.
+    `stored_lattices` is the number of lattices that an earlier run used, or 0 to choose it.
     """
     observation, is_exact = channels.observation, accuracy.is_exact(bands.lmax)
     groups = bands.modes if is_exact else shape_groups(bands, observation.sky_fraction)
@@ -256,7 +301,10 @@ def _qml_noise(
     accuracy: WindowAccuracy,
     cache: SetupCache,
 ) -> tuple[Array, Array]:
-    """Return the binned noise bias and samples of its error. Fainter noise needs fewer draws."""
+    """Simulate QML's binned noise bias, and return it with samples of its error.
+
+    Fewer noise maps are drawn if the noise is a small part of the power.
+    """
     fields = channels.observation.fields
     sets = np.zeros((len(fields.spectra), len(bands), MEAN_SAMPLES))
     for name, filter in channels.filters.items():
@@ -273,7 +321,7 @@ def _qml_noise(
 
 
 def _noise_shares(channel: ChannelModel) -> Array:
-    """Return the approximate fraction (field, l) of each field's power that is white noise."""
+    """Return about what fraction of the power is white noise, with shape (field, l)."""
     signal, white = tuning.auto_spectra(channel), channel.noise.within_pixels
     if white is None:
         return np.zeros(signal.shape)
@@ -283,7 +331,10 @@ def _noise_shares(channel: ChannelModel) -> Array:
 
 
 def _worst_error(channels: FilteredChannels, bands: Bands, signal: ProbedSignal) -> float:
-    """Return the largest error in the signal of TT, EE or BB, in units of Knox's sigma."""
+    """Return the largest error of the filtered signal's measured TT, EE or BB in any band.
+
+    The error is in units of the band's sigma from Knox's formula.
+    """
     observation, mean, worst = channels.observation, signal.mean.sum(axis=0), 0.0
     for name, filter in channels.filters.items():
         channel = observation.channels[name]
@@ -298,9 +349,10 @@ def _worst_error(channels: FilteredChannels, bands: Bands, signal: ProbedSignal)
 
 
 def _rescaled(coupling: BlockMatrix, measured: Array, channels: FilteredChannels) -> BlockMatrix:
-    """Scale the coupling so that each family of the signal gives the `measured` TT, EE and BB.
+    """Rescale QML's coupling so that it reproduces the `measured` TT, EE and BB of the signal.
 
-    Each field's response to a family is scaled by the square root of that factor, in all blocks.
+    The sky's T and E form one family of fields, and its B forms another. For each family, the
+    response of each filtered field is scaled by the square root of measured over predicted power.
     """
     fields, roots = channels.observation.fields, probed_response.signal_roots(channels.observation)
     first, second = np.transpose(fields.pairs)

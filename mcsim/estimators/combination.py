@@ -13,14 +13,18 @@ from mcsim.sphere.matrix import BlockMatrix
 
 
 def combine(weights: Mapping[str, BlockMatrix], powers: Mapping[str, Array]) -> Array:
-    """Return sum_k H_k x_k, for each input's band powers x_k (spectrum, band, realisation)."""
+    """Return a hybrid's band powers: the sum of each input's weights times its band powers.
+
+    Both arguments are keyed by the input's name. Band powers have the
+    shape (spectrum, band, realisation).
+    """
     first, *others = (matrix.apply(powers[name]) for name, matrix in weights.items())
     return sum(others, first)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Combination(BuiltEstimator):
-    """The band powers sum_k H_k x_k, where x_k are the band powers of input k."""
+    """An estimator that sums the band powers of other estimators, each times a weight matrix."""
 
     inputs: Mapping[str, BuiltEstimator]
     weights: Mapping[str, BlockMatrix]  # H_k, by the name of the input

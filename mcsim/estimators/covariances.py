@@ -27,15 +27,16 @@ _LEFT_BY_ROUNDING = 1e-14  # a difference's variance is lost below this fraction
 
 
 def model_between(model: str, first: Spec, second: Spec) -> str:
-    """Return the model to use between two estimators when `model` is asked for.
+    """Return the covariance model to use between two estimators when `model` is asked for.
 
-    It is `exact` if the approximation does not apply to both, as with QML or pure B.
+    It is `model` if both estimators allow it, and otherwise "exact". For example, QML and pure B
+    allow no approximation.
     """
     return model if model in first.allowed_models and model in second.allowed_models else EXACT
 
 
 def require_adjoint(model: str, spec: Spec) -> None:
-    """Refuse the `exact` model if the map-maker's filter is code with no adjoint."""
+    """Raise InputError if the exact covariance is asked for but filter.code has no adjoint."""
     if model == EXACT and not spec.has_exact:
         raise InputError(
             "the exact model needs the transpose of filter.code",
@@ -46,14 +47,21 @@ def require_adjoint(model: str, spec: Spec) -> None:
 
 
 def accuracy_between(first: Spec, second: Spec) -> float:
-    """Return the accuracy of `exact` between two estimators, or 0 to use every mode."""
+    """Return the allowed fractional error of sigma in two estimators' exact covariance.
+
+    With 0, the covariance is summed over every mode, without random probe vectors.
+    """
     if first.config.weighs_by_modes() or second.config.weighs_by_modes():
         return 0.0
     return strictest_accuracy([first, second])
 
 
 def doubt_about_probes(model: str, result: ModelCovariance, accuracy: float) -> str:
-    """Return a warning if a hybrid's weights have raised the probes' error far above `accuracy`."""
+    """Return a warning if a hybrid's covariance is much less accurate than requested, or else "".
+
+    A hybrid's weights can magnify the error from random probe vectors. The warning is given if the
+    fractional error of any sigma exceeds three times `accuracy`.
+    """
     if not (result.probe_error and accuracy):
         return ""
     worst = result.probe_error.of_sigma(result.matrix).max()
@@ -72,8 +80,9 @@ def covariance(
 ) -> ModelCovariance:
     """Return the covariance between the band powers of two estimators, under a model.
 
-    `accuracy` is the error in sigma that probes may leave in `exact`, or 0 to use every mode. An
-    estimator that has no analytic covariance, such as a custom estimator, is refused.
+    `accuracy` is the fractional error of each sigma that random probe vectors may leave in the
+    exact covariance. With 0, every mode is summed instead. An estimator that has no analytic
+    covariance, such as a custom estimator, is refused.
     """
     if isinstance(first, Combination):
         # Cov(sum_k H_k x_k, y) = sum_k H_k Cov(x_k, y)
@@ -109,9 +118,10 @@ def covariance(
 def prepare(
     model: str, first: BuiltEstimator, second: BuiltEstimator, accuracy: float, cache: SetupCache
 ) -> None:
-    """Fill the cache with everything that `covariance` needs, without applying hybrids' weights.
+    """Compute and cache the covariances between the inputs of two estimators.
 
-    All the ranks of a campaign share this work. One rank then calls `covariance`.
+    This is all that `covariance` needs, apart from applying the weights of hybrids. All the MPI
+    ranks of a campaign share this work, and one rank then calls `covariance`.
     """
     for first_leaf in leaves(first):
         for second_leaf in leaves(second):
@@ -140,7 +150,10 @@ def _of_quadratics(
 
 
 def _bears_on(hybrid: Combination, name: str, result: ModelCovariance) -> bool:
-    """Return whether an input's warning concerns any band that the hybrid takes from it."""
+    """Return whether a warning about the covariance of the input `name` affects the hybrid.
+
+    A warning about some bands of BB matters only if the hybrid uses that input in those bands.
+    """
     if not result.warning or result.last_warned_ell is None:
         return bool(result.warning)
     warned = hybrid.layout.bands.ell_min <= result.last_warned_ell
@@ -149,7 +162,7 @@ def _bears_on(hybrid: Combination, name: str, result: ModelCovariance) -> bool:
 
 
 def _doubt_about_rounding(null: Quadratic, result: ModelCovariance) -> str:
-    """Return a warning if a channel difference's variance is lost in rounding errors."""
+    """Return a warning if rounding errors swamp the variance of a null test between channels."""
     form, bands = null.form, null.layout.bands
     if form.coupled_signal is None:
         return ""
@@ -168,10 +181,12 @@ def _doubt_about_rounding(null: Quadratic, result: ModelCovariance) -> str:
 
 
 def _order(estimator: Quadratic) -> tuple[int, bool, bytes, str]:
-    """Return a sort key: by lmax, then QML before PCL, then by the filter's keys, then by name.
+    """Return a key that decides which of two estimators comes first in their covariance.
 
-    Any order gives the right covariance, but the order decides the noise of the probes. The keys
-    come before the name so that the library, whose estimators have no names, agrees with campaigns.
+    It sorts by lmax, then QML before PCL, then by the filter's settings, then by name. Any order
+    gives the right covariance, but the error from random probe vectors differs. Estimators that are
+    made in Python have no names, so the name comes last. They then get the same order, and the same
+    result, as in a campaign.
     """
     config = estimator.spec.config
     assert isinstance(config, QuadraticConfig)
@@ -195,7 +210,10 @@ def cure_of_indefinite(model: str, result: ModelCovariance) -> str:
 
 
 def gain_of_probes(spec: Spec, lmax: int) -> float:
-    """Estimate how many times faster `exact` is at the default accuracy than by every mode."""
+    """Estimate how many times faster random probe vectors make the exact covariance.
+
+    It compares the default `exact_accuracy` with the sum over every mode.
+    """
     by_modes = by_probes = 0
     for leaf in spec.leaves:
         if isinstance(leaf.config, QuadraticConfig):

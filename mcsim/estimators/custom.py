@@ -77,7 +77,7 @@ class UserEstimator(BuiltEstimator):
 
     @property
     def has_windows(self) -> bool:
-        """Whether the user's code states its windows. If not, `windows` is the plain binning."""
+        """Whether the user's code gives band windows. If not, `windows` is the plain binning."""
         return hasattr(self.function, "windows")
 
     def measure(self, batch: Batch) -> Array:

@@ -23,10 +23,12 @@ from mcsim.sphere.wick import Schedule
 
 @dataclass(frozen=True, kw_only=True)
 class Quadratic(BuiltEstimator):
-    """The band powers D (sum_ij lambda_ij cl(Phi x_i, Phi x_j) - N) of the splits' maps x_i.
+    """An estimator that filters the maps, takes their spectra, and decouples those into bands.
 
-    `form` holds D, lambda and Phi. N is the mean of the sum for noise alone, and `noise_bias` is D
-    N.
+    The band powers are D (sum_ij lambda_ij cl(Phi x_i, Phi x_j) - N). Here x_i is the map of split
+    i, and cl is a cross-spectrum. `form` holds the filter Phi, the weights lambda on pairs of
+    splits, and the decoupling matrix D. N is the mean of the sum for noise alone, and `noise_bias`
+    is D times N.
     """
 
     form: QuadraticForm
@@ -76,7 +78,11 @@ class Quadratic(BuiltEstimator):
         }
 
     def _bias_in(self, batch: Batch) -> Array:
-        """Return the noise bias for each sky. A sky's own noise map is left out of the mean."""
+        """Return the noise bias to subtract from each sky of a batch.
+
+        If the bias is the mean over the user's noise maps, the map that was added to a sky is left
+        out of the mean for that sky.
+        """
         mean, by_map = self.noise_bias[..., None], self.of_noise_maps
         if by_map is None or batch.indices is None:
             return mean
@@ -94,7 +100,10 @@ class Quadratic(BuiltEstimator):
 
     @cached_property
     def _keys(self) -> dict[str, str]:
-        """Each channel's key in `Batch.filtered`. Estimators with equal keys share work."""
+        """The key under which each channel's results are kept in `Batch.filtered`.
+
+        Estimators with the same key filter the maps only once between them.
+        """
         filters, map_pairs = self.form.filters, self.form.map_pairs
         crossed = self._has_cross_spectra
         return {name: fingerprint((filter, map_pairs, crossed)) for name, filter in filters.items()}
@@ -123,7 +132,7 @@ class _Filtered(NamedTuple):
 
 @dataclass(frozen=True)
 class Measuring:
-    """An estimator as the argument of a set-up step. The cache uses `fingerprint` as its hash."""
+    """An estimator with a hash, `fingerprint`, by which the cache of set-up results knows it."""
 
     estimator: BuiltEstimator
     fingerprint: str

@@ -58,7 +58,7 @@ class QuadraticConfig(EstimatorConfig, frozen=True, kw_only=True):
 
     @property
     def leaks_e_into_b(self) -> bool:
-        """Whether much E leaks into B, so that the covariance of BB needs more probes."""
+        """Whether much E leaks into B. The covariance of BB then needs more probe vectors."""
         return False
 
     def allowed_models(self, inputs: Mapping[str, Spec]) -> tuple[str, ...]:
@@ -71,7 +71,10 @@ class QuadraticConfig(EstimatorConfig, frozen=True, kw_only=True):
         return self.deconvolve and not self.difference
 
     def probe_count(self, bands: Bands, accuracy: float, sky_lmax: int, sky_fraction: float) -> int:
-        """Estimate how many vectors `exact` needs. An accuracy of 0 uses every mode."""
+        """Estimate to how many vectors the exact covariance must be applied.
+
+        With an `accuracy` of 0 there is one vector for each mode. Otherwise they are random.
+        """
         if accuracy:
             return expected_probes(bands, accuracy, sky_fraction, self.leaks_e_into_b)
         return mode_count(min(bands.lmax + self.buffer_multipoles, sky_lmax))
@@ -90,7 +93,10 @@ class QuadraticConfig(EstimatorConfig, frozen=True, kw_only=True):
         return self._differenced(estimator, spec) if spec.layout.made_from else estimator
 
     def of_spectra(self, spec: Spec, parts: Parts) -> Quadratic:
-        """Build the estimator of the measured spectra, with the noise model's noise bias."""
+        """Build the estimator of the spectra, before any difference of channels is taken.
+
+        Its noise bias comes from the noise model, and not from the user's noise maps.
+        """
         raise NotImplementedError
 
     @property
@@ -127,7 +133,10 @@ class QuadraticConfig(EstimatorConfig, frozen=True, kw_only=True):
         )
 
     def _differenced(self, terms: Quadratic, spec: Spec) -> Quadratic:
-        """Return the estimator of a difference of channels, given the estimator of its terms."""
+        """Return the estimator of a null test between channels.
+
+        `terms` estimates the spectra of the channels, which the null test adds and subtracts.
+        """
         layout, form, calibration = spec.layout, terms.form, terms.calibration
         difference = Difference.of(self.difference or ())
         matrix = difference.between_channels(layout.spectra, layout.fields, len(layout.bands))
@@ -149,7 +158,10 @@ class QuadraticConfig(EstimatorConfig, frozen=True, kw_only=True):
 
 
 def _with_bias_of_maps(estimator: Quadratic, parts: Parts) -> Quadratic:
-    """Return the estimator with the mean band powers of noise.maps as its noise bias."""
+    """Return the estimator with its noise bias measured from the user's noise maps.
+
+    The bias is the mean of the band powers of the maps in noise.maps.
+    """
     assert parts.noise_maps is not None
     form, observation = estimator.form, estimator.observation
     raw = replace(estimator, noise_bias=np.zeros_like(estimator.noise_bias))

@@ -31,7 +31,10 @@ def require_channel(name: str, fields: Fields) -> None:
 
 
 def channels_in_words(*channels: str) -> str:
-    """Return a subject for a notice, such as "channel a x b". An unnamed channel gives ""."""
+    """Return the words that name channels in a message, such as "channel a x b".
+
+    Returns "" if the channels have no names.
+    """
     return f"channel {' x '.join(dict.fromkeys(channels))}" if any(channels) else ""
 
 
@@ -76,7 +79,7 @@ class Difference:
 
     @classmethod
     def of(cls, stated: Pairs) -> "Difference":
-        """Return the difference that the key states, or refuse a value of the wrong shape."""
+        """Parse the key `difference`. Raise InputError unless it holds one or two pairs."""
         pairs = [pair for pair in stated if isinstance(pair, tuple) and len(pair) == 2]
         if len(pairs) != len(stated) or len(pairs) not in (1, 2):
             raise InputError(
@@ -86,7 +89,7 @@ class Difference:
         return cls(pairs)
 
     def require_sound(self, size: Size) -> None:
-        """Refuse splits or channels that the observation does not have."""
+        """Raise InputError unless each pair holds two different, existing splits or channels."""
         for pair in self.pairs:
             if pair[0] == pair[1]:
                 raise InputError(
@@ -109,14 +112,14 @@ class Difference:
                     )
 
     def map_pairs(self, splits: int) -> MapPairs:
-        """Return the weights on the pairs of a channel's splits."""
+        """Return the weight of each cross-spectrum between a channel's splits in this test."""
         if self.is_of_channels:
             return MapPairs.of_splits(splits)
         (a, b), (c, d) = (map(int, pair) for pair in (self.pairs[0], self.pairs[-1]))
         return MapPairs.of_differences(splits, (a, b), (c, d))
 
     def between_channels(self, spectra: Spectra, fields: Fields, bands: int) -> BlockMatrix:
-        """Return the matrix from the channels' band powers to the difference's `spectra`."""
+        """Return the matrix that turns the channels' band powers into those of the null test."""
         first, second = (zip(map(str, self.pairs[i]), (1, -1), strict=True) for i in (0, -1))
         terms = [
             (

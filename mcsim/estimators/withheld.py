@@ -20,7 +20,10 @@ CURES = (
 def bands_in_words(
     spectra: Sequence[str], ell_min: Array, ell_max: Array, flags: Array, symbol: str = "l"
 ) -> str:
-    """Name the flagged band powers (spectrum, band), as in "TT, TE at l 52-64; BB at l 42-64"."""
+    """Name the band powers where `flags` is True, as in "TT, TE at l 52-64; BB at l 42-64".
+
+    `flags` has the shape (spectrum, band).
+    """
     by_range: dict[str, list[str]] = {}
     for name, row in zip(spectra, flags, strict=True):
         if row.any():

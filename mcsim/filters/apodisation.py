@@ -22,7 +22,7 @@ _CHUNK = 2**18
 
 
 class _Method(msgspec.Struct, frozen=True, forbid_unknown_fields=True, tag_field="method"):
-    """The base of the methods. In a campaign file, the key `method` chooses among them."""
+    """The base class of the tapers of a mask. The key `method` chooses the taper."""
 
     def work(self, size: Size) -> Work:
         """Estimate the work, which for C1 and C2 is a search for each pixel's nearest edge."""
@@ -68,7 +68,10 @@ class C1(_Method, frozen=True, tag="C1"):
 
 
 class C2(_Method, frozen=True, tag="C2"):
-    """NaMaster's C2 taper, w = (1 - cos(pi x)) / 2, with x as in `C1`."""
+    """NaMaster's C2 taper, w = (1 - cos(pi x)) / 2.
+
+    At an angle theta from the nearest masked pixel, x = sin(theta / 2) / sin(radius / 2), up to 1.
+    """
 
     radius_deg: _Radius
 
@@ -97,7 +100,10 @@ def _convolve(values: Array, fwhm_deg: float) -> Array:
 
 
 def _relative_distance(seen: Array, radius_deg: float) -> Array:
-    """Return x of `C1`: the chord to the nearest masked pixel, over the radius's chord."""
+    """Return each pixel's distance to the nearest masked pixel, in units of the taper's radius.
+
+    Both lengths are measured as chords, and the result is at most 1.
+    """
     base = _base(seen)
     # The nearest unseen pixel always has a seen neighbour. A missing neighbour is numbered -1.
     padded = np.append(seen, False)

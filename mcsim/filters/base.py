@@ -32,26 +32,35 @@ class Filter(Protocol):
 
     @property
     def groups(self) -> tuple[Group, ...]:
-        """The output fields, in groups that each read only their own maps. The rest are 0."""
+        """The fields that the filter outputs, in groups such as (T,) and (E, B).
+
+        Each group is computed only from its own maps. The modes of any other field are zero.
+        """
 
     def apply(self, maps: Array, lmax: int) -> Array:
-        """Return the modes Phi x up to `lmax`, which is at most the filter's `lmax`."""
+        """Filter the maps, and return their modes up to `lmax` (at most the filter's `lmax`)."""
 
     def adjoint(self, modes: Array) -> Array:
-        """Return the maps Phi' a. The modes a may stop below the filter's `lmax`."""
+        """Apply the filter's transpose to modes, and return maps.
+
+        The modes may stop below the filter's `lmax`.
+        """
 
 
 class LocalFilter(Filter, Protocol):
     """A filter that weights pixels and then transforms. Its mean spectra have closed forms."""
 
     def coupling(self, lmax_in: int, gain: Array | None = None) -> Coupling:
-        """Return the mode-coupling matrix, for a sky that each pixel multiplies by `gain`."""
+        """Return the mode-coupling matrix. If given, the map `gain` first multiplies the sky."""
 
     def cross_coupling(self, other: Self, lmax_in: int) -> Coupling:
-        """Return the mode-coupling matrix of the nine spectra with another channel's filter."""
+        """Return the mode-coupling matrix between this filter and another channel's filter.
+
+        It covers all nine cross-spectra of T, E and B.
+        """
 
     def white_power(self, white: WhiteNoise) -> Array:
-        """Return the mean filtered spectra (spectrum, l) of noise with independent pixels."""
+        """Return the mean spectra of filtered white noise, with shape (spectrum, l)."""
 
 
 def fields_of(filter: Filter) -> list[Field]:
@@ -83,5 +92,5 @@ class Composed:
 
 
 def after(channel: ChannelModel, filter: Filter) -> Filter:
-    """Return Phi F, where F is a channel's map-maker's filter. Without an F, return Phi."""
+    """Return a filter that applies the channel's map-maker's filter, if any, and then `filter`."""
     return Composed(filter, channel.map_filter) if channel.map_filter else filter

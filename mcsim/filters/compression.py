@@ -19,22 +19,25 @@ _FAINTEST_SMOOTHING = 1e-3  # the Gaussian is cut off where it falls below this 
 
 
 class Compression(Protocol):
-    """A linear map Z from maps (Stokes, pixel, sky) to data (field, datum, sky)."""
+    """A linear map Z that compresses maps into the data vector of dense QML.
+
+    Maps have the shape (Stokes, pixel, sky), and data have the shape (field, datum, sky).
+    """
 
     @property
     def size(self) -> int:
-        """The number of data for each field."""
+        """The length of the compressed data vector of each field."""
 
     def apply(self, maps: Array) -> Array:
-        """Return the data Z x."""
+        """Compress the maps, and return the data."""
 
     def adjoint(self, data: Array) -> Array:
-        """Return the maps Z' y."""
+        """Apply the transpose of the compression to the data, and return maps."""
 
 
 @dataclass(frozen=True)
 class KeptPixels:
-    """Z picks the pixels that are kept."""
+    """The compression that selects the unmasked pixels."""
 
     kept: Array
 
@@ -51,7 +54,10 @@ class KeptPixels:
 
 @dataclass(frozen=True)
 class Harmonic:
-    """Z = Y' w gives the modes of the weighted map, where w is a number or a matrix per pixel."""
+    """The compression that weights the maps and returns their harmonic modes up to `lmax`.
+
+    In each pixel the weight is a number, or a matrix over T, Q and U.
+    """
 
     weight: Array
     lmax: int
@@ -74,7 +80,7 @@ class Harmonic:
 
 @dataclass(frozen=True)
 class KeptModes:
-    """Z = Y' w, as in `Harmonic`, for one weight of T and another of polarisation."""
+    """The compression to harmonic modes, with one pixel weight for T and another for Q and U."""
 
     weight: Array
     lmax: int
@@ -92,7 +98,7 @@ class KeptModes:
 
 @dataclass(frozen=True)
 class CutFirst:
-    """Z for different masks in T and polarisation. Each is applied before the `inner` Z."""
+    """A compression that masks T and polarisation separately, and then applies `inner`."""
 
     kept: Array  # (Stokes, pixel): 1.0 where a pixel is kept, and 0.0 elsewhere
     inner: Compression
@@ -110,7 +116,7 @@ class CutFirst:
 
 @dataclass(frozen=True)
 class WithoutTemplates:
-    """Z applied after templates have been fitted to the maps and subtracted."""
+    """A compression that subtracts the best-fit templates from the maps, then applies `inner`."""
 
     inner: Compression
     fit: TemplateFit
@@ -146,7 +152,10 @@ def _fit(inner: Compression, templates: Templates, weight: Array) -> TemplateFit
 
 @dataclass(frozen=True)
 class Resampled:
-    """Efstathiou's (2006) Z: mask, smooth, and sample at the kept pixels of a coarse grid."""
+    """The compression of Efstathiou (2006): mask the maps, smooth them, and resample them.
+
+    The data are the values at the unmasked pixels of a coarse grid.
+    """
 
     kept: Array
     nside: int  # of the coarse grid
@@ -154,7 +163,7 @@ class Resampled:
 
     @cached_property
     def smoothing(self) -> Array:
-        """The Gaussian, as a matrix over the fields for each multipole."""
+        """The Gaussian smoothing beam, as a diagonal matrix over T, E and B for each l."""
         beam = gaussian_beam(60 * self.fwhm_deg, 3 * healpix.nside_of(len(self.kept)) - 1)
         return beam[beam > _FAINTEST_SMOOTHING, None, None] * np.eye(len(TEB))
 

@@ -1,12 +1,10 @@
 """A PCL filter that first subtracts fitted templates, and the change to its mean spectra.
 
-With the templates t and their duals u of `mcsim.filters.templates`, the filter is Phi - f u', where
-f = Phi t. Let H = Phi - f u' / 2, which subtracts half of the fit. For any covariance C of the
-maps, the fits of two filters add
-
-    - f1 u1' C H2' - H1 C u2 f2'
-
-to the covariance of their modes. This term has a low rank, so a few transforms give its spectra.
+Let Phi be the filter without the fit, t the orthonormal templates, and u the templates times the
+fit's pixel weight. The whole filter is Phi - f u', where f = Phi t and a prime is a transpose. Let
+H = Phi - f u' / 2, which subtracts half of the fit. For any covariance C of the maps, the fits of
+two filters add -(f1 u1' C H2' + H1 C u2 f2') to the covariance of their modes. This term has a low
+rank, so a few transforms give its spectra.
 """
 
 import functools
@@ -30,7 +28,7 @@ from mcsim.sphere.matrix import BlockMatrix, SomeColumns, from_columns
 
 
 class FilterWithFit(ABC):
-    """The filter Phi - f u', for an `inner` filter Phi."""
+    """A filter that subtracts the best-fit templates from the maps, then applies `inner`."""
 
     inner: LocalFilter
     groups = BY_SPIN
@@ -50,7 +48,7 @@ class FilterWithFit(ABC):
     @property
     @abstractmethod
     def halved(self) -> "FilterWithFit":
-        """The filter H, which subtracts half of the fit."""
+        """The same filter, except that it subtracts only half of the best-fit templates."""
 
     @abstractmethod
     def apply(self, maps: Array, lmax: int) -> Array: ...
@@ -60,10 +58,17 @@ class FilterWithFit(ABC):
 
     @abstractmethod
     def each_template(self) -> Iterator[tuple[Array, Array]]:
-        """Yield the maps u and the modes f of each template, as batches of one sky."""
+        """Yield two arrays for each template, each as a batch of one sky.
+
+        The first is the maps whose dot product with the data gives the template's amplitude. The
+        second is the template's filtered modes.
+        """
 
     def noise_change(self, noise: NoiseModel) -> Array:
-        """Return what the fit adds to the mean spectra (spectrum, l) of the noise."""
+        """Return the change in the noise's mean spectra from subtracting the fitted templates.
+
+        The result has the shape (spectrum, l).
+        """
         change = np.zeros((len(SPECTRA), self.lmax + 1))
         for dual, filtered in self.each_template():
             other = self.halved.apply(covariance_times(noise, dual), self.lmax)
@@ -74,13 +79,18 @@ class FilterWithFit(ABC):
     def side_of_change(
         self, other: "FilterWithFit", rows: Bands, lmax: int, cache: SetupCache
     ) -> BlockMatrix | None:
-        """Return the transposed binned coupling of - f1 u1' C H2', with this filter first."""
+        """Return this filter's part of the change that fitted templates make to the coupling.
+
+        The coupling is the mode-coupling matrix between this filter and `other`, binned in the
+        bands `rows`. The result is transposed, and is None if this filter has no templates. The
+        same call with the two filters exchanged gives the other part.
+        """
         return cache.gather(_one_side, self, other, rows, lmax) if self.template_count else None
 
 
 @dataclass(frozen=True)
 class Deprojected(FilterWithFit):
-    """A filter that subtracts any fitted templates, and holds the templates as maps."""
+    """A PCL filter that subtracts best-fit templates, which it stores as maps."""
 
     inner: LocalFilter
     fit: TemplateFit
@@ -117,18 +127,19 @@ class Deprojected(FilterWithFit):
 def fit_before(
     filter: LocalFilter, templates: Templates, weight: Array, squared: bool
 ) -> TemplateFit:
-    """Prepare the fit of templates under `weight`, or under its square if `squared`.
+    """Prepare a least-squares fit of templates, to be subtracted from maps before `filter`.
 
-    `weight` is one map, or two: for T and for polarisation.
+    The fit weights the pixels by `weight`, or by its square if `squared` is set. `weight` is one
+    map, or two maps: for T and for polarisation.
     """
     by_stokes = np.atleast_2d(weight)[[0, -1, -1]] ** (1 + squared)
     return fitted(templates, by_stokes, lambda maps: filter.apply(maps, filter.lmax))
 
 
 def coupling_change(sides: Sequence[BlockMatrix | None]) -> list[BlockMatrix]:
-    """Return the terms that two filters' fits add to the binned coupling of their nine spectra.
+    """Return the terms that subtracting templates adds to two filters' binned coupling matrix.
 
-    `sides` holds `side_of_change` of the first filter with the second, and then the reverse.
+    `sides` holds `first.side_of_change(second)` and `second.side_of_change(first)`.
     """
     first, second = (side.T if side else None for side in sides)
     if second:
@@ -144,7 +155,10 @@ def coupling_change(sides: Sequence[BlockMatrix | None]) -> list[BlockMatrix]:
 def _one_side(
     first: FilterWithFit, second: FilterWithFit, rows: Bands, lmax: int
 ) -> Tasks[BlockMatrix]:
-    """Compute the transposed binned coupling of - f1 u1' C H2', for a sky C = Y C_l Y'.
+    """Compute the change that the first filter's templates make to the mode-coupling matrix.
+
+    The result is binned in the bands `rows`, and transposed. In the symbols at the top of this
+    file, it comes from the term - f1 u1' C H2', for a sky with C = Y C_l Y'.
 
     Its spectrum ab, summed over a band with the weights P, is - (Y' u1)' C_l Y' H2' (P f1), where
     field a of f1 is placed in field b. So one transform gives a band's row for every l of the sky.
@@ -154,7 +168,10 @@ def _one_side(
 
     @functools.cache
     def templates() -> tuple[Array, ...]:
-        """Return Y' u1 and f1, each with shape (field, mode, template)."""
+        """Return the modes of the first filter's weighted templates and filtered templates.
+
+        Each array has the shape (field, mode, template).
+        """
         pairs = [(transforms.adjoint(u, lmax), f) for u, f in first.each_template()]
         return tuple(np.concatenate(arrays, axis=2) for arrays in zip(*pairs, strict=True))
 

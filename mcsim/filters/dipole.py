@@ -1,5 +1,7 @@
 """A PCL filter that subtracts T's monopole and dipole, fitted under the filter's pixel weight.
 
+Here Phi is the filter without the fit, Y_k is a spherical harmonic, and x is the map.
+
 Let f_k = Phi Y_k be the filtered modes of the four harmonics with l <= 1, and let G be the first
 four rows of f. The weighted least-squares amplitudes are inverse(G) times the first four modes of
 Phi x. So the filter is
@@ -42,7 +44,7 @@ _LEAST_PIXELS = 8000  # a coarse grid must have this many pixels within the mask
 
 @dataclass(frozen=True)
 class WithoutDipole(FilterWithFit):
-    """The filter Phi x - g (Phi x)_(l <= 1), for an `inner` filter Phi."""
+    """The filter `inner`, with the best-fit monopole and dipole of T subtracted from its modes."""
 
     inner: Weighted | PureB
     spread: Array  # g, as (mode, 4)
@@ -87,9 +89,10 @@ class WithoutDipole(FilterWithFit):
             yield dual, np.asarray(modes.alone(T, spread[:, None], float))
 
     def noise_change(self, noise: NoiseModel) -> Array:
-        """Return what the fit adds to the mean spectra (spectrum, l) of the noise.
+        """Return the change in the noise's mean spectra from subtracting the monopole and dipole.
 
-        White noise with no correlation between T and Q, U needs only maps of T, which saves memory.
+        The result has the shape (spectrum, l). For white noise with no correlation between T and Q,
+        U, only maps of T are made, which saves memory.
         """
         if noise.correlated or noise.white is None or noise.white.root.ndim > 2:
             return super().noise_change(noise)
@@ -110,10 +113,11 @@ class WithoutDipole(FilterWithFit):
     def _side_on_coarse_grids(
         self, other: "WithoutDipole", rows: Bands, lmax: int, cache: SetupCache
     ) -> BlockMatrix:
-        """Approximate `side_of_change` on coarse grids, for groups of low multipoles.
+        """Approximate how subtracting the monopole and dipole changes the mode-coupling matrix.
 
-        Each group uses the coarsest grid that resolves it. Within a group, and above the last
-        group, the row of each multipole is taken to be proportional to `power`.
+        The change is computed for groups of low multipoles, each on the coarsest grid that resolves
+        it. Within a group, and above the last group, each multipole's row is assumed to be
+        proportional to `power`, the spectrum of the filtered monopole and dipole.
         """
         tiers = []
         for nside, groups in _groups_by_grid(_plain(self.inner), rows.edges[0]):
@@ -150,7 +154,7 @@ def _plain(filter: LocalFilter) -> Weighted:
 
 @dataclass(frozen=True)
 class _Harmonics:
-    """The filtered modes of the monopole and the three dipoles, as the fit needs them."""
+    """The modes to subtract for the fitted monopole and three dipoles, and their spectrum."""
 
     spread: Array  # g, as (mode, 4)
     power: Array  # the sum over k of cl(f_k, g_k), by l
@@ -169,7 +173,10 @@ def _weight_of_t(filter: Weighted) -> Array:
 
 
 def _analysed_harmonics(weight: Array, lmax: int) -> Array:
-    """Return the modes Y' w Y_k of the four harmonics, as (mode, k)."""
+    """Multiply each of the four harmonics with l <= 1 by `weight`, and return the modes.
+
+    The result has the shape (mode, 4).
+    """
     nside, analysed = healpix.nside_of(len(weight)), np.empty((modes.mode_count(lmax), _FITTED))
     for number, unit in enumerate(np.eye(_FITTED)):
         harmonic = transforms.synthesis(unit[None, :, None], nside, spins=[0])
@@ -178,14 +185,17 @@ def _analysed_harmonics(weight: Array, lmax: int) -> Array:
 
 
 def _power(first: Array, second: Array) -> Array:
-    """Return the sum over k of the cross-spectra of two sets of modes (mode, k)."""
+    """Return the sum of the cross-spectra between matching columns of two arrays of modes."""
     lmax = math.isqrt(len(first)) - 1
     sums = np.add.reduceat(np.vecdot(first, second), np.arange(lmax + 1) ** 2)
     return sums / modes.multiplicity(lmax)
 
 
 def _groups_by_grid(filter: Weighted, lmin: int) -> Iterator[tuple[int, Bands]]:
-    """Yield (nside, groups of low multipoles), for the coarsest grid that resolves them."""
+    """Divide the low multipoles into groups, and choose a coarse grid for each group.
+
+    Yields the nside of each grid, with the groups for which it is the coarsest adequate grid.
+    """
     finest, last = filter.nside // 2, min(filter.lmax, filter.nside, _LAST_GROUPED_ELL)
     wide = last / _GROWTH_OF_GROUPS ** np.arange(40)
     edges = np.unique([*range(2, _LAST_SINGLE_ELL + 1), *wide[wide > _LAST_SINGLE_ELL].round()]) + 1
@@ -204,7 +214,7 @@ def _groups_by_grid(filter: Weighted, lmin: int) -> Iterator[tuple[int, Bands]]:
 
 
 def _coarsened(filter: LocalFilter, nside: int, lmax: int, cache: SetupCache) -> Weighted:
-    """Return the plain filter for the same weight, averaged down to `nside`."""
+    """Return a filter without purification, whose pixel weight is averaged down to `nside`."""
     weight = _plain(filter).weight
     if 2 * nside < _plain(filter).nside:  # each grid is made from the next finer grid
         weight = _coarsened(filter, 2 * nside, lmax, cache).weight
@@ -224,9 +234,11 @@ def _shared_out(
     lmax: int,
     pure_b: bool,
 ) -> BlockMatrix:
-    """Spread the coarse grids' changes to the coupling over multipoles, and sum over bands.
+    """Combine the coarse grids' results into the dipole fit's change to the binned coupling.
 
-    Each tier holds its groups of multipoles, `power` on its grid, and its `side_of_change`.
+    Each entry of `tiers` belongs to one grid. It holds groups of multipoles, the spectrum of the
+    filtered monopole and dipole on that grid, and the change for each group. A group's change is
+    divided among its multipoles in proportion to `power`, and then summed over the bands `rows`.
     """
     terms = []
     for groups, coarse_power, side in tiers:

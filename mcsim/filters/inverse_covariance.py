@@ -1,4 +1,7 @@
-"""QML's filter v = Y' inverse(Cw) x, as dense matrices.
+"""QML's filter, computed with dense matrices.
+
+The filter is v = Y' inverse(Cw) x, where x is the map and Y' is the transpose of the harmonic
+synthesis. Sw and Nw are the signal and the noise that the weights assume.
 
 Cw = Y Sw Y' + Nw is the covariance that sets the weights (Efstathiou 2006, sections 3.1 and 4.2).
 It is inverted in mode space or in data space, whichever needs the smaller matrix. In both cases the
@@ -38,10 +41,10 @@ _COLUMNS_PER_TASK = 64
 
 @dataclass(frozen=True)
 class InverseCovariance:
-    """QML's filter v = Y' inverse(C) x, as dense matrices that act on the compressed data.
+    """QML's filter, which weights maps by their inverse covariance and returns harmonic modes.
 
-    The filter always works in double precision, because its matrices cancel large modes to one part
-    in 1e8.
+    It compresses the maps, and multiplies the result by dense matrices. It always works in double
+    precision, because its matrices cancel large modes to one part in 1e8.
     """
 
     lmax: int
@@ -77,10 +80,11 @@ class InverseCovariance:
 
 
 def noise_floor(channel: ChannelModel) -> Array:
-    """Return the variance per pixel in µK², for T, Q and U, that is added to Nw.
+    """Return the extra white noise that QML's weights assume, to keep the covariance invertible.
 
-    It is zero unless the noise is too low for Cw to be inverted. A map-maker's filter always needs
-    the floor, because it leaves some modes with no noise.
+    It is a variance per pixel in µK², for each of T, Q and U. It is zero unless the true noise is
+    very low. A map-maker's filter always needs it, because that filter leaves some modes with no
+    noise.
     """
     largest = modes.peak_of_spin(channel.signal[[TEB.row(field, field) for field in TEB]])
     scale = np.where(largest > 0, largest, 1) / healpix.pixel_area(channel.nside)
@@ -93,7 +97,10 @@ def noise_floor(channel: ChannelModel) -> Array:
 
 
 def inverse_noise(channel: ChannelModel, groups: Sequence[Group], cache: SetupCache) -> Array:
-    """Return the inverse of a white Nw, as a matrix over T, Q and U in each pixel."""
+    """Return the inverse of the white noise that QML's weights assume, in each pixel.
+
+    It is a matrix over T, Q and U, or the diagonal of that matrix.
+    """
     noise = channel.noise.white, noise_floor(channel)
     return cache.once(_inverse_noise, channel.mask, *noise, groups)
 
@@ -106,7 +113,10 @@ def in_mode_space(
     no_dipole: bool,
     cache: SetupCache,
 ) -> InverseCovariance:
-    """Return the filter by Woodbury's identity, for the compression Y' inverse(Nw).
+    """Return QML's filter, inverting the covariance in harmonic space by Woodbury's identity.
+
+    Let Sw and Nw be the signal and noise covariances that the weights assume, and Y the harmonic
+    synthesis. `compression` must be Y' inverse(Nw). For a map x, the filtered modes are then
 
     v = inverse(Sw) inverse(inverse(Sw) + A) Y' inverse(Nw) x, where A = Y' inverse(Nw) Y.
     Subtracting templates that are fitted under inverse(Nw) is equivalent to giving them infinite
@@ -121,7 +131,10 @@ def in_mode_space(
 def _inverse_noise(
     mask: Array, white: WhiteNoise | None, floor: Array, groups: Sequence[Group]
 ) -> Array:
-    """Return the inverse of Nw in each kept pixel, without the terms between different groups."""
+    """Return the inverse of the white noise covariance plus `floor`, in each unmasked pixel.
+
+    Correlations between fields in different `groups` are ignored.
+    """
     kept, kept_by_stokes = pixels.in_any(mask), pixels.by_stokes(mask > 0)
     covariance = white.covariance if white else np.zeros((len(STOKES), len(kept)))
     inverse = np.zeros_like(covariance)
@@ -145,7 +158,11 @@ def _among_modes(
     no_dipole: bool,
     progress: Progress,
 ) -> Array:
-    """Return the rows of inverse(Sw) inverse(inverse(Sw) + A) up to `lmax`."""
+    """Return the matrix from the modes of inverse-noise-weighted maps to QML's filtered modes.
+
+    It is inverse(S) inverse(inverse(S) + A), with rows up to `lmax`. S is the signal covariance
+    that the weights assume, and A is the inverse noise covariance in harmonic space.
+    """
     matrix = _information(channel, compression, group, progress)
     span, size = _span(group), compression.size
     signal = TEB.matrices(channel.signal)[:, span, span]
@@ -165,7 +182,7 @@ def _among_modes(
 def _information(
     channel: ChannelModel, compression: Compression, group: Group, progress: Progress
 ) -> Array:
-    """Return the information matrix A = Y' inverse(Nw) Y, built one column at a time."""
+    """Return the inverse noise covariance in harmonic space, for one group of fields."""
     size, units = compression.size, UnitModes(channel.lmax, channel.nside)
     matrix = np.empty((len(group), size, len(group) * size))
     for task in progress.steps("QML matrix", range(units.tasks)):
@@ -185,7 +202,12 @@ def in_data_space(
     no_dipole: bool,
     cache: SetupCache,
 ) -> InverseCovariance:
-    """Return the filter v = (Z F Y)' inverse(Z F Cw F' Z') Z x, for any Z, noise and F."""
+    """Return QML's filter, inverting the covariance of the compressed data directly.
+
+    This works for any compression Z, any noise and any map-maker's filter F. For maps x with the
+    assumed covariance Cw before F, the filtered modes are (Z F Y)' inverse(Z F Cw F' Z') Z x, where
+    Y is the harmonic synthesis.
+    """
     within = [
         spectrum for spectrum in SPECTRA if any(set(spectrum) <= set(group) for group in groups)
     ]
@@ -199,7 +221,11 @@ def in_data_space(
 def _among_data(
     group: Group, channel: ChannelModel, compression: Compression, lmax: int, no_dipole: bool
 ) -> Tasks[Array]:
-    """Compute (Z Y)' inverse(Z Cw Z'). Both factors are built one datum at a time."""
+    """Compute the matrix from the compressed data to QML's filtered modes, for one group.
+
+    It is the transposed response of the data to the sky's modes, times the inverse covariance of
+    the data. Both factors are built one datum at a time.
+    """
     floor = noise_floor(channel)[:, None] * channel.kept_by_stokes
     size, span = compression.size, _span(group)
     width = backends.current().batch_width(channel.nside, _COLUMNS_PER_TASK)
@@ -243,9 +269,10 @@ def _among_data(
 
 
 def _solve(covariance: Array, response: Array, no_dipole: bool) -> Array:
-    """Return response' inverse(covariance), leaving out data that depend on the other data.
+    """Return the transpose of `response` times the inverse of `covariance`.
 
-    With `no_dipole`, the first four columns of `response`, for T at l < 2, are projected out.
+    Data that are linear combinations of other data are left out. With `no_dipole`, the first four
+    columns of `response`, which are T's monopole and dipole, are projected out.
     """
     variance = covariance.diagonal()
     varies = variance > _NO_VARIANCE * variance.max()

@@ -1,4 +1,7 @@
-"""QML's filter v = Y' inverse(C) x without a matrix, by an iteration with fixed coefficients.
+"""QML's inverse-covariance filter, applied by an iteration with fixed coefficients.
+
+Below, x is the map, v the filtered modes, Y the harmonic synthesis, S the signal's spectra and W
+the inverse noise. A prime is a transpose.
 
 With A = Y' W Y, the Wiener-filtered modes a solve (inverse(S) + A) a = Y' W x, and v = inverse(S)
 a. The preconditioner is M = 1 / (1 / S + level), where `level` exceeds every eigenvalue of A. So
@@ -31,15 +34,19 @@ _MOST_GRADIENT_STEPS = 3000
 
 
 class Iteration(NamedTuple):
-    """The number of steps of Chebyshev's iteration, and the bound on the eigenvalues of A."""
+    """The settings of the Chebyshev iteration that applies QML's filter.
+
+    `level` is an upper bound on the eigenvalues of the inverse noise covariance in harmonic space.
+    """
 
     steps: int  # each takes one synthesis and one adjoint
     level: float
 
     def coefficients(self) -> Iterator[tuple[float, float]]:
-        """Yield (omega, tau) for each step a_next = omega (a + tau M r) + (1 - omega) a_last.
+        """Yield the coefficients (omega, tau) of each step of Chebyshev's iteration.
 
-        r is the residual of the present solution a.
+        A step is a_next = omega (a + tau M r) + (1 - omega) a_last. Here a is the present solution,
+        r is its residual, and M is the preconditioner.
         """
         spread = 1 / np.cosh(np.arccosh(self.steps / _RIPPLE) / (self.steps + 1))
         omega = 2.0
@@ -72,12 +79,16 @@ class Iterated:
         return self.weighting.maps_of(self.solve(self.over_signal(padded, lmax)))
 
     def over_signal(self, values: Array, lmax: int) -> Array:
-        """Return inverse(S) times the modes up to `lmax`."""
+        """Return the modes up to `lmax`, each divided by the signal's C_l."""
         first = backends.current().stack(values[:, : modes.mode_count(lmax)], values.dtype)
         return modes.mix(self._inverse_signal.T[: lmax + 1, :, None] * np.eye(len(TEB)), first)
 
     def solve(self, source: Array) -> Array:
-        """Return the modes a for a source such as Y' W x. The map from source to a is symmetric."""
+        """Return the Wiener-filtered modes, as the fixed number of steps approximates them.
+
+        `source` is normally the modes of the inverse-noise-weighted maps. The result is a symmetric
+        matrix times `source`.
+        """
         backend = backends.current()
         rows: list[Array | None] = [None] * len(TEB)
         for group, schedule in self.schedules.items():
@@ -89,11 +100,12 @@ class Iterated:
         )
 
     def converged(self, source: Array, rows: Sequence[int]) -> Array:
-        """Return the fully converged v in the fields `rows`, by conjugate gradients.
+        """Return QML's fully converged filtered modes in the fields `rows`.
 
-        Conjugate gradients are not linear in the maps, so they serve only to judge the number of
-        steps. With the residual r, the error e of v obeys e' S e <= r' S r. For comparison, v' S v
-        is about 1 for a well measured mode.
+        They come from conjugate gradients, which are not linear in the maps, and so serve only to
+        judge the number of steps. With the residual r and the signal's spectra S, the error e of
+        the filtered modes v obeys e' S e <= r' S r. For comparison, v' S v is about 1 for a well
+        measured mode.
         """
         inverse_signal, preconditioner = (
             modes.per_mode(by_ell)[rows, :, None]
@@ -127,7 +139,10 @@ class Iterated:
         return (inverse_signal * solved)[:, : modes.mode_count(self.lmax)]
 
     def residual(self, source: Array, solved: Array) -> Array:
-        """Return sqrt(M) (source - (inverse(S) + A) a) as a numpy array, where a is `solved`."""
+        """Return the residual of the Wiener filter's equation for the trial solution `solved`.
+
+        It is multiplied by the square root of the preconditioner, and is a numpy array.
+        """
         prior_term = modes.per_mode(self._inverse_signal)[..., None] * np.asarray(solved)
         residual = np.asarray(source) - prior_term - np.asarray(self.weighting.information(solved))
         return residual * modes.per_mode(np.sqrt(self._preconditioner))[..., None]

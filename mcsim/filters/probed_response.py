@@ -68,9 +68,11 @@ class FilterPair:
 
 @step("windows through a filter", version=1)
 def probe_columns(pair: FilterPair, groups: Array) -> Tasks[SomeColumns]:
-    """Compute the coupling's columns for the multipoles whose number of `groups` is not 0.
+    """Estimate columns of the mode-coupling matrix of two filters, with random probe vectors.
 
-    Each block holds the rows of the coupling, followed by the rows of each sample of its error.
+    `groups` says into how many groups each sky multipole's modes are divided. A multipole with 0 is
+    skipped. Each block of the result holds the rows of the matrix, followed by the rows of each
+    sample of its error.
     """
     probes, bands = Probes(pair.columns, groups), len(pair.rows)
     schedule = wick.Schedule(len(probes.bands), pair.nside, pair.lmax)
@@ -102,7 +104,11 @@ def probe_columns(pair: FilterPair, groups: Array) -> Tasks[SomeColumns]:
 
 
 def _spectra(pair: FilterPair, values: Array) -> Iterator[tuple[Place, Array]]:
-    """Yield each nonzero cl(r1^c_a, r2^d_b) as (l, probe), for probes `values` (mode, probe)."""
+    """Place probe vectors in each field of the sky, filter them, and yield their cross-spectra.
+
+    `values` has the shape (mode, probe). Each nonzero result has the shape (l, probe), and comes
+    after its label, which is (filtered spectrum, sky spectrum).
+    """
     first: dict[Field, Array] = {}
     second = first if fingerprint(pair.first) == fingerprint(pair.second) else {}
     for field in TEB:
@@ -118,7 +124,10 @@ def _spectra(pair: FilterPair, values: Array) -> Iterator[tuple[Place, Array]]:
 
 
 def merged_columns(pair: FilterPair, rounds: Sequence[SomeColumns]) -> list[BlockMatrix]:
-    """Return the coupling and the samples of its error, with each column from its latest round."""
+    """Return the mode-coupling matrix from rounds of random probes, then samples of its error.
+
+    If a column was probed in several rounds, the last of them is used.
+    """
     shape = len(pair.rows), pair.lmax + 1
     matrices: list[dict[Place, Array]] = [{} for _ in range(1 + COUPLING_SAMPLES)]
     for columns in rounds:
@@ -136,10 +145,10 @@ def merged_columns(pair: FilterPair, rounds: Sequence[SomeColumns]) -> list[Bloc
 def noise_draws(
     filter: Filter, noise: NoiseModel, nside: int, precision: DTypeLike, count: int
 ) -> Tasks[Array]:
-    """Compute the mean filtered spectra (spectrum, l, set) of `MEAN_SAMPLES` sets of noise maps.
+    """Simulate `MEAN_SAMPLES` sets of noise maps, and compute each set's mean filtered spectra.
 
-    At least `count` maps are drawn in all. Their random numbers are independent of the campaign's
-    skies.
+    The result has the shape (spectrum, l, set). At least `count` maps are drawn in all. Their
+    random numbers are independent of the campaign's skies.
     """
     per_set, backend = 16 * -(-count // (16 * MEAN_SAMPLES)), backends.current()
     width = backend.batch_width(nside, per_set)
@@ -166,7 +175,10 @@ def noise_draws(
 
 @dataclass(frozen=True)
 class FilteredChannels:
-    """Some channels of an observation, each with its filter Phi F from the sky to modes."""
+    """Some channels of an observation, each with its whole filter from sky maps to modes.
+
+    That filter is any map-maker's filter, followed by the estimator's filter.
+    """
 
     filters: Mapping[str, Filter]
     observation: ObservationModel
@@ -187,9 +199,10 @@ class FilteredChannels:
 def probe_rows(
     channels: FilteredChannels, probes: Probes, map_pairs: MapPairs
 ) -> Tasks[MeanResponse]:
-    """Compute the binned coupling, in the form that `split_rows` reads, and the noise bias.
+    """Estimate the binned mode-coupling matrix and the noise bias, with random probe vectors.
 
-    The noise bias (spectrum, band) is exact in the bands that have a group for each mode.
+    The matrix is stacked with samples of its error, and `split_rows` separates them. The noise bias
+    has the shape (spectrum, band), and is exact in bands whose modes are probed one at a time.
     """
     observation, bands, spectra = channels.observation, len(probes.binning), channels.spectra
     fields, lmax = observation.fields, observation.lmax
@@ -197,7 +210,10 @@ def probe_rows(
     fisher = dict(zip(fields.spectra, fisher_factors(fields, lmax), strict=True))
 
     def terms(batch: range, task_bands: Array, noise: Array) -> Iterator[tuple[Place, Array]]:
-        """Yield one batch's terms of the transposed coupling, and add its terms to `noise`."""
+        """Yield what one batch of probe vectors adds to the transposed mode-coupling matrix.
+
+        The batch's contribution to the noise bias is added to `noise` in place.
+        """
         vectors, values = probes.vectors(batch, lambda _: schedule.empty(channels.lmax))
         factors = np.zeros((schedule.width, 1 + COUPLING_SAMPLES, len(task_bands)))
         factors[: len(batch)] = probes.factors(batch, vectors, task_bands, COUPLING_SAMPLES)
@@ -248,7 +264,11 @@ def split_rows(transposed: BlockMatrix) -> list[BlockMatrix]:
 def _noise(
     maps: Mapping[Field, Array], map_pairs: MapPairs, observation: ObservationModel
 ) -> Iterator[tuple[Spectrum, Array]]:
-    """Yield each spectrum ab with u_a' N u_b for every probe. u holds the probes' adjoint maps."""
+    """Yield (spectrum, values), with each probe vector's contribution to the noise bias.
+
+    `maps` holds the filter's adjoint applied to the vectors, for each field. For the fields a and
+    b, a value is maps[a]' N maps[b], where N is the noise covariance.
+    """
     fields = list(maps)
     for factor, part in map_pairs.noise_in_mean(observation.channels[fields[0].channel].noise):
         for count, second in enumerate(fields, start=1):
@@ -266,7 +286,11 @@ def family(field: Field) -> int:
 
 
 def signal_roots(observation: ObservationModel) -> Array:
-    """Return L (family, l, field, part). The signal's covariance is the sum of the two L L'."""
+    """Return the Cholesky factor of the signal's covariance, split into two families of fields.
+
+    One family is T and E, and the other is B. The result L has the
+    shape (family, l, field, column), and the covariance is the sum of L L' over the two families.
+    """
     fields = observation.fields
     in_family = np.equal.outer(range(FAMILIES), [family(field) for field in fields])
     return in_family[:, None, None] * cholesky(fields.matrices(observation.signal))
@@ -282,7 +306,7 @@ class ProbedSignal:
 
 @step("signal through a costly filter", version=1)
 def probe_signal(channels: FilteredChannels, binning: Bands, groups: int) -> Tasks[ProbedSignal]:
-    """Compute the mean binned spectra of the filtered signal, from skies on sparse lattices.
+    """Estimate the mean binned spectra of the filtered signal, from skies with few modes each.
 
     The modes (l, m) are divided into `groups` lattices, so sparse that the mask hardly couples the
     modes of one lattice. Each lattice gives two skies with different random signs. B has separate
@@ -346,7 +370,10 @@ def probe_signal(channels: FilteredChannels, binning: Bands, groups: int) -> Tas
 
 @functools.cache
 def _shear(groups: int) -> int:
-    """Return the shift in m from one l to the next that keeps a lattice's points furthest apart."""
+    """Return the shift in m, from one l to the next, of a sparse lattice of modes (l, m).
+
+    The lattice holds one in every `groups` modes. The shift keeps its points furthest apart.
+    """
     shears, down = np.arange(1, groups)[:, None], np.arange(1, math.isqrt(groups) + 2)
     along = (shears * down + groups // 2) % groups - groups // 2
     return 1 + int(np.argmax(np.hypot(down, along / 2).min(axis=1)))  # two real modes per m

@@ -37,10 +37,10 @@ _T, _Q, _U = map(STOKES.index, "TQU")
 
 @step("derivatives", version=1)
 def derivatives(weight: Array) -> Array:
-    """Return the complex maps w1 and w2, with shape (2, pixel).
+    """Return the spin-1 and spin-2 derivatives of a pixel weight w, with shape (2, pixel).
 
-    They are the spin-s syntheses of -sqrt((l + s)! / (l - s)!) w_lm, for s = 1 and 2. A weight that
-    does not fall smoothly to zero is refused.
+    These complex maps are the spin-s syntheses of -sqrt((l + s)! / (l - s)!) w_lm, for s = 1 and 2.
+    A weight that does not fall smoothly to zero is refused.
     """
     weight = pixels.of_spin(weight, polarised=True)
     _check_edge(weight)
@@ -71,7 +71,10 @@ def _check_edge(weight: Array) -> None:
 
 @dataclass(frozen=True)
 class PureB:
-    """The pure-B filter. Its T and E are those of the `plain` filter."""
+    """The filter whose B modes are free of leakage from E (Smith 2006).
+
+    Its T and E modes are those of the `plain` filter, which only weights the pixels.
+    """
 
     plain: Weighted
     derivatives: Array  # w1 and w2
@@ -83,14 +86,21 @@ class PureB:
 
     @cached_property
     def _factors(self) -> Array:
-        """c1 = 2 / sqrt((l - 1)(l + 2)) and c0 = sqrt((l - 2)! / (l + 2)!), for each l."""
+        """The factors on the spin-1 and spin-0 terms that purify B, for each l.
+
+        They are c1 = 2 / sqrt((l - 1)(l + 2)) and c0 = sqrt((l - 2)! / (l + 2)!).
+        """
         ell = np.arange(2.0, self.lmax + 1)
         c1 = 2 / np.sqrt((ell - 1) * (ell + 2))
         return np.pad([c1, c1 / (2 * np.sqrt(ell * (ell + 1)))], [(0, 0), (2, 0)])
 
     @cached_property
     def _to_extra(self) -> Entries:
-        """The pixel matrix from (Q, U) to -Im conj(w2) P, and to Re and Im of conj(w1) P."""
+        """The matrix in each pixel that turns Q and U into the three maps that purify B.
+
+        With P = Q + iU, and the weight's derivatives w1 and w2, the maps are -Im(conj(w2) P) and
+        the real and imaginary parts of conj(w1) P.
+        """
         w1, w2 = self.derivatives * (4 * np.pi / self.derivatives.shape[1])
         rows = {
             _SCALAR: (w2.imag, -w2.real),
@@ -108,7 +118,7 @@ class PureB:
         return read_only(per_mode(self._factors))
 
     def _into_b(self, lmax: int) -> Entries:
-        """Return the factors c1 and c0 with which the modes of the extra terms enter B."""
+        """Return the matrix that adds the modes of the two purifying terms to the B modes."""
         c1, c0 = self._mode_factors[:, : mode_count(lmax)]
         return {(TEB.index(B), _CURL): c1, (TEB.index(B), _SCALAR): c0}
 
@@ -133,7 +143,10 @@ class PureB:
         return _purified(self.plain.cross_coupling(other.plain, lmax_in), terms, other_terms)
 
     def _terms(self, top: int, gain: Array | None = None) -> dict[Field, list[Term]]:
-        """Return each of T, E and B as a sum of transforms of windowed maps."""
+        """Describe the filtered T, E and B as sums of terms, for the mode-coupling matrix.
+
+        Each term is a spin transform of the maps times the pixel weight or one of its derivatives.
+        """
 
         def modes_of(window: Array, spin: int) -> Array:
             gained = window if gain is None else window * gain
@@ -151,10 +164,10 @@ class PureB:
         return {T: [Term(0, 0, 1, np.ones(self.lmax + 1), of_t)], E: e, B: b}
 
     def white_power(self, white: WhiteNoise) -> Array:
-        """Return the mean filtered spectra (spectrum, l) of white noise.
+        """Return the mean spectra of filtered white noise, with shape (spectrum, l).
 
-        The two extra terms add noise to BB. The scalar term also correlates with T, which gives a
-        TB.
+        The two terms that purify B add noise to BB. The spin-0 term can also correlate with T,
+        which gives a TB spectrum.
         """
         noise, to_extra, (c1, c0) = pixels.entries(white.covariance), self._to_extra, self._factors
         with_scalar = {
@@ -174,7 +187,10 @@ class PureB:
 def _purified(
     plain: Coupling, first: Mapping[Field, list[Term]], second: Mapping[Field, list[Term]]
 ) -> Coupling:
-    """Return the plain coupling, with new rows for the spectra that contain B."""
+    """Return the mode-coupling matrix for pure B, given the matrix `plain` without purification.
+
+    Only the rows of the spectra that contain B are replaced.
+    """
     has_b = np.array([[B in row] for row in plain.spectra])
     integrals = [
         replace(integral, shares=np.where(has_b, 0, integral.shares))

@@ -43,7 +43,7 @@ class MeanResponse:
 
 @step("PCL noise", version=1)
 def local_noise(filter: LocalFilter | FilterWithFit, noise: NoiseModel, nside: int) -> Array:
-    """Return the mean spectra (spectrum, l) of noise after a PCL filter."""
+    """Return the mean pseudo-spectra of noise after a PCL filter, with shape (spectrum, l)."""
     local = filter.inner if isinstance(filter, FilterWithFit) else filter
     total = _no_power(filter)
     for term in noise.terms.values():
@@ -77,9 +77,10 @@ def _term_power(filter: LocalFilter, term: NoiseTerm, nside: int) -> Array:
 
 
 def _of_columns(filter: Filter, columns: Array, nside: int) -> Array:
-    """Return the summed filtered spectra of some columns of L, where N = L L'.
+    """Filter each column as a map, and return the sum of their spectra.
 
-    If the columns are too short to hold T, Q and U, they hold Q and U.
+    The columns belong to a square root L of the noise covariance, N = L L'. If they are too short
+    to hold T, Q and U, they hold Q and U.
     """
     maps = np.zeros((len(STOKES), healpix.pixel_count(nside), columns.shape[1]))
     maps.reshape(-1, columns.shape[1])[-len(columns) :] = columns
@@ -89,7 +90,10 @@ def _of_columns(filter: Filter, columns: Array, nside: int) -> Array:
 
 @step("noise by modes", version=1)
 def noise_by_modes(filter: Filter, noise: NoiseModel | NoiseTerm, nside: int) -> Tasks[Array]:
-    """Compute the mean spectra (spectrum, l) of noise after any filter, from its adjoint."""
+    """Compute the exact mean spectra of filtered noise, with shape (spectrum, l).
+
+    The filter's adjoint is applied to every mode, so this works for any filter that has an adjoint.
+    """
     units = wick.UnitModes(filter.lmax, nside)
 
     def work(task: int) -> Arrays:
@@ -108,7 +112,7 @@ def noise_by_modes(filter: Filter, noise: NoiseModel | NoiseTerm, nside: int) ->
 def by_unit_modes(
     filters: Mapping[str, Filter], observation: ObservationModel, map_pairs: MapPairs
 ) -> Tasks[MeanResponse]:
-    """Compute the coupling and the noise bias of any filters, from every unit mode.
+    """Compute the exact mode-coupling matrix and noise bias of any filters, one mode at a time.
 
     `filters` holds a filter for each channel that is used. All must have the same `lmax`.
     """
@@ -149,14 +153,21 @@ def by_unit_modes(
 
 
 def fisher_factors(fields: Fields, lmax: int) -> Array:
-    """Return g (2l + 1) as (spectrum, l). g is 1/2 for an auto-spectrum, and otherwise 1."""
+    """Return the factors that turn the filtered maps' spectra into QML's quadratic estimates.
+
+    They are (2l + 1) / 2 for an auto-spectrum and 2l + 1 for a cross-spectrum, with
+    shape (spectrum, l).
+    """
     return np.array(
         [[0.5 if spectrum.is_auto else 1] for spectrum in fields.spectra]
     ) * multiplicity(lmax)
 
 
 def _adjoints(filter: Filter, units: wick.UnitModes, batch: range) -> dict[Field, Array]:
-    """Return the maps Phi' e for a batch of unit modes e, placed in each field in turn."""
+    """Apply the filter's adjoint to a batch of single modes, and return the maps by field.
+
+    Each mode has amplitude 1, and is placed in each of the filter's fields in turn.
+    """
     modes = units.modes(batch)
     return {c: filter.adjoint(alone(c, modes, np.float64)) for c in fields_of(filter)}
 
@@ -164,7 +175,11 @@ def _adjoints(filter: Filter, units: wick.UnitModes, batch: range) -> dict[Field
 def _add_noise(
     total: Array, ell: Array, maps: Mapping[Field, Array], noise: NoiseModel | NoiseTerm
 ) -> None:
-    """Add (Phi' e^c)' N (Phi' e^d) to `total`, for unit modes e of the multipoles `ell`."""
+    """Add the noise power of some filtered modes to the spectra `total`, in place.
+
+    `maps` holds the filter's adjoint applied to each mode, by field. `ell` holds each mode's
+    multipole.
+    """
     for count, (d, second) in enumerate(maps.items(), start=1):
         noisy = covariance_times(noise, second)
         for c, first in itertools.islice(maps.items(), count):

@@ -34,9 +34,9 @@ class Templates:
         return bool(self.names or self.dipole)
 
     def of_spin(self, rows: slice, pixels: int) -> Iterator[tuple[str, Array]]:
-        """Yield (name, maps) for each template that is nonzero in the given Stokes rows.
+        """Yield (name, maps) for each template that is nonzero in `rows`: T, or Q and U.
 
-        The monopole and the three dipoles come first, and have empty names.
+        Any monopole and three dipoles come first, and have empty names.
         """
         if self.dipole and rows.start == 0:
             for harmonic in (np.ones(pixels), *healpix.directions(healpix.nside_of(pixels)).T):
@@ -49,9 +49,10 @@ class Templates:
 
 
 def fitted(templates: Templates, weight: Array, inner: Callable[[Array], Array]) -> "TemplateFit":
-    """Prepare the fit of some templates, leaving out any template that adds nothing.
+    """Prepare a least-squares fit of templates, leaving out any template that adds nothing.
 
-    `weight` holds W in each pixel, as a matrix over T, Q and U or its diagonal. `inner` is Z.
+    `weight` is the fit's weight in each pixel, as a matrix over T, Q and U or its diagonal. `inner`
+    is the filter that is applied to the maps after the fit is subtracted.
     """
     pixels, duals, passed, left_out = weight.shape[-1], [], [], []
     nonzero = set()
@@ -71,14 +72,14 @@ def fitted(templates: Templates, weight: Array, inner: Callable[[Array], Array])
 
 @dataclass(frozen=True)
 class _LeftOut:
-    """A template, or one spin of it, that adds nothing to the fit."""
+    """A template, or its T part or its Q and U part, that is left out of the fit, and why."""
 
     name: str
     reason: str
 
 
 class _Basis:
-    """The templates of one spin, made orthonormal by the Gram-Schmidt method."""
+    """The templates of T, or of Q and U, made orthonormal by the Gram-Schmidt method."""
 
     def __init__(self, weight: Array) -> None:
         self.templates: list[Array] = []
@@ -87,7 +88,10 @@ class _Basis:
         self._kept = weight > 0 if weight.ndim == 2 else weight.any(axis=1)
 
     def add(self, name: str, maps: Array) -> str:
-        """Add a template's independent part. If it has none, return the reason, or else ""."""
+        """Add to the basis the part of a template that is orthogonal to the earlier templates.
+
+        Returns "" on success. If there is no such part, returns the reason in words.
+        """
         maps = np.where(self._kept, maps, 0)
         count = np.count_nonzero(np.isnan(maps).any(axis=0))
         if count:
@@ -118,7 +122,10 @@ class _Basis:
 def _passed(
     inner: Callable[[Array], Array], templates: list[Array], rows: slice, pixels: int
 ) -> Array:
-    """Return Z t for some templates of one spin, with shape (field, datum, template)."""
+    """Return the templates after the filter `inner`, with shape (field, datum, template).
+
+    `rows` selects T, or Q and U.
+    """
     columns = []
     for template in templates:
         maps = np.zeros((len(STOKES), pixels, 1))
@@ -129,7 +136,11 @@ def _passed(
 
 @dataclass(frozen=True)
 class TemplateFit:
-    """Everything that is needed to subtract the fitted templates, Z t u' x, from Z x."""
+    """The arrays that fit templates to maps, and subtract the fit from the filtered maps.
+
+    In the comments, t is the orthonormal templates, u is t times the fit's weight, and Z is the
+    filter.
+    """
 
     duals: tuple[Array, ...]  # u for each spin, as (template, Stokes x pixel)
     passed: tuple[Array, ...]  # Z t for each spin, as (field, datum, template)
@@ -151,12 +162,19 @@ class TemplateFit:
 
     @property
     def spins(self) -> list[tuple[slice, Array, Array]]:
-        """The rows, u and Z t of each spin that has templates."""
+        """The Stokes rows, the weighted templates and the filtered templates of each spin.
+
+        The spins are T, and Q with U. A spin that has no templates is left out.
+        """
         by_spin = zip(_SPINS.values(), self.duals, self.passed, strict=True)
         return [(rows, duals, passed) for rows, duals, passed in by_spin if len(duals)]
 
     def subtracted(self, filtered: Array, maps: Array) -> Array:
-        """Return Z x - Z t u' x, given `filtered` = Z x, which may be overwritten."""
+        """Return the filtered maps minus the filtered best-fit templates.
+
+        The templates are fitted to `maps`. `filtered` holds the same maps after the filter, and may
+        be overwritten.
+        """
         backend = backends.current()
         fields: list[Array | None] = [None] * len(STOKES)
         for rows, duals, passed in self.spins:
@@ -168,7 +186,11 @@ class TemplateFit:
         return backend.add(filtered, fields)
 
     def subtracted_adjoint(self, unfitted: Array, values: Array) -> Array:
-        """Return Z' y - u (Z t)' y, given `unfitted` = Z' y, which may be overwritten."""
+        """Apply to `values` the transpose of subtracting the fitted templates and filtering.
+
+        `unfitted` holds the transpose of the filter alone, applied to `values`. It may be
+        overwritten.
+        """
         backend = backends.current()
         fields: list[Array | None] = [None] * len(STOKES)
         for rows, duals, passed in self.spins:

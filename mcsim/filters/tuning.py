@@ -1,4 +1,4 @@
-"""Chooses the level and the number of steps for `mcsim.filters.iterated`, on trial skies."""
+"""Chooses the preconditioner and the number of steps of iterative QML, using test skies."""
 
 import itertools
 import math
@@ -35,13 +35,16 @@ _MARGIN_OF_LOSS = 1.25  # a safety factor for the few skies and the coupling bet
 
 
 def auto_spectra(channel: ChannelModel) -> Array:
-    """Return the signal's TT, EE and BB, as (field, l), that the weights assume."""
+    """Return a channel's signal spectra TT, EE and BB, with shape (field, l)."""
     return channel.signal[[TEB.row(field, field) for field in TEB]]
 
 
 @step("level of the iteration", version=1)
 def level(weighting: Weighting, group: Group) -> float:
-    """Return an upper bound on the eigenvalues of A in a group of fields, to three digits."""
+    """Return an upper bound on the eigenvalues of the inverse noise covariance in harmonic space.
+
+    The bound is for one group of fields, and is rounded to three digits.
+    """
     rows, count = [TEB.index(field) for field in group], modes.mode_count(weighting.lmax)
 
     def times(vector: Array) -> Array:
@@ -60,7 +63,7 @@ def level(weighting: Weighting, group: Group) -> float:
 
 @dataclass(frozen=True)
 class ChosenSteps:
-    """A number of steps, and the fraction that it adds to the variance of the worst band."""
+    """A number of iterations, and the fraction by which the worst variance exceeds the optimum."""
 
     steps: int
     loss: float
@@ -77,13 +80,16 @@ def steps(
     stated: int | None,
     progress: Progress,
 ) -> ChosenSteps:
-    """Find the fewest steps whose loss is at most `allowed`, or the loss of `stated` steps.
+    """Find the fewest iterations that bring QML's variance close enough to the optimum.
+
+    The loss is the largest fraction by which a band's variance exceeds the optimum, for any model
+    in `skies`. It must be at most `allowed`. If `stated` is given, only that number of steps is
+    tried. Returns the number of steps with its loss.
 
     A band's variance is V / R², where V is the variance of its filtered power and R is the response
     of that power to the sky. R is measured as the covariance with the converged filter's power, on
-    the first model in `skies`, which the weights assume. The loss is the largest on any of the
-    models. V and R come from cross-spectra between skies, since there are far more pairs than
-    skies.
+    the first model in `skies`, which the weights assume. V and R come from cross-spectra between
+    skies, since there are far more pairs than skies.
 
     Raises InputError if the loss is too large to measure.
     """
@@ -102,7 +108,10 @@ def steps(
         return np.asarray(filter.over_signal(solved, bands.lmax))[rows]
 
     def spectra_of(filter: Callable[[Array], Array]) -> Array:
-        """Return the cross-spectra as (kind of sky, field, band, pair)."""
+        """Filter the test skies, and return the cross-spectra between different skies.
+
+        The result has the shape (model of the sky, field, band, pair of skies).
+        """
         return np.array([_cross_spectra(list(map(filter, batches)), bands) for batches in sources])
 
     def variances(spectra: Array) -> Array:
@@ -131,7 +140,10 @@ def steps(
 
 
 def _cross_spectra(batches: list[Array], bands: Bands) -> Array:
-    """Return the sum over each band of v_s v_t, as (field, band, pair of different skies s, t)."""
+    """Return the product of the modes of each two different skies, summed over each band.
+
+    The result has the shape (field, band, pair of skies).
+    """
     pairs = np.triu_indices(sum(batch.shape[2] for batch in batches), 1)
     sums = []
     for low, high in itertools.pairwise(bands.edges):

@@ -1,4 +1,4 @@
-"""The plain pseudo-C_l filter, Phi = Omega Y' w: weight the pixels, then transform."""
+"""The plain pseudo-C_l filter, which weights the pixels and then takes the harmonic transform."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,7 +18,7 @@ from mcsim.sphere.labels import BB, EE, NINE, TEB, TT
 
 @dataclass(frozen=True)
 class Weighted:
-    """The filter Phi = Omega Y' w, for the pixel weight w and the pixel area Omega."""
+    """The filter that multiplies maps by a pixel weight, and returns their harmonic modes."""
 
     weight: Array  # one map, or two: for T and for polarisation
     lmax: int
@@ -36,7 +36,7 @@ class Weighted:
         return transforms.adjoint(maps, lmax, self._with_area)
 
     def apply_to_streamed(self, streamed_maps: StreamedMaps) -> Array:
-        """Return the modes Phi x of maps that are made a few rings at a time."""
+        """Return the filtered modes of maps that are made a few rings at a time."""
         analysed = backends.current().adjoint_of_streamed(streamed_maps, self.lmax, self.weight)
         area = healpix.pixel_area(streamed_maps.nside) * np.eye(len(TEB))
         return modes.mix(np.tile(area, (self.lmax + 1, 1, 1)), analysed)
@@ -52,7 +52,11 @@ class Weighted:
         return Coupling.of_weights(self.weight, other.weight, self.lmax, lmax_in, NINE)
 
     def white_power(self, white: WhiteNoise) -> Array:
-        """Return N_l = Omega <w² sigma²>. EE and BB use the mean variance of Q and U."""
+        """Return the mean pseudo-spectra of white noise, with shape (spectrum, l).
+
+        Each is the pixel area times the sky average of the squared weight times the noise variance.
+        EE and BB use the mean variance of Q and U.
+        """
         sums = [
             np.vecdot(np.array(part.variances), self.weight[..., piece] ** 2)
             for piece, part in white.pieces()

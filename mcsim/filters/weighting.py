@@ -30,9 +30,11 @@ _DRAWS = 16
 
 @dataclass(frozen=True)
 class Weighting:
-    """W = P' sqrt(w) (1 - Y h_l Y') sqrt(w) P, where P subtracts any fitted templates.
+    """The approximate inverse noise covariance W by which iterative QML weights the maps.
 
-    w is the inverse variance of each kept pixel, and h damps the multipoles that have extra noise.
+    W = P' sqrt(w) (1 - Y h_l Y') sqrt(w) P. Here P subtracts any fitted templates, w is the inverse
+    variance of each unmasked pixel, Y is the harmonic synthesis, and h damps the multipoles that
+    have extra noise.
     """
 
     weight: Array  # w, for T and for polarisation
@@ -46,7 +48,10 @@ class Weighting:
         return healpix.nside_of(self.weight.shape[1])
 
     def modes_of(self, maps: Array) -> Array:
-        """Return the modes Y' F' W x of maps x."""
+        """Weight the maps by the inverse noise, and return their harmonic modes.
+
+        The transpose of any map-maker's filter is applied between those two steps.
+        """
         if self._is_plain:
             return transforms.adjoint(maps, self.lmax, self.weight)
         maps = self._times(maps)
@@ -55,13 +60,19 @@ class Weighting:
         )
 
     def maps_of(self, values: Array) -> Array:
-        """Return the maps W F Y a of modes a. This is the adjoint of `modes_of`."""
+        """Make maps from modes, apply any map-maker's filter, and weight by the inverse noise.
+
+        This is the adjoint of `modes_of`.
+        """
         if self._is_plain:
             return transforms.synthesis(values, self.nside, self.weight)
         return self._times(self._observed(values))
 
     def information(self, values: Array) -> Array:
-        """Return A a for modes a, where A = Y' F' W F Y."""
+        """Multiply modes by the inverse noise covariance in harmonic space.
+
+        That matrix includes the mask and any map-maker's filter.
+        """
         return self.modes_of(self._observed(values))
 
     @property
@@ -70,7 +81,10 @@ class Weighting:
 
     @cached_property
     def _factors(self) -> Array:
-        """The weight w (Stokes, pixel), or sqrt(w) if there is damping."""
+        """The inverse variance of each pixel, with shape (Stokes, pixel), or its square root.
+
+        It is the square root if `damping` is set, and is then applied before and after the damping.
+        """
         return read_only(pixels.by_stokes(self.weight) ** (1 if self.damping is None else 0.5))
 
     def _observed(self, values: Array) -> Array:
@@ -95,7 +109,11 @@ class Weighting:
 def weighting_of(
     channel: ChannelModel, lmax: int, templates: Templates, cache: SetupCache
 ) -> tuple[Weighting, Array, list[Notice]]:
-    """Return a channel's W, its noise floors for T and polarisation in µK, and any warnings."""
+    """Return a channel's inverse-noise weighting, its noise floors, and any warnings.
+
+    The floors are the extra rms noise per pixel that the weights assume in T and in polarisation,
+    in µK.
+    """
     inverse = cache.once(_inverse_variance, channel, lmax)
     damping, fit = None, None
     if channel.noise.correlated:
@@ -116,7 +134,11 @@ class _InverseVariance:
 
 @step("weights of the iteration", version=1)
 def _inverse_variance(channel: ChannelModel, lmax: int) -> _InverseVariance:
-    """Return w. Noise far below the signal would slow the iteration, so it gets a floor."""
+    """Return the inverse noise variance of each unmasked pixel, for T and for polarisation.
+
+    Noise far below the signal would slow the iteration. In that case a constant is added to the
+    variance.
+    """
     white, area = channel.noise.within_pixels, healpix.pixel_area(channel.nside)
     variance = np.array(white.variances) if white else np.zeros((2, len(channel.hits)))
     tt, ee, bb = channel.signal[TEB.rows([TT, EE, BB]), 2 : lmax + 1]
@@ -137,9 +159,11 @@ def _inverse_variance(channel: ChannelModel, lmax: int) -> _InverseVariance:
 
 @step("damping of correlated noise", version=1)
 def _damping(noise: NoiseModel, weight: Array, lmax: int) -> Array:
-    """Return h = Omega x / (1 + x), where x is the ratio of correlated to white noise power.
+    """Return the factors by which the weights damp the multipoles that have correlated noise.
 
-    The spectrum x is measured on a few noise maps, which works for every kind of noise.
+    Each is the pixel area times x / (1 + x), where x is the ratio of correlated to white noise
+    power. That ratio is measured on a few simulated noise maps, which works for every kind of
+    noise.
     """
     zeros = np.zeros((len(STOKES), weight.shape[1], _DRAWS))
     stream = Stream(0, range(_DRAWS)).branch("damping")

@@ -45,7 +45,11 @@ class HybridConfig(EstimatorConfig, frozen=True, kw_only=True, tag="hybrid"):
 
     @property
     def weights_accuracy(self) -> float:
-        """The accuracy of the covariance behind the weights. The inputs' keys play no part."""
+        """The allowed fractional error of sigma in the covariance that sets the weights.
+
+        It is the hybrid's own `exact_accuracy`, whatever its inputs set. It is 0 if the weights
+        come from an approximate covariance.
+        """
         return self.accuracy if self.weights_model == EXACT else 0.0
 
     def weighs_by_modes(self) -> bool:
@@ -66,7 +70,11 @@ class HybridConfig(EstimatorConfig, frozen=True, kw_only=True, tag="hybrid"):
         return msgspec.structs.replace(self, weights_model=self.weights_model or default)
 
     def layout(self, size: Size, inputs: Mapping[str, Spec]) -> Layout:
-        """Return the spectra that all inputs but QML share, with the longest input's bands."""
+        """Return the hybrid's spectra and bands, or refuse inputs that cannot be combined.
+
+        The spectra are those that all the inputs other than QML have in common. The bands come from
+        whichever of those inputs has the highest lmax.
+        """
         main = [name for name, spec in inputs.items() if spec.config.kind != "qml"]
         self._require_combinable(inputs, main)
         longest = max(main, key=lambda name: inputs[name].layout.bands.lmax)
@@ -141,7 +149,11 @@ class HybridConfig(EstimatorConfig, frozen=True, kw_only=True, tag="hybrid"):
         return common
 
     def _own_bands(self, input_bands: Bands, longest: str) -> Bands:
-        """Return the longest input's bands up to `lmax`, and refuse keys that contradict them."""
+        """Return the hybrid's bands, which are `input_bands` up to the hybrid's `lmax`.
+
+        `longest` names the input that has those bands. Raises InputError if the hybrid's own keys
+        describe different bands.
+        """
         count = int(np.sum(input_bands.ell_max <= (self.lmax or input_bands.lmax)))
         bands = input_bands.first(count)
         stated = self._bands(input_bands.lmax, f"the lmax of {longest!r}") if self.bands else bands

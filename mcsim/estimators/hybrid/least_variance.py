@@ -56,7 +56,7 @@ class Stack:
     withheld: Mapping[str, Array]  # by input: True for the band powers that a real map would lose
 
     def variance(self, name: str, spectra: Sequence[Spectrum], count: int) -> Array:
-        """Return an input's variance (spectrum, band) in the first `count` bands.
+        """Return an input's variance in the first `count` bands, with shape (spectrum, band).
 
         The variance is infinite in the bands that the input does not have.
         """
@@ -67,7 +67,10 @@ class Stack:
         return variance
 
     def is_withheld(self, name: str, spectra: Sequence[Spectrum]) -> Array:
-        """Return True for each (spectrum, band) of the hybrid that an input would withhold."""
+        """Return True for the band powers that aliasing would spoil in the input `name`.
+
+        The result has the shape (spectrum, band), for the hybrid's bands.
+        """
         flags, layout = np.zeros((len(spectra), len(self.layout.bands)), bool), self.inputs[name]
         shared = shared_bands(layout, self.layout)
         for row, spectrum in zip(flags, spectra, strict=True):
@@ -76,10 +79,11 @@ class Stack:
         return flags
 
     def best_transition(self, qml_name: str) -> int:
-        """Return the last multipole at which QML may be used.
+        """Return the last multipole at which the hybrid may use its QML input.
 
-        With join = "overwrite", it minimises the worst ratio of a band's variance to the variance
-        of that band's best input. Otherwise it is the end of QML's last band.
+        With join = "overwrite", each band's variance is compared with that of the band's best
+        input, and the multipole is chosen to make the largest ratio as small as possible. With any
+        other `join`, it is the end of QML's last band.
         """
         count = shared_bands(self.inputs[qml_name], self.layout)
         ends = self.layout.bands.ell_max[:count]
@@ -102,7 +106,10 @@ class Stack:
         return int(ends[count - 1 - np.argmin(worst[::-1])])
 
     def weights(self, spectra: Spectra, served: int) -> dict[str, BlockMatrix]:
-        """Return each input's part of H. QML may enter only the first `served` bands."""
+        """Return the matrix by which the hybrid multiplies each input's band powers, by name.
+
+        QML is used only in the first `served` bands.
+        """
         names, bands, qml_name = self.names, self.layout.bands, self.qml_name
         sizes = [len(spectra) * len(self.inputs[name].bands) for name in names]
         covariance = np.block(
@@ -170,7 +177,7 @@ class Solution:
 def solve(
     stack: Stack, windows: Sequence[BlockMatrix], transition: int | None, together: bool
 ) -> Solution:
-    """Return the weights H and the hybrid's windows, given the windows of each input.
+    """Return a hybrid's least-variance weights and its windows, given each input's windows.
 
     With `together`, all the spectra of a pair of channels are combined jointly. Otherwise each
     spectrum is combined only with the same spectrum of the other inputs.
@@ -194,7 +201,11 @@ def solve(
 
 
 def _regress(covariance: Array, base: Array, plus: Array, minus: Array, cut: float) -> Array:
-    """Return the matrix H of x[base] - B d, where d = x[plus] - x[minus] and B is optimal."""
+    """Return the weights that give x[base] - B d the least variance, as a matrix on x.
+
+    x is a vector with this `covariance`, d = x[plus] - x[minus], and B holds the regression
+    coefficients. Directions in which the normalised variance of d is below `cut` are ignored.
+    """
     scale = 1 / np.sqrt(covariance.diagonal()[plus] + covariance.diagonal()[minus]).clip(1e-150)
     with_d = (covariance[:, plus] - covariance[:, minus]) * scale
     values, vectors = np.linalg.eigh((with_d[plus] - with_d[minus]) * scale[:, None])

@@ -33,7 +33,10 @@ Channels = tuple[str, str]
 
 
 class Solved(NamedTuple):
-    """PCL's matrices for all the pairs of channels. Arrays cover all the observation's spectra."""
+    """PCL's decoupling matrix and band windows, for all the pairs of channels together.
+
+    The arrays have a row for every spectrum of the observation.
+    """
 
     decoupling: BlockMatrix  # D
     windows: BlockMatrix
@@ -45,7 +48,7 @@ class Solved(NamedTuple):
 
 
 class _Pair(NamedTuple):
-    """What the decoupling needs to know of one pair of channels, apart from their coupling."""
+    """What PCL's decoupling needs for one pair of channels, besides the coupling matrix."""
 
     channels: Channels
     wanted: Spectra  # the spectra to estimate, labelled without their channels
@@ -55,7 +58,10 @@ class _Pair(NamedTuple):
 
 @dataclass(frozen=True)
 class _Decoupled:
-    """The matrices of one pair of channels, with spectra labelled without their channels."""
+    """PCL's decoupling matrix and band windows for one pair of channels.
+
+    The spectra have plain labels such as TT, without the names of the channels.
+    """
 
     decoupling: BlockMatrix  # D = K P
     windows: BlockMatrix
@@ -66,7 +72,7 @@ class _Decoupled:
 
 @dataclass(frozen=True)
 class _Probed:
-    """The matrices of each pair of channels from a probed coupling, and the transfer function."""
+    """PCL's matrices for maps that a map-maker has filtered, and the transfer function."""
 
     pairs: tuple[_Decoupled, ...]
     transfer: Array  # (value and error, spectrum, band)
@@ -74,7 +80,7 @@ class _Probed:
 
 @dataclass(frozen=True)
 class Decoupler:
-    """Runs the set-up steps of PCL's coupling for every pair of channels, and joins the results."""
+    """Computes PCL's decoupling matrix and band windows for every pair of channels."""
 
     filters: Mapping[str, LocalFilter | FilterWithFit]
     weights: Mapping[str, Array]
@@ -127,10 +133,11 @@ class Decoupler:
         )
 
     def _sharing_a_coupling(self) -> Iterator[tuple[list[Channels], list[Channels]]]:
-        """Yield each list of channel pairs that share a coupling, and all pairs with its filters.
+        """Group the pairs of channels that have the same mode-coupling matrix.
 
-        A channel with itself has six spectra and two channels have nine, so their couplings differ
-        even if their filters are the same.
+        Yields each group, with the list of all the pairs that have the same filters as that group.
+        The two can differ, because a channel with itself has six spectra and two channels have
+        nine.
         """
         channels, by_filters = self.observation.channels, dict[str, list[Channels]]()
         for pair in self.observation.fields.channel_pairs:
@@ -146,7 +153,10 @@ class Decoupler:
                     yield alike, same_filters
 
     def _coupling(self, a: str, b: str) -> tuple[Coupling, BlockMatrix]:
-        """Return the coupling M of two channels' weights, and P M with the effect of any fits."""
+        """Return the mode-coupling matrix between two channels, unbinned and with binned rows.
+
+        Only the binned matrix includes the effect of subtracting fitted templates.
+        """
         first, second, cache = self.filters[a], self.filters[b], self.cache
         bands, lmax = self.layout.bands, self.observation.lmax
         sides: list[BlockMatrix | None] = [None, None]
@@ -159,7 +169,11 @@ class Decoupler:
         return coupling, cache.once(_binned_coupling, coupling, sides, bands)
 
     def _probe(self, pairs: list[Channels]) -> tuple[FilterPair, list[SomeColumns]]:
-        """Probe the coupling through the map-maker's filters, accurately enough for all `pairs`."""
+        """Estimate the mode-coupling matrix after the map-maker's filters, for pairs of channels.
+
+        All the `pairs` must have the same filters. Returns those filters, and the columns of the
+        matrix from each round of probe vectors.
+        """
         observation = self.observation
         is_exact = self.accuracy.is_exact(observation.lmax)
         first, second = (after(observation.channels[name], self.filters[name]) for name in pairs[0])
@@ -183,7 +197,7 @@ class Decoupler:
         observation = self.observation
 
         def power(name: str) -> Array:
-            """Return the signal, plus the isotropic noise that has the same pseudo-spectra."""
+            """Return a channel's signal spectra plus its noise, expressed as full-sky spectra."""
             channel, filter = observation.channels[name], _local(self.filters[name])
             noise = self.cache.once(local_noise, filter, channel.noise, channel.nside)
             by_spin = np.mean(np.atleast_2d(self.weights[name]) ** 2, axis=1)
@@ -203,7 +217,10 @@ def _local(filter: LocalFilter | FilterWithFit) -> LocalFilter:
 
 
 def _among(spectra: Spectra, coupling: BlockMatrix) -> BlockMatrix:
-    """Return a coupling of the nine spectra, reduced to one channel's six if `spectra` has six."""
+    """Reduce a mode-coupling matrix of nine spectra to the six of a single channel, if needed.
+
+    If `spectra` holds all nine, the matrix is returned unchanged.
+    """
     return coupling if spectra == NINE else coupling.over(SPECTRA).by_all_pairs(TEB)
 
 
@@ -217,14 +234,14 @@ def _coupling(first: LocalFilter, second: LocalFilter | None, lmax: int) -> Coup
 def _binned_coupling(
     coupling: Coupling, sides: Sequence[BlockMatrix | None], bands: Bands
 ) -> BlockMatrix:
-    """Return P M, plus the change from each filter's fit of templates."""
+    """Return the mode-coupling matrix with binned rows, corrected for subtracted templates."""
     changes = [_among(coupling.spectra, term) for term in coupling_change(sides)]
     return total([coupling.binned(bands), *changes])
 
 
 @step("PCL coupled signal", version=1, shapes_samples=False)
 def _coupled_signal(coupling: Coupling, signals: Array) -> Array:
-    """Return M C, for the signal's spectra C (pair of channels, spectrum, l)."""
+    """Return the mean pseudo-spectra of `signals`, with shape (pair of channels, spectrum, l)."""
     return coupling.apply(signals)
 
 
@@ -253,9 +270,11 @@ def _solve_filtered(
     unfiltered: BlockMatrix,
     pairs: Sequence[_Pair],
 ) -> _Probed:
-    """Return each pair's matrices from a probed coupling, and the filter's transfer function.
+    """Compute PCL's decoupling and windows for maps that a map-maker has filtered.
 
-    `unfiltered` is the binned coupling without the map-maker's filter.
+    `rounds` holds the mode-coupling matrix with the filter, as probe vectors measured it.
+    `unfiltered` is the binned matrix without the filter. The result also holds the filter's
+    transfer function.
     """
     bands, flat = filters.rows, _response_to_flat(unfiltered)
     binned, *samples = (
@@ -280,7 +299,10 @@ def _solve_filtered(
 def _mean_errors(
     filters: FilterPair, rounds: Sequence[SomeColumns], probed: _Probed, signals: Sequence[Array]
 ) -> list[Array]:
-    """Return samples (spectrum, band, sample) of the error of each pair's mean band powers."""
+    """Return samples of the error that random probe vectors leave in the mean band powers.
+
+    There is one array for each pair of channels, with shape (spectrum, band, sample).
+    """
     _, *samples = merged_columns(filters, rounds)
     errors = []
     for matrices, signal in zip(probed.pairs, signals, strict=True):
@@ -292,14 +314,21 @@ def _mean_errors(
 
 
 def _response_to_flat(coupling: BlockMatrix) -> Array:
-    """Return each spectrum's response (spectrum, band) to C_l = 1 at l >= 2 in that spectrum."""
+    """Return the binned pseudo-spectra of a flat sky spectrum, with shape (spectrum, band).
+
+    Each row is the response of one spectrum to C_l = 1 at l >= 2 in that same spectrum.
+    """
     zero = np.zeros(coupling.shape)
     diagonal = (coupling.blocks.get((spectrum, spectrum), zero) for spectrum in coupling.rows)
     return np.array([block[:, 2:].sum(axis=1) for block in diagonal])
 
 
 def _inverse(pair: _Pair, binned: Binned, bands: Bands) -> BlockMatrix:
-    """Return the rows of K = inverse(P M b² Q) for the wanted spectra."""
+    """Return the matrix that turns binned pseudo-spectra into the wanted band powers.
+
+    It is the inverse of the binned mode-coupling matrix, with the beams. With deconvolve = false,
+    it is just a constant factor.
+    """
     if pair.factor is not None:
         spectra = NINE[: len(pair.beams)]
         return BlockMatrix.diagonal(pair.factor * np.eye(len(bands)), spectra).over(pair.wanted)

@@ -72,7 +72,11 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
         return self.allowed_models({})
 
     def with_defaults(self, size: Size) -> "PclConfig":
-        """For filtered maps, default to `exact` alone, as the approximations do not hold."""
+        """Return these keys, with the default `models` for maps that a map-maker has filtered.
+
+        The approximate covariances do not hold for such maps. So the default is the exact
+        covariance alone, or no model if the filter has no adjoint.
+        """
         if self.models is None and size.filtered:
             return structs.replace(self, models=(EXACT,) if size.has_adjoint else ())
         return self
@@ -162,7 +166,10 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
             ) from None
 
     def _explain_for_pure_b(self, error: InputError, spec: Spec, parts: Parts) -> InputError:
-        """Return a refusal of pure B, with the smallest change of keys that was seen to work."""
+        """Return an error that explains why B-mode purification failed, and how to cure it.
+
+        A few changes of `apodise` and `epsilon` are tried, and the first that works is suggested.
+        """
 
         def works(**changes: Any) -> bool:
             with suppress(InputError):
@@ -255,7 +262,10 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
         spec: Spec,
         parts: Parts,
     ) -> tuple[Array, Array]:
-        """Return the noise bias of the pseudo-spectra (spectrum, l), and samples of its error."""
+        """Return the pseudo-spectra's noise bias, with shape (spectrum, l), and error samples.
+
+        The samples describe the random error of a noise bias that had to be simulated.
+        """
         observation, cache = parts.observation, parts.cache
         noise = np.zeros((len(observation.fields.spectra), spec.layout.bands.lmax + 1))
         errors = np.zeros((*noise.shape, MEAN_SAMPLES * observation.is_filtered))
@@ -281,11 +291,14 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
 
     @property
     def _fits_maps(self) -> bool:
-        """Whether templates are held as maps. A weighted fit of only the dipole needs none."""
+        """Whether the fit of templates needs their maps in memory.
+
+        A weighted fit of only the monopole and dipole works on harmonic modes, and needs no maps.
+        """
         return bool(self.deproject) or self.remove_dipole == "unweighted"
 
     def _fits_dipole(self, layout: Layout) -> bool:
-        """Return whether the monopole and dipole are removed, which needs a spectrum with T."""
+        """Return whether to remove the monopole and dipole: if asked, and if a spectrum has T."""
         has_t = any(not field.polarised for field in fields_in(layout.measured.spectra))
         return bool(self.remove_dipole) and has_t
 
@@ -296,7 +309,10 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
     def _filters(
         self, weights: Mapping[str, Array], layout: Layout, parts: Parts
     ) -> tuple[dict[str, LocalFilter | FilterWithFit], list[Notice]]:
-        """Return each channel's filter, and any warnings. Equal weights share one filter."""
+        """Return each channel's filter, and any warnings about the templates.
+
+        Channels with the same pixel weights share one filter.
+        """
         templates = replace(parts.templates, dipole=self._fits_dipole(layout))
         cache, lmax = parts.cache, layout.bands.lmax
         distinct: dict[str, LocalFilter | FilterWithFit] = {}
@@ -326,7 +342,10 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
 def _weight(
     mask: Array, apodise: Apodisation | None, by_hits: tuple[Array, float] | None
 ) -> _PixelWeight:
-    """Return w: the apodised mask, times h / (1 + epsilon h) if `by_hits` is (h, epsilon)."""
+    """Return PCL's pixel weight, which is the apodised mask times an optional weight by hits.
+
+    If `by_hits` is (h, epsilon), for a map of hits h, that second weight is h / (1 + epsilon h).
+    """
     exponent = round(np.log2(mask.max()))
     scale = 2.0**exponent if abs(exponent) > _LARGEST_EXPONENT else 1.0
     weight = (np.apply_along_axis(apodise.apply, -1, mask) if apodise else mask) / scale

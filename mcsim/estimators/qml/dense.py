@@ -36,7 +36,10 @@ from mcsim.sphere.modes import mode_count, multiplicity
 
 @dataclass(frozen=True, kw_only=True)
 class DenseSolver:
-    """Builds QML with dense matrices. A field that is named like a key of QML holds that key."""
+    """Sets up QML by inverting dense matrices.
+
+    Attributes with the name of a QML setting, such as `reshape`, hold the value of that setting.
+    """
 
     bands: Bands  # the reported bands, and the buffer bands above them
     groups: list[Group]
@@ -120,7 +123,10 @@ class DenseSolver:
         )
 
     def _in_mode_space(self, size: Size) -> bool:
-        """Return whether to invert a matrix of modes, by Woodbury's identity, and not of data."""
+        """Return whether to invert the covariance in harmonic space, by Woodbury's identity.
+
+        Otherwise it is inverted as a matrix over the pixels or the compressed data.
+        """
         compressed = self.nside or self.compress_lmax
         correlated = size.correlated_noise and not self.assumes_white_noise
         # The pixel route takes about twice the work for a matrix of the same size.
@@ -205,7 +211,11 @@ def _solve(
 
 
 def _rescaling(fisher: BlockMatrix, bands: Bands) -> BlockMatrix:
-    """Return the paper's rescaled form: binned y over the row sums of its spectrum's F."""
+    """Return the matrix that bins and rescales QML's quadratic estimates, without deconvolving.
+
+    Each band is divided by the sum of its row of the binned Fisher matrix, within the same
+    spectrum. This is the rescaled form of Efstathiou (2006).
+    """
     binned, binning = bands.bin_columns(bands.bin_rows(fisher)), bands.binning(bands.lmax)
     blocks = {
         (row, row): binning / block.sum(axis=1, keepdims=True)

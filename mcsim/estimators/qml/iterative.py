@@ -1,4 +1,4 @@
-"""Iterative QML: chooses the filter's steps, and turns the probed response into an estimator."""
+"""Iterative QML: chooses the number of iterations, and measures the windows and noise bias."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -38,7 +38,10 @@ _SKIES_OF_TUNING = 600.0  # choosing the steps costs as much as filtering this m
 
 @dataclass(frozen=True, kw_only=True)
 class IterativeSolver:
-    """Builds QML with no dense matrix. A field that is named like a key of QML holds that key."""
+    """Sets up QML that applies the inverse covariance by iteration, with no dense matrix.
+
+    Attributes with the name of a QML setting, such as `steps`, hold the value of that setting.
+    """
 
     bands: Bands  # the reported bands, and the buffer bands above them
     groups: list[Group]
@@ -126,7 +129,7 @@ class IterativeSolver:
 def _band_inverse(
     coupling: BlockMatrix, observation: ObservationModel, bands: Bands, deconvolve: bool
 ) -> BlockMatrix:
-    """Return the matrix K from the binned spectra of v to band powers."""
+    """Return the matrix that turns the binned spectra of QML's filtered maps into band powers."""
     if not deconvolve:
         square = bands.bin_columns(coupling)
         rescaling = {
@@ -150,10 +153,11 @@ class Tuned(NamedTuple):
 
 @dataclass(frozen=True)
 class Tuner:
-    """Chooses each channel's filter, with the fewest steps that meet the allowed loss.
+    """Chooses the number of iterations in each channel's QML filter.
 
-    A stored campaign's `earlier` choices are used again, so that new samples match the stored
-    samples.
+    It takes the fewest for which no band's variance exceeds the optimum by more than the fraction
+    `loss`. Choices that an earlier run stored, in `earlier`, are used again, so that new samples
+    match the stored samples.
     """
 
     groups: Sequence[Group]
@@ -168,7 +172,11 @@ class Tuner:
     def tuned(
         self, simulated: Mapping[str, ChannelModel], for_weights: Mapping[str, ChannelModel]
     ) -> Tuned:
-        """Choose filters that meet the loss on the simulated sky and on the weights' real sky."""
+        """Return each channel's iterative filter, with the chosen values and any warnings.
+
+        `for_weights` holds the models of the channels that the weights assume, and `simulated` the
+        models that are simulated. The variance must be close to the optimum for both.
+        """
         filters, chosen, warnings = {}, dict[str, float](), list[Notice]()
         for name, channel in for_weights.items():
             skies = [channel] if channel is simulated[name] else [channel, simulated[name]]
@@ -206,7 +214,11 @@ class Tuner:
     def _choose(
         self, skies: Sequence[ChannelModel], weighting: Weighting, group: Group
     ) -> tuple[float, float, float]:
-        """Return the steps, the level and the loss of variance for one group of fields."""
+        """Choose the iteration for one group of fields: T, or E and B.
+
+        Returns the number of steps, the bound on the eigenvalues that the preconditioner uses, and
+        the fraction by which the worst band's variance exceeds the optimum.
+        """
         cache = self.cache
         level = cache.once(tuning.level, weighting, group)
         choice = cache.once(

@@ -164,7 +164,10 @@ class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
         return min(sky_lmax, self.compress_lmax or (3 * self.nside - 1 if self.nside else sky_lmax))
 
     def _with_buffer(self, bands: Bands, sky_lmax: int) -> Bands:
-        """Return the bands with a few buffer bands above, which are estimated but not reported."""
+        """Return `bands` with a few extra bands at higher l, which absorb leakage from there.
+
+        The extra bands are estimated but not reported.
+        """
         top = self._band_limit(sky_lmax) + 1
         width = int(np.median(np.diff(bands.edges)))
         steps = [max(step, width) for step in _BUFFER_EDGES]
