@@ -1,1 +1,1 @@
-"""Errors, notices, the cache of the set-up, and progress."""
+"""Basic tools: errors, messages, progress reports, and the cache of one-time calculations."""

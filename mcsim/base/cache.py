@@ -52,7 +52,7 @@ class Tasks(Generic[Output]):
 
 @dataclass(frozen=True)
 class Step(Generic[Inputs, Output]):
-    """A function of the set-up with its label and version, as the decorator `step` makes it."""
+    """A cached one-time calculation: a function, with the label and version that identify it."""
 
     label: str
     version: int
@@ -112,7 +112,10 @@ class SetupCache:
         self._kept: dict[str, tuple[Any, Arrays]] = {}  # key -> (result, its arrays), oldest first
 
     def __getstate__(self) -> dict[str, object]:
-        """Leave the results out of a pickle. An estimator holds the results that it needs."""
+        """Leave the cached results out when the cache is pickled.
+
+        No results are lost, because each estimator keeps its own reference to those that it needs.
+        """
         return self.__dict__ | {"_kept": {}}
 
     def once(
@@ -125,7 +128,7 @@ class SetupCache:
     def gather(
         self, step: Step[Inputs, Tasks[Output]], *inputs: Inputs.args, **named: Inputs.kwargs
     ) -> Output:
-        """Like `once`, return a step's result, but for a step whose function returns `Tasks`."""
+        """Return the result of a calculation made of `Tasks`, computing it if it is not cached."""
         return self._result(step, (inputs, named), step.function(*inputs, **named))
 
     def release(self) -> None:
@@ -151,7 +154,10 @@ class SetupCache:
         return result
 
     def _carry_out(self, label: str, key: str, tasks: Tasks[Arrays]) -> Arrays:
-        """Do the tasks of a result that is not in memory. A campaign's cache overrides this."""
+        """Compute a result that is not in memory, by running its tasks and combining their outputs.
+
+        The subclass that campaigns use overrides this, to use MPI ranks and files on disk.
+        """
         return tasks.combine(map(tasks.work, self.progress.steps(label, range(tasks.number))))
 
     def _bytes(self) -> int:

@@ -38,7 +38,7 @@ def fingerprint(value: Any) -> str:
 
 
 def remember(value: Any, result: str) -> None:
-    """Record the fingerprint of an immutable object, so that the object is never hashed again."""
+    """Record `result` as the hash of the immutable object `value`, to avoid hashing it again."""
     if id(value) not in _known:
         _known[id(value)] = result
         weakref.finalize(value, _known.pop, id(value), None)

@@ -16,7 +16,10 @@ from mcsim.base.arrays import Arrays
 
 
 def flatten(value: Any, prefix: str = "") -> Arrays:
-    """Return the arrays in a result, each named by the path of fields that leads to the array."""
+    """Convert a nested value, such as a dataclass, to a flat dict of arrays that can be stored.
+
+    Each array's name is `prefix` followed by the attributes that lead to it, as in "noise/root/".
+    """
     if value is None:
         return {}
     if hasattr(value, "pack"):

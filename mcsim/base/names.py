@@ -1,4 +1,4 @@
-"""Names that the results and the store of a campaign share."""
+"""Constants that are used both for a campaign's results file and for its stored samples."""
 
 RESULTS = "results.h5"
 

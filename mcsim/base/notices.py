@@ -1,4 +1,4 @@
-"""Notices: what mcsim tells a user, as data. Refusals and warnings are both notices."""
+"""The class for errors and warnings to the user, which keeps the parts of a message separate."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -46,7 +46,10 @@ class Notice(str):
 
 @contextmanager
 def in_library() -> Iterator[None]:
-    """Make `spelled` return the library's keywords, not campaign keys, inside the `with` block."""
+    """Inside the `with` block, make messages name settings as the Python interface does.
+
+    For example, a message then says "lmax" where it would say "sky.lmax" for a campaign file.
+    """
     token = _in_library.set(True)
     try:
         yield
@@ -55,8 +58,9 @@ def in_library() -> Iterator[None]:
 
 
 def spelled(key: str, keyword: str = "") -> str:
-    """Return a key as this user types it: "sky.lmax" in a campaign, and "lmax" in the library.
+    """Return the name of a setting as the user typed it, for use in a message.
 
-    `keyword` is the library's name for the setting. By default it is the last part of `key`.
+    For a campaign file this is `key`, such as "sky.lmax". For a call from Python it is `keyword`,
+    which defaults to the last part of `key`, such as "lmax".
     """
     return (keyword or key.rpartition(".")[2]) if _in_library.get() else key

@@ -1,4 +1,4 @@
-"""Progress reports from long loops, whose code then needs no terminal or signal handling."""
+"""An interface through which long loops report progress, without knowing about the terminal."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -24,7 +24,7 @@ class Progress:
 
     @contextmanager
     def working_on(self, subject: str) -> Iterator[None]:
-        """Label the loops inside the `with` block as the set-up of `subject`."""
+        """Inside the `with` block, label progress reports with the name of what is being set up."""
         before, self.subject = self.subject, subject
         try:
             yield

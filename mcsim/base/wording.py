@@ -44,7 +44,7 @@ def joined(words: Sequence[str]) -> str:
 
 
 def listing(spectra: Sequence[str]) -> str:
-    """Return the names of the spectra, or for a long list their number, first and last."""
+    """Join the names of spectra for a message. Shorten a long list to "N spectra (A to Z)"."""
     if len(spectra) <= MOST_LISTED:
         return " ".join(spectra)
     return f"{len(spectra):,} spectra ({spectra[0]} to {spectra[-1]})"

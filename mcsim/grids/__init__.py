@@ -1,1 +1,1 @@
-"""The HEALPix grid: its pixels, their window, and the frames of the sky."""
+"""The HEALPix grid, its pixel window function, and the coordinate frames of the sky."""

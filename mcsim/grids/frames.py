@@ -24,7 +24,10 @@ def rotation(source: Frame, target: Frame) -> Array:
 
 
 def _turn_axes(axis: int, angle_deg: float) -> Array:
-    """Return the change of coordinates for an anticlockwise turn about the x, y or z axis."""
+    """Return the 3x3 matrix that converts coordinates to axes turned anticlockwise by an angle.
+
+    `axis` is 0, 1 or 2 for a turn about x, y or z.
+    """
     cos, sin = np.cos(np.radians(angle_deg)), np.sin(np.radians(angle_deg))
     matrix = np.eye(3)
     plane = [(axis + 1) % 3, (axis + 2) % 3]
@@ -42,7 +45,7 @@ _FROM_EQUATORIAL: dict[Frame, Array] = {
 
 
 def rotate_weight_map(values: Array, source_frame: Frame, target_frame: Frame) -> Array:
-    """Rotate a mask or a map of hits (pixel,), in RING order, from one frame to another.
+    """Rotate a mask or a hit-count map, in RING order, from one coordinate frame to another.
 
     A new pixel is zero if its centre falls in a zero pixel of the input. Otherwise its value is
     interpolated among the neighbours that are not zero, so a binary mask stays binary and keeps its

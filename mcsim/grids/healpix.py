@@ -57,7 +57,10 @@ def coarsen(values: Array, nside: int) -> Array:
 
 
 def parts_of(pixels: slice, nside: int, fine: int) -> Array:
-    """Return the sub-pixels at nside `fine` of some `pixels` at `nside`, as (pixel, sub-pixel)."""
+    """Return the indices of the sub-pixels, at the higher nside `fine`, inside each given pixel.
+
+    `pixels` is a range of pixels at `nside`. The result has shape (pixel, sub-pixel).
+    """
     coarse_grid, fine_grid = (Healpix_Base(n, "RING") for n in (nside, fine))
     parts = fine_grid.npix() // coarse_grid.npix()
     first = parts * coarse_grid.ring2nest(np.arange(pixels.start, pixels.stop))
@@ -104,7 +107,10 @@ def looks_nested(values: Array, kept: Array | None = None) -> bool:
 
 @functools.cache
 def _neighbours(nside: int) -> list[tuple[Array, Array]]:
-    """Return random pixels and a neighbour of each, first for RING and then for NESTED order."""
+    """Return random pairs of neighbouring pixels, for RING order and then for NESTED order.
+
+    Each of the two items holds an array of pixel indices, and the index of one neighbour of each.
+    """
     pixels = np.random.default_rng(0).integers(pixel_count(nside), size=_PAIRS)
     edge = np.arange(_PAIRS), 2 * (np.arange(_PAIRS) % 4)
     return [

@@ -48,10 +48,11 @@ def pixel_window(nside: int, lmax: int) -> Array:
 
 
 def window_of_parts(nside: int, factor: int, lmax: int) -> Array:
-    """Return the approximate pixel windows (2, lmax + 1) of the grid with `factor` x `nside`.
+    """Return the approximate pixel windows of a finer grid, whose nside is `factor` x `nside`.
 
-    They are interpolated from the windows of `nside`, because a window of spin s is nearly a
-    function of (l (l + 1) - s²) / nside² alone.
+    The shape is (2, lmax + 1), for temperature and polarisation. The values are interpolated from
+    the windows of `nside`, because a window of spin s is nearly a function of
+    (l (l + 1) - s²) / nside² alone.
     """
     ell, finer = np.arange(4 * nside + 1), np.arange(lmax + 1)
     return np.array(
@@ -66,7 +67,10 @@ def window_of_parts(nside: int, factor: int, lmax: int) -> Array:
 
 @cache
 def _moments(nside: int) -> Array:
-    """Return the mean of (1 - x)^s x^k, for each spin s and each power k."""
+    """Return the moments of the separation gamma between two points in the same pixel.
+
+    With x = sin²(gamma/2), entry (s, k) is the mean of (1 - x)^s x^k, for the spins s = 0 and 2.
+    """
     x, weight = _separations(nside)
     moments = np.empty((len(_SPINS), _TERMS))
     for row, spin in zip(moments, _SPINS, strict=True):
@@ -78,7 +82,10 @@ def _moments(nside: int) -> Array:
 
 
 def _separations(nside: int) -> tuple[Array, Array]:
-    """Return x for pairs of points that share a pixel, and each pair's weight in the mean."""
+    """Return the separations of pairs of points in the same pixel, and weights to average them.
+
+    A separation by the angle gamma is given as sin²(gamma/2). The weights add up to 1.
+    """
     # In the coordinates of _vectors a pixel is a diamond. Its upper and lower triangles are
     # integrated separately, since the projection has a kink between them in ring nside.
     nodes, node_weights = np.polynomial.legendre.leggauss(_ORDER)
@@ -96,7 +103,11 @@ def _separations(nside: int) -> tuple[Array, Array]:
 
 
 def _shapes(nside: int) -> Iterator[tuple[float, float, float]]:
-    """Yield sample pixels of one octant, as (ring, place in the ring, pixels represented)."""
+    """Yield a sample of pixels that represents all the pixel shapes in one octant of the sphere.
+
+    Each item holds the pixel's ring, its position along the ring, and the number of pixels that it
+    represents.
+    """
     for ring, rings in [*_strata(nside - 1), (nside, 1.0)]:
         for pixel, pixels in _strata(ring):
             yield ring, pixel - (ring + 1) / 2, rings * pixels
@@ -106,7 +117,10 @@ def _shapes(nside: int) -> Iterator[tuple[float, float, float]]:
 
 
 def _strata(count: float) -> list[tuple[float, float]]:
-    """Return positions and weights for a sum over 1, ..., count, exact up to _STRATA terms."""
+    """Return (position, weight) pairs that approximate a sum over 1, ..., count with few terms.
+
+    The sum is exact if `count` is an integer no larger than `_STRATA`.
+    """
     strata = min(int(np.ceil(count)), _STRATA)
     return [(0.5 + (i + 0.5) * count / strata, count / strata) for i in range(strata)]
 

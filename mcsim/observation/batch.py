@@ -52,9 +52,10 @@ class Batch:
         self._held.clear()
 
     def modes(self, channel: str, key: str, make: Iterable[Array]) -> Sequence[Array]:
-        """Return a channel's modes for each split, after the filter that `key` identifies.
+        """Return the filtered harmonic modes of each split of a channel, reusing the last result.
 
-        `make` yields the modes, and is run only if the previous call had another channel or key.
+        `key` identifies the filter. `make` is a lazy iterable that computes the modes. It is run
+        only if the channel or the key differs from the previous call.
         """
         if (channel, key) not in self._modes:
             self._modes.clear()
@@ -62,5 +63,5 @@ class Batch:
         return self._modes[channel, key]
 
     def rows(self, values: Array) -> Array:
-        """Convert values (..., realisation) to one flat row for each wanted realisation."""
+        """Reshape `values` from (..., realisation) to (realisation, value), dropping padding."""
         return values.reshape(-1, self.width).T[self.wanted]

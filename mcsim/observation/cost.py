@@ -1,4 +1,4 @@
-"""The work and memory that parts of a campaign need, estimated from sizes before any work."""
+"""Estimates of the computing work and memory that a campaign needs, made before it runs."""
 
 from dataclasses import astuple, dataclass, replace
 
@@ -7,7 +7,7 @@ from mcsim.sphere.labels import TEB, Fields
 
 @dataclass(frozen=True)
 class Size:
-    """The facts about an observation that costs depend on, all known before any map is made."""
+    """The properties of an observation that set its run time and memory, such as nside and lmax."""
 
     nside: int
     lmax: int

@@ -21,7 +21,7 @@ from mcsim.sphere.modes import power
 
 
 class Shares(NamedTuple):
-    """The factors that multiply the three terms of the covariance of a spectrum."""
+    """The factors on a covariance's signal x signal, signal x noise and noise x noise terms."""
 
     signal: Fraction  # signal x signal
     mixed: Fraction  # signal x noise
@@ -29,7 +29,11 @@ class Shares(NamedTuple):
     by_split: Array  # for uneven splits, the factor on (noise of split i) x (noise of split j)
 
     def of_noise(self, noise: NoiseModel) -> Array:
-        """Return the factors on noise x noise, for all pairs of `noise.distinct_parts`."""
+        """Return the factors on the noise x noise term of the covariance, as a matrix.
+
+        If the splits differ in their noise, there is one factor for each pair of splits. Otherwise
+        the matrix is 1 x 1.
+        """
         return self.by_split if noise.parts else np.array([[float(self.noise)]])
 
     def with_more_noise(self, factor: Fraction) -> "Shares":
@@ -39,9 +43,10 @@ class Shares(NamedTuple):
 
 @dataclass(frozen=True)
 class MapPairs:
-    """The symmetric weights lambda_ij = counts[i, j] / divisor on pairs of splits.
+    """The weights with which the cross-spectra of all pairs of data splits are added together.
 
-    `counts` and `divisor` are integers, so that sums of the weights are exact.
+    Splits i and j have the weight lambda_ij = counts[i, j] / divisor, which is symmetric. `counts`
+    and `divisor` are integers, so that sums of the weights are exact.
     """
 
     counts: Array
@@ -50,7 +55,10 @@ class MapPairs:
 
     @classmethod
     def of_splits(cls, splits: int) -> "MapPairs":
-        """Return the weights of the splits' mean cross-spectrum, or of one map's auto-spectrum."""
+        """Return the weights that average the cross-spectra of all pairs of different splits.
+
+        If there is only one split, the weights select its auto-spectrum.
+        """
         counts = 1 - np.eye(splits, dtype=int) if splits > 1 else np.ones((1, 1), int)
         return cls(counts, int(counts.sum()))
 
@@ -58,7 +66,10 @@ class MapPairs:
     def of_differences(
         cls, splits: int, first: tuple[int, int], second: tuple[int, int]
     ) -> "MapPairs":
-        """Return the weights of cl(x_a - x_b, x_c - x_d), for the splits (a, b) and (c, d)."""
+        """Return the weights for a null test: the cross-spectrum of two differences of splits.
+
+        `first` and `second` each hold the indices of the two splits that are subtracted.
+        """
         left, right = (
             np.subtract(*np.eye(splits, dtype=int)[list(pair)]) for pair in (first, second)
         )
@@ -66,16 +77,23 @@ class MapPairs:
 
     @property
     def signal_share(self) -> float:
-        """The factor on the signal's spectrum in the estimator's mean: the sum of all lambda_ij."""
+        """The factor on the signal in the expected spectrum, which is the sum of the weights."""
         return int(self.counts.sum()) / self.divisor
 
     @property
     def noise_share(self) -> float:
-        """The factor on the spectrum of N in the mean: n tr(lambda), as a split has noise n N."""
+        """The noise bias of the weighted spectrum, in units of the noise of the splits' mean map.
+
+        Each of n equal splits has n times that noise, so this is n times the sum of the weights on
+        auto-spectra.
+        """
         return len(self.counts) * int(self.counts.trace()) / self.divisor
 
     def noise_in_mean(self, noise: NoiseModel) -> list[tuple[float, NoiseModel]]:
-        """Return pairs (factor, noise). The noise bias is the sum of factor x noise spectrum."""
+        """Return the terms of the weighted spectrum's noise bias, as pairs (factor, noise model).
+
+        The bias is the sum of each factor times the spectrum of its noise model.
+        """
         split_factors = len(self.counts) ** 2 * self.counts.diagonal() / self.divisor
         terms = zip(
             split_factors.tolist() if noise.parts else [self.noise_share],
@@ -85,12 +103,15 @@ class MapPairs:
         return [(factor, part) for factor, part in terms if factor and part.terms]
 
     def shares(self, other: "MapPairs") -> Shares:
-        """Return the factors in the covariance of two spectra, with weights lambda and mu.
+        """Return the factors on the signal and noise terms in the covariance of two spectra.
 
-        Splits i and k have the covariance S + n N delta_ik. By Wick's theorem the factors are then
-        (sum lambda)(sum mu) for signal x signal, n (lambda 1).(mu 1) for signal x noise, and n²
-        tr(lambda mu) for noise x noise, where 1 is a vector of ones. All three factors are 1 for an
-        auto-spectrum. For the mean cross-spectrum the last factor is n / (n - 1).
+        One spectrum weights the pairs of n splits by this object's matrix lambda, and the other by
+        `other`'s matrix mu. Each split has n times the noise of the splits' mean. By Wick's theorem
+        the factors are (sum lambda)(sum mu) for signal x signal, n (lambda 1).(mu 1) for signal x
+        noise, and n² tr(lambda mu) for noise x noise, where 1 is a vector of ones.
+
+        All three factors are 1 for an auto-spectrum. For the mean cross-spectrum the last factor is
+        n / (n - 1).
         """
         w, v, n = self.counts, other.counts, len(self.counts)
         sums = w.sum() * v.sum(), n * w.sum(axis=1) @ v.sum(axis=1), n**2 * np.sum(w * v)
@@ -99,7 +120,10 @@ class MapPairs:
         return Shares(signal, mixed, noise, n**4 * w * v / divisor)
 
     def spectra(self, filtered: Iterable[Array]) -> Array:
-        """Return the weighted spectra (spectrum, l, realisation), given each split's modes."""
+        """Return the weighted sum of the splits' cross-spectra, given each split's harmonic modes.
+
+        The result has the shape (spectrum, l, realisation).
+        """
         if self.differences:  # subtracting modes loses less precision than subtracting spectra
             split_modes = list(filtered)
             left, right = (split_modes[a] - split_modes[b] for a, b in self.differences)

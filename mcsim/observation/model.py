@@ -1,4 +1,4 @@
-"""The Gaussian model of an observation, which is all that estimators and covariances know of it."""
+"""The Gaussian model of the sky, beam, mask and noise that estimators and covariances assume."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -103,7 +103,10 @@ class ChannelModel:
 
     @cached_property
     def least_noise(self) -> Array:
-        """The white noise's N_l for T, E and B under inverse-variance weights, in µK² sr."""
+        """The white-noise power N_l of T, E and B, in µK² sr, with inverse-variance pixel weights.
+
+        No other weighting of the unmasked pixels gives less noise.
+        """
         white = self.noise.within_pixels
         if white is None:
             return np.zeros(len(TEB))
@@ -116,7 +119,7 @@ class ChannelModel:
 
     @property
     def is_buried_by_single_precision(self) -> bool:
-        """Whether any field's signal and noise are so faint that single precision is too coarse."""
+        """Whether rounding in single precision could swamp the signal and noise of T, E or B."""
         signal = self.signal[TEB.rows([TT, EE, BB]), 2:]
         least = BURIED * peak_of_spin(signal)
         is_faint = signal.min(axis=1) < least
@@ -159,7 +162,7 @@ class ObservationModel:
 
     @property
     def batch_width(self) -> int:
-        """The number of realisations that the current back end simulates together."""
+        """The number of realisations that this CPU or GPU simulates together in one batch."""
         return backends.current().batch_width(self.nside)
 
     @property
@@ -185,7 +188,7 @@ class ObservationModel:
         )
 
     def require_all_stokes(self, stokes: str) -> None:
-        """Raise InputError if `stokes` is not "TQU" although a filter mixes T with Q and U."""
+        """Raise InputError if a filter mixes T with Q and U, and `stokes` lacks one of them."""
         if stokes != STOKES and any(
             channel.filter_mixes_spins for channel in self.channels.values()
         ):
@@ -198,7 +201,7 @@ class ObservationModel:
 
 
 def by_channel(arrays: Iterable[Array]) -> Array:
-    """Stack one array for each channel along a new first axis. One channel gets no new axis."""
+    """Stack the channels' arrays along a new first axis. Return a single array unchanged."""
     first, *others = arrays
     if others and all(array is first for array in others):
         return np.broadcast_to(first, (1 + len(others), *first.shape))

@@ -1,6 +1,7 @@
-"""A realistic sky, which has power beyond the band limit and is averaged over each pixel.
+"""A realistic sky, which has power above lmax and is averaged over the area of each pixel.
 
-The model's sky is band-limited. Trial skies from this module show how much the difference matters.
+The estimators assume a sky with no power above lmax. Test skies from this module measure the bias
+that this assumption causes.
 """
 
 from collections.abc import Mapping, Sequence
@@ -45,7 +46,11 @@ def reach(nside: int, has_pixel_window: bool) -> int:
 
 
 class SkyMaps(NamedTuple):
-    """Three batches of one channel's signal maps. The real sky is `within` plus `beyond`."""
+    """One channel's signal maps: the idealised sky, and the two parts of a realistic sky.
+
+    The realistic sky is the sum of `within`, from the multipoles up to lmax, and `beyond`, from the
+    higher multipoles.
+    """
 
     ideal: Array  # the model's sky: the modes up to the band limit, times the mean pixel window
     within: Array  # the modes up to the band limit, averaged over the true shape of each pixel
@@ -54,7 +59,7 @@ class SkyMaps(NamedTuple):
 
 @dataclass(frozen=True)
 class RealSky:
-    """A sky whose spectra and beams continue beyond the band limit, up to `reach`."""
+    """A realistic sky, whose spectra and beams continue above lmax, for measuring aliasing."""
 
     nside: int
     components: Sequence[Component]
@@ -63,11 +68,16 @@ class RealSky:
 
     @property
     def batch_width(self) -> int:
-        """The number of trial skies that are drawn together, which is 1 on a fine grid."""
+        """The number of realistic test skies that are drawn together, which is 1 above nside 64."""
         return WIDTH if self.nside <= LAST_NSIDE_OF_MANY_SKIES else 1
 
     def maps(self, name: str, channel: ChannelModel, stream: Stream) -> SkyMaps:
-        """Draw a batch of ideal and real signal maps for the channel called `name`."""
+        """Draw a batch of skies for the channel `name`, as both idealised and realistic maps.
+
+        The idealised maps stop at lmax and use the mean pixel window. The realistic maps include
+        higher multipoles and, if there is a pixel window, are averaged over each pixel's true
+        shape.
+        """
         backend, lmax, last = backends.current(), channel.lmax, self._last_ell(name, channel)
         roots = roots_by_stream(self.components, name)
         terms = (
@@ -93,7 +103,7 @@ class RealSky:
         return SkyMaps(ideal, within, beyond)
 
     def as_noise(self, name: str, channel: ChannelModel, cache: SetupCache) -> ChannelModel:
-        """Return the channel with extra white noise that represents the power the model lacks."""
+        """Return the channel's model with extra white noise that represents aliased sky power."""
         aliasing_noise = WhiteNoise(cache.once(_aliasing_rms, self, name, channel))
         if not aliasing_noise.root.any():
             return channel
@@ -117,13 +127,18 @@ class RealSky:
     def _finer_nside(self, last: int, width: int) -> int:
         """Return the nside on which the sky is synthesised before it is averaged down.
 
-        The fast transforms of batches need l < 3 nside, which can call for the finer of two grids.
+        It is 4 times the map's nside for small maps, and otherwise usually 2 times. A batch of
+        `width` > 1 skies also gets 4 times if its highest multipole, `last`, is too high for the
+        fast transforms, which need l < 3 nside.
         """
         needs_four = last >= 6 * self.nside and width > 1
         return self.nside * (4 if self.nside <= _LAST_NSIDE_OF_FOUR_BY_FOUR or needs_four else 2)
 
     def _averaged(self, values: Array, finer: int) -> Array:
-        """Synthesise modes at nside `finer` and average down, one spin at a time to save memory."""
+        """Transform the modes `values` to maps at nside `finer`, and average down to this nside.
+
+        T and polarisation are done one after the other, to save memory.
+        """
         count = healpix.pixel_count(self.nside)
         maps = np.empty((len(TEB), count, values.shape[2]), values.dtype)
         for spin, rows in {0: slice(0, 1), 2: slice(1, 3)}.items():
@@ -136,9 +151,10 @@ class RealSky:
 
 @step("noise that stands for aliasing", version=1)
 def _aliasing_rms(sky: RealSky, name: str, channel: ChannelModel) -> Array:
-    """Return the rms (Stokes, pixel), in µK, of white noise that represents aliased power.
+    """Return the rms, in µK, of white noise that stands in for aliased sky power.
 
-    It is the rms over each ring of the real sky minus the ideal sky, times a safety margin.
+    It is a safety factor times the rms, over each HEALPix ring, of the difference between a
+    realistic sky and the same sky cut off at lmax. The shape is (Stokes, pixel).
     """
     with backends.using(backends.default()):
         stream = Stream(SEED, range(sky.batch_width)).branch("weights")
@@ -151,5 +167,8 @@ def _aliasing_rms(sky: RealSky, name: str, channel: ChannelModel) -> Array:
 
 
 def _times(transfer: Array, sky_modes: Array) -> Array:
-    """Return the modes times a transfer function (2, l). The input may be overwritten."""
+    """Multiply T, E, B modes by `transfer`, which has one row for T and one for polarisation.
+
+    `sky_modes` may be overwritten.
+    """
     return modes.mix(pixels.by_stokes(transfer).T[..., None] * np.eye(len(TEB)), sky_modes)

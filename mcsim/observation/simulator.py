@@ -25,7 +25,7 @@ Effect = Callable[[Array, np.random.Generator, str], Array]  # changes a channel
 
 
 class MapSource(NamedTuple):
-    """Maps that another program made, which are read and not drawn."""
+    """A source of maps that another program simulated, which mcsim reads instead of drawing."""
 
     read: Callable[[int, int, str], Array]  # (realisation, split, channel) -> map
     filtered: bool = False  # whether the channel's filter has already been applied to the maps
@@ -64,14 +64,14 @@ class Simulator:
     def batches(self, indices: Iterable[int]) -> Iterator[Batch]:
         """Yield the realisations with the given indices, in batches of whole maps.
 
-        Realisation i always takes place i % width in its batch, so its bits do not depend on which
-        other realisations are asked for.
+        Realisation i always takes position i % width in its batch, where width is the batch size.
+        So its maps are the same, bit for bit, whichever other realisations are asked for.
         """
         for stream, wanted in self._streams(indices, self.observation.batch_width):
             yield self._batch(stream, wanted)
 
     def streamed(self, indices: Iterable[int], width: int, progress: Progress) -> Iterator[Batch]:
-        """Yield the realisations in batches of streamed maps, which are never held whole.
+        """Yield batches of `width` realisations whose maps are made piece by piece, to save memory.
 
         The simulator must have no effects and no maps from another program.
         """
@@ -101,7 +101,11 @@ class Simulator:
         )
 
     def _streams(self, indices: Iterable[int], width: int) -> Iterator[tuple[Stream, list[int]]]:
-        """Yield each batch's random stream, with the places in the batch that are wanted."""
+        """Group the realisations `indices` into batches of `width`, and yield each batch's details.
+
+        These are its source of random numbers, and the positions in the batch of the requested
+        realisations.
+        """
         for number, group in itertools.groupby(indices, lambda index: index // width):
             stream = Stream(self.seed, range(number * width, (number + 1) * width))
             yield stream, [index % width for index in group]
@@ -128,9 +132,9 @@ class Simulator:
         )
 
     def _maps(self, stream: Stream, wanted: Sequence[int], channel: str) -> list[Array]:
-        """Return a channel's maps F (signal + noise) for each split, where F is the map filter.
+        """Return a channel's maps for each split: signal plus noise, passed through the map filter.
 
-        Maps from another program that are already filtered are added after F.
+        Maps from another program that are already filtered are added after the filter.
         """
         backend, model = backends.current(), self.observation.channels[channel]
         noise, noise_source = model.noise, self.noise_maps.get(channel)
@@ -175,7 +179,7 @@ class Simulator:
         return backends.current().add(maps, self._read(sources, stream, wanted, 0, channel))
 
     def _drawn(self, stream: Stream, channel: str) -> Array:
-        """Return the maps Y b a of the Gaussian components, for one channel."""
+        """Draw the Gaussian sky components, and return one channel's beam-smoothed maps of them."""
         nside, backend = self.observation.nside, backends.current()
         if self.finer is None:
             return transforms.synthesis(self._modes(stream, self._observed_roots[channel]), nside)
@@ -199,7 +203,10 @@ class Simulator:
 
     @cached_property
     def _observed_roots(self) -> dict[str, dict[str, Array]]:
-        """The matrices b L that turn unit deviates into observed modes, by channel and stream."""
+        """The matrices that turn unit normal deviates into beam-smoothed T, E, B modes.
+
+        They are indexed by the channel's name, and then by the name of the random stream.
+        """
         return {
             name: {
                 stream: channel.field_transfer.T[..., None] * roots
@@ -209,7 +216,10 @@ class Simulator:
         }
 
     def _modes(self, stream: Stream, roots: Mapping[str, Array]) -> Array:
-        """Return the modes sum(L g), with a matrix L and unit deviates g for each stream.
+        """Draw the sky's harmonic modes, as a sum over independent random streams.
+
+        `roots` maps each stream's name to the matrices (l, field, field) that multiply its unit
+        normal deviates.
 
         The deviates are drawn again for each channel, so that they need not be kept in memory.
         """
@@ -235,7 +245,11 @@ class Simulator:
         return modes.power(all_fields, all_fields, fields.pairs)
 
     def _raw_modes(self, stream: Stream, wanted: Sequence[int], channel: str) -> Array:
-        """Return a channel's sky modes without the beam. Maps that are read are transformed."""
+        """Return the harmonic modes of a channel's sky signal, without the beam or pixel window.
+
+        Signal maps from another program are included: they are transformed, and the beam and pixel
+        window are divided out.
+        """
         parts = []
         if self.components:
             parts.append(self._modes(stream, roots_by_stream(self.components, channel)))
@@ -249,7 +263,10 @@ class Simulator:
     def _with_effects(
         self, signal: Array, stream: Stream, wanted: Sequence[int], channel: str
     ) -> Array:
-        """Return a copy of the signal maps, with the effects applied to each wanted realisation."""
+        """Return a copy of the signal maps, changed by the user's functions in `self.effects`.
+
+        Only the realisations at the positions `wanted` in the batch are changed.
+        """
         changed = np.array(signal)
         for place in set(wanted):
             for number, effect in enumerate(self.effects):
@@ -265,7 +282,10 @@ class Simulator:
         split: int,
         channel: str,
     ) -> Array:
-        """Return a batch with the sum of the sources' maps, and zeros in the unwanted places."""
+        """Read the maps from all `sources`, and return their sum as a batch of realisations.
+
+        Only the positions `wanted` in the batch are read. The other positions hold zeros.
+        """
         shape = len(STOKES), healpix.pixel_count(self.observation.nside), len(stream.indices)
         maps = np.zeros(shape, self.observation.precision)
         for place in set(wanted):
@@ -276,5 +296,8 @@ class Simulator:
 
 
 def _noise_stream(stream: Stream, channel: str, split: int) -> Stream:
-    """Return the stream of a split's noise. It depends on the channel's name, not its place."""
+    """Return the source of random numbers for the noise of one split of one channel.
+
+    It depends on the channel's name, so reordering the channels does not change their noise.
+    """
     return stream.branch(f"noise of {channel}" if channel else "noise").branch(split)

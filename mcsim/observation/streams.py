@@ -1,4 +1,7 @@
-"""Random streams. A deviate depends only on the seed, stream name, realisation and position.
+"""Named, independent streams of reproducible random numbers.
+
+Each number depends only on the seed, the stream's name, the realisation, and the number's position
+in the stream.
 
 The key of the generator (see `mcsim.backends.philox`) is a hash of the seed and the stream's name.
 Stored campaigns depend on the existing names, so a new component of the sky must get a new name.
@@ -31,13 +34,13 @@ class Stream:
 
     @property
     def key(self) -> Key:
-        """The generator's key for this stream: 64 bits of a hash of the seed and the name."""
+        """The key that seeds the random number generator: a 64-bit hash of the seed and name."""
         digest = hashlib.sha256(f"{self.seed}{self.name}".encode()).digest()
         return int.from_bytes(digest[:4], "little"), int.from_bytes(digest[4:8], "little")
 
     @property
     def mode_keys(self) -> list[Key]:
-        """The generator's keys for the T, E and B modes of this stream."""
+        """The three keys that seed the random number generator for the T, E and B modes."""
         return [self.branch(kind).key for kind in KINDS]
 
     def normals(self, count: int, dtype: DTypeLike) -> Array:
@@ -49,7 +52,7 @@ class Stream:
         return backends.current().normals(self.mode_keys, self.indices, mode_count(lmax), dtype)
 
     def add_normals(self, batch: Array, sigma: Array) -> Array:
-        """Return `batch` plus normal deviates of rms `sigma` (field, position).
+        """Return `batch` plus Gaussian noise of rms `sigma`, which has shape (field, position).
 
         `batch` may be overwritten.
         """

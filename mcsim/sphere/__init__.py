@@ -1,1 +1,1 @@
-"""Mathematics on the sphere: labels, modes, transforms, bands, couplings and Wick sums."""
+"""Mathematics on the sphere: harmonic transforms, spectra, binning and mode coupling."""

@@ -17,7 +17,7 @@ FlatIn = Literal["Cl", "Dl"]
 
 @dataclass(frozen=True)
 class Bands:
-    """Bands of multipoles, with the binning matrix P (band, l) that sums a spectrum over each.
+    """Bands of multipoles, and the binning matrix P that turns a spectrum into band powers.
 
     Attributes
     ----------
@@ -96,34 +96,50 @@ class Bands:
         return replace(self, custom_weights=self.weights * factors[: self.lmax + 1])
 
     def modes_of(self, band: int) -> slice:
-        """Return the positions of a band's modes in the array of a field's modes."""
+        """Return the slice that selects one band's modes (l, m) from all modes sorted by l."""
         return slice(self.edges[band] ** 2, self.edges[band + 1] ** 2)
 
     def binning(self, lmax: int) -> Array:
-        """Return the dense matrix (band, lmax + 1) that averages C_l, or D_l, over each band."""
+        """Return the dense matrix, of shape (band, lmax + 1), that turns C_l into band powers.
+
+        A band power is the plain mean over the band of C_l, or of D_l if `flat_in` is "Dl".
+        """
         return self._membership(lmax) * self._flattening(lmax) / np.diff(self.edges)[:, None]
 
     def unbinning(self, lmax: int) -> Array:
-        """Return the matrix Q (lmax + 1, band) that turns band powers into a stepped C_l."""
+        """Return the matrix Q, of shape (lmax + 1, band), that turns band powers into a spectrum.
+
+        The spectrum is given as C_l. Within each band it is constant in C_l or in D_l, as `flat_in`
+        says.
+        """
         return (self._membership(lmax) / self._flattening(lmax)).T
 
     def bin_rows(self, matrix: BlockMatrix) -> BlockMatrix:
-        """Return P M, for a matrix M that has a row for each multipole."""
+        """Bin the rows of a matrix from multipoles into bands, with each multipole's weight."""
         return matrix.map(lambda block: self.matrix @ block)
 
     def bin_columns(self, matrix: BlockMatrix) -> BlockMatrix:
-        """Return M Q, for a matrix M that has a column for each multipole."""
+        """Convert a matrix that acts on a spectrum C_l into a matrix that acts on band powers.
+
+        The spectrum is taken to be constant within each band, in C_l or in D_l as `flat_in` says.
+        """
         unbinning = sparse.csc_array(self.unbinning(matrix.shape[1] - 1))
         return matrix.map(lambda block: block @ unbinning)
 
     def spread(self, matrix: BlockMatrix) -> BlockMatrix:
-        """Return K P, for a matrix K that has a column for each band."""
+        """Convert a matrix that acts on band powers into a matrix that acts on a spectrum C_l.
+
+        The result is `matrix` times the binning matrix, so it has a column for each multipole.
+        """
         weights = self.weights
         band_of = (np.searchsorted(self.edges, range(len(weights)), side="right") - 1).clip(0)
         return matrix.map(lambda block: block[:, band_of] * weights)
 
     def merge_rows(self, matrix: BlockMatrix, wider: "Bands") -> BlockMatrix:
-        """Return an approximation for `wider` bands of a matrix with a row for each band."""
+        """Rebin a matrix that has a row for each of these bands, to a row for each `wider` band.
+
+        This is approximate, because it takes the values to be flat within each original band.
+        """
         if wider.edges == self.edges:
             return matrix
         shares = wider.matrix @ self.unbinning(wider.lmax)

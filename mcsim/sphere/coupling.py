@@ -43,7 +43,11 @@ _WITHIN: dict[Place, dict[str, float]] = {
 
 @dataclass(frozen=True)
 class Outgoing:
-    """The function factor_l d^l_mn(theta) xi(theta), where xi is the correlation of two windows."""
+    """The part of a mode-coupling integrand that depends on the pseudo-spectrum's multipole l.
+
+    It is factor_l d^l_mn(theta) xi(theta), where d is Wigner's function and xi is the correlation
+    function of two pixel weight maps.
+    """
 
     factor: Array  # (l,)
     spins: Spins  # m and n
@@ -53,9 +57,11 @@ class Outgoing:
 
 @dataclass(frozen=True)
 class Integral:
-    """The matrix (l, l') = mean over cos(theta) of (the sum of `outgoing`) d^l'_mn (2l' + 1).
+    """One term of the mode-coupling matrix, written as an integral over cos(theta).
 
-    Block (i, j) of M gains the real part of this matrix times ``shares[i, j]``.
+    Entry (l, l') is the mean over cos(theta) of f_l (2l' + 1) d^l'_mn, where f_l is the sum of the
+    `outgoing` functions and d is Wigner's function. The block that couples spectrum j into spectrum
+    i gains the real part of ``shares[i, j]`` times this term.
     """
 
     outgoing: tuple[Outgoing, ...]
@@ -92,7 +98,7 @@ class Coupling:
     def of_window_spectra(
         cls, window_spectra: Array, lmax: int, lmax_in: int, spectra: Spectra = SPECTRA
     ) -> "Coupling":
-        """Return MASTER's matrix for two weights whose cross-spectra are known."""
+        """Return MASTER's mode-coupling matrix, given the cross-spectra of two weight maps."""
         shares: dict[tuple[Spins, tuple[int, int]], Array] = {}
         for (row, column), window, kind, sign in _master_terms(spectra, window_spectra):
             for spins, share in kernels.KINDS[kind].items():
@@ -111,7 +117,7 @@ class Coupling:
         return NINE[: len(self.integrals[0].shares)]
 
     def binned(self, bands: Bands) -> BlockMatrix:
-        """Return P M, the matrix with its rows summed over bands that end at `lmax`."""
+        """Return the mode-coupling matrix with its rows binned. `bands` must end at `lmax`."""
         if self.window_spectra is None or kernels.are_wide(bands):
             terms = self._by_quadrature(bands)
         else:
@@ -119,7 +125,10 @@ class Coupling:
         return BlockMatrix.summed(self.spectra, self.spectra, (len(bands), self.lmax_in + 1), terms)
 
     def apply(self, spectra: Array) -> Array:
-        """Return M C, for spectra C with shape (..., spectrum, l')."""
+        """Return the mean pseudo-spectra of a sky whose true `spectra` are given.
+
+        Both arrays have the shape (..., spectrum, multipole).
+        """
         sums = spectra * multiplicity(self.lmax_in)
         result = np.zeros((*spectra.shape[:-1], self.lmax + 1))
         for nodes in quadrature.nodes(self.lmax + self.lmax_in):
@@ -162,7 +171,11 @@ class Coupling:
             yield place, binned[window, kind] if sign == 1 else -binned[window, kind]
 
     def _outgoing(self, integral: Integral, nodes: Nodes) -> list[tuple[Array, Array, Array]]:
-        """Return xi, factor_l and d^l_mn at the quadrature nodes, for each outgoing function."""
+        """Evaluate the three factors of each `Outgoing` function at the quadrature nodes.
+
+        They are the correlation function of the weight maps (times the quadrature weights), the
+        factor for each multipole, and Wigner's d^l_mn.
+        """
         return [
             (
                 nodes.correlation(outgoing.window_spins, outgoing.window_sums),
@@ -176,7 +189,11 @@ class Coupling:
 def _master_terms(
     spectra: Spectra, window_spectra: Array
 ) -> Iterator[tuple[Place, tuple[int, int], str, float]]:
-    """Yield (block, index of the two weights, kind, sign) for each kernel in MASTER's matrix."""
+    """Yield the terms that make up MASTER's mode-coupling matrix.
+
+    Each term holds the (output, input) pair of spectra, an index into `window_spectra`, the kind of
+    coupling kernel ("00", "02", "++" or "--"), and the sign of the term.
+    """
 
     def window_of(row: Spectrum) -> tuple[int, int]:
         first, second = window_spectra.shape[:2]
@@ -192,7 +209,10 @@ _CONTENT = {0: np.array([1, 0, 0]), 2: -np.array([0, 1, 1j]), -2: -np.array([0, 
 
 @dataclass(frozen=True)
 class Term:
-    """One transform of a windowed map, with a factor for each multipole."""
+    """One term of a pure-B estimator: the harmonic transform of a map times a window function.
+
+    The transform is then multiplied by `phase`, and by `factor` at each multipole.
+    """
 
     spin: int
     data_spin: int
@@ -209,7 +229,10 @@ class Term:
 
 
 def spin_window_modes(window: Array, spin: int, lmax: int) -> Array:
-    """Return the complex modes of a map of spin 0, -1 or -2, in the convention of `Term`."""
+    """Return the complex harmonic coefficients of a window map of spin 0, -1 or -2.
+
+    The signs are those that the attribute `Term.window` needs.
+    """
     if spin == 0:
         return analyse_map(window[None], lmax)[0].astype(complex)
     gradient, curl = analyse_map(np.array([window.real, -window.imag]), lmax, -spin)
@@ -219,7 +242,11 @@ def spin_window_modes(window: Array, spin: int, lmax: int) -> Array:
 def spin_integrals(
     row: Spectrum, first: Sequence[Term], second: Sequence[Term], spectra: Spectra
 ) -> list[Integral]:
-    """Return the integrals for one row of M, whose two fields are given as sums of terms."""
+    """Return the integrals that give the coupling of all sky spectra into one pseudo-spectrum.
+
+    `row` is that pseudo-spectrum. `first` and `second` are its two fields, each given as a sum of
+    transforms of windowed maps.
+    """
     by_data: dict[Spins, list[Outgoing]] = {}
     for term, other in itertools.product(first, second):
         starts = np.arange(math.isqrt(len(term.window))) ** 2

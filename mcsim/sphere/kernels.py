@@ -37,7 +37,11 @@ _NARROWEST_FOR_QUADRATURE = 4
 
 
 class Product(NamedTuple):
-    """One term, factor x_l Xi(l, l') y_l', of the matrix that is labelled `place`."""
+    """One term of a matrix over (l, l'): a mode-coupling kernel times functions of l and of l'.
+
+    The term is factor x_l Xi(l, l') y_l', where Xi is the kernel. Terms with the same `place` are
+    added into the same matrix.
+    """
 
     place: Hashable
     factor: float
@@ -53,7 +57,10 @@ def are_wide(binning: Bands) -> bool:
 
 
 def by_3j(wanted: Sequence[tuple[Array, str]], lmax: int, lmax_in: int) -> Array:
-    """Return the kernels Xi (kernel, l, l') for a list of (window spectrum W_L, kind).
+    """Compute mode-coupling kernels from Wigner 3j symbols, with shape (kernel, l, l').
+
+    Each item of `wanted` holds the power spectrum of a weight map, and the kind of kernel: "00",
+    "02", "++" or "--".
 
     The 3j symbols are most of the cost, and all the kernels of one call share them.
     """
@@ -73,9 +80,11 @@ def binned_sums(
     left: Bands,
     right: Bands,
 ) -> dict[Hashable, Array]:
-    """Return P1 (the sum of the products) P2' for each place, where P1 and P2 bin l and l'.
+    """Add up terms that contain mode-coupling kernels, and bin each sum in both l and l'.
 
-    `amplitudes` holds functions of l, and `windows` holds the spectra W_L of windows.
+    The result has one matrix (left band, right band) for each distinct `place` among the
+    `products`. The terms refer by index to `amplitudes`, which are functions of l, and to
+    `windows`, which are the power spectra of weight maps.
     """
     route = _by_quadrature if are_wide(left) and are_wide(right) else _by_kernels
     return route(products, amplitudes, windows, left, right) if products else {}

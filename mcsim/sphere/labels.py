@@ -32,7 +32,7 @@ class Field(NamedTuple):
 
     @property
     def plain(self) -> "Field":
-        """This kind of field (T, E or B) without a channel."""
+        """The same field (T, E or B) with the name of its channel removed."""
         return Field(self.kind)
 
     def of(self, channel: str) -> "Field":
@@ -70,7 +70,7 @@ class Spectrum(NamedTuple):
 
     @property
     def plain(self) -> "Spectrum":
-        """This kind of spectrum, such as EB, without channels."""
+        """The same spectrum with the channels removed, so that EB:f093:f145 becomes EB."""
         return Spectrum(self.first.plain, self.second.plain)
 
     def of(self, first: str, second: str) -> "Spectrum":
@@ -103,7 +103,7 @@ class Fields:
         return len(KINDS) * len(self.channels)
 
     def index(self, field: Field) -> int:
-        """Return the row of a field."""
+        """Return the position of a field in arrays that hold T, E and B of each channel in turn."""
         return len(KINDS) * self.channels.index(field.channel) + KINDS.index(field.kind)
 
     @cached_property
@@ -118,46 +118,54 @@ class Fields:
 
     @property
     def are_named(self) -> bool:
-        """Whether the observation has a table of channels."""
+        """Whether the channels have names. False for the default single, unnamed channel."""
         return bool(self.channels[0])
 
     @property
     def channel_names(self) -> tuple[str, ...]:
-        """The channels as users see them: an empty tuple if there is no table of channels."""
+        """The names of the channels, or an empty tuple if there is only one unnamed channel."""
         return named_channels(self.channels)
 
     @property
     def shown_spectra(self) -> tuple[Spectrum, ...]:
-        """The spectra that users see for a pair of channels: `NINE`, or without channels six."""
+        """The kinds of spectrum that are reported to users for each pair of channels.
+
+        These are TT, EE, BB, TE, TB and EB. If the channels have names, ET, BT and BE follow.
+        """
         return NINE if self.are_named else SPECTRA
 
     @cached_property
     def pairs(self) -> tuple[tuple[int, int], ...]:
-        """The rows of the two fields of each spectrum."""
+        """For each spectrum, the positions of its two fields in the list of all fields."""
         return tuple((self.index(first), self.index(second)) for first, second in self.spectra)
 
     @cached_property
     def spectrum_rows(self) -> Array:
-        """The symmetric matrix (field, field) that gives the row of the spectrum of two fields."""
+        """A lookup table: entry (i, j) is the index in `spectra` of the spectrum of fields i, j."""
         rows = np.empty((len(self), len(self)), int)
         for row, (a, b) in enumerate(self.pairs):
             rows[a, b] = rows[b, a] = row
         return rows
 
     def row(self, first: Field, second: Field) -> int:
-        """Return the row of the spectrum between two fields, which may be in either order."""
+        """Return the index in `spectra` of the spectrum of two fields, given in either order."""
         return int(self.spectrum_rows[self.index(first), self.index(second)])
 
     def rows(self, spectra: Iterable[Spectrum]) -> list[int]:
-        """Return the row of each of the given spectra."""
+        """Return the index of each given spectrum in the list of all spectra, `self.spectra`."""
         return [self.row(*spectrum) for spectrum in spectra]
 
     def nine(self, table: Array, first: str, second: str) -> Array:
-        """Return the nine spectra between two channels from a table, in the order of `NINE`."""
+        """Select the nine spectra between two channels from `table`, the array of all spectra.
+
+        Their order is TT, EE, BB, TE, TB, EB, ET, BT, BE.
+        """
         return table[self.rows(spectrum.of(first, second) for spectrum in NINE)]
 
     def block(self, table: Array, first: str, second: str) -> Array:
-        """Return the spectra between two channels from a table, as a 3 x 3 matrix for each l.
+        """Return the spectra between two channels as a 3 x 3 matrix over T, E and B for each l.
+
+        `table` is the array of all spectra, with shape (spectrum, l).
 
         The axes are (l, field of the first channel, field of the second channel).
         """
@@ -170,12 +178,12 @@ class Fields:
         return np.array([spectra.get(spectrum, zero) for spectrum in self.spectra])
 
     def only(self, wanted: Iterable[Spectrum], table: Array) -> Array:
-        """Return a copy of a table (spectrum, l) in which only the wanted spectra are not zero."""
+        """Return a copy of `table`, the array of all spectra, with unwanted ones set to zero."""
         wanted = set(wanted)
         return table * np.array([[spectrum in wanted] for spectrum in self.spectra])
 
     def matrices(self, table: Array) -> Array:
-        """Convert a table (spectrum, l) to one symmetric matrix for each l: (l, field, field)."""
+        """Rearrange spectra of shape (spectrum, l) as covariance matrices (l, field, field)."""
         return np.ascontiguousarray(np.moveaxis(table[self.spectrum_rows], -1, 0))
 
 
@@ -185,7 +193,7 @@ def between(first: str, second: str) -> tuple[Spectrum, ...]:
 
 
 def named_channels(channels: Iterable[str]) -> tuple[str, ...]:
-    """Return the channels that have names, which leaves out the unnamed single channel ""."""
+    """Return the channel names without the empty name, which marks a single unnamed channel."""
     return tuple(channel for channel in channels if channel)
 
 
@@ -202,7 +210,7 @@ def names(spectra: Iterable[Spectrum]) -> tuple[str, ...]:
 
 
 def named(spectra: Iterable[str]) -> tuple[Spectrum, ...]:
-    """Return the spectra that have the given names."""
+    """Convert names such as "EB" or "EB:f093:f145" to `Spectrum` objects."""
     return tuple(map(Spectrum.named, spectra))
 
 

@@ -1,4 +1,7 @@
-"""Matrices over (spectrum, multipole or band), of which most blocks are zero."""
+"""Block matrices, such as covariances, with one block for each pair of power spectra.
+
+The rows and columns of a block are multipoles or bands. Only the nonzero blocks are stored.
+"""
 
 import itertools
 from collections import defaultdict
@@ -39,7 +42,7 @@ class BlockMatrix:
         shape: tuple[int, int],
         terms: Iterable[tuple[Place, Array]],
     ) -> "BlockMatrix":
-        """Return the matrix that adds up `terms`, each of which is a place and a block."""
+        """Build a matrix by adding terms of the form ((row spectrum, column spectrum), block)."""
         blocks: dict[Place, Array] = {}
         for place, block in terms:
             blocks[place] = blocks[place] + block if place in blocks else block
@@ -54,7 +57,7 @@ class BlockMatrix:
 
     @classmethod
     def from_dense(cls, dense: Array, rows: Spectra, columns: Spectra) -> "BlockMatrix":
-        """Return the matrix for an array (row spectrum, row, column spectrum, column).
+        """Build a block matrix from an array of shape (row spectrum, row, column spectrum, column).
 
         `dense` may be an HDF5 dataset, which is then read one row spectrum at a time.
         """
@@ -74,7 +77,7 @@ class BlockMatrix:
         return result
 
     def numbered(self) -> Iterator[tuple[int, int, Array]]:
-        """Yield (index of the row spectrum, index of the column spectrum, block)."""
+        """Yield each stored block, after the indices of its row spectrum and column spectrum."""
         rows, columns = _positions(self.rows), _positions(self.columns)
         return ((rows[r], columns[c], block) for (r, c), block in self.blocks.items())
 
@@ -85,7 +88,11 @@ class BlockMatrix:
     def over(
         self, rows: Sequence[Spectrum], columns: Sequence[Spectrum] | None = None
     ) -> "BlockMatrix":
-        """Return the matrix between the given spectra, with zeros for any new spectrum."""
+        """Return the blocks for the spectra in `rows` and `columns`, as a new matrix.
+
+        A spectrum that this matrix lacks gets blocks of zeros. By default the columns are
+        unchanged.
+        """
         columns = self.columns if columns is None else columns
         kept_rows, kept_columns = set(rows), set(columns)
         kept = {
@@ -105,17 +112,19 @@ class BlockMatrix:
         return BlockMatrix(rows, columns, self.shape, blocks)
 
     def by_own_pair(self) -> "BlockMatrix":
-        """Drop the channels from the labels of the columns, which leaves nine columns.
+        """Remove the channel names from the column labels, which leaves nine column spectra.
 
-        The columns of each row then refer to that row's pair of channels. Users see windows in this
-        form.
+        Each row must depend only on the spectra of its own pair of channels, so nothing is lost.
+        Band-power windows are given to users in this form.
         """
         assert all(row.channels == column.channels for row, column in self.blocks)
         blocks = {(row, column.plain): block for (row, column), block in self.blocks.items()}
         return BlockMatrix(self.rows, NINE, self.shape, blocks)
 
     def by_all_pairs(self, fields: Fields) -> "BlockMatrix":
-        """Label the columns with channels again, which undoes `by_own_pair`.
+        """Give each block's column spectrum the same pair of channels as its row spectrum.
+
+        The columns of the result cover all the spectra of `fields`. This undoes `by_own_pair`.
 
         Within one channel ET is TE, BT is TB and BE is EB, so such columns are added together.
         """
@@ -126,7 +135,10 @@ class BlockMatrix:
         return BlockMatrix.summed(self.rows, fields.spectra, self.shape, terms)
 
     def linked(self) -> list["BlockMatrix"]:
-        """Split a square matrix into independent square parts, which can be inverted apart."""
+        """Split a square matrix into the smallest groups of spectra that do not couple together.
+
+        The result has one square matrix for each group, and each can be inverted separately.
+        """
         links = np.zeros((len(self.rows),) * 2, bool)
         for row, column, _ in self.numbered():
             links[row, column] = True
@@ -169,7 +181,7 @@ class BlockMatrix:
         return BlockMatrix(self.rows, self.columns, first.shape, blocks)
 
     def scale_columns(self, factors: Array) -> "BlockMatrix":
-        """Multiply from the right by the diagonal matrix of `factors` (column spectrum, column)."""
+        """Multiply each column by its own factor. `factors` has shape (column spectrum, column)."""
         by_label = dict(zip(self.columns, factors, strict=True))
         scaled = {place: block * by_label[place[1]] for place, block in self.blocks.items()}
         return replace(self, blocks=scaled)
@@ -182,7 +194,10 @@ class BlockMatrix:
         )
 
     def apply(self, values: Array) -> Array:
-        """Multiply `values` (column spectrum, column[, realisation]) by the matrix."""
+        """Return this matrix times `values`, which have the shape (column spectrum, column).
+
+        `values` may have a third axis that runs over realisations.
+        """
         by_label = dict(zip(self.columns, values, strict=True))
         result = np.zeros((len(self.rows), self.shape[0], *values.shape[2:]))
         rows = _positions(self.rows)
@@ -191,7 +206,11 @@ class BlockMatrix:
         return result
 
     def apply_to_batch(self, by_label: Mapping[Spectrum, Array]) -> Array:
-        """Multiply a batch of spectra, each (column, realisation), on the back end."""
+        """Multiply the spectra of many realisations by this matrix, on the CPU or GPU in use.
+
+        `by_label` maps each column spectrum to an array of shape (column, realisation). The result
+        has the shape (row spectrum, row, realisation).
+        """
         backend, width = backends.current(), next(iter(by_label.values())).shape[1]
         sums = dict.fromkeys(self.rows, np.zeros((self.shape[0], width)))
         for row, column in sorted(self.blocks):
@@ -217,7 +236,7 @@ class BlockMatrix:
         return self._product(other, lambda row, column: True)
 
     def symmetric_product(self, other: "BlockMatrix") -> "BlockMatrix":
-        """Return a matrix product that is known to be symmetric, from half of its blocks."""
+        """Return self @ other, which must be symmetric. Only half of the blocks are computed."""
         half = self._product(other, lambda row, column: row <= column)
         return replace(half, blocks={**half.T.blocks, **half.blocks})
 
@@ -252,18 +271,22 @@ def joined(parts: Iterable[BlockMatrix], rows: Spectra, columns: Spectra) -> Blo
 
 @dataclass(frozen=True)
 class SomeColumns:
-    """Some columns of a wider matrix. One task of a set-up step computes such a part."""
+    """A subset of the columns of a matrix, as computed by one of several parallel tasks."""
 
     positions: Array  # the index of each column in the blocks of the wider matrix
     matrix: BlockMatrix
 
     def piece(self) -> Arrays:
-        """Return the columns as the result of a task, which `from_columns` reads."""
+        """Return these columns as a dict of arrays, which `from_columns` can join with others."""
         return flatten(self)
 
 
 def from_columns(pieces: Iterable[Arrays], width: int) -> BlockMatrix:
-    """Add up the `SomeColumns` of one or more tasks, into blocks of `width` columns."""
+    """Assemble a matrix from subsets of its columns that separate tasks have computed.
+
+    Each piece comes from `SomeColumns.piece`, and pieces that share a column are added. Each block
+    of the result has `width` columns.
+    """
     blocks: dict[Place, Array] = {}
     for piece in pieces:
         part = restore(SomeColumns, piece)

@@ -32,7 +32,11 @@ def dl_factor(ell: Array) -> Array:
 
 
 def peak_of_spin(power: Array) -> Array:
-    """Return the peak of `power` (field, l) for T, E and B. E and B share the larger peak."""
+    """Return three peak values of `power`, whose rows are the spectra of T, E and B.
+
+    The first is the maximum of T. The second and the third are both the maximum over E and B
+    together.
+    """
     polarised = np.array([field.polarised for field in TEB])
     return np.array([power[polarised == is_polarised].max() for is_polarised in polarised])
 
@@ -43,12 +47,19 @@ def per_mode(per_ell: Array) -> Array:
 
 
 def alone(field: Field, values: Array, dtype: DTypeLike) -> Array:
-    """Return a T, E, B batch with `values` (position, realisation) in one field, and zeros."""
+    """Return an array for T, E and B that has `values` in one field and zeros in the other two.
+
+    `values` has the shape (mode or pixel, realisation), and the result has a new first axis of
+    length 3.
+    """
     return backends.current().stack([values if other == field else None for other in TEB], dtype)
 
 
 def mix(matrices: Array, modes: Array) -> Array:
-    """Multiply the fields of every mode by the matrix (l, field, field) of its multipole.
+    """Multiply the vector of fields, such as (T, E, B), in each mode (l, m) by a matrix for l.
+
+    `matrices` has the shape (l, field, field), and `modes` has the shape (field, mode,
+    realisation).
 
     `modes` may be overwritten.
     """

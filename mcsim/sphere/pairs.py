@@ -49,10 +49,10 @@ class ByPair(np.ndarray):
 
 
 def by_pair(table: Array, fields: Fields) -> Array:
-    """Arrange a table (spectrum, l) as users see it.
+    """Rearrange spectra of shape (spectrum, l) by pair of channels, as users receive them.
 
-    With named channels the result is a `ByPair` of shape (pair, 9, l). Without channels it is the
-    table itself, of shape (6, l).
+    If the channels have names, the result is a `ByPair` array of shape (pair, 9, l). For a single
+    unnamed channel, `table` is returned unchanged, with shape (6, l).
     """
     if not fields.are_named:
         return table
@@ -62,7 +62,10 @@ def by_pair(table: Array, fields: Fields) -> Array:
 
 
 def from_pairs(spectra: Array, fields: Fields) -> Array:
-    """Return the table (spectrum, l) from which `by_pair` made `spectra`."""
+    """Convert spectra of shape (pair of channels, 9, l) to one row for each distinct spectrum.
+
+    This undoes `by_pair`. The spectra of a single unnamed channel are returned unchanged.
+    """
     if not fields.are_named:
         return spectra
     pairs = zip(fields.channel_pairs, spectra, strict=True)

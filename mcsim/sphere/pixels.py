@@ -12,12 +12,15 @@ from mcsim.sphere.labels import STOKES
 
 
 def diagonal(matrix: Array) -> Array:
-    """Return the diagonal (Stokes, pixel) of the matrix in each pixel."""
+    """Return the diagonal of each pixel's 3 x 3 matrix over T, Q and U, with shape (3, pixel)."""
     return matrix if matrix.ndim == 2 else np.einsum("iip->ip", matrix)
 
 
 def by_stokes(maps: Array) -> Array:
-    """Expand one common map, or two maps for T and polarisation, to the axes (Stokes, pixel)."""
+    """Return one map for each of T, Q and U, with shape (3, pixel).
+
+    The input is either one map for all three, or two maps: one for T, and one for both Q and U.
+    """
     return np.broadcast_to(maps, (len(STOKES), len(maps))) if maps.ndim == 1 else maps[[0, 1, 1]]
 
 
@@ -32,7 +35,10 @@ def in_any(masks: Array) -> Array:
 
 
 def entries(matrix: Array) -> dict[tuple[int, int], Array]:
-    """Return the matrix as {(row, column): map}. A diagonal matrix gives only its diagonal."""
+    """Convert a matrix over T, Q and U in each pixel to a dict {(row, column): map}.
+
+    For a diagonal matrix, of shape (3, pixel), the dict holds only the diagonal entries.
+    """
     if matrix.ndim == 2:
         return {(row, row): values for row, values in enumerate(matrix)}
     return {(row, column): matrix[row, column] for column, row in np.ndindex(matrix.shape[:2])}

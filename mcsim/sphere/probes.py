@@ -1,4 +1,4 @@
-"""Probes: random vectors that replace a sum over all the modes of a band.
+"""Random probe vectors, which estimate a trace over a band without visiting every mode.
 
 Windows and exact covariances are traces over a band, tr(M) = sum over its modes e of e' M e. Let z
 have random signs on a group of the modes. The mean of z' M z is then that group's part of the
@@ -29,7 +29,7 @@ _MARGIN = 1.15  # aims below the allowed error, as a round that just misses is w
 
 
 class Probe(NamedTuple):
-    """One random vector, which is zero on all modes but `rows`."""
+    """One random vector for estimating a trace. It has `values` at the modes `rows`, else zeros."""
 
     rows: Array
     values: Array
@@ -40,12 +40,14 @@ class Probe(NamedTuple):
 
 @dataclass(frozen=True)
 class Probes:
-    """The numbered probes of some bands, where band b is divided into `groups[b]` groups.
+    """The random probe vectors that estimate the trace of a matrix over each band's modes.
 
-    A band with no groups is left out. Modes are dealt to the groups in turn, in order of m and then
-    of l. A mask couples modes that are close in l and m, and such modes fall into different groups.
-    So more groups reduce the error much faster than more draws would. With one group for each mode,
-    one draw gives the exact trace.
+    The modes of band b are divided into `groups[b]` groups, and each vector has random signs on one
+    group. A band with no groups is left out.
+
+    Modes are assigned to the groups in turn, in order of m and then of l. A mask couples modes that
+    are close in l and m, and such modes fall into different groups. So more groups reduce the error
+    much faster than more draws would. With one group for each mode, one draw gives the exact trace.
     """
 
     binning: Bands
@@ -53,7 +55,7 @@ class Probes:
 
     @cached_property
     def bands(self) -> Array:
-        """The band of each probe, in rising order."""
+        """The index of the band that each random probe vector belongs to, in increasing order."""
         return np.repeat(np.arange(len(self.groups)), self.groups * self._draws)
 
     @cached_property
@@ -78,9 +80,10 @@ class Probes:
     def vectors(
         self, batch: range, zeros_up_to: Callable[[int], Array]
     ) -> tuple[list[Probe], Array]:
-        """Return a batch of probes, and an array (mode, probe) that holds their values.
+        """Return the probe vectors numbered in `batch`, as a list and as the columns of an array.
 
-        `zeros_up_to` is given the probes' highest multipole, and returns the empty array.
+        `zeros_up_to(lmax)` must return an array of zeros with shape (mode, vector), which is filled
+        here. It is called with the highest multipole in the vectors.
         """
         vectors = [self[number] for number in batch]
         modes = zeros_up_to(math.isqrt(max(vector.rows.max() for vector in vectors)))
@@ -89,13 +92,15 @@ class Probes:
         return vectors, modes
 
     def bands_of(self, batches: Sequence[range]) -> Array:
-        """Return the distinct bands of some consecutive batches of probes."""
+        """Return the indices of the bands that consecutive batches of probe vectors belong to."""
         return np.unique(self.bands[batches[0].start : batches[-1].stop])
 
     def factors(self, batch: range, vectors: Sequence[Probe], bands: Array, samples: int) -> Array:
-        """Return the factors (probe, 1 + sample, band) with which the probes' results are summed.
+        """Return the weights that sum the probe vectors' results into each band's trace and error.
 
-        Along the second axis come the trace, and then each of `samples` samples of its error.
+        The shape is (vector, 1 + samples, band). On the second axis, entry 0 gives the trace. Each
+        other entry gives one sample of the trace's random error, from differences between two
+        draws.
         """
         factors = np.zeros((len(batch), 1 + samples, len(bands)))
         for rows, band, vector in zip(factors, self.bands[batch], vectors, strict=True):
@@ -114,7 +119,10 @@ def signs(seed: list[int], count: int) -> Array:
 def refine(
     groups: Array, probe: Callable[[Array], Round], regroup: Callable[[list[Round], Array], Array]
 ) -> tuple[Array, list[Round]]:
-    """Probe some bands in rounds, with more groups each time, until the error is small enough.
+    """Estimate traces with more and more random probe vectors, until they are accurate enough.
+
+    Each band's modes are divided into groups, with separate vectors for each group. Every round
+    uses more groups for the bands that are not yet accurate.
 
     Parameters
     ----------
@@ -142,7 +150,11 @@ def refine(
 
 
 def first_groups(binning: Bands) -> Array:
-    """Return the fewest groups that measure each band's error, pooled with its neighbours'."""
+    """Return the number of groups into which each band's modes are divided in the first round.
+
+    Each group gets its own random probe vectors. The number is just enough to measure the random
+    error of the trace, when bands at similar multipoles are pooled.
+    """
     centres = binning.centres
     low, high = (np.searchsorted(centres, centres * (1 + sign * _ALIKE_WITHIN)) for sign in (-1, 1))
     # A first round is often repeated, so a band with few modes takes every mode at once.
@@ -150,7 +162,11 @@ def first_groups(binning: Bands) -> Array:
 
 
 def more_groups(binning: Bands, groups: Array, excess: Array) -> Array:
-    """Return the new groups of each band whose error is `excess` times too large, or else 0."""
+    """Return the number of groups of modes for each band in the next round of probe vectors.
+
+    `groups` holds the present numbers, and `excess` is each band's random error divided by the
+    allowed error. A band that needs no further round gets 0.
+    """
     # The error falls as groups^(-1/2) at worst, and often as 1 / groups.
     wanted = groups * np.minimum((_MARGIN * excess) ** 1.5, _MOST_GROWTH)
     more = _rounded(np.maximum(wanted, 1.5 * groups), binning.modes, by_modes_from=1 / 3)
@@ -158,10 +174,10 @@ def more_groups(binning: Bands, groups: Array, excess: Array) -> Array:
 
 
 def expected_probes(binning: Bands, accuracy: float, sky_fraction: float, leaky: bool) -> int:
-    """Estimate how many probes an exact covariance needs, for the cost model.
+    """Estimate how many random probe vectors the exact covariance needs, to predict its run time.
 
-    The formula was fitted to runs on a Planck mask and on a small patch. `leaky` says that E leaks
-    into B, so that the lowest bands of BB need many more probes.
+    The formula was fitted to runs on a Planck mask and on a small patch. Set `leaky` if E leaks
+    into B, because the lowest bands of BB then need many more vectors.
     """
     first, modes = first_groups(binning), binning.modes
     error = 0.25 * (1 + leaky * 25 / binning.centres) / np.sqrt(modes * sky_fraction**2)
@@ -170,9 +186,11 @@ def expected_probes(binning: Bands, accuracy: float, sky_fraction: float, leaky:
 
 
 def _rounded(groups: Array, modes: Array, by_modes_from: float) -> Array:
-    """Round groups up to primes, or to one group for each mode where that is nearly as cheap.
+    """Round up the number of groups into which each band's modes are divided, to an odd prime or 1.
 
-    A prime number of groups cannot fall into step with the width of a band.
+    A prime avoids a regular pattern between the groups and the band's width. If the number reaches
+    the fraction `by_modes_from` of the band's `modes`, each mode gets its own group, which is
+    exact.
     """
     primes = np.array([next_odd_prime(math.ceil(count)) for count in groups])
     return np.where(primes >= by_modes_from * modes, modes, primes)
@@ -181,8 +199,9 @@ def _rounded(groups: Array, modes: Array, by_modes_from: float) -> Array:
 def next_odd_prime(number: int) -> int:
     """Return the least odd prime at or above `number`, or 1 if `number` is 1.
 
-    Two is skipped: for a mask that is symmetric about the equator, two groups do no better than
-    one.
+    The result is used as a number of groups of modes for random probe vectors. The prime 2 is
+    skipped because, for a mask that is symmetric about the equator, two groups are no more accurate
+    than one.
     """
     number |= 1
     while any(number % factor == 0 for factor in range(3, math.isqrt(number) + 1)):

@@ -33,7 +33,11 @@ class Nodes:
         return self._tables[spins][: lmax + 1]
 
     def correlation(self, spins: Spins, sums: Array) -> Array:
-        """Return the weights times xi(theta) = sum over L of sums_L d^L_mn(theta) / 4 pi."""
+        """Return a correlation function at the nodes, multiplied by the quadrature weights.
+
+        The function is xi(theta) = sum over L of sums_L d^L_mn(theta) / 4 pi, where (m, n) are the
+        `spins`. For a spectrum W_L, `sums` is (2L + 1) W_L.
+        """
         return self.weights * product(sums, self.wigner(spins, sums.shape[-1] - 1)) / (4 * np.pi)
 
 
@@ -48,7 +52,10 @@ def nodes(top: int) -> Iterator[Nodes]:
 
 
 def product(values: Array, table: Array) -> Array:
-    """Return values @ table for a real table, without numpy's complex copy of the table."""
+    """Return values @ table, where `table` is real and `values` may be complex.
+
+    This avoids the complex copy of `table` that numpy would make.
+    """
     if np.iscomplexobj(values):
         return np.ascontiguousarray(values.real) @ table + 1j * (values.imag.copy() @ table)
     return values @ table

@@ -19,9 +19,10 @@ _JACOBI_ITERATIONS = 3
 def synthesis(
     modes: Array, nside: int, weight: Array | None = None, spins: Sequence[int] = SPINS
 ) -> Array:
-    """Return the maps w Y a (field, pixel, realisation) of the `modes` a.
+    """Transform harmonic coefficients to maps, and multiply the maps by `weight`.
 
-    The `weight` w is one map, or one map for each spin. By default it is 1.
+    `modes` has the shape (field, mode, realisation), and the result has the shape (field, pixel,
+    realisation). `weight` is one map, or one map for each spin. By default it is 1.
     """
     return backends.current().synthesis(modes, nside, spins, weight)
 
@@ -29,28 +30,28 @@ def synthesis(
 def adjoint(
     maps: Array, lmax: int, weight: Array | None = None, spins: Sequence[int] = SPINS
 ) -> Array:
-    """Return the modes Y' w x (field, mode, realisation) of the `maps` x.
+    """Multiply maps by `weight`, and apply the transpose of the spherical harmonic synthesis.
 
-    The `weight` w is one map, or one map for each spin. By default it is 1. The result is not
-    multiplied by the pixel area.
+    The result has the shape (field, mode, realisation), and is not multiplied by the pixel area.
+    `weight` is one map, or one map for each spin. By default it is 1.
     """
     return backends.current().adjoint(maps, lmax, spins, weight)
 
 
 def analyse_map(values: Array, lmax: int, spin: int = 0) -> Array:
-    """Return the modes Omega Y' x of a single map x (field, pixel), in double precision.
+    """Return the harmonic coefficients of one map of shape (field, pixel), in double precision.
 
-    Omega is the area of a pixel.
+    They are plain sums over the pixels times the pixel area, with no iteration.
     """
     modes = adjoint(np.asarray(values, np.float64)[..., None], lmax, spins=[spin])
     return np.asarray(modes[..., 0]) * (4 * np.pi / values.shape[1])
 
 
 def analyse_iteratively(maps: Array, lmax: int, spins: Sequence[int] = SPINS) -> Array:
-    """Return the modes a for which Y a is closest to the full-sky `maps` x.
+    """Return the harmonic coefficients up to `lmax` that best fit full-sky maps.
 
-    Jacobi's iteration a <- a + Omega Y' (x - Y a) starts from Omega Y' x, where Omega is the area
-    of a pixel. It runs three times, as in healpy's `map2alm`.
+    The first estimate is a plain sum over the pixels. It is then corrected three times by
+    transforming the residual maps (Jacobi's iteration), as in healpy's `map2alm`.
     """
     nside = healpix.nside_of(maps.shape[1])
     area = healpix.pixel_area(nside)

@@ -29,7 +29,7 @@ _TASK_GRAIN = 16  # tasks are stored, so their size must not depend on the back 
 
 @dataclass(frozen=True)
 class Schedule:
-    """Divides `count` vectors into tasks for the ranks, and each task into batches."""
+    """A division of work on `count` vectors into tasks for MPI ranks, and of tasks into batches."""
 
     count: int
     nside: int
@@ -50,7 +50,10 @@ class Schedule:
         return _TASK_GRAIN * -(-self.count // (_TASK_GRAIN * MOST_TASKS))
 
     def empty(self, highest: int, dtype: DTypeLike = float) -> Array:
-        """Return zeros (mode, realisation) for a batch of vectors up to multipole `highest`."""
+        """Return an array of zeros, of shape (mode, vector), to hold one batch of vectors.
+
+        It has room for the modes up to at least the multipole `highest`.
+        """
         lmax = min(backends.current().band_limit(self.nside, highest), self.lmax)
         return np.zeros((mode_count(lmax), self.width), dtype)
 
@@ -62,7 +65,7 @@ class Schedule:
 
 
 class UnitModes(Schedule):
-    """A schedule of unit vectors, with one vector for each mode (l, m) up to `lmax`."""
+    """The unit vectors of all modes (l, m) up to `lmax`, divided into tasks and batches."""
 
     def __init__(self, lmax: int, nside: int) -> None:
         super().__init__(mode_count(lmax), nside, lmax)
@@ -72,7 +75,7 @@ class UnitModes(Schedule):
         return np.sqrt(batch).astype(int)
 
     def modes(self, batch: range) -> Array:
-        """Return a batch of unit vectors of one field, with shape (mode, realisation)."""
+        """Return the unit vectors of the modes numbered in `batch`, as the columns of an array."""
         modes = self.empty(int(self.ell(batch)[-1]))
         modes[batch, range(len(batch))] = 1
         return modes
@@ -88,11 +91,14 @@ class Response(NamedTuple):
 def products(
     responses: Mapping[Field, Response], rows: Spectra, columns: Spectra
 ) -> Iterator[tuple[int, Array, Array]]:
-    """Yield the terms cl(v^c_a, v^d_b) + cl(v^d_a, v^c_b) of Wick's sum, column by column.
+    """Yield the products of modes that Wick's theorem sums to give the covariance of two spectra.
 
-    `responses[c]` is v^c, the operator's output for vectors in field c. Each item holds the index
-    of a column cd, the indices of the rows ab that can be nonzero, and their terms with shape (row,
-    l, realisation).
+    `responses[c]` is the output v^c of a linear operator, for input vectors in field c. For the
+    spectra ab in `rows` and cd in `columns`, the term is cl(v^c_a, v^d_b) + cl(v^d_a, v^c_b). Here
+    cl is a cross-spectrum, and v^c_a is field a of v^c.
+
+    Each item holds the index of one column, the indices of the rows that can be nonzero, and their
+    terms with shape (row, l, realisation).
     """
     for number, (c, d) in enumerate(columns):
         if c in responses and d in responses:
@@ -108,7 +114,12 @@ def products(
 def _pairing(
     first: tuple[Field, ...], second: tuple[Field, ...], rows: Spectra, same: bool
 ) -> tuple[list[tuple[int, int]], Array, sparse.csr_array]:
-    """Return the pairs of fields to multiply, the rows that need them, and a summing matrix."""
+    """Work out which cross-spectra of two sets of fields are needed for the spectra in `rows`.
+
+    The result holds the pairs (index in `first`, index in `second`), the indices of the rows that
+    get any term, and a sparse matrix that adds the pairs' cross-spectra into those rows. `same`
+    says that both sets are the same array, so the order within a pair does not matter.
+    """
     entries = [
         (row, (min(pair), max(pair)) if same else pair)
         for row, (a, b) in enumerate(rows)
@@ -126,7 +137,11 @@ def _pairing(
 
 
 class Sums:
-    """Accumulates Wick's sum over one task's unit modes, as a matrix (l, l') for each block."""
+    """One task's part of a covariance or window matrix over (l, l'), summed by Wick's theorem.
+
+    The task applies an operator to the unit vectors of some modes (l', m), and adds their terms
+    here.
+    """
 
     def __init__(
         self, rows: Spectra, columns: Spectra, units: UnitModes, task: int, lmax: int
@@ -138,7 +153,10 @@ class Sums:
         self._blocks: dict[tuple[int, int], Array] = defaultdict(lambda: np.zeros(self._shape))
 
     def add(self, batch: range, responses: Mapping[Field, Response], weight: float = 1.0) -> None:
-        """Add the terms that follow from the operator's output for one batch of unit modes."""
+        """Add the Wick terms of the modes numbered in `batch` to the sums, multiplied by `weight`.
+
+        `responses[c]` is the operator's output for the unit vectors of those modes in field c.
+        """
         ell = self._units.ell(batch)
         share = np.zeros((self._units.width, self._shape[1]))
         share[np.arange(len(ell)), ell - self._first] = weight / (2 * ell + 1)
@@ -147,7 +165,7 @@ class Sums:
                 self._blocks[row, column][: len(block)] += block
 
     def piece(self) -> dict[str, Array]:
-        """Return the sums as the result of a task, which `assemble` reads."""
+        """Return this task's sums as a dict of arrays, which `assemble` joins with other tasks'."""
         kept = {place: block for place, block in self._blocks.items() if block.any()}
         arrays = {"first": self._first, "places": list(kept), "sums": list(kept.values())}
         return {name: np.array(values) for name, values in arrays.items()}
@@ -156,7 +174,10 @@ class Sums:
 def assemble(
     rows: Spectra, columns: Spectra, pieces: Iterable[dict[str, Array]], lmax: int, probed_lmax: int
 ) -> BlockMatrix:
-    """Join the sums of all tasks into one matrix, with rows (ab, l) and columns (cd, l')."""
+    """Add the partial sums from all tasks into one covariance or window matrix.
+
+    Each block has rows for l up to `lmax`, and columns for l' up to `probed_lmax`.
+    """
     shape = lmax + 1, probed_lmax + 1
     blocks: dict[Place, Array] = defaultdict(lambda: np.zeros(shape))
     for piece in pieces:

@@ -23,7 +23,10 @@ _RINGS_AT_ONCE, _ORDERS_AT_ONCE = 256, 128
 
 
 class _Rings(NamedTuple):
-    """A group of rings, with their phases F_m = sum over pixels of w exp(-i m phi)."""
+    """Some HEALPix rings, with the Fourier coefficients of weight maps along each ring.
+
+    For a map w, the coefficient of order m is F_m = sum over the ring's pixels of w exp(-i m phi).
+    """
 
     theta: Array
     length: Array
@@ -31,7 +34,7 @@ class _Rings(NamedTuple):
     series: Array  # F_m as (window, ring, m), for m up to half the length of the ring
 
     def phases(self, orders: Array) -> Array:
-        """Return F_m for any orders m, with the axes (window, ring, m).
+        """Return each ring's Fourier coefficients F_m at `orders`, with shape (window, ring, m).
 
         F_(-m) is the conjugate of F_m. On a ring of n pixels F_(m + n) = F_m, with a minus sign if
         the ring is shifted.
@@ -45,7 +48,10 @@ class _Rings(NamedTuple):
 
 
 def spectra(windows: Windows, nside: int, lmax: int) -> Array:
-    """Return the cross-spectra W_L of all pairs of windows, with the axes (window, window, L)."""
+    """Return the cross-spectra of all pairs of weight maps, with shape (map, map, lmax + 1).
+
+    `windows` is a function that returns the values of all the maps in a given slice of the pixels.
+    """
     groups = list(_ring_groups(windows, nside))
     theta, count = np.concatenate([group.theta for group in groups]), len(groups[0].series)
     sums = np.zeros((count, count, lmax + 1))
@@ -63,9 +69,10 @@ def spectra(windows: Windows, nside: int, lmax: int) -> Array:
 
 
 def cross_spectra(first: Array, second: Array, lmax: int) -> Array:
-    """Return the cross-spectra W_L (first, second, L) between two sets of windows.
+    """Return the cross-spectrum of each weight map in `first` with each weight map in `second`.
 
-    Each set is an array (window, pixel), or a single map (pixel,).
+    Each argument is a single map, or an array of shape (map, pixel). The result has the shape (map
+    of `first`, map of `second`, lmax + 1).
     """
     rows, columns = np.atleast_2d(first), np.atleast_2d(second)
     maps = list(rows) if second is first else [*rows, *columns]
@@ -76,7 +83,10 @@ def cross_spectra(first: Array, second: Array, lmax: int) -> Array:
 
 
 def _ring_groups(windows: Windows, nside: int) -> Iterator[_Rings]:
-    """Yield the rings in groups, leaving out every ring on which all the windows are zero."""
+    """Yield the Fourier coefficients of weight maps along the HEALPix rings, in groups of rings.
+
+    A ring on which all the maps are zero is left out.
+    """
     rings = geometry(nside)
     for first in range(0, len(rings["nphi"]), _RINGS_AT_ONCE):
         theta, nphi, phi0, starts = (
@@ -96,7 +106,10 @@ def _ring_groups(windows: Windows, nside: int) -> Iterator[_Rings]:
 
 
 def _coefficients(phases: Array, theta: Array, orders: Array, lmax: int) -> Array:
-    """Return the sums over rings of F_m Y_lm(theta, 0), with the axes (m, l)."""
+    """Return a map's a_lm, without the pixel area, from its Fourier coefficients on each ring.
+
+    `phases` holds those coefficients for the m in `orders`. The result has the shape (m, l).
+    """
     alm = np.zeros((len(orders), lmax + 1), complex)
     ducc0.sht.leg2alm(
         leg=phases[None],

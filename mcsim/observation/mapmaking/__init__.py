@@ -1,1 +1,1 @@
-"""What lies between the sky and a map: the beam, the mask and the map-maker's filter."""
+"""The steps that turn a sky into an observed map: the beam, the mask and map-making filters."""

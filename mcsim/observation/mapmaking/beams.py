@@ -1,4 +1,4 @@
-"""Beams, and checks of the transfer function (2, l), which is the beam times the pixel window."""
+"""Gaussian beams, and checks that the beam times the pixel window is not too small by lmax."""
 
 from collections.abc import Sequence
 
@@ -20,7 +20,7 @@ def gaussian_beam(fwhm_arcmin: float, lmax: int) -> Array:
 
 
 def require_something_left(transfer: Array) -> None:
-    """Raise InputError if a transfer function falls so low that nothing is left of the sky."""
+    """Raise InputError if the beam times the pixel window falls below 1e-15 at any l >= 2."""
     if np.abs(transfer[:, 2:]).min() < _LOST:
         faint, cause = _fading(transfer)
         raise InputError(
@@ -31,14 +31,17 @@ def require_something_left(transfer: Array) -> None:
 
 
 def without_the_lost(transfer: Array) -> Array:
-    """Return a transfer function with its tiny values set to zero, as they slow the arithmetic."""
+    """Return the transfer function with values below 1e-15 set to zero.
+
+    Such tiny values would make the floating-point arithmetic slow.
+    """
     return transfer * (np.abs(transfer) >= _LOST)
 
 
 def warnings_about(transfers: Sequence[Array]) -> list[str]:
-    """Return a warning if even the channel with the narrowest beam has a faint beam by lmax.
+    """Return a warning if every channel's beam times pixel window falls below 0.01 by lmax.
 
-    Faint beams in only some of the channels are normal, and give no warning.
+    If at least one channel stays above that value, the list is empty.
     """
     best = max(transfers, key=lambda transfer: np.abs(transfer[:, 2:]).min())
     if np.abs(best[:, 2:]).min() >= _FAINT:
@@ -49,7 +52,7 @@ def warnings_about(transfers: Sequence[Array]) -> list[str]:
 
 
 def _fading(transfer: Array) -> tuple[int, str]:
-    """Return the first multipole at which the beam is faint, and a sentence that says so."""
+    """Return the first l at which the transfer function is below 0.01, and a message about it."""
     weakest = np.abs(transfer[:, 2:]).min(axis=0)
     faint = 2 + int(np.argmax(weakest < _FAINT))
     cause = (

@@ -38,15 +38,15 @@ class MapFilter(Protocol):
     """
 
     def apply(self, maps: Array) -> Array:
-        """Return the filtered maps F x."""
+        """Return the maps after the filter is applied."""
 
     def adjoint(self, maps: Array) -> Array:
-        """Return the maps F' x, where F' is the transpose of the filter."""
+        """Return the maps after the transpose of the filter is applied."""
 
 
 @dataclass(frozen=True)
 class SeenSky:
-    """The facts about a channel that are needed to build a filter."""
+    """A channel's observed pixels, hit counts and coordinate frame, for building a map filter."""
 
     seen: Array
     hits: Array
@@ -60,14 +60,14 @@ class FilterConfig(Protocol):
         """Raise InputError if the settings cannot work on a sky with this band limit."""
 
     def build(self, sky: SeenSky, cache: SetupCache) -> MapFilter:
-        """Do the set-up, and return the filter."""
+        """Return the filter that these settings describe, for one channel's observed pixels."""
 
     def work(self, size: Size) -> Work:
-        """Return the work of filtering one map of T, Q and U."""
+        """Estimate the number of operations needed to filter one map of T, Q and U."""
 
 
 class OrderCutConfig(Struct, frozen=True):
-    """The settings of `filter.m_cut`."""
+    """The setting `filter.m_cut`, which removes the modes with |m| < `orders` from each ring."""
 
     orders: int
 
@@ -95,7 +95,7 @@ class OrderCut:
 
 
 class MultipoleCutConfig(Struct, frozen=True):
-    """The settings of `filter.ell_cut`."""
+    """The setting `filter.ell_cut`, which removes the multipoles below `first` from the maps."""
 
     first: int
 
@@ -129,7 +129,7 @@ class MultipoleCut:
 
 @dataclass(frozen=True)
 class SparseFilter:
-    """A user's observation matrix over (Stokes, pixel), held as the arrays of a CSR matrix."""
+    """A filter that multiplies T, Q, U maps by a user's sparse observation matrix, in CSR form."""
 
     data: Array
     columns: Array
@@ -183,11 +183,11 @@ class CodeFilter:
         return _one_by_one(lambda maps: transpose(maps) * self.seen, batch)
 
     def checked(self) -> "CodeFilter":
-        """Test the filter on random maps x and y, and return a copy with a fuller `identity`.
+        """Check on random maps that the user's filter is linear, and that its transpose is right.
 
-        The filter's effect on the maps is added to `identity`, because the function may read data
-        that have changed. Raises InputError unless F (a x + y) = a F x + F y and y' (F x) = (F' y)'
-        x.
+        Raises InputError if either test fails, or if the filter returns only zeros. Otherwise
+        returns a copy whose `identity` also records the filter's effect on those maps. Cached
+        results are then not reused if the function reads data that have changed.
         """
         x, y = np.random.default_rng(0).normal(size=(2, len(STOKES), len(self.seen), 1))
         filtered_x, filtered_y = (np.asarray(self.apply(maps.copy())) for maps in (x, y))

@@ -48,7 +48,7 @@ def galactic_mask(nside: int, frame: Frame = "galactic", *, faint_sources: bool 
 
 
 def _outside_band(vectors: Array) -> Array:
-    """Return whether each unit vector, in Galactic coordinates, lies outside the band."""
+    """Return whether each Galactic unit vector lies outside the masked band along the plane."""
     outside = np.abs(vectors[:, 2]) > 0.5  # the band nowhere reaches 30 degrees
     x, y, z = vectors[~outside].T
     longitude, latitude = np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arcsin(z))
@@ -58,9 +58,10 @@ def _outside_band(vectors: Array) -> Array:
 
 
 def _reach(longitude: Array, outline: tuple[int, ...], label: bytes) -> Array:
-    """Return how far one edge of the band lies from the plane at each longitude, in degrees.
+    """Return the distance in degrees from the Galactic plane to one edge of the masked band.
 
-    The edge is the smooth `outline`, roughened every four degrees.
+    `outline` gives that distance at every 20 degrees of longitude. Pseudo-random changes, seeded by
+    `label`, are made every four degrees, and the result is interpolated to `longitude`.
     """
     knots = np.arange(0, 360, 4)
     reach = _WIDTH_SCALE * np.interp(knots, np.arange(0, 360, 20), outline, period=360)

@@ -1,4 +1,4 @@
-"""1/f noise as ground experiments quote it: N_l (l / knee)^slope, modulated by the hits."""
+"""1/f noise: the white-noise spectrum times (l / knee)^slope, scaled in each pixel by the hits."""
 
 from dataclasses import dataclass
 from typing import Annotated
@@ -43,7 +43,7 @@ class Knee(Struct, frozen=True):
 
 
 def modulated_cost(size: Size) -> Cost:
-    """Return the cost of one `ModulatedNoise` term."""
+    """Estimate the memory and work for noise that is an isotropic field times a gain map."""
     draw = Work(transforms=1, deviates=3 * size.lmax**2, passes=size.pixels)
     bias = Work(windows=2, passes=100 * size.lmax**2)
     return Cost(stored_bytes=8 * 3 * size.pixels, serial=bias, each=draw)
@@ -51,9 +51,9 @@ def modulated_cost(size: Size) -> Cost:
 
 @step("knee", version=1)
 def _knee(knee: Knee, survey: Survey) -> "ModulatedNoise":
-    """Return the 1/f noise, whose spectrum is the pixel area times (l / knee)^slope.
+    """Return the 1/f noise, as an isotropic random field times each pixel's white-noise rms.
 
-    The gain in each pixel is the rms of the white noise.
+    The spectrum of the isotropic field is the pixel area times (l / knee)^slope.
     """
     ell = np.arange(2.0, survey.lmax + 1)
     in_t, in_p = (knee.ell_t / ell) ** -knee.slope_t, (knee.ell_p / ell) ** -knee.slope_p
@@ -85,6 +85,6 @@ class ModulatedNoise:
         return self._add(total, modes.mix(TEB.matrices(self.spectra), weighted_modes))
 
     def _add(self, total: Array, field_modes: Array) -> Array:
-        """Return total + g Y field_modes."""
+        """Transform `field_modes` to maps, multiply by each pixel's gain, and add to `total`."""
         maps = transforms.synthesis(field_modes, healpix.nside_of(total.shape[1]))
         return pixels.product(self.gain, maps, total)

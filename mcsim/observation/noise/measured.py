@@ -60,7 +60,7 @@ class DenseNoise:
 
     @cached_property
     def within_pixels(self) -> WhiteNoise:
-        """The white noise whose variances are the diagonal of N."""
+        """This noise without its correlations: white noise with the same variance in each pixel."""
         sigma = np.sqrt(np.vecdot(self.root, self.root)).reshape(-1, self.pixels)
         return WhiteNoise(read_only(np.pad(sigma, [(self._skipped, 0), (0, 0)])))
 
@@ -73,18 +73,21 @@ class DenseNoise:
 
     @property
     def _skipped(self) -> int:
-        """The number of Stokes maps that N leaves out: 1 if it covers only Q and U, and else 0."""
+        """The number of Stokes maps without noise: 1 if the matrix covers only Q and U, else 0."""
         return len(STOKES) - len(self.root) // self.pixels
 
     def _add(self, total: Array, amplitudes: Array) -> Array:
-        """Return total + L amplitudes."""
+        """Return `total` plus the covariance's square root times `amplitudes`."""
         backend = backends.current()
         maps = backend.multiply(self.root, amplitudes).reshape(-1, *total.shape[1:])
         return backend.add(total, [*[None] * self._skipped, *maps])
 
 
 def dense_cost(size: Size) -> Cost:
-    """Return the lowest possible cost of a dense noise matrix, which is for Q and U only."""
+    """Estimate the memory and work for a dense pixel-pixel noise covariance matrix.
+
+    This is a lower limit, because it assumes that the matrix covers only Q and U.
+    """
     entries = (2 * size.pixels) ** 2
     return Cost(
         stored_bytes=8 * entries,

@@ -73,6 +73,8 @@ def scan_hits(scan: Scan, nside: int, frame: Frame) -> Array:
 def scan_crossings(scan: Scan, nside: int, frame: Frame) -> Array:
     """Return the means of cos 2psi, sin 2psi, cos 4psi and sin 4psi over each pixel's samples.
 
+    The angle psi is the direction in which the scan crosses the pixel.
+
     The shape is (4, npix). All four are 0 in pixels that the scan does not see.
     """
     hits, *moments = _moments(scan, nside, frame, orders=[0, 2, 4])
@@ -84,11 +86,12 @@ def scan_crossings(scan: Scan, nside: int, frame: Frame) -> Array:
 
 
 def noise_shape(crossings: Array, detector_angles_deg: Sequence[float]) -> Array:
-    """Return each pixel's noise covariance for unit sigma_T and unit hits.
+    """Return each pixel's noise covariance of T, Q and U, for one hit and a noise rms of 1 in T.
 
-    Detectors of equal noise lie at the given angles to the scan direction. One that is turned to
-    the angle g measures a . (T, Q, U), with a = (1, cos 2g, sin 2g). The covariance is the inverse
-    of <a a'>, averaged over the detectors and over the `crossings` of `scan_crossings`.
+    Detectors of equal noise lie at the given angles to the scan direction. A detector at the angle
+    g on the sky measures a . (T, Q, U), with a = (1, cos 2g, sin 2g). The covariance is the inverse
+    of the mean of a a' over the detectors and the scan directions. `crossings` describes those
+    directions, and comes from `scan_crossings`.
 
     The shape is (6, npix), in the order II, IQ, IU, QQ, QU, UU. Raises InputError if the detectors
     cannot tell T, Q and U apart in some pixel.
@@ -126,11 +129,12 @@ def noise_shape(crossings: Array, detector_angles_deg: Sequence[float]) -> Array
 def scan_circles(
     scan: Scan, nside: int, frame: Frame, count: int
 ) -> Iterator[tuple[Array, Array, Array]]:
-    """Yield the samples of `count` circles whose axes are equally spaced in ecliptic longitude.
+    """Yield the samples along `count` scan circles, with axes evenly spaced along the ecliptic.
 
-    Each circle gives three arrays: the RING pixel, the phase and psi of its samples, with angles in
-    radians. There are four samples to a pixel side, and no smoothing. The phase is 0 due ecliptic
-    north of the axis, and turns right-handed about it.
+    Each circle gives three arrays: each sample's RING pixel, its phase around the circle, and the
+    direction psi of the scan there. Angles are in radians. The phase is 0 due ecliptic north of the
+    axis, and increases right-handed about the axis. There are four samples per pixel side, and no
+    smoothing.
     """
     base = Healpix_Base(nside, "RING")
     cos_opening, sin_opening = cosdg(scan.opening_angle_deg), sindg(scan.opening_angle_deg)
@@ -149,7 +153,11 @@ def scan_circles(
 
 
 def _spin_axes(scan: Scan, frame: Frame, count: int) -> tuple[Array, Array]:
-    """Return unit vectors along each spin axis, and perpendicular to it towards ecliptic north."""
+    """Return the satellite's spin axis at `count` points of its orbit, and a north vector for each.
+
+    Both are unit vectors. The north vector is perpendicular to the axis, on the side of ecliptic
+    north.
+    """
     longitude = 2 * np.pi * np.arange(count) / count
     latitude = np.radians(scan.precession_deg) * np.sin(2 * longitude)
     x, y, pole = rotation("ecliptic", frame).T
@@ -159,9 +167,10 @@ def _spin_axes(scan: Scan, frame: Frame, count: int) -> tuple[Array, Array]:
 
 
 def _moments(scan: Scan, nside: int, frame: Frame, orders: list[int]) -> list[Array]:
-    """Return maps of h <cos(k psi)> and, for k > 0, h <sin(k psi)>, for each k in `orders`.
+    """Return maps of the scan's hit density, weighted by harmonics of the scan direction psi.
 
-    Here h is the density of samples, whose mean over the sphere is 1.
+    Each k in `orders` gives the map h <cos(k psi)> and, if k > 0, the map h <sin(k psi)>. Here h is
+    the density of samples, whose mean over the sphere is 1, and <> is the mean in a pixel.
     """
     base = Healpix_Base(nside, "RING")
     default_deg = max(0.5, np.degrees(np.sqrt(base.pix_area())) / 2)

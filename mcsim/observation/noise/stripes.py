@@ -74,16 +74,16 @@ class Stripes(Struct, frozen=True):
         )
 
     def _entries(self, nside: int) -> int:
-        """Return roughly the number of entries in Z: five per circle, pixel and profile."""
+        """Estimate the number of nonzero entries in the sparse matrix that makes the stripes."""
         return 5 * (self.circles or 8 * nside) * 8 * nside * (1 + 2 * self.harmonics)
 
 
 @step("stripes", version=1)
 def _stripe_noise(stripes: Stripes, survey: Survey, scan: Scan, circles: int) -> "LowRankNoise":
-    """Return the noise of the stripes, by computing the matrix Z.
+    """Return the stripe noise, as a sparse matrix that turns unit normal deviates into maps.
 
-    Each column of Z is the map of one profile (the offset, a cosine or a sine) along one circle,
-    for T or for Q and U.
+    Each column of the matrix is the map of one profile (a constant, a cosine or a sine) along one
+    scan circle, for T or for Q and U.
     """
     pixels = len(survey.hits)
     orders = np.arange(1, stripes.harmonics + 1)[:, None]
@@ -117,7 +117,10 @@ def _stripe_noise(stripes: Stripes, survey: Survey, scan: Scan, circles: int) ->
 
 @dataclass(frozen=True)
 class LowRankNoise:
-    """Noise with the covariance N = Z Z', where Z is held as the three arrays of a CSC matrix."""
+    """Noise that is a sparse matrix Z times unit normal deviates, so its covariance is Z Z'.
+
+    `data`, `rows` and `starts` hold Z in compressed sparse column (CSC) form.
+    """
 
     pixels: int
     data: Array
@@ -126,7 +129,7 @@ class LowRankNoise:
 
     @cached_property
     def spread(self) -> sparse.csc_array:
-        """The sparse matrix Z, whose rows run over (Stokes, pixel)."""
+        """The sparse matrix that turns unit normal deviates into flattened T, Q, U noise maps."""
         shape = len(STOKES) * self.pixels, len(self.starts) - 1
         return sparse.csc_array((self.data, self.rows, self.starts), shape)
 
@@ -142,7 +145,7 @@ class LowRankNoise:
         return self._add(total, backends.current().multiply_sparse(self._transposed, flat))
 
     def _add(self, total: Array, amplitudes: Array) -> Array:
-        """Return total + Z amplitudes."""
+        """Return `total` plus the maps of the stripes that have the given `amplitudes`."""
         backend = backends.current()
         maps = backend.multiply_sparse(self.spread, amplitudes)
         return backend.add(total, maps.reshape(total.shape))

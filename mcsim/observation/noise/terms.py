@@ -28,7 +28,7 @@ class NoiseTerm(Protocol):
         """Return `maps` plus `scale` times a new draw of this noise for each realisation."""
 
     def add_covariance(self, total: Array, maps: Array) -> Array:
-        """Return total + N maps."""
+        """Return `total` plus the product of this noise's covariance matrix and `maps`."""
 
 
 @dataclass(frozen=True)
@@ -46,14 +46,20 @@ class WhiteNoise:
 
     @classmethod
     def of(cls, covariance: Array) -> "WhiteNoise":
-        """Return the noise with this covariance (3, 3, pixel), which is zero in unseen pixels."""
+        """Build white noise from each pixel's covariance of T, Q and U, with shape (3, 3, pixel).
+
+        The covariance must be zero in pixels that are not observed.
+        """
         root, seen = np.zeros_like(covariance), (pixels.diagonal(covariance) > 0).all(axis=0)
         root[..., seen] = np.linalg.cholesky(covariance[..., seen].T).transpose(1, 2, 0)
         return cls(root)
 
     @cached_property
     def covariance(self) -> Array:
-        """Each pixel's covariance of T, Q and U in µK², with the axes of `root`."""
+        """Each pixel's covariance of T, Q and U in µK², with shape (3, 3, pixel).
+
+        If T, Q and U are independent, only the variances are given, with shape (3, pixel).
+        """
         root = self.root
         if root.ndim == 2:
             return read_only(root**2)
@@ -71,7 +77,7 @@ class WhiteNoise:
         return WhiteNoise.of(first + second)
 
     def scaled_root(self, scale: float) -> Array:
-        """Return `root` times `scale`. The product is cached, because every batch needs it."""
+        """Return `scale` times the Cholesky factor of each pixel's covariance, and cache it."""
         if scale not in self._scaled_roots:
             self._scaled_roots[scale] = read_only(scale * self.root)
         return self._scaled_roots[scale]
@@ -95,9 +101,10 @@ class WhiteNoise:
         return t, (q + u) / 2
 
     def ratio(self, polarised: bool, other: "WhiteNoise", other_polarised: bool) -> float | None:
-        """Return this noise's variance divided by `other`'s, or None if that varies over pixels.
+        """Return the ratio of this noise's variance to `other`'s, or None if it varies over pixels.
 
-        Each flag selects the variance of polarisation if true, and the variance of T if false.
+        `polarised` selects this noise's polarisation variance if true, and its T variance if false.
+        `other_polarised` does the same for `other`.
         """
         seen = int(np.argmax(pixels.diagonal(other.root)[2 * other_polarised] > 0))
 
@@ -148,7 +155,11 @@ class NoiseModel:
 
     @classmethod
     def of_parts(cls, white: WhiteNoise | None, parts: Sequence["NoiseModel"]) -> "NoiseModel":
-        """Return the noise of uneven splits. `white` must be the sum of the parts' white terms."""
+        """Return the noise model for data splits that differ in their noise.
+
+        `parts[i]` is what split i contributes to the noise of the splits' mean. `white` must be the
+        sum of the white noise of all the parts.
+        """
         correlated = {
             f"{name} {number}": term
             for number, part in enumerate(parts)
@@ -158,18 +169,18 @@ class NoiseModel:
 
     @property
     def terms(self) -> dict[str, NoiseTerm]:
-        """All the terms, by the names of their random streams."""
+        """The white and correlated noise terms, by name. The name also seeds each term's draws."""
         return {"white": self.white, **self.correlated} if self.white else {**self.correlated}
 
     @cached_property
     def within_pixels(self) -> WhiteNoise | None:
-        """The white term plus the diagonal of any dense matrix, or None if there is neither."""
+        """The white noise plus the diagonal of any dense noise matrix. None if neither exists."""
         others = (getattr(term, "within_pixels", None) for term in self.correlated.values())
         white_terms = list(filter(None, [self.white, *others]))
         return sum(white_terms[1:], white_terms[0]) if white_terms else None
 
     def only_white(self) -> "NoiseModel":
-        """Return this noise without its correlations between pixels (see `within_pixels`)."""
+        """Return a copy that keeps only the white noise and the diagonal of any dense matrix."""
         parts = tuple(map(NoiseModel.only_white, self.parts))
         return replace(self, white=self.within_pixels, correlated={}, parts=parts)
 
@@ -179,12 +190,12 @@ class NoiseModel:
         return replace(self, splits=1, parts=())
 
     def of_split(self, split: int) -> tuple["NoiseModel", float]:
-        """Return (noise, scale), such that scale times a draw of the noise is a split's noise."""
+        """Return (model, factor), where one split's noise is a draw of model times factor."""
         return (self.parts[split], self.splits) if self.parts else (self, self.splits**0.5)
 
     @property
     def distinct_parts(self) -> tuple["NoiseModel", ...]:
-        """The `parts` of uneven splits, or just this model if all the splits are alike."""
+        """One noise model for each split if the splits differ in noise, or else only this model."""
         return self.parts or (self,)
 
     def add_draw(self, maps: Array, stream: Stream, split: int = 0) -> Array:
@@ -195,7 +206,10 @@ class NoiseModel:
         return maps
 
     def add_covariance(self, total: Array, maps: Array) -> Array:
-        """Return total + N maps, for two batches of maps. `total` may be overwritten."""
+        """Multiply `maps` by the noise covariance matrix, and return the product plus `total`.
+
+        `total` may be overwritten.
+        """
         for term in self.terms.values():
             total = term.add_covariance(total, maps)
         return total
@@ -209,7 +223,7 @@ def covariance_times(noise: NoiseModel | NoiseTerm, maps: Array) -> Array:
 
 @dataclass(frozen=True)
 class Survey:
-    """The facts about a channel that are needed to build a term of correlated noise."""
+    """A channel's white noise, hits, lmax, scan and frame, from which correlated noise is built."""
 
     white: WhiteNoise
     hits: Array
@@ -222,7 +236,10 @@ class CorrelatedConfig(Protocol):
     """The settings of one term of correlated noise, such as the table [noise.knee]."""
 
     def build(self, survey: Survey, cache: SetupCache) -> NoiseTerm:
-        """Do the set-up, and return the noise term."""
+        """Return the term of correlated noise that these settings describe, for one channel."""
 
     def cost(self, size: Size) -> Cost:
-        """Return the term's cost. The `serial` work is for the noise bias of one PCL estimator."""
+        """Estimate the memory and work that this noise term needs.
+
+        The result's `serial` work is that of computing the noise bias of one pseudo-C_l estimator.
+        """

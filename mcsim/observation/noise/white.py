@@ -31,11 +31,13 @@ def from_detectors(
 
 
 def from_matrix(entries: Array, mask: Array, hits: Array | None) -> tuple[WhiteNoise, Array]:
-    """Return the noise and the hits for the covariance maps II IQ IU QQ QU UU (6, pixel), in µK².
+    """Build white noise from maps of each pixel's covariance, and return it with a map of hits.
 
-    If no `hits` are given, they are 1 / II. The noise and the hits are zero in unseen pixels.
-    Raises InputError unless the matrix is safely positive definite in every pixel that the mask
-    keeps.
+    `entries` has the shape (6, pixel), in µK² and in the order II, IQ, IU, QQ, QU, UU. If `hits` is
+    None, the hits are taken as 1 / II. The noise and the hits are zero in unobserved pixels.
+
+    Raises InputError if the covariance is nearly singular, or not positive definite, in an observed
+    pixel that the mask keeps.
     """
     seen = np.isfinite(entries).all(axis=0) & (True if hits is None else hits > 0)
     entries = np.where(seen, entries, 0)

@@ -26,7 +26,7 @@ class Component:
     scalings: Mapping[str, float] = field(default_factory=dict)  # s_a, by channel; the default is 1
 
     def scaling(self, channel: str) -> float:
-        """Return the factor s_a by which this component is multiplied in a channel."""
+        """Return the factor that scales this component's amplitude to a channel's frequency."""
         return self.scalings.get(channel, 1.0)
 
     @cached_property
@@ -36,7 +36,11 @@ class Component:
 
 
 def roots_by_stream(components: Sequence[Component], channel: str) -> dict[str, Array]:
-    """Return each stream's matrices (l, field, field) that turn deviates into a channel's modes."""
+    """Return the matrices that turn unit normal deviates into a channel's T, E, B sky modes.
+
+    There is one array of shape (l, field, field) for each independent random stream, by the
+    stream's name. The sky is the sum over the streams.
+    """
     roots: dict[str, Array] = {}
     for component in components:
         for stream, share in component.shares.items():
@@ -47,7 +51,10 @@ def roots_by_stream(components: Sequence[Component], channel: str) -> dict[str, 
 
 
 def joint_spectra(components: Sequence[Component], fields: Fields) -> Array:
-    """Return the raw C_l (spectrum, l) of the sum of the components, between all `fields`."""
+    """Return the auto- and cross-spectra of the total sky, between all channels' T, E and B.
+
+    They are C_l without a beam, with shape (spectrum, l).
+    """
     rows, columns = np.array(fields.pairs).T
     total = np.zeros((len(rows), components[0].spectra.shape[1]))
     for first in components:

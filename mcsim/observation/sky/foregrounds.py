@@ -75,11 +75,18 @@ class Passband:
         return 1 / float(self.mean(cmb))
 
     def scaling(self, emission: Emission, pivot_ghz: float) -> float:
-        """Return the emission in this passband over the emission at the pivot, both in µK_CMB."""
+        """Return the factor that scales a foreground from its pivot frequency to this passband.
+
+        The foreground's amplitudes at both are in CMB temperature units.
+        """
         return float(self.scalings(emission, pivot_ghz))
 
     def scalings(self, emission: Emission, pivot_ghz: float) -> Array:
-        """Return `scaling` for many emission laws, which are the rows that `emission` returns."""
+        """Return the factors that scale several foregrounds from the pivot frequency to this band.
+
+        `emission` returns one row for each foreground's emission law. Amplitudes are in CMB
+        temperature units.
+        """
         in_band, at_pivot = (
             band.mean(emission) * band.cmb_per_antenna for band in (self, self.at(pivot_ghz))
         )
@@ -87,10 +94,10 @@ class Passband:
 
 
 def shares(name: str, correlation: float) -> dict[str, float]:
-    """Return the factor on each random stream in the deviates of the foreground `name`.
+    """Return the weights that mix independent random streams into the foreground `name`.
 
-    With a correlation e, synchrotron's deviates are e times the dust stream plus sqrt(1 - e²) times
-    the synchrotron stream.
+    Dust uses only its own stream. Synchrotron that has the `correlation` e with dust uses e times
+    the dust stream plus sqrt(1 - e²) times its own stream.
     """
     if name == "dust" or not correlation:
         return {name: 1.0}
@@ -98,7 +105,10 @@ def shares(name: str, correlation: float) -> dict[str, float]:
 
 
 def power_laws(amplitudes: list[float], alphas: list[float], lmax: int) -> Array:
-    """Return C_l (spectrum, l) for D_l = A (l / 80)^alpha in TT, EE and BB, and 0 below l = 2."""
+    """Return C_l for the power laws D_l = amplitude x (l / 80)^alpha in TT, EE and BB.
+
+    The shape is (6, lmax + 1). The cross-spectra, and all values below l = 2, are zero.
+    """
     ell = np.arange(2.0, lmax + 1)
     laws = {
         spectrum: np.pad(amplitude * (ell / PIVOT_ELL) ** alpha / dl_factor(ell), (2, 0))

@@ -29,7 +29,7 @@ def scalar_spectra(name: str, lmax: int) -> Array:
 
 
 def tensor_spectra(name: str, lmax: int) -> Array:
-    """Return what tensors add to `scalar_spectra` for r = 1, n_t = 0 and the pivot 0.05/Mpc."""
+    """Return a built-in model's tensor C_l for r = 1, n_t = 0 and the pivot scale 0.05/Mpc."""
     return _spectra(name, lmax, first_column=1 + len(_TABULATED))
 
 
@@ -52,7 +52,7 @@ def change_with_depth(taus: Sequence[float] | Array, lmax: int) -> Array:
 
 @lru_cache(maxsize=4)
 def _by_depth(lmax: int) -> CubicSpline:
-    """Return the spline in tau that `change_with_depth` evaluates.
+    """Return a spline that gives the change in planck2018's C_l as a function of optical depth.
 
     Beyond the table's last multipole only the lensing BB changes, by a constant fraction.
     """
