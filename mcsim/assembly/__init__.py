@@ -1,1 +1,1 @@
-"""Turns keys and input files into a model of the observation and its estimators."""
+"""Builds the model of an observation, and its estimators, from settings and input files."""

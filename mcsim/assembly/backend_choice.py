@@ -1,4 +1,4 @@
-"""Starts the back end that the settings name."""
+"""Starts the back end (the CPU, or JAX for a GPU) that the setting `run.backend` chooses."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,9 +12,10 @@ from mcsim.config.keys import ObservationSettings
 def on_backend(
     settings: ObservationSettings, place_on_node: int | None = None, ranks_on_node: int = 1
 ) -> Iterator[None]:
-    """Run the body of a `with` block on the back end that `run.backend` names.
+    """Run the body of a `with` block on the back end (CPU or JAX) given by `run.backend`.
 
-    `place_on_node` and `ranks_on_node` choose among the GPUs of a node.
+    `place_on_node` is this process's number among the `ranks_on_node` MPI processes of its node.
+    The two numbers decide which GPU the process uses.
     """
     if settings.run.backend == "cpu":
         yield

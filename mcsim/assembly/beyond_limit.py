@@ -27,9 +27,10 @@ _MATCHED_FRACTION = 0.1  # a continuation is scaled to match this last part of a
 
 
 def real_sky_of(settings: ObservationSettings, assembly: Assembly) -> RealSky:
-    """Return the sky and the beams up to the last multipole that the pixels still feel.
+    """Return the theory spectra and the beams, extended to multipoles above sky.lmax.
 
-    A table from a file is used as far as it goes, and is continued from there.
+    They end at the highest multipole whose power is still taken to alias into the pixels. A table
+    from a file is used up to its last row, and is extrapolated from there.
     """
     sky, model, components = settings.sky, assembly.model, assembly.components
     last_ell = reach(sky.nside, bool(sky.pixel_window))
@@ -49,7 +50,10 @@ def real_sky_of(settings: ObservationSettings, assembly: Assembly) -> RealSky:
 
 
 def _cmb(sky: SkySettings, up_to_lmax: Array, last_ell: int) -> Array:
-    """Return the CMB's spectra. A table is continued with the shape of Planck's best fit."""
+    """Return the CMB's C_l up to `last_ell`, given its C_l up to sky.lmax.
+
+    A user's table that ends earlier is extrapolated with the shape of Planck's best fit.
+    """
     last_built_in = min(last_ell, theory.HIGHEST_ELL)
     if not isinstance(sky.spectra, Source):
         return padded(built_in_cmb(sky, last_built_in).total, last_ell)
@@ -58,7 +62,10 @@ def _cmb(sky: SkySettings, up_to_lmax: Array, last_ell: int) -> Array:
 
 
 def _foreground(keys: ForegroundSettings, up_to_lmax: Array, last_ell: int) -> Array:
-    """Return a foreground's spectra. A table is continued with a flat D_l."""
+    """Return a foreground's C_l up to `last_ell`, given its C_l up to sky.lmax.
+
+    A user's table that ends earlier is extrapolated with a constant D_l.
+    """
     if not isinstance(keys.spectra, Source):
         return built_in_foreground(keys, last_ell)
     assert keys.pivot_ghz is not None
@@ -68,7 +75,10 @@ def _foreground(keys: ForegroundSettings, up_to_lmax: Array, last_ell: int) -> A
 
 
 def _beam(keys: ChannelSettings, up_to_lmax: Array, last_ell: int) -> Array:
-    """Return a channel's B_l. A table is continued by the Gaussian through its last value."""
+    """Return a channel's beam B_l up to `last_ell`, given B_l up to sky.lmax.
+
+    A user's table that ends earlier is extrapolated by the Gaussian through its last value.
+    """
     if not isinstance(keys.beam, Source):
         gaussian = beams.gaussian_beam(keys.beam_fwhm_arcmin or 0, last_ell)
         return beams.without_the_lost(np.array([gaussian] * 2))
@@ -79,14 +89,20 @@ def _beam(keys: ChannelSettings, up_to_lmax: Array, last_ell: int) -> Array:
 
 
 def _whole_table(read: Callable[[], Reading], up_to_lmax: Array) -> Array:
-    """Return all rows of a table, or only `up_to_lmax` if the reader refuses the later rows."""
+    """Call `read` to get a table up to its last multipole, which may be above sky.lmax.
+
+    If that raises InputError, return `up_to_lmax`, the part of the table that was read before.
+    """
     with suppress(InputError):
         return read().values
     return up_to_lmax
 
 
 def _continued(table: Array, shape: Array) -> Array:
-    """Continue the spectra `table` with the spectra `shape`, scaled to match in TT, EE and BB."""
+    """Extend the spectra `table` to higher multipoles with the model spectra `shape`.
+
+    The model is rescaled to have the same TT, EE and BB power as the last tenth of the table.
+    """
     end = table.shape[1]
     if end >= shape.shape[1]:
         return table[:, : shape.shape[1]]

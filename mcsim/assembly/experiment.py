@@ -38,7 +38,7 @@ from mcsim.sphere.matrix import BlockMatrix
 
 @dataclass(frozen=True)
 class Experiment(Assembly):
-    """An observation's model, with the inputs and the cache that estimators' set-up needs."""
+    """The model of an observation, with the input files and cache needed to build estimators."""
 
     inputs: Inputs
     cache: SetupCache
@@ -47,7 +47,7 @@ class Experiment(Assembly):
 
     @classmethod
     def of(cls, inputs: Inputs, cache: SetupCache) -> "Experiment":
-        """Read the inputs, and make the model of the observation whose settings they hold."""
+        """Read the input files, and build the experiment that `inputs.settings` describes."""
         settings, assembly = inputs.settings, assemble(inputs, cache)
         notes, warnings = remarks_on_own_masks(inputs, inputs, assembly.frame)
         assembly = replace(
@@ -61,16 +61,20 @@ class Experiment(Assembly):
 
     @property
     def settings(self) -> ObservationSettings:
-        """The resolved settings of the observation."""
+        """The settings of the observation, with every default filled in."""
         return self.inputs.settings
 
     @property
     def digests(self) -> Mapping[str, str]:
-        """The hash of each input's numbers as they were read, by key."""
+        """A hash of the values read from each input file, by the setting that names the file."""
         return self.inputs.summary.digests
 
     def simulator(self, seed: int, specs: Collection[Spec] = ()) -> Simulator:
-        """Return the simulator of a seed's skies, which keeps all that the estimators will read."""
+        """Return a simulator that draws skies from the random seed `seed`.
+
+        `specs` describes the estimators that will be applied. It decides which pixels of the user's
+        maps must hold data, and whether the simulator also keeps each input sky.
+        """
         settings = self.settings
         needs_input_sky = any(spec.config.reads_input_spectra for spec in specs)
         drawn = [] if settings.sky.maps else [CMB]
@@ -105,7 +109,7 @@ class Experiment(Assembly):
         files: Inputs | None = None,
         earlier: Mapping[str, float] | None = None,
     ) -> BuiltEstimator:
-        """Do an estimator's set-up.
+        """Build one estimator: precompute all that it needs in order to measure maps.
 
         Parameters
         ----------
@@ -151,20 +155,26 @@ class Experiment(Assembly):
             return aliasing.predicted(estimator, self.real_sky, self.cache)
 
     def kept(self, specs: Collection[Spec], channel: str) -> Array:
-        """Return flags (Stokes, pixel) for the pixels of a channel that any estimator may read."""
+        """Return which pixels of a channel are used by at least one of the estimators `specs`.
+
+        The result is a boolean array with shape (Stokes, pixel).
+        """
         leaves = [leaf for spec in specs for leaf in spec.leaves if channel in leaf.layout.channels]
         models = [self._observation_for(leaf, self.inputs) for leaf in leaves] or [self.model]
         kept = [model.channels[channel].kept_by_stokes for model in models]
         return kept[0] if all(flags is kept[0] for flags in kept) else np.logical_or.reduce(kept)
 
     def sky_fraction(self, specs: Collection[Spec], files: Inputs | None = None) -> float:
-        """Return the largest fraction of the sky that any of the estimators keeps in a channel."""
+        """Return the largest unmasked fraction of the sky, over the estimators and the channels."""
         readers = [spec for spec in specs if not spec.inputs]
         models = [self._observation_for(spec, files or self.inputs) for spec in readers]
         return max(model.sky_fraction for model in models or [self.model])
 
     def remarks_on_map_sets(self) -> tuple[list[str], list[str]]:
-        """Check the first map of each set made elsewhere, and return notes and warnings on it."""
+        """Check the first realisation of each set of simulated maps that the user supplies.
+
+        Return a list of notes and a list of warnings about those maps.
+        """
         notes, warnings = list[str](), list[str]()
         for map_set in checked_map_sets(self.settings):
             set_notes, set_warnings = NumberedMaps(map_set, self, self.inputs).remarks()
@@ -223,7 +233,7 @@ class Estimators:
 
     @property
     def coefficients(self) -> dict[str, Mapping[str, float]]:
-        """The coefficients that each iterative QML chose for its iteration, by its name."""
+        """For each iterative QML estimator, by name, the coefficients chosen for its solver."""
         iterating = (name for name, spec in self.specs.items() if spec.config.iterates)
         return {name: self.earlier.get(name) or self[name].chosen for name in iterating}
 
@@ -238,7 +248,10 @@ class Estimators:
 
 
 def supplied_covariance(spec: Spec, model: str) -> BlockMatrix:
-    """Read the matrix that an estimator's key `covariances` gives under the name `model`."""
+    """Read a covariance matrix of band powers that the user supplies for an estimator.
+
+    `model` is the name of the matrix in the estimator's setting `covariances`.
+    """
     file: Any = spec.config.covariances[model]
     with about(f"covariances.{model}"):
         values = read_covariance(Source(file), *spec.layout.shape).values
@@ -246,7 +259,10 @@ def supplied_covariance(spec: Spec, model: str) -> BlockMatrix:
 
 
 def _effect(settings: EffectSettings) -> Effect:
-    """Return a user's effect as the simulator calls it, with a check of what it returns."""
+    """Load a user's function that changes simulated maps, and wrap it for the simulator.
+
+    The wrapper raises InputError unless the function returns finite maps of the same shape.
+    """
     function, options = load_code(settings.code), settings.options
     require_arguments(settings.code, function, 2, options_for_channel(function, options, "any"))
 
@@ -272,7 +288,7 @@ def band_limit_of_skies(settings: ObservationSettings) -> int | None:
 
 
 def realisation_number(index: Any) -> int:
-    """Return the index of a realisation as an int. Raise InputError if it is no such index."""
+    """Return `index` as an int. Raise InputError unless it is an integer from 0 to 2^63 - 1."""
     if not (hasattr(index, "__index__") and 0 <= index < 2**63):
         raise InputError(
             f"there is no realisation {index}",

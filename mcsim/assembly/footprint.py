@@ -1,7 +1,8 @@
 """Makes the maps that say where the sky is observed and used: hits, masks and templates.
 
-All settings here come from `Inputs.by_contents`. Each step takes only the keys that it reads, so
-that a change of another key does not redo it.
+The settings passed to this module come from `Inputs.by_contents`, so they identify each file by a
+hash of its values. Each cached step gets only the settings that it uses, so changing any other
+setting does not repeat the step.
 """
 
 from collections.abc import Sequence
@@ -64,7 +65,7 @@ def footprint_of(
 
 
 def keys_of_hits(noise: NoiseSettings) -> NoiseSettings:
-    """Return only those keys of the noise that decide the hits."""
+    """Return a copy of the noise settings with only those that affect the map of hit counts."""
     keys = NoiseSettings(
         noise.hits, scan=noise.scan, matrix=noise.matrix, covariance=noise.covariance
     )
@@ -74,7 +75,10 @@ def keys_of_hits(noise: NoiseSettings) -> NoiseSettings:
 
 
 def notes_on_frames(keys: ChannelSettings, frame: Frame, inputs: Inputs) -> list[str]:
-    """Return a note on each of a channel's input maps that is rotated, or that states no frame."""
+    """Return notes on the coordinate frames of a channel's mask, hits and noise matrices.
+
+    An input gets a note if it is rotated to `frame`, or if its own frame is not known.
+    """
     noise, notes = keys.noise_keys, []
     for source in sources((keys.mask, noise.hits, noise.matrix, noise.covariance)).values():
         key, stated = inputs.key_of(source), inputs.frame_of(source)
@@ -86,7 +90,10 @@ def notes_on_frames(keys: ChannelSettings, frame: Frame, inputs: Inputs) -> list
 
 
 def _in_frame(source: Source, frame: Frame, inputs: Inputs) -> Array:
-    """Return an input's numbers in `frame`. A single map is rotated, and a matrix is refused."""
+    """Return the values of an input file in the coordinate frame `frame`.
+
+    A single map in another frame is rotated. A noise matrix in another frame raises InputError.
+    """
     reading = inputs[source]
     if reading.frame is None or reading.frame == frame:
         return reading.values
@@ -97,7 +104,7 @@ def _in_frame(source: Source, frame: Frame, inputs: Inputs) -> Array:
 
 @step("mask", version=1)
 def _mask(keys: MaskSettings | None, grid: PixelGrid, inputs: Inputs) -> Array:
-    """Return the mask (pixel,), or the masks (2, pixel) of T and of polarisation if they differ."""
+    """Return the mask, with shape (pixel,), or (2, pixel) if T and polarisation differ."""
     if keys is None:
         return np.ones(healpix.pixel_count(grid.nside))
     mask_t = _product_of_masks(keys.source, grid, inputs)
@@ -125,10 +132,10 @@ def _product_of_masks(masks: OneOrMoreMaps, grid: PixelGrid, inputs: Inputs) -> 
 
 
 def _observed(mask: Array, hits: Array, cache: SetupCache) -> ObservedMask:
-    """Return the mask without the pixels that have no hits.
+    """Return the mask, set to zero in the pixels that have no hits.
 
-    If every pixel has hits, the same array is returned. Then what is made from the mask alone,
-    such as a mode-coupling matrix, does not depend on the hits.
+    If every pixel has hits, the result holds the original array. Cached results that need only the
+    mask, such as a mode-coupling matrix, can then be reused when the hits change.
     """
     return ObservedMask(mask, 0) if hits.all() else cache.once(_mask_where_seen, mask, hits)
 
@@ -147,7 +154,10 @@ def _mask_where_seen(mask: Array, hits: Array) -> ObservedMask:
 
 @step("hits", version=1)
 def _hits(noise: NoiseSettings, mask: Array | None, grid: PixelGrid, inputs: Inputs) -> Hits:
-    """Return the hits of `keys_of_hits`. The `mask` is needed only with noise.matrix."""
+    """Return the relative hit count of each pixel, as given by the noise settings.
+
+    `mask` is needed only if the noise is given as a matrix in each pixel (noise.matrix).
+    """
     hits, by_split, matrix_noise = _stated_hits(noise, grid, inputs), None, None
     if hits is not None and hits.ndim > 1:
         by_split = hits * (hits > 0).all(axis=0)
@@ -171,7 +181,10 @@ def _hits(noise: NoiseSettings, mask: Array | None, grid: PixelGrid, inputs: Inp
 
 
 def _stated_hits(noise: NoiseSettings, grid: PixelGrid, inputs: Inputs) -> Array | None:
-    """Return noise.hits as (pixel,) or (split, pixel), in any scale. None means uniform hits."""
+    """Return the hit counts given by noise.hits, or None if they are uniform.
+
+    They are not normalised. The shape is (pixel,), or (split, pixel) with a map for each split.
+    """
     if isinstance(noise.hits, tuple):
         files = sources(noise.hits).values()
         return np.array([_in_frame(file, grid.frame, inputs) for file in files])
@@ -186,9 +199,10 @@ def _stated_hits(noise: NoiseSettings, grid: PixelGrid, inputs: Inputs) -> Array
 def _hits_with_dense_covariance(
     noise: NoiseSettings, stated_hits: Array | None, grid: PixelGrid, inputs: Inputs
 ) -> Array:
-    """Return hits that are zero wherever noise.covariance lacks a variance.
+    """Return hit counts that are zero in the pixels where noise.covariance has zero variance.
 
-    If no hits and no other noise are stated, a pixel's hits are the inverse of its mean variance.
+    If the user gives no hits and no other noise, the hit count of every other pixel is the inverse
+    of that pixel's variance, averaged over the Stokes parameters.
     """
     assert isinstance(noise.covariance, Source)
     diagonal = _in_frame(noise.covariance, grid.frame, inputs).diagonal()
@@ -212,7 +226,7 @@ def _hits_with_dense_covariance(
 def with_mask(
     model: ObservationModel, keys: MaskSettings, inputs: Inputs, frame: Frame, cache: SetupCache
 ) -> ObservationModel:
-    """Return the observation with an estimator's own mask in every channel."""
+    """Return a copy of `model` in which every channel has the mask described by `keys`."""
     mask = cache.once(_mask, keys, PixelGrid(model.nside, frame), inputs)
     inputs.forget_numbers()
 
@@ -225,10 +239,11 @@ def with_mask(
 def remarks_on_own_masks(
     observation_inputs: Inputs, estimator_inputs: Inputs, frame: Frame
 ) -> tuple[list[str], list[str]]:
-    """Return notes and warnings on the estimators' own masks that are rotated to `frame`.
+    """Return notes and warnings on estimators' masks that are rotated to the frame `frame`.
 
-    An estimator's mask never sets the frame, because adding an estimator must not change the skies.
-    So a rotation gets a warning if the observation's frame is only the default.
+    An estimator's mask never decides the observation's coordinate frame, because adding an
+    estimator must not change the skies. If nothing else gives that frame, the default frame may be
+    wrong, so each rotation gets a warning. Otherwise each rotation gets a note.
     """
     rotations = {
         key: f"rotated from the {stated} to the {frame} frame"
@@ -258,7 +273,7 @@ def remarks_on_own_masks(
 def templates_of(
     files: Sequence[Source], frame: Frame, inputs: Inputs, cache: SetupCache
 ) -> Templates:
-    """Return the maps that an estimator's key `deproject` names."""
+    """Read the template maps that an estimator fits and removes (its setting `deproject`)."""
     for source in files:
         if inputs.frame_of(source) not in (None, frame):
             raise InputError(

@@ -1,4 +1,4 @@
-"""Reads the files and arrays that the settings name, and notes what each was taken to be."""
+"""Reads the input files and arrays of an observation, and records how each was interpreted."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -33,7 +33,7 @@ _FIRST_STRICT_FORMAT = 3  # earlier formats took a doubtful input at face value
 
 @dataclass(frozen=True)
 class InputSummary:
-    """What the inputs were found to be, without their numbers."""
+    """The hashes, frames, notes and warnings from reading the input files, but not the data."""
 
     digests: Mapping[str, str]  # the hash of each input's numbers as they were read, by key
     frames: Mapping[str, Frame | None]  # the frame that each input states, by key
@@ -42,7 +42,7 @@ class InputSummary:
 
 
 class Inputs:
-    """The inputs of an observation. Each is read when its numbers are first needed.
+    """The input files and arrays of an observation. Each is read when it is first needed.
 
     Under MPI only the first rank reads. The other ranks are given its `summary`.
 
@@ -87,10 +87,11 @@ class Inputs:
         return InputSummary(digests, frames, notes, warnings)
 
     def by_contents(self, keys: Keys, section: str = "") -> Keys:
-        """Return some settings with the hash of each input's numbers in the place of its path.
+        """Return a copy of the settings `keys`, with each path replaced by a hash of the data.
 
-        Steps of set-up take such settings, so a moved file redoes no step and a changed file does.
-        `section` is the dotted key of the settings. The methods below take the sources in them.
+        Cached results are looked up by these settings. So they are reused if a file is moved, and
+        recomputed if its data change. `section` is the dotted name of `keys` in the campaign, such
+        as "estimators.flat.mask". The other methods expect a `Source` from this copy.
         """
 
         def with_digest(key: str, source: Source) -> Source:
@@ -100,11 +101,11 @@ class Inputs:
         return with_sources(keys, with_digest, section)
 
     def __getitem__(self, source: Source) -> Reading:
-        """Return the numbers of an input."""
+        """Return the data of an input file or array, reading it if necessary."""
         return self._reading(self.key_of(source))
 
     def key_of(self, source: Source) -> str:
-        """Return the first key that names an input."""
+        """Return the first setting, such as "noise.hits", that refers to this input file."""
         return next(key for key, digest in self.summary.digests.items() if digest == source.file)
 
     def key_and_path(self, source: Source) -> str:
@@ -113,11 +114,14 @@ class Inputs:
         return f"{as_typed(key)}: {self._sources[key].file}"
 
     def frame_of(self, source: Source) -> Frame | None:
-        """Return the frame that an input states, or None if it states no frame."""
+        """Return the coordinate frame of an input file, or None if its frame is not given."""
         return self.summary.frames[self.key_of(source)]
 
     def require_frame(self, source: Source, frame: Frame) -> None:
-        """Raise InputError if an input that cannot be rotated states a frame other than `frame`."""
+        """Raise InputError if an input is known to be in a coordinate frame other than `frame`.
+
+        This check is for inputs that cannot be rotated, such as matrices.
+        """
         stated = self.frame_of(source)
         if stated not in (None, frame):
             raise InputError(
@@ -128,7 +132,7 @@ class Inputs:
 
     @cached_property
     def digest_of_noise_maps(self) -> str:
-        """A hash of all the maps of noise.maps, and of the facts that are stated about them."""
+        """A hash of all the user's noise maps, and of their options such as `units`."""
         sets = [map_set for map_set in map_sets(self.settings) if map_set.is_noise]
         facts = [replace(map_set.numbered, file="") for map_set in sets]
         paths = [path for map_set in sets for _, path in map_set.files(map_set.count())]
@@ -139,7 +143,10 @@ class Inputs:
         self._readings.clear()
 
     def _keys_by_input(self) -> list[list[str]]:
-        """Group the keys that name one file for one purpose, as the keys of many channels may."""
+        """Return groups of the settings that read the same file for the same purpose.
+
+        For example, the masks of several channels may be one file, which is then read only once.
+        """
         groups: dict[object, list[str]] = {}
         for key, source in self._sources.items():
             # How a foreground's spectra are read depends on that foreground's pivot frequency.
@@ -198,12 +205,16 @@ class Inputs:
 
 @step("table of an input", version=1)
 def input_table(source: Source, inputs: Inputs) -> Array:
-    """Return the numbers of a small input. As a step of set-up, one rank reads them for all."""
+    """Return the values of a small input file. Under MPI, one process reads them for all."""
     return inputs[source].values
 
 
 def at_face_value(read: Callable[[Source], Reading], source: Source) -> Reading:
-    """Read an input as formats 1 and 2 did: where the reader has a doubt, override the doubt."""
+    """Return `read(source)`, but take an ambiguous file literally instead of refusing it.
+
+    If the reader raises a `Doubt`, it is called again with the options in `Doubt.override`. This is
+    how files were read for campaign folders of formats 1 and 2.
+    """
     try:
         return read(source)
     except Doubt as doubt:

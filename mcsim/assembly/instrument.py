@@ -1,7 +1,8 @@
-"""Makes a channel's beam, its noise and its map-maker's filter from the channel's keys.
+"""Makes a channel's beam, noise model and map-making filter from the channel's settings.
 
-All settings here come from `Inputs.by_contents`. Each step takes only the keys that it reads, so
-that a change of another key does not redo it.
+The settings passed to this module come from `Inputs.by_contents`, so they identify each file by a
+hash of its values. Each cached step gets only the settings that it uses, so changing any other
+setting does not repeat the step.
 """
 
 from collections.abc import Callable
@@ -71,7 +72,11 @@ class WhiteRoots:
 def white_noise_of(
     keys: NoiseSettings, hits: Hits, frame: Frame, cache: SetupCache
 ) -> WhiteRoots | None:
-    """Return the noise that a channel's levels or its noise.matrix state, or else None."""
+    """Return the Cholesky factor of a channel's white-noise covariance in each pixel.
+
+    The noise is given by noise.matrix, or by the noise levels and the hits. The result is None if
+    neither gives any noise.
+    """
     if hits.root_of_matrix is not None:
         return WhiteRoots(hits.root_of_matrix)
     sigmas = keys.sigma_t_uk or 0.0, keys.sigma_p_uk or 0.0
@@ -88,7 +93,11 @@ def _white_noise(
     detector_angles_deg: tuple[float, ...] | None,
     frame: Frame,
 ) -> WhiteRoots:
-    """Return noise of variance sigma² / hits, or the full matrices that some detectors give."""
+    """Return the Cholesky factors of white noise whose variance is sigma² / hits.
+
+    `sigmas` holds the levels of T and of polarisation. If a scan and detector angles are given,
+    each pixel gets the full 3 x 3 covariance of T, Q and U for those detectors.
+    """
     if hits.by_split is not None:
         # The mean of n splits has 1 / n² of the variance of each split.
         factor = len(hits.by_split) ** 2
@@ -104,7 +113,7 @@ def _white_noise(
 
 @step("median noise", version=1, shapes_samples=False)
 def median_sigmas(root: Array, mask: Array) -> list[float]:
-    """Return the white noise of the median kept pixel, in µK: in T, and in each of Q and U."""
+    """Return the rms white noise of the median unmasked pixel in µK, for T and for Q or U."""
     return WhiteNoise(root).median_sigmas(pixels.in_any(mask))
 
 
@@ -117,7 +126,7 @@ def noise_of(
     inputs: Inputs,
     cache: SetupCache,
 ) -> NoiseModel:
-    """Return the sum of a channel's white noise and all the other noise that its keys state."""
+    """Return a channel's noise model: its white noise plus any other noise given in `keys`."""
     lmax, spectrum = beam.alone.shape[1] - 1, None
     if isinstance(keys.spectrum, Source):
         spectrum = cache.once(input_table, keys.spectrum, inputs)
@@ -125,7 +134,10 @@ def noise_of(
             spectrum = spectrum * pixels.by_stokes(beam.alone) ** 2
 
     def noise_model(root: Array | None, hit_map: Array, splits: int, share: float) -> NoiseModel:
-        """Add the correlated noise to the white noise `root`, with this `share` of N_l."""
+        """Return a model of white noise, with Cholesky factor `root`, plus correlated noise.
+
+        Any noise spectrum N_l from the user is multiplied by `share` before it is added.
+        """
         white, terms = None if root is None else WhiteNoise(root), dict[str, NoiseTerm]()
         for name, config in keys.correlated().items():
             assert white is not None
@@ -170,7 +182,7 @@ def _dense_root(source: Source, inputs: Inputs) -> Array:
 def filter_of(
     keys: FilterSettings, channel: str, hits: Array, frame: Frame, inputs: Inputs, cache: SetupCache
 ) -> MapFilter:
-    """Return a channel's map-making filter. A user's function is first tried on random maps."""
+    """Return a channel's map-making filter. A filter in user code is tested on random maps."""
     seen = cache.once(_seen_pixels, hits)
     if keys.built_in:
         return keys.built_in.build(SeenSky(seen, hits, frame), cache)
@@ -197,7 +209,7 @@ def _sparse_filter(source: Source, seen: Array, inputs: Inputs) -> SparseFilter:
 
 @dataclass(frozen=True)
 class _UserFilter:
-    """A user's function that filters one map. A pickle holds only the function's name."""
+    """A user's function that filters one map. A pickle holds its name and options, not its code."""
 
     code: str
     options: dict[str, Any]

@@ -1,4 +1,4 @@
-"""Puts the theory, the footprints and the instrument together into a model of the observation."""
+"""Combines the theory, masks, hits, beams and noise into a model of the observation."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -26,7 +26,7 @@ from mcsim.sphere.labels import Fields, between
 
 @dataclass(frozen=True)
 class Assembly:
-    """The model of an observation, with what else was found while the model was made."""
+    """The model of an observation, with its sky components, frame, notes and warnings."""
 
     model: ObservationModel
     components: Mapping[str, Component]  # the CMB, and then the foregrounds
@@ -39,10 +39,10 @@ class Assembly:
 
 
 def assemble(inputs: Inputs, cache: SetupCache, *, is_deconvolved: bool = True) -> Assembly:
-    """Return the model of the observation whose settings `inputs` holds.
+    """Build the model of the observation that `inputs.settings` describes.
 
-    The theory, and each channel's mask, hits, beam and noise, are separate steps of set-up. A beam
-    that leaves nothing of the sky at lmax is refused, unless `is_deconvolved` is false.
+    The theory, and each channel's mask, hits, beam and noise, are cached separately. If
+    `is_deconvolved` is true, a beam that is too close to zero to be divided out raises InputError.
     """
     settings = inputs.by_contents(inputs.settings)
     fields, frame = Fields(tuple(settings.every_channel)), _frame(settings, inputs)
@@ -81,9 +81,10 @@ def assemble(inputs: Inputs, cache: SetupCache, *, is_deconvolved: bool = True) 
 
 
 def on_finer_grid(settings: ObservationSettings, cache: SetupCache) -> Assembly:
-    """Return the sky and the beams at `simulate_nside`, with no noise, mask or filter.
+    """Return a model of the sky and the beams at `simulate_nside`, with no noise, mask or filter.
 
-    The band limit is twice `simulate_nside`, as far as the built-in spectra go.
+    Its lmax is twice `simulate_nside`, or the last multipole of the built-in spectra if that is
+    lower. It is never below sky.lmax.
     """
     sky, nside = settings.sky, settings.sky.simulate_nside
     assert nside is not None and sky.lmax is not None
@@ -119,7 +120,10 @@ class _ChannelMaker:
         self._footprints: dict[object, tuple[ObservedMask, Hits]] = {}
 
     def make(self, name: str, spectra: Array, conversions: str) -> ChannelModel:
-        """Return a channel's model. `conversions` is a note on its units, or is empty."""
+        """Return the model of the channel `name`, whose theory C_l are `spectra`.
+
+        `conversions` is a line on the channel's unit conversions, to add to the notes, or is empty.
+        """
         keys = self._settings.every_channel[name]
         frame, inputs, cache = self._frame, self._inputs, self._cache
         beam = instrument.beam_of(keys, self._settings.sky, inputs, cache)
@@ -158,7 +162,7 @@ class _ChannelMaker:
         )
 
     def _footprint(self, keys: ChannelSettings) -> tuple[ObservedMask, Hits]:
-        """Return a channel's mask and hits. Channels with the same keys share the same arrays."""
+        """Return a channel's mask and hits. Channels with equal settings share the same arrays."""
         deciding_keys = keys.mask, footprint.keys_of_hits(keys.noise_keys)
         if deciding_keys not in self._footprints:
             grid = PixelGrid(self._settings.sky.nside, self._frame)
@@ -182,15 +186,20 @@ class _ChannelMaker:
 
 
 def _lacks_a_level(noise: NoiseSettings) -> bool:
-    """Return whether keys that give no white noise still suggest that noise was intended."""
+    """Return whether the user seems to have forgotten the noise level.
+
+    That is so if hits, splits or noise maps are given, but no correlated noise. Call this only for
+    settings that give no white noise.
+    """
     is_described = noise.hits != "uniform" or noise.splits > 1 or bool(noise.maps)
     return is_described and not noise.links_pixels
 
 
 def _frame(settings: ObservationSettings, inputs: Inputs) -> Frame:
-    """Return sky.frame, or else the first frame that an input states, or else "galactic".
+    """Return the observation's coordinate frame.
 
-    Matrices are asked before masks and hits, because a matrix cannot be rotated.
+    It is sky.frame, or else the frame of the first input file that has one, or else "galactic".
+    Matrices take priority over masks and hits, because a matrix cannot be rotated.
     """
     channels, noises = settings.every_channel.values(), settings.noises
     in_order = (

@@ -1,6 +1,6 @@
-"""Makes the theory of the sky from its keys: the spectra of the CMB and of the foregrounds.
+"""Makes the theory spectra of the CMB and of the foregrounds from the settings.
 
-All settings here come from `Inputs.by_contents`.
+The settings come from `Inputs.by_contents`, so they identify each file by a hash of its values.
 """
 
 from collections.abc import Mapping, Sequence
@@ -55,7 +55,7 @@ def _cmb(sky: SkySettings, inputs: Inputs) -> CmbSpectra:
 
 
 def built_in_cmb(sky: SkySettings, lmax: int) -> CmbSpectra:
-    """Return scalars + r tensors for built-in spectra, with the lensing BB times a_lens."""
+    """Return the built-in CMB spectra: scalars + r * tensors, with lensing BB scaled by a_lens."""
     assert isinstance(sky.spectra, str)
     with about(spelled("sky.spectra")):
         r = theory.r_from_tt10(sky.spectra, sky.r_tt10) if sky.r_tt10 else sky.r or 0.0
@@ -84,7 +84,7 @@ def components_of(
     inputs: Inputs,
     cache: SetupCache,
 ) -> dict[str, Component]:
-    """Return the CMB with the spectra `cmb`, and then each foreground, by name."""
+    """Return the sky's components by name: the CMB, whose C_l are `cmb`, then each foreground."""
     components = {CMB: Component(cmb, {CMB: 1.0})}
     for name, keys in settings.every_foreground.items():
         assert settings.foregrounds is not None
@@ -115,7 +115,7 @@ def _foreground(
 
 
 def built_in_foreground(keys: ForegroundSettings, lmax: int) -> Array:
-    """Return the power laws (6, lmax + 1) of a foreground, as C_l at its pivot frequency."""
+    """Return a foreground's power-law C_l at its pivot frequency, with shape (6, lmax + 1)."""
     kinds = "tt", "ee", "bb"
     amplitudes = [getattr(keys, f"amplitude_{kind}_uk2") for kind in kinds]
     slopes = [getattr(keys, f"alpha_{kind}") for kind in kinds]
@@ -124,5 +124,8 @@ def built_in_foreground(keys: ForegroundSettings, lmax: int) -> Array:
 
 @step("theory of all channels", version=1)
 def total_spectra(components: Sequence[Component], fields: Fields) -> Array:
-    """Return the C_l (spectrum, l) of the whole sky, between the T, E and B of all channels."""
+    """Return the C_l of the CMB plus foregrounds, for every pair of fields of all channels.
+
+    The fields are each channel's T, E and B. The result has shape (spectrum, l).
+    """
     return joint_spectra(components, fields)

@@ -1,1 +1,1 @@
-"""The campaign file: its keys, their defaults and refusals, and the files that the keys name."""
+"""Reads and checks a campaign's TOML file, fills in defaults, and lists its input files."""

@@ -1,8 +1,8 @@
-"""Converts between TOML's tables and typed settings. A refusal names the key that is at fault.
+"""Converts between TOML tables and typed settings, with errors that name the faulty key.
 
-`msgspec.convert` does the conversion. Its errors cannot be shown to users: they give the place
-only as text, they hide the names of estimators and channels as "[...]", and they offer no nearest
-key. So the rest of this file finds the fault and describes it.
+`msgspec.convert` does the conversion, but its errors are unsuitable for users. They give the
+location only as text, show the names of estimators and channels as "[...]", and suggest no
+correction for a misspelt key. So the rest of this file finds the fault and describes it.
 """
 
 from collections.abc import Iterator
@@ -84,7 +84,10 @@ def encode(value: Any) -> Any:
 
 
 def _entries(value: Any, annotation: Any, key: str) -> Iterator[tuple[str, Any, Any]]:
-    """Yield the key, the value and the type of all that a value holds, and then of the value."""
+    """Yield (dotted key, value, expected type) for every entry nested inside `value`.
+
+    Inner entries come before their container, so `value` itself comes last.
+    """
     types: dict[Any, Any] = {}
     if isinstance(value, dict) and schema.tables_in(annotation):
         fields = schema.fields_of(_class_of(value, annotation, key))
@@ -103,7 +106,10 @@ def _joined(key: str, name: object) -> str:
 
 
 def _class_of(table: dict[str, Any], annotation: Any, key: str) -> type[Struct]:
-    """Return the class of settings for a table. A key such as `kind` may choose among several."""
+    """Return the settings class that a TOML table should be converted to.
+
+    If `annotation` allows several classes, an entry of the table, such as `kind`, chooses one.
+    """
     classes = schema.tables_in(annotation)
     tag_field = classes[0].__struct_config__.tag_field
     if tag_field is None:

@@ -63,7 +63,10 @@ class RawCampaign(NamedTuple):
 
 
 def read(campaign: CampaignLike, overrides: Overrides = None) -> Campaign:
-    """Return the checked campaign of a file or a dict. `overrides` sets dotted keys."""
+    """Read and check a campaign, given as a TOML file or a dict.
+
+    `overrides` replaces some of its settings, as in {"run.seed": 2}.
+    """
     return RawCampaign.of(campaign).resolved(overrides)
 
 
@@ -90,7 +93,7 @@ def _parse(path: Path) -> dict[str, Any]:
 
 
 def _override(table: Any, key: str, value: Any) -> None:
-    """Set a dotted key, or remove it if the value is None."""
+    """Set a key such as "run.seed" in the nested `table`, or remove it if `value` is None."""
     *parents, last = _split(key)
     try:
         for part in parents:

@@ -1,4 +1,4 @@
-"""The defaults and the refusals of [foregrounds]. The defaults are from Wolz et al. (2024)."""
+"""Checks the [foregrounds] settings, and fills in defaults from Wolz et al. (2024)."""
 
 from pathlib import Path
 
@@ -22,7 +22,7 @@ _DEFAULT_POWER_LAWS = {  # in the order of the keys above
 
 
 def resolve_foregrounds(settings: ObservationSettings, folder: Path) -> ForegroundsSettings | None:
-    """Return [foregrounds] with every default stated, and with absolute paths."""
+    """Return the [foregrounds] settings with defaults filled in and paths made absolute."""
     keys = settings.foregrounds
     if keys is None:
         return None
@@ -51,7 +51,11 @@ def resolve_foregrounds(settings: ObservationSettings, folder: Path) -> Foregrou
 def _resolve_foreground(
     name: str, keys: ForegroundSettings, draws_cmb: bool, folder: Path
 ) -> ForegroundSettings:
-    """Fill in a foreground's defaults. It is drawn if the CMB is, unless it has its own maps."""
+    """Check one foreground's settings, and fill in their defaults.
+
+    By default mcsim simulates the foreground if it also simulates the CMB (`draws_cmb`) and the
+    user gives no maps of the foreground.
+    """
     section, defaults = f"foregrounds.{name}", dict(_DEFAULT_EMISSION[name])
     if keys.temperature_k and "temperature_k" not in defaults:
         raise InputError(

@@ -1,4 +1,4 @@
-"""Finds the settings that decide a campaign's samples, and how two campaigns differ in them.
+"""Lists the settings that affect a campaign's simulated results, and compares two such lists.
 
 A file counts by its contents and not by its path, so a campaign may be moved to another folder.
 """
@@ -38,7 +38,7 @@ def of_skies(settings: ObservationSettings, checksums: Mapping[str, str]) -> Ide
 
 
 def of_estimator(name: str, config: EstimatorConfig, checksums: Mapping[str, str]) -> Identity:
-    """Return every setting that decides an estimator's band powers of a map, by dotted key."""
+    """Return every setting that affects the band powers that an estimator gives, by dotted key."""
     table = {
         key: value for key, value in as_json(config).items() if key not in config.COMPARISON_KEYS
     }
@@ -79,7 +79,10 @@ def _with_checksums(values: Identity, checksums: Mapping[str, str]) -> Identity:
 
 
 def _by_dotted_key(value: Any, key: KeyPath) -> Iterator[tuple[str, Any]]:
-    """Yield each value in nested tables with its dotted key. Each file of a list has a key."""
+    """Flatten nested tables into pairs such as ("sky.nside", 64).
+
+    `key` is the position of `value` in the campaign. A list of files gives a pair for each file.
+    """
     if isinstance(value, list) and schema.takes_a_list_of_files(schema.type_at(key)):
         value = dict(enumerate(value))
     if isinstance(value, dict):

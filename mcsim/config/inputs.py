@@ -1,4 +1,4 @@
-"""Lists the files that a campaign names, and takes the checksums that show a changed input."""
+"""Lists a campaign's input files, and computes checksums to detect whether any has changed."""
 
 import os
 from collections.abc import Callable, Mapping
@@ -27,9 +27,10 @@ _BUILT_IN_NAMES_BY_ROLE = {
 
 
 def with_sources(keys: Keys, change: Callable[[str, Source], Any], section: str = "") -> Keys:
-    """Return a copy of some settings in which `change(key, source)` replaces each file or array.
+    """Return a copy of the settings `keys`, with each input replaced by `change(key, source)`.
 
-    `section` is the dotted key of the settings themselves.
+    An input is a file or an array. `section` is the dotted name of `keys` in the campaign, such as
+    "noise", and is the start of each key that `change` gets.
     """
 
     def changed_entry(name: object, value: Any) -> Any:
@@ -51,16 +52,20 @@ def with_sources(keys: Keys, change: Callable[[str, Source], Any], section: str 
 
 
 def sources(keys: object, section: str = "") -> dict[str, Source]:
-    """Return the files and arrays that some settings name, by key, but no numbered sets of maps."""
+    """Return the input files and arrays in the settings `keys`, by dotted key.
+
+    Sets of simulated maps, such as sky.maps, are left out. `section` is the start of each key.
+    """
     by_key: dict[str, Source] = {}
     with_sources(keys, by_key.setdefault, section)
     return {key: source for key, source in by_key.items() if not isinstance(source, Numbered)}
 
 
 def role(key: str) -> str:
-    """Return what the input of a key is used for, such as "hits" for the key noise.hits.1.
+    """Return the purpose of the file under a dotted key, such as "hits" for "noise.hits.1".
 
-    The role is the key's last word, except for a filter's matrix and a foreground's spectra.
+    This is the key's last part that is not a number. The exceptions are "filter" for a filter's
+    matrix, and "foreground" for a foreground's spectra.
     """
     if key.split(".")[-2:] == ["filter", "matrix"]:
         return "filter"
@@ -70,7 +75,7 @@ def role(key: str) -> str:
 
 
 def source_id(source: Source) -> tuple[Source, int]:
-    """Return a value that is equal for two keys which name the same file or the same array."""
+    """Return an identifier that is equal for the same file or array with the same options."""
     return source, id(getattr(source.file, "value", None))
 
 
@@ -89,7 +94,10 @@ def require_named(sources_by_key: Mapping[str, Source]) -> None:
 
 
 def checksums(settings: Settings) -> dict[str, str]:
-    """Return the checksums of a campaign's files and code, by key, but not of numbered maps."""
+    """Return the checksum of each input file and code file of a campaign, by dotted key.
+
+    Sets of simulated maps, such as sky.maps, are left out.
+    """
     sources_by_key = sources(settings)
     require_named(sources_by_key)
     by_key, by_source = {}, {}

@@ -97,7 +97,7 @@ class NoiseSettings(Section, frozen=True):
     stripes: Stripes | None = None
 
     def correlated(self) -> dict[str, CorrelatedConfig]:
-        """Return the stated tables of correlated noise, such as `knee`, by key."""
+        """Return the settings of each kind of correlated noise in use, such as `knee`, by name."""
         tables = {name: getattr(self, name) for name in self.__struct_fields__}
         return {name: table for name, table in tables.items() if hasattr(table, "build")}
 
@@ -141,7 +141,7 @@ class FilterSettings(Section, frozen=True):
 
     @property
     def built_in(self) -> FilterConfig | None:
-        """The settings of the stated filter, or None if that is the user's `matrix` or `code`."""
+        """The settings of the built-in filter in use, or None if no built-in filter is chosen."""
         if self.m_cut:
             return OrderCutConfig(self.m_cut)
         if self.ell_cut:
@@ -158,9 +158,9 @@ class MaskSettings(Section, frozen=True):
 
 
 class ChannelSettings(Section, frozen=True):
-    """The keys of [channels.NAME].
+    """The settings of one frequency channel, from the table [channels.NAME].
 
-    After `settings_of`, a channel also holds what it inherits from the shared sections.
+    `settings_of` adds the shared beam, noise, mask and filter settings that the channel lacks.
     """
 
     frequency_ghz: Frequency | None = None
@@ -209,7 +209,10 @@ class ForegroundsSettings(Section, frozen=True):
 
 
 class EffectSettings(Section, frozen=True):
-    """One of the [[effects]]. `code(maps, rng, **options)` returns the changed signal map."""
+    """One [[effects]] table, which names a user's function that changes each simulated signal.
+
+    The function is called as `code(maps, rng, **options)`, and returns the changed maps.
+    """
 
     code: str
     options: dict[str, Any] = {}  # msgspec copies it
@@ -242,17 +245,17 @@ class ObservationSettings(Section, frozen=True, kw_only=True):
 
     @property
     def noises(self) -> list[NoiseSettings]:
-        """The keys of each channel's noise."""
+        """A list with the noise settings of each channel."""
         return [channel.noise_keys for channel in self.every_channel.values()]
 
     @property
     def filters(self) -> dict[str, FilterSettings]:
-        """The keys of each filtered channel's filter, by the channel's name."""
+        """The filter settings of each channel that has a filter, by the channel's name."""
         return {name: keys.filter for name, keys in self.every_channel.items() if keys.filter}
 
     @property
     def noise_map_count(self) -> int | None:
-        """How many noise maps are used in turn, if that is stated."""
+        """The number of noise maps that realisations cycle through, or None if it is not set."""
         counts = (noise.maps.count for noise in self.noises if isinstance(noise.maps, Numbered))
         return next(filter(None, counts), None)
 
@@ -293,7 +296,10 @@ class ObservationSettings(Section, frozen=True, kw_only=True):
         )
 
     def size(self, sky_fraction: float = 1.0) -> Size:
-        """Return the numbers that decide the observation's cost. The settings must be resolved."""
+        """Return nside, lmax and the other numbers that determine the computing time and memory.
+
+        The defaults of the settings must already be filled in.
+        """
         assert self.sky.lmax is not None
         channels = self.every_channel
         return Size(
@@ -333,7 +339,10 @@ def section_of(channel: str) -> str:
 
 
 def as_typed(key: str) -> str:
-    """Return any dotted key as this user types it: the library has "beam" for "sky.beam"."""
+    """Return a dotted key in the form that the user would type, for use in messages.
+
+    For example, the key is "sky.beam" in a campaign file, but "beam" in the Python library.
+    """
     match key.split("."):
         case ["sky", _, *_] | ["run", "precision" | "backend"]:
             return spelled(key, key.partition(".")[2])

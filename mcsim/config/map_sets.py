@@ -23,7 +23,10 @@ _LONGEST_GAP = 20
 
 @dataclass(frozen=True)
 class MapSet:
-    """The maps that one key names: a map for each realisation, split and channel."""
+    """The user's simulated maps under one setting, such as noise.maps.
+
+    There is a map for each realisation, split and channel.
+    """
 
     key: str
     numbered: Numbered  # the value of that key
@@ -43,13 +46,16 @@ class MapSet:
 
     @property
     def is_fixed(self) -> bool:
-        """Whether every realisation has the same map. Only a foreground may be fixed."""
+        """Whether all realisations use the same map, which is allowed only for a foreground."""
         if self.numbered.is_array:
             return "realisation" not in self._axes()
         return self._path(0, 0, "") == self._path(1, 0, "")
 
     def source(self, index: int, split: int, channel: str) -> Source:
-        """Return the file or array of one realisation, split and channel, with the set's facts."""
+        """Return the file or array of the map for one realisation, split and channel.
+
+        The result has the options that the user gave for the whole set, such as `units`.
+        """
         if self.numbered.count:
             index %= self.numbered.count
         find = self._array if self.numbered.is_array else self._path
@@ -58,7 +64,11 @@ class MapSet:
         return Source(**facts)
 
     def files(self, realisations: int) -> Iterator[tuple[str, str]]:
-        """Yield a key and a path or array for each map. Raise InputError if a map is missing."""
+        """Yield a label and a path for each map needed to run this many realisations.
+
+        A label is the setting followed by the realisation and the split, as in "noise.maps.3.0". A
+        map in a Python array has a `PythonObject` for its path. A missing map raises InputError.
+        """
         is_fixed = self.is_fixed
         for index in range(1 if is_fixed else self.numbered.count or realisations):
             for channel, split in itertools.product(self.served_channels, range(self.splits)):
@@ -109,7 +119,7 @@ class MapSet:
         raise InputError(f"{key} {cause}", cure, kind="same map twice")
 
     def noise_id(self) -> object:
-        """Return a value that is equal for two channels which would get the same noise maps."""
+        """Return an identifier of these noise maps, to detect two channels that share them."""
         if not self.numbered.is_array:
             return self._path(self.numbered.first_index, 0, self.served_channels[0])
         return self.served_channels if "channel" in self._axes() else source_id(self.numbered)
@@ -119,7 +129,7 @@ class MapSet:
         return self.key.startswith("foregrounds.")
 
     def _missing(self, cause: str, available: int) -> InputError:
-        """Return the refusal for a missing map, which follows `available` maps that exist."""
+        """Return the error for a missing map. `available` is the number of maps found before it."""
         cures = ["Supply it"]
         if not (available or self.is_fixed):
             cures.append("set first_index")
@@ -135,7 +145,7 @@ class MapSet:
         return max(len(held_array(self.numbered.file)) - self.numbered.first_index, 0)
 
     def _axes(self) -> list[str]:
-        """Return the names of a stack's axes before Stokes and pixel.
+        """Return the names of the axes of the user's array of maps, other than Stokes and pixel.
 
         A foreground may lack the axis of realisations, and noise may lack the axis of channels.
         """
@@ -163,7 +173,7 @@ class MapSet:
         return axes
 
     def _array(self, number: int, split: int, channel: str) -> str:
-        """Return one map of a stack, as the text that stands for an array."""
+        """Return one map from the user's array of maps, wrapped in a `PythonObject`."""
         axes, maps = self._axes(), held_array(self.numbered.file)
         if "realisation" in axes and number >= len(maps):
             cause = f"the {self.numbered.file} has no map {number}"
@@ -209,7 +219,10 @@ def map_sets(settings: ObservationSettings) -> list[MapSet]:
 
 
 def checked_map_sets(settings: ObservationSettings) -> list[MapSet]:
-    """Return the `map_sets`. Raise InputError if a map would be used for two different things."""
+    """Return the user's sets of simulated maps, such as sky.maps and noise.maps.
+
+    Raise InputError if realisations, splits or channels that need different maps would share one.
+    """
     sets = map_sets(settings)
     for map_set in sets:
         map_set.require_distinct_files()
@@ -232,7 +245,10 @@ def checked_map_sets(settings: ObservationSettings) -> list[MapSet]:
 
 
 def with_noise_maps_counted(settings: AnySettings) -> AnySettings:
-    """Return the settings with noise.maps.count stated, as a mean over the maps depends on it."""
+    """Return the settings with noise.maps.count set to the number of noise maps that exist.
+
+    A noise bias averaged over the maps depends on this number. A count that is already set is kept.
+    """
     if settings.noise_map_count:
         return settings
     counts = [map_set.count() for map_set in checked_map_sets(settings) if map_set.is_noise]
@@ -250,6 +266,9 @@ def with_noise_maps_counted(settings: AnySettings) -> AnySettings:
 
 
 def numbered_paths(settings: ObservationSettings) -> dict[str, str]:
-    """Return the path of every map of every set, by key. Raise InputError if a map is missing."""
+    """Return the path of each simulated map that the user supplies for a run.
+
+    The keys are labels such as "noise.maps.3.0". A missing map raises InputError.
+    """
     count = settings.run.realisations
     return dict(file for map_set in checked_map_sets(settings) for file in map_set.files(count))

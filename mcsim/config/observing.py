@@ -1,4 +1,4 @@
-"""The defaults and the refusals of [sky], [noise], [mask], [filter] and [channels].
+"""Checks [sky], [noise], [mask], [filter] and [channels], and fills in their defaults.
 
 To resolve settings is to state every default, to make every path absolute, and to refuse keys
 that cannot go together. Resolving settings a second time changes nothing.
@@ -54,7 +54,9 @@ _EXCLUSIVE_NOISE_KEYS = (
 
 
 def settings_of(table: Table, kind: type[AnySettings]) -> AnySettings:
-    """Decode a table, and give each channel the shared keys that the channel does not state.
+    """Convert a campaign's TOML table to settings of the class `kind`.
+
+    Each channel inherits any shared key that it does not set itself.
 
     The shared keys are the beam of [sky], and all of [noise], [mask] and [filter].
     """
@@ -73,7 +75,10 @@ def settings_of(table: Table, kind: type[AnySettings]) -> AnySettings:
 
 
 def _inherit(shared: Table, stated: Table) -> Table:
-    """Add the shared keys to a channel's stated keys, unless a stated key sets the same thing."""
+    """Return a channel's own settings, `stated`, with the `shared` settings added as defaults.
+
+    A shared key is dropped if the channel sets an alternative, as `beam` is to `beam_fwhm_arcmin`.
+    """
     groups = (_BEAM_KEYS, *_EXCLUSIVE_NOISE_KEYS)
     overridden = {key for group in groups if stated.keys() & group for key in group}
     merged = {key: value for key, value in shared.items() if key not in overridden} | stated
@@ -84,7 +89,7 @@ def _inherit(shared: Table, stated: Table) -> Table:
 
 
 def resolve_observation(settings: AnySettings, folder: Path) -> AnySettings:
-    """Return the settings with every default stated, and with their paths taken from `folder`."""
+    """Check the settings, fill in their defaults, and make paths absolute by using `folder`."""
     sky, noise = _resolve_sky(settings.sky, folder), settings.noise
     if noise and not settings.channels:
         noise = _resolve_noise(noise, sky.nside, folder)
@@ -159,7 +164,7 @@ def _check_grid(sky: SkySettings) -> None:
 
 
 def _check_changes_to_spectra(sky: SkySettings) -> None:
-    """Raise InputError if r, a_lens or tau is stated for spectra that it cannot change."""
+    """Raise InputError if r, a_lens or tau is set for theory spectra that do not support it."""
     is_file = isinstance(sky.spectra, Source)
     if is_file and (sky.r or sky.r_tt10):
         key, limit = "sky.r" if sky.r else "sky.r_tt10", "adds tensors to built-in spectra only"
@@ -199,9 +204,10 @@ def _resolve_noise(noise: NoiseSettings, nside: int, folder: Path) -> NoiseSetti
 
 
 def _with_both_sigmas(noise: NoiseSettings, nside: int) -> NoiseSettings:
-    """State the white levels as sigma = depth / (side of a pixel).
+    """Return the noise settings with both white-noise levels as an rms per pixel, in µK.
 
-    A level that is left out follows from sigma_p = sqrt(2) sigma_t.
+    A depth in µK arcmin is divided by the side of a pixel. If only one of the levels of T and of
+    polarisation is given, the other follows from sigma_p = sqrt(2) sigma_t.
     """
     side_arcmin = 60 * math.degrees(math.sqrt(math.pi / 3) / nside)
     sigma_t, sigma_p = noise.sigma_t_uk, noise.sigma_p_uk
@@ -251,7 +257,7 @@ def _resolve_hits(noise: NoiseSettings, folder: Path) -> OneOrMoreMaps:
 
 
 def resolve_mask(mask: MaskSettings, folder: Path) -> MaskSettings:
-    """Return the keys of a mask with their paths taken from `folder`."""
+    """Return a mask's settings with absolute paths. Relative paths start from `folder`."""
     for key in mask.__struct_fields__:
         maps = getattr(mask, key)
         if isinstance(maps, tuple) and not 0 < len(maps) <= _MOST_MASKS_IN_A_LIST:
@@ -274,9 +280,9 @@ def _resolve_maps(maps: OneOrMoreMaps, built_in: Collection[str], folder: Path) 
 def _resolve_filter(
     keys: FilterSettings | None, sky: SkySettings, folder: Path
 ) -> FilterSettings | None:
-    """Return the keys of a filter, or None if they ask for no filter.
+    """Check a filter's settings, and return them with absolute paths, or None for no filter.
 
-    An empty table is therefore the way for a channel to go without the shared filter.
+    An empty table gives None, so a channel can use an empty table to turn off the shared filter.
     """
     if keys is None:
         return None

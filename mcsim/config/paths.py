@@ -14,14 +14,20 @@ AnySource = TypeVar("AnySource", bound=Source)
 
 
 def absolute(path: str, folder: Path) -> str:
-    """Return a path as an absolute path. The text that stands for an array is left as it is."""
+    """Return the absolute form of a path that is relative to `folder`.
+
+    The placeholder text for a Python array is returned unchanged.
+    """
     if stands_for_array(path):
         return path
     return os.path.normpath(folder / os.path.expanduser(path))  # noqa: PTH111 (Path's may raise)
 
 
 def file(value: str | AnySource | None, folder: Path, kind: type[AnySource]) -> AnySource | None:
-    """Return the value of a key that names a file as a `kind` of Source with an absolute path."""
+    """Convert a path or a `Source` to a `Source` with an absolute path. None stays None.
+
+    A plain path becomes an instance of the class `kind`. Relative paths start from `folder`.
+    """
     if value is None:
         return None
     source = kind(value) if isinstance(value, str) else value
@@ -29,7 +35,7 @@ def file(value: str | AnySource | None, folder: Path, kind: type[AnySource]) -> 
 
 
 def built_in_or_file(value: str | Source, built_in: Collection[str], folder: Path) -> str | Source:
-    """Return one of the `built_in` names as it is, and any other value as a file."""
+    """Return `value` if it is a name in `built_in`, or else a `Source` with an absolute path."""
     return value if value in built_in else file(value, folder, Source) or value
 
 

@@ -17,7 +17,7 @@ _KEYS_OF_SPECTRA = ("spectra", "spectrum")  # these also take a dict of arrays, 
 
 
 def plain(value: Any, key: KeyPath = ()) -> Any:
-    """Return a copy of a key's value that holds only dicts, lists, numbers and text.
+    """Convert a setting given in Python to dicts, lists, numbers and strings, as TOML would give.
 
     A function, or an array that stands in the place of a file, becomes a `PythonObject`. That is a
     text which carries the object. Entries that are None are left out.
@@ -33,7 +33,7 @@ def plain(value: Any, key: KeyPath = ()) -> Any:
 
 
 def is_section(value: Any) -> bool:
-    """Return whether a value is a table of keys, and not a table of facts about one `file`."""
+    """Return whether a value is a dict of settings, and not a dict such as {"file": path}."""
     return isinstance(value, Mapping) and "file" not in value
 
 

@@ -1,4 +1,4 @@
-"""Resolves a whole campaign: its estimators, its checks, and the keys that cannot go together."""
+"""Checks a whole campaign's settings for conflicts, and fills in every default."""
 
 import dataclasses
 import graphlib
@@ -32,7 +32,7 @@ _FINEST_ACCURACY = 1e-5
 
 
 def resolve(settings: Settings, name: str, folder: Path) -> Campaign:
-    """Return the campaign of some settings, with every default stated and every path absolute.
+    """Check the settings, and return a `Campaign` with defaults filled in and absolute paths.
 
     `name` is what messages call the campaign. Its paths are relative to `folder`.
     """
@@ -58,7 +58,7 @@ def resolve(settings: Settings, name: str, folder: Path) -> Campaign:
 
 
 def _resolve_estimators(settings: Settings, folder: Path) -> dict[str, Spec]:
-    """Return the resolved estimators, in an order in which a hybrid comes after its inputs."""
+    """Return each estimator's full settings by name. A hybrid comes after those it combines."""
     configs = settings.estimators
     if not 0 < len(configs) <= _MOST_ESTIMATORS:
         raise InputError(
@@ -134,7 +134,10 @@ def resolve_estimator(
 def _with_bands_of_file(
     config: EstimatorConfig, size: Size, inputs: Mapping[str, Spec], folder: Path
 ) -> EstimatorConfig:
-    """If `bands` names a file, replace it by its edges. Bands that end above lmax are left out."""
+    """If the setting `bands` is a file, return the settings with the file's band edges instead.
+
+    Bands that end above lmax are left out.
+    """
     if config.bands is None or isinstance(config.bands, int | tuple):
         return config
     source = paths.file(decode(config.bands, str | Source, "bands"), folder, Source)
@@ -162,7 +165,11 @@ def _resolve_templates(deproject: Any, folder: Path) -> tuple[Source | None, ...
 
 
 def _with_models(spec: Spec, checked_models: Sequence[str], folder: Path) -> EstimatorConfig:
-    """State `models`: the listed or default models, the user's matrices, and the checked models."""
+    """Return an estimator's settings with the full list of covariance models in `models`.
+
+    The list holds the user's choice or else the defaults, then any matrices that the user supplies,
+    and then `checked_models`, which the campaign's [[checks]] need.
+    """
     config, analytic_models = spec.config, spec.allowed_models
     files = {
         name: paths.absolute(file if isinstance(file, str) else file.get("file", ""), folder)
@@ -190,7 +197,11 @@ def _with_models(spec: Spec, checked_models: Sequence[str], folder: Path) -> Est
 
 
 def _with_accuracy(spec: Spec, size: Size) -> Spec:
-    """State `exact_accuracy`. By default `exact` uses random probes only where they are cheaper."""
+    """Fill in an estimator's `exact_accuracy`, if the user has not set it.
+
+    The default is `USUAL_ACCURACY` if it is faster to estimate the exact covariance with random
+    probe vectors. Otherwise it is 0, which means that the covariance is computed from every mode.
+    """
     if spec.config.exact_accuracy is not None:
         return spec
     probes_are_cheaper = EXACT in spec.allowed_models and gain_of_probes(spec, size.lmax) > 1
@@ -230,7 +241,7 @@ def _require_printable(name: str, section: str) -> None:
 
 
 def _resolve_check(check: Check, specs: Mapping[str, Spec], fit: FitSettings | None) -> Check:
-    """Return one of the [[checks]] with its estimator stated, if the check can be carried out."""
+    """Validate one [[checks]] table, and return it with the name of its estimator filled in."""
     if check.estimator is None and len(specs) > 1:
         raise InputError(
             "`estimator` is missing", f"Choose from {', '.join(specs)}", kind="missing key"
@@ -274,7 +285,10 @@ def _resolve_check(check: Check, specs: Mapping[str, Spec], fit: FitSettings | N
 
 
 def _check_control_variates(settings: Settings) -> None:
-    """Raise InputError if the exact mean that control variates need is not known."""
+    """Raise InputError if the settings do not allow control variates.
+
+    Control variates need the exact mean of the simulated band powers to be known.
+    """
     has_custom_estimator = any(config.kind == "custom" for config in settings.estimators.values())
     if settings.effects or settings.reads_signal or has_custom_estimator:
         reason = (

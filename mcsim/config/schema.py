@@ -1,4 +1,4 @@
-"""Questions about the types of the keys, such as which keys take a file."""
+"""Inspects the type annotations of the settings, for example to find which accept a file."""
 
 import functools
 import types
@@ -23,13 +23,13 @@ _FILE_KEYS_OF_ESTIMATORS = {
 
 
 def alternatives(annotation: Any) -> tuple[Any, ...]:
-    """Return the members of a union of types. Any other type is its own only member."""
+    """Return the members of a union type as a tuple. Any other type gives a tuple of itself."""
     is_union = typing.get_origin(annotation) in (typing.Union, types.UnionType)
     return typing.get_args(annotation) if is_union else (annotation,)
 
 
 def tables_in(annotation: Any, base: type[Struct] = Struct) -> list[type[Struct]]:
-    """Return the classes of settings that a type allows and that derive from `base`."""
+    """Return the subclasses of `base` among the members of a type or of a union of types."""
     classes = (member for member in alternatives(annotation) if isinstance(member, type))
     return [table for table in classes if issubclass(table, base)]
 
@@ -41,7 +41,10 @@ def fields_of(table: type[Struct]) -> dict[str, msgspec.structs.FieldInfo]:
 
 
 def item_type(annotation: Any, container: type) -> Any:
-    """Return the type of the items in the `tuple` or `dict` that a type allows, or else None."""
+    """Return X if `annotation` allows tuple[X, ...] or dict[str, X], or else None.
+
+    `container` is `tuple` or `dict`, and chooses which of the two is looked for.
+    """
     for member in alternatives(annotation):
         if typing.get_origin(member) is container:
             return typing.get_args(member)[1 if container is dict else 0]
@@ -49,7 +52,10 @@ def item_type(annotation: Any, container: type) -> Any:
 
 
 def entry_type(annotation: Any, name: Any) -> Any:
-    """Return the type of one entry of a table or a list. It is `Any` if the entry is unknown."""
+    """Return the type of the entry `name` in a table or list whose type is `annotation`.
+
+    The result is `Any` if there is no such entry.
+    """
     if name == "file" and takes_a_file(annotation):
         return Source
     if name in _FILE_KEYS_OF_ESTIMATORS and tables_in(annotation, EstimatorConfig):

@@ -1,4 +1,4 @@
-"""Loads the user's own functions, which keys such as `filter.code` name."""
+"""Loads the user's own Python functions, given in settings such as `filter.code`."""
 
 import hashlib
 import importlib
@@ -46,7 +46,7 @@ def load_code(reference: str) -> Callable[..., Any]:
 
 
 def options_for_channel(function: Any, options: dict[str, Any], channel: str) -> dict[str, Any]:
-    """Return the options, with the channel's name added if the function has a parameter for it."""
+    """Return keyword arguments for a user's function: `options`, plus `channel` if accepted."""
     signature = _signature(function)
     if channel and "channel" not in options and signature and "channel" in signature.parameters:
         return options | {"channel": channel}
@@ -54,7 +54,10 @@ def options_for_channel(function: Any, options: dict[str, Any], channel: str) ->
 
 
 def require_arguments(reference: str, function: Any, count: int, options: dict[str, Any]) -> None:
-    """Raise InputError unless a function takes `count` arguments and then these keywords."""
+    """Raise InputError unless `function` accepts `count` positional arguments and `options`.
+
+    `options` are passed as keywords. `reference` is the function's name in the error message.
+    """
     signature = _signature(function)
     if signature is None:
         return

@@ -1,5 +1,5 @@
 """Reading the user's files, and writing files for the user.
 
-Each reader takes a `Source`, which is a file with the facts that the user states about the file,
-and returns a `Reading`. If a file could mean two things, the reader raises a `Doubt`.
+Each reader takes a `Source`, which is a path with options such as `units`. It returns a `Reading`,
+which is the values with a description. An ambiguous file raises the error `Doubt`.
 """

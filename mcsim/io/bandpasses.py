@@ -119,7 +119,10 @@ def _bad_bandpass(cause: str, cure: str) -> InputError:
 
 
 def _with_top_hat_in_columns(table: NumberTable) -> NumberTable:
-    """Read the 2 x 2 array [[low, 1], [high, 1]] by rows. Its shape does not show its axes."""
+    """Transpose a 2 x 2 table if it is a top-hat bandpass given as [[low, 1], [high, 1]].
+
+    The shape of a square array does not show which axis runs over frequency, so the values decide.
+    """
     if table.format != "text" and table.columns.shape == (2, 2) and not any(table.names):
         frequency, transmission = table.columns.T
         if frequency.min() > transmission.max():
@@ -128,7 +131,10 @@ def _with_top_hat_in_columns(table: NumberTable) -> NumberTable:
 
 
 def _bandpass_columns(source: Source, table: NumberTable) -> list[int]:
-    """Return the columns of frequency and transmission: by `field`, by name, or the first two."""
+    """Return the positions of the frequency column and the transmission column.
+
+    They come from the option `field`, or else from the column names, or else are the first two.
+    """
     names = table.bare_names
     frequencies = [column for column, name in enumerate(names) if _FREQUENCY_NAME.match(name)]
     chosen = stated_fields(source, table.names, (1, 2))
@@ -178,7 +184,10 @@ def _is_another_band(frequency: Array, transmission: Array, other: Array) -> boo
 
 
 def _sorted_rows(table: NumberTable, chosen: list[int]) -> tuple[Array, Array]:
-    """Return frequency and transmission by rising frequency, which repeats at a vertical edge."""
+    """Return the frequency and the transmission, in order of increasing frequency.
+
+    `chosen` holds the positions of those two columns. A frequency may repeat, to mark a sharp edge.
+    """
     table.require_finite(chosen)
     frequency, transmission = table.columns[chosen]
     if frequency.min() < 0:
@@ -240,7 +249,10 @@ def _main_lobe(frequency: Array, transmission: Array) -> Array:
 
 
 def _default_response(table: NumberTable, column: int) -> str:
-    """Return "intensity", or ask for `response` if the header mentions a Rayleigh-Jeans source."""
+    """Return "intensity", the default for what a bandpass's transmission is the response to.
+
+    If the header mentions a Rayleigh-Jeans source, raise an error that asks for `response` instead.
+    """
     in_names = [bool(_RAYLEIGH_JEANS.search(plain_spelling(name))) for name in table.names]
     in_preamble = _RAYLEIGH_JEANS.search(plain_spelling(table.preamble)) and not any(in_names)
     if in_names[column] or in_preamble:
@@ -256,7 +268,11 @@ def _default_response(table: NumberTable, column: int) -> str:
 
 
 def _require_quiet_wings(ghz: Array, transmission: Array, lobe: Array, response: str) -> None:
-    """Ask for `range_ghz` if rows far from the band change the amplitude of the foregrounds."""
+    """Raise an error if the transmission far from the main band is not negligible.
+
+    That is so if it changes a foreground's amplitude by over 1%, or is clearly negative. The error
+    asks the user for `range_ghz`. `lobe` holds the row numbers of the main band.
+    """
     # The two rows next to the main lobe belong to the band, however far away they are.
     below, above = ghz[max(lobe[0] - 1, 0)], ghz[min(lobe[-1] + 1, len(ghz) - 1)]
     low = min(ghz[lobe[0]] / _WING_DISTANCE, below)
@@ -305,7 +321,10 @@ def _passband(ghz: Array, transmission: Array, response: str) -> Passband:
 
 
 def _foreground_change(band: Passband, reference: Passband) -> float:
-    """Return the larger fractional difference between two bands in dust or in synchrotron."""
+    """Return the fractional difference in a foreground's amplitude between two bandpasses.
+
+    It is computed for dust and for synchrotron, and the larger absolute value is returned.
+    """
     ratios = [
         band.scaling(emission, 100) / reference.scaling(emission, 100)
         for emission in _DUST_AND_SYNCHROTRON
@@ -365,5 +384,5 @@ def _frequency_unit(source: Source, table: NumberTable, column: int, centre: flo
 
 
 def _standard_spelling(unit: str) -> str:
-    """Return a unit that `_FREQUENCY_UNIT` has matched, as it is spelt in `_GHZ_IN`."""
+    """Return the standard spelling of a lower-case frequency unit, such as "GHz" for "ghz"."""
     return next((name for name in _GHZ_IN if name.lower() == unit), "1/cm")

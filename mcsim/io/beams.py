@@ -60,8 +60,8 @@ def read_beam(source: Source, lmax: int | None = None) -> Reading:
 def holds_pixel_window(beam: Array, window: Array) -> bool:
     """Return whether a beam clearly includes the pixel window. Both have shape (2, lmax + 1).
 
-    Two cases can be seen: the beam is the window itself, or the ratio of the polarised beam to the
-    temperature beam equals the window's ratio. That ratio grows with l, unlike a Gaussian beam's.
+    Only two cases are detected. In one, the temperature beam equals the pixel window. In the other,
+    the ratio of polarisation to temperature is the same function of l for the beam and the window.
     """
     with np.errstate(all="ignore"):
         (beam_t, beam_p), (window_t, window_p) = np.log(beam[:, 2:]), np.log(window[:, 2:])
@@ -108,14 +108,14 @@ def _interpret_beam(source: Source, table: NumberTable, lmax: int | None) -> Rea
 
 
 def _at_monopole(beam: Array) -> float:
-    """Return B_0. If the table lacks B_0, use the Gaussian through B_2 and B_3: B_2² / B_3."""
+    """Return the beam at l = 0. If the table has 0 there, extrapolate a Gaussian from l = 2, 3."""
     if beam[0] or len(beam) < 4 or not 0 < beam[3] < beam[2]:
         return float(beam[0] or beam[2])
     return float(beam[2] * (beam[2] / beam[3]))
 
 
 def _require_known_square(source: Source, table: NumberTable, chosen: list[int]) -> None:
-    """Ask for `squared` if the header suggests that the table holds the square of B_l."""
+    """Raise an error if the header suggests B_l² and the user has not set the option `squared`."""
     if source.squared is not None:
         return
     names = [_without_units(table.names[column]) for column in chosen]
@@ -147,7 +147,7 @@ def _without_units(header: str) -> str:
 
 
 def _require_known_start(table: NumberTable, beam: Array) -> None:
-    """Ask for `first_ell` if a table with no column of l seems to start at l = 2.
+    """Raise an error that asks for `first_ell` if a beam with no l column seems to start at l = 2.
 
     At low l, ln B_l is proportional to l (l + 1), which is 6, 12 and 20 for l = 2, 3 and 4.
     """
@@ -160,7 +160,10 @@ def _require_known_start(table: NumberTable, beam: Array) -> None:
 def _require_normalised(
     source: Source, table: NumberTable, chosen: list[int], beam: Array, monopoles: Array
 ) -> None:
-    """Ask for `normalise` unless both beams start near 1, as the beam of a calibrated map does."""
+    """Raise an error unless the beams of T and polarisation are near 1 at low l.
+
+    The check is skipped if the user has set the option `normalise`.
+    """
     offsets = np.abs([monopoles - 1, beam[:, 2] - 1]).min(axis=0)
     if source.normalise is not None or (offsets <= _ALLOWED_OFFSET).all():
         return
@@ -193,7 +196,7 @@ def _is_like_a_beam(values: Array) -> bool:
 
 
 def _with_multipole_column(table: NumberTable) -> NumberTable:
-    """Return a table that has no header with its first column named "ell", if that column is l."""
+    """Name the first column "ell" if the table has no header and that column looks like l."""
     if any(table.names) or table.first_ell is not None:
         return table
     first_column = table.columns[0]
@@ -243,7 +246,7 @@ def _beam_columns(table: NumberTable) -> list[int]:
 
 
 def _without_square(name: str) -> str:
-    """Return a column's bare name without any sign of a square, so that "B_l^2" gives "bl"."""
+    """Simplify a column's name and remove any mark of squaring, so that "B_l^2" gives "bl"."""
     bare = bare_name(_SQUARE.sub("", _without_units(name)))
     return "beam" if _WINDOW_NAME.fullmatch(bare) else bare
 

@@ -152,7 +152,9 @@ class Hdu:
         raise _damaged_header("TFIELDS, a TFORM or a TBCOL")
 
     def _scaled(self, stored: Array, scale: str, zero: str, null: str) -> Array:
-        """Return stored * scale + zero, with NaN where stored = null. Those three are header keys.
+        """Convert raw FITS values to doubles: stored * scale + zero, with NaN for null values.
+
+        `scale`, `zero` and `null` are the names of the header keywords that hold those numbers.
 
         astropy would scale some images in single precision, and leave a table's nulls as numbers.
         """
@@ -274,7 +276,7 @@ def candidate_hdus(source: Source) -> list[Hdu]:
 
 
 def ask_for_hdu(cause: str, hdus: Sequence[Hdu]) -> Doubt:
-    """Return a doubt that lists the HDUs with data, and asks the user to choose with `hdu`."""
+    """Return an error that lists a FITS file's HDUs, and asks the user to choose with `hdu`."""
     listing = ", ".join(f"{hdu.index} {hdu.name}".strip() for hdu in hdus[:_MAX_LISTED_NAMES])
     return Doubt(
         f"{cause} (the HDUs with data are {listing})",
@@ -319,7 +321,7 @@ def _too_large_when_decompressed(limit: int) -> InputError:
 
 
 def read_npy(source: Source) -> Array:
-    """Return the real array in a .npy file, or the one in an .npz file that `source.key` names.
+    """Return the array of real numbers in a .npy file, or the array `source.key` of an .npz file.
 
     An .npz file with a single array needs no key. An uncompressed .npy file is memory-mapped.
     """
@@ -397,7 +399,7 @@ def _array_sizes(path: str) -> dict[str, int]:
 
 @contextmanager
 def _numpy_errors(writer: str = "numpy.save") -> Iterator[None]:
-    """Turn numpy's errors in the block into a refusal, which names the `writer` to save with."""
+    """Turn errors in the `with` block into an InputError that advises saving with `writer`."""
     try:
         with warnings.catch_warnings(action="ignore"):
             yield

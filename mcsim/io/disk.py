@@ -60,7 +60,10 @@ def replacing(path: str | Path) -> Iterator[Path]:
 
 
 def temporary_for(path: Path) -> Path:
-    """Return a unique temporary name beside `path`, with the process id and host for `sweep`."""
+    """Return a unique temporary path in the same folder as `path`.
+
+    Its name holds the process id and the host, so that `sweep` can delete it if the process dies.
+    """
     # The suffix is kept, because libraries choose their compression by the suffix.
     return path.with_name(f".partial.{os.getpid()}.{_host()}.{os.urandom(4).hex()}{path.suffix}")
 
@@ -87,7 +90,7 @@ def write_fully(file: io.RawIOBase, data: Any) -> None:
 
 @contextmanager
 def naming(path: Path) -> Iterator[None]:
-    """Put `path` into any OSError of the block that names a temporary file, or no file at all."""
+    """Make an OSError in the `with` block report `path` instead of a temporary file or none."""
     try:
         yield
     except OSError as error:
@@ -144,7 +147,10 @@ def lock(path: Path, waiting: Callable[[], None]) -> io.BufferedWriter:
 
 
 def seal(path: Path) -> None:
-    """Append a file's CRC-32 to the file, for `is_sound`. The format must allow trailing bytes."""
+    """Append a file's CRC-32 checksum to the file, so that `is_sound` can detect damage later.
+
+    The file's format must allow extra bytes at the end.
+    """
     crc = _crc(path)
     with path.open("ab") as file:
         file.write(crc.to_bytes(4, "little"))
@@ -219,7 +225,10 @@ def protect_inputs(target: str | Path, settings: Mapping[str, Any], others: Iter
 
 
 def _files_named_in(settings: Any, key: str = "") -> Iterator[str]:
-    """Yield the path of every data file and Python file in nested settings, stored under `key`."""
+    """Yield the path of every data file and Python file in nested dicts and lists of settings.
+
+    `key` is the name under which `settings` is stored in its parent dict.
+    """
     if isinstance(settings, Mapping):
         for name, value in settings.items():
             yield from _files_named_in(value, "file" if key == "covariances" else name)
@@ -233,7 +242,10 @@ def _files_named_in(settings: Any, key: str = "") -> Iterator[str]:
 
 
 def _is_same_file(target: str | Path, name: str) -> bool:
-    """Return whether `target` exists and is the file `name`, or fits a name with {index} in it."""
+    """Return whether `target` is an existing file that the path `name` refers to.
+
+    `name` may be a pattern with {index}, {split} or {channel} in it.
+    """
     pattern = r"\s*\d+".join(map(re.escape, re.split(r"\{(?:index|split)[^{}]*\}", name)))
     pattern = pattern.replace(re.escape("{channel}"), r"[\w-]+")
     with suppress(OSError, ValueError):

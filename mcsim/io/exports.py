@@ -105,7 +105,7 @@ class Measurement:
 
     @property
     def kept(self) -> Array:
-        """Whether each band power (S, B) is written to the file."""
+        """A boolean array (spectrum, band), true for the band powers that go into the file."""
         return np.isfinite(self.values)
 
     @property
@@ -116,14 +116,18 @@ class Measurement:
 
     @property
     def own_windows(self) -> Array:
-        """The response (S, B, l) of each measured spectrum to that same spectrum of the theory."""
+        """The window functions from each theory spectrum to its own band powers, as EE to EE.
+
+        The array has shape (spectrum, band, l).
+        """
         theory_rows = [NINE.index(spectrum.plain) for spectrum in self.spectra]
         return self.windows[range(len(theory_rows)), :, theory_rows]
 
     def for_layout(self, layout: str | None) -> "Measurement":
-        """Return the part of the measurement that a layout holds. None is mcsim's own layout.
+        """Return the band powers that belong in a SACC file for the likelihood `layout`.
 
-        Raises InputError if the layout's likelihood cannot use these spectra.
+        `layout` is "bbpower", "mflike", or None to keep everything. Raises InputError if the
+        likelihood cannot use these spectra.
         """
         if layout is None:
             return self
@@ -279,10 +283,11 @@ def _add_tracers(
 
 
 def _window_blocks(measurement: Measurement) -> dict[str, Array]:
-    """Return the response (l, B) of every spectrum to every theory spectrum, as "BB_from_EE".
+    """Return the window functions from each theory spectrum to each measured spectrum.
 
-    If the leakage has been subtracted, such a name starts with "subtracted_". A program that adds
-    the leakage to its model then fails, and does not count the leakage twice.
+    Each has shape (l, band), and a name such as "BB_from_EE". If leakage between spectra has been
+    subtracted, the names of the leakage windows start with "subtracted_". A program that would
+    count the leakage twice then fails to find those windows.
     """
     blocks = {}
     for row, spectrum in enumerate(measurement.spectra):

@@ -79,7 +79,10 @@ class MapFile:
         )
 
     def describe_layout(self, nside: int) -> list[str]:
-        """Return phrases on the file's nside, ordering and frame, when it is read at `nside`."""
+        """Return phrases for the user on the file's resolution, pixel ordering and frame.
+
+        `nside` is the resolution to which the map is regridded.
+        """
         return [
             f"nside {self.nside}" + (f" regridded to {nside}" if nside != self.nside else ""),
             "NESTED reordered to RING" if self.is_nested else "RING",
@@ -118,9 +121,10 @@ class MapFile:
     def unit_factors(
         self, fields: Sequence[int], power: int, antenna: bool = False
     ) -> tuple[Array, str]:
-        """Return the factors (field, 1) that convert fields to µK^power, and a phrase on the unit.
+        """Return the factors that convert the columns `fields` to µK (`power` 1) or µK² (2).
 
-        With `antenna`, the fields are in Rayleigh-Jeans units and the factors give µK_RJ.
+        The factors have shape (field, 1). The second result describes the unit for the user. If
+        `antenna` is true, the columns are in Rayleigh-Jeans units and the factors give µK_RJ.
         """
         stated = self.units_of(fields)
         units = [str(without_antenna(unit)) for unit in stated] if antenna else stated
@@ -133,9 +137,10 @@ class MapFile:
         return factors, phrase
 
     def cosmo_signs(self, quantities: Sequence[str]) -> tuple[Array, list[str]]:
-        """Return the signs (field, 1) that give the COSMO convention, and phrases that say so.
+        """Return the signs that convert columns to the COSMO polarisation convention.
 
-        `quantities` names each field, such as "U" or "QU". IAU and COSMO differ in the sign of U.
+        `quantities` names each column, such as "U" or "QU". IAU and COSMO differ in the sign of U.
+        The signs have shape (column, 1). The second result describes the conversion for the user.
         """
         signs = np.ones((len(quantities), 1))
         odd_in_u = [i for i, name in enumerate(quantities) if name.count("U") == 1]
@@ -194,7 +199,10 @@ def open_map(source: Source, unit: str = "", row_names: Iterable[Sequence[str]] 
 
 
 def open_extensions(source: Source) -> list[MapFile]:
-    """Open every map of a FITS file that has several, ignoring `hdu`. Other files give no maps."""
+    """Return the map in each extension of a FITS file, whatever `source.hdu` says.
+
+    The list is empty unless the file is FITS and has at least two such extensions.
+    """
     if source.is_array or file_format(source.file) != "fits":
         return []
     hdus = candidate_hdus(structs.replace(source, hdu=None))
@@ -335,7 +343,7 @@ def coarser_nside(stored: int, wanted: int) -> int:
 
 
 def refine(values: Array, coarse_nside: int, nside: int) -> Array:
-    """Return RING maps (..., pixel) at a higher `nside`. A small pixel copies its large pixel."""
+    """Upgrade RING maps from `coarse_nside` to `nside`, copying each value to its subpixels."""
     import healpy as hp
 
     if coarse_nside == nside:

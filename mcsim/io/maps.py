@@ -56,7 +56,7 @@ _PLAUSIBLE_POLARISATION = (1e-4, 1e4)
 
 @dataclass(frozen=True)
 class SkyMap(Reading):
-    """The reading of a sky map."""
+    """A sky map that was read from a file or an array, with its original unit and band limit."""
 
     unit: str = "uK"  # the unit in which the first field was stored
     band_limit: int | None = None  # the highest multipole in the map, if the map states one

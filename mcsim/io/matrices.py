@@ -190,7 +190,10 @@ def _stokes_of_shape(shape: tuple[int, ...], nside: int) -> str:
 
 
 def _require_known_ordering(source: Source, header: Header, diagonal: Array, stokes: str) -> None:
-    """Ask for `ordering` if a file gives none, or if a RING matrix's diagonal looks NESTED."""
+    """Raise an error if a matrix's pixel ordering is unknown, or is RING but looks NESTED.
+
+    The check is skipped if the user has set the option `ordering`.
+    """
     if source.ordering:
         return
     ordering = "RING" if source.is_array else str(header.get("ORDERING", "")).strip().upper()
@@ -208,9 +211,10 @@ def _require_known_ordering(source: Source, header: Header, diagonal: Array, sto
 def _to_ring_and_cosmo(
     source: Source, header: Header, stokes: str, nside: int
 ) -> tuple[Array, Array, list[str]]:
-    """Return how to convert a matrix to RING ordering and the COSMO convention.
+    """Return the permutation and signs that convert a matrix to RING and the COSMO convention.
 
-    The results are the stored row for each row, the sign for each row, and phrases that say so.
+    Row i of the converted matrix is the stored row `rows[i]` times `signs[i]`, and likewise for
+    columns. The result is (rows, signs, phrases that describe the conversion for the user).
     """
     import healpy as hp
 

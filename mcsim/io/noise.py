@@ -132,9 +132,10 @@ def _interpret_noise(source: Source, table: NumberTable, lmax: int) -> Reading:
 
 
 def _unit_by_size(source: Source, noise: Array) -> str:
-    """Ask for `units` unless noise spectra with no unit have a plausible size in µK².
+    """Check that noise spectra with no stated unit have a plausible size in µK².
 
-    Return "uK^2" for a Python array, whose unit that is by convention, and "" for a file.
+    If they do not, raise an error that asks for `units`. Otherwise return "uK^2" for a Python
+    array, where µK² is the convention, and "" for a file.
     """
     low, high = _PLAUSIBLE_N_ELL
     smallest = noise[noise > 0].min(initial=np.inf)
@@ -158,7 +159,10 @@ def _unit_by_size(source: Source, noise: Array) -> str:
 
 
 def _require_no_sign_of_dl(table: NumberTable, noise: Array, first_ell: int) -> None:
-    """Ask for `form` if the header mentions only D_l, or if the first rows rise as l (l + 1)."""
+    """Raise an error that asks for `form` if a table read as N_l may hold l (l + 1) N_l / 2 pi.
+
+    The evidence is a header that mentions only D_l, or first rows that rise as l (l + 1).
+    """
     ell = np.arange(first_ell, min(4 * first_ell, noise.shape[1]))
     as_cl = noise[:, ell] / dl_factor(ell)
     is_white_as_cl = (as_cl.max(axis=1) < 1.3 * as_cl.min(axis=1)).any()
@@ -180,7 +184,10 @@ def _require_no_sign_of_dl(table: NumberTable, noise: Array, first_ell: int) -> 
 
 
 def _require_no_rise(noise: Array) -> None:
-    """Ask for `deconvolved` if a noise spectrum rises towards its end, as 1 / B_l² does."""
+    """Raise an error if a noise spectrum rises at high l, as if it had been divided by B_l².
+
+    The error asks the user to set the option `deconvolved`.
+    """
     for spectrum in noise:
         values = spectrum[np.isfinite(spectrum) & (spectrum > 0)]
         if not values.size:
@@ -202,7 +209,10 @@ def _require_no_rise(noise: Array) -> None:
 
 
 def _with_default_names(table: NumberTable) -> NumberTable:
-    """Name the column of l in a table that has no header, or name an array's rows TT, EE, BB."""
+    """Give names to the columns of a table that has none, where they can be guessed.
+
+    A first column of multipoles is named "ell". Otherwise a Python array gets TT, EE, BB and so on.
+    """
     if any(table.names):
         return table
     count = len(table.names)
@@ -214,9 +224,9 @@ def _with_default_names(table: NumberTable) -> NumberTable:
 
 
 def _parse_name(bare: str) -> tuple[str, str]:
-    """Return the spectrum and the form in a bare name: "dltt" gives ("TT", "Dl").
+    """Return the spectrum and the form ("Cl" or "Dl") that a simplified column name indicates.
 
-    The spectrum is "" if the name is not that of a spectrum.
+    For example, "dltt" gives ("TT", "Dl"). The spectrum is "" if the name is not recognised.
     """
     match = _COLUMN_NAME.fullmatch(bare)
     if not match:
@@ -226,7 +236,7 @@ def _parse_name(bare: str) -> tuple[str, str]:
 
 
 def _noise_columns(source: Source, table: NumberTable) -> tuple[dict[str, int], str]:
-    """Return the column of each of TT, EE and BB that a table has, and the columns' form."""
+    """Return the positions of a table's TT, EE and BB columns by name, and "Cl" or "Dl"."""
     if table.multipole_column is None and table.format == "text" and table.first_ell is None:
         raise InputError(
             "the table needs a column of l, because a text table may start at any l",
@@ -288,15 +298,19 @@ def _spectrum_in_preamble(table: NumberTable) -> str | None:
 
 
 def _naming_one_column(table: NumberTable, column: int, spectrum: str) -> dict[str, object]:
-    """Return the fact `columns` that names one column as a spectrum, and skips all but it and l."""
+    """Return a `columns` option that reads the column number `column` as `spectrum`.
+
+    An example is {"columns": ["ell", "-", "BB"]}, where "-" skips a column.
+    """
     names = {table.multipole_column: "ell", column: spectrum}
     return {"columns": [names.get(i, "-") for i in range(len(table.names))]}
 
 
 def _picked_columns(table: NumberTable, chosen: list[int]) -> tuple[dict[str, int], str]:
-    """Return the spectrum in each column that `field` picks, and the columns' form.
+    """Identify the spectra in the columns `chosen`, which the user picked with `field`.
 
-    The columns are what their names say. If they lack such names, they are TT, EE and BB in turn.
+    Return the position of each spectrum by name, and the form, "Cl" or "Dl". Unless the column
+    names identify the spectra, the columns are taken as TT, EE and BB, in that order.
     """
     spectra, forms = zip(*(_parse_name(table.bare_names[column]) for column in chosen), strict=True)
     are_named = len(set(spectra) & set(_AUTO_SPECTRA)) == len(chosen)
@@ -408,10 +422,11 @@ def read_noise_matrix(source: Source, nside: int) -> Reading:
 
 
 def check_noise_level(source: Source, variance: float, unit: str) -> tuple[Notice, ...]:
-    """Ask for `inverse` or `units` if a noise covariance's file name or size is suspicious.
+    """Raise an error if a noise covariance may be an inverse, or may have the wrong unit.
 
-    `variance` is that of a typical pixel in µK², and `unit` is the unit in which the file was read.
-    If the user has stated the unit, an implausible size gives a warning in place of a Doubt.
+    The evidence is the file's name, and `variance`, the variance of a typical pixel in µK². `unit`
+    is the unit in which the file was read. If the user has set `units`, an implausible variance is
+    returned as a warning instead.
     """
     if source.inverse is None and _INVERSE_IN_NAME.search(Path(source.file).name.lower()):
         raise Doubt(
@@ -462,7 +477,10 @@ def _inverted(entries: Array) -> Array:
 
 
 def _as_six_entries(source: Source) -> Source:
-    """Return the source with a Python array (3, 3, pixel) reduced to its entries (6, pixel)."""
+    """If `source` is an array of shape (3, 3, pixel), keep only each matrix's upper triangle.
+
+    The new source holds an array of shape (6, pixel). Any other source is returned unchanged.
+    """
     if not source.is_array:
         return source
     matrices, unit = source.array()
@@ -479,7 +497,10 @@ def _as_six_entries(source: Source) -> Source:
 
 
 def _matrix_fields(names: Sequence[str]) -> list[int]:
-    """Return the columns of the six entries or of the three variances: by name, or by position."""
+    """Return the positions of a noise matrix's columns II, IQ, IU, QQ, QU, UU, or of II, QQ, UU.
+
+    They are found by name. Six columns with no such names are taken to be in that order.
+    """
     columns_of = {
         entry: columns_matching(rf"((COV|VAR)_?)?{entry.replace('I', '[IT]')}(_?(COV|VAR))?", names)
         for entry in _MATRIX_ENTRIES
@@ -493,7 +514,10 @@ def _matrix_fields(names: Sequence[str]) -> list[int]:
 
 
 def _require_covariances(matrices: Array) -> None:
-    """Refuse matrices (6, pixel) unless all are positive semi-definite, to single precision."""
+    """Raise an error unless each pixel's 3 x 3 matrix is positive semi-definite, within rounding.
+
+    `matrices` holds II, IQ, IU, QQ, QU and UU, with shape (6, pixel).
+    """
     variances, covariances = matrices[_DIAGONAL], matrices[_OFF_DIAGONAL]
     if (variances >= 0).all():
         sigma_i, sigma_q, sigma_u = np.sqrt(variances)

@@ -21,21 +21,22 @@ _ARRAY_PREFIX, _FUNCTION_PREFIX = "python array", "python object"
 
 
 class PythonObject(str):
-    """A text such as "python array of shape (768,)", which carries the object that it describes.
+    """A string such as "python array of shape (768,)", with the object itself in `value`.
 
-    The text takes the place of a path in the settings. Only the text is stored in a folder.
+    It lets an array or a function take the place of a path in the settings. Only the string is
+    saved in a campaign's folder.
     """
 
     value: Any
 
     @classmethod
     def of_array(cls, values: Any) -> "PythonObject":
-        """Return the text that describes and carries an array."""
+        """Return a string that describes an array, with the array attached as `value`."""
         return cls._carrying(f"{_ARRAY_PREFIX} of shape {shape_of(values)}", values)
 
     @classmethod
     def of_function(cls, function: Callable[..., Any]) -> "PythonObject":
-        """Return the text that names and carries a function."""
+        """Return a string that names a function, with the function attached as `value`."""
         name = getattr(function, "__qualname__", type(function).__qualname__)
         return cls._carrying(f"{_FUNCTION_PREFIX} {name}", function)
 
@@ -72,9 +73,9 @@ def stands_for_function(code: str) -> bool:
 
 
 def held_array(file: str) -> Any:
-    """Return the array that a `file` setting carries.
+    """Return the Python array attached to the placeholder string `file`, a `PythonObject`.
 
-    Raises InputError if the setting was read from a folder, which stores only the description.
+    Raises InputError if the string was loaded from a campaign's folder, which stores no arrays.
     """
     if not isinstance(file, PythonObject):
         raise InputError(
@@ -163,7 +164,7 @@ _OVERWRITING = {np.copyto, np.place, np.put, np.putmask}
 
 @dataclass
 class _SharedLimit:
-    """A band limit that all views of one array share, so that a write to one view reaches all."""
+    """The band limit of an array of maps. All views of the array share it, and see any change."""
 
     lmax: int | None
 
@@ -249,7 +250,10 @@ def band_limit_of(maps: Any) -> int | None:
 def _limit_after(
     ufunc: Callable[..., Any], method: str, inputs: tuple[Any, ...], options: dict[str, Any]
 ) -> int | None:
-    """Return the band limit of a ufunc's result, or None unless it scales or adds such maps."""
+    """Return the band limit of the result of a numpy ufunc, or None if the limit is lost.
+
+    The limit is kept only if the operation scales band-limited maps, or adds or subtracts them.
+    """
     if options.get("where", True) is not True:
         return None
     if ufunc is np.add and method == "reduce":
@@ -264,7 +268,10 @@ def _limit_after(
 
 
 def _without_limit(value: Any) -> Any:
-    """Return a view of an array that carries no band limit. A list gives a list of such views."""
+    """Return a view of `BandLimitedMaps` as an ordinary array, with no band limit attached.
+
+    A list or a tuple is converted item by item. Any other value is returned unchanged.
+    """
     if type(value) in (list, tuple):
         return type(value)(map(_without_limit, value))
     return (

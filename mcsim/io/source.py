@@ -1,4 +1,4 @@
-"""An input file: the facts that the user states, the result of reading, and the refusals.
+"""The types shared by all file readers: the input, the result and the errors.
 
 A fact is a key such as `units` or `ordering`, which the user gives together with a file.
 
@@ -37,9 +37,9 @@ _facts_have_flags: ContextVar[bool] = ContextVar("facts_have_flags", default=Fal
 
 
 class Source(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
-    """An input file, with the facts that the user states about the file.
+    """An input file or array, with the user's options for reading it, such as `units`.
 
-    A stated fact overrides the file's header. A fact that is None has not been stated.
+    These options are called "facts". They override the file's header. None means not given.
     """
 
     file: str  # a path, or a `PythonObject` that carries an array
@@ -63,7 +63,7 @@ class Source(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defau
     response: Literal["intensity", "rayleigh_jeans"] | None = None  # what a bandpass responds to
 
     def stating(self, facts: Mapping[str, object]) -> "Source":
-        """Return a copy of this source in which `facts` are stated too."""
+        """Return a copy of this source with the options `facts` set, such as {"units": "mK"}."""
         hashable = {
             key: tuple(value) if isinstance(value, list) else value for key, value in facts.items()
         }
@@ -100,7 +100,9 @@ class Reading:
 
 
 class Doubt(InputError):
-    """The refusal of a file that could mean two things. The user settles it by stating facts.
+    """The error for an ambiguous file. The user resolves it with options, such as `units`.
+
+    Those options are called "facts" below.
 
     Parameters
     ----------
@@ -155,11 +157,11 @@ class Doubt(InputError):
         return sentence
 
     def without_offer(self) -> "Doubt":
-        """Return this doubt with no offer, for a case where the offer has proved not to help."""
+        """Return this error without its suggested options, for use when they did not help."""
         return Doubt(self.cause, self.advice, self.notice.kind, override=self.override)
 
     def followed_by(self, fault: InputError) -> "Doubt":
-        """Return one refusal for this doubt and for the `fault` that remains after its offer."""
+        """Combine this error with `fault`, the error that remains if its suggestion is followed."""
         if isinstance(fault, Doubt) and fault.offer:
             return Doubt(
                 f"{self.cause}. Also, {fault.cause}",
@@ -180,20 +182,21 @@ def _sentences(*sentences: str) -> str:
 
 
 def as_keys(facts: Mapping[str, object]) -> str:
-    """Return facts as they are typed in a campaign file, such as 'form = "Dl", first_ell = 2'."""
+    """Format a file's options as in a campaign file, such as 'form = "Dl", first_ell = 2'."""
     return ", ".join(f"{key} = {json.dumps(value)}" for key, value in facts.items())
 
 
 def facts_as_keywords() -> AbstractContextManager[None]:
-    """Return a context in which messages ask for facts as Python keywords.
+    """Return a context in which error messages ask for a file's options as Python keywords.
 
-    `mcsim.read_map` and its like take facts as keywords. Elsewhere facts are keys beside `file`.
+    Functions such as `mcsim.read_map` take options such as `units` as keywords. Everywhere else,
+    the options are keys in the same table as `file`.
     """
     return _set_within(_facts_are_keywords, True)
 
 
 def where_to_state() -> str:
-    """Return the words that tell this user where to state a fact about a file."""
+    """Return "by keyword" or "beside `file`", to tell the user where to put a file's options."""
     return "by keyword" if _facts_are_keywords.get() else "beside `file`"
 
 
@@ -207,7 +210,7 @@ def _set_within(variable: ContextVar[bool], value: bool) -> Iterator[None]:
 
 
 def inapplicable_fact(fact: str, subject: str) -> InputError:
-    """Return the refusal of a fact that has no meaning for a `subject` such as "a beam"."""
+    """Return the error for an option `fact` that does not apply to `subject`, such as "a beam"."""
     return InputError(
         f"`{fact}` does not apply to {subject}", f"Remove `{fact}`", kind="inapplicable fact"
     )
@@ -215,7 +218,7 @@ def inapplicable_fact(fact: str, subject: str) -> InputError:
 
 @contextmanager
 def reading(source: Source, subject: str, *facts: str, flags: bool = False) -> Iterator[None]:
-    """Check the stated facts, and put the file's name before every refusal raised in the block.
+    """Check a file's options, and add the file's name to any InputError in the `with` block.
 
     Parameters
     ----------
@@ -302,13 +305,13 @@ def stated_fields(source: Source, names: Sequence[str], counts: Sequence[int]) -
 
 
 def ask_for_field(cause: str, names: Sequence[str], count: int) -> Doubt:
-    """Return a doubt that lists a file's columns, and asks for `count` columns in `field`."""
+    """Return an error that lists a file's columns, and asks the user to pick `count` of them."""
     example = list(range(count)) if count > 1 else 0
     return Doubt(with_columns(cause, names), kind="unknown columns", offer={"field": example})
 
 
 def with_columns(cause: str, names: Sequence[str]) -> str:
-    """Return the cause of a refusal, followed by a list of the file's columns."""
+    """Return the error message `cause`, followed by a list of the file's columns."""
     return f"{cause} (the columns are {column_labels(names, range(len(names)))})"
 
 

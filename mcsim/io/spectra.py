@@ -62,7 +62,7 @@ _QUADRUPOLE_RATIOS = (0.1, 0.9), (1.25, 3.7)
 
 @dataclass(frozen=True)
 class _TabulatedSpectra:
-    """The spectra of a table, still in the table's own form and unit."""
+    """The spectra in a table, before conversion from D_l to C_l or to µK²."""
 
     table: NumberTable
     columns: dict[str, int]  # the column of each spectrum that the table has
@@ -73,13 +73,16 @@ class _TabulatedSpectra:
     has_default_names: bool  # whether the columns had no names, and were given the usual order
 
     def cl(self, factor: float, form: str | None = None) -> Array:
-        """Return C_l (6, l) times `factor`, taking the values to have `form` if it is given."""
+        """Return the spectra as C_l, multiplied by `factor`, with shape (6, l).
+
+        `form` ("Cl" or "Dl") says what the table holds. By default it is `self.form`.
+        """
         dl_per_cl = _dl_per_cl(self.values.shape[1] - 1)
         return factor * self.values / (dl_per_cl if (form or self.form) == "Dl" else 1)
 
 
 class _CmbMatch(NamedTuple):
-    """The facts under which a table's values look like the spectra of the CMB."""
+    """The column names, form (C_l or D_l) and unit with which a table looks like CMB spectra."""
 
     columns: list[str]
     form: str
@@ -150,7 +153,7 @@ def _interpret_foreground(
 def _tabulated_spectra(
     source: Source, original: NumberTable, lmax: int | None, *, is_cmb: bool
 ) -> _TabulatedSpectra:
-    """Find the spectra in a table, with their form, their unit and their last multipole."""
+    """Find a table's spectra, their unit, their last multipole, and whether they are C_l or D_l."""
     table = _with_default_names(original)
     columns, form_in_names = _spectrum_columns(table)
     last = table.last_multipole if lmax is None else lmax
@@ -205,7 +208,7 @@ def _with_default_names(table: NumberTable) -> NumberTable:
 
 
 def _spectrum_columns(table: NumberTable) -> tuple[dict[str, int], str | None]:
-    """Return the column of each spectrum, and the form if names such as "Dl_TT" give one."""
+    """Return each spectrum's column, and "Cl" or "Dl" if names such as "Dl_TT" say, or None."""
     columns: dict[str, int] = {}
     forms, bare_names = set(), table.bare_names
     for column, bare in enumerate(bare_names):
@@ -238,7 +241,10 @@ def _spectrum_columns(table: NumberTable) -> tuple[dict[str, int], str | None]:
 
 
 def _ask_for_columns(cause: str, table: NumberTable) -> InputError:
-    """Return a refusal that asks for `columns`. It makes an offer only if one fits the values."""
+    """Return an error that asks the user to name a table's columns with the option `columns`.
+
+    The error suggests names only if the values can be recognised as CMB spectra.
+    """
     match = _match_to_cmb(table)
     if match:
         return Doubt(cause, kind="unknown columns", offer=match._asdict())
@@ -246,7 +252,7 @@ def _ask_for_columns(cause: str, table: NumberTable) -> InputError:
 
 
 def _ask_for_every_fact(cause: str, table: NumberTable) -> InputError:
-    """Return a refusal that asks for `columns`, `form` and `units`, and makes no offer."""
+    """Return an error that asks for `columns`, `form` and `units`, without suggesting values."""
     return InputError(
         cause,
         f"State `columns`, `form` and `units` {where_to_state()}. In `columns`, name each of the "
@@ -257,7 +263,10 @@ def _ask_for_every_fact(cause: str, table: NumberTable) -> InputError:
 
 
 def _require_known_order_of_tb_and_eb(spectra: _TabulatedSpectra, cl: Array) -> None:
-    """Ask which of the last two of six unnamed spectra is TB, unless those two are equal."""
+    """Raise an error if the last two of six unnamed spectra could be TB, EB or EB, TB.
+
+    mcsim and healpy use opposite orders. There is no error if the two spectra are equal.
+    """
     if not spectra.has_default_names or np.array_equal(*cl[-2:]):
         return
     cause = (
@@ -277,8 +286,8 @@ def _require_known_order_of_tb_and_eb(spectra: _TabulatedSpectra, cl: Array) -> 
     if fits_mcsim:
         raise Doubt(
             cause,
-            f"State {as_keys(as_mcsim)} {where_to_state()}, or for healpy's order "
-            f"{as_keys(as_healpy)}",
+            f"If the spectra are in mcsim's order, give {as_keys(as_mcsim)} {where_to_state()}. "
+            f"If they are in healpy's order, give {as_keys(as_healpy)}",
             kind="unknown columns",
             override=as_mcsim,
         )
@@ -296,7 +305,9 @@ def _has_known_start(table: NumberTable) -> bool:
 
 
 def require_known_start(table: NumberTable, autos: Mapping[str, Array], form: str) -> None:
-    """Ask for `first_ell` if a table with no column of l seems to start at l = 1 or 2, not at 0.
+    """Raise an error if a table with no column of l seems to start at l = 1 or 2, not at 0.
+
+    The error asks the user to set the option `first_ell`.
 
     `autos` holds the auto-spectra by name, read as if the first row were l = 0.
     """
@@ -319,7 +330,7 @@ def require_known_start(table: NumberTable, autos: Mapping[str, Array], form: st
 
 
 def ask_for_first_ell(evidence: str, first_ell: int) -> Doubt:
-    """Return the doubt about a table with no column of l that seems to start at `first_ell`."""
+    """Return the error for a table that has no column of l and seems to start at `first_ell`."""
     return Doubt(
         f"the table has no column of l, and {evidence}",
         kind="unknown first multipole",
@@ -371,15 +382,16 @@ def _without_padding(spectra: Array) -> Array:
 
 
 def _dl_per_cl(lmax: int) -> Array:
-    """Return l (l + 1) / 2 pi from l = 0 to `lmax`. The first is 1 / 2 pi, to allow division."""
+    """Return l (l + 1) / 2 pi for l = 0 to `lmax`, but 1 / 2 pi at l = 0 to allow division."""
     ell = np.arange(lmax + 1)
     return np.maximum(ell * (ell + 1), 1) / (2 * np.pi)
 
 
 def _inferred_form(source: Source, table: NumberTable, values: Array, is_cmb: bool) -> str:
-    """Return the form of a table for which neither the user nor the column names give one.
+    """Infer whether a table holds "Cl" or "Dl", if neither the user nor the column names say.
 
-    The form comes from the file's format or from its header's words, if the slope of TT agrees.
+    The evidence is the file's format, the text of its header, and the slope of TT at low l. Raise
+    InputError if that does not settle the question.
     """
     if table.format == "array" or (table.format == "FITS table" and table.multipole_column is None):
         return "Cl"
@@ -431,10 +443,11 @@ def unit_in_header(table: NumberTable, columns: dict[str, int]) -> str | None:
 def _compare_with_cmb(
     source: Source, original: NumberTable, spectra: _TabulatedSpectra, factor: float
 ) -> list[Notice]:
-    """Raise a Doubt if other columns, another form or another unit would fit the CMB better.
+    """Compare a table's spectra with Planck's, to detect a table that has been misread.
 
-    Return warnings for spectra that are unlike the CMB's where no unstated fact would help.
-    `factor` converts the table's values to µK².
+    Raise an error if another column order, another unit, or swapping C_l and D_l fits better, and
+    the user has not set that option. Otherwise return warnings about spectra that are unlike the
+    CMB's. `factor` converts the table's values to µK².
     """
     oddities = " and ".join(_oddities(spectra.cl(factor)[:, : spectra.lmax + 1]))
     match = _match_to_cmb(original) if spectra.has_default_names and oddities else None
@@ -473,7 +486,7 @@ def _compare_with_cmb(
 
 
 def _check_unit(source: Source, unit: str, cl: Array) -> Notice:
-    """Ask for the unit of spectra whose size is implausible, or else return a warning.
+    """Raise an error that asks for the unit of implausibly sized spectra, or return a warning.
 
     `cl` is in the table's own `unit`, which is empty if nothing gives one. The result is a warning
     if the user has stated the unit, or if no other unit makes the spectra look like the CMB's.
@@ -507,9 +520,10 @@ def _check_unit(source: Source, unit: str, cl: Array) -> Notice:
 
 
 def _match_to_cmb(table: NumberTable) -> _CmbMatch | None:
-    """Return the columns, form and unit under which a table looks like the CMB, if there are any.
+    """Guess a table's column names, unit and form (C_l or D_l) by comparison with the CMB.
 
-    The table's own names are ignored. The first column after l must be TT.
+    Return None if nothing fits. The table's own names are ignored, and the first column after l
+    must be TT.
     """
     ell_names = ["ell"] if table.first_column_looks_like_ell else []
     positions = list(range(len(ell_names), len(table.names)))
@@ -528,9 +542,10 @@ def _match_to_cmb(table: NumberTable) -> _CmbMatch | None:
 
 
 def _match_columns(columns: Array) -> _CmbMatch | None:
-    """Return the names, form and unit that fit the values (column, l), of which the first is TT.
+    """Guess the names, unit and form (C_l or D_l) of spectra by comparison with Planck's.
 
-    A column that fits no spectrum is named "-".
+    `columns` has shape (column, l), and its first entry must be TT, or the result is None. A column
+    that resembles no CMB spectrum is named "-".
     """
     form = _form_by_slope(columns[0])
     cl = columns / (_dl_per_cl(columns.shape[1] - 1) if form == "Dl" else 1)
@@ -552,9 +567,9 @@ def _match_columns(columns: Array) -> _CmbMatch | None:
 
 
 def _apparent_form(values: Array) -> str | None:
-    """Return the form that spectra (6, l) in µK² seem to have, or None if that is unclear.
+    """Return whether spectra in µK², with shape (6, l), look like "Cl" or "Dl", or else None.
 
-    The slope of TT shows the form. Without TT, the form is the one in which EE is near Planck's.
+    The slope of TT decides. Without TT, the answer is the one that brings EE close to Planck's EE.
     """
     tt, ee = _without_padding(values)[TEB.rows([TT, EE])]
     if tt.any():
@@ -565,7 +580,7 @@ def _apparent_form(values: Array) -> str | None:
 
 
 def _form_by_slope(tt: Array) -> str | None:
-    """Return the form that TT's slope shows at l <= 40, where D_l is flat and C_l falls as 1/l²."""
+    """Return "Dl" if TT is nearly flat at l <= 40, "Cl" if it falls about as 1/l², or else None."""
     plateau = tt[2:41]
     if plateau.size < 3 or not np.all((plateau > 0) & np.isfinite(plateau)):
         return None
@@ -583,7 +598,10 @@ def _fitting_unit(cl: Array, spectrum: Spectrum) -> str | None:
 
 
 def _oddities(cl: Array) -> list[str]:
-    """Return a clause for each of EE and BB that is far from any CMB model. `cl` is in µK²."""
+    """Return phrases such as "EE is 21 times Planck's EE" if EE or BB is implausible at low l.
+
+    `cl` holds C_l in µK², with shape (6, l).
+    """
     ee_ratio, bb_ratio = (_size_ratio(cl[TEB.row(*spectrum)], EE) for spectrum in (EE, BB))
     clauses = []
     if ee_ratio and not 1 / _FAR < ee_ratio < _FAR:
@@ -610,7 +628,10 @@ def _has_shape_of(cl: Array, spectrum: Spectrum) -> bool:
 
 
 def _size_ratio(cl: Array, spectrum: Spectrum, last: int = _LAST_COMPARED_ELL) -> float:
-    """Return the median of `_ratios_to_planck`, or NaN if C_l ends below l = 2."""
+    """Return the median ratio of `cl` to Planck's best-fit `spectrum`, from l = 2 to `last`.
+
+    The result is NaN if `cl` ends below l = 2.
+    """
     return float(np.median(_ratios_to_planck(cl, spectrum, last))) if len(cl) > 2 else np.nan
 
 
@@ -624,7 +645,7 @@ def _ratios_to_planck(cl: Array, spectrum: Spectrum, last: int = _LAST_COMPARED_
 
 
 def _is_physical(cl: Array) -> bool:
-    """Return whether a sky can have the spectra C_l (6, l)."""
+    """Return whether the six spectra form a positive semi-definite T, E, B matrix at every l."""
     try:
         _made_physical(cl)
     except InputError:

@@ -65,7 +65,7 @@ class NumberTable:
 
     @property
     def bare_names(self) -> list[str]:
-        """The names of the columns, simplified by `bare_name` for comparison."""
+        """The column names in lower case, without units or punctuation, for comparing names."""
         return [bare_name(name) for name in self.names]
 
     @property
@@ -194,7 +194,10 @@ class NumberTable:
             )
 
     def require_no_multipole_column(self, chosen: list[int]) -> None:
-        """Refuse a `field` that has chosen the column of l, as happens if l is not counted."""
+        """Raise an error if the data columns that the user picked include the column of l.
+
+        This happens if the user forgets to count the column of l when numbering the columns.
+        """
         if self.multipole_column in chosen:
             raise Doubt(
                 "`field` picks the column of l. Positions count from 0, and include that column",
@@ -224,10 +227,10 @@ def read_table(source: Source) -> NumberTable:
 
 
 def interpret_table(source: Source, interpret: Callable[[Source, NumberTable], Reading]) -> Reading:
-    """Read a table, and return what `interpret` makes of the table.
+    """Read a table, and return `interpret(source, table)`.
 
-    If `interpret` raises a Doubt with an offer, the offer is tried before the user is told of it.
-    So the facts that a refusal offers are always enough to read the table.
+    `interpret` may raise a `Doubt` that suggests options, such as form = "Dl". Those options are
+    tried before the error reaches the user, so that it suggests only options that work.
     """
     table = read_table(source)
 
@@ -260,7 +263,7 @@ def _with_stated_facts(table: NumberTable, source: Source) -> NumberTable:
 
 
 def with_header_names(table: NumberTable) -> NumberTable:
-    """Return a text table with names from the last line above its rows, if that line fits.
+    """Name a text table's columns from the last line above the data, if it has one name for each.
 
     This serves tables with no column of l, whose header `read_table` does not recognise.
     """
@@ -329,7 +332,10 @@ def _names_in_legend(text: TextTable) -> list[str] | None:
 
 
 def _names_in_header(text: TextTable) -> list[str] | None:
-    """Return the names in the last line that has a name for each column, one of which is l."""
+    """Return the column names from a text table's header, or None if none are found.
+
+    They come from the last header line that has a name for each column, including a name for l.
+    """
     for line in reversed(text.preamble):
         line = re.sub(r"^[\s#%!]*(columns?\s*[:=])?", "", _BRACKETED.sub("", line), flags=re.I)
         for cells in (split_cells(line), re.split(r"[,\t]", line), re.split(r"\s{2,}", line)):
@@ -504,7 +510,10 @@ def _limit_columns(table: NumberTable) -> list[int]:
         return named_lower + named_upper
 
     def score(pair: tuple[int, int]) -> tuple[int, float]:
-        """Return how many bands adjoin, and then the bands' total width to break ties."""
+        """Score two columns as the lower and upper limits of bands. A higher score is better.
+
+        The score is the number of bands that start where the previous band ends, then total width.
+        """
         lower, upper = table.columns[list(pair)]
         if (upper < lower).mean() > 0.5:
             return -1, 0

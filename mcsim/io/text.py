@@ -194,7 +194,7 @@ def _is_row_of_numbers(filled_cells: list[str], row: list[float], *, is_first: b
 
 
 def _require_equal_lengths(rows: dict[int, list[float]]) -> None:
-    """Refuse the first row whose length differs from the top row's. The keys are line numbers."""
+    """Raise InputError unless all rows have equal length. `rows` is keyed by line number."""
     first_line = next(iter(rows))
     width = len(rows[first_line])
     for line_number, row in rows.items():

@@ -25,7 +25,7 @@ def plain_spelling(text: str) -> str:
 
 
 def without_antenna(unit: str) -> str | None:
-    """Return a Rayleigh-Jeans unit such as "uK_RJ" as plain "uk", or None for any other unit."""
+    """Remove the Rayleigh-Jeans label from a unit: "uK_RJ" gives "uk". Other units give None."""
     plain, count = _ANTENNA.subn("", _IGNORED.sub("", plain_spelling(unit)))
     return plain if count and _TEMPERATURE.fullmatch(plain) else None
 

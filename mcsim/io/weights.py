@@ -81,9 +81,9 @@ def read_weight_map(source: Source, nside: int | None = None) -> Reading:
 
 
 def check_ring_ordering(source: Source, values: Array) -> tuple[Notice, ...]:
-    """Ask for `ordering` if a map that was read as RING is far smoother as NESTED.
+    """Raise an error if a map that was read as RING is far smoother as NESTED.
 
-    If the user has stated the ordering, return a warning in place of raising the Doubt.
+    If the user has set the option `ordering`, return a warning instead.
     """
     if not looks_nested(np.nan_to_num(values)):
         return ()
@@ -101,10 +101,10 @@ def check_ring_ordering(source: Source, values: Array) -> tuple[Notice, ...]:
 
 
 def check_ordering_of_file(file: MapFile, field: int, regridded: Array) -> tuple[Notice, ...]:
-    """Apply `check_ring_ordering` to one field of a RING map, at the map's own nside.
+    """Check that the column `field` of a RING map file does not look NESTED.
 
-    `regridded` is that field as it was read. A file that was read down to a lower nside is not
-    checked, because the whole map may not fit in memory.
+    The result is that of `check_ring_ordering`. `regridded` is the column as it was read. A file
+    that was degraded to a lower nside is not checked, because the whole map may not fit in memory.
     """
     has_own_nside = len(regridded) == 12 * file.nside**2
     if file.is_nested or not (has_own_nside or file.source.is_array):

@@ -38,7 +38,7 @@ class ChannelChecks:
     samples: Mapping[str, list[PixelSample]]  # by channel, for each of T, Q and U
 
     def require_distinct(self, stacks: Mapping[str, Array], stokes: str) -> None:
-        """Raise InputError if two channels are given the same map, and either should have noise."""
+        """Raise InputError if two channels are given identical maps, unless both are noiseless."""
         row, channels = STOKES.index(stokes[-1]), self.assembly.model.channels
         for first, second in itertools.combinations(stacks, 2):
             pixels = self.samples[first][row].pixels[::10]
@@ -55,10 +55,11 @@ class ChannelChecks:
                 )
 
     def require_in_order(self, stacks: Mapping[str, Array], stokes: str) -> None:
-        """Raise InputError if the maps of a sky fit the channels far better in another order.
+        """Raise InputError if the maps seem to have been given in the wrong order of channels.
 
-        The roughness of each map, which its noise and its beam decide, is compared with that of a
-        simulated map. A factor that all the maps share is ignored, as no order would change it.
+        Each map's typical difference between neighbouring pixels, which depends on its noise and
+        beam, is compared with that of a simulated map of each channel. A factor common to all the
+        maps is ignored, because reordering the maps would not change it.
         """
         if len(stacks) < 2:
             return
@@ -77,8 +78,8 @@ class ChannelChecks:
             if swapped:
                 where = f" in map {sky}" if len(measured) > 1 else ""
                 raise InputError(
-                    f"{swapped} look swapped{where}: from pixel to pixel, each map varies as much "
-                    "as the map of another channel should",
+                    f"{swapped} look swapped{where}: the differences between neighbouring pixels "
+                    "fit the channels' noise and beams far better with the maps in another order",
                     f"Give the maps by channel, in the order {', '.join(stacks)}, and then by "
                     "split. If their order is right, check the channels' noise and beams, and "
                     "give a dict of maps by channel name, or files named after their channels",
@@ -86,7 +87,11 @@ class ChannelChecks:
                 )
 
     def _what_is_swapped(self, measured: Array, expected: Array, channels: list[str]) -> str:
-        """Name the maps of one sky that fit far better in other places, or return "" if none do."""
+        """Return words such as "the maps of f030 and f220" for maps that seem swapped, or "".
+
+        `measured` and `expected` hold the logarithm of the typical difference between neighbouring
+        pixels, with shape (map, Stokes). Maps seem swapped if another order fits far better.
+        """
         from scipy.optimize import linear_sum_assignment  # slow to import
 
         splits = self.assembly.model.splits
@@ -103,20 +108,26 @@ class ChannelChecks:
         return f"the maps of {joined(list(dict.fromkeys(owners[moved])))}"
 
     def _log_roughness(self, channel: str, maps: Array, rows: list[int]) -> Array:
-        """Return the logarithm (..., row) of the typical difference between neighbours."""
+        """Return the logarithm of each map's typical difference between neighbouring pixels.
+
+        `rows` selects among T, Q and U (0, 1 and 2). The result has shape (..., len(rows)).
+        """
         roughness = [self.samples[channel][row].roughness(maps[..., row, :]) for row in rows]
         with np.errstate(divide="ignore"):
             return np.log(np.stack(roughness, axis=-1))
 
     @cached_property
     def _error(self) -> float:
-        """The error of a logarithm of the roughness."""
+        """The 1-sigma error of the logarithm of the typical difference between adjacent pixels."""
         sizes = [len(sample.pixels) for samples in self.samples.values() for sample in samples]
         return float(np.hypot(_SAMPLING_ERROR / np.sqrt(max(min(sizes), 1)), _MODEL_ERROR))
 
     @cached_property
     def _expected_log_roughness(self) -> Array:
-        """The logarithm (channel and split, Stokes) of the roughness of one simulated sky."""
+        """The logarithm of the typical difference between adjacent pixels in a simulated sky.
+
+        It has a row for each split of each channel, and a column for each of T, Q and U.
+        """
         model, rows = self.assembly.model, list(range(len(STOKES)))
         simulator = Simulator(model, 0, list(self.assembly.components.values()))
         with suppress(InputError):  # an unpickled estimator may have lost the user's filter

@@ -1,4 +1,4 @@
-"""Reads the sky maps that a user gives, as files or as arrays, and checks their grid."""
+"""Reads a user's sky maps from files or arrays, and checks their nside, frame and coverage."""
 
 import json
 import math
@@ -54,7 +54,7 @@ class Facts:
 
     @property
     def subject(self) -> str:
-        """What a message calls the map."""
+        """The name of the map in messages, with its position if it is in a stack of maps."""
         return f"{self.name} ({self.place})" if self.place else self.name
 
     @property
@@ -63,7 +63,7 @@ class Facts:
         return to_microkelvin(without_antenna(self.unit) or self.unit, 1)
 
     def stating(self, premasked: bool | None, band_limited: bool | None) -> "Facts":
-        """Return the facts with these two facts replaced. None leaves a fact as it is."""
+        """Return a copy with new `premasked` and band limit. An argument of None is ignored."""
         facts = self if premasked is None else replace(self, premasked=premasked)
         if band_limited is None:
             return facts
@@ -72,7 +72,7 @@ class Facts:
 
 @dataclass(frozen=True)
 class GivenMaps:
-    """One map, or a stack of maps, with the facts about each map."""
+    """One map or a stack of maps from the user, with each map's name, unit and other metadata."""
 
     values: Array  # (..., Stokes, pixel) in µK, RING and COSMO; NaN in unseen pixels
     stokes: str  # what the Stokes axis holds: "T", "QU" or "TQU"
@@ -84,8 +84,8 @@ class GivenMaps:
     def read(cls, maps: Any, antenna: bool = False) -> "GivenMaps":
         """Read maps in any form that a user may give them.
 
-        That is an array, a path, a dict with either as "file" and facts about it, or a list.
-        Rayleigh-Jeans units are refused unless `antenna` is true.
+        `maps` is an array, a path, a dict such as {"file": path_or_array, "units": "mK"}, or a list
+        of these. Rayleigh-Jeans units are refused unless `antenna` is true.
         """
         if _names_a_file(maps):
             return cls.of_source(as_source(maps, "map"), antenna)
@@ -106,7 +106,7 @@ class GivenMaps:
 
     @classmethod
     def of_source(cls, source: Source, antenna: bool = False) -> "GivenMaps":
-        """Read a file, an array or a stack of arrays, with the facts that the user states."""
+        """Read maps from a file or an array, using the options in `source`, such as `units`."""
         if source.is_array:
             stack = held_array(source.file)
             if len(shape_of(stack)) > 2 and len(stack):
@@ -148,12 +148,12 @@ class GivenMaps:
 
     @property
     def name(self) -> str:
-        """What a message calls the first map."""
+        """The name of the first map in messages: its path, or a description of the array."""
         return str(self.facts.flat[0].name)
 
     @property
     def description(self) -> str:
-        """What the first map was taken to be."""
+        """A line that says how the first map was read, such as its unit and pixel ordering."""
         return str(self.facts.flat[0].description)
 
     @property
@@ -163,7 +163,7 @@ class GivenMaps:
 
     @property
     def premasked(self) -> Array:
-        """For each map, whether it already carries the estimator's weight."""
+        """For each map, whether it has already been multiplied by the estimator's pixel weights."""
         return self._fact_of_each_map("premasked").astype(bool)
 
     @property
@@ -175,7 +175,7 @@ class GivenMaps:
         return np.reshape([getattr(facts, fact) for facts in self.facts.flat], self.facts.shape)
 
     def at(self, axis: int, place: int) -> "GivenMaps":
-        """Return the maps at one place along an axis of the stack."""
+        """Return the maps whose index along the axis `axis` of the stack is `place`."""
         index: Any = *[slice(None)] * axis, place, ...
         return replace(self, values=self.values[index], facts=self.facts[index])
 
@@ -188,7 +188,7 @@ class GivenMaps:
         return replace(self, values=self.values[..., rows, :], stokes=remaining)
 
     def with_facts(self, change: Callable[[Facts], Facts]) -> "GivenMaps":
-        """Return the maps with `change` applied to the facts of each map."""
+        """Return the same maps, with each map's metadata replaced by `change(metadata)`."""
         # The maps of a long stack share one object, which is changed only once.
         distinct = {id(facts): facts for facts in self.facts.flat}
         changed = {key: change(facts) for key, facts in distinct.items()}
@@ -218,7 +218,9 @@ class GivenMaps:
         return replace(self, values=values).with_facts(converted)
 
     def on_grid(self, kept: Array, frame: Frame, needed: str) -> Array:
-        """Return the maps as (..., T Q U, pixel), with zeros for what is unseen or absent.
+        """Check the maps against the observation, and return an array (..., 3, pixel) of T, Q, U.
+
+        Unseen pixels, and Stokes parameters that the maps lack, are set to zero.
 
         Parameters
         ----------
@@ -271,7 +273,7 @@ class GivenMaps:
             )
 
     def _require_seen(self, with_zeros: Array, kept: Array, needed: str) -> None:
-        """Raise InputError if a `needed` map is NaN in a `kept` pixel."""
+        """Raise InputError if a Stokes parameter in `needed` is NaN where `kept` is true."""
         used = self.only(needed)
         unseen = np.isnan(used.values) & kept[[STOKES.index(name) for name in used.stokes]]
         faulty = np.argwhere(unseen.any(axis=(-2, -1)))
@@ -291,7 +293,7 @@ class GivenMaps:
         )
 
     def _without_empty_maps(self) -> "GivenMaps":
-        """Drop T if it is unseen in every pixel. Drop both Q and U if either of them is."""
+        """Return the maps without T if T is all NaN, and without Q and U if either is all NaN."""
         rows = enumerate(self.stokes)
         empty = {name for row, name in rows if _is_unseen_everywhere(self.values[..., row, :])}
         if empty & {"Q", "U"}:
@@ -301,18 +303,24 @@ class GivenMaps:
 
 
 def stokes_rows(stokes: str) -> slice:
-    """Return the rows of "T", "QU" or "TQU" in an array of T, Q and U."""
+    """Return the slice that selects `stokes` ("T", "QU" or "TQU") from an array of T, Q and U."""
     return slice(STOKES.index(stokes[0]), STOKES.index(stokes[-1]) + 1)
 
 
 def as_source(value: Any, key: str) -> Source:
-    """Decode a path, an array, or a dict with either as "file" and facts about it."""
+    """Convert a path, an array, or a dict such as {"file": path, "units": "mK"} to a `Source`.
+
+    `key` is the name of the value in error messages.
+    """
     table = plain(value if isinstance(value, Mapping) else {"file": value}, ("sky", "maps"))
     return decode(table, Source, key)
 
 
 def how_to_state(**fact: str | bool) -> str:
-    """Return the words for stating one fact about a map, in Python and on the command line."""
+    """Return advice on how to set one option of a map, in Python and on the command line.
+
+    The option is passed as a keyword, as in `how_to_state(units="mK")`.
+    """
     ((key, value),) = fact.items()
     if isinstance(value, str):
         in_python, flag = f'"{value}"', f"--{key} {value}"
@@ -345,9 +353,10 @@ def _lists_files(entries: Sequence[Any]) -> bool:
 
 
 def _in_microkelvin(maps: Any, antenna: bool) -> tuple[Array, str]:
-    """Return an array as maps (..., Stokes, pixel) in µK, and the unit that the array had.
+    """Convert an array to maps in µK, and return them with the array's original unit.
 
-    If `antenna` is true, that unit may be a Rayleigh-Jeans unit, and so are then the µK.
+    The maps have shape (..., Stokes, pixel). If `antenna` is true, a Rayleigh-Jeans unit is
+    accepted, and is converted to Rayleigh-Jeans µK.
     """
     values, unit = as_numbers(maps)
     values = np.atleast_2d(values.astype(np.float64, copy=False))

@@ -1,4 +1,4 @@
-"""The one way in for a user's maps, from the library and from `mcsim estimate`.
+"""Checks and measures the maps that a user passes to the library or to `mcsim estimate`.
 
 `Intake.admit` checks the pixels of the maps. `Intake.measure` then takes their band powers, and
 checks those against the observation.
@@ -49,7 +49,7 @@ class Admitted:
 
 @dataclass(frozen=True)
 class Intake:
-    """Checks maps for some estimators. An estimator is built only when a check needs it."""
+    """Checks a user's maps before estimators measure them. Estimators are built only if needed."""
 
     estimators: Estimators
     kept: Mapping[str, Array]  # by channel, the pixels (Stokes, pixel) that the estimators read
@@ -58,7 +58,9 @@ class Intake:
     _slopes: dict[tuple[str, int], list[WeightSlope]] = field(default_factory=dict)
 
     def admit(self, skies: Skies, stokes: str) -> Admitted:
-        """Check the Stokes parameters `stokes` of some maps, and put the maps on the grid.
+        """Check the pixel values of a user's maps, and return the maps ready to be measured.
+
+        Only the Stokes parameters in `stokes` ("T", "QU" or "TQU") are checked.
 
         Raises
         ------
@@ -85,7 +87,9 @@ class Intake:
     def measure(
         self, maps: Admitted, estimators: Mapping[str, BuiltEstimator]
     ) -> tuple[dict[str, Array], list[str]]:
-        """Return each estimator's band powers (sky, spectrum, band) by name, and any warnings.
+        """Measure the maps, and return each estimator's band powers by name, and any warnings.
+
+        The band powers have shape (sky, spectrum, band).
 
         Raises
         ------
@@ -111,7 +115,7 @@ class Intake:
         return by_name, warnings[:_MOST_WARNINGS_OF_MISMATCH]
 
     def require_noise_levels(self) -> None:
-        """Raise InputError if a channel has noise maps, but states no level for the error bars."""
+        """Raise InputError if a channel has noise maps but no noise level for the error bars."""
         for name in self.kept:
             key, noise = key_in(name, "noise"), self._experiment.settings.every_channel[name].noise
             if key in self.left_out and noise and noise.maps:
@@ -122,9 +126,10 @@ class Intake:
                 )
 
     def require_stated_keys(self, simulator: Simulator, count: int) -> None:
-        """Raise InputError if sky.maps contradict the default of a key that was left out.
+        """Raise InputError if the user's sky.maps contradict a setting left at its default.
 
-        Only the first few of the simulator's `count` skies are measured.
+        The settings tested are the pixel window, the beam and the noise level. Only the first few
+        of the simulator's `count` skies are measured.
         """
         has_noise_maps = any(noise.maps for noise in self._experiment.settings.noises)
         if self.has_effects or has_noise_maps or not self.left_out:
@@ -138,7 +143,10 @@ class Intake:
 
     @cached_property
     def comparisons(self) -> list[MismatchTest]:
-        """One test for each channel, with the estimator that covers most of its TT, EE and BB."""
+        """For each channel, a test of whether measured band powers match the observation's model.
+
+        Each test uses the estimator that covers the most multipoles of the channel's TT, EE and BB.
+        """
         tests = []
         for channel in self.kept:
             candidates = [
@@ -152,7 +160,11 @@ class Intake:
         return tests
 
     def _admit_channel(self, name: str, maps: GivenMaps, stokes: str) -> tuple[Array, list[Notice]]:
-        """Return one channel's maps (sky, split, T Q U, pixel) with no weight, and any warnings."""
+        """Check one channel's maps, and return them as an array, with any warnings.
+
+        The array has shape (sky, split, 3, pixel). If a map was already multiplied by the
+        estimator's pixel weights, the weights are divided out.
+        """
         values = maps.on_grid(self.kept[name], self._experiment.frame, stokes)
         checks, facts = self._map_checks[name], list(maps.facts.flat)
         weighting = self._estimators_reading(name) if maps.premasked.any() else []
@@ -189,12 +201,15 @@ class Intake:
         return self.estimators.experiment
 
     def _estimators_reading(self, channel: str) -> list[BuiltEstimator]:
-        """Return the estimators that read a channel's maps. A hybrid stands for its inputs."""
+        """Return the estimators that use a channel, with each hybrid replaced by its inputs."""
         every = (leaf for name in self.estimators.specs for leaf in leaves(self.estimators[name]))
         return list({id(leaf): leaf for leaf in every if channel in leaf.layout.channels}.values())
 
     def _slopes_of(self, channel: str, row: int) -> list[WeightSlope]:
-        """Return the slope of each estimator's weight, for one Stokes parameter of a channel."""
+        """Return, for each estimator, pairs of nearby pixels whose weights differ twofold or more.
+
+        `row` is 0, 1 or 2 for T, Q or U. The pairs reveal a map that has already been weighted.
+        """
         if (channel, row) not in self._slopes:
             self._slopes[channel, row] = [
                 WeightSlope.of(weight_of(estimator, channel)[row])
@@ -218,7 +233,10 @@ class Intake:
 
 
 def require_a_band(withheld: Iterable[Array]) -> None:
-    """Raise InputError if the estimators' flags (spectrum, band) withhold every band."""
+    """Raise InputError if no band power can be reported, because aliasing would bias them all.
+
+    `withheld` has a boolean array (spectrum, band) for each estimator, true for the biased bands.
+    """
     if all(flags.all() for flags in withheld):
         lmax = spelled("sky.lmax")
         raise InputError(
@@ -243,7 +261,10 @@ def _batches(stacks: Mapping[str, Array]) -> Iterator[Batch]:
 def _splits_of_batch(
     stacks: Mapping[str, Array], skies: slice, width: int, channel: str
 ) -> list[Array]:
-    """Return a batch for each split of a channel. Maps of zeros fill it up to `width` skies."""
+    """Return the slice `skies` of a channel's maps, as a list with one array for each split.
+
+    Maps of zeros are appended if needed, so that each array holds `width` skies.
+    """
     maps = stacks[channel][skies]
     if len(maps) < width:
         maps = np.pad(maps, [(0, width - len(maps)), (0, 0), (0, 0), (0, 0)])
@@ -258,7 +279,7 @@ def _auto_multipoles(channel: str, estimator: BuiltEstimator) -> int:
 
 
 def _subject(skies: Skies, channel: str, sky: int | None) -> str:
-    """Return what a message calls one sky of a channel, or the mean of all if `sky` is None."""
+    """Return the name in messages of a channel's sky number `sky`, or of the mean if it is None."""
     facts, places = skies.channels[channel].facts, []
     if sky is not None:
         places.append(f"map {sky}")
@@ -271,7 +292,10 @@ def _subject(skies: Skies, channel: str, sky: int | None) -> str:
 
 
 def _stokes_without_bright_spots(maps: Admitted, test: MismatchTest, sky: int) -> str:
-    """Return "T", "QU", both or neither: the parts of one sky that no bright spots dominate."""
+    """Return which Stokes parameters of one sky have little power from outlying pixels.
+
+    Such pixels are point sources, the Galaxy or high noise. The result is "T", "QU", "TQU" or "".
+    """
     values = maps.stacks[test.channel][sky].mean(axis=0)
     weight = weight_of(test.estimator, test.channel)
     return "".join(

@@ -1,4 +1,4 @@
-"""Checks the pixels of one channel's maps against the observation that the maps should be of.
+"""Checks that the pixel values of one channel's maps are plausible for the observation.
 
 The checks find a wrong ordering, a weight that was already applied, fill values, a wrong unit, and
 splits that are copies of each other.
@@ -38,7 +38,7 @@ _GROUPS = {"T": slice(0, 1), "Q and U": slice(1, 3)}  # the rows that are judged
 
 
 class Fault(NamedTuple):
-    """A fault of a map. A certain fault is refused, and any other fault gets a warning."""
+    """A problem found in a map. It becomes an error if `is_certain`, and otherwise a warning."""
 
     notice: Notice
     is_certain: bool = True
@@ -55,7 +55,7 @@ def refuse_or_warn(faults: Iterable[Fault]) -> list[Notice]:
 
 
 class Contents(NamedTuple):
-    """The part of an observation that some maps should hold."""
+    """What a set of maps is expected to contain: a signal with these spectra, and perhaps noise."""
 
     signal: Array  # C_l (6, lmax + 1), with the beam and the pixel window
     has_noise: bool
@@ -63,7 +63,7 @@ class Contents(NamedTuple):
 
 @dataclass(frozen=True)
 class MapChecks:
-    """The checks of one channel. Each reports only the first map that fails.
+    """Checks on the pixel values of one channel's maps. Each reports only the first bad map.
 
     In the methods, `maps` has the shape (map, T Q U, pixel), `facts` holds the facts about each
     map, and `stokes` names the Stokes parameters that are used: "T", "QU" or "TQU".
@@ -76,7 +76,7 @@ class MapChecks:
 
     @cached_property
     def samples(self) -> list[PixelSample]:
-        """A sample of the kept pixels for each of T, Q and U."""
+        """For each of T, Q and U, a sample of a few hundred unmasked pixels."""
         polarised = PixelSample.of(self.kept[1])
         return [PixelSample.of(self.kept[0]), polarised, polarised]
 
@@ -94,10 +94,11 @@ class MapChecks:
         stokes: str,
         slopes_of: Callable[[int], list[WeightSlope]],
     ) -> Iterator[Fault]:
-        """Find a map that carries an estimator's weight, although `premasked` is not stated.
+        """Find a map that seems to be already multiplied by an estimator's pixel weights.
 
-        Such a map is zero outside the mask, and fades where the weight does. `slopes_of(row)` gives
-        the slopes of the estimators' weights for one Stokes parameter.
+        Such a map is zero in masked pixels, and is fainter where the weight is lower. A map for
+        which the user has set `premasked` is skipped. `slopes_of(row)` gives pairs of nearby pixels
+        of low and high weight for each estimator, where `row` is 0, 1 or 2 for T, Q or U.
         """
         is_unstated = np.array([map_facts.premasked is None for map_facts in facts])
         for group, rows in _groups(stokes):
@@ -119,9 +120,10 @@ class MapChecks:
                     return
 
     def fill_values(self, maps: Array, facts: Sequence[Facts], stokes: str) -> Iterator[Fault]:
-        """Find kept pixels that hold 0, -9999 or any other value that stands for no data.
+        """Find unmasked pixels that hold a placeholder for missing data, such as 0 or -9999.
 
-        The suspects are 0, a map's extreme values if they are outliers, and a value that repeats.
+        The values tested are 0, a map's minimum and maximum if they are outliers, and any value
+        that repeats in a sample of pixels.
         """
         rows = [row for row in map(STOKES.index, stokes) if self._expected_spread[row] > 0]
         zeros, repeats = np.full((2, len(maps), len(STOKES), 1), np.nan)
@@ -197,9 +199,10 @@ class MapChecks:
             return
 
     def identical_splits(self, splits: Array, stokes: str) -> Iterator[Fault]:
-        """Find two splits of maps (..., split, T Q U, pixel) that are copies of each other.
+        """Find two data splits whose maps are identical, so that their noise is not independent.
 
-        If the observation has no noise, its own splits are equal too. That gets only a warning.
+        `splits` has shape (..., split, 3, pixel). If the observation has no noise, identical splits
+        are expected, and cause only a warning.
         """
         if splits.shape[-3] < 2:
             return
@@ -221,7 +224,10 @@ class MapChecks:
             yield max(faults, key=lambda fault: fault.is_certain)
 
     def splits_differ(self, splits: Array, stokes: str) -> bool:
-        """Return whether the first sky of maps (sky, split, T Q U, pixel) has unequal splits."""
+        """Return whether the first two data splits of the first sky differ by more than rounding.
+
+        `splits` has shape (sky, split, 3, pixel).
+        """
         if splits.shape[1] < 2:
             return False
         for row in map(STOKES.index, stokes):
@@ -231,7 +237,10 @@ class MapChecks:
         return False
 
     def noise_level(self, splits: Array, name: str, stokes: str) -> Iterator[Fault]:
-        """Warn if splits (sky, split, T Q U, pixel) differ far more or less than they should."""
+        """Warn if the difference of two data splits does not match the stated noise level.
+
+        `splits` has shape (sky, split, 3, pixel). Only the first two splits of one sky are used.
+        """
         if splits.shape[1] < 2 or self.channel.map_filter:
             return
         measured, expected = self._sizes(splits[0, 0] - splits[0, 1])[1], self._noise_of_difference
@@ -260,14 +269,19 @@ class MapChecks:
         return np.clip(sample.spread_without_dipole(maps[:, 0]), spread / 1000, spread)
 
     def _sizes(self, sky: Array) -> Array:
-        """Return the spread and the roughness (2, Stokes) of one map (Stokes, pixel)."""
+        """Return two measures of the fluctuations in each of a map's T, Q and U.
+
+        The result has shape (2, Stokes). Row 0 is a robust standard deviation of the pixel values.
+        Row 1 is the same for the differences between neighbouring pixels.
+        """
         fields = zip(self.samples, sky, strict=True)
         return np.array([[sample.spread(row), sample.roughness(row)] for sample, row in fields]).T
 
     def _is_noise_alone(self, sky: Array, stokes: str) -> bool:
         """Return whether a map looks like the stated noise with no sky, as a null map does.
 
-        Its spreads and roughnesses must all be about one multiple, from 0.1 to 2, of the noise's.
+        The scatter of the pixel values, and of the differences between neighbouring pixels, is
+        divided by that of simulated noise. These ratios must be similar, and between 0.1 and 2.
         """
         rows = stokes_rows(stokes)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -275,13 +289,19 @@ class MapChecks:
         return bool(ratios.min() > 0.1 and ratios.max() < min(_CLEAR_NOISE_RATIO * ratios.min(), 2))
 
     def _fades_by_filter(self, slope: WeightSlope, rows: slice) -> bool:
-        """Return whether the channel's filter alone makes a sky fade as a weight does."""
+        """Return whether the map-making filter makes a random sky fainter where the weight is low.
+
+        If so, a filtered map could be mistaken for a map that has already been weighted.
+        """
         return self._filtered_sky is not None and bool(
             slope.is_followed(self._filtered_sky[1][rows])
         )
 
     def _spread_of_contents(self, weights: Array | float) -> Array:
-        """Return the rms of T, Q and U. The signal gives the sum of w_l (2l + 1) C_l / 4 pi."""
+        """Return the expected rms of T, Q and U, from the signal and any noise.
+
+        The signal's variance is the sum over l of `weights` times (2l + 1) C_l / 4 pi.
+        """
         signal, has_noise = self.contents or (self.channel.signal, True)
         variance = signal @ (weights * multiplicity(self.channel.lmax)) / (4 * np.pi)
         t, e, b = (variance[TEB.row(field, field)] for field in TEB)
@@ -290,14 +310,14 @@ class MapChecks:
 
     @cached_property
     def _expected_spread(self) -> Array:
-        """The rms of T, Q and U over the whole sky."""
+        """The expected rms of T, Q and U over the whole sky, in µK."""
         return self._spread_of_contents(1.0)
 
     @cached_property
     def _least_spread(self) -> Array:
-        """The rms of T, Q and U within the kept pixels, and after the channel's filter.
+        """A low estimate of the rms of T, Q and U in the unmasked region, after any filter.
 
-        A small patch does not show the multipoles whose scale is larger than the patch.
+        Multipoles whose angular scale is larger than that region are given less weight.
         """
         area = 4 * np.pi * self.kept.mean()
         visible_share = np.minimum(np.arange(self.channel.lmax + 1) ** 2 * area / 40, 1)
@@ -328,7 +348,7 @@ class MapChecks:
 
     @cached_property
     def _nonempty_pixels(self) -> Array:
-        """Flags (Stokes, pixel) for the kept pixels that the channel's filter does not set to 0."""
+        """A boolean array (Stokes, pixel): the unmasked pixels that the filter leaves nonzero."""
         if self._filtered_sky is None:
             return self.kept
         size = np.abs(self._filtered_sky[1])
@@ -342,17 +362,27 @@ class MapChecks:
 
     @cached_property
     def _noise_sizes(self) -> Array:
-        """The spread and the roughness (2, Stokes) of one split's noise."""
+        """The size of the fluctuations in one split's simulated noise, with shape (2, Stokes).
+
+        Row 0 is a robust standard deviation of the pixel values. Row 1 is the same for the
+        differences between neighbouring pixels.
+        """
         return self._sizes(self._draw_noise(0))
 
     @cached_property
     def _noise_of_difference(self) -> Array:
-        """The roughness of T, Q and U in the difference of two splits."""
+        """The expected scatter between neighbouring pixels in the difference of two data splits.
+
+        It has one value for each of T, Q and U, and is measured on simulated noise.
+        """
         return self._sizes(self._draw_noise(0) - self._draw_noise(1))[1]
 
 
 def _cure_of_unit(ratios: Array, facts: Facts) -> str:
-    """Name the unit that explains the `ratios` of a map's fluctuations to the expected size."""
+    """Return advice that suggests the true unit of a map whose fluctuations have the wrong size.
+
+    `ratios` is the measured size divided by the expected size, for T and for polarisation.
+    """
     if ratios.max() >= _BRIGHTEST_FOREGROUNDS * ratios.min():
         return (
             "Give T, Q and U in one unit and in that order. If the map is right as it is, "
@@ -369,7 +399,10 @@ def _cure_of_unit(ratios: Array, facts: Facts) -> str:
 
 
 def _groups(stokes: str) -> list[tuple[str, slice]]:
-    """Return the name and the rows of T, and of polarisation, if they are among `stokes`."""
+    """Return ("T", rows) and ("Q and U", rows), each only if `stokes` includes those parameters.
+
+    `rows` is the slice that selects them from an array of T, Q and U.
+    """
     return [(group, rows) for group, rows in _GROUPS.items() if STOKES[rows] in stokes]
 
 

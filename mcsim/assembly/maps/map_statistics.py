@@ -1,4 +1,4 @@
-"""Cheap statistics of maps (..., pixel), from which the checks tell how a map was stored.
+"""Fast statistics of maps, used to detect mistakes such as a wrong unit or pixel ordering.
 
 Most of them read a few hundred pixels of each map. They use quartiles and counts, so that the
 Galaxy and point sources do not dominate them.
@@ -48,7 +48,7 @@ def _spread_of_sorted(values: Array) -> Array:
 
 @dataclass(frozen=True)
 class PixelSample:
-    """A few hundred kept pixels from all over the sky, each with one kept neighbour."""
+    """A few hundred evenly spaced unmasked pixels, each paired with an unmasked neighbour."""
 
     pixels: Array
     neighbours: Array
@@ -66,25 +66,26 @@ class PixelSample:
         return _spread(maps[..., self.pixels])
 
     def spread_without_dipole(self, maps: Array) -> Array:
-        """Return the `spread` of each map after a monopole and a dipole have been fitted out."""
+        """Return each map's robust standard deviation, after removing a monopole and dipole."""
         vectors = Healpix_Base(healpix.nside_of(maps.shape[-1]), "RING").pix2vec(self.pixels)
         basis = np.linalg.qr(np.c_[np.ones(len(vectors)), vectors])[0]
         values = maps[..., self.pixels]
         return _spread(values - values @ basis @ basis.T)
 
     def roughness(self, maps: Array) -> Array:
-        """Return each map's typical difference between neighbours. Noise and beam decide it."""
+        """Return each map's robust standard deviation of differences between adjacent pixels."""
         return _spread(maps[..., self.pixels] - maps[..., self.neighbours])
 
 
 def look_nested(maps: Array) -> Array:
-    """Return, for each set of maps (..., field, pixel), whether it is far smoother as NESTED.
+    """Return whether maps are far smoother when read in NESTED order than in RING order.
 
-    A sky differs less between true neighbours than between other pixels. So each pixel of a sample
-    is compared with its neighbour in each ordering. White noise looks the same in both orderings.
+    `maps` has shape (..., field, pixel), and the result has shape (...). A sky differs less between
+    true neighbours than between other pixels, so a sample of pixels is compared with their
+    neighbours in each ordering. White noise looks the same in both orderings.
 
-    `mcsim.grids.healpix.looks_nested` is the test for masks and hits. It will not do for skies, as
-    it takes a RING map with a bright Galactic plane for NESTED.
+    Masks and hits use `mcsim.grids.healpix.looks_nested` instead. That test is unsuitable for
+    skies, because it reports a RING map with a bright Galactic plane as NESTED.
     """
     pixels, ring_neighbours, nested_neighbours = _test_pairs(healpix.nside_of(maps.shape[-1]))
     if len(pixels) < _FEWEST_PIXELS:
@@ -101,10 +102,11 @@ def look_nested(maps: Array) -> Array:
 
 
 def _are_smaller(steps: Array, other_steps: Array) -> Array:
-    """Return whether `steps` (..., field, pair) are clearly smaller, in one field or all together.
+    """Return whether one set of differences between pixels is clearly smaller than another.
 
-    The contrast of a pair is (other - step) / (other + step). Its sum over the pairs must be 5
-    sigma above zero, and its mean must be at least 0.05.
+    Both arrays hold absolute differences, with shape (..., field, pair of pixels). The sum over
+    pairs of (other - step) / (other + step) must be 5 sigma above zero, and its mean must exceed
+    0.05. It is enough if this holds for one field, or for all fields together.
     """
     contrast = (other_steps - steps) / (other_steps + steps + np.finfo(float).tiny)
     total, variance = contrast.sum(axis=-1), np.einsum("...p,...p", contrast, contrast)
@@ -146,7 +148,7 @@ class WeightSlope:
 
     @classmethod
     def of(cls, weight: Array) -> "WeightSlope":
-        """Choose the pairs for a map of weights."""
+        """Choose pairs of nearby pixels in which `weight` differs by a factor of 2 or more."""
         low = _evenly_spaced(np.flatnonzero((weight > 0) & (weight <= weight.max() / 2)))
         others = np.r_[_evenly_spaced(np.flatnonzero(weight), 10 * _SAMPLE_SIZE), weight.argmax()]
         base = Healpix_Base(healpix.nside_of(len(weight)), "RING")
@@ -155,7 +157,10 @@ class WeightSlope:
         return cls(low, high, weight[low] / weight[high])
 
     def is_followed(self, maps: Array) -> Array:
-        """Return, for each set of maps (..., field, pixel), whether it fades as the weight does."""
+        """Return whether maps are fainter where the weight is lower, as weighted maps would be.
+
+        `maps` has shape (..., field, pixel), and the result has shape (...).
+        """
         if len(self.low) < _FEWEST_PIXELS:
             return np.zeros(maps.shape[:-2], bool)
         fades = np.abs(maps[..., self.low]) < np.sqrt(self.ratio) * np.abs(maps[..., self.high])
@@ -165,7 +170,10 @@ class WeightSlope:
 
 
 def extreme_outliers(maps: Array, kept: Array, sample: PixelSample) -> Array:
-    """Return each map's lowest and highest kept value (..., 2), or NaN if that is no outlier."""
+    """Return each map's minimum and maximum over the pixels `kept`, with shape (..., 2).
+
+    A value within 6 robust standard deviations of the median of `sample` is replaced by NaN.
+    """
     if len(sample.pixels) < _FEWEST_PIXELS:
         return np.full((*maps.shape[:-1], 2), np.nan)
     ordered = np.sort(maps[..., sample.pixels], axis=-1)
@@ -178,7 +186,7 @@ def extreme_outliers(maps: Array, kept: Array, sample: PixelSample) -> Array:
 
 
 def repeated_value(maps: Array, sample: PixelSample) -> Array:
-    """Return a value that each map has in three pixels of the sample, or NaN if it has none."""
+    """Return, for each map, a value that occurs three or more times in `sample`, or else NaN."""
     if len(sample.pixels) < _FEWEST_PIXELS:
         return np.full(maps.shape[:-1], np.nan)
     ordered = np.sort(maps[..., sample.pixels], axis=-1)

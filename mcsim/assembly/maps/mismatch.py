@@ -1,7 +1,8 @@
-"""Tests whether a map's band powers are far from the stated observation, and finds the cause.
+"""Tests whether a map's band powers disagree with the model of the observation, and finds why.
 
-If the default of a key that was left out explains the difference, the map is refused until that key
-is stated. No other cause can be known for sure, so any other difference gets only a warning.
+The user may have left the beam, the noise level or the pixel window at its default. If a wrong
+default explains the disagreement, the map is refused until the user gives that setting. Any other
+disagreement gets only a warning, because its cause cannot be known for sure.
 """
 
 import itertools
@@ -69,13 +70,13 @@ def band_powers(estimators: Sequence[BuiltEstimator], batches: Iterable[Batch]) 
 
 
 def cure_of_noise(channel: str) -> str:
-    """Return the cure for a map that has noise, in a channel that states no noise level."""
+    """Return the advice to give when a map has noise, but its channel has no noise level set."""
     return f"State {key_in(channel, 'noise')}.depth_p_uk_arcmin or another level, even if it is 0"
 
 
 @dataclass(frozen=True)
 class MismatchTest:
-    """Compares an estimator's TT, EE and BB of one channel with the stated observation."""
+    """Tests whether one channel's measured TT, EE and BB agree with the observation's model."""
 
     experiment: Experiment
     estimator: BuiltEstimator
@@ -90,7 +91,9 @@ class MismatchTest:
         subject: Callable[[int | None], str],
         smooth_stokes: Callable[[int], str],
     ) -> Iterator[Fault]:
-        """Test the mean of some skies, and then the one sky that is furthest from the observation.
+        """Yield an error or a warning if the band powers disagree with the observation's model.
+
+        The mean of the skies is tested first, and then the single sky that disagrees most.
 
         Parameters
         ----------
@@ -132,15 +135,17 @@ class MismatchTest:
 
     @cached_property
     def excess(self) -> Array:
-        """What a real sky's power beyond the band limit adds to the band powers."""
+        """The predicted bias of the band powers from aliasing of a real sky's power above lmax."""
         return self.experiment.aliasing(self.estimator).excess
 
     def _contradicted_defaults(
         self, yardstick: Yardstick, data: Array, chance: float
     ) -> tuple[str, ...]:
-        """Return which of "no window", "a beam" and "noise" the data clearly have.
+        """Return which of "no window", "a beam" and "noise" are needed to fit the band powers.
 
-        Only causes whose keys were left out are tried. Each is fitted together with foregrounds.
+        These mean that the map lacks a pixel window, has a beam, or has noise. Each is tried only
+        if the user left its setting at the default, and is fitted together with foregrounds.
+        `chance` is added to the gain in chi-squared that each must achieve.
         """
         keys = {
             "no window": "sky.pixel_window",
@@ -175,10 +180,11 @@ class MismatchTest:
         return best if least < self._misfit_to_beat(yardstick, data) else ()
 
     def _misfit_to_beat(self, yardstick: Yardstick, data: Array) -> float:
-        """Return the chi-squared below which wrong defaults fit better than any other cause.
+        """Return the chi-squared that a fit must beat before a default setting is called wrong.
 
-        A free beam or noise level can mimic a wrong default, so it may fit a little better. A mere
-        change of amplitude cannot, so it must fit worse.
+        The limit comes from fitting each other explanation of the data. A free beam or noise level
+        can mimic a wrong default, so those fits may be slightly better without clearing the
+        default. A fit of only the calibration or the sky's amplitude must be worse.
         """
         return min(
             yardstick.misfit(data, [cause]) - 2
@@ -188,7 +194,7 @@ class MismatchTest:
         )
 
     def _refusal(self, causes: Sequence[str]) -> Notice:
-        """Return the refusal of a map that contradicts the defaults of some keys."""
+        """Return the error message for a map that contradicts the default window, beam or noise."""
         beam, window = as_typed(key_in(self.channel, "sky.beam")), spelled("sky.pixel_window")
         words = {
             "no window": (
@@ -216,7 +222,10 @@ class MismatchTest:
         return [cause for cause in _CAUSES if cause != as_stated]
 
     def _for_maps(self, yardstick: Yardstick, stokes: str, is_real: bool) -> Yardstick:
-        """Return a yardstick for maps that hold `stokes`, with a real sky's excess if `is_real`."""
+        """Return the expected band powers and errors for only the spectra that `stokes` gives.
+
+        If `is_real`, the result also allows for aliasing of a real sky's power above lmax.
+        """
         yardstick = yardstick.only(_fields_of(stokes))
         if not (is_real and len(yardstick.fields)):
             return yardstick
@@ -228,7 +237,10 @@ class MismatchTest:
 
     @cached_property
     def _simulated_yardstick(self) -> Yardstick | None:
-        """The yardstick with the scatter of a few skies. Only a suspicious map needs it."""
+        """The expected band powers, with errors enlarged to the scatter of a few simulations.
+
+        This is slow, so it is computed only if a map disagrees with the model under Knox's errors.
+        """
         model = self.experiment.model
         simulator = Simulator(model, _SEED, list(self.experiment.components.values()))
         count = int(np.clip(2**18 // model.nside**2, 4, 32))
@@ -241,9 +253,11 @@ class MismatchTest:
 def _warning(
     yardstick: Yardstick, data: Array, causes: list[str], chance: float, smooth: Yardstick
 ) -> Notice | None:
-    """Return a warning that names the likeliest of `causes`, if the data are far from expected.
+    """Return a warning if the band powers `data` disagree with the model, or else None.
 
-    `smooth` is the part of the yardstick whose fields no bright spots dominate.
+    The warning names whichever of `causes` fits best. `yardstick` holds the expected values and
+    errors, and `smooth` is its part for the fields that have no bright outlying pixels. `chance`
+    raises the threshold in chi-squared when the worst of many skies is tested.
     """
     freedom, misfit = len(data), yardstick.misfit(data)
     if misfit < _FAR + chance:
@@ -271,19 +285,23 @@ def _warning(
 
 
 def _explains(misfit_with_cause: float, misfit_without: float, freedom: int) -> bool:
-    """Return whether a cause removes about 70% or more of the excess of chi-squared."""
+    """Return whether fitting a cause removes about 70% or more of the excess chi-squared.
+
+    The excess is the chi-squared without the cause, minus the degrees of freedom `freedom`.
+    """
     return misfit_with_cause <= 1.5 * freedom + 0.3 * (misfit_without - freedom)
 
 
 def _fields_of(stokes: str) -> list[int]:
-    """Return the fields, 0 for T and 1 and 2 for E and B, that these Stokes parameters give."""
+    """Return the fields that `stokes` can measure: 0 (T) from T, and 1 and 2 (E, B) from Q, U."""
     return [field for field, name in enumerate(STOKES) if name in stokes]
 
 
 def _mean_of_skies(yardstick: Yardstick, powers: Array) -> tuple[Yardstick, Array]:
-    """Return a yardstick for the mean of band powers (sky, spectrum, band), and that mean.
+    """Return the expected values and errors for the mean of several skies, and that mean.
 
-    Maps that scatter much less than Knox's error are taken to show one sky, as copies do.
+    `powers` has shape (sky, spectrum, band), and is averaged into wide ranges of l. If the maps
+    scatter much less than Knox's formula predicts, they count as copies of one sky.
     """
     data = yardstick.averaged(powers)
     scatter = data.std(axis=0) / yardstick.knox
@@ -296,6 +314,9 @@ def _mean_of_skies(yardstick: Yardstick, powers: Array) -> tuple[Yardstick, Arra
 
 
 def _is_suspicious(yardstick: Yardstick, powers: Array, chance: float) -> bool:
-    """Return whether the mean of band powers is far enough off for causes to be fitted."""
+    """Return whether the mean band powers of the skies are over about 3 sigma from the model.
+
+    `chance` is added to the square of that threshold, when the worst of many skies is tested.
+    """
     yardstick, data = _mean_of_skies(yardstick, powers)
     return bool(yardstick.suspicion(data) > np.sqrt(_SUSPICIOUS_SIGMAS**2 + chance))

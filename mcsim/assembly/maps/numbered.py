@@ -24,7 +24,7 @@ from mcsim.sphere.labels import STOKES
 
 @dataclass(frozen=True)
 class NumberedMaps:
-    """One set of maps, and the observation whose signal or noise the maps replace."""
+    """Reads and checks one set of the user's simulated maps, used as the signal or the noise."""
 
     map_set: MapSet
     assembly: Assembly
@@ -63,7 +63,7 @@ class NumberedMaps:
         return MapSource(lambda index, *rest: read(0 if is_fixed else index, *rest), is_filtered)
 
     def remarks(self) -> tuple[list[str], list[Notice]]:
-        """Check the first realisation of each channel, and return notes and warnings on it."""
+        """Check the first realisation of each channel's maps, and return notes and warnings."""
         notes, warnings, key = [], [], self.map_set.key
         for name in self.map_set.served_channels:
             checks = self._checks(name, self.assembly.model.channels[name].kept_by_stokes)
@@ -89,7 +89,7 @@ class NumberedMaps:
     def _check(
         self, checks: MapChecks, maps: GivenMaps, values: Array, stokes: str
     ) -> list[Notice]:
-        """Raise InputError if a map has a certain fault, and return the warnings about the map."""
+        """Check one map. Raise InputError if it is surely wrong, and otherwise return warnings."""
         stack, facts = values[None], [maps.facts.item()]
         faults = itertools.chain(
             checks.ordering(stack, facts, stokes),
@@ -109,10 +109,10 @@ class NumberedMaps:
         )
 
     def _signal(self, channel: str) -> Array:
-        """Return the spectra that a channel's maps may hold, with the beam.
+        """Return the signal C_l, smoothed by the beam, that this set's maps may contain.
 
-        Maps of a signal may hold every foreground that is not simulated. Only sky.maps hold
-        the CMB.
+        Noise maps contain no signal. Other maps may contain every foreground that mcsim does not
+        simulate itself. The CMB is included only for the maps of the setting sky.maps.
         """
         names = [CMB] if self.map_set.key == "sky.maps" else []
         if not self.map_set.is_noise:

@@ -1,4 +1,4 @@
-"""Divides an estimator's weight out of the maps that already carry it, which are `premasked`."""
+"""Undoes the pixel weighting of maps that the user has already weighted (`premasked` maps)."""
 
 from collections.abc import Sequence
 
@@ -11,7 +11,10 @@ from mcsim.sphere import pixels
 
 
 def weight_of(estimator: BuiltEstimator, channel: str) -> Array:
-    """Return a PCL estimator's weight (Stokes, pixel). For other estimators, return the mask."""
+    """Return an estimator's pixel weights for a channel, with shape (Stokes, pixel).
+
+    Only a pseudo-C_l estimator has such weights. For any other estimator the mask is returned.
+    """
     mask = estimator.observation.channels[channel].mask
     return pixels.by_stokes(estimator.pixel_weights.get(channel, mask))
 
@@ -19,7 +22,7 @@ def weight_of(estimator: BuiltEstimator, channel: str) -> Array:
 def unweighted(
     maps: Array, premasked: Array, estimators: Sequence[BuiltEstimator], channel: str
 ) -> Array:
-    """Return a channel's maps with the weight divided out of those that are premasked.
+    """Return a channel's maps, divided by the estimators' pixel weights where `premasked` is true.
 
     Parameters
     ----------

@@ -30,9 +30,11 @@ class Skies:
     def read_stack(
         cls, maps: Any, fields: Fields, splits: int, needed: Sequence[str], antenna: bool
     ) -> "Skies":
-        """Read maps (..., [channel,] [split,] Stokes, pixel), or a dict of such maps by channel.
+        """Read any number of skies from one stack of maps, or from a dict of stacks by channel.
 
-        Only the `needed` channels are kept. Rayleigh-Jeans units are allowed if `antenna` is true.
+        One stack has shape (..., channel, split, Stokes, pixel). It has no channel axis if there is
+        only one channel, and no split axis if there is only one split. Only the `needed` channels
+        are kept. Rayleigh-Jeans units are allowed if `antenna` is true.
         """
         channels = fields.channels
         if _is_by_channel(maps, fields):
@@ -63,7 +65,10 @@ class Skies:
 
     @classmethod
     def read_one(cls, maps: Any, fields: Fields, splits: int, antenna: bool) -> "Skies":
-        """Read the maps of one sky. They may also be a flat list, by channel and then by split."""
+        """Read the maps of one sky, given as a dict by channel, a nested list or a flat list.
+
+        A flat list holds all the splits of the first channel, then those of the second, and so on.
+        """
         if _is_by_channel(maps, fields):
             entries, by_name = _needed_entries(maps, fields, fields.channels), True
         else:
@@ -91,7 +96,7 @@ class Skies:
 
     @classmethod
     def _of(cls, by_channel: Mapping[str, GivenMaps], splits: int, by_name: bool) -> "Skies":
-        """Reshape each channel's maps (..., [split,] Stokes, pixel) to have one axis of skies."""
+        """Flatten the leading axes of each channel's maps, to give (sky, split, Stokes, pixel)."""
         shapes = {maps.facts.shape for maps in by_channel.values()}
         if splits > 1 and any(shape[-1:] != (splits,) for shape in shapes):
             raise InputError(
@@ -125,11 +130,11 @@ class Skies:
 
     @property
     def facts(self) -> list[Facts]:
-        """The facts about each of the maps."""
+        """The metadata of each map, such as its name and unit, as one flat list."""
         return [facts for maps in self.channels.values() for facts in maps.facts.flat]
 
     def stating(self, premasked: bool | None, band_limited: bool | None) -> "Skies":
-        """Return the maps with these two facts replaced. None leaves a fact as it is."""
+        """Return a copy with new `premasked` and band limit. An argument of None is ignored."""
         if premasked is None and band_limited is None:
             return self
         channels = {
@@ -144,7 +149,10 @@ def _common_stokes(maps: Sequence[GivenMaps]) -> str:
 
 
 def _with_places(facts: Array, channel: str) -> Array:
-    """Return facts (sky, split), each with its place for messages, such as "map 2, split 1"."""
+    """Return the maps' metadata, each labelled with its position, such as "map 2, split 1".
+
+    `facts` and the result have shape (sky, split). The labels are used in messages.
+    """
     skies, splits = facts.shape
     placed = np.empty_like(facts)
     for (sky, split), map_facts in np.ndenumerate(facts):
@@ -180,7 +188,10 @@ def _is_list(maps: Any) -> bool:
 
 
 def _entries_by_position(maps: Any, channels: Sequence[str], splits: int) -> dict[str, Any]:
-    """Return each channel's part of a list, which has an entry for each channel or for each map."""
+    """Divide a list of maps among the channels, and return the parts by channel name.
+
+    The list has either one entry for each channel, or one for each split of each channel.
+    """
     if len(channels) == 1:
         return {channels[0]: maps}
     entries = list(maps) if _is_list(maps) else [maps]
@@ -246,7 +257,7 @@ def _are_named_after_channels(entries: Mapping[str, Any]) -> bool:
 
 
 def _paths(entry: Any) -> list[Path]:
-    """Return the paths among some maps, which may be in nested lists. Arrays have no path."""
+    """Return the file paths in one map or in nested lists of maps. Arrays are skipped."""
     if isinstance(entry, list | tuple):
         return [path for item in entry for path in _paths(item)]
     path = entry.get("file") if isinstance(entry, Mapping) else entry
@@ -254,7 +265,7 @@ def _paths(entry: Any) -> list[Path]:
 
 
 def _channels_in_name(path: Path, channels: Iterable[str]) -> set[str]:
-    """Return the channels that are whole words in a file's name.
+    """Return the channel names that occur as whole words in a file's name.
 
     If one match is a part of another, as "f90" is of "f90_b", only the longer match counts.
     """

@@ -35,7 +35,7 @@ _FOREGROUND_SLOPE = -2.4  # of C_l, as for dust
 
 
 class _Parameter(NamedTuple):
-    """The bounds and the prior of a fitted parameter. The value 0 is the stated observation."""
+    """The bounds and the prior of a fitted parameter. Its value is 0 if the model is right."""
 
     low: float = -np.inf
     high: float = np.inf
@@ -67,10 +67,11 @@ _PARAMETERS_BY_CAUSE = {
 
 @dataclass(frozen=True)
 class Yardstick:
-    """What an estimator should measure in each range of l, and how well.
+    """The expected TT, EE and BB of one channel in a few wide ranges of l, with rough errors.
 
-    The first axis of each array runs over the ranges of TT, then of EE, then of BB. Powers are in
-    units of the range's expected signal plus noise. So is the argument `data` of the methods.
+    The first axis of each array runs over the ranges of TT, then of EE, then of BB. Each power is
+    divided by the expected signal plus noise in its range. The argument `data` of the methods holds
+    measured powers in the same layout and units.
     """
 
     channel: ChannelModel
@@ -86,7 +87,10 @@ class Yardstick:
 
     @classmethod
     def of(cls, estimator: BuiltEstimator, name: str) -> "Yardstick":
-        """Return the yardstick of the channel `name`, with Knox's errors and with no excess."""
+        """Compute an estimator's expected powers for the channel `name`, in wide ranges of l.
+
+        The errors come from Knox's formula. Aliasing from above the band limit is set to zero.
+        """
         channel, layout = estimator.observation.channels[name], estimator.layout
         field_of = {
             (first.of(name), second.of(name)): field
@@ -128,11 +132,14 @@ class Yardstick:
         )
 
     def averaged(self, powers: Array) -> Array:
-        """Average band powers (..., spectrum, band) into data (..., range)."""
+        """Average band powers, with shape (..., spectrum, band), into a few wide ranges of l.
+
+        The result has shape (..., range), in units of each range's expected signal plus noise.
+        """
         return np.tensordot(powers, self.averaging, ((-2, -1), (1, 2)))
 
     def only(self, fields: Collection[int]) -> "Yardstick":
-        """Return the yardstick of only those ranges whose field is among `fields`."""
+        """Return a copy with only the spectra in `fields`, where 0 is TT, 1 is EE and 2 is BB."""
         is_wanted = np.isin(self.fields, list(fields))
         if is_wanted.all():
             return self
@@ -140,7 +147,7 @@ class Yardstick:
         return replace(self, **{name: getattr(self, name)[is_wanted] for name in names})
 
     def with_scatter_of(self, simulated: Array) -> "Yardstick":
-        """Return the yardstick with larger errors wherever simulated band powers scatter more."""
+        """Return a copy with larger errors where `simulated` band powers exceed Knox's scatter."""
         rms = np.sqrt(np.mean((self.averaged(simulated) - self.expected) ** 2, axis=0))
         margin = 1 + 1 / np.sqrt(len(simulated))
         scatter = np.where(rms > margin * self.knox, margin * rms, self.knox)
@@ -149,7 +156,7 @@ class Yardstick:
         return replace(self, knox=knox, scatter=scatter)
 
     def residuals(self, data: Array, change: Array | float = 0.0) -> Array:
-        """Return how many sigma the data are from `expected` + `change`, in each range.
+        """Return (data - expected - change) in units of sigma, for each range of l.
 
         The cube root of a power is nearly Gaussian (Wilson and Hilferty 1931). A range with few
         modes or much leakage has a longer tail, so an excess there is judged by its logarithm.
@@ -165,10 +172,10 @@ class Yardstick:
         return np.where(has_many_modes, by_cube_root, by_logarithm) / error
 
     def suspicion(self, data: Array) -> Array:
-        """Return roughly how many sigma data (..., range) are off, without any costly fit.
+        """Return roughly how many sigma the measured powers are from the model, without a fit.
 
-        It is the largest of four numbers: the excess of chi-squared, and the projections of the
-        residuals on a change of the beam, of the noise in T, and of the noise in polarisation.
+        `data` has shape (..., range of l). The result is the largest of four significances: that of
+        the total chi-squared, of a wrong beam, of wrong noise in T, and of wrong polarised noise.
         """
         weights = self.excess / (self.scatter**2 + self.excess**2)
         aliasing = (data - self.expected) @ weights / (self.excess @ weights or 1)
@@ -181,12 +188,16 @@ class Yardstick:
         return np.max(sigmas, axis=0)
 
     def worst_field(self, data: Array) -> int:
-        """Return the field (0, 1 or 2) whose chi-squared is largest after any aliasing."""
+        """Return which of TT, EE and BB (0, 1 or 2) fits worst, after allowing for aliasing."""
         residuals = self.residuals(data, (data - self.expected).clip(0, np.abs(self.excess)))
         return int(np.bincount(self.fields, residuals**2).argmax())
 
     def misfit(self, data: Array, causes: Collection[str] = ()) -> float:
-        """Return the least chi-squared after fitting `causes` and the nuisance parameters."""
+        """Return the minimum chi-squared of the measured powers `data` against the model.
+
+        The fit varies the parameters of `causes`, such as "a beam" or "foregrounds". It always also
+        varies the theory's amplitude and tilt, the aliasing, and small errors in the noise level.
+        """
         from scipy.optimize import least_squares  # slow to import
 
         parameters = dict(_NUISANCE_PARAMETERS)
@@ -207,7 +218,9 @@ class Yardstick:
         return 2 * fit.cost
 
     def _change(self, values: Mapping[str, Any], causes: Collection[str]) -> Array:
-        """Return what the parameters add to `expected`. A parameter that is not given is 0.
+        """Return the change in the expected powers for these values of the fitted parameters.
+
+        A parameter that is missing from `values` is 0.
 
         With x = l over the last multipole, the theory is multiplied by
         exp(amplitude + signal + tilt ln 2x - beam x²). Noise and foregrounds add sinh(parameter)
@@ -238,15 +251,15 @@ class Yardstick:
 
     @cached_property
     def _scaled_ell(self) -> Array:
-        """Each multipole over the multipole at which the window of the last range peaks."""
+        """Each multipole l, divided by the l at which the highest range's window function peaks."""
         peaks = np.abs(self.windows).sum(axis=1).argmax(axis=1)
         return np.arange(self.channel.lmax + 1).clip(2) / max(peaks.max(), 2)
 
     @cached_property
     def _templates(self) -> Array:
-        """The shapes (5, range) of white noise in T and in P, and of a foreground in T, E and B.
+        """The spectra of white noise in T and in polarisation, and of a foreground in T, E and B.
 
-        Each shape is scaled so that its largest value in its own field is 1.
+        The array has shape (5, range of l). Each row is scaled to a peak of 1 in its own field.
         """
         t, e, b = np.sum(self.windows / self.channel.field_transfer**2, axis=2).T
         noise = np.array([t, e + b])
@@ -259,7 +272,10 @@ class Yardstick:
 
 
 def _signal_and_noise(channel: ChannelModel) -> Array:
-    """Return C_l + N_l / B_l² (TT EE BB, l), with the white noise of the median kept pixel."""
+    """Return C_l + N_l / B_l² for TT, EE and BB, with shape (3, lmax + 1).
+
+    N_l is the white noise of the median unmasked pixel.
+    """
     signal = channel.signal[TEB.rows(_AUTO_SPECTRA)]
     floor = _ROUNDING * signal.mean(axis=1)[[0, 1, 1]]
     white = channel.noise.within_pixels
@@ -270,7 +286,10 @@ def _signal_and_noise(channel: ChannelModel) -> Array:
 
 
 def _shares_of_bands(bands: Bands) -> Array:
-    """Return the weight (range, band) of each band in each range, by its number of modes."""
+    """Return the weights that average bands into wide ranges of l, with shape (range, band).
+
+    Each band is weighted by its number of modes, and each row sums to 1.
+    """
     mode_counts = (bands.ell_max + 1) ** 2 - bands.ell_min**2
     ranges = _RANGES_PER_SPECTRUM * bands.centres // (bands.lmax + 1)
     shares = mode_counts * (ranges == np.unique(ranges)[:, None])
@@ -278,7 +297,10 @@ def _shares_of_bands(bands: Bands) -> Array:
 
 
 def _knox_errors(windowed_power: Array, weights: Array, fields: Array) -> Array:
-    """Return Knox's relative error of each range, from its W_l C_l (range, l).
+    """Return the fractional error of the power in each range of l, from Knox's formula.
+
+    `windowed_power` is each range's window function W_l times C_l, with shape (range, l). `fields`
+    says whether each range is of TT, EE or BB (0, 1 or 2).
 
     The variance is the sum over l of 2 (W_l C_l)² / ((2l + 1) f_sky), with f_sky = <w²>² / <w⁴>
     for the pixels' weights w (Stokes, pixel).
