@@ -49,9 +49,9 @@ from mcsim.verdicts.requests import NullTestSettings
 MapLike = PathLike | Mapping[str, Any] | Array
 
 _MOST_SKIES = 999
-_FEWEST_SKIES = 199  # a rank among fewer is no better than a count of the modes
-_SECONDS = 20  # of a typical core, or a quarter of the set-up; the fewest may take as long as that
-_FIRST_INDEX = 2**30  # beyond the skies of any campaign, one of which may be the map
+_FEWEST_SKIES = 199  # with fewer skies, a rank is no better than the analytic PTE
+_SECONDS = 20  # the time allowed for drawing skies, on a typical core
+_FIRST_INDEX = 2**30  # above any campaign's realisations, since the map may be one of those
 
 
 def estimate(
@@ -68,7 +68,7 @@ def estimate(
         return _in_memory(campaign, maps, simulations, overrides, quiet)
     out = Path(out)
     with session(quiet) as work:
-        whole, checksums = begin(
+        full_campaign, checksums = begin(
             campaign, overrides, work, simulations=Path(simulations) if simulations else None
         )
         if (out / NAME).exists():
@@ -79,14 +79,14 @@ def estimate(
                 kind="another campaign",
             )
         resuming.protect_results(out)
-        home, finished, known = Path(simulations or out), None, None
+        home, finished, manifest = Path(simulations or out), None, None
         if simulations is not None:
             finished = ResultsFile.checked(home)
-            known = _require_same(home, whole, checksums, finished)
-        skies = _read(maps, whole)
+            manifest = _require_same(home, full_campaign, checksums, finished)
+        skies = _read(maps, full_campaign)
         stokes = skies.stokes
-        definition = _for_map(whole, stokes)
-        wants_pixels = pixel_fits.is_wanted(whole)
+        applied = _for_map(full_campaign, stokes)
+        wants_pixels = pixel_fits.is_wanted(full_campaign)
         if wants_pixels and any(facts.premasked for facts in skies.facts):
             raise InputError(
                 "the pixel likelihood cannot read a premasked map",
@@ -94,33 +94,33 @@ def estimate(
                 kind="conflicting keys",
             )
 
-        inputs = read_inputs(definition, work, home, known)
+        inputs = read_inputs(applied, work, home, manifest)
         cache = StoredCache(home / "setup", work)
         with cache.locked():
-            experiment = observe(definition, inputs, cache, work)
-            chosen = resuming.stored_choices(known, definition, checksums)
-            estimators = Estimators(experiment, definition.specs, chosen)
+            experiment = observe(applied, inputs, cache, work)
+            chosen = resuming.stored_choices(manifest, applied, checksums)
+            estimators = Estimators(experiment, applied.specs, chosen)
             experiment.model.require_all_stokes(stokes)
-            replay.require_same_code(home, whole, known, estimators, work)
-            replay.require_same_inputs(home, whole, known, estimators, work)
-            admitted, rows = _measure(skies, whole, definition, estimators)
+            replay.require_same_code(home, full_campaign, manifest, estimators, work)
+            replay.require_same_inputs(home, full_campaign, manifest, estimators, work)
+            admitted, rows = _measure(skies, full_campaign, applied, estimators)
             aliased = _aliasing(estimators, admitted)
-            if aliased and known and known.has_old_defaults:
-                _require_keys_of_a_real_map(whole, file.read(campaign, overrides), home)
+            if aliased and manifest and manifest.has_old_defaults:
+                _require_keys_of_a_real_map(full_campaign, file.read(campaign, overrides), home)
             splits = {name: stack[0] for name, stack in admitted.stacks.items()}
             notes = admitted.notes
-            warnings = admitted.warnings + _lacking_fields(whole, definition, stokes)
+            warnings = admitted.warnings + _lacking_fields(full_campaign, applied, stokes)
             announce(notes, warnings, work)
             example = {name: maps.mean(axis=0) for name, maps in splits.items()}
             work.team.on_root(lambda: out.mkdir(parents=True, exist_ok=True))
             prediction = write_prediction(
-                definition, estimators, checksums, cache.folder, known, work, example
+                applied, estimators, checksums, cache.folder, manifest, work, example
             )
             pixel_fit, drawn = None, {}
-            with ResultsFile(prediction, definition.settings) as predicted:
+            with ResultsFile(prediction, applied.settings) as predicted:
                 if wants_pixels:
                     pixel_fit = pixel_fits.of_maps(
-                        whole,
+                        full_campaign,
                         experiment,
                         predicted,
                         splits,
@@ -128,11 +128,11 @@ def estimate(
                         band_limited=not admitted.is_real[0],
                     )
                 if finished is None or len(finished.independent_rows) < FEWEST_REALISATIONS:
-                    with about(definition.name):
-                        drawn = _reference_skies(definition, estimators, predicted, work.team)
+                    with about(applied.name):
+                        drawn = _reference_skies(applied, estimators, predicted, work.team)
 
         def complete(writer: ResultsWriter) -> None:
-            with ResultsFile(prediction, definition.settings) as predicted:
+            with ResultsFile(prediction, applied.settings) as predicted:
                 provenance = predicted.provenance
                 provenance["notes"] += notes
                 provenance["warnings"] += warnings
@@ -141,25 +141,25 @@ def estimate(
                 }
                 writer.provenance(provenance)
                 writer.example(example.values())
-                powers = Hybrids.of(definition, predicted, list(definition.specs)).complete(rows, 1)
+                powers = Hybrids.of(applied, predicted, list(applied.specs)).complete(rows, 1)
                 records = {}
-                for name in definition.specs:
+                for name in applied.specs:
                     observed = _record_of_map(
                         predicted.record(name), powers[name], aliased.get(name)
                     )
                     simulated = finished.record(name) if finished else None
                     records[name] = tested_map(observed, simulated, drawn.get(name))
                     writer.observed_map(records[name])
-                _fit(writer, predicted, whole, records)
+                _fit(writer, predicted, full_campaign, records)
                 if pixel_fit:
                     writer.pixel_fits(pixel_fit)
-                if tests := _null_tests(records, definition, finished, drawn):
+                if tests := _null_tests(records, applied, finished, drawn):
                     writer.null_tests(tests)
 
-        counts = dict.fromkeys(definition.specs, 1)
-        with new_results(out, prediction, definition, "estimate", counts, work) as draft:
+        counts = dict.fromkeys(applied.specs, 1)
+        with new_results(out, prediction, applied, "estimate", counts, work) as draft:
             draft.edit(complete)
-    return ResultsFile(out / RESULTS), definition
+    return ResultsFile(out / RESULTS), applied
 
 
 def _read(maps: Any, campaign: Campaign) -> Skies:
@@ -169,15 +169,15 @@ def _read(maps: Any, campaign: Campaign) -> Skies:
 
 
 def _measure(
-    skies: Skies, whole: Campaign, applied: Campaign, estimators: Estimators
+    skies: Skies, full_campaign: Campaign, applied: Campaign, estimators: Estimators
 ) -> tuple[Admitted, dict[str, Array]]:
-    """Check the maps, and return them with a row of band powers for each estimator but hybrids."""
+    """Check the maps, and return them with the band powers of every estimator except hybrids."""
     experiment, stokes = estimators.experiment, skies.stokes
-    if not (pixel_fits.is_wanted(whole) or experiment.model.is_filtered):
+    if not (pixel_fits.is_wanted(full_campaign) or experiment.model.is_filtered):
         spectra = [spectrum for bands in applied.layouts.values() for spectrum in bands.spectra]
         stokes = stokes_of(fields_in(spectra))
     kept = {name: experiment.kept(applied.specs.values(), name) for name in skies.channels}
-    intake = Intake(estimators, kept, whole.left_out, bool(whole.settings.effects))
+    intake = Intake(estimators, kept, full_campaign.left_out, bool(full_campaign.settings.effects))
     intake.require_noise_levels()
     admitted = intake.admit(skies, stokes)
     masked = {name: np.where(kept[name], stack, 0) for name, stack in admitted.stacks.items()}
@@ -189,28 +189,28 @@ def _measure(
 
 
 def _aliasing(estimators: Estimators, maps: Admitted) -> dict[str, Aliasing]:
-    """Predict the aliasing of a real map. Raises InputError if it leaves no band at all."""
+    """Predict each estimator's aliasing for a real map. Refuse if every band would be withheld."""
     if not maps.is_real[0]:
         return {}
     aliased = {name: estimators.experiment.aliasing(estimators[name]) for name in estimators.specs}
-    require_a_band([each.withheld for each in aliased.values()])
+    require_a_band([aliasing.withheld for aliasing in aliased.values()])
     return aliased
 
 
 def _require_keys_of_a_real_map(pinned: Campaign, today: Campaign, home: Path) -> None:
-    """Raise InputError if an old folder lends its ideal defaults to a real map."""
-    lent = []
+    """Refuse a real map if the simulations' folder has old defaults that suit only ideal maps."""
+    old_keys = []
     if today.settings.sky.pixel_window and not pinned.settings.sky.pixel_window:
-        lent.append("sky.pixel_window")
+        old_keys.append("sky.pixel_window")
     for name, spec in pinned.specs.items():
         then, now = (getattr(s.config, "remove_dipole", False) for s in (spec, today.specs[name]))
         if now and not then:
-            lent.append(f"estimators.{name}.remove_dipole")
-    if lent:
+            old_keys.append(f"estimators.{name}.remove_dipole")
+    if old_keys:
         raise InputError(
-            f"{home} was begun before mcsim 0.3, with {joined(lent)} false by default, which "
+            f"{home} was begun before mcsim 0.3, with {joined(old_keys)} false by default, which "
             "is wrong for a real map",
-            "Leave out --simulations, or run them again in a new folder. If false is right "
+            "Leave out --simulations, or run the simulations in a new folder. If false is right "
             "for this map, state it in the campaign file",
             kind="old defaults",
         )
@@ -226,7 +226,7 @@ def _in_memory(
     if team.current().size > 1:
         raise InputError(
             "several ranks share their work through a folder",
-            "Give one as `out`",
+            "Give a folder as `out`",
             kind="needs a folder",
         )
     with tempfile.TemporaryDirectory() as scratch:
@@ -287,11 +287,11 @@ def _null_tests(
     return judge_null_tests(powers, simulated, simulations.independent_rows, rate)
 
 
-def _lacking_fields(whole: Campaign, applied: Campaign, stokes: str) -> list[str]:
-    """A warning of the estimators, and of the null tests' spectra, that the maps cannot give."""
+def _lacking_fields(full_campaign: Campaign, applied: Campaign, stokes: str) -> list[str]:
+    """Return a warning if the maps lack Stokes parameters that some estimators need."""
     lost = [
         name
-        for name, spec in whole.specs.items()
+        for name, spec in full_campaign.specs.items()
         if not spec.config.reads_input_spectra
         if name not in applied.specs
         or (spec.config.is_null_test and spec.layout.size > applied.layouts[name].size)
@@ -299,14 +299,17 @@ def _lacking_fields(whole: Campaign, applied: Campaign, stokes: str) -> list[str
     cause = (
         f"the maps hold {', '.join(stokes)} alone, so all or part of {', '.join(lost)} is left out"
     )
-    cure = "Give maps of T, Q and U to have it all"
+    cure = "Give maps of T, Q and U to get all the spectra"
     return [Notice(cause, cure, kind="missing stokes")] if lost else []
 
 
 def _require_same(
     home: Path, campaign: Campaign, checksums: Mapping[str, str], finished: ResultsFile
 ) -> Manifest | None:
-    """The manifest of the simulations. Their seed and control variates do not matter to a map."""
+    """Return the manifest of the simulations, or refuse if they are of another campaign.
+
+    The seed and the control variates may differ, because they do not matter to a map.
+    """
     if finished.command != "run":
         raise InputError(
             f"{home} holds no simulations",
@@ -318,7 +321,7 @@ def _require_same(
         if not simulated and not spec.config.reads_input_spectra:
             raise InputError(
                 f"{home} holds no samples of {name!r}",
-                "Add them with `mcsim run` into that folder",
+                "Add the samples with `mcsim run` into that folder",
                 kind="too few skies",
             )
         if spec.inputs:  # The manifest forgets a hybrid that a later run left out.
@@ -326,14 +329,19 @@ def _require_same(
             before, now = (identity.of_estimator(name, c, {}) for c in (simulated_as, spec.config))
             if changes := identity.differences(before, now):
                 raise InputError(
-                    f"in {home}, {'; '.join(changes)}", "Put that back", kind="another campaign"
+                    f"in {home}, {'; '.join(changes)}",
+                    "Restore the earlier settings",
+                    kind="another campaign",
                 )
     settings = msgspec.structs.replace(campaign.settings, run=finished.settings.run)
     return resuming.manifest_to_resume(home, replace(campaign, settings=settings), checksums)
 
 
 def _for_map(campaign: Campaign, stokes: str) -> Campaign:
-    """The campaign without its checks, effects and fit, or spectra that need maps not given."""
+    """Return the campaign as it applies to a map with these Stokes parameters.
+
+    The checks, effects and fit are removed, and so are spectra that need other Stokes parameters.
+    """
     configs: dict[str, Any] = {}
     for name, spec in campaign.specs.items():
         config, spectra = spec.config, spec.layout.spectra
@@ -350,7 +358,7 @@ def _for_map(campaign: Campaign, stokes: str) -> Campaign:
     if not configs:
         raise InputError(
             f"no estimator applies to a map that holds {', '.join(stokes) or 'nothing'}",
-            "Add a pcl or qml estimator of its spectra",
+            "Add a pcl or qml estimator of spectra that the map can give",
             kind="missing stokes",
             key=campaign.name,
         )
@@ -370,10 +378,11 @@ def _for_map(campaign: Campaign, stokes: str) -> Campaign:
 def _reference_skies(
     campaign: Campaign, estimators: Estimators, prediction: ResultsFile, team: Team
 ) -> dict[str, Array]:
-    """Return each estimator's band powers (sky, spectrum, band) of the model's own Gaussian skies.
+    """Draw Gaussian skies from the model, and return their band powers (sky, spectrum, band).
 
-    All ranks share the work, and the first gets the result. It is empty if the skies would cost
-    too much. A custom estimator, of unknown cost, is left out.
+    The result is keyed by estimator. All ranks share the work, and only rank 0 gets the result. No
+    skies are drawn if they would cost too much. Custom estimators are left out, as their cost is
+    unknown.
     """
     specs = {
         name: spec
@@ -405,9 +414,15 @@ def _reference_skies(
 
 
 def _affordable(campaign: Campaign, sky_fraction: float) -> int:
-    """How many skies to draw. Nothing is timed, so every machine draws as many."""
+    """Return how many reference skies to draw, or 0 if even the minimum would take too long.
+
+    The costs are typical values and nothing is timed, so every machine draws the same number.
+    """
     work, typical = effort(campaign, sky_fraction, 0), typical_seconds(campaign)
-    set_up, each = (work.serial + work.shared).seconds(typical), work.realisation.seconds(typical)
-    if _FEWEST_SKIES * each > max(_SECONDS, set_up):
+    set_up, per_sky = (
+        (work.serial + work.shared).seconds(typical),
+        work.realisation.seconds(typical),
+    )
+    if _FEWEST_SKIES * per_sky > max(_SECONDS, set_up):
         return 0
-    return int(np.clip(max(_SECONDS, set_up / 4) / each, _FEWEST_SKIES, _MOST_SKIES))
+    return int(np.clip(max(_SECONDS, set_up / 4) / per_sky, _FEWEST_SKIES, _MOST_SKIES))

@@ -1,4 +1,4 @@
-"""The fits of the pixel likelihood. They need the maps, so they make the skies again."""
+"""Fit parameters with the pixel likelihood. Maps are not stored, so the skies are drawn again."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -62,8 +62,8 @@ def make(prepared: Prepared, out: Path, session: Session) -> None:
 
     def store() -> None:
         path.parent.mkdir(exist_ok=True)
-        whole = {key: np.concatenate([part[key] for part in parts]) for key in Fitted._fields}
-        array_file.write(path, whole | {"sigma": likelihood.sigma})
+        joined = {key: np.concatenate([part[key] for part in parts]) for key in Fitted._fields}
+        array_file.write(path, joined | {"sigma": likelihood.sigma})
 
     session.team.on_root(store)
 
@@ -75,8 +75,8 @@ def stored(
     path, keys = _path(out, campaign, manifest), campaign.settings.fit
     assert keys and keys.parameters
     if _stored_count(path) <= index.max():
-        cause = "it makes the skies again, which `mcsim run` does once they are all simulated"
-        return Notice(cause, kind="no fit")
+        cause = "the pixel fits are made only after all the skies are simulated"
+        return Notice(cause, "Let `mcsim run` finish", kind="no fit")
     arrays, sky = array_file.read(path), prediction.sky_model(keys.parameters)
     fitted = Fitted(*(arrays[key][index] for key in Fitted._fields))
     return Fit.each_of(sky.names, sky.truth, arrays["sigma"], fitted, PIXEL)
@@ -90,6 +90,7 @@ def likelihood_of(
     *,
     band_limited: bool = True,
 ) -> PixelLikelihood:
+    """Set up the pixel likelihood that the campaign's [fit] describes."""
     keys, cache = campaign.settings.fit, experiment.cache
     assert keys and keys.parameters
     data = Data.of(experiment.model, fits.fields_of_pixels(keys), fits.range_of_pixels(keys), cache)
@@ -113,7 +114,7 @@ def of_maps(
     The grid is widened until it holds the posteriors.
     """
     _require_checked_pixels(campaign, experiment)
-    splits = {name: list(own[..., None]) for name, own in maps.items()}
+    splits = {name: list(of_channel[..., None]) for name, of_channel in maps.items()}
     for widening in WIDENINGS:
         likelihood = likelihood_of(
             campaign, experiment, prediction, widening, band_limited=band_limited
@@ -121,7 +122,7 @@ def of_maps(
         if missing := set(stokes_of(likelihood.data.fields)) - set(stokes):
             raise InputError(
                 f"the pixel likelihood needs {', '.join(sorted(missing))} too",
-                "Give those maps",
+                "Give maps of the missing Stokes parameters",
                 kind="missing stokes",
             )
         on_grid, sky = likelihood.on_grid(likelihood.data.of_splits(splits)), likelihood.sky
@@ -129,12 +130,15 @@ def of_maps(
         if all(map(is_whole, posteriors, sky.bounds.T)):
             fitted = likelihood.fit(on_grid)
             return Fit.each_of(sky.names, sky.truth, likelihood.sigma, fitted, PIXEL, posteriors)
-    cure = "Bring the values in [sky] nearer to the map's"
-    return Notice("its posterior reaches too far", cure, kind="no fit")
+    cure = "Bring the values in [sky] nearer to the values of the map"
+    return Notice("the posterior reaches beyond the widest grid", cure, kind="no fit")
 
 
 def _require_checked_pixels(campaign: Campaign, experiment: Experiment) -> None:
-    """Maps from files are checked, and kept, only where an estimator reads them."""
+    """Refuse if the pixel likelihood needs pixels that no estimator reads.
+
+    Maps from files are checked and kept only in the pixels that some estimator reads.
+    """
     for name, channel in experiment.model.channels.items():
         if (channel.kept_by_stokes & ~experiment.kept(campaign.specs.values(), name)).any():
             raise InputError(
@@ -148,7 +152,7 @@ def _require_checked_pixels(campaign: Campaign, experiment: Experiment) -> None:
 @dataclass(frozen=True)
 class _Skies:
     simulator: Simulator
-    fingerprint: str  # the id of their campaign
+    fingerprint: str  # the id of the campaign, which stands for the skies in the cache
 
 
 @step("pixel fits", version=1, shapes_samples=False)
@@ -165,8 +169,10 @@ def _fits(likelihood: PixelLikelihood, skies: _Skies, start: int, stop: int) -> 
         return likelihood.fit(likelihood.on_grid(np.hstack(parts)))._asdict()
 
     def combine(pieces: Iterator[Arrays]) -> Arrays:
-        every = list(pieces)
-        return {key: np.concatenate([piece[key] for piece in every]) for key in Fitted._fields}
+        parts_of_tasks = list(pieces)
+        return {
+            key: np.concatenate([piece[key] for piece in parts_of_tasks]) for key in Fitted._fields
+        }
 
     return Tasks(len(starts), work, combine)
 

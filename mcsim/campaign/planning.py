@@ -1,4 +1,4 @@
-"""What a campaign will cost, from the sizes of its parts and a few seconds of calibration."""
+"""Estimate a campaign's time, memory and disk, from its sizes and a few seconds of timing."""
 
 import time
 from collections.abc import Callable, Mapping
@@ -36,7 +36,7 @@ def plan(
         with about(definition.name):
             numbered_paths(definition.settings)
         experiment = observe(definition, Inputs(definition.settings), SetupCache(), work)
-        start = time.thread_time()  # a run does all this too
+        start = time.thread_time()  # the time spent so far, which a run also spends
         fraction = experiment.sky_fraction(definition.specs.values())
         if problem := memory.shortage(definition, fraction, ranks_per_node):
             work.warn(problem)
@@ -46,10 +46,10 @@ def plan(
         counts = effort.effort(definition, fraction, need.disk)
 
     node = need.node(ranks_per_node, memory.reducers(definition, count))
-    serial, shared, each = (part.seconds(seconds) for part in counts)
+    serial, shared, per_sky = (part.seconds(seconds) for part in counts)
     working = min(ranks, -(-count // definition.block_size))
-    wall = start + serial + shared / min(ranks, MOST_TASKS) + count * each / working
-    files = f", of which {gigabytes(need.mapped)} are files that need not stay in it"
+    wall = start + serial + shared / min(ranks, MOST_TASKS) + count * per_sky / working
+    files = f", of which {gigabytes(need.mapped)} are mapped files that need not stay in memory"
     lines = [
         f"{definition.name}: {counted(count, 'realisation')} on {counted(ranks, 'rank')}",
         f"memory per rank: {gigabytes(need.simulating)}, and up to {gigabytes(need.rank)} in "
@@ -58,8 +58,8 @@ def plan(
         + (files if need.mapped > 0.05 * node else ""),
         f"disk: {gigabytes(need.disk)}",
         f"set-up: {duration(start + serial + shared)} of one core",
-        f"a realisation: {_rounded(1e3 * each)} ms",
-        f"core-hours: {_rounded((start + serial + shared + count * each) / 3600)}",
+        f"a realisation: {_rounded(1e3 * per_sky)} ms",
+        f"core-hours: {_rounded((start + serial + shared + count * per_sky) / 3600)}",
         f"wall time: {duration(wall)}",
     ]
     if definition.settings.run.backend == "jax":
@@ -90,8 +90,8 @@ def _checks(
         )
         lines.append(f"  {needed:>9,}  {name_check(checks.entry_of(check))}")
         accuracy = campaign.specs[str(check.estimator)].accuracy
-        most = accuracy_for(check.tolerance)
-        if check.model == EXACT and (accuracy or 0) > most:
-            lines.append(f"{'':13}and an exact_accuracy of {most:.2g} or less")
+        accuracy_needed = accuracy_for(check.tolerance)
+        if check.model == EXACT and (accuracy or 0) > accuracy_needed:
+            lines.append(f"{'':13}and an exact_accuracy of {accuracy_needed:.2g} or less")
     heading = "realisations that each check needs, if there is no true deviation:"
     return [heading, *lines] if lines else []

@@ -1,7 +1,8 @@
-"""Makes the prediction: all of the results that needs no simulation.
+"""Make the prediction, which is the part of the results that needs no simulation.
 
-Whatever has not changed since the folder's last prediction is copied from it. So a new estimator
-redoes no set-up of the others, and a hybrid keeps its weights, and so its samples, to the bit.
+Whatever has not changed since the folder's last prediction is copied from that prediction. So
+adding an estimator repeats no set-up of the others, and a hybrid keeps exactly the same weights and
+samples.
 """
 
 import itertools
@@ -59,7 +60,7 @@ def write_prediction(
     """Build the estimators and covariances on all ranks, write them, and return the file's path.
 
     A prediction that is already in `folder` is kept. `known` is the manifest of the campaign that
-    ran here before, and `example` has maps to show in place of simulated ones.
+    ran here before, and `example` has maps to show in place of a simulated sky.
     """
     team, experiment = session.team, estimators.experiment
     with about(campaign.name):
@@ -67,10 +68,8 @@ def write_prediction(
     path = folder / f"prediction-{_key(campaign, estimators, checksums, example is None)[:20]}.h5"
     if not team.on_root(lambda: disk.is_sound(path)):
         reusable = team.on_root(lambda: Reusable.of(folder, known, campaign, checksums))
-        cores, fraction = (
-            min(team.size, MOST_TASKS) * session.threads,
-            experiment.model.sky_fraction,
-        )
+        cores = min(team.size, MOST_TASKS) * session.threads
+        fraction = experiment.model.sky_fraction
         for name, notice in effort.notices_of_exact(campaign, fraction, cores).items():
             if (EXACT, name, name) not in reusable.covariances:
                 session.say(f"estimators.{name}: {notice}")
@@ -94,7 +93,7 @@ def write_prediction(
 class Reusable:
     """The windows and covariances of estimators whose settings have not changed in a folder."""
 
-    path: Path | None = None  # of the file that holds them
+    path: Path | None = None  # the file that holds the windows and covariances
     estimators: frozenset[str] = frozenset()
     covariances: frozenset[tuple[str, str, str]] = frozenset()  # model, first and second
     keeps_sky: bool = False  # format 1 read some inputs differently, so its theory is kept too
@@ -103,7 +102,7 @@ class Reusable:
     def of(
         cls, folder: Path, known: Manifest | None, campaign: Campaign, checksums: Mapping[str, str]
     ) -> "Reusable":
-        """Find what this campaign's prediction shares with that of the `known` campaign."""
+        """Find what can be copied from the last prediction of the folder with manifest `known`."""
         path = known and _last_prediction(folder, known)
         if not (known and path):
             return cls()
@@ -146,7 +145,7 @@ class Reusable:
 
 
 def _last_prediction(folder: Path, known: Manifest) -> Path | None:
-    """Return the folder's last prediction; or, if that is lost, results that were made from it."""
+    """Return the path of the folder's last prediction or, if that is lost, of matching results."""
     if disk.is_sound(folder / known.prediction):
         return folder / known.prediction
     with suppress(InputError), ResultsFile.checked(folder.parent / RESULTS) as results:
@@ -164,7 +163,7 @@ def _last_prediction(folder: Path, known: Manifest) -> Path | None:
 def _key(
     campaign: Campaign, estimators: Estimators, checksums: Mapping[str, str], simulated: bool
 ) -> str:
-    """Return a hash of all that a prediction depends on."""
+    """Return a hash of everything that a prediction depends on."""
     experiment, configs = estimators.experiment, campaign.settings.estimators
     channels = experiment.model.channels.values()
     averages_noise_maps = any(config.averages_noise_maps for config in configs.values())
@@ -210,7 +209,7 @@ class _Prediction:
     campaign: Campaign
     estimators: Estimators
     reusable: Reusable
-    simulator: Simulator | None  # it draws an example of the maps, if none is given
+    simulator: Simulator | None  # draws the example maps, unless observed maps are given
 
     def compute(self) -> None:
         """Do, on all ranks together, whatever set-up cannot be copied."""
@@ -311,9 +310,9 @@ def _write_covariance(
         cause = f"the {model} covariance is not positive definite {where}, and is stored as it is"
         cure = covariances.cure_of_indefinite(model, covariance)
         warnings.append(Notice(cause, cure[:1].upper() + cure[1:], kind="not positive definite"))
-    every = [*warnings, *filter(None, [covariance.warning])]
-    writer.covariance(name, model, covariance, not where, every)
-    return _about(name, *every)
+    all_warnings = [*warnings, *filter(None, [covariance.warning])]
+    writer.covariance(name, model, covariance, not where, all_warnings)
+    return _about(name, *all_warnings)
 
 
 def _about(name: str, *warnings: str) -> list[Notice]:
@@ -324,16 +323,18 @@ def _about(name: str, *warnings: str) -> list[Notice]:
 def covariance_between(
     results: ResultsFile, campaign: Campaign | None, model: str, first: str, second: str
 ) -> Array:
-    """Return a model's covariance (S, B, S', B') between two different estimators of some results.
+    """Return a model's covariance (S, B, S', B') between two different estimators.
 
-    It is computed now, by this process alone, from the folder's set-up. `campaign` is the one that
-    made the results, if it is still in memory. Otherwise the stored settings name the inputs.
+    The matrix is computed now, by this process alone, from the folder's set-up. `campaign` is the
+    campaign that made the results, if it is still in memory. Otherwise the inputs are read again
+    from the paths in the stored settings.
     """
     campaign = campaign or file.read(results.settings_table)
     if not all(model in campaign.analytic_models(name) for name in (first, second)):
         raise InputError(
             f"there is no {model} covariance between {first!r} and {second!r}",
-            "Put an analytic model in the `models` of both, and run again: the samples are kept",
+            "Put an analytic model in the `models` of both estimators, and run again. "
+            "The samples are kept",
             kind="no such covariance",
         )
     if results.has_covariance(model, first, second):

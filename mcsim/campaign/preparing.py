@@ -26,6 +26,8 @@ from mcsim.store.stored_cache import StoredCache
 
 
 class Prepared(NamedTuple):
+    """A campaign that is set up in its folder and ready to simulate."""
+
     campaign: Campaign
     estimators: Estimators
     cache: StoredCache
@@ -33,22 +35,20 @@ class Prepared(NamedTuple):
 
 
 def prepare(campaign: Campaign, checksums: dict[str, str], out: Path, work: Session) -> Prepared:
-    """Set up, and record in the folder which campaign it holds."""
+    """Do a campaign's set-up in the folder `out`, and write the folder's manifest."""
 
     def stored_manifest() -> Manifest | None:
         return work.team.on_root(lambda: resuming.manifest_to_resume(out, campaign, checksums))
 
     numbered, stamps = resuming.numbered_files(campaign, stored_manifest(), work)
     checksums = checksums | numbered
-    found, cache = (
-        read_inputs(campaign, work, out, stored_manifest()),
-        StoredCache(out / "setup", work),
-    )
+    inputs = read_inputs(campaign, work, out, stored_manifest())
+    cache = StoredCache(out / "setup", work)
     work.say(f"{counted(work.team.size, 'rank')} with {counted(work.threads, 'thread')} each")
     with cache.locked():
         known = stored_manifest()  # another run may have begun here while this one waited
         chosen = resuming.stored_choices(known, campaign, checksums)
-        estimators = Estimators(observe(campaign, found, cache, work), campaign.specs, chosen)
+        estimators = Estimators(observe(campaign, inputs, cache, work), campaign.specs, chosen)
         trace = replay.require_same_code(out, campaign, known, estimators, work)
         is_of_format_1 = known is not None and known.reading_version == 1
         if is_of_format_1 and work.team.on_root(lambda: _has_work(out, campaign, known, checksums)):
@@ -69,9 +69,7 @@ def prepare(campaign: Campaign, checksums: dict[str, str], out: Path, work: Sess
         )
         work.team.on_root(lambda: manifest.write(out))
     if known and (left_out := sorted(known.wanted.keys() - manifest.wanted.keys())):
-        work.say(
-            f"leaving out {', '.join(left_out)}: the blocks keep the samples, if you want them back"
-        )
+        work.say(f"leaving out {', '.join(left_out)}: the samples stay in the blocks for later use")
     work.team.on_root(lambda: _warn_of_disk(campaign, out, work))
     return Prepared(campaign, estimators, cache, manifest)
 
@@ -111,9 +109,10 @@ def with_realisations(campaign: Campaign, count: int) -> Campaign:
 def keeping_what_is_stored(
     campaign: Campaign, explicit: bool, out: Path, session: Session
 ) -> Campaign:
-    """The campaign with the folder's own count, unless a smaller one was `explicit`ly asked for.
+    """Return the campaign with at least as many realisations as the folder already holds.
 
-    Raises InputError if the results would lose realisations that the blocks could not give back.
+    A smaller number is accepted only if `explicit` is true, which means that the user gave -n.
+    Raises InputError if the results would then lose realisations whose blocks are gone.
     """
     wanted = campaign.settings.run.realisations
 
@@ -129,12 +128,12 @@ def keeping_what_is_stored(
         if not explicit:
             count = max(manifest.realisations, in_results)
             cause = f"going on with the {count} realisations of {out}"
-            session.warn(Notice(cause, "-n would set fewer", kind="more skies stored"))
+            session.warn(Notice(cause, "Give -n to use fewer", kind="more skies stored"))
             return count
         if any(count < simulated_rows(out, name) for name, count in in_blocks.items()):
             raise InputError(
                 f"{out / RESULTS} holds {in_results} realisations, some of whose blocks are "
-                f"gone, so those beyond {wanted} would be lost",
+                f"gone, so the realisations beyond {wanted} would be lost",
                 "Leave out -n, or use a new folder",
                 kind="lost blocks",
             )

@@ -1,4 +1,4 @@
-"""simulate: one realisation, as maps."""
+"""Draw one realisation of a campaign as maps, for `mcsim simulate`."""
 
 from dataclasses import replace
 from functools import partial
@@ -61,12 +61,13 @@ def simulate(
 
 
 def map_paths(path: Path, settings: ObservationSettings) -> dict[tuple[str, int], Path]:
-    """The file of each channel and split."""
+    """Return the path of the map file for each (channel, split)."""
     ending = "".join(path.suffixes[-2:] if path.suffix == ".gz" else path.suffixes[-1:])
     stem, splits = path.name.removesuffix(ending), settings.splits
-    return {
-        (name, split): path.parent
-        / (stem + f"_{name}" * bool(name) + f"_split{split}" * (splits > 1) + ending)
-        for name in settings.every_channel
-        for split in range(splits)
-    }
+    paths = {}
+    for name in settings.every_channel:
+        for split in range(splits):
+            of_channel = f"_{name}" if name else ""
+            of_split = f"_split{split}" if splits > 1 else ""
+            paths[name, split] = path.parent / f"{stem}{of_channel}{of_split}{ending}"
+    return paths

@@ -41,7 +41,7 @@ from mcsim.verdicts.fitting import BandFit, band_likelihoods, rows_that_test
 from mcsim.verdicts.parameters import FitKind
 from mcsim.verdicts.record import Record, SampleMoments
 
-Block = tuple[int, int]  # its first realisation, and its length
+Block = tuple[int, int]  # the number of a block's first realisation, and the block's length
 
 
 def reduce_blocks(out: Path, campaign: Campaign, manifest: Manifest, session: Session) -> None:
@@ -92,7 +92,10 @@ def new_results(
     counts: Mapping[str, int],
     session: Session,
 ) -> Iterator[Draft]:
-    """Begin the results as the prediction, with room for so many samples of each estimator."""
+    """Start a results file as a copy of the prediction, with room for the samples.
+
+    `counts` gives the number of samples of each estimator.
+    """
 
     def label(writer: ResultsWriter) -> None:
         writer.label(campaign, command, counts)
@@ -106,7 +109,7 @@ def new_results(
 
 
 def _seconds_alone(campaign: Campaign, prediction: ResultsFile) -> dict[str, tuple[float, float]]:
-    """Return the seconds of one sky and of the set-up, for each estimator if it were alone."""
+    """Return each estimator's typical seconds for one sky and for set-up, if run alone."""
 
     def with_chosen_steps(spec: Spec) -> Spec:
         chosen = prediction.chosen(spec.name)
@@ -138,8 +141,8 @@ def _require_prediction(out: Path, path: Path, campaign: Campaign) -> None:
         has_models = all(prediction.has_covariance(*entry) for entry in campaign.covariances())
     if not (has_shapes and has_models):
         raise InputError(
-            f"is damaged, as its estimators are not those of {path.name}",
-            f"Restore it, or run `mcsim run` into {out}",
+            f"is damaged, as its estimators do not match {path.name}",
+            f"Restore the file, or run `mcsim run` into {out}",
             kind="damaged file",
             key=str(out / NAME),
         )
@@ -158,7 +161,7 @@ def _usable_blocks(manifest: Manifest, finished: Finished) -> list[Block]:
 
 
 def _caught_up(campaign: Campaign, finished: Finished, blocks: list[Block]) -> list[str]:
-    """Return the estimators that have samples for all these blocks. One added later may not."""
+    """Return the estimators that have samples in all these blocks. A newly added one may not."""
     behind = {name for block in blocks for name in finished.lacking(*block)}
     names = [name for name, spec in campaign.specs.items() if not behind & with_inputs(spec)]
     return [*names, INPUT_SPECTRA] if INPUT_SPECTRA in campaign.row_lengths else names
@@ -178,9 +181,10 @@ class Hybrids:
         return cls(campaign, {name: prediction.hybrid_weights(name) for name in hybrids})
 
     def complete(self, rows: Mapping[str, Array], width: int) -> dict[str, Array]:
-        """Add the hybrids' rows (sky, entry) to those of the other estimators.
+        """Return `rows` (sky, entry), keyed by estimator, with the rows of the hybrids added.
 
-        The products are always `width` skies wide, so that they round alike in every run.
+        The matrix products are padded to `width` skies, so that they round the same way in every
+        run.
         """
         rows, count = dict(rows), len(next(iter(rows.values())))
         for name, weights in self.weights.items():
@@ -219,7 +223,7 @@ def _copy_blocks(
 
 
 class _Statistics:
-    """The passes over one estimator's samples. Every rank has one, and reads only its own rows."""
+    """Computes the statistics of one estimator's samples. Each rank reads only its own rows."""
 
     def __init__(
         self,
@@ -268,7 +272,7 @@ class _Statistics:
         self._draft.edit(write)
 
     def _correct(self) -> None:
-        """Calibrate the corrected model on the even rows, and keep the odd ones to judge it by."""
+        """Calibrate the corrected model on the even rows, and test it on the odd rows."""
         controlled, spectra = self._campaign.settings.run.control_variates, self._layout.spectra
         even, odd = (self._moments(controlled, parity) for parity in range(2))
         base, centres = corrected.base_model(self._models), self._layout.bands.centres
@@ -308,6 +312,7 @@ class _Statistics:
     def _fit(
         self, model: str, covariance: Callable[[], Array], measured_on: int | None = None
     ) -> None:
+        """Fit every sky under one covariance, with each likelihood, and store the fits."""
         keys, splits = self._fit_keys, self._campaign.settings.splits
         if keys is None:
             return
@@ -342,7 +347,10 @@ class _Statistics:
             fit_and_store(likelihood)
 
     def _moments(self, controlled: bool, parity: int | None = None) -> Moments:
-        """Sum the moments of all rows with their covariance, or of the even or odd rows without."""
+        """Return the moments of all the samples, including their covariance.
+
+        With `parity` 0 or 1, only the even or odd rows are used, and no covariance is computed.
+        """
         with_covariance = parity is None and self._count > 1 and len(self._rows) > 0
         moments = Moments.empty(self._layout.size, covariance=with_covariance)
         for part, values in self._chunks(controlled):

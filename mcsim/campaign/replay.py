@@ -1,8 +1,9 @@
-"""Whether the users' code still does what it did when a folder's samples were made.
+"""Check that a user's code still gives the samples that a folder holds.
 
 A checksum of the source cannot see a changed argument of a partial, a closure, an imported module
-or a data file. So the code is run. The manifest holds a trace of what the effects and the filters
-make of one sky, and stored realisations are drawn and measured again.
+or a data file. So the code is run, in two tests. The first compares a "trace": a few projections of
+one sky after the user's effects and filters, which the manifest stores. The second draws and
+measures some stored realisations again.
 """
 
 from collections.abc import Sequence
@@ -27,7 +28,7 @@ from mcsim.parallel.session import Session
 from mcsim.store.finished import Finished, finished_blocks
 from mcsim.store.manifest import Manifest, Trace
 
-# Single precision rounds differently from one kind of processor to another. These allow for that.
+# Single precision rounds differently on different processors. These are the tolerances.
 _ROUNDING = 1e-3  # of the scatter of a band power
 _ROUNDING_OF_MAPS = 1e-4  # of the rms of one Stokes parameter
 _ROUNDING_BETWEEN_MAPS = 1e-6  # of the largest such rms, as code may mix T into Q and U
@@ -37,11 +38,11 @@ _PROJECTIONS = 6
 def require_same_code(
     out: Path, campaign: Campaign, known: Manifest | None, estimators: Estimators, session: Session
 ) -> Trace:
-    """Raise InputError if the users' code has changed since the `known` campaign ran in `out`.
+    """Raise InputError if the user's code has changed since the `known` campaign ran in `out`.
 
-    It must come before anything is predicted with that code, and within the lock of the set-up.
-    Returns the trace for the folder's next manifest. Code with random numbers of its own has none,
-    and is refused only when more samples are asked of it.
+    Call this while the set-up is locked, and before anything is predicted with that code. It
+    returns the trace for the folder's next manifest. Code that draws its own random numbers has no
+    trace, and is refused only when more samples are needed.
     """
     settings, team = campaign.settings, session.team
     stored = known.trace if known else {}
@@ -58,7 +59,7 @@ def require_same_code(
         if not stored and not team.on_root(lambda: _same_trace(trace, _trace(experiment))):
             return {}
     if known:
-        # A folder of format 1 or 2 has no trace yet, so its samples must vouch for the first one.
+        # A folder of format 1 or 2 has no trace yet, so all its estimators are measured again.
         names = list(campaign.specs) if trace and not stored else custom
         if changed := _first_that_changed(out, names, known, estimators, campaign, session):
             raise _refusal(f"the samples of {changed!r}", out)
@@ -90,7 +91,7 @@ def require_same_inputs(
 def _of_whole_campaign(
     out: Path, campaign: Campaign, known: Manifest | None, estimators: Estimators, session: Session
 ) -> Estimators:
-    """Return the campaign's own estimators, as `estimate` leaves out what a map does not need."""
+    """Return the estimators of the full campaign, from which `estimate` may have dropped some."""
     if estimators.experiment.settings == campaign.settings:
         return estimators
     read, cache = read_inputs(campaign, session, out, known), estimators.experiment.cache
@@ -98,7 +99,7 @@ def _of_whole_campaign(
 
 
 def to_replay(campaign: Campaign, finished: Finished, extended: list[str]) -> list[str]:
-    """Return the estimators whose samples would be set beside new ones from the users' code."""
+    """Return the estimators whose stored samples must be checked before more are added."""
     if campaign.settings.run.trust_code or not extended:
         return []
     stored = [name for name in campaign.specs if finished.records.get(name)]
@@ -126,11 +127,14 @@ def _first_that_changed(
     campaign: Campaign,
     session: Session,
 ) -> str | None:
-    """Name an estimator that repeats itself but not its stored samples, if any does."""
+    """Return the name of an estimator that no longer gives its stored samples, or None.
+
+    An estimator whose results differ from one call to the next is not counted.
+    """
     tables = {name: known.stored[name].settings for name in names if name in known.stored}
     if not tables:
         return None
-    # The manifest's own settings lack an estimator that is now taken back.
+    # An estimator that was left out and is now restored is missing from the manifest's settings.
     with_these = structs.replace(known, settings=known.settings | {"estimators": tables})
     finished = finished_blocks(out, with_these, session)
     held = session.team.on_root(lambda: [name for name in tables if finished.records[name]])
@@ -199,7 +203,7 @@ def _same_trace(now: Trace, stored: Trace) -> bool:
 def _refusal(what: str, out: Path) -> InputError:
     return InputError(
         f"your code no longer gives {what} that {out} holds",
-        "Put back what it uses, or give a new output folder. If it only draws random numbers of "
-        "its own, or only the processor has changed, set run.trust_code = true",
+        "Restore the code and its inputs, or give a new output folder. If the code draws its own "
+        "random numbers, or only the processor has changed, set run.trust_code = true",
         kind="changed code",
     )

@@ -48,7 +48,7 @@ def run(
         if until_decided and not definition.settings.checks:
             raise InputError(
                 "has no check to decide",
-                "Add one, as [[checks]]",
+                "Add a [[checks]] table",
                 kind="missing key",
                 key=definition.name,
             )
@@ -89,7 +89,7 @@ def reduce(out: PathLike, *, quiet: bool = False) -> None:
 def predict(
     campaign: CampaignLike, out: PathLike, *, overrides: Overrides = None, quiet: bool = False
 ) -> Campaign:
-    """Write results with no new sky, and return the resolved campaign."""
+    """Write results without simulating any new sky, and return the resolved campaign."""
     out = Path(out)
     with session(quiet) as work:
         definition, checksums = _begin_in(out, campaign, None, overrides, work)
@@ -102,9 +102,9 @@ def predict(
                 work.team.on_root(lambda: resuming.protect_results(out))
             prediction = out / "setup" / manifest.prediction
         else:
-            found, cache = read_inputs(definition, work), StoredCache(out / "setup", work)
+            read, cache = read_inputs(definition, work), StoredCache(out / "setup", work)
             with cache.locked():
-                estimators = Estimators(observe(definition, found, cache, work), definition.specs)
+                estimators = Estimators(observe(definition, read, cache, work), definition.specs)
                 prediction = write_prediction(
                     definition, estimators, checksums, cache.folder, None, work
                 )
@@ -127,7 +127,10 @@ def _forecast(campaign: Campaign, path: Path, writer: ResultsWriter) -> None:
 
 
 def check_before_queueing(campaign: CampaignLike, out: Path, overrides: Overrides) -> Campaign:
-    """Refuse now what a job would refuse at its start. The node's memory is not known here."""
+    """Check a campaign before it is submitted, and return it resolved.
+
+    This refuses what the job would refuse at its start, except a lack of memory on the node.
+    """
     raw, known = file.RawCampaign.of(campaign), resuming.manifest_if_any(out)
     stored, migrate = (known.estimator_settings, known.migrate) if known else ({}, None)
     iterating = memory.iterating(raw.resolved(overrides, migrate=migrate), stored, None)
@@ -142,30 +145,30 @@ def check_before_queueing(campaign: CampaignLike, out: Path, overrides: Override
 def _begin_in(
     out: Path, campaign: CampaignLike, realisations: int | None, overrides: Overrides, work: Session
 ) -> tuple[Campaign, dict[str, str]]:
-    """The campaign, with the realisations that it is to have in this folder, and its checksums."""
+    """Read a campaign for the folder `out`, and return it with the checksums of its inputs."""
     changes = {**(overrides or {}), **({} if realisations is None else {_COUNT: realisations})}
     definition, checksums = begin(campaign, changes, work, out)
     return keeping_what_is_stored(definition, _COUNT in changes, out, work), checksums
 
 
 def _is_decided_early(prepared: Prepared, out: Path, work: Session) -> bool:
-    """Simulate and reduce up to each early look in turn, until every check is decided.
+    """Simulate in stages, and return True as soon as every check has a verdict.
 
-    The looks share a small risk between them, so looking often makes no more verdicts wrong. Their
-    counts depend on the campaign alone.
+    The stages share one small risk of a wrong verdict, so more stages do not add wrong verdicts.
+    The number of realisations at each stage depends only on the campaign.
     """
-    whole = prepared.manifest
-    looks = judging.early_looks(whole.realisations, whole.block_size)
+    planned = prepared.manifest
+    looks = judging.early_looks(planned.realisations, planned.block_size)
     risk = judging.RISK_OF_EARLY_LOOKS / max(len(looks), 1)
-    already = work.team.on_root(lambda: max(simulated_rows(out), _most_rows(out, whole)))
+    already = work.team.on_root(lambda: max(simulated_rows(out), _most_rows(out, planned)))
 
     def undecided() -> int:
         entries = ResultsFile(out / RESULTS).verdicts_at(risk)
-        return sum("realisations_needed" in entry for entry in entries)  # no sky helps the rest
+        return sum("realisations_needed" in entry for entry in entries)  # skies cannot help others
 
     for count in (look for look in looks if look >= already):
         campaign = with_realisations(prepared.campaign, count)
-        manifest = structs.replace(whole, settings=identity.as_json(campaign.settings))
+        manifest = structs.replace(planned, settings=identity.as_json(campaign.settings))
         so_far = prepared._replace(campaign=campaign, manifest=manifest)
         simulate_missing(so_far, out, (0, 1), work)
         pixel_fits.make(so_far, out, work)
@@ -179,6 +182,6 @@ def _is_decided_early(prepared: Prepared, out: Path, work: Session) -> bool:
 
 
 def _most_rows(out: Path, manifest: Manifest) -> int:
-    """The most realisations that the blocks hold of any estimator."""
+    """Return the largest number of realisations that the blocks hold for any estimator."""
     names = manifest.wanted.keys() - {INPUT_SPECTRA}
     return max(finished.stored_rows(out, manifest, name) for name in names)

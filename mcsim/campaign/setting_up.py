@@ -1,4 +1,4 @@
-"""How every command begins: reading the campaign, and making its observation."""
+"""The first steps of every command: read the campaign, and build its observation."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -24,17 +24,19 @@ from mcsim.store.manifest import Manifest
 
 
 def begin(
-    given: CampaignLike,
+    source: CampaignLike,
     overrides: Overrides,
     session: Session,
     out: Path | None = None,
     simulations: Path | None = None,
 ) -> tuple[Campaign, dict[str, str]]:
-    """Read the campaign, and refuse what can be refused at once. Returns its inputs' checksums."""
-    # One rank reads a file. Every rank has a dict already, whose objects could not be sent.
-    in_python = isinstance(given, Mapping)
+    """Read and check a campaign, and return it with the checksums of its inputs."""
+    # Only rank 0 reads a file. A dict is on every rank already, and may hold unpicklable objects.
+    in_python = isinstance(source, Mapping)
     draft = (
-        RawCampaign.of(given) if in_python else session.team.on_root(lambda: RawCampaign.of(given))
+        RawCampaign.of(source)
+        if in_python
+        else session.team.on_root(lambda: RawCampaign.of(source))
     )
     known = session.team.on_root(lambda: resuming.manifest_if_any(out or simulations))
     migrate = known.migrate if known else None
@@ -42,7 +44,7 @@ def begin(
     if known and known.has_old_defaults:
         session.say(
             f"{out or simulations} was begun before mcsim 0.3, so its sky and its estimators keep "
-            "the defaults of that time. A new folder takes today's, which suit a real map"
+            "the defaults of that time. A new folder has defaults that suit a real map"
         )
     if names := session.team.on_root(lambda: _iterating(campaign, known)):
         campaign = draft.resolved(overrides, names, migrate)
@@ -57,6 +59,8 @@ def begin(
 
 
 def _iterating(campaign: Campaign, known: Manifest | None) -> list[str]:
+    """Return the names of the QML estimators that must use the iterative solver."""
+
     @cache
     def experiment() -> Experiment:
         inputs.checksums(campaign.settings)
@@ -79,27 +83,29 @@ def _start_backend(campaign: Campaign, session: Session) -> None:
         )
     else:
         session.warn(starting.ON_CPU)
-    if settings.runs_code or any(one.kind == "custom" for one in settings.estimators.values()):
+    if settings.runs_code or any(
+        config.kind == "custom" for config in settings.estimators.values()
+    ):
         session.say("your own code runs on the host, one realisation at a time")
 
 
 def read_inputs(
     campaign: Campaign, session: Session, out: Path = Path(), known: Manifest | None = None
 ) -> Inputs:
-    """Have the first rank read the inputs, as the campaign `known` in `out` has read them."""
-    found = Inputs(campaign.settings, known.reading_version if known else FORMAT_VERSION)
+    """Read the inputs on rank 0. If the folder has a manifest, `known`, read them as before."""
+    read = Inputs(campaign.settings, known.reading_version if known else FORMAT_VERSION)
     with about(campaign.name):
-        found.summary = session.team.on_root(lambda: found.summary)
+        read.summary = session.team.on_root(lambda: read.summary)
         if any(spec.config.averages_noise_maps for spec in campaign.specs.values()):
-            found.digest_of_noise_maps = session.team.on_root(lambda: found.digest_of_noise_maps)
-    resuming.require_same_readings(out, known, found.summary.digests)
-    return found
+            read.digest_of_noise_maps = session.team.on_root(lambda: read.digest_of_noise_maps)
+    resuming.require_same_readings(out, known, read.summary.digests)
+    return read
 
 
-def observe(campaign: Campaign, found: Inputs, cache: SetupCache, session: Session) -> Experiment:
-    """Make the observation, and say what its inputs were taken to be."""
+def observe(campaign: Campaign, read: Inputs, cache: SetupCache, session: Session) -> Experiment:
+    """Build the observation, and tell the user how its inputs were interpreted."""
     with about(campaign.name):
-        experiment = Experiment.of(found, cache)
+        experiment = Experiment.of(read, cache)
     announce(experiment.notes, experiment.warnings, session)
     with about(campaign.name):
         fraction = experiment.sky_fraction(campaign.specs.values())
@@ -125,7 +131,7 @@ def announce(notes: Iterable[str], warnings: Iterable[str], session: Session) ->
 
 
 def require_memory(campaign: Campaign, sky_fraction: float, session: Session) -> None:
-    """Raises InputError if the ranks of this node cannot hold the campaign."""
+    """Raise InputError if this node has too little memory for its ranks."""
     ranks = session.team.on_this_node
     if problem := session.team.on_root(lambda: memory.shortage(campaign, sky_fraction, ranks)):
         with about(campaign.name):

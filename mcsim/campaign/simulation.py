@@ -33,26 +33,28 @@ from mcsim.store.finished import finished_blocks
 class _Missing(NamedTuple):
     first: int
     size: int
-    names: Sequence[str]  # the estimators that lack it
+    names: Sequence[str]  # the estimators that lack this block
 
 
 def simulate_missing(
     prepared: Prepared, out: Path, shard: tuple[int, int], session: Session
 ) -> None:
-    """Compute what is missing. Shard (i, n) takes the blocks whose number is i modulo n."""
+    """Simulate the missing blocks. Shard (i, n) takes the blocks whose number is i modulo n."""
     campaign, estimators, cache, manifest = prepared
     team, (index, shards) = session.team, shard
     finished = finished_blocks(out, manifest, session)
 
     def divide() -> list[tuple[int, int, list[str], list[list[_Missing]]]]:
         wanted = manifest.blocks()[index % shards :: shards]
-        missing = [_Missing(*one, names) for one in wanted if (names := finished.lacking(*one))]
+        missing = [_Missing(*block, finished.lacking(*block)) for block in wanted]
+        missing = [block for block in missing if block.names]
         needed = {name for block in missing for name in block.names}
         totals = sum(size for _, size in wanted), sum(block.size for block in missing)
         names = [name for name in campaign.specs if name in needed]
         # A GPU's batch may span several blocks, which then go together.
         width = estimators.experiment.model.batch_width
-        groups = [list(one) for _, one in itertools.groupby(missing, lambda b: b.first // width)]
+        by_batch = itertools.groupby(missing, lambda block: block.first // width)
+        groups = [list(group) for _, group in by_batch]
         return [(*totals, names, groups[rank :: team.size]) for rank in range(team.size)]
 
     total, left, names, mine = team.scatter(divide)
@@ -80,7 +82,7 @@ def simulate_missing(
 
     width = replace(campaign, stored_block_size=manifest.block_size).streaming_width
 
-    # The first rank stands for all in the progress bar.
+    # The progress bar follows rank 0, scaled up to the work of all ranks.
     scale = left / max(sum(block.size for group in mine for block in group), 1)
     bar = session.bar("simulating", total, initial=total - left, unit=" skies", smoothing=0.05)
     streaming_estimators = campaign.streaming_estimators if width else set()
@@ -108,7 +110,7 @@ def simulate_missing(
 
 
 class _WithinBatch(Progress):
-    """One batch of a fine grid may take minutes, so its steps are shown and may be stopped."""
+    """Shows progress, and allows a stop, inside one batch, which can take minutes."""
 
     def __init__(self, bar: tqdm) -> None:
         self._bar = bar
@@ -127,12 +129,15 @@ class _BlockSimulator:
 
     simulator: Simulator
     estimators: Estimators
-    streaming_estimators: set[str]  # the estimators that are given streamed maps, and not maps
+    streaming_estimators: set[str]  # the estimators that never need a whole map in memory
     streaming_width: int
     progress: Progress
 
     def rows(self, group: list[_Missing]) -> list[dict[str, Array]]:
-        """Each estimator's rows (realisation, entry) of some blocks. A signal raises Stopped."""
+        """Return the band powers (realisation, entry) of each block in `group`, by estimator.
+
+        Raises Stopped if a signal arrives.
+        """
         indices = [block.first + place for block in group for place in range(block.size)]
         names = list(dict.fromkeys(name for block in group for name in block.names))
         streamed = self.simulator.streamed(indices, self.streaming_width, self.progress)
@@ -159,13 +164,13 @@ class _BlockSimulator:
         parts: dict[str, list[Array]] = {name: [] for name in names}
         for batch in batches if names else ():
             estimators = {name: self.estimators[name] for name in names if name != INPUT_SPECTRA}
-            found = dict(
+            powers = dict(
                 zip(estimators, measure_all(list(estimators.values()), batch), strict=True)
             )
             for name, rows in parts.items():
-                values = found.get(name, batch.input_spectra)
+                values = powers.get(name, batch.input_spectra)
                 assert values is not None
                 rows.append(batch.rows(values))
             del batch  # so that the next one can have its memory
             stopping.raise_if_requested()
-        return {name: np.concatenate(found) for name, found in parts.items()}
+        return {name: np.concatenate(rows) for name, rows in parts.items()}

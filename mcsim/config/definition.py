@@ -16,19 +16,23 @@ from mcsim.estimators.base import Spec
 from mcsim.estimators.covariances import model_between
 from mcsim.grids import healpix
 
-_BLOCK_PIXELS = 12 * 64**2 * 128  # a block of this many pixels in all takes about 0.1 s
+_BLOCK_PIXELS = 12 * 64**2 * 128  # a block with this many pixels in total takes about 0.1 s
 _LARGEST_BLOCK = 256
-_SMALLEST_BLOCK = 16  # or one realisation, where so many would each go alone and take minutes
+_SMALLEST_BLOCK = 16  # but very large whole maps are stored one at a time
 _LARGEST_NSIDE_IN_BLOCKS = 512  # for whole maps
 
 
 @dataclass(frozen=True)
 class Campaign:
+    """A campaign's resolved settings, and the sizes that follow from them."""
+
     name: str  # for messages
     settings: Settings
-    specs: Mapping[str, Spec]  # an estimator comes after those that it is built from
+    specs: Mapping[str, Spec]  # ordered so that a hybrid comes after its inputs
     left_out: frozenset[str]  # `Settings.left_out`, of the settings as they were written
-    stored_block_size: int | None = None  # that of the folder which it goes on in
+    stored_block_size: int | None = (
+        None  # the block size of the folder in which the campaign resumes
+    )
 
     @cached_property
     def layouts(self) -> dict[str, Layout]:
@@ -42,9 +46,12 @@ class Campaign:
     def full_sky(self) -> bool:
         """Whether the settings alone show that every pixel is kept."""
         return not any(
-            one.mask or noise.matrix or noise.covariance or noise.hits not in ("uniform", "planck")
-            for one in self.settings.every_channel.values()
-            for noise in [one.noise_keys]
+            channel.mask
+            or noise.matrix
+            or noise.covariance
+            or noise.hits not in ("uniform", "planck")
+            for channel in self.settings.every_channel.values()
+            for noise in [channel.noise_keys]
         ) and not any(spec.config.own_mask for spec in self.specs.values())
 
     @property
@@ -58,7 +65,10 @@ class Campaign:
         return tomli_w.dumps(encode(self.settings))
 
     def analytic_models(self, name: str) -> list[str]:
-        """The models that are computed for this estimator, the one behind `corrected` included."""
+        """Return the covariance models to compute for an estimator.
+
+        If only `corrected` is listed, this is the model that `corrected` rescales.
+        """
         spec = self.specs[name]
         listed, supplied = spec.config.models or (), spec.config.covariances
         models = [model for model in listed if model != CORRECTED and model not in supplied]
@@ -75,9 +85,10 @@ class Campaign:
 
     @property
     def row_lengths(self) -> dict[str, int]:
-        """How many numbers the blocks hold for a realisation, by estimator.
+        """How many numbers the blocks store for one realisation, by estimator.
 
-        A hybrid has none, as it is formed from the others. Control variates add the sky's spectra.
+        A hybrid stores none, as it is formed from its inputs. Control variates add the input
+        spectra.
         """
         lengths = {name: spec.layout.size for name, spec in self.specs.items() if not spec.inputs}
         if self.settings.run.control_variates:
@@ -86,21 +97,21 @@ class Campaign:
 
     @property
     def streaming_estimators(self) -> set[str]:
-        """The rows of a block that can be made with no whole map, if the back end gains by that."""
+        """The keys of `row_lengths` that can be computed without holding a whole map in memory."""
         settings = self.settings
-        tied = any(
+        noise_needs_maps = any(
             noise.links_pixels or noise.matrix or noise.detector_angles_deg or noise.maps
             for noise in settings.noises
         )
-        changed = settings.effects or settings.filters or settings.sky.simulate_nside
-        if tied or changed or settings.reads_signal or settings.run.low_memory:
+        maps_are_changed = settings.effects or settings.filters or settings.sky.simulate_nside
+        if noise_needs_maps or maps_are_changed or settings.reads_signal or settings.run.low_memory:
             return set()
-        whole = {name for name, spec in self.specs.items() if spec.config.needs_whole_maps()}
-        return self.row_lengths.keys() - whole
+        need_maps = {name for name, spec in self.specs.items() if spec.config.needs_whole_maps()}
+        return self.row_lengths.keys() - need_maps
 
     @property
     def block_size(self) -> int:
-        """How many realisations are stored together. It depends on no back end."""
+        """How many realisations are stored together. This is the same on every back end."""
         if self.stored_block_size:
             return self.stored_block_size
         nside = self.settings.sky.nside
@@ -115,7 +126,7 @@ class Campaign:
 
     @property
     def streaming_width(self) -> int | None:
-        """How many realisations of a block go together as streamed maps; None if all go as maps."""
+        """How many realisations are streamed together, or None if whole maps are used."""
         width = backends.current().streaming_width(self.settings.sky.nside)
         return (
             width if width and self.streaming_estimators and self.block_size % width == 0 else None

@@ -1,4 +1,4 @@
-"""The defaults and the refusals of [fit], and of the checks of its coverage."""
+"""Check [fit] and the checks of coverage, and fill in their defaults."""
 
 from msgspec.structs import replace
 
@@ -28,11 +28,13 @@ def resolve_fit(keys: FitSettings, settings: Settings) -> FitSettings:
     names, known = keys.parameters or ("r",), _parameters(settings)
     for name in names:
         if name == "tau" and name not in known:
-            raise InputError('tau is tabulated for sky.spectra = "planck2018" alone', "Use those")
-        if (owner := name.split(".")[0]) in {
-            "dust",
-            "synchrotron",
-        } - settings.every_foreground.keys():
+            raise InputError(
+                'tau is tabulated for sky.spectra = "planck2018" alone',
+                "Use those spectra, or do not fit tau",
+                kind="conflicting keys",
+            )
+        owner = name.split(".")[0]
+        if owner in ("dust", "synchrotron") and owner not in settings.every_foreground:
             raise InputError(
                 f"this sky has no parameter {name!r}",
                 f"Add [foregrounds.{owner}]",
@@ -43,7 +45,7 @@ def resolve_fit(keys: FitSettings, settings: Settings) -> FitSettings:
                 f"this sky has no parameter {name!r}", nearest(name, known), kind="unknown name"
             )
         if names.count(name) > 1:
-            raise InputError(f"`parameters` has {name!r} twice", "Name each once")
+            raise InputError(f"`parameters` has {name!r} twice", "Name each parameter once")
     spectra = (
         keys.spectra or tuple(dict.fromkeys(filter(None, map(_spectrum_of, names)))) or ("BB",)
     )
@@ -56,18 +58,21 @@ def resolve_fit(keys: FitSettings, settings: Settings) -> FitSettings:
 
 
 def fields_of_pixels(keys: FitSettings) -> tuple[Field, ...]:
-    """The fields that the pixel likelihood reads: E and B go together, as a mask mixes them."""
+    """Return the fields that the pixel likelihood reads. E and B go together: a mask mixes them."""
     kinds = {kind for name in keys.spectra or () for kind in name[:2]}
-    return (T,) * ("T" in kinds) + (E, B) * bool(kinds - {"T"})
+    temperature = (T,) if "T" in kinds else ()
+    polarisation = (E, B) if kinds - {"T"} else ()
+    return temperature + polarisation
 
 
 def range_of_pixels(keys: FitSettings) -> tuple[int, int]:
+    """Return the first and last multipole that the pixel likelihood reads."""
     assert keys.ell is not None
     return max(keys.ell[0], 2), keys.ell[1]
 
 
 def resolve_coverage(check: Check, keys: FitSettings | None, is_null_test: bool) -> Check:
-    """A check of coverage, with the parameter and the likelihood that it judges."""
+    """Return a check of coverage with its parameter and likelihood filled in."""
     if keys is None or is_null_test:
         raise InputError(
             'quantity = "coverage" judges the fits to an estimator of the sky',
@@ -76,11 +81,11 @@ def resolve_coverage(check: Check, keys: FitSettings | None, is_null_test: bool)
         )
     if check.tolerance >= 1:
         raise InputError(
-            "the `tolerance` on coverage is a share, so 5% is 0.05", "Give one below 1"
+            "the `tolerance` on coverage is a fraction, so 5% is 0.05", "Give a value below 1"
         )
     if check.spectra or check.ell:
         raise InputError(
-            "coverage is that of the whole fit",
+            "a check of coverage applies to the whole fit, so it takes no `spectra` or `ell`",
             "Put `spectra` and `ell` in [fit]",
             kind="conflicting keys",
         )
@@ -103,27 +108,29 @@ def resolve_coverage(check: Check, keys: FitSettings | None, is_null_test: bool)
     if not check.model and check.likelihood != "pixel":
         raise InputError(
             'quantity = "coverage" takes a model',
-            'Add one, such as model = "exact"',
+            'Add a model, such as model = "exact"',
             kind="missing key",
         )
     return check
 
 
 def _parameters(settings: ObservationSettings) -> list[str]:
-    names = ["r", "a_lens", *["tau"] * (settings.sky.spectra == "planck2018"), *SCALED]
+    """Return the names of all the parameters that can be fitted for this sky."""
+    tau = ["tau"] if settings.sky.spectra == "planck2018" else []
+    names = ["r", "a_lens", *tau, *SCALED]
     for name, keys in settings.every_foreground.items():
         names += [
             f"{name}.{key}"
             for key in ("beta", "temperature_k", *_OF_POWER_LAWS)
             if getattr(keys, key) is not None
         ]
-    return names + ["correlation"] * (len(settings.every_foreground) > 1)
+    return [*names, "correlation"] if len(settings.every_foreground) > 1 else names
 
 
 def _spectrum_of(parameter: str) -> str | None:
-    """The spectrum that it is fitted to by default, if it has one of its own."""
-    own = {"r": "BB", "a_lens": "BB", "tau": "EE"} | {name: name for name in SCALED}
-    return own.get(parameter) or next(
+    """Return the spectrum to which a parameter is fitted by default, or None if it has none."""
+    defaults = {"r": "BB", "a_lens": "BB", "tau": "EE"} | {name: name for name in SCALED}
+    return defaults.get(parameter) or next(
         (kind.upper() for kind in KINDS if f"_{kind}" in parameter), None
     )
 
@@ -133,7 +140,7 @@ def _check_pixels(keys: FitSettings, settings: ObservationSettings) -> None:
     if len(keys.parameters or ()) > most:
         raise InputError(
             f"the pixel likelihood takes at most {most} parameters",
-            'Fit fewer, or use "hl"',
+            'Fit fewer parameters, or use "hl"',
             kind="too large",
         )
     if keys.ell is None or not 2 <= keys.ell[1] <= size.lmax:
@@ -144,7 +151,7 @@ def _check_pixels(keys: FitSettings, settings: ObservationSettings) -> None:
     if any(noise.maps and not noise.has_model for noise in settings.noises):
         raise InputError(
             "the pixel likelihood takes its noise from the model, and not from noise.maps",
-            'State their level, as with depth_p_uk_arcmin, or use "hl"',
+            'State the noise level, as with depth_p_uk_arcmin, or use "hl"',
             kind="conflicting keys",
         )
     if not size.has_adjoint:
@@ -153,11 +160,10 @@ def _check_pixels(keys: FitSettings, settings: ObservationSettings) -> None:
             "Add filter.adjoint",
             kind="no adjoint",
         )
-    (low, high), fields = (
-        range_of_pixels(keys),
-        len(fields_of_pixels(keys)) * len(size.fields.channels),
-    )
-    if (count := fields * (mode_count(high) - low**2)) > pixel_likelihood.MOST_DATA:
+    low, high = range_of_pixels(keys)
+    fields = len(fields_of_pixels(keys)) * len(size.fields.channels)
+    count = fields * (mode_count(high) - low**2)
+    if count > pixel_likelihood.MOST_DATA:
         last = int((pixel_likelihood.MOST_DATA / fields + low**2) ** 0.5) - 1
         raise InputError(
             f"the pixel likelihood would have {count:,} data, and takes at most "

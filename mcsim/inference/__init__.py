@@ -1,1 +1,1 @@
-"""What samples say of a model: moments, verdicts, control variates and fits."""
+"""Statistics of the simulated band powers: moments, confidence bounds and parameter fits."""

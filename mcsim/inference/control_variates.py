@@ -1,11 +1,11 @@
-"""Control variates: the part of the scatter that the sky's own spectra cause is known exactly.
+"""Control variates, which take cosmic variance out of what the simulations must measure.
 
-Given a realisation's own full-sky spectra c, the mean of its band powers x is W c, where W is the
-windows. So x - W c is uncorrelated with c, and
+Let c be the full-sky spectra of one realisation, and W the band windows. Given c, the mean of the
+band powers x is W c. So x - W c is uncorrelated with c, and
 
     Cov(x) = Cov(x - W c) + W Cov(c) W'.
 
-Only the first term is left for the simulations to measure. The second is cosmic variance.
+The simulations measure only the first term. The second is cosmic variance, which is known exactly.
 """
 
 from dataclasses import dataclass
@@ -19,24 +19,33 @@ from mcsim.sphere.matrix import BlockMatrix
 
 @dataclass(frozen=True)
 class ControlVariates:
+    """The band windows W and the theory spectra <c>, which fix the cosmic variance."""
+
     windows: BlockMatrix
     theory: Array
     fields: Fields
 
     @cached_property
     def known_covariance(self) -> BlockMatrix:
-        """W Cov(c) W'."""
+        """The cosmic variance of the band powers, W Cov(c) W'."""
         return cosmic_variance(self.windows, self.windows, self.theory, self.fields)
 
     def controlled(self, samples: Array, input_spectra: Array) -> Array:
-        """The rows x - W (c - <c>), from rows of band powers x and of the skies' own spectra c."""
+        """Return x - W (c - <c>) for each realisation.
+
+        A row of `samples` holds the band powers x of one sky. The same row of `input_spectra` holds
+        the full-sky spectra c of that sky.
+        """
         followed = self.windows.apply(input_spectra.T.reshape(*self.theory.shape, -1))
         expected = self.windows.apply(self.theory)
         return samples + (expected.ravel() - followed.reshape(-1, len(samples)).T)
 
-    def whole_covariance(self, spent: Array) -> Array:
-        """Add the known part to the covariance (S, B, S, B) of the controlled rows, in place."""
+    def whole_covariance(self, covariance: Array) -> Array:
+        """Add cosmic variance, in place, to the covariance of the controlled samples.
+
+        `covariance` has the shape (spectrum, band, spectrum, band), and is also returned.
+        """
         known = self.known_covariance
         for row, column, block in known.numbered():
-            spent[row, :, column] += block
-        return spent
+            covariance[row, :, column] += block
+        return covariance

@@ -12,21 +12,21 @@ _FEWEST_TO_SMOOTH = 10
 
 
 def base_model(models: Sequence[str]) -> str:
-    """Which of an estimator's models lends its correlations."""
+    """Return the name of the model whose correlations the corrected model keeps."""
     return next((model for model in ("narrow_kernel", "scalar") if model in models), models[0])
 
 
 def calibrate(covariance: Array, scatter: Scatter, ell: Array) -> Array:
-    """The factors (spectrum, band) that bring a model's sigma to that of the simulations."""
+    """Return the factors (spectrum, band) that scale a model's sigma to the simulated sigma."""
     freedom = scatter.freedom / scatter.sampled_share.clip(1e-3) ** 2
     return _factors(np.einsum("sbsb->sb", covariance), scatter.sigma**2, freedom, ell)
 
 
-def rescale(spent: Array, factors: Array) -> Array:
-    """The covariance f V f, made in the memory of V (spectrum, band, spectrum, band)."""
-    spent *= factors
-    spent *= factors[..., None, None]
-    return spent
+def rescale(covariance: Array, factors: Array) -> Array:
+    """Multiply a covariance V (spectrum, band, spectrum, band) in place to give f V f."""
+    covariance *= factors
+    covariance *= factors[..., None, None]
+    return covariance
 
 
 def _factors(model: Array, measured: Array, freedom: Array, ell: Array) -> Array:
@@ -41,9 +41,9 @@ def _factors(model: Array, measured: Array, freedom: Array, ell: Array) -> Array
     is 1.
     """
     factors = np.ones_like(model)
-    for factor, predicted, found, dof in zip(factors, model, measured, freedom, strict=True):
-        usable = (predicted > 0) & (found > 0)
-        ratio = np.log(found[usable] / predicted[usable]) + 1 / dof[usable]
+    for factor, predicted, simulated, dof in zip(factors, model, measured, freedom, strict=True):
+        usable = (predicted > 0) & (simulated > 0)
+        ratio = np.log(simulated[usable] / predicted[usable]) + 1 / dof[usable]
         if len(ratio) >= _FEWEST_TO_SMOOTH:
             x = np.log(ell[usable])
             x = (x - x[0]) / np.ptp(x) * len(x)

@@ -1,4 +1,4 @@
-"""How often an interval holds the truth."""
+"""Coverage: how often the confidence interval of a fit contains the true value."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -14,7 +14,7 @@ ONE_SIGMA = float(special.erf(0.5**0.5))
 
 
 def covers(pulls: Array, level: float, side: Side = "both") -> Array:
-    """Whether each fit's two-sided interval, or its upper or lower limit, holds the truth."""
+    """Return whether each fit's interval, or its upper or lower limit, contains the true value."""
     if side == "both":
         return np.abs(pulls) <= special.ndtri((1 + level) / 2)
     return (pulls if side == "lower" else -pulls) <= special.ndtri(level)
@@ -22,15 +22,15 @@ def covers(pulls: Array, level: float, side: Side = "both") -> Array:
 
 @dataclass(frozen=True)
 class CoverageDeviation:
-    """The share of the intervals that hold the truth, less their level.
+    """The fraction of intervals that contain the true value, minus their confidence level.
 
-    A fit that did not converge counts as a miss, and the upper bound counts it as a hit.
+    A fit that did not converge counts as a miss, except in the upper bound, where it is a hit.
     """
 
     covered: Array
     converged: Array
     level: float
-    labels: Array | None = None  # the number of each one's noise map, if some share one
+    labels: Array | None = None  # each realisation's noise map, if noise maps are shared
 
     @property
     def count(self) -> int:
@@ -45,11 +45,11 @@ class CoverageDeviation:
         return np.full(1, np.sqrt(self.level * (1 - self.level) / self._independent))
 
     def bounds(self, tail: float) -> tuple[Array, Array]:
-        """Return Clopper and Pearson's bounds, which the truth passes with probability `tail`."""
+        """Return Clopper-Pearson bounds. The truth lies beyond each with probability `tail`."""
         count = self._independent
         least, most = (
-            count * np.mean(one)
-            for one in (self.covered & self.converged, self.covered | ~self.converged)
+            count * np.mean(hits)
+            for hits in (self.covered & self.converged, self.covered | ~self.converged)
         )
         low = special.betaincinv(least, count - least + 1, tail) if least else 0.0
         high = special.betaincinv(most + 1, count - most, 1 - tail) if most < count else 1.0
@@ -57,11 +57,15 @@ class CoverageDeviation:
 
     @property
     def _independent(self) -> float:
-        """How many independent fits they are worth. Few groups may scatter little by chance."""
+        """The effective number of independent fits, which is lower if skies share noise maps.
+
+        A few groups may scatter little by chance, so their variance is raised by two standard
+        errors.
+        """
         if self.labels is None:
             return self.count
         share, groups = self.covered.mean(), np.unique(self.labels, return_inverse=True)[1]
         sums = np.bincount(groups, self.covered - share)
         variance = np.sum(sums**2) / self.count**2 * (1 + 2 * np.sqrt(2 / len(sums)))
-        worth = share * (1 - share) / variance if variance else len(sums)
-        return float(np.clip(worth, len(sums), self.count))
+        effective = share * (1 - share) / variance if variance else len(sums)
+        return float(np.clip(effective, len(sums), self.count))

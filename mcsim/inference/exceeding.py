@@ -3,12 +3,11 @@
 Band powers are not Gaussian, so chi² has a longer tail than the chi-squared distribution. That is
 so where bands have few modes, and also where a mask spreads a few strong modes over many bands.
 
-One verdict on a set of null tests, by ranking observed maps among simulated ones.
-
-If the simulations are right, the observed maps are one more of them. So each of the n + 1 is given
-its probability to exceed in every test, and then the least of those. The share of all whose least
-is as low as that of the observed maps is a probability too, and it allows for how many tests there
-are and for how they are correlated.
+A set of null tests gets one verdict, from the rank of the observed maps among n simulations. If the
+simulations are right, the observation is like one more simulation. Each of the n + 1 skies gets a
+PTE in every test, and its smallest PTE is kept. The PTE of the set is the fraction of skies whose
+smallest PTE is as low as the observed one. This allows for the number of tests and for their
+correlations.
 """
 
 from collections import Counter
@@ -21,14 +20,14 @@ from scipy import special
 from mcsim.base.arrays import Array
 from mcsim.sphere.labels import Spectrum
 
-_IN_THE_TAIL = 10  # the highest simulations, which give the slope of the tail
+_IN_THE_TAIL = 10  # how many of the highest simulated values give the slope of the tail
 
 
 def by_rank(value: float, simulated: Array) -> float:
-    """Return the share of the skies, the observed one among them, whose chi² is at least `value`.
+    """Return the fraction of skies, counting the observed sky, whose chi² is at least `value`.
 
-    Beyond the highest simulation it falls exponentially in the root of chi², as a band power's
-    tail does.
+    Beyond the highest simulated value, the PTE falls exponentially in sqrt(chi²), like the tail of
+    a band power's distribution.
     """
     above = np.count_nonzero(simulated >= value)
     if above:
@@ -44,9 +43,10 @@ def by_gamma(value: Array | float, mean: Array | float, variance: Array | float)
 
 
 def by_hotelling(value: float, freedom: int, variance: float, realisations: int) -> float:
-    """Return the same for a chi² whose covariance was measured on other skies.
+    """Return the PTE of a chi² whose covariance was measured on other skies.
 
-    This is Hotelling's F distribution, whose numerator has the `variance` of the true chi².
+    This uses Hotelling's F distribution. The degrees of freedom of the numerator are chosen to
+    match `variance`, the variance of chi² under the true covariance.
     """
     spare = realisations - freedom
     ratio = value * spare / (freedom * (realisations - 1))
@@ -75,26 +75,32 @@ FALSE_ALARM_RATE = 0.05
 
 
 def set_by_rank(observed: Array, simulated: Array, freedom: Array) -> tuple[Array, float]:
-    """Each test's probability to exceed and the set's, from chi² (test,) and (simulation, test)."""
-    every = np.vstack([observed, simulated])
-    below = np.transpose([np.searchsorted(np.sort(one), one) for one in every.T])
-    exceed = (len(every) - below) / len(every)
+    """Return the PTE of each null test, and the PTE of the whole set, from ranks.
+
+    `observed` (test,) and `simulated` (simulation, test) hold values of chi².
+    """
+    chi_squared = np.vstack([observed, simulated])
+    below = np.transpose([np.searchsorted(np.sort(of_test), of_test) for of_test in chi_squared.T])
+    exceed = (len(chi_squared) - below) / len(chi_squared)
     least = exceed.min(axis=1)
-    # Each test has its own top rank, so many share the least. Their chi² tells them apart.
-    excess = (np.cbrt(every / freedom) - 1) * np.sqrt(freedom)
+    # Several skies can tie for the smallest PTE. The size of their chi² breaks the tie.
+    excess = (np.cbrt(chi_squared / freedom) - 1) * np.sqrt(freedom)
     size = np.where(exceed == least[:, None], excess, -np.inf).max(axis=1)
     as_bad = (least < least[0]) | ((least == least[0]) & (size >= size[0]))
     return exceed[0], float(as_bad.mean())
 
 
 def set_by_gamma(observed: Array, freedom: Array, variance: Array) -> tuple[Array, float]:
-    """Each test's probability to exceed, by a gamma distribution, and the set's, by Bonferroni."""
+    """Return each test's PTE from a gamma distribution, and the set's from Bonferroni's rule."""
     exceed = by_gamma(observed, freedom, variance)
     return exceed, float(min(len(exceed) * exceed.min(), 1))
 
 
 def verdict_on_set(probability: float, least_possible: float, false_alarm_rate: float) -> Verdict:
-    """A set cannot pass a test that it could not have failed."""
+    """Return the verdict on a set of null tests.
+
+    The verdict is "undecided" if there are too few simulations for the set ever to fail.
+    """
     if least_possible > false_alarm_rate:
         return "undecided"
     return "fails" if probability <= false_alarm_rate else "passes"

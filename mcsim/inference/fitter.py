@@ -1,8 +1,9 @@
-"""Least squares in several parameters, for many realisations at once, by Gauss and Newton.
+"""Gauss-Newton least squares in several parameters, for many realisations at once.
 
-An interval is that of the profile likelihood: the values at which -2 ln L, with the other
-parameters fitted again, lies within z² of its least. So it holds the truth if the pull, which is
-the signed root of that rise at the truth, is within z.
+Confidence intervals come from the profile likelihood: -2 ln L as a function of one parameter, with
+the other parameters fitted again. A z-sigma interval holds the values at which the profile is
+within z² of its minimum. The pull is the signed square root of the profile's rise at the true
+value. So the interval contains the true value if |pull| <= z.
 """
 
 from collections.abc import Callable
@@ -18,25 +19,27 @@ from mcsim.inference.sky_model import SkyModel
 
 _MOST_ITERATIONS = 60
 _MOST_HALVINGS = 20
-_CONVERGED = 1e-5  # the fall of -2 ln L that one more step would give
-_AT_A_KINK = 1e-2  # the same, where no step helps
-_STEP = 1e-4  # of a sigma, for derivatives
+_CONVERGED = 1e-5  # a fit has converged if one more step would lower -2 ln L by less than this
+_AT_A_KINK = 1e-2  # a looser limit, for a fit that no step improves
+_STEP = 1e-4  # the step of numerical derivatives, in units of sigma
 _MOST_DEGENERATE = 1e-10
 _NUMBERS_AT_ONCE = 2**21
-_NEGLIGIBLE = 1e-4  # of a posterior's peak
+_NEGLIGIBLE = 1e-4  # a posterior is negligible below this fraction of its peak
 
-WIDENINGS = 1, 3, 9, 27, 81  # of a grid, until it holds a posterior
+WIDENINGS = 1, 3, 9, 27, 81  # a grid is widened by these factors until the posterior fits
 
 
 class Fitted(NamedTuple):
+    """The best-fit parameters of many realisations, with their pulls."""
+
     values: Array  # (realisation, parameter)
-    pulls: Array  # the same
+    pulls: Array  # (realisation, parameter)
     converged: Array  # (realisation,)
 
     @classmethod
     def joined(cls, parts: list["Fitted"], parameters: int) -> "Fitted":
-        none = cls(np.empty((0, parameters)), np.empty((0, parameters)), np.empty(0, bool))
-        return cls(*map(np.concatenate, zip(none, *parts, strict=True)))
+        empty = cls(np.empty((0, parameters)), np.empty((0, parameters)), np.empty(0, bool))
+        return cls(*map(np.concatenate, zip(empty, *parts, strict=True)))
 
     def of_rows(self, rows: Array | slice) -> "Fitted":
         return Fitted(self.values[rows], self.pulls[rows], self.converged[rows])
@@ -53,61 +56,77 @@ class LinearResponse(NamedTuple):
     weighted_slopes: Array  # T V^-1
 
 
-class _Least(NamedTuple):
+class _Minimum(NamedTuple):
     points: Array
     chi_squared: Array
     converged: Array
     curvature: Array  # J' J, in units of the sigmas
 
 
-def covariance_from(information: Array, names: tuple[str, ...]) -> Array:
-    """The inverse of a Fisher matrix. Raises InputError, with names, if it has none."""
-    sizes = np.sqrt(information.diagonal())
-    if silent := [name for name, size in zip(names, sizes, strict=True) if not size > 0]:
+def covariance_from(fisher: Array, names: tuple[str, ...]) -> Array:
+    """Return the inverse of a Fisher matrix.
+
+    If the matrix is singular, raise an InputError that names the parameters at fault.
+    """
+    sizes = np.sqrt(fisher.diagonal())
+    if unconstrained := [name for name, size in zip(names, sizes, strict=True) if not size > 0]:
         raise InputError(
-            f"these data do not respond to {silent[0]}", "Widen `spectra` or `ell`", kind="no fit"
+            f"these data do not respond to {unconstrained[0]}",
+            "Widen `spectra` or `ell`",
+            kind="no fit",
         )
-    values, vectors = np.linalg.eigh(information / np.outer(sizes, sizes))
+    values, vectors = np.linalg.eigh(fisher / np.outer(sizes, sizes))
     if values[0] < _MOST_DEGENERATE:
-        alike = [name for name, share in zip(names, vectors[:, 0], strict=True) if abs(share) > 0.1]
+        degenerate = [
+            name for name, share in zip(names, vectors[:, 0], strict=True) if abs(share) > 0.1
+        ]
         raise InputError(
-            f"these data cannot tell {' from '.join(alike)}",
-            "Fit fewer, or add channels",
+            f"these data cannot tell {' from '.join(degenerate)}",
+            "Fit fewer parameters, or add channels",
             kind="no fit",
         )
     return (vectors / values) @ vectors.T / np.outer(sizes, sizes)
 
 
 def first_steps(sky: SkyModel) -> Array:
-    """Small steps in each parameter, before its sigma is known. They keep within the bounds."""
+    """Return a small step in each parameter, within its prior, for use before sigma is known."""
     steps = 1e-5 * np.maximum(np.abs(sky.truth), 1e-2)
     return np.where(sky.truth + steps > sky.bounds[1], -steps, steps)
 
 
 def grid_about(centre: float, sigma: float, bounds: Array, count: int) -> Array:
-    """Values that lie closest near a centre, which is among them, and reach further upwards."""
+    """Return at most `count` values of a parameter, spaced most finely near `centre`.
+
+    The grid includes `centre`, stays within `bounds`, and reaches further up than down.
+    """
     places = 5.5 / (count - 1) * (np.arange(count) - round(0.4 * (count - 1)))
     return np.unique((centre + 1.5 * sigma * np.sinh(places)).clip(*bounds))
 
 
 def density(grid: Array, minus_two_log: Array) -> Array:
-    """A posterior on a grid, for a flat prior."""
+    """Return the normalised posterior on a grid, from -2 ln L and a flat prior."""
     values = np.exp(-(minus_two_log - minus_two_log.min()) / 2)
     return values / np.trapezoid(values, grid)
 
 
 def is_whole(posterior: Array, bounds: Array) -> bool:
-    """Whether a grid and its density end only where that is negligible, or at a bound."""
+    """Return whether a grid covers the whole posterior.
+
+    `posterior` holds the grid and the density. At each end of the grid, the density must be
+    negligible or the prior must end.
+    """
     ends, heights = posterior[:, [0, -1]]
     return bool(np.all((ends == bounds) | (heights <= _NEGLIGIBLE * posterior[1].max())))
 
 
 @dataclass(frozen=True)
 class Fitter:
+    """Fits the parameters of a sky model by minimising a sum of squared residuals."""
+
     sky: SkyModel
-    residuals: Callable[[Array, Array], Array]  # from data and points; their squares are -2 ln L
-    expected: Array  # the data that the truth gives on average
-    linear: LinearResponse | None = None  # with this, a fit is one product and needs no iteration
+    residuals: Callable[[Array, Array], Array]  # (data, points) -> r, with sum r² = -2 ln L
+    expected: Array  # the mean of the data at the true parameters
+    linear: LinearResponse | None = None  # if this is given, a fit needs no iteration
 
     @cached_property
     def covariance(self) -> Array:
@@ -126,105 +145,114 @@ class Fitter:
         return np.sqrt(self.covariance.diagonal())
 
     def fit(self, data: Array) -> Fitted:
-        """The best fit to each row, and its pulls. One that does not converge is marked."""
+        """Return the best fit to each row of `data`, its pulls, and whether it converged."""
         if self.linear:
             weights = self.covariance @ self.linear.weighted_slopes
             shifts = (data - self.expected)[:, self.linear.is_used] @ weights.T
             return Fitted(self.sky.truth + shifts, shifts / self.sigma, np.ones(len(data), bool))
         size = max(data.shape[1] * len(self.sigma), 9 * self.sky.cmb.shape[1])
-        together = max(_NUMBERS_AT_ONCE // size, 16)
-        parts = [self._fit(data[at : at + together]) for at in range(0, len(data), together)]
+        batch = max(_NUMBERS_AT_ONCE // size, 16)
+        parts = [self._fit(data[start : start + batch]) for start in range(0, len(data), batch)]
         return Fitted.joined(parts, len(self.sigma))
 
     def posteriors(self, data: Array, best: Array) -> list[Array | None]:
-        """For one realisation, each parameter's grid and marginal density, if that has an end."""
+        """Return each parameter's grid and marginal posterior density, for one realisation.
+
+        An entry is None if even the widest grid does not cover the posterior.
+        """
 
         def whole(k: int, bounds: Array) -> Array | None:
             grids = (grid_about(best[k], n * self.sigma[k], bounds, 161) for n in WIDENINGS)
             tried = (self._posterior(data, best, k, grid) for grid in grids)
-            return next((one for one in tried if is_whole(one, bounds)), None)
+            return next((posterior for posterior in tried if is_whole(posterior, bounds)), None)
 
         return [whole(k, bounds) for k, bounds in enumerate(self.sky.bounds.T)]
 
     def _posterior(self, data: Array, best: Array, k: int, grid: Array) -> Array:
-        """The other parameters are marginalised by Laplace's method."""
+        """Return the grid and posterior of parameter k, marginalised by Laplace's method."""
         rows, starts = np.tile(data, (len(grid), 1)), np.tile(best, (len(grid), 1))
-        least = self._least(rows, self._moved(rows, starts, k, grid), fixed=k)
+        least = self._minimise(rows, self._starting_points(rows, starts, k, grid), fixed=k)
         rest = np.delete(np.delete(least.curvature, k, axis=1), k, axis=2)
         volume = np.linalg.slogdet(rest + 1e-6 * np.eye(len(best) - 1))[1]
         return np.array([grid, density(grid, least.chi_squared + volume)])
 
     def _fit(self, data: Array) -> Fitted:
         truth = self.sky.truth
-        best = self._least(data, np.tile(truth, (len(data), 1)))
+        best = self._minimise(data, np.tile(truth, (len(data), 1)))
         held = [
-            self._least(data, self._moved(data, best.points, k, value), k)
+            self._minimise(data, self._starting_points(data, best.points, k, value), k)
             for k, value in enumerate(truth)
         ]
-        lowest = np.argmin([one.chi_squared for one in held], axis=0), np.arange(len(data))
-        # A fit with one parameter held may have found a deeper valley.
-        if (
-            deeper := np.array([one.chi_squared for one in held])[lowest]
-            < best.chi_squared - _AT_A_KINK
-        ).any():
-            starts = np.array([one.points for one in held])[lowest]
-            for own, again in zip(best, self._least(data[deeper], starts[deeper]), strict=True):
-                own[deeper] = again
-        rises = np.transpose([one.chi_squared - best.chi_squared for one in held]).clip(0)
-        converged = np.all([one.converged for one in (best, *held)], axis=0)
+        held_chi_squared = np.array([minimum.chi_squared for minimum in held])
+        lowest = np.argmin(held_chi_squared, axis=0), np.arange(len(data))
+        # A fit with one parameter fixed may have found a deeper minimum than the free fit.
+        deeper = held_chi_squared[lowest] < best.chi_squared - _AT_A_KINK
+        if deeper.any():
+            starts = np.array([minimum.points for minimum in held])[lowest]
+            for current, refitted in zip(
+                best, self._minimise(data[deeper], starts[deeper]), strict=True
+            ):
+                current[deeper] = refitted
+        rises = np.transpose([minimum.chi_squared - best.chi_squared for minimum in held]).clip(0)
+        converged = np.all([minimum.converged for minimum in (best, *held)], axis=0)
         return Fitted(best.points, np.sign(best.points - truth) * np.sqrt(rises), converged)
 
-    def _moved(self, data: Array, points: Array, k: int, value: Array | float) -> Array:
-        """Points with parameter k at a value, and the others about where they then fit best."""
+    def _starting_points(self, data: Array, points: Array, k: int, value: Array | float) -> Array:
+        """Return points at which to start a fit that holds parameter k at `value`."""
         alone = points.copy()
         alone[:, k] = value
         slopes = self.covariance[k] / self.covariance[k, k]
         along = (points + np.outer(value - points[:, k], slopes)).clip(*self.sky.bounds)
         at_truth = np.where(np.arange(len(slopes)) == k, alone, self.sky.truth)
         choices = np.array([along, at_truth, alone])
-        found = [self._evaluated(data, one)[1] for one in choices]
-        return choices[np.argmin(found, axis=0), np.arange(len(data))]
+        chi_squared = [self._evaluated(data, choice)[1] for choice in choices]
+        return choices[np.argmin(chi_squared, axis=0), np.arange(len(data))]
 
     def _evaluated(self, data: Array, points: Array) -> tuple[Array, Array]:
+        """Return the residuals and -2 ln L at each point. An invalid point gets infinity."""
         with np.errstate(all="ignore"):
             residuals = self.residuals(data, points)
             return residuals, np.nan_to_num(
                 np.vecdot(residuals, residuals), nan=np.inf, posinf=np.inf
             )
 
-    def _least(self, data: Array, points: Array, fixed: int | None = None) -> _Least:
-        residuals, chi_squared = self._evaluated(data, points := points.copy())
+    def _minimise(self, data: Array, points: Array, fixed: int | None = None) -> _Minimum:
+        """Minimise -2 ln L for each row of `data`. Parameter number `fixed` does not move."""
+        points = points.copy()
+        residuals, chi_squared = self._evaluated(data, points)
         converged, count = np.zeros(len(data), bool), len(self.sigma)
-        curvature, going = (
-            np.zeros((len(data), count, count)),
-            np.flatnonzero(np.isfinite(chi_squared)),
-        )
+        curvature = np.zeros((len(data), count, count))
+        active = np.flatnonzero(np.isfinite(chi_squared))
         for _ in range(_MOST_ITERATIONS):
-            if not going.size:
+            if not active.size:
                 break
-            step, gain, curvature[going] = self._step(
-                data[going], points[going], residuals[going], fixed
+            step, gain, curvature[active] = self._step(
+                data[active], points[active], residuals[active], fixed
             )
-            converged[going] = gain < _CONVERGED
+            converged[active] = gain < _CONVERGED
             trying = np.flatnonzero(gain >= _CONVERGED**2)
             for halvings in range(_MOST_HALVINGS):
                 if not trying.size:
                     break
-                rows = going[trying]
+                rows = active[trying]
                 tried = (points[rows] + step[trying] / 2**halvings).clip(*self.sky.bounds)
-                left, found = self._evaluated(data[rows], tried)
-                better = found < chi_squared[rows]
-                for own, new in (points, tried), (residuals, left), (chi_squared, found):
-                    own[rows[better]] = new[better]
+                new_residuals, new_chi_squared = self._evaluated(data[rows], tried)
+                better = new_chi_squared < chi_squared[rows]
+                for current, new in (
+                    (points, tried),
+                    (residuals, new_residuals),
+                    (chi_squared, new_chi_squared),
+                ):
+                    current[rows[better]] = new[better]
                 trying = trying[~better & ~converged[rows]]
-            converged[going[trying]] = gain[trying] < _AT_A_KINK
-            going = np.setdiff1d(going[~converged[going]], going[trying])
-        return _Least(points, chi_squared, converged, curvature)
+            converged[active[trying]] = gain[trying] < _AT_A_KINK
+            active = np.setdiff1d(active[~converged[active]], active[trying])
+        return _Minimum(points, chi_squared, converged, curvature)
 
     def _step(
         self, data: Array, points: Array, residuals: Array, fixed: int | None
     ) -> tuple[Array, Array, Array]:
-        """Gauss and Newton's step, the fall that it promises, and the curvature."""
+        """Return the Gauss-Newton step, the predicted fall in -2 ln L, and the curvature."""
         (low, high), sigma = self.sky.bounds, self.sigma
         slopes = np.zeros((len(data), len(sigma), residuals.shape[1]))
         for k in (k for k in range(len(sigma)) if k != fixed):

@@ -1,8 +1,8 @@
-"""Errors by the jackknife, which serve any comparison of two campaigns, paired or not.
+"""Jackknife errors for comparing two campaigns, whether or not they share their skies.
 
-The rows are dealt into G groups by their labels, and a statistic is worked out G more times, each
-without one group. Its variance is (G - 1) / G times the sum of their squared deviations. In two
-campaigns the same sky has the same label, so the scatter that they share drops out.
+The realisations are divided into G groups by their labels. A statistic is computed G more times,
+each time without one group. Its variance is (G - 1) / G times the sum of the squared deviations of
+these replicas. A sky has the same label in both campaigns, so shared scatter cancels.
 """
 
 from collections.abc import Iterable
@@ -16,14 +16,17 @@ MOST_GROUPS = 100
 
 
 class Replicas(NamedTuple):
-    """Along the first axis: the value for all the rows, and then for all but each group."""
+    """The mean and sigma of the samples, with their jackknife replicas.
+
+    Along the first axis, entry 0 uses all the samples, and entry 1 + g leaves out group g.
+    """
 
     mean: Array
     sigma: Array
 
     @classmethod
     def of(cls, chunks: Iterable[tuple[Array, Array]], groups: int) -> "Replicas":
-        """From pieces of labels and of rows, which should lie about zero."""
+        """Compute the replicas from chunks of (labels, samples), whose mean should be near 0."""
         sums: Array | float = 0.0
         for labels, rows in chunks:
             member = np.equal.outer(np.arange(groups), labels % groups).astype(float)
@@ -34,7 +37,7 @@ class Replicas(NamedTuple):
 
 
 def estimate(replicas: Array) -> tuple[Array, Array]:
-    """A statistic and its standard error. One that has no replicas has no error."""
+    """Return a statistic and its jackknife error. The error is zero if there are no replicas."""
     if len(replicas) == 1:
         return replicas[0], np.zeros(replicas.shape[1:])
     return replicas[0], np.sqrt((len(replicas) - 2) * replicas[1:].var(axis=0))

@@ -1,9 +1,10 @@
-"""Whether a deviation lies within a tolerance in every band.
+"""Decide whether a deviation lies within a tolerance in every band.
 
-"agrees" needs every band's confidence interval inside the tolerance. It is wrong only if the band
-that is truly outside passes, so the number of bands needs no allowance. "disagrees" needs one
-interval wholly outside, and since any band may do that by chance, those intervals are widened by
-Bonferroni's rule. Either way the chance of a wrong verdict is at most RISK.
+The verdict is "agrees" if every band's confidence interval lies inside the tolerance. This is wrong
+only if a band that is truly outside passes, so no correction for the number of bands is needed. The
+verdict is "disagrees" if any interval lies wholly outside. Any band may do so by chance, so for
+this test the intervals are widened by Bonferroni's rule. In both cases the probability of a wrong
+verdict is at most RISK.
 """
 
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from scipy import special
 from mcsim.base.arrays import Array
 
 RISK = 0.005  # half of the 1% that is promised; the rest covers the approximations in the bounds
-RISK_OF_EARLY_LOOKS = 0.002  # of all of them together, in a run that stops once it is decided
+RISK_OF_EARLY_LOOKS = 0.002  # the total added risk, if a run may stop as soon as it has a verdict
 HOLDS_WITHIN = 0.05  # the tolerance for a model that no check names
 FEWEST_REALISATIONS = 50
 _MOST_REALISATIONS = 10**9
@@ -36,7 +37,7 @@ class Deviation(Protocol):
     def error(self) -> Array: ...
 
     def bounds(self, tail: float) -> tuple[Array, Array]:
-        """Return lower and upper bounds, each of which the truth passes with probability `tail`."""
+        """Return lower and upper bounds, each wrong with probability `tail`."""
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,10 @@ def judge(deviation: Deviation, tolerance: float, risk: float = RISK) -> Judgeme
 
 
 def early_looks(planned: int, block: int) -> list[int]:
-    """The counts below `planned` at which a run may stop: whole blocks, each half as many more."""
+    """Return the numbers of realisations, below `planned`, at which a run may stop early.
+
+    Each number is a whole number of blocks, and about 1.5 times the number before.
+    """
     looks, blocks = [], -(-FEWEST_REALISATIONS // block)
     while blocks * block < planned:
         looks.append(blocks * block)
@@ -91,7 +95,7 @@ def furthest_off(deviation: Deviation, risk: float = RISK) -> Array:
 
 
 def shown_within(deviation: Deviation, tolerance: float) -> Array:
-    """Return whether each band's interval lies inside the tolerance, as "agrees" needs of all."""
+    """Return, for each band, whether its confidence interval lies inside the tolerance."""
     return (furthest_off(deviation) <= tolerance) & (deviation.count >= FEWEST_REALISATIONS)
 
 
@@ -108,7 +112,7 @@ def realisations_needed(value: Array, error: Array, count: int, tolerance: float
     """Estimate how many realisations would decide a check, rounded up to two digits.
 
     `value` and `error` were measured on `count` realisations, and errors fall as 1 / sqrt(n). The
-    true deviations are taken to be |value| less what chance could explain.
+    true deviations are taken to be |value| minus what chance could explain.
     """
     # Noise seldom reaches this many errors, so it is seldom taken for a true deviation.
     by_chance = largest_by_chance(20 * value.size)

@@ -51,7 +51,7 @@ class Whitener:
         return np.einsum("ij,ij->j", white, white)
 
     def whiten(self, residuals: Array) -> Array:
-        """Return the rows inverse(D L) r, whose squares add up to chi²."""
+        """Return inverse(D L) r for each row r of `residuals`. Its squares add up to chi²."""
         return blas.dtrsm(1.0, self.factor, (residuals / self.sigma).T, lower=1, overwrite_b=1).T
 
     def solve(self, columns: Array) -> Array:
@@ -61,10 +61,13 @@ class Whitener:
 
 
 def indefinite_blocks(covariance: BlockMatrix) -> str:
-    """Where a covariance has no Cholesky factor, as in "in BB"; empty if it has one."""
+    """Return words such as "in BB" that say where a covariance is not positive definite.
+
+    The string is empty if the whole covariance is positive definite.
+    """
     failing = [part for part in covariance.linked() if not Whitener.of(part.flat())]
     spectra = [spectrum for part in failing for spectrum in part.rows]
-    alone = [one for one in spectra if not Whitener.of(covariance.over([one], [one]).flat())]
+    alone = [name for name in spectra if not Whitener.of(covariance.over([name], [name]).flat())]
     if alone:
         return f"in {listing(names(alone))}"
     return f"between {listing(names(spectra))}" if spectra else ""
@@ -79,18 +82,19 @@ def sample_precision_factor(realisations: int, size: int) -> float:
     if realisations <= size + 2:
         raise InputError(
             f"{realisations} realisations cannot give the inverse covariance of {size} band powers",
-            f"Run more than {size + 2}, widen the bands or use a model",
+            f"Run more than {size + 2} realisations, widen the bands or use a covariance model",
             kind="too few skies",
         )
     return (realisations - size - 2) / (realisations - 1)
 
 
 def parameter_error_factor(realisations: int, size: int) -> float:
-    """Return how much more a parameter scatters than an unbiased sample precision claims.
+    """Return a parameter's true scatter divided by the error that a sample covariance gives.
 
-    The noise in that precision makes the fit's weights worse (Dodelson and Schneider 2013), and
-    its claim too small. For one parameter, n realisations and p Gaussian values the variances have
-    the ratio (n - 2)(n - p - 2) / ((n - p)(n - p - 1)). For more parameters it is a little less.
+    Noise in the inverse of a sample covariance makes a fit's weights worse (Dodelson and Schneider
+    2013), and its quoted error too small. For one parameter, n realisations and p Gaussian values,
+    the ratio of variances is (n - 2)(n - p - 2) / ((n - p)(n - p - 1)). For more parameters the
+    ratio is a little smaller.
     """
     spare = realisations - size
     return float(np.sqrt((realisations - 2) * (spare - 2) / (spare * (spare - 1))))

@@ -1,7 +1,8 @@
-"""A model's own error, in each of the quantities that a check judges.
+"""The error of a covariance model that was estimated with random probes.
 
-Random probes leave the covariance V with an error, of which E_j are samples. That changes the mean
-of chi² by tr(inverse(V) E) to first order, and raises it by tr((inverse(V) E)²) to second.
+The probes leave an error E in the covariance V, and the matrices E_j are samples of that error. The
+mean chi² changes by tr(inverse(V) E) to first order, and rises by tr((inverse(V) E)²) to second
+order.
 """
 
 from dataclasses import dataclass, fields
@@ -14,17 +15,20 @@ from mcsim.covariance.probe_error import ProbeError
 from mcsim.inference.likelihood import Whitener
 from mcsim.sphere.matrix import BlockMatrix
 
-_FREEDOM = 8  # it is itself measured, on a dozen differences or more, of unequal sizes
+_FREEDOM = 8  # degrees of freedom of the error, which is measured on 12 or more unequal samples
 
 
 @dataclass(frozen=True)
 class ModelError:
-    """The last axis of each array runs over the band powers, flattened."""
+    """The error that probes leave in sigma, in the correlations and in chi².
+
+    The last axis of each array runs over the flattened band powers.
+    """
 
     sigma: Array  # the relative error of sigma
-    correlation: Array  # the largest error of any of its correlations
+    correlation: Array  # the largest error of any correlation with this band power
     chi_squared_terms: Array  # the diagonal of inverse(V) E_j, for each j
-    chi_squared_bias: Array  # that of the sum of (inverse(V) E_j)²
+    chi_squared_bias: Array  # the diagonal of the sum of (inverse(V) E_j)²
 
     @classmethod
     def of(cls, error: ProbeError, covariance: BlockMatrix) -> "ModelError":
@@ -35,8 +39,8 @@ class ModelError:
         terms, bias = [], np.zeros(len(matrix))
         for sample in map(BlockMatrix.flat, error.samples):
             scaled = sample * scale * scale[:, None]
-            own = scaled.diagonal()
-            squares += (scaled - correlation * np.add.outer(own, own) / 2) ** 2
+            diagonal = scaled.diagonal()
+            squares += (scaled - correlation * np.add.outer(diagonal, diagonal) / 2) ** 2
             change = whitener.solve(sample) if whitener else scaled
             terms.append(change.diagonal().copy())
             bias += np.einsum("ij,ji->i", change, change)
@@ -45,7 +49,7 @@ class ModelError:
 
     @classmethod
     def from_sigma(cls, sigma: Array) -> "ModelError":
-        """What must be feared where only the errors of sigma are known. Zeros are no error."""
+        """Return cautious errors when only the relative errors of sigma are known."""
         return cls(sigma, 2 * sigma, 2 * sigma[None], 0 * sigma)
 
     def arrays(self) -> dict[str, Array]:
@@ -55,7 +59,7 @@ class ModelError:
         return ModelError(**{name: array[..., entries] for name, array in self.arrays().items()})
 
     def of_pairs(self, first: Array, second: Array) -> Array:
-        """A bound on the error of the correlation between these band powers and those."""
+        """Return a bound on the error of the correlation of band powers `first` and `second`."""
         return np.minimum(self.correlation[first], self.correlation[second])
 
     @property
@@ -66,10 +70,13 @@ class ModelError:
 
 
 def reach(error: Array | float, tail: float) -> Array:
-    """How far the truth lies beyond a model with the probability `tail`, by Student's t."""
+    """Return the distance that the true value exceeds with probability `tail` (Student's t)."""
     return -special.stdtrit(_FREEDOM, tail) * error
 
 
 def accuracy_for(tolerance: float) -> float:
-    """The largest error of sigma that leaves a check some of its tolerance for the simulations."""
+    """Return the largest relative error of a model's sigma that a check can tolerate.
+
+    The rest of the check's `tolerance` is left for the noise of the simulations.
+    """
     return tolerance / 4

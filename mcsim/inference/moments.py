@@ -1,9 +1,8 @@
 """Central moments of a stream of vectors, merged by the stable formulas of Pébay (2008).
 
-Samples that share noise maps. Those that share one are a group, and groups are independent.
-
-A variance is then the sum of two parts: that between the groups' means, which is known only as
-well as there are groups, and that within the groups.
+Samples that share a noise map form a group, and different groups are independent. The variance then
+has two parts: the variance between the means of the groups, and the variance within the groups. The
+precision of the first part depends on the number of groups, not on the number of samples.
 """
 
 from dataclasses import dataclass
@@ -46,7 +45,7 @@ class Moments:
             self.merge(Moments(len(rows), mean, squares.sum(axis=0), m3, m4, None))
 
     def merge(self, other: "Moments") -> "Moments":
-        """Add the samples that `other` describes to these, in place, and return self.
+        """Merge the moments `other` into this object, in place, and return self.
 
         With d the difference of the two means, M_2 = M_2a + M_2b + d² n_a n_b / n. Pébay (2008)
         gives the higher orders.
@@ -112,7 +111,11 @@ class Moments:
 
 @dataclass
 class GroupSums:
-    """Each group's count, and its sums (group, entry) of x and x², with x taken from its mean."""
+    """Sums over each group of samples that share a noise map.
+
+    `sums` and `squares`, of shape (group, entry), add up x and x². Here x is a sample minus the
+    mean of all the samples.
+    """
 
     counts: Array
     sums: Array
@@ -135,26 +138,27 @@ class GroupSums:
 
     @property
     def groups(self) -> float:
-        """How many groups of one size would be worth as much."""
+        """The effective number of groups, (sum of counts)² / (sum of squared counts)."""
         return float(self.counts.sum() ** 2 / np.sum(self.counts**2))
 
     def of_means(self, order: int) -> Array:
-        """The central moment (entry,) of the groups' means, with each counted for its samples."""
+        """Return a central moment (entry,) of the group means, weighted by group size."""
         means = self.sums / self.counts.clip(1)[:, None]
         return self.counts @ means**order / self.counts.sum()
 
     @property
     def within_freedom(self) -> Array:
-        """The degrees of freedom of the part within, from how much that differs between groups."""
-        within, freedom = (
-            self.squares - self.sums**2 / self.counts.clip(1)[:, None],
-            (self.counts - 1).clip(0),
-        )
+        """The degrees of freedom of the variance within groups.
+
+        They are estimated from how much that variance differs from group to group.
+        """
+        within = self.squares - self.sums**2 / self.counts.clip(1)[:, None]
+        freedom = (self.counts - 1).clip(0)
         used, total = max(int(np.count_nonzero(freedom)), 2), within.sum(axis=0)
         misses = within - np.outer(freedom / max(freedom.sum(), 1), total)
         # A scatter that few groups measure may be low by chance.
         variance = np.sum(misses**2, axis=0) * used / (used - 1) * (1 + 2 * np.sqrt(2 / used))
-        found = np.divide(
+        estimate = np.divide(
             2 * total**2, variance, out=np.full(len(total), np.inf), where=variance > 0
         )
-        return np.minimum(found, freedom.sum()).clip(1)
+        return np.minimum(estimate, freedom.sum()).clip(1)

@@ -1,10 +1,10 @@
 """The exact likelihood of the maps at low l: -2 ln L = d' inverse(C) d + ln det C.
 
-The data d are the modes, within a range of l, of each channel's map under its mask and its hits.
-Their covariance C is exact. It is factorised at each point of a grid of one or two parameters.
+The data d are the harmonic modes, within a range of l, of each channel's map weighted by its mask
+and hits. Their covariance C is exact, and is factorised on a grid of one or two parameters.
 
-A real map also has power beyond the band limit, and pixels whose shapes turn some E into B. The
-combinations of d that those would spoil are withheld from its fit.
+A real map also has power beyond the band limit, and its pixel shapes turn some E into B. The fit to
+a real map leaves out the combinations of d that these two effects would bias.
 """
 
 import itertools
@@ -36,16 +36,16 @@ MOST_PARAMETERS = 2
 MOST_DATA = 3000
 _POINTS = {1: 101, 2: 46}  # along each axis of the grid
 _LEAST_VARIANCE = 1e-9  # a combination of the data that varies less is determined by the rest
-_LEAST_SHAPE = 1e-7  # of the ways in which the spectra change over the grid
-_MOST_BIAS = 0.05  # in sigma, that a real sky may give a parameter
-_TOLERANCES = 0.1 / 2.0 ** np.arange(12)  # on what it adds to the variance of a combination
+_LEAST_SHAPE = 1e-7  # smaller relative singular values of the spectra on the grid are dropped
+_MOST_BIAS = 0.05  # the largest bias, in sigma, that a real sky may cause in a parameter
+_TOLERANCES = 0.1 / 2.0 ** np.arange(12)  # limits on the excess variance from a real sky
 _LAST_NSIDE_OF_FOUR_BY_FOUR = 32  # a pixel is the mean of 4 x 4 finer ones, and above this of 2 x 2
 _FAINTEST_BEAM = 1e-4
 
 
 @dataclass(frozen=True)
 class Data:
-    """What d is."""
+    """The definition of the data vector d: which modes of which maps it holds."""
 
     observation: ObservationModel
     compressions: Mapping[str, Compression]
@@ -60,7 +60,7 @@ class Data:
         ell: tuple[int, int],
         cache: SetupCache,
     ) -> "Data":
-        """T's monopole and dipole are fitted out."""
+        """Define d for these fields and multipoles. The monopole and dipole of T are removed."""
         compressions = {}
         for name, channel in observation.channels.items():
             weight = channel.kept_by_stokes * channel.hits
@@ -75,24 +75,25 @@ class Data:
         return range(self.ell[0] ** 2, modes.mode_count(self.ell[1]))
 
     def of_channel(self, name: str, maps: Array) -> Array:
-        """That channel's part, as (datum, realisation)."""
-        found = np.asarray(self.compressions[name].apply(maps), float)
-        return found[[*map(TEB.index, self.fields)], self.modes.start :].reshape(-1, maps.shape[2])
+        """Return one channel's part of d, with shape (datum, realisation)."""
+        alm = np.asarray(self.compressions[name].apply(maps), float)
+        return alm[[*map(TEB.index, self.fields)], self.modes.start :].reshape(-1, maps.shape[2])
 
     def of_splits(self, splits: Mapping[str, Sequence[Array]]) -> Array:
-        """The data of the mean of each channel's splits."""
-        each = [
-            np.mean([self.of_channel(k, maps) for maps in splits[k]], axis=0)
-            for k in self.compressions
+        """Return d for the mean of each channel's splits."""
+        by_channel = [
+            np.mean([self.of_channel(name, maps) for maps in splits[name]], axis=0)
+            for name in self.compressions
         ]
-        return np.concatenate(each)
+        return np.concatenate(by_channel)
 
 
 @step("covariances of the pixel likelihood", version=1, shapes_samples=False)
 def _covariances(data: Data, signals: Array, nside: int) -> Tasks[Arrays]:
-    """The "matrices" of d: first that of the noise, and then that of each table of `signals`.
+    """Compute covariances of d: first for the noise, then for each table of `signals`.
 
-    The signals have their beams, and are synthesised at an `nside` that may be finer than the map.
+    The signals include their beams. They are synthesised at `nside`, which may be finer than the
+    map.
     """
     observation, backend = data.observation, backends.current()
     schedule = wick.Schedule(len(data.modes), nside, data.ell[1])
@@ -116,24 +117,24 @@ def _covariances(data: Data, signals: Array, nside: int) -> Tasks[Arrays]:
         maps = channel.map_filter.adjoint(maps) if channel.map_filter else maps
         noise = seen(source, covariance_times(channel.noise, maps))
         sky = transforms.adjoint(regridded(maps, to_finer=True), signals.shape[-1] - 1)
-        found = [np.concatenate([noise * (name == source) for name in data.compressions])]
+        products = [np.concatenate([noise * (name == source) for name in data.compressions])]
         for signal in signals:
-            each = []
+            by_channel = []
             for name in data.compressions:
                 mixed = modes.mix(
                     observation.fields.block(signal, name, source), backend.stack(sky, float)
                 )
-                each.append(
+                by_channel.append(
                     seen(name, regridded(transforms.synthesis(mixed, nside), to_finer=False))
                 )
-            found.append(np.concatenate(each))
-        return np.array(found)[..., : len(batch)]
+            products.append(np.concatenate(by_channel))
+        return np.array(products)[..., : len(batch)]
 
     def work(task: int) -> Arrays:
-        source, field, own = columns[task]
+        source, field, part = columns[task]
         return {
             "columns": np.concatenate(
-                [of_batch(source, field, b) for b in schedule.batches(own)], axis=2
+                [of_batch(source, field, b) for b in schedule.batches(part)], axis=2
             )
         }
 
@@ -145,12 +146,18 @@ def _covariances(data: Data, signals: Array, nside: int) -> Tasks[Arrays]:
 
 @dataclass(frozen=True)
 class PixelLikelihood:
+    """The likelihood of d on a grid of parameters.
+
+    At each point of the grid, the whitened covariance is the identity plus the sum of `amounts`
+    times `shapes`.
+    """
+
     sky: SkyModel
     data: Data
     sigma: Array  # by the Fisher matrix at the truth
-    axes: Sequence[Array]  # of the grid; each holds the truth
-    whitening: Array  # it makes C the identity at the truth
-    shapes: Array  # (shape, datum, datum): the changes of that C
+    axes: Sequence[Array]  # the grid's values of each parameter, which include the true value
+    whitening: Array  # the matrix that turns C into the identity at the true parameters
+    shapes: Array  # (shape, datum, datum): a basis for the changes of the whitened C
     amounts: Array  # (point of the grid, shape)
 
     @classmethod
@@ -162,9 +169,9 @@ class PixelLikelihood:
         widening: int = 1,
         real_sky: RealSky | None = None,
     ) -> "PixelLikelihood":
-        """With no `real_sky`, the maps are band-limited.
+        """Set up the likelihood. Without `real_sky`, the maps are taken to be band-limited.
 
-        Raises InputError if the data do not tell the parameters.
+        Raises InputError if the data do not constrain the parameters.
         """
 
         def covariances(spectra: Array) -> Array:
@@ -172,16 +179,18 @@ class PixelLikelihood:
             return cache.gather(_covariances, data, signals, data.observation.nside)["matrices"]
 
         steps = fitter.first_steps(sky)
-        own, *moved = sky.spectra(np.vstack([sky.truth, sky.truth + np.diag(steps)]))
-        tables = np.array([own, *(moved - own) / steps[:, None, None]])
-        found = cache.once(_whitened, covariances(tables))
-        whitening, changes = found["whitening"], found["changes"]
-        sigma = np.sqrt(_of_parameters(changes, sky).diagonal())
+        at_truth, *moved = sky.spectra(np.vstack([sky.truth, sky.truth + np.diag(steps)]))
+        tables = np.array([at_truth, *(moved - at_truth) / steps[:, None, None]])
+        whitened = cache.once(_whitened, covariances(tables))
+        whitening, changes = whitened["whitening"], whitened["changes"]
+        sigma = np.sqrt(_parameter_covariance(changes, sky).diagonal())
         if real_sky is not None:
             real = cache.gather(_covariances, data, *_real_signal(real_sky, data.observation))
-            kept = _unspoilt(whitening @ real["matrices"].sum(axis=0) @ whitening.T, changes, sky)
+            kept = _unbiased_combinations(
+                whitening @ real["matrices"].sum(axis=0) @ whitening.T, changes, sky
+            )
             whitening = kept @ whitening
-            sigma = np.sqrt(_of_parameters(kept @ changes @ kept.T, sky).diagonal())
+            sigma = np.sqrt(_parameter_covariance(kept @ changes @ kept.T, sky).diagonal())
         # Rounding makes the grid the same on every machine.
         points = _POINTS[len(sigma)] * (1 if widening == 1 else 2)
         axes = [
@@ -193,24 +202,35 @@ class PixelLikelihood:
         return cls(sky, data, sigma, axes, whitening, shapes, on_grid["amounts"])
 
     def on_grid(self, data: Array) -> Array:
-        """-2 ln L (sky, axis, ...) of data (datum, sky); infinite where C is no covariance."""
-        white, found = self.whitening @ data, np.full((len(self.amounts), data.shape[1]), np.inf)
+        """Return -2 ln L (sky, axis, ...) on the grid, for data of shape (datum, sky).
+
+        The value is infinite where C is not positive definite.
+        """
+        white, minus_two_log = (
+            self.whitening @ data,
+            np.full((len(self.amounts), data.shape[1]), np.inf),
+        )
         for point, amounts in enumerate(self.amounts):
             matrix = np.eye(len(white)) + np.tensordot(amounts, self.shapes, 1)
             factor, failed = linalg.lapack.dpotrf(matrix, lower=1)
             if not failed:
                 solved = linalg.solve_triangular(factor, white, lower=True, check_finite=False)
-                found[point] = np.sum(solved**2, axis=0) + 2 * np.log(factor.diagonal()).sum()
-        return found.T.reshape(-1, *map(len, self.axes))
+                minus_two_log[point] = (
+                    np.sum(solved**2, axis=0) + 2 * np.log(factor.diagonal()).sum()
+                )
+        return minus_two_log.T.reshape(-1, *map(len, self.axes))
 
     def fit(self, on_grid: Array) -> Fitted:
-        """A best fit on an edge of the grid has not converged, unless the parameter ends there."""
+        """Return the best fit and the pulls of each sky, from -2 ln L on the grid.
+
+        A best fit on an edge of the grid counts as not converged, unless the prior ends there too.
+        """
         values, pulls, converged = [], [], np.ones(len(on_grid), bool)
         for k, (axis, truth) in enumerate(zip(self.axes, self.sky.truth, strict=True)):
             profile = np.moveaxis(on_grid, 1 + k, 1)
             if len(self.axes) > 1:
-                profile = _least_along(self.axes[1 - k], profile)[1]
-            best, least = _least_along(axis, profile)
+                profile = _minimum_along(self.axes[1 - k], profile)[1]
+            best, least = _minimum_along(axis, profile)
             rise = (profile[:, np.searchsorted(axis, truth)] - least).clip(0)
             values.append(best)
             pulls.append(np.sign(best - truth) * np.sqrt(rise))
@@ -218,21 +238,23 @@ class PixelLikelihood:
         return Fitted(np.transpose(values), np.transpose(pulls), converged)
 
     def posteriors(self, on_grid: Array) -> list[Array]:
-        """For one realisation, each parameter's grid and marginal density."""
-        whole, found = np.exp(-(on_grid - on_grid.min()) / 2), []
+        """Return each parameter's grid and marginal posterior density, for one realisation."""
+        joint, posteriors = np.exp(-(on_grid - on_grid.min()) / 2), []
         for k, axis in enumerate(self.axes):
-            own = np.trapezoid(whole, self.axes[1 - k], axis=1 - k) if whole.ndim > 1 else whole
-            found.append(np.array([axis, own / np.trapezoid(own, axis)]))
-        return found
+            marginal = (
+                np.trapezoid(joint, self.axes[1 - k], axis=1 - k) if joint.ndim > 1 else joint
+            )
+            posteriors.append(np.array([axis, marginal / np.trapezoid(marginal, axis)]))
+        return posteriors
 
 
-def _of_parameters(changes: Array, sky: SkyModel) -> Array:
-    """The parameters' covariance, from the derivatives (parameter, datum, datum) of a white C."""
+def _parameter_covariance(changes: Array, sky: SkyModel) -> Array:
+    """Return the inverse Fisher matrix, from the derivatives of the whitened C."""
     return fitter.covariance_from(np.einsum("iab,jab->ij", changes, changes) / 2, sky.names)
 
 
 def _real_signal(sky: RealSky, observation: ObservationModel) -> tuple[Array, int]:
-    """A real sky's spectra (1, spectrum, l), and the nside from which its maps are averaged."""
+    """Return a real sky's spectra (1, spectrum, l), and the nside at which to synthesise them."""
     fields, nside = observation.fields, sky.nside
     beams = np.array([sky.beams[field.channel][int(field.polarised)] for field in fields])
     last = max(np.flatnonzero(beams.max(axis=0) > _FAINTEST_BEAM).max(), observation.lmax)
@@ -245,11 +267,12 @@ def _real_signal(sky: RealSky, observation: ObservationModel) -> tuple[Array, in
     return (spectra * beams[first] * beams[second])[None], nside
 
 
-def _unspoilt(real: Array, changes: Array, sky: SkyModel) -> Array:
-    """The combinations (combination, datum) of white data that a real sky hardly changes.
+def _unbiased_combinations(real: Array, changes: Array, sky: SkyModel) -> Array:
+    """Return the combinations (combination, datum) of whitened data that a real map can use.
 
-    `real` is their covariance for a real sky. An excess A over the identity moves the parameters
-    by inverse(Fisher) tr(dC A) / 2, so eigenvectors of A are withheld until that is small.
+    `real` is the covariance of the whitened data for a real sky. Its excess A over the identity
+    shifts the parameters by inverse(Fisher) tr(dC A) / 2. The eigenvectors of A with the largest
+    eigenvalues are left out until this shift is small.
     """
     excess, vectors = np.linalg.eigh(real - np.eye(len(real)))
     changes = vectors.T @ changes @ vectors
@@ -257,7 +280,7 @@ def _unspoilt(real: Array, changes: Array, sky: SkyModel) -> Array:
         if not (kept := np.abs(excess) < tolerance).any():
             break
         of_kept = changes[:, kept][:, :, kept]
-        covariance = _of_parameters(of_kept, sky)
+        covariance = _parameter_covariance(of_kept, sky)
         shifts = covariance @ np.einsum("iaa,a->i", of_kept, excess[kept]) / 2
         if np.all(np.abs(shifts) <= _MOST_BIAS * np.sqrt(covariance.diagonal())):
             return vectors[:, kept].T
@@ -282,7 +305,7 @@ def _whitened(matrices: Array) -> Arrays:
 
 @step("shapes of the pixel likelihood", version=1, shapes_samples=False)
 def _shapes(sky: SkyModel, axes: Sequence[Array]) -> Arrays:
-    """A few tables of spectra, and the amounts of them that lead from the truth to each point."""
+    """Return a basis of spectra, and the coefficients that give each grid point minus the truth."""
     points = np.array(list(itertools.product(*axes)))
     changes = sky.spectra(points) - sky.spectra(sky.truth[None])
     scale = np.abs(changes).max(axis=0)
@@ -299,8 +322,8 @@ def _through(whitening: Array, matrices: Array) -> Arrays:
     return {"shapes": whitening @ matrices[1:] @ whitening.T}
 
 
-def _least_along(axis: Array, values: Array) -> tuple[Array, Array]:
-    """Where values are least along their last axis, and that least, by a parabola through three."""
+def _minimum_along(axis: Array, values: Array) -> tuple[Array, Array]:
+    """Return the position and value of the minimum along the last axis, from a parabola."""
     lowest = values.argmin(axis=-1)[..., None]
     near = lowest.clip(1, len(axis) - 2) + np.arange(-1, 2)
     (x0, x1, x2), (y0, y1, y2) = (

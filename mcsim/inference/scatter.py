@@ -19,9 +19,9 @@ _FAR_OFF = 1e6  # a finite stand-in for a division by zero
 class Scatter:
     """The sample moments of the band powers. Every array has the shape (spectrum, band).
 
-    The whole variance is `variance` + `known_variance`. Control variates give `known_variance`
-    exactly; the variance, skewness and kurtosis here describe the part that they leave. The last
-    four are there if samples share noise maps: see `mcsim.inference.moments`.
+    The total variance is `variance` + `known_variance`. Control variates give `known_variance`
+    exactly, and `variance`, `skewness` and `excess_kurtosis` describe the remainder. The last four
+    fields are set only if samples share noise maps: see `mcsim.inference.moments`.
     """
 
     count: Array
@@ -47,16 +47,14 @@ class Scatter:
         mean, variance, skewness = (
             a.reshape(modes.shape) for a in (moments.mean, moments.variance, moments.skewness)
         )
-        whole = np.ones(modes.shape)
-        return cls(
-            moments.count * whole, mean, variance, skewness, kurtosis, known_variance * whole
-        )
+        ones = np.ones(modes.shape)
+        return cls(moments.count * ones, mean, variance, skewness, kurtosis, known_variance * ones)
 
     def in_groups(self, sums: GroupSums) -> "Scatter":
-        """The same for samples in groups.
+        """Return this scatter, corrected for groups of samples that share a noise map.
 
-        The skewness becomes that of the groups' means. As few may lack outliers by chance, it is
-        kept above that of a chi-squared with their kurtosis.
+        The skewness becomes the skewness of the group means. A few groups may lack outliers by
+        chance, so the skewness is kept above that of a chi-squared with the same kurtosis.
         """
         second, third, fourth = (sums.of_means(k).reshape(self.mean.shape) for k in (2, 3, 4))
         scale, groups = np.where(second > 0, second, 1), max(sums.groups, 2)
@@ -73,8 +71,8 @@ class Scatter:
 
     def arrays(self) -> dict[str, Array]:
         """Return the fields by name, as they are stored in a results file."""
-        every = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {name: array for name, array in every.items() if array is not None}
+        by_name = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: array for name, array in by_name.items() if array is not None}
 
     def __getitem__(self, index: Any) -> "Scatter":
         return Scatter(**{name: array[index] for name, array in self.arrays().items()})
@@ -102,7 +100,7 @@ class Scatter:
 
     @property
     def independent(self) -> int:
-        """How many independent samples, or groups of them, there are."""
+        """The number of independent samples, or of groups if samples share noise maps."""
         return int((self.count if self.groups is None else self.groups).max())
 
     @property
@@ -142,7 +140,7 @@ class SigmaDeviation:
     @property
     def value(self) -> Array:
         """The deviation sigma_MC / sigma_model - 1."""
-        return self._from(self.scatter.variance)
+        return self._deviation_for(self.scatter.variance)
 
     @property
     def error(self) -> Array:
@@ -150,29 +148,34 @@ class SigmaDeviation:
         return (1 + self.value) * np.hypot(self.scatter.sigma_error, self.model_error)
 
     def bounds(self, tail: float) -> tuple[Array, Array]:
-        """Return lower and upper bounds, each of which the truth passes with probability `tail`.
+        """Return lower and upper bounds, each wrong with probability `tail`.
 
         They take nu s² / sigma² to follow a chi-squared distribution with nu degrees of freedom,
-        for each part s² of the sample variance. The parts' reaches, and the model's own error, are
-        added in quadrature.
+        for each part s² of the sample variance. The errors of the parts and the error of the model
+        are added in quadrature.
         """
-        s = self.scatter
+        scatter = self.scatter
         below, above = (
-            np.linalg.norm([v * dof / special.chdtri(dof, p) - v for v, dof in s.parts], axis=0)
+            np.linalg.norm(
+                [part * dof / special.chdtri(dof, p) - part for part, dof in scatter.parts], axis=0
+            )
             for p in (tail, 1 - tail)
         )
-        if s.between is not None:  # the groups' own mean has taken a part of their scatter
-            above = above + (s.between + above) / (s.independent - 1) * ratio(s.between, s.variance)
-        low, high = (s.variance - below).clip(0), s.variance + above
+        if scatter.between is not None:  # subtracting the overall mean hid some of the scatter
+            above = above + (scatter.between + above) / (scatter.independent - 1) * ratio(
+                scatter.between, scatter.variance
+            )
+        low, high = (scatter.variance - below).clip(0), scatter.variance + above
         value = self.value
-        # The model's error is even in its variance, and so is far larger on one side of the ratio.
+        # The model's error is symmetric in its variance, so it is lopsided in the ratio of sigmas.
         change = 2 * model_error.reach(self.model_error, tail)
-        own = [
-            (1 + value) / np.sqrt(np.maximum(1 + c, 1 / _FAR_OFF)) - 1 for c in (change, -change)
+        from_model = [
+            (1 + value) / np.sqrt(np.maximum(1 + shift, 1 / _FAR_OFF)) - 1
+            for shift in (change, -change)
         ]
-        return together(value, (self._from(low), self._from(high)), own)
+        return together(value, (self._deviation_for(low), self._deviation_for(high)), from_model)
 
-    def _from(self, variance: Array) -> Array:
+    def _deviation_for(self, variance: Array) -> Array:
         return np.sqrt(ratio(variance + self.scatter.known_variance, self.model_variance)) - 1
 
 
@@ -182,7 +185,7 @@ class Bias:
 
     scatter: Scatter
     expected: Array
-    expected_error: Array | float = 0.0  # what probes leave in it, where the maps are filtered
+    expected_error: Array | float = 0.0  # the error from random probes, if the maps are filtered
 
     @property
     def count(self) -> int:
@@ -206,37 +209,36 @@ class Bias:
         return np.divide(self.expected_error, sigma, out=np.zeros(sigma.shape), where=sigma > 0)
 
     def bounds(self, tail: float) -> tuple[Array, Array]:
-        """Return lower and upper bounds, each of which the truth passes with probability `tail`."""
-        s, value, own = self.scatter, self.value, model_error.reach(self.own_error, tail)
-        sampled = bounds_of_mean(value, self._sampling_error, s.skewness, s.independent, tail)
-        return together(value, sampled, (value - own, value + own))
+        """Return lower and upper bounds, each wrong with probability `tail`."""
+        scatter, value = self.scatter, self.value
+        margin = model_error.reach(self.own_error, tail)
+        sampled = bounds_of_mean(
+            value, self._sampling_error, scatter.skewness, scatter.independent, tail
+        )
+        return together(value, sampled, (value - margin, value + margin))
 
     @property
     def _sampling_error(self) -> Array:
         """The standard error of `value` from the simulations' noise in both the mean and sigma."""
-        s, value, share, count = (
-            self.scatter,
-            self.value,
-            self.scatter.sampled_share,
-            self.scatter.count,
-        )
-        if s.between is not None and s.groups is not None:
-            share, count = ratio(s.between, s.sigma**2), s.groups - 1
-        # Skewness ties the sample's sigma to its mean. That is counted where it adds to the error.
-        tied = (-value * s.skewness).clip(0) * share**1.5
-        return np.sqrt((share + tied) / count + (value * s.sigma_error) ** 2)
+        scatter, value = self.scatter, self.value
+        share, count = scatter.sampled_share, scatter.count
+        if scatter.between is not None and scatter.groups is not None:
+            share, count = ratio(scatter.between, scatter.sigma**2), scatter.groups - 1
+        # Skewness correlates the sample's sigma with its mean. Count this only if it adds error.
+        tied = (-value * scatter.skewness).clip(0) * share**1.5
+        return np.sqrt((share + tied) / count + (value * scatter.sigma_error) ** 2)
 
 
-def together(value: Array, one: Sequence[Array], other: Sequence[Array]) -> tuple[Array, Array]:
-    """The bounds that two independent errors give in quadrature, from those that each gives."""
-    below, above = (np.hypot(a - value, b - value) for a, b in zip(one, other, strict=True))
+def together(value: Array, first: Sequence[Array], second: Sequence[Array]) -> tuple[Array, Array]:
+    """Combine two independent pairs of (lower, upper) bounds on `value` in quadrature."""
+    below, above = (np.hypot(a - value, b - value) for a, b in zip(first, second, strict=True))
     return value - below, value + above
 
 
 def bounds_of_mean(
     value: Array, error: Array, skewness: Array, count: int, tail: float
 ) -> tuple[Array, Array]:
-    """Bounds from Student's t, with the skewness taken out by Hall's (1992) transformation."""
+    """Return bounds on a mean from Student's t, with Hall's (1992) correction for skewness."""
 
     def reach(quantile: float) -> Array:
         y = quantile / np.sqrt(count) - skewness / (6 * count)

@@ -1,4 +1,4 @@
-"""The sky's spectra as a function of some parameters, for many values of them at once."""
+"""The sky's spectra as a function of its parameters, evaluated at many points at once."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -22,21 +22,28 @@ Term = tuple[Array, Array]  # factors (point, channel, channel), and spectra (po
 
 
 def prior_of(name: str) -> tuple[float, float]:
-    """The ends of a parameter's flat prior. An amplitude may be negative, so none is biased."""
+    """Return the limits of a parameter's flat prior.
+
+    An amplitude may be negative, so that its fit is not biased.
+    """
     return _BOUNDS.get(name.split(".")[-1], (-np.inf, np.inf))
 
 
 @dataclass(frozen=True)
 class SkyModel:
-    """A point is a value for each of `names`. At `truth` the spectra are the campaign's."""
+    """The spectra of the CMB and the foregrounds, with the parameters `names` free.
+
+    A "point" holds one value for each free parameter. The point `truth` gives the spectra from
+    which the campaign draws its skies.
+    """
 
     names: tuple[str, ...]
-    stated: Mapping[str, float]  # every parameter, as the skies have it
+    stated: Mapping[str, float]  # the true value of every parameter, free or fixed
     fields: Fields
     cmb: Array  # (spectrum, l)
     tensors: Array  # for r = 1
     lensing: Array  # (l,): the BB of a_lens = 1
-    tables: Mapping[str, Array]  # the spectra of the foregrounds that are no power laws
+    tables: Mapping[str, Array]  # the spectra of the foregrounds that are not power laws
     passbands: Sequence[Passband]  # of each channel, if there are foregrounds
 
     @classmethod
@@ -56,36 +63,39 @@ class SkyModel:
 
     @cached_property
     def bounds(self) -> Array:
-        """The ends of the priors, as (lowest and highest, parameter)."""
+        """The lower and upper limits of the priors, with shape (2, parameter)."""
         return np.transpose([prior_of(name) for name in self.names])
 
     def spectra(self, points: Array) -> Array:
-        """The raw C_l (point, spectrum, l) between all the fields."""
+        """Return C_l (point, spectrum, l) for every pair of fields, without beams."""
         first, second = np.array(self.fields.pairs).T // len(TEB)
-        plain = [NINE.index(one.plain) for one in self.fields.spectra]
+        plain = [NINE.index(spectrum.plain) for spectrum in self.fields.spectra]
         terms = (
             factors[:, first, second, None] * nine[:, plain] for factors, nine in self.terms(points)
         )
         return sum(terms, np.zeros((len(points), len(plain), 1)))
 
     def terms(self, points: Array) -> Iterator[Term]:
-        """The spectra are the sum of these products. An axis of points may have the length 1."""
+        """Yield pairs of (channel factors, spectra), whose products add up to the sky's spectra.
+
+        The axis of points has length 1 in an array that no free parameter affects.
+        """
         values = {name: np.array([[value]]) for name, value in self.stated.items()}
         values |= dict(zip(self.names, points.T[..., None], strict=True))
         yield np.ones((1, *[len(self.fields.channels)] * 2)), self._cmb(values)[:, _AS_NINE]
         present = [name for name in ("dust", "synchrotron") if f"{name}.beta" in values]
         scalings = [self._scalings(name, values) for name in present]
         spectra = [self._foreground(name, values) for name in present]
-        for own, six in zip(scalings, spectra, strict=True):
-            yield own[:, :, None] * own[:, None], six[:, _AS_NINE]
+        for scaling, six in zip(scalings, spectra, strict=True):
+            yield scaling[:, :, None] * scaling[:, None], six[:, _AS_NINE]
         if len(present) == 2 and values["correlation"].any():
             first, second = map(_roots, spectra)
             for order, matrices in (1, first @ second.mT), (-1, second @ first.mT):
-                one, other = scalings[::order]
+                left, right = scalings[::order]
                 nine = np.stack(
                     [matrices[..., TEB.index(a), TEB.index(b)] for a, b in NINE], axis=1
                 )
-                yield values["correlation"][..., None] * one[:, :, None] * other[:, None], nine
+                yield values["correlation"][..., None] * left[:, :, None] * right[:, None], nine
 
     def _cmb(self, values: Mapping[str, Array]) -> Array:
         r, a_lens, tau = (values[name][..., None] for name in ("r", "a_lens", "tau"))
@@ -97,18 +107,18 @@ class SkyModel:
         )
         if "tau" in self.names:
             lmax = self.cmb.shape[1] - 1
-            now, then = (
-                theory.change_with_depth(one, lmax) for one in (tau.ravel(), [self.stated["tau"]])
+            at_points, at_truth = (
+                theory.change_with_depth(item, lmax) for item in (tau.ravel(), [self.stated["tau"]])
             )
-            scalars, tensors = np.moveaxis(now - then, 1, 0)
+            scalars, tensors = np.moveaxis(at_points - at_truth, 1, 0)
             total = total + np.where(lensing > 0, a_lens, 1) * scalars + r * tensors
         for name in set(SCALED) & set(self.names):
-            is_own = np.array([[one == Spectrum.named(name)] for one in SPECTRA])
-            total = total * np.where(is_own, values[name][..., None], 1)
+            is_scaled = np.array([[item == Spectrum.named(name)] for item in SPECTRA])
+            total = total * np.where(is_scaled, values[name][..., None], 1)
         return total
 
     def _scalings(self, name: str, values: Mapping[str, Array]) -> Array:
-        """(point, channel)."""
+        """Return a foreground's frequency scaling, with shape (point, channel)."""
         emission = foregrounds.emission(values[f"{name}.beta"], values.get(f"{name}.temperature_k"))
         pivot = self.stated[f"{name}.pivot_ghz"]
         return np.transpose([band.scalings(emission, pivot) for band in self.passbands])
@@ -127,7 +137,10 @@ class SkyModel:
 
 
 def _roots(spectra: Array) -> Array:
-    """L (point, l, field, field). An amplitude that a fit has made negative counts as zero."""
+    """Return the Cholesky factors (point, l, field, field) of a foreground's spectra.
+
+    A negative amplitude, which a fit can reach, counts as zero.
+    """
     matrices = np.moveaxis(spectra[:, TEB.spectrum_rows], -1, 1).copy()
     diagonal = np.einsum("plii->pli", matrices)
     diagonal[...] = diagonal.clip(0)
@@ -136,22 +149,22 @@ def _roots(spectra: Array) -> Array:
 
 @dataclass(frozen=True)
 class BandModel:
-    """The mean of some band powers at any points."""
+    """The mean band powers as a function of the sky's parameters."""
 
     sky: SkyModel
     spectra: Sequence[Spectrum]
-    windows: Array  # (spectrum, band, six or nine of its own channels, l)
+    windows: Array  # (spectrum, band, input spectrum of the same pair of channels, l)
 
     def __call__(self, points: Array) -> Array:
-        """(point, band power), with the bands running fastest."""
+        """Return the mean band powers (point, band power), with the band index running fastest."""
         channels, bands = self.sky.fields.channels, self.windows.shape[1]
         first, second = np.repeat(
-            [[*map(channels.index, one.channels)] for one in self.spectra], bands, 0
+            [[*map(channels.index, spectrum.channels)] for spectrum in self.spectra], bands, 0
         ).T
         total = np.zeros((len(points), len(first)))
         for factors, nine in self.sky.terms(points):
             parts = [
-                nine[:, at] @ matrix for at, matrix in self._columns.items() if nine[:, at].any()
+                nine[:, row] @ matrix for row, matrix in self._columns.items() if nine[:, row].any()
             ]
             total += factors[:, first, second] * sum(parts)
         return total
@@ -159,4 +172,4 @@ class BandModel:
     @cached_property
     def _columns(self) -> dict[int, Array]:
         flat = self.windows.reshape(-1, *self.windows.shape[2:])
-        return {at: flat[:, at].T.copy() for at in range(flat.shape[1]) if flat[:, at].any()}
+        return {row: flat[:, row].T.copy() for row in range(flat.shape[1]) if flat[:, row].any()}

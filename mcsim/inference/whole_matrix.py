@@ -15,7 +15,7 @@ _NEARLY_ONE = 1 - 1e-12
 
 @dataclass(frozen=True)
 class CorrelationDeviation:
-    """The measured correlation less a model's, for each pair of band powers.
+    """The measured correlation minus a model's, for each pair of band powers.
 
     Fisher's z = atanh(r) of n Gaussian samples has the variance 1 / (n - 3). Band powers are not
     Gaussian: two that share modes have joint outliers, even if they are uncorrelated. Those raise
@@ -28,7 +28,7 @@ class CorrelationDeviation:
     count: int
     model_error: Array | float = 0.0
     shared: Array | float = 0.0  # what noise maps that samples share add to the variance of z
-    groups: int | None = None  # how many of those there are
+    groups: int | None = None  # the number of different noise maps, if they are shared
 
     @classmethod
     def of(
@@ -39,7 +39,7 @@ class CorrelationDeviation:
         count: int,
         error: ModelError | None = None,
     ) -> "CorrelationDeviation":
-        """From two covariance matrices and each band's kurtosis, in the order of `triu_indices`."""
+        """Compare two covariance matrices. Pairs of bands are in the order of `triu_indices`."""
         first, second = np.triu_indices(len(kurtosis), 1)
 
         def correlations(matrix: Array) -> Array:
@@ -48,19 +48,26 @@ class CorrelationDeviation:
             return np.divide(matrix[first, second], scale, out=0 * scale, where=scale > 0)
 
         joint = np.sqrt(kurtosis[first] * kurtosis[second])
-        own = error.of_pairs(first, second) if error else 0.0
-        return cls(correlations(measured), correlations(modelled), joint, count, own)
+        probe_error = error.of_pairs(first, second) if error else 0.0
+        return cls(correlations(measured), correlations(modelled), joint, count, probe_error)
 
     def in_groups(self, scatter: Scatter) -> "CorrelationDeviation":
-        """The same for samples that share noise maps, whose bands have this flat scatter.
+        """Return this deviation, corrected for samples that share noise maps.
 
-        Each part of the variances adds the product of its two shares, over its degrees of freedom.
+        `scatter` is flattened over spectra and bands. The variance has a part between groups and a
+        part within them. Each part adds s1 s2 / nu to the variance of z, where s1 and s2 are its
+        shares in the two bands, and nu is its degrees of freedom.
         """
         first, second = np.triu_indices(len(scatter.mean), 1)
-        (between, few), (_, many) = scatter.parts
-        share = np.minimum(ratio(between, scatter.variance) * (1 + 2 * np.sqrt(2 / few)), 1)
-        each = [share / np.sqrt(few), np.sqrt((1 / many - 1 / scatter.freedom).clip(0))]
-        shared = np.sum([one[first] * one[second] for one in each], axis=0)
+        (between, between_freedom), (_, within_freedom) = scatter.parts
+        share = np.minimum(
+            ratio(between, scatter.variance) * (1 + 2 * np.sqrt(2 / between_freedom)), 1
+        )
+        parts = [
+            share / np.sqrt(between_freedom),
+            np.sqrt((1 / within_freedom - 1 / scatter.freedom).clip(0)),
+        ]
+        shared = np.sum([part[first] * part[second] for part in parts], axis=0)
         return replace(self, shared=shared, groups=scatter.independent)
 
     @property
@@ -72,12 +79,12 @@ class CorrelationDeviation:
         return np.hypot((1 - self.measured**2).clip(0) * self._error_of_z, self.model_error)
 
     def bounds(self, tail: float) -> tuple[Array, Array]:
-        """Return lower and upper bounds, each of which the truth passes with probability `tail`."""
+        """Return lower and upper bounds, each wrong with probability `tail`."""
         z = np.arctanh(self.measured.clip(-_NEARLY_ONE, _NEARLY_ONE))
         step = -special.stdtrit(max((self.groups or self.count) - 3, 1), tail) * self._error_of_z
-        value, own = self.value, reach(self.model_error, tail)
+        value, margin = self.value, reach(self.model_error, tail)
         sampled = np.tanh(z - step) - self.modelled, np.tanh(z + step) - self.modelled
-        return together(value, sampled, (value - own, value + own))
+        return together(value, sampled, (value - margin, value + margin))
 
     @property
     def _error_of_z(self) -> Array:
@@ -86,14 +93,14 @@ class CorrelationDeviation:
 
 @dataclass(frozen=True)
 class ChiSquaredDeviation:
-    """The realisations' mean chi² per degree of freedom, less 1.
+    """The mean chi² per degree of freedom of the realisations, minus 1.
 
-    Under the right covariance that is 0 however far from Gaussian the band powers are.
+    With the right covariance its expectation is 0, even if the band powers are not Gaussian.
     """
 
     reduced: Array  # chi² per degree of freedom, of each realisation
     model_error: float = 0.0  # the relative error that probes leave in its mean
-    labels: Array | None = None  # the number of each one's noise map, if some share one
+    labels: Array | None = None  # each realisation's noise map, if noise maps are shared
 
     @property
     def count(self) -> int:
@@ -108,17 +115,17 @@ class ChiSquaredDeviation:
         return np.hypot(self._sampling_error, (1 + self.value) * self.model_error)
 
     def bounds(self, tail: float) -> tuple[Array, Array]:
-        """Return lower and upper bounds, each of which the truth passes with probability `tail`."""
+        """Return lower and upper bounds, each wrong with probability `tail`."""
         samples = self._independent
         mean, spread = samples.mean(), samples.std()
         skewness = np.mean((samples - mean) ** 3) / spread**3 if spread else 0.0
         # A sample that happens to lack outliers has a low mean, spread and skewness together. So
-        # the last is kept above twice that of a gamma distribution, as sums of squares have.
+        # the skewness is kept above twice that of a gamma distribution of this mean and spread.
         least = 4 * self.reduced.std() / mean if spread else 0.0
         value, skewness = self.value, np.maximum(skewness, least)
         sampled = bounds_of_mean(value, self._sampling_error, skewness, len(samples), tail)
-        own = (1 + value) * reach(self.model_error, tail)
-        return together(value, sampled, (value - own, value + own))
+        margin = (1 + value) * reach(self.model_error, tail)
+        return together(value, sampled, (value - margin, value + margin))
 
     @property
     def _sampling_error(self) -> Array:
@@ -126,7 +133,7 @@ class ChiSquaredDeviation:
 
     @cached_property
     def _independent(self) -> Array:
-        """Independent values that have the same mean: one for each noise map, if they share any."""
+        """Independent values with the same mean as `reduced`: one for each noise map."""
         if self.labels is None:
             return self.reduced
         mean, groups = self.reduced.mean(), np.unique(self.labels, return_inverse=True)[1]

@@ -1,1 +1,1 @@
-"""Ranks, signals and SLURM."""
+"""Running on many processes: MPI ranks, signals, progress bars and SLURM jobs."""

@@ -1,7 +1,7 @@
-"""What the launcher of this process says about it, which needs no MPI.
+"""Read this process's rank from the variables that mpiexec or srun sets, without starting MPI.
 
-Variables are inherited, so some may come from an outer launcher. Any sign of several processes
-counts, except in the cases that are known to give a false one.
+Environment variables are inherited, so some may come from an outer launcher. Any sign of several
+processes is believed, except in the cases where the sign is known to be false.
 """
 
 import os
@@ -12,18 +12,20 @@ _WITH_NO_SIZE = _RANKS[2:]
 
 
 def rank() -> int:
-    """This process's rank; 0 if it is alone."""
-    return max(_numbers(*_RANKS, *["SLURM_PROCID"] * _is_srun_task()), default=0)
+    """Return this process's rank, which is 0 if the process runs alone."""
+    from_slurm = ["SLURM_PROCID"] if _is_srun_task() else []
+    return max(_numbers(*_RANKS, *from_slurm), default=0)
 
 
 def size() -> int:
-    """The number of processes, as far as any variable shows it."""
-    sizes = _numbers(*_SIZES, *["SLURM_STEP_NUM_TASKS"] * _is_srun_task())
+    """Return the largest number of processes that any variable shows."""
+    from_slurm = ["SLURM_STEP_NUM_TASKS"] if _is_srun_task() else []
+    sizes = _numbers(*_SIZES, *from_slurm)
     return max([rank() + 1, *sizes])
 
 
 def may_have_others() -> bool:
-    """Whether there are other processes, or only MPI can tell."""
+    """Return True if there are other ranks, or if only starting MPI can tell."""
     of_unknown_size = _WITH_NO_SIZE if _numbers(*_SIZES) else _RANKS
     return size() > 1 or bool(_numbers(*of_unknown_size))
 
@@ -35,15 +37,19 @@ def _numbers(*variables: str) -> list[int]:
 
 
 def _is_srun_task() -> bool:
-    """Under an mpiexec within a job, SLURM's variables count that launcher's own proxies."""
+    """Return whether srun started this process directly.
+
+    If mpiexec runs inside a SLURM job, SLURM's variables count mpiexec's proxies, not the ranks.
+    """
     under_mpiexec = "OMPI_COMM_WORLD_SIZE" in os.environ or "MPI_LOCALNRANKS" in os.environ
     return "SLURM_STEP_NUM_TASKS" in os.environ and not under_mpiexec
 
 
 def _is_typed_in_srun_shell() -> bool:
-    """In `srun --pty bash` the variables describe the shell's step, whose other tasks are idle.
+    """Return whether this command was typed in a shell that `srun --pty bash` started.
 
-    That shell leads its session. A task of a further srun, or a wrapper round one, does not.
+    The variables then describe the shell's job step, whose other tasks are idle. Such a shell is
+    the leader of its session. A task of a further srun, or a wrapper around that task, is not.
     """
     if "SLURM_PTY_PORT" not in os.environ or not _is_srun_task():
         return False

@@ -1,4 +1,4 @@
-"""What surrounds any piece of work: ranks, threads, signals, progress and the way it fails."""
+"""The setting of a command's work: its ranks, threads, signals, progress and error handling."""
 
 import errno
 import sys
@@ -20,10 +20,12 @@ LOG_INTERVAL_S = 20.0  # between updates of a bar that goes to a file
 
 @dataclass(frozen=True)
 class Session:
+    """The ranks and threads of one command, and its way to talk to the user."""
+
     team: team.Team
     threads: int
     quiet: bool
-    lasting: ExitStack  # for whatever must end with the session
+    lasting: ExitStack  # contexts entered here are closed when the session ends
 
     def say(self, text: str) -> None:
         if self.team.rank == 0 and not self.quiet:
@@ -47,9 +49,10 @@ class Session:
 
 @contextmanager
 def session(quiet: bool, *, resumable: bool = True) -> Iterator[Session]:
-    """A failure of all ranks is raised on each. A failure of some ends the rest at once.
+    """Start the ranks, threads and signal handlers for one command.
 
-    Work that is not `resumable` has nothing to save, so signals act on it as they usually do.
+    If all ranks fail, the error is raised on each rank. If only some fail, the whole job is
+    aborted. Work that is not `resumable` has nothing to save, so signals keep their usual effect.
     """
     with stopping.listening() if resumable else nullcontext():
         ranks = team.current()
@@ -77,7 +80,7 @@ def _explaining_system_errors() -> Iterator[None]:
     except MemoryError:
         raise InputError(
             "out of memory",
-            "Use fewer ranks on a node; `mcsim plan` gives the need",
+            "Use fewer ranks on a node; `mcsim plan` shows how much memory each rank needs",
             kind="out of memory",
         ) from None
     except OSError as error:

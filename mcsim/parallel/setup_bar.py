@@ -25,9 +25,11 @@ class _Loop:
 
 
 class SetupBar(Progress):
-    """The time left is what was expected of the whole, or what the present loop needs if more.
+    """A progress bar that estimates the time left in the set-up.
 
-    A thread draws it, as one step may be a single call that takes minutes.
+    The estimate is the predicted time of the whole set-up, or the time that the current loop still
+    needs if that is longer. A thread draws the bar, because one step may be a single call that
+    takes minutes.
     """
 
     def __init__(self, session: Session) -> None:
@@ -49,7 +51,7 @@ class SetupBar(Progress):
 
     @contextmanager
     def shown(self) -> Iterator[None]:
-        """Draw the bar while the work within goes on; or, into a file, write a line at times."""
+        """Draw the bar during the `with` block. If stderr is a file, write occasional lines."""
         self._start, ended = time.monotonic(), threading.Event()
         show = self._draw if sys.stderr.isatty() else self._log
         thread = threading.Thread(target=show, args=[ended], daemon=True)
@@ -62,7 +64,7 @@ class SetupBar(Progress):
             self._loop, self._end = None, 0.0
 
     def time_left(self) -> tuple[float, str]:
-        """The seconds that are known to be left, and the same in words."""
+        """Return the estimated seconds left (0 if unknown), and a phrase that reports them."""
         now, loop = time.monotonic(), self._loop
         of_loop = loop.start + loop.total * loop.seconds_each - now if loop else 0.0
         if self._end > now:
@@ -82,12 +84,12 @@ class SetupBar(Progress):
         form = "{desc} |{bar}| {elapsed}{postfix}"
         with self._session.bar("set-up", 1, bar_format=form, leave=False) as bar:
             while not (bar.disable or ended.wait(bar.mininterval)):
-                (left, words), spent = self.time_left(), time.monotonic() - self._start
-                bar.n = spent / (spent + left) if left else bar.n
+                (left, words), elapsed = self.time_left(), time.monotonic() - self._start
+                bar.n = elapsed / (elapsed + left) if left else bar.n
                 bar.set_description_str(self._title, refresh=False)
                 bar.set_postfix_str(words)
 
     def _log(self, ended: threading.Event) -> None:
         while not ended.wait(LOG_INTERVAL_S):
-            spent = f"{self._title}: {duration(time.monotonic() - self._start)} gone"
-            self._session.say(", ".join(filter(None, [spent, self.time_left()[1]])))
+            elapsed = f"{self._title}: {duration(time.monotonic() - self._start)} gone"
+            self._session.say(", ".join(filter(None, [elapsed, self.time_left()[1]])))

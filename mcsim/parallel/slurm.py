@@ -39,7 +39,7 @@ class Request:
     mpi: str | None
     directives: Sequence[str]  # options of sbatch, as --name=value
     preamble: Sequence[str]  # lines of shell
-    reduce_ranks: int = 1  # of the reduce that follows shards, which has one node
+    reduce_ranks: int = 1  # the ranks of the one-node job that reduces the shards
 
 
 def scripts(file: Path, out: Path, options: Sequence[str], request: Request) -> dict[str, str]:
@@ -52,7 +52,7 @@ def scripts(file: Path, out: Path, options: Sequence[str], request: Request) -> 
         if not re.fullmatch(r"--[a-z][a-z-]*(=[\w.,:@%&|*+/=\[\]-]+)?", directive, re.ASCII):
             raise InputError(
                 f"{directive!r} cannot go into a SLURM script",
-                "Give it as --name=value, with no spaces or quotes",
+                "Give the option as --name=value, with no spaces or quotes",
             )
     text = resources.files("mcsim.data").joinpath("job.sh.jinja").read_text(encoding="utf-8")
     template = jinja2.Template(text, trim_blocks=True, keep_trailing_newline=True)
@@ -76,7 +76,9 @@ def scripts(file: Path, out: Path, options: Sequence[str], request: Request) -> 
     run = ["run", str(file.absolute()), "-o", folder, *options]
     if not request.shards:
         return {"run.sh": render("run", run, request)}
-    kept = [one for one in request.directives if one.partition("=")[0] not in _SIZE_OPTIONS]
+    kept = [
+        option for option in request.directives if option.partition("=")[0] not in _SIZE_OPTIONS
+    ]
     small = replace(
         request, ranks=request.reduce_ranks, shards=None, directives=[*kept, "--nodes=1"]
     )
@@ -87,13 +89,18 @@ def scripts(file: Path, out: Path, options: Sequence[str], request: Request) -> 
 
 
 def _warning_seconds(directives: Sequence[str]) -> int:
-    """Return how long before its time limit a job is told to stop: a third of it at most."""
+    """Return how many seconds before its time limit a job is told to stop.
+
+    This is at most a third of the limit.
+    """
     limits = [d.removeprefix("--time=") for d in directives if d.startswith("--time=")]
     if not limits:
         return _WARNING_S
     match = re.fullmatch(r"(?:(\d+)-)?(\d+)(?::(\d+))?(?::(\d+))?", limits[-1])
     if not match:
-        raise InputError(f"--time: {limits[-1]!r} is no time", "Give minutes, H:M:S or D-H:M:S")
+        raise InputError(
+            f"{limits[-1]!r} is not a time limit", "Give minutes, H:M:S or D-H:M:S", key="--time"
+        )
     days, first, second, third = (int(part or 0) for part in match.groups())
     if match[1] or match[4]:
         seconds = 86_400 * days + 3600 * first + 60 * second + third
@@ -134,24 +141,27 @@ def submit(named_scripts: dict[str, str], out: Path, wait: bool, shards: int | N
 
 
 def _wait_for(jobs: Sequence[str]) -> None:
-    """Return once none of these jobs is in the queue. A busy controller may fail to answer."""
+    """Wait until these jobs have left the queue. If squeue fails to answer, ask again."""
     pause = 0.2
     while True:
-        done = _ask("squeue", "--noheader", "--format=%F", f"--jobs={','.join(jobs)}")
+        done = _run_command("squeue", "--noheader", "--format=%F", f"--jobs={','.join(jobs)}")
         if not done.stdout.strip() and (not done.returncode or "Invalid job id" in done.stderr):
             return
         time.sleep(pause := min(1.2 * pause, 30))
 
 
 def _require_success(folder: Path, jobs: Sequence[str], shards: int | None) -> None:
-    """Each script leaves a mark when it succeeds, as SLURM may keep no account of ended jobs."""
+    """Raise InputError unless every job has left the .done file that marks its success.
+
+    Files are used because SLURM may keep no record of jobs that have ended.
+    """
     failed = [
         str(i) for i in range(shards or 0) if not disk.is_there(folder / f"{jobs[0]}_{i}.done")
     ]
     if failed:
         raise InputError(
             f"job {jobs[0]} failed in {counted(len(failed), 'shard')}: {', '.join(failed[:50])}",
-            f"Their logs in {folder} give the cause; submit again to do what is missing",
+            f"The logs in {folder} give the cause. Submit again to run the missing realisations",
             kind="job failed",
         )
     if not disk.is_there(folder / f"{jobs[-1]}.done"):
@@ -162,20 +172,22 @@ def _require_success(folder: Path, jobs: Sequence[str], shards: int | None) -> N
 
 def _sbatch(folder: Path, arguments: Sequence[str], shards: int | None) -> str:
     """Run sbatch in `folder`, and return the job's id."""
-    done = _ask("sbatch", "--parsable", *arguments, folder=folder)
+    done = _run_command("sbatch", "--parsable", *arguments, folder=folder)
     if job := re.search(r"^\d+", done.stdout, re.MULTILINE):
         return job[0]
-    cure = "Check --account, --partition, --time and --ranks."
+    cure = "Check --account, --partition, --time and --ranks"
     if shards and "array" in done.stderr:
-        most = re.search(r"MaxArraySize\s*=\s*(\d+)", _ask("scontrol", "show", "config").stdout)
+        most = re.search(
+            r"MaxArraySize\s*=\s*(\d+)", _run_command("scontrol", "show", "config").stdout
+        )
         if most and shards > int(most[1]):
-            cure = f"This cluster's MaxArraySize is {most[1]}: give that many --shards or fewer."
+            cure = f"This cluster's MaxArraySize is {most[1]}: give that many --shards or fewer"
     raise InputError(
         f"sbatch refused {folder / arguments[-1]}: {done.stderr.strip()}", cure, kind="job failed"
     )
 
 
-def _ask(*command: str, folder: Path | None = None) -> subprocess.CompletedProcess[str]:
+def _run_command(*command: str, folder: Path | None = None) -> subprocess.CompletedProcess[str]:
     try:
         return subprocess.run(command, cwd=folder, capture_output=True, text=True)
     except FileNotFoundError:

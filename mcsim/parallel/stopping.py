@@ -1,6 +1,7 @@
-"""USR1, TERM and Ctrl-C set a flag, which the work reads wherever it can stop without loss.
+"""Stop cleanly on a signal.
 
-A second TERM or Ctrl-C ends it at once, which loses only the step that is under way.
+USR1, TERM and Ctrl-C set a flag, which the work reads wherever it can stop without loss. A second
+TERM or Ctrl-C ends the process at once, which loses only the current step.
 """
 
 import os
@@ -26,14 +27,16 @@ def requested() -> bool:
 
 
 def raise_if_requested() -> None:
-    """Raises Stopped on this rank alone, if a signal has come."""
+    """Raise Stopped, on this rank only, if a signal has arrived."""
     if requested():
         raise Stopped
 
 
 def _is_second(number: int, earlier: list[tuple[int, float]]) -> bool:
     before = time.monotonic() - _ECHO_S
-    return number in _URGENT and any(one in _URGENT and when < before for one, when in earlier)
+    return number in _URGENT and any(
+        previous in _URGENT and when < before for previous, when in earlier
+    )
 
 
 def _note(number: int, frame: object) -> None:
@@ -46,8 +49,8 @@ def _note(number: int, frame: object) -> None:
 def listening(*, impatient: bool = False) -> Iterator[None]:
     """Within this block, USR1, TERM and Ctrl-C set the flag and do not end the process.
 
-    A second raises KeyboardInterrupt or, if `impatient`, ends the process. Blocks may be nested.
-    Outside the main thread this does nothing, because Python lets only that thread handle signals.
+    A second TERM or Ctrl-C raises KeyboardInterrupt or, if `impatient`, ends the process. Blocks
+    may be nested. Outside the main thread this does nothing, as Python handles signals only there.
     """
     in_main = threading.current_thread() is threading.main_thread()
     if not in_main or signal.getsignal(signal.SIGUSR1) is _note:
@@ -65,7 +68,10 @@ def listening(*, impatient: bool = False) -> Iterator[None]:
 
 @contextmanager
 def _watching() -> Iterator[None]:
-    """Python's handlers wait for a long call of compiled code to return, and a thread does not."""
+    """End the process on a second signal, even during a long call of compiled code.
+
+    Python's signal handlers wait for such a call to return, so a thread watches for the signals.
+    """
 
     def watch() -> None:
         seen: list[tuple[int, float]] = []

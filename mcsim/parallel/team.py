@@ -16,7 +16,10 @@ _PATIENCE_S = 2.0
 
 
 class Team:
-    """The ranks of a run, here one alone. All must call each method together, except `abort`."""
+    """The ranks of a run. This base class is a single process, and MpiTeam is several.
+
+    All ranks must call each method together, except `abort`.
+    """
 
     rank, size, place_on_node, on_this_node = 0, 1, 0, 1
 
@@ -24,20 +27,21 @@ class Team:
         return value
 
     def gather(self, value: Value) -> list[Value]:
-        """Every rank's value, on the first rank."""
+        """Return the list of every rank's value. Only rank 0 gets the list."""
         return [value]
 
     def merge(self, value: Value, combine: Callable[[Value, Value], Value]) -> Value:
-        """The ranks' values combined in order along a tree, on the first rank."""
+        """Combine the values of all ranks, in rank order. Only rank 0 gets the full result."""
         return value
 
     def any(self, flag: bool) -> bool:
         return flag
 
     def helping(self, mine: Sequence[Value]) -> Iterator[Value]:
-        """This rank's items, less any that the others on its node take over; then some of theirs.
+        """Yield this rank's items, and then unfinished items of other ranks on the same node.
 
-        Only the call is collective. On rare occasions two ranks are given the same item.
+        Items that another rank has taken over are skipped. All ranks must make the call together,
+        but each iterates at its own pace. Rarely, two ranks get the same item.
         """
         return iter(mine)
 
@@ -45,14 +49,14 @@ class Team:
         return values[0]
 
     def all_failed(self) -> bool:
-        """Whether every other rank comes here too within a moment."""
+        """Return whether all the other ranks also fail within a short time."""
         return True
 
     def abort(self, status: int) -> None:
         raise SystemExit(status)
 
     def on_root(self, work: Callable[[], Value]) -> Value:
-        """The first rank alone does the work, and all get its result or its refusal."""
+        """Call `work` on rank 0 only. Every rank gets its result, or raises its error."""
         outcome: tuple[Any, Exception | None] = None, None
         if self.rank == 0:
             try:
@@ -65,7 +69,7 @@ class Team:
         return result
 
     def scatter(self, divide: Callable[[], list[Value]]) -> Value:
-        """The first rank makes one value for each rank."""
+        """Call `divide` on rank 0 to make one value for each rank, and return this rank's value."""
         values: list[Value] = []
         self.on_root(lambda: values.extend(divide()))
         return self._deal(values)
@@ -147,7 +151,10 @@ class MpiTeam(Team):
 
 
 def _wait(request: Any, seconds: float = float("inf")) -> bool:
-    """MPI's own wait spins, which would take a shared core from the rank that is working."""
+    """Wait for an MPI request, and return whether it finished within `seconds`.
+
+    This sleeps between tests. MPI's own wait spins, and so takes a shared core from a working rank.
+    """
     start = time.monotonic()
     while not request.Test():
         waited = time.monotonic() - start
@@ -158,7 +165,7 @@ def _wait(request: Any, seconds: float = float("inf")) -> bool:
 
 
 def srun_plugin() -> str:
-    """What srun must speak to the MPI library that is here, which is loaded but not started."""
+    """Return the value of `srun --mpi` that suits the installed MPI library. MPI is not started."""
     import mpi4py
 
     mpi4py.rc.initialize = False
@@ -178,6 +185,7 @@ def srun_plugin() -> str:
 
 @functools.cache
 def current() -> Team:
+    """Return the ranks of this run. MPI is started only if a launcher may have made several."""
     launched = launcher.size()
     if not launcher.may_have_others() and "mpi4py.MPI" not in sys.modules:
         return Team()
@@ -192,7 +200,7 @@ def current() -> Team:
     if MPI.COMM_WORLD.Get_size() == 1 and launched > 1:
         raise InputError(
             f"the launcher started {launched} processes, but each takes itself for rank 0 of "
-            f"1: it does not speak to this MPI library ({MPI.get_vendor()[0]})",
+            f"1: the launcher does not match this MPI library ({MPI.get_vendor()[0]})",
             "Use that library's own mpiexec, or srun --mpi=pmi2 for MPICH and srun "
             "--mpi=pmix for Open MPI",
             kind="no mpi",

@@ -1,6 +1,6 @@
-"""A command's warnings stand together at its end, where they cannot scroll away.
+"""Collect a command's warnings and print them at its end, where they cannot scroll away.
 
-A long command also shows each as it arises, so that its user can stop it in time.
+A long command also prints each warning as it arises, so that the user can stop the command in time.
 """
 
 import sys
@@ -37,9 +37,10 @@ def warn(text: str, *, at_once: bool = True) -> None:
 
 @contextmanager
 def gathered() -> Iterator[None]:
-    """Show the warnings of the work within at its end, however it ends, and each of them once."""
-    _lists.append(own := _List())
-    timer = threading.Timer(_PATIENCE_S, own.show_from_now)
+    """Print each warning of the `with` block once, when the block ends or fails."""
+    warnings = _List()
+    _lists.append(warnings)
+    timer = threading.Timer(_PATIENCE_S, warnings.show_from_now)
     timer.daemon = True
     timer.start()
     try:
@@ -51,6 +52,6 @@ def gathered() -> Iterator[None]:
 
 
 def _show(text: str) -> None:
-    from tqdm import tqdm  # which `mcsim --help` has no need of
+    from tqdm import tqdm  # imported here to keep `mcsim --help` fast
 
     tqdm.write(f"warning: {text}", file=sys.stderr)

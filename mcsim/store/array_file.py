@@ -23,6 +23,7 @@ _PIECE_BYTES = 1 << 24
 
 
 def write(path: Path, arrays: Arrays) -> None:
+    """Write named arrays to a file, which appears under its name only when it is complete."""
     table, offset = {}, 0
     for name, array in arrays.items():
         table[name] = array.dtype.str, array.shape, offset
@@ -43,7 +44,7 @@ def _padded(array: Array) -> Iterator[Any]:
 
 
 def _contiguous(array: Array) -> Iterator[Any]:
-    """The bytes in C order, without a copy of the whole of a large strided array."""
+    """Yield an array's bytes in C order, without copying a large strided array all at once."""
     if array.flags.c_contiguous or array.nbytes < _PIECE_BYTES or array.ndim == 1:
         yield np.ascontiguousarray(array).reshape(-1).view(np.uint8)
     else:
@@ -52,6 +53,7 @@ def _contiguous(array: Array) -> Iterator[Any]:
 
 
 def read(path: Path) -> Arrays:
+    """Return the arrays of a file as read-only memory maps. The checksum is not verified."""
     with disk.open_shared(path) as file:
         table, start = json.loads(file.readline())["arrays"], file.tell()
         memory = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
@@ -62,9 +64,10 @@ def read(path: Path) -> Arrays:
 
 
 def page_out(arrays: Arrays) -> None:
-    """Stop counting what `read` gave as this process's memory, until it is next used.
+    """Release the memory pages of arrays from `read`, until the arrays are next used.
 
-    The system could drop those pages at any time, but a batch system may end a job that has them.
+    The system could drop these pages at any time, but a batch system counts them against the job's
+    memory limit.
     """
     memory: object = next(iter(arrays.values())).base if arrays else None
     if isinstance(memory, mmap.mmap):

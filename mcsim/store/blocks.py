@@ -25,15 +25,17 @@ _MAGIC = b"mcsimblk"
 # magic, format version, companions, series, first, count, row length, end time, seconds, rows' CRC
 _HEADER = struct.Struct("<8sHH8sQIQddI")
 _HEADER_BYTES = _HEADER.size + 4  # with its own CRC
-_SYNC_INTERVAL_S = 2.0  # a kill loses nothing that was written; a node's crash, at most this
+_SYNC_INTERVAL_S = 2.0  # if a node crashes, at most this many seconds of work are lost
 _FOLDERS = 64
 
 
 @dataclass(frozen=True, slots=True)
 class BlockRecord:
+    """The header of one estimator's samples for one block, and their place in a log."""
+
     log: str
-    offset: int  # of the rows
-    companions: int  # how many other records were written together with it
+    offset: int  # the byte at which the rows begin
+    companions: int  # how many other records were written together with this record
     series: str
     first: int
     count: int
@@ -54,6 +56,8 @@ class BlockRecord:
 
 @dataclass(frozen=True)
 class Damage:
+    """A place in a log where a record is truncated or fails its checksum."""
+
     log: str
     offset: int
     first: int | None  # None where the header is lost too
@@ -66,7 +70,7 @@ class Damage:
 
 
 class Log:
-    """Where one rank appends its blocks. No other process ever writes to the same file."""
+    """The file to which one rank appends its blocks. No other process writes to this file."""
 
     def __init__(self, out: Path, rank: int) -> None:
         name = f"{time.strftime('%Y%m%d-%H%M%S')}-{rank}-{os.urandom(4).hex()}.log"
@@ -75,7 +79,7 @@ class Log:
         self._synced = time.monotonic()
 
     def append(self, first: int, rows: Mapping[str, Array], seconds: float) -> None:
-        """Store the rows of one block for some series, by their ids, and the time they took."""
+        """Store one block: its rows, keyed by series id, and the seconds that it took."""
         pieces: list[bytes | memoryview] = []
         now, share = time.time(), seconds / len(rows)
         for series, values in rows.items():
@@ -116,7 +120,10 @@ def list_logs(out: Path) -> list[str]:
 
 
 def scan(log: str, ids: Container[str], *, verify: bool) -> Iterator[BlockRecord | Damage]:
-    """The records of some series in a log. Without `verify` only their headers are read."""
+    """Yield a log's records of the series `ids`, and any damage to the log.
+
+    Without `verify`, only the headers are read and the checksums of the rows are not tested.
+    """
     with Path(log).open("rb", buffering=0) as file:
         end = os.fstat(file.fileno()).st_size
 

@@ -20,16 +20,17 @@ _MOST_NAMED = 10
 
 @dataclass(frozen=True)
 class Finished:
-    """The fullest record of each block, by the estimator's name and the block's first realisation.
+    """The finished blocks of each estimator.
 
-    With each record goes the place in its rows at which that estimator's numbers begin.
+    `records[name][first]` describes the block that starts at realisation `first`. It holds the
+    block's longest record, and the column of that record at which the estimator's numbers begin.
     """
 
     records: Mapping[str, Mapping[int, tuple[BlockRecord, int]]]
 
     @classmethod
     def of(cls, manifest: Manifest, records: Iterable[BlockRecord]) -> "Finished":
-        found: dict[str, dict[int, tuple[BlockRecord, int]]] = {
+        by_name: dict[str, dict[int, tuple[BlockRecord, int]]] = {
             name: {} for name in manifest.wanted
         }
         owners: dict[str, list[tuple[str, int]]] = {}
@@ -39,32 +40,32 @@ class Finished:
         # An extended run fills the last block again, and that longer record must come last.
         for record in sorted(records, key=lambda record: record.count):
             for name, start in owners.get(record.series, ()):
-                found[name][record.first] = record, start
-        return cls(found)
+                by_name[name][record.first] = record, start
+        return cls(by_name)
 
     def count(self, names: Iterable[str], first: int) -> int:
-        """How many realisations of a block all these estimators have."""
+        """Return how many realisations of the block at `first` all these estimators have."""
         blocks = (self.records[name] for name in names)
-        return min(one[first][0].count if first in one else 0 for one in blocks)
+        return min(held[first][0].count if first in held else 0 for held in blocks)
 
     def lacking(self, first: int, count: int) -> list[str]:
-        """The estimators that do not yet have so many realisations of a block."""
+        """Return the estimators with fewer than `count` realisations in the block at `first`."""
         return [name for name in self.records if self.count([name], first) < count]
 
     def rows(self, name: str, first: int, count: int, length: int) -> Array:
-        """An estimator's first rows of a block, each of which has `length` numbers."""
+        """Return an estimator's samples (count, length) from the block that starts at `first`."""
         record, start = self.records[name][first]
         if start + length > record.row_length:
             raise InputError(
-                f"the blocks in {record.log} do not have the rows that {NAME} says",
-                "Restore that file, or run into a new folder",
+                f"the blocks in {record.log} have shorter rows than {NAME} describes",
+                f"Restore {NAME}, or run into a new folder",
                 kind="damaged file",
             )
         return record.rows()[:count, start : start + length]
 
 
 def finished_blocks(out: Path, manifest: Manifest, session: "Session") -> Finished:
-    """The sound blocks, on the first rank. All ranks share the check."""
+    """Verify the logs on all ranks, and return the undamaged blocks on rank 0."""
     team, ids = session.team, manifest.series_ids
     logs = team.on_root(lambda: blocks.list_logs(out))[team.rank :: team.size]
     mine = [entry for log in logs for entry in blocks.scan(log, ids, verify=True)]
@@ -72,18 +73,20 @@ def finished_blocks(out: Path, manifest: Manifest, session: "Session") -> Finish
     finished = Finished.of(manifest, (e for e in entries if isinstance(e, BlockRecord)))
     damaged = [entry for entry in entries if isinstance(entry, blocks.Damage)]
     missing = {first for first, n in manifest.blocks() if damaged and finished.lacking(first, n)}
-    damaged = [one for one in damaged if missing and (one.first is None or one.first in missing)]
+    damaged = [
+        lost for lost in damaged if missing and (lost.first is None or lost.first in missing)
+    ]
     for damage in damaged[:_MOST_NAMED]:
         cause = damage.describe(manifest.block_size)
-        session.warn(Notice(cause, "`mcsim run` redoes it", kind="damaged file"))
+        session.warn(Notice(cause, "`mcsim run` redoes the block", kind="damaged file"))
     if len(damaged) > _MOST_NAMED:
-        cause = f"and so are {len(damaged) - _MOST_NAMED} more blocks"
-        session.warn(Notice(cause, "`mcsim run` redoes them", kind="damaged file"))
+        cause = f"{len(damaged) - _MOST_NAMED} more blocks are truncated or damaged"
+        session.warn(Notice(cause, "`mcsim run` redoes these blocks", kind="damaged file"))
     return finished
 
 
 def stored_rows(out: Path, manifest: Manifest, name: str) -> int:
-    """How many realisations of an estimator the blocks hold, even of one that is left out."""
+    """Return how many realisations the blocks hold for an estimator, even a left-out estimator."""
     ids = {series.id for series in manifest.stored[name].series}
     blocks_held = sorted((record.first, record.count) for record in _records(out, ids))
     return sum(dict(blocks_held).values())
@@ -96,6 +99,6 @@ def extent(out: Path, manifest: Manifest) -> int:
 
 
 def _records(out: Path, ids: Container[str]) -> Iterator[BlockRecord]:
-    """The records of some series, of which only the headers are checked."""
+    """Yield the records of the series `ids`. Only their headers are verified."""
     for log in blocks.list_logs(out):
         yield from (e for e in blocks.scan(log, ids, verify=False) if isinstance(e, BlockRecord))

@@ -1,4 +1,4 @@
-"""HDF5 as the results use it: safe on a full disk, with no locks, and with zero blocks left out."""
+"""Helpers for HDF5 files, which survive a full disk, take no locks and omit blocks of zeros."""
 
 import io
 from collections.abc import Iterator
@@ -16,8 +16,8 @@ from mcsim.sphere.matrix import BlockMatrix
 PROBE_ERROR = "probe_error_"  # the prefix of the attributes that hold a `ModelError`
 
 
-class _Forgiving(io.FileIO):
-    """HDF5 can crash after a failed write, so it is told of none; the caller is told later."""
+class _FileWithDelayedErrors(io.FileIO):
+    """A file that keeps a write error in `failure`, because HDF5 can crash if a write fails."""
 
     failure: OSError | None = None
 
@@ -39,8 +39,8 @@ class _Forgiving(io.FileIO):
 
 @contextmanager
 def writing(path: Path, mode: str) -> Iterator[h5py.File]:
-    """`mode` is "w" for a new file and "r+" to add to one."""
-    with _Forgiving(path, "w+" if mode == "w" else "r+") as raw:
+    """Open an HDF5 file for writing. `mode` is "w" for a new file and "r+" to add to a file."""
+    with _FileWithDelayedErrors(path, "w+" if mode == "w" else "r+") as raw:
         try:
             with h5py.File(raw, mode, track_order=True) as file:
                 yield file
@@ -50,19 +50,19 @@ def writing(path: Path, mode: str) -> Iterator[h5py.File]:
 
 
 class _SelfClosing(io.FileIO):
-    """It stays open for as long as HDF5 has a group or a dataset of it."""
+    """A file that closes itself once HDF5 holds no group or dataset from it."""
 
     def __del__(self) -> None:
         self.close()
 
 
 def reading(path: Path) -> h5py.File:
-    """Open through Python, so that this process may also open the file with h5py's own locks."""
+    """Open an HDF5 file for reading, without a lock that would clash with a user's h5py.File."""
     return h5py.File(_SelfClosing(path), "r")
 
 
 def escape(name: str) -> str:
-    """A user's name as the name of a group or dataset."""
+    """Return a user's name in a form that is valid for an HDF5 group or dataset."""
     return name.replace("%", "%25").replace("/", "%2F")
 
 
@@ -87,17 +87,17 @@ def covariance_path(model: str, first: str, second: str) -> str:
 
 
 def subgroup(parent: h5py.Group, *names: str) -> h5py.Group:
-    """The group at this path, made if need be, which keeps its members in the order they came."""
+    """Return the group at this path. A missing group is created, and keeps its members in order."""
     for name in map(escape, names):
         parent = parent[name] if name in parent else parent.create_group(name, track_order=True)
     return parent
 
 
 def write_blocks(group: h5py.Group, path: str, matrix: BlockMatrix) -> h5py.Dataset:
-    """A dataset (row spectrum, row, column spectrum, column) whose zero blocks take no space."""
+    """Write a dataset (row spectrum, row, column spectrum, column). Zero blocks take no space."""
     (height, width), rows, columns = matrix.shape, matrix.rows, matrix.columns
     shape, chunks = (len(rows), height, len(columns), width), (1, height, 1, width)
-    # Tracking their order lets its attributes be larger than 64 kB.
+    # track_order allows the dataset's attributes to be larger than 64 kB.
     dataset = group.create_dataset(path, shape, "f8", chunks=chunks, track_order=True)
     for row, column, block in matrix.numbered():
         dataset.id.write_direct_chunk((row, 0, column, 0), np.asarray(block, "=f8").tobytes())

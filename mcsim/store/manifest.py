@@ -15,15 +15,15 @@ from mcsim.io import disk
 from mcsim.store import migration
 
 NAME = "campaign.json"
-_CHECKSUM = "sha256"  # the field that holds the hash of all the others
-_WITHOUT_CHECKSUM = (1, 2)  # the formats that had none
+_CHECKSUM = "sha256"  # the field that holds the hash of all the other fields
+_WITHOUT_CHECKSUM = (1, 2)  # the formats that had no checksum
 
-# What the users' effects and filters make of one sky, as (Stokes, projection) by channel.
+# Projections (Stokes, projection) of one sky after the user's effects and filters, by channel.
 Trace = dict[str, list[list[float]]]
 
 
 class Series(Struct, frozen=True):
-    """The records that carry this id hold an estimator's numbers, from `start` in each row."""
+    """Where an estimator's numbers are: in the records with this id, from column `start`."""
 
     id: Annotated[str, Meta(pattern="^[0-9a-f]{16}$")]
     start: Annotated[int, Meta(ge=0)] = 0
@@ -34,31 +34,33 @@ class StoredEstimator(Struct, frozen=True):
 
     settings: dict[str, Any]  # resolved
     code: str | None  # the checksum of a user's code
-    series: Annotated[list[Series], Meta(min_length=1)]  # new records go into the last
+    series: Annotated[list[Series], Meta(min_length=1)]  # new records use the last series
     checksums: dict[str, str] = {}  # of the files of its own mask and templates, by key
     chosen: dict[str, int | float] = {}  # the coefficients of an iteration
 
 
 class Manifest(Struct, frozen=True, kw_only=True):
+    """The contents of campaign.json, which say what campaign a folder holds."""
+
     format_version: int = FORMAT_VERSION
     mcsim_version: str = VERSION
     id: str
     settings: dict[str, Any]  # resolved
     checksums: dict[str, str]  # of the input files and code, by key
     readings: dict[str, str]  # the hashes of the inputs as they were read, by key
-    reading_version: int  # the format that began the campaign, whose way of reading it keeps
+    reading_version: int  # inputs are read as in this format, with which the folder began
     algorithms: dict[str, int]  # the versions of the steps that shape the samples, by label
-    stamps: dict[str, str]  # the size and time of numbered files, which spare hashing them again
+    stamps: dict[str, str]  # size and times of numbered files; unchanged files are not rehashed
     block_size: Annotated[int, Meta(ge=1)]
-    prediction: str  # the file in OUT/setup with all of the results that needs no simulation
+    prediction: str  # the file in OUT/setup that holds the results that need no simulation
     stored: dict[str, StoredEstimator]  # by the estimator's name
-    pins: dict[str, Any] = {}  # the defaults of the earlier format that began it, if one did
+    pins: dict[str, Any] = {}  # the old defaults, if the folder began in an earlier format
     trace: Trace = {}
 
     def __post_init__(self) -> None:
         run, estimators = self.settings["run"], self.settings["estimators"]
         with_rows = [name for name, table in estimators.items() if "inputs" not in table]
-        needed = {*with_rows, *[INPUT_SPECTRA] * run["control_variates"]}
+        needed = {*with_rows, INPUT_SPECTRA} if run["control_variates"] else set(with_rows)
         if not (with_rows and 0 < self.realisations <= 10**9 and needed == set(self.wanted)):
             raise ValueError("the settings do not fit what is stored")
 
@@ -77,27 +79,27 @@ class Manifest(Struct, frozen=True, kw_only=True):
 
     @property
     def wanted(self) -> dict[str, StoredEstimator]:
-        """What the campaign, as it now stands, stores of each realisation."""
+        """The stored estimators that are in the campaign now, and any stored input spectra."""
         present = [*self.settings["estimators"], INPUT_SPECTRA]
-        return {name: one for name, one in self.stored.items() if name in present}
+        return {name: estimator for name, estimator in self.stored.items() if name in present}
 
     @property
     def estimator_settings(self) -> dict[str, dict[str, Any]]:
-        """The settings of every estimator that has rows, even one that is left out."""
+        """The settings of every estimator in the blocks, even if the campaign now leaves it out."""
         return {name: estimator.settings for name, estimator in self.stored.items()}
 
     @property
     def series_ids(self) -> set[str]:
         """The series of the estimators that are now in the campaign."""
-        return {series.id for one in self.wanted.values() for series in one.series}
+        return {series.id for estimator in self.wanted.values() for series in estimator.series}
 
     def blocks(self) -> list[tuple[int, int]]:
-        """The first realisation and the length of each block that the campaign calls for."""
+        """Return the first realisation and the length of each block that the campaign needs."""
         wanted, size = self.realisations, self.block_size
         return [(first, min(size, wanted - first)) for first in range(0, wanted, size)]
 
     def migrate(self, campaign: dict[str, Any]) -> None:
-        """Change a campaign's table in place, so that it means what it did at the start."""
+        """Fill a campaign's table, in place, with the defaults with which the folder began."""
         if self.pins:
             migration.pin(campaign, self.pins)
 
@@ -131,14 +133,17 @@ class Manifest(Struct, frozen=True, kw_only=True):
         ):
             raise InputError(
                 "is damaged",
-                "Restore it, or run into a new folder",
+                "Restore the file, or run into a new folder",
                 kind="damaged file",
                 key=str(path),
             ) from None
 
 
 def is_behind(out: Path, settings: dict[str, Any]) -> bool:
-    """Whether results with these settings lack some of what the folder's campaign now asks for."""
+    """Return whether the folder's campaign now has more realisations or other checks.
+
+    `settings` are the settings stored in the folder's results.
+    """
     if not disk.is_there(out / NAME):
         return False
     now = Manifest.read(out)
@@ -147,7 +152,7 @@ def is_behind(out: Path, settings: dict[str, Any]) -> bool:
 
 
 def series_id(campaign_id: str, name: str, identity: object) -> str:
-    """The id of an estimator's records. Runs that begin side by side arrive at the same one."""
+    """Return the id of an estimator's records. Simultaneous runs compute the same id."""
     text = json.dumps([campaign_id, name, identity], sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
@@ -166,7 +171,7 @@ def _verified(fields: dict[str, Any], path: Path) -> dict[str, Any]:
         raise InputError(
             f"is damaged, or else has format version {version}, and mcsim {VERSION} reads up "
             f"to {FORMAT_VERSION}",
-            "Upgrade mcsim if a later one wrote it; if not, restore it",
+            "Upgrade mcsim if a later version wrote the file. Otherwise restore the file",
             kind="damaged file",
             key=str(path),
         )

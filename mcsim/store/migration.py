@@ -3,8 +3,8 @@
 Stored settings are resolved, so they state most of the old defaults already. `settings` adds the
 rest, and is the place to rename or remove a key.
 
-A campaign file states less. So the manifest of an old folder gains `pins`: the values that keys
-took by default when it was begun. `pin` puts them into the campaign file whenever it resumes.
+Campaign files omit many keys. So the manifest of an old folder gains `pins`: the values that keys
+took by default when the folder began. `pin` adds these values to the campaign whenever it resumes.
 """
 
 import copy
@@ -27,17 +27,17 @@ _OLD_DEFAULTS: dict[str, tuple[Any, ...]] = {
     "pixel_window": (False,),
     "amplitude_ee_uk2": (3.2,),
     "likelihood": (["gaussian"],),
-    "remove_dipole": (False, "unweighted"),  # the second is what `true` meant
+    "remove_dipole": (False, "unweighted"),  # `true` used to mean "unweighted"
     "allow_for_aliasing": (False,),
     "exact_accuracy": (0, 0.005),
     "weights_model": ("exact", "narrow_kernel"),
     "join": ("overwrite",),
 }
-_KIND = ("kind", "inputs")  # the keys by which an estimator is known again under its name
+_KIND = ("kind", "inputs")  # if these keys differ, a name now belongs to another estimator
 
 
 def settings(stored: Table, version: int) -> Table:
-    """Return the resolved settings of a format as today's format would store them."""
+    """Return settings that were stored in format `version`, converted to the current format."""
     estimators = {name: _estimator(table, version) for name, table in stored["estimators"].items()}
     migrated = stored | {"estimators": estimators}
     if "amplitude" in _section(stored, "fit"):
@@ -160,7 +160,7 @@ def _pin_estimator(table: Table, pinned: Table) -> None:
 
 
 def _replace_probes(table: Table) -> None:
-    """The key `probes` is gone. A covariance that it made is kept, and a new one is good to 1%."""
+    """Replace the removed key `probes` by an exact_accuracy of 1%."""
     if table.pop("probes", None):
         table["exact_accuracy"] = 0.01
 
@@ -170,14 +170,14 @@ def _fill(table: Table, defaults: Table) -> None:
 
 
 def _section(table: Any, *names: str) -> Table:
-    """Return a nested table, or an empty one of no effect where there is no such table."""
+    """Return a nested table. If there is none, return a new empty dict that nothing else holds."""
     for name in names:
         table = table.get(name) if isinstance(table, dict) else None
     return table if isinstance(table, dict) else {}
 
 
 def _with_series(old: Table) -> Table:
-    """Format 1 has one series, whose rows hold all its estimators in the order of their names."""
+    """Add series to a manifest of format 1, whose rows hold all estimators sorted by name."""
     estimators = sorted(old["settings"]["estimators"].items())
     tables = {name: table for name, table in estimators if "inputs" not in table}
     if old["settings"]["run"]["control_variates"]:

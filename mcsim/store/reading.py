@@ -115,13 +115,13 @@ class ResultsFile:
         except FileNotFoundError:
             raise InputError(
                 "there are no results here",
-                "Give the output folder of `mcsim run`; for a run that is unfinished, "
-                "`mcsim reduce` makes them",
+                "Give the output folder of `mcsim run`; for an unfinished run, "
+                "`mcsim reduce` makes the results",
                 kind="no results",
                 key=str(path),
             ) from None
         except (KeyError, OSError, RuntimeError, TypeError, ValueError) as error:
-            cause, cure = f"cannot be read as results ({error})", "`mcsim reduce` makes them again"
+            cause, cure = f"cannot be read as results ({error})", "Run `mcsim reduce` again"
             raise InputError(cause, cure, kind="damaged file", key=str(path)) from None
 
     @classmethod
@@ -131,8 +131,8 @@ class ResultsFile:
         if "sealed" in results.file.attrs and not disk.is_sound(results.path):
             command = "reduce" if results.command == "run" else results.command
             raise InputError(
-                "is damaged or has been edited, as its checksum does not hold",
-                f"Copy it again, or make it anew with `mcsim {command}`",
+                "is damaged or has been edited, as its checksum does not match",
+                f"Copy the file again, or remake it with `mcsim {command}`",
                 kind="damaged file",
                 key=str(results.path),
             )
@@ -184,7 +184,7 @@ class ResultsFile:
 
     @property
     def independent_rows(self) -> Array:
-        """The rows of all the skies; or, if skies share noise maps, of the first with each map."""
+        """The rows of independent skies. Of skies that share a noise map, only the first counts."""
         return max(self.records, key=lambda record: record.realisations).independent_rows
 
     # The verdicts.
@@ -217,10 +217,8 @@ class ResultsFile:
     def theory(self) -> Theory:
         group = self.file["sky"]
         fields = Fields(tuple(map(str, group.attrs.get("channels", TEB.channels))))
-        spectra, cmb = (
-            from_pairs(group["theory"][()], fields),
-            group.get("cmb", group["theory"])[()],
-        )
+        spectra = from_pairs(group["theory"][()], fields)
+        cmb = group.get("cmb", group["theory"])[()]
         has_foregrounds = self.settings.foregrounds is not None
         r = float(group.attrs["r"])
         return Theory(fields, spectra, cmb, group["tensors"][()], r, has_foregrounds)
@@ -276,7 +274,7 @@ class ResultsFile:
 
     @cached_property
     def _single_precision_power(self) -> dict[str, Array] | None:
-        """The C_l (field, l) of each channel's maps; None for doubles or for maps from files."""
+        """The C_l (field, l) of each channel's maps, if mcsim drew them in single precision."""
         settings, sky, fields = self.settings, self.file["sky"], self.theory.fields
         noise_from_files = any(
             noise.matrix or noise.maps or noise.spectrum or noise.covariance
@@ -366,7 +364,7 @@ class ResultsFile:
         fields, channels = fields_in(named(record.spectra)), self.theory.fields.channels
         if "sky_fractions" in attributes:
             return dict(zip(fields, attributes["sky_fractions"].tolist(), strict=True))
-        # Before mcsim 0.3 they were not stored, so the observation's mask stands in.
+        # Files from before mcsim 0.3 have no sky fractions, so use the observation's mask.
         by_spin = (self.file["sky/mask"][()] > 0).mean(axis=-1).reshape(len(channels), -1)
         return {
             field: float(by_spin[channels.index(field.channel), -1 if field.polarised else 0])
@@ -374,7 +372,7 @@ class ResultsFile:
         }
 
     def _stored_fits(self, group: h5py.Group) -> dict[FitKind, tuple[str, Any]]:
-        """Find an estimator's fits, in the order of [fit]. The pixels' fit serves all of them."""
+        """Find an estimator's fits, in the order of [fit]. All estimators share the pixel fit."""
         by_likelihood = dict(group.get("fits", {}))
         if "null_test" not in group.attrs:
             by_likelihood |= dict(self.file.get("fits", {}))
@@ -418,7 +416,7 @@ class ResultsFile:
         return hdf.covariance_path(model, first, second) in self.file
 
     def covariance(self, model: str, first: str, second: str) -> Array:
-        """Return a model's stored covariance. Before mcsim 0.3, every pair had one."""
+        """Return a stored covariance. Only old files hold covariances between two estimators."""
         return self.file[hdf.covariance_path(model, first, second)][()]
 
     def warnings_of_estimator(self, name: str) -> list[Notice]:
@@ -438,7 +436,7 @@ class ResultsFile:
 
 
 def simulated_rows(out: Path, name: str | None = None) -> int:
-    """Return how many realisations a folder's results hold, in all or of one estimator.
+    """Return how many realisations a folder's results hold, or how many the estimator `name` has.
 
     Results that cannot be read count as none.
     """

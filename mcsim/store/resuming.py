@@ -1,7 +1,7 @@
-"""Whether a campaign may go on in a folder, and what the folder's manifest then becomes.
+"""Decide whether a campaign may resume in a folder, and make the folder's next manifest.
 
-The skies must be the same. Estimators may be added, left out and taken back, but one that has
-samples keeps its settings.
+The skies must be the same as before. Estimators may be added, left out and restored, but an
+estimator that has samples must keep its settings.
 """
 
 from collections.abc import Mapping
@@ -30,7 +30,7 @@ _MOST_NAMED = 10
 def manifest_to_resume(
     out: Path, campaign: Campaign, checksums: Mapping[str, str]
 ) -> Manifest | None:
-    """The folder's manifest, or None. Raises InputError if it holds a different campaign."""
+    """Return the folder's manifest, or None. Refuse a folder that holds a different campaign."""
     if out.exists() and not out.is_dir():
         raise InputError(
             "is a file", "Give a folder for the output", kind="unwritable file", key=str(out)
@@ -40,19 +40,19 @@ def manifest_to_resume(
         if blocks.list_logs(out):
             raise InputError(
                 f"holds blocks, but its {NAME} is gone",
-                "Restore it, or use a new folder",
+                f"Restore {NAME}, or use a new folder",
                 kind="damaged file",
                 key=str(out),
             )
         protect_results(out)
         return None
-    # Reading the stored settings anew gives keys that are newer than them their defaults.
+    # The stored settings are resolved again, so that keys added since then get their defaults.
     earlier = stored_campaign(out, known)
     skies = identity.of_skies(campaign.settings, checksums)
     before = identity.of_skies(earlier.settings, known.checksums)
     count = None if earlier.settings.noise_map_count else campaign.settings.noise_map_count
     if count and count >= max(known.realisations, finished.extent(out, known)):
-        # To state how many noise maps there are changes no sky that has one of its own.
+        # Adding noise.maps.count changes nothing if every stored sky has its own noise map.
         before = {key: now for key, now in skies.items() if key.endswith(".maps.count")} | before
     changes = identity.differences(before, skies)
     changes += [
@@ -63,9 +63,9 @@ def manifest_to_resume(
         and known.checksums.get(key, value) != value
     ]
     changes += _changed_kinds_of_maps(known, campaign)
-    cure = "Put them back to resume, or give a new output folder"
+    cure = "Restore the earlier values to resume, or give a new output folder"
     if not changes:
-        cure = "Put them back, and add the changed estimator under a new name"
+        cure = "Restore the earlier values, and add the changed estimator under a new name"
     for name in campaign.specs:
         changed = estimator_changes(known, name, campaign, checksums)
         changes += changed if changed and _has_samples(out, known, name) else []
@@ -90,7 +90,7 @@ def manifest_to_resume(
 
 
 def stored_campaign(out: Path, manifest: Manifest) -> Campaign:
-    """The campaign of a folder. Raises InputError if its settings have been spoilt."""
+    """Return the campaign that a folder holds. Raise InputError if its settings are damaged."""
     try:
         campaign = file.read(manifest.settings)
         for stored in manifest.stored.values():
@@ -98,7 +98,7 @@ def stored_campaign(out: Path, manifest: Manifest) -> Campaign:
     except InputError as error:
         raise InputError(
             f"is damaged ({error})",
-            "Restore it, or run into a new folder",
+            "Restore the file, or run into a new folder",
             kind="damaged file",
             key=str(out / NAME),
         ) from None
@@ -116,7 +116,7 @@ def manifest_if_any(out: Path | None) -> Manifest | None:
 def estimator_changes(
     known: Manifest, name: str, campaign: Campaign, checksums: Mapping[str, str]
 ) -> list[str]:
-    """How an estimator differs from the one that the folder knows by its name, if there is one."""
+    """Return the differences between an estimator and the folder's estimator of the same name."""
     stored = known.stored.get(name)
     table = stored.settings if stored else known.settings["estimators"].get(name)
     if table is None:
@@ -131,7 +131,7 @@ def estimator_changes(
 def stored_choices(
     known: Manifest | None, campaign: Campaign, checksums: Mapping[str, str]
 ) -> dict[str, dict[str, float]]:
-    """What the estimators that have not changed chose for themselves when they were first built."""
+    """Return the stored iteration coefficients of each estimator that has not changed."""
     if known is None:
         return {}
     same = (
@@ -141,14 +141,12 @@ def stored_choices(
 
 
 def require_same_readings(out: Path, known: Manifest | None, digests: Mapping[str, str]) -> None:
-    """Raises InputError if an input, though unchanged, no longer gives the same numbers."""
-    for key, digest in digests.items() if known else ():
+    """Raise InputError if an unchanged input file is now read as different numbers."""
+    if known is None:
+        return
+    for key, digest in digests.items():
         # An estimator that has no samples yet may have changed its mask.
-        if (
-            known
-            and known.readings.get(key, digest) != digest
-            and not key.startswith("estimators.")
-        ):
+        if known.readings.get(key, digest) != digest and not key.startswith("estimators."):
             raise InputError(
                 f"{key} is now read differently than when {out} was begun, and two kinds of "
                 "sky must not be mixed",
@@ -168,7 +166,7 @@ def next_manifest(
     chosen: Mapping[str, Mapping[str, float]],
     trace: Trace,
 ) -> Manifest:
-    """The manifest of a campaign that begins, or that goes on from the `known` one."""
+    """Return the manifest to write. `known` is the folder's present manifest, if it has one."""
     key = known.id if known else identity.digest(identity.of_skies(campaign.settings, checksums))
     stored = dict(known.stored) if known else {}
     for name, spec in campaign.specs.items():
@@ -178,11 +176,11 @@ def next_manifest(
             continue
         before = stored.get(name)
         own_files = f"estimators.{name}.mask.", f"estimators.{name}.deproject."
-        own = series_id(key, name, identity.of_estimator(name, spec.config, checksums))
+        new_series = series_id(key, name, identity.of_estimator(name, spec.config, checksums))
         stored[name] = StoredEstimator(
             settings=identity.as_json(spec.config),
             code=checksums.get(f"estimators.{name}.code"),
-            series=before.series if before else [Series(own)],
+            series=before.series if before else [Series(new_series)],
             checksums={k: v for k, v in checksums.items() if k.startswith(own_files)},
             chosen=dict(chosen.get(name, before.chosen if before else {})),
         )
@@ -207,14 +205,15 @@ def next_manifest(
 
 
 def _changed_kinds_of_maps(known: Manifest, campaign: Campaign) -> list[str]:
-    """A foreground's maps may be one for each realisation, or one for all."""
+    """List the foregrounds that changed between one fixed map and a map for each realisation."""
     kinds = {True: "one for all realisations", False: "numbered"}
     return [
-        f"{one.key} were {kinds[not one.is_fixed]} and are now {kinds[one.is_fixed]}"
-        for one in map_sets(campaign.settings)
-        if one.key.startswith("foregrounds.")
+        f"{maps.key} were {kinds[not maps.is_fixed]} and are now {kinds[maps.is_fixed]}"
+        for maps in map_sets(campaign.settings)
+        if maps.key.startswith("foregrounds.")
         and any(
-            k.startswith(f"{one.key}.{0 if one.is_fixed else 'fixed'}.") for k in known.checksums
+            key.startswith(f"{maps.key}.{0 if maps.is_fixed else 'fixed'}.")
+            for key in known.checksums
         )
     ]
 
@@ -248,7 +247,7 @@ def _protect_those_left_out(out: Path, known: Manifest, campaign: Campaign) -> N
 
 
 def protect_results(out: Path) -> None:
-    """Raises InputError if a folder that has no blocks holds simulations in its results."""
+    """Raise InputError if the results hold simulations. Call this for a folder with no blocks."""
     if simulated_rows(out):
         raise InputError(
             f"{out / RESULTS} holds simulations whose blocks are gone, and would be replaced",
@@ -260,15 +259,18 @@ def protect_results(out: Path) -> None:
 def numbered_files(
     campaign: Campaign, known: Manifest | None, session: Session
 ) -> tuple[dict[str, str], dict[str, str]]:
-    """The checksums and stamps of the simulations made elsewhere. The ranks share the hashing."""
+    """Return the checksums and the stamps (size and times) of a user's numbered map files.
+
+    The ranks share the hashing, and a file whose stamp has not changed is not hashed again.
+    """
     team = session.team
 
     def stamp(path: str) -> str:
         if stands_for_array(path):
             return checksum(path)
-        found = Path(path).stat()
-        # A copy may keep the size and the time of the file that it replaces, but not the rest.
-        return f"{found.st_size} {found.st_mtime_ns} {found.st_ctime_ns} {found.st_ino}"
+        stat = Path(path).stat()
+        # A copy may keep the size and mtime of the file that it replaces, but not ctime or inode.
+        return f"{stat.st_size} {stat.st_mtime_ns} {stat.st_ctime_ns} {stat.st_ino}"
 
     def list_files() -> dict[str, tuple[str, str]]:
         with about(campaign.name):
@@ -282,5 +284,5 @@ def numbered_files(
     sums = {key: value for key, value in sums.items() if key in stamps}
     new = [key for key, (_, stamp) in files.items() if stamps.get(key) != stamp]
     mine = {key: digest(*files[key]) for key in new[team.rank :: team.size]}
-    sums |= team.broadcast(team.merge(mine, lambda one, other: one | other))
+    sums |= team.broadcast(team.merge(mine, lambda first, other: first | other))
     return sums, stamps | {key: stamp for key, (_, stamp) in files.items()}

@@ -1,4 +1,4 @@
-"""How far a campaign has come. It reads only the headers of blocks, and writes nothing."""
+"""Report a campaign's progress. This reads only the headers of blocks, and writes nothing."""
 
 import time
 from collections import defaultdict
@@ -14,14 +14,15 @@ from mcsim.store.manifest import Manifest
 
 @dataclass(frozen=True)
 class Status:
+    """The progress of a campaign: `done` of its `realisations` are stored for every estimator."""
+
     done: int
     realisations: int
     rate: float  # realisations a second, of the ranks that wrote last
     core_seconds: float
     running: bool
-    ahead: Mapping[str, int] = field(
-        default_factory=dict
-    )  # the estimators that have more than `done`
+    # The number of realisations of each estimator that has more than `done`.
+    ahead: Mapping[str, int] = field(default_factory=dict)
 
     @property
     def seconds_left(self) -> float | None:
@@ -29,19 +30,23 @@ class Status:
 
 
 def status(out: Path) -> Status:
+    """Return the progress of the campaign in the folder `out`."""
     manifest = Manifest.read(out)
     wanted, ids = manifest.realisations, manifest.series_ids
-    found = (r for log in blocks.list_logs(out) for r in blocks.scan(log, ids, verify=False))
-    records = [record for record in found if isinstance(record, blocks.BlockRecord)]
+    entries = (r for log in blocks.list_logs(out) for r in blocks.scan(log, ids, verify=False))
+    records = [record for record in entries if isinstance(record, blocks.BlockRecord)]
     if not records:
         return Status(0, wanted, 0.0, 0.0, running=False)
     finished, names = Finished.of(manifest, records), list(manifest.wanted)
 
-    def held_by(some: list[str]) -> int:
-        return sum(min(count, finished.count(some, first)) for first, count in manifest.blocks())
+    def held_by(estimators: list[str]) -> int:
+        return sum(
+            min(count, finished.count(estimators, first)) for first, count in manifest.blocks()
+        )
 
-    done, each = held_by(names), {name: held_by([name]) for name in names if name != INPUT_SPECTRA}
-    ahead = {name: count for name, count in each.items() if count > done}
+    done = held_by(names)
+    by_estimator = {name: held_by([name]) for name in names if name != INPUT_SPECTRA}
+    ahead = {name: count for name, count in by_estimator.items() if count > done}
 
     latest = max(records, key=lambda record: record.finished)
     by_log = defaultdict(list)

@@ -41,10 +41,11 @@ class ReadOnlyCache(SetupCache):
 
 
 class StoredCache(SetupCache):
-    """Every rank must ask for the same things in the same order, and do so within `locked`.
+    """A cache of set-up in the campaign's folder, which all ranks compute together.
 
-    One rank alone may ask again for what all have had, so nothing is ever let go. The results are
-    files mapped into memory, of which a node holds one copy.
+    Every rank must ask for the same results in the same order, inside `locked`. A single rank may
+    ask again for a result that all ranks have had, so nothing is dropped from the cache. The
+    results are files mapped into memory, so a node holds only one copy.
     """
 
     def __init__(self, folder: Path, session: Session) -> None:
@@ -83,7 +84,7 @@ class StoredCache(SetupCache):
             array_file.page_out(arrays)
 
     def _require_shared(self) -> None:
-        """Raises InputError unless every rank sees a file that the first has just made."""
+        """Raise InputError unless every rank can see a file that rank 0 has just made."""
         team = self._session.team
         if team.size == 1:
             return
@@ -97,7 +98,7 @@ class StoredCache(SetupCache):
         if hidden:
             raise InputError(
                 "some ranks do not see this folder",
-                "Put it on a file system that all nodes share, and give its whole path",
+                "Put the folder on a file system that all nodes share, and give its full path",
                 kind="folder not shared",
                 key=str(self.folder.parent),
             )
@@ -137,7 +138,7 @@ class StoredCache(SetupCache):
             shutil.rmtree(folder, ignore_errors=True)
 
         mine = team.on_root(find_missing)[team.rank :: team.size]
-        # With no locks, another run may do some pieces, or all and remove the folder.
+        # With no locks, another run may do some pieces, or finish and remove the folder.
         with suppress(Stopped, FileNotFoundError):
             for task in self.progress.steps(label, mine):
                 if not disk.is_sound(pieces[task]) and disk.is_there(folder):

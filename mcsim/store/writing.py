@@ -79,7 +79,7 @@ class ResultsWriter:
         self._file["sky"].require_dataset("example", previews.shape, previews.dtype)[...] = previews
 
     def estimator(self, estimator: BuiltEstimator, withheld: Array) -> None:
-        """Store all that is known of an estimator before any sky, except its covariances."""
+        """Store an estimator's bands, windows and weights, but not its covariances."""
         group = hdf.subgroup(self._file, "estimators", estimator.spec.name)
         layout, bands, config = estimator.layout, estimator.layout.bands, estimator.spec.config
         group.attrs.update(kind=config.kind, spectra=list(layout.names), flat_in=bands.flat_in)
@@ -136,7 +136,7 @@ class ResultsWriter:
         _copy_predicted(source.file["sky"], self._file.create_group("sky"))
 
     def copy_estimator(self, source: ResultsFile, name: str) -> None:
-        """Copy from an earlier file what `estimator` stored there."""
+        """Copy an estimator's bands, windows and weights from an earlier file."""
         group = hdf.subgroup(self._file, "estimators", name)
         hdf.subgroup(group, "predicted")
         _copy_predicted(source.file[hdf.estimator_path(name)], group)
@@ -153,9 +153,9 @@ class ResultsWriter:
     # The parts that come from samples.
 
     def label(self, campaign: Campaign, command: str, counts: Mapping[str, int]) -> None:
-        """Store the campaign, and make room for so many samples of each estimator."""
+        """Store the campaign's settings, and make room for `counts` samples of each estimator."""
         self._file.attrs.update(
-            format_version=FORMAT_VERSION,  # that of the settings, even on an older prediction
+            format_version=FORMAT_VERSION,  # the format of the settings, even in an old prediction
             mcsim_version=VERSION,
             realisations=max(counts.values(), default=0),
             campaign=campaign.toml,
@@ -271,7 +271,7 @@ class Draft:
 
 @contextmanager
 def new_results(out: Path, prediction: Path, session: Session) -> Iterator[Draft]:
-    """Begin results as a copy of a prediction. They replace the old ones once they are whole."""
+    """Start a results file as a copy of a prediction. When complete, it replaces results.h5."""
     team, path = session.team, out / RESULTS
     draft = Draft(team.on_root(lambda: disk.temporary_for(path)), session)
 
@@ -301,14 +301,17 @@ def new_results(out: Path, prediction: Path, session: Session) -> Iterator[Draft
 
 
 def _samples_that_would_be_lost(out: Path, new: ResultsFile) -> Notice | None:
-    """Warn if the old results hold more: a run has ended meanwhile, or blocks have been lost."""
+    """Return a warning if the old results hold more samples than the new results.
+
+    This happens if another run has finished meanwhile, or if blocks have been lost.
+    """
     for name in new.names:
         before, now = simulated_rows(out, name), len(new.file[hdf.samples_path(name)])
         if now < min(before, new.settings.run.realisations):
             return Notice(
                 f"{out / RESULTS} has {before} realisations of {name!r} and the blocks now give "
-                f"only {now}, so it is kept",
-                "`mcsim run` makes those that are missing",
+                f"only {now}, so the file is kept",
+                "`mcsim run` makes the missing realisations",
                 kind="lost blocks",
             )
     return None

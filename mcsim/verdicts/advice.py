@@ -194,7 +194,7 @@ def _span_that_holds(record: Record, model: str) -> tuple[int, int] | None:
 
 
 def _looser_bound(record: Record, model: str, holds_in_part: bool) -> str:
-    """State the least tolerance at which a check of every band would agree."""
+    """Return words that give the smallest tolerance at which a check of every band would agree."""
     deviation = record.deviation(model)
     furthest = np.where(record.buried, 0, judging.furthest_off(deviation)).max()
     if not (0 < furthest < _LOOSEST_WORTH_STATING and deviation.count >= FEWEST_REALISATIONS):
@@ -209,7 +209,10 @@ def _looser_bound(record: Record, model: str, holds_in_part: bool) -> str:
 
 
 def _realisations_that_would_help(record: Record, model: str) -> int | None:
-    """Return None if shared noise maps or the error of the probes would still prevent a verdict."""
+    """Return about how many skies would give a verdict.
+
+    Return None if shared noise maps or the error of the probes would still prevent a verdict.
+    """
     if record.noise_maps or record.probe_error(model).max() > HOLDS_WITHIN / 4:
         return None
     return max(realisations_to_show(record, model), 2 * record.realisations)
@@ -341,7 +344,7 @@ def assess(record: Record, model: str) -> list[SpectrumTest]:
     ratios, errors = record.sigma_ratio(model)
     right, wrong = right_and_wrong(record, model)
     usable, scatter = np.isfinite(ratios), record.scatter  # a model's variance may be negative
-    # So many independent skies would measure the correlations as well as these do.
+    # The effective number of independent skies, for measuring correlations.
     skies = 1 / (1 / record.realisations + scatter.shared_share.max() ** 2 / scatter.independent)
     by_chance = judging.largest_by_chance(ratios.size * len(record.ell))
     tests = []
@@ -366,7 +369,10 @@ def assess(record: Record, model: str) -> list[SpectrumTest]:
 
 
 def precision(record: Record, model: str | None) -> Array:
-    """Return the inverse (S, B, S, B) of a covariance. That of the samples is made unbiased."""
+    """Return the inverse (S, B, S, B) of a covariance.
+
+    With `model` None, this is the inverse of the sample covariance, with Hartlap's correction.
+    """
     size = record.expected.size
     if model is not None:
         factor, covariance = 1.0, record.matrix(model)[()]

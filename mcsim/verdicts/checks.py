@@ -39,7 +39,7 @@ def as_expected(entry: Mapping[str, Any]) -> bool:
 
 
 def has_failed(entry: Mapping[str, Any]) -> bool:
-    """Return whether a check is decided, and against what it expects."""
+    """Return whether a check is decided, with a verdict other than the expected verdict."""
     return entry["verdict"] != "undecided" and not as_expected(entry)
 
 
@@ -55,8 +55,8 @@ def verdict(
 ) -> dict[str, Any]:
     """Judge one check, and return its entry for verdicts.json.
 
-    An estimator that was added later needs as many realisations as the `others_have`. The `risk`
-    is the chance of a wrong verdict.
+    `others_have` is the number of realisations of the campaign's other estimators, which a newly
+    added estimator must reach. `risk` is the probability of a wrong verdict.
     """
     bands, quantity = np.flatnonzero(record.bands.within(check.ell)), check.judged_quantity
     spectra = list(names(selected(named(record.spectra), check.spectra)))
@@ -133,7 +133,8 @@ def realisations_for(
         case "bias":
             variance = np.ones(len(kurtosis))
         case "coverage":
-            variance = np.array([(level := check.level or ONE_SIGMA) * (1 - level)])
+            level = check.level or ONE_SIGMA
+            variance = np.array([level * (1 - level)])
         case "sigma":
             variance = (2 + kurtosis) / 4
         case "correlations":
@@ -184,11 +185,11 @@ class _CheckedBands:
             findings["realisations_needed"] = judgement.realisations_needed * per_judged
         if model and not record.is_positive_definite(model):
             findings["remark"] = f"{no_covariance}, so no likelihood can use it"
-        if judgement.outcome == "undecided" and (
-            obstacle := self._obstacle(quantity, deviation, tolerance, risk)
-        ):
-            findings["remark"] = obstacle
-            del findings["realisations_needed"]
+        if judgement.outcome == "undecided":
+            obstacle = self._obstacle(quantity, deviation, tolerance, risk)
+            if obstacle:
+                findings["remark"] = obstacle
+                del findings["realisations_needed"]
         return findings
 
     def _bands_in_words(self, quantity: str, flags: Array) -> str:
@@ -200,9 +201,9 @@ class _CheckedBands:
         return bands_in_words(self.spectra, low, high, flags.reshape(len(self.spectra), -1))
 
     def _is_no_covariance(self) -> bool:
-        """Whether the model has a negative eigenvalue that neither rounding nor probes explain.
+        """Return whether the model has a negative eigenvalue beyond rounding and probe errors.
 
-        A user's matrix is judged whole. An approximation is only claimed where it is tested.
+        A user's matrix is tested as a whole. A built-in model is tested only in the checked bands.
         """
         record, model = self.record, self.model
         if not model or record.is_positive_definite(model) or self._error.sigma.any():
@@ -233,10 +234,8 @@ class _CheckedBands:
                 f"the error of {probe_error:.2%} that probes leave in the model fills the "
                 f"tolerance. {self._finer_probes(tolerance)}"
             )
-        shared, maps = (
-            self._part(self.record.scatter.shared_share),
-            self.record.scatter.independent,
-        )
+        shared = self._part(self.record.scatter.shared_share)
+        maps = self.record.scatter.independent
         variance = {
             "bias": shared.max(),
             "sigma": shared.max() ** 2 / 2,
@@ -252,7 +251,7 @@ class _CheckedBands:
         )
 
     def _unsound(self, fault: str, tolerance: float) -> dict[str, Any]:
-        """The verdict on a matrix that is no covariance."""
+        """Return the verdict on a matrix that is not a valid covariance."""
         if not self._error.sigma.any():
             return {"verdict": "disagrees", "remark": fault}
         return {"remark": f"{fault}; its probes may be to blame. {self._finer_probes(tolerance)}"}
@@ -263,7 +262,7 @@ class _CheckedBands:
         return f"Give {where} an `exact_accuracy` of {accuracy:.2g}"
 
     def _probe_error(self, quantity: str) -> float:
-        """The largest error that probes leave in what the check judges."""
+        """Return the largest error that random probes leave in the checked quantity."""
         if quantity == "chi_squared":
             return self._error.of_chi_squared
         return float((self._error.sigma if quantity == "sigma" else self._error.correlation).max())
@@ -300,7 +299,7 @@ class _CheckedBands:
         return values[rows_that_test(str(self.model))]
 
     def _place(self, quantity: str, worst: tuple[int, ...]) -> dict[str, Any]:
-        """The keys that say where the worst band is, or the worst pair."""
+        """Return the keys of verdicts.json that locate the worst band, or pair of bands."""
         if quantity == "chi_squared":
             return {}
         if quantity == "correlations":
@@ -319,7 +318,7 @@ class _CheckedBands:
 
     @cached_property
     def _entries(self) -> Array:
-        """Their places among all the estimator's band powers, flattened."""
+        """The indices of the checked band powers among all the flattened band powers."""
         return self.record.entries(self.spectra, self.bands)
 
     def _part(self, values: Array) -> Array:

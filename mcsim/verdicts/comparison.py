@@ -1,7 +1,7 @@
-"""One estimator in each of several campaigns, compared with that of the first campaign.
+"""Compare one estimator between several campaigns. The first campaign is the reference.
 
-The errors come from the jackknife. Campaigns with one seed share their skies, so the scatter that
-they share drops out of every ratio and difference.
+The errors come from the jackknife. Campaigns with the same seed share their skies, so their common
+scatter cancels in every ratio and difference.
 """
 
 import math
@@ -26,7 +26,7 @@ from mcsim.verdicts.ranking import comparable_sigma, have_like_bands
 from mcsim.verdicts.record import Record
 from mcsim.verdicts.requests import FitSettings
 
-_RISK = 0.01  # of naming a winner among equals
+_RISK = 0.01  # the probability of naming a winner when the campaigns are equally good
 _NO_DIFFERENCE = 0.002  # a smaller relative difference of sigma names no winner
 _FEWEST_NOISE_MAPS = 10
 
@@ -48,24 +48,26 @@ class Side:
 
 
 class Lead(NamedTuple):
-    """How far the side with the least error is ahead of the next."""
+    """How far the campaign with the smallest error is ahead of the second best."""
 
     best: Side
     second: Side
-    gap: float  # the logarithm of the second's error over the best's
+    gap: float  # ln(second-best error / best error)
     gap_error: float
     is_shown: bool  # if not, chance could explain the gap
 
 
 @dataclass(frozen=True)
 class SideBySide:
+    """The comparison of the estimator `name` between campaigns, each of which is a `Side`."""
+
     name: str
     sides: Sequence[Side]
 
     @cached_property
     def spectra(self) -> list[str]:
         first, *others = (side.record.spectra for side in self.sides)
-        return [name for name in first if all(name in own for own in others)]
+        return [name for name in first if all(name in of_other for of_other in others)]
 
     @cached_property
     def bands(self) -> list[tuple[int, int]]:
@@ -78,10 +80,8 @@ class SideBySide:
         without_errors = [side.label for side in self.sides if advise(side.record).model is None]
         measured = [side.label for side in self.sides if advise(side.record).model == MEASURED]
         if not self.spectra:
-            cause, cure = (
-                "they have no spectrum in common",
-                "Give them the same `spectra` and channels",
-            )
+            cause = "the campaigns have no spectrum in common"
+            cure = "Give the estimators the same `spectra` and channels"
         elif any(record.is_coupled for record in records):
             cause = "the size of coupled spectra depends on the weights"
             cure = "Remove `deconvolve = false`"
@@ -89,16 +89,16 @@ class SideBySide:
             cause = "a custom estimator states no windows"
             cure = "Give its function the attribute `windows`"
         elif len({record.flat_in for record in records}) > 1:
-            cause, cure = "they hold Cl and Dl", "Give them the same `flat_in`"
+            cause, cure = "the campaigns mix Cl and Dl", "Give the estimators the same `flat_in`"
         elif not (self.bands and all(have_like_bands(records[0], other) for other in records)):
-            cause = "they have few bands in common, or none"
-            cure = "Give them the same `bands` and `lmin`"
+            cause = "the campaigns have few bands in common, or none"
+            cure = "Give the estimators the same `bands` and `lmin`"
         elif without_errors:
             cause = f"{without_errors[0]} has neither a model nor enough skies"
-            cure = "Run more, or add `models`"
+            cure = "Run more realisations, or add `models`"
         elif measured and not self.is_simulated:
-            cause = f"{measured[0]} has no model that holds, and not all have enough skies"
-            cure = "Run more"
+            cause = f"{measured[0]} has no model that holds, and a campaign has too few skies"
+            cure = "Run more realisations"
         else:
             return None
         return Notice(cause, cure, kind="not comparable")
@@ -111,13 +111,13 @@ class SideBySide:
 
     @property
     def is_simulated(self) -> bool:
-        """Whether all have enough skies, and enough noise maps, to measure a difference."""
+        """Whether every campaign has enough skies and noise maps to measure a difference."""
         fewest = min(side.record.realisations for side in self.sides)
         return fewest >= FEWEST_REALISATIONS and (self._noise_maps or fewest) >= _FEWEST_NOISE_MAPS
 
     @cached_property
     def shared_skies(self) -> Array | None:
-        """The realisations that all have, if they have one seed and enough of those."""
+        """The realisations common to all campaigns; None if the seeds differ or few are shared."""
         seeds = {side.seed for side in self.sides}
         if len(seeds) > 1 or not self.is_simulated:
             return None
@@ -125,17 +125,20 @@ class SideBySide:
         return shared if len(shared) >= FEWEST_REALISATIONS else None
 
     def sigma_ratios(self, number: int) -> tuple[Array, Array]:
-        """A side's sigma over the first's (spectrum, band), and its error."""
+        """Return sigma (spectrum, band) of side `number` over that of side 0, and its error."""
         return _as_ratio(self._log_ratios[number])
 
     def typical_ratio(self, number: int, rows: Sequence[int]) -> tuple[Array, Array]:
-        """The geometric mean of those in some spectra, and its error."""
+        """Return the geometric mean of `sigma_ratios` over the spectra `rows`, and its error."""
         return _as_ratio(self._typical(number, rows))
 
     def bias_changes(self, number: int) -> tuple[Array, Array]:
-        """A side's bias less the first's (spectrum, band), in the first's sigma, and its error."""
-        first, own = self._band_powers[0], self._band_powers[number]
-        change = (own.mean - first.mean) / np.where(first.sigma > 0, first.sigma, np.inf)
+        """Return the bias of side `number` minus the bias of side 0, and the error of that.
+
+        Both arrays have the shape (spectrum, band), and are in units of the sigma of side 0.
+        """
+        first, other = self._band_powers[0], self._band_powers[number]
+        change = (other.mean - first.mean) / np.where(first.sigma > 0, first.sigma, np.inf)
         value, error = jackknife.estimate(change)
         for side in (self.sides[0], self.sides[number]):
             probes = self.in_common(side, side.record.error_of_expected)
@@ -143,6 +146,7 @@ class SideBySide:
         return value, error
 
     def parameter_ratio(self, number: int) -> tuple[Array, Array]:
+        """Return the parameter's sigma on side `number` over that on side 0, and its error."""
         return _as_ratio(
             self._log_parameter[number] - self._log_parameter[0], self._noise(0, number)
         )
@@ -196,21 +200,24 @@ class SideBySide:
 
     @cached_property
     def _log_ratios(self) -> list[Array]:
-        """Each side's sigma over the first's."""
+        """For each side, ln(sigma / sigma of side 0), with its jackknife replicas."""
         first = self._band_powers[0].sigma
 
-        def of(own: Array) -> Array:
-            real = (first > 0) & (own > 0)
-            return np.log(np.divide(own, first, out=np.ones(own.shape), where=real))
+        def of(sigma: Array) -> Array:
+            is_positive = (first > 0) & (sigma > 0)
+            return np.log(np.divide(sigma, first, out=np.ones(sigma.shape), where=is_positive))
 
-        return [of(one.sigma) for one in self._band_powers]
+        return [of(replicas.sigma) for replicas in self._band_powers]
 
     def _typical(self, number: int, rows: Sequence[int]) -> Array:
         return self._log_ratios[number][:, rows].mean(axis=(1, 2))
 
     @cached_property
     def _band_powers(self) -> list[Replicas]:
-        """Those of the residuals; or, without simulations, the sigma of each one's model."""
+        """Each side's mean and sigma of (band power - expected), with jackknife replicas.
+
+        Without enough simulations, the mean is zero and sigma comes from the advised model.
+        """
 
         def of(side: Side) -> Replicas:
             record, model = side.record, advise(side.record).model
@@ -244,12 +251,12 @@ class SideBySide:
     @cached_property
     def _log_parameter(self) -> list[Array]:
         if self.fits_are_tested:
-            return [np.log(own.sigma) for own in self._fit_replicas]
+            return [np.log(replicas.sigma) for replicas in self._fit_replicas]
         return [np.log([main.sigma]) for main in self.main_fits]
 
-    def _noise(self, one: int, other: int) -> float:
-        """The uncertainty of a difference of `_log_parameter` that has no replicas."""
-        noises = self.main_fits[one].noise, self.main_fits[other].noise
+    def _noise(self, first: int, second: int) -> float:
+        """Return the error of a difference of `_log_parameter`, if the jackknife cannot give it."""
+        noises = self.main_fits[first].noise, self.main_fits[second].noise
         return 0.0 if self.fits_are_tested else math.hypot(*noises)
 
     @cached_property
@@ -267,7 +274,10 @@ class SideBySide:
     def _replicas(
         self, index: Array, chunks: Iterator[Array], wanted: Array | None = None
     ) -> Replicas:
-        """Skies that share a noise map fall into one group."""
+        """Return the jackknife replicas of some rows.
+
+        Skies that share a noise map share a group.
+        """
         wanted = self.shared_skies if wanted is None else wanted
         used = np.ones(len(index), bool) if wanted is None else np.isin(index, wanted)
         labels = index % self._noise_maps if self._noise_maps else index
@@ -275,16 +285,16 @@ class SideBySide:
         def pieces() -> Iterator[tuple[Array, Array]]:
             start = 0
             for rows in chunks:
-                own = slice(start, start + len(rows))
-                yield labels[own][used[own]], rows[used[own]]
-                start = own.stop
+                part = slice(start, start + len(rows))
+                yield labels[part][used[part]], rows[used[part]]
+                start = part.stop
 
         return Replicas.of(pieces(), self._groups)
 
     def in_common(self, side: Side, values: Array) -> Array:
-        """The spectra and bands that all have, from the last two axes."""
-        rows, own = [side.record.position(name) for name in self.spectra], side.record.spans
-        return values[..., rows, :][..., [own.index(band) for band in self.bands]]
+        """Select the spectra and bands common to all sides, along the last two axes of `values`."""
+        rows, spans = [side.record.position(name) for name in self.spectra], side.record.spans
+        return values[..., rows, :][..., [spans.index(band) for band in self.bands]]
 
 
 def _as_ratio(logarithms: Array, noise: float = 0.0) -> tuple[Array, Array]:

@@ -36,10 +36,11 @@ IMPROBABLE = 0.01  # a map fits the theory if its PTE is between this and 1 minu
 def tested_map(
     observed: Record, simulated: Record | None = None, drawn: Array | None = None
 ) -> Record:
-    """Return the record of a map with its `consistency` tests, and what simulations add to it.
+    """Return the record of an observed map, with its chi² tests in `consistency`.
 
-    The map is ranked among the skies of `simulated` if they are enough, or else among the band
-    powers (sky, spectrum, band) that were `drawn` for it.
+    The map is ranked among the skies of `simulated`, if there are enough. Otherwise it is ranked
+    among `drawn`, the band powers (sky, spectrum, band) of skies drawn for this purpose. The
+    simulations also add their sample covariance and their corrected model to the record.
     """
     if simulated and simulated.realisations > 1:
         observed = _with_simulated_covariances(observed, simulated)
@@ -153,10 +154,11 @@ def _covariance_of(observed: Record, spectra: list[str], model: str) -> Array:
 def leave_one_out(
     residual: Array, covariance: Array, simulated: Record, entries: Array
 ) -> tuple[float, Array]:
-    """Return the map's chi² and each simulation's, under the scatter of all the other skies.
+    """Return the chi² of the map and of each simulation, each under the scatter of the others.
 
-    The skies that made a covariance have too low a chi² under it, and so cannot rank the map. If
-    a sky has x under the sum of all outer products, it has x / (1 - x) under that of the others.
+    A sky has too low a chi² under a covariance that it helped to make, so it could not be ranked
+    fairly against the map. If a sky has chi² = x under the sum of the outer products of all skies,
+    it has x / (1 - x) when its own product is left out.
     """
     count, offset = simulated.realisations, (simulated.mean - simulated.expected).ravel()[entries]
     products = (count - 1) * covariance + count * np.outer(offset, offset)
@@ -190,7 +192,10 @@ class NullTestSet:
 
 
 def by_spectrum(record: Record, powers: Any) -> dict[str, Array]:
-    """Label the band powers (S, B) of one map. Those of the library may hold only some spectra."""
+    """Return one map's band powers (S, B) as a dict, by the name of the spectrum.
+
+    Band powers from the library carry their own labels, and may hold only some of the spectra.
+    """
     spectra, values = getattr(powers, "spectra", record.spectra), np.asarray(powers, float)
     if values.shape != (len(spectra), len(record.ell)) or np.isinf(values).any():
         raise InputError(
@@ -209,10 +214,11 @@ def judge_null_tests(
     false_alarm_rate: float,
     drawn: Mapping[str, Array] | None = None,
 ) -> NullTestSet:
-    """Rank observed band powers, by estimator and spectrum, among some rows of the samples.
+    """Judge a map's null tests by ranking them among the simulations in `rows`.
 
-    With no rows, the band powers that were `drawn` take their place, if they are enough for the
-    false-alarm rate. Band powers that are withheld, and so are NaN, are left out.
+    `observed` holds the map's band powers, by estimator and spectrum. If `rows` is empty, the skies
+    in `drawn` are used, provided that they are enough for the false-alarm rate. Withheld band
+    powers, which are NaN, are left out.
     """
     skies = {name: records[name].samples[: rows.max(initial=-1) + 1][rows] for name in observed}
     if drawn and not len(rows):

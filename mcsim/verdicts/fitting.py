@@ -1,4 +1,4 @@
-"""Fits of the sky's parameters to a record's band powers, and the one fit that the answers cite."""
+"""Fit the sky's parameters to band powers, and choose the fit that summaries quote."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -26,7 +26,7 @@ from mcsim.verdicts.parameters import PIXEL, Fit, FitKind
 from mcsim.verdicts.record import Record
 from mcsim.verdicts.requests import FitSettings
 
-_FEW_MODES = 200  # a band power of so many modes has a skewness of 0.2
+_FEW_MODES = 200  # a band power with this many modes has a skewness of 0.2
 # Correlated bands bias "hl". A default fit subtracts that bias if it is between these, in sigma.
 _SLIGHT_BIAS, _MOST_BIAS = 0.07, 0.2
 
@@ -98,11 +98,11 @@ class BandFit:
         covariance: Array,
         measured_on: int | None = None,
     ) -> "BandFit":
-        """Set up the fit, or raise InputError with the reason why there can be none.
+        """Set up the fit, or raise InputError with the reason why no fit is possible.
 
-        A covariance that was `measured_on` n skies is widened, so that the intervals of P
-        parameters from p band powers cover the truth for another sky. The factor is
-        (n - 1)(n - 2) / ((n - p + P - 1)(n - p + P - 2)).
+        A sample covariance, `measured_on` n skies, is widened so that the intervals have the right
+        coverage for a new sky. For P parameters and p band powers, the factor is (n - 1)(n - 2) /
+        ((n - p + P - 1)(n - p + P - 2)).
         """
         fitted = _FittedBands.of(record, keys)
         if not fitted.entries.size:
@@ -113,7 +113,8 @@ class BandFit:
             cause = f"all the band powers in the fit are withheld, as {CAUSE}"
             raise InputError(cause, f"To keep them, {CURES}", kind="withheld bands")
         matrix = fitted.covariance(covariance)
-        if n := measured_on:
+        if measured_on:
+            n = measured_on
             spare = n - kept.sum() + len(sky.names) - 1
             has_inverse = n > kept.sum() + 2
             matrix = (
@@ -148,7 +149,7 @@ class BandFit:
     def by_parameter(
         self, likelihood: str, fitted: Fitted, observed: Array | None = None
     ) -> dict[str, Fit]:
-        """Label fitted values. With the flat band powers of an observed map, add its posteriors."""
+        """Return a `Fit` for each parameter. With `observed` band powers, add the posteriors."""
         fitter, posteriors = self.fitter, None
         if observed is not None:
             posteriors = fitter.posteriors(observed[self.entries], fitted.values[0])
@@ -164,11 +165,12 @@ def _slopes(mean: BandModel, steps: Array) -> Array:
 
 
 def band_likelihoods(record: Record, sky: SkyModel, keys: FitSettings, splits: int) -> list[str]:
-    """Return the likelihoods that [fit] names for band powers, or else this estimator's default.
+    """Return the band-power likelihoods that [fit] names, or else this estimator's default.
 
-    The default is "hl" for QML if a fitted band has few modes, and if the band powers are near
-    the Wishart distribution that "hl" assumes. Those of PCL on a sharp mask are not, nor are
-    cross-spectra of splits or of channels, nor bands that are strongly correlated.
+    The default is "hl" (Hamimeche-Lewis) for QML if a fitted band has few modes, and if the band
+    powers nearly follow the Wishart distribution that "hl" assumes. Otherwise it is "gaussian". The
+    Wishart distribution is a poor match for PCL on a sharp mask, for cross-spectra of splits or
+    channels, and for strongly correlated bands.
     """
     if keys.likelihoods:
         return [likelihood for likelihood in keys.likelihoods if likelihood != PIXEL]
@@ -183,9 +185,10 @@ def band_likelihoods(record: Record, sky: SkyModel, keys: FitSettings, splits: i
 
 
 def _bias_of_hl(fitted: _FittedBands, sky: SkyModel) -> tuple[float, Array]:
-    """Return the largest bias that "hl" gives a parameter, in sigma, and a change of band powers.
+    """Return the largest bias that "hl" gives any parameter, in units of sigma.
 
-    That change would give the same biases. Both are predicted from the exact covariance.
+    Also return the change of the band powers that would cause the same biases. Both are predicted
+    from the exact covariance.
     """
     exact = fitted.record.models.get(EXACT)
     covariance = np.zeros((1, 1)) if exact is None else fitted.covariance(exact.matrix[()])
@@ -221,7 +224,7 @@ def fits_without_simulations(
 
 
 def fit_of_r(record: Record, model: str) -> Fit | None:
-    """Fit r alone to all of BB, with the Gaussian likelihood. Return None if that cannot be."""
+    """Fit r alone to all of BB, with the Gaussian likelihood. Return None if no fit is possible."""
     theory = record.theory
     if theory is None or record.windows is None:
         return None
@@ -239,13 +242,19 @@ def fit_of_r(record: Record, model: str) -> Fit | None:
 
 
 def rows_that_test(model: str) -> slice:
-    """Return the rows of the samples that can test a model. The even rows made "corrected"."""
+    """Return the rows of the samples that can test a model.
+
+    The corrected model is calibrated on the even rows, so only the odd rows can test it.
+    """
     return slice(1, None, 2) if model == CORRECTED else slice(None)
 
 
 @dataclass(frozen=True)
 class MainFit:
-    """The fit that the answers cite: of r or else the first parameter, by the advised model."""
+    """The one fit that summaries quote for an estimator.
+
+    It is the fit of r, or else of the first parameter, under the advised covariance.
+    """
 
     record: Record
     fit: Fit
@@ -299,7 +308,7 @@ class MainFit:
 
     @property
     def is_tested(self) -> bool:
-        """Whether enough skies, other than any that made the covariance, were fitted."""
+        """Whether enough skies were fitted, and the covariance was not measured on those skies."""
         return not self._uses_own_samples and len(self.fit.values) >= FEWEST_REALISATIONS
 
     @property
@@ -313,9 +322,10 @@ class MainFit:
 
     @cached_property
     def biases(self) -> dict[str, float]:
-        """The shift, in sigma, of each parameter whose fits are shown to be over 0.1 sigma off.
+        """The bias, in sigma, of each parameter whose mean fit is shown to be over 0.1 sigma off.
 
-        Every likelihood under this covariance is tested. The key names any but the main one.
+        Every likelihood with this covariance is tested. A key is the parameter's name, followed by
+        the likelihood unless that is the likelihood of the main fit.
         """
         fits = {self.fit.parameter: self.fit}
         for model, likelihood in self.record.fits:
@@ -335,7 +345,7 @@ class MainFit:
         return shift, float(np.sqrt((1 + shift**2 / 2) / self.record.independent_fits(fit)))
 
     def _scatter(self, fit: Fit) -> float:
-        # The skies that made a covariance scatter too little under it, so its claim is taken.
+        # The skies that made a covariance scatter too little under it, so use the predicted sigma.
         return (
             fit.measured_sigma if not self._uses_own_samples and np.ptp(fit.values) else fit.sigma
         )
@@ -351,7 +361,10 @@ class MainFit:
 
     @property
     def lost_bands(self) -> Array:
-        """Which of the fitted band powers (S, B) a real map would lose. A map itself has none."""
+        """Which fitted band powers (S, B) would be withheld from a real map.
+
+        All are False if the record is already that of an observed map.
+        """
         record, is_fitted = self.record, np.zeros(self.record.expected.shape, bool)
         if record.withheld is None or record.is_observed or self.model == PIXEL or not self.keys:
             return is_fitted
@@ -375,10 +388,11 @@ class MainFit:
 
     @property
     def noise(self) -> float:
-        """The relative uncertainty of `sigma`, which is zero unless `sigma` rests on the skies.
+        """The relative uncertainty of `sigma`, which is zero if `sigma` is analytic.
 
-        Its square is (2 + kurtosis) / 4n. A sample covariance of p band powers leaves n - p in
-        place of n, and its claim is about n / (n - p) times the scatter of its own skies.
+        For n skies its square is (2 + kurtosis) / 4n. With a sample covariance of p band powers, n
+        - p takes the place of n. The ratio n / (n - p) is estimated as the predicted sigma divided
+        by the scatter of the fits.
         """
         count, fit = self.record.independent_fits(self.fit), self.fit
         if count < 2 or not (self._uses_own_samples or self._is_doubted or self.model == CORRECTED):

@@ -43,15 +43,15 @@ class Fit:
     values : ndarray, shape (fits,)
         The best fit to each realisation.
     pulls : ndarray, shape (fits,)
-        How many sigmas each lies above the truth, by the rise of its profile likelihood there.
+        How many sigmas each fit lies above the truth, according to its profile likelihood.
     converged : ndarray of bool, shape (fits,)
-        Whether each fit converged. One that did not keeps its last value.
+        Whether each fit converged. A fit that did not converge keeps its last value.
     likelihood : {"gaussian", "hl", "pixel"}
-        The one that was used.
+        The likelihood that was used.
     posterior : ndarray of shape (2, n), or None
         For a map given to `estimate`, a grid of values and the marginal density for a flat prior.
     others : mapping of str to ndarray, shape (fits,)
-        The best fits of the parameters that were fitted with this one.
+        The best fits of the parameters that were fitted together with this parameter.
     """
 
     parameter: str
@@ -101,7 +101,7 @@ class Fit:
 
     @property
     def measured_sigma(self) -> float:
-        """The sample standard deviation of `values`, to compare with `sigma`; NaN of one."""
+        """The sample standard deviation of `values`, or NaN if there are fewer than two fits."""
         return float(self.values.std(ddof=1)) if len(self.values) > 1 else np.nan
 
     @property
@@ -126,7 +126,7 @@ class Fit:
 
     @property
     def edge_remark(self) -> str:
-        """How a prior has shaped this fit, in sentences; the text is empty if none has."""
+        """Sentences that say how a prior affects this fit. The text is empty if no prior does."""
         sentences, count = [], len(self.values)
         for name, values in {self.parameter: self.values, **self.others}.items():
             on_edge = np.count_nonzero(np.isin(values, prior_of(name)))
@@ -158,38 +158,48 @@ class Fit:
         return self.coverage_at(ONE_SIGMA)
 
     def coverage_at(self, level: float, side: Side = "both") -> float:
-        """Return the fraction of the intervals of a level, such as 0.95, that hold the truth.
+        """Return the fraction of the confidence intervals that contain the true value.
 
-        The `side` may be "upper" or "lower", for such a limit. A fit that did not converge misses.
+        Parameters
+        ----------
+        level : float
+            The confidence level, such as 0.95.
+        side : {"both", "upper", "lower"}
+            Whether to test two-sided intervals, upper limits or lower limits.
+
+        Returns
+        -------
+        float
+            NaN if there are fewer than two fits. A fit that did not converge counts as a miss.
         """
-        _require_share(level)
+        _require_fraction(level)
         if side not in get_args(Side):
             raise InputError(
                 f"there is no side {side!r}",
                 f"Choose from {', '.join(get_args(Side))}",
                 kind="unknown name",
             )
-        if len(self.values) < 2:  # as of an observed map, whose truth is unknown
+        if len(self.values) < 2:  # for example an observed map, whose true value is unknown
             return np.nan
         return float(np.mean(covers(self.pulls, level, side) & self.converged))
 
     def interval(self, level: float = ONE_SIGMA) -> tuple[float, float]:
-        """Return the interval with equal tails that holds this share of the `posterior`.
+        """Return the equal-tailed interval that holds the fraction `level` of the `posterior`.
 
         Raises InputError if the best fit lies on an edge of the prior, as the data then bound the
         parameter on one side at most.
         """
-        _require_share(level)
+        _require_fraction(level)
         if self.posterior is not None and self.on_edge[0]:
             raise self._refusal_on_edge("interval")
         return self._quantile((1 - level) / 2), self._quantile((1 + level) / 2)
 
     def upper_limit(self, level: float = 0.95) -> float:
-        """Return the value below which this share of the `posterior` above zero lies.
+        """Return the upper limit at this `level`, from the part of the `posterior` above zero.
 
         Raises InputError if the best fit lies on the upper edge of the prior.
         """
-        _require_share(level)
+        _require_fraction(level)
         if self.posterior is not None and self.values[0] == self.bounds[1]:
             raise self._refusal_on_edge("upper limit")
         return self._quantile(level, lowest=0.0)
@@ -198,7 +208,7 @@ class Fit:
         return InputError(
             f"the best fit of {self.parameter} lies on the edge of its prior, at "
             f"{self.values[0]:g}, so it has no {what}",
-            "Read its `posterior`",
+            "Look at the fit's `posterior`",
             kind="on the edge of a prior",
         )
 
@@ -216,6 +226,6 @@ class Fit:
         return float(np.interp(share * below[-1], below, fine))
 
 
-def _require_share(level: float) -> None:
+def _require_fraction(level: float) -> None:
     if not 0 < level < 1:
-        raise InputError(f"a level is a share, such as 0.95, and not {level:g}")
+        raise InputError(f"`level` must lie between 0 and 1; got {level:g}", "Give 0.95 for 95%")

@@ -26,9 +26,10 @@ BandKey = tuple[str, int, int]  # the spectrum, and the first and last multipole
 def comparable_sigma(record: Record, model: str | None = None) -> Array:
     """Return error bars (S, B) that can be compared between estimators whose windows differ.
 
-    Each is the error of the theory's amplitude in a band, times the theory's plain mean there.
-    With the response R_bc = sum over l in c of W_bl C_l, the amplitudes have the covariance
-    R^-1 V R^-T, which no mixing of the bands changes. With no windows, this is the bare sigma.
+    Each error bar is the error of the theory's amplitude in a band, times the theory's plain mean
+    in that band. With the response R_bc = sum over l in band c of W_bl C_l, the amplitudes have the
+    covariance R^-1 V R^-T, which does not change if the bands are mixed. A record with no windows
+    gives its ordinary sigma.
     """
     if record.theory is None or record.windows is None:
         return record.sigma(model)
@@ -67,17 +68,17 @@ class Rival:
     """One estimator of the sky in a ranking."""
 
     record: Record
-    relative: Mapping[BandKey, float]  # its comparable sigma over the least of any estimator
+    relative: Mapping[BandKey, float]  # comparable sigma / the smallest of any estimator
     main: MainFit | None
 
     @property
     def is_biased(self) -> bool:
-        """Whether its band powers or a parameter are shown to be biased."""
+        """Whether the estimator's band powers, or a fitted parameter, are shown to be biased."""
         return bool(advise(self.record).bias or (self.main and self.main.biases))
 
     @property
     def multipoles(self) -> int:
-        """How many multipoles it has in all its spectra, without any that a map has lost."""
+        """The number of multipoles summed over all spectra, not counting withheld bands."""
         record = self.record
         return int(np.sum(~record.left_out * (record.ell_max + 1 - record.ell_min)))
 
@@ -111,7 +112,7 @@ class Ranking:
                 by_band.setdefault(band, []).append(sigma)
         least = {band: min(values) for band, values in by_band.items() if len(values) > 1}
         fits = [MainFit.of(record, fit) for record in of_sky]
-        if any(main and main.model != PIXEL for main in fits):  # the pixels' fit is no estimator's
+        if any(main and main.model != PIXEL for main in fits):  # a pixel fit uses no estimator
             fits = [None if main and main.model == PIXEL else main for main in fits]
 
         def relative(name: str) -> dict[BandKey, float]:
@@ -168,9 +169,9 @@ def _unbiased(scores: list[Score]) -> list[Score]:
 
 
 def _winner(scores: list[Score]) -> Rival | None:
-    """Return the estimator with the least error.
+    """Return the estimator with the smallest error.
 
-    A tie goes to more multipoles, then to an error that has no noise, and then to the lower cost.
+    In a tie, prefer more multipoles, then an analytic error over a measured error, then lower cost.
     """
     if not scores:
         return None
@@ -187,7 +188,7 @@ def _winner(scores: list[Score]) -> Rival | None:
 
 
 def _largest_comparable_set(records: Sequence[Record]) -> list[Record]:
-    """Return the most estimators whose bands are like those of one of them, if two or more are."""
+    """Return the largest set of estimators with similar bands, or [] if no two are similar."""
     with_errors = [
         record
         for record in records
@@ -203,7 +204,11 @@ def _largest_comparable_set(records: Sequence[Record]) -> list[Record]:
 
 
 def _comparable_sigmas(records: Sequence[Record]) -> tuple[str, dict[str, dict[BandKey, float]]]:
-    """Return the errors, after their source: `exact` if it serves all, or else the skies."""
+    """Return words that name the source of the errors, and the errors by estimator and band.
+
+    The source is the exact model if that suits every estimator. Otherwise it is the simulations if
+    there are enough, and otherwise each estimator's advised model.
+    """
     advice = [advise(record) for record in records]
     basis, use_models = "each one's model", True
     if all(entry.model == EXACT and EXACT not in entry.faults for entry in advice):

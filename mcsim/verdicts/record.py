@@ -43,7 +43,7 @@ def by_trust(models: Iterable[str]) -> list[str]:
 def default_model(
     models: Iterable[str], is_sound: Callable[[str], bool] = lambda model: True
 ) -> str | None:
-    """Return the most trusted model that is sound. If none is sound, return the most trusted."""
+    """Return the most trusted model that passes `is_sound`, or else the most trusted of all."""
     return max(by_trust(models), key=is_sound, default=None)
 
 
@@ -63,7 +63,7 @@ class NamedCovariance:
     matrix: Readable  # (S, B, S, B)
     is_positive_definite: bool
     probe_error: ModelError | None = None  # the error that random probes left in the matrix
-    # The last three are for an observed map, and come from the campaign that it was ranked in.
+    # The last three fields are for an observed map, and come from the simulations given with it.
     measured_on: int | None = None  # the number of skies, if this is a sample covariance
     noise_maps: int | None = None  # the number of noise maps, if those skies shared them
     refutation: str | None = None  # None if no skies tested it; empty if they did not refute it
@@ -241,7 +241,7 @@ class Record:
 
     @property
     def is_of_the_sky(self) -> bool:
-        """Whether the estimator measures the sky from maps: it is no null test or input."""
+        """Whether the estimator measures the sky from maps, unlike a null test or an `input`."""
         return self.kind != "input" and not self.is_null_test
 
     def position(self, spectrum: str) -> int:
@@ -296,7 +296,7 @@ class Record:
 
     @property
     def independent_rows(self) -> Array:
-        """The rows of all the skies; or, if skies share noise maps, of the first with each map."""
+        """The rows of independent skies. Of skies that share a noise map, only the first counts."""
         if self.noise_map_numbers is None:
             return np.arange(self.realisations)
         return np.unique(self.noise_map_numbers, return_index=True)[1]
@@ -331,7 +331,7 @@ class Record:
         if statistic is None:
             raise InputError(
                 f"{self.name!r} has no {noun} from {self.realisations} realisations",
-                "Run more" if noun == "mean" else "Run more, or name a model",
+                "Run more skies" if noun == "mean" else "Run more skies, or name a model",
                 kind="too few skies",
             )
         return statistic
@@ -356,7 +356,7 @@ class Record:
         """Which band powers (S, B) hold nothing but the rounding of single precision.
 
         Rounding spreads about 1e-14 of the strongest power over all modes of the same spin. A
-        field that has no signal or noise holds only that, unless the mask leaks more into it.
+        field that has no signal or noise holds only this rounding, unless the mask adds leakage.
         """
         flags, power = np.zeros(self.expected.shape, bool), self.single_precision_power
         if power is None or self.is_null_test:
@@ -394,7 +394,7 @@ class Record:
         return self.models[model].measured_on if model in self.models else self.realisations
 
     def matrix(self, model: str | None) -> Readable:
-        """Return a covariance (S, B, S, B). That of the samples uses any control variates."""
+        """Return a covariance (S, B, S, B). The sample covariance uses any control variates."""
         if model is not None:
             return self.model(model).matrix
         best = self.controlled_moments or self.moments
@@ -436,7 +436,7 @@ class Record:
 
     @property
     def equivalent_realisations(self) -> Array:
-        """How many skies without control variates would give each sigma as well, (S, B)."""
+        """How many skies (S, B) would measure sigma equally well without control variates."""
         plain = self.scatter.sigma_error
         return self.realisations * (plain / self.sigma_error().clip(1e-4 * plain)) ** 2
 
@@ -467,7 +467,7 @@ class Record:
     # The fits of parameters.
 
     def all_fits(self, model: str | None = None, likelihood: str | None = None) -> dict[str, Fit]:
-        """Return the fit of each parameter by name, or raise InputError with why there is none."""
+        """Return the fit of each parameter by name, or raise InputError if there is no fit."""
         likelihoods = list(dict.fromkeys(kind.likelihood for kind in self.fits))
         likelihood = likelihood or next(iter(likelihoods), "gaussian")
         if likelihoods and likelihood not in likelihoods:
@@ -487,7 +487,7 @@ class Record:
         return dict(fits)
 
     def fit(self, parameter: str, model: str | None = None, likelihood: str | None = None) -> Fit:
-        """Return the fit of one parameter, or raise InputError with why there is none."""
+        """Return the fit of one parameter, or raise InputError if there is no fit."""
         fits = self.all_fits(model, likelihood)
         if parameter not in fits:
             cause = f"{parameter!r} was not fitted"

@@ -17,6 +17,8 @@ else:
 
 
 class FitSettings(Struct, frozen=True):
+    """The keys of [fit], which say which parameters to fit, and how."""
+
     ell: EllRange | None = None
     parameters: Names | None = None
     likelihood: Likelihood | Annotated[tuple[Likelihood, ...], Meta(min_length=1)] | None = None
@@ -29,10 +31,14 @@ class FitSettings(Struct, frozen=True):
 
 
 class NullTestSettings(Struct, frozen=True):
+    """The keys of [null_tests]."""
+
     false_alarm_rate: Annotated[float, Meta(ge=1e-6, le=0.5)] = FALSE_ALARM_RATE
 
 
 class Check(Struct, frozen=True):
+    """The keys of one [[checks]] table."""
+
     estimator: str | None = None
     model: str | None = None
     quantity: Literal["sigma", "bias", "correlations", "chi_squared", "coverage"] | None = None
@@ -41,7 +47,7 @@ class Check(Struct, frozen=True):
     tolerance: Annotated[float, Meta(gt=0, le=1e3)] = 0.05
     expect: Literal["agrees", "disagrees"] = "agrees"
     claim: str | None = None
-    # Of coverage.
+    # These keys apply only to quantity = "coverage".
     parameter: str | None = None
     likelihood: Likelihood | None = None
     level: Annotated[float, Meta(ge=0.5, le=0.9999)] | None = None

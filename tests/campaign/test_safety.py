@@ -202,7 +202,7 @@ def test_only_an_explicit_number_shrinks_the_results(out, capsys):
     assert "-n 1000 brings them back" in capsys.readouterr().err
     assert run(TABLE, out, 1000).realisations == 1000
     shutil.rmtree(out / "blocks")
-    with pytest.raises(mcsim.InputError, match="those beyond 500 would be lost"):
+    with pytest.raises(mcsim.InputError, match="beyond 500 would be lost"):
         run(TABLE, out, 500)
     assert run(TABLE, out).realisations == 1000
 

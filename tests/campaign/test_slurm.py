@@ -107,7 +107,7 @@ def test_a_dry_run_needs_no_slurm_and_keeps_text_as_text(tmp_path, capsys, monke
     ("flags", "message"),
     [
         (["--account", "a\nrm -r x"], "cannot go into a SLURM script"),
-        (["--time", "soon"], "is no time"),
+        (["--time", "soon"], "--time: 'soon'"),
         (["--set", "sky.nside=7"], "power of two"),
         ([], "there is no sbatch here"),
     ],

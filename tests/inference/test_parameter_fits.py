@@ -260,7 +260,7 @@ def test_the_pixel_posterior_of_a_map_does_not_depend_on_the_campaigns_value(tmp
     assert far.converged.all()
     found, wanted = ([*one.values, *one.interval(), one.upper_limit()] for one in (far, near))
     assert np.allclose(found, wanted, atol=0.02 * near.sigma)
-    with pytest.raises(mcsim.InputError, match="a level is a share"):
+    with refused("bad value", "`level`", "68"):
         far.interval(68)
 
 
