@@ -17,6 +17,7 @@ from campaigns import campaign, run, write
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec import structs
+from refusals import refused
 
 import mcsim
 from mcsim.cli.main import main
@@ -49,7 +50,7 @@ def with_closure(k):
 def test_code_that_does_something_else_adds_no_samples(where, tmp_path):
     keys = functools.partial(coded, where)
     run(TABLE, tmp_path, 256, **keys(1))
-    with pytest.raises(mcsim.InputError, match="your code no longer gives the samples"):
+    with refused("changed code"):
         run(TABLE, tmp_path, 300, **keys(1.01))
     assert run(TABLE, tmp_path, 300, **keys(1)).realisations == 300
     assert run(TABLE, tmp_path, 600, **keys(2), **{"run.trust_code": True}).realisations == 600
@@ -80,7 +81,7 @@ def test_nothing_that_changed_code_makes_is_set_beside_the_samples(where, tmp_pa
     ]:
         for command in (mcsim.run, mcsim.predict):
             overrides = {"run.realisations": 8} | coded(where, 1.01) | change
-            with pytest.raises(mcsim.InputError, match="your code no longer gives the samples"):
+            with refused("changed code"):
                 command(TABLE, out, overrides=overrides, quiet=True)
     assert sorted(out.glob("setup/prediction*")) == stored
     assert "other" in run(TABLE, out, 8, **coded(where, 1), **{"estimators.other": other})
@@ -89,7 +90,7 @@ def test_nothing_that_changed_code_makes_is_set_beside_the_samples(where, tmp_pa
 def test_the_samples_of_an_older_format_vouch_for_the_code(tmp_path):
     run(TABLE, tmp_path, 8, **coded("effects", 1))
     structs.replace(Manifest.read(tmp_path), trace={}).write(tmp_path)
-    with pytest.raises(mcsim.InputError, match="no longer gives the samples of 'flat'"):
+    with refused("changed code", "'flat'"):
         run(TABLE, tmp_path, 8, **coded("effects", 1.01))
     run(TABLE, tmp_path, 8, **coded("effects", 1))
     assert Manifest.read(tmp_path).trace
@@ -100,7 +101,7 @@ def test_code_with_random_numbers_of_its_own_is_refused_only_more_samples(tmp_pa
     keys = {"effects": [{"code": lambda maps, rng: maps * generator.uniform(1, 2)}]}
     for _ in range(2):
         run(TABLE, tmp_path, 8, **keys)
-    with pytest.raises(mcsim.InputError, match=r"run\.trust_code = true"):
+    with refused("changed code", "run.trust_code = true"):
         run(TABLE, tmp_path, 16, **keys)
 
 
@@ -108,7 +109,7 @@ def test_a_count_of_noise_maps_must_cover_the_skies_that_a_cut_left_in_the_block
     noise = {"noise.maps": {"file": np.random.default_rng(0).normal(size=(12, 3, 192))}}
     for count in (12, 6):
         run(TABLE, tmp_path, count, **noise)
-    with pytest.raises(mcsim.InputError, match=r"noise\.maps\.count was unset and is now 6"):
+    with refused("another campaign", "noise.maps.count was unset and is now 6"):
         run(TABLE, tmp_path, 6, **noise, **{"noise.maps.count": 6})
     assert run(TABLE, tmp_path, 20, **noise, **{"noise.maps.count": 12}).realisations == 20
 
@@ -165,7 +166,7 @@ def test_an_edit_of_the_file_of_a_partial_is_refused(tmp_path):
         return TABLE | {"effects": [{"code": f"{tmp_path}/fx.py:rare"}]}
 
     run(with_rare(1e-6), tmp_path / "out", 256)
-    with pytest.raises(mcsim.InputError, match=r"effects\.0\.code"):
+    with refused("another campaign", "effects.0.code"):
         run(with_rare(1e-4), tmp_path / "out", 300)
 
 
@@ -179,7 +180,7 @@ def test_other_maps_of_the_same_sizes_and_times_are_refused(second, tmp_path):
         return {"sky.maps": f"{tmp_path}/{name}{{index}}.fits"}
 
     run(TABLE, tmp_path / "out", 2, **write_set("first", 3))
-    with pytest.raises(mcsim.InputError, match=r"sky\.maps\.0\.0 has changed"):
+    with refused("another campaign", "sky.maps.0.0"):
         run(TABLE, tmp_path / "out", 2, **write_set(second, 4))
 
 
@@ -189,7 +190,7 @@ def test_a_flipped_bit_in_the_results_is_named_and_mended(finished, out):
     data = bytearray((out / "results.h5").read_bytes())
     data[at + 6] ^= 0x20
     (out / "results.h5").write_bytes(data)
-    with pytest.raises(mcsim.InputError, match=r"is damaged .* `mcsim reduce`"):
+    with refused("damaged file", "`mcsim reduce`"):
         mcsim.load(out)
     mcsim.reduce(out, quiet=True)
     assert np.array_equal(mcsim.load(out)["flat"].sigma(), finished["flat"].sigma())
@@ -202,7 +203,7 @@ def test_only_an_explicit_number_shrinks_the_results(out, capsys):
     assert "-n 1000 brings them back" in capsys.readouterr().err
     assert run(TABLE, out, 1000).realisations == 1000
     shutil.rmtree(out / "blocks")
-    with pytest.raises(mcsim.InputError, match="beyond 500 would be lost"):
+    with refused("lost blocks", "500"):
         run(TABLE, out, 500)
     assert run(TABLE, out).realisations == 1000
 
@@ -235,7 +236,7 @@ def test_options_nested_a_thousand_deep_are_refused(tmp_path, capsys):
     assert "nested more than 32 deep" in capsys.readouterr().err
     for wrap in (lambda inner: {"a": inner}, lambda inner: [inner]):
         deep = functools.reduce(lambda inner, _: wrap(inner), range(1000), 1)
-        with pytest.raises(mcsim.InputError, match="nested more than 32 deep"):
+        with refused("bad value", "32"):
             mcsim.build(TABLE | {"effects": [{"code": scale, "options": {"k": deep}}]})
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import two_channels
 from campaigns import assert_within_chance
+from refusals import refused
 from scipy import optimize, stats
 
 import mcsim
@@ -232,24 +233,28 @@ def test_a_map_gets_the_fits_of_its_realisation_and_a_posterior(parameters, tmp_
 
 
 @pytest.mark.parametrize(
-    ("keys", "message"),
+    ("keys", "kind", "named"),
     [
-        ({"parameters": ["alens"]}, "no parameter 'alens'.*a_lens"),
-        ({"parameters": ["dust.beta"]}, "no parameter 'dust.beta'"),
-        ({"parameters": ["r"], "ell": [9, 2]}, r"Write \[2, 9\]"),
-        ({"parameters": ["r", "r"]}, "twice"),
-        ({"likelihood": "pixel"}, r"Give ell = \[2, 12\]"),
-        ({"likelihood": "pixel", "parameters": ["r", "tau", "EE"], "ell": [2, 5]}, "at most 2"),
+        ({"parameters": ["alens"]}, "unknown name", ["'alens'", "a_lens"]),
+        ({"parameters": ["dust.beta"]}, "unknown name", ["'dust.beta'"]),
+        ({"parameters": ["r"], "ell": [9, 2]}, "bad value", ["[2, 9]"]),
+        ({"parameters": ["r", "r"]}, "bad value", ["'r' twice"]),
+        ({"likelihood": "pixel"}, "bad value", ["ell = [2, 12]"]),
+        (
+            {"likelihood": "pixel", "parameters": ["r", "tau", "EE"], "ell": [2, 5]},
+            "too large",
+            ["at most 2"],
+        ),
     ],
 )
-def test_a_fit_that_cannot_be_made_is_refused(keys, message, tmp_path):
-    with pytest.raises(mcsim.InputError, match=message):
+def test_a_fit_that_cannot_be_made_is_refused(keys, kind, named, tmp_path):
+    with refused(kind, *named):
         campaigns.run(with_fit(**keys), tmp_path)
 
 
 def test_parameters_that_the_data_cannot_tell_apart_are_named(tmp_path):
     flat = campaigns.run(with_fit(parameters=["r", "a_lens"], ell=[2, 4]), tmp_path, 16)["flat"]
-    with pytest.raises(mcsim.InputError, match="cannot tell r from"):
+    with refused("no fit", "r from"):
         flat.fit("r")
 
 
@@ -268,10 +273,10 @@ def test_the_pixel_likelihood_refuses_pixels_and_noise_that_it_does_not_know(tmp
     table = with_fit(likelihood="pixel", ell=[2, 8])
     maps = mcsim.build(table)["flat"].observation.simulate(3)
     table["estimators"]["flat"] = FLAT | {"mask": {"source": np.arange(768) < 500}}
-    with pytest.raises(mcsim.InputError, match="Put that narrower mask in"):
+    with refused("conflicting keys", "[mask]"):
         mcsim.estimate(table, maps, None, quiet=True)
     table["noise"] = {"maps": str(tmp_path / "noise_{index}.fits")}
-    with pytest.raises(mcsim.InputError, match="takes its noise from the model"):
+    with refused("conflicting keys", "noise.maps"):
         campaigns.run(table, tmp_path)
 
 
@@ -314,7 +319,7 @@ def test_a_fit_on_the_edge_of_its_prior_says_so_and_has_no_interval():
     assert (list(tau.on_edge), list(r.on_edge)) == ([True], [False])
     assert "tau lies on the edge of its prior, 0.15, so the fit of r rests" in r.edge_remark
     for method in tau.interval, tau.upper_limit:
-        with pytest.raises(mcsim.InputError, match="edge of its prior"):
+        with refused("on the edge of a prior"):
             method()
 
 
