@@ -45,7 +45,7 @@ Block = tuple[int, int]  # the number of a block's first realisation, and the bl
 
 
 def reduce_blocks(out: Path, campaign: Campaign, manifest: Manifest, session: Session) -> None:
-    """Write the results. The first rank copies the samples, and all ranks share the statistics."""
+    """Write the results. Rank 0 copies the samples, and all ranks compute the statistics."""
     team, path = session.team, out / "setup" / manifest.prediction
     finished = finished_blocks(out, manifest, session)
     blocks: list[Block] = []  # only the first rank fills this

@@ -70,9 +70,10 @@ def manifest(fields: Table) -> Table:
 
 
 def pin(campaign: Table, pins: Table) -> None:
-    """Give the keys that a campaign file leaves out the defaults with which its folder began.
+    """Fill the keys that a campaign leaves out with the defaults with which its folder began.
 
-    The campaign has not been checked yet. An estimator that is new to the folder is left alone.
+    `campaign` is a table that has not been checked yet, and is changed in place. An estimator that
+    is new to the folder keeps the current defaults.
     """
     pins = copy.deepcopy(pins)
     if "run" in pins:

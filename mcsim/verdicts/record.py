@@ -353,10 +353,11 @@ class Record:
 
     @cached_property
     def buried(self) -> Array:
-        """Which band powers (S, B) hold nothing but the rounding of single precision.
+        """Which band powers (S, B) hold nothing but the rounding error of single precision.
 
-        Rounding spreads about 1e-14 of the strongest power over all modes of the same spin. A
-        field that has no signal or noise holds only this rounding, unless the mask adds leakage.
+        Rounding spreads about 1e-14 of the strongest power over all modes of the same spin. A field
+        with no signal or noise holds only this error, unless the mask leaks other power into the
+        field.
         """
         flags, power = np.zeros(self.expected.shape, bool), self.single_precision_power
         if power is None or self.is_null_test:

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from campaigns import NOISES, campaign, command, run, write
+from refusals import refused
 
 import mcsim
 from mcsim.estimators.quadratic import Quadratic
@@ -124,14 +125,14 @@ def test_predict_shows_a_new_estimator_beside_the_samples_of_the_old(at_once, ou
     assert (results["flat"].realisations, results["added"].realisations) == (700, 0)
     assert results.verdicts[0]["verdict"] == "undecided"
     assert results.verdicts[0]["realisations_needed"] >= 700
-    with pytest.raises(mcsim.InputError, match="too few samples"):
+    with refused("too few skies"):
         mcsim.plots.convergence(results, "added")
     assert "has no samples yet" in mcsim.write_report(out).read_text()
 
 
 def test_one_that_is_left_out_comes_back_with_its_samples(at_once, out, measured):
     assert list(run(table(flat=OLD["flat"]), out, 1000)) == ["flat"]
-    with pytest.raises(mcsim.InputError, match=r"low\.compress_lmax was 10 .*under a new name"):
+    with refused("another campaign", "low.compress_lmax was 10", "new name"):
         run(table(flat=OLD["flat"], low=OLD["low"] | {"compress_lmax": 11}), out)
     assert_same(run(table(**OLD), out, 1000), at_once)
     assert measured == {"flat": 488, "low": 488}
@@ -139,9 +140,9 @@ def test_one_that_is_left_out_comes_back_with_its_samples(at_once, out, measured
 
 def test_none_is_left_out_whose_samples_would_be_lost(out):
     shutil.rmtree(out / "blocks")
-    with pytest.raises(mcsim.InputError, match="samples of 'low' whose blocks are gone"):
+    with refused("lost blocks", "'low'"):
         run(table(flat=OLD["flat"]), out)
-    with pytest.raises(mcsim.InputError, match=r"flat\.epsilon was unset"):
+    with refused("another campaign", "flat.epsilon was unset"):
         run(table(**OLD), out, **{"estimators.flat.epsilon": 1})
 
 
@@ -153,7 +154,7 @@ def test_a_new_estimator_that_fails_can_be_mended_under_its_name(tmp_path):
         return lambda maps: np.full((6, 15), maps.std())
 
     first = run(campaign(), tmp_path)["flat"].samples
-    with pytest.raises(mcsim.InputError, match="has shape"):
+    with refused("bad code", "shape"):
         run(campaign(), tmp_path, **{"estimators.mine": {"kind": "custom", "code": wrong}})
     results = run(campaign(), tmp_path, **{"estimators.mine": {"kind": "custom", "code": right}})
     assert np.array_equal(results["flat"].samples, first)
@@ -162,7 +163,7 @@ def test_a_new_estimator_that_fails_can_be_mended_under_its_name(tmp_path):
 
 def test_a_map_is_ranked_only_among_estimators_that_have_samples(out, tmp_path):
     maps = mcsim.simulate(table(**OLD), 0, quiet=True)
-    with pytest.raises(mcsim.InputError, match="holds no samples of 'added'"):
+    with refused("too few skies", "'added'"):
         mcsim.estimate(table(**OLD, **NEW), maps, tmp_path / "map", simulations=out, quiet=True)
     found = mcsim.estimate(
         table(low=OLD["low"]), maps, tmp_path / "map", simulations=out, quiet=True
@@ -177,7 +178,7 @@ def test_samples_whose_blocks_are_damaged_stay_in_the_results(out, kept_bytes):
     (log,) = set(out.glob("blocks/*/*")) - earlier
     log.write_bytes(log.read_bytes()[:kept_bytes])
     assert np.array_equal(mcsim.reduce(out, quiet=True)["added"].samples, samples)
-    with pytest.raises(mcsim.InputError, match="samples of 'added' whose blocks are gone"):
+    with refused("lost blocks", "'added'"):
         run(table(**OLD), out)
     assert np.array_equal(run(table(**OLD, **NEW), out)["added"].samples, samples)
 
@@ -201,5 +202,5 @@ def test_a_map_is_not_ranked_among_the_samples_of_another_hybrid(out, tmp_path):
     mcsim.run_shard(table(flat=OLD["flat"], low=OLD["low"]), out, 0, 2, quiet=True)
     changed = table(**OLD | {"best": OLD["best"] | {"transition_ell": 4}})
     maps = mcsim.simulate(changed, 0, quiet=True)
-    with pytest.raises(mcsim.InputError, match="transition_ell was unset"):
+    with refused("another campaign", "transition_ell was unset"):
         mcsim.estimate(changed, maps, tmp_path / "map", simulations=out, quiet=True)

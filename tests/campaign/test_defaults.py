@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from campaigns import campaign
+from refusals import refused
 
 import mcsim
 from mcsim.config import file
@@ -50,7 +51,7 @@ def test_the_precision_is_double_where_single_would_bury_a_field(keys, wanted):
 
 
 def test_a_finer_grid_cannot_override_the_pixel_window():
-    with pytest.raises(mcsim.InputError, match=r"simulate_nside.*pixel_window"):
+    with refused("conflicting keys", "simulate_nside", "pixel_window"):
         mcsim.Observation(nside=8, simulate_nside=16, pixel_window=False)
 
 
@@ -61,5 +62,5 @@ def test_a_file_of_bands_is_cut_at_lmax(text, tmp_path):
     (tmp_path / "bands.txt").write_text(text)
     table = campaign(16, flat={"kind": "pcl", "bands": tmp_path / "bands.txt"})
     assert file.read(table).settings.estimators["flat"].bands == (2, 12, 22, 32)
-    with pytest.raises(mcsim.InputError, match="ends above lmax"):
+    with refused("bad value", "bands.txt", "lmax, 8"):
         file.read(table, {"estimators.flat.lmax": 8})

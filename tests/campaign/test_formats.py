@@ -130,7 +130,7 @@ def test_an_estimator_that_is_new_to_an_old_folder_gets_the_defaults_of_today(tm
 )
 def test_a_new_default_that_is_stated_is_a_change_to_an_old_folder(key, value, tmp_path):
     path, out, _ = copy("format-2-defaults", tmp_path)
-    with pytest.raises(mcsim.InputError, match=f"{key} was "):
+    with refused("another campaign", f"{key} was "):
         check_before_queueing(path, out, {key: value})
 
 
@@ -204,7 +204,7 @@ def test_an_input_that_is_now_read_differently_gets_no_more_skies(tmp_path, monk
         return found
 
     monkeypatch.setattr(inputs, "read_weight_map", rounding)
-    with pytest.raises(mcsim.InputError, match=r"mask\.source is now read differently"):
+    with refused("read differently", "mask.source"):
         run(table, tmp_path, 40)
     assert np.array_equal(mcsim.reduce(tmp_path, quiet=True)["flat"].samples, samples)
 
@@ -213,7 +213,7 @@ def test_an_input_that_is_now_read_differently_gets_no_more_skies(tmp_path, monk
 def test_a_changed_algorithm_adds_no_samples_of_another_kind(name, tmp_path, monkeypatch):
     path, out, stored = copy(name, tmp_path)
     monkeypatch.setitem(cache.SAMPLE_VERSIONS, "weights", 2)
-    with pytest.raises(mcsim.InputError, match="now computes the weights differently"):
+    with refused("changed algorithm", "weights"):
         run(path, out, 20)
     assert np.array_equal(mcsim.reduce(out, quiet=True)["flat"].samples, stored["flat"].samples)
 
@@ -223,7 +223,7 @@ def test_a_damaged_manifest_is_named(spoil, tmp_path):
     _, out, _ = copy("format-2", tmp_path)
     path = out / "campaign.json"
     path.write_text(json.dumps(spoil(json.loads(path.read_text()))))
-    with pytest.raises(mcsim.InputError, match=r"campaign\.json: is damaged"):
+    with refused("damaged file", "campaign.json"):
         status(out)
 
 
@@ -247,6 +247,6 @@ def test_a_flipped_bit_of_the_manifest_is_named_or_harmless(tmp_path):
 def test_an_old_folder_does_not_lend_its_defaults_to_a_real_map(tmp_path):
     path, out, _ = copy("format-2-defaults", tmp_path)
     sky = mcsim.simulate(path, 0, overrides={"sky.pixel_window": False}, quiet=True)
-    with pytest.raises(mcsim.InputError, match=r"sky\.pixel_window and estimators\.low\.remove_d"):
+    with refused("old defaults", "sky.pixel_window", "estimators.low.remove_dipole"):
         mcsim.estimate(path, np.array(sky), None, simulations=out, quiet=True)
     assert mcsim.estimate(path, sky, None, simulations=out, quiet=True)["low"].consistency

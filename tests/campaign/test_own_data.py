@@ -6,6 +6,7 @@ import healpy as hp
 import numpy as np
 import pytest
 from campaigns import WHITE, assert_matches_simulations, campaign, run, write
+from refusals import refused
 
 import mcsim
 from mcsim.cli.main import main
@@ -65,18 +66,18 @@ def test_a_map_of_t_alone_gives_tt_alone(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("nside", "frame", "holes", "message"),
+    ("nside", "frame", "holes", "kind", "named"),
     [
-        (16, "G", 0, "has nside 16, and the observation 8"),
-        (8, "E", 0, 'is in the ecliptic frame.*sky.frame = "ecliptic"'),
-        (8, "G", 3, "unseen values in 3 pixels that the mask keeps"),
+        (16, "G", 0, "wrong nside", ["nside 16", "8"]),
+        (8, "E", 0, "wrong frame", ['sky.frame = "ecliptic"']),
+        (8, "G", 3, "unseen pixels", ["3 pixels"]),
     ],
 )
-def test_a_map_that_does_not_fit_is_refused(nside, frame, holes, message, tmp_path):
+def test_a_map_that_does_not_fit_is_refused(nside, frame, holes, kind, named, tmp_path):
     maps = np.random.default_rng(0).normal(size=(3, 12 * nside**2))
     maps[1, :holes] = hp.UNSEEN
     hp.write_map(tmp_path / "m.fits", maps, coord=frame, column_units="uK")
-    with pytest.raises(mcsim.InputError, match=message):
+    with refused(kind, *named):
         estimate(campaign(), tmp_path / "m.fits", tmp_path / "out")
 
 
@@ -113,11 +114,11 @@ def test_simulations_made_elsewhere_give_the_same_samples(from_files, tmp_path):
     )
     assert np.abs((found.samples - wanted.samples) / wanted.sigma()).max() < 1e-9
 
-    with pytest.raises(mcsim.InputError, match=r"_0205\.fits is missing.*or run 5 realisations"):
+    with refused("missing map", "_0205.fits", "5 realisations"):
         run(table, tmp_path / "more", 6, **sets)
     assert not (tmp_path / "more").exists()
     hp.write_map(tmp_path / f"{from_files[0]}_0203.fits", signal, column_units="uK", overwrite=True)
-    with pytest.raises(mcsim.InputError, match=r"maps\.3\.0 has changed"):
+    with refused("another campaign", "maps.3.0"):
         run(table, tmp_path / "files", **sets)
 
 
@@ -146,7 +147,7 @@ def test_a_users_estimator_and_covariance_are_judged_like_any_other(tmp_path):
 
 def test_a_users_estimator_of_the_wrong_shape_is_told_the_right_one(tmp_path):
     mine = {"kind": "custom", "code": lambda setup: lambda maps: np.zeros(3)}
-    with pytest.raises(mcsim.InputError, match=r"has shape \(3,\).*call for \(6, 15\)"):
+    with refused("bad code", "(3,)", "(6, 15)"):
         run(campaign(mine=mine), tmp_path)
 
 

@@ -44,10 +44,10 @@ def fail_on_rank_one(maps, rng):
 """
 
 
-def slow_campaign(folder, effect="slow", realisations=12000):
+def slow_campaign(folder, effect="slow", realisations=12000, table=TABLE):
     (folder / "effects.py").write_text(EFFECTS)
-    table = TABLE | {"effects": [{"code": f"effects.py:{effect}"}]}
-    table["run"] = TABLE["run"] | {"realisations": realisations}
+    table = table | {"effects": [{"code": f"effects.py:{effect}"}]}
+    table["run"] = table["run"] | {"realisations": realisations}
     return write(table, folder / "c.toml")
 
 
@@ -157,7 +157,7 @@ def test_shards_side_by_side_and_a_run_started_twice_spoil_nothing(reference, tm
     ("number", "ranks"), [(signal.SIGUSR1, 2), (signal.SIGTERM, 1), (signal.SIGINT, 1)]
 )
 def test_a_signal_stops_with_75_and_the_run_resumes(number, ranks, reference, tmp_path):
-    path, out = slow_campaign(tmp_path), tmp_path / "out"
+    path, out = slow_campaign(tmp_path, realisations=6000), tmp_path / "out"
     with started("run", path, "-o", out, ranks=ranks, pause=4e-3) as process:
         wait_until(lambda: done(out), process)
         # Looking does no harm while the run writes.
@@ -167,7 +167,7 @@ def test_a_signal_stops_with_75_and_the_run_resumes(number, ranks, reference, tm
         process.send_signal(number)
         assert process.wait(60) == 75
         assert process.stderr.read().count("stopped early") == 1
-    assert 0 < done(out) < 12000
+    assert 0 < done(out) < 6000
     run(path, out)
     assert_same_samples(out, reference)
 
@@ -181,7 +181,8 @@ def test_a_slow_rank_is_helped_by_the_others_on_its_node(reference, tmp_path):
 
 
 def test_one_ranks_failure_ends_all_with_its_cause(tmp_path):
-    path = slow_campaign(tmp_path, "fail_on_rank_one", 10**6)
+    plain = campaign(flat={"kind": "pcl", "bands": 3, "models": []})
+    path = slow_campaign(tmp_path, "fail_on_rank_one", 10**6, plain)
     failed = command("run", path, "-o", tmp_path / "out", ranks=2, variables={"PAUSE": "1e-3"})
     assert failed.returncode not in (0, 75)
     assert "rank 1" in failed.stderr

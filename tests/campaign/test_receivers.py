@@ -3,6 +3,7 @@
 import campaigns
 import numpy as np
 import pytest
+from refusals import refused, warned
 
 import mcsim
 from mcsim.inference.likelihood import parameter_error_factor, sample_precision_factor
@@ -33,13 +34,13 @@ def test_the_advised_covariance_is_exported_with_the_leakage_subtracted(tmp_path
 def test_where_no_model_holds_the_measured_covariance_is_scaled(tmp_path):
     table = campaigns.campaign(sky={"r": 0.01}, flat=FLAT | {"models": ["scalar"]})
     flat = campaigns.run(table, tmp_path / "out", 100)["flat"]
-    with pytest.warns(UserWarning, match="multiply the errors of parameters by 1.07"):
+    with warned("measured covariance", "1.07"):
         data = received(flat, tmp_path / "bands.fits")
     assert np.allclose(np.linalg.inv(data.covariance.dense).ravel(), flat.precision().ravel())
     assert data.metadata["parameter_error_factor"] == parameter_error_factor(100, 15)
     assert np.array_equal(flat.table()["sigma"], flat.sigma().ravel())
     few = campaigns.run(table, tmp_path / "few", 17)["flat"]
-    with pytest.raises(mcsim.InputError, match="Run more than 17"):
+    with refused("too few skies", "17"):
         few.write_sacc(tmp_path / "few.fits", "simulations")
 
 

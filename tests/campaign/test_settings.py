@@ -54,15 +54,15 @@ def test_a_bad_setting_is_refused_with_file_key_and_cure(key, value, kind, named
 
 
 @pytest.mark.parametrize(
-    ("key", "value", "message"),
+    ("key", "value", "kind", "named"),
     [
-        ("mask.source", "absent.fits", "mask.source: .*absent.fits"),
-        ("estimators.flat.bands", [2, 9, 5], "estimators.flat: .*bands"),
+        ("mask.source", "absent.fits", "unreadable file", ["mask.source: ", "absent.fits"]),
+        ("estimators.flat.bands", [2, 9, 5], "bad value", ["estimators.flat: ", "bands"]),
     ],
 )
-def test_a_refusal_by_a_reader_or_an_estimator_names_the_key(key, value, message, tmp_path):
+def test_a_refusal_by_a_reader_or_an_estimator_names_the_key(key, value, kind, named, tmp_path):
     path = write(FULL, tmp_path / "c.toml")
-    with pytest.raises(mcsim.InputError, match=rf"c\.toml: .*{message}"):
+    with refused(kind, "c.toml", *named):
         mcsim.run(path, tmp_path / "out", overrides={key: value})
     assert not (tmp_path / "out").exists()
 
@@ -133,5 +133,5 @@ def test_paths_are_relative_to_the_file(tmp_path):
 
 
 def test_a_job_larger_than_memory_is_refused_with_what_would_fit(tmp_path):
-    with pytest.raises(mcsim.InputError, match=r"needs [\d,]+ GB.*set compress_lmax = 48"):
+    with refused("too little memory", "GB", "compress_lmax = 48"):
         predict(campaign(256, low={"kind": "qml", "solver": "dense"}), tmp_path)

@@ -17,7 +17,7 @@ from mcsim.parallel import slurm
 SANDBOX = Path(
     os.environ.get("MCSIM_TEST_SLURM", Path(__file__).parents[3] / "shared" / "slurm-sandbox")
 )
-TABLE = campaign(run={"realisations": 6000})
+TABLE = campaign(run={"realisations": 6000}, flat={"kind": "pcl", "bands": 3, "models": []})
 
 
 @pytest.fixture(scope="module")

@@ -11,6 +11,7 @@ import healpy as hp
 import numpy as np
 import pytest
 from campaigns import campaign, command, run, write
+from refusals import refused
 
 import mcsim
 from mcsim.store.status import status
@@ -126,7 +127,7 @@ def test_a_full_disk_is_explained_and_loses_no_finished_block(limit, kept, finis
 )
 def test_other_settings_are_refused_by_name_and_nothing_is_touched(key, value, message, out):
     before = contents(out)
-    with pytest.raises(mcsim.InputError, match=message):
+    with refused("another campaign", message):
         run(TABLE, out, **{key: value})
     assert contents(out) == before
 
@@ -138,7 +139,7 @@ def test_an_input_counts_by_its_contents_and_not_its_path(tmp_path):
     run(campaign(), tmp_path / "out", **{"mask.source": tmp_path / "one.fits"})
     run(campaign(), tmp_path / "out", **{"mask.source": tmp_path / "moved.fits"})
     hp.write_map(tmp_path / "one.fits", mask * (np.arange(768) > 0), overwrite=True)
-    with pytest.raises(mcsim.InputError, match=r"mask\.source\.file was .*SHA-256"):
+    with refused("another campaign", "mask.source.file was", "SHA-256"):
         run(campaign(), tmp_path / "out", **{"mask.source": tmp_path / "one.fits"})
 
 
@@ -153,12 +154,12 @@ def test_new_checks_and_models_reuse_the_samples(out):
 
 def test_results_whose_blocks_were_deleted_are_not_replaced(finished, out):
     shutil.rmtree(out / "blocks")
-    with pytest.raises(mcsim.InputError, match="would be replaced"):
+    with refused("lost blocks", "would be replaced"):
         mcsim.predict(TABLE, out, quiet=True)
     (out / "campaign.json").unlink()
-    with pytest.raises(mcsim.InputError, match="would be replaced"):
+    with refused("lost blocks", "would be replaced"):
         run(campaign(), out)
-    with pytest.raises(mcsim.InputError, match="would be replaced"):
+    with refused("lost blocks", "would be replaced"):
         mcsim.estimate(TABLE, np.ones((3, 768)), out, quiet=True)
     assert_same_samples(out, finished)
 
@@ -176,14 +177,14 @@ def test_a_newer_format_is_refused(out):
     with h5py.File(out / "results.h5", "r+") as file:
         file.attrs["format_version"] = 99
     for action in (mcsim.load, mcsim.reduce, status, lambda out: run(TABLE, out)):
-        with pytest.raises(mcsim.InputError, match=r"format version 99.*Upgrade mcsim"):
+        with refused("damaged file", "format version 99", "Upgrade mcsim"):
             action(out)
 
 
 def test_samples_that_are_not_finite_are_never_stored(tmp_path):
     table = campaign(run={"precision": "single"}) | {"effects": [{"code": lambda m, rng: m * 1e38}]}
     with (
-        pytest.raises(mcsim.InputError, match="realisation 0 gives NaN"),
+        refused("not finite", "realisation 0"),
         np.errstate(all="ignore"),
     ):
         run(table, tmp_path)

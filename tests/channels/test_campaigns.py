@@ -8,6 +8,7 @@ import healpy as hp
 import numpy as np
 import pytest
 from campaigns import assert_matches_simulations, command, run, write
+from refusals import refused, warned
 
 import mcsim
 from mcsim.cli.main import main
@@ -101,15 +102,15 @@ def test_a_missing_swapped_or_repeated_map_is_named(finished):
         with pytest.raises(mcsim.InputError, match=message):
             mcsim.estimate(path, given, None, quiet=True)
     flat = mcsim.build(path)["flat"]
-    with pytest.raises(mcsim.InputError, match=r"\(..., channel, split, Stokes, pixel\)"):
+    with refused("wrong shape", "(..., channel, split, Stokes, pixel)"):
         flat(arrays[:2])
-    with pytest.raises(mcsim.InputError, match="the maps of f030 and f220 look swapped"):
+    with refused("swapped channels", "f030 and f220"):
         flat(arrays[::-1])
 
 
 def test_maps_by_split_and_then_by_channel_are_refused_even_if_those_are_as_many(finished):
     path, _, maps = finished
-    with pytest.raises(mcsim.InputError, match="has 'f100' in it stands in the place of 'f030'"):
+    with refused("swapped channels", "'f100'", "'f030'"):
         mcsim.estimate(path, maps[0:4:2] + maps[1:4:2], None, overrides={"channels.f220": None})
 
 
@@ -137,14 +138,14 @@ def test_an_estimators_mask_says_that_it_is_rotated_and_needs_only_its_own_chann
     observation = mcsim.build(three())["flat"].observation
     maps[1:, ..., observation.mask[1] == 0] = np.nan
     assert np.isfinite(mcsim.estimate(table, maps, None, quiet=True)["wide"].mean).all()
-    with pytest.warns(UserWarning, match="rotated from the equatorial"):
+    with warned("frame not stated", "equatorial"):
         mcsim.pcl(observation, bands=5, mask=tmp_path / "own.fits")
 
 
 def test_qml_is_costed_with_its_own_mask(monkeypatch):
     observation, patch = mcsim.Observation(nside=32), np.arange(12288) < 100
     monkeypatch.setenv("MCSIM_MEMORY_GB", "0.1")
-    with pytest.raises(mcsim.InputError, match="this needs"):
+    with refused("too little memory"):
         mcsim.qml(observation, bands=[2, 30], spectra=["TT"], solver="dense")
     keys = {"mask": patch, "deconvolve": False, "solver": "dense"}
     assert mcsim.qml(observation, bands=[2, 30], spectra=["TT"], **keys)
@@ -156,7 +157,7 @@ def test_a_hybrid_takes_some_channels_and_refuses_a_qml_that_has_none_of_its_spe
     )
     inputs = [mcsim.pcl(observation, bands=4, spectra=["EE"], mask=m) for m in (None, "galactic")]
     assert mcsim.hybrid(inputs, channels=["a", "c"]).spectra == ("EE:a:a", "EE:a:c", "EE:c:c")
-    with pytest.raises(mcsim.InputError, match="has none of the hybrid's spectra"):
+    with refused("bad inputs", "input 0 (qml)", "`spectra`"):
         mcsim.hybrid([mcsim.qml(observation, bands=4, channels=["b"]), *inputs], channels=["a"])
     assert mcsim.pcl(observation, spectra=["EE:a:c", "BB:b:c"]).channels == ("a", "b", "c")
 
@@ -178,7 +179,7 @@ def test_a_kind_holds_nowhere_if_one_of_its_spectra_is_refuted_everywhere(finish
 def test_a_foreground_cannot_change_from_numbered_maps_to_a_fixed_one(tmp_path):
     table, maps = three(), np.random.default_rng(0).normal(size=(4, 3, 3, 768))
     run(table, tmp_path, 4, **{"foregrounds.dust.maps": maps})
-    with pytest.raises(mcsim.InputError, match="were numbered and are now one for all"):
+    with refused("another campaign", "numbered", "one for all"):
         run(table, tmp_path, 4, **{"foregrounds.dust.maps": maps[0]})
 
 
@@ -223,7 +224,7 @@ def test_ranks_give_the_same_bits_and_an_added_estimator_keeps_its_mask(finished
     refusal = command(*arguments)
     assert refusal.returncode == 2 and "estimators.own.mask.source.file was" in refusal.stderr
     backwards = three(channels=dict(reversed(three()["channels"].items())))
-    with pytest.raises(mcsim.InputError, match="the order of the channels was"):
+    with refused("another campaign", "order of the channels"):
         run(backwards, tmp_path / "out")
 
 
@@ -232,7 +233,7 @@ def test_maps_from_files_stand_in_for_the_signal_and_the_noise(finished, tmp_pat
     total = mcsim.build(path)["flat"].observation.simulate(range(3))
     silent = three(noise={"splits": 2, "hits": "planck"})
     silent["channels"] = {k: v | {"noise": None} for k, v in silent["channels"].items()}
-    with pytest.warns(UserWarning, match="sets no level"):
+    with warned("no noise level"):
         signal = mcsim.build(silent)["flat"].observation.simulate(range(3))[:, :, 0]
     table = three()
     for (index, place), _ in np.ndenumerate(signal[..., 0, 0]):
@@ -266,7 +267,7 @@ def test_an_array_in_antenna_units_is_converted_for_each_channel():
     maps, x = flat.observation.simulate(0), 0.0176087 * np.array([30, 220])[:, None, None]
     antenna = maps * x**2 * np.exp(x) / np.expm1(x) ** 2 * u.def_unit("uK_RJ")
     np.testing.assert_allclose(flat(antenna)["TT:a:b"], flat(maps)["TT:a:b"], rtol=1e-4)
-    with pytest.raises(mcsim.InputError, match="is in uK_RJ"):
+    with refused("wrong unit", "uK_RJ"):
         mcsim.pcl(mcsim.Observation(nside=4), bands=4)(antenna[0])
 
 
@@ -306,33 +307,38 @@ def test_r_is_fitted_to_all_the_spectra_with_the_error_that_it_claims(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("key", "value", "message"),
+    ("key", "value", "kind", "named"),
     [
-        ("channels.f030.frequency_ghz", -30, "f030.frequency_ghz must .* at least 1 .* -30"),
-        ("channels.f030.frequency_ghz", 3e10, "at most 1500; .* The unit is GHz"),
-        ("channels.f030.frequency_ghz", None, r"Give frequency_ghz in \[channels.f030\]"),
-        ("channels.f030.bandpass", "b.txt", "f030: frequency_ghz and bandpass both set"),
-        ("channels.f030.noise.splits", 3, r"same number of splits. Set `splits` in \[noise\]"),
-        ("channels.f030.noise.hits", ["a.fits"] * 3, "lists 3 maps, and noise.splits is 2"),
-        ("channels.f030.nosie", {}, "f030.nosie is not a known key. Did you mean `noise`"),
-        ("channels.f030.mask", "galactc", "f030.mask.source: 'galactc' is neither built in"),
-        ('channels."a:b"', {"frequency_ghz": 9}, "'a:b' cannot be a name"),
-        ("channels.F030", {"frequency_ghz": 9}, "differs from another only in case"),
-        ("channels", None, r"Give frequency_ghz in a table such as \[channels.f150\]"),
-        ("estimators.flat.channels", ["f101"], "no channel 'f101'. Did you mean `f100`"),
-        ("estimators.flat.spectra", ["BB:f030:f230"], "no channel 'f230'. Did you mean"),
-        ("estimators.flat.spectra", ["BB:f030"], "or give a whole name such as"),
-        ("checks", [{"spectra": ["BB:f1:f030"]}], "checks.0: among the spectra of 'flat'"),
-        ("foregrounds.dust", {"spectra": "d.txt", "alpha_bb": 1}, "in place of `alpha_bb`"),
-        ("foregrounds.synchrotron.temperature_k", 9, "power law in frequency"),
-        ("foregrounds", {"dust": {}, "correlation": 0.1}, "Add a table for each"),
-        ("sky.maps", "cmb_{index}.fits", r"all channels one file. Put \{channel\} in it"),
-        ("noise.maps", "n_{index}_{split}.fits", "gives two channels the same maps"),
-        ("mask.source", [], "must list from 1 to 64 masks"),
+        ("channels.f030.frequency_ghz", -30, "bad value", ["f030.frequency_ghz", "least 1", "-30"]),
+        ("channels.f030.frequency_ghz", 3e10, "bad value", ["1500", "GHz"]),
+        ("channels.f030.frequency_ghz", None, "missing key", ["frequency_ghz", "[channels.f030]"]),
+        (
+            "channels.f030.bandpass",
+            "b.txt",
+            "conflicting keys",
+            ["f030", "frequency_ghz", "bandpass"],
+        ),
+        ("channels.f030.noise.splits", 3, "conflicting keys", ["`splits`", "[noise]"]),
+        ("channels.f030.noise.hits", ["a.fits"] * 3, "conflicting keys", ["3 maps", "splits is 2"]),
+        ("channels.f030.nosie", {}, "unknown key", ["f030.nosie", "`noise`"]),
+        ("channels.f030.mask", "galactc", "unknown name", ["f030.mask.source", "'galactc'"]),
+        ('channels."a:b"', {"frequency_ghz": 9}, "bad name", ["'a:b'"]),
+        ("channels.F030", {"frequency_ghz": 9}, "bad name", ["case"]),
+        ("channels", None, "missing key", ["frequency_ghz", "[channels.f150]"]),
+        ("estimators.flat.channels", ["f101"], "unknown name", ["'f101'", "`f100`"]),
+        ("estimators.flat.spectra", ["BB:f030:f230"], "unknown name", ["'f230'", "`f220`"]),
+        ("estimators.flat.spectra", ["BB:f030"], "unknown name", ["'BB:f030'", "EB:f220:f220"]),
+        ("checks", [{"spectra": ["BB:f1:f030"]}], "unknown name", ["checks.0", "'flat'"]),
+        ("foregrounds.dust", {"spectra": "d.txt", "alpha_bb": 1}, "conflicting keys", ["alpha_bb"]),
+        ("foregrounds.synchrotron.temperature_k", 9, "conflicting keys", ["`temperature_k`"]),
+        ("foregrounds", {"dust": {}, "correlation": 0.1}, "missing key", ["synchrotron"]),
+        ("sky.maps", "cmb_{index}.fits", "same map twice", ["sky.maps", "{channel}"]),
+        ("noise.maps", "n_{index}_{split}.fits", "same map twice", ["noise.maps", "{channel}"]),
+        ("mask.source", [], "bad value", ["mask.source", "1 to 64"]),
     ],
 )
-def test_bad_keys_are_refused_by_name(key, value, message, tmp_path):
-    with pytest.raises(mcsim.InputError, match=message):
+def test_bad_keys_are_refused_by_name(key, value, kind, named, tmp_path):
+    with refused(kind, *named):
         run(three(), tmp_path, **{key: value})
 
 

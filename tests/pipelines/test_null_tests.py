@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import two_channels
 from hypothesis import given, strategies
+from refusals import refused, warned
 from scipy import stats
 
 import mcsim
@@ -85,7 +86,7 @@ def test_a_difference_of_channels_is_that_of_their_band_powers(tmp_path, kind):
     for one in (null, results["halves"]):
         campaigns.assert_matches_simulations(one)
         assert not one.fit_kinds
-    with pytest.raises(mcsim.InputError, match="is a null test"):
+    with refused("is a null test"):
         null.write_sacc(tmp_path / "null.fits")
     assert "null test" in mcsim.write_report(tmp_path).read_text()
 
@@ -95,7 +96,7 @@ def test_a_covariance_that_cancels_to_rounding_says_so():
     null = mcsim.pcl(
         mcsim.Observation(**keys, noise={"sigma_t_uk": 1e-3}), bands=5, difference=[["a", "b"]]
     )
-    with pytest.warns(UserWarning, match="lost in rounding in TT"):
+    with warned("lost in rounding", "TT"):
         null.sigma()
     null = mcsim.pcl(
         mcsim.Observation(**keys, noise={"sigma_t_uk": 0.3}), bands=5, difference=[["a", "b"]]
@@ -178,22 +179,22 @@ def test_each_of_the_maps_has_its_own_rank_as_the_observed_one(seed, tests, coun
 
 
 @pytest.mark.parametrize(
-    ("pairs", "message"),
+    ("pairs", "kind", "named"),
     [
-        ([[0, 2]], "names split 2, but noise.splits is 2"),
-        ([[1, 1]], "subtracts 1 from itself"),
-        ([[0, "lo"]], "mixes splits and channels"),
-        ([["lo", "high"]], "no channel 'high'"),
-        ([[0, 1]] * 3, "one pair or two"),
-        ([0, 1], "one pair or two"),
+        ([[0, 2]], "bad value", ["split 2", "noise.splits is 2"]),
+        ([[1, 1]], "bad value", ["1 from itself"]),
+        ([[0, "lo"]], "bad value", ["splits and channels"]),
+        ([["lo", "high"]], "unknown name", ["'high'"]),
+        ([[0, 1]] * 3, "bad value", ["[[0, 1], [2, 3]]"]),
+        ([0, 1], "bad value", ["[[0, 1], [2, 3]]"]),
     ],
 )
-def test_a_difference_that_cannot_be_is_refused(pairs, message):
-    with pytest.raises(mcsim.InputError, match=message):
+def test_a_difference_that_cannot_be_is_refused(pairs, kind, named):
+    with refused(kind, "estimators.null", *named):
         mcsim.build(two_channels.campaign(splits=2, null={"kind": "pcl", "difference": pairs}))
 
 
 def test_a_hybrid_takes_no_null_test():
     sky = dense.observation(noise=dense.WHITE | {"splits": 2})
-    with pytest.raises(mcsim.InputError, match="a null test"):
+    with refused("bad inputs", "null test"):
         mcsim.hybrid([mcsim.pcl(sky, bands=5), mcsim.pcl(sky, bands=5, difference=[[0, 1]])])
