@@ -176,7 +176,10 @@ def test_a_newer_format_is_refused(out):
     (out / "campaign.json").write_text(json.dumps(manifest | {"format_version": 99, "new": 1}))
     with h5py.File(out / "results.h5", "r+") as file:
         file.attrs["format_version"] = 99
-    for action in (mcsim.load, mcsim.reduce, status, lambda out: run(TABLE, out)):
+    with refused("newer format", "format version 99", "Upgrade mcsim"):
+        mcsim.load(out)
+    # The edit has also broken the manifest's checksum, so the file may be damaged or newer.
+    for action in (mcsim.reduce, status, lambda out: run(TABLE, out)):
         with refused("damaged file", "format version 99", "Upgrade mcsim"):
             action(out)
 
