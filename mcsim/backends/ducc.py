@@ -17,7 +17,10 @@ from mcsim.base.progress import Progress
 
 
 class DuccBackend:
-    """The reference back end. `Backend` describes what each method does."""
+    """The simple back end that uses ducc0 and numpy, against which faster ones are tested.
+
+    It does the operations on batches of maps and modes that the class `Backend` describes.
+    """
 
     def accelerator(self) -> str | None:
         return None
@@ -222,7 +225,10 @@ def _alm_rows(lmax: int) -> Array:
 
 @functools.lru_cache(maxsize=2)
 def _alm_places(lmax: int) -> Array:
-    """Return each real mode's index in the complex a_lm, viewed as an array of real numbers."""
+    """Return the indices that reorder complex a_lm into real modes sorted by l.
+
+    They index the a_lm array when it is viewed as alternating real and imaginary parts.
+    """
     rows, places = _alm_rows(lmax), np.empty((lmax + 1) ** 2, np.intp)
     places[rows] = 2 * np.arange(len(rows))
     places[rows[lmax + 1 :] + 1] = 2 * np.arange(lmax + 1, len(rows)) + 1
@@ -239,7 +245,10 @@ def fields_by_spin(spins: Sequence[int]) -> Iterator[tuple[int, slice]]:
 
 
 def by_spin(weight: Any, spins: Sequence[int]) -> list[Any]:
-    """Return a list with one weight for each spin, given None, one map, or a map for each spin."""
+    """Return a list with one pixel weight map, or None, for each entry of `spins`.
+
+    `weight` is None, a single map for all spins, or an array with one map for each spin.
+    """
     return [weight] * len(spins) if weight is None or weight.ndim == 1 else list(weight)
 
 

@@ -26,8 +26,8 @@ def lmax_of(modes: Array) -> int:
 class StreamedMaps:
     """Instructions to make a batch of T, Q, U maps a few rings at a time, to save memory.
 
-    The maps are x = Y sum(L g) + sigma n, where Y is the synthesis, and g and n are unit normal
-    deviates.
+    The maps are x = Y sum(L g) + sigma n. Here Y is the spherical harmonic synthesis, g and n are
+    unit normal deviates, and each matrix L gives one term of the signal its spectra.
 
     Attributes
     ----------
@@ -71,46 +71,68 @@ class Backend(Protocol):
         """Return the best number of realisations in a batch, when `waiting` remain to be done."""
 
     def band_limit(self, nside: int, lmax: int) -> int:
-        """Return the band limit, at least `lmax`, that is cheapest where lmax often changes."""
+        """Round `lmax` up to a band limit that this back end transforms efficiently.
+
+        Callers whose lmax changes often use this, so that a GPU need not compile for every value.
+        """
 
     def streaming_width(self, nside: int) -> int | None:
-        """Return how many realisations to stream together, or None to use whole maps."""
+        """Return the batch size for maps that are made a few rings at a time, to save memory.
+
+        Return None if whole maps should be used at this nside.
+        """
 
     def stack(self, fields: Array | Sequence[Array | None], dtype: DTypeLike) -> Array:
-        """Return a new batch made of fields (position, realisation). None stands for zeros."""
+        """Stack arrays of shape (pixel or mode, realisation) along a new first axis.
+
+        An entry of `fields` that is None gives zeros.
+        """
 
     def synthesis(
         self, modes: Array, nside: int, spins: Sequence[int], weight: Array | None
     ) -> Array:
-        """Return the maps w Y a, where Y holds the spherical harmonics at the pixel centres.
+        """Transform harmonic modes to HEALPix maps, and multiply the maps by `weight`.
 
-        Each entry of `spins` takes the next field of the modes a if it is 0, and the next two
-        fields otherwise. The weight w is one map, or one map for each spin.
+        Each entry of `spins` takes the next field of `modes` if it is 0, and the next two fields
+        otherwise. `weight` is one map, one map for each spin, or None for no weighting.
         """
 
     def adjoint(self, maps: Array, lmax: int, spins: Sequence[int], weight: Array | None) -> Array:
-        """Return the modes Y' w x of the maps x. This is the exact transpose of `synthesis`."""
+        """Multiply maps by `weight`, and transform them to harmonic modes up to `lmax`.
+
+        This is the exact transpose of `synthesis`, so there is no factor of the pixel area.
+        """
 
     def adjoint_of_streamed(self, streamed_maps: StreamedMaps, lmax: int, weight: Array) -> Array:
-        """Return the T, E, B modes Y' w x of streamed maps x, up to at most the signal's lmax."""
+        """Simulate maps a few rings at a time, weight them, and return their T, E, B modes.
+
+        The result equals that of `adjoint` on the whole maps. `lmax` must not exceed the signal's
+        lmax.
+        """
 
     def normals(self, keys: Sequence[Key], indices: range, count: int, dtype: DTypeLike) -> Array:
-        """Return `count` unit normal deviates for each key and realisation, as a batch."""
+        """Return unit normal deviates with shape (key, `count`, realisation).
+
+        Each key selects an independent random stream, and `indices` numbers the realisations.
+        """
 
     def add_normals(self, batch: Array, sigma: Array, key: Key, indices: range) -> Array:
-        """Return `batch` plus sigma (field, position) times unit normal deviates.
+        """Return `batch` plus Gaussian noise whose rms is `sigma`, of shape (field, position).
 
-        All fields draw from one stream, one field after another. `batch` may be overwritten.
+        The fields take consecutive numbers from the random stream `key`. `batch` may be
+        overwritten.
         """
 
     def mix(self, matrices: Array, modes: Array) -> Array:
-        """Multiply the fields of every mode by the matrix (l, field, field) of its multipole.
+        """Multiply the vector of fields in each mode (l, m) by the matrix `matrices[l]`.
 
         `modes` may be overwritten.
         """
 
     def power(self, first: Array, second: Array, pairs: Sequence[tuple[int, int]]) -> Array:
-        """Return the mean over m of first[a] second[b], for each pair of fields (a, b).
+        """Return cross-spectra between two batches of modes, for each pair of fields (a, b).
+
+        Each is the mean over m of first[a] times second[b].
 
         The result is in double precision, with the axes (pair, l, realisation).
         """
@@ -129,9 +151,9 @@ class Backend(Protocol):
         """
 
     def cut_rings(self, maps: Array, orders: int, weight: Array) -> Array:
-        """Return w R w x, where R removes the Fourier modes with |m| < `orders` from each ring.
+        """Remove the Fourier modes with |m| < `orders` from each HEALPix ring of the maps.
 
-        The `maps` x may be overwritten.
+        The maps are multiplied by `weight` both before and after. `maps` may be overwritten.
         """
 
     def multiply(self, matrix: Array, columns: Array, rows: int | None = None) -> Array:

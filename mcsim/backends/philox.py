@@ -21,7 +21,10 @@ LOW_WORD = 0xFFFFFFFF
 
 
 def normals(key: Key, indices: range, count: int) -> Array:
-    """Return unit normal deviates (position, realisation), in single precision."""
+    """Return `count` unit normal deviates for each realisation in `indices`, in single precision.
+
+    `key` selects the random stream. The shape is (count, realisation).
+    """
     index = np.array(indices, np.uint64)
     counter = np.arange(-(-count // 4), dtype=np.uint64)[:, None]
     a, b, c, d = np.broadcast_arrays(counter, np.uint64(0), index & LOW_WORD, index >> 32)

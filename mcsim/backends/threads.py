@@ -22,7 +22,11 @@ def count() -> int:
 
 
 def available(processes_on_node: int = 1) -> int:
-    """Return the number of threads that the environment sets, or else this process's cores."""
+    """Return the default number of threads for this process.
+
+    It is OMP_NUM_THREADS or SLURM_CPUS_PER_TASK if one is set, and otherwise 1 inside a SLURM job.
+    Elsewhere it is this process's share of the cores, up to 8.
+    """
     for variable in ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK"):
         stated = os.environ.get(variable, "").split(",")[0]
         if stated.isdigit() and int(stated) > 0:
@@ -49,7 +53,11 @@ def using(threads: int) -> Iterator[None]:
 
 
 def share(work: Callable[..., None], *args: Any) -> None:
-    """Call work(*args, part, parts) on each of the `parts` threads, numbered by `part`."""
+    """Run `work` on all threads at once, and wait for them to finish.
+
+    Each thread calls work(*args, part, parts), where `part` is its index and `parts` is the number
+    of threads.
+    """
     team, parts = _team.get(), count()
     futures = [team[1].submit(work, *args, part, parts) for part in range(1, parts)] if team else []
     work(*args, 0, parts)

@@ -33,9 +33,10 @@ _padded: dict[int, sparse.Padded] = {}  # the device's copy of each live sparse 
 
 
 def _single_on_host(position: int, width: Callable[[Any], int]) -> Callable[..., Any]:
-    """Make a method use the reference back end for a batch of one realisation.
+    """Return a decorator that runs a method on the CPU if its batch has only one realisation.
 
-    The number of realisations is `width` of the argument at `position`.
+    `position` is the index of one of the method's arguments, not counting self. `width` is a
+    function that takes that argument and returns the number of realisations.
     """
 
     def decorate(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -198,10 +199,10 @@ def _rings(nside: int, lmax: int, dtype: np.dtype) -> rings.DeviceRings:
 
 @functools.lru_cache(maxsize=4)
 def _padded_rings(nside: int) -> tuple[Array, Array, Array]:
-    """Describe the rings as rows that are padded to equal length.
+    """Return index arrays that arrange a HEALPix map as one row of equal length for each ring.
 
-    Return the pixels (ring, place), the true lengths (ring, 1), and the index of each pixel in the
-    flattened rows.
+    The first array holds the pixel at each place of each padded row. The second holds the true
+    length of each ring. The third gives each pixel's index in the flattened rows.
     """
     starts, lengths = (geometry(nside)[key].astype(int)[:, None] for key in ("ringstart", "nphi"))
     along = np.arange(4 * nside)

@@ -1,4 +1,4 @@
-"""Copies on the device of the host's arrays that cannot change, such as weights and matrices."""
+"""Keeps GPU copies of read-only numpy arrays, so that each array is transferred only once."""
 
 import weakref
 from typing import Any
@@ -36,6 +36,6 @@ def on_device(values: Any, dtype: DTypeLike | None = None) -> jax.Array:
 
 
 def forget() -> None:
-    """Free all the copies on the device."""
+    """Free the GPU memory that holds cached copies of read-only numpy arrays."""
     for copies in _copies.values():
         copies.clear()

@@ -1,6 +1,8 @@
-"""The Legendre half of a transform on the device: one matrix product for each m.
+"""The Legendre step of spherical harmonic transforms in JAX: one matrix product for each m.
 
-With T_lm(theta) the harmonics of spin s at longitude 0, a field Z = Q + iU has the phases
+This step converts between harmonic modes and "phases", which are the Fourier coefficients F_m of a
+map along each ring. With T_lm(theta) the harmonics of spin s at longitude 0, the phases of a field
+Z = Q + iU are
 
     F_m(theta) = sum over l of z_lm T_lm(theta),   where z_lm = -(E_lm + i B_lm),
     F_-m(theta) = sum over l of (-1)^(l + m + s) (-conj E_lm - i conj B_lm) T_lm(pi - theta).
@@ -24,7 +26,10 @@ _BINARY_STEP = 500  # a value too small for a double is held multiplied by a pow
 
 
 class Tier(NamedTuple):
-    """The tables for a range of m. The axes are (m, n) unless stated, with l = max(m, s) + n."""
+    """The tables for the Legendre transform of one range of orders m, at one spin s.
+
+    Unless stated otherwise, the axes are (m, n), where n counts multipoles from l = max(m, s).
+    """
 
     real_rows: Array  # the row of each mode's real part; one past the last mode where there is none
     imaginary_rows: Array
@@ -44,7 +49,11 @@ class Harmonics(NamedTuple):
 
 
 def tabulate(theta: Array, lmax: int, spin: int, dtype: np.dtype, room: float) -> Harmonics:
-    """Build the tables for one spin. The harmonics are stored too if they fit in `room` bytes."""
+    """Build the tables for Legendre transforms of one spin, on rings at the colatitudes `theta`.
+
+    The values of the harmonics are stored if they fit in `room` bytes. Otherwise every transform
+    computes them again.
+    """
     count = min(_TIERS, -(-(lmax + 1) // _ORDERS_AT_ONCE))
     pieces = np.array_split(np.arange(0, lmax + 1, _ORDERS_AT_ONCE), count)
     stops = [*(piece[0] for piece in pieces[1:]), lmax + 1]
@@ -90,7 +99,11 @@ def _tier(orders: Array, lmax: int, spin: int, dtype: np.dtype) -> Tier:
 def _functions(
     theta: jax.Array, recursion: jax.Array, first: jax.Array, dtype: np.dtype
 ) -> jax.Array:
-    """Return the harmonics T_lm as (m, n, ring), from their recursion in double precision."""
+    """Return the spherical harmonics at longitude 0 on each ring, by recursion in l.
+
+    The axes are (m, multipole counted from the lowest, ring). The recursion runs in double
+    precision, and the result has the type `dtype`.
+    """
     sign, logarithm, a, b = first.T[..., None]
     logarithm = logarithm + a * jnp.log(jnp.sin(theta / 2)) + b * jnp.log(jnp.cos(theta / 2))
     unit, x = _BINARY_STEP * np.log(2), jnp.cos(theta)
@@ -126,7 +139,10 @@ def _product(form: str, theta: Array, tier: Tier, values: jax.Array) -> jax.Arra
 
 
 def synthesise(harmonics: Harmonics, modes: jax.Array) -> jax.Array:
-    """Return the phases F_m of modes with the axes (field, mode, realisation)."""
+    """Turn harmonic modes into the Fourier coefficients of their maps along each ring.
+
+    `modes` has the shape (field, mode, realisation).
+    """
     modes, phases = jnp.pad(modes, [(0, 0), (0, 1), (0, 0)]), []
     for tier in harmonics.tiers:
         real, imaginary = modes[:, tier.real_rows], modes[:, tier.imaginary_rows]
@@ -140,7 +156,7 @@ def synthesise(harmonics: Harmonics, modes: jax.Array) -> jax.Array:
 
 
 def adjoint(harmonics: Harmonics, phases: jax.Array) -> jax.Array:
-    """Return the modes that the transpose of `synthesise` makes from `phases`.
+    """Turn the rings' Fourier coefficients into harmonic modes, as the transpose of `synthesise`.
 
     Values are gathered and never scattered, because a GPU adds scattered values in no fixed order.
     """
@@ -161,5 +177,5 @@ def adjoint(harmonics: Harmonics, phases: jax.Array) -> jax.Array:
 
 
 def _mirrored(phases: jax.Array) -> jax.Array:
-    """Reverse the order of the rings, north for south, in the phases of negative m."""
+    """Swap the northern and southern rings in the Fourier coefficients that have negative m."""
     return jnp.concatenate([phases[:, :, :2], phases[:, ::-1, 2:]], axis=2)

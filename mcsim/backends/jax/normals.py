@@ -1,4 +1,4 @@
-"""The random streams of `mcsim.backends.philox`, on the device."""
+"""Gaussian random numbers in JAX, from the same Philox generator as on the CPU."""
 
 import functools
 

@@ -19,7 +19,7 @@ Plan = tuple[harmonics.Harmonics, rings.DeviceRings]
 
 @functools.partial(jax.jit, static_argnames="spins")
 def synthesis(plans: list[Plan], spins: tuple[int, ...], modes: Any, weight: Any) -> jax.Array:
-    """Return the maps w Y a of the modes a."""
+    """Transform harmonic modes to maps, and multiply the maps by `weight` unless it is None."""
     maps = jnp.concatenate(
         [
             rings.synthesise(grid, harmonics.synthesise(functions, modes[fields]))
@@ -31,7 +31,7 @@ def synthesis(plans: list[Plan], spins: tuple[int, ...], modes: Any, weight: Any
 
 @functools.partial(jax.jit, static_argnames="spins")
 def adjoint(plans: list[Plan], spins: tuple[int, ...], maps: Any, weight: Any) -> jax.Array:
-    """Return the modes Y' w x of the maps x."""
+    """Multiply maps by `weight`, and turn them into modes with the transpose of `synthesis`."""
     maps = _weighted(maps, weight, spins)
     return jnp.concatenate(
         [
@@ -59,14 +59,16 @@ def add_normals(batch: jax.Array, sigma: jax.Array, key: jax.Array, indices: jax
 
 @jax.jit
 def mix(matrices: jax.Array, modes: jax.Array) -> jax.Array:
-    """Multiply the fields of each mode by the matrix of its multipole."""
+    """Multiply the vector of fields in each mode (l, m) by the matrix `matrices[l]`."""
     ell = jnp.sqrt(jnp.arange(modes.shape[1]) + 0.5).astype(int)
     return (matrices[ell].transpose(1, 2, 0)[..., None] * modes).sum(axis=1)
 
 
 @functools.partial(jax.jit, static_argnames="pairs")
 def power(first: jax.Array, second: jax.Array, pairs: tuple[tuple[int, int], ...]) -> jax.Array:
-    """Return the mean over m of first[a] second[b], with the axes (pair, l, realisation).
+    """Return the cross-spectra of first[a] and second[b] for each pair of fields (a, b).
+
+    The result has the shape (pair, l, realisation).
 
     Multipoles l and lmax - l together always have 2 lmax + 2 modes. Pairing the multipoles in that
     way arranges all the modes in a rectangular array.
@@ -89,7 +91,10 @@ def power(first: jax.Array, second: jax.Array, pairs: tuple[tuple[int, int], ...
 def pointwise(
     places: tuple[tuple[int, int], ...], factors: list[Any], batch: Any, total: Any
 ) -> Any:
-    """Return `total` with factor x batch[column] added to total[row], for each (row, column)."""
+    """Multiply the fields of `batch` by a matrix in each pixel, and add the result to `total`.
+
+    `places` lists the (row, column) of each matrix entry, and `factors` holds a map of each entry.
+    """
     rows = list(total)
     for (row, column), values in zip(places, factors, strict=True):
         rows[row] = rows[row] + values[:, None] * batch[column]
@@ -100,7 +105,11 @@ def pointwise(
 def cut_rings(
     maps: jax.Array, orders: int, weight: jax.Array, pixels: Any, lengths: Any, places: Any
 ) -> jax.Array:
-    """Return w (1 - B'B) w x, where the rows of B are a ring's lowest cosines and sines."""
+    """Remove the Fourier modes with |m| < `orders` from each HEALPix ring of the maps.
+
+    The maps are multiplied by `weight` both before and after. The last three arguments are index
+    arrays that arrange the rings as rows of equal length.
+    """
     along, m = jnp.arange(pixels.shape[1]), jnp.arange(orders)[:, None, None]
     angles = 2 * jnp.pi * (m * along % lengths) / lengths
     scale = jnp.sqrt(jnp.where(m > 0, 2, 1) / lengths) * (along < lengths)

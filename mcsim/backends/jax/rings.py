@@ -1,4 +1,7 @@
-"""The Fourier half of a transform on the device: z_j = sum over m of F_m exp(i m phi_j).
+"""The Fourier step of spherical harmonic transforms in JAX.
+
+It converts between a ring's pixel values z_j and its Fourier coefficients or "phases" F_m, where
+z_j = sum over m of F_m exp(i m phi_j).
 
 All rings of the equatorial belt have equal length, and go through one FFT. The polar rings differ
 in length, so they use Bluestein's convolution, which rests on 2 m j = m² + j² - (j - m)².
@@ -31,7 +34,7 @@ class DeviceRings(NamedTuple):
 
 
 def tabulate(geometry: dict[str, Array], lmax: int, dtype: np.dtype) -> DeviceRings:
-    """Build the tables of each group of rings, from ducc0's description of a grid."""
+    """Build the tables for Fourier transforms along the rings, from ducc0's ring geometry."""
     lengths, starts = (geometry[key].astype(np.int64) for key in ("nphi", "ringstart"))
     m, complex_type, groups = np.arange(-lmax, lmax + 1), np.result_type(dtype, np.complex64), []
     # The groups are the short polar rings (0), the long polar rings (1) and the belt (2).
@@ -63,7 +66,7 @@ def _chirp(k: Array, length: Array) -> Array:
 
 
 def synthesise(rings: DeviceRings, phases: jax.Array) -> jax.Array:
-    """Return the maps (field, pixel, realisation) of the phases from `harmonics.synthesise`."""
+    """Turn each ring's Fourier coefficients into maps of shape (field, pixel, realisation)."""
     fields, lmax, width = phases.shape[2] // 2, len(phases) - 1, phases.shape[3]
     halves = jax.lax.complex(phases[:, :, 0::2], phases[:, :, 1::2]).transpose(2, 3, 1, 0)
     negative = halves[1, ..., :0:-1] if fields == 2 else jnp.zeros_like(halves[0, ..., 1:])
@@ -85,7 +88,7 @@ def synthesise(rings: DeviceRings, phases: jax.Array) -> jax.Array:
 
 
 def adjoint(rings: DeviceRings, maps: jax.Array) -> jax.Array:
-    """Return the phases that the transpose of `synthesise` makes from `maps`."""
+    """Turn maps into each ring's Fourier coefficients, as the transpose of `synthesise`."""
     z = jax.lax.complex(maps[0], maps[1] if len(maps) == 2 else jnp.zeros_like(maps[0]))
     z, group_phases = jnp.pad(z, [(0, 1), (0, 0)]), []
     for group in rings.groups:

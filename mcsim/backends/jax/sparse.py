@@ -19,7 +19,7 @@ class Padded(NamedTuple):
 
 
 def pad(matrix: sparse.sparray) -> Padded:
-    """Copy a sparse matrix to the device, in the form that `multiply` takes."""
+    """Copy a sparse matrix to the GPU, with rows of similar length padded to equal length."""
     rows = sparse.csr_array(matrix)
     lengths = np.diff(rows.indptr)
     octaves = np.ceil(np.log2(lengths.clip(1)))

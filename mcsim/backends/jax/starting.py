@@ -25,7 +25,7 @@ _REPEATABLE = "--xla_gpu_exclude_nondeterministic_ops=true"
 
 
 def _use_the_cpu() -> str:
-    """Return the cure that every refusal here offers, spelled as this user types it."""
+    """Return the advice to switch to the CPU back end, for use in error messages."""
     return f'set {spelled("run.backend")} = "cpu"'
 
 
@@ -102,7 +102,10 @@ def _take_one(gpus: list[str], place_on_node: int, ranks_on_node: int) -> None:
 
 
 def _keep_compiled_code(config: Any, writes: bool) -> None:
-    """Turn on JAX's store of compiled code. It has no lock, so only one rank of a node writes."""
+    """Turn on JAX's disk cache of compiled code. This process adds to it only if `writes`.
+
+    The cache has no lock, so only one MPI rank on each node should write.
+    """
     if not config.jax_compilation_cache_dir:
         home = Path(os.environ.get("XDG_CACHE_HOME", "~/.cache")).expanduser()
         config.update("jax_compilation_cache_dir", str(home / "mcsim" / "jax"))
@@ -111,7 +114,7 @@ def _keep_compiled_code(config: Any, writes: bool) -> None:
 
 @contextmanager
 def explaining_a_full_card() -> Iterator[None]:
-    """Turn JAX's out-of-memory errors inside the `with` block into an InputError with a cure."""
+    """Turn GPU out-of-memory errors inside the `with` block into an InputError with advice."""
     try:
         yield
     except (RuntimeError, ValueError) as error:

@@ -1,1 +1,1 @@
-"""Kernels that numba compiles, with one realisation in each SIMD lane."""
+"""Fast CPU code, compiled by numba, that handles 16 realisations with each SIMD instruction."""

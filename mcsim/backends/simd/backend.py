@@ -119,5 +119,5 @@ class SimdBackend(DuccBackend):
         products.add_scaled(total, constant(factors), np.require(values, total.dtype, "C"))
 
     def _is_batched(self, maps: Array, spin: int, lmax: int) -> bool:
-        """Return whether the kernels can do this transform."""
+        """Return whether the compiled SIMD code supports this batch size, spin and lmax."""
         return maps.shape[2] == LANES and spin <= 2 and lmax < 3 * nside_of_maps(maps)

@@ -18,7 +18,7 @@ _idle: defaultdict[int, list[Array]] = defaultdict(list)
 
 
 def empty(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """Return an uninitialised array aligned to 64 bytes, in idle memory if there is any."""
+    """Return an uninitialised array aligned to 64 bytes, reusing freed memory if possible."""
     size = int(math.prod(shape)) * np.dtype(dtype).itemsize
     # Sizes are rounded up to one of two per octave, so that similar requests share memory.
     grain = 1 << max(size.bit_length() - 2, 12)
@@ -43,5 +43,5 @@ def fresh(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
 
 
 def release() -> None:
-    """Free the idle memory. Call this between stages that need arrays of different sizes."""
+    """Free the memory that is kept for reuse. Call this when the sizes of arrays change."""
     _idle.clear()

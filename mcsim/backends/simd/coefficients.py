@@ -19,7 +19,11 @@ from mcsim.base.arrays import Array
 
 
 class Spin(NamedTuple):
-    """A spin and its Givens rotations, whose cosines and sines are givens[first[m] + n, sweep]."""
+    """The tables of Givens rotations that reduce a transform of spin `value` to scalar ones.
+
+    givens[first[m] + n, sweep] holds the cosine and sine that mix the coefficients n and n + 1 of
+    order m, in one pass (a sweep) over the coefficients.
+    """
 
     value: int
     first: Array
@@ -27,7 +31,10 @@ class Spin(NamedTuple):
 
 
 def tabulate(spin: int, lmax: int, dtype: np.dtype) -> Spin:
-    """Compute the Givens rotations of a spin, for every m up to `lmax`.
+    """Compute the Givens rotations that reduce a spin-weighted transform to scalar transforms.
+
+    There is one pass (a sweep) over the multipoles for each unit of spin, and for each m up to
+    `lmax`.
 
     Each sweep lowers one parameter of the Jacobi polynomials by two (Slevinsky 2019).
     """
@@ -54,19 +61,22 @@ def tabulate(spin: int, lmax: int, dtype: np.dtype) -> Spin:
 
 @inline
 def order_of(m: int, spin: int) -> int:
-    """Return the order of the scalar Legendre functions that are used for this m."""
+    """Return the order of the scalar Legendre functions that replace this spin's harmonics at m."""
     return 0 if spin == 2 and m == 0 else abs(m - spin)
 
 
 @inline
 def row_of(work: Array, field: int, n: int) -> int:
-    """Return the row of the real part of a coefficient. The imaginary part follows it."""
+    """Return the row of `work` that holds the real part of a field's nth Legendre coefficient.
+
+    The imaginary part is in the next row.
+    """
     return 2 * ((2 * field + (n & 1)) * work.shape[2] + (n >> 1))
 
 
 @inline
 def gather(tables: Tables, spin: Spin, modes: Array, m: int, lmax: int, work: Array) -> None:
-    """Fill `work` with the scaled coefficients of one m."""
+    """Convert the `modes` of one order m to scalar Legendre coefficients, stored in `work`."""
     if spin.value:
         _gather_spin(tables, spin, modes, m, lmax, work)
         return
@@ -80,7 +90,10 @@ def gather(tables: Tables, spin: Spin, modes: Array, m: int, lmax: int, work: Ar
 def scatter(
     tables: Tables, spin: Spin, modes: Array, m: int, lmax: int, work: Array, add: bool
 ) -> None:
-    """Apply the adjoint of `gather`. With `add`, the result is added to `modes`."""
+    """Convert the scalar Legendre coefficients in `work` to the `modes` of one order m.
+
+    This is the transpose of `gather`. With `add`, the result is added to `modes`.
+    """
     if spin.value:
         _scatter_spin(tables, spin, modes, m, lmax, work, add)
         return
@@ -92,7 +105,10 @@ def scatter(
 
 @inline
 def _gather_spin(tables: Tables, spin: Spin, modes: Array, m: int, lmax: int, work: Array) -> None:
-    """Do `gather` for a spin above 0. Until the last loop, `work` holds E + iB and E - iB."""
+    """Convert the E and B modes of one order m to scalar Legendre coefficients of Q and U.
+
+    The result is left in `work`, which holds E + iB and E - iB until the last loop.
+    """
     first, order = max(m, spin.value), order_of(m, spin.value)
     count, (plus, minus) = lmax + 1 - first, _signs(m, spin.value)
     for n in range(count):
@@ -146,7 +162,7 @@ def _signs(m: int, spin: int) -> tuple[float, float]:
 
 @inline
 def _rotate(work: Array, n: int, cosine: float, sine: float) -> None:
-    """Apply one Givens rotation to the coefficients n and n + 1.
+    """Rotate the pair of Legendre coefficients n and n + 1 in `work` by the given angle.
 
     The harmonics of E - iB are the mirror images of the harmonics of E + iB about the equator, so
     the second field is rotated in the opposite direction.

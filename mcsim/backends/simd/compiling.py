@@ -23,9 +23,9 @@ spliced: Any = numba.njit(inline="always")
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a function on its first call, and keep the machine code for later processes.
+    """Compile a function with numba on its first call, and cache the machine code on disk.
 
-    The code is kept by `_MachineCode` or not at all, and never in numba's own store.
+    The cache is mcsim's own, because numba's is not safe when several processes compile at once.
     """
     jit = numba.njit(nogil=True, error_model="numpy")
     if not numba.config.DISABLE_JIT:
@@ -40,7 +40,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def _with_our_store(compiled: Any, function: Callable[..., Any]) -> Any:
-    """Give a compiled function a `_MachineCode` store in place of numba's store.
+    """Make a numba function cache its machine code in mcsim's files instead of numba's.
 
     This relies on private names in numba, and raises AttributeError or ImportError if a name has
     changed.

@@ -12,7 +12,10 @@ Streams = tuple[Array, int, Array, int, int]
 
 
 def places(length: int) -> Array:
-    """Return where `fft` leaves each output, which is at its index with the digits reversed."""
+    """Return the index at which the in-place FFT of this length leaves each of its outputs.
+
+    That index is the output's own index with its digits reversed, in the FFT's mixed radix.
+    """
     digits, place = np.arange(length), np.zeros(length, np.int64)
     while length > 1:
         radix = _radix.py_func(length)
@@ -35,13 +38,13 @@ def _radix(length: int) -> int:
 
 @inline
 def get(array: Array, index: int) -> Complex:
-    """Read the complex number at `index`, for all lanes."""
+    """Read the complex number at `index` for every realisation, as (real, imaginary) vectors."""
     return load(array, 2 * index), load(array, 2 * index + 1)
 
 
 @inline
 def put(array: Array, index: int, z: Complex) -> None:
-    """Write the complex number at `index`, for all lanes."""
+    """Write the (real, imaginary) vectors `z` at `index`, for every realisation at once."""
     store(array, 2 * index, z[0])
     store(array, 2 * index + 1, z[1])
 
@@ -60,7 +63,7 @@ def plus_minus_i(a: Complex, b: Complex) -> tuple[Complex, Complex]:
 
 @inline
 def turn(z: Complex, roots: Array, k: int) -> Complex:
-    """Multiply z by exp(i pi k / length)."""
+    """Multiply z by exp(i pi k / n), read from the table `roots` for an FFT of length n."""
     cosine, sine = roots[np.uint64(k), 0], roots[np.uint64(k), 1]
     return z[0] * cosine - z[1] * sine, z[0] * sine + z[1] * cosine
 
@@ -116,10 +119,11 @@ def _butterfly_odd(
 
 @kernel
 def fft(ring: Array, roots: Array, sums: Array, streams: Streams) -> None:
-    """Compute y_j = sum over k of z_k exp(2 pi i j k / length) in place.
+    """Replace `ring` by its Fourier transform, y_j = sum over k of z_k exp(2 pi i j k / length).
 
-    The method is decimation in frequency, so y_j is left where `places` says. The FFT works within
-    the cache, so it uses the time to prefetch the rows in `streams`, which are needed next.
+    The outputs are left in the shuffled order that the function `places` gives. `roots` is a table
+    of cosines and sines, and `sums` is scratch space. While it works, the FFT asks the processor to
+    prefetch the data that `streams` points to, which the caller needs next.
     """
     length = span = len(roots) // 2
     phases, row, maps, north, south = streams

@@ -1,4 +1,4 @@
-"""The Fourier half of a batched transform: between the phases of rings and their pixels.
+"""The Fourier step of spherical harmonic transforms: FFTs along each HEALPix ring.
 
 The phases of a ring are its Fourier coefficients F_m. A northern ring and its southern twin, which
 is its mirror image about the equator, are the real and imaginary parts of one complex FFT. The
@@ -21,7 +21,7 @@ from mcsim.base.arrays import Array
 
 
 class RingNoise(NamedTuple):
-    """White noise for some fields of a batch."""
+    """The rms and the random stream of white noise that is added to maps one ring at a time."""
 
     sigma: Array  # the rms in every field and pixel, flattened; empty for no noise
     first_field: int
@@ -63,16 +63,19 @@ def tabulate(geometry: dict[str, Array], dtype: np.dtype) -> Rings:
 
 
 def synthesise(rings: Rings, phases: Array, reach: Array, weight: Array, maps: Array) -> None:
-    """Fill `maps` (field, pixel, lane) with the Fourier sum of each ring, times `weight`.
+    """Fill `maps` from the Fourier coefficients `phases` of each ring, and multiply by `weight`.
 
-    A ring with phases F_m has the values f(phi) = sum over m of F_m exp(i m phi) + its complex
-    conjugate. `reach` gives, for each tile of rings, the number of m that are summed.
+    A ring with coefficients F_m has the values f(phi) = sum over m of F_m exp(i m phi), plus the
+    complex conjugate. `reach` gives the number of m to sum, for each group of `TILE` rings.
     """
     threads.share(_synthesise, rings, phases, reach, maps, weight, _scratch(rings))
 
 
 def adjoint(rings: Rings, maps: Array, weight: Array, reach: Array, phases: Array) -> None:
-    """Fill `phases` by applying the adjoint of `synthesise` to `maps`."""
+    """Fill `phases` with the Fourier coefficients of each ring of `maps` times `weight`.
+
+    This is the transpose of `synthesise`.
+    """
     phases[len(rings.length) :] = 0  # the padding of a grid smaller than one chunk
     threads.share(_adjoint, rings, phases, reach, maps, weight, _scratch(rings))
 
@@ -80,10 +83,10 @@ def adjoint(rings: Rings, maps: Array, weight: Array, reach: Array, phases: Arra
 def there_and_back(
     rings: Rings, phases: Array, first_ring: int, reach: Array, noise: RingNoise, weight: Array
 ) -> None:
-    """Replace `phases` by the phases of weighted noisy maps, without holding whole maps.
+    """Add noise to maps and weight them, when the maps are held as ring Fourier coefficients.
 
-    Each ring is synthesised, given its noise, multiplied by `weight`, and transformed back by the
-    adjoint.
+    Each ring in `phases` is transformed to pixels, given its noise, multiplied by `weight`, and
+    transformed back in place. So no whole map is ever in memory.
     """
     phases[len(rings.length) - first_ring :] = 0
     arguments = rings, phases, first_ring, reach, noise, weight, _scratch(rings)
@@ -109,14 +112,18 @@ def _entry(table: Array, index: int) -> Any:
 
 @spliced
 def _tables_of(rings: Rings, r: int) -> tuple[Array, Array]:
-    """Return the entries of `roots` and of `place` for ring number r."""
+    """Return the FFT tables for ring r: its cosines and sines, and the order of its outputs."""
     table = rings.table[r]
     return rings.roots[2 * table : 2 * (table + rings.length[r])], rings.place[table:]
 
 
 @inline
 def _fold(rings: Rings, r: int, phases: Array, at: int, orders: int, ring: Array) -> None:
-    """Fill `ring` with the FFT's input, from the phases that begin at `at`."""
+    """Fill `ring` with the FFT input for ring r and its mirror image in the south.
+
+    Their first `orders` Fourier coefficients are read from `phases`, starting at index `at`. Orders
+    beyond the ring's length wrap around (they alias).
+    """
     length, shifted, roots = rings.length[r], rings.shifted[r], _tables_of(rings, r)[0]
     for row in range(2 * length):
         store(ring, row, 0.0)
@@ -134,7 +141,11 @@ def _fold(rings: Rings, r: int, phases: Array, at: int, orders: int, ring: Array
 
 @inline
 def _unfold(rings: Rings, r: int, ring: Array, phases: Array, at: int, orders: int) -> None:
-    """Fill the phases that begin at `at` from the FFT's output, as the adjoint of `_fold`."""
+    """Extract the Fourier coefficients of ring r and its southern mirror from the FFT's output.
+
+    The first `orders` of them are written to `phases`, starting at index `at`. This is the
+    transpose of `_fold`.
+    """
     length, shifted, (roots, place) = rings.length[r], rings.shifted[r], _tables_of(rings, r)
     k = angle = 0
     for m in range(orders):

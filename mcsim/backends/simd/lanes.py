@@ -79,7 +79,7 @@ def _first_row(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 @intrinsic
 def load(_: Any, array: Any, row: Any) -> Any:
-    """Read one row of a batch as a vector."""
+    """Read one row of an array, which holds one number for each realisation, as a SIMD vector."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_first_row(context, builder, signature, args), align=4)
@@ -89,7 +89,7 @@ def load(_: Any, array: Any, row: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, row: Any, value: Any) -> Any:
-    """Write a vector to one row of a batch. A plain number is written to every lane."""
+    """Write a SIMD vector to one row of an array. A plain number fills the whole row."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         vector = _as_lanes(context, builder, args[2], value, Lanes(array.dtype))
@@ -149,7 +149,7 @@ def reinterpret(_: Any, value: Any, like: Any) -> Any:
 
 @intrinsic
 def sqrt(_: Any, value: Any) -> Any:
-    """Return the square root of each lane."""
+    """Return the square root of each element of a SIMD vector."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         name = f"llvm.sqrt.v{LANES}f{value.dtype.bitwidth}"

@@ -1,4 +1,6 @@
-"""The Legendre half of a batched transform: between modes and the Fourier phases of rings.
+"""The Legendre step of spherical harmonic transforms, for a batch of realisations.
+
+It converts between harmonic modes and "phases", the Fourier coefficients of a map along each ring.
 
 The Legendre functions are recomputed for each m and shared by all lanes, so no table grows as
 nside^3.
@@ -22,9 +24,10 @@ Scratch = tuple[Array, Array, Array]  # each thread's recursion state, functions
 
 
 def empty_phases(rings: int, lmax: int, fields: int, dtype: np.dtype, room: int) -> Array:
-    """Return an uninitialised array of phases, in a buffer for `room` pairs of ring and field.
+    """Return an uninitialised array for the Fourier coefficients of some rings and fields.
 
-    Transforms that ask for equal `room` reuse one buffer, which is then still in the CPU's cache.
+    Memory is taken for `room` combinations of ring and field, which must be at least `rings` times
+    `fields`. Calls with equal `room` reuse one buffer, which is then still in the CPU's cache.
     """
     # An odd number of m keeps successive rings out of the same cache sets.
     shape = rings, fields, (lmax + 1) | 1, 2, 2, LANES
@@ -32,7 +35,7 @@ def empty_phases(rings: int, lmax: int, fields: int, dtype: np.dtype, room: int)
 
 
 def synthesise(tables: Tables, spin: Spin, modes: Array, phases: Array, first_ring: int) -> None:
-    """Fill `phases` with the Legendre sums of `modes` (field, mode, lane).
+    """Fill `phases` with each ring's Fourier coefficients F_m, computed from harmonic `modes`.
 
     For spin 0 these are F_m(theta) = sum over l of a_lm Y_lm(theta, 0), with F_0 halved. The terms
     of even and odd l - m are kept apart: their sum is F_m on a northern ring, and their difference
@@ -44,7 +47,10 @@ def synthesise(tables: Tables, spin: Spin, modes: Array, phases: Array, first_ri
 def adjoint(
     tables: Tables, spin: Spin, phases: Array, first_ring: int, modes: Array, add: bool
 ) -> None:
-    """Apply the adjoint of `synthesise` to `phases`. With `add`, the result is added to `modes`."""
+    """Turn the rings' Fourier coefficients into harmonic modes, as the transpose of `synthesise`.
+
+    The result overwrites `modes`, or with `add` is added to `modes`.
+    """
     threads.share(_adjoint, tables, spin, modes, phases, first_ring, add, _scratch(tables))
 
 
@@ -66,9 +72,10 @@ def _prefetch_tile(phases: Array, row: int, down: int) -> None:
 
 @inline
 def _first_ring(tables: Tables, order: int, count: int, ring: int, stop: int) -> int:
-    """Skip the tiles of rings on which the first `count` Legendre functions are all negligible.
+    """Return the first ring on which the lowest `count` Legendre functions are not negligible.
 
-    Return the first ring that is not skipped, searching from `ring` up to `stop`.
+    The search starts at `ring` and moves towards the equator in steps of `TILE` rings. It ends at
+    `stop`.
     """
     while ring < stop and tables.onset[order, ring // TILE] >= count:
         ring += TILE

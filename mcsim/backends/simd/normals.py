@@ -1,4 +1,4 @@
-"""The random streams of `mcsim.backends.philox`, in vector arithmetic.
+"""Gaussian random numbers from the Philox generator, computed with SIMD instructions.
 
 The logarithm, sine and cosine are short series in single precision, so that the deviates do not
 depend on any library of mathematical functions.
@@ -78,7 +78,11 @@ def _box_muller(radial: Any, angular: Any) -> tuple[Any, Any]:
 
 @inline
 def four_normals(counter: Any, index: Any, key: Key) -> tuple[Any, Any, Any, Any]:
-    """Return the deviates at positions 4 counter to 4 counter + 3, for the realisations `index`."""
+    """Return four consecutive unit normal deviates from the random stream `key`.
+
+    They are the numbers 4 `counter` to 4 `counter` + 3 of the realisation `index`. `counter`,
+    `index` and the results are SIMD vectors.
+    """
     a, b, c, d = _philox((counter, convert(0, np.uint64), index, index >> 32), key)
     return _box_muller(a, b) + _box_muller(c, d)
 
@@ -113,7 +117,10 @@ def _draw_one(
     part: int,
     parts: int,
 ) -> None:
-    """Draw the deviates of a single realisation. The lanes then hold successive counters."""
+    """Draw unit normal deviates for the single realisation `index`, as one of `parts` threads.
+
+    They overwrite `target`. If `sigma` is not empty, they are multiplied by it and added instead.
+    """
     drawn = np.empty((4, LANES), np.float32)
     for start in range(4 * LANES * part, len(target), 4 * LANES * parts):
         deviates = four_normals(load(counters, 0) + start // 4, convert(index, counters), key)

@@ -15,7 +15,7 @@ MIXED_FIELDS = 3  # `mix` is unrolled for the T, E and B of one channel
 
 @kernel
 def mix(matrices: Array, flat: Array, width: int, part: int, parts: int) -> None:
-    """Multiply the fields of every mode, in place, by the matrix of its multipole."""
+    """Multiply (T, E, B) in each mode (l, m) by the 3 x 3 matrix `matrices[l]`, in place."""
     for ell in range(part, len(matrices), parts):
         rows = slice(width * ell**2, width * (ell + 1) ** 2)
         t, e, b = flat[0, rows], flat[1, rows], flat[2, rows]
@@ -37,7 +37,10 @@ def _wide(modes: Array, row: int) -> Array:
 def sum_over_m(
     first: Array, second: Array, pairs: Array, sums: Array, part: int, parts: int
 ) -> None:
-    """Fill `sums` (pair, l, lane) with the sums over m of first[a] second[b], in doubles."""
+    """For each pair of fields (a, b), sum first[a] times second[b] over m, in double precision.
+
+    The results are written to `sums`, which has the shape (pair, l, realisation).
+    """
     multipoles = sums.shape[1]
     for ell in range(part, multipoles, parts):
         for pair in range(len(pairs)):
@@ -52,14 +55,14 @@ def sum_over_m(
 
 @kernel
 def add_scaled(total: Array, factors: Array, values: Array) -> None:
-    """Add factors x values to one field, with one factor for each position."""
+    """Add `values` times one factor for each pixel to `total`, for all realisations at once."""
     for pixel in range(len(total)):
         store(total, pixel, load(total, pixel) + load(values, pixel) * factors[pixel])
 
 
 @kernel
 def add_inner(total: Array, first: Array, second: Array) -> None:
-    """Add the dot product of two fields (position, lane) to each lane of `total`."""
+    """Add the dot product of `first` and `second` to `total`, separately for each realisation."""
     running = load(total, 0)
     for pixel in range(len(first)):
         running = running + convert(load(first, pixel) * load(second, pixel), total)
@@ -68,7 +71,7 @@ def add_inner(total: Array, first: Array, second: Array) -> None:
 
 @kernel
 def multiply(matrix: Array, batch: Array, out: Array, part: int, parts: int) -> None:
-    """Fill `out` with a dense matrix times a batch (position, lane)."""
+    """Fill `out` with matrix @ batch, where `batch` has one column for each realisation."""
     rows, columns = matrix.shape
     for start in range(TILE * part, rows, TILE * parts):
         top = min(start, rows - TILE)
@@ -79,7 +82,7 @@ def multiply(matrix: Array, batch: Array, out: Array, part: int, parts: int) -> 
 
 @kernel
 def is_zero(flat: Array) -> bool:
-    """Return whether every number is zero. The search ends soon after the first other number."""
+    """Return whether every number is zero, stopping early if a nonzero number is found."""
     for start in range(0, len(flat), 1024):
         piece, has_nonzero = flat[start : start + 1024], False
         for i in range(len(piece)):

@@ -59,10 +59,11 @@ def tabulate(theta: Array, lmax: int, dtype: np.dtype) -> Tables:
 
 @kernel
 def _find_onsets(tables: Tables, sine: Array, limit: float) -> None:
-    """Fill in `tables.onset` and `tables.start`.
+    """Find where the Legendre recursion can start, since its first values are tiny near the poles.
 
-    The onset of a tile of rings is the first n at which the function reaches `limit` on the ring of
-    the tile that is nearest to the equator.
+    For each order and group of `TILE` rings, `tables.onset` gets the first l - order at which the
+    function reaches `limit` on the group's ring nearest the equator. `tables.start` gets the values
+    from which the recursion resumes.
     """
     for chunk in range(0, len(sine), CHUNK):
         x, tile = tables.cosine[chunk : chunk + CHUNK], chunk // TILE
@@ -100,14 +101,18 @@ def _find_onsets(tables: Tables, sine: Array, limit: float) -> None:
 
 
 def reach(tables: Tables, lmax: int, spin: int) -> Array:
-    """Return, for each tile of rings, the number of m whose functions are not negligible there."""
+    """Count the orders m whose Legendre functions matter, for each group of `TILE` rings."""
     first_ell = tables.onset[: lmax + 1] + np.arange(lmax + 1, dtype=np.int32)[:, None]
     return np.minimum(np.count_nonzero(first_ell <= lmax, axis=0) + spin, lmax + 1)
 
 
 @inline
 def beginning(tables: Tables, order: int, chunk: int, state: Array) -> int:
-    """Put the start of the recursion on a chunk of rings into `state`, and return its n."""
+    """Load the starting values of the Legendre recursion for a group of rings into `state`.
+
+    `chunk` is the first ring of the group. The return value is the l - order at which the recursion
+    starts.
+    """
     at = 4 * (order * tables.start.shape[1] + chunk // CHUNK)
     for row in range(4):
         store(state, row, load(tables.start, at + row))
@@ -118,9 +123,10 @@ def beginning(tables: Tables, order: int, chunk: int, state: Array) -> int:
 def recur(
     tables: Tables, order: int, chunk: int, low: int, high: int, state: Array, functions: Array
 ) -> None:
-    """Carry `state` from the even n = `low` to `high`, and tabulate the f_n on the way.
+    """Run the Legendre recursion from n = `low` to `high`, where n = l - order and `low` is even.
 
-    `functions` has the axes (parity of n, (n - low) // 2, ring).
+    It covers `CHUNK` rings from the ring `chunk`, and updates `state`, which holds the last two
+    values. The values are stored in `functions`, with the axes (parity of n, (n - low) // 2, ring).
     """
     at, row = np.uint64(tables.first[order] + low + 1), chunk // LANES
     x, y = load(tables.cosine, row), load(tables.cosine, row + 1)

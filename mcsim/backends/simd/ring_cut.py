@@ -28,9 +28,10 @@ def _fill_basis(basis: Array, length: int, orders: int) -> None:
 def cut(
     maps: Array, starts: Array, lengths: Array, weight: Array, orders: int, part: int, parts: int
 ) -> None:
-    """Replace the maps x by w (1 - B'B) w x, where the rows of B are a ring's lowest modes.
+    """Remove the Fourier modes with |m| < `orders` from each ring of the maps, in place.
 
-    Rings of equal length should be listed together, so that B is computed once for each length.
+    The maps are multiplied by `weight` both before and after. Rings of equal length should be
+    adjacent in `starts` and `lengths`, so that they can share one table of sines and cosines.
     """
     count, stride = 2 * orders - 1, lengths.max() + _PADDING
     basis = np.zeros((count + TILE, stride), maps.dtype)

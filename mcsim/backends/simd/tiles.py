@@ -24,14 +24,21 @@ TILE = 8
 
 
 def _at_once(context: Any, bits: int, columns: int) -> tuple[int, int]:
-    """Return how many rows and columns of a tile fit in half of the processor's registers."""
+    """Return how many rows and columns of a matrix product to sum in registers at one time.
+
+    The sums, which have `bits` bits for each number, may fill half of the processor's vector
+    registers.
+    """
     features = context.codegen().magic_tuple()[2]
     cells = (32 * 512 if "+avx512f" in features else 16 * 256) // 2 // (LANES * bits)
     return min(cells, TILE), min(max(cells // TILE, 1), columns)
 
 
 def _emit(context: Any, builder: Any, signature: Any, args: Any, columns: int) -> None:
-    """Emit the LLVM code of the sum in this module's docstring, for each j < `columns`."""
+    """Generate the LLVM code that computes `TILE` rows of the product of a matrix and a batch.
+
+    Each entry of the batch has `columns` parts: 1 if it is real, and 2 if it is complex.
+    """
 
     def unpack(position: int) -> list[Any]:
         array, *indices = cgutils.unpack_tuple(builder, args[position])
@@ -69,7 +76,10 @@ def _emit(context: Any, builder: Any, signature: Any, args: Any, columns: int) -
 
 
 def _product(columns: int) -> Any:
-    """Build the tile product for one column (real numbers) or two (complex numbers)."""
+    """Return a numba function that computes `TILE` rows of a real matrix times a batch.
+
+    `columns` is 1 for a batch of real numbers, and 2 for complex numbers.
+    """
     emit = partial(_emit, columns=columns)
 
     @intrinsic

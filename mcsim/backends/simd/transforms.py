@@ -1,4 +1,4 @@
-"""Batched transforms, put together from their Legendre and Fourier halves."""
+"""Spherical harmonic transforms of batches of maps, as a Legendre step and a Fourier step."""
 
 import functools
 from typing import NamedTuple
@@ -24,14 +24,14 @@ class _Plan(NamedTuple):
 
 
 def synthesis(modes: Array, spin: int, weight: Array | None, maps: Array) -> None:
-    """Fill `maps` with w Y a, the weighted synthesis of the `modes` a."""
+    """Transform harmonic `modes` to pixels, multiply by `weight`, and write into `maps`."""
     plan, phases, weight = _prepare_whole_maps(maps, lmax_of(modes), spin, weight)
     legendre.synthesise(plan.tables, plan.spin, modes, phases, 0)
     fourier.synthesise(plan.rings, phases, plan.reach, weight, maps)
 
 
 def adjoint(maps: Array, spin: int, weight: Array | None, modes: Array) -> None:
-    """Fill `modes` with Y' w x, the adjoint synthesis of the weighted `maps` x."""
+    """Multiply `maps` by `weight`, apply the transpose of the synthesis, and write to `modes`."""
     plan, phases, weight = _prepare_whole_maps(maps, lmax_of(modes), spin, weight)
     fourier.adjoint(plan.rings, maps, weight, plan.reach, phases)
     legendre.adjoint(plan.tables, plan.spin, phases, 0, modes, add=False)
@@ -39,7 +39,11 @@ def adjoint(maps: Array, spin: int, weight: Array | None, modes: Array) -> None:
 
 
 def adjoint_of_streamed(streamed_maps: StreamedMaps, lmax: int, weight: Array) -> Array:
-    """Return the modes Y' w x of streamed maps x, which are made a few hundred rings at a time."""
+    """Simulate maps, multiply them by `weight`, and return their T, E, B modes up to `lmax`.
+
+    The maps are made a few hundred rings at a time, to save memory. The transform is the transpose
+    of the synthesis, with no factor of the pixel area.
+    """
     dtype, signal_lmax = streamed_maps.dtype, len(streamed_maps.signal[0][1]) - 1
     result = buffers.fresh((len(streamed_maps.signal[0][0]), (lmax + 1) ** 2, LANES), dtype)
     sigma = constant(
@@ -68,7 +72,7 @@ def adjoint_of_streamed(streamed_maps: StreamedMaps, lmax: int, weight: Array) -
 
 
 def _signal(streamed_maps: StreamedMaps, fields: slice) -> Array:
-    """Return the chosen fields of the signal's modes sum(L g), without making the other fields."""
+    """Draw the harmonic modes of the sky signal, for only the slice `fields` of T, E and B."""
     ells = len(streamed_maps.signal[0][1])
     modes = buffers.fresh((fields.stop - fields.start, ells**2, LANES), streamed_maps.dtype)
     for keys, all_roots in streamed_maps.signal:
@@ -82,7 +86,10 @@ def _signal(streamed_maps: StreamedMaps, fields: slice) -> Array:
 def _prepare_whole_maps(
     maps: Array, lmax: int, spin: int, weight: Array | None
 ) -> tuple[_Plan, Array, Array]:
-    """Return the plan, an empty array of phases and the weight for a transform of whole maps."""
+    """Return what a transform of whole maps needs: its tables, a work array and the weight map.
+
+    The work array is for the Fourier coefficients of the rings. A `weight` of None becomes ones.
+    """
     nside = nside_of_maps(maps)
     plan = _plan(nside, 3 * nside - 1, lmax, spin, maps.dtype)
     rings = len(plan.tables.cosine)
