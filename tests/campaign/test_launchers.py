@@ -127,7 +127,7 @@ def test_the_first_ctrl_c_ends_a_plan(tmp_path, monkeypatch):
         time.sleep(1)
         pytest.fail("it went on")
 
-    monkeypatch.setattr(planning.speeds, "measured", interrupted)
+    monkeypatch.setattr(planning.effort, "measured_seconds", interrupted)
     # A shell has its background jobs ignore Ctrl-C, and this may be one.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
