@@ -1,1 +1,1 @@
-"""The library: keys are checked, input is read, and arrays come out. Campaigns are built on it."""
+"""The public Python interface: estimators that work on arrays, campaigns, and their results."""

@@ -28,57 +28,67 @@ from mcsim.estimators.hybrid.joining import HybridConfig
 def pcl(observation: Observation, **keys: Any) -> Estimator:
     """Set up a pseudo-C_l (MASTER) estimator.
 
-    It weights the maps, takes their spectra, subtracts the noise bias, and undoes the binned
-    mode-coupling matrix and the beam. The keywords are the keys of a campaign's estimator.
+    The estimator weights the maps, computes their spectra and subtracts the noise bias. It then
+    deconvolves the binned mode-coupling matrix and the beam. The keywords are the keys of an
+    estimator in a campaign file.
 
     Parameters
     ----------
     observation : Observation
         The sky, beam, mask and noise of the maps.
     bands : int, sequence of int or path, default 1
-        A width, from `lmin`; or edges, so that ``[2, 10, 30]`` is l = 2 to 9 and 10 to 29; or a
-        file of edges.
+        The width of the bands, which start at `lmin`; or a list of band edges; or a file of edges.
+        The edges ``[2, 10, 30]`` give two bands, l = 2 to 9 and l = 10 to 29.
     lmin, lmax : int, optional
-        The first and the last multipole, by default 2 and the observation's.
+        The first and the last multipole, by default 2 and the observation's `lmax`.
     flat_in : {"Cl", "Dl"}, default "Cl"
         Whether a band power is a mean of C_l or of l (l + 1) C_l / 2 pi.
     spectra : sequence of str, optional
-        Some of TT, EE, BB, TE, TB and EB. By default it gives all, and always in that order. With
-        channels, "EB" stands for all of that kind and BE too, and "EB:f093:f145" for one.
+        Some of TT, EE, BB, TE, TB and EB. The default is all six. The result always has them in
+        that order. With channels, "EB" means EB and BE between all the channels, and "EB:f093:f145"
+        means one spectrum.
     channels : sequence of str, optional
         The channels to use, by default all.
     mask : optional
-        A mask in place of the observation's, in any of the same forms.
+        A mask to use instead of the observation's mask, in any form that `Observation` accepts.
     apodise : dict, optional
         A taper for the mask, such as ``{"method": "C2", "radius_deg": 10}``.
     epsilon : float, optional
-        Weight the pixels by h / (1 + epsilon h), where h is the hits. 0 is inverse noise.
+        Weight the pixels by h / (1 + epsilon h), where h is the hits. An epsilon of 0 gives
+        inverse-noise weights.
     purify_b : bool, default False
-        Whether to take E's leakage out of B. The weight must then fall smoothly to zero.
+        Whether to use pure B modes, which have no leakage from E. The weight must then fall
+        smoothly to zero.
     deconvolve : bool, default True
-        If false, it gives the coupled spectra less the noise bias, with the beam left in.
+        If false, the estimator returns the coupled spectra minus the noise bias, with the beam left
+        in.
     remove_dipole : bool or "unweighted", default True
-        Whether to fit out T's monopole and dipole, under the estimator's weight. "unweighted" fits
-        them evenly over the kept pixels.
+        Whether to fit and subtract the monopole and dipole of T. The fit uses the estimator's
+        weight, or with "unweighted" an equal weight for every kept pixel.
     deproject : list of maps, optional
-        Templates to fit out of the maps, under the square of the weight. T is fitted apart from Q
-        and U. The windows and the noise bias allow for it.
+        Templates to fit and subtract from the maps. The fit uses the square of the weight, and
+        treats T separately from Q and U. The windows and the noise bias allow for the subtraction.
     difference : list of one or two pairs, optional
-        Make it a null test: ``[[0, 1], [2, 3]]`` is (0 - 1) x (2 - 3), of splits or named channels.
+        Make the estimator a null test on differences of splits or of named channels. ``[[0, 1], [2,
+        3]]`` is the cross-spectrum of split 0 minus split 1 with split 2 minus split 3.
     noise_bias : {"model", "simulations"}, default "model"
-        The second is the mean over the noise's ``maps``.
+        Where the noise bias comes from: the noise model, or the mean over the ``maps`` of the
+        `Noise`.
     window_accuracy : float, optional
-        For filtered maps, the rms error that probes may leave in each band's mean, in units of its
-        sigma. By default there is none up to the band limit 69, and 0.02 beyond.
+        For filtered maps, the rms error that random probes may leave in each band's expected value,
+        in units of the band's sigma. By default the windows are exact up to a band limit of 69, and
+        the accuracy is 0.02 above that.
     assume_noise : {"full", "white"}, default "full"
-        With "white", it and its covariances ignore the observation's 1/f noise.
+        With "white", the estimator and its covariances ignore the observation's 1/f noise.
     exact_accuracy : float, optional
-        The rms error that the "exact" covariance may leave in each sigma. By default it is 0.01
-        wherever that is cheaper than to take every mode, which 0 asks for.
-    models, covariances : optional
-        The models of which `Estimator.covariance` takes the most trusted, by default "exact"; an
-        even number of random vectors for each multipole, in place of `exact_accuracy`; and your own
-        matrices, by name.
+        The rms relative error that random probes may leave in each sigma of the "exact" covariance.
+        A value of 0 computes every mode, with no error. The default is 0.01, unless computing every
+        mode is cheaper.
+    models : sequence of str, optional
+        The covariance models from which `Estimator.covariance` picks its default, which is the most
+        trusted model in the list. Without a list, the default is "exact".
+    covariances : dict, optional
+        Your own covariance matrices, by name. Each name can then be used as a model.
 
     Returns
     -------
@@ -87,7 +97,8 @@ def pcl(observation: Observation, **keys: Any) -> Estimator:
     Raises
     ------
     InputError
-        If a keyword will not do, or if the mask leaves too little sky to tell the bands apart.
+        If a keyword is unknown or invalid, or if the mask leaves too little sky to tell the bands
+        apart.
 
     Examples
     --------
@@ -99,36 +110,42 @@ def pcl(observation: Observation, **keys: Any) -> Estimator:
 
 
 def qml(observation: Observation, **keys: Any) -> Estimator:
-    """Set up a quadratic maximum-likelihood estimator.
+    """Set up a quadratic maximum-likelihood (QML) estimator.
 
-    It filters the maps by their inverse covariance, takes their spectra, subtracts the noise bias
-    and undoes the Fisher matrix. Above nside 32 or so, compress the data or iterate.
+    The estimator filters the maps with their inverse covariance, computes their spectra and
+    subtracts the noise bias. It then multiplies by the inverse of the Fisher matrix. Above about
+    nside 32, use `compress_lmax` or the iterative solver.
 
     Parameters
     ----------
     observation : Observation
-        The sky, beam, mask and noise of the maps. Its theory sets the weights.
+        The sky, beam, mask and noise of the maps. The observation's theory sets the weights.
     bands, lmin, lmax, flat_in, spectra, channels, mask, remove_dipole, assume_noise
-        As for `pcl`. The `lmax` can be no more than the compressed data hold.
+        As for `pcl`. If the data are compressed, `lmax` cannot exceed the highest multipole that
+        they hold.
     deproject, difference, noise_bias, exact_accuracy, models, covariances
         As for `pcl`.
     solver : {"dense", "iterative"}, optional
-        By default it is dense if its matrices fit in memory. The other needs none.
+        How to apply the inverse covariance. The default is "dense" if the dense matrices fit in
+        memory. The iterative solver needs no dense matrix.
     variance_loss : float, default 0.02
-        The share of the variance that too few steps of the iteration may cost, from l = 10.
-    steps, window_accuracy : optional
-        In place of that, their number; and as for `pcl`, by default 0.025 beyond l = 33.
+        The fraction by which the variance may grow, at l >= 10, because the iteration stops early.
+    steps : int, optional
+        The number of steps of the iteration, instead of `variance_loss`.
+    window_accuracy : float, optional
+        As for `pcl`. The default is 0.025 if the band limit is above l = 33.
     compress_lmax : int, optional
         Keep only the modes of the hit-weighted map up to this multipole.
     nside, smooth_fwhm_deg : int and float, optional
-        In place of that, smooth the masked map (by default by 80 degrees / nside) and resample it.
+        Another way to compress the data: smooth the masked map (by default by 80 degrees / nside)
+        and resample it at this nside.
     allow_for_aliasing : bool, default True
-        Whether the weights allow for a real sky's power beyond the band limit. If false, they are
-        the optimum for a band-limited sky, and a real map loses more bands.
+        Whether the weights allow for a real sky's power beyond the band limit. If false, the
+        weights are optimal for a band-limited sky, and a real map loses more bands.
     reshape : bool, default True
-        Whether to weight T and polarisation apart. If false, the weights are fully optimal.
+        Whether to weight T and polarisation separately. If false, the weights are fully optimal.
     deconvolve : bool, default True
-        If false, it gives the rescaled spectra, with the beam left in.
+        If false, the estimator returns the rescaled spectra, with the beam left in.
 
     Returns
     -------
@@ -137,7 +154,7 @@ def qml(observation: Observation, **keys: Any) -> Estimator:
     Raises
     ------
     InputError
-        If a keyword will not do, or if the matrices would not fit in memory.
+        If a keyword is unknown or invalid, or if the matrices would not fit in memory.
 
     Examples
     --------
@@ -149,36 +166,39 @@ def qml(observation: Observation, **keys: Any) -> Estimator:
 
 
 def hybrid(inputs: Sequence[Estimator], **keys: Any) -> Estimator:
-    """Combine several estimators of one observation into the one of least variance.
+    """Combine several estimators of one observation into an estimator of minimum variance.
 
     Parameters
     ----------
     inputs : sequence of Estimator
         Two or more deconvolved estimators with the same bands. At most one may be qml.
     join : {"where_better", "overwrite", "covariance"}, default "where_better"
-        Up to the transition, qml replaces the rest only in the bands where it is better; or in all
-        of them; or it is one more input there.
+        How the qml input is used up to `transition_ell`. With "where_better", qml replaces the
+        other inputs in the bands where it is better. With "overwrite", qml replaces them in every
+        band. With "covariance", qml is combined with them like any other input.
     allow_for_aliasing : bool, default True
-        Whether to take a band that one input withholds from the others.
+        If true, a band that one input withholds from a real map is taken from the other inputs.
     transition_ell : int, optional
-        The last multipole that qml serves. By default it is chosen, and given in ``chosen``.
+        The last multipole at which qml is used. By default mcsim chooses this multipole, and
+        reports it in ``chosen``.
     combine : {"per_spectrum", "all_spectra"}, default "per_spectrum"
-        The second gains a little, but lets an error in one spectrum reach the others.
+        Whether to combine each spectrum separately, or all spectra jointly. The joint combination
+        has slightly less variance, but lets an error in one spectrum affect the other spectra.
     weights_model : {"exact", "narrow_kernel"}, optional
         The covariance that sets the weights; by default "exact".
     bands, lmin, lmax, flat_in, spectra, channels, exact_accuracy, models, covariances
-        As for `pcl`. The bands are by default those of the inputs. An `exact_accuracy` or `probes`
-        also serves the weights.
+        As for `pcl`. The bands are by default those of the inputs. `exact_accuracy` also applies to
+        the covariance that sets the weights.
 
     Returns
     -------
     Estimator
-        It is applied to maps like any other.
+        The hybrid, which is applied to maps like any other estimator.
 
     Raises
     ------
     InputError
-        If a keyword will not do, or if the inputs cannot be combined.
+        If a keyword is unknown or invalid, or if the inputs cannot be combined.
 
     Examples
     --------
@@ -189,9 +209,15 @@ def hybrid(inputs: Sequence[Estimator], **keys: Any) -> Estimator:
     (6, 5)
     """
     if not isinstance(inputs, list | tuple) or len(set(map(id, inputs))) < max(len(inputs), 2):
-        raise InputError("a hybrid takes a list of two or more different estimators, each once.")
+        raise InputError(
+            "a hybrid needs a list of two or more different estimators",
+            "List each estimator once",
+            kind="too few inputs",
+        )
     require_same_observation(list(inputs))
-    named = {f"input {number} ({one.kind})": one for number, one in enumerate(inputs)}
+    named = {
+        f"input {number} ({estimator.kind})": estimator for number, estimator in enumerate(inputs)
+    }
     return _build("hybrid", inputs[0].observation, keys | {"inputs": list(named)}, named)
 
 
@@ -203,17 +229,18 @@ def build(campaign: CampaignLike, *, overrides: Overrides = None) -> dict[str, E
     campaign : path or dict
         A campaign file, or a dict of the same shape.
     overrides : dict, optional
-        Other values for some dotted keys, such as ``{"sky.nside": 32}``.
+        Values that replace the campaign's, by dotted key, such as ``{"sky.nside": 32}``.
 
     Returns
     -------
     dict of Estimator
-        By name. They share one ``observation``, whose `simulate` gives the campaign's skies.
+        The estimators by name. They share one ``observation``, whose `simulate` gives the
+        campaign's skies.
 
     Raises
     ------
     InputError
-        For whatever `run` would refuse.
+        For any input that `run` would refuse.
 
     Examples
     --------
@@ -224,10 +251,10 @@ def build(campaign: CampaignLike, *, overrides: Overrides = None) -> dict[str, E
     definition = raw.resolved(overrides)
     with about(definition.name):
         observation = Observation._of(definition.settings, definition.left_out)
-        names = memory.iterating(
-            definition, {}, lambda one: observation._experiment.sky_fraction([one])
+        too_large_for_dense = memory.iterating(
+            definition, {}, lambda spec: observation._experiment.sky_fraction([spec])
         )
-    definition = raw.resolved(overrides, names) if names else definition
+    definition = raw.resolved(overrides, too_large_for_dense) if too_large_for_dense else definition
     with about(definition.name):
         for name, spec in definition.specs.items():
             with about(f"estimators.{name}"):
@@ -236,27 +263,35 @@ def build(campaign: CampaignLike, *, overrides: Overrides = None) -> dict[str, E
         estimators = Estimators(observation._experiment, definition.specs)
         with working(observation._experiment.settings):
             built = {name: estimators[name] for name in definition.settings.estimators}
-    own = [
-        notice.about(f"estimators.{name}") for name, one in built.items() for notice in one.warnings
+    notices = [
+        notice.about(f"estimators.{name}")
+        for name, estimator in built.items()
+        for notice in estimator.warnings
     ]
-    warn(observation._experiment.warnings + own)
-    return {name: Estimator(observation, one) for name, one in built.items()}
+    warn(observation._experiment.warnings + notices)
+    return {name: Estimator(observation, estimator) for name, estimator in built.items()}
 
 
 def _build(
     kind: str, observation: Observation, keys: dict[str, Any], inputs: Mapping[str, Estimator]
 ) -> Estimator:
+    """Check an estimator's keywords and build it. `inputs` are the inputs of a hybrid."""
     if not isinstance(observation, Observation):
-        raise InputError(f"{kind} takes an mcsim.Observation first, and then keywords.")
+        raise InputError(
+            f"the first argument of {kind} must be an mcsim.Observation",
+            "Give every other setting as a keyword",
+            kind="wrong type",
+        )
     if "kind" in keys:
-        raise InputError(f"`kind` is not a keyword of {kind}. Remove it.")
+        raise InputError(f"`kind` is not a keyword of {kind}", "Remove it", kind="unknown key")
     experiment = observation._experiment
-    specs = {name: one._built.spec for name, one in inputs.items()}
+    specs = {name: estimator._built.spec for name, estimator in inputs.items()}
     with in_library(), working(experiment.settings):
         config = decode(plain(keys | {"kind": kind}, ("estimators", kind)), AnyConfig)
         spec = resolve_estimator(kind, config, experiment.settings.size(), specs, Path.cwd())
-        require_named(named := sources(spec.config, f"estimators.{kind}"))
-        files = Inputs(experiment.settings, sources=named)
+        input_files = sources(spec.config, f"estimators.{kind}")
+        require_named(input_files)
+        files = Inputs(experiment.settings, sources=input_files)
         if memory.must_iterate(
             spec, experiment.settings.size, lambda: experiment.sky_fraction([spec], files)
         ):
@@ -264,28 +299,24 @@ def _build(
             spec = resolve_estimator(kind, config, experiment.settings.size(), specs, Path.cwd())
         _check_before_building(spec, experiment, files)
         warn(_notices(spec, experiment), depth=2)
-        built = experiment.build(spec, {name: one._built for name, one in inputs.items()}, files)
+        built = experiment.build(
+            spec, {name: estimator._built for name, estimator in inputs.items()}, files
+        )
         _, doubts = remarks_on_own_masks(experiment.inputs, files, experiment.frame)
     warn([*files.summary.warnings, *doubts, *built.warnings], depth=2)
     return Estimator(observation, built)
 
 
 def _notices(spec: Spec, experiment: Experiment) -> list[str]:
-    """Return the time that a hybrid's exact weights will take, if that is long."""
-    is_exact = isinstance(spec.config, HybridConfig) and spec.config.weights_model == EXACT
-    return (
-        [notice]
-        if is_exact
-        and (
-            notice := effort.notice_of_exact(
-                experiment.settings, spec, experiment.model.sky_fraction
-            )
-        )
-        else []
-    )
+    """Return a notice of the time that a hybrid's exact weights will take, if that is long."""
+    if not (isinstance(spec.config, HybridConfig) and spec.config.weights_model == EXACT):
+        return []
+    notice = effort.notice_of_exact(experiment.settings, spec, experiment.model.sky_fraction)
+    return [notice] if notice else []
 
 
 def _check_before_building(spec: Spec, experiment: Experiment, files: Inputs | None = None) -> None:
+    """Raise InputError if the set-up would not fit in memory, or a supplied covariance is bad."""
     size = experiment.settings.size(experiment.sky_fraction([spec], files))
     memory.require(memory.bytes_to_build(spec, size), spec.config.cost(spec.layout, size).cure)
     for model in spec.config.covariances:

@@ -21,25 +21,28 @@ def run(
     quiet: bool = False,
     until_decided: bool = False,
 ) -> Results:
-    """Simulate, estimate, reduce and compare.
+    """Run a campaign: simulate skies, estimate their spectra, and test the covariance models.
 
-    Run again, it resumes or extends. If estimators have been added, it computes only those. Under
-    an MPI launcher every rank must make the same call.
+    A second call with the same folder resumes or extends the campaign. If estimators have been
+    added, only the new estimators are computed. Under an MPI launcher, every rank must make the
+    same call.
 
     Parameters
     ----------
     campaign : path or dict
-        A campaign file, or a dict of the same shape. A dict takes arrays wherever it takes files.
+        A campaign file, or a dict of the same shape. In a dict, an array can replace any input
+        file.
     out : path
         The output folder.
     realisations : int, optional
-        In place of ``run.realisations``.
+        The number of skies, instead of ``run.realisations``.
     overrides : dict, optional
-        Other values for some dotted keys, such as ``{"sky.nside": 32}``. None removes a key.
+        Values that replace the campaign's, by dotted key, such as ``{"sky.nside": 32}``. None
+        removes a key.
     quiet : bool, default False
         Whether to hide notes and progress. Warnings are always shown.
     until_decided : bool, default False
-        Whether to stop short of ``run.realisations`` once every check is decided.
+        Whether to stop early as soon as every check is decided.
 
     Returns
     -------
@@ -48,9 +51,9 @@ def run(
     Raises
     ------
     InputError
-        For bad input, a full disk, or a folder that holds other skies.
+        For bad input, a full disk, or a folder that holds a campaign with different skies.
     Stopped
-        After USR1, TERM or Ctrl-C. What was finished is stored.
+        After Ctrl-C or the signal USR1 or TERM. The finished work is stored.
 
     Examples
     --------
@@ -79,14 +82,17 @@ def run_shard(
     overrides: Overrides = None,
     quiet: bool = False,
 ) -> None:
-    """Simulate one of several shares of a campaign. Once all are done, `reduce` follows.
+    """Simulate one shard, which is one share of a campaign's skies.
+
+    When all the shards are done, call `reduce` to make the results.
 
     Parameters
     ----------
     campaign, out, realisations, overrides, quiet
-        As for `run`. Shards may run at once into one folder.
+        As for `run`. Several shards may write to one folder at the same time.
     shard, shards : int
-        This takes the blocks whose number is `shard` modulo `shards`, so it may count from 0 or 1.
+        The number of this shard, and the number of shards. The shard simulates every block whose
+        number equals `shard` modulo `shards`, so you can count shards from 0 or from 1.
 
     Raises
     ------
@@ -99,7 +105,7 @@ def run_shard(
 
 
 def reduce(out: PathLike, *, quiet: bool = False) -> Results:
-    """Make the results from the blocks that are finished. It needs none of the input files.
+    """Make a campaign's results from its finished blocks of skies. No input file is needed.
 
     Parameters
     ----------
@@ -124,17 +130,17 @@ def reduce(out: PathLike, *, quiet: bool = False) -> Results:
 def predict(
     campaign: CampaignLike, out: PathLike, *, overrides: Overrides = None, quiet: bool = False
 ) -> Results:
-    """Compute expectations, windows and covariances, with no simulation.
+    """Compute a campaign's expected band powers, windows and covariances, with no simulation.
 
     Parameters
     ----------
     campaign, out, overrides, quiet
-        As for `run`, which reuses this work if it is given the same folder.
+        As for `run`. A later `run` with the same folder reuses this work.
 
     Returns
     -------
     Results
-        With no samples; but in the folder of a campaign that has begun, with those that it has.
+        The predictions. They have no samples, unless the folder already holds simulations.
 
     Raises
     ------
@@ -161,22 +167,22 @@ def estimate(
     campaign, overrides, quiet
         As for `run`.
     maps : map, or list of maps by channel and then by split
-        A map is a path, a table such as ``{"file": path, "units": "mK"}``, or an array (Stokes,
-        pixel) in µK, RING and COSMO. From T alone, or Q and U alone, it gives those spectra. The
-        list may be flat or nested, or a dict by the names of the channels. A map that already
-        carries the estimators' weight has ``"premasked": True`` in its table. One that was
-        synthesised up to sky.lmax has ``"band_limited": True``; of any other, the bands that power
-        beyond sky.lmax would spoil are NaN.
+        A map is a path, a dict such as ``{"file": path, "units": "mK"}``, or an array (Stokes,
+        pixel) in µK, RING and COSMO. A map of T alone, or of Q and U alone, gives only the spectra
+        of those fields. The list may be flat or nested, or a dict by channel name. If a map is
+        already multiplied by the estimators' weight, put ``"premasked": True`` in its dict. If a
+        map was synthesised up to sky.lmax, put ``"band_limited": True``. For any other map, the
+        bands that power beyond sky.lmax would bias are NaN.
     out : path or None
-        The folder for the results. With None they are held in memory, and no file is left.
+        The folder for the results. With None, the results stay in memory and no file is left.
     simulations : path, optional
-        The output folder of the same campaign. Its set-up is reused, and the map is ranked among
-        its realisations.
+        The output folder of a run of the same campaign. That run's set-up is reused, and the map's
+        chi-squared is ranked among the run's realisations.
 
     Returns
     -------
     Results
-        With one sample, each estimator's ``consistency``, and any ``null_tests``.
+        Results that hold one sample, each estimator's ``consistency``, and any ``null_tests``.
 
     Raises
     ------
@@ -205,17 +211,17 @@ def simulate(
     campaign, overrides, quiet
         As for `run`.
     index : int
-        The realisation, from 0.
+        The number of the realisation, counted from 0.
     out : path, optional
-        A FITS file to write it to. Channels and splits get their own, as in
+        A FITS file for the maps. Each channel and split gets a separate file, such as
         ``MAP_f093_split0.fits``.
 
     Returns
     -------
     ndarray, shape ([channel,] split, 3, pixel)
         Unmasked T, Q and U in µK, with NaN where there are no hits. The split axis is always there,
-        and that of the channels if there are several. The array and the files state that they are
-        ``band_limited``, as those of `Observation.simulate` do.
+        and the channel axis is there if there are several channels. The array and the files state
+        that they are ``band_limited``, like the maps from `Observation.simulate`.
 
     Raises
     ------

@@ -32,44 +32,49 @@ from mcsim.verdicts.record import default_model
 class Estimator:
     """An estimator of band powers, set up once and then applied to any number of maps.
 
-    `pcl`, `qml`, `hybrid` and `build` make one. It has S spectra in B bands, in µK². To keep
-    it for another day with the same version of mcsim, pickle it.
+    `pcl`, `qml`, `hybrid` and `build` return estimators. An estimator gives S spectra in B bands,
+    in µK². You can pickle an estimator, and load it later with the same version of mcsim.
 
     Attributes
     ----------
     observation : Observation
-        What it was built for.
+        The observation that the estimator was built for.
     kind : str
-        Such as "pcl".
+        The kind of estimator, such as "pcl".
     spectra : tuple of str
-        The names of its spectra.
+        The names of the S spectra.
     channels : tuple of str
-        The channels that it reads; empty if the observation has none.
+        The channels that the estimator reads; empty if the observation has none.
     ell, ell_min, ell_max : ndarray, shape (B,)
-        The centres and the inclusive edges of its bands.
+        The centres and the inclusive edges of the bands.
     flat_in : {"Cl", "Dl"}
         Whether a band power is a mean of C_l or of l (l + 1) C_l / 2 pi.
     expected : BandPowers, shape (S, B)
-        Its mean for the observation's theory. Compare with this, and not with binned theory.
+        The mean band powers for the observation's theory. Compare your band powers with `expected`,
+        and not with the binned theory.
     windows : Windows, shape (S, B, 6, lmax + 1)
-        Its mean per unit of any theory. With channels, the third axis has the nine spectra of
-        each spectrum's own pair of them; for a difference of channels, those of all pairs.
+        The band-power windows, which give the mean band powers for any theory. With channels, the
+        third axis holds the nine spectra of each row's pair of channels. For a difference of
+        channels, that axis holds the spectra of all pairs.
     expected_error, windows_error : BandPowers, and Windows or None
-        The rms errors that random probes leave in those two, where the maps are filtered.
+        The rms errors that random probes leave in `expected` and `windows`, if the maps are
+        filtered.
     transfer, transfer_error : BandPowers or None
-        For a pcl estimator of filtered maps, the share of a flat spectrum that the filter leaves in
-        each band, and its error. The band powers are already corrected for the filter.
+        For a pcl estimator of filtered maps, the fraction of a flat spectrum that the filter leaves
+        in each band, and its error. The band powers are already corrected for the filter.
     withheld : ndarray of bool, shape (S, B)
-        The bands that a real sky's power beyond the observation's `lmax` would spoil. They are NaN
-        in the band powers of any map that is not ``band_limited``.
+        The bands that a real sky's power beyond the observation's `lmax` would bias. These bands
+        are NaN in the band powers of any map that is not ``band_limited``.
     noise_bias : BandPowers or None
-        What a pcl or qml estimator subtracts.
+        The noise bias that a pcl or qml estimator subtracts.
     weight : ndarray of shape (pixel,), or None
         A pcl estimator's map of weights, with the axes of the observation's `mask`.
     models : tuple of str
-        The covariance models that apply to it. The first is the default of `sigma`.
+        The covariance models that apply to the estimator. The first is the default of `sigma` and
+        `covariance`.
     chosen : dict
-        What it chose for itself, such as a hybrid's ``transition_ell``.
+        Values that the set-up chose or measured, such as a hybrid's ``transition_ell`` and a
+        taper's ``weight_lost_to_taper``.
     """
 
     def __init__(self, observation: Observation, built: base.BuiltEstimator) -> None:
@@ -91,7 +96,7 @@ class Estimator:
             model: supplied_covariance(built.spec, model) for model in built.spec.config.covariances
         }
         # The maps that each spectrum is made from: "T", "QU" or "TQU".
-        self._needs = [stokes_of(built.fields_read(one)) for one in layout.spectra]
+        self._needs = [stokes_of(built.fields_read(spectrum)) for spectrum in layout.spectra]
         name, self._has_asked_for_exact = built.spec.name, False
         self._intake = Intake(
             Estimators(observation._experiment, {name: built.spec}, built={name: built}),
@@ -106,27 +111,32 @@ class Estimator:
         self.transfer_error: BandPowers | None = None
         self.expected_error = self._labelled(read_only(built.expected_error))
         self.windows_error: Windows | None = None
-        if (known := built.calibration) and known.transfer is not None:
+        calibration = built.calibration
+        if calibration and calibration.transfer is not None:
             self.transfer, self.transfer_error = map(
-                self._labelled, read_only(known.transfer.copy())
+                self._labelled, read_only(calibration.transfer.copy())
             )
-        if known and known.windows_error is not None:
-            self.windows_error = Windows(built.as_shown(known.windows_error), built.layout.bands)
+        if calibration and calibration.windows_error is not None:
+            self.windows_error = Windows(
+                built.as_shown(calibration.windows_error), built.layout.bands
+            )
 
     @property
     def models(self) -> tuple[str, ...]:
+        """The covariance models that apply to the estimator, with the default first."""
         usable = self._models_with(self)
-        with suppress(InputError):  # which says that none is the default
+        with suppress(InputError):  # raised if there is no default model
             usable.insert(0, self._default_model(self))
         return tuple(dict.fromkeys(usable))
 
     @cached_property
     def withheld(self) -> Array:
+        """Which band powers (S, B) are NaN for a map that is not band-limited."""
         with working(self.observation._experiment.settings):
             return read_only(np.array(self.observation._experiment.aliasing(self._built).withheld))
 
     def __getstate__(self) -> dict[str, Any]:
-        # A pickle drops the function of a filter, so all that needs it is worked out first.
+        # A pickle cannot hold a filter's function, so first compute everything that calls it.
         if self.observation._experiment.settings.runs_code:
             with working(self.observation._experiment.settings), suppress(InputError):
                 _ = self.withheld, [comparison.excess for comparison in self._intake.comparisons]
@@ -141,9 +151,11 @@ class Estimator:
         rows = [
             ("observation", repr(self.observation)[1:-1].partition(": ")[2]),
             ("covariance models, the default first", ", ".join(self.models) or "none"),
-            ("it chose", chosen),
+            ("values that the set-up chose", chosen),
         ]
-        expected = display.band_powers("Its mean for the theory:", self, self.expected.values)
+        expected = display.band_powers(
+            "Expected band powers for the theory:", self, self.expected.values
+        )
         return display.facts(repr(self)[1:-1], rows) + expected
 
     def __call__(
@@ -156,31 +168,34 @@ class Estimator:
         maps : array of shape (..., [channel,] [split,] Stokes, pixel)
             HEALPix RING maps in µK, with the COSMO sign of U and without the mask applied. The
             channel and split axes are there only if the observation has several. The Stokes axis
-            holds T, Q, U; or Q, U; or T. A single T map may be 1-D. Masked pixels may hold
-            anything, unless a custom estimator reads them. A masked array or an astropy unit is
-            honoured. A path may stand for one map, and a list of paths for any axis. In place of
-            the channel axis, a dict may give the maps of each channel by its name. If the
-            observation has a filter, the maps are taken to have been through it.
+            holds T, Q, U; or Q, U; or T. A single T map may be 1-D. Masked pixels may hold any
+            value, unless a custom estimator reads them. The mask of a masked array and the unit of
+            an astropy quantity are used. A path, or a dict with a "file" and facts about it, may
+            replace one map. A list of paths may replace any axis, and a dict by channel name may
+            replace the channel axis. If the observation has a filter, the maps must already be
+            filtered.
         premasked : bool, optional
-            Whether the maps already carry its `weight`, or the mask if it has none. False also
-            says that values which look like fill values are sky.
+            Whether the maps are already multiplied by the estimator's `weight`, or by the mask if
+            there is no weight. False also declares that values which look like fill values are real
+            data. By default, what the map itself states is used.
         band_limited : bool, optional
             Whether the maps were synthesised up to the observation's `lmax`, so that no band is
-            `withheld`. What `simulate` gives says so itself. Other maps count as real skies.
+            `withheld`. Maps from `simulate` state this fact themselves. By default, other maps
+            count as real skies.
 
         Returns
         -------
         BandPowers, shape (..., S, B)
-            From T alone, or from Q and U alone, it holds only the spectra that those give. The
+            A map of T alone, or of Q and U alone, gives only the spectra of those fields. The
             `withheld` bands of a real sky are NaN, with a warning that names them.
 
         Raises
         ------
         InputError
-            If a map does not fit the observation, or has no data in a pixel that the mask keeps; if
-            it is clearly in another unit or ordering, premasked, or in another channel's place; if
-            it contradicts a `pixel_window`, a beam or a noise that was left out; or if all its
-            bands are withheld. The message names the fact or the key that settles it.
+            If a map does not fit the observation, or has no data in a pixel that the mask keeps.
+            Also if a map clearly has another unit or ordering, is premasked, or belongs to another
+            channel. Also if a map contradicts the default `pixel_window`, beam or noise, or if all
+            its bands are withheld. The message names the fact or the key to state.
 
         Examples
         --------
@@ -208,22 +223,24 @@ class Estimator:
         return BandPowers(powers.reshape(*skies.shape, len(rows), len(bands)), spectra, bands)
 
     def covariance(self, model: str | None = None, other: "Estimator | None" = None) -> Covariance:
-        """The covariance of its band powers under a model, for the observation's theory and noise.
+        """Return the covariance of the band powers in µK⁴, for the observation's theory and noise.
 
         Parameters
         ----------
         model : {"scalar", "narrow_kernel", "exact"} or a name in ``covariances``, optional
-            By default it is "exact", unless the estimator was given ``models`` without it. If that
-            will take over ten minutes, a warning first gives the time. Results are kept, so a
-            second call is quick.
+            The default is "exact", or else the most trusted of the estimator's ``models``. If the
+            computation will take over ten minutes, a warning first gives the time. The result is
+            cached, so a second call is quick. The "corrected" model needs a campaign.
         other : Estimator, optional
-            Another estimator of the same observation, for the covariance between the two. Where
-            an approximate model does not apply to one of them, that covariance is exact.
+            Another estimator of the same observation, for the covariance between the two
+            estimators. If an approximate model applies to only one of them, the exact covariance is
+            returned.
 
         Returns
         -------
         Covariance, shape (S, B, S', B')
-            A model that cannot hold here, or that is not positive definite, gives a warning.
+            A warning is given if the observation breaks the model's assumptions, or if the matrix
+            is not positive definite.
 
         Raises
         ------
@@ -238,14 +255,14 @@ class Estimator:
         ((6, 3, 6, 3), (3, 3), (18, 18))
         """
         other = self if other is None else other
-        found, doubts = self._covariance(model, other)
+        result, doubts = self._covariance(model, other)
         warn(doubts)
-        bands, error = self._built.layout.bands, found.probe_error
-        worst = error.of_sigma(found.matrix).max(axis=1) if error else None
-        return Covariance(found.matrix, bands, other.ell, worst)
+        bands, error = self._built.layout.bands, result.probe_error
+        worst = error.of_sigma(result.matrix).max(axis=1) if error else None
+        return Covariance(result.matrix, bands, other.ell, worst)
 
     def sigma(self, model: str | None = None) -> BandPowers:
-        """The error bars of its band powers, which are the root of the diagonal of `covariance`.
+        """Return the error bars in µK², which are the square root of the diagonal of `covariance`.
 
         Parameters
         ----------
@@ -255,27 +272,29 @@ class Estimator:
         Returns
         -------
         BandPowers, shape (S, B)
-            They are NaN where an approximate model's variance is negative.
+            The error bars are NaN where an approximate model's variance is negative.
         """
-        found, doubts = self._covariance(model, self)
+        result, doubts = self._covariance(model, self)
         warn(doubts)
-        variance = found.matrix.main_diagonal()
+        variance = result.matrix.main_diagonal()
         return self._labelled(np.sqrt(np.where(variance >= 0, variance, np.nan)))
 
     def _covariance(
         self, model: str | None, other: "Estimator"
     ) -> tuple[ModelCovariance, list[str]]:
-        """The covariance with another estimator or with itself, and the warnings about it."""
+        """Return the covariance with `other`, which may be this estimator, and its warnings."""
         if isinstance(model, Estimator):
             raise InputError(
-                "the first argument is a model", "Give the estimator as `other=`", kind="wrong type"
+                "the first argument must be the name of a covariance model",
+                "Give the estimator as `other=`",
+                kind="wrong type",
             )
         require_same_observation([self, other])
         model = self._default_model(other) if model is None else model
         if model == CORRECTED:
             raise InputError(
                 "the corrected model is made from simulations",
-                "Use it in a campaign",
+                "Use this model in a campaign, or choose another model",
                 kind="needs simulations",
             )
         require_adjoint(model, self._built.spec)
@@ -291,30 +310,31 @@ class Estimator:
             warn(filter(None, [effort.notice_of_exact(settings, self._built.spec, fraction)]), 2)
         with working(self.observation._experiment.settings):
             if other is self and model in self._supplied:
-                found = ModelCovariance(self._supplied[model])
+                result = ModelCovariance(self._supplied[model])
             else:
-                found = self.observation._experiment.covariance(model, self._built, other._built)
-            fault = indefinite_blocks(found.matrix) if other is self else ""
-        cure = cure_of_indefinite(model, found)
+                result = self.observation._experiment.covariance(model, self._built, other._built)
+            fault = indefinite_blocks(result.matrix) if other is self else ""
+        cure = cure_of_indefinite(model, result)
         cause = f"the {model} covariance is not positive definite {fault}, and is left as it is"
         doubt = fault and Notice(cause, cure[:1].upper() + cure[1:], kind="not positive definite")
-        return found, [text for text in (found.warning, doubt) if text]
+        return result, [notice for notice in (result.warning, doubt) if notice]
 
     def _models_with(self, other: "Estimator") -> list[str]:
-        """The models that can give its covariance with another estimator, or with itself."""
-        own, theirs = self._built.spec.allowed_models, other._built.spec.allowed_models
+        """Return the models that can give the covariance with `other`, which may be `self`."""
+        of_self, of_other = self._built.spec.allowed_models, other._built.spec.allowed_models
         if other is self:
-            return [*own, *self._supplied]
-        return list(dict.fromkeys(own + theirs)) if own and theirs else []
+            return [*of_self, *self._supplied]
+        return list(dict.fromkeys(of_self + of_other)) if of_self and of_other else []
 
     def _default_model(self, other: "Estimator") -> str:
         config, usable = self._built.spec.config, self._models_with(other)
         if not (usable and config.models):
-            require_adjoint(EXACT, self._built.spec)  # an approximation is asked for by name
+            require_adjoint(EXACT, self._built.spec)  # an approximation is never the default
         if not usable:
             raise InputError(
                 "a custom estimator has no analytic covariance",
-                "Measure it on the skies of `observation.simulate`, or supply one in `covariances`",
+                "Measure the covariance on maps from `observation.simulate`, or supply a matrix "
+                "in `covariances`",
                 kind="no model",
             )
         listed = [model for model in usable if model in (config.models or ())]
@@ -324,33 +344,33 @@ class Estimator:
         return BandPowers(values, self.spectra, self._built.layout.bands)
 
     def _rows_from(self, stokes: str) -> list[int]:
-        """The spectra that these maps can give."""
+        """Return the rows of the spectra that can be computed from these Stokes maps."""
         rows = [row for row, needs in enumerate(self._needs) if set(needs) <= set(stokes)]
         if not rows:
             self._built.observation.require_all_stokes(stokes)
-            spectra = [one.name for one in SPECTRA if stokes_of(one) == stokes]
+            spectra = [spectrum.name for spectrum in SPECTRA if stokes_of(spectrum) == stokes]
             raise InputError(
-                f"the maps hold {', '.join(stokes)} alone, and each spectrum of this "
-                "estimator needs others too, as all do with reshape=False or "
-                'combine="all_spectra"',
-                f"Build one with spectra={spectra}",
+                f"the maps hold {', '.join(stokes)} alone, but every spectrum of this estimator "
+                "needs other Stokes maps too. With reshape=False or "
+                'combine="all_spectra", every spectrum needs T, Q and U',
+                f"Build an estimator with spectra={spectra}",
                 kind="missing stokes",
             )
         return rows
 
 
 def require_same_observation(estimators: list[Any]) -> None:
-    """Raises InputError unless these are estimators, and all of one observation."""
-    for one in estimators:
-        if not isinstance(one, Estimator):
+    """Raise InputError unless every item is an Estimator, and all share one observation."""
+    for estimator in estimators:
+        if not isinstance(estimator, Estimator):
             raise InputError(
-                f"{repr(one)[:60]} is no estimator",
-                "Give what pcl or qml returned",
+                f"{repr(estimator)[:60]} is not an estimator",
+                "Give an estimator that mcsim.pcl or mcsim.qml returned",
                 kind="wrong type",
             )
-    if len({one.observation._fingerprint for one in estimators}) > 1:
+    if len({estimator.observation._fingerprint for estimator in estimators}) > 1:
         raise InputError(
             "the estimators were built for different observations",
-            "Build them all from one",
+            "Build all the estimators from the same Observation",
             kind="different observations",
         )

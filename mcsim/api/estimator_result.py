@@ -21,17 +21,18 @@ from mcsim.verdicts.record import Readable, Record, SampleMoments
 class EstimatorResult:
     """The band powers of one estimator, with their measured and predicted covariances.
 
-    Get one from `Results`, as ``results[name]``. There are n realisations of S spectra in B bands.
-    Band powers are in µK², and covariances in µK⁴. Where a method takes a `model`, None means the
-    simulations; but tables and exports then follow the `advice`. A member that needs more
-    realisations than there are raises InputError.
+    Get an EstimatorResult from `Results`, as ``results[name]``. There are n realisations of S
+    spectra in B bands. Band powers are in µK², and covariances in µK⁴. Where a method takes a
+    `model`, None means the covariance measured from the simulations. The exceptions are tables and
+    exports, which by default use the model in `advice`. A member that needs more realisations than
+    there are raises InputError.
 
     Attributes
     ----------
     name : str
         The estimator's name in the campaign.
     kind : str
-        Its kind, such as "pcl", "qml" or "hybrid".
+        The kind of estimator, such as "pcl", "qml" or "hybrid".
     spectra : tuple of str
         The names along the S axis, such as "TT" and "BB", or "EB:f093:f145" with channels.
     flat_in : {"Cl", "Dl"}
@@ -41,9 +42,10 @@ class EstimatorResult:
     realisations : int
         The number n of samples.
     is_null_test : bool
-        Whether it has a `difference`.
+        Whether the estimator is a null test, which means that it has a `difference`.
     chosen : dict
-        What the estimator chose for itself, such as "transition_ell".
+        Values that the set-up chose or measured, such as a hybrid's "transition_ell" and a taper's
+        "weight_lost_to_taper".
     predicted : mapping of str to ndarray, shape (S, B, S, B)
         The covariance that each model predicts.
     chi_squared : mapping of str to ndarray, shape (n,)
@@ -74,14 +76,15 @@ class EstimatorResult:
 
     @property
     def advice(self) -> Advice:
-        """The covariance to use, and where the simulations have shown it to hold."""
+        """The covariance to use, and the multipoles at which the simulations confirm it."""
         return advice.advise(self._record)
 
     @property
     def seconds(self) -> tuple[float, float] | None:
-        """About what a realisation and the set-up take a typical core, with this estimator alone.
+        """The rough seconds for one realisation and for the set-up, on a typical core.
 
-        It is None for a custom estimator, and for results that mcsim 0.1 made.
+        The two times are for a campaign with this estimator alone. The value is None for a custom
+        estimator, and for results that mcsim 0.1 made.
         """
         return self._record.seconds
 
@@ -97,7 +100,7 @@ class EstimatorResult:
         return self._record.samples[rows]
 
     def chunks(self, start: int = 0, stop: int | None = None) -> Iterator[Array]:
-        """Read the rows of `samples` from `start` to `stop`, in pieces that memory can hold."""
+        """Yield the rows of `samples` from `start` to `stop`, in pieces (rows, S, B) in µK²."""
         return self._record.chunks(start, stop)
 
     @property
@@ -107,7 +110,10 @@ class EstimatorResult:
 
     @property
     def covariance(self) -> Array:
-        """The sample covariance, (S, B, S, B) in µK⁴, over n - 1 and with no control variates."""
+        """The sample covariance, (S, B, S, B) in µK⁴.
+
+        The sum of products is divided by n - 1, and control variates are not used.
+        """
         return self._record.covariance
 
     @property
@@ -123,13 +129,16 @@ class EstimatorResult:
 
     def _controlled_moments(self) -> SampleMoments:
         if self._record.controlled_moments is None:
-            cause = f"{self.name!r} has no moments with control variates"
+            cause = f"{self.name!r} was run without control variates"
             raise InputError(cause, "Set run.control_variates", kind="missing key")
         return self._record.controlled_moments
 
     @property
     def equivalent_realisations(self) -> Array:
-        """How many realisations without control variates would give each sigma as well, (S, B)."""
+        """The number of plain realisations that would measure each sigma equally well, (S, B).
+
+        With control variates, this number can be larger than `realisations`.
+        """
         return self._record.equivalent_realisations
 
     # The estimator's response.
@@ -143,42 +152,48 @@ class EstimatorResult:
     def windows(self) -> Array:
         """The band-power window functions W, of shape (S, B, 6, lmax + 1).
 
-        They act on the raw theory: expected[s, b] = sum over x and l of W[s, b, x, l] C_l^x, where
-        x runs over TT, EE, BB, TE, TB and EB. With channels it goes on over ET, BT and BE, and C is
-        ``sky.theory`` for the pair of channels of the spectrum s. For a difference of channels, x
-        runs over the spectra of all pairs: six for a channel with itself, and nine for two.
+        The windows act on the raw theory: expected[s, b] = sum over x and l of W[s, b, x, l] C_l^x,
+        where x runs over TT, EE, BB, TE, TB and EB. With channels, x also runs over ET, BT and BE,
+        and C is ``sky.theory`` for the pair of channels of the spectrum s. For a difference of
+        channels, x runs over the spectra of all pairs: six for a channel with itself, and nine for
+        two.
         """
         return _copy(self._record.windows)
 
     @property
     def has_windows(self) -> bool:
-        """Whether `windows` and `expected` are known, and not the mere binning of the theory.
+        """Whether the estimator's true windows are known.
 
-        They are unknown for a custom estimator that states no windows.
+        This is false for a custom estimator that gives no windows. `expected` is then only the
+        binned theory.
         """
         return self._record.has_windows
 
     @property
     def expected_error(self) -> Array:
-        """The rms error that probes leave in `expected`, (S, B). It is 0 for unfiltered maps."""
+        """The rms error that random probes leave in `expected`, (S, B) in µK²; 0 with no probes."""
         return self._record.error_of_expected.copy()
 
     @property
     def windows_error(self) -> Array | None:
-        """The rms error that probes leave in `windows`, for PCL on filtered maps; or else None."""
+        """The rms error that random probes leave in `windows`, or None if it is not stored.
+
+        It is stored for a PCL estimator of filtered maps, and has the shape of `windows`.
+        """
         return _copy(self._record.windows_error)
 
     @property
     def transfer(self) -> Array | None:
-        """The share (S, B) of a flat spectrum that the filter leaves in a PCL estimator, or None.
+        """The fraction of a flat spectrum that the filter leaves in each band, (S, B).
 
-        The band powers are already corrected for the filter, by the whole of its coupling.
+        It is None except for a PCL estimator of filtered maps. The band powers are already
+        corrected for the filter, including its coupling between bands.
         """
         return _copy(self._record.transfer)
 
     @property
     def transfer_error(self) -> Array | None:
-        """The rms error that probes leave in `transfer`, (S, B), or None."""
+        """The rms error that random probes leave in `transfer`, (S, B), or None."""
         return _copy(self._record.transfer_error)
 
     @property
@@ -195,7 +210,7 @@ class EstimatorResult:
 
     @property
     def withheld(self) -> Array | None:
-        """Which band powers (S, B) a real map loses; None in results of earlier releases."""
+        """Which band powers (S, B) would be withheld from a real map; None in old results."""
         return _copy(self._record.withheld)
 
     @property
@@ -205,7 +220,10 @@ class EstimatorResult:
 
     @property
     def near_band_limit(self) -> Array:
-        """For each band (B,), whether it is `left_out` in some spectrum, or mcsim 0.2 marked it."""
+        """Whether each band (B,) is `left_out` in any spectrum.
+
+        For results of mcsim 0.2, it gives the bands that were marked as near the band limit.
+        """
         marked = self._record.marked_near_limit
         return np.array(self.left_out.any(axis=0) if marked is None else marked)
 
@@ -225,7 +243,7 @@ class EstimatorResult:
     def default_model(self) -> str | None:
         """The name of the most trusted stored model, or None if none is stored.
 
-        Positive definite models come first. Among them the order is "exact", "corrected",
+        Positive definite models come first. Within that group the order is "exact", "corrected",
         "narrow_kernel", and then the rest.
         """
         return self._record.default_model
@@ -235,19 +253,22 @@ class EstimatorResult:
         return self._record.is_positive_definite(model)
 
     def model_error_by_band(self, model: str) -> Array:
-        """Return the rms relative error (S, B) that probes leave in a model's sigma, or 0."""
+        """Return the rms relative error that random probes leave in a model's sigma, (S, B).
+
+        The error is 0 for a model that uses no probes.
+        """
         return self._record.probe_error(model).copy()
 
     def refutation(self, model: str | None) -> str:
-        """Say how the simulations refute a model. The text is empty if they do not.
+        """Return text that says how the simulations refute a model, or "" if they do not.
 
-        They do if they show sigma in any band, or the mean chi², to be more than 5% off. For an
-        observed map they are the simulations that `estimate` was given.
+        The simulations refute a model if they show that sigma in any band, or the mean chi², is
+        wrong by more than 5%. For an observed map, the simulations are those given to `estimate`.
         """
         return advice.refutation(self._record, model)
 
     def buried_in_rounding(self) -> Array:
-        """Return whether each band power holds only the rounding of single precision, (S, B)."""
+        """Return whether each band power (S, B) holds only single-precision rounding error."""
         return self._record.buried.copy()
 
     def block(self, first: str, second: str, model: str | None = None) -> Array:
@@ -337,10 +358,12 @@ class EstimatorResult:
     def comparable_sigma(self, model: str | None = None) -> Array:
         """Return error bars (S, B) in µK² that can be compared between estimators.
 
-        A bare sigma is small if the windows are low, or favour the faint multipoles of a band, or
-        borrow from its neighbours. This one is the error of the theory's amplitude in each band,
-        times the theory's plain mean there. With the response R_bc = sum over l in c of W_bl C_l,
-        the amplitudes have the covariance R^-1 V R^-T, which no mixing of the bands changes.
+        The ordinary sigma depends on the windows. It is smaller if the windows are low, favour the
+        faint multipoles of a band, or overlap other bands. The comparable sigma is the error of the
+        theory's amplitude in each band, times the plain mean of the theory in that band. With the
+        response R_bc = sum over l in c of W_bl C_l and the covariance V, the amplitudes have the
+        covariance R^-1 V R^-T. Mixing the bands does not change that covariance. `model` is as for
+        `sigma`.
         """
         return ranking.comparable_sigma(self._record, model)
 
@@ -365,7 +388,8 @@ class EstimatorResult:
         Parameters
         ----------
         model : str
-            A key of `predicted`. "corrected" is compared with the realisations held out of it.
+            A key of `predicted`. The "corrected" model is compared only with the realisations that
+            were not used to calibrate it.
 
         Returns
         -------
@@ -386,8 +410,8 @@ class EstimatorResult:
         -------
         bias, uncertainty : ndarray, shape (S, B)
             (mean - expected) / sigma, and its Monte-Carlo standard error. Sigma is the measured
-            error bar of one sky. Control variates are used if the run has them. Unless
-            `has_windows`, it is only the distance from the binned theory.
+            error bar of one sky. Control variates are used if the run has them. If `has_windows` is
+            false, the bias is only the difference from the binned theory.
 
         Raises
         ------
@@ -404,8 +428,8 @@ class EstimatorResult:
         model : str, optional
             A key of `predicted`. By default the plain sample covariance is inverted, and multiplied
             by (n - p - 2) / (n - 1), where p = S B, to remove its bias (Hartlap et al. 2007).
-            That needs n independent skies. If they share noise maps, only the first sky of each
-            map is used.
+            That factor needs n independent skies. If skies share noise maps, only the first sky
+            with each noise map is used.
 
         Returns
         -------
@@ -415,8 +439,8 @@ class EstimatorResult:
         Raises
         ------
         InputError
-            If the covariance is not stored or not positive definite, or is measured with n <= p +
-            2.
+            If the covariance is not stored or not positive definite, or is measured from fewer than
+            p + 3 skies.
         """
         return advice.precision(self._record, model)
 
@@ -432,7 +456,7 @@ class EstimatorResult:
         model : str, optional
             The covariance, by default `default_model`. The pixel likelihood uses none.
         likelihood : {"gaussian", "hl", "pixel"}, optional
-            By default the first of [fit].
+            The default is the first likelihood in [fit].
 
         Returns
         -------
@@ -441,12 +465,12 @@ class EstimatorResult:
         Raises
         ------
         InputError
-            If there is no such fit, with the reason.
+            If there is no such fit, and the message gives the reason.
         """
         return deepcopy(self._record.fit(parameter, model, likelihood))
 
     def all_fits(self, model: str | None = None, likelihood: str | None = None) -> dict[str, Fit]:
-        """Return the `fit` of every parameter, by its name."""
+        """Return a dict of every parameter's `fit`, by name. The arguments are as for `fit`."""
         return deepcopy(self._record.all_fits(model, likelihood))
 
     @property
@@ -462,8 +486,8 @@ class EstimatorResult:
         Parameters
         ----------
         model : str, optional
-            The model that gives the errors. The default is that of `advice`, and "simulations"
-            names the measured ones.
+            The model that gives the errors. The default is the model in `advice`. Give
+            "simulations" for the measured errors.
 
         Returns
         -------
@@ -482,15 +506,16 @@ class EstimatorResult:
     def write_table(self, path: str | os.PathLike[str], model: str | None = None) -> None:
         """Write the values and sigmas of `table` as text, with a row for each band.
 
-        A band that is withheld in some spectra has NaN there, and in all of them has no row.
+        A withheld band power is written as NaN. A band that is withheld in every spectrum has no
+        row.
 
         Parameters
         ----------
         path : str or path-like
             The file to write. An existing file is replaced.
         model : str, optional
-            The model that gives the errors. The default is that of `advice`, and "simulations"
-            names the measured ones.
+            The model that gives the errors. The default is the model in `advice`. Give
+            "simulations" for the measured errors.
 
         Raises
         ------
@@ -510,7 +535,7 @@ class EstimatorResult:
         Raises
         ------
         InputError
-            If it has no transfer function, or the file cannot be written.
+            If the estimator has no transfer function, or the file cannot be written.
         """
         exports.write_transfer(self._stored, self._record, os.fspath(path))
 
@@ -524,19 +549,20 @@ class EstimatorResult:
     ) -> None:
         """Write the values of `table`, their windows and their covariance as a SACC file.
 
-        A point has one window there, so the leakage of other spectra, such as EE into BB, is
-        subtracted. A measured covariance is scaled so that its inverse is unbiased, and the
-        metadata's "parameter_error_factor" says by how much a parameter's error must then grow.
+        SACC gives each band power only one window, so the leakage from other spectra, such as EE
+        into BB, is subtracted. A measured covariance is scaled so that its inverse is unbiased. The
+        errors of parameters must then be multiplied by the "parameter_error_factor" in the
+        metadata.
 
         Parameters
         ----------
         path : str or path-like
             The file to write. An existing file is replaced.
         model : str, optional
-            The model that gives the errors. The default is that of `advice`, and "simulations"
-            names the measured ones.
+            The model that gives the errors. The default is the model in `advice`. Give
+            "simulations" for the measured errors.
         layout : {"bbpower", "mflike"}, optional
-            The likelihood that is to read it. The first takes E and B alone.
+            The likelihood code that will read the file. BBPower takes only the spectra of E and B.
         subtract_leakage : bool, default True
             Whether to take the leakage of the campaign's theory out of the values.
 

@@ -18,7 +18,10 @@ from mcsim.sphere.matrix import BlockMatrix
 
 
 class _Labelled(NDArrayOperatorsMixin):
-    """It passes for its array `values`. Arithmetic and numbered indices give plain arrays."""
+    """An array with labels, which can be used wherever its array `values` can.
+
+    Arithmetic and integer indices return plain arrays.
+    """
 
     values: Array
     spectra: tuple[str, ...]
@@ -50,28 +53,31 @@ class _Labelled(NDArrayOperatorsMixin):
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         if any(isinstance(target, _Labelled) for target in options.get("out", ())):
             return NotImplemented
-        powers = [one for one in inputs if isinstance(one, BandPowers)]
-        if len({one.spectra for one in powers}) > 1:
-            held = " and ".join(listing(one.spectra) for one in powers)
+        powers = [operand for operand in inputs if isinstance(operand, BandPowers)]
+        if len({operand.spectra for operand in powers}) > 1:
+            held = " and ".join(listing(operand.spectra) for operand in powers)
             raise InputError(
                 f"these band powers hold different spectra, {held}, whose rows do not match",
-                'Pick the same one from each, as in powers["TT"]',
+                'Pick the same spectrum from each, as in powers["TT"]',
                 kind="different spectra",
             )
-        if len({one.bands for one in powers}) > 1:
+        if len({operand.bands for operand in powers}) > 1:
             raise InputError(
                 "these band powers differ in their bands or in `flat_in`, so their columns "
                 "do not match",
-                "Build both estimators with the same, or work on their `values`",
+                "Build both estimators with the same `bands` and `flat_in`, or use the plain "
+                "arrays in `values`",
                 kind="different bands",
             )
-        plain = (one.values if isinstance(one, _Labelled) else one for one in inputs)
+        plain = (
+            operand.values if isinstance(operand, _Labelled) else operand for operand in inputs
+        )
         return getattr(ufunc, method)(*plain, **options)
 
     def _not_in_place(self, other: Any) -> Any:
         return NotImplemented
 
-    # So `x -= y` binds the name to a new array, and what an estimator keeps stays as it is.
+    # `x -= y` then makes a new array, and cannot change an array that an estimator holds.
     __iadd__ = __isub__ = __imul__ = __itruediv__ = __ipow__ = _not_in_place
 
     def __getattr__(self, name: str) -> Any:
@@ -95,15 +101,17 @@ class _Labelled(NDArrayOperatorsMixin):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BandPowers(_Labelled):
-    """Band powers in µK², which pass for an array of shape (..., spectrum, band).
+    """Band powers in µK², which behave like an array of shape (..., spectrum, band).
 
-    ``powers["BB"]`` is a copy of one spectrum, of shape (..., band). An unknown name raises
-    KeyError.
+    ``powers["BB"]`` is a copy of one spectrum, of shape (..., band), and ``"BB" in powers`` tests
+    for a spectrum. An unknown name raises KeyError. The attributes of an array, such as `shape` and
+    `mean`, are available. Arithmetic and indexing return plain arrays. Arithmetic between band
+    powers with different spectra or bands raises InputError.
 
     Attributes
     ----------
     values : ndarray, shape (..., S, B)
-        The numbers. Any leading axes are those of the stack of maps.
+        The numbers. Any leading axes are the leading axes of the maps.
     spectra : tuple of str
         The name of each of the S spectra.
     ell, ell_min, ell_max : ndarray, shape (B,)
@@ -119,7 +127,9 @@ class BandPowers(_Labelled):
     def _repr_html_(self) -> str:
         stack = self.values.reshape(-1, *self.shape[-2:])
         title = f"The mean over {len(stack):,} maps" if len(stack) > 1 else "Values by band"
-        return display.band_powers(f"{title}, of the shape {self.shape}", self, stack.mean(axis=0))
+        return display.band_powers(
+            f"{title}; the array has the shape {self.shape}", self, stack.mean(axis=0)
+        )
 
     def __getitem__(self, index: Any) -> Array:
         if isinstance(index, str):
@@ -129,25 +139,29 @@ class BandPowers(_Labelled):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _LabelledMatrix(_Labelled):
-    """It is held by block, and becomes one array only when that is asked for."""
+    """A labelled matrix that is stored in blocks. The dense array is made on first use."""
 
     blocks: BlockMatrix
     bands: Bands
 
     @cached_property
     def values(self) -> Array:  # type: ignore[override]
+        """The whole matrix, as a read-only array with four axes."""
         return read_only(self.blocks.dense())
 
     @property
     def spectra(self) -> tuple[str, ...]:  # type: ignore[override]
+        """The names of the spectra along the first axis."""
         return names(self.blocks.rows)
 
     @property
     def column_spectra(self) -> tuple[str, ...]:
+        """The names of the spectra along the third axis."""
         return names(self.blocks.columns)
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of `values`."""
         rows, columns = self.blocks.shape
         return len(self.spectra), rows, len(self.column_spectra), columns
 
@@ -164,12 +178,12 @@ class _LabelledMatrix(_Labelled):
 
 
 class Windows(_LabelledMatrix):
-    """Band-power windows, which pass for an array of shape (spectrum, band, spectrum, lmax + 1).
+    """Band-power windows, which behave like an array (spectrum, band, spectrum, lmax + 1).
 
     The mean band powers are ``np.tensordot(windows, theory)``, for raw C_l with no beam.
-    ``windows["BB", "EE"]`` is the response (band, l) of BB to the theory's EE, and
-    ``windows["BB"]`` that to its own spectrum. With channels, the third axis holds the nine spectra
-    of each row's own pair of channels, as in ``windows["BB:f093:f145", "EE"]``.
+    ``windows["BB", "EE"]`` is the response (band, l) of the BB band powers to the theory's EE, and
+    ``windows["BB"]`` is their response to the theory's BB. With channels, the third axis holds the
+    nine spectra of each row's pair of channels, as in ``windows["BB:f093:f145", "EE"]``.
 
     Attributes
     ----------
@@ -183,24 +197,25 @@ class Windows(_LabelledMatrix):
 
     def __getitem__(self, index: Any) -> Array:
         if isinstance(index, str):
-            own = self.blocks.rows[_position(index, self.spectra)]
-            index = index, own.plain.name
+            spectrum = self.blocks.rows[_position(index, self.spectra)]
+            index = index, spectrum.plain.name
         return super().__getitem__(index)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Covariance(_LabelledMatrix):
-    """A covariance in µK⁴, which passes for an array of shape (spectrum, band, spectrum, band).
+    """A covariance in µK⁴, which behaves like an array of shape (spectrum, band, spectrum, band).
 
     ``covariance["EE", "BB"]`` is one block (band, band), and ``covariance["BB"]`` is the block of
-    a spectrum with itself. Between two estimators, the first two axes are those of the first.
+    a spectrum with itself. In a covariance between two estimators, the first two axes belong to the
+    first estimator.
 
     Attributes
     ----------
     values : ndarray, shape (S, B, S', B')
         The numbers.
     matrix : ndarray, shape (S B, S' B')
-        The same, for band powers that have been flattened with ``ravel``.
+        The covariance as a matrix, for band powers that have been flattened with ``ravel``.
     spectra, column_spectra : tuple of str
         The names of the spectra along the first and the third axis.
     ell, ell_min, ell_max, flat_in
@@ -208,7 +223,8 @@ class Covariance(_LabelledMatrix):
     column_ell : ndarray, shape (B',)
         The centres of the bands along the fourth axis.
     model_error : ndarray of shape (S,), or None
-        The rms relative error of sigma that random probes leave in the worst band of "exact".
+        The rms relative error that random probes leave in the worst band's sigma, for "exact". It
+        is None if no probes were used.
     """
 
     column_ell: Array
@@ -216,22 +232,25 @@ class Covariance(_LabelledMatrix):
 
     @property
     def matrix(self) -> Array:
+        """The covariance as a matrix (S B, S' B'), for band powers flattened with ``ravel``."""
         return self.blocks.flat()
 
     def diagonal(self) -> Array:
-        """The entries (spectrum, band) between each band power and itself: its variances."""
+        """Return the variance of each band power, (S, B) in µK⁴."""
         if self.spectra != self.column_spectra or not np.array_equal(self.ell, self.column_ell):
             raise InputError(
                 "only a covariance between the same spectra and bands has a diagonal",
+                'Take one block instead, as in covariance["BB", "BB"]',
                 kind="different bands",
             )
         return self.blocks.main_diagonal()
 
 
 def _position(name: str, spectra: Sequence[str]) -> int:
-    if name.count(":") == 2 and name not in spectra:  # the same, with its fields in turn
+    if name.count(":") == 2 and name not in spectra:  # "EB:a:b" is also called "BE:b:a"
         kinds, first, second = name.split(":")
-        name = other if (other := f"{kinds[::-1]}:{second}:{first}") in spectra else name
+        swapped = f"{kinds[::-1]}:{second}:{first}"
+        name = swapped if swapped in spectra else name
     if name not in spectra:
         raise KeyError(f"there is no spectrum {name!r}. {nearest(name, spectra)}")
     return spectra.index(name)

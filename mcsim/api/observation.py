@@ -29,15 +29,18 @@ from mcsim.observation.model import by_channel
 from mcsim.sphere.labels import STOKES, names
 from mcsim.sphere.pairs import by_pair
 
-_BYTES_PER_PIXEL = 8 * 12  # the mask, the hits, the noise and what they are made from
+_BYTES_PER_PIXEL = 8 * 12  # twelve maps: the mask, the hits, the noise and their inputs
 
 
 class _Keys:
-    """A table of a campaign's keys, which is checked at once."""
+    """Keywords that stand for one table of a campaign file. They are checked on construction."""
 
     def __init__(self, keys: Mapping[str, Any], section: tuple[str, ...], kind: type) -> None:
-        # A later change to the caller's arrays must not matter. A stack of maps is too large.
-        kept = {k: v if k in ("maps", "noise") else copy.deepcopy(v) for k, v in keys.items()}
+        # Copy arrays, in case the caller changes them later. Stacks of maps are too large to copy.
+        kept = {
+            key: value if key in ("maps", "noise") else copy.deepcopy(value)
+            for key, value in keys.items()
+        }
         self._table = plain(kept, section)
         decode(self._table, kind, section[0].removesuffix("s"))
 
@@ -52,37 +55,38 @@ class Noise(_Keys):
     Parameters
     ----------
     hits : {"uniform", "planck", "ground"}, path or array of shape (pixel,), default "uniform"
-        The relative number of hits, or a list of those of each split. Pixels that have none are
+        The relative number of hits, or a list with the hits of each split. Pixels with no hits are
         masked.
     sigma_t_uk, sigma_p_uk : float, optional
-        The white level of T, and of Q and U each, in a pixel with the mean hits. If only one is
-        given, the other follows from ``sigma_p_uk = sqrt(2) sigma_t_uk``.
+        The rms white noise of T, and of each of Q and U, in a pixel with the mean hits. If only one
+        is given, the other follows from ``sigma_p_uk = sqrt(2) sigma_t_uk``.
     depth_t_uk_arcmin, depth_p_uk_arcmin : float, optional
-        The same levels, as depths in µK arcmin.
+        The white noise as a depth in µK arcmin, instead of `sigma_t_uk` and `sigma_p_uk`.
     splits : int, default 1
         The number of maps with independent noise, whose mean has the stated level. With two or
         more, estimators use only their cross-spectra.
     scan, detector_angles_deg : dict and sequence of float, optional
-        The settings of the built-in scan, and detectors that give each pixel a full matrix.
+        The settings of the built-in scan, and the polarisation angles of the detectors. With
+        angles, each pixel gets a full noise matrix of T, Q and U.
     matrix : path or array of shape (6, pixel), (3, 3, pixel) or (3, pixel), optional
-        The covariance of T, Q and U in each pixel, in µK², in place of the levels. The six are
-        II, IQ, IU, QQ, QU and UU, and the three are the variances.
+        The covariance of T, Q and U in each pixel, in µK², instead of the white levels. Six rows
+        are II, IQ, IU, QQ, QU and UU. Three rows are the variances of T, Q and U.
     spectrum : path, array or dict of arrays, optional
-        N_l in µK² at the mean hits, in the rows TT, EE, BB, or as ``{"EE": nl}``. If the beam is
-        divided out of it, state ``"deconvolved": True``.
+        N_l in µK² at the mean hits, in the rows TT, EE, BB, or as ``{"EE": nl}``. If N_l has been
+        divided by the beam, state ``"deconvolved": True``.
     covariance : path or array of shape (3 pixel, 3 pixel) or (2 pixel, 2 pixel), optional
         A dense matrix of T, Q and U or of Q and U, in µK². For an inverse, here or in `matrix`,
-        state ``"inverse": True``. All the terms that are given are added.
+        state ``"inverse": True``. If several kinds of noise are given, they are added.
     knee, stripes : dict, optional
-        Two kinds of 1/f noise.
+        1/f noise: `knee` adds a power law in l, and `stripes` adds stripes along the scan.
     maps : path pattern or array of shape (realisation, [split,] Stokes, pixel), optional
         Noise maps made elsewhere, which `Observation.simulate` then adds to the signal. With
-        ``{"file": maps, "count": n}``, n of them are used in turn.
+        ``{"file": maps, "count": n}``, the first n maps are reused in turn.
 
     Raises
     ------
     InputError
-        If a keyword is unknown, or its value will not do.
+        If a keyword is unknown, or its value is invalid.
 
     Examples
     --------
@@ -100,20 +104,22 @@ class Channel(_Keys):
     Parameters
     ----------
     frequency_ghz : float, optional
-        Foregrounds and Rayleigh-Jeans units need this, or a `bandpass`.
+        Foregrounds and Rayleigh-Jeans units need either a frequency or a `bandpass`.
     bandpass : path or array of shape (2, n), optional
-        Frequencies in GHz, and the transmission at each. Its normalisation does not matter.
+        Frequencies in GHz, and the transmission at each. The transmission need not be normalised.
     beam_fwhm_arcmin, beam : optional
-        As for `Observation`, whose beam is the default.
+        As for `Observation`. The default is the observation's beam.
     noise : Noise or dict, optional
-        The keys in which its noise differs from the observation's. All have the same `splits`.
+        The keys in which this channel's noise differs from the observation's noise. All channels
+        have the same `splits`.
     mask, filter : optional
-        As for `Observation`, whose own are the defaults. ``filter={}`` means none.
+        As for `Observation`. The defaults are the observation's mask and filter. ``filter={}``
+        means no filter.
 
     Raises
     ------
     InputError
-        If a keyword is unknown, or its value will not do.
+        If a keyword is unknown, or its value is invalid.
 
     Examples
     --------
@@ -128,12 +134,12 @@ class Channel(_Keys):
 
 
 class Observation:
-    """A sky, a beam, a mask and noise: all that an estimator needs to know of some maps.
+    """A sky, a beam, a mask and noise: everything that an estimator must know about the maps.
 
-    The keywords are the keys of a campaign's ``[sky]``, and the eight that follow them below.
-    Arrays are HEALPix RING maps in µK with the COSMO sign of U, or C_l in µK² from l = 0. In place
-    of a path or an array, a dict may give either as ``"file"`` and state facts about it, as in
-    ``{"file": mask, "ordering": "nested"}``.
+    The keywords from `nside` to `maps` are the keys of a campaign's ``[sky]``. Arrays are HEALPix
+    RING maps in µK with the COSMO sign of U, or C_l in µK² from l = 0. To state facts about a path
+    or an array, give it in a dict under the key ``"file"``, as in ``{"file": mask, "ordering":
+    "nested"}``.
 
     Parameters
     ----------
@@ -141,75 +147,80 @@ class Observation:
         The resolution, a power of two.
     lmax : int, default 2 nside
         The band limit of the model, at most 3 nside - 1. A real sky has power beyond it, so an
-        estimator withholds the bands which that power would spoil.
+        estimator withholds the bands which that power would bias.
     spectra : str, path, array or dict of arrays, default "planck2018"
-        The theory. The rows of an array are TT alone, or TT, EE, BB, TE. A dict names them itself,
-        as in ``{"EE": ee, "BB": bb}``, and is the way to give TB and EB.
+        The theory. The rows of an array are TT alone, or TT, EE, BB, TE. A dict names each
+        spectrum, as in ``{"EE": ee, "BB": bb}``, and is the way to give TB and EB.
     r, r_tt10 : float, default 0
         The tensors to add to built-in spectra, as A_t/A_s or as the ratio of TT at l = 10.
     a_lens, tau : float, optional
-        The factor on their lensing BB, which delensing lowers; and the optical depth.
+        For built-in spectra, the factor that multiplies the lensing BB, and the optical depth.
     beam_fwhm_arcmin : float, optional
-        The width of a Gaussian beam. If no beam is stated, not even as 0, there is none, and a map
-        that clearly has one is refused.
+        The FWHM of a Gaussian beam. If you state no beam, mcsim assumes none, and refuses a map
+        that clearly has a beam. State 0 to turn that test off.
     beam : path or array of shape (l,) or (2, l), optional
-        Any other beam B_l: one for all, or one for T and one for polarisation.
+        A beam B_l of any shape. Two rows give separate beams for T and for polarisation.
     pixel_window : bool, default True
-        Whether each pixel is an average, as a real map's is. If it is left out, a map that clearly
-        has no window, as healpy's synfast makes them, is refused.
+        Whether each pixel is an average of the sky over its area, as in a real map. Maps from
+        healpy's synfast have no pixel window by default. If you leave this keyword out, mcsim
+        refuses a map that clearly has no window.
     simulate_nside : int, optional
-        A finer grid, on which skies are drawn and then averaged down. They have the pixel window.
+        A higher nside at which skies are drawn. The skies are then averaged down to `nside`, which
+        gives them a pixel window.
     frame : {"galactic", "ecliptic", "equatorial"}, optional
-        By default the frame of the input files, or else the Galactic one.
+        By default the frame of the input files, or else "galactic".
     maps : path pattern or array of shape (realisation, Stokes, pixel), optional
         Signal maps made elsewhere, for `simulate` to use.
     mask : {"galactic", "galactic_sources"}, path or array of shape (pixel,), optional
-        By default the full sky is kept. A list is multiplied, and ``{"source": ..., "source_p":
-        ...}`` gives one mask for T and another for Q and U.
+        By default the full sky is kept. The masks in a list are multiplied together, and
+        ``{"source": ..., "source_p": ...}`` gives one mask for T and another for Q and U.
     noise : Noise, optional
-        If no level is stated, not even as 0, there is none, and a map that clearly has noise is
-        refused.
+        The noise. If you state no level, mcsim assumes no noise, and refuses a map that clearly has
+        noise. State a level of 0 to turn that test off.
     filter : dict, optional
-        What map-making does to signal and noise alike: ``{"m_cut": 4}``, ``{"ell_cut": 30}``,
-        ``{"matrix": sparse}`` or ``{"code": function, "adjoint": function}``.
+        A linear filter that map-making applies to both signal and noise: ``{"m_cut": 4}``,
+        ``{"ell_cut": 30}``, ``{"matrix": sparse}`` or ``{"code": function, "adjoint": function}``.
     channels : dict of Channel, optional
-        By name. Each takes the beam, the mask and the noise above, except where it has its own.
+        The channels by name. A channel uses the observation's beam, mask and noise, unless it
+        states its own.
     foregrounds : dict, optional
         The keys of ``[foregrounds]``, such as ``{"dust": {"beta": 1.6}, "synchrotron": {}}``.
     effects : sequence of dict, optional
         Code that changes each simulated signal, as ``{"code": function, "options": {...}}``.
     precision : {"single", "double"}, optional
-        That of the transforms in `simulate` and in the `exact` covariance. By default it is single,
-        unless rounding would then bury a field. Maps that are given to an estimator are always
-        transformed in double precision.
+        The precision of the transforms in `simulate` and in the `exact` covariance. The default is
+        single, unless rounding errors would then exceed the power of T, E or B. Maps that are given
+        to an estimator are always transformed in double precision.
     backend : {"cpu", "jax"}, default "cpu"
-        With "jax", it and its estimators work on a GPU.
+        With "jax", the observation and its estimators compute on a GPU.
 
     Attributes
     ----------
     nside, lmax, splits, frame, r, sky_fraction
-        What the keywords came to.
+        The settings in use, with defaults filled in, and the fraction of the sky that is kept.
     channels : tuple of str
-        Their names, in order; empty if there are none.
+        The names of the channels, in order. It is empty if no channels were given.
     spectra : tuple of str
-        The names of the rows of `theory`, or of each pair's.
+        The names of the spectra in `theory`.
     theory : ndarray, shape (6, lmax + 1)
         Raw C_l in µK². With channels it is (pair, 9, lmax + 1) and holds the foregrounds too:
-        ``theory["f093", "f145"]`` is one pair's, and ``theory["EB:f093:f145"]`` one spectrum.
+        ``theory["f093", "f145"]`` gives the spectra of one pair, and ``theory["EB:f093:f145"]``
+        gives one spectrum.
     tensors : ndarray, shape (6, lmax + 1)
-        What r = 1 would add to the CMB.
+        The tensor C_l in µK² for r = 1.
     transfer : ndarray, shape ([channel,] 2, lmax + 1)
         The beam times the pixel window, for T and for polarisation.
     mask, hits : ndarray, shape ([channel,] pixel)
         The mask, which is zero where there are no hits, and the hits with mean 1 where observed.
         If T and polarisation are masked differently, the mask has an axis of 2 before the pixels.
     notes : list of str
-        What each file or array was taken to be.
+        How mcsim read each file or array, such as its unit and ordering.
 
     Raises
     ------
     InputError
-        If a keyword is unknown, or a value or an input will not do. Doubts are Python warnings.
+        If a keyword is unknown, or if a value or an input is invalid. An input that is only
+        suspicious gives a Python warning.
 
     Examples
     --------
@@ -268,57 +279,69 @@ class Observation:
         self.channels = fields.channel_names
         self.spectra = names(fields.shown_spectra)
         self.theory = by_pair(model.theory, fields)
-        self.transfer = by_channel(one.transfer for one in model.channels.values())
-        # It is kept, as a pickled copy of the model would no longer have the same one.
+        self.transfer = by_channel(
+            channel_model.transfer for channel_model in model.channels.values()
+        )
+        # The fingerprint is stored, because a pickled copy of the model would get a different one.
         self._fingerprint = fingerprint(model)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if hasattr(self, "_fingerprint"):
-            raise AttributeError("an Observation cannot be changed. Make another.")
+            raise AttributeError("an Observation cannot be changed. Make a new Observation.")
         super().__setattr__(name, value)
 
     @property
     def mask(self) -> Array:
-        return by_channel(one.mask for one in self._experiment.model.channels.values())
+        """The mask, ([channel,] pixel). It is zero where there are no hits."""
+        return by_channel(
+            channel_model.mask for channel_model in self._experiment.model.channels.values()
+        )
 
     @property
     def hits(self) -> Array:
-        return by_channel(one.hits for one in self._experiment.model.channels.values())
+        """The hits, ([channel,] pixel), with a mean of 1 over the observed pixels."""
+        return by_channel(
+            channel_model.hits for channel_model in self._experiment.model.channels.values()
+        )
 
     def __repr__(self) -> str:
         models = self._experiment.model.channels.values()
-        terms = dict.fromkeys(name.split()[0] for one in models for name in one.noise.terms)
+        terms = dict.fromkeys(
+            name.split()[0] for channel_model in models for name in channel_model.noise.terms
+        )
         noise = ", ".join(terms) or "no"
-        channels = f"{counted(len(self.channels), 'channel')}, " * bool(self.channels)
-        filtered = ", filtered" * self._experiment.model.is_filtered
-        splits = f" in {self.splits} splits" * (self.splits > 1)
+        channels = f"{counted(len(self.channels), 'channel')}, " if self.channels else ""
+        filtered = ", filtered" if self._experiment.model.is_filtered else ""
+        splits = f" in {self.splits} splits" if self.splits > 1 else ""
         return (
             f"<Observation: {channels}nside {self.nside}, lmax {self.lmax}, "
             f"{self.sky_fraction:.0%} of the sky, {noise} noise{splits}{filtered}>"
         )
 
     def simulate(self, indices: int | Iterable[int], *, seed: int | None = None) -> Array:
-        """Draw skies with their noise: the very maps that a campaign with this seed estimates.
+        """Simulate maps of signal plus noise. A campaign with the same seed uses the same maps.
 
         Parameters
         ----------
         indices : int or iterable of int
-            The realisations, which count from 0. Each depends only on its index and the seed.
+            The realisations, which count from 0. Each realisation depends only on its index and the
+            seed.
         seed : int, optional
-            By default it is 1, as in a campaign; after `build`, it is that campaign's.
+            The default is 1. For an observation from `build`, the default is the campaign's seed.
 
         Returns
         -------
         ndarray, shape ([realisation,] [channel,] [split,] 3, pixel)
-            Unmasked T, Q and U in µK, after any filter, with NaN where there are no hits. The first
-            axis is dropped for a single index, and the next two for one channel or one split.
-            The array states that it is ``band_limited``, so estimators withhold none of its bands.
-            It does not with `simulate_nside`, or with signal maps that were made elsewhere.
+            Unmasked T, Q and U in µK, after any filter, with NaN where there are no hits. The
+            realisation axis is dropped for a single index. The channel and split axes are dropped
+            if their length is 1. The array states that it is ``band_limited``, so estimators
+            withhold none of its bands. The exceptions are skies drawn with `simulate_nside`, and
+            signal maps that were made elsewhere.
 
         Raises
         ------
         InputError
-            If an index or the seed will not do, or if the maps would not fit in memory.
+            If an index or the seed is invalid, or if the maps would not fit in memory.
         """
         experiment = self._experiment
         seed = experiment.settings.run.seed if seed is None else seed
@@ -335,10 +358,11 @@ class Observation:
             healpix.pixel_count(self.nside),
         )
         memory.require(8.0 * np.prod(shape, dtype=float), "simulate fewer realisations at a time")
-        numbers, maps, row = [realisation_number(one) for one in wanted], np.empty(shape), 0
+        numbers, maps, row = [realisation_number(index) for index in wanted], np.empty(shape), 0
         with working(experiment.settings):
             for batch in experiment.simulator(seed).batches(numbers):
-                rows = maps[row : (row := row + len(batch.wanted))]
+                rows = maps[row : row + len(batch.wanted)]
+                row += len(batch.wanted)
                 for place, name in enumerate(channels):
                     for split, values in enumerate(batch.splits(name)):
                         rows[:, place, split] = np.moveaxis(np.asarray(values), -1, 0)[batch.wanted]

@@ -1,4 +1,4 @@
-"""The report's plots. Each takes `Results`, returns a matplotlib Figure and needs no display."""
+"""The report's plots. Each function takes `Results` and returns a matplotlib Figure."""
 
 from matplotlib.figure import Figure
 
@@ -35,7 +35,7 @@ def spectrum(results: Results, estimator: str, name: str) -> Figure:
     results : Results
         The results of a campaign.
     estimator : str
-        The name of one of its estimators.
+        The name of one of the campaign's estimators.
     name : str
         The spectrum, such as "TT" or "BB".
 
@@ -49,7 +49,7 @@ def spectrum(results: Results, estimator: str, name: str) -> Figure:
     KeyError
         If there is no such estimator.
     InputError
-        If it does not have this spectrum.
+        If the estimator does not have this spectrum.
     """
     return figure_of(BandCharts(results._stored, results._stored.record(estimator)).spectrum(name))
 
@@ -65,7 +65,7 @@ def sigma_ratio(results: Results, estimator: str, name: str) -> Figure:
     results : Results
         The results of a campaign.
     estimator : str
-        The name of one of its estimators.
+        The name of one of the campaign's estimators.
     name : str
         The spectrum, such as "TT" or "BB".
 
@@ -79,7 +79,7 @@ def sigma_ratio(results: Results, estimator: str, name: str) -> Figure:
     KeyError
         If there is no such estimator.
     InputError
-        If it does not have this spectrum.
+        If the estimator does not have this spectrum.
     """
     return figure_of(
         BandCharts(results._stored, results._stored.record(estimator)).sigma_ratio(name)
@@ -87,11 +87,11 @@ def sigma_ratio(results: Results, estimator: str, name: str) -> Figure:
 
 
 def errors(results: Results, name: str) -> Figure:
-    """Plot each estimator's error bars over the cosmic variance of a full sky in the same bands.
+    """Plot each estimator's error bars divided by the cosmic variance limit of a full sky.
 
-    The error bars are each one's `comparable_sigma`, which allows for its windows. Null tests are
-    left out, and so are estimators that lack the spectrum, are coupled or state no windows. If that
-    variance is zero in any band, the error bars of D_l are shown instead, in µK².
+    The error bars are each estimator's `comparable_sigma`, which allows for its windows. Null tests
+    are left out, and so are estimators that lack the spectrum, are coupled or state no windows. If
+    the cosmic variance is zero in any band, the error bars of D_l are shown instead, in µK².
 
     Parameters
     ----------
@@ -113,14 +113,14 @@ def errors(results: Results, name: str) -> Figure:
 
 
 def transfer(results: Results, estimator: str) -> Figure:
-    """Plot the share of a flat spectrum that the filter leaves in each band, with its error.
+    """Plot the fraction of a flat spectrum that the filter leaves in each band.
 
     Parameters
     ----------
     results : Results
         The results of a campaign that has a filter.
     estimator : str
-        The name of one of its pcl estimators. Its auto-spectra are shown, if it has any.
+        The name of a pcl estimator. If it has auto-spectra, only those are shown.
 
     Returns
     -------
@@ -132,7 +132,7 @@ def transfer(results: Results, estimator: str) -> Figure:
     KeyError
         If there is no such estimator.
     InputError
-        If it has no transfer function.
+        If the estimator has no transfer function.
     """
     return figure_of(BandCharts(results._stored, results._stored.record(estimator)).transfer())
 
@@ -148,7 +148,7 @@ def chi_squared(results: Results, estimator: str) -> Figure:
     results : Results
         The results of a campaign.
     estimator : str
-        The name of one of its estimators.
+        The name of one of the campaign's estimators.
 
     Returns
     -------
@@ -166,15 +166,15 @@ def chi_squared(results: Results, estimator: str) -> Figure:
 def convergence(results: Results, estimator: str) -> Figure:
     """Plot the rms over all bands of sigma_MC / sigma_model - 1 as realisations are added.
 
-    For a right model it falls as 1 / sqrt(2 n). If no model is stored, the sigma of all the
-    realisations takes its place. The results must hold at least two realisations.
+    For a correct model the rms falls as 1 / sqrt(2 n). If no model is stored, the sigma measured
+    from all the realisations is used as the model. The results must hold at least two realisations.
 
     Parameters
     ----------
     results : Results
         The results of a campaign.
     estimator : str
-        The name of one of its estimators.
+        The name of one of the campaign's estimators.
 
     Returns
     -------
@@ -186,7 +186,7 @@ def convergence(results: Results, estimator: str) -> Figure:
     KeyError
         If there is no such estimator.
     InputError
-        If it has fewer than two samples.
+        If the estimator has fewer than two samples.
     """
     return figure_of(sample_charts.convergence(results._stored.record(estimator)))
 
@@ -194,17 +194,17 @@ def convergence(results: Results, estimator: str) -> Figure:
 def posterior(results: Results, estimator: str, parameter: str | None = None) -> Figure:
     """Plot a parameter's posterior for an observed map, under each covariance and likelihood.
 
-    For simulations it is the histogram of their best fits, and for a prediction the Gaussian that
-    is forecast.
+    For simulations the plot is the histogram of the best fits. For a prediction it is the forecast
+    Gaussian.
 
     Parameters
     ----------
     results : Results
         The results of a campaign that has a [fit].
     estimator : str
-        The name of one of its estimators.
+        The name of one of the campaign's estimators.
     parameter : str, optional
-        By default the first that was fitted.
+        The default is the first parameter that was fitted.
 
     Returns
     -------
@@ -223,7 +223,7 @@ def posterior(results: Results, estimator: str, parameter: str | None = None) ->
 
 
 def coverage(results: Results, estimator: str, parameter: str | None = None) -> Figure:
-    """Plot how often a parameter's interval holds the truth, less the level that it claims.
+    """Plot how often a parameter's interval contains the true value, minus its nominal level.
 
     There is a line for each covariance and likelihood. Below zero the intervals are too narrow.
 
@@ -232,9 +232,9 @@ def coverage(results: Results, estimator: str, parameter: str | None = None) -> 
     results : Results
         The results of a campaign that has a [fit].
     estimator : str
-        The name of one of its estimators.
+        The name of one of the campaign's estimators.
     parameter : str, optional
-        By default the first that was fitted.
+        The default is the first parameter that was fitted.
 
     Returns
     -------
@@ -261,10 +261,10 @@ def sky_map(results: Results, name: str, channel: str | None = None) -> Figure:
         The results of a campaign.
     name : {"mask", "hits", "T", "Q", "U"}
         The map to draw. T, Q and U are in µK, and belong to realisation 0 or to the map given to
-        `estimate`. Their masked pixels are grey. Where T has a mask of its own, the mean of the
-        two is drawn.
+        `estimate`. Their masked pixels are grey. If T and polarisation have different masks, "mask"
+        draws the mask of polarisation.
     channel : str, optional
-        The default is the first.
+        The default is the first channel.
 
     Returns
     -------
@@ -274,7 +274,7 @@ def sky_map(results: Results, name: str, channel: str | None = None) -> Figure:
     Raises
     ------
     InputError
-        If `name` is none of these, or there is no such channel.
+        If `name` is unknown, or there is no such channel.
     """
     return figures.sky_map(results._stored, name, channel)
 
@@ -287,9 +287,9 @@ def weight_map(results: Results, estimator: str, channel: str | None = None) -> 
     results : Results
         The results of a campaign.
     estimator : str
-        The name of one of its estimators.
+        The name of one of the campaign's estimators.
     channel : str, optional
-        The default is the first that it uses.
+        The default is the first channel that the estimator uses.
 
     Returns
     -------
@@ -301,7 +301,7 @@ def weight_map(results: Results, estimator: str, channel: str | None = None) -> 
     KeyError
         If there is no such estimator.
     InputError
-        If it has no map of weights.
+        If the estimator has no map of weights.
     """
     return figures.weight_map(results._stored, estimator, channel)
 
@@ -312,16 +312,16 @@ def correlation(
     """Draw the correlation matrix of all an estimator's band powers.
 
     A large matrix is reduced by drawing the entry of largest magnitude in each square. With
-    more than nine spectra, a square is a pair of them.
+    more than nine spectra, each square is one pair of spectra.
 
     Parameters
     ----------
     results : Results
         The results of a campaign.
     estimator : str
-        The name of one of its estimators.
+        The name of one of the campaign's estimators.
     model : str, optional
-        The model whose correlations are drawn. The default is the measured ones.
+        The model whose correlations are drawn. By default the measured correlations are drawn.
     difference : bool, optional
         Whether to draw the measured correlations minus the model's.
 
@@ -346,7 +346,7 @@ def null_tests(results: Results) -> Figure:
     Parameters
     ----------
     results : Results
-        What `estimate` gave for a campaign whose estimators include a `difference`.
+        The results of `estimate`, for a campaign whose estimators include a `difference`.
 
     Returns
     -------

@@ -1,4 +1,4 @@
-"""The public functions that give users' files as arrays."""
+"""The public functions that read maps, masks and theory spectra into arrays."""
 
 from typing import Any
 
@@ -34,7 +34,8 @@ def read_map(path: PathLike, **facts: Any) -> Array:
     Raises
     ------
     InputError
-        If the file cannot be read, or leaves a doubt that one of the keywords would settle.
+        If the file cannot be read, or if a fact such as its unit is unclear. The message names the
+        keyword to give.
 
     Examples
     --------
@@ -44,11 +45,15 @@ def read_map(path: PathLike, **facts: Any) -> Array:
     ((1, 768), 100.0)
     """
     with facts_as_keywords():
-        found = GivenMaps.of_source(_source(path, facts))
-    if found.premasked:
-        raise InputError("an array cannot say that it is `premasked`. Tell the estimator that.")
-    warn(found.warnings)
-    return found.values
+        maps = GivenMaps.of_source(_source(path, facts))
+    if maps.premasked:
+        raise InputError(
+            "read_map returns a plain array, which cannot record that the map is `premasked`",
+            "Give premasked=True to the estimator instead",
+            kind="premasked",
+        )
+    warn(maps.warnings)
+    return maps.values
 
 
 def read_mask(path: PathLike, nside: int | None = None, **facts: Any) -> Array:
@@ -59,7 +64,8 @@ def read_mask(path: PathLike, nside: int | None = None, **facts: Any) -> Array:
     path : str or path
         As for `read_map`.
     nside : int, optional
-        A resolution to regrid it to, in floating point.
+        The resolution of the result. The map is regridded in floating point, so an edge may get
+        fractional values.
     ordering, field, hdu, frame : optional
         Facts that the header lacks or has wrong.
 
@@ -81,9 +87,9 @@ def read_mask(path: PathLike, nside: int | None = None, **facts: Any) -> Array:
     """
     nside = decode(plain(nside), Nside | None, "nside")
     with facts_as_keywords():
-        found = weights.read_weight_map(_source(path, facts), nside)
-    warn(found.warnings)
-    return found.values
+        mask = weights.read_weight_map(_source(path, facts), nside)
+    warn(mask.warnings)
+    return mask.values
 
 
 def read_spectra(path: PathLike, lmax: int | None = None, **facts: Any) -> Array:
@@ -94,7 +100,7 @@ def read_spectra(path: PathLike, lmax: int | None = None, **facts: Any) -> Array
     path : str or path
         A text, FITS or ``.npy`` table.
     lmax : int, optional
-        The last multipole, by default the table's own, not counting rows of zeros at its end.
+        The last multipole, by default the last row of the table that is not all zeros.
     columns, form, units, hdu, first_ell, band_limited : optional
         Facts that the header lacks, such as ``columns=["ell", "TT"], form="Dl", units="uK^2"``.
 
@@ -106,7 +112,8 @@ def read_spectra(path: PathLike, lmax: int | None = None, **facts: Any) -> Array
     Raises
     ------
     InputError
-        If the table ends below `lmax`, holds spectra that no sky can have, or leaves a doubt.
+        If the table ends below `lmax`, if its spectra are unphysical, or if a fact such as the
+        order of its columns is unclear.
 
     Examples
     --------
@@ -115,9 +122,9 @@ def read_spectra(path: PathLike, lmax: int | None = None, **facts: Any) -> Array
     (6, 31)
     """
     with facts_as_keywords():
-        found = spectra.read_spectra(_source(path, facts), decode(plain(lmax), Ell | None, "lmax"))
-    warn(found.warnings)
-    return found.values
+        theory = spectra.read_spectra(_source(path, facts), decode(plain(lmax), Ell | None, "lmax"))
+    warn(theory.warnings)
+    return theory.values
 
 
 def _source(path: PathLike, facts: dict[str, Any]) -> Source:

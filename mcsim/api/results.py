@@ -24,23 +24,27 @@ if TYPE_CHECKING:  # it imports matplotlib, which is slow
 
 
 class NullTests(consistency.NullTestSet):
-    """The null tests of a set of maps, and the verdict on all of them.
+    """The null tests of a set of maps, and one verdict on the whole set.
 
     Attributes
     ----------
     verdict : {"passes", "fails", "undecided"}
-        The set fails if its `probability` is at most the `false_alarm_rate`. It is undecided if
-        the simulations are too few for that to happen, or if no test has a chi-squared.
+        The set fails if its `probability` is at most the `false_alarm_rate`. The verdict is
+        undecided if there are too few simulations to reach so small a probability, or if no test
+        has a chi-squared.
     probability : float
-        The chance that clean maps have a test as bad as the worst one here.
+        The chance that maps with no systematic error give a test as bad as the worst of these
+        `tests`.
     false_alarm_rate : float
-        How often clean maps fail.
+        How often maps with no systematic error fail.
     simulations : int
-        How many the maps were ranked among. With none, the probabilities are those of a gamma
-        distribution that allows for each band's few modes, and the set's is Bonferroni's bound.
+        The number of simulations that the maps were ranked among. If it is 0, each test's
+        probability comes from a gamma distribution, which allows for bands with few modes. The
+        probability of the set is then Bonferroni's bound.
     tests : list of dict
-        Each has its "estimator", "spectrum", "model", "freedom", "chi_squared" and
-        "probability_to_exceed". The model is None where the simulations' sigmas stood in for one.
+        Each test has the keys "estimator", "spectrum", "model", "freedom", "chi_squared" and
+        "probability_to_exceed". The model is None if the test used the sigmas measured from the
+        simulations.
     """
 
     def __str__(self) -> str:
@@ -49,17 +53,12 @@ class NullTests(consistency.NullTestSet):
     def _repr_html_(self) -> str:
         return screen.null_tests_html(self)
 
-    @property
-    def headline(self) -> str:
-        """The verdict, and what it rests on, in a sentence."""
-        return summary.null_test_headline(self)
-
 
 class Results(Mapping[str, EstimatorResult]):
     """A campaign's results, as a mapping from estimator names to `EstimatorResult`.
 
-    `load`, `run`, `predict`, `reduce` and `estimate` return one. Arrays are read from the file when
-    they are asked for. An unknown name raises KeyError.
+    `load`, `run`, `predict`, `reduce` and `estimate` return Results. Arrays are read from the file
+    when they are asked for. An unknown name raises KeyError.
 
     Attributes
     ----------
@@ -94,13 +93,11 @@ class Results(Mapping[str, EstimatorResult]):
         return description.title(self._stored)
 
     @property
-    def extent(self) -> str:
-        """A phrase that says how many skies there are, and of what size."""
-        return description.extent(self._stored)
-
-    @property
     def withheld_line(self) -> str:
-        """The bands that a real map would lose, or that the given map lost, with the cures."""
+        """Text that names the bands which a real map loses, and says how to keep them.
+
+        For `estimate` it names the bands that the given map lost, and is empty if there are none.
+        """
         return answers.withheld_bands(self._stored)
 
     @property
@@ -121,22 +118,25 @@ class Results(Mapping[str, EstimatorResult]):
 
     @property
     def realisations(self) -> int:
-        """The number n of samples. An estimator that was added later has none until it has all."""
+        """The number n of samples. An estimator added later has no samples until all are done."""
         return self._stored.realisations
 
     @property
     def index(self) -> Array:
-        """The realisation in each row of `samples`, (n,). Only an unfinished run has gaps."""
+        """The number of the realisation in each row of `samples`, (n,).
+
+        The numbers have gaps only if the run is unfinished.
+        """
         return self._stored.index
 
     @property
     def campaign(self) -> str:
-        """The resolved campaign file, as TOML text."""
+        """The campaign file with all defaults filled in, as TOML text."""
         return tomli_w.dumps(self.settings)
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The resolved campaign file, as nested dicts."""
+        """The campaign file with all defaults filled in, as nested dicts."""
         return self._stored.settings_table
 
     @property
@@ -146,18 +146,19 @@ class Results(Mapping[str, EstimatorResult]):
 
     @property
     def sky(self) -> SkyResult:
-        """The campaign's theory spectra, transfer functions, mask and hits, and one example sky."""
+        """The campaign's theory spectra, beams, mask and hits, and one example sky."""
         return self._stored.sky
 
     @property
     def verdicts(self) -> list[dict[str, Any]]:
         """A dict for each of the campaign's checks, in order, as in verdicts.json.
 
-        It holds the check's own keys, the "verdict" ("agrees", "disagrees" or "undecided"), the
-        "deviation" and "uncertainty" of the worst band, and the "quantity", "tested_ell" and
-        "realisations" that were judged. An undecided check also has "realisations_needed", or a
-        "remark" on why more would not help. One that disagrees against what it expects has
-        its "failed_bands" and a "cure". In an unfinished campaign each has "planned".
+        Each dict holds the check's keys from the campaign file, the "verdict" ("agrees",
+        "disagrees" or "undecided"), the "deviation" and "uncertainty" of the worst band, and the
+        "quantity", "tested_ell" and "realisations" that were judged. An undecided check also has
+        "realisations_needed", or a "remark" on why more realisations would not help. A check that
+        disagrees unexpectedly also has "failed_bands" and a "cure". In an unfinished campaign,
+        every check has "planned", the number of realisations asked for.
         """
         return self._stored.verdicts
 
@@ -165,11 +166,6 @@ class Results(Mapping[str, EstimatorResult]):
     def unfinished(self) -> bool:
         """Whether any estimator has fewer realisations than the campaign calls for."""
         return self._stored.unfinished
-
-    @property
-    def independent_rows(self) -> Array:
-        """All the rows of `samples`; or, if skies share noise maps, the first row with each map."""
-        return self._stored.independent_rows
 
     @property
     def null_tests(self) -> NullTests | None:
@@ -186,9 +182,10 @@ class Results(Mapping[str, EstimatorResult]):
         ----------
         powers : mapping of str to array of shape (S, B)
             The band powers of the maps, by the names of estimators that have a `difference`.
-            Other estimators of the campaign are passed over.
+            Other estimators of the campaign are ignored.
         false_alarm_rate : float, optional
-            How often clean maps are to fail. By default it is the campaign's, or 0.05.
+            How often maps with no systematic error may fail. The default is the campaign's rate, or
+            else 0.05.
 
         Returns
         -------
@@ -197,16 +194,19 @@ class Results(Mapping[str, EstimatorResult]):
         Raises
         ------
         InputError
-            If none is a null test, or band powers do not fit their estimator.
+            If no named estimator is a null test, or if band powers have the wrong shape.
         """
         stored, rate = self._stored, false_alarm_rate
         if rate is None:
             rate = (stored.settings.null_tests or NullTestSettings()).false_alarm_rate
         if not 0 < rate <= 0.5:
-            raise InputError(f"false_alarm_rate = {rate} must lie above 0, and be at most 0.5")
+            raise InputError(f"false_alarm_rate must be above 0 and at most 0.5; got {rate}")
         records = {name: stored.record(name) for name in powers if self[name].is_null_test}
         if not records:
-            cause, cure = "none of these is a null test", "Give an estimator a `difference`"
+            cause, cure = (
+                "none of these estimators is a null test",
+                "Give an estimator a `difference`",
+            )
             raise InputError(cause, cure, kind="no null test")
         observed = {name: consistency.by_spectrum(records[name], powers[name]) for name in records}
         has_skies = self.command == "run" and all(self[name].realisations for name in records)
@@ -214,7 +214,7 @@ class Results(Mapping[str, EstimatorResult]):
         return NullTests(**vars(consistency.judge_null_tests(observed, records, rows, rate)))
 
     def brief(self) -> str:
-        """Return the one screen that the commands print."""
+        """Return the screen of text that `mcsim run` prints at its end."""
         return screen.brief(self._stored)
 
     def summary(self) -> str:
@@ -225,14 +225,16 @@ class Results(Mapping[str, EstimatorResult]):
         """Return the covariance between the band powers of two estimators.
 
         A model's covariance between two estimators is not stored. Each call computes it from the
-        campaign's inputs and the folder's set-up, which takes about as long as either one's own.
+        campaign's inputs and the folder's set-up, which takes about as long as the covariance of
+        one estimator.
 
         Parameters
         ----------
         first, second : str
             The names of the estimators.
         model : str, optional
-            An analytic model that both list. The default is the plain sample covariance.
+            An analytic model that both estimators list in `models`. The default is the plain sample
+            covariance.
 
         Returns
         -------
@@ -242,9 +244,10 @@ class Results(Mapping[str, EstimatorResult]):
         Raises
         ------
         KeyError
-            If an estimator is unknown, or one is named twice and lacks the model.
+            If an estimator is unknown, or if `first` and `second` are the same estimator and it
+            lacks the model.
         InputError
-            If the two do not both list the model, or a measurement has fewer than two
+            If the estimators do not both list the model, or a measurement has fewer than two
             realisations. Also if an input file has changed or is gone, or if the campaign was
             given arrays and these results come from `load`.
         """
@@ -310,13 +313,15 @@ def write_report(out: str | os.PathLike[str]) -> Path:
 def compare(outs: Sequence[str | os.PathLike[str] | Results]) -> "Comparison":
     """Set campaigns side by side: their settings, errors, biases, verdicts and parameter.
 
-    Estimators are matched by name; if no name is in all, each campaign's best one is taken.
-    Campaigns with the same seed are compared sky by sky, which is far more precise.
+    Estimators are matched by name; if no name is in all the campaigns, the best estimator of each
+    campaign is used. Campaigns with the same seed are compared sky by sky, which is far more
+    precise.
 
     Parameters
     ----------
     outs : list of paths or Results
-        From two to twelve output folders of `run` or `predict`. The rest are set against the first.
+        From two to twelve output folders of `run` or `predict`. The first campaign is the
+        reference.
 
     Returns
     -------
@@ -325,12 +330,14 @@ def compare(outs: Sequence[str | os.PathLike[str] | Results]) -> "Comparison":
     Raises
     ------
     InputError
-        With the reason, if they cannot be compared.
+        If the campaigns cannot be compared. The message gives the reason.
     """
     from mcsim.report.comparison import MOST_CAMPAIGNS, Comparison
 
     if isinstance(outs, str | os.PathLike | Results) or not 2 <= len(outs) <= MOST_CAMPAIGNS:
         raise InputError(
-            f"compare takes from 2 to {MOST_CAMPAIGNS} campaigns", "Give their folders"
+            f"compare takes from 2 to {MOST_CAMPAIGNS} campaigns",
+            "Give a list of their output folders",
+            kind="not comparable",
         )
     return Comparison([(out if isinstance(out, Results) else load(out))._stored for out in outs])

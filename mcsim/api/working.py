@@ -1,4 +1,4 @@
-"""What surrounds each call of the library: threads, memory and the way that it warns."""
+"""The threads, scratch memory and warnings of each call to the library."""
 
 import warnings
 from collections.abc import Iterable, Iterator
@@ -12,7 +12,7 @@ from mcsim.config.keys import ObservationSettings
 
 @contextmanager
 def working(settings: ObservationSettings) -> Iterator[None]:
-    """Use this machine's cores as a campaign's rank would, and keep no scratch memory after."""
+    """Use all available cores and the chosen back end, and free the scratch memory afterwards."""
     with threads.using(threads.available()), on_backend(settings):
         try:
             yield
@@ -20,7 +20,10 @@ def working(settings: ObservationSettings) -> Iterator[None]:
             backends.current().release()
 
 
-def warn(texts: Iterable[str], depth: int = 1) -> None:
-    """Give what a campaign prints as warnings to Python's, at the line of the user's call."""
-    for text in texts:
-        warnings.warn(text, UserWarning, stacklevel=2 + depth)
+def warn(notices: Iterable[str], depth: int = 1) -> None:
+    """Give each notice as a Python warning that points at the line of the user's call.
+
+    `depth` is the number of mcsim's own calls between the user's code and this function.
+    """
+    for notice in notices:
+        warnings.warn(notice, UserWarning, stacklevel=2 + depth)

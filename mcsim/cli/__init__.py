@@ -1,1 +1,1 @@
-"""Argument parsing and printing."""
+"""The `mcsim` command: its arguments, its subcommands and its exit status."""

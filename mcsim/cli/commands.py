@@ -14,7 +14,7 @@ from mcsim.base.wording import duration, nearest
 from mcsim.io.disk import protect_inputs
 from mcsim.parallel import launcher, warning_list
 
-# The exit status, and the text to print or a function that makes it.
+# What a command returns: the exit status, and the text to print or a function that makes the text.
 Outcome = tuple[int, str | Callable[[], str]]
 
 _MAP_FACTS = (
@@ -32,7 +32,9 @@ _MAP_FACTS = (
 
 def init(arguments: Namespace) -> Outcome:
     files = resources.files("mcsim.data").iterdir()
-    examples = {f.name.removesuffix(".toml"): f for f in files if f.name.endswith(".toml")}
+    examples = {
+        path.name.removesuffix(".toml"): path for path in files if path.name.endswith(".toml")
+    }
     if arguments.name not in examples:
         raise InputError(
             f"there is no example {arguments.name!r}",
@@ -74,11 +76,12 @@ def submit(arguments: Namespace) -> Outcome:
     options += ["-n", str(arguments.realisations)] if arguments.realisations else []
     if arguments.shards and arguments.until_decided:
         raise InputError(
-            "a shard cannot see the verdicts",
+            "--until-decided needs the verdicts on all the skies, but a shard has only its own "
+            "skies",
             "Leave out --shards or --until-decided",
             kind="conflicting keys",
         )
-    options += ["--until-decided"] * arguments.until_decided
+    options += ["--until-decided"] if arguments.until_decided else []
     scripts = slurm.scripts(Path(arguments.file), out, options, request)
     if arguments.dry_run:
         return 0, "\n".join(scripts.values()).rstrip()
@@ -86,10 +89,10 @@ def submit(arguments: Namespace) -> Outcome:
 
 
 def _for_gpus(arguments: Namespace, backend: str, directives: list[str]) -> list[str]:
-    """The directives that --gpus adds."""
+    """Return the sbatch directives that --gpus adds, and refuse flags that conflict with it."""
     if not arguments.gpus:
         if backend == "jax" and not any("gpu" in directive for directive in directives):
-            _warn("the job asks for no GPU, which JAX wants; add --gpus")
+            _warn("run.backend is jax, but the job asks for no GPU. Add --gpus.")
         return []
     if arguments.ranks not in (None, arguments.gpus):
         raise InputError(
@@ -97,7 +100,7 @@ def _for_gpus(arguments: Namespace, backend: str, directives: list[str]) -> list
         )
     if _overrides(arguments).get("run.backend", "jax") != "jax":
         raise InputError(
-            "--gpus needs the back end on JAX",
+            "--gpus needs run.backend = jax",
             "Leave out --set run.backend",
             kind="conflicting keys",
         )
@@ -108,14 +111,18 @@ def run(arguments: Namespace) -> Outcome:
     out, options = output_folder(arguments), _options(arguments)
     if arguments.shard and arguments.until_decided:
         raise InputError(
-            "a shard cannot see the verdicts",
+            "--until-decided needs the verdicts on all the skies, but a shard has only its own "
+            "skies",
             "Leave out --shard or --until-decided",
             kind="conflicting keys",
         )
     if arguments.shard:
         mcsim.run_shard(arguments.file, out, *arguments.shard, **options)
-        return 0, "shard {}/{} is done; once all are, run `mcsim reduce` on {}".format(
-            *arguments.shard, out
+        return (
+            0,
+            "shard {}/{} is done. When all the shards are done, run `mcsim reduce` on {}".format(
+                *arguments.shard, out
+            ),
         )
     results = mcsim.run(arguments.file, out, until_decided=arguments.until_decided, **options)
     return _summary(results, arguments)
@@ -156,18 +163,24 @@ def estimate(arguments: Namespace) -> Outcome:
 def status(arguments: Namespace) -> Outcome:
     from mcsim.store.status import status
 
-    found = status(Path(arguments.out))
+    progress = status(Path(arguments.out))
     lines = [
-        f"done: {found.done} of {found.realisations} realisations "
-        f"({found.done / found.realisations:.0%})"
+        f"done: {progress.done} of {progress.realisations} realisations "
+        f"({progress.done / progress.realisations:.0%})"
     ]
-    lines += [f"  {name} already has {count}" for name, count in found.ahead.items()]
-    if found.rate:
-        lines.append(f"rate: {found.rate:,.{0 if found.rate > 99 else 2}f} a second")
-        lines.append(f"spent: {duration(found.core_seconds)} of the ranks' time")
-    if found.done < found.realisations and found.seconds_left is not None:
-        idle = "" if found.running else ", once it is run again: nothing has been written lately"
-        lines.append(f"time left: {duration(found.seconds_left)}{idle}")
+    lines += [f"  {name} already has {count}" for name, count in progress.ahead.items()]
+    if progress.rate:
+        lines.append(
+            f"rate: {progress.rate:,.{0 if progress.rate > 99 else 2}f} realisations a second"
+        )
+        lines.append(f"spent: {duration(progress.core_seconds)} summed over the ranks")
+    if progress.done < progress.realisations and progress.seconds_left is not None:
+        idle = (
+            ""
+            if progress.running
+            else ", after you run the campaign again (nothing has been written lately)"
+        )
+        lines.append(f"time left: {duration(progress.seconds_left)}{idle}")
     return 0, "\n".join(lines)
 
 
@@ -181,11 +194,15 @@ def check(arguments: Namespace) -> Outcome:
 
     results = mcsim.load(arguments.out)
     behind = is_behind(results.path.parent, results.settings) and results.command == "run"
-    note = "\n\nthe campaign has changed since these results were made; `mcsim run` finishes it"
+    note = ""
+    if behind:
+        note = (
+            "\n\nthe campaign has changed since these results were made; `mcsim run` updates them"
+        )
     passes = all(map(as_expected, results.verdicts)) and not (results.unfinished or behind)
     passes &= results.null_tests is None or results.null_tests.verdict == "passes"
     _repeat_warnings(results)
-    return 0 if passes else CHECK_FAILED, lambda: results.summary() + note * behind
+    return 0 if passes else CHECK_FAILED, lambda: results.summary() + note
 
 
 def report(arguments: Namespace) -> Outcome:
@@ -203,7 +220,7 @@ def export(arguments: Namespace) -> Outcome:
     if not (arguments.sacc or arguments.table or arguments.transfer):
         raise InputError(
             "there is nothing to write",
-            "Give --sacc F, --table F or --transfer F",
+            "Give --sacc FILE, --table FILE or --transfer FILE",
             kind="missing key",
         )
     _require_sacc(arguments)
@@ -211,6 +228,7 @@ def export(arguments: Namespace) -> Outcome:
 
 
 def output_folder(arguments: Namespace) -> Path:
+    """Return the folder given with -o, or else NAME.out for the campaign file NAME.toml."""
     return Path(arguments.out or f"{Path(arguments.file).stem}.out")
 
 
@@ -229,7 +247,8 @@ def _summary(results: "mcsim.Results", arguments: Namespace, *notes: str) -> Out
     _repeat_warnings(results)
     if arguments.verbose:
         return 0, lambda: "\n".join([results.summary(), "", f"results: {results.path}", *notes])
-    return 0, lambda: "\n\n".join([results.brief(), *["\n".join(notes)] * bool(notes)])
+    ending = "\n\n" + "\n".join(notes) if notes else ""
+    return 0, lambda: results.brief() + ending
 
 
 def _repeat_warnings(results: "mcsim.Results") -> None:
@@ -245,13 +264,14 @@ def _warn(text: str) -> None:
 def _require_sacc(arguments: Namespace) -> None:
     if (arguments.layout or arguments.subtract_leakage is not None) and not arguments.sacc:
         raise InputError(
-            "--layout and --[no-]subtract-leakage shape a SACC file",
-            "Add --sacc F",
+            "--layout and --[no-]subtract-leakage apply only to a SACC file",
+            "Add --sacc FILE",
             kind="missing key",
         )
 
 
 def _write_exports(results: "mcsim.Results", arguments: Namespace) -> list[str]:
+    """Write the files of --sacc, --table and --transfer, and return a line about each file."""
     from mcsim.covariance import MEASURED
 
     of_the_sky = [record.name for record in results._stored.records if record.is_of_the_sky]
@@ -266,7 +286,9 @@ def _write_exports(results: "mcsim.Results", arguments: Namespace) -> list[str]:
     name = arguments.estimator or (sampled or of_the_sky)[-1]
     if name not in results:
         raise InputError(
-            f"--estimator: there is no {name!r}", nearest(name, results), kind="unknown name"
+            f"--estimator: there is no estimator {name!r}",
+            nearest(name, results),
+            kind="unknown name",
         )
     as_sacc = partial(
         results[name].write_sacc,

@@ -1,4 +1,4 @@
-"""The entry point: runs a command, and turns the way it ends into a message and a status."""
+"""The entry point of the `mcsim` command."""
 
 import os
 import sys
@@ -12,19 +12,20 @@ from mcsim.parallel import launcher, stopping, warning_list
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    # Every rank comes to the same end, and the first speaks for all.
-    speaks = launcher.rank() == 0
+    # Under MPI every rank ends in the same way, so only rank 0 prints.
+    """Run one command, print its output or its error, and return the exit status."""
+    is_printing = launcher.rank() == 0
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
         arguments = build_parser().parse_args(argv)
-        # BLAS starts its threads when it is loaded, and mcsim would leave them idle.
+        # BLAS starts its threads when it is loaded, so limit them before numpy is imported.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         with warning_list.gathered():
             with stopping.listening(impatient=True) if arguments.resumable else nullcontext():
                 status, text = arguments.command(arguments)
-            if speaks and text:
+            if is_printing and text:
                 print(text() if callable(text) else text, flush=True)
         return status
     except InputError as error:
@@ -36,6 +37,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 0
     except Exception:
         status, message = CRASHED, traceback.format_exc()
-    if speaks:
+    if is_printing:
         print(message, file=sys.stderr, flush=True)
     return status

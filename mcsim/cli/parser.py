@@ -12,7 +12,7 @@ from mcsim.cli import commands
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message}", f"See `{self.prog} --help`")
+        raise InputError(message, f"See `{self.prog} --help`", kind="bad argument")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -40,7 +40,10 @@ def build_parser() -> argparse.ArgumentParser:
                 type=_override,
                 action="append",
                 default=[],
-                help="change a key, such as sky.nside=32; an empty value removes it; repeatable",
+                help=(
+                    "change a key, such as sky.nside=32; an empty value removes the key; can be "
+                    "repeated"
+                ),
             )
         elif takes == "OUT":
             sub.add_argument("out", metavar="OUT", help="the campaign's output folder")
@@ -50,49 +53,83 @@ def build_parser() -> argparse.ArgumentParser:
             sub.add_argument("-v", "--verbose", action="store_true", help="print all the tables")
         return sub
 
-    init = add(commands.init, "print a commented campaign file", "")
+    init = add(commands.init, "print an example campaign file, with comments", "")
     init.add_argument(
         "name",
         metavar="NAME",
         nargs="?",
         default="basic",
-        help="basic (the default), hybrid, so_sat, litebird or planck",
+        help="the example: basic (the default), hybrid, so_sat, litebird or planck",
     )
 
-    plan = add(commands.plan, "check a file; print memory, disk and core-hours", "FILE")
-    plan.add_argument("--ranks", type=_positive, default=1, metavar="N", help="in all (default 1)")
+    plan = add(
+        commands.plan,
+        "check a campaign file, and print the memory, disk and time that it needs",
+        "FILE",
+    )
     plan.add_argument(
-        "--ranks-per-node", type=_positive, metavar="N", help="default: all on one node"
+        "--ranks",
+        type=_positive,
+        default=1,
+        metavar="N",
+        help="the total number of MPI ranks (default 1)",
+    )
+    plan.add_argument(
+        "--ranks-per-node",
+        type=_positive,
+        metavar="N",
+        help="the ranks on each node (default: all ranks)",
     )
     _realisations(plan)
 
-    run = add(commands.run, "simulate, estimate and compare; resumes or extends", "FILE", True)
+    run = add(
+        commands.run,
+        "simulate skies and test the error bars; run again to resume or extend",
+        "FILE",
+        True,
+    )
     _out(run)
     _realisations(run)
-    run.add_argument("--shard", type=_shard, metavar="I/N", help="simulate only share I of N")
+    run.add_argument(
+        "--shard",
+        type=_shard,
+        metavar="I/N",
+        help="split the skies into N shards, and simulate only shard I",
+    )
     _until_decided(run)
 
     _submission(add(commands.submit, "write a SLURM script for the run, and submit it", "FILE"))
-    _out(add(commands.predict, "windows and covariances, with no simulation", "FILE", True))
+    _out(add(commands.predict, "compute windows and covariances, with no simulation", "FILE", True))
 
     simulate = add(
         commands.simulate, "write one realisation as a map per channel and split", "FILE"
     )
-    simulate.add_argument("--index", type=int, default=0, metavar="I", help="from 0 (the default)")
-    simulate.add_argument("-o", "--out", required=True, metavar="MAP.fits")
+    simulate.add_argument(
+        "--index",
+        type=int,
+        default=0,
+        metavar="I",
+        help="the number of the realisation (default 0)",
+    )
+    simulate.add_argument(
+        "-o", "--out", required=True, metavar="MAP.fits", help="the file to write"
+    )
 
-    _estimation(add(commands.estimate, "the campaign's estimators on your map", "FILE", True))
-    add(commands.status, "realisations done, rate and time left", "OUT")
-    add(commands.reduce, "results from the blocks so far", "OUT", True)
+    _estimation(
+        add(commands.estimate, "apply a campaign's estimators to your own map", "FILE", True)
+    )
+    add(commands.status, "print a run's progress and the time left", "OUT")
+    add(commands.reduce, "make results from the skies that are finished", "OUT", True)
     add(
         commands.check,
-        "all the tables and verdicts; status 1 unless finished and as expected",
+        "print all tables and verdicts; exit with 1 unless the run is finished and every check "
+        "is as expected",
         "OUT",
     )
     add(commands.report, "write OUT/report.html", "OUT")
-    compare = add(commands.compare, "set two or more campaigns side by side", "")
+    compare = add(commands.compare, "compare two or more campaigns", "")
     compare.add_argument(
-        "outs", metavar="OUT", nargs="+", help="their folders; the first is the base"
+        "outs", metavar="OUT", nargs="+", help="the output folders; the first is the reference"
     )
     compare.add_argument("-o", "--out", metavar="PAGE.html", help="write a page with figures")
     _exports(add(commands.export, "write band powers as SACC or as a text table", "OUT"))
@@ -103,63 +140,131 @@ def _submission(submit: argparse.ArgumentParser) -> None:
     _out(submit)
     _realisations(submit)
     add = submit.add_argument
-    add("--ranks", type=_positive, metavar="N", help="of each job (default 1)")
-    add("--gpus", type=_positive, metavar="N", help="of each job, with a rank for each, on JAX")
-    add("--threads", type=_positive, default=1, metavar="N", help="of each rank (default 1)")
-    add("--nodes", type=_positive, metavar="N", help="of each job")
-    add("--shards", type=_positive, metavar="N", help="an array of N jobs, and then a reduce")
+    add("--ranks", type=_positive, metavar="N", help="the MPI ranks of each job (default 1)")
     add(
-        "--reduce-ranks", type=_positive, default=1, metavar="N", help="of that reduce, on one node"
+        "--gpus",
+        type=_positive,
+        metavar="N",
+        help="the GPUs of each job; uses JAX, with one rank for each GPU",
+    )
+    add(
+        "--threads",
+        type=_positive,
+        default=1,
+        metavar="N",
+        help="the threads of each rank (default 1)",
+    )
+    add("--nodes", type=_positive, metavar="N", help="the nodes of each job")
+    add(
+        "--shards",
+        type=_positive,
+        metavar="N",
+        help="submit an array of N jobs, and then one job that reduces their results",
+    )
+    add(
+        "--reduce-ranks",
+        type=_positive,
+        default=1,
+        metavar="N",
+        help="the ranks of the job that reduces the shards, on one node (default 1)",
     )
     _until_decided(submit)
-    add("--account")
-    add("--partition")
-    add("--time", help="the limit of each job, such as 2:00:00; the job requeues itself")
-    add("--mpi", metavar="PLUGIN", help="srun's; by default the one that suits the MPI library")
-    add("--preamble", action="append", default=[], metavar="LINE", help="such as 'module load mpi'")
-    add("--sbatch", action="append", default=[], metavar="NAME=VALUE", help="such as mem=64G")
+    add("--account", help="the SLURM account")
+    add("--partition", help="the SLURM partition")
+    add(
+        "--time",
+        help="the time limit of each job, such as 2:00:00; an unfinished job requeues itself",
+    )
+    add(
+        "--mpi",
+        metavar="PLUGIN",
+        help="the value of srun's --mpi; by default chosen to suit the MPI library",
+    )
+    add(
+        "--preamble",
+        action="append",
+        default=[],
+        metavar="LINE",
+        help="a shell line to run first, such as 'module load mpi'; can be repeated",
+    )
+    add(
+        "--sbatch",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="another option for sbatch, such as mem=64G; can be repeated",
+    )
     add("--wait", action="store_true", help="return only when the last job has ended")
     add("--dry-run", action="store_true", help="print the script, and submit nothing")
 
 
 def _estimation(estimate: argparse.ArgumentParser) -> None:
-    estimate.add_argument("maps", metavar="MAP", nargs="+", help="by channel, and then by split")
+    estimate.add_argument(
+        "maps", metavar="MAP", nargs="+", help="the map files, ordered by channel and then by split"
+    )
     estimate.add_argument("-o", "--out", required=True, metavar="OUT", help="the output folder")
     estimate.add_argument(
-        "--simulations", metavar="DIR", help="rank the map among this finished campaign"
+        "--simulations",
+        metavar="DIR",
+        help="the folder of a finished run, whose skies the map is compared with",
     )
-    estimate.add_argument("--units", help="such as mK, where the header does not say or is wrong")
-    estimate.add_argument("--convention", type=str.upper, choices=["COSMO", "IAU"])
-    estimate.add_argument("--frame", type=str.lower, choices=["galactic", "ecliptic", "equatorial"])
-    estimate.add_argument("--ordering", type=str.lower, choices=["ring", "nested"])
     estimate.add_argument(
-        "--field", type=lambda text: text.split(","), help="the columns, such as 0,1,2"
+        "--units", help="the maps' unit, such as mK, if the header lacks it or is wrong"
     )
-    estimate.add_argument("--hdu", type=lambda text: int(text) if text.isdigit() else text)
+    estimate.add_argument(
+        "--convention",
+        type=str.upper,
+        choices=["COSMO", "IAU"],
+        help="the maps' convention for the sign of U",
+    )
+    estimate.add_argument(
+        "--frame",
+        type=str.lower,
+        choices=["galactic", "ecliptic", "equatorial"],
+        help="the maps' coordinate frame",
+    )
+    estimate.add_argument(
+        "--ordering", type=str.lower, choices=["ring", "nested"], help="the maps' pixel ordering"
+    )
+    estimate.add_argument(
+        "--field", type=lambda text: text.split(","), help="the FITS columns to read, such as 0,1,2"
+    )
+    estimate.add_argument(
+        "--hdu",
+        type=lambda text: int(text) if text.isdigit() else text,
+        help="the number or name of the FITS extension",
+    )
     estimate.add_argument("--key", help="the array to take from an .npz file")
     estimate.add_argument(
         "--premasked",
         action=argparse.BooleanOptionalAction,
-        help="whether the maps carry the estimators' weight already",
+        help="whether the maps are already multiplied by the estimators' weight",
     )
     estimate.add_argument(
         "--band-limited",
         action="store_true",
         default=None,
-        help="the maps were synthesised up to sky.lmax, so no band is withheld",
+        help="state that the maps were synthesised up to sky.lmax, so no band is withheld",
     )
     _exports(estimate)
 
 
 def _out(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "-o", "--out", metavar="OUT", help="the output folder; c.out for c.toml by default"
+        "-o",
+        "--out",
+        metavar="OUT",
+        help="the output folder (default: NAME.out for the file NAME.toml)",
     )
 
 
 def _realisations(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "-n", "--realisations", type=_positive, metavar="N", help="in place of run.realisations"
+        "-n",
+        "--realisations",
+        type=_positive,
+        metavar="N",
+        help="the number of skies, instead of run.realisations",
     )
 
 
@@ -171,24 +276,36 @@ def _until_decided(parser: argparse.ArgumentParser) -> None:
 
 def _exports(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--sacc", metavar="F", help="write band powers, windows and covariance here"
+        "--sacc", metavar="FILE", help="write band powers, windows and covariance as a SACC file"
     )
     parser.add_argument(
-        "--layout", choices=["bbpower", "mflike"], help="the likelihood that is to read that file"
+        "--layout",
+        choices=["bbpower", "mflike"],
+        help="the likelihood code that will read the SACC file",
     )
     parser.add_argument(
         "--subtract-leakage",
         action=argparse.BooleanOptionalAction,
-        help="take from it what other spectra of the theory add to each, such as EE to BB "
-        "(the default)",
+        help=(
+            "in the SACC file, subtract the leakage between spectra, such as EE into BB (the "
+            "default)"
+        ),
     )
-    parser.add_argument("--table", metavar="F", help="write band powers and errors here, as text")
-    parser.add_argument("--transfer", metavar="F", help="write the filter's transfer function here")
-    parser.add_argument("--estimator", metavar="NAME", help="the one to write; by default the last")
+    parser.add_argument(
+        "--table", metavar="FILE", help="write band powers and errors as a text table"
+    )
+    parser.add_argument(
+        "--transfer", metavar="FILE", help="write the filter's transfer function as a text table"
+    )
+    parser.add_argument(
+        "--estimator", metavar="NAME", help="the estimator to write (default: the last)"
+    )
     parser.add_argument(
         "--model",
-        help="whose covariance to write; by default the one that the results advise. "
-        "`simulations` is the measured one",
+        help=(
+            "the covariance model to write, or `simulations` for the measured covariance "
+            "(default: the advised model)"
+        ),
     )
 
 
@@ -216,7 +333,7 @@ class _Override(NamedTuple):
 
 
 def _override(text: str) -> _Override:
-    """The value is read as TOML, or else taken as text."""
+    """Parse KEY=VALUE. The value is read as TOML if possible, and otherwise as text."""
     key, equals, value = text.partition("=")
     if not equals or not key.strip():
         raise argparse.ArgumentTypeError(f"{text!r} is not KEY=VALUE, such as sky.nside=32")

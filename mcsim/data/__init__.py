@@ -1,1 +1,1 @@
-"""The built-in theory spectra."""
+"""The built-in theory spectra, the example campaigns of `mcsim init`, and the SLURM template."""

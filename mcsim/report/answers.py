@@ -1,4 +1,4 @@
-"""The three questions that a user comes with, answered in plain words."""
+"""Answers in plain words on the error bars, the best estimator and the fitted parameter."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ from mcsim.estimators import withheld
 from mcsim.inference.coverage import ONE_SIGMA
 from mcsim.inference.judging import FEWEST_REALISATIONS
 from mcsim.report import check_words, description
-from mcsim.report.display import Table
+from mcsim.report.display import Table, with_error
 from mcsim.store.reading import ResultsFile
 from mcsim.verdicts.advice import (
     Advice,
@@ -38,19 +38,21 @@ _HEADLINES = {
     "not refuted": "As far as was tested",
     "untested": "Not tested",
 }
-_MOST_NAMED, _MOST_FAILURES, _MOST_LOSSES = 4, 3, 4
-_SURE = (EXACT, MEASURED, None)
+_MOST_NAMES, _MOST_FAILED_CHECKS, _MOST_WITHHELD_LINES = 4, 3, 4
+_NOT_APPROXIMATE = (EXACT, MEASURED, None)
 
 
 class Answer(NamedTuple):
+    """One question about the results, with a short headline and a longer explanation."""
+
     question: str
     headline: str
     text: str  # with a line for each paragraph
-    state: str = "neutral"  # or that of an `Advice`
+    state: str = "neutral"  # or a state of an `Advice`, which sets the colour of the report's card
 
 
 def answers(results: ResultsFile) -> list[Answer]:
-    """Answer for the best estimator, or for the first if none is the best."""
+    """Return the three answers for the best estimator, or for the first if none is the best."""
     ranking, command = results.ranking, results.command
     rival = ranking.best or next(iter(ranking.rivals), None)
     record = rival.record if rival else results.records[0]
@@ -64,15 +66,17 @@ def answers(results: ResultsFile) -> list[Answer]:
 
 
 def advice_phrase(advice: Advice) -> str:
-    """Return the advice and any bias as a phrase for a cell of a table."""
-    return f"{advice.words}; {advice.bias}" if advice.bias else advice.words
+    """Return a table's cell that says how well the error bars hold, and names any bias."""
+    is_untested = advice.state == "untested" and advice.model not in (None, MEASURED)
+    words = "are not tested" if is_untested else advice.words  # the first answer says why
+    return f"{words}; the mean is {advice.bias}" if advice.bias else words
 
 
 def advice_sentence(advice: Advice, start: str = "The") -> str:
-    """Return the advice and any bias in whole sentences."""
-    whose = "" if advice.model in (None, MEASURED) else f" {advice.model} model's"
+    """Return whole sentences that say how well the error bars hold, and name any bias."""
+    of_model = "" if advice.model in (None, MEASURED) else f" {advice.model} model's"
     bias = f" The mean is {advice.bias}." if advice.bias else ""
-    return f"{start}{whose} error bars {advice.words}.{bias}"
+    return f"{start}{of_model} error bars {advice.words}.{bias}"
 
 
 def trust(
@@ -91,38 +95,39 @@ def trust(
     elif evidence.biased_parameter:
         troubles.append(f"{evidence.biased_parameter} is biased")
     if evidence.miscovering_fit:
-        name, coverage = (
-            evidence.miscovering_fit.fit.parameter,
-            evidence.miscovering_fit.fit.coverage,
-        )
+        fit = evidence.miscovering_fit.fit
+        name, coverage = fit.parameter, fit.coverage
         troubles.append(
             f"the interval on {name} is too {'narrow' if coverage < ONE_SIGMA else 'wide'}"
         )
         sentences.append(
-            f"The 68% interval on {name} holds the truth in {coverage:.1%} of the skies."
+            f"The 68% interval on {name} contains the true value in {coverage:.1%} of the skies."
         )
     if advice.realisations_needed:
-        sentences.append(f"About {advice.realisations_needed:,} skies would test every band.")
+        sentences.append(
+            f"About {advice.realisations_needed:,} skies are needed to test every band."
+        )
     if not (estimator.has_windows or estimator.is_null_test):
-        sentences.append(f"Its mean is not judged: {NO_WINDOWS}.")
+        sentences.append(f"The mean band powers are not tested for bias: {NO_WINDOWS}.")
     named_above = {(entry["estimator"], entry.get("model")) for entry in failed}
     refuted = [
-        f"Do not use {model} for “{other.name}”: it fails {fault}."
+        f"Do not use the {model} covariance for “{other.name}”, because that model fails {fault}."
         for other in [estimator, *estimators]
         for model, fault in advise(other).faults.items()
         if not advise(other).is_refuted and (other.name, model) not in named_above
     ]
     paragraphs = [
         " ".join(sentences + refuted[:1]),
-        *map(check_words.failure, failed[:_MOST_FAILURES]),
+        *map(check_words.failure, failed[:_MOST_FAILED_CHECKS]),
     ]
-    if more := failed[_MOST_FAILURES:]:
-        paragraphs.append(f"`mcsim check` gives the bands and cures of the other {len(more)}.")
+    if more := failed[_MOST_FAILED_CHECKS:]:
+        paragraphs.append(f"`mcsim check` describes {counted(len(more), 'more failed check')}.")
     text = "\n".join(paragraphs)
     return Answer("Can I trust my error bars?", _headline(advice, troubles), text, evidence.state)
 
 
 def _headline(advice: Advice, troubles: Sequence[str]) -> str:
+    """Return the headline on the error bars, with any other faults that were found."""
     headline = _HEADLINES[advice.state]
     if advice.state == "fails" and advice.model in advice.faults:
         headline = "No"
@@ -136,7 +141,11 @@ def _headline(advice: Advice, troubles: Sequence[str]) -> str:
 
 
 def withheld_bands(results: ResultsFile) -> str:
-    """Name the bands that a real map would lose, or that the given map has lost."""
+    """Return the bands that a real map would lose, or that the given map has lost.
+
+    There is a line for each group of estimators that lose the same bands, and a last line with the
+    cause and the cures.
+    """
     command, estimators, ranking = results.command, results.records, results.ranking
     best = ranking.best and ranking.best.record
     of_the_sky = [estimator for estimator in estimators if estimator.is_of_the_sky] or estimators
@@ -144,86 +153,124 @@ def withheld_bands(results: ResultsFile) -> str:
     for estimator in sorted(of_the_sky, key=lambda other: other is not best):
         flags = estimator.left_out if command == "estimate" else estimator.withheld
         if flags is None:
-            return "These results are too old to say which bands a real map would lose."
+            return (
+                "These results are too old to say which bands a real map would lose. Run `mcsim "
+                "predict` into a new folder to find out."
+            )
         if flags.any():
-            bands = _in_words(estimator, flags)
+            bands = _bands_in_words(estimator, flags)
             by_bands.setdefault(bands, []).append(f"“{estimator.name}”")
     if not by_bands:
         return "" if command == "estimate" else "A real map would lose no band."
-    parts = [f"of {joined(_first_few(names))}: {bands}" for bands, names in by_bands.items()]
-    if others := sum(map(len, list(by_bands.values())[_MOST_LOSSES:])):
-        parts[_MOST_LOSSES:] = [f"some of {counted(others, 'more estimator')}"]
+    lines = [f"  {joined(_first_few(names))}: {bands}" for bands, names in by_bands.items()]
+    if unlisted := sum(map(len, list(by_bands.values())[_MOST_WITHHELD_LINES:])):
+        lines[_MOST_WITHHELD_LINES:] = [
+            f"  and some bands of {counted(unlisted, 'more estimator')}"
+        ]
     start = (
-        "These are the withheld bands"
-        if command == "estimate"
-        else "A real map would lose these bands"
+        "These bands are withheld" if command == "estimate" else "A real map would lose these bands"
     )
-    cause = f"They are withheld because {withheld.CAUSE}. To keep them, {withheld.CURES}."
-    return f"{start} {'. And '.join(parts)}. {cause}"
+    return "\n".join(
+        [f"{start}, because {withheld.CAUSE}:", *lines, f"To keep these bands, {withheld.CURES}."]
+    )
 
 
-def _in_words(estimator: Record, flags: Array) -> str:
+def _bands_in_words(estimator: Record, flags: Array) -> str:
     edges = estimator.ell_min, estimator.ell_max
     return withheld.bands_in_words(estimator.spectra, *edges, flags, symbol="ℓ")
 
 
 def _first_few(names: Sequence[str]) -> list[str]:
-    more = names[_MOST_NAMED:]
-    return [*names[:_MOST_NAMED], *([f"{len(more)} more"] if more else [])]
+    """Return the first few names, followed by a count of the rest, such as "3 more"."""
+    more = names[_MOST_NAMES:]
+    return [*names[:_MOST_NAMES], *([f"{len(more)} more"] if more else [])]
 
 
 def choice(ranking: Ranking) -> Answer:
+    """Answer "Which estimator should I use?"."""
     question, best = "Which estimator should I use?", ranking.best
     if len(ranking.rivals) < 2:
-        text = "Add another to the campaign to compare them: the stored samples are kept."
+        text = (
+            "To compare estimators, add another to the campaign and run again. The stored "
+            "samples are kept."
+        )
         return Answer(question, f"“{best.record.name}” is the only one" if best else "None", text)
     if best is None:
-        text = "That needs two with errors and windows, and with the same bands or a fit."
+        text = (
+            "A ranking needs two estimators that have error bars and windows. They must also "
+            "have the same bands, or fit the same parameter."
+        )
         return Answer(question, "They cannot be ranked", text)
-    scores = {one.rival.record.name: one for one in ranking.by_parameter or ranking.by_bands}
-    what = f"σ({ranking.parameter})" if ranking.by_parameter else "σ in a typical band"
-    own = scores[best.record.name]
+    scores = {score.rival.record.name: score for score in ranking.by_parameter or ranking.by_bands}
+    quantity = f"σ({ranking.parameter})" if ranking.by_parameter else "σ in a typical band"
+    best_score = scores[best.record.name]
 
-    def relative(one: Score) -> str:
-        ratio, noise = one.value / own.value, np.hypot(one.noise, own.noise)
+    def relative(score: Score) -> str:
+        ratio, noise = score.value / best_score.value, np.hypot(score.noise, best_score.noise)
         error = f" ± {ratio * noise:.2f}" if ratio * noise >= 0.005 else ""
-        return f"{ratio:.2f}{error} with “{one.rival.record.name}”"
+        return f"{ratio:.2f}{error} with “{score.rival.record.name}”"
 
-    others = sorted((one for one in scores.values() if one is not own), key=lambda one: one.value)
-    text = f"Relative to it, {what} is {joined([*map(relative, others[:_MOST_NAMED])])}."
-    text += "" if ranking.by_parameter else " That allows for the windows of each."
-    every = [one.record for one in ranking.rivals]
-    if any(advise(e).state == "untested" and advise(e).model not in _SURE for e in every):
-        text += " That rests on approximate models, which no sky has tested."
+    others = sorted(
+        (score for score in scores.values() if score is not best_score),
+        key=lambda score: score.value,
+    )
+    text = (
+        f"Relative to “{best.record.name}”, {quantity} is "
+        f"{joined([*map(relative, others[:_MOST_NAMES])])}."
+    )
+    text += "" if ranking.by_parameter else " These ratios allow for the different windows."
+    records = [rival.record for rival in ranking.rivals]
+    if any(
+        advice.state == "untested" and advice.model not in _NOT_APPROXIMATE
+        for advice in map(advise, records)
+    ):
+        text += (
+            " The ranking uses approximate covariances that have not been tested on simulations."
+        )
     by_bands, typical = ranking.best_by_bands, best.relative_sigma() or (0, 0)
     if by_bands and typical[0] > (1 + AS_GOOD) * (by_bands.relative_sigma() or typical)[0]:
-        text += f" By σ in a typical band, “{by_bands.record.name}” is the best."
-    text += _naming("Not compared", [one for one in every if one.name not in scores])
-    text += _naming("Shown to be biased", [e.record for e in ranking.rivals if e.is_biased])
+        text += f" But “{by_bands.record.name}” has the smallest σ in a typical band."
+    text += _sentence_listing(
+        "Not compared", [record for record in records if record.name not in scores]
+    )
+    text += _sentence_listing(
+        "Shown to be biased", [rival.record for rival in ranking.rivals if rival.is_biased]
+    )
     return Answer(question, f"Use “{best.record.name}”", text)
 
 
-def _naming(words: str, estimators: Sequence[Record]) -> str:
-    names = _first_few([f"“{one.name}”" for one in estimators])
-    return f" {words}: {joined(names)}." if names else ""
+def _sentence_listing(heading: str, estimators: Sequence[Record]) -> str:
+    names = _first_few([f"“{estimator.name}”" for estimator in estimators])
+    return f" {heading}: {joined(names)}." if names else ""
 
 
-def parameter(entry: Rival | None, command: str) -> Answer:
+def parameter(rival: Rival | None, command: str) -> Answer:
+    """Answer "What does it do to my parameter?" from the main fit of one estimator."""
     question = "What does it do to my parameter?"
-    if entry is None or entry.main is None:
-        text = 'Name it under [fit], as in parameters = ["tau"]. That keeps the stored samples.'
-        if entry and not entry.record.has_windows:
-            text = "A fit needs the estimator's windows, and its code states none."
-        elif entry and entry.record.fits:
-            text = "The fit that [fit] asks for could not be made. The tables give the reason."
+    if rival is None or rival.main is None:
+        text = (
+            'To fit a parameter, add [fit] with a key such as parameters = ["tau"], and run '
+            "again. The stored samples are kept."
+        )
+        if rival and not rival.record.has_windows:
+            text = (
+                "A fit needs the estimator's windows, but the code of this custom estimator does "
+                "not give them."
+            )
+        elif rival and rival.record.fits:
+            text = "The fit that [fit] asks for could not be made. `mcsim check` gives the reason."
         return Answer(question, "No parameter is fitted", text)
-    main, fit, name = entry.main, entry.main.fit, entry.main.fit.parameter
-    headline, sentences, state = f"σ({name}) = {main.sigma:.3g}", [_basis(main)], "neutral"
+    main, fit, name = rival.main, rival.main.fit, rival.main.fit.parameter
+    headline, sentences, state = (
+        f"σ({name}) = {main.sigma:.3g}",
+        [_how_it_was_fitted(main)],
+        "neutral",
+    )
     if command == "estimate":
-        headline = f"{name} = {fit.values[0]:.3g} ± {fit.sigma:.2g}"
-        sentences += _of_a_map(main)
+        headline = f"{name} = {with_error(fit.values[0], fit.sigma)}"
+        sentences += _sentences_on_map_fit(main)
     else:
-        sentences += _of_a_campaign(main)
+        sentences += _sentences_on_simulated_fits(main)
     if fit.edge_remark:
         sentences.append(fit.edge_remark)
         state = "in part"
@@ -243,63 +290,72 @@ def parameter(entry: Rival | None, command: str) -> Answer:
 
 
 def shifts_in_words(biases: Mapping[str, float]) -> list[str]:
-    """A phrase for each biased parameter, from the largest bias down."""
+    """Return a phrase for each biased parameter, with the largest bias first."""
     ordered = sorted(biases.items(), key=lambda pair: -abs(pair[1]))
     return [f"{name} is biased by {size:+.{1 if abs(size) > 1 else 2}f}σ" for name, size in ordered]
 
 
-def _of_a_campaign(main: MainFit) -> Iterator[str]:
+def _sentences_on_simulated_fits(main: MainFit) -> Iterator[str]:
     fit, estimator = main.fit, main.record
     if main.is_tested:
         chance = np.sqrt(ONE_SIGMA * (1 - ONE_SIGMA) / estimator.independent_fits(fit))
         yield (
-            f"The fits claim {fit.sigma:.3g} and scatter by {fit.measured_sigma:.3g}, and the 68% "
-            f"interval holds the truth in {fit.coverage:.1%} ± {chance:.1%} of the skies."
+            f"The predicted error is {fit.sigma:.3g}, and the best fits scatter by "
+            f"{fit.measured_sigma:.3g}. The 68% interval contains the true value in "
+            f"{fit.coverage:.1%} ± {chance:.1%} of the skies."
         )
     if main.biases or len(fit.values) >= FEWEST_REALISATIONS:
         shift, error = main.shift(fit)
         yield (
-            f"The fits average {fit.values.mean():.3g} for a true {fit.truth:.3g}, which is "
-            f"{shift:+z.2f}σ ± {error:.2f}σ off."
+            f"The mean best fit is {fit.values.mean():.3g} and the true value is {fit.truth:.3g}, "
+            f"a difference of {shift:+z.2f}σ ± {error:.2f}σ."
         )
     if (lost := main.lost_bands).any():
-        bands = _in_words(estimator, lost)
-        yield f"This σ uses bands that a real map would lose ({bands}). Without them it is larger."
+        bands = _bands_in_words(estimator, lost)
+        yield (
+            f"This σ uses bands that a real map would lose ({bands}). Without those bands, σ is "
+            "larger."
+        )
 
 
-def _basis(main: MainFit) -> str:
-    """What was fitted, to what and how."""
+def _how_it_was_fitted(main: MainFit) -> str:
+    """Return sentences that say which estimator, covariance and parameters the fit used."""
     estimator, others = main.record, main.others
     model = "measured" if main.model == MEASURED else main.model
     source = f"“{estimator.name}” with the {model} covariance"
     if main.model in advise(estimator).faults:
-        source += ", which is refuted"
+        source += " (which the simulations refute)"
     if main.fit.likelihood != "gaussian":
         source += f" and the {main.fit.likelihood} likelihood"
-    text = f"That is from {'the likelihood of the pixels' if main.model == PIXEL else source}; "
+    text = f"The fit uses {'the pixel likelihood' if main.model == PIXEL else source}. "
     if not estimator.fits:
-        return f"{text}r alone is fitted to BB."
+        return f"{text}Only r is fitted, to BB alone."
     names = joined(others) if 0 < len(others) <= 2 else f"{len(others)} other parameters"
-    return text + (f"it is marginalised over {names}." if others else "all else is held fixed.")
+    return text + (
+        f"The error is marginalised over {names}." if others else "All other parameters are fixed."
+    )
 
 
-def _of_a_map(main: MainFit) -> Iterator[str]:
+def _sentences_on_map_fit(main: MainFit) -> Iterator[str]:
     fit = main.fit
     if fit.posterior is not None and not fit.on_edge[0]:
         limit = f", and r < {fit.upper_limit():.3g} at 95%" if fit.parameter == "r" else ""
         low, high = fit.interval()
-        yield f"68% of its posterior lies from {low:.3g} to {high:.3g}{limit}."
+        yield f"68% of the posterior lies from {low:.3g} to {high:.3g}{limit}."
     if main.model != PIXEL and fit.is_far_off:
-        yield f"The errors are those of {fit.truth:.3g}, so move the campaign to this fit."
+        yield (
+            f"The error was computed for {fit.parameter} = {fit.truth:.3g}, which is far from the "
+            "best fit. Put the best fit in the campaign, and estimate again."
+        )
 
 
 def consistency(estimator: Record) -> Answer:
     """Answer "Does my map fit the theory?"."""
     question, verdict = "Does my map fit the theory?", map_verdict(estimator)
     if verdict == "no windows":
-        return Answer(question, "Not tested", "That needs the windows of the estimator.")
+        return Answer(question, "Not tested", "The test needs the estimator's windows.")
     if verdict == "no inverse":
-        return Answer(question, "Not tested", "That needs a covariance with an inverse.")
+        return Answer(question, "Not tested", "The test needs an invertible covariance.")
     test = estimator.consistency[-1]
     probability = test["probability_to_exceed"]
     count = test.get("simulations") or test.get("drawn")
@@ -310,58 +366,65 @@ def consistency(estimator: Record) -> Answer:
     )
     if test["model"] == MEASURED:
         text += (
-            " The noise of a measured covariance raises χ², and the probability allows for that."
+            " A covariance that is measured from simulations makes χ² larger, and the "
+            "probability allows for this effect."
         )
     if verdict == "refuted covariance":
-        return Answer(question, "Not decided", f"{text} But its covariance is refuted.")
+        return Answer(question, "Not decided", f"{text} But the simulations refute the covariance.")
     if verdict == "approximate covariance":
         text += f' But {test["model"]} is an approximation. Add "{EXACT}" to the `models`.'
         return Answer(question, "Not decided", text, "in part")
     if verdict == "needs simulations":
-        text += " But without simulations that may be several times too small. Give --simulations."
+        text += (
+            " But without simulations, this probability may be several times too small. Give a "
+            "finished campaign with --simulations."
+        )
         return Answer(question, "Not decided", text, "in part")
     if verdict == "too far":
-        return Answer(question, "No, it lies too far from it", text, "fails")
+        return Answer(question, "No, the map is too far from the theory", text, "fails")
     if verdict == "too close":
-        text += " One sky in a hundred does so by chance; or its errors are too large."
+        text += (
+            " Only one sky in a hundred fits so well by chance, so the error bars may be too large."
+        )
         return Answer(question, "Too well", text, "in part")
     return Answer(question, "Yes", text, "holds")
 
 
 def table(estimators: Sequence[Record], ranking: Ranking) -> Table:
-    """A row for each estimator, with its model, its relative errors, its parameter and its cost."""
-    entries, kinds = {one.record.name: one for one in ranking.rivals}, ranking.kinds
-    fitted = [f"σ({ranking.parameter})"] * bool(ranking.parameter)
+    """Return a table of each estimator's covariance, relative σ, parameter error and cost."""
+    rivals, kinds = {rival.record.name: rival for rival in ranking.rivals}, ranking.kinds
+    fitted = [f"σ({ranking.parameter})"] if ranking.parameter else []
     header = ["estimator", "sky used", "covariance to use", "its error bars"]
-    header += [*(f"σ({kind}) over the best" for kind in kinds), *fitted, "cost on a typical core"]
+    header += [*(f"relative σ({kind})" for kind in kinds), *fitted, "cost on a typical core"]
 
-    def row(one: Record) -> list[str]:
-        entry, advice = entries.get(one.name), advise(one)
-        relative = [entry and entry.relative_sigma(kind) for kind in kinds]
+    def row(estimator: Record) -> list[str]:
+        rival, advice = rivals.get(estimator.name), advise(estimator)
+        relative = [rival and rival.relative_sigma(kind) for kind in kinds]
         return [
-            one.name,
-            description.sky_used(one),
+            estimator.name,
+            description.sky_used(estimator),
             advice.model or "none",
             advice_phrase(advice),
             *("{:.2f}, at most {:.2f}".format(*pair) if pair else "–" for pair in relative),
-            *([_sigma_of_parameter(entry.main if entry else None)] if fitted else []),
-            cost(one),
+            *([_sigma_of_parameter(rival.main if rival else None)] if fitted else []),
+            cost(estimator),
         ]
 
-    return Table(header, [row(one) for one in estimators])
+    return Table(header, [row(estimator) for estimator in estimators])
 
 
 def _sigma_of_parameter(main: MainFit | None) -> str:
     if main is None:
         return "–"
     notes = shifts_in_words(main.biases)[:1]
-    notes += ["with bands that a real map loses"] if main.lost_bands.any() else []
+    notes += ["using bands that a real map would lose"] if main.lost_bands.any() else []
     return ", ".join([f"{main.sigma:.3g}", *notes])
 
 
 def cost(estimator: Record) -> str:
+    """Return the time that an estimator takes for each sky and for its set-up, in words."""
     if estimator.seconds is None:
         return "–"
-    each, setup = (float(f"{seconds:.2g}") for seconds in estimator.seconds)
-    sky = f"{1e3 * each:g} ms" if each < 1 else duration(each)
+    per_sky, setup = (float(f"{seconds:.2g}") for seconds in estimator.seconds)
+    sky = f"{1e3 * per_sky:g} ms" if per_sky < 1 else duration(per_sky)
     return f"{sky} a sky, {duration(setup)} to set up"

@@ -30,7 +30,7 @@ _MOST_LINES = 9
 
 
 class BandCharts:
-    """Those of one estimator. It reads each array once, as a page asks for many spectra."""
+    """The charts of one estimator. Arrays are cached, because a page draws many spectra."""
 
     def __init__(self, results: ResultsFile, estimator: Record) -> None:
         self.results, self.estimator = results, estimator
@@ -39,6 +39,7 @@ class BandCharts:
         self._to_dl = dl_factor(estimator.ell) if estimator.flat_in == "Cl" else 1.0
 
     def spectrum(self, name: str) -> Chart:
+        """Return the chart of one spectrum's band powers and theory, with residuals below."""
         result, row = self.estimator, self.estimator.position(name)
         ell, to_dl, expected, sigma = (
             result.ell,
@@ -59,32 +60,33 @@ class BandCharts:
             label = "your map" if is_map else "mean of the skies"
             bars = np.nan_to_num(sigma * to_dl)[kept] if is_map else 0.0
             top.append(Curve(label, ell[kept], (mean * to_dl)[kept], "points", bars, blue))
-            chance = Curve("chance, to 2σ", ell, 0 * ell, "band", 2 / count**0.5, charts.CHANCE)
+            chance = Curve("±2σ from chance", ell, 0 * ell, "band", 2 / count**0.5, charts.CHANCE)
             residuals = ratio(mean - expected, sigma)[kept]
             points = Curve("", ell[kept], residuals, "points", colour=blue)
             panels.append(Panel("residual in σ", [chance, points], 0, height=1.4))
         return Chart(f"{result.name}: {name}", panels, scale=self.scale)
 
     def sigma_ratio(self, name: str) -> Chart:
+        """Return the chart of the measured sigma divided by each model's sigma."""
         result, row, series = self.estimator, self.estimator.position(name), []
         if self.is_simulated:
             ones, error = np.ones(len(result.ell)), 2 * self._sigma_error[row]
-            series.append(Curve("chance, to 2σ", result.ell, ones, "band", error, charts.CHANCE))
+            series.append(Curve("±2σ from chance", result.ell, ones, "band", error, charts.CHANCE))
         for number, (model, ratios) in enumerate(self._ratios.items()):
             series.append(Curve.numbered(number, model, result.ell, ratios[row]))
         top = "measured σ" if self.is_simulated else f"σ of {result.default_model}"
-        panel = charts.of_ratios(f"{top} over the model's", series)
+        panel = charts.of_ratios(f"{top} / model σ", series)
         return Chart(f"{result.name}: errors of {name}", [panel], scale=self.scale)
 
     def transfer(self) -> Chart:
         result, (values, errors) = self.estimator, transfer_with_error(self.estimator)
-        rows = [row for row, one in enumerate(named(result.spectra)) if one.is_auto]
+        rows = [row for row, spectrum in enumerate(named(result.spectra)) if spectrum.is_auto]
         rows = rows or list(range(len(values)))
         series = []
         for number, row in enumerate(rows[:: -(-len(rows) // _MOST_LINES)]):
             line = Curve.numbered(number, result.spectra[row], result.ell, values[row])
             series += line.with_bars(errors[row])
-        panel = Panel("share of the power that is left", series, 1)
+        panel = Panel("fraction of the power that is left", series, 1)
         return Chart(f"{result.name}: transfer function", [panel], scale=self.scale)
 
     @cached_property
@@ -96,10 +98,10 @@ class BandCharts:
         return self._comparable_sigma[self.estimator.position(name)] * self._to_dl
 
     def over_cosmic_variance(self, name: str) -> Array:
-        """Its comparable sigma over the least that a full sky allows; NaN where that is zero.
+        """Return the comparable sigma divided by the cosmic variance limit of a full sky, (B,).
 
-        With the shape S_l of the theory, a band's amplitude has the Fisher information
-        sum of (2l + 1) S_l² / (C_aa C_bb + C_ab²).
+        The ratio is NaN where that limit is zero. If the theory has the shape S_l, the Fisher
+        information on a band's amplitude is the sum of (2l + 1) S_l² / (C_aa C_bb + C_ab²).
         """
         result, (a, b) = self.estimator, Spectrum.named(name)
         aa, bb, ab = (self._theory_of(Spectrum(*pair)) for pair in [(a, a), (b, b), (a, b)])
@@ -113,7 +115,7 @@ class BandCharts:
         return self._errors_by(lambda model: comparable_sigma(self.estimator, model))
 
     def _errors_by(self, sigma: Callable[[str | None], Array]) -> Array:
-        """The measured errors, unless `exact` stands or the skies are few."""
+        """Return the measured errors, or the advised model's if it is exact or skies are few."""
         advice = advise(self.estimator)
         if self.is_simulated and (advice.model != EXACT or EXACT in advice.faults):
             return sigma(None)
@@ -148,30 +150,34 @@ class BandCharts:
         return {model: of(model) for model in result.models}
 
 
-def errors(every: Sequence[BandCharts], name: str) -> Chart:
-    """The comparable sigma of one spectrum, for each deconvolved estimator that has it."""
+def errors(all_charts: Sequence[BandCharts], name: str) -> Chart:
+    """Return a chart of one spectrum's comparable sigma, for each deconvolved estimator."""
     shown = [
-        one
-        for one in every
-        if name in one.estimator.spectra and not one.estimator.is_null_test
-        if one.estimator.has_windows and not one.estimator.is_coupled
+        candidate
+        for candidate in all_charts
+        if name in candidate.estimator.spectra and not candidate.estimator.is_null_test
+        if candidate.estimator.has_windows and not candidate.estimator.is_coupled
     ]
-    values = [one.over_cosmic_variance(name) for one in shown]
-    relative = all(np.isfinite(own).all() for own in values if np.isfinite(own).any())
-    relative &= any(np.isfinite(own).any() for own in values)
-    values, series = values if relative else [one.comparable_sigma_of_dl(name) for one in shown], []
-    for number, (one, own) in enumerate(zip(shown, values, strict=True)):
-        result, model = one.estimator, advise(one.estimator).model
-        by = f" (by {model})" * (not one.is_simulated and model not in (EXACT, None))
-        series.append(Curve.numbered(number, result.name + by, result.ell, own))
-    label = "σ over a full sky's without noise" if relative else "σ of Dℓ in µK²"
+    values = [candidate.over_cosmic_variance(name) for candidate in shown]
+    is_relative = all(np.isfinite(sigma).all() for sigma in values if np.isfinite(sigma).any())
+    is_relative &= any(np.isfinite(sigma).any() for sigma in values)
+    values, series = (
+        values if is_relative else [candidate.comparable_sigma_of_dl(name) for candidate in shown],
+        [],
+    )
+    for number, (candidate, sigma) in enumerate(zip(shown, values, strict=True)):
+        result, model = candidate.estimator, advise(candidate.estimator).model
+        source = "" if candidate.is_simulated or model in (EXACT, None) else f" (from {model})"
+        series.append(Curve.numbered(number, result.name + source, result.ell, sigma))
+    label = "σ / cosmic variance limit" if is_relative else "σ of Dℓ in µK²"
     low, high = Panel(label, series).limits
     panel = Panel(
-        label, series, 1 if relative else None, "log" if 0 < 10 * low < high else "linear"
+        label, series, 1 if is_relative else None, "log" if 0 < 10 * low < high else "linear"
     )
-    is_log = any(one.scale == "log" for one in shown)
+    is_log = any(candidate.scale == "log" for candidate in shown)
     return Chart(f"Errors of {name}", [panel], scale="log" if is_log else "linear")
 
 
 def ratio(top: Array, bottom: Array) -> Array:
+    """Return top / bottom, with NaN where `bottom` is not positive."""
     return np.divide(top, bottom, out=np.full(top.shape, np.nan), where=bottom > 0)

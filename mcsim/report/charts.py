@@ -1,4 +1,4 @@
-"""What a plot of curves shows. `figures` makes a figure of it, and `svg` a part of a page."""
+"""Descriptions of charts. `figures` draws them with matplotlib, and `svg` draws them on a page."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -25,7 +25,10 @@ _UNEVEN = 3  # bands that differ so much in width get a logarithmic axis
 
 @dataclass(frozen=True)
 class Curve:
-    """A "band" is shaded from y - error to y + error, and "points" have that as error bars."""
+    """One line, set of points or shaded band in a chart.
+
+    A "band" is shaded from y - error to y + error. For "points", `error` gives the error bars.
+    """
 
     label: str
     x: Array
@@ -37,12 +40,12 @@ class Curve:
 
     @classmethod
     def numbered(cls, number: int, label: str, x: Array, y: Array) -> "Curve":
-        """One of several lines, which differ in dashes as well as in colour."""
-        colour, dashes = (own[number % len(own)] for own in (COLOURS, DASHES))
+        """Return line `number` of several lines, each with its own colour and dashes."""
+        colour, dashes = (styles[number % len(styles)] for styles in (COLOURS, DASHES))
         return cls(label, x, y, colour=colour, dashes=dashes)
 
     def with_bars(self, error: Array) -> list["Curve"]:
-        """This line, and its points with error bars in the same colour."""
+        """Return this line, and its points with error bars in the same colour."""
         return [self, Curve("", self.x, self.y, "points", error, self.colour)]
 
     @property
@@ -52,6 +55,8 @@ class Curve:
 
 @dataclass(frozen=True)
 class Panel:
+    """One pair of axes in a chart, with its curves."""
+
     label: str  # of the y axis
     series: Sequence[Curve]
     level: float | None = None  # where a thin line marks what is expected
@@ -60,15 +65,17 @@ class Panel:
 
     @property
     def limits(self) -> tuple[float, float]:
-        """The range that holds all its finite values."""
-        own = [end for one in self.series for end in one.ends]
-        values = np.concatenate([*own, [] if self.level is None else [self.level]])
+        """The lowest and the highest finite value in the panel."""
+        ends = [end for curve in self.series for end in curve.ends]
+        values = np.concatenate([*ends, [] if self.level is None else [self.level]])
         values = values[np.isfinite(values) & ((values > 0) | (self.scale != "log"))]
         return (float(values.min()), float(values.max())) if len(values) else (1.0, 1.0)
 
 
 @dataclass(frozen=True)
 class Chart:
+    """One or more panels that share an x axis."""
+
     title: str
     panels: Sequence[Panel]  # above one another
     label: str = MULTIPOLE  # of the x axis
@@ -76,21 +83,27 @@ class Chart:
 
 
 def scale_of_bands(ell_min: Array, ell_max: Array) -> Scale:
-    """Linear, unless the bands widen. The first and the last may be cut short."""
+    """Return "log" if the bands differ much in width, ignoring the first and the last band."""
     widths = ell_max + 1 - ell_min
     inner = widths[1:-1] if len(widths) > 3 else widths
     return "log" if inner.max() >= _UNEVEN * inner.min() else "linear"
 
 
 def of_ratios(label: str, series: Sequence[Curve]) -> Panel:
-    """Ratios about 1. The scale is squeezed far from 1, or a failure would flatten the rest."""
+    """Return a panel for ratios near 1.
+
+    If any ratio exceeds 1.5, the axis is compressed far from 1, so that small deviations stay
+    visible.
+    """
     is_wide = Panel(label, series).limits[1] > 1.5
     return Panel(label, series, 1, "ratio" if is_wide else "linear")
 
 
 def squeeze(ratio: Array) -> Array:
+    """Return the height of a ratio on an axis that is linear near 1 and logarithmic far from 1."""
     return np.arcsinh((ratio - 1) / 0.1)
 
 
 def unsqueeze(height: Array) -> Array:
+    """Return the ratio at a height on the axis of `squeeze`."""
     return 1 + 0.1 * np.sinh(height)

@@ -1,4 +1,4 @@
-"""The words in which a check and its verdict are reported. Each takes an entry of verdicts.json."""
+"""Sentences that report a check and its verdict. Each function takes an entry of verdicts.json."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,10 +11,10 @@ def failure(entry: Mapping[str, Any]) -> str:
     """Say in whole sentences how a check failed, in which bands, and what to do."""
     if entry["verdict"] == "agrees":
         return f"A check was expected to disagree, but agrees. {sentence(entry)} {entry['cure']}"
-    found = _statement(entry)
-    found += f" ({worst})." if (worst := _worst(entry)) else f": {entry['remark']}."
+    statement = _statement(entry)
+    statement += f" ({worst})." if (worst := _worst(entry)) else f": {entry['remark']}."
     bands = f" It fails in {entry['failed_bands']}." if "failed_bands" in entry else ""
-    return f"A check failed. {found}{bands} {entry['cure']}"
+    return f"A check failed. {statement}{bands} {entry['cure']}"
 
 
 def sentence(entry: Mapping[str, Any]) -> str:
@@ -23,22 +23,23 @@ def sentence(entry: Mapping[str, Any]) -> str:
 
 
 def _statement(entry: Mapping[str, Any]) -> str:
+    """Return the verdict of a check as a sentence with no full stop."""
     if entry["quantity"] == "coverage":
-        found = {
-            "agrees": "holds",
-            "disagrees": "does not hold",
-            "undecided": "may or may not hold",
+        verbs = {
+            "agrees": "contains",
+            "disagrees": "does not contain",
+            "undecided": "may or may not contain",
         }
         return (
-            f"For “{entry['estimator']}”, {interval(entry)} {found[entry['verdict']]} the "
-            f"truth as often as it says, within {limit(entry)}"
+            f"For “{entry['estimator']}”, {interval(entry)} {verbs[entry['verdict']]} the true "
+            f"value as often as its level claims, within {limit(entry)}"
         )
     if entry["verdict"] == "disagrees" and entry["deviation"] is None:
-        return f"The “{entry['model']}” covariance of “{entry['estimator']}” cannot pass"
+        return f"The “{entry['model']}” covariance of “{entry['estimator']}” cannot pass the check"
     spectra = listing(entry.get("spectra", ["all spectra"]))
     where = "ℓ = {} to {}".format(*entry["tested_ell"])
     name, model = entry["estimator"], entry.get("model")
-    what, target = {
+    tested, target = {
         "bias": (f"the mean of “{name}” is", "its expectation"),
         "sigma": (f"the “{model}” error bars of “{name}” are", "the simulated scatter"),
         "correlations": (f"the “{model}” correlations of “{name}” are", "the simulated ones"),
@@ -46,9 +47,9 @@ def _statement(entry: Mapping[str, Any]) -> str:
     }[entry["quantity"]]
     within = f"within {limit(entry, 'σ')} of {target}"
     findings = {
-        "agrees": f"{what} {within}",
-        "disagrees": f"{what} not always {within}",
-        "undecided": f"these realisations cannot tell whether {what} {within}",
+        "agrees": f"{tested} {within}",
+        "disagrees": f"{tested} not always {within}",
+        "undecided": f"there are too few realisations to tell whether {tested} {within}",
     }
     return f"For {spectra} at {where}, {findings[entry['verdict']]}"
 
@@ -65,7 +66,7 @@ def subject(entry: Mapping[str, Any]) -> str:
 
 
 def interval(entry: Mapping[str, Any]) -> str:
-    """The interval whose coverage a check judges."""
+    """Name the interval whose coverage a check tests, such as "the 68.3% interval of r"."""
     kind = {"both": "interval of", "upper": "upper limit on", "lower": "lower limit on"}
     basis = entry.get("likelihood", "the default likelihood")
     basis += "" if basis == "pixel" else f", {entry.get('model')}"
@@ -74,7 +75,7 @@ def interval(entry: Mapping[str, Any]) -> str:
 
 
 def limit(entry: Mapping[str, Any], sigma: str = " sigma") -> str:
-    """A check's tolerance, with its unit."""
+    """Return a check's tolerance, with its unit."""
     tolerance = entry["tolerance"]
     absolute = {"bias": f"{tolerance:g}{sigma}", "correlations": f"{tolerance:g}"}
     return absolute.get(entry["quantity"], f"{100 * tolerance:g}%")
@@ -87,20 +88,20 @@ def finding(entry: Mapping[str, Any]) -> str:
     if "failed_bands" in entry:
         parts.append(f"it fails in {entry['failed_bands']}")
     if "planned" in entry:
-        parts.append(f"the campaign is unfinished, as {entry['planned']:,} are planned")
+        parts.append(f"the campaign is unfinished: {entry['planned']:,} realisations are planned")
     if "realisations_needed" in entry:
-        parts.append(f"about {entry['realisations_needed']:,} realisations would decide")
+        parts.append(f"about {entry['realisations_needed']:,} realisations would decide the check")
     return "; ".join([*parts, *([entry["remark"]] if "remark" in entry else [])])
 
 
 def _worst(entry: Mapping[str, Any]) -> str:
-    """The deviation and where it is; empty if none was measured."""
+    """Return the largest deviation and its band, or "" if no deviation was measured."""
     quantity, value, error = entry["quantity"], entry["deviation"], entry["uncertainty"]
     if value is None:
         return ""
     if quantity == "coverage":
         share, form = entry.get("level", ONE_SIGMA) + value, ".2%" if error < 1e-3 else ".1%"
-        return f"it holds the truth in {share:{form}} ± {error:{form}}"
+        return f"the coverage is {share:{form}} ± {error:{form}}"
     size = f"{value:+.3f} ± {error:.3f}" + (" sigma" if quantity == "bias" else "")
     if quantity in ("sigma", "chi_squared"):
         size = f"{value:+.1%} ± {error:.1%}"
@@ -109,4 +110,8 @@ def _worst(entry: Mapping[str, Any]) -> str:
         for name in ("worst", "other")
         if f"{name}_ell" in entry
     ]
-    return f"worst {size} at {' with '.join(places)}" if places else f"mean {size}"
+    return (
+        f"largest deviation {size} at {' with '.join(places)}"
+        if places
+        else f"mean deviation {size}"
+    )

@@ -38,7 +38,10 @@ _OF_THE_SKIES = ("sky", "noise", "channels", "foregrounds", "filter", "effects")
 
 
 class Comparison:
-    """What `compare` found. As text it is what `mcsim compare` prints.
+    """Two or more campaigns side by side, as `compare` returns them.
+
+    ``str(comparison)`` is the text that `mcsim compare` prints, and `write_page` writes a page with
+    figures. A notebook shows the comparison as tables.
 
     Attributes
     ----------
@@ -48,18 +51,21 @@ class Comparison:
         For each estimator, its `name`, its `table`, and its `conclusion`: a headline and a reason.
     """
 
-    def __init__(self, every: Sequence[ResultsFile]) -> None:
-        for results in every:
+    def __init__(self, files: Sequence[ResultsFile]) -> None:
+        for results in files:
             if results.command == "estimate":
                 raise InputError(
-                    "holds the band powers of one map, which have no scatter to compare",
+                    "the folder holds the band powers of one map, and only simulations or "
+                    "predictions can be compared",
                     "Give the folders of `mcsim run` or `mcsim predict`",
                     kind="not comparable",
                     key=str(results.path.parent),
                 )
-        if len({results.path.resolve() for results in every}) < len(every):
-            raise InputError("a campaign is named twice", "Give each folder once")
-        campaigns = dict(zip(_labels([results.path for results in every]), every, strict=True))
+        if len({results.path.resolve() for results in files}) < len(files):
+            raise InputError(
+                "a campaign is named twice", "Give each folder once", kind="not comparable"
+            )
+        campaigns = dict(zip(_labels([results.path for results in files]), files, strict=True))
         self._campaigns, matched = campaigns, _matched(campaigns)
         self.sides, self.notes = [], []
         for numbers in matched:
@@ -71,11 +77,16 @@ class Comparison:
             subject = f"{joined(list(campaigns))} cannot be compared for {matched[0].name}"
             raise InputError(matched[0].obstacle.about(subject))
         if any(row[0].split(".")[0] in _OF_THE_SKIES for row in self.settings.rows):
-            self.notes.append("They differ in what is simulated, and not only in the estimator.")
-        used = {(side.label, side.record.name) for one in matched for side in one.sides}
+            self.notes.append(
+                "The campaigns simulate different skies or noise, so not only the estimators "
+                "differ."
+            )
+        used = {(side.label, side.record.name) for numbers in matched for side in numbers.sides}
         for label, results in campaigns.items():
             if alone := [name for name in results.names if (label, name) not in used]:
-                self.notes.append(f"Not compared, of {label}: {', '.join(alone)}.")
+                self.notes.append(
+                    f"These estimators of {label} are not compared: {', '.join(alone)}."
+                )
 
     def __str__(self) -> str:
         lines = [*textwrap.wrap(self.basis, _WIDTH), ""]
@@ -94,10 +105,22 @@ class Comparison:
         for side in self.sides:
             headline, reason = side.conclusion
             parts += [display.paragraph(reason, f"For {side.name}: {headline}."), side.table.html()]
-        return "".join([*parts, self.verdicts.html() * bool(self.verdicts.rows)])
+        if self.verdicts.rows:
+            parts.append(self.verdicts.html())
+        return "".join(parts)
 
     def write_page(self, path: str | os.PathLike[str]) -> Path:
-        """Write it with figures, as one HTML file, and return its path.
+        """Write the comparison and its figures as one HTML file.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write, whose name ends in .html. An existing file is replaced.
+
+        Returns
+        -------
+        Path
+            The path of the page.
 
         Raises
         ------
@@ -105,42 +128,55 @@ class Comparison:
             If the name does not end in .html, or the file cannot be written.
         """
         if Path(path).suffix.lower() not in (".html", ".htm"):
-            raise InputError("is no name for a page", "Give one that ends in .html", key=str(path))
+            raise InputError(
+                "the page is an HTML file",
+                "Give a name that ends in .html",
+                kind="wrong extension",
+                key=str(path),
+            )
         return templating.write(
             Path(path), "comparison.html.jinja", comparison=self, charts=_charts
         )
 
     @property
     def title(self) -> str:
-        """That of its page."""
+        """The title of the comparison's page."""
         first, *others = self._campaigns
         return f"{joined(others)} against {first}"
 
     @property
     def conclusions(self) -> str:
-        """Which campaign is better, for each estimator."""
-        each = ("Which is better, for {}? {}. {}".format(e.name, *e.conclusion) for e in self.sides)
-        return "\n".join(textwrap.fill(text, _WIDTH) for text in each)
+        """The text that says which campaign is better, for each estimator."""
+        texts = (
+            "Which is better, for {}? {}. {}".format(side.name, *side.conclusion)
+            for side in self.sides
+        )
+        return "\n".join(textwrap.fill(text, _WIDTH) for text in texts)
 
     @property
     def basis(self) -> str:
-        """What the comparison rests on, in words."""
+        """A sentence that says which skies or covariance models the comparison uses."""
         side = max((side.numbers for side in self.sides), key=lambda numbers: numbers.is_simulated)
         if (shared := side.shared_skies) is not None:
-            return f"They share a seed, so they are compared sky by sky, on {len(shared):,} skies."
+            return (
+                f"The campaigns share a seed, so they are compared sky by sky, on {len(shared):,} "
+                "skies."
+            )
         if not side.is_simulated:
             return (
-                "Not all have 50 skies and 10 noise maps, so what their models predict is compared."
+                "Some campaign has fewer than 50 skies or 10 noise maps, so the campaigns are "
+                "compared by what their models predict."
             )
         return (
-            "They have too few skies in common, so their scatter counts in full. The same run.seed "
-            "and realisations would compare them sky by sky, which is far more precise."
+            "The campaigns have too few skies in common, so their Monte-Carlo scatter does not "
+            "cancel. With the same run.seed and realisations they would be compared sky by sky, "
+            "which is far more precise."
         )
 
     @cached_property
     def settings(self) -> Table:
-        """A row for each key that differs. A file counts by its contents."""
-        differing = list(_differences([_settings(one) for one in self._campaigns.values()]))
+        """A table of the keys that differ. Input files are compared by their contents."""
+        differing = list(_differences([_settings(results) for results in self._campaigns.values()]))
         rows = [[key, *_values(values)] for key, values in differing[:_MOST_SETTINGS]]
         if more := len(differing[_MOST_SETTINGS:]):
             rows.append([f"and {counted(more, 'other key')}", *[""] * len(self._campaigns)])
@@ -148,17 +184,20 @@ class Comparison:
 
     @cached_property
     def verdicts(self) -> Table:
-        """A row for each check that any has."""
-        each = [
+        """A table with a row for each check, and a column of verdicts for each campaign."""
+        by_campaign = [
             {
                 check_words.subject(entry): entry["verdict"]
-                for entry in one.verdicts
-                if one.realisations
+                for entry in results.verdicts
+                if results.realisations
             }
-            for one in self._campaigns.values()
+            for results in self._campaigns.values()
         ]
-        subjects = dict.fromkeys(subject for own in each for subject in own)
-        rows = [[subject, *(own.get(subject, "–") for own in each)] for subject in subjects]
+        subjects = dict.fromkeys(subject for verdicts in by_campaign for subject in verdicts)
+        rows = [
+            [subject, *(verdicts.get(subject, "–") for verdicts in by_campaign)]
+            for subject in subjects
+        ]
         return Table(["checks", *self._campaigns], rows)
 
 
@@ -174,16 +213,16 @@ class ComparedEstimator:
 
     @cached_property
     def conclusion(self) -> tuple[str, str]:
-        """A headline and its reason. They go by the parameter, or else by all the band powers."""
+        """A headline and a reason. Campaigns are ranked by the parameter, or else by the bands."""
         numbers = self.numbers
         in_bands, in_parameter = numbers.lead_in_bands, numbers.lead_in_parameter
         if in_parameter:
             headline, text = _lead_in_words(in_parameter, f"σ({numbers.parameter})")
             agree = in_bands and in_parameter.is_shown and in_bands.best is in_parameter.best
             if in_bands and in_bands.is_shown and not agree:
-                text += f" By σ in a typical band, {in_bands.best.label} is better."
+                text += f" But {in_bands.best.label} has the smaller σ in a typical band."
             if len({tuple(main.others) for main in numbers.main_fits}) > 1:
-                text += " But they do not marginalise over the same parameters."
+                text += " The campaigns do not marginalise over the same parameters."
         elif in_bands:
             headline, text = _lead_in_words(in_bands, "σ in a typical band")
         else:
@@ -194,16 +233,16 @@ class ComparedEstimator:
             if advice.bias:
                 text += f" {side.label} is {advice.bias}."
             if advice.is_refuted:
-                text += f" No model holds in all bands of {side.label}."
+                text += f" No covariance model holds in all bands of {side.label}."
         return headline, text
 
     @cached_property
     def table(self) -> Table:
         rows = [*self._rows_of_sigma(), *self._rows_of_bias()] if not self.numbers.obstacle else []
-        advice = [advise(side.record) for side in self.numbers.sides]
+        by_campaign = [advise(side.record) for side in self.numbers.sides]
         rows += self._rows_of_parameter()
-        rows.append(["covariance to use", *(one.model or "none" for one in advice)])
-        rows.append(["its error bars", *(one.words for one in advice)])
+        rows.append(["covariance to use", *(advice.model or "none" for advice in by_campaign)])
+        rows.append(["its error bars", *(advice.words for advice in by_campaign)])
         rows.append(
             ["cost on a typical core", *(answers.cost(side.record) for side in self.numbers.sides)]
         )
@@ -213,7 +252,7 @@ class ComparedEstimator:
     def notes(self) -> list[str]:
         if self.numbers.obstacle:
             return [f"The band powers are not compared, as {self.numbers.obstacle}"]
-        whole = all(
+        share_all_bands = all(
             side.record.expected.shape == (len(self.numbers.spectra), len(self.numbers.bands))
             for side in self.numbers.sides
         )
@@ -221,11 +260,12 @@ class ComparedEstimator:
         span = f"{len(bands)} bands over ℓ {bands[0][0]}-{bands[-1][1]}"
         notes = [
             "A ratio of σ is for a typical band. In brackets is the band that is furthest from 1. "
-            "These are bare ratios; the choice of the better one also allows for the windows."
+            "These ratios use the ordinary σ. The choice of the better campaign also allows for "
+            "the windows."
         ]
-        return notes + [f"Only the spectra and the {span} that all have are compared."] * (
-            not whole
-        )
+        if not share_all_bands:
+            notes.append(f"Only the spectra and the {span} that all campaigns have are compared.")
+        return notes
 
     def _rows_of_sigma(self) -> Iterator[list[str]]:
         others, ell = range(1, len(self.numbers.sides)), np.mean(self.numbers.bands, axis=1)
@@ -237,10 +277,10 @@ class ComparedEstimator:
 
         for kind, rows in by_kind(self.numbers.spectra).items():
             cells = (
-                f"{_shown(*self.numbers.typical_ratio(n, rows))} ({extreme(n, rows)})"
+                f"{_ratio_in_words(*self.numbers.typical_ratio(n, rows))} ({extreme(n, rows)})"
                 for n in others
             )
-            yield [f"σ({kind}) over the first's", "1", *cells]
+            yield [f"σ({kind}) relative to the first", "1", *cells]
 
     def _rows_of_bias(self) -> Iterator[list[str]]:
         if not self.numbers.is_simulated:
@@ -248,17 +288,17 @@ class ComparedEstimator:
         ell = np.mean(self.numbers.bands, axis=1)
 
         def worst(values: Array, errors: Array) -> str:
-            each = [WorstBand.of(*pair, ell, 0) for pair in zip(values, errors, strict=True)]
-            one, name = max(
-                zip(each, self.numbers.spectra, strict=True), key=lambda p: p[0].significance
+            bands = [WorstBand.of(*pair, ell, 0) for pair in zip(values, errors, strict=True)]
+            band, name = max(
+                zip(bands, self.numbers.spectra, strict=True), key=lambda pair: pair[0].significance
             )
-            return f"{one.value:+.3f} ± {one.error:.3f} at {name} ℓ={one.ell:g}"
+            return f"{band.value:+.3f} ± {band.error:.3f} at {name} ℓ={band.ell:g}"
 
-        own = (
-            [self.numbers.in_common(side, one) for one in side.record.bias()]
+        biases = (
+            [self.numbers.in_common(side, array) for array in side.record.bias()]
             for side in self.numbers.sides
         )
-        yield ["bias over σ, in the worst band", *(worst(*pair) for pair in own)]
+        yield ["bias / σ, in the worst band", *(worst(*pair) for pair in biases)]
         changes = (worst(*self.numbers.bias_changes(n)) for n in range(1, len(self.numbers.sides)))
         yield ["change of bias, in the worst band", "0", *changes]
 
@@ -266,14 +306,14 @@ class ComparedEstimator:
         if not (name := self.numbers.parameter):
             return
         fits = [main.fit for main in self.numbers.main_fits]
-        yield [f"σ({name}) that the covariance claims", *(f"{fit.sigma:.3g}" for fit in fits)]
+        yield [f"σ({name}) predicted", *(f"{fit.sigma:.3g}" for fit in fits)]
         if self.numbers.fits_are_tested:
             yield [f"σ({name}) measured", *(f"{fit.measured_sigma:.3g}" for fit in fits)]
-        ratios = (_shown(*self.numbers.parameter_ratio(n)) for n in range(1, len(fits)))
-        yield [f"σ({name}) over the first's", "1", *ratios]
+        ratios = (_ratio_in_words(*self.numbers.parameter_ratio(n)) for n in range(1, len(fits)))
+        yield [f"σ({name}) relative to the first", "1", *ratios]
         if self.numbers.fits_are_tested:
             shifts = self.numbers.parameter_shifts()
-            yield [f"mean {name} less the truth", *(f"{v:+.2g} ± {e:.2g}" for v, e in shifts)]
+            yield [f"mean {name} minus true {name}", *(f"{v:+.2g} ± {e:.2g}" for v, e in shifts)]
 
 
 def _lead_in_words(lead: Lead, what: str) -> tuple[str, str]:
@@ -285,20 +325,24 @@ def _lead_in_words(lead: Lead, what: str) -> tuple[str, str]:
     return best, f"Its {what} is {size} {'below' if lead.gap > 0 else 'above'} that of {second}."
 
 
-def _shown(value: Array, error: Array) -> str:
+def _ratio_in_words(value: Array, error: Array) -> str:
     digits = 4 if 0 < error < 0.002 else 3
-    return f"{value:.{digits}f}" + f" ± {error:.{digits}f}" * bool(error)
+    return f"{value:.{digits}f} ± {error:.{digits}f}" if error else f"{value:.{digits}f}"
 
 
 def _labels(paths: Sequence[Path]) -> list[str]:
-    """As few of the last parts of each path as tell them apart."""
-    whole = [path.resolve() for path in paths]
-    parts = [(path.parent if path.name == "results.h5" else path).parts for path in whole]
-    count = next(n for n in range(1, 1000) if len({own[-n:] for own in parts}) == len(parts))
-    return [str(Path(*own[-count:])) for own in parts]
+    """Return a label for each campaign: the shortest end of its path that is unique."""
+    resolved = [path.resolve() for path in paths]
+    parts = [(path.parent if path.name == "results.h5" else path).parts for path in resolved]
+    count = next(
+        n for n in range(1, 1000) if len({path_parts[-n:] for path_parts in parts}) == len(parts)
+    )
+    return [str(Path(*path_parts[-count:])) for path_parts in parts]
 
 
 def _matched(campaigns: dict[str, ResultsFile]) -> list[SideBySide]:
+    """Match estimators between campaigns by name. If no name is shared, match the best ones."""
+
     def sides(names: Sequence[str]) -> list[Side]:
         return [
             Side(
@@ -324,19 +368,21 @@ def _matched(campaigns: dict[str, ResultsFile]) -> list[SideBySide]:
 
 @dataclass(frozen=True)
 class _File:
+    """An input file. Two files are equal if their contents are equal, whatever their names."""
+
     checksum: str
     name: str = field(compare=False)
 
 
 def _settings(results: ResultsFile) -> dict[str, Any]:
-    """The resolved settings as nested tables, with each file known by its checksum."""
+    """Return the resolved settings as nested dicts, with a `_File` in place of each file's path."""
     sums = results.provenance["checksums"]
 
     def marked(value: Any, key: str) -> Any:
-        if isinstance(value, list) and any(isinstance(one, dict) for one in value):
+        if isinstance(value, list) and any(isinstance(item, dict) for item in value):
             value = dict(enumerate(value))
         if isinstance(value, dict):
-            return {str(name): marked(one, f"{key}.{name}") for name, one in value.items()}
+            return {str(name): marked(item, f"{key}.{name}") for name, item in value.items()}
         if isinstance(value, str) and (checksum := sums.get(key[1:].removesuffix(".file"))):
             return _File(checksum, Path(value).name)
         return sorted(value) if key.endswith(".models") else value
@@ -347,7 +393,7 @@ def _settings(results: ResultsFile) -> dict[str, Any]:
 
 
 def _differences(values: Sequence[Any], key: str = "") -> Iterator[tuple[str, Sequence[Any]]]:
-    """The dotted keys whose values differ. A table that some lack is one difference."""
+    """Yield each dotted key whose values differ. A table that some campaigns lack counts once."""
     if all(isinstance(value, dict) for value in values):
         for name in dict.fromkeys(name for value in values for name in value):
             yield from _differences([value.get(name) for value in values], f"{key}.{name}")
@@ -375,16 +421,18 @@ def _text(value: Any) -> str:
         case {"file": file}:
             return _text(file)
         case dict():
-            return ", ".join(f"{name} = {_text(one)}" for name, one in value.items())
+            return ", ".join(f"{name} = {_text(item)}" for name, item in value.items())
     return str(value)
 
 
 def _charts(side: SideBySide) -> Iterator[Chart]:
-    """Each one's sigma over the first's, in each spectrum or in some of the auto-spectra."""
+    """Yield charts of each campaign's sigma divided by the first campaign's, one per spectrum."""
     if side.obstacle:
         return
     spectra, edges = named(side.spectra), np.transpose(side.bands)
-    rows = [i for i, one in enumerate(spectra) if one.is_auto or len(spectra) <= _MOST_CHARTS]
+    rows = [
+        i for i, spectrum in enumerate(spectra) if spectrum.is_auto or len(spectra) <= _MOST_CHARTS
+    ]
     ratios = [side.sigma_ratios(number) for number in range(1, len(side.sides))]
     for row in sorted(rows or range(len(spectra)), key=lambda i: NINE.index(spectra[i].plain))[
         :_MOST_CHARTS
@@ -395,5 +443,5 @@ def _charts(side: SideBySide) -> Iterator[Chart]:
                 number, side.sides[number + 1].label, edges.mean(axis=0), values[row]
             )
             series += line.with_bars(errors[row])
-        panel = charts.of_ratios(f"σ over that of {side.sides[0].label[:20]}", series)
+        panel = charts.of_ratios(f"σ / σ of {side.sides[0].label[:20]}", series)
         yield Chart(f"Errors of {side.spectra[row]}", [panel], scale=charts.scale_of_bands(*edges))

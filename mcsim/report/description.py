@@ -52,7 +52,7 @@ def extent(results: ResultsFile) -> str:
 
 
 def sky_used(estimator: Record) -> str:
-    """The share of the sky that an estimator uses, in T and in polarisation if they differ."""
+    """Return the fraction of the sky that an estimator uses, for T and for Q, U if they differ."""
     shares = estimator.sky_fractions
     t, p = (
         _percentages(share for field, share in shares.items() if field.polarised == polarised)
@@ -62,7 +62,7 @@ def sky_used(estimator: Record) -> str:
 
 
 def _percentages(shares: Iterable[float]) -> str:
-    """Such as "40%" or "40% to 79%"; empty if there are none."""
+    """Return the range of some fractions, such as "40%" or "40% to 79%"; or "" for none."""
     ordered = sorted(shares)
     ends = (
         f"{share:.0%}" if share >= 0.095 else f"{share:.1%}" for share in ordered[:1] + ordered[-1:]
@@ -75,7 +75,7 @@ def _by_stokes(t: str, p: str) -> str:
 
 
 def basis(settings: Settings, command: str) -> str:
-    """The skies that a verdict rests on, in a sentence."""
+    """Return a sentence that says what kind of skies the verdicts are based on."""
     if command != "run":
         return (
             "The models assume a sky that is Gaussian, band-limited at "
@@ -90,8 +90,8 @@ def basis(settings: Settings, command: str) -> str:
     if from_files:
         changed = f", changed by {effects} of yours" if effects else ""
         return (
-            f"This rests on your own maps of {joined(from_files)}{changed}. It holds for a real "
-            "sky only as far as they are like one."
+            f"The test used your own maps of {joined(from_files)}{changed}. The answer applies to "
+            "the real sky only if those maps are realistic."
         )
     if finer := keys.simulate_nside:
         skies = f"drawn at nside {finer}, so that they have power beyond ℓ = {keys.lmax}"
@@ -99,14 +99,13 @@ def basis(settings: Settings, command: str) -> str:
         skies = f"band-limited at ℓ = {keys.lmax}"
     if effects:
         return (
-            f"This rests on skies that were {skies}, and then changed by {effects} of yours. The "
-            "models that are judged leave that change out."
+            f"The test used skies that were {skies}, and then changed by {effects} of yours. The "
+            "covariance models do not include that change."
         )
     if finer:
-        return f"This rests on Gaussian skies of the stated theory. They were {skies}."
+        return f"The test used Gaussian skies of the stated theory. They were {skies}."
     return (
-        f"This rests on skies that are Gaussian, {skies}, and drawn from the very model that is "
-        "judged."
+        f"The simulated skies are Gaussian, {skies}, and drawn from the very model that is tested."
     )
 
 
@@ -139,6 +138,7 @@ def instrument(settings: Settings) -> Table:
 
 
 def _channel(keys: ChannelSettings, nside: int) -> dict[str, str]:
+    """Return the cells of one channel's column in the table of the instrument, by row."""
     noise, mask, ghz, width = keys.noise_keys, keys.mask, keys.frequency_ghz, keys.beam_fwhm_arcmin
     side_arcmin = 60 * math.degrees(healpix.pixel_area(nside) ** 0.5)
     depths = [side_arcmin * (sigma or 0) for sigma in (noise.sigma_t_uk, noise.sigma_p_uk)]
@@ -153,7 +153,7 @@ def _channel(keys: ChannelSettings, nside: int) -> dict[str, str]:
         "beam": f"{width:g} arcmin" if width else _name(keys.beam) or "none",
         "depth in µK arcmin": depth,
         "other noise": ", ".join(other_noise),
-        "hits": "those of the matrix" if has_only_a_matrix and noise.hits == "uniform" else hits,
+        "hits": "from the noise matrix" if has_only_a_matrix and noise.hits == "uniform" else hits,
         "splits": str(noise.splits) if noise.splits > 1 else "",
         "mask": _by_stokes(_name(mask.source), _name(mask.source_p)) if mask else "",
         "filter": _filter(keys.filter) if keys.filter else "",
@@ -169,7 +169,7 @@ def _filter(keys: FilterSettings) -> str:
 
 
 def _name(source: str | Source | tuple[str | Source, ...] | None) -> str:
-    """Return the name of something built in, of a file, or of several."""
+    """Return the short name of a built-in input or a file, or the names of several."""
     if isinstance(source, tuple):
         return ", ".join(map(_name, source))
     name = Path(source.file).name if isinstance(source, Source) else source or ""

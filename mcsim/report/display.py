@@ -16,6 +16,8 @@ _NARROWEST = 32  # characters of a cell that is folded
 
 
 class Table(NamedTuple):
+    """A table of text: a header, and rows with one cell for each column of the header."""
+
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
 
@@ -37,6 +39,15 @@ class Table(NamedTuple):
         return _without_mathematics(text)
 
 
+def with_error(value: float, error: float) -> str:
+    """Return "VALUE ± ERROR", with two digits of the error and the value rounded to match."""
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return f"{value:.3g} ± {error:.2g}"
+    exponent = int(f"{error:.1e}".partition("e")[2])
+    decimals = max(1 - exponent, 0)
+    return f"{value:z.{decimals}f} ± {error:.{decimals}f}"
+
+
 def paragraph(text: str, lead: str = "") -> str:
     """Return a paragraph of HTML, which begins with any `lead` in bold."""
     bold = f"<b>{escape(lead)}</b> " if lead else ""
@@ -44,14 +55,16 @@ def paragraph(text: str, lead: str = "") -> str:
 
 
 def facts(title: str, rows: Sequence[tuple[str, object]]) -> str:
+    """Return HTML for a title and a table of names and values. Empty values are left out."""
     table = Table(["", ""], [[name, str(value)] for name, value in rows if str(value)])
     return paragraph("", title) + table.html()
 
 
 def band_powers(title: str, labels: Any, values: Array, errors: Array | None = None) -> str:
-    """The first and last bands of the first spectra. `labels` has the spectra and the bands.
+    """Return an HTML table of band powers (S, B), cut to a few spectra and bands.
 
-    Values that are NaN were withheld from a real map. They are left out, and a line names them.
+    `labels` is any object with `spectra`, `ell_min`, `ell_max` and `flat_in`. Values that are NaN
+    were withheld from a real map. The table omits them, and a line below it names their bands.
     """
     spectra, missing = labels.spectra[:_MOST_COLUMNS], np.isnan(values)
     bands = np.flatnonzero(~missing.all(axis=0)).tolist()
@@ -69,7 +82,9 @@ def band_powers(title: str, labels: Any, values: Array, errors: Array | None = N
     rows = [row(band) for band in bands]
     if len(rows) > _MOST_ROWS:
         rows[half:-half] = [["…"] * (len(spectra) + 1)]
-    note = f"{labels.flat_in[0]}ℓ in µK²" + ", with the error of one sky" * (errors is not None)
+    note = f"{labels.flat_in[0]}ℓ in µK²"
+    if errors is not None:
+        note += ", with the error bars of one sky"
     if len(labels.spectra) > len(spectra):
         note += f". These are the first {len(spectra)} of {len(labels.spectra):,} spectra"
     lost = withheld.line(labels.spectra, labels.ell_min, labels.ell_max, missing)
@@ -78,5 +93,5 @@ def band_powers(title: str, labels: Any, values: Array, errors: Array | None = N
 
 
 def _without_mathematics(html: str) -> str:
-    """Keep a notebook from taking what stands between dollar signs for mathematics."""
+    """Stop a notebook from typesetting the text between two dollar signs as mathematics."""
     return html.replace("$", "<span>$</span>")

@@ -27,7 +27,7 @@ _LEAKAGE_WORTH_A_WARNING = 0.01  # in sigma
 
 
 def exported_model(record: Record, model: str | None) -> str | None:
-    """Return the model asked for, or else the advised one. None is the sample covariance."""
+    """Return the model asked for, or else the advised model. None means the sample covariance."""
     model = model or advise(record).model
     is_of_own_samples = model == MEASURED and model not in record.models and record.realisations > 1
     return None if is_of_own_samples else model
@@ -39,6 +39,7 @@ def values_of(record: Record) -> Array:
 
 
 def table(record: Record, model: str | None) -> Array:
+    """Return a record array with a row for each band power that is not withheld."""
     columns = {
         "spectrum": np.array(record.spectra)[:, None],
         "ell": record.ell,
@@ -75,8 +76,8 @@ def transfer_with_error(record: Record) -> tuple[Array, Array]:
     if record.transfer is None or record.transfer_error is None:
         raise InputError(
             f"{record.name!r} has no transfer function",
-            "Choose a pcl estimator of maps that have a [filter], and that is no difference of "
-            "channels",
+            "Choose a pcl estimator in a campaign with a [filter]. A difference of channels has "
+            "no transfer function",
             kind="no transfer function",
         )
     return record.transfer, record.transfer_error
@@ -100,7 +101,7 @@ def write_sacc(
 ) -> None:
     if record.is_null_test:
         cause = f"{record.name!r} is a null test, which no likelihood reads"
-        raise InputError(cause, "Write a table", kind="is a null test")
+        raise InputError(cause, "Export it as a table instead", kind="is a null test")
     assert record.windows is not None
     _require_a_band(record)
     _protect_inputs(results, path)
@@ -135,23 +136,31 @@ def write_sacc(
         _warn(Notice(f"the covariance is {scaling['scaling']}", kind="measured covariance"))
     if not subtract_leakage and leakage.largest > _LEAKAGE_WORTH_A_WARNING:
         cause = (
-            f"a likelihood that gives each spectrum one window misses leakage of {leakage.words}"
+            "a SACC file has one window for each spectrum, so a likelihood misses leakage of "
+            f"{leakage.words}"
         )
-        _warn(Notice(cause, "By default, the leakage of this theory is subtracted", kind="leakage"))
+        _warn(
+            Notice(
+                cause,
+                "Keep the default of subtract_leakage, which subtracts the leakage of the "
+                "campaign's theory",
+                kind="leakage",
+            )
+        )
 
 
 @dataclass(frozen=True)
 class _Leakage:
-    """The part of each spectrum's mean that other spectra give, which one window leaves out."""
+    """The part of each spectrum's mean that comes from other spectra, such as EE in BB."""
 
     values: Array  # (S, B)
     largest: float  # in sigma
-    words: str  # its size, and what and where it is
+    words: str  # the size of the largest leakage, with its spectra and its band
 
     @classmethod
     def of(cls, measurement: Measurement, theory: Theory) -> "_Leakage":
         windows, spectra = measurement.windows, measurement.spectra
-        parts = np.zeros(windows.shape[:3])  # by the spectrum of the theory that gives them
+        parts = np.zeros(windows.shape[:3])  # (spectrum, band, spectrum of the theory)
         for row, spectrum in enumerate(spectra):
             of_pair = theory.fields.nine(theory.spectra, *spectrum.channels)[: windows.shape[2]]
             parts[row] = np.einsum("bxl,xl->bx", windows[row], of_pair)
@@ -167,7 +176,7 @@ class _Leakage:
 def _with_unbiased_inverse(
     record: Record, measurement: Measurement, model: str | None
 ) -> tuple[Measurement, dict[str, Any]]:
-    """Scale a covariance if it was measured, and return what the metadata must say of that."""
+    """Scale a measured covariance so that its inverse is unbiased. Also return the metadata."""
     count = record.measured_on(model or MEASURED)
     if not count:
         return measurement, {}
@@ -175,7 +184,7 @@ def _with_unbiased_inverse(
         raise InputError(
             f"the skies of {record.name!r} share noise maps, so their covariance has no unbiased "
             "inverse",
-            "Export a model's, or run no more skies than there are noise maps",
+            "Export the covariance of a model, or run no more skies than there are noise maps",
             kind="shared noise maps",
         )
     size = int(measurement.kept.sum())
@@ -191,7 +200,7 @@ def _with_unbiased_inverse(
 def _require_a_band(record: Record) -> None:
     if np.isnan(values_of(record)).all():
         cause = f"every band of {record.name!r} is withheld, as {CAUSE}"
-        raise InputError(cause, f"To keep them, {CURES}", kind="withheld bands")
+        raise InputError(cause, f"To keep the bands, {CURES}", kind="withheld bands")
 
 
 def _protect_inputs(results: ResultsFile, target: str) -> None:
@@ -203,7 +212,7 @@ def _protect_inputs(results: ResultsFile, target: str) -> None:
 
 
 def _metadata(record: Record, model: str | None) -> dict[str, str]:
-    """Say what an export holds, and warn if its covariance is in doubt."""
+    """Return the metadata that describe an export, and warn if its covariance is in doubt."""
     count, advised = record.realisations, advise(record).model
     metadata = {
         "estimator": record.name,
@@ -222,10 +231,12 @@ def _metadata(record: Record, model: str | None) -> dict[str, str]:
         _warn(Notice(cause, f"Export with --model {record.default_model}", "too few skies"), 1)
     if refuted := refutation(record, model):
         metadata["warning"] = refuted
-        cure = f"Leave out the model, and the export takes {advised}"
+        cure = f"Leave out the model, so that the export uses the advised covariance, {advised}"
         _warn(
             Notice(
-                refuted, "Add `exact` to its models" if advised == model else cure, "refuted model"
+                refuted,
+                'Add "exact" to the estimator\'s `models`' if advised == model else cure,
+                "refuted model",
             ),
             1,
         )

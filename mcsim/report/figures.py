@@ -11,7 +11,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
-from mcsim.base.wording import nearest
+from mcsim.base.wording import counted, nearest
 from mcsim.report import charts
 from mcsim.report.charts import Chart, Curve
 from mcsim.report.summary import has_many
@@ -26,9 +26,10 @@ _MOST_CELLS = 330  # about the pixels across a panel
 
 
 def figure_of(chart: Chart) -> Figure:
+    """Draw a chart as a matplotlib figure."""
     heights = tuple(panel.height for panel in chart.panels)
-    figure, every = _panels(_plain(chart.title, 48), heights)
-    for axes, panel in zip(every, chart.panels, strict=True):
+    figure, all_axes = _panels(_escaped(chart.title, 48), heights)
+    for axes, panel in zip(all_axes, chart.panels, strict=True):
         for series in panel.series:
             _draw(axes, series)
         if panel.level is not None:
@@ -41,18 +42,18 @@ def figure_of(chart: Chart) -> Figure:
             axes.set_ylim(low, high)
         else:
             axes.set_yscale(panel.scale)
-        axes.set_ylabel(_plain(panel.label, 48), fontsize=9)
+        axes.set_ylabel(_escaped(panel.label, 48), fontsize=9)
     _legend(figure)
-    every[-1].set(xlabel=_plain(chart.label, 48), xscale=chart.scale)
+    all_axes[-1].set(xlabel=_escaped(chart.label, 48), xscale=chart.scale)
     if chart.scale == "log" and chart.label == charts.MULTIPOLE:
-        every[-1].xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        every[-1].xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        every[-1].xaxis.set_minor_formatter(NullFormatter())
+        all_axes[-1].xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        all_axes[-1].xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        all_axes[-1].xaxis.set_minor_formatter(NullFormatter())
     return figure
 
 
 def _draw(axes: Axes, series: Curve) -> None:
-    label, x, y, colour = _plain(series.label, 40), series.x, series.y, series.colour
+    label, x, y, colour = _escaped(series.label, 40), series.x, series.y, series.colour
     if series.kind == "band":
         axes.fill_between(x, *series.ends, color=colour, label=label)
     elif series.kind == "points":
@@ -66,13 +67,15 @@ def _draw(axes: Axes, series: Curve) -> None:
 def sky_map(results: ResultsFile, name: str, channel: str | None = None) -> Figure:
     """Draw the mask, the hits or one example sky in Mollweide's projection."""
     sky = results.sky
-    of, (mask, hits, example) = _of_channel(sky.channels, channel, sky.mask, sky.hits, sky.example)
+    in_channel, (mask, hits, example) = _select_channel(
+        sky.channels, channel, sky.mask, sky.hits, sky.example
+    )
     if name == "mask":
-        return _of_weights(mask, f"Mask{of}, {sky.frame} frame")
+        return _draw_weights(mask, f"Mask{in_channel}, {sky.frame} frame")
     if name == "hits":
         hits = np.where(hits > 0, hits, np.nan)
         norm = LogNorm() if np.nanmax(hits) > 10 * np.nanmin(hits) else Normalize(0)
-        return _mollweide(hits, f"Hits{of}", "hits over their mean", norm)
+        return _mollweide(hits, f"Hits{in_channel}", "hits / mean hits", norm)
     if name not in ("T", "Q", "U"):
         raise InputError(
             f"there is no map {name!r}",
@@ -82,7 +85,9 @@ def sky_map(results: ResultsFile, name: str, channel: str | None = None) -> Figu
     values = np.where(pixels.by_stokes(mask) > 0, example, np.nan)["TQU".index(name)]
     limit = float(np.nanquantile(np.abs(values), 0.995)) or 1.0
     source = "your map" if results.command == "estimate" else "realisation 0"
-    return _mollweide(values, f"{name}{of} of {source}", "µK", Normalize(-limit, limit), "RdBu_r")
+    return _mollweide(
+        values, f"{name}{in_channel} of {source}", "µK", Normalize(-limit, limit), "RdBu_r"
+    )
 
 
 def weight_map(results: ResultsFile, estimator: str, channel: str | None = None) -> Figure:
@@ -92,32 +97,38 @@ def weight_map(results: ResultsFile, estimator: str, channel: str | None = None)
         raise InputError(
             f"{estimator!r} has no map of weights", "Name a pcl estimator", kind="no weights"
         )
-    used = {name for one in named(results.record(estimator).spectra) for name in one.channels}
+    used = {
+        name for spectrum in named(results.record(estimator).spectra) for name in spectrum.channels
+    }
     used |= {
         name
         for pair in getattr(results.settings.estimators[estimator], "difference", None) or ()
         for name in pair
     }
-    of, (weight,) = _of_channel([k for k in results.sky.channels if k in used], channel, weight[()])
-    title = f"Weights of {_plain(estimator)}{of}"
-    return _of_weights(weight, title)
+    in_channel, (weight,) = _select_channel(
+        [k for k in results.sky.channels if k in used], channel, weight[()]
+    )
+    title = f"Weights of {_escaped(estimator)}{in_channel}"
+    return _draw_weights(weight, title)
 
 
-def _of_weights(weights: Array, title: str) -> Figure:
-    """Where T has a map of its own, it is that of polarisation which is shown."""
-    label = "weight" if weights.ndim == 1 else "weight of Q and U; T has its own"
+def _draw_weights(weights: Array, title: str) -> Figure:
+    """Draw a map of weights. If T and polarisation have different weights, draw polarisation's."""
+    label = "weight" if weights.ndim == 1 else "weight of Q and U; T has another weight"
     return _mollweide(np.atleast_2d(weights)[-1], title, label, Normalize(0))
 
 
-def _of_channel(channels: Sequence[str], name: str | None, *maps: Array) -> tuple[str, list[Array]]:
-    """Words for a title, and one channel's part of some arrays."""
+def _select_channel(
+    channels: Sequence[str], name: str | None, *maps: Array
+) -> tuple[str, list[Array]]:
+    """Return words for a title, such as " in f090", and that channel's part of each array."""
     if name is not None and name not in channels:
         raise InputError(
             f"there is no channel {name!r}", nearest(name, channels), kind="unknown name"
         )
     place = 0 if name is None else channels.index(name)
-    own = [one[place] if len(channels) > 1 else one for one in maps]
-    return f" in {channels[place]}" if channels else "", own
+    selected = [array[place] if len(channels) > 1 else array for array in maps]
+    return f" in {channels[place]}" if channels else "", selected
 
 
 def _mollweide(
@@ -156,15 +167,16 @@ def correlation(
     image = np.vstack([row(spectrum) for spectrum in result.spectra])
     image = _pooled(image, max(len(image) // _MOST_CELLS, 1))
     limit = max(float(np.abs(image).max()), 0.05) if difference else 1.0
-    what = "measured" if model is None else _plain(model)
+    what = "measured" if model is None else _escaped(model)
     figure = Figure(figsize=(4.8, 4.2))
     axes = figure.add_axes((0.1, 0.12, 0.7, 0.8))
-    norm = AsinhNorm(0.05, -limit, limit)  # or the few large entries would hide the many small
+    norm = AsinhNorm(0.05, -limit, limit)  # keeps the small correlations visible
     shown = axes.imshow(image, cmap="RdBu_r", norm=norm, extent=(0, count, count, 0))
     _label_blocks(axes, result)
     axes.tick_params(which="both", length=0)
     axes.grid(which="minor", color=charts.GREY, linewidth=0.4)
-    axes.set_title(f"{_plain(estimator)}: {'measured − ' * difference}{what}", fontsize=11)
+    shown_matrix = f"measured − {what}" if difference else what
+    axes.set_title(f"{_escaped(estimator)}: {shown_matrix}", fontsize=11)
     ticks = [t for t in (-1, -0.3, -0.1, -0.03, 0, 0.03, 0.1, 0.3, 1) if abs(t) <= limit]
     bar = figure.add_axes((0.81, 0.12, 0.025, 0.8))
     figure.colorbar(shown, bar, label="correlation", ticks=ticks, format="%g").minorticks_off()
@@ -172,9 +184,11 @@ def correlation(
 
 
 def _label_blocks(axes: Axes, result: Record) -> None:
-    """Name each spectrum; or, of many, each run that has the same first channel."""
+    """Label each spectrum's block. With many spectra, label each group by its first channel."""
     many, count = has_many(result), len(result.spectra)
-    labels = [one.first.channel if many else one.name for one in named(result.spectra)]
+    labels = [
+        spectrum.first.channel if many else spectrum.name for spectrum in named(result.spectra)
+    ]
     edges = np.array([0, *(i for i in range(1, count) if labels[i] != labels[i - 1]), count])
     wide = np.diff(edges) > count / 25  # enough to hold a label
     for axis in (axes.xaxis, axes.yaxis):
@@ -182,7 +196,7 @@ def _label_blocks(axes: Axes, result: Record) -> None:
         axis.set_ticks(edges[1:-1], minor=True)
     if many:
         axes.tick_params(labelsize=7, labelbottom=False)
-        axes.set_xlabel("the largest in each pair of spectra, by first channel")
+        axes.set_xlabel("largest correlation of each pair of spectra, by first channel")
         return
     if ":" in labels[0]:
         axes.tick_params(labelbottom=False)
@@ -200,16 +214,16 @@ def _pooled(block: Array, step: int) -> Array:
 
 def null_tests(results: ResultsFile) -> Figure:
     """Plot the probability to exceed of the least probable null tests."""
-    found = results.null_tests
-    if found is None or not found.tests:
+    test_set = results.null_tests
+    if test_set is None or not test_set.tests:
         raise InputError(
-            "there are no null tests here",
-            "Give `estimate` maps, and a `difference`",
+            "these results hold no null tests",
+            "Give an estimator a `difference`, and apply the campaign to your maps with `estimate`",
             kind="no null test",
         )
-    tests, count = found.worst_first()[:_MOST_TESTS], len(found.tests)
-    verdict = "is undecided" if found.verdict == "undecided" else found.verdict
-    figure, (axes,) = _panels(f"The set of {count} {verdict}")
+    tests, count = test_set.worst_first()[:_MOST_TESTS], len(test_set.tests)
+    verdict = "is undecided" if test_set.verdict == "undecided" else test_set.verdict
+    figure, (axes,) = _panels(f"The set of {counted(count, 'test')} {verdict}")
     figure.set_figheight(2.0 + 0.2 * len(tests))
     values, places = (
         [max(test["probability_to_exceed"], 1e-8) for test in tests],
@@ -219,10 +233,10 @@ def null_tests(results: ResultsFile) -> Figure:
         (places + 1) / (count + 1), places, color=charts.CHANCE, lw=5, label="chance alone"
     )
     axes.semilogx(values, places, "o", color=charts.COLOURS[0], ms=4, label="your maps")
-    limit, label = found.false_alarm_rate / count, "the set fails near here"
+    limit, label = test_set.false_alarm_rate / count, "the set fails near here"
     axes.axvline(limit, color=charts.COLOURS[1], lw=1, ls="--", label=label)
     axes.set_yticks(
-        places, [_plain(f"{t['estimator']} {t['spectrum']}") for t in tests], fontsize=8
+        places, [_escaped(f"{test['estimator']} {test['spectrum']}") for test in tests], fontsize=8
     )
     axes.xaxis.set_major_formatter("{x:g}")
     axes.xaxis.set_minor_formatter("")
@@ -232,14 +246,17 @@ def null_tests(results: ResultsFile) -> Figure:
     return figure
 
 
-def _plain(text: str, longest: int = 28) -> str:
-    """A user's name as matplotlib will show it: not as mathematics, and never hidden."""
+def _escaped(text: str, longest: int = 28) -> str:
+    """Return a user's text, shortened, in a form that matplotlib shows literally.
+
+    Matplotlib would read dollar signs as mathematics, and hide a label that starts with "_".
+    """
     short = text if len(text) <= longest else text[: longest - 1] + "…"
-    return " " * short.startswith("_") + short.replace("$", r"\$")
+    return (f" {short}" if short.startswith("_") else short).replace("$", r"\$")
 
 
 def _panels(title: str, heights: tuple[float, ...] = (1,)) -> tuple[Figure, list[Axes]]:
-    """A figure with panels above one another, which share their x axis."""
+    """Return a figure and its panels, which lie above one another and share their x axis."""
     figure = Figure(figsize=_SIZE, layout="constrained")
     grid = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)
     grid[0, 0].set_title(title, fontsize=11)
@@ -247,6 +264,6 @@ def _panels(title: str, heights: tuple[float, ...] = (1,)) -> tuple[Figure, list
 
 
 def _legend(figure: Figure) -> None:
-    """Below the axes, where it hides nothing."""
+    """Add a legend below the axes, if any curve has a label."""
     if any(axes.get_legend_handles_labels()[0] for axes in figure.axes):
         figure.legend(loc="outside lower center", ncols=3, fontsize=8, frameon=False)

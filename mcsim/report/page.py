@@ -32,16 +32,19 @@ from mcsim.verdicts.consistency import IMPROBABLE
 from mcsim.verdicts.parameters import PIXEL, Fit
 from mcsim.verdicts.record import Record
 
-_MOST_SHOWN = 9  # channels, and spectra that estimators are compared in
+_MOST_SHOWN = 9  # the most channels with a map, and the most spectra with a chart of errors
 _ROOM_FOR_SPECTRA = 5.5e6  # characters of the page
 _MOST_WITH_PICTURES = 8  # estimators
 
 
 def write_report(results: ResultsFile) -> Path:
     """Write report.html beside the results, and return its path."""
-    every, channels = [BandCharts(results, one) for one in results.records], results.sky.channels
-    room = _ROOM_FOR_SPECTRA / len(every)
-    pictured = sorted(results.records, key=lambda one: one.is_null_test)[:_MOST_WITH_PICTURES]
+    all_charts, channels = (
+        [BandCharts(results, record) for record in results.records],
+        results.sky.channels,
+    )
+    room = _ROOM_FOR_SPECTRA / len(all_charts)
+    pictured = sorted(results.records, key=lambda record: record.is_null_test)[:_MOST_WITH_PICTURES]
     return templating.write(
         results.path.with_name("report.html"),
         "report.html.jinja",
@@ -58,8 +61,11 @@ def write_report(results: ResultsFile) -> Path:
         across=answers.table(results.records, results.ranking),
         instrument=description.instrument(results.settings),
         sky=description.sky(results.settings, results.sky.r),
-        estimators=[(one.estimator, one, Browser.of(one, templating.draw, room)) for one in every],
-        errors=[band_charts.errors(every, name) for name in _compared(results.records)],
+        estimators=[
+            (charts.estimator, charts, SpectrumGrid.of(charts, templating.draw, room))
+            for charts in all_charts
+        ],
+        errors=[band_charts.errors(all_charts, name) for name in _compared(results.records)],
         pictured=pictured,
         channels=channels[:: -(-len(channels) // _MOST_SHOWN) or 1],
         plots=figures,
@@ -71,18 +77,18 @@ def write_report(results: ResultsFile) -> Path:
 
 
 def _compared(estimators: Sequence[Record]) -> list[str]:
-    """The spectra of the sky; or, of many, some of their auto-spectra."""
-    names = [name for one in estimators if not one.is_null_test for name in one.spectra]
+    """Return the spectra in which estimators are compared: all, or a few auto-spectra of many."""
+    names = [name for record in estimators if not record.is_null_test for name in record.spectra]
     spectra = named(dict.fromkeys(names))
     if len(spectra) > _MOST_SHOWN:
-        spectra = tuple(one for one in spectra if one.is_auto) or spectra
-        spectra = tuple(sorted(spectra, key=lambda one: one.first.kind))
-    return [one.name for one in spectra[:_MOST_SHOWN]]
+        spectra = tuple(spectrum for spectrum in spectra if spectrum.is_auto) or spectra
+        spectra = tuple(sorted(spectra, key=lambda spectrum: spectrum.first.kind))
+    return [spectrum.name for spectrum in spectra[:_MOST_SHOWN]]
 
 
 def _fit_table(estimator: Record, is_map: bool) -> Table:
-    """A row for each parameter, covariance and likelihood."""
-    header = ["parameter", "covariance, likelihood", "the campaign's value", "σ claimed"]
+    """Return a table of the fits, with a row for each parameter, covariance and likelihood."""
+    header = ["parameter", "covariance, likelihood", "the campaign's value", "σ predicted"]
     if is_map:
         header += ["best fit", "68% of the posterior"]
     else:
@@ -90,7 +96,7 @@ def _fit_table(estimator: Record, is_map: bool) -> Table:
 
     def row(label: str, fit: Fit) -> list[str]:
         cells = [fit.parameter, label, f"{fit.truth:.4g}", f"{fit.sigma:.3g}"]
-        failed = f"; {fit.failures:,} did not converge" * bool(fit.failures)
+        failed = f"; {fit.failures:,} did not converge" if fit.failures else ""
         if is_map:
             span = "on the edge of its prior" if fit.on_edge[0] else "–"
             if fit.posterior is not None and not fit.on_edge[0]:
@@ -105,7 +111,7 @@ def _fit_table(estimator: Record, is_map: bool) -> Table:
         return [*cells, f"{fit.measured_sigma:.3g}", mean, covers + failed]
 
     fits = sample_charts.every_fit(estimator)
-    return Table(header, [row(*pair) for own in fits.values() for pair in own.items()])
+    return Table(header, [row(*pair) for by_label in fits.values() for pair in by_label.items()])
 
 
 State = Literal["holds", "fails", "undecided"]
@@ -115,31 +121,36 @@ _FEWEST_DRAWN = 6
 
 @dataclass(frozen=True)
 class Cell:
+    """One spectrum's cell in the grid, with its short `text` and its explanation in `words`."""
+
     spectrum: str
     state: State = "undecided"
     text: str = "·"
     words: str = ""
-    concern: float = 0.0  # the larger, the worse
+    concern: float = 0.0  # larger for a spectrum that is further off
 
 
 @dataclass(frozen=True)
-class Browser:
-    """`drawn` has the charts of as many spectra as there was room for, from the worst on."""
+class SpectrumGrid:
+    """The grid of an estimator's spectra, and the charts that a click on a cell shows.
 
-    model: str | None  # whose sigma the cells judge
+    `drawn` holds the charts of as many spectra as the page has room for, with the worst first.
+    """
+
+    model: str | None  # the covariance model whose sigma the cells show
     fields: list[Field]
-    cells: dict[tuple[Field, Field], tuple[int, Cell]]  # each with its spectrum's number
+    cells: dict[tuple[Field, Field], tuple[int, Cell]]  # the spectrum's row, and its cell
     drawn: dict[int, tuple[Cell, str]]
     has_worst: bool
 
     @classmethod
-    def of(cls, charts: BandCharts, draw: Callable[[Chart], str], room: float) -> "Browser":
-        """`room` is how many characters of the page the charts may take."""
+    def of(cls, charts: BandCharts, draw: Callable[[Chart], str], room: float) -> "SpectrumGrid":
+        """Build the grid of one estimator. Its charts may fill `room` characters of the page."""
         result, model = charts.estimator, _judged_model(charts.estimator)
         if charts.results.command == "estimate":
-            cells = _of_a_map(result)
+            cells = _cells_of_map(result)
         elif result.realisations >= FEWEST_REALISATIONS:
-            cells = _of_simulations(result, model)
+            cells = _cells_of_simulations(result, model)
         else:
             cells = [Cell(name) for name in result.spectra]
         spectra, drawn = named(result.spectra), dict[int, tuple[Cell, str]]()
@@ -154,7 +165,7 @@ class Browser:
             text += draw(charts.sigma_ratio(name)) if has_ratios else ""
             drawn[row], room = (cells[row], text), room - len(text)
         fields = list(fields_in(spectra))
-        places = [tuple(sorted(one, key=fields.index)) for one in spectra]
+        places = [tuple(sorted(spectrum, key=fields.index)) for spectrum in spectra]
         by_place = {(a, b): pair for (a, b), pair in zip(places, enumerate(cells), strict=True)}
         return cls(model, fields, by_place, drawn, any(cell.concern for cell in cells))
 
@@ -164,8 +175,8 @@ def _judged_model(result: Record) -> str | None:
     return result.default_model if model == MEASURED else model
 
 
-def _of_simulations(result: Record, model: str | None) -> list[Cell]:
-    """A cell shows how far sigma is off in its worst band; or the mean, if that is biased."""
+def _cells_of_simulations(result: Record, model: str | None) -> list[Cell]:
+    """Return cells that show the error of sigma in the worst band, or the bias if there is one."""
     (unbiased, biased), biases = right_and_wrong(result, None), worst_bias(result)
     right, wrong = right_and_wrong(result, model) if model else (unbiased, biased)
     ratios = zip(*result.sigma_ratio(model), strict=True) if model else ()
@@ -177,21 +188,26 @@ def _of_simulations(result: Record, model: str | None) -> list[Cell]:
         words = f"The mean is furthest off at ℓ = {bias.ell:g}, by {size}."
         text, concern = f"{bias.value:+.2f}σ", bias.significance
         if not result.has_windows:
-            words, text, concern = "The mean is not judged, as no windows are stated.", "·", 0.0
-        if model:
-            own = worst[row]
-            words = (
-                f"The measured σ is furthest from the {model} model's at ℓ = {own.ell:g}, by "
-                f"{own.value - 1:+.1%} ± {own.error:.1%}. {words}"
+            words, text, concern = (
+                "The mean is not tested, because the estimator gives no windows.",
+                "·",
+                0.0,
             )
-            text = text if biased[row].any() else _change(own.value)
-            concern = max(concern, own.significance)
+        if model:
+            band = worst[row]
+            words = (
+                f"The measured σ is furthest from the {model} model's at ℓ = {band.ell:g}, by "
+                f"{band.value - 1:+.1%} ± {band.error:.1%}. {words}"
+            )
+            text = text if biased[row].any() else _ratio_as_change(band.value)
+            concern = max(concern, band.significance)
         return Cell(name, state, text, words, concern + 1e6 * (state == "fails"))
 
     return [cell(row, name) for row, name in enumerate(result.spectra)]
 
 
-def _of_a_map(result: Record) -> list[Cell]:
+def _cells_of_map(result: Record) -> list[Cell]:
+    """Return cells that show each spectrum's probability to exceed, for an observed map."""
     tests = {test["spectrum"]: test for test in result.consistency}
 
     def cell(name: str) -> Cell:
@@ -215,7 +231,7 @@ def _state(right: Array, wrong: Array) -> State:
     return "fails" if wrong.any() else "holds" if right.all() else "undecided"
 
 
-def _change(ratio: float) -> str:
+def _ratio_as_change(ratio: float) -> str:
     if not np.isfinite(ratio):
         return "?"
     return f"{ratio - 1:+.0%}" if ratio < 2 else f"×{min(ratio, 999):.2g}"

@@ -21,6 +21,7 @@ _LEVELS = np.r_[np.linspace(0.04, 0.96, 24), 0.99]
 
 
 def chi_squared(result: Record) -> Chart:
+    """Return a histogram of the realisations' χ² per degree of freedom under each model."""
     freedom = result.expected.size
     edges = np.linspace(max(1 - 6 * np.sqrt(2 / freedom), 0), 1 + 9 * np.sqrt(2 / freedom), 61)
     x, half = _stairs(edges, np.diff(stats.chi2.cdf(edges * freedom, freedom)) / 2)
@@ -33,9 +34,10 @@ def chi_squared(result: Record) -> Chart:
 
 
 def convergence(result: Record) -> Chart:
+    """Return a chart of the rms of σ_MC / σ_model - 1 as realisations are added."""
     if result.realisations < 2:
         raise InputError(
-            f"{result.name!r} has too few samples to converge",
+            f"{result.name!r} has too few samples for a plot of convergence",
             "Run more realisations",
             kind="too few skies",
         )
@@ -52,40 +54,40 @@ def convergence(result: Record) -> Chart:
         if (used := sigma > 0).any() and sigmas:
             distance = np.sqrt(np.mean((np.array(sigmas)[:, used] / sigma[used] - 1) ** 2, axis=1))
             series.append(Curve.numbered(number, label, counts[: len(sigmas)], distance))
-    panel = Panel("rms error of the model's σ, as measured", series, scale="log")
+    panel = Panel("rms of (measured σ / model σ − 1)", series, scale="log")
     return Chart(f"{result.name}: convergence", [panel], "realisations", "log")
 
 
 def every_fit(result: Record) -> dict[str, dict[str, Fit]]:
-    """Its fits by parameter, and then by the words for their covariance and likelihood."""
-    found: dict[str, dict[str, Fit]] = {}
+    """Return an estimator's fits by parameter, and then by a label of covariance and likelihood."""
+    fits: dict[str, dict[str, Fit]] = {}
     for model, likelihood in result.fits:
         label = "pixel likelihood" if likelihood == PIXEL else f"{model}, {likelihood}"
         with suppress(InputError):
             for name, fit in result.all_fits(model, likelihood).items():
-                found.setdefault(name, {})[label] = fit
-    return found
+                fits.setdefault(name, {})[label] = fit
+    return fits
 
 
 def fits_of(result: Record, parameter: str | None) -> dict[str, Fit]:
-    """Those of one parameter, by default the first. Raises InputError if there are none."""
+    """Return the fits of one parameter, by default the first. Raise InputError if it has none."""
     if result.is_null_test:
         raise InputError(
             f"{result.name!r} is a null test, and has no fit",
             "Name another estimator",
             kind="is a null test",
         )
-    if not (found := every_fit(result)):
+    if not (fits := every_fit(result)):
         raise InputError(
             f"{result.name!r} has no fit", "Add [fit] to the campaign, and run again", kind="no fit"
         )
-    if parameter is not None and parameter not in found:
-        raise InputError(f"{parameter!r} was not fitted", nearest(parameter, found), kind="no fit")
-    return found[parameter or next(iter(found))]
+    if parameter is not None and parameter not in fits:
+        raise InputError(f"{parameter!r} was not fitted", nearest(parameter, fits), kind="no fit")
+    return fits[parameter or next(iter(fits))]
 
 
 def posterior(name: str, fits: dict[str, Fit]) -> Chart:
-    """That of a map; the histogram of many best fits; or else the Gaussian that is forecast."""
+    """Return a chart of a map's posterior, of many skies' best fits, or of a Gaussian forecast."""
     first = next(iter(fits.values()))
     count, reach = len(first.values), 4.5 * max(fit.sigma for fit in fits.values())
     series = []
@@ -112,6 +114,7 @@ def posterior(name: str, fits: dict[str, Fit]) -> Chart:
 
 
 def coverage(name: str, fits: dict[str, Fit]) -> Chart:
+    """Return a chart of how often each interval contains the true value, minus its level."""
     first = next(iter(fits.values()))
     if (count := min(len(fit.values) for fit in fits.values())) < 2:
         raise InputError(
@@ -120,17 +123,17 @@ def coverage(name: str, fits: dict[str, Fit]) -> Chart:
             kind="too few skies",
         )
     claimed, chance = 100 * _LEVELS, 200 * np.sqrt(_LEVELS * (1 - _LEVELS) / count)
-    series = [Curve("chance, to 2σ", claimed, 0 * claimed, "band", chance, charts.CHANCE)]
+    series = [Curve("±2σ from chance", claimed, 0 * claimed, "band", chance, charts.CHANCE)]
     for number, (label, fit) in enumerate(fits.items()):
         covered = 100 * np.array([fit.coverage_at(level) for level in _LEVELS])
         series.append(Curve.numbered(number, label, claimed, covered - claimed))
-    panel = Panel("holds the truth, less the level, in %", series, 0)
+    panel = Panel("coverage − level, in %", series, 0)
     return Chart(f"{name}: coverage of {first.parameter}", [panel], "level of the interval, in %")
 
 
 def _histogram(number: int, label: str, values: Array, edges: Array) -> Curve:
     shares = np.histogram(values, edges)[0] / len(values)
-    beyond = f" ({1 - shares.sum():.0%} off the axis)" * bool(shares.sum() < 0.98)
+    beyond = f" ({1 - shares.sum():.0%} off the axis)" if shares.sum() < 0.98 else ""
     return Curve.numbered(number, label + beyond, *_stairs(edges, shares))
 
 

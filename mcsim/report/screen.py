@@ -27,31 +27,42 @@ _MOST_ROWS, _ROWS_OF_MANY, _WIDTH = 6, 3, 100
 
 
 def brief(results: ResultsFile) -> str:
+    """Return the one screen of text that `run`, `predict`, `reduce` and `estimate` print."""
     trust, second, parameter = answers.answers(results)
     has_second = results.command == "estimate" or len(results.ranking.rivals) > 1
+    steps = [f"  {step}" for step in next_steps(results)]
     sections = [
         [description.extent(results)],
-        _wrapped(trust),
+        _answer_lines(trust),
         _verdicts(results),
         _advice(results),
         [
-            *(_wrapped(second) if has_second else []),
-            *(_wrapped(parameter, ask=False) if results.ranking.parameter else []),
-            *textwrap.wrap(answers.withheld_bands(results), _WIDTH, break_on_hyphens=False),
+            *(_answer_lines(second) if has_second else []),
+            *(_answer_lines(parameter, with_question=False) if results.ranking.parameter else []),
+            *_folded(answers.withheld_bands(results)),
         ],
-        ["next:", *steps] if (steps := [f"  {step}" for step in next_steps(results)]) else [],
+        ["next:", *steps] if steps else [],
     ]
     return "\n\n".join("\n".join(lines) for lines in map(list, sections) if lines)
 
 
-def _wrapped(answer: Answer, ask: bool = True) -> list[str]:
-    text = f"{answer.question if ask else ''} {answer.headline}. {answer.text}".strip()
+def _answer_lines(answer: Answer, with_question: bool = True) -> list[str]:
+    return _folded(
+        f"{answer.question if with_question else ''} {answer.headline}. {answer.text}".strip()
+    )
+
+
+def _folded(text: str) -> list[str]:
+    """Return the lines of a text, folded to the width of the screen."""
     wrapper = textwrap.TextWrapper(_WIDTH, break_on_hyphens=False)
     return [line for paragraph in text.splitlines() for line in wrapper.wrap(paragraph)]
 
 
 def _verdicts(results: ResultsFile) -> Iterator[str]:
-    """Of many checks, those that failed come first, and then those that are undecided."""
+    """Yield the lines on the null tests and the checks.
+
+    If there are too many checks to show, the failed checks come first and the undecided ones next.
+    """
     if tests := results.null_tests:
         yield from summary.null_test_lines(tests)[: 1 + (tests.verdict == "fails")]
     if results.command != "run" or not (entries := results.verdicts):
@@ -59,7 +70,7 @@ def _verdicts(results: ResultsFile) -> Iterator[str]:
     yield f"checks: {sum(map(as_expected, entries))} of {len(entries)} as expected"
     shown = len(entries)
     if shown > _MOST_ROWS:
-        entries = sorted(entries, key=lambda e: (not has_failed(e), as_expected(e)))
+        entries = sorted(entries, key=lambda entry: (not has_failed(entry), as_expected(entry)))
         shown = max(_ROWS_OF_MANY, sum(map(has_failed, entries)))
     for entry in entries[:shown]:
         yield f"  {entry['verdict']:<10} {check_words.subject(entry)}{_note(entry)}"
@@ -77,12 +88,20 @@ def _note(entry: Mapping[str, Any]) -> str:
 
 
 def _advice(results: ResultsFile) -> Iterator[str]:
-    """Of many estimators, those of the sky come first, and among them those in trouble."""
+    """Yield the lines of the table that gives the covariance to use for each estimator.
+
+    If there are too many estimators to show, null tests come last, and biased or refuted estimators
+    come first.
+    """
     estimators, shown = results.records, len(results.records)
     if shown > _MOST_ROWS:
-        estimators = sorted(estimators, key=lambda one: (one.is_null_test, not _in_trouble(one)))
+        estimators = sorted(
+            estimators, key=lambda record: (record.is_null_test, not _in_trouble(record))
+        )
         shown = _ROWS_OF_MANY
-    biases = {one.record.name: one.main.biases for one in results.ranking.rivals if one.main}
+    biases = {
+        rival.record.name: rival.main.biases for rival in results.ranking.rivals if rival.main
+    }
 
     def row(estimator: Record) -> list[str]:
         words = [
@@ -96,7 +115,9 @@ def _advice(results: ResultsFile) -> Iterator[str]:
             "; ".join(words),
         ]
 
-    table = Table(["estimator", "sky", "use", "its error bars"], [*map(row, estimators[:shown])])
+    table = Table(
+        ["estimator", "sky used", "covariance", "its error bars"], [*map(row, estimators[:shown])]
+    )
     yield from (line[2:] for line in table.lines())
     if more := estimators[shown:]:
         yield f"and {len(more)} more, {sum(map(_in_trouble, more))} of them biased or refuted"
@@ -107,32 +128,39 @@ def _in_trouble(estimator: Record) -> bool:
 
 
 def next_steps(results: ResultsFile) -> Iterator[str]:
-    """What to mend, and then the commands that show and export the results."""
+    """Yield what the user should fix, and then the commands that show and export the results."""
     out, estimators = shlex.quote(str(results.path.parent)), results.records
     if results.command == "predict":
-        yield "`mcsim run` into the same folder tests these errors, and reuses the set-up"
+        yield (
+            "to test these error bars, use `mcsim run` with the same folder, which reuses the "
+            "set-up"
+        )
     elif results.unfinished:
         yield "`mcsim run` finishes the campaign"
     elif results.command == "run" and results.realisations < FEWEST_REALISATIONS:
-        yield f"run again with a larger -n: below {FEWEST_REALISATIONS} skies nothing is tested"
+        yield f"run again with a larger -n: the tests need {FEWEST_REALISATIONS} skies or more"
     elif results.command == "run" and (needed := _realisations_needed(results)):
-        yield f"run again with -n {needed}, which should decide what is undecided"
-    refuted = [one for one in estimators if advise(one).is_refuted]
-    if names := [e.name for e in refuted if EXACT not in e.models and e.kind != "custom"]:
+        yield f"run again with -n {needed}, which should be enough skies to decide every test"
+    refuted = [record for record in estimators if advise(record).is_refuted]
+    if names := [
+        record.name for record in refuted if EXACT not in record.models and record.kind != "custom"
+    ]:
         yield f'add "exact" to the `models` of {joined(names[:4])}; a new run keeps the samples'
-    if buried := [e for e in estimators if e.realisations > 1 and e.buried.any()]:
+    if buried := [
+        record for record in estimators if record.realisations > 1 and record.buried.any()
+    ]:
         count = counted(int(buried[0].buried.sum()), "band power")
-        yield f'set run.precision = "double": {count} of {buried[0].name} hold only rounding'
-    if not results.path.exists():  # they are held in memory
+        yield f'set run.precision = "double": {count} of {buried[0].name} hold only rounding error'
+    if not results.path.exists():  # the results are only in memory
         return
-    yield f"mcsim report {out}  # the figures; `mcsim check` prints all the tables"
+    yield f"mcsim report {out}  # draws the figures; `mcsim check` prints all the tables"
     if (best := results.ranking.best) and (model := advise(best.record).model):
         chosen = f"--estimator {shlex.quote(best.record.name)} --model {shlex.quote(model)}"
-        yield f"mcsim export {out} {chosen} --table bands.txt{_or_sacc(best.record)}"
+        yield f"mcsim export {out} {chosen} --table bands.txt{_hint_of_sacc(best.record)}"
 
 
-def _or_sacc(estimator: Record) -> str:
-    """A SACC file needs windows, and a covariance with an inverse that can be trusted."""
+def _hint_of_sacc(estimator: Record) -> str:
+    """Return a hint of --sacc, if the estimator has windows and a sound, invertible covariance."""
     advice = advise(estimator)
     count = estimator.measured_on(str(advice.model))
     is_shared = estimator.noise_map_numbers is not None
@@ -142,7 +170,7 @@ def _or_sacc(estimator: Record) -> str:
 
 
 def _realisations_needed(results: ResultsFile) -> int:
-    """For the checks; or, if there are none, for the best estimator's model."""
+    """Return the realisations that would decide the checks, or else the best estimator's model."""
     if results.verdicts:
         return max(entry.get("realisations_needed", 0) for entry in results.verdicts)
     best = results.ranking.best

@@ -35,12 +35,14 @@ from mcsim.verdicts.parameters import PIXEL, Fit
 from mcsim.verdicts.record import NO_WINDOWS, Record
 
 LEGEND = (
-    "worst: the band furthest off for its uncertainty, with its l. correlations: the largest\n"
-    "difference from the model, and (about what chance alone gives). holds: the longest range in\n"
-    f"which every band's sigma is shown to be right within {HOLDS_WITHIN:.0%}, and where any fails."
+    "worst: the band that is furthest off relative to its uncertainty; its l is in brackets.\n"
+    "correlations: the largest difference from the model; in brackets, what chance alone gives.\n"
+    "holds: the longest range of l in which sigma is shown to be right within "
+    f"{HOLDS_WITHIN:.0%},\n"
+    "and the bands in which sigma is shown to be wrong."
 )
 MOST_NULL_TESTS = 10
-_DETAILS = ("level_", "lattices")  # of what an estimator chose, which its title leaves out
+_DETAILS = ("level_", "lattices")  # keys of `chosen` that an estimator's title omits
 
 
 def summarise(results: ResultsFile) -> str:
@@ -50,7 +52,7 @@ def summarise(results: ResultsFile) -> str:
 
 
 def null_test_lines(tests: NullTestSet) -> list[str]:
-    """Return the verdict on the null tests, and then a line for each of the least probable."""
+    """Return the verdict on the null tests, and a line for each of the least probable tests."""
     return [null_test_headline(tests)] + [
         f"  {test['estimator']} {test['spectrum']}: chi-squared {test['chi_squared']:.1f} for "
         f"{test['freedom']} bands, probability to exceed {test['probability_to_exceed']:.3g}"
@@ -62,7 +64,10 @@ def null_test_headline(tests: NullTestSet) -> str:
     """Say in a sentence what the verdict on the null tests is, and what it rests on."""
     subject = f"null tests: the set of {counted(len(tests.tests), 'test')}"
     if not tests.tests:
-        return "null tests: undecided, as no model gives a chi-squared. Add --simulations"
+        return (
+            "null tests: undecided, because no covariance model gives a chi-squared. Add "
+            "--simulations"
+        )
     if tests.verdict == "undecided":
         return (
             f"{subject} is undecided: a false-alarm rate of {tests.false_alarm_rate:g} needs "
@@ -71,10 +76,10 @@ def null_test_headline(tests: NullTestSet) -> str:
         )
     basis = f"among {tests.simulations:,} simulations"
     if not tests.simulations:
-        basis = "or less, by a gamma distribution, which --simulations would replace"
+        basis = "or less, from a gamma distribution; --simulations gives a better value"
     return (
         f"{subject} {tests.verdict}, with a probability of {tests.probability:.3g} {basis} "
-        f"(it fails at {tests.false_alarm_rate:g})"
+        f"(a set fails at {tests.false_alarm_rate:g} or below)"
     )
 
 
@@ -83,7 +88,10 @@ def probe_remark(record: Record, model: str) -> str:
     error = record.probe_error(model).max()
     if not error:
         return ""
-    return f"made with random probes, which leave {error:.2%} rms in the worst band's sigma"
+    return (
+        f"made with random probes, which leave an rms error of {error:.2%} in the worst band's "
+        "sigma"
+    )
 
 
 def _tables(results: ResultsFile) -> str:
@@ -94,28 +102,32 @@ def _tables(results: ResultsFile) -> str:
     heading = counted(realisations, "realisation")
     if 0 < realisations < planned:
         heading += f" of {planned:,}: the campaign is unfinished"
-    if behind := [one.name for one in estimators if one.realisations < realisations]:
-        heading += f"; none yet for {', '.join(behind)}, until `mcsim run` has made them all"
-    numbers = next((one.noise_map_numbers for one in estimators if one.realisations), None)
+    if behind := [record.name for record in estimators if record.realisations < realisations]:
+        heading += f"; none yet for {', '.join(behind)}, which `mcsim run` will compute"
+    numbers = next((record.noise_map_numbers for record in estimators if record.realisations), None)
     if numbers is not None:
         heading += (
-            f"; they share {numbers.max() + 1:,} noise maps, which the uncertainties allow for"
+            f"; the realisations share {numbers.max() + 1:,} noise maps, which the uncertainties "
+            "allow for"
         )
     sections = [heading]
-    for one in estimators:
-        describe = _comparison if one.realisations >= FEWEST_TO_COMPARE else _prediction
-        sections.append("\n".join(describe(one)))
-    sections += [LEGEND] * (realisations >= FEWEST_TO_COMPARE)
-    return "\n\n".join(
-        [*sections, *([verdict_lines(results.verdicts)] if results.verdicts else [])]
-    )
+    for record in estimators:
+        describe = _comparison if record.realisations >= FEWEST_TO_COMPARE else _prediction
+        sections.append("\n".join(describe(record)))
+    if realisations >= FEWEST_TO_COMPARE:
+        sections.append(LEGEND)
+    if results.verdicts:
+        sections.append(verdict_lines(results.verdicts))
+    return "\n\n".join(sections)
 
 
 def verdict_lines(verdicts: Sequence[Mapping[str, Any]]) -> str:
+    """Return the text that lists every check, with its verdict, its finding and any cure."""
     lines = [f"checks: {sum(map(as_expected, verdicts))} of {len(verdicts)} as expected"]
     for entry in verdicts:
         note = "" if as_expected(entry) else f"  [expected: {entry['expect']}]"
-        note += "  [see the remark]" * ("remark" in entry and entry["verdict"] == "agrees")
+        if "remark" in entry and entry["verdict"] == "agrees":
+            note += "  [see the remark]"
         lines.append(f"  {entry['verdict']:<10} {check_words.subject(entry)}{note}")
         texts = entry.get("claim"), check_words.finding(entry), entry.get("cure")
         lines += [f"{'':13}{text}" for text in texts if text]
@@ -123,6 +135,7 @@ def verdict_lines(verdicts: Sequence[Mapping[str, Any]]) -> str:
 
 
 def title(estimator: Record) -> str:
+    """Return an estimator's name, followed by its kind, its bands and the values that it chose."""
     bands = counted(len(estimator.ell), "band")
     span = f"{bands} over l {estimator.ell_min[0]}-{estimator.ell_max[-1]}"
     chosen = [
@@ -132,11 +145,12 @@ def title(estimator: Record) -> str:
     ]
     if has_many(estimator):
         span = f"{len(estimator.spectra):,} spectra in {span}"
-    kind = estimator.kind + " null test" * estimator.is_null_test
+    kind = f"{estimator.kind} null test" if estimator.is_null_test else estimator.kind
     return f"{estimator.name} ({', '.join([kind, span, *chosen])})"
 
 
 def _comparison(estimator: Record) -> Iterator[str]:
+    """Yield the tables and notes that compare each covariance model with the simulations."""
     yield title(estimator)
     if not estimator.models:
         yield from model_table(estimator, None).lines()
@@ -151,29 +165,35 @@ def _comparison(estimator: Record) -> Iterator[str]:
 
 
 def model_notes(estimator: Record, model: str) -> Iterator[str]:
+    """Yield notes on one covariance model: negative variances, chi-squared and probe errors."""
     if negative := np.count_nonzero(estimator.variance(model) < 0):
-        yield f"its variance is negative in {counted(int(negative), 'band')}, not in the ratios"
+        yield (
+            f"the model's variance is negative in {counted(int(negative), 'band')}, which the "
+            "ratios omit"
+        )
     if estimator.realisations >= FEWEST_TO_COMPARE:
         needed = realisations_to_show(estimator, model)
         independent = estimator.noise_map_numbers is None
         if needed > estimator.realisations and independent and not refutation(estimator, model):
-            yield f"to show that it holds in every band takes about {needed:,} realisations"
+            yield f"to show that the model holds in every band takes about {needed:,} realisations"
     if not estimator.is_positive_definite(model):
         yield "not positive definite, so chi-squared cannot be tested"
-    elif found := chi_squared_summary(estimator, model):
+    elif chi_squared := chi_squared_summary(estimator, model):
         yield (
-            f"chi-squared / {found.freedom}: mean {found.mean:.4f} ± {found.mean_error:.4f}, width "
-            f"{found.width:.2f} of nominal, {found.beyond_99:.1%} beyond the 99% point"
+            f"chi-squared / {chi_squared.freedom}: mean {chi_squared.mean:.4f} ± "
+            f"{chi_squared.mean_error:.4f}, width "
+            f"{chi_squared.width:.2f} times the nominal width, {chi_squared.beyond_99:.1%} beyond "
+            "the 99% point"
         )
     if remark := probe_remark(estimator, model):
         yield remark
 
 
 def fit_lines(estimator: Record, model: str) -> Iterator[str]:
-    """A line for each parameter and likelihood that was fitted under a model, or in pixels."""
-    if not estimator.has_windows:  # the fits would take the binned theory for its expectation
+    """Yield a line for each parameter and likelihood that was fitted with one covariance model."""
+    if not estimator.has_windows:  # without windows, the expected band powers are unknown
         return
-    for likelihood in (kind for own, kind in estimator.fits if own == model):
+    for likelihood in (kind for fit_model, kind in estimator.fits if fit_model == model):
         try:
             fits = list(estimator.all_fits(model, likelihood).values())
         except InputError as reason:
@@ -181,17 +201,19 @@ def fit_lines(estimator: Record, model: str) -> Iterator[str]:
             continue
         refuted = model in estimator.models and refutation(estimator, model)
         for fit in fits:
-            yield _fit_line(
-                fit, model, tested=model in (*estimator.models, PIXEL)
-            ) + "; the simulations refute that covariance" * bool(refuted)
+            line = _fit_line(fit, model, tested=model in (*estimator.models, PIXEL))
+            yield f"{line}; the simulations refute that covariance" if refuted else line
         if remark := fits[0].edge_remark:
             yield remark
         if failed := fits[0].failures:
-            yield f"{failed:,} of the {likelihood} fits did not converge, and count as misses"
+            yield (
+                f"{failed:,} of the {likelihood} fits did not converge, and their intervals count "
+                "as missing the true value"
+            )
 
 
 def failed_fits(estimator: Record) -> Iterator[str]:
-    """The reason for each fit that was tried and could not be made."""
+    """Yield the reason for each fit that was tried and could not be made."""
     for model, likelihood in estimator.fits:
         try:
             estimator.all_fits(model, likelihood)
@@ -200,20 +222,28 @@ def failed_fits(estimator: Record) -> Iterator[str]:
 
 
 def _fit_line(fit: Fit, model: str, tested: bool) -> str:
-    """The skies that made a covariance cannot have `tested` it."""
+    """Return one line on the fits of a parameter.
+
+    `tested` is false if the covariance was measured from the same skies, which then cannot test it.
+    """
     name = f"{fit.parameter} amplitude" if fit.parameter in SCALED else fit.parameter
-    name = f"{fit.likelihood}: " * (fit.likelihood != "gaussian") + name
+    if fit.likelihood != "gaussian":
+        name = f"{fit.likelihood}: {name}"
     if not len(fit.values):
         return f"{name} = {fit.truth:.4g}: sigma {fit.sigma:.3g} predicted"
     if len(fit.values) == 1:
-        error, basis = f"± {fit.sigma:.3g}", f", with the {model} covariance" * (model != PIXEL)
+        error = f"± {fit.sigma:.3g}"
+        basis = "" if model == PIXEL else f", with the {model} covariance"
         if fit.on_edge[0]:
             error = "(on the edge of its prior)"
         elif fit.posterior is not None:
             error = "(68% of its posterior in {:.4g} to {:.4g})".format(*fit.interval())
             error += f"; r < {fit.upper_limit():.3g} at 95%" if fit.parameter == "r" else ""
         if model != PIXEL and fit.is_far_off:
-            basis += f"; those errors are for {fit.truth:.4g}, so move the campaign to this fit"
+            basis += (
+                f"; the error was computed at {fit.truth:.4g}, so put the best fit in the "
+                "campaign and estimate again"
+            )
         return f"{name} = {fit.values[0]:.4g} {error}{basis}"
     line = f"{name} = {fit.values.mean():.4g} (true {fit.truth:.4g}): sigma {fit.sigma:.3g}"
     if not tested:
@@ -223,12 +253,13 @@ def _fit_line(fit: Fit, model: str, tested: bool) -> str:
 
 
 def sample_notes(estimator: Record) -> Iterator[str]:
+    """Yield notes on what an estimator's samples can and cannot test."""
     if not estimator.has_windows:
-        yield f"its mean is not judged: {NO_WINDOWS}"
+        yield f"the mean is not tested for bias: {NO_WINDOWS}"
     if buried := np.count_nonzero(estimator.buried):
         yield (
-            f"{counted(int(buried), 'band power')} hold only the rounding of single precision, and "
-            'say nothing of any model: set run.precision = "double"'
+            f"{counted(int(buried), 'band power')} hold only the rounding error of single "
+            'precision, and cannot test any model: set run.precision = "double"'
         )
     if estimator.realisations <= estimator.expected.size + 2:
         yield (
@@ -237,15 +268,22 @@ def sample_notes(estimator: Record) -> Iterator[str]:
         )
     if (errors := estimator.error_of_expected).any():
         worst = np.max(errors / np.where(estimator.sigma() > 0, estimator.sigma(), np.inf))
-        yield f"probes of the windows leave {worst:.2g} sigma rms in the worst band's expectation"
+        yield (
+            f"the windows come from random probes, which leave an rms error of {worst:.2g} sigma "
+            "in the worst band's expected value"
+        )
     equivalent = np.median(estimator.equivalent_realisations, axis=1)
     if (np.abs(equivalent / estimator.realisations - 1) > 1e-9).any():
         kinds = by_kind(estimator.spectra).items()
         worth = ", ".join(f"{kind} {np.median(equivalent[rows]):,.0f}" for kind, rows in kinds)
-        yield f"control variates: equivalent realisations for sigma, in the median band: {worth}"
+        yield (
+            "control variates measure the median band's sigma as well as this many plain "
+            f"realisations: {worth}"
+        )
 
 
 def _prediction(estimator: Record) -> Iterator[str]:
+    """Yield the notes on each covariance model, for an estimator with too few samples to test."""
     yield title(estimator)
     for model in estimator.models:
         notes = [*model_notes(estimator, model), *fit_lines(estimator, model)]
@@ -254,11 +292,12 @@ def _prediction(estimator: Record) -> Iterator[str]:
 
 
 def _band_powers(estimator: Record) -> Iterator[str]:
+    """Yield the band powers of an observed map, with its tests and fits."""
     model = advise(estimator).model
     errors = f"errors from {model}" if model else "no model gives errors"
     yield f"{title(estimator)}: {estimator.flat_in} in µK², {errors}"
     if has_many(estimator) or estimator.is_null_test:
-        yield "  its band powers are in the results, and --table F writes them as text"
+        yield "  the band powers are in the results, and --table FILE writes them as text"
     else:
         yield from _values(estimator, model)
     bands = estimator.spectra, estimator.ell_min, estimator.ell_max
@@ -267,11 +306,13 @@ def _band_powers(estimator: Record) -> Iterator[str]:
     if model and (remark := probe_remark(estimator, model)):
         yield f"  {model} is {remark}"
     if not estimator.has_windows:
-        yield f"  it is not set against the theory: {NO_WINDOWS}"
-    elif not estimator.is_null_test:  # those are judged together
+        yield f"  the map is not compared with the theory: {NO_WINDOWS}"
+    elif not estimator.is_null_test:  # null tests get one verdict, for the whole set
         yield from (f"  {line}" for line in consistency_lines(estimator))
     yield from (
-        f"  {line}" for own in (*estimator.models, PIXEL) for line in fit_lines(estimator, own)
+        f"  {line}"
+        for fit_model in (*estimator.models, PIXEL)
+        for line in fit_lines(estimator, fit_model)
     )
     refutations = (refutation(estimator, name) for name in estimator.models)
     yield from (f"  {text}" for text in refutations if text)
@@ -294,20 +335,29 @@ def _values(estimator: Record, model: str | None) -> Iterator[str]:
     ]
     yield from Table(["l", *estimator.spectra], rows).lines()
     if marked.any():
-        yield "  * near the band limit: too high, if the map has power beyond it"
+        yield (
+            "  * near the band limit: these values are too high if the map has power beyond that "
+            "limit"
+        )
 
 
 def consistency_lines(estimator: Record) -> list[str]:
-    """The tests of an observed map; of many, the test of all and then the least probable."""
+    """Return a line for each test of an observed map against the theory.
+
+    If there are many spectra, only the joint test and the least probable spectra are listed.
+    """
     tests = estimator.consistency
     if not (tests and has_many(estimator)):
         return list(map(_consistency_line, tests))
-    *each, whole = tests
-    worst = sorted(each, key=lambda test: test.get("probability_to_exceed", 0))[:MOST_OF_THE_WORST]
+    *by_spectrum, joint = tests
+    worst = sorted(by_spectrum, key=lambda test: test.get("probability_to_exceed", 0))[
+        :MOST_OF_THE_WORST
+    ]
     heading = (
-        f"the least probable of {len(each):,}, where chance alone gives about {1 / len(each):.1g}:"
+        f"the least probable of {len(by_spectrum):,} spectra, for which chance alone gives about "
+        f"{1 / len(by_spectrum):.1g}:"
     )
-    return [_consistency_line(whole), heading, *map(_consistency_line, worst)]
+    return [_consistency_line(joint), heading, *map(_consistency_line, worst)]
 
 
 def _consistency_line(test: Mapping[str, Any]) -> str:
@@ -318,7 +368,10 @@ def _consistency_line(test: Mapping[str, Any]) -> str:
         f"probability to exceed {test['probability_to_exceed']:.3g}"
     )
     if "simulations" in test:
-        line += f"; {test['simulations_above']:,} of {test['simulations']:,} simulations lie higher"
+        line += (
+            f"; {test['simulations_above']:,} of {test['simulations']:,} simulations have a "
+            "larger chi-squared"
+        )
     return line
 
 
@@ -326,7 +379,7 @@ MOST_OF_THE_WORST = 5
 
 
 class TableWording(NamedTuple):
-    """The header of a table, and the forms of its cells."""
+    """The column names of a model's table, and the format strings of its cells."""
 
     header: Sequence[str]
     band: str
@@ -344,9 +397,9 @@ TERSE = TableWording(
 )
 IN_FULL = TableWording(
     [
-        "bias over σ, in the worst band",
-        "measured σ over the model's, on average",
-        "the same in the worst band",
+        "bias / σ, in the worst band",
+        "measured σ / model σ, on average",
+        "measured σ / model σ, in the worst band",
         "largest error of a correlation",
         f"σ is shown to be right within {judging.HOLDS_WITHIN:.0%}",
     ],
@@ -358,18 +411,26 @@ IN_FULL = TableWording(
 
 
 def has_many(estimator: Record) -> bool:
+    """Return whether an estimator has too many spectra to list one by one."""
     return len(estimator.spectra) > MOST_LISTED
 
 
 def by_kind(spectra: Sequence[str]) -> dict[str, list[int]]:
-    """The rows of each kind of spectrum that there is. BE counts as EB, and so on."""
-    called = [one.every_name for one in named(spectra)]
-    kinds = {one.name: [i for i, own in enumerate(called) if one.name in own] for one in SPECTRA}
+    """Return the rows that hold each kind of spectrum, such as "EB". BE counts as EB, and so on."""
+    names = [spectrum.every_name for spectrum in named(spectra)]
+    kinds = {
+        spectrum.name: [i for i, aliases in enumerate(names) if spectrum.name in aliases]
+        for spectrum in SPECTRA
+    }
     return {kind: rows for kind, rows in kinds.items() if rows}
 
 
 def model_table(estimator: Record, model: str | None, words: TableWording = TERSE) -> Table:
-    """Many spectra get a row for each kind, and then those that are furthest off."""
+    """Return the table that compares a model with the simulations, with a row for each spectrum.
+
+    If there are many spectra, there is a row for each kind, and then for the spectra that are
+    furthest off.
+    """
     spectra, biases = estimator.spectra, worst_bias(estimator)
     rows = assess(estimator, model) if model else []
 
@@ -380,26 +441,32 @@ def model_table(estimator: Record, model: str | None, words: TableWording = TERS
 
     sets = {name: [row] for row, name in enumerate(spectra)}
     if has_many(estimator):
-        sets = {f"all {len(own)} {kind}": own for kind, own in by_kind(spectra).items()}
+        sets = {f"all {len(members)} {kind}": members for kind, members in by_kind(spectra).items()}
         worst = _furthest_off(biases, rows)[:MOST_OF_THE_WORST]
         sets |= {f"worst: {spectra[row]}": [row] for row in worst}
     corner = model or "no model" if words is TERSE else "spectrum"
     header = [corner, *(words.header if rows else words.header[:1])]
-    return Table(header, [cells(*one) for one in sets.items()])
+    return Table(header, [cells(*row_set) for row_set in sets.items()])
 
 
 def _furthest_off(biases: Sequence[WorstBand], rows: Sequence[SpectrumTest]) -> list[int]:
-    each = [biases, [row.worst_ratio for row in rows]] if rows else [biases]
-    return np.argsort(-np.max([[one.significance for one in own] for own in each], axis=0)).tolist()
+    """Return the rows of the spectra, with the most significant bias or error of sigma first."""
+    quantities = [biases, [row.worst_ratio for row in rows]] if rows else [biases]
+    return np.argsort(
+        -np.max([[band.significance for band in bands] for bands in quantities], axis=0)
+    ).tolist()
 
 
-def _worst(several: Sequence[WorstBand], words: TableWording, sign: str = "") -> str:
-    worst = max(several, key=lambda one: one.significance)
+def _worst(bands: Sequence[WorstBand], words: TableWording, sign: str = "") -> str:
+    worst = max(bands, key=lambda band: band.significance)
     return f"{worst.value:{sign}.3f} ± {worst.error:.3f} {words.band.format(worst.ell)}"
 
 
 def _compared(estimator: Record, rows: Sequence[SpectrumTest], words: TableWording) -> list[str]:
-    """The spectra of a kind may be fully correlated, so their mean is given their mean error."""
+    """Return the cells that compare a model with the simulations, for one or more spectra.
+
+    The spectra may be fully correlated, so the error of their mean ratio is their mean error.
+    """
     ratio, error = np.mean([(row.mean_ratio, row.mean_ratio_error) for row in rows], axis=0)
     gap = max(rows, key=lambda row: row.correlation_gap)
     right, wrong = np.all([r.right for r in rows], axis=0), np.any([r.wrong for r in rows], axis=0)

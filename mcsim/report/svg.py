@@ -1,4 +1,4 @@
-"""A chart as the few numbers that a page needs to draw it.
+"""The coordinates and paths with which a page draws a chart as SVG.
 
 A page holds hundreds of charts, which would be too slow and too large as matplotlib's figures.
 The template writes every label, so that all text is escaped in one place.
@@ -29,7 +29,7 @@ _WARPS: dict[Scale, Callable[[Array], Array]] = {
 
 @dataclass(frozen=True)
 class Axis:
-    """It takes the values from `low` to `high` to the places from `start` to `stop`."""
+    """An axis that maps the values from `low` to `high` onto the pixels from `start` to `stop`."""
 
     low: float
     high: float
@@ -38,6 +38,7 @@ class Axis:
     stop: int
 
     def places(self, values: Array | float) -> Array:
+        """Return the pixel coordinate of each value."""
         warp = _WARPS[self.scale]
         low, high = warp(np.array([self.low, self.high]))
         margin = 0.04 * (high - low) or 0.05 * abs(high) or 1.0
@@ -46,6 +47,7 @@ class Axis:
 
     @property
     def ticks(self) -> list[tuple[int, str]]:
+        """The pixel coordinate and the label of each tick."""
         low, high, room = self.low, self.high, abs(self.stop - self.start)
         values: Iterable[float]
         if self.scale == "ratio":
@@ -56,12 +58,14 @@ class Axis:
         else:
             count = min(max(room // 50, 4), _MOST_TICKS)
             values = MaxNLocator(count, steps=[1, 2, 5, 10]).tick_values(low, high)
-            values = [one * (abs(one) > 1e-9 * (high - low)) + 0.0 for one in values]
-        inside = [one for one in values if low <= one <= high] or [low]
-        return [(int(self.places(one)), _number(one)) for one in inside]
+            values = [tick * (abs(tick) > 1e-9 * (high - low)) + 0.0 for tick in values]
+        inside = [tick for tick in values if low <= tick <= high] or [low]
+        return [(int(self.places(tick)), _number(tick)) for tick in inside]
 
 
 class Mark(NamedTuple):
+    """One SVG path, with its style."""
+
     kind: str  # "line", "points" or "band"
     path: str
     colour: str
@@ -69,7 +73,7 @@ class Mark(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """One panel."""
+    """One panel of a drawing, with its y axis and its paths."""
 
     label: str
     axis: Axis
@@ -86,44 +90,50 @@ class Drawing(NamedTuple):
 
 
 def drawing_of(chart: Chart) -> Drawing:
-    every = [series for panel in chart.panels for series in panel.series]
-    x = np.concatenate([[], *(series.x for series in every)])
+    """Return the axes, paths and legend that the template needs to draw a chart."""
+    curves = [series for panel in chart.panels for series in panel.series]
+    x = np.concatenate([[], *(series.x for series in curves)])
     low, high = (x.min(), x.max()) if len(x) else (1, 1)
-    across = Axis(low, high, chart.scale, LEFT, RIGHT)
+    x_axis = Axis(low, high, chart.scale, LEFT, RIGHT)
     ends = np.cumsum([0, *(panel.height for panel in chart.panels)])
     tops = np.round(_TOP + (_BOTTOM + _GAP - _TOP) * ends / ends[-1]).astype(int).tolist()
     frames = [
-        _frame(panel, across, Axis(*panel.limits, panel.scale, below - _GAP, top))
+        _frame(panel, x_axis, Axis(*panel.limits, panel.scale, below - _GAP, top))
         for panel, top, below in zip(chart.panels, tops, tops[1:], strict=False)
     ]
-    legend = [(one.label, Mark(one.kind, "", one.colour, _DASHES[one.dashes])) for one in every]
-    return Drawing(chart.title, chart.label, across, frames, [one for one in legend if one[0]])
-
-
-def _frame(panel: Panel, across: Axis, up: Axis) -> Frame:
-    bands_first = sorted(panel.series, key=lambda series: series.kind != "band")
-    marks = [mark for series in bands_first for mark in _marks(series, across, up)]
-    return Frame(
-        panel.label, up, marks, None if panel.level is None else int(up.places(panel.level))
+    legend = [
+        (curve.label, Mark(curve.kind, "", curve.colour, _DASHES[curve.dashes])) for curve in curves
+    ]
+    return Drawing(
+        chart.title, chart.label, x_axis, frames, [entry for entry in legend if entry[0]]
     )
 
 
-def _marks(series: Curve, across: Axis, up: Axis) -> list[Mark]:
-    x, y, low, high = across.places(series.x), *map(up.places, (series.y, *series.ends))
-    real = np.isfinite(x + y + low + high)
-    rows = np.column_stack([x, y, low, high])[real].astype(int).tolist()
+def _frame(panel: Panel, x_axis: Axis, y_axis: Axis) -> Frame:
+    bands_first = sorted(panel.series, key=lambda series: series.kind != "band")
+    marks = [mark for series in bands_first for mark in _marks(series, x_axis, y_axis)]
+    return Frame(
+        panel.label, y_axis, marks, None if panel.level is None else int(y_axis.places(panel.level))
+    )
+
+
+def _marks(series: Curve, x_axis: Axis, y_axis: Axis) -> list[Mark]:
+    x, y, low, high = x_axis.places(series.x), *map(y_axis.places, (series.y, *series.ends))
+    is_finite = np.isfinite(x + y + low + high)
+    rows = np.column_stack([x, y, low, high])[is_finite].astype(int).tolist()
     if series.kind == "band":
         outline = [f"{a} {c}" for a, _, c, _ in rows] + [f"{a} {d}" for a, _, _, d in rows[::-1]]
-        return [Mark("band", f"M{' '.join(outline)}z", series.colour)] * bool(rows)
+        return [Mark("band", f"M{' '.join(outline)}z", series.colour)] if rows else []
     dots = Mark("points", "".join(f"M{a} {b}h0" for a, b, _, _ in rows), series.colour)
     if series.kind == "points":
         bars = "".join(f"M{a} {c}V{d}" for a, _, c, d in rows if c != d)
-        return [dots, *[Mark("line", bars, series.colour)] * bool(bars)]
-    begins = np.r_[True, ~real[:-1]][real]  # a value that is missing leaves a gap
+        return [dots, Mark("line", bars, series.colour)] if bars else [dots]
+    begins = np.r_[True, ~is_finite[:-1]][is_finite]  # a value that is missing leaves a gap
     path = "".join(
         f"{'M' if new else ' '}{a} {b}" for new, (a, b, _, _) in zip(begins, rows, strict=True)
     )
-    return [Mark("line", path, series.colour, _DASHES[series.dashes]), *[dots] * (len(rows) < 15)]
+    line = Mark("line", path, series.colour, _DASHES[series.dashes])
+    return [line, dots] if len(rows) < 15 else [line]
 
 
 def _number(value: float) -> str:

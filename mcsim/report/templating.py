@@ -1,4 +1,4 @@
-"""What the report and the comparison share. A page holds its own pictures, and has no script."""
+"""Writing HTML pages from templates. A page holds its own pictures, and has no script."""
 
 import base64
 import io
@@ -20,6 +20,7 @@ _DOTS_PER_INCH = 120
 
 
 def write(path: Path, template: str, **values: Any) -> Path:
+    """Fill a template with `values`, write the page to `path`, and return the path."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the captions have the true names
         page = _environment().get_template(template).render(**values)
@@ -29,12 +30,13 @@ def write(path: Path, template: str, **values: Any) -> Path:
 
 
 def draw(chart: Chart) -> Markup:
+    """Return a chart as HTML with an inline SVG."""
     template = _environment().get_template("chart.html.jinja")
     return Markup(template.render(chart=svg.drawing_of(chart), svg=svg))
 
 
 def _embed(figure: Figure) -> str:
-    """A PNG with a palette, which is a third the size."""
+    """Return a figure as the data URL of a PNG, with 256 colours to keep the file small."""
     full, small = io.BytesIO(), io.BytesIO()
     figure.savefig(full, format="png", dpi=_DOTS_PER_INCH, pil_kwargs={"compress_level": 0})
     Image.open(full).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(small, "png")

@@ -11,6 +11,7 @@ import healpy as hp
 import numpy as np
 import pytest
 from campaigns import C2, NOISES, WHITE, campaign, run
+from refusals import refused
 
 import mcsim
 from mcsim.base.cache import SetupCache
@@ -100,7 +101,7 @@ def test_only_the_input_estimator_is_given_cosmic_variance():
     for first, second in [(mine, mine), (mine, truth), (estimators["flat"], mine)]:
         with pytest.raises(mcsim.InputError, match="does not apply"):
             first.covariance("exact", second)
-        with pytest.raises(mcsim.InputError, match="has no analytic covariance"):
+        with refused("no model"):
             first.covariance(other=second)
         with pytest.raises(mcsim.InputError, match="'mine' is not a quadratic estimator"):
             covariances.covariance("exact", first._built, second._built, None, SetupCache())
@@ -164,7 +165,7 @@ def test_t_alone_and_q_and_u_alone_give_their_own_spectra(name, made, maps):
 
 def test_an_estimator_that_mixes_t_with_polarisation_refuses_either_alone(made, maps):
     optimal = mcsim.qml(made[0], **KEYS["low"], reshape=False)
-    with pytest.raises(mcsim.InputError, match=r"hold T alone.*spectra=\['TT'\]"):
+    with refused("missing stokes", "spectra=['TT']"):
         optimal(maps[0])
     assert mcsim.qml(made[0], **KEYS["low"], reshape=False, spectra=["TT"])(maps[0]).shape == (1, 3)
 
@@ -226,7 +227,7 @@ def test_the_results_are_labelled_and_pass_for_arrays(made, flat, maps):
     with pytest.raises(KeyError, match=r"no spectrum 'BE'\. Choose from TT"):
         powers["BE"]
 
-    with pytest.raises(mcsim.InputError, match="different spectra, TT and TT EE BB"):
+    with refused("different spectra", "TT and TT EE BB"):
         flat(maps[0]) - flat.expected
 
     expected = changed = flat.expected
@@ -281,21 +282,13 @@ def test_a_supplied_covariance_is_a_model(made):
         (lambda o, e: mcsim.pcl(o, band=3), "Did you mean `bands`"),
         (lambda o, e: mcsim.pcl(o, reshape=False), "belongs to kind = 'qml'"),
         (lambda o, e: mcsim.pcl(o, lmax=40), "lies above sky.lmax"),
-        (lambda o, e: mcsim.pcl(o.mask), "takes an mcsim.Observation"),
         (
             lambda o, e: mcsim.qml(mcsim.Observation(nside=256), solver="dense"),
             "needs .* GB.*compress_lmax = 48",
         ),
-        (lambda o, e: mcsim.hybrid([e["flat"]]), "two or more different"),
-        (lambda o, e: mcsim.hybrid([e["flat"], "low"]), "'low' is no estimator"),
         (lambda o, e: mcsim.hybrid([e["low"], mcsim.pcl(o, bands=4)]), "have different bands"),
-        (
-            lambda o, e: mcsim.hybrid([e["low"], mcsim.pcl(mcsim.Observation(**SKY), bands=3)]),
-            "different observations",
-        ),
         (lambda o, e: e["low"].covariance("scalar"), "does not apply.*Choose from exact"),
         (lambda o, e: e["flat"].covariance("exakt"), "Did you mean `exact`"),
-        (lambda o, e: e["flat"].covariance("corrected"), "made from simulations"),
         (lambda o, e: e["flat"](np.ones((3, 192))), "has nside 4, and the observation 8"),
         (lambda o, e: e["flat"](np.ones((5, 768))), r"pass maps\[:, None\]"),
         (lambda o, e: e["flat"](np.ones((768, 3))), "is no HEALPix map"),
@@ -309,6 +302,25 @@ def test_a_supplied_covariance_is_a_model(made):
 )
 def test_bad_input_is_refused_with_its_cure(call, message, made):
     with pytest.raises(mcsim.InputError, match=message):
+        call(*made)
+
+
+@pytest.mark.parametrize(
+    ("call", "kind", "named"),
+    [
+        (lambda o, e: mcsim.pcl(o.mask), "wrong type", "mcsim.Observation"),
+        (lambda o, e: mcsim.hybrid([e["flat"]]), "too few inputs", "two or more"),
+        (lambda o, e: mcsim.hybrid([e["flat"], "low"]), "wrong type", "'low'"),
+        (
+            lambda o, e: mcsim.hybrid([e["low"], mcsim.pcl(mcsim.Observation(**SKY), bands=3)]),
+            "different observations",
+            "Observation",
+        ),
+        (lambda o, e: e["flat"].covariance("corrected"), "needs simulations", "campaign"),
+    ],
+)
+def test_a_wrong_argument_is_refused_by_kind(call, kind, named, made):
+    with refused(kind, named):
         call(*made)
 
 
@@ -349,7 +361,7 @@ def test_what_an_estimator_keeps_cannot_be_edited(flat):
 
 @pytest.mark.parametrize("keys", [{"bands": 3, "flat_in": "Dl"}, {"bands": 100}])
 def test_arithmetic_between_different_bands_is_refused(flat, keys):
-    with pytest.raises(mcsim.InputError, match="differ in their bands"):
+    with refused("different bands", "flat_in"):
         mcsim.pcl(flat.observation, **keys).expected - flat.expected
 
 
@@ -363,7 +375,7 @@ def test_a_covariance_knows_its_diagonal_and_its_columns(made):
     low, flat = made[1]["low"], made[1]["flat"]
     assert np.array_equal(np.sqrt(flat.covariance().diagonal()), flat.sigma())
     assert np.array_equal(flat.covariance("exact", low).column_ell, low.ell)
-    with pytest.raises(mcsim.InputError, match="has a diagonal"):
+    with refused("different bands", "diagonal"):
         flat.covariance("exact", low).diagonal()
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import two_channels as two
 from campaigns import campaign, predict
+from refusals import warned
 
 import mcsim
 from mcsim.cli.main import main
@@ -81,7 +82,7 @@ def test_mflike_has_the_same_chi_squared_once_the_leakage_is_subtracted(
 
 def test_the_bbpower_layout_has_e_and_b_with_windows_on_cl(observed, tmp_path):
     flat, theory = observed["flat"], observed.sky.theory
-    with pytest.warns(UserWarning, match=r"misses leakage of up to .* \(EE in BB:hi:hi") as caught:
+    with warned("leakage", "(EE in BB:hi:hi") as caught:
         flat.write_sacc(tmp_path / "leaky.fits", layout="bbpower", subtract_leakage=False)
     flat.write_sacc(tmp_path / "clean.fits", layout="bbpower")
     leaky, clean = (sacc.Sacc.load_fits(str(tmp_path / f"{n}.fits")) for n in ("leaky", "clean"))

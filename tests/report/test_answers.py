@@ -14,6 +14,7 @@ from mcsim.cli.main import main
 from mcsim.parallel import warning_list
 from mcsim.parallel.session import session
 from mcsim.parallel.setup_bar import SetupBar
+from mcsim.report.display import with_error
 
 KEYS = {"bands": 3, "spectra": ["EE", "BB"]}
 FLAT = {"kind": "pcl"} | KEYS
@@ -104,7 +105,21 @@ def test_the_answer_for_a_map_is_the_fit_that_was_asked_for(fit, tmp_path):
         if fit
         else found._stored.ranking.best.main.fit
     ).values[0]
-    assert found.answers[2].headline == f"{claimed.parameter} = {value:.3g} ± {claimed.sigma:.2g}"
+    assert found.answers[2].headline == f"{claimed.parameter} = {with_error(value, claimed.sigma)}"
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (-0.000114, 0.001, "-0.0001 ± 0.0010"),
+        (0.05449, 0.00996, "0.054 ± 0.010"),
+        (-1e-7, 0.25, "0.00 ± 0.25"),
+        (1234.5, 123.0, "1234 ± 123"),
+        (0.5, np.nan, "0.5 ± nan"),
+    ],
+)
+def test_a_value_is_rounded_to_the_digits_of_its_error(value, error, text):
+    assert with_error(value, error) == text
 
 
 def test_those_that_cannot_be_ranked_are_named_and_do_not_win(tmp_path):

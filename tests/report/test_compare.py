@@ -123,7 +123,7 @@ def test_those_that_cannot_be_compared_get_the_reason(keys, reason, folder, tmp_
 def test_other_bands_leave_the_parameter_to_compare(folder, tmp_path):
     predict(tapered(15, bands=4), tmp_path)
     text = str(mcsim.compare([folder / "narrow", tmp_path]))
-    assert "σ(r) over the first's" in text and "few bands in common" in text
+    assert "σ(r) relative to the first" in text and "few bands in common" in text
 
 
 def test_bad_arguments_get_one_message(folder, tmp_path, capsys, monkeypatch):

@@ -224,7 +224,9 @@ def test_each_estimator_states_the_sky_that_it_uses(tmp_path):
     north = (np.arange(192) < 96).astype(float)
     bare = {"kind": "pcl", "bands": 4, "models": []}
     table = campaign(4, p=bare | {"spectra": ["EE"]}) | {"mask": {"source_p": north}}
-    assert predict(table, tmp_path / "alone").extent.endswith("on 50% of the sky")
+    assert description.extent(predict(table, tmp_path / "alone")._stored).endswith(
+        "on 50% of the sky"
+    )
     table["estimators"]["both"] = bare | {"spectra": ["TT", "EE"]}
     table["estimators"]["own"] = bare | {"mask": {"source": 1.0 * (np.arange(192) >= 48)}}
     results = predict(table, tmp_path / "several")

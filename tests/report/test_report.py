@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from campaigns import campaign, predict, run
 from matplotlib.figure import Figure
+from refusals import refused
 from scipy.stats import norm
 
 import mcsim
@@ -138,6 +139,6 @@ def test_coverage_is_that_of_the_fits_and_a_map_has_error_bars_and_a_posterior(r
     (bars,) = mcsim.plots.spectrum(found, "flat", "BB").axes[0].collections
     lengths = np.diff(np.array(bars.get_segments())[:, :, 1]).ravel()
     np.testing.assert_allclose(lengths, flat.sigma("exact")[1] * flat.ell * (flat.ell + 1) / np.pi)
-    with pytest.raises(mcsim.InputError, match="many skies"):
+    with refused("too few skies", "mcsim run"):
         mcsim.plots.coverage(found, "flat")
     assert "posterior of r" in mcsim.write_report(tmp_path).read_text()
