@@ -69,8 +69,8 @@ def pcl(observation: Observation, **keys: Any) -> Estimator:
         Templates to fit and subtract from the maps. The fit uses the square of the weight, and
         treats T separately from Q and U. The windows and the noise bias allow for the subtraction.
     difference : list of one or two pairs, optional
-        Make the estimator a null test on differences of splits or of named channels. ``[[0, 1], [2,
-        3]]`` is the cross-spectrum of split 0 minus split 1 with split 2 minus split 3.
+        Make the estimator a null test on differences of splits or of named channels. For example,
+        ``[[0, 1], [2, 3]]`` is the cross-spectrum of (split 0 - split 1) and (split 2 - split 3).
     noise_bias : {"model", "simulations"}, default "model"
         Where the noise bias comes from: the noise model, or the mean over the ``maps`` of the
         `Noise`.

@@ -189,7 +189,7 @@ class Observation:
         Code that changes each simulated signal, as ``{"code": function, "options": {...}}``.
     precision : {"single", "double"}, optional
         The precision of the transforms in `simulate` and in the `exact` covariance. The default is
-        single, unless rounding errors would then exceed the power of T, E or B. Maps that are given
+        single, unless rounding errors would then hide the power of T, E or B. Maps that are given
         to an estimator are always transformed in double precision.
     backend : {"cpu", "jax"}, default "cpu"
         With "jax", the observation and its estimators compute on a GPU.

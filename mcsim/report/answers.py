@@ -261,11 +261,8 @@ def parameter(rival: Rival | None, command: str) -> Answer:
             text = "The fit that [fit] asks for could not be made. `mcsim check` gives the reason."
         return Answer(question, "No parameter is fitted", text)
     main, fit, name = rival.main, rival.main.fit, rival.main.fit.parameter
-    headline, sentences, state = (
-        f"σ({name}) = {main.sigma:.3g}",
-        [_how_it_was_fitted(main)],
-        "neutral",
-    )
+    headline, state = f"σ({name}) = {main.sigma:.3g}", "neutral"
+    sentences = [_how_it_was_fitted(main)]
     if command == "estimate":
         headline = f"{name} = {with_error(fit.values[0], fit.sigma)}"
         sentences += _sentences_on_map_fit(main)

@@ -142,13 +142,13 @@ def next_steps(results: ResultsFile) -> Iterator[str]:
     elif results.command == "run" and (needed := _realisations_needed(results)):
         yield f"run again with -n {needed}, which should be enough skies to decide every test"
     refuted = [record for record in estimators if advise(record).is_refuted]
-    if names := [
+    names = [
         record.name for record in refuted if EXACT not in record.models and record.kind != "custom"
-    ]:
+    ]
+    if names:
         yield f'add "exact" to the `models` of {joined(names[:4])}; a new run keeps the samples'
-    if buried := [
-        record for record in estimators if record.realisations > 1 and record.buried.any()
-    ]:
+    buried = [record for record in estimators if record.realisations > 1 and record.buried.any()]
+    if buried:
         count = counted(int(buried[0].buried.sum()), "band power")
         yield f'set run.precision = "double": {count} of {buried[0].name} hold only rounding error'
     if not results.path.exists():  # the results are only in memory
@@ -170,7 +170,10 @@ def _hint_of_sacc(estimator: Record) -> str:
 
 
 def _realisations_needed(results: ResultsFile) -> int:
-    """Return the realisations that would decide the checks, or else the best estimator's model."""
+    """Return how many realisations would decide every check.
+
+    If the campaign has no checks, return how many would test the best estimator's covariance model.
+    """
     if results.verdicts:
         return max(entry.get("realisations_needed", 0) for entry in results.verdicts)
     best = results.ranking.best

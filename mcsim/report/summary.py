@@ -38,8 +38,7 @@ LEGEND = (
     "worst: the band that is furthest off relative to its uncertainty; its l is in brackets.\n"
     "correlations: the largest difference from the model; in brackets, what chance alone gives.\n"
     "holds: the longest range of l in which sigma is shown to be right within "
-    f"{HOLDS_WITHIN:.0%},\n"
-    "and the bands in which sigma is shown to be wrong."
+    f"{HOLDS_WITHIN:.0%}, and where it fails."
 )
 MOST_NULL_TESTS = 10
 _DETAILS = ("level_", "lattices")  # keys of `chosen` that an estimator's title omits
@@ -180,10 +179,10 @@ def model_notes(estimator: Record, model: str) -> Iterator[str]:
         yield "not positive definite, so chi-squared cannot be tested"
     elif chi_squared := chi_squared_summary(estimator, model):
         yield (
-            f"chi-squared / {chi_squared.freedom}: mean {chi_squared.mean:.4f} ± "
-            f"{chi_squared.mean_error:.4f}, width "
-            f"{chi_squared.width:.2f} times the nominal width, {chi_squared.beyond_99:.1%} beyond "
-            "the 99% point"
+            f"chi-squared / {chi_squared.freedom}: "
+            f"mean {chi_squared.mean:.4f} ± {chi_squared.mean_error:.4f}, "
+            f"width {chi_squared.width:.2f} times the nominal width, "
+            f"{chi_squared.beyond_99:.1%} beyond the 99% point"
         )
     if remark := probe_remark(estimator, model):
         yield remark
