@@ -281,7 +281,7 @@ def test_a_supplied_covariance_is_a_model(made):
         (lambda o, e: mcsim.Noise(depth=3), "Did you mean `depth_t_uk_arcmin`"),
         (lambda o, e: mcsim.pcl(o, band=3), "Did you mean `bands`"),
         (lambda o, e: mcsim.pcl(o, reshape=False), "belongs to kind = 'qml'"),
-        (lambda o, e: mcsim.pcl(o, lmax=40), "lies above sky.lmax"),
+        (lambda o, e: mcsim.pcl(o, lmax=40), "^lmax = 40 .* lmax, 16"),
         (
             lambda o, e: mcsim.qml(mcsim.Observation(nside=256), solver="dense"),
             "needs .* GB.*compress_lmax = 48",
