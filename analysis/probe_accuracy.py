@@ -10,7 +10,7 @@ import tempfile
 import numpy as np
 
 import mcsim
-from mcsim.covariance import probes
+from mcsim.sphere import probes
 
 ACCURACY, DRAWS = 0.005, 5
 RANGES = [(2, 31), (32, 64), (65, 128)]
@@ -28,13 +28,13 @@ def predicted(table: dict, **keys: object) -> mcsim.EstimatorResult:
 def compare(name: str, nside: int, sections: dict, **keys: object) -> None:
     sky = {"nside": nside, "r": 0.01, "beam_fwhm_arcmin": 1920 / nside, "pixel_window": False}
     table = {"sky": sky, "estimators": {"p": TAPERED | {"models": ["exact"]} | keys}} | sections
-    whole, signs, true, claimed = predicted(table, exact_accuracy=0), probes._signs, [], []
+    whole, signs, true, claimed = predicted(table, exact_accuracy=0), probes.signs, [], []
     for draw in range(DRAWS):  # the product always takes the same signs, which are but one trial
-        probes._signs = lambda seed, count, draw=draw: signs([*seed, draw], count)
+        probes.signs = lambda seed, count, draw=draw: signs([*seed, draw], count)
         probed = predicted(table, exact_accuracy=ACCURACY)
         true.append(probed.sigma("exact") / whole.sigma("exact") - 1)
         claimed.append(probed.model_error_by_band("exact"))
-    probes._signs = signs
+    probes.signs = signs
     cells = []
     for low, high in RANGES:
         if (inside := (low <= whole.ell) & (whole.ell <= high)).any():

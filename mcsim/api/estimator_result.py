@@ -252,6 +252,14 @@ class EstimatorResult:
         """Return whether a model in `predicted` is positive definite, as a likelihood needs."""
         return self._record.is_positive_definite(model)
 
+    def model_error(self, model: str) -> Array | None:
+        """Return the largest `model_error_by_band` in each spectrum, with shape (S,).
+
+        The result is None for a model that uses no random probes.
+        """
+        by_band = self.model_error_by_band(model)
+        return by_band.max(axis=1) if by_band.any() else None
+
     def model_error_by_band(self, model: str) -> Array:
         """Return the rms relative error that random probes leave in a model's sigma, (S, B).
 

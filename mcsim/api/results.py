@@ -168,10 +168,6 @@ class Results(Mapping[str, EstimatorResult]):
         return self._stored.unfinished
 
     @property
-    def independent_rows(self) -> Array:
-        return self._stored.independent_rows
-
-    @property
     def null_tests(self) -> NullTests | None:
         """The null tests of the maps that were given to `estimate`, or None if there are none."""
         tests = self._stored.null_tests

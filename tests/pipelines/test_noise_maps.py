@@ -107,7 +107,7 @@ def test_a_campaign_of_30_maps_and_3000_skies_refutes_no_right_model(tmp_path, b
     ] == "agrees"
     assert not results["flat"].refutation("exact")
     campaigns.assert_within_chance(*results["flat"].bias())
-    assert len(results.independent_rows) == 30
+    assert len(results._stored.independent_rows) == 30
     if bias == "model":  # taken for independent, the skies would show a bias
         assert np.abs(results["flat"].bias()[0]).max() > 10 / np.sqrt(3000)
 
