@@ -275,7 +275,7 @@ def build(campaign: CampaignLike, *, overrides: Overrides = None) -> dict[str, E
 def _build(
     kind: str, observation: Observation, keys: dict[str, Any], inputs: Mapping[str, Estimator]
 ) -> Estimator:
-    """Check an estimator's keywords and build it. `inputs` are the inputs of a hybrid."""
+    """Check an estimator's keywords and build it. A hybrid combines the estimators in `inputs`."""
     if not isinstance(observation, Observation):
         raise InputError(
             f"the first argument of {kind} must be an mcsim.Observation",
@@ -308,7 +308,7 @@ def _build(
 
 
 def _notices(spec: Spec, experiment: Experiment) -> list[str]:
-    """Return a notice of the time that a hybrid's exact weights will take, if that is long."""
+    """Return a notice if a hybrid's weights need an exact covariance that is slow to compute."""
     if not (isinstance(spec.config, HybridConfig) and spec.config.weights_model == EXACT):
         return []
     notice = effort.notice_of_exact(experiment.settings, spec, experiment.model.sky_fraction)
@@ -316,7 +316,10 @@ def _notices(spec: Spec, experiment: Experiment) -> list[str]:
 
 
 def _check_before_building(spec: Spec, experiment: Experiment, files: Inputs | None = None) -> None:
-    """Raise InputError if the set-up would not fit in memory, or a supplied covariance is bad."""
+    """Raise InputError if building the estimator needs too much memory.
+
+    A covariance that the user supplied is checked too, and is refused if it is invalid.
+    """
     size = experiment.settings.size(experiment.sky_fraction([spec], files))
     memory.require(memory.bytes_to_build(spec, size), spec.config.cost(spec.layout, size).cure)
     for model in spec.config.covariances:

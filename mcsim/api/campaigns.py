@@ -24,7 +24,7 @@ def run(
     """Run a campaign: simulate skies, estimate their spectra, and test the covariance models.
 
     A second call with the same folder resumes or extends the campaign. If estimators have been
-    added, only the new estimators are computed. Under an MPI launcher, every rank must make the
+    added, only the new estimators are computed. Under an MPI launcher, every MPI rank must make the
     same call.
 
     Parameters
@@ -105,7 +105,9 @@ def run_shard(
 
 
 def reduce(out: PathLike, *, quiet: bool = False) -> Results:
-    """Make a campaign's results from its finished blocks of skies. No input file is needed.
+    """Make a campaign's results from the realisations that are finished and stored in its folder.
+
+    The campaign's input files are not needed.
 
     Parameters
     ----------

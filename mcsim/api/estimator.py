@@ -131,7 +131,10 @@ class Estimator:
 
     @cached_property
     def withheld(self) -> Array:
-        """Which band powers (S, B) are NaN for a map that is not band-limited."""
+        """Whether each band power (spectrum, band) is withheld from a real map, and set to NaN.
+
+        A real map has power beyond the band limit, and aliasing of that power would bias them.
+        """
         with working(self.observation._experiment.settings):
             return read_only(np.array(self.observation._experiment.aliasing(self._built).withheld))
 
@@ -293,7 +296,7 @@ class Estimator:
         model = self._default_model(other) if model is None else model
         if model == CORRECTED:
             raise InputError(
-                "the corrected model is made from simulations",
+                "the corrected covariance model is made from simulations",
                 "Use this model in a campaign, or choose another model",
                 kind="needs simulations",
             )
@@ -320,7 +323,10 @@ class Estimator:
         return result, [notice for notice in (result.warning, doubt) if notice]
 
     def _models_with(self, other: "Estimator") -> list[str]:
-        """Return the models that can give the covariance with `other`, which may be `self`."""
+        """Return the covariance models that apply between this estimator and `other`.
+
+        `other` may be this estimator itself.
+        """
         of_self, of_other = self._built.spec.allowed_models, other._built.spec.allowed_models
         if other is self:
             return [*of_self, *self._supplied]
@@ -344,7 +350,7 @@ class Estimator:
         return BandPowers(values, self.spectra, self._built.layout.bands)
 
     def _rows_from(self, stokes: str) -> list[int]:
-        """Return the rows of the spectra that can be computed from these Stokes maps."""
+        """Return the indices of the spectra that can be computed from these Stokes maps."""
         rows = [row for row, needs in enumerate(self._needs) if set(needs) <= set(stokes)]
         if not rows:
             self._built.observation.require_all_stokes(stokes)

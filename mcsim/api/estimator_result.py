@@ -23,9 +23,9 @@ class EstimatorResult:
 
     Get an EstimatorResult from `Results`, as ``results[name]``. There are n realisations of S
     spectra in B bands. Band powers are in µK², and covariances in µK⁴. Where a method takes a
-    `model`, None means the covariance measured from the simulations. The exceptions are tables and
-    exports, which by default use the model in `advice`. A member that needs more realisations than
-    there are raises InputError.
+    `model`, which is the name of a covariance model, None means the covariance measured from the
+    simulations. The exceptions are tables and exports, which by default use the model in `advice`.
+    A member that needs more realisations than there are raises InputError.
 
     Attributes
     ----------
@@ -71,7 +71,7 @@ class EstimatorResult:
         return screen.estimator_html(self._record)
 
     def position(self, spectrum: str) -> int:
-        """Return the index of a spectrum on the S axis. An unknown spectrum raises InputError."""
+        """Return the index of a spectrum in `spectra`. An unknown spectrum raises InputError."""
         return self._record.position(spectrum)
 
     @property
@@ -81,7 +81,7 @@ class EstimatorResult:
 
     @property
     def seconds(self) -> tuple[float, float] | None:
-        """The rough seconds for one realisation and for the set-up, on a typical core.
+        """The approximate times, in seconds on a typical core, for one realisation and for set-up.
 
         The two times are for a campaign with this estimator alone. The value is None for a custom
         estimator, and for results that mcsim 0.1 made.
@@ -96,16 +96,19 @@ class EstimatorResult:
         return self._record.samples[:]
 
     def rows(self, rows: slice) -> Array:
-        """Read a slice of the rows of `samples`, as (rows, S, B) in µK²."""
+        """Read the band powers of a slice of realisations, as (rows, spectrum, band) in µK²."""
         return self._record.samples[rows]
 
     def chunks(self, start: int = 0, stop: int | None = None) -> Iterator[Array]:
-        """Yield the rows of `samples` from `start` to `stop`, in pieces (rows, S, B) in µK²."""
+        """Yield the band powers of the realisations from `start` to `stop`, a few at a time.
+
+        Each piece has the shape (realisation, spectrum, band), and is in µK².
+        """
         return self._record.chunks(start, stop)
 
     @property
     def mean(self) -> Array:
-        """The mean of the samples, (S, B) in µK²."""
+        """The mean band powers of the realisations, with shape (spectrum, band), in µK²."""
         return self._record.mean.copy()
 
     @property
@@ -118,7 +121,7 @@ class EstimatorResult:
 
     @property
     def controlled_mean(self) -> Array:
-        """The mean measured with `run.control_variates`, (S, B) in µK²."""
+        """The mean band powers (spectrum, band) in µK², measured with `run.control_variates`."""
         return self._controlled_moments().mean.copy()
 
     @property
@@ -135,7 +138,9 @@ class EstimatorResult:
 
     @property
     def equivalent_realisations(self) -> Array:
-        """The number of plain realisations that would measure each sigma equally well, (S, B).
+        """How many realisations would measure each sigma equally well without control variates.
+
+        The shape is (spectrum, band).
 
         With control variates, this number can be larger than `realisations`.
         """
@@ -171,12 +176,15 @@ class EstimatorResult:
 
     @property
     def expected_error(self) -> Array:
-        """The rms error that random probes leave in `expected`, (S, B) in µK²; 0 with no probes."""
+        """The rms error of the expected band powers, with shape (spectrum, band), in µK².
+
+        It is zero unless the windows were estimated with random probe vectors.
+        """
         return self._record.error_of_expected.copy()
 
     @property
     def windows_error(self) -> Array | None:
-        """The rms error that random probes leave in `windows`, or None if it is not stored.
+        """The rms error of `windows` from the random vectors that estimated them, or else None.
 
         It is stored for a PCL estimator of filtered maps, and has the shape of `windows`.
         """
@@ -184,7 +192,7 @@ class EstimatorResult:
 
     @property
     def transfer(self) -> Array | None:
-        """The fraction of a flat spectrum that the filter leaves in each band, (S, B).
+        """The fraction of a flat spectrum that the map-maker's filter leaves in each band, (S, B).
 
         It is None except for a PCL estimator of filtered maps. The band powers are already
         corrected for the filter, including its coupling between bands.
@@ -193,7 +201,10 @@ class EstimatorResult:
 
     @property
     def transfer_error(self) -> Array | None:
-        """The rms error that random probes leave in `transfer`, (S, B), or None."""
+        """The rms error of the transfer function, with shape (spectrum, band), or else None.
+
+        The error arises because `transfer` is estimated with random probe vectors.
+        """
         return _copy(self._record.transfer_error)
 
     @property
@@ -210,7 +221,11 @@ class EstimatorResult:
 
     @property
     def withheld(self) -> Array | None:
-        """Which band powers (S, B) would be withheld from a real map; None in old results."""
+        """Whether each band power (spectrum, band) would be withheld from a real map.
+
+        A band power is withheld if aliasing would bias it. The value is None for older results that
+        did not store it.
+        """
         return _copy(self._record.withheld)
 
     @property
@@ -220,7 +235,7 @@ class EstimatorResult:
 
     @property
     def near_band_limit(self) -> Array:
-        """Whether each band (B,) is `left_out` in any spectrum.
+        """Whether each band was withheld from the observed map, in at least one spectrum.
 
         For results of mcsim 0.2, it gives the bands that were marked as near the band limit.
         """
@@ -241,7 +256,7 @@ class EstimatorResult:
 
     @property
     def default_model(self) -> str | None:
-        """The name of the most trusted stored model, or None if none is stored.
+        """The name of the most trusted covariance model that is stored, or None if there is none.
 
         Positive definite models come first. Within that group the order is "exact", "corrected",
         "narrow_kernel", and then the rest.
@@ -249,26 +264,28 @@ class EstimatorResult:
         return self._record.default_model
 
     def is_positive_definite(self, model: str) -> bool:
-        """Return whether a model in `predicted` is positive definite, as a likelihood needs."""
+        """Return whether a covariance model is positive definite, as a likelihood needs."""
         return self._record.is_positive_definite(model)
 
     def model_error(self, model: str) -> Array | None:
-        """Return the largest `model_error_by_band` in each spectrum, with shape (S,).
+        """Return the largest value of `model_error_by_band` in each spectrum.
 
-        The result is None for a model that uses no random probes.
+        That value is the fractional error of sigma in a covariance that was estimated with random
+        probe vectors. The result is None for a covariance model that uses no such vectors.
         """
         by_band = self.model_error_by_band(model)
         return by_band.max(axis=1) if by_band.any() else None
 
     def model_error_by_band(self, model: str) -> Array:
-        """Return the rms relative error that random probes leave in a model's sigma, (S, B).
+        """Return the rms fractional error of a covariance model's sigma, as (spectrum, band).
 
-        The error is 0 for a model that uses no probes.
+        The error comes from the random probe vectors that estimated the covariance. It is 0 if no
+        such vectors were used.
         """
         return self._record.probe_error(model).copy()
 
     def refutation(self, model: str | None) -> str:
-        """Return text that says how the simulations refute a model, or "" if they do not.
+        """Return text that says how the simulations refute a covariance model, or else "".
 
         The simulations refute a model if they show that sigma in any band, or the mean chi², is
         wrong by more than 5%. For an observed map, the simulations are those given to `estimate`.
@@ -391,7 +408,7 @@ class EstimatorResult:
         return self._record.sigma_error()
 
     def sigma_ratio(self, model: str) -> tuple[Array, Array]:
-        """Compare the measured error bars with a model's.
+        """Compare the measured error bars with those that a covariance model predicts.
 
         Parameters
         ----------
@@ -483,7 +500,7 @@ class EstimatorResult:
 
     @property
     def fit_kinds(self) -> list[tuple[str, str]]:
-        """The model and the likelihood of each fit that was tried."""
+        """The names of the covariance model and the likelihood, for each fit that was tried."""
         return list(self._record.fits)
 
     # Tables and exports.
@@ -533,7 +550,7 @@ class EstimatorResult:
         exports.write_table(self._stored, self._record, os.fspath(path), model)
 
     def write_transfer(self, path: str | os.PathLike[str]) -> None:
-        """Write `transfer` and its error as text, with a row for each band.
+        """Write the transfer function of the map-maker's filter and its error as a text table.
 
         Parameters
         ----------
@@ -610,7 +627,7 @@ class _ByModel(Mapping[str, Array]):
 
 
 def _copy(stored: Readable | None) -> Any:
-    """Return an array that the user may change without changing the record, or else None."""
+    """Return a copy of a stored array, which the user may change. None is returned unchanged."""
     if stored is None:
         return None
     return stored.copy() if isinstance(stored, np.ndarray) else stored[()]

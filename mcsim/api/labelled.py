@@ -139,7 +139,10 @@ class BandPowers(_Labelled):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _LabelledMatrix(_Labelled):
-    """A labelled matrix that is stored in blocks. The dense array is made on first use."""
+    """A labelled matrix that is stored as blocks, each for one pair of spectra.
+
+    The whole array is made when it is first used.
+    """
 
     blocks: BlockMatrix
     bands: Bands

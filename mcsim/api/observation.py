@@ -33,7 +33,10 @@ _BYTES_PER_PIXEL = 8 * 12  # twelve maps: the mask, the hits, the noise and thei
 
 
 class _Keys:
-    """Keywords that stand for one table of a campaign file. They are checked on construction."""
+    """A base class whose keywords are the keys of one TOML table in a campaign file.
+
+    The keywords are checked when the object is created.
+    """
 
     def __init__(self, keys: Mapping[str, Any], section: tuple[str, ...], kind: type) -> None:
         # Copy arrays, in case the caller changes them later. Stacks of maps are too large to copy.
@@ -299,7 +302,7 @@ class Observation:
 
     @property
     def hits(self) -> Array:
-        """The hits, ([channel,] pixel), with a mean of 1 over the observed pixels."""
+        """The hit counts, with shape ([channel,] pixel), scaled to a mean of 1 where observed."""
         return by_channel(
             channel_model.hits for channel_model in self._experiment.model.channels.values()
         )

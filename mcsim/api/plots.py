@@ -55,7 +55,7 @@ def spectrum(results: Results, estimator: str, name: str) -> Figure:
 
 
 def sigma_ratio(results: Results, estimator: str, name: str) -> Figure:
-    """Plot sigma_MC / sigma_model against l, with a line for each model.
+    """Plot the simulated sigma divided by each covariance model's sigma, against l.
 
     A shaded band shows twice the Monte-Carlo uncertainty. With fewer than four realisations, the
     estimator's `default_model` takes the place of the simulations.
@@ -113,7 +113,7 @@ def errors(results: Results, name: str) -> Figure:
 
 
 def transfer(results: Results, estimator: str) -> Figure:
-    """Plot the fraction of a flat spectrum that the filter leaves in each band.
+    """Plot the fraction of a flat spectrum that the map-maker's filter leaves in each band.
 
     Parameters
     ----------
@@ -138,7 +138,7 @@ def transfer(results: Results, estimator: str) -> Figure:
 
 
 def chi_squared(results: Results, estimator: str) -> Figure:
-    """Plot a histogram of the realisations' chi-squared per degree of freedom under each model.
+    """Plot histograms of the realisations' reduced chi-squared, one for each covariance model.
 
     The shaded histogram is the chi-squared distribution, which Gaussian band powers would follow.
     Models that are not positive definite are left out.
@@ -164,7 +164,9 @@ def chi_squared(results: Results, estimator: str) -> Figure:
 
 
 def convergence(results: Results, estimator: str) -> Figure:
-    """Plot the rms over all bands of sigma_MC / sigma_model - 1 as realisations are added.
+    """Plot how the simulated error bars approach each covariance model's as skies are added.
+
+    The curve is the rms over all bands of sigma_MC / sigma_model - 1.
 
     For a correct model the rms falls as 1 / sqrt(2 n). If no model is stored, the sigma measured
     from all the realisations is used as the model. The results must hold at least two realisations.

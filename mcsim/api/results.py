@@ -94,7 +94,7 @@ class Results(Mapping[str, EstimatorResult]):
 
     @property
     def withheld_line(self) -> str:
-        """Text that names the bands which a real map loses, and says how to keep them.
+        """Text that names the bands withheld from a real map for aliasing, and how to keep them.
 
         For `estimate` it names the bands that the given map lost, and is empty if there are none.
         """
@@ -108,7 +108,7 @@ class Results(Mapping[str, EstimatorResult]):
 
     @property
     def answers(self) -> list[Answer]:
-        """The report's three answers, each with its `question`, `headline` and `text`."""
+        """The report's three conclusions, each with a `question`, `headline` and `text`."""
         return answers.answers(self._stored)
 
     @property
@@ -118,7 +118,11 @@ class Results(Mapping[str, EstimatorResult]):
 
     @property
     def realisations(self) -> int:
-        """The number n of samples. An estimator added later has no samples until all are done."""
+        """The number of finished realisations.
+
+        An estimator that was added to the campaign later has no samples until all of its
+        realisations are done.
+        """
         return self._stored.realisations
 
     @property
@@ -224,9 +228,9 @@ class Results(Mapping[str, EstimatorResult]):
     def cross_covariance(self, first: str, second: str, model: str | None = None) -> Array:
         """Return the covariance between the band powers of two estimators.
 
-        A model's covariance between two estimators is not stored. Each call computes it from the
-        campaign's inputs and the folder's set-up, which takes about as long as the covariance of
-        one estimator.
+        The covariance that an analytic model predicts between two estimators is not stored. Each
+        call computes it from the campaign's inputs and the folder's set-up, which takes about as
+        long as the covariance of one estimator.
 
         Parameters
         ----------

@@ -12,7 +12,10 @@ from mcsim.config.keys import ObservationSettings
 
 @contextmanager
 def working(settings: ObservationSettings) -> Iterator[None]:
-    """Use all available cores and the chosen back end, and free the scratch memory afterwards."""
+    """Within this context, compute on all available cores with the back end in `settings`.
+
+    Scratch memory is freed when the context ends.
+    """
     with threads.using(threads.available()), on_backend(settings):
         try:
             yield

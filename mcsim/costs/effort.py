@@ -297,7 +297,7 @@ def measured_seconds(campaign: Campaign, precision: np.dtype) -> Work:
 
 
 def _awaited(batch: Array) -> float:
-    """Read one number of a batch, which waits until a GPU has finished computing it."""
+    """Wait until a GPU has finished computing an array, by reading one number from it."""
     return float(batch[(0,) * batch.ndim])
 
 

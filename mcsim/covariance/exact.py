@@ -259,7 +259,10 @@ def _inverse_root(covariance: Array) -> Array:
 
 @step("probed covariance", version=1, shapes_samples=False)
 def _probed_band_powers(pair: Pair, rounds: Sequence[_Round], groups: Array) -> list[BlockMatrix]:
-    """Return the band powers' covariance from random probe vectors, then samples of its error."""
+    """Return a list of the band powers' covariance and several random samples of its error.
+
+    The covariance comes first. It is estimated with random probe vectors, which cause the error.
+    """
     return list(_decoupled(pair, rounds, groups))
 
 

@@ -95,10 +95,10 @@ class Pair:
 
     @property
     def observation(self) -> ObservationModel:
-        """The more detailed of the observation models that the two estimators assume.
+        """The description of the sky and noise to use for the covariance between two estimators.
 
-        It is the model with more terms of correlated noise, or else with the higher floating-point
-        precision.
+        Each estimator has its own description. This is the one with more terms of correlated noise,
+        or else with the higher floating-point precision.
         """
 
         def detail(observation: ObservationModel) -> tuple[int, int]:

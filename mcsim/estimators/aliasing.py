@@ -63,8 +63,8 @@ class Aliasing(NamedTuple):
 class _Trials:
     """The band powers of the test skies that measure aliasing, with shape (spectrum, band, sky).
 
-    In the comments, Q is the estimator, s is the model's band-limited sky, and n is the noise. The
-    parts of a real sky within and beyond the band limit are r and e.
+    In the comments, Q is the estimator, s is the band-limited sky that the estimator assumes, and n
+    is the noise. The parts of a real sky within and beyond the band limit are r and e.
     """
 
     ideal: Array  # Q(s + n)

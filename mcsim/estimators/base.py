@@ -103,7 +103,7 @@ class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
         return self.exact_accuracy or 0.0
 
     def build(self, spec: "Spec", parts: "Parts") -> "BuiltEstimator":
-        """Do the estimator's set-up, and return the built estimator."""
+        """Compute the estimator's matrices and other fixed quantities, and return the estimator."""
         raise NotImplementedError
 
     def cost(self, layout: Layout, size: Size) -> Cost:
@@ -183,7 +183,7 @@ class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
 
 @dataclass(frozen=True)
 class Spec:
-    """The specification of an estimator: everything that is known before its set-up."""
+    """An estimator's name, settings and bands: everything that is known before it is built."""
 
     name: str
     config: EstimatorConfig
@@ -253,7 +253,7 @@ class Parts:
     allows_for_aliasing: bool = False
 
     def channels_for_weights(self, names: Iterable[str]) -> dict[str, ChannelModel]:
-        """Return the models of the named channels from which QML computes its weights.
+        """Return the signal and noise that QML's weights assume in each of the named channels.
 
         With `allows_for_aliasing`, their noise includes the power that a real sky aliases from
         beyond the band limit.
@@ -289,7 +289,7 @@ class BuiltEstimator(ABC):
         """Return the band powers (spectrum, band, realisation) of a batch of skies, in µK²."""
 
     def take_in(self, batch: Batch, channel: str) -> None:  # noqa: B027 (optional)
-        """Filter one channel's maps and keep the result in the batch, for `measure` to use."""
+        """Filter one channel's maps of a batch of skies, and store the result for `measure`."""
 
     def kept(self, channel: str) -> Array:
         """Return a mask with shape (Stokes, pixel), True where the estimator reads a channel."""
@@ -327,7 +327,10 @@ class BuiltEstimator(ABC):
 
 
 def measure_all(estimators: Sequence[BuiltEstimator], batch: Batch) -> list[Array]:
-    """Return each estimator's band powers for a batch, making each channel's maps only once."""
+    """Return each estimator's band powers for a batch of simulated skies.
+
+    Each channel's maps are made only once, and all the estimators share them.
+    """
     for channel in estimators[0].observation.channels if estimators else ():
         for estimator in estimators:
             estimator.take_in(batch, channel)

@@ -39,7 +39,7 @@ def require_adjoint(model: str, spec: Spec) -> None:
     """Raise InputError if the exact covariance is asked for but filter.code has no adjoint."""
     if model == EXACT and not spec.has_exact:
         raise InputError(
-            "the exact model needs the transpose of filter.code",
+            "the exact covariance needs the transpose of the map-maker's filter in filter.code",
             "Give the transpose as filter.adjoint, or use the covariance of simulations, or name "
             "an approximation such as narrow_kernel",
             kind="no adjoint",
@@ -78,7 +78,7 @@ def doubt_about_probes(model: str, result: ModelCovariance, accuracy: float) -> 
 def covariance(
     model: str, first: BuiltEstimator, second: BuiltEstimator, accuracy: float, cache: SetupCache
 ) -> ModelCovariance:
-    """Return the covariance between the band powers of two estimators, under a model.
+    """Return the covariance between two estimators' band powers, under a covariance model.
 
     `accuracy` is the fractional error of each sigma that random probe vectors may leave in the
     exact covariance. With 0, every mode is summed instead. An estimator that has no analytic
@@ -106,8 +106,8 @@ def covariance(
     for estimator in (first, second):
         if not isinstance(estimator, Quadratic | InputSpectra):
             raise InputError(
-                f"{estimator.spec.name!r} is not a quadratic estimator of filtered maps, so no "
-                "analytic model gives its covariance",
+                f"{estimator.spec.name!r} is not a quadratic estimator of the kind pcl or qml, so "
+                "mcsim has no formula for its covariance",
                 "Measure the covariance with a campaign, or supply it in `covariances`",
                 kind="no model",
             )

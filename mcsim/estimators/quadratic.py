@@ -132,7 +132,7 @@ class _Filtered(NamedTuple):
 
 @dataclass(frozen=True)
 class Measuring:
-    """An estimator with a hash, `fingerprint`, by which the cache of set-up results knows it."""
+    """An estimator together with a hash, `fingerprint`, that identifies it in the cache."""
 
     estimator: BuiltEstimator
     fingerprint: str

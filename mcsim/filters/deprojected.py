@@ -139,7 +139,8 @@ def fit_before(
 def coupling_change(sides: Sequence[BlockMatrix | None]) -> list[BlockMatrix]:
     """Return the terms that subtracting templates adds to two filters' binned coupling matrix.
 
-    `sides` holds `first.side_of_change(second)` and `second.side_of_change(first)`.
+    A filter here is an estimator's linear map from pixels to modes. `sides` holds each filter's
+    part of the change, namely `first.side_of_change(second)` and `second.side_of_change(first)`.
     """
     first, second = (side.T if side else None for side in sides)
     if second:

@@ -138,7 +138,7 @@ class WithoutDipole(FilterWithFit):
 
 
 def work_of_dipole(size: Size, bands: int) -> Work:
-    """Estimate the work that the fit of the dipole adds to the set-up of one filter."""
+    """Estimate the extra computation needed to build an estimator that fits out the dipole."""
     per_row = Work(precise_transforms=3, passes=20 * size.pixels) * _FITTED
     if size.nside <= _EXACT_UP_TO_NSIDE:
         return per_row * bands + Work(windows=1)

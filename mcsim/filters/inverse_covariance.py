@@ -297,7 +297,7 @@ def _span(group: Group) -> slice:
 
 
 def _batch(fields: Mapping[Field, Array]) -> Array:
-    """Return a batch in double precision that holds the given fields, and zeros for the others."""
+    """Stack the given fields in a double-precision array, with zeros for the missing fields."""
     return backends.current().stack([fields.get(field) for field in TEB], np.float64)
 
 

@@ -124,9 +124,10 @@ def _spectra(pair: FilterPair, values: Array) -> Iterator[tuple[Place, Array]]:
 
 
 def merged_columns(pair: FilterPair, rounds: Sequence[SomeColumns]) -> list[BlockMatrix]:
-    """Return the mode-coupling matrix from rounds of random probes, then samples of its error.
+    """Return the mode-coupling matrix, followed by random samples of its error.
 
-    If a column was probed in several rounds, the last of them is used.
+    The matrix is estimated with random probe vectors, in several rounds. Each column comes from the
+    last round that estimated it.
     """
     shape = len(pair.rows), pair.lmax + 1
     matrices: list[dict[Place, Array]] = [{} for _ in range(1 + COUPLING_SAMPLES)]

@@ -82,9 +82,9 @@ def steps(
 ) -> ChosenSteps:
     """Find the fewest iterations that bring QML's variance close enough to the optimum.
 
-    The loss is the largest fraction by which a band's variance exceeds the optimum, for any model
-    in `skies`. It must be at most `allowed`. If `stated` is given, only that number of steps is
-    tried. Returns the number of steps with its loss.
+    The loss is the largest fraction by which a band's variance exceeds the optimum, for any of the
+    models of signal and noise in `skies`. It must be at most `allowed`. If `stated` is given, only
+    that number of steps is tried. Returns the number of steps with its loss.
 
     A band's variance is V / R², where V is the variance of its filtered power and R is the response
     of that power to the sky. R is measured as the covariance with the converged filter's power, on

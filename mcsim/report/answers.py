@@ -52,7 +52,11 @@ class Answer(NamedTuple):
 
 
 def answers(results: ResultsFile) -> list[Answer]:
-    """Return the three answers for the best estimator, or for the first if none is the best."""
+    """Return the report's three main conclusions, for the best estimator or else the first.
+
+    They say whether the error bars can be trusted, which estimator to use, and how well the
+    parameter is measured. For an observed map, the second says whether the map fits the theory.
+    """
     ranking, command = results.ranking, results.command
     rival = ranking.best or next(iter(ranking.rivals), None)
     record = rival.record if rival else results.records[0]
@@ -66,7 +70,7 @@ def answers(results: ResultsFile) -> list[Answer]:
 
 
 def advice_phrase(advice: Advice) -> str:
-    """Return a table's cell that says how well the error bars hold, and names any bias."""
+    """Return a phrase for a table that says how reliable the error bars are, and names any bias."""
     is_untested = advice.state == "untested" and advice.model not in (None, MEASURED)
     words = "are not tested" if is_untested else advice.words  # the first answer says why
     return f"{words}; the mean is {advice.bias}" if advice.bias else words
@@ -127,7 +131,7 @@ def trust(
 
 
 def _headline(advice: Advice, troubles: Sequence[str]) -> str:
-    """Return the headline on the error bars, with any other faults that were found."""
+    """Return the headline that says whether to trust the error bars, and lists any `troubles`."""
     headline = _HEADLINES[advice.state]
     if advice.state == "fails" and advice.model in advice.faults:
         headline = "No"
@@ -141,7 +145,7 @@ def _headline(advice: Advice, troubles: Sequence[str]) -> str:
 
 
 def withheld_bands(results: ResultsFile) -> str:
-    """Return the bands that a real map would lose, or that the given map has lost.
+    """Return text that names the bands which are withheld from a real map because of aliasing.
 
     There is a line for each group of estimators that lose the same bands, and a last line with the
     cause and the cures.
@@ -245,7 +249,10 @@ def _sentence_listing(heading: str, estimators: Sequence[Record]) -> str:
 
 
 def parameter(rival: Rival | None, command: str) -> Answer:
-    """Answer "What does it do to my parameter?" from the main fit of one estimator."""
+    """Return the report's answer to "What does it do to my parameter?" for one estimator.
+
+    `rival` holds that estimator, and the parameter fit that the report quotes for it.
+    """
     question = "What does it do to my parameter?"
     if rival is None or rival.main is None:
         text = (

@@ -67,7 +67,7 @@ class BandCharts:
         return Chart(f"{result.name}: {name}", panels, scale=self.scale)
 
     def sigma_ratio(self, name: str) -> Chart:
-        """Return the chart of the measured sigma divided by each model's sigma."""
+        """Return a chart of the simulated sigma divided by each covariance model's sigma."""
         result, row, series = self.estimator, self.estimator.position(name), []
         if self.is_simulated:
             ones, error = np.ones(len(result.ell)), 2 * self._sigma_error[row]
@@ -98,7 +98,10 @@ class BandCharts:
         return self._comparable_sigma[self.estimator.position(name)] * self._to_dl
 
     def over_cosmic_variance(self, name: str) -> Array:
-        """Return the comparable sigma divided by the cosmic variance limit of a full sky, (B,).
+        """Return one spectrum's error bars divided by the cosmic variance limit of a full sky.
+
+        The error bars are corrected for the estimator's windows, so that estimators can be
+        compared.
 
         The ratio is NaN where that limit is zero. If the theory has the shape S_l, the Fisher
         information on a band's amplitude is the sum of (2l + 1) S_l² / (C_aa C_bb + C_ab²).
@@ -115,7 +118,12 @@ class BandCharts:
         return self._errors_by(lambda model: comparable_sigma(self.estimator, model))
 
     def _errors_by(self, sigma: Callable[[str | None], Array]) -> Array:
-        """Return the measured errors, or the advised model's if it is exact or skies are few."""
+        """Return the error bars to draw, by calling `sigma` with a covariance model or with None.
+
+        None selects the errors measured from the simulations. The recommended covariance model is
+        used instead if there are too few simulations, or if it is the exact covariance and no fault
+        was found in it. With too few simulations and no recommended model, the errors are NaN.
+        """
         advice = advise(self.estimator)
         if self.is_simulated and (advice.model != EXACT or EXACT in advice.faults):
             return sigma(None)
@@ -151,7 +159,10 @@ class BandCharts:
 
 
 def errors(all_charts: Sequence[BandCharts], name: str) -> Chart:
-    """Return a chart of one spectrum's comparable sigma, for each deconvolved estimator."""
+    """Return a chart that compares the error bars of the deconvolved estimators in one spectrum.
+
+    The error bars are corrected for each estimator's windows, so that they can be compared.
+    """
     shown = [
         candidate
         for candidate in all_charts

@@ -40,12 +40,12 @@ class Curve:
 
     @classmethod
     def numbered(cls, number: int, label: str, x: Array, y: Array) -> "Curve":
-        """Return line `number` of several lines, each with its own colour and dashes."""
+        """Return a line whose colour and dashes depend on `number`, its index in the chart."""
         colour, dashes = (styles[number % len(styles)] for styles in (COLOURS, DASHES))
         return cls(label, x, y, colour=colour, dashes=dashes)
 
     def with_bars(self, error: Array) -> list["Curve"]:
-        """Return this line, and its points with error bars in the same colour."""
+        """Return two curves: this line, and its points with error bars in the same colour."""
         return [self, Curve("", self.x, self.y, "points", error, self.colour)]
 
     @property
@@ -105,5 +105,5 @@ def squeeze(ratio: Array) -> Array:
 
 
 def unsqueeze(height: Array) -> Array:
-    """Return the ratio at a height on the axis of `squeeze`."""
+    """Return the ratio that is drawn at a given height. This is the inverse of `squeeze`."""
     return 1 + 0.1 * np.sinh(height)

@@ -18,7 +18,7 @@ def failure(entry: Mapping[str, Any]) -> str:
 
 
 def sentence(entry: Mapping[str, Any]) -> str:
-    """Say a verdict in one sentence."""
+    """Return one sentence that states the verdict of one of the campaign's checks."""
     return f"{_statement(entry)}."
 
 
@@ -82,7 +82,10 @@ def limit(entry: Mapping[str, Any], sigma: str = " sigma") -> str:
 
 
 def finding(entry: Mapping[str, Any]) -> str:
-    """Say what a check found in its worst band, and how many realisations would decide it."""
+    """Say what deviation a check found in its worst band.
+
+    If the check is undecided, also say how many realisations it needs.
+    """
     worst = _worst(entry)
     parts = [f"{worst}, on {entry['realisations']:,} realisations"] if worst else []
     if "failed_bands" in entry:

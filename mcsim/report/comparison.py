@@ -155,7 +155,7 @@ class Comparison:
 
     @property
     def basis(self) -> str:
-        """A sentence that says which skies or covariance models the comparison uses."""
+        """A sentence that says which simulated skies or covariance models the comparison uses."""
         side = max((side.numbers for side in self.sides), key=lambda numbers: numbers.is_simulated)
         if (shared := side.shared_skies) is not None:
             return (
@@ -175,7 +175,7 @@ class Comparison:
 
     @cached_property
     def settings(self) -> Table:
-        """A table of the keys that differ. Input files are compared by their contents."""
+        """A table of the settings that differ between campaigns. Files are compared by content."""
         differing = list(_differences([_settings(results) for results in self._campaigns.values()]))
         rows = [[key, *_values(values)] for key, values in differing[:_MOST_SETTINGS]]
         if more := len(differing[_MOST_SETTINGS:]):
@@ -213,7 +213,11 @@ class ComparedEstimator:
 
     @cached_property
     def conclusion(self) -> tuple[str, str]:
-        """A headline and a reason. Campaigns are ranked by the parameter, or else by the bands."""
+        """A headline that says which campaign is best, and text that gives the reason.
+
+        Campaigns are ranked by the error of the fitted parameter if possible, and otherwise by the
+        error bar of a typical band.
+        """
         numbers = self.numbers
         in_bands, in_parameter = numbers.lead_in_bands, numbers.lead_in_parameter
         if in_parameter:
@@ -375,7 +379,10 @@ class _File:
 
 
 def _settings(results: ResultsFile) -> dict[str, Any]:
-    """Return the resolved settings as nested dicts, with a `_File` in place of each file's path."""
+    """Return a campaign's settings, with defaults filled in, as nested dicts.
+
+    Each input path is replaced by a `_File`, so that files are compared by their contents.
+    """
     sums = results.provenance["checksums"]
 
     def marked(value: Any, key: str) -> Any:
@@ -393,7 +400,10 @@ def _settings(results: ResultsFile) -> dict[str, Any]:
 
 
 def _differences(values: Sequence[Any], key: str = "") -> Iterator[tuple[str, Sequence[Any]]]:
-    """Yield each dotted key whose values differ. A table that some campaigns lack counts once."""
+    """Yield each setting, such as sky.nside, whose value differs between the campaigns.
+
+    If some campaigns lack a whole TOML table, that table counts as one difference.
+    """
     if all(isinstance(value, dict) for value in values):
         for name in dict.fromkeys(name for value in values for name in value):
             yield from _differences([value.get(name) for value in values], f"{key}.{name}")

@@ -38,7 +38,7 @@ def title(results: ResultsFile) -> str:
 
 
 def extent(results: ResultsFile) -> str:
-    """Say how many skies there are, of what size, and how much of them the estimators use."""
+    """Return a phrase with the number of realisations, the nside and the sky fraction used."""
     settings, count = results.settings, results.realisations
     without_skies = {"estimate": "An observed map", "predict": "Predictions with no simulation"}
     what = without_skies.get(results.command, counted(count, "realisation"))
@@ -75,7 +75,7 @@ def _by_stokes(t: str, p: str) -> str:
 
 
 def basis(settings: Settings, command: str) -> str:
-    """Return a sentence that says what kind of skies the verdicts are based on."""
+    """Return text that says what the simulations or the covariance models assume about the sky."""
     if command != "run":
         return (
             "The models assume a sky that is Gaussian, band-limited at "
@@ -138,7 +138,7 @@ def instrument(settings: Settings) -> Table:
 
 
 def _channel(keys: ChannelSettings, nside: int) -> dict[str, str]:
-    """Return the cells of one channel's column in the table of the instrument, by row."""
+    """Return the entries that describe one channel in the report's table of the instrument."""
     noise, mask, ghz, width = keys.noise_keys, keys.mask, keys.frequency_ghz, keys.beam_fwhm_arcmin
     side_arcmin = 60 * math.degrees(healpix.pixel_area(nside) ** 0.5)
     depths = [side_arcmin * (sigma or 0) for sigma in (noise.sigma_t_uk, noise.sigma_p_uk)]

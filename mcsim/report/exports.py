@@ -27,19 +27,25 @@ _LEAKAGE_WORTH_A_WARNING = 0.01  # in sigma
 
 
 def exported_model(record: Record, model: str | None) -> str | None:
-    """Return the model asked for, or else the advised model. None means the sample covariance."""
+    """Return the covariance model to export: `model` if given, or else the recommended one.
+
+    A result of None means the covariance measured from the simulations.
+    """
     model = model or advise(record).model
     is_of_own_samples = model == MEASURED and model not in record.models and record.realisations > 1
     return None if is_of_own_samples else model
 
 
 def values_of(record: Record) -> Array:
-    """Return the mean of the samples, or the expectation if there are none."""
+    """Return an estimator's mean band powers, or the expected ones if it has no realisations."""
     return record.mean if record.realisations else record.expected
 
 
 def table(record: Record, model: str | None) -> Array:
-    """Return a record array with a row for each band power that is not withheld."""
+    """Return an estimator's band powers as a NumPy record array, with a row for each.
+
+    Band powers that are withheld because of aliasing have no row.
+    """
     columns = {
         "spectrum": np.array(record.spectra)[:, None],
         "ell": record.ell,
@@ -184,7 +190,7 @@ def _with_unbiased_inverse(
         raise InputError(
             f"the skies of {record.name!r} share noise maps, so their covariance has no unbiased "
             "inverse",
-            "Export the covariance of a model, or run no more skies than there are noise maps",
+            "Export an analytic covariance, or run no more skies than there are noise maps",
             kind="shared noise maps",
         )
     size = int(measurement.kept.sum())
@@ -204,7 +210,7 @@ def _require_a_band(record: Record) -> None:
 
 
 def _protect_inputs(results: ResultsFile, target: str) -> None:
-    """Raise InputError if `target` is an input of the campaign, or a file of its folder."""
+    """Raise InputError if writing `target` would replace a campaign's input or its own files."""
     observed_maps = results.provenance["checksums"]  # the key of an observed map is its path
     patterns = "*.h5", "*.json", "setup/*", "blocks/*/*"
     stored = [path for pattern in patterns for path in results.path.parent.glob(pattern)]

@@ -184,7 +184,10 @@ def correlation(
 
 
 def _label_blocks(axes: Axes, result: Record) -> None:
-    """Label each spectrum's block. With many spectra, label each group by its first channel."""
+    """Label the axes of a correlation matrix with the names of the spectra.
+
+    If there are many spectra, they are grouped and labelled by their first channel.
+    """
     many, count = has_many(result), len(result.spectra)
     labels = [
         spectrum.first.channel if many else spectrum.name for spectrum in named(result.spectra)
@@ -205,7 +208,7 @@ def _label_blocks(axes: Axes, result: Record) -> None:
 
 
 def _pooled(block: Array, step: int) -> Array:
-    """Keep the entry of largest magnitude in each square, so that no feature is averaged away."""
+    """Shrink a matrix by keeping the entry of largest magnitude in each `step` x `step` square."""
     padded = np.pad(block, (0, -len(block) % step))
     squares = padded.reshape(len(padded) // step, step, -1, step)
     high, low = squares.max(axis=(1, 3)), squares.min(axis=(1, 3))

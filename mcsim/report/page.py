@@ -77,7 +77,10 @@ def write_report(results: ResultsFile) -> Path:
 
 
 def _compared(estimators: Sequence[Record]) -> list[str]:
-    """Return the spectra in which estimators are compared: all, or a few auto-spectra of many."""
+    """Return the names of the spectra for which the report compares the estimators.
+
+    If there are many spectra, only a few are returned, and auto-spectra are preferred.
+    """
     names = [name for record in estimators if not record.is_null_test for name in record.spectra]
     spectra = named(dict.fromkeys(names))
     if len(spectra) > _MOST_SHOWN:
@@ -121,7 +124,10 @@ _FEWEST_DRAWN = 6
 
 @dataclass(frozen=True)
 class Cell:
-    """One spectrum's cell in the grid, with its short `text` and its explanation in `words`."""
+    """One spectrum's cell in the report's grid of spectra.
+
+    `text` is the short text in the cell, and `words` is its explanation.
+    """
 
     spectrum: str
     state: State = "undecided"
@@ -132,7 +138,7 @@ class Cell:
 
 @dataclass(frozen=True)
 class SpectrumGrid:
-    """The grid of an estimator's spectra, and the charts that a click on a cell shows.
+    """A grid in the report with a cell for each spectrum. A click on a cell shows its charts.
 
     `drawn` holds the charts of as many spectra as the page has room for, with the worst first.
     """
@@ -145,7 +151,10 @@ class SpectrumGrid:
 
     @classmethod
     def of(cls, charts: BandCharts, draw: Callable[[Chart], str], room: float) -> "SpectrumGrid":
-        """Build the grid of one estimator. Its charts may fill `room` characters of the page."""
+        """Build the report's grid of spectra for one estimator.
+
+        The HTML of its charts may take up to `room` characters.
+        """
         result, model = charts.estimator, _judged_model(charts.estimator)
         if charts.results.command == "estimate":
             cells = _cells_of_map(result)
@@ -176,7 +185,11 @@ def _judged_model(result: Record) -> str | None:
 
 
 def _cells_of_simulations(result: Record, model: str | None) -> list[Cell]:
-    """Return cells that show the error of sigma in the worst band, or the bias if there is one."""
+    """Return a cell for each spectrum in the report's grid of simulated spectra.
+
+    A cell shows how far the covariance model's sigma is from the simulated sigma in the worst band.
+    It shows the bias instead if the mean is biased, or if there is no covariance model.
+    """
     (unbiased, biased), biases = right_and_wrong(result, None), worst_bias(result)
     right, wrong = right_and_wrong(result, model) if model else (unbiased, biased)
     ratios = zip(*result.sigma_ratio(model), strict=True) if model else ()

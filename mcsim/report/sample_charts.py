@@ -21,7 +21,7 @@ _LEVELS = np.r_[np.linspace(0.04, 0.96, 24), 0.99]
 
 
 def chi_squared(result: Record) -> Chart:
-    """Return a histogram of the realisations' χ² per degree of freedom under each model."""
+    """Return histograms of the realisations' χ² per degree of freedom, by covariance model."""
     freedom = result.expected.size
     edges = np.linspace(max(1 - 6 * np.sqrt(2 / freedom), 0), 1 + 9 * np.sqrt(2 / freedom), 61)
     x, half = _stairs(edges, np.diff(stats.chi2.cdf(edges * freedom, freedom)) / 2)
@@ -59,7 +59,10 @@ def convergence(result: Record) -> Chart:
 
 
 def every_fit(result: Record) -> dict[str, dict[str, Fit]]:
-    """Return an estimator's fits by parameter, and then by a label of covariance and likelihood."""
+    """Return an estimator's parameter fits as nested dicts.
+
+    The outer key is the parameter. The inner key names the covariance and the likelihood.
+    """
     fits: dict[str, dict[str, Fit]] = {}
     for model, likelihood in result.fits:
         label = "pixel likelihood" if likelihood == PIXEL else f"{model}, {likelihood}"
@@ -87,7 +90,11 @@ def fits_of(result: Record, parameter: str | None) -> dict[str, Fit]:
 
 
 def posterior(name: str, fits: dict[str, Fit]) -> Chart:
-    """Return a chart of a map's posterior, of many skies' best fits, or of a Gaussian forecast."""
+    """Return a chart of the fits of one parameter.
+
+    It shows the posterior for an observed map, a histogram of the best fits for simulations, or the
+    forecast Gaussian for a prediction.
+    """
     first = next(iter(fits.values()))
     count, reach = len(first.values), 4.5 * max(fit.sigma for fit in fits.values())
     series = []
@@ -114,7 +121,10 @@ def posterior(name: str, fits: dict[str, Fit]) -> Chart:
 
 
 def coverage(name: str, fits: dict[str, Fit]) -> Chart:
-    """Return a chart of how often each interval contains the true value, minus its level."""
+    """Return a chart of how often a parameter's intervals contain the true value.
+
+    The nominal confidence level of each interval is subtracted from that fraction.
+    """
     first = next(iter(fits.values()))
     if (count := min(len(fit.values) for fit in fits.values())) < 2:
         raise InputError(

@@ -160,7 +160,10 @@ def next_steps(results: ResultsFile) -> Iterator[str]:
 
 
 def _hint_of_sacc(estimator: Record) -> str:
-    """Return a hint of --sacc, if the estimator has windows and a sound, invertible covariance."""
+    """Return a comment that suggests the --sacc option, or "" if a SACC export is not advisable.
+
+    The estimator must have windows, and an invertible covariance with no known fault.
+    """
     advice = advise(estimator)
     count = estimator.measured_on(str(advice.model))
     is_shared = estimator.noise_map_numbers is not None

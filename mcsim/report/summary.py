@@ -83,7 +83,10 @@ def null_test_headline(tests: NullTestSet) -> str:
 
 
 def probe_remark(record: Record, model: str) -> str:
-    """Say what error random probes leave in a model. The text is empty if they leave none."""
+    """Say how large an error the random probe vectors leave in a covariance model's estimate.
+
+    The text is empty if they leave no error.
+    """
     error = record.probe_error(model).max()
     if not error:
         return ""
@@ -134,7 +137,7 @@ def verdict_lines(verdicts: Sequence[Mapping[str, Any]]) -> str:
 
 
 def title(estimator: Record) -> str:
-    """Return an estimator's name, followed by its kind, its bands and the values that it chose."""
+    """Return a heading with an estimator's name, kind, bands and automatically chosen settings."""
     bands = counted(len(estimator.ell), "band")
     span = f"{bands} over l {estimator.ell_min[0]}-{estimator.ell_max[-1]}"
     chosen = [
@@ -164,7 +167,11 @@ def _comparison(estimator: Record) -> Iterator[str]:
 
 
 def model_notes(estimator: Record, model: str) -> Iterator[str]:
-    """Yield notes on one covariance model: negative variances, chi-squared and probe errors."""
+    """Yield notes on one covariance model.
+
+    They report negative variances, the chi-squared of the simulations, and the error from any
+    random probe vectors that estimated the covariance.
+    """
     if negative := np.count_nonzero(estimator.variance(model) < 0):
         yield (
             f"the model's variance is negative in {counted(int(negative), 'band')}, which the "
@@ -252,7 +259,7 @@ def _fit_line(fit: Fit, model: str, tested: bool) -> str:
 
 
 def sample_notes(estimator: Record) -> Iterator[str]:
-    """Yield notes on what an estimator's samples can and cannot test."""
+    """Yield notes on what an estimator's simulated band powers can and cannot test."""
     if not estimator.has_windows:
         yield f"the mean is not tested for bias: {NO_WINDOWS}"
     if buried := np.count_nonzero(estimator.buried):
@@ -378,7 +385,7 @@ MOST_OF_THE_WORST = 5
 
 
 class TableWording(NamedTuple):
-    """The column names of a model's table, and the format strings of its cells."""
+    """The column names and cell formats of the table that tests a covariance model."""
 
     header: Sequence[str]
     band: str
@@ -415,7 +422,7 @@ def has_many(estimator: Record) -> bool:
 
 
 def by_kind(spectra: Sequence[str]) -> dict[str, list[int]]:
-    """Return the rows that hold each kind of spectrum, such as "EB". BE counts as EB, and so on."""
+    """Return the indices of the spectra of each kind, such as "EB". BE counts as EB, and so on."""
     names = [spectrum.every_name for spectrum in named(spectra)]
     kinds = {
         spectrum.name: [i for i, aliases in enumerate(names) if spectrum.name in aliases]
@@ -425,7 +432,7 @@ def by_kind(spectra: Sequence[str]) -> dict[str, list[int]]:
 
 
 def model_table(estimator: Record, model: str | None, words: TableWording = TERSE) -> Table:
-    """Return the table that compares a model with the simulations, with a row for each spectrum.
+    """Return a table that compares a covariance model with the simulations, for each spectrum.
 
     If there are many spectra, there is a row for each kind, and then for the spectra that are
     furthest off.
@@ -449,7 +456,7 @@ def model_table(estimator: Record, model: str | None, words: TableWording = TERS
 
 
 def _furthest_off(biases: Sequence[WorstBand], rows: Sequence[SpectrumTest]) -> list[int]:
-    """Return the rows of the spectra, with the most significant bias or error of sigma first."""
+    """Return the indices of the spectra, with the most significant bias or error of sigma first."""
     quantities = [biases, [row.worst_ratio for row in rows]] if rows else [biases]
     return np.argsort(
         -np.max([[band.significance for band in bands] for bands in quantities], axis=0)
@@ -462,7 +469,7 @@ def _worst(bands: Sequence[WorstBand], words: TableWording, sign: str = "") -> s
 
 
 def _compared(estimator: Record, rows: Sequence[SpectrumTest], words: TableWording) -> list[str]:
-    """Return the cells that compare a model with the simulations, for one or more spectra.
+    """Return table cells that compare a covariance model with the simulations, for some spectra.
 
     The spectra may be fully correlated, so the error of their mean ratio is their mean error.
     """

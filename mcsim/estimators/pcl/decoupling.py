@@ -299,7 +299,9 @@ def _solve_filtered(
 def _mean_errors(
     filters: FilterPair, rounds: Sequence[SomeColumns], probed: _Probed, signals: Sequence[Array]
 ) -> list[Array]:
-    """Return samples of the error that random probe vectors leave in the mean band powers.
+    """Return random samples of the error in the mean band powers.
+
+    The error arises because the mode-coupling matrix is estimated with random probe vectors.
 
     There is one array for each pair of channels, with shape (spectrum, band, sample).
     """

@@ -59,7 +59,7 @@ class _PixelWeight:
 
 
 class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
-    """The keys of `kind = "pcl"`, and the estimator's set-up."""
+    """The settings of a pseudo-C_l estimator (`kind = "pcl"`), and the code that builds it."""
 
     apodise: Apodisation | None = None
     epsilon: Annotated[float, Meta(ge=0, le=1e6)] | None = None
@@ -72,7 +72,7 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
         return self.allowed_models({})
 
     def with_defaults(self, size: Size) -> "PclConfig":
-        """Return these keys, with the default `models` for maps that a map-maker has filtered.
+        """Return these settings, with default covariance models for a map-maker's filtered maps.
 
         The approximate covariances do not hold for such maps. So the default is the exact
         covariance alone, or no model if the filter has no adjoint.

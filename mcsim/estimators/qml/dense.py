@@ -79,7 +79,7 @@ class DenseSolver:
         )
 
     def build(self, spec: Spec, parts: Parts, map_pairs: MapPairs) -> Quadratic:
-        """Do the set-up, and return the estimator."""
+        """Build the QML estimator that uses a dense pixel covariance matrix."""
         observation, cache, layout, bands = parts.observation, parts.cache, spec.layout, self.bands
         channels = {name: observation.channels[name] for name in layout.channels}
         filters, warnings = {}, []

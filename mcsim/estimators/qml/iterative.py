@@ -77,7 +77,7 @@ class IterativeSolver:
         )
 
     def build(self, spec: Spec, parts: Parts, map_pairs: MapPairs) -> Quadratic:
-        """Do the set-up, and return the estimator."""
+        """Build the QML estimator that applies the inverse covariance by iteration."""
         observation, cache, layout, bands = parts.observation, parts.cache, spec.layout, self.bands
         channels = {name: observation.channels[name] for name in layout.channels}
         filters, chosen, warnings = Tuner(
@@ -172,10 +172,11 @@ class Tuner:
     def tuned(
         self, simulated: Mapping[str, ChannelModel], for_weights: Mapping[str, ChannelModel]
     ) -> Tuned:
-        """Return each channel's iterative filter, with the chosen values and any warnings.
+        """Return each channel's iterative inverse-covariance filter, its tuned values and warnings.
 
-        `for_weights` holds the models of the channels that the weights assume, and `simulated` the
-        models that are simulated. The variance must be close to the optimum for both.
+        `for_weights` holds each channel's signal and noise as the weights assume them, and
+        `simulated` holds them as they are simulated. The variance must be close to the optimum for
+        both.
         """
         filters, chosen, warnings = {}, dict[str, float](), list[Notice]()
         for name, channel in for_weights.items():

@@ -66,7 +66,7 @@ class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
     def layout(self, size: Size, inputs: Mapping[str, Spec]) -> Layout:
         if not size.has_adjoint:
             raise InputError(
-                "qml needs the transpose of filter.code for its weights",
+                "the weights of qml need the transpose of the map-maker's filter in filter.code",
                 "Give the transpose as filter.adjoint, or use a pcl estimator",
                 kind="no adjoint",
             )
