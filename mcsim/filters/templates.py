@@ -96,7 +96,8 @@ class _Basis:
         count = np.count_nonzero(np.isnan(maps).any(axis=0))
         if count:
             raise InputError(
-                f"the template has NaN or unseen values in {count} of the pixels that the mask keeps",
+                f"the template has NaN or unseen values in {count} of the pixels that the mask "
+                "keeps",
                 "Set those pixels to zero in the template, or mask them",
                 kind="unseen pixels",
                 key=name,
