@@ -1,1 +1,1 @@
-"""Builds the model of an observation, and its estimators, from settings and input files."""
+"""Builds the estimators, and the description of the sky and the instrument, from the settings."""

@@ -1,6 +1,6 @@
-"""The experiment: an observation's model, from which skies are drawn and estimators are built.
+"""The class `Experiment`, which simulates the skies of an observation and builds its estimators.
 
-Both the library and a campaign do their work through an `Experiment`.
+mcsim works through an `Experiment` both when it runs a campaign and when it is called from Python.
 """
 
 import operator
@@ -38,7 +38,10 @@ from mcsim.sphere.matrix import BlockMatrix
 
 @dataclass(frozen=True)
 class Experiment(Assembly):
-    """The model of an observation, with the input files and cache needed to build estimators."""
+    """An observation's sky, beams, masks and noise, from which maps and estimators are made.
+
+    It also holds the input files, and the cache of precomputed results such as coupling matrices.
+    """
 
     inputs: Inputs
     cache: SetupCache
@@ -72,8 +75,9 @@ class Experiment(Assembly):
     def simulator(self, seed: int, specs: Collection[Spec] = ()) -> Simulator:
         """Return a simulator that draws skies from the random seed `seed`.
 
-        `specs` describes the estimators that will be applied. It decides which pixels of the user's
-        maps must hold data, and whether the simulator also keeps each input sky.
+        `specs` holds the settings of the estimators that will be applied. They decide which pixels
+        of the user's maps must hold data, and whether the simulator also keeps the spectra of each
+        full-sky signal.
         """
         settings = self.settings
         needs_input_sky = any(spec.config.reads_input_spectra for spec in specs)
@@ -141,7 +145,10 @@ class Experiment(Assembly):
     def covariance(
         self, model: str, first: BuiltEstimator, second: BuiltEstimator
     ) -> ModelCovariance:
-        """Return the covariance between two estimators' band powers under an analytic model."""
+        """Return the analytic covariance between the band powers of two estimators.
+
+        `model` names the covariance model, which is the formula to use, such as "exact".
+        """
         accuracy = covariances.accuracy_between(first.spec, second.spec)
         result = covariances.covariance(model, first, second, accuracy, self.cache)
         if first is not second:
@@ -150,14 +157,15 @@ class Experiment(Assembly):
         return replace(result, matrix=(result.matrix + result.matrix.T) * 0.5, warning=warning)
 
     def aliasing(self, estimator: BuiltEstimator) -> Aliasing:
-        """Predict what a real sky's power beyond the band limit does to an estimator."""
+        """Predict how aliasing of a real sky's power above lmax affects the band powers."""
         with self.cache.progress.working_on(estimator.spec.name):
             return aliasing.predicted(estimator, self.real_sky, self.cache)
 
     def kept(self, specs: Collection[Spec], channel: str) -> Array:
-        """Return which pixels of a channel are used by at least one of the estimators `specs`.
+        """Return which pixels of a channel are used by at least one estimator.
 
-        The result is a boolean array with shape (Stokes, pixel).
+        `specs` holds the settings of the estimators. The result is a boolean array with shape
+        (Stokes, pixel).
         """
         leaves = [leaf for spec in specs for leaf in spec.leaves if channel in leaf.layout.channels]
         models = [self._observation_for(leaf, self.inputs) for leaf in leaves] or [self.model]
@@ -233,7 +241,7 @@ class Estimators:
 
     @property
     def coefficients(self) -> dict[str, Mapping[str, float]]:
-        """For each iterative QML estimator, by name, the coefficients chosen for its solver."""
+        """The coefficients that each iterative QML estimator chose for its solver, by name."""
         iterating = (name for name, spec in self.specs.items() if spec.config.iterates)
         return {name: self.earlier.get(name) or self[name].chosen for name in iterating}
 

@@ -31,7 +31,7 @@ from mcsim.sphere import pixels
 
 @dataclass(frozen=True)
 class Hits:
-    """How much each pixel was observed."""
+    """The hit count of each pixel, which measures how long the pixel was observed."""
 
     total: Array  # (pixel,), with mean 1 over the observed pixels
     by_split: Array | None  # (split, pixel), whose sum is `total`; None if the splits are even
@@ -226,7 +226,7 @@ def _hits_with_dense_covariance(
 def with_mask(
     model: ObservationModel, keys: MaskSettings, inputs: Inputs, frame: Frame, cache: SetupCache
 ) -> ObservationModel:
-    """Return a copy of `model` in which every channel has the mask described by `keys`."""
+    """Return a copy of the observation `model`, with every channel's mask set by `keys`."""
     mask = cache.once(_mask, keys, PixelGrid(model.nside, frame), inputs)
     inputs.forget_numbers()
 

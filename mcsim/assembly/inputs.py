@@ -74,7 +74,7 @@ class Inputs:
 
     @cached_property
     def summary(self) -> InputSummary:
-        """The hash, the frame and a description of every input. This reads them all."""
+        """The hash, coordinate frame and description of each input file. All are read."""
         digests, frames = dict[str, str](), dict[str, Frame | None]()
         notes, warnings = list[str](), list[str]()
         for first, *others in self._keys_by_input():
@@ -109,7 +109,7 @@ class Inputs:
         return next(key for key, digest in self.summary.digests.items() if digest == source.file)
 
     def key_and_path(self, source: Source) -> str:
-        """Return "key: path" for an input, to put before a message."""
+        """Return an input file's setting and path, as "key: path", to put before a message."""
         key = self.key_of(source)
         return f"{as_typed(key)}: {self._sources[key].file}"
 
@@ -212,8 +212,9 @@ def input_table(source: Source, inputs: Inputs) -> Array:
 def at_face_value(read: Callable[[Source], Reading], source: Source) -> Reading:
     """Return `read(source)`, but take an ambiguous file literally instead of refusing it.
 
-    If the reader raises a `Doubt`, it is called again with the options in `Doubt.override`. This is
-    how files were read for campaign folders of formats 1 and 2.
+    If the reader raises a `Doubt` (the error for an ambiguous file), it is called again with the
+    options in `Doubt.override`. Older releases of mcsim, whose output folders have format 1 or 2,
+    read files in this way.
     """
     try:
         return read(source)

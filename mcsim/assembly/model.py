@@ -26,7 +26,7 @@ from mcsim.sphere.labels import Fields, between
 
 @dataclass(frozen=True)
 class Assembly:
-    """The model of an observation, with its sky components, frame, notes and warnings."""
+    """An observation's sky, beams, masks and noise, with notes and warnings about them."""
 
     model: ObservationModel
     components: Mapping[str, Component]  # the CMB, and then the foregrounds
@@ -103,7 +103,7 @@ def on_finer_grid(settings: ObservationSettings, cache: SetupCache) -> Assembly:
 
 
 class _ChannelMaker:
-    """Makes the models of an observation's channels, and collects notes and warnings on them."""
+    """Builds each channel's beam, mask and noise, and collects notes and warnings about them."""
 
     def __init__(
         self,
@@ -120,7 +120,7 @@ class _ChannelMaker:
         self._footprints: dict[object, tuple[ObservedMask, Hits]] = {}
 
     def make(self, name: str, spectra: Array, conversions: str) -> ChannelModel:
-        """Return the model of the channel `name`, whose theory C_l are `spectra`.
+        """Build the beam, mask and noise of the channel `name`, whose theory C_l are `spectra`.
 
         `conversions` is a line on the channel's unit conversions, to add to the notes, or is empty.
         """

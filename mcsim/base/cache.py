@@ -60,7 +60,7 @@ class Step(Generic[Inputs, Output]):
 
     @cached_property
     def result_type(self) -> Any:
-        """The type of the step's result, read from the function's return annotation."""
+        """The type of the cached function's result, read from its return annotation."""
         returned = get_type_hints(self.function)["return"]
         return get_args(returned)[0] if get_origin(returned) is Tasks else returned
 
@@ -68,7 +68,7 @@ class Step(Generic[Inputs, Output]):
 def step(
     label: str, *, version: int, shapes_samples: bool = True
 ) -> Callable[[Callable[Inputs, Output]], Step[Inputs, Output]]:
-    """Return a decorator that makes a function a step of the set-up, whose results are cached.
+    """Return a decorator that marks a function as a costly step whose results are cached.
 
     Parameters
     ----------
@@ -77,8 +77,8 @@ def step(
     version
         Raise this number whenever a change of code changes the step's result.
     shapes_samples
-        Whether the result affects the samples. If so, a stored campaign cannot take more samples
-        after the version is raised.
+        Whether the result affects the simulated band powers. If so, no realisations can be added
+        to a stored campaign after the version is raised.
     """
 
     def mark(function: Callable[Inputs, Output]) -> Step[Inputs, Output]:
@@ -99,11 +99,11 @@ def step(
 
 
 class SetupCache:
-    """Computes each step once, and keeps the read-only results in memory.
+    """A cache in memory for costly results, such as coupling matrices, that all skies share.
 
-    When the results exceed `most_bytes`, the least recently used results are dropped. A campaign
-    uses a subclass that also shares the work among the ranks and stores the results on disk. A step
-    must not call the cache itself.
+    The results are read-only. When they exceed `most_bytes`, the least recently used results are
+    dropped. A campaign uses a subclass that also divides the work among the MPI processes and
+    stores the results on disk. A cached function must not call the cache itself.
     """
 
     def __init__(self, progress: Progress | None = None, most_bytes: float = 2e9) -> None:
@@ -121,14 +121,17 @@ class SetupCache:
     def once(
         self, step: Step[Inputs, Output], *inputs: Inputs.args, **named: Inputs.kwargs
     ) -> Output:
-        """Return the result of a step for these inputs, computing it only if it is not cached."""
+        """Return a cached function's result for these inputs, computing it only if needed."""
         no_tasks = Tasks(0, lambda task: {}, lambda pieces: step.function(*inputs, **named))
         return self._result(step, (inputs, named), no_tasks)
 
     def gather(
         self, step: Step[Inputs, Tasks[Output]], *inputs: Inputs.args, **named: Inputs.kwargs
     ) -> Output:
-        """Return the result of a calculation made of `Tasks`, computing it if it is not cached."""
+        """Return the result of a calculation that is divided into independent `Tasks`.
+
+        The result is computed only if it is not already in the cache.
+        """
         return self._result(step, (inputs, named), step.function(*inputs, **named))
 
     def release(self) -> None:

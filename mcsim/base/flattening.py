@@ -1,4 +1,4 @@
-"""Converts a result of the set-up to named arrays that can be stored, and back again.
+"""Converts a precomputed result to named arrays that can be cached on disk, and back again.
 
 A result is an array, a number, a string or None, or any nesting of such values in dataclasses,
 tuples, lists and dicts whose keys are strings. A class may instead define the methods `pack` and

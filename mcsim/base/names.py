@@ -1,4 +1,4 @@
-"""Constants that are used both for a campaign's results file and for its stored samples."""
+"""Constants shared by a campaign's results file and its files of simulated band powers."""
 
 RESULTS = "results.h5"
 

@@ -16,7 +16,7 @@ class Progress:
     subject = ""
 
     def expect(self, seconds: float) -> None:
-        """Report roughly how many seconds the rest of the set-up will take."""
+        """Report roughly how many seconds of precomputation (the set-up) remain."""
 
     def steps(self, label: str, items: Sequence[Item]) -> Iterable[Item]:
         """Return the items of a long loop. A subclass shows the progress under `label`."""
@@ -24,7 +24,7 @@ class Progress:
 
     @contextmanager
     def working_on(self, subject: str) -> Iterator[None]:
-        """Inside the `with` block, label progress reports with the name of what is being set up."""
+        """Inside the `with` block, label progress reports with the name of what is being built."""
         before, self.subject = self.subject, subject
         try:
             yield

@@ -31,7 +31,7 @@ OneOrMoreMaps = str | Source | tuple[str | Source, ...]
 
 
 class Section(Struct, frozen=True, forbid_unknown_fields=True):
-    """A table of a campaign file. A key that is None was not stated."""
+    """A table of a campaign file. A setting is None if the user left it out."""
 
 
 class Numbered(Source, frozen=True):
@@ -112,7 +112,7 @@ class NoiseSettings(Section, frozen=True):
 
     @property
     def has_model(self) -> bool:
-        """Whether any noise is described by a level or a matrix. Noise maps do not count."""
+        """Whether the settings give a noise level, spectrum or matrix. Noise maps do not count."""
         levels = self.sigma_t_uk, self.sigma_p_uk, self.depth_t_uk_arcmin, self.depth_p_uk_arcmin
         return bool(any(levels) or self.matrix or self.links_pixels)
 
@@ -341,7 +341,8 @@ def section_of(channel: str) -> str:
 def as_typed(key: str) -> str:
     """Return a dotted key in the form that the user would type, for use in messages.
 
-    For example, the key is "sky.beam" in a campaign file, but "beam" in the Python library.
+    For example, the key is "sky.beam" in a campaign file, but "beam" when mcsim is called from
+    Python.
     """
     match key.split("."):
         case ["sky", _, *_] | ["run", "precision" | "backend"]:

@@ -41,7 +41,7 @@ class MapSet:
 
     @property
     def served_channels(self) -> tuple[str, ...]:
-        """The channels that the set has maps for."""
+        """The frequency channels for which the user supplies these simulated maps."""
         return self.channels if self.noise_of is None else (self.noise_of,)
 
     @property
@@ -200,7 +200,7 @@ class MapSet:
 
 
 def map_sets(settings: ObservationSettings) -> list[MapSet]:
-    """Return the sets of maps that replace the CMB, a foreground or a channel's noise."""
+    """Return the user's sets of simulated maps for the CMB, the foregrounds and the noise."""
     channels = tuple(settings.every_channel)
     signals = {"sky.maps": settings.sky.maps}
     for name, foreground in settings.every_foreground.items():

@@ -271,7 +271,7 @@ def resolve_mask(mask: MaskSettings, folder: Path) -> MaskSettings:
 
 
 def _resolve_maps(maps: OneOrMoreMaps, built_in: Collection[str], folder: Path) -> OneOrMoreMaps:
-    """Make the paths of some maps absolute. A list of one map becomes that map."""
+    """Make the paths of mask or hit maps absolute. A list of one map is replaced by that map."""
     listed = maps if isinstance(maps, tuple) else (maps,)
     resolved = tuple(paths.built_in_or_file(entry, built_in, folder) for entry in listed)
     return resolved if len(resolved) > 1 else resolved[0]

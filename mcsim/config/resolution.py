@@ -154,7 +154,7 @@ def _with_bands_of_file(
 
 
 def _resolve_templates(deproject: Any, folder: Path) -> tuple[Source | None, ...]:
-    """Return the files that the key `deproject` names, which may be one file or a list."""
+    """Return the template files that an estimator's setting `deproject` names."""
     templates = deproject if isinstance(deproject, list | tuple) else [deproject]
     if len(templates) > _MOST_TEMPLATES:
         raise InputError(
@@ -179,7 +179,7 @@ def _with_models(spec: Spec, checked_models: Sequence[str], folder: Path) -> Est
         _require_printable(name, "covariances")
         if name in (*MODELS, CORRECTED):
             raise InputError(
-                f"covariances.{name} has the name of a built-in model",
+                f"covariances.{name} has the name of a built-in covariance model",
                 "Give your covariance another name",
                 kind="bad name",
             )
@@ -215,9 +215,11 @@ def require_model(model: str, allowed: Sequence[str]) -> None:
         return
     if model not in (*MODELS, CORRECTED):
         known = dict.fromkeys([*MODELS, CORRECTED, *allowed])
-        raise InputError(f"there is no model {model!r}", nearest(model, known), kind="unknown name")
+        raise InputError(
+            f"there is no covariance model {model!r}", nearest(model, known), kind="unknown name"
+        )
     raise InputError(
-        f"the model {model!r} does not apply to this estimator",
+        f"the covariance model {model!r} does not apply to this estimator",
         f"Choose from {', '.join(allowed)}" if allowed else "Supply a matrix in `covariances`",
         kind="model does not apply",
     )
@@ -268,11 +270,11 @@ def _resolve_check(check: Check, specs: Mapping[str, Spec], fit: FitSettings | N
         )
     if check.quantity == "bias" and check.model:
         raise InputError(
-            'quantity = "bias" takes no model', "Remove `model`", kind="conflicting keys"
+            'quantity = "bias" takes no covariance model', "Remove `model`", kind="conflicting keys"
         )
     if check.quantity not in (None, "bias") and not check.model:
         raise InputError(
-            f'quantity = "{check.quantity}" takes a model',
+            f'quantity = "{check.quantity}" needs a covariance model',
             'Add a model, such as model = "exact"',
             kind="missing key",
         )
@@ -326,8 +328,8 @@ def _check_maps_made_elsewhere(campaign: Campaign) -> None:
             )
         if campaign.reused_noise_maps and CORRECTED in (config.models or ()):
             raise InputError(
-                "the corrected model must be tested on independent skies, but these skies share "
-                "noise maps",
+                "the covariance model `corrected` must be tested on independent skies, but "
+                "these skies share noise maps",
                 f"Leave that model out, or run {campaign.reused_noise_maps} realisations",
                 kind="conflicting keys",
                 key=f"estimators.{name}",

@@ -89,7 +89,7 @@ def _interpret_bandpass(source: Source, table: NumberTable, literal: bool) -> Re
         if not (transmission[is_kept] > 0).any():
             raise _bad_bandpass(
                 "the bandpass has no transmission within `range_ghz`",
-                "Give `range_ghz` as [low, high], on either side of the band",
+                "Give `range_ghz` as [low, high], on either side of the passband",
             )
         ghz, transmission = ghz[is_kept], transmission[is_kept]
     else:
@@ -160,7 +160,7 @@ def _bandpass_columns(source: Source, table: NumberTable) -> list[int]:
         others = [column for column in others if _TRANSMISSION_NAME.search(names[column])]
     if any(_is_another_band(*table.columns[[*chosen, column]]) for column in others):
         raise Doubt(
-            with_columns("the table holds several bands", table.names),
+            with_columns("the table holds several passbands", table.names),
             f"State `field` {where_to_state()}, to pick the column of this channel's transmission",
             kind="unknown columns",
             override={"field": chosen},
@@ -169,9 +169,9 @@ def _bandpass_columns(source: Source, table: NumberTable) -> list[int]:
 
 
 def _is_another_band(frequency: Array, transmission: Array, other: Array) -> bool:
-    """Return whether the column `other` is a second band, and not the transmission's errors.
+    """Return whether the column `other` is a second passband, and not the transmission's errors.
 
-    A second band is about as high as the transmission, or has its peak at other frequencies.
+    A second passband is about as high as the transmission, or has its peak at other frequencies.
     """
     lobe = _main_lobe(frequency, np.nan_to_num(transmission))
     other = np.nan_to_num(other)
@@ -227,12 +227,12 @@ def _require_no_decibels(name: str, transmission: Array) -> None:
 
 
 def _row_weights(frequency: Array, transmission: Array) -> Array:
-    """Return each row's weight in an integral over the band: transmission times frequency step."""
+    """Return each row's weight in an integral over frequency: transmission times frequency step."""
     return transmission.clip(0) * (np.abs(np.gradient(frequency)) if len(frequency) > 1 else 1)
 
 
 def _main_lobe(frequency: Array, transmission: Array) -> Array:
-    """Return the rows of the band's strongest lobe at which the transmission is above half height.
+    """Return the rows of a passband's main peak at which the transmission is above half height.
 
     The height is the median transmission, weighted by transmission times frequency squared, so that
     a spike of noise does not set the height.
@@ -268,10 +268,10 @@ def _default_response(table: NumberTable, column: int) -> str:
 
 
 def _require_quiet_wings(ghz: Array, transmission: Array, lobe: Array, response: str) -> None:
-    """Raise an error if the transmission far from the main band is not negligible.
+    """Raise an error if the transmission far from a passband's main peak is not negligible.
 
-    That is so if it changes a foreground's amplitude by over 1%, or is clearly negative. The error
-    asks the user for `range_ghz`. `lobe` holds the row numbers of the main band.
+    It is not negligible if it changes a foreground's amplitude by over 1%, or is clearly negative.
+    The error asks the user for `range_ghz`. `lobe` holds the row numbers of the main peak.
     """
     # The two rows next to the main lobe belong to the band, however far away they are.
     below, above = ghz[max(lobe[0] - 1, 0)], ghz[min(lobe[-1] + 1, len(ghz) - 1)]
@@ -286,10 +286,11 @@ def _require_quiet_wings(ghz: Array, transmission: Array, lobe: Array, response:
         return
     sides = [ghz[side] for side in (ghz < low, ghz > high) if wings[side].any()]
     ranges = " and ".join(f"from {side[0]:.4g} to {side[-1]:.4g} GHz" for side in sides)
-    effect = "" if is_negative else f", and change the foregrounds by {change:.1%}"
+    effect = "" if is_negative else f", and changes a foreground's amplitude by {change:.1%}"
     raise Doubt(
-        f"the band lies from {ghz[lobe[0]]:.4g} to {ghz[lobe[-1]]:.4g} GHz, but the rows {ranges} "
-        f"reach {wings[np.argmax(np.abs(wings))]:.3g} times the band's height{effect}",
+        f"the passband's main peak lies from {ghz[lobe[0]]:.4g} to {ghz[lobe[-1]]:.4g} GHz, but "
+        f"the table's rows {ranges} also have transmission, which reaches "
+        f"{wings[np.argmax(np.abs(wings))]:.3g} times the height of the main peak{effect}",
         kind="noisy wings",
         override={"range_ghz": [0, int(ghz[-1]) + 1]},
         override_if="" if is_negative else "those rows are real transmission",
@@ -309,13 +310,13 @@ def _require_positive(ghz: Array, transmission: Array) -> None:
         )
     if len(ghz) > 1 and not 0.99 < Passband(ghz, transmission).cmb_per_antenna < np.inf:
         raise _bad_bandpass(
-            "the negative transmission far from the band outweighs the band itself",
+            "the negative transmission far from the passband's main peak outweighs that peak",
             "Set the negative values to zero",
         )
 
 
 def _passband(ghz: Array, transmission: Array, response: str) -> Passband:
-    """Return the band's response to intensity, scaled to a peak of 1."""
+    """Return the passband's response to intensity, scaled to a peak of 1."""
     to_intensity = transmission if response == "intensity" else transmission / ghz**2
     return Passband(ghz, to_intensity / to_intensity.max())
 
@@ -333,7 +334,7 @@ def _foreground_change(band: Passband, reference: Passband) -> float:
 
 
 def _finely_sampled(ghz: Array, transmission: Array, response: str) -> Passband:
-    """Return the band with enough rows for the trapezoid rule, interpolating linearly if needed.
+    """Return the passband with enough rows for the trapezoid rule, interpolating if needed.
 
     The table's rows are enough if the trapezoid rule on them agrees with a fine integral along
     straight lines between the rows, or along a smooth curve through the rows.
@@ -358,7 +359,7 @@ def _finely_sampled(ghz: Array, transmission: Array, response: str) -> Passband:
 def _frequency_unit(source: Source, table: NumberTable, column: int, centre: float) -> str:
     """Return the unit of frequency that the user or the header gives, or "" if GHz is assumed.
 
-    `centre` is the band's centre in the table's own unit. It must be a microwave frequency.
+    `centre` is the passband's centre in the table's own unit. It must be a microwave frequency.
     """
     low, high = _PLAUSIBLE_CENTRE_GHZ
     fitting_units = [unit for unit, ghz in _GHZ_IN.items() if low <= ghz * centre <= high]
@@ -376,7 +377,9 @@ def _frequency_unit(source: Source, table: NumberTable, column: int, centre: flo
         raise doubt("the header does not give the unit of the wavenumbers", offer={"units": "1/cm"})
     unit = mentioned[0] if mentioned else ""
     if (unit or "GHz") not in fitting_units:
-        cause = f"the band is centred on {centre:.4g} {unit or 'GHz'}, outside the microwave range"
+        cause = (
+            f"the passband is centred on {centre:.4g} {unit or 'GHz'}, outside the microwave range"
+        )
         if not fitting_units:
             raise _bad_bandpass(cause, "Give frequencies in GHz in the first column")
         raise doubt(cause, offer_if=f"the frequencies are in {likely_unit}")

@@ -138,7 +138,10 @@ class Measurement:
         return self._for_mflike() if layout == "mflike" else self._for_bbpower()
 
     def _for_mflike(self) -> "Measurement":
-        """Keep a band of TE only if it is kept in ET too, because MFLike may average the two."""
+        """Drop a TE band power if the ET band power of the same channels and band is not exported.
+
+        The likelihood MFLike may average TE and ET, so it needs both.
+        """
         row_of = {spectrum: row for row, spectrum in enumerate(self.spectra)}
         swapped_rows = [
             row_of.get(Spectrum(*spectrum[::-1]).of(*spectrum.channels), row)
@@ -299,10 +302,11 @@ def _window_blocks(measurement: Measurement) -> dict[str, Array]:
 
 
 def _bandpass_arguments(band: Passband, layout: str | None, any_is_wide: bool) -> dict[str, Any]:
-    """Return a channel's bandpass as arguments of a tracer, sampled as the likelihood needs.
+    """Return a channel's passband as arguments of a SACC tracer, sampled as the likelihood needs.
 
     A single frequency becomes three samples for BBPower, and for MFLike if any channel of the file
-    has a band of finite width. BBPower gives the two end samples full weight, so they are halved.
+    has a passband of finite width. BBPower gives the two end samples full weight, so they are
+    halved.
     """
     ghz, transmission = band.ghz, band.transmission.copy()
     if len(ghz) == 1 and (layout == "bbpower" or (layout == "mflike" and any_is_wide)):

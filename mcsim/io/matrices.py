@@ -1,9 +1,8 @@
 """Reading large matrices: a dense noise covariance, a filter, or a covariance of band powers.
 
 A dense noise covariance and a map-maker's sparse filter have a row for each pixel of each map. The
-maps are T, Q and U, or Q and U, one after another.
-
-A covariance of band powers comes from another program, and is tested as a model.
+maps are T, Q and U, or Q and U, one after another. A covariance of band powers comes from another
+program, and mcsim tests it against the simulations.
 """
 
 import numpy as np

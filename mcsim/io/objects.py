@@ -164,7 +164,7 @@ _OVERWRITING = {np.copyto, np.place, np.put, np.putmask}
 
 @dataclass
 class _SharedLimit:
-    """The band limit of an array of maps. All views of the array share it, and see any change."""
+    """The highest multipole with power in an array of maps, shared by all views of that array."""
 
     lmax: int | None
 

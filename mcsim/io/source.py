@@ -83,7 +83,7 @@ class Source(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defau
 
 @dataclass(frozen=True)
 class Reading:
-    """The numbers that were read from a file, and one line on how the file was interpreted."""
+    """The numbers read from a file, with a sentence for the user on how they were interpreted."""
 
     values: Array
     description: str
@@ -161,7 +161,11 @@ class Doubt(InputError):
         return Doubt(self.cause, self.advice, self.notice.kind, override=self.override)
 
     def followed_by(self, fault: InputError) -> "Doubt":
-        """Combine this error with `fault`, the error that remains if its suggestion is followed."""
+        """Return one error that reports both this ambiguity in a file and a second problem.
+
+        The second problem, `fault`, is the error that the user would get next, after setting the
+        options that this error suggests.
+        """
         if isinstance(fault, Doubt) and fault.offer:
             return Doubt(
                 f"{self.cause}. Also, {fault.cause}",

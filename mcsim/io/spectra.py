@@ -388,7 +388,7 @@ def _dl_per_cl(lmax: int) -> Array:
 
 
 def _inferred_form(source: Source, table: NumberTable, values: Array, is_cmb: bool) -> str:
-    """Infer whether a table holds "Cl" or "Dl", if neither the user nor the column names say.
+    """Infer whether a table holds C_l or D_l, if neither the user nor the column names say.
 
     The evidence is the file's format, the text of its header, and the slope of TT at low l. Raise
     InputError if that does not settle the question.
@@ -413,7 +413,7 @@ def _inferred_form(source: Source, table: NumberTable, values: Array, is_cmb: bo
 
 
 def forms_in_preamble(table: NumberTable) -> list[str]:
-    """Return the forms, "Dl" and "Cl", that the text above a table mentions."""
+    """Return which of "Dl" and "Cl" are mentioned in the text above a table of spectra."""
     preamble = plain_spelling(table.preamble)
     if _DL_FORMULA.search(preamble):
         return ["Dl"]

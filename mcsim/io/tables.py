@@ -252,7 +252,7 @@ def interpret_table(source: Source, interpret: Callable[[Source, NumberTable], R
 
 
 def _with_stated_facts(table: NumberTable, source: Source) -> NumberTable:
-    """Return the table with the `columns` and the `first_ell` that the user states."""
+    """Return the table with the column names and the first l that the user has given."""
     if source.columns is not None and len(source.columns) != len(table.names):
         raise InputError(
             f"the table has {len(table.names)} columns but `columns` names {len(source.columns)}",

@@ -1,4 +1,4 @@
-"""A batch of realisations, whose maps are made or read one channel at a time."""
+"""The class `Batch`: several realisations whose maps are processed together, channel by channel."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -52,10 +52,11 @@ class Batch:
         self._held.clear()
 
     def modes(self, channel: str, key: str, make: Iterable[Array]) -> Sequence[Array]:
-        """Return the filtered harmonic modes of each split of a channel, reusing the last result.
+        """Return the harmonic modes that an estimator computes from each data split of a channel.
 
-        `key` identifies the filter. `make` is a lazy iterable that computes the modes. It is run
-        only if the channel or the key differs from the previous call.
+        `key` identifies the estimator's linear map from pixels to modes. `make` is a lazy iterable
+        that computes the modes. If the channel and the key are those of the previous call, the
+        previous result is returned instead.
         """
         if (channel, key) not in self._modes:
             self._modes.clear()
@@ -63,5 +64,9 @@ class Batch:
         return self._modes[channel, key]
 
     def rows(self, values: Array) -> Array:
-        """Reshape `values` from (..., realisation) to (realisation, value), dropping padding."""
+        """Return the results with one row for each realisation, and all its values along that row.
+
+        `values` has shape (..., realisation). Entries that only pad the last axis to a fixed length
+        are dropped.
+        """
         return values.reshape(-1, self.width).T[self.wanted]

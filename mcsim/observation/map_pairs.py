@@ -21,7 +21,11 @@ from mcsim.sphere.modes import power
 
 
 class Shares(NamedTuple):
-    """The factors on a covariance's signal x signal, signal x noise and noise x noise terms."""
+    """The factors on a covariance's signal x signal, signal x noise and noise x noise terms.
+
+    They depend on how the cross-spectra of the data splits are combined. All are 1 for an
+    auto-spectrum.
+    """
 
     signal: Fraction  # signal x signal
     mixed: Fraction  # signal x noise

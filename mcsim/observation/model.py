@@ -162,7 +162,7 @@ class ObservationModel:
 
     @property
     def batch_width(self) -> int:
-        """The number of realisations that this CPU or GPU simulates together in one batch."""
+        """The number of realisations that this CPU or GPU simulates at the same time."""
         return backends.current().batch_width(self.nside)
 
     @property
@@ -182,7 +182,7 @@ class ObservationModel:
         return self.theory * self.spectrum_transfer
 
     def changed(self, change: Callable[[ChannelModel], ChannelModel]) -> "ObservationModel":
-        """Return a copy of this model in which each channel is replaced by change(channel)."""
+        """Return a copy of this observation with each channel replaced by change(channel)."""
         return replace(
             self, channels={name: change(channel) for name, channel in self.channels.items()}
         )

@@ -103,7 +103,7 @@ class RealSky:
         return SkyMaps(ideal, within, beyond)
 
     def as_noise(self, name: str, channel: ChannelModel, cache: SetupCache) -> ChannelModel:
-        """Return the channel's model with extra white noise that represents aliased sky power."""
+        """Return a copy of a channel with extra white noise that stands for aliased power."""
         aliasing_noise = WhiteNoise(cache.once(_aliasing_rms, self, name, channel))
         if not aliasing_noise.root.any():
             return channel

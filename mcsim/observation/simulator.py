@@ -62,7 +62,7 @@ class Simulator:
     finer: "Simulator | None" = None
 
     def batches(self, indices: Iterable[int]) -> Iterator[Batch]:
-        """Yield the realisations with the given indices, in batches of whole maps.
+        """Yield the maps of the realisations `indices`, in batches that are processed together.
 
         Realisation i always takes position i % width in its batch, where width is the batch size.
         So its maps are the same, bit for bit, whichever other realisations are asked for.
@@ -71,9 +71,10 @@ class Simulator:
             yield self._batch(stream, wanted)
 
     def streamed(self, indices: Iterable[int], width: int, progress: Progress) -> Iterator[Batch]:
-        """Yield batches of `width` realisations whose maps are made piece by piece, to save memory.
+        """Yield groups of `width` realisations whose maps are made piece by piece, to save memory.
 
-        The simulator must have no effects and no maps from another program.
+        This cannot be used if a user's function changes the signal (`effects`), or if any maps come
+        from another program.
         """
         assert not (self.effects or self.signal_maps or self.noise_maps)
         for stream, wanted in self._streams(indices, width):
@@ -86,25 +87,26 @@ class Simulator:
             yield batch
 
     def alone(self, index: int, channel: str) -> Array:
-        """Return one channel's maps (split, Stokes, pixel) for one realisation.
+        """Simulate a single realisation, and return one channel's maps.
 
-        No batch is made. The maps equal the maps from `batches`, apart from rounding errors.
+        The shape is (split, Stokes, pixel). Apart from rounding errors, the maps equal those from
+        `batches`, which simulates several realisations at once.
         """
         splits = self._maps(Stream(self.seed, range(index, index + 1)), [0], channel)
         return np.array([np.asarray(maps[..., 0]) for maps in splits], np.float64)
 
     def coarsened(self, index: int, channel: str, nside: int) -> Array:
-        """Return the mean of one realisation's splits, averaged down to `nside`."""
+        """Return one realisation's map, averaged over the data splits and degraded to `nside`."""
         splits = self._maps(Stream(self.seed, range(index, index + 1)), [0], channel)
         return np.mean(
             [healpix.coarsen(np.asarray(maps[..., 0]), nside) for maps in splits], axis=0
         )
 
     def _streams(self, indices: Iterable[int], width: int) -> Iterator[tuple[Stream, list[int]]]:
-        """Group the realisations `indices` into batches of `width`, and yield each batch's details.
+        """Divide the realisations `indices` into batches of `width` that are simulated together.
 
-        These are its source of random numbers, and the positions in the batch of the requested
-        realisations.
+        For each batch, yield its source of random numbers, and the positions of the requested
+        realisations within the batch.
         """
         for number, group in itertools.groupby(indices, lambda index: index // width):
             stream = Stream(self.seed, range(number * width, (number + 1) * width))
@@ -170,7 +172,7 @@ class Simulator:
     def _signal(
         self, stream: Stream, wanted: Sequence[int], channel: str, sources: Sequence[MapSource]
     ) -> Array:
-        """Return the drawn signal maps plus the maps that are read from `sources`."""
+        """Return the signal maps that mcsim simulates, plus the user's maps read from `sources`."""
         if not self.components:
             return self._read(sources, stream, wanted, 0, channel)
         maps = self._drawn(stream, channel)

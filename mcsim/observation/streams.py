@@ -22,7 +22,7 @@ from mcsim.sphere.modes import mode_count
 
 @dataclass(frozen=True)
 class Stream:
-    """A named source of random numbers for the realisations `indices` of one batch."""
+    """A named source of random numbers for the realisations `indices`, which are drawn together."""
 
     seed: int
     indices: range
@@ -44,7 +44,7 @@ class Stream:
         return [self.branch(kind).key for kind in KINDS]
 
     def normals(self, count: int, dtype: DTypeLike) -> Array:
-        """Return `count` unit normal deviates for each realisation, as (position, realisation)."""
+        """Return unit normal deviates with shape (`count`, realisation)."""
         return backends.current().normals([self.key], self.indices, count, dtype)[0]
 
     def unit_modes(self, lmax: int, dtype: DTypeLike) -> Array:

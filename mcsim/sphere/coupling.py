@@ -45,8 +45,8 @@ _WITHIN: dict[Place, dict[str, float]] = {
 class Outgoing:
     """The part of a mode-coupling integrand that depends on the pseudo-spectrum's multipole l.
 
-    It is factor_l d^l_mn(theta) xi(theta), where d is Wigner's function and xi is the correlation
-    function of two pixel weight maps.
+    The part is factor_l d^l_mn(theta) xi(theta), where d is Wigner's function and xi is the
+    correlation function of two pixel weight maps.
     """
 
     factor: Array  # (l,)

@@ -147,7 +147,7 @@ class BlockMatrix:
         return [self.over(spectra, spectra) for spectra in sets]
 
     def pack(self, prefix: str = "") -> dict[str, Array]:
-        """Return the matrix as named arrays, for the set-up cache to store."""
+        """Return the matrix as a dict of named arrays, so that it can be cached on disk."""
         numbered = list(self.numbered())
         arrays = {
             "rows": np.array(names(self.rows)),

@@ -67,7 +67,7 @@ def mix(matrices: Array, modes: Array) -> Array:
 
 
 def power(first: Array, second: Array, pairs: Sequence[tuple[int, int]] = TEB.pairs) -> Array:
-    """Return the cross-spectra (pair, l, realisation) of two batches of modes.
+    """Return the cross-spectra of two sets of harmonic modes, with shape (pair, l, realisation).
 
     For each pair of rows (a, b), C_l = sum over m of first[a]_lm second[b]_lm / (2l + 1). The sum
     is taken in double precision.

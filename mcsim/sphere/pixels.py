@@ -45,8 +45,9 @@ def entries(matrix: Array) -> dict[tuple[int, int], Array]:
 
 
 def product(matrix: Array, maps: Array, total: Array | None = None) -> Array:
-    """Multiply a batch of maps by the matrix in each pixel, and add the result to `total`.
+    """Multiply (T, Q, U) in each pixel by that pixel's matrix, and add the result to `total`.
 
-    `total` is zero by default, and may be overwritten.
+    The maps have shape (Stokes, pixel, realisation). `total` is zero by default, and may be
+    overwritten.
     """
     return backends.current().pointwise(entries(matrix), maps, total)

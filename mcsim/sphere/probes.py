@@ -29,7 +29,10 @@ _MARGIN = 1.15  # aims below the allowed error, as a round that just misses is w
 
 
 class Probe(NamedTuple):
-    """One random vector for estimating a trace. It has `values` at the modes `rows`, else zeros."""
+    """One of the random vectors of harmonic modes with which the trace of a matrix is estimated.
+
+    The vector holds `values` at the positions `rows`, and zeros elsewhere.
+    """
 
     rows: Array
     values: Array
@@ -92,15 +95,18 @@ class Probes:
         return vectors, modes
 
     def bands_of(self, batches: Sequence[range]) -> Array:
-        """Return the indices of the bands that consecutive batches of probe vectors belong to."""
+        """Return the bands of multipoles that some of the random vectors belong to, as indices.
+
+        The vectors estimate a matrix's trace over each band, and are given in consecutive batches.
+        """
         return np.unique(self.bands[batches[0].start : batches[-1].stop])
 
     def factors(self, batch: range, vectors: Sequence[Probe], bands: Array, samples: int) -> Array:
-        """Return the weights that sum the probe vectors' results into each band's trace and error.
+        """Return the weights that combine the random vectors' results into each band's trace.
 
-        The shape is (vector, 1 + samples, band). On the second axis, entry 0 gives the trace. Each
-        other entry gives one sample of the trace's random error, from differences between two
-        draws.
+        The shape is (vector, 1 + number of error estimates, band). On the second axis, entry 0
+        gives the trace of the matrix. Each other entry gives one estimate of the trace's random
+        error, from the differences between two independent draws of the vectors.
         """
         factors = np.zeros((len(batch), 1 + samples, len(bands)))
         for rows, band, vector in zip(factors, self.bands[batch], vectors, strict=True):
@@ -162,10 +168,11 @@ def first_groups(binning: Bands) -> Array:
 
 
 def more_groups(binning: Bands, groups: Array, excess: Array) -> Array:
-    """Return the number of groups of modes for each band in the next round of probe vectors.
+    """Return the number of groups into which each band's modes are divided in the next round.
 
-    `groups` holds the present numbers, and `excess` is each band's random error divided by the
-    allowed error. A band that needs no further round gets 0.
+    Each group gets its own random vectors for estimating a trace, so more groups give a smaller
+    error. `groups` holds the present numbers, and `excess` is each band's random error divided by
+    the allowed error. A band that needs no further round gets 0.
     """
     # The error falls as groups^(-1/2) at worst, and often as 1 / groups.
     wanted = groups * np.minimum((_MARGIN * excess) ** 1.5, _MOST_GROWTH)

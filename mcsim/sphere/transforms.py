@@ -1,4 +1,4 @@
-"""Spherical harmonic transforms of batches: the synthesis Y and its transpose Y'.
+"""The spherical harmonic synthesis Y and its transpose Y', for many realisations at once.
 
 A result has the precision of the input. Each entry of `spins` takes one field if it is 0, and two
 fields otherwise, so the default spins (0, 2) convert between T, E, B and T, Q, U.

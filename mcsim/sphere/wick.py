@@ -29,7 +29,11 @@ _TASK_GRAIN = 16  # tasks are stored, so their size must not depend on the back 
 
 @dataclass(frozen=True)
 class Schedule:
-    """A division of work on `count` vectors into tasks for MPI ranks, and of tasks into batches."""
+    """A plan that divides the work on `count` vectors of harmonic modes among MPI processes.
+
+    The work is divided into tasks, and each task into batches of vectors that are transformed
+    together.
+    """
 
     count: int
     nside: int
@@ -42,7 +46,7 @@ class Schedule:
 
     @property
     def tasks(self) -> int:
-        """The number of tasks."""
+        """The number of independent tasks into which the work is divided for MPI processes."""
         return -(-self.count // self._per_task)
 
     @property
@@ -58,20 +62,24 @@ class Schedule:
         return np.zeros((mode_count(lmax), self.width), dtype)
 
     def batches(self, task: int) -> Iterator[range]:
-        """Yield the numbers of the vectors in each batch of a task."""
+        """Yield the indices of one task's vectors, in groups that are transformed together."""
         stop = min((task + 1) * self._per_task, self.count)
         for start in range(task * self._per_task, stop, self.width):
             yield range(start, min(start + self.width, stop))
 
 
 class UnitModes(Schedule):
-    """The unit vectors of all modes (l, m) up to `lmax`, divided into tasks and batches."""
+    """The unit vectors of all harmonic modes (l, m) up to `lmax`, arranged for parallel work.
+
+    They are divided into tasks for MPI processes, and each task into batches of vectors that are
+    transformed together.
+    """
 
     def __init__(self, lmax: int, nside: int) -> None:
         super().__init__(mode_count(lmax), nside, lmax)
 
     def ell(self, batch: range) -> Array:
-        """Return the multipole of each mode in a batch."""
+        """Return the multipole l of each harmonic mode whose index is in `batch`."""
         return np.sqrt(batch).astype(int)
 
     def modes(self, batch: range) -> Array:
@@ -82,7 +90,10 @@ class UnitModes(Schedule):
 
 
 class Response(NamedTuple):
-    """An operator's output modes for a batch of vectors. Fields that are not listed are zero."""
+    """The harmonic modes that result from applying a linear operator to several vectors.
+
+    Only the listed fields (T, E or B) are stored. The other fields are zero.
+    """
 
     fields: tuple[Field, ...]
     modes: Array

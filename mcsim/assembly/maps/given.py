@@ -39,7 +39,7 @@ _BELOW_ANY_LMAX = 1  # the band limit that is recorded when a user states band_l
 
 @dataclass(frozen=True)
 class Facts:
-    """What is known about one map, apart from its values."""
+    """The metadata of one of the user's maps, such as its name, its unit and its band limit."""
 
     name: str  # a path, or the text that stands for an array
     description: str = ""  # what the map was taken to be
@@ -63,7 +63,11 @@ class Facts:
         return to_microkelvin(without_antenna(self.unit) or self.unit, 1)
 
     def stating(self, premasked: bool | None, band_limited: bool | None) -> "Facts":
-        """Return a copy with new `premasked` and band limit. An argument of None is ignored."""
+        """Return a copy of this map's metadata with `premasked` and the band limit replaced.
+
+        `premasked` says whether the map is already multiplied by the pixel weights. An argument of
+        None leaves the old value.
+        """
         facts = self if premasked is None else replace(self, premasked=premasked)
         if band_limited is None:
             return facts

@@ -1,4 +1,4 @@
-"""Checks and measures the maps that a user passes to the library or to `mcsim estimate`.
+"""Checks the maps that a user gives in Python or to `mcsim estimate`, and measures their spectra.
 
 `Intake.admit` checks the pixels of the maps. `Intake.measure` then takes their band powers, and
 checks those against the observation.
@@ -37,7 +37,7 @@ _MOST_WARNINGS_OF_MISMATCH = 3  # each is about one channel
 
 @dataclass(frozen=True)
 class Admitted:
-    """Maps whose pixels have passed the checks."""
+    """A user's maps that have passed the checks on pixel values, and are ready to be measured."""
 
     skies: Skies  # the maps as they were given
     stokes: str  # the Stokes parameters that were checked
@@ -143,7 +143,7 @@ class Intake:
 
     @cached_property
     def comparisons(self) -> list[MismatchTest]:
-        """For each channel, a test of whether measured band powers match the observation's model.
+        """For each channel, a test of whether measured band powers fit the theory, beam and noise.
 
         Each test uses the estimator that covers the most multipoles of the channel's TT, EE and BB.
         """
@@ -248,7 +248,10 @@ def require_a_band(withheld: Iterable[Array]) -> None:
 
 
 def _batches(stacks: Mapping[str, Array]) -> Iterator[Batch]:
-    """Yield the channels' maps (sky, split, Stokes, pixel) in batches of double precision."""
+    """Yield the user's maps a few skies at a time, in double precision.
+
+    Each channel's maps are given with shape (sky, split, Stokes, pixel).
+    """
     count, *_, pixel_count = next(iter(stacks.values())).shape
     start = 0
     while start < count:
@@ -272,14 +275,20 @@ def _splits_of_batch(
 
 
 def _auto_multipoles(channel: str, estimator: BuiltEstimator) -> int:
-    """Return an estimator's lmax times the number of a channel's auto-spectra that it gives."""
+    """Return an estimator's lmax times the number of a channel's auto-spectra that it measures.
+
+    This score picks the estimator with which to check the channel's maps.
+    """
     spectra = estimator.layout.spectra
     autos = sum(first == second and first.channel == channel for first, second in spectra)
     return autos * estimator.layout.bands.lmax
 
 
 def _subject(skies: Skies, channel: str, sky: int | None) -> str:
-    """Return the name in messages of a channel's sky number `sky`, or of the mean if it is None."""
+    """Return the words by which a message refers to a channel's map of the sky number `sky`.
+
+    If `sky` is None, the words refer to the mean of all the skies.
+    """
     facts, places = skies.channels[channel].facts, []
     if sky is not None:
         places.append(f"map {sky}")

@@ -355,7 +355,7 @@ class MapChecks:
         return self.kept & (size > 1e-9 * size.max(axis=1, keepdims=True))
 
     def _draw_noise(self, split: int) -> Array:
-        """Return one realisation (Stokes, pixel) of a split's noise."""
+        """Simulate the noise of one data split, and return maps with shape (Stokes, pixel)."""
         zeros = backends.current().stack(np.broadcast_to(0.0, (*self.kept.shape, 1)), np.float64)
         noise = self.channel.noise.add_draw(zeros, Stream(split, range(1)), split)
         return np.asarray(noise)[..., 0]

@@ -1,4 +1,4 @@
-"""Tests whether a map's band powers disagree with the model of the observation, and finds why.
+"""Tests whether a map's band powers disagree with the theory, beam and noise, and finds why.
 
 The user may have left the beam, the noise level or the pixel window at its default. If a wrong
 default explains the disagreement, the map is refused until the user gives that setting. Any other
@@ -60,7 +60,11 @@ _CAUSES = {
 
 
 def band_powers(estimators: Sequence[BuiltEstimator], batches: Iterable[Batch]) -> list[Array]:
-    """Return each estimator's band powers (sky, spectrum, band) of the skies in some batches."""
+    """Measure all the skies in `batches`, and return the band powers from each estimator.
+
+    A batch is a group of skies that are processed together. Each estimator's result has shape (sky,
+    spectrum, band).
+    """
     by_batch = [
         [powers[..., batch.wanted] for powers in measure_all(estimators, batch)]
         for batch in batches
@@ -76,7 +80,7 @@ def cure_of_noise(channel: str) -> str:
 
 @dataclass(frozen=True)
 class MismatchTest:
-    """Tests whether one channel's measured TT, EE and BB agree with the observation's model."""
+    """Tests whether one channel's measured TT, EE and BB agree with the theory, beam and noise."""
 
     experiment: Experiment
     estimator: BuiltEstimator
@@ -91,7 +95,7 @@ class MismatchTest:
         subject: Callable[[int | None], str],
         smooth_stokes: Callable[[int], str],
     ) -> Iterator[Fault]:
-        """Yield an error or a warning if the band powers disagree with the observation's model.
+        """Yield an error or a warning if the band powers do not fit the theory, beam and noise.
 
         The mean of the skies is tested first, and then the single sky that disagrees most.
 
@@ -180,10 +184,11 @@ class MismatchTest:
         return best if least < self._misfit_to_beat(yardstick, data) else ()
 
     def _misfit_to_beat(self, yardstick: Yardstick, data: Array) -> float:
-        """Return the chi-squared that a fit must beat before a default setting is called wrong.
+        """Return the chi-squared below which a fit shows that a default setting is wrong for a map.
 
-        The limit comes from fitting each other explanation of the data. A free beam or noise level
-        can mimic a wrong default, so those fits may be slightly better without clearing the
+        The defaults in question are the pixel window, the beam and the noise level. The limit comes
+        from fitting each other explanation of the band powers. A fit with a free beam or noise
+        level can mimic a wrong default, so it may be slightly better than the fit that changes the
         default. A fit of only the calibration or the sky's amplitude must be worse.
         """
         return min(
@@ -217,7 +222,7 @@ class MismatchTest:
 
     @property
     def _causes(self) -> list[str]:
-        """The causes that could make a map differ from this observation."""
+        """The possible reasons, such as a wrong beam, for unexpected band powers in a map."""
         as_stated = "a window" if self.experiment.settings.sky.pixel_window else "no window"
         return [cause for cause in _CAUSES if cause != as_stated]
 
@@ -239,7 +244,8 @@ class MismatchTest:
     def _simulated_yardstick(self) -> Yardstick | None:
         """The expected band powers, with errors enlarged to the scatter of a few simulations.
 
-        This is slow, so it is computed only if a map disagrees with the model under Knox's errors.
+        This is slow, so it is computed only if a map's band powers differ from the expected values
+        by too much for the errors from Knox's formula.
         """
         model = self.experiment.model
         simulator = Simulator(model, _SEED, list(self.experiment.components.values()))
@@ -253,7 +259,7 @@ class MismatchTest:
 def _warning(
     yardstick: Yardstick, data: Array, causes: list[str], chance: float, smooth: Yardstick
 ) -> Notice | None:
-    """Return a warning if the band powers `data` disagree with the model, or else None.
+    """Return a warning if the measured powers `data` differ from those expected, or else None.
 
     The warning names whichever of `causes` fits best. `yardstick` holds the expected values and
     errors, and `smooth` is its part for the fields that have no bright outlying pixels. `chance`
@@ -285,9 +291,10 @@ def _warning(
 
 
 def _explains(misfit_with_cause: float, misfit_without: float, freedom: int) -> bool:
-    """Return whether fitting a cause removes about 70% or more of the excess chi-squared.
+    """Return whether one explanation, such as a wrong beam, accounts for a map's poor fit.
 
-    The excess is the chi-squared without the cause, minus the degrees of freedom `freedom`.
+    It does if fitting it removes about 70% or more of the excess chi-squared. The excess is the
+    chi-squared without that explanation, minus the degrees of freedom `freedom`.
     """
     return misfit_with_cause <= 1.5 * freedom + 0.3 * (misfit_without - freedom)
 
@@ -314,7 +321,7 @@ def _mean_of_skies(yardstick: Yardstick, powers: Array) -> tuple[Yardstick, Arra
 
 
 def _is_suspicious(yardstick: Yardstick, powers: Array, chance: float) -> bool:
-    """Return whether the mean band powers of the skies are over about 3 sigma from the model.
+    """Return whether the skies' mean band powers are over about 3 sigma from the expected values.
 
     `chance` is added to the square of that threshold, when the worst of many skies is tested.
     """

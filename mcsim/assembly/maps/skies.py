@@ -20,7 +20,7 @@ from mcsim.sphere.labels import STOKES, Fields
 
 @dataclass(frozen=True)
 class Skies:
-    """Maps with the axes (sky, split, Stokes, pixel), by channel."""
+    """The user's maps for each channel, as arrays with the axes (sky, split, Stokes, pixel)."""
 
     channels: Mapping[str, GivenMaps]
     shape: tuple[int, ...]  # the shape that the axis of skies had as it was given
@@ -134,7 +134,11 @@ class Skies:
         return [facts for maps in self.channels.values() for facts in maps.facts.flat]
 
     def stating(self, premasked: bool | None, band_limited: bool | None) -> "Skies":
-        """Return a copy with new `premasked` and band limit. An argument of None is ignored."""
+        """Return a copy of these maps with new `premasked` and band limit in their metadata.
+
+        `premasked` says whether the maps are already multiplied by the pixel weights. An argument
+        of None leaves the old value.
+        """
         if premasked is None and band_limited is None:
             return self
         channels = {

@@ -35,7 +35,10 @@ _FOREGROUND_SLOPE = -2.4  # of C_l, as for dust
 
 
 class _Parameter(NamedTuple):
-    """The bounds and the prior of a fitted parameter. Its value is 0 if the model is right."""
+    """The bounds and the prior of a parameter, such as a beam error, that is fitted to a map.
+
+    The parameter is 0 if the map agrees with the theory, beam and noise in the settings.
+    """
 
     low: float = -np.inf
     high: float = np.inf
@@ -69,9 +72,10 @@ _PARAMETERS_BY_CAUSE = {
 class Yardstick:
     """The expected TT, EE and BB of one channel in a few wide ranges of l, with rough errors.
 
-    The first axis of each array runs over the ranges of TT, then of EE, then of BB. Each power is
-    divided by the expected signal plus noise in its range. The argument `data` of the methods holds
-    measured powers in the same layout and units.
+    A user's map is compared with these to detect mistakes. Each array has one entry along its first
+    axis for each range of l: first for TT, then for EE, then for BB. Each power is divided by the
+    expected signal plus noise in its range of l. The argument `data` of the methods holds measured
+    powers in the same layout and units.
     """
 
     channel: ChannelModel
@@ -172,7 +176,7 @@ class Yardstick:
         return np.where(has_many_modes, by_cube_root, by_logarithm) / error
 
     def suspicion(self, data: Array) -> Array:
-        """Return roughly how many sigma the measured powers are from the model, without a fit.
+        """Return roughly how many sigma the measured powers are from those expected, without a fit.
 
         `data` has shape (..., range of l). The result is the largest of four significances: that of
         the total chi-squared, of a wrong beam, of wrong noise in T, and of wrong polarised noise.
@@ -193,7 +197,7 @@ class Yardstick:
         return int(np.bincount(self.fields, residuals**2).argmax())
 
     def misfit(self, data: Array, causes: Collection[str] = ()) -> float:
-        """Return the minimum chi-squared of the measured powers `data` against the model.
+        """Fit the expected powers to the measured `data`, and return the minimum chi-squared.
 
         The fit varies the parameters of `causes`, such as "a beam" or "foregrounds". It always also
         varies the theory's amplitude and tilt, the aliasing, and small errors in the noise level.
@@ -251,7 +255,11 @@ class Yardstick:
 
     @cached_property
     def _scaled_ell(self) -> Array:
-        """Each multipole l, divided by the l at which the highest range's window function peaks."""
+        """The multipoles from 0 to lmax, rescaled to be about 1 at the smallest measured scales.
+
+        The band powers are averaged into a few wide bins of l. Each multipole is divided by the
+        highest l at which the window function of any bin peaks. Multipoles below 2 count as 2.
+        """
         peaks = np.abs(self.windows).sum(axis=1).argmax(axis=1)
         return np.arange(self.channel.lmax + 1).clip(2) / max(peaks.max(), 2)
 

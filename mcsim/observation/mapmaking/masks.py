@@ -48,7 +48,7 @@ def galactic_mask(nside: int, frame: Frame = "galactic", *, faint_sources: bool 
 
 
 def _outside_band(vectors: Array) -> Array:
-    """Return whether each Galactic unit vector lies outside the masked band along the plane."""
+    """Return whether each direction (a Galactic unit vector) is outside the mask's Galactic cut."""
     outside = np.abs(vectors[:, 2]) > 0.5  # the band nowhere reaches 30 degrees
     x, y, z = vectors[~outside].T
     longitude, latitude = np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arcsin(z))

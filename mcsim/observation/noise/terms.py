@@ -87,11 +87,11 @@ class WhiteNoise:
         return {1: self.root}
 
     def at(self, pixels: slice) -> "WhiteNoise":
-        """Return the noise in a slice of the pixels."""
+        """Return this white noise restricted to a slice of the map's pixels."""
         return WhiteNoise(self.root[..., pixels])
 
     def pieces(self) -> Iterator[tuple[slice, "WhiteNoise"]]:
-        """Yield slices that cover the map, each with the noise in that slice."""
+        """Divide the map into slices of pixels, and yield each slice with its white noise."""
         return ((piece, self.at(piece)) for piece in healpix.pieces(self.root.shape[-1]))
 
     @property
@@ -190,7 +190,10 @@ class NoiseModel:
         return replace(self, splits=1, parts=())
 
     def of_split(self, split: int) -> tuple["NoiseModel", float]:
-        """Return (model, factor), where one split's noise is a draw of model times factor."""
+        """Return a noise model and a factor that together give the noise of one data split.
+
+        To simulate that split's noise, draw from the noise model and multiply by the factor.
+        """
         return (self.parts[split], self.splits) if self.parts else (self, self.splits**0.5)
 
     @property

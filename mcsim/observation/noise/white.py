@@ -49,7 +49,8 @@ def from_matrix(entries: Array, mask: Array, hits: Array | None) -> tuple[WhiteN
         count = len(mask)
     if count:
         raise InputError(
-            f"noise.matrix is not safely positive definite in {count} of the pixels that the mask keeps",
+            f"noise.matrix is not safely positive definite in {count} of the pixels that "
+            "the mask keeps",
             "Mask those pixels, and check that the columns are II, IQ, IU, QQ, QU, UU. If the "
             "matrix is an inverse covariance, state inverse = true",
             kind="not positive definite",

@@ -82,7 +82,7 @@ class Passband:
         return float(self.scalings(emission, pivot_ghz))
 
     def scalings(self, emission: Emission, pivot_ghz: float) -> Array:
-        """Return the factors that scale several foregrounds from the pivot frequency to this band.
+        """Return the factors that scale foregrounds from the pivot frequency to this passband.
 
         `emission` returns one row for each foreground's emission law. Amplitudes are in CMB
         temperature units.

@@ -20,7 +20,7 @@ _TABULATED = TT, EE, BB, TE
 
 
 def scalar_spectra(name: str, lmax: int) -> Array:
-    """Return the spectra of a built-in model at r = 0.
+    """Return the CMB spectra of a built-in cosmology at r = 0.
 
     They are raw C_l in µK², with shape (6, lmax + 1), in the order TT EE BB TE TB EB, and zero for
     l < 2. Raises InputError if the name is unknown or lmax lies beyond the table.
@@ -29,12 +29,12 @@ def scalar_spectra(name: str, lmax: int) -> Array:
 
 
 def tensor_spectra(name: str, lmax: int) -> Array:
-    """Return a built-in model's tensor C_l for r = 1, n_t = 0 and the pivot scale 0.05/Mpc."""
+    """Return a built-in cosmology's tensor C_l for r = 1, n_t = 0 and the pivot scale 0.05/Mpc."""
     return _spectra(name, lmax, first_column=1 + len(_TABULATED))
 
 
 def built_in(name: str, lmax: int, tau: float | None = None) -> Array:
-    """Return a built-in model's scalar and tensor spectra, with shape (2, 6, lmax + 1).
+    """Return a built-in cosmology's scalar and tensor spectra, with shape (2, 6, lmax + 1).
 
     `tau` sets another optical depth, and may be given for planck2018 only.
     """
