@@ -198,7 +198,10 @@ def _aliasing(estimators: Estimators, maps: Admitted) -> dict[str, Aliasing]:
 
 
 def _require_keys_of_a_real_map(pinned: Campaign, today: Campaign, home: Path) -> None:
-    """Refuse a real map if the simulations' folder has old defaults that suit only ideal maps."""
+    """Refuse a real map if the simulations' folder has old defaults that suit only ideal maps.
+
+    Before mcsim 0.3, the pixel window and the removal of the dipole were off by default.
+    """
     old_keys = []
     if today.settings.sky.pixel_window and not pinned.settings.sky.pixel_window:
         old_keys.append("sky.pixel_window")
@@ -236,7 +239,10 @@ def _in_memory(
 
 
 def _record_of_map(predicted: Record, powers: Array, aliasing: Aliasing | None) -> Record:
-    """Add a map's band powers to a prediction. The withheld bands of a real map become NaN."""
+    """Return an estimator's predicted results with an observed map's band powers added.
+
+    Bands that aliasing would bias in a real map are withheld: they become NaN.
+    """
     values = powers.reshape(predicted.expected.shape)
     if aliasing:
         values = np.where(aliasing.withheld, np.nan, values)
@@ -306,9 +312,11 @@ def _lacking_fields(full_campaign: Campaign, applied: Campaign, stokes: str) -> 
 def _require_same(
     home: Path, campaign: Campaign, checksums: Mapping[str, str], finished: ResultsFile
 ) -> Manifest | None:
-    """Return the manifest of the simulations, or refuse if they are of another campaign.
+    """Raise InputError unless the simulations in `home` have the settings of `campaign`.
 
     The seed and the control variates may differ, because they do not matter to a map.
+
+    Returns the contents of the folder's campaign.json, if it has one.
     """
     if finished.command != "run":
         raise InputError(
@@ -378,11 +386,11 @@ def _for_map(campaign: Campaign, stokes: str) -> Campaign:
 def _reference_skies(
     campaign: Campaign, estimators: Estimators, prediction: ResultsFile, team: Team
 ) -> dict[str, Array]:
-    """Draw Gaussian skies from the model, and return their band powers (sky, spectrum, band).
+    """Simulate Gaussian skies with which to compare an observed map, and return band powers.
 
-    The result is keyed by estimator. All ranks share the work, and only rank 0 gets the result. No
-    skies are drawn if they would cost too much. Custom estimators are left out, as their cost is
-    unknown.
+    Each estimator gets an array with shape (sky, spectrum, band). All MPI ranks share the work, and
+    only rank 0 gets the result. No skies are drawn if they would take too long. Custom estimators
+    are left out, because their cost is unknown.
     """
     specs = {
         name: spec
@@ -414,7 +422,7 @@ def _reference_skies(
 
 
 def _affordable(campaign: Campaign, sky_fraction: float) -> int:
-    """Return how many reference skies to draw, or 0 if even the minimum would take too long.
+    """Return how many skies to simulate for the test of an observed map, or 0 if too slow.
 
     The costs are typical values and nothing is timed, so every machine draws the same number.
     """

@@ -102,7 +102,10 @@ class Reusable:
     def of(
         cls, folder: Path, known: Manifest | None, campaign: Campaign, checksums: Mapping[str, str]
     ) -> "Reusable":
-        """Find what can be copied from the last prediction of the folder with manifest `known`."""
+        """Find the band windows and covariances that can be copied from an earlier run.
+
+        `known` describes the campaign that last ran in `folder`.
+        """
         path = known and _last_prediction(folder, known)
         if not (known and path):
             return cls()
@@ -139,13 +142,17 @@ class Reusable:
         return cls(path, frozenset(unchanged), kept, keeps_sky=known.reading_version == 1)
 
     def covers(self, campaign: Campaign) -> bool:
-        """Return whether a campaign's whole prediction can be copied."""
+        """Return whether all the windows and covariances of `campaign` are already stored."""
         has_estimators = self.estimators >= campaign.specs.keys()
         return has_estimators and self.covariances.issuperset(campaign.covariances())
 
 
 def _last_prediction(folder: Path, known: Manifest) -> Path | None:
-    """Return the path of the folder's last prediction or, if that is lost, of matching results."""
+    """Return the path of the file that holds the last run's windows and covariances.
+
+    If that file is lost, results.h5 is used, provided that it has the same estimators. Otherwise
+    the result is None.
+    """
     if disk.is_sound(folder / known.prediction):
         return folder / known.prediction
     with suppress(InputError), ResultsFile.checked(folder.parent / RESULTS) as results:
@@ -163,7 +170,7 @@ def _last_prediction(folder: Path, known: Manifest) -> Path | None:
 def _key(
     campaign: Campaign, estimators: Estimators, checksums: Mapping[str, str], simulated: bool
 ) -> str:
-    """Return a hash of everything that a prediction depends on."""
+    """Return a hash of everything on which the band windows and analytic covariances depend."""
     experiment, configs = estimators.experiment, campaign.settings.estimators
     channels = experiment.model.channels.values()
     averages_noise_maps = any(config.averages_noise_maps for config in configs.values())
@@ -212,7 +219,7 @@ class _Prediction:
     simulator: Simulator | None  # draws the example maps, unless observed maps are given
 
     def compute(self) -> None:
-        """Do, on all ranks together, whatever set-up cannot be copied."""
+        """Compute, on all MPI ranks, the windows and covariances that are not yet stored."""
         experiment = self.estimators.experiment
         for name in self.campaign.specs:
             if name not in self.reusable.estimators:
@@ -323,11 +330,13 @@ def _about(name: str, *warnings: str) -> list[Notice]:
 def covariance_between(
     results: ResultsFile, campaign: Campaign | None, model: str, first: str, second: str
 ) -> Array:
-    """Return a model's covariance (S, B, S', B') between two different estimators.
+    """Return the analytic covariance between the band powers of two different estimators.
 
     The matrix is computed now, by this process alone, from the folder's set-up. `campaign` is the
     campaign that made the results, if it is still in memory. Otherwise the inputs are read again
     from the paths in the stored settings.
+
+    `model` names the covariance model. The shape is (spectrum, band, spectrum, band).
     """
     campaign = campaign or file.read(results.settings_table)
     if not all(model in campaign.analytic_models(name) for name in (first, second)):

@@ -35,7 +35,7 @@ class Prepared(NamedTuple):
 
 
 def prepare(campaign: Campaign, checksums: dict[str, str], out: Path, work: Session) -> Prepared:
-    """Do a campaign's set-up in the folder `out`, and write the folder's manifest."""
+    """Build a campaign's estimators and covariances in `out`, and write campaign.json there."""
 
     def stored_manifest() -> Manifest | None:
         return work.team.on_root(lambda: resuming.manifest_to_resume(out, campaign, checksums))

@@ -54,8 +54,9 @@ def reduce_blocks(out: Path, campaign: Campaign, manifest: Manifest, session: Se
         _require_prediction(out, path, campaign)
         blocks.extend(_usable_blocks(manifest, finished))
         if not blocks:
-            cure = "Wait for the run, or start it"
-            raise InputError("no block is finished yet", cure, kind="no results", key=str(out))
+            cure = "Wait for `mcsim run` to store some, or start it"
+            cause = "the folder holds no finished realisations yet"
+            raise InputError(cause, cure, kind="no results", key=str(out))
         names = _caught_up(campaign, finished, blocks)
         ends = np.cumsum([0, *(count for _, count in blocks)]).tolist()
         sharing = min(team.size, len(blocks), memory.reducers(campaign, ends[-1]))
@@ -95,6 +96,9 @@ def new_results(
     """Start a results file as a copy of the prediction, with room for the samples.
 
     `counts` gives the number of samples of each estimator.
+
+    The prediction is the file of results that need no simulation, such as band windows and analytic
+    covariances.
     """
 
     def label(writer: ResultsWriter) -> None:
@@ -131,7 +135,11 @@ def _seconds_alone(campaign: Campaign, prediction: ResultsFile) -> dict[str, tup
 
 
 def _require_prediction(out: Path, path: Path, campaign: Campaign) -> None:
-    """Raise InputError unless the prediction is sound, and has the campaign's estimators."""
+    """Raise InputError if the prediction is damaged or lacks an estimator of the campaign.
+
+    The prediction is the file of results that need no simulation, such as band windows and analytic
+    covariances.
+    """
     if not disk.is_sound(path):
         cure = f"Run `mcsim run` into {out} to make it again"
         raise InputError(f"{path} is gone or damaged", cure, kind="damaged file")
@@ -149,7 +157,10 @@ def _require_prediction(out: Path, path: Path, campaign: Campaign) -> None:
 
 
 def _usable_blocks(manifest: Manifest, finished: Finished) -> list[Block]:
-    """Return the finished blocks of the estimator that has the most realisations."""
+    """Return the first realisation and the length of each finished block of realisations.
+
+    If the estimators differ, the one with the most realisations is used.
+    """
     shared = [INPUT_SPECTRA] if INPUT_SPECTRA in manifest.wanted else []
     planned, names = manifest.blocks(), [name for name in manifest.wanted if name not in shared]
 
@@ -161,7 +172,10 @@ def _usable_blocks(manifest: Manifest, finished: Finished) -> list[Block]:
 
 
 def _caught_up(campaign: Campaign, finished: Finished, blocks: list[Block]) -> list[str]:
-    """Return the estimators that have samples in all these blocks. A newly added one may not."""
+    """Return the estimators that have band powers for all these blocks of realisations.
+
+    An estimator that was added to the campaign later may still lack some.
+    """
     behind = {name for block in blocks for name in finished.lacking(*block)}
     names = [name for name, spec in campaign.specs.items() if not behind & with_inputs(spec)]
     return [*names, INPUT_SPECTRA] if INPUT_SPECTRA in campaign.row_lengths else names
@@ -169,14 +183,17 @@ def _caught_up(campaign: Campaign, finished: Finished, blocks: list[Block]) -> l
 
 @dataclass(frozen=True)
 class Hybrids:
-    """The weights of a campaign's hybrids, as its prediction stores them."""
+    """The weights with which each hybrid estimator combines the band powers of its inputs."""
 
     campaign: Campaign
     weights: Mapping[str, Mapping[str, BlockMatrix]]  # by the hybrid's name, then the input's
 
     @classmethod
     def of(cls, campaign: Campaign, prediction: ResultsFile, names: Sequence[str]) -> "Hybrids":
-        """Read the hybrids among these estimators, each of which must come after its inputs."""
+        """Read the weights of the hybrid estimators in `names`.
+
+        In `names`, each hybrid must come after the estimators that it combines.
+        """
         hybrids = [name for name in names if name != INPUT_SPECTRA and campaign.specs[name].inputs]
         return cls(campaign, {name: prediction.hybrid_weights(name) for name in hybrids})
 
@@ -205,7 +222,11 @@ def _copy_blocks(
     blocks: Sequence[Block],
     block_size: int,
 ) -> None:
-    """Fill the samples of these estimators from these blocks, a few megabytes at a time."""
+    """Copy the band powers of the estimators `names` from the stored blocks to the results.
+
+    A block is a group of consecutive realisations that are stored together. Only a few megabytes
+    are in memory at a time.
+    """
     lengths = {name: n for name, n in hybrids.campaign.row_lengths.items() if name in names}
 
     def rows_of(block: Block) -> dict[str, Array]:
@@ -272,7 +293,10 @@ class _Statistics:
         self._draft.edit(write)
 
     def _correct(self) -> None:
-        """Calibrate the corrected model on the even rows, and test it on the odd rows."""
+        """Build the "corrected" covariance model, whose variances come from the simulations.
+
+        The realisations in even rows calibrate it, and those in odd rows test it.
+        """
         controlled, spectra = self._campaign.settings.run.control_variates, self._layout.spectra
         even, odd = (self._moments(controlled, parity) for parity in range(2))
         base, centres = corrected.base_model(self._models), self._layout.bands.centres
@@ -293,7 +317,7 @@ class _Statistics:
         self._test(CORRECTED, rescaled)
 
     def _test(self, model: str, covariance: Callable[[], Array]) -> None:
-        """Store each sky's fitted parameters and chi² under a model."""
+        """Store each sky's fitted parameters and chi², computed with one covariance model."""
         self._fit(model, covariance)
         whitener, values = Whitener.of(covariance()) if self._rows else None, [np.empty(0)]
         if whitener:
@@ -358,7 +382,10 @@ class _Statistics:
         return self._team.merge(moments, Moments.merge)
 
     def _group_sums(self, controlled: bool, moments: Moments) -> GroupSums | None:
-        """Sum the samples that share each noise map. Return None if no two share one."""
+        """Sum the band powers over each group of realisations that share a noise map.
+
+        Returns None if no noise map is shared, or if all realisations share the same one.
+        """
         noise_maps = self._campaign.reused_noise_maps
         if noise_maps is None:
             return None

@@ -43,6 +43,8 @@ def require_same_code(
     Call this while the set-up is locked, and before anything is predicted with that code. It
     returns the trace for the folder's next manifest. Code that draws its own random numbers has no
     trace, and is refused only when more samples are needed.
+
+    A trace is a few random projections of one sky after it has passed through the code.
     """
     settings, team = campaign.settings, session.team
     stored = known.trace if known else {}
@@ -69,9 +71,10 @@ def require_same_code(
 def require_same_inputs(
     out: Path, campaign: Campaign, known: Manifest | None, estimators: Estimators, session: Session
 ) -> None:
-    """Raise InputError if a folder of format 1 has input files, and its samples now differ.
+    """Raise InputError if a folder begun by mcsim 0.1 would now give different band powers.
 
-    Format 1 read some files in other ways. For example, it dropped the TB and EB of a theory.
+    That version read some input files in other ways. For example, it dropped the TB and EB spectra
+    of a theory.
     """
     settings = campaign.settings
     keys = [*inputs.sources(settings), *(maps.key for maps in map_sets(settings))]
@@ -99,7 +102,10 @@ def _of_whole_campaign(
 
 
 def to_replay(campaign: Campaign, finished: Finished, extended: list[str]) -> list[str]:
-    """Return the estimators whose stored samples must be checked before more are added."""
+    """Return the estimators to run again on stored skies, to detect changes in a user's code.
+
+    `extended` names the estimators that are about to get more realisations.
+    """
     if campaign.settings.run.trust_code or not extended:
         return []
     stored = [name for name in campaign.specs if finished.records.get(name)]
@@ -113,7 +119,7 @@ def to_replay(campaign: Campaign, finished: Finished, extended: list[str]) -> li
 def require_same_samples(
     out: Path, names: list[str], estimators: Estimators, simulator: Simulator, finished: Finished
 ) -> None:
-    """Raise InputError unless the first stored batch of each estimator comes out again."""
+    """Recompute the first few stored realisations, and raise InputError if any differ."""
     for name, rows in _first_rows(names, estimators, simulator, finished).items():
         if not _are_stored(rows, name, finished):
             raise _refusal(f"the samples of {name!r}", out)
@@ -157,7 +163,7 @@ def _first_that_changed(
 def _first_rows(
     names: Sequence[str], estimators: Estimators, simulator: Simulator, finished: Finished
 ) -> dict[str, Array]:
-    """Measure each estimator's first stored batch again."""
+    """Recompute each estimator's band powers for its first few stored realisations."""
     rows: dict[str, Array] = {}
     for first in sorted({min(finished.records[name]) for name in names}):
         here = [name for name in names if min(finished.records[name]) == first]
@@ -177,7 +183,11 @@ def _alike(now: Array, stored: Array) -> bool:
 
 
 def _trace(experiment: Experiment) -> Trace:
-    """Pass one drawn sky through the code, and project each channel's maps on random vectors."""
+    """Return a few numbers that change if the user's effects or map filters change.
+
+    One simulated sky passes through that code, and each channel's maps are projected on fixed
+    random vectors.
+    """
     drawn = [experiment.components[name] for name in (CMB, *experiment.settings.every_foreground)]
     simulator = replace(
         experiment.simulator(0), components=drawn, signal_maps=(), noise_maps={}, finer=None

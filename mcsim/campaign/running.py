@@ -41,7 +41,10 @@ def run(
     quiet: bool = False,
     until_decided: bool = False,
 ) -> Campaign:
-    """Set up, simulate what the folder lacks, and reduce. Return the resolved campaign."""
+    """Simulate the realisations that `out` lacks, and write the results.
+
+    Returns the campaign with all its defaults filled in.
+    """
     with session(quiet) as work:
         out = Path(out)
         definition, checksums = _begin_in(out, campaign, realisations, overrides, work)
@@ -70,7 +73,10 @@ def run_shard(
     overrides: Overrides = None,
     quiet: bool = False,
 ) -> None:
-    """Set up, and simulate the blocks whose number is `shard` modulo `shards`."""
+    """Simulate one share of a campaign that is divided among `shards` independent jobs.
+
+    This job takes the blocks of realisations whose number is `shard` modulo `shards`.
+    """
     if not 0 <= shard <= shards or shards < 1:
         raise InputError(f"there is no shard {shard}/{shards}", "Give I/N with I from 0 to N - 1")
     with session(quiet) as work:
@@ -80,7 +86,7 @@ def run_shard(
 
 
 def reduce(out: PathLike, *, quiet: bool = False) -> None:
-    """Make the results from the blocks that are finished."""
+    """Write results.h5 from the realisations that are stored so far in the folder `out`."""
     with session(quiet) as work:
         manifest = work.team.on_root(lambda: Manifest.read(Path(out)))
         reduce_blocks(Path(out), resuming.stored_campaign(Path(out), manifest), manifest, work)
@@ -114,7 +120,7 @@ def predict(
 
 
 def _forecast(campaign: Campaign, path: Path, writer: ResultsWriter) -> None:
-    """Store the sigma of each of the fit's `parameters`, from the prediction at `path`."""
+    """Store the forecast error of each parameter in [fit], from the covariances at `path`."""
     keys, splits = campaign.settings.fit, campaign.settings.splits
     if not (keys and keys.parameters):
         return
@@ -182,6 +188,6 @@ def _is_decided_early(prepared: Prepared, out: Path, work: Session) -> bool:
 
 
 def _most_rows(out: Path, manifest: Manifest) -> int:
-    """Return the largest number of realisations that the blocks hold for any estimator."""
+    """Return the largest number of realisations that `out` stores for any one estimator."""
     names = manifest.wanted.keys() - {INPUT_SPECTRA}
     return max(finished.stored_rows(out, manifest, name) for name in names)

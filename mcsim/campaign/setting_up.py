@@ -92,7 +92,11 @@ def _start_backend(campaign: Campaign, session: Session) -> None:
 def read_inputs(
     campaign: Campaign, session: Session, out: Path = Path(), known: Manifest | None = None
 ) -> Inputs:
-    """Read the inputs on rank 0. If the folder has a manifest, `known`, read them as before."""
+    """Read the campaign's input files on MPI rank 0, and share them with the other ranks.
+
+    `known` describes an earlier run in `out`. If it is given, the files are read by the rules of
+    the mcsim version that began that run.
+    """
     read = Inputs(campaign.settings, known.reading_version if known else FORMAT_VERSION)
     with about(campaign.name):
         read.summary = session.team.on_root(lambda: read.summary)

@@ -1,4 +1,4 @@
-"""The main loop: each rank works through missing blocks, and waits for no other."""
+"""The main loop, in which each MPI rank simulates missing realisations at its own pace."""
 
 import itertools
 import sys
@@ -39,7 +39,10 @@ class _Missing(NamedTuple):
 def simulate_missing(
     prepared: Prepared, out: Path, shard: tuple[int, int], session: Session
 ) -> None:
-    """Simulate the missing blocks. Shard (i, n) takes the blocks whose number is i modulo n."""
+    """Simulate and store the blocks of realisations that the folder `out` lacks.
+
+    With `shard` = (i, n), this job takes only the blocks whose number is i modulo n.
+    """
     campaign, estimators, cache, manifest = prepared
     team, (index, shards) = session.team, shard
     finished = finished_blocks(out, manifest, session)
@@ -61,11 +64,15 @@ def simulate_missing(
     if left < total:
         session.say(f"{total - left} of {total} realisations are already stored")
     if names and len(names) < len(manifest.wanted.keys() - {INPUT_SPECTRA}):
-        session.say(f"computing {', '.join(names)} alone: the other estimators keep their samples")
+        session.say(
+            f"computing {', '.join(names)} alone: the band powers of the other estimators are "
+            "already stored"
+        )
     if shards > 1 and estimators.experiment.model.batch_width > manifest.block_size:
         session.warn(
             Notice(
-                "a GPU batch is larger than a shard's block, so shards repeat work",
+                "the GPU simulates more skies at once than one job of --shards keeps, so the "
+                "jobs repeat work",
                 "Use --ranks in place of --shards",
                 kind="repeated work",
             )
@@ -110,7 +117,7 @@ def simulate_missing(
 
 
 class _WithinBatch(Progress):
-    """Shows progress, and allows a stop, inside one batch, which can take minutes."""
+    """Shows progress, and allows a stop, while one batch of skies is being simulated."""
 
     def __init__(self, bar: tqdm) -> None:
         self._bar = bar
@@ -125,7 +132,7 @@ class _WithinBatch(Progress):
 
 @dataclass(frozen=True)
 class _BlockSimulator:
-    """Draws the skies of some blocks, and measures their band powers."""
+    """Draws the skies of some blocks of realisations, and measures their band powers."""
 
     simulator: Simulator
     estimators: Estimators

@@ -24,7 +24,7 @@ _LARGEST_NSIDE_IN_BLOCKS = 512  # for whole maps
 
 @dataclass(frozen=True)
 class Campaign:
-    """A campaign's resolved settings, and the sizes that follow from them."""
+    """A campaign's settings with all defaults filled in, and the sizes that they imply."""
 
     name: str  # for messages
     settings: Settings
@@ -56,7 +56,7 @@ class Campaign:
 
     @property
     def reused_noise_maps(self) -> int | None:
-        """How many noise maps there are, if that is fewer than the realisations."""
+        """The number of noise maps if realisations must share them, and otherwise None."""
         count = self.settings.noise_map_count
         return count if count and count < self.settings.run.realisations else None
 
@@ -85,7 +85,7 @@ class Campaign:
 
     @property
     def row_lengths(self) -> dict[str, int]:
-        """How many numbers the blocks store for one realisation, by estimator.
+        """How many numbers are stored for one realisation, for each estimator.
 
         A hybrid stores none, as it is formed from its inputs. Control variates add the input
         spectra.
@@ -97,7 +97,10 @@ class Campaign:
 
     @property
     def streaming_estimators(self) -> set[str]:
-        """The keys of `row_lengths` that can be computed without holding a whole map in memory."""
+        """The names of the estimators that never need a whole map in memory.
+
+        With control variates, the set can also hold the name of the skies' input spectra.
+        """
         settings = self.settings
         noise_needs_maps = any(
             noise.links_pixels or noise.matrix or noise.detector_angles_deg or noise.maps
@@ -126,7 +129,10 @@ class Campaign:
 
     @property
     def streaming_width(self) -> int | None:
-        """How many realisations are streamed together, or None if whole maps are used."""
+        """How many skies are simulated together when maps are made piece by piece.
+
+        It is None if whole maps are held in memory.
+        """
         width = backends.current().streaming_width(self.settings.sky.nside)
         return (
             width if width and self.streaming_estimators and self.block_size % width == 0 else None

@@ -17,7 +17,7 @@ _OF_POWER_LAWS = [key for kind in KINDS for key in (f"amplitude_{kind}_uk2", f"a
 
 
 def resolve_fit(keys: FitSettings, settings: Settings) -> FitSettings:
-    """Return [fit] with its `parameters` and `spectra` stated, or raise InputError.
+    """Check the [fit] table, and return it with default `parameters` and `spectra` filled in.
 
     QML's default likelihood depends on the modes of its bands, which are not known yet. So in a
     campaign with QML, a `likelihood` that is left out stays unset.
@@ -72,7 +72,7 @@ def range_of_pixels(keys: FitSettings) -> tuple[int, int]:
 
 
 def resolve_coverage(check: Check, keys: FitSettings | None, is_null_test: bool) -> Check:
-    """Return a check of coverage with its parameter and likelihood filled in."""
+    """Validate a [[checks]] table that tests confidence intervals, and fill in its defaults."""
     if keys is None or is_null_test:
         raise InputError(
             'quantity = "coverage" judges the fits to an estimator of the sky',

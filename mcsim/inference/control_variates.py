@@ -27,14 +27,16 @@ class ControlVariates:
 
     @cached_property
     def known_covariance(self) -> BlockMatrix:
-        """The cosmic variance of the band powers, W Cov(c) W'."""
+        """The cosmic variance of the full-sky spectra, passed through the band windows."""
         return cosmic_variance(self.windows, self.windows, self.theory, self.fields)
 
     def controlled(self, samples: Array, input_spectra: Array) -> Array:
-        """Return x - W (c - <c>) for each realisation.
+        """Return each realisation's band powers with its own cosmic variance subtracted.
 
         A row of `samples` holds the band powers x of one sky. The same row of `input_spectra` holds
         the full-sky spectra c of that sky.
+
+        The result is x - W (c - <c>), where W is the band windows and <c> is the theory.
         """
         followed = self.windows.apply(input_spectra.T.reshape(*self.theory.shape, -1))
         expected = self.windows.apply(self.theory)

@@ -1,4 +1,4 @@
-"""The corrected model, which keeps a model's correlations and takes simulated variances."""
+"""The "corrected" covariance: analytic correlations combined with simulated variances."""
 
 from collections.abc import Sequence
 
@@ -12,18 +12,24 @@ _FEWEST_TO_SMOOTH = 10
 
 
 def base_model(models: Sequence[str]) -> str:
-    """Return the name of the model whose correlations the corrected model keeps."""
+    """Choose the covariance model whose correlations the "corrected" covariance keeps."""
     return next((model for model in ("narrow_kernel", "scalar") if model in models), models[0])
 
 
 def calibrate(covariance: Array, scatter: Scatter, ell: Array) -> Array:
-    """Return the factors (spectrum, band) that scale a model's sigma to the simulated sigma."""
+    """Return the factors that scale the sigmas of `covariance` to the simulated sigmas.
+
+    The result has the shape (spectrum, band).
+    """
     freedom = scatter.freedom / scatter.sampled_share.clip(1e-3) ** 2
     return _factors(np.einsum("sbsb->sb", covariance), scatter.sigma**2, freedom, ell)
 
 
 def rescale(covariance: Array, factors: Array) -> Array:
-    """Multiply a covariance V (spectrum, band, spectrum, band) in place to give f V f."""
+    """Multiply each row and each column of a covariance by its factor, in place.
+
+    `covariance` has the shape (spectrum, band, spectrum, band).
+    """
     covariance *= factors
     covariance *= factors[..., None, None]
     return covariance

@@ -30,7 +30,10 @@ WIDENINGS = 1, 3, 9, 27, 81  # a grid is widened by these factors until the post
 
 
 class Fitted(NamedTuple):
-    """The best-fit parameters of many realisations, with their pulls."""
+    """The best-fit parameters of many realisations, with their pulls.
+
+    A pull is the signed distance of a best fit from the true value, in sigmas.
+    """
 
     values: Array  # (realisation, parameter)
     pulls: Array  # (realisation, parameter)
@@ -110,7 +113,7 @@ def density(grid: Array, minus_two_log: Array) -> Array:
 
 
 def is_whole(posterior: Array, bounds: Array) -> bool:
-    """Return whether a grid covers the whole posterior.
+    """Return whether a grid of parameter values covers the whole posterior.
 
     `posterior` holds the grid and the density. At each end of the grid, the density must be
     negligible or the prior must end.
@@ -145,7 +148,10 @@ class Fitter:
         return np.sqrt(self.covariance.diagonal())
 
     def fit(self, data: Array) -> Fitted:
-        """Return the best fit to each row of `data`, its pulls, and whether it converged."""
+        """Return the best fit to each row of `data`, its pulls, and whether it converged.
+
+        A pull is the signed distance of a best fit from the true value, in sigmas.
+        """
         if self.linear:
             weights = self.covariance @ self.linear.weighted_slopes
             shifts = (data - self.expected)[:, self.linear.is_used] @ weights.T

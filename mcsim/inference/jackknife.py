@@ -37,7 +37,11 @@ class Replicas(NamedTuple):
 
 
 def estimate(replicas: Array) -> tuple[Array, Array]:
-    """Return a statistic and its jackknife error. The error is zero if there are no replicas."""
+    """Return a statistic and its jackknife error.
+
+    `replicas[0]` is the statistic from all samples, and each later entry leaves out one group of
+    samples. With no later entries, the error is zero.
+    """
     if len(replicas) == 1:
         return replicas[0], np.zeros(replicas.shape[1:])
     return replicas[0], np.sqrt((len(replicas) - 2) * replicas[1:].var(axis=0))

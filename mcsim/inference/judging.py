@@ -89,7 +89,7 @@ def early_looks(planned: int, block: int) -> list[int]:
 
 
 def furthest_off(deviation: Deviation, risk: float = RISK) -> Array:
-    """Return how far each band's interval reaches from zero, on either side."""
+    """Return the largest absolute deviation that each band's confidence interval allows."""
     low, high = deviation.bounds(risk)
     return np.maximum(-low, high)
 
@@ -100,9 +100,11 @@ def shown_within(deviation: Deviation, tolerance: float) -> Array:
 
 
 def excess_over(deviation: Deviation, tolerance: float, risk: float = RISK) -> Array:
-    """Return how far each band's Bonferroni interval lies beyond the tolerance.
+    """Return how far each band's confidence interval lies beyond the tolerance.
 
     The result is positive in the bands that are shown to lie outside it.
+
+    The intervals are widened for the number of bands, by Bonferroni's rule.
     """
     low, high = deviation.bounds(risk / (2 * deviation.value.size))
     return np.maximum(low, -high) - tolerance

@@ -51,11 +51,14 @@ class Whitener:
         return np.einsum("ij,ij->j", white, white)
 
     def whiten(self, residuals: Array) -> Array:
-        """Return inverse(D L) r for each row r of `residuals`. Its squares add up to chi²."""
+        """Return each row of `residuals` transformed to unit covariance.
+
+        The squares of a transformed row add up to its chi².
+        """
         return blas.dtrsm(1.0, self.factor, (residuals / self.sigma).T, lower=1, overwrite_b=1).T
 
     def solve(self, columns: Array) -> Array:
-        """Return C^-1 times the matrix `columns`."""
+        """Return the inverse of the covariance times the matrix `columns`."""
         scale = self.sigma[:, None]
         return linalg.cho_solve((self.factor, True), columns / scale) / scale
 

@@ -1,8 +1,8 @@
-"""The error of a covariance model that was estimated with random probes.
+"""The error of a covariance that was estimated with random probe vectors.
 
-The probes leave an error E in the covariance V, and the matrices E_j are samples of that error. The
-mean chi² changes by tr(inverse(V) E) to first order, and rises by tr((inverse(V) E)²) to second
-order.
+The finite number of vectors leaves an error E in the covariance V. The matrices E_j are random
+samples of that error. The mean chi² changes by tr(inverse(V) E) to first order, and rises by
+tr((inverse(V) E)²) to second order.
 """
 
 from dataclasses import dataclass, fields
@@ -20,7 +20,7 @@ _FREEDOM = 8  # degrees of freedom of the error, which is measured on 12 or more
 
 @dataclass(frozen=True)
 class ModelError:
-    """The error that probes leave in sigma, in the correlations and in chi².
+    """The errors in sigma, correlations and chi² of a covariance estimated with random vectors.
 
     The last axis of each array runs over the flattened band powers.
     """
@@ -49,7 +49,7 @@ class ModelError:
 
     @classmethod
     def from_sigma(cls, sigma: Array) -> "ModelError":
-        """Return cautious errors when only the relative errors of sigma are known."""
+        """Return conservative errors of a covariance from the relative errors of its sigmas."""
         return cls(sigma, 2 * sigma, 2 * sigma[None], 0 * sigma)
 
     def arrays(self) -> dict[str, Array]:
@@ -70,7 +70,10 @@ class ModelError:
 
 
 def reach(error: Array | float, tail: float) -> Array:
-    """Return the distance that the true value exceeds with probability `tail` (Student's t)."""
+    """Return the one-sided confidence margin for an estimate with standard error `error`.
+
+    The true value lies beyond the margin with probability `tail`, by Student's t distribution.
+    """
     return -special.stdtrit(_FREEDOM, tail) * error
 
 

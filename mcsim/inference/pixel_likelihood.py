@@ -45,7 +45,7 @@ _FAINTEST_BEAM = 1e-4
 
 @dataclass(frozen=True)
 class Data:
-    """The definition of the data vector d: which modes of which maps it holds."""
+    """Says which harmonic modes of the weighted maps form the pixel likelihood's data vector."""
 
     observation: ObservationModel
     compressions: Mapping[str, Compression]
@@ -60,7 +60,10 @@ class Data:
         ell: tuple[int, int],
         cache: SetupCache,
     ) -> "Data":
-        """Define d for these fields and multipoles. The monopole and dipole of T are removed."""
+        """Define the data vector for these fields and multipoles.
+
+        The monopole and dipole of T are removed.
+        """
         compressions = {}
         for name, channel in observation.channels.items():
             weight = channel.kept_by_stokes * channel.hits
@@ -75,12 +78,12 @@ class Data:
         return range(self.ell[0] ** 2, modes.mode_count(self.ell[1]))
 
     def of_channel(self, name: str, maps: Array) -> Array:
-        """Return one channel's part of d, with shape (datum, realisation)."""
+        """Return one channel's part of the data vector, with shape (datum, realisation)."""
         alm = np.asarray(self.compressions[name].apply(maps), float)
         return alm[[*map(TEB.index, self.fields)], self.modes.start :].reshape(-1, maps.shape[2])
 
     def of_splits(self, splits: Mapping[str, Sequence[Array]]) -> Array:
-        """Return d for the mean of each channel's splits."""
+        """Return the data vector of the likelihood, averaged over each channel's data splits."""
         by_channel = [
             np.mean([self.of_channel(name, maps) for maps in splits[name]], axis=0)
             for name in self.compressions
@@ -90,7 +93,7 @@ class Data:
 
 @step("covariances of the pixel likelihood", version=1, shapes_samples=False)
 def _covariances(data: Data, signals: Array, nside: int) -> Tasks[Arrays]:
-    """Compute covariances of d: first for the noise, then for each table of `signals`.
+    """Compute the data vector's covariance for the noise, then for each set of `signals`.
 
     The signals include their beams. They are synthesised at `nside`, which may be finer than the
     map.
@@ -146,7 +149,7 @@ def _covariances(data: Data, signals: Array, nside: int) -> Tasks[Arrays]:
 
 @dataclass(frozen=True)
 class PixelLikelihood:
-    """The likelihood of d on a grid of parameters.
+    """The exact Gaussian likelihood of the maps' low multipoles, on a grid of parameters.
 
     At each point of the grid, the whitened covariance is the identity plus the sum of `amounts`
     times `shapes`.
@@ -224,6 +227,8 @@ class PixelLikelihood:
         """Return the best fit and the pulls of each sky, from -2 ln L on the grid.
 
         A best fit on an edge of the grid counts as not converged, unless the prior ends there too.
+
+        A pull is the signed distance of a best fit from the true value, in sigmas.
         """
         values, pulls, converged = [], [], np.ones(len(on_grid), bool)
         for k, (axis, truth) in enumerate(zip(self.axes, self.sky.truth, strict=True)):
@@ -249,7 +254,10 @@ class PixelLikelihood:
 
 
 def _parameter_covariance(changes: Array, sky: SkyModel) -> Array:
-    """Return the inverse Fisher matrix, from the derivatives of the whitened C."""
+    """Return the inverse Fisher matrix of the parameters.
+
+    `changes` holds the derivative of the whitened data covariance by each parameter.
+    """
     return fitter.covariance_from(np.einsum("iab,jab->ij", changes, changes) / 2, sky.names)
 
 
@@ -305,7 +313,11 @@ def _whitened(matrices: Array) -> Arrays:
 
 @step("shapes of the pixel likelihood", version=1, shapes_samples=False)
 def _shapes(sky: SkyModel, axes: Sequence[Array]) -> Arrays:
-    """Return a basis of spectra, and the coefficients that give each grid point minus the truth."""
+    """Expand the sky's spectra on a grid of parameters in a small basis of spectra.
+
+    Returns the basis ("shapes") and its coefficients ("amounts"). Together they give the spectra at
+    each grid point minus the spectra at the true parameters.
+    """
     points = np.array(list(itertools.product(*axes)))
     changes = sky.spectra(points) - sky.spectra(sky.truth[None])
     scale = np.abs(changes).max(axis=0)

@@ -105,7 +105,7 @@ class Scatter:
 
     @property
     def shared_share(self) -> Array:
-        """The fraction of the whole variance that the samples of a group have in common."""
+        """The fraction of the total variance that is common to skies with the same noise map."""
         if self.between is None or self.groups is None:
             return np.zeros(self.mean.shape)
         by_chance = (
@@ -115,19 +115,22 @@ class Scatter:
 
     @property
     def sampled_share(self) -> Array:
-        """The fraction of the whole variance that is measured from the sample."""
+        """The fraction of the total variance that the simulations measure.
+
+        The remainder is cosmic variance, which control variates give exactly.
+        """
         return ratio(self.variance, self.sigma**2)
 
     @property
     def sigma_error(self) -> Array:
-        """The relative uncertainty of `sigma`, to which each part adds its share / sqrt(2 nu)."""
+        """The relative Monte-Carlo uncertainty of each band power's standard deviation."""
         squares = [ratio(part, self.sigma**2) ** 2 / (2 * freedom) for part, freedom in self.parts]
         return np.sqrt(np.sum(squares, axis=0))
 
 
 @dataclass(frozen=True)
 class SigmaDeviation:
-    """How far the measured sigma lies from a model's sigma, in each band."""
+    """How far the simulated sigma lies from the sigma of a covariance model, in each band."""
 
     scatter: Scatter
     model_variance: Array
@@ -144,7 +147,11 @@ class SigmaDeviation:
 
     @property
     def error(self) -> Array:
-        """The standard error of `value`, from the simulations and from the model's probes."""
+        """The standard error of sigma_MC / sigma_model.
+
+        It combines the noise of the simulations with the error of a covariance model that was
+        estimated with random vectors.
+        """
         return (1 + self.value) * np.hypot(self.scatter.sigma_error, self.model_error)
 
     def bounds(self, tail: float) -> tuple[Array, Array]:
@@ -199,12 +206,18 @@ class Bias:
 
     @property
     def error(self) -> Array:
-        """The standard error of `value`, from the simulations and from any probes."""
+        """The standard error of the bias, in units of sigma.
+
+        It combines the noise of the simulations with any error in the expected band powers.
+        """
         return np.hypot(self._sampling_error, self.own_error)
 
     @property
     def own_error(self) -> Array:
-        """The standard error of `value` from the probes alone."""
+        """The error of the expected band powers, in units of sigma.
+
+        It is zero unless the expected band powers were estimated with random vectors.
+        """
         sigma = self.scatter.sigma
         return np.divide(self.expected_error, sigma, out=np.zeros(sigma.shape), where=sigma > 0)
 

@@ -15,7 +15,7 @@ _NEARLY_ONE = 1 - 1e-12
 
 @dataclass(frozen=True)
 class CorrelationDeviation:
-    """The measured correlation minus a model's, for each pair of band powers.
+    """The simulated correlation of each pair of band powers, minus the predicted correlation.
 
     Fisher's z = atanh(r) of n Gaussian samples has the variance 1 / (n - 3). Band powers are not
     Gaussian: two that share modes have joint outliers, even if they are uncorrelated. Those raise

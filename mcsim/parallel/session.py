@@ -1,4 +1,4 @@
-"""The setting of a command's work: its ranks, threads, signals, progress and error handling."""
+"""The context in which a command runs: MPI ranks, threads, signals, progress and errors."""
 
 import errno
 import sys

@@ -1,4 +1,4 @@
-"""SLURM scripts for a campaign: one MPI job, or an array of shards and then a reduce."""
+"""SLURM scripts for a campaign: one MPI job, or a job array and a job that merges its output."""
 
 import re
 import shlex
@@ -31,7 +31,11 @@ _SIZE_OPTIONS = (
 
 @dataclass(frozen=True)
 class Request:
-    """The resources to ask of SLURM. With shards, `ranks` is the number of ranks in each shard."""
+    """The resources to ask of SLURM.
+
+    `shards` is the number of independent jobs in a job array. If it is set, `ranks` is the number
+    of MPI ranks in each of those jobs.
+    """
 
     ranks: int
     threads: int

@@ -31,7 +31,7 @@ _FOLDERS = 64
 
 @dataclass(frozen=True, slots=True)
 class BlockRecord:
-    """The header of one estimator's samples for one block, and their place in a log."""
+    """Describes one estimator's band powers for one block of realisations in a log file."""
 
     log: str
     offset: int  # the byte at which the rows begin
@@ -56,7 +56,7 @@ class BlockRecord:
 
 @dataclass(frozen=True)
 class Damage:
-    """A place in a log where a record is truncated or fails its checksum."""
+    """A place in a log file where stored band powers are truncated or fail their checksum."""
 
     log: str
     offset: int
@@ -70,7 +70,7 @@ class Damage:
 
 
 class Log:
-    """The file to which one rank appends its blocks. No other process writes to this file."""
+    """The file to which one MPI rank appends its band powers. No other process writes to it."""
 
     def __init__(self, out: Path, rank: int) -> None:
         name = f"{time.strftime('%Y%m%d-%H%M%S')}-{rank}-{os.urandom(4).hex()}.log"
@@ -79,7 +79,11 @@ class Log:
         self._synced = time.monotonic()
 
     def append(self, first: int, rows: Mapping[str, Array], seconds: float) -> None:
-        """Store one block: its rows, keyed by series id, and the seconds that it took."""
+        """Store the band powers of one block of realisations, and the seconds that it took.
+
+        The block starts at realisation `first`. The keys of `rows` are the ids under which the
+        estimators are stored.
+        """
         pieces: list[bytes | memoryview] = []
         now, share = time.time(), seconds / len(rows)
         for series, values in rows.items():
@@ -120,9 +124,10 @@ def list_logs(out: Path) -> list[str]:
 
 
 def scan(log: str, ids: Container[str], *, verify: bool) -> Iterator[BlockRecord | Damage]:
-    """Yield a log's records of the series `ids`, and any damage to the log.
+    """Yield the header of each stored block of realisations in a log file, and any damage.
 
-    Without `verify`, only the headers are read and the checksums of the rows are not tested.
+    Only the estimators whose storage ids are in `ids` are included. Without `verify`, the checksums
+    of the band powers are not tested.
     """
     with Path(log).open("rb", buffering=0) as file:
         end = os.fstat(file.fileno()).st_size

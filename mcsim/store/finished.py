@@ -1,4 +1,4 @@
-"""Which blocks a folder holds, for each estimator."""
+"""Which blocks of realisations an output folder holds, for each estimator."""
 
 from collections.abc import Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -44,16 +44,26 @@ class Finished:
         return cls(by_name)
 
     def count(self, names: Iterable[str], first: int) -> int:
-        """Return how many realisations of the block at `first` all these estimators have."""
+        """Return how many realisations of one block are stored for every estimator in `names`.
+
+        A block is a group of consecutive realisations that are stored together. This block starts
+        at realisation number `first`.
+        """
         blocks = (self.records[name] for name in names)
         return min(held[first][0].count if first in held else 0 for held in blocks)
 
     def lacking(self, first: int, count: int) -> list[str]:
-        """Return the estimators with fewer than `count` realisations in the block at `first`."""
+        """Return the estimators for which one block of realisations is incomplete.
+
+        The block starts at realisation number `first`, and should hold `count` realisations.
+        """
         return [name for name in self.records if self.count([name], first) < count]
 
     def rows(self, name: str, first: int, count: int, length: int) -> Array:
-        """Return an estimator's samples (count, length) from the block that starts at `first`."""
+        """Return the band powers of estimator `name` for `count` realisations, from `first` on.
+
+        `first` must be the start of a stored block. The result has the shape (count, length).
+        """
         record, start = self.records[name][first]
         if start + length > record.row_length:
             raise InputError(
@@ -65,7 +75,10 @@ class Finished:
 
 
 def finished_blocks(out: Path, manifest: Manifest, session: "Session") -> Finished:
-    """Verify the logs on all ranks, and return the undamaged blocks on rank 0."""
+    """Verify the stored band powers, and return the undamaged blocks of realisations.
+
+    All MPI ranks share the work, and only rank 0 gets the result.
+    """
     team, ids = session.team, manifest.series_ids
     logs = team.on_root(lambda: blocks.list_logs(out))[team.rank :: team.size]
     mine = [entry for log in logs for entry in blocks.scan(log, ids, verify=True)]
@@ -86,19 +99,28 @@ def finished_blocks(out: Path, manifest: Manifest, session: "Session") -> Finish
 
 
 def stored_rows(out: Path, manifest: Manifest, name: str) -> int:
-    """Return how many realisations the blocks hold for an estimator, even a left-out estimator."""
+    """Return how many realisations the folder `out` stores for the estimator `name`.
+
+    This also works for an estimator that has since been removed from the campaign.
+    """
     ids = {series.id for series in manifest.stored[name].series}
     blocks_held = sorted((record.first, record.count) for record in _records(out, ids))
     return sum(dict(blocks_held).values())
 
 
 def extent(out: Path, manifest: Manifest) -> int:
-    """Return the index after the last realisation in the blocks, even if -n has since been cut."""
+    """Return one more than the highest realisation number that is stored in `out`.
+
+    Stored realisations count even if the campaign now asks for fewer.
+    """
     ids = {series.id for stored in manifest.stored.values() for series in stored.series}
     return max((record.first + record.count for record in _records(out, ids)), default=0)
 
 
 def _records(out: Path, ids: Container[str]) -> Iterator[BlockRecord]:
-    """Yield the records of the series `ids`. Only their headers are verified."""
+    """Yield the header of each stored block of realisations whose storage id is in `ids`.
+
+    The checksums of the band powers are not tested.
+    """
     for log in blocks.list_logs(out):
         yield from (e for e in blocks.scan(log, ids, verify=False) if isinstance(e, BlockRecord))

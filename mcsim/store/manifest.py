@@ -23,14 +23,17 @@ Trace = dict[str, list[list[float]]]
 
 
 class Series(Struct, frozen=True):
-    """Where an estimator's numbers are: in the records with this id, from column `start`."""
+    """Says where an estimator's band powers are in the log files.
+
+    They are in the entries that carry this `id`, and begin at column `start`.
+    """
 
     id: Annotated[str, Meta(pattern="^[0-9a-f]{16}$")]
     start: Annotated[int, Meta(ge=0)] = 0
 
 
 class StoredEstimator(Struct, frozen=True):
-    """An estimator whose samples the blocks hold, even while the campaign leaves it out."""
+    """An estimator whose band powers a folder stores, even if the campaign no longer lists it."""
 
     settings: dict[str, Any]  # resolved
     code: str | None  # the checksum of a user's code
@@ -90,7 +93,7 @@ class Manifest(Struct, frozen=True, kw_only=True):
 
     @property
     def series_ids(self) -> set[str]:
-        """The series of the estimators that are now in the campaign."""
+        """The ids that label the stored band powers of the campaign's current estimators."""
         return {series.id for estimator in self.wanted.values() for series in estimator.series}
 
     def blocks(self) -> list[tuple[int, int]]:
@@ -152,7 +155,10 @@ def is_behind(out: Path, settings: dict[str, Any]) -> bool:
 
 
 def series_id(campaign_id: str, name: str, identity: object) -> str:
-    """Return the id of an estimator's records. Simultaneous runs compute the same id."""
+    """Return the id that labels an estimator's band powers in the log files.
+
+    Simultaneous runs of one campaign compute the same id.
+    """
     text = json.dumps([campaign_id, name, identity], sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 

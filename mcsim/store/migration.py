@@ -96,7 +96,10 @@ def pin(campaign: Table, pins: Table) -> None:
 
 
 def fit_of_amplitude(attributes: Mapping[str, Any], values: Any) -> tuple[Table, Table]:
-    """Return the attributes and members of fits/gaussian/MODEL, from those of the old fit/MODEL."""
+    """Convert a stored fit of the removed key fit.amplitude to the current file layout.
+
+    Returns the attributes and the datasets of the HDF5 group fits/gaussian/MODEL.
+    """
     truth, sigma, column = attributes["truth"], attributes["sigma"], values.reshape(-1, 1)
     members = {"values": column, "pulls": (column - truth) / sigma}
     members["converged"] = np.ones(len(values), bool)
@@ -123,7 +126,10 @@ def _estimator(stored: Table, version: int) -> Table:
 
 
 def _pins(fields: Table) -> Table:
-    """Return the old defaults that a migrated manifest of format 1 or 2 may have relied on."""
+    """Return the old default settings that a folder of format 1 or 2 must keep using.
+
+    `fields` holds the contents of the folder's campaign.json.
+    """
 
     def defaults(table: Table) -> Table:
         return {key: value for key, value in table.items() if value in _OLD_DEFAULTS.get(key, ())}
@@ -178,7 +184,10 @@ def _section(table: Any, *names: str) -> Table:
 
 
 def _with_series(old: Table) -> Table:
-    """Add series to a manifest of format 1, whose rows hold all estimators sorted by name."""
+    """Add to a campaign.json of format 1 the position of each estimator's band powers.
+
+    In that format, one stored row holds all the estimators, sorted by name.
+    """
     estimators = sorted(old["settings"]["estimators"].items())
     tables = {name: table for name, table in estimators if "inputs" not in table}
     if old["settings"]["run"]["control_variates"]:

@@ -309,7 +309,7 @@ class ResultsFile:
         return [self.record(name) for name in self.names]
 
     def record(self, name: str) -> Record:
-        """Return an estimator's record. An unknown name raises KeyError."""
+        """Return all the results of the estimator `name`. An unknown name raises KeyError."""
         if name not in self.names:
             raise KeyError(f"there is no estimator {name!r}. {nearest(name, self.names)}")
         if name not in self._records:
@@ -493,7 +493,10 @@ def _whole(dataset: h5py.Dataset | None) -> Any:
 
 
 def _notices(texts: Iterable[str], fields: Iterable[Mapping[str, str]] | None) -> list[Notice]:
-    """Restore notices from their fields. Files from before mcsim 0.3 hold only their texts."""
+    """Rebuild stored warnings as `Notice` objects.
+
+    Files from before mcsim 0.3 hold only the `texts`, and then `fields` is None.
+    """
     if fields is None:
         return [Notice(text, kind="stored warning") for text in texts]
     return [Notice(**of_notice) for of_notice in fields]

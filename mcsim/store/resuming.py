@@ -30,7 +30,10 @@ _MOST_NAMED = 10
 def manifest_to_resume(
     out: Path, campaign: Campaign, checksums: Mapping[str, str]
 ) -> Manifest | None:
-    """Return the folder's manifest, or None. Refuse a folder that holds a different campaign."""
+    """Return the folder's manifest, or None. Refuse a folder that holds a different campaign.
+
+    The manifest is campaign.json, which records the settings and inputs of an output folder.
+    """
     if out.exists() and not out.is_dir():
         raise InputError(
             "is a file", "Give a folder for the output", kind="unwritable file", key=str(out)
@@ -116,7 +119,7 @@ def manifest_if_any(out: Path | None) -> Manifest | None:
 def estimator_changes(
     known: Manifest, name: str, campaign: Campaign, checksums: Mapping[str, str]
 ) -> list[str]:
-    """Return the differences between an estimator and the folder's estimator of the same name."""
+    """List how the settings of estimator `name` differ from those stored in the folder."""
     stored = known.stored.get(name)
     table = stored.settings if stored else known.settings["estimators"].get(name)
     if table is None:
@@ -166,7 +169,7 @@ def next_manifest(
     chosen: Mapping[str, Mapping[str, float]],
     trace: Trace,
 ) -> Manifest:
-    """Return the manifest to write. `known` is the folder's present manifest, if it has one."""
+    """Return the new contents of campaign.json. `known` is the present contents, if any."""
     key = known.id if known else identity.digest(identity.of_skies(campaign.settings, checksums))
     stored = dict(known.stored) if known else {}
     for name, spec in campaign.specs.items():
@@ -247,7 +250,10 @@ def _protect_those_left_out(out: Path, known: Manifest, campaign: Campaign) -> N
 
 
 def protect_results(out: Path) -> None:
-    """Raise InputError if the results hold simulations. Call this for a folder with no blocks."""
+    """Raise InputError if results.h5 holds simulations, which must not be overwritten.
+
+    Call this when the folder has no log files from which they could be restored.
+    """
     if simulated_rows(out):
         raise InputError(
             f"{out / RESULTS} holds simulations whose blocks are gone, and would be replaced",

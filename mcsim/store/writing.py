@@ -198,7 +198,10 @@ class ResultsWriter:
             target["covariance"] = moments.covariance
 
     def corrected_model(self, name: str, base: str, matrix: BlockMatrix, held_out: Scatter) -> None:
-        """Store the model that rescales `base`, and the moments of the skies that can test it."""
+        """Store the "corrected" covariance, which is the covariance model `base` rescaled.
+
+        `held_out` holds the moments of the skies that were not used for the rescaling.
+        """
         group = self._group(name)
         group.create_group("held_out").update(held_out.arrays())
         dataset = hdf.write_blocks(group["predicted"], CORRECTED, matrix)
@@ -246,7 +249,11 @@ class ResultsWriter:
 
 @contextmanager
 def new_prediction(path: Path) -> Iterator[ResultsWriter]:
-    """Write a prediction, which appears under its name only once it is whole."""
+    """Write a prediction, which appears under its name only once it is whole.
+
+    The prediction is the file of results that need no simulation, such as band windows and analytic
+    covariances.
+    """
     with disk.atomically(path) as temporary:
         with hdf.writing(temporary, "w") as file:
             file.attrs["format_version"] = FORMAT_VERSION
@@ -271,7 +278,11 @@ class Draft:
 
 @contextmanager
 def new_results(out: Path, prediction: Path, session: Session) -> Iterator[Draft]:
-    """Start a results file as a copy of a prediction. When complete, it replaces results.h5."""
+    """Start a results file as a copy of a prediction. When complete, it replaces results.h5.
+
+    The prediction is the file of results that need no simulation, such as band windows and analytic
+    covariances.
+    """
     team, path = session.team, out / RESULTS
     draft = Draft(team.on_root(lambda: disk.temporary_for(path)), session)
 

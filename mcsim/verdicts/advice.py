@@ -65,7 +65,7 @@ class Advice:
 
     @property
     def is_refuted(self) -> bool:
-        """Whether the estimator has models, and every one of them is faulty."""
+        """Whether there are covariance models, and each is refuted or not positive definite."""
         return bool(self.faults) and self.model in (MEASURED, *self.faults)
 
 
@@ -73,7 +73,7 @@ _advice_given: WeakKeyDictionary[Record, Advice] = WeakKeyDictionary()
 
 
 def advise(record: Record) -> Advice:
-    """Return the advice for an estimator. It is worked out once for each record."""
+    """Return which covariance to use for an estimator, and how well it has been tested."""
     if record not in _advice_given:
         _advice_given[record] = _advice(record)
     return _advice_given[record]
@@ -129,7 +129,10 @@ def _for_sample_covariance(record: Record, faults: dict[str, str]) -> Advice:
 
 
 def _without_simulations(record: Record, model: str | None, faults: dict[str, str]) -> Advice:
-    """Advise on a prediction, a short run, or a map whose models another campaign has tested."""
+    """Choose an estimator's covariance when its results hold too few skies to test one.
+
+    This applies to a forecast, a short run and an observed map.
+    """
     if model is None:
         return Advice(None, "untested", "are unknown: there is no model, and too few skies")
     if model in faults:
@@ -155,7 +158,10 @@ def _within(span: tuple[int, int]) -> str:
 
 
 def _fault(record: Record, model: str) -> str:
-    """Say how a model fails, in words that follow "fails". The text is empty for a sound model."""
+    """Return a phrase that says how a covariance model fails, such as "by 12% at BB ℓ = 5".
+
+    The phrase is empty if no fault is known.
+    """
     if not refutation(record, model):
         return "" if record.is_positive_definite(model) else "as a matrix (not positive definite)"
     if record.realisations < FEWEST_REALISATIONS:
@@ -209,9 +215,10 @@ def _looser_bound(record: Record, model: str, holds_in_part: bool) -> str:
 
 
 def _realisations_that_would_help(record: Record, model: str) -> int | None:
-    """Return about how many skies would give a verdict.
+    """Return about how many skies would decide whether a covariance model is right.
 
-    Return None if shared noise maps or the error of the probes would still prevent a verdict.
+    Returns None if more skies may not help: either the skies share noise maps, or the covariance
+    was estimated with too few random vectors.
     """
     if record.noise_maps or record.probe_error(model).max() > HOLDS_WITHIN / 4:
         return None
@@ -219,17 +226,18 @@ def _realisations_that_would_help(record: Record, model: str) -> int | None:
 
 
 def realisations_to_show(record: Record, model: str) -> int:
-    """Return about how many skies would show that a correct model holds in every band."""
+    """Return about how many skies would confirm a correct covariance model in every band."""
     error = record.sigma_error()
     needed = judging.realisations_needed(0 * error, error, record.realisations, HOLDS_WITHIN)
     return 2 * needed if model == CORRECTED else needed  # half of the skies calibrate that model
 
 
 def right_and_wrong(record: Record, model: str | None) -> tuple[Array, Array]:
-    """Return where (S, B) a model's sigma is shown to be right, and where it is shown to be wrong.
+    """Return flags for where a covariance model's sigma is shown to be right, and wrong.
 
-    With no model, the mean is judged in place of sigma. A band that holds only rounding is never
-    wrong. If the expected band powers are unknown, the mean is neither right nor wrong.
+    Both arrays have the shape (spectrum, band). If `model` is None, the mean band powers are judged
+    in place of sigma. A band that holds only rounding error is never wrong. If the expected band
+    powers are unknown, the mean is neither right nor wrong.
     """
     if model is None and not record.has_windows:
         return np.zeros(record.expected.shape, bool), np.zeros(record.expected.shape, bool)
@@ -241,10 +249,10 @@ def right_and_wrong(record: Record, model: str | None) -> tuple[Array, Array]:
 
 
 def refutation(record: Record, model: str | None, simulated: Record | None = None) -> str:
-    """Say how simulations refute a model. The text is empty if they do not.
+    """Return a sentence on how simulations refute a covariance model, or "" if they do not.
 
-    The simulations are the record's own samples, unless the record of a campaign is given as
-    `simulated`. Band powers that hold only rounding refute nothing.
+    The simulations are those in `simulated` if it is given, and otherwise those in `record`. Band
+    powers that hold only rounding error refute nothing.
     """
     if model is None:
         return ""
@@ -289,7 +297,7 @@ class ChiSquaredSummary:
 
 
 def chi_squared_summary(record: Record, model: str) -> ChiSquaredSummary | None:
-    """Summarise the skies' chi² under a model, or return None if they have none to summarise."""
+    """Summarise the skies' chi² under a covariance model, or return None if there are none."""
     is_known = record.has_windows and record.realisations >= FEWEST_TO_COMPARE
     if model not in record.chi_squared or not is_known:
         return None
@@ -327,7 +335,7 @@ def worst_bias(record: Record) -> list[WorstBand]:
 
 @dataclass(frozen=True)
 class SpectrumTest:
-    """The comparison of a model with the simulations, for one spectrum."""
+    """The comparison of a covariance model with the simulations, for one spectrum."""
 
     spectrum: str
     mean_ratio: float  # sigma_MC / sigma_model, averaged over the bands
@@ -340,7 +348,7 @@ class SpectrumTest:
 
 
 def assess(record: Record, model: str) -> list[SpectrumTest]:
-    """Compare a model's sigmas and correlations with the measured ones, spectrum by spectrum."""
+    """Compare a covariance model's sigmas and correlations with simulations, for each spectrum."""
     ratios, errors = record.sigma_ratio(model)
     right, wrong = right_and_wrong(record, model)
     usable, scatter = np.isfinite(ratios), record.scatter  # a model's variance may be negative
@@ -372,6 +380,8 @@ def precision(record: Record, model: str | None) -> Array:
     """Return the inverse (S, B, S, B) of a covariance.
 
     With `model` None, this is the inverse of the sample covariance, with Hartlap's correction.
+
+    S is the number of spectra, and B is the number of bands.
     """
     size = record.expected.size
     if model is not None:
@@ -394,7 +404,10 @@ def precision(record: Record, model: str | None) -> Array:
 
 
 def factorised(record: Record, covariance: Array, model: str | None) -> Whitener:
-    """Factorise all or part of a record's covariance, or raise InputError with the cure."""
+    """Return the Cholesky factorisation of `covariance`.
+
+    If the matrix is not positive definite, raise an InputError that says what to change.
+    """
     if whitener := Whitener.of(covariance):
         return whitener
     cure, usual = "Use the exact model, wider bands or more realisations", record.default_model

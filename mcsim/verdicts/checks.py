@@ -201,9 +201,11 @@ class _CheckedBands:
         return bands_in_words(self.spectra, low, high, flags.reshape(len(self.spectra), -1))
 
     def _is_no_covariance(self) -> bool:
-        """Return whether the model has a negative eigenvalue beyond rounding and probe errors.
+        """Return whether the covariance model has a clearly negative eigenvalue.
 
         A user's matrix is tested as a whole. A built-in model is tested only in the checked bands.
+
+        A covariance that was estimated with random vectors always gives False.
         """
         record, model = self.record, self.model
         if not model or record.is_positive_definite(model) or self._error.sigma.any():
@@ -262,7 +264,7 @@ class _CheckedBands:
         return f"Give {where} an `exact_accuracy` of {accuracy:.2g}"
 
     def _probe_error(self, quantity: str) -> float:
-        """Return the largest error that random probes leave in the checked quantity."""
+        """Return the largest error in `quantity` of a covariance estimated by random vectors."""
         if quantity == "chi_squared":
             return self._error.of_chi_squared
         return float((self._error.sigma if quantity == "sigma" else self._error.correlation).max())

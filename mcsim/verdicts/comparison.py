@@ -105,7 +105,7 @@ class SideBySide:
 
     @cached_property
     def parameter(self) -> str | None:
-        """The parameter that every side has fitted, if there is one."""
+        """The name of the parameter that every compared campaign has fitted, or None."""
         names = {side.main.fit.parameter if side.main else None for side in self.sides}
         return names.pop() if len(names) == 1 else None
 
@@ -125,17 +125,23 @@ class SideBySide:
         return shared if len(shared) >= FEWEST_REALISATIONS else None
 
     def sigma_ratios(self, number: int) -> tuple[Array, Array]:
-        """Return sigma (spectrum, band) of side `number` over that of side 0, and its error."""
+        """Return the error bars of campaign `number` divided by those of the first campaign.
+
+        The error of this ratio is returned too. Both have the shape (spectrum, band).
+        """
         return _as_ratio(self._log_ratios[number])
 
     def typical_ratio(self, number: int, rows: Sequence[int]) -> tuple[Array, Array]:
-        """Return the geometric mean of `sigma_ratios` over the spectra `rows`, and its error."""
+        """Return the typical ratio of campaign `number`'s error bars to the first campaign's.
+
+        This is the geometric mean over all bands of the spectra `rows`. Its error is returned too.
+        """
         return _as_ratio(self._typical(number, rows))
 
     def bias_changes(self, number: int) -> tuple[Array, Array]:
-        """Return the bias of side `number` minus the bias of side 0, and the error of that.
+        """Return the bias of campaign `number` minus the first campaign's, and its error.
 
-        Both arrays have the shape (spectrum, band), and are in units of the sigma of side 0.
+        Both arrays have the shape (spectrum, band), and are in units of the first campaign's sigma.
         """
         first, other = self._band_powers[0], self._band_powers[number]
         change = (other.mean - first.mean) / np.where(first.sigma > 0, first.sigma, np.inf)
@@ -146,18 +152,24 @@ class SideBySide:
         return value, error
 
     def parameter_ratio(self, number: int) -> tuple[Array, Array]:
-        """Return the parameter's sigma on side `number` over that on side 0, and its error."""
+        """Return the fitted parameter's sigma in campaign `number` over that in the first.
+
+        The error of this ratio is returned too.
+        """
         return _as_ratio(
             self._log_parameter[number] - self._log_parameter[0], self._noise(0, number)
         )
 
     def parameter_shifts(self) -> list[tuple[Array, Array]]:
-        """Return each side's mean fit minus the truth, with its error."""
+        """Return each campaign's mean fitted parameter minus the true value, with its error."""
         return [jackknife.estimate(replicas.mean) for replicas in self._fit_replicas]
 
     @cached_property
     def lead_in_bands(self) -> Lead | None:
-        """The lead in the comparable sigma of a typical band, if the bands can be compared."""
+        """Which campaign has the smallest typical band-power error, and by how much.
+
+        It is None if the bands cannot be compared.
+        """
         if self.obstacle:
             return None
         every_row = range(len(self.spectra))
@@ -169,13 +181,19 @@ class SideBySide:
 
     @cached_property
     def lead_in_parameter(self) -> Lead | None:
-        """The lead in the error of the parameter, if all sides fitted it to band powers."""
+        """Which campaign has the smallest error on the fitted parameter, and by how much.
+
+        It is None unless every campaign fitted that parameter to band powers.
+        """
         if not self.parameter or any(main.model == PIXEL for main in self.main_fits):
             return None
         return self._lead(self._log_parameter, self._noise)
 
     def _effect_of_windows(self, side: Side) -> float:
-        """Return the logarithm of the factor that makes a side's typical sigma comparable."""
+        """Return ln of the factor that corrects one campaign's typical sigma for its windows.
+
+        The correction undoes the mixing of bands, so that campaigns can be compared.
+        """
         record, advised = side.record, advise(side.record).model
         model = advised if advised in record.models else None
         bare = self.in_common(side, record.sigma(model))
@@ -187,7 +205,11 @@ class SideBySide:
     def _lead(
         self, logarithms: Sequence[Array], noise: Callable[[int, int], float] = lambda a, b: 0.0
     ) -> Lead:
-        """Find the side with the least error. A biased side never beats an unbiased one."""
+        """Find the campaign with the smallest error, and its lead over the second best.
+
+        `logarithms` holds ln(error) of each campaign. A biased campaign never beats an unbiased
+        one.
+        """
         is_biased = [bool(advise(side.record).bias) for side in self.sides]
         order = sorted(range(len(self.sides)), key=lambda n: (is_biased[n], logarithms[n][0]))
         best, second = order[:2]
@@ -200,7 +222,7 @@ class SideBySide:
 
     @cached_property
     def _log_ratios(self) -> list[Array]:
-        """For each side, ln(sigma / sigma of side 0), with its jackknife replicas."""
+        """For each campaign, ln(sigma / sigma of the first campaign), with jackknife replicas."""
         first = self._band_powers[0].sigma
 
         def of(sigma: Array) -> Array:
@@ -214,7 +236,7 @@ class SideBySide:
 
     @cached_property
     def _band_powers(self) -> list[Replicas]:
-        """Each side's mean and sigma of (band power - expected), with jackknife replicas.
+        """Each campaign's mean and sigma of (band power - expected), with jackknife replicas.
 
         Without enough simulations, the mean is zero and sigma comes from the advised model.
         """
@@ -255,7 +277,10 @@ class SideBySide:
         return [np.log([main.sigma]) for main in self.main_fits]
 
     def _noise(self, first: int, second: int) -> float:
-        """Return the error of a difference of `_log_parameter`, if the jackknife cannot give it."""
+        """Return the error of ln(ratio of a parameter's sigmas) between two campaigns.
+
+        It is zero if the jackknife already gives this error.
+        """
         noises = self.main_fits[first].noise, self.main_fits[second].noise
         return 0.0 if self.fits_are_tested else math.hypot(*noises)
 
@@ -266,7 +291,10 @@ class SideBySide:
 
     @property
     def _groups(self) -> int:
-        """The number of jackknife groups. It is odd, so that the odd rows alone fill them all."""
+        """The number of groups into which the jackknife divides the realisations.
+
+        The number is odd, so that no group is empty when only odd realisations are used.
+        """
         counts = [side.record.realisations for side in self.sides] if self.is_simulated else []
         most = min([jackknife.MOST_GROUPS, self._noise_maps or jackknife.MOST_GROUPS, *counts])
         return max(most - 1 + most % 2, 3)
@@ -292,7 +320,10 @@ class SideBySide:
         return Replicas.of(pieces(), self._groups)
 
     def in_common(self, side: Side, values: Array) -> Array:
-        """Select the spectra and bands common to all sides, along the last two axes of `values`."""
+        """Select the spectra and bands that all the compared campaigns have.
+
+        `values` belongs to the campaign `side`, and its last two axes are (spectrum, band).
+        """
         rows, spans = [side.record.position(name) for name in self.spectra], side.record.spans
         return values[..., rows, :][..., [spans.index(band) for band in self.bands]]
 

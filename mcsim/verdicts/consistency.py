@@ -192,9 +192,10 @@ class NullTestSet:
 
 
 def by_spectrum(record: Record, powers: Any) -> dict[str, Array]:
-    """Return one map's band powers (S, B) as a dict, by the name of the spectrum.
+    """Return one map's band powers as a dict, keyed by the name of the spectrum.
 
-    Band powers from the library carry their own labels, and may hold only some of the spectra.
+    `powers` has the shape (spectrum, band). If it has an attribute `spectra`, that attribute names
+    its rows, which may then be only some of the estimator's spectra.
     """
     spectra, values = getattr(powers, "spectra", record.spectra), np.asarray(powers, float)
     if values.shape != (len(spectra), len(record.ell)) or np.isinf(values).any():
@@ -260,9 +261,11 @@ def judge_null_tests(
 def _null_chi_squared(
     record: Record, spectrum: str, bands: Array, residuals: Array
 ) -> tuple[str | None, Array] | None:
-    """Return the most trusted model that has an inverse, and each row's chi² under it.
+    """Return the name of a covariance model, and the chi² of each row of `residuals`.
 
-    The map and the simulations must be treated alike, so no model made from simulations is used.
+    The most trusted invertible covariance is used. Covariances made from simulations are excluded,
+    so that the map and the simulations are treated alike. If none is left, the name is None and
+    each band is scaled by its mean square residual.
     """
     residuals = residuals[:, bands]
     for model in by_trust(record.models):

@@ -42,7 +42,7 @@ _MOST_NUMBERS_READ_FOR_R = 10**8
 
 @dataclass(frozen=True)
 class _FittedBands:
-    """The spectra and the bands of a record that [fit] selects."""
+    """The spectra and bands of one estimator that the [fit] table selects."""
 
     record: Record
     spectra: list[Spectrum]
@@ -242,7 +242,7 @@ def fit_of_r(record: Record, model: str) -> Fit | None:
 
 
 def rows_that_test(model: str) -> slice:
-    """Return the rows of the samples that can test a model.
+    """Return which realisations can be used to test a covariance model.
 
     The corrected model is calibrated on the even rows, so only the odd rows can test it.
     """
@@ -263,7 +263,10 @@ class MainFit:
 
     @classmethod
     def of(cls, record: Record, keys: FitSettings | None = None) -> "MainFit | None":
-        """Choose among the fits of [fit]. With no [fit], fit r, unless the sky has foregrounds."""
+        """Choose the fit that summaries quote for an estimator, or return None.
+
+        Without a [fit] table, r is fitted now, unless the sky has foregrounds.
+        """
         if record.is_null_test or not record.has_windows:
             return None
         if record.fits or keys:
@@ -361,7 +364,7 @@ class MainFit:
 
     @property
     def lost_bands(self) -> Array:
-        """Which fitted band powers (S, B) would be withheld from a real map.
+        """Which fitted band powers (spectrum, band) would be withheld from a real map.
 
         All are False if the record is already that of an observed map.
         """
@@ -383,7 +386,10 @@ class MainFit:
 
     @property
     def sigma(self) -> float:
-        """The error that the model claims; or the scatter of the fits, if the model is in doubt."""
+        """The parameter's error, as predicted from the covariance.
+
+        If the simulations contradict that prediction, this is the scatter of the best fits.
+        """
         return self.fit.measured_sigma if self._is_doubted else self.fit.sigma
 
     @property

@@ -46,7 +46,10 @@ def comparable_sigma(record: Record, model: str | None = None) -> Array:
 
 
 def shape_of_theory(record: Record, spectrum: str) -> Array:
-    """Return sqrt(C_aa C_bb) for the spectrum ab; or a flat shape, if a band has no power."""
+    """Return sqrt(C_aa C_bb) at each multipole, for the spectrum of fields a and b.
+
+    If the theory has no power in some band, a flat spectrum is returned.
+    """
     theory = record.theory
     assert theory is not None
     aa, bb = (theory.spectra[theory.fields.row(field, field)] for field in Spectrum.named(spectrum))
@@ -83,7 +86,11 @@ class Rival:
         return int(np.sum(~record.left_out * (record.ell_max + 1 - record.ell_min)))
 
     def relative_sigma(self, kind: str | None = None) -> tuple[float, float] | None:
-        """Return the geometric mean and the largest of `relative`, in one kind of spectrum."""
+        """Return the geometric mean and the maximum of this estimator's relative error bars.
+
+        Each error bar is divided by the smallest that any estimator has in that band. `kind`, such
+        as "BB", selects one kind of spectrum.
+        """
         ratios = [ratio for band, ratio in self.relative.items() if kind in (None, band[0][:2])]
         return (float(np.exp(np.log(ratios).mean())), max(ratios)) if ratios else None
 
@@ -101,7 +108,10 @@ class Ranking:
 
     @classmethod
     def of(cls, records: Sequence[Record], fit: FitSettings | None = None) -> "Ranking":
-        """Rank the estimators of the sky. Coupled spectra compete only through their fits."""
+        """Rank the estimators that measure the sky by the size of their errors.
+
+        An estimator with deconvolve = false is ranked only by its parameter fits.
+        """
         of_sky = [
             record for record in records if record.is_of_the_sky and not record.left_out.all()
         ]

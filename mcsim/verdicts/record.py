@@ -43,7 +43,10 @@ def by_trust(models: Iterable[str]) -> list[str]:
 def default_model(
     models: Iterable[str], is_sound: Callable[[str], bool] = lambda model: True
 ) -> str | None:
-    """Return the most trusted model that passes `is_sound`, or else the most trusted of all."""
+    """Return the most trusted covariance model that passes `is_sound`.
+
+    If none passes, return the most trusted of all `models`.
+    """
     return max(by_trust(models), key=is_sound, default=None)
 
 
@@ -58,7 +61,7 @@ class Readable(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class NamedCovariance:
-    """One of the covariances that a record holds by name, with what is known of its quality."""
+    """A covariance matrix of band powers, with what is known about its accuracy."""
 
     matrix: Readable  # (S, B, S, B)
     is_positive_definite: bool
@@ -75,13 +78,13 @@ class NamedCovariance:
 
     @cached_property
     def variance(self) -> Array:
-        """The diagonal of the matrix, (S, B)."""
+        """The variance of each band power, with shape (spectrum, band)."""
         rows = range(self.matrix.shape[0])
         return np.array([self.matrix[row, :, row].diagonal().copy() for row in rows])
 
     @cached_property
     def error(self) -> ModelError:
-        """The error that random probes left, which is zero if the model used no probes."""
+        """The error from estimating this covariance with random vectors; zero if none were used."""
         spectra, bands = self.matrix.shape[:2]
         return self.probe_error or ModelError.from_sigma(np.zeros(spectra * bands))
 
@@ -241,7 +244,10 @@ class Record:
 
     @property
     def is_of_the_sky(self) -> bool:
-        """Whether the estimator measures the sky from maps, unlike a null test or an `input`."""
+        """Whether the estimator measures the sky's spectra from maps.
+
+        This is False for a null test, and for kind = "input", which reads no maps.
+        """
         return self.kind != "input" and not self.is_null_test
 
     def position(self, spectrum: str) -> int:
@@ -267,7 +273,10 @@ class Record:
 
     @cached_property
     def modes(self) -> Array:
-        """About how many modes each band has, (B,), with f_sky = <w²>² / <w⁴> of the weight w."""
+        """The approximate number of modes in each band.
+
+        It uses f_sky = <w²>² / <w⁴>, where w is the weight of the pixels.
+        """
         weights = np.ones(1) if self.mask is None else self.mask[()] > 0
         if self.weight is not None:
             weights = self.weight[()]
@@ -277,7 +286,10 @@ class Record:
         return band_modes(self.ell_min, self.ell_max, fraction)
 
     def own_windows(self, spectrum: str) -> Array:
-        """Return the response (B, l) of a spectrum's bands to that spectrum of the theory."""
+        """Return how the bands of a spectrum respond to the same spectrum of the theory.
+
+        The result has the shape (band, multipole).
+        """
         assert self.windows is not None
         row = self.position(spectrum)
         return self.windows[row, :, NINE.index(Spectrum.named(self.spectra[row]).plain)]
@@ -312,7 +324,7 @@ class Record:
 
     @property
     def covariance(self) -> Array:
-        """The sample covariance (S, B, S, B), with no control variates."""
+        """The sample covariance (spectrum, band, spectrum, band), with no control variates."""
         return self._measured(self.moments and self.moments.covariance, "covariance")[()]
 
     @property
@@ -321,7 +333,11 @@ class Record:
         return self._measured(self.moments and self.moments.scatter, "scatter")
 
     def scatter_to_test(self, model: str | None) -> Scatter:
-        """Return the best-known moments that a model may be tested against."""
+        """Return the simulated moments with which to test the covariance model `model`.
+
+        Control variates are used if there are any. The "corrected" covariance gets only the skies
+        that were not used to calibrate it.
+        """
         if model == CORRECTED:
             return self._measured(self.held_out, "scatter")
         best = self.controlled_moments or self.moments
@@ -338,7 +354,7 @@ class Record:
 
     @property
     def left_out(self) -> Array:
-        """Which band powers (S, B) were withheld from an observed map, and so are NaN."""
+        """Which band powers (spectrum, band) were withheld from an observed map, and so are NaN."""
         return np.isnan(self.mean if self.is_observed else self.expected)
 
     def chi_squared_of(self, entries: Array, whitener: Whitener) -> Array:
@@ -376,7 +392,7 @@ class Record:
     # The covariances.
 
     def model(self, model: str) -> NamedCovariance:
-        """Return the covariance of this name, or raise InputError if the record has none."""
+        """Return the covariance model of this name, or raise InputError if there is none."""
         if model not in self.models:
             cause = f"{self.name!r} has no model {model!r}"
             raise InputError(cause, nearest(model, self.models), kind="unknown name")
@@ -387,7 +403,10 @@ class Record:
 
     @property
     def default_model(self) -> str | None:
-        """The most trusted model that is positive definite. It ignores what the samples show."""
+        """The name of the most trusted covariance model that is positive definite.
+
+        The choice does not depend on how well the model agrees with the simulations.
+        """
         return default_model(self.models, self.is_positive_definite)
 
     def measured_on(self, model: str) -> int | None:
@@ -395,24 +414,33 @@ class Record:
         return self.models[model].measured_on if model in self.models else self.realisations
 
     def matrix(self, model: str | None) -> Readable:
-        """Return a covariance (S, B, S, B). The sample covariance uses any control variates."""
+        """Return a covariance of the band powers, with shape (spectrum, band, spectrum, band).
+
+        If `model` is None, this is the sample covariance, with control variates if there are any.
+        """
         if model is not None:
             return self.model(model).matrix
         best = self.controlled_moments or self.moments
         return self._measured(best and best.covariance, "covariance")
 
     def block(self, first: str, second: str, model: str | None = None) -> Array:
-        """Return the covariance (B, B) between the bands of two spectra."""
+        """Return the covariance between the bands of two spectra, with shape (band, band)."""
         return self.matrix(model)[self.position(first), :, self.position(second)]
 
     def correlations_of(self, spectrum: str, model: str | None = None) -> Array:
-        """Return the correlations (B, S, B) between one spectrum's bands and all band powers."""
+        """Return the correlations of one spectrum's bands with all the band powers.
+
+        The result has the shape (band, spectrum, band).
+        """
         sigma, row = self.sigma(model), self.position(spectrum)
         scale = np.multiply.outer(sigma[row], sigma)
         return np.divide(self.matrix(model)[row], scale, out=np.zeros_like(scale), where=scale > 0)
 
     def variance(self, model: str | None = None) -> Array:
-        """Return the variances (S, B). An approximate model can give negative ones."""
+        """Return the variance of each band power, with shape (spectrum, band).
+
+        An approximate covariance model can give negative variances.
+        """
         return (
             self.scatter_to_test(None).sigma ** 2 if model is None else self.model(model).variance
         )
@@ -423,21 +451,28 @@ class Record:
         return np.sqrt(np.where(variance >= 0, variance, np.nan))
 
     def sigma_error(self) -> Array:
-        """Return the relative Monte-Carlo uncertainty (S, B) of the measured sigma."""
+        """Return the relative Monte-Carlo uncertainty (spectrum, band) of the measured sigma."""
         return self.scatter_to_test(None).sigma_error
 
     def probe_error(self, model: str) -> Array:
-        """Return the relative error (S, B) that random probes leave in a model's sigma."""
+        """Return the fractional error of each sigma of a covariance model.
+
+        This error arises if the covariance was estimated with random vectors, and is otherwise
+        zero. The shape is (spectrum, band).
+        """
         return self.model(model).error.sigma.reshape(self.expected.shape)
 
     @property
     def error_of_expected(self) -> Array:
-        """The error (S, B) that random probes leave in `expected`, which may be zero."""
+        """The error of the expected band powers, with shape (spectrum, band).
+
+        It is zero unless the expected band powers were estimated with random vectors.
+        """
         return np.zeros(self.expected.shape) if self.expected_error is None else self.expected_error
 
     @property
     def equivalent_realisations(self) -> Array:
-        """How many skies (S, B) would measure sigma equally well without control variates."""
+        """How many skies would measure each sigma equally well without control variates."""
         plain = self.scatter.sigma_error
         return self.realisations * (plain / self.sigma_error().clip(1e-4 * plain)) ** 2
 
@@ -446,7 +481,10 @@ class Record:
     def deviation(
         self, model: str | None, spectra: Sequence[str] | None = None, bands: Array | None = None
     ) -> Bias | SigmaDeviation:
-        """Compare the measured sigma with a model's. With no model, compare the mean instead."""
+        """Compare the simulated sigmas with those of the covariance model `model`.
+
+        If `model` is None, compare the mean band powers with their expected values.
+        """
         rows = np.array([self.position(name) for name in spectra or self.spectra])
         part = np.ix_(rows, np.arange(len(self.ell)) if bands is None else bands)
         scatter = self.scatter_to_test(model)[part]
@@ -455,13 +493,13 @@ class Record:
         return SigmaDeviation(scatter, self.variance(model)[part], self.probe_error(model)[part])
 
     def sigma_ratio(self, model: str) -> tuple[Array, Array]:
-        """Return sigma_MC / sigma_model and its standard error, each (S, B)."""
+        """Return sigma_MC / sigma_model and its standard error, each (spectrum, band)."""
         deviation = self.deviation(model)
         nan_if_negative = np.where(self.variance(model) < 0, np.nan, 1)
         return nan_if_negative * (1 + deviation.value), nan_if_negative * deviation.error
 
     def bias(self) -> tuple[Array, Array]:
-        """Return (mean - expected) / sigma and its standard error, each (S, B)."""
+        """Return (mean - expected) / sigma and its standard error, each (spectrum, band)."""
         deviation = self.deviation(None)
         return deviation.value, deviation.error
 

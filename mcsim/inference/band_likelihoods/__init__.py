@@ -1,7 +1,8 @@
-"""Likelihoods of band powers. A new one is a file with a function of a `Fiducial`, named here.
+"""Likelihoods of band powers.
 
-The names are the values that the key `likelihood` takes. The function may raise InputError, with
-the reason why its likelihood cannot fit these band powers.
+To add one, write a function that takes a `Fiducial` and list it in LIKELIHOODS. The keys of
+LIKELIHOODS are the values that fit.likelihood accepts. The function may raise InputError to say why
+it cannot fit the given band powers.
 """
 
 from collections.abc import Callable

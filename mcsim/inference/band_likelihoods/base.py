@@ -16,7 +16,10 @@ Deviations = Callable[[Array, Array], Array]
 
 @dataclass(frozen=True)
 class Fiducial:
-    """The band powers that are fitted, for the campaign's own sky. Arrays are (spectrum, band)."""
+    """The mean and variance of the fitted band powers, for the campaign's input theory.
+
+    The arrays have the shape (spectrum, band).
+    """
 
     spectra: Sequence[Spectrum]
     expected: Array

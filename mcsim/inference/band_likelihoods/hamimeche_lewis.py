@@ -34,12 +34,14 @@ def mean_score(fiducial: Fiducial, slopes: Array, weights: Array) -> Array:
 
 @dataclass(frozen=True)
 class HamimecheLewis:
-    """X = sqrt(Cf) g(Chat over C) sqrt(Cf) in each band, where g acts on the eigenvalues.
+    """The transformation of band powers in the likelihood of Hamimeche and Lewis (2008).
 
-    The matrices are over fields: Chat is measured, C is the model's and Cf the fiducial one, and
-    each has an offset for the noise. With g(x) = sign(x - 1) sqrt(2 (x - ln x - 1)) it is exact on
-    the full sky (Hamimeche and Lewis 2008). A measured cross-spectrum may be negative, and then
-    g(x) is -g(-x) (Mangilli et al. 2015).
+    In each band, the transformed deviation is X = sqrt(Cf) g(C^-1/2 Chat C^-1/2) sqrt(Cf). The
+    matrices run over fields: Chat is measured, C is the theory being fitted and Cf is the fiducial
+    theory. Each includes an offset for the noise. The function g acts on the eigenvalues.
+
+    With g(x) = sign(x - 1) sqrt(2 (x - ln x - 1)), the likelihood is exact on the full sky. A
+    measured cross-spectrum may give a negative x, and then g(x) is -g(-x) (Mangilli et al. 2015).
     """
 
     groups: Sequence[Array]  # for each set of fields that belong together, the rows between them
@@ -55,9 +57,10 @@ class HamimecheLewis:
         modes: Array,
         noise: Array | None,
     ) -> "HamimecheLewis":
-        """The offset is the noise, or more if an auto-spectrum varies more than that explains.
+        """Build the transformation, and choose the offset that is added to each band power.
 
-        A band of so many `modes` has the variance 2 (C + offset)² / modes.
+        The offset is the noise bias. For an auto-spectrum C it is raised, if necessary, until
+        2 (C + offset)² / `modes` reaches `variance`.
         """
         by_variance = np.sqrt(variance.clip(0) * modes / 2) - expected
         offset = np.zeros(expected.shape) if noise is None else noise.copy()
@@ -66,9 +69,10 @@ class HamimecheLewis:
         return cls(_groups(spectra), offset, expected + offset)
 
     def __call__(self, measured: Array, mean: Array) -> Array:
-        """It is NaN where the model's matrix is not positive definite.
+        """Return the transformed deviations of the `measured` band powers from their `mean`.
 
-        A band whose measured matrix has withheld entries keeps the Gaussian deviations.
+        The result is NaN where the matrix of mean spectra is not positive definite. A band with any
+        withheld (NaN) measurement gets the plain difference, measured - mean.
         """
         found, model = (
             one.reshape(len(one), *self.offset.shape) + self.offset for one in (measured, mean)
@@ -92,7 +96,11 @@ class HamimecheLewis:
 
 
 def _groups(spectra: Sequence[Spectrum]) -> list[Array]:
-    """Raises InputError unless fields that have a cross-spectrum have all their spectra."""
+    """Group the fields that cross-spectra link, and return a matrix of indices for each group.
+
+    Entry (a, b) is the position in `spectra` of the spectrum of fields a and b. Raises InputError
+    if one of these spectra is missing.
+    """
     rows = {frozenset(one): row for row, one in enumerate(spectra)}
     linked: list[set[Field]] = []
     for one in map(set, spectra):
@@ -119,7 +127,10 @@ def _between(outer: Array, inner: Array) -> Array:
 
 
 def _of_eigenvalues(function: Callable[[Array], Array], matrices: Array) -> Array:
-    """A function of symmetric matrices. One that is not finite stays so."""
+    """Apply `function` to the eigenvalues of each symmetric matrix.
+
+    A matrix that has a non-finite entry gives a non-finite result.
+    """
     if matrices.shape[-1] == 1:
         return function(matrices)
     finite = np.isfinite(matrices).all(axis=(-2, -1), keepdims=True)
