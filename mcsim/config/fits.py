@@ -107,7 +107,7 @@ def resolve_coverage(check: Check, keys: FitSettings | None, is_null_test: bool)
             )
     if not check.model and check.likelihood != "pixel":
         raise InputError(
-            'quantity = "coverage" takes a model',
+            'quantity = "coverage" needs a covariance model',
             'Add a model, such as model = "exact"',
             kind="missing key",
         )
@@ -150,7 +150,7 @@ def _check_pixels(keys: FitSettings, settings: ObservationSettings) -> None:
         )
     if any(noise.maps and not noise.has_model for noise in settings.noises):
         raise InputError(
-            "the pixel likelihood takes its noise from the model, and not from noise.maps",
+            "the pixel likelihood needs a noise covariance, which noise.maps does not give",
             'State the noise level, as with depth_p_uk_arcmin, or use "hl"',
             kind="conflicting keys",
         )

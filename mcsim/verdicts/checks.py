@@ -228,13 +228,14 @@ class _CheckedBands:
         if model_error.reach(probe_error, risk) > 0.9 * tolerance:
             if isinstance(deviation, Bias):
                 return (
-                    f"the error of {probe_error:.2g} sigma that probes leave in the windows fills "
-                    "the tolerance. Use an estimator with a `window_accuracy` of "
+                    f"the error of {probe_error:.2g} sigma, from estimating the band windows with "
+                    "random vectors, fills the tolerance. Use an estimator with a "
+                    "`window_accuracy` of "
                     f"{tolerance / 5:.2g}"
                 )
             return (
-                f"the error of {probe_error:.2%} that probes leave in the model fills the "
-                f"tolerance. {self._finer_probes(tolerance)}"
+                f"the error of {probe_error:.2%} from estimating the covariance with random "
+                f"vectors fills the tolerance. {self._finer_probes(tolerance)}"
             )
         shared = self._part(self.record.scatter.shared_share)
         maps = self.record.scatter.independent
@@ -256,7 +257,10 @@ class _CheckedBands:
         """Return the verdict on a matrix that is not a valid covariance."""
         if not self._error.sigma.any():
             return {"verdict": "disagrees", "remark": fault}
-        return {"remark": f"{fault}; its probes may be to blame. {self._finer_probes(tolerance)}"}
+        return {
+            "remark": f"{fault}; the random vectors that estimate it may be to blame. "
+            f"{self._finer_probes(tolerance)}"
+        }
 
     def _finer_probes(self, tolerance: float) -> str:
         accuracy = min(model_error.accuracy_for(tolerance), self._error.sigma.max() / 2)

@@ -347,7 +347,9 @@ class Record:
         if statistic is None:
             raise InputError(
                 f"{self.name!r} has no {noun} from {self.realisations} realisations",
-                "Run more skies" if noun == "mean" else "Run more skies, or name a model",
+                "Run more skies"
+                if noun == "mean"
+                else "Run more skies, or name a covariance model",
                 kind="too few skies",
             )
         return statistic
@@ -542,7 +544,7 @@ def sample_covariance_between(first: Record, second: Record) -> Array:
     """Return the covariance (S, B, S', B') between two estimators' samples of the same skies."""
     if min(first.realisations, second.realisations) < 2:
         cause = "a measured covariance needs two realisations or more"
-        raise InputError(cause, "Name a model", kind="too few skies")
+        raise InputError(cause, "Name a covariance model", kind="too few skies")
     total = np.zeros(first.mean.shape + second.mean.shape)
     for rows, other_rows in zip(first.chunks(), second.chunks(), strict=True):
         total += np.tensordot(rows - first.mean, other_rows - second.mean, (0, 0))
