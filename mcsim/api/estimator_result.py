@@ -267,7 +267,7 @@ class EstimatorResult:
         """Return whether a covariance model is positive definite, as a likelihood needs."""
         return self._record.is_positive_definite(model)
 
-    def model_error(self, model: str) -> Array | None:
+    def model_error(self, model: str | None) -> Array | None:
         """Return the largest value of `model_error_by_band` in each spectrum.
 
         That value is the fractional error of sigma in a covariance that was estimated with random
@@ -276,12 +276,14 @@ class EstimatorResult:
         by_band = self.model_error_by_band(model)
         return by_band.max(axis=1) if by_band.any() else None
 
-    def model_error_by_band(self, model: str) -> Array:
+    def model_error_by_band(self, model: str | None) -> Array:
         """Return the rms fractional error of a covariance model's sigma, as (spectrum, band).
 
         The error comes from the random probe vectors that estimated the covariance. It is 0 if no
         such vectors were used.
         """
+        if model is None:  # the measured covariance
+            return np.zeros(self._record.expected.shape)
         return self._record.probe_error(model).copy()
 
     def refutation(self, model: str | None) -> str:

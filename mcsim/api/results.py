@@ -146,7 +146,8 @@ class Results(Mapping[str, EstimatorResult]):
     @property
     def provenance(self) -> dict[str, Any]:
         """The date and versions of the set-up, and the inputs' checksums, notes and warnings."""
-        return self._stored.provenance
+        provenance = self._stored.provenance
+        return provenance | {"warnings": list(map(str, provenance["warnings"]))}
 
     @property
     def sky(self) -> SkyResult:

@@ -36,7 +36,7 @@ from mcsim.parallel import team
 from mcsim.parallel.session import session
 from mcsim.parallel.team import Team
 from mcsim.sphere.labels import fields_in, stokes_of
-from mcsim.store import resuming
+from mcsim.store import migration, resuming
 from mcsim.store.manifest import NAME, Manifest
 from mcsim.store.reading import ResultsFile
 from mcsim.store.stored_cache import StoredCache
@@ -106,7 +106,9 @@ def estimate(
             admitted, rows = _measure(skies, full_campaign, applied, estimators)
             aliased = _aliasing(estimators, admitted)
             if aliased and manifest and manifest.has_old_defaults:
-                _require_keys_of_a_real_map(full_campaign, file.read(campaign, overrides), home)
+                written = file.RawCampaign.of(campaign)
+                today = written.resolved(overrides, migrate=migration.replace_removed_keys)
+                _require_keys_of_a_real_map(full_campaign, today, home)
             splits = {name: stack[0] for name, stack in admitted.stacks.items()}
             notes = admitted.notes
             warnings = admitted.warnings + _lacking_fields(full_campaign, applied, stokes)

@@ -363,7 +363,7 @@ def covariance_between(
     except InputError as error:
         raise InputError(
             "the covariance between two estimators is made from the campaign's inputs, which are "
-            f"not as they were ({error})",
+            f"not as they were ({error.notice.key or error.notice.cause})",
             "Put the files back. For a campaign of arrays or Python functions, use the results "
             "that mcsim.run or mcsim.predict returns for the same folder",
             kind="inputs are gone",

@@ -389,8 +389,12 @@ class _Statistics:
         noise_maps = self._campaign.reused_noise_maps
         if noise_maps is None:
             return None
-        with ResultsFile(self._draft.path) as results:
-            labels = results.index % noise_maps
+
+        def read_labels() -> Array:
+            with ResultsFile(self._draft.path) as results:
+                return results.index % noise_maps
+
+        labels = self._team.on_root(read_labels)  # that rank may edit the file at any time
         if len(np.unique(labels)) in (1, len(labels)):
             return None
         mean = self._team.on_root(lambda: moments.mean)

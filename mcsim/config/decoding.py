@@ -26,6 +26,7 @@ _REMOVED_KEYS = {
 }
 _CURES_FOR_KEYS_OF_OTHER_PROGRAMS = {
     "nest": 'State ordering = "nested" or "ring"',
+    "band_limited": "It describes a map, so give --band-limited to `mcsim estimate`",
     "purify_e": "Only B can be purified, with `purify_b`",
 }
 _CURE_FOR_A_MAP_OF_LEVELS = (

@@ -39,6 +39,7 @@ _HEADLINES = {
     "untested": "Not tested",
 }
 _MOST_NAMES, _MOST_FAILED_CHECKS, _MOST_WITHHELD_LINES = 4, 3, 4
+_MOST_REFUTED_MODELS = 2  # so that both approximations are named
 _NOT_APPROXIMATE = (EXACT, MEASURED, None)
 
 
@@ -121,7 +122,7 @@ def trust(
         if not advise(other).is_refuted and (other.name, model) not in named_above
     ]
     paragraphs = [
-        " ".join(sentences + refuted[:1]),
+        " ".join(sentences + list(dict.fromkeys(refuted))[:_MOST_REFUTED_MODELS]),
         *map(check_words.failure, failed[:_MOST_FAILED_CHECKS]),
     ]
     if more := failed[_MOST_FAILED_CHECKS:]:
@@ -212,7 +213,7 @@ def choice(ranking: Ranking) -> Answer:
     def relative(score: Score) -> str:
         ratio, noise = score.value / best_score.value, np.hypot(score.noise, best_score.noise)
         error = f" ± {ratio * noise:.2f}" if ratio * noise >= 0.005 else ""
-        return f"{ratio:.2f}{error} with “{score.rival.record.name}”"
+        return f"{ratio:.2f}{error} times as large with “{score.rival.record.name}”"
 
     others = sorted(
         (score for score in scores.values() if score is not best_score),
@@ -349,7 +350,8 @@ def _sentences_on_map_fit(main: MainFit) -> Iterator[str]:
     if main.model != PIXEL and fit.is_far_off:
         yield (
             f"The error was computed for {fit.parameter} = {fit.truth:.3g}, which is far from the "
-            "best fit. Put the best fit in the campaign, and estimate again."
+            "best fit. Check the map's unit and noise. If they are right, move the campaign's "
+            "theory towards the best fit, and estimate again."
         )
 
 

@@ -114,7 +114,7 @@ def _worst(entry: Mapping[str, Any]) -> str:
         if f"{name}_ell" in entry
     ]
     return (
-        f"largest deviation {size} at {' with '.join(places)}"
+        f"worst deviation, counting its uncertainty, {size} at {' with '.join(places)}"
         if places
         else f"mean deviation {size}"
     )

@@ -30,6 +30,7 @@ def brief(results: ResultsFile) -> str:
     """Return the one screen of text that `run`, `predict`, `reduce` and `estimate` print."""
     trust, second, parameter = answers.answers(results)
     has_second = results.command == "estimate" or len(results.ranking.rivals) > 1
+    has_fit = results.ranking.parameter or any(record.fits for record in results.records)
     steps = [f"  {step}" for step in next_steps(results)]
     sections = [
         [description.extent(results)],
@@ -38,7 +39,7 @@ def brief(results: ResultsFile) -> str:
         _advice(results),
         [
             *(_answer_lines(second) if has_second else []),
-            *(_answer_lines(parameter, with_question=False) if results.ranking.parameter else []),
+            *(_answer_lines(parameter, with_question=False) if has_fit else []),
             *_folded(answers.withheld_bands(results)),
         ],
         ["next:", *steps] if steps else [],
@@ -140,7 +141,8 @@ def next_steps(results: ResultsFile) -> Iterator[str]:
     elif results.command == "run" and results.realisations < FEWEST_REALISATIONS:
         yield f"run again with a larger -n: the tests need {FEWEST_REALISATIONS} skies or more"
     elif results.command == "run" and (needed := _realisations_needed(results)):
-        yield f"run again with -n {needed}, which should be enough skies to decide every test"
+        goal = "decide each of the [[checks]]" if results.verdicts else "test every band"
+        yield f"run again with -n {needed}, which should be enough skies to {goal}"
     refuted = [record for record in estimators if advise(record).is_refuted]
     names = [
         record.name for record in refuted if EXACT not in record.models and record.kind != "custom"

@@ -86,13 +86,21 @@ def pin(campaign: Table, pins: Table) -> None:
         sky["pixel_window"] = True
     if "spectra" not in synchrotron:
         _fill(synchrotron, pins.get("synchrotron", {}))
-    if "amplitude" in fit and "parameters" not in fit:  # that key was for one Gaussian parameter
-        fit["parameters"] = [fit.pop("amplitude")]
-        fit.setdefault("likelihood", ["gaussian"])
+    replace_removed_keys(campaign)
     if pins.get("fit"):
         fit.setdefault("likelihood", ["gaussian"])
     for name, pinned in pins.get("estimators", {}).items():
         _pin_estimator(_section(campaign, "estimators", name), pinned)
+
+
+def replace_removed_keys(campaign: Table) -> None:
+    """Replace the keys that have been removed in an old folder's campaign table, in place."""
+    fit = _section(campaign, "fit")
+    if "amplitude" in fit and "parameters" not in fit:  # that key was for one Gaussian parameter
+        fit["parameters"] = [fit.pop("amplitude")]
+        fit.setdefault("likelihood", ["gaussian"])
+    for name in _section(campaign, "estimators"):
+        _replace_probes(_section(campaign, "estimators", name))
 
 
 def fit_of_amplitude(attributes: Mapping[str, Any], values: Any) -> tuple[Table, Table]:
@@ -115,12 +123,12 @@ def warnings_of_covariance(warnings: list[str], model: str, name: str) -> list[s
 
 def _estimator(stored: Table, version: int) -> Table:
     table = dict(stored)
+    _replace_probes(table)
     if version < 3:
         if table["kind"] == "pcl" and table.get("remove_dipole") and not table.get("deproject"):
             table["remove_dipole"] = "unweighted"
         if table["kind"] in ("qml", "hybrid"):
             table["allow_for_aliasing"] = False
-        _replace_probes(table)
         table.setdefault("exact_accuracy", 0.0)
     return table
 
@@ -160,7 +168,6 @@ def _pin_estimator(table: Table, pinned: Table) -> None:
     models = [model for model in pinned.pop("models") if model not in removed]
     if "exact" in models or not table.get("exact_accuracy"):  # which asks for `exact`
         pinned["models"] = models
-    _replace_probes(table)
     if pinned.get("remove_dipole") == "unweighted" and table.get("remove_dipole") is True:
         del table["remove_dipole"]
     _fill(table, pinned)

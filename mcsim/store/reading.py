@@ -121,7 +121,8 @@ class ResultsFile:
                 key=str(path),
             ) from None
         except (KeyError, OSError, RuntimeError, TypeError, ValueError) as error:
-            cause, cure = f"cannot be read as results ({error})", "Run `mcsim reduce` again"
+            cause = f"cannot be read as results ({error})"
+            cure = "Give a campaign's output folder. If you did, run `mcsim reduce` again"
             raise InputError(cause, cure, kind="damaged file", key=str(path)) from None
 
     @classmethod

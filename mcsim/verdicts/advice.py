@@ -169,7 +169,7 @@ def _fault(record: Record, model: str) -> str:
     wrong, variance = right_and_wrong(record, model)[1], record.variance(model)
     if not wrong.any():
         summary = chi_squared_summary(record, model)
-        return f"with a mean χ² of {summary.mean:.3g} for each band" if summary else "somewhere"
+        return f"with a mean χ² of {summary.mean:.3g} per band power" if summary else "somewhere"
     if (variance < 0).any():
         return f"with a negative variance at {_place_of_largest(record, variance < 0)}"
     if (wrong & (variance == 0)).any():
@@ -211,7 +211,7 @@ def _looser_bound(record: Record, model: str, holds_in_part: bool) -> str:
     if holds_in_part:
         return f", and {bound} elsewhere"
     span = f"ℓ {record.ell_min[0]}-{record.ell_max[-1]}"
-    return f"hold {bound} for {span}; the skies are too few to test {HOLDS_WITHIN:.0%}"
+    return f"hold {bound} for {span}; more skies are needed to show {HOLDS_WITHIN:.0%}"
 
 
 def _realisations_that_would_help(record: Record, model: str) -> int | None:

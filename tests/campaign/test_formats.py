@@ -250,3 +250,12 @@ def test_an_old_folder_does_not_lend_its_defaults_to_a_real_map(tmp_path):
     with refused("old defaults", "sky.pixel_window", "estimators.low.remove_dipole"):
         mcsim.estimate(path, np.array(sky), None, simulations=out, quiet=True)
     assert mcsim.estimate(path, sky, None, simulations=out, quiet=True)["low"].consistency
+
+
+def test_a_real_map_may_use_an_old_folder_whose_file_has_a_removed_key(tmp_path):
+    path, out, _ = copy("format-2-defaults", tmp_path)
+    sky = np.array(mcsim.simulate(path, 0, overrides={"sky.pixel_window": False}, quiet=True))
+    keys = {"sky.pixel_window": False, "estimators.low.remove_dipole": False}
+    keys |= {"fit": {"amplitude": "r"}}
+    results = mcsim.estimate(path, sky, None, simulations=out, overrides=keys, quiet=True)
+    assert results.settings["fit"]["parameters"] == ["r"]
