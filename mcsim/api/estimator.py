@@ -357,9 +357,9 @@ class Estimator:
             spectra = [spectrum.name for spectrum in SPECTRA if stokes_of(spectrum) == stokes]
             raise InputError(
                 f"the maps hold {', '.join(stokes)} alone, but every spectrum of this estimator "
-                "needs other Stokes maps too. With reshape=False or "
-                'combine="all_spectra", every spectrum needs T, Q and U',
-                f"Build an estimator with spectra={spectra}",
+                "needs other Stokes maps too",
+                f"Build an estimator with spectra={spectra}, and without reshape=False or "
+                'combine="all_spectra", which make every spectrum need T, Q and U',
                 kind="missing stokes",
             )
         return rows

@@ -132,8 +132,9 @@ def keeping_what_is_stored(
             return count
         if any(count < simulated_rows(out, name) for name, count in in_blocks.items()):
             raise InputError(
-                f"{out / RESULTS} holds {in_results} realisations, some of whose blocks are "
-                f"gone, so the realisations beyond {wanted} would be lost",
+                f"{out / RESULTS} holds {in_results} realisations, but some of their files in "
+                f"blocks/ are gone. This run would rewrite it with only {wanted}, and the others "
+                "would be lost",
                 "Leave out -n, or use a new folder",
                 kind="lost blocks",
             )

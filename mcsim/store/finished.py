@@ -91,7 +91,11 @@ def finished_blocks(out: Path, manifest: Manifest, session: "Session") -> Finish
     ]
     for damage in damaged[:_MOST_NAMED]:
         cause = damage.describe(manifest.block_size)
-        session.warn(Notice(cause, "`mcsim run` redoes the block", kind="damaged file"))
+        session.warn(
+            Notice(
+                cause, "The next `mcsim run` redoes the block of realisations", kind="damaged file"
+            )
+        )
     if len(damaged) > _MOST_NAMED:
         cause = f"{len(damaged) - _MOST_NAMED} more blocks are truncated or damaged"
         session.warn(Notice(cause, "`mcsim run` redoes these blocks", kind="damaged file"))
