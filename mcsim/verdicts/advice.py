@@ -32,7 +32,7 @@ _LOOSEST_WORTH_STATING = 0.5  # a looser bound on sigma says nothing
 
 @dataclass(frozen=True)
 class Advice:
-    """The covariance to use for an estimator. Tables and exports take it by default.
+    """The recommended covariance for an estimator. Tables and exports use it by default.
 
     Attributes
     ----------
@@ -65,7 +65,10 @@ class Advice:
 
     @property
     def is_refuted(self) -> bool:
-        """Whether there are covariance models, and each is refuted or not positive definite."""
+        """Whether every covariance model is refuted by simulations or not positive definite.
+
+        This is False if the estimator has no covariance model.
+        """
         return bool(self.faults) and self.model in (MEASURED, *self.faults)
 
 
@@ -129,7 +132,7 @@ def _for_sample_covariance(record: Record, faults: dict[str, str]) -> Advice:
 
 
 def _without_simulations(record: Record, model: str | None, faults: dict[str, str]) -> Advice:
-    """Choose an estimator's covariance when its results hold too few skies to test one.
+    """Choose which covariance to recommend when there are too few simulations for a test.
 
     This applies to a forecast, a short run and an observed map.
     """
@@ -200,7 +203,12 @@ def _span_that_holds(record: Record, model: str) -> tuple[int, int] | None:
 
 
 def _looser_bound(record: Record, model: str, holds_in_part: bool) -> str:
-    """Return words that give the smallest tolerance at which a check of every band would agree."""
+    """Return a phrase, such as "within 8%", for how closely error bars match the simulations.
+
+    The percentage is the smallest tolerance at which every band would pass a check of the
+    covariance model. If no useful tolerance can be given, the phrase says that the test is
+    undecided.
+    """
     deviation = record.deviation(model)
     furthest = np.where(record.buried, 0, judging.furthest_off(deviation)).max()
     if not (0 < furthest < _LOOSEST_WORTH_STATING and deviation.count >= FEWEST_REALISATIONS):
@@ -287,7 +295,7 @@ def _mean_chi_squared(record: Record, model: str) -> ChiSquaredDeviation:
 
 @dataclass(frozen=True)
 class ChiSquaredSummary:
-    """The chi² of the skies, compared with the chi-squared distribution."""
+    """A comparison of the simulated skies' chi² values with the chi-squared distribution."""
 
     freedom: int
     mean: float  # per degree of freedom
@@ -313,7 +321,7 @@ def chi_squared_summary(record: Record, model: str) -> ChiSquaredSummary | None:
 
 @dataclass(frozen=True)
 class WorstBand:
-    """The band that is the most standard errors away from its prediction."""
+    """The band in which a measured quantity is furthest from its prediction, in standard errors."""
 
     value: float
     error: float

@@ -34,7 +34,10 @@ _ROUNDING = 1e-3  # in an eigenvalue of correlations, as of a matrix that was wr
 
 
 def as_expected(entry: Mapping[str, Any]) -> bool:
-    """Return whether a verdict is the one that the check's `expect` names."""
+    """Return whether a check's verdict is the one that the user asked for with `expect`.
+
+    `entry` is the dict that describes the check and its result in verdicts.json.
+    """
     return bool(entry["verdict"] == entry["expect"])
 
 
@@ -44,7 +47,7 @@ def has_failed(entry: Mapping[str, Any]) -> bool:
 
 
 def entry_of(check: Check) -> dict[str, Any]:
-    """Return a check's own keys as verdicts.json holds them."""
+    """Return the settings of one [[checks]] table as a dict, for writing to verdicts.json."""
     stated = {key: value for key, value in structs.asdict(check).items() if value is not None}
     lists = {key: list(value) for key, value in stated.items() if isinstance(value, tuple)}
     return stated | lists | {"quantity": check.judged_quantity}
@@ -147,7 +150,7 @@ def realisations_for(
 
 @dataclass(frozen=True)
 class _CheckedBands:
-    """The band powers that a check covers."""
+    """The band powers that one of the campaign's [[checks]] tests against the simulations."""
 
     record: Record
     model: str | None
@@ -193,7 +196,10 @@ class _CheckedBands:
         return findings
 
     def _bands_in_words(self, quantity: str, flags: Array) -> str:
-        """Name the flagged band powers; for correlations, those in any flagged pair."""
+        """Return words that name the spectra and multipoles at which `flags` is True.
+
+        If `quantity` is a correlation, a band power is named if it belongs to any flagged pair.
+        """
         if quantity == "correlations":
             pairs = np.array(np.triu_indices(len(self._entries), 1))
             flags = np.isin(np.arange(len(self._entries)), pairs[:, flags])
@@ -219,7 +225,11 @@ class _CheckedBands:
     def _obstacle(
         self, quantity: str, deviation: judging.Deviation, tolerance: float, risk: float
     ) -> str:
-        """Say why no number of skies would decide the check, if there is such a reason."""
+        """Return the reason why more simulations could never decide the check, if there is one.
+
+        One such reason is that the prediction under test has a numerical error that is nearly as
+        large as `tolerance`.
+        """
         probe_error = (
             deviation.own_error.max()
             if isinstance(deviation, Bias)
@@ -254,7 +264,11 @@ class _CheckedBands:
         )
 
     def _unsound(self, fault: str, tolerance: float) -> dict[str, Any]:
-        """Return the verdict on a matrix that is not a valid covariance."""
+        """Return a check's result when the matrix under test is not a valid covariance.
+
+        The verdict is "disagrees", unless the matrix was estimated with random vectors. Their error
+        could have caused the `fault`, so in that case only a remark is returned.
+        """
         if not self._error.sigma.any():
             return {"verdict": "disagrees", "remark": fault}
         return {
@@ -268,7 +282,11 @@ class _CheckedBands:
         return f"Give {where} an `exact_accuracy` of {accuracy:.2g}"
 
     def _probe_error(self, quantity: str) -> float:
-        """Return the largest error in `quantity` of a covariance estimated by random vectors."""
+        """Return the largest numerical error of the covariance model's prediction of `quantity`.
+
+        The error arises when the covariance is estimated with random vectors. `quantity` is the
+        sigma, the correlation or the chi².
+        """
         if quantity == "chi_squared":
             return self._error.of_chi_squared
         return float((self._error.sigma if quantity == "sigma" else self._error.correlation).max())

@@ -33,7 +33,7 @@ _FEWEST_NOISE_MAPS = 10
 
 @dataclass(frozen=True)
 class Side:
-    """One campaign's estimator in a comparison."""
+    """The results of one estimator in one of the campaigns that are being compared."""
 
     label: str  # of the campaign
     record: Record
@@ -48,7 +48,7 @@ class Side:
 
 
 class Lead(NamedTuple):
-    """How far the campaign with the smallest error is ahead of the second best."""
+    """The campaign with the smallest error bars, and its margin over the second-best campaign."""
 
     best: Side
     second: Side
@@ -59,7 +59,10 @@ class Lead(NamedTuple):
 
 @dataclass(frozen=True)
 class SideBySide:
-    """The comparison of the estimator `name` between campaigns, each of which is a `Side`."""
+    """A comparison of one estimator's results between two or more campaigns.
+
+    `name` is the name of the estimator, and `sides` holds its results in each campaign.
+    """
 
     name: str
     sides: Sequence[Side]
@@ -117,7 +120,10 @@ class SideBySide:
 
     @cached_property
     def shared_skies(self) -> Array | None:
-        """The realisations common to all campaigns; None if the seeds differ or few are shared."""
+        """The numbers of the realisations that all the compared campaigns have simulated.
+
+        This is None if the campaigns have different seeds, or too few realisations in common.
+        """
         seeds = {side.seed for side in self.sides}
         if len(seeds) > 1 or not self.is_simulated:
             return None
@@ -190,9 +196,11 @@ class SideBySide:
         return self._lead(self._log_parameter, self._noise)
 
     def _effect_of_windows(self, side: Side) -> float:
-        """Return ln of the factor that corrects one campaign's typical sigma for its windows.
+        """Return ln(corrected sigma / plain sigma) for one campaign, averaged over the bands.
 
-        The correction undoes the mixing of bands, so that campaigns can be compared.
+        Band window functions that mix neighbouring bands change the size of the error bars. The
+        corrected sigma has this effect removed, so that campaigns can be compared fairly. `side`
+        holds the campaign's results.
         """
         record, advised = side.record, advise(side.record).model
         model = advised if advised in record.models else None
@@ -236,9 +244,11 @@ class SideBySide:
 
     @cached_property
     def _band_powers(self) -> list[Replicas]:
-        """Each campaign's mean and sigma of (band power - expected), with jackknife replicas.
+        """For each campaign, the mean and the sigma of (measured - expected) band powers.
 
-        Without enough simulations, the mean is zero and sigma comes from the advised model.
+        Each comes with its jackknife replicas, which are the same statistic with one group of
+        realisations left out. If there are too few simulations, the mean is set to zero and sigma
+        is taken from the recommended covariance.
         """
 
         def of(side: Side) -> Replicas:
@@ -286,7 +296,10 @@ class SideBySide:
 
     @cached_property
     def _noise_maps(self) -> int | None:
-        """The fewest noise maps that the skies of any campaign share."""
+        """The smallest number of noise maps in any campaign that reuses its noise maps.
+
+        This is None if every sky of every campaign has its own noise.
+        """
         return min(filter(None, (side.record.noise_maps for side in self.sides)), default=None)
 
     @property
@@ -302,9 +315,11 @@ class SideBySide:
     def _replicas(
         self, index: Array, chunks: Iterator[Array], wanted: Array | None = None
     ) -> Replicas:
-        """Return the jackknife replicas of some rows.
+        """Return the mean and the sigma of some simulated values, with their jackknife replicas.
 
-        Skies that share a noise map share a group.
+        A replica is the same statistic with one group of realisations left out. `chunks` yields the
+        values, and `index` gives the realisation number of each row. Skies that share a noise map
+        are put in the same group.
         """
         wanted = self.shared_skies if wanted is None else wanted
         used = np.ones(len(index), bool) if wanted is None else np.isin(index, wanted)

@@ -36,11 +36,12 @@ IMPROBABLE = 0.01  # a map fits the theory if its PTE is between this and 1 minu
 def tested_map(
     observed: Record, simulated: Record | None = None, drawn: Array | None = None
 ) -> Record:
-    """Return the record of an observed map, with its chi² tests in `consistency`.
+    """Test an observed map against the theory, and return its results with the chi² tests added.
 
-    The map is ranked among the skies of `simulated`, if there are enough. Otherwise it is ranked
-    among `drawn`, the band powers (sky, spectrum, band) of skies drawn for this purpose. The
-    simulations also add their sample covariance and their corrected model to the record.
+    The map's chi² is ranked among those of the skies in `simulated`, a campaign's results, if there
+    are enough. Otherwise it is ranked among `drawn`, the band powers (sky, spectrum, band) of skies
+    drawn for this purpose. The tests are stored in `consistency`. The campaign's sample covariance
+    and its "corrected" covariance are also added to the results.
     """
     if simulated and simulated.realisations > 1:
         observed = _with_simulated_covariances(observed, simulated)
@@ -81,7 +82,11 @@ def map_verdict(observed: Record) -> MapVerdict:
 
 
 def _with_simulated_covariances(observed: Record, simulated: Record) -> Record:
-    """Add the corrected model and the sample covariance, which only a campaign can give."""
+    """Return an observed map's results, with two covariances from simulations added.
+
+    They are the sample covariance and the "corrected" covariance, which is an analytic covariance
+    rescaled to match the simulations.
+    """
     rows = [simulated.position(spectrum) for spectrum in observed.spectra]
     models = dict(observed.models)
     if CORRECTED in simulated.models and CORRECTED not in models:
@@ -98,7 +103,10 @@ def _with_simulated_covariances(observed: Record, simulated: Record) -> Record:
 def _chi_squared_test(
     observed: Record, spectra: list[str], simulated: Record | None, drawn: Array | None
 ) -> dict[str, Any]:
-    """Return the chi² of some spectra, without their withheld bands, and its PTE."""
+    """Return an observed map's chi² over some spectra, and its probability to exceed.
+
+    Band powers that are withheld because of aliasing are left out.
+    """
     kept = ~observed.left_out.ravel()[observed.entries(spectra)]
     entries = observed.entries(spectra)[kept]
     test: dict[str, Any] = {"spectrum": "all" if spectra[1:] else spectra[0]}
@@ -154,11 +162,12 @@ def _covariance_of(observed: Record, spectra: list[str], model: str) -> Array:
 def leave_one_out(
     residual: Array, covariance: Array, simulated: Record, entries: Array
 ) -> tuple[float, Array]:
-    """Return the chi² of the map and of each simulation, each under the scatter of the others.
+    """Return the chi² of the observed map and of each simulated sky, for ranking them together.
 
-    A sky has too low a chi² under a covariance that it helped to make, so it could not be ranked
-    fairly against the map. If a sky has chi² = x under the sum of the outer products of all skies,
-    it has x / (1 - x) when its own product is left out.
+    Each sky's chi² uses a covariance estimated from all the other skies. If a sky contributed to
+    its own covariance, its chi² would be too low. No new inverse is needed: if a sky has chi² = x
+    under the sum of the outer products of all skies, it has x / (1 - x) when its own product is
+    left out.
     """
     count, offset = simulated.realisations, (simulated.mean - simulated.expected).ravel()[entries]
     products = (count - 1) * covariance + count * np.outer(offset, offset)
@@ -215,11 +224,12 @@ def judge_null_tests(
     false_alarm_rate: float,
     drawn: Mapping[str, Array] | None = None,
 ) -> NullTestSet:
-    """Judge a map's null tests by ranking them among the simulations in `rows`.
+    """Judge a map's null tests, by ranking their chi² among those of simulated skies.
 
-    `observed` holds the map's band powers, by estimator and spectrum. If `rows` is empty, the skies
-    in `drawn` are used, provided that they are enough for the false-alarm rate. Withheld band
-    powers, which are NaN, are left out.
+    `observed` holds the map's band powers, by estimator and spectrum. `rows` selects the simulated
+    skies from `records`, which holds each estimator's results. If `rows` is empty, the skies in
+    `drawn` are used, provided that there are enough for the false-alarm rate. Band powers that are
+    withheld because of aliasing are NaN, and are left out.
     """
     skies = {name: records[name].samples[: rows.max(initial=-1) + 1][rows] for name in observed}
     if drawn and not len(rows):

@@ -158,7 +158,10 @@ class BandFit:
 
 
 def _slopes(mean: BandModel, steps: Array) -> Array:
-    """Return the derivatives (parameter, band power) of the mean at the truth."""
+    """Return the derivatives of the expected band powers with respect to the parameters.
+
+    They are finite differences at the true parameter values, with shape (parameter, band power).
+    """
     truth = mean.sky.truth
     centre, *moved = mean(np.vstack([truth, truth + np.diag(steps)]))
     return (moved - centre) / steps[:, None]
@@ -242,18 +245,20 @@ def fit_of_r(record: Record, model: str) -> Fit | None:
 
 
 def rows_that_test(model: str) -> slice:
-    """Return which realisations can be used to test a covariance model.
+    """Return the slice of the realisations that can be used to test a covariance model.
 
-    The corrected model is calibrated on the even rows, so only the odd rows can test it.
+    The "corrected" covariance is calibrated on the even-numbered rows of the simulated band powers,
+    so only the odd-numbered rows can test it. Any other covariance is tested on all rows.
     """
     return slice(1, None, 2) if model == CORRECTED else slice(None)
 
 
 @dataclass(frozen=True)
 class MainFit:
-    """The one fit that summaries quote for an estimator.
+    """The parameter fit that the summary and the report quote for an estimator.
 
-    It is the fit of r, or else of the first parameter, under the advised covariance.
+    It is the fit of r, or of the first parameter if r is not fitted. It uses the estimator's
+    recommended covariance.
     """
 
     record: Record
@@ -305,7 +310,7 @@ class MainFit:
 
     @property
     def rows(self) -> Array:
-        """The rows of the samples that were fitted."""
+        """The row numbers of the simulated skies to which the parameter was fitted."""
         every_row = np.arange(self.record.realisations)
         return every_row[rows_that_test(self.model)][: len(self.fit.values)]
 
@@ -325,10 +330,11 @@ class MainFit:
 
     @cached_property
     def biases(self) -> dict[str, float]:
-        """The bias, in sigma, of each parameter whose mean fit is shown to be over 0.1 sigma off.
+        """The bias, in units of sigma, of each parameter that is clearly biased by over 0.1 sigma.
 
-        Every likelihood with this covariance is tested. A key is the parameter's name, followed by
-        the likelihood unless that is the likelihood of the main fit.
+        The bias is the mean of the best fits minus the true value. Every likelihood that uses this
+        fit's covariance is tested. The dict is keyed by the parameter's name, followed by the name
+        of the likelihood if that differs from this fit's likelihood.
         """
         fits = {self.fit.parameter: self.fit}
         for model, likelihood in self.record.fits:
@@ -364,9 +370,10 @@ class MainFit:
 
     @property
     def lost_bands(self) -> Array:
-        """Which fitted band powers (spectrum, band) would be withheld from a real map.
+        """Flags (spectrum, band) for fitted band powers that aliasing would spoil in a real map.
 
-        All are False if the record is already that of an observed map.
+        mcsim would withhold these band powers from a real map's results. All flags are False if the
+        fit is already that of an observed map.
         """
         record, is_fitted = self.record, np.zeros(self.record.expected.shape, bool)
         if record.withheld is None or record.is_observed or self.model == PIXEL or not self.keys:

@@ -30,7 +30,7 @@ class FitKind(NamedTuple):
 
 @dataclass(frozen=True)
 class Fit:
-    """A parameter fitted to each realisation, under one likelihood and one model's covariance.
+    """The fits of one parameter to each realisation, with one likelihood and one covariance.
 
     Attributes
     ----------
@@ -111,7 +111,10 @@ class Fit:
 
     @property
     def is_far_off(self) -> bool:
-        """Whether a map's fit lies too far from the theory that its covariance was made for."""
+        """Whether an observed map's best fit is many sigma from the parameter's assumed value.
+
+        The covariance was computed for the assumed value, so it may not suit such a map.
+        """
         return bool(abs(self.values[0] - self.truth) > _FAR * self.sigma)
 
     @property
@@ -154,7 +157,7 @@ class Fit:
 
     @property
     def coverage(self) -> float:
-        """The fraction of one-sigma intervals that hold the truth, which should be 0.683."""
+        """The fraction of one-sigma intervals that contain the true value. It should be 0.683."""
         return self.coverage_at(ONE_SIGMA)
 
     def coverage_at(self, level: float, side: Side = "both") -> float:

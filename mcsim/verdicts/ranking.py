@@ -68,7 +68,7 @@ def have_like_bands(first: Record, second: Record) -> bool:
 
 @dataclass(frozen=True)
 class Rival:
-    """One estimator of the sky in a ranking."""
+    """One of the estimators that are being ranked by the size of their error bars."""
 
     record: Record
     relative: Mapping[BandKey, float]  # comparable sigma / the smallest of any estimator
@@ -144,7 +144,7 @@ class Ranking:
 
     @cached_property
     def by_parameter(self) -> list[Score]:
-        """The errors of the parameter, if two or more estimators have fitted it."""
+        """Each estimator's error on the fitted parameter, or [] if fewer than two have a fit."""
         scores = [
             Score(rival, rival.main.sigma, rival.main.noise)
             for rival in self.rivals
@@ -154,13 +154,20 @@ class Ranking:
 
     @cached_property
     def by_bands(self) -> list[Score]:
-        """The relative sigma of each estimator in a typical band."""
+        """Each estimator's typical error bar, relative to the smallest of any estimator.
+
+        The ratio is taken in each band, and its geometric mean over the bands is used.
+        """
         sigmas = [(rival, rival.relative_sigma()) for rival in self.rivals]
         return [Score(rival, sigma[0]) for rival, sigma in sigmas if sigma]
 
     @cached_property
     def best(self) -> Rival | None:
-        """The estimator with the least error of the parameter, or else `best_by_bands`."""
+        """The estimator with the smallest error on the fitted parameter.
+
+        If the parameter does not decide it, this is the estimator with the smallest band-power
+        errors (`best_by_bands`).
+        """
         return _winner(_unbiased(self.by_parameter)) or self.best_by_bands
 
     @cached_property
@@ -174,7 +181,7 @@ class Ranking:
 
 
 def _unbiased(scores: list[Score]) -> list[Score]:
-    """Drop the estimators that are shown to be biased, unless all are."""
+    """Return `scores` without the estimators that are shown to be biased, unless all are."""
     return [score for score in scores if not score.rival.is_biased] or scores
 
 
@@ -261,7 +268,11 @@ class Trust:
 
     @property
     def state(self) -> State:
-        """The overall state. It is "holds" only if every band holds, and nothing fails."""
+        """A word for how far the error bars can be trusted, such as "holds" or "fails".
+
+        It is "holds" only if the simulations confirm the error bars in every band, no check has
+        failed, and no bias was found.
+        """
         if self.failed_checks or self.advice.bias or self.biased_parameter:
             return "fails"
         if self.miscovering_fit and self.advice.state != "fails":

@@ -91,7 +91,7 @@ class NamedCovariance:
 
 @dataclass(frozen=True, eq=False)
 class SampleMoments:
-    """The moments of the samples. One sample gives only a mean."""
+    """The mean, covariance and scatter of the simulated band powers. One sky gives only a mean."""
 
     mean: Array  # (S, B)
     covariance: Readable | None = None  # (S, B, S, B), divided by n - 1
@@ -112,10 +112,11 @@ class Theory:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Record:
-    """The labels, samples, moments and covariances of one estimator.
+    """All the results of one estimator: its bands, simulated band powers and covariances.
 
-    Where a method takes a `model`, None stands for the covariance of the samples. A method that
-    needs more samples than there are raises InputError. Callers must not change the arrays.
+    An argument `model` is the name of a covariance model, and None selects the sample covariance of
+    the simulations. A method raises InputError if it needs more simulated skies than there are.
+    Callers must not change the arrays.
     """
 
     name: str
@@ -172,7 +173,7 @@ class Record:
         name: str = "pipeline",
         **known: Any,
     ) -> "Record":
-        """Make a record from band powers and the covariances that claim to describe them.
+        """Build an estimator's results from arrays of band powers and the covariances to test.
 
         Parameters
         ----------
@@ -301,21 +302,24 @@ class Record:
         return self.samples.shape[0]
 
     def chunks(self, start: int = 0, stop: int | None = None) -> Iterator[Array]:
-        """Read the samples from row `start` to row `stop`, in pieces that memory can hold."""
+        """Yield the band powers of the skies in rows `start` to `stop`, a few rows at a time."""
         stop = self.realisations if stop is None else stop
         for first in range(start, stop, _CHUNK_ROWS):
             yield self.samples[first : min(first + _CHUNK_ROWS, stop)]
 
     @property
     def independent_rows(self) -> Array:
-        """The rows of independent skies. Of skies that share a noise map, only the first counts."""
+        """The row numbers of a set of simulated skies that are independent of each other.
+
+        If several skies share a noise map, only the first of them is included.
+        """
         if self.noise_map_numbers is None:
             return np.arange(self.realisations)
         return np.unique(self.noise_map_numbers, return_index=True)[1]
 
     @property
     def noise_maps(self) -> int | None:
-        """How many noise maps the skies share, or None if each sky has its own."""
+        """The number of noise maps that the skies reuse, or None if each sky has its own noise."""
         return None if self.noise_map_numbers is None else int(self.noise_map_numbers.max()) + 1
 
     @property
@@ -333,10 +337,10 @@ class Record:
         return self._measured(self.moments and self.moments.scatter, "scatter")
 
     def scatter_to_test(self, model: str | None) -> Scatter:
-        """Return the simulated moments with which to test the covariance model `model`.
+        """Return the simulated scatter of the band powers, for testing the covariance `model`.
 
-        Control variates are used if there are any. The "corrected" covariance gets only the skies
-        that were not used to calibrate it.
+        The "corrected" covariance is calibrated on some of the skies, so its test uses only the
+        other skies. Any other test uses all the skies, with control variates if there are any.
         """
         if model == CORRECTED:
             return self._measured(self.held_out, "scatter")
@@ -536,7 +540,10 @@ class Record:
         return fits[parameter]
 
     def independent_fits(self, fit: Fit) -> int:
-        """Return how many of the fitted values are independent: at most one for each noise map."""
+        """Return how many of the best fits to simulated skies are independent of each other.
+
+        Skies that share a noise map are not independent, so they count as one.
+        """
         return min(len(fit.values), self.noise_maps or len(fit.values))
 
 

@@ -55,5 +55,8 @@ class Check(Struct, frozen=True):
 
     @property
     def judged_quantity(self) -> str:
-        """The `quantity`, which by default is sigma if a model is named, and otherwise the bias."""
+        """The quantity to test: `quantity` if the user set it, and otherwise a default.
+
+        The default is sigma if the check names a covariance model, and the bias if it does not.
+        """
         return self.quantity or ("sigma" if self.model else "bias")
