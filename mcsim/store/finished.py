@@ -20,10 +20,11 @@ _MOST_NAMED = 10
 
 @dataclass(frozen=True)
 class Finished:
-    """The finished blocks of each estimator.
+    """An index of the band powers that are stored in a campaign's folder, by estimator.
 
-    `records[name][first]` describes the block that starts at realisation `first`. It holds the
-    block's longest record, and the column of that record at which the estimator's numbers begin.
+    Consecutive realisations are stored together in blocks. `records[name][first]` is for the
+    estimator `name` and the block that starts at realisation `first`. It holds the header of the
+    longest stored copy of that block, and the column at which the estimator's band powers begin.
     """
 
     records: Mapping[str, Mapping[int, tuple[BlockRecord, int]]]

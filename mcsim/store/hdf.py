@@ -75,12 +75,12 @@ def estimator_path(name: str) -> str:
 
 
 def samples_path(name: str) -> str:
-    """Return the dataset that holds an estimator's samples, or the skies' own spectra."""
+    """Return the HDF5 path of an estimator's simulated band powers, or of the input spectra."""
     return "sky/input_spectra" if name == INPUT_SPECTRA else f"{estimator_path(name)}/samples"
 
 
 def covariance_path(model: str, first: str, second: str) -> str:
-    """Return the dataset that holds a model's covariance of one estimator, or between two."""
+    """Return the HDF5 path of a covariance matrix of one estimator, or between two estimators."""
     if first == second:
         return f"{estimator_path(first)}/predicted/{escape(model)}"
     return "/".join(map(escape, ["cross", first, second, model]))

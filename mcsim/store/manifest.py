@@ -23,9 +23,10 @@ Trace = dict[str, list[list[float]]]
 
 
 class Series(Struct, frozen=True):
-    """Says where an estimator's band powers are in the log files.
+    """The location of an estimator's band powers in the log files that store the simulations.
 
-    They are in the entries that carry this `id`, and begin at column `start`.
+    The band powers are in the log entries that are labelled with this `id`, and begin at column
+    `start`.
     """
 
     id: Annotated[str, Meta(pattern="^[0-9a-f]{16}$")]
@@ -88,7 +89,7 @@ class Manifest(Struct, frozen=True, kw_only=True):
 
     @property
     def estimator_settings(self) -> dict[str, dict[str, Any]]:
-        """The settings of every estimator in the blocks, even if the campaign now leaves it out."""
+        """The settings of every estimator with stored band powers, even one no longer in use."""
         return {name: estimator.settings for name, estimator in self.stored.items()}
 
     @property
@@ -97,12 +98,18 @@ class Manifest(Struct, frozen=True, kw_only=True):
         return {series.id for estimator in self.wanted.values() for series in estimator.series}
 
     def blocks(self) -> list[tuple[int, int]]:
-        """Return the first realisation and the length of each block that the campaign needs."""
+        """Return (first realisation, count) for each block of realisations in the campaign.
+
+        A block is a group of consecutive realisations that are stored together.
+        """
         wanted, size = self.realisations, self.block_size
         return [(first, min(size, wanted - first)) for first in range(0, wanted, size)]
 
     def migrate(self, campaign: dict[str, Any]) -> None:
-        """Fill a campaign's table, in place, with the defaults with which the folder began."""
+        """Fill the unset keys of `campaign`, in place, with the folder's original defaults.
+
+        A folder that was begun by an older mcsim keeps the default settings of that version.
+        """
         if self.pins:
             migration.pin(campaign, self.pins)
 
@@ -113,7 +120,7 @@ class Manifest(Struct, frozen=True, kw_only=True):
 
     @classmethod
     def read(cls, out: Path) -> "Manifest":
-        """Return a folder's manifest in today's format. The file is left as it is."""
+        """Read a folder's campaign.json, converted to the current format. The file is unchanged."""
         path = out / NAME
         if not disk.is_there(path):
             raise InputError(
@@ -143,9 +150,10 @@ class Manifest(Struct, frozen=True, kw_only=True):
 
 
 def is_behind(out: Path, settings: dict[str, Any]) -> bool:
-    """Return whether the folder's campaign now has more realisations or other checks.
+    """Return whether the results in the folder `out` are out of date.
 
-    `settings` are the settings stored in the folder's results.
+    `settings` are the settings stored with the results. They are out of date if the folder's
+    campaign.json now asks for more realisations, or for different checks.
     """
     if not disk.is_there(out / NAME):
         return False

@@ -50,12 +50,12 @@ def settings(stored: Table, version: int) -> Table:
 
 
 def settings_of_results(attributes: Mapping[str, Any]) -> Table:
-    """Return the settings among the attributes of a results file, in today's form."""
+    """Return the settings stored in a results file's attributes, in the current format."""
     return settings(tomllib.loads(attributes["campaign"]), int(attributes["format_version"]))
 
 
 def manifest(fields: Table) -> Table:
-    """Return the fields of a `campaign.json` of any format in today's form."""
+    """Convert the contents of a campaign.json of any format version to the current format."""
     version = fields["format_version"]
     if version < 2:
         fields = _with_series(fields)
@@ -184,7 +184,7 @@ def _fill(table: Table, defaults: Table) -> None:
 
 
 def _section(table: Any, *names: str) -> Table:
-    """Return a nested table. If there is none, return a new empty dict that nothing else holds."""
+    """Return a nested table of settings. If it is missing, return a new, unattached empty dict."""
     for name in names:
         table = table.get(name) if isinstance(table, dict) else None
     return table if isinstance(table, dict) else {}

@@ -174,7 +174,7 @@ class ResultsFile:
 
     @property
     def index(self) -> Array:
-        """The number of the realisation in each row of the samples."""
+        """The realisation number of each row of the simulated band powers."""
         return self.file["index"][()] if "index" in self.file else np.arange(self.realisations)
 
     @property
@@ -185,19 +185,22 @@ class ResultsFile:
 
     @property
     def independent_rows(self) -> Array:
-        """The rows of independent skies. Of skies that share a noise map, only the first counts."""
+        """The row numbers of a set of simulated skies that are independent of each other.
+
+        If several skies share a noise map, only the first of them is included.
+        """
         return max(self.records, key=lambda record: record.realisations).independent_rows
 
     # The verdicts.
 
     @cached_property
     def verdicts(self) -> list[dict[str, Any]]:
-        """The entries of verdicts.json."""
+        """The result of each of the campaign's checks, as written to verdicts.json."""
         planned = {"planned": self.settings.run.realisations} if self.unfinished else {}
         return [entry | planned for entry in self.verdicts_at(RISK)]
 
     def verdicts_at(self, risk: float) -> list[dict[str, Any]]:
-        """Judge the campaign's checks with this chance of a wrong verdict."""
+        """Return the verdict of each check, allowing a probability `risk` of a wrong verdict."""
         return [
             checks.verdict(check, self.record(str(check.estimator)), self.realisations, risk)
             for check in self.settings.checks
@@ -373,7 +376,11 @@ class ResultsFile:
         }
 
     def _stored_fits(self, group: h5py.Group) -> dict[FitKind, tuple[str, Any]]:
-        """Find an estimator's fits, in the order of [fit]. All estimators share the pixel fit."""
+        """Find the parameter fits stored in an estimator's HDF5 `group`, in the order of [fit].
+
+        Fits of the pixel likelihood are stored only once, and are listed for every estimator that
+        is not a null test.
+        """
         by_likelihood = dict(group.get("fits", {}))
         if "null_test" not in group.attrs:
             by_likelihood |= dict(self.file.get("fits", {}))
@@ -387,7 +394,10 @@ class ResultsFile:
         }
 
     def chosen(self, name: str) -> dict[str, float]:
-        """Return what an estimator chose for itself, such as a hybrid's transition_ell."""
+        """Return the settings that were chosen automatically for the estimator `name`.
+
+        An example is a hybrid estimator's transition_ell.
+        """
         attributes = self.file[hdf.estimator_path(name)]["chosen"].attrs
         return {key: value.item() for key, value in attributes.items()}
 
@@ -403,7 +413,7 @@ class ResultsFile:
         return BlockMatrix.from_dense(dataset, self._spectra(name), NINE).by_all_pairs(fields)
 
     def hybrid_weights(self, name: str) -> dict[str, BlockMatrix]:
-        """Return a hybrid's weights, by the name of each input."""
+        """Return the weight matrix that a hybrid gives to each estimator it combines, by name."""
         stored = _members(self.file[hdf.estimator_path(name)]["combination"])
         return {
             source: BlockMatrix.from_dense(dataset, self._spectra(name), self._spectra(source))

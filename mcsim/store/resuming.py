@@ -134,7 +134,11 @@ def estimator_changes(
 def stored_choices(
     known: Manifest | None, campaign: Campaign, checksums: Mapping[str, str]
 ) -> dict[str, dict[str, float]]:
-    """Return the stored iteration coefficients of each estimator that has not changed."""
+    """Return the solver values that an earlier run chose for each iterative QML estimator.
+
+    `known` is the contents of the folder's campaign.json, or None. Estimators whose settings have
+    changed since that run are left out.
+    """
     if known is None:
         return {}
     same = (
@@ -208,7 +212,7 @@ def next_manifest(
 
 
 def _changed_kinds_of_maps(known: Manifest, campaign: Campaign) -> list[str]:
-    """List the foregrounds that changed between one fixed map and a map for each realisation."""
+    """List the foregrounds that changed from one fixed map to a map per realisation, or back."""
     kinds = {True: "one for all realisations", False: "numbered"}
     return [
         f"{maps.key} were {kinds[not maps.is_fixed]} and are now {kinds[maps.is_fixed]}"

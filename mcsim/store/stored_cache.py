@@ -27,7 +27,11 @@ def _path_of(folder: Path, label: str, key: str) -> Path:
 
 
 class ReadOnlyCache(SetupCache):
-    """Set-up for one process, which reads what a folder holds and makes the rest in memory."""
+    """A cache of precomputed results, such as coupling matrices, that never writes to disk.
+
+    It serves a single process. It reads the results that a campaign's folder already holds, and
+    computes any others in memory.
+    """
 
     def __init__(self, folder: Path) -> None:
         super().__init__()
@@ -41,11 +45,11 @@ class ReadOnlyCache(SetupCache):
 
 
 class StoredCache(SetupCache):
-    """A cache of set-up in the campaign's folder, which all ranks compute together.
+    """A cache of precomputed results, such as coupling matrices, in the campaign's folder.
 
-    Every rank must ask for the same results in the same order, inside `locked`. A single rank may
-    ask again for a result that all ranks have had, so nothing is dropped from the cache. The
-    results are files mapped into memory, so a node holds only one copy.
+    All MPI ranks compute each result together, so every rank must ask for the same results in the
+    same order, inside `locked`. Nothing is dropped from the cache, so a single rank may ask again
+    for an earlier result. The results are files mapped into memory, so a node holds only one copy.
     """
 
     def __init__(self, folder: Path, session: Session) -> None:
@@ -55,7 +59,7 @@ class StoredCache(SetupCache):
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Keep other runs from making the same set-up meanwhile."""
+        """Lock the cache's folder, so that no other run computes the same results meanwhile."""
         waits, held = itertools.count(), []
 
         def waiting() -> None:
@@ -84,7 +88,7 @@ class StoredCache(SetupCache):
             array_file.page_out(arrays)
 
     def _require_shared(self) -> None:
-        """Raise InputError unless every rank can see a file that rank 0 has just made."""
+        """Raise InputError unless every MPI rank can see a file that rank 0 has just made."""
         team = self._session.team
         if team.size == 1:
             return

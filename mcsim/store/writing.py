@@ -146,14 +146,17 @@ class ResultsWriter:
         source.file.copy(path, self._file, path)
 
     def provenance(self, provenance: Mapping[str, Any]) -> None:
-        """Store the provenance. The kind and the key of each warning stand beside its text."""
+        """Store how the results were made, including each warning's text, kind and setting."""
         notices = {"notices": _fields_of(provenance["warnings"])}
         self._file.attrs["provenance"] = json.dumps({**provenance, **notices})
 
     # The parts that come from samples.
 
     def label(self, campaign: Campaign, command: str, counts: Mapping[str, int]) -> None:
-        """Store the campaign's settings, and make room for `counts` samples of each estimator."""
+        """Store the campaign's settings, and allocate the arrays of simulated band powers.
+
+        `counts` gives the number of realisations of each estimator.
+        """
         self._file.attrs.update(
             format_version=FORMAT_VERSION,  # the format of the settings, even in an old prediction
             mcsim_version=VERSION,
@@ -180,14 +183,17 @@ class ResultsWriter:
         self._file["index"] = index
 
     def samples(self, name: str, start: int, rows: Array) -> None:
-        """Store some rows (sky, entry) of an estimator's samples, from the row `start`."""
+        """Store an estimator's band powers for some skies, one row per sky, from row `start`."""
         dataset = self._file[hdf.samples_path(name)]
         dataset[start : start + len(rows)] = rows.reshape(-1, *dataset.shape[1:])
 
     def moments(
         self, name: str, moments: SampleMoments, controlled: bool, noise_maps: int | None
     ) -> None:
-        """Store the moments of the samples, with or without control variates."""
+        """Store the mean, scatter and covariance of an estimator's simulated band powers.
+
+        `controlled` says whether they were computed with control variates.
+        """
         group = self._group(name)
         if noise_maps:
             group.attrs["noise_maps"] = noise_maps
@@ -212,7 +218,7 @@ class ResultsWriter:
         hdf.subgroup(self._group(name), "chi_squared")[hdf.escape(model)] = values
 
     def fits(self, name: str, kind: FitKind, fits: Mapping[str, Fit] | Notice) -> None:
-        """Store the fits of all parameters to an estimator, or the reason why there are none."""
+        """Store the parameter fits to an estimator's band powers, or why there are none."""
         _write_fits(self._group(name), kind, fits)
 
     def pixel_fits(self, fits: Mapping[str, Fit] | Notice) -> None:
@@ -220,7 +226,7 @@ class ResultsWriter:
         _write_fits(self._file, FitKind(PIXEL, PIXEL), fits)
 
     def observed_map(self, record: Record) -> None:
-        """Store a map's band powers and tests, and the covariances that simulations gave it."""
+        """Store an observed map's band powers, its tests, and any covariances from simulations."""
         group = self._group(record.name)
         group["samples"][0] = group["mean"] = record.mean
         if record.aliasing is not None:
@@ -263,7 +269,7 @@ def new_prediction(path: Path) -> Iterator[ResultsWriter]:
 
 @dataclass(frozen=True)
 class Draft:
-    """A results file under its temporary name. The first rank writes it, while the others wait."""
+    """A results file under its temporary name. MPI rank 0 writes it, while the others wait."""
 
     path: Path
     session: Session
@@ -363,7 +369,7 @@ def _copy_predicted(source: h5py.Group, target: h5py.Group) -> None:
 
 
 def _previews(maps: Iterable[Array]) -> Array:
-    """Return some maps of each channel, coarse enough to plot and to keep."""
+    """Return low-resolution copies of each channel's maps, to be stored for plotting."""
 
     def coarse(values: Array) -> Array:
         nside = min(healpix.nside_of(values.shape[-1]), PREVIEW_NSIDE)
