@@ -173,7 +173,10 @@ def _read(maps: Any, campaign: Campaign) -> Skies:
 def _measure(
     skies: Skies, full_campaign: Campaign, applied: Campaign, estimators: Estimators
 ) -> tuple[Admitted, dict[str, Array]]:
-    """Check the maps, and return them with the band powers of every estimator except hybrids."""
+    """Check the user's observed maps, and measure their band powers.
+
+    Returns the checked maps and the band powers. Hybrid estimators are not measured here.
+    """
     experiment, stokes = estimators.experiment, skies.stokes
     if not (pixel_fits.is_wanted(full_campaign) or experiment.model.is_filtered):
         spectra = [spectrum for bands in applied.layouts.values() for spectrum in bands.spectra]
@@ -200,9 +203,11 @@ def _aliasing(estimators: Estimators, maps: Admitted) -> dict[str, Aliasing]:
 
 
 def _require_keys_of_a_real_map(pinned: Campaign, today: Campaign, home: Path) -> None:
-    """Refuse a real map if the simulations' folder has old defaults that suit only ideal maps.
+    """Refuse a real map if it is to be compared with simulations that used unsuitable defaults.
 
-    Before mcsim 0.3, the pixel window and the removal of the dipole were off by default.
+    Before mcsim 0.3, the pixel window and the removal of the dipole were off by default, but a real
+    map needs both. `pinned` is the campaign with the old defaults of the simulations' folder
+    `home`, and `today` is the same campaign with the current defaults.
     """
     old_keys = []
     if today.settings.sky.pixel_window and not pinned.settings.sky.pixel_window:
@@ -388,11 +393,11 @@ def _for_map(campaign: Campaign, stokes: str) -> Campaign:
 def _reference_skies(
     campaign: Campaign, estimators: Estimators, prediction: ResultsFile, team: Team
 ) -> dict[str, Array]:
-    """Simulate Gaussian skies with which to compare an observed map, and return band powers.
+    """Simulate Gaussian skies to compare with an observed map, and return their band powers.
 
-    Each estimator gets an array with shape (sky, spectrum, band). All MPI ranks share the work, and
-    only rank 0 gets the result. No skies are drawn if they would take too long. Custom estimators
-    are left out, because their cost is unknown.
+    The result has an array with shape (sky, spectrum, band) for each estimator. All MPI ranks share
+    the work, and only rank 0 receives the result. No skies are drawn if they would take too long.
+    Custom estimators are left out, because their cost is unknown.
     """
     specs = {
         name: spec

@@ -35,7 +35,10 @@ def is_wanted(campaign: Campaign) -> bool:
 
 
 def make(prepared: Prepared, out: Path, session: Session) -> None:
-    """Fit every realisation, unless the folder has the fits already. All ranks share the work."""
+    """Fit the pixel likelihood to every realisation, unless the folder already has the fits.
+
+    All MPI ranks share the work.
+    """
     campaign, estimators, cache, manifest = prepared
     path, count = _path(out, campaign, manifest), manifest.realisations
     if not is_wanted(campaign) or session.team.on_root(lambda: _stored_count(path)) >= count:
@@ -71,7 +74,10 @@ def make(prepared: Prepared, out: Path, session: Session) -> None:
 def stored(
     out: Path, campaign: Campaign, manifest: Manifest, prediction: ResultsFile, index: Array
 ) -> dict[str, Fit] | Notice:
-    """Return the stored fits of the realisations in `index`, or the reason why there are none."""
+    """Return the stored pixel-likelihood fits of the realisations in `index`.
+
+    If there are no fits, return the reason instead.
+    """
     path, keys = _path(out, campaign, manifest), campaign.settings.fit
     assert keys and keys.parameters
     if _stored_count(path) <= index.max():

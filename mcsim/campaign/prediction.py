@@ -91,7 +91,10 @@ def write_prediction(
 
 @dataclass(frozen=True)
 class Reusable:
-    """The windows and covariances of estimators whose settings have not changed in a folder."""
+    """The stored band windows and covariances that a new run can copy instead of computing.
+
+    They belong to the estimators whose settings have not changed since the folder's last run.
+    """
 
     path: Path | None = None  # the file that holds the windows and covariances
     estimators: frozenset[str] = frozenset()
@@ -385,5 +388,5 @@ def covariance_between(
 
 
 def with_inputs(spec: Spec) -> set[str]:
-    """Return the names of an estimator and of all the estimators that it is made from."""
+    """Return the name of an estimator, and the names of any estimators that it combines."""
     return {spec.name}.union(*map(with_inputs, spec.inputs.values()))

@@ -45,7 +45,10 @@ Block = tuple[int, int]  # the number of a block's first realisation, and the bl
 
 
 def reduce_blocks(out: Path, campaign: Campaign, manifest: Manifest, session: Session) -> None:
-    """Write the results. Rank 0 copies the samples, and all ranks compute the statistics."""
+    """Write a campaign's results file from the band powers stored in the folder `out`.
+
+    MPI rank 0 copies the band powers, and all ranks compute their statistics.
+    """
     team, path = session.team, out / "setup" / manifest.prediction
     finished = finished_blocks(out, manifest, session)
     blocks: list[Block] = []  # only the first rank fills this
@@ -113,7 +116,10 @@ def new_results(
 
 
 def _seconds_alone(campaign: Campaign, prediction: ResultsFile) -> dict[str, tuple[float, float]]:
-    """Return each estimator's typical seconds for one sky and for set-up, if run alone."""
+    """Return each estimator's typical run time, in seconds, if it were the only estimator.
+
+    There are two times: one to measure a sky, and one to build the estimator beforehand.
+    """
 
     def with_chosen_steps(spec: Spec) -> Spec:
         chosen = prediction.chosen(spec.name)
@@ -183,7 +189,7 @@ def _caught_up(campaign: Campaign, finished: Finished, blocks: list[Block]) -> l
 
 @dataclass(frozen=True)
 class Hybrids:
-    """The weights with which each hybrid estimator combines the band powers of its inputs."""
+    """The weights with which each hybrid estimator combines other estimators' band powers."""
 
     campaign: Campaign
     weights: Mapping[str, Mapping[str, BlockMatrix]]  # by the hybrid's name, then the input's
@@ -244,7 +250,10 @@ def _copy_blocks(
 
 
 class _Statistics:
-    """Computes the statistics of one estimator's samples. Each rank reads only its own rows."""
+    """Computes the statistics of one estimator's simulated band powers.
+
+    Each MPI rank reads only its own share of the realisations.
+    """
 
     def __init__(
         self,
@@ -371,7 +380,7 @@ class _Statistics:
             fit_and_store(likelihood)
 
     def _moments(self, controlled: bool, parity: int | None = None) -> Moments:
-        """Return the moments of all the samples, including their covariance.
+        """Return the mean and the covariance of the simulated band powers.
 
         With `parity` 0 or 1, only the even or odd rows are used, and no covariance is computed.
         """

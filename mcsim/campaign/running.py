@@ -151,7 +151,10 @@ def check_before_queueing(campaign: CampaignLike, out: Path, overrides: Override
 def _begin_in(
     out: Path, campaign: CampaignLike, realisations: int | None, overrides: Overrides, work: Session
 ) -> tuple[Campaign, dict[str, str]]:
-    """Read a campaign for the folder `out`, and return it with the checksums of its inputs."""
+    """Read a campaign that will run in the folder `out`, and apply any changes to its settings.
+
+    Returns the campaign and the checksums of its input files.
+    """
     changes = {**(overrides or {}), **({} if realisations is None else {_COUNT: realisations})}
     definition, checksums = begin(campaign, changes, work, out)
     return keeping_what_is_stored(definition, _COUNT in changes, out, work), checksums

@@ -117,7 +117,7 @@ def simulate_missing(
 
 
 class _WithinBatch(Progress):
-    """Shows progress, and allows a stop, while one batch of skies is being simulated."""
+    """Shows progress while a batch of skies is simulated, and stops if a stop is requested."""
 
     def __init__(self, bar: tqdm) -> None:
         self._bar = bar
