@@ -245,7 +245,10 @@ def _real_and_ideal(
 
 
 def _weighted_modes(estimator: BuiltEstimator, channel: str, maps: Array) -> Array:
-    """Return the modes of weighted or masked maps, scaled to preserve their power."""
+    """Return the harmonic modes of maps multiplied by an estimator's pixel weights or mask.
+
+    The weights are normalised to a mean square of 1, so that the power of the maps is preserved.
+    """
     model = estimator.observation.channels[channel]
     weight = estimator.pixel_weights.get(channel, model.mask)
     weight = weight / weight.max()

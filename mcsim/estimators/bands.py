@@ -142,7 +142,7 @@ def _invertible_parts(matrix: BlockMatrix) -> list[BlockMatrix]:
 
 
 def _condition(square: BlockMatrix) -> float:
-    """Return the condition number of a binned coupling, after scaling it to a unit diagonal."""
+    """Return the condition number of a binned mode-coupling matrix, scaled to a unit diagonal."""
     worst = 0.0
     for part in _invertible_parts(square):
         matrix = part.flat()
@@ -157,7 +157,7 @@ def _condition(square: BlockMatrix) -> float:
 
 
 def _wider_bands(binned: Binned, bands: Bands) -> str:
-    """Return advice that names a band width whose coupling is well conditioned."""
+    """Return advice that names a band width at which the mode-coupling matrix can be inverted."""
     width = int(np.median(np.diff(bands.edges)))
     while width < bands.lmax:
         width += max(1, width // 4)

@@ -119,7 +119,7 @@ class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
         return ()
 
     def with_defaults(self, size: Size) -> Self:
-        """Return these keys, with the defaults that depend on the observation filled in."""
+        """Return these settings, with the defaults that depend on the observation filled in."""
         return self
 
     def input_names(self) -> tuple[str, ...]:
@@ -127,23 +127,27 @@ class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
         return ()
 
     def needs_whole_maps(self) -> bool:
-        """Return False if the estimator can take its maps a few rings at a time."""
+        """Return whether the estimator needs whole maps in memory at once.
+
+        If not, it can process a map a few HEALPix rings at a time.
+        """
         return True
 
     def weighs_by_modes(self) -> bool:
-        """Return whether this is a hybrid whose weights need the exact sum over all modes.
+        """Return whether this is a hybrid whose weights need a covariance summed over all modes.
 
-        Such a hybrid's covariances are also summed over all modes. Its weights would magnify the
-        error of an estimate from random probe vectors.
+        The faster alternative is to estimate the covariance with random vectors, but the weights of
+        such a hybrid would magnify the error of that estimate. Its own covariances are therefore
+        also summed over all modes.
         """
         return False
 
     def combinable(self) -> bool:
-        """Return whether the estimator can be an input of a hybrid estimator."""
+        """Return whether a hybrid estimator can combine this estimator with others."""
         return False
 
     def layout(self, size: Size, inputs: Mapping[str, "Spec"]) -> Layout:
-        """Return the estimator's spectra and bands, or refuse keys that conflict."""
+        """Return the estimator's spectra and bands. Raise InputError if its settings conflict."""
         return self._layout(size, self._bands(size.lmax, sky_lmax_name()))
 
     def _layout(self, size: Size, bands: Bands) -> Layout:
@@ -200,9 +204,9 @@ class Spec:
     def accuracy(self) -> float:
         """The allowed fractional error of each sigma in the exact covariance.
 
-        With 0, the covariance is summed over every mode, without random probe vectors. A hybrid
-        that sets no `exact_accuracy` takes the strictest value among its inputs, unless its weights
-        are summed over every mode.
+        With 0, the covariance is summed over every mode. Otherwise it is estimated with random
+        vectors. A hybrid that sets no `exact_accuracy` takes the strictest value among the
+        estimators that it combines, unless its weights need the sum over every mode.
         """
         if self.config.accuracy or self.config.weighs_by_modes():
             return self.config.accuracy
@@ -210,17 +214,17 @@ class Spec:
 
     @property
     def leaves(self) -> list["Spec"]:
-        """The estimators that read the maps: a hybrid's inputs, or else this estimator."""
+        """The estimators that a hybrid combines, or just this estimator if it is not a hybrid."""
         return [leaf for spec in self.inputs.values() for leaf in spec.leaves] or [self]
 
     @property
     def iterates(self) -> bool:
-        """Whether the estimator, or any of its inputs, is QML with the iterative solver."""
+        """Whether this estimator, or any that it combines, is QML with the iterative solver."""
         return any(leaf.config.iterates for leaf in self.leaves)
 
     @property
     def channels_read(self) -> tuple[str, ...]:
-        """The channels whose maps the estimator, or any of its inputs, reads."""
+        """The channels whose maps are read by this estimator, or by any that it combines."""
         return tuple(dict.fromkeys(name for leaf in self.leaves for name in leaf.layout.channels))
 
 
@@ -240,7 +244,7 @@ class NoiseMaps:
 
 @dataclass(frozen=True)
 class Parts:
-    """Everything that an estimator is built from."""
+    """The observation, the cache and the other objects that are needed to build an estimator."""
 
     observation: ObservationModel
     real_sky: RealSky

@@ -71,9 +71,10 @@ class WindowAccuracy:
 
     @property
     def first_lattices(self) -> int:
-        """The number of sparse sets of modes with which QML's response is first measured.
+        """The initial number of sets into which the sky's modes are divided for iterative QML.
 
-        `probed_response.probe_signal` divides the sky's modes into these sets, or lattices.
+        QML's mean response to the signal is measured on test skies that each contain only one
+        sparse set of modes, called a lattice. A smaller allowed error needs more sets.
         """
         return next_odd_prime(math.ceil(0.5 * self.target**-1.5))
 
@@ -95,10 +96,10 @@ class Calibration:
 def windows_error(
     inverse: BlockMatrix, samples: Iterable[BlockMatrix], beams: Array
 ) -> BlockMatrix:
-    """Return the rms error of each entry of the band windows.
+    """Return the rms error of each entry of the band window functions.
 
-    `samples` are samples of the error of the binned mode-coupling matrix. The windows are `inverse`
-    times that matrix times `beams`.
+    The window functions are `inverse` times the binned mode-coupling matrix times `beams`. That
+    matrix is estimated with random vectors, and `samples` holds random realisations of its error.
     """
     squares = total((inverse @ sample).map(np.square) for sample in samples)
     return squares.map(np.sqrt).scale_columns(np.abs(beams))
@@ -118,9 +119,10 @@ def _drawn_noise(
 
 
 def _mean_and_errors(sets: Array) -> tuple[Array, Array]:
-    """Return the mean over the last axis, and the scaled deviations from that mean.
+    """Return the mean of `sets` over the last axis, and each entry's deviation from that mean.
 
-    The squares of the deviations add up to the squared standard error of the mean.
+    The deviations are scaled so that their squares add up to the squared standard error of the
+    mean.
     """
     mean = sets.mean(axis=-1)
     return mean, (sets - mean[..., None]) / np.sqrt(MEAN_SAMPLES * (MEAN_SAMPLES - 1))
@@ -166,10 +168,12 @@ def _by_multipole(matrix: BlockMatrix, signal: Array) -> Array:
 
 
 def pcl_mean_errors(samples: Sequence[BlockMatrix], signal: Array) -> Array:
-    """Turn samples of a mode-coupling matrix's error into samples of the band powers' error.
+    """Propagate the error of an estimated mode-coupling matrix to PCL's mean band powers.
 
-    `signal` holds the sky's spectra, and the result has the shape (spectrum, band, sample). The
-    errors of different columns are independent, so they can be added into `MEAN_SAMPLES` sums.
+    `samples` holds random realisations of the matrix's error, and `signal` holds the sky's spectra.
+    The result holds realisations of the band powers' error, with shape (spectrum, band, sample).
+    Different columns of the matrix have independent errors, so their terms can be added into
+    `MEAN_SAMPLES` sums.
     """
     terms = np.concatenate([_by_multipole(sample, signal) for sample in samples], axis=2)
     return terms @ np.eye(MEAN_SAMPLES)[np.arange(terms.shape[2]) % MEAN_SAMPLES]
@@ -183,10 +187,12 @@ def _next_round(
     pairs: Sequence[PairPowers],
     accuracy: float,
 ) -> Array:
-    """Decide which columns of PCL's mode-coupling matrix need more random probe vectors.
+    """Decide which columns of PCL's mode-coupling matrix must be estimated more accurately.
 
-    A multipole's modes are divided into groups, and more groups give a smaller error. Returns the
-    new number of groups for each multipole, or 0 for a multipole that needs no more.
+    Each column belongs to one multipole. Its modes are divided into groups, which are probed with
+    random vectors, and more groups give a smaller error. `rounds` holds the estimates made so far.
+    Returns the new number of groups for each multipole, or 0 where the error is already small
+    enough.
     """
     coupling, *samples = probed_response.merged_columns(filters, rounds)
     starts = np.arange(0, filters.lmax + 1, _ELLS_TOGETHER)
@@ -331,9 +337,11 @@ def _noise_shares(channel: ChannelModel) -> Array:
 
 
 def _worst_error(channels: FilteredChannels, bands: Bands, signal: ProbedSignal) -> float:
-    """Return the largest error of the filtered signal's measured TT, EE or BB in any band.
+    """Return the largest Monte-Carlo error in QML's mean response to the signal.
 
-    The error is in units of the band's sigma from Knox's formula.
+    `signal` holds the mean binned spectra of the QML-filtered signal, as measured on test skies.
+    The maximum is over the bands of TT, EE and BB, in units of each band's sigma from Knox's
+    formula.
     """
     observation, mean, worst = channels.observation, signal.mean.sum(axis=0), 0.0
     for name, filter in channels.filters.items():

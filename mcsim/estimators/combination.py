@@ -56,7 +56,7 @@ class Combination(BuiltEstimator):
 
 
 def leaves(estimator: BuiltEstimator) -> list[BuiltEstimator]:
-    """Return the estimators that read the maps: a hybrid's inputs, or else `estimator` itself."""
+    """Return the estimators that a hybrid combines, or just `estimator` if it is not a hybrid."""
     if not isinstance(estimator, Combination):
         return [estimator]
     return [leaf for part in estimator.inputs.values() for leaf in leaves(part)]

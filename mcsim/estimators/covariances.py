@@ -150,9 +150,10 @@ def _of_quadratics(
 
 
 def _bears_on(hybrid: Combination, name: str, result: ModelCovariance) -> bool:
-    """Return whether a warning about the covariance of the input `name` affects the hybrid.
+    """Return whether a warning about the covariance of the estimator `name` affects a hybrid.
 
-    A warning about some bands of BB matters only if the hybrid uses that input in those bands.
+    `name` is one of the estimators that the hybrid combines. A warning about some bands of BB
+    matters only if the hybrid uses that estimator in those bands.
     """
     if not result.warning or result.last_warned_ell is None:
         return bool(result.warning)
@@ -210,9 +211,10 @@ def cure_of_indefinite(model: str, result: ModelCovariance) -> str:
 
 
 def gain_of_probes(spec: Spec, lmax: int) -> float:
-    """Estimate how many times faster random probe vectors make the exact covariance.
+    """Estimate how many times faster the exact covariance is when random vectors are used.
 
-    It compares the default `exact_accuracy` with the sum over every mode.
+    The cost with random vectors, at the default `exact_accuracy`, is compared with the cost of the
+    sum over every mode.
     """
     by_modes = by_probes = 0
     for leaf in spec.leaves:

@@ -124,7 +124,7 @@ class Quadratic(BuiltEstimator):
 
 
 class _Filtered(NamedTuple):
-    """What a quadratic estimator keeps of one channel's maps."""
+    """The spectra and modes that a quadratic estimator keeps after filtering one channel's maps."""
 
     spectra: Array  # (spectrum, l, realisation): the spectra within the channel
     total: Array | None  # the sum of the splits' modes, for spectra with other channels

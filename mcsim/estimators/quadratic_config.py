@@ -71,9 +71,10 @@ class QuadraticConfig(EstimatorConfig, frozen=True, kw_only=True):
         return self.deconvolve and not self.difference
 
     def probe_count(self, bands: Bands, accuracy: float, sky_lmax: int, sky_fraction: float) -> int:
-        """Estimate to how many vectors the exact covariance must be applied.
+        """Estimate how many vectors are needed to compute the exact covariance.
 
-        With an `accuracy` of 0 there is one vector for each mode. Otherwise they are random.
+        The covariance of the filtered modes is applied to each vector. With an `accuracy` of 0
+        there is one vector for each mode. Otherwise the vectors are random.
         """
         if accuracy:
             return expected_probes(bands, accuracy, sky_fraction, self.leaks_e_into_b)

@@ -25,7 +25,7 @@ _BAD_INPUTS = "bad inputs"  # the kind of the refusal of estimators that cannot 
 
 
 class HybridConfig(EstimatorConfig, frozen=True, kw_only=True, tag="hybrid"):
-    """The keys of `kind = "hybrid"`, which combines its inputs with the least variance."""
+    """The settings of `kind = "hybrid"`, which combines estimators to minimise the variance."""
 
     inputs: Annotated[tuple[str, ...], Meta(min_length=2)]
     join: Join = "where_better"
@@ -83,7 +83,10 @@ class HybridConfig(EstimatorConfig, frozen=True, kw_only=True, tag="hybrid"):
         return Layout(spectra, self._own_bands(inputs[longest].layout.bands, longest), size.fields)
 
     def _require_combinable(self, inputs: Mapping[str, Spec], main: Sequence[str]) -> None:
-        """Refuse inputs of the wrong kinds. `main` names the inputs that are not QML."""
+        """Raise InputError if a hybrid cannot combine the kinds of estimator in `inputs`.
+
+        `main` names those of them that are not QML.
+        """
         if len(inputs) < len(self.inputs):
             raise InputError(
                 "`inputs` names an estimator twice", "Name each input once", kind=_BAD_INPUTS

@@ -43,7 +43,10 @@ def shared_bands(first: Layout, second: Layout) -> int:
 
 @dataclass(frozen=True)
 class Stack:
-    """The inputs' band powers as one vector x, with their joint covariance."""
+    """The band powers of the estimators that a hybrid combines, stacked into one vector x.
+
+    It also holds their joint covariance.
+    """
 
     layout: Layout  # of the hybrid
     names: tuple[str, ...]  # the names of the inputs, in their order in x
@@ -79,11 +82,11 @@ class Stack:
         return flags
 
     def best_transition(self, qml_name: str) -> int:
-        """Return the last multipole at which the hybrid may use its QML input.
+        """Return the last multipole at which a hybrid may use the QML estimator `qml_name`.
 
-        With join = "overwrite", each band's variance is compared with that of the band's best
-        input, and the multipole is chosen to make the largest ratio as small as possible. With any
-        other `join`, it is the end of QML's last band.
+        With join = "overwrite", the hybrid's variance in each band is divided by the smallest
+        variance of any estimator that it combines. The multipole is chosen to minimise the largest
+        of these ratios. With any other `join`, it is the end of QML's last band.
         """
         count = shared_bands(self.inputs[qml_name], self.layout)
         ends = self.layout.bands.ell_max[:count]
@@ -201,10 +204,11 @@ def solve(
 
 
 def _regress(covariance: Array, base: Array, plus: Array, minus: Array, cut: float) -> Array:
-    """Return the weights that give x[base] - B d the least variance, as a matrix on x.
+    """Return the weights that reduce the variance of some band powers by linear regression.
 
-    x is a vector with this `covariance`, d = x[plus] - x[minus], and B holds the regression
-    coefficients. Directions in which the normalised variance of d is below `cut` are ignored.
+    Let x be a vector of band powers with this `covariance`, and let d = x[plus] - x[minus]. The
+    result is a matrix that turns x into x[base] - B d, where the coefficients B minimise the
+    variance. Directions in which the normalised variance of d is below `cut` are ignored.
     """
     scale = 1 / np.sqrt(covariance.diagonal()[plus] + covariance.diagonal()[minus]).clip(1e-150)
     with_d = (covariance[:, plus] - covariance[:, minus]) * scale

@@ -212,7 +212,7 @@ class Decoupler:
 
 
 def _local(filter: LocalFilter | FilterWithFit) -> LocalFilter:
-    """Return a filter without its fit of templates."""
+    """Return a PCL filter (maps to modes) without the step that subtracts fitted templates."""
     return filter.inner if isinstance(filter, FilterWithFit) else filter
 
 
@@ -226,7 +226,10 @@ def _among(spectra: Spectra, coupling: BlockMatrix) -> BlockMatrix:
 
 @step("PCL coupling", version=1)
 def _coupling(first: LocalFilter, second: LocalFilter | None, lmax: int) -> Coupling:
-    """Return the coupling between two channels, or within one channel if `second` is None."""
+    """Return the mode-coupling matrix between two channels' PCL filters.
+
+    If `second` is None, it is the matrix of the channel `first` with itself.
+    """
     return first.cross_coupling(second, lmax) if second else first.coupling(lmax)
 
 
@@ -249,7 +252,7 @@ def _coupled_signal(coupling: Coupling, signals: Array) -> Array:
 def _solve(
     coupling: Coupling, binned: BlockMatrix, bands: Bands, pairs: Sequence[_Pair]
 ) -> tuple[_Decoupled, ...]:
-    """Return the decoupling and the windows of each pair of channels."""
+    """Return PCL's decoupling matrix and band window functions for each pair of channels."""
 
     def binned_in(trial: Bands) -> BlockMatrix:
         return binned if trial.edges == bands.edges else coupling.binned(trial)

@@ -309,8 +309,9 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
     def _filters(
         self, weights: Mapping[str, Array], layout: Layout, parts: Parts
     ) -> tuple[dict[str, LocalFilter | FilterWithFit], list[Notice]]:
-        """Return each channel's filter, and any warnings about the templates.
+        """Return each channel's PCL filter, and any warnings about the templates to be fitted.
 
+        The filter weights the maps, subtracts any fitted templates, and returns harmonic modes.
         Channels with the same pixel weights share one filter.
         """
         templates = replace(parts.templates, dipole=self._fits_dipole(layout))

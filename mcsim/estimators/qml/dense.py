@@ -137,7 +137,7 @@ class DenseSolver:
     def _filter(
         self, channel: ChannelModel, parts: Parts
     ) -> tuple[InverseCovariance, list[Notice]]:
-        """Return a channel's filter, and any warnings about its templates."""
+        """Return a channel's inverse-covariance filter, and any warnings about its templates."""
         cache, templates, groups = parts.cache, parts.templates, self.groups
         correlated, filtered = bool(channel.noise.correlated), bool(channel.map_filter)
         size = Size(

@@ -144,7 +144,7 @@ def _band_inverse(
 
 
 class Tuned(NamedTuple):
-    """Each channel's filter, the values that were chosen for the filters, and any warnings."""
+    """The iterative QML filter of each channel, its chosen solver settings, and any warnings."""
 
     filters: dict[str, Iterated]
     chosen: dict[str, float]

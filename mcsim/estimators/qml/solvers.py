@@ -56,7 +56,7 @@ class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
 
     @property
     def may_iterate(self) -> bool:
-        """Whether the other keys allow the iterative solver."""
+        """Whether the estimator's other settings allow QML to use the iterative solver."""
         return self.reshape and not (self.nside or self.compress_lmax)
 
     def with_defaults(self, size: Size) -> "QmlConfig":
@@ -175,7 +175,11 @@ class QmlConfig(QuadraticConfig, frozen=True, tag="qml"):
         return replace(bands, edges=tuple(sorted({*bands.edges, *extra})))
 
     def _groups(self, layout: Layout) -> list[Group]:
-        """Return the fields to filter, in the groups that the weights treat jointly."""
+        """Return the fields that QML needs, in the groups that it weights jointly.
+
+        The groups are (T,) and (E, B) if `reshape` is set. Otherwise all the needed fields form one
+        group.
+        """
         wanted = {field.plain for spectrum in layout.spectra for field in spectrum}
         groups = [group for group in BY_SPIN if wanted & set(group)]
         return groups if self.reshape else [sum(groups, ())]
