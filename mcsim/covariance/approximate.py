@@ -99,7 +99,7 @@ class _Source(NamedTuple):
 
 
 class _Window(NamedTuple):
-    """A window on the sky: the product of two weights, and of a noise variance if there is one."""
+    """A map that is the product of two pixel weights and, for a noise term, the noise variance."""
 
     weights: tuple[Array, Array]
     variance: tuple[WhiteNoise, bool] | None  # the noise, and True for polarisation or False for T
@@ -134,7 +134,10 @@ class _Sources:
         return self._observation.channels[channel].noise
 
     def window_spectra(self) -> Array:
-        """Return the cross-spectra of the sky windows so far, with shape (window, window, L)."""
+        """Return the cross-spectra between the products of pixel weights that were found so far.
+
+        Each product is a map, called a window. The result has the shape (window, window, L).
+        """
         needed, top = list(self._windows.values()), self._pair.first.lmax + self._pair.second.lmax
         return windows.spectra(
             lambda piece: [window.values(piece) for window in needed], self._observation.nside, top
@@ -157,8 +160,9 @@ class _Sources:
         }
 
     def _signal(self, a: Field, c: Field) -> _Source:
-        """Return the spectra and the sky window by which the signal correlates two fields.
+        """Return the signal's term in the covariance between two fields.
 
+        The term consists of the signal's spectra and the product of the two fields' pixel weights.
         Field `a` belongs to the first estimator, and field `c` to the second.
         """
         nine = self._spectra(a.channel, c.channel)
@@ -231,9 +235,10 @@ class _Sources:
         return len(self._variances) - 1, 1.0
 
     def _window(self, a: Field, c: Field, variance: int | None) -> int:
-        """Return the index of the sky window that is the product of two fields' pixel weights.
+        """Return the index of the product of two fields' pixel weights, in a list of such maps.
 
-        If `variance` is not None, the window includes the noise variance map with that index.
+        The product is added to the list if it is new. If `variance` is not None, the product also
+        includes the noise variance map with that index.
         """
         sides = (self._pair.first.weights[a.channel], a), (self._pair.second.weights[c.channel], c)
         key = *sorted((fingerprint(w), w.ndim > 1 and f.polarised) for w, f in sides), variance
@@ -326,7 +331,7 @@ def _pairs_of_sources(
 
 
 def _by_spin(first: Field, second: Field) -> Spectrum:
-    """Return TT, TE or EE, for a pair with no, one or two polarised fields."""
+    """Return TT if neither field is polarised, TE if one is, and EE if both are."""
     return Spectrum(
         *(E if polarised else T for polarised in sorted([first.polarised, second.polarised]))
     )

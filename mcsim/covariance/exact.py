@@ -83,7 +83,10 @@ _LEAST_EIGENVALUE = 1e-5  # single precision cannot resolve smaller eigenvalues 
 
 @dataclass(frozen=True)
 class _Round:
-    """Some columns of the binned spectra's covariance, from one round of random probe vectors."""
+    """Some columns of the binned spectra's covariance, estimated from one set of random vectors.
+
+    If these columns are not accurate enough, they are estimated again with more vectors.
+    """
 
     bands: Array  # the bands that were probed
     # Shape (probed band, 1 + sample, column spectrum, row spectrum, row band). Along the second
@@ -117,7 +120,10 @@ def _by_probes(pair: Pair, cache: SetupCache) -> ModelCovariance:
 
 @step("exact probes", version=1, shapes_samples=False)
 def _columns(operator: ModeCovariance, row_bands: Bands, probes: Probes) -> Tasks[_Round]:
-    """Estimate the binned spectra's covariance in the columns of the bands that `probes` covers."""
+    """Estimate some columns of the binned spectra's covariance, with random vectors.
+
+    `probes` holds the vectors, and the columns are those of the bands that it covers.
+    """
     observation, lmax = operator.observation, row_bands.lmax
     schedule = wick.Schedule(len(probes.bands), observation.nside, probes.binning.lmax)
     samples = probe_error.sample_count(probes.binning)

@@ -112,7 +112,7 @@ class ModeCovariance:
 
     @cached_property
     def outputs(self) -> dict[str, list[Field]]:
-        """For each channel, the fields that appear in the first estimator's spectra, `rows`."""
+        """For each channel, the fields that appear in the first estimator's spectra."""
         by_channel: dict[str, list[Field]] = {}
         for field in fields_in(self.rows):
             by_channel.setdefault(field.channel, []).append(field)
@@ -120,9 +120,10 @@ class ModeCovariance:
 
     @cached_property
     def _alike_inputs(self) -> list[list[Field]]:
-        """The second estimator's fields, in lists that have the same kind and the same filter.
+        """The second estimator's fields, grouped by their kind (T, E or B) and their filter.
 
-        The filter's adjoint is applied only once for each list.
+        Fields of different channels share a group if both are the same. The filter's adjoint then
+        needs to be applied only once for the group.
         """
         sets: dict[tuple[str, str], list[Field]] = {}
         for field in fields_in(self.columns):

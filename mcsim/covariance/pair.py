@@ -109,10 +109,11 @@ class Pair:
 
     @property
     def shares(self) -> Shares:
-        """The factors on the signal, signal-noise and noise terms of the covariance.
+        """The factors that multiply the signal, signal-noise and noise terms of the covariance.
 
-        If the noise bias is estimated from n noise maps, each sky uses the mean of the other n - 1
-        maps. The error of that mean multiplies the noise term by n / (n - 1).
+        If the noise bias is estimated from n noise maps, the bias subtracted from each sky is the
+        mean of the other n - 1 maps. The error of that mean multiplies the noise term by n / (n -
+        1).
         """
         shares = self.first.map_pairs.shares(self.second.map_pairs)
         count = min(self.first.noise_maps, self.second.noise_maps)

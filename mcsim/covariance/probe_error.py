@@ -21,9 +21,9 @@ _MOST_BANDS_WITH_MANY_SAMPLES = 256
 
 
 def sample_count(binning: Bands) -> int:
-    """Return how many random samples of a covariance's error to keep.
+    """Return how many random realisations of an estimated covariance's error to keep.
 
-    Each sample is a matrix as large as the covariance, so fewer are kept if there are many bands.
+    Each is a matrix as large as the covariance, so fewer are kept if there are many bands.
     """
     return 16 if len(binning) <= _MOST_BANDS_WITH_MANY_SAMPLES else 4
 
