@@ -25,7 +25,11 @@ class _Method(msgspec.Struct, frozen=True, forbid_unknown_fields=True, tag_field
     """The base class of the tapers of a mask. The key `method` chooses the taper."""
 
     def work(self, size: Size) -> Work:
-        """Estimate the work, which for C1 and C2 is a search for each pixel's nearest edge."""
+        """Estimate the cost of apodising a mask.
+
+        For the C1 and C2 tapers, this is the cost of finding each pixel's distance to the edge of
+        the mask.
+        """
         return Work(calls=3 * size.pixels)
 
 

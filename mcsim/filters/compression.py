@@ -29,10 +29,10 @@ class Compression(Protocol):
         """The length of the compressed data vector of each field."""
 
     def apply(self, maps: Array) -> Array:
-        """Compress the maps, and return the data."""
+        """Compress the maps into the data vector of dense QML."""
 
     def adjoint(self, data: Array) -> Array:
-        """Apply the transpose of the compression to the data, and return maps."""
+        """Apply the transpose of the compression to a data vector, and return maps."""
 
 
 @dataclass(frozen=True)

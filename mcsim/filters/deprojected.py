@@ -79,11 +79,11 @@ class FilterWithFit(ABC):
     def side_of_change(
         self, other: "FilterWithFit", rows: Bands, lmax: int, cache: SetupCache
     ) -> BlockMatrix | None:
-        """Return this filter's part of the change that fitted templates make to the coupling.
+        """Return the change in the mode-coupling matrix from subtracting this filter's templates.
 
-        The coupling is the mode-coupling matrix between this filter and `other`, binned in the
-        bands `rows`. The result is transposed, and is None if this filter has no templates. The
-        same call with the two filters exchanged gives the other part.
+        The matrix is that between this filter and `other`, binned in the bands `rows`. The result
+        is transposed, and is None if this filter has no templates. To get the change from the
+        templates of `other`, make the same call with the two filters exchanged.
         """
         return cache.gather(_one_side, self, other, rows, lmax) if self.template_count else None
 

@@ -60,7 +60,10 @@ class FilterPair:
 
     @property
     def columns(self) -> Bands:
-        """Each multipole of the sky as a band of its own, in which every mode has weight 1."""
+        """Bands that each hold one multipole, for the columns of the mode-coupling matrix.
+
+        Every mode in a band has weight 1.
+        """
         return Bands(
             tuple(range(self.lmax + 2)), custom_weights=1.0 * modes.multiplicity(self.lmax)
         )
@@ -255,7 +258,11 @@ def probe_rows(
 
 
 def split_rows(transposed: BlockMatrix) -> list[BlockMatrix]:
-    """Split the matrix from `probe_rows` into the binned coupling and the samples of its error."""
+    """Split the result of `probe_rows` into the binned mode-coupling matrix and its errors.
+
+    The matrix is estimated with random vectors, and the errors are random realisations of the error
+    of that estimate.
+    """
     stacked = transposed.T
     bands = stacked.shape[0] // (1 + COUPLING_SAMPLES)
     starts = range(0, stacked.shape[0], bands)
@@ -282,7 +289,7 @@ def _noise(
 
 
 def family(field: Field) -> int:
-    """Return the index of a field's family: 0 for T and E, and 1 for B."""
+    """Return 0 for a T or E field, and 1 for a B field."""
     return int(field.kind == "B")
 
 

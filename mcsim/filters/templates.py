@@ -163,9 +163,10 @@ class TemplateFit:
 
     @property
     def spins(self) -> list[tuple[slice, Array, Array]]:
-        """The Stokes rows, the weighted templates and the filtered templates of each spin.
+        """For T, and for Q and U together, the arrays that are needed to fit templates.
 
-        The spins are T, and Q with U. A spin that has no templates is left out.
+        Each entry holds the rows of those Stokes parameters in a map, the weighted templates and
+        the filtered templates. An entry is left out if it has no templates.
         """
         by_spin = zip(_SPINS.values(), self.duals, self.passed, strict=True)
         return [(rows, duals, passed) for rows, duals, passed in by_spin if len(duals)]

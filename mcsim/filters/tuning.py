@@ -63,7 +63,10 @@ def level(weighting: Weighting, group: Group) -> float:
 
 @dataclass(frozen=True)
 class ChosenSteps:
-    """A number of iterations, and the fraction by which the worst variance exceeds the optimum."""
+    """The number of iterations chosen for QML, and the variance that is lost by stopping there.
+
+    `loss` is the fraction by which the worst band's variance exceeds that of fully converged QML.
+    """
 
     steps: int
     loss: float
