@@ -33,7 +33,7 @@ _FIRST_STRICT_FORMAT = 3  # earlier formats took a doubtful input at face value
 
 @dataclass(frozen=True)
 class InputSummary:
-    """The hashes, frames, notes and warnings from reading the input files, but not the data."""
+    """The hashes, coordinate frames, notes and warnings of the input files, without their data."""
 
     digests: Mapping[str, str]  # the hash of each input's numbers as they were read, by key
     frames: Mapping[str, Frame | None]  # the frame that each input states, by key

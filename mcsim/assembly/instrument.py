@@ -37,7 +37,10 @@ from mcsim.sphere import pixels
 
 @dataclass(frozen=True)
 class Beam:
-    """A beam. Both arrays have the shape (2, lmax + 1), for T and for polarisation."""
+    """A beam's B_l, alone and multiplied by any pixel window.
+
+    Both arrays have the shape (2, lmax + 1), with a row for T and a row for polarisation.
+    """
 
     alone: Array  # B_l
     transfer: Array  # B_l times the pixel window, if the maps have that window

@@ -23,7 +23,7 @@ from mcsim.sphere.labels import BB, TEB, Fields
 
 @dataclass(frozen=True)
 class CmbSpectra:
-    """The theory of the CMB. The arrays are C_l in µK², of shape (6, lmax + 1)."""
+    """The theory spectra of the CMB. The arrays are C_l in µK², with shape (6, lmax + 1)."""
 
     total: Array
     tensors: Array  # what r = 1 would add
@@ -31,7 +31,7 @@ class CmbSpectra:
 
 
 def cmb_of(sky: SkySettings, inputs: Inputs, cache: SetupCache) -> CmbSpectra:
-    """Return the theory of the CMB."""
+    """Return the CMB's theory spectra, as given by the settings `sky`."""
     # The step is given only the keys of the spectra. They do not depend on nside.
     keys = SkySettings(
         nside=1,

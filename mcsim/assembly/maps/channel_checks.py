@@ -28,7 +28,7 @@ _COST_OF_MOVING_A_MAP = 4  # in chi-squared
 
 @dataclass(frozen=True)
 class ChannelChecks:
-    """The checks between channels.
+    """Checks that the user's maps of different channels are not identical or swapped.
 
     In the methods, `stacks` holds each channel's maps (sky, split, T Q U, pixel), and `stokes`
     names the Stokes parameters that are used.

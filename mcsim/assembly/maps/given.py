@@ -336,7 +336,7 @@ def how_to_state(**fact: str | bool) -> str:
 
 
 def wrong_ordering(facts: Facts) -> Notice:
-    """Return the refusal of a map that was read as RING but looks NESTED."""
+    """Return the error to raise for a map that was read in RING order but looks NESTED."""
     return Notice(
         "the map is read as RING, but is far smoother as NESTED",
         f'If it is NESTED, {how_to_state(ordering="nested")}. If not, state ordering = "ring"',

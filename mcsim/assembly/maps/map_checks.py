@@ -289,9 +289,11 @@ class MapChecks:
         return bool(ratios.min() > 0.1 and ratios.max() < min(_CLEAR_NOISE_RATIO * ratios.min(), 2))
 
     def _fades_by_filter(self, slope: WeightSlope, rows: slice) -> bool:
-        """Return whether the map-making filter makes a random sky fainter where the weight is low.
+        """Return whether the map-making filter alone makes a sky fainter in pixels of low weight.
 
-        If so, a filtered map could be mistaken for a map that has already been weighted.
+        The weight is an estimator's pixel weight, and the test uses one random sky. If the answer
+        is True, a filtered map could be mistaken for a map that has already been multiplied by the
+        weight.
         """
         return self._filtered_sky is not None and bool(
             slope.is_followed(self._filtered_sky[1][rows])

@@ -30,7 +30,7 @@ def _evenly_spaced(pixels: Array, count: int = _SAMPLE_SIZE) -> Array:
 
 
 def _edge_neighbours(pixels: Array, nside: int, ordering: str) -> Array:
-    """Return the four pixels (pixel, 4) that share an edge with each pixel."""
+    """Return the four pixels that share an edge with each pixel, with shape (pixel, 4)."""
     return Healpix_Base(nside, ordering).neighbors(pixels)[:, ::2]
 
 

@@ -199,7 +199,10 @@ class MismatchTest:
         )
 
     def _refusal(self, causes: Sequence[str]) -> Notice:
-        """Return the error message for a map that contradicts the default window, beam or noise."""
+        """Return the error message for a map that does not fit some default settings.
+
+        `causes` says which defaults are wrong: the pixel window, the beam or the noise level.
+        """
         beam, window = as_typed(key_in(self.channel, "sky.beam")), spelled("sky.pixel_window")
         words = {
             "no window": (

@@ -305,13 +305,12 @@ def _shares_of_bands(bands: Bands) -> Array:
 
 
 def _knox_errors(windowed_power: Array, weights: Array, fields: Array) -> Array:
-    """Return the fractional error of the power in each range of l, from Knox's formula.
+    """Return the fractional error of the power in each wide bin of l, from Knox's formula.
 
-    `windowed_power` is each range's window function W_l times C_l, with shape (range, l). `fields`
-    says whether each range is of TT, EE or BB (0, 1 or 2).
-
-    The variance is the sum over l of 2 (W_l C_l)² / ((2l + 1) f_sky), with f_sky = <w²>² / <w⁴>
-    for the pixels' weights w (Stokes, pixel).
+    `windowed_power` is each bin's window function W_l times C_l, with shape (bin, l). `fields` says
+    whether each bin is of TT, EE or BB (0, 1 or 2). The variance is the sum over l of 2 (W_l C_l)²
+    / ((2l + 1) f_sky). Here f_sky = <w²>² / <w⁴>, and w is `weights`, the pixel weights with shape
+    (Stokes, pixel).
     """
     squares = ((weight / weight.max()) ** 2 for weight in weights)
     sky_fractions = np.array([square.mean() ** 2 / np.mean(square**2) for square in squares])
