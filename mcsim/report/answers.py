@@ -397,7 +397,11 @@ def consistency(estimator: Record) -> Answer:
 
 
 def table(estimators: Sequence[Record], ranking: Ranking) -> Table:
-    """Return a table of each estimator's covariance, relative σ, parameter error and cost."""
+    """Return a table with a row for each estimator, to help the user choose between them.
+
+    It gives the recommended covariance, the relative size of the error bars, the error on the
+    fitted parameter, and the run time.
+    """
     rivals, kinds = {rival.record.name: rival for rival in ranking.rivals}, ranking.kinds
     fitted = [f"σ({ranking.parameter})"] if ranking.parameter else []
     header = ["estimator", "sky used", "covariance to use", "its error bars"]

@@ -91,7 +91,7 @@ class BandCharts:
 
     @cached_property
     def sigma(self) -> Array:
-        """The error bars to draw."""
+        """The error bars of the band powers in the charts, with shape (spectrum, band)."""
         return self._errors_by(self.estimator.sigma)
 
     def comparable_sigma_of_dl(self, name: str) -> Array:

@@ -345,7 +345,10 @@ def _labels(paths: Sequence[Path]) -> list[str]:
 
 
 def _matched(campaigns: dict[str, ResultsFile]) -> list[SideBySide]:
-    """Match estimators between campaigns by name. If no name is shared, match the best ones."""
+    """Pair up the estimators of different campaigns that have the same name.
+
+    If the campaigns have no name in common, pair up the best estimator of each campaign.
+    """
 
     def sides(names: Sequence[str]) -> list[Side]:
         return [

@@ -182,7 +182,11 @@ class _Leakage:
 def _with_unbiased_inverse(
     record: Record, measurement: Measurement, model: str | None
 ) -> tuple[Measurement, dict[str, Any]]:
-    """Scale a measured covariance so that its inverse is unbiased. Also return the metadata."""
+    """Rescale a sample covariance so that its inverse is unbiased.
+
+    Returns `measurement` with the rescaled covariance, and metadata that describe the change. An
+    analytic covariance is left unchanged.
+    """
     count = record.measured_on(model or MEASURED)
     if not count:
         return measurement, {}
@@ -256,5 +260,5 @@ def _metadata(record: Record, model: str | None) -> dict[str, str]:
 
 
 def _warn(notice: Notice, depth: int = 0) -> None:
-    """Give a warning at the line of the user's call."""
+    """Issue a Python warning that points to the line where the user's code called mcsim."""
     warnings.warn(notice, UserWarning, stacklevel=4 + depth)

@@ -289,7 +289,7 @@ def sample_notes(estimator: Record) -> Iterator[str]:
 
 
 def _prediction(estimator: Record) -> Iterator[str]:
-    """Yield the notes on each covariance model, for an estimator with too few samples to test."""
+    """Yield notes on each covariance model of an estimator with too few simulations for a test."""
     yield title(estimator)
     for model in estimator.models:
         notes = [*model_notes(estimator, model), *fit_lines(estimator, model)]
@@ -456,7 +456,10 @@ def model_table(estimator: Record, model: str | None, words: TableWording = TERS
 
 
 def _furthest_off(biases: Sequence[WorstBand], rows: Sequence[SpectrumTest]) -> list[int]:
-    """Return the indices of the spectra, with the most significant bias or error of sigma first."""
+    """Return the indices of the spectra, sorted with the most significant discrepancy first.
+
+    A discrepancy is a bias, or a difference between the simulated and the predicted sigma.
+    """
     quantities = [biases, [row.worst_ratio for row in rows]] if rows else [biases]
     return np.argsort(
         -np.max([[band.significance for band in bands] for bands in quantities], axis=0)
