@@ -385,11 +385,10 @@ def assess(record: Record, model: str) -> list[SpectrumTest]:
 
 
 def precision(record: Record, model: str | None) -> Array:
-    """Return the inverse (S, B, S, B) of a covariance.
+    """Return the inverse of a covariance, with shape (spectrum, band, spectrum, band).
 
-    With `model` None, this is the inverse of the sample covariance, with Hartlap's correction.
-
-    S is the number of spectra, and B is the number of bands.
+    `model` names the covariance model. If it is None, this is the inverse of the sample covariance
+    of the simulations, with Hartlap's correction.
     """
     size = record.expected.size
     if model is not None:

@@ -287,9 +287,9 @@ class SideBySide:
         return [np.log([main.sigma]) for main in self.main_fits]
 
     def _noise(self, first: int, second: int) -> float:
-        """Return the error of ln(ratio of a parameter's sigmas) between two campaigns.
+        """Return the error of ln(ratio of a fitted parameter's sigmas) between two campaigns.
 
-        It is zero if the jackknife already gives this error.
+        Zero is returned if the jackknife over realisations already accounts for this error.
         """
         noises = self.main_fits[first].noise, self.main_fits[second].noise
         return 0.0 if self.fits_are_tested else math.hypot(*noises)
@@ -306,7 +306,8 @@ class SideBySide:
     def _groups(self) -> int:
         """The number of groups into which the jackknife divides the realisations.
 
-        The number is odd, so that no group is empty when only odd realisations are used.
+        Realisations are dealt to the groups in turn. The number of groups is odd, so that no group
+        is empty when only odd-numbered realisations are used.
         """
         counts = [side.record.realisations for side in self.sides] if self.is_simulated else []
         most = min([jackknife.MOST_GROUPS, self._noise_maps or jackknife.MOST_GROUPS, *counts])

@@ -98,11 +98,11 @@ class BandFit:
         covariance: Array,
         measured_on: int | None = None,
     ) -> "BandFit":
-        """Set up the fit, or raise InputError with the reason why no fit is possible.
+        """Prepare a fit to an estimator's band powers, or raise InputError if none is possible.
 
-        A sample covariance, `measured_on` n skies, is widened so that the intervals have the right
-        coverage for a new sky. For P parameters and p band powers, the factor is (n - 1)(n - 2) /
-        ((n - p + P - 1)(n - p + P - 2)).
+        If `covariance` is a sample covariance from n = `measured_on` skies, it is enlarged so that
+        the intervals have the right coverage for a new sky. For P parameters and p band powers, the
+        factor is (n - 1)(n - 2) / ((n - p + P - 1)(n - p + P - 2)).
         """
         fitted = _FittedBands.of(record, keys)
         if not fitted.entries.size:
@@ -188,10 +188,10 @@ def band_likelihoods(record: Record, sky: SkyModel, keys: FitSettings, splits: i
 
 
 def _bias_of_hl(fitted: _FittedBands, sky: SkyModel) -> tuple[float, Array]:
-    """Return the largest bias that "hl" gives any parameter, in units of sigma.
+    """Return the largest parameter bias of the Hamimeche-Lewis likelihood, in units of sigma.
 
-    Also return the change of the band powers that would cause the same biases. Both are predicted
-    from the exact covariance.
+    Also return the change of the band powers that would cause the same biases in all the
+    parameters. Both are predicted from the exact covariance.
     """
     exact = fitted.record.models.get(EXACT)
     covariance = np.zeros((1, 1)) if exact is None else fitted.covariance(exact.matrix[()])
@@ -383,7 +383,7 @@ class MainFit:
 
     @cached_property
     def miscovers(self) -> bool:
-        """Whether the 68% interval is shown to hold the truth too seldom, or too often."""
+        """Whether the 68% interval contains the true value clearly too seldom or too often."""
         if not self.is_tested:
             return False
         numbers, covered = self.record.noise_map_numbers, covers(self.fit.pulls, ONE_SIGMA)

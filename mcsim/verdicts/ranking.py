@@ -24,12 +24,13 @@ BandKey = tuple[str, int, int]  # the spectrum, and the first and last multipole
 
 
 def comparable_sigma(record: Record, model: str | None = None) -> Array:
-    """Return error bars (S, B) that can be compared between estimators whose windows differ.
+    """Return error bars that can be compared between estimators with different band windows.
 
-    Each error bar is the error of the theory's amplitude in a band, times the theory's plain mean
-    in that band. With the response R_bc = sum over l in band c of W_bl C_l, the amplitudes have the
-    covariance R^-1 V R^-T, which does not change if the bands are mixed. A record with no windows
-    gives its ordinary sigma.
+    The shape is (spectrum, band). Each error bar is the error of the theory's amplitude in a band,
+    times the theory's plain mean in that band. Let W be the band window functions, V the covariance
+    of the band powers, and R_bc the sum of W_bl C_l over l in band c. The amplitudes have the
+    covariance R^-1 V R^-T, which does not change if the bands are mixed. For an estimator without
+    window functions, the ordinary sigma is returned.
     """
     if record.theory is None or record.windows is None:
         return record.sigma(model)
@@ -172,7 +173,7 @@ class Ranking:
 
     @cached_property
     def best_by_bands(self) -> Rival | None:
-        """The estimator with the least sigma, among those with the most multipoles."""
+        """The estimator with the smallest error bars, of those that cover the most multipoles."""
         if len(self.rivals) == 1:
             return self.rivals[0]
         scores = _unbiased(self.by_bands)
@@ -221,10 +222,11 @@ def _largest_comparable_set(records: Sequence[Record]) -> list[Record]:
 
 
 def _comparable_sigmas(records: Sequence[Record]) -> tuple[str, dict[str, dict[BandKey, float]]]:
-    """Return words that name the source of the errors, and the errors by estimator and band.
+    """Return the estimators' error bars for a ranking, with words that name their source.
 
-    The source is the exact model if that suits every estimator. Otherwise it is the simulations if
-    there are enough, and otherwise each estimator's advised model.
+    The words come first, and then the error bars by estimator and band. The source is the exact
+    covariance if that suits every estimator. Otherwise it is the simulations if there are enough,
+    and otherwise each estimator's recommended covariance.
     """
     advice = [advise(record) for record in records]
     basis, use_models = "each one's model", True

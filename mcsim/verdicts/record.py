@@ -375,7 +375,7 @@ class Record:
 
     @cached_property
     def buried(self) -> Array:
-        """Which band powers (S, B) hold nothing but the rounding error of single precision.
+        """Flags (spectrum, band) for band powers that are only single-precision rounding error.
 
         Rounding spreads about 1e-14 of the strongest power over all modes of the same spin. A field
         with no signal or noise holds only this error, unless the mask leaks other power into the
