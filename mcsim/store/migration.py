@@ -70,10 +70,10 @@ def manifest(fields: Table) -> Table:
 
 
 def pin(campaign: Table, pins: Table) -> None:
-    """Fill the keys that a campaign leaves out with the defaults with which its folder began.
+    """Fill a campaign's unset keys with the defaults that applied when its folder was begun.
 
-    `campaign` is a table that has not been checked yet, and is changed in place. An estimator that
-    is new to the folder keeps the current defaults.
+    `pins` holds those old defaults. `campaign` is a dict of settings that has not been checked yet,
+    and is changed in place. An estimator that is new to the folder keeps the current defaults.
     """
     pins = copy.deepcopy(pins)
     if "run" in pins:

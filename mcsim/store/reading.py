@@ -99,8 +99,9 @@ class SkyResult:
 class ResultsFile:
     """An open results file. Large arrays are read only when they are asked for.
 
-    A prediction holds no settings, so its campaign's `settings` must be given to read its records.
-    With `contents`, the file is in memory and `path` only names it.
+    A file of predictions (band windows and analytic covariances) holds no settings, so the
+    campaign's `settings` must be given to read an estimator's results from it. If `contents` is
+    given, the file is in memory and `path` only names it.
     """
 
     def __init__(

@@ -256,7 +256,7 @@ def _protect_those_left_out(out: Path, known: Manifest, campaign: Campaign) -> N
 def protect_results(out: Path) -> None:
     """Raise InputError if results.h5 holds simulations, which must not be overwritten.
 
-    Call this when the folder has no log files from which they could be restored.
+    Call this when the folder `out` has no log files from which those simulations could be restored.
     """
     if simulated_rows(out):
         raise InputError(
@@ -271,7 +271,7 @@ def numbered_files(
 ) -> tuple[dict[str, str], dict[str, str]]:
     """Return the checksums and the stamps (size and times) of a user's numbered map files.
 
-    The ranks share the hashing, and a file whose stamp has not changed is not hashed again.
+    The MPI ranks share the hashing, and a file whose stamp has not changed is not hashed again.
     """
     team = session.team
 

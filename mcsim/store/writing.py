@@ -204,9 +204,10 @@ class ResultsWriter:
             target["covariance"] = moments.covariance
 
     def corrected_model(self, name: str, base: str, matrix: BlockMatrix, held_out: Scatter) -> None:
-        """Store the "corrected" covariance, which is the covariance model `base` rescaled.
+        """Store the "corrected" covariance: the covariance model `base`, rescaled to simulations.
 
-        `held_out` holds the moments of the skies that were not used for the rescaling.
+        `held_out` holds the scatter of the band powers of the skies that were not used for the
+        rescaling.
         """
         group = self._group(name)
         group.create_group("held_out").update(held_out.arrays())
@@ -318,9 +319,9 @@ def new_results(out: Path, prediction: Path, session: Session) -> Iterator[Draft
 
 
 def _samples_that_would_be_lost(out: Path, new: ResultsFile) -> Notice | None:
-    """Return a warning if the old results hold more samples than the new results.
+    """Return a warning if the old results file holds more realisations than the new one.
 
-    This happens if another run has finished meanwhile, or if blocks have been lost.
+    This happens if another run has finished meanwhile, or if stored band powers have been lost.
     """
     for name in new.names:
         before, now = simulated_rows(out, name), len(new.file[hdf.samples_path(name)])
