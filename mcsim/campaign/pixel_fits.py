@@ -115,9 +115,10 @@ def of_maps(
     *,
     band_limited: bool = False,
 ) -> dict[str, Fit] | Notice:
-    """Fit each channel's observed maps (split, Stokes, pixel), or return the reason why that fails.
+    """Fit the pixel likelihood to observed maps, or return the reason why that fails.
 
-    The grid is widened until it holds the posteriors.
+    Each channel's maps have the shape (split, Stokes, pixel). The grid of parameter values is
+    widened until it contains the posteriors.
     """
     _require_checked_pixels(campaign, experiment)
     splits = {name: list(of_channel[..., None]) for name, of_channel in maps.items()}

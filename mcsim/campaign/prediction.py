@@ -57,10 +57,11 @@ def write_prediction(
     session: Session,
     example: Mapping[str, Array] | None = None,
 ) -> Path:
-    """Build the estimators and covariances on all ranks, write them, and return the file's path.
+    """Compute the band windows and analytic covariances, write them, and return the file's path.
 
-    A prediction that is already in `folder` is kept. `known` is the manifest of the campaign that
-    ran here before, and `example` has maps to show in place of a simulated sky.
+    All MPI ranks share the work. If `folder` already has this file, it is kept. `known` describes
+    the campaign that last ran in `folder`. `example` holds maps for the report to show in place of
+    a simulated sky.
     """
     team, experiment = session.team, estimators.experiment
     with about(campaign.name):

@@ -112,7 +112,8 @@ def keeping_what_is_stored(
     """Return the campaign with at least as many realisations as the folder already holds.
 
     A smaller number is accepted only if `explicit` is true, which means that the user gave -n.
-    Raises InputError if the results would then lose realisations whose blocks are gone.
+    Raises InputError if that would drop realisations from the results that can no longer be
+    restored from the folder's log files.
     """
     wanted = campaign.settings.run.realisations
 

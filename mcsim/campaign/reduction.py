@@ -165,7 +165,8 @@ def _require_prediction(out: Path, path: Path, campaign: Campaign) -> None:
 def _usable_blocks(manifest: Manifest, finished: Finished) -> list[Block]:
     """Return the first realisation and the length of each finished block of realisations.
 
-    If the estimators differ, the one with the most realisations is used.
+    If some estimators have more stored realisations than others, the blocks are those of the
+    estimator with the most.
     """
     shared = [INPUT_SPECTRA] if INPUT_SPECTRA in manifest.wanted else []
     planned, names = manifest.blocks(), [name for name in manifest.wanted if name not in shared]
@@ -204,10 +205,10 @@ class Hybrids:
         return cls(campaign, {name: prediction.hybrid_weights(name) for name in hybrids})
 
     def complete(self, rows: Mapping[str, Array], width: int) -> dict[str, Array]:
-        """Return `rows` (sky, entry), keyed by estimator, with the rows of the hybrids added.
+        """Add each hybrid estimator's band powers to `rows`, and return the result.
 
-        The matrix products are padded to `width` skies, so that they round the same way in every
-        run.
+        `rows` holds an array (sky, flattened band power) for each estimator. The matrix products
+        are padded to `width` skies, so that they round the same way in every run.
         """
         rows, count = dict(rows), len(next(iter(rows.values())))
         for name, weights in self.weights.items():
@@ -304,7 +305,7 @@ class _Statistics:
     def _correct(self) -> None:
         """Build the "corrected" covariance model, whose variances come from the simulations.
 
-        The realisations in even rows calibrate it, and those in odd rows test it.
+        The realisations in even-numbered rows calibrate it, and those in odd-numbered rows test it.
         """
         controlled, spectra = self._campaign.settings.run.control_variates, self._layout.spectra
         even, odd = (self._moments(controlled, parity) for parity in range(2))

@@ -40,11 +40,10 @@ def require_same_code(
 ) -> Trace:
     """Raise InputError if the user's code has changed since the `known` campaign ran in `out`.
 
-    Call this while the set-up is locked, and before anything is predicted with that code. It
-    returns the trace for the folder's next manifest. Code that draws its own random numbers has no
-    trace, and is refused only when more samples are needed.
-
-    A trace is a few random projections of one sky after it has passed through the code.
+    The code is recognised by its trace: a few random projections of one sky after it has passed
+    through the code. The trace is returned, to be stored in campaign.json. Code that draws its own
+    random numbers has no trace, and is refused only when more realisations are needed. Call this
+    while the cache of precomputed results is locked, and before any prediction uses the code.
     """
     settings, team = campaign.settings, session.team
     stored = known.trace if known else {}
@@ -133,7 +132,7 @@ def _first_that_changed(
     campaign: Campaign,
     session: Session,
 ) -> str | None:
-    """Return the name of an estimator that no longer gives its stored samples, or None.
+    """Return the name of an estimator that no longer gives its stored band powers, or None.
 
     An estimator whose results differ from one call to the next is not counted.
     """

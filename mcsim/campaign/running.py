@@ -133,9 +133,10 @@ def _forecast(campaign: Campaign, path: Path, writer: ResultsWriter) -> None:
 
 
 def check_before_queueing(campaign: CampaignLike, out: Path, overrides: Overrides) -> Campaign:
-    """Check a campaign before it is submitted, and return it resolved.
+    """Check a campaign before it is submitted as a job, and return it with defaults filled in.
 
-    This refuses what the job would refuse at its start, except a lack of memory on the node.
+    This raises the errors that the job would raise at its start, except for a lack of memory on the
+    node.
     """
     raw, known = file.RawCampaign.of(campaign), resuming.manifest_if_any(out)
     stored, migrate = (known.estimator_settings, known.migrate) if known else ({}, None)
