@@ -144,9 +144,10 @@ def _ratio(values: Array, scale: Array) -> Array:
 
 
 def _combined(hybrid: Combination, inputs: dict[str, _Trials]) -> _Trials:
-    """Return a hybrid's band powers on the test skies, by combining those of its inputs.
+    """Return a hybrid's band powers on the test skies that are used to predict aliasing.
 
-    Only the skies that every input has measured are used.
+    `inputs` holds the band powers of the estimators that the hybrid combines. Only the skies that
+    all of them have measured are used.
     """
 
     def combined(powers: list[Any]) -> Any:

@@ -141,8 +141,8 @@ def pcl_coupling(
 ) -> list[SomeColumns]:
     """Estimate PCL's mode-coupling matrix after a map-maker's filter, with random probe vectors.
 
-    Vectors are added until the mean band powers meet `accuracy` for every pair of channels in
-    `pairs`. Returns the columns of the matrix that each round computed.
+    The estimate is repeated with more vectors until the mean band powers meet `accuracy` for every
+    pair of channels in `pairs`. Returns the columns of the matrix that each repetition computed.
     """
     modes = filters.columns.modes
     by_modes = accuracy.is_exact(filters.lmax) | (modes <= 4 * _FIRST_GROUPS)
@@ -357,10 +357,11 @@ def _worst_error(channels: FilteredChannels, bands: Bands, signal: ProbedSignal)
 
 
 def _rescaled(coupling: BlockMatrix, measured: Array, channels: FilteredChannels) -> BlockMatrix:
-    """Rescale QML's coupling so that it reproduces the `measured` TT, EE and BB of the signal.
+    """Rescale QML's mode-coupling matrix to reproduce the `measured` TT, EE and BB of the signal.
 
-    The sky's T and E form one family of fields, and its B forms another. For each family, the
-    response of each filtered field is scaled by the square root of measured over predicted power.
+    The response to the sky's T and E is rescaled separately from the response to the sky's B. In
+    each case, the response of each filtered field is multiplied by the square root of measured over
+    predicted power.
     """
     fields, roots = channels.observation.fields, probed_response.signal_roots(channels.observation)
     first, second = np.transpose(fields.pairs)

@@ -13,10 +13,10 @@ from mcsim.sphere.matrix import BlockMatrix
 
 
 def combine(weights: Mapping[str, BlockMatrix], powers: Mapping[str, Array]) -> Array:
-    """Return a hybrid's band powers: the sum of each input's weights times its band powers.
+    """Return a hybrid's band powers, which are a weighted sum of other estimators' band powers.
 
-    Both arguments are keyed by the input's name. Band powers have the
-    shape (spectrum, band, realisation).
+    `weights` holds a matrix for each of those estimators, by name. `powers` holds their band
+    powers, with shape (spectrum, band, realisation).
     """
     first, *others = (matrix.apply(powers[name]) for name, matrix in weights.items())
     return sum(others, first)

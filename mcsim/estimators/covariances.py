@@ -118,10 +118,11 @@ def covariance(
 def prepare(
     model: str, first: BuiltEstimator, second: BuiltEstimator, accuracy: float, cache: SetupCache
 ) -> None:
-    """Compute and cache the covariances between the inputs of two estimators.
+    """Compute and cache the costly parts of the covariance between two estimators.
 
-    This is all that `covariance` needs, apart from applying the weights of hybrids. All the MPI
-    ranks of a campaign share this work, and one rank then calls `covariance`.
+    For a hybrid, these are the covariances of the estimators that it combines, so `covariance` only
+    has to apply the hybrid's weights. All the MPI ranks of a campaign share this work, and one rank
+    then calls `covariance`.
     """
     for first_leaf in leaves(first):
         for second_leaf in leaves(second):

@@ -58,7 +58,10 @@ class QuadraticConfig(EstimatorConfig, frozen=True, kw_only=True):
 
     @property
     def leaks_e_into_b(self) -> bool:
-        """Whether much E leaks into B. The covariance of BB then needs more probe vectors."""
+        """Whether much E leaks into B.
+
+        If so, more random vectors are needed to estimate the covariance of BB.
+        """
         return False
 
     def allowed_models(self, inputs: Mapping[str, Spec]) -> tuple[str, ...]:

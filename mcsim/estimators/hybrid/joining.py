@@ -45,10 +45,10 @@ class HybridConfig(EstimatorConfig, frozen=True, kw_only=True, tag="hybrid"):
 
     @property
     def weights_accuracy(self) -> float:
-        """The allowed fractional error of sigma in the covariance that sets the weights.
+        """The allowed fractional error of sigma in the covariance that sets a hybrid's weights.
 
-        It is the hybrid's own `exact_accuracy`, whatever its inputs set. It is 0 if the weights
-        come from an approximate covariance.
+        It is the hybrid's own `exact_accuracy`, regardless of the estimators that it combines. It
+        is 0 if the weights come from an approximate covariance.
         """
         return self.accuracy if self.weights_model == EXACT else 0.0
 
@@ -70,10 +70,10 @@ class HybridConfig(EstimatorConfig, frozen=True, kw_only=True, tag="hybrid"):
         return msgspec.structs.replace(self, weights_model=self.weights_model or default)
 
     def layout(self, size: Size, inputs: Mapping[str, Spec]) -> Layout:
-        """Return the hybrid's spectra and bands, or refuse inputs that cannot be combined.
+        """Return the hybrid's spectra and bands, or refuse estimators that cannot be combined.
 
-        The spectra are those that all the inputs other than QML have in common. The bands come from
-        whichever of those inputs has the highest lmax.
+        `inputs` holds the estimators to combine. The spectra are those that all of them other than
+        QML have in common. The bands come from whichever of those has the highest lmax.
         """
         main = [name for name, spec in inputs.items() if spec.config.kind != "qml"]
         self._require_combinable(inputs, main)
@@ -154,8 +154,8 @@ class HybridConfig(EstimatorConfig, frozen=True, kw_only=True, tag="hybrid"):
     def _own_bands(self, input_bands: Bands, longest: str) -> Bands:
         """Return the hybrid's bands, which are `input_bands` up to the hybrid's `lmax`.
 
-        `longest` names the input that has those bands. Raises InputError if the hybrid's own keys
-        describe different bands.
+        `input_bands` belongs to `longest`, one of the estimators that the hybrid combines. Raises
+        InputError if the hybrid's own settings describe different bands.
         """
         count = int(np.sum(input_bands.ell_max <= (self.lmax or input_bands.lmax)))
         bands = input_bands.first(count)

@@ -59,9 +59,10 @@ class Stack:
     withheld: Mapping[str, Array]  # by input: True for the band powers that a real map would lose
 
     def variance(self, name: str, spectra: Sequence[Spectrum], count: int) -> Array:
-        """Return an input's variance in the first `count` bands, with shape (spectrum, band).
+        """Return the variance of `name`, one of the estimators that a hybrid combines.
 
-        The variance is infinite in the bands that the input does not have.
+        The result covers the first `count` bands, and has the shape (spectrum, band). The variance
+        is infinite in the bands that this estimator does not have.
         """
         shared = min(shared_bands(self.inputs[name], self.layout), count)
         variance = np.full((len(spectra), count), np.inf)
@@ -70,9 +71,10 @@ class Stack:
         return variance
 
     def is_withheld(self, name: str, spectra: Sequence[Spectrum]) -> Array:
-        """Return True for the band powers that aliasing would spoil in the input `name`.
+        """Return True for the band powers of the estimator `name` that aliasing would spoil.
 
-        The result has the shape (spectrum, band), for the hybrid's bands.
+        `name` is one of the estimators that a hybrid combines. The result has the shape (spectrum,
+        band), for the hybrid's bands.
         """
         flags, layout = np.zeros((len(spectra), len(self.layout.bands)), bool), self.inputs[name]
         shared = shared_bands(layout, self.layout)
@@ -109,9 +111,9 @@ class Stack:
         return int(ends[count - 1 - np.argmin(worst[::-1])])
 
     def weights(self, spectra: Spectra, served: int) -> dict[str, BlockMatrix]:
-        """Return the matrix by which the hybrid multiplies each input's band powers, by name.
+        """Return the hybrid's weight matrix for each estimator that it combines, by name.
 
-        QML is used only in the first `served` bands.
+        The QML estimator is used only in the first `served` bands.
         """
         names, bands, qml_name = self.names, self.layout.bands, self.qml_name
         sizes = [len(spectra) * len(self.inputs[name].bands) for name in names]
@@ -180,10 +182,11 @@ class Solution:
 def solve(
     stack: Stack, windows: Sequence[BlockMatrix], transition: int | None, together: bool
 ) -> Solution:
-    """Return a hybrid's least-variance weights and its windows, given each input's windows.
+    """Return a hybrid's minimum-variance weights and its band window functions.
 
-    With `together`, all the spectra of a pair of channels are combined jointly. Otherwise each
-    spectrum is combined only with the same spectrum of the other inputs.
+    `windows` holds the window functions of the estimators that the hybrid combines. With
+    `together`, all the spectra of a pair of channels are combined jointly. Otherwise each spectrum
+    is combined only with the same spectrum of the other estimators.
     """
     spectra = stack.layout.spectra
     transition = transition or (stack.best_transition(stack.qml_name) if stack.qml_name else 0)

@@ -171,8 +171,9 @@ class Decoupler:
     def _probe(self, pairs: list[Channels]) -> tuple[FilterPair, list[SomeColumns]]:
         """Estimate the mode-coupling matrix after the map-maker's filters, for pairs of channels.
 
-        All the `pairs` must have the same filters. Returns those filters, and the columns of the
-        matrix from each round of probe vectors.
+        All the `pairs` must have the same filters. The matrix is estimated with random vectors, and
+        the estimate is repeated with more vectors until it is accurate enough. Returns the filters,
+        and the columns of the matrix from each repetition.
         """
         observation = self.observation
         is_exact = self.accuracy.is_exact(observation.lmax)

@@ -156,8 +156,8 @@ class Tuner:
     """Chooses the number of iterations in each channel's QML filter.
 
     It takes the fewest for which no band's variance exceeds the optimum by more than the fraction
-    `loss`. Choices that an earlier run stored, in `earlier`, are used again, so that new samples
-    match the stored samples.
+    `loss`. The choices of an earlier run, in `earlier`, are used again, so that new realisations
+    are measured in the same way as the stored ones.
     """
 
     groups: Sequence[Group]
