@@ -89,7 +89,8 @@ class _Approximation:
 class _Source(NamedTuple):
     """One contribution to the covariance of two fields: the signal, or one term of the noise.
 
-    Its spectra and its window on the sky are given as indices into lists that `_Sources` keeps.
+    It has spectra, and a map that is a product of pixel weights (its window). Both are given as
+    indices into lists that `_Sources` keeps.
     """
 
     direct: int | None  # the index of C among the amplitudes, or None if C is zero
@@ -114,8 +115,9 @@ class _Window(NamedTuple):
 class _Sources:
     """Finds the signal and noise terms that correlate the fields of two estimators.
 
-    Each term has spectra and a window on the sky. Each distinct spectrum or window is stored once
-    and gets an index. So channels with the same weights and hits share all the transforms.
+    Each term has spectra, and a map that is a product of pixel weights (its window). Each distinct
+    spectrum or window is stored once and gets an index. Channels with the same weights and hits
+    therefore have the same windows, which are transformed only once.
     """
 
     def __init__(self, pair: Pair, signal: Signal, modulated: Modulated) -> None:
@@ -170,10 +172,11 @@ class _Sources:
         return _Source(*self._amplitudes(matrices, a, c), self._window(a, c, None), 1.0)
 
     def _noise(self, a: Field, c: Field, part: int | None = None) -> list[_Source]:
-        """Return the spectra and the sky window of each noise term that correlates two fields.
+        """Return the noise terms in the covariance between two fields.
 
-        The noise is that of the mean of the splits. If `part` is given, it is instead the entry
-        with that index in the noise model's `distinct_parts`.
+        Each term consists of spectra and a product of pixel weights. The noise is that of the mean
+        of the splits. If `part` is given, it is instead the entry with that index in the noise
+        model's `distinct_parts`.
         """
         if a.channel != c.channel or a.polarised != c.polarised:
             return []

@@ -171,9 +171,10 @@ def _columns(operator: ModeCovariance, row_bands: Bands, probes: Probes) -> Task
 
 
 def _binned(pair: Pair, rounds: Sequence[_Round]) -> Iterator[BlockMatrix]:
-    """Yield the covariance of the binned spectra, and then each sample of its random error.
+    """Yield the covariance of the binned spectra, and then realisations of its random error.
 
-    If a band was probed in several rounds, its column comes from the last of them.
+    `rounds` holds successive estimates, made with more and more random vectors. Each band's column
+    comes from the last estimate that includes that band.
     """
     rows, columns = pair.first.spectra_read, pair.second.spectra_read
     shape = len(rows), len(pair.first.binning), len(columns), len(pair.second.binning)
