@@ -221,7 +221,7 @@ def in_data_space(
 def _among_data(
     group: Group, channel: ChannelModel, compression: Compression, lmax: int, no_dipole: bool
 ) -> Tasks[Array]:
-    """Compute the matrix from the compressed data to QML's filtered modes, for one group.
+    """Compute the matrix from the compressed data to QML's filtered modes, for a group of fields.
 
     It is the transposed response of the data to the sky's modes, times the inverse covariance of
     the data. Both factors are built one datum at a time.

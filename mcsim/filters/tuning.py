@@ -63,7 +63,7 @@ def level(weighting: Weighting, group: Group) -> float:
 
 @dataclass(frozen=True)
 class ChosenSteps:
-    """The number of iterations chosen for QML, and the variance that is lost by stopping there.
+    """The number of iterations chosen for QML, and the extra variance from stopping there.
 
     `loss` is the fraction by which the worst band's variance exceeds that of fully converged QML.
     """
