@@ -87,7 +87,7 @@ class Intake:
     def measure(
         self, maps: Admitted, estimators: Mapping[str, BuiltEstimator]
     ) -> tuple[dict[str, Array], list[str]]:
-        """Measure the maps, and return each estimator's band powers by name, and any warnings.
+        """Measure a user's maps, and return each estimator's band powers by name, and any warnings.
 
         The band powers have shape (sky, spectrum, band).
 

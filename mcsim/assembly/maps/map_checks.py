@@ -65,8 +65,9 @@ class Contents(NamedTuple):
 class MapChecks:
     """Checks on the pixel values of one channel's maps. Each reports only the first bad map.
 
-    In the methods, `maps` has the shape (map, T Q U, pixel), `facts` holds the facts about each
-    map, and `stokes` names the Stokes parameters that are used: "T", "QU" or "TQU".
+    In the methods, `maps` has the shape (map, Stokes, pixel), with T, Q and U. `facts` holds each
+    map's metadata, such as its name and unit. `stokes` names the Stokes parameters that are used:
+    "T", "QU" or "TQU".
     """
 
     channel: ChannelModel
