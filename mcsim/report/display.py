@@ -61,7 +61,7 @@ def facts(title: str, rows: Sequence[tuple[str, object]]) -> str:
 
 
 def band_powers(title: str, labels: Any, values: Array, errors: Array | None = None) -> str:
-    """Return an HTML table of band powers (S, B), cut to a few spectra and bands.
+    """Return an HTML table of the band powers `values`, cut to a few spectra and bands.
 
     `labels` is any object with `spectra`, `ell_min`, `ell_max` and `flat_in`. Values that are NaN
     were withheld from a real map. The table omits them, and a line below it names their bands.

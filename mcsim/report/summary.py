@@ -434,8 +434,8 @@ def by_kind(spectra: Sequence[str]) -> dict[str, list[int]]:
 def model_table(estimator: Record, model: str | None, words: TableWording = TERSE) -> Table:
     """Return a table that compares a covariance model with the simulations, for each spectrum.
 
-    If there are many spectra, there is a row for each kind, and then for the spectra that are
-    furthest off.
+    If there are many spectra, there is one row for each kind of spectrum, such as EB. These are
+    followed by rows for the spectra that disagree most.
     """
     spectra, biases = estimator.spectra, worst_bias(estimator)
     rows = assess(estimator, model) if model else []
