@@ -82,7 +82,7 @@ def run_shard(
     overrides: Overrides = None,
     quiet: bool = False,
 ) -> None:
-    """Simulate one shard, which is one share of a campaign's skies.
+    """Simulate one shard: the share of a campaign's skies that one independent job handles.
 
     When all the shards are done, call `reduce` to make the results.
 

@@ -81,7 +81,7 @@ class EstimatorResult:
 
     @property
     def seconds(self) -> tuple[float, float] | None:
-        """The approximate times, in seconds on a typical core, for one realisation and for set-up.
+        """The approximate seconds, on a typical core, to measure a sky and to build the estimator.
 
         The two times are for a campaign with this estimator alone. The value is None for a custom
         estimator, and for results that mcsim 0.1 made.
@@ -92,7 +92,10 @@ class EstimatorResult:
 
     @property
     def samples(self) -> Array:
-        """The band powers of every realisation, (n, S, B) in µK². `rows` reads only a part."""
+        """The band powers of every realisation, with shape (realisation, spectrum, band), in µK².
+
+        To read only some of the realisations, use `rows`.
+        """
         return self._record.samples[:]
 
     def rows(self, rows: slice) -> Array:
@@ -113,7 +116,7 @@ class EstimatorResult:
 
     @property
     def covariance(self) -> Array:
-        """The sample covariance, (S, B, S, B) in µK⁴.
+        """The sample covariance, with shape (spectrum, band, spectrum, band), in µK⁴.
 
         The sum of products is divided by n - 1, and control variates are not used.
         """
@@ -126,7 +129,10 @@ class EstimatorResult:
 
     @property
     def controlled_covariance(self) -> Array:
-        """The covariance measured with `run.control_variates`, (S, B, S, B) in µK⁴."""
+        """The covariance of the band powers in µK⁴, measured with `run.control_variates`.
+
+        The shape is (spectrum, band, spectrum, band).
+        """
         self._controlled_moments()
         return self._record.matrix(None)[()]
 
@@ -150,7 +156,10 @@ class EstimatorResult:
 
     @property
     def expected(self) -> Array:
-        """The expectation of the band powers, (S, B) in µK²: `windows` applied to the theory."""
+        """The expected band powers in µK², with shape (spectrum, band).
+
+        They are the band window functions applied to the theory spectra.
+        """
         return self._record.expected.copy()
 
     @property
@@ -209,12 +218,18 @@ class EstimatorResult:
 
     @property
     def noise_bias(self) -> Array | None:
-        """The noise that a PCL or QML estimator subtracted, (S, B) in µK², or else None."""
+        """The noise bias that a PCL or QML estimator subtracted, or None for other estimators.
+
+        It is in µK², with shape (spectrum, band).
+        """
         return _copy(self._record.noise_bias)
 
     @property
     def weight(self) -> Array | None:
-        """A PCL estimator's RING map of weights, with the axes of `Results.sky.mask`, or None."""
+        """A PCL estimator's map of pixel weights in RING order, or None for other estimators.
+
+        It has the same axes as `Results.sky.mask`.
+        """
         return _copy(self._record.weight)
 
     # Real maps.
@@ -230,7 +245,10 @@ class EstimatorResult:
 
     @property
     def left_out(self) -> Array:
-        """Which band powers (S, B) were withheld from the map given to `estimate`, and are NaN."""
+        """Whether each band power of an observed map was withheld because of aliasing.
+
+        The shape is (spectrum, band). Withheld band powers are NaN in the results of `estimate`.
+        """
         return self._record.left_out
 
     @property
@@ -295,7 +313,10 @@ class EstimatorResult:
         return advice.refutation(self._record, model)
 
     def buried_in_rounding(self) -> Array:
-        """Return whether each band power (S, B) holds only single-precision rounding error."""
+        """Return whether each band power holds only single-precision rounding error.
+
+        The shape is (spectrum, band).
+        """
         return self._record.buried.copy()
 
     def block(self, first: str, second: str, model: str | None = None) -> Array:
@@ -383,7 +404,7 @@ class EstimatorResult:
         return self._record.sigma(model)
 
     def comparable_sigma(self, model: str | None = None) -> Array:
-        """Return error bars (S, B) in µK² that can be compared between estimators.
+        """Return error bars (spectrum, band) in µK² that can be compared between estimators.
 
         The ordinary sigma depends on the windows. It is smaller if the windows are low, favour the
         faint multipoles of a band, or overlap other bands. The comparable sigma is the error of the

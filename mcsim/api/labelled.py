@@ -235,11 +235,11 @@ class Covariance(_LabelledMatrix):
 
     @property
     def matrix(self) -> Array:
-        """The covariance as a matrix (S B, S' B'), for band powers flattened with ``ravel``."""
+        """The covariance as a 2-D matrix, for band powers flattened with ``ravel``."""
         return self.blocks.flat()
 
     def diagonal(self) -> Array:
-        """Return the variance of each band power, (S, B) in µK⁴."""
+        """Return the variance of each band power, with shape (spectrum, band), in µK⁴."""
         if self.spectra != self.column_spectra or not np.array_equal(self.ell, self.column_ell):
             raise InputError(
                 "only a covariance between the same spectra and bands has a diagonal",

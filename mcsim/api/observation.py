@@ -295,7 +295,10 @@ class Observation:
 
     @property
     def mask(self) -> Array:
-        """The mask, ([channel,] pixel). It is zero where there are no hits."""
+        """The mask, which is zero where there are no hits.
+
+        The shape is (pixel,), with a channel axis in front if there are several channels.
+        """
         return by_channel(
             channel_model.mask for channel_model in self._experiment.model.channels.values()
         )

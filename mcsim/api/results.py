@@ -127,7 +127,7 @@ class Results(Mapping[str, EstimatorResult]):
 
     @property
     def index(self) -> Array:
-        """The number of the realisation in each row of `samples`, (n,).
+        """The realisation number of each row of an estimator's simulated band powers.
 
         The numbers have gaps only if the run is unfinished.
         """
