@@ -77,9 +77,10 @@ class Campaign:
         return models
 
     def covariances(self) -> list[tuple[str, str, str]]:
-        """Return (model, name, name) for each covariance that the set-up makes.
+        """Return (covariance model, name, name) for each covariance that a run computes in advance.
 
-        The covariance between two estimators is made only for a hybrid, or when a user asks.
+        `name` is the name of an estimator. The covariance between two different estimators is
+        computed only for a hybrid, or when a user asks for it.
         """
         return [(model, name, name) for name in self.specs for model in self.analytic_models(name)]
 

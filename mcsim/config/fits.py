@@ -58,7 +58,10 @@ def resolve_fit(keys: FitSettings, settings: Settings) -> FitSettings:
 
 
 def fields_of_pixels(keys: FitSettings) -> tuple[Field, ...]:
-    """Return the fields that the pixel likelihood reads. E and B go together: a mask mixes them."""
+    """Return the fields (T, E, B) that the pixel likelihood uses.
+
+    E and B are always used together, because a mask mixes them.
+    """
     kinds = {kind for name in keys.spectra or () for kind in name[:2]}
     temperature = (T,) if "T" in kinds else ()
     polarisation = (E, B) if kinds - {"T"} else ()

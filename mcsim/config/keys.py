@@ -173,7 +173,7 @@ class ChannelSettings(Section, frozen=True):
 
     @property
     def noise_keys(self) -> NoiseSettings:
-        """The channel's [noise], or else the default keys, which mean no noise."""
+        """The channel's noise settings. If it has none, these are the defaults: no noise."""
         return self.noise or NoiseSettings()
 
 
