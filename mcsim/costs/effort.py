@@ -34,7 +34,7 @@ _PATIENCE_S = 600  # an exact covariance that takes more seconds than this is an
 
 
 class Effort(NamedTuple):
-    """The work of a whole campaign, divided by how the MPI ranks share it."""
+    """The work of a whole campaign: serial, shared among MPI ranks, and for each simulated sky."""
 
     serial: Work  # done by the first rank alone, before and after the simulations
     shared: Work  # set-up that is divided among the ranks
@@ -119,7 +119,11 @@ def pairs(campaign: Campaign) -> list[LeafPair]:
 
 
 def effort(campaign: Campaign, sky_fraction: float, disk_bytes: float) -> Effort:
-    """Count the work of a campaign that keeps `sky_fraction` of the sky and stores `disk_bytes`."""
+    """Estimate the computing work of a campaign.
+
+    `sky_fraction` is the unmasked fraction of the sky, and `disk_bytes` is how much the campaign
+    stores.
+    """
     settings, by_name = campaign.settings, costs(campaign, sky_fraction)
     size, terms, channels = settings.size(), noise_terms(settings), len(settings.every_channel)
     modes = Work(deviates=3 * size.lmax**2, passes=size.lmax**2)

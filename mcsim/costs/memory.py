@@ -105,7 +105,7 @@ class Needs:
 
     @property
     def rank(self) -> float:
-        """The peak memory of one MPI rank in bytes, without the set-up that the ranks share."""
+        """The peak bytes of memory of one MPI rank, without the cached results that ranks share."""
         return max(self.simulating, self.setting_up, self.reducing)
 
     def node(self, ranks: int, reducers: int) -> float:
@@ -124,7 +124,7 @@ class Needs:
 
 
 def reducers(campaign: Campaign, realisations: int) -> int:
-    """Return how many MPI ranks can usefully share the work of the samples' statistics.
+    """Return how many MPI ranks can usefully share the statistics of the simulated band powers.
 
     Each of these ranks holds a whole covariance matrix in memory.
     """
@@ -361,7 +361,7 @@ def is_open(config: EstimatorConfig) -> bool:
 
 
 def bytes_to_build(spec: Spec, size: Size) -> float:
-    """Return the peak bytes of one estimator's set-up."""
+    """Return the peak memory, in bytes, that is needed to build one estimator."""
     cost = spec.config.cost(spec.layout, size)
     return max(cost.setup_bytes + cost.stored_bytes / 4, cost.stored_bytes)
 
