@@ -19,7 +19,11 @@ from mcsim.sphere.matrix import BlockMatrix
 
 @dataclass(frozen=True)
 class ControlVariates:
-    """The band windows W and the theory spectra <c>, which fix the cosmic variance."""
+    """What is needed to subtract each simulated sky's cosmic variance from its band powers.
+
+    That is the band window functions and the theory spectra. The subtraction reduces the
+    Monte-Carlo noise of the measured mean and covariance.
+    """
 
     windows: BlockMatrix
     theory: Array
@@ -43,9 +47,11 @@ class ControlVariates:
         return samples + (expected.ravel() - followed.reshape(-1, len(samples)).T)
 
     def whole_covariance(self, covariance: Array) -> Array:
-        """Add cosmic variance, in place, to the covariance of the controlled samples.
+        """Add the known cosmic variance to a covariance that was measured with control variates.
 
-        `covariance` has the shape (spectrum, band, spectrum, band), and is also returned.
+        That covariance comes from band powers from which each sky's cosmic variance was subtracted.
+        It has the shape (spectrum, band, spectrum, band), is changed in place, and is also
+        returned.
         """
         known = self.known_covariance
         for row, column, block in known.numbered():

@@ -36,7 +36,7 @@ def rescale(covariance: Array, factors: Array) -> Array:
 
 
 def _factors(model: Array, measured: Array, freedom: Array, ell: Array) -> Array:
-    """Return the factor f, of shape (spectrum, band), by which to multiply a model's sigma.
+    """Return the factor f (spectrum, band) that scales a predicted sigma to the simulated sigma.
 
     `model` and `measured` are variances, and `measured` has nu = `freedom` degrees of freedom. Then
 

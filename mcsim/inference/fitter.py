@@ -30,7 +30,7 @@ WIDENINGS = 1, 3, 9, 27, 81  # a grid is widened by these factors until the post
 
 
 class Fitted(NamedTuple):
-    """The best-fit parameters of many realisations, with their pulls.
+    """The best-fit parameters of many realisations, with their distances from the true values.
 
     A pull is the signed distance of a best fit from the true value, in sigmas.
     """
@@ -92,7 +92,10 @@ def covariance_from(fisher: Array, names: tuple[str, ...]) -> Array:
 
 
 def first_steps(sky: SkyModel) -> Array:
-    """Return a small step in each parameter, within its prior, for use before sigma is known."""
+    """Return a small step in each parameter, for numerical derivatives before sigma is known.
+
+    Each step starts from the true value and stays within the prior.
+    """
     steps = 1e-5 * np.maximum(np.abs(sky.truth), 1e-2)
     return np.where(sky.truth + steps > sky.bounds[1], -steps, steps)
 
@@ -133,7 +136,7 @@ class Fitter:
 
     @cached_property
     def covariance(self) -> Array:
-        """The covariance of the parameters, by the Fisher matrix at the truth."""
+        """The covariance of the parameters: the inverse Fisher matrix at their true values."""
         if self.linear:
             fisher = self.linear.weighted_slopes @ self.linear.slopes.T
             return covariance_from(fisher, self.sky.names)

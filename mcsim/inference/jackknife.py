@@ -26,7 +26,11 @@ class Replicas(NamedTuple):
 
     @classmethod
     def of(cls, chunks: Iterable[tuple[Array, Array]], groups: int) -> "Replicas":
-        """Compute the replicas from chunks of (labels, samples), whose mean should be near 0."""
+        """Compute the mean and sigma of some samples, and again with each of `groups` left out.
+
+        `chunks` yields pairs (labels, samples). A sample's group is its label modulo `groups`. The
+        mean of the samples should be near 0, to limit rounding error.
+        """
         sums: Array | float = 0.0
         for labels, rows in chunks:
             member = np.equal.outer(np.arange(groups), labels % groups).astype(float)

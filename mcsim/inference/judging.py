@@ -55,9 +55,11 @@ class Judgement:
 
 
 def judge(deviation: Deviation, tolerance: float, risk: float = RISK) -> Judgement:
-    """Decide whether |deviation| <= tolerance in every band, by this module's rules.
+    """Decide whether the simulations agree with a prediction within `tolerance` in every band.
 
-    With fewer than FEWEST_REALISATIONS, the outcome is always "undecided".
+    The outcome is "agrees" if every band's confidence interval for the deviation lies within the
+    tolerance, and "disagrees" if any lies wholly outside it. Otherwise, or with fewer than
+    FEWEST_REALISATIONS, it is "undecided". `risk` is the allowed chance of a wrong verdict.
     """
     value, error, count = deviation.value, deviation.error, deviation.count
     excess = excess_over(deviation, tolerance, risk)
@@ -79,7 +81,8 @@ def judge(deviation: Deviation, tolerance: float, risk: float = RISK) -> Judgeme
 def early_looks(planned: int, block: int) -> list[int]:
     """Return the numbers of realisations, below `planned`, at which a run may stop early.
 
-    Each number is a whole number of blocks, and about 1.5 times the number before.
+    Each number is a multiple of `block`, the number of realisations that are stored together. Each
+    is about 1.5 times the number before.
     """
     looks, blocks = [], -(-FEWEST_REALISATIONS // block)
     while blocks * block < planned:

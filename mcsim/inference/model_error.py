@@ -78,7 +78,7 @@ def reach(error: Array | float, tail: float) -> Array:
 
 
 def accuracy_for(tolerance: float) -> float:
-    """Return the largest relative error of a model's sigma that a check can tolerate.
+    """Return the largest fractional error in a predicted sigma that a check can tolerate.
 
     The rest of the check's `tolerance` is left for the noise of the simulations.
     """

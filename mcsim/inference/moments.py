@@ -30,7 +30,10 @@ class Moments:
 
     @classmethod
     def empty(cls, size: int, *, covariance: bool) -> "Moments":
-        """Return the moments of no samples. With `covariance`, outer products are summed too."""
+        """Return an empty accumulator of moments, for vectors of length `size`.
+
+        With `covariance`, it also sums the outer products of the vectors.
+        """
         mean, m2, m3, m4 = np.zeros((4, size))
         return cls(0, mean, m2, m3, m4, np.zeros((size, size)) if covariance else None)
 
@@ -142,7 +145,11 @@ class GroupSums:
         return float(self.counts.sum() ** 2 / np.sum(self.counts**2))
 
     def of_means(self, order: int) -> Array:
-        """Return a central moment (entry,) of the group means, weighted by group size."""
+        """Return the central moment of this `order` of the groups' means, weighted by group size.
+
+        A group is the set of realisations that share a noise map. There is one value for each band
+        power.
+        """
         means = self.sums / self.counts.clip(1)[:, None]
         return self.counts @ means**order / self.counts.sum()
 

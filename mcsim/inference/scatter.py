@@ -37,7 +37,7 @@ class Scatter:
 
     @classmethod
     def of(cls, moments: Moments, modes: Array, known_variance: Array | float = 0.0) -> "Scatter":
-        """Build the scatter from running moments.
+        """Build the statistics of simulated band powers from their accumulated `moments`.
 
         `modes` (spectrum, band) is about how many modes of the sky each band power averages.
         """
@@ -70,7 +70,7 @@ class Scatter:
         )
 
     def arrays(self) -> dict[str, Array]:
-        """Return the fields by name, as they are stored in a results file."""
+        """Return this object's arrays by attribute name, as they are stored in a results file."""
         by_name = {field.name: getattr(self, field.name) for field in fields(self)}
         return {name: array for name, array in by_name.items() if array is not None}
 
@@ -92,7 +92,11 @@ class Scatter:
 
     @property
     def parts(self) -> list[tuple[Array, Array]]:
-        """The independent parts of `variance`, each with its degrees of freedom."""
+        """The independent parts of the sample variance, each with its degrees of freedom.
+
+        If skies share noise maps, the parts are the variance between groups with the same noise
+        map, and the variance within those groups. Otherwise there is only one part.
+        """
         if self.between is None or self.between_freedom is None or self.within_freedom is None:
             return [(self.variance, self.freedom)]
         within = self.variance - self.between

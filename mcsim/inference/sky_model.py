@@ -67,7 +67,10 @@ class SkyModel:
         return np.transpose([prior_of(name) for name in self.names])
 
     def spectra(self, points: Array) -> Array:
-        """Return C_l (point, spectrum, l) for every pair of fields, without beams."""
+        """Return the sky's C_l, without beams, at each of some `points` in parameter space.
+
+        The shape is (point, spectrum, l), with a spectrum for every pair of fields.
+        """
         first, second = np.array(self.fields.pairs).T // len(TEB)
         plain = [NINE.index(spectrum.plain) for spectrum in self.fields.spectra]
         terms = (
@@ -156,7 +159,10 @@ class BandModel:
     windows: Array  # (spectrum, band, input spectrum of the same pair of channels, l)
 
     def __call__(self, points: Array) -> Array:
-        """Return the mean band powers (point, band power), with the band index running fastest."""
+        """Return the mean band powers at each of some `points` in parameter space.
+
+        The shape is (point, band power). The band powers are ordered by spectrum, and then by band.
+        """
         channels, bands = self.sky.fields.channels, self.windows.shape[1]
         first, second = np.repeat(
             [[*map(channels.index, spectrum.channels)] for spectrum in self.spectra], bands, 0

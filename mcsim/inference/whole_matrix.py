@@ -133,7 +133,10 @@ class ChiSquaredDeviation:
 
     @cached_property
     def _independent(self) -> Array:
-        """Independent values with the same mean as `reduced`: one for each noise map."""
+        """Independent values whose mean is the skies' mean chi² per degree of freedom.
+
+        There is one value for each sky, or one for each noise map if skies share noise maps.
+        """
         if self.labels is None:
             return self.reduced
         mean, groups = self.reduced.mean(), np.unique(self.labels, return_inverse=True)[1]
