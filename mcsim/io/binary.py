@@ -213,7 +213,7 @@ def list_hdus(path: str) -> list[Hdu]:
 
 @contextmanager
 def _open_fits(stream: io.BufferedIOBase) -> Iterator[Any]:
-    """Open a FITS file with astropy, and turn astropy's errors in the block into refusals."""
+    """Open a FITS file with astropy. In the `with` block, astropy's errors become InputError."""
     from astropy.io import fits
 
     options = {

@@ -319,7 +319,7 @@ def _full_sky_nside(npix: int, header: Header) -> int:
 
 
 def no_observed_pixel() -> InputError:
-    """Return the refusal of a map in which every pixel is unseen."""
+    """Return the error to raise for a map in which every pixel is unseen."""
     return InputError(
         "the map has no observed pixel", "Check the file, or choose another `field`", "empty map"
     )

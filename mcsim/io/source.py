@@ -246,7 +246,7 @@ def reading(source: Source, subject: str, *facts: str, flags: bool = False) -> I
 
 @contextmanager
 def _naming_file(path: str | Path) -> Iterator[None]:
-    """Turn every failure to read a file into a refusal that starts with the file's name."""
+    """Turn any failure to read a file into an InputError that starts with the file's name."""
     try:
         yield
     except InputError as error:  # It is changed in place, so that a Doubt stays a Doubt.
@@ -386,7 +386,7 @@ def file_format(path: str) -> Literal["fits", "npy", "text"]:
 
 
 def damaged_file(cause: str) -> InputError:
-    """Return the refusal of a file that is truncated or corrupted."""
+    """Return the error to raise for a file that is truncated or corrupted."""
     return InputError(cause, "Copy or write the file again", kind="damaged file")
 
 

@@ -86,7 +86,7 @@ def read_text_table(path: str, max_numbers: int) -> TextTable:
 
 
 def not_a_row(line_number: int, line: str) -> InputError:
-    """Return the refusal of a line that should be a row of numbers."""
+    """Return the error to raise for a line that should be a row of numbers, but is not."""
     return InputError(
         f"line {line_number} is not a row of numbers ({line.strip()[:40]!r})",
         "Correct the line, or put # and a space before the line if it is not data",
@@ -95,7 +95,7 @@ def not_a_row(line_number: int, line: str) -> InputError:
 
 
 def too_many_numbers(limit: int) -> InputError:
-    """Return the refusal of a table that has more numbers than the limit."""
+    """Return the error to raise for a table that has more than `limit` numbers."""
     return InputError(
         f"the table holds more than the limit of {limit:,} numbers",
         "Keep only the rows and columns that you need",
