@@ -32,7 +32,7 @@ _ROUNDING = 1e-4  # the tolerance for users' code, which may use single precisio
 
 
 class MapFilter(Protocol):
-    """A linear filter F of maps. Write a filter as a frozen dataclass.
+    """A map-maker's linear filter F, from maps to maps. Implement it as a frozen dataclass.
 
     Both methods take a batch (Stokes, pixel, realisation), and may overwrite the batch.
     """

@@ -19,7 +19,7 @@ from mcsim.sphere import pixels
 
 
 class NoiseTerm(Protocol):
-    """One Gaussian term of the noise, with covariance N. Write a term as a frozen dataclass.
+    """One Gaussian term of the noise, with covariance N. Implement it as a frozen dataclass.
 
     Both methods take batches (Stokes, pixel, realisation), and may overwrite their first argument.
     """
