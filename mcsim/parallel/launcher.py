@@ -12,20 +12,20 @@ _WITH_NO_SIZE = _RANKS[2:]
 
 
 def rank() -> int:
-    """Return this process's rank, which is 0 if the process runs alone."""
+    """Return this process's MPI rank, which is 0 if the process runs alone."""
     from_slurm = ["SLURM_PROCID"] if _is_srun_task() else []
     return max(_numbers(*_RANKS, *from_slurm), default=0)
 
 
 def size() -> int:
-    """Return the largest number of processes that any variable shows."""
+    """Return the number of MPI processes: the largest that any environment variable gives."""
     from_slurm = ["SLURM_STEP_NUM_TASKS"] if _is_srun_task() else []
     sizes = _numbers(*_SIZES, *from_slurm)
     return max([rank() + 1, *sizes])
 
 
 def may_have_others() -> bool:
-    """Return True if there are other ranks, or if only starting MPI can tell."""
+    """Return True if there are other MPI ranks, or if that cannot be known without starting MPI."""
     of_unknown_size = _WITH_NO_SIZE if _numbers(*_SIZES) else _RANKS
     return size() > 1 or bool(_numbers(*of_unknown_size))
 

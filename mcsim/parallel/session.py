@@ -20,7 +20,7 @@ LOG_INTERVAL_S = 20.0  # between updates of a bar that goes to a file
 
 @dataclass(frozen=True)
 class Session:
-    """The ranks and threads of one command, and its way to talk to the user."""
+    """The MPI ranks and threads of one command, and the means to print messages to the user."""
 
     team: team.Team
     threads: int

@@ -25,7 +25,7 @@ class _Loop:
 
 
 class SetupBar(Progress):
-    """A progress bar that estimates the time left in the set-up.
+    """A progress bar for the set-up, which computes band windows and covariances in advance.
 
     The estimate is the predicted time of the whole set-up, or the time that the current loop still
     needs if that is longer. A thread draws the bar, because one step may be a single call that

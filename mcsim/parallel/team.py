@@ -16,7 +16,7 @@ _PATIENCE_S = 2.0
 
 
 class Team:
-    """The ranks of a run. This base class is a single process, and MpiTeam is several.
+    """The MPI ranks of a run. This base class is a single process, and MpiTeam is several.
 
     All ranks must call each method together, except `abort`.
     """
@@ -27,7 +27,7 @@ class Team:
         return value
 
     def gather(self, value: Value) -> list[Value]:
-        """Return the list of every rank's value. Only rank 0 gets the list."""
+        """Return the list of every MPI rank's value. Only rank 0 gets the list."""
         return [value]
 
     def merge(self, value: Value, combine: Callable[[Value, Value], Value]) -> Value:
@@ -49,14 +49,14 @@ class Team:
         return values[0]
 
     def all_failed(self) -> bool:
-        """Return whether all the other ranks also fail within a short time."""
+        """Return whether all the other MPI ranks also fail within a short time."""
         return True
 
     def abort(self, status: int) -> None:
         raise SystemExit(status)
 
     def on_root(self, work: Callable[[], Value]) -> Value:
-        """Call `work` on rank 0 only. Every rank gets its result, or raises its error."""
+        """Call `work` on MPI rank 0 only. Every rank gets its result, or raises its error."""
         outcome: tuple[Any, Exception | None] = None, None
         if self.rank == 0:
             try:
@@ -185,7 +185,7 @@ def srun_plugin() -> str:
 
 @functools.cache
 def current() -> Team:
-    """Return the ranks of this run. MPI is started only if a launcher may have made several."""
+    """Return the MPI ranks of this run. MPI starts only if a launcher may have made several."""
     launched = launcher.size()
     if not launcher.may_have_others() and "mpi4py.MPI" not in sys.modules:
         return Team()
