@@ -156,10 +156,11 @@ def refine(
 
 
 def first_groups(binning: Bands) -> Array:
-    """Return the number of groups into which each band's modes are divided in the first round.
+    """Return the initial number of groups into which each band's modes are divided.
 
-    Each group gets its own random probe vectors. The number is just enough to measure the random
-    error of the trace, when bands at similar multipoles are pooled.
+    Each group gets its own random vectors for estimating a trace, and the number is raised later if
+    the estimate is too noisy. The initial number is just enough to measure the random error of the
+    trace, when bands at similar multipoles are pooled.
     """
     centres = binning.centres
     low, high = (np.searchsorted(centres, centres * (1 + sign * _ALIKE_WITHIN)) for sign in (-1, 1))
@@ -168,11 +169,11 @@ def first_groups(binning: Bands) -> Array:
 
 
 def more_groups(binning: Bands, groups: Array, excess: Array) -> Array:
-    """Return the number of groups into which each band's modes are divided in the next round.
+    """Return into how many groups to divide each band's modes, to improve an estimated trace.
 
-    Each group gets its own random vectors for estimating a trace, so more groups give a smaller
-    error. `groups` holds the present numbers, and `excess` is each band's random error divided by
-    the allowed error. A band that needs no further round gets 0.
+    Each group gets its own random vectors, so more groups give a smaller error. `groups` holds the
+    present numbers, and `excess` is each band's random error divided by the allowed error. A band
+    that needs no improvement gets 0.
     """
     # The error falls as groups^(-1/2) at worst, and often as 1 / groups.
     wanted = groups * np.minimum((_MARGIN * excess) ** 1.5, _MOST_GROWTH)
