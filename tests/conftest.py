@@ -21,3 +21,9 @@ def public_data():
     if not DATA.is_dir():
         pytest.skip(f"no public data in {DATA}; set MCSIM_TEST_DATA to its folder")
     return DATA
+
+
+def pytest_collection_modifyitems(items):
+    """Start the longest files first, so that no worker is left alone with one at the end."""
+    longest = "test_parallel.py", "test_slurm.py", "test_manual.py", "test_iterative.py"
+    items.sort(key=lambda item: item.path.name not in longest)

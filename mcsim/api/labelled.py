@@ -149,7 +149,7 @@ class _LabelledMatrix(_Labelled):
 
     @cached_property
     def values(self) -> Array:  # type: ignore[override]
-        """The whole matrix, as a read-only array with four axes."""
+        """The windows or the covariance, read-only, as (spectrum, band, spectrum, l or band)."""
         return read_only(self.blocks.dense())
 
     @property

@@ -260,8 +260,8 @@ def probe_rows(
 def split_rows(transposed: BlockMatrix) -> list[BlockMatrix]:
     """Split the result of `probe_rows` into the binned mode-coupling matrix and its errors.
 
-    The matrix is estimated with random vectors, and the errors are random realisations of the error
-    of that estimate.
+    The matrix is estimated with random vectors, and so is noisy. The errors are several matrices of
+    the same shape, each one a sample of that noise.
     """
     stacked = transposed.T
     bands = stacked.shape[0] // (1 + COUPLING_SAMPLES)

@@ -150,8 +150,8 @@ def _pairing(
 class Sums:
     """One task's part of a covariance or window matrix over (l, l'), summed by Wick's theorem.
 
-    The task applies an operator to the unit vectors of some modes (l', m), and adds their terms
-    here.
+    The task takes some skies that each have one mode (l', m) equal to 1. It applies the filter or
+    the covariance of the modes to each, and adds the products of the results to the matrix.
     """
 
     def __init__(

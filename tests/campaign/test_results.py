@@ -125,7 +125,7 @@ def test_a_covariance_that_is_not_positive_definite_is_named_and_left_as_it_is(t
     flat = FLAT | {"spectra": ["TT"], "covariances": {"mine": tmp_path / "bad.npy"}}
     results = run(campaign(flat=flat), tmp_path / "out")
     assert np.array_equal(results["flat"].predicted["mine"].reshape(3, 3), matrix)
-    warning = results.provenance["warnings"][0]
+    warning = results._stored.provenance["warnings"][0]
     assert (warning.kind, warning.key) == ("not positive definite", "estimators.flat")
     with refused("not positive definite", "mine"):
         results["flat"].write_sacc(tmp_path / "bands.fits", "mine")

@@ -129,7 +129,7 @@ def test_a_template_of_one_pixel_masks_that_pixel_for_qml():
 @pytest.mark.parametrize(
     ("template", "message"),
     [
-        (np.where(dense.Z > 0, np.nan, 1), r"deproject.0: .*unseen values in \d+ pixels"),
+        (np.where(dense.Z > 0, np.nan, 1), r"deproject.0: .*unseen values in \d+ of the pixels"),
         (np.ones(192), r"deproject\.0: .*nside 4"),
         ({"file": np.ones(PIXELS), "frame": "ecliptic"}, "is in the ecliptic frame"),
     ],

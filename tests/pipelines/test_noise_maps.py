@@ -76,7 +76,7 @@ def test_files_are_counted_and_a_changed_one_is_noticed(tmp_path):
     )
     results = mcsim.load(tmp_path / "out")
     assert (results["flat"].noise_bias[:3] > 1.2 * before[:3]).all()
-    assert "they share 4 noise maps" in results.summary()
+    assert "share 4 noise maps" in results.summary()
     alone = campaigns.run(table, tmp_path / "alone", 600)["flat"]
     assert np.allclose(results["flat"].bias(), alone.bias(), rtol=1e-9)
     np.save(tmp_path / "n3.npy", maps)

@@ -94,7 +94,8 @@ class Intake:
         Raises
         ------
         InputError
-            If the band powers contradict the default of a key that was left out.
+            If the maps clearly have a beam or noise, or lack the pixel window, and the user has
+            not stated that key.
         """
         is_real = bool(maps.is_real.any())
         tests = self.comparisons if is_real or not self.has_effects else []

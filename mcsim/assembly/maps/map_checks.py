@@ -110,9 +110,9 @@ class MapChecks:
                 fading = _where(is_suspect & slope.is_followed(maps[:, rows]))
                 if fading and not self._fades_by_filter(slope, rows):
                     notice = Notice(
-                        "the map fades where the estimator's weight does, so the weight would be "
-                        "applied twice",
-                        f"If the map carries that weight, {how_to_state(premasked=True)}. If not, "
+                        "the map seems to have been multiplied by the estimator's weight already, "
+                        "so the weight would be applied twice",
+                        f"If it has been, {how_to_state(premasked=True)}. If not, "
                         "state premasked = false",
                         kind="weight applied twice",
                         key=facts[fading[0]].subject,
