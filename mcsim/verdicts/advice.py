@@ -401,7 +401,8 @@ def precision(record: Record, model: str | None) -> Array:
             raise InputError(
                 f"the skies share {len(rows)} noise maps, which cannot give the inverse covariance "
                 f"of {size} band powers",
-                f"Give more than {size + 2} noise maps, widen the bands, or name a covariance model",
+                f"Give more than {size + 2} noise maps, widen the bands, or name a covariance "
+                "model",
                 kind="too few skies",
             )
         factor = sample_precision_factor(len(rows), size)
