@@ -10,9 +10,10 @@ import numpy as np
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
 from mcsim.base.wording import listing, nearest
+from mcsim.covariance import MEASURED
 from mcsim.report import exports, screen
 from mcsim.store.reading import ResultsFile
-from mcsim.verdicts import advice, ranking
+from mcsim.verdicts import advice, fitting, ranking
 from mcsim.verdicts.advice import Advice
 from mcsim.verdicts.parameters import Fit
 from mcsim.verdicts.record import Readable, Record, SampleMoments
@@ -516,6 +517,16 @@ class EstimatorResult:
             If there is no such fit, and the message gives the reason.
         """
         return deepcopy(self._record.fit(parameter, model, likelihood))
+
+    def fit_of_r(self, model: str) -> Fit | None:
+        """Fit r alone to all the BB bands, as the summary does for a campaign with no [fit].
+
+        `model` names a covariance model, or is "simulations" for the measured covariance. The
+        result is None if the estimator has no BB, or if that covariance cannot be inverted.
+        """
+        if model != MEASURED:
+            self._record.model(model)  # which refuses an unknown name
+        return fitting.fit_of_r(self._record, model)
 
     def all_fits(self, model: str | None = None, likelihood: str | None = None) -> dict[str, Fit]:
         """Return a dict of every parameter's `fit`, by name. The arguments are as for `fit`."""

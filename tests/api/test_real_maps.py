@@ -187,8 +187,8 @@ def test_a_fit_to_a_real_map_is_not_biased_by_the_bands_that_are_kept():
     bias, subtracted = np.mean(of_real - of_ideal), of_real[0] - fit.values[0] / fit.sigma
     assert bias > 0.3 and abs(bias - subtracted) < 0.1
     del table["fit"]  # the first screen then fits r unasked
-    unasked = mcsim.estimate(table, real[0], None, quiet=True).answers[2].headline
-    assert float(unasked.split()[2]) == pytest.approx(fit.values[0], abs=0.05 * fit.sigma)
+    unasked = mcsim.estimate(table, real[0], None, quiet=True)["flat"].fit_of_r("exact")
+    assert unasked.values[0] == pytest.approx(fit.values[0], abs=1e-6 * fit.sigma)
 
 
 @pytest.mark.parametrize(
