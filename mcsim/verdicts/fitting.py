@@ -206,12 +206,21 @@ def _bias_of_hl(fitted: _FittedBands, sky: SkyModel) -> tuple[float, Array]:
     return float(np.abs(shifts / np.sqrt(errors.diagonal())).max()), shifts @ slopes
 
 
+def _rows_to_fit(record: Record, samples: Array) -> Array:
+    """Flatten band powers (sky, spectrum, band) into a row for each sky, as the fitter takes them.
+
+    For a real map, the predicted effect of power beyond the band limit is subtracted first.
+    """
+    if record.aliasing is not None:
+        samples = samples - record.aliasing
+    return samples.reshape(-1, record.expected.size)
+
+
 def fits_without_simulations(
     record: Record, sky: SkyModel, keys: FitSettings, splits: int
 ) -> dict[FitKind, Mapping[str, Fit] | Notice]:
     """Forecast the parameters' errors under each covariance, and fit the observed map, if any."""
-    aliasing = 0 if record.aliasing is None else record.aliasing
-    rows = (record.samples[()] - aliasing).reshape(-1, record.expected.size)
+    rows = _rows_to_fit(record, record.samples[()])
     observed = rows[0] if len(rows) else None
     fits: dict[FitKind, Mapping[str, Fit] | Notice] = {}
     for likelihood in band_likelihoods(record, sky, keys, splits):
@@ -238,8 +247,7 @@ def fit_of_r(record: Record, model: str) -> Fit | None:
     except InputError:
         return None
     count = min(record.realisations, _MOST_NUMBERS_READ_FOR_R // record.expected.size)
-    aliasing = 0 if record.aliasing is None else record.aliasing
-    parts = [fit.fit((rows - aliasing).reshape(len(rows), -1)) for rows in record.chunks(0, count)]
+    parts = [fit.fit(_rows_to_fit(record, samples)) for samples in record.chunks(0, count)]
     fitted = Fitted.joined(parts, 1).of_rows(rows_that_test(model))
     return fit.by_parameter("gaussian", fitted)["r"]
 
