@@ -5,6 +5,8 @@ from scipy import sparse
 
 from mcsim.backends.interface import StreamedMaps
 from mcsim.base.progress import Progress
+from mcsim.grids.car import Car
+from mcsim.grids.healpix import Healpix
 
 
 def batch(rng, positions, width, dtype):
@@ -21,14 +23,14 @@ def streamed_maps(rng, width, dtype):
     roots, sigma = np.tril(rng.normal(size=(9, 3, 3))), rng.uniform(size=(3, 192))
     signal = [([(1, 2), (3, 4), (5, 6)], roots), ([(9, 2), (9, 4), (9, 6)], roots[::-1].copy())]
     indices = range(32, 32 + width)
-    return StreamedMaps(4, indices, np.dtype(dtype), signal, sigma, (7, 8), Progress())
+    return StreamedMaps(Healpix(4), indices, np.dtype(dtype), signal, sigma, (7, 8), Progress())
 
 
 CASES = {
     "adjoint_of_streamed": lambda r, w, t: (streamed_maps(r, w, t), 7, r.uniform(size=192)),
     "stack": lambda r, w, t: ([None, *batch(r, 9, w, float)[1:]], t),
-    "synthesis": lambda r, w, t: (batch(r, 81, w, t), 4, (0, 2), r.uniform(size=192)),
-    "adjoint": lambda r, w, t: (batch(r, 192, w, t), 8, (0, 2), r.uniform(size=192)),
+    "synthesis": lambda r, w, t: (batch(r, 81, w, t), Healpix(4), (0, 2), r.uniform(size=192)),
+    "adjoint": lambda r, w, t: (batch(r, 192, w, t), Healpix(4), 8, (0, 2), r.uniform(size=192)),
     "gradient_product": lambda r, w, t: (batch(r, 81, w, t)[:2], 6),
     "normals": lambda r, w, t: ([(1, 2), (2**32 - 1, 5)], range(2**33, 2**33 + w), 71, t),
     "add_normals": lambda r, w, t: (batch(r, 9, w, t), r.uniform(size=(3, 9)), (3, 4), range(w)),
@@ -39,8 +41,13 @@ CASES = {
     "pointwise": lambda r, w, t: ({(2, 0): r.normal(size=9)}, *(batch(r, 9, w, t) for _ in "ab")),
     "cut_rings": lambda r, w, t: (
         batch(r, 192, w, t),
+        Healpix(4),
         3,
         r.uniform(size=192) * (np.arange(192) < 168),
+    ),
+    "filter_image": lambda r, w, t: (
+        batch(r, 30, w, t),
+        Car(5, 6, 8, 6, 1, 0, window="bilinear").image_window,
     ),
     "multiply": lambda r, w, t: (r.normal(size=(21, 9)), batch(r, 9, w, float)[1], 17),
     "multiply_sparse": lambda r, w, t: (uneven_rows(r), batch(r, 40, w, float)[0]),

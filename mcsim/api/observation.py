@@ -25,7 +25,6 @@ from mcsim.config.keys import ChannelSettings, NoiseSettings, ObservationSetting
 from mcsim.config.observing import resolve_observation, settings_of
 from mcsim.config.plain import plain
 from mcsim.costs import memory
-from mcsim.grids import healpix
 from mcsim.io.objects import with_band_limit
 from mcsim.observation.model import by_channel
 from mcsim.sphere.labels import STOKES, names
@@ -288,7 +287,7 @@ class Observation:
 
     def _set_up(self, settings: ObservationSettings, left_out: frozenset[str]) -> None:
         self._left_out = left_out
-        pixels = healpix.pixel_count(settings.sky.nside) * (1 + len(settings.every_channel)) / 2
+        pixels = settings.sky.grid.pixels * (1 + len(settings.every_channel)) / 2
         memory.require(_BYTES_PER_PIXEL * pixels, "lower nside")
         inputs.require_named(inputs.sources(settings))
         with working(settings):
@@ -390,7 +389,7 @@ class Observation:
             len(channels),
             self.splits,
             len(STOKES),
-            healpix.pixel_count(self.nside),
+            experiment.model.grid.pixels,
         )
         memory.require(8.0 * np.prod(shape, dtype=float), "simulate fewer realisations at a time")
         numbers, maps, row = [realisation_number(index) for index in wanted], np.empty(shape), 0

@@ -33,13 +33,14 @@ def real_sky_of(settings: ObservationSettings, assembly: Assembly) -> RealSky:
     table from a file is used up to its last row, and is extrapolated from there.
     """
     sky, model, components = settings.sky, assembly.model, assembly.components
-    last_ell = reach(sky.nside, bool(sky.pixel_window))
+    nside = model.nside  # TEMPORARY
+    last_ell = reach(nside, bool(sky.pixel_window))
     spectra = {CMB: _cmb(sky, components[CMB].spectra, last_ell)}
     for name, keys in settings.every_foreground.items():
         spectra[name] = _foreground(keys, components[name].spectra, last_ell)
-    window = pixel_window(sky.nside, model.lmax) if sky.pixel_window else 1
+    window = pixel_window(sky.nside, model.lmax) if sky.nside and sky.pixel_window else 1
     return RealSky(
-        nside=sky.nside,
+        nside=nside,
         components=[replace(components[name], spectra=spectra[name]) for name in components],
         beams={
             name: _beam(keys, model.channels[name].transfer / window, last_ell)

@@ -20,8 +20,8 @@ from mcsim.base.notices import Notice, spelled
 from mcsim.config.inputs import role, sources
 from mcsim.config.keys import ChannelSettings, MaskSettings, NoiseSettings, OneOrMoreMaps, as_typed
 from mcsim.filters.templates import Templates
-from mcsim.grids import healpix
 from mcsim.grids.frames import Frame, rotate_weight_map
+from mcsim.grids.grid import Grid
 from mcsim.io.source import Source
 from mcsim.observation.mapmaking.masks import galactic_mask
 from mcsim.observation.model import ObservationModel
@@ -47,15 +47,15 @@ class ObservedMask:
 
 
 @dataclass(frozen=True)
-class PixelGrid:
-    """The HEALPix nside and the coordinate frame of an observation's maps."""
+class GridInFrame:
+    """The pixels and the coordinate frame of an observation's maps."""
 
-    nside: int
+    grid: Grid
     frame: Frame
 
 
 def footprint_of(
-    grid: PixelGrid,
+    place: GridInFrame,
     inputs: Inputs,
     cache: SetupCache,
     keys: MaskSettings | None,
@@ -66,8 +66,8 @@ def footprint_of(
     `keys` are the mask's settings. `noise` must hold only the noise settings that affect the hit
     counts, as `keys_of_hits` returns them.
     """
-    mask = cache.once(_mask, keys, grid, inputs)
-    hits = cache.once(_hits, noise, mask if noise.matrix else None, grid, inputs)
+    mask = cache.once(_mask, keys, place, inputs)
+    hits = cache.once(_hits, noise, mask if noise.matrix else None, place, inputs)
     return _observed(mask, hits.total, cache), hits
 
 
@@ -110,22 +110,22 @@ def _in_frame(source: Source, frame: Frame, inputs: Inputs) -> Array:
 
 
 @step("mask", version=1)
-def _mask(keys: MaskSettings | None, grid: PixelGrid, inputs: Inputs) -> Array:
+def _mask(keys: MaskSettings | None, place: GridInFrame, inputs: Inputs) -> Array:
     """Return the mask, with shape (pixel,), or (2, pixel) if T and polarisation differ."""
     if keys is None:
-        return np.ones(healpix.pixel_count(grid.nside))
-    mask_t = _product_of_masks(keys.source, grid, inputs)
+        return np.ones(place.grid.pixels)
+    mask_t = _product_of_masks(keys.source, place, inputs)
     if keys.source_p is None:
         return mask_t
-    mask_p = _product_of_masks(keys.source_p, grid, inputs)
+    mask_p = _product_of_masks(keys.source_p, place, inputs)
     return mask_t if np.array_equal(mask_t, mask_p) else np.array([mask_t, mask_p])
 
 
-def _product_of_masks(masks: OneOrMoreMaps, grid: PixelGrid, inputs: Inputs) -> Array:
+def _product_of_masks(masks: OneOrMoreMaps, place: GridInFrame, inputs: Inputs) -> Array:
     factors = (
-        _in_frame(mask, grid.frame, inputs)
+        _in_frame(mask, place.frame, inputs)
         if isinstance(mask, Source)
-        else galactic_mask(grid.nside, grid.frame, faint_sources=mask == "galactic_sources")
+        else galactic_mask(place.grid, place.frame, faint_sources=mask == "galactic_sources")
         for mask in (masks if isinstance(masks, tuple) else (masks,))
     )
     product = np.array(reduce(np.multiply, factors))  # a copy, as the cache makes it read-only
@@ -160,12 +160,12 @@ def _mask_where_seen(mask: Array, hits: Array) -> ObservedMask:
 
 
 @step("hits", version=1)
-def _hits(noise: NoiseSettings, mask: Array | None, grid: PixelGrid, inputs: Inputs) -> Hits:
+def _hits(noise: NoiseSettings, mask: Array | None, place: GridInFrame, inputs: Inputs) -> Hits:
     """Return the relative hit count of each pixel, as given by the noise settings.
 
     `mask` is needed only if the noise is given as a matrix in each pixel (noise.matrix).
     """
-    hits, by_split, matrix_noise = _stated_hits(noise, grid, inputs), None, None
+    hits, by_split, matrix_noise = _stated_hits(noise, place, inputs), None, None
     if hits is not None and hits.ndim > 1:
         by_split = hits * (hits > 0).all(axis=0)
         hits = by_split.sum(axis=0)
@@ -178,33 +178,33 @@ def _hits(noise: NoiseSettings, mask: Array | None, grid: PixelGrid, inputs: Inp
         by_split /= hits[hits > 0].mean()
     if isinstance(noise.matrix, Source):
         assert mask is not None
-        entries = _in_frame(noise.matrix, grid.frame, inputs)
+        entries = _in_frame(noise.matrix, place.frame, inputs)
         matrix_noise, hits = white.from_matrix(entries, pixels.in_any(mask), hits)
     if isinstance(noise.covariance, Source):
-        hits = _hits_with_dense_covariance(noise, hits, grid, inputs)
+        hits = _hits_with_dense_covariance(noise, hits, place, inputs)
     if hits is None:
-        return Hits(np.ones(healpix.pixel_count(grid.nside)), None, None)
+        return Hits(np.ones(place.grid.pixels), None, None)
     return Hits(hits / hits[hits > 0].mean(), by_split, matrix_noise.root if matrix_noise else None)
 
 
-def _stated_hits(noise: NoiseSettings, grid: PixelGrid, inputs: Inputs) -> Array | None:
+def _stated_hits(noise: NoiseSettings, place: GridInFrame, inputs: Inputs) -> Array | None:
     """Return the hit counts given by noise.hits, or None if they are uniform.
 
     They are not normalised. The shape is (pixel,), or (split, pixel) with a map for each split.
     """
     if isinstance(noise.hits, tuple):
         files = sources(noise.hits).values()
-        return np.array([_in_frame(file, grid.frame, inputs) for file in files])
+        return np.array([_in_frame(file, place.frame, inputs) for file in files])
     if isinstance(noise.hits, Source):
-        return _in_frame(noise.hits, grid.frame, inputs)
+        return _in_frame(noise.hits, place.frame, inputs)
     if noise.scan:
         with about("noise.scan"):
-            return scans.scan_hits(noise.scan, grid.nside, grid.frame)
-    return scans.ground_hits(grid.nside, grid.frame) if noise.hits == "ground" else None
+            return scans.scan_hits(noise.scan, place.grid, place.frame)
+    return scans.ground_hits(place.grid, place.frame) if noise.hits == "ground" else None
 
 
 def _hits_with_dense_covariance(
-    noise: NoiseSettings, stated_hits: Array | None, grid: PixelGrid, inputs: Inputs
+    noise: NoiseSettings, stated_hits: Array | None, place: GridInFrame, inputs: Inputs
 ) -> Array:
     """Return the map of hit counts for noise that is given as a pixel-pixel covariance matrix.
 
@@ -213,8 +213,8 @@ def _hits_with_dense_covariance(
     the settings also give other noise.
     """
     assert isinstance(noise.covariance, Source)
-    diagonal = _in_frame(noise.covariance, grid.frame, inputs).diagonal()
-    diagonal = diagonal.reshape(-1, healpix.pixel_count(grid.nside))
+    diagonal = _in_frame(noise.covariance, place.frame, inputs).diagonal()
+    diagonal = diagonal.reshape(-1, place.grid.pixels)
     diagonal = diagonal[diagonal.any(axis=1)]
     is_seen = diagonal.all(axis=0)
     if stated_hits is not None:
@@ -235,7 +235,7 @@ def with_mask(
     model: ObservationModel, keys: MaskSettings, inputs: Inputs, frame: Frame, cache: SetupCache
 ) -> ObservationModel:
     """Return a copy of the observation `model`, with every channel's mask set by `keys`."""
-    mask = cache.once(_mask, keys, PixelGrid(model.nside, frame), inputs)
+    mask = cache.once(_mask, keys, GridInFrame(model.grid, frame), inputs)
     inputs.forget_numbers()
     return model.changed(
         lambda channel: replace(channel, mask=_observed(mask, channel.hits, cache).values)

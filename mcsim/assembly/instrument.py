@@ -20,8 +20,8 @@ from mcsim.base.errors import InputError, about
 from mcsim.base.fingerprint import fingerprint
 from mcsim.config.keys import ChannelSettings, FilterSettings, NoiseSettings, SkySettings
 from mcsim.config.user_code import code_checksum, load_code, options_for_channel, require_arguments
-from mcsim.grids import healpix
 from mcsim.grids.frames import Frame
+from mcsim.grids.grid import Grid
 from mcsim.grids.pixel_window import pixel_window
 from mcsim.io.matrices import noise_root
 from mcsim.io.source import Source
@@ -50,6 +50,7 @@ def beam_of(keys: ChannelSettings, sky: SkySettings, inputs: Inputs, cache: Setu
     """Return a channel's beam."""
     assert sky.lmax is not None
     shape = keys.beam if isinstance(keys.beam, Source) else keys.beam_fwhm_arcmin or 0.0
+    # The window of CAR pixels is no function of l, so it is not a part of the beam.
     return cache.once(_beam, shape, sky.lmax, sky.nside if sky.pixel_window else None, inputs)
 
 
@@ -73,7 +74,7 @@ class WhiteRoots:
 
 
 def white_noise_of(
-    keys: NoiseSettings, hits: Hits, frame: Frame, cache: SetupCache
+    keys: NoiseSettings, grid: Grid, hits: Hits, frame: Frame, cache: SetupCache
 ) -> WhiteRoots | None:
     """Return the Cholesky factor of a channel's white-noise covariance in each pixel.
 
@@ -82,35 +83,39 @@ def white_noise_of(
     """
     if hits.root_of_matrix is not None:
         return WhiteRoots(hits.root_of_matrix)
-    sigmas = keys.sigma_t_uk or 0.0, keys.sigma_p_uk or 0.0
+    sigmas = keys.sigmas(grid)
     if not any(sigmas):
         return None
-    return cache.once(_white_noise, sigmas, hits, keys.scan, keys.detector_angles_deg, frame)
+    return cache.once(_white_noise, sigmas, grid, hits, keys.scan, keys.detector_angles_deg, frame)
 
 
 @step("white noise", version=1)
 def _white_noise(
     sigmas: tuple[float, float],
+    grid: Grid,
     hits: Hits,
     scan: Scan | None,
     detector_angles_deg: tuple[float, ...] | None,
     frame: Frame,
 ) -> WhiteRoots:
-    """Return the Cholesky factors of white noise whose variance is sigma² / hits.
+    """Return the Cholesky factors of white noise whose variance is sigma² / (hits A / mean A).
 
     `sigmas` holds the levels of T and of polarisation. If a scan and detector angles are given,
     each pixel gets the full 3 x 3 covariance of T, Q and U for those detectors.
     """
+    area = grid.areas() / grid.mean_area
     if hits.by_split is not None:
         # The mean of n splits has 1 / n² of the variance of each split.
-        factor = len(hits.by_split) ** 2
+        factor = len(hits.by_split) ** 2 * area
         parts = tuple(white_noise.from_levels(*sigmas, factor * row).root for row in hits.by_split)
         return WhiteRoots(np.sqrt(sum(root**2 for root in parts)), parts)
     if scan is None or detector_angles_deg is None:
-        return WhiteRoots(white_noise.from_levels(*sigmas, hits.total).root)
-    crossings = scans.scan_crossings(scan, healpix.nside_of(len(hits.total)), frame)
+        return WhiteRoots(white_noise.from_levels(*sigmas, area * hits.total).root)
+    crossings = scans.scan_crossings(scan, grid, frame)
     with about("noise.detector_angles_deg"):
-        noise = white_noise.from_detectors(*sigmas, hits.total, crossings, detector_angles_deg)
+        noise = white_noise.from_detectors(
+            *sigmas, area * hits.total, crossings, detector_angles_deg
+        )
     return WhiteRoots(noise.root)
 
 
@@ -122,6 +127,7 @@ def median_sigmas(root: Array, mask: Array) -> list[float]:
 
 def noise_of(
     keys: NoiseSettings,
+    grid: Grid,
     white_roots: WhiteRoots | None,
     hits: Hits,
     beam: Beam,
@@ -147,9 +153,11 @@ def noise_of(
         for name, config in keys.correlated().items():
             assert white is not None
             with about(f"noise.{name}"):
-                terms[name] = config.build(Survey(white, hit_map, lmax, keys.scan, frame), cache)
+                terms[name] = config.build(
+                    Survey(grid, white, hit_map, lmax, keys.scan, frame), cache
+                )
         if spectrum is not None:
-            split = cache.once(split_spectrum, spectrum, hit_map, share, white)
+            split = cache.once(split_spectrum, spectrum, grid, hit_map, share, white)
             white = split.white
             if split.correlated.spectra.any():
                 terms["spectrum"] = split.correlated
@@ -185,12 +193,18 @@ def _dense_root(source: Source, inputs: Inputs) -> Array:
 
 
 def filter_of(
-    keys: FilterSettings, channel: str, hits: Array, frame: Frame, inputs: Inputs, cache: SetupCache
+    keys: FilterSettings,
+    channel: str,
+    grid: Grid,
+    hits: Array,
+    frame: Frame,
+    inputs: Inputs,
+    cache: SetupCache,
 ) -> MapFilter:
     """Return a channel's map-making filter. A filter in user code is tested on random maps."""
     seen = cache.once(_seen_pixels, hits)
     if keys.built_in:
-        return keys.built_in.build(SeenSky(seen, hits, frame), cache)
+        return keys.built_in.build(SeenSky(grid, seen, hits, frame), cache)
     if isinstance(keys.matrix, Source):
         inputs.require_frame(keys.matrix, frame)
         return cache.once(_sparse_filter, keys.matrix, seen, inputs)

@@ -12,7 +12,7 @@ from mcsim.assembly.effects import foregrounds, lensing
 from mcsim.assembly.effects import instrument as errors_of_instrument
 from mcsim.assembly.effects import sources as point_sources
 from mcsim.assembly.effects.ideal import Ideal
-from mcsim.assembly.footprint import PixelGrid
+from mcsim.assembly.footprint import GridInFrame
 from mcsim.assembly.inputs import Inputs
 from mcsim.base.arrays import Array, read_only
 from mcsim.base.cache import SetupCache
@@ -150,8 +150,8 @@ class _ChannelMaker:
         self._settings, self._frame, self._inputs, self._cache = settings, frame, inputs, cache
         self._is_deconvolved = is_deconvolved
         # Channels with equal settings share the same mask and hits.
-        grid = PixelGrid(settings.sky.nside, frame)
-        self._footprint = lru_cache(None)(partial(footprint.footprint_of, grid, inputs, cache))
+        place = GridInFrame(settings.sky.grid, frame)
+        self._footprint = lru_cache(None)(partial(footprint.footprint_of, place, inputs, cache))
 
     def make(self, name: str, spectra: Array, conversions: str) -> ChannelModel:
         """Build the beam, mask and noise of the channel `name`, whose theory C_l are `spectra`.
@@ -159,7 +159,7 @@ class _ChannelMaker:
         `conversions` is a note for the user about the channel's unit conversions. It may be empty.
         """
         keys = self._settings.every_channel[name]
-        frame, inputs, cache = self._frame, self._inputs, self._cache
+        grid, frame, inputs, cache = self._settings.sky.grid, self._frame, self._inputs, self._cache
         beam = instrument.beam_of(keys, self._settings.sky, inputs, cache)
         # Among several channels, a beam may fall to nothing: the ILC then leaves that channel out.
         if self._is_deconvolved and len(self._settings.every_channel) == 1:
@@ -172,11 +172,13 @@ class _ChannelMaker:
         if lost := mask.pixels_lost:
             where = "" if hits.by_split is None else " in some split"
             self.notes.append(f"pixels that have no hits{where}, and are masked: {lost:,}")
-        white = instrument.white_noise_of(keys.noise_keys, hits, frame, cache)
-        noise = instrument.noise_of(keys.noise_keys, white, hits, beam, frame, inputs, cache)
+        white = instrument.white_noise_of(keys.noise_keys, grid, hits, frame, cache)
+        noise = instrument.noise_of(keys.noise_keys, grid, white, hits, beam, frame, inputs, cache)
         map_filter = None
         if keys.filter:
-            map_filter = instrument.filter_of(keys.filter, name, hits.total, frame, inputs, cache)
+            map_filter = instrument.filter_of(
+                keys.filter, name, grid, hits.total, frame, inputs, cache
+            )
 
         level = self._note_on_level(keys.noise_keys, white.of_mean, mask.values) if white else ""
         if note := "; ".join(filter(None, [conversions, level])):
@@ -189,6 +191,7 @@ class _ChannelMaker:
             )
             self.warnings.append(warning.about(section_of(name)))
         return ChannelModel(
+            grid=grid,
             theory=spectra,
             transfer=transfer,
             mask=mask.values,

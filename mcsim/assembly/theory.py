@@ -32,9 +32,8 @@ class CmbSpectra:
 
 def cmb_of(sky: SkySettings, inputs: Inputs, cache: SetupCache) -> CmbSpectra:
     """Return the CMB's theory spectra, as given by the settings `sky`."""
-    # The cached function gets only the settings that affect the spectra. The nside is a dummy.
+    # The cached function gets only the settings that affect the spectra.
     keys = SkySettings(
-        nside=1,
         lmax=sky.lmax,
         spectra=sky.spectra,
         r=sky.r,

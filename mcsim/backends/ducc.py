@@ -8,13 +8,17 @@ from typing import Any
 import ducc0
 import numpy as np
 from numpy.typing import DTypeLike
+from scipy import fft
 from scipy.sparse import sparray
 
 from mcsim.backends import dense, philox, threads
-from mcsim.backends.gauss_legendre import gauss_grid
+from mcsim.backends.gauss_legendre import gauss_rings
 from mcsim.backends.interface import SPINS, Entries, Key, StreamedMaps, lmax_of
 from mcsim.base.arrays import Array
 from mcsim.base.progress import Progress
+from mcsim.grids.grid import Grid, ImageFilter, Rings
+
+_RINGS_AT_ONCE = 64  # this many rings of a patch are padded to whole rings at a time
 
 
 class DuccBackend:
@@ -26,13 +30,13 @@ class DuccBackend:
     def accelerator(self) -> str | None:
         return None
 
-    def batch_width(self, nside: int, waiting: int | None = None) -> int:
+    def batch_width(self, grid: Grid, lmax: int, waiting: int | None = None) -> int:
         return 1
 
-    def band_limit(self, nside: int, lmax: int) -> int:
+    def band_limit(self, grid: Grid, lmax: int) -> int:
         return lmax
 
-    def streaming_width(self, nside: int) -> int | None:
+    def streaming_width(self, grid: Grid, lmax: int) -> int | None:
         return None
 
     def stack(self, fields: Array | Sequence[Array | None], dtype: DTypeLike) -> Array:
@@ -43,9 +47,9 @@ class DuccBackend:
         return batch
 
     def synthesis(
-        self, modes: Array, nside: int, spins: Sequence[int], weight: Array | None
+        self, modes: Array, grid: Grid, spins: Sequence[int], weight: Array | None
     ) -> Array:
-        maps = self._empty((len(modes), 12 * nside**2, modes.shape[2]), modes.dtype)
+        maps = self._empty((len(modes), grid.pixels, modes.shape[2]), modes.dtype)
         for (spin, fields), spin_weight in zip(
             fields_by_spin(spins), by_spin(weight, spins), strict=True
         ):
@@ -53,11 +57,13 @@ class DuccBackend:
                 maps[fields] = 0
             else:
                 self._synthesis(
-                    np.ascontiguousarray(modes[fields]), spin, spin_weight, maps[fields]
+                    np.ascontiguousarray(modes[fields]), grid, spin, spin_weight, maps[fields]
                 )
         return maps
 
-    def adjoint(self, maps: Array, lmax: int, spins: Sequence[int], weight: Array | None) -> Array:
+    def adjoint(
+        self, maps: Array, grid: Grid, lmax: int, spins: Sequence[int], weight: Array | None
+    ) -> Array:
         modes = self._empty((len(maps), (lmax + 1) ** 2, maps.shape[2]), maps.dtype)
         for (spin, fields), spin_weight in zip(
             fields_by_spin(spins), by_spin(weight, spins), strict=True
@@ -65,7 +71,9 @@ class DuccBackend:
             if lmax < spin or self._is_zero(maps[fields]):
                 modes[fields] = 0
             else:
-                self._adjoint(np.ascontiguousarray(maps[fields]), spin, spin_weight, modes[fields])
+                self._adjoint(
+                    np.ascontiguousarray(maps[fields]), grid, spin, spin_weight, modes[fields]
+                )
         return modes
 
     def adjoint_of_streamed(self, streamed_maps: StreamedMaps, lmax: int, weight: Array) -> Array:
@@ -74,18 +82,18 @@ class DuccBackend:
             self.mix(roots, self.normals(keys, streamed_maps.indices, count, streamed_maps.dtype))
             for keys, roots in streamed_maps.signal
         ]
-        maps = self.synthesis(sum(parts[1:], parts[0]), streamed_maps.nside, SPINS, None)
+        maps = self.synthesis(sum(parts[1:], parts[0]), streamed_maps.grid, SPINS, None)
         if streamed_maps.sigma is not None:
             maps = self.add_normals(
                 maps, streamed_maps.sigma, streamed_maps.noise_key, streamed_maps.indices
             )
-        return self.adjoint(maps, lmax, SPINS, weight)
+        return self.adjoint(maps, streamed_maps.grid, lmax, SPINS, weight)
 
     def gradient_product(self, modes: Array, lmax: int) -> Array:
         # The product is (d S1 - d* S3) / 2, where d has spin 1, and S1 and S3 have spins 1 and 3.
         band_limit, modes = max(lmax_of(modes), 3), np.asarray(modes)  # spin 3 starts at l = 3
-        grid, ell = gauss_grid(2 * band_limit + lmax), np.arange(band_limit + 1)
-        options = {"nthreads": threads.count(), **grid.rings}
+        rings, ell = gauss_rings(2 * band_limit + lmax), np.arange(band_limit + 1)
+        options = {"nthreads": threads.count(), "theta": rings.theta, **rings.for_ducc()}
 
         def field(values: Array, spin: int, squared_factors: Array) -> Array:
             scaled = np.repeat(np.sqrt(squared_factors.clip(0)), 2 * ell + 1).astype(modes.dtype)
@@ -102,7 +110,7 @@ class DuccBackend:
             product -= deflection.conj() * field(e, 3, (ell - 2) * (ell + 3))
             maps = product.view(modes.dtype).reshape(-1, 2).T
             alm = ducc0.sht.adjoint_synthesis(
-                map=maps, spin=2, lmax=lmax, ringfactor=grid.areas / 2, **options
+                map=maps, spin=2, lmax=lmax, ringfactor=rings.weight / 2, **options
             )
             result[..., realisation] = from_alm(alm, lmax)
         return result
@@ -148,14 +156,23 @@ class DuccBackend:
                 self._add_scaled(total[row], factors, batch[column])
         return total
 
-    def cut_rings(self, maps: Array, orders: int, weight: Array) -> Array:
-        rings = geometry(nside_of_maps(maps))
-        for start, length in zip(rings["ringstart"].tolist(), rings["nphi"].tolist(), strict=True):
-            ring = slice(start, start + length)
+    def cut_rings(self, maps: Array, grid: Grid, orders: int, weight: Array) -> Array:
+        rings = grid.rings
+        for start, count, length in np.c_[rings.start, rings.count, rings.length].tolist():
+            ring = slice(start, start + count)
             ring_weight = weight[ring, None]
-            series = np.fft.rfft(maps[:, ring] * ring_weight, axis=1)
+            series = np.fft.rfft(maps[:, ring] * ring_weight, length, axis=1)
             series[:, :orders] = 0
-            maps[:, ring] = np.fft.irfft(series, length, axis=1) * ring_weight
+            maps[:, ring] = np.fft.irfft(series, length, axis=1)[:, :count] * ring_weight
+        return maps
+
+    def filter_image(self, maps: Array, factors: ImageFilter) -> Array:
+        maps = np.require(maps, requirements=["C", "W"])
+        for field in maps:
+            if not self._is_zero(field):
+                for axis, gains in enumerate(factors):
+                    if np.any(gains != 1):
+                        self._filter_lines(field.reshape(*map(len, factors), -1), axis, gains)
         return maps
 
     def multiply(self, matrix: Array, columns: Array, rows: int | None = None) -> Array:
@@ -187,22 +204,30 @@ class DuccBackend:
         """Return whether an array is all zeros, so that the work on it can be skipped."""
         return not array.any()
 
-    def _synthesis(self, modes: Array, spin: int, weight: Array | None, maps: Array) -> None:
-        options = _options(maps, spin, lmax_of(modes))
+    def _synthesis(
+        self, modes: Array, grid: Grid, spin: int, weight: Array | None, maps: Array
+    ) -> None:
         for realisation in range(maps.shape[2]):
-            ducc0.sht.synthesis(
-                alm=to_alm(modes[..., realisation]), map=maps[..., realisation], **options
-            )
+            alm = to_alm(modes[..., realisation])
+            synthesise_alm(alm, grid.rings, spin, lmax_of(modes), maps[..., realisation])
         if weight is not None:
             maps *= weight[:, None]
 
-    def _adjoint(self, maps: Array, spin: int, weight: Array | None, modes: Array) -> None:
+    def _adjoint(
+        self, maps: Array, grid: Grid, spin: int, weight: Array | None, modes: Array
+    ) -> None:
         lmax = lmax_of(modes)
         for realisation in range(maps.shape[2]):
             values = maps[..., realisation]
             weighted = values if weight is None else np.multiply(values, weight, dtype=maps.dtype)
-            alm = ducc0.sht.adjoint_synthesis(map=weighted, **_options(maps, spin, lmax))
-            modes[..., realisation] = from_alm(alm, lmax)
+            modes[..., realisation] = from_alm(adjoint_alm(weighted, grid.rings, spin, lmax), lmax)
+
+    def _filter_lines(self, images: Array, axis: int, gains: Array) -> None:
+        """Multiply the Fourier transform of `images` along one axis by `gains`, in place."""
+        lines = np.moveaxis(images, axis, -1)
+        series = fft.rfft(lines, workers=threads.count())
+        series *= gains[: series.shape[-1]].astype(images.dtype)
+        lines[...] = fft.irfft(series, len(gains), overwrite_x=True, workers=threads.count())
 
     def _sum_over_m(self, first: Array, second: Array, pairs: Sequence[tuple[int, int]]) -> Array:
         starts = np.arange(lmax_of(first) + 1) ** 2
@@ -213,15 +238,53 @@ class DuccBackend:
         total += factors[:, None] * values
 
 
-def nside_of_maps(maps: Array) -> int:
-    """Return the HEALPix nside of maps with the axes (field, pixel, ...)."""
-    return math.isqrt(maps.shape[1] // 12)
+def synthesise_alm(alm: Array, rings: Rings, spin: int, lmax: int, maps: Array) -> Array:
+    """Fill and return `maps`, of shape (field, pixel), from complex a_lm in healpy's order."""
+    options = _options(rings, spin, lmax)
+    if rings.are_whole:
+        ducc0.sht.synthesis(alm=alm, map=maps, **options, **rings.for_ducc())
+    else:
+        _fill_patch(maps, ducc0.sht.alm2leg(alm=alm, **options), rings)
+    return maps
 
 
-@functools.cache
-def geometry(nside: int) -> dict[str, Array]:
-    """Return the rings of a HEALPix grid, as the keyword arguments of ducc0's transforms."""
-    return ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
+def adjoint_alm(maps: Array, rings: Rings, spin: int, lmax: int) -> Array:
+    """Return the complex a_lm that the transpose of `synthesise_alm` makes of one set of maps."""
+    options = _options(rings, spin, lmax)
+    if rings.are_whole:
+        return ducc0.sht.adjoint_synthesis(map=maps, **options, **rings.for_ducc())
+    return ducc0.sht.leg2alm(leg=ring_series(maps, rings, lmax), **options)
+
+
+def ring_series(maps: Array, rings: Rings, mmax: int, some: slice = slice(None)) -> Array:
+    """Return F_m = sum over a ring's pixels of map exp(-i m phi), for each ring and m <= `mmax`.
+
+    `maps` has the shape (map, pixel), and holds only the pixels of the rings in the slice `some`.
+    The result has the shape (map, ring, m).
+    """
+    options = {"mmax": mmax, "nthreads": threads.count()}
+    if rings.are_whole:
+        return ducc0.sht.map2leg(map=maps, **rings.for_ducc(some), **options)
+    first, stop, _ = some.indices(len(rings))
+    images = maps.reshape(len(maps), stop - first, -1)
+    series = np.empty((*images.shape[:2], mmax + 1), np.result_type(maps, np.complex64))
+    for top in range(0, stop - first, _RINGS_AT_ONCE):
+        rows = slice(top, min(top + _RINGS_AT_ONCE, stop - first))
+        whole = np.pad(images[:, rows], [(0, 0), (0, 0), (0, rings.length[0] - rings.count[0])])
+        places = rings.for_ducc(slice(first + rows.start, first + rows.stop))
+        series[:, rows] = ducc0.sht.map2leg(map=whole.reshape(len(maps), -1), **places, **options)
+    return series
+
+
+def _fill_patch(maps: Array, series: Array, rings: Rings) -> None:
+    """Fill the maps of a patch, of shape (map, pixel), from each ring's Fourier coefficients."""
+    count = int(rings.count[0])
+    for top in range(0, len(rings), _RINGS_AT_ONCE):
+        rows = slice(top, top + _RINGS_AT_ONCE)
+        places = rings.for_ducc(rows)
+        whole = ducc0.sht.leg2map(leg=series[:, rows], **places, nthreads=threads.count())
+        images = whole.reshape(len(maps), -1, rings.length[0])[..., :count]
+        maps[:, count * rows.start : count * rows.stop] = images.reshape(len(maps), -1)
 
 
 def to_alm(modes: Array) -> Array:
@@ -279,11 +342,6 @@ def by_spin(weight: Any, spins: Sequence[int]) -> list[Any]:
     return [weight] * len(spins) if weight is None or weight.ndim == 1 else list(weight)
 
 
-def _options(maps: Array, spin: int, lmax: int) -> dict[str, object]:
-    """Return the keyword arguments for one of ducc0's transforms."""
-    return {
-        "spin": spin,
-        "lmax": lmax,
-        "nthreads": threads.count(),
-        **geometry(nside_of_maps(maps)),
-    }
+def _options(rings: Rings, spin: int, lmax: int) -> dict[str, object]:
+    """Return the keyword arguments for the Legendre step of one of ducc0's transforms."""
+    return {"spin": spin, "lmax": lmax, "nthreads": threads.count(), "theta": rings.theta}

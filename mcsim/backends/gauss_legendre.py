@@ -2,26 +2,18 @@
 
 import functools
 import math
-from typing import NamedTuple
 
 import ducc0
 import numpy as np
 
-from mcsim.base.arrays import Array
+from mcsim.grids.grid import Rings
 
 _ODD_FACTORS = 1, 3, 5, 9  # a ring's length is a power of two times one of these, for a quick FFT
 
 
-class GaussGrid(NamedTuple):
-    """Rings of pixels whose sum, weighted by their areas, is an exact integral over the sphere."""
-
-    rings: dict[str, Array]  # the keyword arguments of ducc0's transforms, from north to south
-    areas: Array  # the weight of one pixel on each ring, in steradians
-
-
 @functools.lru_cache(maxsize=4)
-def gauss_grid(degree: int) -> GaussGrid:
-    """Return a grid that integrates any function with multipoles up to `degree`, to rounding.
+def gauss_rings(degree: int) -> Rings:
+    """Return rings that integrate any function with multipoles up to `degree`, to rounding.
 
     The number of rings is even, so each ring has a mirror image. The rings near the poles are
     short, because such a function has no Fourier modes far above m = degree sin(theta).
@@ -32,11 +24,5 @@ def gauss_grid(degree: int) -> GaussGrid:
     highest_m = np.minimum(degree * np.sin(theta[: count // 2]) + 12 * math.cbrt(degree), degree)
     lengths = np.unique([odd << power for odd in _ODD_FACTORS for power in range(2, 20)])
     northern = lengths[np.searchsorted(lengths, highest_m, side="right")]
-    nphi = np.r_[northern, northern[::-1]].astype(np.uint64)
-    rings = {
-        "theta": theta,
-        "nphi": nphi,
-        "phi0": np.zeros(count),
-        "ringstart": np.cumsum(nphi) - nphi,
-    }
-    return GaussGrid(rings, ducc0.misc.GL_weights(count, 1) / nphi)
+    length = np.r_[northern, northern[::-1]]
+    return Rings(theta, length, length, np.zeros(count), ducc0.misc.GL_weights(count, 1) / length)

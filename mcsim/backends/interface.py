@@ -11,6 +11,7 @@ from scipy.sparse import sparray
 
 from mcsim.base.arrays import Array
 from mcsim.base.progress import Progress
+from mcsim.grids.grid import Grid, ImageFilter
 
 Key = tuple[int, int]  # the two 32-bit words that select a random stream
 SPINS = (0, 2)  # the spin of T, and the spin of the pair (Q, U)
@@ -44,7 +45,7 @@ class StreamedMaps:
         Reports the progress within one batch, since a batch may take minutes.
     """
 
-    nside: int
+    grid: Grid
     indices: range
     dtype: np.dtype
     signal: Sequence[tuple[Sequence[Key], Array]]
@@ -56,7 +57,7 @@ class StreamedMaps:
 class Backend(Protocol):
     """Operations on batches of realisations: arrays with the axes (field, position, realisation).
 
-    A position is a HEALPix RING pixel or a real harmonic mode (see `mcsim.sphere.modes`). A plain
+    A position is a pixel of a `Grid` or a real harmonic mode (see `mcsim.sphere.modes`). A plain
     numpy array with those axes is accepted as a batch. A result has the precision of the input.
 
     Callers may read, slice and do arithmetic on the batches that they get, but must never write
@@ -68,19 +69,19 @@ class Backend(Protocol):
     def accelerator(self) -> str | None:
         """Return the name of the GPU that holds the batches, or None if there is no GPU."""
 
-    def batch_width(self, nside: int, waiting: int | None = None) -> int:
+    def batch_width(self, grid: Grid, lmax: int, waiting: int | None = None) -> int:
         """Return how many realisations to process together. `waiting` is how many are left."""
 
-    def band_limit(self, nside: int, lmax: int) -> int:
+    def band_limit(self, grid: Grid, lmax: int) -> int:
         """Round `lmax` up to a band limit that this back end transforms efficiently.
 
         A GPU compiles its code again for each band limit, so use this if `lmax` changes often.
         """
 
-    def streaming_width(self, nside: int) -> int | None:
+    def streaming_width(self, grid: Grid, lmax: int) -> int | None:
         """Return the batch size for maps that are made a few rings at a time, to save memory.
 
-        Return None if whole maps should be used at this nside.
+        Return None if whole maps should be used at this size.
         """
 
     def stack(self, fields: Array | Sequence[Array | None], dtype: DTypeLike) -> Array:
@@ -90,16 +91,18 @@ class Backend(Protocol):
         """
 
     def synthesis(
-        self, modes: Array, nside: int, spins: Sequence[int], weight: Array | None
+        self, modes: Array, grid: Grid, spins: Sequence[int], weight: Array | None
     ) -> Array:
-        """Transform harmonic modes to HEALPix maps, and multiply the maps by `weight`.
+        """Transform harmonic modes to maps on `grid`, and multiply the maps by `weight`.
 
         `spins` lists the spins of the fields in order. Spin 0 uses one field, such as T, and any
         other spin uses two, such as E and B. `weight` is one map, one map for each spin, or None
         for no weighting.
         """
 
-    def adjoint(self, maps: Array, lmax: int, spins: Sequence[int], weight: Array | None) -> Array:
+    def adjoint(
+        self, maps: Array, grid: Grid, lmax: int, spins: Sequence[int], weight: Array | None
+    ) -> Array:
         """Multiply maps by `weight`, and transform them to harmonic modes up to `lmax`.
 
         This is the exact transpose of `synthesis`, so there is no factor of the pixel area.
@@ -163,10 +166,17 @@ class Backend(Protocol):
         `entries`. `total` is zero by default, and may be overwritten.
         """
 
-    def cut_rings(self, maps: Array, orders: int, weight: Array) -> Array:
-        """Remove the Fourier modes with |m| < `orders` from each HEALPix ring of the maps.
+    def cut_rings(self, maps: Array, grid: Grid, orders: int, weight: Array) -> Array:
+        """Remove the Fourier modes with |m| < `orders` from each ring of the maps.
 
-        The maps are multiplied by `weight` both before and after. `maps` may be overwritten.
+        The maps are multiplied by `weight` both before and after. On a patch, the rest of each ring
+        counts as zero. `maps` may be overwritten.
+        """
+
+    def filter_image(self, maps: Array, factors: ImageFilter) -> Array:
+        """Multiply the 2-D Fourier transform of each rectangular map by `factors`.
+
+        `maps` may be overwritten.
         """
 
     def multiply(self, matrix: Array, columns: Array, rows: int | None = None) -> Array:

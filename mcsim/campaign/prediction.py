@@ -19,7 +19,7 @@ from mcsim.base.arrays import Array
 from mcsim.base.cache import ALGORITHM_VERSIONS
 from mcsim.base.errors import InputError, about
 from mcsim.base.fingerprint import fingerprint
-from mcsim.base.names import PREVIEW_NSIDE, RESULTS
+from mcsim.base.names import RESULTS
 from mcsim.base.notices import Notice
 from mcsim.base.version import FORMAT_VERSION, VERSION
 from mcsim.config import file, identity, inputs
@@ -40,7 +40,7 @@ from mcsim.store import resuming
 from mcsim.store.manifest import Manifest
 from mcsim.store.reading import ResultsFile
 from mcsim.store.stored_cache import ReadOnlyCache
-from mcsim.store.writing import ResultsWriter, new_prediction, origin
+from mcsim.store.writing import ResultsWriter, new_prediction, origin, preview_grid
 
 _LIBRARIES = ("numpy", "scipy", "numba", "ducc0", "healpy", "h5py", "mpi4py")
 
@@ -259,8 +259,8 @@ class _Prediction:
         experiment.cache.release()
         if example is None:
             assert self.simulator is not None
-            nside = min(model.nside, PREVIEW_NSIDE)
-            example = {name: self.simulator.coarsened(0, name, nside) for name in model.channels}
+            coarse = preview_grid(model.grid)
+            example = {name: self.simulator.coarsened(0, name, coarse) for name in model.channels}
         writer.example(example.values())
         experiment.cache.release()
 

@@ -84,9 +84,9 @@ def _start_backend(campaign: Campaign, session: Session) -> None:
         return
     backend = backends.current()
     if accelerator := backend.accelerator():
-        session.say(
-            f"JAX on {accelerator}, in batches of {backend.batch_width(settings.sky.nside)}"
-        )
+        size = settings.size()
+        width = backend.batch_width(size.grid, size.lmax)
+        session.say(f"JAX on {accelerator}, in batches of {width}")
     else:
         session.warn(starting.ON_CPU)
     if settings.runs_code or any(

@@ -14,13 +14,12 @@ from mcsim.covariance import CORRECTED, FULL
 from mcsim.estimators.bands import Layout
 from mcsim.estimators.base import Spec
 from mcsim.estimators.covariances import model_between
-from mcsim.grids import healpix
 
 # A block is a group of realisations that are stored together.
 _BLOCK_PIXELS = 12 * 64**2 * 128  # a block with this many pixels in total takes about 0.1 s
 _LARGEST_BLOCK = 256
 _SMALLEST_BLOCK = 16  # realisations
-_LARGEST_NSIDE_IN_BLOCKS = 512  # above this, a block is one realisation if whole maps are needed
+_MOST_PIXELS_IN_BLOCKS = 2**23  # above this, a block is one realisation if whole maps are needed
 
 
 @dataclass(frozen=True)
@@ -118,6 +117,7 @@ class Campaign:
             or settings.built_in_effects
             or settings.filters
             or settings.sky.simulate_nside
+            or settings.sky.grid.image_window
         )
         if noise_needs_maps or maps_are_changed or settings.reads_signal or settings.run.low_memory:
             return set()
@@ -129,15 +129,10 @@ class Campaign:
         """How many realisations are stored together. The number is the same on a CPU and a GPU."""
         if self.stored_block_size:
             return self.stored_block_size
-        nside = self.settings.sky.nside
-        if (
-            nside > _LARGEST_NSIDE_IN_BLOCKS
-            and self.streaming_estimators != self.row_lengths.keys()
-        ):
+        pixels = self.settings.sky.grid.pixels
+        if pixels > _MOST_PIXELS_IN_BLOCKS and self.streaming_estimators != self.row_lengths.keys():
             return 1
-        return max(
-            _SMALLEST_BLOCK, min(_BLOCK_PIXELS // healpix.pixel_count(nside), _LARGEST_BLOCK)
-        )
+        return max(_SMALLEST_BLOCK, min(_BLOCK_PIXELS // pixels, _LARGEST_BLOCK))
 
     @property
     def streaming_width(self) -> int | None:
@@ -145,7 +140,7 @@ class Campaign:
 
         It is None if whole maps are held in memory.
         """
-        width = backends.current().streaming_width(self.settings.sky.nside)
+        width = backends.current().streaming_width(self.settings.sky.grid, self.lmax)
         return (
             width if width and self.streaming_estimators and self.block_size % width == 0 else None
         )

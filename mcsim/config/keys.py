@@ -7,15 +7,19 @@ from typing import Annotated, Any, Literal, Self
 from msgspec import Meta, Struct, structs
 
 from mcsim.base.notices import spelled
+from mcsim.config.car import CarSettings
 from mcsim.config.effects.lensing import LensingSettings
 from mcsim.config.effects.sources import SourcesSettings
 from mcsim.config.effects.systematics import SystematicsSettings
 from mcsim.estimators import AnyConfig
 from mcsim.estimators.base import Ell
 from mcsim.grids.frames import Frame
+from mcsim.grids.grid import Grid
+from mcsim.grids.healpix import Healpix
 from mcsim.io.objects import stands_for_array
 from mcsim.io.source import Source
 from mcsim.observation.cost import Cost, Size
+from mcsim.observation.mapmaking.fourier_filter import FourierConfig
 from mcsim.observation.mapmaking.map_filters import FilterConfig, MultipoleCutConfig, OrderCutConfig
 from mcsim.observation.noise.knee import Knee, modulated_cost
 from mcsim.observation.noise.measured import dense_cost
@@ -70,7 +74,8 @@ class RunSettings(Section, frozen=True):
 class SkySettings(Section, frozen=True):
     """The keys of [sky]: the grid, the theory and the beam."""
 
-    nside: Nside
+    nside: Nside | None = None
+    car: CarSettings | None = None
     lmax: Ell | None = None
     spectra: str | Source = "planck2018"
     r: Annotated[float, Meta(ge=0, le=100)] | None = None
@@ -79,11 +84,21 @@ class SkySettings(Section, frozen=True):
     tau: Annotated[float, Meta(ge=DEPTHS[0], le=DEPTHS[1])] | None = None
     beam_fwhm_arcmin: BeamWidth | None = None
     beam: str | Source | None = None
-    pixel_window: bool | None = None
+    pixel_window: bool | Literal["bilinear"] | None = None
     simulate_nside: Nside | None = None
     frame: Frame | None = None
     maps: str | Numbered | None = None
     lensing: LensingSettings | None = None
+
+    @property
+    def grid(self) -> Grid:
+        """The pixels of the maps."""
+        if self.car is None:
+            assert self.nside is not None
+            return Healpix(self.nside)
+        if self.pixel_window is False:
+            return self.car.grid(None)
+        return self.car.grid("bilinear" if self.pixel_window == "bilinear" else "top hat")
 
 
 class NoiseSettings(Section, frozen=True):
@@ -124,6 +139,14 @@ class NoiseSettings(Section, frozen=True):
         """The values of the four keys that give a level of white noise."""
         return self.sigma_t_uk, self.sigma_p_uk, self.depth_t_uk_arcmin, self.depth_p_uk_arcmin
 
+    def sigmas(self, grid: Grid) -> tuple[float, float]:
+        """Return the rms in µK of T, and of Q or U, in a pixel with the mean area and hits."""
+        side_arcmin = 60 * grid.side_deg
+        return (
+            self.sigma_t_uk or (self.depth_t_uk_arcmin or 0.0) / side_arcmin,
+            self.sigma_p_uk or (self.depth_p_uk_arcmin or 0.0) / side_arcmin,
+        )
+
     @property
     def has_model(self) -> bool:
         """Whether the settings give a noise level, spectrum or matrix. Noise maps do not count."""
@@ -140,6 +163,7 @@ class FilterSettings(Section, frozen=True):
 
     m_cut: Annotated[int, Meta(ge=0, le=100_000)] | None = None
     ell_cut: Annotated[int, Meta(ge=0, le=100_000)] | None = None
+    fourier: FourierConfig | None = None
     matrix: str | Source | None = None
     code: str | None = None
     adjoint: str | None = None  # the function that applies the transpose of `code`
@@ -392,14 +416,14 @@ class ObservationSettings(Section, frozen=True, kw_only=True):
         )
 
     def size(self, sky_fraction: float = 1.0) -> Size:
-        """Return nside, lmax and the other numbers that determine the computing time and memory.
+        """Return the grid and the other numbers that determine the computing time and memory.
 
         The defaults of the settings must already be filled in.
         """
         assert self.sky.lmax is not None
         channels = self.every_channel
         return Size(
-            self.sky.nside,
+            self.sky.grid,
             self.sky.lmax,
             sky_fraction,
             correlated_noise=any(noise.links_pixels for noise in self.noises),

@@ -95,7 +95,7 @@ def resolve_observation(settings: AnySettings, folder: Path) -> AnySettings:
     """Check the settings, fill in their defaults, and make paths absolute by using `folder`."""
     sky, noise = _resolve_sky(settings.sky, folder), settings.noise
     if noise and not settings.channels:
-        noise = _resolve_noise(noise, sky.nside, folder)
+        noise = _resolve_noise(noise, sky, folder)
     effects = (replace(effect, code=paths.code(effect.code, folder)) for effect in settings.effects)
     resolved = replace(
         settings,
@@ -140,26 +140,36 @@ def resolve_observation(settings: AnySettings, folder: Path) -> AnySettings:
 def _resolve_sky(sky: SkySettings, folder: Path) -> SkySettings:
     if sky.simulate_nside == sky.nside:
         sky = replace(sky, simulate_nside=None)
-    _check_grid(sky)
+    _require_at_most_one(sky, "sky.", "nside", "car")
+    if sky.car is None:
+        _check_grid(sky)
+    lmax = sky.lmax or sky.grid.usual_lmax
     _require_at_most_one(sky, "sky.", "r", "r_tt10")
     _require_at_most_one(sky, "sky.", *_BEAM_KEYS)
     sky = replace(sky, spectra=paths.built_in_or_file(sky.spectra, BUILT_IN, folder))
     _check_changes_to_spectra(sky)
     return replace(
         sky,
-        lmax=sky.lmax or 2 * sky.nside,
-        pixel_window=sky.pixel_window is not False,
+        lmax=lmax,
+        pixel_window=True if sky.pixel_window is None else sky.pixel_window,
+        frame=sky.frame or ("equatorial" if sky.car else None),
         r=None if sky.r_tt10 is not None else sky.r or 0.0,
         beam=paths.file(sky.beam, folder, Source),
         beam_fwhm_arcmin=(sky.beam_fwhm_arcmin or 0.0) if sky.beam is None else None,
         maps=paths.file(sky.maps, folder, Numbered),
-        lensing=sky.lensing and sky.lensing.resolved(sky.lmax or 2 * sky.nside, folder),
+        lensing=sky.lensing and sky.lensing.resolved(lmax, folder),
     )
 
 
 def _check_grid(sky: SkySettings) -> None:
     """Raise InputError if nside, lmax, simulate_nside and pixel_window are invalid or conflict."""
     nside_key, finer_key = spelled("sky.nside"), spelled("sky.simulate_nside")
+    if sky.nside is None:
+        raise InputError(
+            f"{nside_key} is missing",
+            f"Give {nside_key} for HEALPix maps, or {spelled('sky.car')} for CAR maps",
+            kind="missing key",
+        )
     if sky.nside.bit_count() != 1:
         raise InputError(
             f"{nside_key} must be {NSIDE_RULE}; got {sky.nside}",
@@ -204,7 +214,7 @@ def _check_changes_to_spectra(sky: SkySettings) -> None:
     )
 
 
-def _resolve_noise(noise: NoiseSettings, nside: int, folder: Path) -> NoiseSettings:
+def _resolve_noise(noise: NoiseSettings, sky: SkySettings, folder: Path) -> NoiseSettings:
     for group in _EXCLUSIVE_NOISE_KEYS:
         _require_at_most_one(noise, "noise.", *group)
     noise = replace(noise, hits=_resolve_hits(noise, folder))
@@ -223,7 +233,7 @@ def _resolve_noise(noise: NoiseSettings, nside: int, folder: Path) -> NoiseSetti
         covariance=paths.file(noise.covariance, folder, Source),
         matrix=paths.file(noise.matrix, folder, Source),
     )
-    return noise if noise.matrix else _with_both_sigmas(noise, nside)
+    return noise if noise.matrix or not sky.nside else _with_both_sigmas(noise, sky.nside)
 
 
 def _with_both_sigmas(noise: NoiseSettings, nside: int) -> NoiseSettings:
@@ -378,7 +388,7 @@ def _resolve_channel(
         bandpass=paths.file(keys.bandpass, folder, Source),
         beam=paths.file(keys.beam, folder, Source),
         beam_fwhm_arcmin=(keys.beam_fwhm_arcmin or 0.0) if keys.beam is None else None,
-        noise=keys.noise and _resolve_noise(keys.noise, settings.sky.nside, folder),
+        noise=keys.noise and _resolve_noise(keys.noise, settings.sky, folder),
         mask=keys.mask and resolve_mask(keys.mask, folder),
         filter=_resolve_filter(keys.filter, settings.sky, folder),
     )

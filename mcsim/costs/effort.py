@@ -30,6 +30,7 @@ from mcsim.estimators.covariances import accuracy_between, model_between
 from mcsim.estimators.hybrid.joining import HybridConfig
 from mcsim.estimators.pcl.pseudo_spectra import PclConfig
 from mcsim.estimators.quadratic_config import QuadraticConfig
+from mcsim.grids.healpix import Healpix
 from mcsim.observation.cost import Cost, Work
 from mcsim.observation.streams import Stream
 from mcsim.sphere import kernels, transforms, windows
@@ -203,7 +204,7 @@ def changed_skies(settings: ObservationSettings) -> int:
 
 def typical_seconds(campaign: Campaign) -> Work:
     """Return typical seconds for each operation on one AVX-512 core. Nothing is timed."""
-    nside = campaign.settings.sky.nside
+    nside = campaign.settings.size().nside
     single = 6.8e-8 * nside**2 + 6.7e-11 * nside * campaign.lmax**2
     return Work(
         transforms=single * (2 if campaign.settings.run.precision == "double" else 1),
@@ -314,13 +315,19 @@ def measured_seconds(campaign: Campaign, precision: np.dtype) -> Work:
 
     At a high nside, the transforms are timed at a lower nside, and their times are scaled up.
     """
-    shrink = max(campaign.settings.sky.nside // _LARGEST_TIMED_NSIDE, 1)
-    nside, lmax = campaign.settings.sky.nside // shrink, max(campaign.lmax // shrink, 2)
-    batch_width = backends.current().batch_width(nside * shrink)
+    shrink = max(campaign.settings.size().nside // _LARGEST_TIMED_NSIDE, 1)
+    nside, lmax = campaign.settings.size().nside // shrink, max(campaign.lmax // shrink, 2)
+    batch_width = backends.current().batch_width(campaign.settings.sky.grid, campaign.lmax)
 
     def transform(dtype: np.dtype, width: int) -> float:
         modes = Stream(0, range(width)).unit_modes(lmax, dtype)
-        both = _best(lambda: _awaited(transforms.adjoint(transforms.synthesis(modes, nside), lmax)))
+        both = _best(
+            lambda: _awaited(
+                transforms.adjoint(
+                    transforms.synthesis(modes, Healpix(nside)), Healpix(nside), lmax
+                )
+            )
+        )
         return both / (2 * width) * shrink**_GROWTH
 
     usual = transform(precision, campaign.streaming_width or batch_width)
@@ -329,7 +336,8 @@ def measured_seconds(campaign: Campaign, precision: np.dtype) -> Work:
     return Work(
         transforms=usual,
         precise_transforms=transform(np.dtype(float), batch_width),
-        windows=_best(lambda: windows.cross_spectra(window, window, 2 * lmax)) * shrink**_GROWTH,
+        windows=_best(lambda: windows.cross_spectra(window, window, Healpix(nside), 2 * lmax))
+        * shrink**_GROWTH,
         symbols=_best(lambda: kernels.by_3j([(np.ones(401), "++")] * 4, 200, 200)) / 200**3,
         deviates=_best(lambda: _awaited(stream.normals(len(window), precision)))
         / (len(window) * batch_width),

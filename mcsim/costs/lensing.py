@@ -6,6 +6,7 @@ import numpy as np
 
 from mcsim import backends
 from mcsim.config.keys import ObservationSettings
+from mcsim.grids.healpix import Healpix
 from mcsim.observation.cost import Work
 from mcsim.observation.effects.lensing import batch_width
 
@@ -33,7 +34,13 @@ def lensing_cost(settings: ObservationSettings) -> LensingCost:
     width = batch_width(keys.lmax, dtype)
     if keys.method == "remap":  # which is always in double precision
         work, size = Work(flops=10 * legendre, passes=900 * pixels), 80 * pixels + 100 * modes
-    elif width == 1 or backends.current().batch_width(sky.simulate_nside or sky.nside) == 1:
+    elif (
+        width == 1
+        or backends.current().batch_width(
+            Healpix(sky.simulate_nside) if sky.simulate_nside else sky.grid, lmax
+        )
+        == 1
+    ):
         work = Work(flops=10 * legendre, passes=300 * pixels) * (dtype.itemsize / 4)
         size = dtype.itemsize * (10 * pixels + 12 * modes)
     else:

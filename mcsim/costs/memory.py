@@ -30,6 +30,7 @@ from mcsim.covariance.probe_error import sample_count
 from mcsim.estimators.bands import Layout
 from mcsim.estimators.base import EstimatorConfig, Spec
 from mcsim.estimators.qml.solvers import QmlConfig
+from mcsim.grids.healpix import Healpix
 from mcsim.io.source import physical_memory
 from mcsim.observation.cost import Cost, Size
 from mcsim.sphere import kernels
@@ -173,7 +174,7 @@ def _working_bytes(campaign: Campaign, by_name: dict[str, Cost]) -> float:
     size, splits = campaign.settings.size(), campaign.settings.splits
     # With a GPU, the host holds only single maps and never a batch.
     on_host = not backends.current().accelerator()
-    width = backends.current().batch_width(size.nside) if on_host else 1
+    width = backends.current().batch_width(size.grid, size.lmax) if on_host else 1
     number_bytes = _bytes_of_a_number(campaign)
     maps, modes = len(STOKES) * size.pixels, len(TEB) * (size.lmax + 1) ** 2
     transform = 16 * (size.lmax + 1) * size.nside if width > 1 else 1.5 * maps + 3 * modes
@@ -234,7 +235,8 @@ def _bytes_of_finer_grid(campaign: Campaign) -> float:
     """Return the bytes of a batch of skies at `simulate_nside`, before they are degraded."""
     finer = campaign.settings.sky.simulate_nside
     if finer:
-        return _bytes_of_a_number(campaign) * backends.current().batch_width(finer) * 120 * finer**2
+        width = backends.current().batch_width(Healpix(finer), 2 * finer)
+        return _bytes_of_a_number(campaign) * width * 120 * finer**2
     return 0.0
 
 
@@ -301,6 +303,8 @@ def _grids_that_fit(campaign: Campaign, fits: Callable[[Campaign], bool]) -> lis
     Lower values of `simulate_nside` are tried first, and then lower values of `nside`.
     """
     sky = campaign.settings.sky
+    if sky.nside is None:  # TEMPORARY
+        return []
     finer = sky.simulate_nside or 0
     while finer // 2 >= sky.nside:
         finer //= 2

@@ -10,7 +10,7 @@ from mcsim.costs import effort, foregrounds
 from mcsim.covariance import CORRECTED, EXACT, FULL
 from mcsim.covariance.probe_error import sample_count
 from mcsim.estimators.base import Spec
-from mcsim.grids import healpix
+from mcsim.grids.healpix import Healpix
 
 _MOST_TRIAL_SKIES = 224  # the most skies whose band powers are stored to predict aliasing
 
@@ -35,9 +35,7 @@ def storage(campaign: Campaign, sky_fraction: float) -> Storage:
     size, specs, channels = settings.size(), campaign.specs, len(settings.every_channel)
     maps = 2 * size.footprints + sum(map(_noise_maps, settings.noises))  # with the masks and hits
     terms = effort.noise_terms(settings)
-    previews = (
-        4 * channels * (5 + len(specs)) * min(size.pixels, healpix.pixel_count(PREVIEW_NSIDE))
-    )
+    previews = 4 * channels * (5 + len(specs)) * min(size.pixels, Healpix(PREVIEW_NSIDE).pixels)
     windows = sum(cost.stored_bytes / 4 for cost in costs if not cost.precise)
     models = sum(_matrix(model, specs[a], specs[b]) for model, a, b in campaign.covariances())
     trials = 8 * _MOST_TRIAL_SKIES * sum(campaign.row_lengths.values())

@@ -42,7 +42,6 @@ from mcsim.base.fingerprint import fingerprint
 from mcsim.base.notices import Notice
 from mcsim.covariance.pair import ModelCovariance, Pair, QuadraticForm
 from mcsim.filters.weighted import Weighted
-from mcsim.grids import healpix
 from mcsim.observation.noise.knee import ModulatedNoise
 from mcsim.observation.noise.terms import NoiseModel, WhiteNoise
 from mcsim.sphere import kernels, pixels, windows
@@ -143,7 +142,7 @@ class _Sources:
         """
         needed, top = list(self._windows.values()), self._pair.first.lmax + self._pair.second.lmax
         return windows.spectra(
-            lambda piece: [window.values(piece) for window in needed], self._observation.nside, top
+            lambda piece: [window.values(piece) for window in needed], self._observation.grid, top
         )
 
     def powers_of_weights(self) -> dict[int, float]:
@@ -151,13 +150,10 @@ class _Sources:
 
         The key is the index of the map w1 w2. Products that include a noise variance are left out.
         """
-        nside = self._observation.nside
+        grid = self._observation.grid
         return {
-            number: healpix.pixel_area(nside)
-            * sum(
-                np.sum(window.values(piece) ** 2)
-                for piece in healpix.pieces(healpix.pixel_count(nside))
-            )
+            number: grid.mean_area
+            * sum(np.sum(window.values(piece) ** 2) for piece in grid.pieces())
             for number, window in enumerate(self._windows.values())
             if window.variance is None
         }
@@ -187,7 +183,7 @@ class _Sources:
         white = noise.within_pixels
         if white:
             unit = np.tile(np.eye(len(TEB)), (self._observation.lmax + 1, 1, 1))
-            terms.append((white, unit, healpix.pixel_area(self._observation.nside)))
+            terms.append((white, unit, self._observation.grid.mean_area))
         for term in noise.correlated.values():
             if isinstance(term, ModulatedNoise):
                 gain = self._gains.setdefault(id(term), WhiteNoise(term.gain))
@@ -367,7 +363,9 @@ def _narrow_kernel(pair: Pair) -> _Approximation:
         else:
             key = fingerprint(weights)
             if key not in couplings:
-                couplings[key] = Coupling.of_weights(*weights, lmax, observation.lmax, NINE)
+                couplings[key] = Coupling.of_weights(
+                    *weights, observation.grid, lmax, observation.lmax, NINE
+                )
             coupled = couplings[key].apply(fields.nine(observation.signal, a, c))
         return _over_mean_weight(coupled, weights, NINE)
 
@@ -380,7 +378,9 @@ def _narrow_kernel(pair: Pair) -> _Approximation:
         if id(term) not in noises:
             gain = term.gain[:2]  # the gains of T and Q; U has the same gain as Q
             weights = first.weights[channel] * gain, second.weights[channel] * gain
-            coupled = Coupling.of_weights(*weights, lmax, observation.lmax).apply(term.spectra)
+            coupled = Coupling.of_weights(*weights, observation.grid, lmax, observation.lmax).apply(
+                term.spectra
+            )
             noises[id(term)] = _over_mean_weight(coupled, weights, SPECTRA)
         return noises[id(term)]
 
@@ -455,7 +455,9 @@ def _leaked_shares(form: QuadraticForm, name: str) -> Array:
     polarised = pixels.of_spin(weight, polarised=True)
     unleaked = polarised @ polarised / len(polarised) * channel.signal[row, : form.lmax + 1]
     white = channel.noise.within_pixels
-    with_noise = coupled + (Weighted(weight, form.lmax).white_power(white)[row] if white else 0)
+    with_noise = coupled + (
+        Weighted(channel.grid, weight, form.lmax).white_power(white)[row] if white else 0
+    )
     for term in channel.noise.correlated.values():
         if isinstance(term, ModulatedNoise):
             with_noise += (

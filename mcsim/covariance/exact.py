@@ -66,7 +66,7 @@ def _of_spectra(operator: ModeCovariance) -> Tasks[BlockMatrix]:
     """
     spectra, symmetric = (operator.rows, operator.columns), operator.is_symmetric
     lmax, probed_lmax = operator.limits
-    units = wick.UnitModes(probed_lmax, operator.observation.nside)
+    units = wick.UnitModes(probed_lmax, operator.observation.grid)
 
     def work(task: int) -> Arrays:
         sums = wick.Sums(*spectra, units, task, lmax)
@@ -139,7 +139,7 @@ def _columns(
     """
     observation, lmax = operator.observation, row_bands.lmax
     samples = probe_error.sample_count(column_bands)
-    probes = Probes(column_bands, groups, samples, observation.nside, observation.precision)
+    probes = Probes(column_bands, groups, samples, observation.grid, observation.precision)
     shape = len(operator.columns), len(operator.rows), len(row_bands)
 
     def results_of(modes: Array, factors: Array) -> Array:

@@ -106,7 +106,7 @@ def _cross_terms(
     outputs, inputs = fields_in(rows), fields_in(columns)
     with_the_map = tuple(Spectrum(_OF_THE_MAP, field) for field in inputs)
     count = len(inputs) * len(column_bands)
-    schedule = wick.Schedule(count, operator.observation.nside, column_bands.lmax)
+    schedule = wick.Schedule(count, operator.observation.grid, column_bands.lmax)
     weights = per_mode(column_bands.weights / multiplicity(column_bands.lmax))
 
     def of_batch(batch: range) -> Array:

@@ -16,6 +16,7 @@ import numpy as np
 
 from mcsim import backends
 from mcsim.base.arrays import Array, read_only
+from mcsim.grids.grid import Grid
 from mcsim.observation.model import ObservationModel
 from mcsim.observation.stages import TwoPoint
 from mcsim.sphere import transforms
@@ -41,7 +42,7 @@ class Modulated:
     """
 
     fields: Fields
-    nside: int
+    grid: Grid
     spectra: Mapping[tuple[str, str], Array]
     factors: Mapping[str, Mapping[str, Array]]
 
@@ -58,7 +59,7 @@ class Modulated:
             name: {channel: read_only(factor) for channel, factor in by_channel.items()}
             for name, by_channel in sky.modulations.items()
         }
-        return cls(sky.fields, observation.nside, spectra, factors)
+        return cls(sky.fields, observation.grid, spectra, factors)
 
     @cached_property
     def names(self) -> list[str]:
@@ -92,7 +93,7 @@ class Modulated:
         of the harmonic synthesis. This is the first step of applying the covariance.
         """
         return {
-            name: transforms.adjoint(maps, self.lmax, self.factor(name, channel))
+            name: transforms.sky_adjoint(maps, self.grid, self.lmax, self.factor(name, channel))
             for name in self.names
         }
 
@@ -117,6 +118,6 @@ class Modulated:
         multiplied by the modulating maps. `maps` may be overwritten.
         """
         for name, modes in self.times_spectra(channel, seen).items():
-            spread = transforms.synthesis(modes, self.nside, self.factor(name, channel))
+            spread = transforms.sky_synthesis(modes, self.grid, self.factor(name, channel))
             maps = backends.current().add(maps, spread)
         return maps

@@ -229,7 +229,7 @@ class _OfSums(ModeCovariance):
             )
             for source, modes in seen.items()
         )
-        maps = transforms.synthesis(reduce(backend.add, terms), observation.nside)
+        maps = transforms.sky_synthesis(reduce(backend.add, terms), observation.grid)
         if self.modulated:
             maps = self.modulated.add_to(maps, name, of_modulated)
         return self.first[name].apply(maps, lmax)
@@ -306,7 +306,7 @@ class _Propagation:
     @cached_property
     def seen(self) -> Array:
         """The adjoint of the synthesis, applied to the stored maps."""
-        return transforms.adjoint(self._maps, self._observation.lmax)
+        return transforms.sky_adjoint(self._maps, self._observation.grid, self._observation.lmax)
 
     def _spectra(self, name: str, source: str) -> Array:
         return self._observation.fields.block(self._observation.signal, name, source)
@@ -318,8 +318,8 @@ class _Propagation:
         is included only if `with_noise` is set and the two channels are the same.
         """
         filter, stack = self._operator.first[name], backends.current().stack
-        spectra, nside = self._spectra(name, source), self._observation.nside
-        spread = transforms.synthesis(mix(spectra, stack(self.seen, self.seen.dtype)), nside)
+        spectra, grid = self._spectra(name, source), self._observation.grid
+        spread = transforms.sky_synthesis(mix(spectra, stack(self.seen, self.seen.dtype)), grid)
         if modulated := self._operator.modulated:
             if source not in self._of_modulated:
                 self._of_modulated = {source: modulated.seen(self._maps, source)}
@@ -331,7 +331,7 @@ class _Propagation:
         if not optimal:
             return filter.apply(spread, self._lmax)
         # Where Phi is Y' inverse(C), Phi C Phi' is just Y' Phi', which needs no dense product.
-        direct = transforms.adjoint(self._maps, self._lmax)
+        direct = transforms.sky_adjoint(self._maps, self._observation.grid, self._lmax)
         rest = [other for other in fields_of(filter) if other not in optimal]
         if rest:
             spread = stack(

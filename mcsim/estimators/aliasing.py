@@ -35,7 +35,6 @@ from mcsim.estimators.custom import UserEstimator
 from mcsim.estimators.ilc.of_data import DataIlc
 from mcsim.estimators.ilc.of_model import ModelIlc
 from mcsim.estimators.quadratic import Measuring, Quadratic
-from mcsim.grids import healpix
 from mcsim.observation.batch import Batch
 from mcsim.observation.cost import Work
 from mcsim.observation.model import ChannelModel
@@ -89,6 +88,7 @@ def predicted(estimator: BuiltEstimator, sky: RealSky, cache: SetupCache) -> Ali
     test between data splits, in which the sky cancels.
     """
     sees_sky = any(block.any() for block in estimator.windows.blocks.values())
+    sees_sky &= len(estimator.observation.grid.shape) == 1  # TEMPORARY: nothing is predicted on CAR
     if estimator.spec.config.reads_input_spectra or not sees_sky:
         zeros = np.zeros(estimator.layout.shape)
         return Aliasing(zeros, zeros, zeros, read_only(zeros > 0))
@@ -313,8 +313,8 @@ def _weighted_modes(estimator: BuiltEstimator, channel: str, maps: Array) -> Arr
     model = estimator.observation.channels[channel]
     weight = estimator.pixel_weights.get(channel, model.mask)
     weight = weight / weight.max()
-    weight *= healpix.pixel_area(model.nside) / np.sqrt(np.mean(weight**2, axis=-1, keepdims=True))
-    return transforms.adjoint(maps, model.lmax, weight)
+    weight *= model.grid.quadrature() / np.sqrt(np.mean(weight**2, axis=-1, keepdims=True))
+    return transforms.adjoint(maps, model.grid, model.lmax, weight)
 
 
 def _observed(signal: Array, channel: ChannelModel, noise: Stream) -> list[Array]:

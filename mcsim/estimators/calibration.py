@@ -21,7 +21,6 @@ from mcsim.filters import probed_response, response, tuning
 from mcsim.filters.base import Filter, fields_of
 from mcsim.filters.probed_response import MEAN_SAMPLES, FilterPair, ProbedSignal, noise_draws
 from mcsim.filters.response import FilteredChannels
-from mcsim.grids import healpix
 from mcsim.observation.map_pairs import MapPairs
 from mcsim.observation.model import ChannelModel
 from mcsim.observation.noise.terms import NoiseModel
@@ -232,9 +231,9 @@ def pcl_noise(
     """
     count = accuracy.noise_draws()
     if has_adjoint and (accuracy.is_exact(filter.lmax) or mode_count(filter.lmax) <= count):
-        return cache.gather(response.noise_by_modes, filter, noise, channel.nside), 0.0
+        return cache.gather(response.noise_by_modes, filter, noise, channel.grid), 0.0
     return _mean_and_errors(
-        cache.gather(noise_draws, filter, noise, channel.nside, channel.precision, count)
+        cache.gather(noise_draws, filter, noise, channel.grid, channel.precision, count)
     )
 
 
@@ -321,7 +320,7 @@ def _qml_noise(
         count = accuracy.noise_draws(max(share, 0.1))
         for factor, part in map_pairs.noise_in_mean(channel.noise):
             spectra = cache.gather(
-                noise_draws, filter, part, channel.nside, channel.precision, count
+                noise_draws, filter, part, channel.grid, channel.precision, count
             )
             binned = np.array([bands.matrix @ spectrum for spectrum in spectra])
             sets[fields.rows(between(name, name))] += factor * binned
@@ -333,7 +332,7 @@ def _noise_shares(channel: ChannelModel) -> Array:
     signal, white = tuning.auto_spectra(channel), channel.noise.within_pixels
     if white is None:
         return np.zeros(signal.shape)
-    t, p = np.square(white.median_sigmas(channel.kept)) * healpix.pixel_area(channel.nside)
+    t, p = np.square(white.median_sigmas(channel.kept)) * channel.grid.mean_area
     noise = np.array([[t], [p], [p]])
     return np.divide(noise, signal + noise, out=np.zeros(signal.shape), where=noise > 0)
 

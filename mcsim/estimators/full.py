@@ -27,6 +27,7 @@ from mcsim.estimators.base import BuiltEstimator
 from mcsim.estimators.other_sky import mean_on, on_sky, with_the_full_sky
 from mcsim.estimators.quadratic import Quadratic
 from mcsim.estimators.typical_weights import Weighing, weighings_of
+from mcsim.grids.grid import Grid
 from mcsim.observation.stages import Measured, Stage, TwoPoint
 from mcsim.sphere.matrix import BlockMatrix, total
 
@@ -125,7 +126,10 @@ class Effects:
         self, first: BuiltEstimator, second: BuiltEstimator, cache: SetupCache
     ) -> list[BlockMatrix]:
         """Return the non-Gaussian term that each effect adds to the two estimators' covariance."""
-        sides = (_Side(estimator.windows, weighings_of(estimator)) for estimator in (first, second))
+        sides = (
+            _Side(estimator.windows, weighings_of(estimator), estimator.observation.grid)
+            for estimator in (first, second)
+        )
         return cache.gather(_added_terms, self, *sides)
 
 
@@ -146,6 +150,7 @@ class _Side:
 
     windows: BlockMatrix
     weighings: Sequence[Weighing]
+    grid: Grid
 
 
 @step("terms of the effects", version=1, shapes_samples=False)
@@ -163,7 +168,7 @@ def _added_terms(effects: Effects, first: _Side, second: _Side) -> Tasks[list[Bl
     def work(task: int) -> Arrays:
         number, left, right = tasks[task]
         windows = first.windows.over(left.spectra), second.windows.over(right.spectra)
-        measured = Measured(*windows, (left.weight, right.weight))
+        measured = Measured(*windows, (left.weight, right.weight), first.grid)
         term = stages[number].term(effects.skies[number], stages[number + 1 :], measured)
         return {"term": np.zeros(0) if term is None else term}
 

@@ -230,7 +230,7 @@ def _by_traces(
     change from G = 1 is estimated, so the random error is small if G is near 1.
     """
     precision, unmodulated = np.dtype(float), replace(modulated, factors={})
-    probes = Probes(binning, groups, 1, modulated.nside, precision)
+    probes = Probes(binning, groups, 1, modulated.grid, precision)
 
     def products(sky: Modulated, maps: Mapping[Field, Mapping[str, Array]]) -> Array:
         """Return each probe vector's part of the mean spectra, with shape (spectrum, vector).
@@ -286,7 +286,7 @@ def _full_sky(fixed: Sequence[FixedMaps], observation: ObservationModel) -> Arra
     by_channel = []
     for name in observation.fields.channels:
         maps = np.sum([part.read(name) for part in fixed], axis=0)[..., None]
-        modes = np.asarray(transforms.analyse_iteratively(maps, observation.lmax))
+        modes = np.asarray(transforms.analyse_iteratively(maps, observation.grid, observation.lmax))
         beams = per_mode(observation.channels[name].field_transfer)[..., None]
         by_channel.append(np.divide(modes, beams, out=np.zeros(modes.shape), where=beams != 0))
     modes = np.concatenate(by_channel)

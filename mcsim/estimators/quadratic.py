@@ -174,7 +174,7 @@ def noise_map_powers(measuring: Measuring, maps: NoiseMaps) -> Tasks[Array]:
     Spectra between two channels are set to zero, because their noise is assumed to be independent.
     """
     estimator = measuring.estimator
-    schedule = Schedule(maps.count, estimator.observation.nside, estimator.observation.lmax)
+    schedule = Schedule(maps.count, estimator.observation.grid, estimator.observation.lmax)
     within = np.array([a.channel == b.channel for a, b in estimator.layout.spectra])
 
     def work(task: int) -> Arrays:

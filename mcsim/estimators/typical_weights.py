@@ -18,7 +18,6 @@ import numpy as np
 from mcsim.base.arrays import Array
 from mcsim.estimators.base import BuiltEstimator
 from mcsim.estimators.quadratic import Quadratic
-from mcsim.grids import healpix
 from mcsim.sphere import pixels
 from mcsim.sphere.labels import TEB, Field, Spectrum
 from mcsim.sphere.matrix import Spectra
@@ -41,7 +40,7 @@ def weighings_of(estimator: BuiltEstimator) -> list[Weighing]:
 
     The estimator must not be a hybrid.
     """
-    spectra, count = estimator.layout.spectra, healpix.pixel_count(estimator.observation.nside)
+    spectra, count = estimator.layout.spectra, estimator.observation.grid.pixels
     if not isinstance(estimator, Quadratic):  # `input` uses the whole sky
         return [Weighing(spectra, np.ones(count))]
     weight_of = partial(_weight_of_field, estimator)
@@ -93,6 +92,6 @@ def _weight_of_field(estimator: Quadratic, field: Field) -> Array:
         ell = int(np.sqrt(np.mean(edges**2)))
         power = channel.signal[TEB.row(field.plain, field.plain), ell]
         if white is not None:
-            power = power + white.variances[spin] * healpix.pixel_area(channel.nside)
+            power = power + white.variances[spin] * channel.grid.areas()
         weight = kept / np.where(power > 0, power, 1)
     return weight.astype(float) / (weight.max() or 1)

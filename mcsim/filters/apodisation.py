@@ -1,20 +1,19 @@
 """Apodisation: tapers that soften the edges of a mask.
 
-Each method takes a HEALPix mask in RING order. The taper depends only on which pixels of the mask
+Each method takes a mask and its grid. The taper depends only on which pixels of the mask
 are positive. The result is the taper times the mask, so fractional values in the mask remain as
 weights.
 """
 
-from math import isqrt
 from typing import Annotated, TypeAlias
 
-import ducc0
 import msgspec
 import numpy as np
-from ducc0.healpix import Healpix_Base
 from scipy.spatial import KDTree
 
+from mcsim.backends.ducc import adjoint_alm, synthesise_alm
 from mcsim.base.arrays import Array
+from mcsim.grids.grid import Grid
 from mcsim.observation.cost import Size, Work
 from mcsim.observation.mapmaking.beams import gaussian_beam
 
@@ -43,14 +42,14 @@ class Iterative(_Method, frozen=True, tag="iterative"):
     fwhm_deg: Annotated[float, msgspec.Meta(ge=0.1, le=90)] = 10.0
     iterations: Annotated[int, msgspec.Meta(ge=1, le=100)] = 4
 
-    def apply(self, mask: Array) -> Array:
+    def apply(self, mask: Array, grid: Grid) -> Array:
         """Return the mask multiplied by the taper."""
         seen = mask > 0
         # Dividing by `total` makes each pass a weighted mean of pixels, however coarse the grid.
-        total = _convolve(np.ones(mask.size), self.fwhm_deg)
+        total = _convolve(np.ones(mask.size), grid, self.fwhm_deg)
         taper = seen.astype(float)
         for _ in range(self.iterations):
-            taper = seen * np.clip(_convolve(taper, self.fwhm_deg) / total, 0, 1)
+            taper = seen * np.clip(_convolve(taper, grid, self.fwhm_deg) / total, 0, 1)
         return mask * taper
 
     def work(self, size: Size) -> Work:
@@ -66,9 +65,9 @@ class C1(_Method, frozen=True, tag="C1"):
 
     radius_deg: _Radius
 
-    def apply(self, mask: Array) -> Array:
+    def apply(self, mask: Array, grid: Grid) -> Array:
         """Return the mask multiplied by the taper."""
-        x = _relative_distance(mask > 0, self.radius_deg)
+        x = _relative_distance(mask > 0, grid, self.radius_deg)
         return mask * (x - np.sin(2 * np.pi * x) / (2 * np.pi))
 
 
@@ -80,9 +79,9 @@ class C2(_Method, frozen=True, tag="C2"):
 
     radius_deg: _Radius
 
-    def apply(self, mask: Array) -> Array:
+    def apply(self, mask: Array, grid: Grid) -> Array:
         """Return the mask multiplied by the taper."""
-        x = _relative_distance(mask > 0, self.radius_deg)
+        x = _relative_distance(mask > 0, grid, self.radius_deg)
         return mask * (1 - np.cos(np.pi * x)) / 2
 
 
@@ -94,31 +93,25 @@ def _lmax_for(fwhm_deg: float) -> int:
     return int(np.ceil(14 / np.radians(fwhm_deg)))
 
 
-def _convolve(values: Array, fwhm_deg: float) -> Array:
+def _convolve(values: Array, grid: Grid, fwhm_deg: float) -> Array:
     """Return, at each pixel, the sum of all pixels weighted by a Gaussian of their distance."""
     lmax = _lmax_for(fwhm_deg)
-    transform = {"lmax": lmax, "spin": 0, **_base(values).sht_info()}
     beam = gaussian_beam(60 * fwhm_deg, lmax)
-    alm = ducc0.sht.adjoint_synthesis(map=values[None], **transform)
+    alm = adjoint_alm(values[None] * (grid.areas() / grid.mean_area), grid.rings, 0, lmax)
     alm *= np.concatenate([beam[m:] for m in range(lmax + 1)])
-    return ducc0.sht.synthesis(alm=alm, **transform)[0]
+    return synthesise_alm(alm, grid.rings, 0, lmax, np.empty((1, grid.pixels)))[0]
 
 
-def _relative_distance(seen: Array, radius_deg: float) -> Array:
+def _relative_distance(seen: Array, grid: Grid, radius_deg: float) -> Array:
     """Return each pixel's distance to the nearest masked pixel, in units of the taper's radius.
 
     Both lengths are measured as chords, and the result is at most 1.
     """
-    base = _base(seen)
-    # The nearest masked pixel always has an unmasked neighbour. A missing neighbour has index -1.
-    padded = np.append(seen, False)
-    edge = [pixels[padded[base.neighbors(pixels)].any(axis=1)] for pixels in _chunks(~seen)]
-    tree = KDTree(base.pix2vec(np.concatenate(edge)))
-
+    tree = KDTree(grid.rim(seen))
     reach = 2 * np.sin(np.radians(radius_deg) / 2)
     distance = np.zeros(seen.size)
     for pixels in _chunks(seen):
-        chord, _ = tree.query(base.pix2vec(pixels), distance_upper_bound=reach)
+        chord, _ = tree.query(grid.directions(pixels), distance_upper_bound=reach)
         distance[pixels] = np.minimum(chord / reach, 1)
     return distance
 
@@ -126,7 +119,3 @@ def _relative_distance(seen: Array, radius_deg: float) -> Array:
 def _chunks(selected: Array) -> list[Array]:
     pixels = np.flatnonzero(selected)
     return np.array_split(pixels, pixels.size // _CHUNK + 1)
-
-
-def _base(values: Array) -> Healpix_Base:
-    return Healpix_Base(isqrt(values.size // 12), "RING")

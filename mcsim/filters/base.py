@@ -9,6 +9,7 @@ from typing import Protocol, Self
 
 from mcsim import backends
 from mcsim.base.arrays import Array
+from mcsim.grids.grid import Grid
 from mcsim.observation.mapmaking.map_filters import MapFilter
 from mcsim.observation.model import ChannelModel
 from mcsim.observation.noise.terms import WhiteNoise
@@ -54,6 +55,9 @@ class LocalFilter(Filter, Protocol):
 
     Its mode-coupling matrix and its bias from white noise have closed forms.
     """
+
+    @property
+    def grid(self) -> Grid: ...
 
     def coupling(self, lmax_in: int, gain: Array | None = None) -> Coupling:
         """Return the mode-coupling matrix. The optional map `gain` first multiplies the sky."""

@@ -13,7 +13,7 @@ from mcsim.base.arrays import Array, read_only
 from mcsim.base.cache import SetupCache, step
 from mcsim.base.notices import Notice
 from mcsim.filters.templates import TemplateFit, Templates, fitted
-from mcsim.grids import healpix
+from mcsim.grids.grid import Grid
 from mcsim.observation.mapmaking.beams import gaussian_beam
 from mcsim.sphere import modes, pixels, transforms
 from mcsim.sphere.labels import STOKES, TEB
@@ -64,6 +64,7 @@ class Harmonic:
     length 3, it is a matrix over T, Q and U in each pixel, or the diagonal of that matrix.
     """
 
+    grid: Grid
     weight: Array
     lmax: int
 
@@ -73,14 +74,13 @@ class Harmonic:
 
     def apply(self, maps: Array) -> Array:
         if len(self.weight) != len(STOKES):
-            return transforms.adjoint(maps, self.lmax, self.weight)
-        return transforms.adjoint(pixels.product(self.weight, maps), self.lmax)
+            return transforms.adjoint(maps, self.grid, self.lmax, self.weight)
+        return transforms.adjoint(pixels.product(self.weight, maps), self.grid, self.lmax)
 
     def adjoint(self, data: Array) -> Array:
-        nside = healpix.nside_of(self.weight.shape[-1])
         if len(self.weight) != len(STOKES):
-            return transforms.synthesis(data, nside, self.weight)
-        return pixels.product(self.weight, transforms.synthesis(data, nside))
+            return transforms.synthesis(data, self.grid, self.weight)
+        return pixels.product(self.weight, transforms.synthesis(data, self.grid))
 
 
 @dataclass(frozen=True)
@@ -126,7 +126,7 @@ class WithoutTemplates:
 
 
 def without_templates(
-    inner: Compression, templates: Templates, weight: Array, cache: SetupCache
+    inner: Compression, templates: Templates, grid: Grid, weight: Array, cache: SetupCache
 ) -> tuple[Compression, list[Notice]]:
     """Add the subtraction of best-fit templates to `inner`, QML's compression of the maps.
 
@@ -135,13 +135,13 @@ def without_templates(
     """
     if not templates:
         return inner, []
-    fit = cache.once(_fit, inner, templates, weight)
+    fit = cache.once(_fit, inner, templates, grid, weight)
     return WithoutTemplates(inner, fit), fit.warnings
 
 
 @step("QML fit of templates", version=1)
-def _fit(inner: Compression, templates: Templates, weight: Array) -> TemplateFit:
-    return fitted(templates, weight, inner.apply)
+def _fit(inner: Compression, templates: Templates, grid: Grid, weight: Array) -> TemplateFit:
+    return fitted(templates, grid, weight, inner.apply)
 
 
 @dataclass(frozen=True)
@@ -151,23 +151,24 @@ class Resampled:
     The data are the values at the unmasked pixels of a coarse grid.
     """
 
+    grid: Grid
     kept: Array
-    nside: int  # of the coarse grid
+    coarse_grid: Grid
     fwhm_deg: float
 
     @cached_property
     def smoothing(self) -> Array:
         """The Gaussian smoothing beam, as a diagonal matrix over T, E and B for each l."""
-        beam = gaussian_beam(60 * self.fwhm_deg, 3 * healpix.nside_of(len(self.kept)) - 1)
+        beam = gaussian_beam(60 * self.fwhm_deg, self.grid.highest_ell)
         return beam[beam > _FAINTEST_SMOOTHING, None, None] * np.eye(len(TEB))
 
     @cached_property
     def harmonic(self) -> Harmonic:
-        return Harmonic(read_only(self.kept.astype(float)), len(self.smoothing) - 1)
+        return Harmonic(self.grid, read_only(self.kept.astype(float)), len(self.smoothing) - 1)
 
     @cached_property
     def coarse(self) -> KeptPixels:
-        return KeptPixels(healpix.coarsen(self.harmonic.weight, self.nside) > 0.5)
+        return KeptPixels(self.grid.coarsen(self.harmonic.weight, self.coarse_grid) > 0.5)
 
     @property
     def size(self) -> int:
@@ -175,8 +176,8 @@ class Resampled:
 
     def apply(self, maps: Array) -> Array:
         smooth = modes.mix(self.smoothing, self.harmonic.apply(maps))
-        return self.coarse.apply(transforms.synthesis(smooth, self.nside))
+        return self.coarse.apply(transforms.synthesis(smooth, self.coarse_grid))
 
     def adjoint(self, data: Array) -> Array:
-        spread = transforms.adjoint(self.coarse.adjoint(data), self.harmonic.lmax)
+        spread = transforms.adjoint(self.coarse.adjoint(data), self.coarse_grid, self.harmonic.lmax)
         return self.harmonic.adjoint(modes.mix(self.smoothing, spread))

@@ -24,7 +24,7 @@ from mcsim.base.arrays import Array, Arrays
 from mcsim.base.cache import SetupCache, Tasks, step
 from mcsim.filters.base import BY_SPIN, LocalFilter
 from mcsim.filters.templates import TemplateFit, Templates, fitted
-from mcsim.grids import healpix
+from mcsim.grids.grid import Grid
 from mcsim.observation.noise.terms import NoiseModel, covariance_times
 from mcsim.sphere import modes, transforms, wick
 from mcsim.sphere.bands import Bands
@@ -46,8 +46,8 @@ class FilterWithFit(ABC):
         return self.inner.lmax
 
     @property
-    @abstractmethod
-    def nside(self) -> int: ...
+    def grid(self) -> Grid:
+        return self.inner.grid
 
     @property
     @abstractmethod
@@ -111,11 +111,6 @@ class Deprojected(FilterWithFit):
     fit: TemplateFit
 
     @property
-    def nside(self) -> int:
-        _, duals, passed = self.fit.spins[0]
-        return healpix.nside_of(duals.shape[1] // len(passed))
-
-    @property
     def template_count(self) -> int:
         return sum(map(len, self.fit.duals))
 
@@ -149,7 +144,7 @@ def fit_before(
     one for polarisation.
     """
     by_stokes = np.atleast_2d(weight)[[0, -1, -1]] ** (1 + squared)
-    return fitted(templates, by_stokes, lambda maps: filter.apply(maps, filter.lmax))
+    return fitted(templates, filter.grid, by_stokes, lambda maps: filter.apply(maps, filter.lmax))
 
 
 def coupling_change(sides: Sequence[BlockMatrix | None]) -> list[BlockMatrix]:
@@ -186,7 +181,7 @@ def _one_side(
     where field a of f1 is placed in field b. So one transform gives a band's row for every l of the
     sky.
     """
-    schedule = wick.Schedule(first.template_count * len(rows), first.nside, rows.lmax)
+    schedule = wick.Schedule(first.template_count * len(rows), first.grid, rows.lmax)
     shares = modes.per_mode(rows.weights / modes.multiplicity(rows.lmax))
 
     @functools.cache
@@ -196,7 +191,7 @@ def _one_side(
         In the first array the templates are multiplied by the fit's pixel weight. In the second
         they have gone through the estimator's filter. Each has the shape (field, mode, template).
         """
-        pairs = [(transforms.adjoint(u, lmax), f) for u, f in first.each_template()]
+        pairs = [(transforms.adjoint(u, first.grid, lmax), f) for u, f in first.each_template()]
         return tuple(np.concatenate(arrays, axis=2) for arrays in zip(*pairs, strict=True))
 
     def terms(batch: range, bands: Array) -> Iterator[tuple[tuple[Spectrum, Spectrum], Array]]:
@@ -215,7 +210,9 @@ def _one_side(
                 )
             if values.any():
                 maps = second.halved.adjoint(modes.alone(b, values, np.float64))
-                spectra = np.asarray(modes.power(seen, transforms.adjoint(maps, lmax), NINE_PAIRS))
+                spectra = np.asarray(
+                    modes.power(seen, transforms.adjoint(maps, first.grid, lmax), NINE_PAIRS)
+                )
                 spectra = -modes.multiplicity(lmax)[:, None] * spectra[..., : len(batch)] @ in_band
                 named = zip(NINE, spectra, strict=True)
                 yield from (((cd, Spectrum(a, b)), block) for cd, block in named if block.any())

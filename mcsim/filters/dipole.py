@@ -24,7 +24,7 @@ from mcsim.filters.base import LocalFilter
 from mcsim.filters.deprojected import FilterWithFit
 from mcsim.filters.pure import PureB
 from mcsim.filters.weighted import Weighted
-from mcsim.grids import healpix
+from mcsim.grids.grid import Grid
 from mcsim.observation.cost import Size, Work
 from mcsim.observation.noise.terms import NoiseModel
 from mcsim.sphere import modes, transforms
@@ -34,7 +34,7 @@ from mcsim.sphere.matrix import BlockMatrix
 
 _FITTED = modes.mode_count(1)
 _RANK_CUT = 1e-10  # on a tiny patch, the monopole and one dipole are degenerate
-_EXACT_UP_TO_NSIDE = 64
+_EXACT_UP_TO_ELL = 128  # on grids whose usual lmax is higher, coarser grids are used
 _LAST_SINGLE_ELL = 12  # higher multipoles are taken in groups
 _LAST_GROUPED_ELL = 256
 _GROWTH_OF_GROUPS = 2 ** (1 / 2)
@@ -59,10 +59,6 @@ class WithoutDipole(FilterWithFit):
         with backends.using(backends.default()):  # so that all back ends store the same bits
             harmonics = cache.once(_harmonics, _plain(inner))
         return cls(inner, harmonics.spread, harmonics.power)
-
-    @property
-    def nside(self) -> int:
-        return _plain(self.inner).nside
 
     @property
     def template_count(self) -> int:
@@ -99,7 +95,9 @@ class WithoutDipole(FilterWithFit):
         if noise.correlated or noise.white is None or noise.white.root.ndim > 2:
             return super().noise_change(noise)
         weight = (_weight_of_t(_plain(self.inner)) * noise.white.root[0]) ** 2
-        noisy = _analysed_harmonics(weight, self.lmax)  # Phi N u, for each of the four harmonics
+        noisy = _analysed_harmonics(
+            weight, self.grid, self.lmax
+        )  # Phi N u, for each of the four harmonics
         noisy -= self.spread @ (noisy[:_FITTED] / 2)
         return TEB.table({TT: -2 * _power(self.spread, noisy)})
 
@@ -108,7 +106,7 @@ class WithoutDipole(FilterWithFit):
     ) -> BlockMatrix | None:
         assert isinstance(other, WithoutDipole)
         with backends.using(backends.default()):
-            if self.nside <= _EXACT_UP_TO_NSIDE:
+            if self.grid.usual_lmax <= _EXACT_UP_TO_ELL:
                 return super().side_of_change(other, rows, lmax, cache)
             return self._side_on_coarse_grids(other, rows, lmax, cache)
 
@@ -118,17 +116,18 @@ class WithoutDipole(FilterWithFit):
         """Approximate how subtracting the monopole and dipole changes the mode-coupling matrix.
 
         The low multipoles are divided into groups. The change is computed for each group, on the
-        coarsest HEALPix grid that resolves the group. It is then divided among the group's
+        coarsest grid that resolves the group. It is then divided among the group's
         multipoles in proportion to `power`, the spectrum that the masked monopole and dipole have.
         Multipoles above the last group are extrapolated with the same spectrum.
         """
         tiers = []
-        for nside, groups in _groups_by_grid(_plain(self.inner), rows.edges[0]):
+        for factor, groups in _groups_by_grid(_plain(self.inner), rows.edges[0]):
             first, second = (
-                WithoutDipole.of(_coarsened(filter.inner, nside, groups.lmax, cache), cache)
+                WithoutDipole.of(_coarsened(filter.inner, factor, groups.lmax, cache), cache)
                 for filter in (self, other)
             )
-            side = FilterWithFit.side_of_change(first, second, groups, min(lmax, 3 * nside), cache)
+            reach = min(lmax, first.grid.highest_ell + 1)
+            side = FilterWithFit.side_of_change(first, second, groups, reach, cache)
             tiers.append((groups, first.power, side))
         return cache.once(
             _shared_out, self.power, tiers, rows, lmax, isinstance(other.inner, PureB)
@@ -143,10 +142,10 @@ class WithoutDipole(FilterWithFit):
 def work_of_dipole(size: Size, bands: int) -> Work:
     """Estimate the extra cost of building a PCL estimator that subtracts monopole and dipole."""
     per_row = Work(precise_transforms=3, passes=20 * size.pixels) * _FITTED
-    if size.nside <= _EXACT_UP_TO_NSIDE:
+    if size.grid.usual_lmax <= _EXACT_UP_TO_ELL:
         return per_row * bands + Work(windows=1)
     # Transforms on the coarse grids are small, so their cost is counted as passes over arrays.
-    return Work(windows=4, passes=200 * size.pixels + 4e9 * min(size.nside / 256, 1) ** 2)
+    return Work(windows=4, passes=200 * size.pixels + 4e9 * min(size.grid.usual_lmax / 512, 1) ** 2)
 
 
 def _plain(filter: LocalFilter) -> Weighted:
@@ -164,25 +163,25 @@ class _Harmonics:
 
 @step("filtered monopole and dipole", version=1)
 def _harmonics(filter: Weighted) -> _Harmonics:
-    filtered = _analysed_harmonics(_weight_of_t(filter), filter.lmax)
+    filtered = _analysed_harmonics(_weight_of_t(filter), filter.grid, filter.lmax)
     spread = filtered @ np.linalg.pinv(filtered[:_FITTED], _RANK_CUT, hermitian=True)
     return _Harmonics(spread, _power(filtered, spread))
 
 
 def _weight_of_t(filter: Weighted) -> Array:
     """Return T's pixel weight times the area of a pixel."""
-    return np.atleast_2d(filter.weight)[0] * healpix.pixel_area(filter.nside)
+    return np.atleast_2d(filter.weight)[0] * filter.grid.quadrature()
 
 
-def _analysed_harmonics(weight: Array, lmax: int) -> Array:
+def _analysed_harmonics(weight: Array, grid: Grid, lmax: int) -> Array:
     """Multiply each of the four harmonics with l <= 1 by `weight`, and return the modes.
 
     The result has the shape (mode, 4).
     """
-    nside, analysed = healpix.nside_of(len(weight)), np.empty((modes.mode_count(lmax), _FITTED))
+    analysed = np.empty((modes.mode_count(lmax), _FITTED))
     for number, unit in enumerate(np.eye(_FITTED)):
-        harmonic = transforms.synthesis(unit[None, :, None], nside, spins=[0])
-        analysed[:, number] = transforms.adjoint(harmonic, lmax, weight, spins=[0])[0, :, 0]
+        harmonic = transforms.synthesis(unit[None, :, None], grid, spins=[0])
+        analysed[:, number] = transforms.adjoint(harmonic, grid, lmax, weight, spins=[0])[0, :, 0]
     return analysed
 
 
@@ -194,39 +193,40 @@ def _power(first: Array, second: Array) -> Array:
 
 
 def _groups_by_grid(filter: Weighted, lmin: int) -> Iterator[tuple[int, Bands]]:
-    """Divide the low multipoles into groups, and choose a coarse HEALPix grid for each group.
+    """Divide the low multipoles into groups, and choose a coarse grid for each group.
 
     Each group gets the coarsest grid that resolves its multipoles and the mask. Yields
-    (nside, groups) for each grid that is used.
+    (factor, groups) for each grid that is used, whose pixels are `factor` times as wide.
     """
-    finest, last = filter.nside // 2, min(filter.lmax, filter.nside, _LAST_GROUPED_ELL)
+    grid = filter.grid
+    last = min(filter.lmax, grid.usual_lmax // 2, _LAST_GROUPED_ELL)
     wide = last / _GROWTH_OF_GROUPS ** np.arange(40)
     edges = np.unique([*range(2, _LAST_SINGLE_ELL + 1), *wide[wide > _LAST_SINGLE_ELL].round()]) + 1
     edges = np.r_[2, edges[edges <= last + 1]].astype(int)
     edges = edges[min(np.searchsorted(edges, lmin, "right") - 1, len(edges) - 2) :]
-    fraction = np.mean(np.atleast_2d(filter.weight)[0] > 0)
-    needed = np.maximum((edges[1:] - 1) / 2, np.sqrt(_LEAST_PIXELS / (12 * fraction)))
-    grids = np.minimum(2 ** np.ceil(np.log2(needed)), finest).astype(int)
-    for nside in np.unique(grids).tolist():
-        (places,) = np.nonzero(grids == nside)
+    kept = np.count_nonzero(np.atleast_2d(filter.weight)[0] > 0)
+    allowed = np.minimum(grid.usual_lmax / (edges[1:] - 1), np.sqrt(kept / _LEAST_PIXELS))
+    factors = np.maximum(2 ** np.floor(np.log2(allowed)), 2).astype(int)
+    for factor in np.unique(factors)[::-1].tolist():
+        (places,) = np.nonzero(factors == factor)
         grid_edges = tuple(edges[places[0] : places[-1] + 2].tolist())
         yield (
-            nside,
+            factor,
             Bands(grid_edges, custom_weights=modes.multiplicity(grid_edges[-1] - 1).astype(float)),
         )
 
 
-def _coarsened(filter: LocalFilter, nside: int, lmax: int, cache: SetupCache) -> Weighted:
-    """Return the PCL filter with its pixel weight averaged down to `nside`, and no purification."""
-    weight = _plain(filter).weight
-    if 2 * nside < _plain(filter).nside:  # each grid is made from the next finer grid
-        weight = _coarsened(filter, 2 * nside, lmax, cache).weight
-    return Weighted(cache.once(_coarse_weight, weight, nside), lmax)
+def _coarsened(filter: LocalFilter, factor: int, lmax: int, cache: SetupCache) -> Weighted:
+    """Return the PCL filter on pixels that are `factor` times as wide, with no purification."""
+    # Each grid is made from the next finer grid.
+    finer = _coarsened(filter, factor // 2, lmax, cache) if factor > 2 else _plain(filter)
+    coarse = finer.grid.coarser(2)
+    return Weighted(coarse, cache.once(_coarse_weight, finer.weight, finer.grid, coarse), lmax)
 
 
 @step("weights on a coarser grid", version=1)
-def _coarse_weight(weight: Array, nside: int) -> Array:
-    return healpix.coarsen(weight, nside)
+def _coarse_weight(weight: Array, grid: Grid, coarse: Grid) -> Array:
+    return grid.coarsen(weight, coarse)
 
 
 @step("coupling of the dipole", version=1)
@@ -239,7 +239,7 @@ def _shared_out(
 ) -> BlockMatrix:
     """Return how subtracting the monopole and dipole changes the binned mode-coupling matrix.
 
-    The change has been computed for groups of multipoles, on several coarse HEALPix grids. Each
+    The change has been computed for groups of multipoles, on several coarse grids. Each
     entry of `tiers` holds one grid's results: its groups, its spectrum of the masked monopole and
     dipole, and each group's change. `power` is that spectrum on the full grid. Each group's change
     is divided among its multipoles in proportion to `power`, and then binned in the bands `rows`.

@@ -22,7 +22,7 @@ from mcsim.base.cache import SetupCache, Tasks, step
 from mcsim.base.progress import Progress
 from mcsim.filters.base import Group, fields_of, span_of
 from mcsim.filters.compression import Compression
-from mcsim.grids import healpix
+from mcsim.grids.grid import Grid
 from mcsim.observation.model import ChannelModel
 from mcsim.observation.noise.terms import WhiteNoise
 from mcsim.sphere import modes, pixels, transforms
@@ -88,7 +88,7 @@ def noise_floor(channel: ChannelModel) -> Array:
     leaves some modes with no noise.
     """
     largest = modes.peak_of_spin(channel.signal[[TEB.row(field, field) for field in TEB]])
-    scale = np.where(largest > 0, largest, 1) / healpix.pixel_area(channel.nside)
+    scale = np.where(largest > 0, largest, 1) / channel.grid.mean_area
     white = channel.noise.within_pixels
     if white is None or channel.map_filter:
         return _NOISE_FLOOR * scale
@@ -125,7 +125,7 @@ def in_mode_space(
     `compression` may also subtract templates that are fitted with the weight inverse(Nw). That is
     the same as giving the templates infinite variance in Nw.
     """
-    shared, matrices = (channel.nside, compression, lmax, no_dipole, cache.progress), {}
+    shared, matrices = (channel.grid, compression, lmax, no_dipole, cache.progress), {}
     for group in groups:
         signal = TEB.matrices(channel.signal)[:, span_of(group), span_of(group)]
         matrices[group] = cache.once(_among_modes, group, signal, *shared)
@@ -158,7 +158,7 @@ def _inverse_noise(
 def _among_modes(
     group: Group,
     signal: Array,
-    nside: int,
+    grid: Grid,
     compression: Compression,
     lmax: int,
     no_dipole: bool,
@@ -171,7 +171,7 @@ def _among_modes(
     the fields of `group`, with shape (l, field, field).
     """
     size = compression.size
-    matrix = _information(UnitModes(len(signal) - 1, nside), compression, group, progress)
+    matrix = _information(UnitModes(len(signal) - 1, grid), compression, group, progress)
     floor = _SIGNAL_FLOOR * (signal.diagonal(0, 1, 2) + 1 / matrix.diagonal().max())
     prior = np.linalg.inv(signal + floor[..., None] * np.eye(len(group)))
     if no_dipole and T in group:
@@ -195,7 +195,7 @@ def _information(
         for batch in units.batches(task):
             for rows, field in zip(matrix, group, strict=True):
                 unit = modes.alone(field, units.modes(batch), np.float64)
-                columns = compression.apply(transforms.synthesis(unit, units.nside))
+                columns = compression.apply(transforms.sky_synthesis(unit, units.grid))
                 rows[batch.start : batch.stop] = _as_rows(columns[span_of(group)], len(batch))
     return matrix.reshape(len(group) * size, -1)
 
@@ -237,17 +237,17 @@ def _among_data(
     """
     floor = noise_floor(channel)[:, None] * channel.kept_by_stokes
     size, span = compression.size, span_of(group)
-    width = backends.current().batch_width(channel.nside, _COLUMNS_PER_TASK)
+    width = backends.current().batch_width(channel.grid, channel.lmax, _COLUMNS_PER_TASK)
     starts = range(0, size, _COLUMNS_PER_TASK)
 
     def columns(field: Field, start: int, count: int) -> tuple[Array, Array]:
         maps = unfiltered = compression.adjoint(_batch({field: np.eye(size, width, -start)}))
         if channel.map_filter:
             maps = channel.map_filter.adjoint(backends.current().stack(unfiltered, np.float64))
-        seen = transforms.adjoint(maps, channel.lmax)
+        seen = transforms.sky_adjoint(maps, channel.grid, channel.lmax)
         response = _as_rows(seen[span, : modes.mode_count(lmax)], count)
         signal = modes.mix(TEB.matrices(channel.signal), seen)
-        total = transforms.synthesis(signal, channel.nside)
+        total = transforms.sky_synthesis(signal, channel.grid)
         total = channel.noise.add_covariance(total, maps)
         total = channel.map_filter.apply(total) if channel.map_filter else total
         if floor.any():

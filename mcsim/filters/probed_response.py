@@ -31,7 +31,7 @@ from mcsim.base.cache import Tasks, step
 from mcsim.base.fingerprint import fingerprint
 from mcsim.filters.base import Filter, fields_of
 from mcsim.filters.response import FilteredChannels, MeanResponse, fisher_factors
-from mcsim.grids import healpix
+from mcsim.grids.grid import Grid
 from mcsim.observation.map_pairs import MapPairs
 from mcsim.observation.model import ObservationModel
 from mcsim.observation.noise.terms import NoiseModel
@@ -58,7 +58,7 @@ class FilterPair:
     first: Filter
     second: Filter
     rows: Bands
-    nside: int
+    grid: Grid
     lmax: int  # of the sky
     precision: np.dtype
 
@@ -83,7 +83,7 @@ def probe_columns(pair: FilterPair, groups: Array) -> Tasks[SomeColumns]:
     """
     is_exact = ((groups == 0) | (groups >= pair.columns.modes)).all()
     samples = 0 if is_exact else COUPLING_SAMPLES
-    probes = Probes(pair.columns, groups, samples, pair.nside, pair.precision)
+    probes = Probes(pair.columns, groups, samples, pair.grid, pair.precision)
 
     def work(task: int) -> Arrays:
         terms = (
@@ -109,7 +109,7 @@ def _spectra(pair: FilterPair, values: Array) -> Iterator[tuple[Place, Array]]:
     first: dict[Field, Array] = {}
     second = first if fingerprint(pair.first) == fingerprint(pair.second) else {}
     for field in TEB:
-        maps = transforms.synthesis(modes.alone(field, values, pair.precision), pair.nside)
+        maps = transforms.sky_synthesis(modes.alone(field, values, pair.precision), pair.grid)
         first[field] = pair.first.apply(maps, pair.rows.lmax)
         if second is not first:
             second[field] = pair.second.apply(maps, pair.rows.lmax)
@@ -141,7 +141,7 @@ def merged_columns(pair: FilterPair, rounds: Sequence[SomeColumns]) -> list[Bloc
 
 @step("noise through a filter", version=1)
 def noise_draws(
-    filter: Filter, noise: NoiseModel, nside: int, precision: DTypeLike, count: int
+    filter: Filter, noise: NoiseModel, grid: Grid, precision: DTypeLike, count: int
 ) -> Tasks[Array]:
     """Estimate the noise bias of `filter` from simulated noise maps, in `MEAN_SAMPLES` sets.
 
@@ -149,8 +149,8 @@ def noise_draws(
     are drawn in all. Their random numbers are independent of the campaign's skies.
     """
     per_set, backend = 16 * -(-count // (16 * MEAN_SAMPLES)), backends.current()
-    width = backend.batch_width(nside, per_set)
-    zeros = np.broadcast_to(0.0, (len(STOKES), healpix.pixel_count(nside), width))
+    width = backend.batch_width(grid, filter.lmax, per_set)
+    zeros = np.broadcast_to(0.0, (len(STOKES), grid.pixels, width))
 
     def total(start: int, used: int) -> Array:
         stream = Stream(0, range(start, start + width)).branch("noise bias")
@@ -185,7 +185,7 @@ def probe_rows(
     """
     observation = channels.observation
     fields, spectra = observation.fields, observation.fields.spectra_among(channels.filters)
-    probes = Probes(bands, groups, COUPLING_SAMPLES, observation.nside, observation.precision)
+    probes = Probes(bands, groups, COUPLING_SAMPLES, observation.grid, observation.precision)
     fisher = dict(zip(fields.spectra, fisher_factors(fields, observation.lmax), strict=True))
 
     def terms(task: int, noise: Array) -> Iterator[tuple[Place, Array]]:
@@ -262,7 +262,7 @@ def probe_signal(channels: FilteredChannels, binning: Bands, groups: int) -> Tas
         family(field) for filter in channels.filters.values() for field in fields_of(filter)
     )
     fields = observation.fields
-    schedule = wick.Schedule(2 * groups * families, observation.nside, lmax)
+    schedule = wick.Schedule(2 * groups * families, observation.grid, lmax)
     shape = len(fields.spectra), len(binning)
 
     def skies(batch: range) -> Array:
@@ -289,7 +289,7 @@ def probe_signal(channels: FilteredChannels, binning: Bands, groups: int) -> Tas
         for name, filter in channels.filters.items():
             channel_modes = values[[fields.index(field.of(name)) for field in TEB]]
             filtered[name] = filter.apply(
-                transforms.synthesis(channel_modes, observation.nside), binning.lmax
+                transforms.sky_synthesis(channel_modes, observation.grid), binning.lmax
             )
         binned = np.zeros((*shape, len(batch)))
         for spectrum in fields.spectra_among(channels.filters):

@@ -21,7 +21,7 @@ from mcsim.base.cache import step
 from mcsim.base.errors import InputError
 from mcsim.filters.base import BY_SPIN
 from mcsim.filters.weighted import Weighted
-from mcsim.grids import healpix
+from mcsim.grids.grid import Grid
 from mcsim.observation.noise.terms import WhiteNoise
 from mcsim.sphere import pixels, transforms
 from mcsim.sphere.coupling import Coupling, Term, spin_integrals, spin_window_modes
@@ -38,29 +38,28 @@ _T, _Q, _U = map(STOKES.index, "TQU")
 
 
 @step("derivatives", version=1)
-def derivatives(weight: Array) -> Array:
+def derivatives(weight: Array, grid: Grid) -> Array:
     """Return the spin-1 and spin-2 derivatives of a pixel weight w, as two complex maps.
 
     The derivative of spin s has the harmonic coefficients -sqrt((l + s)! / (l - s)!) w_lm. Raises
     InputError if the weight does not fall smoothly to zero at the edge of the mask.
     """
     weight = pixels.of_spin(weight, polarised=True)
-    _check_edge(weight)
-    nside = healpix.nside_of(len(weight))
-    lmax = 3 * nside - 1
+    _check_edge(weight, grid)
+    lmax = grid.highest_ell
     # The derivatives magnify quadrature errors by l^2, so the plain adjoint is not enough.
-    (modes,) = transforms.analyse_iteratively(weight[None, :, None], lmax, spins=[0])
+    (modes,) = transforms.analyse_iteratively(weight[None, :, None], grid, lmax, spins=[0])
     ell = per_mode(np.arange(lmax + 1.0))[:, None]
     maps = []
     for spin, factor in {1: ell * (ell + 1), 2: np.abs((ell**2 - 1) * ell * (ell + 2))}.items():
         gradient = backends.current().stack([-np.sqrt(factor) * modes, None], np.float64)
-        real, imaginary = transforms.synthesis(gradient, nside, spins=[spin])[..., 0]
+        real, imaginary = transforms.synthesis(gradient, grid, spins=[spin])[..., 0]
         maps.append((real + 1j * imaginary) * (weight > 0))
     return np.array(maps)
 
 
-def _check_edge(weight: Array) -> None:
-    edge = healpix.border(weight > 0)
+def _check_edge(weight: Array, grid: Grid) -> None:
+    edge = grid.border(weight > 0)
     plateau = np.quantile(weight[weight > 0], 0.8)  # ignores the pixels with the most hits
     height = np.sqrt(np.mean(weight[edge] ** 2)) / plateau if edge.any() else 0
     if height > _LARGEST_EDGE:
@@ -81,6 +80,10 @@ class PureB:
     plain: Weighted
     derivatives: Array  # the spin-1 and spin-2 derivatives of the pixel weight
     groups = BY_SPIN
+
+    @property
+    def grid(self) -> Grid:
+        return self.plain.grid
 
     @property
     def lmax(self) -> int:
@@ -104,7 +107,7 @@ class PureB:
         Let P = Q + iU, and let w1 and w2 be the spin-1 and spin-2 derivatives of the pixel weight.
         The three maps are -Im(conj(w2) P), and the real and imaginary parts of conj(w1) P.
         """
-        w1, w2 = self.derivatives * (4 * np.pi / self.derivatives.shape[1])
+        w1, w2 = self.derivatives * self.grid.quadrature()
         rows = {
             _SCALAR: (w2.imag, -w2.real),
             _GRADIENT: (w1.real, w1.imag),
@@ -127,13 +130,15 @@ class PureB:
 
     def apply(self, maps: Array, lmax: int) -> Array:
         pointwise = backends.current().pointwise
-        extra = transforms.adjoint(pointwise(self._to_extra, maps), lmax, spins=_EXTRA_SPINS)
+        extra = transforms.adjoint(
+            pointwise(self._to_extra, maps), self.grid, lmax, spins=_EXTRA_SPINS
+        )
         return pointwise(self._into_b(lmax), extra, self.plain.apply(maps, lmax))
 
     def adjoint(self, modes: Array) -> Array:
-        pointwise, nside = backends.current().pointwise, self.plain.nside
+        pointwise = backends.current().pointwise
         extra = pointwise(_transposed(self._into_b(lmax_of(modes))), modes)
-        spread = transforms.synthesis(extra, nside, spins=_EXTRA_SPINS)
+        spread = transforms.synthesis(extra, self.grid, spins=_EXTRA_SPINS)
         return pointwise(_transposed(self._to_extra), spread, self.plain.adjoint(modes))
 
     def coupling(self, lmax_in: int, gain: Array | None = None) -> Coupling:
@@ -154,7 +159,7 @@ class PureB:
 
         def modes_of(window: Array, spin: int) -> Array:
             gained = window if gain is None else window * gain
-            return spin_window_modes(gained, spin, top)
+            return spin_window_modes(gained, self.grid, spin, top)
 
         weight = self.plain.weight
         windows = pixels.of_spin(weight, polarised=True), *self.derivatives.conj()
@@ -183,7 +188,10 @@ class PureB:
         vector = gradient @ (noise[_Q, _Q] + noise[_U, _U]) / 2
         extra = {
             BB: (c1**2 * vector + c0**2 * scalar) / (4 * np.pi),
-            TB: c0 * np.mean(pixels.of_spin(self.plain.weight, polarised=False) * with_scalar[_T]),
+            TB: c0
+            * self.grid.sky_mean(
+                pixels.of_spin(self.plain.weight, polarised=False) * with_scalar[_T]
+            ),
         }
         return self.plain.white_power(white) + TEB.table(extra)
 

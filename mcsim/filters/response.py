@@ -24,7 +24,7 @@ from mcsim.base.arrays import Array, Arrays
 from mcsim.base.cache import Tasks, step
 from mcsim.filters.base import Filter, LocalFilter, fields_of
 from mcsim.filters.deprojected import FilterWithFit
-from mcsim.grids import healpix
+from mcsim.grids.grid import Grid
 from mcsim.observation.map_pairs import MapPairs
 from mcsim.observation.model import ObservationModel
 from mcsim.observation.noise.knee import ModulatedNoise
@@ -49,18 +49,18 @@ class MeanResponse:
 
 
 @step("PCL noise", version=1)
-def local_noise(filter: LocalFilter | FilterWithFit, noise: NoiseModel, nside: int) -> Array:
+def local_noise(filter: LocalFilter | FilterWithFit, noise: NoiseModel, grid: Grid) -> Array:
     """Return the mean pseudo-spectra of noise after a PCL filter, with shape (spectrum, l)."""
     local = filter.inner if isinstance(filter, FilterWithFit) else filter
     total = _no_power(filter)
     for term in noise.terms.values():
-        total = total + _term_power(local, term, nside)
+        total = total + _term_power(local, term, grid)
     if isinstance(filter, FilterWithFit):
         total = total + filter.noise_change(noise)
     return total
 
 
-def _term_power(filter: LocalFilter, term: NoiseTerm, nside: int) -> Array:
+def _term_power(filter: LocalFilter, term: NoiseTerm, grid: Grid) -> Array:
     total = _no_power(filter)
     match term:
         case WhiteNoise():
@@ -70,22 +70,22 @@ def _term_power(filter: LocalFilter, term: NoiseTerm, nside: int) -> Array:
             for gain, spectra in (t_gain, [TT]), (p_gain, [EE, BB]):
                 total += filter.coupling(term.lmax, gain).apply(TEB.only(spectra, term.spectra))
         case LowRankNoise(spread=root) | DenseNoise(root=root):
-            width = backends.current().batch_width(nside, root.shape[1])
+            width = backends.current().batch_width(grid, filter.lmax, root.shape[1])
             for start in range(0, root.shape[1], width):
-                total += _of_columns(filter, root[:, start : start + width], nside)
+                total += _of_columns(filter, root[:, start : start + width], grid)
         case _:
-            tasks = noise_by_modes.function(filter, term, nside)
+            tasks = noise_by_modes.function(filter, term, grid)
             return tasks.combine(map(tasks.work, range(tasks.number)))
     return total
 
 
-def _of_columns(filter: Filter, columns: Array | sparse.sparray, nside: int) -> Array:
+def _of_columns(filter: Filter, columns: Array | sparse.sparray, grid: Grid) -> Array:
     """Treat each column as a map, apply `filter`, and return the sum of the power spectra.
 
     The columns come from a square root L of the noise covariance, N = L L'. So the sum over all
     columns of L is the noise bias. Each column holds T, Q and U, or only Q and U.
     """
-    maps = np.zeros((len(STOKES), healpix.pixel_count(nside), columns.shape[1]))
+    maps = np.zeros((len(STOKES), grid.pixels, columns.shape[1]))
     dense = columns if isinstance(columns, np.ndarray) else columns.toarray()
     maps.reshape(-1, dense.shape[1])[-len(dense) :] = dense
     filtered = filter.apply(maps, filter.lmax)
@@ -93,13 +93,13 @@ def _of_columns(filter: Filter, columns: Array | sparse.sparray, nside: int) -> 
 
 
 @step("noise by modes", version=1)
-def noise_by_modes(filter: Filter, noise: NoiseModel | NoiseTerm, nside: int) -> Tasks[Array]:
+def noise_by_modes(filter: Filter, noise: NoiseModel | NoiseTerm, grid: Grid) -> Tasks[Array]:
     """Compute the exact mean power spectra of noise after `filter`, with shape (spectrum, l).
 
     `filter` is a linear map from pixels to modes. Its adjoint is applied to each mode in turn, so
     no closed form is needed.
     """
-    units = wick.UnitModes(filter.lmax, nside)
+    units = wick.UnitModes(filter.lmax, grid)
 
     def work(task: int) -> Arrays:
         total = _no_power(filter)
@@ -144,7 +144,7 @@ class FilteredChannels:
         for name, filter in self.filters.items():
             maps, sky = _adjoints(filter, vectors, precision), tuple(Fields((name,)))
             for field, adjoint in maps.items():
-                seen = transforms.adjoint(adjoint, observation.lmax)
+                seen = transforms.sky_adjoint(adjoint, observation.grid, observation.lmax)
                 responses[field.of(name)] = wick.Response(sky, seen)
             for factor, noise in map_pairs.noise_in_mean(observation.channels[name].noise):
                 noise_terms += [
@@ -163,7 +163,7 @@ def by_unit_modes(
     `filters` holds each channel's linear map from pixels to modes. All must have the same `lmax`.
     """
     fields, lmax, first = observation.fields, observation.lmax, next(iter(filters.values()))
-    units = wick.UnitModes(first.lmax, observation.nside)
+    units = wick.UnitModes(first.lmax, observation.grid)
     channels, spectra = FilteredChannels(filters, observation), fields.spectra_among(filters)
 
     def work(task: int) -> Arrays:

@@ -18,7 +18,7 @@ from mcsim import backends
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
 from mcsim.base.notices import Notice
-from mcsim.grids import healpix
+from mcsim.grids.grid import Grid
 from mcsim.sphere.labels import STOKES
 
 _SPINS = {"T": slice(0, 1), "Q and U": slice(1, 3)}  # each spin's rows, in maps and in modes
@@ -38,14 +38,14 @@ class Templates:
     def __bool__(self) -> bool:
         return bool(self.names or self.dipole)
 
-    def of_spin(self, rows: slice, pixels: int) -> Iterator[tuple[str, Array]]:
+    def of_spin(self, rows: slice, grid: Grid) -> Iterator[tuple[str, Array]]:
         """Yield (name, maps) for each template that is nonzero in the Stokes parameters `rows`.
 
         `rows` selects T, or Q and U. If the monopole and dipole are fitted, their four maps come
         first, with empty names.
         """
         if self.dipole and rows.start == 0:
-            for harmonic in (np.ones(pixels), *healpix.directions(healpix.nside_of(pixels)).T):
+            for harmonic in (np.ones(grid.pixels), *grid.directions(np.arange(grid.pixels)).T):
                 yield "", harmonic[None]
         for number, name in enumerate(self.names):
             assert self.maps is not None
@@ -54,7 +54,9 @@ class Templates:
                 yield name, maps
 
 
-def fitted(templates: Templates, weight: Array, inner: Callable[[Array], Array]) -> "TemplateFit":
+def fitted(
+    templates: Templates, grid: Grid, weight: Array, inner: Callable[[Array], Array]
+) -> "TemplateFit":
     """Prepare a least-squares fit of templates to maps.
 
     A template is left out if it is zero, or a linear combination of the earlier templates. `weight`
@@ -66,7 +68,7 @@ def fitted(templates: Templates, weight: Array, inner: Callable[[Array], Array])
     for spin, rows in _SPINS.items():
         spin_weight = weight[rows] if weight.ndim == 2 else weight[rows, rows]
         basis = _Basis(spin_weight)
-        for name, maps in templates.of_spin(rows, pixels):
+        for name, maps in templates.of_spin(rows, grid):
             nonzero.add(name)
             fault = basis.add(name, maps) if spin_weight.any() else ""
             if fault and name:

@@ -163,12 +163,12 @@ def _maps(channel: ChannelModel) -> Iterator[Array]:
 
     If the data are divided into splits, the noise is that of the average of the splits.
     """
-    width = backends.current().batch_width(channel.nside, _SKIES_TOGETHER)
+    width = backends.current().batch_width(channel.grid, channel.lmax, _SKIES_TOGETHER)
     roots = cholesky(TEB.matrices(channel.signal))
     for first in range(0, _SKIES, width):
         stream = Stream(0, range(first, first + width)).branch("steps")
         unit = stream.branch("signal").unit_modes(channel.lmax, channel.precision)
-        maps = transforms.synthesis(modes.mix(roots, unit), channel.nside)
+        maps = transforms.sky_synthesis(modes.mix(roots, unit), channel.grid)
         maps = channel.noise.of_the_mean.add_draw(maps, stream.branch("noise"))
         yield channel.map_filter.apply(maps) if channel.map_filter else maps
 

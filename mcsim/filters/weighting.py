@@ -14,7 +14,7 @@ from mcsim.base.arrays import Array, read_only
 from mcsim.base.cache import SetupCache, step
 from mcsim.base.notices import Notice
 from mcsim.filters.templates import TemplateFit, Templates, fitted
-from mcsim.grids import healpix
+from mcsim.grids.grid import Grid
 from mcsim.observation.mapmaking.map_filters import MapFilter
 from mcsim.observation.model import ChannelModel
 from mcsim.observation.noise.terms import NoiseModel
@@ -37,15 +37,12 @@ class Weighting:
     weight of the multipoles that have correlated noise.
     """
 
+    grid: Grid
     weight: Array  # the inverse variance w, for T and for polarisation
     lmax: int  # of the sky
     damping: Array | None = None  # h_l, with shape (l, field, field)
     fit: TemplateFit | None = None
     map_filter: MapFilter | None = None  # the map-maker's filter
-
-    @property
-    def nside(self) -> int:
-        return healpix.nside_of(self.weight.shape[1])
 
     def modes_of(self, maps: Array) -> Array:
         """Weight the maps by the inverse noise, and return their harmonic modes.
@@ -53,10 +50,10 @@ class Weighting:
         If there is a map-maker's filter, its transpose is applied after the weighting.
         """
         if self._is_plain:
-            return transforms.adjoint(maps, self.lmax, self.weight)
+            return transforms.adjoint(maps, self.grid, self.lmax, self.weight)
         maps = self._times(maps)
-        return transforms.adjoint(
-            self.map_filter.adjoint(maps) if self.map_filter else maps, self.lmax
+        return transforms.sky_adjoint(
+            self.map_filter.adjoint(maps) if self.map_filter else maps, self.grid, self.lmax
         )
 
     def maps_of(self, values: Array) -> Array:
@@ -65,7 +62,7 @@ class Weighting:
         This is the adjoint of `modes_of`.
         """
         if self._is_plain:
-            return transforms.synthesis(values, self.nside, self.weight)
+            return transforms.synthesis(values, self.grid, self.weight)
         return self._times(self._observed(values))
 
     def information(self, values: Array) -> Array:
@@ -77,7 +74,7 @@ class Weighting:
 
     @property
     def _is_plain(self) -> bool:
-        return self.damping is None and self.fit is None and self.map_filter is None
+        return self.damping is None and not (self.fit or self.map_filter or self.grid.image_window)
 
     @cached_property
     def _factors(self) -> Array:
@@ -90,7 +87,7 @@ class Weighting:
         return read_only(pixels.by_stokes(self.weight) ** (1 if self.damping is None else 0.5))
 
     def _observed(self, values: Array) -> Array:
-        maps = transforms.synthesis(values, self.nside)
+        maps = transforms.sky_synthesis(values, self.grid)
         return self.map_filter.apply(maps) if self.map_filter else maps
 
     def _times(self, maps: Array) -> Array:
@@ -99,9 +96,9 @@ class Weighting:
             maps = self.fit.subtracted(backend.stack(maps, maps.dtype), maps)
         maps = pixels.product(self._factors, maps)
         if self.damping is not None:
-            excess = modes.mix(-self.damping, transforms.adjoint(maps, self.lmax))
+            excess = modes.mix(-self.damping, transforms.adjoint(maps, self.grid, self.lmax))
             maps = pixels.product(
-                self._factors, backend.add(maps, transforms.synthesis(excess, self.nside))
+                self._factors, backend.add(maps, transforms.synthesis(excess, self.grid))
             )
         return (
             self.fit.subtracted_adjoint(backend.stack(maps, maps.dtype), maps) if self.fit else maps
@@ -119,10 +116,12 @@ def weighting_of(
     inverse = cache.once(_inverse_variance, channel, lmax)
     damping, fit = None, None
     if channel.noise.correlated:
-        damping = cache.once(_damping, channel.noise, inverse.weight, channel.lmax)
+        damping = cache.once(_damping, channel.noise, channel.grid, inverse.weight, channel.lmax)
     if templates:
-        fit = cache.once(_fit, templates, inverse.weight)
-    weighting = Weighting(inverse.weight, channel.lmax, damping, fit, channel.map_filter)
+        fit = cache.once(_fit, templates, channel.grid, inverse.weight)
+    weighting = Weighting(
+        channel.grid, inverse.weight, channel.lmax, damping, fit, channel.map_filter
+    )
     return weighting, inverse.floor, fit.warnings if fit else []
 
 
@@ -141,7 +140,7 @@ def _inverse_variance(channel: ChannelModel, lmax: int) -> _InverseVariance:
     If the noise is far below the signal, a constant is first added to the variance. Without that
     constant, iterative QML would converge slowly.
     """
-    white, area = channel.noise.within_pixels, healpix.pixel_area(channel.nside)
+    white, area = channel.noise.within_pixels, channel.grid.mean_area
     variance = np.array(white.variances) if white else np.zeros((2, len(channel.hits)))
     tt, ee, bb = channel.signal[TEB.rows([TT, EE, BB]), 2 : lmax + 1]
     least = np.array([tt.min(), bb.min()]) / _FLOOR_BELOW_SIGNAL
@@ -160,7 +159,7 @@ def _inverse_variance(channel: ChannelModel, lmax: int) -> _InverseVariance:
 
 
 @step("damping of correlated noise", version=1)
-def _damping(noise: NoiseModel, weight: Array, lmax: int) -> Array:
+def _damping(noise: NoiseModel, grid: Grid, weight: Array, lmax: int) -> Array:
     """Return the factors h_l by which QML lowers the weight of multipoles with correlated noise.
 
     h_l is the pixel area times x / (1 + x), where x is the ratio of correlated to white noise
@@ -172,9 +171,9 @@ def _damping(noise: NoiseModel, weight: Array, lmax: int) -> Array:
     draws = NoiseModel(correlated=noise.correlated).add_draw(
         backends.current().stack(zeros, float), stream
     )
-    whitened = transforms.adjoint(draws, lmax, np.sqrt(weight))
+    whitened = transforms.adjoint(draws, grid, lmax, np.sqrt(weight))
     powers = np.asarray(modes.power(whitened, whitened))[TEB.rows([TT, EE, BB])].mean(axis=2)
-    area = healpix.pixel_area(healpix.nside_of(weight.shape[1]))
+    area = grid.mean_area
     excess = powers * area / np.mean(pixels.by_stokes(weight) > 0, axis=1, keepdims=True)
     if not noise.white:  # a dense noise covariance includes the white noise, so subtract that
         excess = (excess - 1).clip(0)
@@ -183,5 +182,5 @@ def _damping(noise: NoiseModel, weight: Array, lmax: int) -> Array:
 
 
 @step("fit of templates in the iteration", version=1)
-def _fit(templates: Templates, weight: Array) -> TemplateFit:
-    return fitted(templates, pixels.by_stokes(weight), lambda maps: maps)
+def _fit(templates: Templates, grid: Grid, weight: Array) -> TemplateFit:
+    return fitted(templates, grid, pixels.by_stokes(weight), lambda maps: maps)

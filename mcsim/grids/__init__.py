@@ -1,1 +1,1 @@
-"""The HEALPix grid, its pixel window function, and the coordinate frames of the sky."""
+"""The pixels of a map: the HEALPix and CAR grids, their pixel windows, and coordinate frames."""

@@ -2,15 +2,16 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
-from ducc0.healpix import Healpix_Base
+from ducc0.healpix import Healpix_Base, vec2ang
 from scipy import sparse
 
 from mcsim.base.arrays import Array
-
-_PIECE = 2**20  # the number of pixels in each slice from `pieces`
+from mcsim.grids.grid import Grid, Rings
+from mcsim.grids.pixel_window import pixel_window
 
 # The thresholds of `looks_nested`.
 _PAIRS = 4000  # the number of pairs of neighbouring pixels that are compared
@@ -19,69 +20,123 @@ _FEWEST_STEPS = 100  # the fewest differences between neighbours that allow a de
 _MUCH_SMOOTHER = 0.7  # the largest ratio of the mean differences, NESTED over RING
 
 
-def pixel_count(nside: int) -> int:
-    """Return the number of pixels, 12 nside²."""
-    return 12 * nside**2
+@dataclass(frozen=True)
+class Healpix(Grid):
+    """The 12 nside² pixels of equal area of HEALPix (Górski et al. 2005), in RING order."""
+
+    nside: int
+
+    @classmethod
+    def of_length(cls, pixels: int) -> Self:
+        """Return the grid of a user's HEALPix map that has this number of pixels."""
+        return cls(math.isqrt(pixels // 12))
+
+    def __str__(self) -> str:
+        return f"nside {self.nside}"
+
+    @property
+    def rings(self) -> Rings:
+        return _rings(self)
+
+    @property
+    def pixels(self) -> int:
+        return 12 * self.nside**2
+
+    @property
+    def shape(self) -> tuple[int]:
+        return (self.pixels,)
+
+    @property
+    def highest_ell(self) -> int:
+        return 3 * self.nside - 1
+
+    @property
+    def usual_lmax(self) -> int:
+        return 2 * self.nside
+
+    @property
+    def mean_area(self) -> float:
+        return 4 * math.pi / self.pixels
+
+    def areas(self, piece: slice = slice(None)) -> float:
+        return self.mean_area
+
+    def quadrature(self, piece: slice = slice(None)) -> float:
+        return self.mean_area
+
+    def sky_mean(self, values: Array) -> Array:
+        return values.mean(axis=-1)
+
+    def directions(self, pixels: Array) -> Array:
+        return self._base.pix2vec(pixels)
+
+    def pixel_at(self, directions: Array) -> Array:
+        return self._base.vec2pix(directions)
+
+    def disc(self, centre: Array, radius: float) -> Array:
+        runs = self._base.query_disc(vec2ang(centre), radius)
+        return np.concatenate([np.arange(0), *(np.arange(*run) for run in runs)])
+
+    def neighbours(self, pixels: Array) -> Array:
+        return self._base.neighbors(pixels)
+
+    def border(self, kept: Array) -> Array:
+        touching = np.zeros(self.pixels, bool)
+        for cut in np.array_split(np.flatnonzero(~kept), 16):
+            neighbours = self.neighbours(cut)
+            touching[neighbours[neighbours >= 0]] = True
+        return touching & kept
+
+    def rim(self, kept: Array) -> Array:
+        return self.directions(np.flatnonzero(self.border(~kept)))
+
+    def coarser(self, factor: int) -> Self:
+        return type(self)(max(self.nside // factor, 1))
+
+    def coarsen(self, values: Array, coarse: Self) -> Array:
+        parts, maps = self.pixels // coarse.pixels, values.reshape(-1, self.pixels)
+        nested = np.zeros((len(maps), coarse.pixels))
+        for piece in self.pieces():
+            parents = self._base.ring2nest(np.arange(piece.start, piece.stop)) // parts
+            nested += [np.bincount(parents, fine_map[piece], coarse.pixels) for fine_map in maps]
+        sums = nested[:, coarse._base.ring2nest(np.arange(coarse.pixels))]
+        return sums.reshape(*values.shape[:-1], -1) / parts
+
+    def mean_window(self, lmax: int) -> Array:
+        return pixel_window(self.nside, lmax)
+
+    def flattened(self, images: Array) -> Array:
+        return images
+
+    def shaped(self, maps: Array) -> Array:
+        return maps
+
+    def parts_of(self, piece: slice, fine: Self) -> Array:
+        """Return the pixels of a finer grid that lie inside each pixel of a slice of this grid.
+
+        The result has the shape (pixel, sub-pixel).
+        """
+        parts = fine.pixels // self.pixels
+        first = parts * self._base.ring2nest(np.arange(piece.start, piece.stop))
+        return fine._base.nest2ring(first[:, None] + np.arange(parts))
+
+    def averaging(self, fine: Self) -> sparse.csr_array:
+        """Return the sparse matrix that averages a map on a finer grid down to this grid."""
+        parts = self.parts_of(slice(0, self.pixels), fine)
+        shares = np.full(parts.size, 1 / parts.shape[1], np.float32)
+        return sparse.csr_array((shares, parts.ravel(), parts.shape[1] * np.arange(len(parts) + 1)))
+
+    @property
+    def _base(self) -> Healpix_Base:
+        return Healpix_Base(self.nside, "RING")
 
 
-def pixel_area(nside: int) -> float:
-    """Return the area of one pixel, in steradians."""
-    return 4 * math.pi / pixel_count(nside)
-
-
-def nside_of(pixels: int) -> int:
-    """Return the nside of a grid with this number of pixels."""
-    return math.isqrt(pixels // 12)
-
-
-def directions(nside: int) -> Array:
-    """Return the unit vectors that point to the pixel centres, with shape (pixel, 3)."""
-    return Healpix_Base(nside, "RING").pix2vec(np.arange(pixel_count(nside)))
-
-
-def pieces(pixels: int) -> Iterator[slice]:
-    """Yield consecutive slices of a map's pixels, so that a large map can be processed in parts."""
-    return (slice(first, min(first + _PIECE, pixels)) for first in range(0, pixels, _PIECE))
-
-
-def coarsen(values: Array, nside: int) -> Array:
-    """Average maps of shape (..., pixel) down to `nside`, which must not exceed their own nside."""
-    fine, coarse = (Healpix_Base(n, "RING") for n in (nside_of(values.shape[-1]), nside))
-    parts, maps = fine.npix() // coarse.npix(), values.reshape(-1, fine.npix())
-    nested = np.zeros((len(maps), coarse.npix()))
-    for piece in pieces(fine.npix()):
-        coarse_pixel = fine.ring2nest(np.arange(piece.start, piece.stop)) // parts
-        nested += [np.bincount(coarse_pixel, fine_map[piece], coarse.npix()) for fine_map in maps]
-    sums = nested[:, coarse.ring2nest(np.arange(coarse.npix()))]
-    return sums.reshape(*values.shape[:-1], -1) / parts
-
-
-def parts_of(pixels: slice, nside: int, fine: int) -> Array:
-    """Return the indices of the sub-pixels, at the higher nside `fine`, inside each given pixel.
-
-    `pixels` is a range of pixels at `nside`. The result has shape (pixel, sub-pixel).
-    """
-    coarse_grid, fine_grid = (Healpix_Base(n, "RING") for n in (nside, fine))
-    parts = fine_grid.npix() // coarse_grid.npix()
-    first = parts * coarse_grid.ring2nest(np.arange(pixels.start, pixels.stop))
-    return fine_grid.nest2ring(first[:, None] + np.arange(parts))
-
-
-def averaging(fine: int, nside: int) -> sparse.csr_array:
-    """Return the sparse matrix that averages a map at nside `fine` down to `nside`."""
-    parts = parts_of(slice(0, pixel_count(nside)), nside, fine)
-    shares = np.full(parts.size, 1 / parts.shape[1], np.float32)
-    return sparse.csr_array((shares, parts.ravel(), parts.shape[1] * np.arange(len(parts) + 1)))
-
-
-def border(kept: Array) -> Array:
-    """Return a boolean map of the `kept` pixels that have a masked neighbour."""
-    base = Healpix_Base(nside_of(len(kept)), "RING")
-    touching = np.zeros(len(kept), bool)
-    for cut in np.array_split(np.flatnonzero(~kept), 16):
-        neighbours = base.neighbors(cut)
-        touching[neighbours[neighbours >= 0]] = True
-    return touching & kept
+@functools.cache
+def _rings(grid: Healpix) -> Rings:
+    rings = grid._base.sht_info()
+    length = rings["nphi"].astype(np.int64)
+    weight = np.full(len(length), grid.mean_area)
+    return Rings(rings["theta"], length, length, rings["phi0"], weight)
 
 
 def looks_nested(values: Array) -> bool:
@@ -91,7 +146,7 @@ def looks_nested(values: Array) -> bool:
     ordering is the ordering in which the map is smoother. White noise looks alike in both
     orderings, and gives False.
     """
-    nside = nside_of(len(values))
+    nside = Healpix.of_length(len(values)).nside
     if nside < _LEAST_NSIDE or nside.bit_count() != 1:
         return False
     ring, nested = (np.abs(values[a] - values[b]) for a, b in _neighbours(nside))
@@ -108,7 +163,7 @@ def _neighbours(nside: int) -> list[tuple[Array, Array]]:
 
     For each ordering there are two arrays of indices: the pixels, and one neighbour of each pixel.
     """
-    pixels = np.random.default_rng(0).integers(pixel_count(nside), size=_PAIRS)
+    pixels = np.random.default_rng(0).integers(Healpix(nside).pixels, size=_PAIRS)
     edge = np.arange(_PAIRS), 2 * (np.arange(_PAIRS) % 4)
     return [
         (pixels, Healpix_Base(nside, ordering).neighbors(pixels)[edge])

@@ -21,7 +21,8 @@ from mcsim.base.cache import SetupCache, Tasks, step
 from mcsim.base.errors import InputError
 from mcsim.filters.compression import Compression, Harmonic, without_templates
 from mcsim.filters.templates import Templates
-from mcsim.grids import healpix
+from mcsim.grids.grid import Grid
+from mcsim.grids.healpix import Healpix
 from mcsim.grids.pixel_window import pixel_window
 from mcsim.inference import fitter
 from mcsim.inference.fitter import Fitted
@@ -69,9 +70,9 @@ class Data:
         compressions = {}
         for name, channel in observation.channels.items():
             weight = channel.kept_by_stokes * channel.hits
-            inner = Harmonic(read_only(weight[:2].copy()), ell[1])
+            inner = Harmonic(channel.grid, read_only(weight[:2].copy()), ell[1])
             compressions[name] = without_templates(
-                inner, Templates(dipole=T in fields), weight, cache
+                inner, Templates(dipole=T in fields), channel.grid, weight, cache
             )[0]
         return cls(observation, compressions, tuple(fields), ell)
 
@@ -97,17 +98,20 @@ class Data:
 
 
 @step("covariances of the pixel likelihood", version=1, shapes_samples=False)
-def _covariances(data: Data, signals: Array, nside: int) -> Tasks[Arrays]:
+def _covariances(data: Data, signals: Array, grid: Grid) -> Tasks[Arrays]:
     """Compute covariance matrices of the pixel likelihood's data vector.
 
     The first matrix is that of the noise. One more follows for each set of spectra in `signals`,
-    which already include the beams. The signal is synthesised at `nside`, which may be higher than
-    the nside of the maps.
+    which already include the beams. The signal is synthesised on `grid`, which may be finer than
+    the grid of the maps.
     """
     observation, backend = data.observation, backends.current()
-    schedule = wick.Schedule(len(data.modes), nside, data.ell[1])
+    schedule = wick.Schedule(len(data.modes), grid, data.ell[1])
     columns = list(itertools.product(data.compressions, data.fields, range(schedule.tasks)))
-    averaging = healpix.averaging(nside, observation.nside) if nside > observation.nside else None
+    averaging = None
+    if grid != observation.grid:
+        assert isinstance(grid, Healpix) and isinstance(observation.grid, Healpix)
+        averaging = observation.grid.averaging(grid)
 
     def regridded(maps: Array, *, to_finer: bool) -> Array:
         if averaging is None:
@@ -125,7 +129,7 @@ def _covariances(data: Data, signals: Array, nside: int) -> Tasks[Arrays]:
         maps = data.compressions[source].adjoint(modes.alone(field, unit, np.float64))
         maps = channel.map_filter.adjoint(maps) if channel.map_filter else maps
         noise = seen(source, covariance_times(channel.noise, maps))
-        sky = transforms.adjoint(regridded(maps, to_finer=True), signals.shape[-1] - 1)
+        sky = transforms.sky_adjoint(regridded(maps, to_finer=True), grid, signals.shape[-1] - 1)
         products = [np.concatenate([noise * (name == source) for name in data.compressions])]
         for signal in signals:
             by_channel = []
@@ -134,7 +138,7 @@ def _covariances(data: Data, signals: Array, nside: int) -> Tasks[Arrays]:
                     observation.fields.block(signal, name, source), backend.stack(sky, float)
                 )
                 by_channel.append(
-                    seen(name, regridded(transforms.synthesis(mixed, nside), to_finer=False))
+                    seen(name, regridded(transforms.sky_synthesis(mixed, grid), to_finer=False))
                 )
             products.append(np.concatenate(by_channel))
         return np.array(products)[..., : len(batch)]
@@ -187,7 +191,7 @@ class PixelLikelihood:
 
         def covariances(spectra: Array) -> Array:
             signals = spectra * data.observation.spectrum_transfer
-            return cache.gather(_covariances, data, signals, data.observation.nside)["matrices"]
+            return cache.gather(_covariances, data, signals, data.observation.grid)["matrices"]
 
         tables = np.vstack([sky.spectra(sky.truth[None]), fitter.slopes_at_truth(sky.spectra, sky)])
         whitened = cache.once(_whitened, covariances(tables))
@@ -268,8 +272,8 @@ def _parameter_covariance(changes: Array, sky: SkyModel) -> Array:
     return fitter.covariance_from(np.einsum("iab,jab->ij", changes, changes) / 2, sky.names)
 
 
-def _real_signal(sky: RealSky, observation: ObservationModel) -> tuple[Array, int]:
-    """Return the spectra of a realistic sky, and the nside at which to synthesise that sky.
+def _real_signal(sky: RealSky, observation: ObservationModel) -> tuple[Array, Grid]:
+    """Return the spectra of a realistic sky, and the grid on which to synthesise that sky.
 
     The spectra include the beams and continue above lmax. Their shape is (1, spectrum, l).
     """
@@ -282,7 +286,7 @@ def _real_signal(sky: RealSky, observation: ObservationModel) -> tuple[Array, in
         beams = beams * pixel_window(nside, last)[[int(field.polarised) for field in fields]]
     first, second = np.transpose(fields.pairs)
     spectra = joint_spectra(sky.components, fields)[:, : last + 1]
-    return (spectra * beams[first] * beams[second])[None], nside
+    return (spectra * beams[first] * beams[second])[None], Healpix(nside)
 
 
 def _unbiased_combinations(real: Array, changes: Array, sky: SkyModel) -> Array:

@@ -14,8 +14,9 @@ from msgspec import structs
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
 from mcsim.base.wording import counted
-from mcsim.grids import healpix
+from mcsim.grids import grid
 from mcsim.grids.frames import Frame
+from mcsim.grids.healpix import Healpix
 from mcsim.io.binary import Hdu, Header, candidate_hdus, read_array, stated_nside
 from mcsim.io.source import Doubt, Source, file_format, inapplicable_fact
 from mcsim.io.units import covariance_unit, is_stated, to_microkelvin, without_antenna
@@ -230,7 +231,7 @@ def _from_array(source: Source, header: Header, array: Array, notes: tuple[str, 
     field_count, npix = fields.shape
 
     def pieces(chosen: Sequence[int]) -> Pieces:
-        for piece in healpix.pieces(npix):
+        for piece in grid.pieces(npix):
             yield np.arange(piece.start, piece.stop), np.array(fields[list(chosen), piece], float)
 
     names, units = [""] * field_count, [str(header.get("BUNIT", ""))] * field_count
@@ -309,7 +310,7 @@ def _starts_with_index(hdu: Hdu) -> bool:
 def _full_sky_nside(npix: int, header: Header) -> int:
     """Return the nside of a map that stores every pixel, and check it against the header."""
     stated = stated_nside(header)
-    nside = stated or max(1, healpix.nside_of(npix))
+    nside = stated or max(1, Healpix.of_length(npix).nside)
     if npix != 12 * nside**2:
         needed = f"NSIDE {nside} needs {12 * nside**2}" if stated else "a map needs 12 nside^2"
         raise InputError(

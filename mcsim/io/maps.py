@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,8 +13,9 @@ from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
 from mcsim.base.notices import Notice
 from mcsim.base.wording import counted
-from mcsim.grids import healpix
 from mcsim.grids.frames import Frame
+from mcsim.grids.grid import Grid
+from mcsim.grids.healpix import Healpix
 from mcsim.io.disk import replacing
 from mcsim.io.healpix import (
     POLARISED_FACTS,
@@ -61,6 +62,8 @@ class SkyMap(Reading):
 
     unit: str = "uK"  # the unit in which the first field was stored
     band_limit: int | None = None  # the highest multipole, if the header or the array records it
+    _: KW_ONLY
+    grid: Grid  # the file's own pixels, with no pixel window
 
 
 class _StokesColumns(NamedTuple):
@@ -100,7 +103,7 @@ def read_template(source: Source, nside: int) -> Reading:
     with reading(source, "a template", *POLARISED_FACTS):
         unconverted = source.stating({"units": "uK"})
         template = _read_stokes_maps(unconverted, antenna=False, describe_unit=False)
-        stored_nside = healpix.nside_of(template.values.shape[1])
+        stored_nside = Healpix.of_length(template.values.shape[1]).nside
         if stored_nside < nside or stored_nside.bit_count() != 1:
             raise InputError(
                 f"the template has nside {stored_nside}, but the observation has nside {nside}",
@@ -110,7 +113,7 @@ def read_template(source: Source, nside: int) -> Reading:
     maps = np.where(np.isnan(template.values).all(axis=1, keepdims=True), 0, template.values)
     description = template.description
     if stored_nside > nside:
-        maps = healpix.coarsen(maps, nside)
+        maps = Healpix(stored_nside).coarsen(maps, Healpix(nside))
         description += f"; averaged to nside {nside}"
     return Reading(maps, description, frame=template.frame)
 
@@ -148,7 +151,8 @@ def _read_stokes_maps(source: Source, *, antenna: bool, describe_unit: bool) -> 
         phrases.append(f"synthesised up to l = {band_limit}")
     notices = _warnings_about_unit(source, maps)
     description = "; ".join(phrases)
-    return SkyMap(maps, description, notices, first_file.frame, antenna, units[0], band_limit)
+    grid, frame = Healpix(first_file.nside), first_file.frame
+    return SkyMap(maps, description, notices, frame, antenna, units[0], band_limit, grid=grid)
 
 
 def _stated_band_limit(file: MapFile) -> int | None:

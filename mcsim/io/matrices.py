@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
 from mcsim.base.notices import spelled
-from mcsim.grids import healpix
+from mcsim.grids.healpix import Healpix
 from mcsim.io import objects
 from mcsim.io.binary import Header, ask_for_hdu, candidate_hdus, read_array, read_sparse
 from mcsim.io.source import (
@@ -166,7 +166,7 @@ def _read_dense(source: Source) -> tuple[Array, Header]:
 
 def _stokes_of_shape(shape: tuple[int, ...], nside: int) -> str:
     """Return "TQU" or "QU": the maps on which a matrix of this shape acts at `nside`."""
-    npix = healpix.pixel_count(nside)
+    npix = Healpix(nside).pixels
     for stokes in (STOKES, "QU"):
         if shape == (len(stokes) * npix, len(stokes) * npix):
             return stokes
@@ -220,7 +220,7 @@ def _to_ring_and_cosmo(
     """
     import healpy as hp
 
-    npix = healpix.pixel_count(nside)
+    npix = Healpix(nside).pixels
     is_nested = str(source.ordering or header.get("ORDERING", "")).upper().startswith("NEST")
     is_iau = str(source.convention or header.get("POLCCONV", "")).strip().upper() == "IAU"
     stored_pixels = hp.ring2nest(nside, np.arange(npix)) if is_nested else np.arange(npix)

@@ -2,14 +2,15 @@
 
 from dataclasses import astuple, dataclass, replace
 
+from mcsim.grids.grid import Grid
 from mcsim.sphere.labels import TEB, Fields
 
 
 @dataclass(frozen=True)
 class Size:
-    """The properties of an observation that set its run time and memory, such as nside and lmax."""
+    """The properties of an observation that set its run time and memory, such as its grid."""
 
-    nside: int
+    grid: Grid
     lmax: int
     sky_fraction: float = 1.0  # the fraction of the pixels that the mask keeps
     correlated_noise: bool = False
@@ -21,7 +22,11 @@ class Size:
 
     @property
     def pixels(self) -> int:
-        return 12 * self.nside**2
+        return self.grid.pixels
+
+    @property
+    def nside(self) -> int:
+        return self.grid.usual_lmax // 2  # TEMPORARY: this property must go
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 from mcsim import backends
 from mcsim.base.arrays import Array, read_only
 from mcsim.base.errors import InputError
-from mcsim.grids import healpix
+from mcsim.grids.grid import Grid
 from mcsim.observation.mapmaking.map_filters import MapFilter
 from mcsim.observation.noise.terms import NoiseModel
 from mcsim.sphere import pixels
@@ -24,27 +24,28 @@ BURIED = 1e-11
 
 @dataclass(frozen=True)
 class ChannelModel:
-    """The model x = F (Y b a + n) of one channel's map x.
+    """The model x = F (W Y b a + n) of one channel's map x.
 
-    The sky's harmonic modes a are multiplied by the beam b, and Y transforms them to a map. The
-    noise n is added, and the map-maker's filter F is applied.
+    The sky's harmonic modes a are multiplied by the beam b, and Y transforms them to a map. W is
+    the pixel window of a CAR grid. The noise n is added, and the map-maker's filter F is applied.
 
     Attributes
     ----------
     theory
         The spectra of the sky's modes, as raw C_l in µK², with shape (spectrum, l).
     transfer
-        The beam times the pixel window, b. It has one row for T and one for polarisation.
+        The beam times any pixel window of HEALPix, b, in one row for T and one for polarisation.
     mask
         Zero where a pixel is cut or has no hits. One map, or two maps for T and for polarisation.
     hits
-        The relative hits of each pixel, with mean 1 over the observed pixels.
+        The relative hits per area in each pixel, with mean 1 over the observed pixels.
     precision
         The floating-point type of the transforms.
     map_filter
         F, or None if the maps are not filtered.
     """
 
+    grid: Grid
     theory: Array
     transfer: Array
     mask: Array
@@ -55,7 +56,7 @@ class ChannelModel:
 
     @property
     def nside(self) -> int:
-        return healpix.nside_of(len(self.hits))
+        return self.grid.usual_lmax // 2  # TEMPORARY: this property must go
 
     @property
     def lmax(self) -> int:
@@ -73,7 +74,7 @@ class ChannelModel:
 
     @cached_property
     def sky_fraction(self) -> float:
-        return float(self.kept.mean())
+        return float(self.grid.sky_mean(self.kept))
 
     @cached_property
     def filter_mixes_spins(self) -> bool:
@@ -115,7 +116,7 @@ class ChannelModel:
         variances = white.at(slice(None, None, stride)).variances
         with np.errstate(divide="ignore"):
             t, p = (1 / np.mean(1 / v[used]) for v, used in zip(variances, kept, strict=True))
-        return np.array([t, p, p]) * healpix.pixel_area(self.nside)
+        return np.array([t, p, p]) * self.grid.mean_area
 
     @property
     def is_buried_by_single_precision(self) -> bool:
@@ -136,8 +137,12 @@ class ObservationModel:
 
     @property
     def first(self) -> ChannelModel:
-        """The first channel. All channels have its nside, lmax, precision and number of splits."""
+        """The first channel. All channels have its grid, lmax, precision and number of splits."""
         return self.channels[self.fields.channels[0]]
+
+    @property
+    def grid(self) -> Grid:
+        return self.first.grid
 
     @property
     def nside(self) -> int:
@@ -163,7 +168,7 @@ class ObservationModel:
     @property
     def batch_width(self) -> int:
         """The number of realisations that this CPU or GPU simulates at the same time."""
-        return backends.current().batch_width(self.nside)
+        return backends.current().batch_width(self.grid, self.lmax)
 
     @property
     def sky_fraction(self) -> float:

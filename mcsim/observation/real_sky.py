@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mcsim import backends
-from mcsim.backends.ducc import geometry
 from mcsim.base.arrays import Array
 from mcsim.base.cache import SetupCache, step
-from mcsim.grids import healpix
+from mcsim.grids.grid import pieces
+from mcsim.grids.healpix import Healpix
 from mcsim.grids.pixel_window import window_of_parts
 from mcsim.observation.model import ChannelModel
 from mcsim.observation.noise.terms import WhiteNoise
@@ -83,10 +83,10 @@ class RealSky:
         sky = draw_modes(roots, stream, last, channel.precision)
         count, beams = modes.mode_count(channel.lmax), self.beams[name][:, : last + 1]
         low = sky[:, :count].copy()
-        ideal = transforms.synthesis(_times(channel.transfer, low.copy()), self.nside)
+        ideal = transforms.synthesis(_times(channel.transfer, low.copy()), channel.grid)
         sky[:, :count] = 0
         if not self.has_pixel_window:
-            return SkyMaps(ideal, ideal, transforms.synthesis(_times(beams, sky), self.nside))
+            return SkyMaps(ideal, ideal, transforms.synthesis(_times(beams, sky), channel.grid))
 
         finer = self._finer_nside(last, len(stream.indices))
         beams = beams * window_of_parts(self.nside, finer // self.nside, last)
@@ -135,12 +135,12 @@ class RealSky:
 
         T and polarisation are done one after the other, to save memory.
         """
-        count = healpix.pixel_count(self.nside)
+        count = Healpix(self.nside).pixels
         maps = np.empty((len(TEB), count, values.shape[2]), values.dtype)
         for spin, rows in {0: slice(0, 1), 2: slice(1, 3)}.items():
-            fields = transforms.synthesis(values[rows], finer, spins=[spin])
-            for piece in healpix.pieces(count):
-                parts = healpix.parts_of(piece, self.nside, finer)
+            fields = transforms.synthesis(values[rows], Healpix(finer), spins=[spin])
+            for piece in pieces(count):
+                parts = Healpix(self.nside).parts_of(piece, Healpix(finer))
                 maps[rows, piece] = sum(fields[:, part] for part in parts.T) / parts.shape[1]
         return maps
 
@@ -156,7 +156,7 @@ def _aliasing_rms(sky: RealSky, name: str, channel: ChannelModel) -> Array:
         stream = Stream(SEED, range(sky.batch_width)).branch("weights")
         ideal, within, beyond = sky.maps(name, channel, stream)
     t, q, u = np.mean(np.square(within - ideal + beyond, dtype=float), axis=2)
-    lengths = geometry(sky.nside)["nphi"].astype(int)
+    lengths = channel.grid.rings.count
     by_ring = np.add.reduceat([t, (q + u) / 2], np.cumsum(lengths) - lengths, axis=1) / lengths
     sigma = _MARGIN * np.sqrt(np.repeat(pixels.by_stokes(by_ring), lengths, axis=1))
     return sigma * (channel.hits > 0)

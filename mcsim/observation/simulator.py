@@ -13,7 +13,8 @@ from mcsim import backends
 from mcsim.backends.interface import StreamedMaps
 from mcsim.base.arrays import Array
 from mcsim.base.progress import Progress
-from mcsim.grids import healpix
+from mcsim.grids.grid import Grid
+from mcsim.grids.healpix import Healpix
 from mcsim.observation.batch import Batch
 from mcsim.observation.model import ObservationModel
 from mcsim.observation.sky.components import Component, draw_modes, roots_by_stream
@@ -114,11 +115,12 @@ class Simulator:
         splits = self._maps(Skies(Stream(self.seed, range(index, index + 1)), [0]), channel)
         return np.array([np.asarray(maps[..., 0]) for maps in splits], np.float64)
 
-    def coarsened(self, index: int, channel: str, nside: int) -> Array:
-        """Return one realisation's map, averaged over the data splits and degraded to `nside`."""
+    def coarsened(self, index: int, channel: str, coarse: Grid) -> Array:
+        """Return one realisation's map, averaged over the data splits and over a coarser grid."""
         splits = self._maps(Skies(Stream(self.seed, range(index, index + 1)), [0]), channel)
         return np.mean(
-            [healpix.coarsen(np.asarray(maps[..., 0]), nside) for maps in splits], axis=0
+            [self.observation.grid.coarsen(np.asarray(maps[..., 0]), coarse) for maps in splits],
+            axis=0,
         )
 
     def _streamed_maps(
@@ -128,7 +130,7 @@ class Simulator:
         assert not noise.correlated and (noise.white is None or noise.white.root.ndim == 2)
         roots = self._observed_roots[channel]
         return StreamedMaps(
-            nside=self.observation.nside,
+            grid=self.observation.grid,
             indices=stream.indices,
             dtype=self.observation.precision,
             signal=[(stream.branch(name).mode_keys, root) for name, root in roots.items()],
@@ -183,7 +185,7 @@ class Simulator:
             return self._smoothed_maps(self._layers(skies, channel), channel)
         if finer is None:  # with no stages, the beam is part of the draw
             sky = draw_modes(self._observed_roots[channel], stream, model.lmax, model.precision)
-            return transforms.synthesis(sky, model.nside)
+            return transforms.sky_synthesis(sky, model.grid)
         width, parts = finer.observation.batch_width, []
         for start in range(0, len(stream.indices), width):
             some = replace(stream, indices=stream.indices[start:][:width])
@@ -217,15 +219,15 @@ class Simulator:
         parts += [layer for layer in layers.values() if layer.modulation is not None]
 
         def maps_of(layer: Layer) -> Array:
-            maps = transforms.synthesis(modes.mix(beam, layer.modes), model.nside)
+            maps = transforms.synthesis(modes.mix(beam, layer.modes), model.grid)
             if layer.modulation is None:
                 return maps
             factor = layer.modulation.astype(maps.dtype, copy=False)
             if len(factor) < maps.shape[1]:  # the sky is drawn on a finer grid than the factor's
-                factor = factor[_parents(model.nside, healpix.nside_of(len(factor)))]
+                factor = factor[_parents(model.grid, len(factor))]
             return maps * factor
 
-        return reduce(add, map(maps_of, parts))
+        return transforms.through_pixels(reduce(add, map(maps_of, parts)), model.grid)
 
     @cached_property
     def _acting_stages(self) -> list[Stage]:
@@ -246,7 +248,9 @@ class Simulator:
     @cached_property
     def _averaging(self) -> sparse.csr_array:
         assert self.finer is not None
-        return healpix.averaging(self.finer.observation.nside, self.observation.nside)
+        grid, fine = self.observation.grid, self.finer.observation.grid
+        assert isinstance(grid, Healpix) and isinstance(fine, Healpix)
+        return grid.averaging(fine)
 
     @cached_property
     def _observed_roots(self) -> dict[str, dict[str, Array]]:
@@ -291,7 +295,7 @@ class Simulator:
         if self.signal_maps:
             maps = self._read(self.signal_maps, skies.stream, skies.wanted, 0, channel)
             beams = model.channels[channel].field_transfer.T[..., None]
-            observed = transforms.analyse_iteratively(maps, model.lmax)
+            observed = transforms.analyse_iteratively(maps, model.grid, model.lmax)
             parts.append(modes.mix(np.eye(len(TEB)) / beams, observed))
         return sum(parts[1:], parts[0])
 
@@ -321,7 +325,7 @@ class Simulator:
 
         Only the positions `wanted` in the batch are read. The other positions hold zeros.
         """
-        shape = len(STOKES), healpix.pixel_count(self.observation.nside), len(stream.indices)
+        shape = len(STOKES), self.observation.grid.pixels, len(stream.indices)
         maps = np.zeros(shape, self.observation.precision)
         for place in set(wanted):
             maps[..., place] = sum(
@@ -331,9 +335,9 @@ class Simulator:
 
 
 @lru_cache(maxsize=1)
-def _parents(fine: int, nside: int) -> Array:
-    """Return, for each pixel at the nside `fine`, the index of the pixel at `nside` around it."""
-    parts = healpix.parts_of(slice(0, healpix.pixel_count(nside)), nside, fine)
+def _parents(fine: Healpix, pixels: int) -> Array:
+    """Return, for each pixel of a `fine` grid, the pixel around it in a map of `pixels` pixels."""
+    parts = Healpix.of_length(pixels).parts_of(slice(0, pixels), fine)
     return np.argsort(parts, axis=None) // parts.shape[1]
 
 

@@ -21,6 +21,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from mcsim.base.arrays import Array
+from mcsim.grids.grid import Grid
 from mcsim.observation.sky.components import Component, spectra_between
 from mcsim.observation.streams import Stream
 from mcsim.sphere.labels import TEB, Fields
@@ -163,6 +164,7 @@ class Measured:
     first: BlockMatrix  # the band windows W1: the mean band powers are W1 times the sky's C_l
     second: BlockMatrix
     weights: tuple[Array, Array]  # each estimator's typical weight w of the pixels
+    grid: Grid
 
     @property
     def sky_fraction(self) -> float:
@@ -174,8 +176,12 @@ class Measured:
         `mcsim.observation.effects.overlap`.
         """
         first, second = (weight**2 for weight in self.weights)
-        overlap = np.mean(first * second)
-        return float(first.mean() * second.mean() / overlap) if overlap else np.inf
+        overlap = self.grid.sky_mean(first * second)
+        return (
+            float(self.grid.sky_mean(first) * self.grid.sky_mean(second) / overlap)
+            if overlap
+            else np.inf
+        )
 
 
 class Stage(ABC):

@@ -1,12 +1,11 @@
 """What a campaign simulated, in words."""
 
-import math
 from collections.abc import Iterable
 from pathlib import Path
 
 from mcsim.base.wording import counted, joined
 from mcsim.config.keys import ChannelSettings, FilterSettings, Settings
-from mcsim.grids import healpix
+from mcsim.grids.grid import Grid
 from mcsim.io.source import Source
 from mcsim.report.display import Table
 from mcsim.report.summary import by_kind
@@ -58,7 +57,7 @@ def extent(results: ResultsFile) -> str:
         what += f" in {counted(len(settings.channels), 'channel')}"
     shares = [share for record in results.records for share in record.sky_fractions.values()]
     used = _percentages(shares or [results.sky_fraction])
-    return f"{what} at nside {settings.sky.nside}, on {used} of the sky"
+    return f"{what} at {settings.sky.grid}, on {used} of the sky"
 
 
 def sky_used(estimator: Record) -> str:
@@ -179,7 +178,7 @@ def instrument(settings: Settings) -> Table:
     A row that is empty in every channel is left out.
     """
     channels = settings.every_channel
-    columns = [_channel(keys, settings.sky.nside) for keys in channels.values()]
+    columns = [_channel(keys, settings.sky.grid) for keys in channels.values()]
     rows = [
         [name, *(column[name] or "none" for column in columns)]
         for name in columns[0]
@@ -188,11 +187,11 @@ def instrument(settings: Settings) -> Table:
     return Table(["channel" if settings.channels else "", *channels], rows)
 
 
-def _channel(keys: ChannelSettings, nside: int) -> dict[str, str]:
+def _channel(keys: ChannelSettings, grid: Grid) -> dict[str, str]:
     """Return the entries that describe one channel in the report's table of the instrument."""
     noise, mask, ghz, width = keys.noise_keys, keys.mask, keys.frequency_ghz, keys.beam_fwhm_arcmin
-    side_arcmin = 60 * math.degrees(healpix.pixel_area(nside) ** 0.5)
-    depths = [side_arcmin * (sigma or 0) for sigma in (noise.sigma_t_uk, noise.sigma_p_uk)]
+    side_arcmin = 60 * grid.side_deg
+    depths = [side_arcmin * sigma for sigma in noise.sigmas(grid)]
     other_noise = [words for key, words in _OTHER_NOISE.items() if getattr(noise, key)]
     depth = "" if other_noise else "no noise"
     if any(depths):

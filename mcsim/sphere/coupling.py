@@ -21,6 +21,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mcsim.base.arrays import Array
+from mcsim.grids.grid import Grid
 from mcsim.sphere import kernels, quadrature, windows
 from mcsim.sphere.bands import Bands
 from mcsim.sphere.labels import BB, BE, BT, EB, EE, ET, NINE, SPECTRA, TB, TE, TEB, TT, Spectrum
@@ -86,7 +87,13 @@ class Coupling:
 
     @classmethod
     def of_weights(
-        cls, first: Array, second: Array, lmax: int, lmax_in: int, spectra: Spectra = SPECTRA
+        cls,
+        first: Array,
+        second: Array,
+        grid: Grid,
+        lmax: int,
+        lmax_in: int,
+        spectra: Spectra = SPECTRA,
     ) -> "Coupling":
         """Return MASTER's mode-coupling matrix for one sky under the weights `first` and `second`.
 
@@ -98,7 +105,7 @@ class Coupling:
 
         and likewise for ET, BT and BE.
         """
-        window_spectra = windows.cross_spectra(first, second, lmax + lmax_in)
+        window_spectra = windows.cross_spectra(first, second, grid, lmax + lmax_in)
         return cls.of_window_spectra(window_spectra, lmax, lmax_in, spectra)
 
     @classmethod
@@ -234,14 +241,14 @@ class Term:
         )
 
 
-def spin_window_modes(window: Array, spin: int, lmax: int) -> Array:
+def spin_window_modes(window: Array, grid: Grid, spin: int, lmax: int) -> Array:
     """Return the complex harmonic coefficients of a weight map of spin 0, -1 or -2.
 
     They follow the sign convention of `Term.window`, for the coupling of the pure-B estimator.
     """
     if spin == 0:
-        return analyse_map(window[None], lmax)[0].astype(complex)
-    gradient, curl = analyse_map(np.array([window.real, -window.imag]), lmax, -spin)
+        return analyse_map(window[None], grid, lmax)[0].astype(complex)
+    gradient, curl = analyse_map(np.array([window.real, -window.imag]), grid, lmax, -spin)
     return -((-1) ** spin) * (gradient - 1j * curl)
 
 

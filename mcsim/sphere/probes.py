@@ -20,6 +20,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from mcsim.base.arrays import Array, Arrays
+from mcsim.grids.grid import Grid
 from mcsim.sphere.bands import Bands
 from mcsim.sphere.matrix import BlockMatrix, Place, SomeColumns, Spectra, from_columns
 from mcsim.sphere.wick import Schedule
@@ -62,7 +63,7 @@ class Probes:
     binning: Bands
     groups: Array
     samples: int  # how many samples of each trace's random error are kept
-    nside: int  # of the maps that the vectors are transformed to
+    grid: Grid  # of the maps that the vectors are transformed to
     precision: np.dtype
 
     @cached_property
@@ -73,7 +74,7 @@ class Probes:
     @cached_property
     def schedule(self) -> Schedule:
         """The plan that divides the random probe vectors into tasks for the MPI ranks."""
-        return Schedule(len(self.bands), self.nside, self.binning.lmax)
+        return Schedule(len(self.bands), self.grid, self.binning.lmax)
 
     @cached_property
     def _draws(self) -> Array:

@@ -12,52 +12,80 @@ import numpy as np
 from mcsim import backends
 from mcsim.backends.interface import SPINS
 from mcsim.base.arrays import Array
-from mcsim.grids import healpix
+from mcsim.grids.grid import Grid
 
 _JACOBI_ITERATIONS = 3
 
 
 def synthesis(
-    modes: Array, nside: int, weight: Array | None = None, spins: Sequence[int] = SPINS
+    modes: Array, grid: Grid, weight: Array | None = None, spins: Sequence[int] = SPINS
 ) -> Array:
     """Transform harmonic coefficients to maps, and multiply the maps by `weight`.
 
     `modes` has the shape (field, mode, realisation), and the result has the shape (field, pixel,
     realisation). `weight` is one map, or one map for each spin. By default it is 1.
     """
-    return backends.current().synthesis(modes, nside, spins, weight)
+    return backends.current().synthesis(modes, grid, spins, weight)
 
 
 def adjoint(
-    maps: Array, lmax: int, weight: Array | None = None, spins: Sequence[int] = SPINS
+    maps: Array, grid: Grid, lmax: int, weight: Array | None = None, spins: Sequence[int] = SPINS
 ) -> Array:
     """Multiply maps by `weight`, and apply the transpose of the spherical harmonic synthesis.
 
     The result has the shape (field, mode, realisation), and is not multiplied by the pixel area.
     `weight` is one map, or one map for each spin. By default it is 1.
     """
-    return backends.current().adjoint(maps, lmax, spins, weight)
+    return backends.current().adjoint(maps, grid, lmax, spins, weight)
 
 
-def analyse_map(values: Array, lmax: int, spin: int = 0) -> Array:
-    """Return the harmonic coefficients of one map of shape (field, pixel), in double precision.
+def sky_synthesis(modes: Array, grid: Grid, weight: Array | None = None) -> Array:
+    """Return the T, Q, U maps W w Y a of a sky signal whose beam-smoothed modes are a.
 
-    They are plain sums over the pixels times the pixel area, with no iteration.
+    w is `weight`. W is the pixel window of a CAR grid, which acts on the image, and on the signal
+    alone. The window of HEALPix is already in the beam, so W is 1 there.
     """
-    modes = adjoint(np.asarray(values, np.float64)[..., None], lmax, spins=[spin])
-    return np.asarray(modes[..., 0]) * (4 * np.pi / values.shape[1])
+    return through_pixels(synthesis(modes, grid, weight), grid)
 
 
-def analyse_iteratively(maps: Array, lmax: int, spins: Sequence[int] = SPINS) -> Array:
+def sky_adjoint(maps: Array, grid: Grid, lmax: int, weight: Array | None = None) -> Array:
+    """Apply the transpose of `sky_synthesis` to T, Q, U maps, and return modes up to `lmax`."""
+    if grid.image_window:
+        maps = through_pixels(backends.current().stack(maps, maps.dtype), grid)
+    return adjoint(maps, grid, lmax, weight)
+
+
+def through_pixels(maps: Array, grid: Grid) -> Array:
+    """Apply the pixel window of a CAR grid to maps of the signal, which may be overwritten."""
+    window = grid.image_window
+    return backends.current().filter_image(maps, window) if window else maps
+
+
+def analysis(maps: Array, grid: Grid, lmax: int, spins: Sequence[int] = SPINS) -> Array:
+    """Return the harmonic coefficients Y' q x of maps x, where q is each pixel's weight in a sum.
+
+    On HEALPix, q is the area of a pixel. There is no iteration.
+    """
+    weight = grid.quadrature()
+    if isinstance(weight, float):
+        return weight * adjoint(maps, grid, lmax, spins=spins)
+    return adjoint(maps, grid, lmax, weight, spins)
+
+
+def analyse_map(values: Array, grid: Grid, lmax: int, spin: int = 0) -> Array:
+    """Return the harmonic coefficients of one map of shape (field, pixel), in double precision."""
+    modes = analysis(np.asarray(values, np.float64)[..., None], grid, lmax, [spin])
+    return np.asarray(modes[..., 0])
+
+
+def analyse_iteratively(maps: Array, grid: Grid, lmax: int, spins: Sequence[int] = SPINS) -> Array:
     """Return the harmonic coefficients up to `lmax` that best fit full-sky maps.
 
     The first estimate is a plain sum over the pixels. It is then corrected three times by
     transforming the residual maps (Jacobi's iteration), as in healpy's `map2alm`.
     """
-    nside = healpix.nside_of(maps.shape[1])
-    area = healpix.pixel_area(nside)
-    modes = area * adjoint(maps, lmax, spins=spins)
+    modes = analysis(maps, grid, lmax, spins)
     for _ in range(_JACOBI_ITERATIONS):
-        residual = maps - synthesis(modes, nside, spins=spins)
-        modes = modes + area * adjoint(residual, lmax, spins=spins)
+        residual = maps - synthesis(modes, grid, spins=spins)
+        modes = modes + analysis(residual, grid, lmax, spins)
     return modes

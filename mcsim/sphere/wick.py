@@ -22,6 +22,7 @@ from scipy import sparse
 
 from mcsim import backends
 from mcsim.base.arrays import Array, Arrays
+from mcsim.grids.grid import Grid
 from mcsim.sphere.labels import Field
 from mcsim.sphere.matrix import BlockMatrix, SomeColumns, Spectra
 from mcsim.sphere.modes import mode_count, power
@@ -39,13 +40,13 @@ class Schedule:
     """
 
     count: int
-    nside: int
+    grid: Grid
     lmax: int  # the band limit of the vectors
 
     @property
     def width(self) -> int:
         """The number of vectors that are transformed together."""
-        return backends.current().batch_width(self.nside, self._per_task)
+        return backends.current().batch_width(self.grid, self.lmax, self._per_task)
 
     @property
     def tasks(self) -> int:
@@ -61,7 +62,7 @@ class Schedule:
 
         It has room for the modes up to at least the multipole `highest`.
         """
-        lmax = min(backends.current().band_limit(self.nside, highest), self.lmax)
+        lmax = min(backends.current().band_limit(self.grid, highest), self.lmax)
         return np.zeros((mode_count(lmax), self.width), dtype)
 
     def vectors_of(self, task: int) -> range:
@@ -81,8 +82,8 @@ class UnitModes(Schedule):
     for the MPI ranks. Each task is divided into batches of vectors that are transformed together.
     """
 
-    def __init__(self, lmax: int, nside: int) -> None:
-        super().__init__(mode_count(lmax), nside, lmax)
+    def __init__(self, lmax: int, grid: Grid) -> None:
+        super().__init__(mode_count(lmax), grid, lmax)
 
     def ell(self, batch: range) -> Array:
         """Return the multipole l of each harmonic mode whose index is in `batch`."""

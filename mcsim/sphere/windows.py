@@ -6,15 +6,16 @@ of each ring is kept, and the Legendre transform is done for a few m at a time.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import ducc0
 import numpy as np
 
 from mcsim.backends import threads
-from mcsim.backends.ducc import geometry
+from mcsim.backends.ducc import ring_series
 from mcsim.base.arrays import Array
-from mcsim.grids import healpix
+from mcsim.grids.grid import Grid
 from mcsim.sphere.modes import multiplicity
 
 Windows = Callable[[slice], Sequence[Array]]  # gives every weight map in a slice of the pixels
@@ -23,7 +24,7 @@ _RINGS_AT_ONCE, _ORDERS_AT_ONCE = 256, 128
 
 
 class _Rings(NamedTuple):
-    """Some HEALPix rings, with the Fourier coefficients of weight maps along each ring.
+    """Some rings, with the Fourier coefficients of weight maps along each ring.
 
     For a map w, the coefficient of order m is F_m = sum over the ring's pixels of w exp(-i m phi).
     """
@@ -48,12 +49,12 @@ class _Rings(NamedTuple):
         return np.negative(phases, out=phases, where=self.shifted[:, None] & (turns % 2 == 1))
 
 
-def spectra(windows: Windows, nside: int, lmax: int) -> Array:
+def spectra(windows: Windows, grid: Grid, lmax: int) -> Array:
     """Return the cross-spectra of all pairs of weight maps, with shape (map, map, lmax + 1).
 
     `windows` is a function that returns the values of all the maps in a given slice of the pixels.
     """
-    groups = list(_ring_groups(windows, nside))
+    groups = list(_ring_groups(windows, grid, lmax))
     theta, count = np.concatenate([group.theta for group in groups]), len(groups[0].series)
     sums = np.zeros((count, count, lmax + 1))
     for first in range(0, lmax + 1 if len(theta) else 0, _ORDERS_AT_ONCE):
@@ -66,10 +67,10 @@ def spectra(windows: Windows, nside: int, lmax: int) -> Array:
         for u, v in zip(*np.tril_indices(count), strict=True):
             sums[u, v, first:] += both_signs @ (alm[u] * alm[v].conj()).real
             sums[v, u] = sums[u, v]
-    return sums * healpix.pixel_area(nside) ** 2 / multiplicity(lmax)
+    return sums * grid.mean_area**2 / multiplicity(lmax)
 
 
-def cross_spectra(first: Array, second: Array, lmax: int) -> Array:
+def cross_spectra(first: Array, second: Array, grid: Grid, lmax: int) -> Array:
     """Return the cross-spectrum of each weight map in `first` with each weight map in `second`.
 
     Each argument is a single map, or an array of shape (map, pixel). The result has the shape (map
@@ -77,33 +78,26 @@ def cross_spectra(first: Array, second: Array, lmax: int) -> Array:
     """
     rows, columns = np.atleast_2d(first), np.atleast_2d(second)
     maps = list(rows) if second is first else [*rows, *columns]
-    all_pairs = spectra(
-        lambda pixels: [window[pixels] for window in maps], healpix.nside_of(len(maps[0])), lmax
-    )
+    all_pairs = spectra(lambda pixels: [window[pixels] for window in maps], grid, lmax)
     return all_pairs[: len(rows), -len(columns) :]
 
 
-def _ring_groups(windows: Windows, nside: int) -> Iterator[_Rings]:
-    """Yield the Fourier coefficients of weight maps along the HEALPix rings, in groups of rings.
+def _ring_groups(windows: Windows, grid: Grid, lmax: int) -> Iterator[_Rings]:
+    """Yield the Fourier coefficients of weight maps along the rings, in groups of rings.
 
     A ring on which all the maps are zero is left out.
     """
-    rings = geometry(nside)
-    for first in range(0, len(rings["nphi"]), _RINGS_AT_ONCE):
-        theta, nphi, phi0, starts = (
-            rings[key][first : first + _RINGS_AT_ONCE]
-            for key in ("theta", "nphi", "phi0", "ringstart")
-        )
-        series = ducc0.sht.map2leg(
-            map=np.array(windows(slice(int(starts[0]), int(starts[-1] + nphi[-1]))), np.float64),
-            nphi=nphi,
-            phi0=phi0,
-            ringstart=starts - starts[0],
-            mmax=int(nphi.max()) // 2,
-            nthreads=threads.count(),
-        )
+    # No spectrum changes if all the rings are turned alike, so CAR rings begin at longitude zero.
+    rings = replace(grid.rings, phi0=grid.rings.phi0 - grid.rings.phi0.min())
+    for first in range(0, len(rings), _RINGS_AT_ONCE):
+        some = slice(first, first + _RINGS_AT_ONCE)
+        start, length = int(rings.start[first]), rings.length[some].astype(np.int32)
+        maps = np.array(windows(slice(start, start + int(rings.count[some].sum()))), np.float64)
+        series = ring_series(maps, rings, min(int(length.max()) // 2, lmax), some)
+        series *= rings.weight[some, None] / grid.mean_area
         seen = series.any(axis=(0, 2))
-        yield _Rings(theta[seen], nphi[seen].astype(np.int32), phi0[seen] > 0, series[:, seen])
+        shifted = rings.phi0[some] > 0
+        yield _Rings(rings.theta[some][seen], length[seen], shifted[seen], series[:, seen])
 
 
 def _coefficients(phases: Array, theta: Array, orders: Array, lmax: int) -> Array:

@@ -25,7 +25,7 @@ from mcsim.base.wording import nearest
 from mcsim.config.decoding import decode
 from mcsim.config.fits import with_effects
 from mcsim.config.keys import Settings
-from mcsim.grids import healpix
+from mcsim.grids.healpix import Healpix
 from mcsim.inference.judging import RISK
 from mcsim.inference.sky_model import SCALED, SkyModel, Theory
 from mcsim.io import disk
@@ -338,7 +338,7 @@ class ResultsFile:
             or settings.built_in_effects
         ):
             return None
-        area, power = healpix.pixel_area(sky.attrs["nside"]), {}
+        area, power = Healpix(sky.attrs["nside"]).mean_area, {}
         transfers = sky["transfer"][()].reshape(len(fields.channels), 2, -1)
         spins = [int(field.polarised) for field in TEB]
         for name, noise, transfer in zip(fields.channels, settings.noises, transfers, strict=True):

@@ -5,6 +5,7 @@ docs/format.md describes the layout.
 
 import io
 import json
+import math
 import platform
 import shutil
 import time
@@ -31,7 +32,8 @@ from mcsim.covariance.pair import ModelCovariance
 from mcsim.estimators.base import BuiltEstimator
 from mcsim.estimators.combination import Combination, leaves
 from mcsim.estimators.custom import UserEstimator
-from mcsim.grids import healpix
+from mcsim.grids.grid import Grid
+from mcsim.grids.healpix import Healpix
 from mcsim.inference.model_error import ModelError
 from mcsim.inference.scatter import Scatter
 from mcsim.io import disk
@@ -76,8 +78,8 @@ class ResultsWriter:
         group["theory"] = np.asarray(by_pair(model.theory, model.fields))
         group["tensors"] = experiment.tensors
         group["transfer"] = by_channel(channel.transfer for channel in channels)
-        group["mask"] = _previews(channel.mask for channel in channels)
-        group["hits"] = _previews(channel.hits for channel in channels)
+        group["mask"] = _previews((channel.mask for channel in channels), model.grid)
+        group["hits"] = _previews((channel.hits for channel in channels), model.grid)
         if model.fields.channel_names:
             group.attrs["channels"] = list(model.fields.channel_names)
             group["cmb"] = experiment.components[CMB].spectra
@@ -89,7 +91,7 @@ class ResultsWriter:
 
     def example(self, maps: Iterable[Array]) -> None:
         """Store each channel's T, Q and U maps of one example sky, for the report to plot."""
-        previews = _previews(maps)
+        previews = by_channel(values.astype(np.float32) for values in maps)
         self._file["sky"].require_dataset("example", previews.shape, previews.dtype)[...] = previews
 
     def estimator(self, estimator: BuiltEstimator, withheld: Array) -> None:
@@ -125,7 +127,9 @@ class ResultsWriter:
         if estimator.noise_bias is not None:
             group["noise_bias"] = estimator.noise_bias
         if estimator.pixel_weights:
-            group["weight"] = _previews(estimator.pixel_weights.values())
+            group["weight"] = _previews(
+                estimator.pixel_weights.values(), estimator.observation.grid
+            )
         if isinstance(estimator, Combination):
             for source, weights in estimator.weights.items():
                 hdf.write_blocks(hdf.subgroup(group, "combination"), hdf.escape(source), weights)
@@ -456,14 +460,16 @@ def _copy_predicted(source: h5py.Group, target: h5py.Group) -> None:
             source.copy(source[key], target, key)
 
 
-def _previews(maps: Iterable[Array]) -> Array:
+def preview_grid(grid: Grid) -> Grid:
+    """Return the grid, made coarse enough for the copies of maps that are stored for plotting."""
+    excess = grid.pixels / Healpix(PREVIEW_NSIDE).pixels
+    return grid.coarser(2 ** max(math.ceil(math.log(excess, 4) - 1e-9), 0))
+
+
+def _previews(maps: Iterable[Array], grid: Grid) -> Array:
     """Return low-resolution copies of each channel's maps, to be stored for plotting."""
-
-    def coarse(values: Array) -> Array:
-        nside = min(healpix.nside_of(values.shape[-1]), PREVIEW_NSIDE)
-        return healpix.coarsen(values, nside).astype(np.float32)
-
-    return by_channel(map(coarse, maps))
+    coarse = preview_grid(grid)
+    return by_channel(grid.coarsen(values, coarse).astype(np.float32) for values in maps)
 
 
 def _sky_fraction(estimator: BuiltEstimator, field: Field) -> float:

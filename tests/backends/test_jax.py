@@ -12,11 +12,12 @@ from operations import CASES, rotate
 from refusals import refused, warned
 
 import mcsim
-from mcsim.backends.ducc import DuccBackend, geometry
+from mcsim.backends.ducc import DuccBackend
 from mcsim.backends.jax import starting
 from mcsim.base.progress import Progress
 from mcsim.cli.main import main
 from mcsim.config import definition
+from mcsim.grids.healpix import Healpix
 
 jax = pytest.importorskip("jax")
 pytestmark = [
@@ -58,16 +59,16 @@ def test_transforms_equal_ducc0_with_or_without_stored_tables(
 ):
     monkeypatch.setattr(jax_backend, "_TABLE_SHARE", room)
     modes = np.random.default_rng(0).normal(size=(len(spins) + 1, (lmax + 1) ** 2, 2))
-    maps = DuccBackend().synthesis(modes, nside, spins, None)
-    assert relative_error(backend.synthesis(modes, nside, spins, None), maps) < 1e-12
-    wanted = DuccBackend().adjoint(maps, lmax, spins, None)
-    assert relative_error(backend.adjoint(maps, lmax, spins, None), wanted) < 1e-12
+    maps = DuccBackend().synthesis(modes, Healpix(nside), spins, None)
+    assert relative_error(backend.synthesis(modes, Healpix(nside), spins, None), maps) < 1e-12
+    wanted = DuccBackend().adjoint(maps, Healpix(nside), lmax, spins, None)
+    assert relative_error(backend.adjoint(maps, Healpix(nside), lmax, spins, None), wanted) < 1e-12
 
 
 def test_functions_that_begin_too_small_for_a_double_come_out_right(backend):
     import ducc0
 
-    theta, lmax = geometry(64)["theta"][26:30], 4000
+    theta, lmax = Healpix(64).rings.theta[26:30], 4000
     tier = harmonics._tier(np.array([1300]), lmax, 0, np.dtype(float))
     found = harmonics._functions(theta, tier.recursion, tier.first, float)[0, -1]
     alm, order = np.eye(1, lmax + 1, lmax, complex), np.array([1300], np.uint64)
@@ -168,8 +169,15 @@ def test_the_batch_follows_the_card_and_the_campaign():
             return {"bytes_limit": 60e9}
 
     single, double = (jax_backend.JaxBackend(Card(), size, 1) for size in (4, 8))
-    assert [single.batch_width(nside) for nside in (64, 512, 2048)] == [1024, 64, 4]
-    assert (double.batch_width(512), single.batch_width(64, waiting=48)) == (32, 64)
+    assert [single.batch_width(Healpix(nside), 2 * nside) for nside in (64, 512, 2048)] == [
+        1024,
+        64,
+        4,
+    ]
+    assert (
+        double.batch_width(Healpix(512), 2 * 512),
+        single.batch_width(Healpix(64), 2 * 64, waiting=48),
+    ) == (32, 64)
 
 
 def test_a_full_card_is_explained(tmp_path, monkeypatch):

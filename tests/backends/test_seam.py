@@ -16,7 +16,15 @@ pytestmark = pytest.mark.usefixtures("rough_aliasing")
 
 OPERATIONS = [name for name in vars(Backend) if not name.startswith("_")]
 # The position of the argument that each operation may overwrite.
-OVERWRITTEN = {"add_normals": 0, "mix": 1, "add": 0, "pointwise": 2, "cut_rings": 0, "invert": 0}
+OVERWRITTEN = {
+    "add_normals": 0,
+    "mix": 1,
+    "add": 0,
+    "pointwise": 2,
+    "cut_rings": 0,
+    "filter_image": 0,
+    "invert": 0,
+}
 
 
 class Strict:
@@ -47,16 +55,16 @@ class Strict:
 
         return call
 
-    def batch_width(self, nside, waiting=None):
+    def batch_width(self, grid, lmax, waiting=None):
         return 6
 
     def accelerator(self):
         return None
 
-    def band_limit(self, nside, lmax):
+    def band_limit(self, grid, lmax):
         return lmax + 3
 
-    def streaming_width(self, nside):
+    def streaming_width(self, grid, lmax):
         return None
 
 

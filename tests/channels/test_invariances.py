@@ -10,6 +10,7 @@ from refusals import refused
 from scipy.integrate import quad
 
 import mcsim
+from mcsim.grids.healpix import Healpix
 from mcsim.observation.noise.scans import ground_hits
 from mcsim.observation.sky import foregrounds
 from mcsim.observation.sky.foregrounds import Passband
@@ -158,6 +159,6 @@ def test_splits_with_equal_hits_are_those_with_one_map_of_hits(tmp_path):
 
 @pytest.mark.parametrize("frame", ["equatorial", "galactic"])
 def test_the_ground_patch_is_like_the_simons_observatorys(frame):
-    hits = ground_hits(64, frame)
+    hits = ground_hits(Healpix(64), frame)
     assert np.mean(hits > 0) == pytest.approx(0.35, abs=0.002)
     assert hits[hits > 0].mean() / hits.max() == pytest.approx(0.28, abs=0.005)

@@ -22,6 +22,7 @@ from refusals import refused, warned
 
 import mcsim
 from mcsim.covariance import exact, probe_error
+from mcsim.grids.healpix import Healpix
 from mcsim.sphere import probes
 from mcsim.sphere.bands import Bands
 
@@ -241,7 +242,7 @@ def test_the_probes_of_a_band_cover_each_mode_with_its_weight(edges, excess):
     assert ((more == 0) | (more > first)).all()
     ell = np.sqrt(np.arange(edges[-1] ** 2)).astype(int)
     wanted = np.where(ell >= edges[0], binning.weights[ell] / (2 * ell + 1), 0)
-    vectors = probes.Probes(binning, np.maximum(first, more), 4, 16, np.dtype(float))
+    vectors = probes.Probes(binning, np.maximum(first, more), 4, Healpix(16), np.dtype(float))
     covered = np.zeros(len(ell))
     for number in range(len(vectors.bands)):
         covered[vectors[number].rows] += vectors[number].weight * vectors[number].values ** 2

@@ -39,7 +39,7 @@ def test_coarse_grids_give_the_coupling_of_the_full_one(mask, monkeypatch):
         return mcsim.pcl(sky, bands=12)
 
     exact = estimator()
-    monkeypatch.setattr(dipole, "_EXACT_UP_TO_NSIDE", 16)
+    monkeypatch.setattr(dipole, "_EXACT_UP_TO_ELL", 32)
     coarse = estimator()
     # Where the fit is left out of the windows, this is what the mean would be taken to be.
     form, sigma = exact._built.form, np.asarray(exact.sigma("narrow_kernel"))

@@ -9,7 +9,7 @@ from campaigns import NOISES, WHITE, assert_within_chance, campaign, model_of, p
 import mcsim
 from mcsim.filters.response import local_noise
 from mcsim.filters.weighted import Weighted
-from mcsim.grids import healpix
+from mcsim.grids.healpix import Healpix
 from mcsim.observation.noise.terms import NoiseModel, WhiteNoise
 from mcsim.observation.streams import Stream
 from mcsim.sphere.labels import TEB
@@ -95,19 +95,19 @@ class UnknownTerm:
 @pytest.mark.parametrize("name", NOISES)
 def test_a_new_term_gets_its_noise_bias_from_its_covariance_alone(name):
     model = model_of(campaign(8, NOISES[name]))
-    filter = Weighted(model.mask * model.hits, model.lmax)
+    filter = Weighted(model.grid, model.mask * model.hits, model.lmax)
     unknown = {key: UnknownTerm(term.add_covariance) for key, term in model.noise.terms.items()}
     general = replace(model, noise=NoiseModel(unknown.pop("white"), unknown))
-    closed_form = local_noise.function(filter, model.noise, model.nside)
+    closed_form = local_noise.function(filter, model.noise, model.grid)
     scale = np.sqrt([closed_form[a] * closed_form[b] for a, b in TEB.pairs])
     assert np.all(
-        np.abs(local_noise.function(filter, general.noise, model.nside) - closed_form)
+        np.abs(local_noise.function(filter, general.noise, model.grid) - closed_form)
         <= 1e-10 * scale
     )
 
 
 def test_white_noise_in_pieces_is_that_of_the_whole_map(monkeypatch):
-    monkeypatch.setattr(healpix, "_PIECE", 100)
+    monkeypatch.setattr("mcsim.grids.grid._PIECE", 100)
     rng = np.random.default_rng(0)
     shape, weight = rng.random(768) * (np.arange(768) > 150), rng.random(768)
     root, kept = np.outer([1, 2, 3], shape), weight > 0.5
@@ -116,7 +116,7 @@ def test_white_noise_in_pieces_is_that_of_the_whole_map(monkeypatch):
     medians = np.sqrt(np.median(shape[kept] ** 2) * np.array([1, 6.5]))
     np.testing.assert_allclose(white.median_sigmas(kept), medians, rtol=1e-6)
     level = 4 * np.pi / 768 * np.mean((weight * shape) ** 2)
-    power = Weighted(weight, 4).white_power(white)[:3, 4]
+    power = Weighted(Healpix(8), weight, 4).white_power(white)[:3, 4]
     np.testing.assert_allclose(power, level * np.array([1, 6.5, 6.5]), rtol=1e-14)
     root[2, -1] *= 1.001
     assert WhiteNoise(root).ratio(True, white, False) is None

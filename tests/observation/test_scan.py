@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from refusals import refused
 
+from mcsim.grids.healpix import Healpix
 from mcsim.observation.noise.scans import Scan, noise_shape, scan_circles, scan_crossings, scan_hits
 
 FRAMES = {"ecliptic": "E", "galactic": "G"}
@@ -58,9 +59,11 @@ def test_maps_equal_a_direct_sum_over_circles(frame, opening, precession):
     hits, second, fourth = np.transpose(sums)
     expected = np.array([second.real, second.imag, fourth.real, fourth.imag]) / hits.real
 
-    np.testing.assert_allclose(scan_hits(scan, 4, frame), hits.real / hits.real.mean(), rtol=1e-5)
+    np.testing.assert_allclose(
+        scan_hits(scan, Healpix(4), frame), hits.real / hits.real.mean(), rtol=1e-5
+    )
     # The direct sum leaves out a factor of about 1 - k² sigma⁴/24 on each moment.
-    np.testing.assert_allclose(scan_crossings(scan, 4, frame), expected, atol=1e-4)
+    np.testing.assert_allclose(scan_crossings(scan, Healpix(4), frame), expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("frame", FRAMES)
@@ -82,14 +85,17 @@ def test_circles_follow_the_geometry(frame):
 
 @pytest.mark.parametrize("nside", [1, 16, 64])
 def test_the_default_scan_sees_every_pixel(nside):
-    hits = scan_hits(Scan(), nside, "galactic")
+    hits = scan_hits(Scan(), Healpix(nside), "galactic")
     assert hits.mean() == pytest.approx(1)
     assert hits.min() > 0.6
 
 
 def test_unseen_sky_is_exactly_zero():
     scan = Scan(opening_angle_deg=40, precession_deg=0)
-    hits, crossings = scan_hits(scan, 32, "ecliptic"), scan_crossings(scan, 32, "ecliptic")
+    hits, crossings = (
+        scan_hits(scan, Healpix(32), "ecliptic"),
+        scan_crossings(scan, Healpix(32), "ecliptic"),
+    )
     latitude = np.abs(hp.pix2ang(32, np.arange(hits.size), lonlat=True)[1])
     assert hits.mean() == pytest.approx(1)
     assert hits[latitude < 40].min() > 0.5
@@ -100,7 +106,7 @@ def test_unseen_sky_is_exactly_zero():
 
 def test_a_scan_between_the_pixel_centres_is_refused():
     with refused("no pixels", "smoothing_deg"):
-        scan_hits(Scan(1, 0, smoothing_deg=0.5), 1, "galactic")
+        scan_hits(Scan(1, 0, smoothing_deg=0.5), Healpix(1), "galactic")
 
 
 @pytest.mark.parametrize("angles", [[0], [0, 90], [10, 55], [0, 60, 120]])
@@ -114,7 +120,7 @@ def test_noise_shape_inverts_the_normal_equations(angles):
 
 
 def test_four_detectors_give_white_noise_and_one_is_refused():
-    crossings = scan_crossings(Scan(smoothing_deg=1), 128, "galactic")
+    crossings = scan_crossings(Scan(smoothing_deg=1), Healpix(128), "galactic")
     assert np.all(noise_shape(crossings, [0, 45, 90, 135]).T == [1, 0, 0, 2, 0, 2])
     assert noise_shape(crossings, [0, 90])[3].max() > 100
     for angles, kind in ([0], "too few detectors"), ([], "bad value"), ([np.nan], "bad value"):

@@ -20,6 +20,7 @@ from with_errors import (
 )
 
 from mcsim.config import file
+from mcsim.grids.healpix import Healpix
 from mcsim.observation.effects.instrument import BeamModes, InstrumentError, calibration_matrix
 from mcsim.observation.stages import Measured
 from mcsim.sphere.labels import BB, EB, EE, TEB
@@ -105,7 +106,7 @@ def assert_equals_quadrature(sky, stages, matrices_at, deviates, nodes, toleranc
     windows = (
         BlockMatrix.from_dense(w, fields.spectra[: len(w)], fields.spectra) for w in (first, second)
     )
-    measured, found = Measured(*windows, (np.ones(48),) * 2), 0
+    measured, found = Measured(*windows, (np.ones(48),) * 2, Healpix(2)), 0
     for number, stage in enumerate(stages):
         term = stage.term(sky, stages[number + 1 :], measured)
         found, sky = found + (0 if term is None else term), stage.change(sky)

@@ -11,6 +11,7 @@ from with_errors import experiment_of
 
 from mcsim import backends
 from mcsim.backends.ducc import DuccBackend
+from mcsim.grids.healpix import Healpix
 from mcsim.observation.effects import lensing
 from mcsim.observation.sky import theory
 from mcsim.observation.sky.components import CMB
@@ -51,7 +52,7 @@ def test_the_default_keys_give_the_theorys_bb_and_raise_its_amplitudes_variance_
     assert 0.75 < weights @ stage.lensed[TEB.row(*BB), 30:] < 0.85  # the rest is the remainder
 
     windows = BlockMatrix((BB,), TEB.spectra, (1, 300), {(BB, BB): np.pad(weights, (30, 0))[None]})
-    measured = Measured(windows, windows, (np.ones(12), np.ones(12)))
+    measured = Measured(windows, windows, (np.ones(12), np.ones(12)), Healpix(1))
     gaussian = 2 / (300**2 - 30**2)
     term = stage.term(experiment.effects.ideal, [], measured).item()
     assert 1 + term / gaussian == pytest.approx(1.4, abs=0.02)
@@ -105,7 +106,9 @@ def test_the_super_sample_term_is_the_scatter_of_the_patchs_magnification():
     on_cmb = lensing._windows_on_cmb(
         windows, lensing._responses(predicted.experiment.effects.ideal, [])
     )
-    found = stage._super_sample(on_cmb, on_cmb, Measured(windows, windows, (weight, weight)))
+    found = stage._super_sample(
+        on_cmb, on_cmb, Measured(windows, windows, (weight, weight), Healpix.of_length(len(weight)))
+    )
 
     ell = np.arange(17)
     convergence = (ell * (ell + 1) / 2) ** 2 * stage.potential
@@ -128,7 +131,7 @@ def test_a_later_error_of_the_gain_scales_the_term():
     plain = experiment_of(table)
     scaled = experiment_of(table | {"systematics": {"gain": {"offset": 0.1}}})
     windows = Predicted(table).estimator.windows
-    measured = Measured(windows, windows, (np.ones(192), np.ones(192)))
+    measured = Measured(windows, windows, (np.ones(192), np.ones(192)), Healpix(4))
     first, second = (
         one.stages[0].term(one.effects.ideal, one.stages[1:], measured) for one in (plain, scaled)
     )

@@ -8,9 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mcsim.backends import threads
-from mcsim.backends.ducc import DuccBackend, from_alm, geometry
+from mcsim.backends.ducc import DuccBackend, from_alm
 from mcsim.backends.simd import gradients
 from mcsim.backends.simd.backend import SimdBackend
+from mcsim.grids.healpix import Healpix
 from mcsim.observation.effects import lensed_spectra
 from mcsim.observation.sky import theory
 from mcsim.sphere import remapping
@@ -27,9 +28,9 @@ def random_modes(fields, lmax, width, seed=0):
 def test_remapped_maps_equal_those_of_lenspyx():
     stored = np.load(Path(__file__).parents[1] / "data" / "lenspyx.npz")
     modes = from_alm(stored["alm"], 12)
-    found, wanted = remapping.deflected_maps(modes, geometry(4)), stored["maps"]
+    found, wanted = remapping.deflected_maps(modes, Healpix(4).rings), stored["maps"]
     assert np.abs(found - wanted).max() < 1e-6 * wanted.std()
-    unlensed = remapping.deflected_maps(modes * [[1], [1], [0]], geometry(4))
+    unlensed = remapping.deflected_maps(modes * [[1], [1], [0]], Healpix(4).rings)
     assert np.std(unlensed - wanted) > 0.1 * wanted.std()
 
 

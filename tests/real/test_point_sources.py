@@ -20,6 +20,7 @@ from with_errors import (
 from mcsim import backends
 from mcsim.backends.ducc import DuccBackend
 from mcsim.estimators.typical_weights import weighings_of
+from mcsim.grids.healpix import Healpix
 from mcsim.observation.effects import sources
 from mcsim.observation.effects.sources import Counts
 from mcsim.observation.simulator import MapSource, Simulator
@@ -72,7 +73,9 @@ def test_the_modes_of_sources_follow_the_addition_theorem_and_the_convention_of_
     assert_close(modes.power(found, found)[0, 2:, 0], wanted, 1e-5)
     maps = np.zeros((3, 192, 1))
     maps[:, pixels, 0] = stokes
-    assert_close(found[:, 4:], transforms.adjoint(maps, 8)[:, 4:], 1e-5)
+    assert_close(
+        found[:, 4:], transforms.adjoint(maps, Healpix.of_length(maps.shape[1]), 8)[:, 4:], 1e-5
+    )
 
     single = sources.modes_of_points(stokes[:, :1], positions[:1], 8)[..., None]
     wanted = np.outer([4, 0.125, 0.125, 0, 0, 0], np.ones(7)) / (4 * np.pi)
@@ -102,7 +105,9 @@ def test_the_term_equals_a_sum_over_the_places_of_one_source(weights):
     predicted = Predicted(with_sources(table, flux_cut_mjy=1e4))
     experiment, estimator = predicted.experiment, predicted.estimator
     (stage,), (weighing,) = experiment.stages, weighings_of(estimator)
-    measured = Measured(estimator.windows, estimator.windows, (weighing.weight,) * 2)
+    measured = Measured(
+        estimator.windows, estimator.windows, (weighing.weight,) * 2, estimator.observation.grid
+    )
     found = stage.term(experiment.effects.ideal, [], measured)[0, :, 0]
 
     ell = np.arange(17)

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from mcsim.covariance.cosmic_variance import cosmic_variance
 from mcsim.estimators.bands import Layout, decoupling
+from mcsim.grids.healpix import Healpix
 from mcsim.observation.sky.theory import cholesky
 from mcsim.sphere import modes, wick
 from mcsim.sphere.bands import Bands
@@ -41,7 +42,7 @@ def test_every_pair_of_fields_is_one_spectrum_whose_name_gives_it_back(channels)
 
 def test_wicks_sums_and_knoxs_formula_agree_for_two_channels():
     theory, ell = theory_of(TWO), np.arange(LMAX + 1)
-    units, count = wick.UnitModes(LMAX, nside=4), modes.mode_count(LMAX)
+    units, count = wick.UnitModes(LMAX, Healpix(4)), modes.mode_count(LMAX)
     sums, responses = wick.Sums(TWO.spectra, TWO.spectra, units, 0, LMAX), {}
     for field in TWO:
         unit = np.zeros((len(TWO), count, 16))

@@ -14,7 +14,7 @@ from mcsim.backends import dense, threads
 from mcsim.backends.ducc import to_alm
 from mcsim.backends.simd import coefficients, legendre, recursion
 from mcsim.base.progress import Progress
-from mcsim.grids import healpix
+from mcsim.grids.healpix import Healpix
 from mcsim.sphere import modes, transforms
 
 TOLERANCE = {np.float32: 3e-6, np.float64: 1e-12}
@@ -37,8 +37,8 @@ def relative_error(found, wanted):
 def test_batches_equal_healpy(nside, lmax, dtype):
     values = random_modes(lmax, dtype)
     weight = np.random.default_rng(1).uniform(size=12 * nside**2)
-    maps = transforms.synthesis(values, nside, weight)
-    back = transforms.adjoint(maps, lmax, weight)
+    maps = transforms.synthesis(values, Healpix(nside), weight)
+    back = transforms.adjoint(maps, Healpix(nside), lmax, weight)
     for lane in (0, 15):
         wanted = hp.alm2map(to_alm(values[..., lane].astype(float)), nside) * weight
         assert relative_error(maps[..., lane], wanted) < TOLERANCE[dtype]
@@ -51,10 +51,12 @@ def test_batches_equal_healpy(nside, lmax, dtype):
 def test_batches_of_spin_1_equal_single_maps(nside, lmax, dtype):
     values = random_modes(lmax, dtype)[:2]
     values[1, 1:4] = 1
-    maps = transforms.synthesis(values, nside, spins=[1])
-    wanted = transforms.synthesis(values[..., :2].astype(float), nside, spins=[1])
+    maps = transforms.synthesis(values, Healpix(nside), spins=[1])
+    wanted = transforms.synthesis(values[..., :2].astype(float), Healpix(nside), spins=[1])
     assert relative_error(maps[..., :2], wanted) < TOLERANCE[dtype]
-    back, wanted = (transforms.adjoint(one, lmax, spins=[1]) for one in (maps, wanted))
+    back, wanted = (
+        transforms.adjoint(one, Healpix(nside), lmax, spins=[1]) for one in (maps, wanted)
+    )
     assert relative_error(back[..., :2], wanted) < TOLERANCE[dtype]
 
 
@@ -74,7 +76,9 @@ def test_functions_that_begin_too_small_for_a_double_come_out_right():
 
 def test_the_largest_batched_grid_equals_ducc0():
     values = random_modes(1535, np.float32)[:1]
-    batch, single = (transforms.synthesis(v, 512, spins=[0]) for v in (values, values[..., 3:4]))
+    batch, single = (
+        transforms.synthesis(v, Healpix(512), spins=[0]) for v in (values, values[..., 3:4])
+    )
     assert relative_error(batch[..., 3:4], single) < TOLERANCE[np.float32]
 
 
@@ -83,22 +87,28 @@ def test_the_largest_batched_grid_equals_ducc0():
 def test_the_adjoint_is_the_transpose(nside, lmax, width):
     values = random_modes(lmax, width=width)
     maps = np.random.default_rng(2).normal(size=(3, 12 * nside**2, width))
-    forward = transforms.synthesis(values, nside)
-    difference = np.sum(forward * maps) - np.sum(values * transforms.adjoint(maps, lmax))
+    forward = transforms.synthesis(values, Healpix(nside))
+    difference = np.sum(forward * maps) - np.sum(
+        values * transforms.adjoint(maps, Healpix(nside), lmax)
+    )
     assert abs(difference) < 1e-13 * np.linalg.norm(forward) * np.linalg.norm(maps)
 
 
 def test_threads_change_no_bit():
     def round_trip(count):
         with threads.using(count):
-            return transforms.adjoint(transforms.synthesis(random_modes(32), 16), 32)
+            return transforms.adjoint(
+                transforms.synthesis(random_modes(32), Healpix(16)), Healpix(16), 32
+            )
 
     assert np.array_equal(round_trip(1), round_trip(3))
 
 
 def test_coarsening_equals_healpy():
     maps = np.random.default_rng(0).normal(size=(2, 3072))
-    np.testing.assert_allclose(healpix.coarsen(maps, 4), hp.ud_grade(maps, 4), atol=1e-15)
+    np.testing.assert_allclose(
+        Healpix(16).coarsen(maps, Healpix(4)), hp.ud_grade(maps, 4), atol=1e-15
+    )
 
 
 def test_spectra_equal_healpy():
@@ -132,9 +142,11 @@ def test_inversion_in_place_is_as_good_as_its_condition_allows_on_any_threads(co
 def test_code_for_a_processor_without_wide_vectors_gives_the_same_sky(tmp_path):
     script = """
 import sys, numpy as np
+from mcsim.grids.healpix import Healpix
 from mcsim.observation.streams import Stream
 from mcsim.sphere import transforms
-np.save(sys.argv[1], transforms.synthesis(Stream(1, range(16)).unit_modes(20, np.float32), 8))
+sky = Stream(1, range(16)).unit_modes(20, np.float32)
+np.save(sys.argv[1], transforms.synthesis(sky, Healpix(8)))
 """
     generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
     for name, variables in {"native": {}, "generic": generic}.items():

@@ -17,7 +17,7 @@ class ByHitsConfig(QuadraticConfig, frozen=True, tag="by_hits"):
         observation, bands = parts.observation, spec.layout.bands
         channels = {name: observation.channels[name] for name in spec.layout.channels}
         filters = {
-            name: Weighted(channel.mask * channel.hits**self.power, bands.lmax)
+            name: Weighted(channel.grid, channel.mask * channel.hits**self.power, bands.lmax)
             for name, channel in channels.items()
         }
         from_sky = {name: after(channels[name], filter) for name, filter in filters.items()}

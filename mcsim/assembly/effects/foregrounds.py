@@ -8,7 +8,7 @@ import numpy as np
 from msgspec import structs
 
 from mcsim.assembly.effects.ideal import Ideal
-from mcsim.assembly.footprint import PixelGrid
+from mcsim.assembly.footprint import GridInFrame
 from mcsim.assembly.inputs import Inputs
 from mcsim.assembly.maps.given import GivenMaps
 from mcsim.base.arrays import Array
@@ -19,7 +19,6 @@ from mcsim.base.notices import Notice
 from mcsim.base.wording import counted
 from mcsim.config.keys import ForegroundSettings
 from mcsim.config.map_sets import MapSet, map_sets
-from mcsim.grids import healpix
 from mcsim.io.source import Source, checksum
 from mcsim.observation.effects.drawn_index import REACH, DrawnIndex, index_spectrum
 from mcsim.observation.effects.foregrounds import Decorrelation, FixedForeground, Modulation
@@ -62,8 +61,8 @@ def _stages_of(name: str, keys: ForegroundSettings, ideal: Ideal) -> Iterator[St
         yield FixedForeground(key, held, _FixedFiles(map_set, ideal.passbands, _grid(ideal)))
 
 
-def _grid(ideal: Ideal) -> PixelGrid:
-    return PixelGrid(ideal.model.nside, ideal.frame)
+def _grid(ideal: Ideal) -> GridInFrame:
+    return GridInFrame(ideal.model.grid, ideal.frame)
 
 
 def _decorrelation(name: str, keys: ForegroundSettings, ideal: Ideal) -> Decorrelation:
@@ -99,14 +98,16 @@ def _mean_weight(footprints: Sequence[tuple[Array, Array]]) -> Array:
     return reduce(np.add, (weight / weight.max() for weight in weights)) / len(footprints)
 
 
-def _on_grid(values: Array, source: Source, kept: Array, grid: PixelGrid, inputs: Inputs) -> Array:
+def _on_grid(
+    values: Array, source: Source, kept: Array, grid: GridInFrame, inputs: Inputs
+) -> Array:
     """Convert a scalar map, read from `source`, to the observation's nside and coordinate frame.
 
     `kept` is true in the pixels that the mask keeps. If one of them has no value, InputError is
     raised. Any other pixel with no value is filled with the mean of the kept pixels.
     """
     frame = inputs.frame_of(source) or grid.frame
-    values = templates.regridded(values, frame, grid.frame, grid.nside)
+    values = templates.regridded(values, frame, grid.frame, grid.grid.nside)  # type: ignore[attr-defined]
     if unseen := np.count_nonzero(np.isnan(values[kept])):
         raise InputError(
             f"the map has no value in {counted(int(unseen), 'pixel')} that the mask keeps",
@@ -149,7 +150,7 @@ def _template(name: str, source: str | Source, fwhm_deg: float | None, ideal: Id
 
 @step("template of a foreground", version=1)
 def _amplitude(
-    source: str | Source, fwhm_deg: float | None, weight: Array, grid: PixelGrid, inputs: Inputs
+    source: str | Source, fwhm_deg: float | None, weight: Array, grid: GridInFrame, inputs: Inputs
 ) -> _Amplitude:
     """Return the template t, a map of the amplitude by which a foreground is multiplied.
 
@@ -158,7 +159,7 @@ def _amplitude(
     kept = weight > 0
     if not isinstance(source, Source):
         values = templates.galactic_template()
-        values = templates.regridded(values, "galactic", grid.frame, grid.nside)
+        values = templates.regridded(values, "galactic", grid.frame, grid.grid.nside)  # type: ignore[attr-defined]
     elif len(maps := inputs[source].values) == 1:
         values = _on_grid(maps[0], source, kept, grid, inputs)
     else:
@@ -214,7 +215,7 @@ def _index_factors(
     law: IndexLaw,
     passbands: Mapping[str, Passband],
     weight: Array,
-    grid: PixelGrid,
+    grid: GridInFrame,
     inputs: Inputs,
 ) -> _IndexFactors:
     """Return, for each channel, the factor by which a varying index changes the foreground.
@@ -261,7 +262,7 @@ def _drawn_index(name: str, rms: float, slope: float, law: IndexLaw, ideal: Idea
         ideal.warnings.append(warning)
     series = {channel: law.series(band, REACH * rms) for channel, band in ideal.passbands.items()}
     spectrum = index_spectrum(slope, model.lmax)
-    return DrawnIndex(key, name, spectrum, series, ideal.beams, model.nside)
+    return DrawnIndex(key, name, spectrum, series, ideal.beams, model.grid)
 
 
 @dataclass(frozen=True)
@@ -270,7 +271,7 @@ class _FixedFiles:
 
     map_set: MapSet
     passbands: Mapping[str, Passband]
-    grid: PixelGrid
+    grid: GridInFrame
 
     @property
     def filtered(self) -> bool:
@@ -287,7 +288,7 @@ class _FixedFiles:
 
         The simulator, which reads the same map, checks that no estimator needs an unseen pixel.
         """
-        none_needed = np.zeros((len(STOKES), healpix.pixel_count(self.grid.nside)), bool)
+        none_needed = np.zeros((len(STOKES), self.grid.grid.pixels), bool)
         with about(self.map_set.key):
             maps = GivenMaps.of_source(self.map_set.source(0, 0, channel), antenna=True)
             maps = maps.thermodynamic(self.passbands[channel])

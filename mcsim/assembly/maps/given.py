@@ -17,8 +17,8 @@ from mcsim.base.notices import spelled
 from mcsim.base.wording import counted
 from mcsim.config.decoding import decode
 from mcsim.config.plain import plain
-from mcsim.grids import healpix
 from mcsim.grids.frames import Frame
+from mcsim.grids.healpix import Healpix
 from mcsim.io.healpix import LARGEST_VALUE
 from mcsim.io.maps import read_sky_map
 from mcsim.io.objects import (
@@ -227,7 +227,7 @@ class GivenMaps:
             If the maps have another nside or frame, or if they lack a value that will be read.
         """
         with about(self.name):
-            self._require_grid(healpix.nside_of(kept.shape[1]), frame, needed)
+            self._require_grid(Healpix.of_length(kept.shape[1]).nside, frame, needed)
         values = np.asarray(self.values)
         if np.isnan(values.min()):
             values = np.nan_to_num(values)
@@ -239,7 +239,7 @@ class GivenMaps:
         return all_stokes
 
     def _require_grid(self, nside: int, frame: Frame, needed: str) -> None:
-        map_nside = healpix.nside_of(self.values.shape[-1])
+        map_nside = Healpix.of_length(self.values.shape[-1]).nside
         if map_nside != nside:
             raise InputError(
                 f"the map has nside {map_nside}, and the observation {nside}",
@@ -355,7 +355,7 @@ def _in_microkelvin(maps: Any, antenna: bool) -> tuple[Array, str]:
     values, unit = as_numbers(maps)
     values = np.atleast_2d(values.astype(np.float64, copy=False))
     pixel_count = values.shape[-1]
-    is_healpix = pixel_count == healpix.pixel_count(healpix.nside_of(pixel_count))
+    is_healpix = pixel_count == Healpix(Healpix.of_length(pixel_count).nside).pixels
     if not (values.size and is_healpix and values.shape[-2] in _STOKES_BY_LENGTH):
         raise InputError(
             "the array is no HEALPix map. Its last two axes must be Stokes, of length 3 (T, Q, U), "

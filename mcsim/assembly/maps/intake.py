@@ -25,7 +25,7 @@ from mcsim.base.notices import Notice, spelled
 from mcsim.config.keys import key_in
 from mcsim.estimators.base import BuiltEstimator
 from mcsim.estimators.combination import leaves
-from mcsim.grids import healpix
+from mcsim.grids.healpix import Healpix
 from mcsim.observation.batch import Batch
 from mcsim.observation.simulator import Simulator
 from mcsim.sphere.labels import STOKES, between
@@ -249,7 +249,7 @@ def batches_of(stacks: Mapping[str, Array]) -> Iterator[Batch]:
     count, *_, pixel_count = next(iter(stacks.values())).shape
     start = 0
     while start < count:
-        width = backends.current().batch_width(healpix.nside_of(pixel_count), count - start)
+        width = backends.current().batch_width(Healpix.of_length(pixel_count), 0, count - start)
         make_splits = partial(_splits_of_batch, stacks, slice(start, start + width), width)
         yield Batch(make_splits, width, range(min(width, count - start)))
         start += width

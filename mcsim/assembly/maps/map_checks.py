@@ -321,7 +321,7 @@ class MapChecks:
             return None
         roots = np.sqrt(TEB.matrices(TEB.only([TT, EE, BB], self.channel.signal)))
         deviates = Stream(0, range(1)).unit_modes(self.channel.lmax, np.float64)
-        sky = transforms.synthesis(mix(roots, deviates), self.channel.nside)
+        sky = transforms.sky_synthesis(mix(roots, deviates), self.channel.grid)
         before = np.array(sky)[..., 0]
         with suppress(InputError):  # after unpickling, the user's filter code may be missing
             return before, np.array(self.channel.map_filter.apply(sky))[..., 0]

@@ -12,7 +12,7 @@ import numpy as np
 from ducc0.healpix import Healpix_Base
 
 from mcsim.base.arrays import Array
-from mcsim.grids import healpix
+from mcsim.grids.healpix import Healpix
 
 _SAMPLE_SIZE = 400  # pixels
 _FEWEST_PIXELS = 20  # a smaller sample is too small to test
@@ -53,7 +53,7 @@ class PixelSample:
     def of(cls, kept: Array) -> "PixelSample":
         """Choose a sample among the pixels for which `kept` is true."""
         pixels = _evenly_spaced(np.flatnonzero(kept), 2 * _SAMPLE_SIZE)
-        neighbours = _edge_neighbours(pixels, healpix.nside_of(len(kept)), "RING")[:, 0]
+        neighbours = _edge_neighbours(pixels, Healpix.of_length(len(kept)).nside, "RING")[:, 0]
         both_kept = _evenly_spaced(np.flatnonzero(kept[neighbours]))
         return cls(pixels[both_kept], neighbours[both_kept])
 
@@ -63,7 +63,7 @@ class PixelSample:
 
     def spread_without_dipole(self, maps: Array) -> Array:
         """Return each map's robust standard deviation, after removing a monopole and dipole."""
-        vectors = Healpix_Base(healpix.nside_of(maps.shape[-1]), "RING").pix2vec(self.pixels)
+        vectors = Healpix_Base(Healpix.of_length(maps.shape[-1]).nside, "RING").pix2vec(self.pixels)
         basis = np.linalg.qr(np.c_[np.ones(len(vectors)), vectors])[0]
         values = maps[..., self.pixels]
         return _spread(values - values @ basis @ basis.T)
@@ -83,7 +83,9 @@ def look_nested(maps: Array) -> Array:
     and hits, use `mcsim.grids.healpix.looks_nested`. That function does not suit skies, because a
     bright Galactic plane can make it report a RING map as NESTED.
     """
-    pixels, ring_neighbours, nested_neighbours = _test_pairs(healpix.nside_of(maps.shape[-1]))
+    pixels, ring_neighbours, nested_neighbours = _test_pairs(
+        Healpix.of_length(maps.shape[-1]).nside
+    )
     if len(pixels) < _FEWEST_PIXELS:
         return np.zeros(maps.shape[:-2], bool)
     values = maps[..., pixels]
@@ -126,11 +128,11 @@ def _test_pairs(nside: int) -> tuple[Array, Array, Array]:
     rings. Otherwise a RING map that varies mostly with latitude, as the Galaxy does, would look
     NESTED.
     """
-    count, base = healpix.pixel_count(nside), Healpix_Base(nside, "RING")
+    count, base = Healpix(nside).pixels, Healpix_Base(nside, "RING")
     pixels = np.random.default_rng(0).choice(count, min(count, 100_000), replace=False)
     as_ring, as_nested = (_edge_neighbours(pixels, nside, order) for order in ("RING", "NEST"))
     here, there = base.pix2vec(pixels)[:, None], base.pix2vec(as_nested)
-    is_far = np.sum((here - there) ** 2, axis=-1) > 4 * healpix.pixel_area(nside)
+    is_far = np.sum((here - there) ** 2, axis=-1) > 4 * Healpix(nside).mean_area
     is_useful = is_far & (here[..., 2] != there[..., 2]) & (as_nested > pixels[:, None])
     rows, sides = (index[: 5 * _SAMPLE_SIZE] for index in np.nonzero(is_useful))
     return pixels[rows], as_ring[rows, sides], as_nested[rows, sides]
@@ -149,7 +151,7 @@ class WeightSlope:
         """Choose pairs of nearby pixels in which `weight` differs by a factor of 2 or more."""
         low = _evenly_spaced(np.flatnonzero((weight > 0) & (weight <= weight.max() / 2)))
         others = np.r_[_evenly_spaced(np.flatnonzero(weight), 10 * _SAMPLE_SIZE), weight.argmax()]
-        base = Healpix_Base(healpix.nside_of(len(weight)), "RING")
+        base = Healpix_Base(Healpix.of_length(len(weight)).nside, "RING")
         cosines = base.pix2vec(low) @ base.pix2vec(others).T
         high = others[np.where(weight[others] >= 2 * weight[low, None], cosines, -2).argmax(axis=1)]
         return cls(low, high, weight[low] / weight[high])

@@ -25,7 +25,7 @@ from mcsim.config.keys import Numbered, key_in
 from mcsim.config.map_sets import checked_map_sets
 from mcsim.estimators.base import Spec
 from mcsim.filters.apodisation import C2
-from mcsim.grids import healpix
+from mcsim.grids.healpix import Healpix
 from mcsim.observation.model import ChannelModel, ObservationModel
 from mcsim.observation.noise.terms import NoiseModel
 from mcsim.observation.simulator import Simulator
@@ -76,7 +76,7 @@ def require_noise_as_stated(experiment: Experiment, specs: Collection[Spec] = ()
             kind="noise twice",
             key=key,
         )
-    enough = _PIXELS_TESTED // healpix.pixel_count(settings.sky.nside)
+    enough = _PIXELS_TESTED // settings.sky.grid.pixels
     most = min(max(enough, _FEWEST_SKIES), _MOST_SKIES)
     count = min(map_set.leading(most) for map_set in (sets[:1] if keys.with_noise else sets))
     if count < _FEWEST_SKIES:
@@ -279,7 +279,9 @@ class _NoiseTest:
         """
         starts, weight, by_sky = np.square(self._edges), self._weight, []
         for sky in skies:
-            modes = transforms.adjoint((weight * sky)[..., None], self._edges[-1] - 1)
+            modes = transforms.adjoint(
+                (weight * sky)[..., None], self._channel.grid, self._edges[-1] - 1
+            )
             squares = np.square(np.asarray(modes)[..., 0])
             by_sky.append([squares[:, a:b].mean(axis=1) for a, b in itertools.pairwise(starts)])
         mean, scatter = np.mean(by_sky, axis=0).T, np.std(by_sky, axis=0).T
@@ -309,7 +311,10 @@ class _NoiseTest:
 
         The factor sqrt(hits) gives white noise the same variance in every pixel.
         """
-        side_deg = np.degrees(np.sqrt(healpix.pixel_area(self._channel.nside)))
+        side_deg = np.degrees(np.sqrt(Healpix(self._channel.nside).mean_area))
         taper = C2(min(_TAPER_IN_PIXELS * side_deg, 90))
-        t, p = (taper.apply(kept) if not kept.all() else kept for kept in self.kept[:2])
+        t, p = (
+            taper.apply(kept, self._channel.grid) if not kept.all() else kept
+            for kept in self.kept[:2]
+        )
         return np.array([t, p, p]) * np.sqrt(self._channel.hits)

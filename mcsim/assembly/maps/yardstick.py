@@ -15,7 +15,7 @@ import numpy as np
 
 from mcsim.base.arrays import Array
 from mcsim.estimators.base import BuiltEstimator
-from mcsim.grids import healpix
+from mcsim.grids.healpix import Healpix
 from mcsim.grids.pixel_window import pixel_window
 from mcsim.observation.model import ChannelModel
 from mcsim.sphere import pixels
@@ -298,7 +298,7 @@ def _signal_and_noise(channel: ChannelModel) -> Array:
     white = channel.noise.within_pixels
     if white is not None:
         sigma_t, sigma_p = white.median_sigmas(channel.kept)
-        floor += np.array([sigma_t, sigma_p, sigma_p]) ** 2 * healpix.pixel_area(channel.nside)
+        floor += np.array([sigma_t, sigma_p, sigma_p]) ** 2 * Healpix(channel.nside).mean_area
     return (signal + floor[:, None]) / _squared_beams(channel)
 
 

@@ -15,12 +15,13 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.sparse import sparray
 
-from mcsim.backends.ducc import DuccBackend, geometry, nside_of_maps
+from mcsim.backends.ducc import DuccBackend
 from mcsim.backends.interface import Entries, Key, lmax_of
 from mcsim.backends.jax import constants, harmonics, normals, operations, rings, sparse
 from mcsim.backends.jax.constants import on_device
 from mcsim.base.arrays import Array, read_only
 from mcsim.base.progress import Progress
+from mcsim.grids.grid import Grid, ImageFilter, Rings
 
 _HOST_BYTES = 4e9  # the memory that is assumed when JAX runs on the CPU
 _WIDEST, _WIDEST_ON_HOST = 1024, 32  # the most realisations in a batch, on a GPU and on the CPU
@@ -69,16 +70,20 @@ class JaxBackend(DuccBackend):
     def accelerator(self) -> str | None:
         return None if self._device.platform == "cpu" else str(self._device.device_kind)
 
-    def batch_width(self, nside: int, waiting: int | None = None) -> int:
-        fitting = _BATCH_SHARE * self._bytes / (12 * nside**2 * self._per_pixel)
+    def batch_width(self, grid: Grid, lmax: int, waiting: int | None = None) -> int:
+        # On a small patch, the modes and the rings' Fourier coefficients outnumber the pixels.
+        numbers = max(grid.pixels, lmax**2, len(grid.rings) * lmax)
+        fitting = _BATCH_SHARE * self._bytes / (numbers * self._per_pixel)
         widest = _WIDEST if self.accelerator() else _WIDEST_ON_HOST
         width = min(2 ** int(math.log2(max(fitting, 2))), widest)
         return width if waiting is None else min(width, 1 << (waiting - 1).bit_length())
 
-    def band_limit(self, nside: int, lmax: int) -> int:
+    def band_limit(self, grid: Grid, lmax: int) -> int:
         # Only a few band limits are used, because JAX compiles again for each band limit.
-        usual = [limit for limit in (nside // 2, 2 * nside) if limit >= max(lmax, 16)]
-        return min(usual, default=max(lmax, 3 * nside - 1))
+        usual = [limit for limit in (grid.usual_lmax // 4, grid.usual_lmax) if limit >= 16]
+        if lmax > grid.usual_lmax or not usual:
+            return max(lmax, min(grid.highest_ell, 3 * grid.usual_lmax // 2 + 16))
+        return min(limit for limit in usual if limit >= lmax)
 
     @_single_on_host(0, _width)
     def stack(self, fields: Array | Sequence[Array | None], dtype: DTypeLike) -> Any:
@@ -89,22 +94,21 @@ class JaxBackend(DuccBackend):
 
     @_single_on_host(0, _width)
     def synthesis(
-        self, modes: Array, nside: int, spins: Sequence[int], weight: Array | None
+        self, modes: Array, grid: Grid, spins: Sequence[int], weight: Array | None
     ) -> Any:
-        padded_lmax = self.band_limit(nside, lmax_of(modes))
+        padded_lmax = self.band_limit(grid, lmax_of(modes))
         padded = jnp.pad(
             on_device(modes), [(0, 0), (0, (padded_lmax + 1) ** 2 - modes.shape[1]), (0, 0)]
         )
-        plans = [self._plan(nside, padded_lmax, spin, modes.dtype) for spin in spins]
+        plans = [self._plan(grid, padded_lmax, spin, modes.dtype) for spin in spins]
         weights = None if weight is None else on_device(weight, modes.dtype)
         return operations.synthesis(plans, tuple(spins), padded, weights)
 
     @_single_on_host(0, _width)
-    def adjoint(self, maps: Array, lmax: int, spins: Sequence[int], weight: Array | None) -> Any:
-        nside = nside_of_maps(maps)
-        plans = [
-            self._plan(nside, self.band_limit(nside, lmax), spin, maps.dtype) for spin in spins
-        ]
+    def adjoint(
+        self, maps: Array, grid: Grid, lmax: int, spins: Sequence[int], weight: Array | None
+    ) -> Any:
+        plans = [self._plan(grid, self.band_limit(grid, lmax), spin, maps.dtype) for spin in spins]
         weights = None if weight is None else on_device(weight, maps.dtype)
         return operations.adjoint(plans, tuple(spins), on_device(maps), weights)[
             :, : (lmax + 1) ** 2
@@ -148,9 +152,13 @@ class JaxBackend(DuccBackend):
         )
 
     @_single_on_host(0, _width)
-    def cut_rings(self, maps: Array, orders: int, weight: Array) -> Any:
-        layout = map(on_device, _padded_rings(nside_of_maps(maps)))
+    def cut_rings(self, maps: Array, grid: Grid, orders: int, weight: Array) -> Any:
+        layout = map(on_device, _padded_rings(grid.rings))
         return operations.cut_rings(on_device(maps), orders, on_device(weight, maps.dtype), *layout)
+
+    @_single_on_host(0, _width)
+    def filter_image(self, maps: Array, factors: ImageFilter) -> Any:
+        return operations.filter_image(on_device(maps), *(f.astype(maps.dtype) for f in factors))
 
     @_single_on_host(1, _width)
     def multiply(self, matrix: Array, columns: Array, rows: int | None = None) -> Any:
@@ -180,31 +188,29 @@ class JaxBackend(DuccBackend):
     def release(self) -> None:
         constants.forget()
 
-    def _plan(self, nside: int, lmax: int, spin: int, dtype: np.dtype) -> operations.Plan:
+    def _plan(self, grid: Grid, lmax: int, spin: int, dtype: np.dtype) -> operations.Plan:
         room, dtype = _TABLE_SHARE * self._bytes, np.dtype(dtype)
-        return _harmonics(nside, lmax, spin, dtype, room), _rings(nside, lmax, dtype)
+        return _harmonics(grid.rings, lmax, spin, dtype, room), _rings(grid.rings, lmax, dtype)
 
 
 @functools.lru_cache(maxsize=32)  # more tables than a campaign uses, so none is computed twice
 def _harmonics(
-    nside: int, lmax: int, spin: int, dtype: np.dtype, room: float
+    of_grid: Rings, lmax: int, spin: int, dtype: np.dtype, room: float
 ) -> harmonics.Harmonics:
-    return harmonics.tabulate(geometry(nside)["theta"], lmax, spin, dtype, room)
+    return harmonics.tabulate(rings.with_mirror_images(of_grid)[0], lmax, spin, dtype, room)
 
 
-@functools.lru_cache(maxsize=16)
-def _rings(nside: int, lmax: int, dtype: np.dtype) -> rings.DeviceRings:
-    return rings.tabulate(geometry(nside), lmax, dtype)
+_rings = functools.lru_cache(maxsize=16)(rings.tabulate)
 
 
 @functools.lru_cache(maxsize=4)
-def _padded_rings(nside: int) -> tuple[Array, Array, Array]:
-    """Return index arrays that arrange a HEALPix map as one row of equal length for each ring.
+def _padded_rings(of_grid: Rings) -> list[Array]:
+    """Return index arrays that arrange a map as one row of equal length for each ring.
 
-    The first array holds the pixel at each place of each padded row. The second holds the true
-    length of each ring. The third gives each pixel's index in the flattened rows.
+    The first array holds the pixel at each place of each padded row. The next two hold each ring's
+    number of pixels in the map and round the sphere. The last gives each pixel's index in the
+    flattened rows.
     """
-    starts, lengths = (geometry(nside)[key].astype(int)[:, None] for key in ("ringstart", "nphi"))
-    along = np.arange(4 * nside)
-    arrays = starts + along % lengths, lengths, np.flatnonzero(along < lengths)
-    return read_only(arrays[0]), read_only(arrays[1]), read_only(arrays[2])
+    counts, along = of_grid.count[:, None], np.arange(of_grid.count.max())
+    pixels, places = of_grid.start[:, None] + along % counts, np.flatnonzero(along < counts)
+    return [read_only(array) for array in (pixels, counts, of_grid.length[:, None], places)]

@@ -22,6 +22,7 @@ from mcsim.base.arrays import Array
 
 _TIERS = 4  # the m are split into this many ranges, since higher m need shorter tables
 _ORDERS_AT_ONCE = 32
+_NEAR_A_POLE = 1e-17  # a ring at the pole is moved here, as the recursion starts from a logarithm
 _BINARY_STEP = 500  # a value too small for a double is held multiplied by a power of 2^500
 
 
@@ -54,6 +55,7 @@ def tabulate(theta: Array, lmax: int, spin: int, dtype: np.dtype, room: float) -
     The values of the harmonics are stored if they fit in `room` bytes. Otherwise every transform
     computes them again.
     """
+    theta = theta.clip(_NEAR_A_POLE)
     count = min(_TIERS, -(-(lmax + 1) // _ORDERS_AT_ONCE))
     pieces = np.array_split(np.arange(0, lmax + 1, _ORDERS_AT_ONCE), count)
     stops = [*(piece[0] for piece in pieces[1:]), lmax + 1]

@@ -103,22 +103,37 @@ def pointwise(
 
 @functools.partial(jax.jit, static_argnames="orders")
 def cut_rings(
-    maps: jax.Array, orders: int, weight: jax.Array, pixels: Any, lengths: Any, places: Any
+    maps: jax.Array,
+    orders: int,
+    weight: jax.Array,
+    pixels: Any,
+    counts: Any,
+    lengths: Any,
+    places: Any,
 ) -> jax.Array:
-    """Remove the Fourier modes with |m| < `orders` from each HEALPix ring of the maps.
+    """Remove the Fourier modes with |m| < `orders` from each ring of the maps.
 
-    The maps are multiplied by `weight` both before and after. The last three arguments are index
+    The maps are multiplied by `weight` both before and after. The last four arguments are index
     arrays that arrange the rings as rows of equal length.
     """
     along, m = jnp.arange(pixels.shape[1]), jnp.arange(orders)[:, None, None]
     angles = 2 * jnp.pi * (m * along % lengths) / lengths
-    scale = jnp.sqrt(jnp.where(m > 0, 2, 1) / lengths) * (along < lengths)
+    scale = jnp.sqrt(jnp.where(m > 0, 2, 1) / lengths) * (along < counts)
     basis = jnp.concatenate([scale * jnp.cos(angles), scale * jnp.sin(angles)]).astype(maps.dtype)
     by_ring = (maps * weight[:, None])[:, pixels]
     amplitudes = jnp.einsum("kip,fipr->fikr", basis, by_ring, precision="highest")
     rest = by_ring - jnp.einsum("kip,fikr->fipr", basis, amplitudes, precision="highest")
     rest = jnp.where((lengths >= 2 * orders)[..., None], rest, 0)
     return rest.reshape(len(maps), -1, maps.shape[2])[:, places] * weight[:, None]
+
+
+@jax.jit
+def filter_image(maps: jax.Array, down: jax.Array, across: jax.Array) -> jax.Array:
+    """Multiply the 2-D Fourier transform of rectangular maps by the product of two factors."""
+    shape = len(down), len(across)
+    images = jnp.moveaxis(maps, 2, 0).reshape(-1, *shape)
+    series = jnp.fft.rfft2(images) * down[:, None] * across[: len(across) // 2 + 1]
+    return jnp.moveaxis(jnp.fft.irfft2(series, shape).reshape(-1, *maps.shape[:2]), 0, 2)
 
 
 @jax.jit

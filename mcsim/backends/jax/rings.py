@@ -3,8 +3,9 @@
 It converts between a ring's pixel values z_j and its Fourier coefficients or "phases" F_m, where
 z_j = sum over m of F_m exp(i m phi_j).
 
-All rings of the equatorial belt have equal length, and go through one FFT. The polar rings differ
-in length, so they use Bluestein's convolution, which rests on 2 m j = m² + j² - (j - m)².
+The longest whole rings go through one FFT. The polar rings of HEALPix differ in length, and a patch
+holds only a part of each ring. Those rings use Bluestein's convolution, which rests on
+2 m j = m² + j² - (j - m)².
 """
 
 from typing import NamedTuple
@@ -15,10 +16,11 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from mcsim.base.arrays import Array
+from mcsim.grids.grid import Rings
 
 
 class Group(NamedTuple):
-    """HEALPix rings that are Fourier transformed together, padded to the longest ring's length."""
+    """Rings that are Fourier transformed together, padded to the longest ring's length."""
 
     rings: Array
     pixels: Array  # shape (ring, j); the padding holds the index one past the last pixel
@@ -30,33 +32,43 @@ class Group(NamedTuple):
 class DeviceRings(NamedTuple):
     groups: tuple[Group, ...]
     pixel_places: Array  # each pixel's index in the concatenated groups
-    ring_places: Array
+    ring_places: Array  # each colatitude's index among the groups' rings; past the end if none
 
 
-def tabulate(geometry: dict[str, Array], lmax: int, dtype: np.dtype) -> DeviceRings:
-    """Build the tables for Fourier transforms along the rings, from ducc0's ring geometry."""
-    lengths, starts = (geometry[key].astype(np.int64) for key in ("nphi", "ringstart"))
+def with_mirror_images(of_grid: Rings) -> tuple[Array, Array]:
+    """Return the colatitudes of the rings and of their mirror images, from north to south.
+
+    A transform of spin 2 needs the harmonics at both. Each ring's index among these colatitudes is
+    returned too.
+    """
+    folded, north, south = of_grid.pairs
+    mirrored = np.flatnonzero(~np.isclose(folded, np.pi / 2, rtol=1e-12, atol=0))[::-1]
+    theta, ring = np.r_[folded, np.pi - folded[mirrored]], np.r_[north, south[mirrored]]
+    return theta, np.flatnonzero(ring >= 0)
+
+
+def tabulate(of_grid: Rings, lmax: int, dtype: np.dtype) -> DeviceRings:
+    """Build the tables for Fourier transforms along the rings of a grid."""
+    lengths, counts, (theta, rows) = of_grid.length, of_grid.count, with_mirror_images(of_grid)
     m, complex_type, groups = np.arange(-lmax, lmax + 1), np.result_type(dtype, np.complex64), []
-    # The groups are the short polar rings (0), the long polar rings (1) and the belt (2).
-    labels = 2 * lengths // lengths.max()
+    # The groups are the short rings (0), the long rings (1) and the longest whole rings (2).
+    labels = 2 * counts // lengths.max()
     for label in np.unique(labels):
         rings = np.flatnonzero(labels == label)
-        n, j = lengths[rings, None], np.arange(lengths[rings].max())
-        pixels = np.where(j < n, starts[rings, None] + j, lengths.sum()).astype(np.int32)
-        before, convolution = np.exp(1j * m * geometry["phi0"][rings, None]), []
+        n, j = lengths[rings, None], np.arange(counts[rings].max())
+        pixels = np.where(j < counts[rings, None], of_grid.start[rings, None] + j, counts.sum())
+        before, convolution = np.exp(1j * m * of_grid.phi0[rings, None]), []
         if label < 2:
             size = next_fast_len(len(m) + len(j) - 1, real=True)
             lags = (np.arange(size) + 2 * lmax) % size - lmax  # j - m, where m begins at -lmax
             convolution = [np.fft.fft(_chirp(lags, n).conj()), _chirp(j, n)]
             before *= _chirp(m, n)
-        groups.append(
-            Group(
-                rings, pixels, *(factors.astype(complex_type) for factors in (before, *convolution))
-            )
-        )
+        factors = (values.astype(complex_type) for values in (before, *convolution))
+        groups.append(Group(rows[rings], pixels.astype(np.int32), *factors))
     order = np.concatenate([group.pixels.ravel() for group in groups])
-    pixel_places = np.argsort(order, kind="stable")[: lengths.sum()].astype(np.int32)
-    ring_places = np.argsort(np.concatenate([group.rings for group in groups]))
+    pixel_places = np.argsort(order, kind="stable")[: counts.sum()].astype(np.int32)
+    ring_places = np.full(len(theta), len(rows))
+    ring_places[np.concatenate([group.rings for group in groups])] = np.arange(len(rows))
     return jax.device_put(DeviceRings(tuple(groups), pixel_places, ring_places))
 
 
@@ -100,6 +112,7 @@ def adjoint(rings: DeviceRings, maps: jax.Array) -> jax.Array:
             spread = jnp.fft.fft(group_maps * group.after.conj(), group.kernel.shape[1])
             values = jnp.fft.ifft(spread * group.kernel.conj())[..., :orders]
         group_phases.append(values * group.before.conj())
+    group_phases.append(jnp.zeros_like(group_phases[0][:, :1]))  # for the missing mirror images
     all_orders = jnp.concatenate(group_phases, axis=1)[:, rings.ring_places].T
     halves = [all_orders[orders // 2 :], all_orders[orders // 2 :: -1]][: len(maps)]
     return jnp.stack([part for half in halves for part in (half.real, half.imag)], axis=2)

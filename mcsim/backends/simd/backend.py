@@ -11,26 +11,36 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from mcsim.backends import threads
-from mcsim.backends.ducc import DuccBackend, geometry, nside_of_maps
+from mcsim.backends.ducc import DuccBackend
 from mcsim.backends.interface import Key, StreamedMaps, lmax_of
-from mcsim.backends.simd import buffers, gradients, normals, products, ring_cut, transforms
+from mcsim.backends.simd import (
+    buffers,
+    gradients,
+    line_filter,
+    normals,
+    products,
+    ring_cut,
+    transforms,
+)
 from mcsim.backends.simd.lanes import LANES, constant
 from mcsim.backends.simd.tiles import TILE
 from mcsim.base.arrays import Array
+from mcsim.grids.grid import Grid
 
-_LARGEST_NSIDE_OF_WHOLE_MAPS = 512  # a batch of whole maps at nside 1024 would take 7 GB
+# A batch of T, Q, U maps with this many pixels takes 1.6 GB. So does a batch with this many modes.
+_MOST_IN_WHOLE_MAPS = 2**23
 
 
 class SimdBackend(DuccBackend):
     """The default back end, which runs compiled code on the CPU. See `Backend` for its methods."""
 
-    def batch_width(self, nside: int, waiting: int | None = None) -> int:
+    def batch_width(self, grid: Grid, lmax: int, waiting: int | None = None) -> int:
         # A full batch takes as long as a few single maps, so the last few maps are done singly.
         few = waiting is not None and waiting <= LANES // 4
-        return 1 if few or nside > _LARGEST_NSIDE_OF_WHOLE_MAPS else LANES
+        return 1 if few or self.streaming_width(grid, lmax) else LANES
 
-    def streaming_width(self, nside: int) -> int | None:
-        return LANES if nside > _LARGEST_NSIDE_OF_WHOLE_MAPS else None
+    def streaming_width(self, grid: Grid, lmax: int) -> int | None:
+        return LANES if max(grid.pixels, (lmax + 1) ** 2) > _MOST_IN_WHOLE_MAPS else None
 
     def adjoint_of_streamed(self, streamed_maps: StreamedMaps, lmax: int, weight: Array) -> Array:
         if len(streamed_maps.indices) != LANES:
@@ -70,13 +80,13 @@ class SimdBackend(DuccBackend):
                 products.add_inner(total, *map(np.ascontiguousarray, (left, right)))
         return total
 
-    def cut_rings(self, maps: Array, orders: int, weight: Array) -> Array:
+    def cut_rings(self, maps: Array, grid: Grid, orders: int, weight: Array) -> Array:
         if maps.shape[2] != LANES or orders > ring_cut.MOST_ORDERS:
-            return super().cut_rings(maps, orders, weight)
-        maps, rings = np.ascontiguousarray(maps), geometry(nside_of_maps(maps))
-        order = np.argsort(rings["nphi"], kind="stable")
-        starts, lengths = (rings[key][order].astype(np.int64) for key in ("ringstart", "nphi"))
-        threads.share(ring_cut.cut, maps, starts, lengths, constant(weight), orders)
+            return super().cut_rings(maps, grid, orders, weight)
+        maps, rings = np.ascontiguousarray(maps), grid.rings
+        order = np.argsort(rings.length, kind="stable")
+        layout = rings.start[order], rings.count[order], rings.length[order]
+        threads.share(ring_cut.cut, maps, *layout, constant(weight), orders)
         return maps
 
     def multiply(self, matrix: Array, columns: Array, rows: int | None = None) -> Array:
@@ -100,15 +110,24 @@ class SimdBackend(DuccBackend):
     def _is_zero(self, array: Array) -> bool:
         return bool(products.is_zero(array.reshape(-1)))
 
-    def _synthesis(self, modes: Array, spin: int, weight: Array | None, maps: Array) -> None:
-        if not self._is_batched(maps, spin, lmax_of(modes)):
-            return super()._synthesis(modes, spin, weight, maps)
-        transforms.synthesis(modes, spin, weight, maps)
+    def _synthesis(
+        self, modes: Array, grid: Grid, spin: int, weight: Array | None, maps: Array
+    ) -> None:
+        if not _is_batched(modes, grid, spin):
+            return super()._synthesis(modes, grid, spin, weight, maps)
+        transforms.synthesis(modes, grid, spin, weight, maps)
 
-    def _adjoint(self, maps: Array, spin: int, weight: Array | None, modes: Array) -> None:
-        if not self._is_batched(maps, spin, lmax_of(modes)):
-            return super()._adjoint(maps, spin, weight, modes)
-        transforms.adjoint(maps, spin, weight, modes)
+    def _adjoint(
+        self, maps: Array, grid: Grid, spin: int, weight: Array | None, modes: Array
+    ) -> None:
+        if not _is_batched(modes, grid, spin):
+            return super()._adjoint(maps, grid, spin, weight, modes)
+        transforms.adjoint(maps, grid, spin, weight, modes)
+
+    def _filter_lines(self, images: Array, axis: int, gains: Array) -> None:
+        if images.shape[2] != LANES:
+            return super()._filter_lines(images, axis, gains)
+        line_filter.filter_lines(images, axis, gains)
 
     def _sum_over_m(self, first: Array, second: Array, pairs: Sequence[tuple[int, int]]) -> Array:
         if first.shape[2] != LANES:
@@ -123,6 +142,7 @@ class SimdBackend(DuccBackend):
             return super()._add_scaled(total, factors, values)
         products.add_scaled(total, constant(factors), np.require(values, total.dtype, "C"))
 
-    def _is_batched(self, maps: Array, spin: int, lmax: int) -> bool:
-        """Return whether the compiled SIMD code supports this batch size, spin and lmax."""
-        return maps.shape[2] == LANES and spin <= 2 and lmax < 3 * nside_of_maps(maps)
+
+def _is_batched(modes: Array, grid: Grid, spin: int) -> bool:
+    """Return whether the compiled transforms support this batch size, spin and lmax."""
+    return modes.shape[2] == LANES and spin <= 2 and lmax_of(modes) <= grid.highest_ell

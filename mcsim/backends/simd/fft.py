@@ -25,6 +25,21 @@ def places(length: int) -> Array:
     return place
 
 
+def roots_of(length: int) -> Array:
+    """Return the cosine and sine of pi k / length for k < 2 length, with shape (k, 2)."""
+    angles = np.pi * np.arange(2 * length) / length
+    return np.c_[np.cos(angles), np.sin(angles)]
+
+
+def cost(length: int) -> int:
+    """Return a rough measure of the time that an FFT of this length takes."""
+    rest, per_entry = length, 0
+    while rest > 1:
+        radix = _radix.py_func(rest)
+        rest, per_entry = rest // radix, per_entry + 4 + radix * (radix % 2)
+    return length * per_entry
+
+
 @inline
 def _radix(length: int) -> int:
     """Return 4 if 4 divides `length`, or else the least prime factor of `length`.

@@ -1,8 +1,8 @@
 """The Fourier step of spherical harmonic transforms: FFTs along each ring of pixels.
 
 The "phases" of a ring are its Fourier coefficients F_m. One complex FFT handles two rings: a
-northern ring is the real part, and its mirror image in the south is the imaginary part. The FFT
-must handle any multiple of four, because the polar rings have 4, 8, 12, ... pixels.
+northern ring is the real part, and its mirror image in the south is the imaginary part. Either
+ring may be missing from the grid, and is then zero. So is the part of a ring outside a patch.
 """
 
 from typing import Any, NamedTuple
@@ -13,11 +13,12 @@ from mcsim.backends import threads
 from mcsim.backends.interface import Key
 from mcsim.backends.simd import buffers
 from mcsim.backends.simd.compiling import inline, kernel, spliced
-from mcsim.backends.simd.fft import fft, get, places, plus_minus, plus_minus_i, put, turn
+from mcsim.backends.simd.fft import fft, get, places, plus_minus, plus_minus_i, put, roots_of, turn
 from mcsim.backends.simd.lanes import LANES, convert, load, store
 from mcsim.backends.simd.normals import four_normals
 from mcsim.backends.simd.tiles import TILE
 from mcsim.base.arrays import Array
+from mcsim.grids.grid import Rings
 
 
 class RingNoise(NamedTuple):
@@ -29,40 +30,58 @@ class RingNoise(NamedTuple):
     indices: Array  # the numbers of the realisations
 
 
-class Rings(NamedTuple):
-    """The geometry and FFT tables of the northern HEALPix rings and the equator.
+class RingPairs(NamedTuple):
+    """The geometry and FFT tables of each northern ring and its mirror image in the south.
 
-    Rings of equal length share their FFT tables, which are `place` and `roots`.
+    Rings of equal length share their tables, which are `place`, `roots` and `shifts`.
     """
 
     length: Array
-    north: Array  # the first pixel of the ring
-    south: Array  # the first pixel of the ring's mirror image; equal to `north` at the equator
-    shifted: Array  # 1 where the first pixel lies half a step from longitude zero
-    table: Array  # this length's entries begin at place[table] and at roots[2 * table]
+    stored: Array  # how many pixels of each ring the map holds
+    north: Array  # the first pixel of the northern ring, or -1 if the grid lacks that ring
+    south: Array  # the first pixel of the southern ring, or -1
+    shifted: Array  # 1 where the first pixel's longitude phi0 is not zero
+    table: Array  # this length's entries begin at place[table], and at 2 * table in the other two
     place: Array  # where the FFT leaves each output
     roots: Array  # cosine and sine of pi k / length, for k < 2 length
+    shifts: Array  # cosine and sine of k phi0, for k from 0 up and then from -length to -1
 
 
-def tabulate(geometry: dict[str, Array], dtype: np.dtype) -> Rings:
-    """Build the ring tables from ducc0's description of a grid, in the precision `dtype`."""
-    count = (len(geometry["nphi"]) + 1) // 2
-    length = geometry["nphi"][:count].astype(np.int64)
-    start = geometry["ringstart"].astype(np.int64)
+def tabulate(rings: Rings, dtype: np.dtype) -> RingPairs:
+    """Build the tables for FFTs along the rings, in the precision `dtype`.
+
+    Rings of equal length must begin either at longitude zero, or all at one other longitude.
+    """
+    _, north, south = rings.pairs
+    either = np.where(north >= 0, north, south)
+    length, phi0 = rings.length[either], rings.phi0[either]
     distinct, which = np.unique(length, return_inverse=True)
-    angles = np.concatenate([np.pi * np.arange(2 * n) / n for n in distinct])
-    return Rings(
+    shifts = [_shifts(n, phi0[length == n].max()) for n in distinct]
+    return RingPairs(
         length,
-        start[:count],
-        start[::-1][:count].copy(),
-        (geometry["phi0"][:count] > 0).astype(np.int64),
+        rings.count[either],
+        np.where(north >= 0, rings.start[north], -1),
+        np.where(south >= 0, rings.start[south], -1),
+        (phi0 > 0).astype(np.int64),
         (np.cumsum(distinct) - distinct)[which],
         np.concatenate([places(n) for n in distinct]),
-        np.c_[np.cos(angles), np.sin(angles)].astype(dtype),
+        np.concatenate([roots_of(n) for n in distinct], dtype=dtype),
+        np.concatenate(shifts, dtype=dtype),
     )
 
 
-def synthesise(rings: Rings, phases: Array, reach: Array, weight: Array, maps: Array) -> None:
+def _shifts(length: int, phi0: float) -> Array:
+    """Return the table that turns the Fourier coefficients of a ring which begins at `phi0`.
+
+    The table serves every m if phi0 is half a step, as on HEALPix, and otherwise m < `length`.
+    """
+    if np.isclose(phi0 * length, np.pi, rtol=1e-14, atol=0):
+        return roots_of(length)
+    angles = phi0 * np.r_[0:length, -length:0]
+    return np.c_[np.cos(angles), np.sin(angles)]
+
+
+def synthesise(rings: RingPairs, phases: Array, reach: Array, weight: Array, maps: Array) -> None:
     """Compute `maps` from each ring's Fourier coefficients `phases`, and multiply by `weight`.
 
     A ring with coefficients F_m has the values f(phi) = sum over m of F_m exp(i m phi), plus the
@@ -72,7 +91,7 @@ def synthesise(rings: Rings, phases: Array, reach: Array, weight: Array, maps: A
     threads.share(_synthesise, rings, phases, reach, maps, weight, _scratch(rings))
 
 
-def adjoint(rings: Rings, maps: Array, weight: Array, reach: Array, phases: Array) -> None:
+def adjoint(rings: RingPairs, maps: Array, weight: Array, reach: Array, phases: Array) -> None:
     """Fill `phases` with the Fourier coefficients of each ring of `maps` times `weight`.
 
     This is the transpose of `synthesise`.
@@ -82,11 +101,11 @@ def adjoint(rings: Rings, maps: Array, weight: Array, reach: Array, phases: Arra
 
 
 def there_and_back(
-    rings: Rings, phases: Array, first_ring: int, reach: Array, noise: RingNoise, weight: Array
+    rings: RingPairs, phases: Array, first_ring: int, reach: Array, noise: RingNoise, weight: Array
 ) -> None:
     """Add noise to maps and weight them, where the maps are given as Fourier coefficients.
 
-    `phases` holds the coefficients of some HEALPix rings, and is changed in place. Each ring is
+    `phases` holds the coefficients of some rings, and is changed in place. Each ring is
     transformed to pixels, the noise is added, the sum is multiplied by `weight`, and the ring is
     transformed back. So no whole map is ever in memory.
     """
@@ -95,9 +114,9 @@ def there_and_back(
     threads.share(_there_and_back, *arguments)
 
 
-def _scratch(rings: Rings) -> Array:
+def _scratch(rings: RingPairs) -> Array:
     # Each thread gets two rings, and room for the sums of a large prime factor.
-    return buffers.empty((threads.count(), 3, rings.length[-1], 2, LANES), rings.roots.dtype)
+    return buffers.empty((threads.count(), 3, rings.length.max(), 2, LANES), rings.roots.dtype)
 
 
 @inline
@@ -113,27 +132,27 @@ def _entry(table: Array, index: int) -> Any:
 
 
 @spliced
-def tables_of(rings: Rings, r: int) -> tuple[Array, Array]:
+def tables_of(rings: RingPairs, r: int) -> tuple[Array, Array]:
     """Return the FFT tables for ring r: its cosines and sines, and the order of its outputs."""
     table = rings.table[r]
     return rings.roots[2 * table : 2 * (table + rings.length[r])], rings.place[table:]
 
 
 @inline
-def fold(rings: Rings, r: int, phases: Array, at: int, orders: int, ring: Array) -> None:
-    """Fill `ring` with the input of one FFT, which gives the pixels of two HEALPix rings.
+def fold(rings: RingPairs, r: int, phases: Array, at: int, orders: int, ring: Array) -> None:
+    """Fill `ring` with the input of one FFT, which gives the pixels of two rings.
 
     The rings are northern ring r and its mirror image in the south. Their Fourier coefficients with
     m < `orders` are read from `phases`, starting at index `at`. An m beyond the ring's length is
     aliased to a lower m.
     """
-    length, shifted, roots = rings.length[r], rings.shifted[r], tables_of(rings, r)[0]
+    length, shifted, shifts = rings.length[r], rings.shifted[r], rings.shifts[2 * rings.table[r] :]
     for row in range(2 * length):
         store(ring, row, 0.0)
     k = angle = 0
     for m in range(orders):
         upper, lower = plus_minus(get(phases, at + 2 * m), get(phases, at + 2 * m + 1))
-        up, down = plus_minus_i(turn(upper, roots, angle), turn(lower, roots, angle))
+        up, down = plus_minus_i(turn(upper, shifts, angle), turn(lower, shifts, angle))
         previous = get(ring, k)
         put(ring, k, (previous[0] + up[0], previous[1] + up[1]))
         mirror = length - k if k else 0
@@ -143,13 +162,14 @@ def fold(rings: Rings, r: int, phases: Array, at: int, orders: int, ring: Array)
 
 
 @inline
-def unfold(rings: Rings, r: int, ring: Array, phases: Array, at: int, orders: int) -> None:
-    """Extract the Fourier coefficients of two HEALPix rings from `ring`, the output of one FFT.
+def unfold(rings: RingPairs, r: int, ring: Array, phases: Array, at: int, orders: int) -> None:
+    """Extract the Fourier coefficients of two rings from `ring`, the output of one FFT.
 
     The rings are northern ring r and its mirror image in the south. Their coefficients with
     m < `orders` are written to `phases`, starting at index `at`. This is the transpose of `fold`.
     """
-    length, shifted, (roots, place) = rings.length[r], rings.shifted[r], tables_of(rings, r)
+    length, shifted, shifts = rings.length[r], rings.shifted[r], rings.shifts[2 * rings.table[r] :]
+    place = rings.place[rings.table[r] :]
     k = angle = 0
     for m in range(orders):
         up = get(ring, _entry(place, length - k if k else 0))
@@ -157,7 +177,7 @@ def unfold(rings: Rings, r: int, ring: Array, phases: Array, at: int, orders: in
         upper = up[0] + down[0], up[1] - down[1]
         lower = up[1] + down[1], down[0] - up[0]
         back = 2 * length - angle if angle else 0
-        even, odd = plus_minus(turn(upper, roots, back), turn(lower, roots, back))
+        even, odd = plus_minus(turn(upper, shifts, back), turn(lower, shifts, back))
         put(phases, at + 2 * m, even)
         put(phases, at + 2 * m + 1, odd)
         k, angle = _next(k, 1, length), _next(angle, shifted, 2 * length)
@@ -165,7 +185,7 @@ def unfold(rings: Rings, r: int, ring: Array, phases: Array, at: int, orders: in
 
 @kernel
 def _synthesise(
-    rings: Rings,
+    rings: RingPairs,
     phases: Array,
     reach: Array,
     maps: Array,
@@ -184,15 +204,17 @@ def _synthesise(
             north, south = top + field * pixels, bottom + field * pixels
             fold(rings, r, phases, at, reach[r // TILE], ring)
             fft(ring, roots, sums, (phases, 2 * (at + stride), maps, north, south))
-            for j in range(rings.length[r]):
+            for j in range(rings.stored[r]):
                 value = get(ring, _entry(place, j))
-                store(maps, south + j, value[1] * _entry(weight, bottom + j))
-                store(maps, north + j, value[0] * _entry(weight, top + j))
+                if bottom >= 0:
+                    store(maps, south + j, value[1] * _entry(weight, bottom + j))
+                if top >= 0:
+                    store(maps, north + j, value[0] * _entry(weight, top + j))
 
 
 @kernel
 def _adjoint(
-    rings: Rings,
+    rings: RingPairs,
     phases: Array,
     reach: Array,
     maps: Array,
@@ -206,14 +228,19 @@ def _adjoint(
     stride = 2 * phases.shape[2]
     zero = convert(0.0, ring)
     for r in range(part, len(rings.length), parts):
-        length, top, bottom = rings.length[r], rings.north[r], rings.south[r]
+        length, top, bottom = rings.stored[r], rings.north[r], rings.south[r]
         for field in range(fields):
             at = (r * fields + field) * stride
             north, south = top + field * pixels, bottom + field * pixels
             for j in range(length):
-                upper = load(maps, north + j) * _entry(weight, top + j)
-                lower = load(maps, south + j) * _entry(weight, bottom + j)
-                put(ring, j, (upper, lower if bottom != top else zero))
+                upper = lower = zero
+                if top >= 0:
+                    upper = load(maps, north + j) * _entry(weight, top + j)
+                if bottom >= 0:
+                    lower = load(maps, south + j) * _entry(weight, bottom + j)
+                put(ring, j, (upper, lower))
+            for j in range(length, rings.length[r]):
+                put(ring, j, (zero, zero))
             streams = phases, 2 * at, maps, north + length, south - length
             fft(ring, tables_of(rings, r)[0], sums, streams)
             unfold(rings, r, ring, phases, at, reach[r // TILE])
@@ -223,22 +250,30 @@ def _adjoint(
 def _observe(
     noise: RingNoise, field: int, first: int, length: int, weight: Array, ring: Array, side: int
 ) -> None:
-    """Add the noise to one ring and apply the weight. `side` is 0 for north and 1 for south."""
+    """Add the noise to one ring and apply the weight. `side` is 0 for north and 1 for south.
+
+    The map holds `length` pixels of the ring from the pixel `first`, or none if `first` is -1.
+    """
+    if first < 0:
+        for j in range(length):
+            store(ring, 2 * j + side, 0.0)
+        return
     sigma, position = noise.sigma, (noise.first_field + field) * len(weight) + first
-    for j in range(0, length if len(sigma) else 0, 4):
+    for j in range(-(position % 4), length if len(sigma) else -4, 4):  # deviates come in fours
         counter = convert((position + j) // 4, noise.indices)
         deviates = four_normals(counter, load(noise.indices, 0), noise.key)
         for i in range(4):
-            row = 2 * (j + i) + side
-            added = convert(deviates[i], ring) * _entry(sigma, position + j + i)
-            store(ring, row, load(ring, row) + added)
+            if 0 <= j + i < length:
+                row = 2 * (j + i) + side
+                added = convert(deviates[i], ring) * _entry(sigma, position + j + i)
+                store(ring, row, load(ring, row) + added)
     for j in range(length):
         store(ring, 2 * j + side, load(ring, 2 * j + side) * _entry(weight, first + j))
 
 
 @kernel
 def _there_and_back(
-    rings: Rings,
+    rings: RingPairs,
     phases: Array,
     first_ring: int,
     reach: Array,
@@ -251,7 +286,7 @@ def _there_and_back(
     fields, stride = phases.shape[1], 2 * phases.shape[2]
     scrambled, sums, ring = scratch[part, 0], scratch[part, 1], scratch[part, 2]
     for r in range(first_ring + part, min(first_ring + len(phases), len(rings.length)), parts):
-        (roots, place), length = tables_of(rings, r), rings.length[r]
+        (roots, place), length = tables_of(rings, r), rings.stored[r]
         for field in range(fields):
             at = ((r - first_ring) * fields + field) * stride
             streams = phases, 2 * (at + stride), ring, 0, length
@@ -260,10 +295,8 @@ def _there_and_back(
             for j in range(length):
                 put(ring, j, get(scrambled, _entry(place, j)))
             _observe(noise, field, rings.north[r], length, weight, ring, 0)
-            if rings.south[r] != rings.north[r]:
-                _observe(noise, field, rings.south[r], length, weight, ring, 1)
-            else:
-                for j in range(length):
-                    store(ring, 2 * j + 1, 0.0)
+            _observe(noise, field, rings.south[r], length, weight, ring, 1)
+            for row in range(2 * length, 2 * rings.length[r]):
+                store(ring, row, 0.0)
             fft(ring, roots, sums, streams)
             unfold(rings, r, ring, phases, at, reach[r // TILE])

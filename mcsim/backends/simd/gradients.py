@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcsim.backends import threads
-from mcsim.backends.gauss_legendre import gauss_grid
+from mcsim.backends.gauss_legendre import gauss_rings
 from mcsim.backends.interface import lmax_of
 from mcsim.backends.simd import buffers, coefficients, fourier, legendre, recursion
 from mcsim.backends.simd.compiling import inline, kernel
@@ -33,7 +33,7 @@ _PHASE_BYTES = 4e8  # the most memory for the Fourier coefficients of one group 
 
 class _GradientPlan(NamedTuple):
     tables: recursion.Tables
-    rings: fourier.Rings
+    rings: fourier.RingPairs
     spins: dict[int, coefficients.Spin]
     reach: Array  # how many m matter on each tile of rings: for d, S, P, and then for the result
     factors: Array  # 1 / sin(theta), 2 cot(theta) and a pixel's area, for each northern ring
@@ -73,17 +73,17 @@ def _sources(modes: Array) -> Array:
 
 @functools.lru_cache(maxsize=2)
 def _plan(band_limit: int, lmax: int, dtype: np.dtype) -> _GradientPlan:
-    grid, top = gauss_grid(2 * band_limit + lmax), max(band_limit, lmax)
-    northern = slice(len(grid.areas) // 2)
-    theta = grid.rings["theta"][northern]
+    rings, top = gauss_rings(2 * band_limit + lmax), max(band_limit, lmax)
+    northern = slice(len(rings) // 2)
+    theta = rings.theta[northern]
     tables = recursion.tabulate(theta, top, dtype)
     reach = [recursion.reach(tables, band_limit, spin) for spin in _SPINS]
     return _GradientPlan(
         tables,
-        fourier.tabulate(grid.rings, dtype),
+        fourier.tabulate(rings, dtype),
         {spin: coefficients.tabulate(spin, top, dtype) for spin in set(_SPINS)},
         np.array([*reach, recursion.reach(tables, lmax, 2)]),
-        np.c_[1 / np.sin(theta), 2 / np.tan(theta), grid.areas[northern]],
+        np.c_[1 / np.sin(theta), 2 / np.tan(theta), rings.weight[northern]],
     )
 
 
@@ -121,7 +121,7 @@ def _differentiate(
 
 @kernel
 def _multiply(
-    rings: fourier.Rings,
+    rings: fourier.RingPairs,
     factors: Array,
     reach: Array,
     phases: Array,

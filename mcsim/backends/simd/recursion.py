@@ -104,7 +104,7 @@ def _find_onsets(tables: Tables, sine: Array, limit: float) -> None:
 
 
 def reach(tables: Tables, lmax: int, spin: int) -> Array:
-    """Return how many orders m are not negligible, for each group of `TILE` HEALPix rings.
+    """Return how many orders m are not negligible, for each group of `TILE` rings.
 
     Near the poles, the Legendre functions of high m are so small that they can be skipped.
     """

@@ -5,34 +5,37 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcsim.backends.ducc import by_spin, fields_by_spin, geometry, nside_of_maps
+from mcsim.backends.ducc import by_spin, fields_by_spin
 from mcsim.backends.interface import SPINS, StreamedMaps, lmax_of
 from mcsim.backends.simd import buffers, coefficients, fourier, legendre, normals, recursion
 from mcsim.backends.simd.lanes import LANES, constant
 from mcsim.base.arrays import Array
+from mcsim.grids.grid import Grid, Rings
 
 # For maps that are made a few rings at a time: the number of rings times fields held at once. Each
 # group of rings reads all the modes, so a larger number is quicker, but needs more memory.
-_ROOM, _ROOM_ABOVE_NSIDE_1024 = 48 * recursion.CHUNK, 16 * recursion.CHUNK
+_ROOM, _ROOM_AT_HIGH_LMAX = 48 * recursion.CHUNK, 16 * recursion.CHUNK
+_HIGH_LMAX = 3072
+_TABLE_GRAIN = 1536  # tables are shared by all the lmax below one multiple of this
 
 
 class _Plan(NamedTuple):
     tables: recursion.Tables
-    rings: fourier.Rings
+    rings: fourier.RingPairs
     spin: coefficients.Spin
     reach: Array
 
 
-def synthesis(modes: Array, spin: int, weight: Array | None, maps: Array) -> None:
+def synthesis(modes: Array, grid: Grid, spin: int, weight: Array | None, maps: Array) -> None:
     """Transform harmonic `modes` to pixels, multiply by `weight`, and write into `maps`."""
-    plan, phases, weight = _prepare_whole_maps(maps, lmax_of(modes), spin, weight)
+    plan, phases, weight = _prepare_whole_maps(maps, grid, lmax_of(modes), spin, weight)
     legendre.synthesise(plan.tables, plan.spin, modes, phases, 0)
     fourier.synthesise(plan.rings, phases, plan.reach, weight, maps)
 
 
-def adjoint(maps: Array, spin: int, weight: Array | None, modes: Array) -> None:
+def adjoint(maps: Array, grid: Grid, spin: int, weight: Array | None, modes: Array) -> None:
     """Multiply `maps` by `weight`, apply the transpose of the synthesis, and write to `modes`."""
-    plan, phases, weight = _prepare_whole_maps(maps, lmax_of(modes), spin, weight)
+    plan, phases, weight = _prepare_whole_maps(maps, grid, lmax_of(modes), spin, weight)
     fourier.adjoint(plan.rings, maps, weight, plan.reach, phases)
     legendre.adjoint(plan.tables, plan.spin, phases, 0, modes, add=False)
     modes[:, : spin**2] = 0
@@ -50,12 +53,13 @@ def adjoint_of_streamed(streamed_maps: StreamedMaps, lmax: int, weight: Array) -
         np.empty(0) if streamed_maps.sigma is None else streamed_maps.sigma.reshape(-1)
     )
     indices, weights = np.array(streamed_maps.indices, np.uint64), by_spin(constant(weight), SPINS)
-    room = _ROOM if streamed_maps.nside <= 1024 else _ROOM_ABOVE_NSIDE_1024
-    room = min(room, 4 * max(streamed_maps.nside, recursion.CHUNK))
+    room, grid = _ROOM if signal_lmax < _HIGH_LMAX else _ROOM_AT_HIGH_LMAX, streamed_maps.grid
+    chunks = -(-len(grid.rings.pairs.theta) // recursion.CHUNK)
+    room = min(room, 2 * recursion.CHUNK * max(chunks, 2))
     # Doing Q and U before T means that at most four fields of modes are in memory at once.
     for spin, fields in reversed(list(fields_by_spin(SPINS))):
         plan, modes = (
-            _plan(streamed_maps.nside, signal_lmax, signal_lmax, spin, dtype),
+            _plan(grid.rings, signal_lmax, signal_lmax, spin, dtype),
             _signal(streamed_maps, fields),
         )
         noise = fourier.RingNoise(sigma, fields.start, streamed_maps.noise_key, indices)
@@ -84,39 +88,37 @@ def _signal(streamed_maps: StreamedMaps, fields: slice) -> Array:
 
 
 def _prepare_whole_maps(
-    maps: Array, lmax: int, spin: int, weight: Array | None
+    maps: Array, grid: Grid, lmax: int, spin: int, weight: Array | None
 ) -> tuple[_Plan, Array, Array]:
     """Return what a transform of whole maps needs: its tables, a work array and the weight map.
 
     The work array is for the Fourier coefficients of the rings. A `weight` of None becomes ones.
     """
-    nside = nside_of_maps(maps)
-    plan = _plan(nside, 3 * nside - 1, lmax, spin, maps.dtype)
+    table_lmax = min(grid.highest_ell, (lmax // _TABLE_GRAIN + 1) * _TABLE_GRAIN - 1)
+    plan = _plan(grid.rings, table_lmax, lmax, spin, maps.dtype)
     rings = len(plan.tables.cosine)
     phases = legendre.empty_phases(rings, lmax, len(maps), maps.dtype, 2 * rings)
-    return plan, phases, constant(_ones(nside) if weight is None else weight)
+    return plan, phases, constant(_ones(grid.pixels) if weight is None else weight)
 
 
 @functools.lru_cache(maxsize=32)
-def _plan(nside: int, table_lmax: int, lmax: int, spin: int, dtype: np.dtype) -> _Plan:
+def _plan(rings: Rings, table_lmax: int, lmax: int, spin: int, dtype: np.dtype) -> _Plan:
     """Return the precomputed tables for a spherical harmonic transform up to `lmax`.
 
     The large tables reach `table_lmax`, and are shared by all transforms with that `table_lmax`.
     """
-    tables, rings = _tables(nside, table_lmax, dtype)
-    return _Plan(tables, rings, _spin(spin, table_lmax, dtype), recursion.reach(tables, lmax, spin))
+    tables, pairs = _tables(rings, table_lmax, dtype)
+    return _Plan(tables, pairs, _spin(spin, table_lmax, dtype), recursion.reach(tables, lmax, spin))
 
 
 @functools.lru_cache(maxsize=8)
-def _tables(nside: int, lmax: int, dtype: np.dtype) -> tuple[recursion.Tables, fourier.Rings]:
-    rings = geometry(nside)
-    northern = rings["theta"][: 2 * nside]
-    return recursion.tabulate(northern, lmax, dtype), fourier.tabulate(rings, dtype)
+def _tables(rings: Rings, lmax: int, dtype: np.dtype) -> tuple[recursion.Tables, fourier.RingPairs]:
+    return recursion.tabulate(rings.pairs.theta, lmax, dtype), fourier.tabulate(rings, dtype)
 
 
 _spin = functools.lru_cache(maxsize=16)(coefficients.tabulate)
 
 
 @functools.lru_cache(maxsize=2)
-def _ones(nside: int) -> Array:
-    return np.ones(12 * nside**2)
+def _ones(pixels: int) -> Array:
+    return np.ones(pixels)

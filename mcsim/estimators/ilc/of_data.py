@@ -24,6 +24,7 @@ from mcsim.estimators.base import BuiltEstimator
 from mcsim.estimators.ilc.of_model import ModelIlc
 from mcsim.estimators.quadratic import Quadratic
 from mcsim.filters.weighted import Weighted
+from mcsim.grids.grid import Grid
 from mcsim.observation.batch import Batch
 from mcsim.sphere import pixels
 from mcsim.sphere.bands import Bands
@@ -138,7 +139,7 @@ def _modes(
     if any(power.any() for power in noises.values()):
         of_noise = np.divide(of_signal, first.hits, out=0 * of_signal, where=first.hits > 0)
     by_signal, by_noise = (
-        cache.once(_inverse_modes, variance, of_noise, layout.bands)
+        cache.once(_inverse_modes, variance, of_noise, form.observation.grid, layout.bands)
         for variance in (of_signal, of_noise)
     )
     modes = {}
@@ -153,7 +154,7 @@ def _modes(
 
 
 @step("modes in a band", version=1)
-def _inverse_modes(first: Array, second: Array, bands: Bands) -> Array:
+def _inverse_modes(first: Array, second: Array, grid: Grid, bands: Bands) -> Array:
     """Return 1 / nu, where nu is the effective number of modes in a band of a cross-spectrum.
 
     The spectrum is between two independent maps of white noise. `first` and `second` hold their
@@ -163,7 +164,7 @@ def _inverse_modes(first: Array, second: Array, bands: Bands) -> Array:
     1 / nu is the sum of p_l p_l' M_ll' / (2l' + 1), divided by <u> <v> (sum p_l)². For a wide band
     and u = v = w², nu is nearly (<w²>² / <w⁴>) sum (2l + 1).
     """
-    left, right = (Weighted(variance, bands.lmax) for variance in (first, second))
+    left, right = (Weighted(grid, variance, bands.lmax) for variance in (first, second))
     coupling, binning = left.cross_coupling(right, bands.lmax).binned(bands), bands.matrix.toarray()
     blocks = np.array([coupling.blocks[auto, auto] for auto in SPECTRA if auto.is_auto])
     means = pixels.by_stokes(first).mean(axis=1) * pixels.by_stokes(second).mean(axis=1)

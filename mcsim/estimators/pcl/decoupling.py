@@ -183,7 +183,7 @@ class Decoupler:
         first, second = (after(observation.channels[name], self.filters[name]) for name in pairs[0])
         precision = np.dtype(np.float64) if is_exact else observation.precision
         filters = FilterPair(
-            first, second, self.layout.bands, observation.nside, observation.lmax, precision
+            first, second, self.layout.bands, observation.grid, observation.lmax, precision
         )
         powers = [] if is_exact else [self._powers(pair) for pair in pairs]
         return filters, calibration.pcl_coupling(filters, powers, self.accuracy, self.cache)
@@ -206,7 +206,7 @@ class Decoupler:
             The noise is its mean pseudo-spectrum divided by the mean square of the pixel weight.
             """
             channel, filter = observation.channels[name], _local(self.filters[name])
-            noise = self.cache.once(local_noise, filter, channel.noise, channel.nside)
+            noise = self.cache.once(local_noise, filter, channel.noise, channel.grid)
             by_spin = np.mean(np.atleast_2d(self.weights[name]) ** 2, axis=1)
             noise = noise / [[by_spin[-spectrum.first.polarised]] for spectrum in SPECTRA]
             noise = np.pad(noise, [(0, 0), (0, observation.lmax - filter.lmax)], "edge")

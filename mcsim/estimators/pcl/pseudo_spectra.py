@@ -43,7 +43,7 @@ from mcsim.filters.dipole import WithoutDipole, work_of_dipole
 from mcsim.filters.probed_response import MEAN_SAMPLES
 from mcsim.filters.response import local_noise
 from mcsim.filters.weighted import Weighted
-from mcsim.grids import healpix
+from mcsim.grids.grid import Grid
 from mcsim.observation.cost import Cost, Size, Work
 from mcsim.observation.map_pairs import MapPairs
 from mcsim.observation.model import ChannelModel
@@ -196,7 +196,7 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
 
         if self.epsilon is not None and works(epsilon=None):
             return refusal("Leave out `epsilon`, which makes the weight follow the hits")
-        least = 6 * np.degrees(np.sqrt(healpix.pixel_area(parts.observation.nside)))  # six pixels
+        least = 6 * parts.observation.grid.side_deg  # six pixels
         if isinstance(self.apodise, C1 | C2):
             least = max(least, 1.3 * self.apodise.radius_deg)
         for factor in (1, 1.4, 2):
@@ -289,7 +289,7 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
                     )
                     errors[rows] += factor * error
                 else:
-                    power = cache.once(local_noise, filter, part, channel.nside)
+                    power = cache.once(local_noise, filter, part, channel.grid)
                 noise[rows] += factor * power
         return noise, errors
 
@@ -308,7 +308,7 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
 
     def _weight(self, channel: ChannelModel, cache: SetupCache) -> _PixelWeight:
         hits = None if self.epsilon is None else (channel.hits, self.epsilon)
-        return cache.once(_weight, channel.mask, self.apodise, hits)
+        return cache.once(_weight, channel.mask, channel.grid, self.apodise, hits)
 
     def _filters(
         self, weights: Mapping[str, Array], layout: Layout, parts: Parts
@@ -326,10 +326,10 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
             key = fingerprint(weight)
             if key in distinct:
                 continue
-            plain = Weighted(weight, lmax)
+            plain = Weighted(parts.observation.grid, weight, lmax)
             local: Weighted | pure.PureB = plain
             if self.purify_b:
-                local = pure.PureB(plain, cache.once(pure.derivatives, weight))
+                local = pure.PureB(plain, cache.once(pure.derivatives, weight, plain.grid))
             distinct[key] = local
             if templates and not self._fits_maps:
                 distinct[key] = WithoutDipole.of(local, cache)
@@ -346,7 +346,7 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
 
 @step("weights", version=1)
 def _weight(
-    mask: Array, apodise: Apodisation | None, by_hits: tuple[Array, float] | None
+    mask: Array, grid: Grid, apodise: Apodisation | None, by_hits: tuple[Array, float] | None
 ) -> _PixelWeight:
     """Return PCL's pixel weight, which is the apodised mask times an optional weight by hits.
 
@@ -354,7 +354,7 @@ def _weight(
     """
     exponent = round(np.log2(mask.max()))
     scale = 2.0**exponent if abs(exponent) > _LARGEST_EXPONENT else 1.0
-    weight = (np.apply_along_axis(apodise.apply, -1, mask) if apodise else mask) / scale
+    weight = (np.apply_along_axis(apodise.apply, -1, mask, grid) if apodise else mask) / scale
     lost = 1 - scale * weight.sum() / mask.sum()
     if by_hits:
         hits, epsilon = by_hits

@@ -26,6 +26,7 @@ from mcsim.filters.compression import (
 )
 from mcsim.filters.inverse_covariance import InverseCovariance
 from mcsim.filters.response import by_unit_modes, fisher_factors
+from mcsim.grids.healpix import Healpix
 from mcsim.observation.cost import Cost, Size, Work
 from mcsim.observation.map_pairs import MapPairs
 from mcsim.observation.model import ChannelModel, ObservationModel
@@ -42,7 +43,7 @@ def cost(settings: QmlSettings, layout: Layout, size: Size) -> Cost:
     if settings.compress_lmax or by_modes:
         data: float = mode_count(settings.compress_lmax or size.lmax)
     else:
-        data = 12 * (settings.nside or size.nside) ** 2 * size.sky_fraction
+        data = (Healpix(settings.nside) if settings.nside else size.grid).pixels * size.sky_fraction
     groups = np.array([len(group) for group in settings.groups(layout)])
     largest, stored = groups.max() ** 2, 8 * np.sum(groups**2) * modes * data
     return Cost(
@@ -114,7 +115,7 @@ def _in_mode_space(settings: QmlSettings, size: Size) -> bool:
     compressed = settings.nside or settings.compress_lmax
     correlated = size.correlated_noise and settings.assume_noise == "full"
     # For a matrix of the same size, the method in pixel space takes about twice the work.
-    fewer_modes = mode_count(size.lmax) < 1.3 * 12 * size.nside**2 * size.sky_fraction
+    fewer_modes = mode_count(size.lmax) < 1.3 * size.pixels * size.sky_fraction
     tied = settings.deproject and not settings.reshape  # templates need T separate from Q and U
     return fewer_modes and not (compressed or correlated or size.filtered or tied)
 
@@ -125,17 +126,20 @@ def _filter(
     """Return a channel's inverse-covariance filter, and any warnings about its templates."""
     cache, templates, remove_dipole = parts.cache, parts.templates, bool(settings.remove_dipole)
     correlated, filtered = bool(channel.noise.correlated), bool(channel.map_filter)
-    size = Size(channel.nside, channel.lmax, channel.sky_fraction, correlated, filtered=filtered)
+    size = Size(channel.grid, channel.lmax, channel.sky_fraction, correlated, filtered=filtered)
     compression: Compression
     if _in_mode_space(settings, size):
         weight = inverse_covariance.inverse_noise(channel, groups, cache)
-        route, compression = inverse_covariance.in_mode_space, Harmonic(weight, channel.lmax)
+        route, compression = (
+            inverse_covariance.in_mode_space,
+            Harmonic(channel.grid, weight, channel.lmax),
+        )
     else:
         weight = channel.kept_by_stokes * channel.hits
         route, compression = inverse_covariance.in_data_space, _compression(settings, channel)
     # With no other templates, the monopole and dipole are not fitted, but get infinite variance.
     templates = replace(templates, dipole=remove_dipole) if templates else templates
-    cleaned, warnings = without_templates(compression, templates, weight, cache)
+    cleaned, warnings = without_templates(compression, templates, channel.grid, weight, cache)
     no_dipole = remove_dipole and not templates
     return route(channel, cleaned, groups, lmax, no_dipole, cache), warnings
 
@@ -148,10 +152,13 @@ def _compression(settings: QmlSettings, channel: ChannelModel) -> Compression:
     kept = channel.kept
     compression: Compression = KeptPixels(kept)
     if settings.compress_lmax:
-        compression = Harmonic(read_only(kept * channel.hits), settings.compress_lmax)
+        compression = Harmonic(channel.grid, read_only(kept * channel.hits), settings.compress_lmax)
     elif settings.nside:
         compression = Resampled(
-            kept, settings.nside, settings.smooth_fwhm_deg or 80 / settings.nside
+            channel.grid,
+            kept,
+            Healpix(settings.nside),
+            settings.smooth_fwhm_deg or 80 / settings.nside,
         )
         if not compression.size:
             raise InputError(

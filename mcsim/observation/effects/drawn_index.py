@@ -26,6 +26,7 @@ from scipy.special import factorial
 
 from mcsim import backends
 from mcsim.base.arrays import Array
+from mcsim.grids.grid import Grid
 from mcsim.observation.effects.foregrounds import scaled
 from mcsim.observation.stages import Layers, Measured, Skies, Stage, TwoPoint
 from mcsim.sphere import quadrature, transforms, windows
@@ -51,7 +52,7 @@ class DrawnIndex(Stage):
     # For each channel, the Chebyshev coefficients of ln M_c as a function of z / REACH.
     log_factors: Mapping[str, Array]
     beams: Array  # each channel's beam times the pixel window, with shape (l, field)
-    nside: int
+    grid: Grid
 
     modulates: ClassVar[bool] = True
 
@@ -113,7 +114,7 @@ class DrawnIndex(Stage):
         """Draw maps of the index's change, in units of its rms, with shape (pixel, sky)."""
         deviates = skies.stream.branch(self.key).normals(mode_count(self._lmax), dtype)
         modes = deviates * per_mode(np.sqrt(self.spectrum)).astype(dtype)[:, None]
-        maps = transforms.synthesis(backends.current().stack([modes], dtype), self.nside, spins=[0])
+        maps = transforms.synthesis(backends.current().stack([modes], dtype), self.grid, spins=[0])
         return np.asarray(maps[0])
 
     def _factor(self, channel: str, field: Array) -> Array:
@@ -232,7 +233,9 @@ class DrawnIndex(Stage):
         The result has an entry for each n from 1 to `orders`. The map `first` weights one point of
         each pair, and the map `second` weights the other.
         """
-        spectrum = windows.cross_spectra(first / first.mean(), second / second.mean(), self._lmax)
+        spectrum = windows.cross_spectra(
+            first / first.mean(), second / second.mean(), self.grid, self._lmax
+        )
         sums = spectrum[0, 0] * multiplicity(self._lmax)
         means = [powers @ nodes.correlation((0, 0), sums) for nodes, powers in self._quadrature]
         return np.sum(means, axis=0)[1 : orders + 1]

@@ -213,7 +213,7 @@ class Lensing(Stage):
         top = min(self.band_limit, self.lmax, _HIGHEST_SUPER_SAMPLE_ELL)
         ell = np.arange(top + 1)
         convergence = (ell * (ell + 1) / 2) ** 2 * self.potential[: top + 1]
-        of_weights = windows.cross_spectra(left_weight, right_weight, top)[0, 0]
+        of_weights = windows.cross_spectra(left_weight, right_weight, measured.grid, top)[0, 0]
         variance = (2 * ell + 1) * convergence @ of_weights / (4 * np.pi) ** 2
         ell = np.arange(2, self.lmax + 1)
         slopes = np.zeros_like(self.lensed)

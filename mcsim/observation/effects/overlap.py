@@ -49,7 +49,11 @@ def overlap(measured: Measured, spectra: Array, beams: Array, fields: Fields) ->
     top = 2 * (len(beams) - 1)
     # The mean of u is taken apart, because a sum over pixels would alias it to high L.
     first, second = (weight**2 / np.mean(weight**2) - 1 for weight in measured.weights)
-    shares = windows.cross_spectra(first, second, top)[0, 0] * multiplicity(top) / (4 * np.pi)
+    shares = (
+        windows.cross_spectra(first, second, measured.grid, top)[0, 0]
+        * multiplicity(top)
+        / (4 * np.pi)
+    )
     shares[0] = 1
     of_spectra = np.sqrt(np.abs(beams[:, fields.pairs].prod(axis=2))).T
     left, right = (

@@ -20,8 +20,8 @@ from mcsim.base.cache import SetupCache
 from mcsim.base.errors import InputError
 from mcsim.base.fingerprint import fingerprint
 from mcsim.base.notices import spelled
-from mcsim.grids import healpix
 from mcsim.grids.frames import Frame
+from mcsim.grids.grid import Grid
 from mcsim.observation.cost import Size, Work
 from mcsim.sphere import pixels, transforms
 from mcsim.sphere.labels import STOKES
@@ -48,6 +48,7 @@ class MapFilter(Protocol):
 class SeenSky:
     """A channel's observed pixels, hit counts and coordinate frame, for building a map filter."""
 
+    grid: Grid
     seen: Array
     hits: Array
     frame: Frame
@@ -75,7 +76,7 @@ class OrderCutConfig(Struct, frozen=True):
         _require_some_left("m_cut", self.orders, lmax)
 
     def build(self, sky: SeenSky, cache: SetupCache) -> "OrderCut":
-        return OrderCut(sky.seen, self.orders)
+        return OrderCut(sky.grid, sky.seen, self.orders)
 
     def work(self, size: Size) -> Work:
         return Work(passes=3 * size.pixels)
@@ -85,11 +86,12 @@ class OrderCutConfig(Struct, frozen=True):
 class OrderCut:
     """The filter that removes the Fourier modes with |m| < `orders` from each ring of pixels."""
 
+    grid: Grid
     seen: Array
     orders: int
 
     def apply(self, maps: Array) -> Array:
-        return backends.current().cut_rings(maps, self.orders, self.seen)
+        return backends.current().cut_rings(maps, self.grid, self.orders, self.seen)
 
     adjoint = apply
 
@@ -103,7 +105,7 @@ class MultipoleCutConfig(Struct, frozen=True):
         _require_some_left("ell_cut", self.first, lmax)
 
     def build(self, sky: SeenSky, cache: SetupCache) -> "MultipoleCut":
-        return MultipoleCut(sky.seen, self.first)
+        return MultipoleCut(sky.grid, sky.seen, self.first)
 
     def work(self, size: Size) -> Work:
         return Work(transforms=4, passes=12 * size.pixels)
@@ -113,15 +115,14 @@ class MultipoleCutConfig(Struct, frozen=True):
 class MultipoleCut:
     """The filter that fits the multipoles below `first` to the whole sky, and subtracts them."""
 
+    grid: Grid
     seen: Array
     first: int
 
     def apply(self, maps: Array) -> Array:
         seen_maps = _times(self.seen, maps)
-        low = transforms.analyse_iteratively(seen_maps, self.first - 1)
-        rest = backends.current().add(
-            seen_maps, transforms.synthesis(-low, healpix.nside_of(len(self.seen)))
-        )
+        low = transforms.analyse_iteratively(seen_maps, self.grid, self.first - 1)
+        rest = backends.current().add(seen_maps, transforms.synthesis(-low, self.grid))
         return _times(self.seen, rest)
 
     adjoint = apply

@@ -7,11 +7,11 @@ region.
 import hashlib
 
 import numpy as np
-from ducc0.healpix import Healpix_Base, ang2vec, vec2ang
+from ducc0.healpix import ang2vec
 
 from mcsim.base.arrays import Array
-from mcsim.grids import healpix
 from mcsim.grids.frames import Frame, rotation
+from mcsim.grids.grid import Grid
 
 BUILT_IN_MASKS = ("galactic", "galactic_sources")
 
@@ -27,22 +27,20 @@ _ISLANDS = ((33, 10, 2), (112, 7, 1.5), (186, -10, 2), (266, -6, 1.5), (328, -8,
 _SOURCE_COUNT = 400
 
 
-def galactic_mask(nside: int, frame: Frame = "galactic", *, faint_sources: bool = False) -> Array:
-    """Return a RING mask that is 0 on a ragged Galactic band, clouds and sources, and 1 elsewhere.
+def galactic_mask(grid: Grid, frame: Frame = "galactic", *, faint_sources: bool = False) -> Array:
+    """Return a mask that is 0 on a ragged Galactic band, clouds and sources, and 1 elsewhere.
 
     Only the bright sources are masked, unless `faint_sources` is set.
     """
-    base = Healpix_Base(nside, "RING")
     to_frame = rotation("galactic", frame)
-    mask = np.empty(base.npix())
-    for piece in healpix.pieces(mask.size):
-        mask[piece] = _outside_band(base.pix2vec(np.arange(piece.start, piece.stop)) @ to_frame)
+    mask = np.empty(grid.pixels)
+    for piece in grid.pieces():
+        mask[piece] = _outside_band(grid.directions(np.arange(piece.start, piece.stop)) @ to_frame)
 
     for value, discs in ((1, _ISLANDS), (0, _CLOUDS), (0, _sources(faint_sources))):
         for longitude, latitude, radius in np.radians(discs):
-            centre = vec2ang(to_frame @ ang2vec(np.array([np.pi / 2 - latitude, longitude])))
-            for first, stop in base.query_disc(centre, radius):
-                mask[first:stop] = value
+            centre = to_frame @ ang2vec(np.array([np.pi / 2 - latitude, longitude]))
+            mask[grid.disc(centre, radius)] = value
     return mask
 
 

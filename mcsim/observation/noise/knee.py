@@ -8,7 +8,7 @@ from msgspec import Meta, Struct
 
 from mcsim.base.arrays import Array
 from mcsim.base.cache import SetupCache, step
-from mcsim.grids import healpix
+from mcsim.grids.grid import Grid
 from mcsim.observation.cost import Cost, Size, Work
 from mcsim.observation.noise.terms import Survey
 from mcsim.observation.streams import Stream
@@ -59,7 +59,7 @@ def _knee(knee: Knee, survey: Survey) -> "ModulatedNoise":
     in_t, in_p = (knee.ell_t / ell) ** -knee.slope_t, (knee.ell_p / ell) ** -knee.slope_p
     spectra = np.pad(TEB.table({TT: in_t, EE: in_p, BB: in_p}), [(0, 0), (2, 0)])
     t, p = np.sqrt(survey.white.variances)
-    return ModulatedNoise(spectra * 4 * np.pi / len(t), np.array([t, p, p]))
+    return ModulatedNoise(survey.grid, spectra * 4 * np.pi / len(t), np.array([t, p, p]))
 
 
 @dataclass(frozen=True)
@@ -69,6 +69,7 @@ class ModulatedNoise:
     Its covariance is g Y N_l Y' g, where Y is the transform from harmonic modes to pixels.
     """
 
+    grid: Grid
     spectra: Array  # (spectrum, l)
     gain: Array  # (Stokes, pixel); Q and U have equal gains
 
@@ -81,10 +82,10 @@ class ModulatedNoise:
         return self._add(maps, modes.mix(scale * np.sqrt(TEB.matrices(self.spectra)), unit))
 
     def add_covariance(self, total: Array, maps: Array) -> Array:
-        weighted_modes = transforms.adjoint(pixels.product(self.gain, maps), self.lmax)
+        weighted_modes = transforms.adjoint(pixels.product(self.gain, maps), self.grid, self.lmax)
         return self._add(total, modes.mix(TEB.matrices(self.spectra), weighted_modes))
 
     def _add(self, total: Array, field_modes: Array) -> Array:
         """Transform `field_modes` to maps, multiply by each pixel's gain, and add to `total`."""
-        maps = transforms.synthesis(field_modes, healpix.nside_of(total.shape[1]))
+        maps = transforms.synthesis(field_modes, self.grid)
         return pixels.product(self.gain, maps, total)

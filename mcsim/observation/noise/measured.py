@@ -8,7 +8,7 @@ import numpy as np
 from mcsim import backends
 from mcsim.base.arrays import Array, read_only
 from mcsim.base.cache import step
-from mcsim.grids import healpix
+from mcsim.grids.grid import Grid
 from mcsim.observation.cost import Cost, Size, Work
 from mcsim.observation.noise.knee import ModulatedNoise
 from mcsim.observation.noise.terms import WhiteNoise
@@ -26,7 +26,7 @@ class SplitSpectrum:
 
 @step("noise of a spectrum", version=1)
 def split_spectrum(
-    spectra: Array, hits: Array, share: float, white: WhiteNoise | None
+    spectra: Array, grid: Grid, hits: Array, share: float, white: WhiteNoise | None
 ) -> SplitSpectrum:
     """Split noise with given spectra N_l into white noise and correlated noise.
 
@@ -41,11 +41,9 @@ def split_spectrum(
     tt, ee, bb = (spectra - floor).clip(0)
     ee[:2] = bb[:2] = 0
     per_hit = np.divide(share, hits, out=np.zeros(len(hits)), where=hits > 0)
-    floor_noise = WhiteNoise(
-        np.sqrt(floor * per_hit / healpix.pixel_area(healpix.nside_of(len(hits))))
-    )
+    floor_noise = WhiteNoise(np.sqrt(floor * per_hit / grid.areas()))
     gain = np.tile(np.sqrt(per_hit), (len(STOKES), 1))
-    correlated = ModulatedNoise(TEB.table({TT: tt, EE: ee, BB: bb}), gain)
+    correlated = ModulatedNoise(grid, TEB.table({TT: tt, EE: ee, BB: bb}), gain)
     return SplitSpectrum(floor_noise + white if white else floor_noise, correlated)
 
 

@@ -17,10 +17,11 @@ import numpy as np
 from ducc0.healpix import Healpix_Base, ang2vec, vec2ang
 from scipy.special import cosdg, lpmv, poch, sindg
 
+from mcsim.backends.ducc import synthesise_alm
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
-from mcsim.grids import healpix
 from mcsim.grids.frames import Frame, rotation
+from mcsim.grids.grid import Grid
 
 # A pixel below this fraction of the mean hits is reached only by the tail of the smoothing.
 _UNSEEN = 0.01
@@ -55,29 +56,29 @@ class Scan(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     smoothing_deg: Annotated[float, msgspec.Meta(ge=0.1, le=30)] | None = None
 
 
-def scan_hits(scan: Scan, nside: int, frame: Frame) -> Array:
+def scan_hits(scan: Scan, grid: Grid, frame: Frame) -> Array:
     """Return the relative hits of each RING pixel: 1 on average over the sphere, 0 where unseen.
 
     Raises InputError if the scan passes between all the pixel centres.
     """
-    (hits,) = _moments(scan, nside, frame, orders=[0])
+    (hits,) = _moments(scan, grid, frame, orders=[0])
     hits[hits < _UNSEEN] = 0
     if not hits.any():
         raise InputError(
-            f"the scan misses every pixel at nside {nside}", "Raise smoothing_deg", kind="no pixels"
+            f"the scan misses every pixel at {grid}", "Raise smoothing_deg", kind="no pixels"
         )
     hits /= hits.mean()
     return hits
 
 
-def scan_crossings(scan: Scan, nside: int, frame: Frame) -> Array:
+def scan_crossings(scan: Scan, grid: Grid, frame: Frame) -> Array:
     """Return the means of cos 2psi, sin 2psi, cos 4psi and sin 4psi over each pixel's samples.
 
     The angle psi is the direction in which the scan crosses the pixel.
 
     The shape is (4, npix). All four are 0 in pixels that the scan does not see.
     """
-    hits, *moments = _moments(scan, nside, frame, orders=[0, 2, 4])
+    hits, *moments = _moments(scan, grid, frame, orders=[0, 2, 4])
     seen = hits >= _UNSEEN
     crossings = np.zeros((4, hits.size))
     for crossing in crossings[::-1]:
@@ -166,14 +167,13 @@ def _spin_axes(scan: Scan, frame: Frame, count: int) -> tuple[Array, Array]:
     return cos * outward + sin * pole, cos * pole - sin * outward
 
 
-def _moments(scan: Scan, nside: int, frame: Frame, orders: list[int]) -> list[Array]:
+def _moments(scan: Scan, grid: Grid, frame: Frame, orders: list[int]) -> list[Array]:
     """Return maps of the scan's hit density, weighted by harmonics of the scan direction psi.
 
     Each k in `orders` gives the map h <cos(k psi)> and, if k > 0, the map h <sin(k psi)>. Here h is
     the density of samples, whose mean over the sphere is 1, and <> is the mean in a pixel.
     """
-    base = Healpix_Base(nside, "RING")
-    default_deg = max(0.5, np.degrees(np.sqrt(base.pix_area())) / 2)
+    default_deg = max(0.5, grid.side_deg / 2)
     sigma = np.radians(scan.smoothing_deg or default_deg)
     lmax = int(np.ceil(6 / sigma))
     count = 4 * lmax
@@ -195,19 +195,12 @@ def _moments(scan: Scan, nside: int, frame: Frame, orders: list[int]) -> list[Ar
         # ducc0's spin transforms carry a minus sign, which at k = 2 is that of a heading at right
         # angles to the direction of the axis.
         window = np.pad((-1 if k == 4 else 1) * ring * blur, (k, 0))
-        maps.extend(
-            ducc0.sht.synthesis(
-                alm=axes_lm * window[ell_of_mode],
-                lmax=lmax,
-                spin=k,
-                mode="GRAD_ONLY" if k else "STANDARD",
-                **base.sht_info(),
-            )
-        )
+        alm = np.pad(axes_lm * window[ell_of_mode], [(0, int(k > 0)), (0, 0)])  # a zero for B
+        maps.extend(synthesise_alm(alm, grid.rings, k, lmax, np.empty((len(alm), grid.pixels))))
     return maps
 
 
-def ground_hits(nside: int, frame: Frame) -> Array:
+def ground_hits(grid: Grid, frame: Frame) -> Array:
     """Return the relative hits of a patch like that of the Simons Observatory's small telescopes.
 
     The patch is a disc far from the Galaxy that covers 35% of the sky. The hits fall as
@@ -216,8 +209,8 @@ def ground_hits(nside: int, frame: Frame) -> Array:
     """
     longitude, latitude = np.radians(_CENTRE_DEG)
     centre = rotation("equatorial", frame) @ ang2vec(np.array([np.pi / 2 - latitude, longitude]))
-    base, hits = Healpix_Base(nside, "RING"), np.empty(healpix.pixel_count(nside))
-    for piece in healpix.pieces(len(hits)):
-        within = (1 - base.pix2vec(np.arange(piece.start, piece.stop)) @ centre) / (2 * _SEEN)
+    hits = np.empty(grid.pixels)
+    for piece in grid.pieces():
+        within = (1 - grid.directions(np.arange(piece.start, piece.stop)) @ centre) / (2 * _SEEN)
         hits[piece] = (within < 1) * (_EDGE + (1 - within).clip(0) ** _STEEPNESS)
     return hits

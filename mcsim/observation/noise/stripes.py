@@ -17,7 +17,7 @@ from mcsim import backends
 from mcsim.base.arrays import Array
 from mcsim.base.cache import SetupCache, step
 from mcsim.base.errors import InputError
-from mcsim.grids import healpix
+from mcsim.grids.healpix import Healpix
 from mcsim.observation.cost import Cost, Size, Work
 from mcsim.observation.noise.scans import Scan, scan_circles
 from mcsim.observation.noise.terms import Survey
@@ -45,7 +45,7 @@ class Stripes(Struct, frozen=True):
     circles: Annotated[int, Meta(ge=1)] | None = None
 
     def build(self, survey: Survey, cache: SetupCache) -> "LowRankNoise":
-        scan, nside = survey.scan, healpix.nside_of(len(survey.hits))
+        scan, nside = survey.scan, Healpix.of_length(len(survey.hits)).nside
         if scan is None:
             raise InputError(
                 "stripes need the built-in satellite scan, but the hits do not come from that scan",
@@ -89,7 +89,9 @@ def _stripe_noise(stripes: Stripes, survey: Survey, scan: Scan, circles: int) ->
     orders = np.arange(1, stripes.harmonics + 1)[:, None]
     samples = np.zeros(pixels)
     intensity_columns, polarised_columns = [], []
-    for pixel, phase, psi in scan_circles(scan, healpix.nside_of(pixels), survey.frame, circles):
+    for pixel, phase, psi in scan_circles(
+        scan, Healpix.of_length(pixels).nside, survey.frame, circles
+    ):
         np.add.at(samples, pixel, 1)
         waves = np.exp(1j * orders * phase) / np.sqrt(orders)
         profiles = np.vstack([np.ones(len(phase)), waves.real, waves.imag])

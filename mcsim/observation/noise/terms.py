@@ -10,8 +10,8 @@ import numpy as np
 from mcsim import backends
 from mcsim.base.arrays import Array, read_only
 from mcsim.base.cache import SetupCache
-from mcsim.grids import healpix
 from mcsim.grids.frames import Frame
+from mcsim.grids.grid import Grid, pieces
 from mcsim.observation.cost import Cost, Size
 from mcsim.observation.noise.scans import Scan
 from mcsim.observation.streams import Stream
@@ -93,7 +93,7 @@ class WhiteNoise:
 
     def pieces(self) -> Iterator[tuple[slice, "WhiteNoise"]]:
         """Divide the map into slices of pixels, and yield each slice with its white noise."""
-        return ((piece, self.at(piece)) for piece in healpix.pieces(self.root.shape[-1]))
+        return ((piece, self.at(piece)) for piece in pieces(self.root.shape[-1]))
 
     @property
     def variances(self) -> tuple[Array, Array]:
@@ -114,7 +114,7 @@ class WhiteNoise:
 
         (variance,), (other_variance,) = variances_in(slice(seen, seen + 1))
         ratio = variance / other_variance if other_variance else 0.0
-        parts = map(variances_in, healpix.pieces(self.root.shape[-1]))
+        parts = map(variances_in, pieces(self.root.shape[-1]))
         is_constant = all(np.allclose(x, ratio * y, rtol=1e-13, atol=0) for x, y in parts)
         return float(ratio) if is_constant else None
 
@@ -228,8 +228,9 @@ def covariance_times(noise: NoiseModel | NoiseTerm, maps: Array) -> Array:
 
 @dataclass(frozen=True)
 class Survey:
-    """A channel's white noise, hits, lmax, scan and frame, from which correlated noise is built."""
+    """A channel's grid, white noise, hits and scan, from which correlated noise is built."""
 
+    grid: Grid
     white: WhiteNoise
     hits: Array
     lmax: int

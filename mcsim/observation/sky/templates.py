@@ -3,8 +3,9 @@
 import numpy as np
 
 from mcsim.base.arrays import Array
-from mcsim.grids import healpix
 from mcsim.grids.frames import Frame, rotation
+from mcsim.grids.grid import pieces
+from mcsim.grids.healpix import Healpix
 from mcsim.sphere import transforms
 from mcsim.sphere.modes import per_mode
 
@@ -27,7 +28,7 @@ def galactic_template() -> Array:
     That is a slab which is brighter towards the Galactic centre. Its clouds g are a fixed sum of
     waves, with multipoles of about 2 to 12 and an rms of 0.5.
     """
-    vectors = healpix.directions(_BUILT_IN_NSIDE)
+    vectors = Healpix(_BUILT_IN_NSIDE).directions(np.arange(Healpix(_BUILT_IN_NSIDE).pixels))
     # These raw numbers are the same with every version of numpy.
     height, azimuth, size, phase = np.random.PCG64(_SEED).random_raw((4, _CLOUDS)) / 2.0**64
     z, angle = 2 * height - 1, 2 * np.pi * azimuth
@@ -46,15 +47,15 @@ def regridded(values: Array, source: Frame, target: Frame, nside: int) -> Array:
     NaN are ignored. A new pixel is NaN only if all the pixels that it is made from are NaN.
     """
     sums = np.array([np.nan_to_num(values), ~np.isnan(values)])
-    stored = healpix.nside_of(len(values))
+    stored = Healpix.of_length(len(values)).nside
     is_nested = stored.bit_count() == 1  # whether the map's pixels nest with the new ones
     fine = max(nside, 1 << (stored - 1).bit_length())
     if is_nested and stored > _OVERSAMPLING * nside:
         stored = fine = _OVERSAMPLING * nside
-        sums = healpix.coarsen(sums, fine)
+        sums = Healpix.of_length(sums.shape[-1]).coarsen(sums, Healpix(fine))
     if source != target or stored != fine:
         sums = _interpolated(sums, rotation(target, source), fine)
-    total, seen = healpix.coarsen(sums, nside)
+    total, seen = Healpix.of_length(sums.shape[-1]).coarsen(sums, Healpix(nside))
     return np.divide(total, seen, out=np.full(len(total), np.nan), where=seen > 0)
 
 
@@ -65,11 +66,11 @@ def _interpolated(maps: Array, to_source: Array, nside: int) -> Array:
     """
     import healpy as hp
 
-    result = np.empty((len(maps), healpix.pixel_count(nside)))
-    for piece in healpix.pieces(result.shape[1]):
+    result = np.empty((len(maps), Healpix(nside).pixels))
+    for piece in pieces(result.shape[1]):
         centres = to_source @ np.array(hp.pix2vec(nside, np.arange(piece.start, piece.stop)))
         neighbours, shares = hp.get_interp_weights(
-            healpix.nside_of(maps.shape[1]), *hp.vec2ang(centres.T)
+            Healpix.of_length(maps.shape[1]).nside, *hp.vec2ang(centres.T)
         )
         result[:, piece] = (maps[:, neighbours] * shares).sum(axis=1)
     return result
@@ -81,8 +82,8 @@ def smoothed_apart(values: Array, kept: Array, fwhm_deg: float) -> Array:
     A pixel where `kept` is true gets a weighted mean of the kept pixels only, and any other pixel
     gets a mean of the other pixels. A kernel that is narrower than a pixel changes nothing.
     """
-    nside, fwhm = healpix.nside_of(len(values)), np.radians(fwhm_deg)
-    if fwhm**2 < healpix.pixel_area(nside):
+    nside, fwhm = Healpix.of_length(len(values)).nside, np.radians(fwhm_deg)
+    if fwhm**2 < Healpix(nside).mean_area:
         return values
     sigma = fwhm / np.sqrt(8 * np.log(2))
     ell = np.arange(int(_SIGMAS_OF_A_KERNEL / sigma) + 2)
@@ -90,8 +91,10 @@ def smoothed_apart(values: Array, kept: Array, fwhm_deg: float) -> Array:
 
     def summed(weighted: Array) -> Array:
         """Return a map convolved with the Gaussian kernel."""
-        modes = transforms.analyse_map(weighted[None], len(ell) - 1)[..., None] * kernel
-        return np.asarray(transforms.synthesis(modes, nside, spins=[0]))[0, :, 0]
+        modes = (
+            transforms.analyse_map(weighted[None], Healpix(nside), len(ell) - 1)[..., None] * kernel
+        )
+        return np.asarray(transforms.synthesis(modes, Healpix(nside), spins=[0]))[0, :, 0]
 
     result = np.empty(len(values))
     for region in kept, ~kept:
