@@ -28,7 +28,7 @@ PURE = {"kind": "pcl", "bands": 8, "apodise": C2, "purify_b": True, "models": []
 def as_if_fine(monkeypatch):
     """Returns a list that grows with each pass over some rings."""
     monkeypatch.setattr(backend, "_MOST_IN_WHOLE_MAPS", 12 * 16**2)
-    monkeypatch.setattr(definition, "_LARGEST_NSIDE_IN_BLOCKS", 16)
+    monkeypatch.setattr(definition, "_MOST_PIXELS_IN_BLOCKS", 12 * 16**2)
     monkeypatch.setattr(definition, "_LARGEST_BLOCK", 16)
     monkeypatch.setattr(transforms, "_ROOM", 64)
     passes, real = [], fourier.there_and_back
