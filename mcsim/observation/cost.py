@@ -1,5 +1,6 @@
 """Estimates of the computing work and memory that a campaign needs, made before it runs."""
 
+import math
 from dataclasses import astuple, dataclass, replace
 
 from mcsim.grids.grid import Grid
@@ -12,7 +13,7 @@ class Size:
 
     grid: Grid
     lmax: int
-    sky_fraction: float = 1.0  # the fraction of the pixels that the mask keeps
+    sky_fraction: float = 1.0  # the fraction of the whole sphere that the mask keeps
     correlated_noise: bool = False
     fields: Fields = TEB
     splits: int = 1
@@ -23,6 +24,16 @@ class Size:
     @property
     def pixels(self) -> int:
         return self.grid.pixels
+
+    @property
+    def grid_fraction(self) -> float:
+        """The fraction of the whole sphere that the grid covers."""
+        return self.pixels * self.grid.mean_area / (4 * math.pi)
+
+    @property
+    def kept_pixels(self) -> float:
+        """About how many pixels the mask keeps, if those pixels have the grid's mean area."""
+        return self.pixels * min(self.sky_fraction / self.grid_fraction, 1)
 
     @property
     def nside(self) -> int:
