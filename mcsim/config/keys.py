@@ -54,7 +54,6 @@ class Numbered(Source, frozen=True):
 
     first_index: Annotated[int, Meta(ge=0)] = 0
     count: Annotated[int, Meta(ge=2)] | None = None  # how many noise maps to cycle through
-    filtered: bool | None = None  # whether [filter] has already been applied to the maps
     with_noise: bool | None = None  # whether sky.maps hold their noise, so that none is added
 
 

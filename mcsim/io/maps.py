@@ -90,7 +90,8 @@ def read_sky_map(source: Source, *, antenna: bool = False) -> SkyMap:
     SkyMap
         Its values are T, Q and U, of shape (3, npix). Unseen pixels and absent fields are NaN.
     """
-    with reading(source, "a sky map", *POLARISED_FACTS, "premasked", "band_limited", flags=True):
+    facts = *POLARISED_FACTS, "premasked", "band_limited", "filtered"
+    with reading(source, "a sky map", *facts, flags=True):
         return _read_stokes_maps(source, antenna=antenna, describe_unit=True)
 
 

@@ -1,16 +1,17 @@
 """Arrays and functions that the user passes in Python, in place of the paths of files.
 
-A simulated map is an array that carries its band limit (its highest multipole), as an astropy
-quantity carries its unit. The band limit is kept by operations that cannot add smaller scales:
-indexing, stacking, copying, pickling, scaling, and sums of such maps. Any other operation gives a
-plain array. Estimators treat a plain array as a real sky, which has power at all multipoles.
+A simulated map is an array that carries marks, as an astropy quantity carries its unit: its band
+limit (its highest multipole) and, on a CAR grid, whether it is filtered. The marks are kept by
+operations that treat all pixels alike: indexing, stacking, copying, pickling, scaling, and sums of
+such maps. Any other operation gives a plain array. Estimators treat a plain array as a real sky,
+which has power at all multipoles.
 """
 
 import functools
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -160,130 +161,153 @@ _REARRANGING = {np.expand_dims, np.mean, np.moveaxis, np.reshape, np.squeeze, np
 _OVERWRITING = {np.copyto, np.place, np.put, np.putmask}
 
 
+class Marks(NamedTuple):
+    """What an array of maps says about itself. A fact that is not known is None."""
+
+    band_limit: int | None = None  # the maps hold no signal beyond this multipole
+    filtered: bool | None = None  # whether the map-maker's filter has been applied
+    map_axes: int = 1  # how many of the last axes run over the pixels
+
+    @property
+    def is_blank(self) -> bool:
+        return self.band_limit is None and self.filtered is None
+
+    def shared_with(self, other: "Marks") -> "Marks":
+        """Return the marks of a sum or a stack of these maps and the `other` maps."""
+        return Marks(
+            self.band_limit and other.band_limit and max(self.band_limit, other.band_limit),
+            self.filtered if self.filtered == other.filtered else None,
+            max(self.map_axes, other.map_axes),
+        )
+
+
 @dataclass
-class _SharedLimit:
-    """The highest multipole with power in an array of maps, shared by all views of that array."""
+class _Shared:
+    """The marks of an array of maps, which all views of that array share."""
 
-    lmax: int | None
+    marks: Marks
 
 
-class BandLimitedMaps(np.ndarray):
-    """An array of maps that hold no signal beyond the multipole `band_limit`.
+class MarkedMaps(np.ndarray):
+    """An array of maps that carries `Marks`."""
 
-    `band_limit` is None if no such multipole is known.
-    """
-
-    _limit: _SharedLimit
+    _shared: _Shared
     _plain_type: type = np.ndarray
 
     @property
     def band_limit(self) -> int | None:
-        return self._limit.lmax
+        return self._shared.marks.band_limit
+
+    @property
+    def filtered(self) -> bool | None:
+        return self._shared.marks.filtered
 
     def __array_finalize__(self, parent: Any) -> None:
         super().__array_finalize__(parent)
-        if isinstance(parent, BandLimitedMaps) and np.may_share_memory(
+        if isinstance(parent, MarkedMaps) and np.may_share_memory(
             np.asarray(self), np.asarray(parent)
         ):
-            self._limit = parent._limit
+            self._shared = parent._shared
         else:
-            self._limit = _SharedLimit(band_limit_of(parent))
+            self._shared = _Shared(marks_of(parent))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return with_band_limit, (_without_limit(self), self.band_limit)
+        return with_marks, (_unmarked(self), marks_of(self))
 
     def __setitem__(self, index: Any, values: Any) -> None:
-        _without_limit(self)[index] = _without_limit(values)
+        _unmarked(self)[index] = _unmarked(values)
         if np.ndim(values):
-            self._limit.lmax = band_limit_of([self, values])
+            self._shared.marks = marks_of([self, values])
 
     def __mul__(self, other: Any) -> Any:
         if hasattr(other, "is_equivalent"):  # An astropy unit bypasses `__array_ufunc__`.
-            return with_band_limit(_without_limit(self) * other, self.band_limit)
+            return with_marks(_unmarked(self) * other, marks_of(self))
         return super().__mul__(other)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        lmax, targets = _limit_after(ufunc, method, inputs, options), options.get("out", ())
-        options = {key: _without_limit(value) for key, value in options.items()}
-        result = getattr(ufunc, method)(*_without_limit(inputs), **options)
+        marks, targets = _marks_after(ufunc, method, inputs, options), options.get("out", ())
+        options = {key: _unmarked(value) for key, value in options.items()}
+        result = getattr(ufunc, method)(*_unmarked(inputs), **options)
         for target in inputs[:1] if method == "at" else targets:
-            if isinstance(target, BandLimitedMaps):
-                target._limit.lmax = lmax and target.band_limit and max(lmax, target.band_limit)
-        return targets[0] if len(targets) == 1 else with_band_limit(result, lmax)
+            if isinstance(target, MarkedMaps):
+                target._shared.marks = marks.shared_with(marks_of(target))
+        return targets[0] if len(targets) == 1 else with_marks(result, marks)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         if function in _REARRANGING:  # These functions call the array's own methods.
             return super().__array_function__(function, types, args, options)
         result = function(
-            *_without_limit(args), **{key: _without_limit(value) for key, value in options.items()}
+            *_unmarked(args), **{key: _unmarked(value) for key, value in options.items()}
         )
         for target in [options.get("out"), *(args[:1] if function in _OVERWRITING else ())]:
-            if isinstance(target, BandLimitedMaps):
-                target._limit.lmax = None
-        return with_band_limit(result, band_limit_of(args[:1]) if function in _JOINING else None)
+            if isinstance(target, MarkedMaps):
+                target._shared.marks = Marks()
+        return with_marks(result, marks_of(args[:1]) if function in _JOINING else Marks())
 
 
-def with_band_limit(maps: Array, lmax: int | None) -> Array:
-    """Return a view of the maps that records `lmax` as their highest multipole.
-
-    If `lmax` is None, the maps are returned unchanged.
-    """
-    if lmax is None or isinstance(maps, np.ma.MaskedArray) or not np.ndim(maps):
+def with_marks(maps: Array, marks: Marks) -> Array:
+    """Return a view of the maps that carries `marks`, or the maps themselves if these are blank."""
+    if marks.is_blank or isinstance(maps, np.ma.MaskedArray) or not np.ndim(maps):
         return maps
-    view = maps.view(_class_with_unit() if hasattr(maps, "unit") else BandLimitedMaps)
-    view._limit = _SharedLimit(lmax)
+    view = maps.view(_class_with_unit() if hasattr(maps, "unit") else MarkedMaps)
+    view._shared = _Shared(marks)
     return view
 
 
+def marks_of(maps: Any) -> Marks:
+    """Return the marks of an array of maps, or the marks that all the arrays in a list share."""
+    if isinstance(maps, list | tuple) and maps:
+        return functools.reduce(Marks.shared_with, map(marks_of, maps))
+    return maps._shared.marks if isinstance(maps, MarkedMaps) else Marks()
+
+
+def with_band_limit(maps: Array, lmax: int | None) -> Array:
+    """Return a view of the maps that records `lmax`, if given, as their highest multipole."""
+    return with_marks(maps, Marks(lmax))
+
+
 def band_limit_of(maps: Any) -> int | None:
-    """Return the highest multipole recorded on an array of maps, or None if none is recorded.
-
-    For a list of arrays, return the largest of their values, or None if any array has none.
-    """
-    if not isinstance(maps, list | tuple):
-        return maps.band_limit if isinstance(maps, BandLimitedMaps) else None
-    limits = [band_limit_of(part) for part in maps]
-    return None if None in limits else max(filter(None, limits), default=None)
+    """Return the highest multipole that is recorded on an array of maps or a list of them."""
+    return marks_of(maps).band_limit
 
 
-def _limit_after(
+def _marks_after(
     ufunc: Callable[..., Any], method: str, inputs: tuple[Any, ...], options: dict[str, Any]
-) -> int | None:
-    """Return the band limit of the result of a numpy ufunc, or None if the limit is lost.
+) -> Marks:
+    """Return the marks of the result of a numpy ufunc.
 
-    The limit is kept only if the operation scales band-limited maps, or adds or subtracts them.
+    The marks are kept only if the operation scales marked maps, or adds or subtracts them.
     """
     if options.get("where", True) is not True:
-        return None
+        return Marks()
+    map_axes = marks_of(inputs).map_axes
     if ufunc is np.add and method == "reduce":
-        axes, last = options.get("axis", 0), np.ndim(inputs[0]) - 1
-        over_pixels = axes is None or bool({-1, last} & set(np.atleast_1d(axes)))
-        return None if over_pixels else band_limit_of(inputs[0])
-    maps = [operand for operand in inputs if np.shape(operand)[-1:] not in ((), (1,))]
+        axes, ndim = options.get("axis", 0), np.ndim(inputs[0])
+        over_pixels = axes is None or (np.atleast_1d(axes) % ndim >= ndim - map_axes).any()
+        return Marks() if over_pixels else marks_of(inputs[0])
+    maps = [operand for operand in inputs if set(np.shape(operand)[-map_axes:]) - {1}]
     is_scaled = len(maps) == 1 and (
         ufunc is np.multiply or (ufunc is np.divide and maps[0] is inputs[0])
     )
-    return band_limit_of(maps) if method == "__call__" and (is_scaled or ufunc in _SUMS) else None
+    return marks_of(maps) if method == "__call__" and (is_scaled or ufunc in _SUMS) else Marks()
 
 
-def _without_limit(value: Any) -> Any:
-    """Return a view of `BandLimitedMaps` as an ordinary array, with no band limit attached.
+def _unmarked(value: Any) -> Any:
+    """Return a view of `MarkedMaps` as an ordinary array.
 
     A list or a tuple is converted item by item. Any other value is returned unchanged.
     """
     if type(value) in (list, tuple):
-        return type(value)(map(_without_limit, value))
-    return (
-        np.ndarray.view(value, value._plain_type) if isinstance(value, BandLimitedMaps) else value
-    )
+        return type(value)(map(_unmarked, value))
+    return np.ndarray.view(value, value._plain_type) if isinstance(value, MarkedMaps) else value
 
 
 @functools.cache
-def _class_with_unit() -> type[BandLimitedMaps]:
-    """Return a subclass of both `BandLimitedMaps` and astropy's `Quantity`.
+def _class_with_unit() -> type[MarkedMaps]:
+    """Return a subclass of both `MarkedMaps` and astropy's `Quantity`.
 
     The class is made on first use, because astropy is slow to import.
     """
     from astropy.units import Quantity
 
-    return type("BandLimitedQuantity", (BandLimitedMaps, Quantity), {"_plain_type": Quantity})
+    return type("MarkedQuantity", (MarkedMaps, Quantity), {"_plain_type": Quantity})

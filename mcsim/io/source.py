@@ -57,6 +57,7 @@ class Source(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defau
     inverse: bool | None = None  # whether a noise matrix is the inverse of the covariance
     deconvolved: bool | None = None  # whether N_l has been divided by the square of the beam
     premasked: bool | None = None  # whether a map has been multiplied by its mask
+    filtered: bool | None = None  # whether [filter] has already been applied to a map
     # Whether a map was synthesised up to sky.lmax, or whether spectra are meant to end in zeros.
     band_limited: bool | None = None
     # The l of the first row, for a table with no column of l.
