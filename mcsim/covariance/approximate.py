@@ -13,19 +13,22 @@ source has spectra C, and a map that is called its window:
 
     source                          spectra                 window
     the signal                      the signal's C_l        w1 w2
-    the white noise of T            TT = 1                  w1 w2 Omega sigma_T²
-    the white noise of Q and U      EE = BB = 1             w1 w2 Omega sigma_P²
+    the white noise of T            TT = 1                  w1 w2 q sigma_T²
+    the white noise of Q and U      EE = BB = 1             w1 w2 q sigma_P²
     a noise N_l with the gain g     N_l                     w1 w2 g²
 
-Here w1 is the weight of field a, w2 is the weight of field c, and Omega is a pixel's area. The gain
-g is a map that modulates the noise's amplitude. Different channels have independent noise. Xi[u, v]
-is the mode-coupling kernel of the windows of u and v, for the spins of the four fields.
+Here w1 is the weight of field a, w2 is the weight of field c, and q is a pixel's weight in an
+integral, which is nearly its area. The gain g is a map that modulates the noise's amplitude.
+Different channels have independent noise. Xi[u, v] is the mode-coupling kernel of the windows of u
+and v, for the spins of the four fields.
 
 The second term of G arises because the mask mixes E and B. Its spectra are K = (J C - C J') / 2,
 where J is the rotation E -> B -> -E. So K_EB = (EE + BB) / 2, K_TB = TE / 2 and K_TE = -TB / 2.
 
 The scalar approximation uses the spectra C as they are. The NKA replaces C by M C / <w1 w2>, where
 M is the mode-coupling matrix of the two weights. For a noise N_l, each weight includes the gain.
+
+`mcsim.covariance.isotropic` first puts a CAR grid's pixel window and Fourier filter into this form.
 """
 
 import itertools
@@ -40,8 +43,10 @@ from mcsim.base.arrays import Array
 from mcsim.base.cache import SetupCache, step
 from mcsim.base.fingerprint import fingerprint
 from mcsim.base.notices import Notice
+from mcsim.covariance import isotropic
 from mcsim.covariance.pair import ModelCovariance, Pair, QuadraticForm
 from mcsim.filters.weighted import Weighted
+from mcsim.grids.grid import Grid
 from mcsim.observation.noise.knee import ModulatedNoise
 from mcsim.observation.noise.terms import NoiseModel, WhiteNoise
 from mcsim.sphere import kernels, pixels, windows
@@ -99,17 +104,33 @@ class _Source(NamedTuple):
     factor: float  # multiplies the window
 
 
+class _Variance(NamedTuple):
+    """The variance of white noise in each pixel, or the squared gain of a noise with a spectrum."""
+
+    noise: WhiteNoise
+    polarised: bool
+    uneven: Grid | None  # the grid, if the map is also multiplied by q over the mean area
+
+    def values(self, piece: slice) -> Array:
+        values, grid = self.noise.at(piece).variances[self.polarised], self.uneven
+        return values * (grid.quadrature(piece) / grid.mean_area) if grid else values
+
+    def over(self, other: "_Variance") -> float | None:
+        """Return the ratio of this map to `other`, or None if it varies over the pixels."""
+        if self.uneven != other.uneven:
+            return None
+        return self.noise.ratio(self.polarised, other.noise, other.polarised)
+
+
 class _Window(NamedTuple):
     """A map that is the product of two pixel weights and, for a noise term, the noise variance."""
 
     weights: tuple[Array, Array]
-    variance: tuple[WhiteNoise, bool] | None  # the noise, and True for polarisation or False for T
+    variance: _Variance | None
 
     def values(self, piece: slice) -> Array:
         product = self.weights[0][piece] * self.weights[1][piece]
-        if self.variance is None:
-            return product
-        return product * self.variance[0].at(piece).variances[self.variance[1]]
+        return product if self.variance is None else product * self.variance.values(piece)
 
 
 class _Sources:
@@ -128,7 +149,7 @@ class _Sources:
         self._modulated = modulated
         self._numbers: dict[bytes, int] = {}
         self._windows: dict[tuple[object, ...], _Window] = {}
-        self._variances: list[tuple[WhiteNoise, bool]] = []
+        self._variances: list[_Variance] = []
         self._variances_met: dict[tuple[int, bool], tuple[int, float]] = {}
         self._gains: dict[int, WhiteNoise] = {}  # g², by the id of the noise term
 
@@ -152,8 +173,10 @@ class _Sources:
         """
         grid = self._observation.grid
         return {
-            number: grid.mean_area
-            * sum(np.sum(window.values(piece) ** 2) for piece in grid.pieces())
+            number: sum(
+                np.sum(window.values(piece) ** 2 * grid.quadrature(piece))
+                for piece in grid.pieces()
+            )
             for number, window in enumerate(self._windows.values())
             if window.variance is None
         }
@@ -179,19 +202,20 @@ class _Sources:
             return []
         noise = self.noise_of(a.channel)
         noise = noise if part is None else noise.distinct_parts[part]
-        terms = []
-        white = noise.within_pixels
+        terms, grid, white = [], self._observation.grid, noise.within_pixels
         if white:
             unit = np.tile(np.eye(len(TEB)), (self._observation.lmax + 1, 1, 1))
-            terms.append((white, unit, self._observation.grid.mean_area))
+            uneven = grid if np.ndim(grid.quadrature(slice(1))) else None
+            terms.append((_Variance(white, a.polarised, uneven), unit, grid.mean_area))
         for term in noise.correlated.values():
             if isinstance(term, ModulatedNoise):
                 gain = self._gains.setdefault(id(term), WhiteNoise(term.gain))
-                terms.append((gain, TEB.matrices(self._modulated(a.channel, term)), 1.0))
+                matrices = TEB.matrices(self._modulated(a.channel, term))
+                terms.append((_Variance(gain, a.polarised, None), matrices, 1.0))
         return [
             _Source(*self._amplitudes(matrices, a, c), self._window(a, c, number), ratio * factor)
             for variance, matrices, factor in terms
-            for number, ratio in [self._variance(variance, a.polarised)]
+            for number, ratio in [self._variance(variance)]
         ]
 
     def _amplitudes(self, matrices: Array, a: Field, c: Field) -> tuple[int | None, int | None]:
@@ -217,22 +241,22 @@ class _Sources:
             self.amplitudes.append(values.copy())
         return number
 
-    def _variance(self, white: WhiteNoise, polarised: bool) -> tuple[int, float]:
-        key = id(white), polarised
+    def _variance(self, variance: _Variance) -> tuple[int, float]:
+        key = id(variance.noise), variance.polarised
         if key not in self._variances_met:
-            self._variances_met[key] = self._find_variance(white, polarised)
+            self._variances_met[key] = self._find_variance(variance)
         return self._variances_met[key]
 
-    def _find_variance(self, white: WhiteNoise, polarised: bool) -> tuple[int, float]:
-        """Return the variance map of the noise `white` as (index of a stored map, factor on it).
+    def _find_variance(self, variance: _Variance) -> tuple[int, float]:
+        """Return a map of the noise's variance as (index of a stored map, factor on it).
 
         A new map is stored only if no stored map is proportional to it. This saves transforms.
         """
         for number, earlier in enumerate(self._variances):
-            ratio = white.ratio(polarised, *earlier)
+            ratio = variance.over(earlier)
             if ratio is not None:
                 return number, ratio
-        self._variances.append((white, polarised))
+        self._variances.append(variance)
         return len(self._variances) - 1, 1.0
 
     def _window(self, a: Field, c: Field, variance: int | None) -> int:
@@ -341,12 +365,14 @@ def _by_spin(first: Field, second: Field) -> Spectrum:
 
 @step("scalar covariance", version=1, shapes_samples=False)
 def _scalar(pair: Pair) -> _Approximation:
+    pair = isotropic.equivalent(pair)
     fields, signal = pair.observation.fields, pair.observation.signal
     return _contract(pair, lambda a, c: fields.nine(signal, a, c), lambda _, term: term.spectra)
 
 
 @step("narrow_kernel covariance", version=1, shapes_samples=False)
 def _narrow_kernel(pair: Pair) -> _Approximation:
+    pair = isotropic.equivalent(pair)
     first, second, observation = pair.first, pair.second, pair.observation
     fields, lmax = observation.fields, max(first.lmax, second.lmax)
     couplings: dict[str, Coupling] = {}
@@ -367,7 +393,7 @@ def _narrow_kernel(pair: Pair) -> _Approximation:
                     *weights, observation.grid, lmax, observation.lmax, NINE
                 )
             coupled = couplings[key].apply(fields.nine(observation.signal, a, c))
-        return _over_mean_weight(coupled, weights, NINE)
+        return _over_mean_weight(coupled, weights, observation.grid, NINE)
 
     def noise_spectra(channel: str, term: ModulatedNoise) -> Array:
         """Return the mean pseudo-spectra of noise with a spectrum N_l, divided by <w1 w2>.
@@ -381,15 +407,21 @@ def _narrow_kernel(pair: Pair) -> _Approximation:
             coupled = Coupling.of_weights(*weights, observation.grid, lmax, observation.lmax).apply(
                 term.spectra
             )
-            noises[id(term)] = _over_mean_weight(coupled, weights, SPECTRA)
+            noises[id(term)] = _over_mean_weight(coupled, weights, observation.grid, SPECTRA)
         return noises[id(term)]
 
     return _contract(pair, spectra, noise_spectra)
 
 
-def _over_mean_weight(coupled: Array, weights: tuple[Array, Array], labels: Spectra) -> Array:
+def _over_mean_weight(
+    coupled: Array, weights: tuple[Array, Array], grid: Grid, labels: Spectra
+) -> Array:
     """Divide each pseudo-spectrum in `coupled` by the mean product of its two pixel weights."""
-    means = np.atleast_2d(weights[0]) @ np.atleast_2d(weights[1]).T / weights[0].shape[-1]
+    (first, second), area = map(np.atleast_2d, weights), grid.quadrature()
+    if isinstance(area, float):
+        means = first @ second.T / grid.pixels
+    else:
+        means = first @ (second * area).T / (4 * np.pi)
     mean = np.array([[means[-x.polarised, -y.polarised]] for x, y in labels])
     return np.divide(coupled, mean, out=np.zeros_like(coupled), where=mean > 0)
 
@@ -453,14 +485,14 @@ def _leaked_shares(form: QuadraticForm, name: str) -> Array:
     channel, weight, row = form.observation.channels[name], form.weights[name], TEB.row(*BB)
     coupled = form.coupled_signal[form.observation.fields.row(*BB.of(name, name))]
     polarised = pixels.of_spin(weight, polarised=True)
-    unleaked = polarised @ polarised / len(polarised) * channel.signal[row, : form.lmax + 1]
+    signal = isotropic.with_mean_window(channel).signal[row, : form.lmax + 1]
+    unleaked = channel.grid.sky_mean(polarised**2) * signal
     white = channel.noise.within_pixels
     with_noise = coupled + (
         Weighted(channel.grid, weight, form.lmax).white_power(white)[row] if white else 0
     )
     for term in channel.noise.correlated.values():
         if isinstance(term, ModulatedNoise):
-            with_noise += (
-                np.mean((polarised * term.gain[1]) ** 2) * term.spectra[row, : form.lmax + 1]
-            )
+            mean_square = channel.grid.sky_mean((polarised * term.gain[1]) ** 2)
+            with_noise += mean_square * term.spectra[row, : form.lmax + 1]
     return np.divide(coupled - unleaked, with_noise, out=0 * unleaked, where=with_noise > 0)

@@ -15,8 +15,9 @@ from mcsim.base.notices import Notice
 from mcsim.filters.templates import TemplateFit, Templates, fitted
 from mcsim.grids.grid import Grid
 from mcsim.observation.mapmaking.beams import gaussian_beam
+from mcsim.observation.model import ChannelModel
 from mcsim.sphere import modes, pixels, transforms
-from mcsim.sphere.labels import STOKES, TEB
+from mcsim.sphere.labels import TEB
 
 _FAINTEST_SMOOTHING = 1e-3  # the Gaussian is cut off where it falls below this value
 
@@ -60,8 +61,7 @@ class KeptPixels:
 class Harmonic:
     """QML's compression that weights the maps and returns their harmonic modes up to `lmax`.
 
-    `weight` may be one map, or two maps: one for T and one for polarisation. If its first axis has
-    length 3, it is a matrix over T, Q and U in each pixel, or the diagonal of that matrix.
+    `weight` may be one map, or two maps: one for T and one for polarisation.
     """
 
     grid: Grid
@@ -73,14 +73,29 @@ class Harmonic:
         return modes.mode_count(self.lmax)
 
     def apply(self, maps: Array) -> Array:
-        if len(self.weight) != len(STOKES):
-            return transforms.adjoint(maps, self.grid, self.lmax, self.weight)
-        return transforms.adjoint(pixels.product(self.weight, maps), self.grid, self.lmax)
+        return transforms.adjoint(maps, self.grid, self.lmax, self.weight)
 
     def adjoint(self, data: Array) -> Array:
-        if len(self.weight) != len(STOKES):
-            return transforms.synthesis(data, self.grid, self.weight)
-        return pixels.product(self.weight, transforms.synthesis(data, self.grid))
+        return transforms.synthesis(data, self.grid, self.weight)
+
+
+class NoiseWeighted(Harmonic):
+    """The compression (W Y)' inverse(N), which loses nothing that the maps say about the sky.
+
+    W Y takes the sky's modes to the pixels, through the pixel window W of a CAR grid. `weight` is
+    inverse(N): a matrix over T, Q and U in each pixel, or the diagonal of that matrix.
+    """
+
+    def apply(self, maps: Array) -> Array:
+        return transforms.sky_adjoint(pixels.product(self.weight, maps), self.grid, self.lmax)
+
+    def adjoint(self, data: Array) -> Array:
+        return pixels.product(self.weight, transforms.sky_synthesis(data, self.grid))
+
+
+def hits_per_pixel(channel: ChannelModel) -> Array:
+    """Return the hits per area times each pixel's relative area, which goes as 1 / sigma²."""
+    return channel.hits * (channel.grid.areas() / channel.grid.mean_area)
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,8 @@ windows are computed for the actual filter.
 Cw is inverted in harmonic space or in the space of the data, whichever needs the smaller matrix. In
 both cases the filter first compresses the maps. It then applies one dense matrix for each group of
 fields that are correlated in Cw.
+
+On a CAR grid, Y includes the pixel window, which acts on the signal and not on the noise.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -246,6 +248,10 @@ def _among_data(
             maps = channel.map_filter.adjoint(backends.current().stack(unfiltered, np.float64))
         seen = transforms.sky_adjoint(maps, channel.grid, channel.lmax)
         response = _as_rows(seen[span, : modes.mode_count(lmax)], count)
+        if no_dipole and T in group and channel.grid.image_window:
+            # A real dipole lacks the ringing that the pixel window puts at the image's edges.
+            dipoles = transforms.adjoint(maps[:1], channel.grid, 1, spins=[0])
+            response[:, : modes.mode_count(1)] = _as_rows(dipoles, count)
         signal = modes.mix(TEB.matrices(channel.signal), seen)
         total = transforms.sky_synthesis(signal, channel.grid)
         total = channel.noise.add_covariance(total, maps)

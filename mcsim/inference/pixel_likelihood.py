@@ -19,7 +19,7 @@ from mcsim import backends
 from mcsim.base.arrays import Array, Arrays, read_only
 from mcsim.base.cache import SetupCache, Tasks, step
 from mcsim.base.errors import InputError
-from mcsim.filters.compression import Compression, Harmonic, without_templates
+from mcsim.filters.compression import Compression, Harmonic, hits_per_pixel, without_templates
 from mcsim.filters.templates import Templates
 from mcsim.grids.grid import Grid
 from mcsim.grids.healpix import Healpix
@@ -69,7 +69,7 @@ class Data:
         """
         compressions = {}
         for name, channel in observation.channels.items():
-            weight = channel.kept_by_stokes * channel.hits
+            weight = channel.kept_by_stokes * hits_per_pixel(channel)
             inner = Harmonic(channel.grid, read_only(weight[:2].copy()), ell[1])
             compressions[name] = without_templates(
                 inner, Templates(dipole=T in fields), channel.grid, weight, cache

@@ -20,6 +20,7 @@ from mcsim.base.arrays import Array
 from mcsim.base.cache import SetupCache, step
 from mcsim.base.errors import InputError
 from mcsim.base.notices import Notice
+from mcsim.covariance import isotropic
 from mcsim.estimators.base import BuiltEstimator
 from mcsim.estimators.ilc.of_model import ModelIlc
 from mcsim.estimators.quadratic import Quadratic
@@ -147,9 +148,9 @@ def _modes(
         auto, row = Spectrum(field, field), TEB.index(field)
         share = (noises[auto] / totals[auto].clip(1e-300))[:, 0].clip(0, 1)
         modes[field] = 1 / ((1 - share) * by_signal[row] + share * by_noise[row])
-        if form.transfer is not None:  # a map-maker's filter is taken to remove whole modes
+        if form.transfer is not None:  # a map-maker's filter leaves fewer modes
             rows = layout.fields.rows(auto.of(name, name) for name in layout.channels)
-            modes[field] *= form.transfer[rows].min(axis=0).clip(1e-6, 1)
+            modes[field] *= isotropic.share_of_modes(form)[rows].min(axis=0).clip(1e-6, 1)
     return modes
 
 
@@ -167,7 +168,7 @@ def _inverse_modes(first: Array, second: Array, grid: Grid, bands: Bands) -> Arr
     left, right = (Weighted(grid, variance, bands.lmax) for variance in (first, second))
     coupling, binning = left.cross_coupling(right, bands.lmax).binned(bands), bands.matrix.toarray()
     blocks = np.array([coupling.blocks[auto, auto] for auto in SPECTRA if auto.is_auto])
-    means = pixels.by_stokes(first).mean(axis=1) * pixels.by_stokes(second).mean(axis=1)
+    means = grid.sky_mean(pixels.by_stokes(first)) * grid.sky_mean(pixels.by_stokes(second))
     variances = np.sum(blocks * binning / multiplicity(bands.lmax), axis=2)
     return variances / np.outer(means, binning.sum(axis=1) ** 2)
 

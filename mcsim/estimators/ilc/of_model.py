@@ -108,9 +108,10 @@ def model_ilc(
 
     summing, first = channels.summing(weights), layout.channels[0]
     weight, unscaled = pairs.form.weights[first], pairs.pixel_weights[first]
+    mean_square = float(np.mean(observation.grid.sky_mean(weight**2)))
     undoing = _Undoing(
         beam.beam,
-        mean_square=float(np.mean(weight**2)) if observation.is_filtered else None,
+        mean_square=mean_square if observation.is_filtered else None,
         factor=None if deconvolve else float(unscaled.max() / weight.max()) ** 2,
     )
     solved = parts.cache.once(_solve, summing, pairs.windows, layout.spectra, layout.bands, undoing)

@@ -21,7 +21,9 @@ from mcsim.filters.compression import (
     CutFirst,
     Harmonic,
     KeptPixels,
+    NoiseWeighted,
     Resampled,
+    hits_per_pixel,
     without_templates,
 )
 from mcsim.filters.inverse_covariance import InverseCovariance
@@ -42,8 +44,10 @@ def cost(settings: QmlSettings, layout: Layout, size: Size) -> Cost:
     by_modes = _in_mode_space(settings, size)
     if settings.compress_lmax or by_modes:
         data: float = mode_count(settings.compress_lmax or size.lmax)
+    elif settings.nside:
+        data = Healpix(settings.nside).pixels * size.sky_fraction
     else:
-        data = (Healpix(settings.nside) if settings.nside else size.grid).pixels * size.sky_fraction
+        data = size.kept_pixels
     groups = np.array([len(group) for group in settings.groups(layout)])
     largest, stored = groups.max() ** 2, 8 * np.sum(groups**2) * modes * data
     return Cost(
@@ -115,8 +119,9 @@ def _in_mode_space(settings: QmlSettings, size: Size) -> bool:
     compressed = settings.nside or settings.compress_lmax
     correlated = size.correlated_noise and settings.assume_noise == "full"
     # For a matrix of the same size, the method in pixel space takes about twice the work.
-    fewer_modes = mode_count(size.lmax) < 1.3 * size.pixels * size.sky_fraction
-    tied = settings.deproject and not settings.reshape  # templates need T separate from Q and U
+    fewer_modes = mode_count(size.lmax) < 1.3 * size.kept_pixels
+    fits_templates = settings.deproject or (settings.remove_dipole and size.grid.image_window)
+    tied = fits_templates and not settings.reshape  # templates need T separate from Q and U
     return fewer_modes and not (compressed or correlated or size.filtered or tied)
 
 
@@ -128,17 +133,20 @@ def _filter(
     correlated, filtered = bool(channel.noise.correlated), bool(channel.map_filter)
     size = Size(channel.grid, channel.lmax, channel.sky_fraction, correlated, filtered=filtered)
     compression: Compression
+    fits_dipole = bool(templates)
     if _in_mode_space(settings, size):
         weight = inverse_covariance.inverse_noise(channel, groups, cache)
         route, compression = (
             inverse_covariance.in_mode_space,
-            Harmonic(channel.grid, weight, channel.lmax),
+            NoiseWeighted(channel.grid, weight, channel.lmax),
         )
+        # The sky's modes ring at a CAR image's edges, and so cannot stand for a real dipole.
+        fits_dipole |= bool(channel.grid.image_window)
     else:
-        weight = channel.kept_by_stokes * channel.hits
+        weight = channel.kept_by_stokes * hits_per_pixel(channel)
         route, compression = inverse_covariance.in_data_space, _compression(settings, channel)
-    # With no other templates, the monopole and dipole are not fitted, but get infinite variance.
-    templates = replace(templates, dipole=remove_dipole) if templates else templates
+    # If the monopole and dipole are not fitted, they get infinite variance.
+    templates = replace(templates, dipole=remove_dipole) if fits_dipole else templates
     cleaned, warnings = without_templates(compression, templates, channel.grid, weight, cache)
     no_dipole = remove_dipole and not templates
     return route(channel, cleaned, groups, lmax, no_dipole, cache), warnings
@@ -152,7 +160,8 @@ def _compression(settings: QmlSettings, channel: ChannelModel) -> Compression:
     kept = channel.kept
     compression: Compression = KeptPixels(kept)
     if settings.compress_lmax:
-        compression = Harmonic(channel.grid, read_only(kept * channel.hits), settings.compress_lmax)
+        weight = read_only(kept * hits_per_pixel(channel))
+        compression = Harmonic(channel.grid, weight, settings.compress_lmax)
     elif settings.nside:
         compression = Resampled(
             channel.grid,

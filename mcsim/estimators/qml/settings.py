@@ -14,6 +14,8 @@ from mcsim.estimators.bands import Layout
 from mcsim.estimators.base import Ell, Parts, Spec, sky_lmax_name
 from mcsim.estimators.quadratic_config import QuadraticConfig
 from mcsim.filters.base import BY_SPIN, Group
+from mcsim.grids.grid import Grid
+from mcsim.grids.healpix import Healpix
 from mcsim.observation.cost import Size
 from mcsim.observation.model import ChannelModel
 from mcsim.sphere.bands import Bands
@@ -58,10 +60,11 @@ class QmlSettings(QuadraticConfig, frozen=True):
                 kind="no adjoint",
             )
         if self.iterates and not self.may_iterate:
+            key = "nside" if self.nside else "compress_lmax" if self.compress_lmax else "reshape"
             raise InputError(
-                "QML's iterative solver cannot compress the map (`nside`, `compress_lmax`), and "
-                "cannot weight T and polarisation jointly (reshape = false)",
-                'Remove `nside`, `compress_lmax` and `reshape`, or set solver = "dense"',
+                "QML's iterative solver cannot compress the map, and cannot weight T and "
+                "polarisation jointly (reshape = false)",
+                f'Remove `{key}`, or set solver = "dense"',
                 kind="conflicting keys",
             )
         if (self.steps or self.variance_loss) and not self.iterates:
@@ -83,22 +86,12 @@ class QmlSettings(QuadraticConfig, frozen=True):
                 "Remove the keys of one of these methods",
                 kind="conflicting keys",
             )
-        if self.smooth_fwhm_deg and not self.nside:
+        if self.nside or self.smooth_fwhm_deg:
+            self._require_coarser_grid(size.grid)
+        if self.compress_lmax and self.compress_lmax > size.grid.highest_ell:
             raise InputError(
-                "`smooth_fwhm_deg` applies only when QML resamples the map on a coarse grid",
-                "Add that grid, for example nside = 16",
-                kind="conflicting keys",
-            )
-        if self.nside and (self.nside > size.nside or self.nside & (self.nside - 1)):
-            sky_nside = spelled("sky.nside", "the observation's nside")
-            raise InputError(
-                f"QML's nside must be a power of two, and at most {sky_nside}, {size.nside}",
-                "Change the estimator's `nside`, which sets its coarse grid",
-            )
-        if self.compress_lmax and self.compress_lmax >= 3 * size.nside:
-            raise InputError(
-                f"compress_lmax must be at most {3 * size.nside - 1}, which is 3 nside - 1 for the "
-                "map",
+                f"compress_lmax must be at most {size.grid.highest_ell}, which is the highest "
+                f"multipole of a map with {size.grid}",
                 "Lower compress_lmax",
             )
         limit = self._band_limit(size.lmax)
@@ -107,6 +100,27 @@ class QmlSettings(QuadraticConfig, frozen=True):
         if self.nside and not self.lmax and not isinstance(self.bands, tuple):
             config = msgspec.structs.replace(self, lmax=min(2 * self.nside, limit))
         return self._layout(size, config._bands(limit, name))
+
+    def _require_coarser_grid(self, grid: Grid) -> None:
+        """Raise InputError unless `nside` names a grid to which maps on `grid` can be resampled."""
+        if not isinstance(grid, Healpix):
+            raise InputError(
+                "QML's `nside` and `smooth_fwhm_deg` resample HEALPix maps, but the grid is CAR",
+                "Remove those keys. To make the matrices smaller, set `compress_lmax`",
+                kind="conflicting keys",
+            )
+        if not self.nside:
+            raise InputError(
+                "`smooth_fwhm_deg` applies only when QML resamples the map on a coarse grid",
+                "Add that grid, for example nside = 16",
+                kind="conflicting keys",
+            )
+        if self.nside > grid.nside or self.nside & (self.nside - 1):
+            sky_nside = spelled("sky.nside", "the observation's nside")
+            raise InputError(
+                f"QML's nside must be a power of two, and at most {sky_nside}, {grid.nside}",
+                "Change the estimator's `nside`, which sets its coarse grid",
+            )
 
     def assumed_channel(self, name: str, parts: Parts) -> ChannelModel:
         """Return the signal and noise that QML's weights assume in the channel `name`.
