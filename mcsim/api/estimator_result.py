@@ -260,9 +260,9 @@ class EstimatorResult:
 
     @property
     def weight(self) -> Array | None:
-        """A PCL estimator's map of pixel weights in RING order, or None for other estimators.
+        """A PCL estimator's map of pixel weights, or None for other estimators.
 
-        It has the same axes as `Results.sky.mask`.
+        It has the same pixels and axes as `Results.sky.mask`.
         """
         return _copy(self._record.weight)
 

@@ -256,7 +256,9 @@ def coverage(results: Results, estimator: str, parameter: str | None = None) -> 
 
 
 def sky_map(results: Results, name: str, channel: str | None = None) -> Figure:
-    """Draw the mask, the hits or one example sky in Mollweide's projection.
+    """Draw the mask, the hits or one example sky.
+
+    A HEALPix map is drawn in Mollweide's projection, and a CAR map as an image with axes.
 
     Parameters
     ----------
@@ -283,7 +285,7 @@ def sky_map(results: Results, name: str, channel: str | None = None) -> Figure:
 
 
 def weight_map(results: Results, estimator: str, channel: str | None = None) -> Figure:
-    """Draw the pixel weights of a PCL estimator in Mollweide's projection.
+    """Draw the pixel weights of a PCL estimator, as `sky_map` draws a map.
 
     Parameters
     ----------

@@ -15,7 +15,8 @@ from mcsim.config.definition import Campaign
 from mcsim.report import answers, description, screen, summary
 from mcsim.report.answers import Answer
 from mcsim.store import sweeps
-from mcsim.store.reading import ResultsFile, SkyResult
+from mcsim.store.reading import ResultsFile
+from mcsim.store.sky_result import SkyResult
 from mcsim.verdicts import consistency
 from mcsim.verdicts.record import Record
 from mcsim.verdicts.requests import NullTestSettings

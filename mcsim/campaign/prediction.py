@@ -38,9 +38,10 @@ from mcsim.parallel.session import Session
 from mcsim.sphere.wick import MOST_TASKS
 from mcsim.store import resuming
 from mcsim.store.manifest import Manifest
+from mcsim.store.previews import preview_grid
 from mcsim.store.reading import ResultsFile
 from mcsim.store.stored_cache import ReadOnlyCache
-from mcsim.store.writing import ResultsWriter, new_prediction, origin, preview_grid
+from mcsim.store.writing import ResultsWriter, new_prediction, origin
 
 _LIBRARIES = ("numpy", "scipy", "numba", "ducc0", "healpy", "h5py", "mpi4py")
 

@@ -203,7 +203,7 @@ class Measurement:
             raise InputError(
                 "BBPower needs the same bands in every spectrum, but each band is withheld in at "
                 "least one spectrum, because aliasing would bias it",
-                "Use a map of higher nside, or taper the mask",
+                "Use a map with smaller pixels, or taper the mask",
                 kind="withheld bands",
             )
         return replace(

@@ -1,13 +1,19 @@
 """What a campaign simulated, in words."""
 
+import math
 from collections.abc import Iterable
 from pathlib import Path
 
+import numpy as np
+
+from mcsim.base.arrays import Array
 from mcsim.base.wording import counted, joined
 from mcsim.config.keys import ChannelSettings, FilterSettings, Settings
+from mcsim.grids.car import Car
 from mcsim.grids.grid import Grid
 from mcsim.io.source import Source
-from mcsim.report.display import Table
+from mcsim.observation.mapmaking.fourier_filter import FourierConfig
+from mcsim.report.display import Table, coordinate_names
 from mcsim.report.summary import by_kind
 from mcsim.store.reading import ResultsFile
 from mcsim.verdicts.advice import span_in_words
@@ -21,6 +27,12 @@ _OTHER_NOISE = {
     "matrix": "a matrix in each pixel",
     "covariance": "a dense matrix",
     "maps": "from maps",
+}
+_RINGS = {"fejer1": ", on Fejér rings", "cc": ", on Clenshaw-Curtis rings", None: ""}
+_WINDOWS = {
+    "top hat": "the pixel window of a mean over each pixel",
+    "bilinear": "the pixel window of a bilinear map-maker",
+    None: "no pixel window",
 }
 
 
@@ -41,7 +53,7 @@ def title(results: ResultsFile) -> str:
 
 
 def extent(results: ResultsFile) -> str:
-    """Return a phrase with the number of realisations, the nside and the sky fraction used."""
+    """Return a phrase with the number of realisations, the grid and the sky fraction used."""
     count = results.realisations
     if results.command == "judge":
         record = results.records[0]
@@ -57,7 +69,45 @@ def extent(results: ResultsFile) -> str:
         what += f" in {counted(len(settings.channels), 'channel')}"
     shares = [share for record in results.records for share in record.sky_fractions.values()]
     used = _percentages(shares or [results.sky_fraction])
-    return f"{what} at {settings.sky.grid}, on {used} of the sky"
+    grid = results.grid
+    at = f"{_resolution(grid)} (CAR {_kind(grid)})" if isinstance(grid, Car) else grid
+    return f"{what} at {at}, on {used} of the sky"
+
+
+def geometry(results: ResultsFile) -> str:
+    """Return sentences on the pixels, the extent and the pixel window of a CAR grid, or else ""."""
+    grid = results.grid
+    if not isinstance(grid, Car):
+        return ""
+    longitude, latitude = coordinate_names(results.sky.frame)
+    north, south = 90 - np.degrees(grid.theta[[0, -1]])
+    west, east = np.degrees(grid.width) * (grid.left + np.array([0, grid.columns - 1]))
+    span = f"from {latitude} {_degrees(south)} to {_degrees(north)}"
+    cover = {
+        "sphere": "the whole sphere",
+        "band": f"a band {span}",
+        "patch": f"a patch {span}, and from {longitude} {_degrees(west)} to {_degrees(east % 360)}",
+    }[_kind(grid)]
+    return (
+        f"The maps have {grid}{_RINGS[grid.kind_of_rings]}. They cover {cover}. The signal has "
+        f"{_WINDOWS[grid.window]}."
+    )
+
+
+def _kind(grid: Car) -> str:
+    """Return "patch", "band" or "sphere"."""
+    if not grid.rings.are_whole:
+        return "patch"
+    return "sphere" if math.isclose(grid.pixels * grid.mean_area, 4 * math.pi) else "band"
+
+
+def _resolution(grid: Car) -> str:
+    sides = (f"{60 * math.degrees(side):.4g}" for side in (grid.width, grid.height))
+    return f"{' by '.join(dict.fromkeys(sides))} arcmin"
+
+
+def _degrees(angle: float) -> str:
+    return f"{round(angle, 2) + 0:g}°".replace("-", "−")
 
 
 def sky_used(estimator: Record) -> str:
@@ -73,10 +123,13 @@ def sky_used(estimator: Record) -> str:
 def _percentages(shares: Iterable[float]) -> str:
     """Return the range of some fractions, such as "40%" or "40% to 79%"; or "" for none."""
     ordered = sorted(shares)
-    ends = (
-        f"{share:.0%}" if share >= 0.095 else f"{share:.1%}" for share in ordered[:1] + ordered[-1:]
-    )
-    return " to ".join(dict.fromkeys(ends))
+    return " to ".join(dict.fromkeys(map(_percentage, ordered[:1] + ordered[-1:])))
+
+
+def _percentage(share: float) -> str:
+    if share < 0.00095:
+        return f"{100 * share:.1g}%"
+    return f"{share:.0%}" if share >= 0.095 else f"{share:.1%}"
 
 
 def _by_stokes(t: str, p: str) -> str:
@@ -172,13 +225,16 @@ def sky(settings: Settings, r: float) -> str:
     return f"{text} The built-in effects are: {', '.join(names)}." if names else text
 
 
-def instrument(settings: Settings) -> Table:
+def instrument(results: ResultsFile) -> Table:
     """Return a table of the instrument (beam, noise, mask and so on), with a column per channel.
 
     A row that is empty in every channel is left out.
     """
-    channels = settings.every_channel
-    columns = [_channel(keys, settings.sky.grid) for keys in channels.values()]
+    settings, channels = results.settings, results.settings.every_channel
+    columns = [
+        _channel(keys, results.grid, white_noise)
+        for keys, white_noise in zip(channels.values(), results.white_noise, strict=True)
+    ]
     rows = [
         [name, *(column[name] or "none" for column in columns)]
         for name in columns[0]
@@ -187,23 +243,30 @@ def instrument(settings: Settings) -> Table:
     return Table(["channel" if settings.channels else "", *channels], rows)
 
 
-def _channel(keys: ChannelSettings, grid: Grid) -> dict[str, str]:
-    """Return the entries that describe one channel in the report's table of the instrument."""
+def _channel(keys: ChannelSettings, grid: Grid, white_noise: Array) -> dict[str, str]:
+    """Return the entries that describe one channel in the report's table of the instrument.
+
+    `white_noise` is the power in T, E and B. It gives the depth if the noise comes from ivar maps.
+    """
     noise, mask, ghz, width = keys.noise_keys, keys.mask, keys.frequency_ghz, keys.beam_fwhm_arcmin
     side_arcmin = 60 * grid.side_deg
     depths = [side_arcmin * sigma for sigma in noise.sigmas(grid)]
+    ivar = getattr(noise, "ivar", None)
+    if ivar:
+        depths = list(60 * np.degrees(np.sqrt(white_noise[:2])))
     other_noise = [words for key, words in _OTHER_NOISE.items() if getattr(noise, key)]
     depth = "" if other_noise else "no noise"
     if any(depths):
         depth = "{:.3g} in T, {:.3g} in Q, U".format(*depths)
     has_only_a_matrix = noise.matrix or (noise.covariance and not (any(depths) or other_noise[1:]))
-    hits = _name(noise.hits) if keys.noise else ""
+    hits = _name(noise.hits) if keys.noise and not ivar else ""
     return {
         "frequency": f"{ghz:g} GHz" if ghz else _name(keys.bandpass),
         "beam": f"{width:g} arcmin" if width else _name(keys.beam) or "none",
         "depth in µK arcmin": depth,
         "other noise": ", ".join(other_noise),
         "hits": "from the noise matrix" if has_only_a_matrix and noise.hits == "uniform" else hits,
+        "ivar": _name(ivar),
         "splits": str(noise.splits) if noise.splits > 1 else "",
         "mask": _by_stokes(_name(mask.source), _name(mask.source_p)) if mask else "",
         "filter": _filter(keys.filter) if keys.filter else "",
@@ -215,7 +278,20 @@ def _filter(keys: FilterSettings) -> str:
         return f"m_cut = {keys.m_cut}"
     if keys.ell_cut:
         return f"ell_cut = {keys.ell_cut}"
+    if keys.fourier:
+        return _fourier_filter(keys.fourier)
     return "your own" if keys.kinds else ""
+
+
+def _fourier_filter(keys: FourierConfig) -> str:
+    cuts = [f"|ℓ{axis}| < {cut:g}" for axis, cut in (("x", keys.lx), ("y", keys.ly)) if cut]
+    steps = [
+        "tapers the map" if getattr(keys, "taper", None) else "",
+        f"removes {joined(cuts)}" if cuts else "",
+        "has a cosine edge" if cuts and keys.edge == "cosine" else "",
+        "undoes the pixel window" if keys.undo_pixel_window else "",
+    ]
+    return f"Fourier: {', '.join(filter(None, steps)) or 'removes nothing'}"
 
 
 def _name(source: str | Source | tuple[str | Source, ...] | None) -> str:

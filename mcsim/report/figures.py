@@ -4,7 +4,6 @@ import textwrap
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import healpy as hp
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import AsinhNorm, LogNorm, Normalize
@@ -14,7 +13,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
 from mcsim.base.wording import counted, nearest
-from mcsim.report import charts
+from mcsim.report import charts, maps
 from mcsim.report.band_charts import Units
 from mcsim.report.charts import Chart, Curve
 from mcsim.report.display import band_label, printable
@@ -29,7 +28,6 @@ from mcsim.verdicts.record import Record
 _SIZE = 4.8, 3.8
 _MOST_TESTS = 30
 _MOST_CELLS = 330  # about the width of a panel in pixels
-_FINEST_SAVED = 32  # the nside of a map's numbers, beyond which they would fill the page
 
 
 class Picture(NamedTuple):
@@ -83,17 +81,19 @@ def _draw(axes: Axes, series: Curve) -> None:
 
 
 def sky_map(results: ResultsFile, name: str, channel: str | None = None) -> Picture:
-    """Draw the mask, the hits or one example sky in Mollweide's projection."""
+    """Draw the mask, the hits or one example sky."""
     sky = results.sky
     in_channel, (mask, hits, example) = _select_channel(
-        sky.channels, channel, sky.mask, sky.hits, sky.example
+        sky.channels,
+        channel,
+        *map(results.preview_grid.flattened, (sky.mask, sky.hits, sky.example)),
     )
     if name == "mask":
-        return _draw_weights(mask, f"Mask{in_channel}, {sky.frame} frame")
+        return _draw_weights(results, mask, f"Mask{in_channel}, {sky.frame} frame")
     if name == "hits":
         hits = np.where(hits > 0, hits, np.nan)
         norm = LogNorm() if np.nanmax(hits) > 10 * np.nanmin(hits) else Normalize(0)
-        return _mollweide(hits, f"Hits{in_channel}", "hits / mean hits", norm)
+        return _draw_map(results, hits, f"Hits{in_channel}", "hits per area / mean", norm)
     if name not in ("T", "Q", "U"):
         raise InputError(
             f"there is no map {name!r}",
@@ -103,13 +103,13 @@ def sky_map(results: ResultsFile, name: str, channel: str | None = None) -> Pict
     values = np.where(pixels.by_stokes(mask) > 0, example, np.nan)["TQU".index(name)]
     limit = float(np.nanquantile(np.abs(values), 0.995)) or 1.0
     source = "your map" if results.command == "estimate" else "realisation 0"
-    return _mollweide(
-        values, f"{name}{in_channel} of {source}", "µK", Normalize(-limit, limit), "RdBu_r"
+    return _draw_map(
+        results, values, f"{name}{in_channel} of {source}", "µK", Normalize(-limit, limit), "RdBu_r"
     )
 
 
 def weight_map(results: ResultsFile, estimator: str, channel: str | None = None) -> Picture:
-    """Draw the pixel weights of a PCL estimator in Mollweide's projection."""
+    """Draw the pixel weights of a PCL estimator."""
     record = results.record(estimator)
     if record.weight is None:
         raise InputError(
@@ -119,20 +119,21 @@ def weight_map(results: ResultsFile, estimator: str, channel: str | None = None)
     pairs = [*(spectrum.channels for spectrum in named(record.spectra)), *differences]
     used = [name for name in results.sky.channels if any(name in pair for pair in pairs)]
     used = list(record.cleaning.channels) if record.cleaning else used
-    in_channel, (weight,) = _select_channel(used, channel, record.weight[()])
-    return _draw_weights(weight, f"Weights of {_escaped(estimator)}{in_channel}")
+    weights = results.preview_grid.flattened(record.weight[()])
+    in_channel, (weight,) = _select_channel(used, channel, weights)
+    return _draw_weights(results, weight, f"Weights of {_escaped(estimator)}{in_channel}")
 
 
-def _draw_weights(weights: Array, title: str) -> Picture:
+def _draw_weights(results: ResultsFile, weights: Array, title: str) -> Picture:
     """Draw a map of weights. If T and polarisation have different weights, draw polarisation's."""
     label = "weight" if weights.ndim == 1 else "weight of Q and U; T has another weight"
-    return _mollweide(np.atleast_2d(weights)[-1], title, label, Normalize(0))
+    return _draw_map(results, np.atleast_2d(weights)[-1], title, label, Normalize(0))
 
 
 def _select_channel(
-    channels: Sequence[str], name: str | None, *maps: Array
+    channels: Sequence[str], name: str | None, *arrays: Array
 ) -> tuple[str, list[Array]]:
-    """Select one channel from each of `maps`. If `name` is None, select the first channel.
+    """Select one channel from each of `arrays`. If `name` is None, select the first channel.
 
     Returns words for a figure's title, such as " in f090", and the selected maps.
     """
@@ -141,41 +142,21 @@ def _select_channel(
             f"there is no channel {name!r}", nearest(name, channels), kind="unknown name"
         )
     place = 0 if name is None else channels.index(name)
-    selected = [array[place] if len(channels) > 1 else array for array in maps]
+    selected = [array[place] if len(channels) > 1 else array for array in arrays]
     return f" in {channels[place]}" if channels else "", selected
 
 
-def _mollweide(
-    values: Array, title: str, unit: str, norm: Normalize, colours: str = "cividis"
+def _draw_map(
+    results: ResultsFile,
+    values: Array,
+    title: str,
+    unit: str,
+    norm: Normalize,
+    colours: str = "cividis",
 ) -> Picture:
-    nside = hp.npix2nside(len(values))
-    image = hp.projector.MollweideProj(xsize=600).projmap(
-        np.asarray(values, float), lambda x, y, z: hp.vec2pix(nside, x, y, z)
-    )
-    figure = Figure(figsize=(4.8, 3.3))
-    axes = figure.add_axes(
-        (0.02, 0.2, 0.96, 0.7), title=title, frame_on=False, xticks=[], yticks=[]
-    )
-    axes.imshow(
-        np.where(np.isnan(image), 0.3, np.nan), cmap="Greys", vmin=0, vmax=1, origin="lower"
-    )
-    shown = axes.imshow(np.ma.masked_invalid(image), cmap=colours, norm=norm, origin="lower")
-    bar = figure.add_axes((0.2, 0.15, 0.6, 0.035))
-    figure.colorbar(shown, bar, orientation="horizontal", label=unit)
-    if isinstance(norm, LogNorm) and np.nanmax(values) < 300 * np.nanmin(values):
-        bar.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        bar.xaxis.set_major_formatter("{x:g}")
-        bar.xaxis.set_minor_formatter("")  # these labels would overlap
-    return Picture(figure, _numbers_of_map(values, unit))
-
-
-def _numbers_of_map(values: Array, unit: str) -> Rows:
-    """Yield a header, and the index and value of each pixel. A fine map is first averaged down."""
-    nside = min(hp.npix2nside(len(values)), _FINEST_SAVED)
-    means = hp.ud_grade(np.where(np.isnan(values), hp.UNSEEN, np.asarray(values, float)), nside)
-    yield [f"HEALPix RING pixel at nside {nside}", f"mean in the pixel ({unit})"]
-    for pixel, mean in enumerate(np.where(hp.mask_bad(means), np.nan, means).tolist()):
-        yield [pixel, float(f"{mean:.4g}")]
+    grid, frame = results.preview_grid, results.sky.frame
+    figure = maps.draw(values, grid, frame, title, unit, norm, colours)
+    return Picture(figure, maps.numbers(values, grid, frame, unit))
 
 
 def correlation(

@@ -83,7 +83,8 @@ def _observation(results: ResultsFile) -> dict[str, Any]:
     channels = results.sky.channels
     return {
         "sky": description.sky(results.settings, results.sky.r),
-        "instrument": description.instrument(results.settings),
+        "instrument": description.instrument(results),
+        "geometry": description.geometry(results),
         "channels": channels[:: -(-len(channels) // _MOST_SHOWN) or 1],
     }
 

@@ -7,7 +7,7 @@ import io
 import json
 import tomllib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -25,6 +25,7 @@ from mcsim.base.wording import nearest
 from mcsim.config.decoding import decode
 from mcsim.config.fits import with_effects
 from mcsim.config.keys import Settings
+from mcsim.grids.grid import Grid
 from mcsim.grids.healpix import Healpix
 from mcsim.inference.judging import RISK
 from mcsim.inference.sky_model import SCALED, SkyModel, Theory
@@ -34,60 +35,14 @@ from mcsim.observation.sky.foregrounds import Passband
 from mcsim.sphere.labels import BB, NINE, TEB, Field, Fields, fields_in, named
 from mcsim.sphere.matrix import BlockMatrix
 from mcsim.sphere.pairs import by_pair, from_pairs
-from mcsim.store import hdf, migration, parts, sweeps
+from mcsim.store import hdf, migration, parts, previews, sweeps
+from mcsim.store.sky_result import SkyResult
 from mcsim.verdicts import checks
 from mcsim.verdicts.consistency import NullTestSet
 from mcsim.verdicts.parameters import FitKind
 from mcsim.verdicts.ranking import Ranking
 from mcsim.verdicts.record import Record
 from mcsim.verdicts.requests import Check, JudgeSettings
-
-
-@dataclass(frozen=True)
-class SkyResult:
-    """The sky and the instrument of a campaign.
-
-    The maps are in HEALPix RING order, averaged down to nside 128 if the campaign's nside is
-    higher. With several channels, the maps and `transfer` have one more axis in front.
-
-    Attributes
-    ----------
-    nside : int
-        The resolution of the campaign.
-    frame : {"galactic", "ecliptic", "equatorial"}
-        The coordinate frame of the maps.
-    r : float
-        The tensor-to-scalar ratio.
-    sky_fraction : float
-        The fraction of pixels in which the mask is positive.
-    theory : ndarray, shape (6, lmax + 1)
-        Raw C_l in µK² with no beam, in the order TT, EE, BB, TE, TB, EB. With channels, the
-        shape is (pair of channels, 9, lmax + 1). For example, ``theory["f093", "f145"]`` holds
-        those six spectra and ET, BT and BE.
-    tensors : ndarray, shape (6, lmax + 1)
-        The tensor spectra for r = 1.
-    transfer : ndarray, shape (2, lmax + 1)
-        The beam times the pixel window, for temperature and for polarisation.
-    mask, hits : ndarray, shape (npix,)
-        The mask, and the relative number of hits. If T and polarisation have different masks,
-        `mask` has shape (2, npix).
-    example : ndarray, shape (3, npix)
-        T, Q and U in µK of realisation 0, or of the map given to `estimate`.
-    channels : tuple of str
-        The names of the channels; empty if there are none.
-    """
-
-    nside: int
-    frame: str
-    r: float
-    sky_fraction: float
-    theory: Array
-    tensors: Array
-    transfer: Array
-    mask: Array
-    hits: Array
-    example: Array
-    channels: tuple[str, ...] = ()
 
 
 class ResultsFile:
@@ -267,11 +222,32 @@ class ResultsFile:
         return float(self.file["sky"].attrs["sky_fraction"])
 
     @cached_property
+    def grid(self) -> Grid:
+        self._require_observation()
+        return previews.read_grid(self.file["sky"])
+
+    @cached_property
+    def preview_grid(self) -> Grid:
+        """The grid of the stored maps, which may be coarser than the campaign's."""
+        return previews.read_preview_grid(self.file["sky"])
+
+    @property
+    def white_noise(self) -> Array:
+        """The white-noise power in µK² sr, with shape (channel, 3) for T, E and B.
+
+        It is the power with inverse-variance weights. For older files, it comes from the settings.
+        """
+        if "white_noise" in self.file["sky"]:
+            return self.file["sky/white_noise"][()].reshape(-1, len(TEB))
+        sigmas = np.array([noise.sigmas(self.grid) for noise in self.settings.noises])
+        return sigmas[:, [0, 1, 1]] ** 2 * self.grid.mean_area
+
+    @cached_property
     def sky(self) -> SkyResult:
         self._require_observation()
         group = self.file["sky"]
         return SkyResult(
-            nside=int(group.attrs["nside"]),
+            nside=self.grid.nside if isinstance(self.grid, Healpix) else None,
             frame=str(group.attrs["frame"]),
             r=self.theory.r,
             sky_fraction=self.sky_fraction,
@@ -338,14 +314,13 @@ class ResultsFile:
             or settings.built_in_effects
         ):
             return None
-        area, power = Healpix(sky.attrs["nside"]).mean_area, {}
+        power = {}
         transfers = sky["transfer"][()].reshape(len(fields.channels), 2, -1)
         spins = [int(field.polarised) for field in TEB]
-        for name, noise, transfer in zip(fields.channels, settings.noises, transfers, strict=True):
-            levels = np.array([noise.sigma_t_uk or 0, noise.sigma_p_uk or 0])[spins]
+        for name, noise, transfer in zip(fields.channels, self.white_noise, transfers, strict=True):
             rows = [fields.row(field.of(name), field.of(name)) for field in TEB]
             signal = self.theory.spectra[rows] * transfer[spins] ** 2
-            power[name] = signal + np.square(levels)[:, None] * area
+            power[name] = signal + noise[:, None]
         return power
 
     # The estimators.
@@ -386,6 +361,7 @@ class ResultsFile:
             terms=parts.members(group.get("terms", {})),
             weight=group.get("weight"),
             mask=self.file["sky/mask"],
+            preview_grid=self.preview_grid,
             chosen=self.chosen(name),
             seconds=None if seconds is None else (float(seconds[0]), float(seconds[1])),
             single_precision_power=self._single_precision_power,

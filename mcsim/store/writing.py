@@ -5,7 +5,6 @@ docs/format.md describes the layout.
 
 import io
 import json
-import math
 import platform
 import shutil
 import time
@@ -22,7 +21,7 @@ import tomli_w
 
 from mcsim.assembly.experiment import Experiment
 from mcsim.base.arrays import Array
-from mcsim.base.names import INPUT_SPECTRA, PREVIEW_NSIDE, RESULTS
+from mcsim.base.names import INPUT_SPECTRA, RESULTS
 from mcsim.base.notices import Notice
 from mcsim.base.version import FORMAT_VERSION, VERSION
 from mcsim.config.decoding import encode
@@ -32,8 +31,6 @@ from mcsim.covariance.pair import ModelCovariance
 from mcsim.estimators.base import BuiltEstimator
 from mcsim.estimators.combination import Combination, leaves
 from mcsim.estimators.custom import UserEstimator
-from mcsim.grids.grid import Grid
-from mcsim.grids.healpix import Healpix
 from mcsim.inference.model_error import ModelError
 from mcsim.inference.scatter import Scatter
 from mcsim.io import disk
@@ -44,6 +41,7 @@ from mcsim.sphere.labels import Field, fields_in, names
 from mcsim.sphere.matrix import BlockMatrix
 from mcsim.sphere.pairs import by_pair
 from mcsim.store import hdf
+from mcsim.store.previews import previews, read_grid, write_grid
 from mcsim.store.reading import ResultsFile
 from mcsim.verdicts.consistency import NullTestSet
 from mcsim.verdicts.covariances import SampleMoments
@@ -68,18 +66,19 @@ class ResultsWriter:
     # The parts that need no simulation.
 
     def sky(self, experiment: Experiment) -> None:
-        """Store the theory spectra, and each channel's beam, mask, hits and passband."""
+        """Store the theory spectra, and each channel's beam, mask, hits, noise and passband."""
         model, group = experiment.model, self._file.create_group("sky")
         channels = model.channels.values()
-        group.attrs.update(nside=model.nside, sky_fraction=model.sky_fraction)
-        group.attrs.update(frame=experiment.frame, r=experiment.r)
+        write_grid(group, model.grid)
+        group.attrs.update(sky_fraction=model.sky_fraction, frame=experiment.frame, r=experiment.r)
         group.attrs["spectra"] = list(names(model.fields.shown_spectra))
         group.attrs["precision"] = "double" if model.precision == np.float64 else "single"
         group["theory"] = np.asarray(by_pair(model.theory, model.fields))
         group["tensors"] = experiment.tensors
         group["transfer"] = by_channel(channel.transfer for channel in channels)
-        group["mask"] = _previews((channel.mask for channel in channels), model.grid)
-        group["hits"] = _previews((channel.hits for channel in channels), model.grid)
+        group["mask"] = previews((channel.mask for channel in channels), model.grid)
+        group["hits"] = previews((channel.hits for channel in channels), model.grid)
+        group["white_noise"] = by_channel(channel.least_noise for channel in channels)
         if model.fields.channel_names:
             group.attrs["channels"] = list(model.fields.channel_names)
             group["cmb"] = experiment.components[CMB].spectra
@@ -91,8 +90,9 @@ class ResultsWriter:
 
     def example(self, maps: Iterable[Array]) -> None:
         """Store each channel's T, Q and U maps of one example sky, for the report to plot."""
-        previews = by_channel(values.astype(np.float32) for values in maps)
-        self._file["sky"].require_dataset("example", previews.shape, previews.dtype)[...] = previews
+        sky = self._file["sky"]
+        example = previews(maps, read_grid(sky))
+        sky.require_dataset("example", example.shape, example.dtype)[...] = example
 
     def estimator(self, estimator: BuiltEstimator, withheld: Array) -> None:
         """Store an estimator's bands, windows and weights, but not its covariances."""
@@ -127,9 +127,7 @@ class ResultsWriter:
         if estimator.noise_bias is not None:
             group["noise_bias"] = estimator.noise_bias
         if estimator.pixel_weights:
-            group["weight"] = _previews(
-                estimator.pixel_weights.values(), estimator.observation.grid
-            )
+            group["weight"] = previews(estimator.pixel_weights.values(), estimator.observation.grid)
         if isinstance(estimator, Combination):
             for source, weights in estimator.weights.items():
                 hdf.write_blocks(hdf.subgroup(group, "combination"), hdf.escape(source), weights)
@@ -460,20 +458,8 @@ def _copy_predicted(source: h5py.Group, target: h5py.Group) -> None:
             source.copy(source[key], target, key)
 
 
-def preview_grid(grid: Grid) -> Grid:
-    """Return the grid, made coarse enough for the copies of maps that are stored for plotting."""
-    excess = grid.pixels / Healpix(PREVIEW_NSIDE).pixels
-    return grid.coarser(2 ** max(math.ceil(math.log(excess, 4) - 1e-9), 0))
-
-
-def _previews(maps: Iterable[Array], grid: Grid) -> Array:
-    """Return low-resolution copies of each channel's maps, to be stored for plotting."""
-    coarse = preview_grid(grid)
-    return by_channel(grid.coarsen(values, coarse).astype(np.float32) for values in maps)
-
-
 def _sky_fraction(estimator: BuiltEstimator, field: Field) -> float:
-    """Return the fraction of the sky that an estimator uses for one channel's T, E or B.
+    """Return the fraction of the sphere that an estimator uses for one channel's T, E or B.
 
     A pixel is used if it is unmasked and its weight is not zero.
     """
@@ -484,7 +470,7 @@ def _sky_fraction(estimator: BuiltEstimator, field: Field) -> float:
         for leaf in leaves(estimator)
         if field in fields_in(leaf.layout.spectra)
     ]
-    return float(np.any(used, axis=0).mean())
+    return float(estimator.observation.grid.sky_mean(np.any(used, axis=0)))
 
 
 def origin(libraries: Sequence[str]) -> dict[str, Any]:

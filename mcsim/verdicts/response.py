@@ -9,6 +9,7 @@ import numpy as np
 from mcsim.base.arrays import Array
 from mcsim.covariance import CORRECTED, FULL, MEASURED
 from mcsim.estimators.cleaning import Cleaning
+from mcsim.grids.grid import Grid
 from mcsim.inference.scatter import band_modes
 from mcsim.inference.sky_model import Theory
 from mcsim.sphere.labels import NINE, TEB, Spectrum
@@ -36,6 +37,7 @@ class EstimatorResponse(EstimatorLabels):
     noise_bias: Array | None = None
     weight: Readable | None = None  # the map of weights of a PCL estimator
     mask: Readable | None = None  # the mask of the observation
+    preview_grid: Grid | None = None  # the grid of those two maps, which have the user's shape
 
     # For an observation with built-in effects, such as lensing. The last two go with "full".
     effects: Sequence[str] = ()  # their names
@@ -55,14 +57,15 @@ class EstimatorResponse(EstimatorLabels):
     def modes(self) -> Array:
         """The approximate number of modes in each band.
 
-        It uses f_sky = <w²>² / <w⁴>, where w is the weight of the pixels.
+        It uses f_sky = <w²>² / <w⁴>, where w is the weight of the pixels, and the means are over
+        the whole sphere.
         """
-        weights = np.ones(1) if self.mask is None else self.mask[()] > 0
-        if self.weight is not None:
-            weights = self.weight[()]
-        squares = np.asarray(weights, float).reshape(-1, weights.shape[-1]) ** 2
-        squares /= squares.max(axis=1, keepdims=True)
-        fraction = np.mean(squares.mean(axis=1) ** 2 / np.mean(squares**2, axis=1))
+        grid, fraction = self.preview_grid, 1.0
+        if grid and self.mask is not None:
+            weights = self.mask[()] > 0 if self.weight is None else self.weight[()]
+            squares = grid.flattened(np.asarray(weights, float)).reshape(-1, grid.pixels) ** 2
+            squares /= squares.max(axis=1, keepdims=True)
+            fraction = np.mean(grid.sky_mean(squares) ** 2 / grid.sky_mean(squares**2))
         return band_modes(self.ell_min, self.ell_max, fraction)
 
     def own_windows(self, spectrum: str) -> Array:

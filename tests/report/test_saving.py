@@ -17,7 +17,8 @@ from hypothesis import strategies as st
 from refusals import refused
 
 import mcsim
-from mcsim.report import band_table, figures, saving
+from mcsim.grids.healpix import Healpix
+from mcsim.report import band_table, maps, saving
 from mcsim.report.charts import Chart, Curve, Panel
 from mcsim.report.display import Table
 
@@ -57,7 +58,8 @@ def test_a_chart_saves_each_point_once_with_its_labels():
 def test_a_fine_map_is_saved_as_the_means_of_its_unmasked_pixels():
     nested = np.random.default_rng(0).uniform(1, 2, (12 * 32**2, 4))
     nested[0, 1:] = nested[1] = np.nan
-    header, *rows = figures._numbers_of_map(hp.reorder(nested.ravel(), n2r=True), "µK")
+    values = hp.reorder(nested.ravel(), n2r=True)
+    header, *rows = maps.numbers(values, Healpix(64), "galactic", "µK")
     means = hp.reorder(np.ma.masked_invalid(nested).mean(axis=1).filled(np.nan), n2r=True)
     assert "nside 32" in header[0] and "µK" in header[1]
     np.testing.assert_allclose(np.array(rows)[:, 1], means, rtol=5e-4)
