@@ -140,7 +140,7 @@ class Forecast:
         return Notice(
             f"the forecast uses bands that would be withheld from a real map, because "
             f"{withheld.CAUSE}. Without those bands, {outcome}",
-            f"Leave those bands out with `ell`, raise {spelled('sky.lmax')}, or use smaller pixels. "
-            "The estimator's attribute `withheld` marks them",
+            f"Leave those bands out with `ell`, raise {spelled('sky.lmax')}, or use smaller "
+            "pixels. The estimator's attribute `withheld` marks them",
             kind="withheld bands",
         )

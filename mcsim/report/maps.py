@@ -41,8 +41,8 @@ def draw(
     else:
         figure, shown = _mollweide(values, grid, norm, colours)
     shown.axes.set_title(title)
-    height = figure.get_figheight()
-    bar = figure.add_axes((0.2, 0.495 / height, 0.6, 0.1155 / height))
+    height, middle = figure.get_figheight(), shown.axes.get_position().intervalx.mean()
+    bar = figure.add_axes((middle - 0.3, 0.495 / height, 0.6, 0.1155 / height))
     figure.colorbar(shown, bar, orientation="horizontal", label=unit)
     if isinstance(norm, LogNorm) and np.nanmax(values) < 300 * np.nanmin(values):
         bar.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
@@ -93,7 +93,7 @@ def _image(
     axes.set_ylabel(latitude, fontsize=9, labelpad=2)
     axes.tick_params(labelsize=8)
     axes.xaxis.set_major_locator(MaxNLocator(math.ceil(1.7 * width), steps=_TICK_STEPS))
-    axes.yaxis.set_major_locator(MaxNLocator(math.ceil(3.5 * height), steps=_TICK_STEPS))
+    axes.yaxis.set_major_locator(MaxNLocator(math.ceil(2 + 1.6 * height), steps=_TICK_STEPS))
     axes.xaxis.set_major_formatter(lambda ra, _: f"{round(ra, 6) % 360:g}°")
     axes.yaxis.set_major_formatter(lambda dec, _: f"{round(dec, 6) + 0:g}°".replace("-", "−"))
     return figure, shown
