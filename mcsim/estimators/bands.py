@@ -9,7 +9,6 @@ from scipy import linalg
 
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
-from mcsim.base.notices import spelled
 from mcsim.observation.model import ObservationModel
 from mcsim.sphere.bands import Bands
 from mcsim.sphere.labels import TEB, Fields, Spectrum, names
@@ -181,5 +180,4 @@ def _wider_bands(binned: Binned, bands: Bands) -> str:
         wider = Bands.of_width(width, bands.lmax, bands.flat_in, bands.edges[0])
         if _condition(wider.bin_columns(binned(wider))) < _GOOD_CONDITION:
             return f"Set bands = {width}"
-    nside = spelled("sky.nside")
-    return f"No band width helps. Keep more of the sky, or raise {nside} and lmax"
+    return "No band width helps. Keep more of the sky, or use smaller pixels and a higher lmax"

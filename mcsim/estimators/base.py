@@ -141,7 +141,7 @@ class EstimatorConfig(Struct, frozen=True, kw_only=True, tag_field="kind"):
     def needs_whole_maps(self) -> bool:
         """Return whether the estimator needs whole maps in memory at once.
 
-        If not, it can process a map a few HEALPix rings at a time.
+        If not, it can process a map a few rings at a time.
         """
         return True
 

@@ -139,12 +139,14 @@ def fit_before(
 ) -> TemplateFit:
     """Prepare the least-squares fit of templates that a PCL estimator subtracts from the maps.
 
-    `filter` is the estimator's linear map from pixels to modes. The fit weights the pixels by
-    `weight`, or by its square if `squared` is set. `weight` is one map, or two maps: one for T and
-    one for polarisation.
+    `filter` is the estimator's linear map from pixels to modes. The fit weights each pixel by its
+    area times `weight`, or times the square of `weight` if `squared` is set. `weight` is one map,
+    or two maps: one for T and one for polarisation.
     """
-    by_stokes = np.atleast_2d(weight)[[0, -1, -1]] ** (1 + squared)
-    return fitted(templates, filter.grid, by_stokes, lambda maps: filter.apply(maps, filter.lmax))
+    grid = filter.grid
+    areas = grid.quadrature() / grid.mean_area
+    by_stokes = areas * np.atleast_2d(weight)[[0, -1, -1]] ** (1 + squared)
+    return fitted(templates, grid, by_stokes, lambda maps: filter.apply(maps, filter.lmax))
 
 
 def coupling_change(sides: Sequence[BlockMatrix | None]) -> list[BlockMatrix]:

@@ -5,10 +5,14 @@ The mode-coupling matrix depends only on the pixel weights, and pairs of channel
 weights share it. The decoupling matrix and the windows also depend on the beams. The theory spectra
 affect only the signal's mean pseudo-spectra, and the errors of windows that are estimated with
 random probe vectors.
+
+The matrix has a closed form unless a map-maker's filter or the pixel window of a CAR grid acts on
+the sky's maps. It is then measured, by sending the sky's modes through the estimator.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +25,7 @@ from mcsim.estimators import calibration
 from mcsim.estimators.bands import Binned, Layout, decoupling, require_enough_left
 from mcsim.estimators.calibration import PairPowers, WindowAccuracy
 from mcsim.estimators.selection import channels_in_words
-from mcsim.filters.base import LocalFilter, after
+from mcsim.filters.base import Composed, LocalFilter, after
 from mcsim.filters.deprojected import FilterWithFit, coupling_change
 from mcsim.filters.probed_response import MEAN_SAMPLES, FilterPair, merged_columns
 from mcsim.filters.response import local_noise
@@ -43,8 +47,9 @@ class Solved(NamedTuple):
 
     decoupling: BlockMatrix  # from the pseudo-spectra to the band powers
     windows: BlockMatrix
-    coupled: Array | None  # the signal's mean pseudo-spectra, unfiltered, as (spectrum, l)
-    # The rest matter only if the map-maker has filtered the maps.
+    # The signal's mean pseudo-spectra as (spectrum, l), unfiltered, and with CAR's mean window.
+    coupled: Array | None
+    # The rest matter only if the mode-coupling matrix has no closed form.
     windows_error: BlockMatrix
     mean_errors: Array  # samples of the mean band powers' error: shape (spectrum, band, sample)
     transfer: Array  # the transfer function and its error, with shape (2, spectrum, band)
@@ -68,14 +73,14 @@ class _Decoupled:
 
     decoupling: BlockMatrix  # from the pseudo-spectra to the band powers
     windows: BlockMatrix
-    # These two are kept only if a map-maker has filtered the maps.
+    # These two are kept only if the mode-coupling matrix has no closed form.
     inverse: BlockMatrix | None = None  # from the binned pseudo-spectra to the band powers
     windows_error: BlockMatrix | None = None
 
 
 @dataclass(frozen=True)
 class _Probed:
-    """PCL's matrices for maps that a map-maker has filtered, and the transfer function."""
+    """PCL's matrices from a mode-coupling matrix with no closed form, and the transfer function."""
 
     pairs: tuple[_Decoupled, ...]
     transfer: Array  # the transfer function and its error, with shape (2, spectrum, band)
@@ -98,18 +103,19 @@ class Decoupler:
         observation, bands, cache = self.observation, self.layout.bands, self.cache
         fields, count = observation.fields, len(observation.fields.spectra)
         coupled = np.zeros((count, bands.lmax + 1))
-        mean_errors = np.zeros((count, len(bands), MEAN_SAMPLES if observation.is_filtered else 0))
+        mean_errors = np.zeros((count, len(bands), error_samples(observation)))
         transfer = np.tile([[[1.0]], [[0.0]]], (count, len(bands)))
+        seen_signal = observation.signal * mean_window_power(observation)
         decouplings, windows = [], []
         windows_errors = [BlockMatrix((), (), (len(bands), observation.lmax + 1), {})]
         for alike, same_filters in self._sharing_a_coupling():
             coupling, binned = self._coupling(*alike[0])
             rows = np.array([fields.rows(between(*channels)) for channels in alike])
-            coupled[rows] = cache.once(_coupled_signal, coupling, observation.signal[rows])
+            coupled[rows] = cache.once(_coupled_signal, coupling, seen_signal[rows])
             pairs = [pair for pair in map(self._pair, alike) if pair.wanted]
             # If the mask alone makes the matrix singular, this raises before the costly step below.
             decoupled = cache.once(_solve, coupling, binned, bands, pairs)
-            if any(observation.channels[name].map_filter for name in alike[0]):
+            if needs_probes(observation, alike[0]):
                 filters, rounds = self._probe(same_filters)
                 probed = cache.once(_solve_filtered, filters, rounds, binned, pairs)
                 decoupled, transfer[:, rows] = probed.pairs, probed.transfer[:, None]
@@ -172,7 +178,7 @@ class Decoupler:
         return coupling, cache.once(_binned_coupling, coupling, sides, bands)
 
     def _probe(self, pairs: list[Channels]) -> tuple[FilterPair, list[SomeColumns]]:
-        """Estimate the mode-coupling matrix of maps that a map-maker has filtered.
+        """Estimate the mode-coupling matrix with a map-maker's filter and CAR's pixel window.
 
         All the `pairs` of channels must have the same filters, and so share the matrix. It is
         estimated with random probe vectors, and again with more vectors until it is accurate
@@ -207,15 +213,37 @@ class Decoupler:
             """
             channel, filter = observation.channels[name], _local(self.filters[name])
             noise = self.cache.once(local_noise, filter, channel.noise, channel.grid)
-            by_spin = np.mean(np.atleast_2d(self.weights[name]) ** 2, axis=1)
+            by_spin = channel.grid.sky_mean(np.atleast_2d(self.weights[name]) ** 2)
             noise = noise / [[by_spin[-spectrum.first.polarised]] for spectrum in SPECTRA]
             noise = np.pad(noise, [(0, 0), (0, observation.lmax - filter.lmax)], "edge")
             return TEB.nine(channel.signal + noise, "", "")
 
         both = np.atleast_2d(self.weights[pair[0]] * self.weights[pair[1]])
-        fraction = np.min(both.mean(axis=1) ** 2 / np.mean(both**2, axis=1).clip(1e-300))
+        sky_mean = observation.grid.sky_mean
+        fraction = np.min(sky_mean(both) ** 2 / sky_mean(both**2).clip(1e-300))
         signal = observation.fields.nine(observation.signal, *pair)
         return PairPowers(signal, (power(pair[0]), power(pair[1])), float(f"{fraction:.3g}"))
+
+
+def needs_probes(observation: ObservationModel, channels: Iterable[str]) -> bool:
+    """Return whether PCL's mode-coupling matrices between some channels have no closed form."""
+    return bool(observation.grid.image_window) or any(
+        observation.channels[name].map_filter for name in channels
+    )
+
+
+def error_samples(observation: ObservationModel) -> int:
+    """Return how many samples of the error of PCL's mean band powers are kept."""
+    return MEAN_SAMPLES if needs_probes(observation, observation.channels) else 0
+
+
+def mean_window_power(observation: ObservationModel) -> Array:
+    """Return, for each l, the mean share of the signal's power that CAR's pixel window leaves.
+
+    It is 1 on HEALPix, whose window is part of the beam. Only approximations may use it.
+    """
+    grid, lmax = observation.grid, observation.lmax
+    return grid.mean_window(lmax)[0] ** 2 if grid.image_window else np.ones(lmax + 1)
 
 
 def _local(filter: LocalFilter | FilterWithFit) -> LocalFilter:
@@ -283,11 +311,11 @@ def _solve_filtered(
     unfiltered: BlockMatrix,
     pairs: Sequence[_Pair],
 ) -> _Probed:
-    """Compute PCL's decoupling matrix and windows for maps that a map-maker has filtered.
+    """Compute PCL's decoupling matrix and windows from a measured mode-coupling matrix.
 
-    `rounds` holds successive estimates, from random probe vectors, of the mode-coupling matrix that
-    includes the filter. `unfiltered` is the binned matrix without the filter. The result also holds
-    the filter's transfer function.
+    `rounds` holds successive estimates, from random probe vectors, of the matrix that includes the
+    map-maker's filter and CAR's pixel window. `unfiltered` is the binned matrix without the two.
+    The result also holds their transfer function.
     """
     bands, flat = filters.rows, response_to_flat(unfiltered)
     binned, *samples = (
@@ -296,12 +324,13 @@ def _solve_filtered(
     squares = response_to_flat(total(sample.map(np.square) for sample in samples))
     transfer = np.array([response_to_flat(binned), np.sqrt(squares)])
     transfer = np.divide(transfer, flat, out=0 * transfer, where=flat != 0)
+    is_filtered = any(isinstance(filter, Composed) for filter in (filters.first, filters.second))
     decoupled = []
     for pair in pairs:
         with about(channels_in_words(*pair.channels)):
-            if pair.factor is None:
+            if is_filtered and pair.factor is None:
                 require_enough_left(binned, flat, bands)
-            inverse = _inverse(pair, lambda _: binned, bands)
+            inverse = _inverse(pair, partial(bands.merge_rows, binned), bands)
         windows = (inverse @ binned).scale_columns(pair.beams)
         error = calibration.windows_error(inverse, samples, pair.beams)
         decoupled.append(_Decoupled(bands.spread(inverse), windows, inverse, error))

@@ -1,7 +1,7 @@
 """The pseudo-C_l estimator, or MASTER (Efstathiou 2006, sections 2 and 4.1).
 
-A map x is turned into harmonic modes by the filter Phi = Omega Y' w. Here w is the pixel weight, Y'
-is the transpose of the harmonic synthesis, and Omega is a pixel's area. The pseudo-spectra
+A map x is turned into harmonic modes by the filter Phi = Y' q w. Here w is the pixel weight, Y' is
+the transpose of the harmonic synthesis, and q is a pixel's area. The pseudo-spectra
 cl(Phi x, Phi x) have the mean M b² C + N. Here M is the mode-coupling matrix, b is the beam, C
 holds the sky's spectra, and N is the noise bias. The band powers are
 
@@ -31,7 +31,12 @@ from mcsim.estimators import calibration
 from mcsim.estimators.bands import SINGULAR, Layout
 from mcsim.estimators.base import Parts, Spec
 from mcsim.estimators.calibration import Calibration, WindowAccuracy
-from mcsim.estimators.pcl.decoupling import Decoupler
+from mcsim.estimators.pcl.decoupling import (
+    Decoupler,
+    error_samples,
+    mean_window_power,
+    needs_probes,
+)
 from mcsim.estimators.quadratic import Quadratic
 from mcsim.estimators.quadratic_config import QuadraticConfig
 from mcsim.estimators.selection import channels_in_words
@@ -40,7 +45,6 @@ from mcsim.filters.apodisation import C1, C2, Apodisation
 from mcsim.filters.base import LocalFilter, after
 from mcsim.filters.deprojected import Deprojected, FilterWithFit, fit_before
 from mcsim.filters.dipole import WithoutDipole, work_of_dipole
-from mcsim.filters.probed_response import MEAN_SAMPLES
 from mcsim.filters.response import local_noise
 from mcsim.filters.weighted import Weighted
 from mcsim.grids.grid import Grid
@@ -228,12 +232,16 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
         noise, noise_errors = self._noise(filters, map_pairs, spec, parts)
         window_errors, rows = None, observation.fields.rows(layout.spectra)
         is_filtered = any(channel.map_filter for channel in channels.values())
-        if is_filtered:
+        if needs_probes(observation, channels):
             share = map_pairs.signal_share
             errors = share * solved.mean_errors[rows] + solved.decoupling.apply(noise_errors)
             window_errors = Calibration(
-                errors, solved.windows_error * share, solved.transfer[:, rows]
+                errors,
+                solved.windows_error * share,
+                solved.transfer[:, rows] if is_filtered else None,
             )
+        # The approximate covariances need the transfer function of the map-maker's filter alone.
+        of_window = mean_window_power(observation)[layout.bands.centres.astype(int)]
         lost = max(tapered.lost for tapered in by_channel.values())
         return Quadratic(
             spec=spec,
@@ -254,7 +262,7 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
                 binning=layout.bands,
                 observation=observation,
                 weights=weights,
-                transfer=solved.transfer[0] if is_filtered else None,
+                transfer=solved.transfer[0] / of_window if is_filtered else None,
                 coupled_signal=solved.coupled,
             ),
         )
@@ -272,7 +280,7 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
         """
         observation, cache = parts.observation, parts.cache
         noise = np.zeros((len(observation.fields.spectra), spec.layout.bands.lmax + 1))
-        errors = np.zeros((*noise.shape, MEAN_SAMPLES * observation.is_filtered))
+        errors = np.zeros((*noise.shape, error_samples(observation)))
         if parts.noise_maps:  # the mean of the noise maps replaces the model's noise bias
             return noise, errors
         for name, filter in filters.items():
@@ -335,7 +343,7 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
                 distinct[key] = WithoutDipole.of(local, cache)
             elif templates:
                 # The fit weights each pixel by w² if the user gave templates. A fit of only the
-                # monopole and dipole gives equal weight to all the unmasked pixels.
+                # monopole and dipole gives equal weight to all of the unmasked sky.
                 kept = parts.observation.channels[name].kept_by_stokes[0]
                 metric = (weight, True) if templates.names else (kept, False)
                 fit = cache.once(fit_before, local, templates, *metric)
@@ -355,7 +363,8 @@ def _weight(
     exponent = round(np.log2(mask.max()))
     scale = 2.0**exponent if abs(exponent) > _LARGEST_EXPONENT else 1.0
     weight = (np.apply_along_axis(apodise.apply, -1, mask, grid) if apodise else mask) / scale
-    lost = 1 - scale * weight.sum() / mask.sum()
+    areas = grid.areas() / grid.mean_area
+    lost = 1 - scale * np.sum(areas * weight) / np.sum(areas * mask)
     if by_hits:
         hits, epsilon = by_hits
         weight = weight * hits / (1 + epsilon * hits)
