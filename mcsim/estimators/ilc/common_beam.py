@@ -20,8 +20,15 @@ from mcsim.base.errors import InputError
 from mcsim.estimators import calibration
 from mcsim.estimators.bands import Layout
 from mcsim.estimators.cleaning import sharpest_beam
-from mcsim.estimators.pcl.decoupling import Decoupler, Solved, among, response_to_flat
-from mcsim.filters.probed_response import MEAN_SAMPLES, FilterPair, merged_columns
+from mcsim.estimators.pcl.decoupling import (
+    Decoupler,
+    Solved,
+    among,
+    error_samples,
+    needs_probes,
+    response_to_flat,
+)
+from mcsim.filters.probed_response import FilterPair, merged_columns
 from mcsim.observation.model import ObservationModel
 from mcsim.sphere.bands import Bands
 from mcsim.sphere.labels import TEB, Spectrum, between
@@ -96,7 +103,7 @@ class ToCommonBeam(Decoupler):
         factors = dict(
             zip(layout.channels, CommonBeam.of(observation, layout).factors, strict=True)
         )
-        mean_errors = np.zeros((count, len(bands), MEAN_SAMPLES * observation.is_filtered))
+        mean_errors = np.zeros((count, len(bands), error_samples(observation)))
         transfer = np.tile([[[1.0]], [[0.0]]], (count, len(bands)))
         binnings, windows = [], []
         for alike, same_filters in unbinned._sharing_a_coupling():
@@ -107,7 +114,7 @@ class ToCommonBeam(Decoupler):
                 )
                 for pair in map(self._pair, alike)
             ]
-            if any(observation.channels[name].map_filter for name in alike[0]):
+            if needs_probes(observation, alike[0]):
                 rows = np.array([fields.rows(between(*channels)) for channels in alike])
                 filters, rounds = unbinned._probe(same_filters)
                 signals = observation.signal[rows]
