@@ -29,18 +29,17 @@ _MATCHED_FRACTION = 0.1  # an extrapolation is scaled to match this last fractio
 def real_sky_of(settings: ObservationSettings, assembly: Assembly) -> RealSky:
     """Return the theory spectra and the beams, extended to multipoles above sky.lmax.
 
-    They are used to predict aliasing, and end at l = 8 nside (4 nside without a pixel window). A
-    table from a file is used up to its last row, and is extrapolated from there.
+    They are used to predict aliasing, and end at the last multipole that can affect a map. A table
+    from a file is used up to its last row, and is extrapolated from there.
     """
     sky, model, components = settings.sky, assembly.model, assembly.components
-    nside = model.nside  # TEMPORARY
-    last_ell = reach(nside, bool(sky.pixel_window))
+    last_ell = reach(model.grid, bool(sky.pixel_window))
     spectra = {CMB: _cmb(sky, components[CMB].spectra, last_ell)}
     for name, keys in settings.every_foreground.items():
         spectra[name] = _foreground(keys, components[name].spectra, last_ell)
     window = pixel_window(sky.nside, model.lmax) if sky.nside and sky.pixel_window else 1
     return RealSky(
-        nside=nside,
+        grid=model.grid,
         components=[replace(components[name], spectra=spectra[name]) for name in components],
         beams={
             name: _beam(keys, model.channels[name].transfer / window, last_ell)

@@ -157,7 +157,7 @@ def effort(campaign: Campaign, sky_fraction: float, disk_bytes: float) -> Effort
         models, entries = len(spec.config.models or ()), spec.layout.size
         if not (spec.inputs or spec.config.reads_input_spectra):
             measuring = (white + by_name[spec.name].each) * size.splits
-            shared += work_of_trials(spec.config, size.nside, signal, measuring)
+            shared += work_of_trials(spec.config, size.grid, signal, measuring)
         if isinstance(spec.config, PclConfig) and size.splits == 1:
             serial = sum((term.serial for term in terms), serial)
         serial += Work(flops=entries**3, passes=20 * entries**2, calls=2e5) * (0.5 + models)

@@ -14,6 +14,9 @@ over a larger set of band-limited skies.
 Above nside 64 only one trial sky is affordable, so sigma is replaced by its lower bound from Knox's
 formula. Two shifts are then tested: the shift from e alone, and the whole shift, which includes the
 effect of the pixels' shapes.
+
+A CAR grid counts as the nside that costs as much. There r differs from s only near the image's
+edges, so the whole shift alone is tested.
 """
 
 from collections.abc import Iterator
@@ -35,10 +38,19 @@ from mcsim.estimators.custom import UserEstimator
 from mcsim.estimators.ilc.of_data import DataIlc
 from mcsim.estimators.ilc.of_model import ModelIlc
 from mcsim.estimators.quadratic import Measuring, Quadratic
+from mcsim.grids.grid import Grid
+from mcsim.grids.healpix import Healpix
 from mcsim.observation.batch import Batch
 from mcsim.observation.cost import Work
 from mcsim.observation.model import ChannelModel
-from mcsim.observation.real_sky import LAST_NSIDE_OF_MANY_SKIES, SEED, WIDTH, RealSky, SkyMaps
+from mcsim.observation.real_sky import (
+    LAST_NSIDE_OF_MANY_SKIES,
+    SEED,
+    WIDTH,
+    RealSky,
+    SkyMaps,
+    equivalent_nside,
+)
 from mcsim.observation.simulator import Simulator
 from mcsim.observation.streams import Stream
 from mcsim.sphere import modes, transforms
@@ -77,7 +89,7 @@ class _Trials:
     plus: Array  # Q(r + e + n)
     minus: Array  # Q(r - e + n)
     model: Array | None = None  # Q of more band-limited skies, for sigma; only up to nside 64
-    within: Array | None = None  # Q(r + n); only above nside 64
+    within: Array | None = None  # Q(r + n); only on HEALPix above nside 64
     aliased: Array | None = None  # the spectra of e, with shape (spectrum, l); only above nside 64
 
 
@@ -88,7 +100,6 @@ def predicted(estimator: BuiltEstimator, sky: RealSky, cache: SetupCache) -> Ali
     test between data splits, in which the sky cancels.
     """
     sees_sky = any(block.any() for block in estimator.windows.blocks.values())
-    sees_sky &= len(estimator.observation.grid.shape) == 1  # TEMPORARY: nothing is predicted on CAR
     if estimator.spec.config.reads_input_spectra or not sees_sky:
         zeros = np.zeros(estimator.layout.shape)
         return Aliasing(zeros, zeros, zeros, read_only(zeros > 0))
@@ -99,12 +110,12 @@ def predicted(estimator: BuiltEstimator, sky: RealSky, cache: SetupCache) -> Ali
     even, odd = (plus + minus) / 2 - ideal, (plus - minus) / 2
     if sky.batch_width == 1:
         aliased = trials.aliased
-        assert aliased is not None and trials.within is not None
+        assert aliased is not None
         variance = _knox_variance(estimator, 0 * aliased)
         added = _knox_variance(estimator, aliased) - variance
         if estimator.spec.config.is_null_test:  # most of the aliased power cancels in a null test
             added = ndimage.uniform_filter1d(odd[..., 0] ** 2, _SMOOTHED_BANDS, mode="nearest")
-        beyond = (plus + minus) / 2 - trials.within
+        beyond = even if trials.within is None else (plus + minus) / 2 - trials.within
         shift, by_beyond = (
             _smoothed(_ratio(change[..., 0], np.sqrt(variance))) for change in (even, beyond)
         )
@@ -155,13 +166,16 @@ def _smoothed(shifts: Array) -> Array:
     return ndimage.median_filter(shifts, (1, _SMOOTHED_BANDS), mode="nearest")
 
 
-def work_of_trials(config: EstimatorConfig, nside: int, drawing: Work, measuring: Work) -> Work:
+def work_of_trials(config: EstimatorConfig, grid: Grid, drawing: Work, measuring: Work) -> Work:
     """Estimate the work of predicting an estimator's aliasing from simulated skies.
 
     `drawing` is the work of simulating one sky. `measuring` is the work of estimating that sky's
     band powers.
     """
-    one_sky = drawing * 20 + measuring * 3
+    nside = equivalent_nside(grid)
+    # A fine CAR grid needs no finer grid, and only two transforms, of which one goes to its limit.
+    is_cheap = not isinstance(grid, Healpix) and nside > LAST_NSIDE_OF_MANY_SKIES
+    one_sky = drawing * (6 if is_cheap else 20) + measuring * 3
     if nside > LAST_NSIDE_OF_MANY_SKIES:
         return one_sky * 4  # a single map is four times slower than a map in a batch
     of_model = (drawing + measuring) * _MODEL_SKIES_PER_REAL_ONE
@@ -249,7 +263,7 @@ def _trials(measuring: Measuring, sky: RealSky) -> Tasks[_Trials]:
             **{key: np.concatenate([task[key] for task in tasks], -1) for key in tasks[0]}
         )
 
-    return Tasks(_batch_count(estimator.spec.config, sky.nside), work, combine)
+    return Tasks(_batch_count(estimator.spec.config, equivalent_nside(sky.grid)), work, combine)
 
 
 def _real_and_ideal(
@@ -258,7 +272,7 @@ def _real_and_ideal(
     """Return the band powers of one batch of skies, with and without power beyond the band limit.
 
     The result holds an array for each version of the skies, under its name in `_Trials`. `is_fine`
-    is True if nside is so high that the batch has only one sky.
+    is True if the grid is so fine that the batch has only one sky.
     """
     observation, width = estimator.observation, len(stream.indices)
 
@@ -274,7 +288,9 @@ def _real_and_ideal(
         maps = ideal if sign is None else within + sign * beyond
         return _observed(maps, observation.channels[name], stream.branch(f"noise of {name}"))
 
-    signs = {"ideal": None, "plus": 1, "minus": -1} | ({"within": 0} if is_fine else {})
+    signs = {"ideal": None, "plus": 1, "minus": -1}
+    if is_fine and isinstance(observation.grid, Healpix):
+        signs["within"] = 0
     batches = {
         key: Batch(partial(splits, sign), width, range(width)) for key, sign in signs.items()
     }
@@ -313,7 +329,7 @@ def _weighted_modes(estimator: BuiltEstimator, channel: str, maps: Array) -> Arr
     model = estimator.observation.channels[channel]
     weight = estimator.pixel_weights.get(channel, model.mask)
     weight = weight / weight.max()
-    weight *= model.grid.quadrature() / np.sqrt(np.mean(weight**2, axis=-1, keepdims=True))
+    weight *= model.grid.quadrature() / np.sqrt(model.grid.sky_mean(weight**2))[..., None]
     return transforms.adjoint(maps, model.grid, model.lmax, weight)
 
 
@@ -350,10 +366,13 @@ def _knox_variance(estimator: BuiltEstimator, aliased: Array) -> Array:
     """
     observation, fields = estimator.observation, estimator.observation.fields
     power = np.zeros(aliased.shape) if estimator.spec.config.is_null_test else observation.signal
-    power = power + aliased
+    # The window of CAR pixels is not in the beams. It lowers the signal, but not the other terms.
+    grid = observation.grid
+    window = grid.mean_window(observation.lmax)[0] ** 2 if grid.image_window else 1.0
+    power = power + aliased / window
     for name, channel in observation.channels.items():
         autos = [fields.row(field.of(name), field.of(name)) for field in TEB]
-        power[autos] += channel.least_noise[:, None]
+        power[autos] += channel.least_noise[:, None] / window
     windows = estimator.windows
     ilc = estimator.of_model if isinstance(estimator, DataIlc) else estimator
     if isinstance(ilc, ModelIlc):
@@ -377,7 +396,8 @@ def _sky_fraction(estimator: BuiltEstimator) -> float:
     squares = [
         row**2 for w in estimator.pixel_weights.values() for row in np.atleast_2d(w / w.max())
     ]
-    shares = (np.mean(square) ** 2 / np.mean(square**2) for square in squares)
+    mean = estimator.observation.grid.sky_mean
+    shares = (float(mean(square) ** 2 / mean(square**2)) for square in squares)
     return max(shares, default=estimator.observation.sky_fraction)
 
 

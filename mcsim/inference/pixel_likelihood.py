@@ -29,7 +29,7 @@ from mcsim.inference.fitter import Fitted
 from mcsim.inference.sky_model import SkyModel
 from mcsim.observation.model import ObservationModel
 from mcsim.observation.noise.terms import covariance_times
-from mcsim.observation.real_sky import RealSky
+from mcsim.observation.real_sky import RealSky, equivalent_nside
 from mcsim.observation.sky.components import joint_spectra
 from mcsim.sphere import modes, transforms, wick
 from mcsim.sphere.labels import TEB, Field, T
@@ -277,7 +277,7 @@ def _real_signal(sky: RealSky, observation: ObservationModel) -> tuple[Array, Gr
 
     The spectra include the beams and continue above lmax. Their shape is (1, spectrum, l).
     """
-    fields, nside = observation.fields, sky.nside
+    fields, nside = observation.fields, equivalent_nside(sky.grid)
     beams = np.array([sky.beams[field.channel][int(field.polarised)] for field in fields])
     last = max(np.flatnonzero(beams.max(axis=0) > _FAINTEST_BEAM).max(), observation.lmax)
     beams = beams[:, : last + 1]

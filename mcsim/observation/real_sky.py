@@ -4,6 +4,7 @@ The estimators assume a sky with no power above lmax. Test skies from this modul
 that this assumption causes.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -13,12 +14,15 @@ import numpy as np
 from mcsim import backends
 from mcsim.base.arrays import Array
 from mcsim.base.cache import SetupCache, step
-from mcsim.grids.grid import pieces
+from mcsim.grids.car import Car
+from mcsim.grids.grid import Grid, pieces
 from mcsim.grids.healpix import Healpix
 from mcsim.grids.pixel_window import window_of_parts
+from mcsim.observation import car_pixels
 from mcsim.observation.model import ChannelModel
 from mcsim.observation.noise.terms import WhiteNoise
 from mcsim.observation.sky.components import Component, draw_modes, roots_by_stream
+from mcsim.observation.sky.theory import HIGHEST_ELL, cholesky
 from mcsim.observation.streams import Stream
 from mcsim.sphere import modes, pixels, transforms
 from mcsim.sphere.labels import BB, EE, TEB, TT
@@ -33,16 +37,38 @@ WIDTH = 16  # the number of such skies in a batch
 _MARGIN = 4
 _NEGLIGIBLE = 1e-4  # power below this fraction of the faintest power up to lmax is ignored
 _LAST_NSIDE_OF_FOUR_BY_FOUR = 32  # a pixel averages 4 x 4 sub-pixels up to here, and then 2 x 2
+# On a small CAR grid, multipoles up to this many times the pixels' limit are synthesised exactly.
+_ROWS_IN_A_PIXEL = 3
+_MOST_FOLDS = 24  # no multipole above this many times the limit of CAR pixels is used
+_RINGS_OF_A_DRAW = 16  # drawing a sky's modes takes as long as a transform on this many rings
 
 
-def reach(nside: int, has_pixel_window: bool) -> int:
-    """Return the highest multipole that can affect a real map of this nside.
+def reach(grid: Grid, has_pixel_window: bool) -> int:
+    """Return the highest multipole that can affect a real map on this grid.
 
-    With a pixel window this is 8 nside, because the pixel grid aliases multipoles near 6 nside onto
-    the lowest ones. Without a pixel window it is 4 nside. Such a map was synthesised from harmonic
-    modes, and HEALPix programs stop at that multipole.
+    On HEALPix with a pixel window this is 8 nside, because the pixels alias multipoles near 6 nside
+    onto the lowest ones. Coarse CAR pixels are followed further, which costs little there. Without
+    a pixel window it is 4/3 of the pixels' limit, or 4 nside. Such a map was synthesised from
+    harmonic modes, and HEALPix programs stop at that multipole.
     """
-    return (8 if has_pixel_window else 4) * nside
+    limit = grid.highest_ell + 1
+    if not has_pixel_window:
+        return 4 * limit // 3
+    if isinstance(grid, Healpix):
+        return 8 * grid.nside
+    return max(_ROWS_IN_A_PIXEL * limit, min(_MOST_FOLDS * limit, HIGHEST_ELL))
+
+
+def equivalent_nside(grid: Grid) -> int:
+    """Return the nside of a HEALPix grid, or the lowest nside whose skies cost as much as a grid's.
+
+    A sky with l up to the pixels' limit L costs L² for each pair of rings, which is 18 nside³ on
+    HEALPix. Drawing its modes costs as much as a few more rings, however small a patch is.
+    """
+    if isinstance(grid, Healpix):
+        return grid.nside
+    cost = (len(grid.rings.pairs.theta) + _RINGS_OF_A_DRAW) * (grid.highest_ell + 1) ** 2
+    return 2 ** math.ceil(math.log2(cost / 18) / 3)
 
 
 class SkyMaps(NamedTuple):
@@ -52,7 +78,7 @@ class SkyMaps(NamedTuple):
     holds the multipoles up to lmax, and `beyond`, which holds the higher ones.
     """
 
-    ideal: Array  # the model's sky: the modes up to the band limit, times the mean pixel window
+    ideal: Array  # the model's sky: the modes up to the band limit, with the model's pixel window
     within: Array  # the modes up to the band limit, averaged over the true shape of each pixel
     beyond: Array  # the modes above the band limit, averaged over the true shape of each pixel
 
@@ -61,40 +87,48 @@ class SkyMaps(NamedTuple):
 class RealSky:
     """A realistic sky, whose spectra and beams continue above lmax, for measuring aliasing."""
 
-    nside: int
+    grid: Grid
     components: Sequence[Component]
     beams: Mapping[str, Array]  # (2, l), by channel: for T and for polarisation
     has_pixel_window: bool
 
     @property
     def batch_width(self) -> int:
-        """The number of skies drawn together to measure aliasing. It is 1 above nside 64."""
-        return WIDTH if self.nside <= LAST_NSIDE_OF_MANY_SKIES else 1
+        """The number of skies drawn together to measure aliasing. It is 1 on a fine grid."""
+        return WIDTH if equivalent_nside(self.grid) <= LAST_NSIDE_OF_MANY_SKIES else 1
+
+    @property
+    def last_exact_ell(self) -> int:
+        """The highest multipole that is synthesised on CAR. Higher ones are approximated."""
+        return (_ROWS_IN_A_PIXEL if self.batch_width > 1 else 1) * (self.grid.highest_ell + 1) - 1
 
     def maps(self, name: str, channel: ChannelModel, stream: Stream) -> SkyMaps:
         """Draw a batch of skies for the channel `name`, as both idealised and realistic maps.
 
-        The idealised maps stop at lmax and use the mean pixel window. The realistic maps include
-        higher multipoles and, if there is a pixel window, are averaged over each pixel's true
-        shape.
+        The idealised maps stop at lmax and use the model's pixel window. The realistic maps
+        include higher multipoles and, if there is a pixel window, are averaged over each pixel's
+        true shape.
         """
         last, roots = self._last_ell(name, channel), roots_by_stream(self.components, name)
         roots = {key: root[: last + 1] for key, root in roots.items()}
+        beams = self.beams[name][:, : last + 1]
+        if isinstance(self.grid, Car):
+            return self._on_car(self.grid, roots, beams, channel, stream)
+        nside, count = equivalent_nside(self.grid), modes.mode_count(channel.lmax)
         sky = draw_modes(roots, stream, last, channel.precision)
-        count, beams = modes.mode_count(channel.lmax), self.beams[name][:, : last + 1]
         low = sky[:, :count].copy()
         ideal = transforms.synthesis(_times(channel.transfer, low.copy()), channel.grid)
         sky[:, :count] = 0
         if not self.has_pixel_window:
             return SkyMaps(ideal, ideal, transforms.synthesis(_times(beams, sky), channel.grid))
 
-        finer = self._finer_nside(last, len(stream.indices))
-        beams = beams * window_of_parts(self.nside, finer // self.nside, last)
-        within, beyond = (self._averaged(_times(beams, part), finer) for part in (low, sky))
+        finer = _finer_nside(nside, last, len(stream.indices))
+        beams = beams * window_of_parts(nside, finer // nside, last)
+        within, beyond = (_averaged(_times(beams, part), nside, finer) for part in (low, sky))
         # The variance of the positions of k x k sub-pixels is proportional to 1 - 1 / k². Rescale
         # the effect of the pixels' shapes to what k = 4 would give.
         within -= ideal
-        within *= (1 - 1 / 16) / (1 - (self.nside / finer) ** 2)
+        within *= (1 - 1 / 16) / (1 - (nside / finer) ** 2)
         within += ideal
         return SkyMaps(ideal, within, beyond)
 
@@ -120,46 +154,103 @@ class RealSky:
         matters = self._power(name) > _NEGLIGIBLE * np.array([[t], [min(e, b)], [min(e, b)]])
         return int(np.flatnonzero(matters.any(axis=0)).max(initial=channel.lmax))
 
-    def _finer_nside(self, last: int, width: int) -> int:
-        """Return the nside of the finer grid on which the sky is made before it is averaged down.
+    def _on_car(
+        self,
+        grid: Car,
+        roots: Mapping[str, Array],
+        beams: Array,
+        channel: ChannelModel,
+        stream: Stream,
+    ) -> SkyMaps:
+        """Draw the maps of `maps` on a CAR grid, from the `roots` of the spectra of each stream.
 
-        This is 4 times the map's nside up to nside 32, and usually 2 times above that. The
-        exception is a batch of several skies (`width` > 1) whose highest multipole `last` is at
-        least 6 nside. The fast transforms of such a batch need the factor 4.
+        The multipoles above `last_exact_ell` are replaced by lower ones that have the power of
+        their aliases.
         """
-        needs_four = last >= 6 * self.nside and width > 1
-        return self.nside * (4 if self.nside <= _LAST_NSIDE_OF_FOUR_BY_FOUR or needs_four else 2)
+        last, dtype = min(beams.shape[1] - 1, self.last_exact_ell), channel.precision
+        roots = {key: pixels.by_stokes(beams).T[..., None] * root for key, root in roots.items()}
+        sky = draw_modes(
+            {key: root[: last + 1] for key, root in roots.items()}, stream, last, dtype
+        )
+        count = modes.mode_count(channel.lmax)
+        at_centres, within = car_pixels.syntheses(
+            sky[:, :count], [replace(grid, window=None), grid]
+        )
+        sky[:, :count] = 0
+        if last < beams.shape[1] - 1:
+            of_aliases = {
+                key: cholesky(car_pixels.folded(root @ root.mT, last + 1, grid, channel.kept))
+                for key, root in roots.items()
+            }
+            sky[:, : modes.mode_count(grid.highest_ell)] += draw_modes(
+                of_aliases, stream.branch("aliases"), grid.highest_ell, dtype
+            )
+        ideal = transforms.through_pixels(at_centres, grid)
+        return SkyMaps(ideal, within, car_pixels.synthesis(sky, grid))
 
-    def _averaged(self, values: Array, finer: int) -> Array:
-        """Transform the modes `values` to maps at nside `finer`, and average down to this nside.
 
-        T and polarisation are done one after the other, to save memory.
-        """
-        count = Healpix(self.nside).pixels
-        maps = np.empty((len(TEB), count, values.shape[2]), values.dtype)
-        for spin, rows in {0: slice(0, 1), 2: slice(1, 3)}.items():
-            fields = transforms.synthesis(values[rows], Healpix(finer), spins=[spin])
-            for piece in pieces(count):
-                parts = Healpix(self.nside).parts_of(piece, Healpix(finer))
-                maps[rows, piece] = sum(fields[:, part] for part in parts.T) / parts.shape[1]
-        return maps
+def _finer_nside(nside: int, last: int, width: int) -> int:
+    """Return the nside of the finer grid on which the sky is made before it is averaged down.
+
+    This is 4 times the map's nside up to nside 32, and usually 2 times above that. The
+    exception is a batch of several skies (`width` > 1) whose highest multipole `last` is at
+    least 6 nside. The fast transforms of such a batch need the factor 4.
+    """
+    needs_four = last >= 6 * nside and width > 1
+    return nside * (4 if nside <= _LAST_NSIDE_OF_FOUR_BY_FOUR or needs_four else 2)
+
+
+def _averaged(values: Array, nside: int, finer: int) -> Array:
+    """Transform the modes `values` to maps at nside `finer`, and average down to `nside`.
+
+    T and polarisation are done one after the other, to save memory.
+    """
+    count = Healpix(nside).pixels
+    maps = np.empty((len(TEB), count, values.shape[2]), values.dtype)
+    for spin, rows in {0: slice(0, 1), 2: slice(1, 3)}.items():
+        fields = transforms.synthesis(values[rows], Healpix(finer), spins=[spin])
+        for piece in pieces(count):
+            parts = Healpix(nside).parts_of(piece, Healpix(finer))
+            maps[rows, piece] = sum(fields[:, part] for part in parts.T) / parts.shape[1]
+    return maps
 
 
 @step("noise that stands for aliasing", version=1)
 def _aliasing_rms(sky: RealSky, name: str, channel: ChannelModel) -> Array:
     """Return the rms, in µK, of white noise that stands in for aliased sky power.
 
-    It is a safety factor times the rms, over each HEALPix ring, of the difference between a
-    realistic sky and the same sky cut off at lmax. The shape is (Stokes, pixel).
+    It is a safety factor times the rms, over each ring, of the difference between a
+    realistic sky and the same sky cut off at lmax. On CAR, the error of the pixel window at the
+    image's edges is counted only near those edges. The shape is (Stokes, pixel).
     """
     with backends.using(backends.default()):
         stream = Stream(SEED, range(sky.batch_width)).branch("weights")
         ideal, within, beyond = sky.maps(name, channel, stream)
-    t, q, u = np.mean(np.square(within - ideal + beyond, dtype=float), axis=2)
-    lengths = channel.grid.rings.count
-    by_ring = np.add.reduceat([t, (q + u) / 2], np.cumsum(lengths) - lengths, axis=1) / lengths
-    sigma = _MARGIN * np.sqrt(np.repeat(pixels.by_stokes(by_ring), lengths, axis=1))
-    return sigma * (channel.hits > 0)
+    grid, lengths = channel.grid, channel.grid.rings.count
+    is_image = isinstance(grid, Car)
+    squares = _mean_squares(beyond if is_image else within - ideal + beyond)
+    by_ring = np.add.reduceat(squares, grid.rings.start, axis=1) / lengths
+    variance = np.repeat(by_ring, lengths, axis=1)
+    if is_image:
+        variance += _along_edges(_mean_squares(within - ideal).reshape(-1, *grid.shape))
+    return _MARGIN * np.sqrt(pixels.by_stokes(variance)) * (channel.hits > 0)
+
+
+def _mean_squares(maps: Array) -> Array:
+    """Return the mean square over skies of T, and of Q and U together, with shape (2, pixel)."""
+    t, q, u = np.mean(np.square(maps, dtype=float), axis=2)
+    return np.array([t, (q + u) / 2])
+
+
+def _along_edges(images: Array) -> Array:
+    """Return the mean of each pixel's row plus that of its column, with shape (image, pixel).
+
+    The means are over the middle half, so that they leave out the two edges that a line crosses.
+    """
+    _, rows, columns = images.shape
+    by_row = images[:, :, columns // 4 : columns - columns // 4].mean(axis=2, keepdims=True)
+    by_column = images[:, rows // 4 : rows - rows // 4].mean(axis=1, keepdims=True)
+    return (by_row + by_column).reshape(len(images), -1)
 
 
 def _times(transfer: Array, sky_modes: Array) -> Array:

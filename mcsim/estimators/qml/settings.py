@@ -129,7 +129,7 @@ class QmlSettings(QuadraticConfig, frozen=True):
         `allow_for_aliasing`, that power is counted as extra noise.
         """
         channel = parts.observation.channels[name]
-        if not self.allow_for_aliasing or len(channel.grid.shape) > 1:  # TEMPORARY on CAR
+        if not self.allow_for_aliasing:
             return channel
         return parts.real_sky.as_noise(name, channel, parts.cache)
 
