@@ -169,10 +169,8 @@ class RealSky:
         """
         last, dtype = min(beams.shape[1] - 1, self.last_exact_ell), channel.precision
         roots = {key: pixels.by_stokes(beams).T[..., None] * root for key, root in roots.items()}
-        sky = draw_modes(
-            {key: root[: last + 1] for key, root in roots.items()}, stream, last, dtype
-        )
-        count = modes.mode_count(channel.lmax)
+        exact = {key: root[: last + 1] for key, root in roots.items()}
+        sky, count = draw_modes(exact, stream, last, dtype), modes.mode_count(channel.lmax)
         at_centres, within = car_pixels.syntheses(
             sky[:, :count], [replace(grid, window=None), grid]
         )
