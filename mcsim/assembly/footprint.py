@@ -19,6 +19,7 @@ from mcsim.base.errors import InputError, about
 from mcsim.base.notices import Notice, spelled
 from mcsim.config.inputs import role, sources
 from mcsim.config.keys import ChannelSettings, MaskSettings, NoiseSettings, OneOrMoreMaps, as_typed
+from mcsim.filters.apodisation import Apodisation
 from mcsim.filters.templates import Templates
 from mcsim.grids.frames import Frame, rotate_weight_map
 from mcsim.grids.grid import Grid
@@ -26,14 +27,15 @@ from mcsim.io.source import Source
 from mcsim.observation.mapmaking.masks import galactic_mask
 from mcsim.observation.model import ObservationModel
 from mcsim.observation.noise import scans, white
+from mcsim.observation.noise.per_area import mean_where_seen, relative_areas
 from mcsim.sphere import pixels
 
 
 @dataclass(frozen=True)
 class Hits:
-    """The hit count of each pixel, which measures how long the pixel was observed."""
+    """The hits per area in each pixel, which measure how long the sky there was observed."""
 
-    total: Array  # shape (pixel,), with mean 1 over the observed pixels
+    total: Array  # shape (pixel,), with mean 1 over the observed area
     by_split: Array | None  # shape (split, pixel), summing to `total`; None if all are equal
     root_of_matrix: Array | None  # the Cholesky factor of noise.matrix, if that key is set
 
@@ -74,10 +76,10 @@ def footprint_of(
 def keys_of_hits(noise: NoiseSettings) -> NoiseSettings:
     """Return a copy of the noise settings with only those that affect the map of hit counts."""
     keys = NoiseSettings(
-        noise.hits, scan=noise.scan, matrix=noise.matrix, covariance=noise.covariance
+        noise.hits, noise.ivar, scan=noise.scan, matrix=noise.matrix, covariance=noise.covariance
     )
     # With noise.covariance, the hits depend on whether there is other noise, but not on its level.
-    has_other_noise = noise.sigma_t_uk or noise.sigma_p_uk or noise.spectrum
+    has_other_noise = any(noise.levels) or noise.spectrum
     return structs.replace(keys, sigma_t_uk=1.0) if noise.covariance and has_other_noise else keys
 
 
@@ -87,7 +89,8 @@ def notes_on_frames(keys: ChannelSettings, frame: Frame, inputs: Inputs) -> list
     An input gets a note if it is rotated to `frame`, or if its own frame is not known.
     """
     noise, notes = keys.noise_keys, []
-    for source in sources((keys.mask, noise.hits, noise.matrix, noise.covariance)).values():
+    maps = keys.mask, noise.hits, noise.ivar, noise.matrix, noise.covariance
+    for source in sources(maps).values():
         key, stated = inputs.key_of(source), inputs.frame_of(source)
         if stated is None:
             notes.append(f"{key}: states no frame, and is taken to be {frame}")
@@ -99,7 +102,8 @@ def notes_on_frames(keys: ChannelSettings, frame: Frame, inputs: Inputs) -> list
 def _in_frame(source: Source, frame: Frame, inputs: Inputs) -> Array:
     """Return the values of an input file in the coordinate frame `frame`.
 
-    A single map in another frame is rotated. A noise matrix in another frame raises InputError.
+    A single HEALPix map in another frame is rotated. A noise matrix or an ivar map in another frame
+    raises InputError. For a CAR observation, the readers have already changed the frame.
     """
     reading = inputs[source]
     if reading.frame is None or reading.frame == frame:
@@ -122,13 +126,20 @@ def _mask(keys: MaskSettings | None, place: GridInFrame, inputs: Inputs) -> Arra
 
 
 def _product_of_masks(masks: OneOrMoreMaps, place: GridInFrame, inputs: Inputs) -> Array:
+    listed = masks if isinstance(masks, tuple) else (masks,)
     factors = (
         _in_frame(mask, place.frame, inputs)
         if isinstance(mask, Source)
         else galactic_mask(place.grid, place.frame, faint_sources=mask == "galactic_sources")
-        for mask in (masks if isinstance(masks, tuple) else (masks,))
+        for mask in listed
     )
     product = np.array(reduce(np.multiply, factors))  # a copy, as the cache makes it read-only
+    if not product.any() and len(listed) == 1:
+        raise InputError(
+            "the mask keeps no pixel of the maps",
+            "Check the frame of the mask, and the part of the sky that the maps cover",
+            kind="no pixels",
+        )
     if not product.any():
         raise InputError(
             "the masks in the list share no pixel",
@@ -161,7 +172,7 @@ def _mask_where_seen(mask: Array, hits: Array) -> ObservedMask:
 
 @step("hits", version=1)
 def _hits(noise: NoiseSettings, mask: Array | None, place: GridInFrame, inputs: Inputs) -> Hits:
-    """Return the relative hit count of each pixel, as given by the noise settings.
+    """Return the relative hits per area in each pixel, as given by the noise settings.
 
     `mask` is needed only if the noise is given as a matrix in each pixel (noise.matrix).
     """
@@ -172,26 +183,31 @@ def _hits(noise: NoiseSettings, mask: Array | None, place: GridInFrame, inputs: 
         if not hits.any():
             raise InputError(
                 "there is no pixel that has hits in all the splits",
-                "Check the files of noise.hits",
+                f"Check the files of noise.{'ivar' if noise.ivar else 'hits'}",
                 kind="no pixels",
             )
-        by_split /= hits[hits > 0].mean()
+        by_split /= mean_where_seen(hits, place.grid)
     if isinstance(noise.matrix, Source):
         assert mask is not None
         entries = _in_frame(noise.matrix, place.frame, inputs)
-        matrix_noise, hits = white.from_matrix(entries, pixels.in_any(mask), hits)
+        areas = relative_areas(place.grid)
+        matrix_noise, hits = white.from_matrix(entries, pixels.in_any(mask), hits, areas)
     if isinstance(noise.covariance, Source):
         hits = _hits_with_dense_covariance(noise, hits, place, inputs)
     if hits is None:
         return Hits(np.ones(place.grid.pixels), None, None)
-    return Hits(hits / hits[hits > 0].mean(), by_split, matrix_noise.root if matrix_noise else None)
+    total = hits / mean_where_seen(hits, place.grid)
+    return Hits(total, by_split, matrix_noise.root if matrix_noise else None)
 
 
 def _stated_hits(noise: NoiseSettings, place: GridInFrame, inputs: Inputs) -> Array | None:
-    """Return the hit counts given by noise.hits, or None if they are uniform.
+    """Return the hits per area given by noise.hits or noise.ivar, or None if they are uniform.
 
     They are not normalised. The shape is (pixel,), or (split, pixel) with a map for each split.
     """
+    if noise.ivar:
+        in_t = [_in_frame(file, place.frame, inputs)[0] for file in sources(noise.ivar).values()]
+        return (np.array(in_t) if len(in_t) > 1 else in_t[0]) / relative_areas(place.grid)
     if isinstance(noise.hits, tuple):
         files = sources(noise.hits).values()
         return np.array([_in_frame(file, place.frame, inputs) for file in files])
@@ -209,8 +225,8 @@ def _hits_with_dense_covariance(
     """Return the map of hit counts for noise that is given as a pixel-pixel covariance matrix.
 
     A pixel has no hits if its variance in noise.covariance is zero. The other pixels keep their
-    `stated_hits`. Without `stated_hits`, a pixel's count is the inverse of its variance, or is 1 if
-    the settings also give other noise.
+    `stated_hits`. Without `stated_hits`, a pixel's hits per area are 1 / (variance x area), or are
+    1 if the settings also give other noise.
     """
     assert isinstance(noise.covariance, Source)
     diagonal = _in_frame(noise.covariance, place.frame, inputs).diagonal()
@@ -228,7 +244,27 @@ def _hits_with_dense_covariance(
     if stated_hits is not None or noise.sigma_t_uk:
         return np.where(is_seen, 1.0 if stated_hits is None else stated_hits, 0)
     exponent = 1 if noise.covariance.inverse else -1
-    return is_seen * np.where(is_seen, diagonal.mean(axis=0), 1) ** exponent
+    return (
+        is_seen
+        * np.where(is_seen, diagonal.mean(axis=0), 1) ** exponent
+        / relative_areas(place.grid)
+    )
+
+
+@step("taper of the filter", version=1)
+def taper_of(taper: Source | Apodisation, seen: Array, place: GridInFrame, inputs: Inputs) -> Array:
+    """Return the taper v of the Fourier filter, which is zero wherever `seen` is."""
+    if isinstance(taper, Source):
+        values = seen * _in_frame(taper, place.frame, inputs)
+    else:
+        values = taper.apply(seen, place.grid)
+    if not values.any():
+        raise InputError(
+            "filter.fourier.taper is zero in every pixel that has hits",
+            "Give a taper that covers the observed sky",
+            kind="no pixels",
+        )
+    return values
 
 
 def with_mask(

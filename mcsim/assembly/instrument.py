@@ -12,24 +12,27 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.assembly.footprint import Hits
+from mcsim.assembly.footprint import GridInFrame, Hits, taper_of
 from mcsim.assembly.inputs import Inputs, input_table
 from mcsim.base.arrays import Array
 from mcsim.base.cache import SetupCache, step
 from mcsim.base.errors import InputError, about
 from mcsim.base.fingerprint import fingerprint
+from mcsim.config.inputs import sources
 from mcsim.config.keys import ChannelSettings, FilterSettings, NoiseSettings, SkySettings
 from mcsim.config.user_code import code_checksum, load_code, options_for_channel, require_arguments
 from mcsim.grids.frames import Frame
 from mcsim.grids.grid import Grid
+from mcsim.grids.healpix import Healpix
 from mcsim.grids.pixel_window import pixel_window
 from mcsim.io.matrices import noise_root
 from mcsim.io.source import Source
 from mcsim.observation.mapmaking import beams
 from mcsim.observation.mapmaking.map_filters import CodeFilter, MapFilter, SeenSky, SparseFilter
-from mcsim.observation.noise import scans
+from mcsim.observation.noise import ivar, scans
 from mcsim.observation.noise import white as white_noise
 from mcsim.observation.noise.measured import DenseNoise, split_spectrum
+from mcsim.observation.noise.per_area import relative_areas
 from mcsim.observation.noise.scans import Scan
 from mcsim.observation.noise.terms import NoiseModel, NoiseTerm, Survey, WhiteNoise
 from mcsim.sphere import pixels
@@ -72,17 +75,28 @@ class WhiteRoots:
     of_mean: Array  # for the noise in the mean of the data splits
     parts: tuple[Array, ...] = ()  # for each split's term in that mean, if the splits' hits differ
 
+    @classmethod
+    def of_parts(cls, parts: tuple[Array, ...]) -> "WhiteRoots":
+        """Return the roots of splits whose T, Q and U are independent, given each split's term."""
+        return cls(np.sqrt(sum(root**2 for root in parts)), parts)
+
+    def levels(self, grid: Grid, cache: SetupCache) -> Array:
+        """Return the white-noise power of T, Q and U at the mean hits, in µK² sr."""
+        return cache.once(ivar.white_levels, self.parts or (self.of_mean,), grid)
+
 
 def white_noise_of(
-    keys: NoiseSettings, grid: Grid, hits: Hits, frame: Frame, cache: SetupCache
+    keys: NoiseSettings, grid: Grid, hits: Hits, frame: Frame, inputs: Inputs, cache: SetupCache
 ) -> WhiteRoots | None:
     """Return the Cholesky factor of a channel's white-noise covariance in each pixel.
 
-    The noise is given by noise.matrix, or by the noise levels and the hits. The result is None if
-    neither gives any noise.
+    The noise is given by noise.matrix, by noise.ivar, or by the noise levels and the hits. The
+    result is None if none of them gives any noise.
     """
     if hits.root_of_matrix is not None:
         return WhiteRoots(hits.root_of_matrix)
+    if keys.ivar:
+        return cache.once(_white_of_ivar, list(sources(keys.ivar).values()), hits.total, inputs)
     sigmas = keys.sigmas(grid)
     if not any(sigmas):
         return None
@@ -103,12 +117,12 @@ def _white_noise(
     `sigmas` holds the levels of T and of polarisation. If a scan and detector angles are given,
     each pixel gets the full 3 x 3 covariance of T, Q and U for those detectors.
     """
-    area = grid.areas() / grid.mean_area
+    area = relative_areas(grid)
     if hits.by_split is not None:
         # The mean of n splits has 1 / n² of the variance of each split.
         factor = len(hits.by_split) ** 2 * area
         parts = tuple(white_noise.from_levels(*sigmas, factor * row).root for row in hits.by_split)
-        return WhiteRoots(np.sqrt(sum(root**2 for root in parts)), parts)
+        return WhiteRoots.of_parts(parts)
     if scan is None or detector_angles_deg is None:
         return WhiteRoots(white_noise.from_levels(*sigmas, area * hits.total).root)
     crossings = scans.scan_crossings(scan, grid, frame)
@@ -119,10 +133,18 @@ def _white_noise(
     return WhiteRoots(noise.root)
 
 
+@step("white noise of ivar", version=1)
+def _white_of_ivar(files: list[Source], hits: Array, inputs: Inputs) -> WhiteRoots:
+    """Return the rms of the white noise, given the ivar of the splits' mean or of each split."""
+    # The mean of n splits has 1 / n of the rms of each split.
+    parts = tuple(ivar.root_of(inputs[file].values, hits > 0) / len(files) for file in files)
+    return WhiteRoots.of_parts(parts) if len(parts) > 1 else WhiteRoots(parts[0])
+
+
 @step("median noise", version=1, shapes_samples=False)
-def median_sigmas(root: Array, mask: Array) -> list[float]:
-    """Return the rms white noise of the median unmasked pixel in µK, for T and for Q or U."""
-    return WhiteNoise(root).median_sigmas(pixels.in_any(mask))
+def median_sigmas(root: Array, mask: Array, grid: Grid) -> list[float]:
+    """Return the median rms white noise of T and of Q or U, in µK in a pixel of the mean area."""
+    return WhiteNoise(root).median_sigmas(pixels.in_any(mask), grid)
 
 
 def noise_of(
@@ -147,7 +169,7 @@ def noise_of(
 
         The model is white noise plus any correlated noise. `root` is the Cholesky factor of the
         white noise's covariance. If the user gave a noise spectrum, `share` times that N_l is
-        added.
+        added. With noise.ivar, N_l holds the white noise, and so takes its place.
         """
         white, terms = None if root is None else WhiteNoise(root), dict[str, NoiseTerm]()
         for name, config in keys.correlated().items():
@@ -157,7 +179,12 @@ def noise_of(
                     Survey(grid, white, hit_map, lmax, keys.scan, frame), cache
                 )
         if spectrum is not None:
-            split = cache.once(split_spectrum, spectrum, grid, hit_map, share, white)
+            if keys.ivar:
+                assert white and white_roots
+                levels = white_roots.levels(grid, cache)
+                split = cache.once(ivar.with_spectrum, spectrum, grid, white, levels)
+            else:
+                split = cache.once(split_spectrum, spectrum, grid, hit_map, share, white)
             white = split.white
             if split.correlated.spectra.any():
                 terms["spectrum"] = split.correlated
@@ -203,14 +230,17 @@ def filter_of(
 ) -> MapFilter:
     """Return a channel's map-making filter. A filter in user code is tested on random maps."""
     seen = cache.once(_seen_pixels, hits)
+    if keys.fourier and (taper := keys.fourier.taper):
+        assert not isinstance(taper, str)
+        seen = cache.once(taper_of, taper, seen, GridInFrame(grid, frame), inputs)
     if keys.built_in:
         return keys.built_in.build(SeenSky(grid, seen, hits, frame), cache)
     if isinstance(keys.matrix, Source):
         inputs.require_frame(keys.matrix, frame)
         return cache.once(_sparse_filter, keys.matrix, seen, inputs)
     assert keys.code is not None
-    function = UserFunction(keys.code, keys.options, channel, 1)
-    transpose = UserFunction(keys.adjoint, keys.options, channel, 1) if keys.adjoint else None
+    function = UserFunction(keys.code, keys.options, channel, 1, grid)
+    transpose = UserFunction(keys.adjoint, keys.options, channel, 1, grid) if keys.adjoint else None
     functions = [function, transpose] if transpose else [function]
     identity = fingerprint([(code_checksum(user.code), repr(user.options)) for user in functions])
     return CodeFilter(seen, function, transpose, identity).checked()
@@ -229,24 +259,33 @@ def _sparse_filter(source: Source, seen: Array, inputs: Inputs) -> SparseFilter:
 class UserFunction:
     """Wraps a user's function that changes one map of T, Q and U, from [filter] or [[effects]].
 
-    A call raises InputError unless the function returns finite maps of the same shape. When this
-    object is pickled, only the function's name and options are saved, not its code.
+    A call takes and returns maps of shape (Stokes, pixel), but the function sees them in the shape
+    and order of the user's own maps. The call raises InputError unless the function returns finite
+    maps of that shape. A pickle of this object holds the function's name, and not its code.
     """
 
-    def __init__(self, code: str, options: dict[str, Any], channel: str, arguments: int) -> None:
+    def __init__(
+        self,
+        code: str,
+        options: dict[str, Any],
+        channel: str,
+        arguments: int,
+        grid: Grid | None = None,
+    ) -> None:
         """Load the function that `code` names, such as "file.py:function", for one channel.
 
         Raise InputError unless the function accepts the keywords `options` and the number of
         positional arguments given by `arguments`.
         """
-        self.code = code
+        self.code, self.grid = code, grid or Healpix(1)  # TEMPORARY: grid must be required
         self.options = options_for_channel(self._function, options, channel)
         require_arguments(code, self._function, arguments, self.options)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"code": self.code, "options": self.options}
+        return {"code": self.code, "options": self.options, "grid": self.grid}
 
     def __call__(self, maps: Array, *arguments: Any) -> Array:
+        maps = np.ascontiguousarray(self.grid.shaped(maps))
         changed = self._function(maps, *arguments, **self.options)
         if np.shape(changed) != maps.shape:
             returned = "None" if changed is None else f"an array of shape {np.shape(changed)}"
@@ -261,7 +300,7 @@ class UserFunction:
                 "Make it return zero in those pixels",
                 kind="bad code",
             )
-        return np.asarray(changed)
+        return self.grid.flattened(np.asarray(changed))
 
     @cached_property
     def _function(self) -> Callable[..., Any]:

@@ -21,8 +21,10 @@ from mcsim.base.notices import Notice, spelled
 from mcsim.config.inputs import sources
 from mcsim.config.keys import MODULATING_KEYS, NoiseSettings, ObservationSettings, section_of
 from mcsim.grids.frames import Frame
+from mcsim.io.source import Source
 from mcsim.observation.mapmaking import beams
 from mcsim.observation.model import ChannelModel, ObservationModel
+from mcsim.observation.noise import ivar
 from mcsim.observation.simulator import Simulator
 from mcsim.observation.sky.components import CMB, Component
 from mcsim.observation.sky.foregrounds import Passband
@@ -172,7 +174,7 @@ class _ChannelMaker:
         if lost := mask.pixels_lost:
             where = "" if hits.by_split is None else " in some split"
             self.notes.append(f"pixels that have no hits{where}, and are masked: {lost:,}")
-        white = instrument.white_noise_of(keys.noise_keys, grid, hits, frame, cache)
+        white = instrument.white_noise_of(keys.noise_keys, grid, hits, frame, inputs, cache)
         noise = instrument.noise_of(keys.noise_keys, grid, white, hits, beam, frame, inputs, cache)
         map_filter = None
         if keys.filter:
@@ -180,13 +182,18 @@ class _ChannelMaker:
                 keys.filter, name, grid, hits.total, frame, inputs, cache
             )
 
-        level = self._note_on_level(keys.noise_keys, white.of_mean, mask.values) if white else ""
+        level = self._note_on_level(keys.noise_keys, white, mask.values) if white else ""
         if note := "; ".join(filter(None, [conversions, level])):
             self.notes.append(f"{section_of(name)}: {note}" if name else note)
+        if isinstance(keys.noise_keys.ivar, Source) and (splits := keys.noise_keys.splits) > 1:
+            self.notes.append(
+                f"noise.ivar: one map is taken to be that of all {splits} splits together, so each "
+                f"split has 1/{splits} of it"
+            )
         if white is None and _lacks_a_level(keys.noise_keys):
             warning = Notice(
                 "[noise] sets no level, so the covariance models assume that there is no noise",
-                "Add a level, such as sigma_t_uk",
+                "Add a level, such as depth_t_uk_arcmin",
                 kind="no noise level",
             )
             self.warnings.append(warning.about(section_of(name)))
@@ -203,12 +210,19 @@ class _ChannelMaker:
             map_filter=map_filter,
         )
 
-    def _note_on_level(self, keys: NoiseSettings, white_root: Array, mask: Array) -> str:
-        sigma_t, sigma_p = self._cache.once(instrument.median_sigmas, white_root, mask)
-        note = (
-            f"noise: the median kept pixel has sigma {sigma_t:.5g} uK in T, "
-            f"{sigma_p:.5g} in Q and U"
-        )
+    def _note_on_level(self, keys: NoiseSettings, white: instrument.WhiteRoots, mask: Array) -> str:
+        sky, cache = self._settings.sky, self._cache
+        if keys.ivar and keys.spectrum:
+            t, p, _ = ivar.depths(white.levels(sky.grid, cache))
+            return (
+                "noise: the spectrum is the whole noise where ivar per area has its mean, and "
+                f"replaces ivar's white noise, which is {t:.5g} uK arcmin in T there, and {p:.5g} "
+                "in Q and U"
+            )
+        sigmas = np.array(cache.once(instrument.median_sigmas, white.of_mean, mask, sky.grid))
+        t, p = sigmas * 60 * sky.grid.side_deg if sky.car else sigmas
+        level = f"a depth of {t:.5g} uK arcmin" if sky.car else f"sigma {t:.5g} uK"
+        note = f"noise: the median kept pixel has {level} in T, {p:.5g} in Q and U"
         return f"{note}, before the other terms" if keys.spectrum or keys.covariance else note
 
 
@@ -226,12 +240,13 @@ def _frame(settings: ObservationSettings, inputs: Inputs) -> Frame:
     """Return the observation's coordinate frame.
 
     It is sky.frame, or else the frame of the first input file that has one, or else "galactic".
-    Matrices take priority over masks and hits, because a matrix cannot be rotated.
+    Matrices and ivar maps take priority over masks and hits, because they cannot be rotated.
     """
     channels, noises = settings.every_channel.values(), settings.noises
     in_order = (
         *(noise.matrix for noise in noises),
         *(noise.covariance for noise in noises),
+        *(noise.ivar for noise in noises),
         *(channel.filter for channel in channels),
         *(channel.mask for channel in channels),
         *(noise.hits for noise in noises),

@@ -13,6 +13,7 @@ from mcsim.config.effects.sources import SourcesSettings
 from mcsim.config.effects.systematics import SystematicsSettings
 from mcsim.estimators import AnyConfig
 from mcsim.estimators.base import Ell
+from mcsim.filters.apodisation import Apodisation
 from mcsim.grids.frames import Frame
 from mcsim.grids.grid import Grid
 from mcsim.grids.healpix import Healpix
@@ -104,6 +105,7 @@ class NoiseSettings(Section, frozen=True):
     """The keys of [noise]. If they give several kinds of noise, the total noise is their sum."""
 
     hits: OneOrMoreMaps = "uniform"  # a list holds one map for each split
+    ivar: OneOrMoreMaps | None = None  # of the mean of the splits, or a list with that of each
     sigma_t_uk: Level | None = None
     sigma_p_uk: Level | None = None
     depth_t_uk_arcmin: Level | None = None
@@ -148,8 +150,8 @@ class NoiseSettings(Section, frozen=True):
 
     @property
     def has_model(self) -> bool:
-        """Whether the settings give a noise level, spectrum or matrix. Noise maps do not count."""
-        return bool(any(self.levels) or self.matrix or self.links_pixels)
+        """Whether the settings give a level, ivar, spectrum or matrix. Noise maps do not count."""
+        return bool(any(self.levels) or self.ivar or self.matrix or self.links_pixels)
 
     @property
     def links_pixels(self) -> bool:
@@ -157,12 +159,22 @@ class NoiseSettings(Section, frozen=True):
         return bool(self.correlated() or self.spectrum or self.covariance)
 
 
+class TaperFile(Source, frozen=True, tag_field="method", tag="file"):
+    """A file that holds a taper. Its tag tells it from the methods of apodisation."""
+
+
+class FourierSettings(FourierConfig, frozen=True):
+    """The keys of [filter.fourier]. A `taper` that is no file apodises the pixels with hits."""
+
+    taper: str | TaperFile | Apodisation | None = None
+
+
 class FilterSettings(Section, frozen=True):
     """The keys of [filter], which describe how the map-maker filters both signal and noise."""
 
     m_cut: Annotated[int, Meta(ge=0, le=100_000)] | None = None
     ell_cut: Annotated[int, Meta(ge=0, le=100_000)] | None = None
-    fourier: FourierConfig | None = None
+    fourier: FourierSettings | None = None
     matrix: str | Source | None = None
     code: str | None = None
     adjoint: str | None = None  # the function that applies the transpose of `code`
@@ -406,6 +418,7 @@ class ObservationSettings(Section, frozen=True, kw_only=True):
             keys[key_in(name, "sky.beam")] = [channel.beam, channel.beam_fwhm_arcmin]
             keys[key_in(name, "noise")] = [
                 *noise.levels,
+                noise.ivar,
                 noise.matrix,
                 noise.spectrum,
                 noise.covariance,
@@ -421,6 +434,9 @@ class ObservationSettings(Section, frozen=True, kw_only=True):
         """
         assert self.sky.lmax is not None
         channels = self.every_channel
+        footprints = {
+            (keys.mask, keys.noise_keys.hits, keys.noise_keys.ivar) for keys in channels.values()
+        }
         return Size(
             self.sky.grid,
             self.sky.lmax,
@@ -430,7 +446,7 @@ class ObservationSettings(Section, frozen=True, kw_only=True):
             has_adjoint=all(keys.adjoint or not keys.code for keys in self.filters.values()),
             fields=Fields(tuple(channels)),
             splits=self.splits,
-            footprints=len({(keys.mask, keys.noise_keys.hits) for keys in channels.values()}),
+            footprints=len(footprints),
         )
 
 

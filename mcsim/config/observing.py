@@ -18,17 +18,19 @@ from mcsim.config import paths
 from mcsim.config.decoding import decode
 from mcsim.config.foregrounds import resolve_foregrounds
 from mcsim.config.keys import (
-    NSIDE_RULE,
     ChannelSettings,
     FilterSettings,
+    FourierSettings,
     MaskSettings,
     NoiseSettings,
     Numbered,
     ObservationSettings,
     OneOrMoreMaps,
     SkySettings,
+    TaperFile,
     as_typed,
 )
+from mcsim.config.pixelisation import check_fourier_filter, check_grid, refuse_sigmas_on_car
 from mcsim.config.plain import is_section
 from mcsim.io.source import Source
 from mcsim.observation.mapmaking.masks import BUILT_IN_MASKS
@@ -48,9 +50,10 @@ _CHANNEL_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,23}")  # it is used in t
 _MOVED_TO_CHANNELS = "mask", "filter", "systematics"
 _BEAM_KEYS = "beam", "beam_fwhm_arcmin"
 _EXCLUSIVE_NOISE_KEYS = (
-    ("sigma_t_uk", "depth_t_uk_arcmin", "matrix"),
-    ("sigma_p_uk", "depth_p_uk_arcmin", "matrix"),
-    ("detector_angles_deg", "matrix"),
+    ("sigma_t_uk", "depth_t_uk_arcmin", "matrix", "ivar"),
+    ("sigma_p_uk", "depth_p_uk_arcmin", "matrix", "ivar"),
+    ("detector_angles_deg", "matrix", "ivar"),
+    ("scan", "ivar"),
 )
 
 
@@ -82,7 +85,7 @@ def _inherit(shared: Table, stated: Table) -> Table:
     A shared key is not added if the channel sets the same quantity in another way. For example, a
     channel that sets `beam` does not inherit `beam_fwhm_arcmin`.
     """
-    groups = (_BEAM_KEYS, *_EXCLUSIVE_NOISE_KEYS)
+    groups = (_BEAM_KEYS, *_EXCLUSIVE_NOISE_KEYS, ("hits", "ivar"))
     overridden = {key for group in groups if stated.keys() & group for key in group}
     merged = {key: value for key, value in shared.items() if key not in overridden} | stated
     for key, value in stated.items():
@@ -138,11 +141,10 @@ def resolve_observation(settings: AnySettings, folder: Path) -> AnySettings:
 
 
 def _resolve_sky(sky: SkySettings, folder: Path) -> SkySettings:
+    _require_at_most_one(sky, "sky.", "nside", "car")
     if sky.simulate_nside == sky.nside:
         sky = replace(sky, simulate_nside=None)
-    _require_at_most_one(sky, "sky.", "nside", "car")
-    if sky.car is None:
-        _check_grid(sky)
+    check_grid(sky)
     lmax = sky.lmax or sky.grid.usual_lmax
     _require_at_most_one(sky, "sky.", "r", "r_tt10")
     _require_at_most_one(sky, "sky.", *_BEAM_KEYS)
@@ -159,41 +161,6 @@ def _resolve_sky(sky: SkySettings, folder: Path) -> SkySettings:
         maps=paths.file(sky.maps, folder, Numbered),
         lensing=sky.lensing and sky.lensing.resolved(lmax, folder),
     )
-
-
-def _check_grid(sky: SkySettings) -> None:
-    """Raise InputError if nside, lmax, simulate_nside and pixel_window are invalid or conflict."""
-    nside_key, finer_key = spelled("sky.nside"), spelled("sky.simulate_nside")
-    if sky.nside is None:
-        raise InputError(
-            f"{nside_key} is missing",
-            f"Give {nside_key} for HEALPix maps, or {spelled('sky.car')} for CAR maps",
-            kind="missing key",
-        )
-    if sky.nside.bit_count() != 1:
-        raise InputError(
-            f"{nside_key} must be {NSIDE_RULE}; got {sky.nside}",
-            f"The next power of two is {2 ** sky.nside.bit_length()}",
-        )
-    if (sky.lmax or 0) >= 3 * sky.nside:
-        raise InputError(
-            f"{spelled('sky.lmax')} = {sky.lmax} is too high for this nside",
-            f"Lower it to 3 nside - 1 = {3 * sky.nside - 1}, or raise {nside_key}",
-        )
-    if sky.simulate_nside is None:
-        return
-    if sky.simulate_nside < sky.nside or sky.simulate_nside.bit_count() != 1:
-        raise InputError(
-            f"{finer_key} must be a power of two above {nside_key}; got {sky.simulate_nside}",
-            f"A usual choice is {4 * sky.nside}",
-        )
-    if sky.pixel_window is False:
-        raise InputError(
-            f"{finer_key} averages the skies over each pixel, which gives them a pixel window, but "
-            f"{spelled('sky.pixel_window')} is false",
-            "Remove one of the two keys",
-            kind="conflicting keys",
-        )
 
 
 def _check_changes_to_spectra(sky: SkySettings) -> None:
@@ -217,7 +184,18 @@ def _check_changes_to_spectra(sky: SkySettings) -> None:
 def _resolve_noise(noise: NoiseSettings, sky: SkySettings, folder: Path) -> NoiseSettings:
     for group in _EXCLUSIVE_NOISE_KEYS:
         _require_at_most_one(noise, "noise.", *group)
-    noise = replace(noise, hits=_resolve_hits(noise, folder))
+    refuse_sigmas_on_car(noise, sky)
+    if noise.ivar is not None and noise.hits != "uniform":
+        raise InputError(
+            "noise.hits and noise.ivar both set how the noise varies over the map",
+            "Keep one of these keys",
+            kind="conflicting keys",
+        )
+    noise = replace(
+        noise,
+        hits=_resolve_by_split(noise, "hits", BUILT_IN_HITS, folder),
+        ivar=None if noise.ivar is None else _resolve_by_split(noise, "ivar", (), folder),
+    )
     for key in ("scan", "detector_angles_deg"):
         if getattr(noise, key) is not None and noise.hits != "planck":
             raise InputError(
@@ -233,60 +211,63 @@ def _resolve_noise(noise: NoiseSettings, sky: SkySettings, folder: Path) -> Nois
         covariance=paths.file(noise.covariance, folder, Source),
         matrix=paths.file(noise.matrix, folder, Source),
     )
-    return noise if noise.matrix or not sky.nside else _with_both_sigmas(noise, sky.nside)
+    return noise if noise.matrix or noise.ivar else _with_both_levels(noise, sky.nside)
 
 
-def _with_both_sigmas(noise: NoiseSettings, nside: int) -> NoiseSettings:
-    """Return the noise settings with both white-noise levels as an rms per pixel, in µK.
+def _with_both_levels(noise: NoiseSettings, nside: int | None) -> NoiseSettings:
+    """Return the noise settings with the white-noise levels of both T and polarisation.
 
-    A depth in µK arcmin is divided by the side of a pixel. If only one of the levels of T and of
-    polarisation is given, the other follows from sigma_p = sqrt(2) sigma_t.
+    On HEALPix they are given as an rms per pixel, so a depth is divided by the side of a pixel. On
+    CAR, where `nside` is None, they stay depths. If only one of the two levels is given, the other
+    follows from polarisation = sqrt(2) T.
     """
-    side_arcmin = 60 * math.degrees(math.sqrt(math.pi / 3) / nside)
-    sigma_t, sigma_p = noise.sigma_t_uk, noise.sigma_p_uk
-    if noise.depth_t_uk_arcmin is not None:
-        sigma_t = noise.depth_t_uk_arcmin / side_arcmin
-    if noise.depth_p_uk_arcmin is not None:
-        sigma_p = noise.depth_p_uk_arcmin / side_arcmin
-    if noise.correlated() and not (sigma_t or sigma_p):
+    t, p = noise.depth_t_uk_arcmin, noise.depth_p_uk_arcmin
+    if nside:
+        side_arcmin = 60 * math.degrees(math.sqrt(math.pi / 3) / nside)
+        t = noise.sigma_t_uk if t is None else t / side_arcmin
+        p = noise.sigma_p_uk if p is None else p / side_arcmin
+    if noise.correlated() and not (t or p):
         raise InputError(
             f"noise.{next(iter(noise.correlated()))} is defined relative to the level of the white "
             "noise, which is not stated",
-            "Add noise.sigma_t_uk",
+            f"Add noise.{'sigma_t_uk' if nside else 'depth_t_uk_arcmin'}",
             kind="missing key",
         )
+    t, p = (p or 0) / math.sqrt(2) if t is None else t, (t or 0) * math.sqrt(2) if p is None else p
+    if not nside:
+        return replace(noise, depth_t_uk_arcmin=t, depth_p_uk_arcmin=p)
     return replace(
-        noise,
-        sigma_t_uk=(sigma_p or 0) / math.sqrt(2) if sigma_t is None else sigma_t,
-        sigma_p_uk=(sigma_t or 0) * math.sqrt(2) if sigma_p is None else sigma_p,
-        depth_t_uk_arcmin=None,
-        depth_p_uk_arcmin=None,
+        noise, sigma_t_uk=t, sigma_p_uk=p, depth_t_uk_arcmin=None, depth_p_uk_arcmin=None
     )
 
 
-def _resolve_hits(noise: NoiseSettings, folder: Path) -> OneOrMoreMaps:
-    if isinstance(noise.hits, tuple) and len(noise.hits) != noise.splits:
+def _resolve_by_split(
+    noise: NoiseSettings, key: str, built_in: Collection[str], folder: Path
+) -> OneOrMoreMaps:
+    """Resolve the key "hits" or "ivar", which gives one map, or a list with one for each split."""
+    maps = getattr(noise, key)
+    if isinstance(maps, tuple) and len(maps) != noise.splits:
         raise InputError(
-            f"noise.hits lists {len(noise.hits)} maps, and noise.splits is {noise.splits}",
+            f"noise.{key} lists {len(maps)} maps, and noise.splits is {noise.splits}",
             "List one map for each split, or give a single map for all splits",
             kind="conflicting keys",
         )
-    hits = _resolve_maps(noise.hits, BUILT_IN_HITS, folder)
-    if not isinstance(hits, tuple):
-        return hits
-    for key in ("matrix", "covariance"):
-        if getattr(noise, key) is not None:
+    maps = _resolve_maps(maps, built_in, folder)
+    if not isinstance(maps, tuple):
+        return maps
+    for shared in ("matrix", "covariance"):
+        if getattr(noise, shared) is not None:
             raise InputError(
-                f"noise.{key} is the same for all splits, so their hits cannot differ",
-                "Give a single map as noise.hits",
+                f"noise.{shared} is the same for all splits, so their {key} cannot differ",
+                f"Give a single map as noise.{key}",
                 kind="conflicting keys",
             )
-    if not all(isinstance(split_hits, Source) for split_hits in hits):
+    if not all(isinstance(of_split, Source) for of_split in maps):
         raise InputError(
             "noise.hits lists a built-in name, but built-in hits are the same in every split",
             "Give the name without a list",
         )
-    return hits
+    return maps
 
 
 def resolve_mask(mask: MaskSettings, folder: Path) -> MaskSettings:
@@ -331,6 +312,8 @@ def _resolve_filter(
             "Add filter.code",
             kind="missing key",
         )
+    if keys.fourier:
+        keys = replace(keys, fourier=_resolve_fourier(keys.fourier, sky, folder))
     if keys.built_in:
         keys.built_in.check(sky.lmax or 0)
     elif keys.matrix is None and not keys.code:
@@ -341,6 +324,16 @@ def _resolve_filter(
         code=keys.code and paths.code(keys.code, folder),
         adjoint=keys.adjoint and paths.code(keys.adjoint, folder),
     )
+
+
+def _resolve_fourier(
+    keys: FourierSettings, sky: SkySettings, folder: Path
+) -> FourierSettings | None:
+    """Check [filter.fourier], and make its path absolute. Return None if it changes no map."""
+    check_fourier_filter(keys, sky)
+    if isinstance(keys.taper, str | TaperFile):
+        return replace(keys, taper=paths.file(keys.taper, folder, TaperFile))
+    return keys if keys.lx or keys.ly or keys.taper or keys.undo_pixel_window else None
 
 
 def _resolve_channels(settings: ObservationSettings, folder: Path) -> dict[str, ChannelSettings]:

@@ -2,17 +2,20 @@
 
 Each method takes a mask and its grid. The taper depends only on which pixels of the mask
 are positive. The result is the taper times the mask, so fractional values in the mask remain as
-weights.
+weights. The sky outside a CAR band or patch counts as masked.
 """
 
+from dataclasses import replace
 from typing import Annotated, TypeAlias
 
+import ducc0
 import msgspec
 import numpy as np
 from scipy.spatial import KDTree
 
 from mcsim.backends.ducc import adjoint_alm, synthesise_alm
 from mcsim.base.arrays import Array
+from mcsim.grids.car import Car
 from mcsim.grids.grid import Grid
 from mcsim.observation.cost import Size, Work
 from mcsim.observation.mapmaking.beams import gaussian_beam
@@ -46,7 +49,7 @@ class Iterative(_Method, frozen=True, tag="iterative"):
         """Return the mask multiplied by the taper."""
         seen = mask > 0
         # Dividing by `total` makes each pass a weighted mean of pixels, however coarse the grid.
-        total = _convolve(np.ones(mask.size), grid, self.fwhm_deg)
+        total = _convolved_sphere(grid, self.fwhm_deg)
         taper = seen.astype(float)
         for _ in range(self.iterations):
             taper = seen * np.clip(_convolve(taper, grid, self.fwhm_deg) / total, 0, 1)
@@ -100,6 +103,24 @@ def _convolve(values: Array, grid: Grid, fwhm_deg: float) -> Array:
     alm = adjoint_alm(values[None] * (grid.areas() / grid.mean_area), grid.rings, 0, lmax)
     alm *= np.concatenate([beam[m:] for m in range(lmax + 1)])
     return synthesise_alm(alm, grid.rings, 0, lmax, np.empty((1, grid.pixels)))[0]
+
+
+def _convolved_sphere(grid: Grid, fwhm_deg: float) -> Array:
+    """Return what `_convolve` would make of ones, if the grid's pixels covered the whole sphere."""
+    if not isinstance(grid, Car):
+        return _convolve(np.ones(grid.pixels), grid, fwhm_deg)
+    # The result is constant along each ring, so one column from pole to pole is enough. A ring of
+    # n ones holds only the orders m that are multiples of n.
+    top, lmax = grid.top % 1, _lmax_for(fwhm_deg)
+    column = replace(grid, top=top, rows=int(grid.pole_to_pole - top) + 1, columns=1)
+    orders = np.arange(0, lmax + 1, grid.around)
+    layout = {"lmax": lmax, "mval": orders, "mstart": (lmax + 1) * np.arange(len(orders))}
+    by_ring = np.outer(column.areas() * (grid.around / grid.mean_area), np.ones(len(orders)))
+    alm = np.zeros((1, len(orders) * (lmax + 1)), complex)
+    ducc0.sht.leg2alm(leg=by_ring[None] + 0j, theta=column.theta, alm=alm, **layout)
+    alm *= np.tile(gaussian_beam(60 * fwhm_deg, lmax), len(orders))
+    (by_order,) = ducc0.sht.alm2leg(alm=alm, theta=grid.theta, **layout).real
+    return np.repeat(by_order @ np.where(orders, 2, 1), grid.columns)
 
 
 def _relative_distance(seen: Array, grid: Grid, radius_deg: float) -> Array:

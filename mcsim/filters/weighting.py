@@ -17,6 +17,7 @@ from mcsim.filters.templates import TemplateFit, Templates, fitted
 from mcsim.grids.grid import Grid
 from mcsim.observation.mapmaking.map_filters import MapFilter
 from mcsim.observation.model import ChannelModel
+from mcsim.observation.noise.per_area import relative_areas
 from mcsim.observation.noise.terms import NoiseModel
 from mcsim.observation.streams import Stream
 from mcsim.sphere import modes, pixels, transforms
@@ -32,9 +33,10 @@ _DRAWS = 16
 class Weighting:
     """The approximate inverse noise covariance W by which iterative QML weights the maps.
 
-    W = P' sqrt(w) (1 - Y h_l Y') sqrt(w) P. Here P subtracts any fitted templates, w is the inverse
-    variance of each unmasked pixel, and Y is the harmonic synthesis. The factors h_l lower the
-    weight of the multipoles that have correlated noise.
+    W = P' sqrt(w) (1 - sqrt(a) Y h_l Y' sqrt(a)) sqrt(w) P. Here P subtracts any fitted templates,
+    w is the inverse variance of each unmasked pixel, and Y is the harmonic synthesis. The factors
+    h_l lower the weight of the multipoles that have correlated noise. a is each pixel's weight in
+    an integral over the mean area of a pixel, which is 1 on HEALPix.
     """
 
     grid: Grid
@@ -86,6 +88,12 @@ class Weighting:
         """
         return read_only(pixels.by_stokes(self.weight) ** (1 if self.damping is None else 0.5))
 
+    @cached_property
+    def _root_of_areas(self) -> Array | None:
+        """The map sqrt(a), or None if a is 1 in every pixel."""
+        areas = self.grid.quadrature() / self.grid.mean_area
+        return None if isinstance(areas, float) else read_only(np.sqrt(areas))
+
     def _observed(self, values: Array) -> Array:
         maps = transforms.sky_synthesis(values, self.grid)
         return self.map_filter.apply(maps) if self.map_filter else maps
@@ -96,9 +104,10 @@ class Weighting:
             maps = self.fit.subtracted(backend.stack(maps, maps.dtype), maps)
         maps = pixels.product(self._factors, maps)
         if self.damping is not None:
-            excess = modes.mix(-self.damping, transforms.adjoint(maps, self.grid, self.lmax))
+            grid, root = self.grid, self._root_of_areas
+            excess = modes.mix(-self.damping, transforms.adjoint(maps, grid, self.lmax, root))
             maps = pixels.product(
-                self._factors, backend.add(maps, transforms.synthesis(excess, self.grid))
+                self._factors, backend.add(maps, transforms.synthesis(excess, grid, root))
             )
         return (
             self.fit.subtracted_adjoint(backend.stack(maps, maps.dtype), maps) if self.fit else maps
@@ -110,8 +119,8 @@ def weighting_of(
 ) -> tuple[Weighting, Array, list[Notice]]:
     """Return (inverse-noise weighting, noise floors, warnings) for iterative QML on one channel.
 
-    The two floors are the extra rms noise per pixel, in µK, that the weights assume in T and in
-    polarisation. The warnings are about templates that cannot be fitted.
+    The two floors are the extra rms noise, in µK in a pixel of the mean area, that the weights
+    assume in T and in polarisation. The warnings are about templates that cannot be fitted.
     """
     inverse = cache.once(_inverse_variance, channel, lmax)
     damping, fit = None, None
@@ -130,18 +139,19 @@ class _InverseVariance:
     """The inverse noise variance of each unmasked pixel, and any extra noise that it assumes."""
 
     weight: Array  # shape (2, pixel): for T and for polarisation
-    floor: Array  # the rms noise per pixel that was added to T and to polarisation, in µK
+    floor: Array  # the rms that was added to T and to polarisation, in µK in a pixel of mean area
 
 
 @step("weights of the iteration", version=1)
 def _inverse_variance(channel: ChannelModel, lmax: int) -> _InverseVariance:
     """Return the inverse noise variance of each unmasked pixel, for T and for polarisation.
 
-    If the noise is far below the signal, a constant is first added to the variance. Without that
-    constant, iterative QML would converge slowly.
+    If the noise is far below the signal, white noise of an even depth is first added. Without that
+    floor, iterative QML would converge slowly.
     """
     white, area = channel.noise.within_pixels, channel.grid.mean_area
-    variance = np.array(white.variances) if white else np.zeros((2, len(channel.hits)))
+    areas = relative_areas(channel.grid)
+    variance = areas * white.variances if white else np.zeros((2, len(areas)))  # at the mean area
     tt, ee, bb = channel.signal[TEB.rows([TT, EE, BB]), 2 : lmax + 1]
     least = np.array([tt.min(), bb.min()]) / _FLOOR_BELOW_SIGNAL
     least = (
@@ -154,7 +164,7 @@ def _inverse_variance(channel: ChannelModel, lmax: int) -> _InverseVariance:
     )
     floor = np.where(medians < least, least, 0.0)
     total = variance + np.where(medians + floor > 0, floor, 1)[:, None]
-    weight = np.divide(kept, total, out=np.zeros(total.shape), where=total > 0)
+    weight = np.divide(kept * areas, total, out=np.zeros(total.shape), where=total > 0)
     return _InverseVariance(weight, np.sqrt(floor))
 
 
@@ -162,7 +172,7 @@ def _inverse_variance(channel: ChannelModel, lmax: int) -> _InverseVariance:
 def _damping(noise: NoiseModel, grid: Grid, weight: Array, lmax: int) -> Array:
     """Return the factors h_l by which QML lowers the weight of multipoles with correlated noise.
 
-    h_l is the pixel area times x / (1 + x), where x is the ratio of correlated to white noise
+    h_l is the mean pixel area times x / (1 + x), where x is the ratio of correlated to white noise
     power. The ratio is measured on a few simulated noise maps. The result has the shape
     (l, field, field), and is diagonal in T, E and B.
     """
@@ -171,10 +181,10 @@ def _damping(noise: NoiseModel, grid: Grid, weight: Array, lmax: int) -> Array:
     draws = NoiseModel(correlated=noise.correlated).add_draw(
         backends.current().stack(zeros, float), stream
     )
-    whitened = transforms.adjoint(draws, grid, lmax, np.sqrt(weight))
-    powers = np.asarray(modes.power(whitened, whitened))[TEB.rows([TT, EE, BB])].mean(axis=2)
     area = grid.mean_area
-    excess = powers * area / np.mean(pixels.by_stokes(weight) > 0, axis=1, keepdims=True)
+    whitened = transforms.adjoint(draws, grid, lmax, np.sqrt(weight * (grid.quadrature() / area)))
+    powers = np.asarray(modes.power(whitened, whitened))[TEB.rows([TT, EE, BB])].mean(axis=2)
+    excess = powers * area / grid.sky_mean(pixels.by_stokes(weight) > 0)[:, None]
     if not noise.white:  # a dense noise covariance includes the white noise, so subtract that
         excess = (excess - 1).clip(0)
     shares = np.minimum(excess / (1 + excess), _MOST_DAMPING)

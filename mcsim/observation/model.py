@@ -11,6 +11,7 @@ from mcsim.base.arrays import Array, read_only
 from mcsim.base.errors import InputError
 from mcsim.grids.grid import Grid
 from mcsim.observation.mapmaking.map_filters import MapFilter
+from mcsim.observation.noise.per_area import relative_areas
 from mcsim.observation.noise.terms import NoiseModel
 from mcsim.sphere import pixels
 from mcsim.sphere.labels import BB, EE, STOKES, TEB, TT, Fields
@@ -38,7 +39,7 @@ class ChannelModel:
     mask
         Zero where a pixel is cut or has no hits. One map, or two maps for T and for polarisation.
     hits
-        The relative hits per area in each pixel, with mean 1 over the observed pixels.
+        The relative hits per area in each pixel, with mean 1 over the observed area.
     precision
         The floating-point type of the transforms.
     map_filter
@@ -106,16 +107,16 @@ class ChannelModel:
     def least_noise(self) -> Array:
         """The white-noise power N_l of T, E and B, in µK² sr, with inverse-variance pixel weights.
 
-        No other weighting of the unmasked pixels gives less noise.
+        It is sum(A) / sum(1 / sigma²) over the unmasked pixels. No other weighting gives less.
         """
         white = self.noise.within_pixels
         if white is None:
             return np.zeros(len(TEB))
-        stride = 1 + len(self.hits) // _SAMPLE_PIXELS
-        kept = self.kept_by_stokes[:2, ::stride]
-        variances = white.at(slice(None, None, stride)).variances
+        sample = slice(None, None, 1 + self.grid.pixels // _SAMPLE_PIXELS)
+        areas = relative_areas(self.grid, sample)
+        by_spin = zip(white.at(sample).variances, self.kept_by_stokes[:2, sample], strict=True)
         with np.errstate(divide="ignore"):
-            t, p = (1 / np.mean(1 / v[used]) for v, used in zip(variances, kept, strict=True))
+            t, p = (areas[kept].mean() / np.mean(1 / variance[kept]) for variance, kept in by_spin)
         return np.array([t, p, p]) * self.grid.mean_area
 
     @property

@@ -69,7 +69,7 @@ def test_maps_equal_a_direct_sum_over_circles(frame, opening, precession):
 @pytest.mark.parametrize("frame", FRAMES)
 def test_circles_follow_the_geometry(frame):
     scan, nside, count = Scan(70, 20), 16, 7
-    circles = list(scan_circles(scan, nside, frame, count))
+    circles = list(scan_circles(scan, Healpix(nside), frame, count))
     assert len(circles) == count
     for index, (pixels, phase, psi) in enumerate(circles):
         longitude = 2 * np.pi * index / count

@@ -5,7 +5,9 @@ low |l_y|. T, Q and U are filtered apart, so E leaks into B. G is its own transp
 G v has the transpose v G.
 """
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated, Literal
 
 import numpy as np
@@ -22,9 +24,21 @@ from mcsim.sphere import pixels
 
 Cut = Annotated[float, Meta(ge=0, le=100_000)]
 
+_ROUNDING = 1e-12  # a mode that lies on a sharp cut is kept, whichever way its l was rounded
+
 
 class FourierConfig(Struct, frozen=True, forbid_unknown_fields=True):
-    """The keys of [filter.fourier]."""
+    """The keys of [filter.fourier] that set the step G.
+
+    Attributes
+    ----------
+    lx, ly
+        G removes the modes with |l_x| < lx, and those with |l_y| < ly.
+    edge
+        With "cosine", each of the two factors is (1 - cos(pi l / cut)) / 2 below its cut.
+    undo_pixel_window
+        Whether G also divides by the pixel window.
+    """
 
     lx: Cut = 0.0
     ly: Cut = 0.0
@@ -32,9 +46,10 @@ class FourierConfig(Struct, frozen=True, forbid_unknown_fields=True):
     undo_pixel_window: bool = False
 
     def check(self, lmax: int) -> None:
-        pass
+        """Do nothing, as what this filter leaves depends on the grid: see `lowest_ell`."""
 
     def build(self, sky: SeenSky, cache: SetupCache) -> "FourierFilter":
+        """Return the filter G v, where the taper v is `sky.seen`."""
         assert isinstance(sky.grid, Car)
         return FourierFilter(sky.seen, self.factors(sky.grid))
 
@@ -42,22 +57,44 @@ class FourierConfig(Struct, frozen=True, forbid_unknown_fields=True):
         return Work(passes=12 * size.pixels)
 
     def factors(self, grid: Car) -> ImageFilter:
-        """Return G. For f cycles per pixel, l_y = 2 pi f / height and l_x = 2 pi f / (c width).
+        """Return G, as the product of a factor for each l_y and a factor for each l_x."""
+        factors = list(map(self._high_pass, multipoles(grid), (self.ly, self.lx)))
+        if self.undo_pixel_window and grid.image_window:
+            factors = list(map(np.divide, factors, grid.image_window))
+        return ImageFilter(*factors)
 
-        c is the mean of cos(dec) between the image's edges, so G depends on the image's extent.
-        """
-        mean_cosine = grid.mean_area / (grid.width * grid.height)
-        down = self._along(grid, grid.rows, grid.height, self.ly)
-        return ImageFilter(down, self._along(grid, grid.columns, mean_cosine * grid.width, self.lx))
+    def lowest_ell(self, grid: Car) -> float:
+        """Return the lowest multipole of a wave that G passes, or infinity if G passes nothing."""
+        ly, lx = (
+            ell[factor > 0].min(initial=np.inf)
+            for ell, factor in zip(multipoles(grid), self.factors(grid), strict=True)
+        )
+        # A wave along a row is longest on the row that is nearest to the equator.
+        widest = grid.width * np.sin(grid.theta).max()
+        return math.hypot(ly, lx * _mean_sides(grid)[1] / widest)
 
-    def _along(self, grid: Car, count: int, step: float, cut: float) -> Array:
-        """Return G's factors along an axis of `count` pixels that are `step` radians apart."""
-        frequency = np.fft.fftfreq(count)
-        ell = 2 * np.pi * np.abs(frequency) / step
-        kept = (ell >= cut).astype(float)
+    def _high_pass(self, ell: Array, cut: float) -> Array:
         if self.edge == "cosine" and cut:
-            kept = (1 - np.cos(np.pi * (ell / cut).clip(max=1))) / 2
-        return kept / grid.window_at(frequency) if self.undo_pixel_window else kept
+            return (1 - np.cos(np.pi * (ell / cut).clip(max=1))) / 2
+        return (ell >= cut * (1 - _ROUNDING)).astype(float)
+
+
+def multipoles(grid: Car) -> list[Array]:
+    """Return |l_y| and |l_x| of an image's Fourier modes, in the order of `numpy.fft.fftfreq`.
+
+    A mode of f cycles per pixel has l = 2 pi f / side, for the mean side of a pixel on that axis.
+    The mean width is the step in RA times the mean of cos(dec), so l_x depends on the image's rows.
+    This is the convention of pixell's `laxes`.
+    """
+    axes = zip(grid.shape, _mean_sides(grid), strict=True)
+    return [2 * np.pi * np.abs(np.fft.fftfreq(count, side)) for count, side in axes]
+
+
+def _mean_sides(grid: Car) -> tuple[float, float]:
+    """Return the mean height and width of a pixel on the sky. A row ends where it meets a pole."""
+    north, south = np.clip(grid.theta[[0, -1]] + [-grid.height / 2, grid.height / 2], 0, np.pi)
+    height = (south - north) / grid.rows
+    return height, grid.mean_area / height
 
 
 @dataclass(frozen=True)
@@ -73,5 +110,9 @@ class FourierFilter:
     def adjoint(self, maps: Array) -> Array:
         return self._tapered(backends.current().filter_image(maps, self.factors))
 
+    @cached_property
+    def _is_flat(self) -> bool:
+        return bool(np.all(self.taper == 1))
+
     def _tapered(self, maps: Array) -> Array:
-        return pixels.product(pixels.by_stokes(self.taper), maps)
+        return maps if self._is_flat else pixels.product(pixels.by_stokes(self.taper), maps)

@@ -5,6 +5,7 @@ sparse matrix or as a function. Every filter first sets the pixels without hits 
 multiplying with the map `seen`, which is 0 in those pixels and 1 elsewhere.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,7 +16,7 @@ from msgspec import Struct
 from scipy import sparse
 
 from mcsim import backends
-from mcsim.base.arrays import Array
+from mcsim.base.arrays import Array, read_only
 from mcsim.base.cache import SetupCache
 from mcsim.base.errors import InputError
 from mcsim.base.fingerprint import fingerprint
@@ -113,19 +114,36 @@ class MultipoleCutConfig(Struct, frozen=True):
 
 @dataclass(frozen=True)
 class MultipoleCut:
-    """The filter that fits the multipoles below `first` to the whole sky, and subtracts them."""
+    """The filter F that fits the multipoles below `first` to the whole sky, and subtracts them.
+
+    The sky counts as zero where it is not seen, and outside the grid. The fit weights each pixel by
+    q, so the transpose of F is q F / q.
+    """
 
     grid: Grid
     seen: Array
     first: int
 
     def apply(self, maps: Array) -> Array:
+        # An iteration would see no residuals outside the grid, and so would fit another sky.
+        is_sphere = math.isclose(self.grid.pixels * self.grid.mean_area, 4 * math.pi)
+        analyse = transforms.analyse_iteratively if is_sphere else transforms.analysis
         seen_maps = _times(self.seen, maps)
-        low = transforms.analyse_iteratively(seen_maps, self.grid, self.first - 1)
+        low = analyse(seen_maps, self.grid, self.first - 1)
         rest = backends.current().add(seen_maps, transforms.synthesis(-low, self.grid))
         return _times(self.seen, rest)
 
-    adjoint = apply
+    def adjoint(self, maps: Array) -> Array:
+        if self._weights is None:
+            return self.apply(maps)
+        q, inverse = self._weights
+        return _times(q, self.apply(_times(inverse, maps)))
+
+    @cached_property
+    def _weights(self) -> Array | None:
+        """The maps of q and of 1 / q, or None if q is the same in all pixels."""
+        q = self.grid.quadrature() / self.grid.mean_area
+        return None if isinstance(q, float) else read_only(np.array([q, 1 / q]))
 
 
 @dataclass(frozen=True)

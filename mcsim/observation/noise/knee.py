@@ -53,13 +53,15 @@ def modulated_cost(size: Size) -> Cost:
 def _knee(knee: Knee, survey: Survey) -> "ModulatedNoise":
     """Return the 1/f noise, as an isotropic random field times each pixel's white-noise rms.
 
-    The spectrum of the isotropic field is the pixel area times (l / knee)^slope.
+    The field has the spectrum a (l / knee)^slope, where a = 4 pi / pixels. A pixel of the area A
+    has the gain sigma sqrt(A / a), so the power there is sigma² A (l / knee)^slope.
     """
     ell = np.arange(2.0, survey.lmax + 1)
     in_t, in_p = (knee.ell_t / ell) ** -knee.slope_t, (knee.ell_p / ell) ** -knee.slope_p
     spectra = np.pad(TEB.table({TT: in_t, EE: in_p, BB: in_p}), [(0, 0), (2, 0)])
-    t, p = np.sqrt(survey.white.variances)
-    return ModulatedNoise(survey.grid, spectra * 4 * np.pi / len(t), np.array([t, p, p]))
+    grid = survey.grid
+    t, p = np.sqrt(np.multiply(survey.white.variances, grid.areas() / (4 * np.pi / grid.pixels)))
+    return ModulatedNoise(grid, spectra * 4 * np.pi / grid.pixels, np.array([t, p, p]))
 
 
 @dataclass(frozen=True)

@@ -31,20 +31,26 @@ def split_spectrum(
     """Split noise with given spectra N_l into white noise and correlated noise.
 
     `spectra` holds TT, EE and BB, with shape (3, l). In each pixel, the noise variance is scaled by
-    `share` / `hits`.
+    `share` / `hits`, where the hits are per area.
 
     The white level is the minimum of N_l, found separately for T and for polarisation. Unlike the
     correlated noise, the white noise continues above the last multipole. If `white` is given, it is
     added to the white noise.
     """
-    floor = np.array([spectra[0, 2:].min(), *[spectra[1:, 2:].min()] * 2])[:, None]
-    tt, ee, bb = (spectra - floor).clip(0)
-    ee[:2] = bb[:2] = 0
+    floor, excess = floor_and_excess(spectra)
     per_hit = np.divide(share, hits, out=np.zeros(len(hits)), where=hits > 0)
-    floor_noise = WhiteNoise(np.sqrt(floor * per_hit / grid.areas()))
+    floor_noise = WhiteNoise(np.sqrt(floor[:, None] * per_hit / grid.areas()))
     gain = np.tile(np.sqrt(per_hit), (len(STOKES), 1))
-    correlated = ModulatedNoise(grid, TEB.table({TT: tt, EE: ee, BB: bb}), gain)
+    correlated = ModulatedNoise(grid, excess, gain)
     return SplitSpectrum(floor_noise + white if white else floor_noise, correlated)
+
+
+def floor_and_excess(spectra: Array) -> tuple[Array, Array]:
+    """Return the least N_l of T, Q and U, with shape (3,), and all six spectra less that floor."""
+    floor = np.array([spectra[0, 2:].min(), *[spectra[1:, 2:].min()] * 2])
+    tt, ee, bb = (spectra - floor[:, None]).clip(0)
+    ee[:2] = bb[:2] = 0
+    return floor, TEB.table({TT: tt, EE: ee, BB: bb})
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from typing import Annotated
 import ducc0
 import msgspec
 import numpy as np
-from ducc0.healpix import Healpix_Base, ang2vec, vec2ang
+from ducc0.healpix import ang2vec, vec2ang
 from scipy.special import cosdg, lpmv, poch, sindg
 
 from mcsim.backends.ducc import synthesise_alm
@@ -57,7 +57,7 @@ class Scan(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 
 def scan_hits(scan: Scan, grid: Grid, frame: Frame) -> Array:
-    """Return the relative hits of each RING pixel: 1 on average over the sphere, 0 where unseen.
+    """Return the relative hits per area: 1 on average over the pixels, and 0 where unseen.
 
     Raises InputError if the scan passes between all the pixel centres.
     """
@@ -65,7 +65,9 @@ def scan_hits(scan: Scan, grid: Grid, frame: Frame) -> Array:
     hits[hits < _UNSEEN] = 0
     if not hits.any():
         raise InputError(
-            f"the scan misses every pixel at {grid}", "Raise smoothing_deg", kind="no pixels"
+            f"the scan misses every pixel at {grid}",
+            "Raise smoothing_deg, or change opening_angle_deg",
+            kind="no pixels",
         )
     hits /= hits.mean()
     return hits
@@ -128,18 +130,17 @@ def noise_shape(crossings: Array, detector_angles_deg: Sequence[float]) -> Array
 
 
 def scan_circles(
-    scan: Scan, nside: int, frame: Frame, count: int
+    scan: Scan, grid: Grid, frame: Frame, count: int
 ) -> Iterator[tuple[Array, Array, Array]]:
     """Yield the samples along `count` scan circles, with axes evenly spaced along the ecliptic.
 
-    Each circle gives three arrays: each sample's RING pixel, its phase around the circle, and the
-    direction psi of the scan there. Angles are in radians. The phase is 0 due ecliptic north of the
-    axis, and increases right-handed about the axis. There are four samples per pixel side, and no
-    smoothing.
+    Each circle gives three arrays: each sample's pixel (-1 outside the grid), its phase around the
+    circle, and the direction psi of the scan there. Angles are in radians. The phase is 0 due
+    ecliptic north of the axis, and increases right-handed about the axis. There are four samples
+    per side of a pixel of the mean area, and no smoothing.
     """
-    base = Healpix_Base(nside, "RING")
     cos_opening, sin_opening = cosdg(scan.opening_angle_deg), sindg(scan.opening_angle_deg)
-    length_in_pixels = 2 * np.pi * sin_opening / np.sqrt(base.pix_area())
+    length_in_pixels = 2 * np.pi * sin_opening / np.sqrt(grid.mean_area)
     samples = _SAMPLES_PER_PIXEL * int(np.ceil(length_in_pixels))
     phase = 2 * np.pi * np.arange(samples) / samples
     cos, sin = np.cos(phase)[:, None], np.sin(phase)[:, None]
@@ -150,7 +151,7 @@ def scan_circles(
         heading = cos * west - sin * north
         # The components of the heading along e_phi and e_theta, each times sin(theta).
         psi = np.arctan2(np.cross(position, heading)[:, 2], -heading[:, 2])
-        yield base.vec2pix(position), phase.copy(), psi
+        yield grid.pixel_at(position), phase.copy(), psi
 
 
 def _spin_axes(scan: Scan, frame: Frame, count: int) -> tuple[Array, Array]:
@@ -213,4 +214,11 @@ def ground_hits(grid: Grid, frame: Frame) -> Array:
     for piece in grid.pieces():
         within = (1 - grid.directions(np.arange(piece.start, piece.stop)) @ centre) / (2 * _SEEN)
         hits[piece] = (within < 1) * (_EDGE + (1 - within).clip(0) ** _STEEPNESS)
+    if not hits.any():
+        raise InputError(
+            f'the patch of hits = "ground" lies around RA {_CENTRE_DEG[0]}, dec {_CENTRE_DEG[1]}, '
+            "and misses every pixel of the maps",
+            'Set hits = "uniform", or give a file of hits',
+            kind="no pixels",
+        )
     return hits

@@ -5,6 +5,7 @@ circles that cross it. The noise is Z g, where Z is a sparse matrix and g is a s
 normal deviates.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated
@@ -17,8 +18,9 @@ from mcsim import backends
 from mcsim.base.arrays import Array
 from mcsim.base.cache import SetupCache, step
 from mcsim.base.errors import InputError
-from mcsim.grids.healpix import Healpix
+from mcsim.grids.grid import Grid
 from mcsim.observation.cost import Cost, Size, Work
+from mcsim.observation.noise.per_area import relative_areas
 from mcsim.observation.noise.scans import Scan, scan_circles
 from mcsim.observation.noise.terms import Survey
 from mcsim.observation.streams import Stream
@@ -37,7 +39,7 @@ class Stripes(Struct, frozen=True):
     harmonics
         The number of harmonics along each circle, in addition to the offset.
     circles
-        The number of scan circles. The default is 8 nside.
+        The number of scan circles. The default is 8 nside, or about 470° over a pixel's side.
     """
 
     knee_ell: Annotated[float, Meta(gt=0, le=1e5)]
@@ -45,14 +47,14 @@ class Stripes(Struct, frozen=True):
     circles: Annotated[int, Meta(ge=1)] | None = None
 
     def build(self, survey: Survey, cache: SetupCache) -> "LowRankNoise":
-        scan, nside = survey.scan, Healpix.of_length(len(survey.hits)).nside
+        scan, grid = survey.scan, survey.grid
         if scan is None:
             raise InputError(
                 "stripes need the built-in satellite scan, but the hits do not come from that scan",
                 'Set hits = "planck"',
                 kind="conflicting keys",
             )
-        circles, entries = self.circles or 8 * nside, self._entries(nside)
+        entries = self._entries(grid)
         if entries > _MOST_ENTRIES:
             raise InputError(
                 f"the stripes need about {entries:.1e} matrix entries, and the limit is "
@@ -60,11 +62,11 @@ class Stripes(Struct, frozen=True):
                 "Lower `circles` or `harmonics`",
                 kind="too large",
             )
-        return cache.once(_stripe_noise, self, survey, scan, circles)
+        return cache.once(_stripe_noise, self, survey, scan, self.circles or _per_circle(grid))
 
     def cost(self, size: Size) -> Cost:
-        entries = min(self._entries(size.nside), _MOST_ENTRIES)  # `build` refuses more entries
-        columns = 3 * entries / (5 * 8 * size.nside)
+        entries = min(self._entries(size.grid), _MOST_ENTRIES)  # `build` refuses more entries
+        columns = 3 * entries / (5 * _per_circle(size.grid) * size.grid_fraction)
         return Cost(
             stored_bytes=15 * entries,
             setup_bytes=65 * entries,
@@ -73,9 +75,20 @@ class Stripes(Struct, frozen=True):
             cure="lower `circles` or `harmonics`",
         )
 
-    def _entries(self, nside: int) -> int:
+    def _entries(self, grid: Grid) -> float:
         """Estimate the number of nonzero entries in the sparse matrix that makes the stripes."""
-        return 5 * (self.circles or 8 * nside) * 8 * nside * (1 + 2 * self.harmonics)
+        crossed = _per_circle(grid) * grid.pixels / _to_cover_the_sphere(grid)
+        return 5 * (self.circles or _per_circle(grid)) * crossed * (1 + 2 * self.harmonics)
+
+
+def _to_cover_the_sphere(grid: Grid) -> int:
+    """Return how many pixels of the grid's mean area would cover the sphere."""
+    return round(4 * math.pi / grid.mean_area)
+
+
+def _per_circle(grid: Grid) -> int:
+    """Return about how many pixels a whole scan circle crosses. It is 8 nside on HEALPix."""
+    return round(8 * math.sqrt(_to_cover_the_sphere(grid) / 12))
 
 
 @step("stripes", version=1)
@@ -85,13 +98,16 @@ def _stripe_noise(stripes: Stripes, survey: Survey, scan: Scan, circles: int) ->
     Each column of the matrix is the map of one profile (a constant, a cosine or a sine) along one
     scan circle, for T or for Q and U.
     """
-    pixels = len(survey.hits)
+    grid, pixels = survey.grid, survey.grid.pixels
     orders = np.arange(1, stripes.harmonics + 1)[:, None]
-    samples = np.zeros(pixels)
+    samples, on_sphere = np.zeros(pixels), 0
     intensity_columns, polarised_columns = [], []
-    for pixel, phase, psi in scan_circles(
-        scan, Healpix.of_length(pixels).nside, survey.frame, circles
-    ):
+    for circle in scan_circles(scan, grid, survey.frame, circles):
+        is_inside = circle[0] >= 0
+        on_sphere += len(is_inside)
+        if not is_inside.any():
+            continue
+        pixel, phase, psi = (values[is_inside] for values in circle)
         np.add.at(samples, pixel, 1)
         waves = np.exp(1j * orders * phase) / np.sqrt(orders)
         profiles = np.vstack([np.ones(len(phase)), waves.real, waves.imag])
@@ -102,12 +118,18 @@ def _stripe_noise(stripes: Stripes, survey: Survey, scan: Scan, circles: int) ->
         polarised_columns.append(binning @ sparse.csc_array((profiles * np.exp(2j * psi)).T))
 
     seen = (samples > 0) & (survey.hits > 0)
+    if not seen.any():
+        raise InputError(
+            "no scan circle crosses a pixel that has hits", "Raise `circles`", kind="no pixels"
+        )
     mean = sparse.diags_array(np.divide(1, samples, out=np.zeros(pixels), where=seen))
     t, p = mean @ sparse.hstack(intensity_columns), mean @ sparse.hstack(polarised_columns)
     # Unit deviates give the stripes a spectrum of about `unit` / l.
     unit = 4 * (1 + np.sum(1 / orders)) / (circles * np.sin(np.radians(scan.opening_angle_deg)))
-    unit *= np.sum(samples.mean() / samples[seen]) / pixels
-    white = np.mean(survey.white.variances, axis=1) * 4 * np.pi / pixels
+    # Both powers are means over the grid's area, of a power that is itself per area.
+    squares, covering = relative_areas(grid) ** 2, _to_cover_the_sphere(grid)
+    unit *= np.sum(squares[seen] * (on_sphere / covering) / samples[seen]) / pixels
+    white = np.mean(squares * survey.white.variances, axis=1) * 4 * np.pi / covering
     t, p = (
         z * np.sqrt(level * stripes.knee_ell / unit) for z, level in zip((t, p), white, strict=True)
     )

@@ -13,6 +13,7 @@ from mcsim.base.cache import SetupCache
 from mcsim.grids.frames import Frame
 from mcsim.grids.grid import Grid, pieces
 from mcsim.observation.cost import Cost, Size
+from mcsim.observation.noise.per_area import relative_areas
 from mcsim.observation.noise.scans import Scan
 from mcsim.observation.streams import Stream
 from mcsim.sphere import pixels
@@ -118,14 +119,16 @@ class WhiteNoise:
         is_constant = all(np.allclose(x, ratio * y, rtol=1e-13, atol=0) for x, y in parts)
         return float(ratio) if is_constant else None
 
-    def median_sigmas(self, kept: Array) -> list[float]:
+    def median_sigmas(self, kept: Array, grid: Grid | None = None) -> list[float]:
         """Return the median rms of T and of polarisation in the `kept` pixels, in µK.
 
-        The medians are taken of the variances, in single precision.
+        With a `grid`, each rms is first scaled to a pixel of that grid's mean area. The medians are
+        taken of the variances, in single precision.
         """
         values, filled = np.empty((2, np.count_nonzero(kept)), np.float32), 0
         for piece, part in self.pieces():
-            variances = np.array(part.variances)[:, kept[piece]]
+            areas = relative_areas(grid, piece) if grid else 1
+            variances = np.multiply(part.variances, areas)[:, kept[piece]]
             values[:, filled : filled + variances.shape[1]] = variances
             filled += variances.shape[1]
         return [float(np.median(row, overwrite_input=True)) ** 0.5 for row in values]

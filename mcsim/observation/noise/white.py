@@ -31,11 +31,14 @@ def from_detectors(
     return WhiteNoise(levels[:, None, None] * WhiteNoise.of(shape[_ENTRIES]).root)
 
 
-def from_matrix(entries: Array, mask: Array, hits: Array | None) -> tuple[WhiteNoise, Array]:
+def from_matrix(
+    entries: Array, mask: Array, hits: Array | None, areas: Array
+) -> tuple[WhiteNoise, Array]:
     """Build white noise from maps of each pixel's covariance, and return it with a map of hits.
 
     `entries` has the shape (6, pixel), in µK² and in the order II, IQ, IU, QQ, QU, UU. If `hits` is
-    None, the hits are taken as 1 / II. The noise and the hits are zero in unobserved pixels.
+    None, the hits per area are taken as 1 / (II `areas`). The noise and the hits are zero in
+    unobserved pixels.
 
     Raises InputError if the covariance is nearly singular, or not positive definite, in an observed
     pixel that the mask keeps.
@@ -56,7 +59,7 @@ def from_matrix(entries: Array, mask: Array, hits: Array | None) -> tuple[WhiteN
             "matrix is an inverse covariance, set inverse = true",
             kind="not positive definite",
         )
-    hits = _per_hit(ii * is_definite) if hits is None else hits * is_definite
+    hits = _per_hit(ii * areas * is_definite) if hits is None else hits * is_definite
     return WhiteNoise.of((entries * is_definite)[_ENTRIES]), hits
 
 
