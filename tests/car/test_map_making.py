@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from car_grids import BAND, PATCH, SPHERE
-from instruments import channel_of, geometry_of, random_maps
+from car_instruments import channel_of, geometry_of, random_maps
 from refusals import refused
 
 from mcsim.config.car import CarSettings
