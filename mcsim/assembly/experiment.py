@@ -33,6 +33,7 @@ from mcsim.estimators.aliasing import Aliasing
 from mcsim.estimators.base import BuiltEstimator, NoiseMaps, Parts, Spec
 from mcsim.estimators.combination import leaves
 from mcsim.estimators.full import Effects
+from mcsim.grids.grid import Grid
 from mcsim.io.matrices import read_covariance
 from mcsim.io.source import Source
 from mcsim.observation.model import ObservationModel
@@ -139,7 +140,9 @@ class Experiment(Assembly):
             components=[self.components[name] for name in drawn],
             signal_maps=signal_maps,
             noise_maps=noise_maps,
-            effects=[_effect(effect, self.model.channels) for effect in settings.effects],
+            effects=[
+                _effect(keys, self.model.channels, self.model.grid) for keys in settings.effects
+            ],
             keep_input=needs_input_sky or settings.run.control_variates,
             finer=finer,
             stages=self.stages,
@@ -345,9 +348,9 @@ def _in_every_sky(maps: FixedMaps) -> MapSource:
     return MapSource(lambda index, split, channel: read(channel), maps.filtered)
 
 
-def _effect(keys: EffectSettings, channels: Collection[str]) -> Effect:
+def _effect(keys: EffectSettings, channels: Collection[str], grid: Grid) -> Effect:
     """Load a user's function that changes simulated maps, and wrap it for the simulator."""
-    by_channel = {name: UserFunction(keys.code, keys.options, name, 2) for name in channels}
+    by_channel = {name: UserFunction(keys.code, keys.options, name, 2, grid) for name in channels}
     return lambda maps, rng, channel: by_channel[channel](maps, rng)
 
 

@@ -23,7 +23,6 @@ from mcsim.config.keys import ChannelSettings, FilterSettings, NoiseSettings, Sk
 from mcsim.config.user_code import code_checksum, load_code, options_for_channel, require_arguments
 from mcsim.grids.frames import Frame
 from mcsim.grids.grid import Grid
-from mcsim.grids.healpix import Healpix
 from mcsim.grids.pixel_window import pixel_window
 from mcsim.io.matrices import noise_root
 from mcsim.io.source import Source
@@ -270,14 +269,14 @@ class UserFunction:
         options: dict[str, Any],
         channel: str,
         arguments: int,
-        grid: Grid | None = None,
+        grid: Grid,
     ) -> None:
         """Load the function that `code` names, such as "file.py:function", for one channel.
 
         Raise InputError unless the function accepts the keywords `options` and the number of
         positional arguments given by `arguments`.
         """
-        self.code, self.grid = code, grid or Healpix(1)  # TEMPORARY: grid must be required
+        self.code, self.grid = code, grid
         self.options = options_for_channel(self._function, options, channel)
         require_arguments(code, self._function, arguments, self.options)
 
