@@ -11,6 +11,7 @@ from mcsim.config.file import PathLike
 from mcsim.config.keys import Nside
 from mcsim.config.plain import plain
 from mcsim.estimators.base import Ell
+from mcsim.grids.healpix import Healpix
 from mcsim.io import spectra, weights
 from mcsim.io.source import Source, facts_as_keywords
 
@@ -87,9 +88,10 @@ def read_mask(path: PathLike, nside: int | None = None, **facts: Any) -> Array:
     """
     nside = decode(plain(nside), Nside | None, "nside")
     with facts_as_keywords():
-        mask = weights.read_weight_map(_source(path, facts), nside)
+        mask = weights.read_weight_map(_source(path, facts), Healpix(nside) if nside else None)
     warn(mask.warnings)
-    return mask.values
+    assert mask.grid
+    return mask.grid.shaped(mask.values)
 
 
 def read_spectra(path: PathLike, lmax: int | None = None, **facts: Any) -> Array:

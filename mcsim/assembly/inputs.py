@@ -17,14 +17,15 @@ from mcsim.config.inputs import sources as sources_of
 from mcsim.config.keys import ObservationSettings, as_typed
 from mcsim.config.map_sets import map_sets
 from mcsim.grids.frames import Frame
-from mcsim.grids.pixel_window import pixel_window
+from mcsim.grids.grid import Grid
 from mcsim.io.bandpasses import read_bandpass
 from mcsim.io.beam_modes import read_beam_modes
 from mcsim.io.beams import holds_pixel_window, read_beam
 from mcsim.io.foregrounds import read_amplitude_template, read_index_map
 from mcsim.io.maps import read_template
 from mcsim.io.matrices import read_dense_covariance, read_filter_matrix
-from mcsim.io.noise import read_noise_matrix, read_noise_spectrum
+from mcsim.io.noise import read_noise_spectrum
+from mcsim.io.pixel_noise import read_ivar, read_noise_matrix
 from mcsim.io.potential import read_potential
 from mcsim.io.source import Doubt, Reading, Source, checksum
 from mcsim.io.source_counts import read_counts
@@ -180,14 +181,14 @@ class Inputs:
                 cmb_per_antenna = Passband.at(pivot_ghz).cmb_per_antenna
                 return read_foreground_spectra(source, size.lmax, cmb_per_antenna)
             case "template":
-                return read_amplitude_template(source)
+                return read_amplitude_template(source, size.grid)
             case "beta_map":
-                return read_index_map(source)
+                return read_index_map(source, size.grid)
             case "potential":
                 assert self.settings.sky.lensing and self.settings.sky.lensing.lmax
                 return read_potential(source, self.settings.sky.lensing.lmax)
             case "beam":
-                return self._read_beam(source, size.nside, size.lmax)
+                return self._read_beam(source, size.grid, size.lmax)
             case "beam_modes":
                 return read_beam_modes(source, size.lmax)
             case "counts":
@@ -195,23 +196,26 @@ class Inputs:
             case "bandpass":
                 return read_bandpass(source, literal=not self.is_strict)
             case "matrix":
-                return read_noise_matrix(source, size.nside)
+                return read_noise_matrix(source, size.grid)
+            case "ivar":
+                return read_ivar(source, size.grid)
             case "spectrum":
                 return read_noise_spectrum(source, size.lmax)
             case "covariance":
-                return read_dense_covariance(source, size.nside)
+                return read_dense_covariance(source, size.grid)
             case "filter":
-                return read_filter_matrix(source, size.nside)
+                return read_filter_matrix(source, size.grid)
             case "deproject":
-                return read_template(source, size.nside)
-        return read_weight_map(source, size.nside)
+                return read_template(source, size.grid)
+        frame = self.settings.sky.frame
+        return read_weight_map(source, size.grid, frame, hits=role(key) == "hits")
 
-    def _read_beam(self, source: Source, nside: int, lmax: int) -> Reading:
+    def _read_beam(self, source: Source, grid: Grid, lmax: int) -> Reading:
         beam = read_beam(source, lmax)
         must_lack_window = self.settings.sky.pixel_window and self.is_strict
-        if must_lack_window and holds_pixel_window(beam.values, pixel_window(nside, lmax)):
+        if must_lack_window and holds_pixel_window(beam.values, grid.mean_window(lmax)):
             raise InputError(
-                f"the beam already includes the pixel window of nside {nside}, so that window "
+                f"the beam already includes the pixel window of {grid}, so that window "
                 "would be applied twice",
                 f"Set {spelled('sky.pixel_window')} = false, or give the beam without the window",
                 kind="pixel window twice",

@@ -1,46 +1,122 @@
 """The keys of [sky.car], which put the maps on the CAR grid of ACT and the Simons Observatory."""
 
 import math
+from dataclasses import replace
+from pathlib import Path
 from typing import Annotated, Literal
 
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, structs
 
+from mcsim.base.errors import InputError, about
+from mcsim.base.notices import spelled
+from mcsim.config import paths
 from mcsim.grids.car import Car, Window
+from mcsim.grids.frames import Frame
+from mcsim.io.car_geometry import COARSEST_ARCMIN, FINEST_ARCMIN, CarGeometry, geometry_of_file
 
 Declination = Annotated[float, Meta(ge=-90, le=90)]
 RightAscension = Annotated[float, Meta(ge=-360, le=720)]
 
 _ROUNDING = 1e-6  # of a position, in pixels
+_ARCMIN_FROM_POLE_TO_POLE = 180 * 60
 
 
 class CarSettings(Struct, frozen=True, forbid_unknown_fields=True):
-    """The keys of [sky.car]. The grid holds the pixels whose centres lie within the two ranges."""
+    """The keys of [sky.car]. The grid holds the pixels whose centres lie within the two ranges.
 
-    resolution_arcmin: Annotated[float, Meta(ge=0.1, le=2700)]
-    dec_deg: tuple[Declination, Declination] = (-90.0, 90.0)
+    If the user gives a file or a pixell map, `header` holds its geometry in place of the other
+    keys. So the settings do not depend on that file once they are resolved.
+    """
+
+    resolution_arcmin: Annotated[float, Meta(ge=FINEST_ARCMIN, le=COARSEST_ARCMIN)] | None = None
+    dec_deg: tuple[Declination, Declination] | None = None
     ra_deg: tuple[RightAscension, RightAscension] | None = None  # eastwards from the first
-    rings: Literal["fejer1", "cc"] = "fejer1"
+    rings: Literal["fejer1", "cc"] | None = None
+    header: CarGeometry | None = None
+
+    @property
+    def frame(self) -> Frame:
+        """The default of sky.frame."""
+        return self.header.frame if self.header else "equatorial"
 
     def grid(self, window: Window | None) -> Car:
-        """Return the pixels, which are among those of pixell's `fullsky_geometry`."""
-        pole_to_pole = round(180 * 60 / self.resolution_arcmin)
+        """Return the pixels, for a signal that has this pixel window."""
+        return replace(self.header.grid() if self.header else self._within_ranges(), window=window)
+
+    def _within_ranges(self) -> Car:
+        """Return the pixels of pixell's `fullsky_geometry` whose centres lie within the ranges."""
+        assert self.resolution_arcmin
+        pole_to_pole = round(_ARCMIN_FROM_POLE_TO_POLE / self.resolution_arcmin)
         step, around = 180 / pole_to_pole, 2 * pole_to_pole
-        offset = 0.5 if self.rings == "fejer1" else 0.0
-        south, north = sorted(self.dec_deg)
+        offset = 0.0 if self.rings == "cc" else 0.5
+        south, north = self.dec_deg or (-90, 90)
         first = math.ceil((90 - north) / step - offset - _ROUNDING)
         last = math.floor((90 - south) / step - offset + _ROUNDING)
-        # A whole row ends at RA 180°, as in pixell.
-        left, columns = around // 2 + 1, around
-        if self.ra_deg and (self.ra_deg[1] - self.ra_deg[0]) % 360:
-            west, east = self.ra_deg
-            left = math.ceil(west / step - _ROUNDING)
-            columns = math.floor((west + (east - west) % 360) / step + _ROUNDING) - left + 1
-        return Car(
-            last - first + 1,
-            min(columns, around),
-            around,
-            float(pole_to_pole),
-            first + offset,
-            float(left % around),
-            window=window,
+        left, columns = around // 2 + 1, around  # A whole row ends at RA 180°, as in pixell.
+        if self.ra_deg and self.ra_deg[1] - self.ra_deg[0] not in (360, -360):
+            start, end = self.ra_deg
+            left = math.ceil(start / step - _ROUNDING)
+            columns = math.floor((start + (end - start) % 360) / step + _ROUNDING) - left + 1
+        rows, columns = last - first + 1, min(columns, around)
+        return Car(rows, columns, around, float(pole_to_pole), first + offset, float(left % around))
+
+
+def resolve_car(car: str | CarSettings | None, folder: Path) -> CarSettings | None:
+    """Check sky.car, read its file if it names one, and fill in its defaults.
+
+    A relative path starts from `folder`. Resolving the result again changes nothing.
+    """
+    if car is None:
+        return None
+    with about(spelled("sky.car")):
+        if isinstance(car, str):
+            car = CarSettings(header=geometry_of_file(paths.absolute(car, folder)))
+        if car.header is None:
+            return _resolve_table(car)
+        if car != CarSettings(header=car.header):
+            raise InputError(
+                "`header` gives the whole geometry, so no other key applies",
+                "Keep either `header` or the other keys",
+                kind="conflicting keys",
+            )
+        # Many headers describe the same pixels. One form for all lets settings be compared.
+        return CarSettings(header=CarGeometry.of_grid(car.header.grid(), car.frame))
+
+
+def _resolve_table(car: CarSettings) -> CarSettings:
+    if car.resolution_arcmin is None:
+        raise InputError(
+            "`resolution_arcmin` is missing",
+            "Give the side of a pixel, or give the path of a CAR map in place of the table",
+            kind="missing key",
         )
+    rows = _ARCMIN_FROM_POLE_TO_POLE / car.resolution_arcmin
+    if not math.isclose(rows, round(rows), rel_tol=1e-6):
+        raise InputError(
+            f"resolution_arcmin = {car.resolution_arcmin:g} does not divide 180°",
+            f"The nearest value that does is {_ARCMIN_FROM_POLE_TO_POLE / round(rows):.9g}",
+            kind="bad geometry",
+        )
+    car = structs.replace(car, dec_deg=car.dec_deg or (-90.0, 90.0), rings=car.rings or "fejer1")
+    assert car.dec_deg
+    if car.dec_deg[0] > car.dec_deg[1]:
+        raise InputError(
+            "dec_deg must run from south to north",
+            f"Write dec_deg = [{car.dec_deg[1]:g}, {car.dec_deg[0]:g}]",
+            kind="bad geometry",
+        )
+    if car.ra_deg and abs(car.ra_deg[1] - car.ra_deg[0]) > 360:
+        raise InputError(
+            "ra_deg spans more than 360°", "Leave it out for whole rings", kind="bad geometry"
+        )
+    grid = car.grid(None)
+    for key, count in (("dec_deg", grid.rows), ("ra_deg", grid.columns)):
+        limits = getattr(car, key)
+        if count < 1 or (limits and limits[0] == limits[1]):
+            raise InputError(
+                f"{key} = [{limits[0]:g}, {limits[1]:g}] is too narrow to hold a pixel",
+                "Widen the range, or leave it out for the whole sphere",
+                kind="bad geometry",
+            )
+    CarGeometry.of_grid(grid, car.frame).grid()  # This refuses an image that is too large.
+    return car

@@ -5,11 +5,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from msgspec import structs
 
-from mcsim.base.errors import InputError
+from mcsim.base.errors import InputError, about
 from mcsim.config import schema
+from mcsim.config.car import CarSettings
 from mcsim.config.keys import ChannelSettings, MaskSettings, NoiseSettings, as_typed
 from mcsim.config.schema import KeyPath
+from mcsim.io.car_geometry import geometry_of_object
 from mcsim.io.objects import PythonObject, is_array
 
 _DEEPEST_NESTING = 32
@@ -40,6 +43,8 @@ def plain(value: Any, key: KeyPath = ()) -> Any:
         value = {"source": value}
     if (NoiseSettings in allowed or ChannelSettings in allowed) and hasattr(value, "_table"):
         value = value._table  # the keywords of an mcsim.Noise or an mcsim.Channel
+    if CarSettings in allowed and not isinstance(value, Mapping | str | os.PathLike | None):
+        return {"header": _plain_geometry(value, key)}
     if isinstance(value, Mapping):
         return _plain_table(value, key, annotation)
     is_list = isinstance(value, list | tuple)
@@ -81,6 +86,19 @@ def _plain_table(table: Mapping[Any, Any], key: KeyPath, annotation: Any) -> Any
     if schema.item_type(annotation, dict) not in (None, Any):  # such as a channel called 90
         table = {str(name): item for name, item in table.items()}
     return {name: plain(item, (*key, name)) for name, item in table.items() if item is not None}
+
+
+def _plain_geometry(value: Any, key: KeyPath) -> dict[str, Any]:
+    """Return the geometry of a pixell map, or of a pair (shape, wcs), as a table."""
+    with about(_dotted(key)):
+        geometry = geometry_of_object(value)
+        if geometry is None:
+            raise InputError(
+                f"a value of the type {type(value).__name__} has no geometry",
+                "Give the path of a CAR map, a table such as { resolution_arcmin = 30 }, or in "
+                "Python a pixell map or its (shape, wcs)",
+            )
+    return plain(structs.asdict(geometry), (*key, "header"))
 
 
 def _plain_numbers(values: Any, key: KeyPath) -> Any:

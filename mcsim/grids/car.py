@@ -127,7 +127,7 @@ class Car(Grid):
         colatitude = np.arctan2(np.hypot(x, y), z).clip(max=np.pi - _ROUNDING * self.height)
         row = np.floor(colatitude / self.height - self.top + 0.5).astype(np.int64)
         column = np.floor(np.arctan2(y, x) / self.width - self.left + 0.5).astype(np.int64)
-        return self._index(row, column)
+        return self.index(row, column)
 
     def disc(self, centre: Array, radius: float) -> Array:
         rows = np.flatnonzero(np.abs(self.theta - np.arccos(centre[2])) <= radius)
@@ -140,7 +140,7 @@ class Car(Grid):
 
     def neighbours(self, pixels: Array) -> Array:
         row, column = np.divmod(pixels[:, None], self.columns)
-        return self._index(row + _STEPS[:, 0], column + _STEPS[:, 1])
+        return self.index(row + _STEPS[:, 0], column + _STEPS[:, 1])
 
     def border(self, kept: Array) -> Array:
         inside = ndimage.binary_erosion(self._framed(kept, beyond_a_pole=True), np.ones((3, 3)))
@@ -210,6 +210,12 @@ class Car(Grid):
     def shaped(self, maps: Array) -> Array:
         return self._flipped(maps.reshape(*maps.shape[:-1], *self.shape))
 
+    def index(self, row: Array, column: Array) -> Array:
+        """Return the index in a map of each row and column, or -1 if it lies outside the image."""
+        column = column % self.around
+        is_inside = (row >= 0) & (row < self.rows) & (column < self.columns)
+        return np.where(is_inside, row * self.columns + column, -1)
+
     def _flipped(self, images: Array) -> Array:
         """Change images from the user's order of rows and columns to mcsim's, or back."""
         return images[..., :: -1 if self.dec_rises else 1, :: -1 if self.ra_falls else 1]
@@ -233,12 +239,6 @@ class Car(Grid):
         theta, phi = (self.top + row) * self.height, (self.left + column) * self.width
         sine = np.sin(theta)
         return np.stack([sine * np.cos(phi), sine * np.sin(phi), np.cos(theta)], axis=-1)
-
-    def _index(self, row: Array, column: Array) -> Array:
-        """Return the index in a map of each row and column, or -1 if it lies outside the image."""
-        column = column % self.around
-        is_inside = (row >= 0) & (row < self.rows) & (column < self.columns)
-        return np.where(is_inside, row * self.columns + column, -1)
 
     def _framed(self, kept: Array, *, beyond_a_pole: bool) -> Array:
         """Return a boolean map as an image with a frame of one pixel around it.

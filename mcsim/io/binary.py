@@ -129,6 +129,22 @@ class Hdu:
             stored = hdus[self.index].data.reshape(self.shape)
             return self._scaled(stored, "BSCALE", "BZERO", "BLANK")
 
+    def plane_pieces(self, plane: int, rows: range, rows_at_once: int) -> Iterator[Array]:
+        """Yield some rows of an image as float64 arrays of shape (row, column), a few at a time.
+
+        `plane` counts the 2-D images in the order in which they are stored. astropy's `data` is not
+        used, because it holds a compressed image in memory whole.
+        """
+        bits, (row_count, column_count) = self.header["BITPIX"], self.shape[-2:]
+        kind = np.dtype(f">{'f' if bits < 0 else 'u' if bits == 8 else 'i'}{abs(bits) // 8}")
+        row_bytes = column_count * kind.itemsize
+        with open_contents(self.path) as stream:
+            stream.seek(self.offset + (plane * row_count + rows.start) * row_bytes)
+            for first in rows[::rows_at_once]:
+                data = stream.read(min(rows_at_once, rows.stop - first) * row_bytes)
+                stored = np.frombuffer(data, kind).reshape(-1, column_count)
+                yield self._scaled(stored, "BSCALE", "BZERO", "BLANK")
+
     def _column_definitions(self) -> Any:
         """Return astropy's definitions of this table's columns, each named by its number.
 
@@ -195,6 +211,8 @@ def list_hdus(path: str) -> list[Hdu]:
                 if hdu.has_data:
                     end_of_data = hdu.offset + math.prod(hdu.shape) * abs(hdu.header["BITPIX"]) // 8
                 pixel_count = 12 * (stated_nside(hdu.header) or 0) ** 2
+                if str(hdu.header.get("CTYPE1")).endswith("-CAR"):
+                    pixel_count = min(math.prod(hdu.shape[-2:]), 12 * MAX_NSIDE**2)
                 size_limit = max(size_limit, MAX_BYTES_PER_PIXEL * pixel_count)
                 if compressed and end_of_data > size_limit:
                     raise _too_large_when_decompressed(size_limit)
@@ -209,6 +227,15 @@ def list_hdus(path: str) -> list[Hdu]:
             f"only {length:,}"
         )
     return hdus
+
+
+def first_header(path: str) -> Header:
+    """Return the primary header of a FITS file, without reading or checking the file's data."""
+    with open_contents(path) as stream:
+        start = io.BytesIO(stream.read(_PIECE_BYTES))
+    _has_header_at(start, 0)  # This call only checks the header's NAXIS.
+    with _open_fits(start) as astropy_hdus:
+        return _described(path, 0, astropy_hdus[0]).header
 
 
 @contextmanager

@@ -1,12 +1,8 @@
-"""The layout, pixels and units of a HEALPix map file, which is read a piece at a time.
+"""The layout of a HEALPix map file: a FITS table, or an array, in RING or NESTED order."""
 
-The readers of sky maps, weight maps and noise matrices are all built on this module.
-"""
-
-import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from msgspec import structs
@@ -14,19 +10,13 @@ from msgspec import structs
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
 from mcsim.base.wording import counted
-from mcsim.grids import grid
 from mcsim.grids.frames import Frame
+from mcsim.grids.grid import Grid, pieces
 from mcsim.grids.healpix import Healpix
-from mcsim.io.binary import Hdu, Header, candidate_hdus, read_array, stated_nside
-from mcsim.io.source import Doubt, Source, file_format, inapplicable_fact
-from mcsim.io.units import covariance_unit, is_stated, to_microkelvin, without_antenna
-
-UNSEEN = -1.6375e30
-# A value of this size counts as unseen. No sky or variance is so large in any unit, but UNSEEN is
-# larger even after a change of unit.
-LARGEST_VALUE = 1e17
-LAYOUT_FACTS = ("field", "hdu", "frame", "ordering")
-POLARISED_FACTS = (*LAYOUT_FACTS, "units", "convention")
+from mcsim.io.binary import Hdu, Header, candidate_hdus, stated_nside
+from mcsim.io.map_file import MapFile, Pieces
+from mcsim.io.source import Doubt, Source, file_format
+from mcsim.io.units import is_stated
 
 _MAX_ARRAY_FIELDS = 11  # fewer than the pixels of any map, so the two axes cannot be confused
 _INDEX_NAMES = ("PIXEL", "PIX", "IPIX", "PIXELS", "INDEX")
@@ -36,21 +26,13 @@ _FRAME_SPELLINGS: dict[Frame, tuple[str, ...]] = {
     "equatorial": ("C", "Q", "CEL", "EQU", "CELESTIAL", "EQUATORIAL", "ICRS", "FK5", "J2000"),
 }
 
-Pieces = Iterator[tuple[Array, Array]]
-"""Pieces of a map. Each is a pair: n pixel numbers, and their values with shape (field, n)."""
-
 
 @dataclass(frozen=True)
-class MapFile:
-    """A map file whose header has been read. A field is a column other than the pixel index."""
+class HealpixFile(MapFile):
+    """A HEALPix map file whose header has been read. The pixel index is not one of its fields."""
 
-    source: Source
-    header: Header
-    nside: int
-    names: list[str]  # of each field
-    units: list[str]  # of each field, as the header gives them
-    stored_pieces: Callable[[Sequence[int]], Pieces]  # reads fields, in the file's own ordering
-    notes: tuple[str, ...] = ()  # phrases that tell the user how the file was read
+    grid: Healpix
+    in_file_order: Callable[[Sequence[int]], Pieces]  # reads fields, in the file's own ordering
     hdu: int | None = None  # the number of the HDU, if the map is a FITS table
 
     @property
@@ -62,8 +44,8 @@ class MapFile:
         ordering = str(self.source.ordering or self.header.get("ORDERING", "")).strip().upper()
         if ordering not in ("RING", "NEST", "NESTED"):
             cause = "the file does not say whether its ORDERING is RING or NESTED"
-        elif ordering != "RING" and self.nside.bit_count() != 1:
-            cause = f"the map cannot be NESTED, because nside {self.nside} is not a power of 2"
+        elif ordering != "RING" and self.grid.nside.bit_count() != 1:
+            cause = f"the map cannot be NESTED, because {self.grid} is not a power of 2"
         else:
             return ordering != "RING"
         raise Doubt(cause, kind="unknown ordering", offer={"ordering": "ring"})
@@ -83,127 +65,31 @@ class MapFile:
             offer={"frame": "galactic"},
         )
 
-    def describe_layout(self, nside: int) -> list[str]:
-        """Return phrases for the user on the file's resolution, pixel ordering and frame.
+    @property
+    def may_be_nested(self) -> bool:
+        return not self.is_nested
 
-        `nside` is the resolution to which the map is regridded.
-        """
+    def describe_layout(self, grid: Grid) -> list[str]:
         return [
-            f"nside {self.nside}" + (f" regridded to {nside}" if nside != self.nside else ""),
+            f"{self.grid}" + (f" regridded to {grid}" if grid != self.grid else ""),
             "NESTED reordered to RING" if self.is_nested else "RING",
             self.frame or "frame not stated",
             *self.notes,
         ]
 
-    def pieces(self, fields: Sequence[int], nside: int, largest: float = LARGEST_VALUE) -> Pieces:
-        """Yield the stored values of these fields, each with its RING pixel number at `nside`.
-
-        `nside` may be lower than the file's, and several values then have the same pixel number.
-        A value is NaN if the file marks it as unseen, or if its magnitude is `largest` or more.
-        """
+    def _stored_pieces(self, fields: Sequence[int], grid: Grid) -> Pieces:
         import healpy as hp
 
+        assert isinstance(grid, Healpix)
         is_nested = self.is_nested
-        bad_data = self.header.get("BAD_DATA")
-        markers = {UNSEEN, bad_data} if isinstance(bad_data, int | float) else {UNSEEN}
-        for pixels, values in self.stored_pieces(fields):
-            values[np.abs(values) >= largest] = np.nan
-            for marker in markers:
-                # The marker has often been rounded to single precision.
-                values[np.abs(values - marker) <= 1e-6 * abs(marker)] = np.nan
-            if is_nested or nside != self.nside:
-                pixels = pixels if is_nested else hp.ring2nest(self.nside, pixels)
-                pixels = hp.nest2ring(nside, pixels // (self.nside // nside) ** 2)
+        for pixels, values in self.in_file_order(fields):
+            if is_nested or grid != self.grid:
+                pixels = pixels if is_nested else hp.ring2nest(self.grid.nside, pixels)
+                pixels = hp.nest2ring(grid.nside, pixels // (self.grid.pixels // grid.pixels))
             yield pixels, values
 
-    def units_of(self, fields: Sequence[int]) -> list[str]:
-        """Return the unit of each of these fields, as the user or else the header states it."""
-        units = [self.source.units or self.units[field] for field in fields]
-        # Some programs give the unit of the first column only.
-        distinct = list(dict.fromkeys(filter(is_stated, units)))
-        return distinct * len(fields) if len(distinct) == 1 else units
 
-    def unit_factors(
-        self, fields: Sequence[int], power: int, antenna: bool = False
-    ) -> tuple[Array, str]:
-        """Return the factors that convert the columns `fields` to µK (`power` 1) or µK² (2).
-
-        The factors have shape (field, 1). The second result describes the unit for the user. If
-        `antenna` is true, the columns are in Rayleigh-Jeans units and the factors give µK_RJ.
-        """
-        stated = self.units_of(fields)
-        units = [str(without_antenna(unit)) for unit in stated] if antenna else stated
-        if power == 2:
-            units = [covariance_unit(self.source, unit) for unit in units]
-        factors = np.array([[to_microkelvin(unit, power)] for unit in units])
-        phrase = f"in {', '.join(dict.fromkeys(stated))}"
-        if not antenna and (factors != 1).any():
-            phrase += " converted to uK^2" if power == 2 else " converted to uK"
-        return factors, phrase
-
-    def cosmo_signs(self, quantities: Sequence[str]) -> tuple[Array, list[str]]:
-        """Return the signs that convert columns to the COSMO polarisation convention.
-
-        `quantities` names each column, such as "U" or "QU". IAU and COSMO differ in the sign of U.
-        The signs have shape (column, 1). The second result describes the conversion for the user.
-        """
-        signs = np.ones((len(quantities), 1))
-        odd_in_u = [i for i, name in enumerate(quantities) if name.count("U") == 1]
-        if not odd_in_u:
-            return signs, []
-        keys = [key for key in ("POLCCONV", "POL_CONV", "POLCONV") if key in self.header]
-        in_header = str(self.header[keys[0]]).strip().upper() if keys else ""
-        convention = self.source.convention or in_header
-        if convention == "IAU":
-            signs[odd_in_u] = -1
-            return signs, ["IAU converted to COSMO (U negated)"]
-        if convention in ("COSMO", "HEALPIX"):
-            return signs, ["COSMO"]
-        if is_stated(convention):
-            raise Doubt(
-                f"the header's {keys[0]} = {convention!r} is neither COSMO nor IAU",
-                kind="unknown convention",
-                offer={"convention": "COSMO"},
-            )
-        return signs, ["no POLCCONV, so taken as COSMO"]
-
-
-def open_map(source: Source, unit: str = "", row_names: Iterable[Sequence[str]] = ()) -> MapFile:
-    """Open a map file and find its layout. The pixels of a FITS table are not read yet.
-
-    Parameters
-    ----------
-    source : Source
-        A FITS file, a .npy file, or a Python array. An array is taken to be RING and COSMO.
-    unit : str
-        The unit of a Python array that carries no unit.
-    row_names : iterable of sequences of str
-        Possible names for the rows of a Python array. The first of the right length is used.
-    """
-    if source.is_array:
-        values, array_unit = source.array()
-        header = {"ORDERING": "RING", "POLCCONV": "COSMO", "BUNIT": array_unit or unit}
-        file = _from_array(source, header, values, ())
-        fitting = [list(names) for names in row_names if len(names) == len(file.names)]
-        return replace(file, names=fitting[0]) if fitting else file
-    format_name = file_format(source)
-    if format_name == "text":
-        raise InputError(
-            "the file is not a map", "Give a HEALPix map as FITS, .fits.gz or .npy", "not a map"
-        )
-    if format_name == "npy":
-        if source.hdu is not None:
-            raise inapplicable_fact("hdu", "a .npy file")
-        return _from_array(source, {}, read_array(source)[0], ())
-    hdus = candidate_hdus(source)
-    hdu = next((hdu for hdu in hdus if "NSIDE" in hdu.header), hdus[0])
-    notes = (f"HDU {hdu.index} {hdu.name}".strip(),) if len(hdus) > 1 or source.hdu else ()
-    if hdu.is_table:
-        return _from_table(source, hdu, notes)
-    return _from_array(source, hdu.header, hdu.image(), notes)
-
-
-def open_extensions(source: Source) -> list[MapFile]:
+def open_extensions(source: Source) -> list[HealpixFile]:
     """Return the map in each extension of a FITS file, ignoring the option `source.hdu`.
 
     The list is empty unless the file is FITS and at least two of its extensions hold maps.
@@ -214,31 +100,33 @@ def open_extensions(source: Source) -> list[MapFile]:
     tables = [hdu for hdu in hdus if hdu.is_table and stated_nside(hdu.header)]
     if len(tables) > 1:
         with suppress(InputError):  # The other extensions need not be maps.
-            return [_from_table(source, hdu, ()) for hdu in tables]
+            return [from_table(source, hdu, ()) for hdu in tables]
     return []
 
 
-def _from_array(source: Source, header: Header, array: Array, notes: tuple[str, ...]) -> MapFile:
+def from_array(source: Source, header: Header, array: Array, notes: tuple[str, ...]) -> HealpixFile:
     """Return the map in an array of shape (pixel,), (field, pixel) or (pixel, field)."""
     fields = np.atleast_2d(array)
     fields = fields.T if len(fields) > _MAX_ARRAY_FIELDS else fields
     if fields.ndim != 2 or not 0 < len(fields) <= _MAX_ARRAY_FIELDS:
         raise InputError(
             f"an array of shape {array.shape} is not a HEALPix map",
-            "Give an array of shape (npix,) or (fields, npix)",
+            "Give an array of shape (npix,) or (fields, npix). A CAR map needs its geometry, so give "
+            "it as a FITS file or a pixell map",
             kind="not a map",
         )
     field_count, npix = fields.shape
 
-    def pieces(chosen: Sequence[int]) -> Pieces:
-        for piece in grid.pieces(npix):
+    def in_order(chosen: Sequence[int]) -> Pieces:
+        for piece in pieces(npix):
             yield np.arange(piece.start, piece.stop), np.array(fields[list(chosen), piece], float)
 
     names, units = [""] * field_count, [str(header.get("BUNIT", ""))] * field_count
-    return MapFile(source, header, _full_sky_nside(npix, header), names, units, pieces, notes)
+    grid = Healpix(_full_sky_nside(npix, header))
+    return HealpixFile(source, header, grid, names, units, notes, in_order)
 
 
-def _from_table(source: Source, hdu: Hdu, notes: tuple[str, ...]) -> MapFile:
+def from_table(source: Source, hdu: Hdu, notes: tuple[str, ...]) -> HealpixFile:
     """Return the map in a FITS table, which holds every pixel or has a column of pixel numbers."""
     columns = hdu.columns()
     index = [column for column in columns if column.name.upper() in _INDEX_NAMES][:1]
@@ -279,8 +167,8 @@ def _from_table(source: Source, hdu: Hdu, notes: tuple[str, ...]) -> MapFile:
         notes += (f"{counted(length, 'pixel')} listed by index",)
     names = [column.name for column in fields]
     units = [column.unit or str(hdu.header.get("BUNIT", "")) for column in fields]
-    pieces = pieces_by_index if index else pieces_in_order
-    return MapFile(source, hdu.header, nside, names, units, pieces, notes, hdu.index)
+    read = pieces_by_index if index else pieces_in_order
+    return HealpixFile(source, hdu.header, Healpix(nside), names, units, notes, read, hdu.index)
 
 
 def _bad_index(cause: str) -> InputError:
@@ -321,38 +209,27 @@ def _full_sky_nside(npix: int, header: Header) -> int:
     return nside
 
 
-def no_observed_pixel() -> InputError:
-    """Return the error to raise for a map in which every pixel is unseen."""
-    return InputError(
-        "the map has no observed pixel", "Check the file, or choose another `field`", "empty map"
-    )
+def coarser_of(stored: Healpix, wanted: Healpix) -> Healpix:
+    """Return the coarser of a file's grid and the wanted grid.
 
-
-def columns_matching(pattern: str, names: Sequence[str]) -> list[int]:
-    """Return the positions of the names that match a regular expression, ignoring case."""
-    return [i for i, name in enumerate(names) if re.fullmatch(pattern, name.strip(), re.I)]
-
-
-def coarser_nside(stored: int, wanted: int) -> int:
-    """Return the lower of a file's nside and the wanted nside.
-
-    If they differ, raise an error unless both are powers of 2, as regridding needs.
+    If they differ, raise an error unless each nside is a power of 2, as regridding needs.
     """
-    if stored != wanted and not stored.bit_count() == wanted.bit_count() == 1:
+    if stored != wanted and not stored.nside.bit_count() == wanted.nside.bit_count() == 1:
         raise InputError(
-            f"the map cannot be regridded from nside {stored} to {wanted}, because both must be "
+            f"the map cannot be regridded from {stored} to {wanted.nside}, because both must be "
             "powers of 2",
-            f"Give the map at nside {wanted}",
+            f"Give the map at {wanted}",
             kind="wrong nside",
         )
-    return min(stored, wanted)
+    return Healpix(min(stored.nside, wanted.nside))
 
 
-def refine(values: Array, coarse_nside: int, nside: int) -> Array:
-    """Upgrade RING maps from `coarse_nside` to `nside`, copying each value to its subpixels."""
+def refine(values: Array, coarse: Grid, grid: Grid) -> Array:
+    """Upgrade RING maps from the grid `coarse` to `grid`, copying each value to its subpixels."""
     import healpy as hp
 
-    if coarse_nside == nside:
+    if coarse == grid:
         return values
-    parents = hp.ring2nest(nside, np.arange(12 * nside**2)) // (nside // coarse_nside) ** 2
-    return values[..., hp.nest2ring(coarse_nside, parents)]
+    assert isinstance(coarse, Healpix) and isinstance(grid, Healpix)
+    parents = hp.ring2nest(grid.nside, np.arange(grid.pixels)) // (grid.pixels // coarse.pixels)
+    return values[..., hp.nest2ring(coarse.nside, parents)]

@@ -1,11 +1,12 @@
 """Reading and writing maps of T, Q and U: sky maps, and the templates that are deprojected."""
 
+import math
 import re
 import warnings
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,29 +14,27 @@ from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
 from mcsim.base.notices import Notice
 from mcsim.base.wording import counted
+from mcsim.grids.car import Car
 from mcsim.grids.frames import Frame
 from mcsim.grids.grid import Grid
 from mcsim.grids.healpix import Healpix
+from mcsim.grids.matching import require_coincident
+from mcsim.io.car import CarFile
+from mcsim.io.car_geometry import CarGeometry
 from mcsim.io.disk import replacing
-from mcsim.io.healpix import (
-    POLARISED_FACTS,
-    UNSEEN,
-    MapFile,
-    columns_matching,
-    no_observed_pixel,
-    open_extensions,
-    open_map,
-)
+from mcsim.io.healpix import HealpixFile, open_extensions
+from mcsim.io.map_file import POLARISED_FACTS, UNSEEN, MapFile, columns_matching, no_observed_pixel
 from mcsim.io.objects import band_limit_of, held_array
+from mcsim.io.opening import open_map
 from mcsim.io.source import (
     Doubt,
     Reading,
     Source,
     ask_for_field,
-    column_labels,
     reading,
     require_memory,
     stated_fields,
+    with_columns,
 )
 from mcsim.io.text import ascii_escaped
 from mcsim.io.units import without_antenna
@@ -48,6 +47,7 @@ _STOKES_NAMES = {
 }
 _NOT_SKY = re.compile(r"HIT|N_?OBS|COV|VAR|MASK|WEIGHT|SIGMA|RMS|ERR|NOISE|^[IQU]{2}$", re.I)
 _BAND_LIMIT_CARD = "BANDLIM"
+_SKY_FACTS = (*POLARISED_FACTS, "premasked", "band_limited", "filtered")
 _CUT_SKY_COLUMNS = ["SIGNAL", "N_OBS", "SERROR"]
 _STOKES_BY_COUNT = {1: "I", 2: "QU", 3: "IQU"}
 _CONTENT_PHRASES = {"I": "T alone (no Q, U)", "QU": "Q and U alone (no T)", "IQU": "T, Q, U"}
@@ -62,8 +62,8 @@ class SkyMap(Reading):
 
     unit: str = "uK"  # the unit in which the first field was stored
     band_limit: int | None = None  # the highest multipole, if the header or the array records it
-    _: KW_ONLY
-    grid: Grid  # the file's own pixels, with no pixel window
+    filtered: bool | None = None  # whether [filter] has been applied, if the map or the user says
+    grid: Grid = field(kw_only=True)  # the file's own pixels, with no pixel window
 
 
 class _StokesColumns(NamedTuple):
@@ -74,13 +74,15 @@ class _StokesColumns(NamedTuple):
     stokes: str  # such as "QU"
 
 
-def read_sky_map(source: Source, *, antenna: bool = False) -> SkyMap:
-    """Read a sky map, and convert it to µK, RING ordering and the COSMO convention.
+def read_sky_map(source: Source, grid: Grid | None = None, *, antenna: bool = False) -> SkyMap:
+    """Read a sky map, and convert it to µK, mcsim's order of pixels and the COSMO convention.
 
     Parameters
     ----------
     source : Source
         The file or array.
+    grid : Grid, optional
+        The observation's pixels, which an image with no geometry of its own is taken to have.
     antenna : bool
         Whether Rayleigh-Jeans units are accepted. If the map is in such units, its values are
         returned in µK_RJ, and the result's `antenna` is true.
@@ -88,43 +90,72 @@ def read_sky_map(source: Source, *, antenna: bool = False) -> SkyMap:
     Returns
     -------
     SkyMap
-        Its values are T, Q and U, of shape (3, npix). Unseen pixels and absent fields are NaN.
+        Its values are T, Q and U, of shape (3, pixel), on the file's own grid. Unseen pixels and
+        absent fields are NaN.
     """
     facts = *POLARISED_FACTS, "premasked", "band_limited", "filtered"
-    with reading(source, "a sky map", *facts, flags=True):
-        return _read_stokes_maps(source, antenna=antenna, describe_unit=True)
+    with reading(source, "a sky map", *_SKY_FACTS, flags=True):
+        parts = _stokes_columns(source, grid)
+        return _read_stokes_maps(parts, parts[0].file.grid, antenna=antenna, describe_unit=True)
 
 
-def read_template(source: Source, nside: int) -> Reading:
+def maps_in(source: Source, grid: Grid | None = None) -> Array:
+    """Return a `Source` for each sky map in a file, whose `field` picks that map's planes.
+
+    The result is an array with the shape of a CAR image's axes before Stokes, such as (channel,
+    split). It has the shape () and holds `source` if there is one map, or if `field` is stated.
+    """
+    with reading(source, "a sky map", *_SKY_FACTS, flags=True):
+        file = open_map(source, grid)
+    if source.field is not None or not isinstance(file, CarFile) or not _is_stack(file):
+        return np.array(source)
+    planes = file.planes_of_maps()
+    if file.stokes_axis is None and file.stack_shape[-1] == 2:
+        return np.array(source)  # The reader asks whether these are Q and U, or two maps of T.
+    with reading(source, "a sky map", *_SKY_FACTS, flags=True):
+        stokes = _stokes_fields(
+            [_last_word(file.names[i]) for i in planes.reshape(-1, planes.shape[-1])[0]]
+        )
+    sources = np.empty(file.stack_shape, object)
+    for index in np.ndindex(file.stack_shape):
+        sources[index] = source.stating({"field": planes[index][stokes].tolist()})
+    return sources
+
+
+def read_template(source: Source, grid: Grid) -> Reading:
     """Read a template to be deprojected, whose unit does not matter.
 
-    The values are T, Q and U, of shape (3, npix), averaged down to `nside`. Unseen pixels are NaN,
-    and absent fields are zero.
+    The values are T, Q and U, of shape (3, pixel), on `grid`. A HEALPix template is averaged down,
+    and a CAR template is cropped or padded. Unseen pixels are NaN, and absent fields are zero.
     """
     with reading(source, "a template", *POLARISED_FACTS):
-        unconverted = source.stating({"units": "uK"})
-        template = _read_stokes_maps(unconverted, antenna=False, describe_unit=False)
-        stored_nside = Healpix.of_length(template.values.shape[1]).nside
-        if stored_nside < nside or stored_nside.bit_count() != 1:
+        parts = _stokes_columns(source.stating({"units": "uK"}), grid)
+        stored = parts[0].file.grid
+        if not isinstance(stored, Healpix) or not isinstance(grid, Healpix):
+            require_coincident(stored, grid)
+            stored = grid
+        elif stored.nside < grid.nside or stored.nside.bit_count() != 1:
             raise InputError(
-                f"the template has nside {stored_nside}, but the observation has nside {nside}",
-                f"Give the template at nside {nside}, or at a higher power of 2",
+                f"the template has {stored}, but the observation has {grid}",
+                f"Give the template at {grid}, or at a higher power of 2",
                 kind="wrong nside",
             )
+        template = _read_stokes_maps(parts, stored, antenna=False, describe_unit=False)
     maps = np.where(np.isnan(template.values).all(axis=1, keepdims=True), 0, template.values)
     description = template.description
-    if stored_nside > nside:
-        maps = Healpix(stored_nside).coarsen(maps, Healpix(nside))
-        description += f"; averaged to nside {nside}"
+    if stored != grid:
+        maps = stored.coarsen(maps, grid)
+        description += f"; averaged to {grid}"
     return Reading(maps, description, frame=template.frame)
 
 
-def _read_stokes_maps(source: Source, *, antenna: bool, describe_unit: bool) -> SkyMap:
-    """Read T, Q and U from one table or array, or from a separate FITS extension for each."""
-    parts = _columns_in_separate_extensions(source) or [_columns_in_one_table(source)]
+def _read_stokes_maps(
+    parts: Sequence[_StokesColumns], grid: Grid, *, antenna: bool, describe_unit: bool
+) -> SkyMap:
+    """Read T, Q and U on a grid whose pixels are of the file's size."""
     first_file = parts[0].file
-    phrases = first_file.describe_layout(first_file.nside)
-    shape = len(STOKES), 12 * first_file.nside**2
+    source, phrases = first_file.source, first_file.describe_layout(grid)
+    shape = len(STOKES), grid.pixels
     require_memory(shape)
     maps = np.full(shape, np.nan)
     units = [unit for file, fields, _ in parts for unit in file.units_of(fields)]
@@ -134,26 +165,40 @@ def _read_stokes_maps(source: Source, *, antenna: bool, describe_unit: bool) -> 
         signs, convention_phrases = file.cosmo_signs(stokes)
         phrases += [unit_phrase, *convention_phrases] if describe_unit else convention_phrases
         row = "IQU".index(stokes[0])
-        for pixels, values in file.pieces(fields, file.nside):
+        for pixels, values in file.pieces(fields, grid):
             maps[row : row + len(fields), pixels] = signs * factors * values
-    if np.isnan(maps).all():
+    if all(np.isnan(maps[:, piece]).all() for piece in grid.pieces()):
         raise no_observed_pixel()
 
     present = "".join(part.stokes for part in parts)
-    origin = f"columns {column_labels(first_file.names, parts[0].fields)}"
-    if len(parts) > 1:
-        origin = f"{len(parts)} extensions"
+    origin = (
+        f"{len(parts)} extensions" if parts[1:] else first_file.describe_fields(parts[0].fields)
+    )
     phrases = [f"{_CONTENT_PHRASES[present]} from {origin}", *dict.fromkeys(phrases)]
-    unseen_count = np.count_nonzero(sum(np.isnan(maps["IQU".index(name)]) for name in present))
+    rows = ["IQU".index(name) for name in present]
+    unseen_count = sum(np.isnan(maps[rows, piece]).any(axis=0).sum() for piece in grid.pieces())
     if unseen_count:
         phrases.append(f"{counted(int(unseen_count), 'pixel')} unseen")
     band_limit = _stated_band_limit(first_file)
     if band_limit:
         phrases.append(f"synthesised up to l = {band_limit}")
-    notices = _warnings_about_unit(source, maps)
-    description = "; ".join(phrases)
-    grid, frame = Healpix(first_file.nside), first_file.frame
-    return SkyMap(maps, description, notices, frame, antenna, units[0], band_limit, grid=grid)
+    return SkyMap(
+        maps,
+        "; ".join(phrases),
+        _warnings_about_unit(source, maps),
+        first_file.frame,
+        antenna,
+        units[0],
+        band_limit,
+        _stated_filtering(first_file),
+        grid=grid,
+    )
+
+
+def _stated_filtering(file: MapFile) -> bool | None:
+    """Return whether a map has been filtered, if the user, its header or its Python array says."""
+    recorded = file.header.get("FILTERED")
+    return recorded if isinstance(recorded, bool) else None
 
 
 def _stated_band_limit(file: MapFile) -> int | None:
@@ -164,19 +209,44 @@ def _stated_band_limit(file: MapFile) -> int | None:
     return lmax if type(lmax) is int and lmax > 0 else None
 
 
-def _columns_in_one_table(source: Source) -> _StokesColumns:
-    """Return the columns of I, Q and U in a file that holds them in one table or array."""
-    file = open_map(source, "uK", _STOKES_BY_COUNT.values())
-    fields = stated_fields(source, file.names, (1, 2, 3)) or _stokes_fields(file.names)
-    return _StokesColumns(file, fields, _STOKES_BY_COUNT[len(fields)])
+def _stokes_columns(source: Source, grid: Grid | None) -> list[_StokesColumns]:
+    """Return the fields of I, Q and U: those of one table or image, or of an extension for each."""
+    file = open_map(source, grid, "uK")
+    if isinstance(file, HealpixFile):
+        if parts := _columns_in_separate_extensions(file):
+            return parts
+        if source.is_array and len(file.names) in _STOKES_BY_COUNT:
+            file = replace(file, names=list(_STOKES_BY_COUNT[len(file.names)]))
+    fields = stated_fields(source, file.names, (1, 2, 3))
+    if not fields and isinstance(file, CarFile) and _is_stack(file):
+        raise Doubt(
+            with_columns(
+                f"the image holds a stack of maps, of shape {file.stack_shape}", file.names
+            ),
+            kind="unknown columns",
+            offer={"field": file.planes_of_maps()[(0,) * len(file.stack_shape)][:3].tolist()},
+        )
+    fields = fields or _stokes_fields(file.names)
+    return [_StokesColumns(file, fields, _STOKES_BY_COUNT[len(fields)])]
 
 
-def _columns_in_separate_extensions(source: Source) -> list[_StokesColumns]:
+def _is_stack(file: CarFile) -> bool:
+    return math.prod(file.stack_shape) > 1
+
+
+def _last_word(name: str) -> str:
+    """Return a plane's name without its place in a stack: "[1, 0] Q" gives "Q"."""
+    return name.rpartition(" ")[2]
+
+
+def _columns_in_separate_extensions(chosen: HealpixFile) -> list[_StokesColumns]:
     """Return the columns of I, Q and U if each has its own FITS extension, or else an empty list.
 
     The name of the column or of the extension tells which Stokes parameter an extension holds.
     Three extensions in HEALPix's cut-sky format, which has no such names, are I, Q and U in turn.
+    `chosen` is the extension that would be read otherwise.
     """
+    source = chosen.source
     extensions = open_extensions(source)
     single_maps = []  # the extensions that have exactly one column of sky
     for file in extensions:
@@ -192,7 +262,7 @@ def _columns_in_separate_extensions(source: Source) -> list[_StokesColumns]:
     present = "".join(part.stokes for part in parts)
     if present not in ("QU", "IQU") or single_maps[0].file is not extensions[0]:
         return []
-    if len({(part.file.nside, part.file.frame) for part in parts}) > 1:
+    if len({(part.file.grid, part.file.frame) for part in parts}) > 1:
         raise InputError(
             "the extensions that hold I, Q and U differ in nside or in frame",
             "Give I, Q and U with one nside and one frame",
@@ -200,7 +270,8 @@ def _columns_in_separate_extensions(source: Source) -> list[_StokesColumns]:
         )
     if source.hdu is None and source.field is None:
         return parts
-    if open_map(source).hdu in [part.file.hdu for part in parts if part.stokes != "I"]:
+    polarised = [part.file for part in parts if part.stokes != "I"]
+    if any(file.hdu == chosen.hdu for file in extensions if file in polarised):
         raise InputError(
             "the file has Q and U in separate extensions, and only one of the two would be read",
             "Leave out `hdu` and `field` to read both",
@@ -271,21 +342,40 @@ def _warnings_about_unit(source: Source, maps: Array) -> tuple[Notice, ...]:
 
 
 def write_sky_map(
-    path: str | Path, maps: Array, *, frame: Frame | None, cards: dict[str, str | int]
+    path: str | Path,
+    maps: Array,
+    *,
+    grid: Grid | None = None,
+    frame: Frame | None,
+    cards: Mapping[str, str | int],
 ) -> None:
-    """Write T, Q and U as a HEALPix FITS file.
+    """Write T, Q and U as a FITS file: a HEALPix table, or a CAR image of shape (3, ny, nx).
 
     Parameters
     ----------
     path : str or Path
         The file to write. It is compressed if the name ends in ".gz".
-    maps : ndarray, shape (3, npix)
-        In µK, RING ordering and the COSMO convention. NaN is written as UNSEEN.
+    maps : ndarray, shape (3, pixel)
+        In µK, mcsim's order of pixels and the COSMO convention. HEALPix has UNSEEN for NaN.
+    grid : Grid
+        The pixels. A CAR image is written in the user's order of rows and columns.
     frame : str or None
-        The coordinate frame, for the header's COORDSYS.
+        The coordinate frame, for the header.
     cards : dict
         Further header cards. They cannot replace the cards that describe the map.
     """
+    hdu = _car_image(maps, grid, frame) if isinstance(grid, Car) else _healpix_table(maps, frame)
+    band_limit = band_limit_of(maps)
+    if band_limit:
+        hdu.header[_BAND_LIMIT_CARD] = band_limit, "the signal was synthesised up to this multipole"
+    # astropy warns of long keywords, which it then writes properly as HIERARCH cards.
+    with replacing(path) as temporary, warnings.catch_warnings(action="ignore"):
+        for key, value in cards.items():
+            hdu.header.setdefault(key, ascii_escaped(value) if isinstance(value, str) else value)
+        hdu.writeto(temporary)
+
+
+def _healpix_table(maps: Array, frame: Frame | None) -> Any:
     import healpy as hp
     from astropy.io import fits
 
@@ -298,13 +388,17 @@ def write_sky_map(
     header.update(PIXTYPE="HEALPIX", ORDERING="RING", NSIDE=hp.npix2nside(maps.shape[1]))
     header.update(INDXSCHM="IMPLICIT", OBJECT="FULLSKY", FIRSTPIX=0, LASTPIX=maps.shape[1] - 1)
     header.update(POLAR=True, POLCCONV="COSMO", BAD_DATA=UNSEEN)
-    band_limit = band_limit_of(maps)
-    if band_limit:
-        header[_BAND_LIMIT_CARD] = band_limit, "the signal was synthesised up to this multipole"
     if frame:
         header["COORDSYS"] = {"galactic": "G", "ecliptic": "E", "equatorial": "C"}[frame]
-    # astropy warns of long keywords, which it then writes properly as HIERARCH cards.
-    with replacing(path) as temporary, warnings.catch_warnings(action="ignore"):
-        for key, value in cards.items():
-            header.setdefault(key, ascii_escaped(value) if isinstance(value, str) else value)
-        table.writeto(temporary)
+    return table
+
+
+def _car_image(maps: Array, grid: Car, frame: Frame | None) -> Any:
+    from astropy.io import fits
+
+    # astropy writes a strided array one value at a time, so the flipped image is copied.
+    image = fits.PrimaryHDU(np.ascontiguousarray(grid.shaped(np.asarray(maps)), ">f8"))
+    image.header.update(CarGeometry.of_grid(grid, frame or "equatorial").cards())
+    image.header.update(CTYPE3="STOKES", CRVAL3=1.0, CRPIX3=1.0, CDELT3=1.0)
+    image.header.update(POLCCONV="COSMO", BUNIT="uK")
+    return image

@@ -1,8 +1,9 @@
 """Reading large matrices: a dense noise covariance, a filter, or a covariance of band powers.
 
 A dense noise covariance and a map-maker's sparse filter have a row for each pixel of each map. The
-maps are T, Q and U, or Q and U, one after another. A covariance of band powers comes from another
-program, and mcsim tests it against the simulations.
+maps are T, Q and U, or Q and U, one after another. A CAR map's pixels are in the order of its
+`ravel()`. A covariance of band powers comes from another program, and mcsim tests it against the
+simulations.
 """
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import linalg, sparse
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
 from mcsim.base.notices import spelled
+from mcsim.grids.grid import Grid
 from mcsim.grids.healpix import Healpix
 from mcsim.io import objects
 from mcsim.io.binary import Header, ask_for_hdu, candidate_hdus, read_array, read_sparse
@@ -19,6 +21,7 @@ from mcsim.io.source import (
     Reading,
     Source,
     file_format,
+    inapplicable_fact,
     reading,
     require_memory,
     where_to_state,
@@ -38,27 +41,27 @@ _SMALLEST_PIVOT = 1e-6
 _ROWS_AT_ONCE = 256
 
 
-def read_dense_covariance(source: Source, nside: int) -> Reading:
+def read_dense_covariance(source: Source, grid: Grid) -> Reading:
     """Read a noise covariance between all the pixels, or its inverse.
 
-    The values are a square matrix with 3 npix or 2 npix rows, in RING ordering and the COSMO
+    The values are a square matrix with 3 npix or 2 npix rows, in mcsim's order and the COSMO
     convention. They are in µK², or in µK^-2 if `source.inverse` is true: an inverse is not inverted
     here. The rows and columns of unobserved pixels are zero.
     """
     with reading(source, "a noise covariance", *_PIXEL_FACTS, "units", "hdu", "inverse"):
         stored, header = _read_dense(source)
-        stokes = _stokes_of_shape(stored.shape, nside)
+        stokes = _stokes_of_shape(stored.shape, grid)
         require_memory((3, *stored.shape))
         header_unit = str(header.get("BUNIT", ""))
         unit = source.units or (header_unit if is_stated(header_unit) else "uK^2")
         exponent = -1 if source.inverse else 1
         scale = to_microkelvin(covariance_unit(source, unit), 2) ** exponent
-        rows, signs, layout_phrases = _to_ring_and_cosmo(source, header, stokes, nside)
+        rows, signs, layout_phrases = _to_own_order_and_cosmo(source, header, stokes, grid)
         matrix = np.asarray(stored[np.ix_(rows, rows)], float)
         matrix *= scale * signs
         matrix *= signs[:, None]
         _require_pixel_covariance(matrix)
-        _require_known_ordering(source, header, matrix.diagonal(), stokes)
+        _require_known_ordering(source, header, matrix.diagonal(), stokes, grid)
         variances = matrix.diagonal()[matrix.diagonal() > 0] ** exponent
         warnings = check_noise_level(source, float(np.median(variances)), unit)
     content = "the inverse of a covariance" if source.inverse else "a covariance"
@@ -107,8 +110,8 @@ def noise_root(matrix: Array, inverse: bool) -> Array:
     return root
 
 
-def read_filter_matrix(source: Source, nside: int) -> Reading:
-    """Read a map-maker's filter, as a sparse matrix in RING ordering and the COSMO convention.
+def read_filter_matrix(source: Source, grid: Grid) -> Reading:
+    """Read a map-maker's filter, as a sparse matrix in mcsim's order and the COSMO convention.
 
     The matrix is square, with 3 npix rows for T, Q and U, or 2 npix rows for Q and U.
     """
@@ -116,7 +119,7 @@ def read_filter_matrix(source: Source, nside: int) -> Reading:
         stored = objects.held_array(source.file) if source.is_array else read_sparse(source.file)
         if not sparse.issparse(stored):
             stored = source.array()[0]
-        stokes = _stokes_of_shape(stored.shape, nside)
+        stokes = _stokes_of_shape(stored.shape, grid)
         matrix = sparse.csr_array(stored)
         if matrix.dtype.kind not in "biuf" or not np.isfinite(matrix.data).all():
             raise InputError(
@@ -124,7 +127,7 @@ def read_filter_matrix(source: Source, nside: int) -> Reading:
                 "Correct those entries",
                 kind="not finite",
             )
-        rows, signs, layout_phrases = _to_ring_and_cosmo(source, {}, stokes, nside)
+        rows, signs, layout_phrases = _to_own_order_and_cosmo(source, {}, stokes, grid)
         reordering = sparse.csr_array((signs, rows, np.arange(len(rows) + 1)))
         matrix = sparse.csr_array(reordering @ matrix @ reordering.T, dtype=float)
         matrix.sum_duplicates()
@@ -133,7 +136,7 @@ def read_filter_matrix(source: Source, nside: int) -> Reading:
                 "the matrix is zero, so the filter would leave nothing of the maps",
                 "Check the file",
             )
-        _require_known_ordering(source, {}, matrix.diagonal(), stokes)
+        _require_known_ordering(source, {}, matrix.diagonal(), stokes, grid)
     phrases = [f"{matrix.nnz:,} entries, on {', '.join(stokes)}", *layout_phrases]
     if "T" not in stokes:
         phrases.append("T is not filtered")
@@ -164,9 +167,9 @@ def _read_dense(source: Source) -> tuple[Array, Header]:
     return images[0].image(), images[0].header
 
 
-def _stokes_of_shape(shape: tuple[int, ...], nside: int) -> str:
-    """Return "TQU" or "QU": the maps on which a matrix of this shape acts at `nside`."""
-    npix = Healpix(nside).pixels
+def _stokes_of_shape(shape: tuple[int, ...], grid: Grid) -> str:
+    """Return "TQU" or "QU": the maps on which a matrix of this shape acts on `grid`."""
+    npix = grid.pixels
     for stokes in (STOKES, "QU"):
         if shape == (len(stokes) * npix, len(stokes) * npix):
             return stokes
@@ -178,25 +181,27 @@ def _stokes_of_shape(shape: tuple[int, ...], nside: int) -> str:
     ]
     if shape == (npix, npix):
         cure = "For T alone, put the matrix in the top left of a matrix of zeros for T, Q and U"
-    elif fitting_nsides:
+    elif fitting_nsides and isinstance(grid, Healpix):
         cure = f"Set {spelled('sky.nside')} = {fitting_nsides[0]}"
     else:
         cure = "Give the matrix a row for every pixel"
     raise InputError(
-        f"the matrix has shape {shape}, but at nside {nside} it must be square, with {3 * npix} "
+        f"the matrix has shape {shape}, but at {grid} it must be square, with {3 * npix} "
         f"rows for T, Q and U, or {2 * npix} rows for Q and U",
         cure,
         kind="wrong shape",
     )
 
 
-def _require_known_ordering(source: Source, header: Header, diagonal: Array, stokes: str) -> None:
+def _require_known_ordering(
+    source: Source, header: Header, diagonal: Array, stokes: str, grid: Grid
+) -> None:
     """Raise an error if a matrix's pixel ordering is unknown, or seems to be wrong.
 
     It seems wrong if the matrix is read as RING, but its `diagonal` is a far smoother map as
     NESTED. The check is skipped if the user has set the option `ordering`.
     """
-    if source.ordering:
+    if source.ordering or not isinstance(grid, Healpix):
         return
     ordering = "RING" if source.is_array else str(header.get("ORDERING", "")).strip().upper()
     if ordering == "RING":
@@ -210,26 +215,29 @@ def _require_known_ordering(source: Source, header: Header, diagonal: Array, sto
         )
 
 
-def _to_ring_and_cosmo(
-    source: Source, header: Header, stokes: str, nside: int
+def _to_own_order_and_cosmo(
+    source: Source, header: Header, stokes: str, grid: Grid
 ) -> tuple[Array, Array, list[str]]:
-    """Return the permutation and signs that convert a matrix to RING and the COSMO convention.
+    """Return the permutation and signs that convert a matrix to mcsim's order and to COSMO.
 
     Row i of the converted matrix is the stored row `rows[i]` times `signs[i]`, and likewise for
     columns. The result is (rows, signs, phrases that describe the conversion for the user).
     """
     import healpy as hp
 
-    npix = Healpix(nside).pixels
+    npix = grid.pixels
     is_nested = str(source.ordering or header.get("ORDERING", "")).upper().startswith("NEST")
     is_iau = str(source.convention or header.get("POLCCONV", "")).strip().upper() == "IAU"
-    stored_pixels = hp.ring2nest(nside, np.arange(npix)) if is_nested else np.arange(npix)
+    stored_pixels, order = grid.flattened(np.arange(npix).reshape(grid.shape)), "RING"
+    if not isinstance(grid, Healpix):
+        if source.ordering:
+            raise inapplicable_fact("ordering", "a matrix on CAR pixels")
+        order = f"pixels in the order of an array of shape {grid.shape}"
+    elif is_nested:
+        stored_pixels, order = hp.ring2nest(grid.nside, stored_pixels), "NESTED reordered to RING"
     rows = npix * np.arange(len(stokes))[:, None] + stored_pixels
     signs = np.repeat([-1.0 if is_iau and name == "U" else 1.0 for name in stokes], npix)
-    phrases = [
-        "NESTED reordered to RING" if is_nested else "RING",
-        "IAU converted to COSMO" if is_iau else "COSMO",
-    ]
+    phrases = [order, "IAU converted to COSMO" if is_iau else "COSMO"]
     return rows.ravel(), signs, phrases
 
 

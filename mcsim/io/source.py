@@ -17,7 +17,7 @@ import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
@@ -29,6 +29,7 @@ from mcsim.base.errors import InputError
 from mcsim.base.notices import Notice
 from mcsim.base.wording import joined
 from mcsim.grids.frames import Frame
+from mcsim.grids.grid import Grid
 from mcsim.io import objects
 
 _FACTS_WITH_FLAGS = ("units", "convention", "frame", "ordering", "field", "key")
@@ -95,11 +96,17 @@ class Reading:
     warnings: tuple[Notice, ...] = ()
     frame: Frame | None = None
     antenna: bool = False  # whether the values are Rayleigh-Jeans µK, and not thermodynamic µK
+    grid: Grid | None = field(default=None, kw_only=True)  # of a map that keeps its own pixels
 
     @property
     def digest(self) -> str:
         """The SHA-256 of the values and the frame. It changes if a file is read differently."""
-        return objects.digest(self.values, self.frame)
+        is_image = (
+            self.grid is not None and len(self.grid.shape) > 1
+        )  # Its length does not place it.
+        return objects.digest(
+            self.values, f"{self.frame} {self.grid!r}" if is_image else self.frame
+        )
 
 
 class Doubt(InputError):
@@ -311,7 +318,10 @@ def checksum(path: str) -> str:
         array = objects.held_array(path)
         if objects.is_sparse(array):
             return objects.digest(array)
-        return objects.digest(*objects.as_numbers(array))
+        values, label = objects.as_numbers(array)
+        if hasattr(getattr(array, "wcs", None), "to_header_string"):  # a pixell map
+            label = f"{label} {sorted(array.wcs.to_header().items())}"
+        return objects.digest(values, label)
 
 
 def stated_fields(source: Source, names: Sequence[str], counts: Sequence[int]) -> list[int] | None:
@@ -329,11 +339,11 @@ def stated_fields(source: Source, names: Sequence[str], counts: Sequence[int]) -
         cause = f"`field` picks {len(fields)} columns, but must pick {allowed}"
         raise ask_for_field(cause, names, counts[-1])
     positions = []
-    for field in fields:
-        wanted = str(field).strip().upper()
+    for chosen in fields:
+        wanted = str(chosen).strip().upper()
         matches = [i for i, name in enumerate(names) if wanted in (str(i), name.upper())]
         if len(matches) != 1:
-            cause = f"`field` names the column {field!r}, which matches {len(matches)} columns"
+            cause = f"`field` names the column {chosen!r}, which matches {len(matches)} columns"
             raise ask_for_field(cause, names, len(fields))
         positions += matches
     if len(set(positions)) < len(positions):
@@ -358,9 +368,10 @@ def column_labels(names: Sequence[str], positions: Sequence[int]) -> str:
 
 
 MAX_DECOMPRESSED_BYTES = 2**28
-"""The size limit for a text file, and for a compressed file that is not a HEALPix map."""
+"""The size limit for a text file, and for a compressed file that is not a map."""
 
 _ZIP_SIGNATURE = b"PK\x03\x04"
+_CURE_FOR_HDF_MAPS = '. For a map that pixell wrote: enmap.read_map(path).write("map.fits")'
 _UNREADABLE_FORMATS = {
     _ZIP_SIGNATURE: "a zip archive or an Excel workbook",
     b"\x89HDF": "in the HDF5 format",
@@ -415,7 +426,8 @@ def file_format(source: Source) -> Literal["array", "fits", "npy", "text"]:
         if start.startswith(signature):
             raise InputError(
                 f"the file is {description}",
-                "Save the data as FITS, .npy or text",
+                "Save the data as FITS, .npy or text"
+                + (_CURE_FOR_HDF_MAPS if start.startswith(b"\x89HDF") else ""),
                 kind="wrong format",
             )
     if start.startswith(b"SIMPLE  ="):
@@ -459,6 +471,6 @@ def require_memory(shape: tuple[int, ...]) -> None:
         raise InputError(
             f"reading the file needs {needed / 1e9:.1f} GB of memory, but this machine has "
             f"{available / 1e9:.1f} GB",
-            "Use a lower nside",
+            "Use a map with fewer pixels",
             kind="too large",
         )

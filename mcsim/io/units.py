@@ -2,10 +2,11 @@
 
 import re
 import unicodedata
+from contextlib import suppress
 from pathlib import Path
 
 from mcsim.base.notices import Notice
-from mcsim.io.source import Doubt, Source, where_to_state
+from mcsim.io.source import Doubt, Source, ask_or_warn, where_to_state
 
 T_CMB_UK = 2.7255e6
 
@@ -69,8 +70,8 @@ def covariance_unit(source: Source, unit: str) -> str:
     "mK^2", "mK^-2" and "1/mK^2" all give "mK^2". An inverse unit raises an error unless the user
     has set the option `inverse`.
     """
-    reciprocal, count = re.subn(r"^\s*1\s*/|-\s*(?=2\W*$)", "", unit.replace("⁻²", "^-2"))
-    if count != 1 or not reciprocal:
+    reciprocal = _reciprocal(unit)
+    if not reciprocal:
         return unit
     if not source.inverse:
         raise Doubt(
@@ -79,6 +80,45 @@ def covariance_unit(source: Source, unit: str) -> str:
             offer={"inverse": True},
         )
     return reciprocal
+
+
+def _reciprocal(unit: str) -> str:
+    """Return "mK^2" for "mK^-2" or "1/mK^2", and "" for a unit that is no inverse square."""
+    reciprocal, count = re.subn(r"^\s*1\s*/|-\s*(?=2\W*$)", "", unit.replace("⁻²", "^-2"))
+    return reciprocal if count == 1 else ""
+
+
+def inverse_variance_factor(unit: str) -> float:
+    """Return the factor that converts an inverse variance in `unit`, such as "K^-2", to µK^-2."""
+    with suppress(Doubt):
+        return 1 / to_microkelvin(_reciprocal(unit), 2)
+    raise Doubt(
+        f"the unit {unit!r} is not that of an inverse variance, such as K^-2, mK^-2 or uK^-2",
+        kind="unknown unit",
+        offer={"units": "uK^-2"},
+        offer_if="the file's unit is mislabelled",
+    )
+
+
+def check_inverse_variance(source: Source, typical: float, unit: str) -> tuple[Notice, ...]:
+    """Raise an error if a typical pixel's inverse variance, in µK^-2, is implausible.
+
+    `unit` is the unit in which the file was read. If the user set it, a warning is returned instead.
+    """
+    low, high = _PLAUSIBLE_SIGMA
+    if low <= typical**-0.5 <= high:
+        return ()
+    warning = ask_or_warn(
+        f"if the values are in {unit}, a typical pixel's noise is {typical**-0.5:.3g} uK, which is "
+        "implausible",
+        kind="implausible size",
+        must_ask=source.units is None,
+        override={"units": unit},
+        override_if="that unit is right",
+        offer={"units": "K^-2" if typical > 1 else "uK^-2"},
+        offer_if="the unit is wrong",
+    )
+    return (warning.about(source.file),)
 
 
 def check_noise_level(source: Source, variance: float, unit: str) -> tuple[Notice, ...]:

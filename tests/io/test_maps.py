@@ -11,9 +11,10 @@ from refusals import refused
 
 from mcsim.base.errors import InputError
 from mcsim.grids.frames import rotate_weight_map
+from mcsim.grids.healpix import Healpix
 from mcsim.io import binary
 from mcsim.io.maps import read_sky_map, write_sky_map
-from mcsim.io.noise import read_noise_matrix
+from mcsim.io.pixel_noise import read_noise_matrix
 from mcsim.io.source import Source, facts_as_keywords
 from mcsim.io.weights import read_weight_map
 
@@ -180,21 +181,23 @@ def test_a_pickle_is_not_run(tmp_path):
     (packed := tmp_path / "map.npy.gz").write_bytes(gzip.compress(path.read_bytes()))
     for file in (path, packed):
         with refused("damaged file", "numpy.save"):
-            read_weight_map(Source(str(file), ordering="ring"), 1)
+            read_weight_map(Source(str(file), ordering="ring"), Healpix(1))
     assert not (tmp_path / "sprung").exists()
 
 
 @pytest.mark.parametrize(("form", "dtype"), [("B", np.uint8), ("L", bool), ("1024J", int)])
 @pytest.mark.parametrize("nside", [4, 16, 32])
 def test_a_mask_is_regridded_in_floating_point(save, form, dtype, nside):
-    reading = read_weight_map(Source(save(MASK.astype(dtype), ["MASK"], form)), nside)
+    reading = read_weight_map(Source(save(MASK.astype(dtype), ["MASK"], form)), Healpix(nside))
     assert_allclose(reading.values, hp.ud_grade(MASK, nside))
     assert ("regridded" in reading.description) == (nside != NSIDE)
 
 
 def test_unseen_weights_count_as_zero_in_a_nested_file(save):
     stored = hp.reorder(np.where(MASK, 1, hp.UNSEEN), r2n=True)
-    reading = read_weight_map(Source(save(stored, form="E", ORDERING="NEST", COORDSYS="E")), 8)
+    reading = read_weight_map(
+        Source(save(stored, form="E", ORDERING="NEST", COORDSYS="E")), Healpix(8)
+    )
     assert_allclose(reading.values, hp.ud_grade(MASK, 8))
     assert reading.frame == "ecliptic"
 
@@ -203,7 +206,7 @@ def test_scaled_integers(save):
     path = save(MASK * 10 - 5, form="I")
     fits.setval(path, "TSCAL1", value=0.1, ext=1)
     fits.setval(path, "TZERO1", value=0.5, ext=1)
-    assert_allclose(read_weight_map(Source(path), NSIDE).values, MASK)
+    assert_allclose(read_weight_map(Source(path), Healpix(NSIDE)).values, MASK)
 
 
 @pytest.mark.parametrize(
@@ -217,7 +220,7 @@ def test_scaled_integers(save):
 )
 def test_weight_map_refusals(save, rows, nside, refusal):
     with refused(*refusal):
-        read_weight_map(Source(save(rows)), nside)
+        read_weight_map(Source(save(rows)), Healpix(nside))
 
 
 def test_rotation_moves_a_cap_and_keeps_it_binary():
@@ -239,12 +242,12 @@ def test_noise_matrix_among_other_columns_in_iau_kelvin(save):
     stored = MATRIX * 1e-12 * np.array([[1], [1], [-1], [1], [-1], [1]])
     names = (*IQU, "HITS", *(f"{entry}_COV" for entry in ENTRIES[::-1]))
     path = save([*SKY, MASK, *stored[::-1]], names, unit="(K_CMB)^2", POLCCONV="IAU")
-    assert_allclose(read_noise_matrix(Source(path), NSIDE).values, MATRIX)
+    assert_allclose(read_noise_matrix(Source(path), Healpix(NSIDE)).values, MATRIX)
 
 
 @pytest.mark.parametrize("nside", [4, 32])
 def test_regridded_noise_keeps_its_white_power(save, nside):
-    values = read_noise_matrix(Source(save(MATRIX, ENTRIES, unit="uK^2")), nside).values
+    values = read_noise_matrix(Source(save(MATRIX, ENTRIES, unit="uK^2")), Healpix(nside)).values
     assert_allclose(values / nside**2, hp.ud_grade(MATRIX, nside) / NSIDE**2)
 
 
@@ -252,14 +255,16 @@ def test_unseen_noise(save):
     stored = np.ones((3, NPIX))
     stored[:, :4], stored[1, 4] = 0, hp.UNSEEN
     path = save(stored, ("II", "QQ", "UU"), unit="uK2", ORDERING="NESTED")
-    values = hp.reorder(read_noise_matrix(Source(path), 8).values, r2n=True)
+    values = hp.reorder(read_noise_matrix(Source(path), Healpix(8)).values, r2n=True)
     assert_allclose(values[:, :3].T, np.outer([np.nan, 1 / 3, 1 / 4], [1, 0, 0, 1, 0, 1]))
 
 
 @pytest.mark.parametrize("entries", [[9, 4, 5, 1, 2, -1], [1, 0.9, 0.9, 1, -0.9, 1]])
 def test_noise_must_be_a_covariance(save, entries):
     with refused("not a covariance"):
-        read_noise_matrix(Source(save(np.outer(entries, MASK), "abcdef", unit="uK^2")), NSIDE)
+        read_noise_matrix(
+            Source(save(np.outer(entries, MASK), "abcdef", unit="uK^2")), Healpix(NSIDE)
+        )
 
 
 @pytest.mark.parametrize("name", ["out.fits", "out.fits.gz"])

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from refusals import refused
 
 from mcsim.base.errors import InputError
+from mcsim.grids.healpix import Healpix
 from mcsim.io.beams import read_beam
 from mcsim.io.maps import read_sky_map
 from mcsim.io.source import Source
@@ -69,7 +70,7 @@ def test_one_map_in_other_forms(read, pattern, seen):
     "pattern", ["hits/*", "masks/derived/*", "masks/*r7.fits", "maps/*mask*", "namaster/msk.fits"]
 )
 def test_weights_match_healpy(read, pattern):
-    for path, reading in read(read_weight_map, pattern, 32):
+    for path, reading in read(read_weight_map, pattern, Healpix(32)):
         wanted = hp.ud_grade(hp.read_map(path, dtype=float), 32)
         assert_allclose(reading.values, np.where(wanted > 1e-12 * wanted.max(), wanted, 0))
 
@@ -84,24 +85,24 @@ def test_weights_match_healpy(read, pattern):
     ],
 )
 def test_sky_fractions(read, pattern, facts, f_sky):
-    ((_, reading),) = read(read_weight_map, pattern, 8, **facts)
+    ((_, reading),) = read(read_weight_map, pattern, Healpix(8), **facts)
     assert reading.values.mean() == pytest.approx(f_sky, abs=6e-4)
 
 
 def test_a_large_mask_is_never_held_whole(read):
     tracemalloc.start()
     try:
-        ((_, reading),) = read(read_weight_map, "masks/planck_PR3_lensing_n2048*", 64)
+        ((_, reading),) = read(read_weight_map, "masks/planck_PR3_lensing_n2048*", Healpix(64))
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
     assert peak < 150e6
-    ((_, derived),) = read(read_weight_map, "masks/derived/*n64*", 64)
+    ((_, derived),) = read(read_weight_map, "masks/derived/*n64*", Healpix(64))
     assert np.array_equal(reading.values > 0.5, derived.values)
 
 
 def test_counts_with_an_explicit_index(read):
-    ((path, reading),) = read(read_weight_map, "odd/hpx_cmap*", 32)
+    ((path, reading),) = read(read_weight_map, "odd/hpx_cmap*", Healpix(32))
     stored = fits.getdata(path)
     assert_allclose(reading.values[hp.nest2ring(32, stored["PIX"])], stored["CHANNEL0"])
     assert (reading.values.sum(), reading.frame) == (stored["CHANNEL0"].sum(), "galactic")

@@ -12,11 +12,13 @@ from scipy import sparse
 
 import mcsim
 from mcsim.assembly.inputs import at_face_value
+from mcsim.grids.healpix import Healpix
 from mcsim.io.bandpasses import read_bandpass
 from mcsim.io.beams import read_beam
 from mcsim.io.matrices import read_dense_covariance, read_filter_matrix
-from mcsim.io.noise import read_noise_matrix, read_noise_spectrum
+from mcsim.io.noise import read_noise_spectrum
 from mcsim.io.objects import PythonObject
+from mcsim.io.pixel_noise import read_noise_matrix
 from mcsim.io.source import Source
 from mcsim.io.spectra import read_foreground_spectra, read_spectra
 from mcsim.io.weights import read_weight_map
@@ -37,7 +39,10 @@ HITS = 2 + hp.pix2vec(8, np.arange(768))[0]
 SPECTRA, BEAMS = partial(read_spectra, lmax=LMAX), partial(read_beam, lmax=LMAX)
 FOREGROUND = partial(read_foreground_spectra, lmax=LMAX, cmb_per_antenna=1)
 NOISE = partial(read_noise_spectrum, lmax=LMAX)
-MASK, MATRIX = partial(read_weight_map, nside=4), partial(read_noise_matrix, nside=8)
+MASK, MATRIX = (
+    partial(read_weight_map, grid=Healpix(4)),
+    partial(read_noise_matrix, grid=Healpix(8)),
+)
 
 
 @pytest.fixture
@@ -145,7 +150,9 @@ def test_nested_arrays(source):
     assert_allclose(as_offered(MASK, source(nested)), hp.ud_grade(HITS, 4))
     assert_allclose(as_offered(MATRIX, source([nested] * 3))[0], HITS)
     matrix = Source(PythonObject.of_array(sparse.diags_array(np.tile(nested, 2))))
-    assert_allclose(as_offered(partial(read_filter_matrix, nside=8), matrix).diagonal()[:768], HITS)
+    assert_allclose(
+        as_offered(partial(read_filter_matrix, grid=Healpix(8)), matrix).diagonal()[:768], HITS
+    )
 
 
 @pytest.mark.parametrize("read", [read_filter_matrix, read_dense_covariance])
@@ -159,15 +166,15 @@ def test_a_matrix_in_a_file_needs_its_ordering(read, tmp_path):
     else:
         np.savez(path, nested)
     with refused("unknown ordering", 'ordering = "ring"', 'ordering = "nested"'):
-        read(Source(path), 2)
-    assert not (read(Source(path, ordering="nested"), 2).values - ring).any()
-    assert not (at_face_value(partial(read, nside=2), Source(path)).values - nested).any()
+        read(Source(path), Healpix(2))
+    assert not (read(Source(path, ordering="nested"), Healpix(2)).values - ring).any()
+    assert not (at_face_value(partial(read, grid=Healpix(2)), Source(path)).values - nested).any()
 
 
 def test_a_matrix_that_is_named_as_an_inverse(tmp_path):
     np.save(path := str(tmp_path / "Ninv.npy"), np.eye(24))
     with refused("may be inverse", "for example inverse = true"):
-        read_dense_covariance(Source(path, ordering="ring"), 1)
+        read_dense_covariance(Source(path, ordering="ring"), Healpix(1))
 
 
 FAINT = [*CL[:4], 1e-6 * EE, 2e-6 * EE]

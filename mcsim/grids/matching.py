@@ -1,0 +1,180 @@
+"""Moving maps from the pixels of a file to the pixels of an observation.
+
+A sky map or a noise level is never resampled, since that would change its beam and its noise. It is
+only cropped or padded, between CAR grids whose pixels coincide. A mask or another smooth map may be
+resampled from any grid to any other.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mcsim.base.arrays import Array
+from mcsim.base.errors import InputError
+from mcsim.base.notices import spelled
+from mcsim.grids.car import Car
+from mcsim.grids.frames import Frame, rotation
+from mcsim.grids.grid import Grid
+from mcsim.grids.healpix import Healpix
+
+MUCH_FINER = 4  # a map is averaged, and not sampled, if its pixels are this many times narrower
+_SAME_PLACE = 2e-3  # in pixels
+_NEVER_RESAMPLED = "A map is never resampled, because that would change its beam and its noise"
+
+
+def require_coincident(stored: Grid, grid: Grid, *, same_box: bool = False) -> None:
+    """Raise InputError unless the pixels of a map, `stored`, are pixels of the observation's grid.
+
+    Two CAR images may cover different parts of the sky, unless `same_box` is true.
+    """
+    if isinstance(stored, Car) and isinstance(grid, Car):
+        _offsets(stored, grid)
+        if same_box and not _have_one_box(stored, grid):
+            raise InputError(
+                f"the map has {stored} and the observation {grid}, on different parts of the sky. "
+                "A Fourier filter depends on the whole image, which cannot be cropped or padded",
+                f"Set {spelled('sky.car')} to this map",
+                kind="wrong grid",
+            )
+    elif isinstance(stored, Car):
+        raise InputError(
+            f"the map has {stored}, but the observation is HEALPix",
+            f"Set {spelled('sky.car')} to this map, in place of {spelled('sky.nside')}",
+            kind="wrong grid",
+        )
+    elif isinstance(grid, Car):
+        raise InputError(
+            f"the map is HEALPix, but the observation has {grid}",
+            "Convert a sky map with pixell: reproject.healpix2map(m, shape, wcs), adding "
+            'rot="gal,equ" if it is Galactic',
+            kind="wrong grid",
+        )
+    elif stored != grid:
+        assert isinstance(stored, Healpix) and isinstance(grid, Healpix)
+        raise InputError(
+            f"the map has nside {stored.nside}, and the observation {grid.nside}",
+            f"Set {spelled('sky.nside')} = {stored.nside}. {_NEVER_RESAMPLED}",
+            kind="wrong nside",
+        )
+
+
+def places_on(grid: Car, stored: Car, rows: Array) -> Array:
+    """Return where the pixels in some rows of the image `stored` lie in a map on `grid`.
+
+    The shape is (row, column), in mcsim's order. A pixel outside `grid` has the place -1.
+    """
+    down, across = _offsets(stored, grid)
+    return grid.index(rows[:, None] + down, np.arange(stored.columns) + across)
+
+
+def on_grid(values: Array, stored: Grid, grid: Grid, *, same_box: bool = False) -> Array:
+    """Crop maps of shape (..., pixel) from the grid `stored` to `grid`, and pad them with NaN.
+
+    The maps are not copied if the grids have the same pixels. `require_coincident` says which
+    grids are refused.
+    """
+    require_coincident(stored, grid, same_box=same_box)
+    if not isinstance(stored, Car) or not isinstance(grid, Car):
+        return values
+    if stored.shape == grid.shape and _offsets(stored, grid) == (0, 0):
+        return values
+    moved = np.full((*values.shape[:-1], grid.pixels), np.nan)
+    images = np.asarray(values).reshape(*values.shape[:-1], *stored.shape)
+    for row in range(stored.rows):
+        (places,) = places_on(grid, stored, np.array([row]))
+        moved[..., places[places >= 0]] = images[..., row, places >= 0]
+    return moved
+
+
+def resampled(
+    values: Array,
+    stored: Grid,
+    grid: Grid,
+    stored_frame: Frame | None = None,
+    frame: Frame | None = None,
+) -> Array:
+    """Return a scalar map of shape (pixel,) on another grid, and in another frame if both are given.
+
+    Each new pixel takes the value at its centre, which is NaN outside the stored image. Sampling a
+    much finer map would miss most of its small holes and enlarge the others. So a new pixel then
+    takes the mean, by area, of the fine pixels whose centres it holds and that are not NaN.
+    """
+    turn = rotation(stored_frame, frame) if stored_frame and frame else np.eye(3)
+    result = np.empty(grid.pixels)
+    for piece in grid.pieces():
+        pixels = stored.pixel_at(grid.directions(np.arange(piece.start, piece.stop)) @ turn)
+        result[piece] = np.where(pixels >= 0, values[pixels], np.nan)
+    if MUCH_FINER * stored.side_deg > grid.side_deg:
+        return result
+    total, covered = np.zeros((2, grid.pixels))
+    for piece in stored.pieces():
+        pixels = grid.pixel_at(stored.directions(np.arange(piece.start, piece.stop)) @ turn.T)
+        counts = (pixels >= 0) & ~np.isnan(values[piece])
+        areas = np.broadcast_to(stored.areas(piece), counts.shape)[counts]
+        np.add.at(total, pixels[counts], areas * values[piece][counts])
+        np.add.at(covered, pixels[counts], areas)
+    return np.divide(total, covered, result, where=(covered > 0) & ~np.isnan(result))
+
+
+def _offsets(stored: Car, grid: Car) -> tuple[int, int]:
+    """Return the row and the column of `grid` on which the first pixel of `stored` lies.
+
+    Raises InputError if the pixels of the two grids do not coincide, or if the images share none.
+    """
+    project = (
+        f"Set {spelled('sky.car')} to this file. Or resample the file with pixell, which changes a "
+        "sky map's beam and noise: enmap.project(m, shape, wcs, order=1)"
+    )
+    if stored.around != grid.around or abs(stored.pole_to_pole - grid.pole_to_pole) > _SAME_PLACE:
+        factor = stored.around / grid.around
+        if (
+            factor > 1
+            and factor.is_integer()
+            and _coincides(_downgraded(stored, int(factor)), grid)
+        ):
+            project = (
+                f"Average its pixels with pixell: enmap.downgrade(m, {factor:.0f}). For hits or an "
+                "ivar, add op=np.sum"
+            )
+        raise InputError(
+            f"the file has {stored}, but the observation has {grid}", project, kind="wrong grid"
+        )
+    down, across = stored.top - grid.top, stored.left - grid.left
+    if not _coincides(stored, grid):
+        raise InputError(
+            f"the file's pixels lie {abs(down - round(down)):.3g} of a pixel in declination, and "
+            f"{abs(across - round(across)):.3g} in RA, from those of the observation",
+            project,
+            kind="wrong grid",
+        )
+    row, column = round(down), round(across) % grid.around
+    if not -stored.rows < row < grid.rows or grid.columns <= column <= grid.around - stored.columns:
+        raise InputError(
+            "the file and the observation cover different parts of the sky, and share no pixel",
+            f"Check the file and {spelled('sky.car')}",
+            kind="no pixels",
+        )
+    return row, column
+
+
+def _coincides(stored: Car, grid: Car) -> bool:
+    """Return whether two grids are offset by whole pixels, if their pixels have one size."""
+    offsets = stored.top - grid.top, stored.left - grid.left
+    return all(abs(offset - round(offset)) <= _SAME_PLACE for offset in offsets)
+
+
+def _downgraded(grid: Car, factor: int) -> Car:
+    """Return a grid whose pixels are those of blocks of `factor` × `factor` pixels of `grid`.
+
+    The blocks start from the first pixel of the user's image, as in pixell. Only the positions
+    `top` and `left` of the result are meaningful.
+    """
+    top = grid.top + (grid.rows % factor if grid.dec_rises else 0) + (factor - 1) / 2
+    left = grid.left + (grid.columns % factor if grid.ra_falls else 0) + (factor - 1) / 2
+    return replace(grid, top=top / factor, left=left / factor)
+
+
+def _have_one_box(stored: Car, grid: Car) -> bool:
+    """Return whether two images cover the same sky. Whole rings may start at different RA."""
+    row, column = _offsets(stored, grid)
+    return stored.shape == grid.shape and row == 0 and (column == 0 or grid.rings.are_whole)
