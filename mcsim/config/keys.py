@@ -75,7 +75,7 @@ class SkySettings(Section, frozen=True):
     """The keys of [sky]: the grid, the theory and the beam."""
 
     nside: Nside | None = None
-    car: CarSettings | None = None
+    car: str | CarSettings | None = None
     lmax: Ell | None = None
     spectra: str | Source = "planck2018"
     r: Annotated[float, Meta(ge=0, le=100)] | None = None
@@ -96,6 +96,7 @@ class SkySettings(Section, frozen=True):
         if self.car is None:
             assert self.nside is not None
             return Healpix(self.nside)
+        assert isinstance(self.car, CarSettings)
         if self.pixel_window is False:
             return self.car.grid(None)
         return self.car.grid("bilinear" if self.pixel_window == "bilinear" else "top hat")

@@ -15,6 +15,7 @@ from msgspec.structs import replace
 from mcsim.base.errors import InputError, about
 from mcsim.base.notices import spelled
 from mcsim.config import paths
+from mcsim.config.car import resolve_car
 from mcsim.config.decoding import decode
 from mcsim.config.foregrounds import resolve_foregrounds
 from mcsim.config.keys import (
@@ -142,6 +143,8 @@ def resolve_observation(settings: AnySettings, folder: Path) -> AnySettings:
 
 def _resolve_sky(sky: SkySettings, folder: Path) -> SkySettings:
     _require_at_most_one(sky, "sky.", "nside", "car")
+    car = resolve_car(sky.car, folder)
+    sky = replace(sky, car=car)
     if sky.simulate_nside == sky.nside:
         sky = replace(sky, simulate_nside=None)
     check_grid(sky)
@@ -154,7 +157,7 @@ def _resolve_sky(sky: SkySettings, folder: Path) -> SkySettings:
         sky,
         lmax=lmax,
         pixel_window=True if sky.pixel_window is None else sky.pixel_window,
-        frame=sky.frame or ("equatorial" if sky.car else None),
+        frame=sky.frame or (car.frame if car else None),
         r=None if sky.r_tt10 is not None else sky.r or 0.0,
         beam=paths.file(sky.beam, folder, Source),
         beam_fwhm_arcmin=(sky.beam_fwhm_arcmin or 0.0) if sky.beam is None else None,

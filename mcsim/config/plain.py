@@ -10,7 +10,7 @@ from msgspec import structs
 from mcsim.base.errors import InputError, about
 from mcsim.config import schema
 from mcsim.config.car import CarSettings
-from mcsim.config.keys import ChannelSettings, MaskSettings, NoiseSettings, as_typed
+from mcsim.config.keys import ChannelSettings, MaskSettings, NoiseSettings, TaperFile, as_typed
 from mcsim.config.schema import KeyPath
 from mcsim.io.car_geometry import geometry_of_object
 from mcsim.io.objects import PythonObject, is_array
@@ -76,6 +76,8 @@ def is_section(value: Any) -> bool:
 
 
 def _plain_table(table: Mapping[Any, Any], key: KeyPath, annotation: Any) -> Any:
+    if "file" in table and TaperFile in schema.alternatives(annotation):
+        table = {"method": "file", **table}  # msgspec needs a tag to tell it from an apodisation
     if schema.takes_a_file(annotation):
         arrays = {name: item for name, item in table.items() if is_array(item)}
         if _holds_spectra(key) and "file" not in table and arrays:

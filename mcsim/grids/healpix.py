@@ -71,7 +71,8 @@ class Healpix(Grid):
         return self._base.pix2vec(pixels)
 
     def pixel_at(self, directions: Array) -> Array:
-        return self._base.vec2pix(directions)
+        # ducc0 fails on a longitude that is below 0 by a rounding error, as CAR's 360° can be.
+        return self._base.vec2pix(np.where(np.abs(directions) < 1e-14, 0.0, directions))
 
     def disc(self, centre: Array, radius: float) -> Array:
         runs = self._base.query_disc(vec2ang(centre), radius)

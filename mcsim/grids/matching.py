@@ -93,7 +93,7 @@ def resampled(
     stored_frame: Frame | None = None,
     frame: Frame | None = None,
 ) -> Array:
-    """Return a scalar map of shape (pixel,) on another grid, and in another frame if both are given.
+    """Return a scalar map of shape (pixel,) on another grid, rotated if both frames are given.
 
     Each new pixel takes the value at its centre, which is NaN outside the stored image. Sampling a
     much finer map would miss most of its small holes and enlarge the others. So a new pixel then

@@ -177,7 +177,7 @@ def _stokes_along(header: Header, number: int, length: int) -> str:
     codes = [value + step * (place + 1 - pixel) for place in range(length)]
     if not set(codes) <= _STOKES_BY_CODE.keys() or len(set(codes)) < length:
         raise InputError(
-            f"the STOKES axis runs from {codes[0]:g} to {codes[-1]:g}, but T, Q and U are 1, 2 and 3",
+            f"the STOKES axis runs from {codes[0]:g} to {codes[-1]:g}, but T, Q, U are 1, 2, 3",
             f"Correct CRVAL{number}, CDELT{number} and CRPIX{number}",
             kind="unknown columns",
         )

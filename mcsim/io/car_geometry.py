@@ -243,7 +243,7 @@ def _count(pixels: float) -> float:
 
 
 def _position(pixels: float) -> float:
-    """Return a position in pixels, moved to a whole or half pixel if it is there but for rounding."""
+    """Return a position in pixels, snapped to a whole or half pixel if it is very near one."""
     nearest = round(2 * pixels) / 2
     return nearest if abs(pixels - nearest) <= _POSITION_ROUNDING else round(pixels, _DECIMALS)
 

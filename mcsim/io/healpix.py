@@ -111,8 +111,8 @@ def from_array(source: Source, header: Header, array: Array, notes: tuple[str, .
     if fields.ndim != 2 or not 0 < len(fields) <= _MAX_ARRAY_FIELDS:
         raise InputError(
             f"an array of shape {array.shape} is not a HEALPix map",
-            "Give an array of shape (npix,) or (fields, npix). A CAR map needs its geometry, so give "
-            "it as a FITS file or a pixell map",
+            "Give an array of shape (npix,) or (fields, npix). A CAR map needs its geometry, so "
+            "give it as a FITS file or a pixell map",
             kind="not a map",
         )
     field_count, npix = fields.shape

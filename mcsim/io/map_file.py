@@ -60,7 +60,7 @@ class MapFile(ABC):
 
     @abstractmethod
     def describe_layout(self, grid: Grid) -> list[str]:
-        """Return phrases for the user on the file's pixels and frame, and their change to `grid`."""
+        """Return phrases for the user on the file's pixels and frame, and the move to `grid`."""
 
     def describe_fields(self, fields: Sequence[int]) -> str:
         """Return words for some fields, such as "columns 1 Q_STOKES, 2 U_STOKES"."""
@@ -76,7 +76,7 @@ class MapFile(ABC):
 
         For HEALPix, `grid` may have a lower nside than the file, and several values then have the
         same pixel. For CAR it may be another box of the same pixels, and values outside it are left
-        out. A value is NaN if the file marks it as unseen, or if its magnitude is `largest` or more.
+        out. A value is NaN if the file marks it as unseen, or if its size is `largest` or more.
         """
         bad_data = self.header.get("BAD_DATA")
         markers = {UNSEEN, bad_data} if isinstance(bad_data, int | float) else {UNSEEN}

@@ -24,7 +24,7 @@ from mcsim.io.car_geometry import CarGeometry
 from mcsim.io.disk import replacing
 from mcsim.io.healpix import HealpixFile, open_extensions
 from mcsim.io.map_file import POLARISED_FACTS, UNSEEN, MapFile, columns_matching, no_observed_pixel
-from mcsim.io.objects import band_limit_of, held_array
+from mcsim.io.objects import band_limit_of, held_array, marks_of
 from mcsim.io.opening import open_map
 from mcsim.io.source import (
     Doubt,
@@ -93,7 +93,6 @@ def read_sky_map(source: Source, grid: Grid | None = None, *, antenna: bool = Fa
         Its values are T, Q and U, of shape (3, pixel), on the file's own grid. Unseen pixels and
         absent fields are NaN.
     """
-    facts = *POLARISED_FACTS, "premasked", "band_limited", "filtered"
     with reading(source, "a sky map", *_SKY_FACTS, flags=True):
         parts = _stokes_columns(source, grid)
         return _read_stokes_maps(parts, parts[0].file.grid, antenna=antenna, describe_unit=True)
@@ -107,19 +106,14 @@ def maps_in(source: Source, grid: Grid | None = None) -> Array:
     """
     with reading(source, "a sky map", *_SKY_FACTS, flags=True):
         file = open_map(source, grid)
-    if source.field is not None or not isinstance(file, CarFile) or not _is_stack(file):
-        return np.array(source)
-    planes = file.planes_of_maps()
-    if file.stokes_axis is None and file.stack_shape[-1] == 2:
-        return np.array(source)  # The reader asks whether these are Q and U, or two maps of T.
-    with reading(source, "a sky map", *_SKY_FACTS, flags=True):
-        stokes = _stokes_fields(
-            [_last_word(file.names[i]) for i in planes.reshape(-1, planes.shape[-1])[0]]
-        )
-    sources = np.empty(file.stack_shape, object)
-    for index in np.ndindex(file.stack_shape):
-        sources[index] = source.stating({"field": planes[index][stokes].tolist()})
-    return sources
+        if source.field is not None or not isinstance(file, CarFile) or not _is_stack(file):
+            return np.array(source)
+        if file.stokes_axis is None and file.stack_shape[-1] == 2:
+            return np.array(source)  # The reader asks whether these are Q and U, or two maps of T.
+        sources = np.empty(file.stack_shape, object)
+        for index in np.ndindex(file.stack_shape):
+            sources[index] = source.stating({"field": _planes_of_map(file, index)})
+        return sources
 
 
 def read_template(source: Source, grid: Grid) -> Reading:
@@ -197,6 +191,10 @@ def _read_stokes_maps(
 
 def _stated_filtering(file: MapFile) -> bool | None:
     """Return whether a map has been filtered, if the user, its header or its Python array says."""
+    if file.source.filtered is not None:
+        return file.source.filtered
+    if file.source.is_array:
+        return marks_of(held_array(file.source.file)).filtered
     recorded = file.header.get("FILTERED")
     return recorded if isinstance(recorded, bool) else None
 
@@ -224,7 +222,7 @@ def _stokes_columns(source: Source, grid: Grid | None) -> list[_StokesColumns]:
                 f"the image holds a stack of maps, of shape {file.stack_shape}", file.names
             ),
             kind="unknown columns",
-            offer={"field": file.planes_of_maps()[(0,) * len(file.stack_shape)][:3].tolist()},
+            offer={"field": _planes_of_map(file, (0,) * len(file.stack_shape))},
         )
     fields = fields or _stokes_fields(file.names)
     return [_StokesColumns(file, fields, _STOKES_BY_COUNT[len(fields)])]
@@ -234,9 +232,11 @@ def _is_stack(file: CarFile) -> bool:
     return math.prod(file.stack_shape) > 1
 
 
-def _last_word(name: str) -> str:
-    """Return a plane's name without its place in a stack: "[1, 0] Q" gives "Q"."""
-    return name.rpartition(" ")[2]
+def _planes_of_map(file: CarFile, index: tuple[int, ...]) -> list[int]:
+    """Return the planes of I, Q and U of the map at one place in a stack."""
+    planes = file.planes_of_maps()[index]
+    stokes = [file.names[plane].rpartition(" ")[2] for plane in planes]  # "[1, 0] Q" gives "Q"
+    return planes[_stokes_fields(stokes)].tolist()
 
 
 def _columns_in_separate_extensions(chosen: HealpixFile) -> list[_StokesColumns]:

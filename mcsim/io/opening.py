@@ -101,7 +101,7 @@ def require_same_pixels(file: MapFile, grid: Grid) -> None:
     if isinstance(file.grid, Healpix) and isinstance(grid, Car):
         raise InputError(
             f"the file gives the noise in HEALPix pixels, but the observation has {grid}",
-            f"Give a CAR map. Or give a HEALPix map of hits as {spelled('noise.hits')}, with a depth",
+            f"Give a CAR map, or give HEALPix hits as {spelled('noise.hits')}, with a depth",
             kind="wrong grid",
         )
     require_coincident(file.grid, grid)

@@ -54,8 +54,8 @@ def read_ivar(source: Source, grid: Grid) -> Reading:
     """Read a map of the inverse variance 1/σ² of the noise in each pixel.
 
     The values are for T, Q and U, of shape (3, pixel), in µK^-2. They are 0 in a pixel that is zero
-    or unseen in any plane. A single plane is T's, and Q and U get half of it. The file must have the
-    pixels of `grid`, to which it is cropped or padded. No convention changes the sign of a variance.
+    or unseen in any plane. A single plane is T's, and Q and U get half of it. The file must have
+    the pixels of `grid`, to which it is cropped or padded. POLCCONV does not apply to a variance.
     """
     with reading(source, "an inverse variance", *LAYOUT_FACTS, "units"):
         file = open_map(source, grid)

@@ -103,7 +103,7 @@ def inverse_variance_factor(unit: str) -> float:
 def check_inverse_variance(source: Source, typical: float, unit: str) -> tuple[Notice, ...]:
     """Raise an error if a typical pixel's inverse variance, in µK^-2, is implausible.
 
-    `unit` is the unit in which the file was read. If the user set it, a warning is returned instead.
+    `unit` is the unit in which the file was read. If the user set it, a warning is returned.
     """
     low, high = _PLAUSIBLE_SIGMA
     if low <= typical**-0.5 <= high:

@@ -19,7 +19,7 @@ from mcsim.config.decoding import decode
 from mcsim.config.plain import plain
 from mcsim.grids.frames import Frame
 from mcsim.grids.healpix import Healpix
-from mcsim.io.healpix import LARGEST_VALUE
+from mcsim.io.map_file import LARGEST_VALUE
 from mcsim.io.maps import read_sky_map
 from mcsim.io.objects import (
     PythonObject,
