@@ -129,10 +129,12 @@ class Campaign:
         """How many realisations are stored together. The number is the same on a CPU and a GPU."""
         if self.stored_block_size:
             return self.stored_block_size
-        pixels = self.settings.sky.grid.pixels
+        size = self.settings.size()
+        pixels = max(size.pixels, size.modes)
         if pixels > _MOST_PIXELS_IN_BLOCKS and self.streaming_estimators != self.row_lengths.keys():
             return 1
-        return max(_SMALLEST_BLOCK, min(_BLOCK_PIXELS // pixels, _LARGEST_BLOCK))
+        wanted = max(_SMALLEST_BLOCK, min(_BLOCK_PIXELS // pixels, _LARGEST_BLOCK))
+        return 1 << (wanted.bit_length() - 1)  # a power of two, so that it holds whole batches
 
     @property
     def streaming_width(self) -> int | None:

@@ -26,6 +26,11 @@ class Size:
         return self.grid.pixels
 
     @property
+    def modes(self) -> int:
+        """The number of harmonic modes of one field. On a patch, they may outnumber the pixels."""
+        return (self.lmax + 1) ** 2
+
+    @property
     def grid_fraction(self) -> float:
         """The fraction of the whole sphere that the grid covers."""
         return self.pixels * self.grid.mean_area / (4 * math.pi)
@@ -52,6 +57,7 @@ class Work:
     flops: float = 0  # floating-point operations in matrix products
     passes: float = 0  # array elements that simple operations on large arrays go over
     calls: float = 0  # operations on arrays so small that only the call takes time
+    image_filters: float = 0  # filters of the 2-D Fourier transforms of T, Q and U on a CAR grid
 
     def __add__(self, other: "Work") -> "Work":
         return Work(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))

@@ -6,12 +6,13 @@ between T, E, B and T, Q, U.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
 from mcsim import backends
-from mcsim.backends.interface import SPINS
-from mcsim.base.arrays import Array
+from mcsim.backends.interface import SPINS, lmax_of
+from mcsim.base.arrays import Array, read_only
 from mcsim.grids.grid import Grid
 
 _JACOBI_ITERATIONS = 3
@@ -45,7 +46,22 @@ def sky_synthesis(modes: Array, grid: Grid, weight: Array | None = None) -> Arra
     w is `weight`. W is the pixel window of a CAR grid, which acts on the image, and on the signal
     alone. The window of HEALPix is already in the beam, so W is 1 there.
     """
-    return through_pixels(synthesis(modes, grid, weight), grid)
+    window, backend = grid.image_window, backends.current()
+    if window is None or weight is not None or not grid.rings.are_whole:
+        return through_pixels(synthesis(modes, grid, weight), grid)
+    # Along a whole ring the window is a factor on each m, which saves half of the image's FFTs.
+    factors = _window_by_mode(grid, lmax_of(modes))
+    along_rings = backend.pointwise({(field, field): factors for field in range(len(modes))}, modes)
+    maps = synthesis(along_rings, grid)
+    return backend.filter_image(maps, window._replace(across=np.ones(len(window.across))))
+
+
+@lru_cache(maxsize=2)
+def _window_by_mode(grid: Grid, lmax: int) -> Array:
+    """Return the pixel window along whole rings, at the order m of each real mode."""
+    assert grid.image_window is not None
+    by_place = grid.image_window.across.take(np.arange(1, 2 * lmax + 2) // 2, mode="wrap")
+    return read_only(np.concatenate([by_place[: 2 * ell + 1] for ell in range(lmax + 1)]))
 
 
 def sky_adjoint(maps: Array, grid: Grid, lmax: int, weight: Array | None = None) -> Array:

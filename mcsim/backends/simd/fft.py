@@ -10,6 +10,8 @@ Complex = tuple[Array, Array]  # real and imaginary parts, each a SIMD vector
 # The rows to prefetch: (phases, a row of them, maps, a northern row, a southern row).
 Streams = tuple[Array, int, Array, int, int]
 
+_FITS_IN_CACHE = 200  # this many complex vectors fit in the L1 cache, in single precision
+
 
 def places(length: int) -> Array:
     """Return the index at which the in-place FFT of this length leaves each of its outputs.
@@ -135,6 +137,48 @@ def _butterfly_odd(
         put(ring, at + (radix - k) * gap, turn(down, roots, (radix - k) * angle))
 
 
+@inline
+def _pass(
+    ring: Array,
+    first: int,
+    stop: int,
+    span: int,
+    roots: Array,
+    sums: Array,
+    streams: Streams,
+    prefetched: int,
+) -> tuple[int, int]:
+    """Split each FFT of length `span` in ring[first:stop] into shorter ones.
+
+    Returns their length, and the new count of the rows of `streams` that have been prefetched.
+    """
+    phases, row, maps, north, south = streams
+    radix = _radix(span)
+    gap, unit = span // radix, len(roots) // span
+    for block in range(first, stop, span):
+        if radix == 4:
+            for j in range(gap):
+                _butterfly_4(ring, block + j, gap, roots, j * unit)
+                prefetch(maps, north + prefetched)
+                prefetch(maps, south + prefetched)
+                prefetch(phases, row + 2 * prefetched)
+                prefetch(phases, row + 2 * prefetched + 1)
+                prefetched += 1
+        elif radix == 2:
+            for j in range(gap):
+                _butterfly_2(ring, block + j, gap, roots, j * unit)
+        elif radix == 3:  # the compiler unrolls the loops of a radix that is a constant
+            for j in range(gap):
+                _butterfly_odd(ring, block + j, gap, roots, j * unit, 3, sums)
+        elif radix == 5:
+            for j in range(gap):
+                _butterfly_odd(ring, block + j, gap, roots, j * unit, 5, sums)
+        else:
+            for j in range(gap):
+                _butterfly_odd(ring, block + j, gap, roots, j * unit, radix, sums)
+    return gap, prefetched
+
+
 @kernel
 def fft(ring: Array, roots: Array, sums: Array, streams: Streams) -> None:
     """Replace `ring` by its Fourier transform, y_j = sum over k of z_k exp(2 pi i j k / length).
@@ -144,24 +188,12 @@ def fft(ring: Array, roots: Array, sums: Array, streams: Streams) -> None:
     prefetch the data that `streams` points to, which the caller needs next.
     """
     length = span = len(roots) // 2
-    phases, row, maps, north, south = streams
     prefetched = 0
-    while span > 1:
-        radix = _radix(span)
-        gap, unit = span // radix, 2 * length // span
-        for block in range(0, length, span):
-            if radix == 4:
-                for j in range(gap):
-                    _butterfly_4(ring, block + j, gap, roots, j * unit)
-                    prefetch(maps, north + prefetched)
-                    prefetch(maps, south + prefetched)
-                    prefetch(phases, row + 2 * prefetched)
-                    prefetch(phases, row + 2 * prefetched + 1)
-                    prefetched += 1
-            elif radix == 2:
-                for j in range(gap):
-                    _butterfly_2(ring, block + j, gap, roots, j * unit)
-            else:
-                for j in range(gap):
-                    _butterfly_odd(ring, block + j, gap, roots, j * unit, radix, sums)
-        span = gap
+    while span > _FITS_IN_CACHE:
+        span, prefetched = _pass(ring, 0, length, span, roots, sums, streams, prefetched)
+    # The rest are independent short FFTs. Each is finished while it is in the fastest cache.
+    for first in range(0, length, span):
+        rest = span
+        while rest > 1:
+            stop = first + span
+            rest, prefetched = _pass(ring, first, stop, rest, roots, sums, streams, prefetched)

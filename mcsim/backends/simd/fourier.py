@@ -46,6 +46,11 @@ class RingPairs(NamedTuple):
     roots: Array  # cosine and sine of pi k / length, for k < 2 length
     shifts: Array  # cosine and sine of k phi0, for k from 0 up and then from -length to -1
 
+    def some(self, pairs: slice) -> "RingPairs":
+        """Return the geometry of a slice of the pairs, with the same tables."""
+        of_each = "length", "stored", "north", "south", "shifted", "table"
+        return self._replace(**{name: getattr(self, name)[pairs] for name in of_each})
+
 
 def tabulate(rings: Rings, dtype: np.dtype) -> RingPairs:
     """Build the tables for FFTs along the rings, in the precision `dtype`.

@@ -1,6 +1,8 @@
 """Spherical harmonic transforms of batches of maps, as a Legendre step and a Fourier step."""
 
 import functools
+import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +11,7 @@ from mcsim.backends.ducc import by_spin, fields_by_spin
 from mcsim.backends.interface import SPINS, StreamedMaps, lmax_of
 from mcsim.backends.simd import buffers, coefficients, fourier, legendre, normals, recursion
 from mcsim.backends.simd.lanes import LANES, constant
+from mcsim.backends.simd.tiles import TILE
 from mcsim.base.arrays import Array
 from mcsim.grids.grid import Grid, Rings
 
@@ -28,16 +31,18 @@ class _Plan(NamedTuple):
 
 def synthesis(modes: Array, grid: Grid, spin: int, weight: Array | None, maps: Array) -> None:
     """Transform harmonic `modes` to pixels, multiply by `weight`, and write into `maps`."""
-    plan, phases, weight = _prepare_whole_maps(maps, grid, lmax_of(modes), spin, weight)
-    legendre.synthesise(plan.tables, plan.spin, modes, phases, 0)
-    fourier.synthesise(plan.rings, phases, plan.reach, weight, maps)
+    weight = constant(_ones(grid.pixels) if weight is None else weight)
+    for plan, first, phases in _groups_of_rings(grid, modes, spin):
+        legendre.synthesise(plan.tables, plan.spin, modes, phases, first)
+        fourier.synthesise(plan.rings, phases, plan.reach, weight, maps)
 
 
 def adjoint(maps: Array, grid: Grid, spin: int, weight: Array | None, modes: Array) -> None:
     """Multiply `maps` by `weight`, apply the transpose of the synthesis, and write to `modes`."""
-    plan, phases, weight = _prepare_whole_maps(maps, grid, lmax_of(modes), spin, weight)
-    fourier.adjoint(plan.rings, maps, weight, plan.reach, phases)
-    legendre.adjoint(plan.tables, plan.spin, phases, 0, modes, add=False)
+    weight = constant(_ones(grid.pixels) if weight is None else weight)
+    for plan, first, phases in _groups_of_rings(grid, modes, spin):
+        fourier.adjoint(plan.rings, maps, weight, plan.reach, phases)
+        legendre.adjoint(plan.tables, plan.spin, phases, first, modes, add=first > 0)
     modes[:, : spin**2] = 0
 
 
@@ -87,18 +92,23 @@ def _signal(streamed_maps: StreamedMaps, fields: slice) -> Array:
     return modes
 
 
-def _prepare_whole_maps(
-    maps: Array, grid: Grid, lmax: int, spin: int, weight: Array | None
-) -> tuple[_Plan, Array, Array]:
-    """Return what a transform of whole maps needs: its tables, a work array and the weight map.
+def _groups_of_rings(grid: Grid, modes: Array, spin: int) -> Iterator[tuple[_Plan, int, Array]]:
+    """Yield the tables, the first ring and a work array for each group of rings of a transform.
 
-    The work array is for the Fourier coefficients of the rings. A `weight` of None becomes ones.
+    The work array is for the Fourier coefficients of the group's rings. Whole rings are one group.
+    A patch goes in groups whose coefficients take about as much memory as its maps and modes.
     """
+    lmax, dtype = lmax_of(modes), modes.dtype
     table_lmax = min(grid.highest_ell, (lmax // _TABLE_GRAIN + 1) * _TABLE_GRAIN - 1)
-    plan = _plan(grid.rings, table_lmax, lmax, spin, maps.dtype)
-    rings = len(plan.tables.cosine)
-    phases = legendre.empty_phases(rings, lmax, len(maps), maps.dtype, 2 * rings)
-    return plan, phases, constant(_ones(grid.pixels) if weight is None else weight)
+    plan = _plan(grid.rings, table_lmax, lmax, spin, dtype)
+    rings = at_once = len(plan.tables.cosine)
+    if not grid.rings.are_whole:
+        fitting = (grid.pixels + modes.shape[1]) / (4 * (lmax + 1))
+        at_once = min(rings, recursion.CHUNK * math.ceil(fitting / recursion.CHUNK))
+    phases = legendre.empty_phases(at_once, lmax, len(modes), dtype, 2 * at_once)
+    for first in range(0, rings, at_once):
+        some, reach = plan.rings.some(slice(first, first + at_once)), plan.reach[first // TILE :]
+        yield plan._replace(rings=some, reach=reach), first, phases[: rings - first]
 
 
 @functools.lru_cache(maxsize=32)
