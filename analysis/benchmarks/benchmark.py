@@ -3,7 +3,8 @@
 Run as ``python analysis/benchmarks/benchmark.py [NAME ...]``; `make benchmark` does. It prints the
 rows of the table in docs/speed.md. NAMASTER_PYTHON names a Python that has pymaster and pywiggle,
 SO_HITS the Simons Observatory's map of hits, and OTHER_CHECKOUT a clone of another commit, which
-the benchmarks `*_against_other` compare with. The benchmark `lensed_sky` needs lenspyx.
+the benchmarks `*_against_other` compare with. The benchmark `lensed_sky` needs lenspyx, and those
+on CAR need pixell.
 """
 
 import os
@@ -15,9 +16,10 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from car import car, car_without_avx512, fine_car_band
 from channels import many_channels, so_sat
 from lensed_skies import lensed_sky
-from measuring import MCSIM, Campaign, in_turn, measure, of_size, ratio, report, shown
+from measuring import AVX2, MCSIM, Campaign, in_turn, measure, of_size, ratio, report, shown
 
 from mcsim.backends.jax.starting import cards
 
@@ -25,7 +27,6 @@ NAMASTER = os.environ.get("NAMASTER_PYTHON")
 SO_HITS = os.environ.get("SO_HITS")
 OTHER = os.environ.get("OTHER_CHECKOUT")
 JOBS = Path(__file__).parents[2] / "jobs"
-AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"}
 TAPERED = {"bands": 10, "apodise": {"method": "C2", "radius_deg": 10}, "models": []}
 # For each nside, the two runs whose difference is timed.
 COUNTS = {64: (512, 8704), 256: (16, 208), 512: (16, 64), 1024: (16, 32), 2048: (16, 32)}
@@ -386,6 +387,8 @@ QUICK = [
     nside_256,
     nside_512,
     nside_1024,
+    car,
+    car_without_avx512,
     on_a_gpu,
     pure_b,
     pipelines,
@@ -401,6 +404,7 @@ QUICK = [
 ]
 ON_REQUEST = [
     nside_2048,
+    fine_car_band,
     large_narrow_kernel,
     large_probed,
     large_qml,

@@ -12,6 +12,7 @@ import numpy as np
 import tomli_w
 
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"}
 MCSIM = [sys.executable, "-m", "mcsim"]
 MPIEXEC = str(Path(sys.executable).with_name("mpiexec"))
 

@@ -13,6 +13,9 @@ from measuring import MCSIM, measure
 
 C2 = {"apodise": {"method": "C2", "radius_deg": 10}}
 PROBED = C2 | {"bands": 10, "models": ["exact"], "exact_accuracy": 0.005}
+BAND, PATCH = {"dec_deg": [-63, 23]}, {"dec_deg": [-50, -30], "ra_deg": [340, 20]}
+NARROW = {"bands": 40, "models": ["narrow_kernel"]}
+FOURIER = {"filter": {"fourier": {"lx": 9, "ly": 5}}}
 SECONDS = {"s": 1, "min": 60, "h": 3600}
 
 
@@ -24,6 +27,11 @@ def campaign(nside: int, count: int, noise: dict | None = None, run: dict | None
         "mask": {},
         "estimators": {name: {"kind": "pcl"} | keys for name, keys in named.items()},
     }
+
+
+def on_car(car: dict, lmax: int, count: int, sections: dict | None = None, **keys):
+    sky = {"car": car, "lmax": lmax, "beam_fwhm_arcmin": car["resolution_arcmin"]}
+    return campaign(1, count, p=keys) | {"sky": sky, "mask": {"source": "full"}} | (sections or {})
 
 
 CAMPAIGNS = {
@@ -58,6 +66,9 @@ CAMPAIGNS = {
         {"precision": "double"},
         p={"bands": 2, "apodise": {"method": "iterative"}, "models": ["corrected"]},
     ),
+    "car_band": on_car(BAND | {"resolution_arcmin": 10}, 800, 64, **NARROW),
+    "car_patch": on_car(PATCH | {"resolution_arcmin": 5}, 1024, 64, **NARROW),
+    "car_filter": on_car(BAND | {"resolution_arcmin": 60}, 90, 1000, FOURIER, bands=10, lmin=12),
 }
 
 

@@ -7,12 +7,14 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
 from mcsim.assembly.inputs import Inputs
 from mcsim.backends import threads
 from mcsim.base.cache import SetupCache
 from mcsim.base.errors import about
 from mcsim.base.wording import counted, duration, gigabytes
-from mcsim.campaign.setting_up import begin, observe, read_campaign
+from mcsim.campaign.setting_up import begin, begin_without_maps, observe, read_campaign
 from mcsim.config import sweep
 from mcsim.config.definition import Campaign
 from mcsim.config.file import CampaignLike, Overrides, RawCampaign
@@ -21,9 +23,12 @@ from mcsim.costs import effort, memory
 from mcsim.covariance import WITHOUT_APPROXIMATION
 from mcsim.estimators.selection import selected
 from mcsim.inference.model_error import accuracy_for
-from mcsim.parallel.session import session
+from mcsim.parallel.session import Session, session
 from mcsim.sphere.wick import MOST_TASKS
 from mcsim.verdicts import checks
+
+# With more pixels (above nside 2048), making the mask and the hits would take minutes.
+_MOST_PIXELS_OF_MAPS = 2**26
 
 
 def plan(
@@ -40,22 +45,23 @@ def plan(
     with session(quiet=False, resumable=False) as work:
         raw = read_campaign(campaign, work)
         variants = _number_of_variants(raw, overrides or {})
-        definition, _ = begin(raw, overrides, work)
-        count = definition.settings.run.realisations
-        with about(definition.name):
-            numbered_paths(definition.settings)
-        experiment = observe(definition, Inputs(definition.settings), SetupCache(), work)
+        makes_maps = raw.resolved(overrides).settings.size().pixels <= _MOST_PIXELS_OF_MAPS
+        definition, fraction, precision = (_with_maps if makes_maps else _without_maps)(
+            raw, overrides, work
+        )
         start = time.thread_time()  # the time spent so far, which a run also spends
-        fraction = experiment.sky_fraction(definition.specs.values())
+        count = definition.settings.run.realisations
         if problem := memory.shortage(definition, fraction, ranks_per_node):
             work.warn(problem)
         with threads.using(1):
-            seconds = effort.measured_seconds(definition, experiment.model.precision)
+            seconds = effort.measured_seconds(definition, precision)
         need = memory.needs(definition, fraction)
         counts = effort.effort(definition, fraction, need.disk)
 
     node = need.node(ranks_per_node, memory.reducers(definition, count))
     serial, shared, per_sky = (part.seconds(seconds) for part in counts)
+    if not makes_maps:
+        serial += effort.work_of_maps(definition.settings).seconds(seconds)
     working = min(ranks, -(-count // definition.block_size))
     wall = start + serial + shared / min(ranks, MOST_TASKS) + count * per_sky / working
     files = f", of which {gigabytes(need.mapped)} are mapped files that need not stay in memory"
@@ -71,6 +77,11 @@ def plan(
         f"core-hours: {_rounded((start + serial + shared + count * per_sky) / 3600)}",
         f"wall time: {duration(wall)}",
     ]
+    if not makes_maps:
+        lines.append(
+            f"no map of {definition.settings.sky.grid} was made or read, so the input files are "
+            "unchecked, and the figures assume that no pixel is masked"
+        )
     if variants:
         lines.append(
             f"sweep: the figures above ignore [sweep]. Its {variants} variants take up to "
@@ -86,6 +97,28 @@ def plan(
     notices = effort.notices_of_exact(definition, fraction, min(ranks, MOST_TASKS))
     lines += [f"estimators.{name}: {notice}" for name, notice in notices.items()]
     return "\n".join(lines + _checks(definition, fraction, name_check))
+
+
+def _with_maps(
+    raw: RawCampaign, overrides: Overrides, work: Session
+) -> tuple[Campaign, float, np.dtype]:
+    """Build the observation. Return the campaign, its unmasked sky fraction and its precision."""
+    definition, _ = begin(raw, overrides, work)
+    with about(definition.name):
+        numbered_paths(definition.settings)
+    experiment = observe(definition, Inputs(definition.settings), SetupCache(), work)
+    fraction = experiment.sky_fraction(definition.specs.values())
+    return definition, fraction, experiment.model.precision
+
+
+def _without_maps(
+    raw: RawCampaign, overrides: Overrides, work: Session
+) -> tuple[Campaign, float, np.dtype]:
+    """Return what `_with_maps` does, but from the keys alone."""
+    definition = begin_without_maps(raw, overrides, work)
+    settings = definition.settings
+    precision = np.dtype(np.float64 if settings.run.precision == "double" else np.float32)
+    return definition, settings.size().grid_fraction, precision
 
 
 def _number_of_variants(raw: RawCampaign, overrides: Mapping[str, Any]) -> int:

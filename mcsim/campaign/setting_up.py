@@ -60,8 +60,18 @@ def begin(
     with about(campaign.name):
         checksums = session.team.on_root(lambda: inputs.checksums(campaign.settings))
     _start_backend(campaign, session)
-    require_memory(campaign, 1.0 if campaign.full_sky else 0.0, session)
+    least_fraction = campaign.settings.size().grid_fraction if campaign.full_sky else 0.0
+    require_memory(campaign, least_fraction, session)
     return campaign, checksums
+
+
+def begin_without_maps(draft: RawCampaign, overrides: Overrides, session: Session) -> Campaign:
+    """Check a campaign's keys, but read no input file. No pixel of the grid counts as masked."""
+    campaign = draft.resolved(overrides)
+    fraction = campaign.settings.size().grid_fraction
+    campaign = draft.resolved(overrides, memory.iterating(campaign, {}, lambda spec: fraction))
+    _start_backend(campaign, session)
+    return campaign
 
 
 def _iterating(campaign: Campaign, known: Manifest | None) -> list[str]:

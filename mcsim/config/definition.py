@@ -43,11 +43,12 @@ class Campaign:
 
     @property
     def full_sky(self) -> bool:
-        """Whether no pixel can be masked, judging only from the settings and not from any file."""
+        """Whether no pixel of the grid can be masked, judging only from the settings."""
         return not any(
             channel.mask
             or noise.matrix
             or noise.covariance
+            or noise.ivar
             or noise.hits not in ("uniform", "planck")
             for channel in self.settings.every_channel.values()
             for noise in [channel.noise_keys]

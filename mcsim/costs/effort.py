@@ -30,12 +30,15 @@ from mcsim.estimators.covariances import accuracy_between, model_between
 from mcsim.estimators.hybrid.joining import HybridConfig
 from mcsim.estimators.pcl.pseudo_spectra import PclConfig
 from mcsim.estimators.quadratic_config import QuadraticConfig
+from mcsim.grids.grid import ImageFilter
 from mcsim.grids.healpix import Healpix
-from mcsim.observation.cost import Cost, Work
+from mcsim.observation.cost import Cost, Size, Work
 from mcsim.observation.streams import Stream
 from mcsim.sphere import kernels, transforms, windows
+from mcsim.sphere.labels import STOKES
 
 _PATIENCE_S = 600  # the user is warned if an exact covariance will take more seconds than this
+_MOST_TIMED_POINTS = 2**20  # a little more than the pixels at nside 256
 
 
 class Effort(NamedTuple):
@@ -78,6 +81,12 @@ def filtering(settings: ObservationSettings) -> Work:
     guess = Work(transforms=4, passes=12 * size.pixels)
     configs = (keys.built_in for keys in settings.filters.values())
     return sum((config.work(size) if config else guess for config in configs), Work())
+
+
+def work_of_maps(settings: ObservationSettings) -> Work:
+    """Return the work of making or reading the masks, hits and noise levels of every channel."""
+    size = settings.size()
+    return Work(passes=size.pixels) * (200 * size.footprints + 60 * len(size.fields.channels))
 
 
 def spectra_read(spec: Spec) -> int:
@@ -138,7 +147,10 @@ def effort(campaign: Campaign, sky_fraction: float, disk_bytes: float) -> Effort
     signal = (Work(transforms=1) + modes * (1 + len(settings.every_foreground))) * channels
     signal += sources_and_errors.work(settings)
     signal += foregrounds.work(settings)
-    signal *= ((settings.sky.simulate_nside or size.nside) / size.nside) ** 2.6
+    if finer := settings.sky.simulate_nside:
+        signal *= (Healpix(finer).pixels / size.pixels) ** 1.3
+    if size.grid.image_window:  # whole rings need no FFTs along the rows for it
+        signal += Work(image_filters=0.6 if size.grid.rings.are_whole else 1) * channels
     white = filtering(settings)
     for channel in settings.every_channel.values():
         if channel.noise:
@@ -204,8 +216,8 @@ def changed_skies(settings: ObservationSettings) -> int:
 
 def typical_seconds(campaign: Campaign) -> Work:
     """Return typical seconds for each operation on one AVX-512 core. Nothing is timed."""
-    nside = campaign.settings.size().nside
-    single = 6.8e-8 * nside**2 + 6.7e-11 * nside * campaign.lmax**2
+    size = campaign.settings.size()
+    single = _typical_transform(size)
     return Work(
         transforms=single * (2 if campaign.settings.run.precision == "double" else 1),
         precise_transforms=2 * single,
@@ -215,7 +227,23 @@ def typical_seconds(campaign: Campaign) -> Work:
         flops=2.2e-11,
         passes=5e-10,
         calls=4e-7,
+        image_filters=1e-8 * size.pixels,
     )
+
+
+def _typical_transform(size: Size) -> float:
+    """Return the typical seconds of one transform of T, Q and U: its FFTs and its Legendre step."""
+    return 5.7e-9 * _fourier_points(size) + 3.35e-11 * size.ring_pairs * size.lmax**2
+
+
+def _fourier_points(size: Size) -> int:
+    """Return how many numbers of one field go through the FFTs of a transform.
+
+    A ring counts in full on a patch, and twice if its mirror image is not in the grid.
+    """
+    rings = size.grid.rings
+    lengths = rings.length[np.maximum(rings.pairs.north, rings.pairs.south)]
+    return max(2 * int(lengths.sum()), size.modes)
 
 
 def notices_of_exact(campaign: Campaign, sky_fraction: float, cores: int) -> dict[str, Notice]:
@@ -284,6 +312,7 @@ def _probe(
     products = spectra_read(pair.first) * spectra_read(pair.second) * (rows > 1)
     work += Work(passes=products * pair.first.layout.bands.lmax**2 / 8)
     work += filtering(campaign.settings) * (3 * (1 + columns))
+    work += Work(image_filters=1.3 * (inputs + outputs)) * bool(size.grid.image_window)
     return sum((term.each * 5 for term in terms), work)
 
 
@@ -306,44 +335,49 @@ def _approximation(pair: LeafPair, pixels: int) -> Work:
     return (work + Work(passes=600 * both)) * blocks + Work(symbols=3 * both * left.lmax)
 
 
-_LARGEST_TIMED_NSIDE = 256
-_GROWTH = 2.7  # a transform's time goes as nside to this power: 2 for FFTs, and 3 for the rest
-
-
 def measured_seconds(campaign: Campaign, precision: np.dtype) -> Work:
     """Time each kind of operation on one core of this machine, and return the seconds.
 
-    At a high nside, the transforms are timed at a lower nside, and their times are scaled up.
+    On a fine grid, the transforms are timed on a coarser grid, and their times are scaled up.
     """
-    shrink = max(campaign.settings.size().nside // _LARGEST_TIMED_NSIDE, 1)
-    nside, lmax = campaign.settings.size().nside // shrink, max(campaign.lmax // shrink, 2)
-    batch_width = backends.current().batch_width(campaign.settings.sky.grid, campaign.lmax)
+    size, backend, shrink = campaign.settings.size(), backends.current(), 1
+    while _fourier_points(size) > _MOST_TIMED_POINTS * shrink**2:
+        shrink *= 2
+    grid = size.grid.coarser(shrink)
+    lmax = max(min(size.lmax // shrink, grid.highest_ell), 2)
+    growth = _typical_transform(size) / _typical_transform(Size(grid, lmax))
+    batch_width = backend.batch_width(size.grid, size.lmax)
 
     def transform(dtype: np.dtype, width: int) -> float:
         modes = Stream(0, range(width)).unit_modes(lmax, dtype)
         both = _best(
-            lambda: _awaited(
-                transforms.adjoint(
-                    transforms.synthesis(modes, Healpix(nside)), Healpix(nside), lmax
-                )
-            )
+            lambda: _awaited(transforms.adjoint(transforms.synthesis(modes, grid), grid, lmax))
         )
-        return both / (2 * width) * shrink**_GROWTH
+        return both / (2 * width) * growth
+
+    def image_filter() -> float:
+        factors = ImageFilter(*(-np.ones(count) for count in grid.shape))
+        maps = backend.stack(
+            [np.ones((grid.pixels, batch_width), precision)] * len(STOKES), precision
+        )
+        seconds = _best(lambda: _awaited(backend.filter_image(maps, factors)))
+        return seconds / batch_width * size.pixels / grid.pixels
 
     usual = transform(precision, campaign.streaming_width or batch_width)
-    stream, window = Stream(0, range(batch_width)), np.ones(12 * nside**2)
+    stream, window = Stream(0, range(batch_width)), np.ones(grid.pixels)
     matrix, small = np.ones((1000, 1000)), np.ones(4)
+    deviates = max(grid.pixels, (lmax + 1) ** 2)
     return Work(
         transforms=usual,
         precise_transforms=transform(np.dtype(float), batch_width),
-        windows=_best(lambda: windows.cross_spectra(window, window, Healpix(nside), 2 * lmax))
-        * shrink**_GROWTH,
+        windows=_best(lambda: windows.cross_spectra(window, window, grid, 2 * lmax)) * growth,
         symbols=_best(lambda: kernels.by_3j([(np.ones(401), "++")] * 4, 200, 200)) / 200**3,
-        deviates=_best(lambda: _awaited(stream.normals(len(window), precision)))
-        / (len(window) * batch_width),
+        deviates=_best(lambda: _awaited(stream.normals(deviates, precision)))
+        / (deviates * batch_width),
         flops=_best(lambda: matrix @ matrix) / 2e9,
         passes=_best(lambda: np.concatenate([matrix + matrix] * 4)) / 5e6,
         calls=_best(lambda: [small + small for _ in range(10**4)]) / 1e4,
+        image_filters=image_filter() if len(grid.shape) == 2 else 0,
     )
 
 

@@ -7,10 +7,11 @@ memory, and otherwise the iterative solver.
 
 import math
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from msgspec import structs
 
@@ -19,6 +20,7 @@ from mcsim.base.errors import InputError
 from mcsim.base.notices import Notice
 from mcsim.base.wording import counted, gigabytes
 from mcsim.config import file
+from mcsim.config.car import CarSettings
 from mcsim.config.decoding import encode
 from mcsim.config.definition import Campaign
 from mcsim.costs import effort, foregrounds
@@ -88,6 +90,21 @@ _COPIES_IN_REDUCING = 2.3  # copies of a covariance in memory while the statisti
 _BYTES_OF_A_BLOCK = 300  # the overhead of one block of a BlockMatrix
 _NUMBERS_OF_A_TRIAL_SKY = 45  # numbers in memory for each pixel while aliasing is predicted
 _JAX_BYTES = 5e8  # JAX's compiler and the compiled code
+_RESOLUTIONS_ARCMIN = (
+    0.5,
+    1,
+    2,
+    3,
+    4,
+    6,
+    8,
+    12,
+    20,
+    30,
+    60,
+    120,
+    240,
+)  # to advise; each divides 180°
 
 
 @dataclass(frozen=True)
@@ -143,8 +160,12 @@ def needs(campaign: Campaign, sky_fraction: float) -> Needs:
     size, working = settings.size(), _working_bytes(campaign, by_name)
     trial_sky = _NUMBERS_OF_A_TRIAL_SKY * _bytes_of_a_number(campaign) * size.pixels
     observing = max(working, trial_sky, 8 * (11 + 3 * len(size.fields.channels)) * size.pixels)
-    grid = "simulate_nside" if _bytes_of_finer_grid(campaign) > observing / 2 else "nside"
-    parts = {f"sky.{grid} = {getattr(settings.sky, grid)}": (observing, "lower it")}
+    parts = {f"sky.nside = {settings.sky.nside}": (observing, "lower it")}
+    if settings.sky.car:
+        cure = "lower sky.lmax" if size.modes > size.pixels else "use fewer or larger pixels"
+        parts = {f"the maps of {size.grid}, with sky.lmax = {size.lmax}": (observing, cure)}
+    if _bytes_of_finer_grid(campaign) > observing / 2:
+        parts = {f"sky.simulate_nside = {settings.sky.simulate_nside}": (observing, "lower it")}
     if settings.sky.lensing and lensing_cost(settings).working_bytes > observing / 2:
         parts = {f"sky.lensing.lmax = {settings.sky.lensing.lmax}": (observing, "lower it")}
     for name, cost in (term for noise in settings.noises for term in noise.costs(size).items()):
@@ -177,7 +198,11 @@ def _working_bytes(campaign: Campaign, by_name: dict[str, Cost]) -> float:
     width = backends.current().batch_width(size.grid, size.lmax) if on_host else 1
     number_bytes = _bytes_of_a_number(campaign)
     maps, modes = len(STOKES) * size.pixels, len(TEB) * (size.lmax + 1) ** 2
-    transform = 16 * (size.lmax + 1) * size.nside if width > 1 else 1.5 * maps + 3 * modes
+    of_rings = 8 * (size.lmax + 1) * size.ring_pairs  # the Fourier coefficients of Q and U
+    if not size.grid.rings.are_whole:  # the rings of a patch go in groups
+        of_rings = min(of_rings, 2 * (size.pixels + size.modes))
+    transform = of_rings if width > 1 else 1.5 * maps + 3 * modes
+    transform += modes * bool(size.grid.image_window and size.grid.rings.are_whole)
     batch = number_bytes * width * (transform + splits * maps + (1 + (splits > 1)) * modes)
     together = campaign.streaming_width
     if together:
@@ -300,28 +325,49 @@ def _grids_that_fit(campaign: Campaign, fits: Callable[[Campaign], bool]) -> lis
     """Suggest a lower resolution at which the campaign fits in memory.
 
     Returns a list with one text, such as "sky.nside = 256", or an empty list if no resolution fits.
-    Lower values of `simulate_nside` are tried first, and then lower values of `nside`.
+    Lower values of `simulate_nside` are tried first, and then those of `_lower_resolutions`.
     """
     sky = campaign.settings.sky
-    if sky.nside is None:  # TEMPORARY
-        return []
     finer = sky.simulate_nside or 0
-    while finer // 2 >= sky.nside:
+    while sky.nside and finer // 2 >= sky.nside:
         finer //= 2
         if fits(_changed(campaign, "sky", simulate_nside=finer if finer > sky.nside else None)):
             return [f"sky.simulate_nside = {finer}"]
-    table, nside = encode(campaign.settings), sky.nside
-    while nside > 1:
-        nside //= 2
-        # The values of lmax were set for the original nside, so they must be lowered too.
-        lmax = min(campaign.lmax, 2 * nside)
-        table["sky"].update(nside=nside, lmax=lmax)
+    table = encode(campaign.settings)
+    for text, keys in _lower_resolutions(campaign):
+        # The estimators' values of lmax were set for the original grid, so they are lowered too.
+        table["sky"].update(keys)
         for estimator in table["estimators"].values():
-            estimator["lmax"] = min(estimator["lmax"], lmax)
+            estimator["lmax"] = min(estimator["lmax"], keys["lmax"])
         with suppress(InputError):  # other keys, such as the edges of bands, may not allow it
             if fits(file.read(table) if campaign.specs else replace(file.read(table), specs={})):
-                return [f"sky.nside = {nside}"]
+                return [text]
     return []
+
+
+def _lower_resolutions(campaign: Campaign) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Yield ever lower resolutions, each as a text for the user and as keys of [sky].
+
+    A CAR grid gets larger pixels only if they outnumber the modes, and if no file sets the grid.
+    Otherwise only lmax is lowered.
+    """
+    sky, size = campaign.settings.sky, campaign.settings.size()
+    if sky.nside:
+        for nside in (sky.nside >> halvings for halvings in range(1, sky.nside.bit_length())):
+            yield f"sky.nside = {nside}", {"nside": nside, "lmax": min(size.lmax, 2 * nside)}
+        return
+    assert isinstance(sky.car, CarSettings)
+    if size.modes > size.pixels or not sky.car.resolution_arcmin:
+        for lmax in (size.lmax >> halvings for halvings in range(1, size.lmax.bit_length() - 1)):
+            yield f"sky.lmax = {lmax}", {"lmax": lmax}
+        return
+    for arcmin in (value for value in _RESOLUTIONS_ARCMIN if value > sky.car.resolution_arcmin):
+        car = structs.replace(sky.car, resolution_arcmin=arcmin)
+        lmax = min(size.lmax, car.grid(None).usual_lmax)
+        text = f"sky.car.resolution_arcmin = {arcmin}"
+        if lmax < size.lmax:
+            text += f" and sky.lmax = {lmax}"
+        yield text, {"car": {**encode(sky.car), "resolution_arcmin": arcmin}, "lmax": lmax}
 
 
 def _estimator_that_fits(campaign: Campaign, fits: Callable[[Campaign], bool]) -> list[str]:

@@ -51,7 +51,7 @@ def storage(campaign: Campaign, sky_fraction: float) -> Storage:
 
 def _noise_maps(noise: NoiseSettings) -> int:
     """Return how many maps are stored for one channel's white noise."""
-    if isinstance(noise.hits, tuple):
+    if isinstance(noise.ivar or noise.hits, tuple):
         return 3 + 4 * noise.splits
     return 9 if noise.matrix or noise.detector_angles_deg else 3
 

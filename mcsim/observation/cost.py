@@ -31,6 +31,11 @@ class Size:
         return (self.lmax + 1) ** 2
 
     @property
+    def ring_pairs(self) -> int:
+        """The number of rings, where a ring and its mirror image count as one."""
+        return len(self.grid.rings.pairs.theta)
+
+    @property
     def grid_fraction(self) -> float:
         """The fraction of the whole sphere that the grid covers."""
         return self.pixels * self.grid.mean_area / (4 * math.pi)

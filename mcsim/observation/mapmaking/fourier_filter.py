@@ -54,7 +54,7 @@ class FourierConfig(Struct, frozen=True, forbid_unknown_fields=True):
         return FourierFilter(sky.seen, self.factors(sky.grid))
 
     def work(self, size: Size) -> Work:
-        return Work(passes=12 * size.pixels)
+        return Work(image_filters=1, passes=size.pixels)
 
     def factors(self, grid: Car) -> ImageFilter:
         """Return G, as the product of a factor for each l_y and a factor for each l_x."""
