@@ -62,7 +62,8 @@ def fine_car_band(scratch: Path) -> None:
     file.write_text(tomli_w.dumps(table := band_campaign(FINE_ARCMIN)))
     script = Path(__file__).with_name("phases.py")
     usage = measure([sys.executable, script, file, scratch / "out"], {"OMP_NUM_THREADS": "2"})
-    work = f"a run on the CAR band at {FINE_ARCMIN:g}′, lmax {table['sky']['lmax']}, on two threads"
+    lmax = table["sky"]["lmax"]
+    work = f"a run on the CAR band at {FINE_ARCMIN:g} arcmin and lmax {lmax}, on two threads"
     report(work, f"{shown(usage.seconds)}, {usage.gigabytes:.1f} GB", "", "")
     for phase, (seconds, gigabytes) in json.loads(usage.output).items():
         report(f"of that, {phase}", f"{shown(seconds)}, {gigabytes:.1f} GB so far", "", "")

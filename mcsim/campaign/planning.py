@@ -73,7 +73,7 @@ def plan(
         + (files if need.mapped > 0.05 * node else ""),
         f"disk: {gigabytes(need.disk)}",
         f"set-up: {duration(start + serial + shared)} of one core",
-        f"a realisation: {_rounded(1e3 * per_sky)} ms",
+        f"a realisation: {duration(per_sky) if per_sky > 100 else f'{_rounded(1e3 * per_sky)} ms'}",
         f"core-hours: {_rounded((start + serial + shared + count * per_sky) / 3600)}",
         f"wall time: {duration(wall)}",
     ]

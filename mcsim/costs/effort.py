@@ -38,6 +38,7 @@ from mcsim.sphere import kernels, transforms, windows
 from mcsim.sphere.labels import STOKES
 
 _PATIENCE_S = 600  # the user is warned if an exact covariance will take more seconds than this
+_SLOWNESS_OF_A_SINGLE_MAP = 4  # compared with a map in a batch
 _MOST_TIMED_POINTS = 2**20  # a little more than the pixels at nside 256
 
 
@@ -248,9 +249,11 @@ def _fourier_points(size: Size) -> int:
 
 def notices_of_exact(campaign: Campaign, sky_fraction: float, cores: int) -> dict[str, Notice]:
     """Return a notice for each estimator whose exact covariance would take over ten minutes."""
-    notices = {}
+    notices, size = {}, campaign.settings.size()
+    goes_singly = backends.current().batch_width(size.grid, size.lmax) == 1
     for name, work in work_of_exact(campaign, sky_fraction).items():
         seconds = work.seconds(typical_seconds(campaign)) / cores
+        seconds *= _SLOWNESS_OF_A_SINGLE_MAP if goes_singly else 1
         if seconds > _PATIENCE_S:
             cure = "To shorten that, use fewer bands or spectra, or a larger exact_accuracy"
             if "narrow_kernel" in campaign.specs[name].allowed_models:

@@ -104,7 +104,7 @@ _RESOLUTIONS_ARCMIN = (
     60,
     120,
     240,
-)  # to advise; each divides 180°
+)  # to advise on CAR
 
 
 @dataclass(frozen=True)
