@@ -8,11 +8,10 @@ import numpy as np
 
 from mcsim.base.arrays import Array
 from mcsim.base.wording import counted, joined
-from mcsim.config.keys import ChannelSettings, FilterSettings, Settings
+from mcsim.config.keys import ChannelSettings, FilterSettings, FourierSettings, Settings
 from mcsim.grids.car import Car
 from mcsim.grids.grid import Grid
 from mcsim.io.source import Source
-from mcsim.observation.mapmaking.fourier_filter import FourierConfig
 from mcsim.report.display import Table, coordinate_names
 from mcsim.report.summary import by_kind
 from mcsim.store.reading import ResultsFile
@@ -251,22 +250,21 @@ def _channel(keys: ChannelSettings, grid: Grid, white_noise: Array) -> dict[str,
     noise, mask, ghz, width = keys.noise_keys, keys.mask, keys.frequency_ghz, keys.beam_fwhm_arcmin
     side_arcmin = 60 * grid.side_deg
     depths = [side_arcmin * sigma for sigma in noise.sigmas(grid)]
-    ivar = getattr(noise, "ivar", None)
-    if ivar:
+    if noise.ivar:
         depths = list(60 * np.degrees(np.sqrt(white_noise[:2])))
     other_noise = [words for key, words in _OTHER_NOISE.items() if getattr(noise, key)]
     depth = "" if other_noise else "no noise"
     if any(depths):
         depth = "{:.3g} in T, {:.3g} in Q, U".format(*depths)
     has_only_a_matrix = noise.matrix or (noise.covariance and not (any(depths) or other_noise[1:]))
-    hits = _name(noise.hits) if keys.noise and not ivar else ""
+    hits = _name(noise.hits) if keys.noise and not noise.ivar else ""
     return {
         "frequency": f"{ghz:g} GHz" if ghz else _name(keys.bandpass),
         "beam": f"{width:g} arcmin" if width else _name(keys.beam) or "none",
         "depth in µK arcmin": depth,
         "other noise": ", ".join(other_noise),
         "hits": "from the noise matrix" if has_only_a_matrix and noise.hits == "uniform" else hits,
-        "ivar": _name(ivar),
+        "ivar": _name(noise.ivar),
         "splits": str(noise.splits) if noise.splits > 1 else "",
         "mask": _by_stokes(_name(mask.source), _name(mask.source_p)) if mask else "",
         "filter": _filter(keys.filter) if keys.filter else "",
@@ -283,10 +281,10 @@ def _filter(keys: FilterSettings) -> str:
     return "your own" if keys.kinds else ""
 
 
-def _fourier_filter(keys: FourierConfig) -> str:
+def _fourier_filter(keys: FourierSettings) -> str:
     cuts = [f"|ℓ{axis}| < {cut:g}" for axis, cut in (("x", keys.lx), ("y", keys.ly)) if cut]
     steps = [
-        "tapers the map" if getattr(keys, "taper", None) else "",
+        "tapers the map" if keys.taper else "",
         f"removes {joined(cuts)}" if cuts else "",
         "has a cosine edge" if cuts and keys.edge == "cosine" else "",
         "undoes the pixel window" if keys.undo_pixel_window else "",

@@ -25,11 +25,13 @@ from mcsim.base.wording import nearest
 from mcsim.config.decoding import decode
 from mcsim.config.fits import with_effects
 from mcsim.config.keys import Settings
+from mcsim.grids.car import Car
 from mcsim.grids.grid import Grid
 from mcsim.grids.healpix import Healpix
 from mcsim.inference.judging import RISK
 from mcsim.inference.sky_model import SCALED, SkyModel, Theory
 from mcsim.io import disk
+from mcsim.io.car_geometry import wcs_of
 from mcsim.observation.sky import theory
 from mcsim.observation.sky.foregrounds import Passband
 from mcsim.sphere.labels import BB, NINE, TEB, Field, Fields, fields_in, named
@@ -245,7 +247,7 @@ class ResultsFile:
     @cached_property
     def sky(self) -> SkyResult:
         self._require_observation()
-        group = self.file["sky"]
+        group, coarse = self.file["sky"], self.preview_grid
         return SkyResult(
             nside=self.grid.nside if isinstance(self.grid, Healpix) else None,
             frame=str(group.attrs["frame"]),
@@ -253,6 +255,7 @@ class ResultsFile:
             sky_fraction=self.sky_fraction,
             theory=by_pair(self.theory.spectra.copy(), self.theory.fields),
             channels=self.theory.fields.channel_names,
+            wcs=wcs_of(coarse, group.attrs["frame"]) if isinstance(coarse, Car) else None,
             **{key: group[key][()] for key in ("tensors", "transfer", "mask", "hits", "example")},
         )
 
