@@ -140,7 +140,7 @@ def qml(observation: Observation, **keys: Any) -> Estimator:
         Compress the data: weight the map by its hits, and keep only the modes up to this multipole.
     nside, smooth_fwhm_deg : int and float, optional
         Another way to compress the data: smooth the masked map, and resample it at this nside. The
-        default FWHM is 80 degrees / nside.
+        default FWHM is 80 degrees / nside. This way applies only to HEALPix.
     allow_for_aliasing : bool, default True
         Whether the weights allow for a real sky's power beyond the observation's `lmax`. If false,
         the weights are optimal for a sky with no such power. Aliasing then biases more bands of a

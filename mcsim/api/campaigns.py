@@ -178,7 +178,9 @@ def estimate(
         dict by channel name. If a map is already multiplied by the estimators' weight, put
         ``"premasked": True`` in its dict. If a map was synthesised up to sky.lmax, put
         ``"band_limited": True``. Any other map has power beyond sky.lmax. Aliasing of that power
-        would bias some bands, so those bands are set to NaN.
+        would bias some bands, so those bands are set to NaN. On CAR, a map is a FITS file, a pixell
+        map or an array (Stokes, ny, nx), and one file may hold several splits or channels. With the
+        Fourier filter, a map must state ``"filtered"``; if that is false, mcsim applies the filter.
     out : path or None
         The folder for the results. With None, the results stay in memory and no file is left.
     simulations : path, optional
@@ -230,7 +232,8 @@ def simulate(
         Unmasked T, Q and U in µK, with NaN where there are no hits. The split axis is always there,
         and the channel axis is there if there are several channels. The array and the files are
         marked as ``band_limited`` (no signal beyond sky.lmax), like the maps from
-        `Observation.simulate`.
+        `Observation.simulate`. On CAR the last axes are (3, ny, nx), in the order of ``sky.car``,
+        and the array and the files also say whether they are ``filtered``.
 
     Raises
     ------

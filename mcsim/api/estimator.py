@@ -76,7 +76,7 @@ class Estimator:
         observation's `lmax`. They are set to NaN, unless the map is ``band_limited``.
     noise_bias : BandPowers or None
         The noise bias that a pcl or qml estimator subtracts.
-    weight : ndarray of shape (pixel,), or None
+    weight : ndarray of shape (pixel,) or (ny, nx), or None
         A pcl estimator's map of weights, with the axes of the observation's `mask`.
     cleaning : Cleaning or None
         For an ILC, the weights of the channels, the windows for the CMB, and the residual
@@ -114,7 +114,8 @@ class Estimator:
             self.windows_error = Windows(built.as_shown(calibration.windows_error), bands)
         bias = built.noise_bias
         self.noise_bias = None if bias is None else self._labelled(read_only(bias.copy()))
-        self.weight = by_channel(built.pixel_weights.values()) if built.pixel_weights else None
+        weights, grid = built.pixel_weights.values(), built.observation.grid
+        self.weight = grid.shaped(by_channel(weights)) if weights else None
         self.cleaning = built.cleaning
         self.chosen = {key: np.array(value).item() for key, value in built.chosen.items()}
         self._supplied = {
@@ -198,7 +199,12 @@ class Estimator:
         return display.facts(repr(self)[1:-1], rows) + expected
 
     def __call__(
-        self, maps: Any, *, premasked: bool | None = None, band_limited: bool | None = None
+        self,
+        maps: Any,
+        *,
+        premasked: bool | None = None,
+        band_limited: bool | None = None,
+        filtered: bool | None = None,
     ) -> BandPowers:
         """Estimate the band powers of a map, or of each map in a stack.
 
@@ -211,8 +217,10 @@ class Estimator:
             value, unless a custom estimator reads them. The mask of a masked array and the unit of
             an astropy quantity are used. One map may be given as a path, or as a dict such as
             ``{"file": path, "units": "mK"}``. A list of paths may replace any axis, and a dict by
-            channel name may replace the channel axis. If the observation has a filter, the maps
-            must already be filtered.
+            channel name may replace the channel axis. On CAR, the axis "pixel" stands for
+            (ny, nx). A plain array must have the observation's order of rows and columns. A pixell
+            map or a FITS file may have any order and any box, if its pixels coincide with the
+            observation's.
         premasked : bool, optional
             Whether the maps are already multiplied by the estimator's `weight`, or by the mask if
             there is no weight. False also tells mcsim that suspicious values, such as many zeros,
@@ -221,6 +229,11 @@ class Estimator:
             Whether the maps were synthesised up to the observation's `lmax`. Such maps have no
             aliasing, so no band is set to NaN. Maps from `simulate` are recognised automatically.
             By default, other maps count as real skies.
+        filtered : bool, optional
+            Whether the observation's filter has been applied to the maps. If not, mcsim applies it,
+            and the maps need values in all the pixels that it reads, even masked ones. A filtered
+            map must have the observation's box. With the Fourier filter there is no default, but
+            maps from `simulate` state the fact themselves. With other filters the default is True.
 
         Returns
         -------
@@ -248,10 +261,10 @@ class Estimator:
         model, name = experiment.model, self._built.spec.name
         with in_library(), working(experiment.settings):
             channels, antenna = self._built.spec.channels_read, bool(experiment.passbands)
-            skies = GivenSkies.read_stack(maps, model.fields, model.splits, channels, antenna)
+            skies = GivenSkies.read_stack(maps, model, channels, antenna)
             rows = self._rows_from(skies.stokes)
             needed = "".join(s for s in STOKES if any(s in self._needs[row] for row in rows))
-            admitted = self._intake.admit(skies.stating(premasked, band_limited), needed)
+            admitted = self._intake.admit(skies.stating(premasked, band_limited, filtered), needed)
             measured, doubts = self._intake.measure(admitted, {name: self._built})
             powers, doubts = measured[name][:, rows], admitted.warnings + doubts
             spectra, bands = tuple(self.spectra[row] for row in rows), self._built.layout.bands
@@ -263,12 +276,14 @@ class Estimator:
         warn(doubts)
         return BandPowers(powers.reshape(*skies.shape, len(rows), len(bands)), spectra, bands)
 
-    def channel_weights(self, maps: Any, *, premasked: bool | None = None) -> dict[str, Array]:
+    def channel_weights(
+        self, maps: Any, *, premasked: bool | None = None, filtered: bool | None = None
+    ) -> dict[str, Array]:
         """Return the weights that an ILC with ``weights="data"`` gives to the channels of a map.
 
         Parameters
         ----------
-        maps, premasked
+        maps, premasked, filtered
             One map of every channel, or a stack of them, as when the estimator is called.
 
         Returns
@@ -292,11 +307,11 @@ class Estimator:
             )
         model, antenna = experiment.model, bool(experiment.passbands)
         with in_library(), working(experiment.settings):
-            skies = GivenSkies.read_stack(maps, model.fields, model.splits, self.channels, antenna)
+            skies = GivenSkies.read_stack(maps, model, self.channels, antenna)
             needed = "".join(self._needs[row] for row in self._rows_from(skies.stokes))
             stokes = "".join(name for name in STOKES if name in needed)
-            admitted = self._intake.admit(skies.stating(premasked, None), stokes)
-            weights = built.weights_of(batches_of(admitted.stacks))
+            admitted = self._intake.admit(skies.stating(premasked, None, filtered), stokes)
+            weights = built.weights_of(batches_of(admitted.stacks, model.grid))
         warn(admitted.warnings)
         return {
             field.kind: values.reshape(*skies.shape, *values.shape[1:])

@@ -10,7 +10,7 @@ import numpy as np
 
 from mcsim import backends
 from mcsim.api.working import warn, working
-from mcsim.assembly.experiment import Experiment, band_limit_of_skies, realisation_number
+from mcsim.assembly.experiment import Experiment, realisation_number
 from mcsim.assembly.inputs import Inputs
 from mcsim.assembly.maps.noise_content import require_noise_as_stated
 from mcsim.backends.jax import starting
@@ -25,7 +25,8 @@ from mcsim.config.keys import ChannelSettings, NoiseSettings, ObservationSetting
 from mcsim.config.observing import resolve_observation, settings_of
 from mcsim.config.plain import plain
 from mcsim.costs import memory
-from mcsim.io.objects import with_band_limit
+from mcsim.grids.healpix import Healpix
+from mcsim.io.objects import with_marks
 from mcsim.observation.model import by_channel
 from mcsim.sphere.labels import STOKES, names
 from mcsim.sphere.pairs import by_pair
@@ -61,9 +62,15 @@ class Noise(_Keys):
     hits : {"uniform", "planck", "ground"}, path or array of shape (pixel,), default "uniform"
         The relative number of hits, or a list with the hits of each split. Pixels with no hits are
         masked.
+    ivar : path or array of shape ([3,] pixel), or a list with one for each split, optional
+        The inverse variance of each pixel in 1/µK², in place of `hits` and the levels. A single map
+        is that of all the splits together. Three planes are T, Q and U. One plane is that of T, and
+        Q and U get half of it. With `spectrum`, N_l is the whole noise, and `ivar` says how it
+        varies over the map.
     sigma_t_uk, sigma_p_uk : float, optional
         The rms white noise of T, and of each of Q and U, in a pixel with the mean hits. If only one
-        is given, the other follows from ``sigma_p_uk = sqrt(2) sigma_t_uk``.
+        is given, the other follows from ``sigma_p_uk = sqrt(2) sigma_t_uk``. CAR pixels differ in
+        area, so they need a depth or `ivar` instead.
     depth_t_uk_arcmin, depth_p_uk_arcmin : float, optional
         The white noise as a depth in µK arcmin, instead of `sigma_t_uk` and `sigma_p_uk`.
     splits : int, default 1
@@ -150,14 +157,21 @@ class Observation:
     array must be read, put it in a dict with its options, as in ``{"file": mask, "ordering":
     "nested"}``.
 
+    With `car`, the axis "pixel" of every shape below stands for the two axes (ny, nx), with the
+    rows and columns in the order of that geometry. A pixell map is read by its own ``wcs``.
+
     Parameters
     ----------
     nside : int
-        The resolution, a power of two.
-    lmax : int, default 2 nside
-        The band limit: the highest multipole that mcsim models, at most 3 nside - 1. A real sky has
-        power beyond `lmax`, and aliasing of that power biases some bands. Estimators set those
-        bands of a real map to NaN.
+        The resolution of HEALPix maps, a power of two. Give either `nside` or `car`.
+    car : path, dict, pixell map or (shape, wcs)
+        The geometry of CAR maps: a FITS file, a pixell map, or a dict such as
+        ``{"resolution_arcmin": 30, "dec_deg": [-63, 23], "ra_deg": [340, 20], "rings": "cc"}``.
+        Without the ranges, the maps cover the whole sphere. The default `rings` are "fejer1".
+    lmax : int, default 2 nside, or 90° over the side of a CAR pixel
+        The band limit: the highest multipole that mcsim models. It is at most 3 nside - 1, or below
+        180° over the side of a CAR pixel. A real sky has power beyond `lmax`, and aliasing of that
+        power biases some bands. Estimators set those bands of a real map to NaN.
     spectra : str, path, array or dict of arrays, default "planck2018"
         The theory. The rows of an array are TT alone, or TT, EE, BB, TE. A dict names each
         spectrum, as in ``{"EE": ee, "BB": bb}``, and is the way to give TB and EB.
@@ -174,19 +188,23 @@ class Observation:
         clearly has a beam. Give 0 to turn that test off.
     beam : path or array of shape (l,) or (2, l), optional
         A beam B_l of any shape. Two rows give separate beams for T and for polarisation.
-    pixel_window : bool, default True
+    pixel_window : bool or "bilinear", default True
         Whether each pixel is an average of the sky over its area, as in a real map. Maps from
         healpy's synfast have no pixel window by default. If you leave this keyword out, mcsim
-        refuses a map that clearly has no window.
+        refuses a map that clearly has no window. "bilinear" is the window of CAR maps whose
+        map-maker interpolates between pixels.
     simulate_nside : int, optional
         A higher nside at which skies are drawn. The skies are then averaged down to `nside`, which
-        gives them a pixel window.
+        gives them a pixel window. It applies only to HEALPix.
     frame : {"galactic", "ecliptic", "equatorial"}, optional
-        By default the frame of the input files, or else "galactic".
+        By default the frame of the input files, or else "galactic". On CAR it is by default the
+        frame of the geometry, or else "equatorial".
     maps : path pattern or array of shape (realisation, [channel,] Stokes, pixel), optional
         Signal maps made elsewhere, for `simulate` to use. If they already hold their noise, give
         ``{"file": maps, "with_noise": True}``, and no noise is added. With splits, such an array
         needs a split axis before the Stokes axis, and such a path needs the field ``{split}``.
+        The maps must already have their beam and their pixel window. With the Fourier filter, state
+        whether they are filtered, as in ``{"file": maps, "filtered": False}``.
     mask : {"galactic", "galactic_sources"}, path or array of shape (pixel,), optional
         By default the full sky is kept. The masks in a list are multiplied together, and
         ``{"source": ..., "source_p": ...}`` gives one mask for T and another for Q and U.
@@ -196,6 +214,8 @@ class Observation:
     filter : dict, optional
         A linear filter that map-making applies to both signal and noise: ``{"m_cut": 4}``,
         ``{"ell_cut": 30}``, ``{"matrix": sparse}`` or ``{"code": function, "adjoint": function}``.
+        On CAR there is also the Fourier filter, such as ``{"fourier": {"lx": 90, "ly": 50}}``. Its
+        other keys are `edge`, `taper` and `undo_pixel_window`.
     channels : dict of Channel, optional
         The channels by name. A channel uses the observation's beam, mask and noise, unless it has
         its own.
@@ -218,6 +238,12 @@ class Observation:
     ----------
     nside, lmax, splits, frame, r, sky_fraction
         The settings in use, with defaults filled in, and the fraction of the sky that is kept.
+        `nside` is None on CAR.
+    shape : tuple of int
+        The shape of one map: (pixel,) on HEALPix, and (ny, nx) on CAR.
+    wcs : astropy.wcs.WCS or None
+        The geometry of CAR maps. ``enmap.ndmap(maps, observation.wcs)`` makes a pixell map of any
+        map that mcsim returns. It is None on HEALPix.
     channels : tuple of str
         The names of the channels, in order. It is empty if no channels were given.
     spectra : tuple of str
@@ -229,7 +255,8 @@ class Observation:
     tensors : ndarray, shape (6, lmax + 1)
         The tensor C_l in µK² for r = 1.
     transfer : ndarray, shape ([channel,] 2, lmax + 1)
-        The beam times the pixel window, for T and for polarisation.
+        The beam times the pixel window, for T and for polarisation. On CAR it is the beam alone,
+        because the pixel window there is not a function of l.
     mask, hits : ndarray, shape ([channel,] pixel)
         The mask, which is zero where there are no hits, and the hits with mean 1 where observed.
         If T and polarisation are masked differently, the mask has an axis of 2 before the pixels.
@@ -247,6 +274,9 @@ class Observation:
     >>> observation = mcsim.Observation(nside=8, mask="galactic", noise=mcsim.Noise(sigma_t_uk=2))
     >>> observation.simulate(range(5), seed=1).shape
     (5, 3, 768)
+    >>> band = mcsim.Observation(car={"resolution_arcmin": 540, "dec_deg": [-63, 23]})
+    >>> band.simulate(0).shape
+    (3, 10, 40)
     """
 
     def __init__(
@@ -288,14 +318,15 @@ class Observation:
     def _set_up(self, settings: ObservationSettings, left_out: frozenset[str]) -> None:
         self._left_out = left_out
         pixels = settings.sky.grid.pixels * (1 + len(settings.every_channel)) / 2
-        memory.require(_BYTES_PER_PIXEL * pixels, "lower nside")
+        memory.require(_BYTES_PER_PIXEL * pixels, "use fewer pixels")
         inputs.require_named(inputs.sources(settings))
         with working(settings):
             self._experiment = experiment = Experiment.of(Inputs(settings), SetupCache())
             if settings.run.backend == "jax" and not backends.current().accelerator():
                 experiment.warnings.append(starting.ON_CPU)
         model = experiment.model
-        self.nside, self.lmax, self.splits = model.nside, model.lmax, model.splits
+        self.nside = model.grid.nside if isinstance(model.grid, Healpix) else None
+        self.shape, self.lmax, self.splits = model.grid.shape, model.lmax, model.splits
         self.frame, self.r, self.sky_fraction = experiment.frame, experiment.r, model.sky_fraction
         fields, self.notes, self.tensors = model.fields, experiment.notes, experiment.tensors
         self.channels = fields.channel_names
@@ -313,20 +344,25 @@ class Observation:
         super().__setattr__(name, value)
 
     @property
+    def wcs(self) -> Any:
+        """The geometry of CAR maps, as astropy's WCS, which pixell uses. It is None on HEALPix."""
+        return self._experiment.wcs
+
+    @property
     def mask(self) -> Array:
         """The mask, which is zero where there are no hits.
 
-        The shape is (pixel,), with a channel axis in front if there are several channels.
+        It has the observation's `shape`, after a channel axis if there are several channels.
         """
-        return by_channel(
-            channel_model.mask for channel_model in self._experiment.model.channels.values()
-        )
+        model = self._experiment.model
+        return model.grid.shaped(by_channel(channel.mask for channel in model.channels.values()))
 
     @property
     def hits(self) -> Array:
         """The hit counts, with shape ([channel,] pixel), scaled to a mean of 1 where observed."""
-        return by_channel(
-            channel_model.hits for channel_model in self._experiment.model.channels.values()
+        model = self._experiment.model
+        return model.grid.shaped(
+            by_channel(channel.hit_counts for channel in model.channels.values())
         )
 
     @cached_property
@@ -346,7 +382,7 @@ class Observation:
         filtered = ", filtered" if self._experiment.model.is_filtered else ""
         splits = f" in {self.splits} splits" if self.splits > 1 else ""
         return (
-            f"<Observation: {channels}nside {self.nside}, lmax {self.lmax}, "
+            f"<Observation: {channels}{self._experiment.model.grid}, lmax {self.lmax}, "
             f"{self.sky_fraction:.0%} of the sky, {noise} noise{splits}{filtered}>"
         )
 
@@ -368,7 +404,8 @@ class Observation:
             realisation axis is dropped for a single index. The channel and split axes are dropped
             if their length is 1. The array is marked as ``band_limited``, which tells estimators
             that no band is biased by aliasing. Skies drawn with `simulate_nside`, and signal maps
-            that were made elsewhere, are not marked.
+            that were made elsewhere, are not marked. On CAR the last axes are (3, ny, nx), and the
+            array also says whether it is ``filtered``.
 
         Raises
         ------
@@ -403,4 +440,4 @@ class Observation:
         for place, channel in enumerate(channels.values()):
             maps[:, place][..., channel.hits == 0] = np.nan
         maps = maps.squeeze(tuple(axis for axis in (1, 2) if shape[axis] == 1))
-        return with_band_limit(maps, band_limit_of_skies(experiment.settings))
+        return with_marks(experiment.model.grid.shaped(maps), experiment.marks)

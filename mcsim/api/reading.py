@@ -1,5 +1,6 @@
 """The public functions that read maps, masks and theory spectra into arrays."""
 
+import math
 from typing import Any
 
 from mcsim.api.working import warn
@@ -13,6 +14,8 @@ from mcsim.config.plain import plain
 from mcsim.estimators.base import Ell
 from mcsim.grids.healpix import Healpix
 from mcsim.io import spectra, weights
+from mcsim.io.maps import read_sky_map
+from mcsim.io.objects import Marks, with_marks
 from mcsim.io.source import Source, facts_as_keywords
 
 
@@ -46,15 +49,20 @@ def read_map(path: PathLike, **facts: Any) -> Array:
     ((1, 768), 100.0)
     """
     with facts_as_keywords():
-        maps = GivenMaps.of_source(_source(path, facts))
+        source = _source(path, facts)
+        sky = read_sky_map(source)
+    maps = GivenMaps.of_reading(sky, source, sky.grid)
     if maps.premasked:
         raise InputError(
             "read_map returns a plain array, which cannot record that the map is `premasked`",
             "Give premasked=True to the estimator instead",
             kind="premasked",
         )
-    warn(maps.warnings)
-    return maps.values
+    warn(sky.warnings)
+    known = maps.facts.item()
+    band_limit = int(known.band_limit) if math.isfinite(known.band_limit) else None
+    marks = Marks(band_limit, known.filtered, len(sky.grid.shape))
+    return with_marks(sky.grid.shaped(maps.values), marks)
 
 
 def read_mask(path: PathLike, nside: int | None = None, **facts: Any) -> Array:

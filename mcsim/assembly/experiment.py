@@ -33,8 +33,11 @@ from mcsim.estimators.aliasing import Aliasing
 from mcsim.estimators.base import BuiltEstimator, NoiseMaps, Parts, Spec
 from mcsim.estimators.combination import leaves
 from mcsim.estimators.full import Effects
+from mcsim.grids.car import Car
 from mcsim.grids.grid import Grid
+from mcsim.io.car_geometry import wcs_of
 from mcsim.io.matrices import read_covariance
+from mcsim.io.objects import Marks
 from mcsim.io.source import Source
 from mcsim.observation.model import ObservationModel
 from mcsim.observation.real_sky import RealSky
@@ -148,6 +151,24 @@ class Experiment(Assembly):
             stages=self.stages,
         )
 
+    @property
+    def wcs(self) -> Any:
+        """The geometry of CAR maps as astropy's WCS, or None on HEALPix."""
+        grid = self.model.grid
+        return wcs_of(grid, self.frame) if isinstance(grid, Car) else None
+
+    @property
+    def marks(self) -> Marks:
+        """The facts that the simulated maps state about themselves, in an array or in a header.
+
+        The band limit is sky.lmax, unless the signal may have power beyond it. A CAR map also says
+        whether it is filtered.
+        """
+        settings, grid = self.settings, self.model.grid
+        lmax = None if settings.sky.simulate_nside or settings.reads_signal else settings.sky.lmax
+        filtered = self.model.is_filtered if settings.sky.car else None
+        return Marks(lmax, filtered, len(grid.shape))
+
     def build(
         self,
         spec: Spec,
@@ -173,9 +194,9 @@ class Experiment(Assembly):
         files = files or self.inputs
         with self.cache.progress.working_on(spec.name):
             observation = self._observation_for(spec, files)
-            parts = Parts(
-                observation, self.real_sky, self.cache, inputs, code, earlier=earlier or {}
-            )
+            parts = Parts(observation, self.real_sky, self.cache, inputs, earlier=earlier or {})
+            if code:
+                parts = replace(parts, code=code, wcs=self.wcs)
             if spec.config.templates:
                 keys = files.by_contents(spec.config.templates, f"estimators.{spec.name}.deproject")
                 parts = replace(parts, templates=templates_of(keys, self.frame, files, self.cache))
@@ -357,11 +378,6 @@ def _effect(keys: EffectSettings, channels: Collection[str], grid: Grid) -> Effe
 def names_of_own_effects(settings: ObservationSettings) -> list[str]:
     """Return the key of each of the user's [[effects]], such as "effects.0"."""
     return [f"effects.{place}" for place in range(len(settings.effects))]
-
-
-def band_limit_of_skies(settings: ObservationSettings) -> int | None:
-    """Return sky.lmax if the simulated signal has no power beyond it, or else None."""
-    return None if settings.sky.simulate_nside or settings.reads_signal else settings.sky.lmax
 
 
 def realisation_number(index: Any) -> int:

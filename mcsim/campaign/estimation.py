@@ -171,7 +171,9 @@ def estimate(
 def _read(maps: Any, campaign: Campaign) -> GivenSkies:
     settings = campaign.settings
     antenna = any(keys.frequency_ghz or keys.bandpass for keys in settings.every_channel.values())
-    return GivenSkies.read_one(maps, settings.size().fields, settings.splits, antenna)
+    return GivenSkies.read_one(
+        maps, settings.size().fields, settings.splits, settings.sky.grid, antenna
+    )
 
 
 def _measure(

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mcsim.assembly.experiment import band_limit_of_skies, realisation_number
+from mcsim.assembly.experiment import realisation_number
 from mcsim.assembly.inputs import Inputs
 from mcsim.assembly.maps.noise_content import require_noise_as_stated
 from mcsim.base.arrays import Array
@@ -19,7 +19,7 @@ from mcsim.config.file import CampaignLike, Overrides, PathLike
 from mcsim.config.keys import ObservationSettings
 from mcsim.io.disk import protect_inputs
 from mcsim.io.maps import write_sky_map
-from mcsim.io.objects import with_band_limit
+from mcsim.io.objects import with_marks
 from mcsim.parallel.session import session
 
 
@@ -53,16 +53,18 @@ def simulate(
             maps = {name: simulator.alone(index, name) for name in channels}
         for name, channel in channels.items():
             maps[name][..., channel.hits == 0] = np.nan
-        lmax = band_limit_of_skies(definition.settings)
-        maps = {name: with_band_limit(splits, lmax) for name, splits in maps.items()}
+        grid, marks = experiment.model.grid, experiment.marks
         for (name, split), path in paths.items():
             cards: dict[str, str | int] = {"SEED": str(seed), "INDEX": index, "SPLIT": split}
             cards |= {"CHANNEL": name} if name else {}
+            if marks.filtered is not None:
+                cards["FILTERED"] = channels[name].map_filter is not None
+            values, frame = with_marks(maps[name][split], marks), experiment.frame
             work.team.on_root(
-                partial(write_sky_map, path, maps[name][split], frame=experiment.frame, cards=cards)
+                partial(write_sky_map, path, values, grid=grid, frame=frame, cards=cards)
             )
     first, *others = maps.values()
-    return np.stack([first, *others]) if others else first
+    return with_marks(grid.shaped(np.stack([first, *others]) if others else first), marks)
 
 
 def map_paths(path: Path, settings: ObservationSettings) -> dict[tuple[str, int], Path]:

@@ -29,6 +29,7 @@ _MAP_FACTS = (
     "key",
     "premasked",
     "band_limited",
+    "filtered",
 )
 
 

@@ -60,7 +60,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="NAME",
         nargs="?",
         default="basic",
-        help="the example: basic (the default), hybrid, so_sat, litebird or planck",
+        help="the example: basic (the default), hybrid, act, so_sat, litebird or planck",
     )
 
     plan = add(
@@ -277,7 +277,7 @@ def _estimation(estimate: argparse.ArgumentParser) -> None:
         help="the maps' coordinate frame",
     )
     estimate.add_argument(
-        "--ordering", type=str.lower, choices=["ring", "nested"], help="the maps' pixel ordering"
+        "--ordering", type=str.lower, choices=["ring", "nested"], help="the maps' HEALPix ordering"
     )
     estimate.add_argument(
         "--field", type=lambda text: text.split(","), help="the FITS columns to read, such as 0,1,2"
@@ -292,6 +292,11 @@ def _estimation(estimate: argparse.ArgumentParser) -> None:
         "--premasked",
         action=argparse.BooleanOptionalAction,
         help="whether the maps are already multiplied by the estimators' weight",
+    )
+    estimate.add_argument(
+        "--filtered",
+        action=argparse.BooleanOptionalAction,
+        help="whether the campaign's filter has been applied to the maps; if not, mcsim applies it",
     )
     estimate.add_argument(
         "--band-limited",

@@ -4,16 +4,21 @@ Such maps are named by the keys sky.maps, noise.maps and foregrounds.NAME.maps.
 """
 
 import itertools
+import math
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 from msgspec.structs import replace
 
 from mcsim.base.errors import InputError, about
+from mcsim.base.wording import counted
 from mcsim.config.inputs import source_id, with_sources
 from mcsim.config.keys import Numbered, ObservationSettings, as_typed, key_in
 from mcsim.config.observing import AnySettings
+from mcsim.grids.grid import Grid
+from mcsim.io.maps import maps_in
 from mcsim.io.objects import PythonObject, held_array, shape_of
 from mcsim.io.source import Source
 
@@ -26,13 +31,15 @@ _LONGEST_GAP = 20
 class MapSet:
     """The user's simulated maps under one setting, such as noise.maps.
 
-    There is a map for each realisation, split and channel.
+    There is a map for each realisation, split and channel. One CAR file may hold the maps of all
+    channels or of all splits, along its leading axes (channel, split).
     """
 
     key: str
     numbered: Numbered  # the value of that key
     splits: int
     channels: tuple[str, ...]  # all the channels of the observation
+    grid: Grid
     noise_of: str | None = None  # the channel whose noise the maps are; None for maps of a signal
 
     @property
@@ -73,6 +80,23 @@ class MapSet:
         facts = {name: getattr(self.numbered, name) for name in Source.__struct_fields__}
         facts["file"] = find(index + self.numbered.first_index, split, channel)
         return Source(**facts)
+
+    def one_map(self, index: int, split: int, channel: str) -> Source:
+        """Return `source`, with `field` set if one file holds several channels or splits."""
+        source = self.source(index, split, channel)
+        if self._stacked == (1, 1):
+            return source
+        in_file = maps_in(source, self.grid)
+        if in_file.size != math.prod(self._stacked):
+            raise InputError(
+                f"{source.file} holds {counted(in_file.size, 'map')}, unlike the first file",
+                "Give files that all have the same axes",
+                kind="wrong shape",
+            )
+        channels, splits = self._stacked
+        return in_file.reshape(channels, splits)[
+            self.channels.index(channel) % channels, split % splits
+        ]
 
     def files(self, realisations: int) -> Iterator[tuple[str, str]]:
         """Yield a label and a path for each map needed to run this many realisations.
@@ -135,10 +159,10 @@ class MapSet:
         paths_of_channels = {self._path(0, 0, channel) for channel in self.served_channels}
         if self.is_fixed and not self._is_foreground:
             cause, cure = "names one file only", "Put {index} where the number goes in its path"
-        elif self.splits > 1 and not self.names_splits:
+        elif self.splits > self._stacked[1] and not self.names_splits:
             cause = "gives all splits one file, so its noise would stay in their cross-spectra"
             cure = "Put {split} in its path; the first split is 0"
-        elif len(paths_of_channels) < len(self.served_channels):
+        elif self._stacked[0] * len(paths_of_channels) < len(self.served_channels):
             cause, cure = "gives all channels one file", "Put {channel} in its path"
         else:
             return
@@ -147,12 +171,31 @@ class MapSet:
     def noise_id(self) -> object:
         """Return an identifier of these noise maps, to detect two channels that share them."""
         if not self.numbered.is_array:
-            return self._first_path(0)
+            place = self.served_channels if self._stacked[0] > 1 else self.numbered.field
+            return self._first_path(0), place
         return self.served_channels if "channel" in self._axes() else source_id(self.numbered)
 
     @property
     def _is_foreground(self) -> bool:
         return self.key.startswith("foregrounds.")
+
+    @cached_property
+    def _stacked(self) -> tuple[int, int]:
+        """How many channels, and how many splits, each file holds along its leading axes.
+
+        A file holds all the channels if its path does not name them, and likewise the splits. An
+        axis of length 1 may be left out. The result is (1, 1) for a file with any other axes.
+        """
+        if self.numbered.is_array or len(self.grid.shape) == 1 or not self._exists(0):
+            return 1, 1
+        with about(as_typed(self.key)):
+            axes = maps_in(self.source(0, 0, self.served_channels[0]), self.grid).shape
+        names_channels = self._path(0, 0, "a") != self._path(0, 0, "b")
+        splits = 1 if self.names_splits else self.splits
+        for shape in (1 if names_channels else len(self.channels), splits), (1, splits):
+            if axes in (shape, tuple(length for length in shape if length > 1)):
+                return shape
+        return 1, 1
 
     def _first_path(self, index: int) -> str:
         """Return the path of a realisation's map, for its first split and its first channel."""
@@ -186,7 +229,7 @@ class MapSet:
         lengths = {"channel": len(self.channels), "split": self.splits}
         axes = ["realisation", *(name for name, length in lengths.items() if length > 1)]
         with about(as_typed(self.key)), about(self.numbered.file):
-            shape = shape_of(held_array(self.numbered.file))[:-2]
+            shape = shape_of(held_array(self.numbered.file))[: -1 - len(self.grid.shape)]
             if len(shape) == len(axes) - 1:
                 if self._is_foreground:
                     axes.remove("realisation")
@@ -204,8 +247,8 @@ class MapSet:
                     reason += f" and there are {len(self.channels)} channels"
                 cure = "If the maps hold the noise of each split, set with_noise = true"
                 raise InputError(
-                    f"the array must have the axes ({', '.join(axes)}, Stokes, pixel), because "
-                    f"{reason}",
+                    f"the array must have the axes ({', '.join(axes)}, Stokes, {self.grid.axes}), "
+                    f"because {reason}",
                     cure if self.key == "sky.maps" and not holds_noise else "",
                     kind="wrong shape",
                 )
@@ -243,18 +286,18 @@ def map_sets(settings: ObservationSettings) -> list[MapSet]:
 
     The sets come in that order.
     """
-    channels = tuple(settings.every_channel)
+    channels, grid = tuple(settings.every_channel), settings.sky.grid
     splits = {"sky.maps": settings.splits} if settings.skies_hold_noise else {}
     signals = {"sky.maps": settings.sky.maps}
     for name, foreground in settings.every_foreground.items():
         signals[f"foregrounds.{name}.maps"] = foreground.maps
     signal_sets = [
-        MapSet(key, maps, splits.get(key, 1), channels)
+        MapSet(key, maps, splits.get(key, 1), channels, grid)
         for key, maps in signals.items()
         if isinstance(maps, Numbered)
     ]
     noise_sets = [
-        MapSet(key_in(name, "noise.maps"), noise.maps, noise.splits, channels, name)
+        MapSet(key_in(name, "noise.maps"), noise.maps, noise.splits, channels, grid, name)
         for name, noise in zip(channels, settings.noises, strict=True)
         if isinstance(noise.maps, Numbered)
     ]

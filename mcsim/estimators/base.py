@@ -265,6 +265,7 @@ class Parts:
     cache: SetupCache
     inputs: Mapping[str, "BuiltEstimator"] = field(default_factory=dict)
     code: Callable[..., Any] | None = None  # the function named by the key `code`
+    wcs: Any = None  # the geometry of CAR maps, for that function
     templates: Templates = field(default_factory=Templates)  # named by the key `deproject`
     noise_maps: NoiseMaps | None = None  # given if the noise bias is measured from these maps
     # The values that an earlier run chose for this estimator (its `BuiltEstimator.chosen`).

@@ -1,6 +1,6 @@
 """The `custom` estimator, which runs a function that the user wrote."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from mcsim.estimators.bands import Layout
 from mcsim.estimators.base import BuiltEstimator, EstimatorConfig, Parts, Spec
 from mcsim.estimators.cleaning import Cleaning, cmb_spectra, require_several
 from mcsim.estimators.selection import selected
+from mcsim.grids.healpix import Healpix
 from mcsim.observation.batch import Batch
 from mcsim.observation.cost import Size
 from mcsim.observation.model import ChannelModel, by_channel
@@ -29,14 +30,15 @@ _CHANGE = "Change the code, or change those keys"
 class Setup:
     """The description of the observation that a custom estimator's code is given.
 
-    Maps are HEALPix maps in RING order, in µK. The estimator must apply the mask itself, and the
-    maps may hold any value where the mask is 0. With several channels, the maps, `mask`, `hits`,
-    `noise_variance` and `transfer` each have an extra first axis for the channel.
+    Maps are in µK. HEALPix maps are in RING order. On CAR, the axis "pixel" stands for (ny, nx), in
+    the order of `wcs`. The estimator must apply the mask itself, and the maps may hold any value
+    where the mask is 0. With several channels, the maps, `mask`, `hits`, `noise_variance` and
+    `transfer` each have an extra first axis for the channel.
 
     Attributes
     ----------
     nside, lmax : int
-        The resolution of the maps, and the band limit of the sky.
+        The resolution of the maps, and the band limit of the sky. `nside` is None on CAR.
     spectra : tuple of str
         The names of the spectra that the estimator must return, in order.
     ell_min, ell_max : ndarray, shape (band,)
@@ -54,7 +56,7 @@ class Setup:
     splits : int
         The number of data splits. The estimator is given one map for each.
     transfer : ndarray, shape (2, lmax + 1)
-        The beam times the pixel window, for T and for polarisation.
+        The beam times the pixel window, for T and for polarisation. On CAR it is the beam alone.
     theory : ndarray, shape (6, lmax + 1)
         Raw C_l in µK², in the order TT, EE, BB, TE, TB, EB. With named channels, the shape is
         (pair of channels, 9, lmax + 1), as in `mcsim.Observation`.
@@ -63,9 +65,14 @@ class Setup:
         observation's order, and not that of the key `channels`. Empty if there are no channels.
     cmb : ndarray, shape (6, lmax + 1)
         The theory of the CMB alone, without the foregrounds.
+    wcs : astropy.wcs.WCS or None
+        The geometry of CAR maps, with which ``enmap.ndmap(maps, setup.wcs)`` is a pixell map.
+    pixel_window : tuple of two ndarray, or None
+        The pixel window of CAR maps, as factors on the Fourier transform along a column and along a
+        row, in the order of ``numpy.fft.fftfreq``. It is None on HEALPix, or with no window.
     """
 
-    nside: int
+    nside: int | None
     lmax: int
     spectra: tuple[str, ...]
     ell_min: Array
@@ -79,6 +86,8 @@ class Setup:
     theory: Array
     channels: tuple[str, ...]
     cmb: Array
+    wcs: Any = None
+    pixel_window: tuple[Array, Array] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,6 +121,7 @@ class UserEstimator(BuiltEstimator):
                 [[np.asarray(split[..., place]) for split in splits] for splits in channel_splits],
                 float,
             )
+            maps = np.ascontiguousarray(self.observation.grid.shaped(maps))
             result = self.function(*(maps.swapaxes(0, 1) if len(channel_splits) > 1 else maps[0]))
             powers[..., place] = _checked(result, self.layout.shape, what, cure)
         return powers
@@ -151,21 +161,28 @@ class CustomConfig(EstimatorConfig, frozen=True, kw_only=True, tag="custom"):
         observation, layout, bands = parts.observation, spec.layout, spec.layout.bands
         channels = [observation.channels[name] for name in layout.channels]
         fields, cmb = observation.fields, cmb_spectra(parts.real_sky, observation.lmax)
+        grid = observation.grid
+
+        def for_user(maps: Iterable[Array]) -> Array:
+            return np.array(grid.shaped(by_channel(maps)), order="C")
+
         setup = Setup(
-            nside=observation.nside,
+            nside=grid.nside if isinstance(grid, Healpix) else None,
             lmax=observation.lmax,
             spectra=layout.names,
             ell_min=bands.ell_min,
             ell_max=bands.ell_max,
             binning=bands.binning(observation.lmax),
-            mask=np.array(by_channel(channel.mask for channel in channels)),
-            hits=np.array(by_channel(channel.hits for channel in channels)),
-            noise_variance=np.array(by_channel(map(_white_variance, channels))),
+            mask=for_user(channel.mask for channel in channels),
+            hits=for_user(channel.hit_counts for channel in channels),
+            noise_variance=for_user(map(_white_variance, channels)),
             splits=observation.splits,
             transfer=np.array(by_channel(channel.transfer for channel in channels)),
             theory=by_pair(np.array(observation.theory), fields),
             channels=named_channels(layout.channels),
             cmb=cmb.copy(),
+            wcs=parts.wcs,
+            pixel_window=grid.image_window,
         )
         function = parts.code(setup, **self.options)
         if not callable(function):

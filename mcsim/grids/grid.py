@@ -115,6 +115,11 @@ class Grid(ABC):
         """The shape in which a user gives and gets one map."""
 
     @property
+    def axes(self) -> str:
+        """The names of the axes of `shape`, for messages."""
+        return "pixel" if len(self.shape) == 1 else "ny, nx"
+
+    @property
     @abstractmethod
     def highest_ell(self) -> int:
         """The highest lmax that a sky on this grid may have."""

@@ -63,6 +63,14 @@ class ChannelModel:
     def lmax(self) -> int:
         return self.theory.shape[1] - 1
 
+    @property
+    def hit_counts(self) -> Array:
+        """The relative hits in each pixel, as users give them, with mean 1 where observed."""
+        areas = self.grid.areas()
+        if isinstance(areas, float):
+            return self.hits
+        return read_only(self.hits * areas / np.mean((self.hits * areas)[self.hits > 0]))
+
     @cached_property
     def kept(self) -> Array:
         """A boolean map of the pixels that the mask keeps, in T or in polarisation."""

@@ -290,6 +290,8 @@ class _FixedFiles:
         """
         none_needed = np.zeros((len(STOKES), self.grid.grid.pixels), bool)
         with about(self.map_set.key):
-            maps = GivenMaps.of_source(self.map_set.source(0, 0, channel), antenna=True)
+            maps = GivenMaps.of_source(
+                self.map_set.one_map(0, 0, channel), self.grid.grid, antenna=True
+            )
             maps = maps.thermodynamic(self.passbands[channel])
-            return maps.on_grid(none_needed, self.grid.frame, "")
+            return maps.complete(none_needed, self.grid.frame, "")

@@ -1,155 +1,147 @@
-"""Reads a user's sky maps from files or arrays, and checks their nside, frame and coverage."""
+"""Reads a user's sky maps from files or arrays, and checks their grid, frame and coverage."""
 
-import json
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from msgspec import structs
 
+from mcsim.assembly.maps.facts import Facts, wrong_ordering
 from mcsim.assembly.maps.map_statistics import look_nested
+from mcsim.assembly.maps.orientation import Flip
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError, about
 from mcsim.base.notices import spelled
 from mcsim.base.wording import counted
 from mcsim.config.decoding import decode
 from mcsim.config.plain import plain
+from mcsim.grids import matching
 from mcsim.grids.frames import Frame
+from mcsim.grids.grid import Grid
 from mcsim.grids.healpix import Healpix
+from mcsim.io.car_geometry import geometry_of_object
 from mcsim.io.map_file import LARGEST_VALUE
-from mcsim.io.maps import read_sky_map
+from mcsim.io.maps import SkyMap, maps_in, read_sky_map
 from mcsim.io.objects import (
     PythonObject,
     as_numbers,
-    band_limit_of,
     held_array,
+    marks_of,
     shape_of,
-    with_band_limit,
 )
-from mcsim.io.source import Doubt, Source
+from mcsim.io.source import Doubt, Source, file_format
 from mcsim.io.units import to_microkelvin, without_antenna
 from mcsim.observation.sky.foregrounds import Passband
 from mcsim.sphere.labels import STOKES
 
 _STOKES_BY_LENGTH = {1: "T", 2: "QU", 3: STOKES}
-_BELOW_ANY_LMAX = 1  # the band limit that is recorded when a user states band_limited = true
 
 
-@dataclass(frozen=True)
-class Facts:
-    """The metadata of one of the user's maps, such as its name, its unit and its band limit."""
+class Use(NamedTuple):
+    """Why a map needs values in some pixels, in the words of a refusal."""
 
-    name: str  # the map's path, or a description of its array
-    description: str = ""  # how the map was interpreted, such as its ordering and unit
-    place: str = ""  # where the map is in a stack, such as "map 2, split 1"
-    unit: str = "uK"  # the unit in which the map was stored
-    antenna: bool = False  # whether its values are in Rayleigh-Jeans µK
-    is_converted: bool = False  # whether it was converted from Rayleigh-Jeans to thermodynamic µK
-    premasked: bool | None = None  # whether it is already multiplied by the pixel weights
-    band_limit: float = math.inf  # the map has no power above this multipole
-    states_units: bool = False  # whether the user stated the unit; a file's header does not count
-    states_ordering: bool = False  # likewise for RING or NESTED
+    reader: str  # it ends the phrase "the pixels that ..."
+    cure: str
 
-    @property
-    def subject(self) -> str:
-        """The name of the map in messages, with its position if it is in a stack of maps."""
-        return f"{self.name} ({self.place})" if self.place else self.name
 
-    @property
-    def microkelvin(self) -> float:
-        """The factor that converts the map's original unit to µK, such as 1000 for mK."""
-        return to_microkelvin(without_antenna(self.unit) or self.unit, 1)
-
-    def stating(self, premasked: bool | None, band_limited: bool | None) -> "Facts":
-        """Return a copy of this map's metadata, updated with two options that the user can set.
-
-        `premasked` says whether the map is already multiplied by the estimator's pixel weights.
-        `band_limited` says whether it has no power above lmax. None keeps the old value.
-        """
-        facts = self if premasked is None else replace(self, premasked=premasked)
-        if band_limited is None:
-            return facts
-        return replace(facts, band_limit=_BELOW_ANY_LMAX if band_limited else math.inf)
+BY_MASK = Use("the mask keeps", "Give a mask that is zero there")
+BY_FILTER = Use(
+    "the filter reads",
+    "The filter spreads each pixel over the map, so a mask does not help. Give hits, an ivar or "
+    "a taper of the Fourier filter that is zero there",
+)
 
 
 @dataclass(frozen=True)
 class GivenMaps:
     """One map or a stack of maps from the user, with each map's name, unit and other metadata."""
 
-    values: Array  # shape (..., Stokes, pixel), in µK, RING and COSMO; NaN in unseen pixels
+    values: Array  # shape (..., Stokes, pixel), in µK and COSMO; NaN in unseen pixels
     stokes: str  # what the Stokes axis holds: "T", "QU" or "TQU"
     facts: Array  # one `Facts` for each map, with shape (...)
-    warnings: tuple[str, ...] = ()  # warnings that the unit may be wrong, for `mcsim.read_map`
+    grid: Grid  # the observation's pixels, in whose order the values are
     frame: Frame | None = None
 
     @classmethod
-    def read(cls, maps: Any, antenna: bool = False) -> "GivenMaps":
-        """Read maps in any form that a user may give them.
+    def read(cls, maps: Any, grid: Grid, antenna: bool = False) -> "GivenMaps":
+        """Read maps in any form that a user may give them, and put them on the pixels of `grid`.
 
-        `maps` is an array, a path, a dict such as {"file": path_or_array, "units": "mK"}, or a list
-        of these. Rayleigh-Jeans units are refused unless `antenna` is true.
+        `maps` is an array, a pixell map, a path, a dict such as {"file": path_or_array, "units":
+        "mK"}, or a list of these. Rayleigh-Jeans units are refused unless `antenna` is true.
         """
-        if _names_a_file(maps):
-            return cls.of_source(as_source(maps, "map"), antenna)
-        if isinstance(maps, list | tuple) and _lists_files(maps):
-            return cls.stacked([cls.read(entry, antenna) for entry in maps])
-        name = PythonObject.of_array(maps)
+        if names_a_file(maps):
+            maps = single_maps(as_source(maps, "map"), grid)
+            if isinstance(maps, Source):
+                return cls.of_source(maps, grid, antenna)
+        if isinstance(maps, list | tuple) and _lists_whole_maps(maps):
+            return cls.stacked([cls.read(entry, grid, antenna) for entry in maps])
+        name, marks = PythonObject.of_array(maps), marks_of(maps)
         with about(name):
+            geometry = geometry_of_object(maps)
             values, unit = _in_microkelvin(maps, antenna)
+            stored = geometry.grid() if geometry else _grid_of_plain_array(values.shape, grid)
+            values = _with_stokes_axis(stored.flattened(values))
+            values = matching.on_grid(values, stored, grid)
+        order = "RING" if isinstance(grid, Healpix) else "on the observation's pixels"
         facts = Facts(
             name,
-            "taken to be RING, COSMO and, unless it carries a unit, in µK",
+            stored,
+            f"taken to be {'on the pixels of its wcs' if geometry else order}, COSMO and, unless "
+            "it carries a unit, in µK" + _about_box(stored, grid),
             unit=unit,
             antenna=bool(without_antenna(unit)),
-            band_limit=band_limit_of(maps) or math.inf,
+            filtered=marks.filtered,
+            band_limit=marks.band_limit or math.inf,
+            is_plain=not geometry,
         )
-        stokes = _STOKES_BY_LENGTH[values.shape[-2]]
-        return cls(values, stokes, np.full(values.shape[:-2], facts))._without_empty_maps()
+        stokes, by_map = _STOKES_BY_LENGTH[values.shape[-2]], np.full(values.shape[:-2], facts)
+        frame = geometry.frame if geometry else None
+        return cls(values, stokes, by_map, grid, frame)._without_empty_maps()
 
     @classmethod
-    def of_source(cls, source: Source, antenna: bool = False) -> "GivenMaps":
-        """Read maps from a file or an array, using the options in `source`, such as `units`."""
-        if source.is_array:
-            stack = held_array(source.file)
-            if len(shape_of(stack)) > 2 and len(stack):
-                layers = (
-                    structs.replace(source, file=PythonObject.of_array(part)) for part in stack
-                )
-                return cls.stacked([cls.of_source(layer, antenna) for layer in layers])
-        sky = read_sky_map(source, antenna=antenna)
+    def of_source(cls, source: Source, grid: Grid, antenna: bool = False) -> "GivenMaps":
+        """Read one map from a file or an array, using the options in `source`, such as `units`."""
+        return cls.of_reading(read_sky_map(source, grid, antenna=antenna), source, grid)
+
+    @classmethod
+    def of_reading(cls, sky: SkyMap, source: Source, grid: Grid) -> "GivenMaps":
+        """Return the map that was read from `source`, cropped or padded to `grid`."""
+        with about(source.file):
+            values = matching.on_grid(sky.values, sky.grid, grid)
         facts = Facts(
             source.file,
-            sky.description,
+            sky.grid,
+            sky.description + _about_box(sky.grid, grid),
             unit=sky.unit,
             antenna=sky.antenna,
+            filtered=sky.filtered,
             band_limit=sky.band_limit or math.inf,
+            is_plain=_lacks_geometry(source),
             states_units=source.units is not None,
             states_ordering=source.ordering is not None,
-        ).stating(source.premasked, source.band_limited)
-        limit = int(facts.band_limit) if math.isfinite(facts.band_limit) else None
-        values = with_band_limit(sky.values, limit)  # `mcsim.read_map` returns the limit too
-        return cls(values, STOKES, np.array(facts), sky.warnings, sky.frame)._without_empty_maps()
+        ).stating(source.premasked, source.band_limited, source.filtered)
+        return cls(values, STOKES, np.array(facts), grid, sky.frame)._without_empty_maps()
 
     @classmethod
     def stacked(cls, parts: Sequence["GivenMaps"]) -> "GivenMaps":
-        """Stack maps along a new first axis. Raise InputError if their grids or fields differ."""
+        """Stack maps along a new first axis. Raise InputError if their frames or fields differ."""
         first, frame = parts[0], next((part.frame for part in parts if part.frame), None)
         for part in parts:
             is_alike = part.values.shape == first.values.shape and part.stokes == first.stokes
             if not is_alike or part.frame not in (None, frame):
                 raise InputError(
-                    f"{part.name} has a different nside, coordinate frame or set of Stokes "
+                    f"{part.name} has a different shape, coordinate frame or set of Stokes "
                     "parameters from the maps before it",
                     "Give maps that agree in all three",
                     kind="wrong shape",
                 )
-        warnings = tuple(dict.fromkeys(warning for part in parts for warning in part.warnings))
         # A single map may be very large, so it is not copied.
         values = np.array([part.values for part in parts]) if parts[1:] else first.values[None]
-        return cls(values, first.stokes, np.stack([part.facts for part in parts]), warnings, frame)
+        facts = np.stack([part.facts for part in parts])
+        return cls(values, first.stokes, facts, first.grid, frame)
 
     @property
     def name(self) -> str:
@@ -206,8 +198,10 @@ class GivenMaps:
         values = self.values * np.where(is_antenna, factor, 1)[..., None, None]
         return replace(self, values=values).with_facts(converted)
 
-    def on_grid(self, kept: Array, frame: Frame, needed: str) -> Array:
-        """Check the maps' nside, frame and coverage, and return their T, Q and U as an array.
+    def complete(
+        self, kept: Array, frame: Frame, needed: str, for_filter: Array | None = None
+    ) -> Array:
+        """Check the maps' frame and coverage, and return their T, Q and U as an array.
 
         The array has shape (..., 3, pixel). Unseen pixels, and Stokes parameters that the maps
         lack, are set to zero.
@@ -220,33 +214,31 @@ class GivenMaps:
             The frame of the observation.
         needed : str
             The Stokes parameters that will be read, such as "QU".
+        for_filter : ndarray of bool, shape (pixel,), optional
+            The pixels that the filter reads, if the maps have yet to be filtered.
 
         Raises
         ------
         InputError
-            If the maps have another nside or frame, or if they lack a value that will be read.
+            If the maps have another frame, or if they lack a value that will be read.
         """
         with about(self.name):
-            self._require_grid(Healpix.of_length(kept.shape[1]).nside, frame, needed)
+            self._require_frame_and_stokes(frame, needed)
         values = np.asarray(self.values)
         if np.isnan(values.min()):
             values = np.nan_to_num(values)
-            self._require_seen(values, kept, needed)
+            self._require_seen(values, kept, needed, BY_MASK)
+            if for_filter is not None:
+                self._require_seen(
+                    values, np.broadcast_to(for_filter, kept.shape), needed, BY_FILTER
+                )
         if self.stokes == STOKES:
             return values
         all_stokes = np.zeros((*values.shape[:-2], *kept.shape))
         all_stokes[..., stokes_rows(self.stokes), :] = values
         return all_stokes
 
-    def _require_grid(self, nside: int, frame: Frame, needed: str) -> None:
-        map_nside = Healpix.of_length(self.values.shape[-1]).nside
-        if map_nside != nside:
-            raise InputError(
-                f"the map has nside {map_nside}, and the observation {nside}",
-                f"Set {spelled('sky.nside')} = {map_nside}. A map is never resampled, because that "
-                "would change its beam and its noise",
-                kind="wrong nside",
-            )
+    def _require_frame_and_stokes(self, frame: Frame, needed: str) -> None:
         if self.frame not in (None, frame):
             raise InputError(
                 f"the map is in the {self.frame} frame, but the observation's frame is {frame}",
@@ -262,22 +254,27 @@ class GivenMaps:
                 kind="missing stokes",
             )
 
-    def _require_seen(self, with_zeros: Array, kept: Array, needed: str) -> None:
+    def _require_seen(self, with_zeros: Array, kept: Array, needed: str, use: Use) -> None:
         """Raise InputError if a Stokes parameter in `needed` is NaN where `kept` is true."""
         used = self.only(needed)
-        unseen = np.isnan(used.values) & kept[[STOKES.index(name) for name in used.stokes]]
+        read = kept[[STOKES.index(name) for name in used.stokes]]
+        unseen = np.isnan(used.values) & read
         faulty = np.argwhere(unseen.any(axis=(-2, -1)))
         if not len(faulty):
             return
         index = tuple(faulty[0])
         facts = self.facts[index]
         # A wrong ordering moves unseen pixels into the unmasked sky, so test the ordering first.
-        if not facts.states_ordering and look_nested(with_zeros[index]):
+        if not facts.states_ordering and look_nested(with_zeros[index], self.grid):
             raise wrong_ordering(facts)
+        for flip in Flip.all_of(self.grid) if facts.is_plain else ():
+            if flip.fills(np.isnan(used.values[index]), read):
+                raise flip.refusal(f"it have values in all the pixels that {use.reader}", facts)
+        beyond = ", or ends short of them" if facts.own_grid.shape != self.grid.shape else ""
         raise InputError(
             "the map has NaN, infinite or unseen values in "
-            f"{counted(unseen[index].any(axis=0).sum(), 'pixel')} that the mask keeps",
-            "Give a mask that is zero there",
+            f"{counted(unseen[index].any(axis=0).sum(), 'pixel')} that {use.reader}{beyond}",
+            use.cure,
             kind="unseen pixels",
             key=facts.subject,
         )
@@ -305,65 +302,99 @@ def as_source(value: Any, key: str) -> Source:
 
     `key` is the name of the value in error messages.
     """
+    if isinstance(value, Source):
+        return value
     table = plain(value if isinstance(value, Mapping) else {"file": value}, ("sky", "maps"))
     return decode(table, Source, key)
 
 
-def how_to_state(**fact: str | bool) -> str:
-    """Return advice, for an error message, on how the user can set one option of a map.
+def single_maps(source: Source, grid: Grid) -> Any:
+    """Return a source of one map, or nested lists of such sources if `source` holds a stack.
 
-    For example, `how_to_state(units="mK")` explains how to give that unit, both in Python and on
-    the command line.
+    A stack has axes before its Stokes axis. Those of a file are dropped if their length is 1.
     """
-    ((key, value),) = fact.items()
-    if isinstance(value, str):
-        in_python, flag = f'"{value}"', f"--{key} {value}"
-    else:
-        in_python, flag = str(value), f"--{key}" if value else f"--no-{key}"
-    return (
-        f'state {key} = {json.dumps(value)}, as in {{"file": maps, "{key}": {in_python}}} or {flag}'
-    )
+    if not source.is_array:
+        return maps_in(source, grid).squeeze().tolist()
+    stack = held_array(source.file)
+    if len(shape_of(stack)) <= 1 + len(grid.shape) or not len(stack):
+        return source
+    layers = (structs.replace(source, file=PythonObject.of_array(part)) for part in stack)
+    return [single_maps(layer, grid) for layer in layers]
 
 
-def wrong_ordering(facts: Facts) -> InputError:
-    """Return the error to raise for a map that was read in RING order but looks NESTED."""
-    return InputError(
-        "the map was read in RING order, but it is far smoother when read in NESTED order",
-        f'If it is NESTED, {how_to_state(ordering="nested")}. If not, state ordering = "ring"',
-        kind="looks nested",
-        key=facts.subject,
-    )
+def names_a_file(value: Any) -> bool:
+    """Return whether a value is a path, or a file or an array together with its options."""
+    return isinstance(value, str | os.PathLike | Mapping | Source)
 
 
-def _names_a_file(value: Any) -> bool:
-    return isinstance(value, str | os.PathLike | Mapping)
+def _lists_whole_maps(entries: Sequence[Any]) -> bool:
+    """Return whether a list, or a list of lists, holds maps that must be read one by one.
 
-
-def _lists_files(entries: Sequence[Any]) -> bool:
-    """Return whether a list, or a list of lists, holds paths or dicts, and not numbers."""
+    Paths and dicts must, and so must pixell maps with a Stokes axis, as each has its own geometry.
+    """
     if entries and isinstance(entries[0], list | tuple):
-        return _lists_files(entries[0])
-    return any(map(_names_a_file, entries[:2]))
+        return _lists_whole_maps(entries[0])
+    has_geometry = any(hasattr(entry, "wcs") and np.ndim(entry) > 2 for entry in entries)
+    return has_geometry or any(map(names_a_file, entries[:2]))
+
+
+def _about_box(stored: Grid, grid: Grid) -> str:
+    return "" if stored.shape == grid.shape else f"; cropped or padded to {grid}"
+
+
+def _lacks_geometry(source: Source) -> bool:
+    """Return whether a map is a plain array or a .npy file, which cannot describe its pixels."""
+    if source.is_array:
+        return geometry_of_object(held_array(source.file)) is None
+    return file_format(source) != "fits"
+
+
+def _grid_of_plain_array(shape: tuple[int, ...], grid: Grid) -> Grid:
+    """Return `grid` if an array of this shape fits it, or else the array's own HEALPix grid."""
+    if shape[-len(grid.shape) :] == grid.shape:
+        return grid
+    *_, fields, pixel_count = 1, 1, *shape
+    healpix = Healpix.of_length(pixel_count)
+    if pixel_count and pixel_count == healpix.pixels and fields in _STOKES_BY_LENGTH:
+        return healpix
+    if isinstance(grid, Healpix):
+        raise InputError(
+            "the array is no HEALPix map. Its last two axes must be Stokes and 12 nside^2 pixels",
+            "For a raw FITS column, pass column.ravel()",
+            kind="wrong shape",
+        )
+    cure = "Give it as a pixell map or a FITS file, which mcsim can crop or pad"
+    if shape[:-3:-1] == grid.shape:
+        cure = "If its axes are RA and then dec, pass maps.swapaxes(-1, -2)"
+    raise InputError(
+        f"the array has no geometry of its own, so its last two axes must be the {grid.shape} rows "
+        "and columns of the observation",
+        cure,
+        kind="wrong shape",
+    )
+
+
+def _with_stokes_axis(maps: Array) -> Array:
+    """Return flat maps with the axes (..., Stokes, pixel). A single map is taken to be T."""
+    maps = np.atleast_2d(maps)
+    if not maps.size or maps.shape[-2] not in _STOKES_BY_LENGTH:
+        raise InputError(
+            "the array holds no maps of the sky. Its axis before the pixels must be Stokes, of "
+            "length 3 (T, Q, U), 2 (Q, U) or 1 (T)",
+            "For a stack of T maps, pass maps[:, None]",
+            kind="wrong shape",
+        )
+    return maps
 
 
 def _in_microkelvin(maps: Any, antenna: bool) -> tuple[Array, str]:
-    """Convert an array to maps in µK, and return them with the array's original unit.
+    """Convert an array to µK, and return it with its original unit.
 
-    The maps have shape (..., Stokes, pixel). If `antenna` is true, a Rayleigh-Jeans unit is
-    accepted, and is converted to Rayleigh-Jeans µK.
+    If `antenna` is true, a Rayleigh-Jeans unit is accepted, and is converted to Rayleigh-Jeans µK.
     """
     values, unit = as_numbers(maps)
-    values = np.atleast_2d(values.astype(np.float64, copy=False))
-    pixel_count = values.shape[-1]
-    is_healpix = pixel_count == Healpix(Healpix.of_length(pixel_count).nside).pixels
-    if not (values.size and is_healpix and values.shape[-2] in _STOKES_BY_LENGTH):
-        raise InputError(
-            "the array is no HEALPix map. Its last two axes must be Stokes, of length 3 (T, Q, U), "
-            "2 (Q, U) or 1 (T), and 12 nside^2 pixels",
-            "For a stack of T maps, pass maps[:, None]. For a raw FITS column, pass column.ravel()",
-            kind="wrong shape",
-        )
-    if not -LARGEST_VALUE < values.min() <= values.max() < LARGEST_VALUE:
+    values = values.astype(np.float64, copy=False)
+    if not -LARGEST_VALUE < values.min(initial=0) <= values.max(initial=0) < LARGEST_VALUE:
         values = np.where(np.abs(values) < LARGEST_VALUE, values, np.nan)
     if not unit:
         return values, "uK"

@@ -13,6 +13,7 @@ import numpy as np
 from mcsim import backends
 from mcsim.assembly.experiment import Estimators, Experiment
 from mcsim.assembly.maps.channel_checks import ChannelChecks
+from mcsim.assembly.maps.filtering import filtered, lack_filter, pixels_read_by_filter
 from mcsim.assembly.maps.given import GivenMaps
 from mcsim.assembly.maps.map_checks import MapChecks
 from mcsim.assembly.maps.map_statistics import WeightSlope, has_bright_spots
@@ -25,7 +26,7 @@ from mcsim.base.notices import Notice, spelled
 from mcsim.config.keys import key_in
 from mcsim.estimators.base import BuiltEstimator
 from mcsim.estimators.combination import leaves
-from mcsim.grids.healpix import Healpix
+from mcsim.grids.grid import Grid
 from mcsim.observation.batch import Batch
 from mcsim.observation.simulator import Simulator
 from mcsim.sphere.labels import STOKES, between
@@ -39,7 +40,7 @@ class Admitted:
 
     skies: GivenSkies  # the maps as they were given
     stokes: str  # the Stokes parameters that were checked
-    stacks: Mapping[str, Array]  # by channel: unweighted maps in µK, shape (sky, split, 3, pixel)
+    stacks: Mapping[str, Array]  # by channel: filtered, unweighted maps (sky, split, 3, pixel)
     is_real: Array  # for each sky, whether it may have power above lmax, as a real sky does
     notes: list[str]
     warnings: list[str]
@@ -69,10 +70,13 @@ class Intake:
         stacks, notes, warnings = {}, list[str](), list[str]()
         for name, maps in skies.channels.items():
             maps = maps.thermodynamic(experiment.passbands.get(name))
-            stacks[name], doubts = self._admit_channel(name, maps, stokes)
+            must_filter = lack_filter(maps, experiment.model, name)
+            stacks[name], doubts = self._admit_channel(name, maps, stokes, must_filter)
             warnings += doubts
             label = f" ({name})" if name else ""
             notes += [f"{facts.name}{label}: {facts.description}" for facts in maps.facts[0]]
+            if must_filter:
+                notes.append(f"{maps.name}{label}: not filtered yet, so mcsim applied the filter")
             if maps.premasked.any():
                 notes.append(f"{maps.name}{label}: premasked, so the weight is not applied again")
         self._channel_checks.require_distinct(stacks, stokes)
@@ -99,7 +103,9 @@ class Intake:
         tests = self.comparisons if is_real or not self.has_effects else []
         needed = [*estimators.values(), *(test.estimator for test in tests)]
         distinct = {id(estimator): estimator for estimator in needed}
-        measured = band_powers(list(distinct.values()), batches_of(maps.stacks))
+        measured = band_powers(
+            list(distinct.values()), batches_of(maps.stacks, self._experiment.model.grid)
+        )
         powers = dict(zip(distinct, measured, strict=True))
         warnings: list[str] = []
         for test in tests:
@@ -166,14 +172,18 @@ class Intake:
                 tests.append(MismatchTest(self._experiment, widest, channel, self.left_out))
         return tests
 
-    def _admit_channel(self, name: str, maps: GivenMaps, stokes: str) -> tuple[Array, list[Notice]]:
+    def _admit_channel(
+        self, name: str, maps: GivenMaps, stokes: str, must_filter: bool
+    ) -> tuple[Array, list[Notice]]:
         """Check one channel's maps, and return them as an array, with any warnings.
 
         The array has shape (sky, split, 3, pixel). If a map was already multiplied by the
-        estimator's pixel weights, the weights are divided out.
+        estimator's pixel weights, the weights are divided out. If `must_filter` is true, the maps
+        are checked as they are, and are then filtered.
         """
-        values = maps.on_grid(self.kept[name], self._experiment.frame, stokes)
-        checks, facts = self._map_checks[name], list(maps.facts.flat)
+        checks = (self._checks_before_filter if must_filter else self._map_checks)[name]
+        values = maps.complete(self.kept[name], self._experiment.frame, stokes, checks.for_filter)
+        facts = list(maps.facts.flat)
         weighting = self._estimators_reading(name) if maps.premasked.any() else []
         if weighting:  # the weight, and so a premasked map, may be zero in some kept pixels
             checks = replace(checks, kept=checks.kept & (weight_of(weighting[0], name) > 0))
@@ -193,7 +203,10 @@ class Intake:
                 kind="key left out",
                 key=maps.name,
             )
-        return values, warnings + checks.noise_level(values, maps.name, stokes)
+        warnings += checks.noise_level(values, maps.name, stokes)
+        if must_filter:
+            values = filtered(values, self._experiment.model.channels[name])
+        return values, warnings
 
     @property
     def _experiment(self) -> Experiment:
@@ -212,7 +225,7 @@ class Intake:
         """
         if (channel, row) not in self._slopes:
             self._slopes[channel, row] = [
-                WeightSlope.of(weight_of(estimator, channel)[row])
+                WeightSlope.of(weight_of(estimator, channel)[row], estimator.observation.grid)
                 for estimator in self._estimators_reading(channel)
             ]
         return self._slopes[channel, row]
@@ -225,6 +238,17 @@ class Intake:
         return {
             name: MapChecks(channels[name], kept, has_templates, self._signal_with_effects(name))
             for name, kept in self.kept.items()
+        }
+
+    @cached_property
+    def _checks_before_filter(self) -> dict[str, MapChecks]:
+        return {
+            name: replace(
+                checks,
+                channel=replace(checks.channel, map_filter=None),
+                for_filter=pixels_read_by_filter(checks.channel),
+            )
+            for name, checks in self._map_checks.items()
         }
 
     def _signal_with_effects(self, channel: str) -> Array | None:
@@ -241,15 +265,14 @@ class Intake:
         return ChannelChecks(self._experiment, samples)
 
 
-def batches_of(stacks: Mapping[str, Array]) -> Iterator[Batch]:
+def batches_of(stacks: Mapping[str, Array], grid: Grid) -> Iterator[Batch]:
     """Yield the user's maps a few skies at a time, in double precision.
 
     Each channel's maps are given with shape (sky, split, Stokes, pixel).
     """
-    count, *_, pixel_count = next(iter(stacks.values())).shape
-    start = 0
+    start, count = 0, len(next(iter(stacks.values())))
     while start < count:
-        width = backends.current().batch_width(Healpix.of_length(pixel_count), 0, count - start)
+        width = backends.current().batch_width(grid, 0, count - start)
         make_splits = partial(_splits_of_batch, stacks, slice(start, start + width), width)
         yield Batch(make_splits, width, range(min(width, count - start)))
         start += width
@@ -298,9 +321,10 @@ def _stokes_without_bright_spots(maps: Admitted, test: MismatchTest, sky: int) -
     """
     values = maps.stacks[test.channel][sky].mean(axis=0)
     weight = weight_of(test.estimator, test.channel)
-    return "".join(
-        group
-        for group in ("T", "QU")
-        if group in maps.stokes
-        and not any(has_bright_spots(values[row], weight[row]) for row in map(STOKES.index, group))
-    )
+
+    def is_smooth(name: str) -> bool:
+        row = STOKES.index(name)
+        return not has_bright_spots(values[row], weight[row], test.estimator.observation.grid)
+
+    groups = [group for group in ("T", "QU") if group in maps.stokes]
+    return "".join(group for group in groups if all(map(is_smooth, group)))

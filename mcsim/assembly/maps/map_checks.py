@@ -14,8 +14,11 @@ import numpy as np
 
 from mcsim import backends
 from mcsim.assembly.maps import map_statistics
-from mcsim.assembly.maps.given import Facts, how_to_state, stokes_rows, wrong_ordering
+from mcsim.assembly.maps.facts import Facts, how_to_state, wrong_ordering
+from mcsim.assembly.maps.filtering import filtered
+from mcsim.assembly.maps.given import BY_FILTER, BY_MASK, stokes_rows
 from mcsim.assembly.maps.map_statistics import PixelSample, WeightSlope
+from mcsim.assembly.maps.orientation import Flip, NoisePattern
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
 from mcsim.base.notices import Notice
@@ -53,18 +56,36 @@ class MapChecks:
     has_templates: bool = False  # if templates are removed, a map may be arbitrarily bright
     signal: Array | None = None  # the maps' beam-smoothed C_l; None means the channel's signal
     has_noise: bool = True  # whether the maps should contain the channel's noise
+    for_filter: Array | None = None  # the pixels that a filter has yet to read, with shape (pixel,)
 
     @cached_property
     def samples(self) -> list[PixelSample]:
         """For each of T, Q and U, a sample of a few hundred unmasked pixels."""
-        polarised = PixelSample.of(self.kept[1])
-        return [PixelSample.of(self.kept[0]), polarised, polarised]
+        t, polarised = (PixelSample.of(kept, self.channel.grid) for kept in self.kept[:2])
+        return [t, polarised, polarised]
 
     def ordering(self, maps: Array, facts: Sequence[Facts], stokes: str) -> None:
-        """Refuse a map that looks NESTED, unless the user has stated its ordering."""
-        for number in _where(map_statistics.look_nested(maps[:, stokes_rows(stokes)])):
+        """Refuse a map that looks NESTED, or a CAR array that looks flipped.
+
+        A map passes if the user has stated its ordering, or if it has a geometry of its own. The
+        plain arrays of a stack are in one order, so only the first of them is tested for a flip.
+        """
+        grid = self.channel.grid
+        for number in _where(map_statistics.look_nested(maps[:, stokes_rows(stokes)], grid)):
             if not facts[number].states_ordering:
                 raise wrong_ordering(facts[number])
+        for number in _where(np.array([map_facts.is_plain for map_facts in facts]))[:1]:
+            self._require_unflipped(maps[number], facts[number], stokes)
+
+    def _require_unflipped(self, sky: Array, facts: Facts, stokes: str) -> None:
+        """Refuse an array whose empty pixels or noise fit the observation only after a flip."""
+        for flip, (_, rows) in itertools.product(Flip.all_of(self.channel.grid), _groups(stokes)):
+            values, kept = sky[rows.start], self.kept[rows.start]
+            if flip.fills(values == 0, kept) or flip.matches(values == 0, self.channel.hits > 0):
+                raise flip.refusal("it lack values only where the mask or the hits are zero", facts)
+            pattern = self._noise_patterns.get(flip)
+            if pattern and pattern.is_flipped(values, self._noise_as_given[rows.start]):
+                raise flip.refusal("its noise follow the hits", facts)
 
     def forgotten_weight(
         self,
@@ -88,7 +109,7 @@ class MapChecks:
                 continue
             for slope in slopes_of(rows.start):
                 fading = _where(is_suspect & slope.is_followed(maps[:, rows]))
-                if fading and not self._fades_by_filter(slope, rows):
+                if fading and not self._fades_by_filter(slope, maps[fading[0]], rows):
                     raise InputError(
                         "the map seems to have been multiplied by the estimator's weight already, "
                         "so the weight would be applied twice",
@@ -133,12 +154,15 @@ class MapChecks:
         """
         is_filled = (sky == value)[rows] & self._nonempty_pixels[rows]
         names = [STOKES[rows[place]] for place in _where(is_filled.any(axis=1))]
+        is_unmasked = (is_filled & self.kept[rows]).any()
         cause = (
             f"the map is exactly {f'{value:g} uK' if value else '0'} in {joined(names)}, at "
-            f"{counted(is_filled.any(axis=0).sum(), 'pixel')} that the mask keeps, and that value "
-            "would count as sky"
+            f"{counted(is_filled.any(axis=0).sum(), 'pixel')} that "
+            f"{(BY_MASK if is_unmasked else BY_FILTER).reader}, and that value would count as sky"
         )
         cure = "If the value marks missing data, mask those pixels, or leave out an empty field"
+        if self.for_filter is not None:
+            cure = BY_FILTER.cure
         if value == 0 or not is_outlier:  # the value could be sky
             if facts.premasked is False:
                 return [Notice(cause, cure, "fill values", facts.subject)]
@@ -268,15 +292,14 @@ class MapChecks:
             ratios = self._sizes(sky)[:, rows] / self._noise_sizes[:, rows]
         return bool(ratios.min() > 0.1 and ratios.max() < min(_CLEAR_NOISE_RATIO * ratios.min(), 2))
 
-    def _fades_by_filter(self, slope: WeightSlope, rows: slice) -> bool:
-        """Return whether the map-maker's filter makes a sky fainter where the pixel weight is low.
+    def _fades_by_filter(self, slope: WeightSlope, sky: Array, rows: slice) -> bool:
+        """Return whether the map-maker's filter explains why `sky` fades with the pixel weight.
 
         If it does, a filtered map could be mistaken for a map that is already multiplied by the
         estimator's pixel weights. The test uses one random sky.
         """
-        return self._filtered_sky is not None and bool(
-            slope.is_followed(self._filtered_sky[1][rows])
-        )
+        simulated = self._filtered_sky
+        return simulated is not None and slope.is_explained_by(simulated[1][rows], sky[rows])
 
     def _spread_of_contents(self, weights: Array | float) -> Array:
         """Return the expected rms of T, Q and U, from the signal and any noise.
@@ -300,7 +323,7 @@ class MapChecks:
 
         Multipoles whose angular scale is larger than that region are given less weight.
         """
-        area = 4 * np.pi * self.kept.mean()
+        area = 4 * np.pi * self.channel.grid.sky_mean(self.kept).mean()
         visible_share = np.minimum(np.arange(self.channel.lmax + 1) ** 2 * area / 40, 1)
         spread = self._spread_of_contents(visible_share)
         if self._filtered_sky is None:
@@ -329,20 +352,40 @@ class MapChecks:
 
     @cached_property
     def _nonempty_pixels(self) -> Array:
-        """Which pixels are unmasked, and are not set to zero by the map-maker's filter.
+        """Which pixels are read, and are not set to zero by the map-maker's filter.
 
-        The array is boolean, with shape (Stokes, pixel).
+        The array is boolean, with shape (Stokes, pixel). A ring at a pole is left out, because its
+        values may rightly repeat.
         """
+        read = self.kept if self.for_filter is None else self.kept | self.for_filter
+        read = read & map_statistics.off_the_poles(self.channel.grid)
         if self._filtered_sky is None:
-            return self.kept
+            return read
         size = np.abs(self._filtered_sky[1])
-        return self.kept & (size > 1e-9 * size.max(axis=1, keepdims=True))
+        return read & (size > 1e-9 * size.max(axis=1, keepdims=True))
 
     def _draw_noise(self, split: int) -> Array:
         """Simulate the noise of one data split, and return maps with shape (Stokes, pixel)."""
         zeros = backends.current().stack(np.broadcast_to(0.0, (*self.kept.shape, 1)), np.float64)
         noise = self.channel.noise.add_draw(zeros, Stream(split, range(1)), split)
         return np.asarray(noise)[..., 0]
+
+    @cached_property
+    def _noise_patterns(self) -> dict[Flip, NoisePattern]:
+        """For each flip of the maps, its test by the uneven noise. Without noise there is none."""
+        white, kept = self.channel.noise.within_pixels, self.kept.all(axis=0)
+        if not (self.has_noise and self.channel.noise.terms):
+            return {}
+        variance = white.variances[1] if white else 1 / np.where(kept, self.channel.hits, 1)
+        return {flip: NoisePattern(flip, kept, variance) for flip in Flip.all_of(self.channel.grid)}
+
+    @cached_property
+    def _noise_as_given(self) -> Array:
+        """One split's simulated noise, after any filter, with shape (Stokes, pixel)."""
+        noise = self._draw_noise(0)
+        with suppress(InputError):  # after unpickling, the user's filter code may be missing
+            return filtered(noise, self.channel) if self.channel.map_filter else noise
+        return np.zeros_like(noise)
 
     @cached_property
     def _noise_sizes(self) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from ducc0.healpix import Healpix_Base
 
 from mcsim.base.arrays import Array
+from mcsim.grids.grid import Grid
 from mcsim.grids.healpix import Healpix
 
 _SAMPLE_SIZE = 400  # pixels
@@ -22,11 +23,26 @@ _LEAST_CONTRAST = 0.05
 _OUTLIER_SPREADS = 6  # an outlier is this many robust standard deviations from the median
 _FILL_DIGITS = re.compile(r"9{3,}|1|3276[78]|65535")  # as in -9999, 1e10 and -32768, in any unit
 _NEAREST_VALUES = 20
+_AT_A_POLE = 1e-9  # in radians
+_CLEARLY_MORE_FADING = 0.15  # as a share of the pairs of pixels
 
 
 def _evenly_spaced(pixels: Array, count: int = _SAMPLE_SIZE) -> Array:
     """Return at most `count` of these pixels, evenly spaced."""
     return pixels[np.linspace(0, len(pixels) - 1, min(count, len(pixels))).astype(int)]
+
+
+def _scattered(pixels: Array, grid: Grid, count: int = _SAMPLE_SIZE) -> Array:
+    """Return at most `count` of these pixels, spread over all the sky that they cover."""
+    if len(grid.shape) == 1:
+        return _evenly_spaced(pixels, count)
+    # Even steps through an image could all fall in one column.
+    return np.sort(np.random.default_rng(0).choice(pixels, min(count, len(pixels)), replace=False))
+
+
+def off_the_poles(grid: Grid) -> Array:
+    """Return a boolean map that is false in a ring at a pole, whose pixels are all one point."""
+    return np.repeat(np.sin(grid.rings.theta) > _AT_A_POLE, grid.rings.count)
 
 
 def _edge_neighbours(pixels: Array, nside: int, ordering: str) -> Array:
@@ -44,18 +60,19 @@ def _spread(values: Array) -> Array:
 
 @dataclass(frozen=True)
 class PixelSample:
-    """A few hundred evenly spaced unmasked pixels, each paired with an unmasked neighbour."""
+    """A few hundred scattered unmasked pixels, each paired with an unmasked neighbour."""
 
+    grid: Grid
     pixels: Array
     neighbours: Array
 
     @classmethod
-    def of(cls, kept: Array) -> "PixelSample":
+    def of(cls, kept: Array, grid: Grid) -> "PixelSample":
         """Choose a sample among the pixels for which `kept` is true."""
-        pixels = _evenly_spaced(np.flatnonzero(kept), 2 * _SAMPLE_SIZE)
-        neighbours = _edge_neighbours(pixels, Healpix.of_length(len(kept)).nside, "RING")[:, 0]
-        both_kept = _evenly_spaced(np.flatnonzero(kept[neighbours]))
-        return cls(pixels[both_kept], neighbours[both_kept])
+        pixels = _scattered(np.flatnonzero(kept & off_the_poles(grid)), grid, 2 * _SAMPLE_SIZE)
+        neighbours = grid.neighbours(pixels)[:, 0]
+        both_kept = _evenly_spaced(np.flatnonzero(kept[neighbours] & (neighbours >= 0)))
+        return cls(grid, pixels[both_kept], neighbours[both_kept])
 
     def spread(self, maps: Array) -> Array:
         """Return the standard deviation of each map, as estimated from the quartiles."""
@@ -63,7 +80,7 @@ class PixelSample:
 
     def spread_without_dipole(self, maps: Array) -> Array:
         """Return each map's robust standard deviation, after removing a monopole and dipole."""
-        vectors = Healpix_Base(Healpix.of_length(maps.shape[-1]).nside, "RING").pix2vec(self.pixels)
+        vectors = self.grid.directions(self.pixels)
         basis = np.linalg.qr(np.c_[np.ones(len(vectors)), vectors])[0]
         values = maps[..., self.pixels]
         return _spread(values - values @ basis @ basis.T)
@@ -73,19 +90,20 @@ class PixelSample:
         return _spread(maps[..., self.pixels] - maps[..., self.neighbours])
 
 
-def look_nested(maps: Array) -> Array:
+def look_nested(maps: Array, grid: Grid) -> Array:
     """Return whether maps are far smoother when read in NESTED order than in RING order.
 
     `maps` has shape (..., field, pixel), and the result has shape (...). A sample of pixels is
-    compared with their neighbours in each ordering. White noise gives False.
+    compared with their neighbours in each ordering. White noise gives False, and so does any grid
+    but HEALPix.
 
     This test is for skies, and it misses some NESTED masks that have only one short edge. For masks
     and hits, use `mcsim.grids.healpix.looks_nested`. That function does not suit skies, because a
     bright Galactic plane can make it report a RING map as NESTED.
     """
-    pixels, ring_neighbours, nested_neighbours = _test_pairs(
-        Healpix.of_length(maps.shape[-1]).nside
-    )
+    if not isinstance(grid, Healpix):
+        return np.zeros(maps.shape[:-2], bool)
+    pixels, ring_neighbours, nested_neighbours = _test_pairs(grid.nside)
     if len(pixels) < _FEWEST_PIXELS:
         return np.zeros(maps.shape[:-2], bool)
     values = maps[..., pixels]
@@ -147,12 +165,11 @@ class WeightSlope:
     ratio: Array  # the low weight over the high weight
 
     @classmethod
-    def of(cls, weight: Array) -> "WeightSlope":
+    def of(cls, weight: Array, grid: Grid) -> "WeightSlope":
         """Choose pairs of nearby pixels in which `weight` differs by a factor of 2 or more."""
-        low = _evenly_spaced(np.flatnonzero((weight > 0) & (weight <= weight.max() / 2)))
-        others = np.r_[_evenly_spaced(np.flatnonzero(weight), 10 * _SAMPLE_SIZE), weight.argmax()]
-        base = Healpix_Base(Healpix.of_length(len(weight)).nside, "RING")
-        cosines = base.pix2vec(low) @ base.pix2vec(others).T
+        low = _scattered(np.flatnonzero((weight > 0) & (weight <= weight.max() / 2)), grid)
+        others = np.r_[_scattered(np.flatnonzero(weight), grid, 10 * _SAMPLE_SIZE), weight.argmax()]
+        cosines = grid.directions(low) @ grid.directions(others).T
         high = others[np.where(weight[others] >= 2 * weight[low, None], cosines, -2).argmax(axis=1)]
         return cls(low, high, weight[low] / weight[high])
 
@@ -163,10 +180,21 @@ class WeightSlope:
         """
         if len(self.low) < _FEWEST_PIXELS:
             return np.zeros(maps.shape[:-2], bool)
-        fades = np.abs(maps[..., self.low]) < np.sqrt(self.ratio) * np.abs(maps[..., self.high])
-        # In an unweighted map, `fades` is true for under 40% of the pairs, even for white noise.
+        # An unweighted map fades in under 40% of the pairs, even if it is white noise.
         least_share = 0.4 + _SIGNIFICANT_SIGMAS / 2 / np.sqrt(len(self.low) * maps.shape[-2])
-        return fades.mean(axis=(-2, -1)) > max(least_share, 0.55)
+        return self._fading_share(maps) > max(least_share, 0.55)
+
+    def is_explained_by(self, filtered_sky: Array, maps: Array) -> bool:
+        """Return whether an unweighted sky after the map-maker's filter fades about as a map does.
+
+        Both arrays have the shape (field, pixel).
+        """
+        excess = self._fading_share(maps) - self._fading_share(filtered_sky)
+        return bool(self.is_followed(filtered_sky) or excess < _CLEARLY_MORE_FADING)
+
+    def _fading_share(self, maps: Array) -> Array:
+        fades = np.abs(maps[..., self.low]) < np.sqrt(self.ratio) * np.abs(maps[..., self.high])
+        return fades.mean(axis=(-2, -1))
 
 
 def odd_values(maps: Array, kept: Array, sample: PixelSample) -> tuple[Array, Array]:
@@ -214,14 +242,15 @@ def is_too_common(value: float, fields: list[Array]) -> bool:
     return excess > 0
 
 
-def has_bright_spots(values: Array, weight: Array) -> bool:
+def has_bright_spots(values: Array, weight: Array, grid: Grid) -> bool:
     """Return whether outlying pixels hold over a tenth of a map's power on the pixel scale.
 
     The power is weighted by the pixel weights `weight`. Typical outliers are point sources, the
     Galaxy, and very noisy pixels.
     """
-    weight = np.minimum(weight[1:], weight[:-1]) / weight.max()
-    steps = np.diff(values)[weight > 0]
+    weight = (weight * grid.areas()).reshape(grid.shape)  # no step leads from one row to the next
+    weight = np.minimum(weight[..., 1:], weight[..., :-1]) / weight.max()
+    steps = np.diff(values.reshape(grid.shape))[weight > 0]
     power = (steps * weight[weight > 0]) ** 2
-    typical_step = _spread(steps[_evenly_spaced(np.arange(len(steps)))])
+    typical_step = _spread(steps[_scattered(np.arange(len(steps)), grid)])
     return bool(power[np.abs(steps) > _OUTLIER_SPREADS * typical_step].sum() > power.sum() / 10)

@@ -26,6 +26,7 @@ from mcsim.sphere.labels import STOKES
 MOST_SKIES = 8  # with more skies, errors in the expected powers would dominate the test
 
 _SEED = 1992
+_SIMULATED_PIXELS = 12 * 2**18  # in all the skies that show the scatter of the band powers
 _SUSPICIOUS_SIGMAS = 3  # explanations are fitted only to band powers that are further off than this
 
 # The numbers below are all in units of chi-squared.
@@ -203,12 +204,15 @@ class MismatchTest:
         `causes` says which defaults are wrong: the pixel window, the beam or the noise level.
         """
         beam, window = as_typed(key_in(self.channel, "sky.beam")), spelled("sky.pixel_window")
+        synthesis, included = "healpy's synfast", "if the beam already includes the window"
+        if self.experiment.model.grid.image_window:
+            synthesis, included = "pixell's rand_map", "if its window has been divided out"
         words = {
             "no window": (
                 "the map has too much power at high l, so it seems to have no pixel window, like a "
-                "map from healpy's synfast",
-                f"Set {window} = false for such a map, or if the beam already includes the window. "
-                f"Otherwise set {window} = true",
+                f"map from {synthesis}",
+                f"Set {window} = false for such a map, or {included}. Otherwise set "
+                f"{window} = true",
             ),
             "a beam": (
                 "the map's power falls with l as if it had a beam, but no beam is stated",
@@ -257,7 +261,7 @@ class MismatchTest:
         from Knox's formula.
         """
         simulator = self.experiment.simulator_of_model(_SEED)
-        count = int(np.clip(2**18 // self.experiment.model.nside**2, 4, 32))
+        count = int(np.clip(_SIMULATED_PIXELS // self.experiment.model.grid.pixels, 4, 32))
         batches = (replace(batch, indices=None) for batch in simulator.batches(range(count)))
         with suppress(InputError):  # after unpickling, the user's filter code may be missing
             return self._knox_yardstick.with_scatter_of(band_powers([self.estimator], batches)[0])

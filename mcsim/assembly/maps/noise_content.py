@@ -4,11 +4,12 @@ The first few of the user's maps are compared with simulated signal and simulate
 filtered and weighted in the same way, and their power is measured in a few wide ranges of l. No
 estimator is used, so the test also serves campaigns that have only custom estimators.
 
-The ranges go on above sky.lmax, up to 3 nside - 1. Noise is most distinct there: it stays flat,
-while a signal either stops at its band limit or falls with the beam and the pixel window.
+The ranges go on above sky.lmax, as far as the pixels resolve. Noise is most distinct there: it
+stays flat, while a signal either stops at its band limit or falls with the beam and the window.
 """
 
 import itertools
+import math
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,6 +19,7 @@ import numpy as np
 
 from mcsim import backends
 from mcsim.assembly.experiment import Experiment
+from mcsim.assembly.maps.yardstick import effective_sky_fractions
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
 from mcsim.base.notices import spelled
@@ -25,7 +27,6 @@ from mcsim.config.keys import Numbered, key_in
 from mcsim.config.map_sets import checked_map_sets
 from mcsim.estimators.base import Spec
 from mcsim.filters.apodisation import C2
-from mcsim.grids.healpix import Healpix
 from mcsim.observation.model import ChannelModel, ObservationModel
 from mcsim.observation.noise.terms import NoiseModel
 from mcsim.observation.simulator import Simulator
@@ -277,26 +278,27 @@ class _NoiseTest:
         skies, or Knox's sqrt(2 / (modes f_sky)) times the power if that is larger. For the pixel
         weight w, f_sky = <w²>² / <w⁴>.
         """
-        starts, weight, by_sky = np.square(self._edges), self._weight, []
+        starts, grid, by_sky = np.square(self._edges), self._channel.grid, []
+        weight = self._weight * (grid.quadrature() / grid.mean_area)
         for sky in skies:
-            modes = transforms.adjoint(
-                (weight * sky)[..., None], self._channel.grid, self._edges[-1] - 1
-            )
+            modes = transforms.adjoint((weight * sky)[..., None], grid, self._edges[-1] - 1)
             squares = np.square(np.asarray(modes)[..., 0])
             by_sky.append([squares[:, a:b].mean(axis=1) for a, b in itertools.pairwise(starts)])
         mean, scatter = np.mean(by_sky, axis=0).T, np.std(by_sky, axis=0).T
-        sky_fractions = np.mean(weight**2, axis=1) ** 2 / np.mean(weight**4, axis=1)
+        sky_fractions = effective_sky_fractions(self._weight, grid)
         knox = mean * np.sqrt(2 / np.outer(sky_fractions, np.diff(starts)))
         return _Power(mean, np.maximum(knox, scatter) / np.sqrt(len(by_sky)))
 
     @cached_property
     def _edges(self) -> Array:
-        """The edges of the ranges of l in which power is measured. The last edge is 3 nside.
+        """The edges of the ranges of l in which power is measured.
 
         Three ranges lie below lmax, and two above it. The lowest quarter of the multipoles is left
-        out, because it has few modes, and foregrounds dominate it.
+        out, because it has few modes, and foregrounds dominate it. The last range ends at the
+        grid's limit, or sooner on a patch whose modes up to there would far outnumber its pixels.
         """
-        end, last_end = self._channel.lmax + 1, 3 * self._channel.nside
+        grid, end = self._channel.grid, self._channel.lmax + 1
+        last_end = min(grid.highest_ell + 1, max(math.isqrt(3 * grid.pixels // 4), 3 * end // 2))
         edges = np.r_[np.linspace(end / 4, end, 4), np.linspace(end, last_end, 3)]
         return np.unique(edges.round().astype(int).clip(2))
 
@@ -311,10 +313,9 @@ class _NoiseTest:
 
         The factor sqrt(hits) gives white noise the same variance in every pixel.
         """
-        side_deg = np.degrees(np.sqrt(Healpix(self._channel.nside).mean_area))
-        taper = C2(min(_TAPER_IN_PIXELS * side_deg, 90))
+        grid = self._channel.grid
+        taper = C2(min(_TAPER_IN_PIXELS * grid.side_deg, 90))
         t, p = (
-            taper.apply(kept, self._channel.grid) if not kept.all() else kept
-            for kept in self.kept[:2]
+            taper.apply(kept, grid) if grid.border(kept).any() else kept for kept in self.kept[:2]
         )
         return np.array([t, p, p]) * np.sqrt(self._channel.hits)

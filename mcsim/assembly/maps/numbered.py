@@ -2,11 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from mcsim.assembly.inputs import Inputs
+from mcsim.assembly.maps.filtering import (
+    must_state_filtered,
+    pixels_read_by_filter,
+    require_filter_for,
+    require_whole_box,
+)
 from mcsim.assembly.maps.given import GivenMaps
 from mcsim.assembly.maps.map_checks import MapChecks
 from mcsim.assembly.model import Assembly
@@ -43,34 +49,35 @@ class NumberedMaps:
         needed : str
             The Stokes parameters that the estimators read. If empty, a map may hold any of them.
         """
-        is_fixed, is_filtered = self.map_set.is_fixed, bool(self.map_set.numbered.filtered)
-        required, checks = dict(kept), {}
+        is_fixed, checks, for_filter = self.map_set.is_fixed, {}, {}
         for name in kept:
             channel = self.assembly.model.channels[name]
-            if channel.map_filter and not is_filtered:  # the filter reads every pixel that has hits
-                required[name] = kept[name] | (channel.hits > 0)
             if needed and channel.filter_mixes_spins:
                 needed = STOKES
-            checks[name] = self._checks(name, channel.kept_by_stokes & required[name])
+            for_filter[name] = self._pixels_for_filter(name)
+            read_pixels = kept[name] if for_filter[name] is None else kept[name] | for_filter[name]
+            checks[name] = self._checks(name, channel.kept_by_stokes & read_pixels)
 
         # Skies that cycle through a few small noise maps need not read and check each map again.
         count, model = 1 if is_fixed else self.map_set.numbered.count, self.assembly.model
         cycled = (count or 0) * model.splits * len(kept)
-        are_small = cycled * len(STOKES) * len(model.first.hits) <= _MOST_NUMBERS_KEPT
+        are_small = cycled * len(STOKES) * model.grid.pixels <= _MOST_NUMBERS_KEPT
 
         @lru_cache(maxsize=cycled if are_small else int(is_fixed))
         def read(index: int, split: int, channel: str) -> Array:
-            source = self.map_set.source(index, split, channel)
+            source = self.map_set.one_map(index, split, channel)
             with about(as_typed(self.map_set.key)):
                 maps = self._read(source, channel)
                 stokes = needed or maps.stokes
-                values = maps.on_grid(required[channel], self.assembly.frame, stokes)
+                values = maps.complete(
+                    kept[channel], self.assembly.frame, stokes, for_filter[channel]
+                )
                 self._check(checks[channel], maps, values, stokes)
                 return values
 
         return MapSource(
             lambda index, *rest: read(index % count if count else index, *rest),
-            is_filtered,
+            self._is_filtered,
             self.map_set.is_signal_and_noise,
         )
 
@@ -79,11 +86,11 @@ class NumberedMaps:
         notes, warnings, key = [], [], self.map_set.key
         for name in self.map_set.served_channels:
             checks = self._checks(name, self.assembly.model.channels[name].kept_by_stokes)
-            sources = [self.map_set.source(0, split, name) for split in range(self.map_set.splits)]
+            sources = [self.map_set.one_map(0, split, name) for split in range(self.map_set.splits)]
             with about(key):
                 splits = [self._read(source, name) for source in sources]
                 values = np.array(
-                    [maps.on_grid(checks.kept, self.assembly.frame, "") for maps in splits]
+                    [maps.complete(checks.kept, self.assembly.frame, "") for maps in splits]
                 )
                 first = splits[0]
                 doubts = checks.identical_splits(values, first.stokes)
@@ -122,8 +129,50 @@ class NumberedMaps:
 
     def _read(self, source: Source, channel: str) -> GivenMaps:
         """Read one map, in thermodynamic µK."""
-        passband = self.assembly.passbands.get(channel)
-        return GivenMaps.of_source(source, antenna=passband is not None).thermodynamic(passband)
+        passband, model = self.assembly.passbands.get(channel), self.assembly.model
+        maps = GivenMaps.of_source(source, model.grid, antenna=passband is not None)
+        facts = maps.facts.item()
+        if model.channels[channel].map_filter and facts.filtered not in (None, self._is_filtered):
+            raise self._unclear_filter(f"only one of {facts.name} and the first map is filtered")
+        if model.channels[channel].map_filter and self._is_filtered:
+            require_whole_box(facts, model.grid)
+        if source.filtered is None:  # the key has always been ignored where there is no filter
+            require_filter_for(facts, model)
+        return maps.thermodynamic(passband)
+
+    @cached_property
+    def _is_filtered(self) -> bool:
+        """Whether the maps have been through the filter, as their key or else the first map says.
+
+        The default is that they have not, but the Fourier filter has no default.
+        """
+        map_set, model = self.map_set, self.assembly.model
+        names = [name for name in map_set.served_channels if model.channels[name].map_filter]
+        if map_set.numbered.filtered is not None or not names or len(model.grid.shape) == 1:
+            return bool(map_set.numbered.filtered)
+        with about(as_typed(map_set.key)):
+            first = GivenMaps.of_source(map_set.one_map(0, 0, names[0]), model.grid, antenna=True)
+            stated = first.facts.item().filtered
+            if stated is None and any(must_state_filtered(model.channels[name]) for name in names):
+                raise self._unclear_filter("the maps do not say whether they are filtered")
+            # Effects and some estimators need the signal before the filter, and go by the key.
+            if stated and not (map_set.is_noise or map_set.is_signal_and_noise):
+                raise self._unclear_filter(f"{first.name} says that it is filtered")
+        return bool(stated)
+
+    def _unclear_filter(self, cause: str) -> InputError:
+        return InputError(
+            cause,
+            "Set filtered = true beside `file` if the observation's filter has been applied to all "
+            "these maps, or filtered = false if mcsim is to apply it",
+            kind="filtered or not",
+        )
+
+    def _pixels_for_filter(self, name: str) -> Array | None:
+        """Return the pixels that the filter reads, or None if mcsim does not filter these maps."""
+        channel = self.assembly.model.channels[name]
+        is_pending = channel.map_filter and not self._is_filtered
+        return pixels_read_by_filter(channel) if is_pending else None
 
     def _check(
         self, checks: MapChecks, maps: GivenMaps, values: Array, stokes: str
@@ -141,10 +190,13 @@ class NumberedMaps:
 
     def _checks(self, name: str, kept: Array) -> MapChecks:
         channel = self.assembly.model.channels[name]
-        if not self.map_set.numbered.filtered:
+        for_filter = self._pixels_for_filter(name) if must_state_filtered(channel) else None
+        if not self._is_filtered:
             channel = replace(channel, map_filter=None)
         has_noise = self.map_set.is_noise or self.map_set.is_signal_and_noise
-        return MapChecks(channel, kept, signal=self._signal(name), has_noise=has_noise)
+        return MapChecks(
+            channel, kept, signal=self._signal(name), has_noise=has_noise, for_filter=for_filter
+        )
 
     def _signal(self, channel: str) -> Array:
         """Return the beam-smoothed C_l of the signal that these simulated maps may contain.

@@ -9,12 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.assembly.maps.given import Facts, GivenMaps
+from mcsim.assembly.maps.facts import Facts
+from mcsim.assembly.maps.given import GivenMaps, as_source, names_a_file, single_maps
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError, about
 from mcsim.base.wording import counted
 from mcsim.config.plain import is_section
 from mcsim.estimators.selection import require_channel
+from mcsim.grids.grid import Grid
+from mcsim.io.source import Source
+from mcsim.observation.model import ObservationModel
 from mcsim.sphere.labels import STOKES, Fields
 
 
@@ -28,28 +32,29 @@ class GivenSkies:
 
     @classmethod
     def read_stack(
-        cls, maps: Any, fields: Fields, splits: int, needed: Sequence[str], antenna: bool
+        cls, maps: Any, model: ObservationModel, needed: Sequence[str], antenna: bool
     ) -> "GivenSkies":
         """Read any number of skies from one stack of maps, or from a dict of stacks by channel.
 
-        One stack has shape (..., channel, split, Stokes, pixel). It has no channel axis if there is
-        only one channel, and no split axis if there is only one split. Only the `needed` channels
-        are kept. Rayleigh-Jeans units are allowed if `antenna` is true.
+        One stack has the axes (..., channel, split, Stokes) and then those of a map. It has no
+        channel axis if there is only one channel, and no split axis if there is only one split.
+        Only the `needed` channels are kept. Rayleigh-Jeans units are allowed if `antenna` is true.
         """
+        fields, splits, grid = model.fields, model.splits, model.grid
         channels = fields.channels
         if _is_by_channel(maps, fields):
             entries = _needed_entries(maps, fields, needed).items()
-            by_channel = {name: GivenMaps.read(entry, antenna) for name, entry in entries}
+            by_channel = {name: GivenMaps.read(entry, grid, antenna) for name, entry in entries}
             return cls._of(by_channel, splits, by_name=True)
-        stack = GivenMaps.read(maps, antenna)
+        stack = GivenMaps.read(maps, grid, antenna)
         if len(channels) == 1:
             return cls._of({channels[0]: stack}, splits, by_name=True)
-        axes = ["channel", *(["split"] if splits > 1 else []), "Stokes", "pixel"]
-        channel_axis = stack.values.ndim - len(axes)
+        axes = ["channel", *(["split"] if splits > 1 else []), "Stokes"]
+        channel_axis = stack.values.ndim - 1 - len(axes)
         if channel_axis < 0 or stack.values.shape[channel_axis] != len(channels):
             raise InputError(
                 f"the observation has {len(channels)} channels, so the maps need the axes (..., "
-                f"{', '.join(axes)})",
+                f"{', '.join(axes)}, {grid.axes})",
                 f"Put {', '.join(channels)} along the channel axis, or give a dict of maps by "
                 "channel",
                 kind="wrong shape",
@@ -62,21 +67,25 @@ class GivenSkies:
         return cls._of(by_channel, splits, by_name)
 
     @classmethod
-    def read_one(cls, maps: Any, fields: Fields, splits: int, antenna: bool) -> "GivenSkies":
+    def read_one(
+        cls, maps: Any, fields: Fields, splits: int, grid: Grid, antenna: bool
+    ) -> "GivenSkies":
         """Read the maps of one sky, given as a dict by channel, a nested list or a flat list.
 
         A flat list holds all the splits of the first channel, then those of the second, and so on.
+        A CAR file with axes before its Stokes axis counts as the list of its maps.
         """
         if _is_by_channel(maps, fields):
-            entries, by_name = _needed_entries(maps, fields, fields.channels), True
+            given, by_name = _needed_entries(maps, fields, fields.channels), True
+            entries = {name: _unpacked(entry, grid) for name, entry in given.items()}
         else:
-            entries = _entries_by_position(maps, fields.channels, splits)
+            entries = _entries_by_position(_unpacked(maps, grid), fields.channels, splits, grid)
             by_name = _are_named_after_channels(entries)
         splits_by_channel = {}
         for name, entry in entries.items():
             with about(f"for {name}" if name else ""):
-                listed = _list_of_splits(entry, splits, may_list_stokes=bool(name))
-            splits_by_channel[name] = [GivenMaps.read(split, antenna) for split in listed]
+                listed = _list_of_splits(entry, splits, grid, may_list_stokes=bool(name))
+            splits_by_channel[name] = [GivenMaps.read(split, grid, antenna) for split in listed]
         every_map = [split for listed in splits_by_channel.values() for split in listed]
         for split in every_map:
             if split.values.ndim > 2:
@@ -97,9 +106,10 @@ class GivenSkies:
         """Reshape each channel's maps to (sky, split, Stokes, pixel), and return a `GivenSkies`."""
         shapes = {maps.facts.shape for maps in by_channel.values()}
         if splits > 1 and any(shape[-1:] != (splits,) for shape in shapes):
+            grid = next(iter(by_channel.values())).grid
             raise InputError(
                 f"the observation has {splits} splits, so the maps need the axes (..., split, "
-                "Stokes, pixel)",
+                f"Stokes, {grid.axes})",
                 f"Put {splits} maps along the split axis. For T alone, give the Stokes axis "
                 "the length 1",
                 kind="wrong shape",
@@ -131,14 +141,12 @@ class GivenSkies:
         """The metadata of each map, such as its name and unit, as one flat list."""
         return [facts for maps in self.channels.values() for facts in maps.facts.flat]
 
-    def stating(self, premasked: bool | None, band_limited: bool | None) -> "GivenSkies":
-        """Return a copy of these maps, with their metadata updated by two user options.
-
-        `premasked` says whether the maps are already multiplied by the estimator's pixel weights.
-        `band_limited` says whether they have no power above lmax. None keeps the old value.
-        """
+    def stating(
+        self, premasked: bool | None, band_limited: bool | None, filtered: bool | None
+    ) -> "GivenSkies":
+        """Return a copy of these maps, whose metadata are updated as by `Facts.stating`."""
         channels = {
-            name: maps.with_facts(lambda facts: facts.stating(premasked, band_limited))
+            name: maps.with_facts(lambda facts: facts.stating(premasked, band_limited, filtered))
             for name, maps in self.channels.items()
         }
         return replace(self, channels=channels)
@@ -182,20 +190,38 @@ def _needed_entries(
     return {name: maps[name] for name in needed}
 
 
-def _is_list(maps: Any) -> bool:
-    """Return whether `maps` holds several maps: a list, or an array with a third axis."""
-    return isinstance(maps, list | tuple) or (isinstance(maps, np.ndarray) and maps.ndim > 2)
+def _unpacked(maps: Any, grid: Grid) -> Any:
+    """Return `maps`, with each file that holds several maps replaced by those maps in order."""
+    if names_a_file(maps):
+        in_file = np.array(single_maps(as_source(maps, "map"), grid), object)
+        return list(in_file.flat) if in_file.size > 1 else maps
+    if not isinstance(maps, list | tuple):
+        return maps
+    unpacked = []
+    for entry in maps:
+        parts = _unpacked(entry, grid)
+        unpacked += parts if names_a_file(entry) and parts is not entry else [parts]
+    return unpacked
 
 
-def _entries_by_position(maps: Any, channels: Sequence[str], splits: int) -> dict[str, Any]:
+def _is_list(maps: Any, grid: Grid) -> bool:
+    """Return whether `maps` holds several maps: a list, or an array with an axis before Stokes."""
+    is_stack = isinstance(maps, np.ndarray) and maps.ndim > 1 + len(grid.shape)
+    return is_stack or isinstance(maps, list | tuple)
+
+
+def _entries_by_position(
+    maps: Any, channels: Sequence[str], splits: int, grid: Grid
+) -> dict[str, Any]:
     """Divide a list of maps among the channels, and return the parts by channel name.
 
     The list has either one entry for each channel, or one for each split of each channel.
     """
     if len(channels) == 1:
         return {channels[0]: maps}
-    entries = list(maps) if _is_list(maps) else [maps]
-    if len(entries) == len(channels) and (splits == 1 or all(map(_is_list, entries))):
+    entries = list(maps) if _is_list(maps, grid) else [maps]
+    are_lists = all(_is_list(entry, grid) for entry in entries)
+    if len(entries) == len(channels) and (splits == 1 or are_lists):
         return dict(zip(channels, entries, strict=True))
     if len(entries) == len(channels) * splits:
         return {
@@ -211,14 +237,14 @@ def _entries_by_position(maps: Any, channels: Sequence[str], splits: int) -> dic
     )
 
 
-def _list_of_splits(maps: Any, splits: int, may_list_stokes: bool) -> list[Any]:
+def _list_of_splits(maps: Any, splits: int, grid: Grid, may_list_stokes: bool) -> list[Any]:
     """Return one channel's maps as a list with an entry for each data split.
 
-    If `may_list_stokes` is true and there is only one split, a list of 1-D arrays is read as the T,
-    Q and U of that split.
+    If `may_list_stokes` is true and there is only one split, a list of single fields is read as the
+    T, Q and U of that split.
     """
-    entries = list(maps) if _is_list(maps) else [maps]
-    are_single_fields = all(getattr(entry, "ndim", 0) == 1 for entry in entries)
+    entries = list(maps) if _is_list(maps, grid) else [maps]
+    are_single_fields = all(getattr(entry, "ndim", 0) == len(grid.shape) for entry in entries)
     if splits == 1 and may_list_stokes and are_single_fields:
         return [maps]
     if len(entries) != splits:
@@ -268,6 +294,8 @@ def _paths(entry: Any) -> list[Path]:
     """
     if isinstance(entry, list | tuple):
         return [path for item in entry for path in _paths(item)]
+    if isinstance(entry, Source):
+        return [] if entry.is_array else [Path(entry.file)]
     path = entry.get("file") if isinstance(entry, Mapping) else entry
     return [Path(path)] if isinstance(path, str | os.PathLike) else []
 

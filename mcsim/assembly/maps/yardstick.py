@@ -15,8 +15,8 @@ import numpy as np
 
 from mcsim.base.arrays import Array
 from mcsim.estimators.base import BuiltEstimator
-from mcsim.grids.healpix import Healpix
-from mcsim.grids.pixel_window import pixel_window
+from mcsim.grids.car import Car
+from mcsim.grids.grid import Grid
 from mcsim.observation.model import ChannelModel
 from mcsim.sphere import pixels
 from mcsim.sphere.bands import Bands
@@ -123,7 +123,8 @@ class Yardstick:
         bias = np.zeros(layout.shape) if estimator.noise_bias is None else estimator.noise_bias
         windows = np.tensordot(averaging, band_windows)
         weights = pixels.by_stokes(estimator.pixel_weights.get(name, channel.mask > 0))
-        knox = _knox_errors((windows * power)[np.arange(len(fields)), fields], weights, fields)
+        own_power = (windows * power)[np.arange(len(fields)), fields]
+        knox = _knox_errors(own_power, effective_sky_fractions(weights, channel.grid)[fields])
         return cls(
             channel,
             fields,
@@ -244,9 +245,9 @@ class Yardstick:
 
         theory = changed = self.channel.theory[TEB.rows(_AUTO_SPECTRA)]
         if "a window" in causes:
-            changed = theory * _pixel_window(self.channel.nside, self.channel.lmax) ** 2
+            changed = theory * _pixel_window(self.channel.grid, self.channel.lmax) ** 2
         if "no window" in causes:
-            changed = theory / _pixel_window(self.channel.nside, self.channel.lmax) ** 2
+            changed = theory / _pixel_window(self.channel.grid, self.channel.lmax) ** 2
         if "sign of U" in causes:  # the wrong sign shares the power evenly between E and B
             mixed = theory[1:].mean(axis=0)
             changed = np.array([theory[0], mixed, mixed])
@@ -293,18 +294,26 @@ def _signal_and_noise(channel: ChannelModel) -> Array:
 
     N_l is the white noise of the median unmasked pixel.
     """
-    signal = channel.signal[TEB.rows(_AUTO_SPECTRA)]
+    signal = channel.theory[TEB.rows(_AUTO_SPECTRA)] * _smoothing(channel) ** 2
     floor = _ROUNDING * signal.mean(axis=1)[[0, 1, 1]]
     white = channel.noise.within_pixels
     if white is not None:
-        sigma_t, sigma_p = white.median_sigmas(channel.kept)
-        floor += np.array([sigma_t, sigma_p, sigma_p]) ** 2 * Healpix(channel.nside).mean_area
+        sigma_t, sigma_p = white.median_sigmas(channel.kept, channel.grid)
+        floor += np.array([sigma_t, sigma_p, sigma_p]) ** 2 * channel.grid.mean_area
     return (signal + floor[:, None]) / _squared_beams(channel)
 
 
 def _squared_beams(channel: ChannelModel) -> Array:
     """Return B_l² for T, E and B, to divide by. It is 1 where the beam has fallen to nothing."""
-    return np.where(channel.field_transfer, channel.field_transfer**2, 1)
+    smoothing = _smoothing(channel)
+    return np.where(smoothing, smoothing**2, 1)
+
+
+def _smoothing(channel: ChannelModel) -> Array:
+    """Return B_l for T, E and B: the beam times the pixel window, or its mean over directions."""
+    if channel.grid.image_window is None:
+        return channel.field_transfer
+    return channel.field_transfer * _pixel_window(channel.grid, channel.lmax)
 
 
 def _shares_of_bands(bands: Bands) -> Array:
@@ -318,22 +327,26 @@ def _shares_of_bands(bands: Bands) -> Array:
     return shares / shares.sum(axis=1, keepdims=True)
 
 
-def _knox_errors(windowed_power: Array, weights: Array, fields: Array) -> Array:
+def effective_sky_fractions(weights: Array, grid: Grid) -> Array:
+    """Return f_sky = <w²>² / <w⁴> for each of the pixel weights w, of shape (Stokes, pixel)."""
+    squares = ((weight / weight.max()) ** 2 for weight in weights)
+    return np.array([grid.sky_mean(square) ** 2 / grid.sky_mean(square**2) for square in squares])
+
+
+def _knox_errors(windowed_power: Array, sky_fractions: Array) -> Array:
     """Return the fractional error of the power in each wide bin of l, from Knox's formula.
 
     The variance is the sum over l of 2 (W_l C_l)² / ((2l + 1) f_sky), where W_l is the bin's window
-    function. For pixel weights w, f_sky = <w²>² / <w⁴>.
-
-    `windowed_power` is W_l C_l, with shape (bin, l). `weights` is w, with shape (Stokes, pixel).
-    `fields` says whether each bin is of TT, EE or BB (0, 1 or 2).
+    function. `windowed_power` is W_l C_l, with shape (bin, l), and each bin has its own f_sky.
     """
-    squares = ((weight / weight.max()) ** 2 for weight in weights)
-    sky_fractions = np.array([square.mean() ** 2 / np.mean(square**2) for square in squares])
     lmax = windowed_power.shape[1] - 1
-    variance = windowed_power**2 @ (2 / multiplicity(lmax)) / sky_fractions[fields]
+    variance = windowed_power**2 @ (2 / multiplicity(lmax)) / sky_fractions
     return np.sqrt(variance) / np.abs(windowed_power.sum(axis=1))
 
 
 @lru_cache(maxsize=1)
-def _pixel_window(nside: int, lmax: int) -> Array:
-    return pixels.by_stokes(pixel_window(nside, lmax)).clip(1e-3)
+def _pixel_window(grid: Grid, lmax: int) -> Array:
+    """Return the mean window for T, E and B that a map has if its pixels average the sky."""
+    if isinstance(grid, Car):
+        grid = replace(grid, window=grid.window or "top hat")
+    return pixels.by_stokes(grid.mean_window(lmax)).clip(1e-3)
