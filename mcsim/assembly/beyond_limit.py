@@ -55,10 +55,20 @@ def _cmb(sky: SkySettings, up_to_lmax: Array, last_ell: int) -> Array:
     A user's table that ends earlier is extrapolated with the shape of Planck's best fit.
     """
     last_built_in = min(last_ell, theory.HIGHEST_ELL)
+    extended = _with_tail if sky.car else padded
     if not isinstance(sky.spectra, Source):
-        return padded(built_in_cmb(sky, last_built_in).total, last_ell)
-    shape = padded(theory.scalar_spectra("planck2018", last_built_in), last_ell)
+        return extended(built_in_cmb(sky, last_built_in).total, last_ell)
+    shape = extended(theory.scalar_spectra("planck2018", last_built_in), last_ell)
     return _continued(_whole_table(partial(read_spectra, sky.spectra, None), up_to_lmax), shape)
+
+
+def _with_tail(spectra: Array, last_ell: int) -> Array:
+    """Continue the CMB's C_l beyond the built-in table, which sky.lmax may pass on fine CAR grids.
+
+    Only lensing leaves any power there, and it falls about as l^-4.
+    """
+    end = spectra.shape[1] - 1
+    return np.hstack([spectra, spectra[:, -1:] * (end / np.arange(end + 1, last_ell + 1)) ** 4])
 
 
 def _foreground(keys: ForegroundSettings, up_to_lmax: Array, last_ell: int) -> Array:

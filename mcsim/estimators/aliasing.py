@@ -16,7 +16,8 @@ formula. Two shifts are then tested: the shift from e alone, and the whole shift
 effect of the pixels' shapes.
 
 A CAR grid counts as the nside that costs as much. There r differs from s only near the image's
-edges, so the whole shift alone is tested.
+edges, so the whole shift alone is tested. On a small image, power that leaks from the edges can
+raise sigma far above Knox's bound. So the bound is scaled to the scatter of one batch of skies.
 """
 
 from collections.abc import Iterator
@@ -62,6 +63,7 @@ MOST_WHOLE_SHIFT = 0.4  # above nside 64: the limit on the whole shift, in units
 
 _MODEL_SKIES_PER_REAL_ONE = 4
 _SMOOTHED_BANDS = 5
+_MOST_IN_A_SMALL_IMAGE = 2**21  # of pixels, and of modes
 
 
 class Aliasing(NamedTuple):
@@ -88,7 +90,7 @@ class _Trials:
     ideal: Array  # Q(s + n)
     plus: Array  # Q(r + e + n)
     minus: Array  # Q(r - e + n)
-    model: Array | None = None  # Q of more band-limited skies, for sigma; only up to nside 64
+    model: Array | None = None  # Q of more band-limited skies, for sigma; not on large grids
     within: Array | None = None  # Q(r + n); only on HEALPix above nside 64
     aliased: Array | None = None  # the spectra of e, with shape (spectrum, l); only above nside 64
 
@@ -115,6 +117,10 @@ def predicted(estimator: BuiltEstimator, sky: RealSky, cache: SetupCache) -> Ali
         added = _knox_variance(estimator, aliased) - variance
         if estimator.spec.config.is_null_test:  # most of the aliased power cancels in a null test
             added = ndimage.uniform_filter1d(odd[..., 0] ** 2, _SMOOTHED_BANDS, mode="nearest")
+        if trials.model is not None:
+            rise = _smoothed(_ratio(np.var(trials.model, axis=2, ddof=1), variance))
+            rise = np.where(np.isfinite(rise), rise, 1).clip(min=1)
+            variance, added = variance * rise, added * np.sqrt(rise)
         beyond = even if trials.within is None else (plus + minus) / 2 - trials.within
         shift, by_beyond = (
             _smoothed(_ratio(change[..., 0], np.sqrt(variance))) for change in (even, beyond)
@@ -161,9 +167,9 @@ def _of_the_cmb_alone(estimator: UserEstimator, sky: RealSky) -> tuple[BuiltEsti
     return substitute, replace(sky, components=[cmb_of(sky)])
 
 
-def _smoothed(shifts: Array) -> Array:
-    """Return the running median of `shifts` over bands, which reduces their random scatter."""
-    return ndimage.median_filter(shifts, (1, _SMOOTHED_BANDS), mode="nearest")
+def _smoothed(values: Array) -> Array:
+    """Return the running median of `values` over bands, which reduces their random scatter."""
+    return ndimage.median_filter(values, (1, _SMOOTHED_BANDS), mode="nearest")
 
 
 def work_of_trials(config: EstimatorConfig, grid: Grid, drawing: Work, measuring: Work) -> Work:
@@ -176,10 +182,18 @@ def work_of_trials(config: EstimatorConfig, grid: Grid, drawing: Work, measuring
     # A fine CAR grid needs no finer grid, and only two transforms, of which one goes to its limit.
     is_cheap = not isinstance(grid, Healpix) and nside > LAST_NSIDE_OF_MANY_SKIES
     one_sky = drawing * (6 if is_cheap else 20) + measuring * 3
+    of_model = (drawing + measuring) * _model_skies(grid, grid.usual_lmax)
     if nside > LAST_NSIDE_OF_MANY_SKIES:
-        return one_sky * 4  # a single map is four times slower than a map in a batch
-    of_model = (drawing + measuring) * _MODEL_SKIES_PER_REAL_ONE
-    return (one_sky + of_model) * (WIDTH * _batch_count(config, nside))
+        return one_sky * 4 + of_model  # a single map is four times slower than a map in a batch
+    return (one_sky * WIDTH + of_model) * _batch_count(config, nside)
+
+
+def _model_skies(grid: Grid, lmax: int) -> int:
+    """Return how many band-limited skies measure sigma, for each batch of trial skies."""
+    if equivalent_nside(grid) <= LAST_NSIDE_OF_MANY_SKIES:
+        return _MODEL_SKIES_PER_REAL_ONE * WIDTH
+    is_small = max(grid.pixels, modes.mode_count(lmax)) <= _MOST_IN_A_SMALL_IMAGE
+    return WIDTH if is_small and not isinstance(grid, Healpix) else 0
 
 
 def _batch_count(config: EstimatorConfig, nside: int) -> int:
@@ -252,8 +266,9 @@ def _trials(measuring: Measuring, sky: RealSky) -> Tasks[_Trials]:
         with backends.using(backends.default()):
             stream = Stream(SEED, range(task * width, (task + 1) * width))
             powers = _real_and_ideal(estimator, sky, stream, is_fine)
-            if not is_fine:
-                powers["model"] = _of_model_skies(estimator, sky, task)
+            if count := _model_skies(sky.grid, estimator.observation.lmax):
+                indices = range(task * count, (task + 1) * count)
+                powers["model"] = _of_model_skies(estimator, sky, indices)
             backends.current().release()
         return powers
 
@@ -343,15 +358,13 @@ def _observed(signal: Array, channel: ChannelModel, noise: Stream) -> list[Array
     return list(map(channel.map_filter.apply, splits)) if channel.map_filter else splits
 
 
-def _of_model_skies(estimator: BuiltEstimator, sky: RealSky, task: int) -> Array:
-    observation, count = estimator.observation, _MODEL_SKIES_PER_REAL_ONE * sky.batch_width
+def _of_model_skies(estimator: BuiltEstimator, sky: RealSky, indices: range) -> Array:
+    observation = estimator.observation
     within = [
         replace(component, spectra=component.spectra[:, : observation.lmax + 1])
         for component in sky.components
     ]
-    batches = Simulator(observation, SEED + 1, within).batches(
-        range(task * count, task * count + count)
-    )
+    batches = Simulator(observation, SEED + 1, within).batches(indices)
     return np.concatenate(
         [estimator.measure(replace(batch, indices=None)) for batch in batches], axis=2
     )

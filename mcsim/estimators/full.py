@@ -29,6 +29,7 @@ from mcsim.estimators.quadratic import Quadratic
 from mcsim.estimators.typical_weights import Weighing, weighings_of
 from mcsim.grids.grid import Grid
 from mcsim.observation.stages import Measured, Stage, TwoPoint
+from mcsim.observation.whole_sky import covers_the_sphere
 from mcsim.sphere.matrix import BlockMatrix, total
 
 
@@ -126,8 +127,14 @@ class Effects:
         self, first: BuiltEstimator, second: BuiltEstimator, cache: SetupCache
     ) -> list[BlockMatrix]:
         """Return the non-Gaussian term that each effect adds to the two estimators' covariance."""
+        grid = first.observation.grid
         sides = (
-            _Side(estimator.windows, weighings_of(estimator), estimator.observation.grid)
+            _Side(
+                estimator.windows,
+                weighings_of(estimator),
+                grid,
+                not (isinstance(estimator, Quadratic) or covers_the_sphere(grid)),
+            )
             for estimator in (first, second)
         )
         return cache.gather(_added_terms, self, *sides)
@@ -151,6 +158,7 @@ class _Side:
     windows: BlockMatrix
     weighings: Sequence[Weighing]
     grid: Grid
+    reaches_beyond: bool  # true for an `input` estimator, if the grid is a part of the sphere
 
 
 @step("terms of the effects", version=1, shapes_samples=False)
@@ -164,11 +172,12 @@ def _added_terms(effects: Effects, first: _Side, second: _Side) -> Tasks[list[Bl
     tasks = list(itertools.product(range(len(stages)), first.weighings, second.weighings))
     rows, columns = first.windows.rows, second.windows.rows
     shape = first.windows.shape[0], second.windows.shape[0]
+    reaches_beyond = first.reaches_beyond or second.reaches_beyond
 
     def work(task: int) -> Arrays:
         number, left, right = tasks[task]
         windows = first.windows.over(left.spectra), second.windows.over(right.spectra)
-        measured = Measured(*windows, (left.weight, right.weight), first.grid)
+        measured = Measured(*windows, (left.weight, right.weight), first.grid, reaches_beyond)
         term = stages[number].term(effects.skies[number], stages[number + 1 :], measured)
         return {"term": np.zeros(0) if term is None else term}
 

@@ -3,7 +3,8 @@
 The band windows give the mean of the sky's isotropic components. A component that is multiplied by
 a map G_c in channel c reaches the estimator through the filter Phi_c G_c, where Phi_c is the
 estimator's linear map from pixels to modes. For PCL, that is again a weight of the pixels, so its
-mode coupling has a closed form. For any other filter, the mean is a trace over the modes.
+mode coupling has a closed form. For any other filter, and if the pixel window of a CAR grid acts
+between G_c and Phi_c, the mean is a trace over the modes.
 """
 
 import itertools
@@ -33,6 +34,7 @@ from mcsim.filters.scaled import Scaled
 from mcsim.filters.weighted import Weighted
 from mcsim.observation.model import ObservationModel
 from mcsim.observation.stages import FixedMaps, TwoPoint
+from mcsim.observation.whole_sky import covers_the_sphere, modes_of_signal, without_window
 from mcsim.sphere import transforms
 from mcsim.sphere.bands import Bands
 from mcsim.sphere.labels import NINE, NINE_PAIRS, TEB, Field, fields_in
@@ -118,7 +120,8 @@ def _of_gaussian_part(
     form, accuracy = estimator.form, estimator.spec.accuracy
     if modulated is None:
         return estimator.windows.apply(sky.isotropic)
-    if filters := _as_weights(form.from_sky, modulated.has_temperature):
+    filters = _as_weights(form.from_sky, modulated.has_temperature)
+    if filters and not modulated.grid.image_window:
         coupled = cache.gather(_by_coupling, filters, form.spectra_read, modulated)
         return estimator.windows.apply(sky.isotropic) + _band_powers(form, coupled)
     require_adjoint(EXACT, estimator.spec)
@@ -222,8 +225,8 @@ def _by_traces(
 
     The result has the shape (spectrum, band). The mean spectrum of the fields a and b is a trace,
     which is computed as a sum of u_a' S u_b over probe vectors z. Here S holds the sky's spectra,
-    and u_a = Y' G Phi' z_a. Y is the harmonic synthesis, Phi is the estimator's linear map from
-    pixels to modes, and z_a holds z in the field a.
+    and u_a = Y' G W Phi' z_a. Y is the harmonic synthesis, W is any pixel window of CAR, Phi is the
+    estimator's linear map from pixels to modes, and z_a holds z in the field a.
 
     Each probe vector covers one group of modes, and `groups` gives the number of groups in each
     band. If each group is a single mode, the trace is exact. Otherwise z has random signs. Only the
@@ -282,11 +285,18 @@ def _sum_of_means(pieces: Iterator[Arrays]) -> Array:
 
 @step("full-sky spectra of fixed maps", version=1, shapes_samples=False)
 def _full_sky(fixed: Sequence[FixedMaps], observation: ObservationModel) -> Array:
-    """Return the spectra of the sum of some fixed maps, without the beam, for all the fields."""
-    by_channel = []
+    """Return the spectra of the sum of some fixed maps, without the beam, for all the fields.
+
+    On a band or a patch, they are the pseudo-spectra of the image over its share of the sky.
+    """
+    by_channel, grid, lmax = [], observation.grid, observation.lmax
     for name in observation.fields.channels:
         maps = np.sum([part.read(name) for part in fixed], axis=0)[..., None]
-        modes = np.asarray(transforms.analyse_iteratively(maps, observation.grid, observation.lmax))
+        if covers_the_sphere(grid):
+            modes = np.asarray(modes_of_signal(maps, grid, lmax))
+        else:
+            modes = np.asarray(transforms.analysis(without_window(maps, grid), grid, lmax))
+            modes = modes / np.sqrt(grid.sky_mean(np.ones(grid.pixels)))
         beams = per_mode(observation.channels[name].field_transfer)[..., None]
         by_channel.append(np.divide(modes, beams, out=np.zeros(modes.shape), where=beams != 0))
     modes = np.concatenate(by_channel)

@@ -20,6 +20,7 @@ from mcsim.observation.model import ObservationModel
 from mcsim.observation.sky.components import Component, draw_modes, roots_by_stream
 from mcsim.observation.stages import Layer, Layers, Skies, Stage
 from mcsim.observation.streams import Stream
+from mcsim.observation.whole_sky import modes_of_signal
 from mcsim.sphere import modes, transforms
 from mcsim.sphere.labels import STOKES, TEB
 
@@ -56,6 +57,8 @@ class Simulator:
         that grid and averaged down.
     stages
         The effects, such as lensing, that change the components before the beam is applied.
+    coarse
+        In a `finer` simulator, the observation's own grid, on which the modulations are given.
     """
 
     observation: ObservationModel
@@ -67,6 +70,7 @@ class Simulator:
     keep_input: bool = False
     finer: "Simulator | None" = None
     stages: Sequence[Stage] = ()
+    coarse: Grid | None = None
 
     def batches(self, indices: Iterable[int], width: int | None = None) -> Iterator[Batch]:
         """Yield the maps of the realisations `indices`, in batches of `width` realisations.
@@ -223,8 +227,8 @@ class Simulator:
             if layer.modulation is None:
                 return maps
             factor = layer.modulation.astype(maps.dtype, copy=False)
-            if len(factor) < maps.shape[1]:  # the sky is drawn on a finer grid than the factor's
-                factor = factor[_parents(model.grid, len(factor))]
+            if self.coarse is not None:
+                factor = factor[_parents(model.grid, self.coarse)]
             return maps * factor
 
         return transforms.through_pixels(reduce(add, map(maps_of, parts)), model.grid)
@@ -243,7 +247,9 @@ class Simulator:
         if self.finer is None:
             return None
         modulating = [stage for stage in self.stages if stage.modulates]
-        return replace(self.finer, stages=[*self.finer.stages, *modulating])
+        return replace(
+            self.finer, stages=[*self.finer.stages, *modulating], coarse=self.observation.grid
+        )
 
     @cached_property
     def _averaging(self) -> sparse.csr_array:
@@ -295,7 +301,7 @@ class Simulator:
         if self.signal_maps:
             maps = self._read(self.signal_maps, skies.stream, skies.wanted, 0, channel)
             beams = model.channels[channel].field_transfer.T[..., None]
-            observed = transforms.analyse_iteratively(maps, model.grid, model.lmax)
+            observed = modes_of_signal(maps, model.grid, model.lmax)
             parts.append(modes.mix(np.eye(len(TEB)) / beams, observed))
         return sum(parts[1:], parts[0])
 
@@ -335,9 +341,9 @@ class Simulator:
 
 
 @lru_cache(maxsize=1)
-def _parents(fine: Healpix, pixels: int) -> Array:
-    """Return, for each pixel of a `fine` grid, the pixel around it in a map of `pixels` pixels."""
-    parts = Healpix.of_length(pixels).parts_of(slice(0, pixels), fine)
+def _parents(fine: Healpix, coarse: Healpix) -> Array:
+    """Return, for each pixel of a `fine` grid, the pixel of a `coarse` grid that holds it."""
+    parts = coarse.parts_of(slice(0, coarse.pixels), fine)
     return np.argsort(parts, axis=None) // parts.shape[1]
 
 

@@ -24,6 +24,7 @@ from mcsim.base.arrays import Array
 from mcsim.grids.grid import Grid
 from mcsim.observation.sky.components import Component, spectra_between
 from mcsim.observation.streams import Stream
+from mcsim.sphere import windows
 from mcsim.sphere.labels import TEB, Fields
 from mcsim.sphere.matrix import BlockMatrix
 
@@ -131,7 +132,7 @@ class TwoPoint:
         """Return an isotropic sky whose power is this sky's power averaged over the pixels.
 
         Some components are multiplied by a map G. The spectra between two components are scaled by
-        the mean of G1 G2, weighted by `weight`. For an estimator with the pixel weights w, pass w².
+        the mean of G1 G2, weighted by `weight`. For an estimator, pass its `Measured.shares`.
         """
         ones = dict.fromkeys(self.fields.channels, np.ones_like(weight))
         changed = {}
@@ -165,6 +166,21 @@ class Measured:
     second: BlockMatrix
     weights: tuple[Array, Array]  # each estimator's typical weight w of the pixels
     grid: Grid
+    # Whether one of the two measures the whole sphere evenly, of which the grid is only a part.
+    reaches_beyond: bool = False
+
+    @property
+    def shares(self) -> tuple[Array, Array]:
+        """How much each pixel adds to each estimator: w² times the pixel's relative area."""
+        first, second = (w**2 * (self.grid.areas() / self.grid.mean_area) for w in self.weights)
+        return first, second
+
+    def spectrum_of_weights(self, lmax: int, *, less: float = 0) -> Array:
+        """Return the cross-spectrum of the two estimators' maps w² / <w²> - `less`, to `lmax`."""
+        if self.reaches_beyond:
+            return 4 * np.pi * (1 - less) ** 2 * (np.arange(lmax + 1) == 0)
+        first, second = (w**2 / self.grid.sky_mean(w**2) - less for w in self.weights)
+        return windows.cross_spectra(first, second, self.grid, lmax)[0, 0]
 
     @property
     def sky_fraction(self) -> float:
@@ -175,6 +191,8 @@ class Measured:
         are the band windows. For weights with narrow peaks, see
         `mcsim.observation.effects.overlap`.
         """
+        if self.reaches_beyond:
+            return 1.0
         first, second = (weight**2 for weight in self.weights)
         overlap = self.grid.sky_mean(first * second)
         return (

@@ -1,5 +1,7 @@
 """Real CAR maps that pixell makes: skies on a much finer grid, averaged in blocks."""
 
+from dataclasses import replace
+
 import healpy as hp
 import numpy as np
 from pixell import curvedsky, enmap
@@ -17,9 +19,21 @@ def geometry(grid, parts=1):
     return (3, grid.rows * parts, grid.columns * parts), wcs
 
 
+def at_points(alm, grid, parts=1):
+    """A sky's values at parts x parts points in each pixel, as (Stokes, row, column)."""
+    return curvedsky.alm2map(alm, enmap.zeros(*geometry(grid, parts)))
+
+
 def block_means(alm, grid, parts):
-    """The mean of a sky over parts x parts points in each pixel, as (Stokes, row, column)."""
-    return enmap.downgrade(curvedsky.alm2map(alm, enmap.zeros(*geometry(grid, parts))), parts)
+    """The mean of a sky over each pixel, from parts x parts smaller pixels.
+
+    The small pixels get their own window by an FFT, in a margin that is then cut off.
+    """
+    down, across = int(grid.top > 2), int(grid.columns < grid.around)
+    wider = replace(grid, rows=grid.rows + 2 * down, top=grid.top - down)
+    wider = replace(wider, columns=grid.columns + 2 * across, left=grid.left - across)
+    means = enmap.downgrade(enmap.apply_window(at_points(alm, wider, parts)), parts)
+    return np.array(means[:, down : down + grid.rows, across : across + grid.columns])
 
 
 def real_and_ideal(spectra, grid, lmax, parts, seed):
@@ -32,6 +46,6 @@ def real_and_ideal(spectra, grid, lmax, parts, seed):
     last = spectra.shape[1] - 1
     low = np.array([hp.resize_alm(field, last, last, lmax, lmax) for field in alm])
     alm[:, hp.Alm.getlm(last)[0] <= lmax] = 0
-    maps = [enmap.apply_window(block_means(low, grid, 1))]
+    maps = [enmap.apply_window(at_points(low, grid))]
     maps += [block_means(part, grid, parts) for part in (low, alm)]
     return grid.shaped(np.array(maps).reshape(3, 3, -1))

@@ -18,6 +18,7 @@ from mcsim.base.fingerprint import fingerprint
 from mcsim.config import file
 from mcsim.config.inputs import checksums
 from mcsim.estimators.other_sky import with_the_full_sky
+from mcsim.grids.healpix import Healpix
 from mcsim.observation.simulator import Simulator
 from mcsim.observation.sky import templates
 from mcsim.observation.sky.foregrounds import IndexLaw, Passband, emission
@@ -225,7 +226,7 @@ def test_a_map_of_any_nside_is_rotated_to_the_observations_frame(stored):
 
     values = shape(hp.pix2vec(stored, np.arange(12 * stored**2)))
     wanted = shape(hp.Rotator(coord="CG")(np.array([X, Y, Z])))
-    found = templates.regridded(values, "galactic", "equatorial", 8)
+    found = templates.regridded(values, Healpix(stored), "galactic", Healpix(8), "equatorial")
     assert np.abs(found - wanted).max() < 0.05
 
 

@@ -101,13 +101,13 @@ def _mean_weight(footprints: Sequence[tuple[Array, Array]]) -> Array:
 def _on_grid(
     values: Array, source: Source, kept: Array, grid: GridInFrame, inputs: Inputs
 ) -> Array:
-    """Convert a scalar map, read from `source`, to the observation's nside and coordinate frame.
+    """Convert a scalar map, read from `source`, to the observation's grid and coordinate frame.
 
     `kept` is true in the pixels that the mask keeps. If one of them has no value, InputError is
     raised. Any other pixel with no value is filled with the mean of the kept pixels.
     """
     frame = inputs.frame_of(source) or grid.frame
-    values = templates.regridded(values, frame, grid.frame, grid.grid.nside)  # type: ignore[attr-defined]
+    values = templates.regridded(values, inputs[source].grid, frame, grid.grid, grid.frame)
     if unseen := np.count_nonzero(np.isnan(values[kept])):
         raise InputError(
             f"the map has no value in {counted(int(unseen), 'pixel')} that the mask keeps",
@@ -154,18 +154,20 @@ def _amplitude(
 ) -> _Amplitude:
     """Return the template t, a map of the amplitude by which a foreground is multiplied.
 
-    It is scaled so that <w² t²> = <w²>, where w is the pixel `weight` and <> is a mean over pixels.
+    It is scaled so that <w² t²> = <w²>, where w is the pixel `weight` and <> is a mean by area.
     """
     kept = weight > 0
     if not isinstance(source, Source):
         values = templates.galactic_template()
-        values = templates.regridded(values, "galactic", grid.frame, grid.grid.nside)  # type: ignore[attr-defined]
+        values = templates.regridded(
+            values, templates.BUILT_IN_GRID, "galactic", grid.grid, grid.frame
+        )
     elif len(maps := inputs[source].values) == 1:
         values = _on_grid(maps[0], source, kept, grid, inputs)
     else:
         values = _on_grid(np.hypot(*maps), source, kept, grid, inputs)
         fwhm_deg = _USUAL_FWHM_DEG if fwhm_deg is None else fwhm_deg
-    values = templates.smoothed_apart(values, kept, fwhm_deg or 0)
+    values = templates.smoothed_apart(values, kept, grid.grid, fwhm_deg or 0)
     if values[kept].min() < 0 or not values[kept].any():
         raise InputError(
             "a template is an amplitude, so it must be positive, but inside the mask its values "
@@ -174,8 +176,9 @@ def _amplitude(
             kind="negative template",
         )
     values = values / values[kept].max()
-    values *= np.sqrt(np.sum(weight**2) / np.sum((weight * values) ** 2))
-    rise = np.sqrt(np.sum((weight * values) ** 4) / np.sum(weight**4))
+    areas = grid.grid.areas() / grid.grid.mean_area
+    values *= np.sqrt(np.sum(areas * weight**2) / np.sum(areas * (weight * values) ** 2))
+    rise = np.sqrt(np.sum(areas * (weight * values) ** 4) / np.sum(areas * weight**4))
     return _Amplitude(values, fwhm_deg or 0.0, float(rise))
 
 
@@ -229,8 +232,9 @@ def _index_factors(
         channel: np.exp(np.polynomial.chebyshev.chebval(change / reach, law.series(band, reach)))
         for channel, band in passbands.items()
     }
-    mean = np.average(change, weights=weight**2)
-    rms = np.sqrt(np.average((change - mean) ** 2, weights=weight**2))
+    shares = weight**2 * (grid.grid.areas() / grid.grid.mean_area)
+    mean = np.average(change, weights=shares)
+    rms = np.sqrt(np.average((change - mean) ** 2, weights=shares))
     return _IndexFactors(factors, float(law.beta + mean), float(rms))
 
 

@@ -29,7 +29,7 @@ from mcsim.base.arrays import Array
 from mcsim.grids.grid import Grid
 from mcsim.observation.effects.foregrounds import scaled
 from mcsim.observation.stages import Layers, Measured, Skies, Stage, TwoPoint
-from mcsim.sphere import quadrature, transforms, windows
+from mcsim.sphere import quadrature, transforms
 from mcsim.sphere.labels import TEB, Fields
 from mcsim.sphere.matrix import BlockMatrix
 from mcsim.sphere.modes import mode_count, multiplicity, per_mode
@@ -85,22 +85,23 @@ class DrawnIndex(Stage):
         # The axes are (estimator, n, l, field, field). Each estimator has its own mean modulation.
         seen = np.array(
             [
-                [sum(sky.averaged(weight**2).spectra.values()) for sky in responses]
-                for weight in measured.weights
+                [sum(sky.averaged(share).spectra.values()) for sky in responses]
+                for share in measured.shares
             ]
         )
         # The foreground's fixed modulation acts as a further weight of the pixels.
         fixed = responses[0].modulations.get(self.name)
         amplitude = np.mean(list(fixed.values()), axis=0) if fixed else 1.0
         first, second = (weight * amplitude for weight in measured.weights)
+        modulated = replace(measured, weights=(first, second))
         left, right = (
             side.map(lambda block: block @ spreading) for side in (measured.first, measured.second)
         )
         term = _knox(left, measured.second, seen.mean(axis=0), fields)
         term += _knox(measured.first, right, seen.mean(axis=0), fields)
-        term /= 2 * replace(measured, weights=(first, second)).sky_fraction
+        term /= 2 * modulated.sky_fraction
         rows, columns = np.array(fields.pairs).T
-        variances = self._over_patches(first**2, second**2, len(responses))
+        variances = self._over_patches(modulated, len(responses))
         for variance, of_first, of_second in zip(variances, *seen[..., rows, columns], strict=True):
             changes = measured.first.apply(of_first.T), measured.second.apply(of_second.T)
             term += variance * np.multiply.outer(*changes)
@@ -227,16 +228,13 @@ class DrawnIndex(Stage):
         ratios = np.divide(power[:, None], power, out=np.zeros(kernel.shape), where=power > 0)
         return kernel * multiplicity(self._lmax) * (1 + ratios) / 2
 
-    def _over_patches(self, first: Array, second: Array, orders: int) -> Array:
+    def _over_patches(self, measured: Measured, orders: int) -> Array:
         """Return the mean of rho^n over pairs of points, where rho is the index's correlation.
 
-        The result has an entry for each n from 1 to `orders`. The map `first` weights one point of
-        each pair, and the map `second` weights the other.
+        The result has an entry for each n from 1 to `orders`. Each estimator's squared pixel
+        weight applies to one point of each pair.
         """
-        spectrum = windows.cross_spectra(
-            first / first.mean(), second / second.mean(), self.grid, self._lmax
-        )
-        sums = spectrum[0, 0] * multiplicity(self._lmax)
+        sums = measured.spectrum_of_weights(self._lmax) * multiplicity(self._lmax)
         means = [powers @ nodes.correlation((0, 0), sums) for nodes, powers in self._quadrature]
         return np.sum(means, axis=0)[1 : orders + 1]
 

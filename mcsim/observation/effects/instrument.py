@@ -205,8 +205,9 @@ class InstrumentError(Stage):
         if not any(any(series) for series in self._series.values()):
             return None
         errors = [stage for stage in later if isinstance(stage, InstrumentError)]
-        first, second = (weight**2 for weight in measured.weights)
-        weights = [first, second, first * second] if before.modulations else [first]
+        first, second = measured.shares
+        both = first * measured.weights[1] ** 2
+        weights = [first, second, both] if before.modulations else [first]
         seen = [list(self._variations(before.averaged(own), errors, measured)) for own in weights]
         of_first, of_second, of_both = seen if before.modulations else 3 * seen
         return added_covariance((of_first, of_second), of_both, self.beams, before.fields, measured)

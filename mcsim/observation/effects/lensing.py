@@ -19,7 +19,7 @@ from mcsim.observation.sky.components import CMB, draw_modes
 from mcsim.observation.sky.theory import cholesky
 from mcsim.observation.stages import Layer, Layers, Measured, Skies, Stage, TwoPoint
 from mcsim.observation.streams import Stream
-from mcsim.sphere import modes, remapping, windows
+from mcsim.sphere import modes, remapping
 from mcsim.sphere.labels import BB, EB, EE, TB, TE, TEB, TT, B, E, Spectrum, T
 from mcsim.sphere.matrix import BlockMatrix
 
@@ -209,11 +209,10 @@ class Lensing(Stage):
         """
         if not self.remaps:
             return 0.0
-        left_weight, right_weight = (weight**2 / np.mean(weight**2) for weight in measured.weights)
         top = min(self.band_limit, self.lmax, _HIGHEST_SUPER_SAMPLE_ELL)
         ell = np.arange(top + 1)
         convergence = (ell * (ell + 1) / 2) ** 2 * self.potential[: top + 1]
-        of_weights = windows.cross_spectra(left_weight, right_weight, measured.grid, top)[0, 0]
+        of_weights = measured.spectrum_of_weights(top)
         variance = (2 * ell + 1) * convergence @ of_weights / (4 * np.pi) ** 2
         ell = np.arange(2, self.lmax + 1)
         slopes = np.zeros_like(self.lensed)

@@ -21,7 +21,8 @@ import numpy as np
 
 from mcsim.base.arrays import Array
 from mcsim.observation.stages import Measured
-from mcsim.sphere import quadrature, windows
+from mcsim.observation.whole_sky import covers_the_sphere
+from mcsim.sphere import quadrature
 from mcsim.sphere.labels import Fields
 from mcsim.sphere.matrix import BlockMatrix
 from mcsim.sphere.modes import multiplicity
@@ -37,7 +38,7 @@ def overlap(measured: Measured, spectra: Array, beams: Array, fields: Fields) ->
     spectra : ndarray, shape (spectrum, l)
         The typical size C_l of the signal in each of the sky's spectra. It must not be negative.
     beams : ndarray, shape (l, field)
-        The beam times the pixel window.
+        The beam times any pixel window of HEALPix.
     fields : Fields
         The T, E and B of each channel.
 
@@ -47,14 +48,13 @@ def overlap(measured: Measured, spectra: Array, beams: Array, fields: Fields) ->
         The first estimator's band powers come first.
     """
     top = 2 * (len(beams) - 1)
-    # The mean of u is taken apart, because a sum over pixels would alias it to high L.
-    first, second = (weight**2 / np.mean(weight**2) - 1 for weight in measured.weights)
-    shares = (
-        windows.cross_spectra(first, second, measured.grid, top)[0, 0]
-        * multiplicity(top)
-        / (4 * np.pi)
-    )
+    grid = measured.grid
+    # The mean of u is taken apart, because a sum over the sphere would alias it to high L.
+    spectrum = measured.spectrum_of_weights(top, less=1 if covers_the_sphere(grid) else 0)
+    shares = spectrum * multiplicity(top) / (4 * np.pi)
     shares[0] = 1
+    if grid.image_window:
+        beams = beams * grid.mean_window(len(beams) - 1)[0][:, None]
     of_spectra = np.sqrt(np.abs(beams[:, fields.pairs].prod(axis=2))).T
     left, right = (
         _smoothing(side, np.sqrt(spectra), of_spectra) for side in (measured.first, measured.second)
