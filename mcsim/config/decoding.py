@@ -16,6 +16,7 @@ from msgspec import Struct, inspect
 from mcsim.base.errors import InputError
 from mcsim.base.wording import nearest
 from mcsim.config import schema
+from mcsim.config.car import CarSettings
 from mcsim.config.keys import as_typed
 from mcsim.estimators.base import EstimatorConfig
 from mcsim.verdicts.requests import FitSettings, PriorSettings
@@ -159,6 +160,8 @@ def _unknown_key(name: str, settings_class: type[Struct], annotation: Any, key: 
     owners = [other for other in schema.tables_in(annotation) if name in other.__struct_fields__]
     if name in _CURES_FOR_KEYS_OF_OTHER_PROGRAMS:
         cure = _CURES_FOR_KEYS_OF_OTHER_PROGRAMS[name]
+    elif settings_class is CarSettings and name == "file":
+        cure = "A file gives the whole geometry, so give either the path alone or the other keys"
     elif settings_class is PriorSettings:
         cure = 'A prior has `sigma` and `centre`. Put a dotted name in quotes: "f093.gain" = 0.01'
     elif owners:

@@ -66,6 +66,7 @@ class RawCampaign(NamedTuple):
             for key, value in (overrides or {}).items():
                 if not sweep.is_of_sweep(key):
                     override(table, key, plain(value, tuple(parts_of(key))))
+            table = plain(table)  # An override may have turned a path into a table.
             if migrate:
                 migrate(table)
             for name in iterating:

@@ -76,6 +76,8 @@ def is_section(value: Any) -> bool:
 
 
 def _plain_table(table: Mapping[Any, Any], key: KeyPath, annotation: Any) -> Any:
+    if set(table) == {"file"} and CarSettings in schema.alternatives(annotation):
+        return plain(table["file"], key)
     if "file" in table and TaperFile in schema.alternatives(annotation):
         table = {"method": "file", **table}  # msgspec needs a tag to tell it from an apodisation
     if schema.takes_a_file(annotation):

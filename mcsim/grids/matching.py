@@ -5,8 +5,6 @@ only cropped or padded, between CAR grids whose pixels coincide. A mask or anoth
 resampled from any grid to any other.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from mcsim.base.arrays import Array
@@ -125,22 +123,18 @@ def _offsets(stored: Car, grid: Car) -> tuple[int, int]:
         f"Set {spelled('sky.car')} to this file. Or resample the file with pixell, which changes a "
         "sky map's beam and noise: enmap.project(m, shape, wcs, order=1)"
     )
-    if stored.around != grid.around or abs(stored.pole_to_pole - grid.pole_to_pole) > _SAME_PLACE:
-        factor = stored.around / grid.around
-        if (
-            factor > 1
-            and factor.is_integer()
-            and _coincides(_downgraded(stored, int(factor)), grid)
-        ):
+    if not _have_one_resolution(stored, grid):
+        factor = stored.around // grid.around
+        if factor > 1 and _coincide(_downgraded(stored, factor), grid):
             project = (
-                f"Average its pixels with pixell: enmap.downgrade(m, {factor:.0f}). For hits or an "
+                f"Average its pixels with pixell: enmap.downgrade(m, {factor}). For hits or an "
                 "ivar, add op=np.sum"
             )
         raise InputError(
             f"the file has {stored}, but the observation has {grid}", project, kind="wrong grid"
         )
     down, across = stored.top - grid.top, stored.left - grid.left
-    if not _coincides(stored, grid):
+    if not _coincide(stored, grid):
         raise InputError(
             f"the file's pixels lie {abs(down - round(down)):.3g} of a pixel in declination, and "
             f"{abs(across - round(across)):.3g} in RA, from those of the observation",
@@ -157,21 +151,27 @@ def _offsets(stored: Car, grid: Car) -> tuple[int, int]:
     return row, column
 
 
-def _coincides(stored: Car, grid: Car) -> bool:
-    """Return whether two grids are offset by whole pixels, if their pixels have one size."""
+def _have_one_resolution(stored: Car, grid: Car) -> bool:
+    has_same_height = abs(stored.pole_to_pole - grid.pole_to_pole) <= _SAME_PLACE
+    return stored.around == grid.around and has_same_height
+
+
+def _coincide(stored: Car, grid: Car) -> bool:
+    """Return whether two grids have pixels of one size, and are offset by whole pixels."""
     offsets = stored.top - grid.top, stored.left - grid.left
-    return all(abs(offset - round(offset)) <= _SAME_PLACE for offset in offsets)
+    are_whole = all(abs(offset - round(offset)) <= _SAME_PLACE for offset in offsets)
+    return are_whole and _have_one_resolution(stored, grid)
 
 
 def _downgraded(grid: Car, factor: int) -> Car:
-    """Return a grid whose pixels are those of blocks of `factor` × `factor` pixels of `grid`.
+    """Return the grid whose pixels are blocks of `factor` × `factor` pixels of `grid`.
 
-    The blocks start from the first pixel of the user's image, as in pixell. Only the positions
-    `top` and `left` of the result are meaningful.
+    The blocks start from the first pixel of the user's image, as in pixell.
     """
     top = grid.top + (grid.rows % factor if grid.dec_rises else 0) + (factor - 1) / 2
     left = grid.left + (grid.columns % factor if grid.ra_falls else 0) + (factor - 1) / 2
-    return replace(grid, top=top / factor, left=left / factor)
+    rows, columns, around = (count // factor for count in (*grid.shape, grid.around))
+    return Car(rows, columns, around, grid.pole_to_pole / factor, top / factor, left / factor)
 
 
 def _have_one_box(stored: Car, grid: Car) -> bool:

@@ -61,13 +61,14 @@ def holds_pixel_window(beam: Array, window: Array) -> bool:
 
     The two rows are temperature and polarisation. The result is true if the temperature beam equals
     the pixel window. It is also true if the ratio of the beam's two rows equals the ratio of the
-    window's two rows at every l. No other case is detected.
+    window's two rows at every l, provided that those differ. No other case is detected.
     """
     with np.errstate(all="ignore"):
         (beam_t, beam_p), (window_t, window_p) = np.log(beam[:, 2:]), np.log(window[:, 2:])
+        ratio = window_p - window_t
         return bool(
             np.allclose(beam_t, window_t, rtol=0.005, atol=1e-6)
-            or np.allclose(beam_p - beam_t, window_p - window_t, rtol=0.005, atol=0)
+            or (ratio.any() and np.allclose(beam_p - beam_t, ratio, rtol=0.005, atol=0))
         )
 
 

@@ -134,6 +134,8 @@ def _has_geometry(hdu: Hdu, shape: tuple[int, ...], geometry: CarGeometry) -> bo
 
 def _name_of(hdu: Hdu) -> str:
     """Return what an HDU says that it holds. NaMaster's files use the card DESCR."""
+    if hdu.header.get("CTYPE3") == "STOKES" and "CRVAL3" in hdu.header:
+        return _stokes_along(hdu.header, 3, 1)
     return str(hdu.header.get("DESCR", hdu.name)).strip()
 
 

@@ -33,7 +33,6 @@ class HealpixFile(MapFile):
 
     grid: Healpix
     in_file_order: Callable[[Sequence[int]], Pieces]  # reads fields, in the file's own ordering
-    hdu: int | None = None  # the number of the HDU, if the map is a FITS table
 
     @property
     def is_nested(self) -> bool:
@@ -168,7 +167,7 @@ def from_table(source: Source, hdu: Hdu, notes: tuple[str, ...]) -> HealpixFile:
     names = [column.name for column in fields]
     units = [column.unit or str(hdu.header.get("BUNIT", "")) for column in fields]
     read = pieces_by_index if index else pieces_in_order
-    return HealpixFile(source, hdu.header, Healpix(nside), names, units, notes, read, hdu.index)
+    return HealpixFile(source, hdu.header, Healpix(nside), names, units, notes, read, hdu=hdu.index)
 
 
 def _bad_index(cause: str) -> InputError:

@@ -6,7 +6,7 @@ The readers of sky maps, weight maps and noise matrices are all built on the cla
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -42,6 +42,7 @@ class MapFile(ABC):
     names: list[str]  # of each field
     units: list[str]  # of each field, as the header gives them
     notes: tuple[str, ...]  # phrases that tell the user how the file was read
+    hdu: int | None = field(default=None, kw_only=True)  # its number, if the map is a FITS table
 
     @property
     @abstractmethod
@@ -100,7 +101,7 @@ class MapFile(ABC):
 
     def units_of(self, fields: Sequence[int]) -> list[str]:
         """Return the unit of each of these fields, as the user or else the header states it."""
-        units = [self.source.units or self.units[field] for field in fields]
+        units = [self.source.units or self.units[place] for place in fields]
         # Some programs give the unit of the first column only.
         distinct = list(dict.fromkeys(filter(is_stated, units)))
         return distinct * len(fields) if len(distinct) == 1 else units

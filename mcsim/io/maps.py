@@ -217,10 +217,12 @@ def _stokes_columns(source: Source, grid: Grid | None) -> list[_StokesColumns]:
             file = replace(file, names=list(_STOKES_BY_COUNT[len(file.names)]))
     fields = stated_fields(source, file.names, (1, 2, 3))
     if not fields and isinstance(file, CarFile) and _is_stack(file):
+        is_pair = file.stokes_axis is None and file.stack_shape[-1] == 2
         raise Doubt(
             with_columns(
                 f"the image holds a stack of maps, of shape {file.stack_shape}", file.names
             ),
+            "If two planes are Q and U, pick both" if is_pair else "",
             kind="unknown columns",
             offer={"field": _planes_of_map(file, (0,) * len(file.stack_shape))},
         )
@@ -239,7 +241,7 @@ def _planes_of_map(file: CarFile, index: tuple[int, ...]) -> list[int]:
     return planes[_stokes_fields(stokes)].tolist()
 
 
-def _columns_in_separate_extensions(chosen: HealpixFile) -> list[_StokesColumns]:
+def _columns_in_separate_extensions(chosen: MapFile) -> list[_StokesColumns]:
     """Return the columns of I, Q and U if each has its own FITS extension, or else an empty list.
 
     The name of the column or of the extension tells which Stokes parameter an extension holds.
@@ -270,8 +272,7 @@ def _columns_in_separate_extensions(chosen: HealpixFile) -> list[_StokesColumns]
         )
     if source.hdu is None and source.field is None:
         return parts
-    polarised = [part.file for part in parts if part.stokes != "I"]
-    if any(file.hdu == chosen.hdu for file in extensions if file in polarised):
+    if chosen.hdu in [part.file.hdu for part in parts if part.stokes != "I"]:
         raise InputError(
             "the file has Q and U in separate extensions, and only one of the two would be read",
             "Leave out `hdu` and `field` to read both",
