@@ -20,20 +20,20 @@ from mcsim.io.source import Source, facts_as_keywords
 
 
 def read_map(path: PathLike, **facts: Any) -> Array:
-    """Read a sky map as an estimator takes it: in µK, in RING order, with the COSMO sign of U.
+    """Read a sky map as an estimator takes it: in µK, with the COSMO sign of U.
 
     Parameters
     ----------
     path : str or path
-        A HEALPix FITS file, which may be gzipped or partial, or a ``.npy`` array.
+        A HEALPix or CAR FITS file, which may be gzipped or partial, or a HEALPix ``.npy`` array.
     units, ordering, convention, field, hdu, frame : optional
         Options that add to or override the file's header, such as ``units="mK"``.
 
     Returns
     -------
-    ndarray, shape (Stokes, pixel)
-        T, Q and U; or Q and U; or T, as the file has them. Unseen pixels are NaN. The map is not
-        rotated to another coordinate frame.
+    ndarray, shape (Stokes, pixel) or (Stokes, ny, nx)
+        T, Q and U; or Q and U; or T, as the file has them. HEALPix is in RING order, and CAR is in
+        the file's order. Unseen pixels are NaN. The map is not rotated to another frame.
 
     Raises
     ------
@@ -66,7 +66,7 @@ def read_map(path: PathLike, **facts: Any) -> Array:
 
 
 def read_mask(path: PathLike, nside: int | None = None, **facts: Any) -> Array:
-    """Read a mask or a hit count, in RING order.
+    """Read a mask or a hit count: HEALPix in RING order, or CAR in the file's order.
 
     Parameters
     ----------
@@ -74,13 +74,13 @@ def read_mask(path: PathLike, nside: int | None = None, **facts: Any) -> Array:
         As for `read_map`.
     nside : int, optional
         The resolution of the result. The map is regridded in floating point, so pixels at the edge
-        of a mask may get fractional values.
+        of a mask may get fractional values. With it, a CAR file gives a HEALPix map.
     ordering, field, hdu, frame : optional
         Options that add to or override the file's header, such as ``ordering="nested"``.
 
     Returns
     -------
-    ndarray, shape (pixel,)
+    ndarray, shape (pixel,) or (ny, nx)
         Unseen pixels are 0. The map is not rotated to another coordinate frame.
 
     Raises

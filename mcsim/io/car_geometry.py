@@ -26,7 +26,7 @@ _AXES: dict[Frame, tuple[str, str]] = {
 # Headers round their numbers. A count of pixels is taken as whole if it is within both limits.
 _COUNT_ROUNDING, _RELATIVE_ROUNDING = 0.05, 1e-5
 _POSITION_ROUNDING = 1e-3  # in pixels
-_DECIMALS = 6  # of a number that is neither whole nor a half, so that equal grids compare equal
+_DECIMALS = 8  # of a number that is neither whole nor a half, so that equal grids compare equal
 _REPROJECT = (
     "Put the map on CAR pixels with pixell: enmap.project(m, *enmap.band_geometry(dec_range, "
     "res=res))"
