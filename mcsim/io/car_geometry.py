@@ -29,7 +29,7 @@ _POSITION_ROUNDING = 1e-3  # in pixels
 _DECIMALS = 8  # of a number that is neither whole nor a half, so that equal grids compare equal
 _REPROJECT = (
     "Put the map on CAR pixels with pixell: enmap.project(m, *enmap.band_geometry(dec_range, "
-    "res=res))"
+    "res=res), order=1)"
 )
 
 

@@ -312,7 +312,8 @@ def test_the_other_public_files(public_data):
     assert mask.values @ mask.grid.areas() / (4 * np.pi) == pytest.approx(0.31709, abs=5e-6)
     three = folder / "mps_car_small.fits"
     assert_array_equal(
-        mcsim.read_map(three, units="uK"), [fits.getdata(three, n) for n in range(3)]
+        shaped(read_sky_map(Source(str(three), units="uK"))),
+        [fits.getdata(three, n) for n in range(3)],
     )
     (noise,) = map(str, folder.glob("noise_ST3*"))
     second = maps_in(Source(noise, units="uK"))[1, 0]
