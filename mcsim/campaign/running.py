@@ -170,6 +170,7 @@ def check_before_queueing(
     node.
     """
     raw, known = RawCampaign.of(campaign), resuming.manifest_if_any(out)
+    raw = raw.with_geometry_of(known.settings) if known else raw
     stored, migrate = (known.estimator_settings, known.migrate) if known else ({}, None)
     iterating = memory.iterating(raw.resolved(overrides, migrate=migrate), stored, None)
     definition = raw.resolved(overrides, iterating, migrate)

@@ -41,6 +41,7 @@ def begin(
     """Read and check a campaign, and return it with the checksums of its inputs."""
     draft = read_campaign(source, session)
     known = session.team.on_root(lambda: resuming.manifest_if_any(out or simulations))
+    draft = draft.with_geometry_of(known.settings) if known else draft
     migrate = known.migrate if known else None
     campaign = draft.resolved(overrides, migrate=migrate)
     if known:

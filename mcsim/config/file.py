@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import tomli_w
 
 from mcsim.base.errors import InputError, about
-from mcsim.config import sweep
+from mcsim.config import paths, sweep
 from mcsim.config.definition import Campaign
 from mcsim.config.dotted import override, parts_of
 from mcsim.config.keys import Settings
@@ -40,6 +40,19 @@ class RawCampaign(NamedTuple):
         if isinstance(campaign, Mapping):
             return cls("the campaign", Path.cwd(), campaign)
         return cls(str(campaign), Path(campaign).absolute().parent, _parse(Path(campaign)))
+
+    def with_geometry_of(self, stored: Mapping[str, Any]) -> "RawCampaign":
+        """Return the campaign with a folder's geometry, if the file that sky.car names is gone.
+
+        `stored` holds the folder's settings. Only the header of that file was ever needed.
+        """
+        sky, geometry = self.table.get("sky"), stored["sky"].get("car", {})
+        if not isinstance(sky, Mapping) or "header" not in geometry:
+            return self
+        car = plain(sky.get("car"), ("sky", "car"))
+        if not isinstance(car, str) or os.path.exists(paths.absolute(car, self.folder)):  # noqa: PTH110
+            return self
+        return self._replace(table={**self.table, "sky": {**sky, "car": geometry}})
 
     def resolved(
         self,

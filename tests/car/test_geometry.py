@@ -169,6 +169,8 @@ def test_the_settings_do_not_need_the_header_once_they_are_resolved(packed, tmp_
     path.unlink()
     assert (first.sky.frame, first.sky.grid.shape) == ("galactic", (18, 36))
     assert campaign_files.read(encode(first)).settings == first
+    resumed = campaign_files.RawCampaign.of(table).with_geometry_of(encode(first))
+    assert resumed.resolved(None).settings == first
 
 
 def test_a_fact_of_a_taper_can_be_set_beside_its_path():
