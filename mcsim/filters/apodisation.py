@@ -113,7 +113,7 @@ def _convolved_sphere(grid: Grid, fwhm_deg: float) -> Array:
     # n ones holds only the orders m that are multiples of n.
     top, lmax = grid.top % 1, _lmax_for(fwhm_deg)
     column = replace(grid, top=top, rows=int(grid.pole_to_pole - top) + 1, columns=1)
-    orders = np.arange(0, lmax + 1, grid.around, np.uint64)
+    orders = np.arange(0, lmax + 1, grid.around, dtype=np.uint64)
     layout = {"lmax": lmax, "mval": orders, "mstart": (lmax + 1) * (orders // grid.around)}
     by_ring = np.outer(column.areas() * (grid.around / grid.mean_area), np.ones(len(orders)))
     alm = np.zeros((1, len(orders) * (lmax + 1)), complex)
