@@ -168,14 +168,17 @@ def _by_multipole(matrix: BlockMatrix, signal: Array) -> Array:
     return terms
 
 
-def pcl_mean_errors(samples: Sequence[BlockMatrix], signal: Array) -> Array:
+def pcl_mean_errors(filters: FilterPair, samples: Sequence[BlockMatrix], signal: Array) -> Array:
     """Propagate the error of an estimated mode-coupling matrix to PCL's mean band powers.
 
     `samples` holds random realisations of the matrix's error, after decoupling. `signal` holds the
     sky's spectra. The result has the shape (spectrum, band, sample). Its squares, summed over the
     last axis, estimate the squared error of each mean band power.
     """
-    terms = np.concatenate([_by_multipole(sample, signal) for sample in samples], axis=2)
+    if filters.has_independent_columns:
+        terms = np.concatenate([_by_multipole(sample, signal) for sample in samples], axis=2)
+    else:
+        terms = np.stack([sample.apply(signal) for sample in samples], axis=2)
     # The terms are independent, so adding them into fewer samples keeps the total variance.
     return terms @ np.eye(MEAN_SAMPLES)[np.arange(terms.shape[2]) % MEAN_SAMPLES]
 
@@ -332,7 +335,7 @@ def _noise_shares(channel: ChannelModel) -> Array:
     signal, white = tuning.auto_spectra(channel), channel.noise.within_pixels
     if white is None:
         return np.zeros(signal.shape)
-    t, p = np.square(white.median_sigmas(channel.kept)) * channel.grid.mean_area
+    t, p = np.square(white.median_sigmas(channel.kept, channel.grid)) * channel.grid.mean_area
     noise = np.array([[t], [p], [p]])
     return np.divide(noise, signal + noise, out=np.zeros(signal.shape), where=noise > 0)
 

@@ -21,6 +21,7 @@ import functools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -61,6 +62,8 @@ class FilterPair:
     grid: Grid
     lmax: int  # of the sky
     precision: np.dtype
+    # Whether each multipole of the sky has its own probes, so that their errors are independent.
+    has_independent_columns: ClassVar[bool] = True
 
     @property
     def columns(self) -> Bands:
@@ -271,7 +274,7 @@ def probe_signal(channels: FilteredChannels, binning: Bands, groups: int) -> Tas
         The shape is (field, mode, sky). The fields are T, E and B of each channel in turn.
         """
         ell = modes.per_mode(np.arange(lmax + 1))
-        lattice = (np.arange(len(ell)) - ell**2 + _shear(groups) * ell) % groups
+        lattice = lattice_of_modes(lmax, groups)
         roots = signal_roots(observation)
         values = np.zeros((len(fields), len(ell), schedule.width), observation.precision)
         for place, number in enumerate(batch):
@@ -315,6 +318,13 @@ def probe_signal(channels: FilteredChannels, binning: Bands, groups: int) -> Tas
         return ProbedSignal(np.sum(means, axis=0), np.sum(samples, axis=0))
 
     return Tasks(schedule.tasks, work, combine)
+
+
+def lattice_of_modes(lmax: int, groups: int) -> Array:
+    """Divide the modes into `groups` regular subsets, and return the subset of each mode."""
+    ell = np.arange(lmax + 1)
+    starts = (_shear(groups) if groups > 1 else 0) * ell - ell**2
+    return (np.arange(modes.mode_count(lmax)) + modes.per_mode(starts)) % groups
 
 
 @functools.cache

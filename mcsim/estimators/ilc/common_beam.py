@@ -209,7 +209,9 @@ def _filtered(
     binning = bands.matrix[:, bands.edges[0] :].T
     left, whole = (response_to_flat(matrix) @ binning for matrix in (coupling, unfiltered))
     errors = tuple(
-        calibration.pcl_mean_errors([_with_binned_rows(part, bands, pair) for part in samples], own)
+        calibration.pcl_mean_errors(
+            filters, [_with_binned_rows(part, bands, pair) for part in samples], own
+        )
         for pair, own in zip(pairs, signals, strict=True)
     )
     return _ThroughFilter(coupling, np.divide(left, whole, out=0 * left, where=whole != 0), errors)

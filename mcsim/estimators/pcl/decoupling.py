@@ -24,11 +24,14 @@ from mcsim.base.fingerprint import fingerprint
 from mcsim.estimators import calibration
 from mcsim.estimators.bands import Binned, Layout, decoupling, require_enough_left
 from mcsim.estimators.calibration import PairPowers, WindowAccuracy
+from mcsim.estimators.pcl import image_coupling
 from mcsim.estimators.selection import channels_in_words
 from mcsim.filters.base import Composed, LocalFilter, after
 from mcsim.filters.deprojected import FilterWithFit, coupling_change
+from mcsim.filters.image_response import ImagePair, isotropic_gain
 from mcsim.filters.probed_response import MEAN_SAMPLES, FilterPair, merged_columns
 from mcsim.filters.response import local_noise
+from mcsim.observation.mapmaking.fourier_filter import FourierFilter
 from mcsim.observation.model import ObservationModel
 from mcsim.sphere.bands import Bands
 from mcsim.sphere.coupling import Coupling
@@ -192,7 +195,38 @@ class Decoupler:
             first, second, self.layout.bands, observation.grid, observation.lmax, precision
         )
         powers = [] if is_exact else [self._powers(pair) for pair in pairs]
+        map_filters = [observation.channels[name].map_filter for name in pairs[0]]
+        acts_on_image = all(isinstance(filter, FourierFilter | None) for filter in map_filters)
+        if acts_on_image and not is_exact and (cheap := self._by_control(filters, pairs, powers)):
+            return cheap
         return filters, calibration.pcl_coupling(filters, powers, self.accuracy, self.cache)
+
+    def _by_control(
+        self, filters: FilterPair, pairs: list[Channels], powers: list[PairPowers]
+    ) -> tuple[FilterPair, list[SomeColumns]] | None:
+        """Do the work of `_probe` on CAR, with the closed form as a control variate.
+
+        Returns None if that is no cheaper, as may happen on a very small grid.
+        """
+        channels, cache = self.observation.channels, self.cache
+        gains = [
+            cache.once(
+                isotropic_gain,
+                self.weights[name],
+                filters.grid,
+                channels[name].map_filter,
+                filters.lmax,
+            )
+            for name in pairs[0]
+        ]
+        image_pair = ImagePair(**vars(filters), gains=np.array(gains))
+        # Two different channels have all nine spectra, and those of one channel are among them.
+        _, closed_form = self._coupling(*max(pairs, key=lambda pair: pair[0] != pair[1]))
+        signal = np.mean([channels[name].signal for name in self.filters], axis=0)
+        columns = image_coupling.measure(
+            image_pair, closed_form, signal, powers, self.accuracy.target, cache
+        )
+        return columns and (image_pair, [columns])
 
     def _pair(self, channels: Channels) -> _Pair:
         spectra, wanted = between(*channels), set(self.layout.spectra)
@@ -353,7 +387,7 @@ def _mean_errors(
         inverse = matrices.inverse
         assert inverse is not None
         decoupled = [inverse @ among(inverse.columns, sample) for sample in samples]
-        errors.append(calibration.pcl_mean_errors(decoupled, signal))
+        errors.append(calibration.pcl_mean_errors(filters, decoupled, signal))
     return errors
 
 

@@ -1,0 +1,99 @@
+"""Compares PCL's probed windows on CAR with exact ones, and times the set-up in realisations.
+
+Run as ``python analysis/car_windows.py CASE...`` for the errors, at a size where every mode can be
+sent, or as ``python analysis/car_windows.py --cost CASE...`` for the cost at a larger size.
+"""
+
+import sys
+import time
+import warnings
+
+import numpy as np
+
+import mcsim
+from mcsim.base.cache import SetupCache
+from mcsim.base.fingerprint import fingerprint
+from mcsim.filters import image_response
+
+BAND = {"dec_deg": [-63, 23]}
+PATCH = {"dec_deg": [-60, -10], "ra_deg": [320, 50]}
+
+
+def case(name, lmax):
+    """Return the estimator's keys and observation. The words in `name` choose them."""
+    words, resolution = name.split("+"), 5400 / lmax
+    keys = {"bands": max(lmax // 16, 8 * ("patch" in words)), "purify_b": "pure" in words}
+    if "sharp" not in words:
+        keys["apodise"] = {"method": "C2", "radius_deg": 10}
+    fourier = {"lx": lmax * 0.045, "ly": lmax * 0.025, "undo_pixel_window": True}
+    if "filter" in words:
+        keys["lmin"] = round(lmax * 0.1)
+    sky = {
+        "car": (PATCH if "patch" in words else BAND) | {"resolution_arcmin": resolution},
+        "beam_fwhm_arcmin": resolution,
+        "noise": {"depth_t_uk_arcmin": 2.0, "splits": 2},
+        "filter": {"fourier": fourier} if "filter" in words else None,
+    }
+    if "channels" in words:
+        sky["foregrounds"] = {"dust": {}}
+        sky["channels"] = {
+            "low": {"frequency_ghz": 93, "beam_fwhm_arcmin": 2 * resolution},
+            "high": {"frequency_ghz": 280},
+        }
+    return keys, sky
+
+
+def counted(build):
+    """Return an estimator, the number of its probes, and the CPU seconds of its set-up."""
+    probes, gather = {}, SetupCache.gather
+
+    def spy(cache, step, *inputs):
+        if step in (image_response.probe_ranges, image_response.probe_sky):
+            ranges = len(inputs[2]) - 1 if step is image_response.probe_ranges else 1
+            probes[fingerprint(inputs)] = 2 * ranges * inputs[-1]
+        return gather(cache, step, *inputs)
+
+    SetupCache.gather, start = spy, time.process_time()
+    estimator = build()
+    SetupCache.gather = gather
+    return estimator, list(probes.values()), time.process_time() - start
+
+
+def errors(name, lmax=60):
+    keys, sky = case(name, lmax)
+    observation = mcsim.Observation(**sky)
+    exact = mcsim.pcl(observation, exact_accuracy=0.05, **keys)
+    probed, probes, _ = counted(lambda: mcsim.pcl(observation, window_accuracy=0.02, **keys))
+    # The mean of the probed estimator is its own decoupling times the exact pseudo-spectra.
+    first, second = (one._built.form.band_decoupling.flat() for one in (probed, exact))
+    sigma, theory = np.asarray(exact.sigma()).ravel(), exact._built.observation.theory
+    tilt = (np.arange(lmax + 1).clip(1) / 30) ** 0.1
+
+    def bias(spectra):
+        true, stated = (one._built.windows.apply(spectra).ravel() for one in (exact, probed))
+        return (first @ np.linalg.solve(second, true) - stated) / sigma
+
+    found = {
+        "stated": np.asarray(probed.expected_error).ravel() / sigma,
+        "true": bias(theory),
+        "tilted by 0.1": bias(theory * tilt),
+    }
+    sizes = (f"{k} {np.sqrt(np.mean(v**2)):.4f} / {np.abs(v).max():.3f}" for k, v in found.items())
+    print(f"{name}: probes {probes}; rms / largest error in sigma: {', '.join(sizes)}")
+
+
+def cost(name, lmax=270):
+    keys, sky = case(name, lmax)
+    observation = mcsim.Observation(**sky)
+    estimator, probes, seconds = counted(lambda: mcsim.pcl(observation, **keys))
+    start = time.process_time()
+    for batch in observation._experiment.simulator(1).batches(range(32)):
+        estimator._built.measure(batch)
+    each = (time.process_time() - start) / 32
+    print(f"{name}: probes {probes}; {seconds:.1f} s, or {seconds / each:.0f} realisations")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    for name in sys.argv[1 + ("--cost" in sys.argv) :]:
+        (cost if "--cost" in sys.argv else errors)(name)
