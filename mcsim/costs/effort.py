@@ -39,6 +39,7 @@ from mcsim.sphere.labels import STOKES
 
 _PATIENCE_S = 600  # the user is warned if an exact covariance will take more seconds than this
 _SLOWNESS_OF_A_SINGLE_MAP = 4  # compared with a map in a batch
+_SLOWNESS_OF_A_SINGLE_MAP = 4  # compared with a map in a batch
 _MOST_TIMED_POINTS = 2**20  # a little more than the pixels at nside 256
 
 

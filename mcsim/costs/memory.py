@@ -90,21 +90,7 @@ _COPIES_IN_REDUCING = 2.3  # copies of a covariance in memory while the statisti
 _BYTES_OF_A_BLOCK = 300  # the overhead of one block of a BlockMatrix
 _NUMBERS_OF_A_TRIAL_SKY = 45  # numbers in memory for each pixel while aliasing is predicted
 _JAX_BYTES = 5e8  # JAX's compiler and the compiled code
-_RESOLUTIONS_ARCMIN = (
-    0.5,
-    1,
-    2,
-    3,
-    4,
-    6,
-    8,
-    12,
-    20,
-    30,
-    60,
-    120,
-    240,
-)  # to advise on CAR
+_RESOLUTIONS_ARCMIN = 0.5, 1, 2, 3, 4, 6, 8, 12, 20, 30, 60, 120, 240  # to advise on CAR
 
 
 @dataclass(frozen=True)

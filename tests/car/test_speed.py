@@ -1,17 +1,32 @@
 """The shortcuts that save time and memory on CAR give the same numbers as the plain ways."""
 
+import re
 import tracemalloc
 
 import numpy as np
 import pytest
 
+import mcsim
 from mcsim import backends
 from mcsim.backends import threads
 from mcsim.backends.ducc import DuccBackend
+from mcsim.backends.simd import backend as simd
+from mcsim.campaign import planning
+from mcsim.config import file
+from mcsim.costs import effort, memory
 from mcsim.grids.car import Car
 from mcsim.sphere import transforms
 
 TALL_PATCH = Car(150, 5, 400, 200, 30.5, 7)  # across the equator, in three groups of rings
+BAND, PATCH = {"dec_deg": [-63, 23]}, {"dec_deg": [-50, -30], "ra_deg": [340, 20]}
+
+
+def campaign(region, arcmin, lmax, **sky):
+    return {
+        "sky": {"car": region | {"resolution_arcmin": arcmin}, "lmax": lmax, **sky},
+        "noise": {"depth_t_uk_arcmin": 500, "splits": 2},
+        "estimators": {"p": {"kind": "pcl", "bands": lmax // 3, "models": []}},
+    }
 
 
 def random_batch(*shape, dtype=float):
@@ -59,3 +74,58 @@ def test_the_window_as_a_factor_on_each_m_equals_the_window_on_the_image(window,
     series = np.fft.fft2(images, axes=(1, 2)) * np.outer(*grid.image_window)[..., None]
     wanted = np.fft.ifft2(series, axes=(1, 2)).real.reshape(3, -1, 2)
     np.testing.assert_allclose(transforms.sky_synthesis(modes, grid), wanted, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("region", [BAND, {"dec_deg": [-70, 10], "ra_deg": [300, 91]}])
+def test_streamed_skies_and_single_maps_give_the_samples_of_whole_batches(
+    region, tmp_path, monkeypatch
+):
+    table = campaign(region, 540, 12, pixel_window=False)
+    table["estimators"]["p"]["deconvolve"] = False
+    whole = mcsim.run(table, tmp_path / "whole", realisations=20, quiet=True)["p"].samples
+    monkeypatch.setattr(simd, "_MOST_IN_WHOLE_MAPS", 1)
+    for low_memory, width in [(False, 16), (True, None)]:
+        table["run"] = {"low_memory": low_memory}
+        assert file.read(table).streaming_width == width
+        found = mcsim.run(table, tmp_path / str(width), realisations=20, quiet=True)["p"].samples
+        assert np.abs((found - whole) / whole.std(axis=0)).max() < 1e-4
+    assert file.read(campaign(region, 540, 12)).streaming_width is None  # the window needs images
+
+
+@pytest.mark.parametrize(
+    ("region", "arcmin", "lmax", "block", "width"),
+    [(BAND, 30, 300, 32, 16), (PATCH, 5, 1024, 16, 16), (PATCH, 2, 4000, 1, 1)],
+)
+def test_a_block_holds_whole_batches_and_the_modes_of_a_patch_set_their_width(
+    region, arcmin, lmax, block, width
+):
+    definition = file.read(campaign(region, arcmin, lmax))
+    assert definition.block_size == block
+    assert backends.current().batch_width(definition.settings.sky.grid, lmax) == width
+
+
+@pytest.mark.parametrize(("region", "key"), [(BAND, "car.resolution_arcmin"), (PATCH, "lmax")])
+def test_a_shortage_of_memory_advises_keys_of_car_that_fit(region, key, monkeypatch):
+    monkeypatch.setenv("MCSIM_MEMORY_GB", "2")
+    table = campaign(region, 1, 8000)
+    table["estimators"]["p"]["bands"] = 50
+    notice = memory.shortage(file.read(table), 0.01, 1)
+    assert notice.kind == "too little memory" and "nside" not in notice
+    advice = dict(re.findall(r"(sky\.\S+) = (\d+)", notice.cure.split("would fit")[1]))
+    assert f"sky.{key}" in advice
+    changed = file.RawCampaign.of(table).resolved({k: int(v) for k, v in advice.items()})
+    assert memory.shortage(changed, 0.01, 1) is None
+
+
+def test_plan_makes_no_map_of_the_full_grid_of_act(monkeypatch):
+    monkeypatch.setattr(effort, "_MOST_TIMED_POINTS", 2**12)
+    monkeypatch.setenv("MCSIM_MEMORY_GB", "500")
+    table = campaign(BAND, 0.5, 8500) | {"filter": {"fourier": {"lx": 90, "ly": 50}}}
+    table["estimators"]["p"] |= {"bands": 100, "lmin": 300}
+    tracemalloc.start()
+    text = planning.plan(table, None, 1, 1, str)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    pixels = 43200 * 10320
+    assert peak < pixels
+    assert float(re.search(r"memory per rank: (\S+) GB", text)[1]) > 2 * 3 * 4 * pixels / 1e9
