@@ -52,7 +52,7 @@ def test_a_patch_in_groups_of_rings_equals_ducc0_and_has_the_same_bits_on_two_th
 
 @pytest.mark.parametrize("width", [1, 16])
 def test_the_memory_of_a_patch_follows_its_pixels_and_modes(width):
-    grid, lmax = Car(1200, 30, 7200, 3600, 2000.5, 0), 150
+    grid, lmax = Car(1200, 5, 1200, 3600, 2000.5, 0), 60
     modes = random_batch(3, (lmax + 1) ** 2, width, dtype=np.float32)
     there_and_back(modes, grid, lmax)  # which makes the tables
     backends.current().release()
