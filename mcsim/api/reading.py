@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from mcsim.api.working import warn
 from mcsim.assembly.maps.given import GivenMaps, as_source
 from mcsim.base.arrays import Array
@@ -14,8 +16,8 @@ from mcsim.config.plain import plain
 from mcsim.estimators.base import Ell
 from mcsim.grids.healpix import Healpix
 from mcsim.io import spectra, weights
-from mcsim.io.maps import read_sky_map
-from mcsim.io.objects import Marks, with_marks
+from mcsim.io.maps import maps_in, read_sky_map
+from mcsim.io.objects import Marks, marks_of, with_marks
 from mcsim.io.source import Source, facts_as_keywords
 
 
@@ -31,9 +33,10 @@ def read_map(path: PathLike, **facts: Any) -> Array:
 
     Returns
     -------
-    ndarray, shape (Stokes, pixel) or (Stokes, ny, nx)
+    ndarray, shape (Stokes, pixel) or (..., Stokes, ny, nx)
         T, Q and U; or Q and U; or T, as the file has them. HEALPix is in RING order, and CAR is in
-        the file's order. Unseen pixels are NaN. The map is not rotated to another frame.
+        the file's order, with any leading axes that it has. Unseen pixels are NaN. The map is not
+        rotated to another frame.
 
     Raises
     ------
@@ -49,8 +52,16 @@ def read_map(path: PathLike, **facts: Any) -> Array:
     ((1, 768), 100.0)
     """
     with facts_as_keywords():
-        source = _source(path, facts)
-        sky = read_sky_map(source)
+        sources = maps_in(_source(path, facts))
+        maps = [_one_map(source) for source in sources.flat]
+    if not sources.ndim:
+        return maps[0]
+    return with_marks(np.reshape(maps, sources.shape + maps[0].shape), marks_of(maps))
+
+
+def _one_map(source: Source) -> Array:
+    """Return one sky map in the user's shape, marked with its band limit and its filtering."""
+    sky = read_sky_map(source)
     maps = GivenMaps.of_reading(sky, source, sky.grid)
     if maps.premasked:
         raise InputError(

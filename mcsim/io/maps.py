@@ -346,7 +346,7 @@ def write_sky_map(
     path: str | Path,
     maps: Array,
     *,
-    grid: Grid | None = None,
+    grid: Grid,
     frame: Frame | None,
     cards: Mapping[str, str | int],
 ) -> None:

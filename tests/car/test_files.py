@@ -114,6 +114,7 @@ def test_each_map_of_a_stack_can_be_read(save):
     with refused("unknown columns", "field = [0, 1, 2]"):
         read_sky_map(save(stack))
     assert maps_in(save(SKY)).shape == ()
+    assert_array_equal(mcsim.read_map(save(stack).file, units="uK"), stack)
 
 
 def test_stokes_parameters_in_three_hdus_go_by_their_names(tmp_path):
@@ -229,6 +230,7 @@ def test_ivar_is_never_rescaled_or_negated(save):
     single = read_ivar(save(1e12 * POSITIVE[0], BUNIT="K^-2"), PATCH)
     assert_allclose(single.values, np.outer([1, 0.5, 0.5], flat(POSITIVE[0])))
     assert "half" in single.description
+    assert_array_equal(read_ivar(array(np.full(48, 2.0)), Healpix(2)).values[:, 0], [2, 1, 1])
 
 
 @pytest.mark.parametrize(

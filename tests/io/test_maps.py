@@ -272,7 +272,7 @@ def test_a_written_map_reads_back(tmp_path, name):
     text = "données 'x' <b>\n" * 9
     sky = np.where(MASK, SKY / 3, np.nan)
     cards = {"CAMPAIGN": text, "realisation": 7, "ORDERING": "NESTED"}
-    write_sky_map(path := tmp_path / name, sky, frame="ecliptic", cards=cards)
+    write_sky_map(path := tmp_path / name, sky, grid=Healpix(NSIDE), frame="ecliptic", cards=cards)
     reading = read_sky_map(Source(str(path)))
     assert_array_equal(reading.values, sky)
     assert reading.frame == "ecliptic"
@@ -286,7 +286,7 @@ def test_a_written_map_reads_back(tmp_path, name):
 @pytest.fixture(scope="module")
 def small_file(tmp_path_factory):
     path = tmp_path_factory.mktemp("maps") / "small.fits"
-    write_sky_map(path, SKY[:, :12], frame="galactic", cards={})
+    write_sky_map(path, SKY[:, :12], grid=Healpix(1), frame="galactic", cards={})
     return path, path.read_bytes()
 
 
