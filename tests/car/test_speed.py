@@ -62,7 +62,9 @@ def test_the_memory_of_a_patch_follows_its_pixels_and_modes(width):
     tracemalloc.stop()
     own = 4 * 3 * width * (grid.pixels + (lmax + 1) ** 2)
     some_whole_rings = 4 * 2 * 200 * grid.around  # whatever the number of rows
-    assert peak < 3 * own + some_whole_rings < 4 * 3 * width * grid.rows * grid.around / 5
+    series_of_one_map = 8 * 2 * grid.rows * (lmax + 1)  # which ducc0 holds
+    allowed = 3 * own + some_whole_rings + series_of_one_map
+    assert peak < allowed < 4 * 3 * width * grid.rows * grid.around / 4
 
 
 @pytest.mark.parametrize("window", ["top hat", "bilinear"])
