@@ -261,11 +261,12 @@ class ForegroundSettings(Section, frozen=True):
         effects = (key for keys in EFFECTS_OF_A_FOREGROUND for key in keys)
         return self.without("maps", "simulate", *effects)
 
-    def has_fixed_maps(self, channels: int) -> bool:
-        """Return whether `maps` gives every sky the same map, with this number of channels."""
+    def has_fixed_maps(self, channels: int, is_car: bool) -> bool:
+        """Return whether `maps` gives every sky the same map, with these channels and pixels."""
         file = self.maps.file if isinstance(self.maps, Numbered) else self.maps
         if file and stands_for_array(file):  # the placeholder ends with the array's shape
-            return len(ast.literal_eval(file[file.index("(") :])[:-2]) == (channels > 1)
+            before_stokes = ast.literal_eval(file[file.index("(") :])[: -3 if is_car else -2]
+            return len(before_stokes) == (channels > 1)
         return bool(file and not re.search(r"\{index\b", file))
 
 
@@ -361,7 +362,9 @@ class ObservationSettings(Section, frozen=True, kw_only=True):
         foregrounds, channels = self.every_foreground.items(), len(self.every_channel)
         elsewhere = [name for name, keys in foregrounds if keys.simulate is False and not keys.maps]
         held = () if self.sky.maps else elsewhere
-        return {name: (name, *held) for name, keys in foregrounds if keys.has_fixed_maps(channels)}
+        is_car = self.sky.car is not None
+        fixed = (name for name, keys in foregrounds if keys.has_fixed_maps(channels, is_car))
+        return {name: (name, *held) for name in fixed}
 
     @property
     def noises(self) -> list[NoiseSettings]:

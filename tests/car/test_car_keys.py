@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 from car_grids import BAND
 from refusals import refused
@@ -89,6 +90,12 @@ def test_a_channel_that_gives_ivar_or_a_depth_does_not_inherit_the_other():
     channels = {"a": {}, "b": {"noise": {"depth_p_uk_arcmin": 1}}}
     a, b = resolved(noise={"ivar": "a.fits"}, channels=channels).channels.values()
     assert a.noise.ivar and not b.noise.ivar
+
+
+@pytest.mark.parametrize(("skies", "is_fixed"), [((), True), ((5,), False)])
+def test_one_image_of_a_foreground_is_the_same_in_every_sky(skies, is_fixed):
+    settings = stated(foregrounds={"dust": {"maps": np.ones((*skies, 3, 10, 40))}})
+    assert bool(settings.fixed_foregrounds) == is_fixed
 
 
 def test_ivar_counts_as_stated_noise():

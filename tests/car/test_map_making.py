@@ -19,6 +19,7 @@ from mcsim.sphere import transforms
 enmap = pytest.importorskip("pixell.enmap")
 
 each_table = pytest.mark.parametrize("car", [BAND, PATCH, SPHERE], ids=["band", "patch", "sphere"])
+GROUND = {"hits": "ground", "depth_t_uk_arcmin": 1}
 WHOLE = Car(30, 60, 60, 30, 0.5, 0)
 PARTS = {"band": (slice(9, 26), slice(0, 60)), "patch": (slice(0, 14), slice(7, 31))}
 each_part = pytest.mark.parametrize("part", PARTS.values(), ids=list(PARTS))
@@ -43,9 +44,7 @@ def assert_transposed(filter, grid):
 def test_the_fourier_filter_equals_a_pixell_pipeline(car, edge, window):
     keys = {"lx": 3.3, "ly": 2.7, "edge": edge, "undo_pixel_window": True}
     keys["taper"] = {"method": "C2", "radius_deg": 20}
-    channel = channel_of(
-        car, 8, pixel_window=window, noise={"hits": "ground"}, filter={"fourier": keys}
-    )
+    channel = channel_of(car, 8, pixel_window=window, noise=GROUND, filter={"fourier": keys})
     grid, maps = channel.grid, random_maps(channel.grid)
     shape, wcs = geometry_of(grid)
     ells = np.abs(enmap.lmap(shape, wcs)) / np.array([2.7, 3.3])[:, None, None]
@@ -70,7 +69,7 @@ def test_the_orders_that_acts_cut_removes_depend_on_the_rows(dec_deg, highest):
 @each_table
 @pytest.mark.parametrize("key", ["m_cut", "ell_cut"])
 def test_the_other_built_in_filters_have_exact_transposes(car, key):
-    channel = channel_of(car, noise={"hits": "ground"}, filter={key: 3})
+    channel = channel_of(car, noise=GROUND, filter={key: 3})
     assert_transposed(channel.map_filter, channel.grid)
 
 
