@@ -25,6 +25,7 @@ from mcsim.base.progress import Progress
 from mcsim.filters.base import Group, fields_of, span_of
 from mcsim.filters.compression import Compression
 from mcsim.grids.grid import Grid
+from mcsim.grids.healpix import Healpix
 from mcsim.observation.model import ChannelModel
 from mcsim.observation.noise.terms import WhiteNoise
 from mcsim.sphere import modes, pixels, transforms
@@ -39,6 +40,7 @@ _NOISE_FLOOR = 1e-7
 _SIGNAL_FLOOR = 1e-12  # added to Sw, relative to the signal and noise, to make Sw invertible
 _RANK_CUT = 1e-10
 _NO_VARIANCE = 1e-22  # data with less than this fraction of the largest variance are left out
+_LEAST_DIPOLE = 1e-9  # in sigma per µK; even the CMB's monopole is then only 0.01 sigma
 _COLUMNS_PER_TASK = 64
 
 
@@ -277,13 +279,13 @@ def _among_data(
             rows = slice(row, row + len(piece["covariance"]))
             row = rows.stop
             covariance[rows], response[rows] = piece["covariance"], piece["response"]
-        solution = _solve(covariance, response, no_dipole and T in group)
+        solution = _solve(covariance, response, channel.grid, no_dipole and T in group)
         return solution.reshape(len(group), -1, data)
 
     return Tasks(len(group) * len(starts), work, combine)
 
 
-def _solve(covariance: Array, response: Array, no_dipole: bool) -> Array:
+def _solve(covariance: Array, response: Array, grid: Grid, no_dipole: bool) -> Array:
     """Return response' inverse(covariance), the matrix from the data to QML's filtered modes.
 
     `response` is the response of the data to the sky's modes. A data point that is a linear
@@ -299,12 +301,24 @@ def _solve(covariance: Array, response: Array, no_dipole: bool) -> Array:
     used, factor = order[:rank] - 1, np.asfortranarray(factor[:rank, :rank])
     whitened = linalg.solve_triangular(factor, response[used] * scale[used, None], lower=True)
     if no_dipole:
-        templates = np.linalg.qr(whitened[:, : modes.mode_count(1)])[0]
+        templates = _basis_of_dipoles(whitened[:, : modes.mode_count(1)], grid)
         whitened -= templates @ (templates.T @ whitened)
     solved = linalg.solve_triangular(factor, whitened, lower=True, trans="T", overwrite_b=True)
     solution = np.zeros(response.shape[::-1])
     solution[:, used] = solved.T * scale[used]
     return solution
+
+
+def _basis_of_dipoles(whitened: Array, grid: Grid) -> Array:
+    """Return orthonormal columns that span the whitened data of the monopole and the dipole.
+
+    A map-maker's filter may have removed some of them, and left only rounding errors. To project
+    those out would discard good data. Stored HEALPix campaigns need their weights unchanged.
+    """
+    if isinstance(grid, Healpix):
+        return np.linalg.qr(whitened)[0]
+    basis, sizes, _ = np.linalg.svd(whitened, full_matrices=False)
+    return basis[:, sizes > _LEAST_DIPOLE]
 
 
 def _batch(fields: Mapping[Field, Array]) -> Array:

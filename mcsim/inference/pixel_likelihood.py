@@ -21,29 +21,24 @@ from mcsim.base.cache import SetupCache, Tasks, step
 from mcsim.base.errors import InputError
 from mcsim.filters.compression import Compression, Harmonic, hits_per_pixel, without_templates
 from mcsim.filters.templates import Templates
-from mcsim.grids.grid import Grid
-from mcsim.grids.healpix import Healpix
-from mcsim.grids.pixel_window import pixel_window
 from mcsim.inference import fitter
 from mcsim.inference.fitter import Fitted
+from mcsim.inference.pixel_response import PixelResponse, of_real_sky
 from mcsim.inference.sky_model import SkyModel
 from mcsim.observation.model import ObservationModel
 from mcsim.observation.noise.terms import covariance_times
-from mcsim.observation.real_sky import RealSky, equivalent_nside
-from mcsim.observation.sky.components import joint_spectra
-from mcsim.sphere import modes, transforms, wick
+from mcsim.observation.real_sky import RealSky
+from mcsim.sphere import modes, wick
 from mcsim.sphere.labels import TEB, Field, T
 
 MOST_PARAMETERS = 2
 MOST_DATA = 3000
 _POINTS = {1: 101, 2: 46}  # along each axis of the grid
 _LEAST_VARIANCE = 1e-9  # a combination of the data that varies less is determined by the rest
+_ROUNDING = 1e-11  # a datum with a smaller relative rms was removed by a map-maker's filter
 _LEAST_SHAPE = 1e-7  # smaller relative singular values of the spectra on the grid are dropped
 _MOST_BIAS = 0.05  # the largest bias, in sigma, that a real sky may cause in a parameter
 _TOLERANCES = 0.1 / 2.0 ** np.arange(12)  # limits on the excess variance from a real sky
-# A pixel is modelled as the mean of 4 x 4 finer pixels up to this nside, and of 2 x 2 above it.
-_LAST_NSIDE_OF_FOUR_BY_FOUR = 32
-_FAINTEST_BEAM = 1e-4
 
 
 @dataclass(frozen=True)
@@ -98,26 +93,15 @@ class Data:
 
 
 @step("covariances of the pixel likelihood", version=1, shapes_samples=False)
-def _covariances(data: Data, signals: Array, grid: Grid) -> Tasks[Arrays]:
+def _covariances(data: Data, signals: Array, response: PixelResponse) -> Tasks[Arrays]:
     """Compute covariance matrices of the pixel likelihood's data vector.
 
     The first matrix is that of the noise. One more follows for each set of spectra in `signals`,
-    which already include the beams. The signal is synthesised on `grid`, which may be finer than
-    the grid of the maps.
+    which already include the beams. `response` takes the signal's modes to the pixels.
     """
     observation, backend = data.observation, backends.current()
-    schedule = wick.Schedule(len(data.modes), grid, data.ell[1])
+    schedule = wick.Schedule(len(data.modes), response.grid, data.ell[1])
     columns = list(itertools.product(data.compressions, data.fields, range(schedule.tasks)))
-    averaging = None
-    if grid != observation.grid:
-        assert isinstance(grid, Healpix) and isinstance(observation.grid, Healpix)
-        averaging = observation.grid.averaging(grid)
-
-    def regridded(maps: Array, *, to_finer: bool) -> Array:
-        if averaging is None:
-            return maps
-        matrix = averaging.T if to_finer else averaging
-        return backend.stack([matrix @ np.asarray(stokes) for stokes in maps], float)
 
     def seen(name: str, maps: Array) -> Array:
         map_filter = observation.channels[name].map_filter
@@ -129,7 +113,7 @@ def _covariances(data: Data, signals: Array, grid: Grid) -> Tasks[Arrays]:
         maps = data.compressions[source].adjoint(modes.alone(field, unit, np.float64))
         maps = channel.map_filter.adjoint(maps) if channel.map_filter else maps
         noise = seen(source, covariance_times(channel.noise, maps))
-        sky = transforms.sky_adjoint(regridded(maps, to_finer=True), grid, signals.shape[-1] - 1)
+        sky = response.adjoint(maps, signals.shape[-1] - 1)
         products = [np.concatenate([noise * (name == source) for name in data.compressions])]
         for signal in signals:
             by_channel = []
@@ -137,9 +121,7 @@ def _covariances(data: Data, signals: Array, grid: Grid) -> Tasks[Arrays]:
                 mixed = modes.mix(
                     observation.fields.block(signal, name, source), backend.stack(sky, float)
                 )
-                by_channel.append(
-                    seen(name, regridded(transforms.sky_synthesis(mixed, grid), to_finer=False))
-                )
+                by_channel.append(seen(name, response.apply(mixed)))
             products.append(np.concatenate(by_channel))
         return np.array(products)[..., : len(batch)]
 
@@ -191,14 +173,16 @@ class PixelLikelihood:
 
         def covariances(spectra: Array) -> Array:
             signals = spectra * data.observation.spectrum_transfer
-            return cache.gather(_covariances, data, signals, data.observation.grid)["matrices"]
+            response = PixelResponse(data.observation.grid)
+            return cache.gather(_covariances, data, signals, response)["matrices"]
 
         tables = np.vstack([sky.spectra(sky.truth[None]), fitter.slopes_at_truth(sky.spectra, sky)])
         whitened = cache.once(_whitened, covariances(tables))
         whitening, changes = whitened["whitening"], whitened["changes"]
         sigma = np.sqrt(_parameter_covariance(changes, sky).diagonal())
         if real_sky is not None:
-            real = cache.gather(_covariances, data, *_real_signal(real_sky, data.observation))
+            signal, response = of_real_sky(real_sky, data.observation)
+            real = cache.gather(_covariances, data, signal[None], response)
             kept = _unbiased_combinations(
                 whitening @ real["matrices"].sum(axis=0) @ whitening.T, changes, sky
             )
@@ -272,23 +256,6 @@ def _parameter_covariance(changes: Array, sky: SkyModel) -> Array:
     return fitter.covariance_from(np.einsum("iab,jab->ij", changes, changes) / 2, sky.names)
 
 
-def _real_signal(sky: RealSky, observation: ObservationModel) -> tuple[Array, Grid]:
-    """Return the spectra of a realistic sky, and the grid on which to synthesise that sky.
-
-    The spectra include the beams and continue above lmax. Their shape is (1, spectrum, l).
-    """
-    fields, nside = observation.fields, equivalent_nside(sky.grid)
-    beams = np.array([sky.beams[field.channel][int(field.polarised)] for field in fields])
-    last = max(np.flatnonzero(beams.max(axis=0) > _FAINTEST_BEAM).max(), observation.lmax)
-    beams = beams[:, : last + 1]
-    if sky.has_pixel_window:
-        nside *= 4 if nside <= _LAST_NSIDE_OF_FOUR_BY_FOUR else 2
-        beams = beams * pixel_window(nside, last)[[int(field.polarised) for field in fields]]
-    first, second = np.transpose(fields.pairs)
-    spectra = joint_spectra(sky.components, fields)[:, : last + 1]
-    return (spectra * beams[first] * beams[second])[None], Healpix(nside)
-
-
 def _unbiased_combinations(real: Array, changes: Array, sky: SkyModel) -> Array:
     """Return the linear combinations of the data that give an unbiased fit to a real map.
 
@@ -310,8 +277,8 @@ def _unbiased_combinations(real: Array, changes: Array, sky: SkyModel) -> Array:
             return vectors[:, kept].T
     raise InputError(
         "a real sky's power beyond the band limit would bias the pixel likelihood",
-        "Use a map of higher nside. If the map has no power above sky.lmax, set band_limited for "
-        "that map instead",
+        "Use a map with smaller pixels. If the map has no power above sky.lmax, set band_limited "
+        "for that map instead",
         kind="withheld bands",
     )
 
@@ -319,8 +286,8 @@ def _unbiased_combinations(real: Array, changes: Array, sky: SkyModel) -> Array:
 @step("whitening of the pixel likelihood", version=1, shapes_samples=False)
 def _whitened(matrices: Array) -> Arrays:
     noise, signal, *changes = matrices
-    sizes = np.sqrt((noise + signal).diagonal())
-    scale = np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
+    sizes = np.sqrt((noise + signal).diagonal().clip(0))
+    scale = np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > _ROUNDING * sizes.max())
     values, vectors = np.linalg.eigh((noise + signal) * np.outer(scale, scale))
     kept = values > _LEAST_VARIANCE * values[-1]
     whitening = (vectors[:, kept] / np.sqrt(values[kept])).T * scale
