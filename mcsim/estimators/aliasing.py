@@ -118,7 +118,8 @@ def predicted(estimator: BuiltEstimator, sky: RealSky, cache: SetupCache) -> Ali
         if estimator.spec.config.is_null_test:  # most of the aliased power cancels in a null test
             added = ndimage.uniform_filter1d(odd[..., 0] ** 2, _SMOOTHED_BANDS, mode="nearest")
         if trials.model is not None:
-            rise = _smoothed(_ratio(np.var(trials.model, axis=2, ddof=1), variance))
+            rise = _ratio(np.var(trials.model, axis=2, ddof=1), variance)
+            rise = ndimage.median_filter(rise, (1, _SMOOTHED_BANDS), mode="mirror")
             rise = np.where(np.isfinite(rise), rise, 1).clip(min=1)
             variance, added = variance * rise, added * np.sqrt(rise)
         beyond = even if trials.within is None else (plus + minus) / 2 - trials.within
