@@ -93,7 +93,7 @@ def sky_map(results: ResultsFile, name: str, channel: str | None = None) -> Pict
     if name == "hits":
         hits = np.where(hits > 0, hits, np.nan)
         norm = LogNorm() if np.nanmax(hits) > 10 * np.nanmin(hits) else Normalize(0)
-        return _draw_map(results, hits, f"Hits{in_channel}", "hits per area / mean", norm)
+        return _draw_map(results, hits, f"Hits{in_channel}", "hits / mean hits", norm)
     if name not in ("T", "Q", "U"):
         raise InputError(
             f"there is no map {name!r}",

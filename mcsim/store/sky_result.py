@@ -38,7 +38,7 @@ class SkyResult:
         The beam times the pixel window of HEALPix, for temperature and for polarisation. It leaves
         out the pixel window of a CAR grid, which is not a function of l.
     mask, hits : ndarray, shape (npix,)
-        The mask, and the relative number of hits per area. If T and polarisation have different
+        The mask, and the relative number of hits in a pixel. If T and polarisation have different
         masks, `mask` has shape (2, npix).
     example : ndarray, shape (3, npix)
         T, Q and U in µK of realisation 0, or of the map given to `estimate`.

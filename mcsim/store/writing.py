@@ -77,7 +77,7 @@ class ResultsWriter:
         group["tensors"] = experiment.tensors
         group["transfer"] = by_channel(channel.transfer for channel in channels)
         group["mask"] = previews((channel.mask for channel in channels), model.grid)
-        group["hits"] = previews((channel.hits for channel in channels), model.grid)
+        group["hits"] = previews((channel.hit_counts for channel in channels), model.grid)
         group["white_noise"] = by_channel(channel.least_noise for channel in channels)
         if model.fields.channel_names:
             group.attrs["channels"] = list(model.fields.channel_names)
