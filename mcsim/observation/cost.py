@@ -45,10 +45,6 @@ class Size:
         """About how many pixels the mask keeps, if those pixels have the grid's mean area."""
         return self.pixels * min(self.sky_fraction / self.grid_fraction, 1)
 
-    @property
-    def nside(self) -> int:
-        return self.grid.usual_lmax // 2  # TEMPORARY: this property must go
-
 
 @dataclass(frozen=True)
 class Work:

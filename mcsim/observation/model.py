@@ -56,10 +56,6 @@ class ChannelModel:
     map_filter: MapFilter | None = None
 
     @property
-    def nside(self) -> int:
-        return self.grid.usual_lmax // 2  # TEMPORARY: this property must go
-
-    @property
     def lmax(self) -> int:
         return self.theory.shape[1] - 1
 
@@ -152,10 +148,6 @@ class ObservationModel:
     @property
     def grid(self) -> Grid:
         return self.first.grid
-
-    @property
-    def nside(self) -> int:
-        return self.first.nside
 
     @property
     def lmax(self) -> int:

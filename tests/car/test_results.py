@@ -37,7 +37,7 @@ def test_the_stored_maps_are_images_that_pixell_places_on_the_sky(patch):
     dec, ra = map(np.degrees, hits.posaxes())
     np.testing.assert_allclose([*dec, *(ra + 180) % 360 - 180], [*DEC, *RA], atol=1e-9)
     # The built-in hits per area peak at RA 20° and dec -45°.
-    row, column = np.unravel_index((hits / hits.pixsizemap()).argmax(), hits.shape)
+    row, column = np.unravel_index(np.argmax(np.array(hits / hits.pixsizemap())), hits.shape)
     assert abs(DEC[row] + 45) <= 3 and abs(RA[column] - 20) <= 3
 
 
