@@ -126,6 +126,7 @@ def _checksum(data: bytes) -> bytes:
 
 @cache
 def _sources_digest() -> str:
-    """Return a hash of all source files of the back ends, so that any edit recompiles the code."""
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
-    return hashlib.sha256(b"".join(sources)).hexdigest()
+    """Return a hash of the kernels' source files, so that any edit recompiles the code."""
+    folder = Path(__file__).parent
+    paths = [*sorted(folder.glob("*.py")), folder.parent / "philox.py"]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
