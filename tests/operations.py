@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from mcsim.backends.interface import StreamedMaps
+from mcsim.backends.interface import Blocks, StreamedMaps
 from mcsim.base.progress import Progress
 from mcsim.grids.car import Car
 from mcsim.grids.healpix import Healpix
@@ -17,6 +17,11 @@ def batch(rng, positions, width, dtype):
 
 def uneven_rows(rng):
     return sparse.csc_array(np.tril(rng.normal(size=(30, 40)), -2))
+
+
+def uneven_blocks(rng):
+    columns = [(4, 0, 2), (), (3,)]
+    return Blocks([[(c, rng.normal(size=(21, 9))) for c in row] for row in columns], (21, 9))
 
 
 def streamed_maps(rng, width, dtype):
@@ -50,6 +55,7 @@ CASES = {
         Car(5, 6, 8, 6, 1, 0, window="bilinear").image_window,
     ),
     "multiply": lambda r, w, t: (r.normal(size=(21, 9)), batch(r, 9, w, float)[1], 17),
+    "multiply_blocks": lambda r, w, t: (uneven_blocks(r), [batch(r, 9, w, float) for _ in "ab"]),
     "multiply_sparse": lambda r, w, t: (uneven_rows(r), batch(r, 40, w, float)[0]),
     "multiply_transposed": lambda r, w, t: (r.normal(size=(12, 21)), batch(r, 9, w, float)[1]),
 }

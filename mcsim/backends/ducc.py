@@ -13,7 +13,7 @@ from scipy.sparse import sparray
 
 from mcsim.backends import dense, philox, threads
 from mcsim.backends.gauss_legendre import gauss_rings
-from mcsim.backends.interface import SPINS, Entries, Key, StreamedMaps, lmax_of
+from mcsim.backends.interface import SPINS, Blocks, Entries, Key, StreamedMaps, lmax_of
 from mcsim.base.arrays import Array
 from mcsim.base.progress import Progress
 from mcsim.grids.grid import Grid, ImageFilter, Rings
@@ -187,6 +187,14 @@ class DuccBackend:
 
     def multiply_sparse(self, matrix: sparray, columns: Array) -> Array:
         return matrix @ columns
+
+    def multiply_blocks(self, matrix: Blocks, parts: Sequence[Array]) -> Array:
+        columns = [column for part in parts for column in part]
+        result = np.zeros((len(matrix.rows), matrix.shape[0], parts[0].shape[2]))
+        for total, terms in zip(result, matrix.rows, strict=True):
+            for column, block in terms:
+                total += self.multiply(block, columns[column])
+        return result
 
     def invert(self, matrix: Array, progress: Progress) -> Array:
         dense.invert_in_place(matrix, progress)

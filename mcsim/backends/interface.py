@@ -54,6 +54,17 @@ class StreamedMaps:
     progress: Progress
 
 
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """A matrix that is made of dense blocks of one shape, most of which are zero.
+
+    `rows` lists the nonzero blocks of each row of blocks, as pairs (number of the column, block).
+    """
+
+    rows: Sequence[Sequence[tuple[int, Array]]]
+    shape: tuple[int, int]  # of one block
+
+
 class Backend(Protocol):
     """Operations on batches of realisations: arrays with the axes (field, position, realisation).
 
@@ -146,7 +157,8 @@ class Backend(Protocol):
 
         Each is the mean over m of first[a] times second[b].
 
-        The result is in double precision, with the axes (pair, l, realisation).
+        The result is in double precision, with the axes (pair, l, realisation). Like any batch, it
+        may be on a GPU.
         """
 
     def inner(self, first: Array, second: Array) -> Array:
@@ -189,6 +201,14 @@ class Backend(Protocol):
         """Return matrix @ columns in double precision.
 
         The back end may keep a copy of the sparse matrix, so do not change the matrix afterwards.
+        """
+
+    def multiply_blocks(self, matrix: Blocks, parts: Sequence[Array]) -> Array:
+        """Return the product of a matrix of blocks and a batch, in double precision.
+
+        The batch is `parts`, joined along their first axis. Its axes are (column of blocks, column
+        within a block, realisation), and the result has the same axes for the rows. The back end
+        may keep a copy of the matrix, so do not change the matrix afterwards.
         """
 
     def invert(self, matrix: Array, progress: Progress) -> Array:

@@ -18,7 +18,8 @@ from mcsim.filters.dipole import WithoutDipole
 from mcsim.filters.weighted import Weighted
 from mcsim.observation.batch import Batch
 from mcsim.sphere.labels import TEB, Field, Spectrum, between
-from mcsim.sphere.modes import power
+from mcsim.sphere.matrix import BlockMatrix
+from mcsim.sphere.modes import batch_power
 from mcsim.sphere.wick import Schedule
 
 
@@ -45,16 +46,11 @@ class Quadratic(BuiltEstimator):
     def measure(self, batch: Batch) -> Array:
         for channel in self.form.filters:
             self.take_in(batch, channel)
-        spectra: dict[Spectrum, Array] = {}
-        for (a, b), wanted in self._read_by_pair.items():
-            first, second = (batch.filtered[name, self._keys[name]] for name in (a, b))
-            if a == b:
-                spectra |= zip(between(a, a), first.spectra, strict=True)
-            else:
-                pairs = [(TEB.index(x.plain), TEB.index(y.plain)) for x, y in wanted]
-                cross_spectra = power(first.total, second.total, pairs) / self.observation.splits**2
-                spectra |= zip(wanted, cross_spectra, strict=True)
-        return self.form.decoupling.apply_to_batch(spectra) - self._bias_in(batch)
+        key = "", self._key_of_bands  # so that a hybrid does not compute its inputs again
+        if key not in batch.filtered:
+            spectra = [self._spectra_of(batch, *pair) for pair in self._read_by_pair]
+            batch.filtered[key] = self._decoupling.apply_to_batch(spectra)
+        return batch.filtered[key] - self._bias_in(batch)
 
     def noise_in(self, batch: Batch) -> Array:
         """Return the noise that `measure` leaves out of the spectra of the mean of the splits.
@@ -63,15 +59,12 @@ class Quadratic(BuiltEstimator):
         splits. The shape is (spectrum, band, sky). Call `measure` first. The estimator must have
         spectra between different channels.
         """
-        splits, spectra = self.observation.splits, dict[Spectrum, Array]()
+        splits = self.observation.splits
         if splits == 1:
             return np.broadcast_to(self._bias_in(batch), (*self.layout.shape, batch.width))
-        for name, key in self._keys.items():
-            of_splits, total = batch.filtered[name, key]
-            noise = power(total, total) / splits**2 - of_splits
-            spectra |= zip(between(name, name), noise, strict=True)
-        within_channels = self.form.decoupling.over(self.layout.spectra, list(spectra))
-        return within_channels.apply_to_batch(spectra) + self._bias_in(batch)
+        by_channel = (batch.filtered[key] for key in self._keys.items())
+        noise = [batch_power(total, total) / splits**2 - own for own, total in by_channel]
+        return self._decoupling_within_channels.apply_to_batch(noise) + self._bias_in(batch)
 
     @property
     def of_single_channels(self) -> BuiltEstimator | None:
@@ -105,6 +98,30 @@ class Quadratic(BuiltEstimator):
             if mixed.plain in group
             for field in group
         }
+
+    def _spectra_of(self, batch: Batch, a: str, b: str) -> Array:
+        """Return all the spectra of a channel, or those between two channels that are read."""
+        first, second = (batch.filtered[name, self._keys[name]] for name in (a, b))
+        if a == b:
+            return first.spectra
+        pairs = [(TEB.index(x.plain), TEB.index(y.plain)) for x, y in self._read_by_pair[a, b]]
+        return batch_power(first.total, second.total, pairs) / self.observation.splits**2
+
+    @cached_property
+    def _decoupling(self) -> BlockMatrix:
+        """The decoupling matrix, with its columns in the order of the results of `_spectra_of`."""
+        by_pair = (between(a, a) if a == b else read for (a, b), read in self._read_by_pair.items())
+        return self.form.decoupling.over(self.form.decoupling.rows, list(itertools.chain(*by_pair)))
+
+    @cached_property
+    def _decoupling_within_channels(self) -> BlockMatrix:
+        columns = [spectrum for name in self._keys for spectrum in between(name, name)]
+        return self.form.decoupling.over(self.layout.spectra, columns)
+
+    @cached_property
+    def _key_of_bands(self) -> str:
+        """The key in `Batch.filtered` of the band powers before the bias is subtracted."""
+        return fingerprint((self._keys, self._decoupling))
 
     def _bias_in(self, batch: Batch) -> Array:
         """Return the noise bias to subtract from each sky of a batch.

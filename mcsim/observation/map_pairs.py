@@ -16,7 +16,7 @@ import numpy as np
 
 from mcsim.base.arrays import Array
 from mcsim.observation.noise.terms import NoiseModel
-from mcsim.sphere.modes import power
+from mcsim.sphere.modes import batch_power
 
 
 class Shares(NamedTuple):
@@ -130,20 +130,20 @@ class MapPairs:
     def spectra(self, filtered: Iterable[Array]) -> Array:
         """Return the weighted sum of the splits' cross-spectra, given each split's harmonic modes.
 
-        The weights must come from `of_splits` or `of_differences`. The result has the shape
-        (spectrum, l, realisation).
+        The weights must come from `of_splits` or `of_differences`. The result is a batch with the
+        shape (spectrum, l, realisation), and stays on the GPU if one is in use.
         """
         if self.differences:  # subtracting modes loses less precision than subtracting spectra
             split_modes = list(filtered)
             left, right = (split_modes[a] - split_modes[b] for a, b in self.differences)
-            return (power(left, right) + power(right, left)) / 2
+            return (batch_power(left, right) + batch_power(right, left)) / 2
         splits = iter(filtered)
         earlier = next(splits)  # the sum of the splits so far, so that each is used only once
         if len(self.counts) == 1:
-            return power(earlier, earlier)
+            return batch_power(earlier, earlier)
         terms = []
         for split in splits:
-            terms.append(power(earlier, split) + power(split, earlier))
+            terms.append(batch_power(earlier, split) + batch_power(split, earlier))
             if len(terms) < len(self.counts) - 1:
                 earlier = earlier + split
         return sum(terms[1:], terms[0]) / self.divisor

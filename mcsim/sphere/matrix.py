@@ -7,11 +7,13 @@ import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from mcsim import backends
+from mcsim.backends.interface import Blocks
 from mcsim.base.arrays import Array, Arrays
 from mcsim.base.flattening import flatten, restore
 from mcsim.sphere.labels import NINE, Fields, Spectrum, named, names
@@ -210,18 +212,22 @@ class BlockMatrix:
             result[rows[row]] += self.blocks[row, column] @ by_label[column]
         return result
 
-    def apply_to_batch(self, by_label: Mapping[Spectrum, Array]) -> Array:
+    def apply_to_batch(self, parts: Sequence[Array]) -> Array:
         """Multiply the spectra of many realisations by this matrix, on the CPU or GPU in use.
 
-        `by_label` maps each column spectrum to an array of shape (column, realisation). The result
-        has the shape (row spectrum, row, realisation).
+        `parts` are batches of shape (spectrum, column, realisation), which together hold the column
+        spectra in order. The result is a numpy array of shape (row spectrum, row, realisation), so
+        the call waits once for a GPU.
         """
-        backend, width = backends.current(), next(iter(by_label.values())).shape[1]
-        sums = dict.fromkeys(self.rows, np.zeros((self.shape[0], width)))
-        for row, column in sorted(self.blocks):
-            term = backend.multiply(self.blocks[row, column], by_label[column])
-            sums[row] = sums[row] + np.asarray(term)
-        return np.array(list(sums.values()))
+        return np.asarray(backends.current().multiply_blocks(self._by_row, parts))
+
+    @cached_property
+    def _by_row(self) -> Blocks:
+        terms: dict[Spectrum, list[tuple[int, Array]]] = {row: [] for row in self.rows}
+        columns = _positions(self.columns)
+        for row, column in sorted(self.blocks):  # a fixed order gives reproducible rounding
+            terms[row].append((columns[column], self.blocks[row, column]))
+        return Blocks(list(terms.values()), self.shape)
 
     @property
     def T(self) -> "BlockMatrix":

@@ -70,6 +70,11 @@ def power(first: Array, second: Array, pairs: Sequence[tuple[int, int]] = TEB.pa
     """Return the cross-spectra of two sets of harmonic modes, with shape (pair, l, realisation).
 
     For each pair of rows (a, b), C_l = sum over m of first[a]_lm second[b]_lm / (2l + 1). The sum
-    is taken in double precision.
+    is taken in double precision. The result is a numpy array, so the call waits for a GPU.
     """
+    return np.require(batch_power(first, second, pairs), requirements=["E", "W"])
+
+
+def batch_power(first: Array, second: Array, pairs: Sequence[tuple[int, int]] = TEB.pairs) -> Array:
+    """Return the spectra of `power` as a batch, which stays on the GPU if one is in use."""
     return backends.current().power(first, second, pairs)

@@ -6,7 +6,6 @@ the time to compile JAX code for so little work.
 
 import functools
 import math
-import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,7 +15,7 @@ from numpy.typing import DTypeLike
 from scipy.sparse import sparray
 
 from mcsim.backends.ducc import DuccBackend
-from mcsim.backends.interface import Entries, Key, lmax_of
+from mcsim.backends.interface import Blocks, Entries, Key, lmax_of
 from mcsim.backends.jax import constants, harmonics, normals, operations, rings, sparse
 from mcsim.backends.jax.constants import on_device
 from mcsim.base.arrays import Array, read_only
@@ -29,8 +28,6 @@ _WORKING_MAPS = 8  # the work on a batch needs about this many times the memory 
 _INVERSION_COPIES = 4  # the device inverts a matrix only if this many copies fit in its memory
 _BATCH_SHARE = 0.5  # the fraction of the memory that a batch may use
 _TABLE_SHARE = 0.1  # the fraction of the memory for the table of one spin and band limit
-
-_padded: dict[int, sparse.Padded] = {}  # the device's copy of each live sparse matrix, by its id
 
 
 def _single_on_host(position: int, width: Callable[[Any], int]) -> Callable[..., Any]:
@@ -130,10 +127,8 @@ class JaxBackend(DuccBackend):
         return operations.mix(on_device(matrices, modes.dtype), on_device(modes))
 
     @_single_on_host(0, _width)
-    def power(self, first: Array, second: Array, pairs: Sequence[tuple[int, int]]) -> Array:
-        return np.array(
-            operations.power(on_device(first), on_device(second), tuple(map(tuple, pairs)))
-        )
+    def power(self, first: Array, second: Array, pairs: Sequence[tuple[int, int]]) -> Any:
+        return operations.power(on_device(first), on_device(second), np.array(pairs))
 
     @_single_on_host(0, _width)
     def inner(self, first: Array, second: Array) -> Array:
@@ -171,10 +166,12 @@ class JaxBackend(DuccBackend):
 
     @_single_on_host(1, _width)
     def multiply_sparse(self, matrix: sparray, columns: Array) -> Any:
-        if id(matrix) not in _padded:
-            _padded[id(matrix)] = sparse.pad(matrix)
-            weakref.finalize(matrix, _padded.pop, id(matrix), None)
-        return sparse.multiply(_padded[id(matrix)], on_device(columns, float))
+        return sparse.multiply(constants.kept(matrix, sparse.pad), on_device(columns, float))
+
+    @_single_on_host(1, _width)
+    def multiply_blocks(self, matrix: Blocks, parts: Sequence[Array]) -> Any:
+        padded = constants.kept(matrix, sparse.pad_blocks)
+        return sparse.multiply_blocks(padded, [on_device(part, float) for part in parts])
 
     def invert(self, matrix: Array, progress: Progress) -> Array:
         if _INVERSION_COPIES * matrix.nbytes > 0.8 * self._bytes:

@@ -1,6 +1,7 @@
-"""Keeps GPU copies of read-only numpy arrays, so that each array is transferred only once."""
+"""Keeps GPU copies of constant arrays and matrices, so that each is transferred only once."""
 
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 
-_copies: dict[int, dict[tuple[Any, ...], jax.Array]] = {}  # keyed by id() of the base array
+_copies: dict[int, dict[Any, Any]] = {}  # keyed by id() of the base array or of the matrix
 
 
 def on_device(values: Any, dtype: DTypeLike | None = None) -> jax.Array:
@@ -25,17 +26,29 @@ def on_device(values: Any, dtype: DTypeLike | None = None) -> jax.Array:
         owner = owner.base
     if owner.flags.writeable:
         return jnp.array(values, dtype)
-    if id(owner) not in _copies:
-        _copies[id(owner)] = {}
-        weakref.finalize(owner, _copies.pop, id(owner), None)
-    copies, types = _copies[id(owner)], (values.dtype, np.dtype(dtype or values.dtype))
+    copies, types = _copies_of(owner), (values.dtype, np.dtype(dtype or values.dtype))
     key = values.ctypes.data, values.shape, values.strides, types
     if key not in copies:
         copies[key] = jnp.array(values, dtype)
     return copies[key]
 
 
+def kept(matrix: Any, send: Callable[[Any], Any]) -> Any:
+    """Return send(matrix), which is computed only once and kept as long as the matrix exists."""
+    copies = _copies_of(matrix)
+    if send not in copies:
+        copies[send] = send(matrix)
+    return copies[send]
+
+
+def _copies_of(owner: Any) -> dict[Any, Any]:
+    if id(owner) not in _copies:
+        _copies[id(owner)] = {}
+        weakref.finalize(owner, _copies.pop, id(owner), None)
+    return _copies[id(owner)]
+
+
 def forget() -> None:
-    """Free the GPU memory that holds cached copies of read-only numpy arrays."""
+    """Free the GPU memory that holds the copies."""
     for copies in _copies.values():
         copies.clear()

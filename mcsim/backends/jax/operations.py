@@ -64,8 +64,8 @@ def mix(matrices: jax.Array, modes: jax.Array) -> jax.Array:
     return (matrices[ell].transpose(1, 2, 0)[..., None] * modes).sum(axis=1)
 
 
-@functools.partial(jax.jit, static_argnames="pairs")
-def power(first: jax.Array, second: jax.Array, pairs: tuple[tuple[int, int], ...]) -> jax.Array:
+@jax.jit
+def power(first: jax.Array, second: jax.Array, pairs: jax.Array) -> jax.Array:
     """Return the cross-spectra of first[a] and second[b] for each pair of fields (a, b).
 
     The result has the shape (pair, l, realisation).
@@ -77,14 +77,15 @@ def power(first: jax.Array, second: jax.Array, pairs: tuple[tuple[int, int], ...
     low, place = jnp.arange(lmax // 2 + 1)[:, None], jnp.arange(2 * lmax + 2)
     is_low = place <= 2 * low
     rows = jnp.where(is_low, low**2 + place, (lmax - low) ** 2 + place - 2 * low - 1)
-    sums = []
-    for a, b in pairs:
-        products = first[a][rows].astype(float) * second[b][rows]
+
+    def sum_over_m(pair: jax.Array) -> jax.Array:
+        products = first[pair[0], rows].astype(float) * second[pair[1], rows]
         lower, upper = (
             jnp.where(side[..., None], products, 0).sum(1) for side in (is_low, ~is_low)
         )
-        sums.append(jnp.concatenate([lower, upper[: (lmax + 1) // 2][::-1]]))
-    return jnp.stack(sums) / (2 * jnp.arange(lmax + 1) + 1)[:, None]
+        return jnp.concatenate([lower, upper[: (lmax + 1) // 2][::-1]])
+
+    return jax.lax.map(sum_over_m, pairs) / (2 * jnp.arange(lmax + 1) + 1)[:, None]
 
 
 @functools.partial(jax.jit, static_argnames="places")

@@ -1,4 +1,4 @@
-"""The product of a sparse matrix and a batch of realisations, in JAX.
+"""The product of a sparse matrix, or a matrix of blocks, and a batch of realisations, in JAX.
 
 Every sum is taken in a fixed order, so that a GPU gives the same rounding errors in every run.
 """
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
+from mcsim.backends.interface import Blocks
 from mcsim.base.arrays import Array
 
 
@@ -48,3 +49,31 @@ def multiply(matrix: Padded, batch: jax.Array) -> jax.Array:
         for columns, values in zip(matrix.columns, matrix.values, strict=True)
     ]
     return jnp.concatenate(sums)[matrix.places]
+
+
+class PaddedBlocks(NamedTuple):
+    """A matrix of blocks, padded with blocks of zeros so that every row has as many terms."""
+
+    columns: Array  # shape (term, row of blocks)
+    blocks: Array  # shape (term, row of blocks, row, column)
+
+
+def pad_blocks(matrix: Blocks) -> PaddedBlocks:
+    """Copy a matrix of blocks to the GPU."""
+    columns = np.zeros((max(map(len, matrix.rows)), len(matrix.rows)), np.int32)
+    blocks = np.zeros((*columns.shape, *matrix.shape))
+    for row, terms in enumerate(matrix.rows):
+        for term, (column, block) in enumerate(terms):
+            columns[term, row], blocks[term, row] = column, block
+    return jax.device_put(PaddedBlocks(columns, blocks))
+
+
+@jax.jit
+def multiply_blocks(matrix: PaddedBlocks, parts: list[jax.Array]) -> jax.Array:
+    """Return the matrix times the joined `parts`. One product gives a term of every row."""
+    batch = jnp.concatenate(parts)
+
+    def add(total: jax.Array, term: PaddedBlocks) -> tuple[jax.Array, None]:
+        return total + term.blocks @ batch[term.columns], None
+
+    return jax.lax.scan(add, jnp.zeros((*matrix.blocks.shape[1:3], batch.shape[2])), matrix)[0]

@@ -59,7 +59,7 @@ class DataIlc(BuiltEstimator):
             by_channel = np.einsum("bscc->bsc", channels.matrices(noise, auto)) * solution.freedom
             trace = np.ascontiguousarray(by_channel).sum(axis=2)
             cleaned[auto] += totals[auto] * trace / self.spare_modes[field][:, None]
-        return self.of_model.inverse.apply_to_batch(cleaned)
+        return self.of_model.decoupled(cleaned)
 
     def weights_of(self, batches: Iterable[Batch]) -> dict[Field, Array]:
         """Return each field's weights for some skies, with shape (sky, channel, band)."""

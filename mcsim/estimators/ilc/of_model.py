@@ -59,7 +59,11 @@ class ModelIlc(Quadratic):
 
     def measure(self, batch: Batch) -> Array:
         cleaned = self.weigher.channels.summed(self.pairs.measure(batch), self.weights)
-        return self.inverse.apply_to_batch(cleaned)
+        return self.decoupled(cleaned)
+
+    def decoupled(self, cleaned: Mapping[Spectrum, Array]) -> Array:
+        """Apply K to the cleaned pseudo-spectra, each of which has the shape (band, sky)."""
+        return self.inverse.apply(np.array([cleaned[column] for column in self.inverse.columns]))
 
     def take_in(self, batch: Batch, channel: str) -> None:
         self.pairs.take_in(batch, channel)
