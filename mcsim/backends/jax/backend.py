@@ -24,10 +24,13 @@ from mcsim.grids.grid import Grid, ImageFilter, Rings
 
 _HOST_BYTES = 4e9  # the memory that is assumed when JAX runs on the CPU
 _WIDEST, _WIDEST_ON_HOST = 1024, 32  # the most realisations in a batch, on a GPU and on the CPU
-_WORKING_MAPS = 8  # the work on a batch needs about this many times the memory of its maps
+# Besides the maps of its splits, a batch needs this many times the memory of one split's maps.
+# JAX's compiler reports 4.4 for an adjoint transform. The FFTs take about 1, and pure B takes 1.3.
+_WORKING_MAPS = 7
 _INVERSION_COPIES = 4  # the device inverts a matrix only if this many copies fit in its memory
-_BATCH_SHARE = 0.5  # the fraction of the memory that a batch may use
+_BATCH_SHARE = 0.75  # the fraction of the memory for a batch and the stored Legendre functions
 _TABLE_SHARE = 0.1  # the fraction of the memory for the table of one spin and band limit
+_TABLES = 2.5  # spins 1 and 2 have a table each, and spin 0 has one of half the size
 
 
 def _single_on_host(position: int, width: Callable[[Any], int]) -> Callable[..., Any]:
@@ -60,17 +63,23 @@ def _width(batch: Any) -> int:
 class JaxBackend(DuccBackend):
     """The back end for GPUs. `Backend` describes what each method does."""
 
-    def __init__(self, device: Any, bytes_per_number: int, splits: int) -> None:
-        self._device, self._per_pixel = device, 3 * bytes_per_number * (_WORKING_MAPS + splits)
+    def __init__(self, device: Any, bytes_per_number: int, splits: int, channels: int = 1) -> None:
+        self._device, self._number_bytes = device, bytes_per_number
+        self._splits, self._channels = splits, channels
         self._bytes = (device.memory_stats() or {}).get("bytes_limit", _HOST_BYTES)
 
     def accelerator(self) -> str | None:
         return None if self._device.platform == "cpu" else str(self._device.device_kind)
 
     def batch_width(self, grid: Grid, lmax: int, waiting: int | None = None) -> int:
+        # The set-up, and the work on a user's maps, give `waiting` and may be in double precision.
+        number_bytes = self._number_bytes if waiting is None else 8
         # On a small patch, the modes and the rings' Fourier coefficients outnumber the pixels.
         numbers = max(grid.pixels, lmax**2, len(grid.rings) * lmax)
-        fitting = _BATCH_SHARE * self._bytes / (numbers * self._per_pixel)
+        held = (_WORKING_MAPS + self._splits) * numbers + (self._channels - 1) * lmax**2
+        stores_tables = number_bytes * len(grid.rings) * lmax**2 / 2 <= _TABLE_SHARE * self._bytes
+        share = _BATCH_SHARE - (_TABLES * _TABLE_SHARE if stores_tables else 0)
+        fitting = share * self._bytes / (3 * held * number_bytes)
         widest = _WIDEST if self.accelerator() else _WIDEST_ON_HOST
         width = min(2 ** int(math.log2(max(fitting, 2))), widest)
         return width if waiting is None else min(width, 1 << (waiting - 1).bit_length())
@@ -187,14 +196,16 @@ class JaxBackend(DuccBackend):
 
     def _plan(self, grid: Grid, lmax: int, spin: int, dtype: np.dtype) -> operations.Plan:
         room, dtype = _TABLE_SHARE * self._bytes, np.dtype(dtype)
-        return _harmonics(grid.rings, lmax, spin, dtype, room), _rings(grid.rings, lmax, dtype)
+        functions = _harmonics(grid.rings, lmax, spin, dtype, room, self._device.platform)
+        return functions, _rings(grid.rings, lmax, dtype)
 
 
 @functools.lru_cache(maxsize=32)  # more tables than a campaign uses, so none is computed twice
 def _harmonics(
-    of_grid: Rings, lmax: int, spin: int, dtype: np.dtype, room: float
+    of_grid: Rings, lmax: int, spin: int, dtype: np.dtype, room: float, platform: str
 ) -> harmonics.Harmonics:
-    return harmonics.tabulate(rings.with_mirror_images(of_grid)[0], lmax, spin, dtype, room)
+    theta = rings.with_mirror_images(of_grid)[0]
+    return harmonics.tabulate(theta, lmax, spin, dtype, room, platform)
 
 
 _rings = functools.lru_cache(maxsize=16)(rings.tabulate)

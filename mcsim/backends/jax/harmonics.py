@@ -11,22 +11,27 @@ A map of spin 0 is real, so only its phases with m >= 0 are kept. Phases are sto
 with the axes (m, ring, part, realisation). The parts are Re F_m, Im F_m, Re F_-m and Im F_-m.
 """
 
-from typing import NamedTuple
+import functools
+import math
+from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.special import gammaln
 
+from mcsim.backends.jax import recursion
 from mcsim.base.arrays import Array
 
-_TIERS = 4  # the m are split into this many ranges, since higher m need shorter tables
-_ORDERS_AT_ONCE = 32
+_TIERS = 8  # the m are split into this many ranges, since higher m need smaller tables
+_ORDERS_AT_ONCE = 32  # a table that is not stored is computed for this many m at a time
 _NEAR_A_POLE = 1e-17  # a ring at the pole is moved here, as the recursion starts from a logarithm
-_BINARY_STEP = 500  # a value too small for a double is held multiplied by a power of 2^500
+_STATIC = {"static": True}  # marks a field that is no array, and on which compiled code depends
 
 
-class Tier(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Tier:
     """The tables for the Legendre transform of one range of orders m, at one spin s.
 
     Unless a comment says otherwise, each array has the axes (m, n), where n = l - max(m, s).
@@ -34,45 +39,62 @@ class Tier(NamedTuple):
 
     real_rows: Array  # the row of each mode's real part; one past the last mode where there is none
     imaginary_rows: Array
-    mirror: Array  # (-1)^(l + m + s), and 0 for m = 0
+    mirror: Array  # (-1)^(l + m + s), but 0 for m = 0 if the spin is not 0
     size: Array  # for each m, the factor that turns a real mode into a complex coefficient
-    recursion: Array  # shape (m, n, 3): a, b, c in T_(n+1) = (a cos(theta) + b) T_n + c T_(n-1)
-    first: Array  # shape (m, 4): f, g, a, b in T_0 = f exp(g) sin(theta / 2)^a cos(theta / 2)^b
+    factors: Array  # this and `first` are described in `mcsim.backends.jax.recursion`
+    first: Array
+    theta: Array  # the colatitudes of `rings`, and then any padding that the kernel needs
+    rings: range = field(metadata=_STATIC)  # those on which the harmonics are needed
     table: jax.Array | None = None  # the harmonics, with shape (m, n, ring), if they fit in memory
+    compute: recursion.Recursion = field(default=recursion.by_scan, metadata=_STATIC)
 
 
-class Harmonics(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Harmonics:
     """The tables for the Legendre transforms of one spin."""
 
-    theta: Array
     tiers: tuple[Tier, ...]
     places: Array  # each mode's index in the concatenated real and imaginary parts of the tiers
+    ring_count: int = field(metadata=_STATIC)
 
 
-def tabulate(theta: Array, lmax: int, spin: int, dtype: np.dtype, room: float) -> Harmonics:
+def tabulate(
+    theta: Array, lmax: int, spin: int, dtype: np.dtype, room: float, platform: str
+) -> Harmonics:
     """Build the tables for Legendre transforms of one spin, on rings at the colatitudes `theta`.
 
-    The values of the harmonics are stored if they fit in `room` bytes. Otherwise every transform
-    computes them again.
+    The rings run from north to south, and are symmetric about the equator. The values of the
+    harmonics are stored if they fit in `room` bytes. Otherwise every transform computes them again,
+    in the fastest way for JAX's `platform`.
     """
-    theta = theta.clip(_NEAR_A_POLE)
-    count = min(_TIERS, -(-(lmax + 1) // _ORDERS_AT_ONCE))
-    pieces = np.array_split(np.arange(0, lmax + 1, _ORDERS_AT_ONCE), count)
-    stops = [*(piece[0] for piece in pieces[1:]), lmax + 1]
+    orders = np.arange(_rounded_up(lmax + 1, _ORDERS_AT_ONCE)).reshape(-1, _ORDERS_AT_ONCE)
     tiers = [
-        _tier(np.arange(p[0], stop), lmax, spin, dtype)
-        for p, stop in zip(pieces, stops, strict=True)
+        _tier(piece.ravel(), theta.clip(_NEAR_A_POLE), lmax, spin, dtype)
+        for piece in np.array_split(orders, min(_TIERS, len(orders)))
     ]
     rows = np.concatenate([np.r_[t.real_rows.ravel(), t.imaginary_rows.ravel()] for t in tiers])
     places = np.full((lmax + 1) ** 2 + 1, len(rows), np.int32)
     places[rows] = np.arange(len(rows))
-    if len(rows) // 2 * len(theta) * dtype.itemsize <= room:
-        compute_table = jax.jit(_functions, static_argnums=3)
-        tiers = [t._replace(table=compute_table(theta, t.recursion, t.first, dtype)) for t in tiers]
-    return jax.device_put(Harmonics(theta, tuple(tiers), places[:-1]))
+    if sum(t.mirror.nbytes * len(t.rings) for t in tiers) <= room:
+        table = jax.jit(recursion.by_scan, static_argnums=3)
+        tiers = [replace(t, table=table(t.theta, t.factors, t.first, dtype)) for t in tiers]
+    else:
+        compute = recursion.fastest(platform, dtype)
+        tiers = [replace(t, theta=_padded(t.theta), compute=compute) for t in tiers]
+    return jax.device_put(Harmonics(tuple(tiers), places[:-1], len(theta)))
 
 
-def _tier(orders: Array, lmax: int, spin: int, dtype: np.dtype) -> Tier:
+def _rounded_up(count: int, step: int) -> int:
+    return count + -count % step
+
+
+def _padded(theta: Array) -> Array:
+    """Repeat some colatitudes at the end, so that the kernel has whole groups of rings."""
+    return np.resize(theta, _rounded_up(len(theta), recursion.RINGS_AT_ONCE))
+
+
+def _tier(orders: Array, theta: Array, lmax: int, spin: int, dtype: np.dtype) -> Tier:
     m = orders[:, None]
     ell = np.maximum(m, spin) + np.arange(max(lmax + 1 - max(orders[0], spin), 1))
     real = np.where(ell <= lmax, ell**2 + np.maximum(2 * m - 1, 0), (lmax + 1) ** 2)
@@ -89,61 +111,51 @@ def _tier(orders: Array, lmax: int, spin: int, dtype: np.dtype) -> Tier:
         )
 
     up, centre = ladder(ell + 1), -m * spin / (ell * (ell + 1.0)).clip(1)
-    a, b = orders + spin, np.abs(orders - spin)
-    logarithm = gammaln(a + b + 2) - gammaln(a + 1) - gammaln(b + 1) - np.log(4 * np.pi)
+    p, q = orders + spin, np.abs(orders - spin)
+    logarithm = gammaln(p + q + 2) - gammaln(p + 1) - gammaln(q + 1) - np.log(4 * np.pi)
+    rings = _rings_needed(orders[0], theta, lmax, spin)
     return Tier(
         real.astype(np.int32),
         imaginary.astype(np.int32),
-        ((-1) ** (ell + m + spin) * (m > 0)).astype(dtype),
+        ((-1) ** (ell + m + spin) * ((m > 0) | (spin == 0))).astype(dtype),
         np.where(orders == 0, 1, np.sqrt(0.5 if spin else 2)).astype(dtype) * (-1 if spin else 1),
         np.stack([1 / up, -centre / up, -ladder(ell) / up], axis=-1),
-        np.c_[(-1.0) ** orders, logarithm / 2, a, b],
+        np.c_[(-1.0) ** orders, logarithm / 2, p, q],
+        theta[rings],
+        rings,
     )
 
 
-def _functions(
-    theta: jax.Array, recursion: jax.Array, first: jax.Array, dtype: np.dtype
-) -> jax.Array:
-    """Return the spherical harmonics at longitude 0 on each ring, by recursion in l.
+def _rings_needed(order: int, theta: Array, lmax: int, spin: int) -> range:
+    """Return the rings on which the harmonics of this order m, or of a higher one, are needed.
 
-    The axes are (m, multipole counted from the lowest, ring). The recursion runs in double
-    precision, and the result has the type `dtype`.
+    Beyond m = l sin(theta), a harmonic falls as an Airy function whose scale in m is below l^(1/3).
+    After 12 such scales it is less than the rounding error of a double, so the rings nearer to the
+    poles are left out. For spin 0, the south is left out too, because it mirrors the north.
     """
-    sign, logarithm, a, b = first.T[..., None]
-    logarithm = logarithm + a * jnp.log(jnp.sin(theta / 2)) + b * jnp.log(jnp.cos(theta / 2))
-    unit, x = _BINARY_STEP * np.log(2), jnp.cos(theta)
-    powers = jnp.floor(-logarithm / unit).clip(0)
-    lowest = sign * jnp.exp(logarithm + unit * powers)
-
-    def step(
-        state: tuple[jax.Array, ...], factors: jax.Array
-    ) -> tuple[tuple[jax.Array, ...], jax.Array]:
-        (before, now, powers), (slope, offset, back) = state, factors[..., None]
-        after = (slope * x + offset) * now + back * before
-        grown = (powers > 0) & (jnp.abs(after) > 1)
-        factor = jnp.where(grown, 2.0**-_BINARY_STEP, 1.0)
-        return (now * factor, after * factor, powers - grown), (now * (powers == 0)).astype(dtype)
-
-    table = jax.lax.scan(step, (0 * lowest, lowest, powers), recursion.transpose(1, 2, 0))[1]
-    return table.swapaxes(0, 1)
+    northern = theta[: (len(theta) + 1) // 2]
+    reach = lmax * np.sin(northern) + 12 * (lmax ** (1 / 3) + 1) + spin
+    start = min(int(np.searchsorted(reach, order)), len(northern) - 1)
+    return range(start, len(theta) - start if spin else len(northern))
 
 
-def _product(form: str, theta: Array, tier: Tier, values: jax.Array) -> jax.Array:
+def _product(form: str, tier: Tier, values: jax.Array) -> jax.Array:
     """Multiply the table of spherical harmonics by `values`, separately for each m.
 
     `form` is the einsum string of the product.
     """
+    multiply = functools.partial(jnp.einsum, form, precision="highest")
     if tier.table is not None:
-        return jnp.einsum(form, tier.table, values, precision="highest")
+        return multiply(tier.table, values)
 
-    def of_one_order(arrays: tuple[jax.Array, ...]) -> jax.Array:
-        recursion, first, order_values = (array[None] for array in arrays)
-        table = _functions(jnp.asarray(theta), recursion, first, values.dtype)
-        return jnp.einsum(form, table, order_values, precision="highest")[0]
+    def of_some_orders(arrays: list[jax.Array]) -> jax.Array:
+        factors, first, some_values = arrays
+        return multiply(tier.compute(tier.theta, factors, first, values.dtype), some_values)
 
-    return jax.lax.map(
-        of_one_order, (tier.recursion, tier.first, values), batch_size=_ORDERS_AT_ONCE
-    )
+    by_order = tier.factors, tier.first, values
+    grouped = [array.reshape(-1, _ORDERS_AT_ONCE, *array.shape[1:]) for array in by_order]
+    products = jax.lax.map(of_some_orders, grouped)
+    return products.reshape(-1, *products.shape[2:])
 
 
 def synthesise(harmonics: Harmonics, modes: jax.Array) -> jax.Array:
@@ -151,16 +163,24 @@ def synthesise(harmonics: Harmonics, modes: jax.Array) -> jax.Array:
 
     `modes` has the shape (field, mode, realisation).
     """
+    orders, count = math.isqrt(modes.shape[1]), harmonics.ring_count
     modes, phases = jnp.pad(modes, [(0, 0), (0, 1), (0, 0)]), []
     for tier in harmonics.tiers:
         real, imaginary = modes[:, tier.real_rows], modes[:, tier.imaginary_rows]
-        parts = [real[0], imaginary[0]]
-        if len(modes) == 2:
-            (er, br), (ei, bi), mirror = real, imaginary, tier.mirror[..., None]
+        mirror, rings = tier.mirror[..., None], tier.rings
+        if len(modes) == 1:  # the last two parts give the southern rings
+            parts = [real[0], imaginary[0], mirror * real[0], mirror * imaginary[0]]
+        else:
+            (er, br), (ei, bi) = real, imaginary
             parts = [er - bi, ei + br, mirror * (er + bi), mirror * (br - ei)]
         values = jnp.stack(parts, axis=2) * tier.size[:, None, None, None]
-        phases.append(_product("mnr,mnpx->mrpx", harmonics.theta, tier, values))
-    return _mirrored(jnp.concatenate(phases))
+        on_rings = _product("mnr,mnpx->mrpx", tier, values)[:, : len(rings)]
+        phases.append(_pad_rings(on_rings, rings.start, count - rings.stop))
+    joined = jnp.concatenate(phases)[:orders]
+    if len(modes) == 2:
+        return _mirrored(joined)
+    north, south = joined[:, : (count + 1) // 2, :2], joined[:, : count // 2, 2:]
+    return jnp.concatenate([north, south[:, ::-1]], axis=1)
 
 
 def adjoint(harmonics: Harmonics, phases: jax.Array) -> jax.Array:
@@ -169,20 +189,29 @@ def adjoint(harmonics: Harmonics, phases: jax.Array) -> jax.Array:
     The code only reads from indexed positions, and never adds into them. A GPU would do such
     additions in no fixed order, so the rounding errors would change from run to run.
     """
-    phases, start, tier_modes = _mirrored(phases), 0, []
-    fields, width = phases.shape[2] // 2, phases.shape[3]
+    count, fields, width = harmonics.ring_count, phases.shape[2] // 2, phases.shape[3]
+    if fields == 2:
+        phases = _mirrored(phases)
+    else:
+        north, south = phases[:, : (count + 1) // 2], phases[:, ::-1][:, : count // 2]
+        phases = jnp.concatenate([north, _pad_rings(south, 0, count % 2)], axis=2)
+    start, tier_modes = 0, []
     for tier in harmonics.tiers:
-        tier_phases = phases[start : start + len(tier.size)]
-        start += len(tier.size)
-        values = _product("mnr,mrpx->mnpx", harmonics.theta, tier, tier_phases)
-        pr, pi, *negative = jnp.moveaxis(values * tier.size[:, None, None, None], 2, 0)
-        parts = [[pr, pi]]
-        if negative:
-            mr, mi = (tier.mirror[..., None] * part for part in negative)
-            parts = [[pr + mr, pi - mi], [pi + mi, mr - pr]]
+        orders, rings, mirror = len(tier.size), tier.rings, tier.mirror[..., None]
+        on_rings = phases[start : start + orders, rings.start : rings.stop]
+        start += orders
+        padding = (0, orders - len(on_rings)), (0, len(tier.theta) - len(rings)), (0, 0), (0, 0)
+        values = _product("mnr,mrpx->mnpx", tier, jnp.pad(on_rings, padding))
+        pr, pi, mr, mi = jnp.moveaxis(values * tier.size[:, None, None, None], 2, 0)
+        mr, mi = mirror * mr, mirror * mi
+        parts = [[pr + mr, pi + mi]] if fields == 1 else [[pr + mr, pi - mi], [pi + mi, mr - pr]]
         tier_modes.append(jnp.array(parts).reshape(fields, -1, width))
     tier_modes.append(jnp.zeros((fields, 1, width), phases.dtype))
     return jnp.concatenate(tier_modes, axis=1)[:, harmonics.places]
+
+
+def _pad_rings(phases: jax.Array, before: int, after: int) -> jax.Array:
+    return jnp.pad(phases, [(0, 0), (before, after), (0, 0), (0, 0)])
 
 
 def _mirrored(phases: jax.Array) -> jax.Array:
