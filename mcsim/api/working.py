@@ -8,6 +8,7 @@ from mcsim import backends
 from mcsim.assembly.backend_choice import on_backend
 from mcsim.backends import threads
 from mcsim.config.keys import ObservationSettings
+from mcsim.parallel import launcher
 
 
 @contextmanager
@@ -16,7 +17,7 @@ def working(settings: ObservationSettings) -> Iterator[None]:
 
     Scratch memory is freed when the block ends.
     """
-    with threads.using(threads.available()), on_backend(settings):
+    with threads.using(threads.available()), on_backend(settings, launcher.place_on_node() or 0):
         try:
             yield
         finally:

@@ -10,7 +10,7 @@ from mcsim.config.keys import ObservationSettings
 
 @contextmanager
 def on_backend(
-    settings: ObservationSettings, place_on_node: int | None = None, ranks_on_node: int = 1
+    settings: ObservationSettings, place_on_node: int, ranks_on_node: int = 1
 ) -> Iterator[None]:
     """Run the body of a `with` block on the back end (CPU or JAX) given by `run.backend`.
 
@@ -25,6 +25,6 @@ def on_backend(
 
     kinds = {config.kind for config in getattr(settings, "estimators", {}).values()}
     bytes_per_number = 8 if settings.run.precision == "double" or "qml" in kinds else 4
-    backend = JaxBackend(device, bytes_per_number, settings.splits)
+    backend = JaxBackend(device, bytes_per_number, settings.splits, len(settings.every_channel))
     with backends.using(backend), starting.explaining_a_full_card():
         yield

@@ -18,6 +18,7 @@ from mcsim.config.definition import Campaign
 from mcsim.config.file import CampaignLike, Overrides, RawCampaign
 from mcsim.config.resolution import require_fractions
 from mcsim.costs import effort, memory
+from mcsim.parallel import launcher
 from mcsim.parallel.session import Session
 from mcsim.sphere.wick import MOST_TASKS
 from mcsim.store import resuming
@@ -90,7 +91,9 @@ def _iterating(campaign: Campaign, known: Manifest | None) -> list[str]:
 
 def _start_backend(campaign: Campaign, session: Session) -> None:
     settings, team = campaign.settings, session.team
-    session.lasting.enter_context(on_backend(settings, team.place_on_node, team.on_this_node))
+    place = launcher.place_on_node()  # the number that chose this rank's GPU as MPI started
+    place = team.place_on_node if place is None else place
+    session.lasting.enter_context(on_backend(settings, place, team.on_this_node))
     if settings.run.backend == "cpu":
         return
     backend = backends.current()

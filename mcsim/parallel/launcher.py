@@ -10,6 +10,7 @@ import os
 _RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMI_ID", "PMIX_RANK", "PALS_RANKID", "ALPS_APP_PE")
 _SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
 _WITH_NO_SIZE = _RANKS[2:]
+_PLACES = ("OMPI_COMM_WORLD_LOCAL_RANK", "MPI_LOCALRANKID", "PALS_LOCAL_RANKID")
 
 
 def rank() -> int:
@@ -23,6 +24,12 @@ def size() -> int:
     from_slurm = ["SLURM_STEP_NUM_TASKS"] if _is_srun_task() else []
     sizes = _numbers(*_SIZES, *from_slurm)
     return max([rank() + 1, *sizes])
+
+
+def place_on_node() -> int | None:
+    """Return this process's number among the ranks of its node, or None if no variable gives it."""
+    from_slurm = ["SLURM_LOCALID"] if _is_srun_task() else []
+    return max(_numbers(*_PLACES, *from_slurm), default=None)
 
 
 def may_have_others() -> bool:

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any, TypeVar
 
+from mcsim.backends.jax import starting
 from mcsim.base.errors import BAD_INPUT, CRASHED, InputError, Stopped
 from mcsim.parallel import launcher
 
@@ -196,9 +197,14 @@ def current() -> Team:
 
     MPI is started only if mpiexec or srun may have started more than one process.
     """
-    launched = launcher.size()
     if not launcher.may_have_others() and "mpi4py.MPI" not in sys.modules:
         return Team()
+    with starting.only_own_card(launcher.place_on_node()):
+        return _start_mpi()
+
+
+def _start_mpi() -> Team:
+    launched = launcher.size()
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError):

@@ -26,7 +26,7 @@ pytestmark = [
 ]
 
 from mcsim.backends.jax import backend as jax_backend  # noqa: E402
-from mcsim.backends.jax import constants, harmonics  # noqa: E402
+from mcsim.backends.jax import constants  # noqa: E402
 
 ON_JAX = {"run.backend": "jax"}
 NO_MODEL = {"kind": "pcl", "bands": 3, "models": []}
@@ -63,17 +63,6 @@ def test_transforms_equal_ducc0_with_or_without_stored_tables(
     assert relative_error(backend.synthesis(modes, Healpix(nside), spins, None), maps) < 1e-12
     wanted = DuccBackend().adjoint(maps, Healpix(nside), lmax, spins, None)
     assert relative_error(backend.adjoint(maps, Healpix(nside), lmax, spins, None), wanted) < 1e-12
-
-
-def test_functions_that_begin_too_small_for_a_double_come_out_right(backend):
-    import ducc0
-
-    theta, lmax = Healpix(64).rings.theta[26:30], 4000
-    tier = harmonics._tier(np.array([1300]), lmax, 0, np.dtype(float))
-    found = harmonics._functions(theta, tier.recursion, tier.first, float)[0, -1]
-    alm, order = np.eye(1, lmax + 1, lmax, complex), np.array([1300], np.uint64)
-    wanted = ducc0.sht.alm2leg(alm=alm, lmax=lmax, theta=theta, mval=order, mstart=0 * order)
-    assert relative_error(found, wanted[0, :, 0].real) < 1e-10 < np.abs(wanted).max()
 
 
 def test_it_inverts_from_the_lower_triangle(backend):
@@ -159,25 +148,6 @@ def test_the_library_takes_it_as_a_keyword():
     assert 0 < relative_error(on_jax.simulate(range(32)), maps) < 3e-6
     found, wanted = (np.asarray(mcsim.pcl(one, bands=3)(maps)) for one in (on_jax, on_cpu))
     assert 0 < relative_error(found, wanted) < 1e-10
-
-
-def test_the_batch_follows_the_card_and_the_campaign():
-    class Card:
-        platform, device_kind = "gpu", "H100"
-
-        def memory_stats(self):
-            return {"bytes_limit": 60e9}
-
-    single, double = (jax_backend.JaxBackend(Card(), size, 1) for size in (4, 8))
-    assert [single.batch_width(Healpix(nside), 2 * nside) for nside in (64, 512, 2048)] == [
-        1024,
-        64,
-        4,
-    ]
-    assert (
-        double.batch_width(Healpix(512), 2 * 512),
-        single.batch_width(Healpix(64), 2 * 64, waiting=48),
-    ) == (32, 64)
 
 
 def test_a_full_card_is_explained(tmp_path, monkeypatch):

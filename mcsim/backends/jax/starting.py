@@ -16,7 +16,7 @@ ON_CPU = Notice(
     kind="no gpu",
 )
 
-_LOCAL_RANK_VARIABLES = ("OMPI_COMM_WORLD_LOCAL_RANK", "MPI_LOCALRANKID", "SLURM_LOCALID")
+_VISIBLE = "CUDA_VISIBLE_DEVICES"
 _OUT_OF_MEMORY = re.compile(
     "RESOURCE_EXHAUSTED|OUT_OF_MEMORY|ALLOC_FAILED|failed to (allocate|create cu)", re.I
 )
@@ -31,24 +31,39 @@ def _use_the_cpu() -> str:
 
 def cards() -> list[str]:
     """Return the numbers of the NVIDIA GPUs that this process may use, without starting any GPU."""
-    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    visible = os.environ.get(_VISIBLE)
     if visible is not None:
         return [card for card in visible.split(",") if card not in ("", "-1", "NoDevFiles")]
     return [str(number) for number, _ in enumerate(Path("/dev").glob("nvidia[0-9]*"))]
 
 
-def device(place_on_node: int | None = None, ranks_on_node: int = 1) -> Any:
+@contextmanager
+def only_own_card(place_on_node: int | None) -> Iterator[None]:
+    """Inside the `with` block, hide all GPUs but the one that `device` would give to this rank.
+
+    MPI must start inside this block. An MPI library that knows of GPUs starts CUDA, and CUDA reads
+    the list of GPUs only once. The list is then put back, because the campaign has not been read
+    yet, and may not be for a GPU at all. Nothing is hidden if `place_on_node` is None.
+    """
+    gpus, before = cards(), os.environ.get(_VISIBLE)
+    if place_on_node is not None and gpus:
+        os.environ[_VISIBLE] = gpus[place_on_node % len(gpus)]
+    try:
+        yield
+    finally:
+        os.environ.pop(_VISIBLE, None)
+        if before is not None:
+            os.environ[_VISIBLE] = before
+
+
+def device(place_on_node: int, ranks_on_node: int) -> Any:
     """Return this MPI rank's JAX device, which is started on the first call.
 
     The device is the rank's own GPU, or the CPU if the job has no GPU. `place_on_node` is the
-    rank's number within its node. By default it is read from the variables that MPI or SLURM set.
+    rank's number among the `ranks_on_node` ranks of its node.
     """
     if not _started:
-        local_ranks = [
-            os.environ[name] for name in _LOCAL_RANK_VARIABLES if os.environ.get(name, "").isdigit()
-        ]
-        place = int([*local_ranks, "0"][0]) if place_on_node is None else place_on_node
-        _started.append(_start(place, ranks_on_node))
+        _started.append(_start(place_on_node, ranks_on_node))
     return _started[0]
 
 
@@ -68,7 +83,7 @@ def _start(place_on_node: int, ranks_on_node: int) -> Any:
         ) from None
     jax.config.update("jax_enable_x64", True)
     try:
-        chosen = jax.local_devices()[0]
+        devices = jax.local_devices()
     except (RuntimeError, AssertionError) as error:
         cause = str(error).partition("\n")[0] or "JAX has no plug-in for the device"
         raise InputError(
@@ -76,6 +91,10 @@ def _start(place_on_node: int, ranks_on_node: int) -> Any:
             f'Run on a node that has a free GPU and "jax[cuda12]" installed, or {_use_the_cpu()}',
             kind="no gpu",
         ) from None
+    # JAX sees several GPUs if the user's program started CUDA before mcsim could hide any.
+    chosen = devices[place_on_node % len(devices)]
+    if len(devices) > 1:
+        jax.config.update("jax_default_device", chosen)
     if chosen.platform != "cpu":
         _keep_compiled_code(jax.config, writes=place_on_node == 0)
     elif not on_cpu and (gpus or "SLURM_GPUS_PER_TASK" in os.environ):
@@ -90,7 +109,7 @@ def _start(place_on_node: int, ranks_on_node: int) -> Any:
 
 def _take_one(gpus: list[str], place_on_node: int, ranks_on_node: int) -> None:
     """Hide all GPUs but one from JAX, which takes most of the memory of every GPU that it sees."""
-    chosen_by_launcher = len(gpus) == 1 and "CUDA_VISIBLE_DEVICES" in os.environ
+    chosen_by_launcher = len(gpus) == 1 and _VISIBLE in os.environ
     if len(gpus) < ranks_on_node and not chosen_by_launcher:
         raise InputError(
             f"each MPI rank needs its own GPU, but this node has {len(gpus)} for {ranks_on_node} "
@@ -98,7 +117,7 @@ def _take_one(gpus: list[str], place_on_node: int, ranks_on_node: int) -> None:
             f"Start as many ranks on each node as there are GPUs, which is {len(gpus)}",
             kind="too few gpus",
         )
-    os.environ["CUDA_VISIBLE_DEVICES"] = gpus[place_on_node % len(gpus)]
+    os.environ[_VISIBLE] = gpus[place_on_node % len(gpus)]
     os.environ["XLA_FLAGS"] = f"{_REPEATABLE} {os.environ.get('XLA_FLAGS', '')}"
 
 
