@@ -100,7 +100,8 @@ def _with_aliases(spectra: Array, last: int, grid: Car, observation: Observation
         aliases = car_pixels.folded(fields.block(spectra, *channels), last + 1, grid, kept)
         for row, spectrum in enumerate(fields.spectra):
             if spectrum.channels == channels:
-                result[row, : len(aliases)] += aliases[:, *map(TEB.index, spectrum.plain)]
+                first, second = map(TEB.index, spectrum.plain)
+                result[row, : len(aliases)] += aliases[:, first, second]
     return result
 
 

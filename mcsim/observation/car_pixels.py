@@ -109,7 +109,7 @@ def _close_rows(grid: Car, lmax: int) -> _CloseRows:
     theta = (grid.top + (index - first) / step) * grid.height
     from_the_end = np.minimum(index, index[::-1]) + 0.5
     taper = np.sin(np.pi / 2 * (2 * from_the_end / first).clip(max=1)) ** 2
-    return _CloseRows(lmax, theta, slice(first, first + span, step), np.float32(taper)[:, None])
+    return _CloseRows(lmax, theta, slice(first, first + span, step), taper.astype("f4")[:, None])
 
 
 def folded(spectra: Array, first: int, grid: Car, weight: Array) -> Array:

@@ -49,13 +49,19 @@ def test_a_pixel_is_the_mean_of_the_sky_within_it_up_to_the_edges_and_the_poles(
 
 
 def test_a_bilinear_pixel_is_the_least_squares_fit_to_the_sky():
-    grid, parts, values = Car(20, 20, 72, 36.0, 8.5, 3.0, window="bilinear"), 12, random_modes(45)
-    fine = np.array(car_truth.at_points(to_alm(values[..., 0]), grid, parts))
-    places = (np.arange(20 * parts) + 0.5) / parts - 0.5
-    fit = np.linalg.pinv((1 - np.abs(places[:, None] - np.arange(20))).clip(0))
-    difference = fit @ fine @ fit.T - car_pixels.synthesis(values, grid).reshape(3, 20, 20)
+    grid, values = Car(20, 20, 72, 36.0, 8.5, 3.0, window="bilinear"), random_modes(45)
+    # The fit has a kink at each pixel's centre, so Gauss's rule is applied between the centres.
+    nodes, weights = np.polynomial.legendre.leggauss(4)
+    steps, between = (nodes + 1) / 2, replace(grid, rows=19, columns=19)
+    sky = np.block(
+        [[sampled(values, between, y, x).reshape(3, 19, 19) for x in steps] for y in steps]
+    )
+    tents = (1 - np.abs(np.add.outer(steps, np.arange(19)).reshape(-1, 1) - np.arange(20))).clip(0)
+    weighted = tents.T * np.repeat(weights, 19)
+    fit = np.linalg.solve(weighted @ tents, weighted)
+    difference = fit @ sky @ fit.T - car_pixels.synthesis(values, grid).reshape(3, 20, 20)
     # The fit feels its own edges, by a factor of 0.27 less in each pixel.
-    assert np.abs(difference[:, 7:-7, 7:-7]).max() < 0.01 * fine.std()
+    assert np.abs(difference[:, 7:-7, 7:-7]).max() < 1e-3 * sky.std()
 
 
 @pytest.mark.parametrize("grid", [PATCH, replace(SPHERE, window=None)])

@@ -106,8 +106,9 @@ def _on_grid(
     `kept` is true in the pixels that the mask keeps. If one of them has no value, InputError is
     raised. Any other pixel with no value is filled with the mean of the kept pixels.
     """
-    frame = inputs.frame_of(source) or grid.frame
-    values = templates.regridded(values, inputs[source].grid, frame, grid.grid, grid.frame)
+    stored, frame = inputs[source].grid, inputs.frame_of(source) or grid.frame
+    assert stored is not None
+    values = templates.regridded(values, stored, frame, grid.grid, grid.frame)
     if unseen := np.count_nonzero(np.isnan(values[kept])):
         raise InputError(
             f"the map has no value in {counted(int(unseen), 'pixel')} that the mask keeps",

@@ -5,7 +5,6 @@ sparse matrix or as a function. Every filter first sets the pixels without hits 
 multiplying with the map `seen`, which is 0 in those pixels and 1 elsewhere.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -24,6 +23,7 @@ from mcsim.base.notices import spelled
 from mcsim.grids.frames import Frame
 from mcsim.grids.grid import Grid
 from mcsim.observation.cost import Size, Work
+from mcsim.observation.whole_sky import covers_the_sphere
 from mcsim.sphere import pixels, transforms
 from mcsim.sphere.labels import STOKES
 
@@ -126,7 +126,7 @@ class MultipoleCut:
 
     def apply(self, maps: Array) -> Array:
         # An iteration would see no residuals outside the grid, and so would fit another sky.
-        is_sphere = math.isclose(self.grid.pixels * self.grid.mean_area, 4 * math.pi)
+        is_sphere = covers_the_sphere(self.grid)
         analyse = transforms.analyse_iteratively if is_sphere else transforms.analysis
         seen_maps = _times(self.seen, maps)
         low = analyse(seen_maps, self.grid, self.first - 1)
