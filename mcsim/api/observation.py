@@ -65,8 +65,8 @@ class Noise(_Keys):
     ivar : path or array of shape ([3,] pixel), or a list with one for each split, optional
         The inverse variance of each pixel in 1/µK², in place of `hits` and the levels. A single map
         is that of all the splits together. Three planes are T, Q and U. One plane is that of T, and
-        Q and U get half of it. With `spectrum`, N_l is the whole noise, and `ivar` says how it
-        varies over the map.
+        Q and U get half of it. With `spectrum`, N_l is the whole noise as measured with the
+        observation's mask, and `ivar` says how it varies over the map.
     sigma_t_uk, sigma_p_uk : float, optional
         The rms white noise of T, and of each of Q and U, in a pixel with the mean hits. If only one
         is given, the other follows from ``sigma_p_uk = sqrt(2) sigma_t_uk``. CAR pixels differ in

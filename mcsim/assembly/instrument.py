@@ -79,9 +79,9 @@ class WhiteRoots:
         """Return the roots of splits whose T, Q and U are independent, given each split's term."""
         return cls(np.sqrt(sum(root**2 for root in parts)), parts)
 
-    def levels(self, grid: Grid, cache: SetupCache) -> Array:
-        """Return the white-noise power of T, Q and U at the mean hits, in µK² sr."""
-        return cache.once(ivar.white_levels, self.parts or (self.of_mean,), grid)
+    def levels(self, mask: Array, grid: Grid, cache: SetupCache) -> Array:
+        """Return the N_l of T, Q and U in the splits' mean, as measured with a mask, in µK² sr."""
+        return cache.once(ivar.white_levels, WhiteNoise(self.of_mean), mask, grid)
 
 
 def white_noise_of(
@@ -150,6 +150,7 @@ def noise_of(
     keys: NoiseSettings,
     grid: Grid,
     white_roots: WhiteRoots | None,
+    mask: Array,
     hits: Hits,
     beam: Beam,
     frame: Frame,
@@ -180,7 +181,7 @@ def noise_of(
         if spectrum is not None:
             if keys.ivar:
                 assert white and white_roots
-                levels = white_roots.levels(grid, cache)
+                levels = white_roots.levels(mask, grid, cache)
                 split = cache.once(ivar.with_spectrum, spectrum, grid, white, levels)
             else:
                 split = cache.once(split_spectrum, spectrum, grid, hit_map, share, white)

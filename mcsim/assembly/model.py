@@ -175,7 +175,9 @@ class _ChannelMaker:
             where = "" if hits.by_split is None else " in some split"
             self.notes.append(f"pixels that have no hits{where}, and are masked: {lost:,}")
         white = instrument.white_noise_of(keys.noise_keys, grid, hits, frame, inputs, cache)
-        noise = instrument.noise_of(keys.noise_keys, grid, white, hits, beam, frame, inputs, cache)
+        noise = instrument.noise_of(
+            keys.noise_keys, grid, white, mask.values, hits, beam, frame, inputs, cache
+        )
         map_filter = None
         if keys.filter:
             map_filter = instrument.filter_of(
@@ -213,11 +215,11 @@ class _ChannelMaker:
     def _note_on_level(self, keys: NoiseSettings, white: instrument.WhiteRoots, mask: Array) -> str:
         sky, cache = self._settings.sky, self._cache
         if keys.ivar and keys.spectrum:
-            t, p, _ = ivar.depths(white.levels(sky.grid, cache))
+            t, p, _ = ivar.depths(white.levels(mask, sky.grid, cache))
             return (
-                "noise: the spectrum is the whole noise where ivar per area has its mean, and "
-                f"replaces ivar's white noise, which is {t:.5g} uK arcmin in T there, and {p:.5g} "
-                "in Q and U"
+                "noise: the spectrum is the whole noise as measured with the mask, and replaces "
+                f"ivar's white noise, which would measure {t:.5g} uK arcmin in T, and {p:.5g} in Q "
+                "and U"
             )
         sigmas = np.array(cache.once(instrument.median_sigmas, white.of_mean, mask, sky.grid))
         t, p = sigmas * 60 * sky.grid.side_deg if sky.car else sigmas

@@ -70,7 +70,8 @@ def cases():
     yield "three planes of ivar", {"ivar": IVAR[0]}, np.diag(inverse(IVAR[0]).ravel())
     yield "ivar and knee", {"ivar": one} | knee, knee_of(halved)
     planes = IVAR[0, [0, 1, 1]]
-    power = inverse(np.array([hits_of(plane) for plane in planes]))
+    power = inverse(planes) * IMAGE.areas
+    power /= np.average(inverse(planes) * IMAGE.q, (1, 2), SEEN * IMAGE.q, keepdims=True)
     yield "ivar and spectrum", {"ivar": planes, "spectrum": SPECTRUM}, of_spectrum(power)
     matrix = np.einsum("ikyx,jkyx->ijyx", *[RANDOM[[0, 1, 0]] + 2 * np.eye(3)[..., None, None]] * 2)
     yield "matrix", {"matrix": matrix}, brute_force.pixel_matrix(matrix.reshape(3, 3, -1))
@@ -163,9 +164,23 @@ def test_one_ivar_is_that_of_all_splits_together_and_a_list_gives_each_its_own()
 
 def test_a_spectrum_follows_the_ivar_of_each_split_as_it_would_their_hits():
     as_ivar, as_hits = (
-        noise_of_splits(spectrum=SPECTRUM, **{key: list(IVAR[:, 0])}) for key in ("ivar", "hits")
+        np.array(noise_of_splits(spectrum=SPECTRUM, **{key: list(IVAR[:, 0])}))
+        for key in ("ivar", "hits")
     )
-    assert_close(as_ivar, as_hits)
+    assert_close(as_ivar / as_ivar.max(), as_hits / as_hits.max())
+
+
+@pytest.mark.parametrize("ivar", [IVAR[0], list(IVAR)], ids=["one map", "two splits"])
+def test_a_spectrum_with_ivar_is_what_is_measured_with_the_mask(ivar):
+    noise = {"ivar": ivar, "splits": 2, "spectrum": np.full((3, LMAX + 1), 0.1)}
+    mask = (RANDOM[0, 0] / 2) ** 3 * SEEN
+    sky = mcsim.Observation(car=CAR, lmax=LMAX, noise=noise, mask=mask, precision="double")
+    channel, filter = sky._experiment.model.first, IMAGE.pseudo_filter(mask, LMAX)
+    spectra = brute_force.mean_spectra(
+        brute_force.sandwich(filter, dense(channel.grid, channel.noise))
+    )
+    mean_square = np.sum(mask**2 * IMAGE.q) / (4 * np.pi)
+    assert_close([spectra[0, 2:], spectra[1:3, 2:].mean(axis=0)], 0.1 * mean_square)
 
 
 def test_a_spectrum_that_lacks_the_white_noise_of_ivar_is_refused():

@@ -4,8 +4,6 @@ With a spectrum N_l too, this is the model of Atkins et al. (2024): an isotropic
 spectrum, times a gain in each pixel that follows the rms noise per area.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from mcsim.base.arrays import Array
@@ -14,8 +12,8 @@ from mcsim.base.errors import InputError
 from mcsim.grids.grid import Grid
 from mcsim.observation.noise.knee import ModulatedNoise
 from mcsim.observation.noise.measured import SplitSpectrum, floor_and_excess
-from mcsim.observation.noise.per_area import mean_where_seen
 from mcsim.observation.noise.terms import WhiteNoise
+from mcsim.sphere import pixels
 
 _ARCMIN = np.radians(1 / 60)
 # An ivar map gives the white level only roughly, but a whole spectrum cannot lie far below it.
@@ -28,17 +26,16 @@ def root_of(ivar: Array, seen: Array) -> Array:
 
 
 @step("white level of ivar", version=1)
-def white_levels(roots: Sequence[Array], grid: Grid) -> Array:
-    """Return the white-noise power of T, Q and U in µK² sr, at the mean of ivar per area.
+def white_levels(white: WhiteNoise, mask: Array, grid: Grid) -> Array:
+    """Return the N_l of T, Q and U that white noise has when it is measured with a mask w.
 
-    `roots` holds the rms of each split's term in the mean of the splits, or is a list of just that
-    mean's rms. The ivar of the splits is summed. Q and U get one level, from their mean variance.
+    It is <w² sigma² q> / <w²> in µK² sr, where <> is the mean over the sky, and q is a pixel's
+    weight in that mean, which is nearly its area. Q and U get one level, from their mean variance.
     """
-    inverse = np.zeros((2, grid.pixels))
-    for root in roots:
-        variances = len(roots) ** 2 * np.array(WhiteNoise(root).variances)
-        inverse += np.divide(1, variances, out=variances, where=variances > 0)
-    t, p = (1 / mean_where_seen(row / grid.areas(), grid) for row in inverse)
+    t, p = (
+        grid.sky_mean(square * variance * grid.quadrature()) / grid.sky_mean(square)
+        for square, variance in zip(pixels.by_stokes(mask**2)[:2], white.variances, strict=True)
+    )
     return np.array([t, p, p])
 
 
@@ -49,7 +46,7 @@ def depths(levels: Array) -> Array:
 
 @step("noise of a spectrum and ivar", version=1)
 def with_spectrum(spectra: Array, grid: Grid, white: WhiteNoise, levels: Array) -> SplitSpectrum:
-    """Return the noise that has the spectra N_l where the white noise of ivar is at its `levels`.
+    """Return noise with the pattern of `white` that measures as N_l, if `white` gives `levels`.
 
     N_l is the whole noise, so it takes the place of `white`, and is not added to it. In each pixel
     it is multiplied by sigma² A / level. If N_l is zero for T or for polarisation, that field keeps
