@@ -62,7 +62,7 @@ def read_map(path: PathLike, **facts: Any) -> Array:
 def _one_map(source: Source) -> Array:
     """Return one sky map in the user's shape, marked with its band limit and its filtering."""
     sky = read_sky_map(source)
-    maps = GivenMaps.of_reading(sky, source, sky.grid)
+    maps = GivenMaps.of_reading(sky, source)
     if maps.premasked:
         raise InputError(
             "read_map returns a plain array, which cannot record that the map is `premasked`",

@@ -33,6 +33,7 @@ from mcsim.config.keys import (
 )
 from mcsim.config.pixelisation import check_fourier_filter, check_grid, refuse_sigmas_on_car
 from mcsim.config.plain import is_section
+from mcsim.io.pixel_noise import ivar_by_split
 from mcsim.io.source import Source
 from mcsim.observation.mapmaking.masks import BUILT_IN_MASKS
 from mcsim.observation.noise.scans import Scan
@@ -194,6 +195,8 @@ def _resolve_noise(noise: NoiseSettings, sky: SkySettings, folder: Path) -> Nois
             "Keep one of these keys",
             kind="conflicting keys",
         )
+    if not isinstance(noise.ivar, tuple) and (source := paths.file(noise.ivar, folder, Source)):
+        noise = replace(noise, ivar=ivar_by_split(source, sky.grid, noise.splits))
     noise = replace(
         noise,
         hits=_resolve_by_split(noise, "hits", BUILT_IN_HITS, folder),

@@ -205,10 +205,10 @@ class Car(Grid):
         return ImageFilter(*(self.window_at(np.fft.fftfreq(count)) for count in self.shape))
 
     def flattened(self, images: Array) -> Array:
-        return self._flipped(images).reshape(*images.shape[:-2], self.pixels)
+        return self.flipped(images).reshape(*images.shape[:-2], self.pixels)
 
     def shaped(self, maps: Array) -> Array:
-        return self._flipped(maps.reshape(*maps.shape[:-1], *self.shape))
+        return self.flipped(maps.reshape(*maps.shape[:-1], *self.shape))
 
     def index(self, row: Array, column: Array) -> Array:
         """Return the index in a map of each row and column, or -1 if it lies outside the image."""
@@ -216,7 +216,7 @@ class Car(Grid):
         is_inside = (row >= 0) & (row < self.rows) & (column < self.columns)
         return np.where(is_inside, row * self.columns + column, -1)
 
-    def _flipped(self, images: Array) -> Array:
+    def flipped(self, images: Array) -> Array:
         """Change images from the user's order of rows and columns to mcsim's, or back."""
         return images[..., :: -1 if self.dec_rises else 1, :: -1 if self.ra_falls else 1]
 

@@ -2,7 +2,7 @@
 
 A sky map or a noise level is never resampled, since that would change its beam and its noise. It is
 only cropped or padded, between CAR grids whose pixels coincide. A mask or another smooth map may be
-resampled from any grid to any other.
+resampled, as from HEALPix to CAR.
 """
 
 import numpy as np
@@ -20,20 +20,13 @@ _SAME_PLACE = 2e-3  # in pixels
 _NEVER_RESAMPLED = "A map is never resampled, because that would change its beam and its noise"
 
 
-def require_coincident(stored: Grid, grid: Grid, *, same_box: bool = False) -> None:
+def require_coincident(stored: Grid, grid: Grid) -> None:
     """Raise InputError unless the pixels of a map, `stored`, are pixels of the observation's grid.
 
-    Two CAR images may cover different parts of the sky, unless `same_box` is true.
+    Two CAR images may cover different parts of the sky.
     """
     if isinstance(stored, Car) and isinstance(grid, Car):
         _offsets(stored, grid)
-        if same_box and not _have_one_box(stored, grid):
-            raise InputError(
-                f"the map has {stored} and the observation {grid}, on different parts of the sky. "
-                "A Fourier filter depends on the whole image, which cannot be cropped or padded",
-                f"Set {spelled('sky.car')} to this map",
-                kind="wrong grid",
-            )
     elif isinstance(stored, Car):
         raise InputError(
             f"the map has {stored}, but the observation is HEALPix",
@@ -65,20 +58,31 @@ def places_on(grid: Car, stored: Car, rows: Array) -> Array:
     return grid.index(rows[:, None] + down, np.arange(stored.columns) + across)
 
 
-def on_grid(values: Array, stored: Grid, grid: Grid, *, same_box: bool = False) -> Array:
-    """Crop maps of shape (..., pixel) from the grid `stored` to `grid`, and pad them with NaN.
+def have_one_box(stored: Grid, grid: Grid) -> bool:
+    """Return whether two grids whose pixels coincide also cover the same sky.
 
-    The maps are not copied if the grids have the same pixels. `require_coincident` says which
-    grids are refused.
+    Whole rings may start at different RA.
     """
-    require_coincident(stored, grid, same_box=same_box)
     if not isinstance(stored, Car) or not isinstance(grid, Car):
-        return values
-    if stored.shape == grid.shape and _offsets(stored, grid) == (0, 0):
-        return values
-    moved = np.full((*values.shape[:-1], grid.pixels), np.nan)
-    images = np.asarray(values).reshape(*values.shape[:-1], *stored.shape)
-    for row in range(stored.rows):
+        return True
+    row, column = _offsets(stored, grid)
+    return stored.shape == grid.shape and row == 0 and (column == 0 or grid.rings.are_whole)
+
+
+def on_grid(images: Array, stored: Grid, grid: Grid) -> Array:
+    """Crop a user's maps from the grid `stored` to `grid`, and pad them with NaN.
+
+    The last axes of `images` are `stored.shape`, and the result has the shape (..., pixel). Only
+    the pixels within `grid` are copied. `require_coincident` says which grids are refused.
+    """
+    require_coincident(stored, grid)
+    if not isinstance(stored, Car) or not isinstance(grid, Car):
+        return images
+    down, across = _offsets(stored, grid)
+    if (stored.shape, down, across) == (grid.shape, 0, 0):
+        return stored.flattened(images)
+    moved, images = np.full((*images.shape[:-2], grid.pixels), np.nan), stored.flipped(images)
+    for row in range(max(-down, 0), min(stored.rows, grid.rows - down)):
         (places,) = places_on(grid, stored, np.array([row]))
         moved[..., places[places >= 0]] = images[..., row, places >= 0]
     return moved
@@ -172,9 +176,3 @@ def _downgraded(grid: Car, factor: int) -> Car:
     left = grid.left + (grid.columns % factor if grid.ra_falls else 0) + (factor - 1) / 2
     rows, columns, around = (count // factor for count in (*grid.shape, grid.around))
     return Car(rows, columns, around, grid.pole_to_pole / factor, top / factor, left / factor)
-
-
-def _have_one_box(stored: Car, grid: Car) -> bool:
-    """Return whether two images cover the same sky. Whole rings may start at different RA."""
-    row, column = _offsets(stored, grid)
-    return stored.shape == grid.shape and row == 0 and (column == 0 or grid.rings.are_whole)

@@ -13,7 +13,7 @@ from mcsim.base.errors import InputError
 from mcsim.grids.car import Car
 from mcsim.grids.frames import Frame
 from mcsim.grids.grid import Grid
-from mcsim.grids.matching import places_on
+from mcsim.grids.matching import have_one_box, places_on, require_coincident
 from mcsim.io.binary import Hdu, Header
 from mcsim.io.car_geometry import CarGeometry, names_a_projection
 from mcsim.io.map_file import MapFile, Pieces
@@ -50,6 +50,11 @@ class CarFile(MapFile):
         lengths = enumerate(self.leading_shape)
         return tuple(length for axis, length in lengths if axis != self.stokes_axis)
 
+    @property
+    def may_be_q_and_u(self) -> bool:
+        """Whether the last leading axis has two planes, and no axis is known to be Stokes."""
+        return self.stokes_axis is None and self.leading_shape[-1:] == (2,)
+
     def planes_of_maps(self) -> Array:
         """Return the planes of each map in the stack, with shape (*stack_shape, Stokes)."""
         planes = np.arange(len(self.names)).reshape(self.leading_shape)
@@ -61,17 +66,17 @@ class CarFile(MapFile):
         pixels = str(self.grid)
         if not isinstance(grid, Car):
             pixels += f" regridded to {grid}"
-        elif grid.shape != self.grid.shape:
+        elif not have_one_box(self.grid, grid):
             pixels += f" cropped or padded to {grid.rows} × {grid.columns}"
         return [pixels, self.frame or "frame not stated", *self.notes]
 
     def _stored_pieces(self, fields: Sequence[int], grid: Grid) -> Pieces:
+        require_coincident(self.grid, grid)
         assert isinstance(grid, Car)
         own, rows_at_once = self.grid, max(1, _PIECE_PIXELS // self.grid.columns)
         from_north = np.arange(own.rows)[:: -1 if own.dec_rises else 1]  # of each stored row
         row_on_grid = from_north + round(own.top - grid.top)
         needed = np.flatnonzero((row_on_grid >= 0) & (row_on_grid < grid.rows))
-        places_on(grid, own, needed[:0])  # This refuses pixels that do not coincide.
         rows = range(needed[0], needed[-1] + 1)
         planes = [self.read_plane(field, rows, rows_at_once) for field in fields]
         for first, *images in zip(rows[::rows_at_once], *planes, strict=True):
@@ -90,7 +95,7 @@ def from_array(
         return (image[first : first + rows_at_once] for first in range(0, len(rows), rows_at_once))
 
     leading_shape = array.shape[:-2]
-    axis, names = _named_planes(header, leading_shape, pair_is_polarised=source.is_array)
+    axis, names = _named_planes(header, leading_shape)
     units = [str(header.get("BUNIT", ""))] * len(names)
     return CarFile(source, header, grid, names, units, (), frame, leading_shape, axis, read_plane)
 
@@ -109,7 +114,7 @@ def from_images(source: Source, hdus: Sequence[Hdu]) -> CarFile:
     alike = [hdu for hdu in images if _has_geometry(hdu, first.shape, geometry)]
     if math.prod(leading_shape) > 1 or len(alike) == 1:
         header, read_plane = first.header, first.plane_pieces
-        axis, names = _named_planes(header, leading_shape, pair_is_polarised=False)
+        axis, names = _named_planes(header, leading_shape)
         if len(names) == 1 and len(hdus) + bool(source.hdu) > 1:
             names = [_name_of(first) or names[0]]
         units = [str(header.get("BUNIT", ""))] * len(names)
@@ -139,14 +144,12 @@ def _name_of(hdu: Hdu) -> str:
     return str(hdu.header.get("DESCR", hdu.name)).strip()
 
 
-def _named_planes(
-    header: Header, leading_shape: tuple[int, ...], *, pair_is_polarised: bool
-) -> tuple[int | None, list[str]]:
+def _named_planes(header: Header, leading_shape: tuple[int, ...]) -> tuple[int | None, list[str]]:
     """Return which leading axis of an image is Stokes, if any is, and a name for each plane.
 
     It is the axis that the header calls STOKES. Otherwise it is the last leading axis if that has
-    three planes or one, as in pixell, or two if `pair_is_polarised`. In a stack, a plane's name
-    starts with its place, as in "[1, 0] Q".
+    three planes or one, as in pixell. In a stack, a plane's name starts with its place, as in
+    "[1, 0] Q".
     """
     if not 0 < math.prod(leading_shape) <= _MOST_PLANES:
         raise InputError(
@@ -155,11 +158,8 @@ def _named_planes(
             "Save the planes that you need as a separate file",
             kind="wrong shape",
         )
-    axis, stokes = None, ""
-    if leading_shape:
-        by_length = {1: "T", 2: "QU" if pair_is_polarised else "", 3: "TQU"}
-        stokes = by_length.get(leading_shape[-1], "")
-        axis = len(leading_shape) - 1 if stokes else None
+    stokes = {1: "T", 3: "TQU"}.get(leading_shape[-1], "") if leading_shape else ""
+    axis = len(leading_shape) - 1 if stokes else None
     for place, length in enumerate(leading_shape):
         number = len(leading_shape) + 2 - place  # FITS counts the axes from the last, and from 1
         if header.get(f"CTYPE{number}") == "STOKES":

@@ -177,8 +177,10 @@ def geometry_of_object(value: Any) -> CarGeometry | None:
                 kind="wrong shape",
             )
         return first
+    elif hasattr(value, "shape"):
+        shape, wcs = value.shape, getattr(value, "wcs", None)
     else:
-        shape, wcs = getattr(value, "shape", ()), getattr(value, "wcs", None)
+        return None
     if not hasattr(wcs, "to_header") or not names_a_projection(header := dict(wcs.to_header())):
         return None
     return CarGeometry.of_header(header, tuple(shape))

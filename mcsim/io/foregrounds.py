@@ -31,7 +31,7 @@ def read_amplitude_template(source: Source, grid: Grid | None = None) -> Reading
     subject = "a foreground's template"
     with reading(source, subject, *POLARISED_FACTS):
         file = open_map(source, grid)
-    maps = read_sky_map(source.stating({"units": "uK", "convention": "COSMO"}), grid).values
+    maps = read_sky_map(source.stating({"units": "uK", "convention": "COSMO"}), file.grid).values
     is_polarised = not np.isnan(maps[1:]).all()
     maps = maps[1:] if is_polarised else maps[:1]
     with reading(source, subject, *POLARISED_FACTS):

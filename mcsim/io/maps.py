@@ -34,7 +34,6 @@ from mcsim.io.source import (
     reading,
     require_memory,
     stated_fields,
-    with_columns,
 )
 from mcsim.io.text import ascii_escaped
 from mcsim.io.units import without_antenna
@@ -63,7 +62,9 @@ class SkyMap(Reading):
     unit: str = "uK"  # the unit in which the first field was stored
     band_limit: int | None = None  # the highest multipole, if the header or the array records it
     filtered: bool | None = None  # whether [filter] has been applied, if the map or the user says
-    grid: Grid = field(kw_only=True)  # the file's own pixels, with no pixel window
+    grid: Grid = field(kw_only=True)  # the pixels of `values`
+    own_grid: Grid = field(kw_only=True)  # the file's pixels, before they were cropped or padded
+    is_plain: bool = False  # whether the map is an image with no geometry of its own
 
 
 class _StokesColumns(NamedTuple):
@@ -82,7 +83,8 @@ def read_sky_map(source: Source, grid: Grid | None = None, *, antenna: bool = Fa
     source : Source
         The file or array.
     grid : Grid, optional
-        The observation's pixels, which an image with no geometry of its own is taken to have.
+        The pixels of the result, by default the file's own. Of a CAR image, only the part within
+        `grid` is read. An image with no geometry is taken to have these pixels.
     antenna : bool
         Whether Rayleigh-Jeans units are accepted. If the map is in such units, its values are
         returned in µK_RJ, and the result's `antenna` is true.
@@ -90,12 +92,13 @@ def read_sky_map(source: Source, grid: Grid | None = None, *, antenna: bool = Fa
     Returns
     -------
     SkyMap
-        Its values are T, Q and U, of shape (3, pixel), on the file's own grid. Unseen pixels and
-        absent fields are NaN.
+        Its values are T, Q and U, of shape (3, pixel). Unseen pixels and absent fields are NaN.
     """
     with reading(source, "a sky map", *_SKY_FACTS, flags=True):
         parts = _stokes_columns(source, grid)
-        return _read_stokes_maps(parts, parts[0].file.grid, antenna=antenna, describe_unit=True)
+        grid = grid or parts[0].file.grid
+        require_coincident(parts[0].file.grid, grid)
+        return _read_stokes_maps(parts, grid, antenna=antenna, describe_unit=True)
 
 
 def maps_in(source: Source, grid: Grid | None = None) -> Array:
@@ -108,7 +111,7 @@ def maps_in(source: Source, grid: Grid | None = None) -> Array:
         file = open_map(source, grid)
         if source.field is not None or not isinstance(file, CarFile) or not _is_stack(file):
             return np.array(source)
-        if file.stokes_axis is None and file.stack_shape[-1] == 2:
+        if file.may_be_q_and_u:
             return np.array(source)  # The reader asks whether these are Q and U, or two maps of T.
         sources = np.empty(file.stack_shape, object)
         for index in np.ndindex(file.stack_shape):
@@ -186,6 +189,8 @@ def _read_stokes_maps(
         band_limit,
         _stated_filtering(first_file),
         grid=grid,
+        own_grid=first_file.grid,
+        is_plain=isinstance(first_file, CarFile) and first_file.frame_of_axes is None,
     )
 
 
@@ -215,19 +220,29 @@ def _stokes_columns(source: Source, grid: Grid | None) -> list[_StokesColumns]:
             return parts
         if source.is_array and len(file.names) in _STOKES_BY_COUNT:
             file = replace(file, names=list(_STOKES_BY_COUNT[len(file.names)]))
+    elif isinstance(file, CarFile) and source.is_array and file.leading_shape == (2,):
+        file = replace(file, names=["Q", "U"], stokes_axis=0)
     fields = stated_fields(source, file.names, (1, 2, 3))
     if not fields and isinstance(file, CarFile) and _is_stack(file):
-        is_pair = file.stokes_axis is None and file.stack_shape[-1] == 2
-        raise Doubt(
-            with_columns(
-                f"the image holds a stack of maps, of shape {file.stack_shape}", file.names
-            ),
-            "If two planes are Q and U, pick both" if is_pair else "",
-            kind="unknown columns",
-            offer={"field": _planes_of_map(file, (0,) * len(file.stack_shape))},
-        )
+        raise _ask_for_one_map(file)
     fields = fields or _stokes_fields(file.names)
     return [_StokesColumns(file, fields, _STOKES_BY_COUNT[len(fields)])]
+
+
+def _ask_for_one_map(stack: CarFile) -> Doubt:
+    if stack.may_be_q_and_u:
+        return Doubt(
+            "the image has no STOKES axis to say whether two planes are Q and U, or two maps of T",
+            "For a map of T, pick one plane",
+            kind="unknown columns",
+            offer={"field": [0, 1]},
+            offer_if="the planes are Q and U",
+        )
+    return Doubt(
+        f"the image holds a stack of maps, of shape {stack.stack_shape}, but one map is needed",
+        kind="unknown columns",
+        offer={"field": _planes_of_map(stack, (0,) * len(stack.stack_shape))},
+    )
 
 
 def _is_stack(file: CarFile) -> bool:

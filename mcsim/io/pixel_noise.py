@@ -3,7 +3,9 @@
 A noise matrix is the covariance of T, Q and U within each pixel.
 """
 
+import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +14,7 @@ from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
 from mcsim.base.notices import spelled
 from mcsim.base.wording import counted
+from mcsim.grids.car import Car
 from mcsim.grids.grid import Grid
 from mcsim.io.car import CarFile
 from mcsim.io.healpix import refine
@@ -43,6 +46,7 @@ from mcsim.io.units import (
 from mcsim.io.weights import check_ordering_of_file
 from mcsim.sphere.labels import STOKES
 
+_IVAR_FACTS = (*LAYOUT_FACTS, "units")
 _MATRIX_ENTRIES = ("II", "IQ", "IU", "QQ", "QU", "UU")
 _DIAGONAL, _OFF_DIAGONAL = [0, 3, 5], [1, 2, 4]  # positions among those entries
 _ENTRIES_BY_COUNT = {3: ("II", "QQ", "UU"), 6: _MATRIX_ENTRIES}
@@ -57,7 +61,7 @@ def read_ivar(source: Source, grid: Grid) -> Reading:
     or unseen in any plane. A single plane is T's, and Q and U get half of it. The file must have
     the pixels of `grid`, to which it is cropped or padded. POLCCONV does not apply to a variance.
     """
-    with reading(source, "an inverse variance", *LAYOUT_FACTS, "units"):
+    with reading(source, "an inverse variance", *_IVAR_FACTS):
         file = open_map(source, grid)
         require_same_pixels(file, grid)
         fields = stated_fields(source, file.names, (1, 3)) or _ivar_fields(file)
@@ -90,21 +94,38 @@ def read_ivar(source: Source, grid: Grid) -> Reading:
     return Reading(ivar, "; ".join(phrases), warnings, file.frame)
 
 
+def ivar_by_split(source: Source, grid: Grid, splits: int) -> Source | tuple[Source, ...]:
+    """Return a `Source` for each split if a CAR image has an axis of splits, or else `source`."""
+    if splits == 1 or source.field is not None or not isinstance(grid, Car):
+        return source
+    # `read_ivar` reports a file that cannot be opened.
+    with suppress(InputError), reading(source, "an inverse variance", *_IVAR_FACTS):
+        file = open_map(source, grid)
+        if isinstance(file, CarFile) and [n for n in file.stack_shape if n > 1] == [splits]:
+            planes = file.planes_of_maps().reshape(splits, -1).tolist()
+            return tuple(source.stating({"field": of_split}) for of_split in planes)
+    return source
+
+
 def _ivar_fields(file: MapFile) -> list[int]:
     """Return the fields of a file that holds one inverse variance, or those of T, Q and U."""
-    count = len(file.names)
-    if count == 1 or (count == len(STOKES) and set(file.stack_shape) <= {1}):
-        return list(range(count))
-    if _is_matrix_image(file):
+    count, maps = len(file.names), math.prod(file.stack_shape)
+    if maps > 1:
+        cure = f"If there is one for each split, set {spelled('noise.splits')} = {maps}"
+        if _is_matrix_image(file):
+            cure += (
+                f". If it is a matrix, give it as {spelled('noise.matrix')}, with inverse = true"
+            )
         raise Doubt(
-            "the image has 3 × 3 planes",
-            f"If it holds a matrix in each pixel, give it as {spelled('noise.matrix')}, with "
-            "inverse = true",
+            f"the image holds {maps} inverse variances",
+            cure,
             kind="unknown columns",
-            offer={"field": [0, 1, 2]},
-            offer_if="it holds T, Q and U of three splits",
+            offer={"field": list(range(count // maps))},
+            offer_if="only one of them is wanted",
         )
-    raise ask_for_field("the file holds neither one map nor three", file.names, 1)
+    if count not in (1, len(STOKES)):
+        raise ask_for_field("the file holds neither one map nor three", file.names, 1)
+    return list(range(count))
 
 
 def _is_matrix_image(file: MapFile) -> bool:

@@ -101,12 +101,10 @@ class Reading:
     @property
     def digest(self) -> str:
         """The SHA-256 of the values and the frame. It changes if a file is read differently."""
-        is_image = (
-            self.grid is not None and len(self.grid.shape) > 1
-        )  # Its length does not place it.
-        return objects.digest(
-            self.values, f"{self.frame} {self.grid!r}" if is_image else self.frame
-        )
+        if self.grid is None or len(self.grid.shape) == 1:
+            return objects.digest(self.values, self.frame)
+        # The number of pixels does not say where an image lies on the sky.
+        return objects.digest(self.values, f"{self.frame} {self.grid!r}")
 
 
 class Doubt(InputError):

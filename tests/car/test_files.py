@@ -1,5 +1,6 @@
 """CAR files and arrays, read and written, against pixell."""
 
+import tracemalloc
 from dataclasses import replace
 
 import healpy as hp
@@ -12,6 +13,7 @@ from refusals import refused
 from scipy import sparse
 
 import mcsim
+from mcsim.assembly.maps.given import GivenMaps
 from mcsim.grids.healpix import Healpix
 from mcsim.grids.matching import on_grid
 from mcsim.io.beams import holds_pixel_window
@@ -99,6 +101,13 @@ def test_an_unclear_map_is_refused(save, image, keywords, kind):
         read_sky_map(save(image, **keywords))
 
 
+def test_two_planes_are_q_and_u_in_an_array_but_a_file_must_say_so(save):
+    with refused("unknown columns", "field = [0, 1]"):
+        read_sky_map(save(SKY[1:], units="uK"))
+    for source in array(SKY[1:]), save(SKY[1:], units="uK", field=(0, 1)):
+        assert_array_equal(shaped(read_sky_map(source))[1:], SKY[1:])
+
+
 def test_a_stokes_axis_says_which_planes_it_holds(save):
     sky = read_sky_map(save(SKY[1:] / 1e6, CTYPE3="STOKES", CRVAL3=2.0, POLCCONV="IAU", BUNIT="K"))
     assert_allclose(shaped(sky), [SKY[0] * np.nan, SKY[1], -SKY[2]])
@@ -137,10 +146,12 @@ def flat(image):
 
 def test_a_plain_array_must_have_the_shape_of_the_grid(tmp_path):
     np.save(path := str(tmp_path / "map.npy"), np.asarray(SKY[BOX]))
-    for source in array(np.asarray(SKY[BOX])), Source(path, units="uK"):
+    fits.writeto(image := str(tmp_path / "map.fits"), np.asarray(SKY[BOX]))
+    for source in array(np.asarray(SKY[BOX])), Source(path, units="uK"), Source(image, units="uK"):
         sky = read_sky_map(source, PATCH)
         assert_array_equal(sky.values, flat(SKY))
         assert sky.frame is None
+        assert sky.is_plain
     for wrong in np.asarray(SKY), flat(SKY):
         with refused("wrong shape", "8, 10"):
             read_sky_map(array(wrong), PATCH)
@@ -153,13 +164,24 @@ def test_a_plain_array_must_have_the_shape_of_the_grid(tmp_path):
 def test_cropping_and_padding_agree_with_pixell(corners):
     part = enmap.extract_pixbox(SKY, corners)  # The last two wrap round at RA 180°.
     grid = grid_of(part)
-    assert_array_equal(grid.shaped(on_grid(SPHERE.flattened(SKY), SPHERE, grid)), part)
+    assert_array_equal(grid.shaped(on_grid(np.asarray(SKY), SPHERE, grid)), part)
+    assert_array_equal(shaped(read_sky_map(array(SKY), grid)), part)
     assert_array_equal(grid.shaped(read_template(array(SKY), grid).values), part)
-    padded = SPHERE.shaped(on_grid(grid.flattened(part), grid, SPHERE))
+    padded = SPHERE.shaped(on_grid(np.asarray(part), grid, SPHERE))
     assert np.isfinite(padded).sum() == part.size
     assert_array_equal(padded[np.isfinite(padded)], SKY[np.isfinite(padded)])
-    with refused("wrong grid", "Fourier"):
-        on_grid(SPHERE.flattened(SKY), SPHERE, grid, same_box=True)
+
+
+def test_only_the_part_of_a_large_map_within_a_patch_is_held(save):
+    large = enmap.ones(*enmap.fullsky_geometry(res=np.radians(0.25)), dtype=np.float32)
+    patch, source = grid_of(large[300:310, 500:510]), save(large, units="uK")
+    for form in source, large:
+        GivenMaps.read(form, patch)  # This imports what is needed.
+        tracemalloc.start()
+        assert (GivenMaps.read(form, patch).values == 1).all()
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert peak < large.nbytes / 2
 
 
 def test_other_pixels_are_refused_with_a_cure_that_works():
@@ -231,6 +253,21 @@ def test_ivar_is_never_rescaled_or_negated(save):
     assert_allclose(single.values, np.outer([1, 0.5, 0.5], flat(POSITIVE[0])))
     assert "half" in single.description
     assert_array_equal(read_ivar(array(np.full(48, 2.0)), Healpix(2)).values[:, 0], [2, 1, 1])
+
+
+@pytest.mark.parametrize("axes", [(2,), (3, 1), (1, 4, 1), (2, 3), (3, 3)])
+def test_one_image_may_hold_the_ivar_of_each_split(save, axes):
+    splits = next(length for length in axes if length > 1)
+    stack = enmap.ndmap(np.random.default_rng(0).uniform(1, 9, (*axes, *SHAPE)), WCS)
+
+    def simulated(ivar, splits=splits):
+        return mcsim.Observation(car=SKY[BOX], noise={"ivar": ivar, "splits": splits}).simulate(0)
+
+    wanted = simulated(list(stack.reshape(splits, -1, *SHAPE)))
+    for form in stack, save(stack).file:
+        assert_array_equal(simulated(form), wanted)
+    with refused("unknown columns", f"splits = {splits}"):
+        simulated(stack, 5)
 
 
 @pytest.mark.parametrize(

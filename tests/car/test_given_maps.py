@@ -102,6 +102,8 @@ def test_every_form_of_a_map_gives_the_same_band_powers(plain, tmp_path):
         plain(np.swapaxes(sky, 1, 2))
     with refused("wrong grid"):
         plain(np.ones((3, 48)))
+    with refused("bad value", "(shape, wcs)"):
+        mcsim.Observation(car=WCS)
 
 
 def test_a_map_for_the_fourier_filter_must_say_whether_it_is_filtered(plain, fourier):

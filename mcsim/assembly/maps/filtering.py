@@ -10,9 +10,10 @@ from mcsim import backends
 from mcsim.assembly.maps.facts import Facts, how_to_state
 from mcsim.assembly.maps.given import GivenMaps
 from mcsim.base.arrays import Array
-from mcsim.base.errors import InputError, about
-from mcsim.grids import matching
+from mcsim.base.errors import InputError
+from mcsim.base.notices import spelled
 from mcsim.grids.grid import Grid
+from mcsim.grids.matching import have_one_box
 from mcsim.observation.mapmaking.fourier_filter import FourierFilter
 from mcsim.observation.model import ChannelModel, ObservationModel
 
@@ -80,8 +81,14 @@ def require_filter_for(facts: Facts, model: ObservationModel) -> None:
 
 def require_whole_box(facts: Facts, grid: Grid) -> None:
     """Raise InputError if a filtered map had to be cropped or padded to fit the observation."""
-    with about(facts.subject):
-        matching.require_coincident(facts.own_grid, grid, same_box=True)
+    if not have_one_box(facts.own_grid, grid):
+        raise InputError(
+            "the map is filtered, but does not cover the same part of the sky as the observation. "
+            "A filter acts on the whole image, so a filtered map cannot be cropped or padded",
+            f"Set {spelled('sky.car')} to this map, or give the map before its filter",
+            kind="wrong grid",
+            key=facts.subject,
+        )
 
 
 def pixels_read_by_filter(channel: ChannelModel) -> Array:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from msgspec import structs
 
-from mcsim.assembly.maps.facts import Facts, wrong_ordering
+from mcsim.assembly.maps.facts import Facts, how_to_state, wrong_ordering
 from mcsim.assembly.maps.map_statistics import look_nested
 from mcsim.assembly.maps.orientation import Flip
 from mcsim.base.arrays import Array
@@ -18,21 +18,15 @@ from mcsim.base.notices import spelled
 from mcsim.base.wording import counted
 from mcsim.config.decoding import decode
 from mcsim.config.plain import plain
-from mcsim.grids import matching
 from mcsim.grids.frames import Frame
 from mcsim.grids.grid import Grid
 from mcsim.grids.healpix import Healpix
+from mcsim.grids.matching import have_one_box, on_grid
 from mcsim.io.car_geometry import geometry_of_object
 from mcsim.io.map_file import LARGEST_VALUE
 from mcsim.io.maps import SkyMap, maps_in, read_sky_map
-from mcsim.io.objects import (
-    PythonObject,
-    as_numbers,
-    held_array,
-    marks_of,
-    shape_of,
-)
-from mcsim.io.source import Doubt, Source, file_format
+from mcsim.io.objects import PythonObject, as_numbers, held_array, marks_of, shape_of
+from mcsim.io.source import Doubt, Source
 from mcsim.io.units import to_microkelvin, without_antenna
 from mcsim.observation.sky.foregrounds import Passband
 from mcsim.sphere.labels import STOKES
@@ -81,16 +75,17 @@ class GivenMaps:
         name, marks = PythonObject.of_array(maps), marks_of(maps)
         with about(name):
             geometry = geometry_of_object(maps)
-            values, unit = _in_microkelvin(maps, antenna)
+            values, unit = as_numbers(maps)
             stored = geometry.grid() if geometry else _grid_of_plain_array(values.shape, grid)
-            values = _with_stokes_axis(stored.flattened(values))
-            values = matching.on_grid(values, stored, grid)
+            values = _with_stokes_axis(on_grid(values, stored, grid))
+            values, unit = _in_microkelvin(values, unit, antenna), unit or "uK"
         order = "RING" if isinstance(grid, Healpix) else "on the observation's pixels"
+        box = "" if have_one_box(stored, grid) else f"; cropped or padded to {grid}"
         facts = Facts(
             name,
             stored,
             f"taken to be {'on the pixels of its wcs' if geometry else order}, COSMO and, unless "
-            "it carries a unit, in µK" + _about_box(stored, grid),
+            f"it carries a unit, in µK{box}",
             unit=unit,
             antenna=bool(without_antenna(unit)),
             filtered=marks.filtered,
@@ -104,26 +99,24 @@ class GivenMaps:
     @classmethod
     def of_source(cls, source: Source, grid: Grid, antenna: bool = False) -> "GivenMaps":
         """Read one map from a file or an array, using the options in `source`, such as `units`."""
-        return cls.of_reading(read_sky_map(source, grid, antenna=antenna), source, grid)
+        return cls.of_reading(read_sky_map(source, grid, antenna=antenna), source)
 
     @classmethod
-    def of_reading(cls, sky: SkyMap, source: Source, grid: Grid) -> "GivenMaps":
-        """Return the map that was read from `source`, cropped or padded to `grid`."""
-        with about(source.file):
-            values = matching.on_grid(sky.values, sky.grid, grid)
+    def of_reading(cls, sky: SkyMap, source: Source) -> "GivenMaps":
+        """Return the map that was read from `source`, with the facts that `source` states."""
         facts = Facts(
             source.file,
-            sky.grid,
-            sky.description + _about_box(sky.grid, grid),
+            sky.own_grid,
+            sky.description,
             unit=sky.unit,
             antenna=sky.antenna,
             filtered=sky.filtered,
             band_limit=sky.band_limit or math.inf,
-            is_plain=_lacks_geometry(source),
+            is_plain=sky.is_plain,
             states_units=source.units is not None,
             states_ordering=source.ordering is not None,
         ).stating(source.premasked, source.band_limited, source.filtered)
-        return cls(values, STOKES, np.array(facts), grid, sky.frame)._without_empty_maps()
+        return cls(sky.values, STOKES, np.array(facts), sky.grid, sky.frame)._without_empty_maps()
 
     @classmethod
     def stacked(cls, parts: Sequence["GivenMaps"]) -> "GivenMaps":
@@ -242,8 +235,8 @@ class GivenMaps:
         if self.frame not in (None, frame):
             raise InputError(
                 f"the map is in the {self.frame} frame, but the observation's frame is {frame}",
-                f'Set {spelled("sky.frame")} = "{self.frame}", which rotates the mask and the hits '
-                "to match",
+                f'Set {spelled("sky.frame")} = "{self.frame}", which rotates a HEALPix mask and '
+                f"hits to match. If the map's axes are mislabelled, {how_to_state(frame=frame)}",
                 kind="wrong frame",
             )
         if set(needed) - set(self.stokes):
@@ -270,7 +263,7 @@ class GivenMaps:
         for flip in Flip.all_of(self.grid) if facts.is_plain else ():
             if flip.fills(np.isnan(used.values[index]), read):
                 raise flip.refusal(f"it have values in all the pixels that {use.reader}", facts)
-        beyond = ", or ends short of them" if facts.own_grid.shape != self.grid.shape else ""
+        beyond = "" if have_one_box(facts.own_grid, self.grid) else ", or ends short of them"
         raise InputError(
             "the map has NaN, infinite or unseen values in "
             f"{counted(unseen[index].any(axis=0).sum(), 'pixel')} that {use.reader}{beyond}",
@@ -338,17 +331,6 @@ def _lists_whole_maps(entries: Sequence[Any]) -> bool:
     return has_geometry or any(map(names_a_file, entries[:2]))
 
 
-def _about_box(stored: Grid, grid: Grid) -> str:
-    return "" if stored.shape == grid.shape else f"; cropped or padded to {grid}"
-
-
-def _lacks_geometry(source: Source) -> bool:
-    """Return whether a map is a plain array or a .npy file, which cannot describe its pixels."""
-    if source.is_array:
-        return geometry_of_object(held_array(source.file)) is None
-    return file_format(source) != "fits"
-
-
 def _grid_of_plain_array(shape: tuple[int, ...], grid: Grid) -> Grid:
     """Return `grid` if an array of this shape fits it, or else the array's own HEALPix grid."""
     if shape[-len(grid.shape) :] == grid.shape:
@@ -360,7 +342,8 @@ def _grid_of_plain_array(shape: tuple[int, ...], grid: Grid) -> Grid:
     if isinstance(grid, Healpix):
         raise InputError(
             "the array is no HEALPix map. Its last two axes must be Stokes and 12 nside^2 pixels",
-            "For a raw FITS column, pass column.ravel()",
+            "For a raw FITS column, pass column.ravel(). For a CAR map, set "
+            f"{spelled('sky.car')} in place of {spelled('sky.nside')}",
             kind="wrong shape",
         )
     cure = "Give it as a pixell map or a FITS file, which mcsim can crop or pad"
@@ -387,19 +370,18 @@ def _with_stokes_axis(maps: Array) -> Array:
     return maps
 
 
-def _in_microkelvin(maps: Any, antenna: bool) -> tuple[Array, str]:
-    """Convert an array to µK, and return it with its original unit.
+def _in_microkelvin(values: Array, unit: str | None, antenna: bool) -> Array:
+    """Convert an array to µK from the unit that it carried, if it carried one.
 
     If `antenna` is true, a Rayleigh-Jeans unit is accepted, and is converted to Rayleigh-Jeans µK.
     """
-    values, unit = as_numbers(maps)
     values = values.astype(np.float64, copy=False)
     if not -LARGEST_VALUE < values.min(initial=0) <= values.max(initial=0) < LARGEST_VALUE:
         values = np.where(np.abs(values) < LARGEST_VALUE, values, np.nan)
     if not unit:
-        return values, "uK"
+        return values
     try:
-        return values * to_microkelvin((antenna and without_antenna(unit)) or unit, 1), unit
+        return values * to_microkelvin((antenna and without_antenna(unit)) or unit, 1)
     except Doubt:
         raise InputError(
             f"the map is in {unit}", "Convert it to thermodynamic µK", kind="wrong unit"

@@ -373,7 +373,7 @@ class MapChecks:
     @cached_property
     def _noise_patterns(self) -> dict[Flip, NoisePattern]:
         """For each flip of the maps, its test by the uneven noise. Without noise there is none."""
-        white, kept = self.channel.noise.within_pixels, self.kept.all(axis=0)
+        white, kept = self.channel.noise.within_pixels, np.asarray(self.kept.all(axis=0))
         if not (self.has_noise and self.channel.noise.terms):
             return {}
         variance = white.variances[1] if white else 1 / np.where(kept, self.channel.hits, 1)

@@ -136,7 +136,7 @@ class NumberedMaps:
             raise self._unclear_filter(f"only one of {facts.name} and the first map is filtered")
         if model.channels[channel].map_filter and self._is_filtered:
             require_whole_box(facts, model.grid)
-        if source.filtered is None:  # the key has always been ignored where there is no filter
+        if source.filtered is None:  # A key may be shared by campaigns with and without a filter.
             require_filter_for(facts, model)
         return maps.thermodynamic(passband)
 

@@ -197,7 +197,7 @@ def _unpacked(maps: Any, grid: Grid) -> Any:
         return list(in_file.flat) if in_file.size > 1 else maps
     if not isinstance(maps, list | tuple):
         return maps
-    unpacked = []
+    unpacked: list[Any] = []
     for entry in maps:
         parts = _unpacked(entry, grid)
         unpacked += parts if names_a_file(entry) and parts is not entry else [parts]
