@@ -7,7 +7,6 @@ Modes are in the order of tests/brute_force.py, whose functions of modes serve h
 import functools
 import itertools
 
-import brute_force
 import ducc0
 import numpy as np
 
@@ -37,14 +36,14 @@ class Image:
         self.xyz = np.array([cosine * np.cos(self.ra), cosine * np.sin(self.ra), np.sin(self.dec)])
         self.synthesis = functools.cache(self._synthesis)
 
-    def _synthesis(self, lmax, spins=(0, 2)):
+    def _synthesis(self, lmax):
         """Y, with rows (T Q U, pixel) and columns (T E B, real mode)."""
         theta, phi = np.pi / 2 - self.dec[:, 0], self.ra[0]
         rings = {"theta": theta, "nphi": np.ones(len(theta), np.uint64), "lmax": lmax}
         rings |= {"phi0": 0 * theta, "ringstart": np.arange(len(theta), dtype=np.uint64)}
         y = np.zeros((3, *self.shape, 3, (lmax + 1) ** 2))
         for field, ell in itertools.product(range(3), range(lmax + 1)):
-            spin, rows = (spins[1], slice(1, 3)) if field else (spins[0], slice(0, 1))
+            spin, rows = (2, slice(1, 3)) if field else (0, slice(0, 1))
             for m in range(ell + 1 if ell >= spin else 0):
                 # A harmonic is its value at RA 0, times exp(i m RA).
                 alm = np.zeros((2, 3, (lmax + 1) * (lmax + 2) // 2), complex)
@@ -88,6 +87,12 @@ class Image:
             )
         return self._by_fft(factors) * by_stokes(taper)
 
+    def order_cut(self, orders):
+        """The filter of `m_cut`. The part of a ring that is outside the image counts as zero."""
+        apart = np.subtract.outer(self.ra[0], self.ra[0])
+        low = sum(np.cos(m * apart) for m in range(1 - orders, orders)) * self.step / (2 * np.pi)
+        return np.kron(np.eye(3 * self.shape[0]), np.eye(len(low)) - low)
+
     def pseudo_filter(self, weight, lmax):
         """Y' q w."""
         return self.synthesis(lmax).T * by_stokes(self.q * weight)
@@ -111,71 +116,7 @@ class Image:
         depths = np.radians([depth_t, depth_p, depth_p]) / 60
         return np.diag(np.multiply.outer(depths**2, per_pixel).ravel())
 
-    def filter_of(self, estimator, channel=""):
-        """An estimator's own filter, by applying it to every pixel."""
-        filter = estimator._built.form.filters[channel]
-        unit = np.eye(3 * self.pixels).reshape(3, *self.shape, -1)[:, ::-1, ::-1]
-        unit = np.pad(
-            unit.reshape(3, self.pixels, -1), [(0, 0), (0, 0), (0, -3 * self.pixels % 16)]
-        )
-        parts = [
-            np.array(filter.apply(np.ascontiguousarray(unit[..., i : i + 16]), filter.lmax))
-            for i in range(0, unit.shape[2], 16)
-        ]
-        return np.concatenate(parts, axis=2).reshape(-1, unit.shape[2])[:, : 3 * self.pixels]
-
 
 def by_stokes(image):
     """One image, or one for T and one for polarisation, as a vector over T, Q and U."""
     return np.reshape(image, (-1, *image.shape[-2:]))[[0, -1, -1]].ravel()
-
-
-def beams_of(sky):
-    """The factors of the beam on the six spectra, with shape (spectrum, l)."""
-    return np.prod(sky.transfer[([0, 1, 1, 0, 0, 1], [0, 1, 1, 1, 1, 1]),], axis=0)
-
-
-def coupling(response):
-    """The mean spectra (6, l, 6, l') per unit of each C_l', for a matrix from modes to modes."""
-    r = brute_force.by_field(response)
-    left, right = brute_force.averaging(r.shape[2]), brute_force.averaging(r.shape[3]) > 0
-    blocks = [
-        [
-            left @ sum(r[a, p] * r[b, q] for p, q in {(c, d), (d, c)}) @ right.T
-            for c, d in brute_force.PAIRS
-        ]
-        for a, b in brute_force.PAIRS
-    ]
-    return np.array(blocks).transpose(0, 2, 1, 3)
-
-
-def assert_equals_dense(estimator, image, filter, noise, window=True, map_filter=None, exact=True):
-    """Check one channel's windows, mean, noise bias, band powers and, if `exact`, covariance.
-
-    `filter` acts on the maps as they are given, and `noise` is that of the mean of equal splits.
-    """
-    sky, matrix = estimator.observation, estimator._built.form.decoupling.dense()
-    whole = filter if map_filter is None else filter @ map_filter
-    response = whole @ image.window(window) @ image.synthesis(sky.lmax)
-    signal = brute_force.sandwich(response, brute_force.mode_covariance(sky.theory * beams_of(sky)))
-    noise = brute_force.sandwich(whole, noise)
-    if sky.splits == 1:
-        spectra = brute_force.spectra_covariance(signal + noise)
-    else:
-        spectra, noise = brute_force.split_covariance(signal, noise, sky.splits), 0 * noise
-    covariance = brute_force.carry(matrix, spectra, matrix)
-    sigma = brute_force.sigma_of(covariance)
-
-    def band_powers(modes):
-        return np.tensordot(matrix, brute_force.mean_spectra(modes))
-
-    windows = np.tensordot(matrix, coupling(response)) * beams_of(sky)
-    sizes = np.sqrt(np.prod(sky.theory[np.array(brute_force.PAIRS)], axis=1))
-    difference = np.abs(estimator._built.windows.dense() - windows)
-    assert (np.tensordot(difference, sizes) / sigma).max() < 1e-8
-    assert np.abs((estimator.expected - band_powers(signal)) / sigma).max() < 1e-8
-    assert np.abs((estimator.noise_bias - band_powers(noise)) / sigma).max() < 1e-8
-    if exact:
-        found = np.asarray(estimator.covariance("exact"))
-        assert brute_force.covariance_error(found, covariance) < 1e-8
-    return sigma, band_powers, noise

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from car_dense import Image
 from car_grids import BAND, PATCH, SPHERE
 from data import make_namaster_car as stored
 
@@ -14,26 +15,16 @@ def relative(found, wanted):
     return np.abs(found - wanted) / (autos[[0, 1, 2, 0, 0, 1]] * autos[[0, 1, 2, 1, 2, 2]])
 
 
-def against_namaster(name):
-    sky, keys, _ = stored.case(name)
-    estimator = mcsim.pcl(sky, deconvolve=name != "template", **keys)
-    return relative(np.asarray(estimator(sky.simulate(stored.INDEX))), np.load(stored.STORED)[name])
-
-
-@pytest.mark.parametrize("name", ["band", "patch", "template"])
+@pytest.mark.parametrize("name", stored.CASES)
 def test_band_powers_are_namasters_on_clenshaw_curtis_rings(name):
-    assert against_namaster(name).max() < 1e-9
-
-
-def test_pure_b_is_near_namasters():
-    # NaMaster cuts the weight's spectrum off at lmax, which shows in its coupling.
-    print(against_namaster("pure"))
-    assert against_namaster("pure")[:, :4].max() < 1e-9
+    sky, keys, _ = stored.case(name)
+    estimator = mcsim.pcl(sky, deconvolve=name not in stored.COUPLED, **keys)
+    found = np.asarray(estimator(sky.simulate(stored.INDEX)))
+    assert relative(found, np.load(stored.STORED)[name]).max() < 1e-9
 
 
 @pytest.mark.parametrize("table", [BAND, PATCH, SPHERE], ids=["band", "patch", "sphere"])
 def test_pseudo_spectra_are_pixells(table):
-    from car_dense import Image
     from pixell import curvedsky, enmap
 
     image, variant = Image(table), table.get("rings", "fejer1")
