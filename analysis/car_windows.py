@@ -2,6 +2,9 @@
 
 Run as ``python analysis/car_windows.py CASE...`` for the errors, at a size where every mode can be
 sent, or as ``python analysis/car_windows.py --cost CASE...`` for the cost at a larger size.
+
+A case is "band" or "patch", joined by "+" to any of "sharp" (no apodisation), "pure", "filter",
+"channels" and "few" (start with as few probes as a very large grid does).
 """
 
 import sys
@@ -21,7 +24,7 @@ PATCH = {"dec_deg": [-60, -10], "ra_deg": [320, 50]}
 
 def case(name, lmax):
     """Return the estimator's keys and observation. The words in `name` choose them."""
-    words, resolution = name.split("+"), 5400 / lmax
+    words, resolution = name.split("+"), 8100 / lmax  # lmax is 3/4 of the grid's limit
     keys = {"bands": max(lmax // 16, 8 * ("patch" in words)), "purify_b": "pure" in words}
     if "sharp" not in words:
         keys["apodise"] = {"method": "C2", "radius_deg": 10}
@@ -30,6 +33,7 @@ def case(name, lmax):
         keys["lmin"] = round(lmax * 0.1)
     sky = {
         "car": (PATCH if "patch" in words else BAND) | {"resolution_arcmin": resolution},
+        "lmax": lmax,
         "beam_fwhm_arcmin": resolution,
         "noise": {"depth_t_uk_arcmin": 2.0, "splits": 2},
         "filter": {"fourier": fourier} if "filter" in words else None,
@@ -61,6 +65,7 @@ def counted(build):
 
 def errors(name, lmax=60):
     keys, sky = case(name, lmax)
+    image_response._LARGE = 0 if "few" in name else 2**23
     observation = mcsim.Observation(**sky)
     exact = mcsim.pcl(observation, exact_accuracy=0.05, **keys)
     probed, probes, _ = counted(lambda: mcsim.pcl(observation, window_accuracy=0.02, **keys))
