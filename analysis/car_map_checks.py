@@ -20,6 +20,7 @@ DEPTH = 10  # of Q and U, in µK arcmin
 SET_UPS = {
     "sphere": (3, "cc", (-90, 90), None, None),
     "band": (2, "fejer1", (-63, 23), None, None),
+    "fine band": (0.5, "fejer1", (-63, 23), None, None),
     "filtered band": (2, "fejer1", (-63, 23), None, (9, 5)),
     "patch": (0.75, "cc", (-55, -25), (335, 25), None),
     "filtered patch": (0.75, "cc", (-55, -25), (335, 25), (25, 15)),
@@ -80,7 +81,8 @@ def outcome(estimator: mcsim.Estimator, maps: Any) -> str:
             estimator(maps, filtered=False)
         except mcsim.InputError as error:
             return f"refused: {error.notice.kind}"
-    kinds = {getattr(warning.message.args[0], "kind", "") for warning in caught} - {"withheld bands"}
+    kinds = {getattr(warning.message.args[0], "kind", "") for warning in caught}
+    kinds.discard("withheld bands")
     return f"warned: {', '.join(kinds)}" if kinds else "accepted"
 
 

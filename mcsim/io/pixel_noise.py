@@ -36,6 +36,7 @@ from mcsim.io.source import (
     reading,
     require_memory,
     stated_fields,
+    with_columns,
 )
 from mcsim.io.units import (
     check_inverse_variance,
@@ -124,7 +125,13 @@ def _ivar_fields(file: MapFile) -> list[int]:
             offer_if="only one of them is wanted",
         )
     if count not in (1, len(STOKES)):
-        raise ask_for_field("the file holds neither one map nor three", file.names, 1)
+        raise Doubt(
+            with_columns("the file holds neither one map nor three", file.names),
+            "If there is one for each split, give a list with an entry for each",
+            kind="unknown columns",
+            offer={"field": 0},
+            offer_if="only one of them is wanted",
+        )
     return list(range(count))
 
 

@@ -106,6 +106,14 @@ def test_every_form_of_a_map_gives_the_same_band_powers(plain, tmp_path):
         mcsim.Observation(car=WCS)
 
 
+def test_a_galactic_map_that_pixell_labels_as_equatorial_must_state_its_frame():
+    observation = mcsim.Observation(car=PATCH, frame="galactic", mask=MASK, noise=NOISE, **SKY)
+    galactic, sky = mcsim.pcl(observation, bands=5), drawn(0, observation.theory)
+    with refused("wrong frame", '"frame": "galactic"'):
+        galactic(sky)
+    assert np.isfinite(galactic({"file": sky, "frame": "galactic"}, band_limited=True)).all()
+
+
 def test_a_map_for_the_fourier_filter_must_say_whether_it_is_filtered(plain, fourier):
     unfiltered, sky = plain.observation.simulate(1), fourier.observation.simulate(1)
     wanted = np.asarray(fourier(sky))

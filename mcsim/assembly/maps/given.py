@@ -236,7 +236,7 @@ class GivenMaps:
             raise InputError(
                 f"the map is in the {self.frame} frame, but the observation's frame is {frame}",
                 f'Set {spelled("sky.frame")} = "{self.frame}", which rotates a HEALPix mask and '
-                f"hits to match. If the map's axes are mislabelled, {how_to_state(frame=frame)}",
+                f"hits to match. If the map is mislabelled, {how_to_state(frame=frame)}",
                 kind="wrong frame",
             )
         if set(needed) - set(self.stokes):
