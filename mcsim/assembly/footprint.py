@@ -323,7 +323,8 @@ def templates_of(
             raise InputError(
                 f"the template is in the {inputs.frame_of(source)} frame, but the maps are in "
                 f"the {frame} frame",
-                "Rotate the template, for example with healpy's Rotator",
+                "Rotate the template, for example with healpy's Rotator. If it is mislabelled, set "
+                f'frame = "{frame}" beside `file`',
                 kind="wrong frame",
                 key=inputs.key_and_path(source),
             )

@@ -133,7 +133,8 @@ class Inputs:
         if stated not in (None, frame):
             raise InputError(
                 f"{as_typed(self.key_of(source))} is in the {stated} frame, and cannot be rotated",
-                f'Set {spelled("sky.frame")} = "{stated}"',
+                f'Set {spelled("sky.frame")} = "{stated}". If the file is mislabelled, set '
+                f'frame = "{frame}" beside `file`',
                 kind="wrong frame",
             )
 

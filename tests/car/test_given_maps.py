@@ -107,7 +107,11 @@ def test_every_form_of_a_map_gives_the_same_band_powers(plain, tmp_path):
 
 
 def test_a_galactic_map_that_pixell_labels_as_equatorial_must_state_its_frame():
-    observation = mcsim.Observation(car=PATCH, frame="galactic", mask=MASK, noise=NOISE, **SKY)
+    keys, ivar = {"car": PATCH, "frame": "galactic", "mask": MASK, **SKY}, PATCH + 1
+    with refused("wrong frame", 'frame = "galactic" beside'):
+        mcsim.Observation(noise={"ivar": ivar}, **keys)
+    assert mcsim.Observation(noise={"ivar": {"file": ivar, "frame": "galactic"}}, **keys)
+    observation = mcsim.Observation(noise=NOISE, **keys)
     galactic, sky = mcsim.pcl(observation, bands=5), drawn(0, observation.theory)
     with refused("wrong frame", '"frame": "galactic"'):
         galactic(sky)
