@@ -102,6 +102,20 @@ def test_every_form_of_a_map_gives_the_same_band_powers(plain, tmp_path):
         plain(np.swapaxes(sky, 1, 2))
     with refused("wrong grid"):
         plain(np.ones((3, 48)))
+    with refused("bad value", "(shape, wcs)"):
+        mcsim.Observation(car=WCS)
+
+
+def test_a_galactic_map_that_pixell_labels_as_equatorial_must_state_its_frame():
+    keys, ivar = {"car": PATCH, "frame": "galactic", "mask": MASK, **SKY}, PATCH + 1
+    with refused("wrong frame", 'frame = "galactic" beside'):
+        mcsim.Observation(noise={"ivar": ivar}, **keys)
+    assert mcsim.Observation(noise={"ivar": {"file": ivar, "frame": "galactic"}}, **keys)
+    observation = mcsim.Observation(noise=NOISE, **keys)
+    galactic, sky = mcsim.pcl(observation, bands=5), drawn(0, observation.theory)
+    with refused("wrong frame", '"frame": "galactic"'):
+        galactic(sky)
+    assert np.isfinite(galactic({"file": sky, "frame": "galactic"}, band_limited=True)).all()
 
 
 def test_a_map_for_the_fourier_filter_must_say_whether_it_is_filtered(plain, fourier):
