@@ -55,7 +55,9 @@ oldest: .venv-oldest/installed
 	.venv-oldest/bin/python -m pip install --quiet --no-compile -r .venv-oldest/requirements.txt --editable .
 	touch $@
 
+# On a machine with a GPU, JAX needs its CUDA libraries, which take a few GB.
 benchmark: install
+	$(if $(wildcard /dev/nvidia[0-9]*),$(BIN)/python -m pip install --quiet "jax[cuda12]")
 	$(BIN)/python analysis/benchmarks/benchmark.py $(BENCHMARKS)
 
 # Both paper targets can be stopped at any point. Run the target again to resume it.

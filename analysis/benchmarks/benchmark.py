@@ -18,10 +18,9 @@ from pathlib import Path
 import numpy as np
 from car import car, car_without_avx512, fine_car_band
 from channels import many_channels, so_sat
+from gpu import on_a_gpu
 from lensed_skies import lensed_sky
 from measuring import AVX2, MCSIM, Campaign, in_turn, measure, of_size, ratio, report, shown
-
-from mcsim.backends.jax.starting import cards
 
 NAMASTER = os.environ.get("NAMASTER_PYTHON")
 SO_HITS = os.environ.get("SO_HITS")
@@ -99,23 +98,6 @@ def nside_2048(scratch: Path) -> None:
     usage = campaign.run(16, variables={"OMP_NUM_THREADS": "2"})
     found = f"{shown(usage.seconds / 16)}, {usage.gigabytes:.2f} GB"
     report("the same on two threads, with a sixteenth of the start-up", found, "", "")
-
-
-def on_a_gpu(scratch: Path) -> None:
-    if not cards():
-        return skipped("a GPU")
-    counts = {64: 2**18, 256: 2**15, 512: 2**13, 1024: 2**10, 2048: 2**7}
-    on_jax, threads = {"run": {"backend": "jax"}}, {"OMP_NUM_THREADS": "8"}
-    for nside, count in counts.items():
-        campaign = Campaign(scratch, nside, sections=on_jax, bands=nside // 64, models=[])
-        campaign.set_up()
-        campaign.run(count // 8)  # which fills the store of compiled code
-        timer = partial(campaign.realisation, count // 8, count, variables=threads)
-        ours, peer = in_turn(3, lambda t=timer: t().seconds, partial(campaign.peer, "ducc0_loop"))
-        work = f"a realisation at nside {nside}, on a GPU"
-        report(work, shown(ours), f"ducc0 {shown(peer)}", f"{ratio(peer, ours)} times faster")
-    usage = Campaign(scratch, 64, sections=on_jax, kind="qml").run(256, variables=threads)
-    report("QML on T/Q/U, nside 64, on a GPU", shown(usage.seconds), "", "")
 
 
 def without_avx512(scratch: Path) -> None:
