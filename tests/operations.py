@@ -3,8 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from mcsim.backends.interface import Blocks, StreamedMaps
-from mcsim.base.progress import Progress
+from mcsim.backends.interface import Blocks, RandomModes
 from mcsim.grids.car import Car
 from mcsim.grids.healpix import Healpix
 
@@ -24,15 +23,26 @@ def uneven_blocks(rng):
     return Blocks([[(c, rng.normal(size=(21, 9))) for c in row] for row in columns], (21, 9))
 
 
-def streamed_maps(rng, width, dtype):
-    roots, sigma = np.tril(rng.normal(size=(9, 3, 3))), rng.uniform(size=(3, 192))
-    signal = [([(1, 2), (3, 4), (5, 6)], roots), ([(9, 2), (9, 4), (9, 6)], roots[::-1].copy())]
-    indices = range(32, 32 + width)
-    return StreamedMaps(Healpix(4), indices, np.dtype(dtype), signal, sigma, (7, 8), Progress())
+def random_modes(rng, width, dtype):
+    roots = np.tril(rng.normal(size=(9, 3, 3)))
+    parts = [([(1, 2), (3, 4), (5, 6)], roots), ([(9, 2), (9, 4), (2**32 - 1, 6)], roots[::-1])]
+    return RandomModes(parts, range(32, 32 + width), np.dtype(dtype))
 
 
 CASES = {
-    "adjoint_of_streamed": lambda r, w, t: (streamed_maps(r, w, t), 7, r.uniform(size=192)),
+    "draw": lambda r, w, t: (random_modes(r, w, t),),
+    "add_synthesis": lambda r, w, t: (
+        batch(r, 192, w, t),
+        batch(r, 81, w, t),
+        Healpix(4),
+        r.uniform(size=(2, 192)),
+    ),
+    "add_templates": lambda r, w, t: (
+        batch(r, 9, w, t),
+        slice(1, 3),
+        r.normal(size=(4, 2, 9)),
+        r.normal(size=(4, w)),
+    ),
     "stack": lambda r, w, t: ([None, *batch(r, 9, w, float)[1:]], t),
     "synthesis": lambda r, w, t: (batch(r, 81, w, t), Healpix(4), (0, 2), r.uniform(size=192)),
     "adjoint": lambda r, w, t: (batch(r, 192, w, t), Healpix(4), 8, (0, 2), r.uniform(size=192)),

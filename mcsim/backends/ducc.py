@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import ducc0
@@ -13,7 +13,7 @@ from scipy.sparse import sparray
 
 from mcsim.backends import dense, philox, threads
 from mcsim.backends.gauss_legendre import gauss_rings
-from mcsim.backends.interface import SPINS, Blocks, Entries, Key, StreamedMaps, lmax_of
+from mcsim.backends.interface import SPINS, Analysis, Blocks, Entries, Key, RandomModes, Sink, lmax_of
 from mcsim.base.arrays import Array
 from mcsim.base.progress import Progress
 from mcsim.grids.grid import Grid, ImageFilter, Rings
@@ -30,14 +30,13 @@ class DuccBackend:
     def accelerator(self) -> str | None:
         return None
 
-    def batch_width(self, grid: Grid, lmax: int, waiting: int | None = None) -> int:
+    def batch_width(
+        self, grid: Grid, lmax: int, waiting: int | None = None, within_rings: bool = False
+    ) -> int:
         return 1
 
     def band_limit(self, grid: Grid, lmax: int) -> int:
         return lmax
-
-    def streaming_width(self, grid: Grid, lmax: int) -> int | None:
-        return None
 
     def stack(self, fields: Array | Sequence[Array | None], dtype: DTypeLike) -> Array:
         shape = next(field.shape for field in fields if field is not None)
@@ -76,18 +75,23 @@ class DuccBackend:
                 )
         return modes
 
-    def adjoint_of_streamed(self, streamed_maps: StreamedMaps, lmax: int, weight: Array) -> Array:
-        count = len(streamed_maps.signal[0][1]) ** 2
-        parts = [
-            self.mix(roots, self.normals(keys, streamed_maps.indices, count, streamed_maps.dtype))
-            for keys, roots in streamed_maps.signal
-        ]
-        maps = self.synthesis(sum(parts[1:], parts[0]), streamed_maps.grid, SPINS, None)
-        if streamed_maps.sigma is not None:
-            maps = self.add_normals(
-                maps, streamed_maps.sigma, streamed_maps.noise_key, streamed_maps.indices
-            )
-        return self.adjoint(maps, streamed_maps.grid, lmax, SPINS, weight)
+    def add_synthesis(
+        self, total: Array | None, modes: Array | RandomModes, grid: Grid, weight: Array | None
+    ) -> Array:
+        drawn = self.draw(modes) if isinstance(modes, RandomModes) else modes
+        maps = self.synthesis(drawn, grid, SPINS, weight)
+        return maps if total is None else self.add(total, maps)
+
+    def whole(self, batches: Sequence[Array]) -> list[Array]:
+        return list(batches)
+
+    def results(self, sinks: Sequence[Sink], progress: Progress) -> Iterable[Array]:
+        for sink in sinks:
+            if isinstance(sink, Analysis):
+                yield self.adjoint(sink.maps, sink.grid, sink.lmax, sink.spins, sink.weight)
+            else:
+                columns = sink.maps[sink.rows].reshape(-1, sink.maps.shape[2])
+                yield self.multiply(sink.templates.reshape(len(sink.templates), -1), columns)
 
     def gradient_product(self, modes: Array, lmax: int) -> Array:
         # The product is (d S1 - d* S3) / 2, where d has spin 1, and S1 and S3 have spins 1 and 3.
@@ -118,6 +122,13 @@ class DuccBackend:
     def normals(self, keys: Sequence[Key], indices: range, count: int, dtype: DTypeLike) -> Array:
         return np.array([philox.normals(key, indices, count) for key in keys], dtype)
 
+    def draw(self, modes: RandomModes) -> Array:
+        terms = (
+            self.mix(roots, self.normals(keys, modes.indices, modes.shape[1], modes.dtype))
+            for keys, roots in modes.components
+        )
+        return functools.reduce(self.add, terms)
+
     def add_normals(self, batch: Array, sigma: Array, key: Key, indices: range) -> Array:
         batch += sigma[..., None] * philox.normals(key, indices, sigma.size).reshape(batch.shape)
         return batch
@@ -146,6 +157,12 @@ class DuccBackend:
                 row += field
         return batch
 
+    def add_templates(self, maps: Array, rows: slice, templates: Array, amplitudes: Array) -> Array:
+        added = self.multiply_transposed(templates.reshape(len(templates), -1), amplitudes)
+        fields: list[Array | None] = [None] * len(maps)
+        fields[rows] = list(added.reshape(-1, *maps.shape[1:]))
+        return self.add(maps, fields)
+
     def pointwise(self, entries: Entries, batch: Array, total: Array | None = None) -> Array:
         if total is None:
             total = self._empty(batch.shape, batch.dtype)
@@ -157,14 +174,7 @@ class DuccBackend:
         return total
 
     def cut_rings(self, maps: Array, grid: Grid, orders: int, weight: Array) -> Array:
-        rings = grid.rings
-        for start, count, length in np.c_[rings.start, rings.count, rings.length].tolist():
-            ring = slice(start, start + count)
-            ring_weight = weight[ring, None]
-            series = np.fft.rfft(maps[:, ring] * ring_weight, length, axis=1)
-            series[:, :orders] = 0
-            maps[:, ring] = np.fft.irfft(series, length, axis=1)[:, :count] * ring_weight
-        return maps
+        return cut_by_fft(maps, grid.rings, orders, weight)
 
     def filter_image(self, maps: Array, factors: ImageFilter) -> Array:
         maps = np.require(maps, requirements=["C", "W"])
@@ -244,6 +254,17 @@ class DuccBackend:
 
     def _add_scaled(self, total: Array, factors: Array, values: Array) -> None:
         total += factors[:, None] * values
+
+
+def cut_by_fft(maps: Array, rings: Rings, orders: int, weight: Array) -> Array:
+    """Do `Backend.cut_rings` in place, with an FFT of each ring."""
+    for start, count, length in np.c_[rings.start, rings.count, rings.length].tolist():
+        ring = slice(start, start + count)
+        ring_weight = weight[ring, None]
+        series = np.fft.rfft(maps[:, ring] * ring_weight, length, axis=1)
+        series[:, :orders] = 0
+        maps[:, ring] = np.fft.irfft(series, length, axis=1)[:, :count] * ring_weight
+    return maps
 
 
 def synthesise_alm(alm: Array, rings: Rings, spin: int, lmax: int, maps: Array) -> Array:

@@ -1,9 +1,8 @@
 """The operations that every back end provides."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -23,35 +22,58 @@ def lmax_of(modes: Array) -> int:
     return math.isqrt(modes.shape[1]) - 1
 
 
-@dataclass(frozen=True)
-class StreamedMaps:
-    """Instructions to make a batch of T, Q, U maps a few rings at a time, to save memory.
+class RandomModes(NamedTuple):
+    """A batch of Gaussian modes that are not yet drawn: the sum of L g over some components.
 
-    The maps are x = Y sum(L g) + sigma n. Here Y is the spherical harmonic synthesis, and g and n
-    are unit normal deviates. The sum runs over the components of the signal. For each component,
-    L L' is the covariance of T, E and B at each l.
-
-    Attributes
-    ----------
-    indices
-        The numbers of the realisations.
-    signal
-        For each component, the keys of the random streams of g, and L with shape (l, field, field).
-    sigma
-        The rms of the white noise in µK, with shape (field, pixel), or None for no noise.
-    noise_key
-        The key of the random stream of n.
-    progress
-        Reports the progress within one batch, since a batch may take minutes.
+    For each component, g holds unit normal deviates, and L L' is the covariance of the fields.
     """
 
-    grid: Grid
-    indices: range
+    # For each component, the keys of the streams of g, and L with shape (l, field, stream).
+    components: Sequence[tuple[Sequence[Key], Array]]
+    indices: range  # the numbers of the realisations
     dtype: np.dtype
-    signal: Sequence[tuple[Sequence[Key], Array]]
-    sigma: Array | None
-    noise_key: Key
-    progress: Progress
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        ells, fields, _ = self.components[0][1].shape
+        return fields, ells**2, len(self.indices)
+
+    @property
+    def is_zero(self) -> bool:
+        return not any(roots.any() for _, roots in self.components)
+
+    def of_fields(self, rows: slice) -> "RandomModes":
+        """Return the same modes, for only a slice of the fields."""
+        return self._replace(components=[(keys, roots[:, rows]) for keys, roots in self.components])
+
+
+class Analysis(NamedTuple):
+    """A sink whose result is `Backend.adjoint` of the maps.
+
+    The modes of a spin in `unread` are not needed, and a back end may leave them zero.
+    """
+
+    maps: Array
+    grid: Grid
+    lmax: int
+    spins: Sequence[int]
+    weight: Array | None
+    unread: Sequence[int] = ()
+
+
+class Products(NamedTuple):
+    """A sink whose result is the dot product of each template with the fields `rows` of the maps.
+
+    The result is in double precision, with the shape (template, realisation).
+    """
+
+    maps: Array
+    grid: Grid
+    rows: slice  # the fields of one spin
+    templates: Array  # with shape (template, field, pixel)
+
+
+Sink = Analysis | Products  # what is computed from a batch of maps in a pass over the rings
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,24 +97,31 @@ class Backend(Protocol):
     into them. Where a docstring says that an argument "may be overwritten", the back end may reuse
     that argument's memory, so the caller must not use the argument again. An array that is used for
     every batch should be read-only, so that a GPU can keep a copy.
+
+    In place of a batch of maps, a back end may return a program: the steps that make the maps,
+    which run only when a sink reads them, and then on a few rings at a time. A program has only a
+    `shape` and a `dtype`. It may be passed to `whole`, `results`, `adjoint` and `stack`, and to the
+    operations that act within a ring: `add`, `add_synthesis`, `add_normals`, `add_templates`,
+    `pointwise` and `cut_rings`. These return programs again. The arrays that they are given are
+    read later, so the caller must not change them.
     """
 
     def accelerator(self) -> str | None:
         """Return the name of the GPU that holds the batches, or None if there is no GPU."""
 
-    def batch_width(self, grid: Grid, lmax: int, waiting: int | None = None) -> int:
-        """Return how many realisations to process together. `waiting` is how many are left."""
+    def batch_width(
+        self, grid: Grid, lmax: int, waiting: int | None = None, within_rings: bool = False
+    ) -> int:
+        """Return how many realisations to process together. `waiting` is how many are left.
+
+        Set `within_rings` if all the work on the maps can be done on programs. On a fine grid, that
+        allows a wider batch.
+        """
 
     def band_limit(self, grid: Grid, lmax: int) -> int:
         """Round `lmax` up to a band limit that this back end transforms efficiently.
 
         A GPU compiles its code again for each band limit, so use this if `lmax` changes often.
-        """
-
-    def streaming_width(self, grid: Grid, lmax: int) -> int | None:
-        """Return the batch size for maps that are made a few rings at a time, to save memory.
-
-        Return None if whole maps should be used at this size.
         """
 
     def stack(self, fields: Array | Sequence[Array | None], dtype: DTypeLike) -> Array:
@@ -108,8 +137,19 @@ class Backend(Protocol):
 
         `spins` lists the spins of the fields in order. Spin 0 uses one field, such as T, and any
         other spin uses two, such as E and B. `weight` is one map, one map for each spin, or None
-        for no weighting.
+        for no weighting. If the maps would be too large to hold, the result may be a program.
         """
+
+    def add_synthesis(
+        self, total: Array | None, modes: Array | RandomModes, grid: Grid, weight: Array | None
+    ) -> Array:
+        """Return the T, Q, U maps `total` plus the synthesis of T, E, B modes, times `weight`.
+
+        `total` may be overwritten. If it is None, it is zero, and the result may be a program.
+        """
+
+    def whole(self, batches: Sequence[Array]) -> list[Array]:
+        """Return batches of maps as arrays, by running any that are programs."""
 
     def adjoint(
         self, maps: Array, grid: Grid, lmax: int, spins: Sequence[int], weight: Array | None
@@ -119,11 +159,10 @@ class Backend(Protocol):
         This is the exact transpose of `synthesis`, so there is no factor of the pixel area.
         """
 
-    def adjoint_of_streamed(self, streamed_maps: StreamedMaps, lmax: int, weight: Array) -> Array:
-        """Simulate maps a few rings at a time, weight them, and return their T, E, B modes.
+    def results(self, sinks: Sequence[Sink], progress: Progress) -> Iterable[Array]:
+        """Return the result of each sink in turn. Their maps must have one grid and precision.
 
-        The result equals that of `adjoint` on the whole maps. `lmax` must not exceed the signal's
-        lmax.
+        Sinks whose programs have steps in common share the work of those steps.
         """
 
     def gradient_product(self, modes: Array, lmax: int) -> Array:
@@ -138,6 +177,9 @@ class Backend(Protocol):
 
         Each key selects an independent random stream, and `indices` numbers the realisations.
         """
+
+    def draw(self, modes: RandomModes) -> Array:
+        """Draw a batch of Gaussian modes."""
 
     def add_normals(self, batch: Array, sigma: Array, key: Key, indices: range) -> Array:
         """Return `batch` plus Gaussian noise of rms `sigma`.
@@ -168,6 +210,13 @@ class Backend(Protocol):
         """Return `batch` plus `fields`, which holds an array or None (for zeros) for each field.
 
         `batch` may be overwritten.
+        """
+
+    def add_templates(self, maps: Array, rows: slice, templates: Array, amplitudes: Array) -> Array:
+        """Add templates times their amplitudes to the fields `rows` of `maps`, which are one spin.
+
+        The shapes are (template, field, pixel) and (template, realisation). `maps` may be
+        overwritten.
         """
 
     def pointwise(self, entries: Entries, batch: Array, total: Array | None = None) -> Array:

@@ -150,7 +150,7 @@ class _BlockSimulator:
         names = list(dict.fromkeys(name for block in group for name in block.names))
         streaming = [name for name in names if name in self.streaming_estimators]
         whole = [name for name in names if name not in streaming]
-        streamed = self.simulator.streamed(indices, self.streaming_width, self.progress)
+        streamed = self.simulator.batches(indices, self.streaming_width, self.progress)
         rows = measure_rows(self.estimators, streaming, streamed)
         rows |= measure_rows(self.estimators, whole, self.simulator.batches(indices))
         finite = np.all([np.isfinite(values).all(axis=1) for values in rows.values()], axis=0)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import tomli_w
 
@@ -110,13 +110,13 @@ class Campaign:
         """
         settings = self.settings
         noise_needs_maps = any(
-            noise.links_pixels or noise.matrix or noise.detector_angles_deg or noise.maps
+            noise.correlated().keys() - {"knee"} or noise.covariance or noise.maps
             for noise in settings.noises
         )
         maps_are_changed = (
             settings.effects
             or settings.built_in_effects
-            or settings.filters
+            or any(keys.kinds != ["m_cut"] for keys in settings.filters.values())
             or settings.sky.simulate_nside
             or settings.sky.grid.image_window
         )
@@ -143,7 +143,7 @@ class Campaign:
 
         It is None if whole maps are held in memory.
         """
-        width = backends.current().streaming_width(self.settings.sky.grid, self.lmax)
-        return (
-            width if width and self.streaming_estimators and self.block_size % width == 0 else None
-        )
+        width_for = partial(backends.current().batch_width, self.settings.sky.grid, self.lmax)
+        width = width_for(within_rings=True)
+        is_wider = width > width_for() and self.block_size % width == 0
+        return width if is_wider and self.streaming_estimators else None

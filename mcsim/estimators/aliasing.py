@@ -314,6 +314,7 @@ def _real_and_ideal(
     for name in estimator.layout.channels:
         for batch in batches.values():
             estimator.take_in(batch, name)
+            batch.complete(name)
             batch.forget_maps()
         if is_fine:
             # Only the ILC adds channels up, so only it needs the aliased power between them.

@@ -296,7 +296,7 @@ class BuiltEstimator(ABC):
         """Return the band powers of a batch of skies in µK², with shape (spectrum, band, sky)."""
 
     def take_in(self, batch: Batch, channel: str) -> None:  # noqa: B027 (optional)
-        """Filter one channel's maps of a batch of skies, and store the result for `measure`."""
+        """Ask a batch for the filtered maps of one channel that `measure` will need."""
 
     def kept(self, channel: str) -> Array:
         """Return True for the pixels of `channel` that are used, with shape (Stokes, pixel).
@@ -358,4 +358,5 @@ def measure_all(estimators: Sequence[BuiltEstimator], batch: Batch) -> list[Arra
     for channel in estimators[0].observation.channels if estimators else ():
         for estimator in estimators:
             estimator.take_in(batch, channel)
+        batch.complete(channel)
     return [estimator.measure(batch) for estimator in estimators]

@@ -108,6 +108,10 @@ class UserEstimator(BuiltEstimator):
             return self.windows.apply(self.cleaning.cmb)  # the windows act on the CMB alone
         return super().expected
 
+    def take_in(self, batch: Batch, channel: str) -> None:
+        if len(self.observation.channels) == 1:  # the other estimators can share the whole maps
+            batch.splits(channel)
+
     def measure(self, batch: Batch) -> Array:
         powers = np.zeros((*self.layout.shape, batch.width))
         channel_splits = [batch.splits(channel) for channel in self.layout.channels]

@@ -3,23 +3,24 @@
 import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from mcsim import backends
+from mcsim.backends.interface import SPINS
 from mcsim.base.arrays import Array, Arrays
 from mcsim.base.cache import Tasks, step
 from mcsim.base.fingerprint import fingerprint
 from mcsim.covariance.pair import QuadraticForm
 from mcsim.estimators.base import BuiltEstimator, NoiseMaps
-from mcsim.filters.dipole import WithoutDipole
-from mcsim.filters.weighted import Weighted
+from mcsim.filters.base import Filter, RingFilter
 from mcsim.observation.batch import Batch
 from mcsim.sphere.labels import TEB, Field, Spectrum, between
 from mcsim.sphere.matrix import BlockMatrix
 from mcsim.sphere.modes import batch_power
+from mcsim.sphere.pending import Pending
 from mcsim.sphere.wick import Schedule
 
 
@@ -46,6 +47,7 @@ class Quadratic(BuiltEstimator):
     def measure(self, batch: Batch) -> Array:
         for channel in self.form.filters:
             self.take_in(batch, channel)
+            batch.complete(channel)
         key = "", self._key_of_bands  # so that a hybrid does not compute its inputs again
         if key not in batch.filtered:
             spectra = [self._spectra_of(batch, *pair) for pair in self._read_by_pair]
@@ -73,6 +75,17 @@ class Quadratic(BuiltEstimator):
     def take_in(self, batch: Batch, channel: str) -> None:
         if channel not in self._keys or (channel, self._keys[channel]) in batch.filtered:
             return
+        filter, unread = self.form.filters[channel], self._unread_spins[channel]
+        if isinstance(filter, RingFilter):
+            start = partial(filter.pending, lmax=filter.lmax, unread=unread)
+        else:
+            batch.splits(channel)  # which makes the maps whole
+            start = partial(_of_whole_maps, filter)
+        name, key = self._filter_names[channel], self._keys[channel]
+        batch.request(channel, name, start, key, self._summary)
+
+    def _summary(self, splits: Iterable[Array]) -> "_Filtered":
+        """Return what must be kept of the filtered modes of one channel's splits."""
         total = None
 
         def summed(modes: Array) -> Array:
@@ -81,13 +94,10 @@ class Quadratic(BuiltEstimator):
                 total = modes if total is None else total + modes
             return modes
 
-        splits: Iterable[Array] = self._filtered(batch, channel)
-        if self.form.map_pairs.differences:  # null tests with the same filter share these modes
-            splits = batch.modes(channel, fingerprint(self.form.filters[channel]), splits)
         if self.has_precise_spectra:
             splits = (backends.current().stack(modes, np.float64) for modes in splits)
         spectra = self.form.map_pairs.spectra(map(summed, splits))
-        batch.filtered[channel, self._keys[channel]] = _Filtered(spectra, total)
+        return _Filtered(spectra, total)
 
     def fields_read(self, spectrum: Spectrum) -> set[Field]:
         return {
@@ -137,12 +147,20 @@ class Quadratic(BuiltEstimator):
             count - 1
         )
 
-    def _filtered(self, batch: Batch, channel: str) -> Iterator[Array]:
-        filter = self.form.filters[channel]
-        if not batch.streamed:
-            return (filter.apply(maps, filter.lmax) for maps in batch.splits(channel))
-        assert isinstance(filter, Weighted | WithoutDipole)
-        return map(filter.apply_to_streamed, batch.streamed[channel])
+    @cached_property
+    def _unread_spins(self) -> dict[str, tuple[int, ...]]:
+        """For each channel, the spins of the fields that no band power depends on."""
+        read = {(f.channel, 2 * f.polarised) for pair in self.form.spectra_read for f in pair}
+        return {
+            name: tuple(spin for spin in SPINS if (name, spin) not in read)
+            for name in self.form.filters
+        }
+
+    @cached_property
+    def _filter_names(self) -> dict[str, str]:
+        """For each channel, a name that estimators share if they need the same filtered modes."""
+        filters, unread = self.form.filters, self._unread_spins
+        return {name: fingerprint((filter, unread[name])) for name, filter in filters.items()}
 
     @cached_property
     def _keys(self) -> dict[str, str]:
@@ -150,9 +168,8 @@ class Quadratic(BuiltEstimator):
 
         Estimators that have the same key share these results, so the maps are filtered only once.
         """
-        filters, map_pairs = self.form.filters, self.form.map_pairs
-        options = self._has_cross_spectra, self.has_precise_spectra
-        return {name: fingerprint((filter, map_pairs, options)) for name, filter in filters.items()}
+        options = self.form.map_pairs, self._has_cross_spectra, self.has_precise_spectra
+        return {name: fingerprint((own, options)) for name, own in self._filter_names.items()}
 
     @cached_property
     def _has_cross_spectra(self) -> bool:
@@ -167,6 +184,10 @@ class Quadratic(BuiltEstimator):
     def _columns_by_row(self) -> dict[Spectrum, list[Spectrum]]:
         groups = itertools.groupby(sorted(self.form.decoupling.blocks), lambda place: place[0])
         return {row: [column for _, column in places] for row, places in groups}
+
+
+def _of_whole_maps(filter: Filter, maps: Array) -> Pending:
+    return Pending([], partial(filter.apply, maps, filter.lmax))
 
 
 class _Filtered(NamedTuple):

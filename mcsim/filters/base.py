@@ -4,6 +4,8 @@ The map-maker may already have applied its own filter F to the maps. The sky and
 through Phi F, which the class `Composed` represents.
 """
 
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol, Self
 
@@ -15,6 +17,7 @@ from mcsim.observation.model import ChannelModel
 from mcsim.observation.noise.terms import WhiteNoise
 from mcsim.sphere.coupling import Coupling
 from mcsim.sphere.labels import TEB, B, E, Field, T
+from mcsim.sphere.pending import Pending, completed
 
 Group = tuple[Field, ...]  # fields that are made from the same maps, such as E and B
 
@@ -50,6 +53,20 @@ class Filter(Protocol):
         """
 
 
+class RingFilter(ABC):
+    """A filter that reads the maps one ring at a time, so that they need never be whole."""
+
+    @abstractmethod
+    def pending(self, maps: Array, lmax: int, unread: Sequence[int] = ()) -> Pending:
+        """Return what `apply` returns, as a value that waits for a pass over the rings.
+
+        `unread` may hold the spin 0 or 2. The modes of that spin are then of no use.
+        """
+
+    def apply(self, maps: Array, lmax: int) -> Array:
+        return next(completed([self.pending(maps, lmax)]))
+
+
 class LocalFilter(Filter, Protocol):
     """A PCL filter (from pixels to modes): a pixel weight, followed by a harmonic transform.
 
@@ -58,6 +75,9 @@ class LocalFilter(Filter, Protocol):
 
     @property
     def grid(self) -> Grid: ...
+
+    def pending(self, maps: Array, lmax: int, unread: Sequence[int] = ()) -> Pending:
+        """See `RingFilter.pending`."""
 
     def coupling(self, lmax_in: int, gain: Array | None = None) -> Coupling:
         """Return the mode-coupling matrix. The optional map `gain` first multiplies the sky."""

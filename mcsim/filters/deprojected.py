@@ -14,15 +14,16 @@ This term has a low rank, so a few harmonic transforms give its spectra.
 
 import functools
 import itertools
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mcsim.backends.interface import Products
 from mcsim.base.arrays import Array, Arrays
 from mcsim.base.cache import SetupCache, Tasks, step
-from mcsim.filters.base import BY_SPIN, LocalFilter
+from mcsim.filters.base import BY_SPIN, LocalFilter, RingFilter
 from mcsim.filters.templates import TemplateFit, Templates, fitted
 from mcsim.grids.grid import Grid
 from mcsim.observation.noise.terms import NoiseModel, covariance_times
@@ -30,9 +31,10 @@ from mcsim.sphere import modes, transforms, wick
 from mcsim.sphere.bands import Bands
 from mcsim.sphere.labels import NINE, NINE_PAIRS, SPECTRA, STOKES, TEB, Spectrum
 from mcsim.sphere.matrix import BlockMatrix, SomeColumns, from_columns
+from mcsim.sphere.pending import Pending
 
 
-class FilterWithFit(ABC):
+class FilterWithFit(RingFilter):
     """A PCL filter (from pixels to modes) that first subtracts best-fit templates from the maps.
 
     `inner` is the same filter without the subtraction.
@@ -57,9 +59,6 @@ class FilterWithFit(ABC):
     @abstractmethod
     def halved(self) -> "FilterWithFit":
         """The same filter, except that it subtracts only half of the best-fit templates."""
-
-    @abstractmethod
-    def apply(self, maps: Array, lmax: int) -> Array: ...
 
     @abstractmethod
     def adjoint(self, values: Array) -> Array: ...
@@ -114,8 +113,12 @@ class Deprojected(FilterWithFit):
     def template_count(self) -> int:
         return sum(map(len, self.fit.duals))
 
-    def apply(self, maps: Array, lmax: int) -> Array:
-        return self.fit.subtracted(self.inner.apply(maps, lmax), maps)
+    def pending(self, maps: Array, lmax: int, unread: Sequence[int] = ()) -> Pending:
+        sinks = [
+            Products(maps, self.grid, rows, duals.reshape(len(duals), -1, self.grid.pixels))
+            for rows, duals, _ in self.fit.spins
+        ]
+        return self.inner.pending(maps, lmax, unread).then(self.fit.less_templates, *sinks)
 
     def adjoint(self, values: Array) -> Array:
         return self.fit.subtracted_adjoint(self.inner.adjoint(values), values)

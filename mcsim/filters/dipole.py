@@ -17,7 +17,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mcsim import backends
-from mcsim.backends.interface import StreamedMaps
 from mcsim.base.arrays import Array
 from mcsim.base.cache import SetupCache, step
 from mcsim.filters.base import LocalFilter
@@ -31,6 +30,7 @@ from mcsim.sphere import modes, transforms
 from mcsim.sphere.bands import Bands
 from mcsim.sphere.labels import NINE, TEB, TT, B, T
 from mcsim.sphere.matrix import BlockMatrix
+from mcsim.sphere.pending import Pending
 
 _FITTED = modes.mode_count(1)
 _RANK_CUT = 1e-10  # on a tiny patch, the monopole and one dipole are degenerate
@@ -68,13 +68,11 @@ class WithoutDipole(FilterWithFit):
     def halved(self) -> "WithoutDipole":
         return replace(self, strength=0.5)
 
-    def apply(self, maps: Array, lmax: int) -> Array:
-        return self._subtracted(self.inner.apply(maps, max(lmax, 1)))[:, : modes.mode_count(lmax)]
-
-    def apply_to_streamed(self, streamed_maps: StreamedMaps) -> Array:
-        """Return the filtered modes of maps that are made a few rings at a time."""
-        assert isinstance(self.inner, Weighted)
-        return self._subtracted(self.inner.apply_to_streamed(streamed_maps))
+    def pending(self, maps: Array, lmax: int, unread: Sequence[int] = ()) -> Pending:
+        if 0 in unread:
+            return self.inner.pending(maps, lmax, unread)
+        with_dipole, count = self.inner.pending(maps, max(lmax, 1), unread), modes.mode_count(lmax)
+        return with_dipole.then(lambda filtered: self._subtracted(filtered)[:, :count])
 
     def adjoint(self, values: Array) -> Array:
         values = np.pad(values, [(0, 0), (0, max(_FITTED - values.shape[1], 0)), (0, 0)])

@@ -8,18 +8,18 @@ Here B2 and B1 are the curl parts of the harmonic transforms of spin 2 and spin 
 transform of spin 0. `PureB._factors` gives the factors c1 and c0.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from mcsim import backends
-from mcsim.backends.interface import Entries, lmax_of
+from mcsim.backends.interface import Analysis, Entries, lmax_of
 from mcsim.base.arrays import Array, read_only
 from mcsim.base.cache import step
 from mcsim.base.errors import InputError
-from mcsim.filters.base import BY_SPIN
+from mcsim.filters.base import BY_SPIN, RingFilter
 from mcsim.filters.weighted import Weighted
 from mcsim.grids.grid import Grid
 from mcsim.observation.noise.terms import WhiteNoise
@@ -27,6 +27,7 @@ from mcsim.sphere import pixels, transforms
 from mcsim.sphere.coupling import Coupling, Term, spin_integrals, spin_window_modes
 from mcsim.sphere.labels import BB, STOKES, TB, TEB, B, E, Field, T
 from mcsim.sphere.modes import mode_count, per_mode
+from mcsim.sphere.pending import Pending
 
 _LARGEST_EDGE = 0.1  # the largest weight at the mask's edge, as a fraction of the typical weight
 SHARP_EDGE = "sharp edge"  # the `kind` of the InputError for a larger weight at the edge
@@ -71,7 +72,7 @@ def _check_edge(weight: Array, grid: Grid) -> None:
 
 
 @dataclass(frozen=True)
-class PureB:
+class PureB(RingFilter):
     """The filter whose B modes are free of leakage from E (Smith 2006).
 
     Its T and E modes are those of the `plain` filter, which only weights the pixels.
@@ -128,12 +129,12 @@ class PureB:
         c1, c0 = self._mode_factors[:, : mode_count(lmax)]
         return {(TEB.index(B), _CURL): c1, (TEB.index(B), _SCALAR): c0}
 
-    def apply(self, maps: Array, lmax: int) -> Array:
-        pointwise = backends.current().pointwise
-        extra = transforms.adjoint(
-            pointwise(self._to_extra, maps), self.grid, lmax, spins=_EXTRA_SPINS
-        )
-        return pointwise(self._into_b(lmax), extra, self.plain.apply(maps, lmax))
+    def pending(self, maps: Array, lmax: int, unread: Sequence[int] = ()) -> Pending:
+        pointwise, plain = backends.current().pointwise, self.plain.pending(maps, lmax, unread)
+        if 2 in unread:
+            return plain
+        sink = Analysis(pointwise(self._to_extra, maps), self.grid, lmax, _EXTRA_SPINS, None)
+        return plain.then(lambda modes, extra: pointwise(self._into_b(lmax), extra, modes), sink)
 
     def adjoint(self, modes: Array) -> Array:
         pointwise = backends.current().pointwise

@@ -191,14 +191,17 @@ class TemplateFit:
         linear operator, and may be overwritten. The templates go through that operator before they
         are subtracted.
         """
-        backend = backends.current()
+        multiply, width = backends.current().multiply, maps.shape[2]
+        fits = (multiply(duals, maps[rows].reshape(-1, width)) for rows, duals, _ in self.spins)
+        return self.less_templates(filtered, *fits)
+
+    def less_templates(self, filtered: Array, *fits: Array) -> Array:
+        """Do what `subtracted` does, given the best-fit amplitudes for each entry of `spins`."""
+        backend, count = backends.current(), filtered.shape[1]
         fields: list[Array | None] = [None] * len(STOKES)
-        for rows, duals, passed in self.spins:
-            amplitudes = backend.multiply(duals, maps[rows].reshape(-1, maps.shape[2]))
+        for (rows, _, passed), amplitudes in zip(self.spins, fits, strict=True):
             amplitudes = -self.strength * amplitudes
-            fields[rows] = [
-                backend.multiply(field, amplitudes, filtered.shape[1]) for field in passed
-            ]
+            fields[rows] = [backend.multiply(field, amplitudes, count) for field in passed]
         return backend.add(filtered, fields)
 
     def subtracted_adjoint(self, unfitted: Array, values: Array) -> Array:
@@ -208,10 +211,9 @@ class TemplateFit:
         `unfitted` must hold the adjoint of that filter alone, applied to `values`. `unfitted` may
         be overwritten.
         """
-        backend = backends.current()
-        fields: list[Array | None] = [None] * len(STOKES)
+        backend, maps = backends.current(), unfitted
         for rows, duals, passed in self.spins:
             first, *others = map(backend.multiply_transposed, passed, values[rows])
-            maps = backend.multiply_transposed(duals, -self.strength * sum(others, first))
-            fields[rows] = list(maps.reshape(-1, *unfitted.shape[1:]))
-        return backend.add(unfitted, fields)
+            templates = duals.reshape(len(duals), -1, maps.shape[1])
+            maps = backend.add_templates(maps, rows, templates, -self.strength * sum(others, first))
+        return maps

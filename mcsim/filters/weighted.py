@@ -1,23 +1,24 @@
 """The plain pseudo-C_l filter, which weights the pixels and then takes the harmonic transform."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from mcsim import backends
-from mcsim.backends.interface import StreamedMaps
+from mcsim.backends.interface import SPINS, Analysis
 from mcsim.base.arrays import Array, read_only
-from mcsim.filters.base import BY_SPIN
+from mcsim.filters.base import BY_SPIN, RingFilter
 from mcsim.grids.grid import Grid
 from mcsim.observation.noise.terms import WhiteNoise
-from mcsim.sphere import modes, transforms
+from mcsim.sphere import transforms
 from mcsim.sphere.coupling import Coupling
 from mcsim.sphere.labels import BB, EE, NINE, TEB, TT
+from mcsim.sphere.pending import Pending
 
 
 @dataclass(frozen=True)
-class Weighted:
+class Weighted(RingFilter):
     """The filter that multiplies maps by a pixel weight, and returns their harmonic modes."""
 
     grid: Grid
@@ -29,15 +30,9 @@ class Weighted:
     def _with_area(self) -> Array:
         return read_only(self.weight * self.grid.quadrature())
 
-    def apply(self, maps: Array, lmax: int) -> Array:
-        return transforms.adjoint(maps, self.grid, lmax, self._with_area)
-
-    def apply_to_streamed(self, streamed_maps: StreamedMaps) -> Array:
-        """Return the filtered modes of maps that are made a few rings at a time."""
-        weight = self.weight * (self.grid.quadrature() / self.grid.mean_area)
-        analysed = backends.current().adjoint_of_streamed(streamed_maps, self.lmax, weight)
-        area = self.grid.mean_area * np.eye(len(TEB))
-        return modes.mix(np.tile(area, (self.lmax + 1, 1, 1)), analysed)
+    def pending(self, maps: Array, lmax: int, unread: Sequence[int] = ()) -> Pending:
+        sink = Analysis(maps, self.grid, lmax, SPINS, self._with_area, unread)
+        return Pending([sink], lambda modes: modes)
 
     def adjoint(self, values: Array) -> Array:
         return transforms.synthesis(values, self.grid, self._with_area)

@@ -1,11 +1,23 @@
 """The class `Batch`: several realisations whose maps are processed together, channel by channel."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
-from mcsim.backends.interface import StreamedMaps
+from mcsim import backends
 from mcsim.base.arrays import Array
+from mcsim.base.progress import Progress
+from mcsim.sphere.pending import Pending, completed
+
+Summary = Callable[[Iterable[Array]], Any]  # takes the filtered modes of each split in turn
+
+
+class _Request(NamedTuple):
+    """A filter that is to be applied to a channel's splits, and what to keep of the results."""
+
+    start: Callable[[Array], Pending]
+    summaries: dict[str, Summary]  # by their keys in `Batch.filtered`
 
 
 @dataclass
@@ -16,17 +28,17 @@ class Batch:
     ----------
     make
         Takes a channel's name, and returns the maps of each data split, with shape
-        (Stokes, pixel, realisation).
+        (Stokes, pixel, realisation). They may be programs (see `Backend`).
     width
         The length of the last axis of the maps, which may include padding.
     wanted
         The places on the last axis that hold wanted realisations, and not padding.
     input_spectra
         The full-sky spectra of the signal without the beam, with shape (spectrum, l, realisation).
-    streamed
-        For each channel and split, maps that are made piece by piece, to save memory.
     indices
         The numbers of the realisations, if mcsim added their noise. Otherwise it is None.
+    progress
+        Is told of the work within the batch.
     filtered
         Results that estimators share if they have the same linear map from pixels to modes. The
         key is the channel's name and a label for that linear map.
@@ -36,34 +48,50 @@ class Batch:
     width: int
     wanted: Sequence[int]
     input_spectra: Array | None = None
-    streamed: Mapping[str, Sequence[StreamedMaps]] = field(default_factory=dict)
     indices: range | None = None
+    progress: Progress | None = None
     filtered: dict[tuple[str, str], Any] = field(default_factory=dict)
     _held: dict[str, Sequence[Array]] = field(default_factory=dict)
-    _modes: dict[tuple[str, str], Sequence[Array]] = field(default_factory=dict)
+    _requests: dict[str, dict[str, _Request]] = field(default_factory=dict)
 
     def splits(self, channel: str) -> Sequence[Array]:
         """Return the maps of each split of a channel. Only the latest channel is kept in memory."""
-        if channel not in self._held:
-            self._held.clear()
-            self._held[channel] = self.make(channel)
+        self._held[channel] = backends.current().whole(self._maps(channel))
         return self._held[channel]
 
     def forget_maps(self) -> None:
         """Free the maps in memory. They are made again if they are needed."""
         self._held.clear()
 
-    def modes(self, channel: str, key: str, make: Iterable[Array]) -> Sequence[Array]:
-        """Return the harmonic modes that an estimator computes from each data split of a channel.
+    def request(
+        self, channel: str, name: str, start: Callable[[Array], Pending], key: str, summary: Summary
+    ) -> None:
+        """Ask `complete` to set filtered[channel, key] to the `summary` of the filtered splits.
 
-        `key` identifies the estimator's linear map from pixels to modes. `make` is a lazy iterable
-        that computes the modes. If the channel and the key are those of the previous call, the
-        previous result is returned instead.
+        `start` begins to filter the maps of one split. Requests with the same `name` must have the
+        same filter, which is then applied only once.
         """
-        if (channel, key) not in self._modes:
-            self._modes.clear()
-            self._modes[channel, key] = list(make)
-        return self._modes[channel, key]
+        requests = self._requests.setdefault(channel, {})
+        requests.setdefault(name, _Request(start, {})).summaries[key] = summary
+
+    def complete(self, channel: str) -> None:
+        """Meet all the requests for a channel, with as few passes over the rings as possible."""
+        if not (requests := self._requests.pop(channel, {}).values()):
+            return
+        splits = self._maps(channel)
+        waiting = [request.start(maps) for request in requests for maps in splits]
+        results = completed(waiting, self.progress)
+        for _, summaries in requests:
+            own: Iterable[Array] = itertools.islice(results, len(splits))
+            own = list(own) if len(summaries) > 1 else own
+            for key, summary in summaries.items():
+                self.filtered[channel, key] = summary(own)
+
+    def _maps(self, channel: str) -> Sequence[Array]:
+        if channel not in self._held:
+            self._held.clear()
+            self._held[channel] = self.make(channel)
+        return self._held[channel]
 
     def rows(self, values: Array) -> Array:
         """Reshape `values` from (..., realisation) to a table with one row for each realisation.

@@ -10,7 +10,7 @@ from mcsim import backends
 from mcsim.base.arrays import Array, read_only
 from mcsim.base.errors import InputError
 from mcsim.grids.grid import Grid
-from mcsim.observation.mapmaking.map_filters import MapFilter
+from mcsim.observation.mapmaking.map_filters import MapFilter, OrderCut
 from mcsim.observation.noise.per_area import relative_areas
 from mcsim.observation.noise.terms import NoiseModel
 from mcsim.sphere import pixels
@@ -80,6 +80,12 @@ class ChannelModel:
     @cached_property
     def sky_fraction(self) -> float:
         return float(self.grid.sky_mean(self.kept))
+
+    @property
+    def acts_within_rings(self) -> bool:
+        """Whether W, the noise and F can all be applied to a few rings at a time."""
+        has_local_filter = isinstance(self.map_filter, OrderCut | None)
+        return has_local_filter and self.noise.acts_within_rings and not self.grid.image_window
 
     @cached_property
     def filter_mixes_spins(self) -> bool:

@@ -10,14 +10,13 @@ import numpy as np
 from scipy import sparse
 
 from mcsim import backends
-from mcsim.backends.interface import StreamedMaps
 from mcsim.base.arrays import Array
 from mcsim.base.progress import Progress
 from mcsim.grids.grid import Grid
 from mcsim.grids.healpix import Healpix
 from mcsim.observation.batch import Batch
 from mcsim.observation.model import ObservationModel
-from mcsim.observation.sky.components import Component, draw_modes, roots_by_stream
+from mcsim.observation.sky.components import Component, draw_modes, random_modes, roots_by_stream
 from mcsim.observation.stages import Layer, Layers, Skies, Stage
 from mcsim.observation.streams import Stream
 from mcsim.observation.whole_sky import modes_of_signal
@@ -72,12 +71,14 @@ class Simulator:
     stages: Sequence[Stage] = ()
     coarse: Grid | None = None
 
-    def batches(self, indices: Iterable[int], width: int | None = None) -> Iterator[Batch]:
+    def batches(
+        self, indices: Iterable[int], width: int | None = None, progress: Progress | None = None
+    ) -> Iterator[Batch]:
         """Yield the maps of the realisations `indices`, in batches of `width` realisations.
 
         Realisation i always takes position i % `width` in its batch. So its maps are the same, bit
         for bit, whichever other realisations are asked for. The default `width` suits the CPU or
-        GPU in use.
+        GPU in use. `progress` is told of the work within a batch, which may take minutes.
         """
         size = width or self.observation.batch_width
         # A noise bias that is a mean over noise maps leaves out the map with the sky's index. But
@@ -89,26 +90,8 @@ class Simulator:
             skies = Skies(stream, wanted)
             spectra = self._input_spectra(skies) if self.keep_input else None
             make = partial(self._maps, skies)
-            yield Batch(
-                make, size, wanted, spectra, indices=None if came_with_noise else stream.indices
-            )
-
-    def streamed(self, indices: Iterable[int], width: int, progress: Progress) -> Iterator[Batch]:
-        """Yield groups of `width` realisations whose maps are made piece by piece, to save memory.
-
-        This cannot be used if a user's function changes the signal (`effects`), or if any maps come
-        from another program.
-        """
-        assert not (self.effects or self.stages or self.signal_maps or self.noise_maps)
-        for batch in self.batches(indices, width):
-            assert batch.indices is not None
-            stream, splits = Stream(self.seed, batch.indices), range(self.observation.splits)
-            batch.streamed = {
-                channel: [self._streamed_maps(stream, channel, split, progress) for split in splits]
-                for channel in self.observation.channels
-            }
-            backends.current().release()
-            yield batch
+            numbers = None if came_with_noise else stream.indices
+            yield Batch(make, size, wanted, spectra, numbers, progress)
 
     def alone(self, index: int, channel: str) -> Array:
         """Simulate a single realisation, and return one channel's maps.
@@ -127,26 +110,11 @@ class Simulator:
             axis=0,
         )
 
-    def _streamed_maps(
-        self, stream: Stream, channel: str, split: int, progress: Progress
-    ) -> StreamedMaps:
-        noise, scale = self.observation.channels[channel].noise.of_split(split)
-        assert not noise.correlated and (noise.white is None or noise.white.root.ndim == 2)
-        roots = self._observed_roots[channel]
-        return StreamedMaps(
-            grid=self.observation.grid,
-            indices=stream.indices,
-            dtype=self.observation.precision,
-            signal=[(stream.branch(name).mode_keys, root) for name, root in roots.items()],
-            sigma=noise.white.scaled_root(scale) if noise.white else None,
-            noise_key=_noise_stream(stream, channel, split).branch("white").key,
-            progress=progress,
-        )
-
     def _maps(self, skies: Skies, channel: str) -> list[Array]:
         """Return a channel's maps for each split: signal plus noise, passed through the map filter.
 
-        Maps from another program that are already filtered are added after the filter.
+        Maps from another program that are already filtered are added after the filter. The
+        maps may be programs (see `Backend`).
         """
         backend, model = backends.current(), self.observation.channels[channel]
         stream, wanted = skies.stream, skies.wanted
@@ -159,6 +127,8 @@ class Simulator:
         after_filter = [source for source in self.signal_maps if skips_filter(source)]
         if self.components:
             signal = self._drawn(skies, channel)
+            if self.effects or self.signal_maps or noise_source or not model.acts_within_rings:
+                (signal,) = backend.whole([signal])
             if before_filter:
                 signal = backend.add(signal, self._read(before_filter, stream, wanted, 0, channel))
         else:
@@ -188,8 +158,8 @@ class Simulator:
         if finer is None and self._acting_stages:
             return self._smoothed_maps(self._layers(skies, channel), channel)
         if finer is None:  # with no stages, the beam is part of the draw
-            sky = draw_modes(self._observed_roots[channel], stream, model.lmax, model.precision)
-            return transforms.sky_synthesis(sky, model.grid)
+            sky = random_modes(self._observed_roots[channel], stream, model.lmax, model.precision)
+            return transforms.sky_program(sky, model.grid)
         width, parts = finer.observation.batch_width, []
         for start in range(0, len(stream.indices), width):
             some = replace(stream, indices=stream.indices[start:][:width])
@@ -198,7 +168,7 @@ class Simulator:
             parts.append(
                 [
                     np.asarray(backend.multiply_sparse(self._averaging, fine_field))
-                    for fine_field in fine
+                    for fine_field in backend.whole([fine])[0]
                 ]
             )
         return backend.stack(np.concatenate(parts, axis=2), model.precision)
@@ -220,6 +190,8 @@ class Simulator:
         beam = model.channels[channel].field_transfer.T[..., None] * np.eye(len(TEB))
         isotropic = [layer.modes for layer in layers.values() if layer.modulation is None]
         parts = [Layer(reduce(add, isotropic))] if isotropic else []
+        if len(isotropic) == len(layers):
+            return transforms.sky_program(modes.mix(beam, parts[0].modes), model.grid)
         parts += [layer for layer in layers.values() if layer.modulation is not None]
 
         def maps_of(layer: Layer) -> Array:

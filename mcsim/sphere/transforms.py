@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 
 from mcsim import backends
-from mcsim.backends.interface import SPINS, lmax_of
+from mcsim.backends.interface import SPINS, RandomModes, lmax_of
 from mcsim.base.arrays import Array, read_only
 from mcsim.grids.grid import Grid
 
@@ -38,6 +38,14 @@ def adjoint(
     `weight` is one map, or one map for each spin. By default it is 1.
     """
     return backends.current().adjoint(maps, grid, lmax, spins, weight)
+
+
+def sky_program(modes: Array | RandomModes, grid: Grid) -> Array:
+    """Return the maps of `sky_synthesis`, as a program if the grid allows that (see `Backend`)."""
+    backend = backends.current()
+    if not grid.image_window:
+        return backend.add_synthesis(None, modes, grid, None)
+    return sky_synthesis(backend.draw(modes) if isinstance(modes, RandomModes) else modes, grid)
 
 
 def sky_synthesis(modes: Array, grid: Grid, weight: Array | None = None) -> Array:

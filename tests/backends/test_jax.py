@@ -48,7 +48,7 @@ def test_each_operation_equals_the_reference(name, width, dtype, backend):
         getattr(one, name)(*CASES[name](np.random.default_rng(0), width, dtype))
         for one in (backend, DuccBackend())
     )
-    single = dtype is np.float32 or "normals" in name or "streamed" in name
+    single = dtype is np.float32 or "normals" in name or name == "draw"
     assert found.dtype == wanted.dtype
     assert relative_error(found, wanted) < (3e-6 if single else 1e-12)
 

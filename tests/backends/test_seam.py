@@ -20,6 +20,8 @@ OVERWRITTEN = {
     "add_normals": 0,
     "mix": 1,
     "add": 0,
+    "add_synthesis": 0,
+    "add_templates": 0,
     "pointwise": 2,
     "cut_rings": 0,
     "filter_image": 0,
@@ -55,7 +57,7 @@ class Strict:
 
         return call
 
-    def batch_width(self, grid, lmax, waiting=None):
+    def batch_width(self, grid, lmax, waiting=None, within_rings=False):
         return 6
 
     def accelerator(self):
@@ -64,8 +66,11 @@ class Strict:
     def band_limit(self, grid, lmax):
         return lmax + 3
 
-    def streaming_width(self, grid, lmax):
-        return None
+    def whole(self, batches):
+        return list(batches)
+
+    def results(self, sinks, progress):
+        return DuccBackend.results(self, sinks, progress)
 
 
 def test_the_cases_cover_the_interface():
@@ -73,7 +78,8 @@ def test_the_cases_cover_the_interface():
         "accelerator",
         "band_limit",
         "batch_width",
-        "streaming_width",
+        "results",
+        "whole",
         "invert",
         "release",
     }
@@ -88,7 +94,7 @@ def test_the_kernels_equal_the_reference(name, width, dtype):
         for backend in (SimdBackend(), DuccBackend())
     )
     # The deviates are made in single precision, whatever holds them.
-    tolerance = 3e-6 if dtype is np.float32 or "normals" in name or "streamed" in name else 1e-12
+    tolerance = 3e-6 if dtype is np.float32 or "normals" in name or name == "draw" else 1e-12
     assert found.dtype == wanted.dtype
     assert np.abs(found - wanted).max() < tolerance * np.abs(wanted).max()
 

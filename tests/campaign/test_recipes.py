@@ -11,7 +11,7 @@ import two_channels
 from campaigns import C2, NOISES, WHITE, campaign, run, with_set_up_of
 
 import mcsim
-from mcsim.backends.simd import backend, fourier, transforms
+from mcsim.backends.simd import passes, transforms, zones
 from mcsim.config import definition, file
 from mcsim.costs import memory
 
@@ -23,17 +23,19 @@ ESTIMATORS = {
     "truth": {"kind": "input", "bands": 8},
 }
 PURE = {"kind": "pcl", "bands": 8, "apodise": C2, "purify_b": True, "models": []}
+QML = {"kind": "qml", "nside": 2, "models": []}
 
 
 def as_if_fine(monkeypatch):
-    """Returns a list that grows with each pass over some rings."""
-    monkeypatch.setattr(backend, "_MOST_IN_WHOLE_MAPS", 12 * 16**2)
+    """Divide nside 32 into two zones. Returns a list that grows with each zone's synthesis."""
+    monkeypatch.setattr(zones, "MOST_IN_WHOLE_MAPS", 12 * 16**2)
+    monkeypatch.setattr(zones, "_MOST_IN_A_ZONE", 1)
     monkeypatch.setattr(definition, "_MOST_PIXELS_IN_BLOCKS", 12 * 16**2)
     monkeypatch.setattr(definition, "_LARGEST_BLOCK", 16)
-    monkeypatch.setattr(transforms, "_ROOM", 64)
-    passes, real = [], fourier.there_and_back
-    monkeypatch.setattr(fourier, "there_and_back", lambda *given: passes.append(real(*given)))
-    return passes
+    monkeypatch.setattr(passes, "whole_maps", None)
+    made, real = [], transforms.synthesis
+    monkeypatch.setattr(transforms, "synthesis", lambda *given: made.append(real(*given)))
+    return made
 
 
 def assert_same_skies(found, wanted):
@@ -41,57 +43,64 @@ def assert_same_skies(found, wanted):
         assert np.abs((found[name].samples - one.samples) / one.sigma()).max() < 1e-3
 
 
-@pytest.mark.parametrize("noise", [WHITE, WHITE | {"splits": 3}, None])
-def test_they_give_the_samples_of_whole_maps(noise, monkeypatch, tmp_path):
+EVERYTHING = NOISES["matrix"] | NOISES["knee"] | {"splits": 2}
+TEMPLATE = np.random.default_rng(0).normal(size=(3, 12 * 32**2))
+FEATURES = {"pure": PURE, "fitted": ESTIMATORS["flat"] | {"deproject": [TEMPLATE]}}
+
+
+@pytest.mark.parametrize(
+    ("noise", "more", "sources"), [(None, {}, 1), (WHITE, {}, 1), (EVERYTHING, FEATURES, 3)]
+)
+def test_they_give_the_samples_of_whole_maps(noise, more, sources, monkeypatch, tmp_path):
     keys = {"precision": "single", "control_variates": True}
-    table = campaign(32, noise, run=keys, **ESTIMATORS)
+    table = campaign(32, noise, run=keys, **ESTIMATORS, **more)
     wanted = run(table, tmp_path / "whole", 20)
-    passes = as_if_fine(monkeypatch)
+    made = as_if_fine(monkeypatch)
     found = run(table, with_set_up_of(wanted, tmp_path / "streamed"), 20)
-    assert len(passes) == 2 * 2 * 3 * (noise or {}).get("splits", 1)
+    assert len(made) == 2 * 2 * 2 * sources  # once for each batch, zone and spin
     assert_same_skies(found, wanted)
     np.testing.assert_allclose(found["flat"].controlled_mean, wanted["flat"].controlled_mean, 1e-2)
 
 
 def test_threads_and_a_stop_within_a_batch_change_no_bit(monkeypatch, tmp_path):
-    passes, table = as_if_fine(monkeypatch), campaign(32, flat=ESTIMATORS["flat"])
+    made, table = as_if_fine(monkeypatch), campaign(32, flat=ESTIMATORS["flat"])
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     wanted = run(table, tmp_path / "one", 32)["flat"].samples
     monkeypatch.setenv("OMP_NUM_THREADS", "3")
-    counting = fourier.there_and_back
+    counting = transforms.synthesis
 
     def signalled(*given):
         counting(*given)
-        if len(passes) == 6 + 4:
+        if len(made) == 8 + 1:
             os.kill(os.getpid(), signal.SIGUSR1)
 
-    monkeypatch.setattr(fourier, "there_and_back", signalled)
+    monkeypatch.setattr(transforms, "synthesis", signalled)
     with pytest.raises(mcsim.Stopped):
         run(table, tmp_path / "three", 32)
-    assert len(passes) == 6 + 4
+    assert len(made) == 8 + 1
     assert np.array_equal(run(table, tmp_path / "three", 32)["flat"].samples, wanted)
 
 
 def test_an_estimator_that_needs_whole_maps_can_join(monkeypatch, tmp_path):
-    table = campaign(32, flat=ESTIMATORS["flat"], pure=PURE)
+    table = campaign(32, flat=ESTIMATORS["flat"], low=QML)
     wanted = run(table, tmp_path / "whole", 20)
-    passes = as_if_fine(monkeypatch)
+    made = as_if_fine(monkeypatch)
     run(campaign(32, flat=ESTIMATORS["flat"]), with_set_up_of(wanted, tmp_path / "added"), 16)
     assert_same_skies(run(table, tmp_path / "added", 20), wanted)
-    assert len(passes) == 2 * 3
+    assert len(made) == 2 * 4
 
 
 def test_a_folder_of_single_realisations_goes_on_as_it_began(monkeypatch, tmp_path):
-    passes = as_if_fine(monkeypatch)
-    run(campaign(32, flat=ESTIMATORS["flat"], pure=PURE), tmp_path, 2)
+    made = as_if_fine(monkeypatch)
+    run(campaign(32, flat=ESTIMATORS["flat"], low=QML), tmp_path, 2)
     assert run(campaign(32, flat=ESTIMATORS["flat"]), tmp_path, 3).realisations == 3
     assert json.loads((tmp_path / "campaign.json").read_text())["block_size"] == 1
-    assert not passes
+    assert not made
 
 
 @pytest.mark.parametrize("noise", NOISES)
-def test_only_white_noise_of_independent_fields_is_streamed(noise):
-    assert file.read(campaign(1024, NOISES[noise])).block_size == (16 if noise == "white" else 1)
+def test_only_noise_that_ties_rings_together_needs_whole_maps(noise):
+    assert file.read(campaign(1024, NOISES[noise])).block_size == (1 if noise == "stripes" else 16)
 
 
 def test_a_node_too_small_for_streaming_is_offered_single_maps(monkeypatch):
@@ -103,10 +112,10 @@ def test_a_node_too_small_for_streaming_is_offered_single_maps(monkeypatch):
 
 
 def test_low_memory_may_change_between_runs(monkeypatch, tmp_path):
-    passes, table = as_if_fine(monkeypatch), campaign(32, flat=ESTIMATORS["flat"])
+    made, table = as_if_fine(monkeypatch), campaign(32, flat=ESTIMATORS["flat"])
     run(table, tmp_path, 16)
     assert run(table, tmp_path, 18, **{"run.low_memory": True}).realisations == 18
-    assert len(passes) == 3
+    assert len(made) == 4
 
 
 def test_channels_with_their_foregrounds_and_uneven_splits_need_no_whole_maps(
@@ -115,6 +124,6 @@ def test_channels_with_their_foregrounds_and_uneven_splits_need_no_whole_maps(
     table = two_channels.campaign(32, 2, flat=ESTIMATORS["flat"] | {"apodise": None})
     table["run"]["precision"] = "single"
     wanted = run(table, tmp_path / "whole", 16)
-    passes = as_if_fine(monkeypatch)
+    made = as_if_fine(monkeypatch)
     assert_same_skies(run(table, tmp_path / "fine", 16), wanted)
-    assert passes
+    assert made

@@ -7,9 +7,7 @@ from scipy.special import sph_harm_y
 
 from mcsim import backends
 from mcsim.backends.ducc import DuccBackend, to_alm
-from mcsim.backends.interface import StreamedMaps
 from mcsim.base.flattening import flatten, restore
-from mcsim.base.progress import Progress
 from mcsim.grids.car import Car
 from mcsim.grids.grid import Grid, ImageFilter
 from mcsim.sphere import transforms, windows
@@ -83,19 +81,6 @@ def test_jax_equals_ducc0(name):
     assert_close(
         backend.cut_rings(maps, grid, 3, weight), plain.cut_rings(maps.copy(), grid, 3, weight)
     )
-
-
-@each_grid
-def test_maps_made_a_few_rings_at_a_time_equal_whole_maps(grid):
-    rng = np.random.default_rng(0)
-    signal = [([(1, 2), (3, 4), (5, 6)], np.tril(rng.normal(size=(LMAX + 1, 3, 3))))]
-    sigma, weight = rng.uniform(size=(3, grid.pixels)), rng.uniform(size=grid.pixels)
-    maps = StreamedMaps(grid, range(16), np.dtype(float), signal, sigma, (7, 8), Progress())
-    found, wanted = (
-        backend.adjoint_of_streamed(maps, 12, weight)
-        for backend in (backends.default(), DuccBackend())
-    )
-    assert_close(found, wanted, 1e-6)  # the deviates are in single precision
 
 
 @each_grid

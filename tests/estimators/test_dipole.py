@@ -4,8 +4,6 @@ import pytest
 from campaigns import C2, campaign
 
 import mcsim
-from mcsim.base.progress import Progress
-from mcsim.config import file
 from mcsim.filters import dipole
 
 KINDS = {
@@ -47,12 +45,3 @@ def test_coarse_grids_give_the_coupling_of_the_full_one(mask, monkeypatch):
     maps = exact.observation.simulate(0)
     first, second = (np.asarray(each(maps) - each.expected) for each in (exact, coarse))
     assert 0 < np.abs((first - second) / sigma).max() < min(0.05, np.abs(effect).max() / 3)
-
-
-def test_the_fit_stays_on_the_batched_path_and_gives_the_same_band_powers_there():
-    assert file.read(campaign(1024)).streaming_estimators == {"flat"}
-    estimator = mcsim.build(campaign())["flat"]
-    skies = estimator.observation._experiment.simulator(1)
-    (whole,), (streamed,) = skies.batches(range(16)), skies.streamed(range(16), 16, Progress())
-    first, second = (estimator._built.measure(batch) for batch in (whole, streamed))
-    assert np.abs((first - second) / first.std(axis=2, keepdims=True)).max() < 1e-10

@@ -71,7 +71,9 @@ class JaxBackend(DuccBackend):
     def accelerator(self) -> str | None:
         return None if self._device.platform == "cpu" else str(self._device.device_kind)
 
-    def batch_width(self, grid: Grid, lmax: int, waiting: int | None = None) -> int:
+    def batch_width(
+        self, grid: Grid, lmax: int, waiting: int | None = None, within_rings: bool = False
+    ) -> int:
         # The set-up, and the work on a user's maps, give `waiting` and may be in double precision.
         number_bytes = self._number_bytes if waiting is None else 8
         # On a small patch, the modes and the rings' Fourier coefficients outnumber the pixels.

@@ -5,47 +5,80 @@ other size use ducc0 and numpy instead. Random numbers always come from the comp
 they must be identical for every size of batch.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from mcsim.backends import threads
 from mcsim.backends.ducc import DuccBackend
-from mcsim.backends.interface import Key, StreamedMaps, lmax_of
+from mcsim.backends.interface import SPINS, Analysis, Entries, Key, RandomModes, Sink, lmax_of
 from mcsim.backends.simd import (
     buffers,
     gradients,
     line_filter,
     normals,
+    passes,
     products,
     ring_cut,
     transforms,
+    zones,
 )
 from mcsim.backends.simd.lanes import LANES, constant
-from mcsim.backends.simd.tiles import TILE
+from mcsim.backends.simd.programs import Program
 from mcsim.base.arrays import Array
+from mcsim.base.progress import Progress
 from mcsim.grids.grid import Grid
-
-# A batch of T, Q, U maps with this many pixels takes 1.6 GB. So does a batch with this many modes.
-_MOST_IN_WHOLE_MAPS = 2**23
 
 
 class SimdBackend(DuccBackend):
     """The default back end, which runs compiled code on the CPU. See `Backend` for its methods."""
 
-    def batch_width(self, grid: Grid, lmax: int, waiting: int | None = None) -> int:
+    def batch_width(
+        self, grid: Grid, lmax: int, waiting: int | None = None, within_rings: bool = False
+    ) -> int:
         # A full batch takes as long as a few single maps, so the last few maps are done singly.
         few = waiting is not None and waiting <= LANES // 4
-        return 1 if few or self.streaming_width(grid, lmax) else LANES
+        fits = within_rings or max(grid.pixels, (lmax + 1) ** 2) <= zones.MOST_IN_WHOLE_MAPS
+        return LANES if fits and not few else 1
 
-    def streaming_width(self, grid: Grid, lmax: int) -> int | None:
-        return LANES if max(grid.pixels, (lmax + 1) ** 2) > _MOST_IN_WHOLE_MAPS else None
+    def stack(self, fields: Any, dtype: DTypeLike) -> Any:
+        if isinstance(fields, Program) and fields.dtype == dtype:
+            return fields  # no step changes a program, so it is its own copy
+        return super().stack(self.whole([fields])[0], dtype)
 
-    def adjoint_of_streamed(self, streamed_maps: StreamedMaps, lmax: int, weight: Array) -> Array:
-        if len(streamed_maps.indices) != LANES:
-            return super().adjoint_of_streamed(streamed_maps, lmax, weight)
-        return transforms.adjoint_of_streamed(streamed_maps, lmax, weight)
+    def synthesis(
+        self, modes: Array, grid: Grid, spins: Sequence[int], weight: Array | None
+    ) -> Any:
+        if grid.pixels > zones.MOST_IN_WHOLE_MAPS and _suits_a_program(modes, grid, spins):
+            return Program(grid, modes.dtype).add_synthesis(modes, spins, weight)
+        return super().synthesis(modes, grid, spins, weight)
+
+    def add_synthesis(
+        self, total: Any, modes: Array | RandomModes, grid: Grid, weight: Array | None
+    ) -> Any:
+        if isinstance(total, np.ndarray) or not _suits_a_program(modes, grid, SPINS):
+            return super().add_synthesis(total, modes, grid, weight)
+        return (total or Program(grid, modes.dtype)).add_synthesis(modes, SPINS, weight)
+
+    def whole(self, batches: Sequence[Any]) -> list[Any]:
+        programs = [maps for maps in batches if isinstance(maps, Program)]
+        made = iter(passes.whole_maps(programs) if programs else ())
+        return [next(made) if isinstance(maps, Program) else maps for maps in batches]
+
+    def adjoint(
+        self, maps: Array, grid: Grid, lmax: int, spins: Sequence[int], weight: Array | None
+    ) -> Array:
+        sink = Analysis(maps, grid, lmax, spins, weight)
+        if _suits_a_pass(sink):
+            return next(passes.results([sink], Progress()))
+        return super().adjoint(self.whole([maps])[0], grid, lmax, spins, weight)
+
+    def results(self, sinks: Sequence[Sink], progress: Progress) -> Iterable[Array]:
+        if all(map(_suits_a_pass, sinks)):
+            return passes.results(sinks, progress)
+        return super().results(sinks, progress)
 
     def gradient_product(self, modes: Array, lmax: int) -> Array:
         if modes.shape[2] != LANES:
@@ -58,10 +91,32 @@ class SimdBackend(DuccBackend):
             normals.draw(field, key, indices)
         return deviates
 
-    def add_normals(self, batch: Array, sigma: Array, key: Key, indices: range) -> Array:
+    def draw(self, modes: RandomModes) -> Array:
+        if len(modes.indices) != LANES:
+            return super().draw(modes)
+        return normals.draw_modes(modes, buffers.empty(modes.shape, modes.dtype))
+
+    def add_normals(self, batch: Any, sigma: Array, key: Key, indices: range) -> Any:
+        if isinstance(batch, Program):
+            return batch.add_normals(sigma, key, indices)
         batch = np.ascontiguousarray(batch)
         normals.draw(batch.reshape(-1, len(indices)), key, indices, sigma.reshape(-1))
         return batch
+
+    def add(self, batch: Any, fields: Any) -> Any:
+        if isinstance(batch, Program) and isinstance(fields, Program):
+            return batch.add(fields)
+        return super().add(*self.whole([batch, fields]))
+
+    def add_templates(self, maps: Any, rows: slice, templates: Array, amplitudes: Array) -> Any:
+        if isinstance(maps, Program):
+            return maps.add_templates(rows, templates, amplitudes)
+        return super().add_templates(maps, rows, templates, amplitudes)
+
+    def pointwise(self, entries: Entries, batch: Any, total: Any = None) -> Any:
+        if isinstance(batch, Program) and not isinstance(total, np.ndarray):
+            return (total or Program(batch.grid, batch.dtype)).pointwise(entries, batch)
+        return super().pointwise(entries, *self.whole([batch, total]))
 
     def mix(self, matrices: Array, modes: Array) -> Array:
         if len(modes) != products.MIXED_FIELDS:
@@ -80,26 +135,18 @@ class SimdBackend(DuccBackend):
                 products.add_inner(total, *map(np.ascontiguousarray, (left, right)))
         return total
 
-    def cut_rings(self, maps: Array, grid: Grid, orders: int, weight: Array) -> Array:
-        if maps.shape[2] != LANES or orders > ring_cut.MOST_ORDERS:
+    def cut_rings(self, maps: Any, grid: Grid, orders: int, weight: Array) -> Any:
+        if isinstance(maps, Program):
+            return maps.cut_rings(orders, weight)
+        if maps.shape[2] != LANES:
             return super().cut_rings(maps, grid, orders, weight)
-        maps, rings = np.ascontiguousarray(maps), grid.rings
-        order = np.argsort(rings.length, kind="stable")
-        layout = rings.start[order], rings.count[order], rings.length[order]
-        threads.share(ring_cut.cut, maps, *layout, constant(weight), orders)
-        return maps
+        return ring_cut.cut_rings(np.ascontiguousarray(maps), grid.rings, orders, weight)
 
     def multiply(self, matrix: Array, columns: Array, rows: int | None = None) -> Array:
         matrix = matrix[:rows]
         if self._is_zero(columns):
             return np.zeros((len(matrix), columns.shape[1]))
-        if columns.shape[1] != LANES or len(matrix) < TILE:
-            return super().multiply(matrix, columns)
-        # For so few columns BLAS would spend most of its time in repacking the matrix.
-        result = buffers.empty((len(matrix), LANES), np.float64)
-        columns = np.ascontiguousarray(columns, np.float64)
-        threads.share(products.multiply, constant(matrix), columns, result)
-        return result
+        return products.times(matrix, columns) if columns.shape[1] == LANES else matrix @ columns
 
     def release(self) -> None:
         buffers.release()
@@ -113,16 +160,9 @@ class SimdBackend(DuccBackend):
     def _synthesis(
         self, modes: Array, grid: Grid, spin: int, weight: Array | None, maps: Array
     ) -> None:
-        if not _is_batched(modes, grid, spin):
+        if not _is_batched(modes.shape[2], grid, lmax_of(modes), [spin]):
             return super()._synthesis(modes, grid, spin, weight, maps)
-        transforms.synthesis(modes, grid, spin, weight, maps)
-
-    def _adjoint(
-        self, maps: Array, grid: Grid, spin: int, weight: Array | None, modes: Array
-    ) -> None:
-        if not _is_batched(modes, grid, spin):
-            return super()._adjoint(maps, grid, spin, weight, modes)
-        transforms.adjoint(maps, grid, spin, weight, modes)
+        transforms.synthesis(modes, zones.whole(grid), spin, weight, maps)
 
     def _filter_lines(self, images: Array, axis: int, gains: Array) -> None:
         if images.shape[2] != LANES:
@@ -143,6 +183,18 @@ class SimdBackend(DuccBackend):
         products.add_scaled(total, constant(factors), np.require(values, total.dtype, "C"))
 
 
-def _is_batched(modes: Array, grid: Grid, spin: int) -> bool:
-    """Return whether the compiled transforms support this batch size, spin and lmax."""
-    return modes.shape[2] == LANES and spin <= 2 and lmax_of(modes) <= grid.highest_ell
+def _is_batched(width: int, grid: Grid, lmax: int, spins: Sequence[int]) -> bool:
+    """Return whether the compiled transforms support this batch size, lmax and these spins."""
+    return width == LANES and max(spins) <= 2 and lmax <= grid.highest_ell
+
+
+def _suits_a_program(modes: Any, grid: Grid, spins: Sequence[int]) -> bool:
+    """Return whether the synthesis of these modes can be a step of a program."""
+    lmax, has_two_parts = lmax_of(modes), [spin > 0 for spin in spins] == [False, True]
+    return has_two_parts and lmax >= max(spins) and _is_batched(modes.shape[2], grid, lmax, spins)
+
+
+def _suits_a_pass(sink: Sink) -> bool:
+    if isinstance(sink, Analysis):
+        return _is_batched(sink.maps.shape[2], sink.grid, sink.lmax, sink.spins)
+    return sink.maps.shape[2] == LANES

@@ -10,24 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcsim.backends import threads
-from mcsim.backends.interface import Key
 from mcsim.backends.simd import buffers
 from mcsim.backends.simd.compiling import inline, kernel, spliced
 from mcsim.backends.simd.fft import fft, get, places, plus_minus, plus_minus_i, put, roots_of, turn
 from mcsim.backends.simd.lanes import LANES, convert, load, store
-from mcsim.backends.simd.normals import four_normals
 from mcsim.backends.simd.tiles import TILE
+from mcsim.backends.simd.zones import Zone
 from mcsim.base.arrays import Array
 from mcsim.grids.grid import Rings
-
-
-class RingNoise(NamedTuple):
-    """The rms and the random stream of white noise that is added to maps one ring at a time."""
-
-    sigma: Array  # the rms in every field and pixel, flattened; empty for no noise
-    first_field: int
-    key: Key
-    indices: Array  # the numbers of the realisations
 
 
 class RingPairs(NamedTuple):
@@ -46,10 +36,11 @@ class RingPairs(NamedTuple):
     roots: Array  # cosine and sine of pi k / length, for k < 2 length
     shifts: Array  # cosine and sine of k phi0, for k from 0 up and then from -length to -1
 
-    def some(self, pairs: slice) -> "RingPairs":
-        """Return the geometry of a slice of the pairs, with the same tables."""
+    def some(self, pairs: range, zone: Zone) -> "RingPairs":
+        """Return the geometry of some of the pairs in the maps of a zone, with the same tables."""
         of_each = "length", "stored", "north", "south", "shifted", "table"
-        return self._replace(**{name: getattr(self, name)[pairs] for name in of_each})
+        own = self._replace(**{n: getattr(self, n)[pairs.start : pairs.stop] for n in of_each})
+        return own._replace(north=zone.place_of(own.north), south=zone.place_of(own.south))
 
 
 def tabulate(rings: Rings, dtype: np.dtype) -> RingPairs:
@@ -86,14 +77,16 @@ def _shifts(length: int, phi0: float) -> Array:
     return np.c_[np.cos(angles), np.sin(angles)]
 
 
-def synthesise(rings: RingPairs, phases: Array, reach: Array, weight: Array, maps: Array) -> None:
+def synthesise(
+    rings: RingPairs, phases: Array, reach: Array, weight: Array, maps: Array, add: bool
+) -> None:
     """Compute `maps` from each ring's Fourier coefficients `phases`, and multiply by `weight`.
 
     A ring with coefficients F_m has the values f(phi) = sum over m of F_m exp(i m phi), plus the
     complex conjugate. High m are negligible near the poles, so `reach` says how many m to sum. It
-    has one entry for each group of `TILE` rings.
+    has one entry for each group of `TILE` rings. With `add`, the values are added to `maps`.
     """
-    threads.share(_synthesise, rings, phases, reach, maps, weight, _scratch(rings))
+    threads.share(_synthesise, rings, phases, reach, maps, weight, add, _scratch(rings))
 
 
 def adjoint(rings: RingPairs, maps: Array, weight: Array, reach: Array, phases: Array) -> None:
@@ -105,23 +98,9 @@ def adjoint(rings: RingPairs, maps: Array, weight: Array, reach: Array, phases: 
     threads.share(_adjoint, rings, phases, reach, maps, weight, _scratch(rings))
 
 
-def there_and_back(
-    rings: RingPairs, phases: Array, first_ring: int, reach: Array, noise: RingNoise, weight: Array
-) -> None:
-    """Add noise to maps and weight them, where the maps are given as Fourier coefficients.
-
-    `phases` holds the coefficients of some rings, and is changed in place. Each ring is
-    transformed to pixels, the noise is added, the sum is multiplied by `weight`, and the ring is
-    transformed back. So no whole map is ever in memory.
-    """
-    phases[len(rings.length) - first_ring :] = 0
-    arguments = rings, phases, first_ring, reach, noise, weight, _scratch(rings)
-    threads.share(_there_and_back, *arguments)
-
-
 def _scratch(rings: RingPairs) -> Array:
-    # Each thread gets two rings, and room for the sums of a large prime factor.
-    return buffers.empty((threads.count(), 3, rings.length.max(), 2, LANES), rings.roots.dtype)
+    # Each thread gets a ring, and room for the sums of a large prime factor.
+    return buffers.empty((threads.count(), 2, rings.length.max(), 2, LANES), rings.roots.dtype)
 
 
 @inline
@@ -134,6 +113,11 @@ def _next(index: int, step: int, period: int) -> int:
 def _entry(table: Array, index: int) -> Any:
     """Return table[index]. The index is made unsigned, so numba skips its check for index < 0."""
     return table[np.uint64(index)]
+
+
+@inline
+def _write(maps: Array, row: int, values: Any, add: bool) -> None:
+    store(maps, row, load(maps, row) + values if add else values)
 
 
 @spliced
@@ -195,6 +179,7 @@ def _synthesise(
     reach: Array,
     maps: Array,
     weight: Array,
+    add: bool,
     scratch: Array,
     part: int,
     parts: int,
@@ -212,9 +197,9 @@ def _synthesise(
             for j in range(rings.stored[r]):
                 value = get(ring, _entry(place, j))
                 if bottom >= 0:
-                    store(maps, south + j, value[1] * _entry(weight, bottom + j))
+                    _write(maps, south + j, value[1] * _entry(weight, bottom + j), add)
                 if top >= 0:
-                    store(maps, north + j, value[0] * _entry(weight, top + j))
+                    _write(maps, north + j, value[0] * _entry(weight, top + j), add)
 
 
 @kernel
@@ -248,60 +233,4 @@ def _adjoint(
                 put(ring, j, (zero, zero))
             streams = phases, 2 * at, maps, north + length, south - length
             fft(ring, tables_of(rings, r)[0], sums, streams)
-            unfold(rings, r, ring, phases, at, reach[r // TILE])
-
-
-@inline
-def _observe(
-    noise: RingNoise, field: int, first: int, length: int, weight: Array, ring: Array, side: int
-) -> None:
-    """Add the noise to one ring and apply the weight. `side` is 0 for north and 1 for south.
-
-    The map holds `length` pixels of the ring from the pixel `first`, or none if `first` is -1.
-    """
-    if first < 0:
-        for j in range(length):
-            store(ring, 2 * j + side, 0.0)
-        return
-    sigma, position = noise.sigma, (noise.first_field + field) * len(weight) + first
-    for j in range(-(position % 4), length if len(sigma) else -4, 4):  # deviates come in fours
-        counter = convert((position + j) // 4, noise.indices)
-        deviates = four_normals(counter, load(noise.indices, 0), noise.key)
-        for i in range(4):
-            if 0 <= j + i < length:
-                row = 2 * (j + i) + side
-                added = convert(deviates[i], ring) * _entry(sigma, position + j + i)
-                store(ring, row, load(ring, row) + added)
-    for j in range(length):
-        store(ring, 2 * j + side, load(ring, 2 * j + side) * _entry(weight, first + j))
-
-
-@kernel
-def _there_and_back(
-    rings: RingPairs,
-    phases: Array,
-    first_ring: int,
-    reach: Array,
-    noise: RingNoise,
-    weight: Array,
-    scratch: Array,
-    part: int,
-    parts: int,
-) -> None:
-    fields, stride = phases.shape[1], 2 * phases.shape[2]
-    scrambled, sums, ring = scratch[part, 0], scratch[part, 1], scratch[part, 2]
-    for r in range(first_ring + part, min(first_ring + len(phases), len(rings.length)), parts):
-        (roots, place), length = tables_of(rings, r), rings.stored[r]
-        for field in range(fields):
-            at = ((r - first_ring) * fields + field) * stride
-            streams = phases, 2 * (at + stride), ring, 0, length
-            fold(rings, r, phases, at, reach[r // TILE], scrambled)
-            fft(scrambled, roots, sums, streams)
-            for j in range(length):
-                put(ring, j, get(scrambled, _entry(place, j)))
-            _observe(noise, field, rings.north[r], length, weight, ring, 0)
-            _observe(noise, field, rings.south[r], length, weight, ring, 1)
-            for row in range(2 * length, 2 * rings.length[r]):
-                store(ring, row, 0.0)
-            fft(ring, roots, sums, streams)
             unfold(rings, r, ring, phases, at, reach[r // TILE])

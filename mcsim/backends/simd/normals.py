@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mcsim.backends import threads
-from mcsim.backends.interface import Key
+from mcsim.backends.interface import Key, RandomModes
 from mcsim.backends.philox import KEY_STEPS, LOW_WORD, MULTIPLIERS, ROUNDS
 from mcsim.backends.simd.compiling import inline, kernel
 from mcsim.backends.simd.lanes import LANES, constant, convert, load, reinterpret, sqrt, store
@@ -19,20 +19,33 @@ _SQRT_HALF_BITS = 0x3F3504F3
 _SIGN_BIT = 0x80000000
 
 
-def draw(target: Array, key: Key, indices: range, sigma: Array | None = None) -> None:
+def draw(
+    target: Array, key: Key, indices: range, sigma: Array | None = None, first: int = 0
+) -> None:
     """Fill `target` with unit normal deviates, with one column for each realisation.
 
     If `sigma` is given, it holds an rms for each row. The deviates are then multiplied by `sigma`
-    and added to `target`.
+    and added to `target`. A whole batch may begin at the position `first` of the random stream.
     """
     numbers = np.array(indices, np.uint64)
     sigma = constant(np.empty(0) if sigma is None else sigma)
     if len(numbers) == LANES:
-        threads.share(_draw_batch, target, sigma, key, numbers)
+        threads.share(_draw_batch, target, sigma, key, numbers, first)
     else:
         counters = np.arange(LANES, dtype=np.uint64)
         for lane, index in enumerate(numbers):
             threads.share(_draw_one, target[:, lane], sigma, key, index, counters)
+
+
+def draw_modes(modes: RandomModes, target: Array) -> Array:
+    """Draw a batch of Gaussian modes into `target`, and return it."""
+    numbers = np.array(modes.indices, np.uint64)
+    keys = np.array([key for keys, _ in modes.components for key in keys])
+    roots = np.concatenate([roots for _, roots in modes.components], axis=2, dtype=modes.dtype)
+    used = roots.any(axis=(0, 1))
+    used[0] |= not used.any()  # one stream is needed even to write zeros
+    threads.share(_draw_modes, target, np.ascontiguousarray(roots[..., used]), keys[used], numbers)
+    return target
 
 
 @inline
@@ -90,22 +103,48 @@ def four_normals(counter: Any, index: Any, key: Key) -> tuple[Any, Any, Any, Any
 
 @inline
 def _deposit(target: Array, sigma: Array, row: int, deviates: Any) -> None:
-    if row < len(target):
+    if 0 <= row < len(target):
         values = convert(deviates, target)
         store(target, row, load(target, row) + values * sigma[row] if len(sigma) else values)
 
 
 @kernel
 def _draw_batch(
-    target: Array, sigma: Array, key: Key, indices: Array, part: int, parts: int
+    target: Array, sigma: Array, key: Key, indices: Array, first: int, part: int, parts: int
 ) -> None:
-    counters = (len(target) + 3) // 4
+    counters = (first % 4 + len(target) + 3) // 4
+    for number in range(part * counters // parts, (part + 1) * counters // parts):
+        a, b, c, d = four_normals(convert(first // 4 + number, indices), load(indices, 0), key)
+        row = 4 * number - first % 4
+        _deposit(target, sigma, row, a)
+        _deposit(target, sigma, row + 1, b)
+        _deposit(target, sigma, row + 2, c)
+        _deposit(target, sigma, row + 3, d)
+
+
+@inline
+def _add_mode(modes: Array, mode: int, roots: Array, stream: int, deviates: Any) -> None:
+    """Add the deviates of one stream to a mode of each field. The first stream overwrites it."""
+    if mode < modes.shape[1]:
+        values, ell = convert(deviates, modes), np.uint64(np.sqrt(mode))
+        for field in range(len(modes)):
+            row, term = field * modes.shape[1] + mode, values * roots[ell, field, stream]
+            store(modes, row, load(modes, row) + term if stream else term)
+
+
+@kernel
+def _draw_modes(
+    modes: Array, roots: Array, keys: Array, indices: Array, part: int, parts: int
+) -> None:
+    counters = (modes.shape[1] + 3) // 4
     for counter in range(part * counters // parts, (part + 1) * counters // parts):
-        a, b, c, d = four_normals(convert(counter, indices), load(indices, 0), key)
-        _deposit(target, sigma, 4 * counter, a)
-        _deposit(target, sigma, 4 * counter + 1, b)
-        _deposit(target, sigma, 4 * counter + 2, c)
-        _deposit(target, sigma, 4 * counter + 3, d)
+        for stream in range(len(keys)):
+            key = keys[stream, 0], keys[stream, 1]
+            a, b, c, d = four_normals(convert(counter, indices), load(indices, 0), key)
+            _add_mode(modes, 4 * counter, roots, stream, a)
+            _add_mode(modes, 4 * counter + 1, roots, stream, b)
+            _add_mode(modes, 4 * counter + 2, roots, stream, c)
+            _add_mode(modes, 4 * counter + 3, roots, stream, d)
 
 
 @kernel

@@ -5,8 +5,10 @@ A function with the arguments `part` and `parts` does the work of thread `part` 
 
 import numpy as np
 
+from mcsim.backends import threads
+from mcsim.backends.simd import buffers
 from mcsim.backends.simd.compiling import inline, kernel
-from mcsim.backends.simd.lanes import convert, load, store
+from mcsim.backends.simd.lanes import LANES, constant, convert, load, store
 from mcsim.backends.simd.tiles import TILE, multiply_tile
 from mcsim.base.arrays import Array
 
@@ -69,8 +71,18 @@ def add_inner(total: Array, first: Array, second: Array) -> None:
     store(total, 0, running)
 
 
+def times(matrix: Array, columns: Array) -> Array:
+    """Return matrix @ columns in double precision, for a batch of columns."""
+    if len(matrix) < TILE:
+        return matrix @ columns
+    # For so few columns BLAS would spend most of its time in repacking the matrix.
+    result = buffers.empty((len(matrix), LANES), np.float64)
+    threads.share(_multiply, constant(matrix), np.ascontiguousarray(columns, np.float64), result)
+    return result
+
+
 @kernel
-def multiply(matrix: Array, batch: Array, out: Array, part: int, parts: int) -> None:
+def _multiply(matrix: Array, batch: Array, out: Array, part: int, parts: int) -> None:
     """Fill `out` with matrix @ batch, where `batch` has one column for each realisation."""
     rows, columns = matrix.shape
     for start in range(TILE * part, rows, TILE * parts):

@@ -2,13 +2,26 @@
 
 import numpy as np
 
+from mcsim.backends import threads
+from mcsim.backends.ducc import cut_by_fft
 from mcsim.backends.simd.compiling import kernel, spliced
-from mcsim.backends.simd.lanes import LANES, load, store
+from mcsim.backends.simd.lanes import LANES, constant, load, store
 from mcsim.backends.simd.tiles import TILE, multiply_tile
 from mcsim.base.arrays import Array
+from mcsim.grids.grid import Rings
 
-MOST_ORDERS = 80  # to remove more Fourier modes than this, an FFT is quicker
+_MOST_ORDERS = 80  # to remove more Fourier modes than this, an FFT is quicker
 _PADDING = 16  # room for the last TILE rows; it also keeps the stride from being a power of two
+
+
+def cut_rings(maps: Array, rings: Rings, orders: int, weight: Array) -> Array:
+    """Do `Backend.cut_rings` in place, on a contiguous batch."""
+    if orders > _MOST_ORDERS:
+        return cut_by_fft(maps, rings, orders, weight)
+    order = np.argsort(rings.length, kind="stable")
+    layout = rings.start[order], rings.count[order], rings.length[order]
+    threads.share(_cut, maps, *layout, constant(weight), orders)
+    return maps
 
 
 @spliced
@@ -28,7 +41,7 @@ def _fill_basis(basis: Array, stored: int, length: int, orders: int) -> None:
 
 
 @kernel
-def cut(
+def _cut(
     maps: Array,
     starts: Array,
     counts: Array,

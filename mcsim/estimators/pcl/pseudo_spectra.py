@@ -90,7 +90,7 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
         return self
 
     def needs_whole_maps(self) -> bool:
-        return self.purify_b or self._fits_maps
+        return False
 
     @property
     def leaks_e_into_b(self) -> bool:

@@ -6,13 +6,15 @@ from typing import Annotated
 import numpy as np
 from msgspec import Meta, Struct
 
+from mcsim import backends
+from mcsim.backends.interface import RandomModes
 from mcsim.base.arrays import Array
 from mcsim.base.cache import SetupCache, step
 from mcsim.grids.grid import Grid
 from mcsim.observation.cost import Cost, Size, Work
 from mcsim.observation.noise.terms import Survey
 from mcsim.observation.streams import Stream
-from mcsim.sphere import modes, pixels, transforms
+from mcsim.sphere import modes, transforms
 from mcsim.sphere.labels import BB, EE, TEB, TT
 
 KneeEll = Annotated[float, Meta(ge=0, le=1e5)]
@@ -74,20 +76,22 @@ class ModulatedNoise:
     grid: Grid
     spectra: Array  # (spectrum, l)
     gain: Array  # (Stokes, pixel); Q and U have equal gains
+    acts_within_rings = True
 
     @property
     def lmax(self) -> int:
         return self.spectra.shape[1] - 1
 
     def add_draw(self, maps: Array, stream: Stream, scale: float) -> Array:
-        unit = stream.unit_modes(self.lmax, maps.dtype)
-        return self._add(maps, modes.mix(scale * np.sqrt(TEB.matrices(self.spectra)), unit))
+        roots = scale * np.sqrt(TEB.matrices(self.spectra))
+        field = RandomModes([(stream.mode_keys, roots)], stream.indices, maps.dtype)
+        return backends.current().add_synthesis(maps, field, self.grid, self._gain_by_spin)
 
     def add_covariance(self, total: Array, maps: Array) -> Array:
-        weighted_modes = transforms.adjoint(pixels.product(self.gain, maps), self.grid, self.lmax)
-        return self._add(total, modes.mix(TEB.matrices(self.spectra), weighted_modes))
+        weighted_modes = transforms.adjoint(maps, self.grid, self.lmax, self._gain_by_spin)
+        field = modes.mix(TEB.matrices(self.spectra), weighted_modes)
+        return backends.current().add_synthesis(total, field, self.grid, self._gain_by_spin)
 
-    def _add(self, total: Array, field_modes: Array) -> Array:
-        """Transform `field_modes` to maps, multiply by each pixel's gain, and add to `total`."""
-        maps = transforms.synthesis(field_modes, self.grid)
-        return pixels.product(self.gain, maps, total)
+    @property
+    def _gain_by_spin(self) -> Array:
+        return self.gain[:2]

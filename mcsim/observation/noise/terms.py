@@ -23,7 +23,8 @@ class NoiseTerm(Protocol):
     """One Gaussian term of the noise, with covariance N. Implement it as a frozen dataclass.
 
     Both methods take maps with shape (Stokes, pixel, realisation), and may overwrite their first
-    argument.
+    argument. A term whose methods also accept programs (see `Backend`) should set the attribute
+    `acts_within_rings`, so that fine grids need no whole maps.
     """
 
     def add_draw(self, maps: Array, stream: Stream, scale: float) -> Array:
@@ -137,7 +138,7 @@ class WhiteNoise:
         root = self.scaled_root(scale)
         if root.ndim == 2:
             return stream.add_normals(maps, root)
-        deviates = stream.normals(root[0].size, maps.dtype).reshape(maps.shape)
+        deviates = stream.add_normals(_zeros_like(maps), np.broadcast_to(1.0, root.shape[1:]))
         return pixels.product(root, deviates, maps)
 
     def add_covariance(self, total: Array, maps: Array) -> Array:
@@ -184,6 +185,11 @@ class NoiseModel:
         white_terms = list(filter(None, [self.white, *others]))
         return sum(white_terms[1:], white_terms[0]) if white_terms else None
 
+    @property
+    def acts_within_rings(self) -> bool:
+        """Whether the noise can be drawn, and its covariance applied, a few rings at a time."""
+        return all(getattr(term, "acts_within_rings", False) for term in self.correlated.values())
+
     def only_white(self) -> "NoiseModel":
         """Return a copy that keeps only the white noise and the diagonal of any dense matrix."""
         parts = tuple(map(NoiseModel.only_white, self.parts))
@@ -225,8 +231,12 @@ class NoiseModel:
 
 def covariance_times(noise: NoiseModel | NoiseTerm, maps: Array) -> Array:
     """Return the noise covariance N times a batch of maps."""
-    zeros = backends.current().stack(np.broadcast_to(0.0, maps.shape), maps.dtype)
-    return noise.add_covariance(zeros, maps)
+    return noise.add_covariance(_zeros_like(maps), maps)
+
+
+def _zeros_like(maps: Array) -> Array:
+    """Return maps of zeros, as the product with a matrix that has no entries."""
+    return backends.current().pointwise({}, maps)
 
 
 @dataclass(frozen=True)

@@ -2,15 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 
 from mcsim import backends
+from mcsim.backends.interface import RandomModes
 from mcsim.base.arrays import Array
 from mcsim.observation.sky.theory import cholesky
 from mcsim.observation.streams import Stream
-from mcsim.sphere import modes
 from mcsim.sphere.labels import TEB, Fields
 
 CMB = "signal"  # the name of the CMB's random stream; stored campaigns depend on it
@@ -60,10 +60,15 @@ def draw_modes(roots: Mapping[str, Array], stream: Stream, lmax: int, dtype: np.
     `roots` maps each stream's name to the matrices (l, field, field) that multiply its unit normal
     deviates. The deviates are drawn again on each call, so that they need not be kept in memory.
     """
-    terms = (
-        modes.mix(root, stream.branch(name).unit_modes(lmax, dtype)) for name, root in roots.items()
-    )
-    return reduce(backends.current().add, terms)
+    return backends.current().draw(random_modes(roots, stream, lmax, dtype))
+
+
+def random_modes(
+    roots: Mapping[str, Array], stream: Stream, lmax: int, dtype: np.dtype
+) -> RandomModes:
+    """Describe the modes that `draw_modes` gives, without drawing them."""
+    parts = [(stream.branch(name).mode_keys, root[: lmax + 1]) for name, root in roots.items()]
+    return RandomModes(parts, stream.indices, np.dtype(dtype))
 
 
 def spectra_between(first: Component, second: Component, fields: Fields) -> Array:

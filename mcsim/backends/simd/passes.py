@@ -1,0 +1,266 @@
+"""A pass over the rings, which runs programs and gives their maps to sinks.
+
+The pass goes from zone to zone. In each, it makes the maps that the sinks read, and each sink adds
+the zone's share to its result. A step that several sinks need is run once. A step that none needs
+is not run, and neither is any step on the rings where no sink has weight.
+
+On a fine grid, the modes fill most of the memory. So the sinks are taken in groups, and each group
+has one pass for polarisation and another for T.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from mcsim.backends.ducc import by_spin, fields_by_spin
+from mcsim.backends.interface import Analysis, RandomModes, Sink
+from mcsim.backends.simd import buffers, normals, products, transforms, zones
+from mcsim.backends.simd.lanes import LANES
+from mcsim.backends.simd.programs import PARTS, Program, Source, Step
+from mcsim.backends.simd.zones import Zone
+from mcsim.base.arrays import Array
+from mcsim.base.progress import Progress
+
+# The most bytes that the modes of a group's sources and sinks may take, if it has several sinks.
+MOST_BYTES_OF_MODES = 6e9
+
+
+class _Reader(NamedTuple):
+    """What a sink does with the maps of one spin."""
+
+    maps: Step | Array
+    pairs: range  # the pairs of rings that it reads
+    read: Callable[[Array, Zone, Zone], None]  # takes a zone's maps, the zone, and the part to read
+
+
+def results(sinks: Sequence[Sink], progress: Progress) -> Iterator[Array]:
+    """Yield the result of each sink. They must all have one grid and one precision."""
+    is_fine = max(map(_size, sinks)) > zones.MOST_IN_WHOLE_MAPS
+    for group in _groups(sinks):
+        made = _results_of_group(group, is_fine, progress)
+        while made:  # so that each result is freed as soon as the caller has used it
+            yield made.pop(0)
+
+
+def whole_maps(programs: Sequence[Program]) -> list[Array]:
+    """Run programs on all the rings, and return their maps."""
+    steps = [step for program in programs for step in program.parts if step]
+    zone = zones.whole(programs[0].grid)
+    evaluation = _Evaluation(steps, zone, programs[0].dtype, None, 0)
+    batches = [buffers.empty(program.shape, program.dtype) for program in programs]
+    for program, maps in zip(programs, batches, strict=True):
+        for rows, step in zip(PARTS, program.parts, strict=True):
+            if step:
+                evaluation.take(step, maps[rows])
+            else:
+                maps[rows] = 0
+    return batches
+
+
+def _size(sink: Sink) -> int:
+    """Return the most pixels or modes that one field of a sink or of its sources has."""
+    return max(sink.grid.pixels, _modes_of_result(sink), *map(_modes_of, _drawn_for(sink)))
+
+
+def _modes_of_result(sink: Sink) -> int:
+    return (sink.lmax + 1) ** 2 if isinstance(sink, Analysis) else 0
+
+
+def _modes_of(source: Source) -> int:
+    return source.modes.shape[1]
+
+
+def _drawn_for(sink: Sink) -> list[Source]:
+    """Return the sources whose modes must be drawn to make the maps of a sink."""
+    steps = _with_earlier(filter(None, sink.maps.parts)) if isinstance(sink.maps, Program) else ()
+    return [s for s in steps if isinstance(s, Source) and isinstance(s.modes, RandomModes)]
+
+
+def _groups(sinks: Sequence[Sink]) -> Iterator[list[Sink]]:
+    """Divide the sinks, in their order, into groups whose modes fit in memory together."""
+
+    def bytes_of(group: list[Sink]) -> int:
+        sources = {source for sink in group for source in _drawn_for(sink)}
+        count = sum(source.fields * _modes_of(source) for source in sources)
+        count += sum(sink.maps.shape[0] * _modes_of_result(sink) for sink in group)
+        return count * LANES * group[0].maps.dtype.itemsize
+
+    group: list[Sink] = []
+    for sink in sinks:
+        if group and bytes_of([*group, sink]) > MOST_BYTES_OF_MODES:
+            yield group
+            group = []
+        group.append(sink)
+    yield group
+
+
+def _results_of_group(sinks: Sequence[Sink], is_fine: bool, progress: Progress) -> list[Array]:
+    grid, dtype = sinks[0].grid, sinks[0].maps.dtype
+    made, of_programs = [], dict[bool, list[_Reader]]()
+    for sink in sinks:
+        result, readers = _result_and_readers(sink, is_fine)
+        made.append(result)
+        for reader in readers:
+            if isinstance(reader.maps, np.ndarray):
+                for zone in zones.dividing(grid):
+                    reader.read(reader.maps, zones.whole(grid), zone.overlap(reader.pairs))
+            else:
+                is_polarised = any(step.fields > 1 for step in _with_earlier([reader.maps]))
+                of_programs.setdefault(is_polarised or not is_fine, []).append(reader)
+    # Polarisation goes first, because the results take no memory until they are written.
+    for key in sorted(of_programs, reverse=True):
+        _run(of_programs[key], zones.dividing(grid), dtype, is_fine, progress)
+    return made
+
+
+def _result_and_readers(sink: Sink, is_fine: bool) -> tuple[Array, list[_Reader]]:
+    """Return an array for a sink's result, and the readers that will fill it."""
+    readers = []
+
+    def reader(rows: slice, weight: Array | None, read: Callable[..., None]) -> list[_Reader]:
+        if isinstance(sink.maps, Program):
+            maps = sink.maps.parts[PARTS.index(rows)]
+        else:
+            maps = np.ascontiguousarray(sink.maps[rows])
+            maps = None if products.is_zero(maps.ravel()) else maps
+        pairs = range(0) if maps is None else zones.support(sink.grid, weight)
+        return [_Reader(maps, pairs, partial(read, pairs.start))] if pairs else []
+
+    if not isinstance(sink, Analysis):
+        sums = np.zeros((len(sink.templates), LANES))
+        return sums, reader(sink.rows, sink.templates, partial(_multiply, sink.templates, sums))
+    shape = sink.maps.shape[0], _modes_of_result(sink), LANES
+    modes = (buffers.fresh if is_fine else buffers.empty)(shape, sink.maps.dtype)
+    weights = by_spin(sink.weight, sink.spins)
+    for (spin, rows), weight in zip(fields_by_spin(sink.spins), weights, strict=True):
+        read = partial(_analyse, spin, weight, modes[rows])
+        own = reader(rows, weight, read) if spin not in sink.unread and sink.lmax >= spin else []
+        readers += own
+        if not (own or is_fine):
+            modes[rows] = 0
+    return modes, readers
+
+
+def _analyse(
+    spin: int, weight: Array | None, modes: Array, first: int, maps: Array, zone: Zone, part: Zone
+) -> None:
+    """Add the adjoint transform of a `part` of a zone to `modes`, which pair `first` begins."""
+    if part.pairs:
+        transforms.adjoint(maps, zone, part.pairs, spin, weight, modes, part.pairs.start > first)
+
+
+def _multiply(
+    templates: Array, sums: Array, first: int, maps: Array, zone: Zone, part: Zone
+) -> None:
+    """Add the dot products of the templates and the maps, over a `part` of a zone, to `sums`."""
+    for field, values in enumerate(maps):
+        for run in part.runs:
+            sums += products.times(templates[:, field, run], values[zone.within(run)])
+
+
+def _run(
+    readers: list[_Reader], division: list[Zone], dtype: np.dtype, is_fine: bool, progress: Progress
+) -> None:
+    """Make the maps of each zone in which some reader has weight, and let the readers read them."""
+    first = min(reader.pairs.start for reader in readers)
+    needed = range(first, max(reader.pairs.stop for reader in readers))
+    visited = [part for zone in division if (part := zone.overlap(needed)).pairs]
+    drawn: dict[Source, Array] | None = {} if is_fine else None
+    # On a fine grid all maps get equal buffers, so that each buffer can be used again.
+    room = 2 * max(zone.pixels for zone in visited) if len(division) > 1 else 0
+    # Readers of the same maps go together, so that those maps are soon freed.
+    by_step: dict[Step, list[_Reader]] = {}
+    for reader in readers:
+        by_step.setdefault(reader.maps, []).append(reader)  # type: ignore[arg-type]
+    for zone in progress.steps("transforming", visited) if len(division) > 1 else visited:
+        active = {
+            step: own
+            for step, all_own in by_step.items()
+            if (own := [reader for reader in all_own if zone.overlap(reader.pairs).pairs])
+        }
+        evaluation = _Evaluation(list(active), zone, dtype, drawn, room)
+        for step, own in active.items():
+            maps = evaluation.read(step)
+            for reader in own:
+                reader.read(maps, zone, zone.overlap(reader.pairs))
+            del maps
+
+
+def _with_earlier(steps: Iterable[Step]) -> list[Step]:
+    """Return some steps and all those on which they depend, each once."""
+    found = list(dict.fromkeys(steps))
+    for step in found:
+        found += [other for other in (step.base, *step.inputs) if other and other not in found]
+    return found
+
+
+class _Evaluation:
+    """Makes the maps of some steps on one zone, and keeps each until its last use.
+
+    `drawn` keeps the sources' random modes for later zones, unless it is None. `room` is the least
+    number of pixels times fields in a buffer.
+    """
+
+    def __init__(
+        self,
+        wanted: Sequence[Step],
+        zone: Zone,
+        dtype: np.dtype,
+        drawn: dict[Source, Array] | None,
+        room: int,
+    ) -> None:
+        self._zone, self._dtype, self._drawn, self._room = zone, dtype, drawn, room
+        self._uses = Counter(wanted)
+        for step in _with_earlier(self._uses):
+            self._uses.update(filter(None, (step.base, *step.inputs)))
+        self._held: dict[Step, Array] = {}
+
+    def read(self, step: Step) -> Array:
+        """Return a step's maps, which must not be changed."""
+        if step not in self._held:
+            self._held[step] = self._made(step, None)
+        self._uses[step] -= 1
+        return self._held[step] if self._uses[step] else self._held.pop(step)
+
+    def take(self, step: Step, target: Array | None) -> Array:
+        """Return a step's maps in an array that may be changed: `target`, if that is given."""
+        if self._uses[step] == 1 and step not in self._held:
+            return self._made(step, target)
+        maps = self.read(step)
+        if target is None and not self._uses[step]:
+            return maps
+        target = self._empty(step) if target is None else target
+        target[...] = maps
+        return target
+
+    def _made(self, step: Step, target: Array | None) -> Array:
+        if step.base:
+            maps = self.take(step.base, target)
+        else:
+            maps = self._empty(step) if target is None else target
+        if isinstance(step, Source):
+            modes, add = self._modes(step), step.base is not None
+            transforms.synthesis(modes, self._zone, step.spin, step.weight, maps, add)
+            return maps
+        if not step.base:
+            maps.fill(0)
+        step.change(maps, self._zone, *map(self.read, step.inputs))
+        return maps
+
+    def _modes(self, source: Source) -> Array:
+        modes = source.modes
+        if not isinstance(modes, RandomModes):
+            return np.ascontiguousarray(modes)
+        if self._drawn is None:
+            return normals.draw_modes(modes, buffers.empty(modes.shape, modes.dtype))
+        if source not in self._drawn:
+            self._drawn[source] = normals.draw_modes(modes, buffers.fresh(modes.shape, modes.dtype))
+        return self._drawn[source]
+
+    def _empty(self, step: Step) -> Array:
+        count = step.fields * self._zone.pixels
+        rows = buffers.empty((max(count, self._room), LANES), self._dtype)[:count]
+        return rows.reshape(step.fields, -1, LANES)

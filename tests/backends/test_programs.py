@@ -1,0 +1,116 @@
+"""Programs, run on zones of rings, against the reference back end's whole maps."""
+
+import numpy as np
+import pytest
+
+from mcsim import backends
+from mcsim.backends.ducc import DuccBackend
+from mcsim.backends.interface import SPINS, Analysis, Products, RandomModes
+from mcsim.backends.simd import passes, transforms, zones
+from mcsim.base.progress import Progress
+from mcsim.grids.car import Car
+from mcsim.grids.healpix import Healpix
+
+LMAX, INDICES = 12, range(16, 32)
+# Each has over 32 pairs of rings, and the CAR grids have rings without a mirror image.
+GRIDS = {
+    "HEALPix": Healpix(32),
+    "band": Car(110, 27, 27, 150, 30.5, 0),
+    "southern patch of odd rings": Car(70, 7, 29, 150, 76, 3),
+}
+each_grid = pytest.mark.parametrize("grid", GRIDS.values(), ids=GRIDS)
+
+
+def random_modes(rng, stream):
+    keys = [(stream, field) for field in range(3)]
+    return RandomModes(
+        [(keys, np.tril(rng.normal(size=(LMAX + 1, 3, 3))))], INDICES, np.dtype(float)
+    )
+
+
+def cap(grid):
+    """A weight that is zero on the 32 pairs of rings nearest to the poles."""
+    weight = np.random.default_rng(1).uniform(size=grid.pixels)
+    for run in zones.zone_of(grid, range(32)).runs:
+        weight[run] = 0
+    return weight
+
+
+def sinks_of_two_splits(backend, grid, whole=False):
+    """Use every kind of step and of sink, with a signal that the splits share."""
+    rng = np.random.default_rng(0)
+    sigma, gain = rng.uniform(size=(2, 3, grid.pixels))
+    templates = rng.normal(size=(9, 2, grid.pixels))
+    mixing = {(0, 1): gain[0], (2, 0): gain[1], (1, 2): gain[2]}
+    signal, sinks = backend.add_synthesis(None, random_modes(rng, 0), grid, None), []
+    for split in (1, 2):
+        maps = backend.add_normals(backend.stack(signal, float), sigma, (7, split), INDICES)
+        maps = backend.add_synthesis(maps, random_modes(rng, split), grid, gain[:2])
+        maps = backend.add_templates(maps, slice(1, 3), templates, rng.normal(size=(9, 16)))
+        maps = backend.add(backend.cut_rings(maps, grid, 2, sigma[0]), signal)
+        maps = backend.whole([maps])[0] if whole else maps
+        sinks += [
+            Analysis(maps, grid, LMAX, SPINS, cap(grid)),
+            Analysis(backend.pointwise(mixing, maps), grid, 9, (0, 1), None),
+            Products(maps, grid, slice(1, 3), templates * cap(grid)),
+        ]
+    return sinks
+
+
+def results(backend, sinks):
+    return list(backend.results(sinks, Progress()))
+
+
+@pytest.fixture(params=["one zone", "several zones", "a pass for each sink"])
+def division(request, monkeypatch):
+    if request.param != "one zone":
+        monkeypatch.setattr(zones, "MOST_IN_WHOLE_MAPS", 1)
+        monkeypatch.setattr(zones, "_MOST_IN_A_ZONE", 1)
+    if request.param == "a pass for each sink":
+        monkeypatch.setattr(passes, "MOST_BYTES_OF_MODES", 1)
+
+
+@pytest.fixture
+def transformed(monkeypatch):
+    """The spin and the pairs of rings of each synthesis."""
+    calls, real = [], transforms.synthesis
+
+    def noted(modes, zone, spin, *rest):
+        calls.append((spin, zone.pairs))
+        real(modes, zone, spin, *rest)
+
+    monkeypatch.setattr(transforms, "synthesis", noted)
+    return calls
+
+
+@each_grid
+def test_sinks_get_what_whole_maps_give(grid, division):
+    backend, reference = backends.default(), DuccBackend()
+    found = results(backend, sinks_of_two_splits(backend, grid))
+    wanted = results(reference, sinks_of_two_splits(reference, grid))
+    for one, other in zip(found, wanted, strict=True):  # the deviates are in single precision
+        assert np.abs(one - other).max() < 3e-6 * np.abs(other).max()
+
+
+@each_grid
+def test_no_bit_of_a_sink_depends_on_the_other_sinks_or_on_whether_maps_are_whole(grid, division):
+    backend = backends.default()
+    sinks = sinks_of_two_splits(backend, grid)
+    together = results(backend, sinks)
+    assert all(map(np.array_equal, together, (results(backend, [sink])[0] for sink in sinks)))
+    of_whole = results(backend, sinks_of_two_splits(backend, grid, whole=True))
+    assert all(map(np.array_equal, together, of_whole))
+
+
+def test_a_shared_step_runs_once(transformed):
+    backend = backends.default()
+    results(backend, sinks_of_two_splits(backend, Healpix(32)))
+    assert sorted(spin for spin, _ in transformed) == [0, 0, 0, 2, 2, 2]
+
+
+def test_rings_and_fields_that_no_sink_reads_are_not_made(transformed):
+    backend, grid = backends.default(), Healpix(32)
+    maps = backend.add_synthesis(None, random_modes(np.random.default_rng(0), 0), grid, None)
+    (modes,) = results(backend, [Analysis(maps, grid, LMAX, SPINS, cap(grid), unread=[0])])
+    assert transformed == [(2, range(32, 64))]
+    assert modes[1:].any() and not modes[0].any()
