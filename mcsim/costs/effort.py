@@ -160,8 +160,6 @@ def effort(campaign: Campaign, sky_fraction: float, disk_bytes: float) -> Effort
             white += Work(deviates=3 * size.pixels, passes=8 * size.pixels * mixes_stokes)
     per_split = sum((cost.each for cost in [*terms, *by_name.values()]), white)
     per_sky = signal + lensing_cost(settings).each + per_split * size.splits
-    if campaign.streaming_width:  # the signal's maps are not kept, but are remade for each use
-        per_sky += signal * (size.splits * len(campaign.streaming_estimators) - 1)
 
     # Every stored byte is written and checksummed, and one example sky is drawn.
     serial = Work(passes=4 * disk_bytes, windows=2 * channels, calls=3e5)

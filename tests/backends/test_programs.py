@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from mcsim import backends
+from mcsim.backends import sizes
 from mcsim.backends.ducc import DuccBackend
 from mcsim.backends.interface import SPINS, Analysis, Products, RandomModes
-from mcsim.backends.simd import passes, transforms, zones
+from mcsim.backends.simd import transforms, zones
 from mcsim.base.progress import Progress
 from mcsim.grids.car import Car
 from mcsim.grids.healpix import Healpix
@@ -64,10 +65,10 @@ def results(backend, sinks):
 @pytest.fixture(params=["one zone", "several zones", "a pass for each sink"])
 def division(request, monkeypatch):
     if request.param != "one zone":
-        monkeypatch.setattr(zones, "MOST_IN_WHOLE_MAPS", 1)
-        monkeypatch.setattr(zones, "_MOST_IN_A_ZONE", 1)
+        monkeypatch.setattr(sizes, "MOST_IN_WHOLE_MAPS", 1)
+        monkeypatch.setattr(sizes, "MOST_IN_A_ZONE", 1)
     if request.param == "a pass for each sink":
-        monkeypatch.setattr(passes, "MOST_BYTES_OF_MODES", 1)
+        monkeypatch.setattr(sizes, "MOST_BYTES_IN_A_PASS", 1)
 
 
 @pytest.fixture

@@ -11,7 +11,8 @@ import two_channels
 from campaigns import C2, NOISES, WHITE, campaign, run, with_set_up_of
 
 import mcsim
-from mcsim.backends.simd import passes, transforms, zones
+from mcsim.backends import sizes
+from mcsim.backends.simd import passes, transforms
 from mcsim.config import definition, file
 from mcsim.costs import memory
 
@@ -28,8 +29,8 @@ QML = {"kind": "qml", "nside": 2, "models": []}
 
 def as_if_fine(monkeypatch):
     """Divide nside 32 into two zones. Returns a list that grows with each zone's synthesis."""
-    monkeypatch.setattr(zones, "MOST_IN_WHOLE_MAPS", 12 * 16**2)
-    monkeypatch.setattr(zones, "_MOST_IN_A_ZONE", 1)
+    monkeypatch.setattr(sizes, "MOST_IN_WHOLE_MAPS", 12 * 16**2)
+    monkeypatch.setattr(sizes, "MOST_IN_A_ZONE", 1)
     monkeypatch.setattr(definition, "_MOST_PIXELS_IN_BLOCKS", 12 * 16**2)
     monkeypatch.setattr(definition, "_LARGEST_BLOCK", 16)
     monkeypatch.setattr(passes, "whole_maps", None)

@@ -8,9 +8,8 @@ import pytest
 
 import mcsim
 from mcsim import backends
-from mcsim.backends import threads
+from mcsim.backends import sizes, threads
 from mcsim.backends.ducc import DuccBackend
-from mcsim.backends.simd import zones
 from mcsim.campaign import planning
 from mcsim.config import file
 from mcsim.costs import effort, memory
@@ -85,7 +84,7 @@ def test_streamed_skies_and_single_maps_give_the_samples_of_whole_batches(
     table = campaign(region, 540, 12, pixel_window=False)
     table["estimators"]["p"]["deconvolve"] = False
     whole = mcsim.run(table, tmp_path / "whole", realisations=20, quiet=True)["p"].samples
-    monkeypatch.setattr(zones, "MOST_IN_WHOLE_MAPS", 1)
+    monkeypatch.setattr(sizes, "MOST_IN_WHOLE_MAPS", 1)
     for low_memory, width in [(False, 16), (True, None)]:
         table["run"] = {"low_memory": low_memory}
         assert file.read(table).streaming_width == width

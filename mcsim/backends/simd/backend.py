@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mcsim.backends import threads
+from mcsim.backends import sizes, threads
 from mcsim.backends.ducc import DuccBackend
 from mcsim.backends.interface import SPINS, Analysis, Entries, Key, RandomModes, Sink, lmax_of
 from mcsim.backends.simd import (
@@ -40,7 +40,7 @@ class SimdBackend(DuccBackend):
     ) -> int:
         # A full batch takes as long as a few single maps, so the last few maps are done singly.
         few = waiting is not None and waiting <= LANES // 4
-        fits = within_rings or max(grid.pixels, (lmax + 1) ** 2) <= zones.MOST_IN_WHOLE_MAPS
+        fits = within_rings or max(grid.pixels, (lmax + 1) ** 2) <= sizes.MOST_IN_WHOLE_MAPS
         return LANES if fits and not few else 1
 
     def stack(self, fields: Any, dtype: DTypeLike) -> Any:
@@ -51,7 +51,7 @@ class SimdBackend(DuccBackend):
     def synthesis(
         self, modes: Array, grid: Grid, spins: Sequence[int], weight: Array | None
     ) -> Any:
-        if grid.pixels > zones.MOST_IN_WHOLE_MAPS and _suits_a_program(modes, grid, spins):
+        if grid.pixels > sizes.MOST_IN_WHOLE_MAPS and _suits_a_program(modes, grid, spins):
             return Program(grid, modes.dtype).add_synthesis(modes, spins, weight)
         return super().synthesis(modes, grid, spins, weight)
 

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcsim.backends import sizes
 from mcsim.backends.ducc import by_spin, fields_by_spin
 from mcsim.backends.interface import Analysis, RandomModes, Sink
 from mcsim.backends.simd import buffers, normals, products, transforms, zones
@@ -23,9 +24,6 @@ from mcsim.backends.simd.programs import PARTS, Program, Source, Step
 from mcsim.backends.simd.zones import Zone
 from mcsim.base.arrays import Array
 from mcsim.base.progress import Progress
-
-# The most bytes that the modes of a group's sources and sinks may take, if it has several sinks.
-MOST_BYTES_OF_MODES = 6e9
 
 
 class _Reader(NamedTuple):
@@ -38,7 +36,7 @@ class _Reader(NamedTuple):
 
 def results(sinks: Sequence[Sink], progress: Progress) -> Iterator[Array]:
     """Yield the result of each sink. They must all have one grid and one precision."""
-    is_fine = max(map(_size, sinks)) > zones.MOST_IN_WHOLE_MAPS
+    is_fine = max(map(_size, sinks)) > sizes.MOST_IN_WHOLE_MAPS
     for group in _groups(sinks):
         made = _results_of_group(group, is_fine, progress)
         while made:  # so that each result is freed as soon as the caller has used it
@@ -90,7 +88,7 @@ def _groups(sinks: Sequence[Sink]) -> Iterator[list[Sink]]:
 
     group: list[Sink] = []
     for sink in sinks:
-        if group and bytes_of([*group, sink]) > MOST_BYTES_OF_MODES:
+        if group and bytes_of([*group, sink]) > sizes.MOST_BYTES_IN_A_PASS:
             yield group
             group = []
         group.append(sink)

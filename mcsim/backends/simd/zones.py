@@ -9,14 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mcsim.backends import sizes
 from mcsim.backends.simd.recursion import CHUNK
 from mcsim.base.arrays import Array
 from mcsim.grids.grid import Grid, Rings
-
-# A batch of T, Q, U maps with this many pixels takes 1.6 GB. So does a batch with this many modes.
-MOST_IN_WHOLE_MAPS = 2**23
-# Each zone reads all the modes, so larger zones are quicker, but they need more memory.
-_MOST_IN_A_ZONE = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,9 +88,9 @@ def dividing(grid: Grid) -> list[Zone]:
     The zones depend only on the grid, because they set the order in which sums are rounded.
     """
     everything = whole(grid)
-    if grid.pixels <= MOST_IN_WHOLE_MAPS:
+    if grid.pixels <= sizes.MOST_IN_WHOLE_MAPS:
         return [everything]
-    size = max(_MOST_IN_A_ZONE // (2 * int(grid.rings.length.max()) * CHUNK), 1) * CHUNK
+    size = max(sizes.MOST_IN_A_ZONE // (2 * int(grid.rings.length.max()) * CHUNK), 1) * CHUNK
     return [everything.overlap(range(first, first + size)) for first in everything.pairs[::size]]
 
 
