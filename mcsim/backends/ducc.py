@@ -13,7 +13,16 @@ from scipy.sparse import sparray
 
 from mcsim.backends import dense, philox, threads
 from mcsim.backends.gauss_legendre import gauss_rings
-from mcsim.backends.interface import SPINS, Analysis, Blocks, Entries, Key, RandomModes, Sink, lmax_of
+from mcsim.backends.interface import (
+    SPINS,
+    Analysis,
+    Blocks,
+    Entries,
+    Key,
+    RandomModes,
+    Sink,
+    lmax_of,
+)
 from mcsim.base.arrays import Array
 from mcsim.base.progress import Progress
 from mcsim.grids.grid import Grid, ImageFilter, Rings

@@ -193,7 +193,7 @@ def _working_bytes(campaign: Campaign, by_name: dict[str, Cost]) -> float:
     batch = number_bytes * width * (transform + splits * maps + (1 + (splits > 1)) * modes)
     together = campaign.streaming_width
     if together:
-        batch = 40 * size.lmax**2 + number_bytes * together * _numbers_in_a_pass(campaign)
+        batch = 40 * size.lmax**2 + number_bytes * together * _numbers_in_a_pass(campaign, together)
     # With several channels, the filtered modes of every channel are held at once. Each probe
     # vector of the exact covariance also gives modes in every channel.
     held, probing = 0.0, 0.0
@@ -238,15 +238,13 @@ def _working_bytes(campaign: Campaign, by_name: dict[str, Cost]) -> float:
     return 1.15 * max(batch, probing)  # 15% more for tables and for arrays that are kept for reuse
 
 
-def _numbers_in_a_pass(campaign: Campaign) -> float:
+def _numbers_in_a_pass(campaign: Campaign, width: int) -> float:
     """Return how many numbers a pass over a fine grid holds for each sky, in modes and maps."""
     size, specs = campaign.settings.size(), campaign.specs
     pure = sum(getattr(spec.config, "purify_b", False) for spec in specs.values())
     modes = len(TEB) * size.modes
     sources, sinks = 1 + size.splits * size.correlated_noise, size.splits * (len(specs) + pure)
-    fitting = sizes.MOST_BYTES_IN_A_PASS / (
-        _bytes_of_a_number(campaign) * (campaign.streaming_width or 1) * modes
-    )
+    fitting = sizes.MOST_BYTES_IN_A_PASS / (_bytes_of_a_number(campaign) * width * modes)
     share = min(max(fitting, 2 + size.correlated_noise) / (sources + sinks), 1)
     # T is made after polarisation, and the earlier splits' modes wait for the later ones.
     sets = share * max(2 / 3 * (sources + sinks), sources / 3 + sinks) + min(size.splits - 1, 2)

@@ -42,8 +42,7 @@ def draw_modes(modes: RandomModes, target: Array) -> Array:
     numbers = np.array(modes.indices, np.uint64)
     keys = np.array([key for keys, _ in modes.components for key in keys])
     roots = np.concatenate([roots for _, roots in modes.components], axis=2, dtype=modes.dtype)
-    used = roots.any(axis=(0, 1))
-    used[0] |= not used.any()  # one stream is needed even to write zeros
+    used = np.flatnonzero(roots.any(axis=(0, 1))).tolist() or [0]  # zeros must be written too
     threads.share(_draw_modes, target, np.ascontiguousarray(roots[..., used]), keys[used], numbers)
     return target
 

@@ -119,13 +119,10 @@ def _result_and_readers(sink: Sink, is_fine: bool) -> tuple[Array, list[_Reader]
     readers = []
 
     def reader(rows: slice, weight: Array | None, read: Callable[..., None]) -> list[_Reader]:
-        if isinstance(sink.maps, Program):
-            maps = sink.maps.parts[PARTS.index(rows)]
-        else:
-            maps = np.ascontiguousarray(sink.maps[rows])
-            maps = None if products.is_zero(maps.ravel()) else maps
-        pairs = range(0) if maps is None else zones.support(sink.grid, weight)
-        return [_Reader(maps, pairs, partial(read, pairs.start))] if pairs else []
+        maps = _part_of(sink.maps, rows)
+        if maps is None or not (pairs := zones.support(sink.grid, weight)):
+            return []
+        return [_Reader(maps, pairs, partial(read, pairs.start))]
 
     if not isinstance(sink, Analysis):
         sums = np.zeros((len(sink.templates), LANES))
@@ -140,6 +137,14 @@ def _result_and_readers(sink: Sink, is_fine: bool) -> tuple[Array, list[_Reader]
         if not (own or is_fine):
             modes[rows] = 0
     return modes, readers
+
+
+def _part_of(maps: Program | Array, rows: slice) -> Step | Array | None:
+    """Return the last step or the array of some fields of the maps, or None if they are zero."""
+    if isinstance(maps, Program):
+        return maps.parts[PARTS.index(rows)]
+    values = np.ascontiguousarray(maps[rows])
+    return None if products.is_zero(values.ravel()) else values
 
 
 def _analyse(
