@@ -20,7 +20,7 @@ from mcsim.backends.ducc import by_spin, fields_by_spin
 from mcsim.backends.interface import Analysis, RandomModes, Sink
 from mcsim.backends.simd import buffers, normals, products, transforms, zones
 from mcsim.backends.simd.lanes import LANES
-from mcsim.backends.simd.programs import PARTS, Program, Source, Step
+from mcsim.backends.simd.programs import PARTS, Program, Step, Synthesis
 from mcsim.backends.simd.zones import Zone
 from mcsim.base.arrays import Array
 from mcsim.base.progress import Progress
@@ -67,14 +67,14 @@ def _modes_of_result(sink: Sink) -> int:
     return (sink.lmax + 1) ** 2 if isinstance(sink, Analysis) else 0
 
 
-def _modes_of(source: Source) -> int:
+def _modes_of(source: Synthesis) -> int:
     return source.modes.shape[1]
 
 
-def _drawn_for(sink: Sink) -> list[Source]:
+def _drawn_for(sink: Sink) -> list[Synthesis]:
     """Return the sources whose modes must be drawn to make the maps of a sink."""
     steps = _with_earlier(filter(None, sink.maps.parts)) if isinstance(sink.maps, Program) else ()
-    return [s for s in steps if isinstance(s, Source) and isinstance(s.modes, RandomModes)]
+    return [s for s in steps if isinstance(s, Synthesis) and isinstance(s.modes, RandomModes)]
 
 
 def _groups(sinks: Sequence[Sink]) -> Iterator[list[Sink]]:
@@ -171,7 +171,7 @@ def _run(
     first = min(reader.pairs.start for reader in readers)
     needed = range(first, max(reader.pairs.stop for reader in readers))
     visited = [part for zone in division if (part := zone.overlap(needed)).pairs]
-    drawn: dict[Source, Array] | None = {} if is_fine else None
+    drawn: dict[Synthesis, Array] | None = {} if is_fine else None
     # On a fine grid all maps get equal buffers, so that each buffer can be used again.
     room = 2 * max(zone.pixels for zone in visited) if len(division) > 1 else 0
     # Readers of the same maps go together, so that those maps are soon freed.
@@ -212,7 +212,7 @@ class _Evaluation:
         wanted: Sequence[Step],
         zone: Zone,
         dtype: np.dtype,
-        drawn: dict[Source, Array] | None,
+        drawn: dict[Synthesis, Array] | None,
         room: int,
     ) -> None:
         self._zone, self._dtype, self._drawn, self._room = zone, dtype, drawn, room
@@ -244,7 +244,7 @@ class _Evaluation:
             maps = self.take(step.base, target)
         else:
             maps = self._empty(step) if target is None else target
-        if isinstance(step, Source):
+        if isinstance(step, Synthesis):
             modes, add = self._modes(step), step.base is not None
             transforms.synthesis(modes, self._zone, step.spin, step.weight, maps, add)
             return maps
@@ -253,7 +253,7 @@ class _Evaluation:
         step.change(maps, self._zone, *map(self.read, step.inputs))
         return maps
 
-    def _modes(self, source: Source) -> Array:
+    def _modes(self, source: Synthesis) -> Array:
         modes = source.modes
         if not isinstance(modes, RandomModes):
             return np.ascontiguousarray(modes)

@@ -26,8 +26,8 @@ _PART_OF_FIELD = 0, 1, 1
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
-    """A step that adds the synthesis of some modes, times a weight, to the maps of `base`."""
+class Synthesis:
+    """A source, which adds the synthesis of some modes, times a weight, to the maps of `base`."""
 
     fields: int
     base: "Step | None"  # None stands for maps of zeros
@@ -47,7 +47,7 @@ class Change:
     inputs: tuple["Step", ...] = ()
 
 
-Step = Source | Change
+Step = Synthesis | Change
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Program:
         for part, (rows, spin) in enumerate(zip(PARTS, spins, strict=True)):
             own = modes.of_fields(rows) if isinstance(modes, RandomModes) else modes[rows]
             if not (own.is_zero if isinstance(own, RandomModes) else products.is_zero(own.ravel())):
-                program = program._then(part, Source, own, spin, weights[part])
+                program = program._then(part, Synthesis, own, spin, weights[part])
         return program
 
     def add_normals(self, sigma: Array, key: Key, indices: range) -> "Program":
