@@ -66,7 +66,7 @@ class Estimator:
         spectra of all pairs.
     expected_error, windows_error : BandPowers, and Windows or None
         The rms errors of `expected` and `windows`, if these were estimated with random probe
-        vectors. That can happen if the map-maker filters the maps.
+        vectors. That can happen if the map-maker filters the maps, or with CAR's pixel window.
     transfer, transfer_error : BandPowers or None
         For a pcl estimator of filtered maps, the fraction of a flat spectrum that the map-maker's
         filter leaves in each band, and the error of that fraction. The band powers are already

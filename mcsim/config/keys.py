@@ -448,6 +448,7 @@ class ObservationSettings(Section, frozen=True, kw_only=True):
             correlated_noise=any(noise.links_pixels for noise in self.noises),
             filtered=bool(self.filters),
             has_adjoint=all(keys.adjoint or not keys.code for keys in self.filters.values()),
+            only_fourier=all(keys.fourier for keys in self.filters.values()),
             fields=Fields(tuple(channels)),
             splits=self.splits,
             footprints=len(footprints),

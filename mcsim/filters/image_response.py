@@ -91,7 +91,7 @@ def isotropic_gain(weight: Array, grid: Car, filter: FourierFilter | None, lmax:
         return gain**2
 
     down = power_at(cycles * np.cos(psi) * grid.height, 0)
-    across = sum(power_at(cycles * np.sin(psi) * sine * grid.width, 1) for sine in sines) / _ROWS
+    across = np.mean([power_at(cycles * np.sin(psi) * sine * grid.width, 1) for sine in sines], 0)
     tapered = np.mean(filter.taper**2 @ squares) / squares.sum() if filter else 1
     return np.sqrt(tapered * np.mean(down * across, axis=1))
 
@@ -111,12 +111,13 @@ def probe_ranges(
         """Return the filtered modes for each of `_ROUTES`."""
         t, e, b = filter.apply(maps, pair.rows.lmax)
         stack, turned = backends.current().stack, [-b, e]
+        # Turning commutes with a pixel weight too, but not with purification or with templates.
         if not isinstance(filter.inner if isinstance(filter, WithoutDipole) else filter, Weighted):
             turned_maps = stack([None, -maps[2], maps[1]], maps.dtype)
             turned = list(filter.apply(turned_maps, pair.rows.lmax)[1:])
         return stack([t, e, b, *turned], maps.dtype)
 
-    fields = list(itertools.product(range(len(_ROUTES)), repeat=2))
+    fields = list(itertools.product(range(len(_ROUTES)), range(len(_ROUTES))))
     return _differences(pair, amplitudes, edges.tolist(), lattices, routes, fields)
 
 
@@ -173,9 +174,9 @@ def _differences(
             maps = transforms.synthesis(backend.stack(factors * values, values.dtype), pair.grid)
         else:
             maps = transforms.sky_synthesis(backend.stack(values, values.dtype), pair.grid)
-        if isinstance(filter, Composed):
-            filter, maps = filter.outer, maps if is_control else filter.map_filter.apply(maps)
-        return analyse(filter, maps)
+        if not isinstance(filter, Composed):
+            return analyse(filter, maps)
+        return analyse(filter.outer, maps if is_control else filter.map_filter.apply(maps))
 
     def spectra(values: Array, is_control: bool) -> Array:
         first = second = filtered(pair.first, pair.gains[0], values, is_control)

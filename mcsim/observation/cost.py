@@ -20,6 +20,7 @@ class Size:
     footprints: int = 1  # how many different masks or hits the channels have
     filtered: bool = False  # whether any channel's maps go through a filter
     has_adjoint: bool = True  # whether the transpose of every such filter is known
+    only_fourier: bool = False  # whether every such filter is the Fourier filter of a CAR grid
 
     @property
     def pixels(self) -> int:

@@ -10,6 +10,8 @@ import pytest
 from car_grids import BAND, PATCH
 
 import mcsim
+from mcsim.filters import image_response
+from mcsim.sphere.probes import signs
 
 LMAX, EDGES = 9, [2, 6, 10]
 IMAGES = {"band": car_dense.Image(BAND), "patch": car_dense.Image(PATCH)}
@@ -17,7 +19,7 @@ DEPTHS = {"depth_t_uk_arcmin": 5000.0, "depth_p_uk_arcmin": 50.0}
 FOURIER = {"lx": 1.5, "ly": 1.0}
 NINE = list(itertools.product(range(3), repeat=2))
 ELL = brute_force.ell_of_modes(LMAX)
-IN_BAND = np.array([(low <= ELL) & (ELL < high) for low, high in itertools.pairwise(EDGES)])
+IN_BAND = np.array([np.isin(ELL, range(*ends)) for ends in itertools.pairwise(EDGES)])
 BINNING = IN_BAND / (2 * ELL + 1) / np.diff(EDGES)[:, None]  # from products of modes to bands
 BY_ELL = ELL[:, None] == np.arange(LMAX + 1)
 
@@ -182,3 +184,23 @@ def test_two_channels_of_which_one_is_filtered():
     products = np.outer(*(filter @ np.ravel(tqu) for tqu in maps))
     found = estimator(maps, band_limited=True)
     assert_close(found, by_name(dense.band_powers(products), estimator), sigma)
+
+
+@pytest.mark.parametrize(("filter", "draws"), [(None, 8), ({"fourier": FOURIER}, 2)])
+def test_random_probes_give_the_mean_within_their_stated_error(filter, draws, monkeypatch):
+    def estimator(**keys):
+        car = BAND | {"resolution_arcmin": 360}
+        sky = mcsim.Observation(car=car, lmax=22, r=0.1, filter=filter)
+        return mcsim.pcl(sky, bands=3, deconvolve=False, remove_dipole=False, **keys)
+
+    # Without a filter, start with as few probes as on a very large grid.
+    monkeypatch.setattr(image_response, "_LARGE", np.inf if filter else 0)
+    exact, accuracy, errors = estimator(), 0.1, []
+    for draw in range(draws):
+        monkeypatch.setattr(image_response, "signs", lambda seed, n, k=draw: signs([k, *seed], n))
+        probed = estimator(window_accuracy=accuracy)
+        errors.append([probed.expected - exact.expected, probed.expected_error])
+    true, stated = np.moveaxis(errors / np.asarray(exact.sigma("exact")), 1, 0)
+    assert 0 < stated.max() < 2 * accuracy and np.abs(true).max() < 4 * accuracy
+    # The bands of one draw are correlated, which leaves about 25 degrees of freedom in all.
+    assert np.linalg.norm(true) / np.linalg.norm(stated) == pytest.approx(1, abs=3 / np.sqrt(25))

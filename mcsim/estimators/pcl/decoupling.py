@@ -31,6 +31,7 @@ from mcsim.filters.deprojected import FilterWithFit, coupling_change
 from mcsim.filters.image_response import ImagePair, isotropic_gain
 from mcsim.filters.probed_response import MEAN_SAMPLES, FilterPair, merged_columns
 from mcsim.filters.response import local_noise
+from mcsim.grids.car import Car
 from mcsim.observation.mapmaking.fourier_filter import FourierFilter
 from mcsim.observation.model import ObservationModel
 from mcsim.sphere.bands import Bands
@@ -195,9 +196,7 @@ class Decoupler:
             first, second, self.layout.bands, observation.grid, observation.lmax, precision
         )
         powers = [] if is_exact else [self._powers(pair) for pair in pairs]
-        map_filters = [observation.channels[name].map_filter for name in pairs[0]]
-        acts_on_image = all(isinstance(filter, FourierFilter | None) for filter in map_filters)
-        if acts_on_image and not is_exact and (cheap := self._by_control(filters, pairs, powers)):
+        if not is_exact and (cheap := self._by_control(filters, pairs, powers)):
             return cheap
         return filters, calibration.pcl_coupling(filters, powers, self.accuracy, self.cache)
 
@@ -206,19 +205,17 @@ class Decoupler:
     ) -> tuple[FilterPair, list[SomeColumns]] | None:
         """Do the work of `_probe` on CAR, with the closed form as a control variate.
 
-        Returns None if that is no cheaper, as may happen on a very small grid.
+        Returns None for any map-maker's filter but the Fourier filter. Also returns None if the
+        control variate saves no work, as may happen on a very small grid.
         """
-        channels, cache = self.observation.channels, self.cache
-        gains = [
-            cache.once(
-                isotropic_gain,
-                self.weights[name],
-                filters.grid,
-                channels[name].map_filter,
-                filters.lmax,
+        channels, cache, grid, gains = self.observation.channels, self.cache, filters.grid, []
+        for name in pairs[0]:
+            fourier = channels[name].map_filter
+            if not isinstance(grid, Car) or not isinstance(fourier, FourierFilter | None):
+                return None
+            gains.append(
+                cache.once(isotropic_gain, self.weights[name], grid, fourier, filters.lmax)
             )
-            for name in pairs[0]
-        ]
         image_pair = ImagePair(**vars(filters), gains=np.array(gains))
         # Two different channels have all nine spectra, and those of one channel are among them.
         _, closed_form = self._coupling(*max(pairs, key=lambda pair: pair[0] != pair[1]))
@@ -226,7 +223,7 @@ class Decoupler:
         columns = image_coupling.measure(
             image_pair, closed_form, signal, powers, self.accuracy.target, cache
         )
-        return columns and (image_pair, [columns])
+        return None if columns is None else (image_pair, [columns])
 
     def _pair(self, channels: Channels) -> _Pair:
         spectra, wanted = between(*channels), set(self.layout.spectra)

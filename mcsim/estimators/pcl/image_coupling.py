@@ -103,15 +103,22 @@ def measure(
     return cache.once(_as_columns, estimate)
 
 
-def work_of_probes(size: Size, accuracy: float, transforms_in_filter: int) -> Work:
-    """Estimate the work of `measure`, for a filter that takes so many transforms."""
-    probes = 2.0 * _range_count(size.filtered, is_large(size.grid, size.lmax))
-    probes += (0.6 if size.filtered else 0.02) * accuracy**-1.5
-    return Work(transforms=2 + 2 * transforms_in_filter, passes=60 * size.pixels) * probes
+def work(size: Size, accuracy: float, transforms_in_filter: int) -> Work:
+    """Estimate the work of `measure`, for a PCL filter that takes so many transforms."""
+    is_costly = is_large(size.grid, size.lmax)
+    probes = 2.0 * _range_count(size.filtered, is_costly)
+    probes += (0.6 if size.filtered else 0.02) * accuracy**-1.5  # fitted to runs on ACT's band
+    count = 2 * (1 + transforms_in_filter)  # for a probe and its control
+    # The transform of a single map takes as long in either precision.
+    transforms = Work(precise_transforms=count) if is_costly else Work(transforms=count)
+    return (transforms + Work(image_filters=1 + size.filtered, passes=60 * size.pixels)) * probes
 
 
 def _range_count(is_filtered: bool, is_costly: bool) -> int:
-    return 24 if is_filtered else 3 if is_costly else 8
+    """Return the number of ranges into which the sky's multipoles are divided."""
+    if is_filtered:
+        return 24
+    return 3 if is_costly else 8
 
 
 def _is_filtered(pair: ImagePair) -> bool:

@@ -31,6 +31,7 @@ from mcsim.estimators import calibration
 from mcsim.estimators.bands import SINGULAR, Layout
 from mcsim.estimators.base import Parts, Spec
 from mcsim.estimators.calibration import Calibration, WindowAccuracy
+from mcsim.estimators.pcl import image_coupling
 from mcsim.estimators.pcl.decoupling import (
     Decoupler,
     error_samples,
@@ -123,7 +124,9 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
         shared = Work(precise_transforms=3, passes=20 * pixels) * (templates * bands * weights**2)
         if fits_modes:
             shared += work_of_dipole(size, bands) * weights**2
-        shared += self._work_of_a_filter(layout, size) * (weights * (weights + 1) / 2)
+        is_probed = size.filtered or bool(size.grid.image_window)
+        if is_probed:
+            shared += self._work_of_probes(layout, size) * (weights * (weights + 1) / 2)
         per_sky = Work(transforms=1 + self.purify_b, passes=pairs) * channels
         per_sky += Work(
             flops=2 * blocks * bands * ells, passes=blocks * ells**2 / 16 * (channels > 1)
@@ -135,30 +138,31 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
                 + binned_blocks * bands * size.lmax
                 + weights * pixels * (1 + 4 * self.purify_b + 2 * templates)
                 + weights * 4 * ells**2 * fits_modes
-                + 20 * blocks * bands * size.lmax * size.filtered
+                + 20 * blocks * bands * size.lmax * is_probed
             ),
             setup_bytes=8
             * (
                 4 * blocks * bands * size.lmax
                 + (8 + 30 * self.purify_b + 3 * templates) * pixels
-                + 300 * bands * size.lmax * size.filtered
+                + 300 * bands * size.lmax * is_probed
             ),
             serial=setup,
             shared=shared,
             each=per_sky + Work(passes=4 * pixels * channels) * (self.purify_b + (templates > 0)),
         )
 
-    def _work_of_a_filter(self, layout: Layout, size: Size) -> Work:
-        """Estimate the extra work on the windows and noise bias if a map-maker filters the maps."""
-        if not size.filtered:
-            return Work()
+    def _work_of_probes(self, layout: Layout, size: Size) -> Work:
+        """Estimate the work on the windows and the noise bias, where they have no closed form."""
         accuracy = WindowAccuracy.of_pcl(self.window_accuracy)
+        per_vector = Work(transforms=2 + self.purify_b, passes=6 * size.pixels)
+        noise = per_vector * (accuracy.noise_draws() if size.filtered and size.splits == 1 else 0)
         vectors = float(mode_count(size.lmax))
         if not accuracy.is_exact(size.lmax):
+            if size.only_fourier:
+                return noise + image_coupling.work(size, accuracy.target, 1 + self.purify_b)
             groups = 0.5 / accuracy.target
             vectors = min(vectors, 6 * size.lmax + 2 * groups * layout.bands.lmax)
-        per_vector = Work(transforms=2 + self.purify_b, passes=6 * size.pixels)
-        return per_vector * (1.7 * vectors + accuracy.noise_draws() * (size.splits == 1))
+        return noise + per_vector * (1.7 * vectors)
 
     def of_spectra(self, spec: Spec, parts: Parts) -> Quadratic:
         try:
