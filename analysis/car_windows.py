@@ -1,7 +1,7 @@
 """Compares PCL's probed windows on CAR with exact ones, and times the set-up in realisations.
 
-Run as ``python analysis/car_windows.py CASE...`` for the errors, at a size where every mode can be
-sent, or as ``python analysis/car_windows.py --cost CASE...`` for the cost at a larger size.
+Run as ``python analysis/car_windows.py [CASE...]`` for the errors, at a size where every mode can be
+sent. Put ``--cost`` before the cases to get the cost at a larger size.
 
 A case is "band" or "patch", joined by "+" to any of "sharp" (no apodisation), "pure", "filter",
 "channels" and "few" (start with as few probes as a very large grid does).
@@ -20,6 +20,15 @@ from mcsim.filters import image_response
 
 BAND = {"dec_deg": [-63, 23]}
 PATCH = {"dec_deg": [-60, -10], "ra_deg": [320, 50]}
+CASES = [
+    "band",
+    "band+few",
+    "band+pure+few",
+    "band+channels+few",
+    "patch+sharp+few",
+    "band+filter",
+    "patch+filter+few",
+]
 
 
 def case(name, lmax):
@@ -27,7 +36,7 @@ def case(name, lmax):
     words, resolution = name.split("+"), 8100 / lmax  # lmax is 3/4 of the grid's limit
     keys = {"bands": max(lmax // 16, 8 * ("patch" in words)), "purify_b": "pure" in words}
     if "sharp" not in words:
-        keys["apodise"] = {"method": "C2", "radius_deg": 10}
+        keys["apodise"] = {"method": "C2", "radius_deg": 15}
     fourier = {"lx": lmax * 0.045, "ly": lmax * 0.025, "undo_pixel_window": True}
     if "filter" in words:
         keys["lmin"] = round(lmax * 0.1)
@@ -100,5 +109,5 @@ def cost(name, lmax=270):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for name in sys.argv[1 + ("--cost" in sys.argv) :]:
+    for name in sys.argv[1 + ("--cost" in sys.argv) :] or CASES:
         (cost if "--cost" in sys.argv else errors)(name)
