@@ -1,7 +1,7 @@
 """Compares PCL's probed windows on CAR with exact ones, and times the set-up in realisations.
 
-Run as ``python analysis/car_windows.py [CASE...]`` for the errors, at a size where every mode can be
-sent. Put ``--cost`` before the cases to get the cost at a larger size.
+Run as ``python analysis/car_windows.py [CASE...]`` for the errors, at a size where every mode can
+be sent. Put ``--cost`` before the cases to get the cost at a larger size.
 
 A case is "band" or "patch", joined by "+" to any of "sharp" (no apodisation), "pure", "filter",
 "channels" and "few" (start with as few probes as a very large grid does).
