@@ -10,7 +10,7 @@ T is fitted separately from Q and U. So a template that has T, Q and U gets two 
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -18,13 +18,17 @@ from mcsim import backends
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
 from mcsim.base.notices import Notice
+from mcsim.grids.car import Car
 from mcsim.grids.grid import Grid
+from mcsim.observation.mapmaking.map_filters import MapFilter
+from mcsim.observation.model import ChannelModel
 from mcsim.sphere.labels import STOKES
 
 _SPINS = {"T": slice(0, 1), "Q and U": slice(1, 3)}  # each spin's rows, in maps and in modes
 # A template is left out if less than this fraction of its norm is independent of the earlier
 # templates. Such a small part could be only rounding error in the template's file.
 _LEAST_NEW = 1e-6
+_LEAST_LEFT = 1e-6  # a filter that leaves less than this of a dipole has removed it
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,16 @@ class Templates:
     def __bool__(self) -> bool:
         return bool(self.names or self.dipole)
 
+    def with_dipole(self, dipole: bool, channel: ChannelModel) -> "Templates":
+        """Return these templates for a channel, with or without its monopole and dipole.
+
+        On CAR, those are what the map-maker's filter makes of them. Stored HEALPix campaigns need
+        their estimators unchanged.
+        """
+        if dipole and channel.map_filter and isinstance(channel.grid, Car):
+            return _Filtered(self.names, self.maps, dipole, map_filter=channel.map_filter)
+        return replace(self, dipole=dipole)
+
     def of_spin(self, rows: slice, grid: Grid) -> Iterator[tuple[str, Array]]:
         """Yield (name, maps) for each template that is nonzero in the Stokes parameters `rows`.
 
@@ -45,13 +59,31 @@ class Templates:
         first, with empty names.
         """
         if self.dipole and rows.start == 0:
-            for harmonic in (np.ones(grid.pixels), *grid.directions(np.arange(grid.pixels)).T):
+            for harmonic in self._harmonics(grid):
                 yield "", harmonic[None]
         for number, name in enumerate(self.names):
             assert self.maps is not None
             maps = self.maps[number, rows]
             if np.nan_to_num(maps).any():
                 yield name, maps
+
+    def _harmonics(self, grid: Grid) -> Iterator[Array]:
+        yield np.ones(grid.pixels)
+        yield from grid.directions(np.arange(grid.pixels)).T
+
+
+@dataclass(frozen=True)
+class _Filtered(Templates):
+    """Templates whose monopole and dipole have passed through a map-maker's filter."""
+
+    map_filter: MapFilter = field(kw_only=True)
+
+    def _harmonics(self, grid: Grid) -> Iterator[Array]:
+        for harmonic in super()._harmonics(grid):
+            maps = backends.current().stack([harmonic[:, None], None, None], np.float64)
+            left = np.asarray(self.map_filter.apply(maps))[0, :, 0]
+            if np.abs(left).max() > _LEAST_LEFT:
+                yield left
 
 
 def fitted(

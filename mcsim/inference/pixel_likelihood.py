@@ -66,9 +66,8 @@ class Data:
         for name, channel in observation.channels.items():
             weight = channel.kept_by_stokes * hits_per_pixel(channel)
             inner = Harmonic(channel.grid, read_only(weight[:2].copy()), ell[1])
-            compressions[name] = without_templates(
-                inner, Templates(dipole=T in fields), channel.grid, weight, cache
-            )[0]
+            dipole = Templates().with_dipole(T in fields, channel)
+            compressions[name] = without_templates(inner, dipole, channel.grid, weight, cache)[0]
         return cls(observation, compressions, tuple(fields), ell)
 
     @property

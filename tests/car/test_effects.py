@@ -43,6 +43,22 @@ def test_a_template_and_a_wrong_gain_have_their_shift_and_their_covariance(filte
     assert_matches(predicted.samples(1600), predicted.expected + predicted.shift, predicted.full)
 
 
+DUSTY = {"a": {"frequency_ghz": 93}, "b": {"frequency_ghz": 145}}
+EFFECTS = {
+    "first-order lensing": {"sky": {"lensing": {"lmax": 16, "remainder": False}}},
+    "remapping": {"sky": {"lensing": {"lmax": 16, "method": "remap"}}},
+    "a drawn index": {"foregrounds": {"dust": {"beta_rms": 0.2}}, "channels": DUSTY},
+    "decorrelation": {"foregrounds": {"dust": {"decorrelation": 0.9}}, "channels": DUSTY},
+    "drawn errors": {"systematics": {"gain": {"scatter": 0.1}, "angle_deg": {"scatter": 0.5}}},
+}
+
+
+@pytest.mark.parametrize("effect", EFFECTS)
+def test_each_drawn_effect_has_its_shift_and_its_covariance_on_a_band(effect):
+    predicted = Predicted(campaign(BAND, **EFFECTS[effect]))
+    assert_matches(predicted.samples(480), predicted.expected + predicted.shift, predicted.full)
+
+
 def test_a_template_keeps_the_mean_power_by_area():
     dust = {"dust": {"template": "galactic"}}
     channels = {"f220": {"frequency_ghz": 220}}

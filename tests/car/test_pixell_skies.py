@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
-from campaigns import assert_within_chance
+from campaigns import assert_matches_simulations, assert_within_chance, run
 
 import mcsim
 
 enmap, curvedsky = (pytest.importorskip(f"pixell.{name}") for name in ("enmap", "curvedsky"))
+
+pytestmark = pytest.mark.usefixtures("rough_aliasing")
 
 DEPTHS = np.array([3000.0, 30.0, 30.0])  # in µK arcmin, where the hits per area are 1
 
@@ -64,3 +66,13 @@ def test_pcl_on_a_filtered_patch_across_ra_0(tmp_path):
     assert_within_chance(pulls.mean(axis=0), len(paths) ** -0.5)
     by_sky = np.mean(pulls**2, axis=2)
     assert_within_chance(by_sky.mean(axis=0), by_sky.std(axis=0) / len(paths) ** 0.5, centre=1)
+
+
+def test_a_campaign_of_pcl_and_qml_on_a_band(tmp_path):
+    geometry = enmap.band_geometry(np.radians([-63, 23]), res=np.radians(10), variant="fejer1")
+    estimators = {kind: {"kind": kind, "bands": 4, "models": ["exact"]} for kind in ("pcl", "qml")}
+    estimators["pcl"]["models"].append("corrected")
+    results = run(pixell_campaign(tmp_path, geometry, 9, 100, None, estimators), tmp_path / "out")
+    for kind in estimators:
+        assert_matches_simulations(results[kind])
+    assert_matches_simulations(results["pcl"], "corrected")

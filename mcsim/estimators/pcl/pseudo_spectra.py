@@ -330,12 +330,13 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
         The filter weights the maps, subtracts any fitted templates, and returns harmonic modes.
         Channels with the same pixel weights share one filter.
         """
-        templates = replace(parts.templates, dipole=self._fits_dipole(layout))
         cache, lmax = parts.cache, layout.bands.lmax
         distinct: dict[str, LocalFilter | FilterWithFit] = {}
-        warnings = []
+        keys, warnings = {}, []
         for name, weight in weights.items():
-            key = fingerprint(weight)
+            channel = parts.observation.channels[name]
+            templates = parts.templates.with_dipole(self._fits_dipole(layout), channel)
+            key = keys[name] = fingerprint((weight, self._fits_maps and templates))
             if key in distinct:
                 continue
             plain = Weighted(parts.observation.grid, weight, lmax)
@@ -348,12 +349,11 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
             elif templates:
                 # The fit weights each pixel by w² if the user gave templates. A fit of only the
                 # monopole and dipole gives equal weight to all of the unmasked sky.
-                kept = parts.observation.channels[name].kept_by_stokes[0]
-                metric = (weight, True) if templates.names else (kept, False)
+                metric = (weight, True) if templates.names else (channel.kept_by_stokes[0], False)
                 fit = cache.once(fit_before, local, templates, *metric)
                 distinct[key] = Deprojected(local, fit)
                 warnings += [notice.about(channels_in_words(name)) for notice in fit.warnings]
-        return {name: distinct[fingerprint(weight)] for name, weight in weights.items()}, warnings
+        return {name: distinct[key] for name, key in keys.items()}, warnings
 
 
 @step("weights", version=1)

@@ -146,7 +146,7 @@ def _filter(
         weight = channel.kept_by_stokes * hits_per_pixel(channel)
         route, compression = inverse_covariance.in_data_space, _compression(settings, channel)
     # If the monopole and dipole are not fitted, they get infinite variance.
-    templates = replace(templates, dipole=remove_dipole) if fits_dipole else templates
+    templates = templates.with_dipole(remove_dipole, channel) if fits_dipole else templates
     cleaned, warnings = without_templates(compression, templates, channel.grid, weight, cache)
     no_dipole = remove_dipole and not templates
     return route(channel, cleaned, groups, lmax, no_dipole, cache), warnings

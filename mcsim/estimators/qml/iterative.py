@@ -126,11 +126,11 @@ def _tuned_filters(
     is kept, so that new and stored realisations are measured in the same way.
     """
     cache, bands, allowed = parts.cache, layout.bands, settings.variance_loss or USUAL_LOSS
-    templates = replace(parts.templates, dipole=bool(settings.remove_dipole))
     filters, chosen, warnings = {}, dict[str, float](), list[Notice]()
     for name in layout.channels:
         channel, simulated = settings.assumed_channel(name, parts), parts.observation.channels[name]
         skies = [channel] if channel is simulated else [channel, simulated]
+        templates = parts.templates.with_dipole(bool(settings.remove_dipole), channel)
         weighting, floors, notices = weighting_of(channel, bands.lmax, templates, cache)
         schedules = {}
         for group in settings.groups(layout):
