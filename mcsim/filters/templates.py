@@ -49,7 +49,7 @@ class Templates:
         their estimators unchanged.
         """
         if dipole and channel.map_filter and isinstance(channel.grid, Car):
-            return _Filtered(self.names, self.maps, dipole, map_filter=channel.map_filter)
+            return _AfterFilter(self.names, self.maps, dipole, map_filter=channel.map_filter)
         return replace(self, dipole=dipole)
 
     def of_spin(self, rows: slice, grid: Grid) -> Iterator[tuple[str, Array]]:
@@ -73,7 +73,7 @@ class Templates:
 
 
 @dataclass(frozen=True)
-class _Filtered(Templates):
+class _AfterFilter(Templates):
     """Templates whose monopole and dipole have passed through a map-maker's filter."""
 
     map_filter: MapFilter = field(kw_only=True)
