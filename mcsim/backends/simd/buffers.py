@@ -14,20 +14,26 @@ from numpy.typing import DTypeLike
 from mcsim.base.arrays import Array
 
 _ALIGNMENT = 64
-_idle: defaultdict[int, list[Array]] = defaultdict(list)
+_idle: defaultdict[int, list[memoryview]] = defaultdict(list)
+_in_use: dict[int, weakref.ref[Array]] = {}  # a weak reference calls back only while it exists
 
 
 def empty(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Return an uninitialised array aligned to 64 bytes, reusing freed memory if possible."""
-    size = int(math.prod(shape)) * np.dtype(dtype).itemsize
+    count = int(math.prod(shape))
+    size = count * np.dtype(dtype).itemsize
     # Sizes are rounded up to 2^n or 1.5 * 2^n, so that similar requests can reuse the same memory.
     grain = 1 << max(size.bit_length() - 2, 12)
     capacity = -(-size // grain) * grain
     idle = _idle[capacity]
-    memory = idle.pop() if idle else np.empty(capacity + _ALIGNMENT, np.uint8)
-    start = -memory.ctypes.data % _ALIGNMENT
-    array = np.frombuffer(memory.data[start : start + size], dtype)
-    weakref.finalize(array, idle.append, memory)
+    memory = idle.pop() if idle else _aligned(np.empty(capacity + _ALIGNMENT, np.uint8)).data
+    array = np.frombuffer(memory, dtype, count)
+
+    def take_back(reference: object) -> None:
+        del _in_use[id(memory)]
+        idle.append(memory)
+
+    _in_use[id(memory)] = weakref.ref(array, take_back)
     return array.reshape(shape)
 
 
@@ -38,9 +44,11 @@ def fresh(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     large that the peak memory matters more than the speed.
     """
     size = int(math.prod(shape)) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + _ALIGNMENT, np.uint8)
-    start = -memory.ctypes.data % _ALIGNMENT
-    return memory[start : start + size].view(dtype).reshape(shape)
+    return _aligned(np.zeros(size + _ALIGNMENT, np.uint8))[:size].view(dtype).reshape(shape)
+
+
+def _aligned(memory: Array) -> Array:
+    return memory[-memory.ctypes.data % _ALIGNMENT :]
 
 
 def release() -> None:
