@@ -1,3 +1,4 @@
+import compileall
 import gc
 import os
 from pathlib import Path
@@ -14,6 +15,8 @@ gc.set_threshold(50_000)
 os.environ["PYTHONPATH"] = os.pathsep.join(
     filter(None, [str(Path(__file__).with_name("startup")), os.environ.get("PYTHONPATH")])
 )
+# Under PYTHONDONTWRITEBYTECODE each of those processes would otherwise compile mcsim again.
+compileall.compile_dir(Path(__file__).parents[1] / "mcsim", quiet=2)
 pytest.register_assert_rewrite("campaigns")
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

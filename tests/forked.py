@@ -8,7 +8,7 @@ import tempfile
 from mcsim.cli.main import main
 
 _SERVER = multiprocessing.get_context("forkserver")
-_SERVER.set_forkserver_preload(["mcsim.api.campaigns", "mcsim.backends.simd.backend"])
+_SERVER.set_forkserver_preload(["mcsim.api.campaigns", "warmed_up"])
 
 
 def _run(arguments, variables, before, errors):

@@ -38,7 +38,7 @@ TOYS = {
 
 
 def copy_with_toys(copy):
-    shutil.copytree(PACKAGE, copy, ignore=shutil.ignore_patterns("backends", "__pycache__"))
+    shutil.copytree(PACKAGE, copy, ignore=shutil.ignore_patterns("backends"))
     (copy / "backends").symlink_to(PACKAGE / "backends")  # with its compiled kernels
     for name, (package, registry, place, line) in TOYS.items():
         toy, module = Path(__file__).parent / "toys" / f"{name}.py", f"toy_{name}"
