@@ -1,7 +1,6 @@
 """Arrays in, labelled band powers out, and the same numbers as a campaign's."""
 
 import copy
-import os
 import pickle
 import subprocess
 import sys
@@ -119,11 +118,12 @@ sys.addaudithook(watch)
 observation = mcsim.Observation(nside=4, mask="galactic", noise=mcsim.Noise(sigma_t_uk=1))
 best = mcsim.hybrid([mcsim.pcl(observation, bands=3), mcsim.qml(observation, bands=3)])
 best(observation.simulate(range(20))), best.covariance("exact")
-print([path for path in written if "__pycache__" not in path and not path.isdigit()])
+kernels = os.environ.get("NUMBA_CACHE_DIR") or "__pycache__"
+paths = [path for path in written if "__pycache__" not in path and kernels not in path]
+print([path for path in paths if not path.isdigit()])
 print([name for name in sys.modules if name.startswith(("mpi4py", "h5py", "mcsim.runtime"))])
 """
-    variables = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
-    shown = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=variables)
+    shown = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path)
     assert shown.split() == [b"[]", b"[]"]
     assert not list(tmp_path.iterdir())
 

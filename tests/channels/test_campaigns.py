@@ -352,8 +352,10 @@ def test_bad_keys_are_refused_by_name(key, value, kind, named, tmp_path):
 
 @pytest.mark.parametrize(("name", "channels"), [("so_sat", 6), ("litebird", 22), ("planck", 7)])
 def test_the_published_instruments_fit_a_laptop_and_run_on_a_coarse_grid(
-    name, channels, tmp_path, capsys
+    name, channels, tmp_path, capsys, monkeypatch
 ):
+    # Each sample of the probes' error is as large as the covariance, and this test reads none.
+    monkeypatch.setattr("mcsim.covariance.probe_error._MOST_BANDS_WITH_MANY_SAMPLES", 0)
     assert main(["init", name]) == 0
     table = tomllib.loads(capsys.readouterr().out)
     whole = file.read(table)

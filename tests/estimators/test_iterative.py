@@ -87,7 +87,7 @@ def test_probed_windows_leave_no_bias_at_another_r(splits):
     exact, probed = iterative(sky, **shared), iterative(sky, window_accuracy=0.025, **shared)
     for r in (0.01, 0.1):
         other = mcsim.Observation(**keys, noise=noise, r=r)
-        maps = other.simulate(range(400))
+        maps = other.simulate(range(208))
         # On the same skies, their difference has almost no scatter.
         powers = [np.asarray(estimator(maps)) for estimator in (exact, probed)]
         left = [

@@ -1,5 +1,7 @@
 """Noise from a table of N_l, from a dense matrix, and from inverses and .npz files."""
 
+from functools import cache
+
 import brute_force
 import dense_pipeline as dense
 import healpy as hp
@@ -12,6 +14,7 @@ from hypothesis import given, settings, strategies
 from refusals import refused
 
 import mcsim
+from mcsim.base.arrays import read_only
 from mcsim.io.noise import read_noise_spectrum
 from mcsim.io.source import Source
 
@@ -31,10 +34,11 @@ def matrix_of_spectrum(per_hit=PER_HIT):
     return whole * np.outer(*[np.tile(np.sqrt(per_hit), 3)] * 2)
 
 
+@cache
 def dense_matrix():
     """Stripes of a sort, which tie T to Q and U."""
     shapes = np.array(dense.templates(6)).reshape(6, -1) * np.sqrt(dense.WHITE_MATRIX.diagonal())
-    return dense.WHITE_MATRIX + 0.05 * shapes.T @ shapes
+    return read_only(dense.WHITE_MATRIX + 0.05 * shapes.T @ shapes)
 
 
 def filter_of(estimator):
@@ -119,13 +123,16 @@ def stored(folder, form):
 
 @pytest.mark.parametrize("form", ["inverse in mK", "npz", "nested IAU image in K"])
 def test_a_dense_matrix_is_the_same_in_any_form(tmp_path, form):
-    estimator = mcsim.pcl(dense.observation(noise={"covariance": stored(tmp_path, form)}), bands=5)
-    assert np.array_equal(estimator.observation.hits > 0, HITS > 0)
-    dense.assert_equals_dense(estimator, filter_of(estimator), dense_matrix())
+    sky = dense.observation(noise={"covariance": stored(tmp_path, form)})
+    assert np.array_equal(sky.hits > 0, HITS > 0)
+    # The estimators see only this root, and the first test compares them with brute force.
+    root, wanted = sky._experiment.model.first.noise.correlated["covariance"].root, dense_matrix()
+    sigma = np.sqrt(np.where(dense.SEEN, wanted.diagonal(), 1))
+    assert np.abs((root @ root.T - wanted) / np.outer(sigma, sigma)).max() < 1e-10
 
 
 def test_a_dense_matrix_of_q_and_u_leaves_t_without_noise():
-    matrix = dense_matrix()
+    matrix = dense_matrix().copy()
     sky = dense.observation(noise={"covariance": matrix[PIXELS:, PIXELS:]})
     matrix[:PIXELS], matrix[:, :PIXELS] = 0, 0
     estimator = mcsim.pcl(sky, bands=5)
