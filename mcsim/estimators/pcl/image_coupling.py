@@ -51,7 +51,7 @@ _SKIES = (TT,), (EE, TE, ET), (BB,)
 
 
 @dataclass(frozen=True)
-class _Round:
+class _SkyRound:
     """One measurement of the response to a sky of the theory."""
 
     sky: int  # the index in `_SKIES`
@@ -68,7 +68,7 @@ class _Estimate:
     signal: Array  # the six spectra of the theory sky, with the beam
     lattices: int  # with which the ranges were measured
     by_range: Differences
-    rounds: tuple[_Round, ...] = ()
+    rounds: tuple[_SkyRound, ...] = ()
 
 
 def measure(
@@ -98,7 +98,7 @@ def measure(
         for sky, lattices in enumerate(for_skies):
             if lattices:
                 measured = cache.gather(probe_sky, pair, _sky_amplitudes(signal)[sky], lattices)
-                done = _Round(sky, lattices, measured)
+                done = _SkyRound(sky, lattices, measured)
                 estimate = replace(estimate, rounds=(*estimate.rounds, done))
     return cache.once(_as_columns, estimate)
 
