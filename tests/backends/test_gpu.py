@@ -179,7 +179,7 @@ def waits_in_a_batch(table, device, monkeypatch):
     return len(waits)
 
 
-@pytest.mark.parametrize("channels", [1, 4])
+@pytest.mark.parametrize("channels", [1, 3])
 def test_a_batch_waits_for_the_device_once_for_each_estimator(channels, device, monkeypatch):
     ramp = np.linspace(0, 1, 192)
     pcl = {"kind": "pcl", "bands": 4, "models": []}
@@ -194,6 +194,7 @@ def test_a_batch_waits_for_the_device_once_for_each_estimator(channels, device, 
         hybrid={"kind": "hybrid", "inputs": ["dipole", "pure"], "models": []},
         truth={"kind": "input"},
     )
+    table["systematics"] = {"gain": {"scatter": 0.01}}
     if channels > 1:
         table["channels"] = {f"c{n}": {"frequency_ghz": 90 + n} for n in range(channels)}
     assert waits_in_a_batch(table, device, monkeypatch) == 5  # the hybrid adds none

@@ -90,6 +90,12 @@ MATRIX_OF: Mapping[str, Callable[[Array], Array]] = {
 }
 
 
+def _deviates(stream: Stream, count: int) -> Array:
+    """Draw a few unit normal deviates for each sky on the CPU, which need not wait for a GPU."""
+    with backends.using(backends.default()):
+        return stream.normals(count, np.float64)
+
+
 class ErrorMatrix(ABC):
     """The matrix M by which one kind of error multiplies a channel's T, E and B.
 
@@ -121,7 +127,7 @@ class SizedMatrix(ErrorMatrix):
     deviate: str  # the name of theta; channels with the same name share their random number
 
     def draw(self, stream: Stream) -> Array:
-        return self._at(np.asarray(stream.branch(self.deviate).normals(1, np.float64))[0])
+        return self._at(_deviates(stream.branch(self.deviate), 1)[0])
 
     def series(self, key: str) -> Series:
         nodes, weights = hermite_e.hermegauss(_NODES if self.scatter else 1)
@@ -149,7 +155,7 @@ class BeamModes(ErrorMatrix):
     deviate: str  # the name of the set of deviates theta_k
 
     def draw(self, stream: Stream) -> Array:
-        theta = np.asarray(stream.branch(self.deviate).normals(len(self.shapes), np.float64))
+        theta = _deviates(stream.branch(self.deviate), len(self.shapes))
         # A plain sum gives each sky the same bits in any batch, which a matrix product may not.
         change = sum(map(np.outer, theta, self.shapes), np.zeros(1))
         return _diagonal(1 + change[..., None])
