@@ -6,9 +6,6 @@ transform each.
 
 The coefficients are held in the array `work`, with the axes (field, parity of n, n // 2, real or
 imaginary, realisation), where n = l - order.
-
-Variables such as `er` and `pi` have two letters. The first is the field: E (e), B (b), Q (q),
-U (u), E + iB (p) or E - iB (m). The second is r for the real part, or i for the imaginary part.
 """
 
 from typing import NamedTuple
@@ -17,15 +14,18 @@ import numpy as np
 
 from mcsim.backends.simd.compiling import inline
 from mcsim.backends.simd.lanes import convert, load, prefetch, store
-from mcsim.backends.simd.recursion import Tables
+from mcsim.backends.simd.recursion import Recursion
 from mcsim.base.arrays import Array
+
+Pair = tuple[Array, Array]  # two SIMD vectors: (Re E, Im B) or (Im E, Re B), and likewise Q and U
 
 
 class Spin(NamedTuple):
     """The Givens rotations that reduce a transform of spin `value` to scalar transforms.
 
-    The rotations are applied in passes ("sweeps") over the Legendre coefficients of each m.
-    ``givens[first[m] + n, sweep]`` holds the cosine and sine that mix coefficients n and n + 1.
+    The two sweeps over the coefficients of each m are done together, with the second one step
+    behind the first. ``givens[first[m] + n, sweep]`` holds the cosine and sine that mix the
+    coefficients n + sweep - 2 and n + sweep - 1. A rotation that is not needed is the identity.
     """
 
     value: int
@@ -40,24 +40,26 @@ def tabulate(spin: int, lmax: int, dtype: np.dtype) -> Spin:
     harmonics are Jacobi polynomials in cos(theta), apart from a prefactor. Each pass lowers one
     parameter of those polynomials by two (Slevinsky 2019).
     """
-    first = np.cumsum([0, *range(lmax + 2, 1, -1)])
-    givens = np.empty((first[-1], spin, 2), dtype)
+    first = np.cumsum([0, *range(lmax + 3, 2, -1)])
+    givens = np.zeros((first[-1] if spin else 0, 2, 2), dtype)
+    givens[..., 0] = 1
 
-    def lower_to(alpha: int, beta: int, n: Array) -> Array:
+    def lower_to(alpha: int, beta: int, sweep: Array) -> None:
+        n = np.arange(float(len(sweep)))
         squares = np.array([(alpha + 1) * (2 * n + alpha + beta + 3), (n + 1) * (n + beta + 1)])
-        return np.sqrt(squares / squares.sum(axis=0)).T
+        sweep[:] = np.sqrt(squares / squares.sum(axis=0)).T
 
     for m in range(lmax + 1 if spin else 0):
-        rotations, n = givens[first[m] : first[m + 1]], np.arange(lmax + 2.0 - m)
+        sweeps = [givens[first[m] + 2 - sweep : first[m + 1], sweep] for sweep in range(2)]
         if m >= spin:
             for sweep in range(spin):
-                rotations[:, sweep] = lower_to(m + spin - 2 - 2 * sweep, m - spin, n)
+                lower_to(m + spin - 2 - 2 * sweep, m - spin, sweeps[sweep])
         elif spin == 2 and m == 0:
-            rotations[:, 0], rotations[:, 1] = lower_to(0, 2, n), lower_to(0, 0, n) * [1, -1]
-        else:
-            rotations[:] = [1, 0]
-            if spin == 2:
-                rotations[:, 0] = lower_to(1, 1, n)
+            lower_to(0, 2, sweeps[0])
+            lower_to(0, 0, sweeps[1])
+            sweeps[1][:, 1] *= -1
+        elif spin == 2:
+            lower_to(1, 1, sweeps[0])
     return Spin(spin, first, givens)
 
 
@@ -80,138 +82,128 @@ def row_of(work: Array, field: int, n: int) -> int:
 
 
 @inline
-def gather(tables: Tables, spin: Spin, modes: Array, m: int, lmax: int, work: Array) -> None:
-    """Convert the `modes` of one m to coefficients of scalar Legendre functions, in `work`."""
-    if spin.value:
-        _gather_spin(tables, spin, modes, m, lmax, work)
+def gather(
+    recursion: Recursion, spin: Spin, modes: Array, m: int, lmax: int, lowest: int, work: Array
+) -> None:
+    """Convert the `modes` of one m to coefficients of scalar Legendre functions, in `work`.
+
+    The coefficients below n = `lowest` are left out.
+    """
+    scales = recursion.first[order_of(m, spin.value)]
+    if not spin.value:
+        for n in range(lowest, lmax + 1 - m):
+            scale = _norm(m) * recursion.scale[np.uint64(scales + n)]
+            for part in range(2):
+                store(work, row_of(work, 0, n) + part, _read(modes, 0, m + n, m, part) * scale)
         return
-    for n in range(lmax + 1 - m):
-        real, imaginary = _read_mode(modes, _mode_row(m + n, m), m)
-        scale = _norm(m) * tables.scale[tables.first[m] + n]
-        _put(work, 0, n, real * scale, imaginary * scale)
+    first, zero = max(m, spin.value), convert(0.0, work)
+    for part in range(2):
+        factor, turn, swap = _conventions(m, spin.value, part)
+        once = twice = zero, zero
+        for n in range(lmax + 2 - first, lowest - 1, -1):
+            ell, mode = first + n - 2, (zero, zero)
+            if ell >= first:
+                mode = _read(modes, 0, ell, m, part), _read(modes, 1, ell, m, 1 - part)
+            once, between = _rotated(mode, once, spin, spin.first[m] + n, 0, turn)
+            twice, done = _rotated(between, twice, spin, spin.first[m] + n, 1, turn)
+            scale = factor * recursion.scale[np.uint64(scales + n)]
+            store(work, row_of(work, swap, n) + (part ^ swap), done[0] * scale)
+            store(work, row_of(work, 1 - swap, n) + (1 - part ^ swap), done[1] * scale)
 
 
 @inline
 def scatter(
-    tables: Tables, spin: Spin, modes: Array, m: int, lmax: int, work: Array, add: bool
+    recursion: Recursion,
+    spin: Spin,
+    modes: Array,
+    m: int,
+    lmax: int,
+    lowest: int,
+    work: Array,
+    add: bool,
 ) -> None:
     """Convert the coefficients of scalar Legendre functions in `work` to the `modes` of one m.
 
     This is the transpose of `gather`. With `add`, the result is added to `modes`.
     """
-    if spin.value:
-        _scatter_spin(tables, spin, modes, m, lmax, work, add)
+    scales = recursion.first[order_of(m, spin.value)]
+    if not spin.value:
+        for n in range(lowest, lmax + 1 - m):
+            scale = _norm(m) * recursion.scale[np.uint64(scales + n)]
+            for part in range(2):
+                _write(modes, 0, m + n, m, part, load(work, row_of(work, 0, n) + part) * scale, add)
         return
-    for n in range(lmax + 1 - m):
-        real, imaginary = _get(work, 0, n)
-        scale = _norm(m) * tables.scale[tables.first[m] + n]
-        _write_mode(modes, _mode_row(m + n, m), m, real * scale, imaginary * scale, add)
+    first, zero = max(m, spin.value), convert(0.0, work)
+    for part in range(2):
+        factor, turn, swap = _conventions(m, spin.value, part)
+        once = twice = zero, zero
+        for n in range(lowest, lmax + 3 - first):
+            scale = factor * recursion.scale[np.uint64(scales + n)]
+            done = (
+                load(work, row_of(work, swap, n) + (part ^ swap)) * scale,
+                load(work, row_of(work, 1 - swap, n) + (1 - part ^ swap)) * scale,
+            )
+            between, twice = _rotated(twice, done, spin, spin.first[m] + n, 1, -turn)
+            mode, once = _rotated(once, between, spin, spin.first[m] + n, 0, -turn)
+            if n >= 2:
+                _write(modes, 0, first + n - 2, m, part, mode[0], add)
+                _write(modes, 1, first + n - 2, m, 1 - part, mode[1], add)
 
 
 @inline
-def _gather_spin(tables: Tables, spin: Spin, modes: Array, m: int, lmax: int, work: Array) -> None:
-    """Convert the E and B modes of one order m to scalar Legendre coefficients of Q and U.
+def prefetch_modes(modes: Array, m: int, ell: int, stop: int) -> None:
+    """Ask the processor to load the modes of one m, for the multipoles from `ell` to `stop`."""
+    for multipole in range(ell, stop):
+        for field in range(len(modes)):
+            prefetch(modes, _mode_row(modes, field, multipole, m))
+            prefetch(modes, _mode_row(modes, field, multipole, m) + 1)
 
-    The result is left in `work`, which holds E + iB and E - iB until the last loop.
+
+@inline
+def _conventions(m: int, spin: int, part: int) -> tuple[float, float, int]:
+    """Return how (Re E, Im B) for `part` 0, or (Im E, Re B) for `part` 1, turns into Q and U.
+
+    The results are an overall factor, the sense of the rotations, and 1 if E goes to U and B to Q.
     """
-    first, order = max(m, spin.value), order_of(m, spin.value)
-    count, (plus, minus) = lmax + 1 - first, _signs(m, spin.value)
-    for n in range(count):
-        row = _mode_row(first + n, m)
-        er, ei = _read_mode(modes, row, m)
-        br, bi = _read_mode(modes, row + modes.shape[1], m)
-        _put(work, 0, n, (er - bi) * plus, (ei + br) * plus)
-        _put(work, 1, n, (er + bi) * minus, (ei - br) * minus)
-    for n in range(count, count + 2):
-        _put(work, 0, n, 0.0, 0.0)
-        _put(work, 1, n, 0.0, 0.0)
-    givens = spin.givens[spin.first[m] :]
-    for sweep in range(spin.value):
-        for n in range(count - 1 + sweep, -1, -1):
-            _rotate(work, n, givens[n, sweep, 0], givens[n, sweep, 1])
-    for n in range(lmax + 1 - order):
-        scale = -0.5 * _norm(m) * tables.scale[tables.first[order] + n]
-        (pr, pi), (mr, mi) = _get(work, 0, n), _get(work, 1, n)
-        _put(work, 0, n, (pr + mr) * scale, (pi + mi) * scale)
-        _put(work, 1, n, (pi - mi) * scale, (mr - pr) * scale)
+    swap = int((spin == 1) != (m == spin - 1))
+    sign = -1.0 if (spin == 1) == (swap and not part) else 1.0
+    return sign * _norm(m), 1.0 if part else -1.0, swap
 
 
 @inline
-def _scatter_spin(
-    tables: Tables, spin: Spin, modes: Array, m: int, lmax: int, work: Array, add: bool
-) -> None:
-    first, order = max(m, spin.value), order_of(m, spin.value)
-    count, (plus, minus) = lmax + 1 - first, _signs(m, spin.value)
-    for n in range(count + spin.value):
-        scale = -0.5 * _norm(m) * tables.scale[tables.first[order] + n]
-        (qr, qi), (ur, ui) = _get(work, 0, n), _get(work, 1, n)
-        _put(work, 0, n, (qr - ui) * scale, (qi + ur) * scale)
-        _put(work, 1, n, (qr + ui) * scale, (qi - ur) * scale)
-    givens = spin.givens[spin.first[m] :]
-    for sweep in range(spin.value - 1, -1, -1):
-        for n in range(count + sweep):
-            _rotate(work, n, givens[n, sweep, 0], -givens[n, sweep, 1])
-    for n in range(count):
-        (pr, pi), (mr, mi) = _get(work, 0, n), _get(work, 1, n)
-        pr, pi, mr, mi = pr * plus, pi * plus, mr * minus, mi * minus
-        row = _mode_row(first + n, m)
-        _write_mode(modes, row, m, pr + mr, pi + mi, add)
-        _write_mode(modes, row + modes.shape[1], m, pi - mi, mr - pr, add)
+def _rotated(
+    low: Pair, high: Pair, spin: Spin, entry: int, sweep: int, turn: float
+) -> tuple[Pair, Pair]:
+    """Apply a Givens rotation to two successive coefficients, in the sense `turn`.
 
-
-@inline
-def _signs(m: int, spin: int) -> tuple[float, float]:
-    """Return the two signs that E + iB and E - iB get when converted to scalar coefficients."""
-    return -1.0 if spin == 1 else 1.0, -1.0 if m == spin - 1 else 1.0
-
-
-@inline
-def _rotate(work: Array, n: int, cosine: float, sine: float) -> None:
-    """Apply a Givens rotation to the Legendre coefficients n and n + 1 in `work`, in place.
-
-    `work` holds two fields, E + iB and E - iB. Their harmonics are mirror images of each other
-    about the equator, so the two fields are rotated in opposite directions.
+    The harmonics of E + iB and E - iB are mirror images about the equator, so those two are rotated
+    in opposite senses. The rotation therefore mixes E at one multipole with B at the next.
     """
-    for field in range(2):
-        turn = -sine if field else sine
-        (low_r, low_i), (high_r, high_i) = _get(work, field, n), _get(work, field, n + 1)
-        _put(work, field, n, high_r * turn + low_r * cosine, high_i * turn + low_i * cosine)
-        _put(work, field, n + 1, high_r * cosine - low_r * turn, high_i * cosine - low_i * turn)
+    cosine = spin.givens[np.uint64(entry), sweep, 0]
+    sine = spin.givens[np.uint64(entry), sweep, 1] * turn
+    return (
+        (high[1] * sine + low[0] * cosine, high[0] * sine + low[1] * cosine),
+        (high[0] * cosine - low[1] * sine, high[1] * cosine - low[0] * sine),
+    )
 
 
 @inline
-def _get(work: Array, field: int, n: int) -> tuple[Array, Array]:
-    row = row_of(work, field, n)
-    return load(work, row), load(work, row + 1)
-
-
-@inline
-def _put(work: Array, field: int, n: int, real: Array | float, imaginary: Array | float) -> None:
-    row = row_of(work, field, n)
-    store(work, row, real)
-    store(work, row + 1, imaginary)
-
-
-@inline
-def _mode_row(ell: int, m: int) -> int:
+def _mode_row(modes: Array, field: int, ell: int, m: int) -> int:
     """Return the row of the real part of mode (l, m). For m > 0 the imaginary part follows it."""
-    return ell * ell + max(2 * m - 1, 0)
+    return field * modes.shape[1] + ell * ell + max(2 * m - 1, 0)
 
 
 @inline
-def _read_mode(modes: Array, row: int, m: int) -> tuple[Array, Array]:
-    prefetch(modes, row + 2)  # for the next m
-    prefetch(modes, row + 3)
-    return load(modes, row), load(modes, row + 1) if m else convert(0.0, modes)
+def _read(modes: Array, field: int, ell: int, m: int, part: int) -> Array:
+    """Return the real (`part` 0) or imaginary (`part` 1) part of a mode."""
+    return load(modes, _mode_row(modes, field, ell, m) + part) if part <= m else convert(0.0, modes)
 
 
 @inline
-def _write_mode(modes: Array, row: int, m: int, real: Array, imaginary: Array, add: bool) -> None:
-    prefetch(modes, row + 2)
-    prefetch(modes, row + 3)
-    store(modes, row, load(modes, row) + real if add else real)
-    if m:
-        store(modes, row + 1, load(modes, row + 1) + imaginary if add else imaginary)
+def _write(modes: Array, field: int, ell: int, m: int, part: int, value: Array, add: bool) -> None:
+    if part <= m:
+        row = _mode_row(modes, field, ell, m) + part
+        store(modes, row, load(modes, row) + value if add else value)
 
 
 @inline

@@ -22,6 +22,7 @@ from mcsim.backends.simd import buffers, coefficients, fourier, legendre, recurs
 from mcsim.backends.simd.compiling import inline, kernel
 from mcsim.backends.simd.fft import fft, get, put
 from mcsim.backends.simd.fourier import fold, tables_of, unfold
+from mcsim.backends.simd.interpolation import cheapest_nodes
 from mcsim.backends.simd.lanes import LANES, convert, load, store
 from mcsim.backends.simd.tiles import TILE
 from mcsim.base.arrays import Array
@@ -32,7 +33,7 @@ _PHASE_BYTES = 4e8  # the most memory for the Fourier coefficients of one group 
 
 
 class _GradientPlan(NamedTuple):
-    tables: recursion.Tables
+    tables: legendre.Tables
     rings: fourier.RingPairs
     spins: dict[int, coefficients.Spin]
     reach: Array  # how many m matter on each tile of rings: for d, S, P, and then for the result
@@ -47,14 +48,14 @@ def gradient_product(modes: Array, lmax: int) -> Array:
     result.fill(0)
     # An odd number of m keeps successive rings out of the same cache sets.
     of_ring = 2, (max(band_limit, lmax) + 1) | 1, 2, 2, LANES
-    chunks = len(plan.tables.cosine) // recursion.CHUNK
+    chunks = plan.tables.rings // recursion.CHUNK
     chunk_bytes = len(_SPINS) * recursion.CHUNK * np.prod(of_ring) * dtype.itemsize
     groups = -(-chunks // max(int(_PHASE_BYTES // chunk_bytes), 1))
     at_once = -(-chunks // groups) * recursion.CHUNK
     room = buffers.empty((len(_SPINS) * at_once, *of_ring), dtype)
     scratch = buffers.empty((threads.count(), _FIELDS + 2, plan.rings.length[-1], 2, LANES), dtype)
-    for first in range(0, len(plan.tables.cosine), at_once):
-        count = min(at_once, len(plan.tables.cosine) - first)
+    for first in range(0, plan.tables.rings, at_once):
+        count = min(at_once, plan.tables.rings - first)
         phases = room[: len(_SPINS) * count].reshape(len(_SPINS), count, *of_ring)
         for spin, source, target in zip(_SPINS, sources, phases, strict=True):
             legendre.synthesise(plan.tables, plan.spins[spin], source, target, first)
@@ -76,13 +77,13 @@ def _plan(band_limit: int, lmax: int, dtype: np.dtype) -> _GradientPlan:
     rings, top = gauss_rings(2 * band_limit + lmax), max(band_limit, lmax)
     northern = slice(len(rings) // 2)
     theta = rings.theta[northern]
-    tables = recursion.tabulate(theta, top, dtype)
-    reach = [recursion.reach(tables, band_limit, spin) for spin in _SPINS]
+    tables = legendre.tabulate(theta, top, dtype, cheapest_nodes(theta, top, dtype))
+    reach = [legendre.reach(tables, band_limit, spin) for spin in _SPINS]
     return _GradientPlan(
         tables,
         fourier.tabulate(rings, dtype),
         {spin: coefficients.tabulate(spin, top, dtype) for spin in set(_SPINS)},
-        np.array([*reach, recursion.reach(tables, lmax, 2)]),
+        np.array([*reach, legendre.reach(tables, lmax, 2)]),
         np.c_[1 / np.sin(theta), 2 / np.tan(theta), rings.weight[northern]],
     )
 

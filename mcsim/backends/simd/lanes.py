@@ -47,6 +47,17 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, ir.VectorType(element, LANES))
 
 
+def has_avx512(context: Any) -> bool:
+    """Return whether the code is being compiled for a processor with 32 registers of 512 bits."""
+    return "+avx512f" in context.codegen().magic_tuple()[2]
+
+
+@intrinsic
+def has_wide_registers(_: Any) -> Any:
+    """Return `has_avx512` in compiled code, as a constant."""
+    return types.boolean(), lambda context, *_: ir.IntType(1)(has_avx512(context))
+
+
 def spread(builder: Any, scalar: Any) -> Any:
     """Emit the LLVM code that copies one number into every element of a SIMD vector."""
     empty = ir.VectorType(scalar.type, LANES)(ir.Undefined)

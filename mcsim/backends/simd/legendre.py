@@ -3,25 +3,67 @@
 It converts between harmonic modes and "phases", the Fourier coefficients of a map along each ring.
 
 The Legendre functions are computed again in each transform, because a table of them would grow as
-nside^3. All the realisations of a batch share that work.
+nside^3. All the realisations of a batch share that work. Where it saves time, the sums over l are
+done on fewer rings, the "nodes", and interpolated to the true rings. Elsewhere the nodes are the
+rings themselves.
 
 Phases have the axes (northern ring, field, m, parity of l - order, real or imaginary, realisation).
 Here "order" is that of the scalar Legendre functions, which is m for spin 0. An array of phases may
 cover only some of the rings, beginning at `first_ring`.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mcsim.backends import threads
-from mcsim.backends.simd import buffers
-from mcsim.backends.simd.coefficients import Spin, gather, order_of, row_of, scatter
+from mcsim.backends.simd import buffers, interpolation, recursion
+from mcsim.backends.simd.coefficients import Spin, gather, order_of, prefetch_modes, row_of, scatter
 from mcsim.backends.simd.compiling import inline, kernel
+from mcsim.backends.simd.interpolation import BandedMatrix, Nodes, multiply_rows
 from mcsim.backends.simd.lanes import LANES, prefetch, store
-from mcsim.backends.simd.recursion import BLOCK, CHUNK, STRIDE, Tables, beginning, recur
+from mcsim.backends.simd.recursion import BLOCK, CHUNK, STRIDE, Recursion, beginning, recur
 from mcsim.backends.simd.tiles import TILE, multiply_complex_tile
 from mcsim.base.arrays import Array
 
-Scratch = tuple[Array, Array, Array]  # each thread's recursion state, functions and coefficients
+# For each thread: the recursion's state, the functions, the coefficients and the nodes' phases.
+Scratch = tuple[Array, Array, Array, Array]
+
+
+class Tables(NamedTuple):
+    """The tables of the Legendre step on the northern rings of one grid."""
+
+    recursion: Recursion  # on the nodes
+    onset: Array  # as in `Recursion`, but for the true rings
+    to_rings: BandedMatrix  # it has no rows if the nodes are the rings
+    to_nodes: BandedMatrix
+
+    @property
+    def rings(self) -> int:
+        """The number of northern rings, rounded up to a multiple of `CHUNK`."""
+        return self.onset.shape[1] * TILE
+
+
+def tabulate(theta: Array, lmax: int, dtype: np.dtype, nodes: Nodes | None) -> Tables:
+    """Build the tables for the northern rings `theta`, in order from the pole to the equator."""
+    if nodes is None:
+        on_rings, none = recursion.tabulate(theta, lmax, dtype), interpolation.no_matrix(dtype)
+        return Tables(on_rings, on_rings.onset, none, none)
+    theta = np.pad(theta, (0, -len(theta) % CHUNK), mode="edge")
+    on_nodes = recursion.tabulate(nodes.theta, lmax, dtype)
+    # The functions grow towards the equator, so the next node tells where they are negligible.
+    following = np.searchsorted(nodes.theta[:-1], theta[TILE - 1 :: TILE])
+    onset = on_nodes.onset.take(following // TILE, axis=1)
+    return Tables(on_nodes, onset, *interpolation.matrices(theta, nodes, dtype))
+
+
+def reach(tables: Tables, lmax: int, spin: int) -> Array:
+    """Return how many orders m are not negligible, for each group of `TILE` rings.
+
+    Near the poles, the Legendre functions of high m are so small that they can be skipped.
+    """
+    first_ell = tables.onset[: lmax + 1] + np.arange(lmax + 1, dtype=np.int32)[:, None]
+    return np.minimum(np.count_nonzero(first_ell <= lmax, axis=0) + spin, lmax + 1)
 
 
 def empty_phases(rings: int, lmax: int, fields: int, dtype: np.dtype, room: int) -> Array:
@@ -57,31 +99,57 @@ def adjoint(
 
 
 def _scratch(tables: Tables) -> Scratch:
-    count, dtype, pairs = threads.count(), tables.scale.dtype, (tables.first[1] // 2 + 1) | 1
+    count, dtype = threads.count(), tables.recursion.scale.dtype
+    pairs, nodes = (tables.recursion.first[1] // 2 + 1) | 1, len(tables.to_nodes.start) * TILE | 1
     return (
         buffers.empty((count, 2, CHUNK), np.float64),
         buffers.empty((count, 2, BLOCK // 2, CHUNK), dtype),
         buffers.empty((count, 2, 2, pairs, 2, LANES), dtype),
+        buffers.empty((count, 2, 2, nodes, 2, LANES), dtype),
     )
 
 
 @inline
-def _prefetch_tile(phases: Array, row: int, down: int) -> None:
-    for ring in range(TILE):
+def _row(phases: Array, first_ring: int, field: int, m: int, parity: int) -> tuple[int, int]:
+    """Return the row of `phases` that ring 0 would have, and the distance between two rings."""
+    along = 4 * phases.shape[2]
+    down = phases.shape[1] * along
+    return field * along + 4 * m + 2 * parity - first_ring * down, down
+
+
+@inline
+def _row_on_nodes(on_nodes: Array, field: int, parity: int) -> tuple[int, int]:
+    """Return the same as `_row`, for the array that holds the phases of one m on the nodes."""
+    return 2 * (2 * field + parity) * on_nodes.shape[3], 2
+
+
+@inline
+def _prefetch_rings(phases: Array, row: int, down: int, start: int, stop: int) -> None:
+    for ring in range(start, stop):
         prefetch(phases, row + ring * down)
         prefetch(phases, row + ring * down + 1)
 
 
 @inline
-def _first_ring(tables: Tables, order: int, count: int, ring: int, stop: int) -> int:
+def _first_ring(onset: Array, order: int, count: int, ring: int, stop: int) -> int:
     """Return the first ring on which any of the lowest `count` Legendre functions is significant.
 
     The functions are those of the given `order`, which are negligible near the pole. The search
     goes from `ring` towards the equator in steps of `TILE` rings, and ends at `stop`.
     """
-    while ring < stop and tables.onset[order, ring // TILE] >= count:
+    while ring < stop and onset[np.uint64(order), np.uint64(ring) // np.uint64(TILE)] >= count:
         ring += TILE
     return ring
+
+
+@inline
+def _nodes_for(tables: Tables, order: int, count: int, rings: tuple[int, int]) -> tuple[int, int]:
+    """Return the range of the significant nodes that a range of rings needs, in whole tiles."""
+    if not len(tables.to_rings.start) or rings[0] == rings[1]:
+        return rings
+    start, stop = tables.to_rings.start[rings[0] // TILE], tables.to_rings.stop[rings[1] // TILE - 1]
+    stop += -stop % TILE
+    return _first_ring(tables.recursion.onset, order, count, start - start % TILE, stop), stop
 
 
 @kernel
@@ -97,35 +165,52 @@ def _synthesise(
 ) -> None:
     state, functions, work = scratch[0][part], scratch[1][part], scratch[2][part]
     lmax, fields = int(np.sqrt(modes.shape[1])) - 1, len(modes)
-    along, last = 4 * phases.shape[2], first_ring + len(phases)
-    down = fields * along
+    onsets, last = tables.recursion.onset, first_ring + len(phases)
+    direct = not len(tables.to_rings.start)
+    on_nodes = phases if direct else scratch[3][part : part + 1]
     for m in range(part, lmax + 1, parts):
         order = order_of(m, spin.value)
         count = lmax + 1 - order
-        first = _first_ring(tables, order, count, first_ring, last)
-        if first < last:
-            gather(tables, spin, modes, m, lmax, work)
-        for chunk in range(first - first % CHUNK, last, CHUNK):
-            for low in range(beginning(tables, order, chunk, state), count, BLOCK):
+        rings = _first_ring(tables.onset, order, count, first_ring, last), last
+        first, stop = nodes = _nodes_for(tables, order, count, rings)
+        if first == stop:
+            continue
+        lowest = onsets[order, stop // TILE - 1] & ~1
+        gather(tables.recursion, spin, modes, m, lmax, lowest, work)
+        fetched = m + lowest
+        for chunk in range(first - first % CHUNK, stop, CHUNK):
+            end = min(chunk + CHUNK, stop)
+            coming, ahead = (end, 0) if end < stop else (first, 4 * parts)
+            for low in range(beginning(tables.recursion, order, chunk, state), count, BLOCK):
                 high = min(low + BLOCK, count)
-                recur(tables, order, chunk, low, high, state, functions)
-                begin = _first_ring(tables, order, high, chunk, chunk + CHUNK)
+                recur(tables.recursion, order, chunk, low, high, state, functions)
+                begin = _first_ring(onsets, order, high, max(chunk, first), end)
                 for parity in range(2):
                     for field in range(fields):
-                        for ring in range(begin, chunk + CHUNK, TILE):
-                            onset = tables.onset[order, ring // TILE] & ~1
+                        at, down = _row(phases, first_ring, field, m, parity) if direct else _row_on_nodes(on_nodes, field, parity)
+                        for node in range(begin, end, TILE):
+                            onset = onsets[order, node // TILE] & ~1
                             n = max(onset, low) + parity
-                            at = (ring - first_ring) * down + field * along + 4 * m + 2 * parity
-                            if high == count:
-                                _prefetch_tile(phases, at + CHUNK * down, down)
-                            entry = (parity * BLOCK + n - low) // 2 * CHUNK + ring - chunk
+                            if direct and high == count:
+                                ring = coming + node - chunk
+                                _prefetch_rings(phases, at + ahead, down, ring, ring + TILE)
+                            prefetch_modes(modes, m + parts, fetched, min(fetched + 2, lmax + 1))
+                            fetched += 2
+                            entry = (parity * BLOCK + n - low) // 2 * CHUNK + node - chunk
                             multiply_complex_tile(
-                                (phases, at, down),
+                                (on_nodes, at + node * down, down),
                                 (functions, entry, 1, CHUNK),
                                 (work, row_of(work, field, n), 2),
                                 (high - n + 1) // 2,
                                 onset < low,
                             )
+        for field in range(0 if direct else fields):
+            for ring in range(rings[0], last, TILE):
+                for parity in range(2):
+                    source = on_nodes, *_row_on_nodes(on_nodes, field, parity)
+                    sink = phases, *_row(phases, first_ring, field, m, parity)
+                    _prefetch_rings(phases, sink[1], sink[2], ring + TILE, ring + 2 * TILE)
+                    multiply_rows(tables.to_rings, order, parity, ring, nodes, source, sink)
 
 
 @kernel
@@ -142,37 +227,55 @@ def _adjoint(
 ) -> None:
     state, functions, work = scratch[0][part], scratch[1][part], scratch[2][part]
     lmax, fields = int(np.sqrt(modes.shape[1])) - 1, len(modes)
-    along, last = 4 * phases.shape[2], first_ring + len(phases)
-    down = fields * along
+    onsets, last = tables.recursion.onset, first_ring + len(phases)
+    direct = not len(tables.to_rings.start)
+    on_nodes = phases if direct else scratch[3][part : part + 1]
     for m in range(part, lmax + 1, parts):
         order = order_of(m, spin.value)
         count = lmax + 1 - order
         padded = count + -count % STRIDE
-        first = _first_ring(tables, order, count, first_ring, last)
-        if first == last and add:
+        rings = _first_ring(tables.onset, order, count, first_ring, last), last
+        first, stop = _nodes_for(tables, order, count, rings)
+        if first == stop and add:
             continue
+        for field in range(0 if direct else fields):
+            for node in range(first, stop, TILE):
+                group = node // TILE
+                coming = tables.to_nodes.stop[min(group + 1, len(tables.to_nodes.stop) - 1)]
+                for parity in range(2):
+                    source = phases, *_row(phases, first_ring, field, m, parity)
+                    sink = on_nodes, *_row_on_nodes(on_nodes, field, parity)
+                    _prefetch_rings(phases, source[1], source[2], tables.to_nodes.stop[group], coming)
+                    multiply_rows(tables.to_nodes, order, parity, node, rings, source, sink)
+        lowest = onsets[order, stop // TILE - 1] // STRIDE * STRIDE if add else 0
         for series in range(2 * fields):
-            for row in range(padded + 2):
+            for row in range(lowest, padded + 2):
                 store(work, row_of(work, series // 2, series % 2) + row, 0.0)
-        for chunk in range(first - first % CHUNK, last, CHUNK):
-            stop = chunk + CHUNK
-            for low in range(beginning(tables, order, chunk, state), padded, BLOCK):
+        fetched = m + lowest
+        for chunk in range(first - first % CHUNK, stop if first < stop else 0, CHUNK):
+            end = min(chunk + CHUNK, stop)
+            coming, ahead = (end, 0) if end < stop else (first, 4 * parts)
+            start = beginning(tables.recursion, order, chunk, state)
+            each = CHUNK * STRIDE // max(padded - start, STRIDE) + 1
+            for low in range(start, padded, BLOCK):
                 high = min(low + BLOCK, padded)
-                recur(tables, order, chunk, low, high, state, functions)
+                recur(tables.recursion, order, chunk, low, high, state, functions)
                 for parity in range(2):
                     for field in range(fields):
-                        column = field * along + 4 * m + 2 * parity - first_ring * down
-                        if high == padded:
-                            for ahead in range(stop, stop + CHUNK, TILE):
-                                _prefetch_tile(phases, column + ahead * down, down)
+                        at, down = _row(phases, first_ring, field, m, parity) if direct else _row_on_nodes(on_nodes, field, parity)
                         for top in range(low, high, STRIDE):
-                            ring = _first_ring(tables, order, top + STRIDE, max(chunk, first), stop)
-                            entry = (parity * BLOCK + top - low) // 2 * CHUNK + ring - chunk
+                            node = _first_ring(onsets, order, top + STRIDE, max(chunk, first), end)
+                            if direct:
+                                ring = coming + (top - start) // STRIDE * each
+                                _prefetch_rings(phases, at + ahead, down, ring, min(ring + each, coming + CHUNK))
+                            prefetch_modes(modes, m, fetched, min(fetched + 1, lmax + 1))
+                            fetched += 1
+                            entry = (parity * BLOCK + top - low) // 2 * CHUNK + node - chunk
                             multiply_complex_tile(
                                 (work, row_of(work, field, top + parity), 2),
                                 (functions, entry, CHUNK, 1),
-                                (phases, column + ring * down, down),
-                                stop - ring,
+                                (on_nodes, at + node * down, down),
+                                end - node,
                                 True,
                             )
-        scatter(tables, spin, modes, m, lmax, work, add)
+        scatter(tables.recursion, spin, modes, m, lmax, lowest, work, add)

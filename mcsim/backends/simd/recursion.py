@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcsim.backends.simd.compiling import inline, kernel
-from mcsim.backends.simd.lanes import LANES, convert, load, store
+from mcsim.backends.simd.lanes import LANES, convert, has_wide_registers, load, store
 from mcsim.backends.simd.tiles import TILE
 from mcsim.base.arrays import Array
 
@@ -19,7 +19,7 @@ _TINY = 1e-25  # keeps subnormal numbers, which are slow, out of the products
 _UNIT = 2.0**-400  # a value too small for a double is held as a number times a power of this
 
 
-class Tables(NamedTuple):
+class Recursion(NamedTuple):
     """The coefficients of the recursion in l for the normalised Legendre functions.
 
     With n = l - order, i = first[order] + n and x = cos(theta),
@@ -38,7 +38,7 @@ class Tables(NamedTuple):
     start: Array  # the starting f_n and f_(n-1), with shape (order, group of CHUNK rings, 2, ring)
 
 
-def tabulate(theta: Array, lmax: int, dtype: np.dtype) -> Tables:
+def tabulate(theta: Array, lmax: int, dtype: np.dtype) -> Recursion:
     """Build the tables of the Legendre recursion for the northern rings.
 
     `theta` holds the rings' colatitudes, in order from the pole to the equator.
@@ -55,13 +55,13 @@ def tabulate(theta: Array, lmax: int, dtype: np.dtype) -> Tables:
         step[first[order] + 1 : first[order + 1]] = growth * order_scale[:-1] / order_scale[1:]
     onset = np.full((lmax + 1, len(theta) // TILE), _NEVER, np.int32)
     start = np.zeros((lmax + 1, len(theta) // CHUNK, 2, CHUNK))
-    tables = Tables(np.cos(theta), first, step, scale, onset, start)
+    tables = Recursion(np.cos(theta), first, step, scale, onset, start)
     _find_onsets(tables, np.sin(theta), np.finfo(dtype).eps / 100)
     return tables._replace(scale=scale.astype(dtype))
 
 
 @kernel
-def _find_onsets(tables: Tables, sine: Array, limit: float) -> None:
+def _find_onsets(tables: Recursion, sine: Array, limit: float) -> None:
     """Find where the Legendre recursion can start, since its first values are tiny near the poles.
 
     The rings are taken in groups of `TILE`, and the ring nearest the equator is tested. For each
@@ -103,17 +103,8 @@ def _find_onsets(tables: Tables, sine: Array, limit: float) -> None:
                 break  # every higher order is negligible on these rings too
 
 
-def reach(tables: Tables, lmax: int, spin: int) -> Array:
-    """Return how many orders m are not negligible, for each group of `TILE` rings.
-
-    Near the poles, the Legendre functions of high m are so small that they can be skipped.
-    """
-    first_ell = tables.onset[: lmax + 1] + np.arange(lmax + 1, dtype=np.int32)[:, None]
-    return np.minimum(np.count_nonzero(first_ell <= lmax, axis=0) + spin, lmax + 1)
-
-
 @inline
-def beginning(tables: Tables, order: int, chunk: int, state: Array) -> int:
+def beginning(tables: Recursion, order: int, chunk: int, state: Array) -> int:
     """Load the starting values of the Legendre recursion for a group of rings into `state`.
 
     `chunk` is the first ring of the group. Returns n = l - order, for the multipole l at which the
@@ -127,7 +118,7 @@ def beginning(tables: Tables, order: int, chunk: int, state: Array) -> int:
 
 @inline
 def recur(
-    tables: Tables, order: int, chunk: int, low: int, high: int, state: Array, functions: Array
+    tables: Recursion, order: int, chunk: int, low: int, high: int, state: Array, functions: Array
 ) -> None:
     """Run the Legendre recursion from n = `low` to `high`, and store the values in `functions`.
 
@@ -135,17 +126,22 @@ def recur(
     number `chunk`. `state` holds the last two values on each ring, and is updated. `functions` has
     the axes (parity of n, (n - low) // 2, ring).
     """
-    at, row = np.uint64(tables.first[order] + low + 1), chunk // LANES
-    x, y = load(tables.cosine, row), load(tables.cosine, row + 1)
-    f, g, old_f, old_g = load(state, 0), load(state, 1), load(state, 2), load(state, 3)
-    for n in range(high - low):
-        row = (n & 1) * BLOCK + (n & ~1)
-        store(functions, row, convert(f + _TINY, functions))
-        store(functions, row + 1, convert(g + _TINY, functions))
-        step = tables.step[at + np.uint64(n)]
-        f, old_f = x * step * f - old_f, f
-        g, old_g = y * step * g - old_g, g
-    store(state, 0, f)
-    store(state, 1, g)
-    store(state, 2, old_f)
-    store(state, 3, old_g)
+    at, both = np.uint64(tables.first[order] + low + 1), has_wide_registers()
+    # The registers of AVX2 hold the recursion for only half of the rings at a time.
+    for half in range(1 if both else 2):
+        x, y = load(tables.cosine, chunk // LANES + half), load(tables.cosine, chunk // LANES + 1)
+        f, old_f, g, old_g = load(state, half), load(state, 2 + half), load(state, 1), load(state, 3)
+        for pair in range((high - low + 1) // 2):
+            for parity in range(2):
+                row = parity * BLOCK + 2 * pair + half
+                step = tables.step[at + np.uint64(2 * pair + parity)]
+                store(functions, row, convert(f + _TINY, functions))
+                f, old_f = x * step * f - old_f, f
+                if both:
+                    store(functions, row + 1, convert(g + _TINY, functions))
+                    g, old_g = y * step * g - old_g, g
+        store(state, half, f)
+        store(state, 2 + half, old_f)
+        if both:
+            store(state, 1, g)
+            store(state, 3, old_g)

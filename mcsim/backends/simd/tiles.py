@@ -15,6 +15,7 @@ selects a row of LANES numbers, one for each realisation.
 """
 
 import itertools
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -23,20 +24,27 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from mcsim.backends.simd.lanes import FUSE, LANES, data_of, row_at, spread
+from mcsim.backends.simd.lanes import FUSE, LANES, data_of, has_avx512, row_at, spread
 
 TILE = 8
 
 
-def _at_once(context: Any, bits: int, columns: int) -> tuple[int, int]:
-    """Return how many rows and columns of a matrix product to sum in registers at one time.
+def _groups(context: Any, bits: int, columns: int) -> list[list[tuple[int, int]]]:
+    """Divide the (row, column) cells of a tile into groups whose sums fit in the registers.
 
-    They are chosen so that the sums fill at most half of the processor's vector registers. `bits`
-    is the size of one number.
+    `bits` is the size of one number. A processor may need ten independent sums to keep busy, so
+    twelve of the sixteen registers of AVX2 hold sums where the shape of the tile allows it.
     """
-    features = context.codegen().magic_tuple()[2]
-    cells = (32 * 512 if "+avx512f" in features else 16 * 256) // 2 // (LANES * bits)
-    return min(cells, TILE), min(max(cells // TILE, 1), columns)
+
+    def block(rows: range, sides: Iterable[int]) -> list[tuple[int, int]]:
+        return list(itertools.product(rows, sides))
+
+    cells = (32 * 512 if has_avx512(context) else 16 * 256) // 2 // (LANES * bits)
+    if (cells, columns) == (4, 2):
+        return [block(range(6), [0]), block(range(6), [1]), block(range(6, TILE), [0, 1])]
+    height, width = min(cells, TILE), min(max(cells // TILE, 1), columns)
+    corners = itertools.product(range(0, TILE, height), range(0, columns, width))
+    return [block(range(top, top + height), range(j, j + width)) for top, j in corners]
 
 
 def _emit(context: Any, builder: Any, signature: Any, args: Any, columns: int) -> None:
@@ -57,16 +65,10 @@ def _emit(context: Any, builder: Any, signature: Any, args: Any, columns: int) -
     dtype = signature.args[0][0].dtype
     element = context.get_value_type(dtype)
     zero = ir.VectorType(element, LANES)(None)
-    height, width = _at_once(context, dtype.bitwidth, columns)
-    for top, left in itertools.product(range(0, TILE, height), range(0, columns, width)):
-        cells = list(itertools.product(range(top, top + height), range(left, left + width)))
-        places = {c: row_at(builder, out, offset(o, c[0], step, c[1]), element) for c in cells}
+    for cells in _groups(context, dtype.bitwidth, columns):
         sums = {c: cgutils.alloca_once_value(builder, zero) for c in cells}
-        with builder.if_then(args[4]):
-            for cell in cells:
-                builder.store(builder.load(places[cell], align=4), sums[cell])
         with cgutils.for_range(builder, args[3]) as loop:
-            sources = {j: offset(s, loop.index, stride, j) for j in range(left, left + width)}
+            sources = {j: offset(s, loop.index, stride, j) for _, j in cells}
             values = {
                 j: builder.load(row_at(builder, rows, i, element), align=4)
                 for j, i in sources.items()
@@ -76,6 +78,11 @@ def _emit(context: Any, builder: Any, signature: Any, args: Any, columns: int) -
                 number = builder.load(builder.gep(numbers, [offset(column, r, down)]))
                 term = builder.fmul(spread(builder, number), values[j], flags=FUSE)
                 builder.store(builder.fadd(builder.load(sums[r, j]), term, flags=FUSE), sums[r, j])
+        places = {c: row_at(builder, out, offset(o, c[0], step, c[1]), element) for c in cells}
+        with builder.if_then(args[4]):
+            for cell in cells:
+                total = builder.fadd(builder.load(sums[cell]), builder.load(places[cell], align=4))
+                builder.store(total, sums[cell])
         for cell in cells:
             builder.store(builder.load(sums[cell]), places[cell], align=4)
 

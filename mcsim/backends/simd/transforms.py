@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcsim.backends.interface import lmax_of
-from mcsim.backends.simd import coefficients, fourier, legendre, recursion, zones
+from mcsim.backends.simd import coefficients, fourier, interpolation, legendre, recursion, zones
 from mcsim.backends.simd.lanes import constant
 from mcsim.backends.simd.tiles import TILE
 from mcsim.backends.simd.zones import Zone
@@ -19,7 +19,7 @@ _TABLE_GRAIN = 1536  # tables are shared by all the lmax below one multiple of t
 
 
 class _Plan(NamedTuple):
-    tables: recursion.Tables
+    tables: legendre.Tables
     rings: fourier.RingPairs
     spin: coefficients.Spin
     reach: Array
@@ -88,15 +88,26 @@ def _plan(rings: Rings, table_lmax: int, lmax: int, spin: int, dtype: np.dtype) 
 
     The large tables reach `table_lmax`, and are shared by all transforms with that `table_lmax`.
     """
-    tables, pairs = _tables(rings, table_lmax, dtype)
-    return _Plan(tables, pairs, _spin(spin, table_lmax, dtype), recursion.reach(tables, lmax, spin))
+    # Transforms of similar lmax share their nodes. There are four sets of nodes in each octave.
+    grain = 1 << max(lmax.bit_length() - 3, 0)
+    tables = _on_nodes(rings, lmax + -lmax % grain, dtype) or _on_rings(rings, table_lmax, dtype)
+    reach = legendre.reach(tables, lmax, spin)
+    return _Plan(tables, _pairs(rings, dtype), _spin(spin, table_lmax, dtype), reach)
+
+
+@functools.lru_cache(maxsize=32)
+def _on_nodes(rings: Rings, lmax: int, dtype: np.dtype) -> legendre.Tables | None:
+    """Return the tables of a Legendre step that interpolates, or None if that saves no time."""
+    nodes = interpolation.cheapest_nodes(rings.pairs.theta, lmax, dtype)
+    return legendre.tabulate(rings.pairs.theta, lmax, dtype, nodes) if nodes else None
 
 
 @functools.lru_cache(maxsize=8)
-def _tables(rings: Rings, lmax: int, dtype: np.dtype) -> tuple[recursion.Tables, fourier.RingPairs]:
-    return recursion.tabulate(rings.pairs.theta, lmax, dtype), fourier.tabulate(rings, dtype)
+def _on_rings(rings: Rings, lmax: int, dtype: np.dtype) -> legendre.Tables:
+    return legendre.tabulate(rings.pairs.theta, lmax, dtype, None)
 
 
+_pairs = functools.lru_cache(maxsize=8)(fourier.tabulate)
 _spin = functools.lru_cache(maxsize=16)(coefficients.tabulate)
 
 
