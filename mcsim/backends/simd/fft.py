@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from mcsim.backends.simd.compiling import inline, kernel
-from mcsim.backends.simd.lanes import convert, load, prefetch, store
+from mcsim.backends.simd.compiling import inline, kernel, spliced
+from mcsim.backends.simd.lanes import LANES, convert, load, prefetch, store
+from mcsim.backends.simd.tiles import TILE, multiply_complex_tile
 from mcsim.base.arrays import Array
 
 Complex = tuple[Array, Array]  # real and imaginary parts, each a SIMD vector
@@ -11,6 +12,7 @@ Complex = tuple[Array, Array]  # real and imaginary parts, each a SIMD vector
 Streams = tuple[Array, int, Array, int, int]
 
 _FITS_IN_CACHE = 200  # this many complex vectors fit in the L1 cache, in single precision
+_LARGE_PRIME = 11  # from this length, a product of matrices is the quickest FFT of a prime length
 
 
 def places(length: int) -> Array:
@@ -89,18 +91,24 @@ def turn(z: Complex, roots: Array, k: int) -> Complex:
 
 
 @inline
-def _butterfly_4(ring: Array, at: int, gap: int, roots: Array, angle: int) -> None:
-    even_sum, even_difference = plus_minus(get(ring, at), get(ring, at + 2 * gap))
-    odd_sum, odd_difference = plus_minus(get(ring, at + gap), get(ring, at + 3 * gap))
-    y0, y2 = plus_minus(even_sum, odd_sum)
-    y1, y3 = plus_minus_i(even_difference, odd_difference)
-    if angle:
-        y1, y2 = turn(y1, roots, angle), turn(y2, roots, 2 * angle)
-        y3 = turn(y3, roots, 3 * angle)
-    put(ring, at, y0)
-    put(ring, at + gap, y1)
-    put(ring, at + 2 * gap, y2)
-    put(ring, at + 3 * gap, y3)
+def _butterfly_4(ring: Array, at: int, gap: int, roots: Array, angle: int, turned: bool) -> None:
+    """Do an FFT of length 4. The steps are in an order that fits in the registers of AVX2."""
+    y2_real, even_real, odd_real = _sums_of_4(ring, 2 * at, 2 * gap)
+    y2_imaginary, even_imaginary, odd_imaginary = _sums_of_4(ring, 2 * at + 1, 2 * gap)
+    y2 = y2_real, y2_imaginary
+    put(ring, at + 2 * gap, turn(y2, roots, 2 * angle) if turned else y2)
+    y1, y3 = plus_minus_i((even_real, even_imaginary), (odd_real, odd_imaginary))
+    put(ring, at + gap, turn(y1, roots, angle) if turned else y1)
+    put(ring, at + 3 * gap, turn(y3, roots, 3 * angle) if turned else y3)
+
+
+@inline
+def _sums_of_4(ring: Array, row: int, gap: int) -> tuple[Array, Array, Array]:
+    """Replace x0 by x0 + x1 + x2 + x3, and return x0 - x1 + x2 - x3, x0 - x2 and x1 - x3."""
+    x0, x1 = load(ring, row), load(ring, row + gap)
+    x2, x3 = load(ring, row + 2 * gap), load(ring, row + 3 * gap)
+    store(ring, row, (x0 + x2) + (x1 + x3))
+    return (x0 + x2) - (x1 + x3), x0 - x2, x1 - x3
 
 
 @inline
@@ -118,8 +126,8 @@ def _butterfly_odd(
     first = total = get(ring, at)
     for q in range(1, half + 1):
         plus, minus = plus_minus(get(ring, at + q * gap), get(ring, at + (radix - q) * gap))
-        put(sums, 2 * q, plus)
-        put(sums, 2 * q + 1, minus)
+        put(sums, 2 * q - 2, plus)
+        put(sums, 2 * q - 1, minus)
         total = total[0] + plus[0], total[1] + plus[1]
     put(ring, at, total)
     unit, zero = circle // radix, convert(0.0, ring)
@@ -129,7 +137,7 @@ def _butterfly_odd(
             index += k * unit
             index = index - circle if index >= circle else index
             cosine, sine = roots[np.uint64(index), 0], roots[np.uint64(index), 1]
-            plus, minus = get(sums, 2 * q), get(sums, 2 * q + 1)
+            plus, minus = get(sums, 2 * q - 2), get(sums, 2 * q - 1)
             even = even[0] + plus[0] * cosine, even[1] + plus[1] * cosine
             odd = odd[0] + minus[0] * sine, odd[1] + minus[1] * sine
         up, down = plus_minus_i(even, odd)
@@ -138,45 +146,111 @@ def _butterfly_odd(
 
 
 @inline
+def _prefetch_next(streams: Streams, prefetched: int) -> int:
+    """Prefetch one more entry of each of the `streams`, and return the new count of such entries."""
+    phases, row, maps, north, south = streams
+    prefetch(maps, north + prefetched)
+    prefetch(maps, south + prefetched)
+    prefetch(phases, row + 2 * prefetched)
+    prefetch(phases, row + 2 * prefetched + 1)
+    return prefetched + 1
+
+
+@inline
 def _pass(
     ring: Array,
-    first: int,
+    block: int,
     stop: int,
     span: int,
+    unit: int,
     roots: Array,
     sums: Array,
     streams: Streams,
     prefetched: int,
-) -> tuple[int, int]:
-    """Split each FFT of length `span` in ring[first:stop] into shorter ones.
+) -> tuple[int, int, int]:
+    """Split each FFT of length `span` in ring[block:stop] into shorter ones.
 
-    Returns their length, and the new count of the rows of `streams` that have been prefetched.
+    `unit` is len(roots) / span. Returns the new `span`, `unit` and `prefetched`.
     """
-    phases, row, maps, north, south = streams
     radix = _radix(span)
-    gap, unit = span // radix, len(roots) // span
-    for block in range(first, stop, span):
+    gap = span >> 2 if radix == 4 else span // radix
+    while block < stop:
         if radix == 4:
-            for j in range(gap):
-                _butterfly_4(ring, block + j, gap, roots, j * unit)
-                prefetch(maps, north + prefetched)
-                prefetch(maps, south + prefetched)
-                prefetch(phases, row + 2 * prefetched)
-                prefetch(phases, row + 2 * prefetched + 1)
-                prefetched += 1
+            _butterfly_4(ring, block, gap, roots, 0, False)
+            prefetched = _prefetch_next(streams, prefetched)
+            for j in range(1, gap):
+                _butterfly_4(ring, block + j, gap, roots, j * unit, True)
+                prefetched = _prefetch_next(streams, prefetched)
         elif radix == 2:
             for j in range(gap):
                 _butterfly_2(ring, block + j, gap, roots, j * unit)
         elif radix == 3:  # the compiler unrolls the loops of a radix that is a constant
             for j in range(gap):
                 _butterfly_odd(ring, block + j, gap, roots, j * unit, 3, sums)
+                prefetched = _prefetch_next(streams, prefetched)
         elif radix == 5:
             for j in range(gap):
                 _butterfly_odd(ring, block + j, gap, roots, j * unit, 5, sums)
+                prefetched = _prefetch_next(streams, prefetched)
         else:
             for j in range(gap):
                 _butterfly_odd(ring, block + j, gap, roots, j * unit, radix, sums)
-    return gap, prefetched
+                prefetched = _prefetch_next(streams, prefetched)
+        block += span
+    return gap, unit * radix, prefetched
+
+
+@inline
+def _fill_powers(powers: Array, prime: int) -> None:
+    """Fill `powers` with g^k modulo `prime`, for a g whose powers are, up to sign, every residue."""
+    for base in range(2, prime):
+        powers[0], k = 1, 1
+        while k < len(powers):
+            powers[k] = np.uint32(powers[k - 1] * base) % np.uint32(prime)
+            if k < prime // 2 and powers[k] in (1, prime - 1):
+                break
+            k += 1
+        if k == len(powers):
+            return
+
+
+@spliced
+def _last_pass(
+    ring: Array, prime: int, roots: Array, sums: Array, streams: Streams, prefetched: int
+) -> None:
+    """Do the FFTs of length `prime` that fill the ring, as products of matrices.
+
+    With the inputs and outputs in the order of the powers of one number, entry (k, q) of the matrix
+    depends only on k + q (Rader 1968). So one row of cosines and one of sines hold all of it.
+    """
+    half, unit = prime // 2, len(roots) // prime
+    powers = np.empty(prime + TILE, np.int64)
+    _fill_powers(powers, prime)
+    waves = np.empty((2, len(powers)), roots.dtype)
+    for k in range(len(powers)):
+        waves[0, k], waves[1, k] = roots[powers[k] * unit, 0], roots[powers[k] * unit, 1]
+    products = np.empty((2 * TILE, 2, LANES), roots.dtype)
+    for at in range(0, len(roots) // 2, prime):
+        first = total = get(ring, at)
+        for q in range(half):
+            plus, minus = plus_minus(get(ring, at + powers[q]), get(ring, at + prime - powers[q]))
+            put(sums, q, plus)
+            put(sums, half + q, minus)
+            total = total[0] + plus[0], total[1] + plus[1]
+        put(ring, at, total)
+        for top in range(0, half, TILE):
+            for wave in range(2):
+                for _ in range(TILE // 2):
+                    prefetched = _prefetch_next(streams, prefetched)
+                table, source = (waves, wave * len(powers) + top, 1, 1), (sums, 2 * wave * half, 2)
+                multiply_complex_tile((products, 2 * wave * TILE, 2), table, source, half, False)
+            for k in range(min(TILE, half - top)):
+                even = get(products, k)
+                up, down = plus_minus_i(
+                    (even[0] + first[0], even[1] + first[1]), get(products, TILE + k)
+                )
+                put(ring, at + powers[top + k], up)
+                put(ring, at + prime - powers[top + k], down)
 
 
 @kernel
@@ -187,13 +261,21 @@ def fft(ring: Array, roots: Array, sums: Array, streams: Streams) -> None:
     of cosines and sines, and `sums` is scratch space. While it works, the FFT asks the processor to
     prefetch the data that `streams` points to, which the caller needs next.
     """
-    length = span = len(roots) // 2
-    prefetched = 0
-    while span > _FITS_IN_CACHE:
-        span, prefetched = _pass(ring, 0, length, span, roots, sums, streams, prefetched)
+    length = span = last = len(roots) // 2
+    while last > 1 and _radix(last) < last:
+        last //= _radix(last)
+    last = last if last >= _LARGE_PRIME else 1
+    unit, prefetched = 2, 0
+    while span > max(_FITS_IN_CACHE, last):
+        span, unit, prefetched = _pass(
+            ring, 0, length, span, unit, roots, sums, streams, prefetched
+        )
     # The rest are independent short FFTs. Each is finished while it is in the fastest cache.
     for first in range(0, length, span):
-        rest = span
-        while rest > 1:
-            stop = first + span
-            rest, prefetched = _pass(ring, first, stop, rest, roots, sums, streams, prefetched)
+        rest, step, stop = span, unit, first + span
+        while rest > last:
+            rest, step, prefetched = _pass(
+                ring, first, stop, rest, step, roots, sums, streams, prefetched
+            )
+    if last > 1:
+        _last_pass(ring, last, roots, sums, streams, prefetched)

@@ -136,17 +136,24 @@ def fold(rings: RingPairs, r: int, phases: Array, at: int, orders: int, ring: Ar
     aliased to a lower m.
     """
     length, shifted, shifts = rings.length[r], rings.shifted[r], rings.shifts[2 * rings.table[r] :]
-    for row in range(2 * length):
+    # The m below `distinct` each have two entries to themselves, which need not be cleared first.
+    distinct = min(orders, (length + 1) // 2)
+    put(ring, 0, (convert(0.0, ring), convert(0.0, ring)))
+    for row in range(2 * distinct, 2 * min(length + 1 - distinct, length)):
         store(ring, row, 0.0)
     k = angle = 0
     for m in range(orders):
         upper, lower = plus_minus(get(phases, at + 2 * m), get(phases, at + 2 * m + 1))
         up, down = plus_minus_i(turn(upper, shifts, angle), turn(lower, shifts, angle))
-        previous = get(ring, k)
-        put(ring, k, (previous[0] + up[0], previous[1] + up[1]))
-        mirror = length - k if k else 0
-        previous = get(ring, mirror)
-        put(ring, mirror, (previous[0] + down[0], previous[1] - down[1]))
+        if 0 < m < distinct:
+            put(ring, k, up)
+            put(ring, length - k, (down[0], down[1] * -1.0))
+        else:
+            previous = get(ring, k)
+            put(ring, k, (previous[0] + up[0], previous[1] + up[1]))
+            mirror = length - k if k else 0
+            previous = get(ring, mirror)
+            put(ring, mirror, (previous[0] + down[0], previous[1] - down[1]))
         k, angle = _next(k, 1, length), _next(angle, shifted, 2 * length)
 
 

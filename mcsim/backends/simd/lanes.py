@@ -170,6 +170,40 @@ def sqrt(_: Any, value: Any) -> Any:
     return value(value), emit
 
 
+def _shuffled(builder: Any, first: Any, second: Any, pattern: tuple[int, ...]) -> Any:
+    """Emit the LLVM code that fills each four lanes from those of two vectors, by one `pattern`."""
+    lanes = [start + lane for start in range(0, LANES, 4) for lane in pattern]
+    return builder.shuffle_vector(first, second, ir.VectorType(_INDEX, LANES)(lanes))
+
+
+@intrinsic
+def exchanged(_: Any, value: Any) -> Any:
+    """Exchange the middle two of each four lanes of a SIMD vector."""
+    return value(value), lambda _, builder, __, args: _shuffled(builder, *args, *args, (0, 2, 1, 3))
+
+
+@intrinsic
+def wide_product(_: Any, value: Any, factor: Any) -> Any:
+    """Multiply a vector of 32-bit words by one word, and return the high and the low words.
+
+    The results have their lanes `exchanged`, because that order takes the fewest instructions.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        wide = ir.VectorType(ir.IntType(64), LANES // 2)
+        pairs, low = builder.bitcast(args[0], wide), wide(2**32 - 1)
+        factors = builder.and_(builder.bitcast(spread(builder, args[1]), wide), low)
+        even, odd = (
+            builder.bitcast(builder.mul(words, factors), args[0].type)
+            for words in (builder.and_(pairs, low), builder.lshr(pairs, wide(32)))
+        )
+        patterns = (1, 3, LANES + 1, LANES + 3), (0, 2, LANES, LANES + 2)
+        halves = [_shuffled(builder, even, odd, pattern) for pattern in patterns]
+        return context.make_tuple(builder, signature.return_type, halves)
+
+    return types.UniTuple(value, 2)(value, types.uint32), emit
+
+
 def _define(symbol: Any, on_floats: str, on_integers: str) -> None:
     """Define a Python operator, such as +, for SIMD vectors. One operand may be a plain number.
 

@@ -147,7 +147,10 @@ def _nodes_for(tables: Tables, order: int, count: int, rings: tuple[int, int]) -
     """Return the range of the significant nodes that a range of rings needs, in whole tiles."""
     if not len(tables.to_rings.start) or rings[0] == rings[1]:
         return rings
-    start, stop = tables.to_rings.start[rings[0] // TILE], tables.to_rings.stop[rings[1] // TILE - 1]
+    start, stop = (
+        tables.to_rings.start[rings[0] // TILE],
+        tables.to_rings.stop[rings[1] // TILE - 1],
+    )
     stop += -stop % TILE
     return _first_ring(tables.recursion.onset, order, count, start - start % TILE, stop), stop
 
@@ -187,7 +190,11 @@ def _synthesise(
                 begin = _first_ring(onsets, order, high, max(chunk, first), end)
                 for parity in range(2):
                     for field in range(fields):
-                        at, down = _row(phases, first_ring, field, m, parity) if direct else _row_on_nodes(on_nodes, field, parity)
+                        at, down = (
+                            _row(phases, first_ring, field, m, parity)
+                            if direct
+                            else _row_on_nodes(on_nodes, field, parity)
+                        )
                         for node in range(begin, end, TILE):
                             onset = onsets[order, node // TILE] & ~1
                             n = max(onset, low) + parity
@@ -245,7 +252,9 @@ def _adjoint(
                 for parity in range(2):
                     source = phases, *_row(phases, first_ring, field, m, parity)
                     sink = on_nodes, *_row_on_nodes(on_nodes, field, parity)
-                    _prefetch_rings(phases, source[1], source[2], tables.to_nodes.stop[group], coming)
+                    _prefetch_rings(
+                        phases, source[1], source[2], tables.to_nodes.stop[group], coming
+                    )
                     multiply_rows(tables.to_nodes, order, parity, node, rings, source, sink)
         lowest = onsets[order, stop // TILE - 1] // STRIDE * STRIDE if add else 0
         for series in range(2 * fields):
@@ -262,12 +271,18 @@ def _adjoint(
                 recur(tables.recursion, order, chunk, low, high, state, functions)
                 for parity in range(2):
                     for field in range(fields):
-                        at, down = _row(phases, first_ring, field, m, parity) if direct else _row_on_nodes(on_nodes, field, parity)
+                        at, down = (
+                            _row(phases, first_ring, field, m, parity)
+                            if direct
+                            else _row_on_nodes(on_nodes, field, parity)
+                        )
                         for top in range(low, high, STRIDE):
                             node = _first_ring(onsets, order, top + STRIDE, max(chunk, first), end)
                             if direct:
                                 ring = coming + (top - start) // STRIDE * each
-                                _prefetch_rings(phases, at + ahead, down, ring, min(ring + each, coming + CHUNK))
+                                _prefetch_rings(
+                                    phases, at + ahead, down, ring, min(ring + each, coming + CHUNK)
+                                )
                             prefetch_modes(modes, m, fetched, min(fetched + 1, lmax + 1))
                             fetched += 1
                             entry = (parity * BLOCK + top - low) // 2 * CHUNK + node - chunk

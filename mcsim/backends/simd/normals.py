@@ -10,10 +10,22 @@ import numpy as np
 
 from mcsim.backends import threads
 from mcsim.backends.interface import Key, RandomModes
-from mcsim.backends.philox import KEY_STEPS, LOW_WORD, MULTIPLIERS, ROUNDS
+from mcsim.backends.philox import KEY_STEPS, MULTIPLIERS
 from mcsim.backends.simd.compiling import inline, kernel
-from mcsim.backends.simd.lanes import LANES, constant, convert, load, reinterpret, sqrt, store
+from mcsim.backends.simd.lanes import (
+    LANES,
+    constant,
+    convert,
+    exchanged,
+    load,
+    reinterpret,
+    sqrt,
+    store,
+    wide_product,
+)
 from mcsim.base.arrays import Array
+
+Words = tuple[Any, Any, Any, Any]  # four SIMD vectors of integers
 
 _SQRT_HALF_BITS = 0x3F3504F3
 _SIGN_BIT = 0x80000000
@@ -48,22 +60,28 @@ def draw_modes(modes: RandomModes, target: Array) -> Array:
 
 
 @inline
-def _philox(counter: tuple[Any, Any, Any, Any], key: Key) -> tuple[Any, Any, Any, Any]:
-    """Turn a counter into four random 32-bit words, with the Philox generator.
+def _round(words: Words, key: Key, number: int) -> Words:
+    """Do one round of Philox. The lanes of the first two words are `exchanged`, in and out."""
+    a, b, c, d = words
+    first, second = wide_product(a, MULTIPLIERS[0]), wide_product(c, MULTIPLIERS[1])
+    b, d = b ^ (key[0] + number * KEY_STEPS[0]), d ^ (key[1] + number * KEY_STEPS[1])
+    return second[0] ^ b, second[1], first[0] ^ d, first[1]
 
-    During the calculation each word is held in a 64-bit integer, which is faster to multiply.
-    """
-    a, b, c, d = counter
-    for step in range(ROUNDS):
-        first, second = (a & LOW_WORD) * MULTIPLIERS[0], (c & LOW_WORD) * MULTIPLIERS[1]
-        a, b = (second >> 32) ^ b ^ (key[0] + step * KEY_STEPS[0]), second
-        c, d = (first >> 32) ^ d ^ (key[1] + step * KEY_STEPS[1]), first
-    return (
-        convert(a, np.uint32),
-        convert(b, np.uint32),
-        convert(c, np.uint32),
-        convert(d, np.uint32),
-    )
+
+@inline
+def _five_rounds(words: Words, key: Key, first: int) -> Words:
+    # The compiler would not unroll a loop, and would then compute the keys again for each counter.
+    words = _round(_round(_round(words, key, first), key, first + 1), key, first + 2)
+    return _round(_round(words, key, first + 3), key, first + 4)
+
+
+@inline
+def _philox(counter: Words, key: Key) -> Words:
+    """Turn a counter into four random 32-bit words, with the ten rounds of the Philox generator."""
+    a, b = exchanged(convert(counter[0], np.uint32)), exchanged(convert(counter[1], np.uint32))
+    words = a, b, convert(counter[2], np.uint32), convert(counter[3], np.uint32)
+    a, b, c, d = _five_rounds(_five_rounds(words, key, 0), key, 5)
+    return exchanged(a), exchanged(b), c, d
 
 
 @inline
@@ -111,9 +129,9 @@ def _deposit(target: Array, sigma: Array, row: int, deviates: Any) -> None:
 def _draw_batch(
     target: Array, sigma: Array, key: Key, indices: Array, first: int, part: int, parts: int
 ) -> None:
-    counters = (first % 4 + len(target) + 3) // 4
+    counters, index = (first % 4 + len(target) + 3) // 4, load(indices, 0)
     for number in range(part * counters // parts, (part + 1) * counters // parts):
-        a, b, c, d = four_normals(convert(first // 4 + number, indices), load(indices, 0), key)
+        a, b, c, d = four_normals(convert(first // 4 + number, indices), index, key)
         row = 4 * number - first % 4
         _deposit(target, sigma, row, a)
         _deposit(target, sigma, row + 1, b)
@@ -135,11 +153,11 @@ def _add_mode(modes: Array, mode: int, roots: Array, stream: int, deviates: Any)
 def _draw_modes(
     modes: Array, roots: Array, keys: Array, indices: Array, part: int, parts: int
 ) -> None:
-    counters = (modes.shape[1] + 3) // 4
+    counters, index = (modes.shape[1] + 3) // 4, load(indices, 0)
     for counter in range(part * counters // parts, (part + 1) * counters // parts):
         for stream in range(len(keys)):
             key = keys[stream, 0], keys[stream, 1]
-            a, b, c, d = four_normals(convert(counter, indices), load(indices, 0), key)
+            a, b, c, d = four_normals(convert(counter, indices), index, key)
             _add_mode(modes, 4 * counter, roots, stream, a)
             _add_mode(modes, 4 * counter + 1, roots, stream, b)
             _add_mode(modes, 4 * counter + 2, roots, stream, c)
