@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from mcsim import backends
 from mcsim.backends import dense, threads
 from mcsim.backends.ducc import to_alm
-from mcsim.backends.simd import coefficients, legendre, recursion
+from mcsim.backends.simd import coefficients, legendre
 from mcsim.base.progress import Progress
 from mcsim.grids.healpix import Healpix
 from mcsim.sphere import modes, transforms
@@ -62,7 +62,7 @@ def test_batches_of_spin_1_equal_single_maps(nside, lmax, dtype):
 
 def test_functions_that_begin_too_small_for_a_double_come_out_right():
     theta, lmax = np.linspace(0.35, 0.37, 32), 4000  # where sin(theta)^m is 1e-600 for m = 1300
-    tables = recursion.tabulate(theta, lmax, np.dtype(float))
+    tables = legendre.tabulate(theta, lmax, np.dtype(float), None)
     values = np.zeros((1, (lmax + 1) ** 2, 16))  # takes memory only where it is written
     values[0, lmax**2 + 2 * 1300 - 1] = np.sqrt(2)
     phases = legendre.empty_phases(32, lmax, 1, np.dtype(float), 32)

@@ -108,7 +108,7 @@ def gather(
             twice, done = _rotated(between, twice, spin, spin.first[m] + n, 1, turn)
             scale = factor * recursion.scale[np.uint64(scales + n)]
             store(work, row_of(work, swap, n) + (part ^ swap), done[0] * scale)
-            store(work, row_of(work, 1 - swap, n) + (1 - part ^ swap), done[1] * scale)
+            store(work, row_of(work, 1 - swap, n) + (1 - (part ^ swap)), done[1] * scale)
 
 
 @inline
@@ -141,7 +141,7 @@ def scatter(
             scale = factor * recursion.scale[np.uint64(scales + n)]
             done = (
                 load(work, row_of(work, swap, n) + (part ^ swap)) * scale,
-                load(work, row_of(work, 1 - swap, n) + (1 - part ^ swap)) * scale,
+                load(work, row_of(work, 1 - swap, n) + (1 - (part ^ swap))) * scale,
             )
             between, twice = _rotated(twice, done, spin, spin.first[m] + n, 1, -turn)
             mode, once = _rotated(once, between, spin, spin.first[m] + n, 0, -turn)

@@ -147,7 +147,7 @@ def _butterfly_odd(
 
 @inline
 def _prefetch_next(streams: Streams, prefetched: int) -> int:
-    """Prefetch one more entry of each of the `streams`, and return the new count of such entries."""
+    """Prefetch one more entry of each of the `streams`, and return the new count of entries."""
     phases, row, maps, north, south = streams
     prefetch(maps, north + prefetched)
     prefetch(maps, south + prefetched)
@@ -202,7 +202,7 @@ def _pass(
 
 @inline
 def _fill_powers(powers: Array, prime: int) -> None:
-    """Fill `powers` with g^k modulo `prime`, for a g whose powers are, up to sign, every residue."""
+    """Fill `powers` with g^k modulo `prime`, where g is such that the +-g^k are all residues."""
     for base in range(2, prime):
         powers[0], k = 1, 1
         while k < len(powers):
