@@ -179,7 +179,11 @@ def _shuffled(builder: Any, first: Any, second: Any, pattern: tuple[int, ...]) -
 @intrinsic
 def exchanged(_: Any, value: Any) -> Any:
     """Exchange the middle two of each four lanes of a SIMD vector."""
-    return value(value), lambda _, builder, __, args: _shuffled(builder, *args, *args, (0, 2, 1, 3))
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _shuffled(builder, args[0], args[0], (0, 2, 1, 3))
+
+    return value(value), emit
 
 
 @intrinsic
