@@ -50,7 +50,7 @@ def cheapest_nodes(theta: Array, lmax: int, dtype: np.dtype) -> Nodes | None:
     Returns None if it takes fewer on the rings themselves. A ring needs the m below L sin(theta).
     For each of them the Legendre sum has L / 4 terms on average, in each parity.
     """
-    beta, sines = -np.log(float(np.finfo(dtype).eps)) - 3, np.sin(theta)
+    beta, sines = -np.log(float(np.finfo(dtype).eps)) - 2, np.sin(theta)
     terms, seams = _RECURSION_COST * lmax / 4, sines[_USUAL_RANGE::_USUAL_RANGE].sum()
     best, least = None, terms * sines.sum()
     for count in range((lmax // (2 * TILE) + 1) * TILE, 2 * lmax, TILE):
