@@ -24,6 +24,7 @@ from mcsim.base.arrays import Array, Arrays
 from mcsim.base.cache import SetupCache, Tasks, step
 from mcsim.filters.base import BY_SPIN, LocalFilter
 from mcsim.filters.templates import TemplateFit, Templates, fitted
+from mcsim.filters.weighted import Weighted
 from mcsim.grids.grid import Grid
 from mcsim.observation.noise.terms import NoiseModel, covariance_times
 from mcsim.sphere import modes, transforms, wick
@@ -48,6 +49,11 @@ class FilterWithFit(ABC):
     @property
     def grid(self) -> Grid:
         return self.inner.grid
+
+    @property
+    def is_plain_in_polarisation(self) -> bool:
+        """Whether E and B come from Q and U by a pixel weight and a transform alone."""
+        return isinstance(self.inner, Weighted)
 
     @property
     @abstractmethod
@@ -113,6 +119,10 @@ class Deprojected(FilterWithFit):
     @property
     def template_count(self) -> int:
         return sum(map(len, self.fit.duals))
+
+    @property
+    def is_plain_in_polarisation(self) -> bool:
+        return super().is_plain_in_polarisation and not len(self.fit.duals[1])
 
     def apply(self, maps: Array, lmax: int) -> Array:
         return self.fit.subtracted(self.inner.apply(maps, lmax), maps)

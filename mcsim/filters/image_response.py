@@ -6,7 +6,8 @@ A probe is a sky a with random signs. It goes through the estimator's filter Phi
 
 Here t(l) is the rms of F W over all directions and over the weighted sky. The mean spectra of r0
 have a closed form, so r0 is a control variate. Only the small difference cl(r, r) - cl(r0, r0) is
-measured, and its mean is unbiased however poor t is.
+measured, and its mean is unbiased however poor t is. With a filter F, the control leaves out any
+fit of templates, whose closed form is costly.
 
 The sky's modes are divided into lattices, whose modes lie far apart in l and m. Each lattice gets
 two probes. Their mean adds to the result, and their difference measures its error.
@@ -25,7 +26,7 @@ from mcsim.base.arrays import Array, Arrays
 from mcsim.base.cache import Tasks, step
 from mcsim.base.fingerprint import fingerprint
 from mcsim.filters.base import Composed, Filter
-from mcsim.filters.dipole import WithoutDipole
+from mcsim.filters.deprojected import FilterWithFit
 from mcsim.filters.probed_response import COUPLING_SAMPLES, FilterPair, lattice_of_modes
 from mcsim.filters.weighted import Weighted
 from mcsim.grids.car import Car
@@ -54,6 +55,11 @@ class ImagePair(FilterPair):
 
     gains: Array  # t(l) for each of the two, with shape (2, l)
     has_independent_columns: ClassVar[bool] = False
+
+    @property
+    def is_filtered(self) -> bool:
+        """Whether either map has the Fourier filter."""
+        return isinstance(self.first, Composed) or isinstance(self.second, Composed)
 
 
 @dataclass(frozen=True)
@@ -112,7 +118,8 @@ def probe_ranges(
         t, e, b = filter.apply(maps, pair.rows.lmax)
         stack, turned = backends.current().stack, [-b, e]
         # Turning commutes with a pixel weight too, but not with purification or with templates.
-        if not isinstance(filter.inner if isinstance(filter, WithoutDipole) else filter, Weighted):
+        is_plain = isinstance(filter, FilterWithFit) and filter.is_plain_in_polarisation
+        if not (is_plain or isinstance(filter, Weighted)):
             turned_maps = stack([None, -maps[2], maps[1]], maps.dtype)
             turned = list(filter.apply(turned_maps, pair.rows.lmax)[1:])
         return stack([t, e, b, *turned], maps.dtype)
@@ -174,9 +181,11 @@ def _differences(
             maps = transforms.synthesis(backend.stack(factors * values, values.dtype), pair.grid)
         else:
             maps = transforms.sky_synthesis(backend.stack(values, values.dtype), pair.grid)
-        if not isinstance(filter, Composed):
-            return analyse(filter, maps)
-        return analyse(filter.outer, maps if is_control else filter.map_filter.apply(maps))
+        if isinstance(filter, Composed):
+            filter, maps = filter.outer, maps if is_control else filter.map_filter.apply(maps)
+        if is_control and pair.is_filtered and isinstance(filter, FilterWithFit):
+            filter = filter.inner
+        return analyse(filter, maps)
 
     def spectra(values: Array, is_control: bool) -> Array:
         first = second = filtered(pair.first, pair.gains[0], values, is_control)

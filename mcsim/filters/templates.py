@@ -42,13 +42,15 @@ class Templates:
     def __bool__(self) -> bool:
         return bool(self.names or self.dipole)
 
-    def with_dipole(self, dipole: bool, channel: ChannelModel) -> "Templates":
+    def with_dipole(
+        self, dipole: bool, channel: ChannelModel, on_any_grid: bool = False
+    ) -> "Templates":
         """Return these templates for a channel, with or without its monopole and dipole.
 
-        On CAR, those are what the map-maker's filter makes of them. Stored HEALPix campaigns need
-        their estimators unchanged.
+        Those are what the map-maker's filter makes of them, on CAR or with `on_any_grid`. Otherwise
+        they are the plain harmonics, which the estimators of stored HEALPix campaigns fit.
         """
-        if dipole and channel.map_filter and isinstance(channel.grid, Car):
+        if dipole and channel.map_filter and (on_any_grid or isinstance(channel.grid, Car)):
             return _AfterFilter(self.names, self.maps, dipole, map_filter=channel.map_filter)
         return replace(self, dipole=dipole)
 

@@ -90,6 +90,7 @@ def test_the_pixel_likelihood_is_not_moved_by_the_true_means_of_the_pixels(tmp_p
     [
         (None, mcsim.pcl, {}),
         (None, mcsim.qml, {}),
+        (FOURIER, mcsim.pcl, {}),
         (FOURIER, mcsim.qml, {}),
         (FOURIER, mcsim.qml, {"steps": 2}),
         (FOURIER, mcsim.pcl, {"remove_dipole": "unweighted"}),

@@ -35,10 +35,15 @@ def observation(image, **keys):
     return mcsim.Observation(**usual | {"mask": mask_of(image), "precision": "double"} | keys)
 
 
-def usual_filter(image):
+def usual_filter(image, map_filter=None):
     """Phi, which first subtracts the monopole and dipole that are fitted with the weight."""
-    weight = mask_of(image)
-    return image.pseudo_filter(weight, LMAX) @ image.projector(image.dipole(), weight)
+    weight, dipole = mask_of(image), image.dipole()
+    if map_filter is not None:
+        left = (np.reshape(map_filter @ np.ravel(maps), np.shape(maps)) for maps in dipole)
+        dipole = [maps for maps in left if np.abs(maps).max() > 1e-9]
+    return image.pseudo_filter(weight, LMAX) @ (
+        image.projector(dipole, weight) if dipole else np.eye(3 * weight.size)
+    )
 
 
 def beam(fwhm_arcmin):
@@ -109,7 +114,9 @@ def assert_equals_dense(estimator, image, filter, window=True, map_filter=None):
 def test_with_and_without_the_pixel_window_and_the_fourier_filter(image, window, fourier):
     sky = observation(image, pixel_window=window, filter=fourier and {"fourier": fourier})
     map_filter = fourier and image.fourier_filter(np.ones(image.shape), **fourier)
-    assert_equals_dense(mcsim.pcl(sky, bands=EDGES), image, usual_filter(image), window, map_filter)
+    assert_equals_dense(
+        mcsim.pcl(sky, bands=EDGES), image, usual_filter(image, map_filter), window, map_filter
+    )
 
 
 def test_splits_through_a_tapered_cosine_filter_that_undoes_a_bilinear_window():
@@ -123,13 +130,14 @@ def test_splits_through_a_tapered_cosine_filter_that_undoes_a_bilinear_window():
     )
     map_filter = image.fourier_filter(taper, window="bilinear", **keys)
     estimator = mcsim.pcl(sky, bands=EDGES)
-    assert_equals_dense(estimator, image, usual_filter(image), "bilinear", map_filter)
+    assert_equals_dense(estimator, image, usual_filter(image, map_filter), "bilinear", map_filter)
 
 
 @both_grids
 def test_a_cut_of_low_orders(image):
     estimator = mcsim.pcl(observation(image, filter={"m_cut": 2}), bands=EDGES)
-    assert_equals_dense(estimator, image, usual_filter(image), map_filter=image.order_cut(2))
+    cut = image.order_cut(2)
+    assert_equals_dense(estimator, image, usual_filter(image, cut), map_filter=cut)
 
 
 @pytest.mark.parametrize(("name", "window"), [("band", False), ("patch", True)])
@@ -171,17 +179,15 @@ def test_two_channels_of_which_one_is_filtered():
     sky = observation(image, channels=channels)
     estimator = mcsim.pcl(sky, bands=EDGES, spectra=[f"{a}{b}:a:b" for a in "TEB" for b in "TEB"])
     filter, seen = usual_filter(image), image.window() @ image.synthesis(LMAX)
+    fourier = image.fourier_filter(np.ones(image.shape), **FOURIER)
+    other = usual_filter(image, fourier)
     dense = Dense(
-        filter @ seen * np.tile(beam(300), 3),
-        filter
-        @ image.fourier_filter(np.ones(image.shape), **FOURIER)
-        @ seen
-        * np.tile(beam(500), 3),
+        filter @ seen * np.tile(beam(300), 3), other @ fourier @ seen * np.tile(beam(500), 3)
     )
     sigma, maps = np.asarray(estimator.sigma("exact")), sky.simulate(0)
     theory = [sky.theory[f"{a}{b}:a:b"] for a in "TEB" for b in "TEB"]
     assert_close(estimator.expected, np.tensordot(by_name(dense.windows, estimator), theory), sigma)
-    products = np.outer(*(filter @ np.ravel(tqu) for tqu in maps))
+    products = np.outer(filter @ np.ravel(maps[0]), other @ np.ravel(maps[1]))
     found = estimator(maps, band_limited=True)
     assert_close(found, by_name(dense.band_powers(products), estimator), sigma)
 

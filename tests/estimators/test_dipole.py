@@ -7,6 +7,7 @@ import mcsim
 from mcsim.base.progress import Progress
 from mcsim.config import file
 from mcsim.filters import dipole
+from mcsim.grids.healpix import Healpix
 
 KINDS = {
     "pcl": {"kind": "pcl"},
@@ -56,3 +57,18 @@ def test_the_fit_stays_on_the_batched_path_and_gives_the_same_band_powers_there(
     (whole,), (streamed,) = skies.batches(range(16)), skies.streamed(range(16), 16, Progress())
     first, second = (estimator._built.measure(batch) for batch in (whole, streamed))
     assert np.abs((first - second) / first.std(axis=2, keepdims=True)).max() < 1e-10
+
+
+def test_pcl_removes_what_a_filter_leaves_of_a_dipole():
+    grid = Healpix(4)
+    directions = grid.directions(np.arange(grid.pixels))
+    hits = (directions[:, 0] < 0.5).astype(float)  # so that the filter sees parts of rings
+    noise = {"hits": hits, "sigma_t_uk": 5}
+    sky = mcsim.Observation(nside=4, noise=noise, filter={"m_cut": 2}, precision="double")
+    estimator, maps = mcsim.pcl(sky, bands=3, spectra=["TT"]), np.array(sky.simulate(0))
+    dipole = np.zeros((3, grid.pixels, 1))
+    dipole[0, :, 0] = 500 + directions @ [300, 800, 500]
+    left = sky._experiment.model.first.map_filter.apply(dipole)[..., 0]
+    assert np.abs(left).max() > 100
+    change = estimator(maps + left, band_limited=True) - estimator(maps, band_limited=True)
+    assert np.abs(change / estimator.sigma()).max() < 1e-6

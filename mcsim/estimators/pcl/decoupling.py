@@ -168,12 +168,15 @@ class Decoupler:
     def _coupling(self, a: str, b: str) -> tuple[Coupling, BlockMatrix]:
         """Return the mode-coupling matrix between two channels, unbinned and with binned rows.
 
-        Only the binned matrix includes the effect of subtracting fitted templates.
+        Only the binned matrix includes the effect of subtracting fitted templates. On filtered CAR
+        maps it does not, because the probes measure that effect for much less work.
         """
         first, second, cache = self.filters[a], self.filters[b], self.cache
         bands, lmax = self.layout.bands, self.observation.lmax
         sides: list[BlockMatrix | None] = [None, None]
-        if isinstance(first, FilterWithFit) and isinstance(second, FilterWithFit):
+        is_filtered = any(self.observation.channels[name].map_filter for name in (a, b))
+        is_probed = is_filtered and isinstance(self.observation.grid, Car)
+        if isinstance(first, FilterWithFit) and isinstance(second, FilterWithFit) and not is_probed:
             sides = [
                 first.side_of_change(second, bands, lmax, cache),
                 second.side_of_change(first, bands, lmax, cache),

@@ -21,7 +21,6 @@ import numpy as np
 from mcsim.base.arrays import Array
 from mcsim.base.cache import SetupCache, step
 from mcsim.estimators.calibration import PairPowers
-from mcsim.filters.base import Composed
 from mcsim.filters.image_response import (
     PLACES,
     Differences,
@@ -121,13 +120,9 @@ def _range_count(is_filtered: bool, is_costly: bool) -> int:
     return 3 if is_costly else 8
 
 
-def _is_filtered(pair: ImagePair) -> bool:
-    return isinstance(pair.first, Composed) or isinstance(pair.second, Composed)
-
-
 def _edges(pair: ImagePair) -> Array:
     """Return the edges of the ranges into which the sky's multipoles from 2 up are divided."""
-    count = _range_count(_is_filtered(pair), is_large(pair.grid, pair.lmax))
+    count = _range_count(pair.is_filtered, is_large(pair.grid, pair.lmax))
     steps = np.linspace(0, 1, count + 1) ** _CROWDING
     return np.unique(np.rint(2 + (pair.lmax - 1) * steps).astype(int))
 
@@ -249,7 +244,7 @@ def _more_probes(estimate: _Estimate, powers: Sequence[PairPowers], accuracy: fl
         blamed = np.sqrt(whole) * (squares >= _MAIN_SHARE * whole)
         excess = np.maximum(excess, blamed.max(axis=(1, 2)))
     is_wanted = excess > 1
-    if _is_filtered(estimate.pair) and not estimate.rounds:
+    if estimate.pair.is_filtered and not estimate.rounds:
         # What a filter changes varies too quickly with l for the ranges alone to be free of bias.
         is_wanted[1:] = _sky_amplitudes(estimate.signal).any(axis=(1, 2))
     is_wanted[0] &= not is_wanted[1:].any()

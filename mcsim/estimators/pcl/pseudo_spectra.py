@@ -118,9 +118,10 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
         )
         if self.apodise:
             setup += self.apodise.work(size) * weights
-        fits_modes = self._fits_dipole(layout) and not self._fits_maps
+        fits_modes = self._fits_dipole(layout) and not (self._fits_maps or size.filtered)
         templates = 3 * len(self.deproject or ())  # T, Q and U count separately
-        templates += 4 * (self._fits_dipole(layout) and self._fits_maps)
+        templates += 4 * (self._fits_dipole(layout) and not fits_modes)
+        templates *= not (size.filtered and size.only_fourier)  # the probes then include the fit
         shared = Work(precise_transforms=3, passes=20 * pixels) * (templates * bands * weights**2)
         if fits_modes:
             shared += work_of_dipole(size, bands) * weights**2
@@ -307,9 +308,9 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
 
     @property
     def _fits_maps(self) -> bool:
-        """Whether the fit of templates needs their maps in memory.
+        """Whether the keys ask for a fit of templates that needs their maps in memory.
 
-        A weighted fit of only the monopole and dipole works on harmonic modes, and needs no maps.
+        On unfiltered maps, a weighted fit of only the monopole and dipole works on harmonic modes.
         """
         return bool(self.deproject) or self.remove_dipole == "unweighted"
 
@@ -333,10 +334,14 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
         cache, lmax = parts.cache, layout.bands.lmax
         distinct: dict[str, LocalFilter | FilterWithFit] = {}
         keys, warnings = {}, []
+        # What a map-maker's filter leaves of a dipole is no longer four harmonics.
+        fits_maps = self._fits_maps or parts.observation.is_filtered
         for name, weight in weights.items():
             channel = parts.observation.channels[name]
-            templates = parts.templates.with_dipole(self._fits_dipole(layout), channel)
-            key = keys[name] = fingerprint((weight, self._fits_maps and templates))
+            templates = parts.templates.with_dipole(
+                self._fits_dipole(layout), channel, on_any_grid=not self._fits_maps
+            )
+            key = keys[name] = fingerprint((weight, fits_maps and templates))
             if key in distinct:
                 continue
             plain = Weighted(parts.observation.grid, weight, lmax)
@@ -344,13 +349,13 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
             if self.purify_b:
                 local = pure.PureB(plain, cache.once(pure.derivatives, weight, plain.grid))
             distinct[key] = local
-            if templates and not self._fits_maps:
+            if templates and not fits_maps:
                 distinct[key] = WithoutDipole.of(local, cache)
             elif templates:
-                # The fit weights each pixel by w² if the user gave templates. A fit of only the
-                # monopole and dipole gives equal weight to all of the unmasked sky.
-                metric = (weight, True) if templates.names else (channel.kept_by_stokes[0], False)
-                fit = cache.once(fit_before, local, templates, *metric)
+                # The fit weights each pixel by w² if the user gave templates, and otherwise by w.
+                is_even = self.remove_dipole == "unweighted" and not templates.names
+                metric = channel.kept_by_stokes[0] if is_even else weight
+                fit = cache.once(fit_before, local, templates, metric, bool(templates.names))
                 distinct[key] = Deprojected(local, fit)
                 warnings += [notice.about(channels_in_words(name)) for notice in fit.warnings]
         return {name: distinct[key] for name, key in keys.items()}, warnings
