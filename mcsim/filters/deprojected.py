@@ -25,6 +25,7 @@ from mcsim.base.arrays import Array, Arrays
 from mcsim.base.cache import SetupCache, Tasks, step
 from mcsim.filters.base import BY_SPIN, LocalFilter, RingFilter
 from mcsim.filters.templates import TemplateFit, Templates, fitted
+from mcsim.filters.weighted import Weighted
 from mcsim.grids.grid import Grid
 from mcsim.observation.noise.terms import NoiseModel, covariance_times
 from mcsim.sphere import modes, transforms, wick
@@ -50,6 +51,11 @@ class FilterWithFit(RingFilter):
     @property
     def grid(self) -> Grid:
         return self.inner.grid
+
+    @property
+    def is_plain_in_polarisation(self) -> bool:
+        """Whether E and B come from Q and U by a pixel weight and a transform alone."""
+        return isinstance(self.inner, Weighted)
 
     @property
     @abstractmethod
@@ -113,12 +119,21 @@ class Deprojected(FilterWithFit):
     def template_count(self) -> int:
         return sum(map(len, self.fit.duals))
 
+<<<<<<< HEAD
     def pending(self, maps: Array, lmax: int, unread: Sequence[int] = ()) -> Pending:
         sinks = [
             Products(maps, self.grid, rows, duals.reshape(len(duals), -1, self.grid.pixels))
             for rows, duals, _ in self.fit.spins
         ]
         return self.inner.pending(maps, lmax, unread).then(self.fit.less_templates, *sinks)
+=======
+    @property
+    def is_plain_in_polarisation(self) -> bool:
+        return super().is_plain_in_polarisation and not len(self.fit.duals[1])
+
+    def apply(self, maps: Array, lmax: int) -> Array:
+        return self.fit.subtracted(self.inner.apply(maps, lmax), maps)
+>>>>>>> next
 
     def adjoint(self, values: Array) -> Array:
         return self.fit.subtracted_adjoint(self.inner.adjoint(values), values)

@@ -5,6 +5,7 @@ from campaigns import C2, campaign
 
 import mcsim
 from mcsim.filters import dipole
+from mcsim.grids.healpix import Healpix
 
 KINDS = {
     "pcl": {"kind": "pcl"},
@@ -45,3 +46,18 @@ def test_coarse_grids_give_the_coupling_of_the_full_one(mask, monkeypatch):
     maps = exact.observation.simulate(0)
     first, second = (np.asarray(each(maps) - each.expected) for each in (exact, coarse))
     assert 0 < np.abs((first - second) / sigma).max() < min(0.05, np.abs(effect).max() / 3)
+
+
+def test_pcl_removes_what_a_filter_leaves_of_a_dipole():
+    grid = Healpix(4)
+    directions = grid.directions(np.arange(grid.pixels))
+    hits = (directions[:, 0] < 0.5).astype(float)  # so that the filter sees parts of rings
+    noise = {"hits": hits, "sigma_t_uk": 5}
+    sky = mcsim.Observation(nside=4, noise=noise, filter={"m_cut": 2}, precision="double")
+    estimator, maps = mcsim.pcl(sky, bands=3, spectra=["TT"]), np.array(sky.simulate(0))
+    dipole = np.zeros((3, grid.pixels, 1))
+    dipole[0, :, 0] = 500 + directions @ [300, 800, 500]
+    left = sky._experiment.model.first.map_filter.apply(dipole)[..., 0]
+    assert np.abs(left).max() > 100
+    change = estimator(maps + left, band_limited=True) - estimator(maps, band_limited=True)
+    assert np.abs(change / estimator.sigma()).max() < 1e-6
