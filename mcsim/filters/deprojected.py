@@ -119,21 +119,16 @@ class Deprojected(FilterWithFit):
     def template_count(self) -> int:
         return sum(map(len, self.fit.duals))
 
-<<<<<<< HEAD
+    @property
+    def is_plain_in_polarisation(self) -> bool:
+        return super().is_plain_in_polarisation and not len(self.fit.duals[1])
+
     def pending(self, maps: Array, lmax: int, unread: Sequence[int] = ()) -> Pending:
         sinks = [
             Products(maps, self.grid, rows, duals.reshape(len(duals), -1, self.grid.pixels))
             for rows, duals, _ in self.fit.spins
         ]
         return self.inner.pending(maps, lmax, unread).then(self.fit.less_templates, *sinks)
-=======
-    @property
-    def is_plain_in_polarisation(self) -> bool:
-        return super().is_plain_in_polarisation and not len(self.fit.duals[1])
-
-    def apply(self, maps: Array, lmax: int) -> Array:
-        return self.fit.subtracted(self.inner.apply(maps, lmax), maps)
->>>>>>> next
 
     def adjoint(self, values: Array) -> Array:
         return self.fit.subtracted_adjoint(self.inner.adjoint(values), values)

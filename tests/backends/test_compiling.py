@@ -126,13 +126,13 @@ Locator.ensure_cache_path = refusing
     assert run(filled, refuse) == (0, "")
 
 
-def test_the_digest_covers_the_sources_of_the_back_ends_alone(tmp_path, monkeypatch):
+def test_the_digest_covers_the_sources_of_the_kernels_alone(tmp_path, monkeypatch):
     (package := tmp_path / "backends" / "simd").mkdir(parents=True)
-    (tmp_path / "sphere").mkdir()
+    (package.parent / "philox.py").touch()
     monkeypatch.setattr(compiling, "__file__", str(package / "compiling.py"))
     digest = compiling._sources_digest.__wrapped__
     before = digest()
-    for path in (package / "notes.txt", tmp_path / "sphere/a.py"):
+    for path in (package / "notes.txt", package.parent / "ducc.py"):
         path.write_text("x = 1")
     assert digest() == before
     for path in (package / "lanes.py", package.parent / "philox.py"):
