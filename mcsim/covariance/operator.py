@@ -18,22 +18,26 @@ The last term is computed for each channel separately. It is not needed for a sp
 channels, which uses every pair of splits.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 
 import numpy as np
 
 from mcsim import backends
-from mcsim.base.arrays import Array
+from mcsim.base.arrays import Array, read_only
 from mcsim.base.fingerprint import fingerprint
 from mcsim.covariance.modulated import ByComponent, Modulated
 from mcsim.covariance.pair import Pair
-from mcsim.filters.base import Filter, Group, fields_of
+from mcsim.filters.base import Composed, Filter, Group, fields_of
+from mcsim.filters.dipole import WithoutDipole
+from mcsim.filters.weighted import Weighted
+from mcsim.observation.mapmaking.fourier_filter import FourierFilter
+from mcsim.observation.mapmaking.map_filters import OrderCut
 from mcsim.observation.model import ObservationModel
-from mcsim.observation.noise.terms import NoiseModel, covariance_times
+from mcsim.observation.noise.terms import covariance_times
 from mcsim.sphere import transforms
-from mcsim.sphere.labels import TEB, Field, Fields, fields_in
+from mcsim.sphere.labels import TEB, B, E, Field, Fields, fields_in
 from mcsim.sphere.matrix import Spectra
 from mcsim.sphere.modes import alone, mix
 from mcsim.sphere.wick import Response
@@ -108,20 +112,31 @@ class ModeCovariance:
         signal, mixed = self.shares
         parts = {"both": mixed, "signal": signal - mixed}
         terms: dict[object, tuple[float, Responses]] = {}
-        for fields in self._alike_inputs:
-            filter = self.second[fields[0].channel]
-            maps = filter.adjoint(alone(fields[0].plain, modes, self.observation.precision))
-            propagation = _Propagation(self, maps, fields[0].plain, lmax)
+        for fields, propagation in self._propagations(modes, lmax):
             for field in fields:
-                for part, weight in parts.items():
-                    if weight:
-                        response = propagation.of_sky(field.channel, with_noise=part == "both")
-                        terms.setdefault(part, (weight, {}))[1][field] = response
+                # The noise goes first, so that signal plus noise can be a sum of modes.
                 for number, (weight, response) in enumerate(
                     self._of_noise(propagation, field.channel)
                 ):
                     terms.setdefault((field.channel, number), (weight, {}))[1][field] = response
+                for part, weight in parts.items():
+                    if weight:
+                        response = propagation.of_sky(field.channel, with_noise=part == "both")
+                        terms.setdefault(part, (weight, {}))[1][field] = response
         yield from terms.values()
+
+    def spectra(self, name: str, source: str) -> Array:
+        """Return the signal's spectra between two channels, with shape (l, field, field).
+
+        A row is zero if no spectrum reads that field of `name`, which saves its transforms.
+        """
+        observation = self.observation
+        block = observation.fields.block(observation.signal, name, source)
+        if observation.channels[name].filter_mixes_spins:
+            return block
+        read = {field.plain for field in self._read if field.channel in (name, "")}
+        groups = [group for group in self.first[name].groups if read & set(group)]
+        return block * np.array([[any(field in group for group in groups)] for field in TEB])
 
     @cached_property
     def outputs(self) -> dict[str, list[Field]]:
@@ -132,25 +147,38 @@ class ModeCovariance:
         return by_channel
 
     @cached_property
-    def _alike_inputs(self) -> list[list[Field]]:
-        """The second estimator's fields, in groups that have the same kind and the same filter.
+    def _read(self) -> tuple[Field, ...]:
+        return fields_in(self.rows)
 
-        The kind is T, E or B, and a group can hold fields of several channels. The adjoint of the
-        estimator's filter needs to be applied only once for each group.
+    def _propagations(
+        self, modes: Array, lmax: int
+    ) -> Iterator[tuple[list[Field], "_Propagation"]]:
+        """Apply the adjoint of the second estimator's filters to `modes`, placed in each field.
+
+        Each result is yielded with the fields that share it, which have one kind and one filter.
         """
-        sets: dict[tuple[str, str], list[Field]] = {}
+        alike: dict[str, dict[Field, list[Field]]] = {}
         for field in fields_in(self.columns):
-            sets.setdefault((field.kind, fingerprint(self.second[field.channel])), []).append(field)
-        return list(sets.values())
+            by_kind = alike.setdefault(fingerprint(self.second[field.channel]), {})
+            by_kind.setdefault(field.plain, []).append(field)
+        for by_kind in alike.values():
+            propagation = None  # that of the previous kind, which is E when B needs it
+            for kind in (kind for kind in TEB if kind in by_kind):
+                filter = self.second[by_kind[kind][0].channel]
+                if propagation and kind == B and E in by_kind and _treats_e_and_b_alike(filter):
+                    propagation = propagation.turned()
+                else:
+                    maps = filter.adjoint(alone(kind, modes, self.observation.precision))
+                    propagation = _Propagation(self, maps, kind, lmax)
+                yield by_kind[kind], propagation
 
     def _of_noise(
-        self, propagation: "_Propagation", channel: str, parts: Sequence[Array] = ()
+        self, propagation: "_Propagation", channel: str
     ) -> Iterator[tuple[float, Response]]:
         """Yield the noise x noise terms of one channel in the covariance of the spectra.
 
         Each term is (factor, product). The product is a noise covariance of the filtered modes,
-        applied to the vectors of `propagation`. `parts` holds those products for each distinct part
-        of the noise, if they are already known.
+        applied to the vectors of `propagation`.
 
         If the data splits differ in their noise, there is a matrix of factors, with an entry for
         each pair of splits. That matrix is diagonalised, and each eigenvector gives one term.
@@ -159,7 +187,7 @@ class ModeCovariance:
         weights, vectors = np.linalg.eigh(self.noise_shares[channel] - self.shares[1])
         if channel not in self.outputs or not noise.terms or not weights.any():
             return
-        parts = parts or [propagation.of_noise(channel, part) for part in noise.distinct_parts]
+        parts = propagation.of_noise(channel)
         for weight, vector in zip(weights.tolist(), vectors.T.tolist(), strict=True):
             if abs(weight) > _ROUNDING * np.abs(weights).max():
                 terms = (
@@ -192,9 +220,9 @@ class _OfSums(ModeCovariance):
                 noise = observation.channels[name].noise
                 if name not in self.outputs or not noise.terms:
                     continue
-                parts = [propagation.of_noise(name, part) for part in noise.distinct_parts]
+                parts = propagation.of_noise(name)
                 of_noise[name] = sum(parts[1:], parts[0])
-                for number, (weight, term) in enumerate(self._of_noise(propagation, name, parts)):
+                for number, (weight, term) in enumerate(self._of_noise(propagation, name)):
                     response = self._response({name: term.modes})
                     terms.setdefault((name, number), (weight, {}))[1][field] = response
             of_sky = {name: self._of_sky(name, seen, of_modulated, lmax) for name in self.outputs}
@@ -223,10 +251,7 @@ class _OfSums(ModeCovariance):
         """
         observation, backend = self.observation, backends.current()
         terms = (
-            mix(
-                observation.fields.block(observation.signal, name, source),
-                backend.stack(modes, modes.dtype),
-            )
+            mix(self.spectra(name, source), backend.stack(modes, modes.dtype))
             for source, modes in seen.items()
         )
         maps = transforms.sky_synthesis(reduce(backend.add, terms), observation.grid)
@@ -250,6 +275,22 @@ def mode_covariance(pair: Pair) -> ModeCovariance:
     return (_OfSums if has_a_sum else ModeCovariance).of(pair)
 
 
+@lru_cache(maxsize=16)
+def _signs(count: int) -> Array:
+    """Return a row of `count` times -1, and a row of +1."""
+    return read_only(np.repeat([[-1.0], [1.0]], count, axis=1))
+
+
+def _treats_e_and_b_alike(filter: Filter) -> bool:
+    """Return whether a filter is known to commute with a turn of the polarisation by 45°."""
+    match filter:
+        case WithoutDipole(inner=inner):
+            return _treats_e_and_b_alike(inner)
+        case Composed(outer=outer, map_filter=OrderCut() | FourierFilter()):
+            return _treats_e_and_b_alike(outer)
+    return isinstance(filter, Weighted)
+
+
 class _Propagation:
     """Multiplies a batch of maps by the pixel covariance, and turns the products into modes.
 
@@ -263,6 +304,22 @@ class _Propagation:
         self._observation = operator.observation
         self._known: dict[object, list[Array]] = {}
         self._of_modulated: dict[str, ByComponent] = {}  # for the latest channel of the maps
+        self._of_noise: dict[str, list[Array]] = {}
+
+    def turned(self) -> "_Propagation":
+        """Return the propagation of the same vectors placed in B, given this one for E.
+
+        A turn by 45° takes (Q, U) to (-U, Q), and (E, B) to (-B, E). It replaces two transforms.
+        """
+
+        def turn(batch: Array, positions: int) -> Array:
+            entries = dict(zip([(1, 2), (2, 1)], _signs(positions), strict=True))
+            return backends.current().pointwise(entries, batch)
+
+        maps = turn(self._maps, self._observation.grid.pixels)
+        propagation = _Propagation(self._operator, maps, B, self._lmax)
+        propagation.seen = turn(self.seen, self.seen.shape[1])
+        return propagation
 
     def of_sky(self, source: str, with_noise: bool) -> Response:
         """Multiply the stored maps by the signal's covariance, and return filtered modes.
@@ -282,7 +339,8 @@ class _Propagation:
             )
             noisy = name if with_noise and name == source else None
             channels = (name, source) if self._operator.modulated else None
-            key = fingerprint(filter), self._spectra(name, source).tobytes(), kinds, noisy, channels
+            spectra = self._operator.spectra(name, source)
+            key = fingerprint(filter), spectra.tobytes(), kinds, noisy, channels
             if key not in self._known:
                 modes = self._output(name, source, with_noise)
                 self._known[key] = [modes[kind] for kind in kinds]
@@ -295,21 +353,22 @@ class _Propagation:
         }
         return Response(tuple(field for fields in outputs.values() for field in fields), stacked)
 
-    def of_noise(self, name: str, noise: NoiseModel) -> Array:
+    def of_noise(self, name: str) -> list[Array]:
         """Return Phi N x: this batch of maps x, times the noise covariance N, turned into modes.
 
-        A covariance is between two estimators. Phi is the linear map from pixels to modes that the
-        first of them applies to the channel `name`.
+        Phi is the first estimator's filter for the channel `name`. There is one array for each
+        distinct part of that channel's noise.
         """
-        return self._operator.first[name].apply(covariance_times(noise, self._maps), self._lmax)
+        if name not in self._of_noise:
+            filter, noise = self._operator.first[name], self._observation.channels[name].noise
+            products = (covariance_times(part, self._maps) for part in noise.distinct_parts)
+            self._of_noise = {name: [filter.apply(maps, self._lmax) for maps in products]}
+        return self._of_noise[name]
 
     @cached_property
     def seen(self) -> Array:
         """The adjoint of the synthesis, applied to the stored maps."""
         return transforms.sky_adjoint(self._maps, self._observation.grid, self._observation.lmax)
-
-    def _spectra(self, name: str, source: str) -> Array:
-        return self._observation.fields.block(self._observation.signal, name, source)
 
     def _output(self, name: str, source: str, with_noise: bool) -> Array:
         """Multiply the maps by the covariance between two channels, and return filtered modes.
@@ -318,7 +377,7 @@ class _Propagation:
         is included only if `with_noise` is set and the two channels are the same.
         """
         filter, stack = self._operator.first[name], backends.current().stack
-        spectra, grid = self._spectra(name, source), self._observation.grid
+        spectra, grid = self._operator.spectra(name, source), self._observation.grid
         spread = transforms.sky_synthesis(mix(spectra, stack(self.seen, self.seen.dtype)), grid)
         if modulated := self._operator.modulated:
             if source not in self._of_modulated:
@@ -326,8 +385,10 @@ class _Propagation:
             spread = modulated.add_to(spread, name, self._of_modulated)
         if not (with_noise and name == source):
             return filter.apply(spread, self._lmax)
-        spread = self._observation.channels[name].noise.add_covariance(spread, self._maps)
         optimal = next((group for group in self._operator.optimal if self._field in group), ())
+        if name in self._of_noise and not optimal:
+            return sum(self._of_noise[name], filter.apply(spread, self._lmax))
+        spread = self._observation.channels[name].noise.add_covariance(spread, self._maps)
         if not optimal:
             return filter.apply(spread, self._lmax)
         # Where Phi is Y' inverse(C), Phi C Phi' is just Y' Phi', which needs no dense product.

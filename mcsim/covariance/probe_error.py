@@ -41,10 +41,13 @@ class ProbeError:
     samples: tuple[BlockMatrix, ...]  # the matrices E_j of this module's docstring
     binning: Bands  # the bands whose modes the random vectors cover
     groups: Array  # the number of groups of modes in each band; exact with one group per mode
+    # The squared error of each variance, if it was smoothed over bands on each level of grid. That
+    # is more reliable than smoothing the samples, in which the levels are mixed.
+    squares: Array | None = None
 
     def map(self, change: Callable[[BlockMatrix], BlockMatrix]) -> "ProbeError":
         """Return the error of a linear function, `change`, of the covariance."""
-        return replace(self, samples=tuple(map(change, self.samples)))
+        return replace(self, samples=tuple(map(change, self.samples)), squares=None)
 
     def __add__(self, other: "ProbeError") -> "ProbeError":
         """Return the error of a sum of two covariances. One may have extra bands at high l."""
@@ -58,19 +61,21 @@ class ProbeError:
 
     def of_sigma(self, covariance: BlockMatrix) -> Array:
         """Return the fractional error of each band power's sigma, with shape (spectrum, band)."""
+        if self.squares is not None:
+            return np.sqrt(relative(self.squares, covariance.main_diagonal()))
         squares = np.sum([sample.main_diagonal() ** 2 for sample in self.samples], axis=0)
         squares = relative(squares, covariance.main_diagonal())
         return np.sqrt(pooled(squares, self.binning, self.groups))
 
 
-def pooled(squares: Array, binning: Bands, groups: Array) -> Array:
+def pooled(squares: Array, binning: Bands, groups: Array, enough: int = ENOUGH_GROUPS) -> Array:
     """Smooth the squared errors of an estimated covariance over neighbouring bands.
 
     `squares` and the result have the shape (spectrum, band). Each band's modes were divided into
     `groups[band]` groups, each with its own random probe vectors.
 
-    With few groups, a band's measured error can be too small by chance. Such a band gets an average
-    over nearby bands instead, assuming that the squared error is proportional to
+    With fewer than `enough` groups, a band's measured error can be too small by chance. Such a band
+    gets an average over nearby bands instead, assuming that the squared error is proportional to
     1 / (modes x groups). But a measured error that is well above this average is kept, and is only
     reduced a little.
     """
@@ -78,10 +83,10 @@ def pooled(squares: Array, binning: Bands, groups: Array) -> Array:
     groups, modes = groups[:count], binning.modes[:count]
     freedom = np.where(groups < modes, np.minimum(groups, sample_count(binning)), 0)
     scaled, result = squares[:, :count] * groups * modes * freedom, squares.copy()
-    for band in np.flatnonzero((freedom > 0) & (freedom < ENOUGH_GROUPS)):
+    for band in np.flatnonzero((freedom > 0) & (freedom < enough)):
         for reach in range(1, count + 1):
             near = slice(max(band - reach, 0), band + reach + 1)
-            if freedom[near].sum() >= ENOUGH_GROUPS:
+            if freedom[near].sum() >= enough:
                 break
         mean = scaled[:, near].sum(axis=1) / freedom[near].sum()
         measured = squares[:, band] * freedom[band] / (freedom[band] + 2)

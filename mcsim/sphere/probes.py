@@ -43,7 +43,7 @@ class Probe(NamedTuple):
     rows: Array
     values: Array
     weight: float  # the factor on this vector's result in the trace
-    error_sample: int  # the sample of the error that the result is added to
+    error_sample: int  # the sample of the error that the result is added to, counted from 1
     error_sign: int  # the result's sign in that sample: 1, -1, or 0 if the band is exact
 
 
@@ -85,15 +85,29 @@ class Probes:
         count, draws = int(self.groups[band]), int(self._draws[band])
         group, draw = divmod(number - int(np.searchsorted(self.bands, band)), draws)
         low, high = self.binning.edges[band : band + 2]
-        rows = np.arange(low**2, high**2)
+        rows = low**2 + self._members(band, group)
         ell = np.sqrt(rows).astype(int)
-        members = np.lexsort((ell, rows - ell**2))[group::count]
-        shares = self.binning.weights[ell[members]] / (2 * ell[members] + 1)
-        values = signs([low, high, count, group, draw], len(members)) * np.sqrt(
-            shares / shares.max()
-        )
+        shares = self.binning.weights[ell] / (2 * ell + 1)
+        largest = shares.max(initial=0)
+        values = self._signs([low, high, count, group, draw], len(rows)) * np.sqrt(shares / largest)
         sign = 0 if draws == 1 else (1, -1)[draw]
-        return Probe(rows[members], values, shares.max() / draws, group + _STRIDE * band, sign)
+        return Probe(rows, values, largest / draws, self._sample(band, group), sign)
+
+    def _members(self, band: int, group: int) -> Array:
+        """Return the positions of one group's modes among the modes of its band."""
+        rows = np.arange(*np.square(self.binning.edges[band : band + 2]))
+        ell = np.sqrt(rows).astype(int)
+        return np.lexsort((ell, rows - ell**2))[group :: self.groups[band]]
+
+    def _signs(self, seed: list[int], count: int) -> Array:
+        return signs(seed, count)
+
+    def _sample(self, band: int, group: int) -> int:
+        return 1 + (group + _STRIDE * band) % max(self.samples, 1)
+
+    def samples_of(self, band: int) -> set[int]:
+        """Return the samples of the error that a band's vectors add to, counted from 1."""
+        return {self._sample(band, group) for group in range(min(self.groups[band], self.samples))}
 
     def bands_of(self, task: int) -> Array:
         """Return the indices of the bands that one task's probe vectors belong to."""
@@ -112,15 +126,15 @@ class Probes:
         bands = self.bands_of(task)
         for batch in self.schedule.batches(task):
             vectors = [self[number] for number in batch]
-            highest = math.isqrt(max(vector.rows.max() for vector in vectors))
+            highest = math.isqrt(max(vector.rows.max(initial=0) for vector in vectors))
             modes = self.schedule.empty(highest, self.precision)
             factors = np.zeros((len(batch), 1 + self.samples, len(bands)))
             for column, (vector, band) in enumerate(zip(vectors, self.bands[batch], strict=True)):
                 modes[vector.rows, column] = vector.values
                 factors[column, 0, bands == band] = vector.weight
                 if vector.error_sign:
-                    sample = 1 + vector.error_sample % self.samples
-                    factors[column, sample, bands == band] = vector.error_sign * vector.weight
+                    signed = vector.error_sign * vector.weight
+                    factors[column, vector.error_sample, bands == band] = signed
             yield modes, factors
 
     def piece(

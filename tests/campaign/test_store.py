@@ -94,7 +94,7 @@ def test_a_damaged_block_is_named_and_redone(damage, finished, out, capsys):
 
 def test_pieces_that_a_kill_left_beside_a_finished_matrix_are_deleted(finished, tmp_path):
     with_set_up_of(mcsim.load(finished), tmp_path)
-    pieces = next(tmp_path.glob("setup/exact-model*")).with_suffix(".parts")
+    pieces = next(tmp_path.glob("setup/exact-columns*")).with_suffix(".parts")
     pieces.mkdir()
     (pieces / "0").touch()
     mcsim.predict(TABLE, tmp_path, quiet=True)

@@ -21,7 +21,7 @@ from hypothesis import strategies as st
 from refusals import refused, warned
 
 import mcsim
-from mcsim.covariance import exact, probe_error
+from mcsim.covariance import allocation, probe_error
 from mcsim.grids.healpix import Healpix
 from mcsim.sphere import probes
 from mcsim.sphere.bands import Bands
@@ -45,11 +45,8 @@ def use_groups(monkeypatch):
     """A function that gives every band a fixed number of groups, whatever error that leaves."""
 
     def use(count):
-        def first_groups(bands):  # as in a real round, a band with few modes takes them all
-            return np.where(3 * count >= bands.modes, bands.modes, count)
-
-        monkeypatch.setattr(exact, "first_groups", first_groups)
-        monkeypatch.setattr(exact, "more_groups", lambda bands, groups, excess: 0 * groups)
+        monkeypatch.setattr(allocation, "first_groups", lambda bands: count)
+        monkeypatch.setattr(allocation.Rounds, "next_groups", lambda rounds, *_: 0 * rounds.last)
 
     return use
 

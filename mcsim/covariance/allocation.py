@@ -1,0 +1,169 @@
+"""How many probe vectors the exact covariance spends on each band, and on each level of grid.
+
+A term is one band on one level (`mcsim.covariance.levels`). On the band's last level it is the
+result of the probe vectors, and on a finer level it is a difference from the next level. Terms are
+probed in rounds. A round divides a term's modes into n groups, which divides its squared error by a
+precision p(n). All the rounds of a term are averaged with the weights p(n), so none is wasted.
+A wrong p(n) only costs time, since the errors are measured.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mcsim.base.arrays import Array
+from mcsim.covariance import probe_error
+from mcsim.covariance.levels import Level
+from mcsim.sphere.bands import Bands
+from mcsim.sphere.probes import ENOUGH_GROUPS, first_groups
+
+_POWER = 4 / 3  # a typical exponent of p(n), which lies between n and n²
+_ENOUGH_FOR_A_DIFFERENCE = 5  # groups that measure its error, which is seldom the largest
+_LEAST_SHARE = 0.5  # a further round adds at least this fraction of a term's precision
+_MOST_GROWTH = 16  # the largest factor by which the number of groups grows in one round
+_MARGIN = 1.1  # aim below the allowed error, because a near miss costs another round
+_LEAST_GAIN = 1.15  # below _MARGIN², so that some term always gets another round
+
+
+@dataclass(frozen=True)
+class Rounds:
+    """The number of groups of modes with which each term has been probed in each round.
+
+    A term with a group for each mode is exact. It then needs no coarser level.
+    """
+
+    binning: Bands
+    costs: Array  # the relative time of a probe vector on each level
+    depths: Array  # the coarsest level that holds each band
+    precisions: Array  # p(n) for the first few n
+    groups: Array  # with shape (round, level, band); 0 where a round skips a term
+
+    @classmethod
+    def first(cls, binning: Bands, levels: Sequence[Level], precisions: Array) -> "Rounds":
+        """Return the first round, which has just enough vectors to measure each term's error."""
+        holds = binning.ell_max <= np.array([[level.last_ell] for level in levels])
+        depths, groups = holds.sum(axis=0) - 1, np.zeros(holds.shape, int)
+        for level, coarser in enumerate(holds[1:]):
+            groups[level, coarser] = 1 if coarser.sum() >= _ENOUGH_FOR_A_DIFFERENCE else 3
+        groups[depths, range(len(binning))] = first_groups(binning)
+        costs = np.array([level.cost for level in levels])
+        return cls(binning, costs, depths, precisions, _rounded(groups, binning.modes)[None])
+
+    @classmethod
+    def by_modes(cls, binning: Bands) -> "Rounds":
+        """Return the one round that takes every mode on the observation's own grid."""
+        return cls(
+            binning, np.ones(1), 0 * binning.modes, np.arange(2.0), binning.modes[None, None]
+        )
+
+    def followed_by(self, groups: Array) -> "Rounds":
+        """Return these rounds and one more, whose `groups` have the shape (level, band)."""
+        return replace(self, groups=np.concatenate([self.groups, groups[None]]))
+
+    @cached_property
+    def is_exact(self) -> Array:
+        """Whether each term has taken every mode, with shape (level, band)."""
+        return (self.groups >= self.binning.modes).any(axis=0)
+
+    @cached_property
+    def last(self) -> Array:
+        """The coarsest level that counts in each band."""
+        return np.where(self.is_exact.any(axis=0), self.is_exact.argmax(axis=0), self.depths)
+
+    @cached_property
+    def weights(self) -> Array:
+        """The weight of each round in the mean of each term, with shape (round, level, band)."""
+        shares = np.where(self.is_exact, self.groups >= self.binning.modes, self._precision)
+        shares *= self._levels <= self.last
+        return np.divide(shares, shares.sum(axis=0), out=shares, where=shares > 0)
+
+    @cached_property
+    def totals(self) -> Array:
+        """The groups of each term that counts, summed over the rounds, with shape (level, band)."""
+        return np.minimum(self.groups.sum(axis=0), self.binning.modes - ~self.is_exact) * (
+            self._levels <= self.last
+        )
+
+    @cached_property
+    def kinds(self) -> Array:
+        """The kind of each term: 0 on its band's last level, and k + 1 for a difference on level k.
+
+        Terms of one kind have similar errors in neighbouring bands. The shape is (level, band).
+        """
+        return np.where(self._levels < self.last, self._levels + 1, 0)
+
+    def level_of(self, kind: int) -> Array:
+        """Return the level of each band's term of one kind, or its last level if it has none."""
+        return np.minimum(kind - 1, self.last) if kind else self.last
+
+    def totals_of(self, kind: int) -> Array:
+        """Return `totals` for each band's term of one kind, and 0 if the band has no such term."""
+        return np.sum(self.totals * (self.kinds == kind), axis=0)
+
+    def pooled(self, shares: Array) -> tuple[Array, Array]:
+        """Add up the squared fractional errors of each sigma, smoothed over neighbouring bands.
+
+        `shares` holds what each term adds, with shape (spectrum, band, level, band of the term).
+        Returns the totals with shape (spectrum, band), and a copy of `shares` in which any rise
+        from the smoothing is put on the band's own terms.
+        """
+        total, raised, bands = 0 * shares[..., 0, 0], shares.copy(), np.arange(shares.shape[1])
+        for kind in range(len(self.costs)):
+            measured = shares[..., self.kinds == kind].sum(axis=2)
+            enough = _ENOUGH_FOR_A_DIFFERENCE if kind else ENOUGH_GROUPS
+            smooth = probe_error.pooled(measured, self.binning, self.totals_of(kind), enough)
+            raised[:, bands, self.level_of(kind)[bands], bands] += (smooth - measured).clip(0)
+            total += smooth
+        return total, raised
+
+    def next_groups(self, excess: Array, blamed: Array) -> Array:
+        """Return the groups of the next round, with shape (level, band), which are 0 if it is done.
+
+        Each row of `excess` is one squared error over its limit, split among the levels. `blamed`
+        has the same shape, and holds the band whose term causes most of each part. The levels share
+        the extra vectors so that each error meets its limit in the least time.
+        """
+        levels = np.broadcast_to(self._levels.T, blamed.shape)
+        excess = excess * ~self.is_exact[levels, blamed]
+        failing = excess.sum(axis=1) > 1
+        excess, terms = excess[failing], (levels[failing], blamed[failing])
+        # By Lagrange's method, each part is divided by max(1, scale x merit).
+        spent = self.costs[:, None] * self.totals.clip(1)
+        merit = (excess / spent[terms]) ** (_POWER / (_POWER + 1))
+        gains = np.ones(excess.shape)
+        scale = 1 / merit.max(axis=1, keepdims=True, initial=0)
+        for _ in range(30):
+            scale *= _MARGIN**2 * np.sum(excess / gains, axis=1, keepdims=True)
+            gains = np.maximum(scale * merit, 1)
+        gain = np.ones(self.totals.shape)
+        np.maximum.at(gain, terms, gains)
+        wanted = self._groups_for(self._precision.sum(axis=0) * (gain - 1).clip(_LEAST_SHARE))
+        wanted = np.minimum(wanted, _MOST_GROWTH * self.totals) * (gain > _LEAST_GAIN)
+        return _rounded(wanted, self.binning.modes)
+
+    @cached_property
+    def _precision(self) -> Array:
+        """The precision p(n) of each entry of `groups`."""
+        most = len(self.precisions) - 1
+        return self.precisions[self.groups.clip(max=most)] * (self.groups / most).clip(1) ** _POWER
+
+    def _groups_for(self, precision: Array) -> Array:
+        """Return the least odd numbers of groups that reach each `precision`."""
+        best = np.maximum.accumulate(self.precisions[1::2])
+        beyond = (len(self.precisions) - 1) * (precision / self.precisions[-1]) ** (1 / _POWER)
+        return np.where(precision <= best[-1], 1 + 2 * np.searchsorted(best, precision), beyond)
+
+    @property
+    def _levels(self) -> Array:
+        return np.arange(len(self.costs))[:, None]
+
+
+def _rounded(groups: Array, modes: Array) -> Array:
+    """Round up numbers of groups to odd numbers, or to `modes` if that costs little more.
+
+    An even number of groups does badly under a mask that is symmetric about the equator.
+    """
+    odd = np.where(groups > 0, np.ceil(groups).astype(int) | 1, 0)
+    return np.where(3 * odd >= modes, modes, odd)
