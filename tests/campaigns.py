@@ -118,7 +118,7 @@ def dense_noise(sky):
     total = brute_force.product(root, root.T)
     if knee := sky.noise.correlated.get("knee"):
         gain = knee.gain.ravel()
-        total += brute_force.signal_covariance(knee.spectra, sky.nside) * np.outer(gain, gain)
+        total += brute_force.signal_covariance(knee.spectra, sky.grid.nside) * np.outer(gain, gain)
     if stripes := sky.noise.correlated.get("stripes"):
         total += (stripes.spread @ stripes.spread.T).toarray()
     return total

@@ -88,35 +88,43 @@ class Rounds:
 
     @cached_property
     def kinds(self) -> Array:
-        """The kind of each term: 0 on its band's last level, and k + 1 for a difference on level k.
+        """The kind of each term: 0 on its band's coarsest level, or k + 1 on a finer level k.
 
         Terms of one kind have similar errors in neighbouring bands. The shape is (level, band).
         """
-        return np.where(self._levels < self.last, self._levels + 1, 0)
+        return np.where(self._levels < self.depths, self._levels + 1, 0)
 
     def level_of(self, kind: int) -> Array:
-        """Return the level of each band's term of one kind, or its last level if it has none."""
-        return np.minimum(kind - 1, self.last) if kind else self.last
+        """Return the level of each band's term of one kind, or its coarsest if it has none."""
+        return np.minimum(kind - 1, self.depths) if kind else self.depths
 
-    def totals_of(self, kind: int) -> Array:
-        """Return `totals` for each band's term of one kind, and 0 if the band has no such term."""
-        return np.sum(self.totals * (self.kinds == kind), axis=0)
+    def shares(self, number: int, squares: Array) -> Array:
+        """Return what one round's terms add to the squared errors, smoothed over nearby bands.
 
-    def pooled(self, shares: Array) -> tuple[Array, Array]:
-        """Add up the squared fractional errors of each sigma, smoothed over neighbouring bands.
-
-        `shares` holds what each term adds, with shape (spectrum, band, level, band of the term).
-        Returns the totals with shape (spectrum, band), and a copy of `shares` in which any rise
-        from the smoothing is put on the band's own terms.
+        `squares` holds the squared fractional errors of each sigma that the round would give alone.
+        It and the result have the shape (spectrum, band, level, band of the term).
         """
-        total, raised, bands = 0 * shares[..., 0, 0], shares.copy(), np.arange(shares.shape[1])
+        weights, bands = self.weights[number] ** 2, np.arange(squares.shape[1])
+        shares = squares * weights
         for kind in range(len(self.costs)):
-            measured = shares[..., self.kinds == kind].sum(axis=2)
+            is_kind, own = self.kinds == kind, (self.level_of(kind)[bands], bands)
+            measured = squares[..., is_kind].sum(axis=2)
+            groups, precision = (
+                np.sum(values[number] * is_kind, axis=0)
+                for values in (self.groups, self._precision)
+            )
             enough = _ENOUGH_FOR_A_DIFFERENCE if kind else ENOUGH_GROUPS
-            smooth = probe_error.pooled(measured, self.binning, self.totals_of(kind), enough)
-            raised[:, bands, self.level_of(kind)[bands], bands] += (smooth - measured).clip(0)
-            total += smooth
-        return total, raised
+            # The true precision may be anywhere from n to p(n), so the worse case is taken.
+            smooth = np.maximum(
+                probe_error.pooled(measured, self.binning, groups, groups, enough),
+                probe_error.pooled(measured, self.binning, groups, precision, enough),
+            )
+            lowered = np.divide(
+                smooth, measured, out=np.ones(smooth.shape), where=smooth < measured
+            )
+            shares[..., is_kind] *= lowered[..., None]
+            shares[:, bands, *own] += weights[own] * (smooth - measured).clip(0)
+        return shares
 
     def next_groups(self, excess: Array, blamed: Array) -> Array:
         """Return the groups of the next round, with shape (level, band), which are 0 if it is done.
@@ -126,7 +134,7 @@ class Rounds:
         the extra vectors so that each error meets its limit in the least time.
         """
         levels = np.broadcast_to(self._levels.T, blamed.shape)
-        excess = excess * ~self.is_exact[levels, blamed]
+        excess = excess * (~self.is_exact & (self._levels <= self.last))[levels, blamed]
         failing = excess.sum(axis=1) > 1
         excess, terms = excess[failing], (levels[failing], blamed[failing])
         # By Lagrange's method, each part is divided by max(1, scale x merit).

@@ -18,6 +18,7 @@ from mcsim.covariance.allocation import Rounds
 from mcsim.covariance.levels import Chain
 from mcsim.covariance.operator import ModeCovariance
 from mcsim.covariance.pair import Pair
+from mcsim.covariance.probe_error import relative
 from mcsim.sphere import wick
 from mcsim.sphere.bands import Bands
 from mcsim.sphere.lattices import LatticeProbes
@@ -135,22 +136,32 @@ class Probed:
         half = matrix * (counts / (counts + counts.T))[:, None]
         return half + half.transpose(2, 3, 0, 1)
 
-    def variances(self) -> tuple[Array, Array]:
-        """Return one estimator's variances, and what each term adds to their squared errors.
+    def errors(self) -> tuple[Array, Array]:
+        """Return one estimator's variances, and what each term adds to the squared error of sigma.
 
-        The shapes are (spectrum, band) and (spectrum, band, level, band of the term).
+        That error is fractional. The shapes are (spectrum, band) and (spectrum, band, level, band
+        of the term).
         """
-        decoupling = self.pair.second.band_decoupling
-        variances = np.zeros((len(decoupling.rows), decoupling.shape[0]))
-        squares = np.zeros((*self.rounds.totals.shape, *variances.shape))
-        for level, weights, columns in self._weighted():
-            parts = np.zeros((len(weights), *variances.shape))
-            for row, column, block in decoupling.numbered():
-                parts[:, row] += columns.values[:, column, row] * block.T[columns.bands]
-            parts, is_error = weights[:, None, None] * parts, columns.samples > 0
-            variances += parts[~is_error].sum(axis=0)
-            np.add.at(squares[level], columns.bands[is_error], parts[is_error] ** 2)
-        return variances, squares.transpose(2, 3, 0, 1)
+        parts = [self._in_variances(columns) for _, _, columns in self.columns]
+        variances = sum(
+            np.tensordot(weights * (columns.samples == 0), part, 1)
+            for part, (_, weights, columns) in zip(parts, self._weighted(), strict=True)
+        )
+        shares = 0.0
+        for wanted in range(len(self.rounds.groups)):
+            squares = np.zeros((*self.rounds.totals.shape, *variances.shape))
+            for part, (number, level, columns) in zip(parts, self.columns, strict=True):
+                is_error = (columns.samples > 0) & (number == wanted)
+                np.add.at(squares[level], columns.bands[is_error], part[is_error] ** 2)
+            shares += self.rounds.shares(wanted, relative(squares, variances).transpose(2, 3, 0, 1))
+        return variances, shares
+
+    def _in_variances(self, columns: Columns) -> Array:
+        """Return each entry's part of the variances, with shape (entry, spectrum, band)."""
+        parts = np.zeros((len(columns.bands), *columns.values.shape[2:]))
+        for row, column, block in self.pair.second.band_decoupling.numbered():
+            parts[:, row] += columns.values[:, column, row] * block.T[columns.bands]
+        return parts
 
     def _weighted(self) -> Iterator[tuple[int, Array, Columns]]:
         """Yield (level, weight of each entry, results) for each level of each round."""

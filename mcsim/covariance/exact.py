@@ -87,7 +87,9 @@ def _by_probes(pair: Pair, chain: Chain, cache: SetupCache) -> ModelCovariance:
     probed = Probed(pair, rounds, columns)
     matrix, *samples = cache.once(_matrices, probed, probe_error.sample_count(binning))
     squares = review.squares if pair.is_same else None
-    error = ProbeError(tuple(samples), binning, rounds.totals_of(0), squares)
+    error = ProbeError(
+        tuple(samples), binning, rounds.totals[rounds.last, range(len(binning))], squares
+    )
     return ModelCovariance(matrix, probe_error=error)
 
 
@@ -137,13 +139,11 @@ class _Review:
 @step("review of exact probes", version=1, shapes_samples=False)
 def _review(probed: Probed) -> _Review:
     """Measure the error of one estimator's covariance, and decide which terms need more vectors."""
-    rounds, (variances, squares) = probed.rounds, probed.variances()
-    total, shares = rounds.pooled(probe_error.relative(squares, variances[..., None, None]))
-    by_level, whitened = shares.sum(axis=3), _whitened_excess(probed)
-    scale = np.divide(total, by_level.sum(axis=2), out=0 * total, where=total > 0)
-    excess = np.vstack([*(by_level * scale[..., None] / probed.pair.accuracy**2), whitened])
+    (variances, shares), whitened = probed.errors(), _whitened_excess(probed)
+    excess = np.vstack([*(shares.sum(axis=3) / probed.pair.accuracy**2), whitened])
     blamed = np.vstack([*shares.argmax(axis=3), np.indices(whitened.shape)[0]])
-    return _Review(4 * total * variances**2, rounds.next_groups(excess, blamed))
+    squares = 4 * variances**2 * shares.sum(axis=(2, 3))
+    return _Review(squares, probed.rounds.next_groups(excess, blamed))
 
 
 def _whitened_excess(probed: Probed) -> Array:

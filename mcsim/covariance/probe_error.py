@@ -65,10 +65,12 @@ class ProbeError:
             return np.sqrt(relative(self.squares, covariance.main_diagonal()))
         squares = np.sum([sample.main_diagonal() ** 2 for sample in self.samples], axis=0)
         squares = relative(squares, covariance.main_diagonal())
-        return np.sqrt(pooled(squares, self.binning, self.groups))
+        return np.sqrt(pooled(squares, self.binning, self.groups, self.groups))
 
 
-def pooled(squares: Array, binning: Bands, groups: Array, enough: int = ENOUGH_GROUPS) -> Array:
+def pooled(
+    squares: Array, binning: Bands, groups: Array, precisions: Array, enough: int = ENOUGH_GROUPS
+) -> Array:
     """Smooth the squared errors of an estimated covariance over neighbouring bands.
 
     `squares` and the result have the shape (spectrum, band). Each band's modes were divided into
@@ -76,13 +78,14 @@ def pooled(squares: Array, binning: Bands, groups: Array, enough: int = ENOUGH_G
 
     With fewer than `enough` groups, a band's measured error can be too small by chance. Such a band
     gets an average over nearby bands instead, assuming that the squared error is proportional to
-    1 / (modes x groups). But a measured error that is well above this average is kept, and is only
-    reduced a little.
+    1 / (modes x `precisions`). But a measured error that is well above this average is kept, and is
+    only reduced a little.
     """
     count = min(squares.shape[1], len(groups))
     groups, modes = groups[:count], binning.modes[:count]
     freedom = np.where(groups < modes, np.minimum(groups, sample_count(binning)), 0)
-    scaled, result = squares[:, :count] * groups * modes * freedom, squares.copy()
+    scales = precisions[:count] * modes
+    scaled, result = squares[:, :count] * scales * freedom, squares.copy()
     for band in np.flatnonzero((freedom > 0) & (freedom < enough)):
         for reach in range(1, count + 1):
             near = slice(max(band - reach, 0), band + reach + 1)
@@ -90,7 +93,7 @@ def pooled(squares: Array, binning: Bands, groups: Array, enough: int = ENOUGH_G
                 break
         mean = scaled[:, near].sum(axis=1) / freedom[near].sum()
         measured = squares[:, band] * freedom[band] / (freedom[band] + 2)
-        result[:, band] = np.maximum(mean / (groups[band] * modes[band]), measured)
+        result[:, band] = np.maximum(mean / scales[band], measured)
     return result
 
 

@@ -91,7 +91,7 @@ def test_an_accuracy_is_met_and_truly_so(mask, splits, build, keys):
     sky = observation(mask, splits)
     probed, whole = build(sky, exact_accuracy=0.01, **keys), build(sky, exact_accuracy=0, **keys)
     true, stated = errors_of(probed, whole)
-    assert 0.002 < stated.max() <= 0.01
+    assert 1e-4 < stated.max() <= 0.01, "random vectors were used, and they were enough"
     assert_honest(true, stated)
     found, wanted = (one.covariance("exact").matrix for one in (probed, whole))
     scale = np.sqrt(np.outer(wanted.diagonal(), wanted.diagonal()))
@@ -189,7 +189,7 @@ def test_weights_that_magnify_the_noise_of_probes_get_a_warning_with_a_cure():
 
 def test_a_band_unlike_its_neighbours_keeps_its_own_error():
     binning, groups = Bands((20, 30, 40, 50, 60)), np.full(4, 5)
-    found = probe_error.pooled(np.array([[0.0, 1.0, 0.0, 0.0]]), binning, groups)[0]
+    found = probe_error.pooled(np.array([[0.0, 1.0, 0.0, 0.0]]), binning, groups, groups)[0]
     assert found[1] > 0.7 and found[0] > 0.2
 
 
