@@ -65,7 +65,7 @@ class Rounds:
     @cached_property
     def is_exact(self) -> Array:
         """Whether each term has taken every mode, with shape (level, band)."""
-        return (self.groups >= self.binning.modes).any(axis=0)
+        return self.groups.max(axis=0) >= self.binning.modes
 
     @cached_property
     def last(self) -> Array:

@@ -73,7 +73,7 @@ def probe(
         places = np.unique(
             [
                 band * width + sample
-                for band in np.flatnonzero(probes.groups)
+                for band in np.flatnonzero(probes.groups).tolist()
                 for sample in [0, *(probes.samples_of(band) if probed[band] else ())]
             ]
         )
@@ -143,11 +143,10 @@ class Probed:
         of the term).
         """
         parts = [self._in_variances(columns) for _, _, columns in self.columns]
-        variances = sum(
-            np.tensordot(weights * (columns.samples == 0), part, 1)
-            for part, (_, weights, columns) in zip(parts, self._weighted(), strict=True)
-        )
-        shares = 0.0
+        variances = np.zeros(parts[0].shape[1:])
+        for part, (_, weights, columns) in zip(parts, self._weighted(), strict=True):
+            variances += np.tensordot(weights * (columns.samples == 0), part, 1)
+        shares = np.zeros((*variances.shape, *self.rounds.totals.shape))
         for wanted in range(len(self.rounds.groups)):
             squares = np.zeros((*self.rounds.totals.shape, *variances.shape))
             for part, (number, level, columns) in zip(parts, self.columns, strict=True):

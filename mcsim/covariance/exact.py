@@ -55,7 +55,7 @@ def _of_gaussian_data(pair: Pair, cache: SetupCache) -> ModelCovariance:
         return _by_probes(pair, chain, cache)
     rounds = Rounds.by_modes(chain.binning)
     columns = list(_round(pair, chain, rounds, 0, np.zeros((1, 1)), cache))
-    return ModelCovariance(*cache.once(_matrices, Probed(pair, rounds, columns), 0))
+    return ModelCovariance(cache.once(_matrices, Probed(pair, rounds, columns), 0)[0])
 
 
 @step("exact covariance", version=1, shapes_samples=False)

@@ -7,6 +7,7 @@ Below, <x> is the mean of a map x over a coarse pixel, and q is a pixel's area.
 """
 
 from dataclasses import dataclass, field, replace
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -27,6 +28,8 @@ from mcsim.observation.noise.knee import ModulatedNoise
 from mcsim.observation.noise.terms import NoiseModel, NoiseTerm, WhiteNoise
 from mcsim.sphere import pixels
 from mcsim.sphere.modes import mode_count
+
+_AnyFilter = TypeVar("_AnyFilter", bound=Filter)
 
 _LEAST_WEIGHT = 1e-6  # of the peak; a map-maker's filter spreads the noise of masked pixels too
 
@@ -54,11 +57,11 @@ class Coarsening:
         """Return the means over the coarse pixels of maps with the shape (..., pixel)."""
         return read_only(self.fine.coarsen(np.asarray(maps, float), self.grid))
 
-    def filter(self, filter: Filter) -> Filter:
+    def filter(self, filter: _AnyFilter) -> _AnyFilter:
         """Return an estimator's filter on the coarse grid, or raise NoCoarseForm."""
         if (key := fingerprint(filter)) not in self._filters:
             self._filters[key] = self._filter(filter)
-        return self._filters[key]
+        return cast(_AnyFilter, self._filters[key])
 
     def channel(self, channel: ChannelModel, noise: NoiseModel) -> ChannelModel:
         """Return a channel on the coarse grid, with the given noise and no map-maker's filter."""

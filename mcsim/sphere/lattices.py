@@ -88,7 +88,7 @@ def precisions(coupling: Array) -> Array:
     The factor is kept between n and n², since `coupling` is only a model.
     """
     counts = np.arange(1, _TABULATED)
-    left = np.array([_left_by_shear(coupling, n, len(coupling)).min() for n in counts])
+    left = np.array([_left_by_shear(coupling, int(n), len(coupling)).min() for n in counts])
     factors = np.divide(left[0], left, out=np.full(len(left), np.inf), where=left > 0)
     return np.r_[0, factors.clip(counts, counts**2)]
 
