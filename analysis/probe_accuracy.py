@@ -1,7 +1,8 @@
 """The true rms error of sigma under `exact_accuracy`, over the error that it claims.
 
-Run as ``python analysis/probe_accuracy.py [SO_HITS]``, with the Simons Observatory's map of hits if
-you have it. The truth is `exact` by every mode. docs/covariance.md quotes the result.
+Run as ``python analysis/probe_accuracy.py [SO_HITS [SHARP_MASK]]``, with the Simons Observatory's
+map of hits and Planck's mask with its holes, if you have them. The truth is `exact` by every mode.
+docs/covariance.md quotes the result.
 """
 
 import sys
@@ -27,7 +28,8 @@ def predicted(table: dict, **keys: object) -> mcsim.EstimatorResult:
 
 def compare(name: str, nside: int, sections: dict, **keys: object) -> None:
     sky = {"nside": nside, "r": 0.01, "beam_fwhm_arcmin": 1920 / nside, "pixel_window": False}
-    table = {"sky": sky, "estimators": {"p": TAPERED | {"models": ["exact"]} | keys}} | sections
+    keys = {key: value for key, value in (TAPERED | keys).items() if value is not None}
+    table = {"sky": sky, "estimators": {"p": keys | {"models": ["exact"]}}} | sections
     whole, signs, true, claimed = predicted(table, exact_accuracy=0), probes.signs, [], []
     for draw in range(DRAWS):  # the product always takes the same signs, which are but one trial
         probes.signs = lambda seed, count, draw=draw: signs([*seed, draw], count)
@@ -48,7 +50,9 @@ if __name__ == "__main__":
     for nside in (32, 64):
         compare("plain", nside, PLANCK)
         compare("pure B", nside, PLANCK, purify_b=True)
-        for hits in sys.argv[1:]:
+        for hits in sys.argv[1:2]:
             compare(
                 "Simons hits", nside, {"noise": {"hits": hits, "depth_p_uk_arcmin": 3.7}}, epsilon=0
             )
+        for mask in sys.argv[2:]:
+            compare("sharp mask", nside, PLANCK | {"mask": {"source": mask}}, apodise=None)

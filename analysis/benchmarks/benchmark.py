@@ -2,9 +2,9 @@
 
 Run as ``python analysis/benchmarks/benchmark.py [NAME ...]``; `make benchmark` does. It prints the
 rows of the table in docs/speed.md. NAMASTER_PYTHON names a Python that has pymaster and pywiggle,
-SO_HITS the Simons Observatory's map of hits, and OTHER_CHECKOUT a clone of another commit, which
-the benchmarks `*_against_other` compare with. The benchmark `lensed_sky` needs lenspyx, and those
-on CAR need pixell.
+SO_HITS the Simons Observatory's map of hits, SHARP_MASK Planck's mask with its holes, and
+OTHER_CHECKOUT a clone of another commit, which the benchmarks `*_against_other` compare with. The
+benchmark `lensed_sky` needs lenspyx, and those on CAR need pixell.
 """
 
 import os
@@ -23,6 +23,7 @@ from lensed_skies import lensed_sky
 from measuring import AVX2, MCSIM, Campaign, in_turn, measure, of_size, ratio, report, shown
 
 NAMASTER = os.environ.get("NAMASTER_PYTHON")
+SHARP_MASK = os.environ.get("SHARP_MASK")
 SO_HITS = os.environ.get("SO_HITS")
 OTHER = os.environ.get("OTHER_CHECKOUT")
 JOBS = Path(__file__).parents[2] / "jobs"
@@ -251,11 +252,12 @@ def exact(scratch: Path) -> None:
 
 
 def probed_beside_realisations(scratch: Path, nside: int, name: str, **keys) -> None:
-    campaign = Campaign(scratch, nside, exact_accuracy=0.005, **TAPERED | keys)
+    keys = {key: value for key, value in (TAPERED | keys).items() if value is not None}
+    campaign = Campaign(scratch, nside, **{"exact_accuracy": 0.005} | keys)
     campaign.set_up()
     timer = partial(campaign.in_the_library, "exact", "alone")
     ours, one = in_turn(1, timer, partial(one_more, campaign))
-    work = f"`exact` to 0.5% at nside {nside}, {name}"
+    work = f"`exact` to {keys.get('exact_accuracy', 0.005):.1%} at nside {nside}, {name}"
     report(work, shown(ours), f"a realisation {shown(one)}", f"{ratio(ours, one)} realisations")
 
 
@@ -267,6 +269,17 @@ def probed(scratch: Path, nsides: tuple[int, ...] = (64, 256)) -> None:
 
 def large_probed(scratch: Path) -> None:
     probed(scratch, (512,))
+    probed_beside_realisations(scratch, 1024, "bands of 40", bands=40, exact_accuracy=0.01)
+
+
+def probed_on_a_sharp_mask(scratch: Path) -> None:
+    if not SHARP_MASK:
+        return skipped("SHARP_MASK")
+    for nside, depth in [(128, 30), (256, 30), (128, 3.5)]:
+        noise = {"hits": "planck", "depth_t_uk_arcmin": depth}
+        sections = {"noise": noise, "mask": {"source": SHARP_MASK}}
+        name = f"Planck's sharp mask, {depth} µK arcmin"
+        probed_beside_realisations(scratch, nside, name, sections=sections, apodise=None)
 
 
 def probed_on_a_patch(scratch: Path) -> None:
@@ -274,7 +287,7 @@ def probed_on_a_patch(scratch: Path) -> None:
         return skipped("SO_HITS")
     hits = {"noise": {"hits": SO_HITS, "depth_p_uk_arcmin": 3.7}}
     for name, keys in {"even weights": {}, "weighted by the hits": {"epsilon": 0.0}}.items():
-        probed_beside_realisations(scratch, 64, f"Simons hits, {name}", sections=hits, **keys)
+        probed_beside_realisations(scratch, 256, f"Simons hits, {name}", sections=hits, **keys)
 
 
 def qml(scratch: Path) -> None:
@@ -380,6 +393,7 @@ QUICK = [
     couplings,
     exact,
     probed,
+    probed_on_a_sharp_mask,
     probed_on_a_patch,
     qml,
     start_up,

@@ -24,6 +24,7 @@ from mcsim.config.keys import ObservationSettings, Settings
 from mcsim.costs import foregrounds, sources_and_errors
 from mcsim.costs.lensing import lensing_cost
 from mcsim.covariance import EXACT, FULL, WITHOUT_APPROXIMATION
+from mcsim.covariance.levels import Level, levels_for
 from mcsim.estimators.aliasing import work_of_trials
 from mcsim.estimators.base import Spec
 from mcsim.estimators.covariances import accuracy_between, model_between
@@ -194,13 +195,26 @@ def work_of_exact(campaign: Campaign, sky_fraction: float) -> dict[str, Work]:
         if pair.model in WITHOUT_APPROXIMATION:
             config, bands = pair.second.config, pair.second.layout.bands
             assert isinstance(config, QuadraticConfig)
-            count = config.probe_count(bands, pair.accuracy, campaign.lmax, sky_fraction)
+            levels = _levels(campaign.settings, pair)
+            count = config.probe_count(bands, pair.accuracy, campaign.lmax, sky_fraction, levels)
             of_pair = _probe(campaign, pair, by_name, terms) * count
             if pair.model == FULL:
                 of_pair *= changed_skies(campaign.settings)
                 of_pair *= foregrounds.factor_on_covariance(campaign.settings)
             work[pair.first.name] = work.get(pair.first.name, Work()) + of_pair
     return work
+
+
+def _levels(settings: ObservationSettings, pair: LeafPair) -> list[Level]:
+    """Return the grids on which a covariance is probed, or none if it has no coarse form."""
+    size = settings.size()
+    if (
+        any(spec.config.kind == "qml" for spec in (pair.first, pair.second))
+        or any(noise.stripes or noise.covariance for noise in settings.noises)
+        or not all(keys.built_in for keys in settings.filters.values())
+    ):
+        return []
+    return levels_for(size.grid, size.lmax, pair.second.layout.bands)
 
 
 def changed_skies(settings: ObservationSettings) -> int:

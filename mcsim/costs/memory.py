@@ -271,14 +271,14 @@ def _covariance_bytes(campaign: Campaign, name: str) -> float:
     matrix, binning = 8 * spec.layout.size**2, spec.layout.bands
     read = effort.spectra_read(spec) ** 2
     blocks = read * (8 * len(binning) ** 2 + _BYTES_OF_A_BLOCK)
-    held = [_COPIES_IN_REDUCING * matrix, 3 * blocks if models else 0]
+    held = [_COPIES_IN_REDUCING * matrix, 3 * blocks if set(models) - {EXACT} else 0]
     if FULL in listed:  # all the terms are held at once, twice over while they are symmetrised
         held.append((3 + 2 * len(spec.effects)) * matrix)
-    if EXACT in models and spec.accuracy:
-        held.append((sample_count(binning) + 7) * blocks)
-    by_modes = EXACT in models and not spec.accuracy
-    if by_modes or (set(models) - {EXACT} and not kernels.are_wide(binning)):
-        held.append(matrix + 8 * max(20, by_modes * read) * binning.lmax**2)
+    if EXACT in models:  # its columns are decoupled on one side only
+        columns = 8 * spec.layout.size * effort.spectra_read(spec) * len(binning)
+        held.append((columns + matrix) * (3 + sample_count(binning) * bool(spec.accuracy)))
+    if set(models) - {EXACT} and not kernels.are_wide(binning):
+        held.append(matrix + 8 * 20 * binning.lmax**2)
     return max(held)
 
 

@@ -1,6 +1,5 @@
 """The disk space that a campaign needs, estimated from the sizes of its parts."""
 
-import math
 from dataclasses import dataclass
 
 from mcsim.base.names import PREVIEW_NSIDE
@@ -70,15 +69,10 @@ def _set_up_of(pair: effort.LeafPair) -> float:
         of_each = _set_up_of(pair._replace(model=EXACT)) + _matrix(EXACT, first, second)
         return len(first.effects) * of_each
     matrix = _matrix(model, first, second)
+    columns = 8 * first.layout.size * effort.spectra_read(second) * len(second.layout.bands)
     if accuracy:
-        sums = 8 * math.prod(
-            effort.spectra_read(spec) * len(spec.layout.bands) for spec in (first, second)
-        )
-        return matrix + (matrix + sums) * sample_count(second.layout.bands)
-    of_spectra = 8 * math.prod(
-        effort.spectra_read(spec) * spec.layout.bands.lmax for spec in (first, second)
-    )
-    return matrix + (of_spectra if model == EXACT else 0)
+        return matrix + (matrix + columns) * sample_count(second.layout.bands)
+    return matrix + (columns if model == EXACT else 0)
 
 
 def _measured(campaign: Campaign) -> float:

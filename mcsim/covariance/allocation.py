@@ -168,6 +168,27 @@ class Rounds:
         return np.arange(len(self.costs))[:, None]
 
 
+def expected_probes(
+    binning: Bands, accuracy: float, sky_fraction: float, leaky: bool, levels: Sequence[Level]
+) -> float:
+    """Estimate how many probe vectors on the finest grid take as long as the exact covariance.
+
+    The formula was fitted to runs on a Planck mask and on a small patch. Set `leaky` if E leaks
+    into B, because the lowest bands of BB then need many more vectors. With no `levels`, all the
+    vectors are counted on one grid.
+    """
+    first, modes = first_groups(binning), binning.modes
+    error = 0.25 * (1 + leaky * 25 / binning.centres) / np.sqrt(modes * sky_fraction**2)
+    last = (error / accuracy) ** 1.6
+    counts = np.minimum(2 * first + 3 * last * (last > first), modes + 2 * first)
+    if not levels:
+        return float(counts.sum())
+    rounds = Rounds.first(binning, levels, np.arange(2.0))
+    differences = 2 * np.sum(rounds.groups[0] * (rounds.kinds > 0), axis=1)
+    costs = rounds.costs / rounds.costs[0]
+    return float(counts @ costs[rounds.depths] + differences[:-1] @ (costs[:-1] + costs[1:]))
+
+
 def _rounded(groups: Array, modes: Array) -> Array:
     """Round up numbers of groups to odd numbers, or to `modes` if that costs little more.
 

@@ -238,7 +238,7 @@ def gain_of_probes(spec: Spec, lmax: int) -> float:
     The cost with random vectors, at the default `exact_accuracy`, is compared with the cost of the
     sum over every mode.
     """
-    by_modes = by_probes = 0
+    by_modes = by_probes = 0.0
     for leaf in spec.leaves:
         if isinstance(leaf.config, QuadraticConfig):
             bands = leaf.layout.bands

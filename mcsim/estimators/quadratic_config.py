@@ -1,6 +1,6 @@
 """The settings that PCL and QML share, and the steps that are common to building both."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal
 
@@ -10,6 +10,8 @@ import numpy as np
 from mcsim.base.errors import InputError, about
 from mcsim.base.fingerprint import fingerprint
 from mcsim.covariance import EXACT
+from mcsim.covariance.allocation import expected_probes
+from mcsim.covariance.levels import Level
 from mcsim.estimators.bands import Layout
 from mcsim.estimators.base import BuiltEstimator, EstimatorConfig, Parts, Spec
 from mcsim.estimators.calibration import Calibration
@@ -22,7 +24,6 @@ from mcsim.observation.model import ObservationModel
 from mcsim.sphere.bands import Bands
 from mcsim.sphere.labels import SPECTRA
 from mcsim.sphere.modes import mode_count
-from mcsim.sphere.probes import expected_probes
 
 
 class QuadraticConfig(EstimatorConfig, frozen=True, kw_only=True):
@@ -71,15 +72,23 @@ class QuadraticConfig(EstimatorConfig, frozen=True, kw_only=True):
     def combinable(self) -> bool:
         return self.deconvolve and not self.difference
 
-    def probe_count(self, bands: Bands, accuracy: float, sky_lmax: int, sky_fraction: float) -> int:
+    def probe_count(
+        self,
+        bands: Bands,
+        accuracy: float,
+        sky_lmax: int,
+        sky_fraction: float,
+        levels: Sequence[Level] = (),
+    ) -> float:
         """Estimate how many probe vectors the exact covariance of this estimator needs.
 
         A probe vector is a vector of harmonic modes, which is multiplied by the covariance of the
         filtered modes. If `accuracy` is 0, there is one unit vector for each mode. Otherwise there
-        are enough random vectors to give each sigma to that fractional accuracy.
+        are enough random vectors to give each sigma to that fractional accuracy. A vector on
+        one of the coarser `levels` counts in proportion to its time.
         """
         if accuracy:
-            return expected_probes(bands, accuracy, sky_fraction, self.leaks_e_into_b)
+            return expected_probes(bands, accuracy, sky_fraction, self.leaks_e_into_b, levels)
         return mode_count(min(bands.lmax + self.buffer_multipoles, sky_lmax))
 
     def build(self, spec: Spec, parts: Parts) -> BuiltEstimator:

@@ -239,18 +239,6 @@ def more_groups(binning: Bands, groups: Array, excess: Array) -> Array:
     return np.where((excess > 1) & (groups < binning.modes), more, 0)
 
 
-def expected_probes(binning: Bands, accuracy: float, sky_fraction: float, leaky: bool) -> int:
-    """Estimate how many random probe vectors the exact covariance needs, to predict its run time.
-
-    The formula was fitted to runs on a Planck mask and on a small patch. Set `leaky` if E leaks
-    into B, because the lowest bands of BB then need many more vectors.
-    """
-    first, modes = first_groups(binning), binning.modes
-    error = 0.25 * (1 + leaky * 25 / binning.centres) / np.sqrt(modes * sky_fraction**2)
-    last = (error / accuracy) ** 1.6
-    return int(np.minimum(2 * first + 3 * last * (last > first), modes + 2 * first).sum())
-
-
 def rounded_groups(groups: Array, modes: Array, by_modes_from: float) -> Array:
     """Round up the number of groups of modes in each band, to an odd prime or to 1.
 
