@@ -8,6 +8,8 @@ from car_grids import BAND
 from refusals import refused
 
 import mcsim
+from mcsim.assembly.maps.cut_modes import FilterCheck
+from mcsim.assembly.maps.facts import Facts
 from mcsim.cli.main import main
 
 enmap = pytest.importorskip("pixell.enmap")
@@ -141,6 +143,49 @@ def test_a_map_for_the_fourier_filter_must_say_whether_it_is_filtered(plain, fou
         plain(holed)
         with refused(kind, "filter"):
             fourier(holed)
+
+
+@pytest.mark.parametrize(
+    ("cuts", "border"),
+    [({"lx": 4}, 0), ({"ly": 5}, 0), ({"lx": 6, "ly": 6, "edge": "cosine"}, 0), ({"lx": 9}, 2)],
+)
+def test_a_wrong_fact_filtered_is_refused_and_a_right_one_never_is(cuts, border):
+    mask = np.pad(np.ones((16 - 2 * border, 90 - 2 * border)), border)
+    mask[7:9, 5:8] = 0
+    keys = {"car": {"resolution_arcmin": 240, "dec_deg": [-50, 12]}, "mask": mask, "lmax": 16}
+    keys |= {"beam_fwhm_arcmin": 0, "pixel_window": False, "noise": NOISE}
+    raw = np.array(mcsim.Observation(**keys).simulate(0))
+    observation = mcsim.Observation(filter={"fourier": cuts}, **keys)
+    channel = observation._experiment.model.first
+    check, grid = FilterCheck(channel, channel.kept_by_stokes), channel.grid
+
+    def checked(sky, said):
+        facts = [Facts("map", grid)]
+        return check.check(grid.flattened(sky)[None], facts, "TQU", said_filtered=said)
+
+    sky = np.array(observation.simulate(0))  # in single precision
+    dipole = grid.shaped(40 + grid.directions(np.arange(grid.pixels)) @ [30, 80, 50])
+    for right in sky, sky * mask, np.where(mask, sky, raw), sky + dipole, sky.astype(np.float16):
+        assert not checked(right.astype(float), True)
+    for change in 1, mask:
+        assert not checked(raw * change, False)
+        with refused("not filtered", "filtered = false"):
+            checked(raw * change, True)
+        with refused("filtered twice", "filtered = true"):
+            checked(sky * change, False)
+
+
+def test_every_door_tests_the_fact_filtered(plain, fourier):
+    raw, sky = (np.array(one.observation.simulate(1)) for one in (plain, fourier))
+    with refused("filtered twice"):
+        fourier(sky, filtered=False, band_limited=True)
+    with pytest.warns(UserWarning, match="unless its masked|far from") as caught:
+        fourier(raw, filtered=True, band_limited=True)  # The mask keeps no whole line.
+    assert "unless its masked pixels" in str(caught[0].message)
+    fourier(sky * fourier.weight, filtered=True, premasked=True, band_limited=True)
+    maps = {"file": raw[None], "with_noise": True, "filtered": True}
+    with refused("not filtered"):
+        mcsim.Observation(car=PATCH, filter=FOURIER, noise=NOISE, maps=maps, **SKY).simulate(0)
 
 
 def test_pixells_skies_give_pixells_pseudo_spectra(fourier, tmp_path):

@@ -13,6 +13,7 @@ import numpy as np
 from mcsim import backends
 from mcsim.assembly.experiment import Estimators, Experiment
 from mcsim.assembly.maps.channel_checks import ChannelChecks
+from mcsim.assembly.maps.cut_modes import FilterCheck
 from mcsim.assembly.maps.filtering import filtered, lack_filter, pixels_read_by_filter
 from mcsim.assembly.maps.given import GivenMaps
 from mcsim.assembly.maps.map_checks import MapChecks
@@ -194,7 +195,8 @@ class Intake:
         warnings = checks.fill_values(stack, facts, stokes)
         if weighting:
             values = unweighted(values, maps.premasked, weighting, name)
-        warnings += checks.unit(values.reshape(stack.shape), facts, stokes)
+        stack = values.reshape(stack.shape)
+        warnings += checks.unit(stack, facts, stokes)
         warnings += checks.identical_splits(values, stokes, f"in {name}" if name else "")
         if key_in(name, "noise") in self.left_out and checks.splits_differ(values, stokes):
             raise InputError(
@@ -203,6 +205,8 @@ class Intake:
                 kind="key left out",
                 key=maps.name,
             )
+        filter_check = self._filter_checks[name]
+        warnings += filter_check.check(stack, facts, stokes, said_filtered=not must_filter)
         warnings += checks.noise_level(values, maps.name, stokes)
         if must_filter:
             values = filtered(values, self._experiment.model.channels[name])
@@ -239,6 +243,11 @@ class Intake:
             name: MapChecks(channels[name], kept, has_templates, self._signal_with_effects(name))
             for name, kept in self.kept.items()
         }
+
+    @cached_property
+    def _filter_checks(self) -> dict[str, FilterCheck]:
+        channels = self._experiment.model.channels
+        return {name: FilterCheck(channels[name], kept) for name, kept in self.kept.items()}
 
     @cached_property
     def _checks_before_filter(self) -> dict[str, MapChecks]:

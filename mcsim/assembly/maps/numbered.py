@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
 from mcsim.assembly.inputs import Inputs
+from mcsim.assembly.maps.cut_modes import FilterCheck
 from mcsim.assembly.maps.filtering import (
     must_state_filtered,
     pixels_read_by_filter,
@@ -49,7 +50,7 @@ class NumberedMaps:
         needed : str
             The Stokes parameters that the estimators read. If empty, a map may hold any of them.
         """
-        is_fixed, checks, for_filter = self.map_set.is_fixed, {}, {}
+        is_fixed, checks, filter_checks, for_filter = self.map_set.is_fixed, {}, {}, {}
         for name in kept:
             channel = self.assembly.model.channels[name]
             if needed and channel.filter_mixes_spins:
@@ -57,6 +58,7 @@ class NumberedMaps:
             for_filter[name] = self._pixels_for_filter(name)
             read_pixels = kept[name] if for_filter[name] is None else kept[name] | for_filter[name]
             checks[name] = self._checks(name, channel.kept_by_stokes & read_pixels)
+            filter_checks[name] = FilterCheck(channel, channel.kept_by_stokes & kept[name])
 
         # Skies that cycle through a few small noise maps need not read and check each map again.
         count, model = 1 if is_fixed else self.map_set.numbered.count, self.assembly.model
@@ -72,7 +74,7 @@ class NumberedMaps:
                 values = maps.complete(
                     kept[channel], self.assembly.frame, stokes, for_filter[channel]
                 )
-                self._check(checks[channel], maps, values, stokes)
+                self._check(checks[channel], filter_checks[channel], maps, values, stokes)
                 return values
 
         return MapSource(
@@ -85,7 +87,9 @@ class NumberedMaps:
         """Check the first realisation of each channel's maps, and return notes and warnings."""
         notes, warnings, key = [], [], self.map_set.key
         for name in self.map_set.served_channels:
-            checks = self._checks(name, self.assembly.model.channels[name].kept_by_stokes)
+            channel = self.assembly.model.channels[name]
+            checks = self._checks(name, channel.kept_by_stokes)
+            filter_check = FilterCheck(channel, checks.kept)
             sources = [self.map_set.one_map(0, split, name) for split in range(self.map_set.splits)]
             with about(key):
                 splits = [self._read(source, name) for source in sources]
@@ -94,7 +98,7 @@ class NumberedMaps:
                 )
                 first = splits[0]
                 doubts = checks.identical_splits(values, first.stokes)
-                doubts += self._check(checks, first, values[0], first.stokes)
+                doubts += self._check(checks, filter_check, first, values[0], first.stokes)
                 if self.map_set.is_signal_and_noise:
                     doubts += checks.noise_level(values[None], first.name, first.stokes)
             warnings += [doubt.about(key) for doubt in doubts]
@@ -175,11 +179,17 @@ class NumberedMaps:
         return pixels_read_by_filter(channel) if is_pending else None
 
     def _check(
-        self, checks: MapChecks, maps: GivenMaps, values: Array, stokes: str
+        self,
+        checks: MapChecks,
+        filter_check: FilterCheck,
+        maps: GivenMaps,
+        values: Array,
+        stokes: str,
     ) -> list[Notice]:
         """Check one map. Raise InputError if it is surely wrong, and otherwise return warnings."""
         warnings: list[Notice] = []
-        for check in (checks.ordering, checks.fill_values, checks.unit):
+        filtering = partial(filter_check.check, said_filtered=self._is_filtered)
+        for check in (checks.ordering, checks.fill_values, checks.unit, filtering):
             try:
                 warnings += check(values[None], [maps.facts.item()], stokes) or []
             except InputError as error:
