@@ -11,7 +11,7 @@ from mcsim.base.errors import InputError, Stopped
 from mcsim.base.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from mcsim.api import plots
+    from mcsim import plots
     from mcsim.api.building import build, hybrid, ilc, pcl, qml
     from mcsim.api.campaigns import estimate, predict, reduce, run, run_shard, simulate
     from mcsim.api.comparing import budget, compare, sweep
@@ -85,7 +85,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name == "plots":
-        return importlib.import_module("mcsim.api.plots")
+        return importlib.import_module("mcsim.plots")
     for module, names in _NAMES_BY_MODULE.items():
         if name in names:
             return getattr(importlib.import_module(f"mcsim.{module}"), name)

@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import importlib
 import subprocess
 import sys
 from collections import Counter
@@ -90,3 +91,4 @@ def test_help_and_status_import_nothing_heavy():
 
 def test_every_public_name_exists():
     assert all(getattr(mcsim, name) is not None for name in mcsim.__all__)
+    assert importlib.import_module("mcsim.plots") is mcsim.plots

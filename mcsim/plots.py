@@ -60,7 +60,8 @@ def sigma_ratio(results: Results, estimator: str, name: str) -> Figure:
     """Plot the simulated sigma divided by each covariance model's sigma, against l.
 
     A shaded region shows twice the Monte-Carlo uncertainty. With fewer than four realisations, the
-    sigma of the most trusted covariance model (`default_model`) replaces the simulated sigma.
+    sigma of the most trusted covariance model (`default_model`) replaces the simulated sigma. For
+    an observed map that was compared with a campaign, that campaign's sigma is used.
 
     Parameters
     ----------
@@ -266,8 +267,9 @@ def sky_map(results: Results, name: str, channel: str | None = None) -> Figure:
         The results of a campaign.
     name : {"mask", "hits", "T", "Q", "U"}
         The map to draw. T, Q and U are in µK, and belong to realisation 0 or to the map given to
-        `estimate`. Their masked pixels are grey. If T and polarisation have different masks, "mask"
-        draws the mask of polarisation.
+        `estimate`, after any filter and averaged over the splits. Their masked pixels are grey. If
+        T and polarisation have different masks, "mask" draws the mask of polarisation. With
+        noise.ivar, "hits" draws the inverse variance of T.
     channel : str, optional
         The default is the first channel.
 
