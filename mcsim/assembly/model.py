@@ -21,6 +21,7 @@ from mcsim.base.notices import Notice, spelled
 from mcsim.config.inputs import sources
 from mcsim.config.keys import MODULATING_KEYS, NoiseSettings, ObservationSettings, section_of
 from mcsim.grids.frames import Frame
+from mcsim.io.car_geometry import notes_on_grid
 from mcsim.io.source import Source
 from mcsim.observation.mapmaking import beams
 from mcsim.observation.model import ChannelModel, ObservationModel
@@ -97,7 +98,7 @@ def assemble(inputs: Inputs, cache: SetupCache, *, is_deconvolved: bool = True) 
         frame=frame,
         r=cmb.r,
         tensors=cmb.tensors,
-        notes=notes + mask_notes + ideal.notes,
+        notes=notes_on_grid(model.grid, frame) + notes + mask_notes + ideal.notes,
         warnings=[
             *inputs.summary.warnings,
             *faint_beams,

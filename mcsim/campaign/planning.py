@@ -5,6 +5,7 @@ The run time is scaled from a speed test that takes a few seconds.
 
 import time
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from mcsim.costs import effort, memory
 from mcsim.covariance import WITHOUT_APPROXIMATION
 from mcsim.estimators.selection import selected
 from mcsim.inference.model_error import accuracy_for
+from mcsim.io.car_geometry import notes_on_grid
 from mcsim.parallel.session import Session, session
 from mcsim.sphere.wick import MOST_TASKS
 from mcsim.verdicts import checks
@@ -58,24 +60,20 @@ def plan(
         need = memory.needs(definition, fraction)
         counts = effort.effort(definition, fraction, need.disk)
 
-    node = need.node(ranks_per_node, memory.reducers(definition, count))
     serial, shared, per_sky = (part.seconds(seconds) for part in counts)
     if not makes_maps:
         serial += effort.work_of_maps(definition.settings).seconds(seconds)
     working = min(ranks, -(-count // definition.block_size))
     wall = start + serial + shared / min(ranks, MOST_TASKS) + count * per_sky / working
-    files = f", of which {gigabytes(need.mapped)} are mapped files that need not stay in memory"
     lines = [
         f"{definition.name}: {counted(count, 'realisation')} on {counted(ranks, 'rank')}",
-        f"memory per rank: {gigabytes(need.simulating)}, and up to {gigabytes(need.rank)} in "
-        "set-up or reduction",
-        f"memory per node: {gigabytes(node + need.mapped)} with {counted(ranks_per_node, 'rank')}"
-        + (files if need.mapped > 0.05 * node else ""),
+        *_memory_lines(need, ranks_per_node, memory.reducers(definition, count)),
         f"disk: {gigabytes(need.disk)}",
         f"set-up: {duration(start + serial + shared)} of one core",
         f"a realisation: {duration(per_sky) if per_sky > 100 else f'{_rounded(1e3 * per_sky)} ms'}",
         f"core-hours: {_rounded((start + serial + shared + count * per_sky) / 3600)}",
         f"wall time: {duration(wall)}",
+        "the times are estimates, scaled from brief timings on this machine",
     ]
     if not makes_maps:
         lines.append(
@@ -99,6 +97,26 @@ def plan(
     return "\n".join(lines + _checks(definition, fraction, name_check))
 
 
+def _memory_lines(need: memory.Needs, ranks: int, reducers: int) -> list[str]:
+    """Return the lines on the memory of a rank, and on that of a node with its parts."""
+    of_rank, peak = gigabytes(need.simulating), gigabytes(need.rank)
+    if peak != of_rank:
+        of_rank += f", and up to {peak} in set-up or reduction"
+    node, own = need.node(ranks, reducers), replace(need, shared=0).node(ranks, reducers)
+    parts = {
+        "that the ranks hold themselves": own,
+        "of set-up results, of which a node holds one copy": node - own,
+        "of mapped files, which need not stay in memory": need.mapped,
+    }
+    total = sum(parts.values())
+    shown = [f"  {gigabytes(size):>9}  {use}" for use, size in parts.items() if size > total / 200]
+    return [
+        f"memory per rank: {of_rank}",
+        f"memory per node: {gigabytes(total)} with {counted(ranks, 'rank')}",
+        *(shown if shown[1:] else []),
+    ]
+
+
 def _with_maps(
     raw: RawCampaign, overrides: Overrides, work: Session
 ) -> tuple[Campaign, float, np.dtype]:
@@ -117,6 +135,7 @@ def _without_maps(
     """Return what `_with_maps` does, but from the keys alone."""
     definition = begin_without_maps(raw, overrides, work)
     settings = definition.settings
+    work.announce(notes_on_grid(settings.sky.grid, str(settings.sky.frame)), [])
     precision = np.dtype(np.float64 if settings.run.precision == "double" else np.float32)
     return definition, settings.size().grid_fraction, precision
 

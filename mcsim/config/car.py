@@ -9,6 +9,7 @@ from msgspec import Meta, Struct, structs
 
 from mcsim.base.errors import InputError, about
 from mcsim.base.notices import spelled
+from mcsim.base.wording import counted
 from mcsim.config import paths
 from mcsim.grids.car import Car, Window
 from mcsim.grids.frames import Frame
@@ -19,6 +20,7 @@ RightAscension = Annotated[float, Meta(ge=-360, le=720)]
 
 _ROUNDING = 1e-6  # of a position, in pixels
 _ARCMIN_FROM_POLE_TO_POLE = 180 * 60
+_FEWEST_ACROSS = 4  # rows or columns; a narrower image has no two-dimensional modes to speak of
 
 
 class CarSettings(Struct, frozen=True, forbid_unknown_fields=True):
@@ -109,14 +111,39 @@ def _resolve_table(car: CarSettings) -> CarSettings:
         raise InputError(
             "ra_deg spans more than 360°", "Leave it out for whole rings", kind="bad geometry"
         )
+    _require_clear_ranges(car.dec_deg, car.ra_deg)
     grid = car.grid(None)
-    for key, count in (("dec_deg", grid.rows), ("ra_deg", grid.columns)):
-        limits = getattr(car, key)
-        if count < 1 or (limits and limits[0] == limits[1]):
+    for key, count, line in (("dec_deg", grid.rows, "row"), ("ra_deg", grid.columns, "column")):
+        if count < _FEWEST_ACROSS:
+            first, last = getattr(car, key)
             raise InputError(
-                f"{key} = [{limits[0]:g}, {limits[1]:g}] is too narrow to hold a pixel",
-                "Widen the range, or leave it out for the whole sphere",
+                f"{key} = [{first:g}, {last:g}] holds {counted(count, line)} of pixels, but an "
+                f"image needs at least {_FEWEST_ACROSS}",
+                "Widen the range, which is in degrees, or use smaller pixels",
                 kind="bad geometry",
             )
     CarGeometry.of_grid(grid, car.frame).grid()  # This refuses an image that is too large.
     return car
+
+
+def _require_clear_ranges(dec_deg: tuple[float, float], ra_deg: tuple[float, float] | None) -> None:
+    """Ask about ranges that may follow pixell, whose boxes are in radians and have RA falling."""
+    if ra_deg is None:
+        if max(map(abs, dec_deg)) <= round(math.pi / 2, 3):
+            south, north = (round(math.degrees(limit), 1) for limit in dec_deg)
+            raise InputError(
+                f"dec_deg = [{dec_deg[0]:g}, {dec_deg[1]:g}] is a strip only "
+                f"{dec_deg[1] - dec_deg[0]:g}° high, so it may be in radians",
+                f"If it is, write dec_deg = [{south:g}, {north:g}]. If that strip is meant, add "
+                "ra_deg = [0, 360]",
+                kind="unclear range",
+            )
+        return
+    start, end = ra_deg
+    if 0 < start - end < 360 and (end < 0 or start - end < 180):
+        raise InputError(
+            f"ra_deg = [{start:g}, {end:g}] may run west, as a box does in pixell, or east",
+            f"For the {start - end:g}° between the two values, write ra_deg = [{end:g}, {start:g}]"
+            f". For the other {360 + end - start:g}°, write ra_deg = [{start:g}, {end + 360:g}]",
+            kind="unclear range",
+        )

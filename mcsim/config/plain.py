@@ -13,7 +13,7 @@ from mcsim.config.car import CarSettings
 from mcsim.config.keys import ChannelSettings, MaskSettings, NoiseSettings, TaperFile, as_typed
 from mcsim.config.schema import KeyPath
 from mcsim.io.car_geometry import geometry_of_object
-from mcsim.io.objects import PythonObject, is_array
+from mcsim.io.objects import PythonObject, is_array, require_read
 
 _DEEPEST_NESTING = 32
 _KEYS_OF_SPECTRA = ("spectra", "spectrum")  # these also take a dict of arrays, as in {"EE": ee}
@@ -51,6 +51,7 @@ def plain(value: Any, key: KeyPath = ()) -> Any:
     if schema.takes_a_file(annotation) and not (
         is_list and schema.takes_a_list_of_files(annotation)
     ):
+        require_read(value)
         if is_list and _holds_spectra(key):
             value = _with_zeros_for_none(value)
         if is_array(value):

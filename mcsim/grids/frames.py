@@ -16,6 +16,11 @@ _CELESTIAL_POLE_LONGITUDE_DEG = 122.93192
 _PIECE_PIXELS = 2**18  # a map is rotated this many pixels at a time, to save memory
 
 
+def coordinate_names(frame: str) -> tuple[str, str]:
+    """Return the names of the longitude and the latitude in a coordinate frame."""
+    return ("RA", "dec") if frame == "equatorial" else (f"{frame} longitude", "latitude")
+
+
 def rotation(source: Frame, target: Frame) -> Array:
     """Return the 3x3 matrix R that changes a vector's frame: ``v_target = R @ v_source``."""
     if source == target:

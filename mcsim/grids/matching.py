@@ -18,15 +18,23 @@ from mcsim.grids.healpix import Healpix
 MUCH_FINER = 4  # a map is averaged, and not sampled, if its pixels are this many times narrower
 _SAME_PLACE = 2e-3  # in pixels
 _NEVER_RESAMPLED = "A map is never resampled, because that would change its beam and its noise"
+# pixell's calls that resample a map m, by the power of a pixel's area with which its values grow.
+# That is 1 for an ivar or hits, and -1 for a variance. With order=0, no unseen pixel is mixed in.
+# (enmap.project with order=0 loses the last row.)
+PROJECTING = {
+    0: "enmap.project(m, shape, wcs, order=1)",
+    1: "(m / m.pixsizemap()).at(enmap.posmap(shape, wcs), order=0) * enmap.pixsizemap(shape, wcs)",
+    -1: "(m * m.pixsizemap()).at(enmap.posmap(shape, wcs), order=0) / enmap.pixsizemap(shape, wcs)",
+}
 
 
-def require_coincident(stored: Grid, grid: Grid) -> None:
+def require_coincident(stored: Grid, grid: Grid, area_power: int = 0) -> None:
     """Raise InputError unless the pixels of a map, `stored`, are pixels of the observation's grid.
 
-    Two CAR images may cover different parts of the sky.
+    Two CAR images may cover different parts of the sky. `area_power` is a key of `PROJECTING`.
     """
     if isinstance(stored, Car) and isinstance(grid, Car):
-        _offsets(stored, grid)
+        _offsets(stored, grid, area_power)
     elif isinstance(stored, Car):
         raise InputError(
             f"the map has {stored}, but the observation is HEALPix",
@@ -118,31 +126,23 @@ def resampled(
     return np.divide(total, covered, result, where=(covered > 0) & ~np.isnan(result))
 
 
-def _offsets(stored: Car, grid: Car) -> tuple[int, int]:
+def _offsets(stored: Car, grid: Car, area_power: int = 0) -> tuple[int, int]:
     """Return the row and the column of `grid` on which the first pixel of `stored` lies.
 
     Raises InputError if the pixels of the two grids do not coincide, or if the images share none.
     """
-    project = (
-        f"Set {spelled('sky.car')} to this file. Or resample the file with pixell, which changes a "
-        "sky map's beam and noise: enmap.project(m, shape, wcs, order=1)"
-    )
     if not _have_one_resolution(stored, grid):
-        factor = stored.around // grid.around
-        if factor > 1 and _coincide(_downgraded(stored, factor), grid):
-            project = (
-                f"Average its pixels with pixell: enmap.downgrade(m, {factor}). For hits or an "
-                "ivar, add op=np.sum"
-            )
         raise InputError(
-            f"the file has {stored}, but the observation has {grid}", project, kind="wrong grid"
+            f"the file has {stored}, but the observation has {grid}",
+            _how_to_resample(stored, grid, area_power),
+            kind="wrong grid",
         )
     down, across = stored.top - grid.top, stored.left - grid.left
     if not _coincide(stored, grid):
         raise InputError(
             f"the file's pixels lie {abs(down - round(down)):.3g} of a pixel in declination, and "
             f"{abs(across - round(across)):.3g} in RA, from those of the observation",
-            project,
+            _how_to_resample(stored, grid, area_power),
             kind="wrong grid",
         )
     row, column = round(down), round(across) % grid.around
@@ -153,6 +153,19 @@ def _offsets(stored: Car, grid: Car) -> tuple[int, int]:
             kind="no pixels",
         )
     return row, column
+
+
+def _how_to_resample(stored: Car, grid: Car, area_power: int) -> str:
+    factor = stored.around // grid.around
+    if area_power >= 0 and factor > 1 and _coincide(_downgraded(stored, factor), grid):
+        verb, option = ("Add up", ", op=np.sum") if area_power else ("Average", "")
+        return f"{verb} its pixels with pixell: enmap.downgrade(m, {factor}{option})"
+    effect = "allowing for the pixels' areas"
+    effect = effect if area_power else "which changes a sky map's beam and noise"
+    return (
+        f"Set {spelled('sky.car')} to this file. Or resample the file with pixell, {effect}: "
+        f"{PROJECTING[area_power]}"
+    )
 
 
 def _have_one_resolution(stored: Car, grid: Car) -> bool:

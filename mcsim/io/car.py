@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from typing import ClassVar
 
 import numpy as np
 
@@ -36,6 +37,7 @@ class CarFile(MapFile):
     leading_shape: tuple[int, ...]  # the lengths of the axes before (ny, nx)
     stokes_axis: int | None  # which of those axes runs over T, Q and U, if one is known to
     read_plane: PlaneReader
+    usual_unit: ClassVar[str] = "uK"  # pixell writes no unit
 
     def __post_init__(self) -> None:
         if self.source.ordering:

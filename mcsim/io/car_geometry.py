@@ -11,7 +11,9 @@ from msgspec import Struct
 
 from mcsim.base.errors import InputError
 from mcsim.grids.car import Car
-from mcsim.grids.frames import Frame
+from mcsim.grids.frames import Frame, coordinate_names
+from mcsim.grids.grid import Grid
+from mcsim.grids.matching import PROJECTING
 from mcsim.io.binary import Header, first_header, list_hdus
 from mcsim.io.source import Source, file_format, reading
 
@@ -28,8 +30,9 @@ _COUNT_ROUNDING, _RELATIVE_ROUNDING = 0.05, 1e-5
 _POSITION_ROUNDING = 1e-3  # in pixels
 _DECIMALS = 8  # of a number that is neither whole nor a half, so that equal grids compare equal
 _REPROJECT = (
-    "Put the map on CAR pixels with pixell: enmap.project(m, *enmap.band_geometry(dec_range, "
-    "res=res), order=1)"
+    "Put the map on CAR pixels with pixell, such as shape, wcs = enmap.band_geometry(dec_range, "
+    f"res=res). A sky map or a mask takes {PROJECTING[0]}, an ivar or hits take {PROJECTING[1]}, "
+    f"and a variance takes {PROJECTING[-1]}"
 )
 
 
@@ -191,6 +194,41 @@ def wcs_of(grid: Car, frame: Frame) -> Any:
     from astropy.wcs import WCS
 
     return WCS(CarGeometry.of_grid(grid, frame).cards())
+
+
+def kind_of_image(grid: Car) -> str:
+    """Return "patch", "band" or "sphere"."""
+    if not grid.rings.are_whole:
+        return "patch"
+    return "sphere" if math.isclose(grid.pixels * grid.mean_area, 4 * math.pi) else "band"
+
+
+def extent_in_words(grid: Car, frame: str) -> str:
+    """Return where the pixels' centres lie, such as "a band from dec −62° to 22°"."""
+    longitude, latitude = coordinate_names(frame)
+    north, south = (_degrees(math.pi / 2 - theta) for theta in grid.theta[[0, -1]])
+    west, east = (
+        _degrees(grid.width * ((grid.left + column) % grid.around))
+        for column in (0, grid.columns - 1)
+    )
+    span = f"from {latitude} {south} to {north}"
+    return {
+        "sphere": "the whole sphere",
+        "band": f"a band {span}",
+        "patch": f"a patch {span}, and from {longitude} {west} to {east}",
+    }[kind_of_image(grid)]
+
+
+def notes_on_grid(grid: Grid, frame: str) -> list[str]:
+    """Return a note on the shape, the extent and the sky fraction of a CAR grid, or else none."""
+    if not isinstance(grid, Car):
+        return []
+    percentage = 100 * grid.pixels * grid.mean_area / (4 * math.pi)
+    return [f"sky.car: {grid}; {extent_in_words(grid, frame)}; {percentage:.3g}% of the sky"]
+
+
+def _degrees(radians: float) -> str:
+    return f"{round(math.degrees(radians), 2) + 0:g}°".replace("-", "−")
 
 
 def _frame(header: Header) -> Frame:

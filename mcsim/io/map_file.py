@@ -7,6 +7,7 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 
@@ -43,6 +44,7 @@ class MapFile(ABC):
     units: list[str]  # of each field, as the header gives them
     notes: tuple[str, ...]  # phrases that tell the user how the file was read
     hdu: int | None = field(default=None, kw_only=True)  # its number, if the map is a FITS table
+    usual_unit: ClassVar[str] = "mK"  # of a sky map whose file gives none, such as WMAP's
 
     @property
     @abstractmethod
@@ -118,7 +120,7 @@ class MapFile(ABC):
         units = [str(without_antenna(unit)) for unit in stated] if antenna else stated
         if power == 2:
             units = [covariance_unit(self.source, unit) for unit in units]
-        factors = np.array([[to_microkelvin(unit, power)] for unit in units])
+        factors = np.array([[to_microkelvin(unit, power, self.usual_unit)] for unit in units])
         phrase = f"in {', '.join(dict.fromkeys(stated))}"
         if not antenna and (factors != 1).any():
             phrase += " converted to uK^2" if power == 2 else " converted to uK"

@@ -58,6 +58,22 @@ def is_array(value: object, deepest: int = 8) -> bool:
     return is_sparse(value) or (hasattr(value, "__array__") and not isinstance(value, np.generic))
 
 
+def require_read(value: Any) -> None:
+    """Refuse a map that pixell opened with delayed=True, alone or as the first of a list.
+
+    mcsim does not read it, since pixell may swap the bytes of such a map at each reading.
+    """
+    first = value[0] if isinstance(value, list | tuple) and value else value
+    if hasattr(first, "fname") and hasattr(first, "wcs"):
+        raise InputError(
+            "the pixell map was opened with delayed=True, so it holds no values yet",
+            "Read it without `delayed`, or give the path of its FITS file, of which mcsim reads "
+            "only the part that it needs",
+            kind="delayed map",
+            key=str(first.fname),
+        )
+
+
 def is_sparse(value: object) -> bool:
     """Return whether a value is a sparse matrix, without importing scipy."""
     return hasattr(value, "tocsr")
@@ -92,6 +108,7 @@ def as_numbers(values: Any) -> tuple[Array, str | None]:
 
     The masked entries of a masked array become NaN. A list of arrays is stacked.
     """
+    require_read(values)
     if is_sparse(values):
         raise InputError(
             "the input is a sparse matrix, which is allowed only for the map-maker's filter",

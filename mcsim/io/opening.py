@@ -84,19 +84,20 @@ def _from_plain_array(source: Source, header: Header, array: Array, grid: Grid |
     return healpix.from_array(source, header, array, ())
 
 
-def grid_to_sum_on(file: MapFile, grid: Grid) -> Grid:
+def grid_to_sum_on(file: MapFile, grid: Grid, area_power: int) -> Grid:
     """Return the grid on which to add up a file's `pieces`, to bring the file to `grid`.
 
     For HEALPix it is the coarser of the two grids, from which `healpix.refine` leads to `grid`.
-    Otherwise it is `grid`, and InputError is raised unless the pixels coincide.
+    Otherwise it is `grid`, and InputError is raised unless the pixels coincide. For its cure,
+    the file's values grow as a pixel's area to the power `area_power`.
     """
     if isinstance(file.grid, Healpix) and isinstance(grid, Healpix):
         return healpix.coarser_of(file.grid, grid)
-    require_same_pixels(file, grid)
+    require_same_pixels(file, grid, area_power)
     return grid
 
 
-def require_same_pixels(file: MapFile, grid: Grid) -> None:
+def require_same_pixels(file: MapFile, grid: Grid, area_power: int) -> None:
     """Refuse a file of noise levels unless its pixels are those of the observation's `grid`."""
     if isinstance(file.grid, Healpix) and isinstance(grid, Car):
         raise InputError(
@@ -104,7 +105,7 @@ def require_same_pixels(file: MapFile, grid: Grid) -> None:
             f"Give a CAR map, or give HEALPix hits as {spelled('noise.hits')}, with a depth",
             kind="wrong grid",
         )
-    require_coincident(file.grid, grid)
+    require_coincident(file.grid, grid, area_power)
 
 
 def require_frame_of_image(file: MapFile, frame: Frame | None) -> None:

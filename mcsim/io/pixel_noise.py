@@ -64,8 +64,8 @@ def read_ivar(source: Source, grid: Grid) -> Reading:
     """
     with reading(source, "an inverse variance", *_IVAR_FACTS):
         file = open_map(source, grid)
-        require_same_pixels(file, grid)
-        fields = stated_fields(source, file.names, (1, 3)) or _ivar_fields(file)
+        require_same_pixels(file, grid, area_power=1)
+        fields = stated_fields(source, file.names, (1, 3)) or _ivar_fields(file, grid)
         units = [unit if is_stated(unit) else "uK^-2" for unit in file.units_of(fields)]
         factors = np.array([[inverse_variance_factor(unit)] for unit in units])
         factors = factors if len(fields) > 1 else factors * [[1], [0.5], [0.5]]
@@ -102,24 +102,28 @@ def ivar_by_split(source: Source, grid: Grid, splits: int) -> Source | tuple[Sou
     # `read_ivar` reports a file that cannot be opened.
     with suppress(InputError), reading(source, "an inverse variance", *_IVAR_FACTS):
         file = open_map(source, grid)
-        if isinstance(file, CarFile) and [n for n in file.stack_shape if n > 1] == [splits]:
+        has_splits = [n for n in file.stack_shape if n > 1] == [splits]
+        if isinstance(file, CarFile) and has_splits and not _holds_matrices(file, grid):
             planes = file.planes_of_maps().reshape(splits, -1).tolist()
             return tuple(source.stating({"field": of_split}) for of_split in planes)
     return source
 
 
-def _ivar_fields(file: MapFile) -> list[int]:
+def _ivar_fields(file: MapFile, grid: Grid) -> list[int]:
     """Return the fields of a file that holds one inverse variance, or those of T, Q and U."""
     count, maps = len(file.names), math.prod(file.stack_shape)
+    if _holds_matrices(file, grid):
+        raise Doubt(
+            "the image holds a 3 × 3 matrix in each pixel",
+            f"Give it as {spelled('noise.matrix')}, with inverse = true",
+            kind="unknown columns",
+            offer={"field": [0, 4, 8]},
+            offer_if="only its diagonal is wanted",
+        )
     if maps > 1:
-        cure = f"If there is one for each split, set {spelled('noise.splits')} = {maps}"
-        if _is_matrix_image(file):
-            cure += (
-                f". If it is a matrix, give it as {spelled('noise.matrix')}, with inverse = true"
-            )
         raise Doubt(
             f"the image holds {maps} inverse variances",
-            cure,
+            f"If there is one for each split, set {spelled('noise.splits')} = {maps}",
             kind="unknown columns",
             offer={"field": list(range(count // maps))},
             offer_if="only one of them is wanted",
@@ -142,6 +146,17 @@ def _is_matrix_image(file: MapFile) -> bool:
     return len(file.names) == len(STOKES) ** 2 and file.leading_shape[-2:] == (len(STOKES),) * 2
 
 
+def _holds_matrices(file: MapFile, grid: Grid) -> bool:
+    """Return whether an image holds a matrix in each pixel, and not the ivar of three splits.
+
+    The ivar of three splits may be symmetric by chance, but then its rows are proportional.
+    """
+    if not _is_matrix_image(file) or not _is_symmetric_image(file, grid):
+        return False
+    pieces = file.pieces([0, 1, 4], grid, np.inf)
+    return any((iq**2 < 0.9 * ii * qq).any() for _, (ii, iq, qq) in pieces)
+
+
 def read_noise_matrix(source: Source, grid: Grid) -> Reading:
     """Read the noise covariance of T, Q and U in each pixel. The file may hold its inverse.
 
@@ -162,10 +177,11 @@ def read_noise_matrix(source: Source, grid: Grid) -> Reading:
     """
     with reading(source, "a noise matrix", *POLARISED_FACTS, "inverse"):
         file = open_map(_as_six_entries(source), grid, "uK^2", _ENTRIES_BY_COUNT.values())
-        summed_on = grid_to_sum_on(file, grid)
+        summed_on = grid_to_sum_on(file, grid, area_power=1 if source.inverse else -1)
         if _is_matrix_image(file):
             file = replace(file, names=[row + column for row in "IQU" for column in "IQU"])
-            _require_symmetric_image(file, grid)
+            if not _is_symmetric_image(file, grid):
+                raise _not_symmetric()
         fields = stated_fields(source, file.names, (3, 6)) or _matrix_fields(file.names)
         entries = _ENTRIES_BY_COUNT[len(fields)]
         entry_rows = [_MATRIX_ENTRIES.index(entry) for entry in entries]
@@ -243,13 +259,14 @@ def _as_six_entries(source: Source) -> Source:
     return source.stating({"file": entries, "units": source.units or unit})
 
 
-def _require_symmetric_image(file: MapFile, grid: Grid) -> None:
-    """Refuse an image of shape (3, 3, ny, nx) unless the matrix of each pixel is symmetric."""
+def _is_symmetric_image(file: MapFile, grid: Grid) -> bool:
+    """Return whether each pixel's matrix is symmetric, in an image of shape (3, 3, ny, nx)."""
     for _, values in file.pieces(range(len(file.names)), grid, np.inf):
         matrices = values.reshape(len(STOKES), len(STOKES), -1)
         sigma = np.sqrt(np.abs(matrices.diagonal().T))
         if (np.abs(matrices - matrices.swapaxes(0, 1)) > 1e-5 * sigma * sigma[:, None]).any():
-            raise _not_symmetric()
+            return False
+    return True
 
 
 def _not_symmetric() -> InputError:

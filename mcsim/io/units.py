@@ -35,13 +35,13 @@ def without_antenna(unit: str) -> str | None:
     return plain if count and _TEMPERATURE.fullmatch(plain) else None
 
 
-def to_microkelvin(unit: str, power: int) -> float:
+def to_microkelvin(unit: str, power: int, example: str = "mK") -> float:
     """Return the factor that converts values in `unit` to µK (`power` 1) or µK² (`power` 2).
 
     "Dimensionless" values are taken as Delta T / T_CMB. Raises InputError if the unit is missing,
-    is unknown, or is not a thermodynamic temperature.
+    is unknown, or is not a thermodynamic temperature. For `power` 1, it suggests `example`.
     """
-    offer = {"units": "mK" if power == 1 else "uK^2"}
+    offer = {"units": example if power == 1 else "uK^2"}
     if not is_stated(unit):
         raise Doubt("the file does not give its unit", kind="unknown unit", offer=offer)
     spelling = _IGNORED.sub("", plain_spelling(unit))

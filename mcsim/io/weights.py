@@ -60,12 +60,14 @@ def read_weight_map(
         file = open_map(source, grid)
         grid = grid or file.grid
         fields = stated_fields(source, file.names, (1,)) or range(len(file.names))
-        phrases = [f"weights from {file.describe_fields(fields[:1])}", *file.describe_layout(grid)]
         frame = frame if isinstance(grid, Car) else None
         is_resampled = type(file.grid) is not type(grid)
-        if not is_resampled:
+        if is_resampled:
+            summed_on = _fine_enough(file.grid, grid)
+        else:
             require_frame_of_image(file, frame)
-        summed_on = _fine_enough(file.grid, grid) if is_resampled else grid_to_sum_on(file, grid)
+            summed_on = grid_to_sum_on(file, grid, area_power=int(hits))
+        phrases = [f"weights from {file.describe_fields(fields[:1])}", *file.describe_layout(grid)]
         weights, remarks = _mean_weights(file, fields, summed_on)
         warnings = check_ordering_of_file(file, fields[0], weights)
         if hits and isinstance(summed_on, Car):

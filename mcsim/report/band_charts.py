@@ -8,7 +8,7 @@ import numpy as np
 
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
-from mcsim.covariance import WITHOUT_APPROXIMATION
+from mcsim.covariance import MEASURED, WITHOUT_APPROXIMATION
 from mcsim.inference.scatter import FEWEST_TO_COMPARE
 from mcsim.report import (
     charts,
@@ -113,8 +113,9 @@ class BandCharts:
             ones, error = np.ones(len(ell)), 2 * self._sigma_error[row, bands]
             series.append(Curve("±2σ from chance", ell, ones, "band", error, charts.CHANCE))
         for number, (model, ratios) in enumerate(self._ratios.items()):
-            series.append(Curve.numbered(number, model, ell, ratios[row, bands]))
-        top = "measured σ" if self.is_simulated else f"σ of {result.default_model}"
+            if model != self._reference or len(self._ratios) == 1:
+                series.append(Curve.numbered(number, model, ell, ratios[row, bands]))
+        top = "measured σ" if self._reference in (None, MEASURED) else f"σ of {self._reference}"
         return self._chart(f"errors of {name}", [charts.of_ratios(f"{top} / model σ", series)])
 
     def effects(self, name: str) -> Chart:
@@ -210,12 +211,22 @@ class BandCharts:
         return self.estimator.sigma_error()
 
     @cached_property
+    def _reference(self) -> str | None:
+        """The covariance with which the models are compared, or None for that of the skies here.
+
+        The results of an observed map may hold the covariance that a campaign measured.
+        """
+        if self.is_simulated:
+            return None
+        return MEASURED if MEASURED in self.estimator.models else self.estimator.default_model
+
+    @cached_property
     def _ratios(self) -> dict[str, Array]:
         result = self.estimator
 
         def of(model: str) -> Array:
             if not self.is_simulated:
-                return ratio(result.sigma(result.default_model), result.sigma(model))
+                return ratio(result.sigma(self._reference), result.sigma(model))
             return np.where(result.sigma(model) > 0, result.sigma_ratio(model)[0], np.nan)
 
         return {model: of(model) for model in result.models}

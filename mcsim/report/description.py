@@ -11,8 +11,9 @@ from mcsim.base.wording import counted, joined
 from mcsim.config.keys import ChannelSettings, FilterSettings, FourierSettings, Settings
 from mcsim.grids.car import Car
 from mcsim.grids.grid import Grid
+from mcsim.io.car_geometry import extent_in_words, kind_of_image
 from mcsim.io.source import Source
-from mcsim.report.display import Table, coordinate_names
+from mcsim.report.display import Table
 from mcsim.report.summary import by_kind
 from mcsim.store.reading import ResultsFile
 from mcsim.verdicts.advice import span_in_words
@@ -69,7 +70,7 @@ def extent(results: ResultsFile) -> str:
     shares = [share for record in results.records for share in record.sky_fractions.values()]
     used = _percentages(shares or [results.sky_fraction])
     grid = results.grid
-    at = f"{_resolution(grid)} (CAR {_kind(grid)})" if isinstance(grid, Car) else grid
+    at = f"{_resolution(grid)} (CAR {kind_of_image(grid)})" if isinstance(grid, Car) else grid
     return f"{what} at {at}, on {used} of the sky"
 
 
@@ -78,35 +79,16 @@ def geometry(results: ResultsFile) -> str:
     grid = results.grid
     if not isinstance(grid, Car):
         return ""
-    longitude, latitude = coordinate_names(results.sky.frame)
-    north, south = 90 - np.degrees(grid.theta[[0, -1]])
-    west, east = np.degrees(grid.width) * (grid.left + np.array([0, grid.columns - 1]))
-    span = f"from {latitude} {_degrees(south)} to {_degrees(north)}"
-    cover = {
-        "sphere": "the whole sphere",
-        "band": f"a band {span}",
-        "patch": f"a patch {span}, and from {longitude} {_degrees(west)} to {_degrees(east % 360)}",
-    }[_kind(grid)]
+    cover = extent_in_words(grid, results.sky.frame)
     return (
         f"The maps have {grid}{_RINGS[grid.kind_of_rings]}. They cover {cover}. The signal has "
         f"{_WINDOWS[grid.window]}."
     )
 
 
-def _kind(grid: Car) -> str:
-    """Return "patch", "band" or "sphere"."""
-    if not grid.rings.are_whole:
-        return "patch"
-    return "sphere" if math.isclose(grid.pixels * grid.mean_area, 4 * math.pi) else "band"
-
-
 def _resolution(grid: Car) -> str:
     sides = (f"{60 * math.degrees(side):.4g}" for side in (grid.width, grid.height))
     return f"{' by '.join(dict.fromkeys(sides))} arcmin"
-
-
-def _degrees(angle: float) -> str:
-    return f"{round(angle, 2) + 0:g}°".replace("-", "−")
 
 
 def sky_used(estimator: Record) -> str:

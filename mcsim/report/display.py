@@ -128,8 +128,3 @@ def band_powers(title: str, labels: Any, values: Array, errors: Array | None = N
 def _without_mathematics(html: str) -> str:
     """Stop a notebook from typesetting the text between two dollar signs as mathematics."""
     return html.replace("$", "<span>$</span>")
-
-
-def coordinate_names(frame: str) -> tuple[str, str]:
-    """Return the names of the longitude and the latitude in a coordinate frame."""
-    return ("RA", "dec") if frame == "equatorial" else (f"{frame} longitude", "latitude")

@@ -88,11 +88,16 @@ def sky_map(results: ResultsFile, name: str, channel: str | None = None) -> Pict
         channel,
         *map(results.preview_grid.flattened, (sky.mask, sky.hits, sky.example)),
     )
+    keys = results.settings.every_channel[channel or next(iter(sky.channels), "")]
     if name == "mask":
         return _draw_weights(results, mask, f"Mask{in_channel}, {sky.frame} frame")
     if name == "hits":
         hits = np.where(hits > 0, hits, np.nan)
         norm = LogNorm() if np.nanmax(hits) > 10 * np.nanmin(hits) else Normalize(0)
+        if keys.noise_keys.ivar:
+            title = f"Inverse variance of T{in_channel}"
+            title += "\nthe sum over the splits" if keys.noise_keys.splits > 1 else ""
+            return _draw_map(results, hits, title, "ivar / mean ivar", norm)
         return _draw_map(results, hits, f"Hits{in_channel}", "hits / mean hits", norm)
     if name not in ("T", "Q", "U"):
         raise InputError(
@@ -103,9 +108,11 @@ def sky_map(results: ResultsFile, name: str, channel: str | None = None) -> Pict
     values = np.where(pixels.by_stokes(mask) > 0, example, np.nan)["TQU".index(name)]
     limit = float(np.nanquantile(np.abs(values), 0.995)) or 1.0
     source = "your map" if results.command == "estimate" else "realisation 0"
-    return _draw_map(
-        results, values, f"{name}{in_channel} of {source}", "µK", Normalize(-limit, limit), "RdBu_r"
-    )
+    splits = keys.noise_keys.splits
+    remarks = [f"the mean of {splits} splits"] if splits > 1 else []
+    remarks += ["after the filter"] if keys.filter else []
+    title = f"{name}{in_channel} of {source}\n{', '.join(remarks)}"
+    return _draw_map(results, values, title, "µK", Normalize(-limit, limit), "RdBu_r")
 
 
 def weight_map(results: ResultsFile, estimator: str, channel: str | None = None) -> Picture:

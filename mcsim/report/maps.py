@@ -5,21 +5,22 @@ import math
 import healpy as hp
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.ticker import LogLocator, MaxNLocator
 
 from mcsim.base.arrays import Array
 from mcsim.grids.car import Car
+from mcsim.grids.frames import coordinate_names
 from mcsim.grids.grid import Grid
 from mcsim.grids.healpix import Healpix
-from mcsim.report.display import coordinate_names
 from mcsim.report.saving import Rows
 from mcsim.store.previews import preview_grid
 
 _FINEST_SAVED = 32  # the nside of a map's numbers, beyond which they would fill the page
-_MASKED = "0.81"  # a shade of grey
+# The shade of grey of masked pixels for each colour map, chosen to be unlike any of its colours.
+_MASKED = {"cividis": "0.81", "RdBu_r": "0.35"}
 _WIDTH = 4.8  # of a figure, in inches
 _WIDEST, _TALLEST = 3.9, 2.6  # the room for a CAR image, in inches
 _NARROWEST = 0.6  # a thinner image is stretched to this
@@ -35,12 +36,16 @@ def draw(
     norm: Normalize,
     colours: str = "cividis",
 ) -> Figure:
-    """Draw a flat map with a colour bar. Its NaN pixels are grey."""
+    """Draw a flat map with a colour bar. NaN is grey. A second line of the title is small."""
     if isinstance(grid, Car):
         figure, shown = _image(values, grid, frame, norm, colours)
     else:
         figure, shown = _mollweide(values, grid, norm, colours)
-    shown.axes.set_title(title)
+    heading, _, remark = title.partition("\n")
+    shown.axes.set_title(heading, pad=16 if remark else 6)
+    shown.axes.annotate(
+        remark, (0.5, 1), (0, 4), "axes fraction", "offset points", ha="center", fontsize=8
+    )
     height, middle = figure.get_figheight(), shown.axes.get_position().intervalx.mean()
     bar = figure.add_axes((middle - 0.3, 0.495 / height, 0.6, 0.1155 / height))
     figure.colorbar(shown, bar, orientation="horizontal", label=unit)
@@ -58,10 +63,9 @@ def _mollweide(
         np.asarray(values, float), lambda *vector: grid.pixel_at(np.stack(vector, axis=-1))
     )
     figure = Figure(figsize=(_WIDTH, 3.3))
-    axes = figure.add_axes((0.02, 0.2, 0.96, 0.7), frame_on=False, xticks=[], yticks=[])
-    axes.imshow(
-        np.where(np.isnan(image), 0.3, np.nan), cmap="Greys", vmin=0, vmax=1, origin="lower"
-    )
+    axes = figure.add_axes((0.02, 0.18, 0.96, 0.68), frame_on=False, xticks=[], yticks=[])
+    grey = ListedColormap([_MASKED[colours]])
+    axes.imshow(np.where(np.isnan(image), 0, np.nan), cmap=grey, origin="lower")
     return figure, axes.imshow(np.ma.masked_invalid(image), cmap=colours, norm=norm, origin="lower")
 
 
@@ -74,14 +78,14 @@ def _image(
     # Shapes are true on the middle row.
     shape = (east - west) * math.cos(math.radians(north + south) / 2) / (north - south)
     width, height = np.clip([_TALLEST * shape, _WIDEST / shape], _NARROWEST, [_WIDEST, _TALLEST])
-    below, whole = 1.15, 1.15 + height + 0.35
+    below, whole = 1.15, 1.15 + height + 0.45
     figure = Figure(figsize=(_WIDTH, whole))
     axes = figure.add_axes(
         (0.55 - width / 2 / _WIDTH, below / whole, width / _WIDTH, height / whole)
     )
     shown = axes.imshow(
         values.reshape(grid.shape),
-        cmap=colormaps[colours].with_extremes(bad=_MASKED),
+        cmap=colormaps[colours].with_extremes(bad=_MASKED[colours]),
         norm=norm,
         aspect="auto",
         origin="upper",

@@ -191,8 +191,7 @@ def test_other_pixels_are_refused_with_a_cure_that_works():
     assert read_weight_map(array(enmap.project(shifted, *SKY[BOX].geometry, order=1)), PATCH)
     finer = enmap.upgrade(POSITIVE[0], 3)
     with refused("wrong grid", "enmap.downgrade(m, 3)"):
-        read_ivar(array(finer), PATCH)
-    assert read_ivar(array(enmap.downgrade(finer, 3, op=np.sum)), PATCH)
+        read_weight_map(array(finer), PATCH)
     with refused("wrong grid", "reproject.healpix2map"):
         read_template(array(np.ones(48)), PATCH)
     with refused("wrong grid", "sky.car"):
@@ -203,6 +202,58 @@ def test_other_pixels_are_refused_with_a_cure_that_works():
         read_weight_map(array(POSITIVE[0, :, :9]), PATCH)
     with refused("wrong frame", 'frame = "galactic"'):
         read_weight_map(array(POSITIVE[0]), PATCH, "galactic")
+
+
+@pytest.mark.parametrize(("degrees", "rings"), [(2.5, "cc"), (10, "cc"), (20, "cc"), (5, None)])
+@pytest.mark.parametrize("key", ["ivar", "hits", "variance", "inverse"])
+def test_the_cure_for_noise_on_other_pixels_keeps_the_depth(key, degrees, rings):
+    def noise(shape, wcs):
+        """The values for a depth that is the same everywhere."""
+        ivar = enmap.ones((3, *shape), wcs) * enmap.pixsizemap(shape, wcs)
+        return {"ivar": ivar, "hits": ivar[0], "variance": 1 / ivar, "inverse": ivar}[key]
+
+    def read(image):
+        if key == "hits":
+            return read_weight_map(array(image), PATCH, hits=True).values
+        if key == "ivar":
+            return read_ivar(array(image), PATCH).values
+        return read_noise_matrix(array(image, inverse=key == "inverse"), PATCH).values
+
+    other = enmap.upgrade(SKY[0], 2).geometry
+    if rings:
+        other = enmap.fullsky_geometry(res=np.radians(degrees), variant=rings)
+    with refused("wrong grid") as caught:
+        read(noise(*other))
+    call = caught.value.notice.cure.rpartition(": ")[2].rstrip(".")
+    shape, wcs = SKY[0][BOX].geometry
+    cured = eval(call, {"enmap": enmap, "np": np, "m": noise(*other), "shape": shape, "wcs": wcs})
+    assert_allclose(read(cured), read(noise(shape, wcs)), rtol=1e-9)
+
+
+def test_a_matrix_given_as_ivar_is_not_taken_for_three_splits():
+    matrix = enmap.ndmap(np.multiply.outer(np.diag([1, 0.5, 0.5]) + 0.01, POSITIVE[0]), WCS)
+    for splits in 1, 3:
+        with refused("unknown columns", "matrix", "field = [0, 4, 8]"):
+            mcsim.Observation(car=SKY[BOX], noise={"ivar": matrix, "splits": splits})
+    diagonal = read_ivar(array(matrix, field=(0, 4, 8)), PATCH).values
+    assert_allclose(diagonal, np.outer([1.01, 0.51, 0.51], flat(POSITIVE[0])))
+    assert mcsim.Observation(car=SKY[BOX], noise={"ivar": 1 + 0 * matrix, "splits": 3})
+
+
+def test_a_map_with_no_unit_is_offered_the_unit_of_act(save):
+    with refused("unknown unit", "--units uK"):
+        read_sky_map(save(SKY))
+
+
+def test_pixells_delayed_maps_are_refused_by_name_but_give_a_geometry(save):
+    sky = enmap.read_map(save(SKY).file, delayed=True)
+    for form in sky, {"file": sky}, [sky, sky]:
+        with refused("delayed map", "map.fits"):
+            GivenMaps.read(form, PATCH)
+    for keys in {"mask": sky}, {"noise": {"ivar": [sky, sky], "splits": 2}}, {"maps": sky}:
+        with refused("delayed map"):
+            mcsim.Observation(car=sky, **keys)
+    assert mcsim.Observation(car=sky).shape == SHAPE
 
 
 def test_an_hdf_file_is_refused_with_the_call_that_converts_it(tmp_path):

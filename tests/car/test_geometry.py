@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from pixell import enmap, wcsutils
 from refusals import refused
 
+import mcsim
 from mcsim.config import file as campaign_files
 from mcsim.config.car import CarSettings, resolve_car
 from mcsim.config.decoding import decode, encode
@@ -50,9 +51,19 @@ def test_a_table_gives_the_pixels_of_pixell(rings, degrees):
 def test_a_table_gives_the_band_of_the_simons_observatory_and_patches_across_ra_0_and_180():
     band = resolved({"resolution_arcmin": 5, "dec_deg": [-70, 20]}).grid(None)
     assert band == CarGeometry((4320, 1080), (2160.5, 840.5), (-1 / 12, 1 / 12), 1 / 24).grid()
-    for ra_deg, left in ([340, 20], 34), ([-20, 20], 34), ([160, -160], 16):
+    for ra_deg, left in ([340, 20], 34), ([-20, 20], 34), ([160, 200], 16):
         patch = resolved({"resolution_arcmin": 600, "ra_deg": ra_deg}).grid(None)
         assert (patch.left, patch.columns) == (left, 5)
+
+
+def test_the_notes_give_the_extent_of_a_table_that_was_made_clear():
+    car = {"resolution_arcmin": 600, "dec_deg": [-30, 30], "ra_deg": [60, 380]}
+    assert mcsim.Observation(car=car).notes[0] == (
+        "sky.car: 6 × 33 CAR pixels of 600 arcmin; a patch from dec −25° to 25°, and from RA 60° "
+        "to 20°; 45.8% of the sky"  # sin(30°) × 330 / 360
+    )
+    strip = resolved({"resolution_arcmin": 5, "dec_deg": [-1.25, 1.25], "ra_deg": [0, 360]})
+    assert strip.grid(None).shape == (30, 4320)
 
 
 @pytest.mark.parametrize(
@@ -147,6 +158,11 @@ def test_the_steps_may_be_in_a_matrix():
         ({"resolution_arcmin": 600, "dec_deg": [6, 14]}, "bad geometry", "dec_deg"),
         ({"resolution_arcmin": 600, "ra_deg": [30, 30]}, "bad geometry", "ra_deg"),
         ({"resolution_arcmin": 600, "ra_deg": [-90, 300]}, "bad geometry", "360"),
+        ({"resolution_arcmin": 600, "ra_deg": [10, 30]}, "bad geometry", "3 columns"),
+        ({"resolution_arcmin": 60, "ra_deg": [40, -40]}, "unclear range", "[-40, 40]"),
+        ({"resolution_arcmin": 60, "ra_deg": [160, -160]}, "unclear range", "[160, 200]"),
+        ({"resolution_arcmin": 60, "ra_deg": [60, 20]}, "unclear range", "[60, 380]"),
+        ({"resolution_arcmin": 5, "dec_deg": [-1.1, 0.4]}, "unclear range", "[-63, 22.9]"),
         ({"resolution_arcmin": 0.1}, "too large", "pixels"),
         ({"file": "a.fits", "rings": "cc"}, "unknown key", "path"),
         (np.zeros((18, 36)), "bad value", "pixell"),

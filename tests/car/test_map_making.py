@@ -152,4 +152,4 @@ def test_the_built_in_mask_lies_on_the_galactic_plane_of_an_equatorial_map():
 @pytest.mark.parametrize("keys", [{"mask": "galactic"}, {"noise": {"hits": "ground"}}])
 def test_a_built_in_map_that_leaves_nothing_of_a_patch_is_refused(keys):
     with refused("no pixels"):
-        channel_of({"resolution_arcmin": 60, "dec_deg": [40, 43], "ra_deg": [306, 309]}, **keys)
+        channel_of({"resolution_arcmin": 60, "dec_deg": [40, 44], "ra_deg": [306, 309]}, **keys)

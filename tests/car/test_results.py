@@ -98,6 +98,22 @@ def test_the_report_gives_the_depth_of_an_ivar_map(tmp_path):
     results = mcsim.predict(table | {"noise": {"ivar": ivar}}, tmp_path, quiet=True)
     rows = dict(description.instrument(results._stored).rows)
     assert rows["depth in µK arcmin"] == "25 in T, 35.4 in Q, U" and "hits" not in rows
+    assert mcsim.plots.sky_map(results, "hits").axes[0].get_title() == "Inverse variance of T"
+
+
+def test_the_plots_of_an_observed_map_say_what_they_show(patch, tmp_path):
+    sky = mcsim.simulate(CAMPAIGN, 40, quiet=True)
+    folder = patch._stored.path.parent
+    observed = mcsim.estimate(CAMPAIGN, sky, tmp_path, simulations=folder, quiet=True)
+    (axes,) = mcsim.plots.sigma_ratio(observed, "flat", "EE").axes
+    curves = {line.get_label(): line.get_ydata() for line in axes.lines}
+    assert axes.get_ylabel() == "measured σ / model σ" and "simulations" not in curves
+    wanted = patch["flat"].sigma()[1] / patch["flat"].sigma("exact")[1]
+    np.testing.assert_allclose(curves["exact"], wanted, rtol=1e-5)
+    axes = mcsim.plots.sky_map(observed, "T").axes[0]
+    assert [text.get_text() for text in axes.texts] == ["after the filter"]
+    colours = axes.images[0].cmap
+    assert np.abs(colours(np.linspace(0, 1, 50)) - colours.get_bad()).max(axis=1).min() > 0.2
 
 
 def test_a_folder_resumes_and_reduces_to_the_same_samples(patch, tmp_path):

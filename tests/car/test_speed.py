@@ -130,3 +130,5 @@ def test_plan_makes_no_map_of_the_full_grid_of_act(monkeypatch):
     pixels = 43200 * 10320
     assert peak < pixels
     assert float(re.search(r"memory per rank: (\S+) GB", text)[1]) > 2 * 3 * 4 * pixels / 1e9
+    total, *parts = map(float, re.findall(r"(?:per node: |^ +)([\d.]+) GB", text, re.M))
+    assert sum(parts) == pytest.approx(total, abs=len(parts))  # each is rounded to 1 GB

@@ -17,6 +17,7 @@ from mcsim.base.wording import counted
 from mcsim.config.plain import is_section
 from mcsim.estimators.selection import require_channel
 from mcsim.grids.grid import Grid
+from mcsim.io.objects import require_read
 from mcsim.io.source import Source
 from mcsim.observation.model import ObservationModel
 from mcsim.sphere.labels import STOKES, Fields
@@ -192,6 +193,7 @@ def _needed_entries(
 
 def _unpacked(maps: Any, grid: Grid) -> Any:
     """Return `maps`, with each file that holds several maps replaced by those maps in order."""
+    require_read(maps)
     if names_a_file(maps):
         in_file = np.array(single_maps(as_source(maps, "map"), grid), object)
         return list(in_file.flat) if in_file.size > 1 else maps
