@@ -63,7 +63,7 @@ def _mollweide(
         np.asarray(values, float), lambda *vector: grid.pixel_at(np.stack(vector, axis=-1))
     )
     figure = Figure(figsize=(_WIDTH, 3.3))
-    axes = figure.add_axes((0.02, 0.18, 0.96, 0.68), frame_on=False, xticks=[], yticks=[])
+    axes = figure.add_axes((0.02, 0.205, 0.96, 0.66), frame_on=False, xticks=[], yticks=[])
     grey = ListedColormap([_MASKED[colours]])
     axes.imshow(np.where(np.isnan(image), 0, np.nan), cmap=grey, origin="lower")
     return figure, axes.imshow(np.ma.masked_invalid(image), cmap=colours, norm=norm, origin="lower")
