@@ -18,6 +18,7 @@ from pathlib import Path
 import numpy as np
 from car import car, car_without_avx512, fine_car_band
 from channels import many_channels, so_sat
+from gauss_grid import gauss_grid
 from gpu import on_a_gpu
 from lensed_skies import lensed_sky
 from measuring import AVX2, MCSIM, Campaign, in_turn, measure, of_size, ratio, report, shown
@@ -407,6 +408,7 @@ ON_REQUEST = [
     iterative_qml,
     many_logs,
     lensed_sky,
+    gauss_grid,
     so_sat,
     many_channels,
     realisations_against_other,

@@ -224,4 +224,4 @@ class Campaign:
 def of_size(work: str, size: int, python: str = sys.executable) -> Usage:
     """A work of `peers` that needs only a size, such as a Cholesky inversion."""
     usage = measure([python, Path(__file__).with_name("peers.py"), work, size, 3])
-    return Usage(float(usage.output), usage.gigabytes, "")
+    return Usage(float(usage.output.split()[-1]), usage.gigabytes, "")

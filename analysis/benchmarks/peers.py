@@ -232,6 +232,23 @@ def ducc0_exact_mode(p: Problem):
     return mode
 
 
+def shtns_transforms(lmax: int):
+    """A scalar and a vector field, there and back on a Gauss grid, with SHTns's own tuning."""
+    import shtns
+
+    sht = shtns.sht(lmax, nthreads=1)
+    sht.set_grid(lmax + 1, 2 * lmax + 2, shtns.sht_gauss | shtns.SHT_THETA_CONTIGUOUS)
+    rng = np.random.default_rng(0)
+    alm = [rng.standard_normal(2 * sht.nlm).view(complex) for _ in range(3)]
+    maps, back = [sht.spat_array() for _ in alm], [sht.spec_array() for _ in alm]
+
+    def there_and_back():
+        sht.SHqst_to_spat(*alm, *maps)
+        sht.spat_to_SHqst(*maps, *back)
+
+    return there_and_back
+
+
 def inversion(size: int):
     from scipy.linalg import lapack
 
