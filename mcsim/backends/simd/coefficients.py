@@ -18,6 +18,9 @@ from mcsim.backends.simd.recursion import Recursion
 from mcsim.base.arrays import Array
 
 Pair = tuple[Array, Array]  # two SIMD vectors: (Re E, Im B) or (Im E, Re B), and likewise Q and U
+Carry = tuple[Pair, Pair]  # the coefficient that each of the two sweeps has rotated only once
+
+_AHEAD = 12  # the modes are prefetched this many multipoles before they are needed
 
 
 class Spin(NamedTuple):
@@ -89,26 +92,20 @@ def gather(
 
     The coefficients below n = `lowest` are left out.
     """
-    scales = recursion.first[order_of(m, spin.value)]
+    scales, first = recursion.first[order_of(m, spin.value)], max(m, spin.value)
     if not spin.value:
         for n in range(lowest, lmax + 1 - m):
+            _prefetch_modes(modes, m + n + _AHEAD, m)
             scale = _norm(m) * recursion.scale[np.uint64(scales + n)]
             for part in range(2):
                 store(work, row_of(work, 0, n) + part, _read(modes, 0, m + n, m, part) * scale)
         return
-    first, zero = max(m, spin.value), convert(0.0, work)
-    for part in range(2):
-        factor, turn, swap = _conventions(m, spin.value, part)
-        once = twice = zero, zero
-        for n in range(lmax + 2 - first, lowest - 1, -1):
-            ell, mode = first + n - 2, (zero, zero)
-            if ell >= first:
-                mode = _read(modes, 0, ell, m, part), _read(modes, 1, ell, m, 1 - part)
-            once, between = _rotated(mode, once, spin, spin.first[m] + n, 0, turn)
-            twice, done = _rotated(between, twice, spin, spin.first[m] + n, 1, turn)
-            scale = factor * recursion.scale[np.uint64(scales + n)]
-            store(work, row_of(work, swap, n) + (part ^ swap), done[0] * scale)
-            store(work, row_of(work, 1 - swap, n) + (1 - (part ^ swap)), done[1] * scale)
+    real = imaginary = _no_carry(work)
+    for n in range(lmax + 2 - first, lowest - 1, -1):
+        _prefetch_modes(modes, first + n - 2 - _AHEAD, m)
+        scale = recursion.scale[np.uint64(scales + n)]
+        real = _gather_step(spin, modes, m, n, 0, scale, real, work)
+        imaginary = _gather_step(spin, modes, m, n, 1, scale, imaginary, work)
 
 
 @inline
@@ -126,37 +123,75 @@ def scatter(
 
     This is the transpose of `gather`. With `add`, the result is added to `modes`.
     """
-    scales = recursion.first[order_of(m, spin.value)]
+    scales, first = recursion.first[order_of(m, spin.value)], max(m, spin.value)
     if not spin.value:
         for n in range(lowest, lmax + 1 - m):
+            _prefetch_modes(modes, m + n + _AHEAD, m)
             scale = _norm(m) * recursion.scale[np.uint64(scales + n)]
             for part in range(2):
                 _write(modes, 0, m + n, m, part, load(work, row_of(work, 0, n) + part) * scale, add)
         return
-    first, zero = max(m, spin.value), convert(0.0, work)
-    for part in range(2):
-        factor, turn, swap = _conventions(m, spin.value, part)
-        once = twice = zero, zero
-        for n in range(lowest, lmax + 3 - first):
-            scale = factor * recursion.scale[np.uint64(scales + n)]
-            done = (
-                load(work, row_of(work, swap, n) + (part ^ swap)) * scale,
-                load(work, row_of(work, 1 - swap, n) + (1 - (part ^ swap))) * scale,
-            )
-            between, twice = _rotated(twice, done, spin, spin.first[m] + n, 1, -turn)
-            mode, once = _rotated(once, between, spin, spin.first[m] + n, 0, -turn)
-            if n >= 2:
-                _write(modes, 0, first + n - 2, m, part, mode[0], add)
-                _write(modes, 1, first + n - 2, m, 1 - part, mode[1], add)
+    real = imaginary = _no_carry(work)
+    for n in range(lowest, lmax + 3 - first):
+        _prefetch_modes(modes, first + n - 2 + _AHEAD, m)
+        scale = recursion.scale[np.uint64(scales + n)]
+        real = _scatter_step(spin, modes, m, n, 0, scale, real, work, add)
+        imaginary = _scatter_step(spin, modes, m, n, 1, scale, imaginary, work, add)
 
 
 @inline
-def prefetch_modes(modes: Array, m: int, ell: int, stop: int) -> None:
-    """Ask the processor to load the modes of one m, for the multipoles from `ell` to `stop`."""
-    for multipole in range(ell, stop):
-        for field in range(len(modes)):
-            prefetch(modes, _mode_row(modes, field, multipole, m))
-            prefetch(modes, _mode_row(modes, field, multipole, m) + 1)
+def _no_carry(work: Array) -> Carry:
+    zero = convert(0.0, work)
+    return (zero, zero), (zero, zero)
+
+
+@inline
+def _gather_step(
+    spin: Spin, modes: Array, m: int, n: int, part: int, scale: float, carry: Carry, work: Array
+) -> Carry:
+    """Take one more mode into the two sweeps, and write the coefficient n, which leaves them."""
+    (factor, turn, swap), ell = _conventions(m, spin.value, part), max(m, spin.value) + n - 2
+    mode = _no_carry(work)[0]
+    if n >= 2:
+        mode = _read(modes, 0, ell, m, part), _read(modes, 1, ell, m, 1 - part)
+    once, between = _rotated(mode, carry[0], spin, spin.first[m] + n, 0, turn)
+    twice, done = _rotated(between, carry[1], spin, spin.first[m] + n, 1, turn)
+    store(work, row_of(work, swap, n) + (part ^ swap), done[0] * (factor * scale))
+    store(work, row_of(work, 1 - swap, n) + 1 - (part ^ swap), done[1] * (factor * scale))
+    return once, twice
+
+
+@inline
+def _scatter_step(
+    spin: Spin,
+    modes: Array,
+    m: int,
+    n: int,
+    part: int,
+    scale: float,
+    carry: Carry,
+    work: Array,
+    add: bool,
+) -> Carry:
+    """Apply the transpose of `_gather_step`."""
+    (factor, turn, swap), ell = _conventions(m, spin.value, part), max(m, spin.value) + n - 2
+    done = (
+        load(work, row_of(work, swap, n) + (part ^ swap)) * (factor * scale),
+        load(work, row_of(work, 1 - swap, n) + 1 - (part ^ swap)) * (factor * scale),
+    )
+    between, twice = _rotated(carry[1], done, spin, spin.first[m] + n, 1, -turn)
+    mode, once = _rotated(carry[0], between, spin, spin.first[m] + n, 0, -turn)
+    if n >= 2:
+        _write(modes, 0, ell, m, part, mode[0], add)
+        _write(modes, 1, ell, m, 1 - part, mode[1], add)
+    return once, twice
+
+
+@inline
+def _prefetch_modes(modes: Array, ell: int, m: int) -> None:
+    for field in range(len(modes)):
+        prefetch(modes, _mode_row(modes, field, ell, m))
+        prefetch(modes, _mode_row(modes, field, ell, m) + 1)
 
 
 @inline

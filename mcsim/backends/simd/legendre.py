@@ -18,7 +18,7 @@ import numpy as np
 
 from mcsim.backends import threads
 from mcsim.backends.simd import buffers, interpolation, recursion
-from mcsim.backends.simd.coefficients import Spin, gather, order_of, prefetch_modes, row_of, scatter
+from mcsim.backends.simd.coefficients import Spin, gather, order_of, row_of, scatter
 from mcsim.backends.simd.compiling import inline, kernel
 from mcsim.backends.simd.interpolation import BandedMatrix, Nodes, multiply_rows
 from mcsim.backends.simd.lanes import LANES, prefetch, store
@@ -180,7 +180,6 @@ def _synthesise(
             continue
         lowest = onsets[order, stop // TILE - 1] & ~1
         gather(tables.recursion, spin, modes, m, lmax, lowest, work)
-        fetched = m + lowest
         for chunk in range(first - first % CHUNK, stop, CHUNK):
             end = min(chunk + CHUNK, stop)
             coming, ahead = (end, 0) if end < stop else (first, 4 * parts)
@@ -201,8 +200,6 @@ def _synthesise(
                             if direct and high == count:
                                 ring = coming + node - chunk
                                 _prefetch_rings(phases, at + ahead, down, ring, ring + TILE)
-                            prefetch_modes(modes, m + parts, fetched, min(fetched + 2, lmax + 1))
-                            fetched += 2
                             entry = (parity * BLOCK + n - low) // 2 * CHUNK + node - chunk
                             multiply_complex_tile(
                                 (on_nodes, at + node * down, down),
@@ -260,7 +257,6 @@ def _adjoint(
         for series in range(2 * fields):
             for row in range(lowest, padded + 2):
                 store(work, row_of(work, series // 2, series % 2) + row, 0.0)
-        fetched = m + lowest
         for chunk in range(first - first % CHUNK, stop if first < stop else 0, CHUNK):
             end = min(chunk + CHUNK, stop)
             coming, ahead = (end, 0) if end < stop else (first, 4 * parts)
@@ -283,8 +279,6 @@ def _adjoint(
                                 _prefetch_rings(
                                     phases, at + ahead, down, ring, min(ring + each, coming + CHUNK)
                                 )
-                            prefetch_modes(modes, m, fetched, min(fetched + 1, lmax + 1))
-                            fetched += 1
                             entry = (parity * BLOCK + top - low) // 2 * CHUNK + node - chunk
                             multiply_complex_tile(
                                 (work, row_of(work, field, top + parity), 2),
