@@ -237,10 +237,11 @@ def shtns_transforms(lmax: int):
     import shtns
 
     sht = shtns.sht(lmax, nthreads=1)
-    sht.set_grid(lmax + 1, 2 * lmax + 2, shtns.sht_gauss | shtns.SHT_THETA_CONTIGUOUS)
+    layout = shtns.SHT_THETA_CONTIGUOUS | shtns.SHT_ALLOW_PADDING  # its quickest
+    sht.set_grid(lmax + 1, 2 * lmax + 2, shtns.sht_gauss | layout)
     rng = np.random.default_rng(0)
     alm = [rng.standard_normal(2 * sht.nlm).view(complex) for _ in range(3)]
-    maps, back = [sht.spat_array() for _ in alm], [sht.spec_array() for _ in alm]
+    maps, back = [np.zeros(sht.nspat) for _ in alm], [sht.spec_array() for _ in alm]
 
     def there_and_back():
         sht.SHqst_to_spat(*alm, *maps)

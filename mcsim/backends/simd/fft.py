@@ -35,12 +35,13 @@ def roots_of(length: int) -> Array:
     return np.c_[np.cos(angles), np.sin(angles)]
 
 
-def cost(length: int) -> int:
+def cost(length: int) -> float:
     """Return a rough measure of the time that an FFT of this length takes."""
-    rest, per_entry = length, 0
+    rest, per_entry = length, 0.0
     while rest > 1:
         radix = _radix.py_func(rest)
-        rest, per_entry = rest // radix, per_entry + 4 + radix * (radix % 2)
+        per_entry += 4 + (radix / 2 if radix == rest >= _LARGE_PRIME else radix * (radix % 2))
+        rest //= radix
     return length * per_entry
 
 
@@ -262,6 +263,7 @@ def fft(ring: Array, roots: Array, sums: Array, streams: Streams) -> None:
     prefetch the data that `streams` points to, which the caller needs next.
     """
     length = span = last = len(roots) // 2
+    # The greatest prime factor, if it is large, is left for a last pass over the whole ring.
     while last > 1 and _radix(last) < last:
         last //= _radix(last)
     last = last if last >= _LARGE_PRIME else 1

@@ -3,13 +3,15 @@
 It converts between harmonic modes and "phases", the Fourier coefficients of a map along each ring.
 
 The Legendre functions are computed again in each transform, because a table of them would grow as
-nside^3. All the realisations of a batch share that work. Where it saves time, the sums over l are
-done on fewer rings, the "nodes", and interpolated to the true rings. Elsewhere the nodes are the
-rings themselves.
+nside^3. All the realisations of a batch share that work.
+
+Where it saves time, the sums over l are done on fewer rings, the "nodes", and are then interpolated
+to the true rings. Elsewhere the step is "direct", and the nodes are the rings themselves.
 
 Phases have the axes (northern ring, field, m, parity of l - order, real or imaginary, realisation).
 Here "order" is that of the scalar Legendre functions, which is m for spin 0. An array of phases may
-cover only some of the rings, beginning at `first_ring`.
+cover only some of the rings, beginning at `first_ring`. The range changes no bit of a ring's
+phases, and rings of zeros change no bit of the adjoint.
 """
 
 from typing import NamedTuple
@@ -147,10 +149,8 @@ def _nodes_for(tables: Tables, order: int, count: int, rings: tuple[int, int]) -
     """Return the range of the significant nodes that a range of rings needs, in whole tiles."""
     if not len(tables.to_rings.start) or rings[0] == rings[1]:
         return rings
-    start, stop = (
-        tables.to_rings.start[rings[0] // TILE],
-        tables.to_rings.stop[rings[1] // TILE - 1],
-    )
+    start = tables.to_rings.start[rings[0] // TILE]
+    stop = tables.to_rings.stop[rings[1] // TILE - 1]
     stop += -stop % TILE
     return _first_ring(tables.recursion.onset, order, count, start - start % TILE, stop), stop
 
@@ -182,6 +182,7 @@ def _synthesise(
         gather(tables.recursion, spin, modes, m, lmax, lowest, work)
         for chunk in range(first - first % CHUNK, stop, CHUNK):
             end = min(chunk + CHUNK, stop)
+            # The phases to prefetch are those of the next chunk, which may belong to the next m.
             coming, ahead = (end, 0) if end < stop else (first, 4 * parts)
             for low in range(beginning(tables.recursion, order, chunk, state), count, BLOCK):
                 high = min(low + BLOCK, count)
@@ -261,7 +262,7 @@ def _adjoint(
             end = min(chunk + CHUNK, stop)
             coming, ahead = (end, 0) if end < stop else (first, 4 * parts)
             start = beginning(tables.recursion, order, chunk, state)
-            each = CHUNK * STRIDE // max(padded - start, STRIDE) + 1
+            each = CHUNK * STRIDE // max(padded - start, STRIDE) + 1  # rings to prefetch at once
             for low in range(start, padded, BLOCK):
                 high = min(low + BLOCK, padded)
                 recur(tables.recursion, order, chunk, low, high, state, functions)
