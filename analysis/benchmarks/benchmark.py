@@ -4,7 +4,8 @@ Run as ``python analysis/benchmarks/benchmark.py [NAME ...]``; `make benchmark` 
 rows of the table in docs/speed.md. NAMASTER_PYTHON names a Python that has pymaster and pywiggle,
 SO_HITS the Simons Observatory's map of hits, SHARP_MASK Planck's mask with its holes, and
 OTHER_CHECKOUT a clone of another commit, which the benchmarks `*_against_other` compare with. The
-benchmark `lensed_sky` needs lenspyx, and those on CAR need pixell. The benchmark `gauss_grid` needs SHTNS_PYTHON, a Python that has shtns.
+benchmark `lensed_sky` needs lenspyx, and those on CAR need pixell.
+The benchmark `gauss_grid` needs SHTNS_PYTHON, a Python that has shtns.
 """
 
 import os

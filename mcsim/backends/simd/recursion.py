@@ -130,12 +130,8 @@ def recur(
     # The registers of AVX2 hold the recursion for only half of the rings at a time.
     for half in range(1 if both else 2):
         x, y = load(tables.cosine, chunk // LANES + half), load(tables.cosine, chunk // LANES + 1)
-        f, old_f, g, old_g = (
-            load(state, half),
-            load(state, 2 + half),
-            load(state, 1),
-            load(state, 3),
-        )
+        f, old_f = load(state, half), load(state, 2 + half)
+        g, old_g = load(state, 1), load(state, 3)
         for pair in range((high - low + 1) // 2):
             for parity in range(2):
                 row = parity * BLOCK + 2 * pair + half
