@@ -31,7 +31,9 @@ def tables_of(name, dtype):
     half_width = beta / (np.pi - LMAX * spacing)
     nodes = (np.arange(40) + 0.5) * spacing
     nodes = nodes[np.abs(nodes - nodes.clip(theta[0], theta[-1])) < half_width * spacing]
-    return legendre.tabulate(theta, LMAX, dtype, legendre.Nodes(nodes, spacing, half_width, beta))
+    return legendre.tabulate(
+        theta, LMAX, dtype, legendre.MeridianNodes(nodes, spacing, half_width, beta)
+    )
 
 
 def random_modes(spin, dtype, lmax=LMAX):

@@ -24,7 +24,7 @@ _RECURSION_COST = 1.15  # the time of a term of the Legendre step, over that of 
 _USUAL_RANGE = 512  # a fine grid is transformed about this many rings at a time
 
 
-class Nodes(NamedTuple):
+class MeridianNodes(NamedTuple):
     """The equally spaced colatitudes from which the rings of a grid are interpolated."""
 
     theta: Array
@@ -44,7 +44,7 @@ class BandedMatrix(NamedTuple):
     entries: Array
 
 
-def cheapest_nodes(theta: Array, lmax: int, dtype: np.dtype) -> Nodes | None:
+def cheapest_nodes(theta: Array, lmax: int, dtype: np.dtype) -> MeridianNodes | None:
     """Return the nodes with which the Legendre step on the rings `theta` takes fewest operations.
 
     Returns None if it takes fewer on the rings themselves. A ring needs the m below L sin(theta).
@@ -60,11 +60,13 @@ def cheapest_nodes(theta: Array, lmax: int, dtype: np.dtype) -> Nodes | None:
         nodes = nodes[(nodes > theta[0] - margin) & (nodes < theta[-1] + margin)]
         cost = terms * np.sin(nodes).sum() + (2 * half_width + TILE) * (sines.sum() + terms * seams)
         if cost < least and half_width < count:  # wider sums would need a second mirror image
-            best, least = Nodes(nodes, spacing, half_width, beta), cost
+            best, least = MeridianNodes(nodes, spacing, half_width, beta), cost
     return best
 
 
-def matrices(theta: Array, nodes: Nodes, dtype: np.dtype) -> tuple[BandedMatrix, BandedMatrix]:
+def matrices(
+    theta: Array, nodes: MeridianNodes, dtype: np.dtype
+) -> tuple[BandedMatrix, BandedMatrix]:
     """Return the matrix that interpolates from `nodes` to the rings `theta`, and its transpose."""
     margin, signs = nodes.half_width * nodes.spacing, np.array([1, -1])[:, None, None, None]
 

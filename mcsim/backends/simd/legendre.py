@@ -22,7 +22,7 @@ from mcsim.backends import threads
 from mcsim.backends.simd import buffers, interpolation, recursion
 from mcsim.backends.simd.coefficients import Spin, gather, order_of, row_of, scatter
 from mcsim.backends.simd.compiling import inline, kernel
-from mcsim.backends.simd.interpolation import BandedMatrix, Nodes, multiply_rows
+from mcsim.backends.simd.interpolation import BandedMatrix, MeridianNodes, multiply_rows
 from mcsim.backends.simd.lanes import LANES, prefetch, store
 from mcsim.backends.simd.recursion import BLOCK, CHUNK, STRIDE, Recursion, beginning, recur
 from mcsim.backends.simd.tiles import TILE, multiply_complex_tile
@@ -46,7 +46,7 @@ class Tables(NamedTuple):
         return self.onset.shape[1] * TILE
 
 
-def tabulate(theta: Array, lmax: int, dtype: np.dtype, nodes: Nodes | None) -> Tables:
+def tabulate(theta: Array, lmax: int, dtype: np.dtype, nodes: MeridianNodes | None) -> Tables:
     """Build the tables for the northern rings `theta`, in order from the pole to the equator."""
     if nodes is None:
         on_rings, none = recursion.tabulate(theta, lmax, dtype), interpolation.no_matrix(dtype)
