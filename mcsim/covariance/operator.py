@@ -128,15 +128,28 @@ class ModeCovariance:
     def spectra(self, name: str, source: str) -> Array:
         """Return the signal's spectra between two channels, with shape (l, field, field).
 
-        A row is zero if no spectrum reads that field of `name`, which saves its transforms.
+        A field that no spectrum depends on has zeros. That saves its transforms, and lets the two
+        orders of a pair of channels share theirs.
         """
-        observation = self.observation
-        block = observation.fields.block(observation.signal, name, source)
-        if observation.channels[name].filter_mixes_spins:
-            return block
-        read = {field.plain for field in self._read if field.channel in (name, "")}
-        groups = [group for group in self.first[name].groups if read & set(group)]
-        return block * np.array([[any(field in group for group in groups)] for field in TEB])
+        rows, columns = self._fields_used
+        block = self.observation.fields.block(self.observation.signal, name, source)
+        return np.where(np.outer(rows[name], columns[source]), block, 0)
+
+    @cached_property
+    def _fields_used(self) -> list[dict[str, list[bool]]]:
+        """For each estimator and channel, whether its spectra depend on the sky's T, E and B."""
+
+        def used(name: str, filter: Filter, spectra: Spectra) -> list[bool]:
+            if self.observation.channels[name].filter_mixes_spins:
+                return [True] * len(TEB)
+            read = {field.plain for field in fields_in(spectra) if field.channel in (name, "")}
+            groups = [group for group in filter.groups if read & set(group)]
+            return [any(field in group for group in groups) for field in TEB]
+
+        return [
+            {name: used(name, filter, spectra) for name, filter in filters.items()}
+            for filters, spectra in [(self.first, self.rows), (self.second, self.columns)]
+        ]
 
     @cached_property
     def outputs(self) -> dict[str, list[Field]]:
@@ -145,10 +158,6 @@ class ModeCovariance:
         for field in fields_in(self.rows):
             by_channel.setdefault(field.channel, []).append(field)
         return by_channel
-
-    @cached_property
-    def _read(self) -> tuple[Field, ...]:
-        return fields_in(self.rows)
 
     def _propagations(
         self, modes: Array, lmax: int

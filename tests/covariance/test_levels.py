@@ -105,7 +105,7 @@ def test_even_a_wrong_coarse_grid_gives_no_bias_and_a_true_error(monkeypatch):
         true.append((found.matrix.main_diagonal() / whole - 1) / 2)
         stated.append(found.probe_error.of_sigma(found.matrix))
     scale, count = np.sqrt(np.mean(np.square(stated))), np.size(true)
-    assert 1e-3 < scale and np.max(stated) <= 0.03
+    assert scale > 1e-3 and np.max(stated) <= 0.03
     assert abs(np.mean(true)) < 3 * scale / np.sqrt(count)
     assert 0.4 < np.sqrt(np.mean(np.square(true))) / scale < 1 + 3 / np.sqrt(2 * count)
 
