@@ -1,7 +1,7 @@
 """Starts the back end (the CPU, or JAX for a GPU) that the setting `run.backend` chooses."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 from mcsim import backends
 from mcsim.backends.jax import starting
@@ -18,7 +18,8 @@ def on_backend(
     The two numbers decide which GPU the process uses.
     """
     if settings.run.backend == "cpu":
-        yield
+        with backends.using(backends.default(True)) if settings.run.low_memory else nullcontext():
+            yield
         return
     device = starting.device(place_on_node, ranks_on_node)
     from mcsim.backends.jax.backend import JaxBackend  # JAX is optional

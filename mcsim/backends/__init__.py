@@ -30,8 +30,8 @@ def using(backend: Backend) -> Iterator[None]:
 
 
 @functools.cache
-def default() -> Backend:
+def default(low_memory: bool = False) -> Backend:
     """Return the default back end, which runs compiled code on the CPU."""
     from mcsim.backends.simd.backend import SimdBackend  # numba takes a while to import
 
-    return SimdBackend()
+    return SimdBackend(low_memory)

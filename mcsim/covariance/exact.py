@@ -114,7 +114,14 @@ def _round(
         if groups.any():
             grid = chain[level].observation.grid
             probes = LatticeProbes(
-                binning, groups, samples, grid, precision, coupling, (number, level)
+                binning,
+                groups,
+                samples,
+                grid,
+                precision,
+                coupling,
+                (number, level),
+                within_rings=chain[level].stays_batched,
             )
             are_differences = (groups > 0) & (level < rounds.last)
             yield number, level, cache.gather(probe, chain, level, probes, are_differences, *rows)

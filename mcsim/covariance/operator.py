@@ -25,12 +25,14 @@ from functools import cached_property, lru_cache, reduce
 import numpy as np
 
 from mcsim import backends
+from mcsim.backends import sizes
 from mcsim.base.arrays import Array, read_only
 from mcsim.base.fingerprint import fingerprint
 from mcsim.covariance.modulated import ByComponent, Modulated
 from mcsim.covariance.pair import Pair
-from mcsim.filters.base import Composed, Filter, Group, fields_of
+from mcsim.filters.base import Composed, Filter, Group, RingFilter, fields_of
 from mcsim.filters.dipole import WithoutDipole
+from mcsim.filters.scaled import Scaled
 from mcsim.filters.weighted import Weighted
 from mcsim.observation.mapmaking.fourier_filter import FourierFilter
 from mcsim.observation.mapmaking.map_filters import OrderCut
@@ -45,6 +47,7 @@ from mcsim.sphere.wick import Response
 Responses = dict[Field, Response]  # the operator's output, by the field of the input vectors
 
 _ROUNDING = 1e-12
+_WORKING_SETS = 4  # the sets of T, E, B modes that are held besides the products
 
 
 @dataclass(frozen=True)
@@ -93,6 +96,20 @@ class ModeCovariance:
     @property
     def is_symmetric(self) -> bool:
         return self.has_one_filter and self.rows == self.columns
+
+    @property
+    def stays_batched(self) -> bool:
+        """Whether a batch of vectors can be propagated with no whole maps, and its modes held."""
+        observation, filters = self.observation, [*self.first.values(), *self.second.values()]
+        is_local = all(channel.acts_within_rings for channel in observation.channels.values())
+        terms = 1 + (observation.splits > 1) * (1 + len(self.noise_shares[next(iter(self.first))]))
+        fields = len(fields_in(self.columns)), len(self.outputs)
+        return (
+            is_local
+            and not self.modulated
+            and all(map(_reads_rings, filters))
+            and fits_in_memory(*fields, terms, observation.lmax, observation.precision.itemsize)
+        )
 
     @property
     def limits(self) -> tuple[int, int]:
@@ -282,6 +299,24 @@ def mode_covariance(pair: Pair) -> ModeCovariance:
     """Return the covariance between the filtered modes of a pair's two estimators."""
     has_a_sum = pair.first.sums_channels or pair.second.sums_channels
     return (_OfSums if has_a_sum else ModeCovariance).of(pair)
+
+
+def fits_in_memory(fields: int, channels: int, terms: int, lmax: int, number_bytes: int) -> bool:
+    """Return whether the modes of a whole batch of vectors may be held on a fine grid.
+
+    Each of the `terms` of the covariance has a product for each of the second estimator's `fields`,
+    and a product has T, E and B in each of the first estimator's `channels`.
+    """
+    sets = terms * fields * channels + _WORKING_SETS
+    return sets * len(TEB) * (lmax + 1) ** 2 * number_bytes <= sizes.MOST_BYTES_OF_A_PROBE
+
+
+def _reads_rings(filter: Filter) -> bool:
+    """Return whether a filter and its transpose take programs, if its map-maker's filter does."""
+    match filter:
+        case Composed(outer=inner) | Scaled(inner=inner):
+            return _reads_rings(inner)
+    return isinstance(filter, RingFilter)
 
 
 @lru_cache(maxsize=16)

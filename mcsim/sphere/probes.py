@@ -13,7 +13,7 @@ groups.
 import math
 import operator
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, TypeVar
 
@@ -65,6 +65,7 @@ class Probes:
     samples: int  # how many samples of each trace's random error are kept
     grid: Grid  # of the maps that the vectors are transformed to
     precision: np.dtype
+    within_rings: bool = field(default=False, kw_only=True)  # as in `Backend.batch_width`
 
     @cached_property
     def bands(self) -> Array:
@@ -74,7 +75,8 @@ class Probes:
     @cached_property
     def schedule(self) -> Schedule:
         """The plan that divides the random probe vectors into tasks for the MPI ranks."""
-        return Schedule(len(self.bands), self.grid, self.binning.lmax)
+        count, lmax = len(self.bands), self.binning.lmax
+        return Schedule(count, self.grid, lmax, within_rings=self.within_rings)
 
     @cached_property
     def _draws(self) -> Array:

@@ -13,7 +13,7 @@ This is the formula of Camphuis et al. (2022), with polarisation.
 import functools
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -42,11 +42,14 @@ class Schedule:
     count: int
     grid: Grid
     lmax: int  # the band limit of the vectors
+    within_rings: bool = field(default=False, kw_only=True)  # as in `Backend.batch_width`
 
     @property
     def width(self) -> int:
         """The number of vectors that are transformed together."""
-        return backends.current().batch_width(self.grid, self.lmax, self._per_task)
+        return backends.current().batch_width(
+            self.grid, self.lmax, self._per_task, self.within_rings
+        )
 
     @property
     def tasks(self) -> int:

@@ -63,6 +63,22 @@ def test_they_give_the_samples_of_whole_maps(noise, more, sources, monkeypatch, 
     np.testing.assert_allclose(found["flat"].controlled_mean, wanted["flat"].controlled_mean, 1e-2)
 
 
+def test_the_probes_of_exact_need_no_whole_maps(monkeypatch):
+    table = campaign(32, EVERYTHING, sky={"lmax": 12}) | {"filter": {"m_cut": 2}}
+    table["estimators"] = {
+        name: keys
+        | {"bands": 11, "spectra": ["TT", "BB"], "exact_accuracy": 0.1, "window_accuracy": 0.3}
+        for name, keys in FEATURES.items()
+    }
+    wanted = [estimator.covariance("exact") for estimator in mcsim.build(table).values()]
+    estimators = mcsim.build(table).values()
+    assert all(np.isfinite(estimator.expected).all() for estimator in estimators)
+    made = as_if_fine(monkeypatch)
+    for estimator, matrix in zip(estimators, wanted, strict=True):
+        np.testing.assert_allclose(estimator.covariance("exact"), matrix, 1e-8, 1e-30)
+    assert made
+
+
 def test_threads_and_a_stop_within_a_batch_change_no_bit(monkeypatch, tmp_path):
     made, table = as_if_fine(monkeypatch), campaign(32, flat=ESTIMATORS["flat"])
     monkeypatch.setenv("OMP_NUM_THREADS", "1")

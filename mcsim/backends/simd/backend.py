@@ -33,14 +33,21 @@ from mcsim.grids.grid import Grid
 
 
 class SimdBackend(DuccBackend):
-    """The default back end, which runs compiled code on the CPU. See `Backend` for its methods."""
+    """The default back end, which runs compiled code on the CPU. See `Backend` for its methods.
+
+    With `low_memory`, the maps of a fine grid always go one at a time.
+    """
+
+    def __init__(self, low_memory: bool = False) -> None:
+        self._low_memory = low_memory
 
     def batch_width(
         self, grid: Grid, lmax: int, waiting: int | None = None, within_rings: bool = False
     ) -> int:
         # A full batch takes as long as a few single maps, so the last few maps are done singly.
         few = waiting is not None and waiting <= LANES // 4
-        fits = within_rings or max(grid.pixels, (lmax + 1) ** 2) <= sizes.MOST_IN_WHOLE_MAPS
+        is_coarse = max(grid.pixels, (lmax + 1) ** 2) <= sizes.MOST_IN_WHOLE_MAPS
+        fits = is_coarse or (within_rings and not self._low_memory)
         return LANES if fits and not few else 1
 
     def stack(self, fields: Any, dtype: DTypeLike) -> Any:
