@@ -350,19 +350,21 @@ def test_bad_keys_are_refused_by_name(key, value, kind, named, tmp_path):
         run(three(), tmp_path, **{key: value})
 
 
-@pytest.mark.parametrize(("name", "channels"), [("so_sat", 6), ("litebird", 22), ("planck", 7)])
+@pytest.mark.parametrize(("name", "channels"), [("so_sat", 6), ("litebird", 22), ("planck", 3)])
 def test_the_published_instruments_fit_a_laptop_and_run_on_a_coarse_grid(
     name, channels, tmp_path, capsys, monkeypatch
 ):
     # Each sample of the probes' error is as large as the covariance, and this test reads none.
     monkeypatch.setattr("mcsim.covariance.probe_error._MOST_BANDS_WITH_MANY_SAMPLES", 0)
     assert main(["init", name]) == 0
-    table = tomllib.loads(capsys.readouterr().out)
-    whole = file.read(table)
+    table = tomllib.loads(text := capsys.readouterr().out)
+    changes = dict(re.findall(r"--set (\S+)=(\d+)", text))  # what its comments advise for a laptop
+    whole = file.read(table, {key: int(value) for key, value in changes.items()})
     assert len(whole.settings.channels) == channels
     assert memory.needs(whole, 1.0).node(2, 1) < 6e9
     table["sky"] |= {"nside": 16, "lmax": 32}
     for keys in table["estimators"].values():
+        keys.pop("lmin", None)
         keys |= {"bands": [12, 22], "lmax": 21, "apodise": {"method": "C1", "radius_deg": 30}}
         keys |= {"exact_accuracy": 0.1} if "exact_accuracy" in keys else {}
     results = run(table | {"checks": []}, tmp_path, 16)
