@@ -17,8 +17,7 @@ def cure() -> str:
     """Return advice, with no final full stop, on how to avoid losing bands to aliasing."""
     lmax = spelled("sky.lmax")
     return (
-        f"To keep these bands, use smaller pixels, raise {lmax} if the pixels allow it, or apodise "
-        "a mask that reaches the edge of a CAR image; "
+        f"To keep these bands, use smaller pixels, a higher {lmax} or, on CAR, `apodise`; "
         f"if a map was synthesised up to {lmax}, give that map with band_limited"
     )
 

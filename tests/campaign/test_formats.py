@@ -44,6 +44,11 @@ def test_the_present_format_has_a_stored_example():
     assert f"format-{FORMAT_VERSION}" in STORED
 
 
+def rounding_of(results):
+    """By how many sigma a sky that is made again may differ, since its sums go in another order."""
+    return 1e-10 if results.settings["run"]["precision"] == "double" else 10 * np.finfo("f").eps
+
+
 @pytest.mark.parametrize("name", STORED)
 def test_it_opens_and_reduces_unchanged(name, tmp_path):
     _, out, stored = copy(name, tmp_path)
@@ -62,7 +67,7 @@ def test_it_extends_with_the_same_skies_and_its_stored_covariances(name, tmp_pat
     results = run(path, out, 300)  # which makes the first block anew, as it was not full
     assert results.realisations == status(out).done == 300
     for name, old in stored.items():
-        assert in_sigma(results[name].samples[:8], old) < 1e-10
+        assert in_sigma(results[name].samples[:8], old) < rounding_of(stored)
         assert all(
             np.array_equal(results[name].predicted[m], old.predicted[m]) for m in old.predicted
         )
@@ -89,7 +94,7 @@ def test_it_takes_a_new_estimator_and_keeps_its_own_samples(name, tmp_path):
     twin = Manifest.read(out).settings["estimators"]["flat"]
     results = run(path, out, **{"estimators.twin": twin})
     assert np.array_equal(results["flat"].samples, stored["flat"].samples)
-    assert in_sigma(results["twin"].samples, stored["flat"]) < 1e-10
+    assert in_sigma(results["twin"].samples, stored["flat"]) < rounding_of(stored)
     assert in_sigma(results["best"].samples, stored["best"]) < 1e-12
 
 
@@ -191,15 +196,17 @@ def test_a_folder_with_the_key_amplitude_opens_and_resumes(name, tmp_path):
     for count in (12, 16):  # the second run finds the key gone from the folder
         resumed = run(path, out, count, **old)
         assert resumed["low"].fit("r").likelihood == "gaussian"
-        np.testing.assert_allclose(resumed["flat"].fit("r").values[:8], fit.values, atol=1e-9)
+        np.testing.assert_allclose(
+            resumed["flat"].fit("r").values[:8], fit.values, atol=10 * rounding_of(resumed)
+        )
 
 
 def test_an_input_that_is_now_read_differently_gets_no_more_skies(tmp_path, monkeypatch):
     table = campaign() | {"mask": {"source": np.linspace(1e-10, 1, 768)}}
     samples, read = run(table, tmp_path, 20)["flat"].samples, inputs.read_weight_map
 
-    def rounding(source, nside):
-        found = read(source, nside)
+    def rounding(*arguments, **keys):
+        found = read(*arguments, **keys)
         found.values[found.values < 1e-9] = 0
         return found
 

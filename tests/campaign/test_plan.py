@@ -4,7 +4,7 @@ import pytest
 from campaigns import WHITE, campaign, run
 
 import mcsim
-from mcsim.backends.ducc import DuccBackend
+from mcsim.backends.simd.backend import SimdBackend
 from mcsim.config import file
 from mcsim.costs import effort, memory
 
@@ -36,13 +36,13 @@ def test_every_model_of_each_estimator_and_every_column_of_stripes_is_counted(mo
     table = campaign(8, **{f"e{n}": {"kind": "pcl", "epsilon": n} for n in range(10)})
     assert len(effort.pairs(file.read(table))) == 3 * 10
     table = campaign(8, STRIPES, flat={"kind": "pcl", "remove_dipole": False, "models": []})
-    calls, adjoint = [], DuccBackend.adjoint
+    calls, results = [], SimdBackend.results
 
-    def counting(self, maps, *others):
-        calls.append(maps.shape[2] * (len(maps) == 3))
-        return adjoint(self, maps, *others)
+    def counting(self, sinks, progress):
+        calls.extend(sink.maps.shape[2] for sink in sinks)
+        return results(self, sinks, progress)
 
-    monkeypatch.setattr(DuccBackend, "adjoint", counting)
+    monkeypatch.setattr(SimdBackend, "results", counting)
     mcsim.build(table)
     # Each column is T alone or Q and U, and so a part of a transform.
     assert counted(table).serial.precise_transforms == pytest.approx(0.6 * sum(calls), rel=0.05)

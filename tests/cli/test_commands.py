@@ -90,7 +90,7 @@ def test_export_takes_the_last_estimator_and_names_the_advised_one(cli, tmp_path
         ("predict c.toml -o c.toml/below", "c.toml/below"),
         ("simulate c.toml --index -1 -o m.fits", "They count from 0"),
         ("simulate c.toml -o absent/m.fits", "cannot be written"),
-        ("estimate c.toml a.fits b.fits -o out", "noise.splits is 1"),
+        ("estimate c.toml a.fits b.fits -o out", "a.fits: the file cannot be read"),
         ("init hybird", "Did you mean `hybrid`"),
         *((f"{name} nowhere", "nowhere") for name in ("check", "status", "reduce", "report")),
         ("fly", "invalid choice"),
@@ -101,3 +101,8 @@ def test_bad_input_gets_one_line_and_status_2(line, message, cli):
     assert shown.out == ""
     assert message in shown.err.splitlines()[-1]
     assert shown.err.count("mcsim: ") == 1
+
+
+def test_more_maps_than_splits_are_refused(cli):
+    cli("simulate c.toml -o a.fits")
+    assert "noise.splits is 1" in cli("estimate c.toml a.fits a.fits -o out", 2).err

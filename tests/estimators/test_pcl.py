@@ -18,12 +18,12 @@ def dense_pcl(sky, weight, lmax, remove_dipole=False):
     matrix = brute_force.pseudo_filter(weight, lmax)
     if remove_dipole:
         pixels = len(weight)
-        templates = np.c_[np.ones(pixels), np.transpose(hp.pix2vec(sky.nside, range(pixels)))]
+        templates = np.c_[np.ones(pixels), np.transpose(hp.pix2vec(sky.grid.nside, range(pixels)))]
         duals = templates.T * (sky.mask > 0 if remove_dipole == "unweighted" else weight)
         matrix[:, :pixels] -= (
             matrix[:, :pixels] @ templates @ np.linalg.solve(duals @ templates, duals)
         )
-    coupling = brute_force.coupling(matrix, sky.nside, sky.lmax) * sky.spectrum_transfer
+    coupling = brute_force.coupling(matrix, sky.grid.nside, sky.lmax) * sky.spectrum_transfer
     return (
         matrix,
         coupling,

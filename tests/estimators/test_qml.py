@@ -21,7 +21,7 @@ pytestmark = pytest.mark.usefixtures("rough_aliasing")
 
 def literal_qml(sky, compression, reshape):
     """Forms every P, and takes every trace as the paper writes it."""
-    y = compression @ brute_force.synthesis_matrix(sky.nside, sky.lmax)
+    y = compression @ brute_force.synthesis_matrix(sky.grid.nside, sky.lmax)
     noise = compression @ dense_noise(sky) @ compression.T
     total = y @ brute_force.mode_covariance(sky.signal) @ y.T + noise
     weights, third = total.copy(), len(total) // 3

@@ -58,7 +58,7 @@ def test_simulated_maps_are_the_filter_of_signal_and_noise(name):
 def test_pcl_equals_brute_force_and_the_simulations(name):
     keys, matrix = FILTERS[name]
     estimator = mcsim.pcl(dense.observation(filter=keys), bands=5, epsilon=0.3)
-    filter = dense.pcl_filter(estimator)
+    filter = dense.pcl_filter(estimator, matrix())
     dense.assert_equals_dense(estimator, filter, dense.WHITE_MATRIX, matrix())
     dense.assert_simulations_agree(estimator)
     flat = np.asarray(estimator.windows)[..., 2:].reshape(18, 18, 5).sum(axis=2)

@@ -182,7 +182,8 @@ def test_one_lensing_serves_all_channels_in_any_batch_and_back_end(method, monke
     table = two_channels.campaign(4)
     table["sky"] |= {"lensing": {"lmax": 10, "method": method, "remainder": False}, "r": 0}
     experiment = experiment_of(table)
-    wanted = modes_of(experiment, range(32), "lo")
+    batches = [modes_of(experiment, range(first, first + 16), "lo") for first in (0, 16)]
+    wanted = np.concatenate(batches, axis=2)
     np.testing.assert_array_equal(modes_of(experiment, range(16, 32), "hi"), wanted[..., 16:])
     for backend, indices in [(DuccBackend(), range(12, 18)), (backends.default(), range(17, 18))]:
         with backends.using(backend):
@@ -193,7 +194,9 @@ def test_one_lensing_serves_all_channels_in_any_batch_and_back_end(method, monke
     calls, real = [], lensing.Lensing._draw
     monkeypatch.setattr(lensing.Lensing, "_draw", lambda *given: calls.append(1) or real(*given))
     simulator, skies = experiment.simulator(1), Skies(Stream(1, range(16)), [3])
-    first, _, again = (simulator._maps(skies, name)[0].copy() for name in ("lo", "hi", "lo"))
+    first, _, again = backends.current().whole(
+        [simulator._maps(skies, name)[0] for name in ("lo", "hi", "lo")]
+    )
     np.testing.assert_array_equal(first, again)
     assert len(calls) == 1
 
