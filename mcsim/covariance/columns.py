@@ -17,12 +17,12 @@ from mcsim.base.cache import Tasks, step
 from mcsim.covariance.allocation import Rounds
 from mcsim.covariance.levels import Chain
 from mcsim.covariance.operator import ModeCovariance
-from mcsim.covariance.pair import Pair
+from mcsim.covariance.pair import Pair, QuadraticForm
 from mcsim.covariance.probe_error import relative
 from mcsim.sphere import wick
 from mcsim.sphere.bands import Bands
 from mcsim.sphere.lattices import LatticeProbes
-from mcsim.sphere.matrix import BlockMatrix, Spectra
+from mcsim.sphere.matrix import Spectra
 from mcsim.sphere.modes import mode_count
 
 
@@ -41,14 +41,14 @@ def probe(
     level: int,
     probes: LatticeProbes,
     are_differences: Array,
-    rows: Bands,
-    decoupling: BlockMatrix,
+    first: QuadraticForm,
 ) -> Tasks[Columns]:
     """Apply the covariance of the filtered modes on one level to probe vectors, and sum by band.
 
-    In the bands that `are_differences` marks, the results on the next level are subtracted. `rows`
-    and `decoupling` are P1 and K1.
+    In the bands that `are_differences` marks, the results on the next level are subtracted. P1 and
+    K1 are those of the estimator `first`.
     """
+    rows, decoupling = first.binning, first.band_decoupling
 
     def entries_of(task: int) -> Iterator[tuple[tuple[int, int], Array]]:
         bands = probes.bands_of(task)

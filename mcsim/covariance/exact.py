@@ -109,7 +109,7 @@ def _round(
 ) -> Iterator[tuple[int, int, Columns]]:
     """Probe the terms that count in one round, and yield (round, level, results) for each level."""
     binning, samples = chain.binning, probe_error.sample_count(chain.binning)
-    rows, precision = (pair.first.binning, pair.first.band_decoupling), pair.observation.precision
+    form, precision = pair.first, pair.observation.precision
     for level, groups in enumerate(rounds.groups[number] * (rounds.weights[number] > 0)):
         if groups.any():
             grid = chain[level].observation.grid
@@ -124,7 +124,7 @@ def _round(
                 within_rings=chain[level].stays_batched,
             )
             are_differences = (groups > 0) & (level < rounds.last)
-            yield number, level, cache.gather(probe, chain, level, probes, are_differences, *rows)
+            yield number, level, cache.gather(probe, chain, level, probes, are_differences, form)
             cache.release()
 
 

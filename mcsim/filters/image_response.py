@@ -184,7 +184,7 @@ def _differences(
         if isinstance(filter, Composed):
             filter, maps = filter.outer, maps if is_control else filter.map_filter.apply(maps)
         if is_control and pair.is_filtered and isinstance(filter, FilterWithFit):
-            filter = filter.inner
+            return analyse(filter.inner, maps)
         return analyse(filter, maps)
 
     def spectra(values: Array, is_control: bool) -> Array:
