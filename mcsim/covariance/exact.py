@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mcsim import backends
 from mcsim.base.arrays import Array
 from mcsim.base.cache import SetupCache, step
 from mcsim.covariance import fixed_maps, probe_error
@@ -101,7 +102,8 @@ def _coupling(form: QuadraticForm, cache: SetupCache) -> Array:
     weight = pixels.of_spin(form.weights.get(name, channel.mask), polarised)
     white = channel.noise.within_pixels
     variance = white.variances[polarised] if white else None
-    return cache.once(coupling_by_offset, channel.grid, form.binning, weight, variance)
+    with backends.using(backends.default()):  # so that all back ends choose the same vectors
+        return cache.once(coupling_by_offset, channel.grid, form.binning, weight, variance)
 
 
 def _round(

@@ -182,7 +182,8 @@ def _differences(
         else:
             maps = transforms.sky_synthesis(backend.stack(values, values.dtype), pair.grid)
         if isinstance(filter, Composed):
-            filter, maps = filter.outer, maps if is_control else filter.map_filter.apply(maps)
+            maps = maps if is_control else filter.map_filter.apply(maps)
+            filter = filter.outer
         if is_control and pair.is_filtered and isinstance(filter, FilterWithFit):
             return analyse(filter.inner, maps)
         return analyse(filter, maps)
