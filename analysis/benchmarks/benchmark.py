@@ -19,6 +19,7 @@ from pathlib import Path
 import numpy as np
 from car import car, car_without_avx512, fine_car_band
 from channels import many_channels, so_sat
+from features import features
 from gauss_grid import gauss_grid
 from gpu import on_a_gpu
 from lensed_skies import lensed_sky
@@ -384,6 +385,7 @@ QUICK = [
     nside_256,
     nside_512,
     nside_1024,
+    features,
     car,
     car_without_avx512,
     on_a_gpu,
