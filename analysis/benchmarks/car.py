@@ -43,15 +43,17 @@ def car_without_avx512(scratch: Path) -> None:
 
 
 def band_campaign(arcmin: float) -> dict:
-    """ACT's band of sky with uneven noise, and default keys but for the covariance model."""
+    """ACT's band of sky with uneven noise, a taper, and the narrow-kernel covariance."""
     lmax = round(8000 / arcmin)
     sky = {"car": {"resolution_arcmin": arcmin, "dec_deg": [-63, 23]}, "lmax": lmax}
+    taper = {"method": "C2", "radius_deg": 2}
+    estimator = {"kind": "pcl", "bands": lmax // 80, "apodise": taper, "models": ["narrow_kernel"]}
     return {
         "run": {"realisations": 4},
         "sky": sky | {"beam_fwhm_arcmin": arcmin},
         "noise": {"hits": "planck", "depth_t_uk_arcmin": 15},
         "mask": {},
-        "estimators": {"pcl": {"kind": "pcl", "bands": lmax // 80, "models": ["narrow_kernel"]}},
+        "estimators": {"pcl": estimator},
     }
 
 
@@ -66,4 +68,4 @@ def fine_car_band(scratch: Path) -> None:
     work = f"a run on the CAR band at {FINE_ARCMIN:g} arcmin and lmax {lmax}, on two threads"
     report(work, f"{shown(usage.seconds)}, {usage.gigabytes:.1f} GB", "", "")
     for phase, (seconds, gigabytes) in json.loads(usage.output).items():
-        report(f"of that, {phase}", f"{shown(seconds)}, {gigabytes:.1f} GB so far", "", "")
+        report(f"processor time for {phase}", f"{shown(seconds)}, {gigabytes:.1f} GB so far", "", "")

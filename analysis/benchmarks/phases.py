@@ -1,4 +1,4 @@
-"""The time of each phase of `mcsim run`, and the peak memory up to the end of that phase.
+"""The processor time of each phase of `mcsim run`, and the peak memory up to its end.
 
 Run as ``python phases.py FILE OUT``. It prints a JSON table of the phases' seconds and gigabytes.
 """
@@ -32,9 +32,9 @@ def timed(phase: str, function):
         return sum(seconds for seconds, _ in usage.values())
 
     def wrapper(*arguments, **options):
-        start = time.perf_counter() - elsewhere()
+        start = time.process_time() - elsewhere()
         result = function(*arguments, **options)
-        seconds = time.perf_counter() - elsewhere() - start + usage.get(phase, (0, 0))[0]
+        seconds = time.process_time() - elsewhere() - start + usage.get(phase, (0, 0))[0]
         usage[phase] = seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
         return result
 
