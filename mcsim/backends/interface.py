@@ -23,6 +23,11 @@ def lmax_of(modes: Array) -> int:
     return math.isqrt(modes.shape[1]) - 1
 
 
+def is_program(maps: object) -> bool:
+    """Return whether a batch of maps is a program (see `Backend`), and not an array."""
+    return not hasattr(maps, "__array__")
+
+
 class RandomModes(NamedTuple):
     """A batch of Gaussian modes that are not yet drawn: the sum of L g over some components.
 

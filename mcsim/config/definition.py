@@ -7,6 +7,7 @@ from functools import cached_property, partial
 import tomli_w
 
 from mcsim import backends
+from mcsim.backends import sizes
 from mcsim.base.names import INPUT_SPECTRA
 from mcsim.config.decoding import encode
 from mcsim.config.keys import Settings
@@ -14,12 +15,12 @@ from mcsim.covariance import CORRECTED, FULL
 from mcsim.estimators.bands import Layout
 from mcsim.estimators.base import Spec
 from mcsim.estimators.covariances import model_between
+from mcsim.observation.noise.terms import act_within_rings
 
 # A block is a group of realisations that are stored together.
 _BLOCK_PIXELS = 12 * 64**2 * 128  # a block with this many pixels in total takes about 0.1 s
 _LARGEST_BLOCK = 256
 _SMALLEST_BLOCK = 16  # realisations
-_MOST_PIXELS_IN_BLOCKS = 2**23  # above this, a block is one realisation if whole maps are needed
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,7 @@ class Campaign:
         """
         settings = self.settings
         noise_needs_maps = any(
-            noise.correlated().keys() - {"knee"} or noise.covariance or noise.maps
+            noise.covariance or noise.maps or not act_within_rings(noise.correlated())
             for noise in settings.noises
         )
         maps_are_changed = (
@@ -132,16 +133,17 @@ class Campaign:
             return self.stored_block_size
         size = self.settings.size()
         pixels = max(size.pixels, size.modes)
-        if pixels > _MOST_PIXELS_IN_BLOCKS and self.streaming_estimators != self.row_lengths.keys():
+        needs_whole_maps = self.streaming_estimators != self.row_lengths.keys()
+        if needs_whole_maps and pixels > sizes.MOST_IN_WHOLE_MAPS:
             return 1
         wanted = max(_SMALLEST_BLOCK, min(_BLOCK_PIXELS // pixels, _LARGEST_BLOCK))
         return 1 << (wanted.bit_length() - 1)  # a power of two, so that it holds whole batches
 
     @property
     def streaming_width(self) -> int | None:
-        """How many skies are simulated together when maps are made piece by piece.
+        """How many skies of a fine grid are simulated together, one zone of rings at a time.
 
-        It is None if whole maps are held in memory.
+        It is None if the grid is coarse, or if whole maps are held in memory.
         """
         width_for = partial(backends.current().batch_width, self.settings.sky.grid, self.lmax)
         width = width_for(within_rings=True)

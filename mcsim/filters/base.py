@@ -17,7 +17,7 @@ from mcsim.observation.model import ChannelModel
 from mcsim.observation.noise.terms import WhiteNoise
 from mcsim.sphere.coupling import Coupling
 from mcsim.sphere.labels import TEB, B, E, Field, T
-from mcsim.sphere.pending import Pending, completed
+from mcsim.sphere.pending import Pending
 
 Group = tuple[Field, ...]  # fields that are made from the same maps, such as E and B
 
@@ -60,11 +60,11 @@ class RingFilter(ABC):
     def pending(self, maps: Array, lmax: int, unread: Sequence[int] = ()) -> Pending:
         """Return what `apply` returns, as a value that waits for a pass over the rings.
 
-        `unread` may hold the spin 0 or 2. The modes of that spin are then of no use.
+        `unread` lists the spins, 0 or 2, whose modes the caller ignores. They may have any values.
         """
 
     def apply(self, maps: Array, lmax: int) -> Array:
-        return next(completed([self.pending(maps, lmax)]))
+        return self.pending(maps, lmax).value()
 
 
 class LocalFilter(Filter, Protocol):

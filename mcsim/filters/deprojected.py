@@ -124,11 +124,12 @@ class Deprojected(FilterWithFit):
         return super().is_plain_in_polarisation and not len(self.fit.duals[1])
 
     def pending(self, maps: Array, lmax: int, unread: Sequence[int] = ()) -> Pending:
+        fit = self.fit.without(unread)
         sinks = [
             Products(maps, self.grid, rows, duals.reshape(len(duals), -1, self.grid.pixels))
-            for rows, duals, _ in self.fit.spins
+            for rows, duals, _ in fit.spins
         ]
-        return self.inner.pending(maps, lmax, unread).then(self.fit.less_templates, *sinks)
+        return self.inner.pending(maps, lmax, unread).then(fit.less_templates, *sinks)
 
     def adjoint(self, values: Array) -> Array:
         return self.fit.subtracted_adjoint(self.inner.adjoint(values), values)

@@ -9,12 +9,13 @@ operation is
 T is fitted separately from Q and U. So a template that has T, Q and U gets two amplitudes.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from mcsim import backends
+from mcsim.backends.interface import SPINS
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
 from mcsim.base.notices import Notice
@@ -218,6 +219,11 @@ class TemplateFit:
         by_spin = zip(_SPINS.values(), self.duals, self.passed, strict=True)
         return [(rows, duals, passed) for rows, duals, passed in by_spin if len(duals)]
 
+    def without(self, spins: Sequence[int]) -> "TemplateFit":
+        """Return the same fit, with no templates for some of the spins 0 and 2."""
+        by_spin = zip(SPINS, self.duals, strict=True)
+        return replace(self, duals=tuple(own[:0] if s in spins else own for s, own in by_spin))
+
     def subtracted(self, filtered: Array, maps: Array) -> Array:
         """Subtract the best-fit templates from maps that have already been filtered.
 
@@ -236,7 +242,7 @@ class TemplateFit:
         for (rows, _, passed), amplitudes in zip(self.spins, fits, strict=True):
             amplitudes = -self.strength * amplitudes
             fields[rows] = [backend.multiply(field, amplitudes, count) for field in passed]
-        return backend.add(filtered, fields)
+        return backend.add(filtered, fields) if fits else filtered
 
     def subtracted_adjoint(self, unfitted: Array, values: Array) -> Array:
         """Return the maps that the adjoint of `subtracted` gives for the filtered data `values`.

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from mcsim import backends
+from mcsim.backends.interface import is_program
 from mcsim.base.arrays import Array
 from mcsim.base.progress import Progress
 from mcsim.sphere.pending import Pending, completed
@@ -79,8 +80,11 @@ class Batch:
         if not (requests := self._requests.pop(channel, {}).values()):
             return
         splits = self._maps(channel)
-        waiting = [request.start(maps) for request in requests for maps in splits]
-        results = completed(waiting, self.progress)
+        waiting = (request.start(maps) for request in requests for maps in splits)
+        if is_program(splits[0]):
+            results = completed(list(waiting), self.progress)
+        else:  # whole maps have no steps to share, and one at a time takes the least memory
+            results = map(Pending.value, waiting)
         for _, summaries in requests:
             own: Iterable[Array] = itertools.islice(results, len(splits))
             own = list(own) if len(summaries) > 1 else own

@@ -89,6 +89,8 @@ class Simulator:
             wanted = [index % size for index in group]
             skies = Skies(stream, wanted)
             spectra = self._input_spectra(skies) if self.keep_input else None
+            if self.keep_input and size > self.observation.batch_width:
+                backends.current().release()  # a fine grid needs the memory of those modes
             make = partial(self._maps, skies)
             numbers = None if came_with_noise else stream.indices
             yield Batch(make, size, wanted, spectra, numbers, progress)
@@ -113,8 +115,8 @@ class Simulator:
     def _maps(self, skies: Skies, channel: str) -> list[Array]:
         """Return a channel's maps for each split: signal plus noise, passed through the map filter.
 
-        Maps from another program that are already filtered are added after the filter. The
-        maps may be programs (see `Backend`).
+        The user's maps that are already filtered are added after the filter. The results may be
+        programs (see `Backend`).
         """
         backend, model = backends.current(), self.observation.channels[channel]
         stream, wanted = skies.stream, skies.wanted

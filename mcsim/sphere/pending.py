@@ -25,6 +25,10 @@ class Pending(NamedTuple):
 
         return Pending([*self.sinks, *more], finish)
 
+    def value(self) -> Array:
+        """Return the array, from a pass of its own."""
+        return next(completed([self]))
+
 
 def completed(waiting: Sequence[Pending], progress: Progress | None = None) -> Iterator[Array]:
     """Yield the value of each pending array in turn. They must all have one grid and precision."""

@@ -8,13 +8,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import two_channels
-from campaigns import C2, NOISES, WHITE, campaign, run, with_set_up_of
+from campaigns import C2, NOISES, WHITE, built, campaign, run, with_set_up_of
 
 import mcsim
+from mcsim import backends
 from mcsim.backends import sizes
-from mcsim.backends.simd import passes, transforms
+from mcsim.backends.simd import buffers, passes, transforms
 from mcsim.config import definition, file
 from mcsim.costs import memory
+from mcsim.observation.batch import Batch
+from mcsim.observation.simulator import Simulator
+from mcsim.sphere.pending import Pending
 
 pytestmark = pytest.mark.usefixtures("rough_aliasing")
 
@@ -31,7 +35,6 @@ def as_if_fine(monkeypatch):
     """Divide nside 32 into two zones. Returns a list that grows with each zone's synthesis."""
     monkeypatch.setattr(sizes, "MOST_IN_WHOLE_MAPS", 12 * 16**2)
     monkeypatch.setattr(sizes, "MOST_IN_A_ZONE", 1)
-    monkeypatch.setattr(definition, "_MOST_PIXELS_IN_BLOCKS", 12 * 16**2)
     monkeypatch.setattr(definition, "_LARGEST_BLOCK", 16)
     monkeypatch.setattr(passes, "whole_maps", None)
     made, real = [], transforms.synthesis
@@ -144,3 +147,42 @@ def test_channels_with_their_foregrounds_and_uneven_splits_need_no_whole_maps(
     made = as_if_fine(monkeypatch)
     assert_same_skies(run(table, tmp_path / "fine", 16), wanted)
     assert made
+
+
+def test_templates_of_a_field_that_is_not_read_do_not_have_it_made(monkeypatch):
+    keys = FEATURES["fitted"] | {"bands": 11, "spectra": ["EE"]}
+    estimator = built(campaign(32, None, sky={"lmax": 12}, fitted=keys), "fitted")
+    modes = np.random.default_rng(0).normal(size=(3, 13**2, 16))
+    maps = backends.default().add_synthesis(None, modes, estimator.observation.grid, None)
+    wanted = estimator.measure(Batch(lambda _: backends.default().whole([maps]), 16, range(16)))
+    made = as_if_fine(monkeypatch)
+    found = estimator.measure(Batch(lambda _: [maps], 16, range(16)))
+    np.testing.assert_allclose(found, wanted, 1e-10)
+    assert len(made) == 2  # polarisation, in each zone
+
+
+def test_the_modes_of_the_input_sky_are_freed_before_the_pass(monkeypatch, tmp_path):
+    idle, real = [], Simulator._maps
+
+    def noted(*given):
+        idle.append(sum(map(len, buffers._idle.values())))
+        return real(*given)
+
+    table = campaign(32, None, sky={"lmax": 12}, run={"control_variates": True})
+    table["estimators"]["flat"] |= {"bands": 11, "models": []}
+    as_if_fine(monkeypatch)
+    monkeypatch.setattr(Simulator, "_maps", noted)
+    run(table, tmp_path, 16)
+    assert idle[-1] == 0
+
+
+def test_whole_maps_are_filtered_one_split_at_a_time():
+    events, batch = [], Batch(lambda _: np.zeros((3, 3, 12, 1)), 1, [0])
+
+    def start(maps):
+        events.append("started")  # here pure B makes three more maps
+        return Pending([], lambda: events.append("finished"))
+
+    batch.request("", "filter", start, "key", list)
+    batch.complete("")
+    assert events == 3 * ["started", "finished"]

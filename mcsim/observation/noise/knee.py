@@ -36,6 +36,7 @@ class Knee(Struct, frozen=True):
     ell_p: KneeEll = 0.0
     slope_t: Slope = -1.0
     slope_p: Slope = -1.0
+    acts_within_rings = True
 
     def build(self, survey: Survey, cache: SetupCache) -> "ModulatedNoise":
         return cache.once(_knee, self, survey)

@@ -23,8 +23,8 @@ class NoiseTerm(Protocol):
     """One Gaussian term of the noise, with covariance N. Implement it as a frozen dataclass.
 
     Both methods take maps with shape (Stokes, pixel, realisation), and may overwrite their first
-    argument. A term whose methods also accept programs (see `Backend`) should set the attribute
-    `acts_within_rings`, so that fine grids need no whole maps.
+    argument. If they also accept programs (see `Backend`), set `acts_within_rings = True` in the
+    term and in its `CorrelatedConfig`. Fine grids then need no whole maps.
     """
 
     def add_draw(self, maps: Array, stream: Stream, scale: float) -> Array:
@@ -188,7 +188,7 @@ class NoiseModel:
     @property
     def acts_within_rings(self) -> bool:
         """Whether the noise can be drawn, and its covariance applied, a few rings at a time."""
-        return all(getattr(term, "acts_within_rings", False) for term in self.correlated.values())
+        return act_within_rings(self.correlated)
 
     def only_white(self) -> "NoiseModel":
         """Return a copy that keeps only the white noise and the diagonal of any dense matrix."""
@@ -227,6 +227,11 @@ class NoiseModel:
         for term in self.terms.values():
             total = term.add_covariance(total, maps)
         return total
+
+
+def act_within_rings(terms: Mapping[str, object]) -> bool:
+    """Return whether all of some correlated terms, or of their settings, accept programs."""
+    return all(getattr(term, "acts_within_rings", False) for term in terms.values())
 
 
 def covariance_times(noise: NoiseModel | NoiseTerm, maps: Array) -> Array:
