@@ -17,11 +17,12 @@ from mcsim.base.arrays import Array
 from mcsim.covariance import probe_error
 from mcsim.covariance.levels import Level
 from mcsim.sphere.bands import Bands
-from mcsim.sphere.probes import ENOUGH_GROUPS, first_groups
+from mcsim.sphere.probes import ENOUGH_GROUPS, alike, first_groups
 
 _POWER = 4 / 3  # a typical exponent of p(n), which lies between n and n²
 _ENOUGH_FOR_A_DIFFERENCE = 5  # groups that measure its error, which is seldom the largest
 _LEAST_SHARE = 0.5  # a further round adds at least this fraction of a term's precision
+_FEWEST_IN_A_GROUP = 16  # of a difference's modes, after the first round
 _MOST_GROWTH = 16  # the largest factor by which the number of groups grows in one round
 _MARGIN = 1.1  # aim below the allowed error, because a near miss costs another round
 _LEAST_GAIN = 1.15  # below _MARGIN², so that some term always gets another round
@@ -134,7 +135,10 @@ class Rounds:
         the extra vectors so that each error meets its limit in the least time.
         """
         levels = np.broadcast_to(self._levels.T, blamed.shape)
-        excess = excess * (~self.is_exact & (self._levels <= self.last))[levels, blamed]
+        # In the lowest bands, a difference's error is measured on few groups, and may be far too
+        # small by chance. So it must meet a stricter limit.
+        caution = 1 + (self.kinds > 0) * (4 / (self.totals * alike(self.binning)).clip(2)) ** 2
+        excess = excess * (caution * ~self.is_exact * (self._levels <= self.last))[levels, blamed]
         failing = excess.sum(axis=1) > 1
         excess, terms = excess[failing], (levels[failing], blamed[failing])
         # By Lagrange's method, each part is divided by max(1, scale x merit).
@@ -149,7 +153,9 @@ class Rounds:
         np.maximum.at(gain, terms, gains)
         wanted = self._groups_for(self._precision.sum(axis=0) * (gain - 1).clip(_LEAST_SHARE))
         wanted = np.minimum(wanted, _MOST_GROWTH * self.totals) * (gain > _LEAST_GAIN)
-        return _rounded(wanted, self.binning.modes)
+        # A difference with few modes in each group is ruled by a few pairs, whose error is erratic.
+        is_erratic = (self.kinds > 0) & (_FEWEST_IN_A_GROUP * wanted >= self.binning.modes)
+        return _rounded(np.where(is_erratic, self.binning.modes, wanted), self.binning.modes)
 
     @cached_property
     def _precision(self) -> Array:

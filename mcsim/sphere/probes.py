@@ -221,10 +221,15 @@ def first_groups(binning: Bands) -> Array:
     number is just enough to measure the trace's random error, using all the bands at similar
     multipoles together. The number is raised later if the error is too large.
     """
+    # A band with few modes is made exact at once, since random vectors often need a second round.
+    return rounded_groups(ENOUGH_GROUPS / alike(binning), binning.modes, by_modes_from=1 / 12)
+
+
+def alike(binning: Bands) -> Array:
+    """Return how many bands, itself included, lie close enough to each band to share its error."""
     centres = binning.centres
     low, high = (np.searchsorted(centres, centres * (1 + sign * _ALIKE_WITHIN)) for sign in (-1, 1))
-    # A band with few modes is made exact at once, since random vectors often need a second round.
-    return rounded_groups(ENOUGH_GROUPS / (high - low).clip(1), binning.modes, by_modes_from=1 / 12)
+    return (high - low).clip(1)
 
 
 def more_groups(binning: Bands, groups: Array, excess: Array) -> Array:
