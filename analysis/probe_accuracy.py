@@ -13,7 +13,8 @@ import numpy as np
 import mcsim
 from mcsim.sphere import probes
 
-ACCURACY, DRAWS = 0.005, 5
+ACCURACY = 0.005
+DRAWS = {32: 20, 64: 5}  # by nside; the few lowest bands need many for a stable ratio
 RANGES = [(2, 31), (32, 64), (65, 128)]
 TAPERED = {"kind": "pcl", "bands": 10, "apodise": {"method": "C2", "radius_deg": 12}}
 TAPERED |= {"remove_dipole": False}
@@ -31,7 +32,7 @@ def compare(name: str, nside: int, sections: dict, **keys: object) -> None:
     keys = {key: value for key, value in (TAPERED | keys).items() if value is not None}
     table = {"sky": sky, "estimators": {"p": keys | {"models": ["exact"]}}} | sections
     whole, signs, true, claimed = predicted(table, exact_accuracy=0), probes.signs, [], []
-    for draw in range(DRAWS):  # the product always takes the same signs, which are but one trial
+    for draw in range(DRAWS[nside]):  # the product always takes the same signs, which are but one trial
         probes.signs = lambda seed, count, draw=draw: signs([*seed, draw], count)
         probed = predicted(table, exact_accuracy=ACCURACY)
         true.append(probed.sigma("exact") / whole.sigma("exact") - 1)
@@ -47,7 +48,7 @@ def compare(name: str, nside: int, sections: dict, **keys: object) -> None:
 
 if __name__ == "__main__":
     print(f"| | {' | '.join(f'l {low}-{high}' for low, high in RANGES)} |")
-    for nside in (32, 64):
+    for nside in DRAWS:
         compare("plain", nside, PLANCK)
         compare("pure B", nside, PLANCK, purify_b=True)
         for hits in sys.argv[1:2]:
