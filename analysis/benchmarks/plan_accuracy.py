@@ -31,7 +31,8 @@ def campaign(nside: int, count: int, noise: dict | None = None, run: dict | None
 
 def on_car(car: dict, lmax: int, count: int, sections: dict | None = None, **keys):
     sky = {"car": car, "lmax": lmax, "beam_fwhm_arcmin": car["resolution_arcmin"]}
-    return campaign(1, count, p=keys) | {"sky": sky, "mask": {"source": "full"}} | (sections or {})
+    unmasked = {name: table for name, table in campaign(1, count, p=keys).items() if name != "mask"}
+    return unmasked | {"sky": sky} | (sections or {})
 
 
 CAMPAIGNS = {
