@@ -1,8 +1,9 @@
-"""What `mcsim plan` foretells, as ratios to what `mcsim run` then takes on one core.
+"""What `mcsim plan` foretells, as ratios to what `mcsim run` then takes in processor time.
 
 Run as ``python analysis/benchmarks/plan_accuracy.py [NAME ...]``. docs/clusters.md quotes it.
 """
 
+import os
 import re
 import sys
 import tempfile
@@ -35,12 +36,24 @@ def on_car(car: dict, lmax: int, count: int, sections: dict | None = None, **key
     return unmasked | {"sky": sky} | (sections or {})
 
 
+def with_channels(count: int, table: dict):
+    channels = {f"c{n}": {"frequency_ghz": 30 + 120 * n // count} for n in range(count)}
+    return table | {"channels": channels, "foregrounds": {"dust": {}}}
+
+
 CAMPAIGNS = {
-    "ten_estimators": campaign(64, 128, **{f"e{n}": {"epsilon": n / 10} for n in range(10)}),
+    "ten_estimators": campaign(
+        32, 128, **{f"e{n}": {"epsilon": n / 10, "bands": 8} for n in range(10)}
+    ),
+    "twelve_channels": with_channels(12, campaign(16, 256, p={"bands": 8, "spectra": ["BB"]})),
+    "channels_and_splits": with_channels(3, campaign(64, 256, {"splits": 2}, p={"bands": 16})),
+    "ilc": with_channels(8, campaign(32, 1000, p={"kind": "ilc", "bands": 8})),
+    "temperature": campaign(256, 128, p={"bands": 30, "spectra": ["TT"]}),
+    "m_cut": campaign(32, 256, p={"bands": 8, "lmin": 8}) | {"filter": {"m_cut": 4}},
     "stripes": campaign(64, 128, {"stripes": {"knee_ell": 30, "harmonics": 4}}, p={"models": []}),
     "many_skies": campaign(64, 10_000, run={"control_variates": True}, p={}),
-    "unit_bands": campaign(256, 64, p={}),
-    "wide_bands": campaign(512, 32, p=C2 | {"bands": 20}),
+    "unit_bands": campaign(256, 64, p={"models": ["narrow_kernel"]}),
+    "wide_bands": campaign(512, 32, p=C2 | {"bands": 20, "models": ["narrow_kernel"]}),
     "no_whole_maps": campaign(1024, 16, p={"bands": 30, "models": ["narrow_kernel"]}),
     "exact": campaign(32, 5000, p={"models": ["exact"]}, q={"epsilon": 0.1, "models": ["exact"]}),
     "probed": campaign(128, 128, p=PROBED),
@@ -79,10 +92,12 @@ def compare(name: str, folder: Path) -> None:
     text = measure([*MCSIM, "plan", file, "-q"]).output
     number, unit = re.search(r"wall time: (\S+) (\w+)", text).groups()
     memory, disk = (float(re.search(rf"{key}: (\S+) GB", text)[1]) for key in ("per node", "disk"))
+    before = sum(os.times()[2:4])
     usage = measure([*MCSIM, "run", file, "-o", out, "-q"])
+    seconds = sum(os.times()[2:4]) - before
     stored = sum(path.stat().st_size for path in out.rglob("*")) / 1e9
     cells = [
-        f"{float(number) * SECONDS[unit] / usage.seconds:.2f} of {usage.seconds:.0f} s",
+        f"{float(number) * SECONDS[unit] / seconds:.2f} of {seconds:.0f} s",
         f"{memory / usage.gigabytes:.2f} of {usage.gigabytes:.2f} GB",
         f"{disk / stored:.2f} of {stored:.2f} GB",
     ]

@@ -3,6 +3,7 @@
 The run time is scaled from a speed test that takes a few seconds.
 """
 
+import itertools
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -10,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from mcsim.assembly.footprint import GridInFrame, footprint_of, keys_of_hits
 from mcsim.assembly.inputs import Inputs
 from mcsim.backends import threads
 from mcsim.base.cache import SetupCache
@@ -19,6 +21,8 @@ from mcsim.campaign.setting_up import begin, begin_without_maps, observe, read_c
 from mcsim.config import sweep
 from mcsim.config.definition import Campaign
 from mcsim.config.file import CampaignLike, Overrides, RawCampaign
+from mcsim.config.inputs import sources
+from mcsim.config.keys import Settings
 from mcsim.config.map_sets import map_sets, numbered_paths
 from mcsim.costs import effort, memory
 from mcsim.covariance import WITHOUT_APPROXIMATION
@@ -26,11 +30,15 @@ from mcsim.estimators.selection import selected
 from mcsim.inference.model_error import accuracy_for
 from mcsim.io.car_geometry import notes_on_grid
 from mcsim.parallel.session import Session, session
+from mcsim.sphere import pixels
 from mcsim.sphere.wick import MOST_TASKS
 from mcsim.verdicts import checks
 
 # With more pixels (above nside 2048), making the mask and the hits would take minutes.
 _MOST_PIXELS_OF_MAPS = 2**26
+# With no input file to check, the maps are made only if that takes seconds (up to nside 512).
+_MOST_PIXELS_OF_BUILT_IN_MAPS = 2**22
+_PIXELS_FOR_THE_SKY_FRACTION = 2**18
 
 
 def plan(
@@ -47,7 +55,10 @@ def plan(
     with session(quiet=False, resumable=False) as work:
         raw = read_campaign(campaign, work)
         variants = _number_of_variants(raw, overrides or {})
-        makes_maps = raw.resolved(overrides).settings.size().pixels <= _MOST_PIXELS_OF_MAPS
+        settings = raw.resolved(overrides).settings
+        has_files = _has_files(settings)
+        most_pixels = _MOST_PIXELS_OF_MAPS if has_files else _MOST_PIXELS_OF_BUILT_IN_MAPS
+        makes_maps = settings.size().pixels <= most_pixels
         definition, fraction, precision = (_with_maps if makes_maps else _without_maps)(
             raw, overrides, work
         )
@@ -75,11 +86,15 @@ def plan(
         f"wall time: {duration(wall)}",
         "the times are estimates, scaled from brief timings on this machine",
     ]
+    if note := effort.note_on_single_maps(definition):
+        lines.append(note)
     if not makes_maps:
-        lines.append(
-            f"no map of {definition.settings.sky.grid} was made or read, so the input files are "
-            "unchecked, and the figures assume that no pixel is masked"
+        consequence = (
+            "the input files are unchecked, and the figures assume that no pixel is masked"
+            if has_files
+            else "only the keys are checked, and the sky fraction is that of a coarser grid"
         )
+        lines.append(f"no map of {settings.sky.grid} was made or read, so {consequence}")
     if variants:
         lines.append(
             f"sweep: the figures above ignore [sweep]. Its {variants} variants take up to "
@@ -137,7 +152,30 @@ def _without_maps(
     settings = definition.settings
     work.announce(notes_on_grid(settings.sky.grid, str(settings.sky.frame)), [])
     precision = np.dtype(np.float64 if settings.run.precision == "double" else np.float32)
-    return definition, settings.size().grid_fraction, precision
+    if _has_files(settings):
+        return definition, settings.size().grid_fraction, precision
+    return definition, _built_in_sky_fraction(definition), precision
+
+
+def _has_files(settings: Settings) -> bool:
+    """Return whether a campaign has input files, arrays or code of the user's."""
+    return bool(sources(settings) or map_sets(settings) or settings.runs_code)
+
+
+def _built_in_sky_fraction(campaign: Campaign) -> float:
+    """Return the largest unmasked fraction of the sky, from masks and hits on a coarser grid."""
+    settings, grid = campaign.settings, campaign.settings.sky.grid
+    while grid.pixels > _PIXELS_FOR_THE_SKY_FRACTION:
+        grid = grid.coarser(2)
+    place = GridInFrame(grid, settings.sky.frame or "galactic")
+    inputs, cache, fractions = Inputs(settings), SetupCache(), []
+    own_masks = {spec.config.own_mask for spec in campaign.specs.values()} or {None}
+    for keys, own_mask in itertools.product(settings.every_channel.values(), own_masks):
+        hits = keys_of_hits(keys.noise_keys)
+        with about(campaign.name):
+            mask, _ = footprint_of(place, inputs, cache, own_mask or keys.mask, hits)
+        fractions.append(float(grid.sky_mean(pixels.in_any(mask.values))))
+    return max(fractions)
 
 
 def _number_of_variants(raw: RawCampaign, overrides: Mapping[str, Any]) -> int:

@@ -109,22 +109,52 @@ class Campaign:
         With control variates, each simulated signal's full-sky spectra are stored too. The set may
         then also hold their name, `INPUT_SPECTRA`.
         """
-        settings = self.settings
-        noise_needs_maps = any(
-            noise.covariance or noise.maps or not act_within_rings(noise.correlated())
-            for noise in settings.noises
-        )
-        maps_are_changed = (
-            settings.effects
-            or settings.built_in_effects
-            or any(keys.kinds != ["m_cut"] for keys in settings.filters.values())
-            or settings.sky.simulate_nside
-            or settings.sky.grid.image_window
-        )
-        if noise_needs_maps or maps_are_changed or settings.reads_signal or settings.run.low_memory:
+        if self._keys_of_whole_skies:
             return set()
         need_maps = {name for name, spec in self.specs.items() if spec.config.needs_whole_maps()}
         return self.row_lengths.keys() - need_maps
+
+    @property
+    def keys_that_tie_rings(self) -> list[str]:
+        """The keys for which neither skies nor probe vectors can go a few rings at a time."""
+        settings = self.settings
+        keys = [
+            f"noise.{name}"
+            for noise in settings.noises
+            for name, term in noise.correlated().items()
+            if not act_within_rings({name: term})
+        ]
+        filters = settings.filters.values()
+        keys += [f"filter.{kind}" for table in filters for kind in table.kinds if kind != "m_cut"]
+        others = {
+            "noise.covariance": any(noise.covariance for noise in settings.noises),
+            "sky.pixel_window": settings.sky.grid.image_window,
+            "run.low_memory": settings.run.low_memory,
+        }
+        return [*dict.fromkeys(keys), *(key for key, is_set in others.items() if is_set)]
+
+    @property
+    def keys_of_whole_maps(self) -> list[str]:
+        """The keys for which each simulated sky is made as whole maps."""
+        readers = (name for name in self.row_lengths if name in self.specs)
+        return self._keys_of_whole_skies + [
+            f"estimators.{name}" for name in readers if self.specs[name].config.needs_whole_maps()
+        ]
+
+    @property
+    def _keys_of_whole_skies(self) -> list[str]:
+        """The keys for which the simulator needs whole maps, whichever estimator reads them."""
+        settings = self.settings
+        others = {
+            "effects": settings.effects,
+            "sky.simulate_nside": settings.sky.simulate_nside,
+            "sky.maps": settings.sky.maps,
+            "noise.maps": any(noise.maps for noise in settings.noises),
+        }
+        for name, foreground in settings.every_foreground.items():
+            others[f"foregrounds.{name}.maps"] = foreground.maps
+        keys = [*self.keys_that_tie_rings, *settings.built_in_effects]
+        return list(dict.fromkeys(keys + [key for key, is_set in others.items() if is_set]))
 
     @property
     def block_size(self) -> int:

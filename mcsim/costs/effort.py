@@ -6,6 +6,7 @@ simulated band powers. The seconds are typical values, unless the user asks for 
 """
 
 import itertools
+import time
 import timeit
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -15,16 +16,17 @@ import numpy as np
 from msgspec import structs
 
 from mcsim import backends
-from mcsim.backends import threads
+from mcsim.backends import sizes, threads
 from mcsim.base.arrays import Array
 from mcsim.base.notices import Notice
-from mcsim.base.wording import duration
+from mcsim.base.wording import duration, joined
 from mcsim.config.definition import Campaign
 from mcsim.config.keys import ObservationSettings, Settings
 from mcsim.costs import foregrounds, sources_and_errors
 from mcsim.costs.lensing import lensing_cost
 from mcsim.covariance import EXACT, FULL, WITHOUT_APPROXIMATION
 from mcsim.covariance.levels import Level, levels_for
+from mcsim.covariance.operator import bytes_of_a_probe
 from mcsim.estimators.aliasing import work_of_trials
 from mcsim.estimators.base import Spec
 from mcsim.estimators.covariances import accuracy_between, model_between
@@ -33,14 +35,14 @@ from mcsim.estimators.pcl.pseudo_spectra import PclConfig
 from mcsim.estimators.quadratic_config import QuadraticConfig
 from mcsim.grids.grid import ImageFilter
 from mcsim.grids.healpix import Healpix
-from mcsim.observation.cost import Cost, Size, Work
+from mcsim.observation.cost import Cost, Size, Work, share_of_transform
 from mcsim.observation.streams import Stream
 from mcsim.sphere import kernels, transforms, windows
-from mcsim.sphere.labels import STOKES
+from mcsim.sphere.labels import STOKES, fields_in
 
 _PATIENCE_S = 600  # the user is warned if an exact covariance will take more seconds than this
-_SLOWNESS_OF_A_SINGLE_MAP = 4  # compared with a map in a batch
-_SLOWNESS_OF_A_SINGLE_MAP = 4  # compared with a map in a batch
+_SLOWNESS_OF_A_SINGLE_MAP = 5  # compared with a map in a batch
+_UNUSED_PROBES = 16  # the last batch of probe vectors in each round is only partly filled
 _MOST_TIMED_POINTS = 2**20  # a little more than the pixels at nside 256
 
 
@@ -62,6 +64,14 @@ class LeafPair(NamedTuple):
     first: Spec
     second: Spec
     accuracy: float  # the allowed fractional error of sigma, or 0 if no random vectors are used
+
+
+class _LevelOfSingleMaps(Level):
+    """A grid on which probe vectors are transformed one at a time."""
+
+    @property
+    def cost(self) -> float:
+        return _SLOWNESS_OF_A_SINGLE_MAP * super().cost
 
 
 def costs(campaign: Campaign, sky_fraction: float) -> dict[str, Cost]:
@@ -159,13 +169,20 @@ def effort(campaign: Campaign, sky_fraction: float, disk_bytes: float) -> Effort
         if channel.noise:
             mixes_stokes = bool(channel.noise.matrix or channel.noise.detector_angles_deg)
             white += Work(deviates=3 * size.pixels, passes=8 * size.pixels * mixes_stokes)
-    per_split = sum((cost.each for cost in [*terms, *by_name.values()]), white)
-    per_sky = signal + lensing_cost(settings).each + per_split * size.splits
+    drawing = signal + sum((term.each for term in terms), white) * size.splits
+    if not campaign.keys_of_whole_maps:  # a field that no estimator reads is not made
+        layouts = campaign.layouts.values()
+        drawing *= share_of_transform(s for layout in layouts for s in layout.measured.spectra)
+    measuring = sum((cost.each for cost in by_name.values()), Work()) * size.splits
+    per_sky = drawing + lensing_cost(settings).each + measuring
 
     # Every stored byte is written and checksummed, and one example sky is drawn.
     serial = Work(passes=4 * disk_bytes, windows=2 * channels, calls=3e5)
     serial = sum((cost.serial for cost in by_name.values()), serial)
     shared = sum((cost.shared for cost in by_name.values()), Work())
+    if _takes_whole_maps_singly(settings):
+        shared = shared.singly()
+        per_sky = per_sky.singly() if campaign.keys_of_whole_maps else per_sky
     for spec in campaign.specs.values():
         models, entries = len(spec.config.models or ()), spec.layout.size
         if not (spec.inputs or spec.config.reads_input_spectra):
@@ -180,6 +197,8 @@ def effort(campaign: Campaign, sky_fraction: float, disk_bytes: float) -> Effort
             shared += _approximation(pair, size.pixels) * len(settings.built_in_effects)
         elif pair.model != EXACT:
             serial += _approximation(pair, size.pixels)
+        if pair.accuracy:
+            serial += _review_of_probes(pair.second)
     shared = sum(work_of_exact(campaign, sky_fraction).values(), shared)
     return Effort(serial, shared, per_sky)
 
@@ -195,9 +214,11 @@ def work_of_exact(campaign: Campaign, sky_fraction: float) -> dict[str, Work]:
         if pair.model in WITHOUT_APPROXIMATION:
             config, bands = pair.second.config, pair.second.layout.bands
             assert isinstance(config, QuadraticConfig)
-            levels = _levels(campaign.settings, pair)
+            of_pair, levels = _probe(campaign, pair, by_name, terms), _levels(campaign, pair)
+            if _probes_go_singly(campaign, pair):
+                of_pair = of_pair.singly()
             count = config.probe_count(bands, pair.accuracy, campaign.lmax, sky_fraction, levels)
-            of_pair = _probe(campaign, pair, by_name, terms) * count
+            of_pair *= count + _UNUSED_PROBES
             if pair.model == FULL:
                 of_pair *= changed_skies(campaign.settings)
                 of_pair *= foregrounds.factor_on_covariance(campaign.settings)
@@ -205,16 +226,68 @@ def work_of_exact(campaign: Campaign, sky_fraction: float) -> dict[str, Work]:
     return work
 
 
-def _levels(settings: ObservationSettings, pair: LeafPair) -> list[Level]:
+def _takes_whole_maps_singly(settings: ObservationSettings) -> bool:
+    return settings.run.backend == "cpu" and settings.size().is_fine
+
+
+def _probes_go_singly(campaign: Campaign, pair: LeafPair) -> bool:
+    return _takes_whole_maps_singly(campaign.settings) and not probe_bytes_in_zones(campaign, pair)
+
+
+def probe_bytes_in_zones(campaign: Campaign, pair: LeafPair) -> int:
+    """Return the bytes of modes for each probe vector, if a batch of them needs no whole maps.
+
+    The result is otherwise 0. This foretells `ModeCovariance.stays_batched` from the keys.
+    """
+    settings, (model, first, second, _) = campaign.settings, pair
+    is_modulated = model == FULL and foregrounds.modulated_count(settings)
+    needs_maps = first.config.needs_whole_maps() or second.config.needs_whole_maps()
+    if campaign.keys_that_tie_rings or is_modulated or needs_maps:
+        return 0
+    are_unequal = any(isinstance(noise.ivar or noise.hits, tuple) for noise in settings.noises)
+    terms = 1 if settings.splits == 1 else 2 + (settings.splits if are_unequal else 1)
+    fields = _kinds(second) * (1 if second.config.sums_channels else len(second.layout.channels))
+    number_bytes = 8 if settings.run.precision == "double" else 4
+    held = bytes_of_a_probe(fields, len(first.layout.channels), terms, campaign.lmax, number_bytes)
+    return held if held <= sizes.MOST_BYTES_OF_A_PROBE else 0
+
+
+def note_on_single_maps(campaign: Campaign) -> str:
+    """Return a sentence on what a fine grid transforms one map at a time and why, or else ""."""
+    if not _takes_whole_maps_singly(campaign.settings):
+        return ""
+    exact = (pair for pair in pairs(campaign) if pair.model in WITHOUT_APPROXIMATION)
+    singly = ["the skies"] if campaign.keys_of_whole_maps else []
+    if any(_probes_go_singly(campaign, pair) for pair in exact):
+        singly.append("the probe vectors of the exact covariance")
+    if not singly:
+        return ""
+    cause = "a batch of their modes would be too large"
+    if keys := campaign.keys_of_whole_maps:
+        cause = f"whole maps are needed for {joined(keys)}"
+    return (
+        f"on this fine grid, {joined(singly)} are transformed one at a time, because {cause}. "
+        f"That is about {_SLOWNESS_OF_A_SINGLE_MAP} times slower than in batches, which the "
+        "times allow for"
+    )
+
+
+def _levels(campaign: Campaign, pair: LeafPair) -> list[Level]:
     """Return the grids on which a covariance is probed, or none if it has no coarse form."""
-    size = settings.size()
+    settings = campaign.settings
     if (
         any(spec.config.kind == "qml" for spec in (pair.first, pair.second))
         or any(noise.stripes or noise.covariance for noise in settings.noises)
         or not all(keys.built_in for keys in settings.filters.values())
     ):
         return []
-    return levels_for(size.grid, size.lmax, pair.second.layout.bands)
+    goes_singly = _probes_go_singly(campaign, pair)
+    return [
+        _LevelOfSingleMaps(level.grid, level.lmax, level.last_ell)
+        if goes_singly and Size(level.grid, level.lmax).is_fine
+        else level
+        for level in levels_for(settings.sky.grid, campaign.lmax, pair.second.layout.bands)
+    ]
 
 
 def changed_skies(settings: ObservationSettings) -> int:
@@ -235,6 +308,7 @@ def typical_seconds(campaign: Campaign) -> Work:
     return Work(
         transforms=single * (2 if campaign.settings.run.precision == "double" else 1),
         precise_transforms=2 * single,
+        single_transforms=_SLOWNESS_OF_A_SINGLE_MAP * single,
         windows=8 * single,
         symbols=8e-10,
         deviates=1e-9,
@@ -262,11 +336,9 @@ def _fourier_points(size: Size) -> int:
 
 def notices_of_exact(campaign: Campaign, sky_fraction: float, cores: int) -> dict[str, Notice]:
     """Return a notice for each estimator whose exact covariance would take over ten minutes."""
-    notices, size = {}, campaign.settings.size()
-    goes_singly = backends.current().batch_width(size.grid, size.lmax) == 1
+    notices = {}
     for name, work in work_of_exact(campaign, sky_fraction).items():
         seconds = work.seconds(typical_seconds(campaign)) / cores
-        seconds *= _SLOWNESS_OF_A_SINGLE_MAP if goes_singly else 1
         if seconds > _PATIENCE_S:
             cure = "To shorten that, use fewer bands or spectra, or a larger exact_accuracy"
             if "narrow_kernel" in campaign.specs[name].allowed_models:
@@ -308,28 +380,40 @@ def _probe(
     A probe vector is a vector of harmonic modes, which is multiplied by the covariance of the
     filtered modes. The estimate covers its use as T, as E and as B.
     """
-    size = campaign.settings.size()
+    settings, size = campaign.settings, campaign.settings.size()
     first, second = by_name[pair.first.name], by_name[pair.second.name]
     rows, columns = len(pair.first.layout.channels), len(pair.second.layout.channels)
-    if pair.first.config.sums_channels:  # each field of the sum goes once through every channel
-        work = (
-            first.each * 3 + Work(transforms=2, passes=6 * size.pixels + rows * size.lmax**2) * rows
-        )
-        work = sum((term.each * 2 for term in terms), work + filtering(campaign.settings) * 3)
-        return work * (2 * spectra_read(pair.first)) ** 0.5
-    inputs = min(columns, size.footprints if pair.second.config.kind == "pcl" else columns)
-    # Channels that share a filter share their signal outputs, but each has its own noise.
-    outputs = rows * columns if inputs > 1 else rows * (columns + 1) / 2
-    outputs += 0.3 * (size.splits > 1) * (1 if rows == 1 else rows + 1.7 * columns)
+    kinds, share = _kinds(pair.second), share_of_transform(pair.first.layout.measured.spectra)
+    # One channel's way between the modes of the sky and the input of an estimator.
     sky = Work(precise_transforms=1) if second.precise else Work(transforms=1)
+    sky += Work(image_filters=0.6 * bool(size.grid.image_window), passes=2 * size.pixels)
+    sky = (sky + filtering(settings) * (1 / len(settings.every_channel))) * share
     last = first.each * ((2 if second.precise and not first.precise else 1) / rows)
-    work = (second.each * (1.7 / columns) + sky * 1.6) * inputs
-    work += ((sky + last) * 2.7 + Work(passes=6 * size.pixels)) * outputs
-    products = spectra_read(pair.first) * spectra_read(pair.second) * (rows > 1)
-    work += Work(passes=products * pair.first.layout.bands.lmax**2 / 8)
-    work += filtering(campaign.settings) * (3 * (1 + columns))
-    work += Work(image_filters=1.3 * (inputs + outputs)) * bool(size.grid.image_window)
-    return sum((term.each * 5 for term in terms), work)
+    if pair.first.config.sums_channels:  # each field of the sum goes once through every channel
+        work = (last * 3 + sky * 2 + Work(passes=rows * size.modes)) * rows
+    else:
+        inputs = min(columns, size.footprints if pair.second.config.kind == "pcl" else columns)
+        # Channels that share a filter share the outputs of the two orders of a pair.
+        outputs = rows * columns if inputs > 1 else rows * (columns + 1) / 2
+        work = (second.each * (1 / columns) + sky) * (0.55 * inputs) + (sky + last) * outputs
+        work += last * (columns * (size.splits > 1)) + Work(calls=25 * rows * columns)
+    # Wick's theorem takes a cross-spectrum for each pair of spectra.
+    products = spectra_read(pair.first) * spectra_read(pair.second)
+    wick = Work(passes=0.5 * products * (pair.first.layout.bands.lmax + 5) ** 2)
+    return sum((term.each for term in terms), work) * kinds + wick
+
+
+def _kinds(spec: Spec) -> int:
+    """Return how many of T, E and B an estimator reads. A mask mixes E and B."""
+    spins = {field.polarised for field in fields_in(spec.layout.measured.spectra)}
+    return sum(2 if polarised else 1 for polarised in spins)
+
+
+def _review_of_probes(spec: Spec) -> Work:
+    """Return the work of measuring the probes' error, on the spectra within each channel."""
+    within = sum(len(set(spectrum.channels)) == 1 for spectrum in spec.layout.spectra)
+    entries, channels = within * len(spec.layout.bands), len(spec.layout.channels)
+    return Work(passes=5000 * entries**2, flops=40 * entries**3 / channels**2)
 
 
 def _approximation(pair: LeafPair, pixels: int) -> Work:
@@ -342,7 +426,7 @@ def _approximation(pair: LeafPair, pixels: int) -> Work:
         windows=2 / blocks,
         passes=20 * pixels / blocks + 100 * bands,
         flops=120 * bands**1.5,
-        calls=3e4,
+        calls=3e4 / blocks + 700,
     )
     if pair.model == "narrow_kernel" and pair.first is not pair.second:
         work += Work(windows=2, passes=60 * both)
@@ -354,7 +438,8 @@ def _approximation(pair: LeafPair, pixels: int) -> Work:
 def measured_seconds(campaign: Campaign, precision: np.dtype) -> Work:
     """Time each kind of operation on one core of this machine, and return the seconds.
 
-    On a fine grid, the transforms are timed on a coarser grid, and their times are scaled up.
+    The CPU is timed in processor time, which other programs change little. On a fine grid, the
+    transforms are timed on a coarser grid, and their times are scaled up.
     """
     size, backend, shrink = campaign.settings.size(), backends.current(), 1
     while _fourier_points(size) > _MOST_TIMED_POINTS * shrink**2:
@@ -362,7 +447,8 @@ def measured_seconds(campaign: Campaign, precision: np.dtype) -> Work:
     grid = size.grid.coarser(shrink)
     lmax = max(min(size.lmax // shrink, grid.highest_ell), 2)
     growth = _typical_transform(size) / _typical_transform(Size(grid, lmax))
-    batch_width = backend.batch_width(size.grid, size.lmax)
+    batch_width = backend.batch_width(size.grid, size.lmax)  # of whole maps
+    in_zones = backend.batch_width(size.grid, size.lmax, within_rings=True)
 
     def transform(dtype: np.dtype, width: int) -> float:
         modes = Stream(0, range(width)).unit_modes(lmax, dtype)
@@ -379,13 +465,15 @@ def measured_seconds(campaign: Campaign, precision: np.dtype) -> Work:
         seconds = _best(lambda: _awaited(backend.filter_image(maps, factors)))
         return seconds / batch_width * size.pixels / grid.pixels
 
-    usual = transform(precision, campaign.streaming_width or batch_width)
+    with backends.using(backends.default()):
+        single = transform(precision, 1)
     stream, window = Stream(0, range(batch_width)), np.ones(grid.pixels)
     matrix, small = np.ones((1000, 1000)), np.ones(4)
     deviates = max(grid.pixels, (lmax + 1) ** 2)
     return Work(
-        transforms=usual,
-        precise_transforms=transform(np.dtype(float), batch_width),
+        transforms=transform(precision, in_zones),
+        precise_transforms=transform(np.dtype(float), in_zones),
+        single_transforms=single,
         windows=_best(lambda: windows.cross_spectra(window, window, grid, 2 * lmax)) * growth,
         symbols=_best(lambda: kernels.by_3j([(np.ones(401), "++")] * 4, 200, 200)) / 200**3,
         deviates=_best(lambda: _awaited(stream.normals(deviates, precision)))
@@ -404,4 +492,5 @@ def _awaited(batch: Array) -> float:
 
 def _best(work: Callable[[], object]) -> float:
     """Return the shortest of three timings of `work`, in seconds."""
-    return min(timeit.repeat(work, number=1, repeat=3))
+    clock = time.perf_counter if backends.current().accelerator() else time.process_time
+    return min(timeit.repeat(work, timer=clock, number=1, repeat=3))

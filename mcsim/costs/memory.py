@@ -28,7 +28,7 @@ from mcsim.costs import effort, foregrounds
 from mcsim.costs.lensing import lensing_cost
 from mcsim.costs.sources_and_errors import numbers_held
 from mcsim.costs.storage import storage
-from mcsim.covariance import EXACT, FULL
+from mcsim.covariance import EXACT, FULL, WITHOUT_APPROXIMATION
 from mcsim.covariance.probe_error import sample_count
 from mcsim.estimators.bands import Layout
 from mcsim.estimators.base import EstimatorConfig, Spec
@@ -233,9 +233,20 @@ def _working_bytes(campaign: Campaign, by_name: dict[str, Cost]) -> float:
         probing = 8 * width * (transform + 5 * maps + 4 * modes)
     if any(cost.shared.precise_transforms for cost in by_name.values()):
         probing = max(probing, 8 * width * (transform + 2 * maps + 3 * modes))
+    if campaign.settings.run.backend == "cpu" and size.is_fine:
+        probing = max(probing, _bytes_of_probes_in_zones(campaign))
     if campaign.settings.run.backend == "jax":
         return _JAX_BYTES + (3 if on_host else 1) * max(batch, probing)
     return 1.15 * max(batch, probing)  # 15% more for tables and for arrays that are kept for reuse
+
+
+def _bytes_of_probes_in_zones(campaign: Campaign) -> float:
+    """Return the bytes of a batch of probe vectors that stays batched on a fine grid, or else 0."""
+    exact = (pair for pair in effort.pairs(campaign) if pair.model in WITHOUT_APPROXIMATION)
+    of_modes = max((effort.probe_bytes_in_zones(campaign, pair) for pair in exact), default=0)
+    of_zones = _bytes_of_a_number(campaign) * 6 * sizes.MOST_IN_A_ZONE
+    width = backends.current().batch_width(campaign.settings.sky.grid, campaign.lmax, None, True)
+    return width * (of_modes + of_zones) if of_modes else 0
 
 
 def _numbers_in_a_pass(campaign: Campaign, width: int) -> float:

@@ -104,11 +104,12 @@ class ModeCovariance:
         is_local = all(channel.acts_within_rings for channel in observation.channels.values())
         terms = 1 + (observation.splits > 1) * (1 + len(self.noise_shares[next(iter(self.first))]))
         fields = len(fields_in(self.columns)), len(self.outputs)
+        held = bytes_of_a_probe(*fields, terms, observation.lmax, observation.precision.itemsize)
         return (
             is_local
             and not self.modulated
             and all(map(_reads_rings, filters))
-            and fits_in_memory(*fields, terms, observation.lmax, observation.precision.itemsize)
+            and held <= sizes.MOST_BYTES_OF_A_PROBE
         )
 
     @property
@@ -301,14 +302,14 @@ def mode_covariance(pair: Pair) -> ModeCovariance:
     return (_OfSums if has_a_sum else ModeCovariance).of(pair)
 
 
-def fits_in_memory(fields: int, channels: int, terms: int, lmax: int, number_bytes: int) -> bool:
-    """Return whether the modes of a whole batch of vectors may be held on a fine grid.
+def bytes_of_a_probe(fields: int, channels: int, terms: int, lmax: int, number_bytes: int) -> int:
+    """Return the bytes of the modes that are held for each vector of a batch.
 
     Each of the `terms` of the covariance has a product for each of the second estimator's `fields`,
     and a product has T, E and B in each of the first estimator's `channels`.
     """
     sets = terms * fields * channels + _WORKING_SETS
-    return sets * len(TEB) * (lmax + 1) ** 2 * number_bytes <= sizes.MOST_BYTES_OF_A_PROBE
+    return sets * len(TEB) * (lmax + 1) ** 2 * number_bytes
 
 
 def _reads_rings(filter: Filter) -> bool:

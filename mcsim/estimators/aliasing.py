@@ -182,10 +182,11 @@ def work_of_trials(config: EstimatorConfig, grid: Grid, drawing: Work, measuring
     nside = equivalent_nside(grid)
     # A fine CAR grid needs no finer grid, and only two transforms, of which one goes to its limit.
     is_cheap = not isinstance(grid, Healpix) and nside > LAST_NSIDE_OF_MANY_SKIES
-    one_sky = drawing * (6 if is_cheap else 20) + measuring * 3
     of_model = (drawing + measuring) * _model_skies(grid, grid.usual_lmax)
     if nside > LAST_NSIDE_OF_MANY_SKIES:
-        return one_sky * 4 + of_model  # a single map is four times slower than a map in a batch
+        return (drawing * (6 if is_cheap else 20) + measuring * 4).singly() + of_model
+    # Two transforms on a grid with 16 times the pixels, of which one goes far beyond lmax.
+    one_sky = drawing * 50 + measuring * 3
     return (one_sky * WIDTH + of_model) * _batch_count(config, nside)
 
 

@@ -1,10 +1,18 @@
 """Estimates of the computing work and memory that a campaign needs, made before it runs."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import astuple, dataclass, replace
 
+from mcsim.backends import sizes
 from mcsim.grids.grid import Grid
-from mcsim.sphere.labels import TEB, Fields
+from mcsim.sphere.labels import TEB, Fields, Spectrum
+
+
+def share_of_transform(spectra: Iterable[Spectrum]) -> float:
+    """Return the part of a transform of T, Q and U that these spectra need. The rest is skipped."""
+    spins = {field.polarised for spectrum in spectra for field in spectrum}
+    return sum(0.7 if polarised else 0.3 for polarised in spins)
 
 
 @dataclass(frozen=True)
@@ -32,6 +40,11 @@ class Size:
         return (self.lmax + 1) ** 2
 
     @property
+    def is_fine(self) -> bool:
+        """Whether a batch of whole maps is too large, so that the CPU takes them one at a time."""
+        return max(self.pixels, self.modes) > sizes.MOST_IN_WHOLE_MAPS
+
+    @property
     def ring_pairs(self) -> int:
         """The number of rings, where a ring and its mirror image count as one."""
         return len(self.grid.rings.pairs.theta)
@@ -53,6 +66,7 @@ class Work:
 
     transforms: float = 0  # transforms of T, Q, U in a batch, at the sky's lmax and precision
     precise_transforms: float = 0  # such transforms in double precision
+    single_transforms: float = 0  # such transforms of one map alone on the CPU, in any precision
     windows: float = 0  # transforms of a single map, up to twice the sky's lmax
     symbols: float = 0  # 3j symbols, counted as the product of the ranges of the three multipoles
     deviates: float = 0  # random numbers
@@ -66,6 +80,11 @@ class Work:
 
     def __mul__(self, factor: float) -> "Work":
         return Work(*(count * factor for count in astuple(self)))
+
+    def singly(self) -> "Work":
+        """Return the same work, done on one map at a time instead of in batches."""
+        count = self.transforms + self.precise_transforms + self.single_transforms
+        return replace(self, transforms=0, precise_transforms=0, single_transforms=count)
 
     def seconds(self, seconds_per_operation: "Work") -> float:
         """Return the time that this work takes, given the seconds for each kind of operation."""

@@ -49,7 +49,7 @@ from mcsim.filters.dipole import WithoutDipole, work_of_dipole
 from mcsim.filters.response import local_noise
 from mcsim.filters.weighted import Weighted
 from mcsim.grids.grid import Grid
-from mcsim.observation.cost import Cost, Size, Work
+from mcsim.observation.cost import Cost, Size, Work, share_of_transform
 from mcsim.observation.map_pairs import MapPairs
 from mcsim.observation.model import ChannelModel
 from mcsim.sphere import kernels
@@ -128,7 +128,8 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
         is_probed = size.filtered or bool(size.grid.image_window)
         if is_probed:
             shared += self._work_of_probes(layout, size) * (weights * (weights + 1) / 2)
-        per_sky = Work(transforms=1 + self.purify_b, passes=pairs) * channels
+        transforms = share_of_transform(layout.measured.spectra) + self.purify_b
+        per_sky = Work(transforms=transforms, passes=pairs) * channels
         per_sky += Work(
             flops=2 * blocks * bands * ells, passes=blocks * ells**2 / 16 * (channels > 1)
         ) * (1 / size.splits)
@@ -155,15 +156,19 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
     def _work_of_probes(self, layout: Layout, size: Size) -> Work:
         """Estimate the work on the windows and the noise bias, where they have no closed form."""
         accuracy = WindowAccuracy.of_pcl(self.window_accuracy)
-        per_vector = Work(transforms=2 + self.purify_b, passes=6 * size.pixels)
-        noise = per_vector * (accuracy.noise_draws() if size.filtered and size.splits == 1 else 0)
-        vectors = float(mode_count(size.lmax))
+        filtering = Work(transforms=1 + self.purify_b, passes=12 * size.pixels)
+        vectors, noise = float(mode_count(size.lmax)), Work()
+        if size.filtered and size.splits == 1:
+            noise = filtering + Work(deviates=3 * size.pixels, image_filters=size.only_fourier)
+            # The sum over the modes takes each as T, E and B, in double precision.
+            noise *= 4 * vectors if accuracy.is_exact(layout.bands.lmax) else accuracy.noise_draws()
         if not accuracy.is_exact(size.lmax):
             if size.only_fourier:
                 return noise + image_coupling.work(size, accuracy.target, 1 + self.purify_b)
             groups = 0.5 / accuracy.target
             vectors = min(vectors, 6 * size.lmax + 2 * groups * layout.bands.lmax)
-        return noise + per_vector * (1.7 * vectors)
+        per_vector = (filtering + Work(transforms=1)) * 2 + Work(passes=40 * size.modes)
+        return noise + per_vector * vectors
 
     def of_spectra(self, spec: Spec, parts: Parts) -> Quadratic:
         try:
