@@ -4,9 +4,16 @@ import pytest
 from campaigns import WHITE, campaign, run
 
 import mcsim
+from mcsim.assembly.experiment import Experiment
+from mcsim.assembly.inputs import Inputs
+from mcsim.backends import sizes
 from mcsim.backends.simd.backend import SimdBackend
+from mcsim.base.cache import SetupCache
+from mcsim.campaign import planning
 from mcsim.config import file
 from mcsim.costs import effort, memory
+from mcsim.covariance import operator
+from mcsim.covariance.pair import Pair
 
 PCL = {"kind": "pcl", "bands": 10}
 STRIPES = WHITE | {"stripes": {"knee_ell": 30, "harmonics": 4}}
@@ -46,3 +53,69 @@ def test_every_model_of_each_estimator_and_every_column_of_stripes_is_counted(mo
     mcsim.build(table)
     # Each column is T alone or Q and U, and so a part of a transform.
     assert counted(table).serial.precise_transforms == pytest.approx(0.6 * sum(calls), rel=0.05)
+
+
+def with_channels(count, table):
+    return table | {"channels": {f"c{n}": {"frequency_ghz": 30 + 9 * n} for n in range(count)}}
+
+
+def test_the_set_up_of_twelve_channels_on_a_tiny_grid_is_seconds():
+    table = with_channels(12, campaign(8, flat={"kind": "pcl", "spectra": ["BB"], "bands": 5}))
+    serial, shared, _ = counted(table)
+    # A run takes 8 s of processor time.
+    assert 4 < (serial + shared).seconds(effort.typical_seconds(file.read(table))) < 16
+
+
+@pytest.mark.parametrize(("spectra", "share"), [(["TT"], 0.3), (["BB"], 0.7), (["TE"], 1)])
+def test_a_field_that_no_estimator_reads_is_not_counted(spectra, share):
+    work = counted(campaign(64, flat=PCL | {"spectra": spectra})).realisation
+    assert work.transforms == pytest.approx(2 * share)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        campaign(8, flat=PCL),
+        campaign(8, flat=PCL | {"spectra": ["TT"]}) | {"filter": {"m_cut": 1}},
+        campaign(8, flat=PCL) | {"filter": {"ell_cut": 2}},
+        with_channels(2, campaign(8, WHITE | {"splits": 2}, flat=PCL | {"spectra": ["BB"]})),
+        with_channels(2, campaign(8, flat={"kind": "ilc", "bands": 10})),
+    ],
+    ids=["plain", "m_cut", "ell_cut", "channels and splits", "ilc"],
+)
+def test_the_keys_foretell_whether_probes_stay_batched_and_their_memory(table, monkeypatch):
+    definition = file.read(table)
+    (pair,) = (pair for pair in effort.pairs(definition) if pair.model == "exact")
+    foretold = effort.probe_bytes_in_zones(definition, pair)
+    form = mcsim.build(table)["flat"]._built.form
+    covariance = operator.mode_covariance(Pair(form, form))
+    assert covariance.stays_batched == bool(foretold)
+    monkeypatch.setattr(sizes, "MOST_BYTES_OF_A_PROBE", foretold - 1)
+    assert not covariance.stays_batched
+    monkeypatch.setattr(sizes, "MOST_BYTES_OF_A_PROBE", foretold)
+    assert covariance.stays_batched == bool(foretold)
+
+
+@pytest.mark.parametrize(
+    ("changes", "key", "ties_rings"),
+    [
+        ({"filter": {"ell_cut": 4}}, "filter.ell_cut", True),
+        ({"run": {"low_memory": True}}, "run.low_memory", True),
+        ({"sky": {"nside": 1024, "simulate_nside": 2048}}, "sky.simulate_nside", False),
+    ],
+)
+def test_a_key_that_forces_single_maps_is_named_and_counted(changes, key, ties_rings):
+    plain = campaign(1024, flat=PCL)
+    assert not effort.note_on_single_maps(file.read(plain))
+    assert not counted(plain).realisation.single_transforms
+    note = effort.note_on_single_maps(file.read(plain | changes))
+    assert f"whole maps are needed for {key}." in note and ("probe vectors" in note) == ties_rings
+    work = counted(plain | changes).realisation
+    assert work.single_transforms >= 2 and not work.transforms
+
+
+def test_built_in_masks_give_their_sky_fraction_on_a_coarser_grid(monkeypatch):
+    monkeypatch.setattr(planning, "_PIXELS_FOR_THE_SKY_FRACTION", 12 * 16**2)
+    definition = file.read(campaign(32, flat=PCL) | {"mask": {"source": "galactic"}})
+    whole = Experiment.of(Inputs(definition.settings), SetupCache()).model.sky_fraction
+    assert planning._built_in_sky_fraction(definition) == pytest.approx(whole, abs=0.02)
