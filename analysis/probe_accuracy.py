@@ -32,7 +32,9 @@ def compare(name: str, nside: int, sections: dict, **keys: object) -> None:
     keys = {key: value for key, value in (TAPERED | keys).items() if value is not None}
     table = {"sky": sky, "estimators": {"p": keys | {"models": ["exact"]}}} | sections
     whole, signs, true, claimed = predicted(table, exact_accuracy=0), probes.signs, [], []
-    for draw in range(DRAWS[nside]):  # the product always takes the same signs, which are but one trial
+    for draw in range(
+        DRAWS[nside]
+    ):  # the product always takes the same signs, which are but one trial
         probes.signs = lambda seed, count, draw=draw: signs([*seed, draw], count)
         probed = predicted(table, exact_accuracy=ACCURACY)
         true.append(probed.sigma("exact") / whole.sigma("exact") - 1)
