@@ -200,9 +200,3 @@ class Sums:
         rows, columns = self._spectra
         kept = {(rows[i], columns[j]): sums for (i, j), sums in self._blocks.items() if sums.any()}
         return SomeColumns(self._ells, BlockMatrix(rows, columns, self._shape, kept)).piece()
-
-
-def mirrored(upper: BlockMatrix) -> BlockMatrix:
-    """Return the whole of a symmetric matrix, given its entries with l <= l'."""
-    half = upper.map(lambda block: np.triu(block, 1) + np.diag(block.diagonal() / 2))
-    return half + half.T
