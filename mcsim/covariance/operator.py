@@ -94,6 +94,21 @@ class ModeCovariance:
         return fingerprint(self.first) == fingerprint(self.second)
 
     @property
+    def stays_batched(self) -> bool:
+        """Whether a batch of vectors can be propagated with no whole maps, and its modes held."""
+        observation, filters = self.observation, [*self.first.values(), *self.second.values()]
+        is_local = all(channel.acts_within_rings for channel in observation.channels.values())
+        terms = 1 + (observation.splits > 1) * (1 + len(self.noise_shares[next(iter(self.first))]))
+        fields = len(fields_in(self.columns)), len(self.outputs)
+        held = bytes_of_a_probe(*fields, terms, observation.lmax, observation.precision.itemsize)
+        return (
+            is_local
+            and not self.modulated
+            and all(map(_reads_rings, filters))
+            and held <= sizes.MOST_BYTES_OF_A_PROBE
+        )
+
+    @property
     def limits(self) -> tuple[int, int]:
         """The lmax of the first estimator's filters, and the lmax of the second's."""
         return next(iter(self.first.values())).lmax, next(iter(self.second.values())).lmax
