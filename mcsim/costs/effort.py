@@ -399,7 +399,8 @@ def _probe(
         work += last * (columns * (size.splits > 1)) + Work(calls=25 * rows * columns)
     # Wick's theorem takes a cross-spectrum for each pair of spectra.
     products = spectra_read(pair.first) * spectra_read(pair.second)
-    wick = Work(passes=0.5 * products * (pair.first.layout.bands.lmax + 5) ** 2)
+    ells = pair.first.layout.bands.lmax + 1
+    wick = Work(flops=9 * ells**2, passes=3 * ells) * products
     return sum((term.each for term in terms), work) * kinds + wick
 
 

@@ -36,6 +36,7 @@ from mcsim.estimators.qml.solvers import QmlConfig
 from mcsim.grids.healpix import Healpix
 from mcsim.io.source import physical_memory
 from mcsim.observation.cost import Cost, Size
+from mcsim.observation.real_sky import LAST_NSIDE_OF_MANY_SKIES, WIDTH
 from mcsim.sphere import kernels
 from mcsim.sphere.bands import Bands
 from mcsim.sphere.labels import BB, STOKES, TEB
@@ -90,6 +91,7 @@ _INTERPRETER_BYTES = 2.4e8  # Python with numpy, scipy, numba and mcsim's compil
 _COPIES_IN_REDUCING = 2.3  # copies of a covariance in memory while the statistics are computed
 _BYTES_OF_A_BLOCK = 300  # the overhead of one block of a BlockMatrix
 _NUMBERS_OF_A_TRIAL_SKY = 45  # numbers in memory for each pixel while aliasing is predicted
+_NUMBERS_OF_A_BATCHED_TRIAL_SKY = 150  # on a coarse grid, its pixels have up to 16 parts each
 _JAX_BYTES = 5e8  # JAX's compiler and the compiled code
 _RESOLUTIONS_ARCMIN = 0.5, 1, 2, 3, 4, 6, 8, 12, 20, 30, 60, 120, 240  # to advise on CAR
 
@@ -145,7 +147,10 @@ def needs(campaign: Campaign, sky_fraction: float) -> Needs:
     """Estimate a campaign's memory and disk space. `sky_fraction` is the unmasked fraction."""
     settings, by_name = campaign.settings, effort.costs(campaign, sky_fraction)
     size, working = settings.size(), _working_bytes(campaign, by_name)
-    trial_sky = _NUMBERS_OF_A_TRIAL_SKY * _bytes_of_a_number(campaign) * size.pixels
+    per_pixel = _NUMBERS_OF_A_TRIAL_SKY
+    if settings.sky.pixel_window and 0 < (settings.sky.nside or 0) <= LAST_NSIDE_OF_MANY_SKIES:
+        per_pixel = WIDTH * _NUMBERS_OF_A_BATCHED_TRIAL_SKY
+    trial_sky = per_pixel * _bytes_of_a_number(campaign) * size.pixels
     observing = max(working, trial_sky, 8 * (11 + 3 * len(size.fields.channels)) * size.pixels)
     parts = {f"sky.nside = {settings.sky.nside}": (observing, "lower it")}
     if settings.sky.car:
