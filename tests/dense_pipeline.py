@@ -67,11 +67,12 @@ def projector(maps, metric):
     return np.eye(len(t)) - t @ np.linalg.solve(weighted @ t, weighted)
 
 
-def pcl_filter(estimator, map_filter):
+def pcl_filter(estimator, map_filter=None):
     """The weighted analysis, after T's filtered monopole and dipole are fitted out under that weight."""
     dipole = [np.array([row, 0 * row, 0 * row]) for row in (np.ones(PIXELS), X, Y, Z)]
-    left = ((map_filter @ maps.ravel()).reshape(3, -1) * [[1], [0], [0]] for maps in dipole)
-    dipole = [maps for maps in left if np.abs(maps).max() > 1e-6]
+    if map_filter is not None:
+        left = ((map_filter @ maps.ravel()).reshape(3, -1) * [[1], [0], [0]] for maps in dipole)
+        dipole = [maps for maps in left if np.abs(maps).max() > 1e-6]
     return brute_force.pseudo_filter(estimator.weight, LMAX) @ projector(dipole, estimator.weight)
 
 
