@@ -68,7 +68,7 @@ def projector(maps, metric):
 
 
 def pcl_filter(estimator, map_filter=None):
-    """The weighted analysis, after T's filtered monopole and dipole are fitted out under that weight."""
+    """The weighted analysis, after T's filtered monopole and dipole are fitted out."""
     dipole = [np.array([row, 0 * row, 0 * row]) for row in (np.ones(PIXELS), X, Y, Z)]
     if map_filter is not None:
         left = ((map_filter @ maps.ravel()).reshape(3, -1) * [[1], [0], [0]] for maps in dipole)

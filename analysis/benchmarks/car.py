@@ -68,4 +68,6 @@ def fine_car_band(scratch: Path) -> None:
     work = f"a run on the CAR band at {FINE_ARCMIN:g} arcmin and lmax {lmax}, on two threads"
     report(work, f"{shown(usage.seconds)}, {usage.gigabytes:.1f} GB", "", "")
     for phase, (seconds, gigabytes) in json.loads(usage.output).items():
-        report(f"processor time for {phase}", f"{shown(seconds)}, {gigabytes:.1f} GB so far", "", "")
+        report(
+            f"processor time for {phase}", f"{shown(seconds)}, {gigabytes:.1f} GB so far", "", ""
+        )
