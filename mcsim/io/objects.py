@@ -278,11 +278,6 @@ def marks_of(maps: Any) -> Marks:
     return maps._shared.marks if isinstance(maps, MarkedMaps) else Marks()
 
 
-def with_band_limit(maps: Array, lmax: int | None) -> Array:
-    """Return a view of the maps that records `lmax`, if given, as their highest multipole."""
-    return with_marks(maps, Marks(lmax))
-
-
 def band_limit_of(maps: Any) -> int | None:
     """Return the highest multipole that is recorded on an array of maps or a list of them."""
     return marks_of(maps).band_limit

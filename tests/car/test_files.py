@@ -21,7 +21,7 @@ from mcsim.io.car_geometry import geometry_of_file, geometry_of_object
 from mcsim.io.foregrounds import read_amplitude_template, read_index_map
 from mcsim.io.maps import maps_in, read_sky_map, read_template, write_sky_map
 from mcsim.io.matrices import read_dense_covariance, read_filter_matrix
-from mcsim.io.objects import PythonObject, with_band_limit
+from mcsim.io.objects import Marks, PythonObject, with_marks
 from mcsim.io.pixel_noise import read_ivar, read_noise_matrix
 from mcsim.io.source import Source, checksum
 from mcsim.io.weights import read_weight_map
@@ -376,7 +376,7 @@ def test_pixell_reads_back_what_is_written(part, tmp_path):
     image, path = SKY[part].copy(), str(tmp_path / "out.fits")
     image[:, 2, 3] = np.nan
     grid = grid_of(image)
-    maps = with_band_limit(grid.flattened(np.asarray(image)), 9)
+    maps = with_marks(grid.flattened(np.asarray(image)), Marks(9))
     write_sky_map(path, maps, grid=grid, frame="equatorial", cards={"FILTERED": True})
     read = enmap.read_map(path)
     assert_array_equal(read, image)

@@ -8,7 +8,7 @@ import healpy as hp
 import numpy as np
 import pytest
 
-from mcsim.io.objects import band_limit_of, with_band_limit
+from mcsim.io.objects import Marks, band_limit_of, with_marks
 
 PLAIN = np.random.default_rng(0).normal(size=(2, 3, 48))
 
@@ -80,15 +80,15 @@ LOSING = [
 
 @pytest.mark.parametrize("change", KEEPING + LOSING)
 def test_the_fact_survives_only_what_adds_no_smaller_scales(change):
-    changed, wanted = change(with_band_limit(PLAIN.copy(), 4)), change(PLAIN.copy())
+    changed, wanted = change(with_marks(PLAIN.copy(), Marks(4))), change(PLAIN.copy())
     assert band_limit_of(changed) == (4 if change in KEEPING else None)
     np.testing.assert_array_equal(np.asarray(changed), np.asarray(wanted))
     assert getattr(changed, "unit", None) == getattr(wanted, "unit", None)
 
 
 def test_a_sum_has_the_higher_limit_and_a_copy_has_its_own():
-    maps = with_band_limit(PLAIN.copy(), 4)
-    assert band_limit_of(maps + with_band_limit(PLAIN, 5)) == 5
+    maps = with_marks(PLAIN.copy(), Marks(4))
+    assert band_limit_of(maps + with_marks(PLAIN, Marks(5))) == 5
     overwritten(maps.copy())
     assert band_limit_of(maps) == 4
     assert type(maps.std()) is np.float64
