@@ -8,6 +8,7 @@ import sys
 import brute_force
 import numpy as np
 import tomli_w
+from forked import warm_mcsim
 
 import mcsim
 from mcsim.assembly.experiment import Estimators, Experiment
@@ -77,10 +78,17 @@ def with_set_up_of(results, out):
     return out
 
 
-def command(*arguments, ranks=1, timeout=120, variables=None, **options):
+def command_line(ranks=1, afresh=False):
+    """The start of a line that runs `mcsim`: in warm processes, or `afresh` as a user's does."""
     launcher = [MPIEXEC, "-n", str(ranks)] if ranks > 1 else []
+    # A warm process can take over a rank's connection only to MPICH's mpiexec.
+    return launcher + (MCSIM if afresh or "MCSIM_TEST_MPIEXEC" in os.environ else warm_mcsim())
+
+
+def command(*arguments, ranks=1, timeout=120, variables=None, **options):
+    """Run `mcsim`. It starts afresh with `variables` or `options`, which may act on imports."""
     return subprocess.run(
-        [*launcher, *MCSIM, *map(str, arguments)],
+        [*command_line(ranks, afresh=bool(variables or options)), *map(str, arguments)],
         capture_output=True,
         text=True,
         timeout=timeout,

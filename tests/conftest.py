@@ -1,8 +1,10 @@
 import compileall
+import contextlib
 import gc
 import os
 from pathlib import Path
 
+import forked
 import hypothesis
 import pytest
 
@@ -23,6 +25,13 @@ hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, 
 hypothesis.settings.load_profile("seeded")
 
 DATA = Path(os.environ.get("MCSIM_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+def pytest_configure(config):
+    if not hasattr(config, "workerinput"):  # xdist's workers share the servers of their parent
+        servers = contextlib.ExitStack()
+        config.add_cleanup(servers.close)
+        servers.enter_context(forked.servers())
 
 
 @pytest.fixture(scope="session")

@@ -1,51 +1,53 @@
 """Commands in real processes that start quickly, as copies of one that has imported mcsim."""
 
-import multiprocessing
+import contextlib
 import os
+import socket
+import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
-from mcsim.cli.main import main
-
-_SERVER = multiprocessing.get_context("forkserver")
-_SERVER.set_forkserver_preload(["mcsim.api.campaigns", "warmed_up"])
-
-
-def _run(arguments, variables, before, errors):
-    os.environ.clear()
-    os.environ.update(variables)
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-    os.dup2(os.open(errors, os.O_WRONLY), 2)
-    exec(before, {})
-    sys.exit(main(arguments))
+STARTUP = Path(__file__).with_name("startup")
+SERVERS = "MCSIM_TEST_SERVERS"  # the variable that names the folder of the servers' sockets
 
 
-class Forked:
-    """One rank of `mcsim ARGUMENTS` in the working folder, with the methods of subprocess.Popen.
+@contextlib.contextmanager
+def servers():
+    """Keep two of startup/warm_server.py running, for this process and those that it starts."""
+    with contextlib.ExitStack() as stack:
+        folder = os.environ[SERVERS] = stack.enter_context(tempfile.TemporaryDirectory())
+        for name in "01":
+            with socket.create_server(f"{folder}/{name}", family=socket.AF_UNIX) as listener:
+                file = listener.fileno()
+                line = [sys.executable, STARTUP / "warm_server.py", str(file)]
+                pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+                server = subprocess.Popen(line, pass_fds=[file], text=True, **pipes)
+            stack.callback(lambda server=server: print(*server.communicate(), sep="", end=""))
+        yield
+
+
+def warm_mcsim(before=""):
+    """A command that acts like `mcsim`, in a process that first runs the Python code `before`."""
+    return [sys.executable, "-IS", str(STARTUP / "stand_in.py"), os.environ[SERVERS], before]
+
+
+class Forked(subprocess.Popen):
+    """One rank of `mcsim ARGUMENTS` in the working folder.
 
     The process first runs the Python code `before`. It is killed at the end of a `with` block.
     """
 
     def __init__(self, *arguments, variables=None, before=""):
-        self.stderr = tempfile.NamedTemporaryFile("r")  # noqa: SIM115 (__exit__ closes it)
-        given = list(map(str, arguments)), os.environ | (variables or {}), before, self.stderr.name
-        self._process = _SERVER.Process(target=_run, args=given)
-        self._process.start()
-
-    def __enter__(self):
-        return self
+        super().__init__(
+            [*warm_mcsim(before), *map(str, arguments)],
+            env=os.environ | (variables or {}),
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
 
     def __exit__(self, *exception):
-        self._process.kill()
-        self._process.join()
-        self.stderr.close()
-
-    def poll(self):
-        return self._process.exitcode
-
-    def wait(self, timeout):
-        self._process.join(timeout)
-        return self.poll()
-
-    def send_signal(self, number):
-        os.kill(self._process.pid, number)
+        self.kill()
+        self.stderr.read()  # which returns once the copy has ended too
+        super().__exit__(*exception)

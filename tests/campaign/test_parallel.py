@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from campaigns import MCSIM, MPIEXEC, campaign, command, run, with_set_up_of, write
+from campaigns import MPIEXEC, campaign, command, command_line, run, with_set_up_of, write
 from forked import Forked
 
 import mcsim
@@ -53,13 +53,13 @@ def slow_campaign(folder, effect="slow", realisations=12000, table=TABLE):
 
 
 @contextlib.contextmanager
-def started(*arguments, ranks=1, pause=2e-4):
+def started(*arguments, ranks=1, pause=2e-4, afresh=False):
     if ranks == 1:
         with Forked(*arguments, "-q", variables={"PAUSE": str(pause)}) as process:
             yield process
         return
     with subprocess.Popen(
-        [MPIEXEC, "-n", str(ranks), *MCSIM, *map(str, arguments), "-q"],
+        [*command_line(ranks, afresh), *map(str, arguments), "-q"],
         env=os.environ | {"PAUSE": str(pause)},
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
@@ -163,7 +163,7 @@ def test_shards_side_by_side_and_a_run_started_twice_spoil_nothing(reference, tm
 def test_a_signal_stops_with_75_and_the_run_resumes(number, ranks, reference, tmp_path):
     path, out = slow_campaign(tmp_path, realisations=6000), tmp_path / "out"
     with_set_up_of(reference, out)
-    with started("run", path, "-o", out, ranks=ranks, pause=4e-3) as process:
+    with started("run", path, "-o", out, ranks=ranks, pause=4e-3, afresh=True) as process:
         wait_until(lambda: done(out), process)
         # Looking does no harm while the run writes.
         so_far = mcsim.reduce(out, quiet=True)
