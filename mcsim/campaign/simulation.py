@@ -26,6 +26,7 @@ from mcsim.observation.batch import Batch
 from mcsim.observation.simulator import Simulator
 from mcsim.parallel import stopping
 from mcsim.parallel.session import Session
+from mcsim.parallel.tally import Tally
 from mcsim.store import blocks
 from mcsim.store.finished import finished_blocks
 
@@ -89,16 +90,20 @@ def simulate_missing(
 
     width = replace(campaign, stored_block_size=manifest.block_size).streaming_width
 
-    # The progress bar follows rank 0, scaled up to the work of all ranks.
-    scale = left / max(sum(block.size for group in mine for block in group), 1)
-    bar = session.bar("simulating", total, initial=total - left, unit=" skies", smoothing=0.05)
     streaming_estimators = campaign.streaming_estimators if width else set()
-    block_simulator = _BlockSimulator(
-        simulator, estimators, streaming_estimators, width or 0, _WithinBatch(bar)
+    stored = total - left
+    bar = session.bar(
+        "simulating", total, initial=stored, unit=" skies", smoothing=0.05, miniters=1
     )
+    numbers = manifest.realisations // manifest.block_size + 1
     with bar:
-        with closing(blocks.Log(out, team.rank)) as log:
-            counted = 0
+        with (
+            team.tally(numbers, lambda count: bar.update(stored + count - bar.n)) as tally,
+            closing(blocks.Log(out, team.rank)) as log,
+        ):
+            block_simulator = _BlockSimulator(
+                simulator, estimators, streaming_estimators, width or 0, _WithinBatch(bar, tally)
+            )
             for group in team.helping(mine):
                 start = time.perf_counter()
                 try:
@@ -109,22 +114,21 @@ def simulate_missing(
                 for block, rows in zip(group, made, strict=True):
                     by_series = {manifest.stored[name].series[-1].id: rows[name] for name in rows}
                     log.append(block.first, by_series, seconds)
-                    counted += block.size
-                bar.update(min(total - left + round(counted * scale), total) - bar.n)
-        backends.current().release()
+                    tally.record(block.first // manifest.block_size, block.size)
+            backends.current().release()
         session.stop_if_asked()
-        bar.update(total - bar.n)
 
 
 class _WithinBatch(Progress):
     """Shows progress within one batch of realisations, and raises Stopped if a signal arrives."""
 
-    def __init__(self, bar: tqdm) -> None:
-        self._bar = bar
+    def __init__(self, bar: tqdm, tally: Tally) -> None:
+        self._bar, self._tally = bar, tally
 
     def steps(self, label: str, items: Sequence[Item]) -> Iterator[Item]:
         for number, item in enumerate(items):
             stopping.raise_if_requested()
+            self._tally.pass_on()
             self._bar.set_postfix_str(f"{label} {number / len(items):.0%}", sys.stderr.isatty())
             yield item
         self._bar.set_postfix_str("", refresh=False)

@@ -63,6 +63,10 @@ def submit(arguments: Namespace) -> Outcome:
     if (arguments.until_decided and not is_run) or (arguments.predict and arguments.job != "sweep"):
         cause = "--until-decided applies only to a single run, and --predict only to --sweep"
         raise InputError(cause, "Leave the flag out", kind="conflicting keys")
+    if arguments.setup_ranks and (arguments.predict or arguments.job == "budget"):
+        cause = "--setup-ranks does not apply to --predict or --budget"
+        raise InputError(cause, "Leave out --setup-ranks", kind="conflicting keys")
+    ranks = _ranks_to_submit(arguments)
     sweeping.require_no_count(arguments.predict, arguments.realisations)
     out = output_folder(arguments, "out" if is_run else arguments.job)
     inputs = arguments.file, out, _overrides(arguments)
@@ -75,25 +79,43 @@ def submit(arguments: Namespace) -> Outcome:
     directives += [f"--{option.lstrip('-')}" for option in arguments.sbatch]
     directives += _for_gpus(arguments, campaign.settings.run.backend, directives)
     request = slurm.Request(
-        arguments.gpus or arguments.ranks or 1,
+        ranks,
         arguments.threads,
         arguments.shards,
         arguments.mpi,
         directives,
         arguments.preamble,
         arguments.reduce_ranks,
+        arguments.setup_ranks,
+        arguments.ranks_per_node,
     )
     options = [f"--set={override.text}" for override in arguments.overrides]
     options += ["--set=run.backend=jax"] if arguments.gpus else []
-    options += ["-n", str(arguments.realisations)] if arguments.realisations else []
+    of_setup = options.copy()
+    if arguments.realisations:
+        options += ["-n", str(arguments.realisations)]
+        of_setup += [f"--set=run.realisations={arguments.realisations}"]
     if arguments.shards and arguments.until_decided:
         raise _shards_cannot_decide("--shards")
     options += ["--until-decided"] if arguments.until_decided else []
     options += ["--predict"] if arguments.predict else []
-    scripts = slurm.scripts(Path(arguments.file), out, options, request, arguments.job)
+    scripts = slurm.scripts(Path(arguments.file), out, options, request, arguments.job, of_setup)
     if arguments.dry_run:
         return 0, "\n".join(scripts.values()).rstrip()
     return 0, "\n".join(slurm.submit(scripts, out, arguments.wait, arguments.shards))
+
+
+def _ranks_to_submit(arguments: Namespace) -> int:
+    """Return the MPI ranks of a job. By default they fill --nodes with --ranks-per-node each."""
+    room = (arguments.nodes or 1) * (arguments.ranks_per_node or 0)
+    ranks = arguments.gpus or arguments.ranks or room or 1
+    if arguments.nodes and 0 < room < ranks:
+        raise InputError(
+            f"--nodes and --ranks-per-node leave room for only {room} of the {ranks} ranks",
+            "Leave out --nodes",
+            kind="conflicting keys",
+        )
+    return ranks
 
 
 def _for_gpus(arguments: Namespace, backend: str, directives: list[str]) -> list[str]:

@@ -197,6 +197,13 @@ def _submission(submit: argparse.ArgumentParser) -> None:
         help="the threads of each MPI rank (default 1)",
     )
     add("--nodes", type=_positive, metavar="N", help="the nodes of each job")
+    add("--ranks-per-node", type=_positive, metavar="N", help="the most MPI ranks on one node")
+    add(
+        "--setup-ranks",
+        type=_positive,
+        metavar="N",
+        help="first compute the set-up in a job of N MPI ranks, so that no large job waits for it",
+    )
     add(
         "--shards",
         type=_positive,
@@ -208,7 +215,7 @@ def _submission(submit: argparse.ArgumentParser) -> None:
         type=_positive,
         default=1,
         metavar="N",
-        help="the MPI ranks of the one-node job that combines the results of --shards (default 1)",
+        help="the MPI ranks of the job that combines the results of --shards (default 1)",
     )
     _until_decided(submit)
     instead = submit.add_mutually_exclusive_group()

@@ -66,8 +66,6 @@ def session(quiet: bool, *, resumable: bool = True) -> Iterator[Session]:
         try:
             with threads.using(count), _explaining_system_errors(), ExitStack() as lasting:
                 yield Session(ranks, count, quiet, lasting)
-        except Stopped:
-            raise
         except Exception as error:
             ranks.abort_unless_all_fail(error)
             raise

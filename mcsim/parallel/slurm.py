@@ -1,5 +1,9 @@
-"""SLURM scripts for a campaign: one MPI job, or a job array and a job that merges its output."""
+"""SLURM scripts for a campaign: one MPI job, or a job array and a job that merges its output.
 
+A small job that computes the set-up may come first.
+"""
+
+import math
 import re
 import shlex
 import subprocess
@@ -19,14 +23,8 @@ from mcsim.io import disk
 from mcsim.parallel import team
 
 _WARNING_S = 180  # SLURM looks at its clock every 30 s, and may signal up to a minute early
-_SIZE_OPTIONS = (
-    "--nodes",
-    "--ntasks",
-    "--ntasks-per-node",
-    "--nodelist",
-    "--array",
-    "--gpus-per-task",
-)
+_MOST_FRUITLESS_STARTS = 5
+_SIZE_OPTIONS = ("--nodes", "--ntasks", "--ntasks-per-node", "--nodelist", "--array")
 
 
 @dataclass(frozen=True)
@@ -44,16 +42,33 @@ class Request:
     directives: Sequence[str]  # options of sbatch, as --name=value
     preamble: Sequence[str]  # lines of shell
     reduce_ranks: int = 1  # the MPI ranks of the final job, which merges the job array's output
+    setup_ranks: int | None = None  # the MPI ranks of a first job, which computes the set-up
+    ranks_per_node: int | None = None
+
+    def smaller(self, ranks: int, *, gpus: bool) -> "Request":
+        """Return the request of a job with `ranks` that comes before or after the main job.
+
+        The job has one node, unless `ranks_per_node` makes it need more.
+        """
+        dropped = _SIZE_OPTIONS if gpus else (*_SIZE_OPTIONS, "--gpus-per-task")
+        kept = [option for option in self.directives if option.partition("=")[0] not in dropped]
+        nodes = math.ceil(ranks / (self.ranks_per_node or ranks))
+        return replace(self, ranks=ranks, shards=None, directives=[*kept, f"--nodes={nodes}"])
 
 
 def scripts(
-    file: Path, out: Path, options: Sequence[str], request: Request, command: str = "run"
+    file: Path,
+    out: Path,
+    options: Sequence[str],
+    request: Request,
+    command: str = "run",
+    setup_options: Sequence[str] = (),
 ) -> dict[str, str]:
     """Return the text of each job script by its file name, in the order that they must run.
 
     `file` is the campaign file, and `options` are passed on to the `command`, which is "run",
-    "sweep" or "budget". Raises InputError for a directive that is not of the form --name=value, or
-    a time limit that cannot be read.
+    "sweep" or "budget". The job that computes the set-up gets `setup_options` instead. Raises
+    InputError for a directive that is not of the form --name=value, or an unreadable time limit.
     """
     for directive in request.directives:
         if not re.fullmatch(r"--[a-z][a-z-]*(=[\w.,:@%&|*+/=\[\]-]+)?", directive, re.ASCII):
@@ -72,29 +87,32 @@ def scripts(
             shards=request.shards,
             requeue="--no-requeue" not in request.directives,
             out=shlex.quote(folder),
-            warning=_warning_seconds(request.directives),
+            warning=warning,
+            patience=warning // 3,
+            most_starts=_MOST_FRUITLESS_STARTS,
             mpi=shlex.quote(mpi),
             command=shlex.join([sys.executable, "-m", "mcsim", *arguments]),
             stopped=STOPPED,
             bad_input=BAD_INPUT,
         )
 
-    folder = str(out.absolute())
-    run = [command, str(file.absolute()), "-o", folder, *options]
-    if not request.shards:
-        return {"run.sh": render("run", run, request)}
-    kept = [
-        option for option in request.directives if option.partition("=")[0] not in _SIZE_OPTIONS
-    ]
-    # The shards of a sweep reduce their own variants, so the last job only compares the variants.
-    is_sweep = command != "run"
-    last = ["compare", folder, "-o", f"{folder}/report.html"] if is_sweep else ["reduce", folder]
-    ranks = 1 if is_sweep else request.reduce_ranks
-    small = replace(request, ranks=ranks, shards=None, directives=[*kept, "--nodes=1"])
-    return {
-        "shards.sh": render("shards", run, request),
-        f"{last[0]}.sh": render(last[0], last, small),
-    }
+    folder, warning = str(out.absolute()), _warning_seconds(request.directives)
+    place, is_sweep = [str(file.absolute()), "-o", folder], command != "run"
+    texts = {}
+    if request.setup_ranks:
+        first = [command, *place, "--predict"] if is_sweep else ["predict", *place]
+        small = request.smaller(request.setup_ranks, gpus=True)
+        texts["setup.sh"] = render("setup", [*first, *setup_options], small)
+    stage = "shards" if request.shards else "run"
+    texts[f"{stage}.sh"] = render(stage, [command, *place, *options], request)
+    if request.shards and is_sweep:
+        # The shards of a sweep reduce their own variants, so the last job only compares them.
+        last = ["compare", folder, "-o", f"{folder}/report.html"]
+        texts["compare.sh"] = render("compare", last, request.smaller(1, gpus=False))
+    elif request.shards:
+        small = request.smaller(request.reduce_ranks, gpus=False)
+        texts["reduce.sh"] = render("reduce", ["reduce", folder], small)
+    return texts
 
 
 def _warning_seconds(directives: Sequence[str]) -> int:
@@ -146,7 +164,7 @@ def submit(named_scripts: dict[str, str], out: Path, wait: bool, shards: int | N
     if wait:
         _wait_for(jobs)
         disk.refresh(out / RESULTS)  # this host may have cached a listing from before the job ran
-        _require_success(folder, jobs, shards)
+        _require_success(folder, dict(zip(named_scripts, jobs, strict=True)), shards)
     submitted = zip(named_scripts, jobs, strict=True)
     return [f"submitted {folder / name} as job {job}" for name, job in submitted]
 
@@ -161,24 +179,26 @@ def _wait_for(jobs: Sequence[str]) -> None:
         time.sleep(pause := min(1.2 * pause, 30))
 
 
-def _require_success(folder: Path, jobs: Sequence[str], shards: int | None) -> None:
+def _require_success(folder: Path, jobs: dict[str, str], shards: int | None) -> None:
     """Raise InputError unless every job has left the .done file that marks its success.
 
-    Files are used because SLURM may keep no record of jobs that have ended.
+    `jobs` gives each script's job, in order. Files are used because SLURM may keep no record of
+    jobs that have ended.
     """
-    failed = [
-        str(i) for i in range(shards or 0) if not disk.is_there(folder / f"{jobs[0]}_{i}.done")
-    ]
-    if failed:
-        raise InputError(
-            f"job {jobs[0]} failed in {counted(len(failed), 'shard')}: {', '.join(failed[:50])}",
-            f"The logs in {folder} give the cause. Submit again to run the missing realisations",
-            kind="job failed",
-        )
-    if not disk.is_there(folder / f"{jobs[-1]}.done"):
-        raise InputError(
-            f"job {jobs[-1]} failed", f"Its log in {folder} gives the cause", kind="job failed"
-        )
+    for name, job in jobs.items():
+        if name != "shards.sh":
+            if not disk.is_there(folder / f"{job}.done"):
+                cure = f"Its log in {folder} gives the cause"
+                raise InputError(f"job {job} failed", cure, kind="job failed")
+        elif failed := [
+            str(i) for i in range(shards or 0) if not disk.is_there(folder / f"{job}_{i}.done")
+        ]:
+            raise InputError(
+                f"job {job} failed in {counted(len(failed), 'shard')}: {', '.join(failed[:50])}",
+                f"The logs in {folder} give the cause. Submit again to run the missing "
+                "realisations",
+                kind="job failed",
+            )
 
 
 def _sbatch(folder: Path, arguments: Sequence[str], shards: int | None) -> str:
@@ -186,7 +206,9 @@ def _sbatch(folder: Path, arguments: Sequence[str], shards: int | None) -> str:
     done = _run_command("sbatch", "--parsable", *arguments, folder=folder)
     if job := re.search(r"^\d+", done.stdout, re.MULTILINE):
         return job[0]
-    cure = "Check --account, --partition, --time and --ranks"
+    cure = (
+        "Check --account, --partition, --time, and that the ranks and their threads fit the nodes"
+    )
     if shards and "array" in done.stderr:
         most = re.search(
             r"MaxArraySize\s*=\s*(\d+)", _run_command("scontrol", "show", "config").stdout

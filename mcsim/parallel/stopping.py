@@ -1,11 +1,12 @@
 """Stop a run cleanly on a signal.
 
 The signals USR1, TERM and Ctrl-C only set a flag. The run checks this flag at the points where it
-can stop without losing work. A second TERM or Ctrl-C ends the process at once, and only the step in
-progress is lost.
+can stop without losing work. A command that is slow to reach such a point is ended, and so is one
+that gets a second TERM or Ctrl-C. Only the step in progress is then lost.
 """
 
 import os
+import select
 import signal
 import threading
 import time
@@ -13,7 +14,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
 from mcsim.base.errors import STOPPED, Stopped
+from mcsim.parallel import launcher
 
+DEADLINE_S = 30.0  # after a signal, a command that has not stopped by itself is ended
 MESSAGE = "mcsim: stopped early. Run the same command again to resume."
 
 _URGENT = (signal.SIGTERM, signal.SIGINT)
@@ -25,6 +28,11 @@ _received: list[tuple[int, float]] = []
 def requested() -> bool:
     """Return whether a signal has asked the work to stop."""
     return bool(_received)
+
+
+def request() -> None:
+    """Ask the work to stop, as the signal USR1 does. Any thread may call this."""
+    _note(signal.SIGUSR1, None)
 
 
 def raise_if_requested() -> None:
@@ -51,8 +59,8 @@ def listening(*, impatient: bool = False) -> Iterator[None]:
     """Within a `with` block, make USR1, TERM and Ctrl-C request a stop, and not end the process.
 
     A second TERM or Ctrl-C raises KeyboardInterrupt. If `impatient` is true, it ends the process
-    instead. Calls may be nested. Outside the main thread this does nothing, because Python handles
-    signals only in that thread.
+    instead, and so does a stop that takes too long. Calls may be nested. Outside the main thread
+    this does nothing, because Python handles signals only in that thread.
     """
     in_main = threading.current_thread() is threading.main_thread()
     if not in_main or signal.getsignal(signal.SIGUSR1) is _note:
@@ -70,19 +78,31 @@ def listening(*, impatient: bool = False) -> Iterator[None]:
 
 @contextmanager
 def _watching() -> Iterator[None]:
-    """End the process on a second TERM or Ctrl-C, even during a long call of compiled code.
+    """End the process on a second TERM or Ctrl-C, or at the deadline after the first signal.
 
-    A separate thread watches for the signals, because Python's own signal handlers run only after
-    such a call returns.
+    A separate thread watches for the signals, because Python's own signal handlers do not run
+    during a long call of compiled code.
     """
+
+    def end() -> None:
+        if launcher.rank() == 0:
+            os.write(2, f"{MESSAGE}\n".encode())
+        else:
+            time.sleep(1)  # the launcher may kill rank 0 as soon as any rank has ended
+        os._exit(STOPPED)
 
     def watch() -> None:
         seen: list[tuple[int, float]] = []
-        while number := os.read(source, 1):
+        while True:
+            left = max(seen[0][1] + DEADLINE_S - time.monotonic(), 0) if seen else None
+            if not select.select([source], [], [], left)[0]:
+                end()
+            if not (number := os.read(source, 1)):
+                break
             if _is_second(number[0], seen):
-                os.write(2, f"{MESSAGE}\n".encode())
-                os._exit(STOPPED)
-            seen.append((number[0], time.monotonic()))
+                end()
+            if number[0] in _SIGNALS:
+                seen.append((number[0], time.monotonic()))
         os.close(source)
 
     source, sink = os.pipe()

@@ -5,16 +5,21 @@ does all the work.
 """
 
 import functools
+import os
 import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
+import numpy as np
+
 from mcsim.backends.jax import starting
-from mcsim.base.errors import BAD_INPUT, CRASHED, InputError, Stopped
-from mcsim.parallel import launcher
+from mcsim.base.errors import BAD_INPUT, CRASHED, STOPPED, InputError, Stopped
+from mcsim.parallel import launcher, stopping
+from mcsim.parallel.lost_hosts import HostWatch
+from mcsim.parallel.tally import MpiTally, Tally
 
 Value = TypeVar("Value")
 
@@ -52,6 +57,17 @@ class Team:
         """
         return iter(mine)
 
+    @contextmanager
+    def tally(self, tasks: int, show: Callable[[int], object]) -> Iterator[Tally]:
+        """Yield a count of the work that all ranks finish in the `with` block, each at its pace.
+
+        The tasks are numbered below `tasks`. On rank 0, `show` is called with the sum so far. At
+        the end of the block, each rank waits for the others.
+        """
+        tally = Tally(np.zeros(tasks, np.int32), show)
+        yield tally
+        tally.finish()
+
     def _deal(self, values: list[Value]) -> Value:
         return values[0]
 
@@ -59,7 +75,7 @@ class Team:
         """Handle an error on this MPI rank, so that the other ranks do not wait for ever.
 
         If all ranks call this within two seconds, it returns. Otherwise it prints `error` and
-        aborts the whole job.
+        aborts the whole job. If `error` is Stopped, the other ranks get longer to stop too.
         """
 
     def on_root(self, work: Callable[[], Value]) -> Value:
@@ -87,10 +103,15 @@ class MpiTeam(Team):
         from mpi4py.util import pkl5  # it passes messages of more than 2 GiB
 
         self._world = pkl5.Intracomm(mpi.COMM_WORLD.Dup())
-        self._failures = mpi.COMM_WORLD.Dup()
+        self._everyone = mpi.COMM_WORLD.Dup()  # for what ranks do outside their common order
         self.rank, self.size = self._world.Get_rank(), self._world.Get_size()
         self._node = mpi.COMM_WORLD.Split_type(mpi.COMM_TYPE_SHARED)
         self.place_on_node, self.on_this_node = self._node.Get_rank(), self._node.Get_size()
+        self._mpi = mpi
+        self._leaders = mpi.COMM_WORLD.Split(mpi.UNDEFINED if self.place_on_node else 0)
+        # MPICH tells mpiexec of an abort only on COMM_WORLD itself. On a copy it tells each rank.
+        self._abort = mpi.COMM_WORLD.Abort
+        self._watch = HostWatch(self._node, self._leaders, self._abort)
         size = 16 * self.on_this_node * (self.place_on_node == 0)
         self._window = None
         with suppress(mpi.Exception):  # Some of Open MPI's components cannot share memory.
@@ -121,6 +142,24 @@ class MpiTeam(Team):
 
         return take()
 
+    @contextmanager
+    def tally(self, tasks: int, show: Callable[[int], object]) -> Iterator[Tally]:
+        if self._window is None:  # With no shared memory, each rank reports for itself.
+            memory, amounts = None, np.zeros(tasks, np.int32)
+        else:
+            size = 4 * tasks if self.place_on_node == 0 else 0
+            memory = self._mpi.Win.Allocate_shared(size, comm=self._node)
+            amounts = np.frombuffer(memory.Shared_query(0)[0], np.int32, tasks)
+            if self.place_on_node == 0:
+                amounts[:] = 0
+        _wait(self._world.Ibarrier())
+        tally = MpiTally(amounts, show, self._everyone if memory is None else self._leaders)
+        yield tally
+        _wait(self._world.Ibarrier(), meanwhile=tally.pass_on)
+        tally.finish()
+        if memory is not None:
+            memory.Free()
+
     def broadcast(self, value: Value) -> Value:
         _wait(self._world.Ibarrier())
         return self._world.bcast(value)
@@ -149,15 +188,26 @@ class MpiTeam(Team):
         return self._world.scatter(values or None)
 
     def abort_unless_all_fail(self, error: Exception) -> None:
-        if not _wait(self._failures.Ibarrier(), _PATIENCE_S):
-            refused = isinstance(error, InputError)
-            cause = error if refused else "".join(traceback.format_exception(error))
-            print(f"mcsim: rank {self.rank}: {cause}", file=sys.stderr, flush=True)
-            time.sleep(0.2)  # gives mpiexec or srun time to print the message
-            self._world.Abort(BAD_INPUT if refused else CRASHED)
+        if isinstance(error, self._mpi.Exception):  # MPI may be the first to miss a lost host
+            self._watch.wait_for_alarm()
+        is_stop = isinstance(error, Stopped)
+        if _wait(self._everyone.Ibarrier(), stopping.DEADLINE_S / 2 if is_stop else _PATIENCE_S):
+            return
+        if is_stop:
+            status, message = STOPPED, stopping.MESSAGE
+        elif isinstance(error, InputError):
+            status, message = BAD_INPUT, f"mcsim: rank {self.rank}: {error}"
+        else:
+            cause = "".join(traceback.format_exception(error))
+            status, message = CRASHED, f"mcsim: rank {self.rank}: {cause}"
+        print(message, file=sys.stderr, flush=True)
+        time.sleep(0.2)  # gives mpiexec or srun time to print the message
+        self._abort(status)
 
 
-def _wait(request: Any, seconds: float = float("inf")) -> bool:
+def _wait(
+    request: Any, seconds: float = float("inf"), meanwhile: Callable[[], None] = lambda: None
+) -> bool:
     """Wait for an MPI request, and return whether it finished within `seconds`.
 
     The process sleeps while it waits. MPI's own wait would keep the core busy, and slow down any
@@ -168,6 +218,7 @@ def _wait(request: Any, seconds: float = float("inf")) -> bool:
         waited = time.monotonic() - start
         if waited > seconds:
             return False
+        meanwhile()
         time.sleep(min(waited / 20, 0.02))
     return True
 
@@ -205,6 +256,10 @@ def current() -> Team:
 
 def _start_mpi() -> Team:
     launched = launcher.size()
+    # A Cray's modules may turn this on, and an mpi4py that is not linked for GPUs then aborts.
+    # mcsim never sends the memory of a GPU.
+    if "MPICH_GPU_SUPPORT_ENABLED" in os.environ and "mpi4py.MPI" not in sys.modules:
+        os.environ["MPICH_GPU_SUPPORT_ENABLED"] = "0"
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError):
