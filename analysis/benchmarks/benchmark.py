@@ -319,17 +319,17 @@ def large_qml(scratch: Path) -> None:
 def many_logs(scratch: Path) -> None:
     """The folder that 1e4 ranks would leave after 1e7 realisations, filled with random rows."""
     from mcsim.store.blocks import Log
-    from mcsim.store.manifest import Manifest, series_ids
+    from mcsim.store.manifest import Manifest
 
     campaign, count, ranks = Campaign(scratch, 64, spectra=["TT"], bands=16), 10**7, 10**4
     out = campaign.folder / "out"
     measure([*MCSIM, "run", campaign.file, "-o", out, "-n", count, "--shard", f"0/{count}", "-q"])
     manifest, rng = Manifest.read(out), np.random.default_rng(0)
-    size, (series,) = manifest.block_size, series_ids(manifest.wanted)
+    size, (stored,) = manifest.block_size, manifest.wanted.values()
     for rank in range(ranks):
         with closing(Log(out, rank)) as log:
             for first in range(rank * size, count, ranks * size):
-                log.append(first, {series: rng.normal(size=(size, 8))}, 1.0)
+                log.append(first, {stored.series[0].id: rng.normal(size=(size, 8))}, 1.0)
     for command in ("status", "reduce"):
         usage = measure([*MCSIM, command, out])
         work = f"`mcsim {command}` on 1e7 rows of 8 bands in 1e4 logs"

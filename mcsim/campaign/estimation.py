@@ -20,7 +20,7 @@ from mcsim.base.notices import Notice
 from mcsim.base.wording import joined
 from mcsim.campaign import pixel_fits, replay
 from mcsim.campaign.prediction import write_prediction
-from mcsim.campaign.reduction import Hybrids, new_results, write_fits_without_simulations
+from mcsim.campaign.reduction import new_results, write_fits_without_simulations
 from mcsim.campaign.setting_up import begin, observe, read_inputs
 from mcsim.campaign.simulation import measure_rows
 from mcsim.config import file, identity
@@ -146,7 +146,7 @@ def estimate(
                 }
                 writer.provenance(provenance)
                 writer.example(example.values())
-                powers = Hybrids.of(applied, predicted, list(applied.specs)).complete(rows, 1)
+                powers = predicted.hybrids(applied.specs).complete(rows, 1)
                 records = {}
                 for name in applied.specs:
                     observed = _record_of_map(
@@ -425,7 +425,7 @@ def _reference_skies(
     if not (parts := team.gather(parts)):
         return {}
     rows = {name: np.concatenate([part[name] for part in parts]) for name in names}
-    rows = Hybrids.of(campaign, prediction, list(specs)).complete(rows, count)
+    rows = prediction.hybrids(specs).complete(rows, count)
     return {name: rows[name].reshape(count, *campaign.layouts[name].shape) for name in rows}
 
 

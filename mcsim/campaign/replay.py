@@ -24,7 +24,7 @@ from mcsim.observation.simulator import Simulator
 from mcsim.observation.sky.components import CMB
 from mcsim.observation.streams import Stream
 from mcsim.parallel.session import Session
-from mcsim.store.finished import Finished, finished_blocks
+from mcsim.store.finished import Finished, one_block_of_each
 from mcsim.store.manifest import Manifest, Trace
 
 # Single precision rounds differently on different processors. These are the tolerances.
@@ -105,27 +105,23 @@ def _of_whole_campaign(
     return Estimators(Experiment.of(read, cache), campaign.specs, estimators.earlier)
 
 
-def to_replay(campaign: Campaign, finished: Finished, extended: list[str]) -> list[str]:
-    """Return the names of the estimators whose stored band powers must be recomputed as a test.
+def to_replay(out: Path, campaign: Campaign, manifest: Manifest, extended: list[str]) -> Finished:
+    """Return a stored block of each estimator whose band powers must be recomputed as a test.
 
     The test detects changes in a user's Python functions. `extended` names the estimators for which
     more realisations are about to be simulated.
     """
-    if campaign.settings.run.trust_code or not extended:
-        return []
-    stored = [name for name in campaign.specs if finished.records.get(name)]
-    if campaign.settings.runs_code:
-        return stored
-    return [
-        name for name in stored if name in extended and campaign.specs[name].config.kind == "custom"
-    ]
+    names = [name for name in extended if campaign.specs[name].config.kind == "custom"]
+    if extended and campaign.settings.runs_code:
+        names = list(campaign.specs)
+    return one_block_of_each(out, manifest, [] if campaign.settings.run.trust_code else names)
 
 
 def require_same_samples(
-    out: Path, names: list[str], estimators: Estimators, simulator: Simulator, finished: Finished
+    out: Path, estimators: Estimators, simulator: Simulator, stored: Finished
 ) -> None:
-    """Recompute the first few stored realisations, and raise InputError if any differ."""
-    if changed := list(_differing_rows(names, estimators, simulator, finished)):
+    """Recompute the first few realisations of some blocks, and raise InputError if any differ."""
+    if changed := list(_differing_rows(list(stored.places), estimators, simulator, stored)):
         raise _refusal(f"the samples of {changed[0]!r}", out)
 
 
@@ -144,8 +140,8 @@ def _first_that_changed(
     names = [name for name in names if name in known.stored]
     if not names:
         return None
-    finished = finished_blocks(out, known, session, names)
-    held = session.team.on_root(lambda: [name for name in names if finished.records[name]])
+    finished = session.team.on_root(lambda: one_block_of_each(out, known, names))
+    held = [name for name in names if name in finished.places]
     with about(campaign.name):
         for name in held:
             estimators[name]
@@ -165,18 +161,20 @@ def _first_that_changed(
 def _differing_rows(
     names: Sequence[str], estimators: Estimators, simulator: Simulator, finished: Finished
 ) -> dict[str, Array]:
-    """Recompute each estimator's band powers for its first few stored realisations.
+    """Recompute each estimator's band powers for the first few realisations of its first block.
 
     Only the estimators whose new band powers differ from the stored ones are returned.
     """
     differing = {}
-    for first in sorted({min(finished.records[name]) for name in names}):
-        here = [name for name in names if min(finished.records[name]) == first]
-        count = min(finished.count(here, first), simulator.observation.batch_width)
+    firsts = {name: int(finished.places[name]["first"][0]) for name in names}
+    for first in sorted(set(firsts.values())):
+        here = [name for name in names if firsts[name] == first]
+        (stored,) = finished.counts(here, np.array([first]))
+        count = min(int(stored), simulator.observation.batch_width)
         batch = next(simulator.batches(range(first, first + count)))
         for name in here:
             rows = batch.rows(estimators[name].measure(batch))
-            if not _alike(rows, finished.rows(name, first, *rows.shape)):
+            if not _alike(rows, finished.rows(name, first, rows.shape[1])[:count]):
                 differing[name] = rows
     return differing
 

@@ -115,7 +115,7 @@ def run_shard(
     with session(quiet) as work:
         out = Path(out)
         prepared = prepare(*_begin_in(out, campaign, realisations, overrides, work), out, work)
-        simulate_missing(prepared, out, (shard, shards), work)
+        simulate_missing(prepared, out, blocks.Shard(shard, shards), work)
 
 
 def reduce(out: PathLike, *, quiet: bool) -> None:
@@ -203,7 +203,7 @@ def _begin_in(
 
 
 def _simulate_and_reduce(prepared: Prepared, out: Path, work: Session) -> None:
-    simulate_missing(prepared, out, (0, 1), work)
+    simulate_missing(prepared, out, blocks.WHOLE, work)
     pixel_fits.make(prepared, out, work)
     reduce_blocks(out, prepared.campaign, prepared.manifest, work)
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from tqdm import tqdm
@@ -21,14 +21,17 @@ from mcsim.base.notices import Notice
 from mcsim.base.progress import Item, Progress
 from mcsim.campaign import replay
 from mcsim.campaign.preparing import Prepared
+from mcsim.config.definition import Campaign
 from mcsim.estimators.base import measure_all
 from mcsim.observation.batch import Batch
 from mcsim.observation.simulator import Simulator
 from mcsim.parallel import stopping
 from mcsim.parallel.session import Session
 from mcsim.parallel.tally import Tally
+from mcsim.parallel.team import Team
 from mcsim.store import blocks
-from mcsim.store.finished import finished_blocks
+from mcsim.store.finished import Finished, finished_blocks
+from mcsim.store.manifest import Manifest
 
 
 class _Missing(NamedTuple):
@@ -37,31 +40,12 @@ class _Missing(NamedTuple):
     names: Sequence[str]  # the estimators that lack this block
 
 
-def simulate_missing(
-    prepared: Prepared, out: Path, shard: tuple[int, int], session: Session
-) -> None:
-    """Simulate and store the blocks of realisations that the folder `out` lacks.
-
-    With `shard` = (i, n), this job takes only the blocks whose number is i modulo n.
-    """
+def simulate_missing(prepared: Prepared, out: Path, shard: blocks.Shard, session: Session) -> None:
+    """Simulate and store the blocks of realisations of a `shard` that the folder `out` lacks."""
     campaign, estimators, cache, manifest = prepared
-    team, (index, shards) = session.team, shard
-    finished = finished_blocks(out, manifest, session)
-
-    def divide() -> list[tuple[int, int, list[str], list[list[_Missing]]]]:
-        wanted = manifest.blocks()[index % shards :: shards]
-        missing = [_Missing(*block, finished.lacking(*block)) for block in wanted]
-        missing = [block for block in missing if block.names]
-        needed = {name for block in missing for name in block.names}
-        totals = sum(size for _, size in wanted), sum(block.size for block in missing)
-        names = [name for name in campaign.specs if name in needed]
-        # A GPU's batch may span several blocks. One MPI rank then takes all those blocks.
-        width = estimators.experiment.model.batch_width
-        by_batch = itertools.groupby(missing, lambda block: block.first // width)
-        groups = [list(group) for _, group in by_batch]
-        return [(*totals, names, groups[rank :: team.size]) for rank in range(team.size)]
-
-    total, left, names, mine = team.scatter(divide)
+    team, batch_width = session.team, estimators.experiment.model.batch_width
+    finished = finished_blocks(out, manifest, session, shard)
+    total, left, names, mine = _divided(campaign, manifest, finished, shard, batch_width, team)
     if left < total:
         session.say(f"{total - left} of {total} realisations are already stored")
     if names and len(names) < len(manifest.wanted.keys() - {INPUT_SPECTRA}):
@@ -69,7 +53,7 @@ def simulate_missing(
             f"computing {', '.join(names)} alone: the band powers of the other estimators are "
             "already stored"
         )
-    if shards > 1 and estimators.experiment.model.batch_width > manifest.block_size:
+    if shard.shards > 1 and batch_width > manifest.block_size:
         session.warn(
             Notice(
                 "with --shards, each job keeps only some of the skies that its GPU simulates at "
@@ -78,15 +62,13 @@ def simulate_missing(
                 kind="repeated work",
             )
         )
-    replayed = team.on_root(lambda: replay.to_replay(campaign, finished, names))
-    if unbuilt := [name for name in (*names, *replayed) if name not in estimators.built]:
+    replayed = team.on_root(lambda: replay.to_replay(out, campaign, manifest, names))
+    if unbuilt := [name for name in (*names, *replayed.places) if name not in estimators.built]:
         with cache.locked(), about(campaign.name):
             for name in unbuilt:
                 estimators[name]
     simulator = estimators.experiment.simulator(campaign.settings.run.seed, campaign.specs.values())
-    team.on_root(
-        lambda: replay.require_same_samples(out, replayed, estimators, simulator, finished)
-    )
+    team.on_root(lambda: replay.require_same_samples(out, estimators, simulator, replayed))
 
     width = replace(campaign, stored_block_size=manifest.block_size).streaming_width
 
@@ -99,7 +81,7 @@ def simulate_missing(
     with bar:
         with (
             team.tally(numbers, lambda count: bar.update(stored + count - bar.n)) as tally,
-            closing(blocks.Log(out, team.rank)) as log,
+            closing(blocks.Log(out, team.rank, shard)) as log,
         ):
             block_simulator = _BlockSimulator(
                 simulator, estimators, streaming_estimators, width or 0, _WithinBatch(bar, tally)
@@ -117,6 +99,43 @@ def simulate_missing(
                     tally.record(block.first // manifest.block_size, block.size)
             backends.current().release()
         session.stop_if_asked()
+
+
+def _divided(
+    campaign: Campaign,
+    manifest: Manifest,
+    finished: Finished,
+    shard: blocks.Shard,
+    width: int,
+    team: Team,
+) -> tuple[int, int, list[str], list[list[_Missing]]]:
+    """Deal the missing blocks of a shard to the MPI ranks.
+
+    The results are the number of realisations in the shard, the number that are missing, the
+    estimators that lack any, and this rank's blocks. The blocks come in groups, because a GPU's
+    batch of `width` skies may span several blocks, and one rank then takes them all.
+    """
+    stored = list(manifest.wanted)
+
+    def divide() -> list[tuple[int, int, Any, Array]]:
+        firsts, sizes = manifest.blocks()
+        lacks = np.transpose([finished.counts([name], firsts) < sizes for name in stored])
+        is_wanted = shard.has(np.arange(len(firsts)))
+        missing = np.column_stack([firsts, sizes, lacks])[is_wanted & lacks.any(axis=1)]
+        ranks = np.unique(missing[:, 0] // width, return_inverse=True)[1] % team.size
+        ends = np.bincount(ranks, minlength=team.size).cumsum()
+        shares = np.split(missing[np.argsort(ranks, kind="stable")], ends[:-1])
+        totals = int(sizes[is_wanted].sum()), int(missing[:, 1].sum()), missing[:, 2:].any(axis=0)
+        return [(*totals, share) for share in shares]
+
+    total, left, is_needed, share = team.scatter(divide)
+    needed = set(itertools.compress(stored, is_needed))
+    mine = [
+        _Missing(first, size, list(itertools.compress(stored, lacks)))
+        for first, size, *lacks in share.tolist()
+    ]
+    groups = [list(group) for _, group in itertools.groupby(mine, lambda one: one.first // width)]
+    return total, left, [name for name in campaign.specs if name in needed], groups
 
 
 class _WithinBatch(Progress):

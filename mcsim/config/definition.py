@@ -157,6 +157,14 @@ class Campaign:
         return list(dict.fromkeys(keys + [key for key, is_set in others.items() if is_set]))
 
     @property
+    def sample_shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shape of one sky's band powers for each estimator, and of any input spectra."""
+        shapes: dict[str, tuple[int, ...]] = {name: one.shape for name, one in self.layouts.items()}
+        if INPUT_SPECTRA in self.row_lengths:
+            shapes[INPUT_SPECTRA] = len(self.settings.size().fields.spectra), self.lmax + 1
+        return shapes
+
+    @property
     def block_size(self) -> int:
         """How many realisations are stored together. The number is the same on a CPU and a GPU."""
         if self.stored_block_size:

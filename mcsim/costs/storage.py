@@ -1,5 +1,6 @@
 """The disk space that a campaign needs, estimated from the sizes of its parts."""
 
+import math
 from dataclasses import dataclass
 
 from mcsim.base.names import PREVIEW_NSIDE
@@ -11,6 +12,7 @@ from mcsim.covariance.probe_error import sample_count
 from mcsim.estimators.base import Spec
 from mcsim.grids.healpix import Healpix
 
+MOST_BYTES_OF_SAMPLES_IN_RESULTS = 1e9  # more are stored only once, in their blocks
 _MOST_TRIAL_SKIES = 224  # the most skies whose band powers are stored to predict aliasing
 
 
@@ -78,11 +80,17 @@ def _set_up_of(pair: effort.LeafPair) -> float:
 def _measured(campaign: Campaign) -> float:
     """Return the bytes of disk for the simulated band powers and their statistics."""
     run, specs, stored = campaign.settings.run, campaign.specs, campaign.row_lengths
-    # Band powers are stored twice: with their block of realisations, and in the results file.
-    # A hybrid's band powers are only in the results file.
-    formed = sum(spec.layout.size for name, spec in specs.items() if name not in stored)
     matrices = sum(
         (1 + run.control_variates + (CORRECTED in (spec.config.models or ()))) * spec.layout.size**2
         for spec in specs.values()
     )
-    return 8 * (matrices + run.realisations * (2 * sum(stored.values()) + formed))
+    # Each sky also has a chi² under each covariance model.
+    in_blocks = sum(stored.values()) + len(campaign.covariances())
+    return 8 * (matrices + run.realisations * in_blocks) + bytes_copied(campaign)
+
+
+def bytes_copied(campaign: Campaign) -> float:
+    """Return the bytes of samples that are copied from the blocks into the results file."""
+    numbers = sum(map(math.prod, campaign.sample_shapes.values()))
+    size = 8 * campaign.settings.run.realisations * numbers
+    return size if size <= MOST_BYTES_OF_SAMPLES_IN_RESULTS else 0

@@ -128,7 +128,8 @@ class ChiSquaredDeviation:
         """
         samples = self._independent
         mean, spread = samples.mean(), samples.std()
-        skewness = np.mean((samples - mean) ** 3) / spread**3 if spread else 0.0
+        offsets = samples - mean  # numpy's cube is far slower than two products
+        skewness = np.mean(offsets * offsets * offsets) / spread**3 if spread else 0.0
         # A sample that happens to lack outliers has a low mean, spread and skewness together. So
         # the skewness is kept above twice that of a gamma distribution of this mean and spread.
         least = 4 * self.reduced.std() / mean if spread else 0.0

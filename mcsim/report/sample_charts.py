@@ -44,7 +44,7 @@ def convergence(result: Record) -> Chart:
             "Run more realisations",
             kind="too few skies",
         )
-    counts = np.unique(np.geomspace(2, result.realisations, 24).round().astype(int))
+    counts = np.unique(np.geomspace(2, result.rows_to_glance_at or 2, 24).round().astype(int))
     moments, sigmas = Moments.empty(result.expected.size, covariance=False), []
     for count in counts:
         for rows in result.chunks(moments.count, count):

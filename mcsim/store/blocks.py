@@ -7,14 +7,16 @@ if all of its records are present and undamaged.
 
 import io
 import itertools
+import math
 import os
+import re
 import struct
-import sys
 import time
 import zlib
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,29 +32,24 @@ _SYNC_INTERVAL_S = 2.0  # if a node crashes, at most this many seconds of work a
 _FOLDERS = 64
 
 
-@dataclass(frozen=True, slots=True)
-class BlockRecord:
+class _Record(NamedTuple):
     """A header in a log file. It describes one estimator's band powers for a block of skies."""
 
-    log: str
+    log: int  # the position of the log file in a list of them
     offset: int  # the byte at which the rows begin
     companions: int  # how many other records were written together with this record
-    series: str
+    series: int
     first: int
-    count: int
+    rows: int
     row_length: int
     finished: float
     seconds: float
     crc: int
 
-    def rows(self) -> Array:
-        with Path(self.log).open("rb") as file:
-            file.seek(self.offset)
-            return np.frombuffer(file.read(self.size), "<f8").reshape(self.count, -1)
 
-    @property
-    def size(self) -> int:
-        return 8 * self.count * self.row_length
+# A large campaign has 1e5 headers or more, so they are kept in an array of this type.
+_TYPES = "u4", "i8", "u2", "u8", "i8", "i8", "i8", "f8", "f8", "u4"
+RECORD = np.dtype(list(zip(_Record._fields, _TYPES, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -70,11 +67,32 @@ class Damage:
         return f"{what} is truncated or damaged in {self.log} at byte {self.offset}"
 
 
+class Shard(NamedTuple):
+    """The blocks whose number is `number` modulo `shards`, which one independent job simulates."""
+
+    number: int
+    shards: int
+
+    def has(self, block: Array | int) -> Array:
+        return np.equal((block - self.number) % self.shards, 0)
+
+    def may_be_in(self, log: str) -> bool:
+        """Return False if a log file's name shows that it holds none of this shard's blocks."""
+        if writer := re.search(r"-shard(\d+)of(\d+)\.log$", log):
+            # Two shards have blocks in common if their numbers agree modulo the common divisor.
+            return (int(writer[1]) - self.number) % math.gcd(int(writer[2]), self.shards) == 0
+        return True
+
+
+WHOLE = Shard(0, 1)
+
+
 class Log:
     """The file to which one MPI rank appends its band powers. No other process writes to it."""
 
-    def __init__(self, out: Path, rank: int) -> None:
-        name = f"{time.strftime('%Y%m%d-%H%M%S')}-{rank}-{os.urandom(4).hex()}.log"
+    def __init__(self, out: Path, rank: int, shard: Shard = WHOLE) -> None:
+        of_shard = f"-shard{shard.number}of{shard.shards}" if shard.shards > 1 else ""
+        name = f"{time.strftime('%Y%m%d-%H%M%S')}-{rank}-{os.urandom(4).hex()}{of_shard}.log"
         self._path = out / "blocks" / f"{rank % _FOLDERS:02d}" / name
         self._file: io.FileIO | None = None
         self._synced = time.monotonic()
@@ -124,49 +142,67 @@ def list_logs(out: Path) -> list[str]:
     return sorted(map(str, out.glob("blocks/*/*.log"))) if disk.is_there(out / "blocks") else []
 
 
-def scan(log: str, ids: Container[str], *, verify: bool) -> Iterator[BlockRecord | Damage]:
-    """Yield the header of each block of realisations in a log file, and each damaged place.
+def scan(logs: Iterable[tuple[int, str]], ids: Container[int]) -> tuple[Array, list[Damage]]:
+    """Return the headers of the whole blocks in some log files, and the damaged places.
 
-    Each header has an id that identifies its estimator. Only headers with an id in `ids` are
-    yielded. The checksums of the band powers are tested only if `verify` is true.
+    `logs` gives the number and the path of each file. The headers are an array of type `RECORD`,
+    and are only those of the series in `ids`. The band powers are not read, so their checksums are
+    not tested.
     """
-    with Path(log).open("rb", buffering=0) as file:
-        end = os.fstat(file.fileno()).st_size
-
-        def is_whole(record: BlockRecord) -> bool:
-            if record.offset + record.size > end:
-                return False
-            if not (verify and record.series in ids):
-                return True
-            return zlib.crc32(os.pread(file.fileno(), record.size, record.offset)) == record.crc
-
-        for _, group in itertools.groupby(_headers(log, file, end), _written_together):
-            entries = list(group)
-            records = [entry for entry in entries if isinstance(entry, BlockRecord)]
-            wanted = [record for record in records if record.series in ids]
-            if not records:
-                yield from entries
-            elif len(records) > records[0].companions and all(map(is_whole, records)):
-                yield from wanted
-            elif wanted:
-                yield Damage(log, records[0].offset - _HEADER_BYTES, records[0].first)
+    whole: list[_Record] = []
+    damaged: list[Damage] = []
+    for number, log in logs:
+        with disk.open_shared(Path(log)) as file:
+            end = os.fstat(file.fileno()).st_size
+            for _, group in itertools.groupby(_headers(number, log, file, end), _written_together):
+                entries = list(group)
+                records = [entry for entry in entries if isinstance(entry, _Record)]
+                wanted = [record for record in records if record.series in ids]
+                if not records:
+                    damaged += [entry for entry in entries if isinstance(entry, Damage)]
+                elif len(records) > records[0].companions and _end_of(records[-1]) <= end:
+                    whole += wanted
+                elif wanted:
+                    damaged.append(Damage(log, records[0].offset - _HEADER_BYTES, records[0].first))
+    return np.array(whole, RECORD), damaged
 
 
-def unverified_records(out: Path, ids: Container[str]) -> list[BlockRecord]:
-    """Return the headers of the blocks of realisations that the folder `out` stores.
+def read_rows(logs: Sequence[str], record: np.void) -> Array | None:
+    """Return the band powers (realisation, value) of a header, or None if they are damaged."""
+    shape = int(record["rows"]), int(record["row_length"])
+    with disk.open_shared(Path(logs[record["log"]])) as file:
+        data = os.pread(file.fileno(), 8 * math.prod(shape), record["offset"])
+    return np.frombuffer(data, "<f8").reshape(shape) if zlib.crc32(data) == record["crc"] else None
 
-    Each header has an id that identifies its estimator. Only headers with an id in `ids` are
-    returned. The checksums of the band powers are not tested.
+
+def without(records: Array, failed: Array, logs: Sequence[str]) -> tuple[Array, list[Damage]]:
+    """Drop the `failed` headers from `records`, with those that were written together with them.
+
+    The second result describes each block that is dropped.
     """
-    entries = (entry for log in list_logs(out) for entry in scan(log, ids, verify=False))
-    return [entry for entry in entries if isinstance(entry, BlockRecord)]
+    together = ["log", "first", "finished"]
+    damaged = {
+        record[together].item(): Damage(
+            logs[record["log"]], int(record["offset"]) - _HEADER_BYTES, int(record["first"])
+        )
+        for record in failed
+    }
+    suspects = np.flatnonzero(np.isin(records["finished"], failed["finished"]))
+    dropped = [place for place in suspects if records[place][together].item() in damaged]
+    return np.delete(records, dropped), list(damaged.values())
 
 
-def _written_together(entry: BlockRecord | Damage) -> object:
-    return (entry.first, entry.finished) if isinstance(entry, BlockRecord) else entry
+def _end_of(record: _Record) -> int:
+    return record.offset + 8 * record.rows * record.row_length
 
 
-def _headers(log: str, file: io.RawIOBase, end: int) -> Iterator[BlockRecord | Damage]:
+def _written_together(entry: _Record | Damage) -> object:
+    return (entry.first, entry.finished) if isinstance(entry, _Record) else entry
+
+
+def _headers(
+    number: int, log: str, file: io.BufferedReader, end: int
+) -> Iterator[_Record | Damage]:
     offset = 0
     while offset < end:
         header = os.pread(file.fileno(), _HEADER_BYTES, offset)
@@ -176,14 +212,14 @@ def _headers(log: str, file: io.RawIOBase, end: int) -> Iterator[BlockRecord | D
             offset = _next_header(file, offset + 1, end)
             continue
         _, _, companions, series, *fields = _HEADER.unpack(body)
-        record = BlockRecord(
-            log, offset + _HEADER_BYTES, companions, sys.intern(series.hex()), *fields
+        record = _Record(
+            number, offset + _HEADER_BYTES, companions, int.from_bytes(series), *fields
         )
         yield record
-        offset = record.offset + record.size
+        offset = _end_of(record)
 
 
-def _next_header(file: io.RawIOBase, start: int, end: int) -> int:
+def _next_header(file: io.BufferedReader, start: int, end: int) -> int:
     while start < end:
         window = os.pread(file.fileno(), 1 << 20, start)
         if _MAGIC in window:

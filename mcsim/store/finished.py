@@ -1,105 +1,165 @@
 """Which blocks of realisations an output folder holds, for each estimator."""
 
+import bisect
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
 from mcsim.base.notices import Notice
 from mcsim.store import blocks
-from mcsim.store.blocks import BlockRecord
+from mcsim.store.blocks import RECORD, WHOLE, Damage, Shard
 from mcsim.store.manifest import NAME, Manifest, StoredEstimator, series_ids
 
 if TYPE_CHECKING:  # `mcsim status` would be slow to import it
     from mcsim.parallel.session import Session
 
 _MOST_NAMED = 10
+# Where one estimator's band powers of one block are. `start` is their first column in the record.
+_LOCATING = "log", "offset", "first", "rows", "row_length", "crc"
+_PLACE = np.dtype([*((field, RECORD[field]) for field in _LOCATING), ("start", "i8")])
 
 
 @dataclass(frozen=True)
 class Finished:
     """An index of the band powers that are stored in a campaign's folder, by estimator.
 
-    Consecutive realisations are stored together in blocks. `records[name][first]` locates the band
-    powers of the estimator `name` in the block that starts at realisation `first`. It is a pair:
-    the block's header, and the column at which those band powers begin. If a block was stored
+    Consecutive realisations are stored together in blocks. `places[name]` has one entry for each
+    stored block of the estimator `name`, in the order of the realisations. If a block was stored
     twice, the copy with more realisations is used.
     """
 
-    records: Mapping[str, Mapping[int, tuple[BlockRecord, int]]]
+    logs: Sequence[str]
+    places: Mapping[str, Array]
 
     @classmethod
     def of(
-        cls, estimators: Mapping[str, StoredEstimator], records: Iterable[BlockRecord]
+        cls, estimators: Mapping[str, StoredEstimator], logs: Sequence[str], records: Array
     ) -> "Finished":
-        by_name: dict[str, dict[int, tuple[BlockRecord, int]]] = {name: {} for name in estimators}
-        owners: dict[str, list[tuple[str, int]]] = {}
+        """Make the index from the headers `records` of the files `logs`."""
+        # An extended run fills the last block again, and that longer record must come first.
+        records = records[np.lexsort([-records["rows"], records["first"]])]
+        by_name = {}
         for name, stored in estimators.items():
+            starts = np.full(len(records), -1)
             for series in stored.series:
-                owners.setdefault(series.id, []).append((name, series.start))
-        # An extended run fills the last block again, and that longer record must come last.
-        for record in sorted(records, key=lambda record: record.count):
-            for name, start in owners.get(record.series, ()):
-                by_name[name][record.first] = record, start
-        return cls(by_name)
+                starts[records["series"] == np.uint64(series.number)] = series.start
+            own = np.flatnonzero(starts >= 0)
+            own = own[np.diff(records["first"][own], prepend=-1) > 0]
+            columns = [*(records[field][own] for field in _LOCATING), starts[own]]
+            by_name[name] = np.asarray(np.rec.fromarrays(columns, _PLACE)).view(_PLACE)
+        return cls(logs, by_name)
 
-    def count(self, names: Iterable[str], first: int) -> int:
-        """Return how many realisations of one block are stored for every estimator in `names`.
+    @classmethod
+    def unverified(cls, out: Path, estimators: Mapping[str, StoredEstimator]) -> "Finished":
+        """Make the index of the folder `out` from the headers alone, on this MPI rank."""
+        logs = blocks.list_logs(out)
+        return cls.of(estimators, logs, blocks.scan(enumerate(logs), series_ids(estimators))[0])
 
-        A block is a group of consecutive realisations that are stored together. This block starts
-        at realisation number `first`.
+    def counts(self, names: Iterable[str], firsts: Array) -> Array:
+        """Return how many realisations of each block are stored for every estimator in `names`.
+
+        The blocks start at the realisations `firsts`, which must rise.
         """
-        blocks = (self.records[name] for name in names)
-        return min(held[first][0].count if first in held else 0 for held in blocks)
+        least = np.full(len(firsts), np.iinfo(int).max)
+        for places in (self.places[name] for name in names):
+            counts, is_wanted = np.zeros_like(least), np.isin(places["first"], firsts)
+            counts[np.searchsorted(firsts, places["first"][is_wanted])] = places["rows"][is_wanted]
+            least = np.minimum(least, counts)
+        return least
 
-    def lacking(self, first: int, count: int) -> list[str]:
-        """Return the estimators for which one block of realisations is incomplete.
+    def rows(self, name: str, first: int, length: int) -> Array:
+        """Return the band powers of estimator `name` in the stored block that starts at `first`.
 
-        The block starts at realisation number `first`, and should hold `count` realisations.
+        The result has the shape (realisation, length).
         """
-        return [name for name in self.records if self.count([name], first) < count]
-
-    def rows(self, name: str, first: int, count: int, length: int) -> Array:
-        """Return the band powers of estimator `name` for `count` realisations, from `first` on.
-
-        `first` must be the start of a stored block. The result has the shape (count, length).
-        """
-        record, start = self.records[name][first]
-        if start + length > record.row_length:
+        places = self.places[name]
+        place = places[bisect.bisect_left(places["first"], first)]
+        log, start = self.logs[place["log"]], place["start"]
+        if start + length > place["row_length"]:
             raise InputError(
-                f"{record.log} holds fewer band powers for each realisation than {NAME} describes",
+                f"{log} holds fewer band powers for each realisation than {NAME} describes",
                 f"Restore {NAME}, or run into a new folder",
                 kind="damaged file",
             )
-        return record.rows()[:count, start : start + length]
+        try:
+            rows = blocks.read_rows(self.logs, place)
+        except FileNotFoundError:
+            rows = None
+        if rows is None:
+            raise InputError(
+                f"the band powers of the realisations from {first} are only in {log}, and that "
+                "file is gone or damaged",
+                "Put the campaign's folder blocks/ beside results.h5, or use `mcsim run` to "
+                "simulate those realisations again",
+                kind="lost blocks",
+            )
+        return rows[:, start : start + length]
 
 
 def finished_blocks(
-    out: Path, manifest: Manifest, session: "Session", names: Sequence[str] = ()
+    out: Path, manifest: Manifest, session: "Session", shard: Shard = WHOLE
 ) -> Finished:
-    """Verify the stored band powers, and return the undamaged blocks of realisations.
+    """Verify the stored band powers of a shard, and return its undamaged blocks of realisations.
 
-    The blocks are those of the stored estimators `names`, or by default those of the campaign's
-    current estimators. All MPI ranks share the work, and only rank 0 gets the result.
+    All MPI ranks share the work, and only rank 0 gets the result.
     """
-    estimators = {name: manifest.stored[name] for name in names} or manifest.wanted
-    team, ids = session.team, series_ids(estimators)
-    logs = team.on_root(lambda: blocks.list_logs(out))[team.rank :: team.size]
-    entries = team.gather([entry for log in logs for entry in blocks.scan(log, ids, verify=True)])
-    finished = Finished.of(estimators, (e for e in entries if isinstance(e, BlockRecord)))
-    damaged = [entry for entry in entries if isinstance(entry, blocks.Damage)]
-    missing = {first for first, n in manifest.blocks() if damaged and finished.lacking(first, n)}
-    damaged = [
-        lost for lost in damaged if missing and (lost.first is None or lost.first in missing)
-    ]
-    causes = [damage.describe(manifest.block_size) for damage in damaged[:_MOST_NAMED]]
-    if len(damaged) > _MOST_NAMED:
-        causes.append(f"{len(damaged) - _MOST_NAMED} more blocks are truncated or damaged")
-    cure = "The next `mcsim run` simulates those realisations again"
-    session.announce([], [Notice(cause, cure, kind="damaged file") for cause in causes])
+    team, estimators = session.team, manifest.wanted
+    logs = team.on_root(lambda: list(filter(shard.may_be_in, blocks.list_logs(out))))
+    mine, damaged = blocks.scan([*enumerate(logs)][team.rank :: team.size], series_ids(estimators))
+    of_shard = shard.has(mine["first"] // manifest.block_size)
+    records, damaged = _joined(team.gather([mine[of_shard]])), team.gather(damaged)
+    # The headers are dealt out anew, because a few long logs may hold all the blocks.
+    mine = team.scatter(lambda: np.array_split(records, team.size))
+    is_damaged = np.array([blocks.read_rows(logs, record) is None for record in mine], bool)
+    records, spoilt = blocks.without(records, _joined(team.gather([mine[is_damaged]])), logs)
+    finished = Finished.of(estimators, logs, records)
+    if damaged or spoilt:
+        session.announce([], _notices([*damaged, *spoilt], finished, manifest, shard))
     return finished
+
+
+def _joined(parts: list[Array]) -> Array:
+    return np.concatenate([np.empty(0, RECORD), *parts], dtype=RECORD)
+
+
+def _notices(
+    damaged: list[Damage], finished: Finished, manifest: Manifest, shard: Shard
+) -> list[Notice]:
+    """Return a warning about each damaged block of which no sound copy is stored."""
+    firsts, sizes = manifest.blocks()
+    is_missing = finished.counts(finished.places, firsts) < sizes
+    missing = set(firsts[is_missing & shard.has(np.arange(len(firsts)))].tolist())
+    lost = [one for one in damaged if missing and (one.first is None or one.first in missing)]
+    causes = [damage.describe(manifest.block_size) for damage in lost[:_MOST_NAMED]]
+    if len(lost) > _MOST_NAMED:
+        causes.append(f"{len(lost) - _MOST_NAMED} more blocks are truncated or damaged")
+    cure = "The next `mcsim run` simulates those realisations again"
+    return [Notice(cause, cure, kind="damaged file") for cause in causes]
+
+
+def one_block_of_each(out: Path, manifest: Manifest, names: Iterable[str]) -> Finished:
+    """Find one undamaged block for each of the estimators `names` that has any.
+
+    No more log files are read than are needed for that.
+    """
+    sought = {name: manifest.stored[name] for name in names if name in manifest.stored}
+    logs, found = blocks.list_logs(out) if sought else [], {}
+    for log in enumerate(logs):
+        if not sought:
+            break
+        in_log = Finished.of(sought, logs, blocks.scan([log], series_ids(sought))[0])
+        for name, places in in_log.places.items():
+            sound = (place for place in places if blocks.read_rows(logs, place) is not None)
+            for place in itertools.islice(sound, 1):
+                found[name] = np.array([place])
+                del sought[name]
+    return Finished(logs, found)
 
 
 def stored_rows(out: Path, manifest: Manifest) -> dict[str, int]:
@@ -107,11 +167,8 @@ def stored_rows(out: Path, manifest: Manifest) -> dict[str, int]:
 
     Estimators that have since been removed from the campaign are included.
     """
-    records = blocks.unverified_records(out, series_ids(manifest.stored))
-    return {
-        name: sum(record.count for record, _ in held.values())
-        for name, held in Finished.of(manifest.stored, records).records.items()
-    }
+    by_name = Finished.unverified(out, manifest.stored).places
+    return {name: int(places["rows"].sum()) for name, places in by_name.items()}
 
 
 def extent(out: Path, manifest: Manifest) -> int:
@@ -119,5 +176,5 @@ def extent(out: Path, manifest: Manifest) -> int:
 
     Stored realisations count even if the campaign now asks for fewer.
     """
-    records = blocks.unverified_records(out, series_ids(manifest.stored))
-    return max((record.first + record.count for record in records), default=0)
+    by_name = Finished.unverified(out, manifest.stored).places
+    return int(max((one["first"] + one["rows"]).max(initial=0) for one in by_name.values()))

@@ -7,7 +7,7 @@ blocks of a matrix that are zero.
 import atexit
 import io
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -15,15 +15,13 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
 from mcsim.base.names import INPUT_SPECTRA, RESULTS
 from mcsim.io import disk
 from mcsim.sphere.matrix import BlockMatrix
 
+IN_BLOCKS = "blocks"  # the group that locates the samples, if the file does not hold them
 PROBE_ERROR = "probe_error_"  # the prefix of the attributes that hold a `ModelError`
-CHUNK_BYTES = 1 << 23
-_FEWEST_ROWS = 256  # for a matrix product to be efficient
 _being_read: weakref.WeakValueDictionary[int, h5py.File] = weakref.WeakValueDictionary()
 
 
@@ -112,6 +110,11 @@ def samples_path(name: str) -> str:
     return "sky/input_spectra" if name == INPUT_SPECTRA else f"{estimator_path(name)}/samples"
 
 
+def places_path(name: str) -> str:
+    """Return the HDF5 path of the table that says where an estimator's blocks are in the logs."""
+    return f"{IN_BLOCKS}/{samples_path(name)}"
+
+
 def covariance_path(model: str, first: str, second: str) -> str:
     """Return the HDF5 path of a covariance matrix of one estimator, or between two estimators."""
     if first == second:
@@ -141,6 +144,13 @@ def write_blocks(group: h5py.Group, path: str, matrix: BlockMatrix) -> h5py.Data
     return dataset
 
 
+def rows_of(file: h5py.File, name: str) -> int:
+    """Return the number of an estimator's samples, wherever they are kept."""
+    if IN_BLOCKS in file and name in file[IN_BLOCKS].attrs["estimators"]:
+        return int(file.attrs["realisations"])
+    return len(file[samples_path(name)])
+
+
 def simulated_rows(out: Path, name: str | None = None) -> int:
     """Return the number of simulated realisations in the results file of the folder `out`.
 
@@ -152,7 +162,7 @@ def simulated_rows(out: Path, name: str | None = None) -> int:
         if file.attrs["command"] == "run":
             if name is None:
                 return int(file.attrs["realisations"])
-            return len(file[samples_path(name)])
+            return rows_of(file, name)
     return 0
 
 
@@ -173,20 +183,3 @@ def refuse_judged(out: Path) -> None:
             kind="judged folder",
             key=str(out),
         )
-
-
-def chunks(path: Path, names: Sequence[str], rows: range) -> Iterator[tuple[range, list[Array]]]:
-    """Read the band powers of the estimators `names` from a results file, a few MB at a time.
-
-    The file has one row for each realisation, and only `rows` are read. Each step yields a range of
-    rows, and one array with shape (realisation, spectra x bands) for each estimator.
-    """
-    if not rows:
-        return
-    with reading(path) as file:
-        datasets = [file[samples_path(name)] for name in names]
-        row_bytes = sum(dataset.nbytes // len(dataset) for dataset in datasets)
-        step = max(CHUNK_BYTES // row_bytes, _FEWEST_ROWS)
-        for start in range(rows.start, rows.stop, step):
-            part = range(start, min(start + step, rows.stop))
-            yield part, [data[start : part.stop].reshape(len(part), -1) for data in datasets]

@@ -9,8 +9,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import msgspec
+import numpy as np
 from msgspec import Meta, Struct
 
+from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
 from mcsim.base.names import INPUT_SPECTRA
 from mcsim.base.version import FORMAT_VERSION, VERSION, check_format
@@ -37,6 +39,10 @@ class Series(Struct, frozen=True):
 
     id: Annotated[str, Meta(pattern="^[0-9a-f]{16}$")]
     start: Annotated[int, Meta(ge=0)] = 0
+
+    @property
+    def number(self) -> int:
+        return int(self.id, 16)
 
 
 class StoredEstimator(Struct, frozen=True):
@@ -128,13 +134,13 @@ class Manifest(Struct, frozen=True, kw_only=True, dict=True):
         """The settings of every estimator with stored band powers, even one no longer in use."""
         return {name: estimator.settings for name, estimator in self.stored.items()}
 
-    def blocks(self) -> list[tuple[int, int]]:
-        """Return (first realisation, count) for each block of realisations in the campaign.
+    def blocks(self) -> tuple[Array, Array]:
+        """Return the first realisation of each block in the campaign, and the size of each.
 
         A block is a group of consecutive realisations that are stored together.
         """
-        wanted, size = self.realisations, self.block_size
-        return [(first, min(size, wanted - first)) for first in range(0, wanted, size)]
+        firsts = np.arange(0, self.realisations, self.block_size)
+        return firsts, np.minimum(self.realisations - firsts, self.block_size)
 
     def migrate(self, campaign: dict[str, Any]) -> None:
         """Fill the unset keys of `campaign`, in place, with the folder's original defaults.
@@ -183,9 +189,9 @@ class Manifest(Struct, frozen=True, kw_only=True, dict=True):
             ) from None
 
 
-def series_ids(estimators: Mapping[str, StoredEstimator]) -> set[str]:
+def series_ids(estimators: Mapping[str, StoredEstimator]) -> set[int]:
     """Return the ids that label the band powers of these estimators in the log files."""
-    return {series.id for estimator in estimators.values() for series in estimator.series}
+    return {series.number for estimator in estimators.values() for series in estimator.series}
 
 
 def is_behind(out: Path, settings: dict[str, Any]) -> bool:

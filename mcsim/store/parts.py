@@ -66,7 +66,11 @@ def notices(texts: Iterable[str], fields: Iterable[Mapping[str, str]] | None) ->
 
 def scatter(group: h5py.Group | None) -> Scatter | None:
     """Read the mean, variance, skewness and kurtosis of band powers, or None if not stored."""
-    return None if group is None else Scatter(**{key: data[()] for key, data in group.items()})
+    return None if group is None else scatter_in(group)
+
+
+def scatter_in(group: h5py.Group) -> Scatter:
+    return Scatter(**{key: data[()] for key, data in group.items()})
 
 
 def cleaning(group: h5py.Group | None) -> Cleaning | None:
@@ -130,6 +134,8 @@ def record_of_samples(name: str, group: h5py.Group) -> Record:
         samples=group.get("samples", np.empty((0, *expected.shape))),
         moments=moments(group),
         chi_squared=ReadOnUse(members(group.get("chi_squared", {})), whole),
+        chi_squared_in_part=ReadOnUse(members(group.get("chi_squared_in_part", {})), whole),
+        amplitudes=ReadOnUse(members(group.get("amplitudes", {})), scatter_in),
     )
 
 

@@ -6,7 +6,7 @@ docs/format.md describes the layout.
 import io
 import json
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -18,7 +18,7 @@ from msgspec import structs
 
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
-from mcsim.base.names import RESULTS
+from mcsim.base.names import INPUT_SPECTRA, RESULTS
 from mcsim.base.notices import Notice
 from mcsim.base.version import check_format
 from mcsim.base.wording import nearest
@@ -38,6 +38,8 @@ from mcsim.sphere.labels import BB, NINE, TEB, Field, Fields, fields_in, named
 from mcsim.sphere.matrix import BlockMatrix
 from mcsim.sphere.pairs import by_pair, from_pairs
 from mcsim.store import hdf, migration, parts, previews, sweeps
+from mcsim.store.finished import Finished
+from mcsim.store.samples import Hybrids, SamplesInBlocks, StoredSamples
 from mcsim.store.sky_result import SkyResult
 from mcsim.verdicts import checks
 from mcsim.verdicts.consistency import NullTestSet
@@ -162,12 +164,32 @@ class ResultsFile:
     @property
     def index(self) -> Array:
         """The realisation number of each row of the simulated band powers."""
+        if self._in_blocks:
+            return self._in_blocks.index
         return self.file["index"][()] if "index" in self.file else np.arange(self.realisations)
+
+    @cached_property
+    def _in_blocks(self) -> StoredSamples | None:
+        """The samples in the folder blocks/ beside this file, or None if the file holds them."""
+        if hdf.IN_BLOCKS not in self.file:
+            return None
+        group, folder = self.file[hdf.IN_BLOCKS], self.path.resolve().parent
+        names = [name for name in group.attrs["estimators"] if name != INPUT_SPECTRA]
+        paths = {name: hdf.places_path(name) for name in names}
+        places = {name: self.file[path][()] for name, path in paths.items() if path in self.file}
+        return StoredSamples(
+            Finished([f"{folder}/{log}" for log in group["logs"].asstr()[()]], places),
+            group["first"][()],
+            group["count"][()],
+            int(group.attrs["block_size"]),
+            {name: self.file[hdf.estimator_path(name)]["expected"].shape for name in names},
+            self.hybrids(names),
+        )
 
     @property
     def unfinished(self) -> bool:
         """Whether any estimator has fewer realisations than the campaign calls for."""
-        fewest = min(len(self.file[hdf.samples_path(name)]) for name in self.names)
+        fewest = min(hdf.rows_of(self.file, name) for name in self.names)
         return self.command == "run" and fewest < self.settings.run.realisations
 
     @property
@@ -345,6 +367,8 @@ class ResultsFile:
         record, attributes = parts.record_of_samples(name, group), dict(group.attrs)
         if record.is_external:
             return record
+        if self._in_blocks and name in self._in_blocks.shapes:
+            record = replace(record, samples=SamplesInBlocks(self._in_blocks, name))
         noise_maps, seconds = attributes.get("noise_maps"), attributes.get("seconds")
         small = "expected_error", "transfer", "transfer_error", "noise_bias", "withheld", "aliasing"
         record = replace(
@@ -442,6 +466,13 @@ class ResultsFile:
             source: BlockMatrix.from_dense(dataset, self._spectra(name), self._spectra(source))
             for source, dataset in stored.items()
         }
+
+    def hybrids(self, names: Iterable[str]) -> Hybrids:
+        """Return the weights of those estimators in `names` that are hybrids."""
+        paths = {name: f"{hdf.estimator_path(name)}/combination" for name in names}
+        return Hybrids(
+            {name: self.hybrid_weights(name) for name in paths if paths[name] in self.file}
+        )
 
     def _spectra(self, name: str) -> Any:
         return named(self.file[hdf.estimator_path(name)].attrs["spectra"])

@@ -4,10 +4,11 @@ This reads only campaign.json and the headers in the log files, and writes nothi
 """
 
 import time
-from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+
+import numpy as np
 
 from mcsim.base.names import INPUT_SPECTRA, RESULTS
 from mcsim.config.sweep import in_words
@@ -37,34 +38,29 @@ def status(out: Path) -> Status:
     """Return the progress of the campaign in the folder `out`."""
     manifest = Manifest.read(out)
     wanted = manifest.realisations
-    records = blocks.unverified_records(out, series_ids(manifest.wanted))
-    if not records:
+    logs, (firsts, sizes) = blocks.list_logs(out), manifest.blocks()
+    records, _ = blocks.scan(enumerate(logs), series_ids(manifest.wanted))
+    if not len(records):
         return Status(0, wanted, 0.0, 0.0, running=False)
-    finished, names = Finished.of(manifest.wanted, records), list(manifest.wanted)
+    finished, names = Finished.of(manifest.wanted, logs, records), list(manifest.wanted)
 
     def held_by(estimators: list[str]) -> int:
-        return sum(
-            min(count, finished.count(estimators, first)) for first, count in manifest.blocks()
-        )
+        return int(np.minimum(sizes, finished.counts(estimators, firsts)).sum())
 
     done = held_by(names)
     by_estimator = {name: held_by([name]) for name in names if name != INPUT_SPECTRA}
     ahead = {name: count for name, count in by_estimator.items() if count > done}
 
-    latest = max(records, key=lambda record: record.finished)
-    by_log = defaultdict(list)
-    for record in records:
-        by_log[record.log].append(record)
-    # The estimators of a block have a record each, and share its seconds.
-    block_seconds = sum(r.seconds for r in by_log[latest.log] if r.first == latest.first)
-    lately = latest.finished - max(1.0, 2 * block_seconds)
-    active = [log for log in by_log.values() if log[-1].finished >= lately]
-    rate = sum(
-        sum({r.first: r.count for r in log}.values()) / sum(r.seconds for r in log)
-        for log in active
-    )
-    running = done < wanted and time.time() - latest.finished < max(10.0, 3 * block_seconds)
-    return Status(done, wanted, rate, sum(record.seconds for record in records), running, ahead)
+    # The estimators of a block have a record each, with the same time, and share its seconds.
+    latest = records["finished"].max()
+    block_seconds = records["seconds"][records["finished"] == latest].sum()
+    active = np.unique(records["log"][records["finished"] >= latest - max(1.0, 2 * block_seconds)])
+    once = records[np.diff(records["finished"], prepend=0) != 0]
+    skies = np.bincount(once["log"], once["rows"], len(logs))
+    seconds = np.bincount(records["log"], records["seconds"], len(logs))
+    rate = float(np.sum(skies[active] / seconds[active]))
+    running = done < wanted and bool(time.time() - latest < max(10.0, 3 * block_seconds))
+    return Status(done, wanted, rate, float(seconds.sum()), running, ahead)
 
 
 def variants_in_words(out: Path) -> Iterator[str]:

@@ -21,11 +21,13 @@ import tomli_w
 
 from mcsim.assembly.experiment import Experiment
 from mcsim.base.arrays import Array
-from mcsim.base.names import INPUT_SPECTRA, RESULTS
+from mcsim.base.names import RESULTS
 from mcsim.base.notices import Notice
 from mcsim.base.version import FORMAT_VERSION, VERSION
+from mcsim.base.wording import gigabytes
 from mcsim.config.decoding import encode
 from mcsim.config.definition import Campaign
+from mcsim.costs import storage
 from mcsim.covariance import CORRECTED, FULL
 from mcsim.covariance.pair import ModelCovariance
 from mcsim.estimators.base import BuiltEstimator
@@ -36,13 +38,15 @@ from mcsim.inference.scatter import Scatter
 from mcsim.io import disk
 from mcsim.observation.model import by_channel
 from mcsim.observation.sky.components import CMB
+from mcsim.parallel import stopping
 from mcsim.parallel.session import Session
 from mcsim.sphere.labels import Field, fields_in, names
 from mcsim.sphere.matrix import BlockMatrix
 from mcsim.sphere.pairs import by_pair
-from mcsim.store import hdf
+from mcsim.store import hdf, parts
 from mcsim.store.previews import previews, read_grid, write_grid
 from mcsim.store.reading import ResultsFile
+from mcsim.store.samples import StoredSamples
 from mcsim.verdicts.consistency import NullTestSet
 from mcsim.verdicts.covariances import SampleMoments
 from mcsim.verdicts.parameters import PIXEL, Fit, FitKind
@@ -54,6 +58,7 @@ VERDICTS = "verdicts.json"
 # The members and attributes of an estimator or of the sky that come from samples.
 _FROM_SAMPLES = {"samples", "mean", "covariance", "scatter", "controlled", "held_out"}
 _FROM_SAMPLES |= {"chi_squared", "fit", "fits", "input_spectra", "noise_maps", "seconds"}
+_FROM_SAMPLES |= {"chi_squared_in_part", "amplitudes"}
 _WITH_FULL = "shift", "terms"  # the members of an estimator that go with its `full` covariance
 
 
@@ -188,9 +193,10 @@ class ResultsWriter:
     # The parts that come from samples.
 
     def label(self, campaign: Campaign, command: str, counts: Mapping[str, int]) -> None:
-        """Store the campaign's settings, and allocate the arrays of simulated band powers.
+        """Store the campaign's settings, and allocate the arrays of band powers.
 
-        `counts` gives the number of realisations of each estimator.
+        `counts` gives the number of realisations of each estimator. Simulated band powers get no
+        array here, because they may stay in their blocks.
         """
         self._file.attrs.update(
             format_version=FORMAT_VERSION,  # the format of the settings, even in an old prediction
@@ -203,11 +209,11 @@ class ResultsWriter:
         )
         if campaign.settings.fit:
             self.order_of_likelihoods(campaign.settings.fit.likelihoods)
-        shapes = {name: layout.shape for name, layout in campaign.layouts.items()}
-        if INPUT_SPECTRA in campaign.row_lengths:
-            shapes[INPUT_SPECTRA] = len(campaign.settings.size().fields.spectra), campaign.lmax + 1
-        for name, shape in shapes.items():
-            self._file.create_dataset(hdf.samples_path(name), (counts.get(name, 0), *shape), "<f8")
+        for name, shape in campaign.sample_shapes.items():
+            if not (command == "run" and name in counts):
+                self._file.create_dataset(
+                    hdf.samples_path(name), (counts.get(name, 0), *shape), "<f8"
+                )
 
     def order_of_likelihoods(self, likelihoods: Sequence[str]) -> None:
         self._file.attrs["likelihoods"] = list(likelihoods)
@@ -217,13 +223,26 @@ class ResultsWriter:
         for name, seconds in by_estimator.items():
             self._group(name).attrs["seconds"] = seconds
 
-    def index(self, index: Array) -> None:
-        self._file["index"] = index
+    def locate_samples(self, samples: StoredSamples) -> None:
+        """Store where the samples are in the log files, whose paths start at the output folder."""
+        group, finished = self._file.create_group(hdf.IN_BLOCKS), samples.finished
+        group.attrs.update(block_size=samples.block_size, estimators=list(samples.shapes))
+        group["logs"] = ["/".join(log.rsplit("/", 3)[-3:]) for log in finished.logs]
+        group.update(first=samples.firsts, count=samples.counts)
+        for name in samples.shapes.keys() & finished.places.keys():
+            self._file[hdf.places_path(name)] = finished.places[name]
 
-    def samples(self, name: str, start: int, rows: Array) -> None:
-        """Store an estimator's band powers for some skies, one row per sky, from row `start`."""
-        dataset = self._file[hdf.samples_path(name)]
-        dataset[start : start + len(rows)] = rows.reshape(-1, *dataset.shape[1:])
+    def copy_samples(self, samples: StoredSamples) -> None:
+        """Store the samples themselves in place of their locations, a few megabytes at a time."""
+        del self._file[hdf.IN_BLOCKS]
+        self._file["index"] = samples.index
+        for name, shape in samples.shapes.items():
+            dataset = self._file.create_dataset(
+                hdf.samples_path(name), (len(samples), *shape), "<f8"
+            )
+            for rows in samples.chunks(name, range(len(samples))):
+                stopping.raise_if_requested()
+                dataset[rows[0] : rows[-1] + 1] = samples.read(name, rows).reshape(-1, *shape)
 
     def moments(
         self, name: str, moments: SampleMoments, controlled: bool, noise_maps: int | None
@@ -255,6 +274,16 @@ class ResultsWriter:
 
     def chi_squared(self, name: str, model: str, values: Array) -> None:
         hdf.subgroup(self._group(name), "chi_squared")[hdf.escape(model)] = values
+
+    def chi_squared_in_part(self, name: str, key: str, values: Array) -> None:
+        hdf.subgroup(self._group(name), "chi_squared_in_part")[hdf.escape(key)] = values
+
+    def scatter_of(self, name: str) -> Scatter:
+        """Return the moments that `moments` has stored for an estimator's band powers."""
+        return parts.scatter_in(self._group(name)["scatter"])
+
+    def amplitudes(self, name: str, key: str, scatter: Scatter) -> None:
+        hdf.subgroup(self._group(name), "amplitudes", key).update(scatter.arrays())
 
     def fits(self, name: str, kind: FitKind, fits: Mapping[str, Fit] | Notice) -> None:
         """Store the parameter fits to an estimator's band powers, or why there are none."""
@@ -351,11 +380,14 @@ class Draft:
 
 
 @contextmanager
-def new_results(out: Path, prediction: Path, session: Session) -> Iterator[Draft]:
+def new_results(
+    out: Path, prediction: Path, session: Session, samples: StoredSamples | None
+) -> Iterator[Draft]:
     """Yield a temporary results file, which replaces results.h5 when the `with` block ends.
 
     It starts as a copy of the file `prediction`, which holds the band windows and analytic
-    covariances.
+    covariances. The verdicts are written first. Only then are any `samples` copied into the file,
+    unless they are too large.
     """
     team, path = session.team, out / RESULTS
     draft = Draft(team.on_root(lambda: disk.temporary_for(path)), session)
@@ -363,14 +395,22 @@ def new_results(out: Path, prediction: Path, session: Session) -> Iterator[Draft
     def copy_prediction() -> None:
         disk.sweep(out)
         shutil.copyfile(prediction, draft.path)
+        if samples:
+            with hdf.writing(draft.path, "r+") as file:
+                ResultsWriter(file).locate_samples(samples)
 
     def finish() -> None:
         with ResultsFile(draft.path) as results:
             if loss := _samples_that_would_be_lost(out, results):
                 session.warn(loss)
                 return
-            verdicts = results.verdicts
-        _publish(draft.path, out, verdicts)
+            _write_verdicts(out, results.verdicts)
+        if samples and samples.nbytes <= storage.MOST_BYTES_OF_SAMPLES_IN_RESULTS:
+            with hdf.writing(draft.path, "r+") as file:
+                ResultsWriter(file).copy_samples(samples)
+        elif samples:
+            session.warn(_only_in_blocks(out, samples))
+        _publish(draft.path, out)
 
     try:
         with disk.naming(path):
@@ -393,16 +433,29 @@ def save_results(out: Path, contents: io.BytesIO) -> None:
     try:
         with disk.naming(out / RESULTS):
             temporary.write_bytes(contents.getbuffer())
-            _publish(temporary, out, verdicts)
+            _publish(temporary, out)
+        _write_verdicts(out, verdicts)
     finally:
         temporary.unlink(missing_ok=True)
 
 
-def _publish(temporary: Path, out: Path, verdicts: Sequence[Mapping[str, Any]]) -> None:
-    """Rename a finished results file to results.h5 in `out`, and write verdicts.json beside it."""
+def _publish(temporary: Path, out: Path) -> None:
+    """Add the checksum to a finished results file, and rename it to results.h5 in `out`."""
     disk.seal(temporary)
     disk.commit(temporary, out / RESULTS)
+
+
+def _write_verdicts(out: Path, verdicts: Sequence[Mapping[str, Any]]) -> None:
     disk.write_text(out / VERDICTS, json.dumps(verdicts, indent=1) + "\n")
+
+
+def _only_in_blocks(out: Path, samples: StoredSamples) -> Notice:
+    return Notice(
+        f"the samples take {gigabytes(samples.nbytes)}, so {RESULTS} holds only their statistics, "
+        f"and reads them from {out / 'blocks'}",
+        f"Keep that folder beside {RESULTS}",
+        kind="samples in blocks",
+    )
 
 
 def _samples_that_would_be_lost(out: Path, new: ResultsFile) -> Notice | None:
@@ -411,7 +464,7 @@ def _samples_that_would_be_lost(out: Path, new: ResultsFile) -> Notice | None:
     This happens if another run has finished meanwhile, or if stored band powers have been lost.
     """
     for name in new.names:
-        before, now = hdf.simulated_rows(out, name), len(new.file[hdf.samples_path(name)])
+        before, now = hdf.simulated_rows(out, name), hdf.rows_of(new.file, name)
         if now < min(before, new.settings.run.realisations):
             return Notice(
                 f"{out / RESULTS} was not replaced, because it has {before} realisations of "

@@ -27,52 +27,94 @@ from mcsim.inference.scatter import Scatter, SigmaDeviation, band_modes
 from mcsim.verdicts.labels import CentredBands
 from mcsim.verdicts.record import Record
 
-_MOST_NUMBERS_READ_UNASKED = 10**8  # a check reads every sky, but the advice stops here
+
+class AmplitudeSample(NamedTuple):
+    """The bands and the skies from which amplitudes are measured."""
+
+    first_band: int
+    last_band: int
+    is_held_out: bool  # whether only the skies that can test the "corrected" covariance are used
+
+    @classmethod
+    def of(cls, record: Record, model: str, bands: Array | None = None) -> "AmplitudeSample":
+        """Return the sample that tests a covariance `model` in consecutive `bands`, or in all."""
+        first, last = (0, len(record.ell) - 1) if bands is None else bands[[0, -1]].tolist()
+        return cls(first, last, record.is_built_in(model, CORRECTED))
+
+    @property
+    def key(self) -> str:
+        return f"bands {self.first_band}-{self.last_band}{', odd rows' * self.is_held_out}"
+
+    @property
+    def rows(self) -> slice:
+        return rows_that_test(CORRECTED) if self.is_held_out else slice(None)
+
+    def weights(self, record: Record) -> Array:
+        bands = np.arange(self.first_band, self.last_band + 1)
+        return amplitude_weights(record, record.entries(record.spectra, bands))
+
+
+def amplitudes_of(weights: Array, samples: Array) -> Array:
+    """Return the amplitudes (sky, spectrum) of some skies' band powers."""
+    samples = samples.reshape(-1, *weights.shape)
+    return np.vecdot(np.where(weights != 0, samples, 0), weights)  # a band that is lacking is NaN
+
+
+def scatter_of_amplitudes(
+    weights: Array, of_bands: Scatter, sums: Moments, groups: GroupSums | None
+) -> Scatter:
+    """Turn sums over the skies' amplitudes into their sample moments, with shape (spectrum,).
+
+    `of_bands` holds the moments of the band powers. An effect that moves all the bands together
+    does not average down with their modes, and a sample may happen to lack its outliers. So the
+    excess kurtosis is kept above 3 s^(4/3), which is that of a Gaussian plus the square of one
+    normal deviate, as from a drawn angle. Here s is the measured skewness, raised by three
+    standard errors.
+    """
+    # Independent bands add their variances and their fourth cumulants.
+    parts = weights**2 * of_bands.variance
+    cumulants, ones = np.vecdot(parts**2, of_bands.excess_kurtosis), np.ones(len(weights))
+    modes = np.divide(12 * parts.sum(axis=1) ** 2, cumulants, out=ones, where=cumulants > 0)
+    scatter = Scatter.of(sums, modes)
+    skewness = np.abs(scatter.skewness) + 3 * np.sqrt(6 / sums.count)
+    kurtosis = np.maximum(scatter.excess_kurtosis, 3 * skewness ** (4 / 3))
+    scatter = replace(scatter, excess_kurtosis=kurtosis)
+    return scatter.in_groups(groups) if groups else scatter
+
+
+_measured: WeakKeyDictionary[Record, dict[object, Scatter]] = WeakKeyDictionary()
 
 
 class Amplitudes(NamedTuple):
-    """The overall amplitude of each spectrum in some simulated skies."""
+    """The overall amplitude of each spectrum, and how it scatters in some simulated skies."""
 
     weights: Array  # (spectrum, band)
-    values: Array  # (sky, spectrum)
-    modes: Array  # (spectrum,): about how many modes each amplitude averages
-    labels: Array | None  # each sky's noise map, if some skies share one
+    scatter: Scatter  # (spectrum,)
 
     @classmethod
-    def of(cls, record: Record, weights: Array, count: int | None = None) -> "Amplitudes":
-        """Measure the amplitudes of the first `count` skies of `record`, or of all its skies."""
-        is_used = weights != 0  # a band that another pipeline lacks is NaN
-        values = np.concatenate(
-            [np.vecdot(np.where(is_used, rows, 0), weights) for rows in record.chunks(0, count)]
-        )
-        # Independent bands add their variances and their fourth cumulants.
-        parts, kurtosis = weights**2 * record.scatter.variance, record.scatter.excess_kurtosis
-        cumulants = np.vecdot(parts**2, kurtosis)
-        ones = np.ones(len(weights))
-        modes = np.divide(12 * parts.sum(axis=1) ** 2, cumulants, out=ones, where=cumulants > 0)
-        numbers = record.noise_map_numbers
-        return cls(weights, values, modes, None if numbers is None else numbers[: len(values)])
+    def of(cls, record: Record, sample: AmplitudeSample) -> "Amplitudes":
+        """Return the amplitudes that `record` stores, or else measure them in all its skies."""
+        weights = sample.weights(record)
+        if sample.key in record.amplitudes:
+            return cls(weights, record.amplitudes[sample.key])
+        return cls.measured(record, weights, sample, record.realisations)
 
-    def scatter(self, skies: slice) -> Scatter:
-        """Return the sample moments of the amplitudes of some `skies`, with shape (spectrum,).
-
-        An effect that moves all the bands together does not average down with their modes, and a
-        sample may happen to lack its outliers. So the excess kurtosis is kept above 3 s^(4/3),
-        which is that of a Gaussian plus the square of one normal deviate, as from a drawn angle.
-        Here s is the measured skewness, raised by three standard errors.
-        """
-        values = self.values[skies]
-        sums = Moments.empty(values.shape[1], covariance=False)
-        sums.add(values)
-        scatter = Scatter.of(sums, self.modes)
-        skewness = np.abs(scatter.skewness) + 3 * np.sqrt(6 / len(values))
-        kurtosis = np.maximum(scatter.excess_kurtosis, 3 * skewness ** (4 / 3))
-        scatter = replace(scatter, excess_kurtosis=kurtosis)
-        if self.labels is None:
-            return scatter
-        groups = GroupSums.empty(self.labels.max() + 1, values.shape[1])
-        groups.add(self.labels[skies], values - sums.mean)
-        return scatter.in_groups(groups)
+    @classmethod
+    def measured(
+        cls, record: Record, weights: Array, sample: AmplitudeSample, count: int
+    ) -> "Amplitudes":
+        """Measure the amplitudes with these `weights` in the first `count` skies of `record`."""
+        known, key = _measured.setdefault(record, {}), (weights.tobytes(), sample, count)
+        if key not in known:
+            parts = [amplitudes_of(weights, rows) for rows in record.chunks(0, count)]
+            values, groups = np.concatenate(parts)[sample.rows], None
+            sums = Moments.empty(len(weights), covariance=False)
+            sums.add(values)
+            if (labels := record.noise_map_numbers) is not None:
+                groups = GroupSums.empty(labels.max() + 1, len(weights))
+                groups.add(labels[:count][sample.rows], values - sums.mean)
+            known[key] = scatter_of_amplitudes(weights, record.scatter, sums, groups)
+        return cls(weights, known[key])
 
 
 def amplitude_weights(record: Record, entries: Array) -> Array:
@@ -121,8 +163,7 @@ def amplitude_deviation(
     """Compare the scatter of the amplitude of each of some `spectra` with a covariance model."""
     rows = [record.position(name) for name in spectra]
     predicted = [_predicted(record, model, row, amplitudes.weights[row]) for row in rows]
-    skies = slice(None) if record.is_external else rows_that_test(model)
-    return SigmaDeviation(amplitudes.scatter(skies)[rows], *np.transpose(predicted))
+    return SigmaDeviation(amplitudes.scatter[rows], *np.transpose(predicted))
 
 
 def _predicted(record: Record, model: str, row: int, weights: Array) -> tuple[float, float]:
@@ -136,9 +177,6 @@ def _predicted(record: Record, model: str, row: int, weights: Array) -> tuple[fl
     weights, errors = weights[bands], record.probe_error(model)[row, bands]
     shares = weights**2 * np.abs(block.diagonal())
     return weights @ block @ weights, np.average(errors, weights=shares) if shares.any() else 0.0
-
-
-_measured: WeakKeyDictionary[Record, dict[bytes, Amplitudes]] = WeakKeyDictionary()
 
 
 def amplitude_fault(
@@ -161,14 +199,16 @@ def amplitude_fault(
     spectra = [name for name, tested in zip(record.spectra, is_tested, strict=True) if tested]
     if not spectra:
         return ""
-    weights = np.zeros(simulated.expected.shape)
-    weights[rows] = amplitude_weights(record, record.entries(spectra))
-    known, key = _measured.setdefault(simulated, {}), weights.tobytes()
-    if key not in known:
-        count = min(simulated.realisations, _MOST_NUMBERS_READ_UNASKED // weights.size)
-        known[key] = Amplitudes.of(simulated, weights, count)
-    _, values, modes, labels = known[key]
-    amplitudes = Amplitudes(weights[rows], values[:, rows], modes[rows], labels)
+    sample = AmplitudeSample.of(record, model)
+    if simulated is record and sample.key in record.amplitudes:
+        amplitudes = Amplitudes.of(record, sample)
+    elif count := simulated.rows_to_glance_at:
+        weights = np.zeros(simulated.expected.shape)
+        weights[rows] = sample.weights(record)
+        _, scatter = Amplitudes.measured(simulated, weights, sample, count)
+        amplitudes = Amplitudes(weights[rows], scatter[rows])
+    else:
+        return ""
     deviation = amplitude_deviation(record, model, amplitudes, spectra)
     judgement = judging.judge(deviation, judging.HOLDS_WITHIN, risk)
     if judgement.outcome != "disagrees":

@@ -26,11 +26,11 @@ from mcsim.inference.likelihood import Whitener
 from mcsim.inference.scatter import FEWEST_TO_COMPARE, Bias, SigmaDeviation, band_modes
 from mcsim.inference.whole_matrix import ChiSquaredDeviation, CorrelationDeviation
 from mcsim.verdicts.advice import advise
-from mcsim.verdicts.amplitudes import Amplitudes, amplitude_deviation, amplitude_weights
+from mcsim.verdicts.amplitudes import Amplitudes, AmplitudeSample, amplitude_deviation
 from mcsim.verdicts.correlations import correlation_deviation
 from mcsim.verdicts.covariances import lowest_eigenvalue
 from mcsim.verdicts.labels import ELL, symbol_of
-from mcsim.verdicts.record import Record
+from mcsim.verdicts.record import Record, key_of_part
 from mcsim.verdicts.requests import Check
 
 _OfBands = Bias | SigmaDeviation | CorrelationDeviation | ChiSquaredDeviation
@@ -59,6 +59,12 @@ def entry_of(check: Check) -> dict[str, Any]:
     return stated | lists | {"quantity": check.judged_quantity}
 
 
+def spectra_and_bands(check: Check, record: Record) -> tuple[list[str], Array]:
+    """Return the spectra that a check tests, and the numbers of the bands that they have."""
+    spectra, bands = record.selected(check.spectra), np.flatnonzero(record.bands.within(check.ell))
+    return spectra, np.unique(record.entries(spectra, bands) % len(record.ell))
+
+
 def verdict(
     check: Check, record: Record, others_have: int = 0, risk: float = judging.RISK
 ) -> dict[str, Any]:
@@ -68,9 +74,7 @@ def verdict(
     realisations that the campaign's other estimators already have. An estimator that was just added
     is told to run at least that many.
     """
-    bands, quantity = np.flatnonzero(record.bands.within(check.ell)), check.judged_quantity
-    spectra = record.selected(check.spectra)
-    bands = np.unique(record.entries(spectra, bands) % len(record.ell))  # those that they have
+    (spectra, bands), quantity = spectra_and_bands(check, record), check.judged_quantity
     ell_min, ell_max = record.ell_min[bands], record.ell_max[bands]
     entry = entry_of(check) | {
         "tested_ell": [ell_min[0].item(), ell_max[-1].item()],
@@ -343,7 +347,9 @@ class _CheckedBands:
         if self.quantity == "correlations":
             return correlation_deviation(record, str(self.model), entries)
         if self.quantity == "amplitude":
-            amplitudes = Amplitudes.of(record, amplitude_weights(record, entries))
+            amplitudes = Amplitudes.of(
+                record, AmplitudeSample.of(record, str(self.model), self.bands)
+            )
             spectra = self._spectra_with_bands
             return amplitude_deviation(record, str(self.model), amplitudes, spectra)
         if self.quantity == "bias":
@@ -359,6 +365,8 @@ class _CheckedBands:
         record, entries, model = self.record, self._entries, str(self.model)
         if len(entries) == record.size:
             return record.chi_squared.get(model)
+        if (key := key_of_part(model, entries)) in record.chi_squared_in_part:
+            return record.chi_squared_in_part[key]
         whitener = Whitener.of(record.covariance_of(entries, model))
         rows = slice(None) if record.is_external else rows_that_test(model)
         return record.chi_squared_of(entries, whitener, model)[rows] if whitener else None

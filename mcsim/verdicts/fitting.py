@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from mcsim.base.notices import Notice
 from mcsim.covariance import CORRECTED, EXACT, MEASURED
 from mcsim.estimators.withheld import nothing_left
 from mcsim.inference.band_likelihoods import LIKELIHOODS, hamimeche_lewis
+from mcsim.inference.band_likelihoods.base import Fiducial
 from mcsim.inference.corrected import rows_that_test
 from mcsim.inference.coverage import ONE_SIGMA, CoverageDeviation, covers
 from mcsim.inference.fitter import Fitted, Fitter, LinearResponse, covariance_from, slopes_at_truth
@@ -39,16 +41,17 @@ _FEWEST_FOR_A_BIAS = 10  # skies; finding a large bias needs fewer than testing 
 # If a campaign has no [fit], r is fitted when a summary or a report needs it.
 _R_ALONE = FitSettings(parameters=("r",), likelihood=("gaussian",), spectra=("BB",))
 _MOST_BAND_POWERS_FOR_R = 6000
-_MOST_NUMBERS_READ_FOR_R = 10**8
 
 
-@dataclass(frozen=True)
-class BandFit:
-    """A fit to an estimator's band powers, under one likelihood and one covariance."""
+class FitCovariance(NamedTuple):
+    """The factorised covariance of the fitted band powers, which MPI ranks can share."""
 
-    fitter: Fitter
-    entries: Array  # the indices of its data among the flattened band powers
-    priors: Priors
+    model: str
+    likelihood: str
+    fiducial: Fiducial
+    kept: Array  # False for the fitted band powers that a real map loses
+    whitener: Whitener  # of those that are kept
+    offset: Array  # the shift of the band powers that stands for the likelihood's own bias
 
     @classmethod
     def of(
@@ -58,10 +61,10 @@ class BandFit:
         keys: FitSettings,
         likelihood: str,
         covariance: Array,
-        measured_on: int | None = None,
-        model: str = EXACT,
-    ) -> "BandFit":
-        """Prepare a fit to an estimator's band powers, or raise InputError if none is possible.
+        measured_on: int | None,
+        model: str,
+    ) -> "FitCovariance":
+        """Factorise the covariance of a fit, or raise InputError if no fit is possible.
 
         `model` is the name of `covariance`, which decides whether the mean includes the effects.
 
@@ -91,11 +94,47 @@ class BandFit:
             cause = "the covariance of the fitted band powers has no inverse"
             raise InputError(cause, kind="not positive definite")
 
-        mean, fiducial = fitted.mean(sky, model), fitted.fiducial(matrix, model)
-        deviations, offset = LIKELIHOODS[likelihood](fiducial), np.zeros(len(kept))
+        offset = np.zeros(len(kept))
         if likelihood == "hl" and not keys.likelihoods:
             bias, change = _bias_of_hl(fitted, priors)
             offset = change if bias > _SLIGHT_BIAS else offset
+        return cls(model, likelihood, fitted.fiducial(matrix, model), kept, whitener, offset)
+
+
+@dataclass(frozen=True)
+class BandFit:
+    """A fit to an estimator's band powers, under one likelihood and one covariance."""
+
+    fitter: Fitter
+    entries: Array  # the indices of its data among the flattened band powers
+    priors: Priors
+
+    @classmethod
+    def of(
+        cls,
+        record: Record,
+        sky: SkyModel,
+        keys: FitSettings,
+        likelihood: str,
+        covariance: Array,
+        measured_on: int | None = None,
+        model: str = EXACT,
+    ) -> "BandFit":
+        """Prepare a fit to an estimator's band powers, or raise InputError if none is possible.
+
+        The arguments are those of `FitCovariance.of`.
+        """
+        factorised = FitCovariance.of(record, sky, keys, likelihood, covariance, measured_on, model)
+        return cls.under(factorised, record, sky, keys)
+
+    @classmethod
+    def under(
+        cls, covariance: FitCovariance, record: Record, sky: SkyModel, keys: FitSettings
+    ) -> "BandFit":
+        """Prepare a fit with a covariance that is already factorised."""
+        model, likelihood, fiducial, kept, whitener, offset = covariance
+        fitted, priors = FittedBands.of(record, keys), _priors(sky, keys)
+        mean, deviations = fitted.mean(sky, model), LIKELIHOODS[likelihood](fiducial)
 
         def residuals(data: Array, points: Array) -> Array:
             return whitener.whiten((deviations(data, mean(points)) - offset)[:, kept])
@@ -236,8 +275,8 @@ def fit_of_r(record: Record, model: str) -> Fit | None:
         fit = BandFit.of(record, sky, _R_ALONE, "gaussian", covariance, measured_on, model)
     except InputError:
         return None
-    count = min(record.realisations, _MOST_NUMBERS_READ_FOR_R // record.expected.size)
-    parts = [fit.fit(_rows_to_fit(record, samples)) for samples in record.chunks(0, count)]
+    chunks = record.chunks(0, record.rows_to_glance_at)
+    parts = [fit.fit(_rows_to_fit(record, samples)) for samples in chunks]
     fitted = Fitted.joined(parts, 1).of_rows(rows_that_test(model))
     return fit.by_parameter("gaussian", fitted)["r"]
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
+from mcsim.base.fingerprint import fingerprint
 from mcsim.base.notices import Notice
 from mcsim.base.wording import nearest
 from mcsim.covariance import CORRECTED, EXACT, FULL, MEASURED
@@ -29,12 +30,18 @@ from mcsim.verdicts.parameters import PIXEL, Fit, FitKind
 from mcsim.verdicts.response import EstimatorResponse
 
 _CHUNK_ROWS = 1024
+_MOST_NUMBERS_READ_UNASKED = 10**8
 NO_WINDOWS = (
     "the expected band powers are unknown, because the estimator's code states no windows. Set "
     "the attribute `windows` on the function that the code returns. Use `setup.binning` if each "
     "band is a plain mean"
 )
 _NO_EXPECTED = "the expected band powers are unknown. Give them as `expected`"
+
+
+def key_of_part(model: str, entries: Array) -> str:
+    """Return a name for the chi² of the band powers with flat indices `entries` under a model."""
+    return f"{model} {fingerprint(entries.tolist())[:16]}"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -57,6 +64,9 @@ class Record(EstimatorResponse):
     # The fits by parameter, or the reason why they could not be made.
     fits: Mapping[FitKind, Mapping[str, Fit] | Notice] = field(default_factory=dict)
     noise_map_numbers: Array | None = None  # each sky's noise map, if some skies share one
+    # What the checks and the advice would otherwise have to read all the samples for.
+    chi_squared_in_part: Mapping[str, Array] = field(default_factory=dict)  # by `key_of_part`
+    amplitudes: Mapping[str, Scatter] = field(default_factory=dict)  # by `AmplitudeSample.key`
 
     # What else is known of the estimator.
     withheld: Array | None = None  # True for band powers that aliasing would bias in a real map
@@ -152,6 +162,15 @@ class Record(EstimatorResponse):
         stop = self.realisations if stop is None else stop
         for first in range(start, stop, _CHUNK_ROWS):
             yield self.samples[first : min(first + _CHUNK_ROWS, stop)]
+
+    @cached_property
+    def rows_to_glance_at(self) -> int:
+        """How many skies a summary or a plot may read, which is 0 if their files are gone."""
+        try:
+            self.samples[:1]
+        except InputError:
+            return 0
+        return min(self.realisations, _MOST_NUMBERS_READ_UNASKED // self.expected.size)
 
     @property
     def independent_rows(self) -> Array:

@@ -15,6 +15,7 @@ from mcsim.sphere.bands import Bands
 from mcsim.verdicts import checks
 from mcsim.verdicts.amplitudes import (
     Amplitudes,
+    AmplitudeSample,
     amplitude_deviation,
     amplitude_fault,
     amplitude_weights,
@@ -112,7 +113,7 @@ def test_the_bounds_keep_their_risk_for_amplitudes_that_are_far_from_gaussian(ef
             samples += 3 * (rng.normal(size=(count, spectra, 1)) ** 2 - 1)
         covariances = {"mine": np.kron(np.eye(spectra), block)}
         record = Record.of_arrays(samples, covariances, kind="external", **labels)
-        amplitudes = Amplitudes.of(record, every_weight(record))
+        amplitudes = Amplitudes.of(record, AmplitudeSample.of(record, "mine"))
         low, high = amplitude_deviation(record, "mine", amplitudes, record.spectra).bounds(RISK)
         wrong.append([low > 0, high < 0])
     assert np.mean(wrong, axis=(0, 2)).max() < 0.01
