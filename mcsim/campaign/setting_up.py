@@ -46,9 +46,8 @@ def begin(
     migrate = known.migrate if known else None
     campaign = draft.resolved(overrides, migrate=migrate)
     if known:
-        stored = [check.get("tolerance") for check in known.settings.get("checks", ())]
         with about(campaign.name):
-            require_fractions(campaign.settings.checks, stored)
+            require_fractions(campaign.settings.checks, known.tolerances)
     if known and known.has_old_defaults:
         session.say(
             f"{out or simulations} was begun before mcsim 0.3, so its sky and its estimators keep "

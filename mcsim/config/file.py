@@ -47,7 +47,7 @@ class RawCampaign(NamedTuple):
         `stored` holds the folder's settings. Only the header of that file was ever needed.
         """
         sky, geometry = self.table.get("sky"), stored["sky"].get("car", {})
-        if not isinstance(sky, Mapping) or "header" not in geometry:
+        if not (isinstance(sky, Mapping) and isinstance(geometry, dict) and "header" in geometry):
             return self
         car = plain(sky.get("car"), ("sky", "car"))
         if not isinstance(car, str) or os.path.exists(paths.absolute(car, self.folder)):  # noqa: PTH110

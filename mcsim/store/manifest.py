@@ -64,6 +64,10 @@ class _EstimatorOutline(Struct):
     inputs: list[str] = []
 
 
+class _CheckOutline(Struct):
+    tolerance: float = 0.0
+
+
 class _Outline(Struct):
     """The few settings that say which band powers a folder should hold.
 
@@ -73,6 +77,8 @@ class _Outline(Struct):
 
     run: _RunOutline
     estimators: dict[str, _EstimatorOutline]
+    sky: dict[str, Any]
+    checks: list[_CheckOutline] = []
 
 
 class Manifest(Struct, frozen=True, kw_only=True, dict=True):
@@ -114,6 +120,10 @@ class Manifest(Struct, frozen=True, kw_only=True, dict=True):
     @property
     def realisations(self) -> int:
         return self._outline.run.realisations
+
+    @property
+    def tolerances(self) -> list[float]:
+        return [check.tolerance for check in self._outline.checks]
 
     @property
     def has_old_defaults(self) -> bool:

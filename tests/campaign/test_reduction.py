@@ -139,10 +139,10 @@ def test_the_stored_sums_give_the_verdicts_that_the_samples_do(noise_maps, ordin
     if noise_maps:
         maps = np.random.default_rng(0).normal(size=(30, 3, 192)) * [[20], [0.2], [0.2]]
         noise = {"sigma_t_uk": 20, "sigma_p_uk": 0.2, "maps": {"file": maps, "count": 30}}
-        flat = {"flat": TABLE["estimators"]["flat"]}
-        results = run(TABLE | {"noise": noise, "estimators": flat}, tmp_path)
+        table = campaign(4, noise, checks=CHECKS[:4], flat={"kind": "pcl", "bands": 2})
+        results = run(table, tmp_path, 700)
     record = results._stored.record("flat")
-    assert (len(record.amplitudes), len(record.chi_squared_in_part)) == (4, 2)
+    assert (len(record.amplitudes), len(record.chi_squared_in_part)) == ((2, 1) if noise_maps else (4, 2))
     assert (record.noise_maps == 30) == noise_maps
     plain = replace(record, amplitudes={}, chi_squared_in_part={})
     for check in results._stored.checks:
