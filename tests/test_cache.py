@@ -8,6 +8,7 @@ from campaigns import campaign, predict, run
 from hypothesis import given
 from hypothesis import strategies as st
 
+import mcsim
 from mcsim.assembly.experiment import Estimators, Experiment
 from mcsim.assembly.inputs import Inputs
 from mcsim.base import cache
@@ -163,3 +164,33 @@ def test_a_step_gives_its_dataclass_back_with_read_only_arrays():
     assert (result.count, result.missing, result.names) == (2, None, ("a", "b"))
     assert result.values.tolist() == [0, 1, 2] and result.by_name["x/"].tolist() == [1, 1]
     assert not result.values.flags.writeable
+
+
+def test_adding_pieces_in_a_tree_changes_only_the_rounding(monkeypatch):
+    def windows_and_covariances():
+        table = campaign(
+            4,
+            filtered={"kind": "pcl", "bands": 3, "deproject": [np.sin(np.arange(192.0))]},
+            dense={"kind": "qml", "bands": 3},
+        )
+        built = mcsim.build(table | {"filter": {"m_cut": 1}})
+        return [
+            array
+            for estimator in (built["filtered"], built["dense"])
+            for array in (estimator.windows, estimator.noise_bias, estimator.covariance("exact"))
+        ]
+
+    plain = windows_and_covariances()
+    monkeypatch.setattr(cache, "_LAYOUT", "other keys")
+    monkeypatch.setattr(cache, "_MOST_COMBINED", 1)
+    monkeypatch.setattr(cache, "_ADDED_TOGETHER", 3)
+    kinds, after = set(), cache.TaskStage.after
+
+    def noting(stage, pieces):
+        return after(stage, (kinds.update(piece) or piece for piece in pieces))
+
+    monkeypatch.setattr(cache.TaskStage, "after", noting)
+    in_a_tree = windows_and_covariances()
+    assert kinds >= {"power", "positions/", "noise", "places"}  # every way of adding was used
+    for found, wanted in zip(in_a_tree, plain, strict=True):
+        np.testing.assert_allclose(found, wanted, rtol=1e-9, atol=1e-11 * np.abs(wanted).max())

@@ -12,7 +12,6 @@ from mcsim.assembly.theory import built_in_cmb, built_in_foreground, padded
 from mcsim.base.arrays import Array
 from mcsim.base.errors import InputError
 from mcsim.config.keys import ChannelSettings, ForegroundSettings, ObservationSettings, SkySettings
-from mcsim.grids.pixel_window import pixel_window
 from mcsim.io.beams import read_beam
 from mcsim.io.source import Reading, Source
 from mcsim.io.spectra import read_foreground_spectra, read_spectra
@@ -26,18 +25,18 @@ from mcsim.sphere.labels import BB, EE, TEB, TT
 _MATCHED_FRACTION = 0.1  # an extrapolation is scaled to match this last fraction of a table
 
 
-def real_sky_of(settings: ObservationSettings, assembly: Assembly) -> RealSky:
+def real_sky_of(settings: ObservationSettings, assembly: Assembly, window: Array) -> RealSky:
     """Return the theory spectra and the beams, extended to multipoles above sky.lmax.
 
     They are used to predict aliasing, and end at the last multipole that can affect a map. A table
-    from a file is used up to its last row, and is extrapolated from there.
+    from a file is used up to its last row, and is extrapolated from there. `window` is the
+    pixel window that the channels' `transfer` includes.
     """
     sky, model, components = settings.sky, assembly.model, assembly.components
     last_ell = reach(model.grid, bool(sky.pixel_window))
     spectra = {CMB: _cmb(sky, components[CMB].spectra, last_ell)}
     for name, keys in settings.every_foreground.items():
         spectra[name] = _foreground(keys, components[name].spectra, last_ell)
-    window = pixel_window(sky.nside, model.lmax) if sky.nside and sky.pixel_window else 1
     return RealSky(
         grid=model.grid,
         components=[replace(components[name], spectra=spectra[name]) for name in components],

@@ -16,14 +16,14 @@ from msgspec import structs
 from mcsim.assembly.beyond_limit import real_sky_of
 from mcsim.assembly.footprint import templates_of, with_mask
 from mcsim.assembly.inputs import Inputs
-from mcsim.assembly.instrument import UserFunction
+from mcsim.assembly.instrument import UserFunction, beam_of
 from mcsim.assembly.maps.numbered import NumberedMaps
 from mcsim.assembly.model import Assembly, assemble, on_finer_grid
 from mcsim.base.arrays import Array
 from mcsim.base.cache import SetupCache
 from mcsim.base.errors import InputError, about
 from mcsim.base.fingerprint import fingerprint
-from mcsim.config.keys import EffectSettings, ObservationSettings, key_in
+from mcsim.config.keys import ChannelSettings, EffectSettings, ObservationSettings, key_in
 from mcsim.config.map_sets import MapSet, checked_map_sets
 from mcsim.config.user_code import load_code
 from mcsim.covariance import FULL
@@ -65,7 +65,8 @@ class Experiment(Assembly):
         """Read the input files, and build the experiment that `inputs.settings` describes."""
         settings, assembly = inputs.settings, assemble(inputs, cache)
         finer = on_finer_grid(settings, cache) if settings.sky.simulate_nside else None
-        real_sky = real_sky_of(settings, assembly)
+        window = beam_of(ChannelSettings(), settings.sky, inputs, cache).transfer  # with no beam
+        real_sky = real_sky_of(settings, assembly, window)
         return cls(**vars(assembly), inputs=inputs, cache=cache, finer=finer, real_sky=real_sky)
 
     @property

@@ -8,6 +8,7 @@ that it uses, so a change to any other setting does not make it run again.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import Any
 
 import numpy as np
 from msgspec import structs
@@ -68,8 +69,14 @@ def footprint_of(
     `keys` are the mask's settings. `noise` must hold only the noise settings that affect the hit
     counts, as `keys_of_hits` returns them.
     """
-    mask = cache.once(_mask, keys, place, inputs)
-    hits = cache.once(_hits, noise, mask if noise.matrix else None, place, inputs)
+
+    def mask_of_keys() -> Any:
+        return cache.once(_mask, keys, place, inputs)
+
+    def hits_of_keys() -> Any:
+        return cache.once(_hits, noise, mask_of_keys() if noise.matrix else None, place, inputs)
+
+    mask, hits = cache.together([mask_of_keys, hits_of_keys])
     return _observed(mask, hits.total, cache), hits
 
 

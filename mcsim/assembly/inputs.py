@@ -49,7 +49,8 @@ class InputSummary:
 class Inputs:
     """The input files and arrays of an observation. Each is read when it is first needed.
 
-    Only the first MPI rank reads the files. The other ranks receive the `summary` of the files.
+    The first MPI rank reads the files, and sends the others their `summary`. Another rank reads a
+    file only for a step of the set-up that it computes.
 
     Parameters
     ----------

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 from msgspec import structs
@@ -73,13 +74,16 @@ def assemble(inputs: Inputs, cache: SetupCache, *, is_deconvolved: bool = True) 
     components = theory.components_of(settings, cmb.total, passbands, inputs, cache)
     spectra = cache.once(theory.total_spectra, list(components.values()), fields)
 
-    maker, channels = _ChannelMaker(settings, frame, inputs, cache, is_deconvolved), {}
-    for name in fields.channels:
+    maker = _ChannelMaker(settings, frame, inputs, cache, is_deconvolved)
+
+    def make(name: str) -> _Channel:
         channel_spectra = read_only(spectra[fields.rows(between(name, name))])
         conversions = _conversions(name, passbands[name], components) if name in passbands else ""
         with about(section_of(name)):
-            channels[name] = maker.make(name, channel_spectra, conversions)
+            return maker.make(name, channel_spectra, conversions)
 
+    made = cache.together(partial(make, name) for name in fields.channels)
+    channels = {name: channel.model for name, channel in zip(fields.channels, made, strict=True)}
     model = ObservationModel(channels, fields, spectra)
     if settings.run.precision is None and any(
         channel.is_buried_by_single_precision for channel in channels.values()
@@ -89,7 +93,8 @@ def assemble(inputs: Inputs, cache: SetupCache, *, is_deconvolved: bool = True) 
     stages = [stage for builder in _BUILDERS_OF_EFFECTS for stage in builder.stages(ideal)]
     inputs.forget_numbers()
     faint_beams = beams.warnings_about([channel.transfer for channel in channels.values()])
-    notes = [*inputs.summary.notes, *dict.fromkeys(maker.notes), *_notes_on_foregrounds(settings)]
+    on_channels = dict.fromkeys(note for channel in made for note in channel.notes)
+    notes = [*inputs.summary.notes, *on_channels, *_notes_on_foregrounds(settings)]
     mask_notes, mask_warnings = footprint.remarks_on_own_masks(inputs, inputs, frame)
     return Assembly(
         model=model,
@@ -102,7 +107,7 @@ def assemble(inputs: Inputs, cache: SetupCache, *, is_deconvolved: bool = True) 
         warnings=[
             *inputs.summary.warnings,
             *faint_beams,
-            *maker.warnings,
+            *(warning for channel in made for warning in channel.warnings),
             *mask_warnings,
             *ideal.warnings,
         ],
@@ -137,8 +142,16 @@ def on_finer_grid(settings: ObservationSettings, cache: SetupCache) -> Assembly:
         return assemble(Inputs(finer), cache, is_deconvolved=False)
 
 
+class _Channel(NamedTuple):
+    """A channel's beam, mask and noise, with notes and warnings about them."""
+
+    model: ChannelModel
+    notes: list[str]
+    warnings: list[str]
+
+
 class _ChannelMaker:
-    """Builds each channel's beam, mask and noise, and collects notes and warnings about them."""
+    """Builds each channel's beam, mask and noise."""
 
     def __init__(
         self,
@@ -148,15 +161,13 @@ class _ChannelMaker:
         cache: SetupCache,
         is_deconvolved: bool,
     ) -> None:
-        self.notes: list[str] = []
-        self.warnings: list[str] = []
         self._settings, self._frame, self._inputs, self._cache = settings, frame, inputs, cache
         self._is_deconvolved = is_deconvolved
         # Channels with equal settings share the same mask and hits.
         place = GridInFrame(settings.sky.grid, frame)
         self._footprint = lru_cache(None)(partial(footprint.footprint_of, place, inputs, cache))
 
-    def make(self, name: str, spectra: Array, conversions: str) -> ChannelModel:
+    def make(self, name: str, spectra: Array, conversions: str) -> _Channel:
         """Build the beam, mask and noise of the channel `name`, whose theory C_l are `spectra`.
 
         `conversions` is a note for the user about the channel's unit conversions. It may be empty.
@@ -171,10 +182,10 @@ class _ChannelMaker:
         else:
             transfer = read_only(beams.without_the_lost(beam.transfer))
         mask, hits = self._footprint(keys.mask, footprint.keys_of_hits(keys.noise_keys))
-        self.notes += footprint.notes_on_frames(keys, frame, inputs)
+        notes, warnings = footprint.notes_on_frames(keys, frame, inputs), list[str]()
         if lost := mask.pixels_lost:
             where = "" if hits.by_split is None else " in some split"
-            self.notes.append(f"pixels that have no hits{where}, and are masked: {lost:,}")
+            notes.append(f"pixels that have no hits{where}, and are masked: {lost:,}")
         white = instrument.white_noise_of(keys.noise_keys, grid, hits, frame, inputs, cache)
         noise = instrument.noise_of(
             keys.noise_keys, grid, white, mask.values, hits, beam, frame, inputs, cache
@@ -187,9 +198,9 @@ class _ChannelMaker:
 
         level = self._note_on_level(keys.noise_keys, white, mask.values) if white else ""
         if note := "; ".join(filter(None, [conversions, level])):
-            self.notes.append(f"{section_of(name)}: {note}" if name else note)
+            notes.append(f"{section_of(name)}: {note}" if name else note)
         if isinstance(keys.noise_keys.ivar, Source) and (splits := keys.noise_keys.splits) > 1:
-            self.notes.append(
+            notes.append(
                 f"noise.ivar: one map is taken to be that of all {splits} splits together, so each "
                 f"split has 1/{splits} of it"
             )
@@ -199,8 +210,8 @@ class _ChannelMaker:
                 "Add a level, such as depth_t_uk_arcmin",
                 kind="no noise level",
             )
-            self.warnings.append(warning.about(section_of(name)))
-        return ChannelModel(
+            warnings.append(warning.about(section_of(name)))
+        model = ChannelModel(
             grid=grid,
             theory=spectra,
             transfer=transfer,
@@ -212,6 +223,7 @@ class _ChannelMaker:
             ),
             map_filter=map_filter,
         )
+        return _Channel(model, notes, warnings)
 
     def _note_on_level(self, keys: NoiseSettings, white: instrument.WhiteRoots, mask: Array) -> str:
         sky, cache = self._settings.sky, self._cache

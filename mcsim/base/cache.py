@@ -9,10 +9,11 @@ can read only its arguments, so the key covers all its inputs. The key does not 
 if you change what a function returns, increase the version of every step that calls that function.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, is_dataclass
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, is_dataclass, replace
 from functools import cached_property
-from typing import Any, Generic, ParamSpec, TypeVar, get_args, get_origin, get_type_hints
+from typing import Any, Generic, ParamSpec, TypeVar, cast, get_args, get_origin, get_type_hints
 
 from mcsim.base.arrays import Arrays, read_only
 from mcsim.base.fingerprint import fingerprint, remember
@@ -25,6 +26,8 @@ Output = TypeVar("Output")
 # The version of the layout of cached results. If it is increased, every cached result is computed
 # again, but campaigns can still resume.
 _LAYOUT = 4
+_MOST_COMBINED = 128  # a sum of more pieces than this is first added up in groups
+_ADDED_TOGETHER = 32
 
 ALGORITHM_VERSIONS: dict[str, int] = {}  # the version of every step, by its label
 SAMPLE_VERSIONS: dict[str, int] = {}  # the versions of the steps that affect simulated band powers
@@ -32,22 +35,80 @@ _owners: dict[str, str] = {}  # the name of the function that has each label
 
 
 @dataclass(frozen=True)
+class TaskStage:
+    """Further tasks of a cached calculation, which work on the pieces that earlier tasks made.
+
+    The earlier pieces are taken in consecutive groups of `reads`. For each group, the stage has
+    `makes` tasks. Task k of a group calls `work(k, pieces of the group)`, and returns a new piece.
+    """
+
+    reads: int
+    work: Callable[[int, Sequence[Arrays]], Arrays]
+    makes: int = 1
+
+    def after(self, pieces: Iterator[Arrays]) -> Iterator[Arrays]:
+        """Do all of this stage's tasks in order, and yield their pieces."""
+        while group := list(itertools.islice(pieces, self.reads)):
+            yield from (self.work(task, group) for task in range(self.makes))
+
+
+def added(pieces: Sequence[Arrays]) -> Arrays:
+    """Return the sums of the arrays that have the same name in all the pieces."""
+    first, *others = pieces
+    return {name: sum((piece[name] for piece in others), first[name]) for name in first}
+
+
+@dataclass(frozen=True)
 class Tasks(Generic[Output]):
     """A costly cached calculation, split into independent tasks that MPI ranks can share.
+
+    The split decides the rounding errors, so it must never depend on the number of ranks.
 
     Attributes
     ----------
     number
         The number of tasks.
     work
-        Does the task with the given index, and returns named arrays.
+        Does the task with the given index, and returns named arrays, which are called a piece.
     combine
-        Makes the final result from work(0), work(1), ..., which it gets in that order.
+        Makes the final result from the pieces, which it gets in order. One rank does this alone.
+    stages
+        Further tasks between `work` and `combine`. Only the last stage's pieces are combined.
+    are_large
+        Whether a task may need as much memory as a step that has no tasks. Otherwise it must need
+        no more than a rank has for simulating.
     """
 
     number: int
     work: Callable[[int], Arrays]
     combine: Callable[[Iterator[Arrays]], Output]
+    stages: Sequence[TaskStage] = ()
+    are_large: bool = False
+
+    @property
+    def counts(self) -> list[int]:
+        """The number of pieces that `work` makes, and then the number that each stage makes."""
+        counts = [self.number]
+        for stage in self.stages:
+            counts.append(-(-counts[-1] // stage.reads) * stage.makes)
+        return counts
+
+    def in_a_tree(self, add: Callable[[Sequence[Arrays]], Arrays] = added) -> "Tasks[Output]":
+        """Return these tasks with stages that add up the pieces, until few are left to combine.
+
+        `add` turns some consecutive pieces into one piece of the same form.
+        """
+        if self.counts[-1] <= _MOST_COMBINED:
+            return self
+        adding = TaskStage(_ADDED_TOGETHER, lambda _, pieces: add(pieces))
+        return replace(self, stages=[*self.stages, adding]).in_a_tree(add)
+
+    def done_here(self, numbers: Iterable[int]) -> Output:
+        """Do all the work in this process. `numbers` must count from 0 to `number` - 1."""
+        pieces: Iterator[Arrays] = map(self.work, numbers)
+        for stage in self.stages:
+            pieces = stage.after(pieces)
+        return self.combine(pieces)
 
 
 @dataclass(frozen=True)
@@ -134,6 +195,15 @@ class SetupCache:
         """
         return self._result(step, (inputs, named), step.function(*inputs, **named))
 
+    def together(self, calls: Iterable[Callable[[], Output]]) -> list[Output]:
+        """Make independent calls that ask this cache for steps, and return their results.
+
+        In a campaign, different MPI ranks compute the steps of the calls at the same time. For that
+        purpose a call is broken off at each new step, and is started again when the step is stored.
+        So it must have no side effects, and should do little work outside its steps.
+        """
+        return [call() for call in calls]
+
     def release(self) -> None:
         """Free any memory that can be spared. Call this between two stages of the work."""
 
@@ -142,7 +212,9 @@ class SetupCache:
         if key in self._kept:
             self._kept[key] = self._kept.pop(key)
             return self._kept[key][0]
-        as_arrays = Tasks(tasks.number, tasks.work, lambda pieces: flatten(tasks.combine(pieces)))
+        as_arrays: Tasks[Any] = replace(
+            cast(Tasks[Any], tasks), combine=lambda pieces: flatten(tasks.combine(pieces))
+        )
         arrays = self._carry_out(step.label, key, as_arrays)
         # When a result is the input of a later step, the result's key is hashed in place of its
         # numbers. That avoids hashing gigabytes, and keys do not depend on rounding errors.
@@ -161,7 +233,7 @@ class SetupCache:
 
         The subclass that campaigns use overrides this, to use MPI ranks and files on disk.
         """
-        return tasks.combine(map(tasks.work, self.progress.steps(label, range(tasks.number))))
+        return tasks.done_here(self.progress.steps(label, range(tasks.number)))
 
     def _bytes(self) -> int:
         return sum(array.nbytes for _, arrays in self._kept.values() for array in arrays.values())

@@ -21,7 +21,7 @@ from mcsim.base.wording import joined
 from mcsim.campaign import pixel_fits, replay
 from mcsim.campaign.prediction import write_prediction
 from mcsim.campaign.reduction import new_results, write_fits_without_simulations
-from mcsim.campaign.setting_up import begin, observe, read_inputs
+from mcsim.campaign.setting_up import begin, cache_in, observe, read_inputs
 from mcsim.campaign.simulation import measure_rows
 from mcsim.config import file, identity
 from mcsim.config.decoding import encode
@@ -40,7 +40,6 @@ from mcsim.sphere.labels import fields_in, stokes_of
 from mcsim.store import migration, resuming
 from mcsim.store.manifest import NAME, Manifest
 from mcsim.store.reading import ResultsFile
-from mcsim.store.stored_cache import StoredCache
 from mcsim.store.writing import ResultsWriter
 from mcsim.verdicts.consistency import NullTestSet, judge_null_tests, tested_map
 from mcsim.verdicts.covariances import SampleMoments
@@ -99,7 +98,7 @@ def estimate(
             )
 
         inputs = read_inputs(applied, work, home, manifest)
-        cache = StoredCache(home / "setup", work)
+        cache = cache_in(home, applied, work)
         with cache.locked():
             experiment = observe(applied, inputs, cache, work)
             chosen = resuming.stored_choices(manifest, applied, checksums)
@@ -436,10 +435,7 @@ def _affordable(campaign: Campaign, sky_fraction: float) -> int:
     the result is the same on every machine.
     """
     work, typical = effort(campaign, sky_fraction, 0), typical_seconds(campaign)
-    set_up, per_sky = (
-        (work.serial + work.shared).seconds(typical),
-        work.realisation.seconds(typical),
-    )
+    set_up, per_sky = work.setup.seconds(typical), work.realisation.seconds(typical)
     if _FEWEST_SKIES * per_sky > max(_SECONDS, set_up):
         return 0
     return int(np.clip(max(_SECONDS, set_up / 4) / per_sky, _FEWEST_SKIES, _MOST_SKIES))

@@ -1,25 +1,28 @@
 """Fit parameters with the pixel likelihood. Maps are not stored, so the skies are drawn again."""
 
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from mcsim.assembly.experiment import Experiment
 from mcsim.base.arrays import Array, Arrays
-from mcsim.base.cache import Tasks, step
+from mcsim.base.cache import Tasks, TaskStage, step
 from mcsim.base.errors import InputError, about
 from mcsim.base.notices import Notice
 from mcsim.campaign.preparing import Prepared
 from mcsim.config import fits, identity
 from mcsim.config.definition import Campaign
 from mcsim.inference.fitter import WIDENINGS, Fitted, is_whole
-from mcsim.inference.pixel_likelihood import Data, PixelLikelihood
+from mcsim.inference.pixel_likelihood import SKIES_AT_ONCE, Data, PixelLikelihood
 from mcsim.io import disk
 from mcsim.observation.simulator import Simulator
 from mcsim.parallel.session import Session
 from mcsim.sphere.labels import stokes_of
+from mcsim.sphere.wick import vectors_worth_a_file
 from mcsim.store import array_file
 from mcsim.store.manifest import Manifest
 from mcsim.store.reading import ResultsFile
@@ -27,7 +30,8 @@ from mcsim.verdicts.parameters import PIXEL, Fit
 from mcsim.verdicts.requests import FitSettings
 
 _STORED_TOGETHER = 16_384
-_SKIES_OF_A_TASK = 1024
+_RANKS_FOR_A_GROUP = 64  # with more ranks, several groups of skies are fitted side by side
+_FLOPS_OF_A_TASK = 3e10  # about a second
 
 
 def is_wanted(campaign: Campaign) -> bool:
@@ -52,16 +56,15 @@ def make(prepared: Prepared, out: Path, session: Session) -> None:
         ResultsFile(out / "setup" / manifest.prediction, campaign.settings) as file,
     ):
         likelihood = likelihood_of(campaign, estimators.experiment, file)
-        parts = [
-            cache.gather(
-                _fits,
-                likelihood,
-                _Skies(simulator, manifest.id),
-                start,
-                min(start + _STORED_TOGETHER, count),
-            )
-            for start in range(0, count, _STORED_TOGETHER)
+        skies, parts = _Skies(simulator, manifest.id), list[Arrays]()
+        groups = [
+            partial(cache.gather, _fits, likelihood, skies, i, min(i + _STORED_TOGETHER, count))
+            for i in range(0, count, _STORED_TOGETHER)
         ]
+        # Only the groups in hand have their data on disk.
+        at_once = math.ceil(session.team.size / _RANKS_FOR_A_GROUP)
+        for first in range(0, len(groups), at_once):
+            parts += cache.together(groups[first : first + at_once])
 
     def store() -> None:
         path.parent.mkdir(exist_ok=True)
@@ -165,18 +168,42 @@ class _Skies:
 
 @step("pixel fits", version=1, shapes_samples=False)
 def _fits(likelihood: PixelLikelihood, skies: _Skies, start: int, stop: int) -> Tasks[Arrays]:
-    starts = range(start, stop, _SKIES_OF_A_TASK)
+    """Fit the realisations from `start` up to `stop`.
 
-    def work(task: int) -> Arrays:
+    The ranks first share the skies, which they draw. They then share the points of the grid, so
+    that each point's covariance is factorised only once for all these skies.
+    """
+    simulator, size = skies.simulator, len(likelihood.whitening)
+    grid, lmax = simulator.observation.grid, simulator.observation.lmax
+    drawn = max(
+        min(vectors_worth_a_file(grid, lmax), SKIES_AT_ONCE), simulator.observation.batch_width
+    )
+    starts = range(start, stop, drawn)
+    points = math.ceil(_FLOPS_OF_A_TASK / (size**2 * (size + stop - start)))
+
+    def draw(task: int) -> Arrays:
         parts = []
-        for batch in skies.simulator.batches(range(starts[task], stop)[:_SKIES_OF_A_TASK]):
+        for batch in simulator.batches(range(starts[task], stop)[:drawn]):
             data = likelihood.data.of_splits(
                 {name: batch.splits(name) for name in likelihood.data.compressions}
             )
             parts.append(data[:, batch.wanted])
-        return likelihood.fit(likelihood.on_grid(np.hstack(parts)))._asdict()
+        return {"white": likelihood.whitening @ np.hstack(parts)}
 
-    return Tasks(len(starts), work, _joined)
+    def join(_: int, pieces: Sequence[Arrays]) -> Arrays:
+        return {"white": np.hstack([piece["white"] for piece in pieces])}
+
+    def evaluate(task: int, pieces: Sequence[Arrays]) -> Arrays:
+        some = slice(task * points, (task + 1) * points)
+        return {"values": likelihood.at_points(pieces[0]["white"], some)}
+
+    def fit(pieces: Iterator[Arrays]) -> Arrays:
+        values = np.vstack([piece["values"] for piece in pieces])
+        parts = np.split(values, range(SKIES_AT_ONCE, stop - start, SKIES_AT_ONCE), axis=1)
+        return _joined(likelihood.fit(likelihood.shaped(part))._asdict() for part in parts)
+
+    evaluating = TaskStage(1, evaluate, makes=math.ceil(len(likelihood.amounts) / points))
+    return Tasks(len(starts), draw, fit, [TaskStage(len(starts), join), evaluating])
 
 
 def _joined(pieces: Iterable[Arrays]) -> Arrays:

@@ -24,14 +24,13 @@ from mcsim.config.file import CampaignLike, Overrides, RawCampaign
 from mcsim.config.inputs import sources
 from mcsim.config.keys import Settings
 from mcsim.config.map_sets import map_sets, numbered_paths
-from mcsim.costs import effort, memory
+from mcsim.costs import effort, memory, timing
 from mcsim.covariance import WITHOUT_APPROXIMATION
 from mcsim.estimators.selection import selected
 from mcsim.inference.model_error import accuracy_for
 from mcsim.io.car_geometry import notes_on_grid
 from mcsim.parallel.session import Session, session
 from mcsim.sphere import pixels
-from mcsim.sphere.wick import MOST_TASKS
 from mcsim.verdicts import checks
 
 # With more pixels (above nside 2048), making the mask and the hits would take minutes.
@@ -67,22 +66,22 @@ def plan(
         if problem := memory.shortage(definition, fraction, ranks_per_node):
             work.warn(problem)
         with threads.using(1):
-            seconds = effort.measured_seconds(definition, precision)
+            seconds = timing.measured_seconds(definition, precision)
         need = memory.needs(definition, fraction)
         counts = effort.effort(definition, fraction, need.disk)
 
-    serial, shared, per_sky = (part.seconds(seconds) for part in counts)
+    setup, per_sky = counts.setup.seconds(seconds), counts.realisation.seconds(seconds)
     if not makes_maps:
-        serial += effort.work_of_maps(definition.settings).seconds(seconds)
+        start += effort.work_of_maps(definition.settings).seconds(seconds)
     working = min(ranks, -(-count // definition.block_size))
-    wall = start + serial + shared / min(ranks, MOST_TASKS) + count * per_sky / working
+    wall = start + counts.seconds_of_setup(seconds, ranks) + count * per_sky / working
     lines = [
         f"{definition.name}: {counted(count, 'realisation')} on {counted(ranks, 'rank')}",
         *_memory_lines(need, ranks_per_node, memory.reducers(definition, count)),
         f"disk: {gigabytes(need.disk)}",
-        f"set-up: {duration(start + serial + shared)} of one core",
+        f"set-up: {duration(start + setup)} of one core",
         f"a realisation: {duration(per_sky) if per_sky > 100 else f'{_rounded(1e3 * per_sky)} ms'}",
-        f"core-hours: {_rounded((start + serial + shared + count * per_sky) / 3600)}",
+        f"core-hours: {_rounded((start + setup + count * per_sky) / 3600)}",
         f"wall time: {duration(wall)}",
         "the times are estimates, scaled from brief timings on this machine",
     ]
@@ -107,7 +106,7 @@ def plan(
         definition.settings.effects or map_sets(definition.settings)
     ):
         lines.append("the times leave out your own code, and the reading of your maps")
-    notices = effort.notices_of_exact(definition, fraction, min(ranks, MOST_TASKS))
+    notices = effort.notices_of_exact(definition, fraction, ranks)
     lines += [f"estimators.{name}: {notice}" for name, notice in notices.items()]
     return "\n".join(lines + _checks(definition, fraction, name_check))
 

@@ -6,17 +6,18 @@ weights of a hybrid estimator exactly the same.
 """
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from msgspec import structs
 
 from mcsim.assembly.experiment import Estimators, Experiment, supplied_covariance
 from mcsim.assembly.inputs import Inputs
-from mcsim.base.arrays import Array
-from mcsim.base.cache import ALGORITHM_VERSIONS
+from mcsim.base.arrays import Array, Arrays
+from mcsim.base.cache import ALGORITHM_VERSIONS, Tasks, step
 from mcsim.base.errors import InputError, about
 from mcsim.base.fingerprint import fingerprint
 from mcsim.base.names import RESULTS
@@ -30,13 +31,14 @@ from mcsim.covariance.pair import ModelCovariance
 from mcsim.estimators import covariances
 from mcsim.estimators.base import Spec
 from mcsim.estimators.combination import Combination
+from mcsim.estimators.quadratic_config import QuadraticConfig
 from mcsim.inference.likelihood import indefinite_blocks
 from mcsim.io import disk
 from mcsim.io.source import checksum
 from mcsim.observation.simulator import Simulator
 from mcsim.parallel.session import Session
-from mcsim.sphere.wick import MOST_TASKS
 from mcsim.store import resuming
+from mcsim.store.checksums import is_sound
 from mcsim.store.manifest import Manifest
 from mcsim.store.previews import preview_grid
 from mcsim.store.reading import ResultsFile
@@ -65,17 +67,18 @@ def write_prediction(
     with about(campaign.name):
         checksums = {**checksums, **team.on_root(lambda: _check_supplied(campaign))}
     path = folder / f"prediction-{_key(campaign, estimators, checksums, example is None)[:20]}.h5"
-    if not team.on_root(lambda: disk.is_sound(path)):
+    if not is_sound(path, team):
         reusable = team.on_root(lambda: Reusable.of(folder, known, campaign, checksums))
-        cores = min(team.size, MOST_TASKS) * session.threads
         fraction = experiment.model.sky_fraction
-        for name, notice in effort.notices_of_exact(campaign, fraction, cores).items():
+        notices = effort.notices_of_exact(campaign, fraction, team.size, session.threads)
+        for name, notice in notices.items():
             wanted = {*campaign.analytic_models(name)} & {*WITHOUT_APPROXIMATION} or {EXACT}
             if any((model, name, name) not in reusable.covariances for model in wanted):
                 session.say(f"estimators.{name}: {notice}")
         with about(campaign.name):
             seed, specs = campaign.settings.run.seed, campaign.specs.values()
-            skies = None if example else experiment.simulator(seed, specs)
+            is_drawn = not (example or reusable.keeps_sky)
+            skies = _Example(experiment.simulator(seed, specs), path.name) if is_drawn else None
             prediction = _Prediction(campaign, estimators, reusable, skies)
             prediction.compute()
             team.on_root(lambda: prediction.write(path, checksums, example))
@@ -211,21 +214,63 @@ def _notes_and_warnings(path: Path) -> tuple[list[str], list[Notice]]:
 
 
 @dataclass(frozen=True)
+class _Example:
+    """The skies of a campaign, of which the report plots the first."""
+
+    simulator: Simulator
+    fingerprint: str  # identifies the skies in the cache
+
+
+@step("example sky", version=1, shapes_samples=False)
+def _example_maps(example: _Example) -> Tasks[list[Array]]:
+    """Draw each channel's maps of the first sky, on the grid of the previews."""
+    simulator, model = example.simulator, example.simulator.observation
+
+    def work(task: int) -> Arrays:
+        name = model.fields.channels[task]
+        return {"maps": simulator.coarsened(0, name, preview_grid(model.grid))}
+
+    return Tasks(len(model.channels), work, lambda pieces: [piece["maps"] for piece in pieces])
+
+
+@dataclass(frozen=True)
 class _Prediction:
     campaign: Campaign
     estimators: Estimators
     reusable: Reusable
-    simulator: Simulator | None  # draws the example maps, unless observed maps are given
+    drawn: _Example | None  # None if the example maps are observed or copied
 
     def compute(self) -> None:
         """Compute, on all MPI ranks, the windows and covariances that are not yet stored."""
-        experiment = self.estimators.experiment
-        for name in self.campaign.specs:
-            if name not in self.reusable.estimators:
-                experiment.aliasing(self.estimators[name])
-        for model, name, _ in self.campaign.covariances():
-            if (model, name, name) not in self.reusable.covariances:
-                experiment.prepare(model, self.estimators[name])
+        estimators, experiment, specs = (
+            self.estimators,
+            self.estimators.experiment,
+            self.campaign.specs,
+        )
+        new = [name for name in specs if name not in self.reusable.estimators]
+        covariances = [
+            (model, name)
+            for model, name, _ in self.campaign.covariances()
+            if (model, name, name) not in self.reusable.covariances
+        ]
+        # Hybrids, the user's code and `exact` would be slow to start again at each step.
+        quadratic = (name for name in new if isinstance(specs[name].config, QuadraticConfig))
+        experiment.cache.together(partial(estimators.__getitem__, name) for name in quadratic)
+        approximate = [
+            (model, name)
+            for model, name in covariances
+            if model not in WITHOUT_APPROXIMATION and not specs[name].inputs
+        ]
+        calls: list[Callable[[], object]] = [
+            *(partial(experiment.aliasing, estimators[name]) for name in new),
+            *(partial(experiment.prepare, model, estimators[name]) for model, name in approximate),
+        ]
+        if self.drawn:
+            calls.append(partial(experiment.cache.gather, _example_maps, self.drawn))
+        experiment.cache.together(calls)
+        for model, name in covariances:
+            if (model, name) not in approximate:
+                experiment.prepare(model, estimators[name])
         experiment.cache.release()
 
     def write(
@@ -255,14 +300,12 @@ class _Prediction:
             )
 
     def _write_sky(self, writer: ResultsWriter, example: Mapping[str, Array] | None) -> None:
-        experiment, model = self.estimators.experiment, self.estimators.experiment.model
+        experiment = self.estimators.experiment
         writer.sky(experiment)
-        experiment.cache.release()
-        if example is None:
-            assert self.simulator is not None
-            coarse = preview_grid(model.grid)
-            example = {name: self.simulator.coarsened(0, name, coarse) for name in model.channels}
-        writer.example(example.values())
+        if self.drawn:
+            writer.example(experiment.cache.gather(_example_maps, self.drawn))
+        elif example:
+            writer.example(example.values())
         experiment.cache.release()
 
     def _write_estimators(self, writer: ResultsWriter, source: ResultsFile | None) -> list[Notice]:

@@ -17,7 +17,7 @@ from mcsim.base.notices import Notice
 from mcsim.base.wording import counted, gigabytes
 from mcsim.campaign import replay
 from mcsim.campaign.prediction import Reusable, write_prediction
-from mcsim.campaign.setting_up import observe, read_inputs
+from mcsim.campaign.setting_up import cache_in, observe, read_inputs
 from mcsim.config.definition import Campaign
 from mcsim.costs import memory
 from mcsim.parallel.session import Session
@@ -45,7 +45,7 @@ def prepare(campaign: Campaign, checksums: dict[str, str], out: Path, work: Sess
     numbered, stamps = resuming.numbered_files(campaign, stored_manifest(), work)
     checksums = checksums | numbered
     inputs = read_inputs(campaign, work, out, stored_manifest())
-    cache = StoredCache(out / "setup", work)
+    cache = cache_in(out, campaign, work)
     work.say(f"{counted(work.team.size, 'rank')} with {counted(work.threads, 'thread')} each")
     with cache.locked():
         known = stored_manifest()  # another run may have begun here while this one waited

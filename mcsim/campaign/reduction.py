@@ -120,8 +120,7 @@ def _seconds_alone(campaign: Campaign, prediction: ResultsFile) -> dict[str, tup
             needed = with_inputs(spec)
             alone = replace(campaign, specs={key: specs[key] for key in specs if key in needed})
             work = effort.effort(alone, prediction.sky_fraction, 0)
-            setup = work.serial + work.shared
-            seconds[name] = work.realisation.seconds(typical), setup.seconds(typical)
+            seconds[name] = work.realisation.seconds(typical), work.setup.seconds(typical)
     return seconds
 
 

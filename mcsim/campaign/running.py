@@ -16,7 +16,7 @@ from mcsim.campaign import pixel_fits
 from mcsim.campaign.prediction import write_prediction
 from mcsim.campaign.preparing import Prepared, keeping_what_is_stored, prepare, with_realisations
 from mcsim.campaign.reduction import new_results, reduce_blocks, write_fits_without_simulations
-from mcsim.campaign.setting_up import begin, observe, read_inputs
+from mcsim.campaign.setting_up import begin, cache_in, observe, read_inputs
 from mcsim.campaign.simulation import simulate_missing
 from mcsim.config import identity, inputs
 from mcsim.config.definition import Campaign
@@ -29,7 +29,6 @@ from mcsim.store import blocks, finished, resuming
 from mcsim.store.hdf import simulated_rows
 from mcsim.store.manifest import Manifest
 from mcsim.store.reading import ResultsFile
-from mcsim.store.stored_cache import StoredCache
 from mcsim.store.writing import ResultsWriter
 
 _COUNT = "run.realisations"
@@ -144,7 +143,7 @@ def predict(
                 work.team.on_root(lambda: resuming.protect_results(out))
             prediction = out / "setup" / manifest.prediction
         else:
-            read, cache = read_inputs(definition, work), StoredCache(out / "setup", work)
+            read, cache = read_inputs(definition, work), cache_in(out, definition, work)
             with cache.locked():
                 estimators = Estimators(observe(definition, read, cache, work), definition.specs)
                 prediction = write_prediction(

@@ -20,9 +20,9 @@ from mcsim.config.resolution import require_fractions
 from mcsim.costs import effort, memory
 from mcsim.parallel import launcher
 from mcsim.parallel.session import Session
-from mcsim.sphere.wick import MOST_TASKS
 from mcsim.store import resuming
 from mcsim.store.manifest import Manifest
+from mcsim.store.stored_cache import StoredCache
 
 
 def read_campaign(source: CampaignLike | RawCampaign, session: Session) -> RawCampaign:
@@ -125,6 +125,13 @@ def read_inputs(
     return read
 
 
+def cache_in(out: Path, campaign: Campaign, session: Session) -> StoredCache:
+    """Return the cache of the set-up in the campaign's folder `out`."""
+    ranks = session.team.on_this_node
+    builders = session.team.on_root(lambda: memory.builders(campaign, ranks))
+    return StoredCache(out / "setup", session, builders)
+
+
 def observe(campaign: Campaign, read: Inputs, cache: SetupCache, session: Session) -> Experiment:
     """Build the model of the sky and instrument, and print how the input files were interpreted."""
     with about(campaign.name):
@@ -145,8 +152,7 @@ def _seconds_of_setup(campaign: Campaign, sky_fraction: float, session: Session)
     if campaign.settings.run.backend != "cpu":
         return 0.0
     counts, typical = effort.effort(campaign, sky_fraction, 0), effort.typical_seconds(campaign)
-    work = counts.serial + counts.shared * (1 / min(session.team.size, MOST_TASKS))
-    return work.seconds(typical) / session.threads
+    return counts.seconds_of_setup(typical, session.team.size) / session.threads
 
 
 def require_memory(campaign: Campaign, sky_fraction: float, session: Session) -> None:

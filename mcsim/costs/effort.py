@@ -6,18 +6,15 @@ simulated band powers. The seconds are typical values, unless the user asks for 
 """
 
 import itertools
-import time
-import timeit
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple, cast
 
 import numpy as np
 from msgspec import structs
 
-from mcsim import backends
 from mcsim.backends import sizes, threads
-from mcsim.base.arrays import Array
 from mcsim.base.notices import Notice
 from mcsim.base.wording import duration, joined
 from mcsim.config.definition import Campaign
@@ -27,31 +24,52 @@ from mcsim.costs.lensing import lensing_cost
 from mcsim.covariance import EXACT, FULL, WITHOUT_APPROXIMATION
 from mcsim.covariance.levels import Level, levels_for
 from mcsim.covariance.operator import bytes_of_a_probe
-from mcsim.estimators.aliasing import work_of_trials
+from mcsim.estimators.aliasing import tasks_of_trials, work_of_trials
 from mcsim.estimators.base import Spec
 from mcsim.estimators.covariances import accuracy_between, model_between
 from mcsim.estimators.hybrid.joining import HybridConfig
 from mcsim.estimators.pcl.pseudo_spectra import PclConfig
 from mcsim.estimators.quadratic_config import QuadraticConfig
-from mcsim.grids.grid import ImageFilter
 from mcsim.grids.healpix import Healpix
 from mcsim.observation.cost import Cost, Size, Work, share_of_transform
-from mcsim.observation.streams import Stream
-from mcsim.sphere import kernels, transforms, windows
-from mcsim.sphere.labels import STOKES, fields_in
+from mcsim.sphere import kernels
+from mcsim.sphere.labels import fields_in
+from mcsim.sphere.wick import Schedule
 
 _PATIENCE_S = 600  # the user is warned if an exact covariance will take more seconds than this
 _SLOWNESS_OF_A_SINGLE_MAP = 5  # compared with a map in a batch
 _UNUSED_PROBES = 16  # the last batch of probe vectors in each round is only partly filled
-_MOST_TIMED_POINTS = 2**20  # a little more than the pixels at nside 256
+_USUAL_ROUNDS = 2  # of probe vectors
+
+
+class Part(NamedTuple):
+    """A part of the set-up, which is split into tasks for the MPI ranks."""
+
+    name: str
+    work: Work
+    tasks: int = 1  # no more ranks than this can share the work
 
 
 class Effort(NamedTuple):
-    """A campaign's computing work, in three parts: serial, parallel, and per simulated sky."""
+    """A campaign's computing work, in three parts: serial, shared, and per simulated sky."""
 
     serial: Work  # done by the first MPI rank alone, before and after the simulations
-    shared: Work  # done once before the simulations, and divided among the MPI ranks
+    # The phases of the set-up follow one another. The parts of one phase run side by side.
+    phases: list[list[Part]]
     realisation: Work  # for each simulated sky
+
+    @property
+    def setup(self) -> Work:
+        """All the work that does not grow with the number of skies."""
+        return sum((part.work for phase in self.phases for part in phase), self.serial)
+
+    def seconds_of_setup(self, seconds: Work, ranks: int) -> float:
+        """Return the wall time of `setup` on `ranks` ranks, given the seconds of each operation."""
+        total = self.serial.seconds(seconds)
+        for phase in filter(None, self.phases):
+            evenly = sum(part.work.seconds(seconds) for part in phase) / ranks
+            total += max(evenly, *(part.work.seconds(seconds) / part.tasks for part in phase))
+        return total
 
 
 class LeafPair(NamedTuple):
@@ -176,54 +194,79 @@ def effort(campaign: Campaign, sky_fraction: float, disk_bytes: float) -> Effort
     measuring = sum((cost.each for cost in by_name.values()), Work()) * size.splits
     per_sky = drawing + lensing_cost(settings).each + measuring
 
-    # Every stored byte is written and checksummed, and one example sky is drawn.
-    serial = Work(passes=4 * disk_bytes, windows=2 * channels, calls=3e5)
-    serial = sum((cost.serial for cost in by_name.values()), serial)
-    shared = sum((cost.shared for cost in by_name.values()), Work())
-    if _takes_whole_maps_singly(settings):
-        shared = shared.singly()
-        per_sky = per_sky.singly() if campaign.keys_of_whole_maps else per_sky
-    for spec in campaign.specs.values():
-        models, entries = len(spec.config.models or ()), spec.layout.size
+    # Every stored byte is written and checksummed.
+    serial = Work(passes=4 * disk_bytes, calls=3e5)
+    building, probing, predicting = (
+        [],
+        [],
+        [Part("example sky", Work(windows=2) * channels, channels)],
+    )
+    is_singly = _takes_whole_maps_singly(settings)
+    per_sky = per_sky.singly() if is_singly and campaign.keys_of_whole_maps else per_sky
+    for name, spec in campaign.specs.items():
+        cost, models, entries = by_name[name], len(spec.config.models or ()), spec.layout.size
+        closed_forms, distinct = cost.serial, 1
+        if isinstance(spec.config, PclConfig):
+            distinct = min(size.footprints, len(spec.layout.channels))
+            if size.splits == 1:
+                closed_forms = sum((term.serial for term in terms), closed_forms)
+        building.append(Part(f"matrices of {name}", closed_forms, distinct))
+        shared = cost.shared.singly() if is_singly else cost.shared
+        vectors = math.ceil(shared.singly().single_transforms / cost.transforms_of_a_vector)
+        probing.append(Part(f"windows of {name}", shared, _tasks(size, vectors)))
         if not (spec.inputs or spec.config.reads_input_spectra):
-            measuring = (white + by_name[spec.name].each) * size.splits
-            shared += work_of_trials(spec.config, size.grid, signal, measuring)
-        if isinstance(spec.config, PclConfig) and size.splits == 1:
-            serial = sum((term.serial for term in terms), serial)
+            work = work_of_trials(spec.config, size.grid, signal, (white + cost.each) * size.splits)
+            tasks = tasks_of_trials(spec.config, size.grid, size.lmax, spec.layout.channels)
+            predicting.append(Part(f"withheld bands of {name}", work, tasks))
         serial += Work(flops=entries**3, passes=20 * entries**2, calls=2e5) * (0.5 + models)
         per_sky += Work(flops=entries**2, passes=40 * entries) * (1 + models)
+    phases = [building, probing, predicting]
     for pair in pairs(campaign):
+        name = f"{pair.model} covariance of {pair.first.name}"
         if pair.model == FULL:  # each added term costs about as much as an approximation
-            shared += _approximation(pair, size.pixels) * len(settings.built_in_effects)
+            effects = len(settings.built_in_effects)
+            phases.append(
+                [Part(name, _approximation(pair, size.pixels) * effects, max(effects, 1))]
+            )
         elif pair.model != EXACT:
-            serial += _approximation(pair, size.pixels)
+            predicting.append(Part(name, _approximation(pair, size.pixels)))
         if pair.accuracy:
             serial += _review_of_probes(pair.second)
-    shared = sum(work_of_exact(campaign, sky_fraction).values(), shared)
-    return Effort(serial, shared, per_sky)
+    phases += [
+        [part] for parts in parts_of_exact(campaign, sky_fraction).values() for part in parts
+    ]
+    return Effort(serial, phases, per_sky)
 
 
-def work_of_exact(campaign: Campaign, sky_fraction: float) -> dict[str, Work]:
+def _tasks(size: Size, vectors: int, within_rings: bool = False) -> int:
+    return Schedule(max(vectors, 1), size.grid, size.lmax, within_rings=within_rings).tasks
+
+
+def parts_of_exact(campaign: Campaign, sky_fraction: float) -> dict[str, list[Part]]:
     """Return the work of the "exact" and "full" covariances, by the name of the estimator.
 
     The covariance between two estimators is counted under the one with the larger lmax.
     """
     by_name, terms = costs(campaign, sky_fraction), noise_terms(campaign.settings)
-    work: dict[str, Work] = {}
+    parts: dict[str, list[Part]] = {}
     for pair in pairs(campaign):
         if pair.model in WITHOUT_APPROXIMATION:
             config, bands = pair.second.config, pair.second.layout.bands
             assert isinstance(config, QuadraticConfig)
             of_pair, levels = _probe(campaign, pair, by_name, terms), _levels(campaign, pair)
-            if _probes_go_singly(campaign, pair):
+            if goes_singly := _probes_go_singly(campaign, pair):
                 of_pair = of_pair.singly()
             count = config.probe_count(bands, pair.accuracy, campaign.lmax, sky_fraction, levels)
             of_pair *= count + _UNUSED_PROBES
             if pair.model == FULL:
                 of_pair *= changed_skies(campaign.settings)
                 of_pair *= foregrounds.factor_on_covariance(campaign.settings)
-            work[pair.first.name] = work.get(pair.first.name, Work()) + of_pair
-    return work
+            # Each round of probe vectors waits for the round before.
+            at_once = math.ceil(count / (_USUAL_ROUNDS if pair.accuracy else 1))
+            tasks = _tasks(campaign.settings.size(), at_once, not goes_singly)
+            name = f"{pair.model} covariance of {pair.first.name}"
+            parts.setdefault(pair.first.name, []).append(Part(name, of_pair, tasks))
+    return parts
 
 
 def _takes_whole_maps_singly(settings: ObservationSettings) -> bool:
@@ -304,7 +347,7 @@ def changed_skies(settings: ObservationSettings) -> int:
 def typical_seconds(campaign: Campaign) -> Work:
     """Return typical seconds for each operation on one AVX-512 core. Nothing is timed."""
     size = campaign.settings.size()
-    single = _typical_transform(size)
+    single = typical_transform(size)
     return Work(
         transforms=single * (2 if campaign.settings.run.precision == "double" else 1),
         precise_transforms=2 * single,
@@ -319,12 +362,12 @@ def typical_seconds(campaign: Campaign) -> Work:
     )
 
 
-def _typical_transform(size: Size) -> float:
+def typical_transform(size: Size) -> float:
     """Return the typical seconds of one transform of T, Q and U: its FFTs and its Legendre step."""
-    return 5.7e-9 * _fourier_points(size) + 3.35e-11 * size.ring_pairs * size.lmax**2
+    return 5.7e-9 * fourier_points(size) + 3.35e-11 * size.ring_pairs * size.lmax**2
 
 
-def _fourier_points(size: Size) -> int:
+def fourier_points(size: Size) -> int:
     """Return how many numbers of one field go through the FFTs of a transform.
 
     A ring counts in full on a patch, and twice if its mirror image is not in the grid.
@@ -334,11 +377,13 @@ def _fourier_points(size: Size) -> int:
     return max(2 * int(lengths.sum()), size.modes)
 
 
-def notices_of_exact(campaign: Campaign, sky_fraction: float, cores: int) -> dict[str, Notice]:
+def notices_of_exact(
+    campaign: Campaign, sky_fraction: float, ranks: int, thread_count: int = 1
+) -> dict[str, Notice]:
     """Return a notice for each estimator whose exact covariance would take over ten minutes."""
-    notices = {}
-    for name, work in work_of_exact(campaign, sky_fraction).items():
-        seconds = work.seconds(typical_seconds(campaign)) / cores
+    notices, typical = {}, typical_seconds(campaign)
+    for name, parts in parts_of_exact(campaign, sky_fraction).items():
+        seconds = sum(p.work.seconds(typical) / min(ranks, p.tasks) for p in parts) / thread_count
         if seconds > _PATIENCE_S:
             cure = "To shorten that, use fewer bands or spectra, or a larger exact_accuracy"
             if "narrow_kernel" in campaign.specs[name].allowed_models:
@@ -369,7 +414,7 @@ def notice_of_exact(
         for number, leaf in enumerate(spec.leaves)
     }
     alone = Campaign(spec.name, cast(Settings, settings), specs, frozenset())
-    return next(iter(notices_of_exact(alone, sky_fraction, threads.available()).values()), "")
+    return next(iter(notices_of_exact(alone, sky_fraction, 1, threads.available()).values()), "")
 
 
 def _probe(
@@ -434,64 +479,3 @@ def _approximation(pair: LeafPair, pixels: int) -> Work:
     if kernels.are_wide(left) and kernels.are_wide(right):
         return (work + Work(passes=300 * both, flops=500 * bands * left.lmax)) * blocks
     return (work + Work(passes=600 * both)) * blocks + Work(symbols=3 * both * left.lmax)
-
-
-def measured_seconds(campaign: Campaign, precision: np.dtype) -> Work:
-    """Time each kind of operation on one core of this machine, and return the seconds.
-
-    The CPU is timed in processor time, which other programs change little. On a fine grid, the
-    transforms are timed on a coarser grid, and their times are scaled up.
-    """
-    size, backend, shrink = campaign.settings.size(), backends.current(), 1
-    while _fourier_points(size) > _MOST_TIMED_POINTS * shrink**2:
-        shrink *= 2
-    grid = size.grid.coarser(shrink)
-    lmax = max(min(size.lmax // shrink, grid.highest_ell), 2)
-    growth = _typical_transform(size) / _typical_transform(Size(grid, lmax))
-    batch_width = backend.batch_width(size.grid, size.lmax)  # of whole maps
-    in_zones = backend.batch_width(size.grid, size.lmax, within_rings=True)
-
-    def transform(dtype: np.dtype, width: int) -> float:
-        modes = Stream(0, range(width)).unit_modes(lmax, dtype)
-        both = _best(
-            lambda: _awaited(transforms.adjoint(transforms.synthesis(modes, grid), grid, lmax))
-        )
-        return both / (2 * width) * growth
-
-    def image_filter() -> float:
-        factors = ImageFilter(*(-np.ones(count) for count in grid.shape))
-        maps = backend.stack(
-            [np.ones((grid.pixels, batch_width), precision)] * len(STOKES), precision
-        )
-        seconds = _best(lambda: _awaited(backend.filter_image(maps, factors)))
-        return seconds / batch_width * size.pixels / grid.pixels
-
-    with backends.using(backends.default()):
-        single = transform(precision, 1)
-    stream, window = Stream(0, range(batch_width)), np.ones(grid.pixels)
-    matrix, small = np.ones((1000, 1000)), np.ones(4)
-    deviates = max(grid.pixels, (lmax + 1) ** 2)
-    return Work(
-        transforms=transform(precision, in_zones),
-        precise_transforms=transform(np.dtype(float), in_zones),
-        single_transforms=single,
-        windows=_best(lambda: windows.cross_spectra(window, window, grid, 2 * lmax)) * growth,
-        symbols=_best(lambda: kernels.by_3j([(np.ones(401), "++")] * 4, 200, 200)) / 200**3,
-        deviates=_best(lambda: _awaited(stream.normals(deviates, precision)))
-        / (deviates * batch_width),
-        flops=_best(lambda: matrix @ matrix) / 2e9,
-        passes=_best(lambda: np.concatenate([matrix + matrix] * 4)) / 5e6,
-        calls=_best(lambda: [small + small for _ in range(10**4)]) / 1e4,
-        image_filters=image_filter() if len(grid.shape) == 2 else 0,
-    )
-
-
-def _awaited(batch: Array) -> float:
-    """Wait until a GPU has finished computing an array, by reading one number from it."""
-    return float(batch[(0,) * batch.ndim])
-
-
-def _best(work: Callable[[], object]) -> float:
-    """Return the shortest of three timings of `work`, in seconds."""
-    clock = time.perf_counter if backends.current().accelerator() else time.process_time
-    return min(timeit.repeat(work, timer=clock, number=1, repeat=3))

@@ -106,7 +106,7 @@ class Needs:
     shared: float  # what is computed before the simulations; each node holds one copy
     mapped: float  # covariances mapped from disk, which the system can drop from memory
     simulating: float  # on each MPI rank, while it simulates skies
-    setting_up: float  # on the first rank, before the simulations; others need only `simulating`
+    setting_up: float  # on a rank that does a whole step of the set-up; see `builders`
     reducing: float  # on each rank that computes the statistics of the simulated band powers
     disk: float
     cure: str  # a sentence that names the largest use of memory, and says how to reduce it
@@ -130,6 +130,13 @@ class Needs:
             min(ranks, reducers) * (self.reducing - idle) + ranks * idle,
         )
         return max(stages)
+
+
+def builders(campaign: Campaign, ranks: int) -> int:
+    """Return how many of a node's `ranks` have the memory to do a step of the set-up at once."""
+    need = needs(campaign, campaign.settings.size().grid_fraction)
+    spare = available_memory() - need.shared - ranks * need.simulating
+    return int(min(max(spare / max(need.setting_up - need.simulating, 1), 1), ranks))
 
 
 def reducers(campaign: Campaign, realisations: int) -> int:

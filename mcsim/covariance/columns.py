@@ -88,7 +88,16 @@ def probe(
                 values[np.searchsorted(places, place)] += part
         return Columns(*np.divmod(places, width), values)
 
-    return Tasks(probes.schedule.tasks, work, combine)
+    return Tasks(probes.schedule.tasks, work, combine).in_a_tree(_added)
+
+
+def _added(pieces: Sequence[Arrays]) -> Arrays:
+    """Add up the results of several tasks of `probe`, by their band and sample."""
+    sums: dict[tuple[int, ...], Array | float] = defaultdict(float)
+    for piece in pieces:
+        for place, values in zip(piece["places"].tolist(), piece["values"], strict=True):
+            sums[tuple(place)] += values
+    return {"places": np.array(list(sums)), "values": np.array(list(sums.values()))}
 
 
 def _binned(operator: ModeCovariance, modes: Array, rows: Bands) -> Array:

@@ -11,6 +11,7 @@ band, instead of a few for each mode.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -112,6 +113,13 @@ def _round(
     """Probe the terms that count in one round, and yield (round, level, results) for each level."""
     binning, samples = chain.binning, probe_error.sample_count(chain.binning)
     form, precision = pair.first, pair.observation.precision
+
+    def of_level(level: int, probes: LatticeProbes, are_differences: Array) -> Columns:
+        columns = cache.gather(probe, chain, level, probes, are_differences, form)
+        cache.release()
+        return columns
+
+    by_level = {}
     for level, groups in enumerate(rounds.groups[number] * (rounds.weights[number] > 0)):
         if groups.any():
             grid = chain[level].observation.grid
@@ -126,8 +134,9 @@ def _round(
                 within_rings=chain[level].stays_batched,
             )
             are_differences = (groups > 0) & (level < rounds.last)
-            yield number, level, cache.gather(probe, chain, level, probes, are_differences, form)
-            cache.release()
+            by_level[level] = partial(of_level, level, probes, are_differences)
+    for level, columns in zip(by_level, cache.together(by_level.values()), strict=True):
+        yield number, level, columns
 
 
 @step("exact matrices", version=1, shapes_samples=False)

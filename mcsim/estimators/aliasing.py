@@ -20,9 +20,10 @@ edges, so the whole shift alone is tested. On a small image, power that leaks fr
 raise sigma far above Knox's bound. So the bound is scaled to the scatter of one batch of skies.
 """
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,15 +31,16 @@ from scipy import ndimage
 
 from mcsim import backends
 from mcsim.base.arrays import Array, Arrays, read_only
-from mcsim.base.cache import SetupCache, Tasks, step
+from mcsim.base.cache import SetupCache, Tasks, TaskStage, step
 from mcsim.base.fingerprint import fingerprint
+from mcsim.base.flattening import flatten, restore
 from mcsim.estimators.base import BuiltEstimator, EstimatorConfig
 from mcsim.estimators.cleaning import cmb_of, for_the_cmb, in_every_pair
 from mcsim.estimators.combination import Combination, combine, leaves
 from mcsim.estimators.custom import UserEstimator
 from mcsim.estimators.ilc.of_data import DataIlc
 from mcsim.estimators.ilc.of_model import ModelIlc
-from mcsim.estimators.quadratic import Measuring, Quadratic
+from mcsim.estimators.quadratic import Filtered, Measuring, Quadratic
 from mcsim.grids.grid import Grid
 from mcsim.grids.healpix import Healpix
 from mcsim.observation.batch import Batch
@@ -49,7 +51,6 @@ from mcsim.observation.real_sky import (
     SEED,
     WIDTH,
     RealSky,
-    SkyMaps,
     equivalent_nside,
 )
 from mcsim.observation.simulator import Simulator
@@ -113,8 +114,9 @@ def predicted(estimator: BuiltEstimator, sky: RealSky, cache: SetupCache) -> Ali
     if sky.batch_width == 1:
         aliased = trials.aliased
         assert aliased is not None
-        variance = _knox_variance(estimator, 0 * aliased)
-        added = _knox_variance(estimator, aliased) - variance
+        fraction = max(map(_sky_fraction, leaves(estimator)))
+        variance = _knox_variance(estimator, 0 * aliased, fraction)
+        added = _knox_variance(estimator, aliased, fraction) - variance
         if estimator.spec.config.is_null_test:  # most of the aliased power cancels in a null test
             added = ndimage.uniform_filter1d(odd[..., 0] ** 2, _SMOOTHED_BANDS, mode="nearest")
         if trials.model is not None:
@@ -190,6 +192,12 @@ def work_of_trials(config: EstimatorConfig, grid: Grid, drawing: Work, measuring
     return (one_sky * WIDTH + of_model) * _batch_count(config, nside)
 
 
+def tasks_of_trials(config: EstimatorConfig, grid: Grid, lmax: int, channels: Sized) -> int:
+    """Return how many MPI ranks can share the prediction of an estimator's aliasing."""
+    per_batch = len(channels) + bool(_model_skies(grid, lmax))
+    return _batch_count(config, equivalent_nside(grid)) * per_batch
+
+
 def _model_skies(grid: Grid, lmax: int) -> int:
     """Return how many band-limited skies measure sigma, for each batch of trial skies."""
     if equivalent_nside(grid) <= LAST_NSIDE_OF_MANY_SKIES:
@@ -259,73 +267,96 @@ def _trials_of(estimator: BuiltEstimator, sky: RealSky, cache: SetupCache) -> _T
 
 @step("power beyond the band limit", version=1, shapes_samples=False)
 def _trials(measuring: Measuring, sky: RealSky) -> Tasks[_Trials]:
-    """Compute an estimator's band powers on test skies with and without aliased power."""
+    """Compute an estimator's band powers on test skies with and without aliased power.
+
+    Each batch of skies has a task for each channel, and one for any further band-limited skies.
+    The tasks always run on the CPU, so that every back end withholds the same bands.
+    """
     estimator, width = measuring.estimator, sky.batch_width
-    is_fine = width == 1
+    channels, count = estimator.layout.channels, _model_skies(sky.grid, estimator.observation.lmax)
+    per_batch = len(channels) + bool(count)
 
     def work(task: int) -> Arrays:
-        # This always runs on the CPU, so that every back end withholds the same bands.
+        batch, part = divmod(task, per_batch)
         with backends.using(backends.default()):
-            stream = Stream(SEED, range(task * width, (task + 1) * width))
-            powers = _real_and_ideal(estimator, sky, stream, is_fine)
-            if count := _model_skies(sky.grid, estimator.observation.lmax):
-                indices = range(task * count, (task + 1) * count)
-                powers["model"] = _of_model_skies(estimator, sky, indices)
+            if part < len(channels):
+                stream = Stream(SEED, range(batch * width, (batch + 1) * width))
+                piece = _filtered_versions(estimator, sky, stream, channels[part])
+            else:
+                indices = range(batch * count, (batch + 1) * count)
+                piece = {"model": _of_model_skies(estimator, sky, indices)}
             backends.current().release()
-        return powers
+        return piece
+
+    def measure(_: int, pieces: Sequence[Arrays]) -> Arrays:
+        with backends.using(backends.default()):
+            powers = _measured_versions(estimator, sky, dict(zip(channels, pieces, strict=False)))
+        return {**powers, **pieces[-1]} if count else powers
 
     def combine(pieces: Iterator[Arrays]) -> _Trials:
-        tasks = list(pieces)
+        batches = list(pieces)
         return _Trials(
-            **{key: np.concatenate([task[key] for task in tasks], -1) for key in tasks[0]}
+            **{key: np.concatenate([batch[key] for batch in batches], -1) for key in batches[0]}
         )
 
-    return Tasks(_batch_count(estimator.spec.config, equivalent_nside(sky.grid)), work, combine)
+    number = tasks_of_trials(estimator.spec.config, sky.grid, estimator.observation.lmax, channels)
+    return Tasks(number, work, combine, [TaskStage(per_batch, measure)], are_large=True)
 
 
-def _real_and_ideal(
-    estimator: BuiltEstimator, sky: RealSky, stream: Stream, is_fine: bool
-) -> Arrays:
-    """Return the band powers of one batch of skies, with and without power beyond the band limit.
-
-    The result holds an array for each version of the skies, under its name in `_Trials`. `is_fine`
-    is True if the grid is so fine that the batch has only one sky.
-    """
-    observation, width = estimator.observation, len(stream.indices)
-
-    @lru_cache(maxsize=1)
-    def signal(name: str) -> SkyMaps:
-        channel = observation.channels[name]
-        if is_fine and estimator.spec.config.is_null_test:  # rounding errors would look like a bias
-            channel = replace(channel, precision=np.dtype(np.float64))
-        return sky.maps(name, channel, stream)
-
-    def splits(sign: int | None, name: str) -> list[Array]:
-        ideal, within, beyond = signal(name)
-        maps = ideal if sign is None else within + sign * beyond
-        return _observed(maps, observation.channels[name], stream.branch(f"noise of {name}"))
-
+def _signs(sky: RealSky) -> dict[str, int | None]:
+    """Return the sign of e in each version of a sky, named as in `_Trials`, or None for s."""
     signs = {"ideal": None, "plus": 1, "minus": -1}
-    if is_fine and isinstance(observation.grid, Healpix):
-        signs["within"] = 0
-    batches = {
-        key: Batch(partial(splits, sign), width, range(width)) for key, sign in signs.items()
-    }
-    aliased, seen = np.zeros(observation.theory.shape), dict[str, Array]()
-    for name in estimator.layout.channels:
-        for batch in batches.values():
-            estimator.take_in(batch, name)
-            batch.complete(name)
-            batch.forget_maps()
-        if is_fine:
+    return (
+        signs | {"within": 0} if sky.batch_width == 1 and isinstance(sky.grid, Healpix) else signs
+    )
+
+
+def _filtered_versions(
+    estimator: BuiltEstimator, sky: RealSky, stream: Stream, name: str
+) -> Arrays:
+    """Return what the estimator keeps of one channel, for each version of a batch of skies.
+
+    On a grid so fine that the batch has one sky, the weighted modes of e are returned too.
+    """
+    channel, width = estimator.observation.channels[name], sky.batch_width
+    is_null = width == 1 and estimator.spec.config.is_null_test  # rounding would look like a bias
+    precise = replace(channel, precision=np.dtype(np.float64))
+    ideal, within, beyond = sky.maps(name, precise if is_null else channel, stream)
+
+    def splits(sign: int | None, _: str) -> list[Array]:
+        maps = ideal if sign is None else within + sign * beyond
+        return _observed(maps, channel, stream.branch(f"noise of {name}"))
+
+    piece: dict[str, Array] = {}
+    for version, sign in _signs(sky).items():
+        batch = Batch(partial(splits, sign), width, range(width))
+        estimator.take_in(batch, name)
+        batch.complete(name)
+        batch.forget_maps()
+        piece |= flatten({key: kept for (_, key), kept in batch.filtered.items()}, f"{version}/")
+    return piece | {"beyond": _weighted_modes(estimator, name, beyond)} if width == 1 else piece
+
+
+def _measured_versions(
+    estimator: BuiltEstimator, sky: RealSky, by_channel: Mapping[str, Arrays]
+) -> Arrays:
+    """Return the fields of `_Trials` for one batch, from each channel's `_filtered_versions`."""
+    observation, width = estimator.observation, sky.batch_width
+    powers = {}
+    for version in _signs(sky):
+        batch = Batch(lambda _: (), width, range(width))  # no map is needed any more
+        for name, piece in by_channel.items():
+            by_key = restore(dict[str, Filtered], piece, f"{version}/")
+            batch.filtered |= {(name, key): kept for key, kept in by_key.items()}
+        powers[version] = estimator.measure(batch)
+    if width == 1:
+        powers["aliased"] = np.zeros(observation.theory.shape)
+        for a, b in itertools.combinations_with_replacement(by_channel, 2):
             # Only the ILC adds channels up, so only it needs the aliased power between them.
-            seen = seen if estimator.spec.config.sums_channels else {}
-            seen[name] = _weighted_modes(estimator, name, signal(name).beyond)
-            for other, earlier in seen.items():
-                rows = observation.fields.rows(between(other, name))
-                aliased[rows] = _spectra(other, name, earlier, seen[name])[..., 0]
-    powers = {key: estimator.measure(batch) for key, batch in batches.items()}
-    return powers | {"aliased": aliased} if is_fine else powers
+            if a == b or estimator.spec.config.sums_channels:
+                spectra = _spectra(a, b, by_channel[a]["beyond"], by_channel[b]["beyond"])
+                powers["aliased"][observation.fields.rows(between(a, b))] = spectra[..., 0]
+    return powers
 
 
 def _spectra(first: str, second: str, of_first: Array, of_second: Array) -> Array:
@@ -373,7 +404,7 @@ def _of_model_skies(estimator: BuiltEstimator, sky: RealSky, indices: range) -> 
     )
 
 
-def _knox_variance(estimator: BuiltEstimator, aliased: Array) -> Array:
+def _knox_variance(estimator: BuiltEstimator, aliased: Array, sky_fraction: float) -> Array:
     """Return Knox's lower bound on each band power's variance, with shape (spectrum, band).
 
     For the spectrum ab, the bound is the sum over l of W² (C_aa C_bb + C_ab²) / ((2l + 1) f_sky),
@@ -395,7 +426,7 @@ def _knox_variance(estimator: BuiltEstimator, aliased: Array) -> Array:
         windows, fields, power = for_the_cmb(windows), TEB, ilc.cleaned_power(power)
     else:
         power = _without_beams(power, observation.spectrum_transfer)
-    count = modes.multiplicity(observation.lmax) * max(map(_sky_fraction, leaves(estimator)))
+    count = modes.multiplicity(observation.lmax) * sky_fraction
     variance = np.zeros(estimator.layout.shape)
     for row, column, block in windows.numbered():
         a, b = windows.columns[column]
@@ -409,9 +440,8 @@ def _sky_fraction(estimator: BuiltEstimator) -> float:
 
     With several weights, the largest fraction is returned. With none, it is the mask's f_sky.
     """
-    squares = [
-        row**2 for w in estimator.pixel_weights.values() for row in np.atleast_2d(w / w.max())
-    ]
+    weights = {id(w): w for w in estimator.pixel_weights.values()}.values()
+    squares = (row**2 for w in weights for row in np.atleast_2d(w / w.max()))
     mean = estimator.observation.grid.sky_mean
     shares = (float(mean(square) ** 2 / mean(square**2)) for square in squares)
     return max(shares, default=estimator.observation.sky_fraction)
@@ -427,7 +457,8 @@ class _OverSkyFraction(BuiltEstimator):
     def take_in(self, batch: Batch, channel: str) -> None:
         if (channel, "masked") not in batch.filtered:
             mean = np.mean(batch.splits(channel), axis=0)
-            batch.filtered[channel, "masked"] = _weighted_modes(self, channel, mean)
+            weighted = _weighted_modes(self, channel, mean)
+            batch.filtered[channel, "masked"] = Filtered(np.zeros(0), weighted)
 
     def measure(self, batch: Batch) -> Array:
         observation, fields = self.observation, self.observation.fields
@@ -436,6 +467,6 @@ class _OverSkyFraction(BuiltEstimator):
         spectra = np.zeros((*observation.theory.shape, batch.width))
         for pair in fields.channel_pairs:
             if set(pair) <= set(self.layout.channels):
-                first, second = (batch.filtered[name, "masked"] for name in pair)
+                first, second = (batch.filtered[name, "masked"].total for name in pair)
                 spectra[fields.rows(between(*pair))] = _spectra(*pair, first, second)
         return self.windows.apply(_without_beams(spectra, observation.spectrum_transfer[..., None]))

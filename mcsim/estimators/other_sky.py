@@ -271,7 +271,7 @@ def _by_traces(
             total[:, probes.bands_of(task)] += change[:, : len(factors)] @ factors[:, 0]
         return {"mean": total}
 
-    return Tasks(probes.schedule.tasks, work, _sum_of_means)
+    return Tasks(probes.schedule.tasks, work, _sum_of_means).in_a_tree()
 
 
 def _summed(field: Field, channels: Mapping[str, object]) -> list[str]:

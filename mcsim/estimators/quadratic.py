@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -65,7 +64,7 @@ class Quadratic(BuiltEstimator):
         if splits == 1:
             return np.broadcast_to(self._bias_in(batch), (*self.layout.shape, batch.width))
         by_channel = (batch.filtered[key] for key in self._keys.items())
-        noise = [batch_power(total, total) / splits**2 - own for own, total in by_channel]
+        noise = [batch_power(own.total, own.total) / splits**2 - own.spectra for own in by_channel]
         return self._decoupling_within_channels.apply_to_batch(noise) + self._bias_in(batch)
 
     @property
@@ -84,7 +83,7 @@ class Quadratic(BuiltEstimator):
         name, key = self._filter_names[channel], self._keys[channel]
         batch.request(channel, name, start, key, self._summary)
 
-    def _summary(self, splits: Iterable[Array]) -> "_Filtered":
+    def _summary(self, splits: Iterable[Array]) -> "Filtered":
         """Return what must be kept of the filtered modes of one channel's splits."""
         total = None
 
@@ -97,7 +96,7 @@ class Quadratic(BuiltEstimator):
         if self.has_precise_spectra:
             splits = (backends.current().stack(modes, np.float64) for modes in splits)
         spectra = self.form.map_pairs.spectra(map(summed, splits))
-        return _Filtered(spectra, total)
+        return Filtered(spectra, total)
 
     def fields_read(self, spectrum: Spectrum) -> set[Field]:
         return {
@@ -190,7 +189,8 @@ def _of_whole_maps(filter: Filter, maps: Array) -> Pending:
     return Pending([], partial(filter.apply, maps, filter.lmax))
 
 
-class _Filtered(NamedTuple):
+@dataclass(frozen=True)
+class Filtered:
     """The spectra and modes that a quadratic estimator keeps after filtering one channel's maps."""
 
     spectra: Array  # the channel's own spectra, with shape (spectrum, l, realisation)

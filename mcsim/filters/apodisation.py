@@ -13,6 +13,7 @@ import msgspec
 import numpy as np
 from scipy.spatial import KDTree
 
+from mcsim.backends import threads
 from mcsim.backends.ducc import adjoint_alm, synthesise_alm
 from mcsim.base.arrays import Array
 from mcsim.grids.car import Car
@@ -130,10 +131,14 @@ def _relative_distance(seen: Array, grid: Grid, radius_deg: float) -> Array:
     """
     tree = KDTree(grid.rim(seen))
     reach = 2 * np.sin(np.radians(radius_deg) / 2)
-    distance = np.zeros(seen.size)
-    for pixels in _chunks(seen):
-        chord, _ = tree.query(grid.directions(pixels), distance_upper_bound=reach)
-        distance[pixels] = np.minimum(chord / reach, 1)
+    distance, chunks = np.zeros(seen.size), _chunks(seen)
+
+    def measure(thread: int, count: int) -> None:
+        for pixels in chunks[thread::count]:
+            chord, _ = tree.query(grid.directions(pixels), distance_upper_bound=reach)
+            distance[pixels] = np.minimum(chord / reach, 1)
+
+    threads.share(measure)
     return distance
 
 

@@ -31,7 +31,7 @@ from mcsim.observation.noise.terms import NoiseModel, covariance_times
 from mcsim.sphere import modes, transforms, wick
 from mcsim.sphere.bands import Bands
 from mcsim.sphere.labels import NINE, NINE_PAIRS, SPECTRA, STOKES, TEB, Spectrum
-from mcsim.sphere.matrix import BlockMatrix, SomeColumns, from_columns
+from mcsim.sphere.matrix import BlockMatrix, SomeColumns, added_columns, from_columns
 from mcsim.sphere.pending import Pending
 
 
@@ -240,4 +240,5 @@ def _one_side(
             bands, BlockMatrix.summed(NINE, NINE, (lmax + 1, len(bands)), blocks)
         ).piece()
 
-    return Tasks(schedule.tasks, work, lambda pieces: from_columns(pieces, len(rows)))
+    tasks = Tasks(schedule.tasks, work, lambda pieces: from_columns(pieces, len(rows)))
+    return tasks.in_a_tree(added_columns)

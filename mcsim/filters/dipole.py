@@ -13,6 +13,7 @@ The subtraction needs only the modes, so whole maps need not be held in memory.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -118,15 +119,18 @@ class WithoutDipole(FilterWithFit):
         multipoles in proportion to `power`, the spectrum that the masked monopole and dipole have.
         Multipoles above the last group are extrapolated with the same spectrum.
         """
-        tiers = []
-        for factor, groups in _groups_by_grid(_plain(self.inner), rows.edges[0]):
+
+        def tier(factor: int, groups: Bands) -> tuple[Bands, Array, BlockMatrix | None]:
             first, second = (
                 WithoutDipole.of(_coarsened(filter.inner, factor, groups.lmax, cache), cache)
                 for filter in (self, other)
             )
             reach = min(lmax, first.grid.highest_ell + 1)
             side = FilterWithFit.side_of_change(first, second, groups, reach, cache)
-            tiers.append((groups, first.power, side))
+            return groups, first.power, side
+
+        by_grid = _groups_by_grid(_plain(self.inner), rows.edges[0])
+        tiers = cache.together(partial(tier, *of_grid) for of_grid in by_grid)
         return cache.once(
             _shared_out, self.power, tiers, rows, lmax, isinstance(other.inner, PureB)
         )

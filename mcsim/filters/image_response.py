@@ -35,7 +35,7 @@ from mcsim.observation.mapmaking.fourier_filter import FourierFilter
 from mcsim.sphere import modes, transforms
 from mcsim.sphere.labels import NINE_PAIRS, TEB, B, E, Spectrum, T
 from mcsim.sphere.probes import signs
-from mcsim.sphere.wick import MOST_TASKS
+from mcsim.sphere.wick import batches_in_a_task
 
 # The (filtered field, sky field) that can be linked. W and F never mix T with Q and U.
 _ROUTES = (T, T), (E, E), (B, E), (E, B), (B, B)
@@ -157,7 +157,7 @@ def _differences(
     backend, ranges = backends.current(), len(edges) - 1
     count = ranges * lattices
     grain = 1 if is_large(pair.grid, pair.lmax) else _PAIRS_IN_A_BATCH
-    per_task = grain * math.ceil(count / (grain * MOST_TASKS))
+    per_task = grain * batches_in_a_task(math.ceil(count / grain), pair.grid, pair.lmax)
     width = backend.batch_width(pair.grid, pair.lmax, 2 * per_task)
 
     def probes(numbers: range) -> Array:
@@ -222,4 +222,4 @@ def _differences(
             sums = {name: sums[name] + piece[name] for name in sums}
         return Differences(**sums)
 
-    return Tasks(math.ceil(count / per_task), work, combine)
+    return Tasks(math.ceil(count / per_task), work, combine).in_a_tree()

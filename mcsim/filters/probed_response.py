@@ -41,7 +41,7 @@ from mcsim.observation.streams import Stream
 from mcsim.sphere import modes, transforms, wick
 from mcsim.sphere.bands import Bands
 from mcsim.sphere.labels import NINE, NINE_PAIRS, STOKES, TEB, Field
-from mcsim.sphere.matrix import BlockMatrix, Place, SomeColumns
+from mcsim.sphere.matrix import BlockMatrix, Place, SomeColumns, added_columns
 from mcsim.sphere.probes import Probes, signs, split_samples
 
 COUPLING_SAMPLES = 4  # the number of samples of an estimated coupling matrix's random error
@@ -99,7 +99,7 @@ def probe_columns(pair: FilterPair, groups: Array) -> Tasks[SomeColumns]:
         )
         return probes.piece(task, NINE, len(pair.rows), terms)
 
-    return Tasks(probes.schedule.tasks, work, probes.joined)
+    return Tasks(probes.schedule.tasks, work, probes.joined).in_a_tree(added_columns)
 
 
 def _spectra(pair: FilterPair, values: Array) -> Iterator[tuple[Place, Array]]:
@@ -218,7 +218,7 @@ def probe_rows(
         noise = np.sum([piece["noise"] for piece in tasks], axis=0)
         return MeanResponse(probes.joined(tasks).matrix, noise)
 
-    return Tasks(probes.schedule.tasks, work, combine)
+    return Tasks(probes.schedule.tasks, work, combine).in_a_tree(added_columns)
 
 
 def family(field: Field) -> int:
@@ -317,7 +317,7 @@ def probe_signal(channels: FilteredChannels, binning: Bands, groups: int) -> Tas
         means, samples = zip(*((piece["mean"], piece["samples"]) for piece in pieces), strict=True)
         return ProbedSignal(np.sum(means, axis=0), np.sum(samples, axis=0))
 
-    return Tasks(schedule.tasks, work, combine)
+    return Tasks(schedule.tasks, work, combine).in_a_tree()
 
 
 def lattice_of_modes(lmax: int, groups: int) -> Array:

@@ -33,7 +33,7 @@ from mcsim.observation.noise.stripes import LowRankNoise
 from mcsim.observation.noise.terms import NoiseModel, NoiseTerm, WhiteNoise, covariance_times
 from mcsim.sphere import transforms, wick
 from mcsim.sphere.labels import BB, EE, SPECTRA, STOKES, TEB, TT, Field, Fields, Spectrum
-from mcsim.sphere.matrix import BlockMatrix, from_columns
+from mcsim.sphere.matrix import BlockMatrix, added_columns, from_columns
 from mcsim.sphere.modes import alone, multiplicity, power
 
 
@@ -75,7 +75,7 @@ def _term_power(filter: LocalFilter, term: NoiseTerm, grid: Grid) -> Array:
                 total += _of_columns(filter, root[:, start : start + width], grid)
         case _:
             tasks = noise_by_modes.function(filter, term, grid)
-            return tasks.combine(map(tasks.work, range(tasks.number)))
+            return tasks.done_here(range(tasks.number))
     return total
 
 
@@ -112,7 +112,7 @@ def noise_by_modes(filter: Filter, noise: NoiseModel | NoiseTerm, grid: Grid) ->
     def combine(pieces: Iterator[Arrays]) -> Array:
         return sum((piece["power"] for piece in pieces), _no_power(filter))
 
-    return Tasks(units.tasks, work, combine)
+    return Tasks(units.tasks, work, combine).in_a_tree()
 
 
 @dataclass(frozen=True)
@@ -190,7 +190,7 @@ def by_unit_modes(
         coupling = products.T.over(fields.spectra, fields.spectra)
         return MeanResponse(coupling.scale_columns(fisher_factors(fields, lmax)), noise)
 
-    return Tasks(units.tasks, work, combine)
+    return Tasks(units.tasks, work, combine).in_a_tree(added_columns)
 
 
 def fisher_factors(fields: Fields, lmax: int) -> Array:

@@ -33,6 +33,7 @@ from mcsim.sphere.labels import TEB, Field, T
 
 MOST_PARAMETERS = 2
 MOST_DATA = 3000
+SKIES_AT_ONCE = 1024  # limits the size of temporary arrays
 _POINTS = {1: 101, 2: 46}  # along each axis of the grid
 _LEAST_VARIANCE = 1e-9  # a combination of the data that varies less is determined by the rest
 _ROUNDING = 1e-11  # a datum with a smaller relative rms was removed by a map-maker's filter
@@ -194,7 +195,7 @@ class PixelLikelihood:
             for centre, size, bounds in zip(sky.truth, sigma, sky.bounds.T, strict=True)
         ]
         on_grid = cache.once(_shapes, sky, axes)
-        shapes = cache.once(_through, whitening, covariances(on_grid["shapes"]))["shapes"]
+        shapes = cache.gather(_through, whitening, covariances(on_grid["shapes"]))["shapes"]
         return cls(sky, data, sigma, axes, whitening, shapes, on_grid["amounts"])
 
     def on_grid(self, data: Array) -> Array:
@@ -203,19 +204,25 @@ class PixelLikelihood:
         `data` has a column for each sky. The result has an axis for the skies, and then one for
         each parameter. It is infinite where the covariance is not positive definite.
         """
-        white, minus_two_log = (
-            self.whitening @ data,
-            np.full((len(self.amounts), data.shape[1]), np.inf),
-        )
-        for point, amounts in enumerate(self.amounts):
+        return self.shaped(self.at_points(self.whitening @ data, slice(None)))
+
+    def at_points(self, white: Array, points: slice) -> Array:
+        """Return -2 ln L of whitened data at some points of the grid, with shape (point, sky)."""
+        minus_two_log = np.full((len(self.amounts[points]), white.shape[1]), np.inf)
+        for row, amounts in zip(minus_two_log, self.amounts[points], strict=True):
             matrix = np.eye(len(white)) + np.tensordot(amounts, self.shapes, 1)
             factor, failed = linalg.lapack.dpotrf(matrix, lower=1)
-            if not failed:
-                solved = linalg.solve_triangular(factor, white, lower=True, check_finite=False)
-                minus_two_log[point] = (
-                    np.sum(solved**2, axis=0) + 2 * np.log(factor.diagonal()).sum()
+            for start in range(0, 0 if failed else len(row), SKIES_AT_ONCE):
+                skies = slice(start, start + SKIES_AT_ONCE)
+                solved = linalg.solve_triangular(
+                    factor, white[:, skies], lower=True, check_finite=False
                 )
-        return minus_two_log.T.reshape(-1, *map(len, self.axes))
+                row[skies] = np.sum(solved**2, axis=0) + 2 * np.log(factor.diagonal()).sum()
+        return minus_two_log
+
+    def shaped(self, at_points: Array) -> Array:
+        """Turn -2 ln L at all the points, with shape (point, sky), into the shape of `on_grid`."""
+        return at_points.T.reshape(-1, *map(len, self.axes))
 
     def fit(self, on_grid: Array) -> Fitted:
         """Return the best fit and the pulls of each sky, from -2 ln L on the grid.
@@ -312,8 +319,12 @@ def _shapes(sky: SkyModel, axes: Sequence[Array]) -> Arrays:
 
 
 @step("changes of the pixel likelihood", version=1, shapes_samples=False)
-def _through(whitening: Array, matrices: Array) -> Arrays:
-    return {"shapes": whitening @ matrices[1:] @ whitening.T}
+def _through(whitening: Array, matrices: Array) -> Tasks[Arrays]:
+    return Tasks(
+        len(matrices) - 1,
+        lambda task: {"shape": whitening @ matrices[1 + task] @ whitening.T},
+        lambda pieces: {"shapes": np.array([piece["shape"] for piece in pieces])},
+    )
 
 
 def _minimum_along(axis: Array, values: Array) -> tuple[Array, Array]:

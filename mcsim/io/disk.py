@@ -20,7 +20,7 @@ from typing import Any
 from mcsim.base.errors import InputError
 
 _ABANDONED_S = 86_400  # A temporary file that is older than this is deleted.
-_CRC_OF_SEALED = 0x2144DF1C  # what CRC-32 gives for any bytes followed by their own CRC
+CRC_OF_SEALED = 0x2144DF1C  # what CRC-32 gives for any bytes followed by their own CRC
 
 
 @contextmanager
@@ -164,7 +164,7 @@ def seal(path: Path) -> None:
 def is_sound(path: Path) -> bool:
     """Return whether a file exists and matches the CRC-32 that `seal` appended to the file."""
     try:
-        return _crc(path) == _CRC_OF_SEALED
+        return _crc(path) == CRC_OF_SEALED
     except FileNotFoundError:
         return False
 

@@ -98,9 +98,10 @@ class Cost:
     """The memory and the work that one estimator, noise term or other part of a campaign needs."""
 
     stored_bytes: float = 0  # kept on disk, and in memory once on each node
-    setup_bytes: float = 0  # memory that MPI rank 0 needs only before the first sky is drawn
-    serial: Work = Work()  # work before the first sky that MPI rank 0 does alone
+    setup_bytes: float = 0  # memory that one MPI rank needs only before the first sky is drawn
+    serial: Work = Work()  # work before the first sky that one MPI rank does alone
     shared: Work = Work()  # work before the first sky that all MPI ranks share
+    transforms_of_a_vector: float = 4  # `shared` is divided among the ranks by whole vectors
     each: Work = Work()  # the work for each realisation and split
     precise: bool = False  # whether the transforms are in double precision even if the run is not
     cure: str = "lower its lmax or widen its bands"  # the advice if the memory is too small

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcsim import backends
+from mcsim.backends import threads
 from mcsim.base.arrays import Array
 from mcsim.base.cache import SetupCache, step
 from mcsim.grids.car import Car
@@ -205,11 +206,15 @@ def _averaged(values: Array, nside: int, finer: int) -> Array:
     """
     count = Healpix(nside).pixels
     maps = np.empty((len(TEB), count, values.shape[2]), values.dtype)
+
+    def average(fields: Array, means: Array, thread: int, thread_count: int) -> None:
+        for piece in list(pieces(count))[thread::thread_count]:
+            parts = Healpix(nside).parts_of(piece, Healpix(finer))
+            means[:, piece] = sum(fields.take(part, axis=1) for part in parts.T) / parts.shape[1]
+
     for spin, rows in {0: slice(0, 1), 2: slice(1, 3)}.items():
         fields = transforms.synthesis(values[rows], Healpix(finer), spins=[spin])
-        for piece in pieces(count):
-            parts = Healpix(nside).parts_of(piece, Healpix(finer))
-            maps[rows, piece] = sum(fields[:, part] for part in parts.T) / parts.shape[1]
+        threads.share(average, fields, maps[rows])
     return maps
 
 

@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from mcsim import backends
 from mcsim.backends.interface import Blocks
 from mcsim.base.arrays import Array, Arrays
+from mcsim.base.cache import added
 from mcsim.base.flattening import flatten, restore
 from mcsim.sphere.labels import NINE, Fields, Spectrum, named, names
 
@@ -306,6 +307,19 @@ def from_columns(pieces: Iterable[Arrays], width: int) -> BlockMatrix:
                 blocks[place] = np.zeros((len(block), width))
             blocks[place][:, part.positions] += block
     return replace(part.matrix, shape=(part.matrix.shape[0], width), blocks=blocks)
+
+
+def added_columns(pieces: Sequence[Arrays]) -> Arrays:
+    """Add up pieces from `SomeColumns.piece` into one piece, and also their other arrays."""
+    parts = [restore(SomeColumns, piece) for piece in pieces]
+    positions = np.unique(np.concatenate([part.positions for part in parts]))
+    renumbered = (
+        SomeColumns(np.searchsorted(positions, part.positions), part.matrix).piece()
+        for part in parts
+    )
+    others = [name for name in pieces[0] if not name.startswith(("positions/", "matrix/"))]
+    sums = added([{name: piece[name] for name in others} for piece in pieces])
+    return SomeColumns(positions, from_columns(renumbered, len(positions))).piece() | sums
 
 
 def _positions(spectra: Spectra) -> dict[Spectrum, int]:

@@ -21,14 +21,30 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from mcsim import backends
+from mcsim.backends import sizes
 from mcsim.base.arrays import Array, Arrays
 from mcsim.grids.grid import Grid
 from mcsim.sphere.labels import Field
 from mcsim.sphere.matrix import BlockMatrix, SomeColumns, Spectra
 from mcsim.sphere.modes import mode_count, power
 
-MOST_TASKS = 128
-_TASK_GRAIN = 16  # fixed, because a task's stored result must be usable by any back end
+_TASK_GRAIN = 16  # the vectors in a batch on the CPU
+_MOST_SMALL_TASKS = 128
+_PIXELS_OF_A_TASK = 2**19  # batches with this many pixels in all take about a second
+
+
+def vectors_worth_a_file(grid: Grid, lmax: int) -> int:
+    """Return the whole batches of vectors whose transforms take about a second, in vectors."""
+    return _TASK_GRAIN * max(_PIXELS_OF_A_TASK // max(grid.pixels, mode_count(lmax)), 1)
+
+
+def batches_in_a_task(batches: int, grid: Grid, lmax: int) -> int:
+    """Return how many of some `batches` of vectors on a grid go into one task for an MPI rank.
+
+    Each task leaves a file. So there are many tasks only if each takes a second or more.
+    """
+    most = vectors_worth_a_file(grid, lmax) // _TASK_GRAIN
+    return min(max(-(-batches // _MOST_SMALL_TASKS), 1), most)
 
 
 @dataclass(frozen=True)
@@ -58,7 +74,11 @@ class Schedule:
 
     @property
     def _per_task(self) -> int:
-        return _TASK_GRAIN * -(-self.count // (_TASK_GRAIN * MOST_TASKS))
+        grid, lmax = self.grid, self.lmax
+        is_fine = max(grid.pixels, mode_count(lmax)) > sizes.MOST_IN_WHOLE_MAPS
+        if is_fine and backends.current().batch_width(grid, lmax, None, self.within_rings) == 1:
+            return 1
+        return _TASK_GRAIN * batches_in_a_task(-(-self.count // _TASK_GRAIN), grid, lmax)
 
     def empty(self, highest: int, dtype: DTypeLike = float) -> Array:
         """Return an array of zeros, of shape (mode, vector), to hold one batch of vectors.

@@ -39,7 +39,10 @@ def previews(maps: Iterable[Array], grid: Grid) -> Array:
         means = values if values.shape[-1] == coarse.pixels else grid.coarsen(values, coarse)
         return coarse.shaped((means / filled).astype(np.float32))
 
-    return by_channel(map(preview, maps))
+    listed = list(maps)
+    distinct = {id(values): values for values in listed}  # channels often share their mask or hits
+    made = {key: preview(values) for key, values in distinct.items()}
+    return by_channel(made[id(values)] for values in listed)
 
 
 def write_grid(sky: h5py.Group, grid: Grid) -> None:

@@ -7,20 +7,21 @@ import itertools
 import math
 import shutil
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from mcsim import backends
 from mcsim.base.arrays import Arrays
-from mcsim.base.cache import SetupCache, Tasks
-from mcsim.base.errors import InputError, Stopped
+from mcsim.base.cache import Output, SetupCache, Tasks
+from mcsim.base.errors import InputError
 from mcsim.base.notices import Notice
 from mcsim.io import disk
 from mcsim.parallel import stopping
 from mcsim.parallel.session import Session
 from mcsim.parallel.setup_bar import SetupBar
-from mcsim.store import array_file, sweeps
+from mcsim.store import array_file, checksums, sweeps
+from mcsim.store.shared_steps import SharedStep, Workers
 
 _VISIBLE_WITHIN_S = 10  # a network file system may take a moment
 
@@ -47,18 +48,27 @@ class ReadOnlyCache(SetupCache):
         )
 
 
+class _NotYet(Exception):
+    """Breaks off a call of `StoredCache.together`, at a result that is still to be computed."""
+
+
 class StoredCache(SetupCache):
     """A cache of precomputed results, such as coupling matrices, in the campaign's folder.
 
     All MPI ranks compute each new result together. So every rank must ask for the same new results
     in the same order, inside `with cache.locked()`. After that, one rank alone may ask for a result
     again. The results are memory-mapped files, so a node holds only one copy.
+
+    `builders` is the number of ranks on a node that have the memory for a whole step at once.
     """
 
-    def __init__(self, folder: Path, session: Session) -> None:
+    def __init__(self, folder: Path, session: Session, builders: int = 1) -> None:
         self._bar = SetupBar(session)
         super().__init__(self._bar, most_bytes=math.inf)
         self.folder, self._session = folder, session
+        self._workers = Workers(session, self._bar, builders, self.release)
+        self._made: set[Path] = set()  # by this run, so that they need no check
+        self._postponed: dict[Path, SharedStep] | None = None  # not None inside `together`
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -74,13 +84,42 @@ class StoredCache(SetupCache):
             disk.make_folder(self.folder)
             held.enter_context(disk.lock(self.folder / "lock", waiting))
             disk.sweep(self.folder)
+            self._bar.resumes = any(self.folder.glob("*.arrays"))
 
         with ExitStack() as held:
             self._session.team.on_root(claim)
             self._require_shared()
-            self._bar.resumes = any(self.folder.glob("*.arrays"))
             with self._bar.shown():
                 yield
+
+    def together(self, calls: Iterable[Callable[[], Output]]) -> list[Output]:
+        numbered, results = list(enumerate(calls)), dict[int, Output]()
+
+        def attempt() -> None:
+            for number, call in numbered:
+                if number not in results:
+                    with suppress(_NotYet):
+                        results[number] = call()
+
+        if self._postponed is not None:  # an outer call of this method makes the steps
+            attempt()
+            if len(results) < len(numbered):
+                raise _NotYet
+        elif self._session.team.size > 1 and len(numbered) > 1:
+            # After a refusal the calls are made in order, so that it reads as it does on one rank.
+            with suppress(InputError):
+                while steps := self._postponed_by(attempt):
+                    self._make(steps)
+        return [results[number] if number in results else call() for number, call in numbered]
+
+    def _postponed_by(self, attempt: Callable[[], None]) -> list[SharedStep]:
+        """Return the new steps that `attempt` asks for, without computing them."""
+        self._postponed = {}
+        try:
+            attempt()
+            return list(self._postponed.values())
+        finally:
+            self._postponed = None
 
     def release(self) -> None:
         backends.current().release()
@@ -108,57 +147,47 @@ class StoredCache(SetupCache):
             )
 
     def _carry_out(self, label: str, key: str, tasks: Tasks[Arrays]) -> Arrays:
-        mine = _path_of(self.folder, label, key)
-        path, stored = self._session.team.on_root(lambda: self._find(mine))
-        if not stored:
-            self._make(path, label, tasks)
+        path, team = _path_of(self.folder, label, key), self._session.team
+        if path in self._made:
+            return array_file.read(path)
+        if checksums.is_sound(path, team):
+            if team.rank == 0:  # the run that made the result may have been killed before this
+                shutil.rmtree(path.with_suffix(".parts"), ignore_errors=True)
+            return array_file.read(path)
+        was_damaged, other = team.on_root(lambda: (self._discard(path), _borrowed(path)))
+        if was_damaged:
+            disk.refresh(path)  # this host may have opened the damaged file, to check a part of it
+        if other:
+            return array_file.read(other)
+        shared = SharedStep(path, label, self._bar.subject, tasks)
+        if self._postponed is not None:
+            self._postponed.setdefault(path, shared)
+            raise _NotYet
+        self._make([shared])
         return array_file.read(path)
 
-    def _find(self, path: Path) -> tuple[Path, bool]:
-        """Return the file to read for the result that belongs at `path`, and whether it exists.
+    def _discard(self, path: Path) -> bool:
+        """Delete a damaged result with a warning, and return whether there was one."""
+        if not path.exists() or disk.is_sound(path):
+            return False
+        self._session.warn(
+            Notice(f"{path} is damaged, and will be made again", kind="damaged file")
+        )
+        path.unlink(missing_ok=True)
+        return True
 
-        A variant of a sweep takes a result that another variant has already computed. It makes a
-        hard link to that file, so that its own folder is complete and no more disk is used.
-        """
-        if disk.is_sound(path):
-            # The run that made the result may have been killed before it had deleted the pieces.
-            shutil.rmtree(path.with_suffix(".parts"), ignore_errors=True)
-            return path, True
-        if path.exists():
-            self._session.warn(
-                Notice(f"{path} is damaged, and will be made again", kind="damaged file")
-            )
-        for other in filter(disk.is_sound, sweeps.in_other_variants(path)):
-            with suppress(OSError):  # the result can be read without a link
-                path.unlink(missing_ok=True)
-                path.hardlink_to(other)
-            return other, True
-        return path, False
+    def _make(self, steps: Sequence[SharedStep]) -> None:
+        self._workers.carry_out(steps)
+        self._made.update(shared.path for shared in steps)
 
-    def _make(self, path: Path, label: str, tasks: Tasks[Arrays]) -> None:
-        team, folder = self._session.team, path.with_suffix(".parts")
-        pieces = [folder / str(task) for task in range(tasks.number)]
 
-        def find_missing() -> list[int]:
-            if pieces:
-                disk.make_folder(folder)
-            return [task for task, piece in enumerate(pieces) if not disk.is_sound(piece)]
+def _borrowed(path: Path) -> Path | None:
+    """Return the file in which another variant of a sweep has the result that belongs at `path`.
 
-        def finish() -> None:
-            self.release()
-            try:
-                if not disk.is_sound(path):
-                    array_file.write(path, tasks.combine(map(array_file.read, pieces)))
-            except FileNotFoundError:
-                if not disk.is_sound(path):
-                    raise
-            shutil.rmtree(folder, ignore_errors=True)
-
-        mine = team.on_root(find_missing)[team.rank :: team.size]
-        # With no locks, another run may do some pieces, or finish and remove the folder.
-        with suppress(Stopped, FileNotFoundError):
-            for task in self.progress.steps(label, mine):
-                if not disk.is_sound(pieces[task]) and disk.is_there(folder):
-                    array_file.write(pieces[task], tasks.work(task))
-        self._session.stop_if_asked()
-        team.on_root(finish)
+    A hard link to that file is made, so that this folder is complete and no more disk is used.
+    """
+    for other in filter(disk.is_sound, sweeps.in_other_variants(path)):
+        with suppress(OSError):  # the result can be read without a link
+            path.hardlink_to(other)
+        return other
+    return None

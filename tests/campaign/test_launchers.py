@@ -129,7 +129,7 @@ def test_the_first_ctrl_c_ends_a_plan(tmp_path, monkeypatch):
         time.sleep(1)
         pytest.fail("it went on")
 
-    monkeypatch.setattr(planning.effort, "measured_seconds", interrupted)
+    monkeypatch.setattr(planning.timing, "measured_seconds", interrupted)
     # A shell has its background jobs ignore Ctrl-C, and this may be one.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:

@@ -52,7 +52,8 @@ def test_every_model_of_each_estimator_and_every_column_of_stripes_is_counted(mo
     monkeypatch.setattr(SimdBackend, "results", counting)
     mcsim.build(table)
     # Each column is T alone or Q and U, and so a part of a transform.
-    assert counted(table).serial.precise_transforms == pytest.approx(0.6 * sum(calls), rel=0.05)
+    (matrices,) = counted(table).phases[0]
+    assert matrices.work.precise_transforms == pytest.approx(0.6 * sum(calls), rel=0.05)
 
 
 def with_channels(count, table):
@@ -61,9 +62,8 @@ def with_channels(count, table):
 
 def test_the_set_up_of_twelve_channels_on_a_tiny_grid_is_seconds():
     table = with_channels(12, campaign(8, flat={"kind": "pcl", "spectra": ["BB"], "bands": 5}))
-    serial, shared, _ = counted(table)
     # A run takes 8 s of processor time.
-    assert 4 < (serial + shared).seconds(effort.typical_seconds(file.read(table))) < 16
+    assert 4 < counted(table).setup.seconds(effort.typical_seconds(file.read(table))) < 16
 
 
 @pytest.mark.parametrize(("spectra", "share"), [(["TT"], 0.3), (["BB"], 0.7), (["TE"], 1)])

@@ -79,7 +79,7 @@ def test_the_answer_names_the_best_variant_and_the_page_plots_each_key(grid, tmp
 def test_a_sweep_of_r_makes_each_coupling_and_taper_once(tmp_path, monkeypatch):
     made, make = [], StoredCache._make
     monkeypatch.setattr(
-        StoredCache, "_make", lambda *arguments: (made.append(arguments[2]), make(*arguments))
+        StoredCache, "_make", lambda cache, steps: (made.append(steps[0].label), make(cache, steps))
     )
     table = sweep(swept({"sky.r": np.linspace(0, 0.4, 5)}), tmp_path, realisations=8).table()
     assert table["sky.r"].tolist() == np.linspace(0, 0.4, 5).tolist()

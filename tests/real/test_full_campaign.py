@@ -193,7 +193,8 @@ def test_what_cannot_work_is_refused():
 
 def test_plan_counts_an_exact_covariance_for_each_effect():
     plain, full = (file.read(table_of(effects)) for effects in (None, EFFECTS))
-    work = [effort.work_of_exact(planned, 1.0)["flat"].transforms for planned in (plain, full)]
+    parts = [effort.parts_of_exact(planned, 1.0)["flat"] for planned in (plain, full)]
+    work = [sum(part.work.transforms for part in of_campaign) for of_campaign in parts]
     assert work[1] == pytest.approx(3 * work[0])
     assert storage.storage(full, 1.0).total > storage.storage(plain, 1.0).total
 

@@ -10,10 +10,10 @@ The matrix has a closed form unless a map-maker's filter or the pixel window of 
 the sky's maps. It is then measured, by sending the sky's modes through the estimator.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -109,16 +109,13 @@ class Decoupler:
         coupled = np.zeros((count, bands.lmax + 1))
         mean_errors = np.zeros((count, len(bands), error_samples(observation)))
         transfer = np.tile([[[1.0]], [[0.0]]], (count, len(bands)))
-        seen_signal = observation.signal * mean_window_power(observation)
         decouplings, windows = [], []
         windows_errors = [BlockMatrix((), (), (len(bands), observation.lmax + 1), {})]
-        for alike, same_filters in self._sharing_a_coupling():
-            coupling, binned = self._coupling(*alike[0])
+        groups = list(self._sharing_a_coupling())
+        closed_forms = cache.together(partial(self._closed_form, alike) for alike, _ in groups)
+        for (alike, same_filters), closed_form in zip(groups, closed_forms, strict=True):
             rows = np.array([fields.rows(between(*channels)) for channels in alike])
-            coupled[rows] = cache.once(_coupled_signal, coupling, seen_signal[rows])
-            pairs = [pair for pair in map(self._pair, alike) if pair.wanted]
-            # If the mask alone makes the matrix singular, this raises before the costly step below.
-            decoupled = cache.once(_solve, coupling, binned, bands, pairs)
+            pairs, binned, coupled[rows], decoupled = closed_form
             if needs_probes(observation, alike[0]):
                 filters, rounds = self._probe(same_filters)
                 probed = cache.once(_solve_filtered, filters, rounds, binned, pairs)
@@ -144,6 +141,30 @@ class Decoupler:
             mean_errors=mean_errors,
             transfer=transfer,
         )
+
+    def _closed_form(
+        self, alike: list[Channels]
+    ) -> tuple[list[_Pair], BlockMatrix, Array, tuple[_Decoupled, ...]]:
+        """Solve for pairs of channels with one coupling, ignoring any filter or CAR's pixel window.
+
+        Returns the wanted pairs, the binned coupling, the signal's mean pseudo-spectra in all the
+        pairs, and the wanted pairs' matrices. If the mask alone makes the coupling singular, this
+        raises InputError before any costly probe is sent.
+        """
+        fields, cache = self.observation.fields, self.cache
+        coupling, binned = self._coupling(*alike[0])
+        rows = np.array([fields.rows(between(*channels)) for channels in alike])
+        pairs = [pair for pair in map(self._pair, alike) if pair.wanted]
+        steps: list[Callable[[], Any]] = [
+            partial(cache.once, _coupled_signal, coupling, self._seen_signal[rows]),
+            partial(cache.once, _solve, coupling, binned, self.layout.bands, pairs),
+        ]
+        coupled, decoupled = cache.together(steps)
+        return pairs, binned, coupled, decoupled
+
+    @cached_property
+    def _seen_signal(self) -> Array:
+        return self.observation.signal * mean_window_power(self.observation)
 
     def _sharing_a_coupling(self) -> Iterator[tuple[list[Channels], list[Channels]]]:
         """Yield (group, family) for each group of channel pairs with one mode-coupling matrix.
@@ -173,16 +194,16 @@ class Decoupler:
         """
         first, second, cache = self.filters[a], self.filters[b], self.cache
         bands, lmax = self.layout.bands, self.observation.lmax
-        sides: list[BlockMatrix | None] = [None, None]
+        steps: list[Callable[[], Any]] = [
+            partial(cache.once, _coupling, _local(first), None if a == b else _local(second), lmax)
+        ]
         is_filtered = any(self.observation.channels[name].map_filter for name in (a, b))
         is_probed = is_filtered and isinstance(self.observation.grid, Car)
         if isinstance(first, FilterWithFit) and isinstance(second, FilterWithFit) and not is_probed:
-            sides = [
-                first.side_of_change(second, bands, lmax, cache),
-                second.side_of_change(first, bands, lmax, cache),
-            ]
-        coupling = cache.once(_coupling, _local(first), None if a == b else _local(second), lmax)
-        return coupling, cache.once(_binned_coupling, coupling, sides, bands)
+            steps.append(partial(first.side_of_change, second, bands, lmax, cache))
+            steps.append(partial(second.side_of_change, first, bands, lmax, cache))
+        coupling, *sides = cache.together(steps)
+        return coupling, cache.once(_binned_coupling, coupling, sides or [None, None], bands)
 
     def _probe(self, pairs: list[Channels]) -> tuple[FilterPair, list[SomeColumns]]:
         """Estimate the mode-coupling matrix with a map-maker's filter and CAR's pixel window.

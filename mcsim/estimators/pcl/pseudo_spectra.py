@@ -15,6 +15,7 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
@@ -227,7 +228,10 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
     def _build(self, spec: Spec, parts: Parts) -> Quadratic:
         observation, cache, layout = parts.observation, parts.cache, spec.layout
         channels = {name: observation.channels[name] for name in layout.channels}
-        by_channel = {name: self._weight(channel, cache) for name, channel in channels.items()}
+        made = cache.together(
+            partial(self._weight, channel, cache) for channel in channels.values()
+        )
+        by_channel = dict(zip(channels, made, strict=True))
         weights = {name: tapered.weight for name, tapered in by_channel.items()}
         scales = {name: tapered.scale for name, tapered in by_channel.items()}
         filters, warnings = self._filters(weights, layout, parts)

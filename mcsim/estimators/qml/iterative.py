@@ -50,6 +50,7 @@ def cost(settings: QmlSettings, layout: Layout, size: Size) -> Cost:
         setup_bytes=8 * 400 * size.lmax**2 + 6 * windows * len(layout.channels),
         serial=per_sky * _SKIES_OF_TUNING,
         shared=per_sky * (vectors * max(map(len, groups)) + skies - _SKIES_OF_TUNING),
+        transforms_of_a_vector=per_sky.transforms * max(map(len, groups)),
         each=per_sky,
         cure="lower sky.lmax",
     )
