@@ -4,8 +4,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from mcsim.base.arrays import Array
-
+ENTRY_BYTES = 4
 _INTERVAL_S = 0.1
 _MESSAGES_PER_S = 200  # at most this many reach rank 0, however many nodes there are
 
@@ -13,11 +12,13 @@ _MESSAGES_PER_S = 200  # at most this many reach rank 0, however many nodes ther
 class Tally:
     """The amounts of the finished tasks of one process. `show` is called with their sum.
 
-    Each task has its own entry in `amounts`, so a task that is done twice counts once.
+    Each task has its own entry in `memory`, so a task that is done twice counts once.
     """
 
-    def __init__(self, amounts: Array, show: Callable[[int], object]) -> None:
-        self._amounts, self._show = amounts, show
+    def __init__(self, memory: bytearray | memoryview, show: Callable[[int], object]) -> None:
+        import numpy as np  # MPI starts before numpy is imported: see `shared_imports`
+
+        self._amounts, self._show = np.frombuffer(memory, np.int32), show
         self._interval, self._due = _INTERVAL_S, 0.0
 
     def record(self, task: int, amount: int) -> None:
@@ -41,12 +42,14 @@ class Tally:
 class MpiTally(Tally):
     """A tally of several nodes, whose sum rank 0 shows. The sum may lag, but is never too large.
 
-    The ranks of a node share `amounts`. One of them is the node's reporter, and sends their sum to
+    The ranks of a node share `memory`. One of them is the node's reporter, and sends their sum to
     rank 0. `reporters` is the MPI communicator of the reporters, or None on the other ranks.
     """
 
-    def __init__(self, amounts: Array, show: Callable[[int], object], reporters: Any) -> None:
-        super().__init__(amounts, show)
+    def __init__(
+        self, memory: bytearray | memoryview, show: Callable[[int], object], reporters: Any
+    ) -> None:
+        super().__init__(memory, show)
         self._reporters, self._sending = reporters, None
         if reporters:
             self._interval = max(_INTERVAL_S, reporters.Get_size() / _MESSAGES_PER_S)

@@ -13,13 +13,11 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
-import numpy as np
-
 from mcsim.backends.jax import starting
 from mcsim.base.errors import BAD_INPUT, CRASHED, STOPPED, InputError, Stopped
 from mcsim.parallel import launcher, stopping
 from mcsim.parallel.lost_hosts import HostWatch
-from mcsim.parallel.tally import MpiTally, Tally
+from mcsim.parallel.tally import ENTRY_BYTES, MpiTally, Tally
 
 Value = TypeVar("Value")
 
@@ -64,7 +62,7 @@ class Team:
         The tasks are numbered below `tasks`. On rank 0, `show` is called with the sum so far. At
         the end of the block, each rank waits for the others.
         """
-        tally = Tally(np.zeros(tasks, np.int32), show)
+        tally = Tally(bytearray(ENTRY_BYTES * tasks), show)
         yield tally
         tally.finish()
 
@@ -144,21 +142,23 @@ class MpiTeam(Team):
 
     @contextmanager
     def tally(self, tasks: int, show: Callable[[int], object]) -> Iterator[Tally]:
+        size = ENTRY_BYTES * tasks
         if self._window is None:  # With no shared memory, each rank reports for itself.
-            memory, amounts = None, np.zeros(tasks, np.int32)
+            window, memory, reporters = None, memoryview(bytearray(size)), self._everyone
         else:
-            size = 4 * tasks if self.place_on_node == 0 else 0
-            memory = self._mpi.Win.Allocate_shared(size, comm=self._node)
-            amounts = np.frombuffer(memory.Shared_query(0)[0], np.int32, tasks)
+            window = self._mpi.Win.Allocate_shared(
+                0 if self.place_on_node else size, comm=self._node
+            )
+            memory, reporters = memoryview(window.Shared_query(0)[0])[:size], self._leaders
             if self.place_on_node == 0:
-                amounts[:] = 0
+                memory[:] = bytes(size)
         _wait(self._world.Ibarrier())
-        tally = MpiTally(amounts, show, self._everyone if memory is None else self._leaders)
+        tally = MpiTally(memory, show, reporters)
         yield tally
         _wait(self._world.Ibarrier(), meanwhile=tally.pass_on)
         tally.finish()
-        if memory is not None:
-            memory.Free()
+        if window is not None:
+            window.Free()
 
     def broadcast(self, value: Value) -> Value:
         _wait(self._world.Ibarrier())
