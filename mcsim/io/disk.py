@@ -77,7 +77,13 @@ def commit(temporary: Path, path: Path) -> None:
 
 
 def write_text(path: Path, text: str) -> None:
-    """Write a UTF-8 text file atomically."""
+    """Write a UTF-8 text file atomically, unless it holds that text already.
+
+    Many shards write the same text, and over NFS a read fails if another host replaces the file.
+    """
+    with suppress(OSError):
+        if path.is_file() and path.read_bytes() == text.encode():
+            return
     with atomically(path) as temporary:
         temporary.write_text(text, encoding="utf-8")
 

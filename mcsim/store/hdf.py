@@ -75,6 +75,8 @@ class _SelfClosing(io.FileIO):
 
 def reading(path: Path) -> h5py.File:
     """Open an HDF5 file for reading, without a lock that would clash with a user's h5py.File."""
+    if not path.exists():
+        disk.refresh(path)  # another host may have just made it
     return reading_from(_SelfClosing(path))
 
 

@@ -19,7 +19,7 @@ class _Contents(msgspec.Struct):
 
 def is_sweep(out: Path) -> bool:
     """Return whether `out` is the output folder of `mcsim sweep`."""
-    return (out / SWEEP).is_file()
+    return disk.is_there(out / SWEEP)
 
 
 def folder_of(out: Path, variant: int) -> Path:
@@ -53,5 +53,5 @@ def in_other_variants(path: Path) -> Iterator[Path]:
     a variant of a sweep.
     """
     out = path.absolute().parent.parent.parent
-    if is_sweep(out):
+    if (out / SWEEP).is_file():  # `is_sweep` would list a folder that may not be mcsim's
         yield from out.glob(f"*/{path.parent.name}/{path.name}")

@@ -4,12 +4,13 @@ import contextlib
 import os
 import signal
 import subprocess
+import sys
 import time
 
 import numpy as np
 import pytest
 from campaigns import MCSIM, MPIEXEC, campaign, command, run, write
-from forked import Forked
+from forked import Forked, warm_mcsim
 
 import mcsim
 from mcsim.campaign import planning
@@ -99,6 +100,7 @@ def test_ranks_that_see_different_folders_are_told_so(tmp_path):
     [
         (["run", "-o", "out"], [signal.SIGINT] * 2, 75),
         (["run", "-o", "out"], [signal.SIGTERM] * 2, 75),
+        (["run", "-o", "out"], [signal.SIGUSR1], 75),
         (["simulate", "-o", "sky.fits"], [signal.SIGTERM], -signal.SIGTERM),
     ],
 )
@@ -113,14 +115,30 @@ def test_a_step_that_does_not_return_can_be_ended(
     )
     write(TABLE | {"effects": [{"code": "stuck.py:stuck"}]}, tmp_path / "c.toml")
     monkeypatch.chdir(tmp_path)
-    with Forked(*arguments, "c.toml", "-q") as process:
+    sooner = "from mcsim.parallel import stopping; stopping.DEADLINE_S = 0.3"
+    before = sooner if signals == [signal.SIGUSR1] else ""
+    with Forked(*arguments, "c.toml", "-q", before=before) as process:
         while not (tmp_path / "began").exists() and process.poll() is None:
             time.sleep(0.1)
         for number in signals:
             time.sleep(0.5)
             assert process.poll() is None
             process.send_signal(number)
-        assert process.wait(30) == status
+        assert process.wait(20) == status
+
+
+def test_a_rank_that_stops_alone_ends_those_that_wait_for_it(tmp_path):
+    before = (
+        "from mcsim.campaign import running\n"
+        "from mcsim.parallel import launcher, stopping\n"
+        "stopping.DEADLINE_S = 0.5\n"
+        "def stop(*arguments): raise stopping.Stopped\n"
+        "if launcher.rank() == 1: running.prepare = stop\n"
+    )
+    arguments = ["run", write(TABLE, tmp_path / "c.toml"), "-o", tmp_path / "out"]
+    line = [f"{sys.prefix}/bin/mpiexec", "-n", "2", *warm_mcsim(before), *arguments]
+    stopped = subprocess.run(line, capture_output=True, text=True, timeout=120)
+    assert (stopped.returncode, stopped.stderr.count("stopped early")) == (75, 1)
 
 
 def test_the_first_ctrl_c_ends_a_plan(tmp_path, monkeypatch):

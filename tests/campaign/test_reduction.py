@@ -142,7 +142,9 @@ def test_the_stored_sums_give_the_verdicts_that_the_samples_do(noise_maps, ordin
         table = campaign(4, noise, checks=CHECKS[:4], flat={"kind": "pcl", "bands": 2})
         results = run(table, tmp_path, 700)
     record = results._stored.record("flat")
-    assert (len(record.amplitudes), len(record.chi_squared_in_part)) == ((2, 1) if noise_maps else (4, 2))
+    assert (len(record.amplitudes), len(record.chi_squared_in_part)) == (
+        (2, 1) if noise_maps else (4, 2)
+    )
     assert (record.noise_maps == 30) == noise_maps
     plain = replace(record, amplitudes={}, chi_squared_in_part={})
     for check in results._stored.checks:

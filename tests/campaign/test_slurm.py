@@ -1,6 +1,7 @@
 """Scripts for SLURM, and jobs in a real one where a sandbox command for it is at hand."""
 
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -44,7 +45,7 @@ def reference(tmp_path_factory):
     return run(TABLE, tmp_path_factory.mktemp("reference"))["flat"].samples
 
 
-@pytest.mark.parametrize("options", ["--ranks 2", "--shards 3"])
+@pytest.mark.parametrize("options", ["--ranks 2", "--shards 3 --setup-ranks 1"])
 def test_a_submitted_campaign_runs_to_the_end(options, in_slurm, reference, tmp_path):
     name = "it's a $HOME <script>"
     write(TABLE, tmp_path / f"{name}.toml")
@@ -117,6 +118,8 @@ def test_a_dry_run_needs_no_slurm_and_keeps_text_as_text(tmp_path, capsys, monke
         (["--account", "a\nrm -r x"], "cannot go into a SLURM script"),
         (["--time", "soon"], "--time: 'soon'"),
         (["--set", "sky.nside=7"], "power of two"),
+        (["--nodes", "2", "--ranks-per-node", "4", "--ranks", "9"], "only 8 of the 9 ranks"),
+        (["--budget", "--setup-ranks", "2"], "--setup-ranks does not apply"),
         ([], "there is no sbatch here"),
     ],
 )
@@ -191,3 +194,50 @@ def test_the_users_options_win_and_the_reduce_has_its_own_size(tmp_path):
     assert "scontrol requeue" not in shards
     assert all(f"#SBATCH --{one}\n" in reduce for one in ("ntasks=1", "nodes=1", "mem=4G"))
     assert "--nodes=4" not in reduce
+
+
+def submitted(tmp_path, capsys, *flags):
+    """The scripts that `mcsim submit` would submit."""
+    path = write(TABLE, tmp_path / "c.toml")
+    line = ["submit", str(path), "-o", str(tmp_path / "out"), "--mpi=pmi2", "--dry-run", *flags]
+    assert main(line) == 0
+    return capsys.readouterr().out.split("#!/bin/bash\n")[1:]
+
+
+def test_each_job_gets_the_nodes_that_its_ranks_and_threads_need(tmp_path, capsys):
+    flags = "--nodes 100 --ranks-per-node 16 --threads 8 --setup-ranks 40 --shards 2 -n 70"
+    scripts = submitted(tmp_path, capsys, *flags.split())
+    names = "nodes", "ntasks", "ntasks-per-node", "cpus-per-task"
+    sizes = [[int(re.search(rf"H --{name}=(.*)", text)[1]) for name in names] for text in scripts]
+    assert sizes == [[3, 40, 16, 8], [100, 1600, 16, 8], [1, 1, 1, 8]]
+    assert re.search(r"mcsim predict .* --set=run.realisations=70 &", scripts[0])
+
+
+@pytest.mark.parametrize(
+    ("status", "nodes_answer", "requeues"),
+    [(137, False, True), (137, True, False), (75, True, True), (2, False, False)],
+)
+def test_a_job_requeues_after_a_lost_node_but_not_for_ever(
+    status, nodes_answer, requeues, tmp_path, capsys, monkeypatch
+):
+    (script,) = submitted(tmp_path, capsys)
+    srun = tmp_path / "srun"
+    srun.write_text(
+        f'#!/bin/sh\n[ "$1" = --overlap ] && exit {int(not nodes_answer)}\n'
+        f'echo "started with $SLURM_EXPORT_ENV"; exit {status}\n'
+    )
+    srun.chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+
+    def attempt(restarts):
+        job = f"SLURM_JOB_ID=7 SLURM_JOB_NUM_NODES=3 SLURM_RESTART_COUNT={restarts}"
+        line = ["bash", "-c", f'scontrol() {{ echo "$@"; }}; {job}\n{script}']
+        return subprocess.run(line, capture_output=True, text=True)
+
+    assert attempt(0).stdout == "started with ALL\n" + ("requeue 7\n" if requeues else "")
+    if requeues:
+        assert ["requeue" in attempt(n).stdout for n in range(1, 7)] == [True] * 5 + [False]
+        assert "restarted 5 times" in attempt(7).stderr
+        (tmp_path / "out" / "blocks").mkdir()
+        (tmp_path / "out" / "blocks" / "new.log").touch()
+        assert "requeue" in attempt(8).stdout
