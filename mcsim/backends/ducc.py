@@ -97,7 +97,7 @@ class DuccBackend:
     def results(self, sinks: Sequence[Sink], progress: Progress) -> Iterable[Array]:
         for sink in sinks:
             if isinstance(sink, Analysis):
-                yield self.adjoint(sink.maps, sink.grid, sink.lmax, sink.spins, sink.weight)
+                yield _analysis(self, sink)
             else:
                 columns = sink.maps[sink.rows].reshape(-1, sink.maps.shape[2])
                 yield self.multiply(sink.templates.reshape(len(sink.templates), -1), columns)
@@ -136,7 +136,10 @@ class DuccBackend:
             self.mix(roots, self.normals(keys, modes.indices, modes.shape[1], modes.dtype))
             for keys, roots in modes.components
         )
-        return functools.reduce(self.add, terms)
+        total = functools.reduce(self.add, terms)
+        if modes.factors is None:
+            return total
+        return self.pointwise({(field, field): modes.factors for field in range(len(total))}, total)
 
     def add_normals(self, batch: Array, sigma: Array, key: Key, indices: range) -> Array:
         batch += sigma[..., None] * philox.normals(key, indices, sigma.size).reshape(batch.shape)
@@ -263,6 +266,19 @@ class DuccBackend:
 
     def _add_scaled(self, total: Array, factors: Array, values: Array) -> None:
         total += factors[:, None] * values
+
+
+def _analysis(backend: DuccBackend, sink: Analysis) -> Array:
+    """Return a sink's modes. Those of the spins that are not read are left zero."""
+    maps, grid, lmax, spins, weight, unread = sink
+    if not 0 < len({*spins} & {*unread}) < len(spins):
+        return backend.adjoint(maps, grid, lmax, spins, weight)
+    (maps,) = backend.whole([maps])
+    fields: list[Array | None] = [None] * len(maps)
+    for (spin, rows), own in zip(fields_by_spin(spins), by_spin(weight, spins), strict=True):
+        if spin not in unread:
+            fields[rows] = list(backend.adjoint(maps[rows], grid, lmax, [spin], own))
+    return backend.stack(fields, maps.dtype)
 
 
 def cut_by_fft(maps: Array, rings: Rings, orders: int, weight: Array) -> Array:

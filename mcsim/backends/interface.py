@@ -18,7 +18,7 @@ SPINS = (0, 2)  # the spin of T, and the spin of the pair (Q, U)
 Entries = Mapping[tuple[int, int], Array]  # (row, column) of a matrix -> its value at each position
 
 
-def lmax_of(modes: Array) -> int:
+def lmax_of(modes: "Array | RandomModes") -> int:
     """Return the highest multipole of `modes`, which have the shape (field, mode, realisation)."""
     return math.isqrt(modes.shape[1]) - 1
 
@@ -26,6 +26,11 @@ def lmax_of(modes: Array) -> int:
 def is_program(maps: object) -> bool:
     """Return whether a batch of maps is a program (see `Backend`), and not an array."""
     return not hasattr(maps, "__array__")
+
+
+def acts_within_rings(part: object) -> bool:
+    """Return whether a noise term or a map filter, or its settings, says that it takes programs."""
+    return getattr(part, "acts_within_rings", False)
 
 
 class RandomModes(NamedTuple):
@@ -38,6 +43,7 @@ class RandomModes(NamedTuple):
     components: Sequence[tuple[Sequence[Key], Array]]
     indices: range  # the numbers of the realisations
     dtype: np.dtype
+    factors: Array | None = None  # one for each mode, by which the sum is multiplied
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -108,7 +114,8 @@ class Backend(Protocol):
     which run only when a sink reads them, and then on a few rings at a time. A program has only a
     `shape` and a `dtype`. It may be passed to `whole`, `results`, `adjoint` and `stack`, and to the
     operations that act within a ring: `add`, `add_synthesis`, `add_normals`, `add_templates`,
-    `pointwise` and `cut_rings`. These return programs again. The arrays that they are given are
+    `pointwise` and `cut_rings`. It may also be passed to `filter_image`, whose maps are then held
+    whole, one spin at a time. All these return programs again. The arrays that they are given are
     read later, so the caller must not change them.
     """
 

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import tomli_w
 
 from mcsim import backends
-from mcsim.backends import sizes
+from mcsim.backends.interface import acts_within_rings
 from mcsim.base.names import INPUT_SPECTRA
 from mcsim.config.decoding import encode
 from mcsim.config.keys import Settings
@@ -15,7 +15,6 @@ from mcsim.covariance import CORRECTED, FULL
 from mcsim.estimators.bands import Layout
 from mcsim.estimators.base import Spec
 from mcsim.estimators.covariances import model_between
-from mcsim.observation.noise.terms import act_within_rings
 
 # A block is a group of realisations that are stored together.
 _BLOCK_PIXELS = 12 * 64**2 * 128  # a block with this many pixels in total takes about 0.1 s
@@ -116,19 +115,15 @@ class Campaign:
 
     @property
     def keys_that_tie_rings(self) -> list[str]:
-        """The keys for which neither skies nor probe vectors can go a few rings at a time."""
+        """The keys for which neither skies nor probe vectors can be programs (see `Backend`)."""
         settings = self.settings
-        keys = [
-            f"noise.{name}"
-            for noise in settings.noises
-            for name, term in noise.correlated().items()
-            if not act_within_rings({name: term})
-        ]
-        filters = settings.filters.values()
-        keys += [f"filter.{kind}" for table in filters for kind in table.kinds if kind != "m_cut"]
+        noises = (term for noise in settings.noises for term in noise.correlated().items())
+        parts: list[tuple[str, object]] = [(f"noise.{name}", term) for name, term in noises]
+        for table in settings.filters.values():
+            parts += [(f"filter.{kind}", table.built_in) for kind in table.kinds]
+        keys = [key for key, part in parts if not acts_within_rings(part)]
         others = {
             "noise.covariance": any(noise.covariance for noise in settings.noises),
-            "sky.pixel_window": settings.sky.grid.image_window,
             "run.low_memory": settings.run.low_memory,
         }
         return [*dict.fromkeys(keys), *(key for key, is_set in others.items() if is_set)]
@@ -172,7 +167,7 @@ class Campaign:
         size = self.settings.size()
         pixels = max(size.pixels, size.modes)
         needs_whole_maps = self.streaming_estimators != self.row_lengths.keys()
-        if needs_whole_maps and pixels > sizes.MOST_IN_WHOLE_MAPS:
+        if needs_whole_maps and size.is_fine:
             return 1
         wanted = max(_SMALLEST_BLOCK, min(_BLOCK_PIXELS // pixels, _LARGEST_BLOCK))
         return 1 << (wanted.bit_length() - 1)  # a power of two, so that it holds whole batches

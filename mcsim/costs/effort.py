@@ -23,7 +23,7 @@ from mcsim.costs import foregrounds, sources_and_errors
 from mcsim.costs.lensing import lensing_cost
 from mcsim.covariance import EXACT, FULL, WITHOUT_APPROXIMATION
 from mcsim.covariance.levels import Level, levels_for
-from mcsim.covariance.operator import bytes_of_a_probe
+from mcsim.covariance.operator import modes_of_a_probe
 from mcsim.estimators.aliasing import tasks_of_trials, work_of_trials
 from mcsim.estimators.base import Spec
 from mcsim.estimators.covariances import accuracy_between, model_between
@@ -288,10 +288,13 @@ def probe_bytes_in_zones(campaign: Campaign, pair: LeafPair) -> int:
     if campaign.keys_that_tie_rings or is_modulated or needs_maps:
         return 0
     are_unequal = any(isinstance(noise.ivar or noise.hits, tuple) for noise in settings.noises)
-    terms = 1 if settings.splits == 1 else 2 + (settings.splits if are_unequal else 1)
-    fields = _kinds(second) * (1 if second.config.sums_channels else len(second.layout.channels))
+    terms = 1, (settings.splits > 1) * (2 * settings.splits if are_unequal else 1)
+    specs = first, second
+    rows, columns = (s.layout if s.config.sums_channels else s.layout.measured for s in specs)
+    limits = max(spec.layout.bands.lmax for spec in specs), campaign.lmax
+    summed = max(len(spec.layout.channels) * spec.config.sums_channels for spec in specs)
     number_bytes = 8 if settings.run.precision == "double" else 4
-    held = bytes_of_a_probe(fields, len(first.layout.channels), terms, campaign.lmax, number_bytes)
+    held = number_bytes * modes_of_a_probe(rows.spectra, columns.spectra, terms, limits, summed)
     return held if held <= sizes.MOST_BYTES_OF_A_PROBE else 0
 
 

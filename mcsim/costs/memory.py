@@ -256,7 +256,7 @@ def _bytes_of_probes_in_zones(campaign: Campaign) -> float:
     """Return the bytes of a batch of probe vectors that stays batched on a fine grid, or else 0."""
     exact = (pair for pair in effort.pairs(campaign) if pair.model in WITHOUT_APPROXIMATION)
     of_modes = max((effort.probe_bytes_in_zones(campaign, pair) for pair in exact), default=0)
-    of_zones = _bytes_of_a_number(campaign) * 6 * sizes.MOST_IN_A_ZONE
+    of_zones = _bytes_of_a_number(campaign) * (6 * sizes.MOST_IN_A_ZONE + _in_images(campaign))
     width = backends.current().batch_width(campaign.settings.sky.grid, campaign.lmax, None, True)
     return width * (of_modes + of_zones) if of_modes else 0
 
@@ -271,7 +271,17 @@ def _numbers_in_a_pass(campaign: Campaign, width: int) -> float:
     share = min(max(fitting, 2 + size.correlated_noise) / (sources + sinks), 1)
     # T is made after polarisation, and the earlier splits' modes wait for the later ones.
     sets = share * max(2 / 3 * (sources + sinks), sources / 3 + sinks) + min(size.splits - 1, 2)
-    return sets * modes + 2 * sizes.MOST_IN_A_ZONE * (2 + (size.splits > 1) + 2 * bool(pure))
+    zones = 2 * sizes.MOST_IN_A_ZONE
+    # Whole images take the place of the signal's modes of polarisation.
+    images = max(_in_images(campaign) - 2 * size.modes, 0)
+    return sets * modes + zones * (2 + (size.splits > 1) + 2 * bool(pure)) + images
+
+
+def _in_images(campaign: Campaign) -> int:
+    """Return the numbers in the whole Q and U images that a pass holds for CAR's filters."""
+    size = campaign.settings.size()
+    copies = 2 if size.filtered and size.only_fourier else int(bool(size.grid.image_window))
+    return 2 * copies * size.pixels if sizes.is_fine(size.pixels) else 0
 
 
 def _bytes_of_a_number(campaign: Campaign) -> int:

@@ -47,8 +47,7 @@ from mcsim.covariance import isotropic
 from mcsim.covariance.pair import ModelCovariance, Pair, QuadraticForm
 from mcsim.filters.weighted import Weighted
 from mcsim.grids.grid import Grid
-from mcsim.observation.noise.knee import ModulatedNoise
-from mcsim.observation.noise.terms import NoiseModel, WhiteNoise
+from mcsim.observation.noise.terms import ModulatedNoise, NoiseModel, WhiteNoise
 from mcsim.sphere import kernels, pixels, windows
 from mcsim.sphere.coupling import Coupling
 from mcsim.sphere.kernels import Product

@@ -12,8 +12,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcsim import backends
-from mcsim.backends import sizes
 from mcsim.base.arrays import Array, Arrays
 from mcsim.base.cache import Tasks, step
 from mcsim.covariance.allocation import Rounds
@@ -55,8 +53,6 @@ def probe(
     def entries_of(task: int) -> Iterator[tuple[tuple[int, int], Array]]:
         bands = probes.bands_of(task)
         for modes, factors in probes.batches(task):
-            if probes.grid.pixels > sizes.MOST_IN_WHOLE_MAPS:
-                backends.current().release()  # each batch has its own lmax, and so its own sizes
             subtracts = factors[:, 0, are_differences[bands]].any(axis=1)
             binned = _binned(chain[level], modes, rows)[..., : len(factors)]
             if subtracts.any():

@@ -39,15 +39,15 @@ from mcsim.observation.mapmaking.map_filters import OrderCut
 from mcsim.observation.model import ObservationModel
 from mcsim.observation.noise.terms import covariance_times
 from mcsim.sphere import transforms
-from mcsim.sphere.labels import TEB, B, E, Field, Fields, fields_in
+from mcsim.sphere.labels import TEB, B, E, Field, Fields, T, fields_in
 from mcsim.sphere.matrix import Spectra
-from mcsim.sphere.modes import alone, mix
+from mcsim.sphere.modes import alone, mix, mode_count
 from mcsim.sphere.wick import Response
 
 Responses = dict[Field, Response]  # the operator's output, by the field of the input vectors
 
 _ROUNDING = 1e-12
-_WORKING_SETS = 4  # the sets of T, E, B modes that are held besides the products
+_FIELDS_OF_THE_SKY = 5  # its modes that are held before and after they are multiplied by S
 
 
 @dataclass(frozen=True)
@@ -98,9 +98,18 @@ class ModeCovariance:
         """Whether a batch of vectors can be propagated with no whole maps, and its modes held."""
         observation, filters = self.observation, [*self.first.values(), *self.second.values()]
         is_local = all(channel.acts_within_rings for channel in observation.channels.values())
-        terms = 1 + (observation.splits > 1) * (1 + len(self.noise_shares[next(iter(self.first))]))
-        fields = len(fields_in(self.columns)), len(self.outputs)
-        held = bytes_of_a_probe(*fields, terms, observation.lmax, observation.precision.itemsize)
+        signal, mixed = self.shares
+        of_noise = max(  # uneven splits have a product for each split too
+            len(self._noise_terms(name)) * (2 if observation.channels[name].noise.parts else 1)
+            for name in self.second
+        )
+        held = observation.precision.itemsize * modes_of_a_probe(
+            self.rows,
+            self.columns,
+            (bool(mixed) + (signal != mixed), of_noise),
+            (max(self.limits), observation.lmax),
+            max(len(self.first), len(self.second)) if isinstance(self, _OfSums) else 0,
+        )
         return (
             is_local
             and not self.modulated
@@ -186,7 +195,8 @@ class ModeCovariance:
             by_kind.setdefault(field.plain, []).append(field)
         for by_kind in alike.values():
             propagation = None  # that of the previous kind, which is E when B needs it
-            for kind in (kind for kind in TEB if kind in by_kind):
+            # T goes last, when most is held already, because it needs the least memory.
+            for kind in (kind for kind in (E, B, T) if kind in by_kind):
                 filter = self.second[by_kind[kind][0].channel]
                 if propagation and kind == B and E in by_kind and _treats_e_and_b_alike(filter):
                     propagation = propagation.turned()
@@ -202,23 +212,24 @@ class ModeCovariance:
 
         Each term is (factor, product). The product is a noise covariance of the filtered modes,
         applied to the vectors of `propagation`.
+        """
+        for weight, vector in self._noise_terms(channel):
+            parts = propagation.of_noise(channel)
+            if parts[1:]:
+                parts = [x * part for x, part in zip(vector, parts, strict=True)]
+            yield weight, Response(tuple(Fields((channel,))), sum(parts[1:], parts[0]))
+
+    def _noise_terms(self, channel: str) -> list[tuple[float, list[float]]]:
+        """Return the factor of each noise x noise term, and the share of each split's noise in it.
 
         If the data splits differ in their noise, there is a matrix of factors, with an entry for
         each pair of splits. That matrix is diagonalised, and each eigenvector gives one term.
         """
-        noise = self.observation.channels[channel].noise
+        if channel not in self.outputs or not self.observation.channels[channel].noise.terms:
+            return []
         weights, vectors = np.linalg.eigh(self.noise_shares[channel] - self.shares[1])
-        if channel not in self.outputs or not noise.terms or not weights.any():
-            return
-        parts = propagation.of_noise(channel)
-        for weight, vector in zip(weights.tolist(), vectors.T.tolist(), strict=True):
-            if abs(weight) > _ROUNDING * np.abs(weights).max():
-                terms = (
-                    [x * part for x, part in zip(vector, parts, strict=True)]
-                    if parts[1:]
-                    else parts
-                )
-                yield weight, Response(tuple(Fields((channel,))), sum(terms[1:], terms[0]))
+        kept = np.abs(weights) > _ROUNDING * np.abs(weights).max()
+        return list(zip(weights[kept].tolist(), vectors.T[kept].tolist(), strict=True))
 
 
 class _OfSums(ModeCovariance):
@@ -298,14 +309,27 @@ def mode_covariance(pair: Pair) -> ModeCovariance:
     return (_OfSums if has_a_sum else ModeCovariance).of(pair)
 
 
-def bytes_of_a_probe(fields: int, channels: int, terms: int, lmax: int, number_bytes: int) -> int:
-    """Return the bytes of the modes that are held for each vector of a batch.
+def modes_of_a_probe(
+    rows: Spectra, columns: Spectra, terms: tuple[int, int], limits: tuple[int, int], summed: int
+) -> int:
+    """Return how many numbers are held for each vector of a batch, at the most.
 
-    Each of the `terms` of the covariance has a product for each of the second estimator's `fields`,
-    and a product has T, E and B in each of the first estimator's `channels`.
+    `terms` counts the covariance's terms with signal, and those of noise alone. `limits` holds the
+    lmax of the estimators and that of the sky. Wick's theorem needs all the products at once, and
+    each term has one for each field of the `columns`. A product of the signal has all the fields of
+    the `rows`. A product of the noise has only those of one spin in one channel. An estimator that
+    adds up `summed` channels also holds the sky, the signal, the noise and their sum in each.
     """
-    sets = terms * fields * channels + _WORKING_SETS
-    return sets * len(TEB) * (lmax + 1) ** 2 * number_bytes
+
+    def per_spin(spectra: Spectra) -> list[int]:
+        spins = {(field.channel, field.polarised) for field in fields_in(spectra)}
+        return [1 + is_polarised for _, is_polarised in spins]
+
+    inputs, outputs = per_spin(columns), per_spin(rows)
+    products = terms[0] * sum(inputs) * sum(outputs) + terms[1] * sum(n * n for n in inputs)
+    products += summed * len(TEB) * (3 + terms[1] * sum(inputs))
+    of_sky = _FIELDS_OF_THE_SKY + summed * len(TEB)
+    return (1 + products) * mode_count(limits[0]) + of_sky * mode_count(limits[1])
 
 
 def _reads_rings(filter: Filter) -> bool:
@@ -428,7 +452,8 @@ class _Propagation:
             return filter.apply(spread, self._lmax)
         optimal = next((group for group in self._operator.optimal if self._field in group), ())
         if name in self._of_noise and not optimal:
-            return sum(self._of_noise[name], filter.apply(spread, self._lmax))
+            of_signal = filter.apply(spread, self._lmax)
+            return reduce(backends.current().add, self._of_noise[name], of_signal)
         spread = self._observation.channels[name].noise.add_covariance(spread, self._maps)
         if not optimal:
             return filter.apply(spread, self._lmax)

@@ -24,8 +24,7 @@ from mcsim.grids.grid import Grid, ImageFilter
 from mcsim.observation.mapmaking.fourier_filter import FourierFilter
 from mcsim.observation.mapmaking.map_filters import MapFilter, MultipoleCut, OrderCut
 from mcsim.observation.model import ChannelModel
-from mcsim.observation.noise.knee import ModulatedNoise
-from mcsim.observation.noise.terms import NoiseModel, NoiseTerm, WhiteNoise
+from mcsim.observation.noise.terms import ModulatedNoise, NoiseModel, NoiseTerm, WhiteNoise
 from mcsim.sphere import pixels
 from mcsim.sphere.modes import mode_count
 

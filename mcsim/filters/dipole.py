@@ -76,7 +76,9 @@ class WithoutDipole(FilterWithFit):
         return with_dipole.then(lambda filtered: self._subtracted(filtered)[:, :count])
 
     def adjoint(self, values: Array) -> Array:
-        values = np.pad(values, [(0, 0), (0, max(_FITTED - values.shape[1], 0)), (0, 0)])
+        if values.shape[1] < _FITTED:
+            values = np.pad(values, [(0, 0), (0, _FITTED - values.shape[1]), (0, 0)])
+        values = backends.default().stack(np.asarray(values), values.dtype)  # a copy to write into
         values[0, :_FITTED] -= self.strength * self.spread[: values.shape[1]].T @ values[0]
         return self.inner.adjoint(values)
 

@@ -27,10 +27,15 @@ from mcsim.filters.deprojected import FilterWithFit
 from mcsim.grids.grid import Grid
 from mcsim.observation.map_pairs import MapPairs
 from mcsim.observation.model import ObservationModel
-from mcsim.observation.noise.knee import ModulatedNoise
 from mcsim.observation.noise.measured import DenseNoise
 from mcsim.observation.noise.stripes import LowRankNoise
-from mcsim.observation.noise.terms import NoiseModel, NoiseTerm, WhiteNoise, covariance_times
+from mcsim.observation.noise.terms import (
+    ModulatedNoise,
+    NoiseModel,
+    NoiseTerm,
+    WhiteNoise,
+    covariance_times,
+)
 from mcsim.sphere import transforms, wick
 from mcsim.sphere.labels import BB, EE, SPECTRA, STOKES, TEB, TT, Field, Fields, Spectrum
 from mcsim.sphere.matrix import BlockMatrix, added_columns, from_columns

@@ -42,7 +42,7 @@ class Size:
     @property
     def is_fine(self) -> bool:
         """Whether a batch of whole maps is too large, so that the CPU takes them one at a time."""
-        return max(self.pixels, self.modes) > sizes.MOST_IN_WHOLE_MAPS
+        return sizes.is_fine(self.pixels, self.lmax)
 
     @property
     def ring_pairs(self) -> int:

@@ -7,10 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from mcsim import backends
+from mcsim.backends.interface import acts_within_rings
 from mcsim.base.arrays import Array, read_only
 from mcsim.base.errors import InputError
 from mcsim.grids.grid import Grid
-from mcsim.observation.mapmaking.map_filters import MapFilter, OrderCut
+from mcsim.observation.mapmaking.map_filters import MapFilter
 from mcsim.observation.noise.per_area import relative_areas
 from mcsim.observation.noise.terms import NoiseModel
 from mcsim.sphere import pixels
@@ -83,9 +84,9 @@ class ChannelModel:
 
     @property
     def acts_within_rings(self) -> bool:
-        """Whether W, the noise and F can all be applied to a few rings at a time."""
-        has_local_filter = isinstance(self.map_filter, OrderCut | None)
-        return has_local_filter and self.noise.acts_within_rings and not self.grid.image_window
+        """Whether the noise and F accept programs. See `Campaign.keys_that_tie_rings`."""
+        parts = [*self.noise.correlated.values(), *filter(None, [self.map_filter])]
+        return all(map(acts_within_rings, parts))
 
     @cached_property
     def filter_mixes_spins(self) -> bool:

@@ -7,13 +7,14 @@ between T, E, B and T, Q, U.
 
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from mcsim import backends
 from mcsim.backends.interface import SPINS, RandomModes, lmax_of
 from mcsim.base.arrays import Array, read_only
-from mcsim.grids.grid import Grid
+from mcsim.grids.grid import Grid, ImageFilter
 
 _JACOBI_ITERATIONS = 3
 
@@ -41,11 +42,10 @@ def adjoint(
 
 
 def sky_program(modes: Array | RandomModes, grid: Grid) -> Array:
-    """Return the maps of `sky_synthesis`, as a program if the grid allows that (see `Backend`)."""
-    backend = backends.current()
-    if not grid.image_window:
-        return backend.add_synthesis(None, modes, grid, None)
-    return sky_synthesis(backend.draw(modes) if isinstance(modes, RandomModes) else modes, grid)
+    """Return the maps of `sky_synthesis`, which may be a program on any grid (see `Backend`)."""
+    backend, (modes, rest) = backends.current(), _windowed_by_order(modes, grid)
+    maps = backend.add_synthesis(None, modes, grid, None)
+    return backend.filter_image(maps, rest) if rest else maps
 
 
 def sky_synthesis(modes: Array, grid: Grid, weight: Array | None = None) -> Array:
@@ -54,14 +54,27 @@ def sky_synthesis(modes: Array, grid: Grid, weight: Array | None = None) -> Arra
     w is `weight`. W is the pixel window of a CAR grid, which acts on the image, and on the signal
     alone. The window of HEALPix is already in the beam, so W is 1 there.
     """
-    window, backend = grid.image_window, backends.current()
-    if window is None or weight is not None or not grid.rings.are_whole:
+    if weight is not None:
         return through_pixels(synthesis(modes, grid, weight), grid)
-    # Along a whole ring the window is a factor on each m, which saves half of the image's FFTs.
+    modes, rest = _windowed_by_order(modes, grid)
+    maps = synthesis(modes, grid)
+    return backends.current().filter_image(maps, rest) if rest else maps
+
+
+def _windowed_by_order(modes: Array | RandomModes, grid: Grid) -> tuple[Any, ImageFilter | None]:
+    """Apply the part of a CAR grid's pixel window that acts on modes, and return the rest too.
+
+    Along a whole ring the window is a factor on each m, which saves half of the image's FFTs.
+    """
+    window = grid.image_window
+    if window is None or not grid.rings.are_whole:
+        return modes, window
     factors = _window_by_mode(grid, lmax_of(modes))
-    along_rings = backend.pointwise({(field, field): factors for field in range(len(modes))}, modes)
-    maps = synthesis(along_rings, grid)
-    return backend.filter_image(maps, window._replace(across=np.ones(len(window.across))))
+    rest = window._replace(across=np.ones(len(window.across)))
+    if isinstance(modes, RandomModes):
+        return modes._replace(factors=factors), rest
+    entries = {(field, field): factors for field in range(len(modes))}
+    return backends.current().pointwise(entries, modes), rest
 
 
 @lru_cache(maxsize=2)

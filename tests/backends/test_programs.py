@@ -7,9 +7,10 @@ from mcsim import backends
 from mcsim.backends import sizes
 from mcsim.backends.ducc import DuccBackend
 from mcsim.backends.interface import SPINS, Analysis, Products, RandomModes
-from mcsim.backends.simd import transforms, zones
+from mcsim.backends.simd import buffers, transforms, zones
 from mcsim.base.progress import Progress
 from mcsim.grids.car import Car
+from mcsim.grids.grid import ImageFilter
 from mcsim.grids.healpix import Healpix
 
 LMAX, INDICES = 12, range(16, 32)
@@ -37,6 +38,10 @@ def cap(grid):
     return weight
 
 
+def image_filter(grid):
+    return ImageFilter(*(1 - np.abs(np.fft.fftfreq(count)) for count in grid.shape))
+
+
 def sinks_of_two_splits(backend, grid, whole=False):
     """Use every kind of step and of sink, with a signal that the splits share."""
     rng = np.random.default_rng(0)
@@ -44,9 +49,13 @@ def sinks_of_two_splits(backend, grid, whole=False):
     templates = rng.normal(size=(9, 2, grid.pixels))
     mixing = {(0, 1): gain[0], (2, 0): gain[1], (1, 2): gain[2]}
     signal, sinks = backend.add_synthesis(None, random_modes(rng, 0), grid, None), []
+    if isinstance(grid, Car):  # so one filtered image is read both directly and through another
+        signal = backend.filter_image(signal, image_filter(grid))
     for split in (1, 2):
         maps = backend.add_normals(backend.stack(signal, float), sigma, (7, split), INDICES)
         maps = backend.add_synthesis(maps, random_modes(rng, split), grid, gain[:2])
+        if isinstance(grid, Car):
+            maps = backend.filter_image(maps, image_filter(grid))
         maps = backend.add_templates(maps, slice(1, 3), templates, rng.normal(size=(9, 16)))
         maps = backend.add(backend.cut_rings(maps, grid, 2, sigma[0]), signal)
         maps = backend.whole([maps])[0] if whole else maps
@@ -115,3 +124,38 @@ def test_rings_and_fields_that_no_sink_reads_are_not_made(transformed):
     (modes,) = results(backend, [Analysis(maps, grid, LMAX, SPINS, cap(grid), unread=[0])])
     assert transformed == [(2, range(32, 64))]
     assert modes[1:].any() and not modes[0].any()
+
+
+def test_an_image_that_is_held_whole_is_made_once_and_only_for_the_spin_that_is_read(
+    transformed, division
+):
+    backend, grid = backends.default(), GRIDS["band"]
+    maps = backend.add_synthesis(None, random_modes(np.random.default_rng(0), 0), grid, None)
+    maps = backend.filter_image(maps, image_filter(grid))
+    results(backend, [Analysis(maps, grid, LMAX, SPINS, cap(grid), unread=[0])])
+    assert transformed == [(2, zones.whole(grid).pairs)]
+
+
+@pytest.mark.parametrize(("unread", "zero"), [(0, slice(0, 1)), (2, slice(1, 3))])
+def test_whole_maps_skip_the_spin_that_is_not_read(unread, zero):
+    grid, rng = Healpix(4), np.random.default_rng(0)
+    maps, weight = rng.normal(size=(3, grid.pixels, 2)), rng.normal(size=(2, grid.pixels))
+    wanted = DuccBackend().adjoint(maps, grid, 7, SPINS, weight)
+    wanted[zero] = 0
+    (found,) = results(DuccBackend(), [Analysis(maps, grid, 7, SPINS, weight, [unread])])
+    assert np.array_equal(found, wanted)
+
+
+def test_the_pool_frees_outgrown_buffers_and_keeps_those_of_a_cycle():
+    def address(count):
+        return buffers.empty((count,), float).ctypes.data
+
+    def idle():
+        return [capacity for capacity, own in sorted(buffers._idle.items()) for _ in own]
+
+    buffers.release()
+    for power in range(12, 20):
+        address(2**power)
+    assert idle() == [8 * 2**19]
+    cycles = [[address(2**power) for power in (14, 20, 17)] for _ in range(4)]
+    assert cycles[2] == cycles[3] and idle() == [8 * 2**power for power in (14, 17, 20)]

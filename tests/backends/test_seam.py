@@ -48,6 +48,8 @@ class Strict:
                 arguments[OVERWRITTEN[name]] = original.copy()
             result = getattr(DuccBackend(), name)(*arguments)
             if original is not None:
+                if isinstance(original.base, np.ndarray):  # a slice of an earlier result
+                    original.base.flags.writeable = True
                 original.flags.writeable = True
                 original[...] = np.nan
             if name not in ("release", "power", "inner", "invert"):

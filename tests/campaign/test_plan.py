@@ -97,6 +97,21 @@ def test_the_keys_foretell_whether_probes_stay_batched_and_their_memory(table, m
 
 
 @pytest.mark.parametrize(
+    ("splits", "keys", "is_batched"),
+    [
+        (1, {}, True),
+        (2, {"spectra": ["EE", "BB"]}, True),
+        (2, {"lmax": 3300}, True),
+        (2, {}, False),
+    ],
+)
+def test_which_probes_of_one_channel_stay_batched_at_nside_2048(splits, keys, is_batched):
+    flat = PCL | {"bands": 50} | keys
+    table = campaign(2048, WHITE | {"splits": splits}, run={"precision": "single"}, flat=flat)
+    assert bool(effort.note_on_single_maps(file.read(table))) != is_batched
+
+
+@pytest.mark.parametrize(
     ("changes", "key", "ties_rings"),
     [
         ({"filter": {"ell_cut": 4}}, "filter.ell_cut", True),

@@ -10,6 +10,7 @@ import mcsim
 from mcsim import backends
 from mcsim.backends import sizes, threads
 from mcsim.backends.ducc import DuccBackend
+from mcsim.backends.interface import RandomModes, is_program
 from mcsim.campaign import planning
 from mcsim.config import file
 from mcsim.costs import effort, memory
@@ -77,12 +78,19 @@ def test_the_window_as_a_factor_on_each_m_equals_the_window_on_the_image(window,
     np.testing.assert_allclose(transforms.sky_synthesis(modes, grid), wanted, rtol=0, atol=1e-12)
 
 
-@pytest.mark.parametrize("region", [BAND, {"dec_deg": [-70, 10], "ra_deg": [300, 91]}])
+@pytest.mark.parametrize(
+    ("region", "window", "filter"),
+    [
+        (BAND, True, None),
+        (BAND, False, {"fourier": {"lx": 2, "ly": 1}}),
+        ({"dec_deg": [-70, 10], "ra_deg": [300, 91]}, "bilinear", None),
+    ],
+)
 def test_streamed_skies_and_single_maps_give_the_samples_of_whole_batches(
-    region, tmp_path, monkeypatch
+    region, window, filter, tmp_path, monkeypatch
 ):
-    table = campaign(region, 540, 12, pixel_window=False)
-    table["estimators"]["p"]["deconvolve"] = False
+    table = campaign(region, 540, 12, pixel_window=window) | ({"filter": filter} if filter else {})
+    table["estimators"]["p"] |= {"deconvolve": False, "window_accuracy": 0.3, "lmin": 5}
     whole = mcsim.run(table, tmp_path / "whole", realisations=20, quiet=True)["p"].samples
     monkeypatch.setattr(sizes, "MOST_IN_WHOLE_MAPS", 1)
     for low_memory, width in [(False, 16), (True, None)]:
@@ -90,12 +98,29 @@ def test_streamed_skies_and_single_maps_give_the_samples_of_whole_batches(
         assert file.read(table).streaming_width == width
         found = mcsim.run(table, tmp_path / str(width), realisations=20, quiet=True)["p"].samples
         assert np.abs((found - whole) / whole.std(axis=0)).max() < 1e-4
-    assert file.read(campaign(region, 540, 12)).streaming_width is None  # the window needs images
+
+
+@pytest.mark.parametrize("columns", [27, 9])
+def test_the_window_and_its_transpose_in_zones_equal_those_of_one_whole_image(columns, monkeypatch):
+    grid, lmax = Car(110, columns, 27, 150, 30.5, 0, window="top hat"), 12
+    roots, keys = random_batch(lmax + 1, 3, 3), [(0, field) for field in range(3)]
+    sky = RandomModes([(keys, roots)], range(16), np.dtype(float))
+    modes = backends.default().draw(sky)
+    images = transforms.synthesis(modes, grid).reshape(3, *grid.shape, 16)
+    series = np.fft.fft2(images, axes=(1, 2)) * np.outer(*grid.image_window)[..., None] ** 2
+    twice = np.fft.ifft2(series, axes=(1, 2)).real.reshape(3, -1, 16)
+    wanted = transforms.adjoint(twice, grid, lmax)
+    monkeypatch.setattr(sizes, "MOST_IN_WHOLE_MAPS", 1)
+    monkeypatch.setattr(sizes, "MOST_IN_A_ZONE", 1)
+    for maps in transforms.sky_program(sky, grid), transforms.sky_synthesis(modes, grid):
+        assert is_program(maps)
+        found = transforms.sky_adjoint(maps, grid, lmax)
+        np.testing.assert_allclose(found, wanted, rtol=0, atol=1e-11 * wanted.std())
 
 
 @pytest.mark.parametrize(
     ("region", "arcmin", "lmax", "block", "width"),
-    [(BAND, 30, 300, 32, 16), (PATCH, 5, 1024, 16, 16), (PATCH, 2, 4000, 1, 1)],
+    [(BAND, 30, 300, 32, 16), (PATCH, 5, 1024, 16, 16), (PATCH, 2, 4000, 16, 1)],
 )
 def test_a_block_holds_whole_batches_and_the_modes_of_a_patch_set_their_width(
     region, arcmin, lmax, block, width

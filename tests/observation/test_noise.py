@@ -7,12 +7,13 @@ import pytest
 from campaigns import NOISES, WHITE, assert_within_chance, campaign, model_of, predict, run
 
 import mcsim
+from mcsim.backends.ducc import DuccBackend
 from mcsim.filters.response import local_noise
 from mcsim.filters.weighted import Weighted
 from mcsim.grids.healpix import Healpix
-from mcsim.observation.noise.terms import NoiseModel, WhiteNoise
+from mcsim.observation.noise.terms import ModulatedNoise, NoiseModel, WhiteNoise, covariance_times
 from mcsim.observation.streams import Stream
-from mcsim.sphere.labels import TEB
+from mcsim.sphere.labels import BB, EE, TEB, TT
 
 COUPLED = {"kind": "pcl", "deconvolve": False, "models": []}
 
@@ -120,3 +121,33 @@ def test_white_noise_in_pieces_is_that_of_the_whole_map(monkeypatch):
     np.testing.assert_allclose(power, level * np.array([1, 6.5, 6.5]), rtol=1e-14)
     root[2, -1] *= 1.001
     assert WhiteNoise(root).ratio(True, white, False) is None
+
+
+@pytest.mark.parametrize(("tilt", "syntheses"), [(0, 1), (1e-9, 2)])
+def test_terms_with_proportional_gains_share_a_synthesis(tilt, syntheses, monkeypatch):
+    grid, rng, stream = Healpix(2), np.random.default_rng(0), Stream(0, range(2))
+    gain = rng.uniform(size=(2, grid.pixels))[[0, 1, 1]]
+    other = gain * [[2], [5], [5]] + tilt * rng.uniform(size=grid.pixels)
+    spectra = [
+        TEB.table(dict(zip((TT, EE, BB), rng.uniform(size=(3, 5)), strict=True))) for _ in "ab"
+    ]
+    terms = {
+        "a": ModulatedNoise(grid, spectra[0], gain),
+        "b": ModulatedNoise(grid, spectra[1], other),
+    }
+    maps = rng.normal(size=(3, grid.pixels, 2))
+    drawn = sum(term.add_draw(0 * maps, stream.branch(name), 2) for name, term in terms.items())
+    product = sum(covariance_times(term, maps) for term in terms.values())
+    calls, real = [], DuccBackend.synthesis
+    monkeypatch.setattr(DuccBackend, "synthesis", lambda *given: calls.append(0) or real(*given))
+    noise = NoiseModel(None, terms, splits=4)
+    np.testing.assert_allclose(noise.add_draw(0 * maps, stream), drawn, rtol=0, atol=1e-12)
+    np.testing.assert_allclose(covariance_times(noise, maps), product, rtol=0, atol=1e-11)
+    assert len(calls) == 2 * syntheses
+
+
+def test_a_knee_and_a_spectrum_that_follow_the_same_hits_are_joined():
+    spectrum = np.tile(1 / np.arange(1.0, 25), (3, 1))
+    noise = model_of(campaign(8, NOISES["knee"] | {"spectrum": spectrum})).noise
+    assert list(noise.terms) == ["white", "knee", "spectrum"]
+    assert list(noise._by_gain) == ["white", "knee"]

@@ -6,6 +6,7 @@ they must be identical for every size of batch.
 """
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ from mcsim.backends.simd.lanes import LANES, constant
 from mcsim.backends.simd.programs import Program
 from mcsim.base.arrays import Array
 from mcsim.base.progress import Progress
-from mcsim.grids.grid import Grid
+from mcsim.grids.grid import Grid, ImageFilter
 
 
 class SimdBackend(DuccBackend):
@@ -46,19 +47,22 @@ class SimdBackend(DuccBackend):
     ) -> int:
         # A full batch takes as long as a few single maps, so the last few maps are done singly.
         few = waiting is not None and waiting <= LANES // 4
-        is_coarse = max(grid.pixels, (lmax + 1) ** 2) <= sizes.MOST_IN_WHOLE_MAPS
-        fits = is_coarse or (within_rings and not self._low_memory)
+        fits = not sizes.is_fine(grid.pixels, lmax) or (within_rings and not self._low_memory)
         return LANES if fits and not few else 1
 
     def stack(self, fields: Any, dtype: DTypeLike) -> Any:
         if isinstance(fields, Program) and fields.dtype == dtype:
             return fields  # no step changes a program, so it is its own copy
-        return super().stack(self.whole([fields])[0], dtype)
+        (fields,) = self.whole([fields])
+        shape = next(field.shape for field in fields if field is not None)
+        if shape[-1] != LANES or not sizes.is_fine(shape[0]):
+            return super().stack(fields, dtype)
+        return self.add(buffers.fresh((len(fields), *shape), dtype), fields)
 
     def synthesis(
         self, modes: Array, grid: Grid, spins: Sequence[int], weight: Array | None
     ) -> Any:
-        if grid.pixels > sizes.MOST_IN_WHOLE_MAPS and _suits_a_program(modes, grid, spins):
+        if sizes.is_fine(grid.pixels) and _suits_a_program(modes, grid, spins):
             return Program(grid, modes.dtype).add_synthesis(modes, spins, weight)
         return super().synthesis(modes, grid, spins, weight)
 
@@ -113,7 +117,10 @@ class SimdBackend(DuccBackend):
     def add(self, batch: Any, fields: Any) -> Any:
         if isinstance(batch, Program) and isinstance(fields, Program):
             return batch.add(fields)
-        return super().add(*self.whole([batch, fields]))
+        batch, fields = self.whole([batch, fields])
+        if sizes.is_fine(batch.shape[1]):  # a field of zeros takes no memory until it is written
+            fields = [field if np.any(field) else None for field in fields]
+        return super().add(batch, fields)
 
     def add_templates(self, maps: Any, rows: slice, templates: Array, amplitudes: Array) -> Any:
         if isinstance(maps, Program):
@@ -148,6 +155,10 @@ class SimdBackend(DuccBackend):
         if maps.shape[2] != LANES:
             return super().cut_rings(maps, grid, orders, weight)
         return ring_cut.cut_rings(np.ascontiguousarray(maps), grid.rings, orders, weight)
+
+    def filter_image(self, maps: Any, factors: ImageFilter) -> Any:
+        in_place = partial(super().filter_image, factors=factors)
+        return maps.change_whole(in_place) if isinstance(maps, Program) else in_place(maps)
 
     def multiply(self, matrix: Array, columns: Array, rows: int | None = None) -> Array:
         matrix = matrix[:rows]

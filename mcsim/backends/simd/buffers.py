@@ -1,7 +1,8 @@
 """Aligned arrays whose memory is reused once nothing refers to them.
 
 Getting new pages from the operating system would take about as long as the transforms that fill the
-pages.
+pages. A request that no idle buffer meets frees all the smaller idle ones. So work on ever larger
+arrays leaves nothing behind, while a cycle of the same requests soon finds all its buffers waiting.
 """
 
 import math
@@ -25,7 +26,10 @@ def empty(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     # Sizes are rounded up to 2^n or 1.5 * 2^n, so that similar requests can reuse the same memory.
     grain = 1 << max(size.bit_length() - 2, 12)
     capacity = -(-size // grain) * grain
-    idle = _idle[capacity]
+    if not (idle := _idle[capacity]):
+        for other, buffers in list(_idle.items()):
+            if other < capacity:
+                buffers.clear()
     memory = idle.pop() if idle else _aligned(np.empty(capacity + _ALIGNMENT, np.uint8)).data
     array = np.frombuffer(memory, dtype, count)
 

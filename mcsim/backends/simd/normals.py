@@ -11,6 +11,7 @@ import numpy as np
 from mcsim.backends import threads
 from mcsim.backends.interface import Key, RandomModes
 from mcsim.backends.philox import KEY_STEPS, MULTIPLIERS
+from mcsim.backends.simd import products
 from mcsim.backends.simd.compiling import inline, kernel
 from mcsim.backends.simd.lanes import (
     LANES,
@@ -56,6 +57,9 @@ def draw_modes(modes: RandomModes, target: Array) -> Array:
     roots = np.concatenate([roots for _, roots in modes.components], axis=2, dtype=modes.dtype)
     used = np.flatnonzero(roots.any(axis=(0, 1))).tolist() or [0]  # zeros must be written too
     threads.share(_draw_modes, target, np.ascontiguousarray(roots[..., used]), keys[used], numbers)
+    if modes.factors is not None:
+        for field in target:
+            products.scale(field, constant(modes.factors))
     return target
 
 

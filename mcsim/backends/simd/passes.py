@@ -5,25 +5,27 @@ the zone's share to its result. A step that several sinks need is run once. A st
 is not run, and neither is any step on the rings where no sink has weight.
 
 On a fine grid, the modes fill most of the memory. So the sinks are taken in groups, and each group
-has one pass for polarisation and another for T.
+has one pass for polarisation and another for T. The maps of a step that ties rings together are
+made whole before the first zone, and each zone then copies its part of them.
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Container, Iterable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
 from mcsim.backends import sizes
 from mcsim.backends.ducc import by_spin, fields_by_spin
-from mcsim.backends.interface import Analysis, RandomModes, Sink
+from mcsim.backends.interface import Analysis, RandomModes, Sink, lmax_of
 from mcsim.backends.simd import buffers, normals, products, transforms, zones
 from mcsim.backends.simd.lanes import LANES
 from mcsim.backends.simd.programs import PARTS, Program, Step, Synthesis
 from mcsim.backends.simd.zones import Zone
 from mcsim.base.arrays import Array
 from mcsim.base.progress import Progress
+from mcsim.grids.grid import Grid
 
 
 class _Reader(NamedTuple):
@@ -36,7 +38,8 @@ class _Reader(NamedTuple):
 
 def results(sinks: Sequence[Sink], progress: Progress) -> Iterator[Array]:
     """Yield the result of each sink. They must all have one grid and one precision."""
-    is_fine = max(map(_size, sinks)) > sizes.MOST_IN_WHOLE_MAPS
+    if is_fine := any(map(_is_fine, sinks)):
+        buffers.release()  # the pass needs the memory of any modes that were used before it
     for group in _groups(sinks):
         made = _results_of_group(group, is_fine, progress)
         while made:  # so that each result is freed as soon as the caller has used it
@@ -47,7 +50,7 @@ def whole_maps(programs: Sequence[Program]) -> list[Array]:
     """Run programs on all the rings, and return their maps."""
     steps = [step for program in programs for step in program.parts if step]
     zone = zones.whole(programs[0].grid)
-    evaluation = _Evaluation(steps, zone, programs[0].dtype, None, 0)
+    evaluation = _Evaluation(steps, zone, programs[0].dtype, {})
     batches = [buffers.empty(program.shape, program.dtype) for program in programs]
     for program, maps in zip(programs, batches, strict=True):
         for rows, step in zip(PARTS, program.parts, strict=True):
@@ -58,32 +61,35 @@ def whole_maps(programs: Sequence[Program]) -> list[Array]:
     return batches
 
 
-def _size(sink: Sink) -> int:
-    """Return the most pixels or modes that one field of a sink or of its sources has."""
-    return max(sink.grid.pixels, _modes_of_result(sink), *map(_modes_of, _drawn_for(sink)))
+def _is_fine(sink: Sink) -> bool:
+    """Return whether the maps or modes of a sink, or the modes that it has drawn, are large."""
+    limits = [lmax_of(step.modes) for step in _with_earlier(_last_steps(sink)) if _is_drawn(step)]
+    return sizes.is_fine(sink.grid.pixels, max([_lmax_of_result(sink), *limits]))
 
 
-def _modes_of_result(sink: Sink) -> int:
-    return (sink.lmax + 1) ** 2 if isinstance(sink, Analysis) else 0
+def _lmax_of_result(sink: Sink) -> int:
+    return sink.lmax if isinstance(sink, Analysis) else -1
 
 
-def _modes_of(source: Synthesis) -> int:
-    return source.modes.shape[1]
+def _last_steps(sink: Sink) -> list[Step]:
+    return list(filter(None, sink.maps.parts)) if isinstance(sink.maps, Program) else []
 
 
-def _drawn_for(sink: Sink) -> list[Synthesis]:
-    """Return the sources whose modes must be drawn to make the maps of a sink."""
-    steps = _with_earlier(filter(None, sink.maps.parts)) if isinstance(sink.maps, Program) else ()
-    return [s for s in steps if isinstance(s, Synthesis) and isinstance(s.modes, RandomModes)]
+def _is_drawn(step: Step) -> TypeGuard[Synthesis]:
+    return isinstance(step, Synthesis) and isinstance(step.modes, RandomModes)
 
 
 def _groups(sinks: Sequence[Sink]) -> Iterator[list[Sink]]:
-    """Divide the sinks, in their order, into groups whose modes fit in memory together."""
+    """Divide the sinks, in their order, into groups whose modes and whole maps fit in memory."""
+    grid = sinks[0].grid
 
     def bytes_of(group: list[Sink]) -> int:
-        sources = {source for sink in group for source in _drawn_for(sink)}
-        count = sum(source.fields * _modes_of(source) for source in sources)
-        count += sum(sink.maps.shape[0] * _modes_of_result(sink) for sink in group)
+        steps = [step for sink in group for step in _last_steps(sink)]
+        whole = _held_whole(steps, grid)
+        drawn = filter(_is_drawn, _with_earlier(steps, whole))
+        count = sum(source.fields * source.modes.shape[1] for source in drawn)
+        count += sum(step.fields * grid.pixels for step in whole)
+        count += sum(sink.maps.shape[0] * (_lmax_of_result(sink) + 1) ** 2 for sink in group)
         return count * LANES * group[0].maps.dtype.itemsize
 
     group: list[Sink] = []
@@ -110,7 +116,7 @@ def _results_of_group(sinks: Sequence[Sink], is_fine: bool, progress: Progress) 
                 of_programs.setdefault(is_polarised or not is_fine, []).append(reader)
     # Polarisation goes first, because the results take no memory until they are written.
     for key in sorted(of_programs, reverse=True):
-        _run(of_programs[key], zones.dividing(grid), dtype, is_fine, progress)
+        _run(of_programs[key], grid, dtype, is_fine, progress)
     return made
 
 
@@ -127,7 +133,7 @@ def _result_and_readers(sink: Sink, is_fine: bool) -> tuple[Array, list[_Reader]
     if not isinstance(sink, Analysis):
         sums = np.zeros((len(sink.templates), LANES))
         return sums, reader(sink.rows, sink.templates, partial(_multiply, sink.templates, sums))
-    shape = sink.maps.shape[0], _modes_of_result(sink), LANES
+    shape = sink.maps.shape[0], (sink.lmax + 1) ** 2, LANES
     modes = (buffers.fresh if is_fine else buffers.empty)(shape, sink.maps.dtype)
     weights = by_spin(sink.weight, sink.spins)
     for (spin, rows), weight in zip(fields_by_spin(sink.spins), weights, strict=True):
@@ -165,26 +171,30 @@ def _multiply(
 
 
 def _run(
-    readers: list[_Reader], division: list[Zone], dtype: np.dtype, is_fine: bool, progress: Progress
+    readers: list[_Reader], grid: Grid, dtype: np.dtype, is_fine: bool, progress: Progress
 ) -> None:
     """Make the maps of each zone in which some reader has weight, and let the readers read them."""
-    first = min(reader.pairs.start for reader in readers)
-    needed = range(first, max(reader.pairs.stop for reader in readers))
-    visited = [part for zone in division if (part := zone.overlap(needed)).pairs]
-    drawn: dict[Synthesis, Array] | None = {} if is_fine else None
-    # On a fine grid all maps get equal buffers, so that each buffer can be used again.
-    room = 2 * max(zone.pixels for zone in visited) if len(division) > 1 else 0
     # Readers of the same maps go together, so that those maps are soon freed.
     by_step: dict[Step, list[_Reader]] = {}
     for reader in readers:
         by_step.setdefault(reader.maps, []).append(reader)  # type: ignore[arg-type]
+    division, first = zones.dividing(grid), min(reader.pairs.start for reader in readers)
+    needed = range(first, max(reader.pairs.stop for reader in readers))
+    visited = [part for zone in division if (part := zone.overlap(needed)).pairs]
+    if whole := _made_whole(_held_whole(by_step, grid), grid, dtype):
+        buffers.release()  # of the sources' modes, which are not needed again
+    elif any(step.ties_rings for step in _with_earlier(by_step)):
+        visited = division
+    drawn: dict[Synthesis, Array] | None = {} if is_fine else None
+    # On a fine grid all maps get equal buffers, so that each buffer can be used again.
+    room = 2 * max(zone.pixels for zone in visited) if len(division) > 1 else 0
     for zone in progress.steps("transforming", visited) if len(division) > 1 else visited:
         active = {
             step: own
             for step, all_own in by_step.items()
             if (own := [reader for reader in all_own if zone.overlap(reader.pairs).pairs])
         }
-        evaluation = _Evaluation(list(active), zone, dtype, drawn, room)
+        evaluation = _Evaluation(list(active), zone, dtype, whole, drawn, room)
         for step, own in active.items():
             maps = evaluation.read(step)
             for reader in own:
@@ -192,19 +202,36 @@ def _run(
             del maps
 
 
-def _with_earlier(steps: Iterable[Step]) -> list[Step]:
-    """Return some steps and all those on which they depend, each once."""
+def _with_earlier(steps: Iterable[Step], given: Container[Step] = ()) -> list[Step]:
+    """Return some steps and all those that they need, each once. The steps `given` need none."""
     found = list(dict.fromkeys(steps))
     for step in found:
-        found += [other for other in (step.base, *step.inputs) if other and other not in found]
+        found += [other for other in _needs(step, given) if other not in found]
     return found
+
+
+def _needs(step: Step, given: Container[Step]) -> list[Step]:
+    return [] if step in given else list(filter(None, (step.base, *step.inputs)))
+
+
+def _held_whole(steps: Collection[Step], grid: Grid) -> list[Step]:
+    """Return the last steps that tie rings together on the way to `steps`, if there are zones."""
+    tying = {step for step in _with_earlier(steps) if step.ties_rings}
+    has_zones = len(zones.dividing(grid)) > 1
+    return [step for step in _with_earlier(steps, tying) if has_zones and step in tying]
+
+
+def _made_whole(steps: list[Step], grid: Grid, dtype: np.dtype) -> dict[Step, Array]:
+    evaluation = _Evaluation(steps, zones.whole(grid), dtype, {})
+    return {step: evaluation.take(step, None) for step in steps}
 
 
 class _Evaluation:
     """Makes the maps of some steps on one zone, and keeps each until its last use.
 
-    `drawn` keeps the sources' random modes for later zones, unless it is None. `room` is the least
-    number of pixels times fields in a buffer.
+    `whole` holds the maps of the steps that have been run on the whole grid. `drawn` keeps the
+    sources' random modes for later zones, unless it is None. `room` is the least number of pixels
+    times fields in a buffer.
     """
 
     def __init__(
@@ -212,13 +239,14 @@ class _Evaluation:
         wanted: Sequence[Step],
         zone: Zone,
         dtype: np.dtype,
-        drawn: dict[Synthesis, Array] | None,
-        room: int,
+        whole: Mapping[Step, Array],
+        drawn: dict[Synthesis, Array] | None = None,
+        room: int = 0,
     ) -> None:
-        self._zone, self._dtype, self._drawn, self._room = zone, dtype, drawn, room
-        self._uses = Counter(wanted)
-        for step in _with_earlier(self._uses):
-            self._uses.update(filter(None, (step.base, *step.inputs)))
+        self._zone, self._dtype, self._room = zone, dtype, room
+        self._whole, self._drawn, self._uses = whole, drawn, Counter(wanted)
+        for step in _with_earlier(self._uses, whole):
+            self._uses.update(_needs(step, whole))
         self._held: dict[Step, Array] = {}
 
     def read(self, step: Step) -> Array:
@@ -240,10 +268,13 @@ class _Evaluation:
         return target
 
     def _made(self, step: Step, target: Array | None) -> Array:
-        if step.base:
+        if step.base and step not in self._whole:
             maps = self.take(step.base, target)
         else:
             maps = self._empty(step) if target is None else target
+        if step in self._whole:
+            runs = [self._whole[step][:, run] for run in self._zone.runs]
+            return np.concatenate(runs, axis=1, out=maps)
         if isinstance(step, Synthesis):
             modes, add = self._modes(step), step.base is not None
             transforms.synthesis(modes, self._zone, step.spin, step.weight, maps, add)

@@ -63,6 +63,13 @@ def add_scaled(total: Array, factors: Array, values: Array) -> None:
 
 
 @kernel
+def scale(values: Array, factors: Array) -> None:
+    """Multiply values[mode] by factors[mode], for all modes and realisations."""
+    for mode in range(len(values)):
+        store(values, mode, load(values, mode) * factors[mode])
+
+
+@kernel
 def add_inner(total: Array, first: Array, second: Array) -> None:
     """Add the dot product of `first` and `second` to `total`, separately for each realisation."""
     running = load(total, 0)

@@ -1,7 +1,8 @@
 """Programs: batches of maps that are described by the steps that make them, and not yet made.
 
-Every step acts within a ring of pixels. So a program can be run on one zone of rings at a time,
-and on only those rings and fields that something reads. `mcsim.backends.simd.passes` runs it.
+Most steps act within a ring of pixels. So a program can be run on one zone of rings at a time,
+and on only those rings and fields that something reads. `mcsim.backends.simd.passes` runs it. The
+exception is a filter of a CAR image, which ties the rings together.
 
 A program has three fields, in two parts: one field of spin 0, such as T, and a pair of fields with
 a higher spin, such as Q and U. Each part has its own chain of steps.
@@ -35,6 +36,7 @@ class Synthesis:
     spin: int
     weight: Array | None
     inputs = ()
+    ties_rings = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,7 @@ class Change:
     base: "Step | None"
     change: Callable[..., None]
     inputs: tuple["Step", ...] = ()
+    ties_rings: bool = False  # if so, its zone must be the whole grid
 
 
 Step = Synthesis | Change
@@ -123,6 +126,14 @@ class Program:
         for (target, source), block in blocks.items():
             if step := other.parts[source]:
                 program = program._then(target, Change, partial(add, block), (step,))
+        return program
+
+    def change_whole(self, change: Callable[[Array], object]) -> "Program":
+        """Add a linear step that changes the whole maps of one spin, in place."""
+        program = self
+        for part, step in enumerate(self.parts):
+            if step:
+                program = program._then(part, Change, lambda maps, _: change(maps), (), True)
         return program
 
     def _each(self, change: Callable[..., None], parts: Sequence[int] = (0, 1)) -> "Program":

@@ -88,7 +88,7 @@ def dividing(grid: Grid) -> list[Zone]:
     The zones depend only on the grid, because they set the order in which sums are rounded.
     """
     everything = whole(grid)
-    if grid.pixels <= sizes.MOST_IN_WHOLE_MAPS:
+    if not sizes.is_fine(grid.pixels):
         return [everything]
     size = max(sizes.MOST_IN_A_ZONE // (2 * int(grid.rings.length.max()) * CHUNK), 1) * CHUNK
     return [everything.overlap(range(first, first + size)) for first in everything.pairs[::size]]

@@ -44,6 +44,7 @@ class FourierConfig(Struct, frozen=True, forbid_unknown_fields=True):
     ly: Cut = 0.0
     edge: Literal["sharp", "cosine"] = "sharp"
     undo_pixel_window: bool = False
+    acts_within_rings = True
 
     def check(self, lmax: int) -> None:
         """Do nothing, as what this filter leaves depends on the grid: see `lowest_ell`."""
@@ -103,6 +104,7 @@ class FourierFilter:
 
     taper: Array
     factors: ImageFilter
+    acts_within_rings = True  # a program holds the image of one spin for it
 
     def apply(self, maps: Array) -> Array:
         return backends.current().filter_image(self._tapered(maps), self.factors)

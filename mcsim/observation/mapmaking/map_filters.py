@@ -35,7 +35,9 @@ _ROUNDING = 1e-4  # the tolerance for users' code, which may use single precisio
 class MapFilter(Protocol):
     """A map-maker's linear filter F, from maps to maps. Implement it as a frozen dataclass.
 
-    Both methods take maps with shape (Stokes, pixel, realisation), and may overwrite them.
+    Both methods take maps with shape (Stokes, pixel, realisation), and may overwrite them. If they
+    also accept programs (see `Backend`), set `acts_within_rings = True` in the filter and in its
+    `FilterConfig`. Fine grids then stay batched.
     """
 
     def apply(self, maps: Array) -> Array:
@@ -72,6 +74,7 @@ class OrderCutConfig(Struct, frozen=True):
     """The setting `filter.m_cut`: remove Fourier modes with |m| < `orders` from each pixel ring."""
 
     orders: int
+    acts_within_rings = True
 
     def check(self, lmax: int) -> None:
         _require_some_left("m_cut", self.orders, lmax)
@@ -90,6 +93,7 @@ class OrderCut:
     grid: Grid
     seen: Array
     orders: int
+    acts_within_rings = True
 
     def apply(self, maps: Array) -> Array:
         return backends.current().cut_rings(maps, self.grid, self.orders, self.seen)

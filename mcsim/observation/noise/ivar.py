@@ -10,9 +10,8 @@ from mcsim.base.arrays import Array
 from mcsim.base.cache import step
 from mcsim.base.errors import InputError
 from mcsim.grids.grid import Grid
-from mcsim.observation.noise.knee import ModulatedNoise
 from mcsim.observation.noise.measured import SplitSpectrum, floor_and_excess
-from mcsim.observation.noise.terms import WhiteNoise
+from mcsim.observation.noise.terms import ModulatedNoise, WhiteNoise
 from mcsim.sphere import pixels
 
 _ARCMIN = np.radians(1 / 60)

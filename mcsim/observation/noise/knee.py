@@ -1,20 +1,13 @@
 """1/f noise: the white-noise spectrum times (l / knee)^slope, scaled in each pixel by the hits."""
 
-from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
 from msgspec import Meta, Struct
 
-from mcsim import backends
-from mcsim.backends.interface import RandomModes
-from mcsim.base.arrays import Array
 from mcsim.base.cache import SetupCache, step
-from mcsim.grids.grid import Grid
 from mcsim.observation.cost import Cost, Size, Work
-from mcsim.observation.noise.terms import Survey
-from mcsim.observation.streams import Stream
-from mcsim.sphere import modes, transforms
+from mcsim.observation.noise.terms import ModulatedNoise, Survey
 from mcsim.sphere.labels import BB, EE, TEB, TT
 
 KneeEll = Annotated[float, Meta(ge=0, le=1e5)]
@@ -38,7 +31,7 @@ class Knee(Struct, frozen=True):
     slope_p: Slope = -1.0
     acts_within_rings = True
 
-    def build(self, survey: Survey, cache: SetupCache) -> "ModulatedNoise":
+    def build(self, survey: Survey, cache: SetupCache) -> ModulatedNoise:
         return cache.once(_knee, self, survey)
 
     def cost(self, size: Size) -> Cost:
@@ -53,7 +46,7 @@ def modulated_cost(size: Size) -> Cost:
 
 
 @step("knee", version=1)
-def _knee(knee: Knee, survey: Survey) -> "ModulatedNoise":
+def _knee(knee: Knee, survey: Survey) -> ModulatedNoise:
     """Return the 1/f noise, as an isotropic random field times each pixel's white-noise rms.
 
     The field has the spectrum a (l / knee)^slope, where a = 4 pi / pixels. A pixel of the area A
@@ -65,34 +58,3 @@ def _knee(knee: Knee, survey: Survey) -> "ModulatedNoise":
     grid = survey.grid
     t, p = np.sqrt(np.multiply(survey.white.variances, grid.areas() / (4 * np.pi / grid.pixels)))
     return ModulatedNoise(grid, spectra * 4 * np.pi / grid.pixels, np.array([t, p, p]))
-
-
-@dataclass(frozen=True)
-class ModulatedNoise:
-    """Noise that is an isotropic Gaussian field with the spectra N_l, times a map of gains g.
-
-    Its covariance is g Y N_l Y' g, where Y is the transform from harmonic modes to pixels.
-    """
-
-    grid: Grid
-    spectra: Array  # (spectrum, l)
-    gain: Array  # (Stokes, pixel); Q and U have equal gains
-    acts_within_rings = True
-
-    @property
-    def lmax(self) -> int:
-        return self.spectra.shape[1] - 1
-
-    def add_draw(self, maps: Array, stream: Stream, scale: float) -> Array:
-        roots = scale * np.sqrt(TEB.matrices(self.spectra))
-        field = RandomModes([(stream.mode_keys, roots)], stream.indices, maps.dtype)
-        return backends.current().add_synthesis(maps, field, self.grid, self._gain_by_spin)
-
-    def add_covariance(self, total: Array, maps: Array) -> Array:
-        weighted_modes = transforms.adjoint(maps, self.grid, self.lmax, self._gain_by_spin)
-        field = modes.mix(TEB.matrices(self.spectra), weighted_modes)
-        return backends.current().add_synthesis(total, field, self.grid, self._gain_by_spin)
-
-    @property
-    def _gain_by_spin(self) -> Array:
-        return self.gain[:2]

@@ -10,8 +10,7 @@ from mcsim.base.arrays import Array, read_only
 from mcsim.base.cache import step
 from mcsim.grids.grid import Grid
 from mcsim.observation.cost import Cost, Size, Work
-from mcsim.observation.noise.knee import ModulatedNoise
-from mcsim.observation.noise.terms import WhiteNoise
+from mcsim.observation.noise.terms import ModulatedNoise, WhiteNoise
 from mcsim.observation.streams import Stream
 from mcsim.sphere.labels import BB, EE, STOKES, TEB, TT
 

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Protocol
 
 import numpy as np
 
 from mcsim import backends
+from mcsim.backends.interface import RandomModes
 from mcsim.base.arrays import Array, read_only
 from mcsim.base.cache import SetupCache
 from mcsim.grids.frames import Frame
@@ -16,7 +17,8 @@ from mcsim.observation.cost import Cost, Size
 from mcsim.observation.noise.per_area import relative_areas
 from mcsim.observation.noise.scans import Scan
 from mcsim.observation.streams import Stream
-from mcsim.sphere import pixels
+from mcsim.sphere import modes, pixels, transforms
+from mcsim.sphere.labels import TEB
 
 
 class NoiseTerm(Protocol):
@@ -146,6 +148,55 @@ class WhiteNoise:
 
 
 @dataclass(frozen=True)
+class ModulatedNoise:
+    """Noise that is an isotropic Gaussian field with the spectra N_l, times a map of gains g.
+
+    Its covariance is g Y N_l Y' g, where Y is the transform from harmonic modes to pixels.
+    """
+
+    grid: Grid
+    spectra: Array  # (spectrum, l)
+    gain: Array  # (Stokes, pixel); Q and U have equal gains
+    acts_within_rings = True
+
+    @property
+    def lmax(self) -> int:
+        return self.spectra.shape[1] - 1
+
+    def add_draw(self, maps: Array, stream: Stream, scale: float) -> Array:
+        return self.add_fields(maps, [(stream, self.spectra)], scale)
+
+    def add_fields(
+        self, maps: Array, fields: Sequence[tuple[Stream, Array]], scale: float
+    ) -> Array:
+        """Return `maps` plus `scale` g Y times a sum of fields, each with a stream and spectra."""
+        parts = [(own.mode_keys, scale * np.sqrt(TEB.matrices(spectra))) for own, spectra in fields]
+        total = RandomModes(parts, fields[0][0].indices, maps.dtype)
+        return backends.current().add_synthesis(maps, total, self.grid, self._gain_by_spin)
+
+    def add_covariance(self, total: Array, maps: Array) -> Array:
+        weighted_modes = transforms.adjoint(maps, self.grid, self.lmax, self._gain_by_spin)
+        field = modes.mix(TEB.matrices(self.spectra), weighted_modes)
+        return backends.current().add_synthesis(total, field, self.grid, self._gain_by_spin)
+
+    def spectra_for(self, other: "ModulatedNoise") -> Array | None:
+        """Return the spectra that give this noise with the gain of `other`, if there are any."""
+        own, others = self._gain_by_spin, other._gain_by_spin
+        ratios = own.max(axis=1) / others.max(axis=1).clip(np.finfo(float).tiny ** 0.5)
+        parts = (
+            (own[:, piece], ratios[:, None] * others[:, piece]) for piece in self.grid.pieces()
+        )
+        if self.lmax != other.lmax or not all(np.allclose(*part, 1e-12, 0) for part in parts):
+            return None
+        factors = ratios[[int(field.polarised) for field in TEB]]
+        return self.spectra * np.array([[factors[a] * factors[b]] for a, b in TEB.pairs])
+
+    @property
+    def _gain_by_spin(self) -> Array:
+        return self.gain[:2]
+
+
+@dataclass(frozen=True)
 class NoiseModel:
     """The noise of one channel, whose data may be divided into n splits.
 
@@ -185,11 +236,6 @@ class NoiseModel:
         white_terms = list(filter(None, [self.white, *others]))
         return sum(white_terms[1:], white_terms[0]) if white_terms else None
 
-    @property
-    def acts_within_rings(self) -> bool:
-        """Whether the noise can be drawn, and its covariance applied, a few rings at a time."""
-        return act_within_rings(self.correlated)
-
     def only_white(self) -> "NoiseModel":
         """Return a copy that keeps only the white noise and the diagonal of any dense matrix."""
         parts = tuple(map(NoiseModel.only_white, self.parts))
@@ -215,8 +261,12 @@ class NoiseModel:
     def add_draw(self, maps: Array, stream: Stream, split: int = 0) -> Array:
         """Return `maps` plus a draw of one split's noise. `maps` may be overwritten."""
         noise, scale = self.of_split(split)
-        for name, term in noise.terms.items():
-            maps = term.add_draw(maps, stream.branch(name), scale)
+        for name, (term, sharing) in noise._by_gain.items():
+            if isinstance(term, ModulatedNoise):
+                fields = [(stream.branch(key), spectra) for key, spectra in sharing.items()]
+                maps = term.add_fields(maps, fields, scale)
+            else:
+                maps = term.add_draw(maps, stream.branch(name), scale)
         return maps
 
     def add_covariance(self, total: Array, maps: Array) -> Array:
@@ -224,14 +274,31 @@ class NoiseModel:
 
         `total` may be overwritten.
         """
-        for term in self.terms.values():
+        for term, sharing in self._by_gain.values():
+            if isinstance(term, ModulatedNoise):
+                term = replace(term, spectra=reduce(np.add, sharing.values()))
             total = term.add_covariance(total, maps)
         return total
 
+    @cached_property
+    def _by_gain(self) -> dict[str, tuple[NoiseTerm, dict[str, Array]]]:
+        """The terms, of which those with proportional gains are joined to share their transforms.
 
-def act_within_rings(terms: Mapping[str, object]) -> bool:
-    """Return whether all of some correlated terms, or of their settings, accept programs."""
-    return all(getattr(term, "acts_within_rings", False) for term in terms.values())
+        The first of such terms stands for them all, with the spectra that each has for its gain.
+        """
+        joined: dict[str, tuple[NoiseTerm, dict[str, Array]]] = {}
+        for name, term in self.terms.items():
+            if not isinstance(term, ModulatedNoise):
+                joined[name] = term, {}
+                continue
+            for first, sharing in joined.values():
+                spectra = term.spectra_for(first) if isinstance(first, ModulatedNoise) else None
+                if spectra is not None:
+                    sharing[name] = spectra
+                    break
+            else:
+                joined[name] = term, {name: term.spectra}
+        return joined
 
 
 def covariance_times(noise: NoiseModel | NoiseTerm, maps: Array) -> Array:
