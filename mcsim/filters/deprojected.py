@@ -213,10 +213,14 @@ def _one_side(
     def terms(batch: range, bands: Array) -> Iterator[tuple[tuple[Spectrum, Spectrum], Array]]:
         seen, filtered = templates()
         template_of = np.resize(np.array(batch) // len(rows), schedule.width)
-        seen, in_band = (
-            seen.take(template_of, axis=2),
-            np.equal.outer(np.array(batch) % len(rows), bands),
-        )
+        present = np.flatnonzero(seen.any(axis=(1, 2))).tolist()  # a dipole has only T
+        seen = seen[present].take(template_of, axis=2)
+        pairs = {
+            cd: (present.index(c), d)
+            for cd, (c, d) in zip(NINE, NINE_PAIRS, strict=True)
+            if c in present
+        }
+        in_band = np.equal.outer(np.array(batch) % len(rows), bands)
         for a, b in itertools.product(TEB, repeat=2):
             values = schedule.empty(rows.lmax)
             for place, number in enumerate(batch):
@@ -224,13 +228,13 @@ def _one_side(
                 values[band, place] = (
                     shares[band] * filtered[TEB.index(a), band, template_of[place]]
                 )
-            if values.any():
+            if pairs and values.any():
                 maps = second.halved.adjoint(modes.alone(b, values, np.float64))
-                spectra = np.asarray(
-                    modes.power(seen, transforms.adjoint(maps, first.grid, lmax), NINE_PAIRS)
+                spectra = modes.power(
+                    seen, transforms.adjoint(maps, first.grid, lmax), list(pairs.values())
                 )
                 spectra = -modes.multiplicity(lmax)[:, None] * spectra[..., : len(batch)] @ in_band
-                named = zip(NINE, spectra, strict=True)
+                named = zip(pairs, spectra, strict=True)
                 yield from (((cd, Spectrum(a, b)), block) for cd, block in named if block.any())
 
     def work(task: int) -> Arrays:

@@ -178,9 +178,9 @@ def _differences(
     def filtered(filter: Filter, gain: Array, values: Array, is_control: bool) -> Array:
         if is_control:
             factors = modes.per_mode(gain.astype(values.dtype))[: values.shape[1], None]
-            maps = transforms.synthesis(backend.stack(factors * values, values.dtype), pair.grid)
+            maps = transforms.synthesis(factors * values, pair.grid)
         else:
-            maps = transforms.sky_synthesis(backend.stack(values, values.dtype), pair.grid)
+            maps = transforms.sky_synthesis(values, pair.grid)
         if isinstance(filter, Composed):
             maps = maps if is_control else filter.map_filter.apply(maps)
             filter = filter.outer

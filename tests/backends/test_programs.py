@@ -157,5 +157,7 @@ def test_the_pool_frees_outgrown_buffers_and_keeps_those_of_a_cycle():
     for power in range(12, 20):
         address(2**power)
     assert idle() == [8 * 2**19]
+    address(3 * 2**17)
+    assert idle() == [8 * 3 * 2**17]
     cycles = [[address(2**power) for power in (14, 20, 17)] for _ in range(4)]
     assert cycles[2] == cycles[3] and idle() == [8 * 2**power for power in (14, 17, 20)]

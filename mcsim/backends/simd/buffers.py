@@ -1,8 +1,9 @@
 """Aligned arrays whose memory is reused once nothing refers to them.
 
 Getting new pages from the operating system would take about as long as the transforms that fill the
-pages. A request that no idle buffer meets frees all the smaller idle ones. So work on ever larger
-arrays leaves nothing behind, while a cycle of the same requests soon finds all its buffers waiting.
+pages. A request that no idle buffer meets frees the smaller idle ones. If its size is new, it frees
+the slightly larger ones too. So work whose sizes change leaves little behind, while a cycle of the
+same requests soon finds all its buffers waiting.
 """
 
 import math
@@ -15,6 +16,7 @@ from numpy.typing import DTypeLike
 from mcsim.base.arrays import Array
 
 _ALIGNMENT = 64
+_SLIGHTLY = 4  # a buffer of less than this many times a size is slightly larger
 _idle: defaultdict[int, list[memoryview]] = defaultdict(list)
 _in_use: dict[int, weakref.ref[Array]] = {}  # a weak reference calls back only while it exists
 
@@ -26,9 +28,10 @@ def empty(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     # Sizes are rounded up to 2^n or 1.5 * 2^n, so that similar requests can reuse the same memory.
     grain = 1 << max(size.bit_length() - 2, 12)
     capacity = -(-size // grain) * grain
+    outgrown = capacity if capacity in _idle else _SLIGHTLY * capacity
     if not (idle := _idle[capacity]):
         for other, buffers in list(_idle.items()):
-            if other < capacity:
+            if other < outgrown:
                 buffers.clear()
     memory = idle.pop() if idle else _aligned(np.empty(capacity + _ALIGNMENT, np.uint8)).data
     array = np.frombuffer(memory, dtype, count)
