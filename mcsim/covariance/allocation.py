@@ -1,12 +1,14 @@
 """How many probe vectors the exact covariance spends on each band, and on each level of grid.
 
-A term is one band on one level (`mcsim.covariance.levels`). On the band's last level it is the
-result of the probe vectors, and on a finer level it is a difference from the next level. Terms are
-probed in rounds. A round divides a term's modes into n groups, which divides its squared error by a
-precision p(n). All the rounds of a term are averaged with the weights p(n), so none is wasted.
-A wrong p(n) only costs time, since the errors are measured.
+A term is one band on one level, which is a grid (`mcsim.covariance.levels`) or the band's comb on
+its coarsest grid (`mcsim.covariance.combs`). On the band's last level the term is the result of the
+probe vectors, and on a finer level it is a difference from the next level. Terms are probed in
+rounds. A round divides a term's modes into n groups, which divides its squared error by a precision
+p(n). All the rounds of a term are averaged with the weights p(n), so none is wasted. A wrong p(n)
+only costs time, since the errors are measured.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,6 +18,7 @@ import numpy as np
 from mcsim.base.arrays import Array
 from mcsim.covariance import probe_error
 from mcsim.covariance.levels import Level
+from mcsim.covariance.vectors import VectorSeries
 from mcsim.sphere.bands import Bands
 from mcsim.sphere.probes import ENOUGH_GROUPS, alike, first_groups
 
@@ -26,6 +29,10 @@ _FEWEST_IN_A_GROUP = 16  # of a difference's modes, after the first round
 _MOST_GROWTH = 16  # the largest factor by which the number of groups grows in one round
 _MARGIN = 1.1  # aim below the allowed error, because a near miss costs another round
 _LEAST_GAIN = 1.15  # below _MARGIN², so that some term always gets another round
+_LEAST_GROWTH_FOR_A_COMB = 2  # of a band's groups after the first round, whose twins a comb needs
+# A comb's difference has about 3 x overlap times the squared error of the band's own vectors. So
+# it takes a seventh of the allowed squared error if overlap x precision / groups reaches this.
+_OVERLAP = 0.05
 
 
 @dataclass(frozen=True)
@@ -36,8 +43,10 @@ class Rounds:
     """
 
     binning: Bands
-    costs: Array  # the relative time of a probe vector on each level
-    depths: Array  # the coarsest level that holds each band
+    costs: Array  # the relative time of a probe vector for each term, with shape (level, band)
+    grids: Array  # the level of the coarsest grid that holds each band
+    depths: Array  # each band's last level: that grid, or the next level if it is in a comb
+    combs: Array  # the label of each band's comb (`mcsim.covariance.combs`)
     precisions: Array  # p(n) for the first few n
     groups: Array  # with shape (round, level, band); 0 where a round skips a term
 
@@ -45,23 +54,73 @@ class Rounds:
     def first(cls, binning: Bands, levels: Sequence[Level], precisions: Array) -> "Rounds":
         """Return the first round, which has just enough vectors to measure each term's error."""
         holds = binning.ell_max <= np.array([[level.last_ell] for level in levels])
-        depths, groups = holds.sum(axis=0) - 1, np.zeros(holds.shape, int)
+        bands, grids = np.arange(len(binning)), holds.sum(axis=0) - 1
+        groups = np.zeros((len(levels) + 1, len(bands)), int)  # the last grid's combs need a level
         for level, coarser in enumerate(holds[1:]):
             groups[level, coarser] = 1 if coarser.sum() >= _ENOUGH_FOR_A_DIFFERENCE else 3
-        groups[depths, range(len(binning))] = first_groups(binning)
-        costs = np.array([level.cost for level in levels])
-        return cls(binning, costs, depths, precisions, _rounded(groups, binning.modes)[None])
+        groups[grids, bands] = first_groups(binning)
+        costs = np.outer([level.cost for level in [*levels, levels[-1]]], np.ones(len(bands)))
+        groups = _rounded(groups, binning.modes)
+        return cls(binning, costs, grids, grids, bands, precisions, groups[None])
 
     @classmethod
     def by_modes(cls, binning: Bands) -> "Rounds":
         """Return the one round that takes every mode on the observation's own grid."""
-        return cls(
-            binning, np.ones(1), 0 * binning.modes, np.arange(2.0), binning.modes[None, None]
-        )
+        modes, grids, bands = binning.modes[None], 0 * binning.modes, np.arange(len(binning))
+        return cls(binning, np.ones(modes.shape), grids, grids, bands, np.arange(2.0), modes[None])
 
     def followed_by(self, groups: Array) -> "Rounds":
-        """Return these rounds and one more, whose `groups` have the shape (level, band)."""
+        """Return these rounds and one more, whose `groups` have the shape (level, band).
+
+        A comb's bands all get the most groups that any of them needs, since that costs no more. If
+        that is nearly a group for each mode, they take every mode outside the comb instead.
+        """
+        groups, modes = groups.copy(), self.binning.modes
+        for label in np.unique(self.combs[self.depths > self.grids]):
+            comb, level = self.combs == label, self.depths[label]
+            groups[level, comb] = _rounded(groups[level, comb].max(), modes[comb].min())
+            if groups[level, label] == modes[comb].min():
+                groups[level - 1, comb] = modes[comb] * (self.last[comb] == level)
+                groups[level, comb] = 0
         return replace(self, groups=np.concatenate([self.groups, groups[None]]))
+
+    def with_combs(self, combs: Array) -> "Rounds":
+        """Return these two rounds, with the second moved to combs for the bands that are in one.
+
+        The first round's vectors then measure the differences. So the combs get its groups too.
+        """
+        sizes, (first, second) = np.bincount(combs)[combs], self.groups.copy()
+        bands, costs = np.flatnonzero(sizes > 1), self.costs.copy()
+        alone, together = (self.grids[bands], bands), (self.grids[bands] + 1, bands)
+        second[together], second[alone] = first[alone] + second[alone], 0
+        costs[together] = costs[alone] / sizes[bands]
+        depths = self.grids + (sizes > 1)
+        start = replace(self, costs=costs, depths=depths, combs=combs, groups=first[None])
+        return start.followed_by(second)
+
+    @property
+    def tolerated_overlaps(self) -> Array:
+        """The overlap with the rest of a comb at which each band's difference starts to matter.
+
+        It is 0 for a band that needs too few vectors to gain from a comb, or takes every mode.
+        """
+        bands = np.arange(len(self.binning))
+        first, total = self.groups[0, self.grids, bands], self.totals[self.depths, bands]
+        gains = (total > _LEAST_GROWTH_FOR_A_COMB * first) & ~self.is_exact.any(axis=0)
+        precision = self._precision.sum(axis=0)[self.depths, bands]
+        return np.where(gains, _OVERLAP * first / precision.clip(1), 0)
+
+    @cached_property
+    def series(self) -> dict[VectorSeries, tuple[int, ...]]:
+        """The vectors of all the terms that count, each series with the bands that want it."""
+        wanted: dict[VectorSeries, tuple[int, ...]] = defaultdict(tuple)
+        for number, level, band in np.argwhere(self.weights > 0).tolist():
+            groups, grid = int(self.groups[number, level, band]), int(self.grids[band])
+            comb = tuple(np.flatnonzero(self.combs == self.combs[band]).tolist())
+            for side, sign in [(level, 1), (level + 1, -1)][: 1 + (level < self.last[band])]:
+                bands = comb if side > grid else (band,)
+                wanted[VectorSeries(bands, groups, number, level, min(side, grid), sign)] += (band,)
+        return dict(wanted)
 
     @cached_property
     def is_exact(self) -> Array:
@@ -89,15 +148,18 @@ class Rounds:
 
     @cached_property
     def kinds(self) -> Array:
-        """The kind of each term: 0 on its band's coarsest level, or k + 1 on a finer level k.
+        """The kind of each term: k + 1 for a difference on level k, -1 in a comb, or else 0.
 
         Terms of one kind have similar errors in neighbouring bands. The shape is (level, band).
         """
-        return np.where(self._levels < self.depths, self._levels + 1, 0)
+        in_comb = (self._levels == self.depths) & (self.depths > self.grids)
+        return np.where(self._levels < self.depths, self._levels + 1, np.where(in_comb, -1, 0))
 
     def level_of(self, kind: int) -> Array:
-        """Return the level of each band's term of one kind, or its coarsest if it has none."""
-        return np.minimum(kind - 1, self.depths) if kind else self.depths
+        """Return the level of each band's term of one kind, or its coarsest grid if it has none."""
+        if kind > 0:
+            return np.minimum(kind - 1, self.grids)
+        return self.depths if kind else self.grids
 
     def shares(self, number: int, squares: Array) -> Array:
         """Return what one round's terms add to the squared errors, smoothed over nearby bands.
@@ -107,14 +169,14 @@ class Rounds:
         """
         weights, bands = self.weights[number] ** 2, np.arange(squares.shape[1])
         shares = squares * weights
-        for kind in range(len(self.costs)):
+        for kind in np.unique(self.kinds).tolist():
             is_kind, own = self.kinds == kind, (self.level_of(kind)[bands], bands)
             measured = squares[..., is_kind].sum(axis=2)
             groups, precision = (
                 np.sum(values[number] * is_kind, axis=0)
                 for values in (self.groups, self._precision)
             )
-            enough = _ENOUGH_FOR_A_DIFFERENCE if kind else ENOUGH_GROUPS
+            enough = _ENOUGH_FOR_A_DIFFERENCE if kind > 0 else ENOUGH_GROUPS
             # The true precision may be anywhere from n to p(n), so the worse case is taken.
             smooth = np.maximum(
                 probe_error.pooled(measured, self.binning, groups, groups, enough),
@@ -142,7 +204,7 @@ class Rounds:
         failing = excess.sum(axis=1) > 1
         excess, terms = excess[failing], (levels[failing], blamed[failing])
         # By Lagrange's method, each part is divided by max(1, scale x merit).
-        spent = self.costs[:, None] * self.totals.clip(1)
+        spent = self.costs * self.totals.clip(1)
         merit = (excess / spent[terms]) ** (_POWER / (_POWER + 1))
         gains = np.ones(excess.shape)
         scale = 1 / merit.max(axis=1, keepdims=True, initial=0)
@@ -152,7 +214,7 @@ class Rounds:
         gain = np.ones(self.totals.shape)
         np.maximum.at(gain, terms, gains)
         wanted = self._groups_for(self._precision.sum(axis=0) * (gain - 1).clip(_LEAST_SHARE))
-        wanted = np.minimum(wanted, _MOST_GROWTH * self.totals) * (gain > _LEAST_GAIN)
+        wanted = np.minimum(wanted, _MOST_GROWTH * self.totals.clip(3)) * (gain > _LEAST_GAIN)
         # A difference with few modes in each group is ruled by a few pairs, whose error is erratic.
         is_erratic = (self.kinds > 0) & (_FEWEST_IN_A_GROUP * wanted >= self.binning.modes)
         return _rounded(np.where(is_erratic, self.binning.modes, wanted), self.binning.modes)
@@ -191,7 +253,7 @@ def expected_probes(
         return float(counts.sum())
     rounds = Rounds.first(binning, levels, np.arange(2.0))
     differences = 2 * np.sum(rounds.groups[0] * (rounds.kinds > 0), axis=1)
-    costs = rounds.costs / rounds.costs[0]
+    costs = rounds.costs[:, 0] / rounds.costs[0, 0]
     return float(counts @ costs[rounds.depths] + differences[:-1] @ (costs[:-1] + costs[1:]))
 
 

@@ -9,7 +9,6 @@ through coarser grids (`mcsim.covariance.levels`). So the cost is a few harmonic
 band, instead of a few for each mode.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -18,22 +17,26 @@ import numpy as np
 from mcsim import backends
 from mcsim.base.arrays import Array
 from mcsim.base.cache import SetupCache, step
-from mcsim.covariance import fixed_maps, probe_error
+from mcsim.covariance import combs, fixed_maps, probe_error
 from mcsim.covariance.allocation import Rounds
 from mcsim.covariance.columns import Columns, Probed, probe
 from mcsim.covariance.levels import Chain
 from mcsim.covariance.operator import mode_covariance
 from mcsim.covariance.pair import ModelCovariance, Pair, QuadraticForm
 from mcsim.covariance.probe_error import ProbeError
+from mcsim.covariance.vectors import Vectors
 from mcsim.sphere import pixels
 from mcsim.sphere.labels import fields_in
-from mcsim.sphere.lattices import LatticeProbes, coupling_by_offset, precisions
+from mcsim.sphere.lattices import coupling_by_offset, precisions
 from mcsim.sphere.matrix import BlockMatrix
+from mcsim.sphere.probes import signs
 
 # The limit on `_whitened_excess`, in units of `exact_accuracy`. At an accuracy of 0.01, the error
 # of the covariance then adds at most 4% to each band power's contribution to chi².
 _MOST_WHITENED_ERROR = 20
 _LEAST_EIGENVALUE = 1e-5  # single precision cannot resolve smaller eigenvalues of correlations
+_DIRECTIONS = 128  # so many random projections give the norm of a long row to 6%
+_SLACK = 4  # two estimators keep a comb up to this many times the overlap at which it was chosen
 
 
 def covariance(pair: Pair, cache: SetupCache) -> ModelCovariance:
@@ -55,9 +58,8 @@ def _of_gaussian_data(pair: Pair, cache: SetupCache) -> ModelCovariance:
         return ModelCovariance(cache.once(_of_band_powers, pair, known))
     if pair.accuracy:
         return _by_probes(pair, chain, cache)
-    rounds = Rounds.by_modes(chain.binning)
-    columns = list(_round(pair, chain, rounds, 0, np.zeros((1, 1)), cache))
-    return ModelCovariance(cache.once(_matrices, Probed(pair, rounds, columns), 0)[0])
+    probed = _probed(pair, chain, Rounds.by_modes(chain.binning), np.zeros((1, 1)), cache)
+    return ModelCovariance(cache.once(_matrices, probed, 0)[0])
 
 
 @step("exact covariance", version=1, shapes_samples=False)
@@ -73,20 +75,18 @@ def _by_probes(pair: Pair, chain: Chain, cache: SetupCache) -> ModelCovariance:
     """
     binning, alone = chain.binning, replace(pair, first=pair.second)
     own = chain if pair.is_same else Chain(mode_covariance(alone), binning)
-    coupling, columns = _coupling(pair.second, cache), list[tuple[int, int, Columns]]()
-    rounds = Rounds.first(binning, min(chain.levels, own.levels, key=len), precisions(coupling))
-    while True:
-        columns += _round(alone, own, rounds, len(rounds.groups) - 1, coupling, cache)
-        review = cache.once(_review, Probed(alone, rounds, tuple(columns)))
-        if not review.groups.any():
-            break
+    coupling = _coupling(pair.second, cache)
+    start = Rounds.first(binning, min(chain.levels, own.levels, key=len), precisions(coupling))
+    rounds, probed = start, _probed(alone, own, start, coupling, cache)
+    while (review := cache.once(_review, probed)).groups.any():
         rounds = rounds.followed_by(review.groups)
+        if review.combs is not None:
+            rounds = rounds.with_combs(review.combs)
+        probed = _probed(alone, own, rounds, coupling, cache, probed)
     if not pair.is_same:
-        numbers = range(len(rounds.groups))
-        columns = [
-            part for n in numbers for part in _round(pair, chain, rounds, n, coupling, cache)
-        ]
-    probed = Probed(pair, rounds, columns)
+        probed = _probed(pair, chain, start, coupling, cache)
+        rounds = replace(rounds, combs=cache.once(_combs_that_suit, probed, rounds))
+        probed = _probed(pair, chain, rounds, coupling, cache, probed)
     matrix, *samples = cache.once(_matrices, probed, probe_error.sample_count(binning))
     squares = review.squares if pair.is_same else None
     error = ProbeError(
@@ -107,39 +107,42 @@ def _coupling(form: QuadraticForm, cache: SetupCache) -> Array:
         return cache.once(coupling_by_offset, channel.grid, form.binning, weight, variance)
 
 
-def _round(
-    pair: Pair, chain: Chain, rounds: Rounds, number: int, coupling: Array, cache: SetupCache
-) -> Iterator[tuple[int, int, Columns]]:
-    """Probe the terms that count in one round, and yield (round, level, results) for each level."""
-    binning, samples = chain.binning, probe_error.sample_count(chain.binning)
-    form, precision = pair.first, pair.observation.precision
+def _probed(
+    pair: Pair,
+    chain: Chain,
+    rounds: Rounds,
+    coupling: Array,
+    cache: SetupCache,
+    earlier: Probed | None = None,
+) -> Probed:
+    """Apply the covariance of the modes to all the vectors of `rounds` that `earlier` lacks."""
+    done, columns = (earlier.rounds.series, earlier.columns) if earlier else ({}, [])
+    missing = {series: bands for series, bands in rounds.series.items() if series not in done}
 
-    def of_level(level: int, probes: LatticeProbes, are_differences: Array) -> Columns:
-        columns = cache.gather(probe, chain, level, probes, are_differences, form)
+    def on_grid(level: int) -> Columns:
+        vectors = Vectors(
+            {series: bands for series, bands in missing.items() if series.grid == level},
+            chain.binning,
+            coupling,
+            chain[level].observation.grid,
+            pair.observation.precision,
+            chain[level].stays_batched,
+        )
+        results = cache.gather(probe, chain, level, vectors, pair.first)
         cache.release()
-        return columns
+        return results
 
-    by_level = {}
-    for level, groups in enumerate(rounds.groups[number] * (rounds.weights[number] > 0)):
-        if groups.any():
-            grid = chain[level].observation.grid
-            probes = LatticeProbes(
-                binning,
-                groups,
-                samples,
-                grid,
-                precision,
-                coupling,
-                (number, level),
-                within_rings=chain[level].stays_batched,
-            )
-            are_differences = (groups > 0) & (level < rounds.last)
-            by_level[level] = partial(of_level, level, probes, are_differences)
-    for level, columns in zip(by_level, cache.together(by_level.values()), strict=True):
-        yield number, level, columns
+    jobs = [partial(on_grid, level) for level in sorted({series.grid for series in missing})]
+    return Probed(pair, rounds, [*columns, *cache.together(jobs)])
 
 
-@step("exact matrices", version=1, shapes_samples=False)
+@step("combs of two estimators", version=1, shapes_samples=False)
+def _combs_that_suit(probed: Probed, rounds: Rounds) -> Array:
+    """Return the second estimator's combs, less those whose bands the first estimator couples."""
+    return combs.kept(rounds.combs, probed.overlaps(), _SLACK * rounds.tolerated_overlaps)
+
+
+@step("exact matrices", version=2, shapes_samples=False)
 def _matrices(probed: Probed, samples: int) -> list[BlockMatrix]:
     """Return the band powers' covariance, followed by that many samples of its random error."""
     spectra = probed.pair.first.decoupling.rows, probed.pair.second.decoupling.rows
@@ -152,16 +155,22 @@ class _Review:
 
     squares: Array  # the squared error of each variance, with shape (spectrum, band)
     groups: Array  # of the next round, with shape (level, band); all 0 if the accuracy is met
+    combs: Array | None  # the label of each band's comb, which only the first review chooses
 
 
-@step("review of exact probes", version=1, shapes_samples=False)
+@step("review of exact probes", version=2, shapes_samples=False)
 def _review(probed: Probed) -> _Review:
     """Measure the error of one estimator's covariance, and decide which terms need more vectors."""
     (variances, shares), whitened = probed.errors(), _whitened_excess(probed)
     excess = np.vstack([*(shares.sum(axis=3) / probed.pair.accuracy**2), whitened])
     blamed = np.vstack([*shares.argmax(axis=3), np.indices(whitened.shape)[0]])
     squares = 4 * variances**2 * shares.sum(axis=(2, 3))
-    return _Review(squares, probed.rounds.next_groups(excess, blamed))
+    rounds, labels = probed.rounds, None
+    groups = rounds.next_groups(excess, blamed)
+    if len(rounds.groups) == 1:
+        tolerated = rounds.followed_by(groups).tolerated_overlaps
+        labels = combs.chosen(probed.overlaps(), tolerated, rounds.grids)
+    return _Review(squares, groups, labels)
 
 
 def _whitened_excess(probed: Probed) -> Array:
@@ -188,22 +197,29 @@ def _whitened_excess(probed: Probed) -> Array:
         return [matrix[np.ix_(rows, rows)] for rows in members]
 
     roots = list(map(_inverse_root, blocks(0)))
+    sketches = [root.T @ _directions(len(root)) / limit for root in roots]
 
-    def norms(wanted: Array, kind: int | None = None) -> Array:
+    def norms(kind: int | None = None) -> Array:
         squares = np.zeros(len(channels))
         for sample in range(1, 1 + probe_error.sample_count(rounds.binning)):
-            for rows, root, error in zip(members, roots, blocks(sample, kind), strict=True):
-                whitened = root[wanted[rows]] @ error @ root.T / limit
-                squares[rows[wanted[rows]]] += np.sum(whitened**2, axis=1)
+            for rows, root, error, sketch in zip(
+                members, roots, blocks(sample, kind), sketches, strict=True
+            ):
+                squares[rows] += np.sum((root @ (error @ sketch)) ** 2, axis=1)
         return squares.reshape(-1, bands)
 
-    total = norms(np.ones(len(channels), bool))
+    total = norms()
     worst = (total > 1) & (np.arange(len(total))[:, None] == total.argmax(axis=0))
-    for kind in range(len(rounds.costs) if worst.any() else 0):
-        excess[range(bands), rounds.level_of(kind)[:bands]] += norms(worst.ravel(), kind).sum(
-            axis=0
-        )
+    for kind in np.unique(rounds.kinds).tolist() if worst.any() else []:
+        excess[range(bands), rounds.level_of(kind)[:bands]] += np.sum(norms(kind) * worst, axis=0)
     return excess
+
+
+def _directions(size: int) -> Array:
+    """Return a matrix Z with few columns, such that x Z has about the norm of any row x."""
+    if size <= _DIRECTIONS:
+        return np.eye(size)
+    return signs([size], size * _DIRECTIONS).reshape(size, -1) / np.sqrt(_DIRECTIONS)
 
 
 def _inverse_root(covariance: Array) -> Array:

@@ -6,10 +6,6 @@ measured once. With n groups, the mode (l, m) then goes into the group (m + s l)
 shear s is chosen to leave the least coupling within a group.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
 
 from mcsim.base.arrays import Array
@@ -17,7 +13,6 @@ from mcsim.base.cache import step
 from mcsim.grids.grid import Grid
 from mcsim.sphere import transforms
 from mcsim.sphere.bands import Bands
-from mcsim.sphere.probes import Probes
 
 _BATCHES, _WIDTH = 3, 16  # of the unit modes on which the coupling is measured
 _HIGH_ELL, _HIGH_IN_WIDTHS = 64, 6  # the coupling is measured above both, if the bands go so far
@@ -93,28 +88,10 @@ def precisions(coupling: Array) -> Array:
     return np.r_[0, factors.clip(counts, counts**2)]
 
 
-@dataclass(frozen=True)
-class LatticeProbes(Probes):
-    """Random probe vectors whose groups of modes are the lattices that a weight couples least."""
-
-    coupling: Array  # from `coupling_by_offset`
-    stream: Sequence[int]  # vectors with different streams have independent signs
-
-    def _members(self, band: int, group: int) -> Array:
-        if self.groups[band] >= self.binning.modes[band]:
-            return np.array([group])
-        if band not in self._labels:
-            count, (low, high) = int(self.groups[band]), self.binning.edges[band : band + 2]
-            ell, order = multipoles_and_orders(low, high)
-            shear = np.argmin(_left_by_shear(self.coupling, count, high - low))
-            self._labels.clear()
-            self._labels[band] = (order + shear * ell) % count
-        return np.flatnonzero(self._labels[band] == group)
-
-    def _signs(self, seed: list[int], count: int) -> Array:
-        return super()._signs([*seed, *self.stream], count)
-
-    @cached_property
-    def _labels(self) -> dict[int, Array]:
-        """The group of each mode, for the latest band."""
-        return {}
+def groups_of_modes(coupling: Array, low: int, high: int, groups: int) -> Array:
+    """Divide the modes with `low` <= l < `high` into `groups`, and return the group of each."""
+    ell, order = multipoles_and_orders(low, high)
+    if groups >= len(ell):
+        return np.arange(len(ell))
+    shear = np.argmin(_left_by_shear(coupling, groups, high - low))
+    return (order + shear * ell) % groups

@@ -13,7 +13,7 @@ groups.
 import math
 import operator
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, TypeVar
 
@@ -65,7 +65,6 @@ class Probes:
     samples: int  # how many samples of each trace's random error are kept
     grid: Grid  # of the maps that the vectors are transformed to
     precision: np.dtype
-    within_rings: bool = field(default=False, kw_only=True)  # as in `Backend.batch_width`
 
     @cached_property
     def bands(self) -> Array:
@@ -75,8 +74,7 @@ class Probes:
     @cached_property
     def schedule(self) -> Schedule:
         """The plan that divides the random probe vectors into tasks for the MPI ranks."""
-        count, lmax = len(self.bands), self.binning.lmax
-        return Schedule(count, self.grid, lmax, within_rings=self.within_rings)
+        return Schedule(len(self.bands), self.grid, self.binning.lmax)
 
     @cached_property
     def _draws(self) -> Array:
@@ -91,25 +89,15 @@ class Probes:
         ell = np.sqrt(rows).astype(int)
         shares = self.binning.weights[ell] / (2 * ell + 1)
         largest = shares.max(initial=0)
-        values = self._signs([low, high, count, group, draw], len(rows)) * np.sqrt(shares / largest)
+        values = signs([low, high, count, group, draw], len(rows)) * np.sqrt(shares / largest)
         sign = 0 if draws == 1 else (1, -1)[draw]
-        return Probe(rows, values, largest / draws, self._sample(band, group), sign)
+        return Probe(rows, values, largest / draws, error_sample(band, group, self.samples), sign)
 
     def _members(self, band: int, group: int) -> Array:
         """Return the positions of one group's modes among the modes of its band."""
         rows = np.arange(*np.square(self.binning.edges[band : band + 2]))
         ell = np.sqrt(rows).astype(int)
         return np.lexsort((ell, rows - ell**2))[group :: self.groups[band]]
-
-    def _signs(self, seed: list[int], count: int) -> Array:
-        return signs(seed, count)
-
-    def _sample(self, band: int, group: int) -> int:
-        return 1 + (group + _STRIDE * band) % max(self.samples, 1)
-
-    def samples_of(self, band: int) -> set[int]:
-        """Return the samples of the error that a band's vectors add to, counted from 1."""
-        return {self._sample(band, group) for group in range(min(self.groups[band], self.samples))}
 
     def bands_of(self, task: int) -> Array:
         """Return the indices of the bands that one task's probe vectors belong to."""
@@ -174,6 +162,11 @@ def split_samples(joined: BlockMatrix, bands: int) -> list[BlockMatrix]:
     """
     starts = range(0, joined.shape[1], bands)
     return [joined.map(operator.itemgetter(np.s_[:, start : start + bands])) for start in starts]
+
+
+def error_sample(band: int, group: int, samples: int) -> int:
+    """Return the sample of the error that one group's vectors add to, counted from 1."""
+    return 1 + (group + _STRIDE * band) % max(samples, 1)
 
 
 def signs(seed: list[int], count: int) -> Array:

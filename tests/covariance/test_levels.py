@@ -6,7 +6,7 @@ from campaigns import C2, NOISES, campaign, predict
 
 import mcsim
 from mcsim.base.cache import SetupCache
-from mcsim.covariance import allocation, columns, exact, levels
+from mcsim.covariance import allocation, columns, combs, exact, levels
 from mcsim.covariance.operator import mode_covariance
 from mcsim.covariance.pair import Pair
 from mcsim.estimators.other_sky import on_sky
@@ -93,12 +93,9 @@ def test_what_has_no_coarse_form_is_probed_on_one_grid():
         assert len(chain.levels) == 1
 
 
-def test_even_a_wrong_coarse_grid_gives_no_bias_and_a_true_error(monkeypatch):
-    """With weights 30% too high, the coarse grid alone would nearly treble the variances."""
-    mean, signs = Coarsening.mean, probes.signs
-    monkeypatch.setattr(Coarsening, "mean", lambda self, maps: 1.3 * mean(self, maps))
-    form, cache, true, stated = form_of(spectra=["TT"], apodise=C2), SetupCache(), [], []
-    whole = exact.covariance(Pair(form, form), cache).matrix.main_diagonal()
+def assert_no_bias_and_a_true_error(form, monkeypatch):
+    signs, true, stated = probes.signs, [], []
+    whole = exact.covariance(Pair(form, form), SetupCache()).matrix.main_diagonal()
     for seed in range(10):
         monkeypatch.setattr(probes, "signs", lambda key, n, seed=seed: signs([seed, *key], n))
         found = exact.covariance(Pair(form, form, 0.03), SetupCache())
@@ -108,6 +105,61 @@ def test_even_a_wrong_coarse_grid_gives_no_bias_and_a_true_error(monkeypatch):
     assert scale > 1e-3 and np.max(stated) <= 0.03
     assert abs(np.mean(true)) < 3 * scale / np.sqrt(count)
     assert 0.4 < np.sqrt(np.mean(np.square(true))) / scale < 1 + 3 / np.sqrt(2 * count)
+
+
+def test_even_a_wrong_coarse_grid_gives_no_bias_and_a_true_error(monkeypatch):
+    """With weights 30% too high, the coarse grid alone would nearly treble the variances."""
+    mean = Coarsening.mean
+    monkeypatch.setattr(Coarsening, "mean", lambda self, maps: 1.3 * mean(self, maps))
+    assert_no_bias_and_a_true_error(form_of(spectra=["TT"], apodise=C2), monkeypatch)
+
+
+def test_even_a_wrong_comb_gives_no_bias_and_a_true_error(monkeypatch):
+    """Neighbouring bands overlap so much that this comb alone would be far off."""
+    monkeypatch.setattr(levels, "LEAST_PIXELS", 3000)
+    monkeypatch.setattr(combs, "chosen", lambda *_: np.zeros(3, int))
+    monkeypatch.setattr(allocation, "first_groups", lambda bands: 3)
+    form = form_of(spectra=["TT"], apodise=C2, bands=[14, 18, 22, 26], deconvolve=False)
+    first = allocation.Rounds.next_groups
+    monkeypatch.setattr(
+        allocation.Rounds,
+        "next_groups",
+        lambda rounds, *errors: (
+            first(rounds, *errors) if rounds.groups[1:].any() else rounds.totals
+        ),
+    )
+    assert_no_bias_and_a_true_error(form, monkeypatch)
+
+
+def test_a_comb_takes_the_bands_on_one_grid_whose_overlaps_sum_to_little():
+    overlaps = 10.0 ** -np.abs(np.subtract.outer(range(8), range(8)))
+    grids, tolerated = np.array([1, 0, 0, 0, 0, 0, 0, 0]), np.array([1, 15, 15, 15, 15, 15, 0, 15])
+    labels = combs.chosen(overlaps, tolerated / 1000, grids)
+    assert labels.tolist() == [0, 1, 2, 1, 2, 5, 6, 1]
+    overlaps[4, 2] = 0.1
+    assert combs.kept(labels, overlaps, tolerated / 1000).tolist() == [0, 1, 2, 1, 4, 5, 6, 1]
+
+
+def test_combs_save_vectors_on_a_smooth_patch_unless_another_estimator_spoils_them(monkeypatch):
+    monkeypatch.setattr(levels, "LEAST_PIXELS", 3000)
+    weight, found = np.exp(2 * Healpix(16).directions(np.arange(3072))[:, 0] - 2), []
+    keys = {"spectra": ["TT"], "bands": list(range(14, 36, 3)), "deconvolve": False}
+    smooth, sharp = (form_of(sky={"mask": m, "lmax": 35}, **keys) for m in (weight, weight > 0.3))
+
+    class Watching(SetupCache):
+        def once(self, step, *inputs):
+            found.append(inputs[0])
+            return super().once(step, *inputs)
+
+    def vectors(first):
+        probed, whole = (
+            exact.covariance(Pair(first, smooth, accuracy), cache).matrix.main_diagonal()
+            for accuracy, cache in [(0.01, Watching()), (0, SetupCache())]
+        )
+        np.testing.assert_allclose(probed, whole, rtol=4 * 2 * 0.01)
+        return sum(series.groups for series in found[-1].rounds.series)
+
+    assert vectors(smooth) < 0.75 * vectors(sharp)
 
 
 def test_two_estimators_share_the_levels():
@@ -123,10 +175,10 @@ def test_two_estimators_share_the_levels():
 def test_every_round_counts_until_a_term_takes_every_mode():
     binning, grids = Bands((10, 20, 30)), levels.levels_for(Healpix(32), 64, Bands((10, 20)))[:2]
     first = allocation.Rounds.first(binning, grids, np.arange(8.0) ** 2)
-    rounds = first.followed_by(np.array([[300, 5], [0, 0]]))
+    rounds = first.followed_by(np.array([[300, 5], [0, 0], [0, 0]]))
     assert first.groups[0, 0].tolist() == [3, 3] and rounds.last.tolist() == [0, 1]
-    np.testing.assert_allclose(rounds.weights[..., 0], [[0, 0], [1, 0]])
-    np.testing.assert_allclose(rounds.weights[..., 1], [[9 / 34, 1], [25 / 34, 0]])
+    np.testing.assert_allclose(rounds.weights[..., 0], [[0, 0, 0], [1, 0, 0]])
+    np.testing.assert_allclose(rounds.weights[..., 1], [[9 / 34, 1, 0], [25 / 34, 0, 0]])
 
 
 def test_the_chosen_lattice_is_among_the_best_for_a_patch():
@@ -143,10 +195,8 @@ def test_the_chosen_lattice_is_among_the_best_for_a_patch():
     labels = [(order + shear * ell) % groups for shear in range(groups)]
     errors = [squares[np.equal.outer(label, label)].sum() for label in labels]
     coupling = lattices.coupling_by_offset.function(grid, binning, weight, None)
-    chosen = lattices.LatticeProbes(binning, np.array([groups]), 1, grid, float, coupling, ())
-    members = [chosen[2 * group].rows - 22**2 for group in range(groups)]
-    assert sorted(np.concatenate(members)) == list(range(len(ell)))
-    found = sum(squares[np.ix_(rows, rows)].sum() for rows in members)
+    chosen = lattices.groups_of_modes(coupling, 22, 30, groups)
+    found = squares[np.equal.outer(chosen, chosen)].sum()
     assert found < 1.1 * min(errors) < 0.8 * np.median(errors)
 
 

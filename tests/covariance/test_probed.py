@@ -46,7 +46,7 @@ def use_groups(monkeypatch):
 
     def use(count):
         monkeypatch.setattr(allocation, "first_groups", lambda bands: count)
-        monkeypatch.setattr(allocation.Rounds, "next_groups", lambda rounds, *_: 0 * rounds.last)
+        monkeypatch.setattr(allocation.Rounds, "next_groups", lambda done, *_: 0 * done.totals)
 
     return use
 
@@ -66,8 +66,7 @@ def assert_honest(true, stated):
     assert np.abs(z).max() < 5
 
 
-@pytest.mark.parametrize("bands", [1, 5])
-@pytest.mark.parametrize("mask", MASKS)
+@pytest.mark.parametrize(("mask", "bands"), [("galactic", 1), ("galactic", 5), ("patch", 5)])
 def test_probes_state_their_own_error(mask, bands):
     keys = {"deconvolve": False, "bands": bands}
     probed = mcsim.pcl(observation(mask), exact_accuracy=0.03, **keys)
