@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 
 from mcsim.backends import sizes
 from mcsim.grids.grid import Grid
@@ -75,11 +75,14 @@ class Work:
     calls: float = 0  # operations on arrays so small that only the call takes time
     image_filters: float = 0  # filters of the 2-D Fourier transforms of T, Q and U on a CAR grid
 
+    def _counts(self) -> Iterable[float]:
+        return vars(self).values()  # dataclasses.astuple would take ten times as long
+
     def __add__(self, other: "Work") -> "Work":
-        return Work(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+        return Work(*(a + b for a, b in zip(self._counts(), other._counts(), strict=True)))
 
     def __mul__(self, factor: float) -> "Work":
-        return Work(*(count * factor for count in astuple(self)))
+        return Work(*(count * factor for count in self._counts()))
 
     def singly(self) -> "Work":
         """Return the same work, done on one map at a time instead of in batches."""
@@ -89,7 +92,7 @@ class Work:
     def seconds(self, seconds_per_operation: "Work") -> float:
         """Return the time that this work takes, given the seconds for each kind of operation."""
         return sum(
-            a * b for a, b in zip(astuple(self), astuple(seconds_per_operation), strict=True)
+            a * b for a, b in zip(self._counts(), seconds_per_operation._counts(), strict=True)
         )
 
 

@@ -6,9 +6,12 @@ the slightly larger ones too. So work whose sizes change leaves little behind, w
 same requests soon finds all its buffers waiting.
 """
 
+import functools
 import math
+import threading
 import weakref
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -44,6 +47,19 @@ def empty(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     return array.reshape(shape)
 
 
+def scratch(*layouts: tuple[tuple[int, ...], DTypeLike]) -> tuple[Array, ...]:
+    """Return an array of each (shape, dtype) for one call of a kernel to work in.
+
+    The calling thread gets the same arrays again for its next such call.
+    """
+    return _scratch(threading.get_ident(), layouts)
+
+
+@functools.lru_cache(maxsize=4)
+def _scratch(thread: int, layouts: tuple[Any, ...]) -> tuple[Array, ...]:
+    return tuple(empty(shape, dtype) for shape, dtype in layouts)
+
+
 def fresh(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Return a new aligned array of zeros, whose memory is freed after use instead of being kept.
 
@@ -60,4 +76,5 @@ def _aligned(memory: Array) -> Array:
 
 def release() -> None:
     """Free the memory that is kept for reuse. Call this when the sizes of arrays change."""
+    _scratch.cache_clear()
     _idle.clear()

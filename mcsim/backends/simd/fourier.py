@@ -100,7 +100,8 @@ def adjoint(rings: RingPairs, maps: Array, weight: Array, reach: Array, phases: 
 
 def _scratch(rings: RingPairs) -> Array:
     # Each thread gets a ring, and room for the sums of a large prime factor.
-    return buffers.empty((threads.count(), 2, rings.length.max(), 2, LANES), rings.roots.dtype)
+    shape = threads.count(), 2, rings.length.max(), 2, LANES
+    return buffers.scratch((shape, rings.roots.dtype))[0]
 
 
 @inline

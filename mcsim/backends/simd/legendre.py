@@ -29,7 +29,7 @@ from mcsim.backends.simd.tiles import TILE, multiply_complex_tile
 from mcsim.base.arrays import Array
 
 # For each thread: the recursion's state, the functions, the coefficients and the nodes' phases.
-Scratch = tuple[Array, Array, Array, Array]
+Scratch = tuple[Array, ...]
 
 
 class Tables(NamedTuple):
@@ -103,11 +103,11 @@ def adjoint(
 def _scratch(tables: Tables) -> Scratch:
     count, dtype = threads.count(), tables.recursion.scale.dtype
     pairs, nodes = (tables.recursion.first[1] // 2 + 1) | 1, len(tables.to_nodes.start) * TILE | 1
-    return (
-        buffers.empty((count, 2, CHUNK), np.float64),
-        buffers.empty((count, 2, BLOCK // 2, CHUNK), dtype),
-        buffers.empty((count, 2, 2, pairs, 2, LANES), dtype),
-        buffers.empty((count, 2, 2, nodes, 2, LANES), dtype),
+    return buffers.scratch(
+        ((count, 2, CHUNK), np.float64),
+        ((count, 2, BLOCK // 2, CHUNK), dtype),
+        ((count, 2, 2, pairs, 2, LANES), dtype),
+        ((count, 2, 2, nodes, 2, LANES), dtype),
     )
 
 

@@ -69,8 +69,6 @@ def _groups_of_rings(
     A patch goes in groups whose coefficients take about as much memory as its maps and modes.
     """
     grid, lmax, dtype = zone.grid, lmax_of(modes), modes.dtype
-    table_lmax = min(grid.highest_ell, (lmax // _TABLE_GRAIN + 1) * _TABLE_GRAIN - 1)
-    plan = _plan(grid.rings, table_lmax, lmax, spin, dtype)
     at_once = len(zones.dividing(grid)[0].pairs)
     if not grid.rings.are_whole:
         fitting = (grid.pixels + modes.shape[1]) / (4 * (lmax + 1))
@@ -78,8 +76,17 @@ def _groups_of_rings(
     phases = legendre.empty_phases(at_once, lmax, len(modes), dtype, 2 * at_once)
     for first in pairs[::at_once]:
         group = range(first, min(first + at_once, pairs.stop))
-        some, reach = plan.rings.some(group, zone), plan.reach[first // TILE :]
-        yield plan._replace(rings=some, reach=reach), first, phases[: len(group)]
+        yield _plan_of_group(zone, group, lmax, spin, dtype), first, phases[: len(group)]
+
+
+@functools.lru_cache(maxsize=32)
+def _plan_of_group(zone: Zone, group: range, lmax: int, spin: int, dtype: np.dtype) -> _Plan:
+    """Return the tables for some pairs of a zone's rings. Small transforms need them often."""
+    grid = zone.grid
+    table_lmax = min(grid.highest_ell, (lmax // _TABLE_GRAIN + 1) * _TABLE_GRAIN - 1)
+    plan = _plan(grid.rings, table_lmax, lmax, spin, dtype)
+    some, reach = plan.rings.some(group, zone), plan.reach[group.start // TILE :]
+    return plan._replace(rings=some, reach=reach)
 
 
 @functools.lru_cache(maxsize=32)

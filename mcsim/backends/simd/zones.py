@@ -77,6 +77,7 @@ class Zone:
 zone_of = functools.lru_cache(maxsize=2048)(Zone)
 
 
+@functools.lru_cache(maxsize=32)
 def whole(grid: Grid) -> Zone:
     """Return the zone that holds all the rings."""
     return zone_of(grid, range(-(-len(grid.rings.pairs.theta) // CHUNK) * CHUNK))

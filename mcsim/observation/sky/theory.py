@@ -135,11 +135,17 @@ def _spectra(name: str, lmax: int, first_column: int) -> Array:
     TT, EE, BB and TE are interpolated from the four columns of its table that start at
     `first_column`. TB and EB are zero.
     """
-    table = _table_up_to(name, lmax)
-    ell, columns = np.arange(2, lmax + 1), slice(first_column, first_column + len(_TABULATED))
-    cl = CubicSpline(table[:, 0], table[:, columns])(ell).T * 2 * np.pi / (ell * (ell + 1))
+    _table_up_to(name, lmax)
+    ell = np.arange(2, lmax + 1)
+    cl = _spline(name, first_column)(ell).T * 2 * np.pi / (ell * (ell + 1))
     spectra = TEB.table(dict(zip(_TABULATED, cl, strict=True)))
     return np.pad(spectra, [(0, 0), (2, 0)])[:, : lmax + 1]
+
+
+@cache
+def _spline(name: str, first_column: int) -> CubicSpline:
+    table = _table(name)
+    return CubicSpline(table[:, 0], table[:, first_column : first_column + len(_TABULATED)])
 
 
 def _table_up_to(name: str, lmax: int) -> Array:
