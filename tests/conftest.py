@@ -1,7 +1,9 @@
 import compileall
 import contextlib
+import functools
 import gc
 import os
+from importlib import metadata
 from pathlib import Path
 
 import forked
@@ -19,6 +21,8 @@ os.environ["PYTHONPATH"] = os.pathsep.join(
 )
 # Under PYTHONDONTWRITEBYTECODE each of those processes would otherwise compile mcsim again.
 compileall.compile_dir(Path(__file__).parents[1] / "mcsim", quiet=2)
+# Every campaign looks up the versions of several libraries, which searches the disk.
+metadata.version = functools.cache(metadata.version)
 pytest.register_assert_rewrite("campaigns")
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

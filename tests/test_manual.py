@@ -25,6 +25,8 @@ from mcsim.estimators.ilc.settings import IlcConfig
 from mcsim.estimators.pcl.pseudo_spectra import PclConfig
 from mcsim.estimators.qml.solvers import QmlConfig
 
+pytestmark = pytest.mark.usefixtures("rough_aliasing")
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 PACKAGES = [path.parent.name for path in ROOT.glob("mcsim/*/__init__.py")]

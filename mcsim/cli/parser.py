@@ -1,6 +1,7 @@
 """The commands and their flags."""
 
 import argparse
+import functools
 import tomllib
 from collections.abc import Callable
 from pathlib import Path
@@ -16,6 +17,7 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(message, f"See `{self.prog} --help`", kind="bad argument")
 
 
+@functools.cache
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="mcsim",

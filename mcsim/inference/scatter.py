@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -108,7 +109,7 @@ class Scatter:
         within = self.variance - self.between
         return [(self.between, self.between_freedom), (within, self.within_freedom)]
 
-    @property
+    @cached_property
     def independent(self) -> int:
         """The number of skies, or the effective number of noise maps if skies share noise maps."""
         return int((self.count if self.groups is None else self.groups).max())
@@ -150,7 +151,7 @@ class SigmaDeviation:
     def count(self) -> int:
         return int(self.scatter.count.max())
 
-    @property
+    @cached_property
     def value(self) -> Array:
         """The simulated sigma divided by the covariance model's sigma, minus 1."""
         return self._deviation_for(self.scatter.variance)
@@ -208,7 +209,7 @@ class Bias:
     def count(self) -> int:
         return int(self.scatter.count.max())
 
-    @property
+    @cached_property
     def value(self) -> Array:
         """The bias (mean - expected) / sigma."""
         offset = self.scatter.mean - self.expected
@@ -222,7 +223,7 @@ class Bias:
         """
         return np.hypot(self._sampling_error, self.model_error)
 
-    @property
+    @cached_property
     def model_error(self) -> Array:
         """The numerical error of the expected band powers, in units of sigma.
 
@@ -240,7 +241,7 @@ class Bias:
         )
         return together(value, sampled, (value - margin, value + margin))
 
-    @property
+    @cached_property
     def _sampling_error(self) -> Array:
         """The Monte-Carlo error of the bias, from the noise in both the measured mean and sigma."""
         scatter, value = self.scatter, self.value

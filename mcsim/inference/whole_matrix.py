@@ -74,7 +74,7 @@ class CorrelationDeviation:
         shared = np.sum([part[first] * part[second] for part in parts], axis=0)
         return replace(self, shared=shared, groups=scatter.independent)
 
-    @property
+    @cached_property
     def value(self) -> Array:
         return self.measured - self.modelled
 
@@ -93,7 +93,7 @@ class CorrelationDeviation:
         sampled = np.tanh(z - step) - self.modelled, np.tanh(z + step) - self.modelled
         return together(value, sampled, (value - margin, value + margin))
 
-    @property
+    @cached_property
     def _error_of_z(self) -> Array:
         return np.sqrt((1 + self.kurtosis) / max(self.count - 3, 1) + self.shared)
 
@@ -113,7 +113,7 @@ class ChiSquaredDeviation:
     def count(self) -> int:
         return len(self.reduced)
 
-    @property
+    @cached_property
     def value(self) -> Array:
         return self.reduced.mean(keepdims=True) - 1
 
@@ -138,7 +138,7 @@ class ChiSquaredDeviation:
         margin = (1 + value) * reach(self.model_error, tail)
         return together(value, sampled, (value - margin, value + margin))
 
-    @property
+    @cached_property
     def _sampling_error(self) -> Array:
         return self._independent.std(ddof=1, keepdims=True) / np.sqrt(len(self._independent))
 

@@ -1,4 +1,4 @@
-"""The store of machine code, as a series of fresh processes meets it."""
+"""The store of machine code, as a series of new processes meets it."""
 
 import os
 import subprocess
@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from forked import warm_mcsim
 
 import mcsim
 from mcsim.backends.simd import compiling
@@ -39,9 +40,17 @@ from numba.core import serialize
 sys.modules[serialize.__name__] = without = types.ModuleType(serialize.__name__)
 vars(without).update({name: value for name, value in vars(serialize).items() if name != "dumps"})
 """
+# A warm process has already imported numba, and has read its variables.
+AS_IF_FRESH = """
+import sys, warnings, numba
+numba.config.reload_config()
+sys.path.insert(0, "")
+sys.dont_write_bytecode = True
+warnings.simplefilter("always", RuntimeWarning)
+"""
 
 
-def run(folder, before=""):
+def run(folder, before="", afresh=False):
     """Call two kernels in a new process. Returns how many were compiled, and the warnings."""
     if not (folder / "tiny.py").exists():
         (folder / "tiny.py").write_text(KERNELS)
@@ -52,7 +61,8 @@ def run(folder, before=""):
         "XDG_CACHE_HOME": str(folder / "home"),
         "HOME": str(folder / "home"),
     }
-    command = [sys.executable, "-W", "always::RuntimeWarning", "-c", before + CALL]
+    script = f"{AS_IF_FRESH}{before}{CALL}sys.exit()"
+    command = [sys.executable, "-c", script] if afresh else warm_mcsim(script)
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return int(done.stdout), done.stderr
@@ -72,7 +82,7 @@ def written(folder):
 
 def test_a_second_process_loads_the_code(filled):
     assert [p.name.split("-")[0] for p in written(filled)] == ["tiny.double", "tiny.square"]
-    assert run(filled) == (0, "")
+    assert run(filled, afresh=True) == (0, "")
 
 
 def test_damaged_files_are_made_again(filled):
