@@ -117,6 +117,20 @@ def run_shard(
         simulate_missing(prepared, out, blocks.Shard(shard, shards), work)
 
 
+def set_up(campaign: CampaignLike, out: Path, *, overrides: Overrides, quiet: bool) -> None:
+    """Compute and store all that `run` needs and that does not depend on any sky."""
+    with session(quiet) as work:
+        prepared = prepare(*_begin_in(out, campaign, None, overrides, work), out, work)
+        definition, estimators, cache, manifest = prepared
+        if pixel_fits.is_wanted(definition):
+            with (
+                cache.locked(),
+                about(definition.name),
+                ResultsFile(out / "setup" / manifest.prediction, definition.settings) as prediction,
+            ):
+                pixel_fits.likelihood_of(definition, estimators.experiment, prediction)
+
+
 def reduce(out: PathLike, *, quiet: bool) -> None:
     """Write results.h5 from the realisations that are stored so far in the folder `out`."""
     with session(quiet) as work:

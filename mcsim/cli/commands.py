@@ -63,8 +63,8 @@ def submit(arguments: Namespace) -> Outcome:
     if (arguments.until_decided and not is_run) or (arguments.predict and arguments.job != "sweep"):
         cause = "--until-decided applies only to a single run, and --predict only to --sweep"
         raise InputError(cause, "Leave the flag out", kind="conflicting keys")
-    if arguments.setup_ranks and (arguments.predict or arguments.job == "budget"):
-        cause = "--setup-ranks does not apply to --predict or --budget"
+    if arguments.setup_ranks and not is_run:
+        cause = "--setup-ranks does not apply to --sweep or --budget"
         raise InputError(cause, "Leave out --setup-ranks", kind="conflicting keys")
     ranks = _ranks_to_submit(arguments)
     sweeping.require_no_count(arguments.predict, arguments.realisations)
@@ -91,15 +91,12 @@ def submit(arguments: Namespace) -> Outcome:
     )
     options = [f"--set={override.text}" for override in arguments.overrides]
     options += ["--set=run.backend=jax"] if arguments.gpus else []
-    of_setup = options.copy()
-    if arguments.realisations:
-        options += ["-n", str(arguments.realisations)]
-        of_setup += [f"--set=run.realisations={arguments.realisations}"]
+    options += ["-n", str(arguments.realisations)] if arguments.realisations else []
     if arguments.shards and arguments.until_decided:
         raise _shards_cannot_decide("--shards")
     options += ["--until-decided"] if arguments.until_decided else []
     options += ["--predict"] if arguments.predict else []
-    scripts = slurm.scripts(Path(arguments.file), out, options, request, arguments.job, of_setup)
+    scripts = slurm.scripts(Path(arguments.file), out, options, request, arguments.job)
     if arguments.dry_run:
         return 0, "\n".join(scripts.values()).rstrip()
     return 0, "\n".join(slurm.submit(scripts, out, arguments.wait, arguments.shards))
@@ -139,6 +136,11 @@ def _for_gpus(arguments: Namespace, backend: str, directives: list[str]) -> list
 
 def run(arguments: Namespace) -> Outcome:
     out, options = output_folder(arguments), _options(arguments)
+    if arguments.setup_only:
+        from mcsim.campaign import running
+
+        running.set_up(arguments.file, out, **options)
+        return 0, f"the set-up is stored in {out}. Run again without --setup-only to simulate"
     if not arguments.shard:
         results = mcsim.run(arguments.file, out, until_decided=arguments.until_decided, **options)
         return _summary(results, arguments)

@@ -100,6 +100,11 @@ def build_parser() -> argparse.ArgumentParser:
         help="split the skies into N parts (shards), and simulate only part I",
     )
     _until_decided(run)
+    run.add_argument(
+        "--setup-only",
+        action="store_true",
+        help="compute and store the set-up for a later run, and simulate no skies",
+    )
 
     _sweep(
         add(

@@ -57,18 +57,13 @@ class Request:
 
 
 def scripts(
-    file: Path,
-    out: Path,
-    options: Sequence[str],
-    request: Request,
-    command: str = "run",
-    setup_options: Sequence[str] = (),
+    file: Path, out: Path, options: Sequence[str], request: Request, command: str = "run"
 ) -> dict[str, str]:
     """Return the text of each job script by its file name, in the order that they must run.
 
     `file` is the campaign file, and `options` are passed on to the `command`, which is "run",
-    "sweep" or "budget". The job that computes the set-up gets `setup_options` instead. Raises
-    InputError for a directive that is not of the form --name=value, or an unreadable time limit.
+    "sweep" or "budget". Raises InputError for a directive that is not of the form --name=value, or
+    a time limit that cannot be read.
     """
     for directive in request.directives:
         if not re.fullmatch(r"--[a-z][a-z-]*(=[\w.,:@%&|*+/=\[\]-]+)?", directive, re.ASCII):
@@ -97,15 +92,14 @@ def scripts(
         )
 
     folder, warning = str(out.absolute()), _warning_seconds(request.directives)
-    place, is_sweep = [str(file.absolute()), "-o", folder], command != "run"
+    run = [command, str(file.absolute()), "-o", folder, *options]
     texts = {}
     if request.setup_ranks:
-        first = [command, *place, "--predict"] if is_sweep else ["predict", *place]
         small = request.smaller(request.setup_ranks, gpus=True)
-        texts["setup.sh"] = render("setup", [*first, *setup_options], small)
+        texts["setup.sh"] = render("setup", [*run, "--setup-only"], small)
     stage = "shards" if request.shards else "run"
-    texts[f"{stage}.sh"] = render(stage, [command, *place, *options], request)
-    if request.shards and is_sweep:
+    texts[f"{stage}.sh"] = render(stage, run, request)
+    if request.shards and command != "run":
         # The shards of a sweep reduce their own variants, so the last job only compares them.
         last = ["compare", folder, "-o", f"{folder}/report.html"]
         texts["compare.sh"] = render("compare", last, request.smaller(1, gpus=False))

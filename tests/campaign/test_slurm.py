@@ -210,7 +210,7 @@ def test_each_job_gets_the_nodes_that_its_ranks_and_threads_need(tmp_path, capsy
     names = "nodes", "ntasks", "ntasks-per-node", "cpus-per-task"
     sizes = [[int(re.search(rf"H --{name}=(.*)", text)[1]) for name in names] for text in scripts]
     assert sizes == [[3, 40, 16, 8], [100, 1600, 16, 8], [1, 1, 1, 8]]
-    assert re.search(r"mcsim predict .* --set=run.realisations=70 &", scripts[0])
+    assert re.search(r"mcsim run .* -n 70 --setup-only &", scripts[0])
 
 
 @pytest.mark.parametrize(
@@ -241,3 +241,14 @@ def test_a_job_requeues_after_a_lost_node_but_not_for_ever(
         (tmp_path / "out" / "blocks").mkdir()
         (tmp_path / "out" / "blocks" / "new.log").touch()
         assert "requeue" in attempt(8).stdout
+
+
+def test_the_setup_job_leaves_only_the_skies_to_the_run(tmp_path):
+    fit = {"fit": {"likelihood": ["gaussian", "pixel"], "ell": [2, 5]}}
+    table = campaign(4, flat={"kind": "pcl", "models": ["exact"]}, low={"kind": "qml"}) | fit
+    path, out = write(table, tmp_path / "c.toml"), tmp_path / "out"
+    assert main(["run", str(path), "-o", str(out), "-q", "--setup-only"]) == 0
+    assert not (out / "blocks").exists()
+    stored = {*out.glob("setup/*")}
+    run(path, out)
+    assert [new.name[:10] for new in {*out.glob("setup/*")} - stored] == ["pixel-fits"]
