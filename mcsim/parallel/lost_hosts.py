@@ -53,8 +53,8 @@ class HostWatch:
             hosts, me = leaders.allgather((socket.gethostname(), port)), leaders.Get_rank()
             if not port or len({name for name, _ in hosts}) == 1:
                 return None
-            previous, following = hosts[me - 1][0], hosts[(me + 1) % len(hosts)]
-            post = sentinel.Post(previous, *following, token, self._silence_s, warns=me == 0)
+            previous, (following, its_port) = hosts[me - 1][0], hosts[(me + 1) % len(hosts)]
+            post = sentinel.Post(previous, following, its_port, token, self._silence_s, me == 0)
             self._sentinel = sentinel.start(post, for_hosts, for_ranks)
             return for_ranks.getsockname()
 
