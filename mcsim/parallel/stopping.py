@@ -86,7 +86,7 @@ def _watching() -> Iterator[None]:
 
     def end() -> None:
         if launcher.rank() == 0:
-            os.write(2, f"{MESSAGE}\n".encode())
+            os.write(2, f"\n{MESSAGE}\n".encode())  # below any progress bar
         else:
             time.sleep(1)  # the launcher may kill rank 0 as soon as any rank has ended
         os._exit(STOPPED)

@@ -85,6 +85,15 @@ def test_a_second_process_loads_the_code(filled):
     assert run(filled, afresh=True) == (0, "")
 
 
+def test_a_process_makes_one_file_to_test_the_folder_for_all_its_kernels(filled):
+    count = """
+import sys, tempfile
+make = tempfile.TemporaryFile
+tempfile.TemporaryFile = lambda **options: print("made", file=sys.stderr) or make(**options)
+"""
+    assert run(filled, count) == (0, "made\n")
+
+
 def test_damaged_files_are_made_again(filled):
     cut, changed = written(filled)
     cut.write_bytes(cut.read_bytes()[:100])

@@ -1,5 +1,6 @@
 """Compiles functions with numba on their first use, and caches the machine code in files."""
 
+import copy
 import hashlib
 import os
 import pickle
@@ -20,6 +21,9 @@ from mcsim.base.notices import Notice
 inline: Any = numba.njit(forceinline=True, error_model="numpy", _nrt=False)
 # `inline` turns reference counting off, so a function that returns an array must use `spliced`.
 spliced: Any = numba.njit(inline="always")
+
+# numba's cache object for the first kernel of each folder of source files.
+_first_caches: dict[Path, Any] = {}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -47,6 +51,23 @@ def _with_our_store(compiled: Any, function: Callable[..., Any]) -> Any:
     """
     from numba.core.serialize import dumps
 
+    # numba tests its folder by making a file there. Thousands of ranks must not do that often.
+    sources = Path(function.__code__.co_filename).parent
+    if hasattr(first := _first_caches.get(sources), "_py_func"):
+        compiled._cache = copy.copy(first)
+        compiled._cache._py_func = function
+    else:
+        _enable_caching(compiled)
+    # Assigning to a name that numba no longer uses would succeed, so it is read first.
+    numba_store = compiled._cache._cache_file
+    if not (hasattr(numba_store, "load") and hasattr(numba_store, "save")):
+        raise AttributeError("numba's store has other methods")
+    compiled._cache._cache_file = _MachineCode(Path(compiled._cache.cache_path), function, dumps)
+    _first_caches.setdefault(sources, compiled._cache)
+    return compiled
+
+
+def _enable_caching(compiled: Any) -> None:
     try:
         compiled.enable_caching()
     except RuntimeError:  # numba found no writable folder, and wants one even to read.
@@ -56,12 +77,6 @@ def _with_our_store(compiled: Any, function: Callable[..., Any]) -> Any:
                 compiled.enable_caching()
             finally:
                 numba.config.CACHE_DIR = cache_dir
-    # Assigning to a name that numba no longer uses would succeed, so it is read first.
-    numba_store = compiled._cache._cache_file
-    if not (hasattr(numba_store, "load") and hasattr(numba_store, "save")):
-        raise AttributeError("numba's store has other methods")
-    compiled._cache._cache_file = _MachineCode(Path(compiled._cache.cache_path), function, dumps)
-    return compiled
 
 
 @cache
