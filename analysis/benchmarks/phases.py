@@ -18,6 +18,7 @@ PHASES = [
     ("the withheld bands", Experiment, "aliasing"),
     ("the covariance", Experiment, "prepare"),
     ("the covariance", Experiment, "covariance"),
+    ("an example sky, and storing", prediction._Prediction, "compute"),
     ("an example sky, and storing", prediction._Prediction, "write"),
     ("the realisations", running, "simulate_missing"),
     ("their statistics", running, "reduce_blocks"),

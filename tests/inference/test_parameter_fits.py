@@ -23,6 +23,7 @@ from mcsim.inference.band_likelihoods.base import Fiducial
 from mcsim.inference.coverage import CoverageDeviation
 from mcsim.inference.pixel_likelihood import Data, PixelLikelihood
 from mcsim.sphere.labels import B, E, T, named
+from mcsim.store import array_file
 from mcsim.verdicts.fitting import BandFit
 
 pytestmark = pytest.mark.usefixtures("rough_aliasing")
@@ -195,6 +196,32 @@ def test_the_pixel_likelihood_covers_and_keeps_the_samples(parameters, tmp_path)
     assert np.array_equal(results["flat"].samples, before)
     assert results.verdicts[0]["verdict"] == "agrees"
     assert len(list((tmp_path / "fits").iterdir())) == 1
+
+
+def test_pixel_fits_in_many_tasks_factorise_each_covariance_once(tmp_path, monkeypatch):
+    def fits():
+        campaigns.run(table, tmp_path, 100)
+        (path,) = tmp_path.glob("fits/pixel-*")
+        arrays = {key: array.copy() for key, array in array_file.read(path).items()}
+        for made in (path, *tmp_path.glob("setup/pixel-fits-*")):
+            made.unlink()
+        return arrays
+
+    table = with_fit(parameters=["r"], likelihood="pixel", ell=[2, 4])
+    in_one_task, shares, at_points = fits(), [], PixelLikelihood.at_points
+
+    def noting(likelihood, white, points):
+        shares.append((len(likelihood.amounts[points]), white.shape[1]))
+        return at_points(likelihood, white, points)
+
+    monkeypatch.setattr(PixelLikelihood, "at_points", noting)
+    monkeypatch.setattr("mcsim.campaign.pixel_fits._FLOPS_OF_A_TASK", 3e6)
+    for module in ("campaign.pixel_fits", "inference.pixel_likelihood"):
+        monkeypatch.setattr(f"mcsim.{module}.SKIES_AT_ONCE", 32)
+    for key, array in fits().items():
+        np.testing.assert_allclose(array, in_one_task[key], atol=1e-8)
+    points, skies = np.transpose(shares)
+    assert len(shares) > 2 and set(skies) == {100} and 90 < points.sum() <= 101
 
 
 def test_coverage_refutes_errors_that_are_too_small(tmp_path):
