@@ -47,6 +47,8 @@ from mcsim.observation.stages import FixedMaps, TwoPoint
 from mcsim.sphere.labels import stokes_of
 from mcsim.sphere.matrix import BlockMatrix
 
+_COARSE_PROBES = "coarse_probes"  # the name under which a folder stores `Parts.has_coarse_probes`
+
 
 @dataclass(frozen=True)
 class Experiment(Assembly):
@@ -196,6 +198,8 @@ class Experiment(Assembly):
         with self.cache.progress.working_on(spec.name):
             observation = self._observation_for(spec, files)
             parts = Parts(observation, self.real_sky, self.cache, inputs, earlier=earlier or {})
+            if earlier is not None and _COARSE_PROBES not in earlier:
+                parts = replace(parts, has_coarse_probes=False)
             if code:
                 parts = replace(parts, code=code, wcs=self.wcs)
             if spec.config.templates:
@@ -339,9 +343,14 @@ class Estimators:
 
     @property
     def coefficients(self) -> dict[str, Mapping[str, float]]:
-        """The tuned values, such as the number of iterations, of each iterative QML estimator."""
-        iterating = (name for name, spec in self.specs.items() if spec.config.iterates)
-        return {name: self.earlier.get(name) or self[name].chosen for name in iterating}
+        """The choices that a resumed run must repeat, such as the iterations of iterative QML."""
+        choices: dict[str, Mapping[str, float]] = {}
+        for name, spec in self.specs.items():
+            if spec.config.iterates:
+                choices[name] = self.earlier.get(name) or self[name].chosen
+            elif self.experiment.model.is_filtered:
+                choices[name] = self.earlier.get(name, {_COARSE_PROBES: 1})
+        return choices
 
     def __getitem__(self, name: str) -> BuiltEstimator:
         if name not in self.built:

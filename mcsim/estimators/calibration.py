@@ -137,6 +137,20 @@ class PairPowers(NamedTuple):
     sky_fraction: float
 
 
+def knox_variances(coupling: BlockMatrix, pair: PairPowers, bands: Bands) -> Array:
+    """Return C_aa C_bb over the observed modes of each band, for the nine pseudo-spectra ab.
+
+    This is Knox's formula without its term C_ab², so it errs on the low side.
+    """
+    autos = [
+        [NINE.index(Spectrum(field, field)) for field in side] for side in zip(*NINE, strict=True)
+    ]
+    first, second = (
+        coupling.apply(power)[rows] for power, rows in zip(pair.powers, autos, strict=True)
+    )
+    return first * second / (bands.modes * pair.sky_fraction).clip(1)
+
+
 def pcl_coupling(
     filters: FilterPair, pairs: Sequence[PairPowers], accuracy: WindowAccuracy, cache: SetupCache
 ) -> list[SomeColumns]:
@@ -168,19 +182,25 @@ def _by_multipole(matrix: BlockMatrix, signal: Array) -> Array:
     return terms
 
 
-def pcl_mean_errors(filters: FilterPair, samples: Sequence[BlockMatrix], signal: Array) -> Array:
-    """Propagate the error of an estimated mode-coupling matrix to PCL's mean band powers.
+@step("error of the mean pseudo-spectra", version=1, shapes_samples=False)
+def pcl_mean_errors(filters: FilterPair, rounds: Sequence[SomeColumns], signals: Array) -> Array:
+    """Propagate the error of an estimated mode-coupling matrix to the mean binned pseudo-spectra.
 
-    `samples` holds random realisations of the matrix's error, after decoupling. `signal` holds the
-    sky's spectra. The result has the shape (spectrum, band, sample). Its squares, summed over the
-    last axis, estimate the squared error of each mean band power.
+    `signals` holds the sky's spectra, with shape (pair of channels, 9, l). The result has the shape
+    (pair of channels, 9, band, sample). Its squares, summed over the samples, estimate each squared
+    error.
     """
-    if filters.has_independent_columns:
-        terms = np.concatenate([_by_multipole(sample, signal) for sample in samples], axis=2)
-    else:
-        terms = np.stack([sample.apply(signal) for sample in samples], axis=2)
-    # The terms are independent, so adding them into fewer samples keeps the total variance.
-    return terms @ np.eye(MEAN_SAMPLES)[np.arange(terms.shape[2]) % MEAN_SAMPLES]
+    _, *samples = probed_response.merged_columns(filters, rounds)
+
+    def errors(signal: Array) -> Array:
+        if filters.has_independent_columns:
+            terms = np.concatenate([_by_multipole(sample, signal) for sample in samples], axis=2)
+        else:
+            terms = np.stack([sample.apply(signal) for sample in samples], axis=2)
+        # The terms are independent, so adding them into fewer samples keeps the total variance.
+        return terms @ np.eye(MEAN_SAMPLES)[np.arange(terms.shape[2]) % MEAN_SAMPLES]
+
+    return np.array(list(map(errors, signals)))
 
 
 @step("allocation of window probes", version=1)
@@ -200,15 +220,9 @@ def _next_round(
     """
     coupling, *samples = probed_response.merged_columns(filters, rounds)
     starts = np.arange(0, filters.lmax + 1, _ELLS_TOGETHER)
-    autos = [
-        [NINE.index(Spectrum(field, field)) for field in side] for side in zip(*NINE, strict=True)
-    ]
     excess = np.zeros(len(starts))
     for pair in pairs:
-        first, second = (
-            coupling.apply(power)[rows] for power, rows in zip(pair.powers, autos, strict=True)
-        )
-        allowed = accuracy**2 * first * second / (filters.rows.modes * pair.sky_fraction).clip(1)
+        allowed = accuracy**2 * knox_variances(coupling, pair, filters.rows)
         squares = np.sum([_by_multipole(sample, pair.signal) ** 2 for sample in samples], axis=0)
         parts = np.add.reduceat(squares, starts, axis=2)
         ratio = np.divide(parts.sum(axis=2), allowed, out=0 * allowed, where=allowed > 0)

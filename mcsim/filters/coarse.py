@@ -72,13 +72,16 @@ class Coarsening:
         mask, hits = self.mean(channel.mask), self.mean(channel.hits)
         return ChannelModel(self.grid, theory, transfer, mask, hits, noise, channel.precision)
 
-    def noise(self, noise: NoiseModel, first: Filter, second: Filter) -> NoiseModel:
+    def noise(
+        self, noise: NoiseModel, first: Filter, second: Filter, floor: float = _LEAST_WEIGHT
+    ) -> NoiseModel:
         """Return coarse noise that gives the same covariance between two filters' modes at low l.
 
-        Raises NoCoarseForm if a term of the noise is a matrix.
+        Every pixel counts with at least the fraction `floor` of the peak weight. Raises
+        NoCoarseForm if a term of the noise is a matrix.
         """
         weight = np.sqrt(np.abs(_weight(first) * _weight(second)))
-        return self._noise(noise, weight + _LEAST_WEIGHT * weight.max())
+        return self._noise(noise, weight + floor * weight.max())
 
     def _filter(self, filter: Filter) -> Filter:
         match filter:

@@ -52,7 +52,7 @@ class StoredEstimator(Struct, frozen=True):
     code: str | None  # the checksum of a user's code
     series: Annotated[list[Series], Meta(min_length=1)]  # new band powers go to the last entry
     checksums: dict[str, str] = {}  # of the files of its own mask and templates, by key
-    chosen: dict[str, int | float] = {}  # the coefficients of the iterative QML solver
+    chosen: dict[str, int | float] = {}  # such as the coefficients of the iterative QML solver
 
 
 class _RunOutline(Struct):

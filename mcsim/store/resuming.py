@@ -139,7 +139,7 @@ def estimator_changes(
 def stored_choices(
     known: Manifest | None, campaign: Campaign, checksums: Mapping[str, str]
 ) -> dict[str, dict[str, float]]:
-    """Return the solver coefficients that an earlier run chose for each iterative QML estimator.
+    """Return what an earlier run chose for each estimator, such as QML's number of iterations.
 
     `known` is the contents of the folder's campaign.json, or None. Estimators whose settings have
     changed since that run are left out.

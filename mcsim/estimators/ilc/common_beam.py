@@ -13,11 +13,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from mcsim.base.arrays import Array
 from mcsim.base.cache import step
 from mcsim.base.errors import InputError
-from mcsim.estimators import calibration
 from mcsim.estimators.bands import Layout
 from mcsim.estimators.cleaning import sharpest_beam
 from mcsim.estimators.pcl.decoupling import (
@@ -30,8 +30,9 @@ from mcsim.estimators.pcl.decoupling import (
 )
 from mcsim.filters.probed_response import FilterPair, merged_columns
 from mcsim.observation.model import ObservationModel
+from mcsim.observation.noise.terms import NoiseModel
 from mcsim.sphere.bands import Bands
-from mcsim.sphere.labels import TEB, Spectrum, between
+from mcsim.sphere.labels import NINE, TEB, Spectrum, between
 from mcsim.sphere.matrix import BlockMatrix, SomeColumns, joined
 
 FAINTEST = 1e-4  # a channel is not used where its beam is below this fraction of the common beam
@@ -95,11 +96,21 @@ class ToCommonBeam(Decoupler):
     after it has combined the channels.
     """
 
+    @property
+    def _unbinned(self) -> Decoupler:
+        """PCL's decoupler, with a band for each multipole and no deconvolution."""
+        layout, unit = self.layout, dict.fromkeys(self.filters, 1.0)
+        every_ell = Bands.of_width(1, layout.bands.lmax, lmin=layout.bands.edges[0])
+        changes = {"layout": replace(layout, bands=every_ell), "scales": unit}
+        return Decoupler(**vars(self) | changes)
+
+    def filtered_noise(self, name: str, noise: NoiseModel) -> tuple[Array, Array | float]:
+        return self._unbinned.filtered_noise(name, noise)
+
     def solve(self) -> Solved:
         observation, layout, cache = self.observation, self.layout, self.cache
         fields, bands, count = observation.fields, layout.bands, len(observation.fields.spectra)
-        every_ell = Bands.of_width(1, bands.lmax, lmin=bands.edges[0])
-        unbinned = replace(self, layout=replace(layout, bands=every_ell))
+        unbinned = self._unbinned
         factors = dict(
             zip(layout.channels, CommonBeam.of(observation, layout).factors, strict=True)
         )
@@ -116,13 +127,14 @@ class ToCommonBeam(Decoupler):
             ]
             if needs_probes(observation, alike[0]):
                 rows = np.array([fields.rows(between(*channels)) for channels in alike])
-                filters, rounds = unbinned._probe(same_filters)
-                signals = observation.signal[rows]
-                filtered = cache.once(_filtered, filters, rounds, coupling, bands, pairs, signals)
+                filters, rounds, errors = unbinned._probe(same_filters)
+                filtered = cache.once(_filtered, filters, rounds, coupling, bands)
                 coupling, transfer[0, rows] = filtered.coupling, filtered.transfer
-                for channels, pair, errors in zip(alike, pairs, filtered.errors, strict=True):
-                    wanted = fields.rows(spectrum.of(*channels) for spectrum in pair.wanted)
-                    mean_errors[wanted] = errors
+                for channels, pair in zip(alike, pairs, strict=True):
+                    for spectrum in pair.wanted:
+                        binning = _binning(bands, pair, spectrum)
+                        row = fields.row(*spectrum.of(*channels))
+                        mean_errors[row] = binning @ errors[channels][NINE.index(spectrum)]
             binned = cache.once(_binned, coupling, bands, pairs)
             for channels, matrices in zip(alike, binned, strict=True):
                 binnings.append(matrices.binning.of_channels(*channels))
@@ -147,12 +159,14 @@ def _weighted_bands(bands: Bands, pair: _ChannelPair, spectrum: Spectrum) -> Ban
     return bands.times(first * second)
 
 
+def _binning(bands: Bands, pair: _ChannelPair, spectrum: Spectrum) -> sparse.csr_array:
+    """Return the matrix that bins a spectrum at the common beam, from its first multipole up."""
+    return _weighted_bands(bands, pair, spectrum).matrix[:, bands.edges[0] :]
+
+
 def _with_binned_rows(coupling: BlockMatrix, bands: Bands, pair: _ChannelPair) -> BlockMatrix:
     """Bin a mode-coupling matrix that has a row for each multipole, at the common beam."""
-    binning = {
-        spectrum: _weighted_bands(bands, pair, spectrum).matrix[:, bands.edges[0] :]
-        for spectrum in pair.wanted
-    }
+    binning = {spectrum: _binning(bands, pair, spectrum) for spectrum in pair.wanted}
     wanted = coupling.over(pair.wanted)
     blocks = {place: binning[place[0]] @ block for place, block in wanted.blocks.items()}
     return replace(wanted, shape=(len(bands), coupling.shape[1]), blocks=blocks)
@@ -182,36 +196,22 @@ def _binned(
 
 @dataclass(frozen=True)
 class _ThroughFilter:
-    """The mode-coupling matrix, transfer function and errors for maps with a map-maker's filter."""
+    """The mode-coupling matrix and the transfer function of maps with a map-maker's filter."""
 
     coupling: BlockMatrix  # with a row for each multipole
     transfer: Array  # the fraction of a flat spectrum that is left, with shape (spectrum, band)
-    # For each pair of channels, samples of the error of the mean: shape (spectrum, band, sample).
-    errors: tuple[Array, ...]
 
 
 @step("common beam through a filter", version=1)
 def _filtered(
-    filters: FilterPair,
-    rounds: Sequence[SomeColumns],
-    unfiltered: BlockMatrix,
-    bands: Bands,
-    pairs: Sequence[_ChannelPair],
-    signals: Array,
+    filters: FilterPair, rounds: Sequence[SomeColumns], unfiltered: BlockMatrix, bands: Bands
 ) -> _ThroughFilter:
-    """Return the mode-coupling matrix of maps that a map-maker has filtered, with its errors.
+    """Return the mode-coupling matrix of maps that a map-maker has filtered.
 
     Each of `rounds` holds estimates of some columns of that matrix. `unfiltered` is the matrix
-    without the map-maker's filter. `signals` holds the beamed spectra of each pair of channels.
-    They are used to find how the matrix's errors change the mean band powers.
+    without the map-maker's filter.
     """
-    coupling, *samples = (among(unfiltered.rows, part) for part in merged_columns(filters, rounds))
+    coupling = among(unfiltered.rows, merged_columns(filters, rounds)[0])
     binning = bands.matrix[:, bands.edges[0] :].T
     left, whole = (response_to_flat(matrix) @ binning for matrix in (coupling, unfiltered))
-    errors = tuple(
-        calibration.pcl_mean_errors(
-            filters, [_with_binned_rows(part, bands, pair) for part in samples], own
-        )
-        for pair, own in zip(pairs, signals, strict=True)
-    )
-    return _ThroughFilter(coupling, np.divide(left, whole, out=0 * left, where=whole != 0), errors)
+    return _ThroughFilter(coupling, np.divide(left, whole, out=0 * left, where=whole != 0))

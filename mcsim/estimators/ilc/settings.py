@@ -101,7 +101,8 @@ class IlcConfig(PclConfig, frozen=True, tag="ilc"):
         of_model = replace(parts, observation=form.observation, noise_maps=None)
         every_pair = MapPairs(np.ones((splits, splits), int), splits**2)
         filters = cast(Mapping[str, LocalFilter], form.filters)
-        return form.decoupling.apply(self._noise(filters, every_pair, pairs.spec, of_model)[0])
+        decoupler = self._decoupler(filters, form.weights, None, pairs.spec, of_model)
+        return form.decoupling.apply(self._noise(decoupler, every_pair, of_model)[0])
 
 
 def _on_common_sky(observation: ObservationModel, names: tuple[str, ...]) -> ObservationModel:

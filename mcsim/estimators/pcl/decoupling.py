@@ -25,7 +25,9 @@ from mcsim.estimators import calibration
 from mcsim.estimators.bands import Binned, Layout, decoupling, require_enough_left
 from mcsim.estimators.calibration import PairPowers, WindowAccuracy
 from mcsim.estimators.pcl import image_coupling
+from mcsim.estimators.pcl.band_probes import BandProber, spread_of_errors
 from mcsim.estimators.selection import channels_in_words
+from mcsim.filters.band_response import NoiseResponse, SkyResponse
 from mcsim.filters.base import Composed, LocalFilter, after
 from mcsim.filters.deprojected import FilterWithFit, coupling_change
 from mcsim.filters.image_response import ImagePair, isotropic_gain
@@ -34,6 +36,8 @@ from mcsim.filters.response import local_noise
 from mcsim.grids.car import Car
 from mcsim.observation.mapmaking.fourier_filter import FourierFilter
 from mcsim.observation.model import ObservationModel
+from mcsim.observation.noise.terms import NoiseModel
+from mcsim.sphere import pixels
 from mcsim.sphere.bands import Bands
 from mcsim.sphere.coupling import Coupling
 from mcsim.sphere.labels import NINE, SPECTRA, TEB, between
@@ -68,6 +72,15 @@ class _Pair(NamedTuple):
     factor: float | None  # with deconvolve = false, the factor on the binned pseudo-spectra
 
 
+class _Measured(NamedTuple):
+    """A mode-coupling matrix that has no closed form, as `merged_columns` takes it."""
+
+    filters: FilterPair
+    rounds: list[SomeColumns]
+    # Samples of the error of the mean binned pseudo-spectra, with shape (9, band, sample).
+    errors: Mapping[Channels, Array]
+
+
 @dataclass(frozen=True)
 class _Decoupled:
     """PCL's decoupling matrix and band windows for one pair of channels.
@@ -100,6 +113,8 @@ class Decoupler:
     layout: Layout
     scales: Mapping[str, float] | None  # with deconvolve = false: each `_PixelWeight.scale`
     accuracy: WindowAccuracy
+    has_adjoint: bool  # whether every map-maker's filter has one
+    has_coarse_probes: bool  # see `Parts.has_coarse_probes`
     cache: SetupCache
 
     def solve(self) -> Solved:
@@ -117,16 +132,14 @@ class Decoupler:
             rows = np.array([fields.rows(between(*channels)) for channels in alike])
             pairs, binned, coupled[rows], decoupled = closed_form
             if needs_probes(observation, alike[0]):
-                filters, rounds = self._probe(same_filters)
+                filters, rounds, errors = self._probe(same_filters)
                 probed = cache.once(_solve_filtered, filters, rounds, binned, pairs)
                 decoupled, transfer[:, rows] = probed.pairs, probed.transfer[:, None]
-                signals = [
-                    observation.signal[fields.rows(between(*pair.channels))] for pair in pairs
-                ]
-                errors = cache.once(_mean_errors, filters, rounds, probed, signals)
-                for pair, error in zip(pairs, errors, strict=True):
-                    wanted = [spectrum.of(*pair.channels) for spectrum in pair.wanted]
-                    mean_errors[fields.rows(wanted)] = error
+                for pair, matrices in zip(pairs, decoupled, strict=True):
+                    assert matrices.inverse is not None
+                    wanted = fields.rows(spectrum.of(*pair.channels) for spectrum in pair.wanted)
+                    pseudo = errors[pair.channels][: len(pair.beams)]
+                    mean_errors[wanted] = matrices.inverse.apply(pseudo)
             for pair, matrices in zip(pairs, decoupled, strict=True):
                 decouplings.append(matrices.decoupling.of_channels(*pair.channels))
                 windows.append(matrices.windows.of_channels(*pair.channels))
@@ -165,6 +178,27 @@ class Decoupler:
     @cached_property
     def _seen_signal(self) -> Array:
         return self.observation.signal * mean_window_power(self.observation)
+
+    def filtered_noise(self, name: str, noise: NoiseModel) -> tuple[Array, Array | float]:
+        """Return the mean pseudo-spectra of filtered noise in a channel, and samples of the error.
+
+        The shapes are (spectrum, l) and (spectrum, l, sample). Only the error's mean over each band
+        has a meaning.
+        """
+        channel, bands, accuracy = self.observation.channels[name], self.layout.bands, self.accuracy
+        filter, pair, cache = after(channel, self.filters[name]), (name, name), self.cache
+        if self._probes_bands and not accuracy.is_exact(bands.lmax):
+            response = NoiseResponse(
+                filter, noise.of_the_mean, bands, channel.grid, channel.lmax, channel.precision
+            )
+            if probed := self._prober(pair).noise_bias(response, self._sky_fraction(pair)):
+                return probed[0], bands.unbinning(bands.lmax) @ probed[1]
+        return calibration.pcl_noise(filter, noise, channel, accuracy, self.has_adjoint, cache)
+
+    @property
+    def _probes_bands(self) -> bool:
+        """Whether probe vectors go from each band to the sky, which is quicker than the reverse."""
+        return self.has_adjoint and self.has_coarse_probes
 
     def _sharing_a_coupling(self) -> Iterator[tuple[list[Channels], list[Channels]]]:
         """Yield (group, family) for each group of channel pairs with one mode-coupling matrix.
@@ -205,14 +239,14 @@ class Decoupler:
         coupling, *sides = cache.together(steps)
         return coupling, cache.once(_binned_coupling, coupling, sides or [None, None], bands)
 
-    def _probe(self, pairs: list[Channels]) -> tuple[FilterPair, list[SomeColumns]]:
+    def _probe(self, pairs: list[Channels]) -> _Measured:
         """Estimate the mode-coupling matrix with a map-maker's filter and CAR's pixel window.
 
         All the `pairs` of channels must have the same filters, and so share the matrix. It is
         estimated with random probe vectors, and again with more vectors until it is accurate
-        enough. Returns the two filters, and the columns of the matrix that each estimate gave.
+        enough.
         """
-        observation = self.observation
+        observation, cache = self.observation, self.cache
         is_exact = self.accuracy.is_exact(observation.lmax)
         first, second = (after(observation.channels[name], self.filters[name]) for name in pairs[0])
         precision = np.dtype(np.float64) if is_exact else observation.precision
@@ -221,8 +255,24 @@ class Decoupler:
         )
         powers = [] if is_exact else [self._powers(pair) for pair in pairs]
         if not is_exact and (cheap := self._by_control(filters, pairs, powers)):
-            return cheap
-        return filters, calibration.pcl_coupling(filters, powers, self.accuracy, self.cache)
+            filters, rounds = cheap
+        elif not is_exact and self._probes_bands:
+            response = SkyResponse(**vars(filters))
+            measured = self._prober(pairs[0]).coupling(response, powers)
+            errors = dict(zip(pairs, measured.errors, strict=True))
+            return _Measured(response, [measured.columns], errors)
+        else:
+            rounds = calibration.pcl_coupling(filters, powers, self.accuracy, cache)
+        signals = np.array([observation.fields.nine(observation.signal, *pair) for pair in pairs])
+        by_pair = cache.once(calibration.pcl_mean_errors, filters, rounds, signals)
+        return _Measured(filters, rounds, dict(zip(pairs, by_pair, strict=True)))
+
+    def _prober(self, pair: Channels) -> BandProber:
+        bands, spread = self.layout.bands, np.eye(len(self.layout.bands))
+        if self.scales is None:
+            spread = self.cache.once(spread_of_errors, bands, self._coupling(*pair)[1])
+        weight = pixels.of_spin(self.weights[pair[0]], polarised=True)
+        return BandProber(weight, spread, self.accuracy, self.cache)
 
     def _by_control(
         self, filters: FilterPair, pairs: list[Channels], powers: list[PairPowers]
@@ -273,11 +323,13 @@ class Decoupler:
             noise = np.pad(noise, [(0, 0), (0, observation.lmax - filter.lmax)], "edge")
             return TEB.nine(channel.signal + noise, "", "")
 
-        both = np.atleast_2d(self.weights[pair[0]] * self.weights[pair[1]])
-        sky_mean = observation.grid.sky_mean
-        fraction = np.min(sky_mean(both) ** 2 / sky_mean(both**2).clip(1e-300))
         signal = observation.fields.nine(observation.signal, *pair)
-        return PairPowers(signal, (power(pair[0]), power(pair[1])), float(f"{fraction:.3g}"))
+        return PairPowers(signal, (power(pair[0]), power(pair[1])), self._sky_fraction(pair))
+
+    def _sky_fraction(self, pair: Channels) -> float:
+        both = np.atleast_2d(self.weights[pair[0]] * self.weights[pair[1]])
+        sky_mean = self.observation.grid.sky_mean
+        return float(f"{np.min(sky_mean(both) ** 2 / sky_mean(both**2).clip(1e-300)):.3g}")
 
 
 def needs_probes(observation: ObservationModel, channels: Iterable[str]) -> bool:
@@ -376,7 +428,10 @@ def _solve_filtered(
     binned, *samples = (
         among(unfiltered.rows, matrix) for matrix in merged_columns(filters, rounds)
     )
-    squares = response_to_flat(total(sample.map(np.square) for sample in samples))
+    if filters.has_independent_columns:
+        squares = response_to_flat(total(sample.map(np.square) for sample in samples))
+    else:
+        squares = np.sum([response_to_flat(sample) ** 2 for sample in samples], axis=0)
     transfer = np.array([response_to_flat(binned), np.sqrt(squares)])
     transfer = np.divide(transfer, flat, out=0 * transfer, where=flat != 0)
     is_filtered = any(isinstance(filter, Composed) for filter in (filters.first, filters.second))
@@ -390,26 +445,6 @@ def _solve_filtered(
         error = calibration.windows_error(inverse, samples, pair.beams)
         decoupled.append(_Decoupled(bands.spread(inverse), windows, inverse, error))
     return _Probed(tuple(decoupled), transfer)
-
-
-@step("PCL error of the mean", version=1, shapes_samples=False)
-def _mean_errors(
-    filters: FilterPair, rounds: Sequence[SomeColumns], probed: _Probed, signals: Sequence[Array]
-) -> list[Array]:
-    """Return random samples of the error in the mean band powers.
-
-    The error arises because the mode-coupling matrix is estimated with random probe vectors.
-
-    There is one array for each pair of channels, with shape (spectrum, band, sample).
-    """
-    _, *samples = merged_columns(filters, rounds)
-    errors = []
-    for matrices, signal in zip(probed.pairs, signals, strict=True):
-        inverse = matrices.inverse
-        assert inverse is not None
-        decoupled = [inverse @ among(inverse.columns, sample) for sample in samples]
-        errors.append(calibration.pcl_mean_errors(filters, decoupled, signal))
-    return errors
 
 
 def response_to_flat(coupling: BlockMatrix) -> Array:

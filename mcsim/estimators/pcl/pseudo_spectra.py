@@ -28,7 +28,6 @@ from mcsim.base.fingerprint import fingerprint
 from mcsim.base.notices import Notice
 from mcsim.covariance import EXACT, MODELS
 from mcsim.covariance.pair import QuadraticForm
-from mcsim.estimators import calibration
 from mcsim.estimators.bands import SINGULAR, Layout
 from mcsim.estimators.base import Parts, Spec
 from mcsim.estimators.calibration import Calibration, WindowAccuracy
@@ -44,7 +43,7 @@ from mcsim.estimators.quadratic_config import QuadraticConfig
 from mcsim.estimators.selection import channels_in_words
 from mcsim.filters import pure
 from mcsim.filters.apodisation import C1, C2, Apodisation
-from mcsim.filters.base import LocalFilter, after
+from mcsim.filters.base import LocalFilter
 from mcsim.filters.deprojected import Deprojected, FilterWithFit, fit_before
 from mcsim.filters.dipole import WithoutDipole, work_of_dipole
 from mcsim.filters.response import local_noise
@@ -235,15 +234,12 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
         weights = {name: tapered.weight for name, tapered in by_channel.items()}
         scales = {name: tapered.scale for name, tapered in by_channel.items()}
         filters, warnings = self._filters(weights, layout, parts)
-        map_pairs, accuracy = (
-            self._map_pairs(observation),
-            WindowAccuracy.of_pcl(self.window_accuracy),
+        map_pairs = self._map_pairs(observation)
+        decoupler = self._decoupler(
+            filters, weights, None if self.deconvolve else scales, spec, parts
         )
-        coupled_scales = None if self.deconvolve else scales
-        solved = self.decoupler(
-            filters, weights, observation, layout, coupled_scales, accuracy, cache
-        ).solve()
-        noise, noise_errors = self._noise(filters, map_pairs, spec, parts)
+        solved = decoupler.solve()
+        noise, noise_errors = self._noise(decoupler, map_pairs, parts)
         window_errors, rows = None, observation.fields.rows(layout.spectra)
         is_filtered = any(channel.map_filter for channel in channels.values())
         if needs_probes(observation, channels):
@@ -281,34 +277,43 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
             ),
         )
 
-    def _noise(
+    def _decoupler(
         self,
         filters: Mapping[str, LocalFilter | FilterWithFit],
-        map_pairs: MapPairs,
+        weights: Mapping[str, Array],
+        scales: Mapping[str, float] | None,
         spec: Spec,
         parts: Parts,
+    ) -> Decoupler:
+        return self.decoupler(
+            filters,
+            weights,
+            parts.observation,
+            spec.layout,
+            scales,
+            WindowAccuracy.of_pcl(self.window_accuracy),
+            spec.has_exact,
+            parts.has_coarse_probes,
+            parts.cache,
+        )
+
+    def _noise(
+        self, decoupler: Decoupler, map_pairs: MapPairs, parts: Parts
     ) -> tuple[Array, Array]:
         """Return the noise bias of the pseudo-spectra, with shape (spectrum, l), and its error.
 
-        The error is an array of random samples. It is zero unless the bias had to be simulated.
+        The error is an array of random samples. It is zero unless the bias has no closed form.
         """
         observation, cache = parts.observation, parts.cache
-        noise = np.zeros((len(observation.fields.spectra), spec.layout.bands.lmax + 1))
+        noise = np.zeros((len(observation.fields.spectra), decoupler.layout.bands.lmax + 1))
         errors = np.zeros((*noise.shape, error_samples(observation)))
         if parts.noise_maps:  # the mean of the noise maps replaces the model's noise bias
             return noise, errors
-        for name, filter in filters.items():
+        for name, filter in decoupler.filters.items():
             channel, rows = observation.channels[name], observation.fields.rows(between(name, name))
             for factor, part in map_pairs.noise_in_mean(channel.noise):
                 if channel.map_filter:
-                    power, error = calibration.pcl_noise(
-                        after(channel, filter),
-                        part,
-                        channel,
-                        WindowAccuracy.of_pcl(self.window_accuracy),
-                        spec.has_exact,
-                        cache,
-                    )
+                    power, error = decoupler.filtered_noise(name, part)
                     errors[rows] += factor * error
                 else:
                     power = cache.once(local_noise, filter, part, channel.grid)
