@@ -14,7 +14,7 @@ of the pixels, the noise bias of ab at each l of the band is the mean over z of
 A low band can be probed on a coarser grid (`mcsim.filters.coarse`).
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -24,6 +24,7 @@ from mcsim.backends.interface import lmax_of
 from mcsim.base.arrays import Array, Arrays
 from mcsim.base.cache import Tasks, step
 from mcsim.base.fingerprint import fingerprint
+from mcsim.base.flattening import restore
 from mcsim.filters.base import Filter
 from mcsim.filters.coarse import Coarsening
 from mcsim.filters.probed_response import COUPLING_SAMPLES, FilterPair
@@ -32,7 +33,7 @@ from mcsim.observation.noise.terms import NoiseModel, covariance_times
 from mcsim.sphere import modes, transforms
 from mcsim.sphere.bands import Bands
 from mcsim.sphere.labels import NINE, NINE_PAIRS, SPECTRA, TEB, Field
-from mcsim.sphere.matrix import Place, SomeColumns
+from mcsim.sphere.matrix import Place, SomeColumns, added_columns
 from mcsim.sphere.probes import Probes
 
 # A map-maker's filter moves noise from pixels of no weight into others. So on a coarse grid, every
@@ -168,16 +169,25 @@ def probe_bands(
             errors += np.tensordot(means, factors[:, 1:].swapaxes(1, 2), 1)
 
     def work(task: int) -> Arrays:
-        errors = np.zeros((*skies.shape[:2], len(probes.bands_of(task)), probes.samples))
-        return {"errors": errors, **few.piece(task, NINE, height, terms(task, errors))}
+        bands = probes.bands_of(task)
+        errors = np.zeros((*skies.shape[:2], len(bands), probes.samples))
+        matrix = few.piece(task, NINE, height, terms(task, errors))
+        return {**matrix, "bands": bands, "errors": np.moveaxis(errors, 2, 0)}
 
     def combine(pieces: Iterator[Arrays]) -> Rows:
-        errors = np.zeros((*skies.shape[:2], len(probed), probes.samples))
+        errors = np.zeros((len(probed), *skies.shape[:2], probes.samples))
 
-        def add_errors(task: int, piece: Arrays) -> Arrays:
-            errors[:, :, np.searchsorted(probed, probes.bands_of(task))] += piece["errors"]
+        def add_errors(piece: Arrays) -> Arrays:
+            np.add.at(errors, np.searchsorted(probed, piece["bands"]), piece["errors"])
             return piece
 
-        return Rows(few.joined(add_errors(*numbered) for numbered in enumerate(pieces)), errors)
+        matrix = few.joined(map(add_errors, pieces))
+        return Rows(matrix, np.moveaxis(errors, 0, 2))
 
-    return Tasks(probes.schedule.tasks, work, combine)
+    return Tasks(probes.schedule.tasks, work, combine).in_a_tree(_as_one)
+
+
+def _as_one(pieces: Sequence[Arrays]) -> Arrays:
+    """Join some pieces of `probe_bands` into one."""
+    by_band = {name: np.concatenate([p[name] for p in pieces]) for name in ("bands", "errors")}
+    return added_columns([restore(SomeColumns, piece).piece() for piece in pieces]) | by_band

@@ -11,13 +11,16 @@ fit of templates, whose closed form is costly.
 
 The sky's modes are divided into lattices, whose modes lie far apart in l and m. Each lattice gets
 two probes. Their mean adds to the result, and their difference measures its error.
+
+A filter changes the low bands most, so they need the most probes. Those go through coarser grids,
+and a few more measure the difference between each grid and the next.
 """
 
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 
@@ -26,11 +29,12 @@ from mcsim.base.arrays import Array, Arrays
 from mcsim.base.cache import Tasks, step
 from mcsim.base.fingerprint import fingerprint
 from mcsim.filters.base import Composed, Filter
+from mcsim.filters.coarse import Coarsening
 from mcsim.filters.deprojected import FilterWithFit
 from mcsim.filters.probed_response import COUPLING_SAMPLES, FilterPair, lattice_of_modes
 from mcsim.filters.weighted import Weighted
 from mcsim.grids.car import Car
-from mcsim.grids.grid import Grid
+from mcsim.grids.grid import Grid, ImageFilter
 from mcsim.observation.mapmaking.fourier_filter import FourierFilter
 from mcsim.sphere import modes, transforms
 from mcsim.sphere.labels import NINE_PAIRS, TEB, B, E, Spectrum, T
@@ -60,6 +64,25 @@ class ImagePair(FilterPair):
     def is_filtered(self) -> bool:
         """Whether either map has the Fourier filter."""
         return isinstance(self.first, Composed) or isinstance(self.second, Composed)
+
+    def on(self, grid: Grid, lmax: int, last_ell: float) -> "ImagePair":
+        """Return this pair on a coarser grid, with only the bands that end by `last_ell`."""
+        coarsening = Coarsening(self.grid, grid, lmax)
+        first, second = (
+            coarsening.filter(self._after_window(f)) for f in (self.first, self.second)
+        )
+        rows = self.rows.first(np.count_nonzero(self.rows.ell_max <= last_ell))
+        return ImagePair(first, second, rows, grid, lmax, self.precision, self.gains[:, : lmax + 1])
+
+    def _after_window(self, filter: Filter) -> Filter:
+        """Return a filter that includes the pixel window W, which a coarser grid lacks."""
+        if (window := self.grid.image_window) is None:
+            return filter
+        if not isinstance(filter, Composed):
+            return Composed(filter, FourierFilter(np.ones(self.grid.pixels), window))
+        fourier = cast(FourierFilter, filter.map_filter)
+        factors = ImageFilter(*map(np.multiply, fourier.factors, window))
+        return Composed(filter.outer, FourierFilter(fourier.taper, factors))
 
 
 @dataclass(frozen=True)
@@ -113,15 +136,15 @@ def probe_ranges(
     turning commutes with W and F, so B needs no synthesis of its own.
     """
 
-    def routes(filter: Filter, maps: Array) -> Array:
+    def routes(filter: Filter, maps: Array, lmax: int) -> Array:
         """Return the filtered modes for each of `_ROUTES`."""
-        t, e, b = filter.apply(maps, pair.rows.lmax)
+        t, e, b = filter.apply(maps, lmax)
         stack, turned = backends.current().stack, [-b, e]
         # Turning commutes with a pixel weight too, but not with purification or with templates.
         is_plain = isinstance(filter, FilterWithFit) and filter.is_plain_in_polarisation
         if not (is_plain or isinstance(filter, Weighted)):
             turned_maps = stack([None, -maps[2], maps[1]], maps.dtype)
-            turned = list(filter.apply(turned_maps, pair.rows.lmax)[1:])
+            turned = list(filter.apply(turned_maps, lmax)[1:])
         return stack([t, e, b, *turned], maps.dtype)
 
     fields = list(itertools.product(range(len(_ROUTES)), range(len(_ROUTES))))
@@ -134,11 +157,20 @@ def probe_sky(pair: ImagePair, amplitudes: Array, lattices: int) -> Tasks[Differ
 
     `amplitudes` holds the size of its modes, with shape (field, l). The fields get the same signs.
     """
+    return _differences(pair, amplitudes, [2, pair.lmax + 1], lattices, _analyse, NINE_PAIRS)
 
-    def analyse(filter: Filter, maps: Array) -> Array:
-        return filter.apply(maps, pair.rows.lmax)
 
-    return _differences(pair, amplitudes, [2, pair.lmax + 1], lattices, analyse, NINE_PAIRS)
+@step("signal through finer pixels", version=1)
+def probe_sky_beyond(
+    pair: ImagePair, coarse: ImagePair, amplitudes: Array, lattices: int
+) -> Tasks[Differences]:
+    """Do as `probe_sky`, but subtract what the same probes give in the bands of `coarse`."""
+    edges = [2, pair.lmax + 1]
+    return _differences(pair, amplitudes, edges, lattices, _analyse, NINE_PAIRS, coarse)
+
+
+def _analyse(filter: Filter, maps: Array, lmax: int) -> Array:
+    return filter.apply(maps, lmax)
 
 
 def _differences(
@@ -146,16 +178,17 @@ def _differences(
     amplitudes: Array,
     edges: list[int],
     lattices: int,
-    analyse: Callable[[Filter, Array], Array],
+    analyse: Callable[[Filter, Array, int], Array],
     fields: Sequence[tuple[int, int]],
+    coarse: ImagePair | None = None,
 ) -> Tasks[Differences]:
     """Send two probes for each range and lattice through the estimator, and add up the results.
 
     `analyse` turns maps into modes, and the spectra are taken between the pairs of their rows that
-    `fields` lists.
+    `fields` lists. The results on the grid of `coarse` are subtracted, if it is given.
     """
     backend, ranges = backends.current(), len(edges) - 1
-    count = ranges * lattices
+    count, stream = ranges * lattices, [coarse.grid.pixels] if coarse else []
     grain = 1 if is_large(pair.grid, pair.lmax) else _PAIRS_IN_A_BATCH
     per_task = grain * batches_in_a_task(math.ceil(count / grain), pair.grid, pair.lmax)
     width = backend.batch_width(pair.grid, pair.lmax, 2 * per_task)
@@ -170,35 +203,33 @@ def _differences(
             part, lattice = divmod(number // 2, lattices)
             low, high = edges[part : part + 2]
             members = low**2 + np.flatnonzero(lattice_of[low**2 : high**2] == lattice)
-            drawn = signs([low, high, lattices, number], len(members))
+            drawn = signs([low, high, lattices, number, *stream], len(members))
             sizes = amplitudes[:, np.sqrt(members).astype(int)]
             values[: len(amplitudes), members, place] = sizes * drawn
         return values
 
-    def filtered(filter: Filter, gain: Array, values: Array, is_control: bool) -> Array:
-        if is_control:
-            factors = modes.per_mode(gain.astype(values.dtype))[: values.shape[1], None]
-            maps = transforms.synthesis(factors * values, pair.grid)
-        else:
-            maps = transforms.sky_synthesis(values, pair.grid)
-        if isinstance(filter, Composed):
-            maps = maps if is_control else filter.map_filter.apply(maps)
-            filter = filter.outer
-        if is_control and pair.is_filtered and isinstance(filter, FilterWithFit):
-            return analyse(filter.inner, maps)
-        return analyse(filter, maps)
+    def spectra(pair: ImagePair, values: Array, is_control: bool) -> Array:
+        def filtered(filter: Filter, gain: Array) -> Array:
+            return analyse(
+                *_maps(pair, filter, values, gain if is_control else None), pair.rows.lmax
+            )
 
-    def spectra(values: Array, is_control: bool) -> Array:
-        first = second = filtered(pair.first, pair.gains[0], values, is_control)
+        first = second = filtered(pair.first, pair.gains[0])
         if fingerprint(pair.first) != fingerprint(pair.second):
-            second = filtered(pair.second, pair.gains[1], values, is_control)
+            second = filtered(pair.second, pair.gains[1])
         by_ell = np.asarray(modes.power(first, second, fields))
         return np.array([pair.rows.matrix @ spectrum for spectrum in by_ell])
 
     def of_batch(numbers: range) -> Array:
-        """Return the spectra of r and of r0, with shape (2, spectrum, band, probe)."""
+        """Return the spectra of r and their control, with shape (2, spectrum, band, probe)."""
         values = probes(numbers)
-        return np.array([spectra(values, False), spectra(values, True)])[..., : len(numbers)]
+        whole, control = spectra(pair, values, False), spectra(pair, values, True)
+        if coarse:
+            low = values[:, : modes.mode_count(coarse.lmax)]
+            control[:, : len(coarse.rows)] += spectra(coarse, low, False) - spectra(
+                coarse, low, True
+            )
+        return np.array([whole, control])[..., : len(numbers)]
 
     def work(task: int) -> Arrays:
         pairs = np.arange(task * per_task, min((task + 1) * per_task, count))
@@ -223,3 +254,19 @@ def _differences(
         return Differences(**sums)
 
     return Tasks(math.ceil(count / per_task), work, combine).in_a_tree()
+
+
+def _maps(
+    pair: ImagePair, filter: Filter, values: Array, gain: Array | None
+) -> tuple[Filter, Array]:
+    """Return the estimator's own filter, and the maps that it gets from a sky's modes.
+
+    With a `gain` t, they are those of the control.
+    """
+    own = filter.outer if isinstance(filter, Composed) else filter
+    if gain is None:
+        maps = transforms.sky_synthesis(values, pair.grid)
+        return own, filter.map_filter.apply(maps) if isinstance(filter, Composed) else maps
+    factors = modes.per_mode(gain.astype(values.dtype))[: values.shape[1], None]
+    maps = transforms.synthesis(factors * values, pair.grid)
+    return own.inner if pair.is_filtered and isinstance(own, FilterWithFit) else own, maps

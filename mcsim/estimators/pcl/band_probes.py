@@ -9,12 +9,16 @@ The grids and the sharing of the vectors among them are those of the exact covar
 (`mcsim.covariance.levels` and `mcsim.covariance.allocation`). A filter that has no coarse form is
 probed on its own grid alone. Vectors are added until the error of each mean band power, from all
 the terms together, is below `window_accuracy` times its sigma.
+
+A resumed campaign must get the same vectors. So a change in the levels, the allocation or the
+lattices needs a higher version of the steps here.
 """
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -34,6 +38,7 @@ from mcsim.filters.band_response import (
 from mcsim.filters.coarse import NoCoarseForm
 from mcsim.filters.probed_response import COUPLING_SAMPLES, MEAN_SAMPLES
 from mcsim.grids.grid import Grid
+from mcsim.observation.cost import Size
 from mcsim.sphere.bands import Bands
 from mcsim.sphere.labels import EE, NINE, SPECTRA, TT
 from mcsim.sphere.lattices import LatticeProbes, coupling_by_offset, precisions
@@ -149,24 +154,24 @@ class BandProber:
             coupling = cache.once(_coupling, chain[0].grid, typical, self.weight)
         rounds = Rounds.first(bands, _levels(chain), precisions(coupling))
         skies = np.array([sky.signal for sky in goal.skies])
+
+        def probe(number: int, level: int, groups: Array) -> Rows:
+            fine, coarse = chain[level], chain[min(level + 1, len(chain) - 1)]
+            probes = LatticeProbes(
+                bands, groups, MEAN_SAMPLES, fine.grid, fine.precision, coupling, (number, level)
+            )
+            are_differences = (groups > 0) & (level < rounds.last)
+            return cache.gather(probe_bands, fine, coarse, probes, are_differences, skies)
+
         while _vectors(rounds) <= most:
             number = len(rounds.groups) - 1
-            for level, groups in enumerate(rounds.groups[number] * (rounds.weights[number] > 0)):
-                if groups.any():
-                    fine, coarse = chain[level], chain[min(level + 1, len(chain) - 1)]
-                    probes = LatticeProbes(
-                        bands,
-                        groups,
-                        MEAN_SAMPLES,
-                        fine.grid,
-                        fine.precision,
-                        coupling,
-                        (number, level),
-                    )
-                    subtracts = (groups > 0) & (level < rounds.last)
-                    results = cache.gather(probe_bands, fine, coarse, probes, subtracts, skies)
-                    rows.append((number, level, results))
-                    cache.release()
+            terms = rounds.groups[number] * (rounds.weights[number] > 0)
+            levels = np.flatnonzero(terms.any(axis=1)).tolist()
+            results = cache.together(
+                partial(probe, number, level, terms[level]) for level in levels
+            )
+            rows += [(number, *result) for result in zip(levels, results, strict=True)]
+            cache.release()
             probed = _Probed(rounds, tuple(rows), chain[0].lmax + 1)
             if not (more := cache.once(_next_groups, probed, goal)).any():
                 return cache.once(_measured, probed)
@@ -174,10 +179,25 @@ class BandProber:
         return None
 
 
+def expected_vectors(size: Size, bands: Bands, accuracy: float) -> float:
+    """Estimate how many vectors on the finest grid take as long as `BandProber.coupling`."""
+    rounds = Rounds.first(bands, levels_for(size.grid, size.lmax, bands), np.arange(2.0))
+    last = np.minimum(1.7 / accuracy, bands.modes)  # fitted to runs on a patch and on a wide mask
+    return 2 * _vectors(rounds) + float(last @ rounds.costs[rounds.depths] / rounds.costs[0])
+
+
+def expected_draws(accuracy: WindowAccuracy) -> float:
+    """Estimate how many simulated maps take as long as `BandProber.noise_bias`."""
+    return min(_PROBE_IN_DRAWS * 5 / accuracy.target, accuracy.noise_draws())
+
+
 @step("lattices of the probes of a response", version=1)
 def _coupling(grid: Grid, bands: Bands, weight: Array) -> Array:
-    """Return `coupling_by_offset`, as a step whose version protects the stored band powers."""
-    return coupling_by_offset.function(grid, bands, weight, None)
+    """Return `coupling_by_offset`, as a step whose version protects the stored band powers.
+
+    It is rounded, so that every processor breaks a tie between two lattices in the same way.
+    """
+    return coupling_by_offset.function(grid, bands, weight, None).round(9)
 
 
 @step("spread of the errors of probes", version=1)

@@ -10,6 +10,10 @@ over the sky's multipoles, in two ways:
 
 Each measured sum is divided among its multipoles in proportion to what they add to the band. Probes
 are added until the error of the mean band powers is below `window_accuracy` times their sigma.
+
+With a filter, the response to each sky is a sum over a chain of grids (`mcsim.covariance.levels`).
+The term of a level is its own response minus that of the next level, for the same probes. So the
+many probes that the low bands need go through coarse grids, and there is no bias.
 """
 
 import math
@@ -20,6 +24,7 @@ import numpy as np
 
 from mcsim.base.arrays import Array
 from mcsim.base.cache import SetupCache, step
+from mcsim.covariance.levels import Level, levels_for
 from mcsim.estimators.calibration import PairPowers
 from mcsim.filters.image_response import (
     PLACES,
@@ -28,6 +33,7 @@ from mcsim.filters.image_response import (
     is_large,
     probe_ranges,
     probe_sky,
+    probe_sky_beyond,
 )
 from mcsim.filters.probed_response import COUPLING_SAMPLES
 from mcsim.observation.cost import Size, Work
@@ -42,6 +48,7 @@ _ENOUGH_PAIRS = 24  # of probes, to measure an error; bands are pooled until the
 _MOST_GROWTH = 8  # the largest factor by which the number of probes grows in one round
 _MARGIN = 1.1  # aim below the allowed error, because a near miss costs another round
 _MAIN_SHARE = 0.3  # a measurement is refined if it makes this share of too large a squared error
+_POWER = 5 / 3  # a squared error falls about as this power of the number of lattices
 _TINY = 1e-30  # the least power of a probe's modes, as a fraction of the largest
 _AUTOS = [NINE.index(spectrum) for spectrum in (TT, EE, BB)]
 # The theory is probed as three skies, so that none adds noise to the blocks of another. The sky of
@@ -51,9 +58,10 @@ _SKIES = (TT,), (EE, TE, ET), (BB,)
 
 @dataclass(frozen=True)
 class _SkyRound:
-    """One measurement of the response to a sky of the theory."""
+    """One measurement of one level's term in the response to a sky of the theory."""
 
     sky: int  # the index in `_SKIES`
+    level: int  # the index in the chain of grids
     lattices: int
     measured: Differences
 
@@ -67,6 +75,7 @@ class _Estimate:
     signal: Array  # the six spectra of the theory sky, with the beam
     lattices: int  # with which the ranges were measured
     by_range: Differences
+    levels: Sequence[Level]
     rounds: tuple[_SkyRound, ...] = ()
 
 
@@ -76,6 +85,7 @@ def measure(
     signal: Array,
     powers: Sequence[PairPowers],
     accuracy: float,
+    may_coarsen: bool,
     cache: SetupCache,
 ) -> SomeColumns | None:
     """Return the binned mode-coupling matrix, with samples of its error as further columns.
@@ -87,17 +97,27 @@ def measure(
     def by_range(lattices: int) -> Differences:
         return cache.gather(probe_ranges, pair, _amplitudes(signal), _edges(pair), lattices)
 
-    estimate = _Estimate(pair, closed_form, signal, 1, by_range(1))
+    def of_sky(sky: int, level: int, lattices: int) -> Differences:
+        amplitudes = _sky_amplitudes(signal)[sky, :, : chain[level].lmax + 1]
+        if level + 1 == len(chain):
+            return cache.gather(probe_sky, chain[level], amplitudes, lattices)
+        return cache.gather(probe_sky_beyond, chain[level], chain[level + 1], amplitudes, lattices)
+
+    levels = levels_for(pair.grid, pair.lmax, pair.rows)
+    chain, levels = [pair], levels if may_coarsen and pair.is_filtered else levels[:1]
+    for coarser in levels[1:]:
+        chain.append(chain[-1].on(coarser.grid, coarser.lmax, coarser.last_ell))
+    estimate = _Estimate(pair, closed_form, signal, 1, by_range(1), levels)
     while (wanted := cache.once(_more_probes, estimate, powers, accuracy)).any():
         for_ranges, *for_skies = wanted.tolist()
         if 4 * max(for_ranges * len(_edges(pair)), *for_skies) > mode_count(pair.lmax):
             return None
         if for_ranges:
             estimate = replace(estimate, lattices=for_ranges, by_range=by_range(for_ranges))
-        for sky, lattices in enumerate(for_skies):
+        for term, lattices in enumerate(for_skies):
             if lattices:
-                measured = cache.gather(probe_sky, pair, _sky_amplitudes(signal)[sky], lattices)
-                done = _SkyRound(sky, lattices, measured)
+                sky, level = divmod(term, len(chain))
+                done = _SkyRound(sky, level, lattices, of_sky(sky, level, lattices))
                 estimate = replace(estimate, rounds=(*estimate.rounds, done))
     return cache.once(_as_columns, estimate)
 
@@ -106,7 +126,7 @@ def work(size: Size, accuracy: float, transforms_in_filter: int) -> Work:
     """Estimate the work of `measure`, for a PCL filter that takes so many transforms."""
     is_costly = is_large(size.grid, size.lmax)
     probes = 2.0 * _range_count(size.filtered, is_costly)
-    probes += (0.6 if size.filtered else 0.02) * accuracy**-1.5  # fitted to runs on ACT's band
+    probes += (0.4 if size.filtered else 0.02) * accuracy**-1.5  # fitted to runs on ACT's band
     count = 2 * (1 + transforms_in_filter)  # for a probe and its control
     # The transform of a single map takes as long in either precision.
     transforms = Work(precise_transforms=count) if is_costly else Work(transforms=count)
@@ -158,9 +178,9 @@ def _by_ranges(estimate: _Estimate) -> list[BlockMatrix]:
     return [BlockMatrix(NINE, NINE, estimate.closed_form.shape, matrix) for matrix in matrices]
 
 
-def _of_sky(estimate: _Estimate, sky: int) -> tuple[Array, Array]:
-    """Return Delta times one sky, averaged over its rounds, and samples of the error."""
-    rounds = [done for done in estimate.rounds if done.sky == sky]
+def _of_sky(estimate: _Estimate, sky: int, level: int) -> tuple[Array, Array]:
+    """Return one level's term of Delta times one sky, over its rounds, and samples of the error."""
+    rounds = [done for done in estimate.rounds if (done.sky, done.level) == (sky, level)]
     weights = np.array([done.lattices**2 for done in rounds], float)
     weights /= weights.sum()
     mean = np.tensordot(weights, [done.measured.mean[:, :, 0] for done in rounds], 1)
@@ -168,7 +188,8 @@ def _of_sky(estimate: _Estimate, sky: int) -> tuple[Array, Array]:
     samples = np.tensordot(weights, [done.measured.samples[:, :, 0] for done in rounds], 1)
     # The variance is known from all the lattices, and so better than the few samples tell.
     scales = np.sqrt(_ratio(variance, np.sum(samples**2, axis=2)))
-    return mean, np.moveaxis(samples, 2, 0) * scales
+    beyond = [(0, 0), (0, len(estimate.pair.rows) - mean.shape[1])]  # the bands of finer levels
+    return np.pad(mean, beyond), np.pad(np.moveaxis(samples, 2, 0) * scales, [(0, 0), *beyond])
 
 
 @dataclass(frozen=True)
@@ -177,7 +198,8 @@ class _Corrected:
 
     matrix: BlockMatrix
     shape_errors: list[BlockMatrix]  # what only more probes of the ranges can reduce
-    sky_errors: list[list[BlockMatrix]]  # what more probes of each of `_SKIES` can reduce
+    # What more probes can reduce, for each of `_SKIES` and then for each level.
+    sky_errors: list[list[BlockMatrix]]
 
 
 def _corrected(estimate: _Estimate) -> _Corrected:
@@ -189,25 +211,25 @@ def _corrected(estimate: _Estimate) -> _Corrected:
     theory[:, :2] = 0
     autos = np.sqrt(theory[_AUTOS].clip(0))
     correlations = _ratio(theory, np.array([autos[a] * autos[b] for a, b in NINE_PAIRS]))
-    sky_errors = []
+    sky_errors, levels = [], range(len(estimate.levels))
     for sky, columns in enumerate(_SKIES):
         own = [_part(error, columns) for error in errors]
         if not any(done.sky == sky for done in estimate.rounds):
             errors = [_part(error, set(NINE) - set(columns)) for error in errors]
-            sky_errors.append(own)
+            sky_errors += [[part * (level == 0) for part in own] for level in levels]
             continue
         # Adding x times a row of `spread` raises that band of the theory's pseudo-spectrum by x. It
         # is the least such change, if each entry's variance follows what it adds to the band.
         sizes = total(part.map(np.abs) for part in (_part(matrix, columns), *own))
         spread = sizes.scale_columns(correlations)
         spread = _scale_rows(spread, _ratio(1, spread.apply(theory)))
-        mean, samples = _of_sky(estimate, sky)
-        matrix += _scale_rows(spread, mean - _part(delta, columns).apply(theory))
+        means, by_level = zip(*(_of_sky(estimate, sky, level) for level in levels), strict=True)
+        matrix += _scale_rows(spread, sum(means) - _part(delta, columns).apply(theory))
         errors = [
             error + _scale_rows(spread, -part.apply(theory))
             for error, part in zip(errors, own, strict=True)
         ]
-        sky_errors.append([_scale_rows(spread, sample) for sample in samples])
+        sky_errors += [[_scale_rows(spread, sample) for sample in samples] for samples in by_level]
     return _Corrected(matrix, errors, sky_errors)
 
 
@@ -224,15 +246,16 @@ def _as_columns(estimate: _Estimate) -> SomeColumns:
 
 @step("allocation of probes through the pixels", version=1)
 def _more_probes(estimate: _Estimate, powers: Sequence[PairPowers], accuracy: float) -> Array:
-    """Return the lattices to measure next: for the ranges, and then for each of `_SKIES`.
+    """Return the lattices to measure next: for the ranges, and then for each term of each sky.
 
     The number is 0 for a measurement that is accurate enough.
     """
     corrected, bands = _corrected(estimate), estimate.pair.rows
     scatter = _relative_scatter(estimate, corrected.matrix)
-    parts, latest = [corrected.shape_errors, *corrected.sky_errors], [estimate.lattices, 0, 0, 0]
+    parts, levels = [corrected.shape_errors, *corrected.sky_errors], len(estimate.levels)
+    latest = [estimate.lattices] + [0] * len(corrected.sky_errors)
     for done in estimate.rounds:
-        latest[1 + done.sky] = done.lattices
+        latest[1 + done.sky * levels + done.level] = done.lattices
     excess = np.zeros(len(parts))
     for pair in powers:
         allowed = accuracy**2 * _variances(corrected.matrix, pair, bands, scatter)
@@ -240,20 +263,36 @@ def _more_probes(estimate: _Estimate, powers: Sequence[PairPowers], accuracy: fl
         for row, errors, lattices in zip(squares, parts, latest, strict=True):
             square = sum(error.apply(pair.signal) ** 2 for error in errors)
             row[...] = _pooled(_ratio(square, allowed), bands, lattices or estimate.lattices)
-        whole = squares.sum(axis=0)
-        blamed = np.sqrt(whole) * (squares >= _MAIN_SHARE * whole)
+        blamed = _excess_of_parts(squares, np.array(latest[1:]), estimate.levels)
         excess = np.maximum(excess, blamed.max(axis=(1, 2)))
     is_wanted = excess > 1
     if estimate.pair.is_filtered and not estimate.rounds:
         # What a filter changes varies too quickly with l for the ranges alone to be free of bias.
-        is_wanted[1:] = _sky_amplitudes(estimate.signal).any(axis=(1, 2))
+        is_wanted[1:] = _sky_amplitudes(estimate.signal).any(axis=(1, 2)).repeat(levels)
     is_wanted[0] &= not is_wanted[1:].any()
-    first = 3 if is_large(estimate.pair.grid, estimate.pair.lmax) else 7
+    firsts = [0] + [
+        3 if is_large(level.grid, level.lmax) else 7 for level in estimate.levels
+    ] * len(_SKIES)
     more = [
         next_odd_prime(math.ceil(lattices * growth)) if lattices else first
-        for lattices, growth in zip(latest, _growth(excess), strict=True)
+        for lattices, growth, first in zip(latest, _growth(excess), firsts, strict=True)
     ]
     return is_wanted * np.array(more)
+
+
+def _excess_of_parts(squares: Array, lattices: Array, levels: Sequence[Level]) -> Array:
+    """Return the factor by which each part of each error must fall, or 0 if it need not.
+
+    `squares` holds the squared errors over their limits, for the ranges and then for each term of
+    each sky. The terms of a sky share its error so that they take the least time.
+    """
+    whole, terms = squares.sum(axis=0), squares[1:].reshape(len(_SKIES), -1, *squares.shape[1:])
+    spent = lattices.reshape(len(_SKIES), -1).clip(1) * [level.cost for level in levels]
+    fair = (terms * spent[..., None, None] ** _POWER) ** (1 / (_POWER + 1))
+    skies, all_fair = (values.sum(axis=1, keepdims=True) for values in (terms, fair))
+    over = _ratio(_ratio(terms, skies), _ratio(fair, all_fair)) * (skies >= _MAIN_SHARE * whole)
+    of_ranges = squares[:1] >= _MAIN_SHARE * whole
+    return np.sqrt(whole * (whole > 1) * np.concatenate([of_ranges, *over]))
 
 
 def _growth(excess: Array) -> Array:
@@ -266,9 +305,10 @@ def _relative_scatter(estimate: _Estimate, matrix: BlockMatrix) -> Array:
     """Return the variance over the squared mean of the signal's TT, EE and BB, as (field, band)."""
     own = [PLACES.index(place) for place in [(TT, TT), (EE, EE), (BB, EE)]]
     scatter = estimate.by_range.scatter[own].sum(axis=2)
-    for done in estimate.rounds:
+    for done in sorted(estimate.rounds, key=lambda done: done.level):  # the coarsest knows best
         fields = [[0], [1, 2], []][done.sky]  # BB is as E leaks into it
-        scatter[fields] = done.measured.scatter[_AUTOS, :, 0][fields]
+        measured = done.measured.scatter[_AUTOS, :, 0]
+        scatter[fields, : measured.shape[1]] = measured[fields]
     return _ratio(scatter, matrix.apply(TEB.nine(estimate.signal, "", ""))[_AUTOS] ** 2)
 
 
@@ -306,4 +346,4 @@ def _scale_rows(matrix: BlockMatrix, factors: Array) -> BlockMatrix:
 
 def _ratio(above: Array | float, below: Array) -> Array:
     """Return `above` / `below`, with 0 where `below` is not positive."""
-    return np.divide(above, below, out=np.zeros(below.shape), where=below > 0)
+    return np.divide(above, below, out=np.zeros(np.broadcast(above, below).shape), where=below > 0)

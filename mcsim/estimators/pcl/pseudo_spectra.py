@@ -31,7 +31,7 @@ from mcsim.covariance.pair import QuadraticForm
 from mcsim.estimators.bands import SINGULAR, Layout
 from mcsim.estimators.base import Parts, Spec
 from mcsim.estimators.calibration import Calibration, WindowAccuracy
-from mcsim.estimators.pcl import image_coupling
+from mcsim.estimators.pcl import band_probes, image_coupling
 from mcsim.estimators.pcl.decoupling import (
     Decoupler,
     error_samples,
@@ -160,13 +160,18 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
         vectors, noise = float(mode_count(size.lmax)), Work()
         if size.filtered and size.splits == 1:
             noise = filtering + Work(deviates=3 * size.pixels, image_filters=size.only_fourier)
+            draws = (
+                band_probes.expected_draws(accuracy) if size.has_adjoint else accuracy.noise_draws()
+            )
             # The sum over the modes takes each as T, E and B, in double precision.
-            noise *= 4 * vectors if accuracy.is_exact(layout.bands.lmax) else accuracy.noise_draws()
+            noise *= 4 * vectors if accuracy.is_exact(layout.bands.lmax) else draws
         if not accuracy.is_exact(size.lmax):
             if size.only_fourier:
                 return noise + image_coupling.work(size, accuracy.target, 1 + self.purify_b)
-            groups = 0.5 / accuracy.target
-            vectors = min(vectors, 6 * size.lmax + 2 * groups * layout.bands.lmax)
+            if size.has_adjoint:
+                vectors = band_probes.expected_vectors(size, layout.bands, accuracy.target)
+            else:
+                vectors = min(vectors, 6 * size.lmax + layout.bands.lmax / accuracy.target)
         per_vector = (filtering + Work(transforms=1)) * 2 + Work(passes=40 * size.modes)
         return noise + per_vector * vectors
 
