@@ -106,7 +106,7 @@ class NoiseResponse:
 
     def blocks(self, vectors: Array) -> Blocks:
         """Return each vector's part of the six pseudo-spectra of the noise."""
-        vectors, blocks = vectors[: modes.mode_count(self.filter.lmax)], {}
+        vectors, blocks = vectors[: modes.mode_count(self.filter.lmax)], Blocks()
         lmax = lmax_of(vectors[None])
         for field in TEB:
             noisy = covariance_times(self.noise, _adjoint(self.filter, field, vectors))

@@ -71,7 +71,7 @@ class ImagePair(FilterPair):
         first, second = (
             coarsening.filter(self._after_window(f)) for f in (self.first, self.second)
         )
-        rows = self.rows.first(np.count_nonzero(self.rows.ell_max <= last_ell))
+        rows = self.rows.first(int(np.sum(self.rows.ell_max <= last_ell)))
         return ImagePair(first, second, rows, grid, lmax, self.precision, self.gains[:, : lmax + 1])
 
     def _after_window(self, filter: Filter) -> Filter:

@@ -16,6 +16,9 @@ from scipy import sparse
 
 import mcsim
 from mcsim.cli.main import main
+from mcsim.estimators.pcl.decoupling import Decoupler
+from mcsim.sphere import probes
+from mcsim.sphere.probes import signs
 
 MATRIX = dense.observation_matrix()
 
@@ -120,32 +123,40 @@ def patch():
     return sky, {"bands": 6, "lmin": 9, "epsilon": 0.0}
 
 
-def test_probed_windows_are_as_good_as_they_say(patch):
-    sky, keys = mcsim.Observation(**patch[0], filter={"m_cut": 4}), patch[1]
-    exact, probed = (
-        mcsim.pcl(sky, window_accuracy=accuracy, exact_accuracy=0.05, **keys)
-        for accuracy in (None, 0.05)
-    )
-    sigma = exact.sigma()
-    assert 0.005 < np.max(probed.expected_error / sigma) < 0.07
-    # The truth is the exact coupling behind the probed decoupling.
-    ours, theirs = (one._built.form.band_decoupling.flat() for one in (probed, exact))
-    change = ours @ np.linalg.inv(theirs)
-    truth = change @ np.ravel(exact.expected + exact.noise_bias) - np.ravel(probed.noise_bias)
-    windows = (change @ np.reshape(exact.windows, (len(change), -1))).reshape(exact.windows.shape)
-    for miss, error in [
-        (truth - np.ravel(probed.expected), np.ravel(probed.expected_error)),
-        (np.asarray(probed.transfer - exact.transfer), np.asarray(probed.transfer_error)),
-    ]:
-        assert 0.5 < np.sqrt(np.mean((miss / error) ** 2)) < 1.6  # of 24 values
-    miss, error = (
-        np.sum(np.square(one), axis=(2, 3))
-        for one in (windows - np.asarray(probed.windows), np.asarray(probed.windows_error))
-    )
-    assert 0.7 < np.sqrt(np.mean(miss / error)) < 1.4
+@pytest.fixture(scope="module")
+def by_every_mode(patch):
+    sky = mcsim.Observation(**patch[0], filter={"m_cut": 4})
+    return mcsim.pcl(sky, exact_accuracy=0.05, **patch[1])
 
 
-def test_code_without_an_adjoint_gives_the_same_windows(patch):
+# Probes by band leave fewer independent errors, so they need more draws for the same test.
+@pytest.mark.parametrize(("by_bands", "draws"), [(True, 5), (False, 1)])
+def test_probed_windows_are_as_good_as_they_say(patch, by_every_mode, by_bands, draws, monkeypatch):
+    monkeypatch.setattr(Decoupler, "_probes_bands", by_bands)
+    exact, means, transfers, shapes = by_every_mode, [], [], []
+    for draw in range(draws):
+        monkeypatch.setattr(probes, "signs", lambda seed, n, k=draw: signs(seed + [k] * k, n))
+        sky = mcsim.Observation(**patch[0], filter={"m_cut": 4})
+        probed = mcsim.pcl(sky, window_accuracy=0.05, **patch[1])
+        assert 0.005 < np.max(probed.expected_error / exact.sigma()) < 0.07
+        # The truth is the exact coupling behind the probed decoupling.
+        ours, theirs = (one._built.form.band_decoupling.flat() for one in (probed, exact))
+        change = ours @ np.linalg.inv(theirs)
+        truth = change @ np.ravel(exact.expected + exact.noise_bias) - np.ravel(probed.noise_bias)
+        means += list((truth - np.ravel(probed.expected)) / np.ravel(probed.expected_error))
+        miss, error = np.ravel(probed.transfer - exact.transfer), np.ravel(probed.transfer_error)
+        transfers += list(miss[error > 0] / error[error > 0])  # a narrow band may take every mode
+        miss = change @ np.reshape(exact.windows, (len(change), -1))
+        miss -= np.reshape(probed.windows, miss.shape)
+        error = np.reshape(probed.windows_error, miss.shape)
+        shapes += list(np.linalg.norm(miss, axis=1) / np.linalg.norm(error, axis=1))
+    means, transfers, shapes = (np.sqrt(np.mean(np.square(x))) for x in (means, transfers, shapes))
+    assert 0.5 < means < 1.6 and 0.5 < transfers < 1.6  # of 24 values in a draw
+    assert 0.7 < shapes < 1.4
+
+
+def test_code_without_an_adjoint_gives_the_same_windows(patch, monkeypatch):
+    monkeypatch.setattr(Decoupler, "_probes_bands", False)  # that way needs the adjoint
     sky, keys = patch
     filters = {"m_cut": 4}, {"code": cut_orders, "options": {"orders": 4}}
     built_in, code = (

@@ -101,8 +101,9 @@ class ToCommonBeam(Decoupler):
         """PCL's decoupler, with a band for each multipole and no deconvolution."""
         layout, unit = self.layout, dict.fromkeys(self.filters, 1.0)
         every_ell = Bands.of_width(1, layout.bands.lmax, lmin=layout.bands.edges[0])
-        changes = {"layout": replace(layout, bands=every_ell), "scales": unit}
-        return Decoupler(**vars(self) | changes)
+        return Decoupler(
+            **vars(replace(self, layout=replace(layout, bands=every_ell), scales=unit))
+        )
 
     def filtered_noise(self, name: str, noise: NoiseModel) -> tuple[Array, Array | float]:
         return self._unbinned.filtered_noise(name, noise)

@@ -18,7 +18,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -50,7 +50,7 @@ _PROBE_IN_DRAWS = 4  # a probe of the noise takes about as long as so many simul
 
 
 @dataclass(frozen=True)
-class Measured:
+class BandResponse:
     """A response that was estimated with random probe vectors."""
 
     columns: SomeColumns  # the matrix with a row for each band, and then samples of its error
@@ -69,7 +69,7 @@ class _Goal:
 
 
 @dataclass(frozen=True)
-class _Probed:
+class _Terms:
     """The results of all the rounds of probe vectors."""
 
     rounds: Rounds
@@ -103,7 +103,7 @@ class BandProber:
     accuracy: WindowAccuracy
     cache: SetupCache
 
-    def coupling(self, response: SkyResponse, powers: Sequence[PairPowers]) -> Measured:
+    def coupling(self, response: SkyResponse, powers: Sequence[PairPowers]) -> BandResponse:
         """Return a binned mode-coupling matrix, and its errors for the channels in `powers`."""
         goal = _Goal(powers, self.accuracy.target, self.spread)
         measured = self._measure(_chain(response), response.rows, response.rows, goal, np.inf)
@@ -143,7 +143,7 @@ class BandProber:
 
     def _measure(
         self, chain: Sequence[Response], bands: Bands, typical: Bands, goal: _Goal, most: float
-    ) -> Measured | None:
+    ) -> BandResponse | None:
         """Estimate the first response of `chain` in each of `bands`, with the help of the others.
 
         The lattices of modes are chosen for bands as wide as those of `typical`. Returns None if
@@ -172,7 +172,7 @@ class BandProber:
             )
             rows += [(number, *result) for result in zip(levels, results, strict=True)]
             cache.release()
-            probed = _Probed(rounds, tuple(rows), chain[0].lmax + 1)
+            probed = _Terms(rounds, tuple(rows), chain[0].lmax + 1)
             if not (more := cache.once(_next_groups, probed, goal)).any():
                 return cache.once(_measured, probed)
             rounds = rounds.followed_by(more)
@@ -233,7 +233,7 @@ def _vectors(rounds: Rounds) -> float:
 
 
 @step("allocation of probes by band", version=1)
-def _next_groups(probed: _Probed, goal: _Goal) -> Array:
+def _next_groups(probed: _Terms, goal: _Goal) -> Array:
     """Return the groups of the next round, with shape (level, band), which are 0 if it is done."""
     rounds, matrix = probed.rounds, probed.matrix(0)
     allowed = np.array([knox_variances(matrix, sky, rounds.binning) for sky in goal.skies])
@@ -244,15 +244,18 @@ def _next_groups(probed: _Probed, goal: _Goal) -> Array:
         ratios = np.sum(rows.errors**2, axis=3) / allowed[..., bands]
         squares[number, :, level, bands] = ratios.max(axis=0).T
     spread = goal.spread[:, None]
-    shares = sum(rounds.shares(n, spread * terms[:, None]) for n, terms in enumerate(squares))
+    by_round = (rounds.shares(n, spread * terms[:, None]) for n, terms in enumerate(squares))
+    shares = reduce(np.add, by_round)
     return rounds.next_groups(np.vstack(shares.sum(axis=3)), np.vstack(shares.argmax(axis=3)))
 
 
 @step("response from its levels", version=1)
-def _measured(probed: _Probed) -> Measured:
+def _measured(probed: _Terms) -> BandResponse:
     """Add up the terms of all the levels, each averaged over its rounds."""
     skies = len(probed.rows[0][2].errors)
     errors = np.zeros((skies, len(NINE), len(probed.rounds.binning), MEAN_SAMPLES))
     for bands, weights, rows in probed.weighted():
         errors[:, :, bands] += weights[:, None] * rows.errors
-    return Measured(SomeColumns(np.arange(probed.width), probed.matrix(COUPLING_SAMPLES)), errors)
+    return BandResponse(
+        SomeColumns(np.arange(probed.width), probed.matrix(COUPLING_SAMPLES)), errors
+    )
