@@ -16,6 +16,7 @@ A low band can be probed on a coarser grid (`mcsim.filters.coarse`).
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -33,6 +34,7 @@ from mcsim.observation.noise.terms import NoiseModel, covariance_times
 from mcsim.sphere import modes, transforms
 from mcsim.sphere.bands import Bands
 from mcsim.sphere.labels import NINE, NINE_PAIRS, SPECTRA, TEB, Field
+from mcsim.sphere.lattices import groups_of_modes
 from mcsim.sphere.matrix import Place, SomeColumns, added_columns
 from mcsim.sphere.probes import Probes
 
@@ -126,6 +128,29 @@ def _adjoint(filter: Filter, field: Field, vectors: Array) -> Array:
     return filter.adjoint(
         modes.alone(field, vectors[: modes.mode_count(filter.lmax)], vectors.dtype)
     )
+
+
+@dataclass(frozen=True)
+class LatticeProbes(Probes):
+    """Random probe vectors whose groups of modes are the lattices that a weight couples least."""
+
+    coupling: Array  # from `coupling_by_offset`
+    stream: Sequence[int]  # vectors with different streams have independent signs
+
+    def _members(self, band: int, group: int) -> Array:
+        if band not in self._labels:
+            low, high = self.binning.edges[band : band + 2]
+            self._labels.clear()
+            self._labels[band] = groups_of_modes(self.coupling, low, high, int(self.groups[band]))
+        return np.flatnonzero(self._labels[band] == group)
+
+    def _signs(self, seed: list[int], count: int) -> Array:
+        return super()._signs([*seed, *self.stream], count)
+
+    @cached_property
+    def _labels(self) -> dict[int, Array]:
+        """The group of each mode, for the latest band."""
+        return {}
 
 
 @dataclass(frozen=True)

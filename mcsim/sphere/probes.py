@@ -89,7 +89,7 @@ class Probes:
         ell = np.sqrt(rows).astype(int)
         shares = self.binning.weights[ell] / (2 * ell + 1)
         largest = shares.max(initial=0)
-        values = signs([low, high, count, group, draw], len(rows)) * np.sqrt(shares / largest)
+        values = self._signs([low, high, count, group, draw], len(rows)) * np.sqrt(shares / largest)
         sign = 0 if draws == 1 else (1, -1)[draw]
         return Probe(rows, values, largest / draws, error_sample(band, group, self.samples), sign)
 
@@ -98,6 +98,9 @@ class Probes:
         rows = np.arange(*np.square(self.binning.edges[band : band + 2]))
         ell = np.sqrt(rows).astype(int)
         return np.lexsort((ell, rows - ell**2))[group :: self.groups[band]]
+
+    def _signs(self, seed: list[int], count: int) -> Array:
+        return signs(seed, count)
 
     def bands_of(self, task: int) -> Array:
         """Return the indices of the bands that one task's probe vectors belong to."""

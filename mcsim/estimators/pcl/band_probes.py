@@ -29,6 +29,7 @@ from mcsim.covariance.allocation import Rounds
 from mcsim.covariance.levels import Level, levels_for
 from mcsim.estimators.calibration import PairPowers, WindowAccuracy, knox_variances
 from mcsim.filters.band_response import (
+    LatticeProbes,
     NoiseResponse,
     Response,
     Rows,
@@ -41,7 +42,7 @@ from mcsim.grids.grid import Grid
 from mcsim.observation.cost import Size
 from mcsim.sphere.bands import Bands
 from mcsim.sphere.labels import EE, NINE, SPECTRA, TT
-from mcsim.sphere.lattices import LatticeProbes, coupling_by_offset, precisions
+from mcsim.sphere.lattices import coupling_by_offset, precisions
 from mcsim.sphere.matrix import BlockMatrix, Place, SomeColumns
 from mcsim.sphere.modes import multiplicity
 
@@ -183,7 +184,7 @@ def expected_vectors(size: Size, bands: Bands, accuracy: float) -> float:
     """Estimate how many vectors on the finest grid take as long as `BandProber.coupling`."""
     rounds = Rounds.first(bands, levels_for(size.grid, size.lmax, bands), np.arange(2.0))
     last = np.minimum(1.7 / accuracy, bands.modes)  # fitted to runs on a patch and on a wide mask
-    return 2 * _vectors(rounds) + float(last @ rounds.costs[rounds.depths] / rounds.costs[0])
+    return 2 * _vectors(rounds) + float(last @ rounds.costs[rounds.grids, 0] / rounds.costs[0, 0])
 
 
 def expected_draws(accuracy: WindowAccuracy) -> float:
@@ -229,7 +230,7 @@ def _chain(response: Response) -> list[Response]:
 def _vectors(rounds: Rounds) -> float:
     """Return how many vectors on the finest grid take about as long as some rounds."""
     draws = 1 + (rounds.groups < rounds.binning.modes)
-    return float(np.sum(rounds.groups * draws, axis=(0, 2)) @ rounds.costs / rounds.costs[0])
+    return float(np.sum(rounds.groups * draws * rounds.costs) / rounds.costs[0, 0])
 
 
 @step("allocation of probes by band", version=1)
