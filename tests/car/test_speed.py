@@ -13,7 +13,7 @@ from mcsim.backends.ducc import DuccBackend
 from mcsim.backends.interface import RandomModes, is_program
 from mcsim.campaign import planning
 from mcsim.config import file
-from mcsim.costs import effort, memory
+from mcsim.costs import memory
 from mcsim.grids.car import Car
 from mcsim.sphere import transforms
 
@@ -144,7 +144,7 @@ def test_a_shortage_of_memory_advises_keys_of_car_that_fit(region, key, monkeypa
 
 
 def test_plan_makes_no_map_of_the_full_grid_of_act(monkeypatch):
-    monkeypatch.setattr(effort, "_MOST_TIMED_POINTS", 2**12)
+    monkeypatch.setattr("mcsim.costs.timing._MOST_TIMED_POINTS", 2**12)
     monkeypatch.setenv("MCSIM_MEMORY_GB", "500")
     table = campaign(BAND, 0.5, 8500) | {"filter": {"fourier": {"lx": 90, "ly": 50}}}
     table["estimators"]["p"] |= {"bands": 100, "lmin": 300}
