@@ -31,8 +31,8 @@ _MARGIN = 1.1  # aim below the allowed error, because a near miss costs another 
 _LEAST_GAIN = 1.15  # below _MARGIN², so that some term always gets another round
 _LEAST_GROWTH_FOR_A_COMB = 2  # of a band's groups after the first round, whose twins a comb needs
 # A comb's difference has about 3 x overlap times the squared error of the band's own vectors. So
-# it takes a seventh of the allowed squared error if overlap x precision / groups reaches this.
-_OVERLAP = 0.05
+# it takes a third of the allowed squared error if overlap x precision / groups reaches this.
+_OVERLAP = 0.12
 
 
 @dataclass(frozen=True)
