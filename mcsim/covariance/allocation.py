@@ -237,24 +237,32 @@ class Rounds:
 
 
 def expected_probes(
-    binning: Bands, accuracy: float, sky_fraction: float, leaky: bool, levels: Sequence[Level]
+    binning: Bands, accuracy: float, sky_fraction: float, leakage: float, levels: Sequence[Level]
 ) -> float:
     """Estimate how many probe vectors on the finest grid take as long as the exact covariance.
 
-    The formula was fitted to runs on a Planck mask and on a small patch. Set `leaky` if E leaks
-    into B, because the lowest bands of BB then need many more vectors. With no `levels`, all the
-    vectors are counted on one grid.
+    `leakage` is the multipole below which leaked power rules the error of a vector. That power
+    comes from high l, so it also makes the differences between grids scatter. With no `levels`, all
+    the vectors are counted on one grid. The formula was fitted to runs on Planck's masks and on a
+    patch. It does not know the noise, which hides the leaked power.
     """
-    first, modes = first_groups(binning), binning.modes
-    error = 0.25 * (1 + leaky * 25 / binning.centres) / np.sqrt(modes * sky_fraction**2)
-    last = (error / accuracy) ** 1.6
-    counts = np.minimum(2 * first + 3 * last * (last > first), modes + 2 * first)
+    modes, centres = binning.modes, binning.centres
+
+    def vectors(first: Array, error: Array, sharing: Array | float = 1.0) -> Array:
+        groups = (error / (sky_fraction * accuracy)) ** 1.6
+        return 2 * first + np.minimum(3 * groups * (groups > first) / sharing, modes)
+
+    error, in_a_comb = 0.18 * (1 + leakage / centres) / np.sqrt(modes), (centres / 100).clip(1)
+    last = vectors(first_groups(binning), error, in_a_comb)
     if not levels:
-        return float(counts.sum())
-    rounds = Rounds.first(binning, levels, np.arange(2.0))
-    differences = 2 * np.sum(rounds.groups[0] * (rounds.kinds > 0), axis=1)
-    costs = rounds.costs[:, 0] / rounds.costs[0, 0]
-    return float(counts @ costs[rounds.depths] + differences[:-1] @ (costs[:-1] + costs[1:]))
+        return float(last.sum())
+    rounds, costs = Rounds.first(binning, levels, np.arange(2.0)), [one.cost for one in levels]
+    total = last @ np.take(costs, rounds.grids)
+    for level, coarser in enumerate(levels[1:]):
+        error = leakage / (binning.ell_min.clip(10) * coarser.last_ell)
+        difference = vectors(rounds.groups[0, level], error) @ (level < rounds.grids)
+        total += difference * (costs[level] + coarser.cost)
+    return float(total / costs[0])
 
 
 def _rounded(groups: Array, modes: Array) -> Array:

@@ -59,12 +59,9 @@ class QuadraticConfig(EstimatorConfig, frozen=True, kw_only=True):
         return self.difference is not None
 
     @property
-    def leaks_e_into_b(self) -> bool:
-        """Whether much E leaks into B.
-
-        If so, more random vectors are needed to estimate the covariance of BB.
-        """
-        return False
+    def leakage(self) -> float:
+        """The multipole below which leaked power makes the exact covariance need more vectors."""
+        return 0
 
     def allowed_models(self, inputs: Mapping[str, Spec]) -> tuple[str, ...]:
         return (EXACT,)
@@ -88,7 +85,7 @@ class QuadraticConfig(EstimatorConfig, frozen=True, kw_only=True):
         one of the coarser `levels` counts in proportion to its time.
         """
         if accuracy:
-            return expected_probes(bands, accuracy, sky_fraction, self.leaks_e_into_b, levels)
+            return expected_probes(bands, accuracy, sky_fraction, self.leakage, levels)
         return mode_count(min(bands.lmax + self.buffer_multipoles, sky_lmax))
 
     def build(self, spec: Spec, parts: Parts) -> BuiltEstimator:

@@ -94,8 +94,8 @@ class PclConfig(QuadraticConfig, frozen=True, tag="pcl"):
         return False
 
     @property
-    def leaks_e_into_b(self) -> bool:
-        return not self.purify_b
+    def leakage(self) -> float:
+        return 50 if self.purify_b else 15  # what leaks into pure B comes from higher l
 
     def cost(self, layout: Layout, size: Size) -> Cost:
         (_, bands), ells, pixels = layout.shape, layout.bands.lmax + 1, size.pixels
