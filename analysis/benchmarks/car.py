@@ -49,7 +49,7 @@ def band_campaign(arcmin: float) -> dict:
     taper = {"method": "C2", "radius_deg": 2}
     estimator = {"kind": "pcl", "bands": lmax // 80, "apodise": taper, "models": ["narrow_kernel"]}
     return {
-        "run": {"realisations": 4},
+        "run": {"realisations": 16},
         "sky": sky | {"beam_fwhm_arcmin": arcmin},
         "noise": {"hits": "planck", "depth_t_uk_arcmin": 15},
         "mask": {},

@@ -242,7 +242,7 @@ def _working_bytes(campaign: Campaign, by_name: dict[str, Cost]) -> float:
         probing = max(probing, number_bytes * width * (transform + 3 * maps + 7 * modes))
     elif size.grid.image_window or not size.grid.rings.are_whole:
         # These are the probes of the pixel window, or on a patch those of the dipole's fit.
-        probing = max(probing, number_bytes * width * (transform + 2 * maps + 3 * modes))
+        probing = max(probing, number_bytes * width * (transform + 2 * maps + 3.5 * modes))
     if any(cost.precise for cost in by_name.values()):
         batch += 8 * width * (transform + maps + 2 * modes)
         probing = 8 * width * (transform + 5 * maps + 4 * modes)

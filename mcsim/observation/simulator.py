@@ -89,6 +89,8 @@ class Simulator:
             wanted = [index % size for index in group]
             skies = Skies(stream, wanted)
             spectra = self._input_spectra(skies) if self.keep_input else None
+            if self.keep_input and size > self.observation.batch_width:
+                backends.current().release()  # a fine grid needs the memory of those modes
             make = partial(self._maps, skies)
             numbers = None if came_with_noise else stream.indices
             yield Batch(make, size, wanted, spectra, numbers, progress)

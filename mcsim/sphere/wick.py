@@ -75,7 +75,7 @@ class Schedule:
     @property
     def _per_task(self) -> int:
         grid, lmax = self.grid, self.lmax
-        is_fine = max(grid.pixels, mode_count(lmax)) > sizes.MOST_IN_WHOLE_MAPS
+        is_fine = sizes.is_fine(grid.pixels, lmax)
         if is_fine and backends.current().batch_width(grid, lmax, None, self.within_rings) == 1:
             return 1
         return _TASK_GRAIN * batches_in_a_task(-(-self.count // _TASK_GRAIN), grid, lmax)

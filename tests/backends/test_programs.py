@@ -161,3 +161,12 @@ def test_the_pool_frees_outgrown_buffers_and_keeps_those_of_a_cycle():
     assert idle() == [8 * 3 * 2**17]
     cycles = [[address(2**power) for power in (14, 20, 17)] for _ in range(4)]
     assert cycles[2] == cycles[3] and idle() == [8 * 2**power for power in (14, 17, 20)]
+
+
+def test_a_large_batch_is_stacked_and_added_without_the_pool(monkeypatch):
+    monkeypatch.setattr(sizes, "MOST_IN_WHOLE_MAPS", 8)
+    monkeypatch.setattr(buffers, "empty", None)
+    backend, field = backends.default(), np.random.default_rng(0).normal(size=(9, 16))
+    stacked = backend.stack([None, field, 0 * field], np.float32)
+    total = backend.add(stacked, [field, None, field])
+    assert np.array_equal(total, np.array([field] * 3, np.float32))

@@ -17,6 +17,7 @@ from mcsim.backends.simd import buffers, passes, transforms
 from mcsim.config import definition, file
 from mcsim.costs import memory
 from mcsim.observation.batch import Batch
+from mcsim.observation.simulator import Simulator
 from mcsim.sphere.pending import Pending
 
 pytestmark = pytest.mark.usefixtures("rough_aliasing")
@@ -161,7 +162,7 @@ def test_templates_of_a_field_that_is_not_read_do_not_have_it_made(monkeypatch):
 
 
 def test_the_modes_of_the_input_sky_are_freed_before_the_pass(monkeypatch, tmp_path):
-    idle, real = [], passes._run
+    idle, real = [], Simulator._maps
 
     def noted(*given):
         idle.append(sum(map(len, buffers._idle.values())))
@@ -170,9 +171,9 @@ def test_the_modes_of_the_input_sky_are_freed_before_the_pass(monkeypatch, tmp_p
     table = campaign(32, None, sky={"lmax": 12}, run={"control_variates": True})
     table["estimators"]["flat"] |= {"bands": 11, "models": []}
     as_if_fine(monkeypatch)
-    monkeypatch.setattr(passes, "_run", noted)
+    monkeypatch.setattr(Simulator, "_maps", noted)
     run(table, tmp_path, 16)
-    assert idle[-2] == 0  # as polarisation begins
+    assert idle[-1] == 0
 
 
 def test_whole_maps_are_filtered_one_split_at_a_time():

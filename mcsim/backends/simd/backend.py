@@ -54,10 +54,10 @@ class SimdBackend(DuccBackend):
         if isinstance(fields, Program) and fields.dtype == dtype:
             return fields  # no step changes a program, so it is its own copy
         (fields,) = self.whole([fields])
-        shape = next(field.shape for field in fields if field is not None)
-        if shape[-1] != LANES or not sizes.is_fine(shape[0]):
-            return super().stack(fields, dtype)
-        return self.add(buffers.fresh((len(fields), *shape), dtype), fields)
+        shape = len(fields), *next(field.shape for field in fields if field is not None)
+        if _is_large(shape):
+            return self.add(buffers.fresh(shape, dtype), fields)
+        return super().stack(fields, dtype)
 
     def synthesis(
         self, modes: Array, grid: Grid, spins: Sequence[int], weight: Array | None
@@ -118,7 +118,7 @@ class SimdBackend(DuccBackend):
         if isinstance(batch, Program) and isinstance(fields, Program):
             return batch.add(fields)
         batch, fields = self.whole([batch, fields])
-        if sizes.is_fine(batch.shape[1]):  # a field of zeros takes no memory until it is written
+        if _is_large(batch.shape):  # a field of zeros takes no memory until it is written
             fields = [field if np.any(field) else None for field in fields]
         return super().add(batch, fields)
 
@@ -170,7 +170,7 @@ class SimdBackend(DuccBackend):
         buffers.release()
 
     def _empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-        return buffers.empty(shape, dtype)
+        return (buffers.fresh if _is_large(shape) else buffers.empty)(shape, dtype)
 
     def _is_zero(self, array: Array) -> bool:
         return bool(products.is_zero(array.reshape(-1)))
@@ -199,6 +199,11 @@ class SimdBackend(DuccBackend):
         if total.shape[1] != LANES or not total.flags.c_contiguous:
             return super()._add_scaled(total, factors, values)
         products.add_scaled(total, constant(factors), np.require(values, total.dtype, "C"))
+
+
+def _is_large(shape: tuple[int, ...]) -> bool:
+    """Return whether a batch is so large that its memory must not be kept for reuse."""
+    return shape[-1] == LANES and sizes.is_fine(shape[1])
 
 
 def _is_batched(width: int, grid: Grid, lmax: int, spins: Sequence[int]) -> bool:

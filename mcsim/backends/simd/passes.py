@@ -38,8 +38,7 @@ class _Reader(NamedTuple):
 
 def results(sinks: Sequence[Sink], progress: Progress) -> Iterator[Array]:
     """Yield the result of each sink. They must all have one grid and one precision."""
-    if is_fine := any(map(_is_fine, sinks)):
-        buffers.release()  # the pass needs the memory of any modes that were used before it
+    is_fine = any(map(_is_fine, sinks))
     for group in _groups(sinks):
         made = _results_of_group(group, is_fine, progress)
         while made:  # so that each result is freed as soon as the caller has used it
