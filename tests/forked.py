@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 import tempfile
+from functools import cache
 from pathlib import Path
 
 STARTUP = Path(__file__).with_name("startup")
@@ -27,9 +28,18 @@ def servers():
         yield
 
 
+@cache
+def _stand_in():
+    """The command of stand_in.py, once the servers are warm. They may have kernels to compile."""
+    line = [sys.executable, "-IS", str(STARTUP / "stand_in.py"), os.environ[SERVERS]]
+    for rank in "01":
+        subprocess.run([*line, "raise SystemExit"], env={"PMI_RANK": rank}, check=True)
+    return line
+
+
 def warm_mcsim(before=""):
     """A command that acts like `mcsim`, in a process that first runs the Python code `before`."""
-    return [sys.executable, "-IS", str(STARTUP / "stand_in.py"), os.environ[SERVERS], before]
+    return [*_stand_in(), before]
 
 
 class Forked(subprocess.Popen):

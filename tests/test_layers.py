@@ -6,6 +6,7 @@ import importlib
 import subprocess
 import sys
 from collections import Counter
+from functools import cache
 from pathlib import Path
 
 import mcsim
@@ -23,12 +24,15 @@ TREES = {
 }
 
 
+@cache
 def imported(module):
     """The dotted names that a module imports, also within functions."""
-    for node in ast.walk(TREES[module]):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            yield from (prefix + alias.name for alias in node.names)
+    return [
+        (f"{node.module}." if isinstance(node, ast.ImportFrom) else "") + alias.name
+        for node in ast.walk(TREES[module])
+        if isinstance(node, ast.Import | ast.ImportFrom)
+        for alias in node.names
+    ]
 
 
 def own_modules(module):

@@ -4,6 +4,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
+from trials import each_trial, stacked
 
 from mcsim.inference.judging import judge
 from mcsim.inference.moments import Moments
@@ -27,16 +28,25 @@ def verdicts(deviations, tolerance):
 
 @pytest.mark.parametrize(("count", "trials"), [(60, 1500), (300, 1500), (3000, 1000)])
 def test_at_most_one_verdict_in_a_hundred_is_wrong_at_the_very_edge(count, trials):
-    drawn, tolerance = list(scatters(count, trials)), 5 / np.sqrt(count)
+    drawn, tolerance = stacked(scatters(count, trials)), 5 / np.sqrt(count)
     one_band = np.arange(MODES.size) == 0
     for sign in (1, -1):
         # Every band lies just inside the tolerance; then the least Gaussian one just outside it.
         for offset, wrong in [(0.999, "disagrees"), (1.001 * one_band, "agrees")]:
             shift = sign * offset * tolerance
-            sigma = [SigmaDeviation(s, VARIANCE / (1 + shift) ** 2) for s in drawn]
-            bias = [Bias(s, 1 - shift * np.sqrt(VARIANCE)) for s in drawn]
+            sigma = each_trial(SigmaDeviation(drawn, VARIANCE / (1 + shift) ** 2))
+            bias = each_trial(Bias(drawn, 1 - shift * np.sqrt(VARIANCE)))
             assert verdicts(sigma, tolerance)[wrong] <= 0.01 * trials
             assert verdicts(bias, tolerance)[wrong] <= 0.01 * trials
+
+
+@pytest.mark.parametrize(("kind", "model"), [(SigmaDeviation, VARIANCE), (Bias, 1.0)])
+def test_stacked_trials_have_the_bounds_of_single_ones(kind, model):
+    drawn = list(scatters(60, 3))
+    for scatter, found in zip(drawn, each_trial(kind(stacked(drawn), model)), strict=True):
+        wanted = kind(scatter, model)
+        np.testing.assert_allclose(found.bounds(0.01), wanted.bounds(0.01), rtol=1e-12)
+        assert judge(found, 0.3).realisations_needed == judge(wanted, 0.3).realisations_needed
 
 
 @pytest.mark.parametrize("error", [0.9, 1.1])

@@ -8,6 +8,7 @@ from collections import Counter
 import numpy as np
 import pytest
 from scipy import linalg
+from trials import each_trial, stacked
 
 from mcsim.inference import judging
 from mcsim.inference.likelihood import Whitener
@@ -85,15 +86,16 @@ def test_looking_many_times_keeps_the_one_in_a_hundred():
     looks, wrong = judging.early_looks(planned, 16), Counter()
     assert len(looks) >= 10
     risks = dict.fromkeys(looks, judging.RISK_OF_EARLY_LOOKS / len(looks))
-    for _ in range(500):
-        rows = residuals(rng, planned)
-        scatters = {count: scatter_of(rows[:count]) for count in (*looks, planned)}
-        for offset, bad in [(0.999, "disagrees"), (1.001 * (np.arange(12) == 0), "agrees")]:
-            variance = (SIGMA / (1 + offset * tolerance))[None] ** 2
-            for count, scatter in scatters.items():
+    counts, drawn = (*looks, planned), (residuals(rng, planned) for _ in range(500))
+    by_trial = [[scatter_of(rows[:count]) for count in counts] for rows in drawn]
+    by_look = list(map(stacked, zip(*by_trial, strict=True)))
+    for offset, bad in [(0.999, "disagrees"), (1.001 * (np.arange(12) == 0), "agrees")]:
+        variance = (SIGMA / (1 + offset * tolerance))[None] ** 2
+        deviations = (each_trial(SigmaDeviation(scatter, variance)) for scatter in by_look)
+        for trial in zip(*deviations, strict=True):
+            for count, deviation in zip(counts, trial, strict=True):
                 risk = risks.get(count, judging.RISK)
-                outcome = judging.judge(SigmaDeviation(scatter, variance), tolerance, risk).outcome
-                if outcome != "undecided":
+                if (outcome := judging.judge(deviation, tolerance, risk).outcome) != "undecided":
                     break
             wrong[bad] += outcome == bad
     assert max(wrong.values()) <= 5

@@ -1,12 +1,13 @@
 """Noise maps that were made elsewhere: as the noise bias, and used with many skies."""
 
-from collections import Counter
+from collections import defaultdict
 
 import campaigns
 import dense_pipeline as dense
 import numpy as np
 import pytest
 from refusals import refused
+from trials import each_trial, stacked
 
 import mcsim
 from mcsim.inference import judging
@@ -119,7 +120,9 @@ def test_a_campaign_of_30_maps_and_3000_skies_refutes_no_right_model(tmp_path, b
 def test_with_30_maps_and_3000_skies_at_most_one_verdict_in_a_hundred_is_wrong(noise_share):
     """Three bands of 5, 20 and 60 modes, whose truth is known and lies just at each tolerance."""
     rng, modes, labels = np.random.default_rng(4), np.array([5, 20, 60]), np.arange(3000) % 30
-    variance, trials, wrong = (2 / modes)[None], 1000, Counter()
+    variance, trials, scatters, deviations = (2 / modes)[None], 1000, [], defaultdict(list)
+    off_diagonal = np.sqrt(variance.T * variance) * (1 - np.eye(3))
+    no_error = ModelError.from_sigma(np.zeros(3))
     for _ in range(trials):
         # Given a noise map's power, a band is a noncentral chi-squared.
         noise = noise_share * rng.chisquare(modes, (30, 3))[labels]
@@ -128,23 +131,23 @@ def test_with_30_maps_and_3000_skies_at_most_one_verdict_in_a_hundred_is_wrong(n
         moments, sums = Moments.empty(3, covariance=True), GroupSums.empty(30, 3)
         moments.add(samples)
         sums.add(labels, samples - moments.mean)
-        scatter = Scatter.of(moments, modes[None]).in_groups(sums)
-        reduced, covariance = np.mean(samples**2 / variance, axis=1), moments.take_covariance()
+        scatters.append(Scatter.of(moments, modes[None]).in_groups(sums))
+        reduced, covariance = (samples**2 / variance) @ np.full(3, 1 / 3), moments.take_covariance()
+        flat = scatters[-1][0]
         for sign in (-1, 1):
-            model = np.diag(variance[0]) + sign * 0.1 * np.sqrt(variance.T * variance) * (
-                1 - np.eye(3)
-            )
-            kurtosis, no_error = scatter.excess_kurtosis[0], ModelError.from_sigma(np.zeros(3))
-            deviations = {
-                "bias": Bias(scatter, sign * 0.1 * np.sqrt(variance)),
-                "sigma": SigmaDeviation(scatter, variance / (1 + sign * 0.1) ** 2),
-                "chi_squared": ChiSquaredDeviation(reduced * (1 + sign * 0.1), 0.0, labels),
-                "correlations": CorrelationDeviation.of(
-                    covariance, model, kurtosis, 3000, no_error
-                ).in_groups(scatter[0]),
-            }
-            for name, deviation in deviations.items():
-                # A hair within the tolerance "disagrees" is wrong, and a hair outside "agrees".
-                outcome = judging.judge(deviation, 0.1).outcome
-                wrong[name, sign] += outcome != "undecided"
+            model = np.diag(variance[0]) + sign * 0.1 * off_diagonal
+            alone = CorrelationDeviation.of(covariance, model, flat.excess_kurtosis, 3000, no_error)
+            deviations["correlations", sign].append(alone.in_groups(flat))
+            chi_squared = ChiSquaredDeviation(reduced * (1 + sign * 0.1), 0.0, labels)
+            deviations["chi_squared", sign].append(chi_squared)
+    scatter = stacked(scatters)
+    for sign in (-1, 1):
+        deviations["bias", sign] = each_trial(Bias(scatter, sign * 0.1 * np.sqrt(variance)))
+        model = variance / (1 + sign * 0.1) ** 2
+        deviations["sigma", sign] = each_trial(SigmaDeviation(scatter, model))
+    # A hair within the tolerance "disagrees" is wrong, and a hair outside "agrees".
+    wrong = {
+        case: sum(judging.judge(one, 0.1).outcome != "undecided" for one in of_trials)
+        for case, of_trials in deviations.items()
+    }
     assert max(wrong.values()) <= 0.01 * trials, wrong
