@@ -47,7 +47,7 @@ def empty(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     return array.reshape(shape)
 
 
-def scratch(*layouts: tuple[tuple[int, ...], DTypeLike]) -> tuple[Array, ...]:
+def scratch(*layouts: tuple[tuple[int, ...], np.dtype | type]) -> tuple[Array, ...]:
     """Return an array of each (shape, dtype) for one call of a kernel to work in.
 
     The calling thread gets the same arrays again for its next such call.
