@@ -24,6 +24,7 @@ from gauss_grid import gauss_grid
 from gpu import on_a_gpu
 from lensed_skies import lensed_sky
 from measuring import AVX2, MCSIM, Campaign, in_turn, measure, of_size, ratio, report, shown
+from scaling import eight_threads, scaling
 
 NAMASTER = os.environ.get("NAMASTER_PYTHON")
 SHARP_MASK = os.environ.get("SHARP_MASK")
@@ -410,6 +411,8 @@ ON_REQUEST = [
     large_qml,
     iterative_qml,
     many_logs,
+    scaling,
+    eight_threads,
     lensed_sky,
     gauss_grid,
     so_sat,

@@ -1,6 +1,6 @@
 """What `mcsim plan` foretells, as ratios to what `mcsim run` then takes in processor time.
 
-Run as ``python analysis/benchmarks/plan_accuracy.py [NAME ...]``. docs/clusters.md quotes it.
+Run as ``python analysis/benchmarks/plan_accuracy.py [NAME ...]``. docs/scaling.md quotes it.
 """
 
 import os
@@ -17,6 +17,11 @@ PROBED = C2 | {"bands": 10, "models": ["exact"], "exact_accuracy": 0.005}
 BAND, PATCH = {"dec_deg": [-63, 23]}, {"dec_deg": [-50, -30], "ra_deg": [340, 20]}
 NARROW = {"bands": 40, "models": ["narrow_kernel"]}
 FOURIER = {"filter": {"fourier": {"lx": 9, "ly": 5}}}
+FITTED = {"bands": 4, "spectra": ["BB"], "models": ["exact"]}
+FOREGROUND_FIT = {
+    "parameters": ["r", "dust.amplitude_bb_uk2", "dust.beta"],
+    "likelihood": ["gaussian", "hl"],
+}
 SECONDS = {"s": 1, "min": 60, "h": 3600}
 
 
@@ -80,6 +85,8 @@ CAMPAIGNS = {
         {"precision": "double"},
         p={"bands": 2, "apodise": {"method": "iterative"}, "models": ["corrected"]},
     ),
+    "band_fits": with_channels(3, campaign(16, 500, p=FITTED)) | {"fit": FOREGROUND_FIT},
+    "pixel_fits": campaign(16, 2000, p=FITTED) | {"fit": {"likelihood": "pixel", "ell": [2, 20]}},
     "car_band": on_car(BAND | {"resolution_arcmin": 10}, 800, 64, **NARROW),
     "car_patch": on_car(PATCH | {"resolution_arcmin": 5}, 1024, 64, **NARROW),
     "car_filter": on_car(BAND | {"resolution_arcmin": 60}, 90, 1000, FOURIER, bands=10, lmin=12),

@@ -106,8 +106,11 @@ def leave_out_waiting(meter: Meter) -> None:
 
 
 def wait_for_slowest_thread(meter: Meter) -> None:
+    import ducc0
+
     from mcsim.backends import threads
 
+    ducc0.misc.resize_thread_pool(threads.available())  # by default it has no more than the cores
     share = threads.share
 
     def timed_share(work, *arguments) -> None:

@@ -27,11 +27,12 @@ SLEEPING = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}  # MPICH then frees the core of
 class Run:
     """What each rank of one `mcsim run` has used, as `rank_usage.py` records it."""
 
-    def __init__(self, file: Path, options: list[str], ranks: int) -> None:
+    def __init__(self, file: Path, options: list[str], ranks: int, threads: int = 1) -> None:
         with tempfile.TemporaryDirectory(dir=file.parent) as folder:
             script = [sys.executable, Path(__file__).with_name("rank_usage.py"), folder]
             arguments = ["run", file, "-o", Path(folder, "out"), "-q", *options]
-            measure([MPIEXEC, "-n", ranks, *script, *arguments], SLEEPING)
+            variables = SLEEPING | {"OMP_NUM_THREADS": str(threads)}
+            measure([MPIEXEC, "-n", ranks, *script, *arguments], variables)
             self.by_rank = [json.loads(Path(folder, f"{r}.json").read_text()) for r in range(ranks)]
 
     def total(self, key: str, *phases: str) -> np.ndarray:
@@ -76,14 +77,14 @@ def show_first_rank(runs: dict[int, Run]) -> None:
     for ranks, run in runs.items():
         in_folder = run.total("bytes", *PHASES[1:-1]) - run.total("bytes elsewhere", *PHASES[1:-1])
         cells = [
-            f"{size[0] / 1e6:.0f} / {np.median(size) / 1e6:.0f} MB = {size[0] / np.median(size):.2f}"
-            for size in (run.total("bytes", *PHASES[:-1]), in_folder)
+            f"{size[0]:.0f} / {np.median(size):.0f} MB = {size[0] / np.median(size):.2f}"
+            for size in (run.total("bytes", *PHASES[:-1]) / 1e6, in_folder / 1e6)
         ]
         report(str(ranks), *cells)
 
 
 def show_model(runs: dict[int, Run], file: Path, overrides: dict[str, int]) -> None:
-    """Show the critical path and the efficiency, each with the value of `mcsim plan` in brackets."""
+    """Show the critical path and the efficiency, with the values of `mcsim plan` in brackets."""
     from mcsim.backends import threads
     from mcsim.config.file import RawCampaign
     from mcsim.costs import timing
@@ -115,6 +116,20 @@ def scaling(
     show_phases(runs)
     show_first_rank(runs)
     show_model(runs, file, overrides)
+
+
+def eight_threads(scratch: Path, nside: int = 1024) -> None:
+    """One batch of a smaller `mcsim init planck`: the work of all threads over the longest path."""
+    file = scratch / "campaign.toml"
+    file.write_text(measure([*MCSIM, "init", "planck"]).output)
+    lmax = 3000 * nside // 2048
+    overrides = {"sky.nside": nside, "sky.lmax": lmax, "estimators.flat.lmax": lmax * 5 // 6}
+    options = [f"--set={key}={value}" for key, value in overrides.items()]
+    run = Run(file, [*options, "-n", "16"], ranks=1, threads=8)
+    for phase in "set-up", "simulation":
+        work, path = run.total("all_threads", phase)[0], run.critical_path(phase)
+        found = f"{path:.1f} s", f"all threads {work:.1f} s", f"{work / path:.1f} times faster"
+        report(f"Planck's {phase} at nside {nside}, on eight threads", *found)
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from mcsim.campaign.preparing import Prepared
 from mcsim.config import fits, identity
 from mcsim.config.definition import Campaign
 from mcsim.inference.fitter import WIDENINGS, Fitted, is_whole
-from mcsim.inference.pixel_likelihood import SKIES_AT_ONCE, Data, PixelLikelihood
+from mcsim.inference.pixel_likelihood import SKIES_AT_ONCE, SKIES_IN_A_GROUP, Data, PixelLikelihood
 from mcsim.io import disk
 from mcsim.observation.simulator import Simulator
 from mcsim.parallel.session import Session
@@ -29,7 +29,6 @@ from mcsim.store.reading import ResultsFile
 from mcsim.verdicts.parameters import PIXEL, Fit
 from mcsim.verdicts.requests import FitSettings
 
-_STORED_TOGETHER = 16_384
 _RANKS_FOR_A_GROUP = 64  # with more ranks, several groups of skies are fitted side by side
 _FLOPS_OF_A_TASK = 3e10  # about a second
 
@@ -58,8 +57,8 @@ def make(prepared: Prepared, out: Path, session: Session) -> None:
         likelihood = likelihood_of(campaign, estimators.experiment, file)
         skies, parts = _Skies(simulator, manifest.id), list[Arrays]()
         groups = [
-            partial(cache.gather, _fits, likelihood, skies, i, min(i + _STORED_TOGETHER, count))
-            for i in range(0, count, _STORED_TOGETHER)
+            partial(cache.gather, _fits, likelihood, skies, i, min(i + SKIES_IN_A_GROUP, count))
+            for i in range(0, count, SKIES_IN_A_GROUP)
         ]
         # Only the groups in hand have their data on disk.
         at_once = math.ceil(session.team.size / _RANKS_FOR_A_GROUP)

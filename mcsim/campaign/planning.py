@@ -24,11 +24,13 @@ from mcsim.config.file import CampaignLike, Overrides, RawCampaign
 from mcsim.config.inputs import sources
 from mcsim.config.keys import Settings
 from mcsim.config.map_sets import map_sets, numbered_paths
-from mcsim.costs import effort, memory, timing
+from mcsim.costs import effort, memory, scaling, timing
+from mcsim.costs.scaling import Job, Timeline
 from mcsim.covariance import WITHOUT_APPROXIMATION
 from mcsim.estimators.selection import selected
 from mcsim.inference.model_error import accuracy_for
 from mcsim.io.car_geometry import notes_on_grid
+from mcsim.observation.cost import Work
 from mcsim.parallel.session import Session, session
 from mcsim.sphere import pixels
 from mcsim.verdicts import checks
@@ -38,13 +40,13 @@ _MOST_PIXELS_OF_MAPS = 2**26
 # With no input file to check, the maps are made only if that takes seconds (up to nside 512).
 _MOST_PIXELS_OF_BUILT_IN_MAPS = 2**22
 _PIXELS_FOR_THE_SKY_FRACTION = 2**18
+_MOST_LOSSES = 5  # of efficiency that are listed
 
 
 def plan(
     campaign: CampaignLike,
     overrides: Overrides,
-    ranks: int,
-    ranks_per_node: int,
+    job: Job,
     name_check: Callable[[Mapping[str, Any]], str],
 ) -> str:
     """Return the text that `mcsim plan` prints.
@@ -58,31 +60,28 @@ def plan(
         has_files = _has_files(settings)
         most_pixels = _MOST_PIXELS_OF_MAPS if has_files else _MOST_PIXELS_OF_BUILT_IN_MAPS
         makes_maps = settings.size().pixels <= most_pixels
+        start = time.thread_time()
         definition, fraction, precision = (_with_maps if makes_maps else _without_maps)(
             raw, overrides, work
         )
-        start = time.thread_time()  # the time spent so far, which a run also spends
+        of_maps = time.thread_time() - start  # with input files, no count could foretell it
         count = definition.settings.run.realisations
-        if problem := memory.shortage(definition, fraction, ranks_per_node):
+        if problem := memory.shortage(definition, fraction, job.ranks_per_node):
             work.warn(problem)
         with threads.using(1):
             seconds = timing.measured_seconds(definition, precision)
         need = memory.needs(definition, fraction)
-        counts = effort.effort(definition, fraction, need.disk)
+        maps = Work(passes=of_maps / seconds.passes) if makes_maps and has_files else None
+        timeline = Timeline.of(definition, fraction, seconds, maps)
 
-    setup, per_sky = counts.setup.seconds(seconds), counts.realisation.seconds(seconds)
-    if not makes_maps:
-        start += effort.work_of_maps(definition.settings).seconds(seconds)
-    working = min(ranks, -(-count // definition.block_size))
-    wall = start + counts.seconds_of_setup(seconds, ranks) + count * per_sky / working
+    of_threads = f" of {job.threads} threads" if job.threads > 1 else ""
     lines = [
-        f"{definition.name}: {counted(count, 'realisation')} on {counted(ranks, 'rank')}",
-        *_memory_lines(need, ranks_per_node, memory.reducers(definition, count)),
+        f"{definition.name}: {counted(count, 'realisation')} on "
+        f"{counted(job.ranks, 'rank')}{of_threads}",
+        *_memory_lines(need, job.ranks_per_node, memory.reducers(definition, count)),
         f"disk: {gigabytes(need.disk)}",
-        f"set-up: {duration(start + setup)} of one core",
-        f"a realisation: {duration(per_sky) if per_sky > 100 else f'{_rounded(1e3 * per_sky)} ms'}",
-        f"core-hours: {_rounded((start + setup + count * per_sky) / 3600)}",
-        f"wall time: {duration(wall)}",
+        *_time_lines(timeline, job),
+        *(_efficiency_lines(timeline, job) if job.cores > 1 else []),
         "the times are estimates, scaled from brief timings on this machine",
     ]
     if note := effort.note_on_single_maps(definition):
@@ -97,8 +96,8 @@ def plan(
     if variants:
         lines.append(
             f"sweep: the figures above ignore [sweep]. Its {variants} variants take up to "
-            f"{duration(variants * wall)} and {gigabytes(variants * need.disk)} of disk, if each "
-            "is as large as this campaign. Use --set to plan one variant"
+            f"{duration(variants * timeline.wall(job))} and {gigabytes(variants * need.disk)} of "
+            "disk, if each is as large as this campaign. Use --set to plan one variant"
         )
     if definition.settings.run.backend == "jax":
         lines.append("the times leave out JAX's compiling, and are for this machine's device")
@@ -106,9 +105,45 @@ def plan(
         definition.settings.effects or map_sets(definition.settings)
     ):
         lines.append("the times leave out your own code, and the reading of your maps")
-    notices = effort.notices_of_exact(definition, fraction, ranks)
+    notices = effort.notices_of_exact(definition, fraction, job.ranks, job.threads)
     lines += [f"estimators.{name}: {notice}" for name, notice in notices.items()]
     return "\n".join(lines + _checks(definition, fraction, name_check))
+
+
+def _time_lines(timeline: Timeline, job: Job) -> list[str]:
+    """Return the lines on the work of one core, and on the job's wall time with its stages."""
+    alone, per_sky = timeline.stages(Job()), timeline.realisation.seconds(timeline.seconds)
+    return [
+        f"set-up: {duration(alone[scaling.START] + alone[scaling.SETUP])} of one core",
+        f"a realisation: {duration(per_sky) if per_sky > 100 else f'{_rounded(1e3 * per_sky)} ms'}",
+        f"core-hours: {_rounded(timeline.wall(Job()) / 3600)}",
+        f"wall time: {duration(timeline.wall(job))}",
+        *(f"  {duration(time):>9}  {stage}" for stage, time in timeline.stages(job).items()),
+    ]
+
+
+def _efficiency_lines(timeline: Timeline, job: Job) -> list[str]:
+    """Return the lines on how well a job uses its cores, and on how many ranks would help."""
+    hours = _rounded(job.cores * timeline.wall(job) / 3600)
+    losses = [(name, share) for name, share in timeline.losses(job).items() if share >= 0.01]
+    lines = [
+        f"efficiency: {timeline.efficiency(job):.0%}, so the {job.cores:,} cores take {hours} "
+        "core-hours",
+        *(f"  {share:>9.0%}  lost in {name}" for name, share in losses[:_MOST_LOSSES]),
+    ]
+    if job.has_several_nodes:
+        lines.append(
+            f"efficiency with the set-up made beforehand on one node (--setup-ranks "
+            f"{job.ranks_per_node} of `mcsim submit`): {timeline.efficiency_after_setup(job):.0%}"
+        )
+    most = replace(job, ranks=timeline.most_useful_ranks(job))
+    longest = max(timeline.spans(most), key=lambda span: span.wall)
+    return [
+        *lines,
+        f"more than {counted(most.ranks, 'rank')} save under {scaling.LEAST_GAIN:.0%} of the wall "
+        f"time. It is then {duration(timeline.wall(most))}, and its longest part is {longest.name} "
+        f"({duration(longest.wall)})",
+    ]
 
 
 def _memory_lines(need: memory.Needs, ranks: int, reducers: int) -> list[str]:

@@ -119,7 +119,7 @@ def _seconds_alone(campaign: Campaign, prediction: ResultsFile) -> dict[str, tup
         if all(leaf.config.kind != "custom" for leaf in spec.leaves):
             needed = with_inputs(spec)
             alone = replace(campaign, specs={key: specs[key] for key in specs if key in needed})
-            work = effort.effort(alone, prediction.sky_fraction, 0)
+            work = effort.effort(alone, prediction.sky_fraction)
             seconds[name] = work.realisation.seconds(typical), work.setup.seconds(typical)
     return seconds
 

@@ -17,7 +17,7 @@ from mcsim.config import inputs
 from mcsim.config.definition import Campaign
 from mcsim.config.file import CampaignLike, Overrides, RawCampaign
 from mcsim.config.resolution import require_fractions
-from mcsim.costs import effort, memory
+from mcsim.costs import effort, memory, scaling
 from mcsim.parallel import launcher
 from mcsim.parallel.session import Session
 from mcsim.store import resuming
@@ -151,8 +151,9 @@ def _seconds_of_setup(campaign: Campaign, sky_fraction: float, session: Session)
     """
     if campaign.settings.run.backend != "cpu":
         return 0.0
-    counts, typical = effort.effort(campaign, sky_fraction, 0), effort.typical_seconds(campaign)
-    return counts.seconds_of_setup(typical, session.team.size) / session.threads
+    counts, typical = effort.effort(campaign, sky_fraction), effort.typical_seconds(campaign)
+    job = scaling.Job(session.team.size, session.threads)
+    return sum(span.wall for span in scaling.spans_of(scaling.SETUP, counts.phases, typical, job))
 
 
 def require_memory(campaign: Campaign, sky_fraction: float, session: Session) -> None:

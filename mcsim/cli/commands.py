@@ -49,10 +49,12 @@ def init(arguments: Namespace) -> Outcome:
 
 def plan(arguments: Namespace) -> Outcome:
     from mcsim.campaign.planning import plan
+    from mcsim.costs.scaling import Job
     from mcsim.report.check_words import subject
 
     per_node = min(arguments.ranks_per_node or arguments.ranks, arguments.ranks)
-    return 0, plan(arguments.file, _overrides(arguments), arguments.ranks, per_node, subject)
+    job = Job(arguments.ranks, arguments.threads, per_node)
+    return 0, plan(arguments.file, _overrides(arguments), job, subject)
 
 
 def submit(arguments: Namespace) -> Outcome:

@@ -83,6 +83,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="N",
         help="the MPI ranks on each node (default: all ranks)",
     )
+    _threads(plan)
     _realisations(plan)
 
     run = add(
@@ -185,6 +186,16 @@ def _variants(parser: argparse.ArgumentParser, command: str) -> None:
     )
 
 
+def _threads(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--threads",
+        type=_positive,
+        default=1,
+        metavar="N",
+        help="the threads of each MPI rank (default 1)",
+    )
+
+
 def _submission(submit: argparse.ArgumentParser) -> None:
     _out(submit)
     _realisations(submit)
@@ -196,13 +207,7 @@ def _submission(submit: argparse.ArgumentParser) -> None:
         metavar="N",
         help="the GPUs of each job; uses JAX, with one MPI rank for each GPU",
     )
-    add(
-        "--threads",
-        type=_positive,
-        default=1,
-        metavar="N",
-        help="the threads of each MPI rank (default 1)",
-    )
+    _threads(submit)
     add("--nodes", type=_positive, metavar="N", help="the nodes of each job")
     add("--ranks-per-node", type=_positive, metavar="N", help="the most MPI ranks on one node")
     add(

@@ -1,8 +1,8 @@
 """Estimates the run time of a campaign, as counts of operations times the seconds for each.
 
 Each estimator and each noise term counts its own operations, in its `cost` method. This module adds
-the operations of simulating the skies, of the analytic covariances, and of the statistics of the
-simulated band powers. The seconds are typical values, unless the user asks for timings.
+the operations of simulating the skies and of the analytic covariances. The seconds are typical
+values, unless the user asks for timings.
 """
 
 import itertools
@@ -43,33 +43,27 @@ _USUAL_ROUNDS = 2  # of probe vectors
 
 
 class Part(NamedTuple):
-    """A part of the set-up, which is split into tasks for the MPI ranks."""
+    """A part of a campaign's work, which is split into tasks for the MPI ranks."""
 
     name: str
     work: Work
     tasks: int = 1  # no more ranks than this can share the work
 
 
-class Effort(NamedTuple):
-    """A campaign's computing work, in three parts: serial, shared, and per simulated sky."""
+# Phases follow one another. The parts of one phase run side by side.
+Phases = list[list[Part]]
 
-    serial: Work  # done by the first MPI rank alone, before and after the simulations
-    # The phases of the set-up follow one another. The parts of one phase run side by side.
-    phases: list[list[Part]]
-    realisation: Work  # for each simulated sky
+
+class Effort(NamedTuple):
+    """The computing work of a campaign's estimators and covariances, and of each simulated sky."""
+
+    phases: Phases
+    realisation: Work
 
     @property
     def setup(self) -> Work:
-        """All the work that does not grow with the number of skies."""
-        return sum((part.work for phase in self.phases for part in phase), self.serial)
-
-    def seconds_of_setup(self, seconds: Work, ranks: int) -> float:
-        """Return the wall time of `setup` on `ranks` ranks, given the seconds of each operation."""
-        total = self.serial.seconds(seconds)
-        for phase in filter(None, self.phases):
-            evenly = sum(part.work.seconds(seconds) for part in phase) / ranks
-            total += max(evenly, *(part.work.seconds(seconds) / part.tasks for part in phase))
-        return total
+        """All the work of the `phases`."""
+        return sum((part.work for phase in self.phases for part in phase), Work())
 
 
 class LeafPair(NamedTuple):
@@ -114,10 +108,16 @@ def filtering(settings: ObservationSettings) -> Work:
     return sum((config.work(size) if config else guess for config in configs), Work())
 
 
-def work_of_maps(settings: ObservationSettings) -> Work:
-    """Return the work of making or reading the masks, hits and noise levels of every channel."""
+def phases_of_maps(settings: ObservationSettings, timed: Work | None) -> Phases:
+    """Return the work of making the masks, hits and noise levels, or the `timed` work if known."""
     size = settings.size()
-    return Work(passes=size.pixels) * (200 * size.footprints + 60 * len(size.fields.channels))
+    channels = len(size.fields.channels)
+    counts = {"masks and hits": (250, size.footprints), "noise levels": (100, channels)}
+    total = sum(passes * tasks for passes, tasks in counts.values())
+    each = timed * (1 / total) if timed else Work(passes=size.pixels)
+    return [
+        [Part(name, each * (passes * tasks), tasks)] for name, (passes, tasks) in counts.items()
+    ]
 
 
 def spectra_read(spec: Spec) -> int:
@@ -166,12 +166,8 @@ def pairs(campaign: Campaign) -> list[LeafPair]:
     return list(distinct.values())
 
 
-def effort(campaign: Campaign, sky_fraction: float, disk_bytes: float) -> Effort:
-    """Estimate the computing work of a campaign.
-
-    `sky_fraction` is the unmasked fraction of the sky, and `disk_bytes` is how much the campaign
-    stores.
-    """
+def effort(campaign: Campaign, sky_fraction: float) -> Effort:
+    """Estimate the computing work of a campaign. `sky_fraction` is the unmasked fraction."""
     settings, by_name = campaign.settings, costs(campaign, sky_fraction)
     size, terms, channels = settings.size(), noise_terms(settings), len(settings.every_channel)
     modes = Work(deviates=3 * size.lmax**2, passes=size.lmax**2)
@@ -194,8 +190,7 @@ def effort(campaign: Campaign, sky_fraction: float, disk_bytes: float) -> Effort
     measuring = sum((cost.each for cost in by_name.values()), Work()) * size.splits
     per_sky = drawing + lensing_cost(settings).each + measuring
 
-    # Every stored byte is written and checksummed.
-    serial = Work(passes=4 * disk_bytes, calls=3e5)
+    serial = Work(calls=3e5)
     building, probing, predicting = (
         [],
         [],
@@ -218,8 +213,7 @@ def effort(campaign: Campaign, sky_fraction: float, disk_bytes: float) -> Effort
             work = work_of_trials(spec.config, size.grid, signal, (white + cost.each) * size.splits)
             tasks = tasks_of_trials(spec.config, size.grid, size.lmax, spec.layout.channels)
             predicting.append(Part(f"withheld bands of {name}", work, tasks))
-        serial += Work(flops=entries**3, passes=20 * entries**2, calls=2e5) * (0.5 + models)
-        per_sky += Work(flops=entries**2, passes=40 * entries) * (1 + models)
+        serial += Work(flops=entries**3 / 2, passes=10 * entries**2, calls=1e5) * (0.5 + models)
     phases = [building, probing, predicting]
     for pair in pairs(campaign):
         name = f"{pair.model} covariance of {pair.first.name}"
@@ -235,7 +229,7 @@ def effort(campaign: Campaign, sky_fraction: float, disk_bytes: float) -> Effort
     phases += [
         [part] for parts in parts_of_exact(campaign, sky_fraction).values() for part in parts
     ]
-    return Effort(serial, phases, per_sky)
+    return Effort([*phases, [Part("checking the covariances", serial)]], per_sky)
 
 
 def _tasks(size: Size, vectors: int, within_rings: bool = False) -> int:
@@ -362,6 +356,7 @@ def typical_seconds(campaign: Campaign) -> Work:
         passes=5e-10,
         calls=4e-7,
         image_filters=1e-8 * size.pixels,
+        searches=6e-7,
     )
 
 

@@ -54,6 +54,7 @@ def measured_seconds(campaign: Campaign, precision: np.dtype) -> Work:
     stream, window = Stream(0, range(batch_width)), np.ones(grid.pixels)
     matrix, small = np.ones((1000, 1000)), np.ones(4)
     deviates = max(grid.pixels, (lmax + 1) ** 2)
+    call = _best(lambda: [small + small for _ in range(10**4)]) / 1e4
     return Work(
         transforms=transform(precision, in_zones),
         precise_transforms=transform(np.dtype(float), in_zones),
@@ -64,8 +65,9 @@ def measured_seconds(campaign: Campaign, precision: np.dtype) -> Work:
         / (deviates * batch_width),
         flops=_best(lambda: matrix @ matrix) / 2e9,
         passes=_best(lambda: np.concatenate([matrix + matrix] * 4)) / 5e6,
-        calls=_best(lambda: [small + small for _ in range(10**4)]) / 1e4,
+        calls=call,
         image_filters=image_filter() if len(grid.shape) == 2 else 0,
+        searches=1.5 * call,
     )
 
 

@@ -34,7 +34,7 @@ class _Method(msgspec.Struct, frozen=True, forbid_unknown_fields=True, tag_field
         For the C1 and C2 tapers, this is the cost of finding each pixel's distance to the edge of
         the mask.
         """
-        return Work(calls=3 * size.pixels)
+        return Work(searches=size.pixels)
 
 
 class Iterative(_Method, frozen=True, tag="iterative"):

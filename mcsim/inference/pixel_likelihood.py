@@ -34,7 +34,8 @@ from mcsim.sphere.labels import TEB, Field, T
 MOST_PARAMETERS = 2
 MOST_DATA = 3000
 SKIES_AT_ONCE = 1024  # limits the size of temporary arrays
-_POINTS = {1: 101, 2: 46}  # along each axis of the grid
+SKIES_IN_A_GROUP = 16_384  # they share each factorisation, and are stored together
+POINTS = {1: 101, 2: 46}  # along each axis of the grid
 _LEAST_VARIANCE = 1e-9  # a combination of the data that varies less is determined by the rest
 _ROUNDING = 1e-11  # a datum with a smaller relative rms was removed by a map-maker's filter
 _LEAST_SHAPE = 1e-7  # smaller relative singular values of the spectra on the grid are dropped
@@ -189,7 +190,7 @@ class PixelLikelihood:
             whitening = kept @ whitening
             sigma = np.sqrt(_parameter_covariance(kept @ changes @ kept.T, sky).diagonal())
         # Rounding makes the grid the same on every machine.
-        points = _POINTS[len(sigma)] * (1 if widening == 1 else 2)
+        points = POINTS[len(sigma)] * (1 if widening == 1 else 2)
         axes = [
             fitter.grid_about(centre, widening * float(f"{size:.2g}"), bounds, points)
             for centre, size, bounds in zip(sky.truth, sigma, sky.bounds.T, strict=True)

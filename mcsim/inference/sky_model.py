@@ -27,6 +27,11 @@ _BOUNDS |= {GAIN: (-1, np.inf), ANGLE: (-90, 90), DECORRELATION: (0, 2)}
 Term = tuple[Array, Array]  # factors (point, channel, channel), and spectra (point, nine, l)
 
 
+def are_linear(parameters: Sequence[str]) -> bool:
+    """Return whether the spectra are linear in all these parameters together."""
+    return set(parameters) <= {"r", "a_lens"} or set(parameters) <= set(SCALED)
+
+
 def prior_of(name: str) -> tuple[float, float]:
     """Return the limits of a parameter's flat prior.
 
@@ -80,7 +85,7 @@ class SkyModel:
     @property
     def is_linear(self) -> bool:
         """Whether the spectra are linear in all the free parameters together."""
-        return set(self.names) <= {"r", "a_lens"} or set(self.names) <= set(SCALED)
+        return are_linear(self.names)
 
     @cached_property
     def truth(self) -> Array:

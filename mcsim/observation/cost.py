@@ -74,6 +74,7 @@ class Work:
     passes: float = 0  # array elements that simple operations on large arrays go over
     calls: float = 0  # operations on arrays so small that only the call takes time
     image_filters: float = 0  # filters of the 2-D Fourier transforms of T, Q and U on a CAR grid
+    searches: float = 0  # pixels whose distance to the edge of a mask is sought
 
     def _counts(self) -> Iterable[float]:
         return vars(self).values()  # dataclasses.astuple would take ten times as long

@@ -1,7 +1,10 @@
 """What `plan` counts. Its times are for `analysis/benchmarks/plan_accuracy.py` to measure."""
 
+import re
+from dataclasses import replace
+
 import pytest
-from campaigns import WHITE, campaign, run
+from campaigns import WHITE, campaign, run, write
 
 import mcsim
 from mcsim.assembly.experiment import Experiment
@@ -10,10 +13,14 @@ from mcsim.backends import sizes
 from mcsim.backends.simd.backend import SimdBackend
 from mcsim.base.cache import SetupCache
 from mcsim.campaign import planning
+from mcsim.cli.main import main
 from mcsim.config import file
 from mcsim.costs import effort, memory
+from mcsim.costs.effort import Part
+from mcsim.costs.scaling import Job, Timeline
 from mcsim.covariance import operator
 from mcsim.covariance.pair import Pair
+from mcsim.observation.cost import Work
 
 PCL = {"kind": "pcl", "bands": 10}
 STRIPES = WHITE | {"stripes": {"knee_ell": 30, "harmonics": 4}}
@@ -21,7 +28,7 @@ STRIPES = WHITE | {"stripes": {"knee_ell": 30, "harmonics": 4}}
 
 def counted(table):
     definition = file.read(table)
-    return effort.effort(definition, 0.8, 0)
+    return effort.effort(definition, 0.8)
 
 
 @pytest.mark.parametrize(
@@ -134,3 +141,91 @@ def test_built_in_masks_give_their_sky_fraction_on_a_coarser_grid(monkeypatch):
     definition = file.read(campaign(32, flat=PCL) | {"mask": {"source": "galactic"}})
     whole = Experiment.of(Inputs(definition.settings), SetupCache()).model.sky_fraction
     assert planning._built_in_sky_fraction(definition) == pytest.approx(whole, abs=0.02)
+
+
+ONE_SECOND = Work(transforms=1, calls=1e-6)
+
+
+def timeline(skies, setup=(), **changes):
+    """Skies of one second in blocks of ten, and 5 s to start."""
+    plain = Timeline(ONE_SECOND, Work(), 0, list(setup), Work(transforms=1), skies, 10, [])
+    return replace(plain, **changes)
+
+
+@pytest.mark.parametrize(
+    ("skies", "ranks", "seconds"), [(100, 1, 100), (100, 4, 30), (95, 1, 95), (100, 50, 10)]
+)
+def test_the_rank_with_the_most_blocks_decides_the_time(skies, ranks, seconds):
+    job = Job(ranks, ranks_per_node=ranks)
+    assert timeline(skies).stages(job)["simulation"] == pytest.approx(seconds)
+    assert timeline(skies).efficiency(job) == pytest.approx((5 + skies) / (ranks * (5 + seconds)))
+
+
+def test_parts_run_side_by_side_in_whole_tasks_and_phases_follow_one_another():
+    trials, other = Part("trials", Work(transforms=90), 3), Part("other", Work(transforms=20))
+    work = timeline(10, [[trials, other], [other]])
+    walls = [work.stages(Job(ranks, 1, ranks))["set-up"] for ranks in (1, 2, 4, 1000)]
+    assert walls == pytest.approx([130, 60 + 20, 30 + 20, 30 + 20])
+
+
+def test_threads_shorten_transforms_but_not_python():
+    job = Job(1, threads=8)
+    assert 7 < 10 / timeline(10).stages(job)["simulation"] < 8
+    in_python = timeline(10, realisation=Work(calls=1e6))
+    assert in_python.efficiency(job) == pytest.approx(1 / 8)
+
+
+def test_the_losses_add_up_to_what_the_efficiency_lacks_and_the_largest_comes_first():
+    work = timeline(1000, [[Part("trials", Work(transforms=90), 3)]], shared_bytes=2e9)
+    job = Job(30, 2, 10)
+    losses = work.losses(job)
+    assert sum(losses.values()) == pytest.approx(1 - work.efficiency(job))
+    assert next(iter(losses)) == "trials"
+
+
+def test_the_node_that_makes_the_set_up_beforehand_is_counted():
+    work = timeline(1000, [[Part("inversion", Work(transforms=100))]], shared_bytes=2e9)
+    # Ten ranks start and wait for the inversion. Then all start, read for 2 s, and do one block.
+    used = 10 * (5 + 100) + 100 * (5 + 2 + 10)
+    assert work.efficiency_after_setup(Job(100, 1, 10)) == pytest.approx(1105 / used)
+
+
+@pytest.mark.parametrize(("shared_bytes", "serial"), [(0, 0), (0, 300), (1e9, 300), (1e12, 0)])
+def test_the_most_useful_ranks_are_the_fewest_that_come_near_the_shortest_time(
+    shared_bytes, serial
+):
+    work = timeline(500, [[Part("serial", Work(transforms=serial))]], shared_bytes=shared_bytes)
+    walls = {ranks: work.wall(Job(ranks, 1, 4)) for ranks in range(1, 80)}
+    fewest = min(ranks for ranks, wall in walls.items() if 0.9 * wall <= min(walls.values()))
+    assert work.most_useful_ranks(Job(8, 1, 4)) == fewest
+
+
+def test_fits_add_to_the_reduction():
+    def reduction(**fit):
+        table = campaign(16, run={"realisations": 10_000}, flat=PCL) | ({"fit": fit} if fit else {})
+        definition = file.read(table)
+        work = Timeline.of(definition, 0.8, effort.typical_seconds(definition))
+        return work.stages(Job())["reduction"]
+
+    plain = reduction()
+    assert plain < reduction(parameters=["r"]) < 1.2 * plain  # this fit needs no iteration
+    assert reduction(parameters=["r", "tau"]) > 2 * plain
+    assert reduction(likelihood="pixel", ell=[2, 20]) > 10 * plain
+
+
+def test_plan_gives_the_efficiency_of_many_nodes_with_threads(monkeypatch, tmp_path, capsys):
+    def typical(definition, precision):
+        return effort.typical_seconds(definition)
+
+    monkeypatch.setattr(planning.timing, "measured_seconds", typical)
+    monkeypatch.setattr(planning, "_PIXELS_FOR_THE_SKY_FRACTION", 12 * 16**2)
+    monkeypatch.setenv("MCSIM_MEMORY_GB", "256")
+    path = write(campaign(1024, flat=PCL | {"models": ["narrow_kernel"]}), tmp_path / "c.toml")
+    options = ["-n", "16000", "--ranks", "1000", "--ranks-per-node", "10", "--threads", "4"]
+    assert main(["plan", str(path), *options]) == 0
+    text = capsys.readouterr().out
+    assert "1,000 ranks of 4 threads" in text
+    cold, warm = map(int, re.findall(r"^efficiency.*?: (\d+)%", text, re.M))
+    useful, used = map(float, re.search(r"hours: (\S+)\n.*take (\S+) core", text, re.S).groups())
+    assert cold == pytest.approx(100 * useful / used, abs=1) and cold < warm < 100
+    assert int(re.search(r"more than ([\d,]+) ranks", text)[1].replace(",", "")) <= 16000 / 16

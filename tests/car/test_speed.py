@@ -149,7 +149,7 @@ def test_plan_makes_no_map_of_the_full_grid_of_act(monkeypatch):
     table = campaign(BAND, 0.5, 8500) | {"filter": {"fourier": {"lx": 90, "ly": 50}}}
     table["estimators"]["p"] |= {"bands": 100, "lmin": 300}
     tracemalloc.start()
-    text = planning.plan(table, None, 1, 1, str)
+    text = planning.plan(table, None, planning.Job(), str)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     pixels = 43200 * 10320
