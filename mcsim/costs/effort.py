@@ -475,5 +475,7 @@ def _approximation(pair: LeafPair, pixels: int) -> Work:
     if pair.model == "narrow_kernel" and pair.first is not pair.second:
         work += Work(windows=2, passes=60 * both)
     if kernels.are_wide(left) and kernels.are_wide(right):
-        return (work + Work(passes=300 * both, flops=500 * bands * left.lmax)) * blocks
+        # The kernels are applied once to each spectrum, and not to each pair of spectra.
+        of_kernels = Work(passes=300 * both * math.sqrt(blocks))
+        return (work + Work(flops=500 * bands * left.lmax)) * blocks + of_kernels
     return (work + Work(passes=600 * both)) * blocks + Work(symbols=3 * both * left.lmax)
