@@ -20,6 +20,7 @@ from mcsim.filters import image_response
 
 BAND = {"dec_deg": [-63, 23]}
 PATCH = {"dec_deg": [-60, -10], "ra_deg": [320, 50]}
+OF_A_SKY = image_response.probe_sky, image_response.probe_sky_beyond
 CASES = [
     "band",
     "band+few",
@@ -57,11 +58,11 @@ def case(name, lmax):
 
 
 def counted(build):
-    """Return an estimator, the number of its probes, and the CPU seconds of its set-up."""
+    """Return an estimator, the numbers of its probes on any grid, and the CPU seconds of its set-up."""
     probes, gather = {}, SetupCache.gather
 
     def spy(cache, step, *inputs):
-        if step in (image_response.probe_ranges, image_response.probe_sky):
+        if step in (image_response.probe_ranges, *OF_A_SKY):
             ranges = len(inputs[2]) - 1 if step is image_response.probe_ranges else 1
             probes[fingerprint(inputs)] = 2 * ranges * inputs[-1]
         return gather(cache, step, *inputs)

@@ -28,19 +28,21 @@ from mcsim.base.fingerprint import fingerprint
 from mcsim.base.flattening import restore
 from mcsim.filters.base import Filter
 from mcsim.filters.coarse import Coarsening
-from mcsim.filters.probed_response import COUPLING_SAMPLES, FilterPair
+from mcsim.filters.probed_response import COUPLING_SAMPLES, FilterPair, spectra_of_noise
 from mcsim.grids.grid import Grid
 from mcsim.observation.noise.terms import NoiseModel, covariance_times
 from mcsim.sphere import modes, transforms
 from mcsim.sphere.bands import Bands
-from mcsim.sphere.labels import NINE, NINE_PAIRS, SPECTRA, TEB, Field
-from mcsim.sphere.lattices import groups_of_modes
+from mcsim.sphere.labels import BB, EE, NINE, NINE_PAIRS, SPECTRA, TEB, TT, Field
+from mcsim.sphere.lattices import groups_of_modes, multipoles_and_orders
 from mcsim.sphere.matrix import Place, SomeColumns, added_columns
 from mcsim.sphere.probes import Probes
 
 # A map-maker's filter moves noise from pixels of no weight into others. So on a coarse grid, every
 # pixel's noise counts as if it had this fraction of the peak weight.
 _SPREAD_BY_A_FILTER = 0.1
+_MOST_PAIRED_GROUPS = 64  # see `LatticeProbes`
+_BATCHES_OF_TRIAL_MAPS = 4  # of 16 maps, which give a sigma to 9%
 
 # Maps (pseudo-spectrum, column spectrum) to an array of shape (l, vector).
 Blocks = dict[Place, Array]
@@ -88,7 +90,7 @@ class SkyResponse(FilterPair):
 class NoiseResponse:
     """The noise bias of a filter, as a response with a column for each multipole of a band.
 
-    The vectors must have unit entries, so their bands must have the weights 2l + 1.
+    Each column is multiplied by the square of the vectors' entries at its multipole.
     """
 
     filter: Filter
@@ -123,6 +125,22 @@ class NoiseResponse:
 Response = SkyResponse | NoiseResponse
 
 
+@step("trial maps of noise", version=1)
+def trial_noise(response: NoiseResponse) -> Tasks[Array]:
+    """Return the binned TT, EE and BB of a few filtered noise maps, as (spectrum, band, map)."""
+    inputs = response.filter, response.noise, response.grid, response.precision
+
+    def work(task: int) -> Arrays:
+        batches = spectra_of_noise(*inputs, range(16 * task, 16 * (task + 1)))
+        autos = np.concatenate(list(batches), axis=2)[TEB.rows([TT, EE, BB])]
+        return {"binned": np.array([response.rows.matrix @ spectrum for spectrum in autos])}
+
+    def combine(pieces: Iterator[Arrays]) -> Array:
+        return np.concatenate([piece["binned"] for piece in pieces], axis=2)
+
+    return Tasks(_BATCHES_OF_TRIAL_MAPS, work, combine)
+
+
 def _adjoint(filter: Filter, field: Field, vectors: Array) -> Array:
     """Return the maps Phi' z, for vectors z in one field. Modes beyond the filter are dropped."""
     return filter.adjoint(
@@ -139,10 +157,18 @@ class LatticeProbes(Probes):
 
     def _members(self, band: int, group: int) -> Array:
         if band not in self._labels:
-            low, high = self.binning.edges[band : band + 2]
             self._labels.clear()
-            self._labels[band] = groups_of_modes(self.coupling, low, high, int(self.groups[band]))
+            self._labels[band] = self._groups_of_modes(band)
         return np.flatnonzero(self._labels[band] == group)
+
+    def _groups_of_modes(self, band: int) -> Array:
+        (low, high), count = self.binning.edges[band : band + 2], int(self.groups[band])
+        if not _MOST_PAIRED_GROUPS < count < self.binning.modes[band]:
+            return groups_of_modes(self.coupling, low, high, count)
+        # A lattice holds both real modes of each m. A mask couples those two a little, which would
+        # leave an error that no number of groups reduces. So here they get separate lattices.
+        is_odd = (np.arange(low**2, high**2) - multipoles_and_orders(low, high)[0] ** 2) % 2
+        return groups_of_modes(self.coupling, low, high, count // 2) + is_odd * (count // 2)
 
     def _signs(self, seed: list[int], count: int) -> Array:
         return super()._signs([*seed, *self.stream], count)

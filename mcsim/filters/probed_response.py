@@ -151,27 +151,31 @@ def noise_draws(
     The result holds each set's mean spectra, with shape (spectrum, l, set). At least `count` maps
     are drawn in all. Their random numbers are independent of the campaign's skies.
     """
-    per_set, backend = 16 * -(-count // (16 * MEAN_SAMPLES)), backends.current()
-    width = backend.batch_width(grid, filter.lmax, per_set)
-    zeros = np.broadcast_to(0.0, (len(STOKES), grid.pixels, width))
-
-    def total(start: int, used: int) -> Array:
-        stream = Stream(0, range(start, start + width)).branch("noise bias")
-        maps = noise.of_the_mean.add_draw(backend.stack(zeros, precision), stream)
-        filtered = filter.apply(maps, filter.lmax)
-        return np.asarray(modes.power(filtered, filtered))[..., :used].sum(axis=2)
+    per_set = 16 * -(-count // (16 * MEAN_SAMPLES))
 
     def work(task: int) -> Arrays:
-        starts = range(task * per_set, (task + 1) * per_set, width)
-        return {
-            "mean": np.sum([total(start, starts.stop - start) for start in starts], axis=0)
-            / per_set
-        }
+        numbers = range(task * per_set, (task + 1) * per_set)
+        batches = spectra_of_noise(filter, noise, grid, precision, numbers)
+        return {"mean": np.sum([spectra.sum(axis=2) for spectra in batches], axis=0) / per_set}
 
     def combine(pieces: Iterator[Arrays]) -> Array:
         return np.stack([piece["mean"] for piece in pieces], axis=2)
 
     return Tasks(MEAN_SAMPLES, work, combine)
+
+
+def spectra_of_noise(
+    filter: Filter, noise: NoiseModel, grid: Grid, precision: DTypeLike, numbers: range
+) -> Iterator[Array]:
+    """Yield the spectra of filtered noise maps, in batches of shape (spectrum, l, map)."""
+    backend = backends.current()
+    width = backend.batch_width(grid, filter.lmax, len(numbers))
+    zeros = np.broadcast_to(0.0, (len(STOKES), grid.pixels, width))
+    for start in numbers[::width]:
+        stream = Stream(0, range(start, start + width)).branch("noise bias")
+        maps = noise.of_the_mean.add_draw(backend.stack(zeros, precision), stream)
+        filtered = filter.apply(maps, filter.lmax)
+        yield np.asarray(modes.power(filtered, filtered))[..., : numbers.stop - start]
 
 
 @step("windows by band", version=1)

@@ -98,12 +98,10 @@ class ToCommonBeam(Decoupler):
 
     @property
     def _unbinned(self) -> Decoupler:
-        """PCL's decoupler, with a band for each multipole and no deconvolution."""
-        layout, unit = self.layout, dict.fromkeys(self.filters, 1.0)
-        every_ell = Bands.of_width(1, layout.bands.lmax, lmin=layout.bands.edges[0])
-        return Decoupler(
-            **vars(replace(self, layout=replace(layout, bands=every_ell), scales=unit))
-        )
+        """PCL's decoupler, with a band for each multipole."""
+        bands = self.layout.bands
+        every_ell = replace(self.layout, bands=Bands.of_width(1, bands.lmax, lmin=bands.edges[0]))
+        return Decoupler(**vars(replace(self, layout=every_ell, wider=bands)))
 
     def filtered_noise(self, name: str, noise: NoiseModel) -> tuple[Array, Array | float]:
         return self._unbinned.filtered_noise(name, noise)

@@ -35,6 +35,7 @@ from mcsim.filters.band_response import (
     Rows,
     SkyResponse,
     probe_bands,
+    trial_noise,
 )
 from mcsim.filters.coarse import NoCoarseForm
 from mcsim.filters.probed_response import COUPLING_SAMPLES, MEAN_SAMPLES
@@ -123,14 +124,19 @@ class BandProber:
         bands, chain = response.rows, _chain(response)
         held = np.searchsorted(bands.ell_max, [level.last_ell for level in _levels(chain)], "right")
         edges = np.take(bands.edges, np.unique([0, *held]))
-        wide = Bands(tuple(edges.tolist()), custom_weights=1.0 * multiplicity(bands.lmax))
+        trials = self.cache.gather(trial_noise, response)
+        powers, widening = _sizes_of_noise(trials, bands.modes * fraction)
+        # With entries of 1 / sqrt(power), a faint band suffers no more from a bright one than the
+        # bright one does from the faint one.
+        by_ell = np.r_[np.ones(bands.edges[0]), powers.repeat(np.diff(bands.edges))]
+        wide = Bands(tuple(edges.tolist()), custom_weights=multiplicity(bands.lmax) / by_ell)
         # Each band acts as one sky, which picks that band's multipoles out of its wide band.
+        picks = (bands.binning(response.lmax) * powers[:, None])[:, None].repeat(len(NINE), axis=1)
         shares = bands.modes / wide.modes[np.searchsorted(wide.ell_max, bands.ell_max)]
-        picks = np.repeat(bands.binning(response.lmax)[:, None], len(NINE), axis=1)
         fractions = fraction * shares * self.spread.sum(axis=1)
         skies = [
-            PairPowers(pick, (pick, pick), float(f"{part:.3g}"))
-            for pick, part in zip(picks, fractions, strict=True)
+            PairPowers(pick, (factors[:, None] * pick,) * 2, float(f"{part:.3g}"))
+            for pick, factors, part in zip(picks, widening.T, fractions, strict=True)
         ]
         autos = np.array([[spectrum.is_auto] for spectrum in NINE])  # have twice the variance
         goal = _Goal(skies, self.accuracy.target * np.sqrt(1 + autos), np.eye(len(wide)))
@@ -140,7 +146,7 @@ class BandProber:
             return None
         blocks = measured.columns.matrix.blocks
         spectra = [blocks[row, row][:, : bands.lmax + 1].sum(axis=0) for row in SPECTRA]
-        return np.array(spectra), measured.errors[:, : len(SPECTRA)].sum(axis=2).swapaxes(0, 1)
+        return spectra * by_ell, measured.errors[:, : len(SPECTRA)].sum(axis=2).swapaxes(0, 1)
 
     def _measure(
         self, chain: Sequence[Response], bands: Bands, typical: Bands, goal: _Goal, most: float
@@ -148,7 +154,7 @@ class BandProber:
         """Estimate the first response of `chain` in each of `bands`, with the help of the others.
 
         The lattices of modes are chosen for bands as wide as those of `typical`. Returns None if
-        the work would take longer than `most` vectors on the finest grid.
+        a round would take longer than `most` vectors on the finest grid.
         """
         cache, rows = self.cache, list[tuple[int, int, Rows]]()
         with backends.using(backends.default()):  # so that all back ends choose the same vectors
@@ -164,7 +170,7 @@ class BandProber:
             are_differences = (groups > 0) & (level < rounds.last)
             return cache.gather(probe_bands, fine, coarse, probes, are_differences, skies)
 
-        while _vectors(rounds) <= most:
+        while _vectors(rounds) <= most:  # what is already spent does not count
             number = len(rounds.groups) - 1
             terms = rounds.groups[number] * (rounds.weights[number] > 0)
             levels = np.flatnonzero(terms.any(axis=1)).tolist()
@@ -178,6 +184,23 @@ class BandProber:
                 return cache.once(_measured, probed)
             rounds = rounds.followed_by(more)
         return None
+
+
+def _sizes_of_noise(trials: Array, modes: Array) -> tuple[Array, Array]:
+    """Return each band's typical noise power, and the factors by which its sigmas exceed Knox's.
+
+    `trials` is from `trial_noise`, and `modes` holds each band's observed modes. The factors have
+    the shape (9, band), and are 1 in the cross-spectra. A filter that removes most of a band's
+    modes makes them large. Both results are rounded, so that all processors agree on them.
+    """
+    means = trials.mean(axis=2)
+    is_noisy = means > 0
+    logs = np.log2(means, out=np.zeros(means.shape), where=is_noisy)
+    powers = 2.0 ** np.rint(logs.sum(axis=0) / is_noisy.sum(axis=0).clip(1))
+    knox = means * np.sqrt(2 / modes.clip(1))
+    factors = np.ones((len(NINE), len(modes)))
+    np.divide(trials.std(axis=2), knox, out=factors[: len(means)], where=is_noisy)
+    return powers, factors.clip(1).round(1)
 
 
 def expected_vectors(size: Size, bands: Bands, accuracy: float) -> float:
@@ -202,13 +225,19 @@ def _coupling(grid: Grid, bands: Bands, weight: Array) -> Array:
 
 
 @step("spread of the errors of probes", version=1)
-def spread_of_errors(bands: Bands, coupling: BlockMatrix) -> Array:
+def spread_of_errors(bands: Bands, coupling: BlockMatrix, wider: Bands | None) -> Array:
     """Return what each band's squared error adds to each band power's, both in units of sigma.
 
     Let K be the inverse of the binned `coupling` between the bands, scaled so that its rows add up
     to 1. The bands' errors are independent, so K multiplies their squares by K_bc². The skies of
     nearby bands are correlated, so K multiplies a band's variance only by about K_bb.
+
+    If `bands` are single multipoles that will be binned into `wider` ones, each multipole gets the
+    whole factor of its wider band.
     """
+    if wider:
+        spread = spread_of_errors.function(wider, bands.merge_rows(coupling, wider), None)
+        return np.diag(spread.sum(axis=1).repeat(np.diff(wider.edges)))
     blocks = np.array(list(bands.bin_columns(coupling.over([TT, EE], [TT, EE])).blocks.values()))
     inverses = np.linalg.pinv(blocks / blocks.sum(axis=2, keepdims=True))
     return np.max(inverses**2 / np.abs(inverses.diagonal(0, 1, 2))[..., None], axis=0)
@@ -228,9 +257,9 @@ def _chain(response: Response) -> list[Response]:
 
 
 def _vectors(rounds: Rounds) -> float:
-    """Return how many vectors on the finest grid take about as long as some rounds."""
-    draws = 1 + (rounds.groups < rounds.binning.modes)
-    return float(np.sum(rounds.groups * draws * rounds.costs) / rounds.costs[0, 0])
+    """Return how many vectors on the finest grid take about as long as the latest round."""
+    draws = 1 + (rounds.groups[-1] < rounds.binning.modes)
+    return float(np.sum(rounds.groups[-1] * draws * rounds.costs) / rounds.costs[0, 0])
 
 
 @step("allocation of probes by band", version=1)

@@ -116,6 +116,8 @@ class Decoupler:
     has_adjoint: bool  # whether every map-maker's filter has one
     has_coarse_probes: bool  # see `Parts.has_coarse_probes`
     cache: SetupCache
+    # If `layout` has a band for each multipole: the wider bands that the caller will deconvolve.
+    wider: Bands | None = None
 
     def solve(self) -> Solved:
         """Return the decoupling and the windows of all the wanted spectra."""
@@ -270,7 +272,7 @@ class Decoupler:
     def _prober(self, pair: Channels) -> BandProber:
         bands, spread = self.layout.bands, np.eye(len(self.layout.bands))
         if self.scales is None:
-            spread = self.cache.once(spread_of_errors, bands, self._coupling(*pair)[1])
+            spread = self.cache.once(spread_of_errors, bands, self._coupling(*pair)[1], self.wider)
         weight = pixels.of_spin(self.weights[pair[0]], polarised=True)
         return BandProber(weight, spread, self.accuracy, self.cache)
 
