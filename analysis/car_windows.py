@@ -4,22 +4,28 @@ Run as ``python analysis/car_windows.py [CASE...]`` for the errors, at a size wh
 be sent. Put ``--cost`` before the cases to get the cost at a larger size.
 
 A case is "band" or "patch", joined by "+" to any of "sharp" (no apodisation), "pure", "filter",
-"channels" and "few" (start with as few probes as a very large grid does).
+"channels", "few" (start with as few probes as a very large grid does), "act" (ACT's filter, noise
+and sky to l = 4000, with all the multipoles scaled down) and "fine" (probe on no coarser grid).
 """
 
 import sys
+import tempfile
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 
 import mcsim
 from mcsim.base.cache import SetupCache
 from mcsim.base.fingerprint import fingerprint
+from mcsim.covariance.levels import levels_for
+from mcsim.estimators.pcl import image_coupling
 from mcsim.filters import image_response
 
 BAND = {"dec_deg": [-63, 23]}
 PATCH = {"dec_deg": [-60, -10], "ra_deg": [320, 50]}
+SCRATCH = tempfile.TemporaryDirectory()
 OF_A_SKY = image_response.probe_sky, image_response.probe_sky_beyond
 CASES = [
     "band",
@@ -48,6 +54,17 @@ def case(name, lmax):
         "noise": {"depth_t_uk_arcmin": 2.0, "splits": 2},
         "filter": {"fourier": fourier} if "filter" in words else None,
     }
+    if "act" in words:
+        scale, ell = 4000 / lmax, np.arange(2, lmax + 1)
+        table = np.loadtxt(Path(mcsim.__file__).parent / "data" / "planck2018.txt")[:, :5].T
+        dl = np.array([np.interp(scale * ell, table[0], row) for row in table[1:]]) / scale**2
+        np.savetxt(file := Path(SCRATCH.name) / "act.txt", np.c_[ell, dl.T], header="L TT EE BB TE")
+        keys |= {"bands": lmax // 24, "lmin": round(160 / scale)}
+        sky["spectra"] = {"file": str(file), "form": "Dl", "units": "uK^2"}
+        sky["beam_fwhm_arcmin"], sky["noise"]["depth_t_uk_arcmin"] = 1.4 * scale, 20
+        sky["filter"] = {"fourier": fourier | {"lx": 90 / scale, "ly": 50 / scale}}
+    levels = 1 if "fine" in words else None
+    image_coupling.levels_for = lambda *inputs: levels_for(*inputs)[:levels]
     if "channels" in words:
         sky["foregrounds"] = {"dust": {}}
         sky["channels"] = {
@@ -58,7 +75,7 @@ def case(name, lmax):
 
 
 def counted(build):
-    """Return an estimator, the numbers of its probes on any grid, and the CPU seconds of its set-up."""
+    """Return an estimator, its numbers of probes on any grid, and the CPU seconds of its set-up."""
     probes, gather = {}, SetupCache.gather
 
     def spy(cache, step, *inputs):
