@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -166,7 +167,7 @@ class DuccBackend:
     def add(self, batch: Array, fields: Array | Sequence[Array | None]) -> Array:
         for row, field in zip(batch, fields, strict=True):
             if field is not None:
-                row += field
+                threads.elementwise(operator.iadd, row, np.broadcast_to(field, row.shape))
         return batch
 
     def add_templates(self, maps: Array, rows: slice, templates: Array, amplitudes: Array) -> Array:

@@ -11,6 +11,7 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 _MOST_BY_DEFAULT = 8  # beyond this, more MPI ranks are faster than more threads
+_FEWEST_SHARED = 2**18  # array elements, which take as long as waking the threads
 
 _team: ContextVar[tuple[int, ThreadPoolExecutor] | None] = ContextVar("threads", default=None)
 
@@ -63,6 +64,22 @@ def share(work: Callable[..., None], *args: Any) -> None:
     work(*args, 0, parts)
     for future in futures:
         future.result()
+
+
+def elementwise(operation: Callable[..., object], *arrays: Any, axis: int = 0) -> None:
+    """Call `operation` on matching parts of some arrays, with a part along `axis` for each thread.
+
+    Small arrays are not divided.
+    """
+
+    def of_part(part: int, parts: int) -> None:
+        start, stop = (arrays[0].shape[axis] * k // parts for k in (part, part + 1))
+        operation(*(array.swapaxes(0, axis)[start:stop] for array in arrays))
+
+    if count() > 1 and arrays[0].size >= _FEWEST_SHARED:
+        share(of_part)
+    else:
+        operation(*arrays)
 
 
 @functools.cache

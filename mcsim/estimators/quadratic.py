@@ -8,6 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from mcsim import backends
+from mcsim.backends import threads
 from mcsim.backends.interface import SPINS
 from mcsim.base.arrays import Array, Arrays
 from mcsim.base.cache import Tasks, step
@@ -90,7 +91,7 @@ class Quadratic(BuiltEstimator):
         def summed(modes: Array) -> Array:
             nonlocal total
             if self._has_cross_spectra:
-                total = modes if total is None else total + modes
+                total = modes if total is None else _added(total, modes)
             return modes
 
         if self.has_precise_spectra:
@@ -183,6 +184,15 @@ class Quadratic(BuiltEstimator):
     def _columns_by_row(self) -> dict[Spectrum, list[Spectrum]]:
         groups = itertools.groupby(sorted(self.form.decoupling.blocks), lambda place: place[0])
         return {row: [column for _, column in places] for row, places in groups}
+
+
+def _added(first: Array, second: Array) -> Array:
+    """Return the sum of two batches of modes. On the CPU, the threads share the work."""
+    if not (isinstance(first, np.ndarray) and isinstance(second, np.ndarray)):
+        return first + second
+    total = np.empty_like(first)
+    threads.elementwise(np.add, first, second, total, axis=1)
+    return total
 
 
 def _of_whole_maps(filter: Filter, maps: Array) -> Pending:

@@ -125,3 +125,12 @@ def test_the_fft_equals_numpys_for_every_kind_of_length():
         fft.fft(ring, fft.roots_of(length), np.empty_like(ring), streams)
         real, imaginary = ring[fft.places(length)].transpose(1, 0, 2)
         np.testing.assert_allclose(real + 1j * imaginary, wanted, rtol=0, atol=1e-14 * length)
+
+
+@pytest.mark.parametrize("axis", [0, 1, -1])
+def test_threads_divide_an_elementwise_operation_along_any_axis(axis, monkeypatch):
+    monkeypatch.setattr(threads, "_FEWEST_SHARED", 1)
+    values, total = np.arange(70.0).reshape(2, 7, 5), np.ones((2, 7, 5))
+    with threads.using(3):
+        threads.elementwise(np.ndarray.__iadd__, total, values, axis=axis)
+    assert np.array_equal(total, values + 1)

@@ -16,7 +16,7 @@ from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
-from mcsim.backends import sizes
+from mcsim.backends import sizes, threads
 from mcsim.backends.ducc import by_spin, fields_by_spin
 from mcsim.backends.interface import Analysis, RandomModes, Sink, lmax_of
 from mcsim.backends.simd import buffers, normals, products, transforms, zones
@@ -263,7 +263,7 @@ class _Evaluation:
         if target is None and not self._uses[step]:
             return maps
         target = self._empty(step) if target is None else target
-        target[...] = maps
+        threads.elementwise(np.copyto, target, maps, axis=1)
         return target
 
     def _made(self, step: Step, target: Array | None) -> Array:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcsim.backends import sizes
+from mcsim.backends import sizes, threads
 from mcsim.backends.simd.recursion import CHUNK
 from mcsim.base.arrays import Array
 from mcsim.grids.grid import Grid, Rings
@@ -66,7 +66,10 @@ class Zone:
         first, last = self.runs[0].start, self.runs[-1].stop
         if last - first == self.pixels:
             return values[..., first:last]
-        return np.concatenate([values[..., run] for run in self.runs], axis=-1)
+        joined = np.empty((*values.shape[:-1], self.pixels), values.dtype)
+        for run in self.runs:
+            threads.elementwise(np.copyto, joined[..., self.within(run)], values[..., run], axis=-1)
+        return joined
 
     def overlap(self, pairs: range) -> "Zone":
         """Return the part of this zone that lies within `pairs`. It may have no rings."""
