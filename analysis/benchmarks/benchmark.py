@@ -24,7 +24,8 @@ from gauss_grid import gauss_grid
 from gpu import on_a_gpu
 from lensed_skies import lensed_sky
 from measuring import AVX2, MCSIM, Campaign, in_turn, measure, of_size, ratio, report, shown
-from scaling import eight_threads, scaling
+from on_threads import eight_threads
+from scaling import scaling
 
 NAMASTER = os.environ.get("NAMASTER_PYTHON")
 SHARP_MASK = os.environ.get("SHARP_MASK")

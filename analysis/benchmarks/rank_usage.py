@@ -4,7 +4,7 @@ Run as ``python rank_usage.py REPORTS run FILE -o OUT``. Each rank writes a JSON
 REPORTS, which `scaling.py` reads. This needs Linux.
 
 The ranks may outnumber the cores, so times are processor times, without those of the MPI calls in
-which a rank waits. Work that threads share counts as long as the slowest thread's part of it.
+which a rank waits.
 
 Bytes are those of read and write calls, from the start of the process. They leave out mapped files,
 of which all the ranks of a node share one copy.
@@ -53,7 +53,7 @@ class Meter:
         self._count_seconds()
         words = os.pread(self._counters, 1000, 0).split()
         read, written, reads, writes = map(int, words[1:8:2])
-        now = Counter(bytes=read + written, calls=reads + writes, all_threads=time.process_time())
+        now = Counter(bytes=read + written, calls=reads + writes)
         self.usage[self.phase].update(now - self._before)
         self.phase, self._before = phase, now
 
@@ -105,28 +105,6 @@ def leave_out_waiting(meter: Meter) -> None:
         main._share_imports = lambda: None
 
 
-def wait_for_slowest_thread(meter: Meter) -> None:
-    import ducc0
-
-    from mcsim.backends import threads
-
-    ducc0.misc.resize_thread_pool(threads.available())  # by default it has no more than the cores
-    share = threads.share
-
-    def timed_share(work, *arguments) -> None:
-        seconds = [0.0] * threads.count()
-
-        def timed(part: int, parts: int) -> None:
-            start = time.thread_time()
-            work(*arguments, part, parts)
-            seconds[part] = time.thread_time() - start
-
-        share(timed)
-        meter.stretches[meter.phase][meter.meetings] += max(seconds) - seconds[0]
-
-    threads.share = timed_share
-
-
 def mark_phases(meter: Meter) -> None:
     from mcsim.campaign import running
     from mcsim.store import writing
@@ -142,7 +120,6 @@ if __name__ == "__main__":
     reports, *command = sys.argv[1:]
     meter = Meter(command[command.index("-o") + 1])
     leave_out_waiting(meter)
-    wait_for_slowest_thread(meter)
     mark_phases(meter)
     status = main.main(command)
     meter.begin("")

@@ -27,12 +27,11 @@ SLEEPING = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}  # MPICH then frees the core of
 class Run:
     """What each rank of one `mcsim run` has used, as `rank_usage.py` records it."""
 
-    def __init__(self, file: Path, options: list[str], ranks: int, threads: int = 1) -> None:
+    def __init__(self, file: Path, options: list[str], ranks: int) -> None:
         with tempfile.TemporaryDirectory(dir=file.parent) as folder:
             script = [sys.executable, Path(__file__).with_name("rank_usage.py"), folder]
             arguments = ["run", file, "-o", Path(folder, "out"), "-q", *options]
-            variables = SLEEPING | {"OMP_NUM_THREADS": str(threads)}
-            measure([MPIEXEC, "-n", ranks, *script, *arguments], variables)
+            measure([MPIEXEC, "-n", ranks, *script, *arguments], SLEEPING)
             self.by_rank = [json.loads(Path(folder, f"{r}.json").read_text()) for r in range(ranks)]
 
     def total(self, key: str, *phases: str) -> np.ndarray:
@@ -112,24 +111,11 @@ def scaling(
     file.write_text(measure([*MCSIM, "init"]).output)
     overrides = {"sky.nside": nside, "sky.lmax": 2 * nside, "run.realisations": skies}
     options = [f"--set={key}={value}" for key, value in overrides.items()]
+    Run(file, [*options, "-n", "16"], 1)  # compiles the kernels
     runs = {count: Run(file, options, count) for count in ranks}
     show_phases(runs)
     show_first_rank(runs)
     show_model(runs, file, overrides)
-
-
-def eight_threads(scratch: Path, nside: int = 1024) -> None:
-    """One batch of a smaller `mcsim init planck`: the work of all threads over the longest path."""
-    file = scratch / "campaign.toml"
-    file.write_text(measure([*MCSIM, "init", "planck"]).output)
-    lmax = 3000 * nside // 2048
-    overrides = {"sky.nside": nside, "sky.lmax": lmax, "estimators.flat.lmax": lmax * 5 // 6}
-    options = [f"--set={key}={value}" for key, value in overrides.items()]
-    run = Run(file, [*options, "-n", "16"], ranks=1, threads=8)
-    for phase in "set-up", "simulation":
-        work, path = run.total("all_threads", phase)[0], run.critical_path(phase)
-        found = f"{path:.1f} s", f"all threads {work:.1f} s", f"{work / path:.1f} times faster"
-        report(f"Planck's {phase} at nside {nside}, on eight threads", *found)
 
 
 if __name__ == "__main__":

@@ -189,6 +189,7 @@ def effort(campaign: Campaign, sky_fraction: float) -> Effort:
         drawing *= share_of_transform(s for layout in layouts for s in layout.measured.spectra)
     measuring = sum((cost.each for cost in by_name.values()), Work()) * size.splits
     per_sky = drawing + lensing_cost(settings).each + measuring
+    per_sky += Work(calls=40 * size.splits * channels * (1 + len(by_name)))
 
     serial = Work(calls=3e5)
     building, probing, predicting = (

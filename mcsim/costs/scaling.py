@@ -21,7 +21,7 @@ from mcsim.observation.cost import Work
 START, SETUP, SIMULATION, REDUCTION = "start-up", "set-up", "simulation", "reduction"
 LEAST_GAIN = 0.1  # more ranks help only if they can shorten the wall time by this fraction
 
-_IMPORTS = Work(calls=5e6)
+_IMPORTS = Work(calls=2.5e6)
 _BYTES_PER_S_OF_A_NODE = 1e9  # from a shared file system; this is assumed
 # The share of each kind of operation that more threads do not shorten.
 _UNTHREADED = Work(
@@ -106,7 +106,7 @@ class Timeline:
         width = campaign.streaming_width or backends.current().batch_width(size.grid, size.lmax)
         return cls(
             seconds,
-            tables=Work(calls=1.5e6, passes=100 * max(size.pixels, size.modes)),
+            tables=Work(calls=1e6, passes=200 * max(size.pixels, size.modes)),
             shared_bytes=stored.in_use,
             setup=[
                 *effort.phases_of_maps(campaign.settings, maps),

@@ -143,7 +143,7 @@ def test_built_in_masks_give_their_sky_fraction_on_a_coarser_grid(monkeypatch):
     assert planning._built_in_sky_fraction(definition) == pytest.approx(whole, abs=0.02)
 
 
-ONE_SECOND = Work(transforms=1, calls=1e-6)
+ONE_SECOND = Work(transforms=1, calls=2e-6)
 
 
 def timeline(skies, setup=(), **changes):
