@@ -25,15 +25,15 @@ _IMPORTS = Work(calls=2.5e6)
 _BYTES_PER_S_OF_A_NODE = 1e9  # from a shared file system; this is assumed
 # The share of each kind of operation that more threads do not shorten.
 _UNTHREADED = Work(
-    transforms=0.02,
-    precise_transforms=0.02,
+    transforms=0.014,
+    precise_transforms=0.014,
     single_transforms=0.1,
     windows=0.4,
-    deviates=0.02,
+    deviates=0.014,
     flops=0.1,
     passes=1,
     calls=1,
-    image_filters=0.02,
+    image_filters=0.014,
     searches=0.2,
 )
 
