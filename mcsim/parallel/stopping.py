@@ -54,6 +54,33 @@ def _note(number: int, frame: object) -> None:
     _received.append((number, time.monotonic()))
 
 
+def _is_listening() -> bool:
+    return signal.getsignal(signal.SIGUSR1) is _note
+
+
+def _hold_term(how: int) -> None:
+    if _is_listening():
+        signal.pthread_sigmask(how, [signal.SIGTERM])
+
+
+def _detach_child() -> None:
+    """Let TERM end a forked process, and keep that process's signals from stopping the run.
+
+    A user's code may fork workers, which `multiprocessing` ends with TERM.
+    """
+    if _is_listening():
+        signal.set_wakeup_fd(-1)
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    _hold_term(signal.SIG_UNBLOCK)
+
+
+os.register_at_fork(
+    before=lambda: _hold_term(signal.SIG_BLOCK),
+    after_in_parent=lambda: _hold_term(signal.SIG_UNBLOCK),
+    after_in_child=_detach_child,
+)
+
+
 @contextmanager
 def listening(*, impatient: bool = False) -> Iterator[None]:
     """Within a `with` block, make USR1, TERM and Ctrl-C request a stop, and not end the process.
@@ -63,7 +90,7 @@ def listening(*, impatient: bool = False) -> Iterator[None]:
     this does nothing, because Python handles signals only in that thread.
     """
     in_main = threading.current_thread() is threading.main_thread()
-    if not in_main or signal.getsignal(signal.SIGUSR1) is _note:
+    if not in_main or _is_listening():
         yield
         return
     before = {number: signal.signal(number, _note) for number in _SIGNALS}

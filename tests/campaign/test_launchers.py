@@ -127,6 +127,22 @@ def test_a_step_that_does_not_return_can_be_ended(
         assert process.wait(20) == status
 
 
+def test_a_signal_for_a_child_of_the_users_code_ends_only_that_child():
+    program = (
+        "import multiprocessing, time\n"
+        "from mcsim.parallel import stopping\n"
+        "stopping.DEADLINE_S = 0\n"
+        "with stopping.listening(impatient=True):\n"
+        "    child = multiprocessing.get_context('fork').Process(target=time.sleep, args=[1])\n"
+        "    child.start()\n"
+        "    child.terminate()  # as a multiprocessing.Pool does at the end of its `with` block\n"
+        "    child.join()\n"
+        "print(child.exitcode)\n"
+    )
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (0, f"{-signal.SIGTERM}\n")
+
+
 def test_a_rank_that_stops_alone_ends_those_that_wait_for_it(tmp_path):
     before = (
         "from mcsim.campaign import running\n"
