@@ -66,7 +66,8 @@ def write_prediction(
     team, experiment = session.team, estimators.experiment
     with about(campaign.name):
         checksums = {**checksums, **team.on_root(lambda: _check_supplied(campaign))}
-    path = folder / f"prediction-{_key(campaign, estimators, checksums, example is None)[:20]}.h5"
+    key = team.on_root(lambda: _key(campaign, estimators, checksums, example is None))
+    path = folder / f"prediction-{key[:20]}.h5"
     if not is_sound(path, team):
         reusable = team.on_root(lambda: Reusable.of(folder, known, campaign, checksums))
         fraction = experiment.model.sky_fraction

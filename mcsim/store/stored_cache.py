@@ -106,10 +106,11 @@ class StoredCache(SetupCache):
             if len(results) < len(numbered):
                 raise _NotYet
         elif self._session.team.size > 1 and len(numbered) > 1:
-            # After a refusal the calls are made in order, so that it reads as it does on one rank.
-            with suppress(InputError):
-                while steps := self._postponed_by(attempt):
+            while steps := self._postponed_by(attempt):
+                try:
                     self._make(steps)
+                except InputError:  # All ranks meet it again below, where its call names the key.
+                    break
         return [results[number] if number in results else call() for number, call in numbered]
 
     def _postponed_by(self, attempt: Callable[[], None]) -> list[SharedStep]:
@@ -147,7 +148,9 @@ class StoredCache(SetupCache):
             )
 
     def _carry_out(self, label: str, key: str, tasks: Tasks[Arrays]) -> Arrays:
-        path, team = _path_of(self.folder, label, key), self._session.team
+        team = self._session.team
+        # Rounding can make a step's inputs, and so its key, differ from host to host.
+        path = _path_of(self.folder, label, team.broadcast(key))
         if path in self._made:
             return array_file.read(path)
         if checksums.is_sound(path, team):

@@ -13,7 +13,7 @@ import pytest
 
 from mcsim import backends
 from mcsim.base.arrays import Array
-from mcsim.base.cache import SetupCache, Step, Tasks, TaskStage
+from mcsim.base.cache import SetupCache, Step, Tasks, TaskStage, added
 from mcsim.base.errors import InputError, about
 from mcsim.grids.healpix import Healpix
 from mcsim.io import disk
@@ -172,6 +172,36 @@ def test_steps_side_by_side_are_refused_as_on_one_rank(tmp_path):
         return str(error.value)
 
     assert on_ranks(3, tmp_path, work) == [work(SetupCache())] * 3
+
+
+def test_an_error_of_one_rank_in_steps_side_by_side_is_raised_at_once(tmp_path):
+    calls = []
+
+    def unreadable():
+        calls.append(here.rank)
+        raise InputError("this host cannot read the file")
+
+    def work(cache):
+        with pytest.raises(InputError, match="this host"):
+            cache.together([partial(plus_two, cache, 1), unreadable])
+
+    # A rank that went on to other steps would no longer keep in step with those that had no error.
+    on_ranks(2, tmp_path, work)
+    assert (sorted(calls), done) == ([0, 1], [])
+
+
+def test_ranks_whose_inputs_differ_by_rounding_share_the_same_steps(tmp_path):
+    def scaled(factor) -> Tasks[Array]:
+        return Tasks(
+            4, lambda task: {"x": np.array(factor * task)}, lambda pieces: added(list(pieces))["x"]
+        )
+
+    def work(cache):
+        factor = 1 + 1e-15 * here.rank  # as with another processor, or another number of threads
+        return float(cache.gather(Step("scaled", 1, scaled), factor))
+
+    first, second = on_ranks(2, tmp_path, work)
+    assert first == second == pytest.approx(6)
 
 
 def test_a_postponed_step_keeps_its_back_end(tmp_path):
