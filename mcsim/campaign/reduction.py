@@ -52,8 +52,8 @@ def reduce_blocks(out: Path, campaign: Campaign, manifest: Manifest, session: Se
                 draft.edit(add_pixel_fits)
             for name in campaign.specs:
                 if name in stored.shapes:
-                    Statistics(name, campaign, path, samples, shared, draft).store()
                     session.stop_if_asked()
+                    Statistics(name, campaign, path, samples, shared, draft).store()
 
 
 @contextmanager

@@ -38,7 +38,6 @@ from mcsim.inference.scatter import Scatter
 from mcsim.io import disk
 from mcsim.observation.model import by_channel
 from mcsim.observation.sky.components import CMB
-from mcsim.parallel import stopping
 from mcsim.parallel.session import Session
 from mcsim.sphere.labels import Field, fields_in, names
 from mcsim.sphere.matrix import BlockMatrix
@@ -241,7 +240,6 @@ class ResultsWriter:
                 hdf.samples_path(name), (len(samples), *shape), "<f8"
             )
             for rows in samples.chunks(name, range(len(samples))):
-                stopping.raise_if_requested()
                 dataset[rows[0] : rows[-1] + 1] = samples.read(name, rows).reshape(-1, *shape)
 
     def moments(
@@ -399,18 +397,28 @@ def new_results(
             with hdf.writing(draft.path, "r+") as file:
                 ResultsWriter(file).locate_samples(samples)
 
-    def finish() -> None:
+    def is_behind() -> bool:
         with ResultsFile(draft.path) as results:
             if loss := _samples_that_would_be_lost(out, results):
                 session.warn(loss)
-                return
-            _write_verdicts(out, results.verdicts)
+        return bool(loss)
+
+    def finish() -> None:
+        if is_behind():
+            return
+        verdicts = _verdicts_of(draft.path)
+        _write_verdicts(out, verdicts)
         if samples and samples.nbytes <= storage.MOST_BYTES_OF_SAMPLES_IN_RESULTS:
             with hdf.writing(draft.path, "r+") as file:
                 ResultsWriter(file).copy_samples(samples)
         elif samples:
             session.warn(_only_in_blocks(out, samples))
-        _publish(draft.path, out)
+        # Another command may have written its results, or only its verdicts, during the copying.
+        if is_behind():
+            verdicts = _verdicts_of(path)
+        else:
+            _publish(draft.path, out)
+        _write_verdicts(out, verdicts)
 
     try:
         with disk.naming(path):
@@ -443,6 +451,11 @@ def _publish(temporary: Path, out: Path) -> None:
     """Add the checksum to a finished results file, and rename it to results.h5 in `out`."""
     disk.seal(temporary)
     disk.commit(temporary, out / RESULTS)
+
+
+def _verdicts_of(path: Path) -> list[dict[str, Any]]:
+    with ResultsFile(path) as results:
+        return results.verdicts
 
 
 def _write_verdicts(out: Path, verdicts: Sequence[Mapping[str, Any]]) -> None:

@@ -133,6 +133,21 @@ def test_the_verdicts_exist_before_a_sample_is_copied(ordinary, out, monkeypatch
     assert seen == [ordinary.verdicts]
 
 
+def test_a_slow_reduce_keeps_the_results_of_a_run_that_ends_meanwhile(
+    ordinary, tmp_path, monkeypatch
+):
+    mcsim.run_shard(TABLE, with_set_up_of(ordinary, tmp_path), 0, 2, quiet=True)
+    copy = ResultsWriter.copy_samples
+
+    def copy_slowly(*arguments):
+        shutil.copy(ordinary.path, tmp_path)
+        copy(*arguments)
+
+    monkeypatch.setattr(ResultsWriter, "copy_samples", copy_slowly)
+    assert mcsim.reduce(tmp_path, quiet=True).realisations == 700
+    assert json.loads((tmp_path / "verdicts.json").read_text()) == ordinary.verdicts
+
+
 @pytest.mark.parametrize("noise_maps", [False, True])
 def test_the_stored_sums_give_the_verdicts_that_the_samples_do(noise_maps, ordinary, tmp_path):
     results = ordinary
