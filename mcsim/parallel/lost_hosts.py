@@ -55,7 +55,10 @@ class HostWatch:
                 return None
             previous, (following, its_port) = hosts[me - 1][0], hosts[(me + 1) % len(hosts)]
             post = sentinel.Post(previous, following, its_port, token, self._silence_s, me == 0)
-            self._sentinel = sentinel.start(post, for_hosts, for_ranks)
+            try:
+                self._sentinel = sentinel.start(post, for_hosts, for_ranks)
+            except OSError:  # the host's other ranks are waiting for this one
+                return None
             return for_ranks.getsockname()
 
     def _obey_alarm(self, link: int) -> None:
