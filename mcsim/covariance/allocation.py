@@ -6,6 +6,9 @@ probe vectors, and on a finer level it is a difference from the next level. Term
 rounds. A round divides a term's modes into n groups, which divides its squared error by a precision
 p(n). All the rounds of a term are averaged with the weights p(n), so none is wasted. A wrong p(n)
 only costs time, since the errors are measured.
+
+Each round has no bias. The number of rounds depends on the measured errors, which biases the mean
+only as far as a vector's result is skewed. `analysis/probe_accuracy.py` measures that bias.
 """
 
 from collections import defaultdict
@@ -29,7 +32,7 @@ _FEWEST_IN_A_GROUP = 16  # of a difference's modes, after the first round
 _MOST_GROWTH = 16  # the largest factor by which the number of groups grows in one round
 _MARGIN = 1.1  # aim below the allowed error, because a near miss costs another round
 _LEAST_GAIN = 1.15  # below _MARGIN², so that some term always gets another round
-_LEAST_GROWTH_FOR_A_COMB = 2  # of a band's groups after the first round, whose twins a comb needs
+_LEAST_GROWTH_FOR_A_COMB = 2  # of the first round's groups, which a comb must repeat
 # A comb's difference has about 3 x overlap times the squared error of the band's own vectors. So
 # it takes a third of the allowed squared error if overlap x precision / groups reaches this.
 _OVERLAP = 0.12

@@ -5,8 +5,8 @@ two estimators. R is applied to one unit vector for each mode of the second esti
 theorem (`mcsim.sphere.wick`), the results give the covariance of the band powers.
 
 If `exact_accuracy` is not 0, random probe vectors replace the unit vectors, and most of them go
-through coarser grids (`mcsim.covariance.levels`). So the cost is a few harmonic transforms for each
-band, instead of a few for each mode.
+through coarser grids (`mcsim.covariance.levels`) or serve several bands (`mcsim.covariance.combs`).
+So the cost is a few harmonic transforms for each band, instead of a few for each mode.
 """
 
 from dataclasses import dataclass, replace
@@ -71,7 +71,8 @@ def _by_probes(pair: Pair, chain: Chain, cache: SetupCache) -> ModelCovariance:
     """Estimate the exact covariance with random probe vectors, and return it with its error.
 
     Vectors are added until the second estimator's variances are as accurate as `pair.accuracy`
-    requires. The covariance between two estimators then takes the same vectors.
+    requires. The covariance between two estimators then takes the same vectors, so that the errors
+    largely cancel where a hybrid subtracts similar estimators.
     """
     binning, alone = chain.binning, replace(pair, first=pair.second)
     own = chain if pair.is_same else Chain(mode_covariance(alone), binning)
