@@ -40,7 +40,7 @@ class Columns:
     spreads: Array  # G between each spectrum and itself, with shape (entry, spectrum, row band)
 
 
-@step("exact columns", version=2, shapes_samples=False)
+@step("exact columns", version=1, shapes_samples=False)
 def probe(chain: Chain, level: int, vectors: Vectors, first: QuadraticForm) -> Tasks[Columns]:
     """Apply the covariance of the filtered modes on one level's grid to vectors, and sum by slot.
 

@@ -143,7 +143,7 @@ def _combs_that_suit(probed: Probed, rounds: Rounds) -> Array:
     return combs.kept(rounds.combs, probed.overlaps(), _SLACK * rounds.tolerated_overlaps)
 
 
-@step("exact matrices", version=2, shapes_samples=False)
+@step("exact matrices", version=1, shapes_samples=False)
 def _matrices(probed: Probed, samples: int) -> list[BlockMatrix]:
     """Return the band powers' covariance, followed by that many samples of its random error."""
     spectra = probed.pair.first.decoupling.rows, probed.pair.second.decoupling.rows
@@ -159,7 +159,7 @@ class _Review:
     combs: Array | None  # the label of each band's comb, which only the first review chooses
 
 
-@step("review of exact probes", version=2, shapes_samples=False)
+@step("review of exact probes", version=1, shapes_samples=False)
 def _review(probed: Probed) -> _Review:
     """Measure the error of one estimator's covariance, and decide which terms need more vectors."""
     (variances, shares), whitened = probed.errors(), _whitened_excess(probed)
