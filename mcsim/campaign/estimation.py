@@ -434,7 +434,7 @@ def _affordable(campaign: Campaign, sky_fraction: float) -> int:
     The result is 0 if 199 skies would take too long. The run time is estimated and not measured, so
     the result is the same on every machine.
     """
-    work, typical = effort(campaign, sky_fraction, 0), typical_seconds(campaign)
+    work, typical = effort(campaign, sky_fraction), typical_seconds(campaign)
     set_up, per_sky = work.setup.seconds(typical), work.realisation.seconds(typical)
     if _FEWEST_SKIES * per_sky > max(_SECONDS, set_up):
         return 0
