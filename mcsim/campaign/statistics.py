@@ -23,7 +23,6 @@ from mcsim.inference.likelihood import Whitener
 from mcsim.inference.moments import Moments
 from mcsim.inference.scatter import FEWEST_TO_COMPARE, Scatter, band_modes
 from mcsim.inference.sky_model import SkyModel
-from mcsim.io import disk
 from mcsim.sphere.matrix import BlockMatrix
 from mcsim.store.reading import ResultsFile
 from mcsim.store.sharing import SharedMatrices
@@ -260,7 +259,6 @@ class Statistics:
 
     @cached_property
     def _prediction(self) -> ResultsFile:
-        disk.refresh(self._prediction_path)  # another host may have just made it
         file = ResultsFile(self._prediction_path, self._campaign.settings)
         return self._open_files.enter_context(file)
 

@@ -43,7 +43,8 @@ class AmplitudeSample(NamedTuple):
 
     @property
     def key(self) -> str:
-        return f"bands {self.first_band}-{self.last_band}{', odd rows' * self.is_held_out}"
+        bands = f"bands {self.first_band}-{self.last_band}"
+        return f"{bands}, odd rows" if self.is_held_out else bands
 
     @property
     def rows(self) -> slice:
