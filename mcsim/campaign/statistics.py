@@ -222,6 +222,10 @@ class Statistics:
                 fit = BandFit.under(covariance, self._record, self._sky_model, keys)
         except InputError as error:
             fit = error.notice
+        # If only some ranks failed, the fits of their skies would be missing.
+        is_refused = self._team.broadcast(isinstance(fit, Notice))
+        if isinstance(fit, Notice) and not is_refused:
+            raise InputError(fit)
         parts = self._samples.of_each_sky(self._name, fit.fit if isinstance(fit, BandFit) else None)
 
         def write(writer: ResultsWriter) -> None:

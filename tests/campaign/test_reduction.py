@@ -4,13 +4,15 @@ import json
 import mmap
 import os
 import shutil
+import subprocess
 from dataclasses import replace
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
-from campaigns import campaign, run, with_set_up_of
+from campaigns import MPIEXEC, campaign, run, with_set_up_of
+from forked import warm_mcsim
 from hypothesis import given
 from hypothesis import strategies as st
 from refusals import refused
@@ -168,6 +170,22 @@ def test_the_stored_sums_give_the_verdicts_that_the_samples_do(noise_maps, ordin
             assert stored.pop(key) == pytest.approx(read.pop(key), rel=1e-8)
         assert stored == read
     assert advise(record) == advise(plain)
+
+
+@pytest.mark.skipif(not Path(MPIEXEC).exists(), reason="the mpich extra is absent")
+def test_a_rank_that_alone_cannot_fit_its_skies_ends_the_reduction(out):
+    before = (
+        "from mcsim.base.errors import InputError\n"
+        "from mcsim.parallel import launcher, team\n"
+        "from mcsim.verdicts.fitting import BandFit\n"
+        "team._PATIENCE_S = 0\n"
+        "def refuse(*arguments): raise InputError('this host cannot read the prediction')\n"
+        "if launcher.rank() == 1: BandFit.under = refuse\n"
+    )
+    line = [MPIEXEC, "-n", "2", *warm_mcsim(before), "reduce", out]
+    done = subprocess.run(line, capture_output=True, text=True, timeout=120)
+    assert "rank 1: this host cannot read" in done.stderr
+    assert len(mcsim.load(out)["flat"].fit("r", model="exact").values) == 700
 
 
 def test_a_shard_reads_only_its_own_blocks_and_opens_no_log_of_another(
