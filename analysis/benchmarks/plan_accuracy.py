@@ -7,6 +7,8 @@ import os
 import re
 import sys
 import tempfile
+import tomllib
+from importlib import resources
 from pathlib import Path
 
 import tomli_w
@@ -44,6 +46,15 @@ def on_car(car: dict, lmax: int, count: int, sections: dict | None = None, **key
 def with_channels(count: int, table: dict):
     channels = {f"c{n}": {"frequency_ghz": 30 + 120 * n // count} for n in range(count)}
     return table | {"channels": channels, "foregrounds": {"dust": {}}}
+
+
+def smaller_so_sat():
+    table = tomllib.loads((resources.files("mcsim.data") / "so_sat.toml").read_text())
+    table["run"]["realisations"] = 64
+    table["sky"] |= {"nside": 64, "lmax": 128}
+    for keys in table["estimators"].values():
+        keys["lmax"] = 99
+    return table
 
 
 CAMPAIGNS = {
@@ -85,6 +96,7 @@ CAMPAIGNS = {
         {"precision": "double"},
         p={"bands": 2, "apodise": {"method": "iterative"}, "models": ["corrected"]},
     ),
+    "smaller_so_sat": smaller_so_sat(),
     "band_fits": with_channels(3, campaign(16, 500, p=FITTED)) | {"fit": FOREGROUND_FIT},
     "pixel_fits": campaign(16, 2000, p=FITTED) | {"fit": {"likelihood": "pixel", "ell": [2, 20]}},
     "car_band": on_car(BAND | {"resolution_arcmin": 10}, 800, 64, **NARROW),

@@ -99,8 +99,10 @@ def show_model(runs: dict[int, Run], file: Path, overrides: dict[str, int]) -> N
         job = Job(ranks, ranks_per_node=ranks)
         planned = timeline.stages(job).values()
         cells = [f"{path:.2f} ({plan:.2f})" for path, plan in zip(paths, planned, strict=True)]
-        useful = sum(map(runs[1].critical_path, PHASES)) if 1 in runs else np.nan
-        efficiency = f"{useful / (ranks * sum(paths)):.0%} ({timeline.efficiency(job):.0%})"
+        efficiency = f"({timeline.efficiency(job):.0%})"
+        if 1 in runs:
+            useful = sum(map(runs[1].critical_path, PHASES))
+            efficiency = f"{useful / (ranks * sum(paths)):.0%} {efficiency}"
         report(str(ranks), *cells, efficiency)
 
 

@@ -95,6 +95,12 @@ def range_of_pixels(keys: FitSettings) -> tuple[int, int]:
     return max(keys.ell[0], 2), keys.ell[1]
 
 
+def size_of_pixel_data(keys: FitSettings, channels: int) -> int:
+    """Return the number of harmonic modes that the pixel likelihood reads."""
+    low, high = range_of_pixels(keys)
+    return len(fields_of_pixels(keys)) * channels * (mode_count(high) - low**2)
+
+
 def resolve_coverage(check: Check, keys: FitSettings | None, is_null_test: bool) -> Check:
     """Validate a [[checks]] table that tests confidence intervals, and fill in its defaults."""
     if keys is None or is_null_test:
@@ -216,10 +222,10 @@ def _check_pixels(keys: FitSettings, settings: ObservationSettings) -> None:
             "Add filter.adjoint",
             kind="no adjoint",
         )
-    low, high = range_of_pixels(keys)
-    fields = len(fields_of_pixels(keys)) * len(size.fields.channels)
-    count = fields * (mode_count(high) - low**2)
+    count = size_of_pixel_data(keys, len(size.fields.channels))
     if count > pixel_likelihood.MOST_DATA:
+        low = range_of_pixels(keys)[0]
+        fields = len(fields_of_pixels(keys)) * len(size.fields.channels)
         last = int((pixel_likelihood.MOST_DATA / fields + low**2) ** 0.5) - 1
         raise InputError(
             f"the pixel likelihood would use {count:,} modes, but its limit is "

@@ -10,8 +10,7 @@ from mcsim.costs.storage import Storage, bytes_copied
 from mcsim.estimators.base import Spec
 from mcsim.inference import pixel_likelihood
 from mcsim.inference.sky_model import are_linear
-from mcsim.observation.cost import Work, share_of_transform
-from mcsim.sphere.modes import mode_count
+from mcsim.observation.cost import Work
 from mcsim.sphere.wick import Schedule, vectors_worth_a_file
 from mcsim.verdicts.parameters import PIXEL
 from mcsim.verdicts.requests import FitSettings
@@ -35,7 +34,7 @@ def phases(campaign: Campaign, stored: Storage, realisation: Work) -> Phases:
     for spec in campaign.specs.values():
         parts += _statistics(campaign, spec)
     copied = stored.predicted + bytes_copied(campaign)
-    parts.append(Part("writing the results", Work(passes=6 * copied, calls=1e5)))
+    parts.append(Part("writing the results", Work(passes=4 * copied, calls=1e5)))
     return [[part] for part in parts]
 
 
@@ -85,14 +84,11 @@ def _band_fit(campaign: Campaign, keys: FitSettings, spec: Spec, likelihood: str
 def _pixel_fits(campaign: Campaign, keys: FitSettings, realisation: Work) -> list[Part]:
     """Return the work of the pixel likelihood, for which the skies are drawn again."""
     size, count = campaign.settings.size(), campaign.settings.run.realisations
-    (low, high), parameters = fits.range_of_pixels(keys), len(keys.parameters or ())
-    fields, channels = fits.fields_of_pixels(keys), len(size.fields.channels)
-    modes, shapes = mode_count(high) - low**2, 2 * parameters
-    data = len(fields) * channels * modes
+    parameters, channels = len(keys.parameters or ()), len(size.fields.channels)
+    data, shapes = fits.size_of_pixel_data(keys, channels), 2 * parameters
     # Each column of each matrix goes through the sky and back.
-    column = Work(precise_transforms=6 + 2 * channels * (1 + parameters + shapes))
-    column *= share_of_transform(one for one in size.fields.spectra if one.plain[0] in fields)
-    tasks = len(fields) * channels * Schedule(modes, size.grid, high).tasks
+    column = Work(precise_transforms=5 + 1.5 * channels * (1 + parameters + shapes))
+    tasks = Schedule(data, size.grid, size.lmax).tasks
     points = pixel_likelihood.POINTS[parameters] ** parameters
     groups = math.ceil(count / pixel_likelihood.SKIES_IN_A_GROUP)
     at_a_point = Work(flops=data**3 / 2, passes=(5 + shapes) * data**2, calls=100) * groups

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from mcsim.base.names import PREVIEW_NSIDE
+from mcsim.config import fits
 from mcsim.config.definition import Campaign
 from mcsim.config.keys import NoiseSettings
 from mcsim.costs import effort, foregrounds
@@ -11,6 +12,7 @@ from mcsim.covariance import CORRECTED, EXACT, FULL
 from mcsim.covariance.probe_error import sample_count
 from mcsim.estimators.base import Spec
 from mcsim.grids.healpix import Healpix
+from mcsim.verdicts.parameters import PIXEL
 
 MOST_BYTES_OF_SAMPLES_IN_RESULTS = 1e9  # more are stored only once, in their blocks
 _MOST_TRIAL_SKIES = 224  # the most skies whose band powers are stored to predict aliasing
@@ -44,7 +46,7 @@ def storage(campaign: Campaign, sky_fraction: float) -> Storage:
         in_use=8 * maps * size.pixels
         + foregrounds.stored_bytes(campaign.settings)
         + sum(cost.stored_bytes for cost in [*terms, *costs]),
-        covariances=trials + sum(map(_set_up_of, effort.pairs(campaign))),
+        covariances=trials + sum(map(_set_up_of, effort.pairs(campaign))) + _of_pixels(campaign),
         predicted=previews + windows + models,
         measured=_measured(campaign),
     )
@@ -75,6 +77,15 @@ def _set_up_of(pair: effort.LeafPair) -> float:
     if accuracy:
         return matrix + (matrix + columns) * sample_count(second.layout.bands)
     return matrix + (columns if model == EXACT else 0)
+
+
+def _of_pixels(campaign: Campaign) -> float:
+    """Return the bytes of the pixel likelihood's matrices, if the campaign has that likelihood."""
+    keys = campaign.settings.fit
+    if not (keys and PIXEL in keys.likelihoods):
+        return 0
+    data = fits.size_of_pixel_data(keys, len(campaign.settings.every_channel))
+    return 8 * data**2 * (4 + 5 * len(keys.parameters or ()))
 
 
 def _measured(campaign: Campaign) -> float:

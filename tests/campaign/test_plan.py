@@ -37,8 +37,10 @@ def counted(table):
         campaign(8, **{f"e{n}": {"kind": "pcl", "epsilon": n / 4} for n in range(4)}),
         campaign(32, STRIPES, flat={"kind": "pcl", "assume_noise": "white", "models": []}),
         campaign(16, run={"realisations": 6000, "control_variates": True}),
+        campaign(8, run={"realisations": 16}, flat=PCL | {"bands": 4, "models": []})
+        | {"fit": {"likelihood": "pixel", "ell": [2, 10]}},
     ],
-    ids=["many estimators", "stripes", "many skies"],
+    ids=["many estimators", "stripes", "many skies", "pixel likelihood"],
 )
 def test_the_disk_is_foretold_within_half(table, tmp_path):
     run(table, tmp_path)
