@@ -198,7 +198,7 @@ class Experiment(Assembly):
         with self.cache.progress.working_on(spec.name):
             observation = self._observation_for(spec, files)
             parts = Parts(observation, self.real_sky, self.cache, inputs, earlier=earlier or {})
-            if earlier is not None and _COARSE_PROBES not in earlier:
+            if self.model.is_filtered and earlier is not None and _COARSE_PROBES not in earlier:
                 parts = replace(parts, has_coarse_probes=False)
             if code:
                 parts = replace(parts, code=code, wcs=self.wcs)

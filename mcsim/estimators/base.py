@@ -270,8 +270,8 @@ class Parts:
     noise_maps: NoiseMaps | None = None  # given if the noise bias is measured from these maps
     # The values that an earlier run chose for this estimator (its `BuiltEstimator.chosen`).
     earlier: Mapping[str, float] = field(default_factory=dict)
-    # Whether windows and noise biases are probed on coarser grids. An estimator that a folder
-    # stored without this must go on with the same probes, so that it keeps its windows.
+    # Whether windows and noise biases are probed by band, on coarser grids. An estimator of
+    # filtered maps in a folder of format 2 was not, and must keep its probes to keep its windows.
     has_coarse_probes: bool = True
 
 

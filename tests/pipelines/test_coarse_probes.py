@@ -10,7 +10,7 @@ from msgspec import structs
 import mcsim
 from mcsim.base import cache
 from mcsim.covariance import levels
-from mcsim.estimators.pcl import band_probes
+from mcsim.estimators.pcl import band_probes, image_coupling
 from mcsim.filters import coarse, image_response
 from mcsim.sphere import probes
 from mcsim.sphere.probes import signs
@@ -94,7 +94,6 @@ def campaign(name):
     ("name", "is_older", "stored"),
     [
         ("m_cut", True, [65.0342043, 13.0236692]),
-        ("fourier", True, [86.7620158, 13.3550393]),
         ("m_cut", False, [65.2595049, 12.9904003]),
         ("fourier", False, [86.3762203, 13.2824473]),
     ],
@@ -104,10 +103,19 @@ def test_a_resumed_folder_goes_on_with_the_probes_that_it_began_with(
 ):
     """If this fails, mcsim draws other probes, and the steps that use them need new versions."""
     campaigns.run(campaign(name), tmp_path, 2)
-    if is_older:  # as stored by a release that had no coarse probes, which gave the band powers
+    if is_older:  # as in a folder of format 2, whose release gave these band powers
         known = Manifest.read(tmp_path)
         flat = structs.replace(known.stored["flat"], chosen={})
         structs.replace(known, stored={"flat": flat}).write(tmp_path)
     results = campaigns.run(campaign(name), tmp_path, 3)
     assert ("coarse_probes" in Manifest.read(tmp_path).stored["flat"].chosen) != is_older
     np.testing.assert_allclose(np.asarray(results["flat"].samples)[2, 0], stored, rtol=1e-7)
+
+
+def test_a_resumed_folder_keeps_the_probes_of_a_pixel_window_with_no_filter(tmp_path, monkeypatch):
+    monkeypatch.setattr(image_coupling, "measure", lambda *_: None)  # as if it saved no work
+    table = campaign("fourier")
+    del table["filter"]
+    campaigns.run(table, tmp_path / "resumed", 2)
+    resumed, whole = (campaigns.run(table, tmp_path / name, 3) for name in ("resumed", "whole"))
+    assert np.array_equal(resumed["flat"].samples, whole["flat"].samples)

@@ -297,13 +297,7 @@ class Decoupler:
         _, closed_form = self._coupling(*max(pairs, key=lambda pair: pair[0] != pair[1]))
         signal = np.mean([channels[name].signal for name in self.filters], axis=0)
         columns = image_coupling.measure(
-            image_pair,
-            closed_form,
-            signal,
-            powers,
-            self.accuracy.target,
-            self.has_coarse_probes,
-            cache,
+            image_pair, closed_form, signal, powers, self.accuracy.target, cache
         )
         return None if columns is None else (image_pair, [columns])
 

@@ -85,7 +85,6 @@ def measure(
     signal: Array,
     powers: Sequence[PairPowers],
     accuracy: float,
-    may_coarsen: bool,
     cache: SetupCache,
 ) -> SomeColumns | None:
     """Return the binned mode-coupling matrix, with samples of its error as further columns.
@@ -104,7 +103,7 @@ def measure(
         return cache.gather(probe_sky_beyond, chain[level], chain[level + 1], amplitudes, lattices)
 
     levels = levels_for(pair.grid, pair.lmax, pair.rows)
-    chain, levels = [pair], levels if may_coarsen and pair.is_filtered else levels[:1]
+    chain, levels = [pair], levels if pair.is_filtered else levels[:1]
     for coarser in levels[1:]:
         chain.append(chain[-1].on(coarser.grid, coarser.lmax, coarser.last_ell))
     estimate = _Estimate(pair, closed_form, signal, 1, by_range(1), levels)
