@@ -66,11 +66,17 @@ def assert_honest(true, stated):
     assert np.abs(z).max() < 5
 
 
-@pytest.mark.parametrize(("mask", "bands"), [("galactic", 1), ("galactic", 5), ("patch", 5)])
-def test_probes_state_their_own_error(mask, bands):
+@pytest.mark.filterwarnings("ignore:the exact covariance is not positive definite")
+@pytest.mark.parametrize("bands", [1, 5])
+@pytest.mark.parametrize("mask", MASKS)
+def test_probes_state_their_own_error(mask, bands, use_groups):
+    if (mask, bands) == ("patch", 1):
+        # This covariance is so singular that further rounds would take nearly every mode.
+        use_groups(probes.first_groups(Bands.of_width(1, 47)).clip(3))
     keys = {"deconvolve": False, "bands": bands}
     probed = mcsim.pcl(observation(mask), exact_accuracy=0.03, **keys)
     true, stated = errors_of(probed, mcsim.pcl(observation(mask), exact_accuracy=0, **keys))
+    assert np.mean(stated > 0) > 0.5, "most bands were probed"
     assert_honest(true, stated)
     assert np.sqrt(np.mean(true**2) / np.mean(stated**2)) > 0.3
     assert np.array_equal(probed.covariance("exact").model_error, stated.max(axis=1))
