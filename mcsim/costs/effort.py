@@ -211,7 +211,9 @@ def effort(campaign: Campaign, sky_fraction: float) -> Effort:
         vectors = math.ceil(shared.singly().single_transforms / cost.transforms_of_a_vector)
         probing.append(Part(f"windows of {name}", shared, _tasks(size, vectors)))
         if not (spec.inputs or spec.config.reads_input_spectra):
-            work = work_of_trials(spec.config, size.grid, signal, (white + cost.each) * size.splits)
+            work = work_of_trials(
+                spec.config, size.grid, size.lmax, signal, (white + cost.each) * size.splits
+            )
             tasks = tasks_of_trials(spec.config, size.grid, size.lmax, spec.layout.channels)
             predicting.append(Part(f"withheld bands of {name}", work, tasks))
         serial += Work(flops=entries**3 / 2, passes=10 * entries**2, calls=1e5) * (0.5 + models)
@@ -357,7 +359,7 @@ def typical_seconds(campaign: Campaign) -> Work:
         passes=5e-10,
         calls=4e-7,
         image_filters=1e-8 * size.pixels,
-        searches=6e-7,
+        searches=4e-7,
     )
 
 

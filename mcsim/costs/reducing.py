@@ -43,7 +43,7 @@ def _statistics(campaign: Campaign, spec: Spec) -> list[Part]:
     run, entries, keys = campaign.settings.run, spec.layout.size, campaign.settings.fit
     count, models = run.realisations, len(spec.config.models or ()) + len(spec.config.covariances)
     reducers, blocks = memory.reducers(campaign, count), math.ceil(count / campaign.block_size)
-    of_a_sky = Work(flops=entries**2, passes=25 * entries, calls=300 / campaign.block_size)
+    of_a_sky = Work(flops=entries**2, passes=25 * entries, calls=130 / campaign.block_size)
     sums = of_a_sky * (count * (1 + run.control_variates))
     # The sums are merged in pairs, and the first rank factorises each covariance.
     matrices = Work(passes=20 * entries**2) * math.log2(2 * reducers)

@@ -67,7 +67,7 @@ def measured_seconds(campaign: Campaign, precision: np.dtype) -> Work:
         passes=_best(lambda: np.concatenate([matrix + matrix] * 4)) / 5e6,
         calls=call,
         image_filters=image_filter() if len(grid.shape) == 2 else 0,
-        searches=1.5 * call,
+        searches=0.8 * call,
     )
 
 

@@ -54,6 +54,7 @@ from mcsim.observation.real_sky import (
     equivalent_nside,
 )
 from mcsim.observation.simulator import Simulator
+from mcsim.observation.sky.theory import HIGHEST_ELL
 from mcsim.observation.streams import Stream
 from mcsim.sphere import modes, transforms
 from mcsim.sphere.labels import TEB, between, fields_in
@@ -175,7 +176,9 @@ def _smoothed(values: Array) -> Array:
     return ndimage.median_filter(values, (1, _SMOOTHED_BANDS), mode="nearest")
 
 
-def work_of_trials(config: EstimatorConfig, grid: Grid, drawing: Work, measuring: Work) -> Work:
+def work_of_trials(
+    config: EstimatorConfig, grid: Grid, lmax: int, drawing: Work, measuring: Work
+) -> Work:
     """Estimate the work of predicting an estimator's aliasing from simulated skies.
 
     `drawing` is the work of simulating one sky. `measuring` is the work of estimating that sky's
@@ -184,9 +187,11 @@ def work_of_trials(config: EstimatorConfig, grid: Grid, drawing: Work, measuring
     nside = equivalent_nside(grid)
     # A fine CAR grid needs no finer grid, and only two transforms, of which one goes to its limit.
     is_cheap = not isinstance(grid, Healpix) and nside > LAST_NSIDE_OF_MANY_SKIES
-    of_model = (drawing + measuring) * _model_skies(grid, grid.usual_lmax)
+    of_model = (drawing + measuring) * _model_skies(grid, lmax)
     if nside > LAST_NSIDE_OF_MANY_SKIES:
-        return (drawing * (6 if is_cheap else 20) + measuring * 4).singly() + of_model
+        # A real sky has little power beyond the built-in spectra, however fine the grid is.
+        beyond = 2 if is_cheap else (min(8 * nside, HIGHEST_ELL) / max(lmax, nside)) ** 2
+        return (drawing * (4 + beyond) + measuring * 4).singly() + of_model
     # Two transforms on a grid with 16 times the pixels, of which one goes far beyond lmax.
     one_sky = drawing * 50 + measuring * 3
     return (one_sky * WIDTH + of_model) * _batch_count(config, nside)

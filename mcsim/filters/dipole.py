@@ -149,7 +149,8 @@ def work_of_dipole(size: Size, bands: int) -> Work:
     if size.grid.usual_lmax <= _EXACT_UP_TO_ELL:
         return per_row * bands + Work(windows=1)
     # Transforms on the coarse grids are small, so their cost is counted as passes over arrays.
-    return Work(windows=4, passes=200 * size.pixels + 4e9 * min(size.grid.usual_lmax / 512, 1) ** 2)
+    coarse = 4e9 * min(size.grid.usual_lmax / 512, 1) ** 2
+    return Work(windows=1.5, passes=200 * size.pixels + coarse)
 
 
 def _plain(filter: LocalFilter) -> Weighted:
