@@ -52,8 +52,7 @@ def smaller_so_sat():
     table = tomllib.loads((resources.files("mcsim.data") / "so_sat.toml").read_text())
     table["run"]["realisations"] = 64
     table["sky"] |= {"nside": 64, "lmax": 128}
-    for keys in table["estimators"].values():
-        keys["lmax"] = 99
+    table["estimators"]["pure"]["bands"] = list(range(30, 101, 10))
     return table
 
 
