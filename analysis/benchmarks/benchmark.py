@@ -333,9 +333,11 @@ def many_logs(scratch: Path) -> None:
             for first in range(rank * size, count, ranks * size):
                 log.append(first, {stored.series[0].id: rng.normal(size=(size, 8))}, 1.0)
     for command in ("status", "reduce"):
+        before = sum(os.times()[2:4])
         usage = measure([*MCSIM, command, out])
+        seconds = f"{shown(sum(os.times()[2:4]) - before)} of processor time"
         work = f"`mcsim {command}` on 1e7 rows of 8 bands in 1e4 logs"
-        report(work, f"{shown(usage.seconds)}, {usage.gigabytes:.2f} GB", "", "")
+        report(work, f"{seconds}, {usage.gigabytes:.2f} GB", "", "")
 
 
 def start_up(scratch: Path) -> None:
