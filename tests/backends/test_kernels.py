@@ -1,6 +1,7 @@
 """The Legendre step with interpolation along the meridian, and the FFT, each on its own."""
 
 import functools
+import itertools
 
 import ducc0
 import numpy as np
@@ -10,6 +11,7 @@ from mcsim.backends import threads
 from mcsim.backends.ducc import to_alm
 from mcsim.backends.simd import coefficients, fft, legendre, transforms
 from mcsim.backends.simd.interpolation import cheapest_nodes
+from mcsim.backends.simd.seams import Seam
 from mcsim.grids.healpix import Healpix
 
 SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
@@ -32,7 +34,7 @@ def tables_of(name, dtype):
     nodes = (np.arange(40) + 0.5) * spacing
     nodes = nodes[np.abs(nodes - nodes.clip(theta[0], theta[-1])) < half_width * spacing]
     return legendre.tabulate(
-        theta, LMAX, dtype, legendre.MeridianNodes(nodes, spacing, half_width, beta)
+        theta, LMAX, dtype, legendre.MeridianNodes(nodes, spacing, half_width, beta, orders=30)
     )
 
 
@@ -42,11 +44,11 @@ def random_modes(spin, dtype, lmax=LMAX):
     return modes.astype(dtype)
 
 
-def synthesised(tables, spin, modes, first, stop):
+def synthesised(tables, spin, modes, first, stop, seam=None):
     lmax = int(np.sqrt(modes.shape[1])) - 1
     phases = np.zeros((stop - first, len(modes), lmax + 1, 2, 2, 16), modes.dtype)
     legendre.synthesise(
-        tables, coefficients.tabulate(spin, lmax, modes.dtype), modes, phases, first
+        tables, coefficients.tabulate(spin, lmax, modes.dtype), modes, phases, first, seam
     )
     return phases
 
@@ -93,6 +95,31 @@ def test_no_bit_depends_on_the_range_of_rings_or_on_the_threads(spin):
                 assert np.array_equal(transposed(tables, spin, part, first, add), wanted)
 
 
+@pytest.mark.parametrize("spin", [0, 2])
+@pytest.mark.parametrize("ends", [(0, 32, 64, 96, 128), (32, 96, 128), (0, 64, 96)])
+@pytest.mark.parametrize("name", RINGS)
+def test_ranges_that_share_a_seam_give_what_one_range_gives(name, ends, spin):
+    tables, modes = tables_of(name, DOUBLE), random_modes(spin, DOUBLE)
+    whole = synthesised(tables, spin, modes, 0, 128)
+    wanted = transposed(tables, spin, whole[ends[0] : ends[-1]], ends[0])
+    rotations, found = coefficients.tabulate(spin, LMAX, DOUBLE), modes.copy()
+    there, back = (Seam(range(ends[0], ends[-1])) for _ in range(2))
+    with threads.using(3):
+        for first, stop in itertools.pairwise(ends):
+            part = synthesised(tables, spin, modes, first, stop, there)
+            assert np.array_equal(part, whole[first:stop])
+            legendre.adjoint(tables, rotations, part, first, found, first > ends[0], back)
+    assert np.abs(found - wanted).max() < TOLERANCE[DOUBLE] * np.abs(wanted).max()
+
+
+def test_a_synthesis_with_a_seam_may_skip_rings():
+    tables, modes = tables_of("hemisphere", SINGLE), random_modes(2, SINGLE)
+    whole, seam = synthesised(tables, 2, modes, 0, 128), Seam(range(128))
+    for first in 0, 64:
+        part = synthesised(tables, 2, modes, first, first + 32, seam)
+        assert np.array_equal(part, whole[first : first + 32])
+
+
 @pytest.mark.parametrize("slope", [0, -2])
 def test_interpolation_leaks_e_into_b_only_at_the_level_of_rounding(slope):
     lmax, (cosine, weight) = 160, np.polynomial.legendre.leggauss(1024)
@@ -113,7 +140,7 @@ def test_only_fine_grids_interpolate_and_similar_lmax_share_their_tables():
         transforms._plan(Healpix(512).rings, 300, top, 0, SINGLE) for top in (260, 300)
     )
     assert first.tables is second.tables
-    assert len(first.tables.recursion.cosine) < first.tables.rings / 3
+    assert len(first.tables.on_nodes.cosine) < first.tables.rings / 3
 
 
 def test_the_fft_equals_numpys_for_every_kind_of_length():

@@ -7,7 +7,7 @@ from scipy import stats
 
 from mcsim.backends import threads
 from mcsim.backends.simd import normals
-from mcsim.backends.simd.lanes import load, store
+from mcsim.backends.simd.lanes import store
 from mcsim.observation.streams import Stream
 
 
@@ -44,7 +44,10 @@ def test_the_extreme_words_give_finite_deviates():
 
     @numba.njit
     def transform(radial, angular, out):
-        first, second = normals._box_muller(load(radial, 0), load(angular, 0))
+        run = normals._empty_run()
+        run[0][::2], run[0][1::2] = radial, angular
+        normals._find_radii(*run)
+        first, second = normals._two_normals(run, 0)
         store(out, 0, first)
         store(out, 1, second)
 
@@ -55,6 +58,16 @@ def test_the_extreme_words_give_finite_deviates():
         transform(np.array(words, np.uint32), np.full(16, angular, np.uint32), out)
         wanted = [plain_box_muller(radial, angular) for radial in words]
         np.testing.assert_allclose(out.T, wanted, atol=4e-6)
+
+
+@pytest.mark.parametrize("first", [0, 3])
+@pytest.mark.parametrize("noisy", [[0], [28, 29], [31], [32, 99], [64]])
+def test_noise_reaches_lone_pixels_among_those_without_any(noisy, first):
+    deviates, sigma = np.empty((first + 100, 16), np.float32), np.zeros(100)
+    normals.draw(deviates, (1, 2), range(16))
+    maps, sigma[noisy] = np.zeros((100, 16), np.float32), 2
+    normals.draw(maps, (1, 2), range(16), sigma, first)
+    assert np.array_equal(maps, sigma[:, None] * deviates[first:])
 
 
 def test_deviates_are_normal_and_streams_independent():

@@ -52,7 +52,8 @@ def tabulate(rings: Rings, dtype: np.dtype) -> RingPairs:
     either = np.where(north >= 0, north, south)
     length, phi0 = rings.length[either], rings.phi0[either]
     distinct, which = np.unique(length, return_inverse=True)
-    shifts = [_shifts(n, phi0[length == n].max()) for n in distinct]
+    roots = np.concatenate([roots_of(n) for n in distinct], dtype=dtype)
+    shifts = np.concatenate([_shifts(n, phi0[length == n].max()) for n in distinct], dtype=dtype)
     return RingPairs(
         length,
         rings.count[either],
@@ -60,9 +61,9 @@ def tabulate(rings: Rings, dtype: np.dtype) -> RingPairs:
         np.where(south >= 0, rings.start[south], -1),
         (phi0 > 0).astype(np.int64),
         (np.cumsum(distinct) - distinct)[which],
-        np.concatenate([places(n) for n in distinct]),
-        np.concatenate([roots_of(n) for n in distinct], dtype=dtype),
-        np.concatenate(shifts, dtype=dtype),
+        np.concatenate([places(n) for n in distinct], dtype=np.int32),
+        roots,
+        roots if np.array_equal(shifts, roots) else shifts,  # HEALPix needs only one copy
     )
 
 
@@ -114,6 +115,12 @@ def _next(index: int, step: int, period: int) -> int:
 def _entry(table: Array, index: int) -> Any:
     """Return table[index]. The index is made unsigned, so numba skips its check for index < 0."""
     return table[np.uint64(index)]
+
+
+@inline
+def _weighted(values: Any, weight: Array, pixel: int) -> Any:
+    """Multiply the values of a pixel by its weight. An empty `weight` stands for ones."""
+    return values * _entry(weight, pixel) if len(weight) else values
 
 
 @inline
@@ -205,9 +212,9 @@ def _synthesise(
             for j in range(rings.stored[r]):
                 value = get(ring, _entry(place, j))
                 if bottom >= 0:
-                    _write(maps, south + j, value[1] * _entry(weight, bottom + j), add)
+                    _write(maps, south + j, _weighted(value[1], weight, bottom + j), add)
                 if top >= 0:
-                    _write(maps, north + j, value[0] * _entry(weight, top + j), add)
+                    _write(maps, north + j, _weighted(value[0], weight, top + j), add)
 
 
 @kernel
@@ -233,9 +240,9 @@ def _adjoint(
             for j in range(length):
                 upper = lower = zero
                 if top >= 0:
-                    upper = load(maps, north + j) * _entry(weight, top + j)
+                    upper = _weighted(load(maps, north + j), weight, top + j)
                 if bottom >= 0:
-                    lower = load(maps, south + j) * _entry(weight, bottom + j)
+                    lower = _weighted(load(maps, south + j), weight, bottom + j)
                 put(ring, j, (upper, lower))
             for j in range(length, rings.length[r]):
                 put(ring, j, (zero, zero))

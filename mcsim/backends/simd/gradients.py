@@ -24,6 +24,7 @@ from mcsim.backends.simd.fft import fft, get, put
 from mcsim.backends.simd.fourier import fold, tables_of, unfold
 from mcsim.backends.simd.interpolation import cheapest_nodes
 from mcsim.backends.simd.lanes import LANES, convert, load, store
+from mcsim.backends.simd.seams import Seam
 from mcsim.backends.simd.tiles import TILE
 from mcsim.base.arrays import Array
 
@@ -54,14 +55,15 @@ def gradient_product(modes: Array, lmax: int) -> Array:
     at_once = -(-chunks // groups) * recursion.CHUNK
     room = buffers.empty((len(_SPINS) * at_once, *of_ring), dtype)
     scratch = buffers.empty((threads.count(), _FIELDS + 2, plan.rings.length[-1], 2, LANES), dtype)
+    *seams, last_seam = (Seam(range(plan.tables.rings)) for _ in range(len(_SPINS) + 1))
     for first in range(0, plan.tables.rings, at_once):
         count = min(at_once, plan.tables.rings - first)
         phases = room[: len(_SPINS) * count].reshape(len(_SPINS), count, *of_ring)
-        for spin, source, target in zip(_SPINS, sources, phases, strict=True):
-            legendre.synthesise(plan.tables, plan.spins[spin], source, target, first)
+        for spin, source, target, seam in zip(_SPINS, sources, phases, seams, strict=True):
+            legendre.synthesise(plan.tables, plan.spins[spin], source, target, first, seam)
         threads.share(_multiply, plan.rings, plan.factors, plan.reach, phases, first, scratch)
         phases[0, len(plan.rings.length) - first :] = 0  # the rings that only pad the last group
-        legendre.adjoint(plan.tables, plan.spins[2], phases[0], first, result, add=True)
+        legendre.adjoint(plan.tables, plan.spins[2], phases[0], first, result, True, last_seam)
     return result
 
 

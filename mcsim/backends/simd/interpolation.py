@@ -21,7 +21,8 @@ from mcsim.backends.simd.tiles import TILE, multiply_complex_tile
 from mcsim.base.arrays import Array
 
 _RECURSION_COST = 1.15  # the time of a term of the Legendre step, over that of an interpolation's
-_USUAL_RANGE = 512  # a fine grid is transformed about this many rings at a time
+_WORTHWHILE = 0.95  # the nodes need tables of their own, so they must cut the time to this fraction
+_SAMPLES = 32  # the number of orders at which the operations are counted
 
 
 class MeridianNodes(NamedTuple):
@@ -31,6 +32,7 @@ class MeridianNodes(NamedTuple):
     spacing: float  # d
     half_width: float  # a
     beta: float
+    orders: int  # the higher orders have such short sums that they are done on the rings
 
 
 class BandedMatrix(NamedTuple):
@@ -47,21 +49,33 @@ class BandedMatrix(NamedTuple):
 def cheapest_nodes(theta: Array, lmax: int, dtype: np.dtype) -> MeridianNodes | None:
     """Return the nodes with which the Legendre step on the rings `theta` takes fewest operations.
 
-    Returns None if it takes fewer on the rings themselves. A ring needs the m below L sin(theta).
-    For each of them the Legendre sum has L / 4 terms on average, in each parity.
+    Returns None if it takes about as few on the rings themselves.
     """
-    beta, sines = -np.log(float(np.finfo(dtype).eps)) - 2, np.sin(theta)
-    terms, seams = _RECURSION_COST * lmax / 4, sines[_USUAL_RANGE::_USUAL_RANGE].sum()
-    best, least = None, terms * sines.sum()
+    beta, orders = -np.log(float(np.finfo(dtype).eps)) - 2, np.arange(_SAMPLES) * lmax / _SAMPLES
+    rings, direct = _rings_and_terms(theta, orders, lmax)
+    best, least = None, _WORTHWHILE * direct.sum()
     for count in range((lmax // (2 * TILE) + 1) * TILE, 2 * lmax, TILE):
         spacing = np.pi / (2 * count)
         half_width = beta / (np.pi - lmax * spacing)
         nodes, margin = (np.arange(count) + 0.5) * spacing, half_width * spacing
         nodes = nodes[(nodes > theta[0] - margin) & (nodes < theta[-1] + margin)]
-        cost = terms * np.sin(nodes).sum() + (2 * half_width + TILE) * (sines.sum() + terms * seams)
+        costs = _rings_and_terms(nodes, orders, lmax)[1] + (2 * half_width + TILE) * rings
+        cost, gaining = np.minimum(costs, direct).sum(), int(np.count_nonzero(costs < direct))
         if cost < least and half_width < count:  # wider sums would need a second mirror image
-            best, least = MeridianNodes(nodes, spacing, half_width, beta), cost
+            best = MeridianNodes(nodes, spacing, half_width, beta, gaining * lmax // _SAMPLES)
+            least = cost
     return best
+
+
+def _rings_and_terms(theta: Array, orders: Array, lmax: int) -> tuple[Array, Array]:
+    """Return how many of the rings `theta` need each of the `orders`, and the cost of their sums.
+
+    A ring needs the l above m / sin(theta), and half of those have each parity.
+    """
+    cosecants = 1 / np.maximum(np.sin(theta[::-1]), 1 / (lmax + 1))
+    rings = np.searchsorted(cosecants, lmax / np.maximum(orders, 0.5))
+    terms = lmax * rings - orders * np.r_[0, np.cumsum(cosecants)][rings]
+    return rings, _RECURSION_COST * terms / 2
 
 
 def matrices(

@@ -6,12 +6,14 @@ The Legendre functions are computed again in each transform, because a table of 
 nside^3. All the realisations of a batch share that work.
 
 Where it saves time, the sums over l are done on fewer rings, the "nodes", and are then interpolated
-to the true rings. Elsewhere the step is "direct", and the nodes are the rings themselves.
+to the true rings. On coarse grids, and for the highest orders, the step is "direct": the nodes are
+the rings themselves.
 
 Phases have the axes (northern ring, field, m, parity of l - order, real or imaginary, realisation).
 Here "order" is that of the scalar Legendre functions, which is m for spin 0. An array of phases may
 cover only some of the rings, beginning at `first_ring`. The range changes no bit of a ring's
-phases, and rings of zeros change no bit of the adjoint.
+phases, and rings of zeros within it change no bit of the adjoint. The successive ranges of one
+transform can share a `Seam`, so that no sum is repeated.
 """
 
 from typing import NamedTuple
@@ -25,6 +27,7 @@ from mcsim.backends.simd.compiling import inline, kernel
 from mcsim.backends.simd.interpolation import BandedMatrix, MeridianNodes, multiply_rows
 from mcsim.backends.simd.lanes import LANES, prefetch, store
 from mcsim.backends.simd.recursion import BLOCK, CHUNK, STRIDE, Recursion, beginning, recur
+from mcsim.backends.simd.seams import Seam, Shared, hand_on, take_over
 from mcsim.backends.simd.tiles import TILE, multiply_complex_tile
 from mcsim.base.arrays import Array
 
@@ -35,28 +38,30 @@ Scratch = tuple[Array, ...]
 class Tables(NamedTuple):
     """The tables of the Legendre step on the northern rings of one grid."""
 
-    recursion: Recursion  # on the nodes
-    onset: Array  # as in `Recursion`, but for the true rings
+    first_direct: int  # the lower orders are interpolated
+    on_nodes: Recursion  # for those orders
+    on_rings: Recursion  # for the others. Its `onset` covers all the orders.
     to_rings: BandedMatrix  # it has no rows if the nodes are the rings
     to_nodes: BandedMatrix
 
     @property
     def rings(self) -> int:
         """The number of northern rings, rounded up to a multiple of `CHUNK`."""
-        return self.onset.shape[1] * TILE
+        return self.on_rings.onset.shape[1] * TILE
 
 
 def tabulate(theta: Array, lmax: int, dtype: np.dtype, nodes: MeridianNodes | None) -> Tables:
     """Build the tables for the northern rings `theta`, in order from the pole to the equator."""
     if nodes is None:
         on_rings, none = recursion.tabulate(theta, lmax, dtype), interpolation.no_matrix(dtype)
-        return Tables(on_rings, on_rings.onset, none, none)
+        return Tables(0, on_rings, on_rings, none, none)
     theta = np.pad(theta, (0, -len(theta) % CHUNK), mode="edge")
     on_nodes = recursion.tabulate(nodes.theta, lmax, dtype)
     # The functions grow towards the equator, so the next node tells where they are negligible.
     following = np.searchsorted(nodes.theta[:-1], theta[TILE - 1 :: TILE])
-    onset = on_nodes.onset.take(following // TILE, axis=1)
-    return Tables(on_nodes, onset, *interpolation.matrices(theta, nodes, dtype))
+    on_rings = recursion.tabulate(theta, lmax, dtype, nodes.orders)
+    on_rings.onset[: nodes.orders] = on_nodes.onset[: nodes.orders, following // TILE]
+    return Tables(nodes.orders, on_nodes, on_rings, *interpolation.matrices(theta, nodes, dtype))
 
 
 def reach(tables: Tables, lmax: int, spin: int) -> Array:
@@ -64,7 +69,7 @@ def reach(tables: Tables, lmax: int, spin: int) -> Array:
 
     Near the poles, the Legendre functions of high m are so small that they can be skipped.
     """
-    first_ell = tables.onset[: lmax + 1] + np.arange(lmax + 1, dtype=np.int32)[:, None]
+    first_ell = tables.on_rings.onset[: lmax + 1] + np.arange(lmax + 1, dtype=np.int32)[:, None]
     return np.minimum(np.count_nonzero(first_ell <= lmax, axis=0) + spin, lmax + 1)
 
 
@@ -80,29 +85,44 @@ def empty_phases(rings: int, lmax: int, fields: int, dtype: np.dtype, room: int)
     return buffers.empty((room, *shape[2:]), dtype)[: rings * fields].reshape(shape)
 
 
-def synthesise(tables: Tables, spin: Spin, modes: Array, phases: Array, first_ring: int) -> None:
+def synthesise(
+    tables: Tables,
+    spin: Spin,
+    modes: Array,
+    phases: Array,
+    first_ring: int,
+    seam: Seam | None = None,
+) -> None:
     """Fill `phases` with each ring's Fourier coefficients F_m, computed from harmonic `modes`.
 
     For spin 0 these are F_m(theta) = sum over l of a_lm Y_lm(theta, 0), with F_0 halved. The terms
     with even and with odd l - m are summed separately. Even plus odd gives F_m on a northern ring,
     and even minus odd gives F_m on its mirror image in the south.
     """
-    threads.share(_synthesise, tables, spin, modes, phases, first_ring, _scratch(tables))
+    shared = (seam or Seam(range(0))).shared(tables.to_rings, phases, first_ring)
+    threads.share(_synthesise, tables, spin, modes, phases, first_ring, shared, _scratch(tables))
 
 
 def adjoint(
-    tables: Tables, spin: Spin, phases: Array, first_ring: int, modes: Array, add: bool
+    tables: Tables,
+    spin: Spin,
+    phases: Array,
+    first_ring: int,
+    modes: Array,
+    add: bool,
+    seam: Seam | None = None,
 ) -> None:
     """Turn the rings' Fourier coefficients into harmonic modes, as the transpose of `synthesise`.
 
     The result overwrites `modes`, or with `add` is added to `modes`.
     """
-    threads.share(_adjoint, tables, spin, modes, phases, first_ring, add, _scratch(tables))
+    shared = (seam or Seam(range(0))).shared(tables.to_rings, phases, first_ring)
+    threads.share(_adjoint, tables, spin, modes, phases, first_ring, shared, add, _scratch(tables))
 
 
 def _scratch(tables: Tables) -> Scratch:
-    count, dtype = threads.count(), tables.recursion.scale.dtype
-    pairs, nodes = (tables.recursion.first[1] // 2 + 1) | 1, len(tables.to_nodes.start) * TILE | 1
+    count, dtype = threads.count(), tables.on_rings.scale.dtype
+    pairs, nodes = (tables.on_rings.first[1] // 2 + 1) | 1, len(tables.to_nodes.start) * TILE | 1
     return buffers.scratch(
         ((count, 2, CHUNK), np.float64),
         ((count, 2, BLOCK // 2, CHUNK), dtype),
@@ -147,12 +167,12 @@ def _first_ring(onset: Array, order: int, count: int, ring: int, stop: int) -> i
 @inline
 def _nodes_for(tables: Tables, order: int, count: int, rings: tuple[int, int]) -> tuple[int, int]:
     """Return the range of the significant nodes that a range of rings needs, in whole tiles."""
-    if not len(tables.to_rings.start) or rings[0] == rings[1]:
+    if order >= tables.first_direct or rings[0] == rings[1]:
         return rings
     start = tables.to_rings.start[rings[0] // TILE]
     stop = tables.to_rings.stop[rings[1] // TILE - 1]
     stop += -stop % TILE
-    return _first_ring(tables.recursion.onset, order, count, start - start % TILE, stop), stop
+    return _first_ring(tables.on_nodes.onset, order, count, start - start % TILE, stop), stop
 
 
 @kernel
@@ -162,32 +182,34 @@ def _synthesise(
     modes: Array,
     phases: Array,
     first_ring: int,
+    shared: Shared,
     scratch: Scratch,
     part: int,
     parts: int,
 ) -> None:
     state, functions, work = scratch[0][part], scratch[1][part], scratch[2][part]
     lmax, fields = int(np.sqrt(modes.shape[1])) - 1, len(modes)
-    onsets, last = tables.recursion.onset, first_ring + len(phases)
-    direct = not len(tables.to_rings.start)
-    on_nodes = phases if direct else scratch[3][part : part + 1]
+    own_nodes, last = scratch[3][part : part + 1], first_ring + len(phases)
     for m in range(part, lmax + 1, parts):
         order = order_of(m, spin.value)
-        count = lmax + 1 - order
-        rings = _first_ring(tables.onset, order, count, first_ring, last), last
+        count, direct = lmax + 1 - order, order >= tables.first_direct
+        steps, on_nodes = (tables.on_rings, phases) if direct else (tables.on_nodes, own_nodes)
+        rings = _first_ring(tables.on_rings.onset, order, count, first_ring, last), last
         first, stop = nodes = _nodes_for(tables, order, count, rings)
         if first == stop:
             continue
-        lowest = onsets[order, stop // TILE - 1] & ~1
-        gather(tables.recursion, spin, modes, m, lmax, lowest, work)
-        for chunk in range(first - first % CHUNK, stop, CHUNK):
+        if not direct:
+            first = take_over(shared, m, first, on_nodes, False)
+        lowest = steps.onset[order, stop // TILE - 1] & ~1
+        gather(steps, spin, modes, m, lmax, lowest, work)
+        for chunk in range(first - first % CHUNK, stop if first < stop else 0, CHUNK):
             end = min(chunk + CHUNK, stop)
             # The phases to prefetch are those of the next chunk, which may belong to the next m.
             coming, ahead = (end, 0) if end < stop else (first, 4 * parts)
-            for low in range(beginning(tables.recursion, order, chunk, state), count, BLOCK):
+            for low in range(beginning(steps, order, chunk, state), count, BLOCK):
                 high = min(low + BLOCK, count)
-                recur(tables.recursion, order, chunk, low, high, state, functions)
-                begin = _first_ring(onsets, order, high, max(chunk, first), end)
+                recur(steps, order, chunk, low, high, state, functions)
+                begin = _first_ring(steps.onset, order, high, max(chunk, first), end)
                 for parity in range(2):
                     for field in range(fields):
                         at, down = (
@@ -196,7 +218,7 @@ def _synthesise(
                             else _row_on_nodes(on_nodes, field, parity)
                         )
                         for node in range(begin, end, TILE):
-                            onset = onsets[order, node // TILE] & ~1
+                            onset = steps.onset[order, node // TILE] & ~1
                             n = max(onset, low) + parity
                             if direct and high == count:
                                 ring = coming + node - chunk
@@ -209,7 +231,10 @@ def _synthesise(
                                 (high - n + 1) // 2,
                                 onset < low,
                             )
-        for field in range(0 if direct else fields):
+        if direct:
+            continue
+        hand_on(shared, tables.to_rings, m, last, nodes, on_nodes)
+        for field in range(fields):
             for ring in range(rings[0], last, TILE):
                 for parity in range(2):
                     source = on_nodes, *_row_on_nodes(on_nodes, field, parity)
@@ -225,6 +250,7 @@ def _adjoint(
     modes: Array,
     phases: Array,
     first_ring: int,
+    shared: Shared,
     add: bool,
     scratch: Scratch,
     part: int,
@@ -232,17 +258,14 @@ def _adjoint(
 ) -> None:
     state, functions, work = scratch[0][part], scratch[1][part], scratch[2][part]
     lmax, fields = int(np.sqrt(modes.shape[1])) - 1, len(modes)
-    onsets, last = tables.recursion.onset, first_ring + len(phases)
-    direct = not len(tables.to_rings.start)
-    on_nodes = phases if direct else scratch[3][part : part + 1]
+    own_nodes, last = scratch[3][part : part + 1], first_ring + len(phases)
     for m in range(part, lmax + 1, parts):
         order = order_of(m, spin.value)
-        count = lmax + 1 - order
+        count, direct = lmax + 1 - order, order >= tables.first_direct
+        steps, on_nodes = (tables.on_rings, phases) if direct else (tables.on_nodes, own_nodes)
         padded = count + -count % STRIDE
-        rings = _first_ring(tables.onset, order, count, first_ring, last), last
+        rings = _first_ring(tables.on_rings.onset, order, count, first_ring, last), last
         first, stop = _nodes_for(tables, order, count, rings)
-        if first == stop and add:
-            continue
         for field in range(0 if direct else fields):
             for node in range(first, stop, TILE):
                 group = node // TILE
@@ -254,18 +277,23 @@ def _adjoint(
                         phases, source[1], source[2], tables.to_nodes.stop[group], coming
                     )
                     multiply_rows(tables.to_nodes, order, parity, node, rings, source, sink)
-        lowest = onsets[order, stop // TILE - 1] // STRIDE * STRIDE if add else 0
+        if not direct and first < stop:
+            take_over(shared, m, first, on_nodes, True)
+            stop = hand_on(shared, tables.to_rings, m, last, (first, stop), on_nodes)
+        if first == stop and add:
+            continue
+        lowest = steps.onset[order, stop // TILE - 1] // STRIDE * STRIDE if add else 0
         for series in range(2 * fields):
             for row in range(lowest, padded + 2):
                 store(work, row_of(work, series // 2, series % 2) + row, 0.0)
         for chunk in range(first - first % CHUNK, stop if first < stop else 0, CHUNK):
             end = min(chunk + CHUNK, stop)
             coming, ahead = (end, 0) if end < stop else (first, 4 * parts)
-            start = beginning(tables.recursion, order, chunk, state)
+            start = beginning(steps, order, chunk, state)
             each = CHUNK * STRIDE // max(padded - start, STRIDE) + 1  # rings to prefetch at once
             for low in range(start, padded, BLOCK):
                 high = min(low + BLOCK, padded)
-                recur(tables.recursion, order, chunk, low, high, state, functions)
+                recur(steps, order, chunk, low, high, state, functions)
                 for parity in range(2):
                     for field in range(fields):
                         at, down = (
@@ -274,7 +302,9 @@ def _adjoint(
                             else _row_on_nodes(on_nodes, field, parity)
                         )
                         for top in range(low, high, STRIDE):
-                            node = _first_ring(onsets, order, top + STRIDE, max(chunk, first), end)
+                            node = _first_ring(
+                                steps.onset, order, top + STRIDE, max(chunk, first), end
+                            )
                             if direct:
                                 ring = coming + (top - start) // STRIDE * each
                                 _prefetch_rings(
@@ -288,4 +318,4 @@ def _adjoint(
                                 end - node,
                                 True,
                             )
-        scatter(tables.recursion, spin, modes, m, lmax, lowest, work, add)
+        scatter(steps, spin, modes, m, lmax, lowest, work, add)

@@ -9,7 +9,7 @@ has one pass for polarisation and another for T. The maps of a step that ties ri
 made whole before the first zone, and each zone then copies its part of them.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Container, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple, TypeGuard
@@ -22,6 +22,7 @@ from mcsim.backends.interface import Analysis, RandomModes, Sink, lmax_of
 from mcsim.backends.simd import buffers, normals, products, transforms, zones
 from mcsim.backends.simd.lanes import LANES
 from mcsim.backends.simd.programs import PARTS, Program, Step, Synthesis
+from mcsim.backends.simd.seams import Seam
 from mcsim.backends.simd.zones import Zone
 from mcsim.base.arrays import Array
 from mcsim.base.progress import Progress
@@ -127,7 +128,7 @@ def _result_and_readers(sink: Sink, is_fine: bool) -> tuple[Array, list[_Reader]
         maps = _part_of(sink.maps, rows)
         if maps is None or not (pairs := zones.support(sink.grid, weight)):
             return []
-        return [_Reader(maps, pairs, partial(read, pairs.start))]
+        return [_Reader(maps, pairs, partial(read, Seam(pairs)))]
 
     if not isinstance(sink, Analysis):
         sums = np.zeros((len(sink.templates), LANES))
@@ -153,16 +154,14 @@ def _part_of(maps: Program | Array, rows: slice) -> Step | Array | None:
 
 
 def _analyse(
-    spin: int, weight: Array | None, modes: Array, first: int, maps: Array, zone: Zone, part: Zone
+    spin: int, weight: Array | None, modes: Array, seam: Seam, maps: Array, zone: Zone, part: Zone
 ) -> None:
-    """Add the adjoint transform of a `part` of a zone to `modes`, which pair `first` begins."""
+    """Add the adjoint transform of a `part` of a zone to `modes`."""
     if part.pairs:
-        transforms.adjoint(maps, zone, part.pairs, spin, weight, modes, part.pairs.start > first)
+        transforms.adjoint(maps, zone, part.pairs, spin, weight, modes, seam)
 
 
-def _multiply(
-    templates: Array, sums: Array, first: int, maps: Array, zone: Zone, part: Zone
-) -> None:
+def _multiply(templates: Array, sums: Array, _: Seam, maps: Array, zone: Zone, part: Zone) -> None:
     """Add the dot products of the templates and the maps, over a `part` of a zone, to `sums`."""
     for field, values in enumerate(maps):
         for run in part.runs:
@@ -185,6 +184,7 @@ def _run(
     elif any(step.ties_rings for step in _with_earlier(by_step)):
         visited = division
     drawn: dict[Synthesis, Array] | None = {} if is_fine else None
+    seams = defaultdict[Synthesis, Seam](lambda: Seam(range(visited[-1].pairs.stop)))
     # On a fine grid all maps get equal buffers, so that each buffer can be used again.
     room = 2 * max(zone.pixels for zone in visited) if len(division) > 1 else 0
     for zone in progress.steps("transforming", visited) if len(division) > 1 else visited:
@@ -193,7 +193,7 @@ def _run(
             for step, all_own in by_step.items()
             if (own := [reader for reader in all_own if zone.overlap(reader.pairs).pairs])
         }
-        evaluation = _Evaluation(list(active), zone, dtype, whole, drawn, room)
+        evaluation = _Evaluation(list(active), zone, dtype, whole, drawn, seams, room)
         for step, own in active.items():
             maps = evaluation.read(step)
             for reader in own:
@@ -229,8 +229,9 @@ class _Evaluation:
     """Makes the maps of some steps on one zone, and keeps each until its last use.
 
     `whole` holds the maps of the steps that have been run on the whole grid. `drawn` keeps the
-    sources' random modes for later zones, unless it is None. `room` is the least number of pixels
-    times fields in a buffer.
+    sources' random modes for later zones, unless it is None, and `seams` keeps what their
+    syntheses share with the next zone. `room` is the least number of pixels times fields in a
+    buffer.
     """
 
     def __init__(
@@ -240,9 +241,10 @@ class _Evaluation:
         dtype: np.dtype,
         whole: Mapping[Step, Array],
         drawn: dict[Synthesis, Array] | None = None,
+        seams: Mapping[Synthesis, Seam] | None = None,
         room: int = 0,
     ) -> None:
-        self._zone, self._dtype, self._room = zone, dtype, room
+        self._zone, self._dtype, self._seams, self._room = zone, dtype, seams, room
         self._whole, self._drawn, self._uses = whole, drawn, Counter(wanted)
         for step in _with_earlier(self._uses, whole):
             self._uses.update(_needs(step, whole))
@@ -276,7 +278,8 @@ class _Evaluation:
             return np.concatenate(runs, axis=1, out=maps)
         if isinstance(step, Synthesis):
             modes, add = self._modes(step), step.base is not None
-            transforms.synthesis(modes, self._zone, step.spin, step.weight, maps, add)
+            seam = None if self._seams is None else self._seams[step]
+            transforms.synthesis(modes, self._zone, step.spin, step.weight, maps, add, seam)
             return maps
         if not step.base:
             maps.fill(0)

@@ -38,15 +38,16 @@ class Recursion(NamedTuple):
     start: Array  # the starting f_n and f_(n-1), with shape (order, group of CHUNK rings, 2, ring)
 
 
-def tabulate(theta: Array, lmax: int, dtype: np.dtype) -> Recursion:
+def tabulate(theta: Array, lmax: int, dtype: np.dtype, first_order: int = 0) -> Recursion:
     """Build the tables of the Legendre recursion for the northern rings.
 
-    `theta` holds the rings' colatitudes, in order from the pole to the equator.
+    `theta` holds the rings' colatitudes, in order from the pole to the equator. The orders below
+    `first_order` are left out.
     """
     theta = np.pad(theta, (0, -len(theta) % CHUNK), mode="edge")
     first = np.cumsum([0, *range(lmax + _SPARE, _SPARE - 1, -1)])
     step, scale = np.zeros(first[-1]), np.ones(first[-1])
-    for order in range(lmax + 1):
+    for order in range(first_order, lmax + 1):
         ell = np.arange(order + 1.0, lmax + _SPARE)
         growth = np.sqrt((4 * ell**2 - 1) / (ell**2 - order**2))
         order_scale = scale[first[order] : first[order + 1]]
@@ -56,12 +57,12 @@ def tabulate(theta: Array, lmax: int, dtype: np.dtype) -> Recursion:
     onset = np.full((lmax + 1, len(theta) // TILE), _NEVER, np.int32)
     start = np.zeros((lmax + 1, len(theta) // CHUNK, 2, CHUNK))
     tables = Recursion(np.cos(theta), first, step, scale, onset, start)
-    _find_onsets(tables, np.sin(theta), np.finfo(dtype).eps / 100)
+    _find_onsets(tables, np.sin(theta), np.finfo(dtype).eps / 100, first_order)
     return tables._replace(scale=scale.astype(dtype))
 
 
 @kernel
-def _find_onsets(tables: Recursion, sine: Array, limit: float) -> None:
+def _find_onsets(tables: Recursion, sine: Array, limit: float, first_order: int) -> None:
     """Find where the Legendre recursion can start, since its first values are tiny near the poles.
 
     The rings are taken in groups of `TILE`, and the ring nearest the equator is tested. For each
@@ -76,6 +77,8 @@ def _find_onsets(tables: Recursion, sine: Array, limit: float) -> None:
                 lowest[j] *= -np.sqrt(1 + 0.5 / order) * sine[chunk + j]
                 if abs(lowest[j]) < _UNIT:
                     lowest[j], lowest_powers[j] = lowest[j] / _UNIT, lowest_powers[j] + 1
+            if order < first_order:
+                continue
             now, before, powers = lowest.copy(), np.zeros(CHUNK), lowest_powers.copy()
             waiting, first = CHUNK // TILE, tables.first[order]
             for n in range(tables.first[order + 1] - first - 1):

@@ -10,6 +10,7 @@ import numpy as np
 from mcsim.backends.interface import lmax_of
 from mcsim.backends.simd import coefficients, fourier, interpolation, legendre, recursion, zones
 from mcsim.backends.simd.lanes import constant
+from mcsim.backends.simd.seams import Seam
 from mcsim.backends.simd.tiles import TILE
 from mcsim.backends.simd.zones import Zone
 from mcsim.base.arrays import Array
@@ -26,38 +27,46 @@ class _Plan(NamedTuple):
 
 
 def synthesis(
-    modes: Array, zone: Zone, spin: int, weight: Array | None, maps: Array, add: bool = False
+    modes: Array,
+    zone: Zone,
+    spin: int,
+    weight: Array | None,
+    maps: Array,
+    add: bool = False,
+    seam: Seam | None = None,
 ) -> None:
     """Transform harmonic `modes` to the pixels of a zone, and multiply them by `weight`.
 
     The result overwrites `maps`, or with `add` is added to them. `weight` is a whole map.
+    Successive zones of the same modes go faster if they share a `seam`.
     """
     pairs = zone.overlap(zones.support(zone.grid, weight)).pairs
     if not add and pairs != zone.pairs:
         maps.fill(0)
-    weight = _weight_in(zone, weight)
+    weight, seam = _weight_in(zone, weight), seam or Seam(pairs)
     for plan, first, phases in _groups_of_rings(zone, pairs, modes, spin):
-        legendre.synthesise(plan.tables, plan.spin, modes, phases, first)
+        legendre.synthesise(plan.tables, plan.spin, modes, phases, first, seam)
         fourier.synthesise(plan.rings, phases, plan.reach, weight, maps, add)
 
 
 def adjoint(
-    maps: Array, zone: Zone, pairs: range, spin: int, weight: Array | None, modes: Array, add: bool
+    maps: Array, zone: Zone, pairs: range, spin: int, weight: Array | None, modes: Array, seam: Seam
 ) -> None:
     """Multiply the maps of a zone by `weight`, and apply the transpose of the synthesis.
 
-    Only the `pairs` of rings are read. The result overwrites `modes`, or with `add` is added to
-    them. `weight` is a whole map.
+    Only the `pairs` of rings are read. `modes` holds the result once all the rings of the `seam`
+    have been read, in their order. `weight` is a whole map.
     """
     weight = _weight_in(zone, weight)
     for plan, first, phases in _groups_of_rings(zone, pairs, modes, spin):
         fourier.adjoint(plan.rings, maps, weight, plan.reach, phases)
-        legendre.adjoint(plan.tables, plan.spin, phases, first, modes, add or first > pairs.start)
+        add = first > seam.rings.start
+        legendre.adjoint(plan.tables, plan.spin, phases, first, modes, add, seam)
     modes[:, : spin**2] = 0
 
 
 def _weight_in(zone: Zone, weight: Array | None) -> Array:
-    return constant(_ones(zone.pixels) if weight is None else zone.of(weight))
+    return constant(np.empty(0) if weight is None else zone.of(weight))
 
 
 def _groups_of_rings(
@@ -116,8 +125,3 @@ def _on_rings(rings: Rings, lmax: int, dtype: np.dtype) -> legendre.Tables:
 
 _pairs = functools.lru_cache(maxsize=8)(fourier.tabulate)
 _spin = functools.lru_cache(maxsize=16)(coefficients.tabulate)
-
-
-@functools.lru_cache(maxsize=4)
-def _ones(pixels: int) -> Array:
-    return np.ones(pixels)
