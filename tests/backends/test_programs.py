@@ -112,6 +112,23 @@ def test_no_bit_of_a_sink_depends_on_the_other_sinks_or_on_whether_maps_are_whol
     assert all(map(np.array_equal, together, of_whole))
 
 
+def test_zones_that_interpolate_from_shared_nodes_give_what_one_zone_gives(monkeypatch):
+    backend, grid, lmax = backends.default(), Healpix(256), 96
+    assert transforms._on_nodes(grid.rings, lmax, np.dtype(np.float32))
+    roots = np.broadcast_to(np.eye(3), (lmax + 1, 3, 3))
+    sky = RandomModes([([(0, 0), (0, 1), (0, 2)], roots)], INDICES, np.dtype(np.float32))
+    weight = cap(grid)
+    for run in zones.zone_of(grid, range(416, 512)).runs:
+        weight[run] = 0
+    maps = backend.add_synthesis(None, sky, grid, None)
+    sinks = [Analysis(maps, grid, lmax, SPINS, weight, unread=[0])]
+    (wanted,) = results(backend, sinks)
+    monkeypatch.setattr(sizes, "MOST_IN_WHOLE_MAPS", 1)
+    monkeypatch.setattr(sizes, "MOST_IN_A_ZONE", 2**17)
+    (found,) = results(backend, sinks)
+    assert 0 < np.abs(found - wanted).max() < 1e-6 * np.abs(wanted).max()
+
+
 def test_a_shared_step_runs_once(transformed):
     backend = backends.default()
     results(backend, sinks_of_two_splits(backend, Healpix(32)))
