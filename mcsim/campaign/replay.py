@@ -174,7 +174,8 @@ def _differing_rows(
         batch = next(simulator.batches(range(first, first + count)))
         for name in here:
             rows = batch.rows(estimators[name].measure(batch))
-            if not _alike(rows, finished.rows(name, first, rows.shape[1])[:count]):
+            (block,) = finished.rows(name, np.array([first]), rows.shape[1])
+            if not _alike(rows, block[:count]):
                 differing[name] = rows
     return differing
 

@@ -227,9 +227,15 @@ def cure_of_indefinite(model: str, result: ModelCovariance) -> str:
         return "check the matrix in `covariances`, and the order of its spectra and bands"
     if model not in WITHOUT_APPROXIMATION:
         return "widen the bands, or use `exact`"
+    cure = "widen the bands, or keep fewer `spectra`"
     if result.probe_error:
-        return "set a lower `exact_accuracy`, or widen the bands"
-    return "widen the bands, or keep fewer `spectra` or `channels`"
+        cure = "set a lower `exact_accuracy`, or widen the bands"
+    if len({channel for spectrum in result.matrix.rows for channel in spectrum.channels}) > 1:
+        return (
+            "channels with nearly the same map make it singular, as when T is far above the noise, "
+            f'so keep fewer `channels`, or only `spectra` such as ["EE", "BB"]. Otherwise {cure}'
+        )
+    return cure
 
 
 def gain_of_probes(spec: Spec, lmax: int) -> float:

@@ -184,6 +184,23 @@ def open_shared(path: Path) -> io.BufferedReader:
         return path.open("rb")
 
 
+def read_part(path: str, offset: int, size: int) -> bytes:
+    """Return `size` bytes of a file from `offset` on, or fewer if the file is too short or gone.
+
+    This is called for every block of samples, so it avoids the cost of pathlib and of a buffer.
+    """
+    try:
+        file = os.open(path, os.O_RDONLY)
+    except FileNotFoundError:
+        if not is_there(Path(path)):
+            return b""
+        file = os.open(path, os.O_RDONLY)
+    try:
+        return os.pread(file, size, offset)
+    finally:
+        os.close(file)
+
+
 def is_there(path: Path) -> bool:
     """Return whether a file or a folder exists, even if another host has just made it."""
     if not path.exists():

@@ -50,6 +50,7 @@ class _Record(NamedTuple):
 # A large campaign has 1e5 headers or more, so they are kept in an array of this type.
 _TYPES = "u4", "i8", "u2", "u8", "i8", "i8", "i8", "f8", "f8", "u4"
 RECORD = np.dtype(list(zip(_Record._fields, _TYPES, strict=True)))
+LOCATING = "log", "offset", "rows", "row_length", "crc"  # the fields that `read_rows` needs
 
 
 @dataclass(frozen=True)
@@ -167,12 +168,11 @@ def scan(logs: Iterable[tuple[int, str]], ids: Container[int]) -> tuple[Array, l
     return np.array(whole, RECORD), damaged
 
 
-def read_rows(logs: Sequence[str], record: np.void) -> Array | None:
-    """Return the band powers (realisation, value) of a header, or None if they are damaged."""
-    shape = int(record["rows"]), int(record["row_length"])
-    with disk.open_shared(Path(logs[record["log"]])) as file:
-        data = os.pread(file.fileno(), 8 * math.prod(shape), record["offset"])
-    return np.frombuffer(data, "<f8").reshape(shape) if zlib.crc32(data) == record["crc"] else None
+def read_rows(logs: Sequence[str], records: Array) -> Iterator[Array | None]:
+    """Yield the band powers (realisation, value) of each header, or None if they are damaged."""
+    for log, offset, count, length, crc in records[list(LOCATING)].tolist():
+        data = disk.read_part(logs[log], offset, 8 * count * length)
+        yield np.frombuffer(data, "<f8").reshape(count, -1) if zlib.crc32(data) == crc else None
 
 
 def without(records: Array, failed: Array, logs: Sequence[str]) -> tuple[Array, list[Damage]]:

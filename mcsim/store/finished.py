@@ -1,9 +1,8 @@
 """Which blocks of realisations an output folder holds, for each estimator."""
 
-import bisect
-import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -21,8 +20,8 @@ if TYPE_CHECKING:  # `mcsim status` would be slow to import it
 
 _MOST_NAMED = 10
 # Where one estimator's band powers of one block are. `start` is their first column in the record.
-_LOCATING = "log", "offset", "first", "rows", "row_length", "crc"
-_PLACE = np.dtype([*((field, RECORD[field]) for field in _LOCATING), ("start", "i8")])
+_COPIED = "first", *blocks.LOCATING
+_PLACE = np.dtype([*((field, RECORD[field]) for field in _COPIED), ("start", "i8")])
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,7 @@ class Finished:
                 starts[records["series"] == np.uint64(series.number)] = series.start
             own = np.flatnonzero(starts >= 0)
             own = own[np.diff(records["first"][own], prepend=-1) > 0]
-            columns = [*(records[field][own] for field in _LOCATING), starts[own]]
+            columns = [*(records[field][own] for field in _COPIED), starts[own]]
             by_name[name] = np.asarray(np.rec.fromarrays(columns, _PLACE)).view(_PLACE)
         return cls(logs, by_name)
 
@@ -73,33 +72,37 @@ class Finished:
             least = np.minimum(least, counts)
         return least
 
-    def rows(self, name: str, first: int, length: int) -> Array:
-        """Return the band powers of estimator `name` in the stored block that starts at `first`.
+    def rows(self, name: str, firsts: Array, length: int) -> Iterator[Array]:
+        """Yield the band powers of estimator `name` in the stored blocks that start at `firsts`.
 
-        The result has the shape (realisation, length).
+        Each array has the shape (realisation, length).
         """
-        places = self.places[name]
-        place = places[bisect.bisect_left(places["first"], first)]
-        log, start = self.logs[place["log"]], place["start"]
-        if start + length > place["row_length"]:
-            raise InputError(
-                f"{log} holds fewer band powers for each realisation than {NAME} describes",
-                f"Restore {NAME}, or run into a new folder",
-                kind="damaged file",
-            )
-        try:
-            rows = blocks.read_rows(self.logs, place)
-        except FileNotFoundError:
-            rows = None
-        if rows is None:
-            raise InputError(
-                f"the band powers of the realisations from {first} are only in {log}, and that "
-                "file is gone or damaged",
-                "Put the campaign's folder blocks/ beside results.h5, or use `mcsim run` to "
-                "simulate those realisations again",
-                kind="lost blocks",
-            )
-        return rows[:, start : start + length]
+        places = self.places[name][np.searchsorted(self._firsts[name], firsts)]
+        details = places[["log", "first", "start"]].tolist()
+        for (log, first, start), rows in zip(
+            details, blocks.read_rows(self.logs, places), strict=True
+        ):
+            if rows is None:
+                raise InputError(
+                    f"the band powers of the realisations from {first} are only in "
+                    f"{self.logs[log]}, and that file is gone or damaged",
+                    "Put the campaign's folder blocks/ beside results.h5, or use `mcsim run` to "
+                    "simulate those realisations again",
+                    kind="lost blocks",
+                )
+            if start + length > rows.shape[1]:
+                raise InputError(
+                    f"{self.logs[log]} holds fewer band powers for each realisation than {NAME} "
+                    "describes",
+                    f"Restore {NAME}, or run into a new folder",
+                    kind="damaged file",
+                )
+            yield rows[:, start : start + length]
+
+    @cached_property
+    def _firsts(self) -> dict[str, Array]:
+        """The first realisations as arrays of their own, which numpy can search without a copy."""
+        return {name: places["first"].copy() for name, places in self.places.items()}
 
 
 def finished_blocks(
@@ -116,7 +119,7 @@ def finished_blocks(
     records, damaged = _joined(team.gather([mine[of_shard]])), team.gather(damaged)
     # The headers are dealt out anew, because a few long logs may hold all the blocks.
     mine = team.scatter(lambda: np.array_split(records, team.size))
-    is_damaged = np.array([blocks.read_rows(logs, record) is None for record in mine], bool)
+    is_damaged = np.array([rows is None for rows in blocks.read_rows(logs, mine)], bool)
     records, spoilt = blocks.without(records, _joined(team.gather([mine[is_damaged]])), logs)
     finished = Finished.of(estimators, logs, records)
     if damaged or spoilt:
@@ -155,10 +158,11 @@ def one_block_of_each(out: Path, manifest: Manifest, names: Iterable[str]) -> Fi
             break
         in_log = Finished.of(sought, logs, blocks.scan([log], series_ids(sought))[0])
         for name, places in in_log.places.items():
-            sound = (place for place in places if blocks.read_rows(logs, place) is not None)
-            for place in itertools.islice(sound, 1):
-                found[name] = np.array([place])
-                del sought[name]
+            for number, rows in enumerate(blocks.read_rows(logs, places)):
+                if rows is not None:
+                    found[name] = places[number : number + 1]
+                    del sought[name]
+                    break
     return Finished(logs, found)
 
 

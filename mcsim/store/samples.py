@@ -87,11 +87,12 @@ class StoredSamples:
     def read(self, name: str, rows: Array) -> Array:
         """Return some rows of the estimator `name`, with the shape (row, spectra x bands)."""
         values, blocks = np.empty((len(rows), math.prod(self.shapes[name]))), self._blocks_of(rows)
+        within = rows - self._starts[blocks]
         # Consecutive rows of the same block share one reading.
         edges = np.flatnonzero(np.diff(blocks, prepend=-1, append=-1))
-        for start, stop in itertools.pairwise(edges):
-            block = blocks[start]
-            values[start:stop] = self._block(name, block)[rows[start:stop] - self._starts[block]]
+        runs = itertools.pairwise(edges.tolist())
+        for (start, stop), block in zip(runs, self._blocks(name, blocks[edges[:-1]]), strict=True):
+            block.take(within[start:stop], axis=0, out=values[start:stop], mode="clip")
         return values
 
     def chunks(self, name: str, rows: range) -> Iterator[Array]:
@@ -104,12 +105,16 @@ class StoredSamples:
     def _blocks_of(self, rows: Array) -> Array:
         return np.searchsorted(self._starts, rows, "right") - 1
 
-    def _block(self, name: str, block: int) -> Array:
-        if name in self.hybrids.weights:
-            inputs = {source: self._block(source, block) for source in self.hybrids.weights[name]}
-            return self.hybrids.formed(name, inputs, self.block_size)
-        length = math.prod(self.shapes[name])
-        return self.finished.rows(name, self.firsts[block], length)[: self.counts[block]]
+    def _blocks(self, name: str, blocks: Array) -> Iterator[Array]:
+        if sources := self.hybrids.weights.get(name):
+            for inputs in zip(*(self._blocks(source, blocks) for source in sources), strict=True):
+                yield self.hybrids.formed(
+                    name, dict(zip(sources, inputs, strict=True)), self.block_size
+                )
+        else:
+            stored = self.finished.rows(name, self.firsts[blocks], math.prod(self.shapes[name]))
+            for rows, count in zip(stored, self.counts[blocks].tolist(), strict=True):
+                yield rows[:count]
 
 
 @dataclass(frozen=True)
