@@ -26,13 +26,13 @@ import numpy as np
 
 from mcsim import backends
 from mcsim.backends import sizes
+from mcsim.backends.interface import acts_within_rings
 from mcsim.base.arrays import Array, read_only
 from mcsim.base.fingerprint import fingerprint
 from mcsim.covariance.modulated import ByComponent, Modulated
 from mcsim.covariance.pair import Pair
-from mcsim.filters.base import Composed, Filter, Group, RingFilter, fields_of
+from mcsim.filters.base import Composed, Filter, Group, fields_of
 from mcsim.filters.dipole import WithoutDipole
-from mcsim.filters.scaled import Scaled
 from mcsim.filters.weighted import Weighted
 from mcsim.observation.mapmaking.fourier_filter import FourierFilter
 from mcsim.observation.mapmaking.map_filters import OrderCut
@@ -113,7 +113,7 @@ class ModeCovariance:
         return (
             is_local
             and not self.modulated
-            and all(map(_reads_rings, filters))
+            and all(map(acts_within_rings, filters))
             and held <= sizes.MOST_BYTES_OF_A_PROBE
         )
 
@@ -330,14 +330,6 @@ def modes_of_a_probe(
     products += summed * len(TEB) * (3 + terms[1] * sum(inputs))
     of_sky = _FIELDS_OF_THE_SKY + summed * len(TEB)
     return (1 + products) * mode_count(limits[0]) + of_sky * mode_count(limits[1])
-
-
-def _reads_rings(filter: Filter) -> bool:
-    """Return whether a filter and its transpose take programs, if its map-maker's filter does."""
-    match filter:
-        case Composed(outer=inner) | Scaled(inner=inner):
-            return _reads_rings(inner)
-    return isinstance(filter, RingFilter)
 
 
 @lru_cache(maxsize=16)

@@ -21,7 +21,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from mcsim.backends.interface import lmax_of
+from mcsim.backends import sizes
+from mcsim.backends.interface import acts_within_rings, lmax_of
 from mcsim.base.arrays import Array, Arrays
 from mcsim.base.cache import Tasks, step
 from mcsim.base.fingerprint import fingerprint
@@ -37,12 +38,14 @@ from mcsim.sphere.labels import BB, EE, NINE, NINE_PAIRS, SPECTRA, TEB, TT, Fiel
 from mcsim.sphere.lattices import groups_of_modes, multipoles_and_orders
 from mcsim.sphere.matrix import Place, SomeColumns, added_columns
 from mcsim.sphere.probes import Probes
+from mcsim.sphere.wick import Schedule
 
 # A map-maker's filter moves noise from pixels of no weight into others. So on a coarse grid, every
 # pixel's noise counts as if it had this fraction of the peak weight.
 _SPREAD_BY_A_FILTER = 0.1
 _MOST_PAIRED_GROUPS = 64  # see `LatticeProbes`
 _BATCHES_OF_TRIAL_MAPS = 4  # of 16 maps, which give a sigma to 9%
+_WORKING_FIELDS = 5  # the sets of modes that a vector and its transforms need, besides the results
 
 # Maps (pseudo-spectrum, column spectrum) to an array of shape (l, vector).
 Blocks = dict[Place, Array]
@@ -64,10 +67,20 @@ class SkyResponse(FilterPair):
         first, second = map(coarsening.filter, (self.first, self.second))
         return SkyResponse(first, second, self.rows, grid, lmax, self.precision, window[: lmax + 1])
 
+    @property
+    def stays_batched(self) -> bool:
+        """Whether a batch of vectors needs no whole maps, and its modes can be held."""
+        fields = len(NINE) * (1 + self._has_two_filters)
+        return _stays_batched(self, [self.first, self.second], fields)
+
+    @property
+    def _has_two_filters(self) -> bool:
+        return fingerprint(self.first) != fingerprint(self.second)
+
     def blocks(self, vectors: Array) -> Blocks:
         """Return each vector's response to each spectrum and multipole of the sky."""
         first = second = self._of_the_sky(self.first, vectors)
-        if fingerprint(self.first) != fingerprint(self.second):
+        if self._has_two_filters:
             second = self._of_the_sky(self.second, vectors)
         factors = (self.window * modes.multiplicity(self.lmax))[:, None]
         return {
@@ -108,6 +121,12 @@ class NoiseResponse:
             self, filter=coarsening.filter(self.filter), noise=noise, grid=grid, lmax=lmax
         )
 
+    @property
+    def stays_batched(self) -> bool:
+        """Whether a batch of vectors needs no whole maps, and its modes can be held."""
+        terms = self.noise.correlated.values()
+        return _stays_batched(self, [self.filter, *terms], len(TEB) * (1 + len(terms)))
+
     def blocks(self, vectors: Array) -> Blocks:
         """Return each vector's part of the six pseudo-spectra of the noise."""
         vectors, blocks = vectors[: modes.mode_count(self.filter.lmax)], Blocks()
@@ -123,6 +142,13 @@ class NoiseResponse:
 
 
 Response = SkyResponse | NoiseResponse
+
+
+def _stays_batched(response: Response, parts: Sequence[object], fields: int) -> bool:
+    """Return whether all the `parts` take programs, and a vector's `fields` of modes fit."""
+    held = (_WORKING_FIELDS + fields) * modes.mode_count(response.lmax)
+    fits = held * response.precision.itemsize <= sizes.MOST_BYTES_OF_A_PROBE
+    return fits and all(map(acts_within_rings, parts))
 
 
 @step("trial maps of noise", version=1)
@@ -154,6 +180,12 @@ class LatticeProbes(Probes):
 
     coupling: Array  # from `coupling_by_offset`
     stream: Sequence[int]  # vectors with different streams have independent signs
+    within_rings: bool  # as in `Backend.batch_width`
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        count, lmax = len(self.bands), self.binning.lmax
+        return Schedule(count, self.grid, lmax, within_rings=self.within_rings)
 
     def _members(self, band: int, group: int) -> Array:
         if band not in self._labels:

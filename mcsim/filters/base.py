@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Protocol, Self
 
 from mcsim import backends
+from mcsim.backends.interface import acts_within_rings
 from mcsim.base.arrays import Array
 from mcsim.grids.grid import Grid
 from mcsim.observation.mapmaking.map_filters import MapFilter
@@ -55,6 +56,8 @@ class Filter(Protocol):
 
 class RingFilter(ABC):
     """A filter that reads the maps one ring at a time, so that they need never be whole."""
+
+    acts_within_rings = True
 
     @abstractmethod
     def pending(self, maps: Array, lmax: int, unread: Sequence[int] = ()) -> Pending:
@@ -116,6 +119,10 @@ class Composed:
     @property
     def groups(self) -> tuple[Group, ...]:
         return self.outer.groups
+
+    @property
+    def acts_within_rings(self) -> bool:
+        return acts_within_rings(self.outer) and acts_within_rings(self.map_filter)
 
     def apply(self, maps: Array, lmax: int) -> Array:
         copy = backends.current().stack(maps, maps.dtype)

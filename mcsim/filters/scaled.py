@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mcsim import backends
+from mcsim.backends.interface import acts_within_rings
 from mcsim.base.arrays import Array, read_only
 from mcsim.filters.base import Filter, Group
 from mcsim.sphere.modes import mix
@@ -29,6 +30,10 @@ class Scaled:
     @property
     def groups(self) -> tuple[Group, ...]:
         return self.inner.groups
+
+    @property
+    def acts_within_rings(self) -> bool:
+        return acts_within_rings(self.inner)
 
     def apply(self, maps: Array, lmax: int) -> Array:
         return mix(self._matrices, self.inner.apply(maps, lmax))

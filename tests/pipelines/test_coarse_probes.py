@@ -8,10 +8,12 @@ from car_grids import BAND
 from msgspec import structs
 
 import mcsim
+from mcsim.backends import sizes
+from mcsim.backends.simd import passes
 from mcsim.base import cache
 from mcsim.covariance import levels
 from mcsim.estimators.pcl import band_probes, image_coupling
-from mcsim.filters import coarse, image_response
+from mcsim.filters import band_response, coarse, image_response
 from mcsim.sphere import probes
 from mcsim.sphere.probes import signs
 from mcsim.store.manifest import Manifest
@@ -76,6 +78,35 @@ def test_a_wrong_coarse_grid_leaves_no_bias_and_the_stated_error_is_true(name, m
     assert grids and stated.max() < 2 * accuracy
     # There are 36 values, of unequal size, which leaves about 20 degrees of freedom.
     assert np.linalg.norm(true) / np.linalg.norm(stated) == pytest.approx(1, abs=3 / np.sqrt(40))
+
+
+@pytest.mark.parametrize(("filter", "width"), [({"m_cut": 2}, 16), ({"ell_cut": 2}, 1)])
+def test_the_probes_stay_batched_on_a_fine_grid_if_they_need_no_whole_maps(
+    filter, width, monkeypatch
+):
+    def mean_band_powers():
+        noise = {"depth_t_uk_arcmin": 3000, "knee": {"ell_t": 8, "ell_p": 8}}
+        sky = mcsim.Observation(nside=4, mask={}, noise=noise, filter=filter, precision="double")
+        probed = mcsim.pcl(sky, bands=[4, 9], deconvolve=False, window_accuracy=0.3)
+        return np.asarray(probed.expected + probed.noise_bias)
+
+    def watched(blocks):
+        def watching(response, vectors):
+            widths.add((type(response), vectors.shape[1]))
+            with monkeypatch.context() as within:
+                within.delattr(passes, "whole_maps")
+                return blocks(response, vectors)
+
+        return watching
+
+    monkeypatch.setattr(band_probes, "_PROBE_IN_DRAWS", 0.01)
+    whole, widths = mean_band_powers(), set()
+    kinds = band_response.SkyResponse, band_response.NoiseResponse
+    for kind in kinds:
+        monkeypatch.setattr(kind, "blocks", watched(kind.blocks))
+    monkeypatch.setattr(sizes, "MOST_IN_WHOLE_MAPS", 1)
+    np.testing.assert_allclose(mean_band_powers(), whole, rtol=1e-8, atol=1e-12)
+    assert widths == {(kind, width) for kind in kinds}
 
 
 def campaign(name):

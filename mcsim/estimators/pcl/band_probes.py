@@ -164,9 +164,8 @@ class BandProber:
 
         def probe(number: int, level: int, groups: Array) -> Rows:
             fine, coarse = chain[level], chain[min(level + 1, len(chain) - 1)]
-            probes = LatticeProbes(
-                bands, groups, MEAN_SAMPLES, fine.grid, fine.precision, coupling, (number, level)
-            )
+            shared = bands, groups, MEAN_SAMPLES, fine.grid, fine.precision
+            probes = LatticeProbes(*shared, coupling, (number, level), fine.stays_batched)
             are_differences = (groups > 0) & (level < rounds.last)
             return cache.gather(probe_bands, fine, coarse, probes, are_differences, skies)
 
