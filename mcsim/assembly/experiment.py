@@ -337,7 +337,7 @@ class Estimators:
 
     experiment: Experiment
     specs: Mapping[str, Spec]
-    # The `coefficients` that an earlier run tuned. A resumed run must use the same values.
+    # The `coefficients` that an earlier run chose. A resumed run must use the same values.
     earlier: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     built: dict[str, BuiltEstimator] = field(default_factory=dict)
 

@@ -9,6 +9,9 @@ only costs time, since the errors are measured.
 
 Each round has no bias. The number of rounds depends on the measured errors, which biases the mean
 only as far as a vector's result is skewed. `analysis/probe_accuracy.py` measures that bias.
+
+The windows of filtered maps use these rounds too (`mcsim.estimators.pcl.band_probes`). So a change
+in the numbers of groups changes the band powers of a resumed campaign.
 """
 
 from collections import defaultdict

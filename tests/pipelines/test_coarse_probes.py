@@ -109,9 +109,9 @@ def test_the_probes_stay_batched_on_a_fine_grid_if_they_need_no_whole_maps(
     assert widths == {(kind, width) for kind in kinds}
 
 
-def campaign(name):
+def campaign(name, accuracy=0.3):
     sky = dict(SKIES[name])
-    flat = {"kind": "pcl", "bands": [5, 13, 29], "window_accuracy": 0.3, "models": []}
+    flat = {"kind": "pcl", "bands": [5, 13, 29], "window_accuracy": accuracy, "models": []}
     sections = {key: sky.pop(key) for key in ("filter", "mask") if key in sky}
     return sections | {
         "run": {"precision": "double"},
@@ -122,23 +122,24 @@ def campaign(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "is_older", "stored"),
+    ("name", "accuracy", "is_older", "stored"),
     [
-        ("m_cut", True, [65.0342043, 13.0236692]),
-        ("m_cut", False, [65.2595049, 12.9904003]),
-        ("fourier", False, [86.3762203, 13.2824473]),
+        ("m_cut", 0.3, True, [65.0342043, 13.0236692]),
+        # At these accuracies, the windows and the noise bias each take several rounds of probes.
+        ("m_cut", 0.025, False, [65.2736198, 12.9937842]),
+        ("fourier", 0.03, False, [86.6109501, 13.3853738]),
     ],
 )
 def test_a_resumed_folder_goes_on_with_the_probes_that_it_began_with(
-    name, is_older, stored, tmp_path
+    name, accuracy, is_older, stored, tmp_path
 ):
     """If this fails, mcsim draws other probes, and the steps that use them need new versions."""
-    campaigns.run(campaign(name), tmp_path, 2)
+    campaigns.run(campaign(name, accuracy), tmp_path, 2)
     if is_older:  # as in a folder of format 2, whose release gave these band powers
         known = Manifest.read(tmp_path)
         flat = structs.replace(known.stored["flat"], chosen={})
         structs.replace(known, stored={"flat": flat}).write(tmp_path)
-    results = campaigns.run(campaign(name), tmp_path, 3)
+    results = campaigns.run(campaign(name, accuracy), tmp_path, 3)
     assert ("coarse_probes" in Manifest.read(tmp_path).stored["flat"].chosen) != is_older
     np.testing.assert_allclose(np.asarray(results["flat"].samples)[2, 0], stored, rtol=1e-7)
 

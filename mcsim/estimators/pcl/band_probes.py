@@ -64,9 +64,7 @@ class _Goal:
     """How accurate the mean spectra from a response must be."""
 
     skies: Sequence[PairPowers]  # the spectra to which the response is applied
-    accuracy: (
-        Array | float
-    )  # in units of the root of `knox_variances`; for all spectra, or for each
+    accuracy: Array | float  # over the root of `knox_variances`; it may differ between spectra
     spread: Array  # see `spread_of_errors`
 
 
