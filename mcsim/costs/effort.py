@@ -30,10 +30,11 @@ from mcsim.estimators.covariances import accuracy_between, model_between
 from mcsim.estimators.hybrid.joining import HybridConfig
 from mcsim.estimators.pcl.pseudo_spectra import PclConfig
 from mcsim.estimators.quadratic_config import QuadraticConfig
+from mcsim.filters.band_response import WORKING_FIELDS
 from mcsim.grids.healpix import Healpix
 from mcsim.observation.cost import Cost, Size, Work, share_of_transform
 from mcsim.sphere import kernels
-from mcsim.sphere.labels import fields_in
+from mcsim.sphere.labels import NINE, fields_in
 from mcsim.sphere.wick import Schedule
 
 _PATIENCE_S = 600  # the user is warned if an exact covariance will take more seconds than this
@@ -207,9 +208,10 @@ def effort(campaign: Campaign, sky_fraction: float) -> Effort:
             if size.splits == 1:
                 closed_forms = sum((term.serial for term in terms), closed_forms)
         building.append(Part(f"matrices of {name}", closed_forms, distinct))
-        shared = cost.shared.singly() if is_singly else cost.shared
+        goes_singly = is_singly and not window_probe_bytes_in_zones(campaign, spec)
+        shared = cost.shared.singly() if goes_singly else cost.shared
         vectors = math.ceil(shared.singly().single_transforms / cost.transforms_of_a_vector)
-        probing.append(Part(f"windows of {name}", shared, _tasks(size, vectors)))
+        probing.append(Part(f"windows of {name}", shared, _tasks(size, vectors, not goes_singly)))
         if not (spec.inputs or spec.config.reads_input_spectra):
             work = work_of_trials(
                 spec.config, size.grid, size.lmax, signal, (white + cost.each) * size.splits
@@ -292,6 +294,20 @@ def probe_bytes_in_zones(campaign: Campaign, pair: LeafPair) -> int:
     summed = max(len(spec.layout.channels) * spec.config.sums_channels for spec in specs)
     number_bytes = 8 if settings.run.precision == "double" else 4
     held = number_bytes * modes_of_a_probe(rows.spectra, columns.spectra, terms, limits, summed)
+    return held if held <= sizes.MOST_BYTES_OF_A_PROBE else 0
+
+
+def window_probe_bytes_in_zones(campaign: Campaign, spec: Spec) -> int:
+    """Return what `probe_bytes_in_zones` does, for the probes of a filtered estimator's windows.
+
+    This foretells `SkyResponse.stays_batched` from the keys.
+    """
+    settings, size = campaign.settings, campaign.settings.size()
+    is_probed_by_band = size.filtered and size.has_adjoint and not size.only_fourier
+    if not is_probed_by_band or campaign.keys_that_tie_rings or spec.config.needs_whole_maps():
+        return 0
+    fields = WORKING_FIELDS + len(NINE) * min(size.footprints, len(spec.layout.channels), 2)
+    held = fields * size.modes * (8 if settings.run.precision == "double" else 4)
     return held if held <= sizes.MOST_BYTES_OF_A_PROBE else 0
 
 

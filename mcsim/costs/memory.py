@@ -258,7 +258,11 @@ def _working_bytes(campaign: Campaign, by_name: dict[str, Cost]) -> float:
 def _bytes_of_probes_in_zones(campaign: Campaign) -> float:
     """Return the bytes of a batch of probe vectors that stays batched on a fine grid, or else 0."""
     exact = (pair for pair in effort.pairs(campaign) if pair.model in WITHOUT_APPROXIMATION)
-    of_modes = max((effort.probe_bytes_in_zones(campaign, pair) for pair in exact), default=0)
+    of_exact = [effort.probe_bytes_in_zones(campaign, pair) for pair in exact]
+    of_windows = [
+        effort.window_probe_bytes_in_zones(campaign, spec) for spec in campaign.specs.values()
+    ]
+    of_modes = max([*of_exact, *of_windows], default=0)
     of_zones = _bytes_of_a_number(campaign) * (6 * sizes.MOST_IN_A_ZONE + _in_images(campaign))
     width = backends.current().batch_width(campaign.settings.sky.grid, campaign.lmax, None, True)
     return width * (of_modes + of_zones) if of_modes else 0

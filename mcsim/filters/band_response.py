@@ -45,7 +45,7 @@ from mcsim.sphere.wick import Schedule
 _SPREAD_BY_A_FILTER = 0.1
 _MOST_PAIRED_GROUPS = 64  # see `LatticeProbes`
 _BATCHES_OF_TRIAL_MAPS = 4  # of 16 maps, which give a sigma to 9%
-_WORKING_FIELDS = 5  # the sets of modes that a vector and its transforms need, besides the results
+WORKING_FIELDS = 5  # the sets of modes that a vector and its transforms need, besides the results
 
 # Maps (pseudo-spectrum, column spectrum) to an array of shape (l, vector).
 Blocks = dict[Place, Array]
@@ -146,7 +146,7 @@ Response = SkyResponse | NoiseResponse
 
 def _stays_batched(response: Response, parts: Sequence[object], fields: int) -> bool:
     """Return whether all the `parts` take programs, and a vector's `fields` of modes fit."""
-    held = (_WORKING_FIELDS + fields) * modes.mode_count(response.lmax)
+    held = (WORKING_FIELDS + fields) * modes.mode_count(response.lmax)
     fits = held * response.precision.itemsize <= sizes.MOST_BYTES_OF_A_PROBE
     return fits and all(map(acts_within_rings, parts))
 
