@@ -141,8 +141,8 @@ def _efficiency_lines(timeline: Timeline, job: Job) -> list[str]:
     return [
         *lines,
         f"more than {counted(most.ranks, 'rank')} save under {scaling.LEAST_GAIN:.0%} of the wall "
-        f"time. It is then {duration(timeline.wall(most))}, and its longest part is {longest.name} "
-        f"({duration(longest.wall)})",
+        f"time. With that many it is {duration(timeline.wall(most))}, and its longest part is "
+        f"{longest.name} ({duration(longest.wall)})",
     ]
 
 

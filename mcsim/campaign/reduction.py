@@ -9,7 +9,7 @@ import numpy as np
 from msgspec import structs
 
 from mcsim.base.errors import InputError
-from mcsim.base.names import INPUT_SPECTRA
+from mcsim.base.names import INPUT_SPECTRA, RESULTS
 from mcsim.campaign import pixel_fits
 from mcsim.campaign.divided_samples import DividedSamples
 from mcsim.campaign.prediction import with_inputs
@@ -21,6 +21,7 @@ from mcsim.io import disk
 from mcsim.parallel.session import Session
 from mcsim.store import writing
 from mcsim.store.finished import Finished, finished_blocks
+from mcsim.store.hdf import simulated_rows
 from mcsim.store.manifest import NAME, Manifest
 from mcsim.store.reading import ResultsFile
 from mcsim.store.samples import StoredSamples
@@ -159,6 +160,14 @@ def _usable_samples(
     of_inputs = held.pop(INPUT_SPECTRA, sizes)
     counts = max((np.minimum(own, of_inputs) for own in held.values()), key=np.sum)
     if not counts.any():
+        if in_results := simulated_rows(out):
+            raise InputError(
+                f"the files in blocks/ are gone, so the {in_results} realisations of {RESULTS} "
+                "cannot be reduced again. That file is unchanged",
+                "Put the folder blocks/ back, or use `mcsim run` to simulate the skies again",
+                kind="lost blocks",
+                key=str(out),
+            )
         cure = "Start `mcsim run`, or wait until it has stored some realisations"
         cause = "the folder holds no finished realisations yet"
         raise InputError(cause, cure, kind="no results", key=str(out))

@@ -114,6 +114,8 @@ def _ranks_to_submit(arguments: Namespace) -> int:
             "Leave out --nodes",
             kind="conflicting keys",
         )
+    if ranks < (arguments.nodes or 0):
+        _warn(f"{arguments.nodes} nodes need at least as many ranks. Add --ranks-per-node.")
     return ranks
 
 
@@ -257,6 +259,13 @@ def status(arguments: Namespace) -> Outcome:
         f"done: {progress.done} of {progress.realisations} realisations "
         f"({progress.done / progress.realisations:.0%})"
     ]
+    if not progress.done:
+        from mcsim.store.hdf import simulated_rows  # it is slow to import, and rarely needed
+
+        if count := simulated_rows(Path(arguments.out)):
+            lines.append(
+                f"results.h5 has {count} realisations, but their files in blocks/ are gone"
+            )
     lines += [f"  {name} already has {count}" for name, count in progress.ahead.items()]
     if progress.rate:
         lines.append(

@@ -127,12 +127,14 @@ class Timeline:
         rounds = math.ceil(self.skies / self.skies_of_a_task / job.ranks)
         most, mean = min(rounds * self.skies_of_a_task, self.skies), self.skies / job.ranks
         simulating = self.skies * self.realisation.seconds(self.seconds)
+        unshared = mean * of_a_sky - simulating / job.cores
         return [
             Span(START, "starting Python", imports, imports),
             Span(SETUP, "each rank's tables", tables, tables),
             *spans_of(SETUP, self.setup, self.seconds, job),
             Span(SETUP, "reading the set-up on each node", reading, 0),
-            Span(SIMULATION, "simulating", mean * of_a_sky, simulating),
+            Span(SIMULATION, "simulating", simulating / job.cores, simulating),
+            Span(SIMULATION, "work that threads cannot share", unshared, 0),
             Span(SIMULATION, "waiting for the last blocks", (most - mean) * of_a_sky, 0),
             *spans_of(REDUCTION, self.reduction, self.seconds, replace(job, threads=1)),
         ]

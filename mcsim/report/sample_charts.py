@@ -38,18 +38,19 @@ def convergence(result: Record) -> Chart:
 
     It plots the rms over all bands of (simulated sigma / sigma of a covariance model) - 1.
     """
-    if result.realisations < 2:
+    if result.rows_to_glance_at < 2:
         raise InputError(
             f"{result.name!r} has too few samples for a plot of convergence",
             "Run more realisations",
             kind="too few skies",
         )
-    counts = np.unique(np.geomspace(2, result.rows_to_glance_at or 2, 24).round().astype(int))
+    counts = np.unique(np.geomspace(2, result.rows_to_glance_at, 24).round().astype(int))
     moments, sigmas = Moments.empty(result.expected.size, covariance=False), []
-    for count in counts:
-        for rows in result.chunks(moments.count, count):
-            moments.add(rows.reshape(len(rows), -1))
-        sigmas.append(np.sqrt(moments.variance))
+    with suppress(InputError):  # the curves end where a file of samples is lost
+        for count in counts:
+            for rows in result.chunks(moments.count, count):
+                moments.add(rows.reshape(len(rows), -1))
+            sigmas.append(np.sqrt(moments.variance))
     chance = (2 * counts) ** -0.5
     series = [Curve("chance alone", counts, chance, "band", 0.1 * chance, charts.CHANCE)]
     models = {model: result.sigma(model).ravel() for model in result.models}

@@ -275,8 +275,10 @@ def fit_of_r(record: Record, model: str) -> Fit | None:
         fit = BandFit.of(record, sky, _R_ALONE, "gaussian", covariance, measured_on, model)
     except InputError:
         return None
-    chunks = record.chunks(0, record.rows_to_glance_at)
-    parts = [fit.fit(_rows_to_fit(record, samples)) for samples in chunks]
+    parts = []
+    with suppress(InputError):  # if some files of samples are lost, the skies before them will do
+        for samples in record.chunks(0, record.rows_to_glance_at):
+            parts.append(fit.fit(_rows_to_fit(record, samples)))
     fitted = Fitted.joined(parts, 1).of_rows(rows_that_test(model))
     return fit.by_parameter("gaussian", fitted)["r"]
 

@@ -165,9 +165,9 @@ class Record(EstimatorResponse):
 
     @cached_property
     def rows_to_glance_at(self) -> int:
-        """How many skies a summary or a plot may read, which is 0 if their files are gone."""
+        """How many skies a summary or a plot may read, which is 0 if the first ones are lost."""
         try:
-            self.samples[:1]
+            self.samples[:2]
         except InputError:
             return 0
         return min(self.realisations, _MOST_NUMBERS_READ_UNASKED // self.expected.size)

@@ -18,13 +18,16 @@ from hypothesis import strategies as st
 from refusals import refused
 
 import mcsim
+from mcsim.cli.main import main
 from mcsim.inference.likelihood import Whitener
 from mcsim.parallel.team import Team
+from mcsim.report.sample_charts import convergence
 from mcsim.store import blocks
 from mcsim.store.sharing import SharedMatrices
 from mcsim.store.writing import ResultsWriter
 from mcsim.verdicts.advice import advise
 from mcsim.verdicts.checks import verdict
+from mcsim.verdicts.fitting import MainFit
 
 pytestmark = pytest.mark.usefixtures("rough_aliasing")
 
@@ -107,9 +110,27 @@ def test_without_their_blocks_large_results_keep_all_but_the_samples(large, ordi
     assert mcsim.write_report(large).exists()
     with refused("lost blocks", "blocks/"):
         results["flat"].samples  # noqa: B018
-    with refused("no results"):
+    with refused("lost blocks", "700 realisations"):
         mcsim.reduce(large, quiet=True)
     assert mcsim.load(large).realisations == 700
+
+
+def test_a_summary_and_a_plot_make_do_with_the_skies_before_a_lost_log(
+    all_are_large, ordinary, tmp_path, capsys
+):
+    table = {key: value for key, value in TABLE.items() if key != "fit"}
+    run(table, with_set_up_of(ordinary, tmp_path), 1024)
+    (first,) = tmp_path.glob("blocks/*/*.log")
+    run(table, tmp_path, 1100)
+    (second,) = set(tmp_path.glob("blocks/*/*.log")) - {first}
+    second.unlink()
+    record = mcsim.reduce(tmp_path, quiet=True)._stored.record("flat")
+    assert record.realisations == 1100
+    assert len(MainFit.of(record).fit.values) == 1024
+    assert 700 < convergence(record).panels[0].series[-1].x[-1] <= 1024
+    first.unlink()
+    assert main(["status", str(tmp_path)]) == 0
+    assert "1100 realisations, but their files in blocks/ are gone" in capsys.readouterr().out
 
 
 def test_a_block_that_is_damaged_later_is_refused_and_then_made_again(large, ordinary):
