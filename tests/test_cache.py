@@ -159,6 +159,10 @@ def nested() -> Nested:
     return Nested(np.arange(3.0), 2, None, ("a", "b"), {"x/": np.ones(2)})
 
 
+# The versions of all steps go into the name of a prediction, which other tests share with commands.
+del cache.ALGORITHM_VERSIONS["a nested result"], cache.SAMPLE_VERSIONS["a nested result"]
+
+
 def test_a_step_gives_its_dataclass_back_with_read_only_arrays():
     result = SetupCache().once(nested)
     assert (result.count, result.missing, result.names) == (2, None, ("a", "b"))
@@ -191,6 +195,6 @@ def test_adding_pieces_in_a_tree_changes_only_the_rounding(monkeypatch):
 
     monkeypatch.setattr(cache.TaskStage, "after", noting)
     in_a_tree = windows_and_covariances()
-    assert kinds >= {"power", "positions/", "noise", "places"}  # every way of adding was used
+    assert kinds >= {"power", "positions/", "noise", "slots"}  # every way of adding was used
     for found, wanted in zip(in_a_tree, plain, strict=True):
         np.testing.assert_allclose(found, wanted, rtol=1e-9, atol=1e-11 * np.abs(wanted).max())
