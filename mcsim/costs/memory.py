@@ -89,6 +89,9 @@ def require(need: float, cure: str) -> None:
 
 _INTERPRETER_BYTES = 2.4e8  # Python with numpy, scipy, numba and mcsim's compiled code
 _COPIES_IN_REDUCING = 2.3  # copies of a covariance in memory while the statistics are computed
+# Over a whole exact covariance, the memory grows to this many times the modes of one batch of probe
+# vectors. It was measured at nside 1024.
+_KEPT_PROBES = 2.5
 _BYTES_OF_A_BLOCK = 300  # the overhead of one block of a BlockMatrix
 _NUMBERS_OF_A_TRIAL_SKY = 45  # numbers in memory for each pixel while aliasing is predicted
 _NUMBERS_OF_A_BATCHED_TRIAL_SKY = 150  # on a coarse grid, its pixels have up to 16 parts each
@@ -258,7 +261,7 @@ def _working_bytes(campaign: Campaign, by_name: dict[str, Cost]) -> float:
 def _bytes_of_probes_in_zones(campaign: Campaign) -> float:
     """Return the bytes of a batch of probe vectors that stays batched on a fine grid, or else 0."""
     exact = (pair for pair in effort.pairs(campaign) if pair.model in WITHOUT_APPROXIMATION)
-    of_exact = [effort.probe_bytes_in_zones(campaign, pair) for pair in exact]
+    of_exact = [_KEPT_PROBES * effort.probe_bytes_in_zones(campaign, pair) for pair in exact]
     of_windows = [
         effort.window_probe_bytes_in_zones(campaign, spec) for spec in campaign.specs.values()
     ]
