@@ -10,6 +10,7 @@ import io
 import os
 import re
 import socket
+import sys
 import time
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -162,7 +163,7 @@ def seal(path: Path) -> None:
 
     The file's format must allow extra bytes at the end.
     """
-    crc = _crc(path)
+    crc = crc_of(path)
     with path.open("ab") as file:
         file.write(crc.to_bytes(4, "little"))
 
@@ -170,7 +171,7 @@ def seal(path: Path) -> None:
 def is_sound(path: Path) -> bool:
     """Return whether a file exists and matches the CRC-32 that `seal` appended to the file."""
     try:
-        return _crc(path) == CRC_OF_SEALED
+        return crc_of(path) == CRC_OF_SEALED
     except FileNotFoundError:
         return False
 
@@ -227,11 +228,12 @@ def refresh(path: Path) -> None:
             list(path.parent.iterdir())
 
 
-def _crc(path: Path) -> int:
-    """Return the CRC-32 of all the bytes in a file."""
+def crc_of(path: Path, start: int = 0, stop: int = sys.maxsize) -> int:
+    """Return the CRC-32 of a file, or of its bytes from `start` up to `stop`."""
     crc = 0
     with open_shared(path) as file:
-        while piece := file.read(1 << 20):
+        file.seek(start)
+        while piece := file.read(min(1 << 20, stop - file.tell())):
             crc = zlib.crc32(piece, crc)
     return crc
 

@@ -6,14 +6,12 @@ A CRC is the remainder of a polynomial over GF(2). So for bytes A followed by n 
 """
 
 import functools
-import zlib
 from pathlib import Path
 
 from mcsim.io import disk
 from mcsim.parallel.team import Team
 
 _LEAST_SHARE = 1 << 25  # bytes, which take about as long to check as the ranks take to agree
-_READ_AT_ONCE = 1 << 20
 # In zlib's order of bits, the highest of 32 bits is the coefficient of x^0.
 _ONE, _X_TO_THE_32 = 1 << 31, 0xEDB88320
 
@@ -30,17 +28,10 @@ def is_sound(path: Path, team: Team) -> bool:
         return verdict
     share = max(_LEAST_SHARE, -(-size // team.size))
     start, stop = (min(rank * share, size) for rank in (team.rank, team.rank + 1))
-    term = _times(_crc(path, start, stop), _x_to_the(8 * (size - stop))) if start < stop else 0
+    term = (
+        _times(disk.crc_of(path, start, stop), _x_to_the(8 * (size - stop))) if start < stop else 0
+    )
     return team.broadcast(team.merge(term, int.__xor__) == disk.CRC_OF_SEALED)
-
-
-def _crc(path: Path, start: int, stop: int) -> int:
-    crc = 0
-    with disk.open_shared(path) as file:
-        file.seek(start)
-        for first in range(start, stop, _READ_AT_ONCE):
-            crc = zlib.crc32(file.read(min(_READ_AT_ONCE, stop - first)), crc)
-    return crc
 
 
 def _times(first: int, second: int) -> int:
