@@ -276,6 +276,10 @@ def _probes_go_singly(campaign: Campaign, pair: LeafPair) -> bool:
     return _takes_whole_maps_singly(campaign.settings) and not probe_bytes_in_zones(campaign, pair)
 
 
+def bytes_of_a_number(campaign: Campaign) -> int:
+    return 8 if campaign.settings.run.precision == "double" else 4
+
+
 def probe_bytes_in_zones(campaign: Campaign, pair: LeafPair) -> int:
     """Return the bytes of modes for each probe vector, if a batch of them needs no whole maps.
 
@@ -292,7 +296,7 @@ def probe_bytes_in_zones(campaign: Campaign, pair: LeafPair) -> int:
     rows, columns = (s.layout if s.config.sums_channels else s.layout.measured for s in specs)
     limits = max(spec.layout.bands.lmax for spec in specs), campaign.lmax
     summed = max(len(spec.layout.channels) * spec.config.sums_channels for spec in specs)
-    number_bytes = 8 if settings.run.precision == "double" else 4
+    number_bytes = bytes_of_a_number(campaign)
     held = number_bytes * modes_of_a_probe(rows.spectra, columns.spectra, terms, limits, summed)
     return held if held <= sizes.MOST_BYTES_OF_A_PROBE else 0
 
@@ -302,12 +306,12 @@ def window_probe_bytes_in_zones(campaign: Campaign, spec: Spec) -> int:
 
     This foretells `SkyResponse.stays_batched` from the keys.
     """
-    settings, size = campaign.settings, campaign.settings.size()
+    size = campaign.settings.size()
     is_probed_by_band = size.filtered and size.has_adjoint and not size.only_fourier
     if not is_probed_by_band or campaign.keys_that_tie_rings or spec.config.needs_whole_maps():
         return 0
     fields = WORKING_FIELDS + len(NINE) * min(size.footprints, len(spec.layout.channels), 2)
-    held = fields * size.modes * (8 if settings.run.precision == "double" else 4)
+    held = fields * size.modes * bytes_of_a_number(campaign)
     return held if held <= sizes.MOST_BYTES_OF_A_PROBE else 0
 
 

@@ -160,7 +160,7 @@ def needs(campaign: Campaign, sky_fraction: float) -> Needs:
     per_pixel = _NUMBERS_OF_A_TRIAL_SKY
     if settings.sky.pixel_window and 0 < (settings.sky.nside or 0) <= LAST_NSIDE_OF_MANY_SKIES:
         per_pixel = WIDTH * _NUMBERS_OF_A_BATCHED_TRIAL_SKY
-    trial_sky = per_pixel * _bytes_of_a_number(campaign) * size.pixels
+    trial_sky = per_pixel * effort.bytes_of_a_number(campaign) * size.pixels
     observing = max(working, trial_sky, 8 * (11 + 3 * len(size.fields.channels)) * size.pixels)
     parts = {f"sky.nside = {settings.sky.nside}": (observing, "lower it")}
     if settings.sky.car:
@@ -198,7 +198,7 @@ def _working_bytes(campaign: Campaign, by_name: dict[str, Cost]) -> float:
     # With a GPU, the host holds only single maps and never a batch.
     on_host = not backends.current().accelerator()
     width = backends.current().batch_width(size.grid, size.lmax) if on_host else 1
-    number_bytes = _bytes_of_a_number(campaign)
+    number_bytes = effort.bytes_of_a_number(campaign)
     maps, modes = len(STOKES) * size.pixels, len(TEB) * (size.lmax + 1) ** 2
     of_rings = 8 * (size.lmax + 1) * size.ring_pairs  # the Fourier coefficients of Q and U
     if not size.grid.rings.are_whole:  # the rings of a patch go in groups
@@ -266,7 +266,9 @@ def _bytes_of_probes_in_zones(campaign: Campaign) -> float:
         effort.window_probe_bytes_in_zones(campaign, spec) for spec in campaign.specs.values()
     ]
     of_modes = max([*of_exact, *of_windows], default=0)
-    of_zones = _bytes_of_a_number(campaign) * (6 * sizes.MOST_IN_A_ZONE + _in_images(campaign))
+    of_zones = effort.bytes_of_a_number(campaign) * (
+        6 * sizes.MOST_IN_A_ZONE + _in_images(campaign)
+    )
     width = backends.current().batch_width(campaign.settings.sky.grid, campaign.lmax, None, True)
     return width * (of_modes + of_zones) if of_modes else 0
 
@@ -277,7 +279,7 @@ def _numbers_in_a_pass(campaign: Campaign, width: int) -> float:
     pure = sum(getattr(spec.config, "purify_b", False) for spec in specs.values())
     modes = len(TEB) * size.modes
     sources, sinks = 1 + size.splits * size.correlated_noise, size.splits * (len(specs) + pure)
-    fitting = sizes.MOST_BYTES_IN_A_PASS / (_bytes_of_a_number(campaign) * width * modes)
+    fitting = sizes.MOST_BYTES_IN_A_PASS / (effort.bytes_of_a_number(campaign) * width * modes)
     share = min(max(fitting, 2 + size.correlated_noise) / (sources + sinks), 1)
     # T is made after polarisation, and the earlier splits' modes wait for the later ones.
     sets = share * max(2 / 3 * (sources + sinks), sources / 3 + sinks) + min(size.splits - 1, 2)
@@ -294,16 +296,12 @@ def _in_images(campaign: Campaign) -> int:
     return 2 * copies * size.pixels if sizes.is_fine(size.pixels) else 0
 
 
-def _bytes_of_a_number(campaign: Campaign) -> int:
-    return 8 if campaign.settings.run.precision == "double" else 4
-
-
 def _bytes_of_finer_grid(campaign: Campaign) -> float:
     """Return the bytes of a batch of skies at `simulate_nside`, before they are degraded."""
     finer = campaign.settings.sky.simulate_nside
     if finer:
         width = backends.current().batch_width(Healpix(finer), 2 * finer)
-        return _bytes_of_a_number(campaign) * width * 120 * finer**2
+        return effort.bytes_of_a_number(campaign) * width * 120 * finer**2
     return 0.0
 
 
